@@ -1,0 +1,37 @@
+"""Names for the array types that recur, and the checks made before allocating one."""
+
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int. Whole floats pass, since people write ``1e6``."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def require_memory(size: float, purpose: str) -> None:
+    """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
+    if size < 1e8:
+        return
+    free = psutil.virtual_memory().available
+    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
+        free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    if size > free:
+        raise MemoryError(
+            f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
+            "free; use a smaller problem or a larger machine"
+        )

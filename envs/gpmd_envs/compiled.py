@@ -1,0 +1,87 @@
+"""How kernels are compiled, cached and spread over threads.
+
+Kernels release the GIL and run on an ordinary thread pool, in bounded pieces. Numba's own
+``parallel=True`` is not used: its OpenMP runtime aborts in forked workers, and a parallel region
+cannot be interrupted.
+"""
+
+import logging
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# Work is counted in table entries visited, a nanosecond or a few each.
+_WORTH_A_THREAD = 400_000
+_LONGEST_PIECE = 10_000_000
+
+
+def kernel(function: F, **options: Any) -> F:
+    """Compile ``function`` on first use, and keep the machine code on disk where possible."""
+    compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    try:
+        return compile_(cache=True)
+    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+        return compile_()
+
+
+def inlined(function: F) -> F:
+    """A kernel that is pasted into its callers, so that passing it arrays costs nothing."""
+    return kernel(function, inline="always")
+
+
+def summing(function: F) -> F:
+    """A kernel whose sums may be reordered for speed. Infinities and NaN keep their meaning."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def thread_count() -> int:
+    """The number of threads, as set by ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads``."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # Numba's own pool is not running, and asking it would start it.
+        return numba.config.NUMBA_NUM_THREADS
+    return numba.get_num_threads()
+
+
+def spread(task: Callable[[int, int], T], size: int, work: float) -> list[T]:
+    """Call ``task(start, stop)`` on ranges that tile ``range(size)``; return results in order."""
+    if work < _WORTH_A_THREAD or size < 2:
+        return [task(0, size)]
+    threads = thread_count()
+    pieces = min(size, threads * (1 + int(work / _LONGEST_PIECE / threads)))
+    ranges = list(pairwise(size * piece // pieces for piece in range(pieces + 1)))
+    if threads == 1:
+        return [task(start, stop) for start, stop in ranges]
+    return list(_pool(os.getpid(), threads).map(lambda ends: task(*ends), ranges))
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool without its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"gpmd-{process}")
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of a first run. Loading from the cache raises no such event."""
+
+    given = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("gpmd_"):
+            self.given = True
+            logging.getLogger("gpmd").warning("gpmd: compiling kernels; later runs reuse them")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,81 @@
+"""Writing files so that neither a crash nor a spreadsheet can do harm."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from secrets import token_hex
+from typing import Any, BinaryIO
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+# What a spreadsheet would evaluate, behind any number of guarding apostrophes. "-3" is harmless.
+_FORMULA = re.compile(r"'*(?![-+]\d+(\.\d+)?\Z)\s*[-=+@\t\r]")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of ``path`` once it is whole, or else not at all."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{token_hex(4)}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(path: PathLike, header: Sequence[Any], rows: Iterable[Iterable[Any]]) -> None:
+    """Write UTF-8 with an apostrophe before any text that a spreadsheet would run."""
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
+        writer = csv.writer(text)
+        writer.writerow(map(_guarded, header))
+        writer.writerows(map(_guarded, row) for row in rows)
+        text.detach()
+
+
+def write_records(path: PathLike, records: Sequence[Mapping[str, Any]]) -> None:
+    """Write one mapping a row, with a column for every key that any of them has."""
+    header = list(dict.fromkeys(key for record in records for key in record))
+    write_csv(path, header, ([record.get(key) for key in header] for record in records))
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    with replacing(path) as file:
+        file.write(f"{strict_json(content)}\n".encode())
+
+
+def strict_json(content: Any) -> str:
+    """JSON that any parser accepts: infinite and undefined numbers become ``null``."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in value.items()}
+        if isinstance(value, np.ndarray | np.generic):
+            return plain(value.tolist())
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(content), indent=2, default=str)
+
+
+def unguarded(cell: str) -> str:
+    """Undo the apostrophe that ``write_csv`` adds."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -1,0 +1,1 @@
+"""Readers that turn environments, files and other libraries' models into a ``TabularMDP``."""

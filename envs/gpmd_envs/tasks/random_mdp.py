@@ -1,0 +1,98 @@
+"""The two tasks of the paper's experiments (Zhan et al., section 5)."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.arrays import Floats, Ints, require_count, require_memory
+from gpmd_envs.compiled import kernel
+from gpmd_envs.env import TabularEnv
+from gpmd_envs.linear import lookahead
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.outcomes import Outcomes
+
+
+class RandomMDP(TabularEnv):
+    """Each pair leads to ``n_successors`` different random states, all equally likely.
+
+    The reward is r(s, a) = U(s, a)·U(s), with both factors uniform on [0, 1]. The start is uniform
+    and episodes never terminate. ``mdp_seed`` alone decides the model.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 200,
+        n_actions: int = 50,
+        n_successors: int = 20,
+        mdp_seed: int = 0,
+        render_mode: str | None = None,
+    ) -> None:
+        shape = require_count("n_states", n_states), require_count("n_actions", n_actions)
+        pairs, width = shape[0] * shape[1], require_count("n_successors", n_successors)
+        if width > n_states:
+            raise ValueError(f"n_successors is {width}, but there are only {n_states} states")
+        require_memory(pairs * (12.0 * width + 70), f"a model of {pairs * width:,} transitions")
+        rng = np.random.default_rng(require_count("mdp_seed", mdp_seed, least=0))
+        rewards = rng.random(shape) * rng.random((shape[0], 1))
+        successors, last_use = np.empty((pairs, width), np.int32), np.full(shape[0], -1)
+        rows = 1 + 1_000_000 // width
+        for first in range(0, pairs, rows):
+            block = successors[first : first + rows]
+            _draw_subsets(rng.random(block.shape), first, last_use, block)
+        indptr = np.arange(pairs + 1) * width
+        outcomes = Outcomes(shape, indptr, successors.ravel(), np.full(pairs * width, 1 / width))
+        super().__init__(TabularMDP(outcomes, rewards), render_mode)
+
+
+class ConstrainedMDP(RandomMDP):
+    """``RandomMDP``, with ``n_capped`` of the optimal policy's own choices capped at ``cap``.
+
+    ``caps`` is (S, A), and infinite where there is no cap. ``info["cost"]`` is 1 after a capped
+    pair is taken. ``gamma`` only says which optimal policy the pairs are drawn from.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 200,
+        n_actions: int = 50,
+        n_successors: int = 20,
+        mdp_seed: int = 0,
+        n_capped: int = 10,
+        cap: float = 0.1,
+        gamma: float = 0.9,
+        render_mode: str | None = None,
+    ) -> None:
+        super().__init__(n_states, n_actions, n_successors, mdp_seed, render_mode)
+        if require_count("n_capped", n_capped, least=0) > n_states:
+            raise ValueError(f"n_capped is {n_capped}, but there are only {n_states} states")
+        if not (0 < cap <= 1 and 0 <= gamma < 1):
+            raise ValueError(f"cap must lie in (0, 1] and gamma in [0, 1), got {cap} and {gamma}")
+        rng = np.random.default_rng([int(mdp_seed), 1])
+        states = rng.choice(self.mdp.n_states, int(n_capped), replace=False)
+        self.caps = np.full(self.mdp.shape, np.inf)
+        self.caps[states, _optimal_actions(self.mdp, float(gamma))[states]] = cap
+
+    def _info(self, pair: int | None = None) -> dict[str, Any]:
+        return {} if pair is None else {"cost": float(self.caps.item(pair) < np.inf)}
+
+
+def _optimal_actions(mdp: TabularMDP, gamma: float) -> Ints:
+    v = np.zeros(mdp.n_states)
+    while True:
+        q = lookahead(mdp.dynamics, mdp.rewards, v, gamma)
+        change = q.max(axis=1) - v
+        if np.ptp(change) < 1e-11:  # A constant change no longer alters the ranking.
+            return q.argmax(axis=1)
+        v += change - change.mean()
+
+
+@kernel
+def _draw_subsets(uniform: Floats, first: int, last_use: Ints, out: Ints) -> None:
+    """Fill each row with a uniformly random subset of the states, by Floyd's algorithm."""
+    rows, width = out.shape
+    for row in range(rows):
+        for k in range(width):
+            newest = len(last_use) - width + k
+            pick = int(uniform[row, k] * (newest + 1))
+            out[row, k] = newest if last_use[pick] == first + row else pick
+            last_use[out[row, k]] = first + row
