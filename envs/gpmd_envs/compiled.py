@@ -38,6 +38,11 @@ def inlined(function: F) -> F:
     return kernel(function, inline="always")
 
 
+def bare(function: F) -> F:
+    """A kernel that allocates nothing, and so can skip counting references to its arrays."""
+    return kernel(function, _nrt=False)
+
+
 def summing(function: F) -> F:
     """A kernel whose sums may be reordered for speed. Infinities and NaN keep their meaning."""
     return kernel(function, fastmath={"reassoc", "contract"})

@@ -11,6 +11,7 @@ from gymnasium.spaces import Discrete
 from gpmd_envs.arrays import Bools, Floats
 from gpmd_envs.mdp import TabularMDP
 
+DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
 Table = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
 
 
@@ -32,6 +33,7 @@ class TabularEnv(gym.Env[Any, Any]):
             raise ValueError(f"render_mode must be 'ansi' or None, got {render_mode!r}")
         self.mdp, self.render_mode = mdp, render_mode
         self.observation_space, self.action_space = Discrete(mdp.n_states), Discrete(mdp.n_actions)
+        self.labels = mdp.states, mdp.actions
         self.s = -1  # The current state, under the name that the toy-text environments use.
         self._masked = not mdp.available.all()
         self._start = mdp.initial.cumsum()

@@ -71,6 +71,15 @@ def policy_values(
         previous = residual
 
 
+def relax(
+    dynamics: Dynamics, policy: Floats, income: Floats, gamma: float, v: Floats, passes: int = 1
+) -> Floats:
+    """Move ``v`` towards the policy's values by Gauss-Seidel passes, up the states and back."""
+    padded = np.append(v, 0.0)
+    _gauss_seidel(dynamics, policy, gamma, income, padded, passes)
+    return padded[:-1]
+
+
 def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float) -> Floats:
     """Return the expected discounted number of visits to each pair, (S, A)."""
     matrix = _System(dynamics, policy, gamma).matrix().T
@@ -102,9 +111,7 @@ class _System(NamedTuple):
         return out
 
     def relax(self, income: Floats, v: Floats) -> Floats:
-        padded = np.append(v, 0.0)
-        _gauss_seidel(*self, income, padded)
-        return padded[:-1]
+        return relax(self.dynamics, self.policy, income, self.gamma, v)
 
     def matrix(self) -> sparse.csr_array:
         (states, actions), (indptr, targets, probabilities, _) = self.policy.shape, self.dynamics
@@ -145,6 +152,18 @@ def expectation(indptr: Ints, targets: Ints, probabilities: Floats, pair: int, v
     return total
 
 
+@inlined
+def _following(
+    indptr: Ints, targets: Ints, probabilities: Floats, policy: Floats, s: int, v: Floats
+) -> float:
+    """Return (P_π v)(s), skipping actions that are too unlikely to change a digit."""
+    total, actions = 0.0, policy.shape[1]
+    for a in range(actions):
+        if policy[s, a] > 1e-20:
+            total += policy[s, a] * expectation(indptr, targets, probabilities, s * actions + a, v)
+    return total
+
+
 @summing
 def _lookahead(
     dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float, q: Floats, start: int, stop: int
@@ -166,31 +185,25 @@ def _sweep(
     stop: int,
 ) -> None:
     indptr, targets, probabilities, _ = dynamics
-    actions = policy.shape[1]
     for s in range(start, stop):
-        total = 0.0
-        for a in range(actions):
-            if policy[s, a] > 1e-20:
-                pair = s * actions + a
-                total += policy[s, a] * expectation(indptr, targets, probabilities, pair, v)
-        out[s] = income[s] + gamma * total
+        out[s] = income[s] + gamma * _following(indptr, targets, probabilities, policy, s, v)
 
 
 @summing
 def _gauss_seidel(
-    dynamics: Dynamics, policy: Floats, gamma: float, income: Floats, v: Floats
+    dynamics: Dynamics, policy: Floats, gamma: float, income: Floats, v: Floats, passes: int
 ) -> None:
-    """One pass up the states and one down, in place: news crosses a corridor either way."""
     indptr, targets, probabilities, _ = dynamics
-    states, actions = policy.shape
-    for turn in range(2 * states):
-        s = min(turn, 2 * states - 1 - turn)
-        total = 0.0
-        for a in range(actions):
-            if policy[s, a] > 1e-20:
-                pair = s * actions + a
-                total += policy[s, a] * expectation(indptr, targets, probabilities, pair, v)
-        v[s] = income[s] + gamma * total
+    states = len(income)
+    for _ in range(passes):
+        settled = True
+        for turn in range(2 * states):
+            s = min(turn, 2 * states - 1 - turn)
+            value = income[s] + gamma * _following(indptr, targets, probabilities, policy, s, v)
+            settled &= value == v[s]
+            v[s] = value
+        if settled:
+            return
 
 
 @summing

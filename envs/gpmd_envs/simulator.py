@@ -65,6 +65,7 @@ class Simulator:
     ) -> tuple[Floats, int]:
         """Play rollouts ``first``, ``first + 1``, ... from ``starts``, for at most ``horizon`` steps.
 
+        A start of S stands for an episode that is already over.
         Returns their discounted returns net of charges, and the number of transitions drawn.
         """
         returns, states = np.empty(len(starts)), starts.astype(uint32)
@@ -86,10 +87,10 @@ class Simulator:
     ) -> tuple[Floats, Floats]:
         """Draw ``draws`` outcomes of each of ``pairs``, and add them to ``counts``.
 
-        Returns each pair's sample mean and variance of the reward plus ``future[successor]``.
+        Returns each pair's sample mean and variance of the reward plus ``future[target]``.
         """
         mean, variance = np.empty(len(pairs)), np.empty(len(pairs))
-        setting = (self._model, draws, np.append(future, 0.0), uint64(key), counts)
+        setting = (self._model, draws, future, uint64(key), counts)
         spread(
             lambda i, j: _look_ahead(*setting, pairs[i:j], mean[i:j], variance[i:j]),
             len(pairs),
@@ -177,6 +178,15 @@ def _roll_out(
             state[i], rollout[i], total[i] = starts[block + i], block + i, 0.0
             stream[i] = _hash(key, first + block + i)
         for t in range(horizon):
+            if not endless:
+                for i in range(live - 1, -1, -1):
+                    if state[i] == ended:
+                        live -= 1
+                        returns[rollout[i]] = total[i]
+                        state[i], rollout[i] = state[live], rollout[live]
+                        total[i], stream[i] = total[live], stream[live]
+                if not live:
+                    break
             # Three short loops, not one long one: the first vectorizes, and the others keep many
             # loads in flight.
             for i in range(live):
@@ -191,15 +201,6 @@ def _roll_out(
                 state[i] = targets[outcome]
             steps += live
             discount *= gamma
-            if not endless:
-                for i in range(live - 1, -1, -1):
-                    if state[i] == ended:
-                        live -= 1
-                        returns[rollout[i]] = total[i]
-                        state[i], rollout[i] = state[live], rollout[live]
-                        total[i], stream[i] = total[live], stream[live]
-                if not live:
-                    break
         for i in range(live):
             returns[rollout[i]] = total[i]
     return steps

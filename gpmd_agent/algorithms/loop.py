@@ -1,0 +1,64 @@
+"""The mirror-descent loop (Zhan et al., Algorithm 2), and Algorithm 3's schedule around it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count, islice
+from typing import NamedTuple
+
+from gpmd_agent.algorithms.dual import Dual
+from gpmd_agent.evaluators.base import Estimate, Estimator
+from gpmd_agent.oracle import Choice
+
+_SAMPLED_STAGE = 10
+
+
+class Iterate(NamedTuple):
+    """π^(k) and ξ^(k), with the step that led to them."""
+
+    number: int
+    choice: Choice
+    dual: Dual
+    tau: float
+    eta: float | None = None
+    estimate: Estimate | None = None  # Of the previous policy.
+
+
+def descend(
+    estimator: Estimator, start: Iterate, eta: float | None, eps_opt: float
+) -> Iterator[Iterate]:
+    """Approximate GPMD. With the exact evaluator, this is Algorithm 1."""
+    choice, dual, tau = start.choice, start.dual, start.tau
+    for k in count(start.number):
+        estimate = estimator.estimate(choice, tau, k)  # Q̂, within eps_eval of Q
+        oracle, step = estimator.problem.oracle, eta or estimator.eta(tau, dual.precision)
+        dual = dual.step(estimate.q, choice.policy, oracle, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
+        choice = dual.choose(oracle, eps_opt)  # within eps_opt of the subproblem's optimum
+        yield Iterate(k + 1, choice, dual, tau, step, estimate)
+
+
+def descend_adaptively(
+    estimator: Estimator, iterate: Iterate, first_tau: float, eta: float | None, eps_opt: float
+) -> Iterator[Iterate]:
+    """Algorithm 3: after each stage halve τ, double ξ, and solve for the policy again."""
+    end = 0
+    for stage in count():
+        tau = first_tau * 0.5**stage
+        # The paper's length is for exact evaluation. Samples would never pay for a single stage.
+        exact_length = stage_length(tau, eta or math.inf, estimator.problem.horizon)
+        end += _SAMPLED_STAGE if estimator.samples else int(exact_length)
+        if iterate.number >= end:
+            continue
+        if iterate.tau != tau:
+            dual = replace(iterate.dual, precision=2 * iterate.dual.precision)
+            iterate = Iterate(
+                iterate.number, dual.choose(estimator.problem.oracle, eps_opt), dual, tau
+            )
+        for following in islice(descend(estimator, iterate, eta, eps_opt), end - iterate.number):
+            yield (iterate := following)
+
+
+def stage_length(tau: float, eta: float, horizon: float) -> float:
+    """T + 1, the iterations in one stage of Algorithm 3, where ``horizon`` is 1/(1 − γ)."""
+    length = (1 + 1 / (eta * max(tau, 1e-200))) * horizon * math.log(8 * horizon)
+    return math.ceil(length) + 1 if length < math.inf else length

@@ -1,0 +1,59 @@
+"""Lan's policy mirror descent (PMD), the paper's baseline.
+
+    π ← argmax ⟨Q̂, p⟩ − τh(p) − KL(p ‖ π)/η
+
+The proximal term is KL whatever the regularizer. It splits into entropy and a linear term, so the
+oracle that serves GPMD solves this step too, to the same proven accuracy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.algorithms.dual import Dual, advanced
+from gpmd_agent.oracle import Choice, Oracle
+from gpmd_agent.oracle.oracle import ENTROPY
+from gpmd_agent.problem import padded
+from gpmd_envs.arrays import Floats
+
+_UNDERFLOW = 1e-250
+
+
+@dataclass(frozen=True)
+class ProximalDual(Dual):
+    """``scores`` is Q̂ + log(π)/η. The precision only serves the default step size."""
+
+    tau: float = 1.0
+    inertia: float = 1.0  # 1/η
+
+    @classmethod
+    def start(cls, oracle: Oracle) -> tuple["Dual", Choice]:
+        """A probability of zero could never grow, so start where h plus entropy is least."""
+        dual = cls(np.zeros(oracle.shape))
+        return dual, dual.choose(oracle, 1e-12)
+
+    def step(self, q: Floats, policy: Floats, oracle: Oracle, eta: float, tau: float) -> Dual:
+        scores = q + self._log_policy(policy, oracle) / eta
+        return ProximalDual(scores, advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta)
+
+    def choose(self, oracle: Oracle, eps_opt: float) -> Choice:
+        blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia))
+        choice = blend.maximize(padded(self.scores, oracle.shape[0]), 1.0, eps_opt)
+        return choice._replace(penalty=oracle.penalty(choice.policy))
+
+    def _log_policy(self, policy: Floats, oracle: Oracle) -> Floats:
+        """log π, recovered from the optimality conditions where π itself has underflowed.
+
+        Without this, an action that once looked bad could never come back, and PMD would stall.
+        """
+        states = oracle.shape[0]
+        p = np.maximum(padded(policy, states), _UNDERFLOW)
+        if not self.inertia:
+            return np.log(p)
+        terms = oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia)
+        slack = padded(self.scores, states) - terms.gradient(p, oracle.states)
+        # At an action that is away from its bounds, the slack equals the multiplier.
+        room = np.minimum(p - oracle.lower, np.where(oracle.upper < 1, oracle.upper - p, 1.0))
+        multiplier = np.take_along_axis(slack, room.argmax(axis=1)[:, None], axis=1)
+        deeper = np.fmin(slack - multiplier, 0.0) / terms.powers[1.0]
+        return np.log(p) + np.where((p == _UNDERFLOW) & (oracle.upper > 0), deeper, 0.0)

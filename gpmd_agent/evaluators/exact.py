@@ -1,0 +1,64 @@
+"""Exact evaluation, which makes the loop the paper's Algorithm 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.evaluators.base import Estimate, Estimator, Evaluator, State
+from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problem import ModelProblem
+from gpmd_envs.arrays import Floats
+from gpmd_envs.linear import average, lookahead, policy_values
+
+
+@dataclass(frozen=True)
+class Exact(Evaluator):
+    """Solves the model's linear equations for Q, to rounding error. It samples nothing."""
+
+    needs_model = True
+
+    def start(self, problem: ModelProblem, meter: Meter, seed: int) -> Estimator:
+        return ExactEstimator(problem, meter, seed)
+
+
+class ExactEstimator(Estimator):
+    problem: ModelProblem
+    samples = False
+    default_iterations = 1000
+
+    def __init__(self, problem: ModelProblem, meter: Meter, seed: int) -> None:
+        super().__init__(problem, meter, seed)
+        self._guess = np.zeros(problem.mdp.n_states)
+        self._last: tuple[Choice, float, Estimate] | None = None
+
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        estimate = self.free_estimate(choice, tau)
+        self._guess = estimate.v
+        return estimate
+
+    def free_estimate(self, choice: Choice, tau: float) -> Estimate:
+        if self._last is None or self._last[0] is not choice or self._last[1] != tau:
+            self._last = choice, tau, evaluate(self.problem, choice, tau, self._guess)
+        return self._last[2]
+
+    def state(self) -> State:
+        return {"guess": self._guess}
+
+    def restore(self, state: State) -> None:
+        self._guess = state["guess"]
+
+
+def evaluate(
+    problem: ModelProblem,
+    choice: Choice,
+    tau: float,
+    guess: Floats | None = None,
+    tolerance: float = 0.0,
+) -> Estimate:
+    """V = ⟨π, r⟩ − τh(π) + γP_πV, and Q = r + γPV: the first step's penalty is not in Q."""
+    mdp, gamma = problem.mdp, problem.gamma
+    income = average(choice.policy, problem.rewards) - tau * choice.penalty
+    v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess, tolerance)
+    q = lookahead(mdp.dynamics, problem.rewards, v, gamma)
+    return Estimate(q, v, float(mdp.initial @ v), tolerance * problem.horizon, 0.0)

@@ -1,0 +1,55 @@
+"""Counts the transitions sampled, and keeps a run within its budget."""
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+
+class Paused(Exception):  # noqa: N818
+    """The budget ran out within an estimate. What was sampled is kept for the next ``learn``."""
+
+
+@dataclass
+class Meter:
+    steps: int = 0
+    limit: float = math.inf
+    on_step: Callable[[dict[str, Any]], None] | None = (
+        None  # After each step of a real environment.
+    )
+    on_progress: Callable[[], None] = lambda: None  # Now and then within a long estimate.
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.steps
+
+    def affordable(self, wanted: int, cost: int) -> int:
+        """How many of ``wanted`` jobs, of at most ``cost`` steps each, may be done now."""
+        self.on_progress()
+        if self.left < cost:
+            raise Paused
+        return int(min(wanted, self.left / cost))
+
+    def stop(self) -> None:
+        self.limit = self.steps
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back over a short update that must not be left half done."""
+    if threading.current_thread() is not threading.main_thread() or not signal.getsignal(
+        signal.SIGINT
+    ):
+        yield
+        return
+    held = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            signal.raise_signal(signal.SIGINT)

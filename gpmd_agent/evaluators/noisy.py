@@ -1,0 +1,44 @@
+"""Exact evaluation with an error of a chosen size, for studying the error floor."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.evaluators.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.exact import ExactEstimator
+from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problem import ModelProblem, checked_number
+
+
+@dataclass(frozen=True)
+class Noisy(Evaluator):
+    """Adds an error, uniform on ±``eps_eval``, to each entry of the exact Q.
+
+    The errors are drawn afresh at each iteration, or once and for all if ``fixed``.
+    """
+
+    eps_eval: float
+    fixed: bool = False
+    needs_model = True
+
+    def __post_init__(self) -> None:
+        checked_number("eps_eval", self.eps_eval, 0, math.inf)
+
+    def start(self, problem: ModelProblem, meter: Meter, seed: int) -> Estimator:
+        return _NoisyEstimator(self, problem, meter, seed)
+
+
+class _NoisyEstimator(ExactEstimator):
+    default_iterations = 200
+
+    def __init__(self, settings: Noisy, problem: ModelProblem, meter: Meter, seed: int) -> None:
+        super().__init__(problem, meter, seed)
+        self.settings = settings
+
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        exact, size = super().estimate(choice, tau, iteration), self.settings.eps_eval
+        rng = np.random.default_rng([self.seed, 0 if self.settings.fixed else iteration])
+        q = exact.q + rng.uniform(-size, size, exact.q.shape)
+        return exact._replace(q=q, eps_eval=size, standard_error=size / math.sqrt(3))

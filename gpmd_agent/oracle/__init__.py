@@ -1,0 +1,6 @@
+"""The inner problem of a mirror-descent step, solved to a proven accuracy."""
+
+from gpmd_agent.oracle.general import OracleError
+from gpmd_agent.oracle.oracle import Choice, Oracle
+
+__all__ = ["Choice", "Oracle", "OracleError"]

@@ -1,0 +1,221 @@
+"""The oracle for a user's own convex term, of which only values and subgradients are known.
+
+Proximal gradient steps settle smooth terms quickly, and prove it by linearizing the term and
+maximizing the rest exactly. At a kink no single subgradient gives such a proof. Those states go on
+to the ellipsoid method, which needs no smoothness but about A² steps for each digit.
+"""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.oracle import separable
+from gpmd_agent.oracle.separable import Form
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.arrays import Bools, Floats, Ints
+from gpmd_envs.compiled import kernel
+from gpmd_envs.linear import average
+
+_GRADIENT_STEPS = 500
+_PATIENCE = 30  # Gradient steps that may pass without halving the gap.
+_MOST_CUTS = 200_000
+
+
+class OracleError(RuntimeError):
+    """The inner problem was not solved to ``eps_opt``."""
+
+
+def maximize(
+    terms: Terms, states: Ints, scores: Floats, tolerance: float
+) -> tuple[Floats, Floats, int]:
+    """Maximize ⟨scores, p⟩ − h(p). Returns the maximizers, their gaps and the steps taken."""
+    policy, gaps, steps = _proximal_gradient(terms, states, scores, tolerance)
+    if (rest := np.flatnonzero(~(gaps <= tolerance))).size:
+        policy[rest], gaps[rest], cuts = _ellipsoid(
+            terms.at(rest), states[rest], scores[rest], policy[rest], gaps[rest], tolerance
+        )
+        steps += cuts
+    return policy, gaps, steps
+
+
+def _proximal_gradient(
+    terms: Terms, states: Ints, scores: Floats, tolerance: float
+) -> tuple[Floats, Floats, int]:
+    actions = scores.shape[1]
+    known = Form.of(terms, actions)
+    damped = Form.of(terms + Terms(powers={2.0: 0.0}), actions)
+    squares = damped.exponents == 2
+    spread_out = Form.of(terms.scaled(0) + Terms(powers={1.0: 1.0}), actions)
+    x, _, _ = separable.maximize(spread_out, np.zeros(scores.shape), 1.0, 0.0)
+    value, slope = terms.custom_value(x, states), _slope(terms, x, states)
+    if not (np.isfinite(value).all() and np.isfinite(slope).all()):
+        raise ValueError(f"{_names(terms)} must be finite on every policy that the rules allow")
+    curvature = np.ptp(scores - slope, axis=1) + 1e-9 * sum(w for w, _ in terms.custom)
+    best, gaps = x.copy(), np.full(len(x), np.inf)
+    record, waited, steps = np.inf, 0, 0
+    while steps < _GRADIENT_STEPS and waited < _PATIENCE:
+        steps += 1
+        y, slack, _ = separable.maximize(known, scores - slope, 1.0, tolerance / 10)
+        saved = separable.penalties(known, y) - separable.penalties(known, x)
+        gap = np.maximum(average(y - x, scores - slope) - saved, 0.0) + slack
+        better = gap < gaps
+        best[better], gaps[better] = x[better], gap[better]
+        if gaps.max() <= tolerance:
+            break
+        progress = np.log(np.maximum(gaps, tolerance + 1e-300)).sum()
+        record, waited = (progress, 0) if progress < record - math.log(2) else (record, waited + 1)
+
+        form = damped._replace(weights=damped.weights + np.outer(curvature / 2, squares))
+        moved, _, _ = separable.maximize(form, scores - slope + curvature[:, None] * x, 1.0, 0.0)
+        new_value, new_slope = terms.custom_value(moved, states), _slope(terms, moved, states)
+        usable = np.isfinite(new_value) & np.isfinite(new_slope).all(axis=1)
+        move = moved - x
+        _check_convexity(
+            terms, states, usable, new_value - value, average(move, slope), value, slope
+        )
+        with np.errstate(all="ignore"):  # The Barzilai-Borwein estimate, where there is one.
+            measured = average(move, new_slope - slope) / average(move, move)
+        fallback = np.where(usable, curvature / 4, curvature * 4)
+        curvature = np.where(usable & (measured > 0), measured, fallback).clip(1e-100, 1e100)
+        x[usable], value[usable], slope[usable] = (
+            moved[usable],
+            new_value[usable],
+            new_slope[usable],
+        )
+    return best, gaps, steps * len(x)
+
+
+def _slope(terms: Terms, p: Floats, states: Ints) -> Floats:
+    """The users' subgradient, without the actions that have no room to move."""
+    return np.where(terms.lower < terms.upper, terms.custom_gradient(p, states), 0.0)
+
+
+def _check_convexity(
+    terms: Terms,
+    states: Ints,
+    usable: Bools,
+    rise: Floats,
+    tangent: Floats,
+    value: Floats,
+    slope: Floats,
+) -> None:
+    """Every proof here rests on the tangent lying below the function, so look where it is free."""
+    noise = 1e-7 * (np.abs(value) + np.abs(slope).sum(axis=1)) + 1e-12
+    if (wrong := usable & (rise < tangent - noise)).any():
+        raise ValueError(
+            f"{_names(terms)} falls below its own tangent in row {states[wrong.argmax()]}: it is "
+            "not convex, or its subgradient does not belong to its value"
+        )
+
+
+def _ellipsoid(
+    terms: Terms, states: Ints, scores: Floats, best: Floats, gaps: Floats, tolerance: float
+) -> tuple[Floats, Floats, int]:
+    """Keep an ellipsoid {centre + axes·u : |u| ≤ 1} around each maximizer, and cut it down."""
+    lower, upper = (
+        np.array(np.broadcast_to(b, scores.shape), order="C") for b in (terms.lower, terms.upper)
+    )
+    free = lower < upper
+    dimension = np.maximum(free.sum(axis=1) - 1, 1)
+    dependent = (upper - lower).argmax(axis=1)  # The action that takes up the rest of the mass.
+    centre = (lower + upper) / 2
+    radii = (upper - lower) * np.sqrt(dimension)[:, None] / 2
+    radii[np.arange(len(best)), dependent] = 0.0
+    axes = radii[:, :, None] * np.eye(scores.shape[1])
+    shape = (centre, axes, lower, upper, dimension, dependent)
+
+    reached = average(best, scores) - terms.value(best, states)
+    ceiling, rows, cuts = reached + gaps, np.arange(len(best)), 0
+    _advance(*shape, rows, np.zeros(scores.shape), np.zeros(len(rows)))
+    part = terms
+    for _ in range(min(_MOST_CUTS, 200 * int(dimension.max() + 1) ** 2)):
+        p = centre[rows].clip(lower[rows], upper[rows])
+        objective = average(p, scores[rows]) - part.value(p, states[rows])
+        ascent = np.where(free[rows], scores[rows] - part.gradient(p, states[rows]), 0.0)
+        better = objective > reached[rows]
+        best[rows[better]], reached[rows[better]] = p[better], objective[better]
+        reach = _advance(*shape, rows, ascent, reached[rows] - objective)
+        ceiling[rows] = np.fmin(ceiling[rows], objective + reach)
+        cuts += len(rows)
+        going = (ceiling[rows] - reached[rows] > tolerance) & np.isfinite(reach)
+        if not going.all():
+            rows = rows[going]
+            part = terms.at(rows)
+            if not rows.size:
+                break
+    return best, np.maximum(ceiling - reached, 0.0), cuts
+
+
+@kernel
+def _advance(
+    centres: Floats,
+    all_axes: Floats,
+    lower: Floats,
+    upper: Floats,
+    dimension: Ints,
+    dependent: Ints,
+    rows: Ints,
+    ascent: Floats,
+    shortfall: Floats,
+) -> Floats:
+    """Cut off what is worse than the best point, then cut on the bounds until well inside them.
+
+    Returns how much each objective could rise over its ellipsoid before the cut.
+    """
+    reach, actions = np.zeros(len(rows)), centres.shape[1]
+    direction = np.empty(actions)
+    for i, s in enumerate(rows):
+        centre, axes, n = centres[s], all_axes[s], dimension[s]
+        _close(centre, axes, dependent[s])
+        direction[:] = 0.0
+        for a in range(actions):
+            for b in range(actions):
+                direction[b] += (ascent[i, a] - ascent[i, dependent[s]]) * axes[a, b]
+        reach[i] = math.sqrt(np.sum(direction**2))
+        if shortfall[i] < reach[i] < np.inf:
+            _cut(centre, axes, direction / reach[i], shortfall[i] / reach[i], n, dependent[s])
+        # Shallow cuts are taken too: they stop the ellipsoid from growing along flat directions.
+        for _ in range(1000 * actions):
+            deepest, worst, sign = -0.25 / n, -1, 0.0
+            for a in range(actions):
+                width = 0.0
+                for b in range(actions):
+                    width += axes[a, b] ** 2
+                below, above = lower[s, a] - centre[a], centre[a] - upper[s, a]
+                depth = max(below, above) / math.sqrt(width)
+                if deepest < depth < 1:
+                    deepest, worst, sign = depth, a, math.copysign(width**-0.5, below - above)
+            if worst < 0:
+                break
+            _cut(centre, axes, sign * axes[worst], deepest, n, dependent[s])
+    return reach
+
+
+@kernel
+def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, dependent: int) -> None:
+    """Shrink to the least ellipsoid that holds the part with ⟨unit, u⟩ ≥ depth."""
+    along = n * (1 - depth) / (n + 1)
+    across = n * math.sqrt((1 - depth**2) / (n**2 - 1)) if n > 1 else along
+    for a in range(len(centre)):
+        image = 0.0
+        for b in range(len(centre)):
+            image += axes[a, b] * unit[b]
+        centre[a] += (1 + n * depth) / (n + 1) * image
+        for b in range(len(centre)):
+            axes[a, b] = across * axes[a, b] + (along - across) * image * unit[b]
+    _close(centre, axes, dependent)
+
+
+@kernel
+def _close(centre: Floats, axes: Floats, dependent: int) -> None:
+    """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
+    centre[dependent], axes[dependent] = 1.0, 0.0
+    for a in range(len(centre)):
+        if a != dependent:
+            centre[dependent] -= centre[a]
+            for b in range(len(centre)):
+                axes[dependent, b] -= axes[a, b]
+
+
+def _names(terms: Terms) -> str:
+    return " + ".join(type(term).__name__ for _, term in terms.custom)

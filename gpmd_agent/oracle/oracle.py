@@ -1,0 +1,202 @@
+"""A regularizer bound to a table of states, and the maximization that each step needs."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.oracle import general, separable
+from gpmd_agent.oracle.separable import Form
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.arrays import Bools, Floats, Ints
+from gpmd_envs.linear import ROUNDING, average
+
+ENTROPY = Terms(powers={1.0: 1.0})
+_SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.
+
+
+class Choice(NamedTuple):
+    """The oracle's answer."""
+
+    policy: Floats  # (S, A), inside the hard rules however large the gap.
+    penalty: Floats  # (S,) h_s(π(s)), and 0 in terminal states.
+    gap: float  # Proven: no state's objective is further than this below its maximum.
+    steps: int  # Search steps over all states. Closed forms take none.
+
+
+class Oracle:
+    """Maximizes ⟨scores, p⟩ − t·h_s(p) over each state's allowed probability vectors.
+
+    Row i of every table is for state ``states[i]``. Use ``Oracle.checked`` to make one.
+    """
+
+    def __init__(self, terms: Terms, states: Ints, actions: int, terminal: Bools | None) -> None:
+        self.terms, self.states, self.terminal = terms, states, terminal
+        self.shape = len(states), actions
+        self.form = Form.of(terms, actions)
+
+    @classmethod
+    def checked(
+        cls,
+        terms: Terms,
+        axes: Axes,
+        states: Ints,
+        available: Bools | None = None,
+        terminal: Bools | None = None,
+    ) -> "Oracle":
+        """Forbid unavailable actions, and refuse rules that no policy fits.
+
+        Nothing is chosen in a terminal state, so rules that contradict each other there are lifted.
+        """
+        terms, actions = terms.at(states), len(axes.actions)
+        if available is not None and not available.all():
+            terms = replace(terms, lower=terms.lower * available, upper=terms.upper * available)
+        terminal = terminal if terminal is not None and terminal.any() else None
+        if (impossible := _impossible(terms, actions)).any():
+            impossible = np.broadcast_to(impossible, states.shape)
+            if (refused := impossible if terminal is None else impossible & ~terminal).any():
+                row = refused.argmax(keepdims=True)
+                raise ValueError(_why_impossible(terms.at(row), axes, int(states[row[0]])))
+            lifted = impossible[:, None]
+            terms = replace(
+                terms,
+                lower=np.where(lifted, 0.0, terms.lower),
+                upper=np.where(lifted, 1.0, terms.upper),
+                barriers=tuple((w, np.where(lifted, np.inf, caps)) for w, caps in terms.barriers),
+            )
+        return cls(terms, states, actions, terminal)
+
+    @property
+    def lower(self) -> Floats:
+        return np.broadcast_to(self.form.lower, self.shape)
+
+    @property
+    def upper(self) -> Floats:
+        return np.broadcast_to(self.form.upper, self.shape)
+
+    def with_terms(self, terms: Terms) -> "Oracle":
+        """An oracle for the same states. ``terms`` must keep this one's hard rules."""
+        return Oracle(terms, self.states, self.shape[1], self.terminal)
+
+    def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
+        """Return a policy whose objective is within ``tolerance`` of the maximum in every state.
+
+        The one exception is a tolerance below the rounding error of the objective itself.
+        """
+        if self.terms.custom and temperature:
+            policy, gaps, steps = self._maximize_generally(scores, temperature, tolerance)
+        else:
+            policy, gaps, steps = separable.maximize(self.form, scores, temperature, tolerance)
+        return Choice(policy, self.penalty(policy), float(gaps.max(initial=0.0)), steps)
+
+    def penalty(self, policy: Floats) -> Floats:
+        """h_s(π(s)) in each state, and 0 in terminal ones."""
+        penalty = separable.penalties(self.form, policy)
+        if self.terms.custom:
+            penalty += self.terms.custom_value(policy, self.states)
+            if not np.isfinite(penalty).all():
+                raise ValueError("a regularizer's value must be finite wherever the rules allow")
+        return penalty if self.terminal is None else np.where(self.terminal, 0.0, penalty)
+
+    def least_penalized(self) -> Choice:
+        """π = argmin h, where mirror descent starts. The uniform policy might break a cap."""
+        return self.maximize(np.zeros(self.shape), 1.0, 1e-12)
+
+    def most_random(self) -> Floats:
+        """The policy of greatest entropy within the hard rules."""
+        return separable.maximize(self._entropic, np.zeros(self.shape), 1.0, 0.0)[0]
+
+    def project(self, policy: Floats, q: Floats) -> Floats:
+        """The policy within the hard rules that is closest to ``policy`` in KL divergence.
+
+        Mass that must go to actions which ``policy`` never takes goes to the best ones by ``q``.
+        """
+        regret = q.max(axis=1, keepdims=True) - q
+        never = -1e3 - 1e9 * regret / np.maximum(regret.max(axis=1, keepdims=True), 1e-300)
+        return separable.maximize(
+            self._entropic, np.log(policy, out=never, where=policy > 0), 1.0, 0.0
+        )[0]
+
+    def breach(self, policy: Floats) -> Floats:
+        """How far ``policy`` is outside the hard rules in each state."""
+        outside = np.maximum(self.form.lower - policy, policy - self.form.upper)
+        return outside.max(axis=1, initial=0.0)
+
+    @cached_property
+    def _entropic(self) -> Form:
+        return Form.of(self.terms.scaled(0) + ENTROPY, self.shape[1])
+
+    def _maximize_generally(
+        self, scores: Floats, temperature: float, tolerance: float
+    ) -> tuple[Floats, Floats, int]:
+        allowed = np.where(self.upper > 0, scores, -np.inf)
+        shifted = np.where(self.upper > 0, allowed - allowed.max(axis=1, keepdims=True), 0.0)
+        terms = self.terms.scaled(temperature)
+        size = np.abs(shifted).max() + np.abs(terms.value(self.most_random(), self.states)).max()
+        attainable = max(tolerance, 1e3 * ROUNDING * (size + temperature))
+        policy, gaps, steps = general.maximize(terms, self.states, shifted, attainable)
+        if not gaps.max() <= attainable:
+            raise general.OracleError(
+                f"the oracle proved a gap of {gaps.max():.3g} in row {self.states[gaps.argmax()]}, "
+                f"short of the {tolerance:.3g} that eps_opt asks for; raise eps_opt, or check "
+                "that your regularizer is convex and its subgradient finite inside the simplex"
+            )
+        return policy, gaps, steps
+
+
+class WastefulOracle(Oracle):
+    """Spends its whole tolerance, moving towards the worst actions: for studying ``eps_opt``."""
+
+    def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
+        best = super().maximize(scores, temperature, tolerance * 1e-6)
+        away = separable.maximize(self.form, -scores, 0.0, 0.0)[0] - best.policy
+
+        def moved(exponent: Floats) -> tuple[Floats, Floats, Floats]:
+            step = np.exp2(exponent)[:, None] * away
+            policy = (best.policy + step).clip(self.lower, self.upper)
+            penalty = self.penalty(policy)
+            return policy, penalty, temperature * (penalty - best.penalty) - average(step, scores)
+
+        # The loss is convex along the segment, so bisect on the logarithm of the distance.
+        exponent = np.full(len(scores), -64.0)
+        for stride in 2.0 ** np.arange(5, -8, -1):
+            exponent += stride * (moved(exponent + stride)[2] + best.gap <= tolerance)
+        policy, penalty, loss = moved(exponent)
+        return Choice(policy, penalty, float(loss.max()) + best.gap, best.steps)
+
+    def least_penalized(self) -> Choice:
+        return self.with_terms(self.terms).least_penalized()
+
+
+def _impossible(terms: Terms, actions: int) -> Bools:
+    lower, upper = np.broadcast_arrays(terms.lower, terms.upper, np.empty((1, actions)))[:2]
+    room = upper.sum(axis=1)
+    impossible = (
+        (lower > upper).any(axis=1) | (lower.sum(axis=1) > 1 + _SLACK) | (room < 1 - _SLACK)
+    )
+    for _, caps in terms.barriers:  # A barrier's caps are never reached, so they need some slack.
+        impossible = impossible | ((room < 1 + _SLACK) & (caps - upper < _SLACK).any(axis=1))
+    return impossible
+
+
+def _why_impossible(terms: Terms, axes: Axes, state: int) -> str:
+    shape, where = (1, len(axes.actions)), axes.state(state)
+    lower, upper = (np.broadcast_to(bound, shape)[0] for bound in (terms.lower, terms.upper))
+    if not upper.any():
+        cause = "the reference is all zero" if terms.blank.any() else "every action is forbidden"
+        return f"{cause} in {where}, so no policy fits; allow an action there"
+    if (crossed := lower > upper).any():
+        a = int(crossed.argmax())
+        return (
+            f"action {axes.actions[a]!r} in {where} has a floor of {lower[a]:g} and a cap of "
+            f"{upper[a]:g}, so no policy fits; lower the floor or raise the cap"
+        )
+    if lower.sum() > 1 + _SLACK:
+        return f"floors in {where} add up to {lower.sum():.6g}, so no policy fits; lower one"
+    strictly = " strictly below them" if upper.sum() > 1 - _SLACK else ""
+    return (
+        f"caps in {where} add up to {upper.sum():.6g}, so no policy fits{strictly}; raise one or "
+        "uncap an action"
+    )

@@ -1,0 +1,19 @@
+"""What a policy must obey: convex penalties h_s(p), and hard bounds on p. They add and scale."""
+
+from gpmd_agent.regularizers.action_cost import ActionCost
+from gpmd_agent.regularizers.base import Regularizer
+from gpmd_agent.regularizers.bounds import Bounds, Forbid
+from gpmd_agent.regularizers.entropy import Entropy, Tsallis
+from gpmd_agent.regularizers.kl import KL
+from gpmd_agent.regularizers.log_barrier import LogBarrier
+
+__all__ = [
+    "KL",
+    "ActionCost",
+    "Bounds",
+    "Entropy",
+    "Forbid",
+    "LogBarrier",
+    "Regularizer",
+    "Tsallis",
+]

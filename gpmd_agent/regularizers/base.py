@@ -1,0 +1,146 @@
+"""The base classes, and sums of regularizers."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from functools import reduce
+from numbers import Real
+from operator import add
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.arrays import Floats, Ints
+
+
+class Regularizer(ABC):
+    """A convex function h_s(p) of the action probabilities in each state.
+
+    For one of your own, write ``value`` and ``subgradient``. Both get a batch: ``p`` is (n, A),
+    and ``states`` (n,) holds the row of the policy table that each row of ``p`` is for. The
+    function must be finite wherever the hard rules allow; add ``Bounds`` to narrow that region.
+    """
+
+    __array_ufunc__ = None  # Makes NumPy leave `np.float64(2) * regularizer` to us.
+
+    @abstractmethod
+    def value(self, p: Floats, states: Ints) -> Floats:
+        """h_s(p) for each row, (n,)."""
+
+    @abstractmethod
+    def subgradient(self, p: Floats, states: Ints) -> Floats:
+        """A subgradient of h_s at each row, (n, A)."""
+
+    @property
+    def has_penalty(self) -> bool:
+        """False for hard rules, which only say what is allowed and need no ``tau``."""
+        return True
+
+    @property
+    def parts(self) -> "tuple[tuple[float, Regularizer], ...]":
+        """The regularizer as a weighted sum."""
+        return ((1.0, self),)
+
+    def terms(self, axes: Axes) -> Terms:
+        """The normal form, for a table with these axes."""
+        return Terms(custom=((1.0, self),))
+
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        return Sum(self.parts + other.parts) if isinstance(other, Regularizer) else NotImplemented
+
+    def __radd__(self, other: int) -> "Regularizer":
+        return self if other == 0 else NotImplemented  # The zero that sum() starts from.
+
+    def __mul__(self, factor: float) -> "Regularizer":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        if not 0 <= factor < math.inf:
+            raise ValueError(
+                f"a regularizer's factor must be finite and not negative, got {factor}"
+            )
+        return Sum(tuple((float(factor) * weight, part) for weight, part in self.parts))
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class BuiltIn(Regularizer):
+    """A frozen dataclass that is defined by its ``terms``, and so runs on the compiled oracle."""
+
+    by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}  # Those that a saved agent may name.
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(f"{__package__}."):
+            cls.by_name[cls.__name__] = cls
+        elif not (cls.value is BuiltIn.value and cls.subgradient is BuiltIn.subgradient):
+            raise TypeError(
+                "the oracle never calls a built-in regularizer's value or subgradient; derive "
+                f"{cls.__name__} from Regularizer instead"
+            )
+
+    @abstractmethod
+    def terms(self, axes: Axes) -> Terms: ...
+
+    def value(self, p: ArrayLike, states: Ints | None = None) -> Floats:
+        """h_s(p), and infinity where a hard rule is broken. By default ``p`` is a whole policy."""
+        terms, rows, numbers = self._bound(p, states)
+        allowed = np.all((terms.lower - 1e-12 <= rows) & (rows <= terms.upper + 1e-12), axis=1)
+        return np.where(allowed, terms.value(rows, numbers), np.inf).reshape(np.shape(p)[:-1])
+
+    def subgradient(self, p: ArrayLike, states: Ints | None = None) -> Floats:
+        terms, rows, numbers = self._bound(p, states)
+        return terms.gradient(rows, numbers).reshape(np.shape(p))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{k}={v:g}" if np.shape(v) == () and not isinstance(v, dict) else k
+            for k, v in self.arguments.items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _bound(self, p: ArrayLike, states: Ints | None) -> tuple[Terms, Floats, Ints]:
+        rows = np.atleast_2d(np.asarray(p, float))
+        numbers = np.arange(len(rows)) if states is None else np.asarray(states)
+        size = int(numbers.max()) + 1
+        for _, part in self.parts:  # Outside an agent, only the tables tell how many states exist.
+            for table in part.arguments.values() if isinstance(part, BuiltIn) else ():
+                if isinstance(table, dict):
+                    size = max(size, *(state + 1 for state, _ in table), 1)
+                elif np.ndim(table) == 2:
+                    size = max(size, len(table))
+        return self.terms(Axes(range(size), range(rows.shape[1]))).at(numbers), rows, numbers
+
+    def _keep(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(BuiltIn):
+    """What ``a + b`` and ``0.1 * a`` give."""
+
+    addends: tuple[tuple[float, Regularizer], ...]
+
+    @property
+    def parts(self) -> tuple[tuple[float, Regularizer], ...]:
+        return self.addends
+
+    @property
+    def has_penalty(self) -> bool:
+        return any(weight > 0 and part.has_penalty for weight, part in self.addends)
+
+    def terms(self, axes: Axes) -> Terms:
+        return reduce(
+            add, (part.terms(axes).scaled(weight) for weight, part in self.addends), Terms()
+        )
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{w:g} * {part!r}" if w != 1 else repr(part) for w, part in self.addends)

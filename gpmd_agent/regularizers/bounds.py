@@ -1,0 +1,49 @@
+"""Hard rules: they cost nothing, and every iterate obeys them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.regularizers.base import BuiltIn
+from gpmd_agent.regularizers.tables import Axes, Table, checked_table
+from gpmd_agent.regularizers.terms import Terms
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(BuiltIn):
+    """lower ≤ p ≤ upper. A floor does not apply to an action that the state lacks."""
+
+    lower: Table = 0.0
+    upper: Table = 1.0
+    has_penalty = False
+
+    def __post_init__(self) -> None:
+        floors = checked_table("lower", self.lower, "from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+        caps = checked_table(
+            "upper",
+            self.upper,
+            "from 0 to 1, or inf",
+            lambda x: (x >= 0) & (x <= 1) | (x == np.inf),
+        )
+        self._keep("lower", floors)
+        self._keep("upper", caps)
+
+    def terms(self, axes: Axes) -> Terms:
+        upper = np.minimum(axes.resolve("upper", self.upper, 1.0), 1.0)
+        return Terms(lower=axes.resolve("lower", self.lower, 0.0), upper=upper)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forbid(BuiltIn):
+    """p = 0 where ``mask`` is true."""
+
+    mask: Table
+    has_penalty = False
+
+    def __post_init__(self) -> None:
+        self._keep(
+            "mask", checked_table("mask", self.mask, "true or false", lambda x: np.isin(x, (0, 1)))
+        )
+
+    def terms(self, axes: Axes) -> Terms:
+        return Terms(upper=1.0 - axes.resolve("mask", self.mask, 0.0))

@@ -1,0 +1,30 @@
+"""Entropies, which spread the policy out."""
+
+import math
+from dataclasses import dataclass
+
+from gpmd_agent.regularizers.base import BuiltIn
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
+
+
+@dataclass(frozen=True, repr=False)
+class Entropy(BuiltIn):
+    """h(p) = Σ p log p. Every allowed action keeps some probability."""
+
+    def terms(self, axes: Axes) -> Terms:
+        return Terms(powers={1.0: 1.0})
+
+
+@dataclass(frozen=True, repr=False)
+class Tsallis(BuiltIn):
+    """h(p) = (Σ p^q − 1)/(q − 1). For q > 1 poor actions get exactly zero; q = 1 is ``Entropy``."""
+
+    q: float = 2.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.q < math.inf:
+            raise ValueError(f"Tsallis needs a finite q above 0, got {self.q}")
+
+    def terms(self, axes: Axes) -> Terms:
+        return Terms(powers={float(self.q): 1.0})

@@ -1,0 +1,42 @@
+"""Closeness to a reference policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.regularizers.base import BuiltIn
+from gpmd_agent.regularizers.tables import Axes, Table, checked_table
+from gpmd_agent.regularizers.terms import Terms
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KL(BuiltIn):
+    """h(p) = Σ p log(p / reference). A zero in the reference forbids that action.
+
+    Each row adds up to 1, or is all zero in a terminal state. Given as a mapping, the actions that
+    a state does not name share what is left equally.
+    """
+
+    reference: Table
+
+    def __post_init__(self) -> None:
+        table = checked_table(
+            "reference", self.reference, "from 0 to 1", lambda x: (x >= 0) & (x <= 1 + 1e-6)
+        )
+        self._keep("reference", table)
+
+    def terms(self, axes: Axes) -> Terms:
+        reference = axes.resolve("reference", self.reference, np.nan)
+        silent = np.isnan(reference)
+        left = 1 - np.nansum(reference, axis=1, keepdims=True)
+        share = np.where(left > 1e-9, left, 0.0) / np.maximum(silent.sum(axis=1, keepdims=True), 1)
+        reference = np.where(silent, share, reference)
+        total = reference.sum(axis=1, keepdims=True)
+        if (off := (total > 0) & (np.abs(total - 1) > 0.0201)).any():  # Beyond any rounding.
+            state = int(off.argmax())
+            raise ValueError(
+                f"the reference in {axes.state(state)} adds up to {total[state, 0]:.6g}, not 1"
+            )
+        allowed = reference > 0
+        cost = -np.log(np.divide(reference, total, out=np.ones_like(reference), where=allowed))
+        return Terms(cost, {1.0: 1.0}, upper=allowed.astype(float), blank=total == 0)

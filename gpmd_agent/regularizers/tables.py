@@ -1,0 +1,100 @@
+"""Table arguments: anything that broadcasts to (S, A), or ``{(state, action): value}``.
+
+A resolved table may have fewer than S rows. Its last row then stands for all later states, so a
+rule that is the same everywhere costs one row, and covers states that have not been met yet.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.arrays import Floats, Ints
+
+Table = Any
+
+
+def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats], Any]) -> Table:
+    """Copy ``table`` into plain numbers, all of which must be ``valid``."""
+    try:
+        values = np.array(list(table.values()) if isinstance(table, Mapping) else table, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a number, an array or {{(state, action): number}}, got {table!r:.80}"
+        ) from None
+    if table is None or not np.all(good := valid(values)):
+        place = tuple(np.argwhere(~np.atleast_1d(good))[0].tolist()) if table is not None else (0,)
+        where = list(table)[place[0]] if isinstance(table, Mapping) else place
+        found = f"{values[place]:g} at {where}" if values.ndim else f"{table}"
+        raise ValueError(f"{name} must be {wanted}, got {found}")
+    if not isinstance(table, Mapping):
+        return values
+    for key in table:
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise ValueError(f"the keys of {name} must be (state, action) pairs, got {key!r}")
+    return dict(zip(table, values.tolist(), strict=True))
+
+
+def rows_of(table: Any, states: Ints) -> Any:
+    """The rows of a resolved table for ``states``; still one row if all are the same."""
+    return table if len(table) == 1 else table[np.minimum(states, len(table) - 1)]
+
+
+def aligned(*tables: Any) -> list[Any]:
+    """The tables, each with as many rows as the longest or with one."""
+    states = np.arange(max(map(len, tables)))
+    return [table if len(table) == len(states) else rows_of(table, states) for table in tables]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The labels of a table's rows and columns. If ``open``, more states are still to come."""
+
+    states: Sequence[Hashable]
+    actions: Sequence[Hashable]
+    open: bool = False
+
+    def resolve(self, name: str, table: Table, default: float) -> Floats:
+        """Turn a checked table argument into an array, with ``default`` where it is silent."""
+        if isinstance(table, Mapping):
+            places = [(self._place(name, 0, s), self._place(name, 1, a)) for s, a in table]
+            resolved = np.full((len(self.states) + self.open, len(self.actions)), default)
+            for place, value in zip(places, table.values(), strict=True):
+                resolved[place] = value
+            return resolved
+        by_state = table.ndim == 2 and len(table) != 1
+        if by_state and self.open:
+            raise ValueError(
+                f"{name} has a row for each state, but this space is too large to list; give one "
+                "row for all states, or {(state, action): value}"
+            )
+        try:
+            shape = len(self.states) if by_state else 1, len(self.actions)
+            return np.array(np.broadcast_to(table, shape), order="C")
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {table.shape}, which does not broadcast to "
+                f"({len(self.states)} states, {len(self.actions)} actions)"
+            ) from None
+
+    def state(self, number: int) -> str:
+        """How messages refer to a state."""
+        return f"state {self.states[number]!r}" if number < len(self.states) else "a new state"
+
+    @cached_property
+    def _finders(self) -> list[Callable[[Any], int]]:
+        return [
+            {label: i for i, label in enumerate(axis)}.__getitem__
+            if isinstance(axis, list)
+            else axis.index
+            for axis in (self.states, self.actions)
+        ]
+
+    def _place(self, name: str, axis: int, label: Any) -> int:
+        try:
+            return self._finders[axis](label.item() if isinstance(label, np.generic) else label)
+        except (KeyError, ValueError):
+            kind = ("state", "action")[axis]
+            raise ValueError(f"{name} names the {kind} {label!r}, which does not exist") from None

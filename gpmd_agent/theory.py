@@ -1,0 +1,146 @@
+"""The bounds of the paper's three theorems. Each refuses where one of its assumptions fails.
+
+Throughout, α = 1/(1 + ητ), and π^(k) is the policy after k iterations.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpmd_agent.algorithms.loop import stage_length
+from gpmd_agent.problem import checked_number
+from gpmd_agent.regularizers import KL, Entropy, Regularizer, Tsallis
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.arrays import require_count
+from gpmd_envs.mdp import TabularMDP
+
+__all__ = ["Bound", "initial_error", "stage_iterations", "theorem1", "theorem2", "theorem3"]
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Bounds on ‖Q* − Q‖∞, on ‖V* − V‖∞ and, if h is strongly convex, on ‖π* − π‖₁ in any state."""
+
+    q: float
+    v: float
+    policy: float | None = None
+
+
+def initial_error(q_star: ArrayLike, q_0: ArrayLike, *, eta: float, tau: float) -> float:
+    """C₁ = ‖Q* − Q^(0)‖∞ + 2α‖Q* − τξ^(0)‖∞, for the start ξ^(0) = 0."""
+    return float(
+        np.abs(np.subtract(q_star, q_0)).max() + 2 * _alpha(eta, tau) * np.abs(q_star).max()
+    )
+
+
+def theorem1(
+    k: float,
+    c1: float,
+    *,
+    eta: float,
+    tau: float,
+    gamma: float,
+    strongly_convex: Regularizer | None = None,
+) -> Bound:
+    """Exact GPMD: the bounds for π^(k), k ≥ 1. Arguments as for ``theorem2``."""
+    return theorem2(
+        k, c1, eta=eta, tau=tau, gamma=gamma, eps_eval=0, eps_opt=0, strongly_convex=strongly_convex
+    )
+
+
+def theorem2(
+    k: float,
+    c1: float,
+    *,
+    eta: float,
+    tau: float,
+    gamma: float,
+    eps_eval: float,
+    eps_opt: float,
+    strongly_convex: Regularizer | None = None,
+) -> Bound:
+    """Approximate GPMD: the bounds for π^(k), k ≥ 1. ``k=math.inf`` gives the error floor.
+
+    Pass the regularizer as ``strongly_convex`` to get C₃ in place of C₂, and the policy's bound.
+    """
+    alpha, gamma = _alpha(eta, tau), checked_number("gamma", gamma, 0, 1)
+    checked_number("k", k, 1, math.inf, "[]")
+    for name, error in (("c1", c1), ("eps_eval", eps_eval), ("eps_opt", eps_opt)):
+        checked_number(name, error, 0, math.inf)
+    progress = (1 - gamma) / (1 + 1 / (eta * tau))  # (1 − α)(1 − γ), without cancellation.
+    if strongly_convex is None:
+        floor = (2 + 2 * gamma / progress) * eps_eval + (1 + 2 * gamma / progress) * eps_opt
+    else:
+        _require_strong_convexity(strongly_convex)
+        floor = (2 + eps_eval * gamma / (tau * (1 - gamma))) * eps_eval
+        floor += (1 + 4 * gamma / progress) * eps_opt
+    error = (1 - progress) ** (k - 1) * c1 + floor / (1 - gamma)
+    policy = error / tau + math.sqrt(2 * (1 - alpha) * eps_opt / tau)
+    v = (gamma + 2) * error + (1 - alpha) * eps_opt
+    return Bound(gamma * error, v, None if strongly_convex is None else policy)
+
+
+def theorem3(
+    stage: int,
+    mdp: TabularMDP,
+    regularizer: Regularizer,
+    *,
+    gamma: float,
+    first_tau: float = 1.0,
+    h_bound: float | None = None,
+) -> float:
+    """Adaptive GPMD: 3τB/(1 − γ) bounds the unregularized ‖Q* − Q‖∞ as ``stage`` 0, 1, ... ends.
+
+    B ≥ 1 bounds |h|. It is worked out for built-in regularizers; for others, pass ``h_bound``.
+    """
+    gamma = checked_number("gamma", gamma, 0, 1)
+    tau = checked_number("first_tau", first_tau, 0, math.inf, "()") / 2 ** require_count(
+        "stage", stage, 0
+    )
+    terms = regularizer.terms(Axes(mdp.states, mdp.actions))
+    if terms.barriers:
+        raise ValueError("Theorem 3 needs a bounded regularizer, and a log barrier is unbounded")
+    if h_bound is None:
+        if terms.custom:
+            raise ValueError(
+                "Theorem 3 needs a bound on |h|; pass h_bound for your own regularizer"
+            )
+        uniform = np.full(mdp.n_actions, 1 / mdp.n_actions)
+        deepest = sum(-weight * Tsallis(q).value(uniform) for q, weight in terms.powers.items())
+        h_bound = max(terms.cost.max(), deepest - terms.cost.min())
+    bound, largest = max(1.0, h_bound), max(map(abs, mdp.reward_range))
+    if largest > first_tau * bound:
+        raise ValueError(
+            f"Theorem 3 needs rewards no larger than first_tau·B = {first_tau * bound:g}, and they "
+            f"reach {largest:g}; start from a larger tau"
+        )
+    return float(3 * tau * bound / (1 - gamma))
+
+
+def stage_iterations(stage: int, *, eta: float, gamma: float, first_tau: float = 1.0) -> int:
+    """T + 1, the number of iterations in a stage of Algorithm 3."""
+    _alpha(eta, first_tau)
+    horizon = 1 / (1 - checked_number("gamma", gamma, 0, 1))
+    return int(stage_length(first_tau / 2 ** require_count("stage", stage, 0), eta, horizon))
+
+
+def _alpha(eta: float, tau: float) -> float:
+    eta = checked_number("eta", eta, 0, math.inf, "(]")
+    return 1 / (1 + eta * checked_number("tau", tau, 0, math.inf, "()"))
+
+
+def _require_strong_convexity(regularizer: Regularizer) -> None:
+    """Entropy is 1-strongly convex in ℓ₁ (Pinsker), and Tsallis with q < 1 is q-strongly convex."""
+    modulus = 0.0
+    for weight, part in regularizer.parts:
+        if isinstance(part, Entropy | KL):
+            modulus += weight
+        elif isinstance(part, Tsallis) and part.q <= 1:
+            modulus += weight * part.q
+    if modulus < 1:
+        raise ValueError(
+            f"{regularizer} is not known to be 1-strongly convex in the l1 norm, so neither C3 nor "
+            "the policy's bound applies; leave strongly_convex out"
+        )
