@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/.product
+	$(BIN)/gpmd train gpmd/ConstrainedMDP-v0 --regularizer logbarrier --tau 0.001 --gamma 0.9 --seed 0
+	$(BIN)/gpmd train FrozenLake8x8-v1 --evaluator rollout --seed 0
+
+test: .venv/.development
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# torch goes first and pinned, so that Stable-Baselines3 does not choose a build of its own.
+.venv/.development: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.product

@@ -1,0 +1,3 @@
+from gpmd_agent.cli import main
+
+main()

@@ -1,0 +1,5 @@
+"""The ``gpmd`` command."""
+
+from gpmd_agent.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,186 @@
+"""The commands and their flags. Each imports its work when called, so ``--help`` is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.session import Session
+
+app = typer.Typer(
+    help="Reinforcement learning under rules, by generalized policy mirror descent.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Gamma = Annotated[float | None, Option(help="The discount.", show_default="0.99")]
+Tau = Annotated[float | None, Option(help="The weight of the penalty, in reward units.")]
+Regularizers = Annotated[
+    list[str] | None,
+    Option(
+        help="entropy, tsallis:q=2, bounds:lower=0.01, logbarrier, 0.1*entropy, ... Repeat to add. "
+        "Without arguments, logbarrier and bounds take the environment's own caps."
+    ),
+]
+Rules = Annotated[
+    Path | None, Option(help="A table of state, action and min, max, cost or reference.")
+]
+EnvKwargs = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="For gym.make. Repeatable.")
+]
+Outcome = Annotated[
+    str | None, Option(help="Which model to read from a file with an idoutcome column.")
+]
+Encoding = Annotated[str | None, Option(help="Of the files, if it cannot be detected: cp1251, ...")]
+Decimal = Annotated[str | None, Option(help="The files' decimal mark, if ambiguous: '.' or ','.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The run's folder.", show_default="a new one in runs/")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out.")]
+Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
+Seed = Annotated[int | None, Option(help="Makes the run repeatable.")]
+Source = Annotated[
+    str, Argument(metavar="ENV_ID|MODEL.csv", help="A Gymnasium id, module:Id, or a model file.")
+]
+
+
+@app.command()
+def train(
+    source: Source,
+    gamma: Gamma = None,
+    regularizer: Regularizers = None,
+    tau: Tau = None,
+    rules: Rules = None,
+    eta: Annotated[float | None, Option(help="The step size; inf is policy iteration.")] = None,
+    evaluator: Annotated[
+        str | None,
+        Option(
+            help="rollout, replay, trajectory or exact, with settings as in rollout:eps_eval=0.1.",
+            show_default="auto",
+        ),
+    ] = None,
+    algorithm: Annotated[
+        str | None, Option(help="gpmd, adaptive or pmd.", show_default="gpmd")
+    ] = None,
+    eps_opt: Annotated[
+        float | None, Option(help="The oracle's accuracy.", show_default="1e-9")
+    ] = None,
+    timesteps: Annotated[
+        float | None, Option(help="The most transitions for the whole run.")
+    ] = None,
+    iterations: Annotated[int | None, Option(help="The most iterations for the whole run.")] = None,
+    target_gap: Annotated[
+        float | None, Option(help="Stop once the certificate is this small.")
+    ] = None,
+    seed: Seed = None,
+    env_kwarg: EnvKwargs = None,
+    outcome: Outcome = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    resume: Annotated[
+        bool,
+        Option(
+            "--resume", help="Finish a run: the one in --out, the folder given, or the id's latest."
+        ),
+    ] = False,
+    checkpoint_every: Annotated[
+        float, Option(metavar="SECONDS", help="Time between checkpoints.")
+    ] = 10.0,
+    json: Json = False,
+) -> None:
+    """Learn a policy from samples."""
+    with Session(json) as session:
+        from gpmd_agent.cli.train import run
+
+        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal)
+        settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
+        settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
+        limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
+        run(session, inputs, settings, limits, Output(out, overwrite), resume, checkpoint_every)
+
+
+@app.command()
+def solve(
+    source: Source,
+    gamma: Annotated[float, Option(help="The discount.")] = 0.99,
+    regularizer: Regularizers = None,
+    tau: Tau = None,
+    rules: Rules = None,
+    budget: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[FILE=]LIMIT",
+            help=(
+                "Limit the expected discounted total of the cost column in FILE, or in "
+                "--rules. Repeatable."
+            ),
+        ),
+    ] = None,
+    tol: Annotated[float, Option(help="The gap to reach, in reward units.")] = 1e-8,
+    env_kwarg: EnvKwargs = None,
+    outcome: Outcome = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Find the best policy of a known model."""
+    with Session(json) as session:
+        from gpmd_agent.cli.solve import run
+
+        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal)
+        run(session, inputs, gamma, tau, tol, budget or [], Output(out, overwrite))
+
+
+@app.command()
+def fit(
+    log: Annotated[
+        str, Argument(metavar="LOG.csv", help="state, action, reward, next_state and terminated.")
+    ],
+    gamma: Annotated[float, Option(help="The discount.")] = 0.99,
+    regularizer: Regularizers = None,
+    tau: Tau = None,
+    rules: Rules = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Improve on logged decisions."""
+    with Session(json) as session:
+        from gpmd_agent.cli.fit import run
+
+        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal)
+        run(session, inputs, gamma, tau, Output(out, overwrite))
+
+
+@app.command()
+def evaluate(
+    folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved agent.")],
+    episodes: Annotated[int, Option(min=2, help="How many to play.")] = 1000,
+    env: Annotated[
+        str | None, Option(help="An id or a model file to play in.", show_default="the run's")
+    ] = None,
+    env_kwarg: EnvKwargs = None,
+    deterministic: Annotated[
+        bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
+    ] = False,
+    seed: Annotated[int, Option(min=0, help="Of the episodes.")] = 0,
+    json: Json = False,
+) -> None:
+    """Play a run's policy in the real environment."""
+    with Session(json) as session:
+        from gpmd_agent.cli.evaluate import run
+
+        run(session, folder, Inputs(env or "", env_kwarg), episodes, deterministic, seed)
+
+
+def main() -> None:
+    app(prog_name="gpmd")

@@ -1,0 +1,128 @@
+"""``gpmd evaluate``."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy.special import stdtrit
+
+from gpmd_agent.agent import GPMD
+from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.session import Session
+from gpmd_agent.learner import labels_of
+from gpmd_agent.rules_file import Finder
+from gpmd_envs.arrays import Floats
+from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.lanes import frozen_mask
+from gpmd_envs.readers.cells import label
+from gpmd_envs.readers.sheet import read_sheet
+from gpmd_envs.spaces import Index
+
+Actor = Callable[[Any, Any], Any]  # (observation, mask or None) -> action
+
+
+def run(
+    session: Session, path: Path, given: Inputs, episodes: int, deterministic: bool, seed: int
+) -> None:
+    folder, inputs = path.parent if path.is_file() else path, given
+    if not given.source:
+        record = run_folder.read_record(folder)
+        if record["command"] == "fit":
+            raise ValueError(
+                f"{folder} was fitted from a log; name an environment to play in with --env"
+            )
+        inputs = Inputs(**record["inputs"])
+        inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
+    env = parsing.make_env(inputs)
+    saved = path if path.is_file() else folder / run_folder.AGENT
+    if saved.exists():
+        actor = _agent_actor(GPMD.load(saved), env, deterministic)
+    elif deterministic:
+        raise ValueError(
+            "--deterministic needs a run of gpmd train; this policy is played as it is"
+        )
+    else:
+        actor = _table_actor(env, _read_policy(folder / run_folder.POLICY, env), seed)
+    returns = play(env, actor, episodes, seed)
+    mean, margin = (
+        returns.mean(),
+        stdtrit(episodes - 1, 0.975) * returns.std(ddof=1) / episodes**0.5,
+    )
+    limit = time_limit(env) or DEFAULT_TIME_LIMIT
+    summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
+    lines = [
+        ("played", f"{episodes:,} episodes of {inputs.source}, of at most {limit} steps"),
+        ("mean return", f"{mean:.6g} (95% interval {mean - margin:.6g} to {mean + margin:.6g})"),
+    ]
+    session.show(
+        {**summary, "interval": [mean - margin, mean + margin], "notes": session.notes}, lines
+    )
+
+
+def play(env: gym.Env, actor: Actor, episodes: int, seed: int) -> Floats:
+    """The undiscounted return of each episode."""
+    ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
+    returns, limit = np.zeros(episodes), time_limit(env) or DEFAULT_TIME_LIMIT
+    for episode in range(episodes):
+        observation, info = env.reset(seed=None if episode else seed)
+        for _ in range(limit):
+            action = actor(observation, ask() if ask else info.get("action_mask"))
+            observation, reward, terminated, truncated, info = env.step(action)
+            returns[episode] += float(reward)
+            if terminated or truncated:
+                break
+    return returns
+
+
+def uniform_actor(env: gym.Env, seed: int) -> Actor:
+    return _table_actor(env, {}, seed)
+
+
+def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Actor:
+    if len(labels_of(env)[1]) != len(agent.actions):
+        raise ValueError(
+            f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
+        )
+    return lambda seen, mask: agent.predict(seen, deterministic=deterministic, action_masks=mask)[0]
+
+
+def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Actor:
+    """Plays ``rows``, and uniformly in a state that has none."""
+    states, actions = (
+        Index(env.observation_space, "observation", np.inf),
+        Index(env.action_space, "action"),
+    )
+    rng = np.random.default_rng([seed, 1])
+
+    def act(observation: Any, mask: Any) -> Any:
+        allowed = (
+            np.ones(len(actions))
+            if mask is None
+            else np.frombuffer(frozen_mask(mask, actions), bool)
+        )
+        weights = allowed * rows.get(states.index(observation), 1.0) if rows else allowed
+        sums = np.cumsum(weights if weights.any() else allowed)
+        return actions.value(sums.searchsorted(rng.random() * sums[-1], side="right"))
+
+    return act
+
+
+def _read_policy(path: Path, env: gym.Env) -> dict[int, Floats]:
+    labels = labels_of(env)
+    states, actions, policy = (
+        Finder("state", labels[0]),
+        Finder("action", labels[1]),
+        dict[int, Floats](),
+    )
+    names = "state", "action", "probability"
+    for rows in read_sheet(path, dict.fromkeys((*names, "q"), ()), names):
+        for state, action, p in zip(
+            rows.columns["state"], rows.columns["action"], rows.numbers("probability"), strict=True
+        ):
+            row = policy.setdefault(states.place(label(state)), np.zeros(len(labels[1])))
+            row[actions.place(label(action))] = p
+    return policy

@@ -1,0 +1,127 @@
+"""The picture of a run: its learning curve and its policy."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpmd_envs.arrays import Floats
+from gpmd_envs.files import label_text, replacing
+
+_MOST_STATES, _MOST_LABELS = 1000, 25
+_TILES = {b"F": "#e8f1f8", b"S": "#fbe7b2", b"H": "#44505c", b"G": "#8fd19e"}
+
+
+def draw(
+    path: Path,
+    title: str,
+    core: Any,
+    policy: Floats,
+    labels: tuple[Sequence[Hashable], Sequence[Hashable]],
+    history: Sequence[Mapping[str, Any]] = (),
+    levels: Mapping[str, float] | None = None,
+) -> None:
+    """``core`` is the unwrapped environment, and ``levels`` are episode returns to compare with."""
+    figure = Figure(figsize=(10 if history else 6, 4.2), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    panels = figure.subplots(1, 2 if history else 1, squeeze=False)[0]
+    if history:
+        _curve(panels[0], history, levels or {})
+    grid = _grid(core)
+    if grid is not None and policy.shape == (grid[0].size, 4):
+        _arrows(panels[-1], policy, *grid)
+    else:
+        _table(panels[-1], policy, *labels)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)
+
+
+def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[str, float]) -> None:
+    clock = "timesteps" if history[-1]["timesteps"] else "iteration"
+    names = {
+        "exact_return": "episode return (exact)",
+        "episode_return": "episode return (while exploring)",
+        "value": "estimated value",
+    }
+    column = next(name for name in names if any(r.get(name) is not None for r in history))
+    points = [(r[clock], r[column]) for r in history if r.get(column) is not None]
+    panel.plot(
+        *zip(*points, strict=True),
+        color="#1f5fa8",
+        linewidth=2,
+        marker="." * (len(points) < 30),
+        label="GPMD",
+    )
+    for (name, level), style in zip(levels.items(), (":", "--"), strict=False):
+        if column != "value":
+            panel.axhline(level, color="0.35", linestyle=style, linewidth=1, label=name)
+    panel.set(
+        xlabel=clock, ylabel=names[column], xscale="log" if clock == "timesteps" else "linear"
+    )
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.legend(frameon=False, loc="center right")
+
+
+def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:
+    """The tiles of a toy-text grid world, and each action's move as (right, down)."""
+    if hasattr(core, "desc") and hasattr(core, "nrow"):
+        return core.desc, [(-1, 0), (0, 1), (1, 0), (0, -1)]
+    if hasattr(core, "_cliff"):
+        tiles = np.where(core._cliff, b"H", b"F")
+        tiles[-1, 0], tiles[-1, -1] = b"S", b"G"
+        return tiles, [(0, -1), (1, 0), (0, 1), (-1, 0)]
+    return None
+
+
+def _arrows(panel: Axes, policy: Floats, tiles: Any, moves: list[tuple[int, int]]) -> None:
+    colours = [
+        [list(bytes.fromhex(_TILES.get(tile, "#ffffff")[1:])) for tile in row] for row in tiles
+    ]
+    panel.imshow(np.array(colours, np.uint8))
+    open_ground = np.isin(tiles, [b"F", b"S"]).reshape(-1, 1)
+    states, actions = np.nonzero(open_ground & (policy > 0.03))
+    rows, columns = np.divmod(states, tiles.shape[1])
+    arrows = np.array(moves)[actions] * (0.15 + 0.3 * policy[states, actions, None])
+    panel.quiver(
+        columns,
+        rows,
+        *arrows.T,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        units="xy",
+        width=0.045,
+        color="#1f5fa8",
+    )
+    panel.set_xticks(np.arange(tiles.shape[1]) + 0.5, [])
+    panel.set_yticks(np.arange(tiles.shape[0]) + 0.5, [])
+    panel.grid(color="white")
+    panel.tick_params(length=0)
+    panel.set_xlabel("policy (longer arrows are likelier)")
+
+
+def _table(
+    panel: Axes, policy: Floats, states: Sequence[Hashable], actions: Sequence[Hashable]
+) -> None:
+    image = panel.imshow(
+        policy[:_MOST_STATES].T,
+        aspect="auto",
+        cmap="Blues",
+        vmin=0,
+        vmax=1,
+        interpolation="nearest",
+        origin="lower",
+    )
+    panel.figure.colorbar(image, ax=panel, label="probability")
+    cut = f" (the first {_MOST_STATES:,})" if len(policy) > _MOST_STATES else ""
+    panel.set(xlabel=f"state{cut}", ylabel="action")
+    for axis, labels, angle in ((panel.xaxis, states, 45), (panel.yaxis, actions, 0)):
+        if len(labels) <= _MOST_LABELS:
+            names = [label_text(label)[:20] for label in labels]
+            turned: dict[str, Any] = (
+                {"rotation": angle, "ha": "right"} if max(map(len, names)) > 3 else {}
+            )
+            axis.set_ticks(range(len(labels)), names, parse_math=False, **turned)

@@ -1,0 +1,23 @@
+"""Flags that several commands share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Where the problem and its rules come from."""
+
+    source: str
+    env_kwarg: list[str] | None = None
+    outcome: str | None = None
+    regularizer: list[str] | None = None
+    rules: Path | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    folder: Path | None
+    overwrite: bool

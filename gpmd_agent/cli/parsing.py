@@ -1,0 +1,74 @@
+"""From flags to environments, regularizers and evaluators."""
+
+from functools import reduce
+from operator import add
+from pathlib import Path
+from sys import path as module_path
+
+import gymnasium as gym
+
+from gpmd_agent.cli.options import Inputs
+from gpmd_agent.evaluators.base import Evaluator
+from gpmd_agent.learner import Labels
+from gpmd_agent.regularizers import ActionCost, Regularizer
+from gpmd_agent.regularizers.text import assignments, built, parse
+from gpmd_agent.rules_file import as_regularizer, read_rules
+from gpmd_envs import TabularEnv, TabularMDP
+from gpmd_envs.arrays import Floats
+from gpmd_envs.env import DEFAULT_TIME_LIMIT
+
+
+def is_file(source: str) -> bool:
+    return Path(source).is_file() or Path(source).suffix.lower() in (
+        ".csv",
+        ".tsv",
+        ".txt",
+        ".xlsx",
+    )
+
+
+def make_env(inputs: Inputs) -> gym.Env:
+    kwargs = assignments(inputs.env_kwarg or [])
+    if is_file(inputs.source):
+        limit = kwargs.pop("max_episode_steps", DEFAULT_TIME_LIMIT)
+        if kwargs or not (isinstance(limit, int) and limit > 0):
+            raise ValueError("a model file takes no --env-kwarg but a positive max_episode_steps")
+        mdp = TabularMDP.read_csv(
+            inputs.source, outcome=inputs.outcome, encoding=inputs.encoding, decimal=inputs.decimal
+        )
+        return gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
+    if ":" in inputs.source and "" not in module_path:
+        module_path.append("")  # So that module:Id finds a module in the working folder.
+    try:
+        return gym.make(inputs.source, **kwargs)
+    except (gym.error.Error, ImportError, TypeError, KeyError, AssertionError) as error:
+        raise ValueError(f"cannot make the environment {inputs.source!r}: {error}") from None
+
+
+def rule_tables(inputs: Inputs, labels: Labels, path: Path | None = None) -> dict[str, Floats]:
+    path = path or inputs.rules
+    return read_rules(path, *labels, inputs.encoding, inputs.decimal) if path else {}
+
+
+def make_regularizer(
+    inputs: Inputs, tables: dict[str, Floats], env: gym.Env | None, tau: float | None
+) -> tuple[Regularizer | None, float | None]:
+    """The sum of the flags and the rules file, and its tau. Costs alone are in reward units."""
+    caps = getattr(env.unwrapped, "caps", None) if env else None
+    parts = [parse(text, caps) for text in inputs.regularizer or []]
+    if (from_file := as_regularizer(tables)) is not None:
+        parts.append(from_file)
+    if not parts:
+        return None, tau
+    regularizer = reduce(add, parts)
+    penalties = [part for _, part in regularizer.parts if part.has_penalty]
+    if tau is None and penalties and all(isinstance(part, ActionCost) for part in penalties):
+        tau = 1.0
+    return regularizer, tau
+
+
+def make_evaluator(text: str) -> Evaluator | str:
+    name, _, arguments = text.partition(":")
+    if not arguments or name not in Evaluator.by_name:
+        return name
+    return built(Evaluator.by_name[name], arguments)

@@ -1,0 +1,95 @@
+"""The parts of a summary that the commands share: as data, and as lines to read."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, simplefilter
+
+from gpmd_agent.algorithms.certificate import Certificate
+from gpmd_agent.audit import RuleReport
+from gpmd_agent.cli import run_folder
+from gpmd_agent.cli.session import Session
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.solving import Solution, solve
+from gpmd_envs import TabularMDP
+from gpmd_envs.arrays import Floats
+from gpmd_envs.files import label_text, write_json
+
+_SHOWN = 3
+
+
+class Report:
+    def __init__(self, **facts: Any) -> None:
+        self.summary: dict[str, Any] = facts
+        self.lines: list[tuple[str, str]] = []
+
+    def add(self, name: str, line: str, **facts: Any) -> None:
+        self.lines.append((name, line))
+        self.summary.update(facts)
+
+    def add_certificate(self, certificate: Certificate) -> None:
+        sure = (
+            "" if certificate.confidence == 1 else f" with {certificate.confidence:.0%} confidence"
+        )
+        line = f"within {certificate.gap:.3g} of the best value{sure}, from {certificate.basis}"
+        self.add(
+            "certificate",
+            line if certificate.gap < math.inf else f"none: {certificate.basis}",
+            certificate=vars(certificate),
+        )
+
+    def add_rules(self, rules: Sequence[RuleReport]) -> None:
+        self.summary["rules"] = [
+            {
+                **vars(rule),
+                "holds": rule.holds,
+                "binds": len(rule.binding),
+                "binding": [vars(b) for b in rule.binding[:100]],
+            }
+            for rule in rules
+        ]
+        for rule in rules:
+            places = [f"{label_text(b.state)}/{label_text(b.action)}" for b in rule.binding]
+            binds = f"binds at {len(places)} pair(s): {some(places)}" if places else "does not bind"
+            self.add(
+                "rule",
+                f"{rule.rule}: "
+                f"{'holds' if rule.holds else f'BROKEN by {rule.breach:.3g}'}; {binds}",
+            )
+
+    def add_returns(self, mdp: TabularMDP, limit: int, policies: Mapping[str, Floats]) -> None:
+        returns = {name: mdp.episode_return(policy, limit) for name, policy in policies.items()}
+        others = ", ".join(f"{name} {value:.6g}" for name, value in list(returns.items())[1:])
+        line = f"{returns['policy']:.6g} ({others}); exact, over at most {limit} steps"
+        self.add("episode return", line, episode_return={**returns, "max_steps": limit})
+
+    def add_cost_of_rules(self, mdp: TabularMDP, gamma: float, policy: Floats) -> None:
+        """What the best policy under the rules gives up against the best of all."""
+        if (free := reference_solution(mdp, None, None, gamma)) is not None:
+            cost = max(free.value - float(mdp.initial @ mdp.values(policy, gamma)), 0.0)
+            self.add(
+                "cost of rules",
+                f"{cost:.6g} of a discounted return of {free.value:.6g}",
+                cost_of_rules=cost,
+            )
+
+    def finish(self, session: Session, folder: Path) -> None:
+        self.add("saved in", str(folder), out=str(folder), notes=session.notes)
+        write_json(folder / run_folder.SUMMARY, self.summary)
+        session.show(self.summary, self.lines)
+
+
+def reference_solution(
+    mdp: TabularMDP, regularizer: Regularizer | None, tau: float | None, gamma: float
+) -> Solution | None:
+    """An optimum to compare with. With gamma = 1 there may be none."""
+    with suppress(ValueError), catch_warnings():
+        simplefilter("ignore")
+        return solve(mdp, regularizer, tau=tau, gamma=gamma)
+    return None
+
+
+def some(labels: Sequence[Hashable]) -> str:
+    return ", ".join(map(label_text, labels[:_SHOWN])) + ", ..." * (len(labels) > _SHOWN)

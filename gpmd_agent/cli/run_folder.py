@@ -1,0 +1,123 @@
+"""The folder that a command writes its results to."""
+
+import json
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import asdict, replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.parsing import is_file
+from gpmd_envs.arrays import Floats
+from gpmd_envs.files import label_text, write_csv, write_json
+
+AGENT, FIGURE, HISTORY, POLICY, RECORD, SUMMARY = FILES = (
+    "agent.zip",
+    "figure.png",
+    "history.csv",
+    "policy.csv",
+    "run.json",
+    "summary.json",
+)
+_NEGLIGIBLE = 1e-12
+
+
+def check_free(output: Output) -> None:
+    """Refuse before the work, not after it."""
+    folder = output.folder
+    if folder is not None and folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out must be a folder, and {folder} is a file")
+    if (
+        folder is not None
+        and not output.overwrite
+        and any((folder / name).exists() for name in FILES)
+    ):
+        raise ValueError(
+            f"{folder} holds an earlier run; pass --overwrite to replace it, --resume to go on "
+            "training it, or another --out"
+        )
+
+
+def create(output: Output, inputs: Inputs) -> Path:
+    """The folder, with no results of an earlier run left in it."""
+    if output.folder is not None:
+        output.folder.mkdir(parents=True, exist_ok=True)
+        for name in FILES:
+            (output.folder / name).unlink(missing_ok=True)
+        return output.folder
+    for folder in _default_folders(inputs.source):
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder
+    raise AssertionError("the names have no end")
+
+
+def latest(source: str) -> Path:
+    """The newest training run among the default folders for ``source``."""
+    found = None
+    for folder in _default_folders(source):
+        if not folder.exists():
+            break
+        found = folder if (folder / AGENT).exists() else found
+    if found is None:
+        raise ValueError(f"there is no run of {source} to resume; name its folder with --out")
+    return found
+
+
+def write_record(folder: Path, command: str, inputs: Inputs, **more: Any) -> None:
+    """Note what ``--resume`` and ``gpmd evaluate`` need."""
+    write_json(
+        folder / RECORD, {"format": 1, "command": command, "inputs": described(inputs), **more}
+    )
+
+
+def described(inputs: Inputs) -> dict[str, Any]:
+    """``inputs`` as JSON data, with paths that work from any folder."""
+    source = str(Path(inputs.source).resolve()) if is_file(inputs.source) else inputs.source
+    return {
+        **asdict(replace(inputs, source=source)),
+        "rules": inputs.rules and str(inputs.rules.resolve()),
+    }
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    try:
+        record = json.loads((folder / RECORD).read_text())
+        if record["format"] > 1:
+            raise ValueError("it is from a newer release")
+    except (FileNotFoundError, NotADirectoryError):
+        raise ValueError(f"{folder} is not a run's folder: it has no {RECORD}") from None
+    except (ValueError, LookupError, TypeError) as error:
+        raise ValueError(f"cannot read {folder / RECORD}: {error}") from None
+    return record
+
+
+def write_policy(
+    folder: Path,
+    states: Sequence[Hashable],
+    actions: Sequence[Hashable],
+    policy: Floats,
+    q: Floats,
+    rows: Any,
+) -> None:
+    """One line for each action that is ever taken in one of the states ``rows``."""
+    names = [label_text(action) for action in actions]
+
+    def lines() -> Iterator[tuple[str, str, float, float]]:
+        for s in rows:
+            state = label_text(states[s])
+            for a in np.flatnonzero(policy[s] > _NEGLIGIBLE):
+                yield state, names[a], policy.item(s, a), q.item(s, a)
+
+    write_csv(folder / POLICY, ["state", "action", "probability", "q"], lines())
+
+
+def _default_folders(source: str) -> Iterator[Path]:
+    name = Path(source).stem if is_file(source) else re.sub(r"[^\w.-]+", "-", source)
+    return (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))

@@ -1,0 +1,63 @@
+"""What every command does alike: notes, one-line errors, exit statuses and a clean stdout."""
+
+import re
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, redirect_stdout
+from types import TracebackType
+from typing import Any
+
+import gymnasium as gym
+import typer
+
+from gpmd_envs.files import strict_json
+
+MISTAKE, INTERRUPTED = 2, 130
+_MISTAKES = (ValueError, OSError, MemoryError, gym.error.Error)
+
+
+class Session:
+    """While it is open, warnings become notes, and only ``show`` reaches standard output."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json, self._stdout = as_json, sys.stdout
+        self.notes: list[str] = []
+
+    def __enter__(self) -> "Session":
+        self._stack = ExitStack()
+        self._stack.enter_context(redirect_stdout(sys.stderr))  # Environments may print.
+        self._stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: self.note(str(message))
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._stack.close()
+        if isinstance(error, _MISTAKES):
+            message = str(error)
+            if isinstance(error, OSError) and error.filename:
+                message = f"{error.filename}: {error.strerror}"
+            print(f"error: {message}", file=sys.stderr)
+            raise typer.Exit(MISTAKE)
+        if isinstance(error, KeyboardInterrupt):
+            raise typer.Exit(INTERRUPTED)
+
+    def note(self, text: str) -> None:
+        text = re.sub(r"\x1b\[\d+m|WARN: ", "", text)  # Gymnasium colours its warnings.
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def show(self, summary: Mapping[str, Any], lines: Sequence[tuple[str, str]]) -> None:
+        lines = [*lines, *(("note", note) for note in self.notes)]
+        width = max(len(name) for name, _ in lines)
+        text = "\n".join(f"{name:<{width}}  {value}" for name, value in lines)
+        encoding = self._stdout.encoding or "utf-8"
+        shown = (
+            strict_json(summary)
+            if self.as_json
+            else text.encode(encoding, "replace").decode(encoding)
+        )
+        print(shown, file=self._stdout)

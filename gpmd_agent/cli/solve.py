@@ -1,0 +1,102 @@
+"""``gpmd solve``."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gpmd_agent.algorithms.budgets import Budget
+from gpmd_agent.audit import audit
+from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.figure import draw
+from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.report import Report, some
+from gpmd_agent.cli.session import Session
+from gpmd_agent.learner import Labels, labels_of
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.solving import solve
+from gpmd_envs import TabularMDP
+from gpmd_envs.arrays import Floats
+from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+
+
+def run(
+    session: Session,
+    inputs: Inputs,
+    gamma: float,
+    tau: float | None,
+    tol: float,
+    budget_flags: Sequence[str],
+    output: Output,
+) -> None:
+    run_folder.check_free(output)
+    env = parsing.make_env(inputs)
+    labels = labels_of(env)
+    mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, labels)
+    budgets = [_budget(flag, inputs, labels, tables) for flag in budget_flags]
+    if any("=" not in flag for flag in budget_flags):
+        del tables["cost"]  # It is limited, and so it is not charged as well.
+    regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
+    started = time.perf_counter()
+    solution = solve(mdp, regularizer, tau=tau, gamma=gamma, tol=tol, budgets=budgets)
+    seconds, policy = time.perf_counter() - started, solution.policy
+
+    report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=tau)
+    size = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions"
+    report.add(
+        "solved",
+        f"{inputs.source}: {size}, {seconds:.2g} s",
+        seconds=seconds,
+        iterations=solution.iterations,
+    )
+    if ending := [mdp.states[s] for s in np.flatnonzero(mdp.terminal).tolist()]:
+        report.add(
+            "endings",
+            f"{len(ending)} state(s) end the episode: {some(ending)}",
+            terminal_states=ending[:100],
+        )
+    report.add(
+        "value", f"{solution.value:.8g} from the start, at gamma {gamma:g}", value=solution.value
+    )
+    report.add_returns(
+        mdp,
+        time_limit(env) or DEFAULT_TIME_LIMIT,
+        {"policy": policy, "uniform": mdp.uniform_policy()},
+    )
+    report.add_certificate(solution.certificate)
+    report.add_rules(audit(regularizer, Axes(*labels), policy, solution.q, mdp.playable))
+    report.summary["budgets"] = []
+    for budget, cost, price in zip(budgets, solution.costs, solution.shadow_prices, strict=True):
+        report.summary["budgets"].append(
+            {"limit": budget.limit, "cost": cost, "shadow_price": price}
+        )
+        report.add(
+            "budget", f"spends {cost:.6g} of {budget.limit:g}; one more unit is worth {price:.4g}"
+        )
+    if regularizer or budgets:
+        report.add_cost_of_rules(mdp, gamma, policy)
+
+    folder = run_folder.create(output, inputs)
+    run_folder.write_record(folder, "solve", inputs)
+    run_folder.write_policy(folder, *labels, policy, solution.q, np.flatnonzero(~mdp.terminal))
+    draw(
+        folder / run_folder.FIGURE,
+        inputs.source,
+        env.unwrapped,
+        policy * ~mdp.terminal[:, None],
+        labels,
+    )
+    report.finish(session, folder)
+
+
+def _budget(flag: str, inputs: Inputs, labels: Labels, tables: dict[str, Floats]) -> Budget:
+    path, _, limit = flag.rpartition("=")
+    try:
+        amount = float(limit)
+    except ValueError:
+        raise ValueError(f"--budget takes LIMIT or FILE=LIMIT, got {flag!r}") from None
+    tables = parsing.rule_tables(inputs, labels, Path(path)) if path else tables
+    if "cost" not in tables:
+        raise ValueError(f"--budget {flag} needs a cost column in {path or 'the --rules file'}")
+    return Budget(np.nan_to_num(tables["cost"]), amount)

@@ -1,0 +1,238 @@
+"""``gpmd train``."""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.agent import GPMD
+from gpmd_agent.audit import audit
+from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.evaluate import play, uniform_actor
+from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.report import Report, reference_solution
+from gpmd_agent.cli.session import Session
+from gpmd_agent.learner import labels_of
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs import TabularMDP
+from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.files import write_records
+
+_EPISODES = 200  # For the summary, where there is no model.
+_ENDINGS = {
+    "timesteps": "the steps are used up",
+    "iterations": "the iterations are used up",
+    "target_gap": "the target gap was reached",
+    "interrupted": "interrupted; go on with --resume",
+}
+
+
+def run(
+    session: Session,
+    inputs: Inputs,
+    settings: Mapping[str, Any],
+    limits: Mapping[str, Any],
+    output: Output,
+    resume: bool,
+    checkpoint_every: float,
+) -> None:
+    settings, limits = (
+        {k: v for k, v in flags.items() if v is not None} for flags in (settings, limits)
+    )
+    if resume:
+        folder, inputs, settings, old_limits = _resumed(inputs, settings, output)
+        limits = limits or old_limits
+        agent = GPMD.load(folder / run_folder.AGENT, parsing.make_env(inputs))
+    else:
+        run_folder.check_free(output)
+        agent = _new_agent(session, inputs, settings)
+    remaining = _remaining(agent, limits)
+    if not resume:
+        folder = run_folder.create(output, inputs)
+    run_folder.write_record(
+        folder, "train", inputs, settings={k: str(v) for k, v in settings.items()}, limits=limits
+    )
+
+    mdp = None
+    with suppress(ValueError):  # For the report alone: the learner is not shown this model.
+        mdp = TabularMDP.from_env(agent.env)
+    limit = time_limit(agent.env) or DEFAULT_TIME_LIMIT
+    callbacks = [
+        *([_Scorer(mdp, limit)] if mdp else []),
+        _Checkpoints(agent, folder, checkpoint_every),
+    ]
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        agent.verbose = 1  # Where a bar cannot be redrawn, progress comes as lines.
+        agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
+    except KeyboardInterrupt:
+        print(f"interrupted; saving iteration {len(agent.history)} in {folder}", file=sys.stderr)
+    finally:
+        agent.save(folder / run_folder.AGENT)
+    _write_results(session, agent, inputs, folder, mdp, limit)
+    if agent.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+
+
+def _new_agent(session: Session, inputs: Inputs, settings: Mapping[str, Any]) -> GPMD:
+    env = parsing.make_env(inputs)
+    tables = parsing.rule_tables(inputs, labels_of(env))
+    regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
+    if regularizer is None and hasattr(env.unwrapped, "caps"):
+        session.note("the environment suggests caps; to obey them, add --regularizer bounds")
+    evaluator = parsing.make_evaluator(settings.get("evaluator", "auto"))
+    return GPMD(env, regularizer, **{**settings, "tau": tau, "evaluator": evaluator})
+
+
+def _resumed(
+    inputs: Inputs, settings: Mapping[str, Any], output: Output
+) -> tuple[Path, Inputs, dict[str, Any], dict[str, Any]]:
+    """The run's folder, and its own flags. Flags given again must agree with those."""
+    by_folder = Path(inputs.source).is_dir()
+    folder = Path(inputs.source) if by_folder else output.folder or run_folder.latest(inputs.source)
+    record = run_folder.read_record(folder)
+    if record["command"] != "train" or output.overwrite:
+        raise ValueError("--resume needs a run of gpmd train, and cannot go with --overwrite")
+    before = {**record["inputs"], **record["settings"]}
+    now = {**run_folder.described(inputs), **{key: str(value) for key, value in settings.items()}}
+    for key, value in now.items():
+        if value and value != before.get(key) and not (key == "source" and by_folder):
+            raise ValueError(
+                f"{folder} was started with {key} = {before.get(key) or 'its default'}, "
+                f"not {value}; "
+                "a resumed run keeps its settings"
+            )
+    for draft in folder.glob(".*.part"):  # Left by a process that was killed while writing.
+        draft.unlink()
+    rules = record["inputs"]["rules"]
+    return (
+        folder,
+        Inputs(**{**record["inputs"], "rules": rules and Path(rules)}),
+        record["settings"],
+        record["limits"],
+    )
+
+
+def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments for ``learn`` that finish a run whose limits count from its very start."""
+    steps, iterations = limits.get("timesteps", math.inf), limits.get("iterations", math.inf)
+    if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
+        raise ValueError("--timesteps, --iterations and --target-gap must be positive")
+    if steps == iterations == math.inf and agent.num_timesteps and "target_gap" not in limits:
+        steps, iterations = agent.default_limits
+    return {
+        "total_timesteps": max(int(steps) - agent.num_timesteps, 0) if steps < math.inf else None,
+        "iterations": max(int(iterations) - len(agent.history), 0)
+        if iterations < math.inf
+        else None,
+        "target_gap": limits.get("target_gap"),
+    }
+
+
+class _Checkpoints:
+    """Saves at the start, and then now and again; never for more than a tenth of the time."""
+
+    def __init__(self, agent: GPMD, folder: Path, seconds: float) -> None:
+        self.path, self.seconds, self.due = folder / run_folder.AGENT, seconds, 0.0
+        self(agent)
+
+    def __call__(self, agent: GPMD) -> None:
+        if (started := time.monotonic()) >= self.due:
+            agent.save(self.path)
+            self.due = started + max(
+                self.seconds, 10 * (time.monotonic() - started) * (self.seconds > 0)
+            )
+
+
+class _Scorer:
+    """Adds the exact episode return to the history, less often the more it costs."""
+
+    def __init__(self, mdp: TabularMDP, limit: int) -> None:
+        self.mdp, self.limit = mdp, limit
+        self.stride = 1 + limit * mdp.dynamics.targets.size // 50_000_000
+
+    def __call__(self, agent: GPMD) -> None:
+        done = len(agent.history)
+        if done % (self.stride * (1 + done // 100)) == 0:
+            agent.history[-1]["exact_return"] = self.mdp.episode_return(agent.policy, self.limit)
+
+
+def _write_results(
+    session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
+) -> None:
+    policy, q, history, playable = agent.policy, agent.q, agent.history, agent.playable
+    run_folder.write_policy(
+        folder, agent.states, agent.actions, policy, q, np.flatnonzero(playable.any(axis=1))
+    )
+    write_records(folder / run_folder.HISTORY, history)
+    used = {name: getattr(agent, name) for name in ("gamma", "tau", "eps_opt", "seed", "algorithm")}
+    report = Report(
+        source=inputs.source, regularizer=agent.regularizer, evaluator=agent.evaluator.name, **used
+    )
+    seconds = history[-1]["seconds"] if history else 0.0
+    report.add(
+        "trained",
+        f"{inputs.source} with {agent.evaluator.name}: {agent.num_timesteps:,} steps, "
+        f"{len(history):,} iterations, {seconds:.1f} s "
+        f"({_ENDINGS[agent.stop_reason or 'interrupted']})",
+        timesteps=agent.num_timesteps,
+        iterations=len(history),
+        seconds=seconds,
+        stop_reason=agent.stop_reason,
+    )
+    if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
+        _compare(report, agent, mdp, limit)
+        report.add_certificate(agent.certificate)
+    axes = Axes(agent.states, agent.actions, getattr(agent.states, "open", False))
+    report.add_rules(audit(agent.regularizer, axes, policy, q, playable))
+
+    from gpmd_agent.cli.figure import draw
+
+    returns = report.summary.get("episode_return", {})
+    levels = {name: returns[name] for name in ("uniform", "optimal") if name in returns}
+    draw(
+        folder / run_folder.FIGURE,
+        inputs.source,
+        agent.env.unwrapped,
+        policy,
+        (agent.states, agent.actions),
+        history,
+        levels,
+    )
+    report.finish(session, folder)
+
+
+def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
+    env: gym.Env = agent.env
+    if mdp is None:
+        actors = {
+            "policy": lambda seen, mask: agent.predict(seen, action_masks=mask)[0],
+            "uniform": uniform_actor(env, 0),
+        }
+        means = {
+            name: float(np.mean(play(env, actor, _EPISODES, 0))) for name, actor in actors.items()
+        }
+        line = (
+            f"{means['policy']:.4g} (uniform {means['uniform']:.4g}); means of {_EPISODES} episodes"
+        )
+        report.add(
+            "episode return",
+            line,
+            episode_return={**means, "max_steps": limit, "episodes": _EPISODES},
+        )
+        return
+    tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
+    best = reference_solution(mdp, agent.regularizer, tau, agent.gamma)
+    policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
+    report.add_returns(mdp, limit, policies | ({"optimal": best.policy} if best else {}))
+    if best and agent.regularizer:
+        report.add_cost_of_rules(mdp, agent.gamma, best.policy)
