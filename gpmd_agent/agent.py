@@ -9,7 +9,7 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent import sb3, saving
+from gpmd_agent import saving, sb3
 from gpmd_agent.acting import Actor
 from gpmd_agent.algorithms.certificate import Certificate
 from gpmd_agent.archive import read_archive, write_archive
@@ -20,7 +20,7 @@ from gpmd_agent.problem import ModelProblem
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.settings import Settings
 from gpmd_agent.training import Limits, Observer, Training
-from gpmd_envs.arrays import Floats
+from gpmd_envs.arrays import Bools, Floats
 from gpmd_envs.files import PathLike
 
 
@@ -49,6 +49,7 @@ class GPMD:
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
     """
 
+    stop_reason: str | None
     regularizer = _setting("regularizer")
     evaluator = _setting("evaluator")
     gamma = _setting("gamma")
@@ -144,7 +145,7 @@ class GPMD:
         return self._actor.probabilities(observation, action_masks)
 
     def save(self, path: PathLike) -> None:
-        """Write everything needed to predict and to go on. ``path`` is replaced whole or not at all."""
+        """Write all that is needed to predict and to go on, in one atomic step."""
         write_archive(path, {**saving.described(self._learner), "env": self._recipe})
 
     @classmethod
@@ -168,6 +169,14 @@ class GPMD:
         agent = cls.__new__(cls)
         agent._adopt(learner, env, recipe)
         return agent
+
+    @property
+    def default_limits(self) -> tuple[float, float]:
+        """The timesteps and the iterations that ``learn()`` allows itself if given neither."""
+        if self.env is None:
+            self._remake_env()
+        limits = Limits.of(self._learner, None, None, None)
+        return limits.timesteps, limits.iterations
 
     def get_env(self) -> Any:
         """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
@@ -193,8 +202,19 @@ class GPMD:
         )
 
     @property
+    def playable(self) -> Bools:
+        """(S, A): the available actions of the states that are not terminal and have been met."""
+        problem = self._learner.problem
+        terminal = problem.oracle.terminal
+        return self._learner.in_space_order(
+            problem.available if terminal is None else problem.available & ~terminal[:, None]
+        )
+
+    @property
     def certificate(self) -> Certificate:
         """How far the policy can be from the best one under the same rules."""
+        if self._learner.estimator is None and not self._learner.knows("certificate"):
+            self._remake_env()
         return self._learner.certificate()
 
     @property
@@ -235,12 +255,14 @@ class GPMD:
             learner.actions.space,
         )
         self.verbose, self.tensorboard_log, self._logger = 0, None, None
-        self.stop_reason: str | None = None
+        self.stop_reason = None
 
     def _remake_env(self) -> None:
         # Only an id that is registered already is made: a file must not choose what gets imported.
         if self._recipe is None or self._recipe["id"] not in gym.registry:
-            raise ValueError("to go on learning, pass the environment: GPMD.load(path, env)")
+            raise ValueError(
+                "this needs the agent's environment; load it with GPMD.load(path, env)"
+            )
         env = gym.make(**self._recipe)
         saving.attach(self._learner, env)
         self.env = env

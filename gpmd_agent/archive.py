@@ -16,7 +16,7 @@ _DOCUMENT = "agent.json"
 
 
 def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
-    """Write plain data, tuples, ranges, bytes and arrays. ``path`` is replaced whole or not at all."""
+    """Write plain data, tuples, ranges, bytes and arrays, in one atomic step."""
     arrays: dict[str, np.ndarray] = {}
 
     def encoded(value: Any) -> Any:
@@ -57,7 +57,7 @@ def read_archive(path: Path) -> dict[str, Any]:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = (
-                    json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
+                    json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
                 )
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if ours and (version := int(header["version"])) <= VERSION:

@@ -15,7 +15,7 @@ def longest_episode(mdp: TabularMDP, oracle: Oracle) -> float:
     if (endless := _can_last_forever(mdp, oracle)).any():
         raise ValueError(
             "gamma = 1 needs every policy to end its episode, but from state "
-            f"{mdp.states[endless.argmax()]!r} one can go on forever; use a gamma below 1 "
+            f"{mdp.states[int(endless.argmax())]!r} one can go on forever; use a gamma below 1 "
             "(a time limit does not count as an ending)"
         )
     greedy, step = oracle.with_terms(oracle.terms.scaled(0)), mdp.playable.astype(float)
@@ -27,7 +27,7 @@ def longest_episode(mdp: TabularMDP, oracle: Oracle) -> float:
         excess = float((average(policy, q) - length).max())
         if excess < 1e-3:
             return float(length.max()) / (1 - max(excess, 0.0))
-        length = policy_values(mdp.dynamics, policy, 1.0 - mdp.terminal, 1.0, length, 1e-6)
+        length = policy_values(mdp.dynamics, policy, step.max(axis=1), 1.0, length, 1e-6)
         if not length.max() < 1e12:
             break
     raise ValueError("some policy's episodes are too long for gamma = 1; use a gamma below 1")
@@ -39,16 +39,16 @@ def _can_last_forever(mdp: TabularMDP, oracle: Oracle) -> Bools:
     into = sparse.csr_array(
         (np.ones(len(targets), bool), targets.view(np.int32), indptr), shape
     ).tocsc()
-    bounds = (np.array(bound).ravel() for bound in (oracle.lower, oracle.upper))
+    lower, upper = (np.array(bound).ravel() for bound in (oracle.lower, oracle.upper))
     alive = _peel(
-        into.indptr.astype(np.int64), into.indices.astype(np.int64), *bounds, mdp.n_states
+        into.indptr.astype(np.int64), into.indices.astype(np.int64), lower, upper, mdp.n_states
     )
     return alive & ~mdp.terminal
 
 
 @kernel
 def _peel(indptr: Ints, sources: Ints, lower: Floats, upper: Floats, states: int) -> Bools:
-    """Work back from the ending, removing each state whose safe actions cannot hold all the mass."""
+    """Work back from the ending, removing states whose safe actions cannot hold all the mass."""
     actions = len(upper) // states
     room = upper.reshape(states, actions).sum(axis=1)
     alive, safe = np.ones(states, np.bool_), np.ones(len(upper), np.bool_)

@@ -28,6 +28,17 @@ _MOST_ACTIONS = 100_000
 Labels = tuple[Sequence[Hashable], Sequence[Hashable]]
 
 
+def labels_of(env: Any) -> Labels:
+    """What the states and the actions of ``env`` are called in rules and outputs."""
+    observations, actions = spaces_of(env)
+    return _own_labels(env) or (Index(observations, "observation"), Index(actions, "action"))
+
+
+def _own_labels(env: Any) -> Labels | None:
+    spaces, core = spaces_of(env), env.unwrapped
+    return core.labels if isinstance(core, TabularEnv) and spaces == spaces_of(core) else None
+
+
 class Learner:
     """Holds everything that is saved. Use ``Learner.new``, or ``saving.restored``."""
 
@@ -54,10 +65,7 @@ class Learner:
 
     @classmethod
     def new(cls, settings: Settings, env: Any) -> "Learner":
-        spaces = spaces_of(env)
-        core = env.unwrapped
-        labelled = isinstance(core, TabularEnv) and spaces == spaces_of(core)
-        learner = cls(settings, spaces, core.labels if labelled else None)
+        learner = cls(settings, spaces_of(env), _own_labels(env))
         if settings.evaluator.needs_model:
             learner.pose_with_model(TabularMDP.from_env(env))
         else:
@@ -68,7 +76,8 @@ class Learner:
 
     @property
     def axes(self) -> Axes:
-        return Axes(*self.labels or (self.observations, self.actions), self.observations.open)
+        states, actions = self.labels or (self.observations, self.actions)
+        return Axes(states, actions, self.observations.open)
 
     def pose_with_model(self, mdp: TabularMDP) -> None:
         settings = self.settings
@@ -110,20 +119,27 @@ class Learner:
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
         """``compute()``, reused until the run moves on."""
-        moment = self.iterate.number, self.meter.steps + self.problem.revision
-        if name not in self._known or self._known[name][0] != moment:
-            self._known[name] = moment, compute()
+        if not self.knows(name):
+            self._known[name] = self._moment(), compute()
         return self._known[name][1]
 
-    def in_space_order(self, table: Floats, is_policy: bool = False) -> Floats:
+    def knows(self, name: str) -> bool:
+        return name in self._known and self._known[name][0] == self._moment()
+
+    def in_space_order(self, table: Any, is_policy: bool = False) -> Any:
         """A copy of a table on the problem's rows, with one row for each of the space's values."""
         if not isinstance(self.problem, OnlineProblem):
             return table.copy()
         shape = len(self.observations), len(self.actions)
         require_memory(16.0 * math.prod(shape), "a table of the whole space")
-        whole = self.problem.unmet_policy(np.arange(shape[0])) if is_policy else np.zeros(shape)
+        whole = np.zeros(shape, table.dtype)
+        if is_policy:
+            whole = self.problem.unmet_policy(np.arange(shape[0]))
         whole[self.problem.oracle.states] = table
         return whole
+
+    def _moment(self) -> tuple[int, int]:
+        return self.iterate.number, self.meter.steps + self.problem.revision
 
     def _q(self) -> Floats:
         assert self.estimator is not None

@@ -1,6 +1,5 @@
 """A learner as plain data, and back again."""
 
-import math
 from dataclasses import asdict, replace
 from typing import Any, NoReturn
 
@@ -17,13 +16,11 @@ from gpmd_envs.lanes import spaces_of
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.spaces import build_space, describe_space
 
+_QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
+
 
 def described(learner: Learner) -> dict[str, Any]:
     settings, problem, iterate = learner.settings, learner.problem, learner.iterate
-    try:
-        certificate = learner.certificate()
-    except OracleError as error:  # The policy is still worth saving.
-        certificate = Certificate(math.inf, 1.0, str(error))
     content = {
         "settings": {
             **vars(settings),
@@ -44,7 +41,7 @@ def described(learner: Learner) -> dict[str, Any]:
         },
         # These two let a loaded agent answer without its environment.
         "q": learner.q(),
-        "certificate": vars(certificate),
+        "certificate": _certificate(learner),
         **learner.dormant,
     }
     if learner.estimator:
@@ -90,12 +87,13 @@ def restored(content: dict[str, Any], own: Regularizer | None) -> Learner:
         estimate=parts["estimate"] and Estimate(**parts["estimate"]),
     )
     learner.cached("q", lambda: content["q"])
-    learner.cached("certificate", lambda: Certificate(**content["certificate"]))
+    if content["certificate"]:
+        learner.cached("certificate", lambda: Certificate(**content["certificate"]))
     return learner
 
 
 def attach(learner: Learner, env: Any) -> None:
-    """Check that a loaded learner belongs to ``env``, and wake its estimator if that needs a model."""
+    """Check that a loaded learner belongs to ``env``, and give its estimator the model."""
     for space, index in zip(spaces_of(env), (learner.observations, learner.actions), strict=True):
         if build_space(describe_space(space)) != build_space(describe_space(index.space)):
             raise ValueError(
@@ -105,7 +103,8 @@ def attach(learner: Learner, env: Any) -> None:
         mdp = TabularMDP.from_env(env)
         if mdp.fingerprint != learner.dormant["fingerprint"]:
             raise ValueError(
-                "the environment's model is not the one that the agent was trained on; make it with "
+                "the environment's model is not the one that the agent was trained on; "
+                "make it with "
                 "the same arguments, or load the agent without an environment just to predict"
             )
         learner.pose_with_model(mdp)
@@ -114,8 +113,22 @@ def attach(learner: Learner, env: Any) -> None:
         learner.dormant = {}
 
 
+def _certificate(learner: Learner) -> dict[str, Any] | None:
+    """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
+    problem = learner.problem
+    large = (
+        isinstance(problem, ModelProblem) and problem.mdp.dynamics.targets.size > _QUICKLY_CERTIFIED
+    )
+    if (large or learner.estimator is None) and not learner.knows("certificate"):
+        return None
+    try:
+        return vars(learner.certificate())
+    except OracleError:
+        return None
+
+
 class _Absent(Regularizer):
-    """Stands for a user's regularizer, whose code a file cannot hold. Predicting does not need it."""
+    """Stands for a user's regularizer, whose code no file holds. Predicting does not need it."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -138,10 +151,8 @@ def _class_name(part: Regularizer) -> str:
 
 def _described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any]]:
     def entry(part: Regularizer) -> dict[str, Any]:
-        if isinstance(part, BuiltIn):
-            kind = next(kind for kind in type(part).__mro__ if kind in BuiltIn.by_name.values())
-            if kind.terms is type(part).terms:
-                return {"name": kind.__name__, "arguments": part.arguments}
+        if isinstance(part, BuiltIn) and type(part) in BuiltIn.by_name.values():
+            return {"name": type(part).__name__, "arguments": part.arguments}
         return {"name": _class_name(part), "arguments": None}
 
     return [{"weight": w, **entry(part)} for w, part in (regularizer.parts if regularizer else ())]

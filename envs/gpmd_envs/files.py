@@ -72,6 +72,18 @@ def strict_json(content: Any) -> str:
     return json.dumps(plain(content), indent=2, default=str)
 
 
+def label_text(label: Any) -> str:
+    """A state or an action as it is written in files. A ``Dict`` value gets its braces back."""
+
+    def shaped(value: Any) -> Any:
+        if not isinstance(value, tuple):
+            return value
+        named = all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in value)
+        return {k: shaped(v) for k, v in value} if named else tuple(map(shaped, value))
+
+    return str(shaped(label))
+
+
 def unguarded(cell: str) -> str:
     """Undo the apostrophe that ``write_csv`` adds."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -106,8 +106,10 @@ class _Vector(Lanes):
         # Copies of one class share its metadata, so the instance's own attribute is safer.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
-        self._call: Any = getattr(env.unwrapped, "call", None)
-        self._asks = bool(self._call) and all(self._call("has_wrapper_attr", "action_masks"))
+        self._core: Any = env.unwrapped
+        self._asks = hasattr(self._core, "call") and all(
+            self._core.call("has_wrapper_attr", "action_masks")
+        )
 
     def reset(self, seed: int) -> list[Sight]:
         self._over = np.zeros(self.env.num_envs, bool)
@@ -140,7 +142,7 @@ class _Vector(Lanes):
     def _seen(self, observations: Any, info: dict[str, Any]) -> list[Sight]:
         lanes = range(self.env.num_envs)
         if self._asks:
-            return self._sights(observations, self._call("action_masks"))
+            return self._sights(observations, self._core.call("action_masks"))
         given = info.get("_action_mask", ["action_mask" in info for _ in lanes])
         return self._sights(
             observations, [info["action_mask"][i] if given[i] else None for i in lanes]

@@ -125,7 +125,7 @@ class _System(NamedTuple):
     def solve(self, income: Floats, v: Floats, tolerance: float) -> Floats:
         size, zero = len(v), np.zeros(len(v))
         if size <= _DENSE_STATES:
-            return np.linalg.solve(_dense(*self), income)
+            return np.asarray(np.linalg.solve(_dense(*self), income), float)
         # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
         operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
         for _ in range(6):

@@ -58,7 +58,7 @@ class TabularMDP:
         self.available = _flags("available", available, self.shape, True)
         if (stuck := ~self.available.any(axis=1) & ~self.terminal).any():
             raise ValueError(
-                f"state {self.states[stuck.argmax()]!r} has no available action; "
+                f"state {self.states[int(stuck.argmax())]!r} has no available action; "
                 "give it one, or mark it as terminal"
             )
         self.available[self.terminal] = True  # A policy needs a row there too, though unused.
@@ -148,13 +148,22 @@ class TabularMDP:
         """The policy that is uniform over each state's available actions."""
         return self.available / self.available.sum(axis=1, keepdims=True)
 
-    def values(self, policy: ArrayLike, gamma: float) -> Floats:
-        """The exact discounted value of ``policy`` in each state, with no penalty."""
+    def values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
+        """The exact discounted value of ``policy`` in each state, (S,).
+
+        ``charge`` is taken off the reward of each step in each state: τh(π(s)) gives V_τ.
+        """
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, got {gamma}")
         table = self._checked_policy(policy)
-        income = linear.average(table, self.rewards)
+        income = linear.average(table, self.rewards) - np.where(self.terminal, 0.0, charge)
         return linear.policy_values(self.dynamics, table, income, float(gamma))
+
+    def q_values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
+        """r + γP``values``, (S, A). The first step is not charged."""
+        return linear.lookahead(
+            self.dynamics, self.rewards, self.values(policy, gamma, charge), float(gamma)
+        )
 
     def episode_return(self, policy: ArrayLike, max_steps: int) -> float:
         """The exact expected undiscounted return of an episode that is cut at ``max_steps``."""
@@ -173,14 +182,16 @@ class TabularMDP:
         table = np.ascontiguousarray(policy, float)
         if table.shape != self.shape:
             raise ValueError(f"the policy must have shape {self.shape}, got {table.shape}")
-        total = np.where(self.available, table, 0.0).sum(axis=1)
-        valid = self.terminal | ((np.abs(total - 1) < 1e-5) & (table.min(axis=1) >= 0))
-        if not valid.all():
+        usable = np.where(self.available, table, 0.0)
+        total = usable.sum(axis=1)
+        valid = (np.abs(table.sum(axis=1) - 1) < 1e-5) & (table.min(axis=1) >= 0) & (total > 0)
+        if not (valid := valid | self.terminal).all():
             raise ValueError(
-                f"the policy in state {self.states[valid.argmin()]!r} is not a probability "
-                "distribution over the available actions"
+                f"the policy in state {self.states[int(valid.argmin())]!r} is not a probability "
+                "distribution with some available action"
             )
-        return table
+        # Unavailable actions are masked out, as they would be in play.
+        return usable / np.where(self.terminal, 1.0, total)[:, None]
 
     def _checked_start(self, initial: ArrayLike | None) -> Floats:
         if self.terminal.all():
@@ -191,7 +202,7 @@ class TabularMDP:
         if start.shape != (self.n_states,):
             raise ValueError(f"initial must have shape ({self.n_states},), got {start.shape}")
         if (bad := ~(start >= 0)).any():
-            state = bad.argmax()
+            state = int(bad.argmax())
             raise ValueError(
                 f"initial gives state {self.states[state]!r} the chance {start[state]}"
             )
@@ -201,7 +212,7 @@ class TabularMDP:
 
     def _with_rewards(self, outcomes: Outcomes, rewards: Any) -> tuple[Outcomes, Floats]:
         if outcomes.rewards is None:
-            table = rewards if sparse.issparse(rewards) else np.asarray(rewards, float)
+            table: Any = rewards if sparse.issparse(rewards) else np.asarray(rewards, float)
             flat = (self.n_states * self.n_actions, self.n_states)
             if table.shape == self.shape:
                 dense = table.toarray() if sparse.issparse(table) else table

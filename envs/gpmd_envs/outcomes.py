@@ -34,7 +34,7 @@ class Outcomes:
         action: ArrayLike,
         successor: ArrayLike,
         probability: ArrayLike,
-        reward: ArrayLike,
+        reward: ArrayLike | None,
         ends: ArrayLike | None = None,
     ) -> "Outcomes":
         """Gather outcomes given in any order, one for each position of the columns."""
@@ -46,7 +46,7 @@ class Outcomes:
             _pointers(np.bincount(pairs, minlength=shape[0] * shape[1])),
             np.asarray(successor, np.int32)[order],
             np.asarray(probability, float)[order],
-            np.asarray(reward, float)[order],
+            None if reward is None else np.asarray(reward, float)[order],
             None if ends is None else np.asarray(ends, bool)[order],
         )
 
@@ -83,6 +83,15 @@ class Outcomes:
         if len(values):
             sums[listed] = np.add.reduceat(values, self.indptr[:-1][listed], dtype=float)
         return sums
+
+    def only_endings(self, starts: Bools) -> Bools:
+        """The states that only mark an ending and are never played, such as FrozenLake's holes."""
+        assert self.ends is not None
+        state = self.pairs // self.shape[1]
+        idle = self.ends & (self.successors == state) & (self.rewards == 0)
+        played = starts.copy()
+        played[state[~idle]] = played[self.successors[~self.ends]] = True
+        return ~played
 
     def within(self, used: Bools) -> "Outcomes":
         """Drop the outcomes of unused pairs, and those of probability zero."""

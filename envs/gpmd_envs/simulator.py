@@ -63,7 +63,7 @@ class Simulator:
     def roll_out(
         self, behaviour: Behaviour, starts: Ints, gamma: float, horizon: int, key: int, first: int
     ) -> tuple[Floats, int]:
-        """Play rollouts ``first``, ``first + 1``, ... from ``starts``, for at most ``horizon`` steps.
+        """Play rollouts ``first``, ``first + 1``, ... from ``starts``, up to ``horizon`` steps.
 
         A start of S stands for an episode that is already over.
         Returns their discounted returns net of charges, and the number of transitions drawn.

@@ -80,7 +80,11 @@ class _Search:
             terms = oracle.terms.scaled(self.tau) + Terms(np.tensordot(prices, self.costs, 1))
             optimum = optimize(problem.variant(problem.rewards, terms), 1.0, tol / 4, guess)
             newest, guess = self._add(optimum), optimum.v
-            bound = newest.value - prices @ (newest.excess * self.scales) + optimum.certificate.gap
+            bound = (
+                newest.value
+                - float(prices @ (newest.excess * self.scales))
+                + optimum.certificate.gap
+            )
             if bound < ceiling:
                 ceiling, shadow_prices = bound, prices
             weights, value, following = self._best_mixture(np.maximum(safe.excess, 0.0))
@@ -102,7 +106,8 @@ class _Search:
         for i, weights in enumerate(np.eye(count)):
             if (excess := self._cheapest(weights).excess[i]) > _RESOLUTION:
                 raise ValueError(
-                    f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the least cost that "
+                    f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
+                    "least cost that "
                     f"can be reached is {self.limits[i] + excess * self.scales[i]:.8g}"
                 )
         for _ in range(_ROUNDS):

@@ -30,7 +30,7 @@ def certify_from_samples(
     """Certify ``policy``. ``guess`` is near its values, and only saves time."""
     oracle, horizon = problem.oracle, problem.horizon
     unmet = (evidence.unmet_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
-    if missing := _missing(evidence, horizon, unmet):
+    if missing := _missing(evidence, problem.gamma, unmet):
         return Certificate(math.inf, evidence.confidence, missing)
     assert evidence.reward_range is not None
     low, high = evidence.reward_range
@@ -58,7 +58,7 @@ def certify_from_samples(
     gaps = _ceiling(problem, moves, hopeful, best_response, guess, most, elsewhere)
     gaps += _ceiling(problem, moves, -fearful, lambda q: (policy, charge), -guess, worst, elsewhere)
 
-    if evidence.starts_known:
+    if evidence.simulated:
         gap = evidence.starts @ gaps
     else:
         states = np.arange(len(gaps), dtype=np.uint32)
@@ -66,13 +66,13 @@ def certify_from_samples(
         starts = _Sets.around(*counted, evidence.log_states, log_risk)
         gap = starts.highest_means(gaps, most + worst if elsewhere else gaps.max(), np.ones(1))[0]
     basis = f"{int(moves.n.sum()):,} samples, if every reward lies in [{low:g}, {high:g}]"
-    return Certificate(float(max(gap, 0.0)), evidence.confidence, basis)
+    return Certificate(max(float(gap), 0.0), evidence.confidence, basis)
 
 
-def _missing(evidence: Evidence, horizon: float, unmet: tuple[float, float]) -> str | None:
+def _missing(evidence: Evidence, gamma: float, unmet: tuple[float, float]) -> str | None:
     if not evidence.counts.any():
         return "nothing has been sampled"
-    if horizon == math.inf:
+    if gamma == 1 and not evidence.simulated:
         return "with gamma = 1, samples cannot bound the length of an episode"
     if evidence.reward_range is None:
         return "the range of the rewards is not known, or a reward fell outside the stated one"

@@ -65,6 +65,11 @@ class Empirical:
         self.starts[: len(counts.starts)] = counts.starts
         self.initial = self.starts / max(self.starts.sum(), 1)
 
+    @staticmethod
+    def leak(gamma: float) -> float:
+        """The least weight for ``shrunk`` that keeps the values well defined."""
+        return 1e-12 if gamma < 1 else 0.01
+
     def shrunk(self, weight: float | Floats, anchor: float | Floats) -> tuple[Dynamics, Floats]:
         """The model after adding to each pair ``weight`` visits that end, and pay ``anchor``.
 

@@ -15,7 +15,7 @@ class Evidence(NamedTuple):
     reward_variance: Floats  # (S, A), the mean squared deviation.
     reward_range: tuple[float, float] | None  # Assumed to hold for every step; None if unknown.
     starts: Floats  # (S,) how often each state began an episode, or else the known distribution.
-    starts_known: bool
+    simulated: bool  # A simulator comes with its start distribution and its longest episode.
     log_states: float  # The logarithm of the number of states that could exist.
     unmet_penalty: tuple[float, float] | None  # The range of h in states without a row, if any.
     confidence: float

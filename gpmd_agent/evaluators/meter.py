@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 
-class Paused(Exception):  # noqa: N818
+class Paused(Exception):
     """The budget ran out within an estimate. What was sampled is kept for the next ``learn``."""
 
 

@@ -84,7 +84,7 @@ class _ReplayEstimator(OnlineEstimator):
         in which nothing was tried is worth as little as the worst state.
         """
         gamma, policy = self.problem.gamma, self.problem.conform(choice.policy, None)
-        dynamics, rewards = model.shrunk(1e-12 if gamma < 1 else 0.01, 0.0)
+        dynamics, rewards = model.shrunk(model.leak(gamma), 0.0)
         weights = (policy + 1e-30) * model.tried
         mass = weights.sum(axis=1)
         weights /= np.where(mass > 0, mass, 1.0)[:, None]
@@ -155,7 +155,7 @@ def _iterate_values(
     passes: int,
     v: Floats,
 ) -> Floats:
-    """Value iteration under the rules, in place, which carries a hope far in one pass. Returns Q."""
+    """Value iteration under the rules. Done in place, it carries a hope far in one pass."""
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
     q, scratch = np.empty(rewards.shape), np.empty((SCRATCH_ROWS, actions))

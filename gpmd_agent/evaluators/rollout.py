@@ -12,7 +12,7 @@ from gpmd_agent.evaluators.meter import Meter, Paused, uninterrupted
 from gpmd_agent.evaluators.rollout_errors import ErrorModel
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem, checked_number
-from gpmd_envs.arrays import Floats, require_count, require_memory
+from gpmd_envs.arrays import Floats, Ints, require_count, require_memory
 from gpmd_envs.compiled import kernel
 from gpmd_envs.linear import average
 from gpmd_envs.simulator import Simulator
@@ -90,7 +90,7 @@ class _RolloutEstimator(Estimator):
         self.pairs = np.flatnonzero(self.mdp.playable)
         self.starts = np.flatnonzero(~self.mdp.terminal) if settings.shared else self.pairs
         # In a model this large, no outcome can be drawn 2³² times.
-        self.counts = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
+        self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
         self._just_begun = False
         if settings.rollouts or settings.eps_eval:
             self.default_timesteps, self.default_iterations = _FIXED_BUDGET, 50
@@ -153,7 +153,7 @@ class _RolloutEstimator(Estimator):
             variance,
             mdp.reward_range,
             starts=mdp.initial,
-            starts_known=True,
+            simulated=True,
             log_states=math.log(mdp.n_states),
             unmet_penalty=None,
             confidence=self.settings.confidence,
@@ -199,7 +199,7 @@ class _RolloutEstimator(Estimator):
         while missing := batch.rollouts * len(self.starts) - batch.played:
             size = self.meter.affordable(min(missing, per_call), batch.horizon)
             turn = batch.played % len(self.starts)
-            starts = np.resize(
+            starts: Ints = np.resize(
                 np.append(self.starts[turn:][:size], self.starts[:turn][:size]), size
             )
             horizon = batch.horizon

@@ -23,8 +23,8 @@ _MEMORY = 0.7  # The weight that a pair's older returns keep, at each batch that
 class Trajectory(Online):
     """Averages the returns that follow each pair in the policy's recent episodes.
 
-    A return that is cut short, by truncation or by the end of a batch, is completed with the current
-    estimate of the state's value. A pair never visited is given that value too, so nothing is
+    A return that is cut short, by truncation or by the end of a batch, is completed with the
+    estimated value of its state. A pair never visited is given that value too, so nothing is
     learned for or against it.
 
     Args:

@@ -21,7 +21,7 @@ _PATIENCE = 30  # Gradient steps that may pass without halving the gap.
 _MOST_CUTS = 200_000
 
 
-class OracleError(RuntimeError):
+class OracleError(ValueError):
     """The inner problem was not solved to ``eps_opt``."""
 
 

@@ -54,10 +54,10 @@ class Oracle:
         if available is not None and not available.all():
             terms = replace(terms, lower=terms.lower * available, upper=terms.upper * available)
         terminal = terminal if terminal is not None and terminal.any() else None
-        if (impossible := _impossible(terms, actions)).any():
+        if (impossible := impossible_rows(terms, actions)).any():
             impossible = np.broadcast_to(impossible, states.shape)
             if (refused := impossible if terminal is None else impossible & ~terminal).any():
-                row = refused.argmax(keepdims=True)
+                row = np.flatnonzero(refused)[:1]
                 raise ValueError(_why_impossible(terms.at(row), axes, int(states[row[0]])))
             lifted = impossible[:, None]
             terms = replace(
@@ -170,7 +170,8 @@ class WastefulOracle(Oracle):
         return self.with_terms(self.terms).least_penalized()
 
 
-def _impossible(terms: Terms, actions: int) -> Bools:
+def impossible_rows(terms: Terms, actions: int) -> Bools:
+    """Whether no probability vector obeys the hard rules, for each row of their tables."""
     lower, upper = np.broadcast_arrays(terms.lower, terms.upper, np.empty((1, actions)))[:2]
     room = upper.sum(axis=1)
     impossible = (

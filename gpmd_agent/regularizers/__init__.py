@@ -6,6 +6,7 @@ from gpmd_agent.regularizers.bounds import Bounds, Forbid
 from gpmd_agent.regularizers.entropy import Entropy, Tsallis
 from gpmd_agent.regularizers.kl import KL
 from gpmd_agent.regularizers.log_barrier import LogBarrier
+from gpmd_agent.regularizers.text import parse
 
 __all__ = [
     "KL",
@@ -16,4 +17,5 @@ __all__ = [
     "LogBarrier",
     "Regularizer",
     "Tsallis",
+    "parse",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.tables import Axes, Table, checked_table
 from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +27,7 @@ class KL(BuiltIn):
         self._keep("reference", table)
 
     def terms(self, axes: Axes) -> Terms:
-        reference = axes.resolve("reference", self.reference, np.nan)
-        silent = np.isnan(reference)
-        left = 1 - np.nansum(reference, axis=1, keepdims=True)
-        share = np.where(left > 1e-9, left, 0.0) / np.maximum(silent.sum(axis=1, keepdims=True), 1)
-        reference = np.where(silent, share, reference)
+        reference = completed(axes.resolve("reference", self.reference, np.nan))
         total = reference.sum(axis=1, keepdims=True)
         if (off := (total > 0) & (np.abs(total - 1) > 0.0201)).any():  # Beyond any rounding.
             state = int(off.argmax())
@@ -40,3 +37,11 @@ class KL(BuiltIn):
         allowed = reference > 0
         cost = -np.log(np.divide(reference, total, out=np.ones_like(reference), where=allowed))
         return Terms(cost, {1.0: 1.0}, upper=allowed.astype(float), blank=total == 0)
+
+
+def completed(reference: Floats) -> Floats:
+    """Share what each row leaves equally among its NaN entries."""
+    silent = np.isnan(reference)
+    left = 1 - np.nansum(reference, axis=1, keepdims=True)
+    share = np.where(left > 1e-9, left, 0.0) / np.maximum(silent.sum(axis=1, keepdims=True), 1)
+    return np.where(silent, share, reference)

@@ -8,7 +8,7 @@ where ln_q(p) = (p^(q−1) − 1)/(q − 1) tends to log p as q → 1. Users' ow
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -22,21 +22,18 @@ class Convex(Protocol):
     def subgradient(self, p: Floats, states: Ints) -> Floats: ...
 
 
-def _constant(value: float | bool) -> Any:
-    return field(default_factory=lambda: np.full((1, 1), value))
-
-
 @dataclass(frozen=True)
 class Terms:
     """The coefficients above, as resolved tables."""
 
-    cost: Floats = _constant(0.0)
+    cost: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
     powers: dict[float, float] = field(default_factory=dict)  # q: w_q
     barriers: tuple[tuple[float, Floats], ...] = ()  # (b_k, cap_k)
-    lower: Floats = _constant(0.0)
-    upper: Floats = _constant(1.0)
+    lower: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
+    upper: Floats = field(default_factory=lambda: np.full((1, 1), 1.0))
     custom: tuple[tuple[float, Convex], ...] = ()
-    blank: Bools = _constant(False)  # States with an all-zero reference: taken to be terminal.
+    # States whose reference is all zero, and which can therefore only be terminal.
+    blank: Bools = field(default_factory=lambda: np.full((1, 1), False))
 
     def __add__(self, other: "Terms") -> "Terms":
         exponents = sorted(self.powers.keys() | other.powers.keys())

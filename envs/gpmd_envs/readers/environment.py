@@ -76,21 +76,11 @@ def _read_toy_text(env: gym.Env, states: range, actions: range) -> TabularMDP:
         outcomes,
         None,
         initial=initial,
-        terminal=_never_played(outcomes, np.asarray(initial) > 0),
+        terminal=outcomes.only_endings(np.asarray(initial) > 0),
         available=listed & _masks(env, states) if _has_masking_wrapper(env) else listed,
         states=states,
         actions=actions,
     )
-
-
-def _never_played(outcomes: Outcomes, starts: Bools) -> Bools:
-    """The states that only mark an ending, such as FrozenLake's holes."""
-    assert outcomes.ends is not None
-    state = outcomes.pairs // outcomes.shape[1]
-    idle = outcomes.ends & (outcomes.successors == state) & (outcomes.rewards == 0)
-    played = starts.copy()
-    played[state[~idle]] = played[outcomes.successors[~outcomes.ends]] = True
-    return ~played
 
 
 def _has_masking_wrapper(env: gym.Env) -> bool:

@@ -1,0 +1,67 @@
+"""Regularizers written as text, for command lines and stored settings."""
+
+import ast
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import reduce
+from operator import add
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gpmd_agent.regularizers.base import BuiltIn, Regularizer
+
+
+def parse(text: str, caps: ArrayLike | None = None) -> Regularizer:
+    """Read text such as ``"tsallis:q=2"`` or ``"0.1*entropy + bounds:lower=0.01,upper=0.5"``.
+
+    A bare ``logbarrier`` or ``bounds`` takes ``caps``.
+    """
+    return reduce(add, (_term(term, caps) for term in re.split(r"(?<!\d[eE])\+", text)))
+
+
+def built(kind: Any, arguments: str) -> Any:
+    """``kind`` called with ``arguments``, which are written as ``key=value,key=value``."""
+    try:
+        return kind(**assignments(re.split(r",(?=\s*\w+=)", arguments) if arguments else []))
+    except TypeError as error:
+        raise ValueError(f"cannot make {kind.__name__} from {arguments!r}: {error}") from None
+
+
+def assignments(texts: Sequence[str]) -> dict[str, Any]:
+    """Each ``key=value``, with the value as JSON, a Python literal, or else plain text."""
+    pairs = [text.partition("=") for text in texts]
+    for key, equals, _ in pairs:
+        if not equals:
+            raise ValueError(f"expected key=value, got {key!r}")
+    return {key.strip(): _value(value.strip()) for key, _, value in pairs}
+
+
+def _term(text: str, caps: ArrayLike | None) -> Regularizer:
+    weight, _, rest = text.rpartition("*")
+    name, _, arguments = rest.strip().partition(":")
+    kinds = {key.lower(): kind for key, kind in BuiltIn.by_name.items() if key != "Sum"}
+    kind: Any = kinds.get(name := re.sub("[-_]", "", name.lower()))
+    if kind is None:
+        raise ValueError(
+            f"unknown regularizer {rest.strip()!r}; choose from {', '.join(sorted(kinds))}"
+        )
+    if arguments or name not in ("logbarrier", "bounds"):
+        regularizer = built(kind, arguments)
+    elif caps is None:
+        raise ValueError(
+            f"{name} needs caps, and the environment has none; try logbarrier:caps=0.5, "
+            "bounds:upper=0.5 or a rules file"
+        )
+    else:
+        regularizer = kind(caps) if name == "logbarrier" else kind(upper=caps)
+    return float(weight) * regularizer if weight else regularizer
+
+
+def _value(text: str) -> Any:
+    for read in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError):
+            return read(text)
+    return text
