@@ -1,0 +1,266 @@
+"""Where does the error ‖Q* − Q^k‖∞ stop falling, as evaluation and optimization get less exact?
+
+Each run is measured against Theorem 2 at every iteration. The script fails if any point lies above
+the theorem's bound.
+"""
+
+import json
+import math
+import sys
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy import stats
+
+from gpmd_agent import GPMD, regularizers, solve, theory
+from gpmd_agent.evaluators import Noisy, Rollout
+from gpmd_agent.sweep import Sweep, sweep_parser
+from gpmd_envs import TabularEnv, TabularMDP
+
+ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
+ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
+ROLLOUTS = [1, 4, 16, 64, 256]  # From every pair, in the plain form.
+STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
+STEP_SIZE_ERROR = 1e-2  # eps_eval, as the step size varies.
+WINDOW, MOST_WINDOWS = 10, 40  # A window is this many times the step's memory, (1 + ητ)/ητ.
+LEVEL = 1.15  # A run has levelled off once a window is within this factor of the one before.
+
+Record = dict[str, Any]
+
+
+def measure(
+    env: str,
+    env_kwargs: Record,
+    regularizer: str,
+    tau: float,
+    gamma: float,
+    source: str,
+    size: float,
+    eta: float,
+    seed: int,
+) -> Record:
+    """Run until the error levels off, and read the floor from one more window."""
+    task = gym.make(env, **env_kwargs)
+    mdp, h = (
+        TabularMDP.from_env(task),
+        regularizers.parse(regularizer, getattr(task.unwrapped, "caps", None)),
+    )
+    best = solve(
+        mdp, h, tau=tau, gamma=gamma, tol=1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma)
+    )
+    settings: Record = {"evaluator": "exact", "oracle": "wasteful", "eps_opt": size}
+    if source == "rollouts":
+        settings = {"evaluator": Rollout(int(size), shared=False), "eps_opt": 0.0}
+    elif source != "oracle":
+        settings = {"evaluator": Noisy(size, fixed=source == "bias"), "eps_opt": 0.0}
+    agent = GPMD(TabularEnv(mdp), h, tau=tau, eta=eta, gamma=gamma, seed=seed, **settings)
+
+    def true_q() -> Any:
+        return mdp.q_values(
+            agent.policy, gamma, charge=tau * h.value(agent.policy, np.arange(mdp.n_states))
+        )
+
+    def distance(a: Any, b: Any) -> float:
+        return float(np.abs(a - b)[mdp.playable].max())
+
+    q = true_q()
+    c1 = theory.initial_error(best.q, q, eta=eta, tau=tau)
+    curve, measured, means = [distance(best.q, q)], [], [math.inf]
+    window, levelled = math.ceil(WINDOW * (1 + 1 / (eta * tau))), False
+    for _ in range(MOST_WINDOWS):
+        levelled = len(means) > 2 and means[-2] <= LEVEL * means[-1] + best.certificate.gap
+        for _ in range(window):
+            agent.learn(iterations=1)
+            measured.append(
+                distance(agent.q, q) if source == "rollouts" else agent.history[-1]["eps_eval"]
+            )
+            q = true_q()
+            curve.append(distance(best.q, q))
+        means.append(float(np.mean(curve[-window:])))
+        if levelled:
+            break
+
+    eps_eval, eps_opt = max(measured), max(record["eps_opt"] for record in agent.history)
+    assumptions: Record = {
+        "eta": eta,
+        "tau": tau,
+        "gamma": gamma,
+        "eps_eval": eps_eval,
+        "eps_opt": eps_opt,
+    }
+    bounds = [theory.theorem2(k, c1, **assumptions).q for k in range(1, len(curve))]
+    return {
+        "eps_eval": eps_eval,
+        "eps_opt": eps_opt,
+        "floor": means[-1],
+        "bound": theory.theorem2(math.inf, c1, **assumptions).q,
+        "levelled": levelled,
+        "iterations_to_floor": int(np.argmax(np.array(curve) <= 2 * means[-1])),
+        "above_bound": int(np.sum(np.array(curve[1:]) > np.array(bounds) + best.certificate.gap)),
+        "resolution": best.certificate.gap,
+        "curve": curve,
+    }
+
+
+def fitted_slope(rows: Sequence[Record], column: str) -> Record:
+    """The log-log slope with its 95% interval, over the runs whose floor is above rounding."""
+    kept = [row for row in rows if row["levelled"] and row["floor"] > 10 * row["resolution"]]
+    if len({row["size"] for row in kept}) < 3:
+        return {"slope": math.nan, "low": math.nan, "high": math.nan, "runs": len(kept)}
+    line = stats.linregress(*(np.log([row[name] for row in kept]) for name in (column, "floor")))
+    margin = stats.t.ppf(0.975, len(kept) - 2) * line.stderr
+    return {
+        "slope": line.slope,
+        "low": line.slope - margin,
+        "high": line.slope + margin,
+        "runs": len(kept),
+    }
+
+
+def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Path) -> None:
+    def means(source: str, *columns: str, by: str = "size") -> list[list[float]]:
+        groups = [
+            [r for r in rows if r["source"] == source and r[by] == key]
+            for key in dict.fromkeys(r[by] for r in rows if r["source"] == source)
+        ]
+        return [[np.mean([row[column] for row in group]) for group in groups] for column in columns]
+
+    figure, ((floors, curves), (allowances, steps)) = plt.subplots(
+        2, 2, figsize=(10, 7.6), layout="constrained"
+    )
+    names = {
+        "noise": "fresh noise",
+        "bias": "fixed bias",
+        "rollouts": "rollouts",
+        "oracle": "wasteful oracle",
+    }
+    for (source, name), marker in zip(names.items(), "os^o", strict=True):
+        panel, column = (allowances, "eps_opt") if source == "oracle" else (floors, "eps_eval")
+        label = "{}: slope {slope:.2f} [{low:.2f}, {high:.2f}]".format(name, **slopes[source])
+        panel.loglog(*means(source, column, "floor"), marker=marker, label=label)
+    for panel, source, column in ((floors, "noise", "eps_eval"), (allowances, "oracle", "eps_opt")):
+        panel.loglog(*means(source, column, "bound"), "k--", label="Theorem 2")
+        panel.set(
+            xlabel=rf"$\varepsilon_\mathrm{{{column[4:]}}}$",
+            ylabel=r"floor of $\|Q^\star - Q^{(k)}\|_\infty$",
+        )
+    shown = [row for row in rows if row["source"] == "noise" and row["seed"] == 0][::-2]
+    for row, colour in zip(
+        shown, plt.get_cmap("viridis")(np.linspace(0, 0.85, len(shown))), strict=True
+    ):
+        curves.semilogy(
+            row["curve"],
+            color=colour,
+            label=rf"$\varepsilon_\mathrm{{eval}}$ = {row['eps_eval']:.0e}",
+        )
+    curves.set(
+        xlabel="iteration $k$",
+        ylabel=r"$\|Q^\star - Q^{(k)}\|_\infty$",
+        title="Linear phase, then the floor",
+    )
+    etas, speeds, levels = means("step size", "eta", "iterations_to_floor", "floor", by="eta")
+    steps.loglog(
+        speeds,
+        levels,
+        marker="o",
+        label=rf"fresh noise, $\varepsilon_\mathrm{{eval}}$ = {STEP_SIZE_ERROR:g}",
+    )
+    for eta, speed, level in zip(etas, speeds, levels, strict=True):
+        steps.annotate(
+            f"ητ = {eta * tau:g}", (speed, level), xytext=(6, 3), textcoords="offset points"
+        )
+    steps.set(
+        xlabel="iterations to twice the floor",
+        ylabel="floor",
+        title="A larger step: sooner, but higher",
+    )
+    steps.margins(x=0.18)
+    floors.set_title("Inexact evaluation")
+    allowances.set_title("Inexact optimization")
+    for panel in figure.axes:
+        panel.grid(alpha=0.25)
+        panel.legend(frameon=False, fontsize=9)
+    figure.savefig(path, dpi=150)
+
+
+def main() -> None:
+    parser = sweep_parser(__doc__, "results/error_floor")
+    parser.add_argument("--env", default="gpmd/RandomMDP-v0", help="any environment with a table")
+    parser.add_argument(
+        "--env-kwargs", type=json.loads, default={}, metavar="JSON", help="for gym.make"
+    )
+    parser.add_argument("--regularizer", default="tsallis:q=2", help="as for gpmd train")
+    parser.add_argument("--tau", type=float, default=1e-3, help="the weight of the penalty")
+    parser.add_argument("--gamma", type=float, default=0.9, help="the discount")
+    parser.add_argument("--eta", type=float, help="the step size; 1/tau if not given")
+    args = parser.parse_args()
+    sweep, eta = Sweep(args.out, args.jobs, args.scheduler), args.eta or 1 / args.tau
+    if args.quick and args.env.startswith("gpmd/") and args.env.endswith("MDP-v0"):
+        args.env_kwargs = {"n_states": 60, "n_actions": 20, "n_successors": 5, **args.env_kwargs}
+
+    stride = 2 if args.quick else 1
+    cases = [
+        *product(("noise", "bias"), ERRORS[::stride], [eta]),
+        *product(["rollouts"], ROLLOUTS[: 3 if args.quick else None], [eta]),
+        *product(["oracle"], ALLOWANCES[::stride], [eta]),
+        *(
+            ("step size", STEP_SIZE_ERROR, step / args.tau)
+            for step in STEP_SIZES[stride - 1 :: stride]
+        ),
+    ]
+    task = {
+        name: getattr(args, name) for name in ("env", "env_kwargs", "regularizer", "tau", "gamma")
+    }
+    runs = [
+        {"source": source, "size": size, "eta": step, "seed": seed}
+        for (source, size, step), seed in product(
+            cases, range(min(args.seeds, 2) if args.quick else args.seeds)
+        )
+    ]
+    results = sweep.run(measure, [task | run for run in runs])
+    rows = [run | result for run, result in zip(runs, results, strict=True)]
+    slopes = {
+        source: fitted_slope(
+            [row for row in rows if row["source"] == source],
+            "eps_opt" if source == "oracle" else "eps_eval",
+        )
+        for source in ("noise", "bias", "rollouts", "oracle")
+    }
+
+    sweep.write_settings(vars(args))
+    sweep.write_table(
+        "error_floor.csv", [{k: v for k, v in row.items() if k != "curve"} for row in rows]
+    )
+    sweep.write_table(
+        "slopes.csv", [{"source": source, **slope} for source, slope in slopes.items()]
+    )
+    sweep.write_table(
+        "curves.csv",
+        [
+            {**run, "iteration": k, "error": error}
+            for run, row in zip(runs, rows, strict=True)
+            for k, error in enumerate(row["curve"])
+        ],
+    )
+    plot(rows, slopes, args.tau, Path(args.out, "error_floor.png"))
+    for source, slope in slopes.items():
+        print(
+            "{:<9} slope {slope:.2f} [{low:.2f}, {high:.2f}] from {runs} runs".format(
+                source, **slope
+            )
+        )
+    if unsettled := sum(not row["levelled"] for row in rows):
+        print(f"{unsettled} run(s) had not levelled off, and are left out of the slopes")
+    if above := sum(
+        row["above_bound"] + (row["floor"] > row["bound"] + row["resolution"]) for row in rows
+    ):
+        sys.exit(f"{above} point(s) lie above Theorem 2's bound")
+
+
+if __name__ == "__main__":
+    main()
