@@ -102,13 +102,15 @@ def fit(
         nothing,
     )
     behaviour, visits = whole.behaviour, whole.visits
+    apparent, _ = whole.gain(choice.policy, behaviour, whole.v)
     del (
         whole,
         problem,
         evidence,
     )  # A large log's model should not stay in memory beside its two halves.
     gain, error = _cross_fitted_gain(log, axes, terminal, regularizer, tau, gamma)
-    interval = gain - _QUANTILE * error, gain + _QUANTILE * error
+    # Policies fitted on half of the log gain less than this one, and the log itself flatters it.
+    interval = gain - _QUANTILE * error, max(gain + _QUANTILE * error, apparent)
     return Fit(*solution, tau, behaviour, visits, gain, interval, [log.states[s] for s in thin])
 
 

@@ -81,7 +81,7 @@ class Logged:
     def gain(self, policy: Floats, baseline: Floats, unseen_value: Floats) -> tuple[float, float]:
         """The return of ``policy`` over that of ``baseline``, and its standard error.
 
-        Neither may have been chosen from these steps. An action that they show rarely counts partly
+        It is fair if neither was chosen from these steps. An action that they show rarely counts partly
         as an average one. That draws the estimate towards no gain, but without it a single step
         that stayed in place would pass for a trap.
         """

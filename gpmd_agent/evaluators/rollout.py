@@ -91,7 +91,7 @@ class _RolloutEstimator(Estimator):
         self.starts = np.flatnonzero(~self.mdp.terminal) if settings.shared else self.pairs
         # In a model this large, no outcome can be drawn 2³² times.
         self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
-        self._just_begun = False
+        self._just_begun, self._largest_q = False, 0.0
         if settings.rollouts or settings.eps_eval:
             self.default_timesteps, self.default_iterations = _FIXED_BUDGET, 50
         else:
@@ -104,8 +104,9 @@ class _RolloutEstimator(Estimator):
     def eta(self, tau: float, precision: float) -> float:
         if tau:
             return _NEWEST / tau
+        largest_reward = max(map(abs, self.mdp.reward_range)) or 1.0
         # With no τ to forget old estimates, steps that grow geometrically do the same.
-        return max(1 / (max(map(abs, self.mdp.reward_range)) or 1.0), _NEWEST * precision)
+        return max(1 / min(self._largest_q or math.inf, largest_reward), _NEWEST * precision)
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         charge = tau * choice.penalty
@@ -132,7 +133,7 @@ class _RolloutEstimator(Estimator):
             width = high - low + gamma * np.ptp(v if self.mdp.dynamics.endless else np.append(v, 0))
             error = gamma * error + errors.deviation(variance, draws, width).max()
             noise += variance.max() / draws
-        q.ravel()[self.pairs] = mean
+        q.ravel()[self.pairs], self._largest_q = mean, float(np.abs(mean).max())
         v = average(choice.policy, q) - charge
         details = {"rollouts": n, "horizon": batch.horizon}
         return Estimate(q, v, float(self.mdp.initial @ v), float(error), math.sqrt(noise), details)

@@ -85,7 +85,7 @@ class Oracle:
 
         The one exception is a tolerance below the rounding error of the objective itself.
         """
-        if self.terms.custom and temperature:
+        if self.terms.custom and temperature and len(scores):
             policy, gaps, steps = self._maximize_generally(scores, temperature, tolerance)
         else:
             policy, gaps, steps = separable.maximize(self.form, scores, temperature, tolerance)
@@ -94,7 +94,7 @@ class Oracle:
     def penalty(self, policy: Floats) -> Floats:
         """h_s(π(s)) in each state, and 0 in terminal ones."""
         penalty = separable.penalties(self.form, policy)
-        if self.terms.custom:
+        if self.terms.custom and len(policy):
             penalty += self.terms.custom_value(policy, self.states)
             if not np.isfinite(penalty).all():
                 raise ValueError("a regularizer's value must be finite wherever the rules allow")

@@ -39,7 +39,9 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
 
 def rows_of(table: Any, states: Ints) -> Any:
     """The rows of a resolved table for ``states``; still one row if all are the same."""
-    return table if len(table) == 1 else table[np.minimum(states, len(table) - 1)]
+    if len(table) == 1 or not len(states):
+        return table[:1]
+    return table[np.minimum(states, len(table) - 1)]
 
 
 def aligned(*tables: Any) -> list[Any]:

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+
+from gpmd_agent import fit, solve
+from gpmd_agent.regularizers import Bounds, Forbid
+from gpmd_envs import TabularMDP
+from reference import small_mdp, start_value
+
+
+def logged(mdp, policy, episodes, seed):
+    """Episodes played side by side with NumPy alone, and then put in order."""
+    rng, moves = np.random.default_rng(seed), mdp.transitions.toarray().cumsum(axis=1)
+    paid = np.zeros(moves.shape) + mdp.rewards.reshape(-1, 1)
+    if mdp.outcomes.rewards is not None:
+        paid[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.outcomes.rewards
+
+    def draw(sums):
+        return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
+
+    state, episode, steps = (
+        rng.choice(mdp.n_states, episodes, p=mdp.initial),
+        np.arange(episodes),
+        [],
+    )
+    while len(state):
+        action = draw(policy.cumsum(axis=1)[state])
+        successor = draw(moves[pair := state * mdp.n_actions + action])
+        ends = mdp.terminal[successor]
+        steps.append((episode, state, action, paid[pair, successor], successor, ends))
+        state, episode = successor[~ends], episode[~ends]
+    episode, *columns = map(np.concatenate, zip(*steps, strict=True))
+    order = np.argsort(episode, kind="stable")
+    return {
+        name: column[order]
+        for name, column in zip(("s", "a", "r", "sp", "done"), columns, strict=True)
+    }
+
+
+def whole_policy(mdp, result):
+    policy = mdp.uniform_policy()
+    policy[result.states] = 0
+    policy[np.ix_(result.states, result.actions)] = result.policy
+    return policy
+
+
+@pytest.mark.parametrize(("episodes", "least"), [(20_000, 0.80), (200, 0.7818 - 0.005)])
+def test_fitting_the_clinicians_log_helps_and_does_no_harm(model, sepsis, episodes, least):
+    mdp = model(sepsis)
+    result = fit(logged(mdp, sepsis.unwrapped.expert_policy, episodes, seed=0), gamma=1)
+    survival = mdp.episode_return(whole_policy(mdp, result), 500)
+    assert (
+        survival > least and result.gain_interval[0] < survival - 0.7818 < result.gain_interval[1]
+    )
+    assert not result.policy[result.behaviour == 0].any()
+    assert (len(result.thin_states) > 300) == (episodes == 200)
+
+
+@pytest.mark.parametrize("real_gain", [False, True])
+def test_the_interval_allows_for_the_fitting(real_gain):
+    """Where all actions are alike, the best-looking ones still seem to gain in the log itself."""
+    covered = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        paid = (
+            np.tile(rng.normal(size=10), (10, 6, 1)) + real_gain * rng.normal(size=(10, 6, 1)) / 3
+        )
+        mdp = TabularMDP(np.full((10, 6, 10), 0.1), paid, terminal=np.arange(10) > 7)
+        result = fit(logged(mdp, mdp.uniform_policy(), 300, seed), gamma=0.9)
+        gain = start_value(mdp, whole_policy(mdp, result), 0.9) - start_value(
+            mdp, mdp.uniform_policy(), 0.9
+        )
+        covered.append(result.gain_interval[0] <= gain <= result.gain_interval[1])
+    assert np.mean(covered) >= 0.9
+
+
+def test_a_long_log_gives_the_optimum_and_a_true_certificate():
+    mdp, rules = small_mdp(terminal=np.arange(6) == 5), Bounds(upper=0.7)
+    result = fit(logged(mdp, mdp.uniform_policy(), 30_000, seed=0), rules, tau=0, gamma=0.8)
+    gap = solve(mdp, rules, gamma=0.8).value - start_value(mdp, result.policy, 0.8)
+    assert -1e-8 <= gap < 0.01 and gap <= result.certificate.gap < 1
+
+
+def test_a_file_and_its_columns_give_one_answer(tmp_path):
+    rows = [
+        ("NA", "wait", 1.5, "007", False),
+        ("007", "go", 0, "out", True),
+        ("NA", "go", 5, "out", True),
+    ] * 40
+    lines = [
+        "Monday",
+        "S;A;R;SP;Done",
+        *(";".join(map(str, row)).replace(".", ",") for row in rows),
+    ]
+    (tmp_path / "log.csv").write_text("\n".join(lines), encoding="utf-16")
+    columns = dict(
+        zip(
+            ("state", "action", "reward", "next_state", "terminated"),
+            zip(*rows, strict=True),
+            strict=True,
+        )
+    )
+    for result in (fit(tmp_path / "log.csv"), fit(columns)):
+        assert (result.states, result.actions) == (["NA", "007", "out"], ["wait", "go"])
+        np.testing.assert_allclose(result.policy[:2], [[0, 1], [0, 1]], atol=1e-6)
+        assert result.gain == pytest.approx(1.75, rel=0.2)
+
+
+def test_hard_rules_come_before_the_logs_support():
+    log = {"s": [0, 1, 1], "a": [0, 0, 1], "r": [1, 0, 0], "sp": [1, 1, 0]}
+    with pytest.warns(UserWarning, match="in 1 state.s., such as 0, the logged actions cannot"):
+        assert fit(log, Forbid({(0, 0): True})).policy[0].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"r": [1, np.nan]}, "row 1 of the log: reward"),
+        ({"sp": [1]}, "equally long"),
+        ({"s": [0, None]}, "row 1 of the log: state"),
+        ({"done": [0, 2]}, "true and false"),
+    ],
+)
+def test_a_bad_log_is_refused_by_row(change, message):
+    with pytest.raises(ValueError, match=message):
+        fit({"s": [0, 1], "a": [0, 0], "r": [1, 0], "sp": [1, 0], **change})
