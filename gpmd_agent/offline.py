@@ -81,9 +81,9 @@ class Logged:
     def gain(self, policy: Floats, baseline: Floats, unseen_value: Floats) -> tuple[float, float]:
         """The return of ``policy`` over that of ``baseline``, and its standard error.
 
-        It is fair if neither was chosen from these steps. An action that they show rarely counts partly
-        as an average one. That draws the estimate towards no gain, but without it a single step
-        that stayed in place would pass for a trap.
+        It is fair if neither was chosen from these steps. An action that they show rarely counts
+        partly as an average one. That draws the estimate towards no gain, but without it a single
+        step that stayed in place would pass for a trap.
         """
         model, returns, visits = self.model, [], []
         for each in (policy, baseline):

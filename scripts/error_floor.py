@@ -24,7 +24,7 @@ from gpmd_envs import TabularEnv, TabularMDP
 
 ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
-ROLLOUTS = [1, 4, 16, 64, 256]  # From every pair, in the plain form.
+ROLLOUTS = [1, 4, 16, 64, 128]  # From every pair, in the plain form.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
 STEP_SIZE_ERROR = 1e-2  # eps_eval, as the step size varies.
 WINDOW, MOST_WINDOWS = 10, 40  # A window is this many times the step's memory, (1 + ητ)/ητ.

@@ -18,8 +18,8 @@ from gpmd_agent.sweep import Sweep, sweep_parser
 
 TAU = 1e-3  # The paper's.
 GAMMA = 0.9
-STEP_SIZES = [10.0, 30.0, 100.0, 300.0, 1000.0]
-ITERATIONS = 2000
+STEP_SIZES = [10.0, 30.0, 100.0, 1000.0]
+ITERATIONS = 1000
 RESOLUTION = 1e-10  # Runs stop here, a little above the accuracy of Q* itself.
 ADAPTIVE_STEP, STAGES = 100.0, 10
 QUICK = {"n_states": 30, "n_actions": 10, "n_successors": 5}
@@ -116,7 +116,7 @@ def main() -> None:
     shared = {"gamma": args.gamma, "sizes": QUICK if args.quick else {}}
     iterations = 300 if args.quick else ITERATIONS
 
-    cases = list(product(TITLES, ("gpmd", "pmd"), STEP_SIZES[2::2] if args.quick else STEP_SIZES))
+    cases = list(product(TITLES, ("gpmd", "pmd"), STEP_SIZES[2:] if args.quick else STEP_SIZES))
     runs = [
         {"task": task, "algorithm": algorithm, "eta": eta, "seed": seed}
         for (task, algorithm, eta), seed in product(cases, seeds)

@@ -12,6 +12,7 @@ Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 
+ROUNDING = float(np.finfo(np.float64).eps)
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 

@@ -14,7 +14,9 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from llvmlite import ir
+from numba.core import cgutils, event
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -38,14 +40,32 @@ def inlined(function: F) -> F:
     return kernel(function, inline="always")
 
 
-def bare(function: F) -> F:
+def bare(function: F, **options: Any) -> F:
     """A kernel that allocates nothing, and so can skip counting references to its arrays."""
-    return kernel(function, _nrt=False)
+    return kernel(function, _nrt=False, **options)
 
 
-def summing(function: F) -> F:
-    """A kernel whose sums may be reordered for speed. Infinities and NaN keep their meaning."""
-    return kernel(function, fastmath={"reassoc", "contract"})
+def fused(function: F) -> F:
+    """A ``bare`` kernel that may multiply and add in one instruction."""
+    return bare(function, fastmath={"contract"})
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """In a kernel, start loading ``array[index]`` into the cache. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 0, 1)]  # To read, once, as data.
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, *hints],
+        )
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
 
 
 def thread_count() -> int:

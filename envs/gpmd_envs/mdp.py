@@ -19,6 +19,7 @@ from scipy import sparse
 
 from gpmd_envs import linear
 from gpmd_envs.arrays import Bools, Floats, require_count
+from gpmd_envs.chain import Dynamics
 from gpmd_envs.outcomes import Outcomes
 
 
@@ -236,18 +237,16 @@ class TabularMDP:
             )
         return outcomes, expected
 
-    def _dynamics(self) -> linear.Dynamics:
+    def _dynamics(self) -> Dynamics:
         held = self.outcomes
         targets, ends = held.successors.view(np.uint32), held.ends
         if self.terminal.any():
             entered = self.terminal[held.successors]
             ends = entered if ends is None else ends | entered
         if ends is None or not ends.any():
-            return linear.Dynamics(
-                held.indptr, targets, held.probabilities, not self.terminal.any()
-            )
+            return Dynamics(held.indptr, targets, held.probabilities, not self.terminal.any())
         targets = np.where(ends, np.uint32(self.n_states), targets)
-        return linear.Dynamics(held.indptr, targets, held.probabilities, False)
+        return Dynamics(held.indptr, targets, held.probabilities, False)
 
 
 def _labels(name: str, labels: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:

@@ -7,8 +7,8 @@ import numpy as np
 from gpmd_agent.evaluators.base import Estimate
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem
-from gpmd_envs.arrays import Floats
-from gpmd_envs.linear import ROUNDING, average
+from gpmd_envs.arrays import ROUNDING, Floats
+from gpmd_envs.linear import average
 
 
 @dataclass(frozen=True)
@@ -26,28 +26,35 @@ class Certificate:
 
 def backup(choice: Choice, q: Floats, tau: float) -> Floats:
     """⟨π, q⟩ − τh(π) in each state."""
-    return average(choice.policy, q) - tau * choice.penalty
+    mean = average(choice.policy, q)
+    return mean - tau * choice.penalty if tau else mean
 
 
 def certify(problem: ModelProblem, choice: Choice, estimate: Estimate, tau: float) -> Certificate:
     """Certify any policy, given any v together with q = r + γPv."""
     best = problem.oracle.maximize(estimate.q, tau, 1e-12 * np.abs(estimate.v).max())
-    ceiling = backup(best, estimate.q, tau) + best.gap
-    return from_residuals(problem, estimate.v, backup(choice, estimate.q, tau), ceiling)
+    own = backup(choice, estimate.q, tau)
+    return from_residuals(problem, estimate.v, own, backup(best, estimate.q, tau) + best.gap - own)[
+        0
+    ]
 
 
-def from_residuals(problem: ModelProblem, v: Floats, own: Floats, ceiling: Floats) -> Certificate:
-    """The regularized Bellman residual's bound, for ``own`` = T^π v and ``ceiling`` ≥ T v.
+def from_residuals(
+    problem: ModelProblem, v: Floats, own: Floats, regret: Floats | float
+) -> tuple[Certificate, float]:
+    """The regularized Bellman residual's bound, for ``own`` = T^π v and Tv ≤ ``own`` + ``regret``.
 
     Each later step adds at most the largest residual to V* − Tv, and at least the smallest to
-    V^π − T^π v. An ending adds nothing to either.
+    V^π − T^π v. An ending adds nothing to either. Also returns the middle of what they add.
     """
-    high, low = float((ceiling - v).max()), float((own - v).min())
+    residual, later = own - v, problem.horizon - 1
+    high, low = float((residual + regret).max()), float(residual.min())
     if not problem.mdp.dynamics.endless:
         high, low = max(high, 0.0), min(low, 0.0)
-    first_step = max(float(problem.mdp.initial @ (ceiling - own)), 0.0)
-    gap = first_step + (problem.horizon - 1) * max(high - low, 0.0) + rounding(problem, v)
-    return Certificate(gap, 1.0, "the Bellman residual in the known model")
+    first_step = regret if isinstance(regret, float) else float(problem.mdp.initial @ regret)
+    gap = max(first_step, 0.0) + later * max(high - low, 0.0) + rounding(problem, v)
+    drift = later * (low + high) / 2 if problem.mdp.dynamics.endless else 0.0
+    return Certificate(gap, 1.0, "the Bellman residual in the known model"), drift
 
 
 def rounding(problem: ModelProblem, v: Floats) -> float:

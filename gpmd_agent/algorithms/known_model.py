@@ -9,13 +9,14 @@ from gpmd_agent.algorithms.certificate import Certificate, backup, from_residual
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
 from gpmd_agent.evaluators.base import Estimate, Estimator
-from gpmd_agent.evaluators.exact import evaluate
 from gpmd_agent.evaluators.meter import Meter
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem
 from gpmd_envs.arrays import Floats
-from gpmd_envs.linear import lookahead
+from gpmd_envs.chain import DENSE_STATES, Chain
+from gpmd_envs.linear import iterate, lookahead
 
+_PASSES, _MOST_RELAXATIONS = 4, 60
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
 
 
@@ -36,46 +37,60 @@ class _RoughEstimator(Estimator):
 
     def __init__(self, problem: ModelProblem, guess: Floats) -> None:
         super().__init__(problem, Meter(), 0)
-        self.guess, self.tolerance = guess, math.inf
+        self.guess, self.tolerance, self.relaxations = guess, math.inf, 0
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        problem, v = self.problem, self.guess
-        if iteration:
-            return evaluate(problem, choice, tau, v, self.tolerance)
-        q = (
-            lookahead(problem.mdp.dynamics, problem.rewards, v, problem.gamma)
-            if v.any()
-            else problem.rewards
+        problem = self.problem
+        v = self._values(choice, tau) if iteration else self.guess
+        if not (iteration or v.any()):
+            return Estimate(problem.rewards, v, math.nan)
+        return Estimate(
+            lookahead(problem.mdp.dynamics, problem.rewards, v, problem.gamma), v, math.nan
         )
-        return Estimate(q, v, math.nan)
+
+    def _values(self, choice: Choice, tau: float) -> Floats:
+        """Sweeps where the chain mixes fast. Elsewhere a few Gauss-Seidel passes, while the policy
+        is still changing from one end of the model to the other; full solves if that drags on.
+        """
+        problem, policy, v = self.problem, choice.policy, self.guess
+        dynamics, gamma = problem.mdp.dynamics, problem.gamma
+        income = backup(choice, problem.rewards, tau)
+        if not self.relaxations:
+            v, done = iterate(dynamics, policy, income, gamma, v, self.tolerance)
+            if done:
+                return v
+        chain = Chain.of(dynamics, policy, gamma)
+        self.relaxations += 1
+        if len(v) <= DENSE_STATES or self.relaxations > _MOST_RELAXATIONS or gamma == 1:
+            return chain.solve(income, v, self.tolerance)
+        if self.relaxations == 1 and self.tolerance > 1e-3 * np.ptp(income):
+            # States that the passes have not reached must not look good, or they lure the policy.
+            v = np.full(len(v), min(np.median(income), 0.0) * problem.horizon)
+        return chain.relax(income, v, _PASSES)
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
     """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
+    if not tau:  # Spares working out a penalty that is not charged.
+        problem = problem.variant(problem.rewards, problem.oracle.terms.scaled(0))
     estimator = _RoughEstimator(problem, np.zeros(problem.mdp.n_states) if guess is None else guess)
     # The first estimate is of the guess, not of a policy, and η = ∞ forgets ξ: neither is needed.
     nothing = np.zeros((0, problem.mdp.n_actions))
     start = Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)
-    record, waited, previous = math.inf, 0, nothing
+    horizon, record, waited = problem.horizon, math.inf, 0
     for number, choice, _, _, _, estimate in descend(
-        estimator, start, math.inf, 0.1 * tol / problem.horizon
+        estimator, start, math.inf, 0.1 * tol / horizon
     ):
         assert estimate is not None
         q, v = estimate.q, estimate.v
         own = backup(choice, q, tau)
-        certificate = from_residuals(problem, v, own, own + choice.gap)
-        stuck = (
-            record <= certificate.gap < 1e4 * (rounding(problem, v) + choice.gap * problem.horizon)
-        )
-        record, waited = min(record, certificate.gap), waited + stuck
-        low, high = (own - v).min(), (own - v).max()
-        # Without endings, what the residuals have in common adds up to a known shift.
-        drift = (problem.horizon - 1) * (low + high) / 2 if problem.mdp.dynamics.endless else 0.0
-        if certificate.gap <= tol or waited >= _PATIENCE:
+        certificate, drift = from_residuals(problem, v, own, choice.gap)
+        gap = certificate.gap
+        waited += record <= gap and gap < 1e4 * (rounding(problem, v) + choice.gap * horizon)
+        if gap <= tol or waited >= _PATIENCE:
             return Optimum(choice, q + drift, own + drift, certificate, number)
-        finished = np.array_equal(choice.policy, previous)
-        estimator.guess, previous = own + drift, choice.policy
-        estimator.tolerance = (
-            0.2 * tol if finished else max(0.2 * tol, 0.02 * certificate.gap)
-        ) / problem.horizon
+        # A gap that falls fast means that the policy is nearly final, and worth more work.
+        wanted = gap * min(0.02, gap / record) if number > 1 else 0.02 * gap
+        estimator.guess, estimator.tolerance = own, max(0.2 * tol, wanted) / horizon
+        record = min(record, gap)
     raise AssertionError("the loop has no end")

@@ -54,11 +54,10 @@ def evaluate(
     choice: Choice,
     tau: float,
     guess: Floats | None = None,
-    tolerance: float = 0.0,
 ) -> Estimate:
     """V = ⟨π, r⟩ − τh(π) + γP_πV, and Q = r + γPV: the first step's penalty is not in Q."""
     mdp, gamma = problem.mdp, problem.gamma
     income = average(choice.policy, problem.rewards) - tau * choice.penalty
-    v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess, tolerance)
+    v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess)
     q = lookahead(mdp.dynamics, problem.rewards, v, gamma)
-    return Estimate(q, v, float(mdp.initial @ v), tolerance * problem.horizon, 0.0)
+    return Estimate(q, v, float(mdp.initial @ v), 0.0, 0.0)

@@ -13,8 +13,9 @@ from gpmd_agent.oracle import Choice
 from gpmd_agent.oracle.separable import SCRATCH_ROWS, Form, P, maximize, maximize_state, penalty
 from gpmd_agent.problem import OnlineProblem, padded
 from gpmd_envs.arrays import Floats
+from gpmd_envs.chain import Chain, Dynamics
 from gpmd_envs.compiled import kernel
-from gpmd_envs.linear import Dynamics, average, expectation, lookahead, policy_values, relax
+from gpmd_envs.linear import average, expectation, lookahead, policy_values
 
 _HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
 _CYCLE = 3  # One batch in this many is played by the optimistic policy.
@@ -95,7 +96,7 @@ class _ReplayEstimator(OnlineEstimator):
         if passes is None:
             v = policy_values(dynamics, weights, income, gamma, guess)
         else:
-            v = relax(dynamics, weights, income, gamma, guess, passes)
+            v = Chain.of(dynamics, weights, gamma).relax(income, guess, passes)
         q = lookahead(dynamics, rewards, v, gamma)
         q[~model.tried] = q.min() - self._span(v)
         return Estimate(q, v, float(model.initial @ v))

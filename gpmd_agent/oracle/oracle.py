@@ -10,8 +10,8 @@ from gpmd_agent.oracle import general, separable
 from gpmd_agent.oracle.separable import Form
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.arrays import Bools, Floats, Ints
-from gpmd_envs.linear import ROUNDING, average
+from gpmd_envs.arrays import ROUNDING, Bools, Floats, Ints
+from gpmd_envs.linear import average
 
 ENTROPY = Terms(powers={1.0: 1.0})
 _SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.

@@ -58,7 +58,10 @@ def maximize(
 ) -> tuple[Floats, Floats, int]:
     """Return the maximizers, each state's proven gap, and the number of search steps taken."""
     scores = np.ascontiguousarray(scores)
-    policy, gaps = np.empty(scores.shape), np.empty(len(scores))
+    policy, gaps = np.empty(scores.shape), np.zeros(len(scores))
+    if not temperature and len(form.upper) == 1 and form.upper.min() == 1 and not form.lower.any():
+        spread(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), 2 * scores.size)
+        return policy, gaps, 0
     setting = (form, scores, float(temperature), float(tolerance), policy, gaps)
     closed_form = form.exponents.tolist() in ([], [1.0], [2.0])
     work = scores.size * (4 if not temperature else 10 if closed_form else 300)
@@ -67,8 +70,9 @@ def maximize(
 
 def penalties(form: Form, policy: Floats) -> Floats:
     """Return h(π(s)) for each state."""
-    out = np.empty(len(policy))
-    spread(lambda i, j: _penalties(form, policy, out, i, j), len(policy), 4 * policy.size)
+    out = np.zeros(len(policy))
+    if form.exponents.size or form.cap_weights.size or form.cost.any():
+        spread(lambda i, j: _penalties(form, policy, out, i, j), len(policy), 4 * policy.size)
     return out
 
 
@@ -91,6 +95,20 @@ def _maximize(
         for a in range(actions):
             policy[s, a] = scratch[P, a]
     return steps
+
+
+@bare
+def _greedy(scores: Floats, policy: Floats) -> None:
+    """With no bounds and no penalty, the best actions share everything."""
+    for s in range(len(scores)):
+        best, ties = -np.inf, 0
+        for a in range(scores.shape[1]):
+            best = max(best, scores[s, a])
+        for a in range(scores.shape[1]):
+            ties += scores[s, a] == best
+        share = 1 / ties
+        for a in range(scores.shape[1]):
+            policy[s, a] = share * (scores[s, a] == best)
 
 
 @kernel
