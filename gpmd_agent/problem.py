@@ -210,9 +210,10 @@ class OnlineProblem(Problem):
         oracle = self.oracle
         if len(policy) < len(self.rows):
             policy = np.vstack([policy, *map(self.fresh_row, range(len(policy), len(self.rows)))])
-        if (stale := oracle.breach(policy) > 0).any():
+        if oracle.breach(policy):
+            stale = ((policy > oracle.upper) | (policy < oracle.lower)).any(axis=1, keepdims=True)
             ranking = padded(np.zeros((0, policy.shape[1])) if q is None else q, len(policy))
-            policy = np.where(stale[:, None], oracle.project(policy, ranking), policy)
+            policy = np.where(stale, oracle.project(policy, ranking), policy)
         return policy
 
     def unmet_policy(self, states: Ints) -> Floats:

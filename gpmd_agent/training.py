@@ -144,7 +144,7 @@ class Training:
             "standard_error": estimate.standard_error,
             "eps_opt": choice.gap,
             "oracle_steps": choice.steps,
-            "breach": float(self.learner.problem.oracle.breach(choice.policy).max(initial=0.0)),
+            "breach": self.learner.problem.oracle.breach(choice.policy),
             "tau": iterate.tau,
             "eta": iterate.eta,
             **estimate.details,

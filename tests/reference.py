@@ -1,8 +1,5 @@
 """Answers worked out without the library's solvers: dense algebra, CVXPY and linear programs."""
 
-import warnings
-from contextlib import suppress
-
 import cvxpy as cp
 import numpy as np
 
@@ -11,14 +8,8 @@ from gpmd_envs import TabularMDP
 
 
 def maximum(objective, constraints):
-    """Interior points struggle where a rule leaves a cone no interior; SCS then takes over."""
     program = cp.Problem(cp.Maximize(objective), constraints)
-    with warnings.catch_warnings(), suppress(cp.SolverError):
-        warnings.simplefilter("ignore")
-        program.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    if program.status != "optimal":
-        program.solve("SCS", eps=1e-10, max_iters=200_000)
-    return program.value
+    return program.solve("CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9, tol_feas=1e-9)
 
 
 def small_mdp(seed=0, states=6, actions=4, **options):
@@ -58,21 +49,25 @@ def perspective(h, x, mass):
     def table(values):
         return np.broadcast_to(values, x.shape)
 
+    # A forbidden action adds nothing to an entropy, and it would leave its cone no interior.
+    free = np.ones(x.shape, bool)
+    for _, part in h.parts:
+        if isinstance(part, KL | Forbid):
+            free &= table(part.reference > 0 if isinstance(part, KL) else part.mask == 0)
+    constraints += [x[~free] == 0] if not free.all() else []
+
     for weight, part in h.parts:
         match part:
             case Entropy() | Tsallis(q=1):
-                total += weight * cp.sum(cp.rel_entr(x, wide))
+                total += weight * cp.sum(cp.rel_entr(x[free], wide[free]))
             case Tsallis(q=q):
-                power = cp.Variable(x.shape)  # x^q·mass^(1−q), from the side that is convex.
-                cone = (power, wide, x, 1 / q) if q > 1 else (x, wide, power, q)
-                flat = [cp.vec(each, order="C") for each in cone[:3]]
-                constraints.append(cp.PowCone3D(*flat, cone[3]))
+                power = cp.Variable(free.sum())  # x^q·mass^(1−q), from the side that is convex.
+                ends = (power, x[free], 1 / q) if q > 1 else (x[free], power, q)
+                constraints.append(cp.PowCone3D(ends[0], wide[free], *ends[1:]))
                 total += weight * (cp.sum(power) - cp.sum(mass)) / (q - 1)
             case KL(reference=reference):
-                allowed = table(reference) > 0
                 scaled = cp.multiply(table(reference), wide)
-                total += weight * cp.sum(cp.rel_entr(x[allowed], scaled[allowed]))
-                constraints.append(cp.multiply(~allowed, x) == 0)
+                total += weight * cp.sum(cp.rel_entr(x[free], scaled[free]))
             case ActionCost(cost=cost):
                 total += weight * cp.sum(cp.multiply(table(cost), x))
             case LogBarrier(caps=caps):
@@ -82,8 +77,8 @@ def perspective(h, x, mass):
             case Bounds(lower=lower, upper=upper):
                 constraints += [x >= cp.multiply(table(lower), wide)]
                 constraints += [x <= cp.multiply(np.minimum(table(upper), 1), wide)]
-            case Forbid(mask=mask):
-                constraints.append(cp.multiply(table(mask), x) == 0)
+            case Forbid():
+                pass
             case _:
                 total += weight * part.convex_form(x)
     return total, constraints

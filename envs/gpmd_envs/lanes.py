@@ -85,6 +85,7 @@ class _Single(Lanes):
         super().__init__(env, observations, actions)
         masked = env.has_wrapper_attr("action_masks")
         self._ask = env.get_wrapper_attr("action_masks") if masked else None
+        self._numbered = isinstance(observations.space, gym.spaces.Discrete)
         immutable = isinstance(actions.space, gym.spaces.Discrete)
         self._action = cache(actions.value) if immutable else actions.value
 
@@ -96,7 +97,11 @@ class _Single(Lanes):
         observation, reward, terminated, truncated, info = self.env.step(self._action(actions[0]))
         self.infos = [info]
         mask = None if terminated else self._ask() if self._ask else info.get("action_mask")
-        transition = self._sight(observation, mask), reward, terminated, truncated
+        # This runs for every step, so the commonest case makes no calls: an int is its own key.
+        plain = self._numbered and type(observation) is int
+        key = observation if plain else self.observations.key(observation)
+        sight = key, None if mask is None else frozen_mask(mask, self.actions)
+        transition = sight, reward, terminated, truncated
         return ((transition, self.reset(None)[0] if terminated or truncated else None),)
 
 

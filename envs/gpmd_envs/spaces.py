@@ -24,11 +24,12 @@ class Index(Sequence[Any]):
         self._codec = _codec(space, role)
         self.log_size = sum(map(math.log, self._codec.radices))
         self.open = self.log_size > math.log(limit) + 1e-9
+        self._size = 0 if self.open else int(math.prod(self._codec.radices))
         self.met: dict[Hashable, int] = {}  # Only an open index uses these two.
         self._keys: list[Hashable] = []
 
     def __len__(self) -> int:
-        return len(self.met) if self.open else int(math.prod(self._codec.radices))
+        return len(self.met) if self.open else self._size
 
     def __getitem__(self, number: Any) -> Any:
         return _label(self.value(number))

@@ -16,7 +16,7 @@ from gpmd_envs.arrays import Floats
 from gpmd_envs.chain import DENSE_STATES, Chain
 from gpmd_envs.linear import iterate, lookahead
 
-_PASSES, _MOST_RELAXATIONS = 4, 60
+_PASSES, _ROUGH_ITERATIONS = 4, 60
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
 
 
@@ -37,7 +37,8 @@ class _RoughEstimator(Estimator):
 
     def __init__(self, problem: ModelProblem, guess: Floats) -> None:
         super().__init__(problem, Meter(), 0)
-        self.guess, self.tolerance, self.relaxations = guess, math.inf, 0
+        self.guess, self.tolerance = guess, math.inf
+        self.mixes_fast, self.thorough = True, len(guess) <= DENSE_STATES or problem.gamma == 1
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         problem = self.problem
@@ -55,17 +56,16 @@ class _RoughEstimator(Estimator):
         problem, policy, v = self.problem, choice.policy, self.guess
         dynamics, gamma = problem.mdp.dynamics, problem.gamma
         income = backup(choice, problem.rewards, tau)
-        if not self.relaxations:
-            v, done = iterate(dynamics, policy, income, gamma, v, self.tolerance)
-            if done:
+        if self.mixes_fast:
+            v, self.mixes_fast = iterate(dynamics, policy, income, gamma, v, self.tolerance)
+            if self.mixes_fast:
                 return v
+            if self.tolerance > 1e-3 * np.ptp(income):
+                # States not yet reached by the passes must not look good and lure the policy.
+                v = np.full(len(v), income.min(initial=0.0) * problem.horizon)
         chain = Chain.of(dynamics, policy, gamma)
-        self.relaxations += 1
-        if len(v) <= DENSE_STATES or self.relaxations > _MOST_RELAXATIONS or gamma == 1:
+        if self.thorough:
             return chain.solve(income, v, self.tolerance)
-        if self.relaxations == 1 and self.tolerance > 1e-3 * np.ptp(income):
-            # States that the passes have not reached must not look good, or they lure the policy.
-            v = np.full(len(v), min(np.median(income), 0.0) * problem.horizon)
         return chain.relax(income, v, _PASSES)
 
 
@@ -77,7 +77,7 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     # The first estimate is of the guess, not of a policy, and η = ∞ forgets ξ: neither is needed.
     nothing = np.zeros((0, problem.mdp.n_actions))
     start = Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)
-    horizon, record, waited = problem.horizon, math.inf, 0
+    horizon, record, peak, waited = problem.horizon, math.inf, 0.0, 0
     for number, choice, _, _, _, estimate in descend(
         estimator, start, math.inf, 0.1 * tol / horizon
     ):
@@ -92,5 +92,6 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         # A gap that falls fast means that the policy is nearly final, and worth more work.
         wanted = gap * min(0.02, gap / record) if number > 1 else 0.02 * gap
         estimator.guess, estimator.tolerance = own, max(0.2 * tol, wanted) / horizon
-        record = min(record, gap)
+        estimator.thorough |= number > _ROUGH_ITERATIONS or 0.6 * record < gap < 1e-4 * peak
+        record, peak = min(record, gap), max(peak, gap)
     raise AssertionError("the loop has no end")

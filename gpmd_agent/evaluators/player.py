@@ -4,6 +4,7 @@ import math
 from bisect import bisect
 from collections import deque
 from collections.abc import Hashable
+from itertools import chain
 from random import Random
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ class Player:
             self._play(log, steps)
         finally:  # If the environment raised, the steps before it still count.
             with uninterrupted():
-                columns = np.array(log, float).reshape(-1, 6).T
+                columns = np.fromiter(chain.from_iterable(log), float).reshape(-1, 6).T
                 lane, state, action, successor = columns[:4].astype(np.int64, order="C")
                 self.counts.add(state * policy.shape[1] + action, successor, columns[4])
                 self.counts.add_starts(self._starts)
@@ -72,6 +73,7 @@ class Player:
         meter, rows, uniform = self.meter, self._rows, self._random.random
         cumulative, returns, lengths = self._cumulative, self._returns, self._lengths
         step, enter = self.lanes.step, self._enter
+        known, masks = self.problem.rows, self.problem.masks
         while len(log) < steps and meter.steps < meter.limit:
             actions = [bisect(cumulative.get(row) or self._listed(row), uniform()) for row in rows]
             results = step(actions)
@@ -80,7 +82,9 @@ class Player:
                     sight, reward, terminated, truncated = transition
                     if not math.isfinite(reward := float(reward)):
                         raise self._bad_reward(rows[lane], actions[lane], reward)
-                    row = self._end(sight) if terminated else enter(sight)
+                    row = self._end(sight) if terminated else known.get(sight[0])
+                    if row is None or (sight[1] and not terminated and sight[1] != masks[row]):
+                        row = enter(sight)
                     log.append((lane, rows[lane], actions[lane], row, reward, truncated))
                     meter.steps += 1
                     returns[lane] += reward

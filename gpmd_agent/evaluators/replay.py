@@ -20,7 +20,7 @@ from gpmd_envs.linear import average, expectation, lookahead, policy_values
 _HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
 _CYCLE = 3  # One batch in this many is played by the optimistic policy.
 _UNDISCOUNTED_HORIZON = 100
-_EFFORT = 50  # Table entries of planning for each step taken: a fraction of a cheap step's time.
+_EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ class _ReplayEstimator(OnlineEstimator):
         self.explorer = np.zeros((0, len(problem.axes.actions)))
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        # Batches grow as the root of the steps so far, and are never so short that planning
-        # takes most of the time.
-        size = len(self.player.counts.keys) + self.explorer.size
-        batch = max(16, math.sqrt(self.meter.steps), size / 50)
+        # Batches grow with the steps so far, and are never so short that planning takes most of
+        # the time.
+        size, steps = len(self.player.counts.keys) + self.explorer.size, self.meter.steps
+        batch = max(16, math.sqrt(steps), min(steps / 80, 5 * math.sqrt(steps)), size / 50)
         self.player.play(
             self.problem.conform(self.explorer, None), self.meter.affordable(int(batch), 1)
         )

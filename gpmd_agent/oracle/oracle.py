@@ -119,10 +119,10 @@ class Oracle:
             self._entropic, np.log(policy, out=never, where=policy > 0), 1.0, 0.0
         )[0]
 
-    def breach(self, policy: Floats) -> Floats:
-        """How far ``policy`` is outside the hard rules in each state."""
+    def breach(self, policy: Floats) -> float:
+        """How far ``policy`` is outside the hard rules, at most."""
         outside = np.maximum(self.form.lower - policy, policy - self.form.upper)
-        return outside.max(axis=1, initial=0.0)
+        return float(outside.max(initial=0.0))
 
     @cached_property
     def _entropic(self) -> Form:

@@ -78,9 +78,7 @@ def test_extreme_scores_and_ties_keep_the_rules(case):
             )
             choice = oracle.maximize(scores, tau, 1e-9)
             np.testing.assert_allclose(choice.policy.sum(axis=1), 1, atol=1e-12, rtol=0)
-            assert (
-                np.isfinite(h.value(choice.policy)).all() and not oracle.breach(choice.policy).any()
-            )
+            assert np.isfinite(h.value(choice.policy)).all() and not oracle.breach(choice.policy)
             assert choice.gap <= 1e-9 + 1e-14 * (scale + tau)
 
 

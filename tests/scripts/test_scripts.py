@@ -1,0 +1,107 @@
+"""Each experiment's quick version, run as a user would, and judged on its numbers."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(script, *flags):
+        command = [sys.executable, SCRIPTS / f"{script}.py", "--quick", "--out", tmp_path, *flags]
+        result = subprocess.run(command, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+        assert "numba" in json.loads((tmp_path / "settings.json").read_text())["versions"]
+        return {
+            path.stem: list(csv.DictReader(path.read_text().splitlines()))
+            for path in tmp_path.glob("*.csv")
+        }
+
+    return run
+
+
+def test_the_error_floor_is_quadratic_and_under_the_bound(run, tmp_path):
+    tables = run("error_floor")
+    rows, slopes = (
+        tables["error_floor"],
+        {row["source"]: float(row["slope"]) for row in tables["slopes"]},
+    )
+    assert all(
+        row["levelled"] == "True" and float(row["floor"]) <= float(row["bound"]) for row in rows
+    )
+    assert 1.8 < slopes["noise"] < 2.2 and 0.9 < slopes["oracle"] < 1.1 and slopes["rollouts"] > 0.8
+    errors = [float(row["eps_eval"]) for row in rows if row["source"] == "noise"]
+    assert (
+        max(errors) / min(errors) > 9999 and (tmp_path / "error_floor.png").stat().st_size > 10_000
+    )
+    by_step = [
+        float(row["floor"]) for row in rows if row["source"] == "step size" and row["seed"] == "0"
+    ]
+    assert by_step == sorted(by_step)
+
+
+def test_a_point_above_the_bound_fails_the_script(tmp_path):
+    program = f"""
+import runpy
+from gpmd_agent import theory
+theory.theorem2 = lambda *_, **__: theory.Bound(0.0, 0.0)
+runpy.run_path({str(SCRIPTS / "error_floor.py")!r}, run_name="__main__")
+"""
+    flags = [
+        "--quick",
+        "--seeds",
+        "1",
+        "--out",
+        tmp_path,
+        "--env",
+        "gpmd/RiverSwim-v0",
+        "--regularizer",
+        "entropy",
+        "--tau",
+        "1",
+    ]
+    result = subprocess.run([sys.executable, "-c", program, *flags], capture_output=True, text=True)
+    assert result.returncode == 1 and "above Theorem 2's bound" in result.stderr
+
+
+def test_gpmd_converges_and_pmd_does_not_stall(run):
+    tables = run("reproduce_paper")
+    for row in tables["summary"]:
+        assert float(row["final_error"]) < (1e-9 if row["algorithm"] == "gpmd" else 1e-4)
+    assert all(0 < float(row["error"]) <= float(row["bound"]) for row in tables["adaptive"])
+
+
+def test_the_contest_scores_every_method_on_the_same_steps(run):
+    rows = {row["method"]: row for row in run("compare_sb3")["summary"]}
+    assert {"PPO", "A2C", "DQN", "Q-learning", "GPMD trajectory"} < set(rows)
+    assert {row["steps"] for method, row in rows.items() if method != "GPMD rollout"} == {"2048"}
+    assert float(rows["GPMD rollout"]["return"]) == pytest.approx(-13, abs=0.05)
+    assert float(rows["GPMD replay"]["return"]) == -13 > float(rows["PPO"]["return"])
+    assert float(rows["PPO"]["uniform"]) == pytest.approx(-2079.1, abs=0.1)
+
+
+def test_survival_rises_with_the_distance_from_the_clinicians(run):
+    curves = {}
+    for row in run("icu_sepsis_tradeoff")["icu_sepsis"]:
+        curves.setdefault(row["policy"], []).append(
+            [float(row[key]) for key in ("survival", "distance", "highest_doses")]
+        )
+    free, capped, (clinicians,), (optimal,) = map(np.array, curves.values())
+    assert [clinicians[0], optimal[0]] == pytest.approx([0.7818, 0.8751], abs=1e-4)
+    assert (np.diff(free[:, :2], axis=0) < 0).all() and clinicians[0] < free[-1, 0] < free[
+        0, 0
+    ] <= optimal[0]
+    assert capped[0, 0] < free[0, 0] and capped[0, 2] < free[0, 2]
+
+
+def test_the_benchmarks_peers_give_our_answers(run):
+    tables = run("benchmark", "--only", "sampling", "solving")
+    checked = [row["agree"] for rows in tables.values() for row in rows if row["agree"]]
+    assert len(checked) == 19 and set(checked) == {"True"}
