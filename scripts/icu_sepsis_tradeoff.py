@@ -78,13 +78,13 @@ def main() -> None:
             markersize=4,
             label=name,
         )
-    for point in free["curve"][2::4]:
+    for point in free["curve"][6::4]:
         panel.annotate(
             f"τ = {point['tau']:g}",
             (point["distance"], point["survival"]),
-            xytext=(-4, 7),
+            xytext=(-6, 4),
             textcoords="offset points",
-            ha="center",
+            ha="right",
             fontsize=8,
         )
     for name, style in (("optimal", "--"), ("clinicians", ":")):
@@ -99,7 +99,7 @@ def main() -> None:
         xlabel="total variation from the clinicians' policy, per decision",
         ylabel="chance of survival",
     )
-    panel.margins(0.07)
+    panel.margins(0.09)
     panel.legend(frameon=False, loc="center right")
     figure.savefig(Path(args.out, "icu_sepsis.png"), dpi=150)
 

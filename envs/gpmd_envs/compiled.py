@@ -103,7 +103,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith("gpmd_"):
             self.given = True
-            logging.getLogger("gpmd").warning("gpmd: compiling kernels; later runs reuse them")
+            logging.getLogger("gpmd").warning("compiling gpmd's kernels; later runs reuse them")
 
     def on_end(self, ended: event.Event) -> None:
         pass

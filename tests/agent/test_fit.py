@@ -105,6 +105,14 @@ def test_a_file_and_its_columns_give_one_answer(tmp_path):
         assert result.gain == pytest.approx(1.75, rel=0.2)
 
 
+def test_labels_that_look_alike_are_kept_apart_with_a_notice():
+    with pytest.warns(UserWarning, match="'go' and 'Go' are taken to be different"):
+        assert fit({"s": [0, 0], "a": ["go", "Go"], "r": [1, 0], "sp": [0, 0]}).actions == [
+            "go",
+            "Go",
+        ]
+
+
 def test_hard_rules_come_before_the_logs_support():
     log = {"s": [0, 1, 1], "a": [0, 0, 1], "r": [1, 0, 0], "sp": [1, 1, 0]}
     with pytest.warns(UserWarning, match="in 1 state.s., such as 0, the logged actions cannot"):

@@ -105,3 +105,10 @@ def test_the_benchmarks_peers_give_our_answers(run):
     tables = run("benchmark", "--only", "sampling", "solving")
     checked = [row["agree"] for rows in tables.values() for row in rows if row["agree"]]
     assert len(checked) == 19 and set(checked) == {"True"}
+
+
+def test_the_quality_table_scores_against_the_optimum(run):
+    for row in run("learning_quality", "--seeds", "2")["learning_quality"]:
+        assert (
+            0.72 < float(row["score"]) <= float(row["optimal"]) == pytest.approx(0.7402, abs=1e-4)
+        )

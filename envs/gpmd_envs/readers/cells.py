@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def flag(cell: str) -> bool:
 
 def label(cell: str) -> str:
     """The label as typed, without the spaces around it."""
-    return unguarded(unicodedata.normalize("NFC", cell.strip().strip("\u200b\ufeff")))
+    return unguarded(unicodedata.normalize("NFC", cell.strip().strip("\0\u200b\ufeff")))
 
 
 def _tidied(cell: str) -> str:
@@ -128,4 +129,16 @@ class Labels(dict[Any, int]):
 
 def twin(name: Hashable) -> str:
     """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
-    return re.sub(r"(?<=\d)[.,]0+$", "", " ".join(str(name).casefold().split()))
+    plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
+
+
+def notice_twins(labels: Sequence[Hashable]) -> None:
+    """Labels stay as typed, so a stray capital makes a new one. Say so."""
+    first: dict[str, Hashable] = {}
+    for name in labels if isinstance(labels[0], str) else ():
+        if first.setdefault(twin(name), name) != name:
+            warn(
+                f"{first[twin(name)]!r} and {name!r} are taken to be different labels", stacklevel=4
+            )
+            return

@@ -76,6 +76,8 @@ def read_log(
                 f"the log has the next_state {name!r} and the state {listed[cells.twin(name)]!r}; "
                 "spell them alike"
             )
+    cells.notice_twins(state_labels)
+    cells.notice_twins(action_labels)
     return Log(blocks, state_labels, action_labels)
 
 

@@ -9,7 +9,7 @@ from gpmd_envs.arrays import Bools, Floats, Ints
 from gpmd_envs.files import PathLike, label_text, write_csv
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.outcomes import Outcomes
-from gpmd_envs.readers.cells import Labels, twin
+from gpmd_envs.readers.cells import Labels, notice_twins, twin
 from gpmd_envs.readers.sheet import STEP_COLUMNS, read_sheet
 
 _COLUMNS = {**STEP_COLUMNS, "probability": ("p", "prob"), "initial": (), "idoutcome": ()}
@@ -55,6 +55,8 @@ def read_model(
     available = np.diff(outcomes.indptr).reshape(shape) > 0
     rowless = available.sum(axis=1) == 0
     _check_rowless(path, state_labels, rowless, successor, line)
+    notice_twins(state_labels)
+    notice_twins(action_labels)
     start = _start(path, state, initial, line, shape[0])
     try:
         return TabularMDP(
