@@ -102,6 +102,8 @@ def observer_for(agent: Any, function: Any) -> Observer:
                 inspect.signature(function).bind(*[None] * count)
             except TypeError:
                 continue
+            except ValueError:  # Some built-in functions have no signature to look at.
+                pass
             return kind(agent, function)
     raise TypeError(
         "a callback must be a function of (agent) or of (locals, globals), a Stable-Baselines3 "

@@ -408,7 +408,11 @@ def summarized(task: str, method: str, variant: Record, uniform: float, optimal:
         **{"task": task, "method": method, "setting": variant["setting"], "mode": variant["mode"]},
         **{"return": mean, "low": low, "high": high, "uniform": uniform, "optimal": optimal},
         **{"steps": variant["steps"][0, -1], "seconds": np.median(variant["seconds"][:, -1])},
-        **{**needed, "largest_breach": variant["breach"].max()},
+        **{
+            **needed,
+            "largest_breach": variant["breach"].max().round(12),
+            "final_breach": variant["breach"][:, -1].max().round(12),
+        },
     }
 
 
@@ -436,6 +440,9 @@ def plot(
         lines["optimal"] = panels[task].axhline(optimal, color="0.3", linestyle="--", linewidth=1)
         lines["uniform"] = panels[task].axhline(uniform, color="0.3", linestyle=":", linewidth=1)
         panels[task].set(title=task.split("/")[-1], xscale="log", ylabel="episode return")
+        if optimal > uniform:  # Returns far below the uniform policy's would flatten the rest.
+            floor = uniform - 0.2 * (optimal - uniform)
+            panels[task].set_ylim(floor, optimal + 0.07 * (optimal - uniform))
         panels[task].set_xlabel("CPU seconds" if cost == "seconds" else cost)
     for spare in grid.flat[len(yardsticks) :]:
         spare.axis("off")

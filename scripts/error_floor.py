@@ -164,7 +164,7 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
         title="Linear phase, then the floor",
     )
     etas, speeds, levels = means("step size", "eta", "iterations_to_floor", "floor", by="eta")
-    steps.loglog(
+    steps.semilogy(
         speeds,
         levels,
         marker="o",
@@ -172,14 +172,16 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
     )
     for eta, speed, level in zip(etas, speeds, levels, strict=True):
         steps.annotate(
-            f"ητ = {eta * tau:g}", (speed, level), xytext=(6, 3), textcoords="offset points"
+            f"ητ = {eta * tau:g}", (speed, level), xytext=(7, -3), textcoords="offset points"
         )
     steps.set(
         xlabel="iterations to twice the floor",
         ylabel="floor",
         title="A larger step: sooner, but higher",
     )
-    steps.margins(x=0.18)
+    steps.margins(0.15, 0.08)
+    curves.set_xlim(right=1.45 * curves.get_xlim()[1])  # Room for the legend.
+    floors.loglog(*means("rollouts", "eps_eval", "bound"), "k--")
     floors.set_title("Inexact evaluation")
     allowances.set_title("Inexact optimization")
     for panel in figure.axes:

@@ -88,7 +88,7 @@ def fitted_return(task: str, evaluator: str, size: int, seed: int) -> Record:
         dict(zip(("s", "a", "r", "sp", "done"), zip(*rows, strict=True), strict=True)), gamma=1
     )
     seconds, policy = time.perf_counter() - started, mdp.uniform_policy()
-    policy[list(result.states)] = 0
+    policy[np.array(result.states)] = 0
     policy[np.ix_(np.array(result.states), np.array(result.actions))] = result.policy
     scores = {"score": mdp.episode_return(policy, 500), "optimal": solve(mdp, gamma=1).value}
     return {"seconds": seconds, "steps": len(rows), **scores, "certificate": result.certificate.gap}

@@ -86,12 +86,15 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         own = backup(choice, q, tau)
         certificate, drift = from_residuals(problem, v, own, choice.gap)
         gap = certificate.gap
-        waited += record <= gap and gap < 1e4 * (rounding(problem, v) + choice.gap * horizon)
+        if not math.isfinite(gap):
+            raise ValueError("the values overflow; divide the rewards by a constant")
+        waited += record <= gap and gap < 1e4 * (rounding(problem, q) + choice.gap * horizon)
         if gap <= tol or waited >= _PATIENCE:
             return Optimum(choice, q + drift, own + drift, certificate, number)
         # A gap that falls fast means that the policy is nearly final, and worth more work.
         wanted = gap * min(0.02, gap / record) if number > 1 else 0.02 * gap
-        estimator.guess, estimator.tolerance = own, max(0.2 * tol, wanted) / horizon
-        estimator.thorough |= number > _ROUGH_ITERATIONS or 0.6 * record < gap < 1e-4 * peak
+        overdue = number > _ROUGH_ITERATIONS  # Rough steps might cycle, and exact ones cannot.
+        estimator.guess, estimator.tolerance = own, max(0.2 * tol, wanted * (not overdue)) / horizon
+        estimator.thorough |= overdue or 0.6 * record < gap < 1e-4 * peak
         record, peak = min(record, gap), max(peak, gap)
     raise AssertionError("the loop has no end")

@@ -10,7 +10,7 @@ from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.evaluators.base import Estimate, Estimator
 from gpmd_agent.oracle import Choice
 
-_SAMPLED_STAGE = 10
+_SAMPLED_STAGE = 4
 
 
 class Iterate(NamedTuple):

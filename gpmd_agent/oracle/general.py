@@ -17,7 +17,7 @@ from gpmd_envs.compiled import kernel
 from gpmd_envs.linear import average
 
 _GRADIENT_STEPS = 500
-_PATIENCE = 30  # Gradient steps that may pass without halving the gap.
+_PATIENCE = 30  # Gradient steps that may pass without halving the typical gap.
 _MOST_CUTS = 200_000
 
 
@@ -63,7 +63,8 @@ def _proximal_gradient(
         if gaps.max() <= tolerance:
             break
         progress = np.log(np.maximum(gaps, tolerance + 1e-300)).sum()
-        record, waited = (progress, 0) if progress < record - math.log(2) else (record, waited + 1)
+        enough = math.log(2) * np.count_nonzero(gaps > tolerance)
+        record, waited = (progress, 0) if progress < record - enough else (record, waited + 1)
 
         form = damped._replace(weights=damped.weights + np.outer(curvature / 2, squares))
         moved, _, _ = separable.maximize(form, scores - slope + curvature[:, None] * x, 1.0, 0.0)
