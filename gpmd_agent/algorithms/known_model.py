@@ -95,6 +95,7 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         wanted = gap * min(0.02, gap / record) if number > 1 else 0.02 * gap
         overdue = number > _ROUGH_ITERATIONS  # Rough steps might cycle, and exact ones cannot.
         estimator.guess, estimator.tolerance = own, max(0.2 * tol, wanted * (not overdue)) / horizon
-        estimator.thorough |= overdue or 0.6 * record < gap < 1e-4 * peak
+        # A smooth policy settles early, and then only its values are left to crawl.
+        estimator.thorough |= overdue or (tau > 0 and 0.6 * record < gap < 1e-4 * peak)
         record, peak = min(record, gap), max(peak, gap)
     raise AssertionError("the loop has no end")
