@@ -179,7 +179,8 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
         ylabel="floor",
         title="A larger step: sooner, but higher",
     )
-    steps.margins(0.15, 0.08)
+    steps.margins(y=0.08)
+    steps.set_xlim(0, 1.25 * max(speeds) + 1)
     curves.set_xlim(right=1.45 * curves.get_xlim()[1])  # Room for the legend.
     floors.loglog(*means("rollouts", "eps_eval", "bound"), "k--")
     floors.set_title("Inexact evaluation")
