@@ -5,18 +5,22 @@ Kernels release the GIL and run on an ordinary thread pool, in bounded pieces. N
 cannot be interrupted.
 """
 
+import inspect
 import logging
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, TypeVar
+from zlib import crc32
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -28,11 +32,25 @@ _LONGEST_PIECE = 10_000_000
 
 def kernel(function: F, **options: Any) -> F:
     """Compile ``function`` on first use, and keep the machine code on disk where possible."""
+    function.__qualname__ += f"_{_edition(function.__module__):08x}"  # Names the cache's files.
     compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
     try:
         return compile_(cache=True)
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
         return compile_()
+
+
+@cache
+def _edition(name: str) -> int:
+    """A checksum of a module, and of those whose kernels it imports.
+
+    Numba's own check misses a change to a kernel in another file, and makes it only after loading
+    an index that may name classes which are gone. Either would break an upgrade.
+    """
+    module = sys.modules[name]
+    imported = {item.__module__ for item in vars(module).values() if is_jitted(item)} - {name}
+    others = [_edition(other) for other in sorted(imported)]
+    return crc32(f"{others}".encode(), crc32(Path(inspect.getfile(module)).read_bytes()))
 
 
 def inlined(function: F) -> F:

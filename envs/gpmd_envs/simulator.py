@@ -1,64 +1,64 @@
-"""Compiled sampling from a ``TabularMDP``.
+"""Compiled sampling from a ``TabularMDP``: whole rollouts, and single steps."""
 
-Every choice is one look-up in an alias table (Walker's method), whose 32-bit entries hold a
-threshold in their high bits and the alias in their low bits. A probability is thus reproduced to
-about 2⁻³⁰ times the length of its row, at worst.
-
-Random bits are a hash (SplitMix64) of the key, the number of the rollout and the time, so results
-do not depend on the threads, or on how the work is cut into calls.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import uint32, uint64
+from numpy.typing import NDArray
 
+from gpmd_envs.alias import HALF, Alias, draw, is_empty, random_bits, row_of, rows_of
 from gpmd_envs.arrays import Floats, Ints, require_memory
-from gpmd_envs.compiled import inlined, kernel, spread
+from gpmd_envs.compiled import kernel, spread
 from gpmd_envs.mdp import TabularMDP
 
-_LANES = 512  # Rollouts that advance together, so that their cache misses overlap.
-_GOLDEN = uint64(0x9E3779B97F4A7C15)
-_LOW, _HALF = uint64(0xFFFFFFFF), uint64(32)
-
-
-class _Alias(NamedTuple):
-    entries: Ints  # uint32, one for each outcome.
-    mask: uint64  # The low bits of an entry, which hold the alias.
+_LANES = 256  # Draws that are made together.
+_BURST = 4  # Steps between two searches for lanes whose rollout is over.
+_NEVER = 2.0**-32  # No alias table would draw an action less likely than this.
+_MERGED_CELLS, _STEPS_PER_CELL = 1 << 19, 16  # When a merged table is small, and repays its making.
+_LINK = np.dtype([("row", uint64), ("paid", float)], align=True)
+_Links = NDArray[np.void]
 
 
 class _Model(NamedTuple):
     indptr: Ints
-    alias: _Alias
+    alias: Alias
     targets: Ints
     rewards: Floats  # One for each outcome if by_outcome, else one for each pair.
     by_outcome: bool
-    endless: bool
 
 
 class Behaviour(NamedTuple):
-    """A policy made ready for sampling, with what is charged for each step in each state."""
+    """A policy made ready for sampling: a row of cells for each state, and where each cell leads.
 
-    alias: _Alias
-    charge: Floats
-    actions: int
+    A cell is an action, and leads to its pair's row in the model, for a second draw. In a
+    ``merged`` table it is an action with its outcome, and leads straight to the next state's row.
+    """
+
+    alias: Alias
+    rows: Ints  # (S + 1,) The last is empty, for an episode that is over.
+    links: _Links  # Each cell's next row, and what it pays net of the charge.
+    merged: bool
 
 
 class Simulator:
     """Draws transitions from ``mdp`` in bulk, from any state."""
 
     def __init__(self, mdp: TabularMDP) -> None:
-        indptr, targets, probabilities, endless = mdp.dynamics
+        indptr, targets, probabilities, _ = mdp.dynamics
         require_memory(8.0 * targets.size, "the simulator")
         by_outcome = mdp.outcomes.rewards is not None
         rewards = mdp.rewards.ravel() if mdp.outcomes.rewards is None else mdp.outcomes.rewards
-        alias = _alias(indptr, probabilities)
-        self._model = _Model(indptr, alias, targets, rewards, by_outcome, endless)
+        self._model = _Model(indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome)
+        self._probabilities = probabilities
 
-    @staticmethod
-    def behaviour(policy: Floats, charge: Floats) -> Behaviour:
-        rows = np.arange(0, policy.size + 1, policy.shape[1])
-        return Behaviour(_alias(rows, policy.ravel()), charge, policy.shape[1])
+    def behaviour(self, policy: Floats, charge: Floats, steps: float = math.inf) -> Behaviour:
+        """Prepare for about ``steps`` steps, of which each in state s costs ``charge[s]``."""
+        widths = np.diff(self._model.indptr) * (policy.ravel() > _NEVER)
+        merged = bool(widths.sum() <= min(_MERGED_CELLS, steps / _STEPS_PER_CELL))
+        indptr, chances, links = self._merged(policy, widths) if merged else self._actions(policy)
+        links["paid"] -= charge.repeat(np.diff(indptr))
+        return Behaviour(Alias.of(indptr, chances), rows_of(indptr), links, merged)
 
     def roll_out(
         self, behaviour: Behaviour, starts: Ints, gamma: float, horizon: int, key: int, first: int
@@ -68,12 +68,14 @@ class Simulator:
         A start of S stands for an episode that is already over.
         Returns their discounted returns net of charges, and the number of transitions drawn.
         """
-        returns, states = np.empty(len(starts)), starts.astype(uint32)
+        returns, rows = np.zeros(len(starts)), behaviour.rows[starts]
+        if not horizon:
+            return returns, 0
         setting = (self._model, behaviour, float(gamma), horizon, uint64(key))
         steps = spread(
-            lambda i, j: _roll_out(*setting, first + i, states[i:j], returns[i:j]),
+            lambda i, j: _roll_out(*setting, first + i, rows[i:j], returns[i:j]),
             len(starts),
-            4 * len(starts) * horizon,
+            (1 if behaviour.merged else 4) * len(starts) * horizon,
         )
         return returns, sum(steps)
 
@@ -98,61 +100,22 @@ class Simulator:
         )
         return mean, variance
 
+    def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
+        """A cell for each action."""
+        model, links = self._model, np.empty(policy.size, _LINK)
+        links["row"] = rows_of(model.indptr)[:-1]
+        links["paid"] = 0.0 if model.by_outcome else model.rewards
+        return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
-def _alias(indptr: Ints, probabilities: Floats) -> _Alias:
-    widest = int(np.diff(indptr).max())
-    mask = (1 << (widest - 1).bit_length()) - 1
-    entries = np.empty(len(probabilities), uint32)
-    spread(
-        lambda i, j: _build_alias(indptr[i : j + 1], probabilities, widest, mask, entries),
-        len(indptr) - 1,
-        4 * len(probabilities),
-    )
-    return _Alias(entries, uint64(mask))
-
-
-@kernel
-def _build_alias(
-    indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints
-) -> None:
-    """Vose's construction: top up each short column from a tall one."""
-    height = np.empty(widest)
-    short, tall = np.empty(widest, np.int64), np.empty(widest, np.int64)
-    for row in range(len(indptr) - 1):
-        first, width = indptr[row], indptr[row + 1] - indptr[row]
-        shorts = talls = 0
-        for k in range(width):
-            height[k] = probabilities[first + k] * width
-            entries[first + k] = k  # A full column is its own alias.
-            short[shorts] = tall[talls] = k
-            shorts += height[k] < 1.0
-            talls += height[k] >= 1.0
-        while shorts and talls:
-            shorts -= 1
-            low, high = short[shorts], tall[talls - 1]
-            entries[first + low] = (int(height[low] * 2.0**32) & ~mask) | high
-            height[high] -= 1.0 - height[low]
-            if height[high] < 1.0:
-                talls -= 1
-                short[shorts] = high
-                shorts += 1
-
-
-@inlined
-def _hash(stream: uint64, position: int) -> uint64:
-    z = stream + uint64(position) * _GOLDEN
-    z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return z ^ (z >> uint64(31))
-
-
-@inlined
-def _pick(entries: Ints, mask: uint64, first: uint64, width: uint64, bits: uint64) -> uint64:
-    """Spend 32 bits on one draw: their product with the width is a column and a height in it."""
-    product = bits * width
-    column = product >> _HALF
-    entry = uint64(entries[first + column])
-    return first + (column if (product & _LOW) | mask < entry else entry & mask)
+    def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
+        """A cell for each of the ``widths[pair]`` outcomes of each pair."""
+        model, firsts = self._model, np.append(0, widths.cumsum())
+        pairs = np.repeat(np.arange(policy.size), widths)
+        outcomes = np.arange(len(pairs)) + (model.indptr - firsts)[pairs]
+        indptr, links = firsts[:: policy.shape[1]].copy(), np.empty(len(pairs), _LINK)
+        links["row"] = rows_of(indptr)[model.targets[outcomes]]
+        links["paid"] = model.rewards[outcomes if model.by_outcome else pairs]
+        return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
 
 
 @kernel
@@ -166,54 +129,60 @@ def _roll_out(
     starts: Ints,
     returns: Floats,
 ) -> int:
-    indptr, (entries, mask), targets, rewards, by_outcome, endless = model
-    (choices, choice_mask), charge, actions = behaviour
-    width, ended, steps = uint64(actions), len(charge), 0
-    state, rollout = np.empty(_LANES, uint32), np.empty(_LANES, uint64)
-    stream, bits = np.empty(_LANES, uint64), np.empty(_LANES, uint64)
-    pair, total = np.empty(_LANES, uint64), np.empty(_LANES)
-    for block in range(0, len(starts), _LANES):
-        live, discount = min(_LANES, len(starts) - block), 1.0
-        for i in range(live):
-            state[i], rollout[i], total[i] = starts[block + i], block + i, 0.0
-            stream[i] = _hash(key, first + block + i)
-        for t in range(horizon):
-            if not endless:
-                for i in range(live - 1, -1, -1):
-                    if state[i] == ended:
-                        live -= 1
-                        returns[rollout[i]] = total[i]
-                        state[i], rollout[i] = state[live], rollout[live]
-                        total[i], stream[i] = total[live], stream[live]
-                if not live:
-                    break
-            # Three short loops, not one long one: the first vectorizes, and the others keep many
-            # loads in flight.
-            for i in range(live):
-                bits[i] = _hash(stream[i], t)
-            for i in range(live):
-                pair[i] = _pick(choices, choice_mask, state[i] * width, width, bits[i] >> _HALF)
-            for i in range(live):
-                begin, end = uint64(indptr[pair[i]]), uint64(indptr[pair[i] + uint64(1)])
-                outcome = _pick(entries, mask, begin, end - begin, bits[i] & _LOW)
-                reward = rewards[outcome if by_outcome else pair[i]]
-                total[i] += discount * (reward - charge[state[i]])
-                state[i] = targets[outcome]
-            steps += live
-            discount *= gamma
-        for i in range(live):
-            returns[rollout[i]] = total[i]
+    """Each lane plays one rollout after another. Between two, it idles without being counted."""
+    _, alias, targets, rewards, by_outcome = model
+    choices, rows, links, merged = behaviour
+    lanes, begun, ended, steps = min(_LANES, len(starts)), 0, 0, 0
+    row, stream, total = np.zeros(lanes, uint64), np.zeros(lanes, uint64), np.zeros(lanes)
+    rollout, time, discount = np.full(lanes, -1), np.zeros(lanes, np.int64), np.zeros(lanes)
+    cell, link, idle = np.empty(lanes, uint64), np.empty(lanes, _LINK), np.empty(lanes, uint64)
+    bits, spare, found = np.empty(lanes, uint32), np.empty(lanes, uint32), np.empty(lanes, uint32)
+    pair_row = np.empty(lanes, uint64)
+    while ended < len(starts):
+        count = uint64(0)
+        for i in range(lanes):
+            idle[count] = i
+            count += uint64(is_empty(row[i]))
+        for i in idle[:count]:
+            if rollout[i] >= 0:
+                returns[uint64(rollout[i])], rollout[i] = total[i], -1
+                steps, ended = steps + time[i], ended + 1
+            if begun < len(starts):
+                row[i], stream[i] = starts[uint64(begun)], random_bits(key, first + begun)
+                rollout[i], time[i], discount[i], total[i] = begun, 0, 1.0, 0.0
+                begun += 1
+        for _ in range(_BURST):
+            for i in range(lanes):
+                word = random_bits(stream[i], time[i])
+                bits[i], spare[i] = word >> HALF, word
+            draw(choices, row, bits, found, cell)
+            for i in range(lanes):
+                link[i] = links[cell[i]]
+            if not merged:
+                for i in range(lanes):
+                    pair_row[i] = link[i].row
+                draw(alias, pair_row, spare, found, cell)
+                for i in range(lanes):
+                    link[i].row = rows[targets[cell[i]]]
+                for i in range(lanes * by_outcome):
+                    link[i].paid += rewards[cell[i]]
+            for i in range(lanes):
+                live, following, paid = not is_empty(row[i]), link[i].row, link[i].paid
+                total[i] += discount[i] * (paid if live else 0.0)
+                discount[i] *= gamma
+                time[i] += live
+                row[i] = following if live & (time[i] < horizon) else uint64(0)
     return steps
 
 
 @kernel
 def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
-    indptr, (entries, mask) = model.indptr, model.alias
-    outcomes = np.empty(len(pairs), np.int64)
+    rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
     for i, pair in enumerate(pairs):
-        begin, end = uint64(indptr[pair]), uint64(indptr[pair + 1])
-        outcomes[i] = _pick(entries, mask, begin, end - begin, _hash(key, first + i) & _LOW)
-    return outcomes
+        rows[i], bits[i] = row_of(model.indptr, pair), random_bits(key, first + i)
+    outcomes = np.empty_like(rows)
+    draw(model.alias, rows, bits, np.empty_like(bits), outcomes)
+    return outcomes.view(np.int64)
 
 
 @kernel
@@ -227,14 +196,21 @@ def _look_ahead(
     mean: Floats,
     variance: Floats,
 ) -> None:
-    indptr, (entries, mask), targets, rewards, by_outcome, _ = model
-    drawn, worth = np.empty(int(mask) + 1, np.int64), np.empty(int(mask) + 1)
+    indptr, alias, targets, rewards, by_outcome = model
+    drawn, worth = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
+    lanes = min(_LANES, draws)
+    rows, cells = np.empty(lanes, uint64), np.empty(lanes, uint64)
+    bits, found = np.empty(lanes, uint32), np.empty(lanes, uint32)
     for i, pair in enumerate(pairs):
         begin, width = indptr[pair], indptr[pair + 1] - indptr[pair]
-        stream, first = _hash(key, pair), uint64(begin)
-        drawn[:width] = 0
-        for j in range(draws):
-            drawn[_pick(entries, mask, first, uint64(width), _hash(stream, j) & _LOW) - first] += 1
+        stream = random_bits(key, pair)
+        rows[:], drawn[:width] = row_of(indptr, pair), 0
+        for done in range(0, draws, lanes):
+            for j in range(lanes):
+                bits[j] = random_bits(stream, done + j)
+            draw(alias, rows, bits, found, cells)
+            for j in range(min(lanes, draws - done)):
+                drawn[cells[j] - uint64(begin)] += 1
         total = squares = 0.0
         for k in range(width):
             worth[k] = rewards[begin + k if by_outcome else pair] + future[targets[begin + k]]

@@ -195,7 +195,8 @@ class _RolloutEstimator(Estimator):
 
     def _roll_out(self, policy: Floats, charge: Floats, key: int, first_step_key: int) -> None:
         batch, gamma = self.batch, self.problem.gamma
-        behaviour = self.simulator.behaviour(policy, charge)
+        planned = batch.rollouts * len(self.starts) * batch.horizon
+        behaviour = self.simulator.behaviour(policy, charge, planned)
         per_call = min(_CALL_ROLLOUTS, 1 + _CALL_STEPS // batch.horizon)
         while missing := batch.rollouts * len(self.starts) - batch.played:
             size = self.meter.affordable(min(missing, per_call), batch.horizon)
