@@ -5,52 +5,68 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 from scipy import sparse
+from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
 
 from gpmd_envs.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.compiled import fused, kernel
+from gpmd_envs.dynamics import ONE, Dynamics, dot, in_use
 
-NEGLIGIBLE = 1e-20  # An action less likely than this cannot change a digit of a value.
 DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
-
-
-class Dynamics(NamedTuple):
-    """Transition probabilities in compressed rows. A row that is short of 1 ends the episode."""
-
-    indptr: Ints  # (S·A + 1,) int64
-    targets: Ints  # (outcomes,) uint32
-    probabilities: Floats  # (outcomes,)
-    endless: bool  # No episode ever ends, so adding c to v adds exactly c to Pv.
+# A pass reads stale values on one side. It takes them to move by this share of the state's own step.
+_HURRY = 0.7
 
 
 class Chain(NamedTuple):
-    """The matrix I − γP_π, as its diagonal and the compressed rows of the rest, negated."""
+    """The matrix I − γP_π: its diagonal, and the rest negated.
+
+    The entries beside the diagonal are kept apart from the compressed rows, so that a pass can
+    hand a value to the next state in a register.
+    """
 
     diagonal: Floats
+    beside: Floats  # (2, S) The weights of states s − 1 and s + 1.
     indptr: Ints
     targets: Ints
     weights: Floats
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats, gamma: float) -> "Chain":
-        return cls(*_merge(dynamics, policy, gamma))
+        return cls(*_merge(dynamics, in_use(policy), policy, gamma))
 
     def relax(self, income: Floats, v: Floats, passes: int = 1) -> Floats:
         """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
         so that news crosses a corridor either way.
         """
-        _gauss_seidel(self, income, v := v.copy(), passes)
+        _relax(self, income, v := v.copy(), passes)
         return v
+
+    def over_relax(self, income: Floats, v: Floats, passes: int) -> Floats | None:
+        """Like ``relax``, and several times as fast on most chains. None if it begins to diverge.
+
+        Most of the one-way ``passes`` run against the flow, which is the way that values travel.
+        Where the flow goes both ways, values diffuse, and each step is lengthened to hurry them.
+        """
+        gain, downward = _plan(self)
+        downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
+        changes = [
+            _pass(self, gain, income, v, (k + 1) * downs // passes > k * downs // passes)
+            for k in range(passes)
+        ]
+        return v if changes[-1] <= max(changes[: passes // 2]) else None
 
     def solve(self, income: Floats, v: Floats, tolerance: float) -> Floats:
         """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
-        size, zero, matrix = len(v), np.zeros(len(v)), self._matrix()
+        size, zero = len(v), np.zeros(len(v))
+        if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.
+            bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
+            return solve_banded((1, 1), bands, income, check_finite=False)
         if size <= DENSE_STATES:
-            return np.asarray(np.linalg.solve(matrix.toarray(), income), float)
+            return np.asarray(np.linalg.solve(self._matrix().toarray(), income), float)
         # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
         operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
         for _ in range(6):
-            residual = income - matrix @ v
+            residual = income - self._times(v)
             worst = np.abs(residual).max()
             if worst <= max(tolerance, 8 * ROUNDING * np.abs(v).max()):
                 return v
@@ -60,71 +76,102 @@ class Chain(NamedTuple):
             )
             if np.isfinite(step).all():
                 v = v + worst * step
-        return spsolve(matrix.tocsc(), income)
+        return spsolve(self._matrix().tocsc(), income)
 
     def visits(self, initial: Floats) -> Floats:
         """The expected discounted number of visits to each state."""
-        rest = sparse.csr_array(self._rest().T)
-        reverse = Chain(
-            self.diagonal, rest.indptr.astype(np.int64), rest.indices.astype(np.uint32), rest.data
-        )
-        return np.maximum(reverse.solve(initial, initial, 0.0), 0.0)
+        far = sparse.csr_array(self._far().T)
+        beside = np.array([np.roll(self.beside[1], 1), np.roll(self.beside[0], -1)])
+        rows = far.indptr.astype(np.int64), far.indices.astype(np.uint32), far.data
+        return np.maximum(Chain(self.diagonal, beside, *rows).solve(initial, initial, 0.0), 0.0)
 
-    def _rest(self) -> sparse.csr_array:
+    def _far(self) -> sparse.csr_array:
         return sparse.csr_array(
             (self.weights, self.targets.view(np.int32), self.indptr), (len(self.diagonal),) * 2
         )
 
+    def _times(self, v: Floats) -> Floats:
+        near = self.beside[0] * np.roll(v, 1) + self.beside[1] * np.roll(v, -1)
+        return self.diagonal * v - near - self._far() @ v
+
     def _matrix(self) -> sparse.csr_array:
-        return sparse.diags_array(self.diagonal, format="csr") - self._rest()
+        bands = [-self.beside[0, 1:], self.diagonal, -self.beside[1, :-1]]
+        return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csr") - self._far()
 
 
 @kernel
-def _merge(dynamics: Dynamics, policy: Floats, gamma: float) -> tuple[Floats, Ints, Ints, Floats]:
-    """Add up each state's actions into one row, with each successor once."""
+def _merge(
+    dynamics: Dynamics, pairs: Ints, policy: Floats, gamma: float
+) -> tuple[Floats, Floats, Ints, Ints, Floats]:
+    """Add up each state's ``pairs`` into one row, with each successor once."""
     rows, successors, probabilities, _ = dynamics
-    (states, actions), size = policy.shape, 0
-    for pair, p in enumerate(policy.reshape(-1)):
-        size += (rows[pair + 1] - rows[pair]) * (p > NEGLIGIBLE)
+    (states, actions), chances, size = policy.shape, policy.reshape(-1), 0
+    for pair in pairs:
+        size += rows[uint64(pair) + ONE] - rows[uint64(pair)]
     targets, weights = np.empty(size, np.uint32), np.empty(size)
-    diagonal, indptr = np.ones(states), np.zeros(states + 1, np.int64)
-    slot, count = np.full(states, -1), 0
+    diagonal, beside, indptr = (
+        np.empty(states),
+        np.empty((2, states)),
+        np.zeros(states + 1, np.int64),
+    )
+    slot, count, i = np.full(states, -1), 0, uint64(0)
     for s in range(states):
-        for a in range(actions):
-            if not policy[s, a] > NEGLIGIBLE:
-                continue
-            for k in range(uint64(rows[s * actions + a]), uint64(rows[s * actions + a + 1])):
-                target, weight = successors[k], gamma * policy[s, a] * probabilities[k]
-                if target == s:
-                    diagonal[s] -= weight
-                elif target == states:
-                    pass
-                elif slot[target] >= indptr[s]:
+        first, stay, lower, higher = count, 0.0, 0.0, 0.0
+        while i < len(pairs) and pairs[i] < (s + 1) * actions:
+            pair, i = uint64(pairs[i]), i + ONE
+            chance = gamma * chances[pair]
+            for k in range(uint64(rows[pair]), uint64(rows[pair + ONE])):
+                target, weight = successors[k], chance * probabilities[k]
+                if target == states:
+                    continue
+                if -1 <= target - s <= 1:
+                    lower += weight if target < s else 0.0
+                    stay += weight if target == s else 0.0
+                    higher += weight if target > s else 0.0
+                elif slot[target] >= first:
                     weights[uint64(slot[target])] += weight
                 else:
-                    slot[target], targets[uint64(count)], weights[uint64(count)] = (
-                        count,
-                        target,
-                        weight,
-                    )
-                    count += 1
-        indptr[s + 1] = count
-    return diagonal, indptr, targets[:count], weights[:count]
+                    targets[uint64(count)], weights[uint64(count)] = target, weight
+                    slot[target], count = count, count + 1
+        diagonal[s], beside[0, s], beside[1, s], indptr[s + 1] = 1 - stay, lower, higher, count
+    return diagonal, beside, indptr, targets[:count], weights[:count]
+
+
+@kernel
+def _plan(chain: Chain) -> tuple[Floats, float]:
+    """Each state's relaxation factor over its diagonal, and the share that flow to later states."""
+    diagonal, beside, indptr, targets, weights = chain
+    gain, onward = np.empty(len(diagonal)), 0
+    for s in range(len(diagonal)):
+        lower, higher, back, forth = beside[0, s], beside[1, s], 0.0, 0.0
+        for k in range(uint64(indptr[s]), uint64(indptr[s + 1])):
+            back += weights[k] if targets[k] < s else 0.0
+            forth += weights[k] if targets[k] > s else 0.0
+        gain[s] = 1 / (diagonal[s] - _HURRY * (min(lower, higher) + min(back, forth)))
+        onward += int(np.sign(higher + forth - lower - back))
+    return gain, 0.5 + 0.5 * onward / len(diagonal)
+
+
+@kernel
+def _relax(chain: Chain, income: Floats, v: Floats, passes: int) -> None:
+    gain, rounding = 1 / chain.diagonal, ROUNDING * np.abs(v).sum()
+    for turn in range(2 * passes):
+        if _pass(chain, gain, income, v, turn % 2 == 0) <= rounding:
+            return
 
 
 @fused
-def _gauss_seidel(chain: Chain, income: Floats, v: Floats, passes: int) -> None:
-    diagonal, indptr, targets, weights = chain
-    for turn in range(2 * passes):
-        settled = True
-        for i in range(len(v)):
-            s = uint64(i if turn % 2 else len(v) - 1 - i)
-            value = income[s]
-            for k in range(uint64(indptr[s]), uint64(indptr[s + uint64(1)])):
-                value += weights[k] * v[targets[k]]
-            if diagonal[s] != 1:
-                value /= diagonal[s]
-            settled &= value == v[s]
-            v[s] = value
-        if settled:
-            return
+def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> float:
+    """Add ``gain`` times its residual to each state's value in turn. Returns the total change."""
+    diagonal, beside, indptr, targets, weights = chain
+    behind, ahead = beside[int(down)], beside[1 - int(down)]
+    last, stride = uint64(len(v) - 1), uint64(-1 if down else 1)
+    s, total, previous = last if down else uint64(0), 0.0, 0.0
+    for _ in range(len(v)):
+        old, following = v[s], s + stride
+        residual = income[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
+        residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
+        # Only one multiply-add waits for the previous state.
+        v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)
+        s, total = following, total + abs(previous - old)
+    return total

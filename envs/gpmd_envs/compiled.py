@@ -9,10 +9,10 @@ import inspect
 import logging
 import os
 import sys
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
@@ -26,7 +26,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 # Work is counted in table entries visited, a nanosecond or a few each.
-_WORTH_A_THREAD = 400_000
+_WORTH_A_THREAD = 1_000_000
 _LONGEST_PIECE = 10_000_000
 
 
@@ -100,11 +100,27 @@ def spread(task: Callable[[int, int], T], size: int, work: float) -> list[T]:
     if work < _WORTH_A_THREAD or size < 2:
         return [task(0, size)]
     threads = thread_count()
-    pieces = min(size, threads * (1 + int(work / _LONGEST_PIECE / threads)))
-    ranges = list(pairwise(size * piece // pieces for piece in range(pieces + 1)))
-    if threads == 1:
-        return [task(start, stop) for start, stop in ranges]
-    return list(_pool(os.getpid(), threads).map(lambda ends: task(*ends), ranges))
+    pieces = min(size, max(2 * threads, int(work / _LONGEST_PIECE)))
+    waiting, results = deque(range(pieces)), {}
+
+    def take_pieces() -> None:
+        while True:
+            try:
+                piece = waiting.popleft()
+            except IndexError:
+                return
+            results[piece] = task(size * piece // pieces, size * (piece + 1) // pieces)
+
+    # The caller works too, so a helper that is slow to wake delays nothing.
+    helpers = [_pool(os.getpid(), threads - 1).submit(take_pieces) for _ in range(threads - 1)]
+    try:
+        take_pieces()
+    finally:
+        waiting.clear()  # After Ctrl-C, only the pieces in hand are finished.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[piece] for piece in range(pieces)]
 
 
 @cache

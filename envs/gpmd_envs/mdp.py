@@ -19,7 +19,7 @@ from scipy import sparse
 
 from gpmd_envs import linear
 from gpmd_envs.arrays import Bools, Floats, require_count
-from gpmd_envs.chain import Dynamics
+from gpmd_envs.dynamics import Dynamics
 from gpmd_envs.outcomes import Outcomes
 
 

@@ -8,7 +8,6 @@ from gpmd_agent.evaluators.base import Estimate
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem
 from gpmd_envs.arrays import ROUNDING, Floats
-from gpmd_envs.linear import average
 
 
 @dataclass(frozen=True)
@@ -24,19 +23,12 @@ class Certificate:
     basis: str
 
 
-def backup(choice: Choice, q: Floats, tau: float) -> Floats:
-    """⟨π, q⟩ − τh(π) in each state."""
-    mean = average(choice.policy, q)
-    return mean - tau * choice.penalty if tau else mean
-
-
 def certify(problem: ModelProblem, choice: Choice, estimate: Estimate, tau: float) -> Certificate:
     """Certify any policy, given any v together with q = r + γPv."""
     best = problem.oracle.maximize(estimate.q, tau, 1e-12 * np.abs(estimate.v).max())
-    own = backup(choice, estimate.q, tau)
-    return from_residuals(problem, estimate.v, own, backup(best, estimate.q, tau) + best.gap - own)[
-        0
-    ]
+    own = choice.backup(estimate.q, tau)
+    regret = best.backup(estimate.q, tau) + best.gap - own
+    return from_residuals(problem, estimate.v, own, regret)[0]
 
 
 def from_residuals(

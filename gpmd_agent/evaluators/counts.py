@@ -8,7 +8,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.evidence import Evidence
 from gpmd_envs.arrays import Floats, Ints
-from gpmd_envs.chain import Dynamics
+from gpmd_envs.dynamics import Dynamics
 
 ENDED = -1  # The successor of a step that terminates.
 _BITS = 31

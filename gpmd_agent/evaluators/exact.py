@@ -9,7 +9,7 @@ from gpmd_agent.evaluators.meter import Meter
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem
 from gpmd_envs.arrays import Floats
-from gpmd_envs.linear import average, lookahead, policy_values
+from gpmd_envs.linear import lookahead, policy_values
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def evaluate(
 ) -> Estimate:
     """V = ⟨π, r⟩ − τh(π) + γP_πV, and Q = r + γPV: the first step's penalty is not in Q."""
     mdp, gamma = problem.mdp, problem.gamma
-    income = average(choice.policy, problem.rewards) - tau * choice.penalty
+    income = choice.backup(problem.rewards, tau)
     v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess)
     q = lookahead(mdp.dynamics, problem.rewards, v, gamma)
     return Estimate(q, v, float(mdp.initial @ v), 0.0, 0.0)

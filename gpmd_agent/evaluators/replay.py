@@ -10,12 +10,15 @@ from gpmd_agent.evaluators.counts import Empirical
 from gpmd_agent.evaluators.meter import Meter
 from gpmd_agent.evaluators.online import Online, OnlineEstimator
 from gpmd_agent.oracle import Choice
-from gpmd_agent.oracle.separable import SCRATCH_ROWS, Form, P, maximize, maximize_state, penalty
+from gpmd_agent.oracle.form import Form, charge
+from gpmd_agent.oracle.separable import maximize, maximize_tile
+from gpmd_agent.oracle.tile import new_tile
 from gpmd_agent.problem import OnlineProblem, padded
 from gpmd_envs.arrays import Floats
-from gpmd_envs.chain import Chain, Dynamics
+from gpmd_envs.chain import Chain
 from gpmd_envs.compiled import kernel
-from gpmd_envs.linear import average, expectation, lookahead, policy_values
+from gpmd_envs.dynamics import Dynamics, dot
+from gpmd_envs.linear import average, lookahead, policy_values
 
 _HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
 _CYCLE = 3  # One batch in this many is played by the optimistic policy.
@@ -159,18 +162,22 @@ def _iterate_values(
     """Value iteration under the rules. Done in place, it carries a hope far in one pass."""
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
-    q, scratch = np.empty(rewards.shape), np.empty((SCRATCH_ROWS, actions))
+    q, tile = np.empty(rewards.shape), new_tile(actions, 1)
+    p, gap, penalty = np.empty((1, actions)), np.empty(1), np.zeros(1)
     for turn in range(passes):
         change = 0.0
         for i in range(states):
             s = i if turn % 2 else states - 1 - i
             for a in range(actions):
-                future = expectation(indptr, targets, probabilities, s * actions + a, v)
+                pair = s * actions + a
+                future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                 q[s, a] = rewards[s, a] + gamma * future
-            maximize_state(form, s, q, tau, tolerance, scratch)
-            value = -tau * penalty(form, s, scratch, P) if tau else 0.0
+            maximize_tile(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
+            if tau:
+                charge(form, s, p, penalty)
+            value = -tau * penalty[0]
             for a in range(actions):
-                value += scratch[P, a] * q[s, a]
+                value += p[0, a] * q[s, a]
             change, v[s] = max(change, abs(value - v[s])), value
         if change < tolerance:
             break

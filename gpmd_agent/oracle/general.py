@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from gpmd_agent.oracle import separable
-from gpmd_agent.oracle.separable import Form
+from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.arrays import Bools, Floats, Ints
 from gpmd_envs.compiled import kernel
@@ -56,7 +56,7 @@ def _proximal_gradient(
     while steps < _GRADIENT_STEPS and waited < _PATIENCE:
         steps += 1
         y, slack, _ = separable.maximize(known, scores - slope, 1.0, tolerance / 10)
-        saved = separable.penalties(known, y) - separable.penalties(known, x)
+        saved = penalties(known, y) - penalties(known, x)
         gap = np.maximum(average(y - x, scores - slope) - saved, 0.0) + slack
         better = gap < gaps
         best[better], gaps[better] = x[better], gap[better]

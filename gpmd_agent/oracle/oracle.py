@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.oracle import general, separable
-from gpmd_agent.oracle.separable import Form
+from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.arrays import ROUNDING, Bools, Floats, Ints
@@ -24,6 +24,11 @@ class Choice(NamedTuple):
     penalty: Floats  # (S,) h_s(π(s)), and 0 in terminal states.
     gap: float  # Proven: no state's objective is further than this below its maximum.
     steps: int  # Search steps over all states. Closed forms take none.
+
+    def backup(self, q: Floats, tau: float) -> Floats:
+        """⟨π, q⟩ − τh(π) in each state."""
+        mean = average(self.policy, q)
+        return mean - tau * self.penalty if tau else mean
 
 
 class Oracle:
@@ -93,7 +98,7 @@ class Oracle:
 
     def penalty(self, policy: Floats) -> Floats:
         """h_s(π(s)) in each state, and 0 in terminal ones."""
-        penalty = separable.penalties(self.form, policy)
+        penalty = penalties(self.form, policy)
         if self.terms.custom and len(policy):
             penalty += self.terms.custom_value(policy, self.states)
             if not np.isfinite(penalty).all():

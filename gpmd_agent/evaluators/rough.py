@@ -1,0 +1,84 @@
+"""Evaluation of each policy only as well as the next step of ``solve`` can use.
+
+Theorem 2 allows that error, and the certificate holds for any v. So the rules of thumb here decide
+how long a solve takes, and never whether its answer is right.
+"""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.evaluators.base import Estimate, Estimator
+from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problem import ModelProblem
+from gpmd_envs.arrays import Floats
+from gpmd_envs.chain import DENSE_STATES, Chain
+from gpmd_envs.linear import lookahead
+from gpmd_envs.sweeps import Shelf
+
+_PASSES = 10
+_ROUGH_ITERATIONS = 60  # Rough steps might cycle, and exact ones cannot.
+_SLOW = 0.3  # Of the gap, left after an iteration.
+
+
+class RoughEstimator(Estimator):
+    """Uses the cheapest of three methods that still makes progress.
+
+    Sweeps serve where the chain mixes fast. Elsewhere a few Gauss-Seidel passes do, while the
+    policy is still changing from one end of the model to the other. Once it has settled and only
+    its values are left to crawl, they are solved for.
+    """
+
+    problem: ModelProblem
+
+    def __init__(self, problem: ModelProblem, tol: float, guess: Floats | None) -> None:
+        super().__init__(problem, Meter(), 0)
+        states = problem.mdp.n_states
+        self._guess = np.zeros(states) if guess is None else guess
+        self._finest = self._tolerance = 0.2 * tol / problem.horizon
+        self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
+        self._passes_help = states > DENSE_STATES and problem.gamma < 1
+        self._hurried, self._stalled = True, False
+
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        problem, v = self.problem, self._guess
+        if iteration >= _ROUGH_ITERATIONS:
+            self._tolerance, self._passes_help = self._finest, False
+        if iteration:
+            v = self._values(choice.policy, choice.backup(problem.rewards, tau))
+        elif not v.any():
+            return Estimate(problem.rewards, v, math.nan)
+        q = lookahead(problem.mdp.dynamics, problem.rewards, v, problem.gamma)
+        self._last = choice, tau, q, v
+        return Estimate(q, v, math.nan)
+
+    def go_on_from(self, improved: Floats, gap: float, rate: float) -> None:
+        """Take note of the new policy's backup, of its gap, and of how fast the gap is falling."""
+        # A gap that falls fast means that the policy is nearly final, and worth more work.
+        self._tolerance = max(self._finest, gap * min(0.02, rate) / self.problem.horizon)
+        self._guess, stalled = improved, False
+        if self._shelf is None and self._passes_help and rate > _SLOW:
+            choice, tau, q, v = self._last
+            kept = choice.backup(q, tau)
+            stalled = bool((improved - kept).max() < np.ptp(kept - v))
+            self._passes_help = not (stalled and self._stalled)
+        self._stalled = stalled
+
+    def _values(self, policy: Floats, income: Floats) -> Floats:
+        problem, v = self.problem, self._guess
+        if self._shelf:
+            v, done = self._shelf.rows(policy).iterate(income, problem.gamma, v, self._tolerance)
+            if done:
+                return v
+            self._shelf = None
+            if self._tolerance > 1e-3 * np.ptp(income):
+                # States not yet reached by the passes must not look good and lure the policy.
+                v = np.full(len(v), income.min(initial=0.0) * problem.horizon)
+        chain = Chain.of(problem.mdp.dynamics, policy, problem.gamma)
+        if not self._passes_help:
+            return chain.solve(income, v, self._tolerance)
+        if self._hurried and (relaxed := chain.over_relax(income, v, _PASSES)) is not None:
+            return relaxed
+        self._hurried = False
+        return chain.relax(income, v, _PASSES // 2)

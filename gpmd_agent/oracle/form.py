@@ -1,0 +1,96 @@
+"""The normal form of h as the kernels take it, and its value."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.regularizers.tables import aligned
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.arrays import Floats
+from gpmd_envs.compiled import bare, inlined, spread
+
+TINY = 1e-300
+
+
+class Form(NamedTuple):
+    """``Terms`` as the kernels take them. Each table has one row, or one for each state."""
+
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    exponents: Floats  # (J,)
+    weights: Floats  # (rows, J)
+    caps: Floats  # (K, rows, A)
+    cap_weights: Floats  # (K,)
+
+    @classmethod
+    def of(cls, terms: Terms, actions: int) -> "Form":
+        def wide(table: Floats, rows: int = 1) -> Floats:
+            shape = max(rows, len(table)), actions
+            fits = table.shape == shape and table.flags.carray
+            return table if fits else np.array(np.broadcast_to(table, shape), order="C")
+
+        caps = aligned(*(caps for _, caps in terms.barriers)) if terms.barriers else []
+        rows = max(map(len, caps), default=1)
+        return cls(
+            wide(terms.cost),
+            wide(terms.lower),
+            wide(terms.upper),
+            np.array(list(terms.powers), float),
+            np.array([list(terms.powers.values())], float),
+            np.array([wide(table, rows) for table in caps]).reshape(-1, rows, actions),
+            np.array([weight for weight, _ in terms.barriers], float),
+        )
+
+    @property
+    def is_free(self) -> bool:
+        """Whether there are no bounds."""
+        return len(self.upper) == 1 and self.upper.min() == 1 and not self.lower.any()
+
+
+def penalties(form: Form, policy: Floats) -> Floats:
+    """Return h(π(s)) for each state."""
+    out = np.zeros(len(policy))
+    if form.exponents.size or form.cap_weights.size or form.cost.any():
+        policy = np.ascontiguousarray(policy)
+        spread(lambda i, j: charge(form, i, policy[i:j], out[i:j]), len(policy), 4 * policy.size)
+    return out
+
+
+@bare
+def charge(form: Form, first: int, policy: Floats, out: Floats) -> None:
+    """Set ``out[i]`` to h at ``policy[i]`` in state ``first + i``."""
+    states, actions = policy.shape
+    for i in range(states):
+        total, costs = 0.0, row(form.cost, first + i)
+        for a in range(actions):
+            total += form.cost[costs, a] * policy[i, a]
+        out[i] = total
+    for j, q in enumerate(form.exponents):
+        for i in range(states):
+            total = 0.0
+            for a in range(actions):
+                p = policy[i, a]
+                if q == 2:
+                    total += p * (p - 1)
+                elif p > 0:
+                    total += p * deformed_log(math.log(p), q)
+            out[i] += form.weights[row(form.weights, first + i), j] * total
+    for k, weight in enumerate(form.cap_weights):
+        for i in range(states):
+            for a in range(actions):
+                cap = form.caps[k, row(form.caps, first + i), a]
+                if cap < np.inf:
+                    out[i] -= weight * math.log(cap - policy[i, a])
+
+
+@inlined
+def row(table: Floats, s: int) -> np.uint64:
+    """The row of one of a form's tables that holds state ``s``."""
+    return np.uint64(min(s, table.shape[-2] - 1))
+
+
+@inlined
+def deformed_log(log_p: float, q: float) -> float:
+    return log_p if q == 1 else math.expm1((q - 1) * log_p) / (q - 1)

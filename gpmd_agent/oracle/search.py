@@ -1,0 +1,121 @@
+"""The search for one state's multiplier of Σp = 1, where no finite algorithm is known."""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.oracle.form import TINY, Form, deformed_log, row
+from gpmd_agent.oracle.tile import Tile
+from gpmd_envs.compiled import bare, inlined
+
+
+@bare
+def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[float, int]:
+    """Bracket the multiplier, and mix the responses at the two ends so that they add up to 1.
+
+    ``over`` holds too much by ``excess`` and ``under`` too little by ``lack``. Each maximizes
+    its own Lagrangian, so by concavity the mixture is within width·excess·lack/(excess + lack) of
+    the optimum. It obeys the bounds however early the search stops, and it shares out ties.
+    """
+    score, low, high, p = tile.score[:, i], tile.low[:, i], tile.high[:, i], tile.p[:, i]
+    over, under = tile.ends[0], tile.ends[1]
+    unit = form.weights[row(form.weights, s)].sum() + form.cap_weights.sum()
+    left, right, excess, lack = -np.inf, np.inf, 0.0, 0.0
+    pull_left = pull_right = 0.0  # The Illinois rule's damped copies of excess and lack.
+    multiplier, stride, side, checkpoint, gap, steps = 0.0, unit, 0, np.inf, np.inf, 0
+    while steps < 2000:
+        steps += 1
+        surplus = -1.0
+        for a in range(len(p)):
+            p[a] = _response(form, s, a, score[a] - multiplier, low[a], high[a])
+            surplus += p[a]
+        if surplus == 0:
+            return 0.0, steps
+        if surplus > 0:
+            pull_right /= 2 if side > 0 else 1
+            left, excess, pull_left, side = multiplier, surplus, surplus, 1
+        else:
+            pull_left /= 2 if side < 0 else 1
+            right, lack, pull_right, side = multiplier, -surplus, -surplus, -1
+        for a in range(len(p)):
+            tile.ends[int(side < 0), a] = p[a]
+        width = right - left
+        if width == np.inf:
+            multiplier += side * stride
+            stride *= 4
+            continue
+        gap = width * excess * lack / (excess + lack)
+        if gap <= tolerance or width <= 1e-15 * max(abs(left), abs(right), unit):
+            break
+        multiplier = left + width * pull_left / (pull_left + pull_right)
+        if not left < multiplier < right or (steps % 4 == 0 and width > checkpoint / 2):
+            multiplier = left + width / 2
+        checkpoint = width if steps % 4 == 0 else checkpoint
+    share = lack / (excess + lack)
+    for a in range(len(p)):
+        mixed = under[a] + share * (over[a] - under[a])
+        p[a] = min(max(mixed, low[a]), high[a])
+    return gap, steps
+
+
+@bare
+def _response(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
+    """The p in [low, high] at which action ``a``'s part of h has the given slope."""
+    if low == high:
+        return low
+    barriers, cap, weight = 0, np.inf, 0.0
+    for k in range(len(form.cap_weights)):
+        if form.caps[k, row(form.caps, s), a] < np.inf:
+            barriers, cap, weight = (
+                barriers + 1,
+                form.caps[k, row(form.caps, s), a],
+                form.cap_weights[k],
+            )
+    if barriers + len(form.exponents) > 1:
+        p = _newton(form, s, a, slope, max(low, TINY), high)
+    elif len(form.exponents):
+        q = form.exponents[0]
+        p = _deformed_exp((slope / form.weights[row(form.weights, s), 0] - 1) / q, q)
+    else:
+        p = low if slope <= 0 else cap - weight / slope  # Without a barrier, this is infinite.
+    return min(max(p, low), high)
+
+
+@bare
+def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
+    """Newton's method on log p, where entropy's slope is linear, kept inside a bracket."""
+    left = point = math.log(low)
+    right = top = math.log(high)
+    top_tried, earlier_step, last_step = False, np.inf, np.inf
+    for _ in range(200):
+        p, error, curvature = min(math.exp(point), high), -slope, 0.0
+        for j, q in enumerate(form.exponents):
+            weight, deformed = form.weights[row(form.weights, s), j], deformed_log(point, q)
+            error += weight * (1 + q * deformed)
+            curvature += weight * q * (1 + (q - 1) * deformed)
+        for k, weight in enumerate(form.cap_weights):
+            room = form.caps[k, row(form.caps, s), a] - p
+            error += weight / room
+            curvature += weight * p / room**2
+        left, right = (left, point) if error >= 0 else (point, right)
+        if left == right:
+            return 0.0 if error >= 0 else high
+        following, precision = point - error / curvature, 2e-16 * max(1.0, abs(point))
+        # Hard by a barrier the step is as short as the way to it, however wrong the slope.
+        if (abs(following - point) <= precision and point < top) or right - left <= 2 * precision:
+            break
+        if right == top and following >= top and not top_tried:
+            following, top_tried = top, True
+        elif not left < following < right or abs(following - point) > earlier_step / 2:
+            following = (left + right) / 2
+        earlier_step, last_step, point = last_step, abs(following - point), following
+    return p
+
+
+@inlined
+def _deformed_exp(y: float, q: float) -> float:
+    if q == 1:
+        return math.exp(y)
+    if (q - 1) * y <= -1:
+        return 0.0 if q > 1 else np.inf
+    return math.exp(math.log1p((q - 1) * y) / (q - 1))

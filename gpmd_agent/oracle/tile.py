@@ -1,0 +1,125 @@
+"""The oracle's finite algorithms, run on a tile of states at once.
+
+A tile's tables have a row for each action and a column, or lane, for each state. Every inner loop
+is over the lanes and has no branch, so it vectorizes however few the actions are. A lane that has
+finished is left unchanged by the rounds that others still need.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.oracle.form import TINY
+from gpmd_envs.arrays import Floats
+from gpmd_envs.compiled import inlined, kernel
+
+
+class Tile(NamedTuple):
+    score: Floats  # (A, lanes), as are the next three.
+    low: Floats
+    high: Floats
+    p: Floats
+    sums: Floats  # (5, lanes) of scratch space, for totals over the actions.
+    ends: Floats  # (2, A) of scratch space, for the search.
+
+
+@kernel
+def new_tile(actions: int, lanes: int) -> Tile:
+    x = np.empty((4, actions, lanes))
+    return Tile(x[0], x[1], x[2], x[3], np.empty((5, lanes)), np.empty((2, actions)))
+
+
+@inlined
+def fill(tile: Tile, lanes: int) -> Floats:
+    """Start from the floors, and pour the rest into the best actions first, sharing it at ties.
+
+    Returns the score of the last action that got some, or infinity where there was no choice.
+    """
+    score, low, high, p, sums, _ = tile
+    level, mass, best, room, spare = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for i in range(lanes):
+        level[i], mass[i], spare[i] = np.inf, 1.0, -1.0
+    for a in range(len(p)):
+        for i in range(lanes):
+            p[a, i] = low[a, i]
+            mass[i] -= low[a, i]
+            spare[i] += high[a, i]
+    for i in range(lanes):
+        spare[i] = min(spare[i], mass[i])
+    pouring = 1
+    while pouring:
+        for i in range(lanes):
+            best[i], room[i] = -np.inf, 0.0
+        for a in range(len(p)):
+            for i in range(lanes):
+                x, leader = score[a, i], best[i]
+                best[i] = x if (leader < x) & (x < level[i]) & (low[a, i] < high[a, i]) else leader
+        for a in range(len(p)):
+            for i in range(lanes):
+                room[i] += (score[a, i] == best[i]) * (high[a, i] - low[a, i])
+        pouring = 0
+        for i in range(lanes):
+            left, top, last = mass[i], best[i], level[i]
+            goes = (left > 1e-15) & (room[i] > 0)
+            level[i], best[i] = (top, top) if goes else (last, np.nan)
+            mass[i] = goes * (left - room[i])
+            room[i] = min(left / room[i], 1.0)  # From here on, the share of it that is filled.
+            pouring += mass[i] > 1e-15
+        for a in range(len(p)):
+            for i in range(lanes):
+                filled, held = (
+                    min(low[a, i] + room[i] * (high[a, i] - low[a, i]), high[a, i]),
+                    p[a, i],
+                )
+                p[a, i] = filled if score[a, i] == best[i] else held
+    for i in range(lanes):
+        level[i] += np.inf if spare[i] <= 1e-14 else 0.0
+    return level
+
+
+@inlined
+def fix_bounds(tile: Tile, lanes: int, softmax: bool) -> None:
+    """Softmax or sparsemax within bounds, by variable fixing (Bitran and Hax, 1981).
+
+    Solve without the bounds; the side that is violated more is active at the optimum, so pin those
+    actions there and repeat. The scores are clipped where they can no longer matter.
+    """
+    score, low, high, p, sums, _ = tile
+    mass, total, free, above, below = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for a in range(len(p)):
+        if softmax:
+            for i in range(lanes):
+                score[a, i] = math.exp(min(score[a, i], 100.0)) if score[a, i] > -700 else 0.0
+        else:
+            for i in range(lanes):
+                score[a, i] = min(max(score[a, i] / 2, -1.0), 1.0)
+    while True:
+        for i in range(lanes):
+            mass[i], total[i], free[i], above[i], below[i] = 1.0, 0.0, 0.0, 0.0, 0.0
+        for a in range(len(p)):
+            for i in range(lanes):
+                loose = low[a, i] < high[a, i]
+                total[i] += loose * score[a, i]
+                mass[i] -= (not loose) * low[a, i]
+                free[i] += loose
+        scale, shift = mass, total
+        for i in range(lanes):
+            ratio, offset = mass[i] / max(total[i], TINY), (mass[i] - total[i]) / free[i]
+            scale[i], shift[i] = (ratio, 0.0) if softmax else (1.0, offset)
+        for a in range(len(p)):
+            for i in range(lanes):
+                floor, cap, unbounded = low[a, i], high[a, i], scale[i] * score[a, i] + shift[i]
+                p[a, i] = x = unbounded if floor < cap else floor
+                above[i] += max(x - cap, 0.0)
+                below[i] += max(floor - x, 0.0)
+        breaches = 0
+        for i in range(lanes):
+            breaches += above[i] + below[i] > 0
+        if not breaches:
+            return
+        for a in range(len(p)):
+            for i in range(lanes):
+                floor, cap, over = low[a, i], high[a, i], above[i] >= below[i]
+                low[a, i] = cap if over & (p[a, i] > cap) else floor
+                high[a, i] = floor if (not over) & (p[a, i] < floor) else cap
