@@ -6,35 +6,32 @@ import numpy as np
 from numpy import uint64
 
 from gpmd_envs.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.compiled import bare, fused, spread
+from gpmd_envs.compiled import bare, fused, kernel, spread
 from gpmd_envs.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
 
-_AHEAD = 8  # Rows between asking memory for one and reading it.
+_AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
 
 
 class Rows(NamedTuple):
-    """Where the rows that a policy takes lie in ``dynamics``. Nothing is copied."""
+    """The rows that a policy takes, and where they lie in ``dynamics``."""
 
     dynamics: Dynamics
-    firsts: Ints
-    lasts: Ints
-    chances: Floats
+    policy: Floats
     pairs: Ints
-    actions: int
+    spans: Ints  # (pairs, 2) Each row's first outcome, and the one after its last.
+    size: int  # Outcomes in all.
     far: bool
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats) -> "Rows":
-        pairs, indptr = in_use(policy), dynamics.indptr
-        spans = indptr.take(pairs), indptr[1:].take(pairs)
+        pairs = in_use(policy)
         far = streams(dynamics.targets, policy.size)
-        return cls(dynamics, *spans, policy.take(pairs), pairs, policy.shape[1], far)
+        return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), far)
 
     def sweep(self, income: Floats, gamma: float, v: Floats) -> tuple[Floats, float, float]:
         """income + γP_π v, with the least and the greatest change."""
         out, padded = np.empty(len(v)), self.dynamics.padded(v)
-        work = len(self.pairs) * (3 + len(self.dynamics.targets) / (len(v) * self.actions))
-        spread(lambda i, j: _sweep(self, income, gamma, padded, out, i, j), len(v), work)
+        spread(lambda i, j: _sweep(self, income, gamma, padded, out, i, j), len(v), self.size)
         change = out - v
         return out, change.min(), change.max()
 
@@ -79,46 +76,55 @@ class Shelf:
         rows = Rows.of(self._model, policy)
         if not rows.far:
             return rows
-        widths, new = rows.lasts - rows.firsts, np.flatnonzero(self._ends.take(rows.pairs) == 0)
-        if len(new):
-            ends, firsts, lasts = (
-                self._filled + widths[new].cumsum(),
-                rows.firsts[new],
-                rows.lasts[new],
-            )
-            if ends[-1] > len(self._copy.targets):
-                return rows
-            spread(
-                lambda i, j: _copy(self._model, firsts[i:j], lasts[i:j], self._copy, ends[i:j]),
-                len(new),
-                3 * (ends[-1] - self._filled),
-            )
-            self._ends[rows.pairs[new]], self._filled = ends, ends[-1]
-        ends = self._ends.take(rows.pairs)
-        return rows._replace(dynamics=self._copy, firsts=ends - widths, lasts=ends)
+        new = rows.pairs[self._ends.take(rows.pairs) == 0]
+        spans, size = _spans(self._model.indptr, new)
+        if self._filled + size > len(self._copy.targets):
+            return rows
+        ends = self._filled + np.cumsum(spans[:, 1] - spans[:, 0])
+        spread(lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size)
+        self._ends[new], self._filled = ends, self._filled + size
+        _move(rows.spans, rows.pairs, self._ends)
+        return rows._replace(dynamics=self._copy, far=False)
+
+
+@kernel
+def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
+    spans, size = np.empty((len(pairs), 2), np.int64), 0
+    for i, pair in enumerate(pairs):
+        spans[i, 0], spans[i, 1] = indptr[uint64(pair)], indptr[uint64(pair) + ONE]
+        size += spans[i, 1] - spans[i, 0]
+    return spans, size
 
 
 @fused
 def _sweep(
     rows: Rows, income: Floats, gamma: float, v: Floats, out: Floats, start: int, stop: int
 ) -> None:
-    (_, targets, probabilities, _), firsts, lasts, chances, pairs, actions, far = rows
-    i, count = uint64(np.searchsorted(pairs, start * actions)), uint64(len(pairs))
+    (_, targets, probabilities, _), policy, pairs, spans, _, far = rows
+    actions, count = policy.shape[1], uint64(len(pairs))
+    i = uint64(np.searchsorted(pairs, start * actions))
     for s in range(start, stop):
         future = 0.0
         while i < count and pairs[i] < (s + 1) * actions:
+            a = pairs[i] - s * actions
             if far:
-                fetch(targets, probabilities, firsts[min(i + uint64(_AHEAD), count - ONE)])
-            future += chances[i] * dot(targets, probabilities, v, firsts[i], lasts[i])
+                fetch(targets, probabilities, spans[min(i + _AHEAD, count - ONE), 0])
+            future += policy[uint64(s), uint64(a)] * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
             i += ONE
         out[uint64(s)] = income[uint64(s)] + gamma * future
 
 
 @bare
-def _copy(source: Dynamics, firsts: Ints, lasts: Ints, shelf: Dynamics, ends: Ints) -> None:
+def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
     for i in range(len(ends)):
-        fetch(source.targets, source.probabilities, firsts[min(i + _AHEAD, len(ends) - 1)])
-        for k in range(uint64(firsts[i]), uint64(lasts[i])):
-            place = k + uint64(ends[i] - lasts[i])
-            shelf.targets[place] = source.targets[k]
-            shelf.probabilities[place] = source.probabilities[k]
+        fetch(model.targets, model.probabilities, spans[min(uint64(i) + _AHEAD, uint64(len(ends) - 1)), 0])
+        shift = uint64(ends[i] - spans[i, 1])
+        for k in range(uint64(spans[i, 0]), uint64(spans[i, 1])):
+            shelf.targets[k + shift] = model.targets[k]
+            shelf.probabilities[k + shift] = model.probabilities[k]
+
+
+@bare
+def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
+    for i, pair in enumerate(pairs):
+        spans[i, 0], spans[i, 1] = ends[pair] - (spans[i, 1] - spans[i, 0]), ends[pair]

@@ -36,7 +36,7 @@ class RoughEstimator(Estimator):
         super().__init__(problem, Meter(), 0)
         states = problem.mdp.n_states
         self._guess = np.zeros(states) if guess is None else guess
-        self._finest = self._tolerance = 0.2 * tol / problem.horizon
+        self._finest = self._tolerance = 0.4 * tol / problem.horizon
         self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
         self._hurried, self._stalled = True, False
@@ -55,8 +55,9 @@ class RoughEstimator(Estimator):
 
     def go_on_from(self, improved: Floats, gap: float, rate: float) -> None:
         """Take note of the new policy's backup, of its gap, and of how fast the gap is falling."""
-        # A gap that falls fast means that the policy is nearly final, and worth more work.
-        self._tolerance = max(self._finest, gap * min(0.02, rate) / self.problem.horizon)
+        # A gap that falls fast means that the policy is nearly final, and worth more work
+        # (the forcing term of Eisenstat and Walker, 1996).
+        self._tolerance = max(self._finest, gap * min(0.1, rate**2) / self.problem.horizon)
         self._guess, stalled = improved, False
         if self._shelf is None and self._passes_help and rate > _SLOW:
             choice, tau, q, v = self._last
