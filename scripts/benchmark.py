@@ -177,7 +177,7 @@ def peer_solvers(mdp: TabularMDP) -> Iterator[tuple[str, float, Any]]:
         mdp.rewards.ravel(), matrix, GAMMA, *np.divmod(np.arange(states * actions), actions)
     )
     # Policy iteration takes minutes on the larger models, and cycles among the grid's ties.
-    methods = [("mpi", k) for k in (5, 20, 80)] + [("pi", 0)] * (states <= 200)
+    methods = [("mpi", k) for k in (2, 5, 20, 40, 80)] + [("pi", 0)] * (states <= 200)
     for method, k in methods:
         _, seconds, result = timed(
             partial(ddp.solve, method, epsilon=TOL, max_iter=10**6, k=k), 0.3

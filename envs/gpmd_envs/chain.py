@@ -13,7 +13,7 @@ from gpmd_envs.compiled import fused, kernel
 from gpmd_envs.dynamics import ONE, Dynamics, dot, in_use
 
 DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
-# A pass reads stale values on one side. It takes them to move by this share of the state's own step.
+# A pass reads stale values on one side, and takes them to move by this share of its own step.
 _HURRY = 0.7
 
 
@@ -41,7 +41,7 @@ class Chain(NamedTuple):
         _relax(self, income, v := v.copy(), passes)
         return v
 
-    def over_relax(self, income: Floats, v: Floats, passes: int) -> Floats | None:
+    def over_relax(self, income: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
         """Like ``relax``, and several times as fast on most chains. None if it begins to diverge.
 
         Most of the one-way ``passes`` run against the flow, which is the way that values travel.
@@ -49,11 +49,14 @@ class Chain(NamedTuple):
         """
         gain, downward = _plan(self)
         downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
-        changes = [
-            _pass(self, gain, income, v, (k + 1) * downs // passes > k * downs // passes)
-            for k in range(passes)
-        ]
-        return v if changes[-1] <= max(changes[: passes // 2]) else None
+        totals = []
+        for k in range(passes):
+            down = (k + 1) * downs // passes > k * downs // passes
+            total, largest = _pass(self, gain, income, v, down)
+            if largest <= tolerance:
+                return v
+            totals.append(total)
+        return v if totals[-1] <= max(totals[: passes // 2]) else None
 
     def solve(self, income: Floats, v: Floats, tolerance: float) -> Floats:
         """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
@@ -154,24 +157,28 @@ def _plan(chain: Chain) -> tuple[Floats, float]:
 
 @kernel
 def _relax(chain: Chain, income: Floats, v: Floats, passes: int) -> None:
-    gain, rounding = 1 / chain.diagonal, ROUNDING * np.abs(v).sum()
+    gain, rounding = 1 / chain.diagonal, ROUNDING * np.abs(v).max()
     for turn in range(2 * passes):
-        if _pass(chain, gain, income, v, turn % 2 == 0) <= rounding:
+        if _pass(chain, gain, income, v, turn % 2 == 0)[1] <= rounding:
             return
 
 
 @fused
-def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> float:
-    """Add ``gain`` times its residual to each state's value in turn. Returns the total change."""
+def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> tuple[float, float]:
+    """Add ``gain`` times its residual to each state's value in turn.
+
+    Returns the total change, and the largest.
+    """
     diagonal, beside, indptr, targets, weights = chain
     behind, ahead = beside[int(down)], beside[1 - int(down)]
     last, stride = uint64(len(v) - 1), uint64(-1 if down else 1)
-    s, total, previous = last if down else uint64(0), 0.0, 0.0
+    s, total, largest, previous = last if down else uint64(0), 0.0, 0.0, 0.0
     for _ in range(len(v)):
         old, following = v[s], s + stride
         residual = income[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
         residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
         # Only one multiply-add waits for the previous state.
         v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)
-        s, total = following, total + abs(previous - old)
-    return total
+        change = abs(previous - old)
+        s, total, largest = following, total + change, max(largest, change)
+    return total, largest

@@ -19,6 +19,7 @@ from gpmd_envs.spaces import Index
 Sight = tuple[Hashable, bytes | None]  # An observation's key, and its action mask if there is one.
 Transition = tuple[Sight, float, bool, bool]  # ..., reward, terminated, truncated.
 Step = tuple[Transition | None, Sight | None]
+_FLAGS = bytes(map(bool, range(256)))
 
 
 def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
@@ -86,6 +87,7 @@ class _Single(Lanes):
         masked = env.has_wrapper_attr("action_masks")
         self._ask = env.get_wrapper_attr("action_masks") if masked else None
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
+        self._n_actions = len(actions)
         immutable = isinstance(actions.space, gym.spaces.Discrete)
         self._action = cache(actions.value) if immutable else actions.value
 
@@ -97,11 +99,14 @@ class _Single(Lanes):
         observation, reward, terminated, truncated, info = self.env.step(self._action(actions[0]))
         self.infos = [info]
         mask = None if terminated else self._ask() if self._ask else info.get("action_mask")
-        # This runs for every step, so the commonest case makes no calls: an int is its own key.
+        # This runs for every step, so the commonest cases make no calls: an int is its own key,
+        # and a mask may have one byte an action already.
         plain = self._numbered and type(observation) is int
         key = observation if plain else self.observations.key(observation)
-        sight = key, None if mask is None else frozen_mask(mask, self.actions)
-        transition = sight, reward, terminated, truncated
+        if mask is not None:
+            as_bytes = type(mask) is np.ndarray and mask.nbytes == mask.size == self._n_actions
+            mask = mask.tobytes().translate(_FLAGS) if as_bytes else frozen_mask(mask, self.actions)
+        transition = (key, mask), reward, terminated, truncated
         return ((transition, self.reset(None)[0] if terminated or truncated else None),)
 
 

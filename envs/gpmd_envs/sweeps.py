@@ -81,7 +81,9 @@ class Shelf:
         if self._filled + size > len(self._copy.targets):
             return rows
         ends = self._filled + np.cumsum(spans[:, 1] - spans[:, 0])
-        spread(lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size)
+        spread(
+            lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size
+        )
         self._ends[new], self._filled = ends, self._filled + size
         _move(rows.spans, rows.pairs, self._ends)
         return rows._replace(dynamics=self._copy, far=False)
@@ -109,7 +111,9 @@ def _sweep(
             a = pairs[i] - s * actions
             if far:
                 fetch(targets, probabilities, spans[min(i + _AHEAD, count - ONE), 0])
-            future += policy[uint64(s), uint64(a)] * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
+            future += policy[uint64(s), uint64(a)] * dot(
+                targets, probabilities, v, spans[i, 0], spans[i, 1]
+            )
             i += ONE
         out[uint64(s)] = income[uint64(s)] + gamma * future
 
@@ -117,7 +121,11 @@ def _sweep(
 @bare
 def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
     for i in range(len(ends)):
-        fetch(model.targets, model.probabilities, spans[min(uint64(i) + _AHEAD, uint64(len(ends) - 1)), 0])
+        fetch(
+            model.targets,
+            model.probabilities,
+            spans[min(uint64(i) + _AHEAD, uint64(len(ends) - 1)), 0],
+        )
         shift = uint64(ends[i] - spans[i, 1])
         for k in range(uint64(spans[i, 0]), uint64(spans[i, 1])):
             shelf.targets[k + shift] = model.targets[k]

@@ -74,10 +74,14 @@ class Player:
         cumulative, returns, lengths = self._cumulative, self._returns, self._lengths
         step, enter = self.lanes.step, self._enter
         known, masks = self.problem.rows, self.problem.masks
+        lanes, actions = tuple(range(len(rows))), [0] * len(rows)
         while len(log) < steps and meter.steps < meter.limit:
-            actions = [bisect(cumulative.get(row) or self._listed(row), uniform()) for row in rows]
+            for lane in lanes:
+                sums = cumulative.get(rows[lane]) or self._listed(rows[lane])
+                actions[lane] = bisect(sums, uniform())
             results = step(actions)
-            for lane, (transition, start) in enumerate(results):
+            for lane in lanes:
+                transition, start = results[lane]
                 if transition:
                     sight, reward, terminated, truncated = transition
                     if not math.isfinite(reward := float(reward)):

@@ -10,7 +10,7 @@ from gpmd_agent.evaluators.counts import Empirical
 from gpmd_agent.evaluators.meter import Meter
 from gpmd_agent.evaluators.online import Online, OnlineEstimator
 from gpmd_agent.oracle import Choice
-from gpmd_agent.oracle.form import Form, charge
+from gpmd_agent.oracle.form import Form, charge, is_bound, row
 from gpmd_agent.oracle.separable import maximize, maximize_tile
 from gpmd_agent.oracle.tile import new_tile
 from gpmd_agent.problem import OnlineProblem, padded
@@ -172,12 +172,17 @@ def _iterate_values(
                 pair = s * actions + a
                 future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                 q[s, a] = rewards[s, a] + gamma * future
-            maximize_tile(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
-            if tau:
+            if tau or is_bound(form, s):
+                maximize_tile(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
                 charge(form, s, p, penalty)
-            value = -tau * penalty[0]
-            for a in range(actions):
-                value += p[0, a] * q[s, a]
+                value = -tau * penalty[0] if tau else 0.0
+                for a in range(actions):
+                    value += p[0, a] * q[s, a]
+            else:
+                value = -np.inf
+                for a in range(actions):
+                    if form.upper[row(form.upper, s), a]:
+                        value = max(value, q[s, a])
             change, v[s] = max(change, abs(value - v[s])), value
         if change < tolerance:
             break

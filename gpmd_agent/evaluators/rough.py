@@ -79,7 +79,10 @@ class RoughEstimator(Estimator):
         chain = Chain.of(problem.mdp.dynamics, policy, problem.gamma)
         if not self._passes_help:
             return chain.solve(income, v, self._tolerance)
-        if self._hurried and (relaxed := chain.over_relax(income, v, _PASSES)) is not None:
+        if (
+            self._hurried
+            and (relaxed := chain.over_relax(income, v, _PASSES, self._tolerance)) is not None
+        ):
             return relaxed
         self._hurried = False
         return chain.relax(income, v, _PASSES // 2)

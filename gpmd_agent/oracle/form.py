@@ -92,5 +92,14 @@ def row(table: Floats, s: int) -> np.uint64:
 
 
 @inlined
+def is_bound(form: Form, s: int) -> bool:
+    """Whether state ``s`` has a floor or a cap, beyond forbidding some actions."""
+    bound = False
+    for a in range(form.upper.shape[1]):
+        bound |= 0 < form.upper[row(form.upper, s), a] < 1 or form.lower[row(form.lower, s), a] > 0
+    return bound
+
+
+@inlined
 def deformed_log(log_p: float, q: float) -> float:
     return log_p if q == 1 else math.expm1((q - 1) * log_p) / (q - 1)

@@ -79,7 +79,7 @@ def maximize_tile(
     gaps: Floats,
     tile: Tile,
 ) -> int:
-    """Fill in ``policy`` and ``gaps`` for the states from ``first`` on. Returns the search steps."""
+    """Fill in ``policy`` and ``gaps`` for the states from ``first`` on. Returns the steps taken."""
     (lanes, actions), steps = scores.shape, 0
     score, low, high, p, _, _ = tile
     _transpose(form.cost, first, lanes, p)
