@@ -4,10 +4,9 @@ Importing the package registers the ``gpmd/...`` environments. Its names load on
 ``gpmd --help`` does not wait for Numba.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import gpmd_envs  # noqa: F401
+from gpmd_envs.lazy import on_first_use
 
 if TYPE_CHECKING:
     from gpmd_agent.agent import GPMD
@@ -27,9 +26,4 @@ _HOMES = {
     "fit": "fitting",
     "solve": "solving",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = on_first_use(__name__, _HOMES)

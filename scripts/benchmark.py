@@ -1,18 +1,21 @@
 """How fast is each job, beside the best of its peers in the same run and at the same accuracy?
 
-Times are the best of several, after a first call that is shown apart. A row fails if the answers
-disagree. Needs the `dev` extra. Run it on an idle machine.
+Rivals take turns, so that a change in the machine's speed reaches them all. Times are the best of
+several, after a first call that is shown apart. A row fails if the answers disagree.
+
+Needs the `dev` extra. Run it on an idle machine.
 """
 
 import math
 import multiprocessing
 import resource
+import signal
 import sys
 import time
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -34,20 +37,50 @@ TOY_TEXT = ("FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1")
 Record = dict[str, Any]
 
 
-def timed(job: Callable[[], Any], seconds: float = 1.0) -> tuple[float, float, Any]:
-    """The first call's time, the best later one's, and the answer."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < seconds:
-        started = time.perf_counter()
-        answer = job()
-        times.append(time.perf_counter() - started)
-    return times[0], min(times[1:]), answer
+class Timing(NamedTuple):
+    seconds: float
+    answer: Any
+    first_call: float = math.nan
 
 
-def row(job: str, peer: str, ours: float, theirs: float, first: float, agree: Any = None) -> Record:
-    """``ours`` and ``theirs`` are seconds for the same work."""
-    times = {"ours": ours, "theirs": theirs, "speedup": theirs / ours, "first_call": first}
-    return {"job": job, "peer": peer, **times, "agree": None if agree is None else bool(agree)}
+def once(job: Callable[[], Any]) -> Timing:
+    """A job whose set-up must not count times itself, and returns a ``Timing``."""
+    started = time.perf_counter()
+    answer = job()
+    return answer if isinstance(answer, Timing) else Timing(time.perf_counter() - started, answer)
+
+
+def race(*jobs: Callable[[], Any], seconds: float) -> list[Timing]:
+    """Each job's best time, over as many turns as fit in ``seconds``."""
+    first = [once(job).seconds for job in jobs]
+    deadline, best = time.perf_counter() + seconds, [once(job) for job in jobs]
+    while time.perf_counter() < deadline:
+        best = [
+            min(old, once(job), key=lambda x: x.seconds)
+            for old, job in zip(best, jobs, strict=True)
+        ]
+    return [timing._replace(first_call=call) for timing, call in zip(best, first, strict=True)]
+
+
+def row(
+    job: str,
+    peer: str,
+    ours: Timing,
+    theirs: Timing,
+    agree: Any = None,
+    units: tuple[int, int] = (1, 1),
+) -> Record:
+    """Compare the seconds for one unit of work, of which each side did its own number."""
+    our_cost, their_cost = ours.seconds / units[0], theirs.seconds / units[1]
+    return {
+        "job": job,
+        "peer": peer,
+        "ours": our_cost,
+        "theirs": their_cost,
+        "speedup": their_cost / our_cost,
+        "first_call": ours.first_call,
+        "agree": None if agree is None else bool(agree),
+    }
 
 
 def step_loop(env: gym.Env, steps: int) -> None:
@@ -81,19 +114,28 @@ def numpy_sampler(weights: Any, method: str) -> Callable[[Any, Any], Any]:
 
 
 def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any], tuple[Any, int]]:
+    """The usual sampler draws an action and then its outcome. The other is our own method: it draws
+    both at once, from one alias table for each state.
+    """
     indptr, targets, probabilities, endless = mdp.dynamics
+    pairs, successors, rng = mdp.outcomes.pairs, targets.astype(np.int64), np.random.default_rng(0)
+    paid = mdp.rewards.take(pairs) if mdp.outcomes.rewards is None else mdp.outcomes.rewards
+    merged = method == "merged alias tables"
+    if merged:
+        chances = policy.take(pairs) * probabilities
+        used = np.flatnonzero(chances)
+        indptr = (pairs[used] // mdp.n_actions).searchsorted(np.arange(mdp.n_states + 1))
+        probabilities, successors, paid = chances[used], successors[used], paid[used]
     cells = indptr[:-1, None] + np.arange(np.diff(indptr).max())
     weights = np.where(cells < indptr[1:, None], probabilities.take(cells, mode="clip"), 0.0)
     act, move = numpy_sampler(policy, method), numpy_sampler(weights, method)
-    paid, successors, rng = mdp.outcomes.rewards, targets.astype(np.int64), np.random.default_rng(0)
 
     def roll_out(state: Any) -> tuple[Any, int]:
         returns, live, steps = np.zeros(len(state)), np.arange(len(state)), 0
         for t in range(HORIZON):
-            pair = state * mdp.n_actions + act(state, rng.random(len(state)))
-            outcome = indptr.take(pair) + move(pair, rng.random(len(state)))
-            reward = mdp.rewards.take(pair) if paid is None else paid.take(outcome)
-            returns[slice(None) if endless else live] += GAMMA**t * reward
+            rows = state if merged else state * mdp.n_actions + act(state, rng.random(len(state)))
+            outcome = indptr.take(rows) + move(rows, rng.random(len(state)))
+            returns[slice(None) if endless else live] += GAMMA**t * paid.take(outcome)
             state, steps = successors.take(outcome), steps + len(state)
             if not endless:
                 going = state < mdp.n_states
@@ -103,54 +145,64 @@ def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any],
     return roll_out
 
 
+def our_rollouts(simulator: Simulator, policy: Any, starts: Any) -> tuple[Any, int]:
+    behaviour = simulator.behaviour(policy, np.zeros(len(policy)))
+    return simulator.roll_out(behaviour, starts, GAMMA, HORIZON, 0, 0)
+
+
 def sampling(scale: float) -> Iterator[Record]:
-    """Seconds for each transition drawn."""
-    loop_steps = int(100_000 * scale)
-    _, loop, _ = timed(partial(step_loop, gym.make("FrozenLake8x8-v1"), loop_steps), scale)
+    """Seconds for each transition drawn. Only our time includes making the policy's tables."""
+    loop_steps, methods = int(20_000 * scale), ("inverse CDF", "merged alias tables")
     for task in ("gpmd/RandomMDP-v0", "FrozenLake8x8-v1"):
         mdp = TabularMDP.from_env(task)
-        simulator, live = Simulator(mdp), np.flatnonzero(~mdp.terminal)
+        live = np.flatnonzero(~mdp.terminal)
+        starts, fewer = (np.tile(live, size // len(live)) for size in (200_000, 10_000))
         policies = {
             "trained": solve(mdp, Tsallis(), tau=1e-3).policy,
             "uniform": mdp.uniform_policy(),
         }
         for name, policy in policies.items():
-            job, starts = f"sample {task}, {name} policy", np.tile(live, 100_000 // len(live))
-            behaviour = simulator.behaviour(policy, np.zeros(mdp.n_states))
-            first, ours, (returns, steps) = timed(
-                partial(simulator.roll_out, behaviour, starts, GAMMA, HORIZON, 0, 0), scale
+            ours, loop, *peers = race(
+                partial(our_rollouts, Simulator(mdp), policy, starts),
+                partial(step_loop, gym.make("FrozenLake8x8-v1"), loop_steps),
+                *(partial(numpy_rollouts(mdp, policy, method), fewer) for method in methods),
+                seconds=6 * scale,
             )
-            yield row(job, "step loop, FrozenLake8x8", ours / steps, loop / loop_steps, first)
-            for method in ("inverse CDF", "alias tables"):
-                peer = partial(
-                    numpy_rollouts(mdp, policy, method), np.tile(live, 10_000 // len(live))
-                )
-                _, theirs, (others, drawn) = timed(peer, scale)
+            job, (returns, steps) = f"sample {task}, {name} policy", ours.answer
+            yield row(job, "step loop, FrozenLake8x8", ours, loop, units=(steps, loop_steps))
+            for method, theirs in zip(methods, peers, strict=True):
+                others, drawn = theirs.answer
                 agree = abs(returns.mean() - others.mean()) < 5 * others.std() / len(others) ** 0.5
-                yield row(job, f"NumPy, {method}", ours / steps, theirs / drawn, first, agree)
+                yield row(job, f"NumPy, {method}", ours, theirs, agree, (steps, drawn))
 
 
 def learning(scale: float) -> Iterator[Record]:
-    """Seconds for 100,000 steps, and for one prediction."""
+    """Seconds for each step, and for each prediction."""
     import torch
     from stable_baselines3 import PPO
 
+    def learn(task: str) -> GPMD:
+        return GPMD(task, seed=0).learn(steps)
+
     torch.set_num_threads(1)  # Its best setting for networks this small.
-    steps, ppo_steps = int(100_000 * scale), 2048 * math.ceil(5 * scale)
+    steps, ppo_steps = int(100_000 * scale), 2048  # One whole cycle, which is all that PPO repeats.
     for task in TOY_TEXT if scale == 1 else TOY_TEXT[:1]:
-        first, ours, agent = timed(lambda task=task: GPMD(task, seed=0).learn(steps), 3 * scale)  # type: ignore[misc]
-        _, loop, _ = timed(partial(step_loop, gym.make(task), steps), 3 * scale)
-        yield row(
-            f"learn {task}", "bare step loop", ours, loop, first, agent.num_timesteps == steps
-        )
         ppo = PPO("MlpPolicy", task, seed=0, device="cpu")
-        _, theirs, _ = timed(
-            partial(ppo.learn, ppo_steps), 0
-        )  # Its cost for each step is constant.
-        yield row(f"learn {task}", "SB3 PPO", ours, theirs * steps / ppo_steps, first)
-    first, ours, _ = timed(lambda: [agent.predict(3) for _ in range(1000)], scale)
-    _, theirs, _ = timed(lambda: [ppo.predict(np.array(3)) for _ in range(1000)], scale)
-    yield row("predict one observation", "SB3 PPO", ours / 1000, theirs / 1000, first)
+        ours, loop, theirs = race(
+            partial(learn, task),
+            partial(step_loop, gym.make(task), steps),
+            partial(ppo.learn, ppo_steps),
+            seconds=25 * scale,
+        )
+        agent, job = ours.answer, f"learn {task}"
+        yield row(job, "bare step loop", ours, loop, agent.num_timesteps == steps, (steps, steps))
+        yield row(job, "SB3 PPO", ours, theirs, units=(steps, ppo_steps))
+    ours, theirs = race(
+        lambda: [agent.predict(3) for _ in range(1000)],
+        lambda: [ppo.predict(np.array(3)) for _ in range(1000)],
+        seconds=2 * scale,
+    )
+    yield row("predict one observation", "SB3 PPO", ours, theirs, units=(1000, 1000))
 
 
 def slippery_grid(size: int) -> TabularMDP:
@@ -167,8 +219,8 @@ def random_mdp(states: int, actions: int) -> Any:
     return gym.make("gpmd/RandomMDP-v0", n_states=states, n_actions=actions).unwrapped
 
 
-def peer_solvers(mdp: TabularMDP) -> Iterator[tuple[str, float, Any]]:
-    """Each peer's methods, with the seconds of the solve alone and the policy found."""
+def peer_solvers(mdp: TabularMDP) -> dict[str, Callable[[], Any]]:
+    """Each peer's methods, as jobs that return a policy. Building their models is not timed."""
     import mdpsolver
     from quantecon.markov import DiscreteDP
 
@@ -176,28 +228,29 @@ def peer_solvers(mdp: TabularMDP) -> Iterator[tuple[str, float, Any]]:
     ddp = DiscreteDP(
         mdp.rewards.ravel(), matrix, GAMMA, *np.divmod(np.arange(states * actions), actions)
     )
-    # Policy iteration takes minutes on the larger models, and cycles among the grid's ties.
-    methods = [("mpi", k) for k in (2, 5, 20, 40, 80)] + [("pi", 0)] * (states <= 200)
-    for method, k in methods:
-        _, seconds, result = timed(
-            partial(ddp.solve, method, epsilon=TOL, max_iter=10**6, k=k), 0.3
-        )
-        yield f"QuantEcon {method}" + f", k={k}" * bool(k), seconds, result.sigma
-
     lists = [
         [part.tolist() for part in np.split(x, matrix.indptr[1:-1])]
         for x in (matrix.data, matrix.indices)
     ]
     chances, columns = ([x[s * actions : (s + 1) * actions] for s in range(states)] for x in lists)
+
+    def by_quantecon(method: str, k: int) -> Any:
+        return ddp.solve(method, epsilon=TOL, max_iter=10**6, k=k).sigma
+
+    def by_mdpsolver(update: str, sweeps: int) -> Timing:
+        model = mdpsolver.model()  # A solved model would start from its answer.
+        model.mdp(GAMMA, mdp.rewards.tolist(), tranMatProbs=chances, tranMatColumns=columns)
+        solved = once(partial(model.solve, tolerance=TOL, update=update, parIterLim=sweeps))
+        return solved._replace(answer=model.getPolicy())
+
+    jobs: dict[str, Callable[[], Any]] = {
+        f"QuantEcon mpi, k={k}": partial(by_quantecon, "mpi", k) for k in (2, 3, 5, 10, 20, 40, 80)
+    }
+    if states <= 200:  # It takes minutes on the larger models, and cycles among the grid's ties.
+        jobs["QuantEcon pi"] = partial(by_quantecon, "pi", 0)
     for update, sweeps in (("standard", 100), ("standard", 10), ("gs", 20)):
-        times = []
-        for _ in range(5 if states < 1000 else 1):  # A solved model would start from its answer.
-            model = mdpsolver.model()
-            model.mdp(GAMMA, mdp.rewards.tolist(), tranMatProbs=chances, tranMatColumns=columns)
-            started = time.perf_counter()
-            model.solve(tolerance=TOL, update=update, parIterLim=sweeps)
-            times.append(time.perf_counter() - started)
-        yield f"mdpsolver mpi, {update}, {sweeps}", min(times), model.getPolicy()
+        jobs[f"mdpsolver mpi, {update}, {sweeps}"] = partial(by_mdpsolver, update, sweeps)
+    return jobs
 
 
 def convex_program(mdp: TabularMDP, name: str) -> float:
@@ -227,32 +280,32 @@ def solving(scale: float) -> Iterator[Record]:
         f"random {large:,}×5×20": random_mdp(large, 5).mdp,
         f"grid {side}×{side}": slippery_grid(side),
     }
+    regularizers = {"Tsallis": Tsallis(), "entropy with caps": Entropy() + Bounds(upper=CAP)}
     for size, mdp in models.items():
-        first, plain, best = timed(partial(solve, mdp, gamma=GAMMA, tol=TOL), scale)
-        peer, theirs, actions = min(peer_solvers(mdp), key=lambda result: result[1])
-        value = mdp.initial @ mdp.values(np.eye(mdp.n_actions)[actions], GAMMA)
-        yield row(f"solve {size}", peer, plain, theirs, first, abs(value - best.value) < 2 * TOL)
-        for name, h in (
-            ("Tsallis", Tsallis()),
-            ("entropy with caps", Entropy() + Bounds(upper=CAP)),
-        ):
-            first, ours, best = timed(partial(solve, mdp, h, tau=TAU, gamma=GAMMA, tol=TOL), scale)
-            yield row(
-                f"solve {size}, {name}",
-                "our plain solve",
-                ours,
-                plain,
-                first,
-                best.certificate.gap <= TOL,
-            )
+        peers = peer_solvers(mdp)
+        heat = dict(zip(peers, race(*peers.values(), seconds=scale), strict=True))
+        finalists = sorted(peers, key=lambda name: heat[name].seconds)[:3]
+        jobs = {name: peers[name] for name in finalists}
+        for name, h in {"plain": None, **regularizers}.items():
+            jobs[name] = partial(solve, mdp, h, tau=TAU, gamma=GAMMA, tol=TOL)
+        final = dict(zip(jobs, race(*jobs.values(), seconds=15 * scale), strict=True))
+        plain, peer = final["plain"], min(finalists, key=lambda name: final[name].seconds)
+        value = mdp.initial @ mdp.values(np.eye(mdp.n_actions)[final[peer].answer], GAMMA)
+        agree = abs(value - plain.answer.value) < 2 * TOL
+        yield row(f"solve {size}", peer, plain, final[peer], agree)
+        for name in regularizers:
+            job, best = f"solve {size}, {name}", final[name].answer
+            yield row(job, "our plain solve", final[name], plain, best.certificate.gap <= TOL)
             if mdp.n_states == small:
-                started, value = time.perf_counter(), convex_program(mdp, name)
-                theirs, agree = time.perf_counter() - started, abs(value / best.value - 1) < 1e-5
-                yield row(f"solve {size}, {name}", "CVXPY, Clarabel", ours, theirs, first, agree)
+                theirs = once(partial(convex_program, mdp, name))
+                agree = abs(theirs.answer / best.value - 1) < 1e-5
+                yield row(job, "CVXPY, Clarabel", final[name], theirs, agree)
 
 
 def footprint(job: str, states: int) -> Record:
-    """Run in a fresh process: the job's seconds, and the peak memory beyond a warm start."""
+    """Run in a fresh process: the job's seconds, the peak memory beyond a warm start, and the
+    longest that a signal such as Ctrl-C had to wait.
+    """
 
     def work(env: Any) -> None:
         if job == "solve":
@@ -266,16 +319,21 @@ def footprint(job: str, states: int) -> Record:
         )
 
     work(random_mdp(300, 5))
-    before, started = peak(), time.perf_counter()
+    before, heard = peak(), [time.perf_counter()]
+    signal.signal(signal.SIGALRM, lambda *_: heard.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
     env = random_mdp(states, 5)
-    started = started if job == "build" else time.perf_counter()
+    if job != "build":
+        heard[:] = [time.perf_counter()]
     work(env)
-    seconds, used = time.perf_counter() - started, peak() - before
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    waits, used = np.diff([*heard, time.perf_counter()]), peak() - before
     model = env.mdp.rewards.nbytes + sum(array.nbytes for array in env.mdp.dynamics[:3])
     return {
         "job": job,
         "states": states,
-        "seconds": seconds,
+        "seconds": waits.sum(),
+        "longest_wait": waits.max(),
         "peak_gb": used / 1e9,
         "times_the_model": used / model,
     }
@@ -283,10 +341,10 @@ def footprint(job: str, states: int) -> Record:
 
 def scaling(scale: float) -> Iterator[Record]:
     sizes = (100_000, 1_000_000) if scale == 1 else (50_000,)
-    for job in ("build", "solve", "rollout iteration"):
-        for states in sizes:
-            with multiprocessing.get_context("forkserver").Pool(1) as pool:
-                yield pool.apply(footprint, (job, states))
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        for job in ("build", "solve", "rollout iteration"):
+            pool.apply(footprint, (job, sizes[0]))  # Compiles what only large models use.
+            yield from (pool.apply(footprint, (job, states)) for states in sizes)
 
 
 def main() -> None:

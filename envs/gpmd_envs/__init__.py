@@ -4,17 +4,18 @@ Importing the package registers the ``gpmd/...`` ids. The rest loads on first us
 Numba out of programs that only need the ids.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gymnasium import register
+
+from gpmd_envs.lazy import on_first_use
 
 if TYPE_CHECKING:
     from gpmd_envs.env import TabularEnv
     from gpmd_envs.mdp import TabularMDP
 
 __all__ = ["TabularEnv", "TabularMDP"]
-_HOMES = {"TabularEnv": "env", "TabularMDP": "mdp"}
+__getattr__ = on_first_use(__name__, {"TabularEnv": "env", "TabularMDP": "mdp"})
 
 register("gpmd/RandomMDP-v0", "gpmd_envs.tasks.random_mdp:RandomMDP", max_episode_steps=200)
 register(
@@ -23,9 +24,3 @@ register(
 register("gpmd/RiverSwim-v0", "gpmd_envs.tasks.river_swim:RiverSwim", max_episode_steps=200)
 register("gpmd/DeepSea-v0", "gpmd_envs.tasks.deep_sea:DeepSea", max_episode_steps=10_000)
 register("gpmd/Inventory-v0", "gpmd_envs.tasks.inventory:Inventory", max_episode_steps=200)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -13,7 +13,22 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 
 ROUNDING = float(np.finfo(np.float64).eps)
+_PIECE = 1 << 22
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
+    """A copy of ``array``, or of what to ``keep`` of it.
+
+    One NumPy call that fills a gigabyte of fresh memory could keep Ctrl-C waiting for seconds.
+    """
+    out, filled = np.empty(len(array) if keep is None else np.count_nonzero(keep), dtype), 0
+    for start in range(0, len(array), _PIECE):
+        some = slice(start, start + _PIECE)
+        piece = array[some] if keep is None else array[some][keep[some]]
+        out[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    return out
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from gpmd_envs.arrays import Bools, Floats, Ints, require_memory
+from gpmd_envs.arrays import Bools, Floats, Ints, in_pieces, require_memory
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Outcomes:
         return cls(
             (shape[-1], rows.shape[0] // shape[-1]),
             rows.indptr.astype(np.int64),
-            rows.indices.astype(np.int32),
-            rows.data.astype(float),
+            in_pieces(rows.indices, np.int32),
+            in_pieces(rows.data, float),
         )
 
     @property
@@ -97,14 +97,18 @@ class Outcomes:
         """Drop the outcomes of unused pairs, and those of probability zero."""
         if used.all() and self.probabilities.all():
             return self
-        keep = np.repeat(used.ravel(), np.diff(self.indptr)) & (self.probabilities != 0)
+        widths = np.diff(self.indptr) * used.ravel()
+        keep = np.repeat(used.ravel(), np.diff(self.indptr))
+        zeros = np.flatnonzero(keep & (self.probabilities == 0))
+        keep[zeros] = False
+        widths -= np.bincount(self.indptr.searchsorted(zeros, "right") - 1, minlength=len(widths))
         return Outcomes(
             self.shape,
-            _pointers(keep)[self.indptr],
-            self.successors[keep],
-            self.probabilities[keep],
-            None if self.rewards is None else self.rewards[keep],
-            None if self.ends is None else self.ends[keep],
+            _pointers(widths),
+            in_pieces(self.successors, np.int32, keep),
+            in_pieces(self.probabilities, float, keep),
+            None if self.rewards is None else in_pieces(self.rewards, float, keep),
+            None if self.ends is None else in_pieces(self.ends, bool, keep),
         )
 
     def normalized(self, used: Bools, name: Callable[[int], str]) -> "Outcomes":

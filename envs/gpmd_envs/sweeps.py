@@ -42,19 +42,25 @@ class Rows(NamedTuple):
 
         Returns the values, and whether they reached the tolerance.
         """
-        previous = np.inf
+        previous, survival = np.inf, None
         while True:
-            v, low, high = self.sweep(income, gamma, v)
+            out, low, high = self.sweep(income, gamma, v)
             # Without endings the slowest mode is the constant one, and it can be summed in one go.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
-                v += drift * gamma / (1 - gamma)
+                out += drift * gamma / (1 - gamma)
             residual = max(high - drift, drift - low)
-            if residual <= tolerance or residual <= 2 * ROUNDING * np.abs(v).max():
-                return v, True
+            if residual <= tolerance or residual <= 2 * ROUNDING * np.abs(out).max():
+                return out, True
             if not residual < 0.8 * previous:
-                return v, False
-            previous = residual
+                if self.dynamics.endless or survival is not None:
+                    return out, False
+                survival, residual = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v)))[0], np.inf
+            # With rare endings it is nearly constant. Act as if v had been higher by the constant
+            # that leaves no residual on average (aggregation: Bertsekas and Castañon, 1989).
+            if survival is not None and (loss := survival @ (1 - survival)) > 1e-12 * len(v):
+                out += survival * (survival @ (out - v) / loss)
+            v, previous = out, residual
 
 
 class Shelf:

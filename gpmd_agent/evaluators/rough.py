@@ -18,7 +18,7 @@ from gpmd_envs.linear import lookahead
 from gpmd_envs.sweeps import Shelf
 
 _PASSES = 10
-_ROUGH_ITERATIONS = 60  # Rough steps might cycle, and exact ones cannot.
+_PATIENCE = 40  # Iterations in which the gap must halve: rough steps might cycle, exact ones cannot.
 _SLOW = 0.3  # Of the gap, left after an iteration.
 
 
@@ -40,11 +40,10 @@ class RoughEstimator(Estimator):
         self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
         self._hurried, self._stalled = True, False
+        self._milestone, self._waited = math.inf, 0
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         problem, v = self.problem, self._guess
-        if iteration >= _ROUGH_ITERATIONS:
-            self._tolerance, self._passes_help = self._finest, False
         if iteration:
             v = self._values(choice.policy, choice.backup(problem.rewards, tau))
         elif not v.any():
@@ -64,7 +63,11 @@ class RoughEstimator(Estimator):
             kept = choice.backup(q, tau)
             stalled = bool((improved - kept).max() < np.ptp(kept - v))
             self._passes_help = not (stalled and self._stalled)
-        self._stalled = stalled
+        self._stalled, self._waited = stalled, self._waited + 1
+        if self._waited > _PATIENCE:
+            self._tolerance, self._passes_help = self._finest, False
+        elif gap < self._milestone:
+            self._milestone, self._waited = gap / 2, 0
 
     def _values(self, policy: Floats, income: Floats) -> Floats:
         problem, v = self.problem, self._guess

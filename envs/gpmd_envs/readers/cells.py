@@ -10,7 +10,7 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.arrays import Ints
+from gpmd_envs.arrays import Bools, Ints
 from gpmd_envs.files import unguarded
 
 _CLUTTER = str.maketrans({"−": "-", "–": "-", "$": "", "€": "", "£": ""})
@@ -127,18 +127,28 @@ class Labels(dict[Any, int]):
         return [names[code] for code in used], [places[column] for column in columns]
 
 
-def twin(name: Hashable) -> str:
+def _twin(name: Hashable) -> str:
     """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
     plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
     return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
+
+
+def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
+    """The place of a label that is not ``listed`` but looks like one that is, and that one."""
+    known = {_twin(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
+    for i in np.flatnonzero(~listed).tolist():
+        if _twin(labels[i]) in known:
+            return i, known[_twin(labels[i])]
+    return None
 
 
 def notice_twins(labels: Sequence[Hashable]) -> None:
     """Labels stay as typed, so a stray capital makes a new one. Say so."""
     first: dict[str, Hashable] = {}
     for name in labels if isinstance(labels[0], str) else ():
-        if first.setdefault(twin(name), name) != name:
+        if first.setdefault(_twin(name), name) != name:
             warn(
-                f"{first[twin(name)]!r} and {name!r} are taken to be different labels", stacklevel=4
+                f"{first[_twin(name)]!r} and {name!r} are taken to be different labels",
+                stacklevel=4,
             )
             return

@@ -69,13 +69,11 @@ def read_log(
         )
         block.action[:] = action_places[block.action]
         acted[block.state] = True
-    listed = {cells.twin(state_labels[s]): state_labels[s] for s in np.flatnonzero(acted)}
-    for name in (state_labels[s] for s in np.flatnonzero(~acted)):
-        if cells.twin(name) in listed:
-            raise ValueError(
-                f"the log has the next_state {name!r} and the state {listed[cells.twin(name)]!r}; "
-                "spell them alike"
-            )
+    if found := cells.misspelled(state_labels, acted):
+        raise ValueError(
+            f"the log has the next_state {state_labels[found[0]]!r} and the state {found[1]!r}; "
+            "spell them alike"
+        )
     cells.notice_twins(state_labels)
     cells.notice_twins(action_labels)
     return Log(blocks, state_labels, action_labels)

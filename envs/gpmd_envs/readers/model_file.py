@@ -9,7 +9,7 @@ from gpmd_envs.arrays import Bools, Floats, Ints
 from gpmd_envs.files import PathLike, label_text, write_csv
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.outcomes import Outcomes
-from gpmd_envs.readers.cells import Labels, notice_twins, twin
+from gpmd_envs.readers.cells import Labels, misspelled, notice_twins
 from gpmd_envs.readers.sheet import STEP_COLUMNS, read_sheet
 
 _COLUMNS = {**STEP_COLUMNS, "probability": ("p", "prob"), "initial": (), "idoutcome": ()}
@@ -123,14 +123,13 @@ def _check_rowless(
     """A misspelled next state would pass for one that ends the episode, so look, and tell."""
     if not rowless.any():
         return
-    listed = {twin(labels[s]): labels[s] for s in np.flatnonzero(~rowless).tolist()}
+    if found := misspelled(labels, ~rowless):
+        s, meant = found
+        raise ValueError(
+            f"{path}, line {line[(successor == s).argmax()]}: next_state {labels[s]!r} has no "
+            f"rows, but {meant!r} has; spell them alike"
+        )
     ending = np.flatnonzero(rowless).tolist()
-    for s in ending:
-        if twin(labels[s]) in listed:
-            raise ValueError(
-                f"{path}, line {line[(successor == s).argmax()]}: next_state {labels[s]!r} has no "
-                f"rows, but {listed[twin(labels[s])]!r} has; spell them alike"
-            )
     shown = ", ".join(repr(labels[s]) for s in ending[:10]) + ", ..." * (len(ending) > 10)
     warn(f"{len(ending)} state(s) have no rows, so they end the episode: {shown}", stacklevel=4)
 

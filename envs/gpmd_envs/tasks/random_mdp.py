@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.arrays import Floats, Ints, require_count, require_memory
+from gpmd_envs.arrays import Floats, Ints, in_pieces, require_count, require_memory
 from gpmd_envs.compiled import kernel
 from gpmd_envs.env import TabularEnv
 from gpmd_envs.linear import lookahead
@@ -40,7 +40,8 @@ class RandomMDP(TabularEnv):
             block = successors[first : first + rows]
             _draw_subsets(rng.random(block.shape), first, last_use, block)
         indptr = np.arange(pairs + 1) * width
-        outcomes = Outcomes(shape, indptr, successors.ravel(), np.full(pairs * width, 1 / width))
+        probabilities = in_pieces(np.broadcast_to(1 / width, successors.size), float)
+        outcomes = Outcomes(shape, indptr, successors.ravel(), probabilities)
         super().__init__(TabularMDP(outcomes, rewards), render_mode)
 
 
