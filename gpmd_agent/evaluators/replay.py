@@ -174,8 +174,9 @@ def _iterate_values(
                 q[s, a] = rewards[s, a] + gamma * future
             if tau or is_bound(form, s):
                 maximize_tile(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
-                charge(form, s, p, penalty)
-                value = -tau * penalty[0] if tau else 0.0
+                if tau:
+                    charge(form, s, p, penalty)
+                value = -tau * penalty[0]
                 for a in range(actions):
                     value += p[0, a] * q[s, a]
             else:

@@ -18,7 +18,7 @@ from gpmd_envs.linear import lookahead
 from gpmd_envs.sweeps import Shelf
 
 _PASSES = 10
-_PATIENCE = 40  # Iterations in which the gap must halve: rough steps might cycle, exact ones cannot.
+_PATIENCE = 40  # Iterations for the gap to halve. Rough steps might cycle, and exact ones cannot.
 _SLOW = 0.3  # Of the gap, left after an iteration.
 
 
@@ -36,7 +36,7 @@ class RoughEstimator(Estimator):
         super().__init__(problem, Meter(), 0)
         states = problem.mdp.n_states
         self._guess = np.zeros(states) if guess is None else guess
-        self._finest = self._tolerance = 0.4 * tol / problem.horizon
+        self._finest = self._tolerance = 0.25 * tol / problem.horizon
         self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
         self._hurried, self._stalled = True, False
@@ -61,7 +61,7 @@ class RoughEstimator(Estimator):
         if self._shelf is None and self._passes_help and rate > _SLOW:
             choice, tau, q, v = self._last
             kept = choice.backup(q, tau)
-            stalled = bool((improved - kept).max() < np.ptp(kept - v))
+            stalled = bool((improved - kept).max() < np.ptp(kept - v) / 2)
             self._passes_help = not (stalled and self._stalled)
         self._stalled, self._waited = stalled, self._waited + 1
         if self._waited > _PATIENCE:
@@ -82,10 +82,6 @@ class RoughEstimator(Estimator):
         chain = Chain.of(problem.mdp.dynamics, policy, problem.gamma)
         if not self._passes_help:
             return chain.solve(income, v, self._tolerance)
-        if (
-            self._hurried
-            and (relaxed := chain.over_relax(income, v, _PASSES, self._tolerance)) is not None
-        ):
-            return relaxed
-        self._hurried = False
-        return chain.relax(income, v, _PASSES // 2)
+        relaxed = chain.over_relax(income, v, _PASSES, self._tolerance) if self._hurried else None
+        self._hurried = relaxed is not None
+        return chain.relax(income, v, _PASSES // 2) if relaxed is None else relaxed

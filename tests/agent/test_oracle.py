@@ -67,6 +67,18 @@ def test_a_looser_tolerance_does_less_work_and_stays_inside_the_caps():
 
 
 @pytest.mark.parametrize("case", CASES)
+def test_a_states_answer_does_not_depend_on_the_others_in_its_tile(case):
+    rng, shape = np.random.default_rng(2), (200, 5)
+    scores = rng.integers(-3, 3, shape) * 10.0 ** rng.integers(-3, 4, (200, 1))
+    whole = oracle_for(regularizer_for(case, shape), shape)
+    for temperature in (0.0, 0.3):
+        together = whole.maximize(scores, temperature, 1e-9).policy
+        for s in np.arange(200)[:, None]:
+            alone = Oracle(whole.terms.at(s), s, 5, None).maximize(scores[s], temperature, 1e-9)
+            np.testing.assert_array_equal(alone.policy, together[s])
+
+
+@pytest.mark.parametrize("case", CASES)
 def test_extreme_scores_and_ties_keep_the_rules(case):
     rng, shape = np.random.default_rng(0), (40, 5)
     h = regularizer_for(case, shape)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from quantecon.markov import DiscreteDP
 from scipy.optimize import linprog
+from scipy.special import logsumexp
 
 from gpmd_agent import GPMD, Budget, solve
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, Tsallis
@@ -16,6 +17,7 @@ from reference import (
     small_mdp,
     start_value,
 )
+from shapes import SHAPES, scattered
 from toys import Largest, Roughness
 
 
@@ -68,6 +70,25 @@ def test_stopping_early_still_gives_a_true_bound(model, task, tol):
     best, rough = (solve(mdp, h, tau=0.01, tol=each) for each in (1e-9, tol))
     true_gap = best.value - start_value(mdp, rough.policy, 0.99, h, 0.01)
     assert true_gap - 1e-9 <= rough.certificate.gap <= tol and rough.iterations <= best.iterations
+
+
+@pytest.mark.parametrize("gamma", [0.99, 0.9999])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_models_that_mix_slowly_meet_the_bellman_equations(shape, gamma):
+    mdp = SHAPES[shape]()
+    plain, soft = (solve(mdp, h, tau=0.01, gamma=gamma, tol=1e-5) for h in (None, Entropy()))
+    v, q = evaluate(mdp, plain.policy, gamma)
+    assert (q.max(axis=1) - v).max() < 1e-5 and np.abs(plain.v - v).max() < 1e-5
+    v, q = evaluate(mdp, soft.policy, gamma, Entropy(), 0.01)
+    assert (0.01 * logsumexp(q / 0.01, axis=1) - v)[~mdp.terminal].max() < 1e-5
+    assert np.abs(soft.v - v).max() < 1e-5
+
+
+def test_a_model_larger_than_the_cache_matches_quantecon():
+    mdp = scattered(12_000, 20)
+    peer = DiscreteDP(mdp.rewards.ravel(), mdp.transitions, 0.99, *np.divmod(np.arange(60_000), 5))
+    v = peer.solve("mpi", epsilon=1e-8).v
+    np.testing.assert_allclose(solve(mdp).v, v, atol=2e-8, rtol=0)
 
 
 def test_missing_actions_are_forbidden_and_need_no_floor():

@@ -3,8 +3,6 @@ import pytest
 from scipy import sparse
 
 from gpmd_envs import TabularMDP
-from gpmd_envs.linear import occupancy
-from reference import continuing, evaluate, small_mdp
 
 P = np.array([[[0.5, 0.5], [1.0, 0.0]], [[0.0, 1.0], [0.25, 0.75]]])
 R = np.array([[1.0, 2.0], [3.0, 4.0]])
@@ -73,19 +71,10 @@ def test_rows_that_are_never_played_are_ignored():
     np.testing.assert_allclose(mdp.values(mdp.uniform_policy(), 1.0), [2, 0])
 
 
-@pytest.mark.parametrize("gamma", [0.0, 0.9, 0.9999])
-@pytest.mark.parametrize("name", ["random", "ring", "Taxi-v4"])
-def test_values_and_occupancies_match_a_dense_solve(model, name, gamma):
-    rng = np.random.default_rng(0)
-    ring = np.stack([np.roll(np.eye(400), step, axis=1) for step in (1, -1)], axis=1)
-    mdp = {"random": small_mdp(states=30), "ring": TabularMDP(ring, rng.random((400, 2)))}.get(
-        name
-    ) or model(name)
-    policy = rng.dirichlet(np.ones(mdp.n_actions), mdp.n_states)
-    v, q = evaluate(mdp, policy, gamma)
-    np.testing.assert_allclose(mdp.values(policy, gamma), v, rtol=1e-9)
-    np.testing.assert_allclose(mdp.q_values(policy, gamma), q, rtol=1e-9)
-    chain = np.einsum("sa,sat->ts", policy, continuing(mdp))
-    visits = np.linalg.solve(np.eye(mdp.n_states) - gamma * chain, mdp.initial)
-    found = occupancy(mdp.dynamics, policy, mdp.initial, gamma).sum(axis=1)
-    np.testing.assert_allclose(found, visits, rtol=1e-7, atol=1e-9)
+def test_outcomes_of_probability_zero_are_dropped():
+    held = sparse.csr_array(
+        ([0.0, 1.0, 0.5, 0.5, 1.0, 0.0, 1.0], [0, 1, 0, 1, 0, 1, 1], [0, 2, 4, 6, 7])
+    )
+    mdp = TabularMDP(held, R, available=[[1, 0], [1, 1]])
+    assert mdp.transitions.nnz == 3
+    np.testing.assert_array_equal(mdp.transitions.toarray(), [[0, 1], [0, 0], [1, 0], [0, 1]])
