@@ -10,9 +10,9 @@ from gpmd_agent.evaluators.counts import Empirical
 from gpmd_agent.evaluators.meter import Meter
 from gpmd_agent.evaluators.online import Online, OnlineEstimator
 from gpmd_agent.oracle import Choice
-from gpmd_agent.oracle.form import Form, charge, is_bound, row
-from gpmd_agent.oracle.separable import maximize, maximize_tile
-from gpmd_agent.oracle.tile import new_tile
+from gpmd_agent.oracle.form import Form, charge, row
+from gpmd_agent.oracle.separable import maximize, maximize_states
+from gpmd_agent.oracle.tile import Tile
 from gpmd_agent.problem import OnlineProblem, padded
 from gpmd_envs.arrays import Floats
 from gpmd_envs.chain import Chain
@@ -131,9 +131,11 @@ class _ReplayEstimator(OnlineEstimator):
             rewards -= tau * self._tangent()
         v = np.full(len(rewards) + 1, best)
         v[: len(self.hopeful_v)], v[-1] = self.hopeful_v, 0.0
-        q = _iterate_values(dynamics, rewards, gamma, oracle.form, tau, 1e-4 * span, passes, v)
+        form, plain = oracle.form, not tau and oracle.form.only_forbids
+        tile = None if plain else Tile.empty(rewards.shape[1], 1)
+        q = _iterate_values(dynamics, rewards, gamma, form, tile, tau, 1e-4 * span, passes, v)
         self.hopeful_v = v[:-1]
-        return maximize(oracle.form, q, tau, 1e-4 * span)[0]
+        return maximize(form, q, tau, 1e-4 * span)[0]
 
     def _tangent(self) -> Floats:
         oracle = self.problem.oracle
@@ -154,15 +156,19 @@ def _iterate_values(
     rewards: Floats,
     gamma: float,
     form: Form,
+    tile: Tile | None,
     tau: float,
     tolerance: float,
     passes: int,
     v: Floats,
 ) -> Floats:
-    """Value iteration under the rules. Done in place, it carries a hope far in one pass."""
+    """Value iteration under the rules. Done in place, it carries a hope far in one pass.
+
+    Without a tile, a state is worth its best allowed action, and the oracle is not compiled in.
+    """
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
-    q, tile = np.empty(rewards.shape), new_tile(actions, 1)
+    q = np.empty(rewards.shape)
     p, gap, penalty = np.empty((1, actions)), np.empty(1), np.zeros(1)
     for turn in range(passes):
         change = 0.0
@@ -172,18 +178,18 @@ def _iterate_values(
                 pair = s * actions + a
                 future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                 q[s, a] = rewards[s, a] + gamma * future
-            if tau or is_bound(form, s):
-                maximize_tile(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
+            if tile is None:
+                value = -np.inf
+                for a in range(actions):
+                    if form.upper[row(form.upper, s), a]:
+                        value = max(value, q[s, a])
+            else:
+                maximize_states(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
                 if tau:
                     charge(form, s, p, penalty)
                 value = -tau * penalty[0]
                 for a in range(actions):
                     value += p[0, a] * q[s, a]
-            else:
-                value = -np.inf
-                for a in range(actions):
-                    if form.upper[row(form.upper, s), a]:
-                        value = max(value, q[s, a])
             change, v[s] = max(change, abs(value - v[s])), value
         if change < tolerance:
             break

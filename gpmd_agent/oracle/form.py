@@ -48,6 +48,11 @@ class Form(NamedTuple):
         """Whether there are no bounds."""
         return len(self.upper) == 1 and self.upper.min() == 1 and not self.lower.any()
 
+    @property
+    def only_forbids(self) -> bool:
+        """Whether each action is either forbidden or unbounded."""
+        return not (self.lower.any() or ((self.upper > 0) & (self.upper < 1)).any())
+
 
 def penalties(form: Form, policy: Floats) -> Floats:
     """Return h(π(s)) for each state."""
@@ -89,15 +94,6 @@ def charge(form: Form, first: int, policy: Floats, out: Floats) -> None:
 def row(table: Floats, s: int) -> np.uint64:
     """The row of one of a form's tables that holds state ``s``."""
     return np.uint64(min(s, table.shape[-2] - 1))
-
-
-@inlined
-def is_bound(form: Form, s: int) -> bool:
-    """Whether state ``s`` has a floor or a cap, beyond forbidding some actions."""
-    bound = False
-    for a in range(form.upper.shape[1]):
-        bound |= 0 < form.upper[row(form.upper, s), a] < 1 or form.lower[row(form.lower, s), a] > 0
-    return bound
 
 
 @inlined

@@ -6,12 +6,13 @@ rest is a search for the multiplier that stops on a duality gap.
 """
 
 import numpy as np
+from numpy import uint64
 
 from gpmd_agent.oracle.form import Form, row
 from gpmd_agent.oracle.search import search
-from gpmd_agent.oracle.tile import Tile, fill, fix_bounds, new_tile
+from gpmd_agent.oracle.tile import Tile, fill, fix_bounds
 from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import bare, inlined, kernel, spread
+from gpmd_envs.compiled import bare, spread
 
 
 def maximize(
@@ -23,13 +24,15 @@ def maximize(
     if not temperature and form.is_free:
         spread(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
         return policy, gaps, 0
-    setting = form, float(temperature), float(tolerance)
+    setting, actions = (form, float(temperature), float(tolerance)), scores.shape[1]
     closed_form = form.exponents.tolist() in ([], [1.0], [2.0])
-    steps = spread(
-        lambda i, j: _maximize(*setting, i, scores[i:j], policy[i:j], gaps[i:j]),
-        len(scores),
-        scores.size * (4 if not temperature else 10 if closed_form else 300),
-    )
+
+    def some_states(i: int, j: int) -> int:
+        tile = Tile.empty(actions, min(j - i + 1, 96 if actions < 100 else 8))
+        return maximize_states(*setting, i, scores[i:j], policy[i:j], gaps[i:j], tile)
+
+    work = scores.size * (4 if not temperature else 10 if closed_form else 300)
+    steps = spread(some_states, len(scores), work)
     return policy, gaps, sum(steps)
 
 
@@ -47,29 +50,8 @@ def _greedy(scores: Floats, policy: Floats) -> None:
             policy[s, a] = share * (scores[s, a] == best)
 
 
-@kernel
-def _maximize(
-    form: Form,
-    temperature: float,
-    tolerance: float,
-    first: int,
-    scores: Floats,
-    policy: Floats,
-    gaps: Floats,
-) -> int:
-    states, actions = scores.shape
-    lanes, steps = 96 if actions < 100 else 8, 0
-    tile = new_tile(actions, lanes)
-    for i in range(0, states, lanes):
-        some = slice(i, i + lanes)
-        steps += maximize_tile(
-            form, temperature, tolerance, first + i, scores[some], policy[some], gaps[some], tile
-        )
-    return steps
-
-
 @bare
-def maximize_tile(
+def maximize_states(
     form: Form,
     temperature: float,
     tolerance: float,
@@ -80,42 +62,44 @@ def maximize_tile(
     tile: Tile,
 ) -> int:
     """Fill in ``policy`` and ``gaps`` for the states from ``first`` on. Returns the steps taken."""
-    (lanes, actions), steps = scores.shape, 0
-    score, low, high, p, _, _ = tile
-    _transpose(form.cost, first, lanes, p)
-    _transpose(form.lower, first, lanes, low)
-    _transpose(form.upper, first, lanes, high)
-    for a in range(actions):
-        for i in range(lanes):
-            score[a, i] = scores[i, a] - temperature * p[a, i]
-    pivot = fill(tile, lanes)
-    if temperature and (len(form.exponents) or len(form.cap_weights)):
-        # The multiplier lies near the marginal action's score. Measuring from there, not from the
-        # best score, keeps the digits of the actions that really compete.
+    score, low, high, p, pivot, weights, _ = tile
+    (actions, width), steps = p.shape, 0
+    finite = len(form.exponents) == 1 and (form.exponents[0] == 1 or form.exponents[0] == 2)
+    for done in range(0, len(scores), width):
+        s, lanes = first + done, min(width, len(scores) - done)
+        _transpose(form.cost, s, lanes, p)
+        _transpose(form.lower, s, lanes, low)
+        _transpose(form.upper, s, lanes, high)
         for a in range(actions):
             for i in range(lanes):
-                score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
-        finite = len(form.exponents) == 1 and form.exponents[0] in (1.0, 2.0)
-        for i in range(lanes):
-            capped, forced = _has_barrier(form, first + i), pivot[i] == np.inf
-            if not forced and (capped or (len(form.exponents) and not finite)):
-                gap, taken = search(form, first + i, tile, i, tolerance / temperature)
-                gaps[i], steps = gap * temperature, steps + taken
-            for a in range(actions * (capped or forced)):  # This lane has its answer.
-                low[a, i] = high[a, i] = p[a, i]
-        if finite:
-            _transpose(form.weights, first, lanes, tile.sums)
+                score[a, i] = scores[uint64(done + i), a] - temperature * p[a, i]
+        fill(tile, lanes)
+        if temperature and (len(form.exponents) or len(form.cap_weights)):
+            # The multiplier lies near the marginal action's score. Measuring from there, not from
+            # the best score, keeps the digits of the actions that really compete.
             for a in range(actions):
                 for i in range(lanes):
-                    score[a, i] /= tile.sums[0, i]
-            fix_bounds(tile, lanes, form.exponents[0] == 1)
-    for a in range(actions):
-        for i in range(lanes):
-            policy[i, a] = p[a, i]
+                    score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
+            for i in range(lanes):
+                capped, forced = _has_barrier(form, s + i), pivot[i] == np.inf
+                if not forced and (capped or (len(form.exponents) and not finite)):
+                    gap, taken = search(form, s + i, tile, i, tolerance / temperature)
+                    gaps[done + i], steps = gap * temperature, steps + taken
+                for a in range(actions * (capped or forced)):  # This lane has its answer.
+                    low[a, i] = high[a, i] = p[a, i]
+            if finite:
+                _transpose(form.weights, s, lanes, weights)
+                for a in range(actions):
+                    for i in range(lanes):
+                        score[a, i] /= weights[0, i]
+                fix_bounds(tile, lanes, form.exponents[0] == 1)
+        for a in range(actions):
+            for i in range(lanes):
+                policy[uint64(done + i), a] = p[a, i]
     return steps
 
 
-@inlined
+@bare
 def _transpose(table: Floats, first: int, lanes: int, out: Floats) -> None:
     for a in range(table.shape[1]):
         if len(table) == 1:
@@ -127,7 +111,7 @@ def _transpose(table: Floats, first: int, lanes: int, out: Floats) -> None:
                 out[a, i] = table[row(table, first + i), a]
 
 
-@inlined
+@bare
 def _has_barrier(form: Form, s: int) -> bool:
     found = False
     for k in range(len(form.cap_weights)):

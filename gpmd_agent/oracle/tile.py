@@ -12,7 +12,7 @@ import numpy as np
 
 from gpmd_agent.oracle.form import TINY
 from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import inlined, kernel
+from gpmd_envs.compiled import bare
 
 
 class Tile(NamedTuple):
@@ -20,24 +20,26 @@ class Tile(NamedTuple):
     low: Floats
     high: Floats
     p: Floats
+    pivot: Floats  # (lanes,)
     sums: Floats  # (5, lanes) of scratch space, for totals over the actions.
     ends: Floats  # (2, A) of scratch space, for the search.
 
+    @classmethod
+    def empty(cls, actions: int, lanes: int) -> "Tile":
+        score, low, high, p = np.empty((4, actions, lanes))
+        return cls(
+            score, low, high, p, np.empty(lanes), np.empty((5, lanes)), np.empty((2, actions))
+        )
 
-@kernel
-def new_tile(actions: int, lanes: int) -> Tile:
-    x = np.empty((4, actions, lanes))
-    return Tile(x[0], x[1], x[2], x[3], np.empty((5, lanes)), np.empty((2, actions)))
 
-
-@inlined
-def fill(tile: Tile, lanes: int) -> Floats:
+@bare
+def fill(tile: Tile, lanes: int) -> None:
     """Start from the floors, and pour the rest into the best actions first, sharing it at ties.
 
-    Returns the score of the last action that got some, or infinity where there was no choice.
+    The pivot is the score of the last action that got some, or infinity where there was no choice.
     """
-    score, low, high, p, sums, _ = tile
-    level, mass, best, room, spare = sums[0], sums[1], sums[2], sums[3], sums[4]
+    score, low, high, p, level, sums, _ = tile
+    mass, best, room, spare = sums[0], sums[1], sums[2], sums[3]
     for i in range(lanes):
         level[i], mass[i], spare[i] = np.inf, 1.0, -1.0
     for a in range(len(p)):
@@ -75,17 +77,16 @@ def fill(tile: Tile, lanes: int) -> Floats:
                 p[a, i] = filled if score[a, i] == best[i] else held
     for i in range(lanes):
         level[i] += np.inf if spare[i] <= 1e-14 else 0.0
-    return level
 
 
-@inlined
+@bare
 def fix_bounds(tile: Tile, lanes: int, softmax: bool) -> None:
     """Softmax or sparsemax within bounds, by variable fixing (Bitran and Hax, 1981).
 
     Solve without the bounds; the side that is violated more is active at the optimum, so pin those
     actions there and repeat. The scores are clipped where they can no longer matter.
     """
-    score, low, high, p, sums, _ = tile
+    score, low, high, p, _, sums, _ = tile
     mass, total, free, above, below = sums[0], sums[1], sums[2], sums[3], sums[4]
     for a in range(len(p)):
         if softmax:
