@@ -42,7 +42,7 @@ class Chain(NamedTuple):
         return v
 
     def over_relax(self, income: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
-        """Like ``relax``, and several times as fast on most chains. None if it begins to diverge.
+        """A faster ``relax`` that has no guarantee. None if it seems to diverge.
 
         Most of the one-way ``passes`` run against the flow, which is the way that values travel.
         Where the flow goes both ways, values diffuse, and each step is lengthened to hurry them.
@@ -112,11 +112,8 @@ def _merge(
     for pair in pairs:
         size += rows[uint64(pair) + ONE] - rows[uint64(pair)]
     targets, weights = np.empty(size, np.uint32), np.empty(size)
-    diagonal, beside, indptr = (
-        np.empty(states),
-        np.empty((2, states)),
-        np.zeros(states + 1, np.int64),
-    )
+    diagonal, beside = np.empty(states), np.empty((2, states))
+    indptr = np.zeros(states + 1, np.int64)
     slot, count, i = np.full(states, -1), 0, uint64(0)
     for s in range(states):
         first, stay, lower, higher = count, 0.0, 0.0, 0.0

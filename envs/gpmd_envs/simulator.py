@@ -139,6 +139,7 @@ def _roll_out(
     bits, spare, found = np.empty(lanes, uint32), np.empty(lanes, uint32), np.empty(lanes, uint32)
     pair_row = np.empty(lanes, uint64)
     while ended < len(starts):
+        # Collect the rollouts that are over, and start others in their lanes.
         count = uint64(0)
         for i in range(lanes):
             idle[count] = i
@@ -151,6 +152,7 @@ def _roll_out(
                 row[i], stream[i] = starts[uint64(begun)], random_bits(key, first + begun)
                 rollout[i], time[i], discount[i], total[i] = begun, 0, 1.0, 0.0
                 begun += 1
+        # Each stage is a loop of its own: either look-ups that overlap, or sums that vectorize.
         for _ in range(_BURST):
             for i in range(lanes):
                 word = random_bits(stream[i], time[i])
@@ -164,8 +166,9 @@ def _roll_out(
                 draw(alias, pair_row, spare, found, cell)
                 for i in range(lanes):
                     link[i].row = rows[targets[cell[i]]]
-                for i in range(lanes * by_outcome):
-                    link[i].paid += rewards[cell[i]]
+                if by_outcome:
+                    for i in range(lanes):
+                        link[i].paid += rewards[cell[i]]
             for i in range(lanes):
                 live, following, paid = not is_empty(row[i]), link[i].row, link[i].paid
                 total[i] += discount[i] * (paid if live else 0.0)

@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     pairs: Ints
     spans: Ints  # (pairs, 2) Each row's first outcome, and the one after its last.
     size: int  # Outcomes in all.
-    far: bool
+    far: bool  # They are scattered over more memory than a cache holds.
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats) -> "Rows":
@@ -114,12 +114,10 @@ def _sweep(
     for s in range(start, stop):
         future = 0.0
         while i < count and pairs[i] < (s + 1) * actions:
-            a = pairs[i] - s * actions
             if far:
                 fetch(targets, probabilities, spans[min(i + _AHEAD, count - ONE), 0])
-            future += policy[uint64(s), uint64(a)] * dot(
-                targets, probabilities, v, spans[i, 0], spans[i, 1]
-            )
+            chance = policy[uint64(s), uint64(pairs[i] - s * actions)]
+            future += chance * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
             i += ONE
         out[uint64(s)] = income[uint64(s)] + gamma * future
 
@@ -127,11 +125,8 @@ def _sweep(
 @bare
 def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
     for i in range(len(ends)):
-        fetch(
-            model.targets,
-            model.probabilities,
-            spans[min(uint64(i) + _AHEAD, uint64(len(ends) - 1)), 0],
-        )
+        later = min(uint64(i) + _AHEAD, uint64(len(ends) - 1))
+        fetch(model.targets, model.probabilities, spans[later, 0])
         shift = uint64(ends[i] - spans[i, 1])
         for k in range(uint64(spans[i, 0]), uint64(spans[i, 1])):
             shelf.targets[k + shift] = model.targets[k]
@@ -140,5 +135,6 @@ def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
 
 @bare
 def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
+    """Point the spans at the rows' copies."""
     for i, pair in enumerate(pairs):
         spans[i, 0], spans[i, 1] = ends[pair] - (spans[i, 1] - spans[i, 0]), ends[pair]

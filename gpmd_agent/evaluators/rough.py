@@ -61,8 +61,9 @@ class RoughEstimator(Estimator):
         if self._shelf is None and self._passes_help and rate > _SLOW:
             choice, tau, q, v = self._last
             kept = choice.backup(q, tau)
+            # The new policy added less than the old one's values were still short of.
             stalled = bool((improved - kept).max() < np.ptp(kept - v) / 2)
-            self._passes_help = not (stalled and self._stalled)
+            self._passes_help = not (stalled and self._stalled)  # Twice in a row.
         self._stalled, self._waited = stalled, self._waited + 1
         if self._waited > _PATIENCE:
             self._tolerance, self._passes_help = self._finest, False

@@ -85,8 +85,9 @@ def maximize_states(
                 if not forced and (capped or (len(form.exponents) and not finite)):
                     gap, taken = search(form, s + i, tile, i, tolerance / temperature)
                     gaps[done + i], steps = gap * temperature, steps + taken
-                for a in range(actions * (capped or forced)):  # This lane has its answer.
-                    low[a, i] = high[a, i] = p[a, i]
+                if capped or forced:  # This lane has its answer, so pin it there.
+                    for a in range(actions):
+                        low[a, i] = high[a, i] = p[a, i]
             if finite:
                 _transpose(form.weights, s, lanes, weights)
                 for a in range(actions):
