@@ -39,12 +39,12 @@ def dot(targets: Ints, weights: Floats, v: Floats, first: int, last: int) -> flo
     """Σ weights[k]·v[targets[k]] over one compressed row."""
     # Unsigned indices spare Numba its check for negative ones; two sums can be added up at once.
     k, end, even, odd = uint64(first), uint64(last), 0.0, 0.0
-    while k + ONE < end:
+    if (end - k) & ONE:
+        even, k = weights[k] * v[targets[k]], k + ONE
+    while k < end:
         even += weights[k] * v[targets[k]]
         odd += weights[k + ONE] * v[targets[k + ONE]]
         k += uint64(2)
-    if k < end:
-        even += weights[k] * v[targets[k]]
     return even + odd
 
 

@@ -50,7 +50,7 @@ def finite_horizon_values(dynamics: Dynamics, policy: Floats, income: Floats, st
     rows = Rows.of(dynamics, policy)
     v: Floats = np.zeros(len(income))
     for _ in range(steps):
-        v, low, high = rows.sweep(income, 1.0, v)
+        v, low, high, _ = rows.sweep(income, 1.0, v)
         if low == high == 0:
             break
     return v

@@ -12,6 +12,13 @@ from gpmd_envs.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
 _AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
 
 
+class Swept(NamedTuple):
+    v: Floats
+    low: float  # The least change,
+    high: float  # the greatest,
+    size: float  # and the largest value in magnitude.
+
+
 class Rows(NamedTuple):
     """The rows that a policy takes, and where they lie in ``dynamics``."""
 
@@ -28,12 +35,12 @@ class Rows(NamedTuple):
         far = streams(dynamics.targets, policy.size)
         return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), far)
 
-    def sweep(self, income: Floats, gamma: float, v: Floats) -> tuple[Floats, float, float]:
-        """income + γP_π v, with the least and the greatest change."""
+    def sweep(self, income: Floats, gamma: float, v: Floats) -> Swept:
         out, padded = np.empty(len(v)), self.dynamics.padded(v)
-        spread(lambda i, j: _sweep(self, income, gamma, padded, out, i, j), len(v), self.size)
-        change = out - v
-        return out, change.min(), change.max()
+        setting = self, income, gamma, padded, out
+        pieces = spread(lambda i, j: _sweep(*setting, i, j), len(v), self.size)
+        lows, highs, sizes = zip(*pieces, strict=True)
+        return Swept(out, min(lows), max(highs), max(sizes))
 
     def iterate(
         self, income: Floats, gamma: float, v: Floats, tolerance: float
@@ -44,18 +51,18 @@ class Rows(NamedTuple):
         """
         previous, survival = np.inf, None
         while True:
-            out, low, high = self.sweep(income, gamma, v)
+            out, low, high, size = self.sweep(income, gamma, v)
             # Without endings the slowest mode is the constant one, and it can be summed in one go.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
                 out += drift * gamma / (1 - gamma)
             residual = max(high - drift, drift - low)
-            if residual <= tolerance or residual <= 2 * ROUNDING * np.abs(out).max():
+            if residual <= tolerance or residual <= 2 * ROUNDING * size:
                 return out, True
             if not residual < 0.8 * previous:
                 if self.dynamics.endless or survival is not None:
                     return out, False
-                survival, residual = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v)))[0], np.inf
+                survival, residual = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v))).v, np.inf
             # With rare endings it is nearly constant. Act as if v had been higher by the constant
             # that leaves no residual on average (aggregation: Bertsekas and Castañon, 1989).
             if survival is not None and (loss := survival @ (1 - survival)) > 1e-12 * len(v):
@@ -107,10 +114,11 @@ def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
 @fused
 def _sweep(
     rows: Rows, income: Floats, gamma: float, v: Floats, out: Floats, start: int, stop: int
-) -> None:
+) -> tuple[float, float, float]:
     (_, targets, probabilities, _), policy, pairs, spans, _, far = rows
     actions, count = policy.shape[1], uint64(len(pairs))
     i = uint64(np.searchsorted(pairs, start * actions))
+    low, high, size = np.inf, -np.inf, 0.0
     for s in range(start, stop):
         future = 0.0
         while i < count and pairs[i] < (s + 1) * actions:
@@ -119,7 +127,10 @@ def _sweep(
             chance = policy[uint64(s), uint64(pairs[i] - s * actions)]
             future += chance * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
             i += ONE
-        out[uint64(s)] = income[uint64(s)] + gamma * future
+        out[uint64(s)] = value = income[uint64(s)] + gamma * future
+        change = value - v[uint64(s)]
+        low, high, size = min(low, change), max(high, change), max(size, abs(value))
+    return low, high, size
 
 
 @bare

@@ -28,8 +28,11 @@ class Form(NamedTuple):
     def of(cls, terms: Terms, actions: int) -> "Form":
         def wide(table: Floats, rows: int = 1) -> Floats:
             shape = max(rows, len(table)), actions
-            fits = table.shape == shape and table.flags.carray
-            return table if fits else np.array(np.broadcast_to(table, shape), order="C")
+            return (
+                table
+                if table.shape == shape and table.flags.carray
+                else np.full(shape, table, float)
+            )
 
         caps = aligned(*(caps for _, caps in terms.barriers)) if terms.barriers else []
         rows = max(map(len, caps), default=1)

@@ -62,7 +62,7 @@ def test_the_shelf_serves_changing_policies_until_it_is_full():
         changed = np.where(rng.random(12_000) < share, rng.integers(5, size=12_000), actions)
         policy = np.eye(5)[changed]
         rows = shelf.rows(policy)
-        swept = rows.sweep((policy * mdp.rewards).sum(axis=1), 0.9, v)[0]
+        swept = rows.sweep((policy * mdp.rewards).sum(axis=1), 0.9, v).v
         np.testing.assert_allclose(swept, (policy * q).sum(axis=1), atol=1e-12)
         shelved.append(rows.dynamics is not mdp.dynamics)
     assert shelved == [True, True, True, True, False, True]
