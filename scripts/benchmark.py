@@ -181,15 +181,15 @@ def learning(scale: float) -> Iterator[Record]:
     import torch
     from stable_baselines3 import PPO
 
-    def learn(task: str) -> GPMD:
-        return GPMD(task, seed=0).learn(steps)
+    def learn(env: gym.Env) -> GPMD:
+        return GPMD(env, seed=0).learn(steps)
 
     torch.set_num_threads(1)  # Its best setting for networks this small.
     steps, ppo_steps = int(100_000 * scale), 2048  # One whole cycle, which is all that PPO repeats.
     for task in TOY_TEXT if scale == 1 else TOY_TEXT[:1]:
         ppo = PPO("MlpPolicy", task, seed=0, device="cpu")
         ours, loop, theirs = race(
-            partial(learn, task),
+            partial(learn, gym.make(task)),
             partial(step_loop, gym.make(task), steps),
             partial(ppo.learn, ppo_steps),
             seconds=25 * scale,
