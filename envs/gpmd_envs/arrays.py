@@ -39,14 +39,17 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def require_memory(size: float, purpose: str) -> None:
-    """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
-    if size < 1e8:
-        return
+def free_memory() -> int:
+    """In bytes, within a container's limit if there is one."""
     free = psutil.virtual_memory().available
     if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
         free = min(free, int(limit) - psutil.Process().memory_info().rss)
-    if size > free:
+    return max(free, 0)
+
+
+def require_memory(size: float, purpose: str) -> None:
+    """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
+    if size >= 1e8 and size > (free := free_memory()):
         raise MemoryError(
             f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
             "free; use a smaller problem or a larger machine"

@@ -32,11 +32,11 @@ _LONGEST_PIECE = 10_000_000
 
 def kernel(function: F, **options: Any) -> F:
     """Compile ``function`` on first use, and keep the machine code on disk where possible."""
-    function.__qualname__ += f"_{_edition(function.__module__):08x}"  # Names the cache's files.
     compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
     try:
+        function.__qualname__ += f"_{_edition(function.__module__):08x}"  # Names the cached file.
         return compile_(cache=True)
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
+    except (OSError, RuntimeError):  # The source is in an archive, or no cache can be written.
         return compile_()
 
 

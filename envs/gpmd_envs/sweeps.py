@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from gpmd_envs.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.arrays import ROUNDING, Floats, Ints, free_memory
 from gpmd_envs.compiled import bare, fused, kernel, spread
 from gpmd_envs.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
 
+_OUTCOME_BYTES = 12
 _AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
 
 
@@ -74,12 +75,14 @@ class Shelf:
     """Copies of the rows in use, side by side, for a run of policies that share most of them.
 
     Picking one row in several out of a large model costs nearly as much as reading them all. The
-    shelf holds a third of the model at most, and only the part that is written takes memory.
+    shelf holds a third of the model at most, and takes no more than a quarter of the free memory.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
         pairs, self._model, self._filled = len(dynamics.indptr) - 1, dynamics, 0
-        room = len(dynamics.targets) // 3 if streams(dynamics.targets, pairs) else 0
+        room = 0
+        if streams(dynamics.targets, pairs):
+            room = min(len(dynamics.targets) // 3, free_memory() // (4 * _OUTCOME_BYTES))
         self._copy = dynamics._replace(
             targets=np.empty(room, np.uint32), probabilities=np.empty(room)
         )

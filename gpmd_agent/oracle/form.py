@@ -28,11 +28,8 @@ class Form(NamedTuple):
     def of(cls, terms: Terms, actions: int) -> "Form":
         def wide(table: Floats, rows: int = 1) -> Floats:
             shape = max(rows, len(table)), actions
-            return (
-                table
-                if table.shape == shape and table.flags.carray
-                else np.full(shape, table, float)
-            )
+            fits = table.shape == shape and table.flags.carray
+            return table if fits else np.full(shape, table, float)
 
         caps = aligned(*(caps for _, caps in terms.barriers)) if terms.barriers else []
         rows = max(map(len, caps), default=1)

@@ -66,3 +66,9 @@ def test_the_shelf_serves_changing_policies_until_it_is_full():
         np.testing.assert_allclose(swept, (policy * q).sum(axis=1), atol=1e-12)
         shelved.append(rows.dynamics is not mdp.dynamics)
     assert shelved == [True, True, True, True, False, True]
+
+
+def test_the_shelf_is_done_without_where_memory_is_short(monkeypatch):
+    monkeypatch.setattr("gpmd_envs.sweeps.free_memory", lambda: 1_000_000)
+    mdp = scattered(12_000, 20)
+    assert Shelf(mdp.dynamics).rows(np.eye(5)[np.zeros(12_000, int)]).dynamics is mdp.dynamics
