@@ -16,12 +16,12 @@ from gpmd_agent.archive import read_archive, write_archive
 from gpmd_agent.evaluators.base import Evaluator
 from gpmd_agent.learner import Learner
 from gpmd_agent.observers import Printer, ProgressBar, observer_for
-from gpmd_agent.problem import ModelProblem
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.settings import Settings
 from gpmd_agent.training import Limits, Observer, Training
 from gpmd_envs.arrays import Bools, Floats
 from gpmd_envs.files import PathLike
+from gpmd_envs.mdp import TabularMDP
 
 
 def _setting(name: str) -> Any:
@@ -286,15 +286,15 @@ class GPMD:
             for each in callbacks
         ]
         if self.tensorboard_log:
-            problem = self._learner.problem
-            observers.append(
-                sb3.Log(
-                    self, self._logger, problem.mdp if isinstance(problem, ModelProblem) else None
-                )
-            )
+            observers.append(sb3.Log(self, self._logger, self._learner.mdp))
         if progress_bar or self.verbose:
             observers.append(ProgressBar(self) if progress_bar else Printer(self))
         return observers
+
+
+def model_of(agent: GPMD) -> TabularMDP:
+    """The table of the agent's environment. One that the learner holds is not verified again."""
+    return agent._learner.mdp or TabularMDP.from_env(agent.env)
 
 
 def _recipe(env: Any) -> dict[str, Any] | None:

@@ -79,6 +79,11 @@ class Learner:
         states, actions = self.labels or (self.observations, self.actions)
         return Axes(states, actions, self.observations.open)
 
+    @property
+    def mdp(self) -> TabularMDP | None:
+        """The model, if the evaluator uses one and it is at hand."""
+        return self.problem.mdp if isinstance(self.problem, ModelProblem) else None
+
     def pose_with_model(self, mdp: TabularMDP) -> None:
         settings = self.settings
         self.problem = ModelProblem(mdp, settings.regularizer, settings.gamma, self.oracle_type)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.horizon import longest_episode
-from gpmd_agent.oracle.oracle import ENTROPY, Oracle
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.arrays import Bools, Floats, Ints, require_memory
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.spaces import Index

@@ -8,7 +8,7 @@ from gpmd_agent.algorithms.loop import Iterate
 from gpmd_agent.evaluators.base import Estimate, Evaluator
 from gpmd_agent.learner import Learner
 from gpmd_agent.oracle import Choice, OracleError
-from gpmd_agent.problem import ModelProblem, OnlineProblem, Problem, normal_form
+from gpmd_agent.problem import OnlineProblem, Problem, normal_form
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
 from gpmd_agent.settings import Settings
 from gpmd_envs.arrays import Floats, Ints
@@ -48,8 +48,8 @@ def described(learner: Learner) -> dict[str, Any]:
         content["estimator"] = learner.estimator.state()
     if isinstance(problem, OnlineProblem):
         return {**content, "states": list(problem.rows), "masks": problem.masks}
-    if isinstance(problem, ModelProblem):
-        content["fingerprint"] = problem.mdp.fingerprint
+    if learner.mdp:
+        content["fingerprint"] = learner.mdp.fingerprint
     return {**content, "available": problem.available, "terminal": problem.terminal}
 
 
@@ -115,10 +115,7 @@ def attach(learner: Learner, env: Any) -> None:
 
 def _certificate(learner: Learner) -> dict[str, Any] | None:
     """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
-    problem = learner.problem
-    large = (
-        isinstance(problem, ModelProblem) and problem.mdp.dynamics.targets.size > _QUICKLY_CERTIFIED
-    )
+    large = learner.mdp and learner.mdp.dynamics.targets.size > _QUICKLY_CERTIFIED
     if (large or learner.estimator is None) and not learner.knows("certificate"):
         return None
     try:

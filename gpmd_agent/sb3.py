@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from gpmd_agent.observers import EachStep
 from gpmd_agent.training import Limits, Observer
-from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.env import time_limit
 from gpmd_envs.files import PathLike
 from gpmd_envs.mdp import TabularMDP
 
@@ -95,9 +95,7 @@ class Log(Observer):
         agent, record = self.agent, self.agent.history[-1]
         episode_return = record.get("episode_return")
         if self.mdp is not None:
-            episode_return = self.mdp.episode_return(
-                agent.policy, time_limit(agent.env) or DEFAULT_TIME_LIMIT
-            )
+            episode_return = self.mdp.episode_return(agent.policy, time_limit(agent.env))
         tags = {
             "rollout/ep_rew_mean": episode_return,
             "rollout/ep_len_mean": record.get("episode_length"),

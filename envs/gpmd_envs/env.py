@@ -136,11 +136,11 @@ def plays_its_table(env: Any) -> bool:
     return isinstance(env, TabularEnv) and inherits(TabularEnv)
 
 
-def time_limit(env: Any) -> int | None:
-    """The number of steps after which ``env`` truncates an episode, if it says."""
+def time_limit(env: Any) -> int:
+    """The number of steps after which ``env`` truncates an episode, or else the default."""
     limits = []
     while isinstance(env, gym.Wrapper):
         if isinstance(env, wrappers.TimeLimit):
             limits.append(env._max_episode_steps)
         env = env.env
-    return min(limits, default=None)
+    return min(limits, default=DEFAULT_TIME_LIMIT)

@@ -12,8 +12,8 @@ import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual, advanced
 from gpmd_agent.oracle import Choice, Oracle
-from gpmd_agent.oracle.oracle import ENTROPY
 from gpmd_agent.problem import padded
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.arrays import Floats
 
 _UNDERFLOW = 1e-250
@@ -37,9 +37,13 @@ class ProximalDual(Dual):
         return ProximalDual(scores, advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta)
 
     def choose(self, oracle: Oracle, eps_opt: float) -> Choice:
-        blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia))
+        blend = oracle.with_terms(self._blend(oracle))
         choice = blend.maximize(padded(self.scores, oracle.shape[0]), 1.0, eps_opt)
         return choice._replace(penalty=oracle.penalty(choice.policy))
+
+    def _blend(self, oracle: Oracle) -> Terms:
+        """τh, plus the entropy part of the proximal term."""
+        return oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia)
 
     def _log_policy(self, policy: Floats, oracle: Oracle) -> Floats:
         """log π, recovered from the optimality conditions where π itself has underflowed.
@@ -50,7 +54,7 @@ class ProximalDual(Dual):
         p = np.maximum(padded(policy, states), _UNDERFLOW)
         if not self.inertia:
             return np.log(p)
-        terms = oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia)
+        terms = self._blend(oracle)
         slack = padded(self.scores, states) - terms.gradient(p, oracle.states)
         # At an action that is away from its bounds, the slack equals the multiplier.
         room = np.minimum(p - oracle.lower, np.where(oracle.upper < 1, oracle.upper - p, 1.0))

@@ -16,7 +16,7 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.learner import labels_of
 from gpmd_agent.rules_file import Finder
 from gpmd_envs.arrays import Floats
-from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.env import time_limit
 from gpmd_envs.lanes import frozen_mask
 from gpmd_envs.readers.cells import label
 from gpmd_envs.readers.sheet import read_sheet
@@ -52,7 +52,7 @@ def run(
         returns.mean(),
         stdtrit(episodes - 1, 0.975) * returns.std(ddof=1) / episodes**0.5,
     )
-    limit = time_limit(env) or DEFAULT_TIME_LIMIT
+    limit = time_limit(env)
     summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
     lines = [
         ("played", f"{episodes:,} episodes of {inputs.source}, of at most {limit} steps"),
@@ -66,7 +66,7 @@ def run(
 def play(env: gym.Env, actor: Actor, episodes: int, seed: int) -> Floats:
     """The undiscounted return of each episode."""
     ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
-    returns, limit = np.zeros(episodes), time_limit(env) or DEFAULT_TIME_LIMIT
+    returns, limit = np.zeros(episodes), time_limit(env)
     for episode in range(episodes):
         observation, info = env.reset(seed=None if episode else seed)
         for _ in range(limit):

@@ -18,7 +18,7 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.solving import solve
 from gpmd_envs import TabularMDP
 from gpmd_envs.arrays import Floats
-from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.env import time_limit
 
 
 def run(
@@ -61,7 +61,7 @@ def run(
     )
     report.add_returns(
         mdp,
-        time_limit(env) or DEFAULT_TIME_LIMIT,
+        time_limit(env),
         {"policy": policy, "uniform": mdp.uniform_policy()},
     )
     report.add_certificate(solution.certificate)

@@ -13,7 +13,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.agent import GPMD
+from gpmd_agent.agent import GPMD, model_of
 from gpmd_agent.audit import audit
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.evaluate import play, uniform_actor
@@ -23,7 +23,7 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.learner import labels_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
-from gpmd_envs.env import DEFAULT_TIME_LIMIT, time_limit
+from gpmd_envs.env import time_limit
 from gpmd_envs.files import write_records
 
 _EPISODES = 200  # For the summary, where there is no model.
@@ -62,9 +62,9 @@ def run(
     )
 
     mdp = None
-    with suppress(ValueError):  # For the report alone: the learner is not shown this model.
-        mdp = TabularMDP.from_env(agent.env)
-    limit = time_limit(agent.env) or DEFAULT_TIME_LIMIT
+    with suppress(ValueError):  # For the report: a learner without a model is not shown it.
+        mdp = model_of(agent)
+    limit = time_limit(agent.env)
     callbacks = [
         *([_Scorer(mdp, limit)] if mdp else []),
         _Checkpoints(agent, folder, checkpoint_every),

@@ -14,7 +14,6 @@ from gpmd_agent.oracle import Choice
 from gpmd_agent.problem import ModelProblem, checked_number
 from gpmd_envs.arrays import Floats, Ints, require_count, require_memory
 from gpmd_envs.compiled import kernel
-from gpmd_envs.linear import average
 from gpmd_envs.simulator import Simulator
 
 _GROWTH = 0.1  # Of the batch, at each iteration.
@@ -134,7 +133,7 @@ class _RolloutEstimator(Estimator):
             error = gamma * error + errors.deviation(variance, draws, width).max()
             noise += variance.max() / draws
         q.ravel()[self.pairs], self._largest_q = mean, float(np.abs(mean).max())
-        v = average(choice.policy, q) - charge
+        v = choice.backup(q, tau)
         details = {"rollouts": n, "horizon": batch.horizon}
         return Estimate(q, v, float(self.mdp.initial @ v), float(error), math.sqrt(noise), details)
 

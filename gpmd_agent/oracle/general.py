@@ -11,7 +11,7 @@ import numpy as np
 
 from gpmd_agent.oracle import separable
 from gpmd_agent.oracle.form import Form, penalties
-from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.arrays import Bools, Floats, Ints
 from gpmd_envs.compiled import kernel
 from gpmd_envs.linear import average
@@ -45,7 +45,7 @@ def _proximal_gradient(
     known = Form.of(terms, actions)
     damped = Form.of(terms + Terms(powers={2.0: 0.0}), actions)
     squares = damped.exponents == 2
-    spread_out = Form.of(terms.scaled(0) + Terms(powers={1.0: 1.0}), actions)
+    spread_out = Form.of(terms.scaled(0) + ENTROPY, actions)
     x, _, _ = separable.maximize(spread_out, np.zeros(scores.shape), 1.0, 0.0)
     value, slope = terms.custom_value(x, states), _slope(terms, x, states)
     if not (np.isfinite(value).all() and np.isfinite(slope).all()):

@@ -9,11 +9,10 @@ import numpy as np
 from gpmd_agent.oracle import general, separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.arrays import ROUNDING, Bools, Floats, Ints
 from gpmd_envs.linear import average
 
-ENTROPY = Terms(powers={1.0: 1.0})
 _SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.
 
 

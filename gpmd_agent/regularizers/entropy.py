@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 
 
 @dataclass(frozen=True, repr=False)
@@ -13,7 +13,7 @@ class Entropy(BuiltIn):
     """h(p) = Σ p log p. Every allowed action keeps some probability."""
 
     def terms(self, axes: Axes) -> Terms:
-        return Terms(powers={1.0: 1.0})
+        return ENTROPY
 
 
 @dataclass(frozen=True, repr=False)

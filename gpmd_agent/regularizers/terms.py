@@ -111,5 +111,8 @@ class Terms:
         return total
 
 
+ENTROPY = Terms(powers={1.0: 1.0})
+
+
 def _deformed_log(p: Floats, q: float) -> Floats:
     return np.log(p) if q == 1 else np.expm1((q - 1) * np.log(p)) / (q - 1)
