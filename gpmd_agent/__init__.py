@@ -9,21 +9,24 @@ from typing import TYPE_CHECKING
 from gpmd_envs.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from gpmd_agent.agent import GPMD
+    from gpmd_agent.agent.gpmd import GPMD
+    from gpmd_agent.agent.loading import load
     from gpmd_agent.algorithms.budgets import Budget
-    from gpmd_agent.algorithms.certificate import Certificate
-    from gpmd_agent.fitting import Fit, fit
-    from gpmd_agent.solving import Solution, solve
+    from gpmd_agent.certificates.certificate import Certificate
+    from gpmd_agent.logs.fitting import Fit, fit
+    from gpmd_agent.planning.solution import Solution
+    from gpmd_agent.planning.solving import solve
 
 __version__ = "0.1.0"
-__all__ = ["GPMD", "Budget", "Certificate", "Fit", "Solution", "fit", "solve"]
+__all__ = ["GPMD", "Budget", "Certificate", "Fit", "Solution", "fit", "load", "solve"]
 _HOMES = {
-    "GPMD": "agent",
+    "GPMD": "agent.gpmd",
     "Budget": "algorithms.budgets",
-    "Certificate": "algorithms.certificate",
-    "Fit": "fitting",
-    "Solution": "solving",
-    "fit": "fitting",
-    "solve": "solving",
+    "Certificate": "certificates.certificate",
+    "Fit": "logs.fitting",
+    "Solution": "planning.solution",
+    "fit": "logs.fitting",
+    "load": "agent.loading",
+    "solve": "planning.solving",
 }
 __getattr__ = on_first_use(__name__, _HOMES)

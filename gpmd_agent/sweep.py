@@ -17,7 +17,7 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gpmd_envs.files import PathLike, replacing, write_json, write_records
+from gpmd_envs.files.writing import PathLike, replacing, write_json, write_records
 
 __all__ = ["Sweep", "SweepError", "sweep_parser"]
 

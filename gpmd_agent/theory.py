@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpmd_agent.algorithms.loop import stage_length
-from gpmd_agent.problem import checked_number
 from gpmd_agent.regularizers import KL, Entropy, Regularizer, Tsallis
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.arrays import require_count
+from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.mdp import TabularMDP
 
 __all__ = ["Bound", "initial_error", "stage_iterations", "theorem1", "theorem2", "theorem3"]

@@ -28,7 +28,7 @@ from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import TabularMDP
-from gpmd_envs.simulator import Simulator
+from gpmd_envs.numerics.simulator import Simulator
 
 GAMMA, TOL, TAU, CAP = 0.99, 1e-6, 1e-2, 0.8
 HORIZON = 200
@@ -163,7 +163,7 @@ def sampling(scale: float) -> Iterator[Record]:
         }
         for name, policy in policies.items():
             ours, loop, *peers = race(
-                partial(our_rollouts, Simulator(mdp), policy, starts),
+                partial(our_rollouts, mdp.simulator(), policy, starts),
                 partial(step_loop, gym.make("FrozenLake8x8-v1"), loop_steps),
                 *(partial(numpy_rollouts(mdp, policy, method), fewer) for method in methods),
                 seconds=6 * scale,

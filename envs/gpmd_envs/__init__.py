@@ -1,7 +1,7 @@
 """Finite Markov decision processes, and the Gymnasium environments built on them.
 
 Importing the package registers the ``gpmd/...`` ids. The rest loads on first use, which keeps
-Numba out of programs that only need the ids.
+Numba out of programs that only need the ids. Nothing here imports ``gpmd_agent``.
 """
 
 from typing import TYPE_CHECKING
@@ -11,11 +11,11 @@ from gymnasium import register
 from gpmd_envs.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from gpmd_envs.env import TabularEnv
     from gpmd_envs.mdp import TabularMDP
+    from gpmd_envs.play.env import TabularEnv
 
 __all__ = ["TabularEnv", "TabularMDP"]
-__getattr__ = on_first_use(__name__, {"TabularEnv": "env", "TabularMDP": "mdp"})
+__getattr__ = on_first_use(__name__, {"TabularEnv": "play.env", "TabularMDP": "mdp"})
 
 register("gpmd/RandomMDP-v0", "gpmd_envs.tasks.random_mdp:RandomMDP", max_episode_steps=200)
 register(

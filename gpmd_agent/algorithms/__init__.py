@@ -1,1 +1,4 @@
-"""The mirror-descent loop, the schedules around it, and what can be proved of its answers."""
+"""The one mirror-descent loop, its duals, and the schedules and searches around it.
+
+Imports ``evaluators`` and the layers below it. It does no input or output.
+"""

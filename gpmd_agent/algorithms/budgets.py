@@ -14,15 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, linprog
 
-from gpmd_agent.algorithms.certificate import Certificate
 from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.exact import evaluate
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import ModelProblem, checked_number
+from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.tables import Table, checked_table
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.arrays import Floats
-from gpmd_envs.linear import occupancy
+from gpmd_envs.checks import checked_number
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.linear import occupancy
 
 _ROUNDS = 500
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
@@ -43,12 +44,6 @@ class Budget:
         checked_number("limit", self.limit, -math.inf, math.inf, "()")
 
 
-class Budgeted(NamedTuple):
-    optimum: Optimum
-    costs: Floats
-    prices: Floats
-
-
 class _Column(NamedTuple):
     policy: Floats
     visits: Floats  # (S,), discounted.
@@ -58,7 +53,7 @@ class _Column(NamedTuple):
 
 def optimize_within(
     problem: ModelProblem, tau: float, tol: float, budgets: Sequence[Budget]
-) -> Budgeted:
+) -> Optimum:
     return _Search(problem, tau, budgets).run(tol)
 
 
@@ -72,7 +67,7 @@ class _Search:
         self.scales = np.where(largest > 0, largest, 1.0)
         self.columns: list[_Column] = []
 
-    def run(self, tol: float) -> Budgeted:
+    def run(self, tol: float) -> Optimum:
         problem, oracle = self.problem, self.problem.oracle
         safe = self._safest()
         prices, ceiling, guess = np.zeros(len(self.limits)), math.inf, None
@@ -97,8 +92,8 @@ class _Search:
         exact = evaluate(problem, choice, self.tau)
         basis = "the dual bound at the shadow prices, in the known model"
         certificate = Certificate(max(float(ceiling) - exact.start_value, 0.0), 1.0, basis)
-        optimum = Optimum(choice, exact.q, exact.v, certificate, self.iterations)
-        return Budgeted(optimum, self.limits + best.excess * self.scales, shadow_prices)
+        costs = self.limits + best.excess * self.scales
+        return Optimum(choice, exact.q, exact.v, certificate, self.iterations, costs, shadow_prices)
 
     def _safest(self) -> _Column:
         """The policy whose worst excess is least. Refuses limits that no policy keeps."""

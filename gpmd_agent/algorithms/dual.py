@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.oracle import Choice, Oracle
-from gpmd_agent.problem import padded
-from gpmd_envs.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, padded
 
 _GREEDY = 1e200  # Beyond this a precision no longer changes the policy, and it could overflow.
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.algorithms.certificate import Certificate, from_residuals, rounding
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.from_model import from_residuals, rounding
 from gpmd_agent.evaluators.rough import RoughEstimator
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import ModelProblem
-from gpmd_envs.arrays import Floats
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import Floats
 
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
 
@@ -22,6 +23,8 @@ class Optimum(NamedTuple):
     v: Floats
     certificate: Certificate
     iterations: int
+    costs: Floats = np.zeros(0)  # Of each budget,
+    prices: Floats = np.zeros(0)  # and its shadow price.
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
@@ -33,9 +36,8 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     nothing = np.zeros((0, problem.mdp.n_actions))
     start = Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)
     horizon, record, waited = problem.horizon, math.inf, 0
-    for number, choice, _, _, _, estimate in descend(
-        estimator, start, math.inf, 0.1 * tol / horizon
-    ):
+    for iterate in descend(estimator, start, math.inf, 0.1 * tol / horizon):
+        number, choice, estimate = iterate.number, iterate.choice, iterate.estimate
         assert estimate is not None
         q, v = estimate.q, estimate.v
         own = choice.backup(q, tau)

@@ -7,7 +7,7 @@ from itertools import count, islice
 from typing import NamedTuple
 
 from gpmd_agent.algorithms.dual import Dual
-from gpmd_agent.evaluators.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
 from gpmd_agent.oracle import Choice
 
 _SAMPLED_STAGE = 4

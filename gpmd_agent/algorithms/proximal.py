@@ -12,9 +12,8 @@ import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual, advanced
 from gpmd_agent.oracle import Choice, Oracle
-from gpmd_agent.problem import padded
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
-from gpmd_envs.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, padded
 
 _UNDERFLOW = 1e-250
 

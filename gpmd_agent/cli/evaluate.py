@@ -9,20 +9,20 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import stdtrit
 
-from gpmd_agent.agent import GPMD
+from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.session import Session
-from gpmd_agent.learner import labels_of
-from gpmd_agent.rules_file import Finder
-from gpmd_envs.arrays import Floats
-from gpmd_envs.env import time_limit
-from gpmd_envs.lanes import frozen_mask
-from gpmd_envs.readers.cells import label
-from gpmd_envs.readers.sheet import read_sheet
-from gpmd_envs.spaces import Index
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.regularizers.rules_file import Finder
+from gpmd_envs.files.cells import label
+from gpmd_envs.files.sheet import read_sheet
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.lanes import frozen_mask
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.wrappers import time_limit
 
-Actor = Callable[[Any, Any], Any]  # (observation, mask or None) -> action
+Chooser = Callable[[Any, Any], Any]  # (observation, mask or None) -> action
 
 
 def run(
@@ -63,7 +63,7 @@ def run(
     )
 
 
-def play(env: gym.Env, actor: Actor, episodes: int, seed: int) -> Floats:
+def play(env: gym.Env, actor: Chooser, episodes: int, seed: int) -> Floats:
     """The undiscounted return of each episode."""
     ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
     returns, limit = np.zeros(episodes), time_limit(env)
@@ -78,19 +78,19 @@ def play(env: gym.Env, actor: Actor, episodes: int, seed: int) -> Floats:
     return returns
 
 
-def uniform_actor(env: gym.Env, seed: int) -> Actor:
+def uniform_actor(env: gym.Env, seed: int) -> Chooser:
     return _table_actor(env, {}, seed)
 
 
-def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Actor:
-    if len(labels_of(env)[1]) != len(agent.actions):
+def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
+    if len(Frame.of_env(env).actions) != len(agent.actions):
         raise ValueError(
             f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
         )
     return lambda seen, mask: agent.predict(seen, deterministic=deterministic, action_masks=mask)[0]
 
 
-def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Actor:
+def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Chooser:
     """Plays ``rows``, and uniformly in a state that has none."""
     states, actions = (
         Index(env.observation_space, "observation", np.inf),
@@ -112,10 +112,10 @@ def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Actor:
 
 
 def _read_policy(path: Path, env: gym.Env) -> dict[int, Floats]:
-    labels = labels_of(env)
+    axes = Frame.of_env(env).axes
     states, actions, policy = (
-        Finder("state", labels[0]),
-        Finder("action", labels[1]),
+        Finder("state", axes.states),
+        Finder("action", axes.actions),
         dict[int, Floats](),
     )
     names = "state", "action", "probability"
@@ -123,6 +123,6 @@ def _read_policy(path: Path, env: gym.Env) -> dict[int, Floats]:
         for state, action, p in zip(
             rows.columns["state"], rows.columns["action"], rows.numbers("probability"), strict=True
         ):
-            row = policy.setdefault(states.place(label(state)), np.zeros(len(labels[1])))
+            row = policy.setdefault(states.place(label(state)), np.zeros(len(axes.actions)))
             row[actions.place(label(action))] = p
     return policy

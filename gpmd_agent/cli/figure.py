@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpmd_envs.arrays import Floats
-from gpmd_envs.files import label_text, replacing
+from gpmd_envs.files.writing import label_text, replacing
+from gpmd_envs.numerics.arrays import Floats
 
 _MOST_STATES, _MOST_LABELS = 1000, 25
 _TILES = {b"F": "#e8f1f8", b"S": "#fbe7b2", b"H": "#44505c", b"G": "#8fd19e"}

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gpmd_agent.audit import audit
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
-from gpmd_agent.fitting import THIN, fit
+from gpmd_agent.logs.fitting import THIN, fit
+from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.readers.log_file import read_log
+from gpmd_envs.files.log_table import read_log
 
 
 def run(session: Session, inputs: Inputs, gamma: float, tau: float | None, output: Output) -> None:
@@ -17,7 +17,7 @@ def run(session: Session, inputs: Inputs, gamma: float, tau: float | None, outpu
     log = read_log(inputs.source, inputs.encoding, inputs.decimal)
     labels = log.states, log.actions
     regularizer, tau = parsing.make_regularizer(
-        inputs, parsing.rule_tables(inputs, labels), None, tau
+        inputs, parsing.rule_tables(inputs, Axes(*labels)), None, tau
     )
     result = fit(log, regularizer, tau=tau, gamma=gamma)
 
@@ -49,5 +49,6 @@ def run(session: Session, inputs: Inputs, gamma: float, tau: float | None, outpu
 
     folder = run_folder.create(output, inputs)
     run_folder.write_record(folder, "fit", inputs)
+    result.save(folder / run_folder.SOLUTION)
     run_folder.write_policy(folder, *labels, result.policy, result.q, np.flatnonzero(logged))
     report.finish(session, folder)

@@ -8,14 +8,14 @@ from sys import path as module_path
 import gymnasium as gym
 
 from gpmd_agent.cli.options import Inputs
-from gpmd_agent.evaluators.base import Evaluator
-from gpmd_agent.learner import Labels
+from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.regularizers import ActionCost, Regularizer
+from gpmd_agent.regularizers.rules_file import as_regularizer, read_rules
+from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
-from gpmd_agent.rules_file import as_regularizer, read_rules
 from gpmd_envs import TabularEnv, TabularMDP
-from gpmd_envs.arrays import Floats
-from gpmd_envs.env import DEFAULT_TIME_LIMIT
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
 
 
 def is_file(source: str) -> bool:
@@ -45,9 +45,11 @@ def make_env(inputs: Inputs) -> gym.Env:
         raise ValueError(f"cannot make the environment {inputs.source!r}: {error}") from None
 
 
-def rule_tables(inputs: Inputs, labels: Labels, path: Path | None = None) -> dict[str, Floats]:
+def rule_tables(inputs: Inputs, axes: Axes, path: Path | None = None) -> dict[str, Floats]:
     path = path or inputs.rules
-    return read_rules(path, *labels, inputs.encoding, inputs.decimal) if path else {}
+    return (
+        read_rules(path, axes.states, axes.actions, inputs.encoding, inputs.decimal) if path else {}
+    )
 
 
 def make_regularizer(

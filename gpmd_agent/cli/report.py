@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
-from gpmd_agent.algorithms.certificate import Certificate
-from gpmd_agent.audit import RuleReport
+from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.session import Session
+from gpmd_agent.planning.solution import Solution
+from gpmd_agent.planning.solving import solve
 from gpmd_agent.regularizers import Regularizer
-from gpmd_agent.solving import Solution, solve
+from gpmd_agent.regularizers.audit import RuleReport
 from gpmd_envs import TabularMDP
-from gpmd_envs.arrays import Floats
-from gpmd_envs.files import label_text, write_json
+from gpmd_envs.files.writing import label_text, write_json
+from gpmd_envs.numerics.arrays import Floats
 
 _SHOWN = 3
 

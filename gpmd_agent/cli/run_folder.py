@@ -12,15 +12,16 @@ import numpy as np
 
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.parsing import is_file
-from gpmd_envs.arrays import Floats
-from gpmd_envs.files import label_text, write_csv, write_json
+from gpmd_envs.files.writing import label_text, write_csv, write_json
+from gpmd_envs.numerics.arrays import Floats
 
-AGENT, FIGURE, HISTORY, POLICY, RECORD, SUMMARY = FILES = (
+AGENT, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY = FILES = (
     "agent.zip",
     "figure.png",
     "history.csv",
     "policy.csv",
     "run.json",
+    "solution.zip",
     "summary.json",
 )
 _NEGLIGIBLE = 1e-12

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import typer
 
-from gpmd_envs.files import strict_json
+from gpmd_envs.files.writing import strict_json
 
 MISTAKE, INTERRUPTED = 2, 130
 _MISTAKES = (ValueError, OSError, MemoryError, gym.error.Error)

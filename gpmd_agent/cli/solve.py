@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from gpmd_agent.algorithms.budgets import Budget
-from gpmd_agent.audit import audit
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.figure import draw
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
-from gpmd_agent.learner import Labels, labels_of
+from gpmd_agent.planning.solving import solve
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.solving import solve
 from gpmd_envs import TabularMDP
-from gpmd_envs.arrays import Floats
-from gpmd_envs.env import time_limit
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.wrappers import time_limit
 
 
 def run(
@@ -32,14 +32,16 @@ def run(
 ) -> None:
     run_folder.check_free(output)
     env = parsing.make_env(inputs)
-    labels = labels_of(env)
-    mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, labels)
-    budgets = [_budget(flag, inputs, labels, tables) for flag in budget_flags]
+    axes = (frame := Frame.of_env(env, listed=True)).axes
+    labels = axes.states, axes.actions
+    mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, axes)
+    budgets = [_budget(flag, inputs, axes, tables) for flag in budget_flags]
     if any("=" not in flag for flag in budget_flags):
         del tables["cost"]  # It is limited, and so it is not charged as well.
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
     started = time.perf_counter()
     solution = solve(mdp, regularizer, tau=tau, gamma=gamma, tol=tol, budgets=budgets)
+    solution = solution._in(frame)
     seconds, policy = time.perf_counter() - started, solution.policy
 
     report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=tau)
@@ -65,7 +67,7 @@ def run(
         {"policy": policy, "uniform": mdp.uniform_policy()},
     )
     report.add_certificate(solution.certificate)
-    report.add_rules(audit(regularizer, Axes(*labels), policy, solution.q, mdp.playable))
+    report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
     report.summary["budgets"] = []
     for budget, cost, price in zip(budgets, solution.costs, solution.shadow_prices, strict=True):
         report.summary["budgets"].append(
@@ -79,6 +81,7 @@ def run(
 
     folder = run_folder.create(output, inputs)
     run_folder.write_record(folder, "solve", inputs)
+    solution.save(folder / run_folder.SOLUTION)
     run_folder.write_policy(folder, *labels, policy, solution.q, np.flatnonzero(~mdp.terminal))
     draw(
         folder / run_folder.FIGURE,
@@ -90,13 +93,13 @@ def run(
     report.finish(session, folder)
 
 
-def _budget(flag: str, inputs: Inputs, labels: Labels, tables: dict[str, Floats]) -> Budget:
+def _budget(flag: str, inputs: Inputs, axes: Axes, tables: dict[str, Floats]) -> Budget:
     path, _, limit = flag.rpartition("=")
     try:
         amount = float(limit)
     except ValueError:
         raise ValueError(f"--budget takes LIMIT or FILE=LIMIT, got {flag!r}") from None
-    tables = parsing.rule_tables(inputs, labels, Path(path)) if path else tables
+    tables = parsing.rule_tables(inputs, axes, Path(path)) if path else tables
     if "cost" not in tables:
         raise ValueError(f"--budget {flag} needs a cost column in {path or 'the --rules file'}")
     return Budget(np.nan_to_num(tables["cost"]), amount)

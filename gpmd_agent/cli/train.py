@@ -13,18 +13,18 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.agent import GPMD, model_of
-from gpmd_agent.audit import audit
+from gpmd_agent.agent.gpmd import GPMD, model_of
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.evaluate import play, uniform_actor
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
-from gpmd_agent.learner import labels_of
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
-from gpmd_envs.env import time_limit
-from gpmd_envs.files import write_records
+from gpmd_envs.files.writing import write_records
+from gpmd_envs.play.wrappers import time_limit
 
 _EPISODES = 200  # For the summary, where there is no model.
 _ENDINGS = {
@@ -85,7 +85,7 @@ def run(
 
 def _new_agent(session: Session, inputs: Inputs, settings: Mapping[str, Any]) -> GPMD:
     env = parsing.make_env(inputs)
-    tables = parsing.rule_tables(inputs, labels_of(env))
+    tables = parsing.rule_tables(inputs, Frame.of_env(env).axes)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
         session.note("the environment suggests caps; to obey them, add --regularizer bounds")

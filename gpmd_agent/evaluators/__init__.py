@@ -1,4 +1,7 @@
-"""Ways to estimate the Q-function of a policy."""
+"""Ways to estimate the Q-function of a policy: a file or a folder for each, and ``shared``.
+
+Imports ``certificates`` and the layers below it. No evaluator runs a loop of its own.
+"""
 
 from gpmd_agent.evaluators.exact import Exact
 from gpmd_agent.evaluators.noisy import Noisy

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.evaluators.base import Estimate, Estimator, Evaluator, State
-from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.from_model import certify
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import ModelProblem
-from gpmd_envs.arrays import Floats
-from gpmd_envs.linear import lookahead, policy_values
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.linear import lookahead, policy_values
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class ExactEstimator(Estimator):
 
     def __init__(self, problem: ModelProblem, meter: Meter, seed: int) -> None:
         super().__init__(problem, meter, seed)
+        self.default_gap = 1e-11 * max(map(abs, problem.mdp.reward_range)) * problem.horizon
         self._guess = np.zeros(problem.mdp.n_states)
         self._last: tuple[Choice, float, Estimate] | None = None
 
@@ -41,6 +44,10 @@ class ExactEstimator(Estimator):
         if self._last is None or self._last[0] is not choice or self._last[1] != tau:
             self._last = choice, tau, evaluate(self.problem, choice, tau, self._guess)
         return self._last[2]
+
+    def certify(self, choice: Choice, policy: Floats, tau: float, guess: Floats) -> Certificate:
+        estimate = self.free_estimate(choice, tau)
+        return certify(self.problem, choice, estimate.q, estimate.v, tau)
 
     def state(self) -> State:
         return {"guess": self._guess}

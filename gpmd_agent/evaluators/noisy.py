@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.evaluators.base import Estimate, Estimator, Evaluator
 from gpmd_agent.evaluators.exact import ExactEstimator
-from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import ModelProblem, checked_number
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.checks import checked_number
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class _NoisyEstimator(ExactEstimator):
 
     def __init__(self, settings: Noisy, problem: ModelProblem, meter: Meter, seed: int) -> None:
         super().__init__(problem, meter, seed)
-        self.settings = settings
+        self.settings, self.default_gap = settings, None
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         exact, size = super().estimate(choice, tau, iteration), self.settings.eps_eval

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.evaluators.base import Estimate, Estimator, State
-from gpmd_agent.evaluators.counts import Empirical
-from gpmd_agent.evaluators.meter import Meter
-from gpmd_agent.evaluators.online import Online, OnlineEstimator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.evaluators.shared.online import Online, OnlineEstimator
 from gpmd_agent.oracle import Choice
 from gpmd_agent.oracle.form import Form, charge, row
 from gpmd_agent.oracle.separable import maximize, maximize_states
 from gpmd_agent.oracle.tile import Tile
-from gpmd_agent.problem import OnlineProblem, padded
-from gpmd_envs.arrays import Floats
-from gpmd_envs.chain import Chain
-from gpmd_envs.compiled import kernel
-from gpmd_envs.dynamics import Dynamics, dot
-from gpmd_envs.linear import average, lookahead, policy_values
+from gpmd_agent.problems.met import OnlineProblem
+from gpmd_envs.numerics.arrays import Floats, State, padded
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import Dynamics, dot
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 _HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
 _CYCLE = 3  # One batch in this many is played by the optimistic policy.

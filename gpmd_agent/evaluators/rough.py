@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from gpmd_agent.evaluators.base import Estimate, Estimator
-from gpmd_agent.evaluators.meter import Meter
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import ModelProblem
-from gpmd_envs.arrays import Floats
-from gpmd_envs.chain import DENSE_STATES, Chain
-from gpmd_envs.linear import lookahead
-from gpmd_envs.sweeps import Shelf
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.chain import DENSE_STATES, Chain
+from gpmd_envs.numerics.jacobi import Shelf
+from gpmd_envs.numerics.linear import lookahead
 
 _PASSES = 10
 _PATIENCE = 40  # Iterations for the gap to halve. Rough steps might cycle, and exact ones cannot.

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.evaluators.base import Estimate, Estimator, State
-from gpmd_agent.evaluators.counts import ENDED
-from gpmd_agent.evaluators.meter import Meter
-from gpmd_agent.evaluators.online import Online, OnlineEstimator
-from gpmd_agent.evaluators.player import Steps
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.counts import ENDED
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.evaluators.shared.online import Online, OnlineEstimator
+from gpmd_agent.evaluators.shared.player import Steps
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problem import OnlineProblem, checked_number, padded
-from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import kernel
-from gpmd_envs.linear import average
+from gpmd_agent.problems.met import OnlineProblem
+from gpmd_envs.checks import checked_number
+from gpmd_envs.numerics.arrays import Floats, State, padded
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.linear import average
 
 _MEMORY = 0.7  # The weight that a pair's older returns keep, at each batch that visits it.
 

@@ -1,4 +1,7 @@
-"""The inner problem of a mirror-descent step, solved to a proven accuracy."""
+"""The inner problem of a mirror-descent step, solved to a proven accuracy.
+
+Imports ``regularizers``.
+"""
 
 from gpmd_agent.oracle.general import OracleError
 from gpmd_agent.oracle.oracle import Choice, Oracle

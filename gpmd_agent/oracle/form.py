@@ -7,8 +7,8 @@ import numpy as np
 
 from gpmd_agent.regularizers.tables import aligned
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import bare, inlined, spread
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.compiled import bare, inlined, spread
 
 TINY = 1e-300
 

@@ -12,9 +12,9 @@ import numpy as np
 from gpmd_agent.oracle import separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
-from gpmd_envs.arrays import Bools, Floats, Ints
-from gpmd_envs.compiled import kernel
-from gpmd_envs.linear import average
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.linear import average
 
 _GRADIENT_STEPS = 500
 _PATIENCE = 30  # Gradient steps that may pass without halving the typical gap.

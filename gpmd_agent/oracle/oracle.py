@@ -10,8 +10,8 @@ from gpmd_agent.oracle import general, separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
-from gpmd_envs.arrays import ROUNDING, Bools, Floats, Ints
-from gpmd_envs.linear import average
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
+from gpmd_envs.numerics.linear import average
 
 _SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpmd_agent.oracle.form import TINY, Form, deformed_log, row
 from gpmd_agent.oracle.tile import Tile
-from gpmd_envs.compiled import bare, inlined
+from gpmd_envs.numerics.compiled import bare, inlined
 
 
 @bare

@@ -11,8 +11,8 @@ from numpy import uint64
 from gpmd_agent.oracle.form import Form, row
 from gpmd_agent.oracle.search import search
 from gpmd_agent.oracle.tile import Tile, fill, fix_bounds
-from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import bare, spread
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.compiled import bare, spread
 
 
 def maximize(

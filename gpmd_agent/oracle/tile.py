@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.oracle.form import TINY
-from gpmd_envs.arrays import Floats
-from gpmd_envs.compiled import bare
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.compiled import bare
 
 
 class Tile(NamedTuple):

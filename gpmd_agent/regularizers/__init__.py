@@ -1,4 +1,7 @@
-"""What a policy must obey: convex penalties h_s(p), and hard bounds on p. They add and scale."""
+"""What a policy must obey: convex penalties h_s(p), hard bounds on p, and files of such rules.
+
+The lowest layer: it imports no other part of ``gpmd_agent``, and knows nothing of MDPs.
+"""
 
 from gpmd_agent.regularizers.action_cost import ActionCost
 from gpmd_agent.regularizers.base import Regularizer

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints
 
 
 class Regularizer(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.tables import Axes, Table, checked_table
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)

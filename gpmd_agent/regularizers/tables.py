@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints
 
 Table = Any
 

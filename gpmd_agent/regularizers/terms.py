@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from gpmd_agent.regularizers.tables import aligned, rows_of
-from gpmd_envs.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 
 class Convex(Protocol):

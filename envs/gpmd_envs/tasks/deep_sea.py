@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gpmd_envs.arrays import require_count, require_memory
-from gpmd_envs.env import TabularEnv
+from gpmd_envs.checks import require_count, require_memory
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.outcomes import Outcomes
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.play.env import TabularEnv
 
 
 class DeepSea(TabularEnv):

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.arrays import Floats, Ints, in_pieces, require_count, require_memory
-from gpmd_envs.compiled import kernel
-from gpmd_envs.env import TabularEnv
-from gpmd_envs.linear import lookahead
+from gpmd_envs.checks import require_count, require_memory
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.outcomes import Outcomes
+from gpmd_envs.models.model import Model
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics.arrays import Floats, Ints, in_pieces
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.linear import lookahead
+from gpmd_envs.play.env import TabularEnv
 
 
 class RandomMDP(TabularEnv):
@@ -77,7 +79,7 @@ class ConstrainedMDP(RandomMDP):
         return {} if pair is None else {"cost": float(self.caps.item(pair) < np.inf)}
 
 
-def _optimal_actions(mdp: TabularMDP, gamma: float) -> Ints:
+def _optimal_actions(mdp: Model, gamma: float) -> Ints:
     v = np.zeros(mdp.n_states)
     while True:
         q = lookahead(mdp.dynamics, mdp.rewards, v, gamma)

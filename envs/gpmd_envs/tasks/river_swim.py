@@ -1,9 +1,9 @@
 """RiverSwim (Strehl and Littman, 2008): a small sure reward against a large distant one."""
 
-from gpmd_envs.arrays import require_count
-from gpmd_envs.env import TabularEnv
+from gpmd_envs.checks import require_count
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.outcomes import Outcomes
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.play.env import TabularEnv
 
 LEFT, RIGHT = 0, 1
 

@@ -1,0 +1,52 @@
+"""Checks on arguments and on memory, made once where data enter."""
+
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def checked_number(name: str, value: Any, low: float, high: float, closed: str = "[)") -> float:
+    """Return ``value`` as a float if it lies in the interval, whose ends ``closed`` describes."""
+    valid = isinstance(value, Real) and not isinstance(value, bool)
+    if valid:
+        above = low <= value if closed[0] == "[" else low < value
+        valid = above and (value <= high if closed[1] == "]" else value < high)
+    if not valid:
+        interval = f"{closed[0]}{low:g}, {high:g}{closed[1]}"
+        raise ValueError(f"{name} must be a number in {interval}, got {value!r}")
+    return float(value)
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int. Whole floats pass, since people write ``1e6``."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: str, options: list[str]) -> str:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def free_memory() -> int:
+    """In bytes, within a container's limit if there is one."""
+    free = psutil.virtual_memory().available
+    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
+        free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    return max(free, 0)
+
+
+def require_memory(size: float, purpose: str) -> None:
+    """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
+    if size >= 1e8 and size > (free := free_memory()):
+        raise MemoryError(
+            f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
+            "free; use a smaller problem or a larger machine"
+        )

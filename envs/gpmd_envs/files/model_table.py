@@ -1,0 +1,118 @@
+"""Models as tables with one transition a row."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from warnings import warn
+
+import numpy as np
+
+from gpmd_envs.files.cells import Labels, misspelled, notice_twins
+from gpmd_envs.files.sheet import STEP_COLUMNS, read_sheet
+from gpmd_envs.files.writing import PathLike
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+
+_COLUMNS = {**STEP_COLUMNS, "probability": ("p", "prob"), "initial": (), "idoutcome": ()}
+_REQUIRED = ("state", "action", "next_state", "probability", "reward")
+
+
+@dataclass(frozen=True)
+class ModelTable:
+    """The labels, the start distribution if one is given, and a column for each part of a row."""
+
+    states: list[Hashable]
+    actions: list[Hashable]
+    initial: Floats | None
+    state: Ints
+    action: Ints
+    successor: Ints
+    probability: Floats
+    reward: Floats
+    ends: Bools
+
+
+def read_model(
+    path: PathLike, outcome: int | str | None, encoding: str | None, decimal: str | None
+) -> ModelTable:
+    states, successors, actions, models, chunks = Labels(), Labels(), Labels(), Labels(), []
+    for rows in read_sheet(path, _COLUMNS, _REQUIRED, encoding, decimal):
+        ends, probability = rows.flags("terminated"), rows.numbers("probability")
+        if (bad := (probability < 0) | (probability > 1.001)).any():
+            raise rows.error(
+                bad.argmax(), f"probability {probability[bad][0]:g} is not between 0 and 1"
+            )
+        several = "idoutcome" in rows.columns
+        chunks.append(
+            (
+                rows.codes("idoutcome", models) if several else np.zeros(len(ends), np.int32),
+                np.array(rows.lines),
+                rows.codes("state", states),
+                rows.codes("action", actions),
+                rows.codes("next_state", successors, optional=ends),
+                probability,
+                rows.numbers("reward"),
+                ends,
+                rows.numbers("initial", blank=np.nan),
+            )
+        )
+    model, *columns = map(np.concatenate, zip(*chunks, strict=True))
+    chosen = model == _chosen(path, models, outcome)
+    line, state, action, successor, probability, reward, ends, initial = (
+        c[chosen] for c in columns
+    )
+
+    # States that have rows come first, in their own order; then those that are only entered.
+    successor = np.where(successor < 0, state, states.absorb(successors)[successor])
+    state_labels, (state, successor) = states.finish(state, successor)
+    action_labels, (action,) = actions.finish(action)
+    rowless = np.bincount(state, minlength=len(state_labels)) == 0
+    _check_rowless(path, state_labels, rowless, successor, line)
+    notice_twins(state_labels)
+    notice_twins(action_labels)
+    start = _start(path, state, initial, line, len(state_labels))
+    return ModelTable(
+        state_labels, action_labels, start, state, action, successor, probability, reward, ends
+    )
+
+
+def _chosen(path: PathLike, models: Labels, outcome: int | str | None) -> int:
+    names = models.names
+    if outcome is None and len(names) <= 1:
+        return 0
+    if str(outcome) in names:
+        return names.index(str(outcome))
+    if not names:
+        raise ValueError(f"{path} has no idoutcome column, so there is no outcome to pick")
+    raise ValueError(
+        f"{path} holds {len(names)} model(s), told apart by its idoutcome column "
+        f"({', '.join(names[:10])}); pick one with --outcome {names[0]}, or outcome={names[0]}"
+    )
+
+
+def _check_rowless(
+    path: PathLike, labels: Sequence[Hashable], rowless: Bools, successor: Ints, line: Ints
+) -> None:
+    """A misspelled next state would pass for one that ends the episode, so look, and tell."""
+    if not rowless.any():
+        return
+    if found := misspelled(labels, ~rowless):
+        s, meant = found
+        raise ValueError(
+            f"{path}, line {line[(successor == s).argmax()]}: next_state {labels[s]!r} has no "
+            f"rows, but {meant!r} has; spell them alike"
+        )
+    ending = np.flatnonzero(rowless).tolist()
+    shown = ", ".join(repr(labels[s]) for s in ending[:10]) + ", ..." * (len(ending) > 10)
+    warn(f"{len(ending)} state(s) have no rows, so they end the episode: {shown}", stacklevel=4)
+
+
+def _start(path: PathLike, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:
+    if not (given := ~np.isnan(initial)).any():
+        return None
+    start = np.zeros(size)
+    start[state[given]] = initial[given]
+    if (differs := given & (start[state] != initial)).any():
+        raise ValueError(
+            f"{path}, line {line[differs.argmax()]}: another row gives this state a "
+            "different initial"
+        )
+    return start

@@ -1,0 +1,221 @@
+"""A finite Markov decision process, stored sparsely and checked once.
+
+There are S states and A actions. Taking an action draws an outcome: a successor, a reward, and
+whether the episode ends. An ending belongs to the transition; a *terminal* state is shorthand for
+"every transition into it ends". Nothing is earned or charged afterwards.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from gpmd_envs.checks import require_count
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics import linear
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.dynamics import Dynamics
+from gpmd_envs.numerics.simulator import Simulator
+
+Arguments = dict[str, Any]  # For the constructor: what each source of a model boils down to.
+
+
+class Model:
+    """The checked arrays. ``TabularMDP`` describes the arguments, and adds the other sources."""
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        *,
+        initial: ArrayLike | None = None,
+        terminal: ArrayLike | None = None,
+        available: ArrayLike | None = None,
+        states: Sequence[Hashable] | None = None,
+        actions: Sequence[Hashable] | None = None,
+    ) -> None:
+        given = (
+            transitions if isinstance(transitions, Outcomes) else Outcomes.from_matrix(transitions)
+        )
+        self.shape = self.n_states, self.n_actions = given.shape
+        self.states = _labels("states", states, self.n_states)
+        self.actions = _labels("actions", actions, self.n_actions)
+        self.terminal = _flags("terminal", terminal, self.shape[:1], False)
+        self.available = _flags("available", available, self.shape, True)
+        if (stuck := ~self.available.any(axis=1) & ~self.terminal).any():
+            raise ValueError(
+                f"state {self.states[int(stuck.argmax())]!r} has no available action; "
+                "give it one, or mark it as terminal"
+            )
+        self.available[self.terminal] = True  # A policy needs a row there too, though unused.
+        self.playable = self.available & ~self.terminal[:, None]
+        self.initial = self._checked_start(initial)
+        outcomes = given.within(self.playable).normalized(self.playable, self.name)
+        self.outcomes, self.rewards = self._with_rewards(outcomes, rewards)
+        self.dynamics = self._dynamics()
+
+    def __repr__(self) -> str:
+        return (
+            f"TabularMDP({self.n_states:,} states, {self.n_actions:,} actions, "
+            f"{self.outcomes.successors.size:,} outcomes)"
+        )
+
+    @property
+    def transitions(self) -> sparse.csr_array:
+        """A sparse (S·A, S) copy of the probabilities, including those of steps that end."""
+        held = self.outcomes
+        shape = (self.rewards.size, self.n_states)
+        matrix = sparse.csr_array(
+            (held.probabilities, held.successors, held.indptr), shape, copy=True
+        )
+        matrix.sum_duplicates()
+        return matrix
+
+    @cached_property
+    def reward_range(self) -> tuple[float, float]:
+        """The least and the greatest reward that one step can bring."""
+        paid = (
+            self.rewards[self.playable] if self.outcomes.rewards is None else self.outcomes.rewards
+        )
+        return float(paid.min()), float(paid.max())
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A checksum that tells this model from others. It ignores the last digits."""
+        checksum = crc32(self.dynamics.targets.data, crc32(self.dynamics.indptr.data))
+        for numbers in (self.dynamics.probabilities, self.rewards.ravel()):
+            for start in range(0, numbers.size, 1 << 20):
+                checksum = crc32(numbers[start : start + (1 << 20)].astype("f4").data, checksum)
+        return checksum
+
+    def uniform_policy(self) -> Floats:
+        """The policy that is uniform over each state's available actions."""
+        return self.available / self.available.sum(axis=1, keepdims=True)
+
+    def values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
+        """The exact discounted value of ``policy`` in each state, (S,).
+
+        ``charge`` is taken off the reward of each step in each state: τh(π(s)) gives V_τ.
+        """
+        if not 0 <= gamma <= 1:
+            raise ValueError(f"gamma must lie between 0 and 1, got {gamma}")
+        table = self._checked_policy(policy)
+        income = linear.average(table, self.rewards) - np.where(self.terminal, 0.0, charge)
+        return linear.policy_values(self.dynamics, table, income, float(gamma))
+
+    def q_values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
+        """r + γP``values``, (S, A). The first step is not charged."""
+        return linear.lookahead(
+            self.dynamics, self.rewards, self.values(policy, gamma, charge), float(gamma)
+        )
+
+    def episode_return(self, policy: ArrayLike, max_steps: int) -> float:
+        """The exact expected undiscounted return of an episode that is cut at ``max_steps``."""
+        table, steps = self._checked_policy(policy), require_count("max_steps", max_steps)
+        income = linear.average(table, self.rewards)
+        return float(
+            self.initial @ linear.finite_horizon_values(self.dynamics, table, income, steps)
+        )
+
+    def name(self, pair: int) -> str:
+        """How messages refer to a pair."""
+        state, action = divmod(int(pair), self.n_actions)
+        return f"state {self.states[state]!r}, action {self.actions[action]!r}"
+
+    def simulator(self) -> Simulator:
+        return Simulator(self.dynamics, self.rewards, self.outcomes.rewards)
+
+    def _checked_policy(self, policy: ArrayLike) -> Floats:
+        table = np.ascontiguousarray(policy, float)
+        if table.shape != self.shape:
+            raise ValueError(f"the policy must have shape {self.shape}, got {table.shape}")
+        usable = np.where(self.available, table, 0.0)
+        total = usable.sum(axis=1)
+        valid = (np.abs(table.sum(axis=1) - 1) < 1e-5) & (table.min(axis=1) >= 0) & (total > 0)
+        if not (valid := valid | self.terminal).all():
+            raise ValueError(
+                f"the policy in state {self.states[int(valid.argmin())]!r} is not a probability "
+                "distribution with some available action"
+            )
+        # Unavailable actions are masked out, as they would be in play.
+        return usable / np.where(self.terminal, 1.0, total)[:, None]
+
+    def _checked_start(self, initial: ArrayLike | None) -> Floats:
+        if self.terminal.all():
+            raise ValueError("every state is terminal, so no episode can start")
+        if initial is None:
+            return ~self.terminal / np.sum(~self.terminal)
+        start = np.array(initial, float)
+        if start.shape != (self.n_states,):
+            raise ValueError(f"initial must have shape ({self.n_states},), got {start.shape}")
+        if (bad := ~(start >= 0)).any():
+            state = int(bad.argmax())
+            raise ValueError(
+                f"initial gives state {self.states[state]!r} the chance {start[state]}"
+            )
+        if abs(start.sum() - 1) > 1.001e-3:
+            raise ValueError(f"initial adds up to {start.sum():.6g}, not 1")
+        return start / start.sum()
+
+    def _with_rewards(self, outcomes: Outcomes, rewards: Any) -> tuple[Outcomes, Floats]:
+        if outcomes.rewards is None:
+            table: Any = rewards if sparse.issparse(rewards) else np.asarray(rewards, float)
+            flat = (self.n_states * self.n_actions, self.n_states)
+            if table.shape == self.shape:
+                dense = table.toarray() if sparse.issparse(table) else table
+                expected = np.ascontiguousarray(np.where(self.playable, dense, 0.0))
+            elif table.shape in (flat, (*self.shape, self.n_states)):
+                rows = table.reshape(flat)
+                rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
+                paid = np.asarray(rows[outcomes.pairs, outcomes.successors], float).ravel()
+                outcomes = replace(outcomes, rewards=paid)
+            else:
+                raise ValueError(
+                    f"rewards must have shape {self.shape} or that of the transitions, "
+                    f"got {table.shape}"
+                )
+        if outcomes.rewards is not None:
+            expected = outcomes.total(outcomes.probabilities * outcomes.rewards).reshape(self.shape)
+        if (bad := ~np.isfinite(expected)).any():
+            raise ValueError(
+                f"the reward of {self.name(int(bad.argmax()))} is {expected[bad][0]}; rewards must "
+                "be finite (to rule an action out, mark it as unavailable)"
+            )
+        return outcomes, expected
+
+    def _dynamics(self) -> Dynamics:
+        held = self.outcomes
+        targets, ends = held.successors.view(np.uint32), held.ends
+        if self.terminal.any():
+            entered = self.terminal[held.successors]
+            ends = entered if ends is None else ends | entered
+        if ends is None or not ends.any():
+            return Dynamics(held.indptr, targets, held.probabilities, not self.terminal.any())
+        targets = np.where(ends, np.uint32(self.n_states), targets)
+        return Dynamics(held.indptr, targets, held.probabilities, False)
+
+
+def _labels(name: str, labels: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:
+    if labels is None:
+        return range(size)
+    if len(labels) != size or len(set(labels)) != size:
+        raise ValueError(f"{name} must be {size} different labels, got {len(set(labels))}")
+    if isinstance(labels, range):
+        return labels
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def _flags(name: str, flags: ArrayLike | None, shape: tuple[int, ...], default: bool) -> Bools:
+    if flags is None:
+        return np.full(shape, default)
+    table = np.asarray(flags)
+    if table.shape != shape or not np.isin(table, (0, 1)).all():
+        raise ValueError(
+            f"{name} must be booleans of shape {shape}, got {table.dtype} of shape {table.shape}"
+        )
+    return table.astype(bool, order="C")

@@ -1,0 +1,60 @@
+"""A model from a table with one outcome a row, and back again."""
+
+import numpy as np
+
+from gpmd_envs.files.model_table import ModelTable
+from gpmd_envs.files.writing import label_text
+from gpmd_envs.models.model import Arguments, Model
+from gpmd_envs.models.outcomes import Outcomes
+
+
+def from_table(table: ModelTable) -> Arguments:
+    shape, start = (len(table.states), len(table.actions)), table.initial
+    outcomes = Outcomes.from_rows(
+        shape,
+        table.state,
+        table.action,
+        table.successor,
+        table.probability,
+        table.reward,
+        table.ends,
+    )
+    available = np.diff(outcomes.indptr).reshape(shape) > 0
+    starts = np.zeros(shape[0], bool) if start is None else start > 0
+    return {
+        "transitions": outcomes,
+        "rewards": None,
+        "initial": start,
+        "terminal": ~available.any(axis=1) | outcomes.only_endings(starts),
+        "available": available,
+        "states": table.states,
+        "actions": table.actions,
+    }
+
+
+def as_columns(mdp: Model) -> dict[str, np.ndarray]:
+    held, ended = mdp.outcomes, np.flatnonzero(mdp.terminal)
+    pairs = held.pairs
+    rewards = mdp.rewards.ravel()[pairs] if held.rewards is None else held.rewards
+    ends = mdp.dynamics.targets == mdp.n_states
+
+    def with_terminal(column: np.ndarray, value: object) -> np.ndarray:
+        """A terminal state gets an idle row, which keeps its place even if nothing enters it."""
+        return np.insert(column, held.indptr[ended * mdp.n_actions], value)  # type: ignore[call-overload]
+
+    state = with_terminal(pairs // mdp.n_actions, ended)
+    names, action_names = (
+        np.array(list(map(label_text, x)), object) for x in (mdp.states, mdp.actions)
+    )
+    columns = {
+        "state": names[state],
+        "action": action_names[with_terminal(pairs % mdp.n_actions, 0)],
+        "next_state": names[with_terminal(held.successors, ended)],
+        "probability": with_terminal(held.probabilities, 1.0),
+        "reward": with_terminal(rewards, 0.0),
+    }
+    if not mdp.dynamics.endless:
+        columns["terminated"] = with_terminal(ends.astype(int), 1)
+    if np.ptp(mdp.initial[~mdp.terminal]) or mdp.initial[mdp.terminal].any():
+        columns["initial"] = mdp.initial[state]
+    return columns

@@ -1,0 +1,112 @@
+"""Random bits, and alias tables (Walker's method) that turn 32 of them into one draw.
+
+A table has a row for each distribution and a cell for each of its outcomes. A cell's 32-bit entry
+holds a threshold in its high bits and the alias in its low bits. A probability is thus reproduced
+to about 2⁻³⁰ times the length of its row, at worst.
+
+Random bits are a hash (SplitMix64) of a stream and a position in it, so results do not depend on
+the threads, or on how the work is cut into calls.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import bare, inlined, kernel, spread
+
+_LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
+_GOLDEN = uint64(0x9E3779B97F4A7C15)
+_WIDTH_BITS, _WIDTH = uint64(24), uint64(0xFFFFFF)
+
+
+class Alias(NamedTuple):
+    entries: Ints  # uint32, one for each cell.
+    mask: uint64  # The low bits of an entry, which hold the alias.
+
+    @classmethod
+    def of(cls, indptr: Ints, probabilities: Floats) -> "Alias":
+        widest = int(np.diff(indptr).max())
+        if widest > _WIDTH:
+            raise ValueError(f"cannot sample among {widest:,} outcomes; the limit is {_WIDTH:,}")
+        mask = (1 << (widest - 1).bit_length()) - 1
+        entries = np.empty(len(probabilities), uint32)
+        spread(
+            lambda i, j: _build(indptr[i : j + 1], probabilities, widest, mask, entries),
+            len(indptr) - 1,
+            4 * len(probabilities),
+        )
+        return cls(entries, uint64(mask))
+
+
+@inlined
+def row_of(indptr: Ints, i: int) -> uint64:
+    """Row i's first cell and its width, in one word."""
+    return uint64(indptr[i]) << _WIDTH_BITS | uint64(indptr[i + 1] - indptr[i])
+
+
+@kernel
+def rows_of(indptr: Ints) -> Ints:
+    """Every row's word, and then that of an empty row."""
+    rows = np.zeros(len(indptr), uint64)
+    for i in range(len(indptr) - 1):
+        rows[i] = row_of(indptr, i)
+    return rows
+
+
+@inlined
+def is_empty(row: uint64) -> bool:
+    return not row & _WIDTH
+
+
+@inlined
+def random_bits(stream: uint64, position: Any) -> uint64:
+    z = stream + uint64(position) * _GOLDEN
+    z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return z ^ (z >> uint64(31))
+
+
+@bare
+def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None:
+    """Draw ``cells[i]`` from ``rows[i]`` with the 32 ``bits[i]``. ``found`` is scratch space.
+
+    The bits times the width are a column, and a height in it. The look-ups have a loop to
+    themselves, so that their cache misses overlap and the arithmetic around them vectorizes.
+    The empty row 0 gives some cell of the table, to be ignored.
+    """
+    entries, mask = alias
+    for i in range(len(cells)):
+        cells[i] = (rows[i] >> _WIDTH_BITS) + (uint64(bits[i]) * (rows[i] & _WIDTH) >> HALF)
+    for i in range(len(cells)):
+        found[i] = entries[cells[i]]
+    for i in range(len(cells)):
+        height, entry = uint64(bits[i]) * (rows[i] & _WIDTH) & _LOW, uint64(found[i])
+        own, other = cells[i], (rows[i] >> _WIDTH_BITS) + (entry & mask)
+        cells[i] = own if height | mask < entry else other
+
+
+@kernel
+def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
+    """Vose's construction: top up each short column from a tall one."""
+    height = np.empty(widest)
+    short, tall = np.empty(widest, np.int64), np.empty(widest, np.int64)
+    for row in range(len(indptr) - 1):
+        first, width = indptr[row], indptr[row + 1] - indptr[row]
+        shorts = talls = 0
+        for k in range(width):
+            height[k] = probabilities[first + k] * width
+            entries[first + k] = k  # A full column is its own alias.
+            short[shorts] = tall[talls] = k
+            shorts += height[k] < 1.0
+            talls += height[k] >= 1.0
+        while shorts and talls:
+            shorts -= 1
+            low, high = short[shorts], tall[talls - 1]
+            entries[first + low] = (int(height[low] * 2.0**32) & ~mask) | high
+            height[high] -= 1.0 - height[low]
+            if height[high] < 1.0:
+                talls -= 1
+                short[shorts] = high
+                shorts += 1

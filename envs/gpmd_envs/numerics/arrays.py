@@ -1,0 +1,41 @@
+"""Names for the array types that recur, and copying that Ctrl-C can interrupt."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Ints = NDArray[np.integer[Any]]
+State = dict[str, Any]  # Plain data and arrays, as they are saved.
+
+ROUNDING = float(np.finfo(np.float64).eps)
+_PIECE = 1 << 22
+
+
+def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
+    """A copy of ``array``, or of what to ``keep`` of it.
+
+    One NumPy call that fills a gigabyte of fresh memory could keep Ctrl-C waiting for seconds.
+    """
+    out, filled = np.empty(len(array) if keep is None else np.count_nonzero(keep), dtype), 0
+    for start in range(0, len(array), _PIECE):
+        some = slice(start, start + _PIECE)
+        piece = array[some] if keep is None else array[some][keep[some]]
+        out[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    return out
+
+
+def padded(table: Floats, rows: int) -> Floats:
+    """``table`` with zeros for the states that were met after it was made."""
+    if len(table) == rows:
+        return table
+    return np.concatenate([table, np.zeros((rows - len(table), *table.shape[1:]))])
+
+
+def cumulated(policy: Floats) -> Floats:
+    """Running sums that end in exactly 1, so that an action of probability 0 is never drawn."""
+    sums = policy.cumsum(axis=-1)
+    return sums / sums[..., -1:]

@@ -1,0 +1,181 @@
+"""The Markov chain of one policy, and the solvers for when it mixes slowly."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+from scipy import sparse
+from scipy.linalg import solve_banded
+from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
+
+from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.numerics.compiled import fused, kernel
+from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, in_use
+
+DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
+# A pass reads stale values on one side, and takes them to move by this share of its own step.
+_HURRY = 0.7
+
+
+class Chain(NamedTuple):
+    """The matrix I − γP_π: its diagonal, and the rest negated.
+
+    The entries beside the diagonal are kept apart from the compressed rows, so that a pass can
+    hand a value to the next state in a register.
+    """
+
+    diagonal: Floats
+    beside: Floats  # (2, S) The weights of states s − 1 and s + 1.
+    indptr: Ints
+    targets: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, policy: Floats, gamma: float) -> "Chain":
+        return cls(*_merge(dynamics, in_use(policy), policy, gamma))
+
+    def relax(self, income: Floats, v: Floats, passes: int = 1) -> Floats:
+        """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
+        so that news crosses a corridor either way.
+        """
+        _relax(self, income, v := v.copy(), passes)
+        return v
+
+    def over_relax(self, income: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
+        """A faster ``relax`` that has no guarantee. None if it seems to diverge.
+
+        Most of the one-way ``passes`` run against the flow, which is the way that values travel.
+        Where the flow goes both ways, values diffuse, and each step is lengthened to hurry them.
+        """
+        gain, downward = _plan(self)
+        downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
+        totals = []
+        for k in range(passes):
+            down = (k + 1) * downs // passes > k * downs // passes
+            total, largest = _pass(self, gain, income, v, down)
+            if largest <= tolerance:
+                return v
+            totals.append(total)
+        return v if totals[-1] <= max(totals[: passes // 2]) else None
+
+    def solve(self, income: Floats, v: Floats, tolerance: float) -> Floats:
+        """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
+        size, zero = len(v), np.zeros(len(v))
+        if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.
+            bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
+            return solve_banded((1, 1), bands, income, check_finite=False)
+        if size <= DENSE_STATES:
+            return np.asarray(np.linalg.solve(self._matrix().toarray(), income), float)
+        # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
+        operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
+        for _ in range(6):
+            residual = income - self._times(v)
+            worst = np.abs(residual).max()
+            if worst <= max(tolerance, 8 * ROUNDING * np.abs(v).max()):
+                return v
+            wanted = max(0.3 * tolerance / worst, 1e-12)
+            step, _ = bicgstab(
+                operator, self.relax(residual / worst, zero), rtol=wanted, maxiter=200
+            )
+            if np.isfinite(step).all():
+                v = v + worst * step
+        return spsolve(self._matrix().tocsc(), income)
+
+    def visits(self, initial: Floats) -> Floats:
+        """The expected discounted number of visits to each state."""
+        far = sparse.csr_array(self._far().T)
+        beside = np.array([np.roll(self.beside[1], 1), np.roll(self.beside[0], -1)])
+        rows = far.indptr.astype(np.int64), far.indices.astype(np.uint32), far.data
+        return np.maximum(Chain(self.diagonal, beside, *rows).solve(initial, initial, 0.0), 0.0)
+
+    def _far(self) -> sparse.csr_array:
+        return sparse.csr_array(
+            (self.weights, self.targets.view(np.int32), self.indptr), (len(self.diagonal),) * 2
+        )
+
+    def _times(self, v: Floats) -> Floats:
+        near = self.beside[0] * np.roll(v, 1) + self.beside[1] * np.roll(v, -1)
+        return self.diagonal * v - near - self._far() @ v
+
+    def _matrix(self) -> sparse.csr_array:
+        bands = [-self.beside[0, 1:], self.diagonal, -self.beside[1, :-1]]
+        return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csr") - self._far()
+
+
+@kernel
+def _merge(
+    dynamics: Dynamics, pairs: Ints, policy: Floats, gamma: float
+) -> tuple[Floats, Floats, Ints, Ints, Floats]:
+    """Add up each state's ``pairs`` into one row, with each successor once."""
+    rows, successors, probabilities, _ = dynamics
+    (states, actions), chances, size = policy.shape, policy.reshape(-1), 0
+    for pair in pairs:
+        size += rows[uint64(pair) + ONE] - rows[uint64(pair)]
+    targets, weights = np.empty(size, np.uint32), np.empty(size)
+    diagonal, beside = np.empty(states), np.empty((2, states))
+    indptr = np.zeros(states + 1, np.int64)
+    slot, count, i = np.full(states, -1), 0, uint64(0)
+    for s in range(states):
+        first, stay, lower, higher = count, 0.0, 0.0, 0.0
+        while i < len(pairs) and pairs[i] < (s + 1) * actions:
+            pair, i = uint64(pairs[i]), i + ONE
+            chance = gamma * chances[pair]
+            for k in range(uint64(rows[pair]), uint64(rows[pair + ONE])):
+                target, weight = successors[k], chance * probabilities[k]
+                if target == states:
+                    continue
+                if -1 <= target - s <= 1:
+                    lower += weight if target < s else 0.0
+                    stay += weight if target == s else 0.0
+                    higher += weight if target > s else 0.0
+                elif slot[target] >= first:
+                    weights[uint64(slot[target])] += weight
+                else:
+                    targets[uint64(count)], weights[uint64(count)] = target, weight
+                    slot[target], count = count, count + 1
+        diagonal[s], beside[0, s], beside[1, s], indptr[s + 1] = 1 - stay, lower, higher, count
+    return diagonal, beside, indptr, targets[:count], weights[:count]
+
+
+@kernel
+def _plan(chain: Chain) -> tuple[Floats, float]:
+    """Each state's relaxation factor over its diagonal, and the share that flow to later states."""
+    diagonal, beside, indptr, targets, weights = chain
+    gain, onward = np.empty(len(diagonal)), 0
+    for s in range(len(diagonal)):
+        lower, higher, back, forth = beside[0, s], beside[1, s], 0.0, 0.0
+        for k in range(uint64(indptr[s]), uint64(indptr[s + 1])):
+            back += weights[k] if targets[k] < s else 0.0
+            forth += weights[k] if targets[k] > s else 0.0
+        gain[s] = 1 / (diagonal[s] - _HURRY * (min(lower, higher) + min(back, forth)))
+        onward += int(np.sign(higher + forth - lower - back))
+    return gain, 0.5 + 0.5 * onward / len(diagonal)
+
+
+@kernel
+def _relax(chain: Chain, income: Floats, v: Floats, passes: int) -> None:
+    gain, rounding = 1 / chain.diagonal, ROUNDING * np.abs(v).max()
+    for turn in range(2 * passes):
+        if _pass(chain, gain, income, v, turn % 2 == 0)[1] <= rounding:
+            return
+
+
+@fused
+def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> tuple[float, float]:
+    """Add ``gain`` times its residual to each state's value in turn.
+
+    Returns the total change, and the largest.
+    """
+    diagonal, beside, indptr, targets, weights = chain
+    behind, ahead = beside[int(down)], beside[1 - int(down)]
+    last, stride = uint64(len(v) - 1), uint64(-1 if down else 1)
+    s, total, largest, previous = last if down else uint64(0), 0.0, 0.0, 0.0
+    for _ in range(len(v)):
+        old, following = v[s], s + stride
+        residual = income[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
+        residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
+        # Only one multiply-add waits for the previous state.
+        v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)
+        change = abs(previous - old)
+        s, total, largest = following, total + change, max(largest, change)
+    return total, largest

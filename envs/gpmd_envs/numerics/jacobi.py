@@ -1,0 +1,155 @@
+"""Sweeps v ← income + γP_π v, which find the values of a chain that mixes fast."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from gpmd_envs.checks import free_memory
+from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.numerics.compiled import bare, fused, kernel, spread
+from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
+
+_OUTCOME_BYTES = 12
+_AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
+
+
+class Swept(NamedTuple):
+    v: Floats
+    low: float  # The least change,
+    high: float  # the greatest,
+    size: float  # and the largest value in magnitude.
+
+
+class Rows(NamedTuple):
+    """The rows that a policy takes, and where they lie in ``dynamics``."""
+
+    dynamics: Dynamics
+    policy: Floats
+    pairs: Ints
+    spans: Ints  # (pairs, 2) Each row's first outcome, and the one after its last.
+    size: int  # Outcomes in all.
+    far: bool  # They are scattered over more memory than a cache holds.
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, policy: Floats) -> "Rows":
+        pairs = in_use(policy)
+        far = streams(dynamics.targets, policy.size)
+        return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), far)
+
+    def sweep(self, income: Floats, gamma: float, v: Floats) -> Swept:
+        out, padded = np.empty(len(v)), self.dynamics.padded(v)
+        setting = self, income, gamma, padded, out
+        pieces = spread(lambda i, j: _sweep(*setting, i, j), len(v), self.size)
+        lows, highs, sizes = zip(*pieces, strict=True)
+        return Swept(out, min(lows), max(highs), max(sizes))
+
+    def iterate(
+        self, income: Floats, gamma: float, v: Floats, tolerance: float
+    ) -> tuple[Floats, bool]:
+        """Sweep for as long as that converges fast.
+
+        Returns the values, and whether they reached the tolerance.
+        """
+        previous, survival = np.inf, None
+        while True:
+            out, low, high, size = self.sweep(income, gamma, v)
+            # Without endings the slowest mode is the constant one, and it can be summed in one go.
+            drift = (low + high) / 2 if self.dynamics.endless else 0.0
+            if drift:
+                out += drift * gamma / (1 - gamma)
+            residual = max(high - drift, drift - low)
+            if residual <= tolerance or residual <= 2 * ROUNDING * size:
+                return out, True
+            if not residual < 0.8 * previous:
+                if self.dynamics.endless or survival is not None:
+                    return out, False
+                survival, residual = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v))).v, np.inf
+            # With rare endings it is nearly constant. Act as if v had been higher by the constant
+            # that leaves no residual on average (aggregation: Bertsekas and Castañon, 1989).
+            if survival is not None and (loss := survival @ (1 - survival)) > 1e-12 * len(v):
+                out += survival * (survival @ (out - v) / loss)
+            v, previous = out, residual
+
+
+class Shelf:
+    """Copies of the rows in use, side by side, for a run of policies that share most of them.
+
+    Picking one row in several out of a large model costs nearly as much as reading them all. The
+    shelf holds a third of the model at most, and takes no more than a quarter of the free memory.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        pairs, self._model, self._filled = len(dynamics.indptr) - 1, dynamics, 0
+        room = 0
+        if streams(dynamics.targets, pairs):
+            room = min(len(dynamics.targets) // 3, free_memory() // (4 * _OUTCOME_BYTES))
+        self._copy = dynamics._replace(
+            targets=np.empty(room, np.uint32), probabilities=np.empty(room)
+        )
+        self._ends = np.zeros(pairs if room else 0, np.int64)  # 0 where a row is not on the shelf.
+
+    def rows(self, policy: Floats) -> Rows:
+        rows = Rows.of(self._model, policy)
+        if not rows.far:
+            return rows
+        new = rows.pairs[self._ends.take(rows.pairs) == 0]
+        spans, size = _spans(self._model.indptr, new)
+        if self._filled + size > len(self._copy.targets):
+            return rows
+        ends = self._filled + np.cumsum(spans[:, 1] - spans[:, 0])
+        spread(
+            lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size
+        )
+        self._ends[new], self._filled = ends, self._filled + size
+        _move(rows.spans, rows.pairs, self._ends)
+        return rows._replace(dynamics=self._copy, far=False)
+
+
+@kernel
+def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
+    spans, size = np.empty((len(pairs), 2), np.int64), 0
+    for i, pair in enumerate(pairs):
+        spans[i, 0], spans[i, 1] = indptr[uint64(pair)], indptr[uint64(pair) + ONE]
+        size += spans[i, 1] - spans[i, 0]
+    return spans, size
+
+
+@fused
+def _sweep(
+    rows: Rows, income: Floats, gamma: float, v: Floats, out: Floats, start: int, stop: int
+) -> tuple[float, float, float]:
+    (_, targets, probabilities, _), policy, pairs, spans, _, far = rows
+    actions, count = policy.shape[1], uint64(len(pairs))
+    i = uint64(np.searchsorted(pairs, start * actions))
+    low, high, size = np.inf, -np.inf, 0.0
+    for s in range(start, stop):
+        future = 0.0
+        while i < count and pairs[i] < (s + 1) * actions:
+            if far:
+                fetch(targets, probabilities, spans[min(i + _AHEAD, count - ONE), 0])
+            chance = policy[uint64(s), uint64(pairs[i] - s * actions)]
+            future += chance * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
+            i += ONE
+        out[uint64(s)] = value = income[uint64(s)] + gamma * future
+        change = value - v[uint64(s)]
+        low, high, size = min(low, change), max(high, change), max(size, abs(value))
+    return low, high, size
+
+
+@bare
+def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
+    for i in range(len(ends)):
+        later = min(uint64(i) + _AHEAD, uint64(len(ends) - 1))
+        fetch(model.targets, model.probabilities, spans[later, 0])
+        shift = uint64(ends[i] - spans[i, 1])
+        for k in range(uint64(spans[i, 0]), uint64(spans[i, 1])):
+            shelf.targets[k + shift] = model.targets[k]
+            shelf.probabilities[k + shift] = model.probabilities[k]
+
+
+@bare
+def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
+    """Point the spans at the rows' copies."""
+    for i, pair in enumerate(pairs):
+        spans[i, 0], spans[i, 1] = ends[pair] - (spans[i, 1] - spans[i, 0]), ends[pair]

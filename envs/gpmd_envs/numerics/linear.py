@@ -1,0 +1,79 @@
+"""Linear algebra on sparse dynamics: expectations, policy values and occupancies."""
+
+import numpy as np
+from numpy import uint64
+
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.compiled import bare, fused, spread
+from gpmd_envs.numerics.dynamics import Dynamics, dot, fetch, streams
+from gpmd_envs.numerics.jacobi import Rows
+
+
+def lookahead(dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float) -> Floats:
+    """Return Q = r + γPv. ``rewards`` is (S, A) and ``v`` is (S,)."""
+    q, padded = np.empty(rewards.shape), dynamics.padded(v)
+    arguments = (dynamics, rewards.ravel(), padded, gamma, q.ravel())
+    spread(lambda i, j: _lookahead(*arguments, i, j), q.size, dynamics.targets.size)
+    return q
+
+
+def average(policy: Floats, table: Floats) -> Floats:
+    """Return ⟨π(s), table(s)⟩ for every state."""
+    _average(
+        np.ascontiguousarray(policy), np.ascontiguousarray(table), out := np.empty(len(policy))
+    )
+    return out
+
+
+def policy_values(
+    dynamics: Dynamics,
+    policy: Floats,
+    income: Floats,
+    gamma: float,
+    guess: Floats | None = None,
+    tolerance: float = 0.0,
+) -> Floats:
+    """Solve v = income + γ P_π v, to a residual of about ``tolerance`` or else of rounding."""
+    v = np.zeros(len(income)) if guess is None else guess
+    v, done = Rows.of(dynamics, policy).iterate(income, gamma, v, tolerance)
+    return v if done else Chain.of(dynamics, policy, gamma).solve(income, v, tolerance)
+
+
+def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float) -> Floats:
+    """Return the expected discounted number of visits to each pair, (S, A)."""
+    return Chain.of(dynamics, policy, gamma).visits(initial)[:, None] * policy
+
+
+def finite_horizon_values(dynamics: Dynamics, policy: Floats, income: Floats, steps: int) -> Floats:
+    """Return the expected undiscounted sum of ``income`` over at most ``steps`` steps."""
+    rows = Rows.of(dynamics, policy)
+    v: Floats = np.zeros(len(income))
+    for _ in range(steps):
+        v, low, high, _ = rows.sweep(income, 1.0, v)
+        if low == high == 0:
+            break
+    return v
+
+
+@fused
+def _lookahead(
+    dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float, q: Floats, start: int, stop: int
+) -> None:
+    indptr, targets, probabilities, _ = dynamics
+    far = streams(targets, len(q))
+    for i in range(start, stop):
+        pair = uint64(i)
+        first, last = indptr[pair], indptr[pair + uint64(1)]
+        if far:
+            fetch(targets, probabilities, first + 160)
+        q[pair] = rewards[pair] + gamma * dot(targets, probabilities, v, first, last)
+
+
+@bare
+def _average(policy: Floats, table: Floats, out: Floats) -> None:
+    for s in range(len(out)):
+        total = 0.0
+        for a in range(policy.shape[1]):
+            total += policy[s, a] * table[s, a]
+        out[s] = total

@@ -1,0 +1,228 @@
+"""Compiled sampling from sparse dynamics: whole rollouts, and single steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+from numpy.typing import NDArray
+
+from gpmd_envs.checks import require_memory
+from gpmd_envs.numerics.alias import HALF, Alias, draw, is_empty, random_bits, row_of, rows_of
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import kernel, spread
+from gpmd_envs.numerics.dynamics import Dynamics
+
+_LANES = 256  # Draws that are made together.
+_BURST = 4  # Steps between two searches for lanes whose rollout is over.
+_NEVER = 2.0**-32  # No alias table would draw an action less likely than this.
+_MERGED_CELLS, _STEPS_PER_CELL = 1 << 19, 16  # When a merged table is small, and repays its making.
+_LINK = np.dtype([("row", uint64), ("paid", float)], align=True)
+_Links = NDArray[np.void]
+
+
+class _Model(NamedTuple):
+    indptr: Ints
+    alias: Alias
+    targets: Ints
+    rewards: Floats  # One for each outcome if by_outcome, else one for each pair.
+    by_outcome: bool
+
+
+class Behaviour(NamedTuple):
+    """A policy made ready for sampling: a row of cells for each state, and where each cell leads.
+
+    A cell is an action, and leads to its pair's row in the model, for a second draw. In a
+    ``merged`` table it is an action with its outcome, and leads straight to the next state's row.
+    """
+
+    alias: Alias
+    rows: Ints  # (S + 1,) The last is empty, for an episode that is over.
+    links: _Links  # Each cell's next row, and what it pays net of the charge.
+    merged: bool
+
+
+class Simulator:
+    """Draws transitions in bulk, from any state.
+
+    ``rewards`` is (S, A). Where they differ by outcome, ``paid`` has one for each.
+    """
+
+    def __init__(self, dynamics: Dynamics, rewards: Floats, paid: Floats | None) -> None:
+        indptr, targets, probabilities, _ = dynamics
+        require_memory(8.0 * targets.size, "the simulator")
+        by_outcome, rewards = paid is not None, rewards.ravel() if paid is None else paid
+        self._model = _Model(indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome)
+        self._probabilities = probabilities
+
+    def behaviour(self, policy: Floats, charge: Floats, steps: float = math.inf) -> Behaviour:
+        """Prepare for about ``steps`` steps, of which each in state s costs ``charge[s]``."""
+        widths = np.diff(self._model.indptr) * (policy.ravel() > _NEVER)
+        merged = bool(widths.sum() <= min(_MERGED_CELLS, steps / _STEPS_PER_CELL))
+        indptr, chances, links = self._merged(policy, widths) if merged else self._actions(policy)
+        links["paid"] -= charge.repeat(np.diff(indptr))
+        return Behaviour(Alias.of(indptr, chances), rows_of(indptr), links, merged)
+
+    def roll_out(
+        self, behaviour: Behaviour, starts: Ints, gamma: float, horizon: int, key: int, first: int
+    ) -> tuple[Floats, int]:
+        """Play rollouts ``first``, ``first + 1``, ... from ``starts``, up to ``horizon`` steps.
+
+        A start of S stands for an episode that is already over.
+        Returns their discounted returns net of charges, and the number of transitions drawn.
+        """
+        returns, rows = np.zeros(len(starts)), behaviour.rows[starts]
+        if not horizon:
+            return returns, 0
+        setting = (self._model, behaviour, float(gamma), horizon, uint64(key))
+        steps = spread(
+            lambda i, j: _roll_out(*setting, first + i, rows[i:j], returns[i:j]),
+            len(starts),
+            (1 if behaviour.merged else 4) * len(starts) * horizon,
+        )
+        return returns, sum(steps)
+
+    def step(self, pairs: Ints, key: int, first: int) -> tuple[Ints, Floats]:
+        """Draw one outcome of each of ``pairs``. Returns the outcomes and their rewards."""
+        outcomes = _step(self._model, pairs, uint64(key), first)
+        return outcomes, self._model.rewards[outcomes if self._model.by_outcome else pairs]
+
+    def look_ahead(
+        self, pairs: Ints, draws: int, future: Floats, key: int, counts: Ints
+    ) -> tuple[Floats, Floats]:
+        """Draw ``draws`` outcomes of each of ``pairs``, and add them to ``counts``.
+
+        Returns each pair's sample mean and variance of the reward plus ``future[target]``.
+        """
+        mean, variance = np.empty(len(pairs)), np.empty(len(pairs))
+        setting = (self._model, draws, future, uint64(key), counts)
+        spread(
+            lambda i, j: _look_ahead(*setting, pairs[i:j], mean[i:j], variance[i:j]),
+            len(pairs),
+            len(pairs) * (draws + 50),
+        )
+        return mean, variance
+
+    def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
+        """A cell for each action."""
+        model, links = self._model, np.empty(policy.size, _LINK)
+        links["row"] = rows_of(model.indptr)[:-1]
+        links["paid"] = 0.0 if model.by_outcome else model.rewards
+        return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
+
+    def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
+        """A cell for each of the ``widths[pair]`` outcomes of each pair."""
+        model, firsts = self._model, np.append(0, widths.cumsum())
+        pairs = np.repeat(np.arange(policy.size), widths)
+        outcomes = np.arange(len(pairs)) + (model.indptr - firsts)[pairs]
+        indptr, links = firsts[:: policy.shape[1]].copy(), np.empty(len(pairs), _LINK)
+        links["row"] = rows_of(indptr)[model.targets[outcomes]]
+        links["paid"] = model.rewards[outcomes if model.by_outcome else pairs]
+        return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
+
+
+@kernel
+def _roll_out(
+    model: _Model,
+    behaviour: Behaviour,
+    gamma: float,
+    horizon: int,
+    key: uint64,
+    first: int,
+    starts: Ints,
+    returns: Floats,
+) -> int:
+    """Each lane plays one rollout after another. Between two, it idles without being counted."""
+    _, alias, targets, rewards, by_outcome = model
+    choices, rows, links, merged = behaviour
+    lanes, begun, ended, steps = min(_LANES, len(starts)), 0, 0, 0
+    row, stream, total = np.zeros(lanes, uint64), np.zeros(lanes, uint64), np.zeros(lanes)
+    rollout, time, discount = np.full(lanes, -1), np.zeros(lanes, np.int64), np.zeros(lanes)
+    cell, link, idle = np.empty(lanes, uint64), np.empty(lanes, _LINK), np.empty(lanes, uint64)
+    bits, spare, found = np.empty(lanes, uint32), np.empty(lanes, uint32), np.empty(lanes, uint32)
+    pair_row = np.empty(lanes, uint64)
+    while ended < len(starts):
+        # Collect the rollouts that are over, and start others in their lanes.
+        count = uint64(0)
+        for i in range(lanes):
+            idle[count] = i
+            count += uint64(is_empty(row[i]))
+        for i in idle[:count]:
+            if rollout[i] >= 0:
+                returns[uint64(rollout[i])], rollout[i] = total[i], -1
+                steps, ended = steps + time[i], ended + 1
+            if begun < len(starts):
+                row[i], stream[i] = starts[uint64(begun)], random_bits(key, first + begun)
+                rollout[i], time[i], discount[i], total[i] = begun, 0, 1.0, 0.0
+                begun += 1
+        # Each stage is a loop of its own: either look-ups that overlap, or sums that vectorize.
+        for _ in range(_BURST):
+            for i in range(lanes):
+                word = random_bits(stream[i], time[i])
+                bits[i], spare[i] = word >> HALF, word
+            draw(choices, row, bits, found, cell)
+            for i in range(lanes):
+                link[i] = links[cell[i]]
+            if not merged:
+                for i in range(lanes):
+                    pair_row[i] = link[i].row
+                draw(alias, pair_row, spare, found, cell)
+                for i in range(lanes):
+                    link[i].row = rows[targets[cell[i]]]
+                if by_outcome:
+                    for i in range(lanes):
+                        link[i].paid += rewards[cell[i]]
+            for i in range(lanes):
+                live, following, paid = not is_empty(row[i]), link[i].row, link[i].paid
+                total[i] += discount[i] * (paid if live else 0.0)
+                discount[i] *= gamma
+                time[i] += live
+                row[i] = following if live & (time[i] < horizon) else uint64(0)
+    return steps
+
+
+@kernel
+def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
+    rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
+    for i, pair in enumerate(pairs):
+        rows[i], bits[i] = row_of(model.indptr, pair), random_bits(key, first + i)
+    outcomes = np.empty_like(rows)
+    draw(model.alias, rows, bits, np.empty_like(bits), outcomes)
+    return outcomes.view(np.int64)
+
+
+@kernel
+def _look_ahead(
+    model: _Model,
+    draws: int,
+    future: Floats,
+    key: uint64,
+    counts: Ints,
+    pairs: Ints,
+    mean: Floats,
+    variance: Floats,
+) -> None:
+    indptr, alias, targets, rewards, by_outcome = model
+    drawn, worth = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
+    lanes = min(_LANES, draws)
+    rows, cells = np.empty(lanes, uint64), np.empty(lanes, uint64)
+    bits, found = np.empty(lanes, uint32), np.empty(lanes, uint32)
+    for i, pair in enumerate(pairs):
+        begin, width = indptr[pair], indptr[pair + 1] - indptr[pair]
+        stream = random_bits(key, pair)
+        rows[:], drawn[:width] = row_of(indptr, pair), 0
+        for done in range(0, draws, lanes):
+            for j in range(lanes):
+                bits[j] = random_bits(stream, done + j)
+            draw(alias, rows, bits, found, cells)
+            for j in range(min(lanes, draws - done)):
+                drawn[cells[j] - uint64(begin)] += 1
+        total = squares = 0.0
+        for k in range(width):
+            worth[k] = rewards[begin + k if by_outcome else pair] + future[targets[begin + k]]
+            total += drawn[k] * worth[k]
+            counts[begin + k] += drawn[k]
+        mean[i] = total / draws
+        for k in range(width):
+            squares += drawn[k] * (worth[k] - mean[i]) ** 2
+        variance[i] = squares / max(draws - 1, 1)

@@ -1,0 +1,43 @@
+"""Spaces as plain data, for files."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import spaces
+
+
+def describe_space(space: Any) -> dict[str, Any]:
+    """Plain data from which ``build_space`` makes a space with the same values."""
+    if isinstance(space, spaces.Discrete):
+        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
+    if isinstance(space, spaces.MultiDiscrete):
+        return {"kind": "MultiDiscrete", "nvec": space.nvec, "start": space.start}
+    if isinstance(space, spaces.MultiBinary):
+        return {"kind": "MultiBinary", "n": space.n}
+    if isinstance(space, spaces.Box):
+        return {"kind": "Box", "low": space.low, "high": space.high}
+    if isinstance(space, spaces.Tuple):
+        return {"kind": "Tuple", "parts": [describe_space(part) for part in space]}
+    if isinstance(space, spaces.Dict):
+        return {"kind": "Dict", "parts": [(k, describe_space(v)) for k, v in space.items()]}
+    return {"kind": "Text"}
+
+
+def build_space(description: Mapping[str, Any]) -> gym.Space:
+    match description:
+        case {"kind": "Discrete", "n": n, "start": start}:
+            return spaces.Discrete(n, start=start)
+        case {"kind": "MultiDiscrete", "nvec": nvec, "start": start}:
+            return spaces.MultiDiscrete(nvec, nvec.dtype, start=start)
+        case {"kind": "MultiBinary", "n": n}:
+            return spaces.MultiBinary(n)
+        case {"kind": "Box", "low": low, "high": high}:
+            return spaces.Box(low, high, low.shape, low.dtype)
+        case {"kind": "Tuple", "parts": parts}:
+            return spaces.Tuple(map(build_space, parts))
+        case {"kind": "Dict", "parts": parts}:
+            return spaces.Dict([(name, build_space(part)) for name, part in parts])
+        case {"kind": "Text"}:
+            return spaces.Text(1 << 16)
+    raise ValueError(f"unknown space {description}")

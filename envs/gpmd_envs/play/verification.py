@@ -1,0 +1,116 @@
+"""Checks a table against real steps, because wrappers and options can change what it says.
+
+The walk is steered by the table towards outcomes that it has not seen, so it reaches a distant
+goal where random play would not. A test on finitely many steps can miss a rare difference.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import NoReturn
+
+import gymnasium as gym
+import numpy as np
+from scipy import special
+
+from gpmd_envs.models.model import Model
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.linear import lookahead
+
+_LEGS, _LEG_STEPS = 80, 100
+_FALSE_ALARM = 1e-9
+
+
+@contextmanager
+def stand_in(env: gym.Env) -> Iterator[gym.Env]:
+    """A copy of ``env`` to try things on (``env`` itself if it has none), with rendering off."""
+    try:
+        trial = deepcopy(env)
+    except Exception:  # It holds a file, a window or a socket; each fails in its own way.
+        trial = env
+    core = trial.unwrapped
+    mode, core.render_mode = core.render_mode, None
+    try:
+        yield trial
+    finally:
+        core.render_mode = mode
+
+
+def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
+    """Raise ``ValueError`` if ``env`` does something that ``mdp`` rules out or makes unlikely."""
+    seen = np.zeros(mdp.outcomes.successors.size)
+    rng, novelty = np.random.default_rng(0), np.zeros(mdp.n_states)
+    state = _start(env, mdp, states, seed=0)
+    for _ in range(_LEGS):
+        plan, novelty = _plan(mdp, seen, novelty, rng)
+        for _ in range(_LEG_STEPS):
+            action = plan[state]
+            if rng.random() < 0.1:
+                action = rng.choice(np.flatnonzero(mdp.available[state]))
+            observation, reward, terminated, truncated, _ = env.step(actions[action])
+            pair, state = state * mdp.n_actions + action, int(observation) - states.start
+            matches = _matches(mdp, pair, state, float(reward), terminated)
+            if not matches.size:
+                _refuse(
+                    env,
+                    f"in {mdp.name(pair)}, a real step gave next state {observation}, reward "
+                    f"{reward} and terminated={terminated}, which the table does not list",
+                )
+            weights = mdp.outcomes.probabilities[matches]
+            seen[
+                matches[0] if matches.size == 1 else rng.choice(matches, p=weights / weights.sum())
+            ] += 1
+            if terminated or truncated:
+                state = _start(env, mdp, states)
+    evidence = _evidence_against(mdp, seen)
+    # The mean and the product of fair bets are both fair: one finds a single wrong pair, the
+    # other a small error in many.
+    if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
+        name = mdp.name(int(evidence.argmax()))
+        _refuse(env, f"the outcomes of {name} come with other frequencies than the table gives")
+
+
+def _start(env: gym.Env, mdp: Model, states: range, seed: int | None = None) -> int:
+    observation, _ = env.reset(seed=seed)
+    if int(observation) not in states or not mdp.initial[int(observation) - states.start]:
+        _refuse(env, f"an episode began in state {observation}, where the table starts none")
+    return int(observation) - states.start
+
+
+def _plan(
+    mdp: Model, seen: Floats, novelty: Floats, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Improve the values of seeking rarely seen outcomes, and return the greedy actions."""
+    appeal = mdp.outcomes.total(mdp.outcomes.probabilities / (1 + seen) ** 2).reshape(mdp.shape)
+    appeal = np.where(mdp.available, appeal * rng.uniform(0.9, 1, mdp.shape), -np.inf)
+    for _ in range(min(50, 1 + 200_000 // seen.size)):
+        q = lookahead(mdp.dynamics, appeal, novelty, 0.95)
+        novelty = q.max(axis=1)
+    return q.argmax(axis=1), novelty
+
+
+def _matches(mdp: Model, pair: int, successor: int, reward: float, terminated: bool) -> Ints:
+    held = mdp.outcomes
+    first, last = held.indptr[pair : pair + 2]
+    found = first + np.flatnonzero(held.successors[first:last] == successor)
+    listed = mdp.rewards.item(pair) if held.rewards is None else held.rewards[found]
+    ends = mdp.dynamics.targets[found] == mdp.n_states
+    return found[(ends == terminated) & (abs(listed - reward) <= 1e-6 * abs(listed) + 1e-12)]
+
+
+def _evidence_against(mdp: Model, seen: Floats) -> Floats:
+    """Each pair's log Bayes factor, of a Dirichlet prior around the table against the table."""
+    held, strength = mdp.outcomes, 20.0
+    prior = strength * held.probabilities
+    each = (
+        special.gammaln(seen + prior) - special.gammaln(prior) - seen * np.log(held.probabilities)
+    )
+    return held.total(each) + math.lgamma(strength) - special.gammaln(strength + held.total(seen))
+
+
+def _refuse(env: gym.Env, finding: str) -> NoReturn:
+    raise ValueError(
+        f"the table of {env} does not describe it: {finding}. A wrapper or an option changes the "
+        "rewards, observations or moves; remove it, or learn from steps with the 'replay' evaluator"
+    )

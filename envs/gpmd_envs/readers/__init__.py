@@ -1,1 +1,0 @@
-"""Readers that turn environments, files and other libraries' models into a ``TabularMDP``."""

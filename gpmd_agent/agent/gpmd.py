@@ -1,0 +1,292 @@
+"""The agent: ``learn``, ``predict``, ``save`` and ``load``."""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+from warnings import warn
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.agent import saving, sb3
+from gpmd_agent.agent.learner import Learner
+from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
+from gpmd_agent.agent.settings import Settings
+from gpmd_agent.agent.training import Limits, Observer, Training
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.policies.actor import Actor
+from gpmd_agent.policies.archive import opened
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.base import Problem, Stance
+from gpmd_agent.regularizers import Regularizer
+from gpmd_envs.files.writing import PathLike
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+
+
+def _setting(name: str) -> Any:
+    return property(
+        lambda agent: getattr(agent._learner.settings, name), doc="As given, or chosen."
+    )
+
+
+class GPMD(Policy):
+    """Generalized policy mirror descent (Zhan et al., 2023) on a finite environment.
+
+    Args:
+        env: A Gymnasium environment, a vector environment (SB3's too), or an id.
+        regularizer: What the policy must obey. With no penalty, plain return is maximized.
+        tau: The weight of the penalty, in reward units.
+        eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
+        gamma: The discount. It may be 1 if every policy ends its episode.
+        evaluator: "rollout", "trajectory", "replay", "exact", or an object from
+            ``gpmd_agent.evaluators``. "auto" is rollout for a plain ``TabularEnv``, else replay.
+        eps_opt: The proven accuracy of each step's inner problem, in the paper's units.
+        seed: Decides the whole run. If None, one is drawn and kept in ``agent.seed``.
+        verbose: 1 prints a line about once a second.
+        algorithm: "gpmd"; "adaptive", which halves tau in stages; or "pmd", the paper's baseline.
+        oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
+        tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
+    """
+
+    stop_reason: str | None
+    regularizer = _setting("regularizer")
+    evaluator = _setting("evaluator")
+    gamma = _setting("gamma")
+    eps_opt = _setting("eps_opt")
+    seed = _setting("seed")
+    algorithm = _setting("algorithm")
+
+    def __init__(
+        self,
+        env: Any,
+        regularizer: Regularizer | None = None,
+        *,
+        tau: float | None = None,
+        eta: float | None = None,
+        gamma: float = 0.99,
+        evaluator: str | Evaluator = "auto",
+        eps_opt: float = 1e-9,
+        seed: int | None = None,
+        verbose: int = 0,
+        algorithm: str = "gpmd",
+        oracle: str = "accurate",
+        tensorboard_log: PathLike | None = None,
+    ) -> None:
+        env = gym.make(env) if isinstance(env, str) else env
+        settings = Settings.checked(
+            env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle
+        )
+        self._adopt(Learner.new(settings, env), env, _recipe(env))
+        self.verbose, self.tensorboard_log = verbose, tensorboard_log
+
+    def learn(
+        self,
+        total_timesteps: float | None = None,
+        callback: Any = None,
+        *,
+        iterations: int | None = None,
+        progress_bar: bool = False,
+        target_gap: float | None = None,
+        tb_log_name: str = "GPMD",
+        reset_num_timesteps: bool = False,
+    ) -> "GPMD":
+        """Go on learning until a limit is reached; ``stop_reason`` then says which.
+
+        Args:
+            total_timesteps: The most transitions that this call may sample.
+            callback: A function of ``(agent)``, called after each iteration; a function of
+                ``(locals, globals)`` or an SB3 callback, called after each step; or a list of
+                these. Returning False stops the run.
+            iterations: The most iterations that this call may make.
+            progress_bar: Show one on standard error.
+            target_gap: Stop once the certificate's gap is this small. Missing it gives a warning.
+            tb_log_name: The name of the run in TensorBoard.
+            reset_num_timesteps: Must be False, as a call always goes on from the last one.
+        """
+        if reset_num_timesteps:
+            raise ValueError(
+                "learn always goes on from the last call; make a new agent to start over"
+            )
+        if self.env is None:
+            self._remake_env()
+        learner = self._learner
+        limits = Limits.of(learner, total_timesteps, iterations, target_gap)
+        observers = self._observers(callback, progress_bar, tb_log_name)
+        learner.estimator.begin(self.env)
+        self.stop_reason = "interrupted"
+        self.stop_reason = Training(learner, limits, observers).run()
+        if target_gap is not None and self.stop_reason in ("timesteps", "iterations"):
+            warn(
+                f"the {self.stop_reason} ran out with the gap at {self.certificate.gap:.3g}, above "
+                f"target_gap={target_gap:g} ({self.certificate.basis}); call learn again to go on",
+                stacklevel=2,
+            )
+        return self
+
+    @classmethod
+    def load(
+        cls, path: PathLike, env: Any = None, *, regularizer: Regularizer | None = None
+    ) -> "GPMD":
+        """Open a saved agent. It can predict as it is.
+
+        To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
+        ``regularizer``, if that had a part of your own.
+        """
+        with opened(path) as content:
+            if content["kind"] != "agent":
+                raise ValueError(f"{path} holds a {content['kind']}; open it with gpmd_agent.load")
+            return cls._restored(content, env, regularizer)
+
+    @property
+    def default_limits(self) -> tuple[float, float]:
+        """The timesteps and the iterations that ``learn()`` allows itself if given neither."""
+        if self.env is None:
+            self._remake_env()
+        limits = Limits.of(self._learner, None, None, None)
+        return limits.timesteps, limits.iterations
+
+    def get_env(self) -> Any:
+        """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
+        return sb3.as_vec_env(self.env)
+
+    @property
+    def policy(self) -> Floats:
+        """(S, A): the probability of each of ``actions`` in each of ``states``."""
+        return self._learner.problem.whole_policy(self._learner.stance().policy)
+
+    @property
+    def q(self) -> Floats:
+        """(S, A): Q_τ of the policy. For rollout and trajectory, of the one a step before it."""
+        return self._learner.problem.whole(self._learner.q())
+
+    @property
+    def xi(self) -> Floats:
+        """(S, A): the paper's dual variable ξ, less each row's maximum."""
+        learner, scores = self._learner, self._learner.stance().scores
+        regret = scores - scores.max(axis=1, keepdims=True)
+        return learner.problem.whole(
+            regret * np.where(regret < 0, learner.iterate.dual.precision, 0)
+        )
+
+    @property
+    def playable(self) -> Bools:
+        """(S, A): the available actions of the states that are not terminal and have been met."""
+        return self._learner.problem.whole(self._learner.problem.playable)
+
+    @property
+    def certificate(self) -> Certificate:
+        """How far the policy can be from the best one under the same rules."""
+        if not self._learner.problem.ready and not self._learner.knows("certificate"):
+            self._remake_env()
+        return self._learner.certificate()
+
+    @property
+    def num_timesteps(self) -> int:
+        """The transitions sampled so far."""
+        return self._learner.meter.steps
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One record for each iteration."""
+        return self._learner.history
+
+    @property
+    def states(self) -> Sequence[Hashable]:
+        """The labels of the tables' rows."""
+        return self._learner.problem.axes.states
+
+    @property
+    def actions(self) -> Sequence[Hashable]:
+        """The labels of the tables' columns."""
+        return self._learner.problem.axes.actions
+
+    @property
+    def tau(self) -> float:
+        return self._learner.iterate.tau
+
+    @property
+    def eta(self) -> float:
+        """The size of the last step, or before any, of the first."""
+        learner = self._learner
+        step = learner.iterate.eta or learner.settings.eta
+        return step or learner.estimator.eta(self.tau, 0.0)
+
+    def _acting(self) -> tuple[Problem, Stance]:
+        return self._learner.estimator.problem, self._learner.stance()
+
+    def _content(self) -> State:
+        return {"kind": "agent", **saving.described(self._learner), "env": self._recipe}
+
+    @classmethod
+    def _restored(cls, content: State, env: Any, regularizer: Regularizer | None) -> "GPMD":
+        learner, agent = saving.restored(content, regularizer), cls.__new__(cls)
+        if env is not None:
+            learner.attach(env := gym.make(env) if isinstance(env, str) else env)
+        agent._adopt(learner, env, content["env"])
+        return agent
+
+    def _adopt(self, learner: Learner, env: Any, recipe: dict[str, Any] | None) -> None:
+        frame = learner.problem.frame
+        self._learner, self._actor, self._recipe, self.env = (
+            learner,
+            Actor(frame, learner.settings.seed),
+            recipe,
+            env,
+        )
+        self.observation_space, self.action_space = (frame.observations.space, frame.actions.space)
+        self.verbose, self.tensorboard_log, self._logger = 0, None, None
+        self.stop_reason = None
+
+    def _remake_env(self) -> None:
+        # Only an id that is registered already is made: a file must not choose what gets imported.
+        if self._recipe is None or self._recipe["id"] not in gym.registry:
+            raise ValueError(
+                "this needs the agent's environment; load it with GPMD.load(path, env)"
+            )
+        env = gym.make(**self._recipe)
+        self._learner.attach(env)
+        self.env = env
+
+    def _observers(self, callback: Any, progress_bar: bool, run_name: str) -> list[Observer]:
+        callbacks = (
+            callback
+            if isinstance(callback, list | tuple)
+            else [callback]
+            if callback is not None
+            else []
+        )
+        if self._logger is None and (self.tensorboard_log or any(map(sb3.is_callback, callbacks))):
+            self._logger = sb3.new_logger(
+                self.verbose, self.tensorboard_log, run_name, bool(self.history)
+            )
+        observers = [
+            sb3.Callback(self, each, self._logger)
+            if sb3.is_callback(each)
+            else observer_for(self, each)
+            for each in callbacks
+        ]
+        if self.tensorboard_log:
+            observers.append(sb3.Log(self, self._logger, self._learner.problem.model))
+        if progress_bar or self.verbose:
+            observers.append(ProgressBar(self) if progress_bar else Printer(self))
+        return observers
+
+
+def model_of(agent: GPMD) -> TabularMDP:
+    """The table of the agent's environment. One that the learner holds is not verified again."""
+    return agent._learner.problem.model or TabularMDP.from_env(agent.env)
+
+
+def _recipe(env: Any) -> dict[str, Any] | None:
+    """The arguments for ``gym.make`` that give ``env`` again, if there are any."""
+    spec = env.spec if isinstance(env, gym.Env) else None
+    if spec is None or spec.additional_wrappers:
+        return None
+    recipe = {**spec.kwargs, "id": spec.id, "max_episode_steps": spec.max_episode_steps}
+    try:
+        json.dumps(recipe)
+    except TypeError:
+        return None
+    return recipe

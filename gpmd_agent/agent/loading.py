@@ -1,0 +1,22 @@
+"""``load``: any saved file."""
+
+from typing import Any
+
+from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.logs.fitting import Fit
+from gpmd_agent.planning.solution import Solution
+from gpmd_agent.policies.archive import opened
+from gpmd_agent.regularizers import Regularizer
+from gpmd_envs.files.writing import PathLike
+
+
+def load(path: PathLike, env: Any = None, *, regularizer: Regularizer | None = None) -> Any:
+    """Open a saved ``GPMD``, ``Solution`` or ``Fit``. It can predict as it is.
+
+    ``env`` and ``regularizer`` are for an agent, as in ``GPMD.load``.
+    """
+    with opened(path) as content:
+        if content["kind"] == "agent":
+            return GPMD._restored(content, env, regularizer)
+        kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
+        return kinds[content["kind"]]._restored(content)

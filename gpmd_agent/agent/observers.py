@@ -1,0 +1,120 @@
+"""The observers that ``learn``'s arguments ask for."""
+
+import inspect
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress, TextColumn, TimeElapsedColumn
+
+from gpmd_agent.agent.training import Limits, Observer
+
+
+class ProgressBar(Observer):
+    def __init__(self, agent: Any) -> None:
+        self.agent = agent
+
+    def start(self, limits: Limits) -> None:
+        self._limits, self._origin = limits, self._position()
+        columns = *Progress.get_default_columns()[1:3], TextColumn("{task.description}")
+        self._bar = Progress(
+            *columns, TimeElapsedColumn(), console=Console(stderr=True), transient=True
+        )
+        self._task = self._bar.add_task("starting", total=1.0)
+        self._bar.start()
+
+    def progress(self) -> None:
+        (steps, iterations), (steps_0, iterations_0) = self._position(), self._origin
+        done = max(
+            (steps - steps_0) / (self._limits.timesteps or 1),
+            (iterations - iterations_0) / (self._limits.iterations or 1),
+        )
+        self._bar.update(self._task, completed=done, description=_status(self.agent))
+
+    def iteration(self) -> bool:
+        self.progress()
+        return True
+
+    def end(self) -> None:
+        self._bar.stop()
+
+    def _position(self) -> tuple[int, int]:
+        return self.agent.num_timesteps, len(self.agent.history)
+
+
+class Printer(Observer):
+    """A line on standard error at most once a second, and one at the end."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent, self._last = agent, -math.inf
+
+    def iteration(self) -> bool:
+        if time.monotonic() - self._last >= 1:
+            self.end()
+        return True
+
+    def end(self) -> None:
+        self._last = time.monotonic()
+        print(_status(self.agent), file=sys.stderr)
+
+
+class EachIteration(Observer):
+    """Calls ``function(agent)``."""
+
+    def __init__(self, agent: Any, function: Callable[[Any], Any]) -> None:
+        self.agent, self.function = agent, function
+
+    def iteration(self) -> bool:
+        return _goes_on(self.function(self.agent))
+
+
+class EachStep(Observer):
+    """Calls ``function(locals, globals)`` as Stable-Baselines3 does.
+
+    Evaluators that use a model take no steps in the environment, so there it is each iteration.
+    """
+
+    watches_steps = True
+
+    def __init__(self, agent: Any, function: Callable[[Any, Any], Any]) -> None:
+        self.agent, self.function = agent, function
+
+    def start(self, limits: Limits) -> None:
+        total = self.agent.num_timesteps + limits.timesteps
+        self.locals = {"self": self.agent, "total_timesteps": total}
+
+    def step(self, record: dict[str, Any]) -> bool:
+        self.locals.update(record)
+        return _goes_on(self.function(self.locals, {}))
+
+    def iteration(self) -> bool:
+        return self.step({}) if self.agent.evaluator.needs_model else True
+
+
+def observer_for(agent: Any, function: Any) -> Observer:
+    """A plain function's parameters tell which kind of callback it is."""
+    if callable(function):
+        for kind, count in ((EachIteration, 1), (EachStep, 2)):
+            try:
+                inspect.signature(function).bind(*[None] * count)
+            except TypeError:
+                continue
+            except ValueError:  # Some built-in functions have no signature to look at.
+                pass
+            return kind(agent, function)
+    raise TypeError(
+        "a callback must be a function of (agent) or of (locals, globals), a Stable-Baselines3 "
+        f"callback, or a list of those; got {function!r}"
+    )
+
+
+def _goes_on(answer: Any) -> bool:
+    return answer is None or bool(answer)
+
+
+def _status(agent: Any) -> str:
+    value = f", value {agent.history[-1]['value']:.5g}" if agent.history else ""
+    return f"iteration {len(agent.history):,}, {agent.num_timesteps:,} steps{value}"

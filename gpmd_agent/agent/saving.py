@@ -1,0 +1,96 @@
+"""A learner as plain data, and back again."""
+
+import math
+from dataclasses import asdict, replace
+from typing import NoReturn
+
+from gpmd_agent.agent.learner import Learner
+from gpmd_agent.agent.settings import Settings
+from gpmd_agent.algorithms.loop import Iterate
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.oracle import Choice, OracleError
+from gpmd_agent.regularizers.base import Regularizer
+from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
+from gpmd_envs.numerics.arrays import State
+
+_QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
+
+
+def described(learner: Learner) -> State:
+    settings, iterate = learner.settings, learner.iterate
+    return {
+        "settings": {
+            **vars(settings),
+            "regularizer": described_regularizer(settings.regularizer),
+            "evaluator": {"name": settings.evaluator.name, **asdict(settings.evaluator)},
+        },
+        **learner.problem.state(),
+        "estimator": learner.estimator.state(),
+        "steps": learner.meter.steps,
+        "history": learner.history,
+        "iterate": {
+            **iterate._asdict(),
+            "choice": iterate.choice._asdict(),
+            "dual": vars(iterate.dual),
+            "estimate": iterate.estimate and iterate.estimate._asdict(),
+        },
+        # These two let a loaded agent answer without its environment.
+        "q": learner.q(),
+        "certificate": _certificate(learner),
+    }
+
+
+def restored(content: State, own: Regularizer | None) -> Learner:
+    """The learner without its environment. ``own`` supplies the regularizers that are user code."""
+    saved, parts = content["settings"], content["iterate"]
+    options = dict(saved["evaluator"])
+    if (name := options.pop("name")) not in Evaluator.by_name:
+        raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
+    evaluator = Evaluator.by_name[name](**options)
+    regularizer = restored_regularizer(saved["regularizer"], own)
+    settings = replace(Settings(**saved), regularizer=regularizer, evaluator=evaluator)
+    problem = evaluator.reopen(content, settings.goal)
+    start = evaluator.start if problem.ready else _Dormant
+    estimator = start(problem, Meter(content["steps"]), settings.seed)
+    estimator.restore(content["estimator"])
+    iterate = Iterate(**parts)._replace(
+        choice=Choice(**parts["choice"]),
+        dual=settings.dual_type(**parts["dual"]),
+        estimate=parts["estimate"] and Estimate(**parts["estimate"]),
+    )
+    learner = Learner(settings, estimator, iterate)
+    learner.history = content["history"]
+    learner.cached("q", lambda: content["q"])
+    if content["certificate"]:
+        learner.cached("certificate", lambda: Certificate(**content["certificate"]))
+    return learner
+
+
+class _Dormant(Estimator):
+    """Keeps an estimator's saved state until the environment is at hand."""
+
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> NoReturn:
+        raise AssertionError("the environment is attached before learning")
+
+    def eta(self, tau: float, precision: float) -> float:
+        return math.nan
+
+    def state(self) -> State:
+        return self._saved
+
+    def restore(self, state: State) -> None:
+        self._saved = state
+
+
+def _certificate(learner: Learner) -> State | None:
+    """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
+    model = learner.problem.model
+    large = model and model.dynamics.targets.size > _QUICKLY_CERTIFIED
+    if (large or not learner.problem.ready) and not learner.knows("certificate"):
+        return None
+    try:
+        return vars(learner.certificate())
+    except OracleError:
+        return None

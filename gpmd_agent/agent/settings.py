@@ -1,0 +1,90 @@
+"""An agent's settings, checked once."""
+
+import math
+import secrets
+from dataclasses import dataclass
+from typing import Any
+
+from gpmd_agent.algorithms.dual import Dual
+from gpmd_agent.algorithms.proximal import ProximalDual
+from gpmd_agent.evaluators import Noisy, Replay, Rollout
+from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.oracle import Oracle
+from gpmd_agent.oracle.oracle import WastefulOracle
+from gpmd_agent.problems.goal import Goal, checked_tau
+from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
+from gpmd_envs.checks import checked_number, one_of, require_count
+from gpmd_envs.play.wrappers import plays_its_table
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``GPMD``, with every default filled in. ``tau`` is the first stage's."""
+
+    regularizer: Regularizer | None
+    evaluator: Evaluator
+    tau: float
+    eta: float | None
+    gamma: float
+    eps_opt: float
+    seed: int
+    algorithm: str
+    oracle: str
+
+    @classmethod
+    def checked(
+        cls,
+        env: Any,
+        regularizer: Regularizer | None,
+        evaluator: str | Evaluator,
+        tau: float | None,
+        eta: float | None,
+        gamma: float,
+        eps_opt: float,
+        seed: int | None,
+        algorithm: str,
+        oracle: str,
+    ) -> "Settings":
+        if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
+            tau = checked_number("tau", 1.0 if tau is None else tau, 0, math.inf, "()")
+            if not checked_tau(regularizer, tau):
+                regularizer = Entropy() if regularizer is None else regularizer + Entropy()
+            assert regularizer is not None
+            if any(isinstance(part, LogBarrier) for _, part in regularizer.parts):
+                raise ValueError(
+                    "the adaptive algorithm needs a bounded regularizer, and a log barrier is "
+                    "unbounded; use Bounds for the caps"
+                )
+        return cls(
+            regularizer,
+            _evaluator(evaluator, env),
+            checked_tau(regularizer, tau),
+            None if eta is None else checked_number("eta", eta, 0, math.inf, "(]"),
+            checked_number("gamma", gamma, 0, 1, "[]"),
+            checked_number("eps_opt", eps_opt, 0, math.inf),
+            secrets.randbits(31) if seed is None else require_count("seed", seed, least=0),
+            algorithm,
+            one_of("oracle", oracle, ["accurate", "wasteful"]),
+        )
+
+    @property
+    def goal(self) -> Goal:
+        oracle_type = WastefulOracle if self.oracle == "wasteful" else Oracle
+        return Goal(self.regularizer, self.gamma, oracle_type)
+
+    @property
+    def dual_type(self) -> type[Dual]:
+        return ProximalDual if self.algorithm == "pmd" else Dual
+
+
+def _evaluator(evaluator: str | Evaluator, env: Any) -> Evaluator:
+    if isinstance(evaluator, Evaluator):
+        return evaluator
+    if evaluator == "auto":
+        return Rollout() if plays_its_table(env) else Replay()
+    ready = [
+        name
+        for name, kind in Evaluator.by_name.items()
+        if kind is not Noisy and not kind.__abstractmethods__
+    ]
+    return Evaluator.by_name[one_of("evaluator", evaluator, ["auto", *ready])]()

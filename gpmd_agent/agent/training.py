@@ -1,0 +1,156 @@
+"""One call of ``learn``: its limits, its records, and who is told of them."""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+from warnings import warn
+
+from gpmd_agent.agent.learner import Learner
+from gpmd_agent.algorithms.loop import Iterate
+from gpmd_agent.evaluators.shared.meter import Paused, uninterrupted
+from gpmd_envs.checks import checked_number, require_count
+
+_ADAPTIVE_ITERATIONS = 20_000
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What one call may use, and the gap at which it is done."""
+
+    timesteps: float
+    iterations: float
+    gap: float | None
+
+    @classmethod
+    def of(
+        cls, learner: Learner, timesteps: float | None, iterations: int | None, gap: float | None
+    ) -> "Limits":
+        estimator = learner.estimator
+        steps = math.inf if timesteps is None else require_count("total_timesteps", timesteps, 0)
+        if gap is not None:
+            checked_number("target_gap", gap, 0, math.inf, "()")
+        if iterations is not None:
+            return cls(steps, require_count("iterations", iterations, 0), gap)
+        if estimator.samples and timesteps is not None:
+            return cls(steps, math.inf, gap)
+        if estimator.samples:
+            patience = 1 if gap is None else 10
+            return cls(
+                patience * estimator.default_timesteps, patience * estimator.default_iterations, gap
+            )
+        adaptive = learner.settings.algorithm == "adaptive"
+        return cls(
+            math.inf,
+            _ADAPTIVE_ITERATIONS if adaptive else estimator.default_iterations,
+            gap or estimator.default_gap,
+        )
+
+
+class Observer:
+    """Is told how a run goes. Returning False from ``iteration`` or ``step`` stops the run."""
+
+    watches_steps = False
+
+    def start(self, limits: Limits) -> None:
+        pass
+
+    def progress(self) -> None:
+        """Called now and then within a long estimate."""
+
+    def step(self, record: dict[str, Any]) -> bool:
+        """Called after each step of a real environment, if ``watches_steps``."""
+        return True
+
+    def iteration(self) -> bool:
+        return True
+
+    def end(self) -> None:
+        pass
+
+
+class Training:
+    """Runs a learner to its limits. However it ends, the learner holds a whole iterate."""
+
+    def __init__(self, learner: Learner, limits: Limits, observers: Sequence[Observer]) -> None:
+        self.learner, self.limits, self.observers = learner, limits, observers
+        self._stopped = False
+        self._next_check = 0.0
+        self._clock = time.perf_counter() - (
+            learner.history[-1]["seconds"] if learner.history else 0
+        )
+
+    def run(self) -> str:
+        """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
+        meter, first = self.learner.meter, self.learner.iterate.number
+        meter.limit = meter.steps + self.limits.timesteps
+        meter.on_progress = self._on_progress
+        meter.on_step = self._on_step if any(o.watches_steps for o in self.observers) else None
+        with ExitStack() as endings:
+            for observer in self.observers:
+                observer.start(self.limits)
+                endings.callback(observer.end)
+            try:
+                return self._iterate(first + self.limits.iterations)
+            except Paused:
+                if self.learner.iterate.number == 0 and self.limits.timesteps:
+                    warn(
+                        f"{self.limits.timesteps:,} steps are too few for one iteration, so the "
+                        "policy is unchanged; give more, or use the 'replay' evaluator",
+                        stacklevel=3,
+                    )
+                return "target_gap" if self._reached(last=True) else "timesteps"
+
+    def _iterate(self, last: float) -> str:
+        learner = self.learner
+        iterates = learner.iterates()
+        while not self._stopped:
+            done = learner.iterate.number >= last
+            if self._reached(done):
+                return "target_gap"
+            if done:
+                return "iterations"
+            iterate = next(iterates)
+            record = self._record(iterate)
+            with uninterrupted():
+                learner.iterate = iterate
+                learner.history.append(record)
+            self._stopped |= not all([observer.iteration() for observer in self.observers])  # noqa: C419
+        return "callback"
+
+    def _reached(self, last: bool) -> bool:
+        """Certifying takes time, so with samples it is done whenever they have grown by a tenth."""
+        steps = self.learner.meter.steps
+        if self.limits.gap is None or (steps < self._next_check and not last):
+            return False
+        self._next_check = 1.1 * steps
+        return self.learner.certificate().gap <= self.limits.gap
+
+    def _record(self, iterate: Iterate) -> dict[str, Any]:
+        estimate, choice = iterate.estimate, iterate.choice
+        assert estimate is not None
+        return {
+            "iteration": iterate.number,
+            "timesteps": self.learner.meter.steps,
+            "seconds": time.perf_counter() - self._clock,
+            "value": estimate.start_value,
+            "eps_eval": estimate.eps_eval,
+            "standard_error": estimate.standard_error,
+            "eps_opt": choice.gap,
+            "oracle_steps": choice.steps,
+            "breach": self.learner.problem.oracle.breach(choice.policy),
+            "tau": iterate.tau,
+            "eta": iterate.eta,
+            **estimate.details,
+        }
+
+    def _on_progress(self) -> None:
+        for observer in self.observers:
+            observer.progress()
+
+    def _on_step(self, record: dict[str, Any]) -> None:
+        if not all([observer.step(record) for observer in self.observers]):  # noqa: C419
+            self._stopped = True
+            self.learner.meter.stop()

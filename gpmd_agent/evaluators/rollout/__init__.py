@@ -1,0 +1,8 @@
+"""Monte-Carlo evaluation in a simulator that can start anywhere: the paper's Algorithm 2.
+
+Imports ``shared``, and no other evaluator.
+"""
+
+from gpmd_agent.evaluators.rollout.tabled import Rollout
+
+__all__ = ["Rollout"]

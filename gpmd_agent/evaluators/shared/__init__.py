@@ -1,0 +1,4 @@
+"""What several evaluators use: their interface, the meter of steps, play, and counts.
+
+Imports no evaluator.
+"""

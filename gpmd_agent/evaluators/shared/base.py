@@ -1,0 +1,99 @@
+"""What the loop asks of an evaluator."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.certificates.from_samples import certify_from_samples
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.known import ModelProblem, ShelvedProblem
+from gpmd_agent.problems.met import OnlineProblem
+from gpmd_envs.numerics.arrays import Floats, State
+
+
+class Estimate(NamedTuple):
+    """An estimate of Q^π_τ and V^π_τ."""
+
+    q: Floats
+    v: Floats
+    start_value: float
+    eps_eval: float = math.inf  # A bound on the largest error in q; infinite if there is none.
+    standard_error: float = math.inf  # The largest over the pairs.
+    details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
+
+
+@dataclass(frozen=True)
+class Evaluator(ABC):
+    """The settings of one way of estimating. An agent starts its own ``Estimator`` from them."""
+
+    needs_model: ClassVar[bool]
+    by_name: ClassVar[dict[str, type["Evaluator"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.by_name[cls.__name__.lower()] = cls
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def pose(self, env: Any, goal: Goal) -> Problem:
+        """The kind of problem that this evaluator works on."""
+        return (ModelProblem if self.needs_model else OnlineProblem).of(env, goal)
+
+    def reopen(self, content: State, goal: Goal) -> Problem:
+        """That problem again, from its saved state."""
+        return (ShelvedProblem if self.needs_model else OnlineProblem.restored)(content, goal)
+
+    @abstractmethod
+    def start(self, problem: Any, meter: Meter, seed: int) -> "Estimator": ...
+
+
+class Estimator(ABC):
+    """An evaluator at work on one problem."""
+
+    samples: ClassVar[bool] = True
+    default_timesteps: float = math.inf
+    default_iterations: float = math.inf
+    default_gap: float | None = None
+
+    def __init__(self, problem: Problem, meter: Meter, seed: int) -> None:
+        self.problem, self.meter, self.seed = problem, meter, seed
+
+    @abstractmethod
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        """Estimate the values of ``choice.policy``, or raise ``Paused`` if the meter runs out."""
+
+    def eta(self, tau: float, precision: float) -> float:
+        """The default step. ``precision`` is the sum of earlier steps where τ = 0.
+
+        An estimate that needs no averaging with the earlier ones calls for policy iteration.
+        """
+        return math.inf
+
+    def begin(self, env: Any) -> None:  # noqa: B027
+        """Called as each ``learn`` starts."""
+
+    def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
+        """The values of a policy, if they can be had without sampling."""
+        return None
+
+    def evidence(self) -> Evidence:
+        """What the samples so far show of the model."""
+        raise NotImplementedError
+
+    def certify(self, choice: Choice, policy: Floats, tau: float, guess: Floats) -> Certificate:
+        """``policy`` is that of ``choice``, brought up to date; ``guess`` is near its values."""
+        return certify_from_samples(self.problem, self.evidence(), policy, tau, guess)
+
+    def state(self) -> State:
+        """All that ``restore`` needs to go on as if there had been no break."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027
+        pass

@@ -1,0 +1,106 @@
+"""Counts of the transitions seen, and the model that they imply."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Evidence
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.dynamics import Dynamics
+
+ENDED = -1  # The successor of a step that terminates.
+_BITS = 31
+
+
+@dataclass
+class Counts:
+    """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
+
+    keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
+    totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))  # Σ1, Σr and Σr².
+    starts: Floats = field(default_factory=lambda: np.zeros(0))
+    low: float = math.inf  # The range of the rewards seen.
+    high: float = -math.inf
+
+    def add(self, pairs: Ints, successors: Ints, rewards: Floats) -> None:
+        keys = pairs.astype(np.int64) << _BITS | (successors + 1)
+        slots = self.keys.searchsorted(keys)
+        known = self.keys.take(slots, mode="clip") == keys if len(self.keys) else slots > 0
+        if not known.all():
+            new = np.unique(keys[~known])
+            places = self.keys.searchsorted(new)
+            self.keys = np.insert(self.keys, places, new)
+            self.totals = np.insert(self.totals, places, 0.0, axis=1)
+            slots = self.keys.searchsorted(keys)
+        for total, weights in zip(self.totals, (None, rewards, rewards**2), strict=True):
+            total += np.bincount(slots, weights, len(self.keys))
+        self.low = float(rewards.min(initial=self.low))
+        self.high = float(rewards.max(initial=self.high))
+
+    def add_starts(self, states: Any) -> None:
+        starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
+        starts[: len(self.starts)] += self.starts
+        self.starts = starts
+
+
+class Empirical:
+    """The model that ``counts`` imply, on a table of the given shape."""
+
+    def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
+        self.shape, self.pairs = shape, counts.keys >> _BITS
+        self.visits, self.paid, squares = counts.totals
+        successors = (counts.keys & ((1 << _BITS) - 1)) - 1
+        self.targets = np.where(successors == ENDED, shape[0], successors).astype(np.uint32)
+        self.indptr = np.zeros(shape[0] * shape[1] + 1, np.int64)
+        np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
+        self.n = self._by_pair(self.visits)
+        self.tried, self.divisor = self.n > 0, np.maximum(self.n, 1)
+        self.rewards = self._by_pair(self.paid) / self.divisor
+        self.reward_variance = np.maximum(
+            self._by_pair(squares) / self.divisor - self.rewards**2, 0
+        )
+        self.starts = np.zeros(shape[0])
+        self.starts[: len(counts.starts)] = counts.starts
+        self.initial = self.starts / max(self.starts.sum(), 1)
+
+    @staticmethod
+    def leak(gamma: float) -> float:
+        """The least weight for ``shrunk`` that keeps the values well defined."""
+        return 1e-12 if gamma < 1 else 0.01
+
+    def shrunk(self, weight: float | Floats, anchor: float | Floats) -> tuple[Dynamics, Floats]:
+        """The model after adding to each pair ``weight`` visits that end, and pay ``anchor``.
+
+        A high anchor is optimism and a low one pessimism. Either way every episode ends, so values
+        are finite even for γ = 1, where the data alone may show a loop with no way out.
+        """
+        total = self.n + weight
+        rewards = np.ascontiguousarray((self.n * self.rewards + weight * anchor) / total)
+        probabilities = self.visits / total.ravel()[self.pairs]
+        return Dynamics(self.indptr, self.targets, probabilities, False), rewards
+
+    def variance(self, v: Floats, gamma: float) -> Floats:
+        """The variance of r + γv(s′) among each pair's samples, (S, A)."""
+        future = gamma * np.append(v, 0.0)[self.targets]
+        future -= (self._by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
+        rest = self._by_pair(future * (self.visits * future + 2 * self.paid)) / self.divisor
+        return np.maximum(self.reward_variance + rest, 0.0)
+
+    def evidence(
+        self,
+        reward_range: tuple[float, float] | None,
+        log_states: float,
+        unmet_penalty: tuple[float, float] | None,
+        confidence: float,
+    ) -> Evidence:
+        counted = self.indptr, self.targets, self.visits.astype(np.int64)
+        rewards = self.rewards, self.reward_variance, reward_range
+        return Evidence(
+            *counted, *rewards, self.starts, False, log_states, unmet_penalty, confidence
+        )
+
+    def _by_pair(self, weights: Floats) -> Floats:
+        sums = np.bincount(self.pairs, weights, len(self.indptr) - 1)
+        return sums.astype(float, copy=False).reshape(self.shape)

@@ -1,0 +1,128 @@
+"""The statistics of learning from a log: a cautious model, and an honest estimate of the gain."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_agent.oracle.oracle import impossible_rows
+from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.regularizers import KL, Regularizer
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.linear import average, occupancy, policy_values
+
+_CAUTION = 1.0  # Standard errors taken off each pair's reward.
+_CLOSENESS = 0.05  # The default tau, as a share of the noise in one step's outcome.
+
+
+class Logged:
+    """What some logged steps say: who did what, and what it was worth."""
+
+    def __init__(self, model: Empirical, terminal: Bools, gamma: float) -> None:
+        self.model, self.terminal, self.gamma = model, terminal, gamma
+        self.visits = model.n.sum(axis=1)
+        self.unseen = (self.visits == 0) & ~terminal
+        # Where the log is silent, it is taken to do what it does overall.
+        overall = model.n.sum(axis=0) + 1e-3
+        counts = np.where(self.visits[:, None] > 0, model.n, overall)
+        self.behaviour = counts / counts.sum(axis=1, keepdims=True)
+        self.dynamics, self.rewards = model.shrunk(model.leak(gamma), 0.0)
+        self.v = self.values(self.behaviour, 0.0)
+        self.worst = float(self.v[self.visits > 0].min(initial=self.v.max()))
+        if self.unseen.any():
+            self.v = self.values(self.behaviour, self.worst)
+
+    def values(self, policy: Floats, unseen_value: float | Floats) -> Floats:
+        income = np.where(self.unseen, unseen_value, average(policy, self.rewards))
+        return policy_values(self.dynamics, policy, income, self.gamma)
+
+    @cached_property
+    def noise(self) -> tuple[Floats, float]:
+        """The variance of each pair's outcome, and its typical root.
+
+        One or two samples show little variance, so each is drawn towards the pooled one.
+        """
+        n, variance = self.model.n, self.model.variance(self.v, self.gamma)
+        pooled = float((n * variance).sum() / max((n - self.model.tried).sum(), 1))
+        return (n * variance + 2 * pooled) / (n + 1), math.sqrt(pooled)
+
+    def default_tau(self) -> float:
+        spread = self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
+        return _CLOSENESS * spread or 1.0
+
+    def improve(
+        self, axes: Axes, regularizer: Regularizer | None, tau: float
+    ) -> tuple[ModelProblem, Optimum]:
+        """Solve the pessimistic model. Rules without a penalty get closeness to the behaviour."""
+        model, shown = self.model, self.model.tried | (self.visits == 0)[:, None]
+        if (
+            regularizer is not None
+        ):  # Hard rules come first, where the logged actions cannot keep them.
+            terms = regularizer.terms(axes)
+            narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
+            shown = shown | impossible_rows(narrowed, model.shape[1])[:, None]
+        if regularizer is None or not regularizer.has_penalty:
+            reference = self.behaviour + 1e-9 * (shown & ~model.tried)
+            regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
+        margin = _CAUTION * np.sqrt(self.noise[0] / model.divisor)
+        rewards = np.where(model.tried, self.rewards - margin, self.worst)
+        problem = ModelProblem(
+            self._as_mdp(rewards, shown, axes.states, axes.actions), Goal(regularizer, self.gamma)
+        )
+        return problem, optimize(problem, tau, 1e-8 * (np.abs(self.v).max() or 1.0), self.v)
+
+    def gain(self, policy: Floats, baseline: Floats, unseen_value: Floats) -> tuple[float, float]:
+        """The return of ``policy`` over that of ``baseline``, and its standard error.
+
+        It is fair if neither was chosen from these steps. An action that they show rarely counts
+        partly as an average one. That draws the estimate towards no gain, but without it a single
+        step that stayed in place would pass for a trap.
+        """
+        model, returns, visits = self.model, [], []
+        for each in (policy, baseline):
+            kept = each * model.n / (model.n + 1)
+            kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
+            returns.append(float(model.initial @ self.values(kept, unseen_value)))
+            visits.append(occupancy(self.dynamics, kept, model.initial, self.gamma))
+        variance = (visits[0] - visits[1]) ** 2 * self.noise[0] / model.divisor
+        return returns[0] - returns[1], math.sqrt(variance[model.tried].sum())
+
+    def _as_mdp(
+        self,
+        rewards: Floats,
+        available: Bools,
+        states: Sequence[Hashable],
+        actions: Sequence[Hashable],
+    ) -> TabularMDP:
+        """Each pair gets one more outcome, an ending, for the mass that its samples leave."""
+        indptr, targets, probabilities, _ = self.dynamics
+        size, leak = len(self.visits), self.model.leak(self.gamma)
+        targets = np.insert(targets, indptr[1:], size)
+        probabilities = np.insert(probabilities, indptr[1:], (leak / (self.model.n + leak)).ravel())
+        ends = targets == size
+        targets[ends] = 0
+        outcomes = Outcomes(
+            self.model.shape,
+            indptr + np.arange(len(indptr)),
+            targets.view(np.int32),
+            probabilities,
+            ends=ends,
+        )
+        initial = self.model.initial
+        return TabularMDP(
+            outcomes,
+            rewards,
+            initial=initial,
+            terminal=self.terminal,
+            available=available,
+            states=states,
+            actions=actions,
+        )

@@ -1,0 +1,4 @@
+"""``solve``: the entry point for a known model.
+
+Imports ``algorithms``, ``policies`` and the layers below them.
+"""

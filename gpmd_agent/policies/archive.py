@@ -1,0 +1,117 @@
+"""The container that policies are saved in: a zip of one JSON document and NumPy arrays."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.writing import PathLike, replacing
+from gpmd_envs.numerics.arrays import State
+
+FORMAT, VERSION = "gpmd-agent", 2
+_DOCUMENT = "agent.json"
+
+
+def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
+    """Write plain data, tuples, ranges, bytes and arrays, in one atomic step."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def encoded(value: Any) -> Any:
+        match value:
+            case np.generic():
+                return value.item()
+            case None | bool() | int() | float() | str():
+                return value
+            case np.ndarray():
+                arrays[name := f"{len(arrays)}.npy"] = value
+                return {"$array": name}
+            case list():
+                return [encoded(item) for item in value]
+            case tuple():
+                return {"$tuple": encoded(list(value))}
+            case range():
+                return {"$range": [value.start, value.stop, value.step]}
+            case bytes():
+                return {"$bytes": value.hex()}
+            case dict() if all(isinstance(key, str) and key[:1] != "$" for key in value):
+                return {key: encoded(item) for key, item in value.items()}
+            case dict():
+                return {"$items": [[encoded(key), encoded(item)] for key, item in value.items()]}
+        return str(value)  # Only a label can be of another type, and its text serves as well.
+
+    document = json.dumps({"format": FORMAT, "version": VERSION, "content": encoded(dict(content))})
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_DOCUMENT, document, zipfile.ZIP_DEFLATED, compresslevel=1)
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+@contextmanager
+def opened(name: PathLike) -> Iterator[State]:
+    """The content of a file, or else of its namesake with ``.zip``, for the block to build on."""
+    path, zipped = Path(name), Path(f"{name}.zip")
+    content = _read(zipped if zipped.is_file() and not path.is_file() else path)
+    try:
+        yield {"kind": "agent", **content}  # Version 1 held nothing else.
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{name} is damaged: its contents do not fit ({error!r})") from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise ValueError(f"{path} is not a saved gpmd agent")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = (
+                    json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
+                )
+                ours = isinstance(header, dict) and header.get("format") == FORMAT
+                if ours and (version := int(header["version"])) <= VERSION:
+                    return _decoded(header["content"], archive)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            LookupError,
+            ValueError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is cut off or damaged ({error}); use an earlier copy"
+            ) from None
+    if not ours:
+        raise ValueError(f"{path} is not a saved gpmd agent (is it a Stable-Baselines3 model?)")
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than this release's {VERSION}; "
+        "upgrade gpmd-agent"
+    )
+
+
+def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+    match value:
+        case list():
+            return [_decoded(item, archive) for item in value]
+        case {"$array": name}:
+            with archive.open(name) as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # The checksum is compared at the end of the member.
+                return array
+        case {"$tuple": items}:
+            return tuple(_decoded(items, archive))
+        case {"$range": ends}:
+            return range(*ends)
+        case {"$bytes": digits}:
+            return bytes.fromhex(digits)
+        case {"$items": items}:
+            return dict(_decoded(items, archive))
+        case dict():
+            return {key: _decoded(item, archive) for key, item in value.items()}
+    return value

@@ -1,0 +1,77 @@
+"""What a problem's states and actions look like from outside."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.numerics.arrays import State
+from gpmd_envs.play.descriptions import build_space, describe_space
+from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.labels import Listed
+from gpmd_envs.play.lanes import spaces_of
+from gpmd_envs.play.spaces import LARGEST_LISTED, Index
+
+_MOST_ACTIONS = 100_000
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Turns the user's observations into rows, and columns into the user's actions.
+
+    ``labels`` are what rules and outputs call them, where that is not their own values.
+    """
+
+    observations: Any
+    actions: Any
+    labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
+
+    @classmethod
+    def of_env(cls, env: Any, listed: bool = False) -> "Frame":
+        """With ``listed``, states are numbered in advance however many there are."""
+        spaces, core = spaces_of(env), env.unwrapped
+        own = isinstance(core, TabularEnv) and spaces == spaces_of(core)
+        return cls._of_spaces(*spaces, core.labels if own else None, listed)
+
+    @classmethod
+    def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Frame":
+        return cls(Listed(states, "state"), Listed(actions, "action"), (states, actions))
+
+    @classmethod
+    def restored(cls, content: State, listed: bool) -> "Frame":
+        if content["spaces"] is None:
+            return cls.of_labels(*content["labels"])
+        observations, actions = map(build_space, content["spaces"])
+        return cls._of_spaces(observations, actions, content["labels"], listed)
+
+    @classmethod
+    def _of_spaces(
+        cls, observed: gym.Space, taken: gym.Space, labels: Any, listed: bool
+    ) -> "Frame":
+        observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
+        if (actions := Index(taken, "action", _MOST_ACTIONS)).open:
+            raise ValueError(f"the action space {taken} has more than {_MOST_ACTIONS:,} actions")
+        return cls(observations, actions, labels)
+
+    @cached_property
+    def axes(self) -> Axes:
+        states, actions = self.labels or (self.observations, self.actions)
+        return Axes(states, actions, self.observations.open)
+
+    def state(self) -> State:
+        spaces = self.observations.space, self.actions.space
+        described = None if spaces[0] is None else list(map(describe_space, spaces))
+        return {"spaces": described, "labels": self.labels}
+
+    def check(self, env: Any) -> None:
+        """Refuse an environment with other spaces."""
+        for space, index in zip(spaces_of(env), (self.observations, self.actions), strict=True):
+            if build_space(describe_space(space)) != build_space(describe_space(index.space)):
+                raise ValueError(
+                    f"the agent's {index.role} space is {index.space}, but the environment's "
+                    f"is {space}"
+                )

@@ -1,0 +1,46 @@
+"""What the user asks for, apart from the states that it applies to."""
+
+import math
+from dataclasses import dataclass
+
+from gpmd_agent.oracle import Oracle
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
+from gpmd_envs.checks import checked_number
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The rules and the objective."""
+
+    regularizer: Regularizer | None
+    gamma: float
+    oracle_type: type[Oracle] = Oracle
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))
+
+    def terms(self, axes: Axes) -> Terms:
+        """With no penalty, entropy is the mirror map, at τ = 0: that is natural policy gradient."""
+        if self.regularizer is None:
+            return Terms() + ENTROPY
+        terms = self.regularizer.terms(axes)
+        return terms if self.regularizer.has_penalty else terms + ENTROPY
+
+
+def checked_tau(regularizer: Regularizer | None, tau: float | None) -> float:
+    """The weight of the penalty, which is 0 where there are only hard rules."""
+    if not isinstance(regularizer, Regularizer | None):
+        raise TypeError(
+            f"regularizer must be an instance such as Entropy(), or None; got {regularizer!r}"
+        )
+    weight = None if tau is None else checked_number("tau", tau, 0, math.inf)
+    if regularizer is None or not regularizer.has_penalty:
+        return 0.0
+    if weight is None:
+        raise ValueError(
+            f"{regularizer} is a penalty, so it needs tau, its weight in reward units; "
+            "try a small one such as 0.001"
+        )
+    return weight

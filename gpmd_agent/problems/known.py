@@ -1,0 +1,67 @@
+"""Problems whose model is known."""
+
+from copy import copy
+from functools import cached_property
+from typing import Any
+
+from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.horizon import longest_episode
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.checks import require_memory
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Floats, State
+
+
+class ModelProblem(Problem):
+    """A problem with a known model."""
+
+    def __init__(self, mdp: TabularMDP, goal: Goal, frame: Frame | None = None) -> None:
+        require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
+        frame = frame or Frame.of_labels(mdp.states, mdp.actions)
+        super().__init__(frame, goal, mdp.available, mdp.terminal)
+        self.mdp = self.model = mdp
+        self.rewards = mdp.rewards
+        _ = self.oracle, self.horizon  # Either may refuse, which must happen before any work.
+
+    @classmethod
+    def of(cls, env: Any, goal: Goal) -> "ModelProblem":
+        frame = Frame.of_env(env, listed=True)
+        return cls(TabularMDP.from_env(env), goal, frame)
+
+    def state(self) -> State:
+        return {**super().state(), "fingerprint": self.mdp.fingerprint}
+
+    @cached_property
+    def horizon(self) -> float:
+        return super().horizon if self.gamma < 1 else longest_episode(self.mdp, self.oracle)
+
+    def variant(self, rewards: Floats, terms: Terms) -> "ModelProblem":
+        """Another objective on the same dynamics. ``terms`` must keep the oracle's hard rules."""
+        other = copy(self)
+        other.rewards, other._oracle = rewards, self.oracle.with_terms(terms)
+        return other
+
+
+class ShelvedProblem(Problem):
+    """A ``ModelProblem`` as it is loaded: files hold a checksum of the model, not the model."""
+
+    ready = False
+
+    def __init__(self, content: State, goal: Goal) -> None:
+        frame = Frame.restored(content, listed=True)
+        super().__init__(frame, goal, content["available"], content["terminal"])
+        self.fingerprint = content["fingerprint"]
+
+    def state(self) -> State:
+        return {**super().state(), "fingerprint": self.fingerprint}
+
+    def joined(self, env: Any) -> Problem:
+        self.frame.check(env)
+        if (mdp := TabularMDP.from_env(env)).fingerprint != self.fingerprint:
+            raise ValueError(
+                "the environment's model is not the one that the agent was trained on; make it "
+                "with the same arguments, or load the agent without an environment just to predict"
+            )
+        return ModelProblem(mdp, self.goal, self.frame)

@@ -1,0 +1,164 @@
+"""Problems whose states are found by playing."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle import Oracle
+from gpmd_agent.problems.base import Offer, Problem, Stance
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.problems.goal import Goal
+from gpmd_envs.checks import require_memory
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
+from gpmd_envs.play.spaces import Index
+
+_UNNAMED = np.iinfo(np.int64).max  # A state that no table has a row for.
+
+
+class OnlineProblem(Problem):
+    """A problem whose states and masks are learned by meeting them. Rows are in order of meeting.
+
+    Working on the states met, not on the whole space, makes the cost of an iteration independent
+    of how much of the space is unreachable.
+    """
+
+    def __init__(self, frame: Frame, goal: Goal) -> None:
+        axes = frame.axes
+        super().__init__(frame, goal, np.ones((0, len(axes.actions)), bool), None)
+        self.observations: Index = frame.observations
+        self.rows: dict[Hashable, int] = {}
+        self.masks: list[bytes] = []
+        self._numbers: list[int] = []
+        self._unmasked = b"\1" * len(axes.actions)
+        self._defaults: dict[tuple[int, bytes], Floats] = {}
+        self.unmasked_oracle = self._oracle_for_any_state()
+
+    @classmethod
+    def of(cls, env: Any, goal: Goal) -> "OnlineProblem":
+        return cls(Frame.of_env(env), goal)
+
+    @classmethod
+    def restored(cls, content: State, goal: Goal) -> "OnlineProblem":
+        problem = cls(Frame.restored(content, listed=False), goal)
+        for key, mask in zip(content["states"], content["masks"], strict=True):
+            problem.meet(key, mask)
+        return problem
+
+    def state(self) -> State:
+        return {**self.frame.state(), "states": list(self.rows), "masks": self.masks}
+
+    @property
+    def oracle(self) -> Oracle:
+        if self._oracle is None:
+            self.states = np.array(self._numbers, np.int64)
+            flags = np.frombuffer(bytearray().join(self.masks), bool)
+            self.available = flags.reshape(-1, len(self.axes.actions))
+        return super().oracle
+
+    @property
+    def all_met(self) -> bool:
+        return not self.observations.open and len(self.rows) == len(self.observations)
+
+    def meet(self, key: Hashable, mask: bytes | None) -> int:
+        """Return the row of a state, and note its mask.
+
+        If a state's mask varies, the actions that were always allowed are kept. Should those not
+        fit the rules, the newest mask takes their place.
+        """
+        row = self.rows.get(key)
+        if row is None:
+            number = self.observations.number(key)
+            self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
+            self._numbers.append(number)
+            self.masks.append(mask or self._unmasked)
+            self.rows[key] = row = len(self.rows)
+            self._oracle, self.revision = None, self.revision + 1
+        elif mask and mask != self.masks[row]:
+            kept = bytes(old and new for old, new in zip(self.masks[row], mask, strict=True))
+            try:
+                self.default(self._numbers[row], kept)
+            except ValueError:
+                self.default(self._numbers[row], kept := mask)
+            if kept != self.masks[row]:
+                self.masks[row] = kept
+                self._oracle, self.revision = None, self.revision + 1
+        return row
+
+    def default(self, state: int, mask: bytes) -> Floats:
+        """The policy for a state that nothing is known about: the least penalized one."""
+        alike = min(state, self.terms.rows - 1), mask
+        if alike not in self._defaults:
+            oracle = self.oracle_for(np.array([state]), np.frombuffer(mask, bool)[None])
+            self._defaults[alike] = _without_custom(oracle).least_penalized().policy[0]
+        return self._defaults[alike]
+
+    def fresh_row(self, row: int) -> Floats:
+        return self.default(self._numbers[row], self.masks[row])
+
+    def conform(self, policy: Floats, q: Floats | None) -> Floats:
+        oracle = self.oracle
+        if len(policy) < len(self.rows):
+            policy = np.vstack([policy, *map(self.fresh_row, range(len(policy), len(self.rows)))])
+        if oracle.breach(policy):
+            stale = ((policy > oracle.upper) | (policy < oracle.lower)).any(axis=1, keepdims=True)
+            ranking = padded(np.zeros((0, policy.shape[1])) if q is None else q, len(policy))
+            policy = np.where(stale, oracle.project(policy, ranking), policy)
+        return policy
+
+    def whole(self, table: Any) -> Any:
+        shape = len(self.observations), len(self.axes.actions)
+        require_memory(16.0 * math.prod(shape), "a table of the whole space")
+        whole = np.zeros(shape, table.dtype)
+        whole[self.oracle.states] = table
+        return whole
+
+    def whole_policy(self, policy: Floats) -> Floats:
+        whole = self.whole(policy)
+        unmet = np.flatnonzero(~whole.any(axis=1))
+        whole[unmet] = self._unmet_policy(unmet)
+        return whole
+
+    def offer(self, stance: Stance, key: Hashable, allowed: Bools) -> Offer:
+        if (row := self.rows.get(key)) is not None:
+            return self._offer_in(row, stance, allowed)
+        index = self.observations
+        index.digits(key)  # Refuses an observation outside the space.
+        state = index.met.get(key, _UNNAMED) if index.open else index.number(key)
+        if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.
+            oracle, p = self.unmasked_oracle, self._unmet_policy(np.array([state]))[0]
+            return self._offered(p, oracle, min(state, oracle.shape[0] - 1))
+        oracle = self.oracle_for(np.array([state]), allowed[None])
+        return self._offered(self.default(state, allowed.tobytes()), oracle, 0)
+
+    def _narrowed(self, row: int, allowed: Bools) -> Bools:
+        """An environment whose masks vary may now allow only what it once ruled out."""
+        both = super()._narrowed(row, allowed)
+        return allowed if self.oracle.upper[row] @ both < 1 else both
+
+    def _unmet_policy(self, states: Ints) -> Floats:
+        """``default`` for many unmasked states at once."""
+        table = _without_custom(self.unmasked_oracle).least_penalized().policy
+        return table[np.minimum(states, len(table) - 1)]
+
+    def unmet_penalty(self) -> tuple[float, float]:
+        """Bounds on h over the states not met: of any policy from below, of ours from above."""
+        if self.terms.custom:
+            return -math.inf, math.inf
+        oracle = self.unmasked_oracle
+        least = oracle.least_penalized()
+        highest = float(least.penalty.max())
+        if not self.available.all():  # An unknown mask may force any corner of the simplex.
+            highest = math.inf if self.terms.barriers else float(self.terms.cost.max())
+        return float(least.penalty.min()) - least.gap, highest
+
+    def _oracle_for_any_state(self) -> Oracle:
+        """One row for each row of the rules' tables, which checks them before the first step."""
+        states = np.arange(self.terms.rows)
+        return self.oracle_for(states, terminal=self.terms.at(states).blank[:, 0] & (states >= 0))
+
+
+def _without_custom(oracle: Oracle) -> Oracle:
+    return oracle.with_terms(replace(oracle.terms, custom=())) if oracle.terms.custom else oracle

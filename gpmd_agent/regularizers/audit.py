@@ -1,0 +1,73 @@
+"""Checks a policy against each hard rule, and finds where a rule is what holds it back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.regularizers import KL, Forbid, LogBarrier, Regularizer
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.numerics.arrays import Bools, Floats
+
+
+@dataclass(frozen=True)
+class Binding:
+    state: Hashable
+    action: Hashable
+    limit: float
+    probability: float
+
+
+@dataclass(frozen=True)
+class RuleReport:
+    rule: str
+    breach: float
+    binding: Sequence[Binding]
+
+    @property
+    def holds(self) -> bool:
+        return self.breach <= 1e-12
+
+
+def audit(
+    regularizer: Regularizer | None, axes: Axes, policy: Floats, q: Floats, playable: Bools
+) -> list[RuleReport]:
+    """One report for each cap and floor in ``regularizer``, over the ``playable`` pairs.
+
+    A cap binds where the policy is at it and the action beats one that is taken instead. A floor
+    binds where the policy is at it and some other action is better.
+    """
+    reports = []
+    worst_taken = q.min(axis=1, where=policy > 1e-6, initial=np.inf, keepdims=True)
+    best = q.max(axis=1, where=playable, initial=-np.inf, keepdims=True)
+
+    def report(rule: str, limit: Floats, excess: Floats, binds: Bools) -> None:
+        limit = np.broadcast_to(limit, policy.shape)
+        binding = [
+            Binding(axes.states[s], axes.actions[a], round(limit.item(s, a), 12), policy.item(s, a))
+            for s, a in np.argwhere(binds & playable)
+        ]
+        reports.append(RuleReport(rule, float(excess.max(where=playable, initial=0.0)), binding))
+
+    for _, part in regularizer.parts if regularizer else ():
+        terms = part.terms(axes).at(np.arange(len(policy)))
+        lower, upper, name = terms.lower, terms.upper, type(part).__name__
+        if (upper < 1).any():
+            at_cap = policy >= upper - 1e-6
+            if isinstance(part, LogBarrier):  # It holds an action back well before the cap.
+                at_cap = (policy >= 0.9 * upper) | (q == best)
+            kind = "forbidden actions" if isinstance(part, Forbid | KL) else "caps"
+            report(
+                f"{kind} ({name})",
+                upper,
+                policy - upper,
+                (upper < 1) & at_cap & (q > worst_taken),
+            )
+        if lower.any():
+            report(
+                f"floors ({name})",
+                lower,
+                lower - policy,
+                (lower > 0) & (policy <= lower + 1e-6) & (q < best),
+            )
+    return reports

@@ -1,0 +1,132 @@
+"""Rules as a table: ``state, action`` and any of ``min, max, cost, reference``."""
+
+import ast
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from difflib import get_close_matches
+from functools import cached_property, reduce
+from itertools import islice
+from operator import add
+
+import numpy as np
+
+from gpmd_agent.regularizers import KL, ActionCost, Bounds, Regularizer
+from gpmd_agent.regularizers.kl import completed
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.cells import label
+from gpmd_envs.files.sheet import STEP_COLUMNS, read_sheet
+from gpmd_envs.files.writing import PathLike, label_text
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.spaces import Index
+
+_RULES = {
+    "min": ("minimum", "lower", "floor"),
+    "max": ("maximum", "upper", "cap"),
+    "cost": (),
+    "reference": ("ref",),
+}
+_COLUMNS = {"state": STEP_COLUMNS["state"], "action": STEP_COLUMNS["action"], **_RULES}
+_EVERY = -1
+
+
+class Finder:
+    """Finds labels by the text that files hold."""
+
+    def __init__(self, kind: str, labels: Sequence[Hashable]) -> None:
+        self.kind, self.labels = kind, labels
+
+    def place(self, text: str) -> int:
+        if isinstance(self.labels, Index) and self.labels.open:
+            raise ValueError(f"the {self.kind}s are too many to list, so only * can stand here")
+        if isinstance(self.labels, list):
+            if text in self._places:
+                return self._places[text]
+        else:  # Too long to spell out, perhaps; but its labels are Python literals.
+            with suppress(ValueError, SyntaxError):
+                return self.labels.index(ast.literal_eval(text))
+        raise ValueError(
+            f"unknown {self.kind} {text!r}; the nearest known one is {self._nearest(text)!r}"
+        )
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {label_text(each): place for place, each in enumerate(self.labels)}
+
+    def _nearest(self, text: str) -> str:
+        known = {label_text(each).casefold(): each for each in islice(self.labels, 100_000)}
+        if text.lstrip("-").isdecimal() and all(isinstance(each, int) for each in known.values()):
+            return min(known, key=lambda each: abs(int(each) - int(text)))
+        return label_text(known[get_close_matches(text.casefold(), known, 1, 0.0)[0]])
+
+
+def read_rules(
+    path: PathLike,
+    states: Sequence[Hashable],
+    actions: Sequence[Hashable],
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> dict[str, Floats]:
+    """A table for each column that has entries, with NaN where it has none.
+
+    ``*`` stands for every state or every action. An entry for a named one overrides it.
+    """
+    finders = Finder("state", states), Finder("action", actions)
+    entries: dict[str, dict[tuple[int, ...], tuple[float, int]]] = {name: {} for name in _RULES}
+    for rows in read_sheet(path, _COLUMNS, ("state", "action"), encoding, decimal):
+        values = {name: rows.numbers(name, blank=np.nan) for name in _RULES}
+        for row, line in enumerate(rows.lines):
+            try:
+                texts = (label(rows.columns[finder.kind][row]) for finder in finders)
+                place = tuple(
+                    _EVERY if t == "*" else f.place(t) for f, t in zip(finders, texts, strict=True)
+                )
+                for name, column in values.items():
+                    _enter(entries[name], name, place, column[row], line)
+            except ValueError as error:
+                raise rows.error(row, str(error)) from None
+    if not any(entries.values()):
+        raise ValueError(f"{path} has no rules: fill in a column named {', '.join(_RULES)}")
+    return {name: _table(given, states, actions) for name, given in entries.items() if given}
+
+
+def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
+    parts: list[Regularizer] = []
+    if "min" in tables or "max" in tables:
+        lower, upper = (
+            np.nan_to_num(tables.get(n, np.nan), nan=x) for n, x in (("min", 0), ("max", 1))
+        )
+        parts.append(Bounds(lower, upper))
+    if "cost" in tables:
+        parts.append(ActionCost(np.nan_to_num(tables["cost"])))
+    if "reference" in tables:
+        parts.append(KL(completed(tables["reference"])))
+    return reduce(add, parts) if parts else None
+
+
+def _enter(
+    entries: dict[tuple[int, ...], tuple[float, int]],
+    name: str,
+    place: tuple[int, ...],
+    value: float,
+    line: int,
+) -> None:
+    if np.isnan(value):
+        return
+    if name != "cost" and not 0 <= value <= 1:
+        raise ValueError(f"{name} is {value:g}, but it is a probability: write 0.25 or 25%")
+    earlier, earlier_line = entries.setdefault(place, (value, line))
+    if earlier != value:
+        raise ValueError(f"{name} is {value:g}, but line {earlier_line} makes it {earlier:g}")
+
+
+def _table(
+    entries: dict[tuple[int, ...], tuple[float, int]],
+    states: Sequence[Hashable],
+    actions: Sequence[Hashable],
+) -> Floats:
+    rows = len(states) if any(state != _EVERY for state, _ in entries) else 1
+    require_memory(32.0 * rows * len(actions), "the table of rules")
+    table = np.full((rows, len(actions)), np.nan)
+    for place in sorted(entries, key=lambda place: [each != _EVERY for each in place]):
+        table[tuple(slice(None) if each == _EVERY else each for each in place)] = entries[place][0]
+    return table

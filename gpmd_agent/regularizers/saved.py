@@ -1,0 +1,65 @@
+"""Regularizers as plain data. A user's own are code, so only their names are kept."""
+
+from typing import Any, NoReturn
+
+from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+
+class _Absent(Regularizer):
+    """Stands for a user's regularizer, whose code no file holds. Predicting does not need it."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def value(self, p: Floats, states: Ints) -> NoReturn:
+        raise ValueError(
+            f"this agent uses your own regularizer {self.name}; to go on learning, load it with "
+            f"GPMD.load(path, env, regularizer={self.name}(...))"
+        )
+
+    subgradient = value
+
+    def __repr__(self) -> str:
+        return f"{self.name}()"
+
+
+def _class_name(part: Regularizer) -> str:
+    return part.name if isinstance(part, _Absent) else type(part).__name__
+
+
+def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any]]:
+    def entry(part: Regularizer) -> dict[str, Any]:
+        if isinstance(part, BuiltIn) and type(part) in BuiltIn.by_name.values():
+            return {"name": type(part).__name__, "arguments": part.arguments}
+        return {"name": _class_name(part), "arguments": None}
+
+    return [{"weight": w, **entry(part)} for w, part in (regularizer.parts if regularizer else ())]
+
+
+def restored_regularizer(
+    entries: list[dict[str, Any]], own: Regularizer | None
+) -> Regularizer | None:
+    supplied = (
+        [
+            part
+            for (_, part), entry in zip(own.parts, described_regularizer(own), strict=True)
+            if entry["arguments"] is None
+        ]
+        if own
+        else []
+    )
+    wanted = [entry["name"] for entry in entries if entry["arguments"] is None]
+    if own and wanted != (names := list(map(_class_name, supplied))):
+        raise ValueError(f"the agent's own regularizers are {wanted}, but regularizer= has {names}")
+    users = iter(supplied or map(_Absent, wanted))
+    parts = tuple(
+        (
+            e["weight"],
+            next(users) if e["arguments"] is None else BuiltIn.by_name[e["name"]](**e["arguments"]),
+        )
+        for e in entries
+    )
+    if len(parts) == 1 and parts[0][0] == 1:
+        return parts[0][1]
+    return Sum(parts) if parts else None

@@ -1,0 +1,89 @@
+"""From learning curves to the summary and the figures."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from contest.arena import Record
+from contest.entrants import OURS, SEARCH
+
+
+def interval(values: Any) -> Any:
+    """The mean over seeds (axis 0) and its 95% bootstrap interval, stacked."""
+    draws = np.random.default_rng(0).integers(len(values), size=(2000, len(values)))
+    return np.array(
+        [values.mean(axis=0), *np.percentile(values[draws].mean(axis=1), [2.5, 97.5], axis=0)]
+    )
+
+
+def best_variants(rows: list[Record]) -> dict[tuple[str, str], Record]:
+    """For each task and method, the setting and mode with the best final return, as arrays."""
+    variants: dict[tuple[str, ...], dict[int, list[Record]]] = {}
+    for row in rows:
+        key = tuple(row[name] for name in ("task", "method", "setting", "mode"))
+        variants.setdefault(key, {}).setdefault(row["seed"], []).append(row)
+    best: dict[tuple[str, str], Record] = {}
+    for (task, method, setting, mode), curves in variants.items():
+        variant: Record = {
+            name: np.array([[point[name] for point in curve] for curve in curves.values()])
+            for name in ("steps", "seconds", "return", "breach")
+        }
+        variant |= {"setting": setting, "mode": mode, "final": variant["return"][:, -1].mean()}
+        if (task, method) not in best or variant["final"] > best[task, method]["final"]:
+            best[task, method] = variant
+    return best
+
+
+def summarized(task: str, method: str, variant: Record, uniform: float, optimal: float) -> Record:
+    mean, low, high = interval(variant["return"][:, -1])
+    arrived = variant["return"] >= uniform + 0.95 * (optimal - uniform)
+    needed = {
+        f"{cost}_to_95": np.median(np.where(arrived, variant[cost], np.inf).min(axis=1))
+        for cost in ("steps", "seconds")
+    }
+    return {
+        **{"task": task, "method": method, "setting": variant["setting"], "mode": variant["mode"]},
+        **{"return": mean, "low": low, "high": high, "uniform": uniform, "optimal": optimal},
+        **{"steps": variant["steps"][0, -1], "seconds": np.median(variant["seconds"][:, -1])},
+        **{
+            **needed,
+            "largest_breach": variant["breach"].max().round(12),
+            "final_breach": variant["breach"][:, -1].max().round(12),
+        },
+    }
+
+
+def plot(
+    best: dict[tuple[str, str], Record],
+    yardsticks: dict[str, tuple[float, float]],
+    cost: str,
+    path: Path,
+) -> None:
+    columns = min(4, len(yardsticks) + 1)
+    rows = len(yardsticks) // columns + 1
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(3.5 * columns, 3 * rows), layout="constrained"
+    )
+    panels, lines = dict(zip(yardsticks, grid.flat, strict=False)), {}
+    for (task, method), variant in best.items():
+        if method != "GPMD rollout":
+            x, (mean, low, high) = variant[cost].mean(axis=0), interval(variant["return"])
+            colour = f"C{[*OURS[:2], *SEARCH].index(method)}"
+            (lines[method],) = panels[task].plot(
+                x, mean, color=colour, linewidth=2.2 if method in OURS else 1.2
+            )
+            panels[task].fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    for task, (uniform, optimal) in yardsticks.items():
+        lines["optimal"] = panels[task].axhline(optimal, color="0.3", linestyle="--", linewidth=1)
+        lines["uniform"] = panels[task].axhline(uniform, color="0.3", linestyle=":", linewidth=1)
+        panels[task].set(title=task.split("/")[-1], xscale="log", ylabel="episode return")
+        if optimal > uniform:  # Returns far below the uniform policy's would flatten the rest.
+            floor = uniform - 0.2 * (optimal - uniform)
+            panels[task].set_ylim(floor, optimal + 0.07 * (optimal - uniform))
+        panels[task].set_xlabel("CPU seconds" if cost == "seconds" else cost)
+    for spare in grid.flat[len(yardsticks) :]:
+        spare.axis("off")
+    grid.flat[-1].legend(lines.values(), lines, loc="center", frameon=False)
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,193 @@
+import csv
+from pathlib import Path
+
+import mdptoolbox.example
+import mdptoolbox.mdp
+import numpy as np
+import pytest
+from quantecon.markov import DiscreteDP
+from scipy import sparse
+
+from gpmd_agent import solve
+from gpmd_envs import TabularMDP
+from gpmd_envs.files import sheet
+from reference import continuing
+
+SHARED = Path(__file__).parents[4] / "shared" / "data"
+CLEAN = """state,action,next_state,probability,reward
+usé,wait,usé,0.25,1500.5
+usé,wait,NA,0.75,-2
+NA,wait,007,1,0
+007,=1+1,usé,1,3
+"""
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "model.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return TabularMDP.read_csv(path, **options)
+
+    return read
+
+
+FORMS = {
+    "clean": CLEAN,
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "windows": SEMICOLONS.encode("cp1252"),
+    "old mac lines": CLEAN.replace("\n", "\r"),
+    "grouped": SEMICOLONS.replace("1500,5", "1.500,50").replace("-2", "−2"),
+    "quotes": "\n".join(",".join(f'"{c}"' for c in row.split(",")) for row in CLEAN.splitlines()),
+    "header": CLEAN.replace("state,action,next_state", " STATE ,Action,Next State"),
+    "order": "\n".join(",".join(row.split(",")[::-1]) for row in CLEAN.splitlines()),
+    "spaces and blanks": CLEAN.replace(",", " , ").replace("\n", ",\n\n,,,\n"),
+    "title": "Pumps, 2026;;\n\nsep=;\n" + SEMICOLONS,
+    "percent and money": CLEAN.replace("0.25", "25%")
+    .replace("0.75", "3/4")
+    .replace("1500.5", '"$1,500.50"')
+    .replace("-2", "(2.00)"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("form", FORMS)
+def test_files_as_people_save_them_give_the_clean_result(read, form):
+    mdp = read(FORMS[form])
+    assert (mdp.states, mdp.actions) == (["usé", "NA", "007"], ["wait", "=1+1"])
+    np.testing.assert_array_equal(mdp.available, [[1, 0], [1, 0], [0, 1]])
+    np.testing.assert_array_equal(mdp.rewards, [[0.25 * 1500.5 - 1.5, 0], [0, 0], [0, 3]])
+    np.testing.assert_array_equal(continuing(mdp)[0, 0], [0.25, 0.75, 0])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            "state;action;next_state;probability;reward\na;b;a;1;1.234\n",
+            "line 2: reward '1.234' is ambiguous",
+        ),
+        (
+            CLEAN.replace("é", "e").replace("NA", "износ").encode("cp1251"),
+            "line 3: .* code page is ambiguous",
+        ),
+        (CLEAN.replace("0.75", "0,75"), "line 3: 6 cells under a header of 5"),
+        (CLEAN.replace("0.75", "75"), "line 3: probability 75 is not between"),
+        (CLEAN.replace("0.75", "0.5"), "state 'usé', action 'wait' add up to 0.75"),
+        (CLEAN.replace("-2", "nan"), "line 3: reward 'nan' is not a finite number"),
+        (CLEAN.replace("-2", ""), "line 3: reward is empty"),
+        (CLEAN.replace("wait,NA", "wait,na"), "line 3: next_state 'na' has no rows, but 'NA' has"),
+        (CLEAN.replace("NA,wait", '"NA,wait'), "line 4: a quote is left open"),
+        (CLEAN.replace("probability", "chance"), "line 1 lacks probability"),
+        (CLEAN.replace("reward", "reward,terminatd"), "did you mean 'terminated'"),
+        (CLEAN.replace("reward", "reward,r"), "both mean reward"),
+        (CLEAN.splitlines()[0], "no rows"),
+        (b"PK\x03\x04...", "save it as CSV"),
+        ("", "needs a header"),
+    ],
+)
+def test_an_unclear_file_is_refused_with_its_line(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    text = "state;action;next_state;probability;reward\nизнос;b;износ;1;1.234\n".encode("cp1251")
+    assert read(text, encoding="cp1251", decimal=",").rewards.item() == 1234
+    assert read(text, encoding="cp1251", decimal=".").states == ["износ"]
+
+
+def test_numbers_are_only_labels_and_a_state_without_rows_ends(read):
+    with pytest.warns(UserWarning, match="1 state.s. have no rows, so they end the episode: 7"):
+        mdp = read("s,a,sp,p,r\n4000000000,2,1,1,5\n1,9,7,1,3\n")
+    solution = solve(mdp, gamma=1)
+    assert dict(zip(solution.states, solution.v, strict=True)) == {1: 3, 7: 0, 4_000_000_000: 8}
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(sheet.LARGEST_FILE + 1)
+    with pytest.raises(ValueError, match="size limit of 2 GB"):
+        TabularMDP.read_csv(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize("task", ["FrozenLake-v1", "CliffWalkingSlippery-v1", "gpmd/Inventory-v0"])
+def test_a_written_model_reads_back_the_same(model, tmp_path, task):
+    model(task).to_csv(tmp_path / "out.csv")
+    mdp = TabularMDP.read_csv(tmp_path / "out.csv")
+    for name in ("rewards", "initial", "terminal", "available"):
+        np.testing.assert_allclose(getattr(mdp, name), getattr(model(task), name), atol=1e-14)
+    np.testing.assert_allclose(continuing(mdp), continuing(model(task)), atol=1e-14)
+
+
+def test_written_labels_cannot_run_as_formulas_yet_read_back(tmp_path):
+    labels = ["=1+1", "@x", "-a", "'=b", "-3", "'c"]
+    TabularMDP(np.eye(6)[:, None], np.ones((6, 1)), states=labels).to_csv(tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open() as file:
+        assert [row["state"] for row in csv.DictReader(file)] == [
+            "'=1+1",
+            "'@x",
+            "'-a",
+            "''=b",
+            "-3",
+            "'c",
+        ]
+    assert TabularMDP.read_csv(tmp_path / "out.csv").states == labels
+
+
+def test_several_models_in_one_file_must_be_chosen_from(read):
+    text = "idoutcome,idstatefrom,idaction,idstateto,probability,reward\n0,0,0,0,1,2\n1,0,0,0,1,5\n"
+    with pytest.raises(ValueError, match="idoutcome column .* pick one with --outcome"):
+        read(text)
+    assert read(text, outcome=1).rewards.item() == 5
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="CRAAM's model files are not beside the checkout")
+@pytest.mark.parametrize("name", ["machine_replacement", "riverswim"])
+def test_craam_files_give_quantecons_values(name):
+    rows = np.loadtxt(SHARED / f"{name}.csv", delimiter=",", skiprows=1)
+    s, a, t = rows[:, :3].T.astype(int)
+    moves, rewards = np.zeros((s.max() + 1, 2, s.max() + 1)), np.zeros((s.max() + 1, 2))
+    np.add.at(moves, (s, a, t), rows[:, 3])
+    np.add.at(rewards, (s, a), rows[:, 3] * rows[:, 4])
+    found = solve(TabularMDP.read_csv(SHARED / f"{name}.csv"), gamma=0.95).v
+    np.testing.assert_allclose(found, DiscreteDP(rewards, moves, 0.95).solve().v, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("shape", ["S", "SA", "ASS"])
+def test_the_forest_example_gives_the_toolboxs_values(is_sparse, shape):
+    P, R = mdptoolbox.example.forest(S=7)
+    R = {"S": R[:, 0], "SA": R, "ASS": np.random.default_rng(0).random(P.shape)}[shape]
+    theirs = mdptoolbox.mdp.PolicyIteration(P, R, 0.9)
+    theirs.run()
+    if is_sparse:
+        P, R = (
+            list(map(sparse.csr_matrix, P)),
+            list(map(sparse.csr_matrix, R)) if R.ndim == 3 else R,
+        )
+    np.testing.assert_allclose(
+        solve(TabularMDP.from_toolbox(P, R), gamma=0.9).v, theirs.V, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("form", ["product", "pairs"])
+def test_the_growth_example_gives_quantecons_values(form):
+    stock, stored = np.indices((16, 6))
+    rewards = np.where(stored <= stock, np.abs(stock - stored) ** 0.5, -np.inf)
+    moves = ((stored[..., None] <= np.arange(16)) & (np.arange(16) <= stored[..., None] + 10)) / 11
+    ddp = DiscreteDP(rewards, moves, 0.9)
+    ddp = ddp.to_sa_pair_form() if form == "pairs" else ddp
+    solution = solve(TabularMDP.from_quantecon(ddp), gamma=0.9)
+    np.testing.assert_allclose(solution.v, ddp.solve().v, atol=1e-6)
+    assert not solution.policy[stored > stock].any()
+
+
+def test_sparse_input_is_never_made_dense():
+    size = 300_000  # Dense, this would take terabytes.
+    identity = sparse.eye_array(size, format="csr")
+    mdp = TabularMDP.from_toolbox([identity, identity], [identity, 2 * identity])
+    assert solve(mdp, gamma=0.5).value == pytest.approx(4)
