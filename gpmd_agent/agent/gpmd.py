@@ -188,6 +188,11 @@ class GPMD(Policy):
         return self._learner.meter.steps
 
     @property
+    def ep_info_buffer(self) -> list[dict[str, float]]:
+        """The return ``r`` and the length ``l`` of the last hundred episodes played."""
+        return [{"r": r, "l": steps} for r, steps in self._learner.estimator.episodes or ()]
+
+    @property
     def history(self) -> list[dict[str, Any]]:
         """One record for each iteration."""
         return self._learner.history
@@ -228,16 +233,11 @@ class GPMD(Policy):
         return agent
 
     def _adopt(self, learner: Learner, env: Any, recipe: dict[str, Any] | None) -> None:
-        frame = learner.problem.frame
-        self._learner, self._actor, self._recipe, self.env = (
-            learner,
-            Actor(frame, learner.settings.seed),
-            recipe,
-            env,
-        )
-        self.observation_space, self.action_space = (frame.observations.space, frame.actions.space)
-        self.verbose, self.tensorboard_log, self._logger = 0, None, None
-        self.stop_reason = None
+        self._learner, self._actor = learner, Actor(learner.settings.seed)
+        self.env, self._recipe, frame = env, recipe, learner.problem.frame
+        self.observation_space, self.action_space = frame.observations.space, frame.actions.space
+        self.verbose, self.tensorboard_log, self.stop_reason = 0, None, None
+        self._logbook: sb3.Logbook | None = None
 
     def _remake_env(self) -> None:
         # Only an id that is registered already is made: a file must not choose what gets imported.
@@ -245,33 +245,37 @@ class GPMD(Policy):
             raise ValueError(
                 "this needs the agent's environment; load it with GPMD.load(path, env)"
             )
-        env = gym.make(**self._recipe)
+        # To gym.make, a time limit of None means the registered one, and −1 means none.
+        env = gym.make(
+            **{**self._recipe, "max_episode_steps": self._recipe["max_episode_steps"] or -1}
+        )
         self._learner.attach(env)
         self.env = env
 
     def _observers(self, callback: Any, progress_bar: bool, run_name: str) -> list[Observer]:
-        callbacks = (
-            callback
-            if isinstance(callback, list | tuple)
-            else [callback]
-            if callback is not None
-            else []
-        )
-        if self._logger is None and (self.tensorboard_log or any(map(sb3.is_callback, callbacks))):
-            self._logger = sb3.new_logger(
-                self.verbose, self.tensorboard_log, run_name, bool(self.history)
-            )
+        listed = callback if isinstance(callback, list | tuple) else [callback]
+        callbacks = [each for each in listed if each is not None]
         observers = [
-            sb3.Callback(self, each, self._logger)
+            sb3.Callback(self, each, self._open_logbook(run_name))
             if sb3.is_callback(each)
             else observer_for(self, each)
             for each in callbacks
         ]
         if self.tensorboard_log:
-            observers.append(sb3.Log(self, self._logger, self._learner.problem.model))
+            observers.append(sb3.Log(self._open_logbook(run_name)))
         if progress_bar or self.verbose:
             observers.append(ProgressBar(self) if progress_bar else Printer(self))
         return observers
+
+    def _open_logbook(self, run_name: str) -> sb3.Logbook:
+        """A run goes on in its folder, unless it is given another name."""
+        last = self._logbook
+        if last and last.place == (self.tensorboard_log, run_name):
+            return last
+        if last:
+            last.logger.close()
+        self._logbook = sb3.Logbook(self, run_name, resumed=bool(self.history) and not last)
+        return self._logbook
 
 
 def model_of(agent: GPMD) -> TabularMDP:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
@@ -74,24 +75,26 @@ class EachIteration(Observer):
 class EachStep(Observer):
     """Calls ``function(locals, globals)`` as Stable-Baselines3 does.
 
-    Evaluators that use a model take no steps in the environment, so there it is each iteration.
+    Where the evaluator plays no episodes it is each iteration, with a step in which none ends.
     """
 
     watches_steps = True
 
     def __init__(self, agent: Any, function: Callable[[Any, Any], Any]) -> None:
         self.agent, self.function = agent, function
+        self.plays = agent._learner.estimator.episodes is not None
 
     def start(self, limits: Limits) -> None:
         total = self.agent.num_timesteps + limits.timesteps
         self.locals = {"self": self.agent, "total_timesteps": total}
+        self.locals |= {"dones": np.zeros(1, bool), "infos": [{}]}
 
     def step(self, record: dict[str, Any]) -> bool:
         self.locals.update(record)
         return _goes_on(self.function(self.locals, {}))
 
     def iteration(self) -> bool:
-        return self.step({}) if self.agent.evaluator.needs_model else True
+        return self.plays or self.step({})
 
 
 def observer_for(agent: Any, function: Any) -> Observer:

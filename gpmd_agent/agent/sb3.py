@@ -3,15 +3,18 @@
 Importing Stable-Baselines3 imports torch, so that is put off until one of them is used.
 """
 
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
 
 from gpmd_agent.agent.observers import EachStep
 from gpmd_agent.agent.training import Limits, Observer
 from gpmd_envs.files.writing import PathLike
-from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
 
@@ -22,38 +25,81 @@ def is_callback(callback: Any) -> bool:
 def as_vec_env(env: Any) -> Any:
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    return DummyVecEnv([lambda: env]) if isinstance(env, gym.Env) else env
+    if not isinstance(env, gym.Env):
+        return env
+    space: Any = env.observation_space
+    parts = getattr(space, "spaces", [space])
+    if any(part.shape is None for part in (parts.values() if isinstance(parts, dict) else parts)):
+        env = gym.Wrapper(env)
+        env.observation_space = _bufferable(space)
+    return DummyVecEnv([lambda: env])
 
 
-def new_logger(verbose: int, folder: PathLike | None, name: str, resumed: bool) -> Any:
+def _bufferable(space: Any, outer: bool = True) -> gym.Space:
+    """A ``VecEnv`` makes an array for each part. Text and nested parts get arrays of objects."""
+    if outer and isinstance(space, spaces.Dict):
+        return spaces.Dict([(name, _bufferable(part, False)) for name, part in space.items()])
+    if outer and isinstance(space, spaces.Tuple):
+        return spaces.Tuple(_bufferable(part, False) for part in space)
+    return gym.Space((), np.object_) if space.shape is None else space
+
+
+class Logbook:
     """SB3's own logger, so that runs are laid out and numbered as its runs are."""
-    try:
-        from stable_baselines3.common.utils import configure_logger
-    except ImportError:
-        raise ImportError(
-            "tensorboard_log needs Stable-Baselines3: install the 'sb3' extra"
-        ) from None
-    return configure_logger(verbose, folder and str(folder), name, reset_num_timesteps=not resumed)
+
+    def __init__(self, agent: Any, name: str, resumed: bool) -> None:
+        try:
+            from stable_baselines3.common.utils import configure_logger
+        except ImportError:
+            raise ImportError(
+                "tensorboard_log needs Stable-Baselines3: install the 'sb3' extra"
+            ) from None
+        self.agent, folder = agent, agent.tensorboard_log
+        self.place = folder, name
+        self.logger = configure_logger(agent.verbose, folder and str(folder), name, not resumed)
+
+    def write(self, exclude: str | None = None) -> None:
+        """Log the run so far under SB3's tags. With a model, the episode return is exact."""
+        agent, mdp = self.agent, self.agent._learner.problem.model
+        tags: dict[str, Any] = {"time/total_timesteps": agent.num_timesteps}
+        if episodes := agent.ep_info_buffer:
+            tags["rollout/ep_rew_mean"] = np.mean([each["r"] for each in episodes])
+            tags["rollout/ep_len_mean"] = np.mean([each["l"] for each in episodes])
+        elif mdp is not None:
+            tags["rollout/ep_rew_mean"] = mdp.episode_return(agent.policy, time_limit(agent.env))
+        for record in agent.history[-1:]:
+            tags["time/fps"] = record["timesteps"] / record["seconds"]
+            tags |= {f"train/{name}": record[name] for name in ("value", "eps_opt")}
+        for tag, value in tags.items():
+            self.logger.record(tag, value, exclude=exclude)
+        self.logger.dump(agent.num_timesteps or len(agent.history))
+
+
+class Log(Observer):
+    def __init__(self, logbook: Logbook) -> None:
+        self.logbook = logbook
+
+    def iteration(self) -> bool:
+        self.logbook.write(exclude="stdout")
+        return True
 
 
 class _Model:
     """The agent, with what SB3's callbacks expect of a model."""
 
-    def __init__(self, agent: Any, logger: Any) -> None:
-        self._agent, self.logger = agent, logger
-        self._env = as_vec_env(agent.env)
+    def __init__(self, agent: Any, logbook: Logbook) -> None:
+        self._agent, self.logger, self.dump_logs = agent, logbook.logger, logbook.write
+        self.get_env = cache(agent.get_env)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._agent, name)
 
-    def get_env(self) -> Any:
-        return self._env
+    @property
+    def n_envs(self) -> int:
+        return getattr(self._agent.env, "num_envs", 1)
 
     def get_vec_normalize_env(self) -> None:
         return None
-
-    def dump_logs(self) -> None:
-        self.logger.dump(self.num_timesteps)
 
     def save(self, path: PathLike) -> None:
         """Callbacks count on a missing suffix being added."""
@@ -61,23 +107,42 @@ class _Model:
 
 
 class Callback(EachStep):
-    def __init__(self, agent: Any, callback: Any, logger: Any) -> None:
+    def __init__(self, agent: Any, callback: Any, logbook: Logbook) -> None:
+        from stable_baselines3.common import callbacks
+
         super().__init__(agent, self._on_step)
-        self.callback, self.model = callback, _Model(agent, logger)
+        self.callback, self.model, self._name = callback, _Model(agent, logbook), logbook.place[1]
+        family = list(_family(callback))
+        self._bars = [each for each in family if isinstance(each, callbacks.ProgressBarCallback)]
+        for each in family:
+            if isinstance(each, callbacks.StopTrainingOnMaxEpisodes) and not self.plays:
+                raise ValueError(
+                    f"{type(each).__name__} counts episodes, and the {agent.evaluator.name!r} "
+                    "evaluator plays none; limit total_timesteps or iterations instead"
+                )
 
     def start(self, limits: Limits) -> None:
         super().start(limits)
+        self.locals |= {"tb_log_name": self._name, "callback": self.callback}
+        self._origin = self.agent.num_timesteps
         self.callback.init_callback(self.model)
         self.callback.on_training_start(self.locals, {})
         self.callback.on_rollout_start()
+
+    def progress(self) -> None:
+        """A bar takes each call for one step of every lane, so set it right."""
+        for bar in self._bars:
+            bar.pbar.update(self.agent.num_timesteps - self._origin - bar.pbar.n)
 
     def iteration(self) -> bool:
         goes_on = super().iteration()
         self.callback.on_rollout_end()
         self.callback.on_rollout_start()
+        self.progress()
         return goes_on
 
     def end(self) -> None:
+        self.progress()
         self.callback.on_training_end()
 
     def _on_step(self, locals_: dict[str, Any], _globals: Any) -> bool:
@@ -85,26 +150,9 @@ class Callback(EachStep):
         return self.callback.on_step()
 
 
-class Log(Observer):
-    """Writes each iteration under SB3's tags. With a model, the episode return is the exact one."""
-
-    def __init__(self, agent: Any, logger: Any, mdp: TabularMDP | None) -> None:
-        self.agent, self.logger, self.mdp = agent, logger, mdp
-
-    def iteration(self) -> bool:
-        agent, record = self.agent, self.agent.history[-1]
-        episode_return = record.get("episode_return")
-        if self.mdp is not None:
-            episode_return = self.mdp.episode_return(agent.policy, time_limit(agent.env))
-        tags = {
-            "rollout/ep_rew_mean": episode_return,
-            "rollout/ep_len_mean": record.get("episode_length"),
-            "time/fps": record["timesteps"] / record["seconds"],
-            "train/value": record["value"],
-            "train/eps_opt": record["eps_opt"],
-        }
-        for tag, value in tags.items():
-            if value is not None:
-                self.logger.record(tag, value, exclude="stdout")
-        self.logger.dump(record["timesteps"] or record["iteration"])
-        return True
+def _family(callback: Any) -> Iterator[Any]:
+    """A callback, and those that it calls."""
+    yield callback
+    children = [getattr(callback, name, None) for name in ("callback", "callback_on_new_best")]
+    for child in filter(is_callback, [*children, *getattr(callback, "callbacks", ())]):
+        yield from _family(child)

@@ -18,7 +18,7 @@ from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.sheet import read_sheet
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.lanes import frozen_mask
+from gpmd_envs.play.masks import frozen_mask
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.wrappers import time_limit
 

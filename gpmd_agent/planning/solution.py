@@ -44,7 +44,7 @@ class Solution(Policy):
 
     @cached_property
     def _actor(self) -> Actor:  # type: ignore[override]
-        return Actor(self._acting()[0].frame, None)
+        return Actor(None)
 
     def _acting(self) -> tuple[Problem, Stance]:
         return self._posed

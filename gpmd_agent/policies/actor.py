@@ -1,7 +1,7 @@
 """From observations to actions."""
 
 from bisect import bisect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from random import Random
 from typing import Any
 from warnings import warn
@@ -12,7 +12,8 @@ from gymnasium.spaces import Discrete
 from gpmd_agent.problems.base import Offer, Problem, Stance
 from gpmd_agent.problems.frame import Frame
 from gpmd_envs.numerics.arrays import Floats, cumulated
-from gpmd_envs.play.lanes import Sight, frozen_mask
+from gpmd_envs.play.lanes import Sight
+from gpmd_envs.play.masks import frozen_mask, frozen_masks
 
 _REMEMBERED = 100_000
 
@@ -20,52 +21,44 @@ _REMEMBERED = 100_000
 class Actor:
     """Draws actions, with randomness apart from the learning's."""
 
-    def __init__(self, frame: Frame, seed: int | None) -> None:
-        self.observations, self.actions, self.random = (
-            frame.observations,
-            frame.actions,
-            Random(seed),
-        )
-        self._warned, self._stance = False, None
-        self._sums: dict[Any, list[float]] = {}  # For the stance last seen.
-        self._value: Callable[[int], Any] = self.actions.value
-        if isinstance(self.actions.space, Discrete):
-            self._value = list(np.array(list(self.actions))).__getitem__
+    def __init__(self, seed: int | None) -> None:
+        self.random, self._warned = Random(seed), False
+        self._stance: Any = None
+        self._frame: Any = None
 
     def act(self, problem: Problem, stance: Any, observation: Any, greedy: bool, masks: Any) -> Any:
-        if stance is not self._stance:
-            self._stance, self._sums = stance, {}
-        batch = None if type(observation) is int else self.observations.split(observation)
+        if stance is not self._stance or problem.frame is not self._frame:
+            self._take_up(problem.frame, stance)
+        batch = None if type(observation) is int else self._frame.observations.split(observation)
         if batch is None:
-            return self._value(self._draw(problem, observation, masks, greedy))
-        each = zip(batch, _each(masks, len(batch)), strict=True)
-        return self.actions.stack([self._draw(problem, *pair, greedy) for pair in each])
+            return self._value(self._draw(problem, _sight(self._frame, observation, masks), greedy))
+        sights = _sights(self._frame, batch, masks)
+        return self._frame.actions.stack([self._draw(problem, sight, greedy) for sight in sights])
 
     def probabilities(
         self, problem: Problem, stance: Stance, observation: Any, masks: Any
     ) -> Floats:
-        batch = self.observations.split(observation)
-        if batch is None:
-            return self._offer(problem, stance, *self._frozen(observation, masks)).p.copy()
-        each = zip(batch, _each(masks, len(batch)), strict=True)
-        return np.array([self._offer(problem, stance, *self._frozen(*pair)).p for pair in each])
+        frame = problem.frame
+        if (batch := frame.observations.split(observation)) is None:
+            return _offer(problem, stance, _sight(frame, observation, masks)).p.copy()
+        return np.array([_offer(problem, stance, each).p for each in _sights(frame, batch, masks)])
 
-    def _frozen(self, observation: Any, mask: Any) -> Sight:
-        frozen = None if mask is None else frozen_mask(mask, self.actions)
-        return self.observations.key(observation), frozen
+    def _take_up(self, frame: Frame, stance: Stance) -> None:
+        self._frame, self._stance, actions = frame, stance, frame.actions
+        self._sums: dict[Any, list[float]] = {}
+        self._value: Callable[[int], Any] = actions.value
+        if isinstance(actions.space, Discrete):  # NumPy's scalars, as Stable-Baselines3 gives.
+            self._value = (
+                actions.space.start + np.arange(len(actions), dtype=actions.space.dtype)
+            ).__getitem__
 
-    def _draw(self, problem: Problem, observation: Any, mask: Any, greedy: bool) -> int:
-        case = self._frozen(observation, mask), greedy
-        if (sums := self._sums.get(case)) is None:
-            offer = self._offer(problem, self._stance, *case[0])
+    def _draw(self, problem: Problem, sight: Sight, greedy: bool) -> int:
+        if (sums := self._sums.get((sight, greedy))) is None:
+            offer = _offer(problem, self._stance, sight)
             sums = cumulated(self._likeliest(offer) if greedy else offer.p).tolist()
             if len(self._sums) < _REMEMBERED:
-                self._sums[case] = sums
+                self._sums[sight, greedy] = sums
         return bisect(sums, self.random.random())
-
-    def _offer(self, problem: Problem, stance: Any, key: Hashable, mask: bytes | None) -> Offer:
-        allowed = np.ones(len(self.actions), bool) if mask is None else np.frombuffer(mask, bool)
-        return problem.offer(stance, key, allowed)
 
     def _likeliest(self, offer: Offer) -> Floats:
         """Always the likeliest action if the rules allow that, and otherwise the policy itself."""
@@ -83,10 +76,17 @@ class Actor:
         return offer.p
 
 
-def _each(masks: Any, count: int) -> list[Any]:
-    """One mask for each observation of a batch; a single mask serves them all."""
-    if masks is None or np.ndim(masks) == 1:
-        return [masks] * count
-    if len(masks) != count:
-        raise ValueError(f"got {len(masks)} action masks for {count} observations")
-    return list(masks)
+def _sight(frame: Frame, observation: Any, mask: Any) -> Sight:
+    frozen = None if mask is None else frozen_mask(mask, frame.actions)
+    return frame.observations.key(observation), frozen
+
+
+def _sights(frame: Frame, batch: list[Any], masks: Any) -> Iterator[Sight]:
+    frozen = frozen_masks(masks, len(batch), frame.actions)
+    return zip(map(frame.observations.key, batch), frozen, strict=True)
+
+
+def _offer(problem: Problem, stance: Stance, sight: Sight) -> Offer:
+    key, mask = sight
+    mask = mask or b"\1" * len(problem.axes.actions)
+    return problem.offer(stance, key, np.frombuffer(mask, bool))

@@ -91,7 +91,7 @@ class Problem:
 
     def joined(self, env: Any) -> "Problem":
         """The problem, ready to go on in ``env``. Refuses an environment that does not fit."""
-        self.frame.check(env)
+        self.frame = self.frame.joined(env)
         return self
 
     def _offer_in(self, row: int, stance: Stance, allowed: Bools) -> Offer:

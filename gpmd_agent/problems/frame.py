@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import State
-from gpmd_envs.play.descriptions import build_space, describe_space
+from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.labels import Listed
 from gpmd_envs.play.lanes import spaces_of
@@ -35,7 +35,10 @@ class Frame:
         """With ``listed``, states are numbered in advance however many there are."""
         spaces, core = spaces_of(env), env.unwrapped
         own = isinstance(core, TabularEnv) and spaces == spaces_of(core)
-        return cls._of_spaces(*spaces, core.labels if own else None, listed)
+        try:
+            return cls._of_spaces(*spaces, core.labels if own else None, listed)
+        except ValueError as error:
+            raise ValueError(f"{env}: {error}") from None
 
     @classmethod
     def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Frame":
@@ -67,11 +70,14 @@ class Frame:
         described = None if spaces[0] is None else list(map(describe_space, spaces))
         return {"spaces": described, "labels": self.labels}
 
-    def check(self, env: Any) -> None:
-        """Refuse an environment with other spaces."""
-        for space, index in zip(spaces_of(env), (self.observations, self.actions), strict=True):
-            if build_space(describe_space(space)) != build_space(describe_space(index.space)):
+    def joined(self, env: Any) -> "Frame":
+        """The same numbering, acting in ``env``'s own types. Other spaces are refused."""
+        for space, index in zip(
+            theirs := spaces_of(env), (self.observations, self.actions), strict=True
+        ):
+            if not same_values(space, index.space):
                 raise ValueError(
                     f"the agent's {index.role} space is {index.space}, but the environment's "
                     f"is {space}"
                 )
+        return replace(self, actions=Index(theirs[1], "action", like=self.actions.space))

@@ -58,10 +58,10 @@ class ShelvedProblem(Problem):
         return {**super().state(), "fingerprint": self.fingerprint}
 
     def joined(self, env: Any) -> Problem:
-        self.frame.check(env)
+        frame = self.frame.joined(env)
         if (mdp := TabularMDP.from_env(env)).fingerprint != self.fingerprint:
             raise ValueError(
                 "the environment's model is not the one that the agent was trained on; make it "
                 "with the same arguments, or load the agent without an environment just to predict"
             )
-        return ModelProblem(mdp, self.goal, self.frame)
+        return ModelProblem(mdp, self.goal, frame)

@@ -13,9 +13,11 @@ def from_toolbox(P: Any, R: Any) -> Arguments:
     transitions = _by_pair("P", P)
     states = transitions.shape[1]
     shape = states, transitions.shape[0] // states
+    R = np.asarray(R) if isinstance(R, np.matrix) else R  # A matrix's rows are matrices too.
     if not sparse.issparse(R) and (sparse.issparse(R[0]) or np.ndim(R[0]) == 2):
         return {"transitions": transitions, "rewards": _by_pair("R", R)}
     rewards = R.toarray() if sparse.issparse(R) else np.asarray(R, float)
+    rewards = rewards.ravel() if rewards.shape == (1, states) != shape else rewards
     if rewards.shape not in (shape, (states,), (states, 1)):
         raise ValueError(
             f"R must have shape (S,), (S, A) or (A, S, S) with S = {states} and A = {shape[1]}, "

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
 
 
-def describe_space(space: Any) -> dict[str, Any]:
+def describe_space(space: Any, typed: bool = True) -> dict[str, Any]:
     """Plain data from which ``build_space`` makes a space with the same values."""
     if isinstance(space, spaces.Discrete):
-        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
+        dtype = {"dtype": str(space.dtype)} if typed and space.dtype != np.int64 else {}
+        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start), **dtype}
     if isinstance(space, spaces.MultiDiscrete):
         return {"kind": "MultiDiscrete", "nvec": space.nvec, "start": space.start}
     if isinstance(space, spaces.MultiBinary):
@@ -18,14 +20,16 @@ def describe_space(space: Any) -> dict[str, Any]:
     if isinstance(space, spaces.Box):
         return {"kind": "Box", "low": space.low, "high": space.high}
     if isinstance(space, spaces.Tuple):
-        return {"kind": "Tuple", "parts": [describe_space(part) for part in space]}
+        return {"kind": "Tuple", "parts": [describe_space(part, typed) for part in space]}
     if isinstance(space, spaces.Dict):
-        return {"kind": "Dict", "parts": [(k, describe_space(v)) for k, v in space.items()]}
+        return {"kind": "Dict", "parts": [(k, describe_space(v, typed)) for k, v in space.items()]}
     return {"kind": "Text"}
 
 
 def build_space(description: Mapping[str, Any]) -> gym.Space:
     match description:
+        case {"kind": "Discrete", "n": n, "start": start, "dtype": dtype}:
+            return spaces.Discrete(n, start=start, dtype=dtype)
         case {"kind": "Discrete", "n": n, "start": start}:
             return spaces.Discrete(n, start=start)
         case {"kind": "MultiDiscrete", "nvec": nvec, "start": start}:
@@ -41,3 +45,8 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
         case {"kind": "Text"}:
             return spaces.Text(1 << 16)
     raise ValueError(f"unknown space {description}")
+
+
+def same_values(one: gym.Space, other: gym.Space) -> bool:
+    """Whether two spaces are equal, apart from a ``Discrete``'s dtype, texts and keys' order."""
+    return build_space(describe_space(one, False)) == build_space(describe_space(other, False))

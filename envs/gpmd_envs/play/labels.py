@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from gpmd_envs.play.spaces import as_label
 
@@ -16,16 +17,20 @@ class Listed:
     A label is one value or a tuple of them, and may be given as a list or an array.
     """
 
-    space, open = None, False
+    space, open, native_numbers = None, False, slice(None)
 
     def __init__(self, labels: Sequence[Hashable], role: str) -> None:
         self.labels, self.role = labels, role
+        self.native, self.plain_size = spaces.Discrete(len(labels)), len(labels)  # For masks.
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def key(self, value: Any) -> Hashable:
         return as_label(value)
+
+    def index(self, value: Any) -> int:
+        return self.number(self.key(value))
 
     def find(self, key: Any) -> int | None:
         if isinstance(self.labels, range):

@@ -6,7 +6,7 @@ Observations and masks are frozen at once, because environments may reuse their 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,6 +14,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.masks import by_lane, frozen_mask
 from gpmd_envs.play.spaces import Index
 
 Sight = tuple[Hashable, bytes | None]  # An observation's key, and its action mask if there is one.
@@ -39,26 +41,12 @@ def is_vec_env(env: Any) -> bool:
     return hasattr(type(env), "env_method") and hasattr(type(env), "step_wait")
 
 
-def frozen_mask(mask: Any, actions: Index) -> bytes:
-    """One byte an action. sb3-contrib's and Gymnasium's masks for each part are multiplied out."""
-    if isinstance(mask, np.ndarray) and mask.size == len(actions):
-        return mask.astype(bool).tobytes()
-    flat = np.hstack(list(mask)).astype(bool)
-    if flat.size == len(actions):
-        return flat.tobytes()
-    sizes = [digit + 1 for digit in actions.digits(actions.key_at(len(actions) - 1))]
-    if flat.size != sum(sizes):
-        raise ValueError(f"an action mask has {flat.size} entries for {len(actions)} actions")
-    parts = np.split(flat, np.cumsum(sizes)[:-1])
-    return np.all(np.meshgrid(*parts, indexing="ij"), axis=0).tobytes()
-
-
 class Lanes(ABC):
     """Steps ``env`` with numbered actions."""
 
     def __init__(self, env: Any, observations: Index, actions: Index) -> None:
         self.env, self.observations, self.actions = env, observations, actions
-        self.infos: Any = None  # As the last step gave them.
+        self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, one for each lane.
 
     @staticmethod
     def of(env: Any, observations: Index, actions: Index) -> "Lanes":
@@ -71,6 +59,40 @@ class Lanes(ABC):
 
     @abstractmethod
     def step(self, actions: list[int]) -> Sequence[Step]: ...
+
+    def record(
+        self, actions: list[int], results: Sequence[Step], episodes: Sequence[tuple[float, int]]
+    ) -> dict[str, Any]:
+        """The last step as Stable-Baselines3 shows it to callbacks.
+
+        ``episodes`` ends with the return and the length of each one that this step finished.
+        """
+        taken: list[Any] = [
+            transition or (start, 0.0, False, False) for transition, start in results
+        ]
+        dones = np.array([step[2] or step[3] for step in taken], bool)
+        infos = list(self.infos)
+        for back, lane in enumerate(np.flatnonzero(dones)[::-1], 1):
+            sight, _, terminated, _ = taken[lane]
+            more = {
+                "terminal_observation": self.observations.value_of(sight[0]),
+                "TimeLimit.truncated": not terminated,
+            }
+            if back <= len(episodes):
+                more["episode"] = dict(zip("rl", episodes[-back], strict=True))
+            infos[lane] = more | infos[lane]
+        shown = ((start or step[0])[0] for step, (_, start) in zip(taken, results, strict=True))
+        return {
+            "actions": self.actions.stack(actions),
+            "new_obs": self.observations.batch(shown),
+            "rewards": np.array([step[1] for step in taken], float),
+            "dones": dones,
+            "infos": infos,
+        }
+
+    def _last_sight(self, observation: Any, info: Mapping[str, Any], terminated: bool) -> Sight:
+        """The end of an episode whose lane was reset at once: only the info still has its mask."""
+        return self._sight(observation, None if terminated else info.get("action_mask"))
 
     def _sight(self, observation: Any, mask: Any) -> Sight:
         frozen = None if mask is None else frozen_mask(mask, self.actions)
@@ -87,7 +109,7 @@ class _Single(Lanes):
         masked = env.has_wrapper_attr("action_masks")
         self._ask = env.get_wrapper_attr("action_masks") if masked else None
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
-        self._n_actions = len(actions)
+        self._n_actions = actions.plain_size
         immutable = isinstance(actions.space, gym.spaces.Discrete)
         self._action = cache(actions.value) if immutable else actions.value
 
@@ -123,24 +145,28 @@ class _Vector(Lanes):
 
     def reset(self, seed: int) -> list[Sight]:
         self._over = np.zeros(self.env.num_envs, bool)
-        return self._seen(*self.env.reset(seed=seed))
+        return self._started(seed=seed)
 
     def step(self, actions: list[int]) -> Sequence[Step]:
         observations, rewards, terminated, truncated, info = self.env.step(
             self.actions.stack(actions)
         )
-        self.infos, over = info, terminated | truncated
-        reached = starts = self._seen(observations, info)
+        terminated, truncated = np.asarray(terminated), np.asarray(truncated)
+        self.infos = infos = self._listed(info)
+        over = terminated | truncated
+        ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)  # No mask is read there.
+        reached = starts = self._seen(observations, infos, ended)
         restarted = over
         if self._mode is AutoresetMode.NEXT_STEP:
             restarted = self._over
         elif self._mode is AutoresetMode.SAME_STEP:
-            reached = [
-                self._sight(info["final_obs"][i], None) if over[i] else sight
-                for i, sight in enumerate(starts)
-            ]
+            self.infos = [{**info, **info.get("final_info", {})} for info in infos]
+            reached = list(starts)
+            for i in np.flatnonzero(over):
+                last = infos[i].get("final_info", {})
+                reached[i] = self._last_sight(infos[i]["final_obs"], last, terminated[i])
         elif over.any():
-            starts = self._seen(*self.env.reset(options={"reset_mask": over}))
+            starts = self._started(options={"reset_mask": over})
         self._over = over
         transitions = zip(reached, rewards.tolist(), terminated, truncated, strict=True)
         only_resets = self._mode is AutoresetMode.NEXT_STEP
@@ -149,13 +175,19 @@ class _Vector(Lanes):
             for transition, start, fresh in zip(transitions, starts, restarted, strict=True)
         ]
 
-    def _seen(self, observations: Any, info: dict[str, Any]) -> list[Sight]:
-        lanes = range(self.env.num_envs)
-        if self._asks:
-            return self._sights(observations, self._core.call("action_masks"))
-        given = info.get("_action_mask", ["action_mask" in info for _ in lanes])
+    def _started(self, **arguments: Any) -> list[Sight]:
+        observations, info = self.env.reset(**arguments)
+        return self._seen(observations, self._listed(info), np.zeros_like(self._over))
+
+    def _listed(self, info: Any) -> list[dict[str, Any]]:
+        return by_lane(info, self.env.num_envs) if isinstance(info, Mapping) else info
+
+    def _seen(self, observations: Any, infos: list[dict[str, Any]], ended: Bools) -> list[Sight]:
+        masks = (
+            self._core.call("action_masks") if self._asks else [x.get("action_mask") for x in infos]
+        )
         return self._sights(
-            observations, [info["action_mask"][i] if given[i] else None for i in lanes]
+            observations, [None if e else m for m, e in zip(masks, ended, strict=True)]
         )
 
 
@@ -178,7 +210,7 @@ class _VecEnv(Lanes):
         for sight, reward, ended, info in zip(sights, rewards.tolist(), over, infos, strict=True):
             if ended:
                 cut = info.get("TimeLimit.truncated", False)
-                last = self._sight(info["terminal_observation"], None)
+                last = self._last_sight(info["terminal_observation"], info, not cut)
                 steps.append(((last, reward, not cut, cut), sight))
             else:
                 steps.append(((sight, reward, False, False), None))

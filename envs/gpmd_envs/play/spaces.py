@@ -6,7 +6,8 @@ numbered as they are met.
 """
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -17,11 +18,24 @@ LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it 
 
 
 class Index(Sequence[Any]):
-    """The values of ``space``, as a sequence of plain Python labels."""
+    """The values of ``space``, as a sequence of plain Python labels.
 
-    def __init__(self, space: gym.Space, role: str, limit: float = LARGEST_LISTED) -> None:
-        self.space, self.role = space, role
-        self._codec = _codec(space, role)
+    ``Dict`` spaces are equal whatever the order of their keys. To keep another space's numbering,
+    pass it as ``like``: ``space`` is then put in its order, and ``native`` stays as given.
+    """
+
+    def __init__(
+        self,
+        space: gym.Space,
+        role: str,
+        limit: float = LARGEST_LISTED,
+        like: gym.Space | None = None,
+    ) -> None:
+        self.native, self.role = space, role
+        self.space = space if like is None else _ordered(space, like)
+        self._codec = _codec(self.space, role)
+        # The size of a mask that can only mean one flag for each value.
+        self.plain_size = int(space.n) if isinstance(space, spaces.Discrete) else -1
         self.log_size = sum(map(math.log, self._codec.radices))
         self.open = self.log_size > math.log(limit) + 1e-9
         self._size = 0 if self.open else int(math.prod(self._codec.radices))
@@ -33,6 +47,13 @@ class Index(Sequence[Any]):
 
     def __getitem__(self, number: Any) -> Any:
         return as_label(self.value(number))
+
+    @cached_property
+    def native_numbers(self) -> Any:
+        """Where each value comes in the order of ``native``, as an index for arrays."""
+        if self.space is self.native:
+            return slice(None)
+        return np.array(list(map(Index(self.native, self.role).index, self)))
 
     def index(self, value: Any, *_: Any) -> int:
         return self.number(self.key(value))
@@ -88,7 +109,13 @@ class Index(Sequence[Any]):
 
     def stack(self, numbers: Sequence[int]) -> Any:
         """A batch of values, laid out as vector environments expect."""
-        return self._codec.stack([self.value(number) for number in numbers])
+        return self.batch(map(self.key_at, numbers))
+
+    def batch(self, keys: Iterable[Hashable]) -> Any:
+        return self._codec.stack([self._codec.value(key) for key in keys])
+
+    def value_of(self, key: Hashable) -> Any:
+        return self._codec.value(key)
 
     def _outside(self, value: Any) -> ValueError:
         return ValueError(f"the {self.role} {value!r} is outside its space, {self.space}")
@@ -97,6 +124,7 @@ class Index(Sequence[Any]):
 class _Whole:
     def __init__(self, space: spaces.Discrete) -> None:
         self.start, self.radices = int(space.start), [float(space.n)]
+        self.dtype: Any = space.dtype
 
     def key(self, value: Any) -> int:
         if value != (whole := int(value)):
@@ -116,14 +144,14 @@ class _Whole:
         return list(np.reshape(batch, len(batch))) if np.ndim(batch) else None
 
     def stack(self, values: list[Any]) -> Any:
-        return np.array(values)
+        return np.array(values, self.dtype)
 
 
 class _Text(_Whole):
     """Any string, such as MiniGrid's mission. There are too many to list."""
 
     def __init__(self) -> None:
-        self.radices = [math.inf]
+        self.radices, self.dtype = [math.inf], object
 
     def key(self, value: Any) -> Any:
         if not isinstance(value, str):
@@ -231,6 +259,19 @@ def _codec(space: Any, role: str) -> Any:
         f"the {role} space {space} is not supported; use Discrete, MultiDiscrete, MultiBinary, an "
         "integer Box, or a Tuple or Dict of those"
     )
+
+
+def part_sizes(space: gym.Space) -> list[int]:
+    """The number of values of each entry of a finite space."""
+    return [int(radix) for radix in _codec(space, "action").radices]
+
+
+def _ordered(space: Any, like: Any) -> gym.Space:
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(name, _ordered(space[name], part)) for name, part in like.items()])
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(_ordered, space, like))
+    return space
 
 
 def as_label(value: Any) -> Hashable:

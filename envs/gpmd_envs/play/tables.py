@@ -10,7 +10,10 @@ from gpmd_envs.models.model import Arguments, Model
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.env import TabularEnv
-from gpmd_envs.play.verification import stand_in, verify
+from gpmd_envs.play.masks import frozen_mask
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.stand_ins import stand_in
+from gpmd_envs.play.verification import verify
 from gpmd_envs.play.wrappers import plays_its_table
 
 M = TypeVar("M", bound=Model)
@@ -30,7 +33,7 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
             f"{core} has no transition table (env.unwrapped.P); learn from its steps with "
             "the 'replay' evaluator"
         )
-    states, actions = _values(env.observation_space), _values(env.action_space)
+    states, actions = _values(env, env.observation_space), _values(env, env.action_space)
     with stand_in(env) as trial:
         if isinstance(core, TabularEnv) and not _has_masking_wrapper(env):
             mdp: Any = core.mdp
@@ -44,11 +47,11 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
     return mdp
 
 
-def _values(space: gym.Space) -> range:
+def _values(env: gym.Env, space: gym.Space) -> range:
     if not isinstance(space, Discrete):
         raise ValueError(
-            f"a table needs Discrete spaces, got {space}; learn from steps with the 'replay' "
-            "evaluator"
+            f"a table needs Discrete spaces, and {env} has {space}; learn from its steps with the "
+            "'replay' evaluator"
         )
     return range(int(space.start), int(space.start + space.n))
 
@@ -103,9 +106,13 @@ def _masks(env: gym.Env, states: range) -> Bools:
             f"the action masks of {env} cannot be read state by state; learn from its steps with "
             "the 'replay' evaluator"
         )
-    masks = []
+    masks, ask, actions = (
+        [],
+        env.get_wrapper_attr("action_masks"),
+        Index(env.action_space, "action"),
+    )
     for core.s in states:
-        masks.append(np.array(env.get_wrapper_attr("action_masks")(), bool))
+        masks.append(np.frombuffer(frozen_mask(ask(), actions), bool))
     return np.array(masks)
 
 

@@ -5,9 +5,6 @@ goal where random play would not. A test on finitely many steps can miss a rare 
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from copy import deepcopy
 from typing import NoReturn
 
 import gymnasium as gym
@@ -20,21 +17,6 @@ from gpmd_envs.numerics.linear import lookahead
 
 _LEGS, _LEG_STEPS = 80, 100
 _FALSE_ALARM = 1e-9
-
-
-@contextmanager
-def stand_in(env: gym.Env) -> Iterator[gym.Env]:
-    """A copy of ``env`` to try things on (``env`` itself if it has none), with rendering off."""
-    try:
-        trial = deepcopy(env)
-    except Exception:  # It holds a file, a window or a socket; each fails in its own way.
-        trial = env
-    core = trial.unwrapped
-    mode, core.render_mode = core.render_mode, None
-    try:
-        yield trial
-    finally:
-        core.render_mode = mode
 
 
 def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:

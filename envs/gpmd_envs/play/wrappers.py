@@ -1,5 +1,6 @@
 """What the wrappers around an environment do to it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -9,37 +10,45 @@ from gpmd_envs.play.env import TabularEnv
 
 DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
 
-_BYSTANDERS = (
-    wrappers.TimeLimit,
-    wrappers.OrderEnforcing,
-    wrappers.PassiveEnvChecker,
-    wrappers.RecordEpisodeStatistics,
-    wrappers.RenderCollection,
-    wrappers.RecordVideo,
-    wrappers.HumanRendering,
+# These record, draw or check, and leave every step as it is.
+_WATCHERS = (
+    "Monitor",
+    "RecordEpisodeStatistics",
+    "RenderCollection",
+    "RecordVideo",
+    "HumanRendering",
+    "PassiveEnvChecker",
+    "OrderEnforcing",
 )
+
+
+def layers(env: Any) -> Iterator[gym.Wrapper]:
+    """The wrappers of ``env``, from the outside in."""
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def only_watches(wrapper: gym.Wrapper) -> bool:
+    def harmless(method: Any) -> bool:
+        owner, library = method.__qualname__.split(".")[0], method.__module__.split(".")[0]
+        return owner in (*_WATCHERS, "Wrapper") and library in ("gymnasium", "stable_baselines3")
+
+    return harmless(type(wrapper).step) and harmless(type(wrapper).reset)
 
 
 def plays_its_table(env: Any) -> bool:
     """Whether ``env`` is a ``TabularEnv`` whose wrappers are known to leave the dynamics alone."""
-
-    def inherits(base: type) -> bool:
-        methods = ("step", "reset", "action_masks")
-        return all(getattr(type(env), name, None) is getattr(base, name, None) for name in methods)
-
-    while isinstance(env, gym.Wrapper):
-        monitor = type(env).__module__ == "stable_baselines3.common.monitor"
-        if not (type(env) in _BYSTANDERS or monitor or inherits(gym.Wrapper)):
+    for wrapper in layers(env):
+        harmless = type(wrapper) is wrappers.TimeLimit or only_watches(wrapper)
+        if not harmless or hasattr(type(wrapper), "action_masks"):
             return False
-        env = env.env
-    return isinstance(env, TabularEnv) and inherits(TabularEnv)
+    core = type(env.unwrapped) if isinstance(env, gym.Env) else object
+    methods = "step", "reset", "action_masks"
+    return all(getattr(core, name, None) is getattr(TabularEnv, name) for name in methods)
 
 
 def time_limit(env: Any) -> int:
     """The number of steps after which ``env`` truncates an episode, or else the default."""
-    limits = []
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)
-        env = env.env
+    limits = (w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit))
     return min(limits, default=DEFAULT_TIME_LIMIT)

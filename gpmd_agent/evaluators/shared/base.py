@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -61,6 +62,7 @@ class Estimator(ABC):
     default_timesteps: float = math.inf
     default_iterations: float = math.inf
     default_gap: float | None = None
+    episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
 
     def __init__(self, problem: Problem, meter: Meter, seed: int) -> None:
         self.problem, self.meter, self.seed = problem, meter, seed

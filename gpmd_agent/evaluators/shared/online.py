@@ -14,8 +14,6 @@ from gpmd_agent.evaluators.shared.player import Player
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.numerics.arrays import State
-from gpmd_envs.play.lanes import spaces_of
-from gpmd_envs.play.spaces import Index
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,10 @@ class OnlineEstimator(Estimator):
         super().__init__(problem, meter, seed)
         self.settings = settings
         self.player = Player(problem, meter, settings.max_states)
+        self.episodes = self.player.episodes
 
     def begin(self, env: Any) -> None:
-        self.player.begin(env, Index(spaces_of(env)[1], "action"), self.seed)
+        self.player.begin(env, self.seed)
 
     def model(self) -> Empirical:
         return Empirical(self.player.counts, self.problem.oracle.shape)
@@ -74,8 +73,8 @@ class OnlineEstimator(Estimator):
     def evidence(self) -> Evidence:
         problem, counts, model = self.problem, self.player.counts, self.model()
         rewards = self.settings.reward_range
-        if rewards is not None:  # Rewards outside the stated range show that it is wrong.
-            rewards = rewards if rewards[0] <= counts.low and counts.high <= rewards[1] else None
+        if rewards is not None:
+            rewards = _confirmed(rewards, counts)
         elif counts.low < counts.high and model.tried[problem.oracle.upper > 0].all():
             rewards = counts.low, counts.high
         unmet = None if problem.all_met else problem.unmet_penalty()
@@ -89,3 +88,11 @@ class OnlineEstimator(Estimator):
     def restore(self, state: State) -> None:
         self.player.counts = Counts(**state["counts"])
         self.player.episodes.extend(state["episodes"])
+
+
+def _confirmed(stated: tuple[float, float], counts: Counts) -> tuple[float, float] | None:
+    """The range of rewards, or None if one seen shows it wrong. Rounding to float32 does not."""
+    slack = 2.0**-23 * np.abs(stated)
+    if counts.low < stated[0] - slack[0] or stated[1] + slack[1] < counts.high:
+        return None
+    return min(stated[0], counts.low), max(stated[1], counts.high)

@@ -15,7 +15,6 @@ from gpmd_agent.evaluators.shared.meter import Meter, uninterrupted
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated
 from gpmd_envs.play.lanes import Lanes, Sight
-from gpmd_envs.play.spaces import Index
 
 
 class Steps(NamedTuple):
@@ -38,9 +37,9 @@ class Player:
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)  # Return and length.
         self._final: set[Hashable] = set()  # Observations that were only seen at an ending.
 
-    def begin(self, env: Any, actions: Index, seed: int) -> None:
+    def begin(self, env: Any, seed: int) -> None:
         """Start afresh: the environment may have been used for something else meanwhile."""
-        self.lanes = Lanes.of(env, self.problem.observations, actions)
+        self.lanes = Lanes.of(env, self.problem.observations, self.problem.frame.actions)
         self._random = Random(f"{seed}/{self.meter.steps}")
         self._rows: list[int] = []
 
@@ -102,7 +101,7 @@ class Player:
                     rows[lane] = enter(start)
                     self._starts.append(rows[lane])
             if meter.on_step:
-                meter.on_step(self._step_record(actions, results))
+                meter.on_step(self.lanes.record(actions, results, self.episodes))
 
     def _enter(self, sight: Sight) -> int:
         problem, (key, mask) = self.problem, sight
@@ -133,16 +132,6 @@ class Player:
         )
         self._cumulative[row] = listed = sums.tolist()
         return listed
-
-    def _step_record(self, actions: list[int], results: Any) -> dict[str, Any]:
-        """The last step, under the names that Stable-Baselines3 gives its callbacks."""
-        taken = [transition or (None, 0.0, False, False) for transition, _ in results]
-        return {
-            "actions": self.lanes.actions.stack(actions),
-            "rewards": np.array([step[1] for step in taken], float),
-            "dones": np.array([step[2] or step[3] for step in taken], bool),
-            "infos": self.lanes.infos,
-        }
 
     def _bad_reward(self, row: int, action: int, reward: float) -> ValueError:
         state = self.problem.axes.state(int(self.problem.oracle.states[row]))

@@ -158,10 +158,15 @@ def test_craam_files_give_quantecons_values(name):
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
-@pytest.mark.parametrize("shape", ["S", "SA", "ASS"])
+@pytest.mark.parametrize("shape", ["S", "SA", "ASS", "matrix"])
 def test_the_forest_example_gives_the_toolboxs_values(is_sparse, shape):
     P, R = mdptoolbox.example.forest(S=7)
-    R = {"S": R[:, 0], "SA": R, "ASS": np.random.default_rng(0).random(P.shape)}[shape]
+    R = {
+        "S": R[:, 0],
+        "SA": R,
+        "matrix": np.asmatrix(R),
+        "ASS": np.random.default_rng(0).random(P.shape),
+    }[shape]
     theirs = mdptoolbox.mdp.PolicyIteration(P, R, 0.9)
     theirs.run()
     if is_sparse:

@@ -1,0 +1,120 @@
+"""Action masks, read as Gymnasium and sb3-contrib read them.
+
+- A tuple or a dict has a mask for each part of the space, or None for no limit (Gymnasium).
+- On ``MultiBinary``, one entry a bit says that it must be 0, must be 1, or is free: 2 (Gymnasium).
+- Flags for each part may stand end to end (sb3-contrib).
+- A flag for each whole action is a joint mask, unless sb3-contrib would read it as the above.
+- A set of the allowed actions is a joint mask on any space.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from collections.abc import Set as AbstractSet
+from contextlib import suppress
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.spaces import Index, part_sizes
+
+
+def frozen_mask(mask: Any, actions: Index) -> bytes:
+    """One byte for each action: whether ``mask`` allows it."""
+    try:
+        if type(mask) is np.ndarray and mask.dtype == bool and mask.size == actions.plain_size:
+            return mask.tobytes()
+        if isinstance(mask, AbstractSet):
+            allowed = np.zeros(len(actions), bool)
+            allowed[[actions.index(action) for action in mask]] = True
+            return allowed.tobytes()
+        return _allowed(mask, actions.native)[actions.native_numbers].tobytes()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"cannot read the action mask {mask!r:.100} for {actions.native}: {error}"
+        ) from None
+
+
+def frozen_masks(masks: Any, count: int, actions: Index) -> list[bytes | None]:
+    """One mask for each observation of a batch. A single mask serves them all."""
+    if masks is None:
+        return [None] * count
+    with suppress(TypeError, ValueError):
+        rows = by_lane(masks, count) if isinstance(masks, Mapping) else masks
+        if len(rows) == count and not isinstance(rows, AbstractSet):
+            return [None if mask is None else frozen_mask(mask, actions) for mask in rows]
+    try:
+        return [frozen_mask(masks, actions)] * count
+    except ValueError as error:
+        raise ValueError(f"{error}; nor is it {count} masks, one for each observation") from None
+
+
+def by_lane(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
+    """Take apart a dict of batches, such as a vector environment's info."""
+    lanes: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, column in columns.items():
+        if isinstance(name, str) and name[:1] == "_" and name[1:] in columns:
+            continue
+        values = by_lane(column, count) if isinstance(column, Mapping) else column
+        if not (hasattr(values, "__len__") and len(values) == count):
+            values = [values] * count
+        for lane, value, given in zip(
+            lanes, values, columns.get(f"_{name}", [True] * count), strict=True
+        ):
+            if given:
+                lane[name] = value
+    return lanes
+
+
+def _allowed(mask: Any, space: Any) -> Bools:
+    """A flag for each value of ``space``, in lexicographic order."""
+    sizes = part_sizes(space)
+    if mask is None:
+        return np.ones(math.prod(sizes), bool)
+    if isinstance(mask, Mapping):
+        if not (isinstance(space, spaces.Dict) and mask.keys() == space.keys()):
+            raise ValueError("a dict of masks must have the keys of a Dict space")
+        return _jointly(_allowed(mask[name], part) for name, part in space.items())
+    if isinstance(space, spaces.Tuple | spaces.Dict) and _is_nested(mask, len(space)):
+        parts = space.values() if isinstance(space, spaces.Dict) else space
+        with suppress(ValueError):
+            return _jointly(_allowed(*each) for each in zip(mask, parts, strict=True))
+
+    flags = _flat(mask)
+    if not np.all(np.isfinite(flags) & (flags >= 0)):
+        raise ValueError("its entries must be true or false")
+    if isinstance(space, spaces.MultiBinary) and flags.size == len(sizes):
+        if flags.dtype == bool or not np.isin(flags, (0, 1, 2)).all():
+            raise ValueError("with one entry a bit, each must be 0 or 1 to fix the bit, or 2")
+        return _jointly(np.array([flag != 1, flag != 0]) for flag in flags)
+    joint = flags.size == math.prod(sizes)
+    by_part = isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary) or not joint
+    if by_part and flags.size == sum(sizes):
+        return _jointly(np.split(flags > 0, np.cumsum(sizes)[:-1]))
+    if not joint:
+        also = f", or {sum(sizes)} for their parts" if len(sizes) > 1 else ""
+        raise ValueError(
+            f"it has {flags.size} entries, not {math.prod(sizes)} for the actions{also}"
+        )
+    return flags > 0
+
+
+def _is_nested(mask: Any, count: int) -> bool:
+    return isinstance(mask, tuple | list) and len(mask) == count and not np.isscalar(mask[0])
+
+
+def _flat(mask: Any) -> Any:
+    """The entries in a row. Parts may differ in length."""
+    if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
+        return np.concatenate([_flat(part) for part in mask])
+    if not (flags := np.asarray(mask)).ndim:
+        raise ValueError("it must be an array")
+    if flags.dtype == object and not all(map(np.isscalar, flags.flat)):
+        return np.concatenate([_flat(part) for part in flags.flat])
+    return flags.ravel()
+
+
+def _jointly(parts: Iterable[Bools]) -> Bools:
+    return reduce(np.logical_and.outer, parts).ravel()
