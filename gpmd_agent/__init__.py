@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from gpmd_agent.agent.loading import load
     from gpmd_agent.algorithms.budgets import Budget
     from gpmd_agent.certificates.certificate import Certificate
-    from gpmd_agent.logs.fitting import Fit, fit
+    from gpmd_agent.logs.fitted import Fit
+    from gpmd_agent.logs.fitting import fit
     from gpmd_agent.planning.solution import Solution
     from gpmd_agent.planning.solving import solve
 
@@ -23,7 +24,7 @@ _HOMES = {
     "GPMD": "agent.gpmd",
     "Budget": "algorithms.budgets",
     "Certificate": "certificates.certificate",
-    "Fit": "logs.fitting",
+    "Fit": "logs.fitted",
     "Solution": "planning.solution",
     "fit": "logs.fitting",
     "load": "agent.loading",

@@ -138,3 +138,45 @@ CASES = [*NAMES, *range(12)]
 
 def regularizer_for(case, shape):
     return catalogue(0, shape)[case] if isinstance(case, str) else random_sum(case, shape)
+
+
+def logged(mdp, policy, episodes, seed, timed=False):
+    """Episodes played side by side with NumPy alone, and then put in order."""
+    rng, moves = np.random.default_rng(seed), mdp.transitions.toarray().cumsum(axis=1)
+    paid = np.zeros(moves.shape) + mdp.rewards.reshape(-1, 1)
+    if mdp.outcomes.rewards is not None:
+        paid[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.outcomes.rewards
+
+    ending = np.zeros(moves.shape, bool)
+    ending[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.dynamics.targets == mdp.n_states
+
+    def draw(sums):
+        return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
+
+    state, episode, steps = (
+        rng.choice(mdp.n_states, episodes, p=mdp.initial),
+        np.arange(episodes),
+        [],
+    )
+    while len(state):
+        action = draw(policy.cumsum(axis=1)[state])
+        successor = draw(moves[pair := state * mdp.n_actions + action])
+        ends = ending[pair, successor]
+        steps.append(
+            (episode, 0 * state + len(steps), state, action, paid[pair, successor], successor, ends)
+        )
+        state, episode = successor[~ends], episode[~ends]
+    episode, step, *columns = map(np.concatenate, zip(*steps, strict=True))
+    order = np.argsort(episode, kind="stable")
+    times = {"episode": episode[order], "step": step[order]} if timed else {}
+    return times | {
+        name: column[order]
+        for name, column in zip(("s", "a", "r", "sp", "done"), columns, strict=True)
+    }
+
+
+def whole_policy(mdp, result):
+    policy = mdp.uniform_policy()
+    policy[result.states] = 0
+    policy[np.ix_(result.states, result.actions)] = result.policy
+    return policy

@@ -1,6 +1,7 @@
 """The manual's examples run, one page at a time, and its links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -25,6 +26,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for kind, code in EXAMPLE.findall(page.read_text()):
         if kind == "python":
             exec(compile(code, page.name, "exec"), names)
+        for script in re.findall(r"^\$ python (examples/.*)", code, re.MULTILINE):
+            runpy.run_path(script, run_name="__main__")
         for command in re.findall(r"^\$ gpmd (.*)", code, re.MULTILINE):
             result = CliRunner().invoke(app, shlex.split(command), catch_exceptions=False)
             assert result.exit_code == 0, result.output

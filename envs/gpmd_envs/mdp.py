@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from gpmd_envs.files.model_table import read_model
+from gpmd_envs.files.table import Reading, name_of
 from gpmd_envs.files.writing import PathLike, write_csv
 from gpmd_envs.models import libraries, rows
 from gpmd_envs.models.model import Model
@@ -42,19 +43,37 @@ class TabularMDP(Model):
         return TabularMDP(**libraries.from_quantecon(ddp))
 
     @staticmethod
-    def read_csv(
-        path: PathLike,
+    def from_table(
+        table: Any,
         *,
         outcome: int | str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
     ) -> "TabularMDP":
-        """Read one transition a row. ``outcome`` picks a model by its ``idoutcome`` column."""
-        table = read_model(path, outcome, encoding, decimal)
+        """Read one transition a row, from a file, a data frame or columns.
+
+        ``outcome`` picks a model by its ``idoutcome`` column, and ``sheet`` a workbook's sheet.
+        """
+        columns = read_model(table, outcome, Reading(encoding, decimal, sheet))
         try:
-            return TabularMDP(**rows.from_table(table))
+            return TabularMDP(**rows.from_table(columns))
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            raise ValueError(f"{name_of(table, 'model')}: {error}") from None
+
+    @staticmethod
+    def read_csv(
+        path: Any,
+        *,
+        outcome: int | str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> "TabularMDP":
+        """``from_table`` by the name of its commonest use."""
+        return TabularMDP.from_table(
+            path, outcome=outcome, encoding=encoding, decimal=decimal, sheet=sheet
+        )
 
     def to_csv(self, path: PathLike) -> None:
         """Write a file that ``read_csv`` reads back as the same model."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
-from gpmd_agent.logs.fitting import Fit
+from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
 from gpmd_agent.regularizers import Regularizer

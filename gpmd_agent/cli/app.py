@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.session import Session
 
 app = typer.Typer(
@@ -36,6 +36,10 @@ Outcome = Annotated[
 ]
 Encoding = Annotated[str | None, Option(help="Of the files, if it cannot be detected: cp1251, ...")]
 Decimal = Annotated[str | None, Option(help="The files' decimal mark, if ambiguous: '.' or ','.")]
+Sheet = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="The workbook's sheet, if several fit. A second is for --rules."),
+]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="The run's folder.", show_default="a new one in runs/")
 ]
@@ -80,6 +84,7 @@ def train(
     outcome: Outcome = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     out: Out = None,
     overwrite: Overwrite = False,
     resume: Annotated[
@@ -97,7 +102,7 @@ def train(
     with Session(json) as session:
         from gpmd_agent.cli.train import run
 
-        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal)
+        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet)
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
@@ -126,6 +131,7 @@ def solve(
     outcome: Outcome = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     out: Out = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -134,21 +140,43 @@ def solve(
     with Session(json) as session:
         from gpmd_agent.cli.solve import run
 
-        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal)
+        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet)
         run(session, inputs, gamma, tau, tol, budget or [], Output(out, overwrite))
 
 
 @app.command()
 def fit(
     log: Annotated[
-        str, Argument(metavar="LOG.csv", help="state, action, reward, next_state and terminated.")
+        str,
+        Argument(metavar="LOG", help="A table with a state, an action and a reward in each row."),
     ],
+    column: Annotated[
+        list[str] | None,
+        Option(
+            metavar="ROLE=NAME[,NAME]",
+            help="The headings, or positions from 0, of state, action, reward, next_state, "
+            "terminated, truncated, episode or time. Repeatable.",
+        ),
+    ] = None,
+    bins: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=N",
+            help="Group a numeric column into N bins, or at edges [A,B]. Repeatable.",
+        ),
+    ] = None,
+    ends: Annotated[bool, Option("--ends", help="Each episode ends at its last row.")] = False,
+    dayfirst: Annotated[
+        bool | None,
+        Option("--dayfirst/--monthfirst", help="How to read 05/01/2026, if no date shows."),
+    ] = None,
     gamma: Annotated[float, Option(help="The discount.")] = 0.99,
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     out: Out = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -157,8 +185,9 @@ def fit(
     with Session(json) as session:
         from gpmd_agent.cli.fit import run
 
-        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal)
-        run(session, inputs, gamma, tau, Output(out, overwrite))
+        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet)
+        flags = LogFlags(column or [], bins or [], ends, dayfirst)
+        run(session, inputs, flags, gamma, tau, Output(out, overwrite))
 
 
 @app.command()

@@ -16,7 +16,8 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_envs.files.cells import label
-from gpmd_envs.files.sheet import read_sheet
+from gpmd_envs.files.header import Schema
+from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.masks import frozen_mask
 from gpmd_envs.play.spaces import Index
@@ -119,9 +120,11 @@ def _read_policy(path: Path, env: gym.Env) -> dict[int, Floats]:
         dict[int, Floats](),
     )
     names = "state", "action", "probability"
-    for rows in read_sheet(path, dict.fromkeys((*names, "q"), ()), names):
+    for rows in read_table(
+        path, Schema("policy", dict.fromkeys((*names, "q"), ()), names), Reading()
+    ):
         for state, action, p in zip(
-            rows.columns["state"], rows.columns["action"], rows.numbers("probability"), strict=True
+            rows["state"], rows["action"], rows.numbers("probability"), strict=True
         ):
             row = policy.setdefault(states.place(label(state)), np.zeros(len(axes.actions)))
             row[actions.place(label(action))] = p

@@ -15,6 +15,17 @@ class Inputs:
     rules: Path | None = None
     encoding: str | None = None
     decimal: str | None = None
+    sheet: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class LogFlags:
+    """How to read a log."""
+
+    column: list[str]
+    bins: list[str]
+    ends: bool
+    dayfirst: bool | None
 
 
 @dataclass(frozen=True)

@@ -14,17 +14,28 @@ from gpmd_agent.regularizers.rules_file import as_regularizer, read_rules
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
+from gpmd_envs.files.packing import kind_of
+from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
 
+_TABLES = (".csv", ".tsv", ".txt", ".md", ".gz", ".xlsx", ".xls", ".ods", ".parquet", ".npz")
+
 
 def is_file(source: str) -> bool:
-    return Path(source).is_file() or Path(source).suffix.lower() in (
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".xlsx",
-    )
+    return Path(source).is_file() or Path(source).suffix.lower() in _TABLES
+
+
+def reading(inputs: Inputs, rules: bool = False) -> Reading:
+    """The first --sheet is for the source, unless only the rules are a workbook."""
+    sheets = [*(inputs.sheet or []), None, None]
+    if sheets[0] and inputs.rules and not _is_workbook(inputs.source):
+        sheets.insert(0, None)
+    return Reading(inputs.encoding, inputs.decimal, sheets[rules])
+
+
+def _is_workbook(source: str) -> bool:
+    return is_file(source) and kind_of(Path(source)) == "workbook"
 
 
 def make_env(inputs: Inputs) -> gym.Env:
@@ -33,9 +44,7 @@ def make_env(inputs: Inputs) -> gym.Env:
         limit = kwargs.pop("max_episode_steps", DEFAULT_TIME_LIMIT)
         if kwargs or not (isinstance(limit, int) and limit > 0):
             raise ValueError("a model file takes no --env-kwarg but a positive max_episode_steps")
-        mdp = TabularMDP.read_csv(
-            inputs.source, outcome=inputs.outcome, encoding=inputs.encoding, decimal=inputs.decimal
-        )
+        mdp = TabularMDP.from_table(inputs.source, outcome=inputs.outcome, **vars(reading(inputs)))
         return gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
     if ":" in inputs.source and "" not in module_path:
         module_path.append("")  # So that module:Id finds a module in the working folder.
@@ -47,9 +56,7 @@ def make_env(inputs: Inputs) -> gym.Env:
 
 def rule_tables(inputs: Inputs, axes: Axes, path: Path | None = None) -> dict[str, Floats]:
     path = path or inputs.rules
-    return (
-        read_rules(path, axes.states, axes.actions, inputs.encoding, inputs.decimal) if path else {}
-    )
+    return read_rules(path, axes.states, axes.actions, reading(inputs, rules=True)) if path else {}
 
 
 def make_regularizer(

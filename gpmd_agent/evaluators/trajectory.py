@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator
-from gpmd_agent.evaluators.shared.counts import ENDED
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.evaluators.shared.online import Online, OnlineEstimator
 from gpmd_agent.evaluators.shared.player import Steps
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.checks import checked_number
+from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Floats, State, padded
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.linear import average

@@ -1,4 +1,4 @@
-"""The statistics of learning from a log: a cautious model, and an honest estimate of the gain."""
+"""What a log shows: the behaviour, its values, and a cautious model to improve on it in."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gpmd_agent.algorithms.known_model import Optimum, optimize
-from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_agent.evaluators.shared.counts import Counts, Empirical
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.known import ModelProblem
@@ -17,7 +17,7 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Floats
-from gpmd_envs.numerics.linear import average, occupancy, policy_values
+from gpmd_envs.numerics.linear import average, policy_values
 
 _CAUTION = 1.0  # Standard errors taken off each pair's reward.
 _CLOSENESS = 0.05  # The default tau, as a share of the noise in one step's outcome.
@@ -26,19 +26,25 @@ _CLOSENESS = 0.05  # The default tau, as a share of the noise in one step's outc
 class Logged:
     """What some logged steps say: who did what, and what it was worth."""
 
-    def __init__(self, model: Empirical, terminal: Bools, gamma: float) -> None:
+    def __init__(self, model: Empirical, terminal: Bools, gamma: float, chosen: Floats) -> None:
         self.model, self.terminal, self.gamma = model, terminal, gamma
         self.visits = model.n.sum(axis=1)
         self.unseen = (self.visits == 0) & ~terminal
-        # Where the log is silent, it is taken to do what it does overall.
-        overall = model.n.sum(axis=0) + 1e-3
-        counts = np.where(self.visits[:, None] > 0, model.n, overall)
+        # Where no outcome is known, the choices still count. With none, the overall ones do.
+        self.overall = model.n.sum(axis=0) + 1e-3
+        counts = np.where(self.visits[:, None] > 0, model.n, chosen)
+        counts = np.where(counts.any(axis=1, keepdims=True), counts, self.overall)
         self.behaviour = counts / counts.sum(axis=1, keepdims=True)
         self.dynamics, self.rewards = model.shrunk(model.leak(gamma), 0.0)
         self.v = self.values(self.behaviour, 0.0)
         self.worst = float(self.v[self.visits > 0].min(initial=self.v.max()))
         if self.unseen.any():
             self.v = self.values(self.behaviour, self.worst)
+
+    def like(self, counts: Counts) -> "Logged":
+        """The same for other steps among the same states."""
+        model = Empirical(counts, self.model.shape)
+        return Logged(model, self.terminal, self.gamma, model.n)
 
     def values(self, policy: Floats, unseen_value: float | Floats) -> Floats:
         income = np.where(self.unseen, unseen_value, average(policy, self.rewards))
@@ -59,13 +65,11 @@ class Logged:
         return _CLOSENESS * spread or 1.0
 
     def improve(
-        self, axes: Axes, regularizer: Regularizer | None, tau: float
+        self, axes: Axes, regularizer: Regularizer | None, tau: float, accuracy: float = 1e-8
     ) -> tuple[ModelProblem, Optimum]:
         """Solve the pessimistic model. Rules without a penalty get closeness to the behaviour."""
-        model, shown = self.model, self.model.tried | (self.visits == 0)[:, None]
-        if (
-            regularizer is not None
-        ):  # Hard rules come first, where the logged actions cannot keep them.
+        model, shown = self.model, self.behaviour > 0
+        if regularizer is not None:  # Hard rules come before keeping to the logged actions.
             terms = regularizer.terms(axes)
             narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
             shown = shown | impossible_rows(narrowed, model.shape[1])[:, None]
@@ -77,23 +81,17 @@ class Logged:
         problem = ModelProblem(
             self._as_mdp(rewards, shown, axes.states, axes.actions), Goal(regularizer, self.gamma)
         )
-        return problem, optimize(problem, tau, 1e-8 * (np.abs(self.v).max() or 1.0), self.v)
+        return problem, optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)
 
-    def gain(self, policy: Floats, baseline: Floats, unseen_value: Floats) -> tuple[float, float]:
-        """The return of ``policy`` over that of ``baseline``, and its standard error.
+    def gain(self, policy: Floats, doubt: float) -> float:
+        """The return of ``policy`` over that of the behaviour, as these steps show it.
 
-        It is fair if neither was chosen from these steps. An action that they show rarely counts
-        partly as an average one. That draws the estimate towards no gain, but without it a single
-        step that stayed in place would pass for a trap.
+        An action counts as an average one, with the weight of ``doubt`` steps. Without that, a
+        single step that stayed in place would pass for a trap; but sometimes it is one.
         """
-        model, returns, visits = self.model, [], []
-        for each in (policy, baseline):
-            kept = each * model.n / (model.n + 1)
-            kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
-            returns.append(float(model.initial @ self.values(kept, unseen_value)))
-            visits.append(occupancy(self.dynamics, kept, model.initial, self.gamma))
-        variance = (visits[0] - visits[1]) ** 2 * self.noise[0] / model.divisor
-        return returns[0] - returns[1], math.sqrt(variance[model.tried].sum())
+        kept = policy * self.model.n / (self.model.n + doubt + 1e-300)
+        kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
+        return float(self.model.initial @ (self.values(kept, self.worst) - self.v))
 
     def _as_mdp(
         self,

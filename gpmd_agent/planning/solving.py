@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 from warnings import warn
 
@@ -31,7 +32,7 @@ def solve(
     """Find a policy whose certificate is at most ``tol``.
 
     Args:
-        problem: A ``TabularMDP``, or an environment with a table, or its id.
+        problem: A ``TabularMDP``, a table of one, or an environment with a table, or its id.
         regularizer: The rules and penalties. With none, plain return is maximized.
         tau: The weight of the penalty.
         gamma: The discount. It may be 1 if every policy ends its episode.
@@ -42,8 +43,7 @@ def solve(
     budgets = [budgets] if isinstance(budgets, Budget) else list(budgets)
     if not all(isinstance(budget, Budget) for budget in budgets):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
-    problem = gym.make(problem) if isinstance(problem, str) else problem
-    mdp = problem if isinstance(problem, TabularMDP) else TabularMDP.from_env(problem)
+    mdp, env = _model_in(problem)
     posed = ModelProblem(mdp, Goal(regularizer, gamma))
     best = optimize_within(posed, tau, tol, budgets) if budgets else optimize(posed, tau, tol)
     if (gap := best.certificate.gap) > max(tol, 1e-8 * np.abs(best.v).max() if budgets else 0.0):
@@ -54,4 +54,15 @@ def solve(
         )
     # From an environment it predicts in that one's spaces, and from a model in its labels.
     solution = Solution(**found(posed, best))
-    return solution if problem is mdp else solution._in(Frame.of_env(problem, listed=True))
+    return solution if env is None else solution._in(Frame.of_env(env, listed=True))
+
+
+def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
+    """The model, and the environment that it came from, if any."""
+    if isinstance(problem, TabularMDP):
+        return problem, None
+    if isinstance(problem, str) and not Path(problem).is_file():
+        problem = gym.make(problem)
+    if hasattr(problem, "step"):
+        return TabularMDP.from_env(problem), problem
+    return TabularMDP.from_table(problem), None

@@ -9,6 +9,7 @@ from gpmd_agent.regularizers.bounds import Bounds, Forbid
 from gpmd_agent.regularizers.entropy import Entropy, Tsallis
 from gpmd_agent.regularizers.kl import KL
 from gpmd_agent.regularizers.log_barrier import LogBarrier
+from gpmd_agent.regularizers.rules_file import Rules
 from gpmd_agent.regularizers.text import parse
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Forbid",
     "LogBarrier",
     "Regularizer",
+    "Rules",
     "Tsallis",
     "parse",
 ]

@@ -1,21 +1,29 @@
 """Rules as a table: ``state, action`` and any of ``min, max, cost, reference``."""
 
 import ast
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import InitVar, dataclass
 from difflib import get_close_matches
 from functools import cached_property, reduce
 from itertools import islice
 from operator import add
+from typing import Any
 
 import numpy as np
 
-from gpmd_agent.regularizers import KL, ActionCost, Bounds, Regularizer
-from gpmd_agent.regularizers.kl import completed
+from gpmd_agent.regularizers.action_cost import ActionCost
+from gpmd_agent.regularizers.base import BuiltIn, Regularizer
+from gpmd_agent.regularizers.bounds import Bounds
+from gpmd_agent.regularizers.kl import KL, completed
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.cells import label
-from gpmd_envs.files.sheet import STEP_COLUMNS, read_sheet
-from gpmd_envs.files.writing import PathLike, label_text
+from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.table import Reading, name_of, read_table
+from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.spaces import Index
 
@@ -26,6 +34,7 @@ _RULES = {
     "reference": ("ref",),
 }
 _COLUMNS = {"state": STEP_COLUMNS["state"], "action": STEP_COLUMNS["action"], **_RULES}
+_SCHEMA = Schema("rules", _COLUMNS, ("state", "action"), one_of=list(_RULES))
 _EVERY = -1
 
 
@@ -59,12 +68,38 @@ class Finder:
         return label_text(known[get_close_matches(text.casefold(), known, 1, 0.0)[0]])
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Rules(BuiltIn):
+    """A table of rules: a file, a data frame or columns, as ``--rules`` takes it.
+
+    Its labels are looked up once the problem is known. A ``cost`` or ``reference`` needs ``tau``.
+    """
+
+    table: Any
+    sheet: InitVar[str | None] = None
+
+    def __post_init__(self, sheet: str | None) -> None:
+        columns = defaultdict[str, list[Any]](list)
+        for rows in read_table(self.table, _SCHEMA, Reading(sheet=sheet)):
+            for role in rows.parts:
+                numeric = role in _RULES
+                columns[role] += (
+                    rows.numbers(role, np.nan).tolist() if numeric else map(_text, rows[role])
+                )
+        self._keep("table", dict(columns))
+
+    @property
+    def has_penalty(self) -> bool:
+        return any(np.isfinite(self.table.get(name, [])).any() for name in ("cost", "reference"))
+
+    def terms(self, axes: Axes) -> Terms:
+        rules = as_regularizer(read_rules(self.table, axes.states, axes.actions, Reading()))
+        assert rules is not None
+        return rules.terms(axes)
+
+
 def read_rules(
-    path: PathLike,
-    states: Sequence[Hashable],
-    actions: Sequence[Hashable],
-    encoding: str | None = None,
-    decimal: str | None = None,
+    source: Any, states: Sequence[Hashable], actions: Sequence[Hashable], reading: Reading
 ) -> dict[str, Floats]:
     """A table for each column that has entries, with NaN where it has none.
 
@@ -72,11 +107,11 @@ def read_rules(
     """
     finders = Finder("state", states), Finder("action", actions)
     entries: dict[str, dict[tuple[int, ...], tuple[float, int]]] = {name: {} for name in _RULES}
-    for rows in read_sheet(path, _COLUMNS, ("state", "action"), encoding, decimal):
+    for rows in read_table(source, _SCHEMA, reading):
         values = {name: rows.numbers(name, blank=np.nan) for name in _RULES}
         for row, line in enumerate(rows.lines):
             try:
-                texts = (label(rows.columns[finder.kind][row]) for finder in finders)
+                texts = (_text(rows[finder.kind][row]) for finder in finders)
                 place = tuple(
                     _EVERY if t == "*" else f.place(t) for f, t in zip(finders, texts, strict=True)
                 )
@@ -85,7 +120,9 @@ def read_rules(
             except ValueError as error:
                 raise rows.error(row, str(error)) from None
     if not any(entries.values()):
-        raise ValueError(f"{path} has no rules: fill in a column named {', '.join(_RULES)}")
+        raise ValueError(
+            f"{name_of(source, 'table')} has no rules: fill in a column named {', '.join(_RULES)}"
+        )
     return {name: _table(given, states, actions) for name, given in entries.items() if given}
 
 
@@ -101,6 +138,10 @@ def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
     if "reference" in tables:
         parts.append(KL(completed(tables["reference"])))
     return reduce(add, parts) if parts else None
+
+
+def _text(cell: Any) -> str:
+    return label_text(cell) if isinstance(cell, tuple) else label(cell)
 
 
 def _enter(

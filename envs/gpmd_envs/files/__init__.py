@@ -1,4 +1,5 @@
 """Tables on disk or in memory, read into checked columns; and writing files safely.
 
-Imports ``numerics``. Its readers return plain data, never a model.
+``table`` reads every kind, through ``grids`` or ``stores``. Imports ``numerics``.
+Its readers return plain data, never a model.
 """

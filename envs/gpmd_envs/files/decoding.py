@@ -1,9 +1,12 @@
 """Finds the encoding of a text file as people save it, and never guesses silently."""
 
 import codecs
+import io
 import re
 from pathlib import Path
 from warnings import warn
+
+from gpmd_envs.files.packing import unpacked
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,10 +24,10 @@ _FOREIGN = re.compile(rf"[^\x00-\x7f{_WESTERN}]|[^\x00-\x7f\xa0]{{3}}|[ÂÃ][^\x
 
 def find_encoding(path: Path, given: str | None) -> str:
     """The encoding in which the whole of ``path`` can be read."""
-    with path.open("rb") as file:
+    with unpacked(path) as file:
         head = file.read(4096)
     if head.startswith(_NOT_TEXT) or (head and not head.strip(b"\0")):
-        raise ValueError(f"{path} is not a text table (a workbook or an archive?); save it as CSV")
+        raise ValueError(f"{path} is neither text, a workbook nor Parquet; save it as CSV")
     if given is not None:
         try:
             "".encode(given)
@@ -40,7 +43,7 @@ def find_encoding(path: Path, given: str | None) -> str:
         raise ValueError(
             f"{path}, line {line}: this is not {declared} text; save the file as UTF-8"
         )
-    with path.open(encoding="cp1252", errors="replace") as text:
+    with io.TextIOWrapper(unpacked(path), "cp1252", "replace") as text:
         for number, content in enumerate(text, 1):
             if _FOREIGN.search(content):
                 raise ValueError(
@@ -54,7 +57,7 @@ def find_encoding(path: Path, given: str | None) -> str:
 
 def _first_undecodable_line(path: Path, encoding: str) -> int | None:
     line = 1
-    with path.open(encoding=encoding, errors="replace") as text:
+    with io.TextIOWrapper(unpacked(path), encoding, "replace") as text:
         while block := text.read(1 << 20):
             before, damaged, _ = block.partition("\ufffd")
             line += before.count("\n")

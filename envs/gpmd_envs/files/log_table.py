@@ -1,146 +1,213 @@
-"""Logged decisions, from a file or from columns in memory."""
+"""Logged decisions, as steps in the order that they happened."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from os import PathLike as OsPath
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files import cells
-from gpmd_envs.files.sheet import STEP_COLUMNS, column_names, read_sheet
-from gpmd_envs.files.writing import PathLike
+from gpmd_envs.checks import one_of
+from gpmd_envs.files.bins import checked_bins
+from gpmd_envs.files.coding import misspelled
+from gpmd_envs.files.episodes import NAME_THEM, Episodes, Order
+from gpmd_envs.files.features import Features, Layout
+from gpmd_envs.files.header import STEP_COLUMNS, Schema, bare_name
+from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_COLUMNS = {**STEP_COLUMNS, "truncated": ()}
-_REQUIRED = ("state", "action", "reward", "next_state")
-_BLOCK_ROWS = 500_000
+ENDED, UNKNOWN = -1, -2  # The successor of a step that terminates, and of a last row without one.
+_ENTITIES = (
+    "run",
+    "session",
+    "patient",
+    "subject",
+    "stay",
+    "icustay",
+    "machine",
+    "customer",
+    "user",
+)
+_LIKELY = {
+    "state": ("observations", "states"),
+    "action": ("actions", "decision"),
+    "reward": ("rewards", "profit"),
+    "next_state": ("next_observations", "next_states", "new_state", "obs_next", "s2"),
+    "terminated": ("terminals", "terminations", "dones", "is_terminal"),
+    "truncated": ("timeouts", "timeout", "truncations"),
+    "episode": [
+        f"{name}{suffix}"
+        for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *_ENTITIES)
+        for suffix in ("", "s", "id", "no", "nr", "num", "number", "index", "idx")
+    ],
+    "time": (
+        *(
+            "step",
+            "timestep",
+            "t",
+            "steps",
+            "stepid",
+            "stepno",
+            "stepnumber",
+            "stepindex",
+            "stepidx",
+        ),
+        *("timestamp", "datetime", "date+time", "period", "round"),
+        "year+quarter+month+week+day+hour+minute",
+    ),
+}
+_SCHEMA = Schema("log", {**STEP_COLUMNS, "truncated": ()}, ("state", "action", "reward"), _LIKELY)
+_SPREAD = ("state", "action", "next_state", "episode", "time")  # May have several columns.
+_MANY = 0.25  # Of the rows, do not follow from the one before.
 
 
-class Block(NamedTuple):
-    """Consecutive rows of a log."""
+@dataclass(frozen=True)
+class Log:
+    """One entry a step in each array, with each episode's steps together and in order."""
 
     state: Ints
     action: Ints
     reward: Floats
     successor: Ints
-    terminated: Bools
-    truncated: Bools
-
-
-@dataclass(frozen=True)
-class Log:
-    """Steps in the order logged, in blocks so that they are never copied as a whole."""
-
-    blocks: Sequence[Block]
+    starts: Bools
     states: Sequence[Hashable]
     actions: Sequence[Hashable]
+    terminal: Bools  # (S,) The states that only mark an ending.
+    layout: Layout  # Of the states.
+    bins: dict[Any, list[float]]  # The edges, of the states and of the actions.
+    by: dict[str, list[Any]]  # The columns that gave the order.
+    costs: dict[str, Floats]
 
     @property
     def rows(self) -> int:
-        return sum(len(block.state) for block in self.blocks)
+        return len(self.state)
 
 
 def read_log(
-    source: PathLike | Mapping[str, Any], encoding: str | None = None, decimal: str | None = None
+    source: Any,
+    reading: Reading,
+    columns: Mapping[str, Any] | None = None,
+    bins: Mapping[Any, Any] | None = None,
+    ends: bool = False,
+    dayfirst: bool | None = None,
+    costs: Sequence[str] = (),
 ) -> Log:
-    typed = isinstance(source, str | OsPath)
-    states, actions = cells.Labels(typed), cells.Labels(typed)
-    if isinstance(source, str | OsPath):
-        pieces = _from_file(source, states, actions, encoding, decimal)
-    else:
-        pieces = _from_columns(source, states, actions)
-    blocks, waiting = [], []
-    for piece in pieces:
-        waiting.append(
-            piece._replace(successor=np.where(piece.successor < 0, piece.state, piece.successor))
-        )
-        if sum(len(each.state) for each in waiting) >= _BLOCK_ROWS:
-            blocks.append(_joined(waiting))
-    blocks += [_joined(waiting)] if waiting else []
-
-    state_labels, (state_places,) = states.finish(np.arange(len(states.names)))
-    action_labels, (action_places,) = actions.finish(np.arange(len(actions.names)))
-    acted = np.zeros(len(state_labels), bool)
-    for block in blocks:
-        block.state[:], block.successor[:] = (
-            state_places[block.state],
-            state_places[block.successor],
-        )
-        block.action[:] = action_places[block.action]
-        acted[block.state] = True
-    if found := cells.misspelled(state_labels, acted):
+    """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns."""
+    chosen = _chosen(columns or {}) | {f"cost {name}": [name] for name in costs}
+    wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
+    chunks = read_table(source, replace(_SCHEMA, chosen=chosen), reading)
+    first = next(chunks)
+    states, actions = (
+        Features(("state", "next_state"), first, wanted),
+        Features(("action",), first, wanted),
+    )
+    headings = [*states.headings, *actions.headings]
+    if stray := wanted.keys() - {"state", "action", *map(bare_name, headings)}:
         raise ValueError(
-            f"the log has the next_state {state_labels[found[0]]!r} and the state {found[1]!r}; "
+            f"bins names {min(stray)!r}, but the state and the action are in {headings}"
+        )
+    episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
+    paid = ["reward", *(f"cost {name}" for name in costs)]
+    pieces = defaultdict[str, list[Any]](list)
+    for rows in chain([first], chunks):
+        for role in paid:
+            pieces[role].append(rows.numbers(role))
+        for role in ("terminated", "truncated"):
+            pieces[role].append(rows.flags(role))
+        over = pieces["terminated"][-1] | pieces["truncated"][-1]
+        states.add(rows, over | ends)
+        actions.add(rows, over)
+        episodes.add(rows)
+    order = episodes.order()
+    held = {role: np.concatenate(pieces.pop(role))[order.rows] for role in list(pieces)}
+    state_labels, (state, *given), layout = states.finish(order.rows)
+    action_labels, (action,), action_layout = actions.finish(order.rows)
+    successor, starts = _linked(state, given, held["terminated"], held["truncated"], order, ends)
+    terminal = _terminal(state_labels, state, successor)
+    successor[np.append(terminal, [False, False])[successor]] = ENDED
+    edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
+    return Log(
+        *(state, action, held["reward"], successor, starts, state_labels, action_labels),
+        terminal=terminal,
+        layout=layout,
+        bins={name: each for name, each in edges if each is not None},
+        by=order.by,
+        costs={name: held[f"cost {name}"] for name in costs},
+    )
+
+
+def _chosen(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
+    chosen = {}
+    for role, names in columns.items():
+        one_of("a role in columns", role, list(_LIKELY))
+        chosen[role] = (
+            list(names)
+            if isinstance(names, list | tuple | range)
+            else [names] * (names is not None)
+        )
+        if len(chosen[role]) != 1 and (
+            role not in _SPREAD if chosen[role] else role in _SCHEMA.required
+        ):
+            raise ValueError(f"{role} needs one column, got {names!r}")
+    return chosen
+
+
+def _linked(
+    state: Ints, given: list[Ints], terminated: Bools, truncated: Bools, order: Order, ends: bool
+) -> tuple[Ints, Bools]:
+    """Each row's successor, and whether it starts an episode."""
+    starts = np.append(True, (terminated | truncated)[:-1])
+    if order.firsts is not None:
+        starts |= order.firsts
+    successor = given[0] if given else np.where(np.roll(starts, -1), -1, np.roll(state, -1))
+    # A state without rows ends its episode, so what comes after it is no break.
+    acted = np.bincount(state, minlength=successor.max() + 2) > 0
+    astray = ~starts & (state != np.roll(successor, 1))
+    if (broken := np.count_nonzero(astray & np.roll(acted[successor], 1))) > _MANY * np.sum(
+        ~starts
+    ):
+        outcome = (
+            "each is taken to start an episode" if order.firsts is None else "starts may be wrong"
+        )
+        warn(
+            f"{broken:,} of {len(state):,} rows do not follow from the row before, so {outcome}; "
+            f"if episodes are interleaved or out of order, use {NAME_THEM}",
+            stacklevel=4,
+        )
+    if order.firsts is None:
+        starts |= astray
+    successor[successor < 0] = UNKNOWN
+    successor[terminated | (np.roll(starts, -1) & ends)] = ENDED
+    if (cut := np.count_nonzero(successor == UNKNOWN)) == len(state):
+        raise ValueError(
+            "every episode of the log has one row, and none is marked as terminated; if they end "
+            "there, say so with --ends (ends=True in Python)"
+        )
+    if cut:
+        warn(
+            f"{cut:,} episode(s) stop at a row that is not marked as terminated and has no next "
+            "state, so they are taken to be truncated; if they end there, use --ends (ends=True)",
+            stacklevel=4,
+        )
+    return successor, starts
+
+
+def _terminal(labels: Sequence[Hashable], state: Ints, successor: Ints) -> Bools:
+    """States without rows. If the log marks endings, a state that it was cut off in is not one."""
+    terminal = np.bincount(state, minlength=len(labels)) == 0
+    if found := misspelled(labels, ~terminal):
+        raise ValueError(
+            f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
             "spell them alike"
         )
-    cells.notice_twins(state_labels)
-    cells.notice_twins(action_labels)
-    return Log(blocks, state_labels, action_labels)
-
-
-def _joined(pieces: list[Block]) -> Block:
-    block = Block(*map(np.concatenate, zip(*pieces, strict=True)))
-    pieces.clear()
-    return block
-
-
-def _from_file(
-    path: PathLike,
-    states: cells.Labels,
-    actions: cells.Labels,
-    encoding: str | None,
-    decimal: str | None,
-) -> Iterator[Block]:
-    for rows in read_sheet(path, _COLUMNS, _REQUIRED, encoding, decimal):
-        ends = rows.flags("terminated")
-        state, action = rows.codes("state", states), rows.codes("action", actions)
-        successor = rows.codes("next_state", states, optional=ends)
-        yield Block(state, action, rows.numbers("reward"), successor, ends, rows.flags("truncated"))
-
-
-def _from_columns(source: Any, states: cells.Labels, actions: cells.Labels) -> Iterator[Block]:
-    if not hasattr(source, "keys"):
-        raise TypeError(f"a log is a CSV path or a mapping of columns, got {type(source).__name__}")
-    keys = list(source.keys())
-    columns = {
-        name: source[key]
-        for key, name in zip(keys, column_names(keys, _COLUMNS), strict=True)
-        if name
-    }
-    if missing := [name for name in _REQUIRED if name not in columns]:
-        raise ValueError(f"the log lacks the column(s) {', '.join(missing)}; it has {keys}")
-    lengths = {name: len(column) for name, column in columns.items()}
-    if len(set(lengths.values())) > 1 or not lengths["state"]:
-        raise ValueError(f"the log's columns must be equally long and not empty, got {lengths}")
-
-    def part(name: str, first: int) -> list[Any]:
-        column = columns[name]
-        values = getattr(column, "iloc", column)[first : first + _BLOCK_ROWS]
-        values = values.tolist() if hasattr(values, "tolist") else values
-        return [tuple(v) for v in values] if isinstance(values[0], list) else values
-
-    def flags(name: str, first: int, size: int) -> Bools:
-        if name not in columns:
-            return np.zeros(size, bool)
-        values = part(name, first)
-        try:
-            meaning = {value: cells.flag(str(value)) for value in set(values)}
-        except ValueError:
-            raise ValueError(f"the log's {name} column must hold only true and false") from None
-        return np.array([meaning[value] for value in values])
-
-    for first in range(0, lengths["state"], _BLOCK_ROWS):
-        state, action = states.codes(part("state", first)), actions.codes(part("action", first))
-        reward, successor = (
-            np.array(part("reward", first), float),
-            states.codes(part("next_state", first)),
+    if (successor == ENDED).any():
+        terminal[successor[successor >= 0]] = False
+    elif terminal.any():
+        warn(
+            f"the log marks no endings, so the {terminal.sum()} state(s) without rows, such as "
+            f"{labels[int(terminal.argmax())]!r}, are taken to end the episode",
+            stacklevel=4,
         )
-        ends, cut = (flags(name, first, len(state)) for name in ("terminated", "truncated"))
-        absent = state < 0, action < 0, ~np.isfinite(reward), (successor < 0) & ~ends
-        for name, bad in zip(_REQUIRED, absent, strict=True):
-            if bad.any():
-                raise ValueError(
-                    f"row {first + bad.argmax()} of the log: {name} is missing or not finite"
-                )
-        yield Block(state, action, reward, successor, ends, cut)
+    return terminal

@@ -2,17 +2,18 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.cells import Labels, misspelled, notice_twins
-from gpmd_envs.files.sheet import STEP_COLUMNS, read_sheet
-from gpmd_envs.files.writing import PathLike
+from gpmd_envs.files.coding import Labels, misspelled, notice_twins
+from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _COLUMNS = {**STEP_COLUMNS, "probability": ("p", "prob"), "initial": (), "idoutcome": ()}
-_REQUIRED = ("state", "action", "next_state", "probability", "reward")
+_SCHEMA = Schema("model", _COLUMNS, ("state", "action", "next_state", "probability", "reward"))
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,16 @@ class ModelTable:
     ends: Bools
 
 
-def read_model(
-    path: PathLike, outcome: int | str | None, encoding: str | None, decimal: str | None
-) -> ModelTable:
+def read_model(source: Any, outcome: int | str | None, reading: Reading) -> ModelTable:
+    path = name_of(source, "model")
     states, successors, actions, models, chunks = Labels(), Labels(), Labels(), Labels(), []
-    for rows in read_sheet(path, _COLUMNS, _REQUIRED, encoding, decimal):
+    for rows in read_table(source, _SCHEMA, reading):
         ends, probability = rows.flags("terminated"), rows.numbers("probability")
         if (bad := (probability < 0) | (probability > 1.001)).any():
             raise rows.error(
                 bad.argmax(), f"probability {probability[bad][0]:g} is not between 0 and 1"
             )
-        several = "idoutcome" in rows.columns
+        several = "idoutcome" in rows.parts
         chunks.append(
             (
                 rows.codes("idoutcome", models) if several else np.zeros(len(ends), np.int32),
@@ -60,7 +60,6 @@ def read_model(
         c[chosen] for c in columns
     )
 
-    # States that have rows come first, in their own order; then those that are only entered.
     successor = np.where(successor < 0, state, states.absorb(successors)[successor])
     state_labels, (state, successor) = states.finish(state, successor)
     action_labels, (action,) = actions.finish(action)
@@ -74,8 +73,8 @@ def read_model(
     )
 
 
-def _chosen(path: PathLike, models: Labels, outcome: int | str | None) -> int:
-    names = models.names
+def _chosen(path: str, models: Labels, outcome: int | str | None) -> int:
+    names = list(map(str, models.names))
     if outcome is None and len(names) <= 1:
         return 0
     if str(outcome) in names:
@@ -89,7 +88,7 @@ def _chosen(path: PathLike, models: Labels, outcome: int | str | None) -> int:
 
 
 def _check_rowless(
-    path: PathLike, labels: Sequence[Hashable], rowless: Bools, successor: Ints, line: Ints
+    path: str, labels: Sequence[Hashable], rowless: Bools, successor: Ints, line: Ints
 ) -> None:
     """A misspelled next state would pass for one that ends the episode, so look, and tell."""
     if not rowless.any():
@@ -105,7 +104,7 @@ def _check_rowless(
     warn(f"{len(ending)} state(s) have no rows, so they end the episode: {shown}", stacklevel=4)
 
 
-def _start(path: PathLike, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:
+def _start(path: str, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:
     if not (given := ~np.isnan(initial)).any():
         return None
     start = np.zeros(size)

@@ -65,7 +65,7 @@ class Chain(NamedTuple):
             bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
             return solve_banded((1, 1), bands, income, check_finite=False)
         if size <= DENSE_STATES:
-            return np.asarray(np.linalg.solve(self._matrix().toarray(), income), float)
+            return np.asarray(np.linalg.solve(self._dense(), income), float)
         # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
         operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
         for _ in range(6):
@@ -96,6 +96,13 @@ class Chain(NamedTuple):
     def _times(self, v: Floats) -> Floats:
         near = self.beside[0] * np.roll(v, 1) + self.beside[1] * np.roll(v, -1)
         return self.diagonal * v - near - self._far() @ v
+
+    def _dense(self) -> Floats:
+        states, matrix = np.arange(len(self.diagonal)), np.diag(self.diagonal)
+        matrix[states.repeat(np.diff(self.indptr)), self.targets] = -self.weights
+        matrix[states[1:], states[:-1]] -= self.beside[0, 1:]
+        matrix[states[:-1], states[1:]] -= self.beside[1, :-1]
+        return matrix
 
     def _matrix(self) -> sparse.csr_array:
         bands = [-self.beside[0, 1:], self.diagonal, -self.beside[1, :-1]]

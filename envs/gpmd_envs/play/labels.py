@@ -1,14 +1,22 @@
-"""A list of labels, in the place of a space."""
+"""Lists of labels, in the place of a space."""
 
-from collections.abc import Hashable, Sequence
+from bisect import bisect
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any
+from warnings import warn
 
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.play.spaces import as_label
+from gpmd_envs.files.bins import bin_names
+from gpmd_envs.files.cells import is_number, text_of
+from gpmd_envs.files.coding import as_label
+from gpmd_envs.files.features import Layout
+
+_ELSEWHERE = "(not in the log)"
 
 
 class Listed:
@@ -80,3 +88,78 @@ class Listed:
 
 def _depth(label: Any) -> int:
     return 1 + max(map(_depth, label), default=0) if isinstance(label, tuple) else 0
+
+
+class Recorded(Listed):
+    """A log's states, found from raw values, and one more for any state that it never shows."""
+
+    def __init__(self, labels: Sequence[Hashable], layout: Layout) -> None:
+        super().__init__([*labels, _ELSEWHERE], "state")
+        self._layout, self._warned = layout, False
+
+    def key(self, value: Any) -> Hashable:
+        names, edges = self._layout
+        if hasattr(value, "keys") and all(name in value.keys() for name in names):  # noqa: SIM118
+            value = [value[name] for name in names] if len(names) > 1 else value[names[0]]
+        key = as_label(value)
+        if len(names) == 1 and edges[0] is None:
+            return self._entry(key, 0)
+        entries = _entries(key)
+        if len(entries) != len(names):
+            raise ValueError(f"a state has a value for each of {names}, got {value!r}")
+        found = tuple(map(self._entry, entries, range(len(names))))
+        return found if len(names) > 1 else found[0]
+
+    def number(self, key: Hashable) -> int:
+        if (number := self.find(key)) is not None:
+            return number
+        if _depth(key) != _depth(self.labels[0]):
+            return super().number(key)
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"the log never shows the state {key!r}; in such states the policy does what the "
+                "log does overall, within the rules",
+                stacklevel=7,
+            )
+        return len(self.labels) - 1
+
+    def split(self, batch: Any) -> list[Any] | None:
+        if hasattr(batch, "columns"):  # A data frame.
+            rows = list(zip(*(batch[name].to_list() for name in self._layout.names), strict=True))
+            return rows if len(self._layout.names) > 1 else [row[0] for row in rows]
+        if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
+            return batch
+        return super().split(batch)
+
+    def _entry(self, value: Any, place: int) -> Hashable:
+        """A file's labels are text, and may be asked for as numbers. An unknown word is a slip."""
+        name, known, edges = (
+            self._layout.names[place],
+            self._known[place],
+            self._layout.edges[place],
+        )
+        if edges is not None and not isinstance(value, str) and is_number(value):
+            return bin_names(edges)[bisect(edges, value)]
+        if value in known or isinstance(value, tuple):
+            return value
+        if (twin := self._spelled[place].get(text_of(value))) is not None:
+            return twin
+        if edges is None and is_number(value):
+            return value
+        some = "a number" if edges is not None else ", ".join(map(repr, islice(known, 5)))
+        raise ValueError(f"there is no state with {name} {value!r}; the log has {some}, ...")
+
+    @cached_property
+    def _known(self) -> list[dict[Any, None]]:
+        labels: Any = self.labels[:-1]
+        columns = zip(*labels, strict=True) if len(self._layout.names) > 1 else [labels]
+        return [dict.fromkeys(column) for column in columns]
+
+    @cached_property
+    def _spelled(self) -> list[dict[str, Any]]:
+        return [{text_of(each): each for each in known} for known in self._known]
+
+
+def _entries(label: Any) -> list[Any]:
+    return [x for part in label for x in _entries(part)] if isinstance(label, tuple) else [label]

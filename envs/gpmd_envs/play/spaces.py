@@ -14,6 +14,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.files.coding import as_label
+
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is met.
 
 
@@ -272,12 +274,3 @@ def _ordered(space: Any, like: Any) -> gym.Space:
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple(map(_ordered, space, like))
     return space
-
-
-def as_label(value: Any) -> Hashable:
-    """Nested tuples of plain numbers; a ``Dict`` value becomes its (name, part) pairs."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        value = list(value.items())
-    return tuple(map(as_label, value)) if isinstance(value, list | tuple) else value

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Evidence
+from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.dynamics import Dynamics
 
-ENDED = -1  # The successor of a step that terminates.
 _BITS = 31
 
 
@@ -25,7 +25,7 @@ class Counts:
     high: float = -math.inf
 
     def add(self, pairs: Ints, successors: Ints, rewards: Floats) -> None:
-        keys = pairs.astype(np.int64) << _BITS | (successors + 1)
+        keys = _keys(pairs, successors)
         slots = self.keys.searchsorted(keys)
         known = self.keys.take(slots, mode="clip") == keys if len(self.keys) else slots > 0
         if not known.all():
@@ -39,10 +39,18 @@ class Counts:
         self.low = float(rewards.min(initial=self.low))
         self.high = float(rewards.max(initial=self.high))
 
+    def slots(self, pairs: Ints, successors: Ints) -> Ints:
+        """Where transitions that were added have their entries."""
+        return self.keys.searchsorted(_keys(pairs, successors))
+
     def add_starts(self, states: Any) -> None:
         starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
         starts[: len(self.starts)] += self.starts
         self.starts = starts
+
+
+def _keys(pairs: Ints, successors: Ints) -> Ints:
+    return pairs.astype(np.int64) << _BITS | (successors + 1)
 
 
 class Empirical:

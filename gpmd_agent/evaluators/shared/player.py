@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.counts import ENDED, Counts
+from gpmd_agent.evaluators.shared.counts import Counts
 from gpmd_agent.evaluators.shared.meter import Meter, uninterrupted
 from gpmd_agent.problems.met import OnlineProblem
+from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated
 from gpmd_envs.play.lanes import Lanes, Sight
 

@@ -4,43 +4,7 @@ import pytest
 from gpmd_agent import fit, solve
 from gpmd_agent.regularizers import Bounds, Forbid
 from gpmd_envs import TabularMDP
-from reference import small_mdp, start_value
-
-
-def logged(mdp, policy, episodes, seed):
-    """Episodes played side by side with NumPy alone, and then put in order."""
-    rng, moves = np.random.default_rng(seed), mdp.transitions.toarray().cumsum(axis=1)
-    paid = np.zeros(moves.shape) + mdp.rewards.reshape(-1, 1)
-    if mdp.outcomes.rewards is not None:
-        paid[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.outcomes.rewards
-
-    def draw(sums):
-        return (sums < rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
-
-    state, episode, steps = (
-        rng.choice(mdp.n_states, episodes, p=mdp.initial),
-        np.arange(episodes),
-        [],
-    )
-    while len(state):
-        action = draw(policy.cumsum(axis=1)[state])
-        successor = draw(moves[pair := state * mdp.n_actions + action])
-        ends = mdp.terminal[successor]
-        steps.append((episode, state, action, paid[pair, successor], successor, ends))
-        state, episode = successor[~ends], episode[~ends]
-    episode, *columns = map(np.concatenate, zip(*steps, strict=True))
-    order = np.argsort(episode, kind="stable")
-    return {
-        name: column[order]
-        for name, column in zip(("s", "a", "r", "sp", "done"), columns, strict=True)
-    }
-
-
-def whole_policy(mdp, result):
-    policy = mdp.uniform_policy()
-    policy[result.states] = 0
-    policy[np.ix_(result.states, result.actions)] = result.policy
-    return policy
+from reference import logged, small_mdp, start_value, whole_policy
 
 
 @pytest.mark.parametrize(("episodes", "least"), [(20_000, 0.80), (200, 0.7818 - 0.005)])
@@ -125,7 +89,7 @@ def test_hard_rules_come_before_the_logs_support():
         ({"r": [1, np.nan]}, "row 1 of the log: reward"),
         ({"sp": [1]}, "equally long"),
         ({"s": [0, None]}, "row 1 of the log: state"),
-        ({"done": [0, 2]}, "true and false"),
+        ({"done": [0, 2]}, "row 1 of the log: terminated 2 is neither"),
     ],
 )
 def test_a_bad_log_is_refused_by_row(change, message):

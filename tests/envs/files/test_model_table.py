@@ -1,16 +1,21 @@
 import csv
+import gzip
 from pathlib import Path
 
 import mdptoolbox.example
 import mdptoolbox.mdp
 import numpy as np
+import openpyxl
+import pandas as pd
+import polars as pl
 import pytest
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 from gpmd_agent import solve
+from gpmd_agent.regularizers import Rules
 from gpmd_envs import TabularMDP
-from gpmd_envs.files import sheet
+from gpmd_envs.files.packing import LARGEST_FILE
 from reference import continuing
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"
@@ -45,6 +50,15 @@ FORMS = {
     "header": CLEAN.replace("state,action,next_state", " STATE ,Action,Next State"),
     "order": "\n".join(",".join(row.split(",")[::-1]) for row in CLEAN.splitlines()),
     "spaces and blanks": CLEAN.replace(",", " , ").replace("\n", ",\n\n,,,\n"),
+    "totals": CLEAN + "Total,,,3,1501.5\n",
+    "bare totals": CLEAN + ",,,3,1501.5\n",
+    "units": CLEAN.replace("reward\n", "reward\n,,,share,EUR\n"),
+    "trailing minus": CLEAN.replace("-2", "2-"),
+    "full width": CLEAN.replace("1500.5", "１５００．５").replace("NA,wait,007", "NA,wait,００７"),
+    "markdown": "".join(f"| {row} |\n" for row in CLEAN.replace(",", " | ").splitlines()).replace(
+        "reward |", "reward |\n|---|:--|---|--:|---|"
+    ),
+    "gzip": gzip.compress(SEMICOLONS.encode("utf-16"), mtime=0),
     "title": "Pumps, 2026;;\n\nsep=;\n" + SEMICOLONS,
     "percent and money": CLEAN.replace("0.25", "25%")
     .replace("0.75", "3/4")
@@ -53,7 +67,7 @@ FORMS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.filterwarnings("ignore:.*(Windows-1252|dropped a row)")
 @pytest.mark.parametrize("form", FORMS)
 def test_files_as_people_save_them_give_the_clean_result(read, form):
     mdp = read(FORMS[form])
@@ -109,7 +123,7 @@ def test_numbers_are_only_labels_and_a_state_without_rows_ends(read):
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(sheet.LARGEST_FILE + 1)
+        file.truncate(LARGEST_FILE + 1)
     with pytest.raises(ValueError, match="size limit of 2 GB"):
         TabularMDP.read_csv(tmp_path / "huge.csv")
 
@@ -196,3 +210,45 @@ def test_sparse_input_is_never_made_dense():
     identity = sparse.eye_array(size, format="csr")
     mdp = TabularMDP.from_toolbox([identity, identity], [identity, 2 * identity])
     assert solve(mdp, gamma=0.5).value == pytest.approx(4)
+
+
+def test_a_dropped_row_is_named_and_a_state_called_total_is_kept(read):
+    with pytest.warns(UserWarning, match="line 6: dropped a row of totals"):
+        read(FORMS["totals"])
+    assert read("s,a,sp,p,r\ntotal,sum,total,1,2\n").states == ["total"]
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods"])
+def test_a_workbook_gives_the_sheet_that_fits_or_asks_which(tmp_path, suffix):
+    frame = pd.DataFrame({"s": [1, 2], "a": "go", "sp": [2, 1], "p": 1, "r": [1.234, "2,5"]})
+    rules = pd.DataFrame({"state": [1], "action": ["go"], "cost": [0.234]})
+    with pd.ExcelWriter(path := tmp_path / f"book.{suffix}") as book:
+        rules.to_excel(book, sheet_name="rules", index=False)
+        frame.to_excel(book, sheet_name="plan", index=False, startrow=2, startcol=1)
+    solution = solve(TabularMDP.from_table(path), Rules(path), tau=1, gamma=0)
+    assert solution.states == [1, 2] and solution.v == pytest.approx([1, 2.5])
+    with pd.ExcelWriter(path) as book:
+        frame.to_excel(book, sheet_name="old", index=False)
+        frame.assign(r=7).to_excel(book, sheet_name="new", index=False)
+    with pytest.raises(ValueError, match="'old', 'new'.*--sheet"):
+        TabularMDP.from_table(path)
+    assert solve(TabularMDP.from_table(path, sheet="new"), gamma=0).value == 7
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_model_and_its_rules_may_be_frames(frame):
+    table = frame(
+        {"state": ["x", "x"], "action": ["a", "b"], "sp": ["x", "x"], "p": [1, 1], "r": [1, 0]}
+    )
+    rules = Rules(frame({"state": ["*", "x"], "action": ["a", "b"], "max": [0.25, None]}))
+    assert solve(table, rules, gamma=0.5).value == pytest.approx(0.5)
+
+
+def test_archives_that_unpack_past_the_limit_are_refused(tmp_path):
+    (tmp_path / "big.gz").write_bytes(gzip.compress(b"0" * 50_000_000) * 100)
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1000000"] = 1
+    book.save(tmp_path / "wide.xlsx")
+    for name in ("big.gz", "wide.xlsx"):
+        with pytest.raises(ValueError, match="size limit"):
+            TabularMDP.from_table(tmp_path / name)

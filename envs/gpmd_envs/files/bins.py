@@ -1,0 +1,48 @@
+"""Ranges in the place of numbers."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.checks import require_count
+from gpmd_envs.numerics.arrays import Floats
+
+
+def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
+    """The inner edges: as given, or of up to ``wanted`` bins that are about equally full."""
+    if not isinstance(wanted, int):
+        return [float(edge) for edge in wanted]
+    if len(distinct := np.unique(values)) <= wanted:
+        cuts = distinct[1:]
+    else:
+        cuts = np.quantile(values, np.arange(1, wanted) / wanted, method="higher")
+        cuts = np.unique(np.maximum(cuts, distinct[1]))
+    if not len(cuts):
+        return []
+    # Round down to few digits, which never moves a value that is on an edge out of its bin.
+    digits = 2 - math.floor(math.log10(np.diff(cuts, prepend=distinct[0]).min()))
+    rounded = [round(cut, digits) for cut in cuts.tolist()]
+    return [
+        x if x <= cut else round(x - 10.0**-digits, digits)
+        for x, cut in zip(rounded, cuts, strict=True)
+    ]
+
+
+def bin_names(edges: Sequence[float]) -> list[str]:
+    """Each bin holds its lower edge."""
+    ends = [f"{edge:.15g}" for edge in edges]
+    if not ends:
+        return ["any"]
+    return [f"<{ends[0]}", *(f"{low} to <{high}" for low, high in pairwise(ends)), f">={ends[-1]}"]
+
+
+def checked_bins(name: Any, wanted: Any) -> int | list[float]:
+    if np.ndim(wanted) == 0:
+        return require_count(f"the number of bins of {name!r}", wanted)
+    edges = np.asarray(wanted, float)
+    if edges.ndim != 1 or not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
+        raise ValueError(f"the edges of the bins of {name!r} must be finite and rise, got {wanted}")
+    return edges.tolist()

@@ -1,0 +1,104 @@
+"""Gives the labels in a table their codes, and looks out for slips in their spelling."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_envs.files.cells import label
+from gpmd_envs.numerics.arrays import Bools, Ints
+
+_PIECE = 1 << 20
+
+
+class Labels(dict[Any, int]):
+    """Gives each distinct label a code as it is met. A missing one gets −1."""
+
+    def __init__(self) -> None:
+        self.typed = True  # Whether values are cells that someone typed, or a program's own.
+        self._codes: dict[Hashable, int] = {}
+
+    def __missing__(self, value: Any) -> int:
+        name = label(value) if self.typed else as_label(value)
+        if name is None or name == "" or name != name:
+            return -1
+        name = int(name) if isinstance(name, float) and name.is_integer() else name
+        self[value] = code = self._codes.setdefault(name, len(self._codes))
+        return code
+
+    def codes(self, values: Any) -> Ints:
+        if isinstance(values, np.ndarray):
+            values = values.tolist()
+        try:
+            return np.fromiter(map(self.__getitem__, values), np.int32, len(values))
+        except TypeError:  # Lists, arrays and dicts have no hash.
+            return np.fromiter((self[as_label(value)] for value in values), np.int32, len(values))
+
+    @property
+    def names(self) -> list[Any]:
+        return list(self._codes)
+
+    def absorb(self, other: "Labels") -> Ints:
+        """Take in another's labels. Returns the code here of each of its codes, and then −1."""
+        codes = [self._codes.setdefault(name, len(self._codes)) for name in other.names]
+        return np.array([*codes, -1], np.int32)
+
+    def finish(self, *columns: Ints) -> tuple[list[Any], list[Ints]]:
+        """The labels that ``columns`` use, and the columns as places among them. −1 stays.
+
+        If all are whole numbers, written plainly, they become ints in rising order. Otherwise they
+        stay as they are, in order of appearance in ``columns``.
+        """
+        names, seen = self.names, dict[int, None]()
+        for column in columns:
+            for start in range(0, len(column), _PIECE):
+                codes, firsts = np.unique(column[start : start + _PIECE], return_index=True)
+                seen.update(dict.fromkeys(codes[firsts.argsort()].tolist()))
+        used = [code for code in seen if code >= 0]
+        if self.typed and all(re.fullmatch("0|-?[1-9][0-9]{0,99}", names[code]) for code in used):
+            for code in used:
+                names[code] = int(names[code])
+        if all(isinstance(names[code], int) for code in used):
+            used.sort(key=names.__getitem__)
+        places = np.full(len(names) + 1, -1, np.int32)
+        places[used] = range(len(used))
+        return [names[code] for code in used], [places[column] for column in columns]
+
+
+def _twin(name: Hashable) -> str:
+    """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
+    plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
+
+
+def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
+    """The place of a label that is not ``listed`` but looks like one that is, and that one."""
+    known = {_twin(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
+    for i in np.flatnonzero(~listed).tolist():
+        if _twin(labels[i]) in known:
+            return i, known[_twin(labels[i])]
+    return None
+
+
+def notice_twins(labels: Sequence[Hashable]) -> None:
+    """Labels stay as typed, so a stray capital makes a new one. Say so."""
+    first: dict[str, Hashable] = {}
+    for name in labels if isinstance(labels[0], str) else ():
+        if first.setdefault(_twin(name), name) != name:
+            warn(
+                f"{first[_twin(name)]!r} and {name!r} are taken to be different labels",
+                stacklevel=4,
+            )
+            return
+
+
+def as_label(value: Any) -> Hashable:
+    """Nested tuples of plain numbers; a ``Dict`` value becomes its (name, part) pairs."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        value = list(value.items())
+    return tuple(map(as_label, value)) if isinstance(value, list | tuple) else value

@@ -1,0 +1,169 @@
+"""Text files and workbooks: cells as someone typed them, under a header that has to be found."""
+
+import csv
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial, reduce
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple, TextIO
+
+from python_calamine import CalamineWorkbook
+
+from gpmd_envs.files.cells import is_number, text_of
+from gpmd_envs.files.decoding import find_encoding
+from gpmd_envs.files.header import Schema
+from gpmd_envs.files.packing import damage_named, require_size, unpacked
+
+_CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
+_CELL_BYTES, _MARKDOWN_RULE = 32, "-: \t"
+Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
+
+
+class Grid(NamedTuple):
+    name: str  # Of the file, and the sheet.
+    line: int  # Of the header.
+    header: list[Any]
+    chunks: Iterator[Chunk]
+    decimal: str | None  # The mark to assume if no number shows it.
+
+
+@contextmanager
+def text_grid(path: Path, schema: Schema, encoding: str | None) -> Iterator[Grid]:
+    encoding = find_encoding(path, encoding)
+    with io.TextIOWrapper(unpacked(path), encoding, newline="") as file:
+        texts = [file.readline(_LONGEST_TITLE) for _ in range(_TITLE_LINES)]
+        candidates = (
+            (
+                line,
+                mark,
+                next(
+                    csv.reader([text.replace("\0", "")], delimiter=mark, skipinitialspace=True), []
+                ),
+            )
+            for line, text in enumerate(texts, 1)
+            for mark in ";\t|, "[: 4 + schema.by_position]
+        )
+        line, mark, header = _header(str(path), candidates, schema)
+        rest = chain(filter(None, texts[line:]), _lines(file))
+        chunks = _chunks(path, rest, mark, line, len(header))
+        yield Grid(str(path), line, header, chunks, "." if mark == "," else None)
+
+
+def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
+    """The sheet that is named, or else the only one whose header fits."""
+    with damage_named(path), path.open("rb") as file:
+        _require_compact(path)
+        book = CalamineWorkbook.from_filelike(file)
+        names = [name for name in book.sheet_names if sheet in (None, name)]
+        sheets = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
+    if not sheets:
+        raise ValueError(f"{path} has no sheet {sheet!r}; it has {book.sheet_names}")
+    grids, refusals = {}, []
+    for name, rows in sheets.items():
+        try:
+            grids[name] = _sheet_grid(f"{path}, sheet {name!r}", rows, schema)
+        except ValueError as error:
+            refusals.append(str(error))
+    if not grids:
+        raise ValueError(min(refusals, key=lambda text: ("it has none" in text, len(text))))
+    if len(grids) > 1:
+        raise ValueError(
+            f"{path} has several sheets that fit ({', '.join(map(repr, grids))}); pick one with "
+            "--sheet NAME, or sheet="
+        )
+    return grids.popitem()[1]
+
+
+def _sheet_grid(name: str, rows: list[list[Any]], schema: Schema) -> Grid:
+    titles = ((line, "", list(row)) for line, row in enumerate(rows[:_TITLE_LINES], 1))
+    line, _, header = _header(name, titles, schema)
+    lines = [i + 1 for i in range(line, len(rows)) if any(cell != "" for cell in rows[i])]
+    chunks = [(lines, [rows[i - 1][: len(header)] for i in lines])] if lines else []
+    return Grid(name, line, header, iter(chunks), None)
+
+
+def _require_compact(path: Path) -> None:
+    """A sheet is unpacked as one rectangle, so a stray cell in a far corner costs gigabytes."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            rows = width = 0
+            with archive.open(name) as member:
+                while piece := member.read(1 << 22):
+                    filled = re.findall(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>', piece)
+                    rows = max(rows, int(filled[-1][1]) if filled else 0)
+                    width = max([width, *map(_column_number, {column for column, _ in filled})])
+            require_size(path, rows * width * _CELL_BYTES)
+
+
+def _column_number(letters: bytes) -> int:
+    return reduce(lambda number, letter: 26 * number + letter - 64, letters, 0)
+
+
+def _header(
+    name: str, candidates: Iterable[tuple[int, str, list[Any]]], schema: Schema
+) -> tuple[int, str, list[Any]]:
+    """The first row that has the required columns, with its line and its delimiter."""
+    found, fewest = "it has none", len(schema.missing([]))
+    for line, mark, row in candidates:
+        while row and not text_of(row[-1]).strip() and not schema.by_position:
+            row.pop()
+        if not (missing := schema.missing(row)):
+            counting = [text_of(cell) for cell in row] == [str(i) for i in range(len(row))]
+            if schema.by_position and any(map(is_number, row)) and not counting:
+                return line - 1, mark, list(range(len(row)))  # It is the first row of data.
+            return line, mark, row
+        if len(missing) < fewest:
+            found, fewest = f"line {line} lacks {', '.join(missing)}", len(missing)
+    raise ValueError(
+        f"{name} needs a header with the columns {', '.join(schema.required)}, but "
+        f"{found}{schema.hint()}"
+    )
+
+
+def _lines(file: TextIO) -> Iterator[str]:
+    """A file with no line ends is cut into pieces, of which the first is already refused."""
+    return iter(partial(file.readline, 100 * _LONGEST_TITLE), "")
+
+
+def _chunks(
+    path: Path, file: Iterable[str], delimiter: str, offset: int, width: int
+) -> Iterator[Chunk]:
+    """The rows that are not blank, each as wide as the header, with their lines."""
+    reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+    last = 0
+    while True:
+        lines, rows, first = [], [], last
+        try:
+            for row in islice(reader, _CHUNK_ROWS):
+                line, last = last + 1, reader.line_num
+                if len(row) != width or not row[0].strip() or line != last:
+                    if not "".join(row).strip(_MARKDOWN_RULE if delimiter == "|" else None):
+                        continue
+                    row = _fitted(row, width, delimiter)
+                lines.append(offset + line)
+                rows.append(row)
+        except csv.Error as error:
+            raise ValueError(
+                f"{path}, line {offset + last + 1}: {error}; is a quote left open?"
+            ) from None
+        except ValueError as error:
+            raise ValueError(f"{path}, line {offset + line}: {error}") from None
+        if rows:
+            yield lines, rows
+        if last == first:
+            return
+
+
+def _fitted(row: list[str], width: int, delimiter: str) -> list[str]:
+    if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
+        raise ValueError("a quote is left open, and swallows the rows below")
+    if "".join(row[width:]).strip():
+        raise ValueError(
+            f"{len(row)} cells under a header of {width}; put quotes around a cell that holds "
+            f"{delimiter!r}"
+        )
+    return row[:width] + [""] * (width - len(row))

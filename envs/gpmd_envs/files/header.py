@@ -1,0 +1,112 @@
+"""Which column plays which role."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Any
+from warnings import warn
+
+from gpmd_envs.files.cells import text_of
+
+# Each role's other names. Case, spaces and punctuation are ignored.
+STEP_COLUMNS = {
+    "state": ("s", "idstatefrom", "from", "fromstate", "observation", "obs"),
+    "action": ("a", "idaction"),
+    "next_state": ("sp", "idstateto", "to", "tostate", "nextobservation", "nextobs"),
+    "reward": ("r",),
+    "terminated": ("done", "terminal"),
+}
+Places = dict[str, list[int]]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns that one kind of table has.
+
+    Attributes:
+        kind: What messages call a table that has no file name.
+        known: Each role's other names. Two columns with names of one role are an error.
+        required: The roles that must be there, in the order that bare tuples have them.
+        likely: Names that a role falls back on, best first. Any of ``a+b`` are taken together.
+        chosen: The user's headings or positions for a role, in place of all those.
+        one_of: Roles of which at least one must be there.
+    """
+
+    kind: str
+    known: Mapping[str, Sequence[str]]
+    required: Sequence[str]
+    likely: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    chosen: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    one_of: Sequence[str] = ()
+
+    @property
+    def by_position(self) -> bool:
+        """Whether the table can do without a header."""
+        named = all(role in self.chosen for role in self.required)
+        return named and all(str(x).isdecimal() for each in self.chosen.values() for x in each)
+
+    def missing(self, header: Sequence[Any]) -> list[str]:
+        places = self._matched(header)
+        lacking = [role for role in self.required if role not in places and role not in self.chosen]
+        for role, names in self.chosen.items():
+            lacking += [repr(x) for x, place in zip(names, places[role], strict=True) if place < 0]
+        if self.one_of and places.keys().isdisjoint(self.one_of):
+            lacking.append(f"one of {', '.join(self.one_of)}")
+        return lacking
+
+    def places(self, header: Sequence[Any], where: str, strict: bool) -> Places:
+        """Each role's columns. If ``strict``, a heading close to an absent role is an error."""
+        places = {role: found for role, found in self._matched(header).items() if found}
+        for role in places.keys() & self.known.keys() - self.chosen.keys():
+            if len(places[role]) > 1:
+                first, second = (header[place] for place in places[role][:2])
+                raise ValueError(
+                    f"{where}: the columns {first!r} and {second!r} both mean {role}; keep one"
+                )
+        used = {place for found in places.values() for place in found}
+        ignored = [x for place, x in enumerate(header) if place not in used and text_of(x).strip()]
+        absent = [role for role in self.known if role not in places and role not in self.chosen]
+        for heading in ignored if strict else ():
+            if near := get_close_matches(bare_name(heading), absent, 1, 0.8):
+                raise ValueError(f"{where}: unknown column {heading!r}; did you mean {near[0]!r}?")
+        if ignored:
+            warn(f"{where}: ignored the column(s) {', '.join(map(repr, ignored))}", stacklevel=4)
+        return places
+
+    def hint(self) -> str:
+        if not self.likely:
+            return ""
+        return "; name them with --column ROLE=NAME (columns= in Python), or give their positions"
+
+    def _matched(self, header: Sequence[Any]) -> Places:
+        names, places = list(map(bare_name, header)), self._chosen_places(header)
+        for roles in ({r: ["+".join((r, *x))] for r, x in self.known.items()}, self.likely):
+            for role, choices in roles.items():
+                taken = {place for found in places.values() for place in found}
+                for choice in choices:
+                    wanted = dict.fromkeys(map(bare_name, choice.split("+")))
+                    found = [i for x in wanted for i, name in enumerate(names) if name == x]
+                    if found := [place for place in found if place not in taken]:
+                        places.setdefault(role, found)
+        return places
+
+    def _chosen_places(self, header: Sequence[Any]) -> Places:
+        """−1 where there is none. Positions count from 0, unless only from 1 do they fit."""
+        given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
+        origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
+
+        def place(name: Any) -> int:
+            if str(name).isdecimal() and (self.by_position or name not in header):
+                return int(name) - origin if int(name) - origin < len(header) else -1
+            exact = [i for i, heading in enumerate(header) if heading == name]
+            alike = [i for i, heading in enumerate(header) if bare_name(heading) == bare_name(name)]
+            return (*exact, *alike, -1)[0]
+
+        return {role: list(map(place, names)) for role, names in self.chosen.items()}
+
+
+def bare_name(heading: Any) -> str:
+    text = unicodedata.normalize("NFKC", str(heading)).strip().lower()
+    return "sp" if text == "s'" else re.sub(r"[\W_]", "", text)

@@ -1,0 +1,68 @@
+"""What kind of file a path holds, and whether it is small enough once unpacked."""
+
+import gzip
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+LARGEST_FILE = 2_000_000_000  # Bytes.
+_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_PIECE, _SUSPECT_RATIO = 1 << 24, 200
+
+
+def kind_of(path: Path) -> str:
+    """One of "text", "workbook", "parquet" and "arrays", by the content and not the name."""
+    require_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(4)
+    with damage_named(path):
+        if head.startswith(_GZIP):
+            _measure_gzip(path)
+        if head == _ZIP:
+            with zipfile.ZipFile(path) as archive:
+                require_size(path, sum(member.file_size for member in archive.infolist()))
+                only_arrays = all(name.endswith(".npy") for name in archive.namelist())
+            return "arrays" if only_arrays else "workbook"
+    return {_OLD_EXCEL: "workbook", _PARQUET: "parquet"}.get(head, "text")
+
+
+def unpacked(path: Path) -> Any:
+    """The bytes of a text file, gzipped or not, as an open file."""
+    with path.open("rb") as file:
+        packed = file.read(2) == _GZIP
+    return gzip.open(path) if packed else path.open("rb")
+
+
+def require_size(path: Path, size: float) -> None:
+    if size > LARGEST_FILE:
+        raise ValueError(
+            f"{path} holds {size / 1e9:.1f} GB or more once unpacked, above the size limit of "
+            f"{LARGEST_FILE / 1e9:g} GB; pass its columns as arrays from Python instead"
+        )
+
+
+@contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    """Each library has its own errors for a broken file. A panic in Rust is not an Exception."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:
+        if type(error) is ValueError and str(path) in str(error):
+            raise
+        raise ValueError(
+            f"{path} is cut off, damaged or of an unknown kind ({error}); save it as CSV"
+        ) from None
+
+
+def _measure_gzip(path: Path) -> None:
+    """The stated size wraps around at 4 GB, so count. Packed like no table, the rate is enough."""
+    size = 0
+    with path.open("rb") as packed, gzip.open(packed) as file:
+        while piece := len(file.read(_PIECE)):
+            size += piece
+            ratio = size / packed.tell()
+            require_size(path, ratio * path.stat().st_size if ratio > _SUSPECT_RATIO else size)

@@ -1,0 +1,93 @@
+"""Some rows of a table, whatever it came from, and the reading of their columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.cells import flag, number, text_of
+from gpmd_envs.files.coding import Labels, as_label
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+
+Column = Any  # A sequence of cells, or an array.
+
+
+@dataclass(frozen=True)
+class Rows:
+    """For each role, its columns by their headings. Errors name the line."""
+
+    where: str  # With {} for the line.
+    lines: Sequence[int]
+    parts: Mapping[str, Mapping[Any, Column]]
+    decimal: str | None
+    typed: bool  # The cells are as someone typed them, and not a program's own values.
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, role: str) -> Column:
+        return next(iter(self.parts[role].values()))
+
+    def error(self, row: Any, message: str) -> ValueError:
+        return ValueError(f"{str(self.lines[row]).join(self.where.rsplit('{}', 1))}: {message}")
+
+    def numbers(self, role: str, blank: float | None = None) -> Floats:
+        """A column of finite numbers. Empty cells are an error, unless they stand for ``blank``."""
+        column = self[role] if role in self.parts else [""] * len(self)
+        return self.as_numbers(role, _flat(column), blank)
+
+    def as_numbers(self, name: Any, column: Column, blank: float | None = None) -> Floats:
+        if self.decimal == ".":
+            with suppress(ValueError, TypeError, OverflowError):
+                values = np.array(column, float)
+                plain = not self.typed or "_" not in "".join(column)
+                if plain and values.ndim == 1 and np.isfinite(values).all():
+                    return values
+
+        def read(cell: Any) -> float:
+            if text_of(cell).strip():
+                return number(cell, self.decimal)
+            if blank is None:
+                raise ValueError("is empty")
+            return blank
+
+        return np.array(self.each(name, column, read), float)
+
+    def flags(self, role: str) -> Bools:
+        if role not in self.parts:
+            return np.zeros(len(self), bool)
+        if getattr(column := _flat(self[role]), "dtype", None) == np.bool_ and column.ndim == 1:
+            return column
+        return np.array(self.each(role, column, flag), bool)
+
+    def codes(self, role: str, labels: Labels, optional: Bools | bool = False) -> Ints:
+        return self.as_codes(role, self[role], labels, optional)
+
+    def as_codes(self, name: Any, column: Column, labels: Labels, optional: Bools | bool) -> Ints:
+        labels.typed = self.typed
+        codes = labels.codes(column)
+        if (missing := (codes < 0) & ~np.asarray(optional)).any():
+            raise self.error(missing.argmax(), f"{name} is empty")
+        return codes
+
+    def each(self, name: Any, column: Column, read: Callable[[Any], Any]) -> list[Any]:
+        """``read`` for every cell, but called once for each distinct one."""
+        cells = column.tolist() if isinstance(column, np.ndarray) else column
+        try:
+            values = dict.fromkeys(cells)
+        except TypeError:  # Lists, arrays and dicts have no hash.
+            values = dict.fromkeys(cells := list(map(as_label, cells)))
+        for cell in values:
+            try:
+                values[cell] = read(cell)
+            except ValueError as error:
+                shown = f" {cell!r:.60}" if text_of(cell).strip() else ""
+                raise self.error(cells.index(cell), f"{name}{shown} {error}") from None
+        return list(map(values.__getitem__, cells))
+
+
+def _flat(column: Column) -> Column:
+    """Libraries of offline RL keep rewards and flags as (n, 1)."""
+    return column[:, 0] if getattr(column, "shape", ())[1:] == (1,) else column

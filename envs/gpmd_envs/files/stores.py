@@ -1,0 +1,136 @@
+"""Tables whose columns hold a program's own values: frames, arrays, tuples and Parquet."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+
+from gpmd_envs.files.header import Schema
+from gpmd_envs.files.packing import damage_named, require_size
+from gpmd_envs.files.rows import Column
+
+_CHUNK_ROWS = 200_000
+_TUPLE_ROLES = ("next_state", "terminated", "truncated")  # After the required ones.
+
+
+class Store(NamedTuple):
+    header: list[Any]
+    chunks: Callable[[list[int]], Iterator[list[Column]]]  # Of the columns at the given places.
+
+
+def store_of(source: Any, schema: Schema) -> Store:
+    frame = nw.from_native(source, pass_through=True)
+    if isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        if any(getattr(getattr(source, "index", None), "names", ())):
+            frame = nw.from_native(source.reset_index(drop=source.index.names[0] in source))
+        return _frame_store(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
+    columns = _as_columns(source, schema)
+    header = list(columns.keys())
+
+    def chunks(places: list[int]) -> Iterator[list[Column]]:
+        picked = [columns[header[place]] for place in places]
+        lengths = {header[place]: len(each) for place, each in zip(places, picked, strict=True)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"the {schema.kind}'s columns must be equally long, got {lengths}")
+        for first in range(0, len(picked[0]), _CHUNK_ROWS):
+            yield [_cells(getattr(x, "iloc", x)[first : first + _CHUNK_ROWS]) for x in picked]
+
+    return Store(header, chunks)
+
+
+def arrays_in(path: Path) -> dict[str, Any]:
+    with damage_named(path), np.load(path, allow_pickle=False) as file:
+        return {name: np.atleast_1d(array) for name, array in file.items()}
+
+
+def parquet_store(path: Path) -> Store:
+    try:
+        from pyarrow import Table, parquet
+    except ImportError:
+        raise ValueError(
+            f"{path} is Parquet, which needs pip install 'gpmd-agent[parquet]'"
+        ) from None
+    with damage_named(path):
+        file = parquet.ParquetFile(path)
+        header, about = file.schema_arrow.names, file.metadata
+        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    require_size(path, max(size, about.num_rows * len(header)))
+
+    def chunks(places: list[int]) -> Iterator[list[Column]]:
+        names = [header[place] for place in places]
+        with damage_named(path), file:
+            for batch in file.iter_batches(_CHUNK_ROWS, columns=names):
+                frame = nw.from_native(Table.from_batches([batch]))
+                yield [_cells(frame.get_column(name)) for name in names]
+
+    return Store(header, chunks)
+
+
+def _frame_store(frame: Any) -> Store:
+    def chunks(places: list[int]) -> Iterator[list[Column]]:
+        columns = [frame.get_column(frame.columns[place]) for place in places]
+        for first in range(0, len(frame), _CHUNK_ROWS):
+            yield [_cells(column[first : first + _CHUNK_ROWS]) for column in columns]
+
+    return Store(frame.columns, chunks)
+
+
+def _cells(column: Any) -> Column:
+    """An array or a list, with None for each library's own mark of a missing value."""
+    series = nw.from_native(column, series_only=True, pass_through=True)
+    if not isinstance(series, nw.Series):
+        return column if isinstance(column, np.ndarray) else list(column)
+    if not (missing := series.is_null().to_numpy()).any():
+        return series.to_numpy()
+    return [None if gone else cell for cell, gone in zip(series.to_list(), missing, strict=True)]
+
+
+def _as_columns(source: Any, schema: Schema) -> Any:
+    if hasattr(source, "keys"):
+        return source
+    if hasattr(source, "iterate_episodes"):
+        return _minari_columns(source)
+    if getattr(getattr(source, "dtype", None), "names", None):
+        return {name: source[name] for name in source.dtype.names}
+    rows = list(source) if isinstance(source, Iterable) else [source]
+    if not rows:
+        raise ValueError(f"the {schema.kind} has no rows")
+    if isinstance(rows[0], Mapping):
+        names = dict.fromkeys(name for row in rows for name in row)
+        return {name: [row.get(name) for row in rows] for name in names}
+    if not isinstance(rows[0], tuple | list | np.ndarray):
+        raise TypeError(
+            f"a {schema.kind} is a path, a data frame, a mapping of columns or a list of rows, "
+            f"got {type(source).__name__}"
+        )
+    width = len(rows[0])
+    for number, row in enumerate(rows):
+        if len(row) != width:
+            raise ValueError(f"row {number} of the {schema.kind} has {len(row)} cells, not {width}")
+    usual = [] if schema.by_position else list(dict.fromkeys([*schema.required, *_TUPLE_ROLES]))
+    header = getattr(rows[0], "_fields", [*usual, *range(len(usual), width)])
+    return dict(zip(header, zip(*rows, strict=True), strict=False))
+
+
+def _minari_columns(dataset: Any) -> dict[str, list[Any]]:
+    """An episode there has one observation more than it has steps."""
+    columns = defaultdict[str, list[Any]](list)
+    for episode in dataset.iterate_episodes():
+        seen = _by_step(episode.observations)
+        columns["episode"] += [int(episode.id)] * (len(seen) - 1)
+        columns["observations"] += seen[:-1]
+        columns["next_observations"] += seen[1:]
+        for name in ("actions", "rewards", "terminations", "truncations"):
+            columns[name] += _by_step(getattr(episode, name))
+    return dict(columns)
+
+
+def _by_step(values: Any) -> list[Any]:
+    if isinstance(values, dict):
+        return [dict(zip(values, row, strict=True)) for row in _by_step(tuple(values.values()))]
+    if isinstance(values, tuple):
+        return list(zip(*map(_by_step, values), strict=True))
+    return np.asarray(values).tolist()

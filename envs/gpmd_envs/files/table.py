@@ -1,0 +1,130 @@
+"""The one reader of models, rules and logs: any table, a chunk of rows at a time."""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+from warnings import warn
+
+from gpmd_envs.files.cells import decimal_mark, is_number, text_of
+from gpmd_envs.files.grids import Chunk, Grid, text_grid, workbook_grid
+from gpmd_envs.files.header import Places, Schema, bare_name
+from gpmd_envs.files.packing import kind_of
+from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
+
+_NUMERIC = ("reward", "probability", "initial", "min", "max", "cost", "reference")
+_TOTAL = re.compile(r"(grand|sub)?(totale?s?|sum|summe|somme|gesamt|合計|合计|итого)")
+_UNIT = re.compile(
+    r"[-–—]*|[(\[].*[)\]]|(in )?([$€£¥%]|usd|eur|gbp|chf|jpy|euros?|dollars?|points?)(\W.*)?"
+    r"|units?|text|id|name|label"
+)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a file may leave open."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+
+
+def read_table(source: Any, schema: Schema, reading: Reading) -> Iterator[Rows]:
+    """Yield the columns that ``schema`` knows. There is at least one row."""
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    kind, name = kind_of(path) if path else None, name_of(source, schema.kind)
+    if reading.sheet is not None and kind != "workbook":
+        raise ValueError(f"{name} is not a workbook, so it has no sheet {reading.sheet!r}")
+    with ExitStack() as stack:
+        if path is None:
+            chunks = _stored(store_of(source, schema), name, schema, reading)
+        elif kind == "arrays":
+            chunks = _stored(store_of(arrays_in(path), schema), name, schema, reading)
+        elif kind == "parquet":
+            chunks = _stored(parquet_store(path), name, schema, reading)
+        elif kind == "workbook":
+            chunks = _typed(workbook_grid(path, schema, reading.sheet), schema, reading)
+        else:
+            grid = stack.enter_context(text_grid(path, schema, reading.encoding))
+            chunks = _typed(grid, schema, reading)
+        if (first := next(chunks, None)) is None:
+            raise ValueError(f"{name} has a header but no rows")
+        yield first
+        yield from chunks
+
+
+def name_of(source: Any, kind: str) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else f"the {kind}"
+
+
+def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterator[Rows]:
+    if missing := schema.missing(store.header):
+        raise ValueError(
+            f"{name} lacks the column(s) {', '.join(missing)}; it has {store.header}{schema.hint()}"
+        )
+    places, first = schema.places(store.header, name, strict=False), 0
+    used = sorted(set(chain.from_iterable(places.values())))
+    for columns in store.chunks(used):
+        lines = range(first, first := first + len(columns[0]))
+        parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
+        yield Rows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", typed=False)
+
+
+def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[Rows]:
+    places = schema.places(grid.header, f"{grid.name}, line {grid.line or 1}", strict=True)
+    decimal = reading.decimal
+    for lines, rows in _without_margins(grid, places):
+        parts = _parts(places, grid.header, list(zip(*rows, strict=True)))
+        if decimal is None:
+            numeric = (x for role in _NUMERIC for x in parts.get(role, {}).values())
+            others = (x for columns in parts.values() for x in columns.values())
+            decimal = decimal_mark(set(chain.from_iterable(numeric))) or grid.decimal
+            decimal = decimal or decimal_mark(filter(is_number, set(chain.from_iterable(others))))
+        yield Rows(f"{grid.name}, line {{}}", lines, parts, decimal, typed=True)
+
+
+def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[Any, Column]]:
+    return {role: {header[i]: columns[i] for i in found} for role, found in places.items()}
+
+
+def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
+    """Drops a row of units at the top, and rows of totals at the end."""
+    labelled = places["state"] + places["action"]
+    numeric = [place for role in _NUMERIC for place in places.get(role, ())]
+
+    def is_units(row: list[str]) -> bool:
+        if any(is_number(row[i]) or row[i] in ("nan", "inf") for i in numeric):
+            return False
+        worded = [row[i] for i in numeric if row[i]]
+        named = len(worded) > 1 or any(_UNIT.fullmatch(cell) for cell in worded if cell != "-")
+        return named or all(_UNIT.fullmatch(row[i]) for i in labelled)
+
+    def is_totals(row: list[str]) -> bool:
+        blank = [not row[i].strip("-") for i in labelled]
+        named = any(_TOTAL.fullmatch(bare_name(cell)) for cell in row)
+        return any(blank) if named else all(blank) and not row[0]
+
+    def drop(chunk: Chunk, place: int, test: Callable[[list[str]], bool], what: str) -> bool:
+        lines, rows = chunk
+        if found := bool(rows) and test([text_of(cell).strip().lower() for cell in rows[place]]):
+            warn(f"{grid.name}, line {lines.pop(place)}: dropped a row of {what}", stacklevel=5)
+            del rows[place]
+        return found
+
+    held = next(grid.chunks, ([], []))
+    drop(held, 0, is_units, "units")
+    for chunk in grid.chunks:
+        yield from [held] * bool(held[0])
+        held = chunk
+    while drop(held, -1, is_totals, "totals"):
+        pass
+    yield from [held] * bool(held[0])

@@ -1,0 +1,71 @@
+"""What ``fit`` hands back."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.planning.solution import Solution, ruled
+from gpmd_agent.problems.base import Problem, Stance
+from gpmd_agent.problems.frame import Frame
+from gpmd_agent.regularizers import Bounds, Regularizer
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.files.features import Layout
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.labels import Listed, Recorded
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Solution):
+    """A ``Solution`` whose values are those of the pessimistic model.
+
+    It predicts from raw values: one for each column of the state, in order or by name. In a state
+    that the log never shows, it does what the log does overall, within the rules.
+
+    Attributes:
+        tau: The weight of the penalty, as given or chosen.
+        behaviour: (S, A), the logged policy. visits: (S,), the logged steps from each state.
+        gain, gain_interval: The return over the logged behaviour, and its 95% interval.
+        thin_states: Those with little data, the ones that the policy visits most coming first.
+        bins: The inner edges of each binned column.
+    """
+
+    tau: float
+    behaviour: Floats = field(repr=False)
+    visits: Floats = field(repr=False)
+    gain: float
+    gain_interval: tuple[float, float]
+    thin_states: list[Hashable] = field(repr=False)
+    bins: dict[Any, list[float]] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def _posed(self) -> tuple[Problem, Stance]:
+        if "elsewhere" not in self._setting:
+            return super()._posed
+        setting, shape = self._setting, self.policy.shape
+        lower, upper, policy, q = (
+            np.vstack([np.broadcast_to(table, shape), row])
+            for table, row in zip(
+                (setting["lower"], setting["upper"], self.policy, self.q),
+                setting["elsewhere"],
+                strict=True,
+            )
+        )
+        states = Recorded(self.states, Layout(*setting["layout"]))
+        frame = Frame(states, Listed(self.actions, "action"), (states.labels, self.actions))
+        return ruled(frame, Bounds(lower, upper)), Stance(policy, q)
+
+
+def elsewhere(overall: Floats, regularizer: Regularizer | None, axes: Axes) -> list[Floats]:
+    """The bounds, the policy and the scores for a state that is not in the log.
+
+    The rules that apply there are those that hold in every state of the log.
+    """
+    terms = regularizer.terms(axes) if regularizer else Terms()
+    shared = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
+    oracle, usual = Oracle(shared, np.arange(1), len(overall), None), overall[None] / overall.sum()
+    return [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
