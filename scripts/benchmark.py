@@ -205,6 +205,37 @@ def learning(scale: float) -> Iterator[Record]:
     yield row("predict one observation", "SB3 PPO", ours, theirs, units=(1000, 1000))
 
 
+def spreading(scale: float) -> Iterator[Record]:
+    """Seconds for rollouts on a simulator that computes for 1 ms a step, with one worker and two."""
+    from distributed import LocalCluster
+
+    class Slow(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(20), gym.spaces.Discrete(3)
+
+        def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+            super().reset(seed=seed)
+            self.s = 0
+            return 0, {}
+
+        def step(self, action: Any) -> Any:
+            done = time.thread_time() + 1e-3
+            while time.thread_time() < done:
+                pass
+            self.s = int(self.s + action + self.np_random.integers(3)) % 20
+            return self.s, self.s / 20, False, False, {}
+
+    def learn(**workers: Any) -> Any:
+        return GPMD(Slow(), evaluator=Rollout(**workers), seed=0).learn(int(10_000 * scale)).policy
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
+        on_dask = partial(learn, scheduler=cluster.scheduler_address)
+        one, *others = race(learn, partial(learn, jobs=2), on_dask, seconds=0)
+    for name, two in zip(("joblib", "Dask"), others, strict=True):
+        yield row(
+            f"rollouts, two workers by {name}", "one", two, one, (two.answer == one.answer).all()
+        )
+
+
 def slippery_grid(size: int) -> TabularMDP:
     """Each step costs 1 until the far corner, and goes sideways one time in five."""
     state, action, slip = np.indices((size**2, 4, 3)).reshape(3, -1)
@@ -348,7 +379,7 @@ def scaling(scale: float) -> Iterator[Record]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scaling, sampling, learning, solving)}
+    parts = {part.__name__: part for part in (scaling, sampling, learning, spreading, solving)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument(
         "--out", default="results/benchmark", metavar="DIR", help="folder for the results"

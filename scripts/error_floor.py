@@ -24,7 +24,9 @@ from gpmd_envs import TabularEnv, TabularMDP
 
 ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
-ROLLOUTS = [1, 4, 16, 64, 128]  # From every pair, in the plain form.
+ROLLOUTS = [4**k for k in range(8)]  # Fresh ones from every state, at each iteration.
+BARRIER = {"env": "gpmd/ConstrainedMDP-v0", "regularizer": "logbarrier"}  # The paper's second task.
+GAPS = [1e-1, 1e-2, 1e-3, 1e-4]  # What each of these costs is read from the runs with rollouts.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
 STEP_SIZE_ERROR = 1e-2  # eps_eval, as the step size varies.
 WINDOW, MOST_WINDOWS = 10, 40  # A window is this many times the step's memory, (1 + ητ)/ητ.
@@ -54,8 +56,8 @@ def measure(
         mdp, h, tau=tau, gamma=gamma, tol=1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma)
     )
     settings: Record = {"evaluator": "exact", "oracle": "wasteful", "eps_opt": size}
-    if source == "rollouts":
-        settings = {"evaluator": Rollout(int(size), shared=False), "eps_opt": 0.0}
+    if sampled := source.startswith("rollouts"):
+        settings = {"evaluator": Rollout(int(size)), "eps_opt": 0.0}
     elif source != "oracle":
         settings = {"evaluator": Noisy(size, fixed=source == "bias"), "eps_opt": 0.0}
     agent = GPMD(TabularEnv(mdp), h, tau=tau, eta=eta, gamma=gamma, seed=seed, **settings)
@@ -76,9 +78,7 @@ def measure(
         levelled = len(means) > 2 and means[-2] <= LEVEL * means[-1] + best.certificate.gap
         for _ in range(window):
             agent.learn(iterations=1)
-            measured.append(
-                distance(agent.q, q) if source == "rollouts" else agent.history[-1]["eps_eval"]
-            )
+            measured.append(distance(agent.q, q) if sampled else agent.history[-1]["eps_eval"])
             q = true_q()
             curve.append(distance(best.q, q))
         means.append(float(np.mean(curve[-window:])))
@@ -94,13 +94,16 @@ def measure(
         "eps_opt": eps_opt,
     }
     bounds = [theory.theorem2(k, c1, **assumptions).q for k in range(1, len(curve))]
+    steps = [0, *(record["timesteps"] for record in agent.history)]
+    arrival = int(np.argmax(np.array(curve) <= 2 * means[-1]))
     return {
         "eps_eval": eps_eval,
         "eps_opt": eps_opt,
+        "steps_to_floor": steps[arrival],
         "floor": means[-1],
         "bound": theory.theorem2(math.inf, c1, **assumptions).q,
         "levelled": levelled,
-        "iterations_to_floor": int(np.argmax(np.array(curve) <= 2 * means[-1])),
+        "iterations_to_floor": arrival,
         "above_bound": int(np.sum(np.array(curve[1:]) > np.array(bounds) + best.certificate.gap)),
         "resolution": best.certificate.gap,
         "curve": curve,
@@ -122,6 +125,25 @@ def fitted_slope(rows: Sequence[Record], column: str) -> Record:
     }
 
 
+def costs(rows: Sequence[Record]) -> list[Record]:
+    """The steps until the error is within each gap, between the sizes of batch that were run."""
+    found = []
+    for source in dict.fromkeys(row["source"] for row in rows if row["steps_to_floor"]):
+        mine = [row for row in rows if row["source"] == source and row["steps_to_floor"]]
+        points = sorted(
+            np.log([[2 * r["floor"], r["steps_to_floor"]] for r in mine if r["size"] == size])
+            .mean(0)
+            .tolist()
+            for size in {row["size"] for row in mine}
+        )
+        errors, spent = np.transpose(points)
+        steps = np.exp(np.interp(np.log(GAPS), errors, spent, np.nan, np.nan))
+        found += [
+            {"source": source, "gap": gap, "steps": n} for gap, n in zip(GAPS, steps, strict=True)
+        ]
+    return found
+
+
 def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Path) -> None:
     def means(source: str, *columns: str, by: str = "size") -> list[list[float]]:
         groups = [
@@ -130,16 +152,22 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
         ]
         return [[np.mean([row[column] for row in group]) for group in groups] for column in columns]
 
-    figure, ((floors, curves), (allowances, steps)) = plt.subplots(
-        2, 2, figsize=(10, 7.6), layout="constrained"
+    figure, ((real, prices), (floors, curves), (allowances, steps)) = plt.subplots(
+        3, 2, figsize=(10, 11), layout="constrained"
     )
+    for source in (source for source in slopes if source.startswith("rollouts")):
+        label = "{}: slope {slope:.2f} [{low:.2f}, {high:.2f}]".format(source, **slopes[source])
+        real.loglog(*means(source, "eps_eval", "floor"), marker="o", label=label)
+        prices.loglog(*means(source, "floor", "steps_to_floor"), marker="o", label=source)
+    real.loglog(*means("rollouts", "eps_eval", "bound"), "k--", label="Theorem 2")
+    real.set(title="Real rollouts", xlabel=r"measured $\varepsilon_\mathrm{eval}$", ylabel="floor")
+    prices.set(title="What a floor costs", xlabel="floor", ylabel="steps to get within twice it")
     names = {
         "noise": "fresh noise",
         "bias": "fixed bias",
-        "rollouts": "rollouts",
         "oracle": "wasteful oracle",
     }
-    for (source, name), marker in zip(names.items(), "os^o", strict=True):
+    for (source, name), marker in zip(names.items(), "oso", strict=True):
         panel, column = (allowances, "eps_opt") if source == "oracle" else (floors, "eps_eval")
         label = "{}: slope {slope:.2f} [{low:.2f}, {high:.2f}]".format(name, **slopes[source])
         panel.loglog(*means(source, column, "floor"), marker=marker, label=label)
@@ -182,8 +210,7 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
     steps.margins(y=0.08)
     steps.set_xlim(0, 1.25 * max(speeds) + 1)
     curves.set_xlim(right=1.45 * curves.get_xlim()[1])  # Room for the legend.
-    floors.loglog(*means("rollouts", "eps_eval", "bound"), "k--")
-    floors.set_title("Inexact evaluation")
+    floors.set_title("Injected errors")
     allowances.set_title("Inexact optimization")
     for panel in figure.axes:
         panel.grid(alpha=0.25)
@@ -206,10 +233,11 @@ def main() -> None:
     if args.quick and args.env.startswith("gpmd/") and args.env.endswith("MDP-v0"):
         args.env_kwargs = {"n_states": 60, "n_actions": 20, "n_successors": 5, **args.env_kwargs}
 
-    stride = 2 if args.quick else 1
+    stride, paper = 2 if args.quick else 1, args.env == parser.get_default("env")
     cases = [
         *product(("noise", "bias"), ERRORS[::stride], [eta]),
         *product(["rollouts"], ROLLOUTS[: 3 if args.quick else None], [eta]),
+        *product(["rollouts, log barrier"] * paper, ROLLOUTS[: 3 if args.quick else None], [eta]),
         *product(["oracle"], ALLOWANCES[::stride], [eta]),
         *(
             ("step size", STEP_SIZE_ERROR, step / args.tau)
@@ -225,14 +253,16 @@ def main() -> None:
             cases, range(min(args.seeds, 2) if args.quick else args.seeds)
         )
     ]
-    results = sweep.run(measure, [task | run for run in runs])
+    results = sweep.run(
+        measure, [task | run | (BARRIER if "barrier" in run["source"] else {}) for run in runs]
+    )
     rows = [run | result for run, result in zip(runs, results, strict=True)]
     slopes = {
         source: fitted_slope(
             [row for row in rows if row["source"] == source],
             "eps_opt" if source == "oracle" else "eps_eval",
         )
-        for source in ("noise", "bias", "rollouts", "oracle")
+        for source in dict.fromkeys(source for source, _, _ in cases if source != "step size")
     }
 
     sweep.write_settings(vars(args))
@@ -250,6 +280,9 @@ def main() -> None:
             for k, error in enumerate(row["curve"])
         ],
     )
+    sweep.write_table("costs.csv", costs(rows))
+    for row in costs(rows):
+        print("{source}: a gap of {gap:g} costs {steps:.2g} steps".format(**row))
     plot(rows, slopes, args.tau, Path(args.out, "error_floor.png"))
     for source, slope in slopes.items():
         print(

@@ -3,13 +3,17 @@
 Every policy is scored exactly, from the task's table. Needs the `icu-sepsis` package.
 """
 
+import re
 import time
+from functools import cache
+from itertools import product
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from gpmd_agent import GPMD, fit, solve
+from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import LogBarrier, Tsallis
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularEnv, TabularMDP
@@ -28,6 +32,60 @@ MORE_SEEDS = 8  # Times as many on those, to measure how often replay falls shor
 Record = dict[str, Any]
 
 
+def put(env: Any, observation: Any) -> None:
+    """Restarts a toy-text task. A hand of cards is made up to give its total."""
+    if not isinstance(observation, tuple):
+        env.unwrapped.s = observation
+        return
+    total, env.unwrapped.dealer[0], usable_ace = observation
+    env.unwrapped.player = [1, total - 11] if usable_ace else [2, total - 2]
+
+
+def blackjack_value(policy: Any = None) -> float:
+    """The exact return of ``policy(observation)``, the chance of hitting; or else of the best one."""
+    cards = list(enumerate([1 / 13] * 9 + [4 / 13], 1))
+
+    def worth(total: int, ace: bool) -> int:
+        return total + 10 * (ace and total <= 11)
+
+    @cache
+    def stick(mine: int, total: int, ace: bool) -> float:
+        if (theirs := worth(total, ace)) >= 17:
+            return 1.0 if theirs > 21 else float(np.sign(mine - theirs))
+        return sum(p * stick(mine, total + c, ace or c == 1) for c, p in cards)
+
+    @cache
+    def value(total: int, ace: bool, shown: int, dealt: bool) -> float:
+        if total > 21:
+            return -1.0
+        mine, hit = (
+            worth(total, ace),
+            sum(p * value(total + c, ace or c == 1, shown, False) for c, p in cards),
+        )
+        natural = 1 - {1: 4 / 13, 10: 1 / 13}.get(
+            shown, 0.0
+        )  # It loses to nothing, and ties its like.
+        stay = natural if dealt and mine == 21 else stick(mine, shown, shown == 1)
+        return (
+            max(hit, stay)
+            if policy is None
+            else stay + policy((mine, shown, int(mine > total))) * (hit - stay)
+        )
+
+    hands = product(cards, repeat=3)
+    return sum(p * q * r * value(a + b, 1 in (a, b), c, True) for (a, p), (b, q), (c, r) in hands)
+
+
+def blackjack_return(task: str, evaluator: str, size: int, seed: int) -> Record:
+    settings, started = (
+        Rollout(restart=put if evaluator == "restart" else None),
+        time.perf_counter(),
+    )
+    agent = GPMD(task, gamma=1, evaluator=settings, seed=seed).learn(size)
+    score = blackjack_value(lambda observation: agent.action_probabilities(observation)[1])
+    return {"seconds": time.perf_counter() - started, "score": score, "optimal": blackjack_value()}
+
+
 def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Record:
     env: Any = gym.make(task)
     mdp, limit = TabularMDP.from_env(env), min(env.spec.max_episode_steps or 200, 500)
@@ -43,7 +101,11 @@ def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Re
         )
         env = gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
     gamma, started = 1.0 if task == SEPSIS else 0.99, time.perf_counter()
-    agent = GPMD(env, gamma=gamma, evaluator=evaluator, seed=seed).learn(size)
+    settings: Any = evaluator
+    if evaluator in ("copies", "restart"):  # The table is put out of reach.
+        env = gym.wrappers.TransformReward(env, lambda reward: 2 * reward)
+        settings = Rollout(restart=put if evaluator == "restart" else None)
+    agent = GPMD(env, gamma=gamma, evaluator=settings, seed=seed).learn(size)
     return {
         "seconds": time.perf_counter() - started,
         "steps": agent.num_timesteps,
@@ -98,7 +160,9 @@ CASES: list[tuple[Any, str, str, int | None]] = [
     *((episode_return, task, "replay", size) for task in TOY_TEXT for size in (30_000, 100_000)),
     *((episode_return, f"gpmd/{name}-v0", "replay", 100_000) for name in ("RiverSwim", "DeepSea")),
     (episode_return, SEPSIS, "replay", 1_000_000),
-    (episode_return, "FrozenLake-v1", "trajectory", 1_000_000),
+    *((episode_return, task, "rollout", 2_000_000) for task in TOY_TEXT[1:3]),
+    *((episode_return, "FrozenLake-v1", how, 50_000) for how in ("copies", "restart")),
+    *((blackjack_return, "Blackjack-v1", how, 150_000) for how in ("copies", "restart")),
     *((episode_return, task, "rollout", None) for task in TOY_TEXT[:4]),
     *(
         (regularized_value, f"gpmd/{name}MDP-v0", "rollout", None)
@@ -109,9 +173,12 @@ CASES: list[tuple[Any, str, str, int | None]] = [
 
 
 def main() -> None:
-    args = sweep_parser(__doc__, "results/learning_quality").parse_args()
+    parser = sweep_parser(__doc__, "results/learning_quality")
+    parser.add_argument("--only", default="", metavar="REGEX", help="of 'task evaluator size'")
+    args = parser.parse_args()
+    cases = [case for case in CASES if re.search(args.only, "{1} {2} {3}".format(*case))]
     sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
-    for function, task, evaluator, size in CASES[:1] if args.quick else CASES:
+    for function, task, evaluator, size in cases[:1] if args.quick else cases:
         case = {"task": task, "evaluator": evaluator, "size": size}
         close = evaluator == "replay" and task in CLOSE_CALLS
         seeds = range(args.seeds * (MORE_SEEDS if close else 1))
@@ -123,7 +190,9 @@ def main() -> None:
         scores = np.array([each["score"] for each in results])
         short = f", short in {np.sum(scores < CLOSE_CALLS[task])} of {len(scores)}" if close else ""
         shown = ", ".join(f"{name} {value:.6g}" for name, value in medians.items())
-        print(f"{task}, {evaluator}: {shown}, worst {scores[: args.seeds].min():.6g}{short}")
+        print(
+            f"{task}, {evaluator}, {size}: {shown}, worst {scores[: args.seeds].min():.6g}{short}"
+        )
     sweep.write_settings(vars(args))
     sweep.write_table("learning_quality.csv", rows)
 

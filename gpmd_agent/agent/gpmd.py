@@ -127,17 +127,22 @@ class GPMD(Policy):
 
     @classmethod
     def load(
-        cls, path: PathLike, env: Any = None, *, regularizer: Regularizer | None = None
+        cls,
+        path: PathLike,
+        env: Any = None,
+        *,
+        regularizer: Regularizer | None = None,
+        evaluator: Evaluator | None = None,
     ) -> "GPMD":
         """Open a saved agent. It can predict as it is.
 
         To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
-        ``regularizer``, if that had a part of your own.
+        ``regularizer`` or ``evaluator``, if that had code of your own.
         """
         with opened(path) as content:
             if content["kind"] != "agent":
                 raise ValueError(f"{path} holds a {content['kind']}; open it with gpmd_agent.load")
-            return cls._restored(content, env, regularizer)
+            return cls._restored(content, env, regularizer, evaluator)
 
     @property
     def default_limits(self) -> tuple[float, float]:
@@ -158,7 +163,7 @@ class GPMD(Policy):
 
     @property
     def q(self) -> Floats:
-        """(S, A): Q_τ of the policy. For rollout and trajectory, of the one a step before it."""
+        """(S, A): Q_τ of the policy. For fresh rollouts and trajectory, of the one a step before it."""
         return self._learner.problem.whole(self._learner.q())
 
     @property
@@ -225,8 +230,10 @@ class GPMD(Policy):
         return {"kind": "agent", **saving.described(self._learner), "env": self._recipe}
 
     @classmethod
-    def _restored(cls, content: State, env: Any, regularizer: Regularizer | None) -> "GPMD":
-        learner, agent = saving.restored(content, regularizer), cls.__new__(cls)
+    def _restored(
+        cls, content: State, env: Any, regularizer: Regularizer | None, evaluator: Evaluator | None
+    ) -> "GPMD":
+        learner, agent = saving.restored(content, regularizer, evaluator), cls.__new__(cls)
         if env is not None:
             learner.attach(env := gym.make(env) if isinstance(env, str) else env)
         agent._adopt(learner, env, content["env"])

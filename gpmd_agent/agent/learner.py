@@ -24,6 +24,7 @@ class Learner:
     def new(cls, settings: Settings, env: Any) -> "Learner":
         problem = settings.evaluator.pose(env, settings.goal)
         estimator = settings.evaluator.start(problem, Meter(), settings.seed)
+        estimator.take_up(env)
         dual, choice = settings.dual_type.start(problem.oracle)
         return cls(settings, estimator, Iterate(0, choice, dual, settings.tau))
 
@@ -38,6 +39,7 @@ class Learner:
             estimator = settings.evaluator.start(problem, self.meter, settings.seed)
             estimator.restore(self.estimator.state())
             self.estimator = estimator
+        self.estimator.take_up(env)
 
     def iterates(self) -> Iterator[Iterate]:
         """The iterates that follow the newest one."""

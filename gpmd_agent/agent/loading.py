@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
@@ -10,13 +11,19 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_envs.files.writing import PathLike
 
 
-def load(path: PathLike, env: Any = None, *, regularizer: Regularizer | None = None) -> Any:
+def load(
+    path: PathLike,
+    env: Any = None,
+    *,
+    regularizer: Regularizer | None = None,
+    evaluator: Evaluator | None = None,
+) -> Any:
     """Open a saved ``GPMD``, ``Solution`` or ``Fit``. It can predict as it is.
 
-    ``env`` and ``regularizer`` are for an agent, as in ``GPMD.load``.
+    The other arguments are for an agent, as in ``GPMD.load``.
     """
     with opened(path) as content:
         if content["kind"] == "agent":
-            return GPMD._restored(content, env, regularizer)
+            return GPMD._restored(content, env, regularizer, evaluator)
         kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
         return kinds[content["kind"]]._restored(content)

@@ -1,7 +1,7 @@
 """A learner as plain data, and back again."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import fields, replace
 from typing import NoReturn
 
 from gpmd_agent.agent.learner import Learner
@@ -13,6 +13,7 @@ from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice, OracleError
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
+from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import State
 
 _QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
@@ -24,7 +25,7 @@ def described(learner: Learner) -> State:
         "settings": {
             **vars(settings),
             "regularizer": described_regularizer(settings.regularizer),
-            "evaluator": {"name": settings.evaluator.name, **asdict(settings.evaluator)},
+            "evaluator": _described_evaluator(settings.evaluator),
         },
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
@@ -42,13 +43,10 @@ def described(learner: Learner) -> State:
     }
 
 
-def restored(content: State, own: Regularizer | None) -> Learner:
-    """The learner without its environment. ``own`` supplies the regularizers that are user code."""
+def restored(content: State, own: Regularizer | None, given: Evaluator | None) -> Learner:
+    """The learner without its environment. The arguments supply what is user code."""
     saved, parts = content["settings"], content["iterate"]
-    options = dict(saved["evaluator"])
-    if (name := options.pop("name")) not in Evaluator.by_name:
-        raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
-    evaluator = Evaluator.by_name[name](**options)
+    evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
     regularizer = restored_regularizer(saved["regularizer"], own)
     settings = replace(Settings(**saved), regularizer=regularizer, evaluator=evaluator)
     problem = evaluator.reopen(content, settings.goal)
@@ -66,6 +64,29 @@ def restored(content: State, own: Regularizer | None) -> Learner:
     if content["certificate"]:
         learner.cached("certificate", lambda: Certificate(**content["certificate"]))
     return learner
+
+
+def _described_evaluator(evaluator: Evaluator) -> State:
+    held = {
+        x.name: getattr(evaluator, x.name)
+        for x in fields(evaluator)
+        if x.name not in evaluator.unsaved
+    }
+    code = [name for name, value in held.items() if callable(value)]
+    return {"name": evaluator.name, **held, **dict.fromkeys(code), "code": code}
+
+
+def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
+    if (name := options.pop("name")) not in Evaluator.by_name:
+        raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
+    if given is not None and getattr(given, "name", None) != name:
+        raise ValueError(f"the agent's evaluator is {name!r}, but evaluator= is {given!r}")
+    kind = Evaluator.by_name[name]
+    for setting in options.pop("code", ()):
+        options[setting] = Absent(setting, f"evaluator={kind.__name__}({setting}=...)")
+    return given or kind(
+        **{key: value for key, value in options.items() if key not in kind.unsaved}
+    )
 
 
 class _Dormant(Estimator):

@@ -89,6 +89,7 @@ class Training:
         meter.on_progress = self._on_progress
         meter.on_step = self._on_step if any(o.watches_steps for o in self.observers) else None
         with ExitStack() as endings:
+            endings.callback(self.learner.estimator.end)
             for observer in self.observers:
                 observer.start(self.limits)
                 endings.callback(observer.end)

@@ -36,14 +36,7 @@ def certify_from_samples(
     assert evidence.reward_range is not None
     low, high = evidence.reward_range
     log_risk = math.log((1 - evidence.confidence) / 3)  # For starts, moves and rewards.
-    log_pair_risk = log_risk - evidence.log_states - math.log(policy.shape[1])
-    moves = _Sets.around(
-        evidence.indptr, evidence.targets, evidence.counts, evidence.log_states, log_pair_risk
-    )
-    margin = _reward_margin(
-        moves.n.reshape(policy.shape), evidence.reward_variance, high - low, log_pair_risk
-    )
-
+    moves, margin = _confidence_sets(evidence, log_risk)
     charge, least = tau * oracle.penalty(policy), oracle.least_penalized()
     least_charge = min(tau * (least.penalty.min() - least.gap), tau * unmet[0])
     most = horizon * max(high - least_charge, 0.0)  # No state is worth more than this,
@@ -70,6 +63,41 @@ def certify_from_samples(
         gap = starts.highest_means(gaps, most + worst if elsewhere else gaps.max(), np.ones(1))[0]
     basis = f"{int(moves.n.sum()):,} samples, if every reward lies in [{low:g}, {high:g}]"
     return Certificate(max(float(gap), 0.0), evidence.confidence, basis)
+
+
+def evaluation_error(
+    problem: Problem, evidence: Evidence, policy: Floats, tau: float, q: Floats, v: Floats
+) -> float:
+    """A bound on the error of ``q`` as Q of ``policy``, at every pair that the samples cover.
+
+    It takes the states with a row to be all that there are.
+    """
+    if evidence.reward_range is None or problem.horizon == math.inf:
+        return math.inf
+    moves, margin = _confidence_sets(evidence, math.log((1 - evidence.confidence) / 3))
+    errors, drift = [], 0.0
+    for sign in (1, -1):
+        future = np.append(sign * v, 0.0)
+        best = moves.highest_means(future, future.max(), np.ones(q.size)).reshape(q.shape)
+        most = sign * evidence.reward_range[sign > 0]
+        bound = np.minimum(sign * evidence.reward_mean + margin, most) + problem.gamma * best
+        residual = average(policy, bound) - sign * (tau * problem.oracle.penalty(policy) + v)
+        drift = max(drift, residual.max(where=problem.playable.any(axis=1), initial=0.0))
+        errors.append((bound - sign * q).max(where=moves.n.reshape(q.shape) > 0, initial=0.0))
+    return float(max(errors) + problem.gamma * problem.horizon * drift)
+
+
+def _confidence_sets(evidence: Evidence, log_risk: float) -> tuple["_Sets", Floats]:
+    """For each pair, the set of its moves and the margin of its reward."""
+    assert evidence.reward_range is not None
+    (low, high), shape = evidence.reward_range, evidence.reward_mean.shape
+    log_risk -= evidence.log_states + math.log(shape[1])
+    moves = _Sets.around(
+        evidence.indptr, evidence.targets, evidence.counts, evidence.log_states, log_risk
+    )
+    return moves, _reward_margin(
+        moves.n.reshape(shape), evidence.reward_variance, high - low, log_risk
+    )
 
 
 def _missing(evidence: Evidence, gamma: float, unmet: tuple[float, float]) -> str | None:

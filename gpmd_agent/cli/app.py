@@ -96,6 +96,13 @@ def train(
     checkpoint_every: Annotated[
         float, Option(metavar="SECONDS", help="Time between checkpoints.")
     ] = 10.0,
+    jobs: Annotated[
+        int | None,
+        Option(metavar="N", help="Processes for rollouts through the environment's step."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask cluster for those.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Learn a policy from samples."""
@@ -106,7 +113,9 @@ def train(
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
-        run(session, inputs, settings, limits, Output(out, overwrite), resume, checkpoint_every)
+        workers = {"jobs": jobs, "scheduler": scheduler}
+        output = Output(out, overwrite)
+        run(session, inputs, settings, limits, workers, output, resume, checkpoint_every)
 
 
 @app.command()

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from gpmd_agent.cli.evaluate import play, uniform_actor
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
+from gpmd_agent.evaluators.rollout.evaluator import Rollout
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
@@ -40,20 +42,23 @@ def run(
     inputs: Inputs,
     settings: Mapping[str, Any],
     limits: Mapping[str, Any],
+    workers: Mapping[str, Any],
     output: Output,
     resume: bool,
     checkpoint_every: float,
 ) -> None:
-    settings, limits = (
-        {k: v for k, v in flags.items() if v is not None} for flags in (settings, limits)
+    settings, limits, workers = (
+        {k: v for k, v in flags.items() if v is not None} for flags in (settings, limits, workers)
     )
     if resume:
         folder, inputs, settings, old_limits = _resumed(inputs, settings, output)
         limits = limits or old_limits
-        agent = GPMD.load(folder / run_folder.AGENT, parsing.make_env(inputs))
+        path = folder / run_folder.AGENT
+        spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
+        agent = GPMD.load(path, parsing.make_env(inputs), evaluator=spread)
     else:
         run_folder.check_free(output)
-        agent = _new_agent(session, inputs, settings)
+        agent = _new_agent(session, inputs, settings, workers)
     remaining = _remaining(agent, limits)
     if not resume:
         folder = run_folder.create(output, inputs)
@@ -83,14 +88,24 @@ def run(
         raise KeyboardInterrupt
 
 
-def _new_agent(session: Session, inputs: Inputs, settings: Mapping[str, Any]) -> GPMD:
+def _new_agent(
+    session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
+) -> GPMD:
     env = parsing.make_env(inputs)
     tables = parsing.rule_tables(inputs, Frame.of_env(env).axes)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
         session.note("the environment suggests caps; to obey them, add --regularizer bounds")
     evaluator = parsing.make_evaluator(settings.get("evaluator", "auto"))
+    if workers:
+        evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
     return GPMD(env, regularizer, **{**settings, "tau": tau, "evaluator": evaluator})
+
+
+def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
+    if not isinstance(evaluator, Rollout):
+        raise ValueError("--jobs and --scheduler spread rollouts, so they need --evaluator rollout")
+    return replace(evaluator, **workers)
 
 
 def _resumed(

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator
 from gpmd_agent.evaluators.shared.meter import Meter
-from gpmd_agent.evaluators.shared.online import Online, OnlineEstimator
+from gpmd_agent.evaluators.shared.online import Online, Playing
 from gpmd_agent.evaluators.shared.player import Steps
 from gpmd_agent.oracle import Choice
+from gpmd_agent.oracle.separable import maximize
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.checks import checked_number
 from gpmd_envs.files.log_table import ENDED
@@ -17,20 +19,24 @@ from gpmd_envs.numerics.arrays import Floats, State, padded
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.linear import average
 
-_MEMORY = 0.7  # The weight that a pair's older returns keep, at each batch that visits it.
+_WINDOW = 50_000  # The latest steps, whose returns are worked out again for each policy.
+_LAMBDA, _EPOCHS = 0.5, 4
+_HOPE = 0.5  # Imagined returns for each pair, better than any estimate. They fade as 1/n².
+_CYCLE = 2  # One batch in this many is played by the optimistic policy.
+_NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
 
 
 @dataclass(frozen=True)
 class Trajectory(Online):
-    """Averages the returns that follow each pair in the policy's recent episodes.
+    """Averages the λ-returns that follow each pair in the policy's recent episodes.
 
-    A return that is cut short, by truncation or by the end of a batch, is completed with the
-    estimated value of its state. A pair never visited is given that value too, so nothing is
-    learned for or against it.
+    A return goes on past an action only as far as the present policy would take it (tree backup),
+    and is otherwise completed with the estimated value of the state. Every other batch takes
+    actions that were hardly tried to be good; the policy being learned does not.
 
     Args:
         exploration: The share of actions drawn from the most random policy that the rules allow.
-            Returns are cut at those actions, so that they stay the policy's own.
+            With 0 there is no optimism either, and every step is the policy's own.
     """
 
     exploration: float = 0.1
@@ -43,70 +49,110 @@ class Trajectory(Online):
         return _TrajectoryEstimator(self, problem, meter, seed)
 
 
-class _TrajectoryEstimator(OnlineEstimator):
+class _TrajectoryEstimator(Playing):
     settings: Trajectory
 
     def __init__(
         self, settings: Trajectory, problem: OnlineProblem, meter: Meter, seed: int
     ) -> None:
         super().__init__(settings, problem, meter, seed)
-        self.q = self.weight = np.zeros((0, len(problem.axes.actions)))
+        self.q = self.hopeful = np.zeros((0, len(problem.axes.actions)))
         self.scale = 0.0  # The typical distance of a return from its estimate.
+        self.recent: list[Steps] = []
 
     def eta(self, tau: float, precision: float) -> float:
-        return 1 / (self.scale or 1.0)
+        """Steps grow with their sum, so that old estimates fade and the policy comes to decide."""
+        return _NEWEST / tau if tau else max(1 / (self.scale or 1.0), _NEWEST * precision)
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        problem, share = self.problem, self.settings.exploration
-        batch = self.meter.affordable(
-            int(max(64, 3 * math.sqrt(self.meter.steps), self.q.size / 50)), 1
+        problem, curious = self.problem, self.settings.exploration and iteration % _CYCLE
+        steps = self._play(self._greedy(self.hopeful, tau) if curious else choice.policy)
+        policy, model = problem.conform(choice.policy, self.q), self.model()
+        q, hopeful = padded(self.q, len(policy)), padded(self.hopeful, len(policy))
+        hope = _HOPE / (_HOPE + model.n * (1 + model.n / 4))
+        for _ in range(_EPOCHS):
+            q, v, spread = self._averaged(steps, (policy + 1e-30) * model.tried, q, tau)
+            best = v.max(initial=0.0) + model.span(v)
+            hopeful = self._averaged(steps, self._greedy(hopeful, tau), hopeful, tau)[0]
+            hopeful += hope * (best - hopeful)
+        q = np.where(
+            model.tried, q, q.min(axis=1, where=model.tried, initial=v.max())[:, None] - spread
         )
-        policy = problem.conform(choice.policy, self.q)
-        behaviour = policy + share * (problem.oracle.most_random() - policy)
-        steps = self.player.play(behaviour.clip(problem.oracle.lower, problem.oracle.upper), batch)
+        self.q, self.hopeful, self.scale = q, hopeful, spread
+        return Estimate(q, v, float(model.initial @ v), details=self.episode_means())
 
-        policy = problem.conform(policy, self.q)
-        behaviour = np.concatenate([behaviour, policy[len(behaviour) :]])
-        own = np.minimum((1 - share) * policy / np.maximum(behaviour, 1e-300), 1.0)
-        charge = tau * problem.oracle.penalty(policy)
-        q, weight = padded(self.q, len(policy)), padded(self.weight, len(policy))
-        returns = _returns(steps, own, average(policy, q) - charge, charge, problem.gamma)
+    def _play(self, policy: Floats) -> Steps:
+        """Play a batch, and return all the recent steps."""
+        policy, oracle = self.problem.conform(policy, self.q), self.problem.oracle
+        behaviour = policy + self.settings.exploration * (oracle.most_random() - policy)
+        batch = self.meter.affordable(
+            int(max(64, 2 * math.sqrt(self.meter.steps), self.q.size / 50)), 1
+        )
+        self.recent.append(
+            self.player.play(behaviour.clip(oracle.lower, oracle.upper), batch, self.counts)
+        )
+        while sum(len(each.lane) for each in self.recent[1:]) > max(_WINDOW, 10 * self.q.size):
+            del self.recent[0]
+        return Steps(*map(np.concatenate, zip(*self.recent, strict=True)))
 
+    def _greedy(self, q: Floats, tau: float) -> Floats:
+        oracle = self.problem.oracle
+        return maximize(oracle.form, padded(q, oracle.shape[0]), tau, 1e-3 * self.scale)[0]
+
+    def _averaged(
+        self, steps: Steps, weights: Floats, q: Floats, tau: float
+    ) -> tuple[Floats, Floats, float]:
+        """Each pair's mean return, or else its ``q``; the values used; and the returns' spread."""
+        mass = weights.sum(axis=1)
+        policy = weights / np.maximum(mass, 1e-300)[:, None]
+        v = average(policy, q)
+        if tau:
+            v -= tau * self.problem.oracle.penalty(self.problem.conform(policy, q))
+        v[mass == 0] = v.min()
         pairs = steps.state * q.shape[1] + steps.action
-        surprise = returns - q.ravel()[pairs]
-        visits, sums = (np.bincount(pairs, w, q.size).reshape(q.shape) for w in (None, surprise))
-        weight = np.where(visits > 0, _MEMORY * weight + visits, weight)
-        q = q + sums / np.maximum(weight, 1)
-        known = (policy + 1e-30) * (weight > 0)
-        typical = average(known, q) / np.maximum(known.sum(axis=1), 1e-300)
-        self.q, self.weight = np.where(weight > 0, q, typical[:, None]), weight
-        if len(pairs):
-            spread = math.sqrt(np.mean(surprise**2))
-            self.scale = 0.9 * self.scale + 0.1 * spread if self.scale else spread
-        v, starts = typical - charge, padded(self.player.counts.starts, len(policy))
-        return Estimate(self.q, v, float(starts @ v / starts.sum()), details=self.episode_means())
+        surprise = _returns(steps, policy, q, v, self.problem.gamma) - q.ravel()[pairs]
+        visits, sums = (np.bincount(pairs, x, q.size).reshape(q.shape) for x in (None, surprise))
+        return (
+            q + sums / np.maximum(visits, 1),
+            v,
+            math.sqrt(surprise @ surprise / max(len(pairs), 1)),
+        )
+
+    def begin(self, env: Any) -> None:
+        super().begin(env)
+        if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
+            last = self.recent[-1]
+            places = len(last.lane) - 1 - np.unique(last.lane[::-1], return_index=True)[1]
+            last.truncated[places] = True
 
     def state(self) -> State:
-        return {**super().state(), "q": self.q, "weight": self.weight, "scale": self.scale}
+        recent = list(map(tuple, self.recent))
+        return {
+            **super().state(),
+            "q": self.q,
+            "hopeful": self.hopeful,
+            "scale": self.scale,
+            "recent": recent,
+        }
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.q, self.weight, self.scale = state["q"], state["weight"], state["scale"]
+        self.q, self.scale = state["q"], state["scale"]
+        self.hopeful = state.get("hopeful", state["q"])  # Version 1 has neither this nor the steps.
+        self.recent = [Steps(*each) for each in state.get("recent", ())]
 
 
 @kernel
-def _returns(steps: Steps, own: Floats, v: Floats, charge: Floats, gamma: float) -> Floats:
-    """Work backwards through each lane. ``own`` is the chance that the policy chose an action."""
+def _returns(steps: Steps, policy: Floats, q: Floats, v: Floats, gamma: float) -> Floats:
+    """Work backwards through each lane, carrying what the next step adds to its state's value."""
     returns = np.empty(len(steps.lane))
-    following = np.full(steps.lane.max() + 1 if len(returns) else 0, np.nan)
+    surprise = np.zeros(steps.lane.max() + 1 if len(returns) else 0)
     for t in range(len(returns) - 1, -1, -1):
         lane, state, action = steps.lane[t], steps.state[t], steps.action[t]
-        if steps.successor[t] == ENDED:
-            future = 0.0
-        elif steps.truncated[t] or math.isnan(following[lane]):
-            future = v[steps.successor[t]]
-        else:
-            future = following[lane]
-        returns[t] = steps.reward[t] + gamma * future
-        following[lane] = v[state] + own[state, action] * (returns[t] - charge[state] - v[state])
+        returns[t] = steps.reward[t]
+        if steps.successor[t] != ENDED:
+            returns[t] += gamma * (
+                v[steps.successor[t]] + (not steps.truncated[t]) * surprise[lane]
+            )
+        surprise[lane] = _LAMBDA * policy[state, action] * (returns[t] - q[state, action])
     return returns

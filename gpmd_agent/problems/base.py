@@ -12,6 +12,8 @@ from gpmd_agent.problems.goal import Goal
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 
+_UNDISCOUNTED_SPAN = 100
+
 
 class Stance(NamedTuple):
     """A policy on a problem's rows, and the scores that rank the actions which it never takes."""
@@ -52,6 +54,11 @@ class Problem:
     def horizon(self) -> float:
         """An upper bound on the expected discounted length of an episode."""
         return 1 / (1 - self.gamma) if self.gamma < 1 else math.inf
+
+    @property
+    def span(self) -> float:
+        """The steps to plan for: the horizon, or a guess where there is none."""
+        return self.horizon if self.horizon < math.inf else _UNDISCOUNTED_SPAN
 
     def oracle_for(
         self, states: Ints, available: Bools | None = None, terminal: Bools | None = None

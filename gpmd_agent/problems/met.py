@@ -25,6 +25,8 @@ class OnlineProblem(Problem):
     of how much of the space is unreachable.
     """
 
+    max_states: float = math.inf
+
     def __init__(self, frame: Frame, goal: Goal) -> None:
         axes = frame.axes
         super().__init__(frame, goal, np.ones((0, len(axes.actions)), bool), None)
@@ -70,6 +72,11 @@ class OnlineProblem(Problem):
         """
         row = self.rows.get(key)
         if row is None:
+            if len(self.rows) >= self.max_states:
+                raise ValueError(
+                    f"the environment showed more than {self.max_states:,} different observations; "
+                    "raise the evaluator's max_states, or use a coarser observation"
+                )
             number = self.observations.number(key)
             self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
             self._numbers.append(number)
@@ -94,6 +101,16 @@ class OnlineProblem(Problem):
             oracle = self.oracle_for(np.array([state]), np.frombuffer(mask, bool)[None])
             self._defaults[alike] = _without_custom(oracle).least_penalized().policy[0]
         return self._defaults[alike]
+
+    def bad_reward(self, row: int, action: int, reward: float) -> ValueError:
+        return ValueError(
+            f"the reward of {self.axes.state(self._numbers[row])}, action "
+            f"{self.axes.actions[action]!r} is {reward}; rewards must be finite"
+        )
+
+    def defaults(self) -> dict[bytes, Floats]:
+        """For each mask seen, what to do in any new state. Empty if the rules differ by state."""
+        return {mask: p for (_, mask), p in self._defaults.items() if self.terms.rows == 1}
 
     def fresh_row(self, row: int) -> Floats:
         return self.default(self._numbers[row], self.masks[row])

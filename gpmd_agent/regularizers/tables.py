@@ -7,7 +7,7 @@ rule that is the same everywhere costs one row, and covers states that have not 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -100,3 +100,17 @@ class Axes:
         except (KeyError, ValueError):
             kind = ("state", "action")[axis]
             raise ValueError(f"{name} names the {kind} {label!r}, which does not exist") from None
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands for a user's function, whose code no saved file holds."""
+
+    name: str
+    remedy: str
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            f"this needs your own function for {self.name}, and a saved file holds no code; pass "
+            f"{self.remedy} to load"
+        )

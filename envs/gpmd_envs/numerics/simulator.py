@@ -88,18 +88,20 @@ class Simulator:
         return outcomes, self._model.rewards[outcomes if self._model.by_outcome else pairs]
 
     def look_ahead(
-        self, pairs: Ints, draws: int, future: Floats, key: int, counts: Ints
+        self, pairs: Ints, draws: Ints, future: Floats, key: int, counts: Ints, group: int = 1
     ) -> tuple[Floats, Floats]:
-        """Draw ``draws`` outcomes of each of ``pairs``, and add them to ``counts``.
+        """Draw ``draws[i]`` outcomes of ``pairs[i]``, and add them to ``counts``.
+
+        Each ``group`` of consecutive pairs has common random numbers.
 
         Returns each pair's sample mean and variance of the reward plus ``future[target]``.
         """
         mean, variance = np.empty(len(pairs)), np.empty(len(pairs))
-        setting = (self._model, draws, future, uint64(key), counts)
+        setting = (self._model, group, future, uint64(key), counts)
         spread(
-            lambda i, j: _look_ahead(*setting, pairs[i:j], mean[i:j], variance[i:j]),
+            lambda i, j: _look_ahead(*setting, pairs[i:j], draws[i:j], mean[i:j], variance[i:j]),
             len(pairs),
-            len(pairs) * (draws + 50),
+            draws.sum() + 50 * len(pairs),
         )
         return mean, variance
 
@@ -194,22 +196,23 @@ def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
 @kernel
 def _look_ahead(
     model: _Model,
-    draws: int,
+    group: int,
     future: Floats,
     key: uint64,
     counts: Ints,
     pairs: Ints,
+    each: Ints,
     mean: Floats,
     variance: Floats,
 ) -> None:
     indptr, alias, targets, rewards, by_outcome = model
     drawn, worth = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
-    lanes = min(_LANES, draws)
+    lanes = min(_LANES, each.max())
     rows, cells = np.empty(lanes, uint64), np.empty(lanes, uint64)
     bits, found = np.empty(lanes, uint32), np.empty(lanes, uint32)
     for i, pair in enumerate(pairs):
         begin, width = indptr[pair], indptr[pair + 1] - indptr[pair]
-        stream = random_bits(key, pair)
+        stream, draws = random_bits(key, pair // group), each[i]
         rows[:], drawn[:width] = row_of(indptr, pair), 0
         for done in range(0, draws, lanes):
             for j in range(lanes):

@@ -7,7 +7,6 @@ Observations and masks are frozen at once, because environments may reuse their 
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import gymnasium as gym
@@ -52,7 +51,7 @@ class Lanes(ABC):
     def of(env: Any, observations: Index, actions: Index) -> "Lanes":
         if isinstance(env, VectorEnv):
             return _Vector(env, observations, actions)
-        return (_VecEnv if is_vec_env(env) else _Single)(env, observations, actions)
+        return (_VecEnv if is_vec_env(env) else Single)(env, observations, actions)
 
     @abstractmethod
     def reset(self, seed: int) -> list[Sight]: ...
@@ -103,22 +102,28 @@ class Lanes(ABC):
         return [self._sight(*pair) for pair in zip(each, masks, strict=True)]
 
 
-class _Single(Lanes):
+class Single(Lanes):
     def __init__(self, env: gym.Env, observations: Index, actions: Index) -> None:
         super().__init__(env, observations, actions)
         masked = env.has_wrapper_attr("action_masks")
         self._ask = env.get_wrapper_attr("action_masks") if masked else None
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
         self._n_actions = actions.plain_size
-        immutable = isinstance(actions.space, gym.spaces.Discrete)
-        self._action = cache(actions.value) if immutable else actions.value
+        space: Any = actions.space
+        numbered = isinstance(space, gym.spaces.Discrete)
+        self._action = int(space.start).__add__ if numbered else actions.value
 
     def reset(self, seed: int | None) -> list[Sight]:
         observation, info = self.env.reset(seed=seed)
         return [self._sight(observation, self._ask() if self._ask else info.get("action_mask"))]
 
     def step(self, actions: list[int]) -> Sequence[Step]:
-        observation, reward, terminated, truncated, info = self.env.step(self._action(actions[0]))
+        transition = self.advance(actions[0])
+        return ((transition, self.reset(None)[0] if transition[2] or transition[3] else None),)
+
+    def advance(self, action: int) -> Transition:
+        """One step, with no reset after it."""
+        observation, reward, terminated, truncated, info = self.env.step(self._action(action))
         self.infos = [info]
         mask = None if terminated else self._ask() if self._ask else info.get("action_mask")
         # This runs for every step, so the commonest cases make no calls: an int is its own key,
@@ -128,8 +133,7 @@ class _Single(Lanes):
         if mask is not None:
             as_bytes = type(mask) is np.ndarray and mask.nbytes == mask.size == self._n_actions
             mask = mask.tobytes().translate(_FLAGS) if as_bytes else frozen_mask(mask, self.actions)
-        transition = (key, mask), reward, terminated, truncated
-        return ((transition, self.reset(None)[0] if terminated or truncated else None),)
+        return (key, mask), reward, terminated, truncated
 
 
 class _Vector(Lanes):

@@ -22,11 +22,14 @@ def stand_in(env: gym.Env) -> Iterator[gym.Env]:
 
 
 @contextmanager
-def silenced(env: gym.Env) -> Iterator[None]:
-    """Steps pass by the wrappers that only watch, and nothing is drawn or written."""
+def silenced(env: gym.Env, timeless: bool = False) -> Iterator[None]:
+    """Steps pass by the wrappers that only watch, and nothing is drawn or written.
+
+    If ``timeless``, they pass by time limits too.
+    """
     changes: list[tuple[Any, str, Any]] = [(env.unwrapped, "render_mode", None)]
     for wrapper in reversed(list(layers(env))):
-        if only_watches(wrapper):
+        if only_watches(wrapper) or (timeless and type(wrapper) is gym.wrappers.TimeLimit):
             changes += [(wrapper, name, _Passed(wrapper, name)) for name in ("step", "reset")]
         elif hasattr(wrapper, "results_writer"):  # A user's own kind of Monitor.
             changes.append((wrapper, "results_writer", None))
@@ -38,9 +41,9 @@ def silenced(env: gym.Env) -> Iterator[None]:
         yield
 
 
-def copied(env: gym.Env) -> gym.Env:
+def copied(env: gym.Env, memo: dict[int, Any] | None = None) -> gym.Env:
     """A deep copy of a ``silenced`` environment, without what its watchers hold."""
-    memo: dict[int, Any] = {}
+    memo = {} if memo is None else memo
     for wrapper in reversed(list(layers(env))):
         if only_watches(wrapper) and type(wrapper).step is not gym.Wrapper.step:
             memo[id(wrapper)] = deepcopy(wrapper.env, memo)

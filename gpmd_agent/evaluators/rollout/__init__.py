@@ -3,6 +3,6 @@
 Imports ``shared``, and no other evaluator.
 """
 
-from gpmd_agent.evaluators.rollout.tabled import Rollout
+from gpmd_agent.evaluators.rollout.evaluator import Rollout
 
 __all__ = ["Rollout"]

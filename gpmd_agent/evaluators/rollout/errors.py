@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.certificates.intervals import bernstein
-from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.base import Problem
 from gpmd_envs.numerics.arrays import Floats
+
+_UNBOUNDED_HORIZON = 1000
 
 
 @dataclass(frozen=True)
@@ -21,13 +23,13 @@ class ErrorModel:
     log_risk: float  # Each mean gets two Hoeffding and four empirical Bernstein events.
 
     @classmethod
-    def of(cls, problem: ModelProblem, charge: Floats, confidence: float) -> "ErrorModel":
-        mdp = problem.mdp
-        low, high = mdp.reward_range
-        low, high = low - charge.max(initial=0.0), high - charge.min(initial=0.0)
-        if not mdp.dynamics.endless:
+    def of(
+        cls, problem: Problem, charge: Floats, rewards: tuple[float, float], confidence: float
+    ) -> "ErrorModel":
+        low, high = rewards[0] - charge.max(initial=0.0), rewards[1] - charge.min(initial=0.0)
+        if not (problem.model and problem.model.dynamics.endless):
             low, high = min(low, 0.0), max(high, 0.0)
-        events = 6 * (mdp.n_states + mdp.rewards.size)
+        events = 6 * (len(problem.available) + problem.available.size)
         return cls(problem.gamma, problem.horizon, low, high, math.log(events / (1 - confidence)))
 
     @property
@@ -36,6 +38,8 @@ class ErrorModel:
 
     def bias(self, horizon: int) -> float:
         """What cutting rollouts after ``horizon`` steps can lose."""
+        if self.longest == math.inf:
+            return math.inf
         if self.gamma < 1:
             return self.largest_value * self.gamma**horizon
         # By Markov's inequality, each stretch of e·longest steps ends all but 1/e of the episodes.
@@ -44,6 +48,8 @@ class ErrorModel:
     def horizon_for(self, fraction: float) -> int:
         """The shortest horizon whose bias is at most ``fraction`` of the largest value."""
         digits = max(-math.log(fraction), 1e-9)
+        if self.longest == math.inf:
+            return _UNBOUNDED_HORIZON
         if self.gamma == 1:
             return math.ceil(digits) * math.ceil(math.e * self.longest)
         return math.ceil(digits / -math.log(self.gamma)) if self.gamma else 1
@@ -61,6 +67,11 @@ class ErrorModel:
 
     def plan(self, eps_eval: float, stages: int) -> tuple[int, int]:
         """The n and H that guarantee ``eps_eval`` when the errors of ``stages`` means add up."""
+        if self.longest == math.inf:
+            raise ValueError(
+                "no number of rollouts guarantees eps_eval where nothing bounds the length of an "
+                "episode; give rollouts and horizon, or a gamma below 1"
+            )
         horizon = self.horizon_for(0.05 * eps_eval / max(self.largest_value, 1e-300))
         allowed = 0.95 * eps_eval / stages
         n = self.log_risk / 2 * (self.return_range(horizon + 1) / allowed) ** 2

@@ -34,6 +34,7 @@ class Evaluator(ABC):
     """The settings of one way of estimating. An agent starts its own ``Estimator`` from them."""
 
     needs_model: ClassVar[bool]
+    unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
     by_name: ClassVar[dict[str, type["Evaluator"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -78,8 +79,14 @@ class Estimator(ABC):
         """
         return math.inf
 
+    def take_up(self, env: Any) -> None:  # noqa: B027
+        """Called for each new environment, which it may refuse."""
+
     def begin(self, env: Any) -> None:  # noqa: B027
-        """Called as each ``learn`` starts."""
+        """Called as each ``learn`` starts,"""
+
+    def end(self) -> None:  # noqa: B027
+        """and as it ends."""
 
     def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
         """The values of a policy, if they can be had without sampling."""

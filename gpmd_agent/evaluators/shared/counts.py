@@ -25,7 +25,7 @@ class Counts:
     high: float = -math.inf
 
     def add(self, pairs: Ints, successors: Ints, rewards: Floats) -> None:
-        keys = _keys(pairs, successors)
+        keys = transition_keys(pairs, successors)
         slots = self.keys.searchsorted(keys)
         known = self.keys.take(slots, mode="clip") == keys if len(self.keys) else slots > 0
         if not known.all():
@@ -41,7 +41,7 @@ class Counts:
 
     def slots(self, pairs: Ints, successors: Ints) -> Ints:
         """Where transitions that were added have their entries."""
-        return self.keys.searchsorted(_keys(pairs, successors))
+        return self.keys.searchsorted(transition_keys(pairs, successors))
 
     def add_starts(self, states: Any) -> None:
         starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
@@ -49,7 +49,7 @@ class Counts:
         self.starts = starts
 
 
-def _keys(pairs: Ints, successors: Ints) -> Ints:
+def transition_keys(pairs: Ints, successors: Ints) -> Ints:
     return pairs.astype(np.int64) << _BITS | (successors + 1)
 
 
@@ -69,6 +69,7 @@ class Empirical:
         self.reward_variance = np.maximum(
             self._by_pair(squares) / self.divisor - self.rewards**2, 0
         )
+        self.low, self.high = counts.low, counts.high
         self.starts = np.zeros(shape[0])
         self.starts[: len(counts.starts)] = counts.starts
         self.initial = self.starts / max(self.starts.sum(), 1)
@@ -95,6 +96,11 @@ class Empirical:
         future -= (self._by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
         rest = self._by_pair(future * (self.visits * future + 2 * self.paid)) / self.divisor
         return np.maximum(self.reward_variance + rest, 0.0)
+
+    def span(self, v: Floats) -> float:
+        """The scale of the task. Before any reward is seen, any positive number does as well."""
+        spread = max(v.max(initial=0.0) - v.min(initial=0.0), self.high - self.low)
+        return max(spread, abs(self.high)) or 1.0
 
     def evidence(
         self,

@@ -1,6 +1,7 @@
 """What the evaluators that know only ``reset`` and ``step`` have in common."""
 
 import math
+from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -34,44 +35,35 @@ class Online(Evaluator):
     needs_model = False
 
     def __post_init__(self) -> None:
-        checked_number("confidence", self.confidence, 0, 1, "()")
-        require_count("max_states", self.max_states)
-        if self.reward_range is not None:
-            if np.shape(self.reward_range) != (2,):
-                raise ValueError(f"reward_range must be (least, greatest), got {self.reward_range}")
-            low = checked_number(
-                "the least reward", self.reward_range[0], -math.inf, math.inf, "()"
-            )
-            checked_number("the greatest reward", self.reward_range[1], low, math.inf)
+        check_assumptions(self)
+
+
+def check_assumptions(settings: Any) -> None:
+    checked_number("confidence", settings.confidence, 0, 1, "()")
+    require_count("max_states", settings.max_states)
+    if (rewards := settings.reward_range) is not None:
+        if np.shape(rewards) != (2,):
+            raise ValueError(f"reward_range must be (least, greatest), got {rewards}")
+        low = checked_number("the least reward", rewards[0], -math.inf, math.inf, "()")
+        checked_number("the greatest reward", rewards[1], low, math.inf)
 
 
 class OnlineEstimator(Estimator):
+    """Keeps the counts of every step, among the states met."""
+
     problem: OnlineProblem
     default_timesteps = 100_000
 
-    def __init__(self, settings: Online, problem: OnlineProblem, meter: Meter, seed: int) -> None:
+    def __init__(self, settings: Any, problem: OnlineProblem, meter: Meter, seed: int) -> None:
         super().__init__(problem, meter, seed)
         self.settings = settings
-        self.player = Player(problem, meter, settings.max_states)
-        self.episodes = self.player.episodes
-
-    def begin(self, env: Any) -> None:
-        self.player.begin(env, self.seed)
+        self.counts, problem.max_states = Counts(), settings.max_states
 
     def model(self) -> Empirical:
-        return Empirical(self.player.counts, self.problem.oracle.shape)
-
-    def episode_means(self) -> dict[str, float | None]:
-        """Over the last hundred episodes played, exploration included."""
-        episodes = self.player.episodes
-        means = [sum(column) / len(episodes) for column in zip(*episodes, strict=True)] or [
-            None,
-            None,
-        ]
-        return {"episode_return": means[0], "episode_length": means[1]}
+        return Empirical(self.counts, self.problem.oracle.shape)
 
     def evidence(self) -> Evidence:
-        problem, counts, model = self.problem, self.player.counts, self.model()
+        problem, counts, model = self.problem, self.counts, self.model()
         rewards = self.settings.reward_range
         if rewards is not None:
             rewards = _confirmed(rewards, counts)
@@ -83,11 +75,38 @@ class OnlineEstimator(Estimator):
         )
 
     def state(self) -> State:
-        return {"counts": vars(self.player.counts), "episodes": list(self.player.episodes)}
+        return {"counts": vars(self.counts)}
 
     def restore(self, state: State) -> None:
-        self.player.counts = Counts(**state["counts"])
+        self.counts = Counts(**state["counts"])
+
+
+class Playing(OnlineEstimator):
+    """One that plays whole episodes in the user's environment."""
+
+    def __init__(self, settings: Online, problem: OnlineProblem, meter: Meter, seed: int) -> None:
+        super().__init__(settings, problem, meter, seed)
+        self.player = Player(problem, meter)
+        self.episodes = self.player.episodes
+
+    def begin(self, env: Any) -> None:
+        self.player.begin(env, self.seed)
+
+    def episode_means(self) -> dict[str, float | None]:
+        return episode_means(self.player.episodes)
+
+    def state(self) -> State:
+        return {**super().state(), "episodes": list(self.player.episodes)}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
         self.player.episodes.extend(state["episodes"])
+
+
+def episode_means(episodes: Collection[tuple[float, int]]) -> dict[str, float | None]:
+    """Over the last hundred episodes played, exploration included."""
+    means = [sum(column) / len(episodes) for column in zip(*episodes, strict=True)]
+    return dict(zip(("episode_return", "episode_length"), means or (None, None), strict=True))
 
 
 def _confirmed(stated: tuple[float, float], counts: Counts) -> tuple[float, float] | None:

@@ -30,11 +30,10 @@ class Steps(NamedTuple):
 
 
 class Player:
-    """Keeps episodes going from one batch to the next, and every step taken in ``counts``."""
+    """Keeps episodes going from one batch to the next."""
 
-    def __init__(self, problem: OnlineProblem, meter: Meter, max_states: int) -> None:
-        self.problem, self.meter, self.max_states = problem, meter, max_states
-        self.counts = Counts()
+    def __init__(self, problem: OnlineProblem, meter: Meter) -> None:
+        self.problem, self.meter = problem, meter
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)  # Return and length.
         self._final: set[Hashable] = set()  # Observations that were only seen at an ending.
 
@@ -44,7 +43,7 @@ class Player:
         self._random = Random(f"{seed}/{self.meter.steps}")
         self._rows: list[int] = []
 
-    def play(self, policy: Floats, steps: float) -> Steps:
+    def play(self, policy: Floats, steps: float, counts: Counts) -> Steps:
         """Take ``steps`` steps, rounded up to one of every lane, or as many as the meter allows."""
         # Cumulative probabilities are turned into lists as they are needed: bisect is then fast.
         self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
@@ -58,8 +57,8 @@ class Player:
             with uninterrupted():
                 columns = np.fromiter(chain.from_iterable(log), float).reshape(-1, 6).T
                 lane, state, action, successor = columns[:4].astype(np.int64, order="C")
-                self.counts.add(state * policy.shape[1] + action, successor, columns[4])
-                self.counts.add_starts(self._starts)
+                counts.add(state * policy.shape[1] + action, successor, columns[4])
+                counts.add_starts(self._starts)
         return Steps(lane, state, action, successor, columns[4].copy(), columns[5] > 0)
 
     def _reset(self) -> None:
@@ -85,7 +84,7 @@ class Player:
                 if transition:
                     sight, reward, terminated, truncated = transition
                     if not math.isfinite(reward := float(reward)):
-                        raise self._bad_reward(rows[lane], actions[lane], reward)
+                        raise self.problem.bad_reward(rows[lane], actions[lane], reward)
                     row = self._end(sight) if terminated else known.get(sight[0])
                     if row is None or (sight[1] and not terminated and sight[1] != masks[row]):
                         row = enter(sight)
@@ -108,11 +107,6 @@ class Player:
         problem, (key, mask) = self.problem, sight
         row = problem.rows.get(key)
         if row is None:
-            if len(problem.rows) >= self.max_states:
-                raise ValueError(
-                    f"the environment showed more than {self.max_states:,} different observations; "
-                    "raise the evaluator's max_states, or use a coarser observation"
-                )
             return problem.meet(key, mask)
         if mask and mask != problem.masks[row]:
             before = problem.masks[row]
@@ -123,7 +117,7 @@ class Player:
     def _end(self, sight: Sight) -> int:
         if sight[0] not in self._final:
             self.problem.observations.digits(sight[0])  # Refuses one that is outside its space.
-            if len(self._final) < self.max_states:
+            if len(self._final) < self.problem.max_states:
                 self._final.add(sight[0])
         return ENDED
 
@@ -133,10 +127,3 @@ class Player:
         )
         self._cumulative[row] = listed = sums.tolist()
         return listed
-
-    def _bad_reward(self, row: int, action: int, reward: float) -> ValueError:
-        state = self.problem.axes.state(int(self.problem.oracle.states[row]))
-        return ValueError(
-            f"the reward of {state}, action {self.problem.axes.actions[action]!r} is {reward}; "
-            "rewards must be finite"
-        )

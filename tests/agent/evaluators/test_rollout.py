@@ -91,7 +91,7 @@ def test_an_accuracy_beyond_the_budget_is_refused_before_sampling():
 def test_the_budget_is_used_but_never_exceeded(model):
     agent = GPMD(TabularEnv(model("Taxi-v4")), seed=0)
     with pytest.warns(UserWarning, match="too few for one iteration"):
-        agent.learn(5000)
+        agent.learn(500)
     for budget in (2_000_000, 777_777):
         before = agent.num_timesteps
         assert budget - 1000 < agent.learn(budget).num_timesteps - before <= budget
@@ -126,3 +126,9 @@ def test_memory_does_not_grow_with_the_number_of_rollouts():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize(("task", "target"), [("FrozenLake8x8-v1", 0.84), ("Taxi-v4", 7.5)])
+def test_two_million_steps_are_enough(model, task, target):
+    agents = (GPMD(TabularEnv(model(task)), seed=seed).learn(2_000_000) for seed in range(3))
+    assert np.median([model(task).episode_return(x.policy, 200) for x in agents]) >= target

@@ -1,0 +1,67 @@
+"""What the two estimators that sample from a table share."""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
+from gpmd_agent.evaluators.shared.base import Estimator
+from gpmd_agent.evaluators.shared.counts import Counts, Empirical, transition_keys
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Ints
+
+
+class Drawing(Estimator):
+    """Keeps a count for each outcome of the table."""
+
+    problem: ModelProblem
+
+    def __init__(
+        self, settings: RolloutSettings, problem: ModelProblem, meter: Meter, seed: int
+    ) -> None:
+        super().__init__(problem, meter, seed)
+        self.settings, self.mdp = settings, problem.mdp
+        outcomes = self.mdp.dynamics.targets.size
+        require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
+        self.simulator, self.pairs = self.mdp.simulator(), np.flatnonzero(self.mdp.playable)
+        # In a model this large, no outcome can be drawn 2³² times.
+        self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
+        starts = np.count_nonzero(~self.mdp.terminal) if settings.shared else len(self.pairs)
+        thorough = np.clip(2e4 * len(self.pairs) * problem.span, 2e7, 1e9)
+        self.default_timesteps = round(max(thorough, 1e3 * starts * problem.span))
+
+    def model(self) -> Empirical:
+        """The model that the counts imply."""
+        mdp, held, seen = self.mdp, self.mdp.outcomes, np.flatnonzero(self.counts)
+        pairs, targets = held.pairs[seen], mdp.dynamics.targets[seen].astype(np.int64)
+        paid = mdp.rewards.ravel()[pairs] if held.rewards is None else held.rewards[seen]
+        keys = transition_keys(pairs, np.where(targets == mdp.n_states, ENDED, targets))
+        n = self.counts[seen]
+        totals = np.array([n, n * paid, n * paid**2])
+        return Empirical(Counts(keys, totals, mdp.initial, *mdp.reward_range), mdp.shape)
+
+    def evidence(self) -> Evidence:
+        mdp, held = self.mdp, self.mdp.outcomes
+        mean, variance = mdp.rewards, np.zeros(mdp.shape)  # Every draw of a pair paid the same.
+        if held.rewards is not None:
+            n = np.maximum(held.total(self.counts), 1)
+            mean = held.total(self.counts * held.rewards) / n
+            squares = self.counts * (held.rewards - mean.repeat(np.diff(held.indptr))) ** 2
+            mean, variance = mean.reshape(mdp.shape), (held.total(squares) / n).reshape(mdp.shape)
+        return Evidence(
+            held.indptr,
+            mdp.dynamics.targets,
+            self.counts,
+            mean,
+            variance,
+            mdp.reward_range,
+            starts=mdp.initial,
+            simulated=True,
+            log_states=math.log(mdp.n_states),
+            unmet_penalty=None,
+            confidence=self.settings.confidence,
+        )

@@ -1,0 +1,47 @@
+"""What a user may set for Monte-Carlo evaluation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from gpmd_agent.evaluators.shared.online import check_assumptions
+from gpmd_envs.checks import checked_number, require_count
+
+
+@dataclass(frozen=True)
+class RolloutSettings:
+    """``Rollout`` describes them."""
+
+    rollouts: int | None = None
+    horizon: int | None = None
+    shared: bool = True
+    eps_eval: float | None = None
+    confidence: float = 0.95
+    _: KW_ONLY
+    restart: Callable[[Any, Any], Any] | None = None
+    jobs: int = 1
+    scheduler: str | None = None
+    reward_range: tuple[float, float] | None = None
+    max_states: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        for name in ("rollouts", "horizon"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, require_count(name, getattr(self, name)))
+        check_assumptions(self)
+        if self.jobs != -1:
+            require_count("jobs", self.jobs)
+        if not (self.restart is None or callable(self.restart)):
+            raise TypeError(
+                f"restart must be a function of (env, observation), got {self.restart!r}"
+            )
+        if self.eps_eval is not None:
+            checked_number("eps_eval", self.eps_eval, 0, math.inf, "()")
+            if self.rollouts or self.horizon:
+                raise ValueError("eps_eval chooses rollouts and horizon; give it or them, not both")
+
+    @property
+    def pooled(self) -> bool:
+        """Whether nothing asks for fresh rollouts at each iteration."""
+        return self.shared and not (self.rollouts or self.horizon or self.eps_eval)

@@ -1,0 +1,64 @@
+"""Evaluation on the counts, with the next steps taken by policies that explore."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.base import Estimate
+from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.evaluators.shared.online import OnlineEstimator
+from gpmd_agent.evaluators.shared.optimism import optimistic
+from gpmd_agent.evaluators.shared.pooling import evaluate_on, rivals
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.met import OnlineProblem
+from gpmd_envs.numerics.arrays import Floats, State
+
+_CYCLE = 3  # One batch in this many is played by the optimistic policy.
+_EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
+
+
+class ExploringEstimator(OnlineEstimator):
+    """Subclasses say how a batch of steps is gathered."""
+
+    def __init__(self, settings: Any, problem: OnlineProblem, meter: Meter, seed: int) -> None:
+        super().__init__(settings, problem, meter, seed)
+        self.v = self.hopeful_v = np.zeros(0)
+        self.explorer = np.zeros((0, len(problem.axes.actions)))
+
+    @abstractmethod
+    def gather(self, explorer: Floats, size: int, iteration: int) -> int:
+        """Add to the counts, which have ``size`` entries to plan on. Returns the batch's steps."""
+
+    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        problem, size = self.problem, len(self.counts.keys) + self.explorer.size
+        batch = self.gather(problem.conform(self.explorer, None), size, iteration)
+        model, passes = self.model(), max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
+        estimate = evaluate_on(model, problem, choice, tau, self.v, passes)
+        self.v = estimate.v
+        error = np.sqrt(model.variance(self.v, problem.gamma) / model.divisor)
+        if iteration % _CYCLE:
+            weights = rivals(model, estimate, error, choice.policy)
+            self.explorer = problem.oracle.project(weights, estimate.q)
+        else:
+            self.explorer, self.hopeful_v = optimistic(
+                model, problem, self.v, error, tau, self.hopeful_v, _CYCLE * passes // 2
+            )
+        return estimate._replace(standard_error=float(error.max()))
+
+    def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
+        if not self.problem.rows:
+            return None
+        return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)
+
+    def state(self) -> State:
+        return {
+            **super().state(),
+            "v": self.v,
+            "hopeful_v": self.hopeful_v,
+            "explorer": self.explorer,
+        }
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.v, self.hopeful_v, self.explorer = state["v"], state["hopeful_v"], state["explorer"]

@@ -1,0 +1,95 @@
+"""The best policy if every pair is as good as it could plausibly be."""
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_agent.oracle.form import Form, charge, row
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.oracle.separable import maximize, maximize_states
+from gpmd_agent.oracle.tile import Tile
+from gpmd_agent.problems.base import Problem
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import Dynamics, dot
+from gpmd_envs.numerics.linear import average
+
+_HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
+
+
+def optimistic(
+    model: Empirical,
+    problem: Problem,
+    v: Floats,
+    error: Floats,
+    tau: float,
+    last: Floats,
+    passes: int,
+) -> tuple[Floats, Floats]:
+    """That policy and its values, after more ``passes`` from the ``last`` ones."""
+    oracle, gamma, span = problem.oracle, problem.gamma, model.span(v)
+    best = v.max(initial=0.0) + span
+    # A pair that was hardly tried may lead to states that pay more at every step. That hope
+    # must outweigh a long and costly way there, but it fades fast.
+    far = problem.span * (model.high - model.low or span) * _HOPE / (_HOPE + model.n)
+    dynamics, rewards = model.shrunk(_HOPE, best + far)
+    rewards += error
+    if tau and oracle.terms.custom:  # The compiled oracle sees a user's term by its tangent.
+        rewards -= tau * _tangent(oracle)
+    hopeful = np.full(len(rewards) + 1, best)
+    hopeful[: len(last)], hopeful[-1] = last, 0.0
+    form, plain = oracle.form, not tau and oracle.form.only_forbids
+    tile = None if plain else Tile.empty(rewards.shape[1], 1)
+    q = _iterate_values(dynamics, rewards, gamma, form, tile, tau, 1e-4 * span, passes, hopeful)
+    return maximize(form, q, tau, 1e-4 * span)[0], hopeful[:-1]
+
+
+def _tangent(oracle: Oracle) -> Floats:
+    p = oracle.most_random()
+    slope = np.where(p > 0, oracle.terms.custom_gradient(p, oracle.states), 0.0)
+    return slope + (oracle.terms.custom_value(p, oracle.states) - average(p, slope))[:, None]
+
+
+@kernel
+def _iterate_values(
+    dynamics: Dynamics,
+    rewards: Floats,
+    gamma: float,
+    form: Form,
+    tile: Tile | None,
+    tau: float,
+    tolerance: float,
+    passes: int,
+    v: Floats,
+) -> Floats:
+    """Value iteration under the rules. Done in place, it carries a hope far in one pass.
+
+    Without a tile, a state is worth its best allowed action, and the oracle is not compiled in.
+    """
+    indptr, targets, probabilities, _ = dynamics
+    states, actions = rewards.shape
+    q = np.empty(rewards.shape)
+    p, gap, penalty = np.empty((1, actions)), np.empty(1), np.zeros(1)
+    for turn in range(passes):
+        change = 0.0
+        for i in range(states):
+            s = i if turn % 2 else states - 1 - i
+            for a in range(actions):
+                pair = s * actions + a
+                future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
+                q[s, a] = rewards[s, a] + gamma * future
+            if tile is None:
+                value = -np.inf
+                for a in range(actions):
+                    if form.upper[row(form.upper, s), a]:
+                        value = max(value, q[s, a])
+            else:
+                maximize_states(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
+                if tau:
+                    charge(form, s, p, penalty)
+                value = -tau * penalty[0]
+                for a in range(actions):
+                    value += p[0, a] * q[s, a]
+            change, v[s] = max(change, abs(value - v[s])), value
+        if change < tolerance:
+            break
+    return q
