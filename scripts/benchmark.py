@@ -206,7 +206,7 @@ def learning(scale: float) -> Iterator[Record]:
 
 
 def spreading(scale: float) -> Iterator[Record]:
-    """Seconds for rollouts on a simulator that computes for 1 ms a step, with one worker and two."""
+    """Seconds for rollouts on a simulator that computes for 1 ms a step, by the workers."""
     from distributed import LocalCluster
 
     class Slow(gym.Env):

@@ -42,7 +42,7 @@ def put(env: Any, observation: Any) -> None:
 
 
 def blackjack_value(policy: Any = None) -> float:
-    """The exact return of ``policy(observation)``, the chance of hitting; or else of the best one."""
+    """The exact return of ``policy``, which gives the chance of hitting, or of the best one."""
     cards = list(enumerate([1 / 13] * 9 + [4 / 13], 1))
 
     def worth(total: int, ace: bool) -> int:
@@ -103,7 +103,7 @@ def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Re
     gamma, started = 1.0 if task == SEPSIS else 0.99, time.perf_counter()
     settings: Any = evaluator
     if evaluator in ("copies", "restart"):  # The table is put out of reach.
-        env = gym.wrappers.TransformReward(env, lambda reward: 2 * reward)
+        env = gym.wrappers.TransformReward(env, lambda reward: 2 * float(reward))
         settings = Rollout(restart=put if evaluator == "restart" else None)
     agent = GPMD(env, gamma=gamma, evaluator=settings, seed=seed).learn(size)
     return {

@@ -1,14 +1,17 @@
 """The agent: ``learn``, ``predict``, ``save`` and ``load``."""
 
 import json
+import pickle
 from collections.abc import Hashable, Sequence
 from typing import Any
 from warnings import warn
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent import saving, sb3
+from gpmd_agent.agent.habits import takes_sb3_arguments
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.settings import Settings
@@ -20,6 +23,8 @@ from gpmd_agent.policies.archive import opened
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem, Stance
 from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.saved import require_rules
+from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State
@@ -32,7 +37,9 @@ def _setting(name: str) -> Any:
 
 
 class GPMD(Policy):
-    """Generalized policy mirror descent (Zhan et al., 2023) on a finite environment.
+    """Generalized policy mirror descent (Zhan et al., 2023) on an environment.
+
+    ``GPMD("MlpPolicy", env, ...)`` works too, as in Stable-Baselines3.
 
     Args:
         env: A Gymnasium environment, a vector environment (SB3's too), or an id.
@@ -40,8 +47,9 @@ class GPMD(Policy):
         tau: The weight of the penalty, in reward units.
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
         gamma: The discount. It may be 1 if every policy ends its episode.
-        evaluator: "rollout", "trajectory", "replay", "exact", or an object from
-            ``gpmd_agent.evaluators``. "auto" is rollout for a plain ``TabularEnv``, else replay.
+        evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
+            ``gpmd_agent.evaluators``. "auto" is network for continuous observations, rollout for
+            a plain ``TabularEnv``, and otherwise replay.
         eps_opt: The proven accuracy of each step's inner problem, in the paper's units.
         seed: Decides the whole run. If None, one is drawn and kept in ``agent.seed``.
         verbose: 1 prints a line about once a second.
@@ -51,6 +59,7 @@ class GPMD(Policy):
     """
 
     stop_reason: str | None
+    _has_rules = False
     regularizer = _setting("regularizer")
     evaluator = _setting("evaluator")
     gamma = _setting("gamma")
@@ -58,6 +67,7 @@ class GPMD(Policy):
     seed = _setting("seed")
     algorithm = _setting("algorithm")
 
+    @takes_sb3_arguments
     def __init__(
         self,
         env: Any,
@@ -91,6 +101,7 @@ class GPMD(Policy):
         target_gap: float | None = None,
         tb_log_name: str = "GPMD",
         reset_num_timesteps: bool = False,
+        log_interval: int | None = 1,
     ) -> "GPMD":
         """Go on learning until a limit is reached; ``stop_reason`` then says which.
 
@@ -103,17 +114,19 @@ class GPMD(Policy):
             progress_bar: Show one on standard error.
             target_gap: Stop once the certificate's gap is this small. Missing it gives a warning.
             tb_log_name: The name of the run in TensorBoard.
-            reset_num_timesteps: Must be False, as a call always goes on from the last one.
+            reset_num_timesteps: Count steps from zero again, in a new run. What was learned stays.
+            log_interval: The iterations between two records in TensorBoard; None for no records.
         """
-        if reset_num_timesteps:
-            raise ValueError(
-                "learn always goes on from the last call; make a new agent to start over"
-            )
+        require_rules(self.regularizer)
         if self.env is None:
             self._remake_env()
         learner = self._learner
         limits = Limits.of(learner, total_timesteps, iterations, target_gap)
-        observers = self._observers(callback, progress_bar, tb_log_name)
+        if reset_num_timesteps:
+            learner.origin = learner.meter.steps
+        observers = self._observers(
+            callback, progress_bar, tb_log_name, log_interval, reset_num_timesteps
+        )
         learner.estimator.begin(self.env)
         self.stop_reason = "interrupted"
         self.stop_reason = Training(learner, limits, observers).run()
@@ -152,6 +165,14 @@ class GPMD(Policy):
         limits = Limits.of(self._learner, None, None, None)
         return limits.timesteps, limits.iterations
 
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        """Go on in another environment with the same spaces. Each ``learn`` resets it anyway.
+
+        The policy stays. Counts of steps are dropped once the new environment contradicts them.
+        """
+        self._learner.move_to(env := gym.make(env) if isinstance(env, str) else env)
+        self.env, self._recipe = env, _recipe(env)
+
     def get_env(self) -> Any:
         """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
         return sb3.as_vec_env(self.env)
@@ -159,17 +180,19 @@ class GPMD(Policy):
     @property
     def policy(self) -> Floats:
         """(S, A): the probability of each of ``actions`` in each of ``states``."""
-        return self._learner.problem.whole_policy(self._learner.stance().policy)
+        problem, stance = self._acting()
+        return problem.whole_policy(stance.policy)
 
     @property
     def q(self) -> Floats:
-        """(S, A): Q_τ of the policy. For fresh rollouts and trajectory, of the one a step before it."""
+        """(S, A): Q_τ of the policy; with fresh rollouts or trajectory, of the one before it."""
         return self._learner.problem.whole(self._learner.q())
 
     @property
     def xi(self) -> Floats:
         """(S, A): the paper's dual variable ξ, less each row's maximum."""
-        learner, scores = self._learner, self._learner.stance().scores
+        learner = self._learner
+        scores = learner.problem.scores(learner.iterate.dual.scores)
         regret = scores - scores.max(axis=1, keepdims=True)
         return learner.problem.whole(
             regret * np.where(regret < 0, learner.iterate.dual.precision, 0)
@@ -190,7 +213,7 @@ class GPMD(Policy):
     @property
     def num_timesteps(self) -> int:
         """The transitions sampled so far."""
-        return self._learner.meter.steps
+        return self._learner.timesteps
 
     @property
     def ep_info_buffer(self) -> list[dict[str, float]]:
@@ -224,7 +247,33 @@ class GPMD(Policy):
         return step or learner.estimator.eta(self.tau, 0.0)
 
     def _acting(self) -> tuple[Problem, Stance]:
+        if not self._has_rules:
+            require_rules(self.regularizer)
+            self._has_rules = True
         return self._learner.estimator.problem, self._learner.stance()
+
+    def __getstate__(self) -> State:
+        """What ``save`` writes, with the user's code, and the environment if that pickles."""
+        try:
+            env = cloudpickle.dumps(self.env)
+        except Exception:  # It holds a process, a file or a window; each fails in its own way.
+            env = cloudpickle.dumps(None)
+        own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
+        code = cloudpickle.dumps((self.regularizer, self.evaluator))
+        return {
+            "content": self._content(),
+            "env": env,
+            "code": code,
+            "own": own,
+            "random": self._actor.random,
+        }
+
+    def __setstate__(self, state: State) -> None:
+        other = self._restored(
+            state["content"], pickle.loads(state["env"]), *pickle.loads(state["code"])
+        )
+        vars(self).update(vars(other) | state["own"])
+        self._actor.random = state["random"]
 
     def _content(self) -> State:
         return {"kind": "agent", **saving.described(self._learner), "env": self._recipe}
@@ -259,30 +308,36 @@ class GPMD(Policy):
         self._learner.attach(env)
         self.env = env
 
-    def _observers(self, callback: Any, progress_bar: bool, run_name: str) -> list[Observer]:
+    def _observers(
+        self, callback: Any, progress_bar: bool, run_name: str, interval: int | None, anew: bool
+    ) -> list[Observer]:
+        if self._logbook and (anew or self._logbook.place != (self.tensorboard_log, run_name)):
+            self._logbook.logger.close()
+            self._logbook, anew = None, True
         listed = callback if isinstance(callback, list | tuple) else [callback]
         callbacks = [each for each in listed if each is not None]
         observers = [
-            sb3.Callback(self, each, self._open_logbook(run_name))
+            sb3.Callback(self, each, self._open_logbook(run_name, anew))
             if sb3.is_callback(each)
             else observer_for(self, each)
             for each in callbacks
         ]
-        if self.tensorboard_log:
-            observers.append(sb3.Log(self._open_logbook(run_name)))
+        interval = None if interval is None else require_count("log_interval", interval)
+        if self.tensorboard_log and interval:
+            observers.append(sb3.Log(self._open_logbook(run_name, anew), interval))
         if progress_bar or self.verbose:
             observers.append(ProgressBar(self) if progress_bar else Printer(self))
         return observers
 
-    def _open_logbook(self, run_name: str) -> sb3.Logbook:
-        """A run goes on in its folder, unless it is given another name."""
-        last = self._logbook
-        if last and last.place == (self.tensorboard_log, run_name):
-            return last
-        if last:
-            last.logger.close()
-        self._logbook = sb3.Logbook(self, run_name, resumed=bool(self.history) and not last)
+    def _open_logbook(self, run_name: str, anew: bool) -> sb3.Logbook:
+        self._logbook = self._logbook or sb3.Logbook(
+            self, run_name, bool(self.history) and not anew
+        )
         return self._logbook
+
+
+def is_tabular(agent: GPMD) -> bool:
+    return agent._learner.problem.tabular
 
 
 def model_of(agent: GPMD) -> TabularMDP:

@@ -10,7 +10,10 @@ from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.base import Problem, Stance
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats, padded
 
 
@@ -18,6 +21,7 @@ class Learner:
     def __init__(self, settings: Settings, estimator: Estimator, iterate: Iterate) -> None:
         self.settings, self.estimator, self.iterate = settings, estimator, iterate
         self.meter, self.history = estimator.meter, list[dict[str, Any]]()
+        self.origin = 0  # The meter's reading when the user last reset the count of steps.
         self._known: dict[str, tuple[tuple[int, int], Any]] = {}
 
     @classmethod
@@ -25,7 +29,7 @@ class Learner:
         problem = settings.evaluator.pose(env, settings.goal)
         estimator = settings.evaluator.start(problem, Meter(), settings.seed)
         estimator.take_up(env)
-        dual, choice = settings.dual_type.start(problem.oracle)
+        dual, choice = settings.dual_type.start(problem)
         return cls(settings, estimator, Iterate(0, choice, dual, settings.tau))
 
     @property
@@ -40,6 +44,29 @@ class Learner:
             estimator.restore(self.estimator.state())
             self.estimator = estimator
         self.estimator.take_up(env)
+
+    def move_to(self, env: Any) -> None:
+        """Go on in ``env``, which may behave otherwise than the one learned from."""
+        settings, old = self.settings, self.problem
+        frame = old.frame.joined(env)
+        if old.fingerprint is None:
+            self.attach(env)
+            self.estimator.doubt()
+        elif (
+            problem := ModelProblem(TabularMDP.from_env(env), settings.goal, frame)
+        ).fingerprint != old.fingerprint:
+            self.estimator = settings.evaluator.start(problem, self.meter, settings.seed)
+            policy = problem.oracle.project(self.iterate.choice.policy, self.iterate.dual.scores)
+            self.iterate = self.iterate._replace(
+                choice=Choice(policy, problem.oracle.penalty(policy), 0.0, 0)
+            )
+            self._known.clear()
+        else:
+            self.attach(env)
+
+    @property
+    def timesteps(self) -> int:
+        return self.meter.steps - self.origin
 
     def iterates(self) -> Iterator[Iterate]:
         """The iterates that follow the newest one."""
@@ -73,13 +100,13 @@ class Learner:
         return self.iterate.number, self.meter.steps + self.estimator.problem.revision
 
     def _stance(self) -> Stance:
-        scores = padded(self.iterate.dual.scores, self.problem.oracle.shape[0])
-        return Stance(self.problem.conform(self.iterate.choice.policy, scores), scores)
+        dual = self.iterate.dual
+        return self.problem.stance(self.iterate.choice.policy, dual.scores, dual.temperature)
 
     def _q(self) -> Floats:
         iterate, shape = self.iterate, self.problem.oracle.shape
         estimate = self.estimator.free_estimate(iterate.choice, iterate.tau) or iterate.estimate
-        return self.problem.tidy(padded(estimate.q, shape[0])) if estimate else np.zeros(shape)
+        return self.problem.tidy(self.problem.scores(estimate.q)) if estimate else np.zeros(shape)
 
     def _certificate(self) -> Certificate:
         iterate, policy = self.iterate, self.stance().policy

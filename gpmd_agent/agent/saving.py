@@ -30,6 +30,7 @@ def described(learner: Learner) -> State:
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
         "steps": learner.meter.steps,
+        "origin": learner.origin,
         "history": learner.history,
         "iterate": {
             **iterate._asdict(),
@@ -59,7 +60,7 @@ def restored(content: State, own: Regularizer | None, given: Evaluator | None) -
         estimate=parts["estimate"] and Estimate(**parts["estimate"]),
     )
     learner = Learner(settings, estimator, iterate)
-    learner.history = content["history"]
+    learner.history, learner.origin = content["history"], content.get("origin", 0)
     learner.cached("q", lambda: content["q"])
     if content["certificate"]:
         learner.cached("certificate", lambda: Certificate(**content["certificate"]))

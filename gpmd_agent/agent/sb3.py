@@ -68,7 +68,7 @@ class Logbook:
         elif mdp is not None:
             tags["rollout/ep_rew_mean"] = mdp.episode_return(agent.policy, time_limit(agent.env))
         for record in agent.history[-1:]:
-            tags["time/fps"] = record["timesteps"] / record["seconds"]
+            tags["time/fps"] = agent._learner.meter.steps / record["seconds"]
             tags |= {f"train/{name}": record[name] for name in ("value", "eps_opt")}
         for tag, value in tags.items():
             self.logger.record(tag, value, exclude=exclude)
@@ -76,11 +76,12 @@ class Logbook:
 
 
 class Log(Observer):
-    def __init__(self, logbook: Logbook) -> None:
-        self.logbook = logbook
+    def __init__(self, logbook: Logbook, interval: int) -> None:
+        self.logbook, self.interval = logbook, interval
 
     def iteration(self) -> bool:
-        self.logbook.write(exclude="stdout")
+        if len(self.logbook.agent.history) % self.interval == 0:
+            self.logbook.write(exclude="stdout")
         return True
 
 

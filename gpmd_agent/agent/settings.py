@@ -7,13 +7,15 @@ from typing import Any
 
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.proximal import ProximalDual
-from gpmd_agent.evaluators import Noisy, Replay, Rollout
+from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
 from gpmd_agent.problems.goal import Goal, checked_tau
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_envs.checks import checked_number, one_of, require_count
+from gpmd_envs.play.lanes import spaces_of
+from gpmd_envs.play.spaces import has_floats
 from gpmd_envs.play.wrappers import plays_its_table
 
 
@@ -81,6 +83,8 @@ def _evaluator(evaluator: str | Evaluator, env: Any) -> Evaluator:
     if isinstance(evaluator, Evaluator):
         return evaluator
     if evaluator == "auto":
+        if has_floats(spaces_of(env)[0]):
+            return Network()
         return Rollout() if plays_its_table(env) else Replay()
     ready = [
         name

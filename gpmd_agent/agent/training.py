@@ -134,7 +134,7 @@ class Training:
         assert estimate is not None
         return {
             "iteration": iterate.number,
-            "timesteps": self.learner.meter.steps,
+            "timesteps": self.learner.timesteps,
             "seconds": time.perf_counter() - self._clock,
             "value": estimate.start_value,
             "eps_eval": estimate.eps_eval,

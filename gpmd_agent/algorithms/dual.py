@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.oracle import Choice, Oracle
+from gpmd_agent.problems.base import Problem
 from gpmd_envs.numerics.arrays import Floats, padded
 
 _GREEDY = 1e200  # Beyond this a precision no longer changes the policy, and it could overflow.
@@ -22,20 +23,25 @@ class Dual:
     precision: float = 0.0
     share: float = 1.0  # The weight of the newest estimate in the scores.
 
+    @property
+    def temperature(self) -> float:
+        return 1 / self.precision if self.precision else 1.0
+
     @classmethod
-    def start(cls, oracle: Oracle) -> tuple["Dual", Choice]:
+    def start(cls, problem: Problem) -> tuple["Dual", Choice]:
         """ξ = 0 is a subgradient of h at its minimizer."""
-        return cls(np.zeros(oracle.shape)), oracle.least_penalized()
+        return cls(np.zeros(problem.oracle.shape)), problem.oracle.least_penalized()
 
     def step(self, q: Floats, policy: Floats, oracle: Oracle, eta: float, tau: float) -> "Dual":
         precision, share = advanced(self.precision, eta, tau)
         scores = q if share == 1 else (1 - share) * padded(self.scores, len(q)) + share * q
         return Dual(scores, precision, share)
 
-    def choose(self, oracle: Oracle, eps_opt: float) -> Choice:
+    def choose(self, problem: Problem, eps_opt: float) -> Choice:
         """The paper's subproblem is the oracle's divided by ``share``, and so is its error."""
-        scores = padded(self.scores, oracle.shape[0])
-        choice = oracle.maximize(scores, 1 / self.precision, eps_opt * self.share)
+        choice = problem.oracle.maximize(
+            problem.scores(self.scores), self.temperature, eps_opt * self.share
+        )
         return choice._replace(gap=choice.gap / self.share)
 
 

@@ -33,7 +33,9 @@ def descend(
         estimate = estimator.estimate(choice, tau, k)  # Q̂, within eps_eval of Q
         oracle, step = estimator.problem.oracle, eta or estimator.eta(tau, dual.precision)
         dual = dual.step(estimate.q, choice.policy, oracle, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
-        choice = dual.choose(oracle, eps_opt)  # within eps_opt of the subproblem's optimum
+        choice = dual.choose(
+            estimator.problem, eps_opt
+        )  # within eps_opt of the subproblem's optimum
         yield Iterate(k + 1, choice, dual, tau, step, estimate)
 
 
@@ -51,9 +53,7 @@ def descend_adaptively(
             continue
         if iterate.tau != tau:
             dual = replace(iterate.dual, precision=2 * iterate.dual.precision)
-            iterate = Iterate(
-                iterate.number, dual.choose(estimator.problem.oracle, eps_opt), dual, tau
-            )
+            iterate = Iterate(iterate.number, dual.choose(estimator.problem, eps_opt), dual, tau)
         for following in islice(descend(estimator, iterate, eta, eps_opt), end - iterate.number):
             yield (iterate := following)
 

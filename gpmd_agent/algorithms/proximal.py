@@ -12,6 +12,7 @@ import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual, advanced
 from gpmd_agent.oracle import Choice, Oracle
+from gpmd_agent.problems.base import Problem
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats, padded
 
@@ -26,16 +27,19 @@ class ProximalDual(Dual):
     inertia: float = 1.0  # 1/η
 
     @classmethod
-    def start(cls, oracle: Oracle) -> tuple["Dual", Choice]:
+    def start(cls, problem: Problem) -> tuple["Dual", Choice]:
         """A probability of zero could never grow, so start where h plus entropy is least."""
-        dual = cls(np.zeros(oracle.shape))
-        return dual, dual.choose(oracle, 1e-12)
+        if not problem.tabular:
+            raise ValueError("algorithm='pmd' needs a table of states, so it cannot use a network")
+        dual = cls(np.zeros(problem.oracle.shape))
+        return dual, dual.choose(problem, 1e-12)
 
     def step(self, q: Floats, policy: Floats, oracle: Oracle, eta: float, tau: float) -> Dual:
         scores = q + self._log_policy(policy, oracle) / eta
         return ProximalDual(scores, advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta)
 
-    def choose(self, oracle: Oracle, eps_opt: float) -> Choice:
+    def choose(self, problem: Problem, eps_opt: float) -> Choice:
+        oracle = problem.oracle
         blend = oracle.with_terms(self._blend(oracle))
         choice = blend.maximize(padded(self.scores, oracle.shape[0]), 1.0, eps_opt)
         return choice._replace(penalty=oracle.penalty(choice.policy))

@@ -62,7 +62,7 @@ def train(
     evaluator: Annotated[
         str | None,
         Option(
-            help="rollout, replay, trajectory or exact, with settings as in rollout:eps_eval=0.1.",
+            help="rollout, replay, trajectory, network or exact; or as in rollout:eps_eval=0.1.",
             show_default="auto",
         ),
     ] = None,

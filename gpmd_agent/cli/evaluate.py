@@ -49,19 +49,14 @@ def run(
     else:
         actor = _table_actor(env, _read_policy(folder / run_folder.POLICY, env), seed)
     returns = play(env, actor, episodes, seed)
-    mean, margin = (
-        returns.mean(),
-        stdtrit(episodes - 1, 0.975) * returns.std(ddof=1) / episodes**0.5,
-    )
+    mean, (low, high) = returns.mean(), interval(returns)
     limit = time_limit(env)
     summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
     lines = [
         ("played", f"{episodes:,} episodes of {inputs.source}, of at most {limit} steps"),
-        ("mean return", f"{mean:.6g} (95% interval {mean - margin:.6g} to {mean + margin:.6g})"),
+        ("mean return", f"{mean:.6g} (95% interval {low:.6g} to {high:.6g})"),
     ]
-    session.show(
-        {**summary, "interval": [mean - margin, mean + margin], "notes": session.notes}, lines
-    )
+    session.show({**summary, "interval": [low, high], "notes": session.notes}, lines)
 
 
 def play(env: gym.Env, actor: Chooser, episodes: int, seed: int) -> Floats:
@@ -79,12 +74,18 @@ def play(env: gym.Env, actor: Chooser, episodes: int, seed: int) -> Floats:
     return returns
 
 
+def interval(returns: Floats) -> tuple[float, float]:
+    """Student's 95% interval for the mean."""
+    margin = stdtrit(len(returns) - 1, 0.975) * returns.std(ddof=1) / len(returns) ** 0.5
+    return returns.mean() - margin, returns.mean() + margin
+
+
 def uniform_actor(env: gym.Env, seed: int) -> Chooser:
     return _table_actor(env, {}, seed)
 
 
 def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
-    if len(Frame.of_env(env).actions) != len(agent.actions):
+    if len(Frame.of_env(env, finite=False).actions) != len(agent.actions):
         raise ValueError(
             f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
         )

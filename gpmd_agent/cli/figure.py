@@ -21,21 +21,22 @@ def draw(
     path: Path,
     title: str,
     core: Any,
-    policy: Floats,
+    policy: Floats | None,
     labels: tuple[Sequence[Hashable], Sequence[Hashable]],
     history: Sequence[Mapping[str, Any]] = (),
     levels: Mapping[str, float] | None = None,
 ) -> None:
     """``core`` is the unwrapped environment, and ``levels`` are episode returns to compare with."""
-    figure = Figure(figsize=(10 if history else 6, 4.2), layout="constrained")
+    both = bool(history) and policy is not None
+    figure = Figure(figsize=(10 if both else 6, 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    panels = figure.subplots(1, 2 if history else 1, squeeze=False)[0]
+    panels = figure.subplots(1, 1 + both, squeeze=False)[0]
     if history:
         _curve(panels[0], history, levels or {})
     grid = _grid(core)
-    if grid is not None and policy.shape == (grid[0].size, 4):
+    if policy is not None and grid is not None and policy.shape == (grid[0].size, 4):
         _arrows(panels[-1], policy, *grid)
-    else:
+    elif policy is not None:
         _table(panels[-1], policy, *labels)
     _save(figure, path)
 

@@ -14,7 +14,7 @@ import typer
 from gpmd_envs.files.writing import strict_json
 
 MISTAKE, INTERRUPTED = 2, 130
-_MISTAKES = (ValueError, OSError, MemoryError, gym.error.Error)
+_MISTAKES = (ValueError, OSError, MemoryError, ImportError, gym.error.Error)
 
 
 class Session:

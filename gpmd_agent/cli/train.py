@@ -11,30 +11,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
-from gpmd_agent.agent.gpmd import GPMD, model_of
+from gpmd_agent.agent.gpmd import GPMD, is_tabular, model_of
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.evaluate import play, uniform_actor
 from gpmd_agent.cli.options import Inputs, Output
-from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
+from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
 from gpmd_agent.problems.frame import Frame
-from gpmd_agent.regularizers.audit import audit
-from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
-from gpmd_envs.files.writing import write_records
 from gpmd_envs.play.wrappers import time_limit
-
-_EPISODES = 200  # For the summary, where there is no model.
-_ENDINGS = {
-    "timesteps": "the steps are used up",
-    "iterations": "the iterations are used up",
-    "target_gap": "the target gap was reached",
-    "interrupted": "interrupted; go on with --resume",
-}
 
 
 def run(
@@ -68,7 +53,7 @@ def run(
 
     mdp = None
     with suppress(ValueError):  # For the report: a learner without a model is not shown it.
-        mdp = model_of(agent)
+        mdp = model_of(agent) if is_tabular(agent) else None
     limit = time_limit(agent.env)
     callbacks = [
         *([_Scorer(mdp, limit)] if mdp else []),
@@ -83,7 +68,7 @@ def run(
         print(f"interrupted; saving iteration {len(agent.history)} in {folder}", file=sys.stderr)
     finally:
         agent.save(folder / run_folder.AGENT)
-    _write_results(session, agent, inputs, folder, mdp, limit)
+    write_results(session, agent, inputs, folder, mdp, limit)
     if agent.stop_reason == "interrupted":
         raise KeyboardInterrupt
 
@@ -92,7 +77,7 @@ def _new_agent(
     session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
 ) -> GPMD:
     env = parsing.make_env(inputs)
-    tables = parsing.rule_tables(inputs, Frame.of_env(env).axes)
+    tables = parsing.rule_tables(inputs, Frame.of_env(env, finite=False).axes)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
         session.note("the environment suggests caps; to obey them, add --regularizer bounds")
@@ -179,75 +164,3 @@ class _Scorer:
         done = len(agent.history)
         if done % (self.stride * (1 + done // 100)) == 0:
             agent.history[-1]["exact_return"] = self.mdp.episode_return(agent.policy, self.limit)
-
-
-def _write_results(
-    session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
-) -> None:
-    policy, q, history, playable = agent.policy, agent.q, agent.history, agent.playable
-    run_folder.write_policy(
-        folder, agent.states, agent.actions, policy, q, np.flatnonzero(playable.any(axis=1))
-    )
-    write_records(folder / run_folder.HISTORY, history)
-    used = {name: getattr(agent, name) for name in ("gamma", "tau", "eps_opt", "seed", "algorithm")}
-    report = Report(
-        source=inputs.source, regularizer=agent.regularizer, evaluator=agent.evaluator.name, **used
-    )
-    seconds = history[-1]["seconds"] if history else 0.0
-    report.add(
-        "trained",
-        f"{inputs.source} with {agent.evaluator.name}: {agent.num_timesteps:,} steps, "
-        f"{len(history):,} iterations, {seconds:.1f} s "
-        f"({_ENDINGS[agent.stop_reason or 'interrupted']})",
-        timesteps=agent.num_timesteps,
-        iterations=len(history),
-        seconds=seconds,
-        stop_reason=agent.stop_reason,
-    )
-    if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
-        _compare(report, agent, mdp, limit)
-        report.add_certificate(agent.certificate)
-    axes = Axes(agent.states, agent.actions, getattr(agent.states, "open", False))
-    report.add_rules(audit(agent.regularizer, axes, policy, q, playable))
-
-    from gpmd_agent.cli.figure import draw
-
-    returns = report.summary.get("episode_return", {})
-    levels = {name: returns[name] for name in ("uniform", "optimal") if name in returns}
-    draw(
-        folder / run_folder.FIGURE,
-        inputs.source,
-        agent.env.unwrapped,
-        policy,
-        (agent.states, agent.actions),
-        history,
-        levels,
-    )
-    report.finish(session, folder)
-
-
-def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
-    env: gym.Env = agent.env
-    if mdp is None:
-        actors = {
-            "policy": lambda seen, mask: agent.predict(seen, action_masks=mask)[0],
-            "uniform": uniform_actor(env, 0),
-        }
-        means = {
-            name: float(np.mean(play(env, actor, _EPISODES, 0))) for name, actor in actors.items()
-        }
-        line = (
-            f"{means['policy']:.4g} (uniform {means['uniform']:.4g}); means of {_EPISODES} episodes"
-        )
-        report.add(
-            "episode return",
-            line,
-            episode_return={**means, "max_steps": limit, "episodes": _EPISODES},
-        )
-        return
-    tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
-    best = reference_solution(mdp, agent.regularizer, tau, agent.gamma)
-    policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
-    report.add_returns(mdp, limit, policies | ({"optimal": best.policy} if best else {}))
-    if best and agent.regularizer:
-        report.add_cost_of_rules(mdp, agent.gamma, best.policy)

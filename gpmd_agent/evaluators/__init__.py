@@ -4,9 +4,10 @@ Imports ``certificates`` and the layers below it. No evaluator runs a loop of it
 """
 
 from gpmd_agent.evaluators.exact import Exact
+from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.noisy import Noisy
 from gpmd_agent.evaluators.replay import Replay
 from gpmd_agent.evaluators.rollout import Rollout
 from gpmd_agent.evaluators.trajectory import Trajectory
 
-__all__ = ["Exact", "Noisy", "Replay", "Rollout", "Trajectory"]
+__all__ = ["Exact", "Network", "Noisy", "Replay", "Rollout", "Trajectory"]

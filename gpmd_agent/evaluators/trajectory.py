@@ -118,6 +118,10 @@ class _TrajectoryEstimator(Playing):
             math.sqrt(surprise @ surprise / max(len(pairs), 1)),
         )
 
+    def doubt(self) -> None:
+        super().doubt()
+        self.recent.clear()
+
     def begin(self, env: Any) -> None:
         super().begin(env)
         if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
@@ -138,7 +142,7 @@ class _TrajectoryEstimator(Playing):
     def restore(self, state: State) -> None:
         super().restore(state)
         self.q, self.scale = state["q"], state["scale"]
-        self.hopeful = state.get("hopeful", state["q"])  # Version 1 has neither this nor the steps.
+        self.hopeful = {"hopeful": self.q, **state}["hopeful"]  # Version 1 has none, nor the steps.
         self.recent = [Steps(*each) for each in state.get("recent", ())]
 
 

@@ -55,7 +55,7 @@ class Fit(Solution):
                 strict=True,
             )
         )
-        states = Recorded(self.states, Layout(*setting["layout"]))
+        states = Recorded(self.states, Layout(*setting["layout"]), setting["strict"])
         frame = Frame(states, Listed(self.actions, "action"), (states.labels, self.actions))
         return ruled(frame, Bounds(lower, upper)), Stance(policy, q)
 

@@ -16,6 +16,7 @@ from gpmd_agent.logs.resampling import Tally
 from gpmd_agent.planning.solution import found
 from gpmd_agent.problems.goal import checked_tau
 from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.checks import checked_number, require_memory
 from gpmd_envs.files.log_table import Log, read_log
@@ -62,7 +63,12 @@ def fit(
     checked_tau(regularizer, tau)
     if not isinstance(log, Log):
         log = read_log(log, Reading(encoding, decimal, sheet), columns, bins, ends, dayfirst)
-    axes = Axes(log.states, log.actions)
+    axes, by_function = Axes(log.states, log.actions), bool(functions_in(regularizer))
+    if by_function and any(edges is not None for edges in log.layout.edges):
+        raise ValueError(
+            "a rule that is a function may differ within a bin, so it cannot go with bins on the "
+            "state; name the bins in a table of rules instead"
+        )
     require_memory(
         300.0 * len(log.states) * len(log.actions),
         "a table of the log's states and actions, unless numbers are grouped with --bins,",
@@ -85,9 +91,11 @@ def fit(
         found(problem, best._replace(certificate=certificate)),
         bool(problem.terms.custom),
     )
+    rules = None if by_function else regularizer
     solution["_setting"] |= {
         "layout": tuple(log.layout),
-        "elsewhere": elsewhere(whole.overall, regularizer, axes),
+        "elsewhere": elsewhere(whole.overall, rules, axes),
+        "strict": by_function,  # Only the function could say what is allowed elsewhere.
     }
     del problem, evidence  # A large log's model should not stay in memory beside its resamples.
 

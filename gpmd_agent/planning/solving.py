@@ -44,7 +44,8 @@ def solve(
     if not all(isinstance(budget, Budget) for budget in budgets):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
     mdp, env = _model_in(problem)
-    posed = ModelProblem(mdp, Goal(regularizer, gamma))
+    frame = None if env is None else Frame.of_env(env, listed=True)
+    posed = ModelProblem(mdp, Goal(regularizer, gamma), frame)
     best = optimize_within(posed, tau, tol, budgets) if budgets else optimize(posed, tau, tol)
     if (gap := best.certificate.gap) > max(tol, 1e-8 * np.abs(best.v).max() if budgets else 0.0):
         warn(
@@ -54,7 +55,7 @@ def solve(
         )
     # From an environment it predicts in that one's spaces, and from a model in its labels.
     solution = Solution(**found(posed, best))
-    return solution if env is None else solution._in(Frame.of_env(env, listed=True))
+    return solution if frame is None else solution._in(frame)
 
 
 def _model_in(problem: Any) -> tuple[TabularMDP, Any]:

@@ -10,7 +10,7 @@ from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
 
 _UNDISCOUNTED_SPAN = 100
 
@@ -20,6 +20,7 @@ class Stance(NamedTuple):
 
     policy: Floats
     scores: Floats
+    temperature: float = 0.0  # At which the oracle turns the scores into the policy.
 
 
 class Offer(NamedTuple):
@@ -35,6 +36,8 @@ class Problem:
     """A problem whose states are all known in advance. Row s of a table is for state s."""
 
     model: TabularMDP | None = None  # Where it is known, and at hand.
+    fingerprint: int | None = None  # Of that model, even if it is not at hand.
+    tabular = True
     ready = True  # False if nothing can be learned until ``joined`` is given the environment.
 
     def __init__(self, frame: Frame, goal: Goal, available: Bools, terminal: Bools | None) -> None:
@@ -65,6 +68,14 @@ class Problem:
     ) -> Oracle:
         return self.goal.oracle_type.checked(self.terms, self.axes, states, available, terminal)
 
+    def scores(self, held: Floats) -> Floats:
+        """What the dual holds, as a table on the oracle's rows."""
+        return padded(held, self.oracle.shape[0])
+
+    def stance(self, policy: Floats, held: Floats, temperature: float) -> Stance:
+        scores = self.scores(held)
+        return Stance(self.conform(policy, scores), scores, temperature)
+
     def conform(self, policy: Floats, q: Floats | None) -> Floats:
         """``policy``, brought up to date with what has been learned of the states since."""
         return policy
@@ -94,7 +105,8 @@ class Problem:
 
     def state(self) -> State:
         """What a saved agent holds of the problem."""
-        return {**self.frame.state(), "available": self.available, "terminal": self.terminal}
+        flags = {"available": self.available, "terminal": self.terminal}
+        return {**self.frame.state(), **flags, "fingerprint": self.fingerprint}
 
     def joined(self, env: Any) -> "Problem":
         """The problem, ready to go on in ``env``. Refuses an environment that does not fit."""

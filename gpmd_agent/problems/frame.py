@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from warnings import warn
 
 import gymnasium as gym
 
@@ -14,7 +15,7 @@ from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.labels import Listed
 from gpmd_envs.play.lanes import spaces_of
-from gpmd_envs.play.spaces import LARGEST_LISTED, Index
+from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
 
 _MOST_ACTIONS = 100_000
 
@@ -31,14 +32,26 @@ class Frame:
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
 
     @classmethod
-    def of_env(cls, env: Any, listed: bool = False) -> "Frame":
+    def of_env(cls, env: Any, listed: bool = False, finite: bool = True) -> "Frame":
         """With ``listed``, states are numbered in advance however many there are."""
         spaces, core = spaces_of(env), env.unwrapped
         own = isinstance(core, TabularEnv) and spaces == spaces_of(core)
+        if finite and has_floats(spaces[0]):
+            raise ValueError(
+                f"{env}: the observation space is continuous, and a table needs finitely many "
+                f"states; train with the 'network' evaluator, or bin it with "
+                "gymnasium.wrappers.DiscretizeObservation"
+            )
         try:
-            return cls._of_spaces(*spaces, core.labels if own else None, listed)
+            frame = cls._of_spaces(*spaces, core.labels if own else None, listed)
         except ValueError as error:
             raise ValueError(f"{env}: {error}") from None
+        if frame.actions.continuous:
+            warn(
+                f"the actions are continuous, so they are put on a grid of {len(frame.actions)}",
+                stacklevel=5,
+            )
+        return frame
 
     @classmethod
     def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Frame":
@@ -63,7 +76,7 @@ class Frame:
     @cached_property
     def axes(self) -> Axes:
         states, actions = self.labels or (self.observations, self.actions)
-        return Axes(states, actions, self.observations.open)
+        return Axes(states, actions, self.observations.open, self.observations.value)
 
     def state(self) -> State:
         spaces = self.observations.space, self.actions.space

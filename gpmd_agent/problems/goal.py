@@ -1,10 +1,11 @@
 """What the user asks for, apart from the states that it applies to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpmd_agent.oracle import Oracle
-from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers import ActionCost, Regularizer
+from gpmd_agent.regularizers.base import Sum, functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.checks import checked_number
@@ -27,6 +28,18 @@ class Goal:
             return Terms() + ENTROPY
         terms = self.regularizer.terms(axes)
         return terms if self.regularizer.has_penalty else terms + ENTROPY
+
+    def split(self) -> tuple["Goal", Regularizer | None]:
+        """The goal without its rules that are functions of the observation, and those."""
+        if not (self.regularizer and functions_in(self.regularizer)):
+            return self, None
+        fixed, rest = (
+            [each for each in self.regularizer.parts if bool(functions_in(each[1])) == wanted]
+            for wanted in (False, True)
+        )
+        if self.regularizer.has_penalty:  # So that entropy is not taken to be the mirror map.
+            fixed.append((1.0, ActionCost(0.0)))
+        return replace(self, regularizer=Sum(tuple(fixed))), Sum(tuple(rest))
 
 
 def checked_tau(regularizer: Regularizer | None, tau: float | None) -> float:

@@ -30,8 +30,9 @@ class ModelProblem(Problem):
         frame = Frame.of_env(env, listed=True)
         return cls(TabularMDP.from_env(env), goal, frame)
 
-    def state(self) -> State:
-        return {**super().state(), "fingerprint": self.mdp.fingerprint}
+    @cached_property
+    def fingerprint(self) -> int:  # type: ignore[override]
+        return self.mdp.fingerprint
 
     @cached_property
     def horizon(self) -> float:
@@ -53,9 +54,6 @@ class ShelvedProblem(Problem):
         frame = Frame.restored(content, listed=True)
         super().__init__(frame, goal, content["available"], content["terminal"])
         self.fingerprint = content["fingerprint"]
-
-    def state(self) -> State:
-        return {**super().state(), "fingerprint": self.fingerprint}
 
     def joined(self, env: Any) -> Problem:
         frame = self.frame.joined(env)

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.oracle import Oracle
-from gpmd_agent.problems.base import Offer, Problem, Stance
+from gpmd_agent.problems.base import Offer, Stance
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.unlisted import UNNAMED, UnlistedProblem
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
-from gpmd_envs.play.spaces import Index
-
-_UNNAMED = np.iinfo(np.int64).max  # A state that no table has a row for.
 
 
-class OnlineProblem(Problem):
+class OnlineProblem(UnlistedProblem):
     """A problem whose states and masks are learned by meeting them. Rows are in order of meeting.
 
     Working on the states met, not on the whole space, makes the cost of an iteration independent
@@ -28,15 +26,12 @@ class OnlineProblem(Problem):
     max_states: float = math.inf
 
     def __init__(self, frame: Frame, goal: Goal) -> None:
-        axes = frame.axes
-        super().__init__(frame, goal, np.ones((0, len(axes.actions)), bool), None)
-        self.observations: Index = frame.observations
+        super().__init__(frame, goal)
         self.rows: dict[Hashable, int] = {}
         self.masks: list[bytes] = []
         self._numbers: list[int] = []
-        self._unmasked = b"\1" * len(axes.actions)
+        self._unmasked = b"\1" * len(self.axes.actions)
         self._defaults: dict[tuple[int, bytes], Floats] = {}
-        self.unmasked_oracle = self._oracle_for_any_state()
 
     @classmethod
     def of(cls, env: Any, goal: Goal) -> "OnlineProblem":
@@ -96,7 +91,7 @@ class OnlineProblem(Problem):
 
     def default(self, state: int, mask: bytes) -> Floats:
         """The policy for a state that nothing is known about: the least penalized one."""
-        alike = min(state, self.terms.rows - 1), mask
+        alike = state if self.functions else min(state, self.terms.rows - 1), mask
         if alike not in self._defaults:
             oracle = self.oracle_for(np.array([state]), np.frombuffer(mask, bool)[None])
             self._defaults[alike] = _without_custom(oracle).least_penalized().policy[0]
@@ -110,7 +105,8 @@ class OnlineProblem(Problem):
 
     def defaults(self) -> dict[bytes, Floats]:
         """For each mask seen, what to do in any new state. Empty if the rules differ by state."""
-        return {mask: p for (_, mask), p in self._defaults.items() if self.terms.rows == 1}
+        alike = self.terms.rows == 1 and not self.functions
+        return {mask: p for (_, mask), p in self._defaults.items() if alike}
 
     def fresh_row(self, row: int) -> Floats:
         return self.default(self._numbers[row], self.masks[row])
@@ -143,12 +139,12 @@ class OnlineProblem(Problem):
             return self._offer_in(row, stance, allowed)
         index = self.observations
         index.digits(key)  # Refuses an observation outside the space.
-        state = index.met.get(key, _UNNAMED) if index.open else index.number(key)
+        state = index.met.get(key, UNNAMED) if index.open else index.number(key)
         if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.
             oracle, p = self.unmasked_oracle, self._unmet_policy(np.array([state]))[0]
             return self._offered(p, oracle, min(state, oracle.shape[0] - 1))
-        oracle = self.oracle_for(np.array([state]), allowed[None])
-        return self._offered(self.default(state, allowed.tobytes()), oracle, 0)
+        oracle = self.oracle_for(np.array([state]), allowed[None], None, [index.value_of(key)])
+        return self._offered(_without_custom(oracle).least_penalized().policy[0], oracle, 0)
 
     def _narrowed(self, row: int, allowed: Bools) -> Bools:
         """An environment whose masks vary may now allow only what it once ruled out."""
@@ -157,12 +153,15 @@ class OnlineProblem(Problem):
 
     def _unmet_policy(self, states: Ints) -> Floats:
         """``default`` for many unmasked states at once."""
+        if self.functions:  # They may never occur, so rules that nothing fits are lifted there.
+            oracle = self.oracle_for(states, terminal=states >= 0)
+            return _without_custom(oracle).least_penalized().policy
         table = _without_custom(self.unmasked_oracle).least_penalized().policy
         return table[np.minimum(states, len(table) - 1)]
 
     def unmet_penalty(self) -> tuple[float, float]:
         """Bounds on h over the states not met: of any policy from below, of ours from above."""
-        if self.terms.custom:
+        if self.terms.custom or (self.functions and self.functions.has_penalty):
             return -math.inf, math.inf
         oracle = self.unmasked_oracle
         least = oracle.least_penalized()
@@ -170,11 +169,6 @@ class OnlineProblem(Problem):
         if not self.available.all():  # An unknown mask may force any corner of the simplex.
             highest = math.inf if self.terms.barriers else float(self.terms.cost.max())
         return float(least.penalty.min()) - least.gap, highest
-
-    def _oracle_for_any_state(self) -> Oracle:
-        """One row for each row of the rules' tables, which checks them before the first step."""
-        states = np.arange(self.terms.rows)
-        return self.oracle_for(states, terminal=self.terms.at(states).blank[:, 0] & (states >= 0))
 
 
 def _without_custom(oracle: Oracle) -> Oracle:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.tables import Axes, ByObservation
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Floats, Ints
 
@@ -102,7 +102,7 @@ class BuiltIn(Regularizer):
 
     def __repr__(self) -> str:
         shown = (
-            f"{k}={v:g}" if np.shape(v) == () and not isinstance(v, dict) else k
+            f"{k}={v:g}" if np.shape(v) == () and not isinstance(v, dict | ByObservation) else k
             for k, v in self.arguments.items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -144,3 +144,10 @@ class Sum(BuiltIn):
 
     def __repr__(self) -> str:
         return " + ".join(f"{w:g} * {part!r}" if w != 1 else repr(part) for w, part in self.addends)
+
+
+def functions_in(regularizer: Regularizer | None) -> list[ByObservation]:
+    """The table arguments that are functions of the observation."""
+    parts = regularizer.parts if regularizer else ()
+    held = (part.arguments.values() for _, part in parts if isinstance(part, BuiltIn))
+    return [value for values in held for value in values if isinstance(value, ByObservation)]

@@ -2,15 +2,24 @@
 
 from typing import Any, NoReturn
 
-from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
+from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum, functions_in
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 
 class _Absent(Regularizer):
-    """Stands for a user's regularizer, whose code no file holds. Predicting does not need it."""
+    """Stands for a user's regularizer, whose code no file holds."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, by_observation: bool, penalizes: bool) -> None:
+        self.name, self.by_observation, self._penalizes = name, by_observation, penalizes
+
+    @property
+    def has_penalty(self) -> bool:
+        return self._penalizes
+
+    def terms(self, axes: Axes) -> Terms:
+        return Terms() if self.by_observation else super().terms(axes)
 
     def value(self, p: Floats, states: Ints) -> NoReturn:
         raise ValueError(
@@ -24,15 +33,36 @@ class _Absent(Regularizer):
         return f"{self.name}()"
 
 
+def require_rules(regularizer: Regularizer | None) -> None:
+    """Without a rule's function, nothing tells what is allowed on seeing an observation."""
+    for _, part in regularizer.parts if regularizer else ():
+        if isinstance(part, _Absent) and part.by_observation:
+            raise ValueError(
+                f"this agent obeys {part.name}(function), and a saved file holds no code; load it "
+                f"with regularizer={part.name}(...)"
+            )
+
+
 def _class_name(part: Regularizer) -> str:
     return part.name if isinstance(part, _Absent) else type(part).__name__
 
 
 def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any]]:
     def entry(part: Regularizer) -> dict[str, Any]:
-        if isinstance(part, BuiltIn) and type(part) in BuiltIn.by_name.values():
+        by_observation = (
+            part.by_observation if isinstance(part, _Absent) else bool(functions_in(part))
+        )
+        if (
+            isinstance(part, BuiltIn)
+            and type(part) in BuiltIn.by_name.values()
+            and not by_observation
+        ):
             return {"name": type(part).__name__, "arguments": part.arguments}
-        return {"name": _class_name(part), "arguments": None}
+        return {
+            "name": _class_name(part),
+            "arguments": None,
+            "absent": (by_observation, part.has_penalty),
+        }
 
     return [{"weight": w, **entry(part)} for w, part in (regularizer.parts if regularizer else ())]
 
@@ -52,7 +82,8 @@ def restored_regularizer(
     wanted = [entry["name"] for entry in entries if entry["arguments"] is None]
     if own and wanted != (names := list(map(_class_name, supplied))):
         raise ValueError(f"the agent's own regularizers are {wanted}, but regularizer= has {names}")
-    users = iter(supplied or map(_Absent, wanted))
+    code = (e for e in entries if e["arguments"] is None)
+    users = iter(supplied or [_Absent(e["name"], *e.get("absent", (False, True))) for e in code])
     parts = tuple(
         (
             e["weight"],

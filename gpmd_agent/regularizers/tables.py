@@ -1,4 +1,6 @@
-"""Table arguments: anything that broadcasts to (S, A), or ``{(state, action): value}``.
+"""Table arguments: what broadcasts to (S, A), ``{(state, action): value}``, or a function.
+
+A function takes one observation, and gives what broadcasts to one row.
 
 A resolved table may have fewer than S rows. Its last row then stands for all later states, so a
 rule that is the same everywhere costs one row, and covers states that have not been met yet.
@@ -11,6 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from gpmd_envs.files.coding import as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 Table = Any
@@ -18,6 +21,10 @@ Table = Any
 
 def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats], Any]) -> Table:
     """Copy ``table`` into plain numbers, all of which must be ``valid``."""
+    if callable(table):
+        return (
+            table if isinstance(table, ByObservation) else ByObservation(table, name, wanted, valid)
+        )
     try:
         values = np.array(list(table.values()) if isinstance(table, Mapping) else table, float)
     except (TypeError, ValueError):
@@ -35,6 +42,29 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
         if not (isinstance(key, tuple) and len(key) == 2):
             raise ValueError(f"the keys of {name} must be (state, action) pairs, got {key!r}")
     return dict(zip(table, values.tolist(), strict=True))
+
+
+@dataclass(frozen=True)
+class ByObservation:
+    """A table argument that was given as a function."""
+
+    function: Callable[[Any], Any]
+    name: str
+    wanted: str
+    valid: Callable[[Floats], Any]
+
+    def __call__(self, observation: Any, actions: int) -> Floats:
+        answer = self.function(observation)
+        try:
+            row = checked_table(self.name, answer, self.wanted, self.valid)
+            if np.shape(row) not in ((), (actions,)) or not isinstance(row, np.ndarray):
+                raise ValueError(
+                    f"{self.name} must have an entry for each of {actions} actions, got "
+                    f"{answer!r:.80}"
+                )
+        except ValueError as error:
+            raise ValueError(f"for the observation {observation!r:.80}, {error}") from None
+        return row if row.ndim else np.full(actions, row)
 
 
 def rows_of(table: Any, states: Ints) -> Any:
@@ -57,9 +87,13 @@ class Axes:
     states: Sequence[Hashable]
     actions: Sequence[Hashable]
     open: bool = False
+    observe: Callable[[int], Any] | None = None  # A state's observation, if that is not its label.
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
         """Turn a checked table argument into an array, with ``default`` where it is silent."""
+        if isinstance(table, ByObservation):
+            seen = map(self.observe or self.states.__getitem__, range(len(self.states)))
+            return np.array([table(each, len(self.actions)) for each in seen])
         if isinstance(table, Mapping):
             places = [(self._place(name, 0, s), self._place(name, 1, a)) for s, a in table]
             resolved = np.full((len(self.states) + self.open, len(self.actions)), default)
@@ -70,7 +104,7 @@ class Axes:
         if by_state and self.open:
             raise ValueError(
                 f"{name} has a row for each state, but this space is too large to list; give one "
-                "row for all states, or {(state, action): value}"
+                "row for all states, or a function of the observation"
             )
         try:
             shape = len(self.states) if by_state else 1, len(self.actions)
@@ -114,3 +148,19 @@ class Absent:
             f"this needs your own function for {self.name}, and a saved file holds no code; pass "
             f"{self.remedy} to load"
         )
+
+
+@dataclass(frozen=True)
+class Seen(Axes):
+    """Some ``rows`` of the table that the other fields describe, with their ``observations``."""
+
+    rows: Any = ()
+    observations: Sequence[Any] = ()
+
+    def resolve(self, name: str, table: Table, default: float) -> Floats:
+        if not isinstance(table, ByObservation):
+            return rows_of(super().resolve(name, table, default), self.rows)
+        return np.array([table(each, len(self.actions)) for each in self.observations])
+
+    def state(self, number: int) -> str:
+        return f"state {as_label(self.observations[number])!r:.100}"

@@ -93,9 +93,9 @@ def _depth(label: Any) -> int:
 class Recorded(Listed):
     """A log's states, found from raw values, and one more for any state that it never shows."""
 
-    def __init__(self, labels: Sequence[Hashable], layout: Layout) -> None:
+    def __init__(self, labels: Sequence[Hashable], layout: Layout, strict: bool) -> None:
         super().__init__([*labels, _ELSEWHERE], "state")
-        self._layout, self._warned = layout, False
+        self._layout, self._strict, self._warned = layout, strict, False
 
     def key(self, value: Any) -> Hashable:
         names, edges = self._layout
@@ -113,7 +113,7 @@ class Recorded(Listed):
     def number(self, key: Hashable) -> int:
         if (number := self.find(key)) is not None:
             return number
-        if _depth(key) != _depth(self.labels[0]):
+        if self._strict or _depth(key) != _depth(self.labels[0]):
             return super().number(key)
         if not self._warned:
             self._warned = True

@@ -1,4 +1,4 @@
-"""Numbers the values of a finite Gymnasium space.
+"""Numbers the values of a Gymnasium space.
 
 A value has a *key*, which is hashable and shares no memory with it, and a *number*, its row or
 column in a table. Small spaces are numbered in lexicographic order. The values of a huge one are
@@ -6,7 +6,7 @@ numbered as they are met.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.files.coding import as_label
+from gpmd_envs.play.codecs import codec_of
 
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is met.
 
@@ -35,11 +36,12 @@ class Index(Sequence[Any]):
     ) -> None:
         self.native, self.role = space, role
         self.space = space if like is None else _ordered(space, like)
-        self._codec = _codec(self.space, role)
+        self._codec = codec_of(self.space, role)
         # The size of a mask that can only mean one flag for each value.
         self.plain_size = int(space.n) if isinstance(space, spaces.Discrete) else -1
         self.log_size = sum(map(math.log, self._codec.radices))
-        self.open = self.log_size > math.log(limit) + 1e-9
+        self.continuous = has_floats(space)
+        self.open = self.log_size > math.log(limit) + 1e-9 or self.log_size == math.inf
         self._size = 0 if self.open else int(math.prod(self._codec.radices))
         self.met: dict[Hashable, int] = {}  # Only an open index uses these two.
         self._keys: list[Hashable] = []
@@ -123,149 +125,9 @@ class Index(Sequence[Any]):
         return ValueError(f"the {self.role} {value!r} is outside its space, {self.space}")
 
 
-class _Whole:
-    def __init__(self, space: spaces.Discrete) -> None:
-        self.start, self.radices = int(space.start), [float(space.n)]
-        self.dtype: Any = space.dtype
-
-    def key(self, value: Any) -> int:
-        if value != (whole := int(value)):
-            raise ValueError
-        return whole
-
-    def digits(self, key: int) -> list[int]:
-        return [key - self.start]
-
-    def build(self, digits: Iterator[int]) -> int:
-        return next(digits) + self.start
-
-    def value(self, key: int) -> int:
-        return key
-
-    def split(self, batch: Any) -> list[Any] | None:
-        return list(np.reshape(batch, len(batch))) if np.ndim(batch) else None
-
-    def stack(self, values: list[Any]) -> Any:
-        return np.array(values, self.dtype)
-
-
-class _Text(_Whole):
-    """Any string, such as MiniGrid's mission. There are too many to list."""
-
-    def __init__(self) -> None:
-        self.radices, self.dtype = [math.inf], object
-
-    def key(self, value: Any) -> Any:
-        if not isinstance(value, str):
-            raise TypeError
-        return str(value)
-
-    def digits(self, key: Any) -> list[int]:
-        return [0]
-
-
-class _Array:
-    def __init__(self, space: gym.Space, low: Any, high: Any) -> None:
-        self.shape, self.dtype = space.shape or (), np.dtype(space.dtype)
-        self.low, highs = (np.broadcast_to(x, self.shape).ravel().tolist() for x in (low, high))
-        self.radices = [top - bottom + 1 for bottom, top in zip(self.low, highs, strict=True)]
-
-    def key(self, value: Any) -> bytes:
-        given = np.asarray(value)
-        array = given.astype(self.dtype, copy=False)
-        if given.shape != self.shape or (array is not given and (array != given).any()):
-            raise ValueError
-        return array.tobytes()
-
-    def digits(self, key: bytes) -> list[int]:
-        entries = np.frombuffer(key, self.dtype).tolist()
-        return [entry - low for entry, low in zip(entries, self.low, strict=True)]
-
-    def build(self, digits: Iterator[int]) -> bytes:
-        return np.array([low + next(digits) for low in self.low], self.dtype).tobytes()
-
-    def value(self, key: bytes) -> Any:
-        return np.frombuffer(key, self.dtype).reshape(self.shape).copy()
-
-    def split(self, batch: Any) -> list[Any] | None:
-        return list(batch) if np.ndim(batch) == len(self.shape) + 1 else None
-
-    def stack(self, values: list[Any]) -> Any:
-        return np.stack(values)
-
-
-class _Product:
-    """A ``Tuple`` or a ``Dict``. Its key is the tuple of its parts' keys."""
-
-    def __init__(self, parts: dict[Any, Any], named: bool) -> None:
-        self.parts, self.named = parts, named
-        self.radices = [radix for part in parts.values() for radix in part.radices]
-
-    def key(self, value: Any) -> tuple[Any, ...]:
-        if len(value) != len(self.parts):
-            raise ValueError
-        if self.named and isinstance(value, tuple):  # A label.
-            value = dict(value)
-        return tuple([part.key(value[name]) for name, part in self.parts.items()])
-
-    def digits(self, key: tuple[Any, ...]) -> list[int]:
-        parts = zip(self.parts.values(), key, strict=True)
-        return [digit for part, each in parts for digit in part.digits(each)]
-
-    def build(self, digits: Iterator[int]) -> tuple[Any, ...]:
-        return tuple(part.build(digits) for part in self.parts.values())
-
-    def value(self, key: tuple[Any, ...]) -> Any:
-        parts = zip(self.parts.values(), key, strict=True)
-        return self._joined([part.value(each) for part, each in parts])
-
-    def split(self, batch: Any) -> list[Any] | None:
-        if isinstance(batch, list | np.ndarray):
-            # Whole values in a row; unless this is one tuple that was written as a list.
-            nested = isinstance(batch[0], Mapping | tuple | list | np.ndarray)
-            return list(batch) if nested else None
-        columns = [part.split(batch[name]) for name, part in self.parts.items()]
-        if columns[0] is None:
-            return None
-        return [self._joined(row) for row in zip(*columns, strict=True)]
-
-    def stack(self, values: list[Any]) -> Any:
-        return self._joined([p.stack([v[name] for v in values]) for name, p in self.parts.items()])
-
-    def _joined(self, items: Sequence[Any]) -> Any:
-        return dict(zip(self.parts, items, strict=True)) if self.named else tuple(items)
-
-
-def _codec(space: Any, role: str) -> Any:
-    if isinstance(space, spaces.Discrete):
-        return _Whole(space)
-    if isinstance(space, spaces.MultiDiscrete):
-        return _Array(space, space.start, space.start + (space.nvec - 1))
-    if isinstance(space, spaces.MultiBinary):
-        return _Array(space, 0, 1)
-    if isinstance(space, spaces.Box) and np.dtype(space.dtype).kind in "iub":
-        return _Array(space, space.low, space.high)
-    if isinstance(space, spaces.Tuple | spaces.Dict):
-        named = isinstance(space, spaces.Dict)
-        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
-        return _Product({name: _codec(part, role) for name, part in parts}, named)
-    if space.dtype is not None and space.dtype.kind == "U":
-        return _Text()
-    if isinstance(space, spaces.Box):
-        raise ValueError(
-            f"the {role} space is continuous (a {space.dtype} Box of shape {space.shape}), and "
-            f"GPMD needs finitely many {role}s; bin it with "
-            f"gymnasium.wrappers.Discretize{role.title()}"
-        )
-    raise ValueError(
-        f"the {role} space {space} is not supported; use Discrete, MultiDiscrete, MultiBinary, an "
-        "integer Box, or a Tuple or Dict of those"
-    )
-
-
 def part_sizes(space: gym.Space) -> list[int]:
     """The number of values of each entry of a finite space."""
-    return [int(radix) for radix in _codec(space, "action").radices]
+    return [int(radix) for radix in codec_of(space, "action").radices]
 
 
 def _ordered(space: Any, like: Any) -> gym.Space:
@@ -274,3 +136,9 @@ def _ordered(space: Any, like: Any) -> gym.Space:
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple(map(_ordered, space, like))
     return space
+
+
+def has_floats(space: Any) -> bool:
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        return any(map(has_floats, space.values() if isinstance(space, spaces.Dict) else space))
+    return isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"

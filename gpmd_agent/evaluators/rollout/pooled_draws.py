@@ -27,11 +27,20 @@ class PooledDraws(Drawing):
         self, settings: RolloutSettings, problem: ModelProblem, meter: Meter, seed: int
     ) -> None:
         super().__init__(settings, problem, meter, seed)
-        self.v = np.zeros(self.mdp.n_states)
-        self.draws = np.full(len(self.pairs), 2)  # Of each pair, in the next batch.
-        self.done = 0  # Pairs. It outlives a pause, so a split run equals an unbroken one.
+        # The last values, and each pair's draws: for this batch, and for the next.
+        self.v = self.next_v = np.zeros(self.mdp.n_states)
+        self.draws = self.next_draws = np.full(len(self.pairs), 2)
+        # A batch outlives a pause, so that a split run equals an unbroken one.
+        self.iteration, self.done = -1, 0
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
+        if self.iteration != iteration:
+            self.iteration, self.done, self.v, self.draws = (
+                iteration,
+                0,
+                self.next_v,
+                self.next_draws,
+            )
         self._draw(
             np.random.SeedSequence([self.seed, iteration]).generate_state(1, np.uint64).item()
         )
@@ -52,8 +61,7 @@ class PooledDraws(Drawing):
         weights = rivals(model, estimate, error, policy) * self.mdp.playable
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         reached = occupancy(dynamics, weights, model.initial, min(gamma, 0.999))
-        with uninterrupted():
-            self.v, self.draws, self.done = v, self._next_draws(reached * error), 0
+        self.next_v, self.next_draws = v, self._next_draws(reached * error)
         return estimate
 
     def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
@@ -62,7 +70,8 @@ class PooledDraws(Drawing):
         return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)
 
     def state(self) -> State:
-        return {"counts": self.counts, "v": self.v, "draws": self.draws, "done": self.done}
+        names = "counts", "v", "next_v", "draws", "next_draws", "iteration", "done"
+        return {name: getattr(self, name) for name in names}
 
     def restore(self, state: State) -> None:
         for name in self.state().keys() & state.keys():  # Version 1 has only the counts.

@@ -82,6 +82,9 @@ class Estimator(ABC):
     def take_up(self, env: Any) -> None:  # noqa: B027
         """Called for each new environment, which it may refuse."""
 
+    def doubt(self) -> None:  # noqa: B027
+        """Called when the environment may no longer be the one that was sampled."""
+
     def begin(self, env: Any) -> None:  # noqa: B027
         """Called as each ``learn`` starts,"""
 

@@ -1,14 +1,14 @@
 """Counts of the transitions seen, and the model that they imply."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_envs.files.log_table import ENDED
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints, padded
 from gpmd_envs.numerics.dynamics import Dynamics
 
 _BITS = 31
@@ -47,6 +47,30 @@ class Counts:
         starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
         starts[: len(self.starts)] += self.starts
         self.starts = starts
+
+    def since(self, earlier: "Counts") -> "Counts | None":
+        """The counts added after ``earlier``, if Pearson's test tells the two apart."""
+        new = self.totals.copy()
+        new[:, self.keys.searchsorted(earlier.keys)] -= earlier.totals
+        pairs = np.unique(self.keys >> _BITS, return_inverse=True)[1]
+        n, paid, squares = self.totals
+        share = (np.bincount(pairs, new[0]) / np.bincount(pairs, n))[pairs]
+        variance = np.maximum(squares / n - (paid / n) ** 2, 1e-9 * squares / n)
+        moves = (new[0] - share * n) ** 2, n * share * (1 - share)
+        rewards = (new[1] - new[0] * paid / n) ** 2, variance * new[0] * (1 - new[0] / n)
+        terms = np.concatenate(
+            [
+                x[y > 0] / np.maximum(y[y > 0], floor)
+                for (x, y), floor in ((moves, 1.0), (rewards, 0.0))
+            ]
+        )
+        if (
+            terms.sum() < len(terms) + 8 * math.sqrt(len(terms)) + 40
+            and terms.max(initial=0.0) < 50
+        ):
+            return None
+        kept, starts = new[0] > 0, self.starts - padded(earlier.starts, len(self.starts))
+        return replace(self, keys=self.keys[kept], totals=new[:, kept], starts=starts)
 
 
 def transition_keys(pairs: Ints, successors: Ints) -> Ints:

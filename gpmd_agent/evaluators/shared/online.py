@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Collection
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -53,17 +55,27 @@ class OnlineEstimator(Estimator):
 
     problem: OnlineProblem
     default_timesteps = 100_000
+    _earlier: Counts | None = None  # The counts from before the environment was replaced.
 
     def __init__(self, settings: Any, problem: OnlineProblem, meter: Meter, seed: int) -> None:
         super().__init__(problem, meter, seed)
         self.settings = settings
         self.counts, problem.max_states = Counts(), settings.max_states
 
+    def doubt(self) -> None:
+        self._earlier = deepcopy(self.counts)
+
     def model(self) -> Empirical:
+        if self._earlier and (since := self.counts.since(self._earlier)):
+            warn(
+                "the new environment behaves otherwise, so the earlier steps are dropped",
+                stacklevel=2,
+            )
+            self.counts, self._earlier = since, None
         return Empirical(self.counts, self.problem.oracle.shape)
 
     def evidence(self) -> Evidence:
-        problem, counts, model = self.problem, self.counts, self.model()
+        problem, model, counts = self.problem, self.model(), self.counts
         rewards = self.settings.reward_range
         if rewards is not None:
             rewards = _confirmed(rewards, counts)
@@ -75,10 +87,11 @@ class OnlineEstimator(Estimator):
         )
 
     def state(self) -> State:
-        return {"counts": vars(self.counts)}
+        return {"counts": vars(self.counts), "earlier": self._earlier and vars(self._earlier)}
 
     def restore(self, state: State) -> None:
         self.counts = Counts(**state["counts"])
+        self._earlier = Counts(**state["earlier"]) if state.get("earlier") else None
 
 
 class Playing(OnlineEstimator):

@@ -100,7 +100,7 @@ def test_an_earlier_run_is_never_overwritten_unasked():
     [
         ("train Nowhere-v0", "Nowhere"),
         ("train no_module:Thing-v0", "no_module"),
-        ("train CartPole-v1", "continuous"),
+        ("train CartPole-v1 --evaluator replay", "continuous"),
         ("train FrozenLake-v1 --gamma 1.5", "gamma must be"),
         ("train FrozenLake-v1 --env-kwarg colour=red", "colour"),
         ("train FrozenLake-v1 --regularizer bounds:upper=0.2", "caps in state 0 add up to 0.8"),

@@ -235,7 +235,6 @@ def test_masks_that_vary_are_obeyed_as_they_come():
             lambda env: wrappers.TransformObservation(env, lambda s: s / 2, None),
             "observation 0.5 is outside its space",
         ),
-        (lambda env: gym.make("CartPole-v1"), "DiscretizeObservation"),
     ],
 )
 def test_a_faulty_environment_gets_a_clear_error(wrap, message):

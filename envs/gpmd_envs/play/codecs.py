@@ -1,0 +1,207 @@
+"""For each kind of space: a value's key, its digits, and the way back."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+_LEVELS = {1: 7, 2: 5, 3: 3}  # On each axis of a grid of actions, by its dimensions.
+
+
+class _Whole:
+    def __init__(self, space: spaces.Discrete) -> None:
+        self.start, self.radices = int(space.start), [float(space.n)]
+        self.dtype: Any = space.dtype
+
+    def key(self, value: Any) -> int:
+        if value != (whole := int(value)):
+            raise ValueError
+        return whole
+
+    def digits(self, key: int) -> list[int]:
+        return [key - self.start]
+
+    def build(self, digits: Iterator[int]) -> int:
+        return next(digits) + self.start
+
+    def value(self, key: int) -> int:
+        return key
+
+    def split(self, batch: Any) -> list[Any] | None:
+        return list(np.reshape(batch, len(batch))) if np.ndim(batch) else None
+
+    def stack(self, values: list[Any]) -> Any:
+        return np.array(values, self.dtype)
+
+
+class _Text(_Whole):
+    """Any string, such as MiniGrid's mission. There are too many to list."""
+
+    def __init__(self) -> None:
+        self.radices, self.dtype = [math.inf], object
+
+    def key(self, value: Any) -> Any:
+        if not isinstance(value, str):
+            raise TypeError
+        return str(value)
+
+    def digits(self, key: Any) -> list[int]:
+        return [0]
+
+
+class _Array:
+    def __init__(self, space: gym.Space, low: Any, high: Any) -> None:
+        self.shape, self.dtype = space.shape or (), np.dtype(space.dtype)
+        self.low, highs = (np.broadcast_to(x, self.shape).ravel().tolist() for x in (low, high))
+        self.radices = [top - bottom + 1 for bottom, top in zip(self.low, highs, strict=True)]
+
+    def key(self, value: Any) -> bytes:
+        given = _shaped(value, self.shape)
+        array = given.astype(self.dtype, copy=False)
+        if array is not given and (array != given).any():
+            raise ValueError
+        return array.tobytes()
+
+    def digits(self, key: bytes) -> list[int]:
+        entries = np.frombuffer(key, self.dtype).tolist()
+        return [entry - low for entry, low in zip(entries, self.low, strict=True)]
+
+    def build(self, digits: Iterator[int]) -> bytes:
+        return np.array([low + next(digits) for low in self.low], self.dtype).tobytes()
+
+    def value(self, key: bytes) -> Any:
+        return np.frombuffer(key, self.dtype).reshape(self.shape).copy()
+
+    def split(self, batch: Any) -> list[Any] | None:
+        return list(batch) if np.ndim(batch) == len(self.shape) + 1 else None
+
+    def stack(self, values: list[Any]) -> Any:
+        return np.stack(values)
+
+
+class _Real(_Array):
+    """Any finite numbers, at the precision that they come in. There are too many to list."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        self.shape, self.radices, self._singles = space.shape, [math.inf], 4 * space.low.size
+
+    def key(self, value: Any) -> bytes:
+        array = _shaped(value, self.shape)
+        array = array if array.dtype == np.float32 else array.astype(float)
+        if not math.isfinite(array.sum(dtype=float)):
+            raise ValueError
+        return array.tobytes()
+
+    def digits(self, key: bytes) -> list[int]:
+        return [0]
+
+    def value(self, key: bytes) -> Any:
+        dtype: Any = np.float32 if len(key) == self._singles else float
+        return np.frombuffer(key, dtype).reshape(self.shape).copy()
+
+
+class _Grid(_Array):
+    """Evenly spaced actions in a float ``Box``, its corners and its centre among them."""
+
+    def __init__(self, space: spaces.Box) -> None:
+        if space.low.size not in _LEVELS or not space.is_bounded():
+            raise ValueError(
+                f"continuous actions are put on a grid, which needs finite bounds and at most "
+                f"three dimensions, and the action space is {space}; list the actions that you "
+                f"want with gymnasium.wrappers.TransformAction"
+            )
+        self.shape, self.dtype, levels = space.shape, np.dtype(space.dtype), _LEVELS[space.low.size]
+        ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
+        self.axes = [np.unique(np.linspace(*each, levels).astype(self.dtype)) for each in ends]
+        self.radices = list(map(len, self.axes))
+
+    def key(self, value: Any) -> bytes:
+        array = _shaped(value, self.shape).astype(self.dtype)
+        if not np.allclose(
+            self.value(key := self.build(iter(self.digits(array.tobytes())))), array, 1e-3, 1e-6
+        ):
+            raise ValueError
+        return key
+
+    def digits(self, key: bytes) -> list[int]:
+        entries = np.frombuffer(key, self.dtype)
+        return [int(np.abs(axis - x).argmin()) for axis, x in zip(self.axes, entries, strict=True)]
+
+    def build(self, digits: Iterator[int]) -> bytes:
+        return np.array([axis[next(digits)] for axis in self.axes], self.dtype).tobytes()
+
+
+def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+    """A space of one entry also takes the bare number."""
+    array = np.asarray(value)
+    if array.shape != shape and not array.size == math.prod(shape) == 1:
+        raise ValueError
+    return array.reshape(shape)
+
+
+class _Product:
+    """A ``Tuple`` or a ``Dict``. Its key is the tuple of its parts' keys."""
+
+    def __init__(self, parts: dict[Any, Any], named: bool) -> None:
+        self.parts, self.named = parts, named
+        self.radices = [radix for part in parts.values() for radix in part.radices]
+
+    def key(self, value: Any) -> tuple[Any, ...]:
+        if len(value) != len(self.parts):
+            raise ValueError
+        if self.named and isinstance(value, tuple):  # A label.
+            value = dict(value)
+        return tuple([part.key(value[name]) for name, part in self.parts.items()])
+
+    def digits(self, key: tuple[Any, ...]) -> list[int]:
+        parts = zip(self.parts.values(), key, strict=True)
+        return [digit for part, each in parts for digit in part.digits(each)]
+
+    def build(self, digits: Iterator[int]) -> tuple[Any, ...]:
+        return tuple(part.build(digits) for part in self.parts.values())
+
+    def value(self, key: tuple[Any, ...]) -> Any:
+        parts = zip(self.parts.values(), key, strict=True)
+        return self._joined([part.value(each) for part, each in parts])
+
+    def split(self, batch: Any) -> list[Any] | None:
+        if isinstance(batch, list | np.ndarray):
+            # Whole values in a row; unless this is one tuple that was written as a list.
+            nested = isinstance(batch[0], Mapping | tuple | list | np.ndarray)
+            return list(batch) if nested else None
+        columns = [part.split(batch[name]) for name, part in self.parts.items()]
+        if columns[0] is None:
+            return None
+        return [self._joined(row) for row in zip(*columns, strict=True)]
+
+    def stack(self, values: list[Any]) -> Any:
+        return self._joined([p.stack([v[name] for v in values]) for name, p in self.parts.items()])
+
+    def _joined(self, items: Sequence[Any]) -> Any:
+        return dict(zip(self.parts, items, strict=True)) if self.named else tuple(items)
+
+
+def codec_of(space: Any, role: str) -> Any:
+    if isinstance(space, spaces.Discrete):
+        return _Whole(space)
+    if isinstance(space, spaces.MultiDiscrete):
+        return _Array(space, space.start, space.start + (space.nvec - 1))
+    if isinstance(space, spaces.MultiBinary):
+        return _Array(space, 0, 1)
+    if isinstance(space, spaces.Box) and np.dtype(space.dtype).kind in "iub":
+        return _Array(space, space.low, space.high)
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        named = isinstance(space, spaces.Dict)
+        parts = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        return _Product({name: codec_of(part, role) for name, part in parts}, named)
+    if space.dtype is not None and space.dtype.kind == "U":
+        return _Text()
+    if isinstance(space, spaces.Box):
+        return _Grid(space) if role == "action" else _Real(space)
+    raise ValueError(
+        f"the {role} space {space} is not supported; use Discrete, MultiDiscrete, MultiBinary, "
+        "Box, or a Tuple or Dict of those"
+    )

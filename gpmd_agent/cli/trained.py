@@ -1,0 +1,107 @@
+"""What ``gpmd train`` reports and writes once it has stopped."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.agent.gpmd import GPMD, is_tabular
+from gpmd_agent.cli import run_folder
+from gpmd_agent.cli.evaluate import interval, play, uniform_actor
+from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.report import Report, reference_solution
+from gpmd_agent.cli.session import Session
+from gpmd_agent.regularizers.audit import audit
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.files.writing import write_records
+from gpmd_envs.mdp import TabularMDP
+
+_EPISODES, _NETWORK_EPISODES = 200, 30  # For the summary, where there is no model.
+
+
+_ENDINGS = {
+    "timesteps": "the steps are used up",
+    "iterations": "the iterations are used up",
+    "target_gap": "the target gap was reached",
+    "interrupted": "interrupted; go on with --resume",
+}
+
+
+def write_results(
+    session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
+) -> None:
+    history, policy = agent.history, agent.policy if is_tabular(agent) else None
+    write_records(folder / run_folder.HISTORY, history)
+    used = {name: getattr(agent, name) for name in ("gamma", "tau", "eps_opt", "seed", "algorithm")}
+    report = Report(
+        source=inputs.source, regularizer=agent.regularizer, evaluator=agent.evaluator.name, **used
+    )
+    seconds = history[-1]["seconds"] if history else 0.0
+    report.add(
+        "trained",
+        f"{inputs.source} with {agent.evaluator.name}: {agent.num_timesteps:,} steps, "
+        f"{len(history):,} iterations, {seconds:.1f} s "
+        f"({_ENDINGS[agent.stop_reason or 'interrupted']})",
+        timesteps=agent.num_timesteps,
+        iterations=len(history),
+        seconds=seconds,
+        stop_reason=agent.stop_reason,
+    )
+    if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
+        _compare(report, agent, mdp, limit)
+        report.add_certificate(agent.certificate)
+    if policy is not None:
+        q, playable = agent.q, agent.playable
+        rows = np.flatnonzero(playable.any(axis=1))
+        run_folder.write_policy(folder, agent.states, agent.actions, policy, q, rows)
+        axes = Axes(agent.states, agent.actions, getattr(agent.states, "open", False))
+        report.add_rules(audit(agent.regularizer, axes, policy, q, playable))
+    elif agent.regularizer:
+        breach = max((record["breach"] for record in history), default=0.0)
+        report.add(
+            "rules",
+            f"applied at every observation; the largest breach was {breach:.3g}",
+            breach=breach,
+        )
+    from gpmd_agent.cli.figure import draw
+
+    returns = report.summary.get("episode_return", {})
+    levels = {name: returns[name] for name in ("uniform", "optimal") if name in returns}
+    draw(
+        folder / run_folder.FIGURE,
+        inputs.source,
+        agent.env.unwrapped,
+        policy,
+        (agent.states, agent.actions),
+        history,
+        levels,
+    )
+    report.finish(session, folder)
+
+
+def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
+    env: gym.Env = agent.env
+    if mdp is None:
+        actors = {
+            "policy": lambda seen, mask: agent.predict(seen, action_masks=mask)[0],
+            "uniform": uniform_actor(env, 0),
+        }
+        episodes = _EPISODES if is_tabular(agent) else _NETWORK_EPISODES
+        played = {name: play(env, actor, episodes, 0) for name, actor in actors.items()}
+        means, (low, high) = (
+            {k: float(x.mean()) for k, x in played.items()},
+            interval(played["policy"]),
+        )
+        line = (
+            f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}; uniform "
+            f"{means['uniform']:.4g}); means of {episodes} episodes"
+        )
+        facts = {**means, "interval": [low, high], "max_steps": limit, "episodes": episodes}
+        report.add("episode return", line, episode_return=facts)
+        return
+    tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
+    best = reference_solution(mdp, agent.regularizer, tau, agent.gamma)
+    policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
+    report.add_returns(mdp, limit, policies | ({"optimal": best.policy} if best else {}))
+    if best and agent.regularizer:
+        report.add_cost_of_rules(mdp, agent.gamma, best.policy)

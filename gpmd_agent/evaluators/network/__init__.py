@@ -1,0 +1,8 @@
+"""A neural network as the estimate of Q, for observations that no table could list.
+
+Imports ``shared``, and no other evaluator. Only ``learning`` and ``model`` import torch.
+"""
+
+from gpmd_agent.evaluators.network.evaluator import Network
+
+__all__ = ["Network"]
