@@ -37,3 +37,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["gambler", "car_rental", "admission"])
+def test_a_textbook_example_finds_the_answer_that_it_asserts(name):
+    assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["solution"].certificate.gap < 1e-7

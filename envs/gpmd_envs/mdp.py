@@ -1,13 +1,15 @@
 """``TabularMDP``: a model, with every way to make one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 
+from gpmd_envs.checks import require_count
 from gpmd_envs.files.model_table import read_model
 from gpmd_envs.files.table import Reading, name_of
 from gpmd_envs.files.writing import PathLike, write_csv
-from gpmd_envs.models import libraries, rows
+from gpmd_envs.models import functions, libraries, rows
 from gpmd_envs.models.model import Model
 from gpmd_envs.play.tables import read_environment
 
@@ -31,6 +33,26 @@ class TabularMDP(Model):
     def from_env(env: gym.Env | str) -> "TabularMDP":
         """Read an environment's table, and refuse it if real steps disagree with it."""
         return read_environment(env, TabularMDP)
+
+    @staticmethod
+    def from_function(
+        outcomes: Callable[[Any, Any], Any],
+        initial: Any,
+        actions: Any,
+        *,
+        max_states: int = functions.MOST_STATES,
+    ) -> "TabularMDP":
+        """Find the states that can be reached. They may be any hashable values.
+
+        Args:
+            outcomes: ``outcomes(state, action)`` yields ``(probability, next_state, reward)``, with
+                ``terminated`` as an optional fourth.
+            initial: A state, or ``{state: probability}``.
+            actions: A list, or a function of the state. A state with none ends the episode.
+            max_states: Finding more than this is an error.
+        """
+        limit = require_count("max_states", max_states)
+        return TabularMDP(**functions.from_function(outcomes, initial, actions, limit))
 
     @staticmethod
     def from_toolbox(P: Any, R: Any) -> "TabularMDP":

@@ -1,5 +1,6 @@
 """The state of a run: an estimator at work on its problem, and the newest iterate."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
+from gpmd_agent.algorithms.objectives.total import certify_total
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.meter import Meter
@@ -29,6 +31,8 @@ class Learner:
         problem = settings.evaluator.pose(env, settings.goal)
         estimator = settings.evaluator.start(problem, Meter(), settings.seed)
         estimator.take_up(env)
+        if problem.model and problem.horizon == math.inf:
+            certify_total(problem, problem.oracle.least_penalized(), settings.tau)  # It may refuse.
         dual, choice = settings.dual_type.start(problem)
         return cls(settings, estimator, Iterate(0, choice, dual, settings.tau))
 
@@ -112,5 +116,7 @@ class Learner:
         iterate, policy = self.iterate, self.stance().policy
         # The adaptive algorithm's goal is the plain optimum within the hard rules.
         tau = 0.0 if self.settings.algorithm == "adaptive" else iterate.tau
+        if not self.estimator.samples and self.problem.horizon == math.inf:
+            return certify_total(self.problem, iterate.choice, tau)
         guess = padded(iterate.estimate.v if iterate.estimate else np.zeros(0), len(policy))
         return self.estimator.certify(iterate.choice, policy, tau, guess)

@@ -1,37 +1,36 @@
-"""Limits on expected discounted costs, by a dual search around GPMD.
+"""Limits on expected costs, by a dual search around GPMD.
 
-Pricing each cost as an ``ActionCost`` gives an ordinary problem, whose optimum bounds the budgeted
-one from above. A small linear program mixes the policies found so far into the best one within the
-limits, and its multipliers are the next prices (Dantzig and Wolfe, 1960). Mixing occupancy measures
-keeps costs exact and hard rules intact, and by convexity it can only lower the penalty.
+Taking each cost off the reward at a price gives an ordinary problem, whose optimum bounds the
+budgeted one from above. A small linear program mixes the policies found so far into the best one
+within the limits, and its multipliers are the next prices (Dantzig and Wolfe, 1960). Mixing
+occupancy measures keeps costs exact and hard rules intact, and by convexity it can only lower the
+penalty.
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, linprog
 
-from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.algorithms.objectives.discounted import Discounted
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.evaluators.exact import evaluate
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.tables import Table, checked_table
-from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import checked_number
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.linear import occupancy
 
-_ROUNDS = 500
+_ROUNDS, _JOINING = 500, 1e-7
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The expected discounted sum of ``cost`` from the start must not exceed ``limit``.
+    """The expected ``cost`` from the start, summed as the reward is, must not exceed ``limit``.
 
     ``cost`` is a table: anything that broadcasts to (S, A), or ``{(state, action): value}``.
     """
@@ -44,36 +43,42 @@ class Budget:
         checked_number("limit", self.limit, -math.inf, math.inf, "()")
 
 
+def checked_budgets(budgets: Any) -> list[Budget]:
+    listed = [budgets] if isinstance(budgets, Budget) else list(budgets)
+    if not all(isinstance(budget, Budget) for budget in listed):
+        raise TypeError("budgets must be a list of Budget(cost, limit)")
+    return listed
+
+
 class _Column(NamedTuple):
     policy: Floats
-    visits: Floats  # (S,), discounted.
+    say: Floats  # The weight of each state's row in a mixture.
     value: float
     excess: Floats  # Each cost over its limit, relative to its scale.
 
 
-def optimize_within(
-    problem: ModelProblem, tau: float, tol: float, budgets: Sequence[Budget]
-) -> Optimum:
-    return _Search(problem, tau, budgets).run(tol)
+def optimize_within(objective: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
+    return _Search(objective, budgets).run(tol) if budgets else objective.best(tol)
 
 
 class _Search:
-    def __init__(self, problem: ModelProblem, tau: float, budgets: Sequence[Budget]) -> None:
-        self.problem, self.tau, self.iterations = problem, tau, 0
+    def __init__(self, objective: Discounted, budgets: Sequence[Budget]) -> None:
+        problem = self.problem = objective.problem
+        self.objective, self.iterations = objective, 0
         tables = [problem.axes.resolve("cost", budget.cost, 0.0) for budget in budgets]
         self.costs = np.array([table * problem.mdp.playable for table in tables])
         self.limits = np.array([budget.limit for budget in budgets], float)
-        largest = np.abs(self.costs).max(axis=(1, 2)) * problem.horizon
+        largest = np.abs(self.costs).max(axis=(1, 2)) * objective.length()
         self.scales = np.where(largest > 0, largest, 1.0)
         self.columns: list[_Column] = []
 
     def run(self, tol: float) -> Optimum:
-        problem, oracle = self.problem, self.problem.oracle
+        objective = self.objective
         safe = self._safest()
         prices, ceiling, guess = np.zeros(len(self.limits)), math.inf, None
+        shadow_prices = prices
         for _ in range(_ROUNDS):
-            terms = oracle.terms.scaled(self.tau) + Terms(np.tensordot(prices, self.costs, 1))
-            optimum = optimize(problem.variant(problem.rewards, terms), 1.0, tol / 4, guess)
+            optimum = objective.best(tol / 4, np.tensordot(prices, self.costs, 1), guess)
             newest, guess = self._add(optimum), optimum.v
             bound = (
                 newest.value
@@ -87,13 +92,38 @@ class _Search:
             if ceiling - value <= enough or np.array_equal(following, prices):
                 break
             prices = following
-        best = self._within_limits(self._mixed(self.columns, weights), safe)
-        choice = Choice(best.policy, oracle.penalty(best.policy), 0.0, 0)
-        exact = evaluate(problem, choice, self.tau)
+        best = self._attained(weights, value - enough, safe)
+        choice = Choice(best.policy, objective.penalty(best.policy), 0.0, 0)
         basis = "the dual bound at the shadow prices, in the known model"
-        certificate = Certificate(max(float(ceiling) - exact.start_value, 0.0), 1.0, basis)
-        costs = self.limits + best.excess * self.scales
-        return Optimum(choice, exact.q, exact.v, certificate, self.iterations, costs, shadow_prices)
+        if best.value < value - 100 * enough - 1e-5 * abs(value):
+            basis += "; to reach it, a policy would have to remember a choice made earlier"
+        certificate = Certificate(max(float(ceiling) - best.value, 0.0), 1.0, basis)
+        costs, (q, v) = self.limits + best.excess * self.scales, objective.values(choice)
+        return Optimum(choice, q, v, certificate, self.iterations, best.value, costs, shadow_prices)
+
+    def _attained(self, weights: Floats, promised: float, safe: _Column) -> _Column:
+        """The mixture as one policy.
+
+        Without discounting, that can fall short of what was promised, if its parts keep to
+        different closed classes. A little randomness may then join them.
+        """
+        mixed = self._mixed(self.columns, weights)
+        if mixed.excess.max() < 1e-6 and mixed.value >= promised - 1e-6 * abs(promised):
+            return self._within_limits(mixed, safe)
+        loose = self._column(
+            np.broadcast_to(self.problem.oracle.most_random(), safe.policy.shape).copy()
+        )
+        self.columns.append(loose)
+        with suppress(RuntimeError):
+            weights = self._best_mixture(-_JOINING * (1 + np.abs(loose.excess)))[0]
+        weights = np.append(weights, 0.0)[: len(self.columns)]
+        weights[-1] += _JOINING
+        found = [*self.columns, safe, self._mixed(self.columns, weights)]
+        if not (kept := [column for column in found if column.excess.max() <= _RESOLUTION]):
+            raise ValueError(
+                "the budgets can only be kept by a policy that remembers a choice made earlier"
+            )
+        return max(kept, key=lambda column: column.value)
 
     def _safest(self) -> _Column:
         """The policy whose worst excess is least. Refuses limits that no policy keeps."""
@@ -130,8 +160,7 @@ class _Search:
 
     def _cheapest(self, weights: Floats) -> _Column:
         cost = np.tensordot(weights / self.scales, self.costs, 1)
-        only_cost = self.problem.variant(-cost, self.problem.oracle.terms.scaled(0))
-        return self._add(optimize(only_cost, 0.0, _RESOLUTION / 10))
+        return self._add(self.objective.cheapest(cost, _RESOLUTION / 10))
 
     def _best_mixture(self, allowed: Floats) -> tuple[Floats, float, Floats]:
         """Returns the columns' weights, the value that they reach, and the limits' multipliers."""
@@ -159,21 +188,20 @@ class _Search:
     def _mixed(self, columns: Sequence[_Column], weights: Floats) -> _Column:
         # The tiny addition decides what is done in states that no column visits.
         used = [
-            (w * (c.visits + 1e-200), c.policy)
-            for w, c in zip(weights, columns, strict=True)
-            if w > 0
+            (w * (c.say + 1e-200), c.policy) for w, c in zip(weights, columns, strict=True) if w > 0
         ]
-        policy = np.sum([w[:, None] * p for w, p in used], axis=0)
-        policy /= policy.sum(axis=1, keepdims=True)
+        policy = np.sum([w[..., None] * p for w, p in used], axis=0)
+        policy /= policy.sum(axis=-1, keepdims=True)
         return self._column(policy.clip(self.problem.oracle.lower, self.problem.oracle.upper))
 
     def _column(self, policy: Floats) -> _Column:
-        problem = self.problem
-        pairs = occupancy(problem.mdp.dynamics, policy, problem.mdp.initial, problem.gamma)
-        visits = pairs.sum(axis=1)
-        value = np.vdot(pairs, problem.rewards) - self.tau * visits @ problem.oracle.penalty(policy)
+        objective, (visits, say, value) = self.objective, self.objective.usage(policy)
+        pairs = (visits[..., None] * policy).reshape(-1, *self.problem.rewards.shape).sum(axis=0)
+        value += np.vdot(pairs, self.problem.rewards) - objective.tau * np.vdot(
+            visits, objective.penalty(policy)
+        )
         excess = (np.tensordot(self.costs, pairs) - self.limits) / self.scales
-        return _Column(policy, visits, float(value), excess)
+        return _Column(policy, say, float(value), excess)
 
 
 def _solved(objective: Floats, rows: Floats, limits: Floats, weights: int) -> OptimizeResult:

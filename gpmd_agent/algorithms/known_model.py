@@ -13,6 +13,7 @@ from gpmd_agent.evaluators.rough import RoughEstimator
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.progress import tell
 
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
 
@@ -23,20 +24,16 @@ class Optimum(NamedTuple):
     v: Floats
     certificate: Certificate
     iterations: int
+    value: float  # From the start distribution.
     costs: Floats = np.zeros(0)  # Of each budget,
     prices: Floats = np.zeros(0)  # and its shadow price.
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
     """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
-    if not tau:  # Spares working out a penalty that is not charged.
-        problem = problem.variant(problem.rewards, problem.oracle.terms.scaled(0))
-    estimator = RoughEstimator(problem, tol, guess)
-    # The first estimate is of the guess, not of a policy, and η = ∞ forgets ξ: neither is needed.
-    nothing = np.zeros((0, problem.mdp.n_actions))
-    start = Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)
+    estimator = RoughEstimator(problem := without_unpaid(problem, tau), tol, guess)
     horizon, record, waited = problem.horizon, math.inf, 0
-    for iterate in descend(estimator, start, math.inf, 0.1 * tol / horizon):
+    for iterate in descend(estimator, blank_start(problem, tau), math.inf, 0.1 * tol / horizon):
         number, choice, estimate = iterate.number, iterate.choice, iterate.estimate
         assert estimate is not None
         q, v = estimate.q, estimate.v
@@ -47,7 +44,20 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
             raise ValueError("the values overflow; divide the rewards by a constant")
         waited += record <= gap and gap < 1e4 * (rounding(problem, q) + choice.gap * horizon)
         if gap <= tol or waited >= _PATIENCE:
-            return Optimum(choice, q + drift, own + drift, certificate, number)
+            value = float(problem.mdp.initial @ own) + drift
+            return Optimum(choice, q + drift, own + drift, certificate, number, value)
+        tell(f"iteration {number}, residual {gap / horizon:.2g}")
         estimator.go_on_from(own, gap, gap / record if number > 1 else 1.0)
         record = min(record, gap)
     raise AssertionError("the loop has no end")
+
+
+def without_unpaid(problem: ModelProblem, tau: float) -> ModelProblem:
+    """Spares working out a penalty that is not charged."""
+    return problem if tau else problem.variant(problem.rewards, problem.oracle.terms.scaled(0))
+
+
+def blank_start(problem: ModelProblem, tau: float) -> Iterate:
+    """The first estimate is of a guess, not of a policy, and η = ∞ forgets ξ: neither is needed."""
+    nothing = np.zeros((0, problem.mdp.n_actions))
+    return Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)

@@ -31,7 +31,7 @@ def certify_from_samples(
     """Certify ``policy``. ``guess`` is near its values, and only saves time."""
     oracle, horizon = problem.oracle, problem.horizon
     unmet = (evidence.unmet_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
-    if missing := _missing(evidence, problem.gamma, unmet):
+    if missing := _missing(evidence, horizon, unmet):
         return Certificate(math.inf, evidence.confidence, missing)
     assert evidence.reward_range is not None
     low, high = evidence.reward_range
@@ -100,10 +100,10 @@ def _confidence_sets(evidence: Evidence, log_risk: float) -> tuple["_Sets", Floa
     )
 
 
-def _missing(evidence: Evidence, gamma: float, unmet: tuple[float, float]) -> str | None:
+def _missing(evidence: Evidence, horizon: float, unmet: tuple[float, float]) -> str | None:
     if not evidence.counts.any():
         return "nothing has been sampled"
-    if gamma == 1 and not evidence.simulated:
+    if horizon == math.inf:
         return "with gamma = 1, samples cannot bound the length of an episode"
     if evidence.reward_range is None:
         return "the range of the rewards is not known, or a reward fell outside the stated one"

@@ -121,7 +121,17 @@ def train(
 @app.command()
 def solve(
     source: Source,
-    gamma: Annotated[float, Option(help="The discount.")] = 0.99,
+    gamma: Annotated[
+        float | None,
+        Option(help="The discount; 1 is total reward.", show_default="0.99, or 1 with a horizon"),
+    ] = None,
+    horizon: Annotated[int | None, Option(metavar="T", help="Plan for T decisions.")] = None,
+    final: Annotated[
+        Path | None, Option(help="A table of state and value, for after the horizon.")
+    ] = None,
+    average: Annotated[
+        bool, Option("--average", help="Maximize the long-run reward a step.")
+    ] = False,
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
@@ -130,12 +140,13 @@ def solve(
         Option(
             metavar="[FILE=]LIMIT",
             help=(
-                "Limit the expected discounted total of the cost column in FILE, or in "
-                "--rules. Repeatable."
+                "Limit the expected total of the cost column in FILE, or in --rules. Repeatable."
             ),
         ),
     ] = None,
-    tol: Annotated[float, Option(help="The gap to reach, in reward units.")] = 1e-8,
+    tol: Annotated[
+        float | None, Option(help="The gap to reach.", show_default="1e-8 of the values")
+    ] = None,
     env_kwarg: EnvKwargs = None,
     outcome: Outcome = None,
     encoding: Encoding = None,
@@ -150,7 +161,8 @@ def solve(
         from gpmd_agent.cli.solve import run
 
         inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet)
-        run(session, inputs, gamma, tau, tol, budget or [], Output(out, overwrite))
+        objective = {"gamma": gamma, "horizon": horizon, "final": final, "average": average}
+        run(session, inputs, objective, tau, tol, budget or [], Output(out, overwrite))
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """``gpmd evaluate``."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.parsing import is_file
 from gpmd_agent.cli.session import Session
+from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_envs.files.cells import label
@@ -23,7 +27,7 @@ from gpmd_envs.play.masks import frozen_mask
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.wrappers import time_limit
 
-Chooser = Callable[[Any, Any], Any]  # (observation, mask or None) -> action
+Chooser = Callable[[Any, Any, int], Any]  # (observation, mask or None, step) -> action
 
 
 def run(
@@ -39,18 +43,28 @@ def run(
         inputs = Inputs(**record["inputs"])
         inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
     env = parsing.make_env(inputs)
-    saved = path if path.is_file() else folder / run_folder.AGENT
-    if saved.exists():
-        actor = _agent_actor(GPMD.load(saved), env, deterministic)
+    files = [path] if path.is_file() else [folder / run_folder.AGENT, folder / run_folder.SOLUTION]
+    saved, limit = next((load(each) for each in files if each.exists()), None), time_limit(env)
+    if isinstance(saved, GPMD):
+        actor = _agent_actor(saved, env, deterministic)
+    elif isinstance(saved, Fit) and saved.bins:
+        actor = _binned_actor(saved, env, deterministic, seed)
     elif deterministic:
         raise ValueError(
             "--deterministic needs a run of gpmd train; this policy is played as it is"
         )
     else:
-        actor = _table_actor(env, _read_policy(folder / run_folder.POLICY, env), seed)
-    returns = play(env, actor, episodes, seed)
+        steps = _read_policy(folder / run_folder.POLICY, env)
+        actor = _table_actor(env, steps, seed)
+        if saved is not None and saved.policy.ndim == 3:
+            limit = (
+                len(steps)
+                if is_file(inputs.source)
+                else min(len(steps), time_limit(env, len(steps)))
+            )
+            env = env.unwrapped if is_file(inputs.source) else env
+    returns = play(env, actor, episodes, seed, limit)
     mean, (low, high) = returns.mean(), interval(returns)
-    limit = time_limit(env)
     summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
     lines = [
         ("played", f"{episodes:,} episodes of {inputs.source}, of at most {limit} steps"),
@@ -59,14 +73,14 @@ def run(
     session.show({**summary, "interval": [low, high], "notes": session.notes}, lines)
 
 
-def play(env: gym.Env, actor: Chooser, episodes: int, seed: int) -> Floats:
+def play(env: gym.Env, actor: Chooser, episodes: int, seed: int, limit: int) -> Floats:
     """The undiscounted return of each episode."""
     ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
-    returns, limit = np.zeros(episodes), time_limit(env)
+    returns = np.zeros(episodes)
     for episode in range(episodes):
         observation, info = env.reset(seed=None if episode else seed)
-        for _ in range(limit):
-            action = actor(observation, ask() if ask else info.get("action_mask"))
+        for t in range(limit):
+            action = actor(observation, ask() if ask else info.get("action_mask"), t)
             observation, reward, terminated, truncated, info = env.step(action)
             returns[episode] += float(reward)
             if terminated or truncated:
@@ -81,7 +95,7 @@ def interval(returns: Floats) -> tuple[float, float]:
 
 
 def uniform_actor(env: gym.Env, seed: int) -> Chooser:
-    return _table_actor(env, {}, seed)
+    return _table_actor(env, [{}], seed)
 
 
 def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
@@ -89,23 +103,37 @@ def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
         raise ValueError(
             f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
         )
-    return lambda seen, mask: agent.predict(seen, deterministic=deterministic, action_masks=mask)[0]
+    return lambda seen, mask, _: agent.predict(
+        seen, deterministic=deterministic, action_masks=mask
+    )[0]
 
 
-def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Chooser:
-    """Plays ``rows``, and uniformly in a state that has none."""
+def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> Chooser:
+    result.set_random_seed(seed)
+    space = env.action_space
+
+    def act(observation: Any, mask: Any, _: int) -> Any:
+        action = result.predict(observation, deterministic=deterministic)[0]
+        return np.reshape(action, space.shape).astype(space.dtype) if space.shape else action
+
+    return act
+
+
+def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) -> Chooser:
+    """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
     states, actions = (
         Index(env.observation_space, "observation", np.inf),
         Index(env.action_space, "action"),
     )
     rng = np.random.default_rng([seed, 1])
 
-    def act(observation: Any, mask: Any) -> Any:
+    def act(observation: Any, mask: Any, t: int) -> Any:
         allowed = (
             np.ones(len(actions))
             if mask is None
             else np.frombuffer(frozen_mask(mask, actions), bool)
         )
+        rows = steps[min(t, len(steps) - 1)]
         weights = allowed * rows.get(states.index(observation), 1.0) if rows else allowed
         sums = np.cumsum(weights if weights.any() else allowed)
         return actions.value(sums.searchsorted(rng.random() * sums[-1], side="right"))
@@ -113,20 +141,20 @@ def _table_actor(env: gym.Env, rows: dict[int, Floats], seed: int) -> Chooser:
     return act
 
 
-def _read_policy(path: Path, env: gym.Env) -> dict[int, Floats]:
-    axes = Frame.of_env(env).axes
-    states, actions, policy = (
-        Finder("state", axes.states),
-        Finder("action", axes.actions),
-        dict[int, Floats](),
-    )
+def _read_policy(path: Path, env: gym.Env) -> list[dict[int, Floats]]:
+    axes, steps = Frame.of_env(env).axes, defaultdict[int, dict[int, Floats]](dict)
+    states, actions = Finder("state", axes.states), Finder("action", axes.actions)
     names = "state", "action", "probability"
     for rows in read_table(
-        path, Schema("policy", dict.fromkeys((*names, "q"), ()), names), Reading()
+        path, Schema("policy", dict.fromkeys((*names, "q", "step"), ()), names), Reading()
     ):
-        for state, action, p in zip(
-            rows["state"], rows["action"], rows.numbers("probability"), strict=True
-        ):
-            row = policy.setdefault(states.place(label(state)), np.zeros(len(axes.actions)))
+        columns = (
+            rows.numbers("step", 0.0),
+            rows["state"],
+            rows["action"],
+            rows.numbers("probability"),
+        )
+        for t, state, action, p in zip(*columns, strict=True):
+            row = steps[int(t)].setdefault(states.place(label(state)), np.zeros(len(axes.actions)))
             row[actions.place(label(action))] = p
-    return policy
+    return list(steps.values())

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from gpmd_agent.logs.fitted import Fit
@@ -34,7 +36,9 @@ def draw(
     if history:
         _curve(panels[0], history, levels or {})
     grid = _grid(core)
-    if policy is not None and grid is not None and policy.shape == (grid[0].size, 4):
+    if policy is not None and policy.ndim == 3:
+        _by_time_left(panels[-1], policy, *labels)
+    elif policy is not None and grid is not None and policy.shape == (grid[0].size, 4):
         _arrows(panels[-1], policy, *grid)
     elif policy is not None:
         _table(panels[-1], policy, *labels)
@@ -138,6 +142,40 @@ def _arrows(panel: Axes, policy: Floats, tiles: Any, moves: list[tuple[int, int]
     panel.grid(color="white")
     panel.tick_params(length=0)
     panel.set_xlabel("policy (longer arrows are likelier)")
+
+
+def _by_time_left(
+    panel: Axes, policy: Floats, states: Sequence[Hashable], actions: Sequence[Hashable]
+) -> None:
+    """The likeliest action in each state, as the horizon comes closer."""
+    shown = policy[:, :_MOST_STATES]
+    used, choice = np.unique(shown.argmax(axis=2), return_inverse=True)
+    choice = np.ma.masked_where(~shown.any(axis=2), choice.reshape(shown.shape[:2]))
+    colours = (
+        ListedColormap(colormaps["tab10"](range(len(used))))
+        if len(used) <= 10
+        else colormaps["viridis"]
+    )
+    extent = len(policy) + 0.5, 0.5, -0.5, shown.shape[1] - 0.5
+    image = panel.imshow(
+        choice.T,
+        colours,
+        aspect="auto",
+        interpolation="nearest",
+        origin="lower",
+        extent=extent,
+        vmin=-0.5,
+        vmax=len(used) - 0.5,
+    )
+    ticks = range(0, len(used), 1 + len(used) // _MOST_LABELS)
+    bar = panel.figure.colorbar(image, ax=panel, label="likeliest action")
+    bar.set_ticks(
+        ticks, labels=[label_text(actions[used[i]])[:20] for i in ticks], parse_math=False
+    )
+    panel.set(xlabel="decisions left", ylabel="state")
+    panel.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if len(states) <= _MOST_LABELS:
+        panel.set_yticks(range(len(states)), [label_text(x)[:20] for x in states], parse_math=False)
 
 
 def _table(

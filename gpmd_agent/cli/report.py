@@ -11,7 +11,7 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solution import Solution
-from gpmd_agent.planning.solving import solve
+from gpmd_agent.planning.solving import plain_value, solve
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
 from gpmd_envs import TabularMDP
@@ -60,20 +60,32 @@ class Report:
                 f"{'holds' if rule.holds else f'BROKEN by {rule.breach:.3g}'}; {binds}",
             )
 
-    def add_returns(self, mdp: TabularMDP, limit: int, policies: Mapping[str, Floats]) -> None:
+    def add_returns(
+        self, mdp: TabularMDP, limit: int, policies: Mapping[str, Floats], best: float | None = None
+    ) -> None:
         returns = {name: mdp.episode_return(policy, limit) for name, policy in policies.items()}
-        others = ", ".join(f"{name} {value:.6g}" for name, value in list(returns.items())[1:])
+        returns |= {} if best is None else {"best_possible": best}
+        others = ", ".join(
+            f"{name.replace('_', ' ')} {value:.6g}" for name, value in list(returns.items())[1:]
+        )
         line = f"{returns['policy']:.6g} ({others}); exact, over at most {limit} steps"
         self.add("episode return", line, episode_return={**returns, "max_steps": limit})
 
-    def add_cost_of_rules(self, mdp: TabularMDP, gamma: float, policy: Floats) -> None:
+    def add_cost_of_rules(
+        self, mdp: TabularMDP, objective: Mapping[str, Any], policy: Floats
+    ) -> None:
         """What the best policy under the rules gives up against the best of all."""
-        if (free := reference_solution(mdp, None, None, gamma)) is not None:
-            cost = max(free.value - float(mdp.initial @ mdp.values(policy, gamma)), 0.0)
+        if (free := reference_solution(mdp, None, None, objective)) is not None:
+            cost = max(free.value - plain_value(mdp, policy, **objective), 0.0)
+            kind = (
+                "gain"
+                if objective.get("average")
+                else "discounted return"
+                if objective["gamma"] < 1
+                else "return"
+            )
             self.add(
-                "cost of rules",
-                f"{cost:.6g} of a discounted return of {free.value:.6g}",
-                cost_of_rules=cost,
+                "cost of rules", f"{cost:.6g} of a {kind} of {free.value:.6g}", cost_of_rules=cost
             )
 
     def finish(self, session: Session, folder: Path) -> None:
@@ -83,12 +95,15 @@ class Report:
 
 
 def reference_solution(
-    mdp: TabularMDP, regularizer: Regularizer | None, tau: float | None, gamma: float
+    mdp: TabularMDP,
+    regularizer: Regularizer | None,
+    tau: float | None,
+    objective: Mapping[str, Any],
 ) -> Solution | None:
     """An optimum to compare with. With gamma = 1 there may be none."""
-    with suppress(ValueError), catch_warnings():
+    with suppress(ValueError, MemoryError), catch_warnings():
         simplefilter("ignore")
-        return solve(mdp, regularizer, tau=tau, gamma=gamma)
+        return solve(mdp, regularizer, tau=tau, **objective)
     return None
 
 

@@ -110,13 +110,18 @@ def write_policy(
     """One line for each action that is ever taken in one of the states ``rows``."""
     names = [label_text(action) for action in actions]
 
-    def lines() -> Iterator[tuple[str, str, float, float]]:
+    def lines(policy: Floats, q: Floats) -> Iterator[tuple[str, str, float, float]]:
         for s in rows:
             state = label_text(states[s])
             for a in np.flatnonzero(policy[s] > _NEGLIGIBLE):
                 yield state, names[a], policy.item(s, a), q.item(s, a)
 
-    write_csv(folder / POLICY, ["state", "action", "probability", "q"], lines())
+    header = ["state", "action", "probability", "q"]
+    if policy.ndim == 2:
+        write_csv(folder / POLICY, header, lines(policy, q))
+    else:
+        timed = ((t, *line) for t in range(len(policy)) for line in lines(policy[t], q[t]))
+        write_csv(folder / POLICY, ["step", *header], timed)
 
 
 def _default_folders(source: str) -> Iterator[Path]:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +16,23 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solving import solve
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers.audit import audit
+from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
+from gpmd_envs.files.cells import label
+from gpmd_envs.files.header import Schema
+from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.progress import watched
 
 
 def run(
     session: Session,
     inputs: Inputs,
-    gamma: float,
+    objective: dict[str, Any],
     tau: float | None,
-    tol: float,
+    tol: float | None,
     budget_flags: Sequence[str],
     output: Output,
 ) -> None:
@@ -39,12 +45,18 @@ def run(
     if any("=" not in flag for flag in budget_flags):
         del tables["cost"]  # It is limited, and so it is not charged as well.
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
-    started = time.perf_counter()
-    solution = solve(mdp, regularizer, tau=tau, gamma=gamma, tol=tol, budgets=budgets)
-    solution = solution._in(frame)
+    if objective["final"]:
+        objective["final"] = _final(objective["final"], inputs, axes)
+    started, stationary = time.perf_counter(), objective["horizon"] is None
+    with watched("solving"):
+        solution = solve(mdp, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
+    solution = solution if parsing.is_file(inputs.source) else solution._in(frame)
     seconds, policy = time.perf_counter() - started, solution.policy
+    gamma = objective["gamma"]
+    gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma
 
     report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=tau)
+    report.summary |= {name: objective[name] for name in ("horizon", "average")}
     size = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions"
     report.add(
         "solved",
@@ -58,14 +70,12 @@ def run(
             f"{len(ending)} state(s) end the episode: {some(ending)}",
             terminal_states=ending[:100],
         )
-    report.add(
-        "value", f"{solution.value:.8g} from the start, at gamma {gamma:g}", value=solution.value
-    )
-    report.add_returns(
-        mdp,
-        time_limit(env),
-        {"policy": policy, "uniform": mdp.uniform_policy()},
-    )
+    line = f"{solution.value:.8g} from the start, {_meaning(objective, gamma)}"
+    report.add("value", line, value=solution.value)
+    if stationary:
+        report.add_returns(
+            mdp, time_limit(env), {"policy": policy, "uniform": mdp.uniform_policy()}
+        )
     report.add_certificate(solution.certificate)
     report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
     report.summary["budgets"] = []
@@ -77,10 +87,10 @@ def run(
             "budget", f"spends {cost:.6g} of {budget.limit:g}; one more unit is worth {price:.4g}"
         )
     if regularizer or budgets:
-        report.add_cost_of_rules(mdp, gamma, policy)
+        report.add_cost_of_rules(mdp, objective | {"gamma": gamma}, policy)
 
     folder = run_folder.create(output, inputs)
-    run_folder.write_record(folder, "solve", inputs)
+    run_folder.write_record(folder, "solve", inputs, horizon=objective["horizon"])
     solution.save(folder / run_folder.SOLUTION)
     run_folder.write_policy(folder, *labels, policy, solution.q, np.flatnonzero(~mdp.terminal))
     draw(
@@ -91,6 +101,22 @@ def run(
         labels,
     )
     report.finish(session, folder)
+
+
+def _meaning(objective: dict[str, Any], gamma: float) -> str:
+    if objective["average"]:
+        return "a step in the long run"
+    if objective["horizon"] is not None:
+        return f"over {objective['horizon']:,} steps at gamma {gamma:g}"
+    return "in total" if gamma == 1 else f"at gamma {gamma:g}"
+
+
+def _final(path: Path, inputs: Inputs, axes: Axes) -> Floats:
+    schema = Schema("final values", {"state": ("s",), "value": ("final", "v")}, ("state", "value"))
+    finder, values = Finder("state", axes.states), np.zeros(len(axes.states))
+    for rows in read_table(path, schema, Reading(inputs.encoding, inputs.decimal)):
+        values[[finder.place(label(cell)) for cell in rows["state"]]] = rows.numbers("value")
+    return values
 
 
 def _budget(flag: str, inputs: Inputs, axes: Axes, tables: dict[str, Floats]) -> Budget:

@@ -19,6 +19,7 @@ from gpmd_envs.mdp import TabularMDP
 _EPISODES, _NETWORK_EPISODES = 200, 30  # For the summary, where there is no model.
 
 
+_MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
 _ENDINGS = {
     "timesteps": "the steps are used up",
     "iterations": "the iterations are used up",
@@ -66,7 +67,8 @@ def write_results(
     from gpmd_agent.cli.figure import draw
 
     returns = report.summary.get("episode_return", {})
-    levels = {name: returns[name] for name in ("uniform", "optimal") if name in returns}
+    names = {"uniform": "uniform", "best_possible": "best possible"}
+    levels = {name: returns[key] for key, name in names.items() if key in returns}
     draw(
         folder / run_folder.FIGURE,
         inputs.source,
@@ -83,11 +85,11 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
     env: gym.Env = agent.env
     if mdp is None:
         actors = {
-            "policy": lambda seen, mask: agent.predict(seen, action_masks=mask)[0],
+            "policy": lambda seen, mask, _: agent.predict(seen, action_masks=mask)[0],
             "uniform": uniform_actor(env, 0),
         }
         episodes = _EPISODES if is_tabular(agent) else _NETWORK_EPISODES
-        played = {name: play(env, actor, episodes, 0) for name, actor in actors.items()}
+        played = {name: play(env, actor, episodes, 0, limit) for name, actor in actors.items()}
         means, (low, high) = (
             {k: float(x.mean()) for k, x in played.items()},
             interval(played["policy"]),
@@ -100,8 +102,19 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         report.add("episode return", line, episode_return=facts)
         return
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
-    best = reference_solution(mdp, agent.regularizer, tau, agent.gamma)
+    best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
     policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
-    report.add_returns(mdp, limit, policies | ({"optimal": best.policy} if best else {}))
+    # The best return over the time limit takes a policy that watches the clock.
+    timed = (
+        reference_solution(mdp, agent.regularizer, 0.0, {"horizon": limit})
+        if limit * mdp.rewards.size < _MOST_TIMED
+        else None
+    )
+    report.add_returns(
+        mdp,
+        limit,
+        policies | ({"optimal": best.policy} if best else {}),
+        timed.value if timed else None,
+    )
     if best and agent.regularizer:
-        report.add_cost_of_rules(mdp, agent.gamma, best.policy)
+        report.add_cost_of_rules(mdp, {"gamma": agent.gamma}, best.policy)

@@ -1,5 +1,6 @@
 """Exact evaluation, which makes the loop the paper's Algorithm 1."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,7 @@ class ExactEstimator(Estimator):
 
     def __init__(self, problem: ModelProblem, meter: Meter, seed: int) -> None:
         super().__init__(problem, meter, seed)
-        self.default_gap = 1e-11 * max(map(abs, problem.mdp.reward_range)) * problem.horizon
+        self.default_gap = 1e-11 * max(map(abs, problem.mdp.reward_range)) * problem.span
         self._guess = np.zeros(problem.mdp.n_states)
         self._last: tuple[Choice, float, Estimate] | None = None
 
@@ -63,7 +64,9 @@ def evaluate(
     guess: Floats | None = None,
 ) -> Estimate:
     """V = ⟨π, r⟩ − τh(π) + γP_πV, and Q = r + γPV: the first step's penalty is not in Q."""
-    mdp, gamma = problem.mdp, problem.gamma
+    # Where an episode can last forever, a trace of discount keeps the equations solvable, and
+    # breaks the tie between a way out and a loop that leads back to it.
+    mdp, gamma = problem.mdp, problem.gamma if problem.horizon < math.inf else 1 - 1e-12
     income = choice.backup(problem.rewards, tau)
     v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess)
     q = lookahead(mdp.dynamics, problem.rewards, v, gamma)

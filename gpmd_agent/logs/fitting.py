@@ -14,6 +14,7 @@ from gpmd_agent.logs.gain import gain_of
 from gpmd_agent.logs.logged import Logged
 from gpmd_agent.logs.resampling import Tally
 from gpmd_agent.planning.solution import found
+from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.goal import checked_tau
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.base import functions_in
@@ -86,7 +87,13 @@ def fit(
         )
     known_range = (counts.low, counts.high) if counts.low < counts.high else None
     evidence = whole.model.evidence(known_range, math.log(len(log.states)), None, _CONFIDENCE)
-    certificate = certify_from_samples(problem, evidence, policy, weight, best.v)
+    certificate = certify_from_samples(
+        Problem(problem.frame, problem.goal, problem.available, log.terminal),
+        evidence,
+        policy,
+        weight,
+        best.v,
+    )
     solution, slow = (
         found(problem, best._replace(certificate=certificate)),
         bool(problem.terms.custom),

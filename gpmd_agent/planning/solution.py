@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
+from warnings import warn
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers import Bounds
+from gpmd_envs.checks import require_count
 from gpmd_envs.numerics.arrays import Floats, State
 
 
@@ -24,6 +27,8 @@ class Solution(Policy):
 
     Attributes:
         policy, q: (S, A). v: (S,). value: ``v`` from the start distribution.
+            With a horizon each table has one more axis in front, for the step. For the long-run
+            average, ``value`` is the gain and ``v`` the bias.
         states, actions: The labels of the rows and the columns.
         costs: What the policy spends of each budget.
         shadow_prices: The value gained for each unit by which a budget's limit is raised.
@@ -46,6 +51,51 @@ class Solution(Policy):
     def _actor(self) -> Actor:  # type: ignore[override]
         return Actor(None)
 
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
+        *,
+        t: int | None = None,
+    ) -> tuple[Any, Any]:
+        """As for ``GPMD``. With a horizon, ``t`` is the number of decisions already made.
+
+        Given ``episode_start`` instead, as SB3's ``evaluate_policy`` does, ``state`` keeps the
+        count.
+        """
+        if self.policy.ndim == 2 or t is not None or episode_start is None:
+            return self._actor.act(*self._at(t), observation, deterministic, action_masks), None
+        clock = np.where(episode_start, 0, 0 if state is None else state).astype(int)
+        steps = np.minimum(clock, len(self.policy) - 1)
+        by_step = {
+            x: self._actor.act(*self._at(x), observation, deterministic, action_masks)
+            for x in set(steps.flat)
+        }
+        if len(by_step) == 1:
+            return by_step.popitem()[1], clock + 1
+        return np.array([by_step[step][lane] for lane, step in enumerate(steps)]), clock + 1
+
+    def action_probabilities(
+        self, observation: Any, action_masks: Any = None, *, t: int | None = None
+    ) -> Floats:
+        """The distribution that ``predict`` draws from."""
+        return self._actor.probabilities(*self._at(t), observation, action_masks)
+
+    def _at(self, t: int | None) -> tuple[Problem, Stance]:
+        problem, stance = self._acting()
+        if self.policy.ndim == 2:
+            return problem, stance
+        if t is None and len(self.policy) > 1:
+            warn(
+                "this policy depends on the step, and is taken at the first; pass t=", stacklevel=3
+            )
+        if (t := require_count("t", t or 0, least=0)) >= len(self.policy):
+            raise ValueError(f"t must be below the horizon of {len(self.policy)}, got {t}")
+        return problem, Stance(stance.policy[t], stance.scores[t])
+
     def _acting(self) -> tuple[Problem, Stance]:
         return self._posed
 
@@ -53,7 +103,9 @@ class Solution(Policy):
     def _posed(self) -> tuple[Problem, Stance]:
         setting = {"spaces": None, "labels": (self.states, self.actions), **self._setting}
         rules = Bounds(setting.get("lower", 0.0), setting.get("upper", 1.0))
-        return ruled(Frame.restored(setting, listed=True), rules), Stance(self.policy, self.q)
+        return ruled(Frame.restored(setting, listed=True), rules), Stance(
+            self.policy, np.maximum(self.q, -1e150)
+        )
 
     def _in(self, frame: Frame) -> "Solution":
         """The same solution, predicting in ``frame`` instead of its labels."""
@@ -78,12 +130,12 @@ def ruled(frame: Frame, rules: Bounds) -> Problem:
 
 def found(problem: ModelProblem, best: Optimum) -> State:
     """The fields of a ``Solution``."""
-    mdp, form = problem.mdp, problem.oracle.form
+    mdp, form = problem.model, problem.oracle.form
     return {
         "policy": best.choice.policy,
         "q": problem.tidy(best.q),
         "v": best.v,
-        "value": float(mdp.initial @ best.v),
+        "value": best.value,
         "certificate": best.certificate,
         "states": mdp.states,
         "actions": mdp.actions,

@@ -1,7 +1,7 @@
 """``solve``: the best policy under the rules, for a known model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from warnings import warn
@@ -9,15 +9,23 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.algorithms.budgets import Budget, optimize_within
-from gpmd_agent.algorithms.known_model import optimize
+from gpmd_agent.algorithms.budgets import Budget, checked_budgets, optimize_within
+from gpmd_agent.algorithms.objectives.average import Average
+from gpmd_agent.algorithms.objectives.discounted import Discounted
+from gpmd_agent.algorithms.objectives.finite import Finite
+from gpmd_agent.algorithms.objectives.total import discounted_or_total
 from gpmd_agent.planning.solution import Solution, found
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal, checked_tau
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers import Regularizer
-from gpmd_envs.checks import checked_number
+from gpmd_agent.regularizers.tables import Axes, checked_table
+from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.functions import from_toy_text
+from gpmd_envs.numerics.arrays import Floats
+
+_USUAL_GAMMA, _USUAL_TOL = 0.99, 1e-8
 
 
 def solve(
@@ -25,37 +33,99 @@ def solve(
     regularizer: Regularizer | None = None,
     *,
     tau: float | None = None,
-    gamma: float = 0.99,
-    tol: float = 1e-8,
+    gamma: float | None = None,
+    tol: float | None = None,
     budgets: Sequence[Budget] = (),
+    horizon: int | None = None,
+    final: Any = None,
+    average: bool = False,
 ) -> Solution:
-    """Find a policy whose certificate is at most ``tol``.
+    """Find the best policy under the rules, with a proven gap.
 
     Args:
-        problem: A ``TabularMDP``, a table of one, or an environment with a table, or its id.
+        problem: A ``TabularMDP``, a table of one, a toy-text ``P``, or an environment or its id.
         regularizer: The rules and penalties. With none, plain return is maximized.
         tau: The weight of the penalty.
-        gamma: The discount. It may be 1 if every policy ends its episode.
-        tol: In reward units. If rounding keeps the gap above it, a warning says so.
-        budgets: Limits on expected discounted costs. The answer may then have to randomize.
+        gamma: The discount: 0.99, or 1 with a horizon. By itself, 1 means total reward.
+        tol: The gap to reach, in reward units. If rounding keeps the gap above it, a warning says
+            so. By default it is at most 1e-8 of the values' size.
+        budgets: Limits on expected costs. The answer may then have to randomize.
+        horizon: Plan for this many decisions. ``policy`` is then (T, S, A), and ``v`` (T, S).
+        final: With a horizon, each state's value after them: (S,), or ``{state: value}``.
+        average: Maximize the long-run reward a step. ``v`` is then the bias.
     """
-    tau, tol = checked_tau(regularizer, tau), checked_number("tol", tol, 0, math.inf, "()")
-    budgets = [budgets] if isinstance(budgets, Budget) else list(budgets)
-    if not all(isinstance(budget, Budget) for budget in budgets):
-        raise TypeError("budgets must be a list of Budget(cost, limit)")
+    tau, budgets = checked_tau(regularizer, tau), checked_budgets(budgets)
     mdp, env = _model_in(problem)
     frame = None if env is None else Frame.of_env(env, listed=True)
-    posed = ModelProblem(mdp, Goal(regularizer, gamma), frame)
-    best = optimize_within(posed, tau, tol, budgets) if budgets else optimize(posed, tau, tol)
-    if (gap := best.certificate.gap) > max(tol, 1e-8 * np.abs(best.v).max() if budgets else 0.0):
+    objective = _objective(mdp, frame, regularizer, tau, gamma, horizon, final, average)
+    size = float(np.abs(mdp.rewards).max()) + tau or 1.0
+    wanted = (
+        _USUAL_TOL * min(size, 1.0)
+        if tol is None
+        else checked_number("tol", tol, 0, math.inf, "()")
+    )
+    best = optimize_within(objective, wanted, budgets)
+    largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
+    if (gap := best.certificate.gap) > max(
+        wanted, _USUAL_TOL * largest * bool(budgets or tol is None)
+    ):
+        cause = "rounding stopped the gap" if gap < 1e-4 * largest else "the gap stopped"
         warn(
-            f"rounding stopped the gap at {gap:.3g}, above tol={tol:g}; values reach "
-            f"{np.abs(best.v).max():.3g}, so ask for a larger tol",
+            f"{cause} at {gap:.3g}, above tol={wanted:g}, where values reach {largest:.3g}; it "
+            f"rests on {best.certificate.basis}",
             stacklevel=2,
         )
     # From an environment it predicts in that one's spaces, and from a model in its labels.
-    solution = Solution(**found(posed, best))
+    solution = Solution(**found(objective.problem, best))
     return solution if frame is None else solution._in(frame)
+
+
+def plain_value(
+    mdp: TabularMDP,
+    policy: Floats,
+    gamma: float,
+    horizon: int | None = None,
+    final: Any = None,
+    average: bool = False,
+) -> float:
+    """What ``policy`` earns from the start, with no penalty."""
+    visits, _, extra = _objective(mdp, None, None, 0.0, gamma, horizon, final, average).usage(
+        policy
+    )
+    return float(np.sum(visits[..., None] * policy * mdp.rewards)) + extra
+
+
+def _objective(
+    mdp: TabularMDP,
+    frame: Frame | None,
+    regularizer: Regularizer | None,
+    tau: float,
+    gamma: float | None,
+    horizon: int | None,
+    final: Any,
+    average: bool,
+) -> Discounted:
+    if average and (horizon is not None or gamma not in (None, 1)):
+        raise ValueError("the long-run average has neither a horizon nor a gamma below 1")
+    if final is not None and horizon is None:
+        raise ValueError("final values need a horizon")
+    plain = horizon is None and not average
+    goal = Goal(regularizer, (_USUAL_GAMMA if plain else 1.0) if gamma is None else gamma)
+    posed = ModelProblem(mdp, goal, frame, total=plain)
+    if horizon is not None:
+        return Finite(posed, tau, require_count("horizon", horizon), _final(final, posed))
+    return Average(posed, tau) if average else discounted_or_total(posed, tau)
+
+
+def _final(final: Any, problem: ModelProblem) -> Floats:
+    states = problem.mdp.n_states
+    if isinstance(final, Mapping):
+        final = checked_table("final", {(s, 0): x for s, x in final.items()}, "finite", np.isfinite)
+        return Axes(problem.axes.states, [0]).resolve("final", final, 0.0)[:, 0]
+    values = checked_table("final", 0.0 if final is None else final, "finite", np.isfinite)
+    if not isinstance(values, np.ndarray) or values.shape not in ((), (states,)):
+        raise ValueError(f"final must have one value for each of the {states} states")
+    return np.broadcast_to(values, states)
 
 
 def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
@@ -66,4 +136,9 @@ def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
         problem = gym.make(problem)
     if hasattr(problem, "step"):
         return TabularMDP.from_env(problem), problem
+    first = next(iter(problem.values()), None) if isinstance(problem, Mapping) else None
+    if isinstance(first, Mapping) or (
+        isinstance(first, list) and first and isinstance(first[0], list)
+    ):
+        return TabularMDP(**from_toy_text(problem)), None
     return TabularMDP.from_table(problem), None

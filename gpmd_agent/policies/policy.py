@@ -30,7 +30,7 @@ class Policy(ABC):
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """Return ``(action, None)`` for one observation or a batch, as Stable-Baselines3 does.
 
         ``deterministic`` takes the likeliest action, except in a state where always doing so would

@@ -84,7 +84,9 @@ class Problem:
         """A copy of ``q`` for users: an unavailable action gets its state's lowest value."""
         if self.available.all():
             return q.copy()
-        return np.where(self.available, q, q.min(1, where=self.available, initial=np.inf)[:, None])
+        return np.where(
+            self.available, q, q.min(-1, where=self.available, initial=np.inf)[..., None]
+        )
 
     @property
     def playable(self) -> Bools:

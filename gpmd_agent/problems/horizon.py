@@ -1,21 +1,19 @@
 """What takes the place of 1/(1 − γ) when γ = 1."""
 
+import math
+
 import numpy as np
 
 from gpmd_agent.oracle import Oracle
-from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.models.graph import can_last_forever
+from gpmd_envs.models.graph import Graph
+from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 
-def longest_episode(mdp: TabularMDP, oracle: Oracle) -> float:
-    """An upper bound on the expected length of an episode, over all allowed policies and starts."""
-    if (endless := can_last_forever(mdp, oracle.lower, oracle.upper)).any():
-        raise ValueError(
-            "gamma = 1 needs every policy to end its episode, but from state "
-            f"{mdp.states[int(endless.argmax())]!r} one can go on forever; use a gamma below 1 "
-            "(a time limit does not count as an ending)"
-        )
+def longest_episode(mdp: Model, oracle: Oracle) -> float:
+    """A bound on the expected length of an episode under any allowed policy, or infinity."""
+    if Graph(mdp.dynamics, oracle.lower, oracle.upper).lasting(mdp.playable).any():
+        return math.inf
     greedy, step = oracle.with_terms(oracle.terms.scaled(0)), mdp.playable.astype(float)
     length = np.zeros(mdp.n_states)
     for _ in range(1000):
@@ -28,4 +26,4 @@ def longest_episode(mdp: TabularMDP, oracle: Oracle) -> float:
         length = policy_values(mdp.dynamics, policy, step.max(axis=1), 1.0, length, 1e-6)
         if not length.max() < 1e12:
             break
-    raise ValueError("some policy's episodes are too long for gamma = 1; use a gamma below 1")
+    return math.inf

@@ -4,6 +4,7 @@ from copy import copy
 from functools import cached_property
 from typing import Any
 
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal
@@ -11,19 +12,26 @@ from gpmd_agent.problems.horizon import longest_episode
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats, State
 
 
 class ModelProblem(Problem):
     """A problem with a known model."""
 
-    def __init__(self, mdp: TabularMDP, goal: Goal, frame: Frame | None = None) -> None:
+    model: TabularMDP
+
+    def __init__(
+        self, model: TabularMDP, goal: Goal, frame: Frame | None = None, total: bool = True
+    ) -> None:
+        """``total`` is False where γ = 1 stands for a horizon or an average."""
+        mdp = model.ending_where_idle() if goal.gamma == 1 and total else model
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         frame = frame or Frame.of_labels(mdp.states, mdp.actions)
         super().__init__(frame, goal, mdp.available, mdp.terminal)
-        self.mdp = self.model = mdp
+        self.mdp, self.model = mdp, model
         self.rewards = mdp.rewards
-        _ = self.oracle, self.horizon  # Either may refuse, which must happen before any work.
+        _ = self.oracle  # It may refuse, which must happen before any work.
 
     @classmethod
     def of(cls, env: Any, goal: Goal) -> "ModelProblem":
@@ -32,16 +40,27 @@ class ModelProblem(Problem):
 
     @cached_property
     def fingerprint(self) -> int:  # type: ignore[override]
-        return self.mdp.fingerprint
+        return self.model.fingerprint
 
     @cached_property
     def horizon(self) -> float:
         return super().horizon if self.gamma < 1 else longest_episode(self.mdp, self.oracle)
 
-    def variant(self, rewards: Floats, terms: Terms) -> "ModelProblem":
-        """Another objective on the same dynamics. ``terms`` must keep the oracle's hard rules."""
+    def variant(
+        self,
+        rewards: Floats,
+        terms: Terms | None = None,
+        gamma: float | None = None,
+        mdp: Model | None = None,
+    ) -> "ModelProblem":
+        """Another objective on the same states. ``terms`` must keep the oracle's hard rules."""
         other = copy(self)
-        other.rewards, other._oracle = rewards, self.oracle.with_terms(terms)
+        other.rewards, other.mdp = rewards, mdp or self.mdp
+        other._oracle = self.oracle if terms is None else self.oracle.with_terms(terms)
+        if gamma is not None:
+            other.gamma, other.horizon = gamma, 1 / (1 - gamma)
+        if mdp is not None:
+            other._oracle = Oracle(other.oracle.terms, self.states, mdp.n_actions, mdp.terminal)
         return other
 
 

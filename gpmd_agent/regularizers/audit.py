@@ -37,20 +37,26 @@ def audit(
     A cap binds where the policy is at it and the action beats one that is taken instead. A floor
     binds where the policy is at it and some other action is better.
     """
-    reports = []
-    worst_taken = q.min(axis=1, where=policy > 1e-6, initial=np.inf, keepdims=True)
-    best = q.max(axis=1, where=playable, initial=-np.inf, keepdims=True)
+    reports, shape = [], policy.shape[-2:]  # With a horizon, a rule binds if it does at any step.
+    worst_taken = q.min(axis=-1, where=policy > 1e-6, initial=np.inf, keepdims=True)
+    best = q.max(axis=-1, where=playable, initial=-np.inf, keepdims=True)
 
     def report(rule: str, limit: Floats, excess: Floats, binds: Bools) -> None:
-        limit = np.broadcast_to(limit, policy.shape)
+        limit, steps = np.broadcast_to(limit, shape), (binds & playable).reshape(-1, *shape)
+        first, p = steps.argmax(axis=0), policy.reshape(steps.shape)
         binding = [
-            Binding(axes.states[s], axes.actions[a], round(limit.item(s, a), 12), policy.item(s, a))
-            for s, a in np.argwhere(binds & playable)
+            Binding(
+                axes.states[s],
+                axes.actions[a],
+                round(limit.item(s, a), 12),
+                p.item(first[s, a], s, a),
+            )
+            for s, a in np.argwhere(steps.any(axis=0))
         ]
         reports.append(RuleReport(rule, float(excess.max(where=playable, initial=0.0)), binding))
 
     for _, part in regularizer.parts if regularizer else ():
-        terms = part.terms(axes).at(np.arange(len(policy)))
+        terms = part.terms(axes).at(np.arange(shape[0]))
         lower, upper, name = terms.lower, terms.upper, type(part).__name__
         if (upper < 1).any():
             at_cap = policy >= upper - 1e-6

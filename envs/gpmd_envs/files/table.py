@@ -17,7 +17,7 @@ from gpmd_envs.files.packing import kind_of
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
 
-_NUMERIC = ("reward", "probability", "initial", "min", "max", "cost", "reference")
+_NUMERIC = ("reward", "probability", "initial", "min", "max", "cost", "reference", "value")
 _TOTAL = re.compile(r"(grand|sub)?(totale?s?|sum|summe|somme|gesamt|合計|合计|итого)")
 _UNIT = re.compile(
     r"[-–—]*|[(\[].*[)\]]|(in )?([$€£¥%]|usd|eur|gbp|chf|jpy|euros?|dollars?|points?)(\W.*)?"
@@ -98,7 +98,7 @@ def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[An
 
 def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
     """Drops a row of units at the top, and rows of totals at the end."""
-    labelled = places["state"] + places["action"]
+    labelled = places["state"] + places.get("action", [])
     numeric = [place for role in _NUMERIC for place in places.get(role, ())]
 
     def is_units(row: list[str]) -> bool:

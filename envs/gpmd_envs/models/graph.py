@@ -2,41 +2,136 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
-from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
+from gpmd_envs.numerics.linear import lookahead
 
 
-def can_last_forever(mdp: Model, lower: Floats, upper: Floats) -> Bools:
-    """The states from which some policy within the (S, A) bounds never ends its episode."""
-    indptr, targets, _, _ = mdp.dynamics
-    shape = mdp.rewards.size, mdp.n_states + 1
-    into = sparse.csr_array(
-        (np.ones(len(targets), bool), targets.view(np.int32), indptr), shape
-    ).tocsc()
-    lower, upper = (np.array(bound).ravel() for bound in (lower, upper))
-    alive = _peel(
-        into.indptr.astype(np.int64), into.indices.astype(np.int64), lower, upper, mdp.n_states
+class Graph:
+    """The moves that policies within the (S, A) bounds can make."""
+
+    def __init__(self, dynamics: Dynamics, lower: Floats, upper: Floats) -> None:
+        self.dynamics, self.lower, self.upper = dynamics, lower, upper
+        self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)  # Such a pair just ends.
+        self.allowed = (upper > 0) & ((lower > 0) | (lower.sum(axis=1, keepdims=True) < 1 - 1e-12))
+        entries = (
+            np.ones(len(dynamics.targets), bool),
+            dynamics.targets.view(np.int32),
+            dynamics.indptr,
+        )
+        into = sparse.csr_array(entries, (upper.size, len(upper) + 1)).tocsc()
+        self._into = into.indptr.astype(np.int64), into.indices.astype(np.int64)
+
+    def entering(self, targets: Bools) -> Bools:
+        """The pairs that may lead to one of ``targets``, (S + 1,) with the ending last."""
+        return (
+            lookahead(
+                self.dynamics._replace(endless=True),
+                np.zeros(self.upper.shape),
+                targets.astype(float),
+                1.0,
+            )
+            > 0
+        )
+
+    def lasting(self, pairs: Bools, endings: bool = False) -> Bools:
+        """Those of ``pairs`` to which a policy can keep forever, or with ``endings`` until one."""
+        safe = pairs & self.allowed & (endings | ~self.empty)
+        fits = ((self.upper * safe).sum(axis=1) >= 1 - 1e-12) & ~(self.lower * ~safe).any(axis=1)
+        alive = np.append(fits, endings)
+        _peel(
+            *self._into, np.ravel(self.lower > 0), np.ravel(self.upper * safe), safe.ravel(), alive
+        )
+        return safe & alive[:-1, None]
+
+    def components(self, pairs: Bools) -> tuple[Ints, Bools]:
+        """The maximal end components within ``pairs``: where a policy can stay, and go anywhere.
+
+        Returns each state's component or −1, and the pairs that keep to theirs.
+        """
+        while (pairs := self.lasting(pairs)).any():
+            labels, leaves = _strong_components(self.dynamics, pairs)
+            if not leaves.any():
+                return np.where(pairs.any(axis=1), labels, -1), pairs
+            pairs = pairs & ~leaves
+        return np.full(len(pairs), -1), pairs
+
+    def surely_ending(self) -> tuple[Bools, Floats]:
+        """The pairs from which an ending can still be made certain, and the fewest steps to one."""
+        pairs = self.allowed
+        while True:
+            steps = _distances(
+                *self._into, pairs.ravel(), np.append((pairs & self.empty).any(axis=1), True)
+            )
+            if not (lost := np.isinf(steps) & pairs.any(axis=1)).any():
+                return pairs, steps
+            pairs = self.lasting(pairs & ~lost[:, None], endings=True)
+
+
+def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
+    """For each state the class that ``policy`` never leaves, or −1 if the state is transient."""
+    taken = (policy > NEGLIGIBLE) & (np.diff(dynamics.indptr) > 0).reshape(policy.shape)
+    labels, leaves = _strong_components(dynamics, taken)
+    return np.where(np.isin(labels, labels[leaves.any(axis=1) | ~taken.any(axis=1)]), -1, labels)
+
+
+def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
+    """Each state's component under ``pairs``, and those of them that may leave it."""
+    pair = np.repeat(np.arange(pairs.size), np.diff(dynamics.indptr))
+    used, (states, actions) = pairs.ravel()[pair], pairs.shape
+    pair, targets = pair[used], dynamics.targets[used]
+    moves = sparse.csr_array(
+        (np.ones(len(pair), bool), (pair // actions, targets)), (states + 1,) * 2
     )
-    return alive & ~mdp.terminal
+    labels = csgraph.connected_components(moves, connection="strong")[1]
+    leaves = np.bincount(pair[labels[pair // actions] != labels[targets]], minlength=pairs.size)
+    return labels[:-1], leaves.reshape(pairs.shape) > 0
 
 
 @kernel
-def _peel(indptr: Ints, sources: Ints, lower: Floats, upper: Floats, states: int) -> Bools:
-    """Work back from the ending, removing states whose safe actions cannot hold all the mass."""
-    actions = len(upper) // states
-    room = upper.reshape(states, actions).sum(axis=1)
-    alive, safe = np.ones(states, np.bool_), np.ones(len(upper), np.bool_)
-    removed = [states]
-    while removed:
-        target = removed.pop()
-        for pair in sources[indptr[target] : indptr[target + 1]]:
+def _peel(
+    indptr: Ints, sources: Ints, floored: Bools, upper: Floats, safe: Bools, alive: Bools
+) -> None:
+    """Work back from what is not alive, removing states whose safe actions cannot hold the mass."""
+    actions = len(upper) // (len(alive) - 1)
+    room, removed, count = np.zeros(len(alive)), np.empty(len(alive), np.int64), 0
+    for pair in range(len(upper)):
+        room[pair // actions] += upper[pair]
+    for s in range(len(alive)):
+        removed[count] = s
+        count += not alive[s]
+    while count:
+        count -= 1
+        for pair in sources[indptr[removed[count]] : indptr[removed[count] + 1]]:
             s = pair // actions
             if safe[pair] and alive[s]:
                 safe[pair] = False
                 room[s] -= upper[pair]
-                if room[s] < 1 - 1e-12 or lower[pair] > 0:
-                    alive[s] = False
-                    removed.append(s)
-    return alive
+                if room[s] < 1 - 1e-12 or floored[pair]:
+                    alive[s], removed[count] = False, s
+                    count += 1
+
+
+@kernel
+def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats:
+    """Breadth first, back from the ending."""
+    states = len(ends) - 1
+    steps, queue, actions = (
+        np.empty(states + 1),
+        np.empty(states + 1, np.int64),
+        len(pairs) // states,
+    )
+    done = count = 0
+    for s in range(states + 1):
+        steps[s], queue[count] = 0.0 if ends[s] else np.inf, s
+        count += ends[s]
+    while done < count:
+        target, done = queue[done], done + 1
+        for pair in sources[indptr[target] : indptr[target + 1]]:
+            if pairs[pair] and steps[pair // actions] == np.inf:
+                steps[pair // actions], queue[count] = steps[target] + 1, pair // actions
+                count += 1
+    return steps[:states]

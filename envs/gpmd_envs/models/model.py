@@ -6,6 +6,7 @@ whether the episode ends. An ending belongs to the transition; a *terminal* stat
 """
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,9 +17,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpmd_envs.checks import require_count
+from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics import linear
-from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import Simulator
 
@@ -101,12 +103,15 @@ class Model:
         """The exact discounted value of ``policy`` in each state, (S,).
 
         ``charge`` is taken off the reward of each step in each state: τh(π(s)) gives V_τ.
+        At γ = 1 it is infinite where the policy gains or loses without end.
         """
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, got {gamma}")
         table = self._checked_policy(policy)
         income = linear.average(table, self.rewards) - np.where(self.terminal, 0.0, charge)
-        return linear.policy_values(self.dynamics, table, income, float(gamma))
+        if gamma < 1:
+            return linear.policy_values(self.dynamics, table, income, float(gamma))
+        return LongRun(self.dynamics, table).total_or_endless(income)
 
     def q_values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
         """r + γP``values``, (S, A). The first step is not charged."""
@@ -126,6 +131,26 @@ class Model:
         """How messages refer to a pair."""
         state, action = divmod(int(pair), self.n_actions)
         return f"state {self.states[state]!r}, action {self.actions[action]!r}"
+
+    def ending_where_idle(self) -> "Model":
+        """A view in which a state that only loops to itself, with no reward, is terminal."""
+        idle = ~self.rewards.any(axis=1) & ~self.terminal
+        if not idle.any():
+            return self
+        indptr, targets, _, _ = self.dynamics
+        state = np.repeat(np.arange(self.n_states), np.diff(indptr[:: self.n_actions]))
+        idle[state[targets != state]] = False
+        if not idle.any():
+            return self
+        view = self.redirected(np.where(np.append(idle, False)[targets], self.n_states, targets))
+        view.terminal, view.playable = self.terminal | idle, self.playable & ~idle[:, None]
+        return view
+
+    def redirected(self, targets: Ints) -> "Model":
+        """A view whose outcomes lead elsewhere. ``n_states`` stands for an ending."""
+        view = copy(self)
+        view.dynamics = self.dynamics._replace(targets=targets.astype(np.uint32), endless=False)
+        return view
 
     def simulator(self) -> Simulator:
         return Simulator(self.dynamics, self.rewards, self.outcomes.rewards)

@@ -1,6 +1,6 @@
 """The Markov chain of one policy, and the solvers for when it mixes slowly."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -83,10 +83,23 @@ class Chain(NamedTuple):
 
     def visits(self, initial: Floats) -> Floats:
         """The expected discounted number of visits to each state."""
+        return np.maximum(self._reversed().solve(initial, initial, 0.0), 0.0)
+
+    def spread(self, mass: Any) -> Floats:
+        """Where ``mass`` is after one step."""
+        near = np.roll(self.beside[1] * mass, 1) + np.roll(self.beside[0] * mass, -1)
+        return (1 - self.diagonal) * mass + near + mass @ self._far()
+
+    def _reversed(self) -> "Chain":
         far = sparse.csr_array(self._far().T)
         beside = np.array([np.roll(self.beside[1], 1), np.roll(self.beside[0], -1)])
-        rows = far.indptr.astype(np.int64), far.indices.astype(np.uint32), far.data
-        return np.maximum(Chain(self.diagonal, beside, *rows).solve(initial, initial, 0.0), 0.0)
+        return Chain(
+            self.diagonal,
+            beside,
+            far.indptr.astype(np.int64),
+            far.indices.astype(np.uint32),
+            far.data,
+        )
 
     def _far(self) -> sparse.csr_array:
         return sparse.csr_array(

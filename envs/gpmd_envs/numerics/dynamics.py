@@ -13,7 +13,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import inlined, prefetch
 
 ONE = uint64(1)
-_NEGLIGIBLE = 1e-20  # An action less likely than this cannot change a digit of a value.
+NEGLIGIBLE = 1e-20  # An action less likely than this cannot change a digit of a value.
 _CACHED = 1_000_000  # About the outcomes that a processor's last cache keeps.
 
 
@@ -31,7 +31,7 @@ class Dynamics(NamedTuple):
 
 def in_use(policy: Floats) -> Ints:
     """The pairs that ``policy`` takes."""
-    return np.flatnonzero(policy > _NEGLIGIBLE)
+    return np.flatnonzero(policy > NEGLIGIBLE)
 
 
 @inlined

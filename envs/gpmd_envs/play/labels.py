@@ -43,7 +43,8 @@ class Listed:
     def find(self, key: Any) -> int | None:
         if isinstance(self.labels, range):
             return self.labels.index(key) if key in self.labels else None
-        return self._numbers.get(key)
+        # A saved file holds the text of a label that is not plain data.
+        return self._numbers.get(key, self._numbers.get(str(key)))
 
     def number(self, key: Hashable) -> int:
         if (number := self.find(key)) is None:

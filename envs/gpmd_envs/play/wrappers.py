@@ -48,7 +48,7 @@ def plays_its_table(env: Any) -> bool:
     return all(getattr(core, name, None) is getattr(TabularEnv, name) for name in methods)
 
 
-def time_limit(env: Any) -> int:
+def time_limit(env: Any, default: int = DEFAULT_TIME_LIMIT) -> int:
     """The number of steps after which ``env`` truncates an episode, or else the default."""
     limits = (w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit))
-    return min(limits, default=DEFAULT_TIME_LIMIT)
+    return min(limits, default=default)

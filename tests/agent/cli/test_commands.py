@@ -110,7 +110,7 @@ def test_an_earlier_run_is_never_overwritten_unasked():
         ("train FrozenLake-v1 --env-kwarg reward_schedule=[1,0,NaN]", "is nan"),
         ("train FrozenLake-v1 --env-kwarg reward_schedule=[1,0,NaN] --evaluator rollout", "is nan"),
         ("train FrozenLake-v1 --resume", "no run"),
-        ("solve Taxi-v4 --gamma 1", "forever"),
+        ("solve gpmd/RiverSwim-v0 --gamma 1", "forever"),
         ("solve missing.csv", "missing.csv: No such file"),
         ("solve FrozenLake-v1 --budget 3", "needs a cost column"),
         ("evaluate nowhere", "not a run's folder"),

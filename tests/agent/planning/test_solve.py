@@ -116,7 +116,7 @@ def test_icu_sepsis_without_discount(model, sepsis):
 def test_gamma_one_is_refused_unless_the_rules_force_an_ending():
     stay_or_go = TabularMDP([[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]], terminal=[0, 1])
     for problem in (stay_or_go, "FrozenLake-v1", gym.make("gpmd/RiverSwim-v0")):
-        with pytest.raises(ValueError, match="from state 0 one can go on forever"):
+        with pytest.raises(ValueError, match="state 0 is on a loop that pays forever"):
             solve(problem, gamma=1)
     for rule, value in (
         (Bounds(upper=[0.9, 1]), 9),

@@ -1,0 +1,111 @@
+"""A model from code that lists each pair's outcomes."""
+
+import math
+from array import array
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.model_table import ModelTable
+from gpmd_envs.models.model import Arguments
+from gpmd_envs.models.rows import from_table
+from gpmd_envs.progress import tell, watched
+
+MOST_STATES = 1_000_000
+
+
+def from_function(
+    outcomes: Callable[[Any, Any], Any], initial: Any, actions: Any, limit: int
+) -> Arguments:
+    starts = initial if isinstance(initial, Mapping) else {initial: 1.0}
+    listed = actions if callable(actions) else lambda _, same=list(actions): same
+    with watched("finding the states"):
+        table = _explored(outcomes, list(starts), listed, limit)
+    chances = np.array([starts.get(state, 0.0) for state in table.states], float)
+    return from_table(replace(table, initial=chances))
+
+
+def from_toy_text(P: Mapping[Any, Any]) -> Arguments:
+    """``P[state][action]`` lists outcomes. It says nothing of the start."""
+
+    def actions(state: Any) -> Iterable[Any]:
+        choices = P.get(state, ())
+        return choices if isinstance(choices, Mapping) else range(len(choices))
+
+    return from_table(_explored(lambda s, a: P[s][a], list(P), actions, math.inf))
+
+
+def _explored(
+    outcomes: Callable[[Any, Any], Any],
+    starts: list[Any],
+    actions: Callable[[Any], Any],
+    limit: float,
+) -> ModelTable:
+    """Breadth first. A state that is only entered by an ending is not asked about."""
+    states, names = {state: s for s, state in enumerate(starts)}, dict[Hashable, int]()
+    waiting, reached, rows = deque(starts), set(starts), array("d")
+    while waiting:
+        s = states[state := waiting.popleft()]
+        for action in dict.fromkeys(actions(state)):
+            a = names.setdefault(action, len(names))
+            for outcome in outcomes(state, action):
+                try:
+                    chance, following, reward, ends = (
+                        (*outcome, False) if len(outcome) == 3 else outcome
+                    )
+                    if chance != 0:
+                        following = state if ends and following is None else following
+                        t = states.setdefault(following, len(states))
+                        rows.extend((s, a, t, chance, reward, bool(ends)))
+                except (TypeError, ValueError) as error:
+                    raise ValueError(
+                        f"an outcome of state {state!r}, action {action!r} is {outcome!r:.100}; "
+                        f"it must be (probability, hashable next state, reward[, terminated]): "
+                        f"{error}"
+                    ) from None
+                if chance != 0 and not ends and following not in reached:
+                    reached.add(following)
+                    waiting.append(following)
+                if len(states) > limit:
+                    raise ValueError(
+                        f"more than {limit:,} states can be reached, the last being {following!r}; "
+                        "bound the state, or raise max_states"
+                    )
+        if s % 256 == 0:
+            tell(f"{len(states):,} so far")
+    if not rows:
+        raise ValueError(f"the start {starts[0]!r} has no action with any outcome")
+    columns = np.frombuffer(rows).reshape(-1, 6).T
+    s, a, t = columns[:3].astype(np.int32)
+    (state_labels, by_state), (action_labels, by_action) = _ordered(states), _ordered(names)
+    return ModelTable(
+        state_labels,
+        action_labels,
+        None,
+        by_state[s],
+        by_action[a],
+        by_state[t],
+        columns[3],
+        columns[4],
+        columns[5] > 0,
+    )
+
+
+def _ordered(found: Mapping[Any, int]) -> tuple[list[Any], Any]:
+    """Labels in rising order if they are whole numbers or tuples of them, and each one's place."""
+
+    def whole(label: Any) -> bool:
+        return (
+            all(map(whole, label))
+            if isinstance(label, tuple)
+            else isinstance(label, int | np.integer)
+        )
+
+    labels = list(found)
+    with suppress(TypeError):
+        labels = sorted(labels) if all(map(whole, labels)) else labels
+    return labels, np.argsort([found[label] for label in labels])

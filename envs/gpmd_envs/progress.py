@@ -1,0 +1,38 @@
+"""A line on standard error about work that turns out to be long."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_QUIET, _INTERVAL = 2.0, 2.0  # Seconds before the first line, and between two.
+_status: ContextVar[list[str] | None] = ContextVar("status", default=None)
+
+
+def tell(text: str) -> None:
+    """Say how far the work has got, in case anyone is watching."""
+    if (status := _status.get()) is not None:
+        status[0] = f", {text}"
+
+
+@contextmanager
+def watched(work: str) -> Iterator[None]:
+    """A thread prints, so that lines keep coming during one long call of a library."""
+    status, done, started = [""], threading.Event(), time.monotonic()
+
+    def show() -> None:
+        wait = _QUIET
+        while not done.wait(wait):
+            print(f"{work}: {time.monotonic() - started:.0f} s{status[0]}", file=sys.stderr)
+            wait = _INTERVAL
+
+    token, printer = _status.set(status), threading.Thread(target=show, daemon=True)
+    printer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        printer.join()
+        _status.reset(token)

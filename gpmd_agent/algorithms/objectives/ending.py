@@ -1,0 +1,109 @@
+"""Total reward where every loop loses, so that a best policy ends its episode.
+
+Charge δ more for each step and solve to within δ/2: the greedy policy then ends, and earns at least
+those values. Pay δ instead, and no policy earns more. So the gap is proven from both sides, and no
+tie can leave the policy wandering.
+"""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.algorithms.objectives.undiscounted import Backup, leap, step_from
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.oracle.separable import maximize
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import ROUNDING, Floats
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
+
+_STEPS, _LEAPS, _ATTEMPTS = 1e10, 6, 5
+_FIRST_LENGTH = 1000  # A guess of an episode's.
+_LONGEST = 1e6  # Episodes that the gap still speaks of, where it cannot speak of all.
+
+
+def shortest_path(
+    problem: ModelProblem, tau: float, tol: float, steps: Floats, guess: Floats | None = None
+) -> Optimum:
+    """``steps`` is each state's least distance to an ending, which all must be able to reach."""
+    mdp, delta, count = problem.mdp, tol / (4 * _FIRST_LENGTH), 0
+    v = _first_values(problem, tau, steps) if guess is None else guess
+    for _ in range(_ATTEMPTS):
+        low, delta = _settled(problem, tau, v, -delta)
+        high, _ = _settled(problem, tau, low.v, delta, leaps=3)
+        count, v = count + low.iterations + high.iterations, low.v
+        level = high.residual.max() + high.choice.gap > 0.9 * delta  # Some loop does not lose.
+        gap = float(mdp.initial @ (high.v - low.v))
+        if gap <= tol or level or delta <= _least(v):
+            break
+        delta *= tol / gap / 2
+    basis = "values that bound it from above and below in the known model"
+    if low.residual.min() < -delta:
+        return Optimum(
+            low.choice,
+            low.q,
+            v,
+            Certificate(math.inf, 1.0, _UNSETTLED),
+            count,
+            float(mdp.initial @ v),
+        )
+    if level:
+        last = step_from(problem, tau, _exact(problem, tau, low.choice, v), delta)
+        v, gap = (
+            last.v,
+            _LONGEST * (max(last.residual.max(), 0.0) + last.choice.gap + _least(v) / 16),
+        )
+        basis = (
+            f"the Bellman residual, among policies that end within {_LONGEST:,.0f} steps on average"
+        )
+    else:
+        v = (low.v + high.v) / 2
+    q = lookahead(mdp.dynamics, problem.rewards, v, 1.0)
+    return Optimum(
+        low.choice, q, v, Certificate(max(gap, 0.0), 1.0, basis), count, float(mdp.initial @ v)
+    )
+
+
+_UNSETTLED = "the values did not settle, since the best episodes are too long to resolve"
+
+
+def _settled(
+    problem: ModelProblem, tau: float, v: Floats, bonus: float, leaps: int = _LEAPS
+) -> tuple[Backup, float]:
+    """The values with ``bonus`` for each step, and its size: rounding may call for a larger one."""
+    count = 0
+    for _ in range(leaps):
+        size = max(abs(bonus), _least(v)) if bonus < 0 else bonus
+        rewards = problem.rewards + math.copysign(size, bonus) * ~problem.mdp.terminal[:, None]
+        step = leap(problem.variant(rewards), tau, v, _STEPS, size / 3)
+        v, count = step.v, count + step.iterations
+        if np.abs(step.residual).max() + step.choice.gap <= size / 2:
+            break
+    return step._replace(iterations=count), size
+
+
+def _least(v: Floats) -> float:
+    return 32 * ROUNDING * float(np.abs(v).max()) + 1e-290
+
+
+def _exact(problem: ModelProblem, tau: float, choice: Choice, guess: Floats) -> Floats:
+    return policy_values(
+        problem.mdp.dynamics, choice.policy, choice.backup(problem.rewards, tau), 1.0, guess
+    )
+
+
+def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
+    """Those of a policy that heads for an ending. Improving on it never leads into a loop."""
+    dynamics, oracle = problem.mdp.dynamics, problem.oracle
+    steps = np.where(np.isfinite(steps), steps, 0.0)
+    ahead = lookahead(dynamics, np.zeros(oracle.shape), steps, 1.0)
+    policy = maximize(oracle.form, -ahead, 0.0, 0.0)[0]
+    if (average(policy, ahead) >= steps)[steps > 0].any() or oracle.terms.barriers:
+        policy = 0.9 * policy + 0.1 * oracle.most_random()  # Heading there may take a detour.
+    income = average(policy, problem.rewards) - (tau * oracle.penalty(policy) if tau else 0.0)
+    guess = steps * np.median(income)
+    return Chain.of(dynamics, policy, 1 - 1 / _STEPS).solve(
+        income, guess, 0.01 * np.abs(income).max()
+    )
