@@ -11,18 +11,18 @@ from gpmd_envs.lazy import on_first_use
 if TYPE_CHECKING:
     from gpmd_agent.agent.gpmd import GPMD
     from gpmd_agent.agent.loading import load
-    from gpmd_agent.algorithms.budgets import Budget
     from gpmd_agent.certificates.certificate import Certificate
     from gpmd_agent.logs.fitted import Fit
     from gpmd_agent.logs.fitting import fit
     from gpmd_agent.planning.solution import Solution
     from gpmd_agent.planning.solving import solve
+    from gpmd_agent.problems.budget import Budget
 
 __version__ = "0.1.0"
 __all__ = ["GPMD", "Budget", "Certificate", "Fit", "Solution", "fit", "load", "solve"]
 _HOMES = {
     "GPMD": "agent.gpmd",
-    "Budget": "algorithms.budgets",
+    "Budget": "problems.budget",
     "Certificate": "certificates.certificate",
     "Fit": "logs.fitted",
     "Solution": "planning.solution",

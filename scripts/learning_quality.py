@@ -100,7 +100,7 @@ def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Re
             available=admissible,
         )
         env = gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
-    gamma, started = 1.0 if task == SEPSIS else 0.99, time.perf_counter()
+    gamma, started = {SEPSIS: 1.0, "gpmd/RandomMDP-v0": 0.9}.get(task, 0.99), time.perf_counter()
     settings: Any = evaluator
     if evaluator in ("copies", "restart"):  # The table is put out of reach.
         env = gym.wrappers.TransformReward(env, lambda reward: 2 * float(reward))
@@ -159,7 +159,8 @@ def fitted_return(task: str, evaluator: str, size: int, seed: int) -> Record:
 CASES: list[tuple[Any, str, str, int | None]] = [
     *((episode_return, task, "replay", size) for task in TOY_TEXT for size in (30_000, 100_000)),
     *((episode_return, f"gpmd/{name}-v0", "replay", 100_000) for name in ("RiverSwim", "DeepSea")),
-    (episode_return, SEPSIS, "replay", 1_000_000),
+    *((episode_return, "gpmd/RandomMDP-v0", "replay", size) for size in (10_000, 30_000, 100_000)),
+    *((episode_return, SEPSIS, "replay", size) for size in (30_000, 1_000_000)),
     *((episode_return, task, "rollout", 2_000_000) for task in TOY_TEXT[1:3]),
     *((episode_return, "FrozenLake-v1", how, 50_000) for how in ("copies", "restart")),
     *((blackjack_return, "Blackjack-v1", how, 150_000) for how in ("copies", "restart")),

@@ -1,5 +1,6 @@
 """Checks on arguments and on memory, made once where data enter."""
 
+import math
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -50,3 +51,12 @@ def require_memory(size: float, purpose: str) -> None:
             f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
             "free; use a smaller problem or a larger machine"
         )
+
+
+def checked_range(name: str, ends: Any) -> tuple[float, float] | None:
+    if ends is None:
+        return None
+    if not hasattr(ends, "__len__") or len(ends) != 2:
+        raise ValueError(f"{name}_range must be (least, greatest), got {ends}")
+    low = checked_number(f"the least {name}", ends[0], -math.inf, math.inf, "()")
+    return low, checked_number(f"the greatest {name}", ends[1], low, math.inf)

@@ -16,12 +16,14 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
+from gpmd_agent.algorithms.keeping import NOT_SHOWN
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.policies.actor import Actor
 from gpmd_agent.policies.archive import opened
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem, Stance
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_envs.checks import require_count
@@ -56,6 +58,8 @@ class GPMD(Policy):
         algorithm: "gpmd"; "adaptive", which halves tau in stages; or "pmd", the paper's baseline.
         oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
+        budgets: Limits on the expected discounted costs of the policy that is handed out. They do
+            not bind the exploration, as only hard rules do.
     """
 
     stop_reason: str | None
@@ -66,6 +70,7 @@ class GPMD(Policy):
     eps_opt = _setting("eps_opt")
     seed = _setting("seed")
     algorithm = _setting("algorithm")
+    budgets = _setting("budgets")
 
     @takes_sb3_arguments
     def __init__(
@@ -83,10 +88,11 @@ class GPMD(Policy):
         algorithm: str = "gpmd",
         oracle: str = "accurate",
         tensorboard_log: PathLike | None = None,
+        budgets: Sequence[Budget] = (),
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
         settings = Settings.checked(
-            env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle
+            env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle, budgets
         )
         self._adopt(Learner.new(settings, env), env, _recipe(env))
         self.verbose, self.tensorboard_log = verbose, tensorboard_log
@@ -102,6 +108,7 @@ class GPMD(Policy):
         tb_log_name: str = "GPMD",
         reset_num_timesteps: bool = False,
         log_interval: int | None = 1,
+        target_likely_gap: float | None = None,
     ) -> "GPMD":
         """Go on learning until a limit is reached; ``stop_reason`` then says which.
 
@@ -116,12 +123,13 @@ class GPMD(Policy):
             tb_log_name: The name of the run in TensorBoard.
             reset_num_timesteps: Count steps from zero again, in a new run. What was learned stays.
             log_interval: The iterations between two records in TensorBoard; None for no records.
+            target_likely_gap: As ``target_gap``, for the certificate's estimate ``likely_gap``.
         """
         require_rules(self.regularizer)
         if self.env is None:
             self._remake_env()
         learner = self._learner
-        limits = Limits.of(learner, total_timesteps, iterations, target_gap)
+        limits = Limits.of(learner, total_timesteps, iterations, target_gap, target_likely_gap)
         if reset_num_timesteps:
             learner.origin = learner.meter.steps
         observers = self._observers(
@@ -130,6 +138,15 @@ class GPMD(Policy):
         learner.estimator.begin(self.env)
         self.stop_reason = "interrupted"
         self.stop_reason = Training(learner, limits, observers).run()
+        learner.keep_budgets()
+        if learner.kept and not learner.kept.shown:
+            warn(NOT_SHOWN, stacklevel=2)
+        if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
+            warn(
+                f"the {self.stop_reason} ran out with the likely gap at "
+                f"{self.certificate.likely_gap:.3g}; call learn again to go on",
+                stacklevel=2,
+            )
         if target_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
                 f"the {self.stop_reason} ran out with the gap at {self.certificate.gap:.3g}, above "
@@ -146,16 +163,17 @@ class GPMD(Policy):
         *,
         regularizer: Regularizer | None = None,
         evaluator: Evaluator | None = None,
+        budgets: Sequence[Budget] | None = None,
     ) -> "GPMD":
         """Open a saved agent. It can predict as it is.
 
         To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
-        ``regularizer`` or ``evaluator``, if that had code of your own.
+        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own.
         """
         with opened(path) as content:
             if content["kind"] != "agent":
                 raise ValueError(f"{path} holds a {content['kind']}; open it with gpmd_agent.load")
-            return cls._restored(content, env, regularizer, evaluator)
+            return cls._restored(content, env, regularizer, evaluator, budgets)
 
     @property
     def default_limits(self) -> tuple[float, float]:
@@ -211,6 +229,16 @@ class GPMD(Policy):
         return self._learner.certificate()
 
     @property
+    def costs(self) -> Floats:
+        """What the policy is estimated to spend of each budget."""
+        return self._learner.budget_record()["cost"].copy()
+
+    @property
+    def shadow_prices(self) -> Floats:
+        """The value that one more unit of each budget is estimated to bring."""
+        return self._learner.budget_record()["price"].copy()
+
+    @property
     def num_timesteps(self) -> int:
         """The transitions sampled so far."""
         return self._learner.timesteps
@@ -259,7 +287,7 @@ class GPMD(Policy):
         except Exception:  # It holds a process, a file or a window; each fails in its own way.
             env = cloudpickle.dumps(None)
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
-        code = cloudpickle.dumps((self.regularizer, self.evaluator))
+        code = cloudpickle.dumps((self.regularizer, self.evaluator, self.budgets))
         return {
             "content": self._content(),
             "env": env,
@@ -280,9 +308,14 @@ class GPMD(Policy):
 
     @classmethod
     def _restored(
-        cls, content: State, env: Any, regularizer: Regularizer | None, evaluator: Evaluator | None
+        cls,
+        content: State,
+        env: Any,
+        regularizer: Regularizer | None,
+        evaluator: Evaluator | None,
+        budgets: Sequence[Budget] | None,
     ) -> "GPMD":
-        learner, agent = saving.restored(content, regularizer, evaluator), cls.__new__(cls)
+        learner, agent = saving.restored(content, regularizer, evaluator, budgets), cls.__new__(cls)
         if env is not None:
             learner.attach(env := gym.make(env) if isinstance(env, str) else env)
         agent._adopt(learner, env, content["env"])

@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gpmd_agent.agent.budgeting import kept_by, spent_by
 from gpmd_agent.agent.settings import Settings
+from gpmd_agent.algorithms.keeping import Kept, allowance_for
+from gpmd_agent.algorithms.likely import likely_gap
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
 from gpmd_agent.algorithms.objectives.total import certify_total
 from gpmd_agent.certificates.certificate import Certificate
@@ -20,9 +24,12 @@ from gpmd_envs.numerics.arrays import Floats, padded
 
 
 class Learner:
+    _exact: Certificate | None = None  # That of ``kept``, if it was found in a known model.
+
     def __init__(self, settings: Settings, estimator: Estimator, iterate: Iterate) -> None:
         self.settings, self.estimator, self.iterate = settings, estimator, iterate
         self.meter, self.history = estimator.meter, list[dict[str, Any]]()
+        self.kept: Kept | None = None  # With budgets, the policy to hand out.
         self.origin = 0  # The meter's reading when the user last reset the count of steps.
         self._known: dict[str, tuple[tuple[int, int], Any]] = {}
 
@@ -34,7 +41,9 @@ class Learner:
         if problem.model and problem.horizon == math.inf:
             certify_total(problem, problem.oracle.least_penalized(), settings.tau)  # It may refuse.
         dual, choice = settings.dual_type.start(problem)
-        return cls(settings, estimator, Iterate(0, choice, dual, settings.tau))
+        learner = cls(settings, estimator, Iterate(0, choice, dual, settings.tau))
+        learner.keep_budgets()
+        return learner
 
     @property
     def problem(self) -> Problem:
@@ -46,6 +55,7 @@ class Learner:
         if problem is not self.problem:
             estimator = settings.evaluator.start(problem, self.meter, settings.seed)
             estimator.restore(self.estimator.state())
+            estimator.toll = self.estimator.toll
             self.estimator = estimator
         self.estimator.take_up(env)
 
@@ -64,6 +74,7 @@ class Learner:
             self.iterate = self.iterate._replace(
                 choice=Choice(policy, problem.oracle.penalty(policy), 0.0, 0)
             )
+            self.kept = None
             self._known.clear()
         else:
             self.attach(env)
@@ -71,6 +82,29 @@ class Learner:
     @property
     def timesteps(self) -> int:
         return self.meter.steps - self.origin
+
+    def keep_budgets(self, growth: float = 1.0) -> None:
+        """Find the policy for the budgets anew, if the steps have grown by that factor since."""
+        if not (self.settings.budgets and self.problem.tabular):
+            return
+        if not (self.kept and self.meter.steps <= growth * self.kept.steps) and (
+            found := kept_by(
+                self.estimator, self._aimed_tau, getattr(self.settings.evaluator, "confidence", 1.0)
+            )
+        ):
+            self.kept, self._exact = found
+            self._known.clear()
+        self.estimator.toll = self.kept.toll if self.kept else None
+
+    def budget_record(self) -> dict[str, Floats]:
+        """For each budget: the policy's estimated cost, its price, and what training has spent."""
+        if not self.settings.budgets:
+            return dict.fromkeys(("cost", "price", "spent"), np.zeros(0))
+        if own := self.estimator.budget_record():
+            return own
+        unknown = np.full(len(self.settings.budgets), np.nan)
+        costs, prices = (self.kept.costs, self.kept.prices) if self.kept else (unknown, unknown)
+        return {"cost": costs, "price": prices, "spent": spent_by(self.estimator)}
 
     def iterates(self) -> Iterator[Iterate]:
         """The iterates that follow the newest one."""
@@ -105,18 +139,45 @@ class Learner:
 
     def _stance(self) -> Stance:
         dual = self.iterate.dual
+        if self.kept:
+            return self.problem.stance(self.kept.policy, self.kept.q, 0.0)
         return self.problem.stance(self.iterate.choice.policy, dual.scores, dual.temperature)
 
     def _q(self) -> Floats:
         iterate, shape = self.iterate, self.problem.oracle.shape
+        if self.kept:
+            return self.problem.tidy(self.problem.scores(self.kept.q))
         estimate = self.estimator.free_estimate(iterate.choice, iterate.tau) or iterate.estimate
         return self.problem.tidy(self.problem.scores(estimate.q)) if estimate else np.zeros(shape)
 
+    @property
+    def _aimed_tau(self) -> float:
+        """The adaptive algorithm's goal is the plain optimum within the hard rules."""
+        return 0.0 if self.settings.algorithm == "adaptive" else self.iterate.tau
+
     def _certificate(self) -> Certificate:
-        iterate, policy = self.iterate, self.stance().policy
-        # The adaptive algorithm's goal is the plain optimum within the hard rules.
-        tau = 0.0 if self.settings.algorithm == "adaptive" else iterate.tau
-        if not self.estimator.samples and self.problem.horizon == math.inf:
-            return certify_total(self.problem, iterate.choice, tau)
+        iterate, problem, estimator, tau = (
+            self.iterate,
+            self.problem,
+            self.estimator,
+            self._aimed_tau,
+        )
+        if not estimator.samples and self.settings.budgets:
+            return self._exact or kept_by(estimator, tau, 1.0)[1]  # type: ignore[index, return-value]
+        if not estimator.samples and problem.horizon == math.inf:
+            return certify_total(problem, iterate.choice, tau)
+        policy = self.stance().policy
         guess = padded(iterate.estimate.v if iterate.estimate else np.zeros(0), len(policy))
-        return self.estimator.certify(iterate.choice, policy, tau, guess)
+        proof = estimator.certify(iterate.choice, policy, tau, guess)
+        if proof.gap == 0 or not (model := estimator.model()):
+            return proof
+        budgeted: tuple[Any, ...] = ()
+        if self.kept:
+            limits = [budget.limit for budget in self.settings.budgets]
+            budgeted = (
+                padded(self.kept.toll, len(policy)),
+                allowance_for(self.kept.prices, self.kept.costs, np.array(limits)),
+            )
+        return proof._estimated(
+            partial(likely_gap, model, problem.oracle, problem.gamma, policy, tau, *budgeted)
+        )

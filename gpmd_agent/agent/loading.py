@@ -1,5 +1,6 @@
 """``load``: any saved file."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
@@ -7,6 +8,7 @@ from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_envs.files.writing import PathLike
 
@@ -17,6 +19,7 @@ def load(
     *,
     regularizer: Regularizer | None = None,
     evaluator: Evaluator | None = None,
+    budgets: Sequence[Budget] | None = None,
 ) -> Any:
     """Open a saved ``GPMD``, ``Solution`` or ``Fit``. It can predict as it is.
 
@@ -24,6 +27,6 @@ def load(
     """
     with opened(path) as content:
         if content["kind"] == "agent":
-            return GPMD._restored(content, env, regularizer, evaluator)
+            return GPMD._restored(content, env, regularizer, evaluator, budgets)
         kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
         return kinds[content["kind"]]._restored(content)

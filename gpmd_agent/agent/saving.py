@@ -1,16 +1,22 @@
 """A learner as plain data, and back again."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import NoReturn
 
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.settings import Settings
+from gpmd_agent.algorithms.keeping import Kept
 from gpmd_agent.algorithms.loop import Iterate
-from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.certificate import (
+    described_certificate,
+    restored_certificate,
+)
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice, OracleError
+from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
@@ -26,10 +32,12 @@ def described(learner: Learner) -> State:
             **vars(settings),
             "regularizer": described_regularizer(settings.regularizer),
             "evaluator": _described_evaluator(settings.evaluator),
+            "budgets": [(None if callable(x.cost) else x.cost, x.limit) for x in settings.budgets],
         },
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
         "steps": learner.meter.steps,
+        "kept": learner.kept and learner.kept._asdict(),
         "origin": learner.origin,
         "history": learner.history,
         "iterate": {
@@ -44,12 +52,25 @@ def described(learner: Learner) -> State:
     }
 
 
-def restored(content: State, own: Regularizer | None, given: Evaluator | None) -> Learner:
+def restored(
+    content: State,
+    own: Regularizer | None,
+    given: Evaluator | None,
+    budgets: Sequence[Budget] | None,
+) -> Learner:
     """The learner without its environment. The arguments supply what is user code."""
     saved, parts = content["settings"], content["iterate"]
     evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
     regularizer = restored_regularizer(saved["regularizer"], own)
-    settings = replace(Settings(**saved), regularizer=regularizer, evaluator=evaluator)
+    absent = Absent("a budget's cost", "budgets=[Budget(...)]")
+    held = [
+        Budget(absent if cost is None else cost, limit) for cost, limit in saved.get("budgets", ())
+    ]
+    if budgets is not None and len(budgets := checked_budgets(budgets)) != len(held):
+        raise ValueError(f"the agent has {len(held)} budget(s), but budgets= has {len(budgets)}")
+    settings = replace(
+        Settings(**saved), regularizer=regularizer, evaluator=evaluator, budgets=budgets or held
+    )
     problem = evaluator.reopen(content, settings.goal)
     start = evaluator.start if problem.ready else _Dormant
     estimator = start(problem, Meter(content["steps"]), settings.seed)
@@ -61,9 +82,12 @@ def restored(content: State, own: Regularizer | None, given: Evaluator | None) -
     )
     learner = Learner(settings, estimator, iterate)
     learner.history, learner.origin = content["history"], content.get("origin", 0)
+    if content.get("kept"):
+        learner.kept = Kept(**content["kept"])
+        estimator.toll = learner.kept.toll
     learner.cached("q", lambda: content["q"])
     if content["certificate"]:
-        learner.cached("certificate", lambda: Certificate(**content["certificate"]))
+        learner.cached("certificate", lambda: restored_certificate(content["certificate"]))
     return learner
 
 
@@ -113,6 +137,6 @@ def _certificate(learner: Learner) -> State | None:
     if (large or not learner.problem.ready) and not learner.knows("certificate"):
         return None
     try:
-        return vars(learner.certificate())
+        return described_certificate(learner.certificate())
     except OracleError:
         return None

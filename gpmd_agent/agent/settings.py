@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
+from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.problems.goal import Goal, checked_tau
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_envs.checks import checked_number, one_of, require_count
@@ -32,6 +34,7 @@ class Settings:
     seed: int
     algorithm: str
     oracle: str
+    budgets: Sequence[Budget] = ()
 
     @classmethod
     def checked(
@@ -46,6 +49,7 @@ class Settings:
         seed: int | None,
         algorithm: str,
         oracle: str,
+        budgets: Sequence[Budget],
     ) -> "Settings":
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
             tau = checked_number("tau", 1.0 if tau is None else tau, 0, math.inf, "()")
@@ -59,7 +63,7 @@ class Settings:
                 )
         return cls(
             regularizer,
-            _evaluator(evaluator, env),
+            _evaluator(evaluator, env, budgets := checked_budgets(budgets)),
             checked_tau(regularizer, tau),
             None if eta is None else checked_number("eta", eta, 0, math.inf, "(]"),
             checked_number("gamma", gamma, 0, 1, "[]"),
@@ -67,25 +71,27 @@ class Settings:
             secrets.randbits(31) if seed is None else require_count("seed", seed, least=0),
             algorithm,
             one_of("oracle", oracle, ["accurate", "wasteful"]),
+            budgets,
         )
 
     @property
     def goal(self) -> Goal:
         oracle_type = WastefulOracle if self.oracle == "wasteful" else Oracle
-        return Goal(self.regularizer, self.gamma, oracle_type)
+        return Goal(self.regularizer, self.gamma, oracle_type, self.budgets)
 
     @property
     def dual_type(self) -> type[Dual]:
         return ProximalDual if self.algorithm == "pmd" else Dual
 
 
-def _evaluator(evaluator: str | Evaluator, env: Any) -> Evaluator:
+def _evaluator(evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget]) -> Evaluator:
     if isinstance(evaluator, Evaluator):
         return evaluator
     if evaluator == "auto":
         if has_floats(spaces_of(env)[0]):
             return Network()
-        return Rollout() if plays_its_table(env) else Replay()
+        observed = any(isinstance(budget.cost, str) for budget in budgets)
+        return Rollout() if plays_its_table(env) and not observed else Replay()
     ready = [
         name
         for name, kind in Evaluator.by_name.items()

@@ -14,6 +14,7 @@ from gpmd_agent.evaluators.shared.meter import Paused, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
 
 _ADAPTIVE_ITERATIONS = 20_000
+_FIRST_BUDGETS, _BUDGETS_GROWTH = 1000, 1.6  # When, in steps, budgets' prices are found anew.
 
 
 @dataclass(frozen=True)
@@ -23,29 +24,42 @@ class Limits:
     timesteps: float
     iterations: float
     gap: float | None
+    likely_gap: float | None = None
 
     @classmethod
     def of(
-        cls, learner: Learner, timesteps: float | None, iterations: int | None, gap: float | None
+        cls,
+        learner: Learner,
+        timesteps: float | None,
+        iterations: int | None,
+        gap: float | None,
+        likely: float | None = None,
     ) -> "Limits":
         estimator = learner.estimator
         steps = math.inf if timesteps is None else require_count("total_timesteps", timesteps, 0)
-        if gap is not None:
-            checked_number("target_gap", gap, 0, math.inf, "()")
+        for name, target in (("target_gap", gap), ("target_likely_gap", likely)):
+            if target is not None:
+                checked_number(name, target, 0, math.inf, "()")
         if iterations is not None:
-            return cls(steps, require_count("iterations", iterations, 0), gap)
+            return cls(steps, require_count("iterations", iterations, 0), gap, likely)
         if estimator.samples and timesteps is not None:
-            return cls(steps, math.inf, gap)
+            return cls(steps, math.inf, gap, likely)
         if estimator.samples:
-            patience = 1 if gap is None else 10
+            patience = 10 if gap or likely else 1
             return cls(
-                patience * estimator.default_timesteps, patience * estimator.default_iterations, gap
+                patience * estimator.default_timesteps,
+                patience * estimator.default_iterations,
+                gap,
+                likely,
             )
+        if learner.settings.budgets:  # The model is known, so the answer is there already.
+            return cls(math.inf, 1, gap, likely)
         adaptive = learner.settings.algorithm == "adaptive"
         return cls(
             math.inf,
             _ADAPTIVE_ITERATIONS if adaptive else estimator.default_iterations,
             gap or estimator.default_gap,
+            likely,
         )
 
 
@@ -114,6 +128,8 @@ class Training:
             if done:
                 return "iterations"
             iterate = next(iterates)
+            if learner.meter.steps >= _FIRST_BUDGETS:
+                learner.keep_budgets(_BUDGETS_GROWTH)
             record = self._record(iterate)
             with uninterrupted():
                 learner.iterate = iterate
@@ -122,12 +138,14 @@ class Training:
         return "callback"
 
     def _reached(self, last: bool) -> bool:
-        """Certifying takes time, so with samples it is done whenever they have grown by a tenth."""
-        steps = self.learner.meter.steps
-        if self.limits.gap is None or (steps < self._next_check and not last):
+        """Certifying takes time, so with samples it is done whenever they have grown by a share."""
+        steps, (gap, likely) = self.learner.meter.steps, (self.limits.gap, self.limits.likely_gap)
+        if not (gap or likely) or (steps < self._next_check and not last):
             return False
-        self._next_check = 1.1 * steps
-        return self.learner.certificate().gap <= self.limits.gap
+        self._next_check, certificate = (1.3 if likely else 1.1) * steps, self.learner.certificate()
+        return bool(
+            (gap and certificate.gap <= gap) or (likely and certificate.likely_gap <= likely)
+        )
 
     def _record(self, iterate: Iterate) -> dict[str, Any]:
         estimate, choice = iterate.estimate, iterate.choice
@@ -145,6 +163,11 @@ class Training:
             "tau": iterate.tau,
             "eta": iterate.eta,
             **estimate.details,
+            **{
+                f"{name}_{number}": float(value) if math.isfinite(value) else None
+                for name, values in self.learner.budget_record().items()
+                for number, value in enumerate(values, 1)
+            },
         }
 
     def _on_progress(self) -> None:

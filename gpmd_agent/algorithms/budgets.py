@@ -10,8 +10,7 @@ penalty.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, linprog
@@ -20,34 +19,11 @@ from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.algorithms.objectives.discounted import Discounted
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.oracle import Choice
-from gpmd_agent.regularizers.tables import Table, checked_table
-from gpmd_envs.checks import checked_number
+from gpmd_agent.problems.budget import Budget, cost_tables
 from gpmd_envs.numerics.arrays import Floats
 
 _ROUNDS, _JOINING = 500, 1e-7
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
-
-
-@dataclass(frozen=True, eq=False)
-class Budget:
-    """The expected ``cost`` from the start, summed as the reward is, must not exceed ``limit``.
-
-    ``cost`` is a table: anything that broadcasts to (S, A), or ``{(state, action): value}``.
-    """
-
-    cost: Table
-    limit: float
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "cost", checked_table("cost", self.cost, "finite", np.isfinite))
-        checked_number("limit", self.limit, -math.inf, math.inf, "()")
-
-
-def checked_budgets(budgets: Any) -> list[Budget]:
-    listed = [budgets] if isinstance(budgets, Budget) else list(budgets)
-    if not all(isinstance(budget, Budget) for budget in listed):
-        raise TypeError("budgets must be a list of Budget(cost, limit)")
-    return listed
 
 
 class _Column(NamedTuple):
@@ -58,16 +34,35 @@ class _Column(NamedTuple):
 
 
 def optimize_within(objective: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
-    return _Search(objective, budgets).run(tol) if budgets else objective.best(tol)
+    if not budgets:
+        return objective.best(tol)
+    tables = cost_tables(objective.problem, budgets)
+    if any(table is None for table in tables):
+        raise ValueError(
+            "a model has no info to read a cost from; give the budget's cost as a table"
+        )
+    return _Search(objective, np.array(tables), np.array([x.limit for x in budgets], float)).run(
+        tol
+    )
+
+
+def optimize_or_save(objective: Discounted, tol: float, costs: Floats, limits: Floats) -> Optimum:
+    """The best policy within the limits. Those that no policy keeps are raised until one does."""
+    while True:
+        try:
+            return _Search(objective, costs, limits).run(tol)
+        except _OverBudget as refusal:
+            limits = np.maximum(limits, refusal.least + 1e-7 * np.abs(costs).max(axis=(1, 2)))
+
+
+class _OverBudget(ValueError):
+    least: Floats  # Costs that some policy keeps to.
 
 
 class _Search:
-    def __init__(self, objective: Discounted, budgets: Sequence[Budget]) -> None:
-        problem = self.problem = objective.problem
+    def __init__(self, objective: Discounted, costs: Floats, limits: Floats) -> None:
+        self.problem, self.costs, self.limits = objective.problem, costs, limits
         self.objective, self.iterations = objective, 0
-        tables = [problem.axes.resolve("cost", budget.cost, 0.0) for budget in budgets]
-        self.costs = np.array([table * problem.mdp.playable for table in tables])
-        self.limits = np.array([budget.limit for budget in budgets], float)
         largest = np.abs(self.costs).max(axis=(1, 2)) * objective.length()
         self.scales = np.where(largest > 0, largest, 1.0)
         self.columns: list[_Column] = []
@@ -130,10 +125,11 @@ class _Search:
         count = len(self.limits)
         for i, weights in enumerate(np.eye(count)):
             if (excess := self._cheapest(weights).excess[i]) > _RESOLUTION:
-                raise ValueError(
+                raise self._refusal(
+                    weights * excess,
                     f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
                     "least cost that "
-                    f"can be reached is {self.limits[i] + excess * self.scales[i]:.8g}"
+                    f"can be reached is {self.limits[i] + excess * self.scales[i]:.8g}",
                 )
         for _ in range(_ROUNDS):
             excesses = self._excesses()
@@ -152,11 +148,17 @@ class _Search:
                 break
         if program.fun > _RESOLUTION:
             least = ", ".join(f"{cost:.8g}" for cost in self.limits + safe.excess * self.scales)
-            raise ValueError(
+            raise self._refusal(
+                safe.excess,
                 "each budget can be kept alone, but no policy keeps them together: the least "
-                f"costs that can be reached at once are ({least})"
+                f"costs that can be reached at once are ({least})",
             )
         return safe
+
+    def _refusal(self, excess: Floats, message: str) -> ValueError:
+        refusal = _OverBudget(message)
+        refusal.least = self.limits + excess * self.scales
+        return refusal
 
     def _cheapest(self, weights: Floats) -> _Column:
         cost = np.tensordot(weights / self.scales, self.costs, 1)

@@ -5,17 +5,27 @@ from typing import NamedTuple
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 
+class Assumed(NamedTuple):
+    """What is known or assumed, besides the samples."""
+
+    reward_range: tuple[float, float] | None  # Holds for every step; None if unknown.
+    log_states: float  # The logarithm of the number of states that could exist.
+    confidence: float
+    return_range: tuple[float, float] | None = None  # Holds for an episode's discounted return.
+    at_endings: bool | None = None  # Only a step that ends the episode pays. None: as seen so far.
+    unmet_penalty: tuple[float, float] | None = None  # The range of h in states without a row.
+    simulated: bool = False  # A simulator comes with its start distribution.
+
+
 class Evidence(NamedTuple):
     """Counts of outcomes, laid out like ``Dynamics``. Outcomes never drawn are ignored."""
 
     indptr: Ints
     targets: Ints
     counts: Ints
-    reward_mean: Floats  # (S, A)
-    reward_variance: Floats  # (S, A), the mean squared deviation.
-    reward_range: tuple[float, float] | None  # Assumed to hold for every step; None if unknown.
+    # (S, A) The steps that can pay, and their rewards' mean and mean squared deviation.
+    reward_count: Floats
+    reward_mean: Floats
+    reward_variance: Floats
     starts: Floats  # (S,) how often each state began an episode, or else the known distribution.
-    simulated: bool  # A simulator comes with its start distribution and its longest episode.
-    log_states: float  # The logarithm of the number of states that could exist.
-    unmet_penalty: tuple[float, float] | None  # The range of h in states without a row, if any.
-    confidence: float
+    known: Assumed

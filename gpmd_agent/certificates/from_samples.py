@@ -8,17 +8,16 @@ alone, the policy may depend on the data, and sampling may stop whenever it like
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.special import gammaln
 
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.certificates.evidence import Evidence
-from gpmd_agent.certificates.intervals import bernstein
+from gpmd_agent.certificates.evidence import Assumed, Evidence
+from gpmd_agent.certificates.sets import Sets, reward_margin
 from gpmd_agent.problems.base import Problem
-from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import kernel, spread
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
 _CHEAP_SWEEPS = 20  # With the policy held fixed, between two full ones.
@@ -29,40 +28,55 @@ def certify_from_samples(
     problem: Problem, evidence: Evidence, policy: Floats, tau: float, guess: Floats
 ) -> Certificate:
     """Certify ``policy``. ``guess`` is near its values, and only saves time."""
-    oracle, horizon = problem.oracle, problem.horizon
-    unmet = (evidence.unmet_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
-    if missing := _missing(evidence, horizon, unmet):
-        return Certificate(math.inf, evidence.confidence, missing)
-    assert evidence.reward_range is not None
-    low, high = evidence.reward_range
-    log_risk = math.log((1 - evidence.confidence) / 3)  # For starts, moves and rewards.
-    moves, margin = _confidence_sets(evidence, log_risk)
+    known, oracle = evidence.known, problem.oracle
+    unmet = (known.unmet_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
     charge, least = tau * oracle.penalty(policy), oracle.least_penalized()
-    least_charge = min(tau * (least.penalty.min() - least.gap), tau * unmet[0])
-    most = horizon * max(high - least_charge, 0.0)  # No state is worth more than this,
-    worst = horizon * max(max(charge.max(), tau * unmet[1]) - low, 0.0)  # or less than minus this.
+    # What the penalty can add to a value, and take from it.
+    bonus = _over(
+        problem.horizon, -min(tau * (least.penalty.min(initial=0.0) - least.gap), tau * unmet[0])
+    )
+    fine = _over(problem.horizon, max(charge.max(initial=0.0), tau * unmet[1]))
+    plain = Certificate(math.inf, known.confidence, _missing(evidence, unmet) or "")
+    if known.return_range:
+        low, high = known.return_range
+        plain = Certificate(
+            high - low + bonus + fine, 1.0, f"every return lying in [{low:g}, {high:g}]"
+        )
+    if _missing(evidence, unmet):
+        return plain
+    assert known.reward_range is not None
+    most, worst = (_limit(problem, known, sign) + extra for sign, extra in ((1, bonus), (-1, fine)))
+    if most + worst == math.inf:
+        return plain if known.return_range else replace(plain, basis=_ENDLESS)
 
     def best_response(q: Floats) -> tuple[Floats, Floats]:
         best = oracle.maximize(q, tau, 1e-9 * most)
         return best.policy, best.gap - tau * best.penalty
 
-    elsewhere = evidence.unmet_penalty is not None
-    hopeful, fearful = (
-        np.minimum(evidence.reward_mean + margin, high),
-        np.maximum(evidence.reward_mean - margin, low),
+    sets = _Confidence(evidence, problem.gamma)
+    gaps = _ceiling(
+        problem, partial(sets.lookahead, 1, most), best_response, guess, most, sets.size
     )
-    gaps = _ceiling(problem, moves, hopeful, best_response, guess, most, elsewhere)
-    gaps += _ceiling(problem, moves, -fearful, lambda q: (policy, charge), -guess, worst, elsewhere)
+    gaps += _ceiling(
+        problem,
+        partial(sets.lookahead, -1, worst),
+        lambda q: (policy, charge),
+        -guess,
+        worst,
+        sets.size,
+    )
+    gap = max(sets.from_start(gaps, most + worst), 0.0)
+    if gap >= plain.gap:
+        return plain
+    basis = "{:,} samples, if every reward lies in [{:g}, {:g}]".format(
+        int(sets.moves.n.sum()), *known.reward_range
+    )
+    basis += " and comes with an ending" * bool(known.at_endings)
+    basis += f", and {plain.basis.replace('lying', 'lies')}" * bool(known.return_range)
+    return Certificate(gap, known.confidence, basis)
 
-    if evidence.simulated:
-        gap = evidence.starts @ gaps
-    else:
-        states = np.arange(len(gaps), dtype=np.uint32)
-        counted = np.array([0, len(gaps)]), states, evidence.starts.astype(np.int64)
-        starts = _Sets.around(*counted, evidence.log_states, log_risk)
-        gap = starts.highest_means(gaps, most + worst if elsewhere else gaps.max(), np.ones(1))[0]
-    basis = f"{int(moves.n.sum()):,} samples, if every reward lies in [{low:g}, {high:g}]"
-    return Certificate(max(float(gap), 0.0), evidence.confidence, basis)
+
+_ENDLESS = "with gamma = 1, samples cannot bound the length of an episode; state a return_range"
 
 
 def evaluation_error(
@@ -72,151 +86,123 @@ def evaluation_error(
 
     It takes the states with a row to be all that there are.
     """
-    if evidence.reward_range is None or problem.horizon == math.inf:
+    if evidence.known.reward_range is None or problem.horizon == math.inf:
         return math.inf
-    moves, margin = _confidence_sets(evidence, math.log((1 - evidence.confidence) / 3))
+    sets = _Confidence(
+        evidence._replace(known=evidence.known._replace(unmet_penalty=None)), problem.gamma
+    )
     errors, drift = [], 0.0
     for sign in (1, -1):
-        future = np.append(sign * v, 0.0)
-        best = moves.highest_means(future, future.max(), np.ones(q.size)).reshape(q.shape)
-        most = sign * evidence.reward_range[sign > 0]
-        bound = np.minimum(sign * evidence.reward_mean + margin, most) + problem.gamma * best
+        bound = sets.lookahead(sign, math.inf, sign * v, np.ones(q.shape))
         residual = average(policy, bound) - sign * (tau * problem.oracle.penalty(policy) + v)
         drift = max(drift, residual.max(where=problem.playable.any(axis=1), initial=0.0))
-        errors.append((bound - sign * q).max(where=moves.n.reshape(q.shape) > 0, initial=0.0))
+        errors.append((bound - sign * q).max(where=sets.moves.n.reshape(q.shape) > 0, initial=0.0))
     return float(max(errors) + problem.gamma * problem.horizon * drift)
 
 
-def _confidence_sets(evidence: Evidence, log_risk: float) -> tuple["_Sets", Floats]:
-    """For each pair, the set of its moves and the margin of its reward."""
-    assert evidence.reward_range is not None
-    (low, high), shape = evidence.reward_range, evidence.reward_mean.shape
-    log_risk -= evidence.log_states + math.log(shape[1])
-    moves = _Sets.around(
-        evidence.indptr, evidence.targets, evidence.counts, evidence.log_states, log_risk
-    )
-    return moves, _reward_margin(
-        moves.n.reshape(shape), evidence.reward_variance, high - low, log_risk
-    )
+class _Confidence:
+    """The sets of each pair's moves and rewards. A ``sign`` of −1 turns every reward round."""
+
+    def __init__(self, evidence: Evidence, gamma: float) -> None:
+        known = self.known = evidence.known
+        assert known.reward_range is not None
+        (low, high), self.starts, self.gamma = known.reward_range, evidence.starts, gamma
+        self.log_risk = math.log((1 - known.confidence) / 3)  # For starts, moves and rewards.
+        each = self.log_risk - known.log_states - math.log(evidence.reward_mean.shape[1])
+        self.moves = Sets.around(
+            evidence.indptr, evidence.targets, evidence.counts, known.log_states, each
+        )
+        margin = reward_margin(evidence.reward_count, evidence.reward_variance, high - low, each)
+        self.size, self._most = len(evidence.counts), {1: high, -1: -low}
+        self._rewards = {
+            s: np.minimum(s * evidence.reward_mean + margin, x) for s, x in self._most.items()
+        }
+        self._nothing = np.zeros(margin.size)
+
+    def lookahead(self, sign: int, limit: float, v: Floats, wanted: Floats) -> Floats:
+        """The highest Q for ``v``. States without a row are taken to be worth ``limit``."""
+        top = self.gamma * (max(v.max(), 0.0) if self.known.unmet_penalty is None else limit)
+        rewards, at_endings = self._rewards[sign], self.known.at_endings
+        endings = rewards.ravel() if at_endings else self._nothing
+        top = max(top, self._most[sign]) if at_endings else top
+        means = self.moves.highest_means(self.gamma * v, top, wanted.ravel(), endings).reshape(
+            rewards.shape
+        )
+        return means if at_endings else rewards + means
+
+    def from_start(self, gaps: Floats, limit: float) -> float:
+        if self.known.simulated:
+            return float(self.starts @ gaps)
+        counted = (
+            np.array([0, len(gaps)]),
+            np.arange(len(gaps), dtype=np.uint32),
+            self.starts.astype(np.int64),
+        )
+        starts = Sets.around(*counted, self.known.log_states, self.log_risk)
+        top = gaps.max() if self.known.unmet_penalty is None else limit
+        return float(starts.highest_means(gaps, top, np.ones(1), np.zeros(1))[0])
 
 
-def _missing(evidence: Evidence, horizon: float, unmet: tuple[float, float]) -> str | None:
+def _missing(evidence: Evidence, unmet: tuple[float, float]) -> str | None:
     if not evidence.counts.any():
         return "nothing has been sampled"
-    if horizon == math.inf:
-        return "with gamma = 1, samples cannot bound the length of an episode"
-    if evidence.reward_range is None:
+    if evidence.known.reward_range is None:
         return "the range of the rewards is not known, or a reward fell outside the stated one"
-    if not np.isfinite([evidence.log_states, *unmet]).all():
+    if not np.isfinite([evidence.known.log_states, *unmet]).all():
         return "nothing bounds the states that were never met"
     return None
 
 
-class _Sets(NamedTuple):
-    """For each row, the distributions p with KL(empirical ‖ p) ≤ radius."""
-
-    indptr: Ints
-    targets: Ints
-    counts: Ints
-    n: Floats
-    radius: Floats
-
-    @classmethod
-    def around(
-        cls, indptr: Ints, targets: Ints, counts: Ints, log_states: float, log_risk: float
-    ) -> "_Sets":
-        """A mixture of likelihoods is a fair bet against the truth, so by Ville's inequality it
-        never wins more than 1/risk. This mixture pays for the number k of distinct outcomes, for
-        which ones they are, and for their frequencies (Krichevsky and Trofimov's regret).
-        """
-        n, distinct = _sizes(indptr, counts)
-        log_outcomes = np.logaddexp(log_states, 0.0)  # The states, and the ending.
-        k = distinct.clip(1, round(math.exp(min(log_outcomes, 30))))
-        support = np.log(k * (k + 1)) + k * log_outcomes - gammaln(k + 1)
-        regret = gammaln(n + k / 2) - gammaln(n + 0.5) + gammaln(0.5) - gammaln(k / 2)
-        return cls(indptr, targets, counts, n, (support + regret - log_risk) / np.maximum(n, 1))
-
-    def highest_means(self, v: Floats, top: float, wanted: Floats) -> Floats:
-        """Upper bounds on ⟨p, v⟩ where ``wanted`` is positive. No outcome is worth over ``top``."""
-        out = np.zeros(len(self.n))
-        spread(
-            lambda i, j: _highest_means(self, v, top, wanted, out, i, j), len(out), len(self.counts)
-        )
-        return out
+def _over(horizon: float, each: float) -> float:
+    return horizon * each if each > 0 else 0.0
 
 
-def _reward_margin(n: Floats, variance: Floats, width: float, log_risk: float) -> Floats:
-    """The risk is spread over all n, so that the interval holds at all times."""
-    log_odds = np.log(4 * (n + 1) ** 2) - log_risk
-    return bernstein(variance / np.maximum(n - 1, 1e-9), n, width, log_odds)
+def _limit(problem: Problem, known: Assumed, sign: int) -> float:
+    """No state's plain value, times ``sign``, is above this."""
+    assert known.reward_range is not None
+    worst, best = sorted(sign * x for x in known.reward_range)
+    limit = _over(1 if known.at_endings else problem.horizon, best)
+    if known.return_range and worst >= 0 and problem.gamma == 1:  # No step gives anything back.
+        limit = min(limit, max(sign * x for x in known.return_range))
+    return limit
 
 
 def _ceiling(
     problem: Problem,
-    moves: _Sets,
-    rewards: Floats,
+    lookahead: Callable[[Floats, Floats], Floats],
     respond: Callable[[Floats], tuple[Floats, Floats]],
     guess: Floats,
     limit: float,
-    elsewhere: bool,
+    size: int,
 ) -> Floats:
     """Upper bounds on values when each pair moves as luckily as its set allows.
 
-    ``respond`` turns Q into a policy and an extra income. No value exceeds ``limit``; if there are
-    states ``elsewhere``, they are taken to reach it.
+    ``respond`` turns Q into a policy and an extra income. No value exceeds ``limit``.
     """
     live = 1.0 if problem.terminal is None else ~problem.terminal
+    everything, rounds = (
+        np.ones(problem.oracle.shape),
+        int(np.clip(_EFFORT / size / _CHEAP_SWEEPS, 1, 500)),
+    )
 
-    def lookahead(v: Floats, wanted: Floats) -> Floats:
-        top = limit if elsewhere else max(v.max(), 0.0)
-        means = moves.highest_means(np.append(v, 0.0), top, wanted.ravel())
-        return rewards + problem.gamma * means.reshape(rewards.shape)
+    def backup(v: Floats) -> tuple[Floats, Floats, Floats]:
+        policy, extra = respond(q := lookahead(v, everything))
+        return (average(policy, q) + extra) * live, policy, extra
 
-    v, everything = np.minimum(guess, limit) * live, np.ones(rewards.shape)
-    for _ in range(int(np.clip(_EFFORT / len(moves.counts) / _CHEAP_SWEEPS, 1, 500))):
-        q = lookahead(v, everything)
-        policy, extra = respond(q)
-        residual = (average(policy, q) + extra) * live - v
-        bound = np.minimum(v + residual + (problem.horizon - 1) * max(residual.max(), 0.0), limit)
-        moved = np.minimum(v + residual, limit) - v
+    if problem.horizon == math.inf:  # Coming down from the limit, every step is a bound.
+        v = np.full(len(guess), limit) * live
+        for _ in range(4 * rounds):
+            v, before = np.minimum(backup(v)[0], v), v
+            if (before - v).max() <= 1e-6 * limit:
+                break
+        return v
+    v = np.minimum(guess, limit) * live
+    for _ in range(rounds):
+        following, policy, extra = backup(v)
+        moved = np.minimum(following, limit) - v
+        bound = np.minimum(following + (problem.horizon - 1) * max(moved.max(), 0.0), limit)
         if problem.horizon * np.abs(moved).max() <= 0.02 * np.abs(v - guess).mean():
             break
         for _ in range(_CHEAP_SWEEPS):
             v = np.minimum(average(policy, lookahead(v, policy)) + extra, limit) * live
     return bound
-
-
-@kernel
-def _sizes(indptr: Ints, counts: Ints) -> tuple[Floats, Floats]:
-    n, distinct = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
-    for row in range(len(n)):
-        for k in range(indptr[row], indptr[row + 1]):
-            n[row] += counts[k]
-            distinct[row] += counts[k] > 0
-    return n, distinct
-
-
-@kernel
-def _highest_means(
-    sets: _Sets, v: Floats, top: float, wanted: Floats, out: Floats, start: int, stop: int
-) -> None:
-    """By duality, ⟨p, v⟩ ≤ μ − exp(mean log(μ − v) − radius) for any μ ≥ top. Bounding the
-    logarithm to second order gives mean + radius·d + variance/(2(d − u)), where d = μ − mean and
-    u is how far the best outcome seen lies above the mean.
-    """
-    indptr, targets, counts, n, radius = sets
-    for row in range(start, stop):
-        if not (wanted[row] > 0 and n[row]):
-            out[row] = top
-            continue
-        mean, variance, best = 0.0, 0.0, -np.inf
-        for k in range(indptr[row], indptr[row + 1]):
-            mean += counts[k] * v[targets[k]]
-        mean /= n[row]
-        for k in range(indptr[row], indptr[row + 1]):
-            if counts[k]:
-                variance += counts[k] * (v[targets[k]] - mean) ** 2
-                best = max(best, v[targets[k]])
-        variance /= n[row]
-        beyond = max(top - best, math.sqrt(variance / (2 * radius[row])), 1e-300)  # d − u
-        out[row] = min(mean + radius[row] * (best - mean + beyond) + variance / (2 * beyond), top)

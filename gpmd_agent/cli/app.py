@@ -40,6 +40,14 @@ Sheet = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="The workbook's sheet, if several fit. A second is for --rules."),
 ]
+Budgets = Annotated[
+    list[str] | None,
+    Option(
+        metavar="[NAME=]LIMIT",
+        help="Limit an expected cost: the cost column of --rules or of the file NAME; or else "
+        "the key of info, or the log's column, NAME (by default cost). Repeatable.",
+    ),
+]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="The run's folder.", show_default="a new one in runs/")
 ]
@@ -58,6 +66,7 @@ def train(
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
+    budget: Budgets = None,
     eta: Annotated[float | None, Option(help="The step size; inf is policy iteration.")] = None,
     evaluator: Annotated[
         str | None,
@@ -78,6 +87,9 @@ def train(
     iterations: Annotated[int | None, Option(help="The most iterations for the whole run.")] = None,
     target_gap: Annotated[
         float | None, Option(help="Stop once the certificate is this small.")
+    ] = None,
+    target_likely_gap: Annotated[
+        float | None, Option(help="Stop once the estimated gap is this small.")
     ] = None,
     seed: Seed = None,
     env_kwarg: EnvKwargs = None,
@@ -109,10 +121,13 @@ def train(
     with Session(json) as session:
         from gpmd_agent.cli.train import run
 
-        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet)
+        inputs = Inputs(
+            source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet, budget
+        )
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
+        limits["target_likely_gap"] = target_likely_gap
         workers = {"jobs": jobs, "scheduler": scheduler}
         output = Output(out, overwrite)
         run(session, inputs, settings, limits, workers, output, resume, checkpoint_every)
@@ -135,15 +150,7 @@ def solve(
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
-    budget: Annotated[
-        list[str] | None,
-        Option(
-            metavar="[FILE=]LIMIT",
-            help=(
-                "Limit the expected total of the cost column in FILE, or in --rules. Repeatable."
-            ),
-        ),
-    ] = None,
+    budget: Budgets = None,
     tol: Annotated[
         float | None, Option(help="The gap to reach.", show_default="1e-8 of the values")
     ] = None,
@@ -160,9 +167,11 @@ def solve(
     with Session(json) as session:
         from gpmd_agent.cli.solve import run
 
-        inputs = Inputs(source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet)
+        inputs = Inputs(
+            source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet, budget
+        )
         objective = {"gamma": gamma, "horizon": horizon, "final": final, "average": average}
-        run(session, inputs, objective, tau, tol, budget or [], Output(out, overwrite))
+        run(session, inputs, objective, tau, tol, Output(out, overwrite))
 
 
 @app.command()
@@ -195,6 +204,7 @@ def fit(
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
+    budget: Budgets = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -206,7 +216,7 @@ def fit(
     with Session(json) as session:
         from gpmd_agent.cli.fit import run
 
-        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet)
+        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet, budget)
         flags = LogFlags(column or [], bins or [], ends, dayfirst)
         run(session, inputs, flags, gamma, tau, Output(out, overwrite))
 

@@ -27,12 +27,15 @@ def draw(
     labels: tuple[Sequence[Hashable], Sequence[Hashable]],
     history: Sequence[Mapping[str, Any]] = (),
     levels: Mapping[str, float] | None = None,
+    limits: Sequence[float] = (),
 ) -> None:
     """``core`` is the unwrapped environment, and ``levels`` are episode returns to compare with."""
-    both = bool(history) and policy is not None
-    figure = Figure(figsize=(10 if both else 6, 4.2), layout="constrained")
+    count = max(bool(history) + (policy is not None) + bool(history and limits), 1)
+    figure = Figure(figsize=(2 + 4 * count, 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    panels = figure.subplots(1, 1 + both, squeeze=False)[0]
+    panels = figure.subplots(1, count, squeeze=False)[0]
+    if history and limits:
+        _budgets(panels[1], history, limits)
     if history:
         _curve(panels[0], history, levels or {})
     grid = _grid(core)
@@ -104,6 +107,18 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
     )
     panel.spines[["top", "right"]].set_visible(False)
     panel.legend(frameon=False, loc="center right")
+
+
+def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence[float]) -> None:
+    steps, prices = [record["timesteps"] for record in history], panel.twinx()
+    for number, limit in enumerate(limits, 1):
+        for axes, name, style in ((panel, "cost", "-"), (prices, "price", ":")):
+            values = np.array([record[f"{name}_{number}"] for record in history], float)
+            axes.plot(steps, values, style, color=f"C{number}")
+        panel.axhline(limit, color=f"C{number}", linestyle="--", linewidth=1)
+    panel.set(xlabel="timesteps", ylabel="estimated cost (dashed: its limit)")
+    panel.set_ylim(top=3 * max(limits) if max(limits) > 0 else None)
+    prices.set_ylabel("price (dotted)")
 
 
 def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:

@@ -31,12 +31,11 @@ def run(
 ) -> None:
     run_folder.check_free(output)
     how = _columns(flags.column), assignments(flags.bins), flags.ends, flags.dayfirst
-    log = read_log(inputs.source, parsing.reading(inputs), *how)
+    log = read_log(inputs.source, parsing.reading(inputs), *how, parsing.logged_costs(inputs))
     axes = Axes(log.states, log.actions)
-    regularizer, tau = parsing.make_regularizer(
-        inputs, parsing.rule_tables(inputs, axes), None, tau
-    )
-    result = fit(log, regularizer, tau=tau, gamma=gamma)
+    budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
+    regularizer, tau = parsing.make_regularizer(inputs, tables, None, tau)
+    result = fit(log, regularizer, tau=tau, gamma=gamma, budgets=budgets)
 
     report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=result.tau)
     _describe(report, inputs.source, log)
@@ -47,7 +46,8 @@ def run(
     thin = result.thin_states
     line = f"{len(thin):,} state(s) have fewer than {THIN} steps: {some(thin)}" if thin else "none"
     report.add("thin data", line, thin_states=thin)
-    report.add_certificate(result.certificate)
+    report.add_certificate(result.certificate, result.v)
+    report.add_budgets(budgets, result.costs, result.shadow_prices)
     logged = result.visits > 0
     taken = logged[:, None] & (result.behaviour > 0)
     report.add_rules(audit(regularizer, axes, result.policy, result.q, taken))

@@ -16,6 +16,7 @@ class Inputs:
     encoding: str | None = None
     decimal: str | None = None
     sheet: list[str] | None = None
+    budget: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,19 @@
 """From flags to environments, regularizers and evaluators."""
 
+from collections.abc import Iterator
 from functools import reduce
 from operator import add
 from pathlib import Path
 from sys import path as module_path
 
 import gymnasium as gym
+import numpy as np
 
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import ActionCost, Regularizer
-from gpmd_agent.regularizers.rules_file import as_regularizer, read_rules
+from gpmd_agent.regularizers.rules_file import as_regularizer, has_costs, read_rules
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
@@ -74,6 +77,46 @@ def make_regularizer(
     if tau is None and penalties and all(isinstance(part, ActionCost) for part in penalties):
         tau = 1.0
     return regularizer, tau
+
+
+def make_budgets(
+    inputs: Inputs, axes: Axes, tables: dict[str, Floats], observed: bool = True
+) -> list[Budget]:
+    """A cost in ``tables`` that is limited is taken out, so that it is not charged as well."""
+    budgets, ruled = [], tables.get("cost")
+    for name, limit in _budget_flags(inputs):
+        cost = (
+            ruled
+            if not name
+            else rule_tables(inputs, axes, Path(name)).get("cost")
+            if is_file(name)
+            else None
+        )
+        if cost is None and (is_file(name) or not observed):
+            raise ValueError(f"--budget needs a cost column in {name or 'the --rules file'}")
+        budgets.append(Budget(name or "cost" if cost is None else np.nan_to_num(cost), limit))
+        if not name:
+            tables.pop("cost", None)
+    return budgets
+
+
+def logged_costs(inputs: Inputs) -> list[str]:
+    """The columns of a log that --budget names, which must be known before the log is read."""
+    ruled = inputs.rules and has_costs(inputs.rules, reading(inputs, rules=True))
+    return [
+        name or "cost"
+        for name, _ in _budget_flags(inputs)
+        if (not is_file(name) if name else not ruled)
+    ]
+
+
+def _budget_flags(inputs: Inputs) -> Iterator[tuple[str, float]]:
+    for text in inputs.budget or []:
+        name, _, limit = text.rpartition("=")
+        try:
+            yield name, float(limit)
+        except ValueError:
+            raise ValueError(f"--budget takes LIMIT or NAME=LIMIT, got {text!r}") from None
 
 
 def make_evaluator(text: str) -> Evaluator | str:

@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
-from gpmd_agent.certificates.certificate import Certificate
+import numpy as np
+
+from gpmd_agent.certificates.certificate import Certificate, described_certificate
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.planning.solving import plain_value, solve
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
 from gpmd_envs import TabularMDP
@@ -30,16 +33,40 @@ class Report:
         self.lines.append((name, line))
         self.summary.update(facts)
 
-    def add_certificate(self, certificate: Certificate) -> None:
+    def add_certificate(self, certificate: Certificate, values: Floats | None = None) -> None:
+        """A proof says nothing if it is as large as the ``values``. The estimate then leads."""
+        self.summary["certificate"] = described_certificate(certificate)
         sure = (
             "" if certificate.confidence == 1 else f" with {certificate.confidence:.0%} confidence"
         )
-        line = f"within {certificate.gap:.3g} of the best value{sure}, from {certificate.basis}"
-        self.add(
-            "certificate",
-            line if certificate.gap < math.inf else f"none: {certificate.basis}",
-            certificate=vars(certificate),
-        )
+        proof = f"within {certificate.gap:.3g} of the best value{sure}, from {certificate.basis}"
+        weak = values is not None and certificate.gap > np.abs(values).max(initial=0.0) / 2
+        proof = f"too few samples for a useful proof: only {proof}" if weak else proof
+        lines = [
+            ("certificate", proof if certificate.gap < math.inf else f"none: {certificate.basis}")
+        ]
+        if certificate.likely_gap < certificate.gap:
+            estimate = (
+                f"{certificate.likely_gap:.3g} from the best value "
+                "(an estimate, exceeded about 1 time in 20)"
+            )
+            lines.insert(0 if weak else 1, ("likely gap", estimate))
+        self.lines += lines
+
+    def add_budgets(
+        self, budgets: Sequence[Budget], costs: Floats, prices: Floats, spent: Any = ()
+    ) -> None:
+        self.summary["budgets"] = []
+        for i, budget in enumerate(budgets):
+            facts = {"limit": budget.limit, "cost": costs[i], "shadow_price": prices[i]}
+            line = (
+                f"spends {costs[i]:.6g} of {budget.limit:g}; one more unit is worth {prices[i]:.4g}"
+            )
+            if len(spent):
+                facts["spent_in_training"] = spent[i]
+                line += f"; training, which it does not bind, spent {spent[i]:.6g} in all"
+            self.summary["budgets"].append(facts)
+            self.add("budget", line)
 
     def add_rules(self, rules: Sequence[RuleReport]) -> None:
         self.summary["rules"] = [

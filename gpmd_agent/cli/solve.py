@@ -1,13 +1,11 @@
 """``gpmd solve``."""
 
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpmd_agent.algorithms.budgets import Budget
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.figure import draw
 from gpmd_agent.cli.options import Inputs, Output
@@ -33,7 +31,6 @@ def run(
     objective: dict[str, Any],
     tau: float | None,
     tol: float | None,
-    budget_flags: Sequence[str],
     output: Output,
 ) -> None:
     run_folder.check_free(output)
@@ -41,9 +38,7 @@ def run(
     axes = (frame := Frame.of_env(env, listed=True)).axes
     labels = axes.states, axes.actions
     mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, axes)
-    budgets = [_budget(flag, inputs, axes, tables) for flag in budget_flags]
-    if any("=" not in flag for flag in budget_flags):
-        del tables["cost"]  # It is limited, and so it is not charged as well.
+    budgets = parsing.make_budgets(inputs, axes, tables, observed=False)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
     if objective["final"]:
         objective["final"] = _final(objective["final"], inputs, axes)
@@ -78,14 +73,7 @@ def run(
         )
     report.add_certificate(solution.certificate)
     report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
-    report.summary["budgets"] = []
-    for budget, cost, price in zip(budgets, solution.costs, solution.shadow_prices, strict=True):
-        report.summary["budgets"].append(
-            {"limit": budget.limit, "cost": cost, "shadow_price": price}
-        )
-        report.add(
-            "budget", f"spends {cost:.6g} of {budget.limit:g}; one more unit is worth {price:.4g}"
-        )
+    report.add_budgets(budgets, solution.costs, solution.shadow_prices)
     if regularizer or budgets:
         report.add_cost_of_rules(mdp, objective | {"gamma": gamma}, policy)
 
@@ -117,15 +105,3 @@ def _final(path: Path, inputs: Inputs, axes: Axes) -> Floats:
     for rows in read_table(path, schema, Reading(inputs.encoding, inputs.decimal)):
         values[[finder.place(label(cell)) for cell in rows["state"]]] = rows.numbers("value")
     return values
-
-
-def _budget(flag: str, inputs: Inputs, axes: Axes, tables: dict[str, Floats]) -> Budget:
-    path, _, limit = flag.rpartition("=")
-    try:
-        amount = float(limit)
-    except ValueError:
-        raise ValueError(f"--budget takes LIMIT or FILE=LIMIT, got {flag!r}") from None
-    tables = parsing.rule_tables(inputs, axes, Path(path)) if path else tables
-    if "cost" not in tables:
-        raise ValueError(f"--budget {flag} needs a cost column in {path or 'the --rules file'}")
-    return Budget(np.nan_to_num(tables["cost"]), amount)

@@ -77,14 +77,17 @@ def _new_agent(
     session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
 ) -> GPMD:
     env = parsing.make_env(inputs)
-    tables = parsing.rule_tables(inputs, Frame.of_env(env, finite=False).axes)
+    tables = parsing.rule_tables(inputs, axes := Frame.of_env(env, finite=False).axes)
+    budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
         session.note("the environment suggests caps; to obey them, add --regularizer bounds")
     evaluator = parsing.make_evaluator(settings.get("evaluator", "auto"))
     if workers:
         evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
-    return GPMD(env, regularizer, **{**settings, "tau": tau, "evaluator": evaluator})
+    return GPMD(
+        env, regularizer, budgets=budgets, **{**settings, "tau": tau, "evaluator": evaluator}
+    )
 
 
 def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
@@ -127,14 +130,18 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
     steps, iterations = limits.get("timesteps", math.inf), limits.get("iterations", math.inf)
     if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
         raise ValueError("--timesteps, --iterations and --target-gap must be positive")
-    if steps == iterations == math.inf and agent.num_timesteps and "target_gap" not in limits:
+    if (
+        steps == iterations == math.inf
+        and agent.num_timesteps
+        and not any("gap" in key for key in limits)
+    ):
         steps, iterations = agent.default_limits
     return {
         "total_timesteps": max(int(steps) - agent.num_timesteps, 0) if steps < math.inf else None,
         "iterations": max(int(iterations) - len(agent.history), 0)
         if iterations < math.inf
         else None,
-        "target_gap": limits.get("target_gap"),
+        **{name: limits.get(name) for name in ("target_gap", "target_likely_gap")},
     }
 
 

@@ -50,7 +50,11 @@ def write_results(
     )
     if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
         _compare(report, agent, mdp, limit)
-        report.add_certificate(agent.certificate)
+        report.add_certificate(
+            agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
+        )
+    record = agent._learner.budget_record()
+    report.add_budgets(agent.budgets, record["cost"], record["price"], record["spent"])
     if policy is not None:
         q, playable = agent.q, agent.playable
         rows = np.flatnonzero(playable.any(axis=1))
@@ -77,6 +81,7 @@ def write_results(
         (agent.states, agent.actions),
         history,
         levels,
+        [budget.limit for budget in agent.budgets],
     )
     report.finish(session, folder)
 
@@ -102,6 +107,9 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         report.add("episode return", line, episode_return=facts)
         return
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
+    if agent.budgets:  # The table does not know every cost, so there is no optimum to compare with.
+        report.add_returns(mdp, limit, {"policy": agent.policy, "uniform": mdp.uniform_policy()})
+        return
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
     policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
     # The best return over the time limit takes a policy that watches the clock.

@@ -68,6 +68,10 @@ class _TrajectoryEstimator(Playing):
         problem, curious = self.problem, self.settings.exploration and iteration % _CYCLE
         steps = self._play(self._greedy(self.hopeful, tau) if curious else choice.policy)
         policy, model = problem.conform(choice.policy, self.q), self.model()
+        if self.toll is not None:
+            steps = steps._replace(
+                reward=steps.reward - padded(self.toll, len(policy))[steps.state, steps.action]
+            )
         q, hopeful = padded(self.q, len(policy)), padded(self.hopeful, len(policy))
         hope = _HOPE / (_HOPE + model.n * (1 + model.n / 4))
         for _ in range(_EPOCHS):

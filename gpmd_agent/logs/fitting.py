@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.algorithms.keeping import NOT_SHOWN, allowance_for, keep_budgets
+from gpmd_agent.algorithms.likely import likely_gap
+from gpmd_agent.certificates.evidence import Assumed
 from gpmd_agent.certificates.from_samples import certify_from_samples
 from gpmd_agent.evaluators.shared.counts import Empirical
 from gpmd_agent.logs.fitted import Fit, elsewhere
@@ -15,11 +19,12 @@ from gpmd_agent.logs.logged import Logged
 from gpmd_agent.logs.resampling import Tally
 from gpmd_agent.planning.solution import found
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.budget import Budget, checked_budgets, cost_tables
 from gpmd_agent.problems.goal import checked_tau
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.checks import checked_number, require_memory
+from gpmd_envs.checks import checked_number, checked_range, require_memory
 from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
@@ -35,6 +40,8 @@ def fit(
     *,
     tau: float | None = None,
     gamma: float = 0.99,
+    budgets: Sequence[Budget] = (),
+    return_range: tuple[float, float] | None = None,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, int | Sequence[float]] | None = None,
     ends: bool = False,
@@ -50,6 +57,9 @@ def fit(
         regularizer: With none, or hard rules alone, KL to the logged behaviour is the penalty.
         tau: Its weight. For that default penalty, it may be left to the noise in the log.
         gamma: The discount.
+        budgets: Limits on expected discounted costs, kept with 95% confidence. A cost is a table,
+            or the heading of a column.
+        return_range: The least and the greatest discounted return of an episode, if you know them.
         columns: The heading or the position for any of ``state``, ``action``, ``reward``,
             ``next_state``, ``terminated``, ``truncated``, ``episode`` and ``time``. A list makes a
             tuple label, and None says that there is no such column.
@@ -62,8 +72,10 @@ def fit(
     """
     gamma = checked_number("gamma", gamma, 0, 1, "[]")
     checked_tau(regularizer, tau)
+    budgets, return_range = checked_budgets(budgets), checked_range("return", return_range)
+    named = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
     if not isinstance(log, Log):
-        log = read_log(log, Reading(encoding, decimal, sheet), columns, bins, ends, dayfirst)
+        log = read_log(log, Reading(encoding, decimal, sheet), columns, bins, ends, dayfirst, named)
     axes, by_function = Axes(log.states, log.actions), bool(functions_in(regularizer))
     if by_function and any(edges is not None for edges in log.layout.edges):
         raise ValueError(
@@ -77,7 +89,20 @@ def fit(
     tally = Tally(log)
     whole = Logged(Empirical(tally.whole, tally.shape), log.terminal, gamma, tally.chosen)
     weight = whole.default_tau() if tau is None else float(tau)
-    problem, best = whole.improve(axes, regularizer, weight)
+    problem, toll, allowance = whole.problem(axes, regularizer), np.zeros(tally.shape), 0.0
+    if budgets:
+        limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
+        best, costs, shown = keep_budgets(
+            problem, weight, whole.posterior, tables, limits, _CONFIDENCE
+        )
+        toll, allowance = (
+            np.tensordot(best.prices, costs * whole.model.tried, 1),
+            allowance_for(best.prices, best.costs, limits),
+        )
+        if not shown:
+            warn(NOT_SHOWN, stacklevel=2)
+    else:
+        best = whole.solved(problem, weight, 1e-8)
     policy, counts = best.choice.policy, tally.whole
     if (strayed := ((policy > 0) & (whole.behaviour == 0)).any(axis=1)).any():
         warn(
@@ -86,13 +111,18 @@ def fit(
             stacklevel=2,
         )
     known_range = (counts.low, counts.high) if counts.low < counts.high else None
-    evidence = whole.model.evidence(known_range, math.log(len(log.states)), None, _CONFIDENCE)
+    evidence = whole.model.evidence(
+        Assumed(known_range, math.log(len(log.states)), _CONFIDENCE, return_range)
+    )
     certificate = certify_from_samples(
         Problem(problem.frame, problem.goal, problem.available, log.terminal),
         evidence,
         policy,
         weight,
         best.v,
+    )
+    certificate._estimated(
+        partial(likely_gap, whole.model, problem.oracle, gamma, policy, weight, toll, allowance)
     )
     solution, slow = (
         found(problem, best._replace(certificate=certificate)),
@@ -107,7 +137,8 @@ def fit(
     del problem, evidence  # A large log's model should not stay in memory beside its resamples.
 
     def refit(part: Logged) -> Floats:
-        return part.improve(axes, regularizer, weight, accuracy=1e-4)[1].choice.policy
+        posed = part.problem(axes, regularizer)
+        return part.solved(posed.variant(posed.rewards - toll), weight, 1e-4).choice.policy
 
     gain, low, high = gain_of(policy, whole, tally, refit, slow)
     used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)

@@ -1,25 +1,24 @@
 """What a log shows: the behaviour, its values, and a cautious model to improve on it in."""
 
 import math
-from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.algorithms.posterior import Posterior
 from gpmd_agent.evaluators.shared.counts import Counts, Empirical
+from gpmd_agent.evaluators.shared.sharing import shared
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers import KL, Regularizer
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, policy_values
 
-_CAUTION = 1.0  # Standard errors taken off each pair's reward.
+_CAUTION = 1.5  # Standard errors taken off each pair's reward.
 _CLOSENESS = 0.05  # The default tau, as a share of the noise in one step's outcome.
 
 
@@ -64,10 +63,8 @@ class Logged:
         spread = self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
         return _CLOSENESS * spread or 1.0
 
-    def improve(
-        self, axes: Axes, regularizer: Regularizer | None, tau: float, accuracy: float = 1e-8
-    ) -> tuple[ModelProblem, Optimum]:
-        """Solve the pessimistic model. Rules without a penalty get closeness to the behaviour."""
+    def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
+        """The pessimistic model. Rules without a penalty get closeness to the behaviour."""
         model, shown = self.model, self.behaviour > 0
         if regularizer is not None:  # Hard rules come before keeping to the logged actions.
             terms = regularizer.terms(axes)
@@ -76,12 +73,33 @@ class Logged:
         if regularizer is None or not regularizer.has_penalty:
             reference = self.behaviour + 1e-9 * (shown & ~model.tried)
             regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
-        margin = _CAUTION * np.sqrt(self.noise[0] / model.divisor)
-        rewards = np.where(model.tried, self.rewards - margin, self.worst)
-        problem = ModelProblem(
-            self._as_mdp(rewards, shown, axes.states, axes.actions), Goal(regularizer, self.gamma)
+        # Each pair is drawn towards its state's mean. For the successors, that goes into the
+        # reward.
+        (paid, ahead), future = (
+            shared(model, self.v, self.gamma),
+            model.future(self.v, self.gamma)[0],
         )
-        return problem, optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)
+        onward, margin = (
+            model.onward()[0],
+            np.sqrt(self.noise[0] / model.divisor * np.maximum(paid.own, ahead.own)),
+        )
+        shift = paid.of_means(onward) - onward + ahead.of_means(future) - future
+        rewards = self.rewards + shift - _CAUTION * margin
+        mdp = self.posterior.mdp(
+            np.where(model.tried, rewards, self.worst),
+            terminal=self.terminal,
+            available=shown,
+            states=axes.states,
+            actions=axes.actions,
+        )
+        return ModelProblem(mdp, Goal(regularizer, self.gamma), total=False)
+
+    def solved(self, problem: ModelProblem, tau: float, accuracy: float) -> Optimum:
+        return optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.model, self.gamma)
 
     def gain(self, policy: Floats, doubt: float) -> float:
         """The return of ``policy`` over that of the behaviour, as these steps show it.
@@ -92,35 +110,3 @@ class Logged:
         kept = policy * self.model.n / (self.model.n + doubt + 1e-300)
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
         return float(self.model.initial @ (self.values(kept, self.worst) - self.v))
-
-    def _as_mdp(
-        self,
-        rewards: Floats,
-        available: Bools,
-        states: Sequence[Hashable],
-        actions: Sequence[Hashable],
-    ) -> TabularMDP:
-        """Each pair gets one more outcome, an ending, for the mass that its samples leave."""
-        indptr, targets, probabilities, _ = self.dynamics
-        size, leak = len(self.visits), self.model.leak(self.gamma)
-        targets = np.insert(targets, indptr[1:], size)
-        probabilities = np.insert(probabilities, indptr[1:], (leak / (self.model.n + leak)).ravel())
-        ends = targets == size
-        targets[ends] = 0
-        outcomes = Outcomes(
-            self.model.shape,
-            indptr + np.arange(len(indptr)),
-            targets.view(np.int32),
-            probabilities,
-            ends=ends,
-        )
-        initial = self.model.initial
-        return TabularMDP(
-            outcomes,
-            rewards,
-            initial=initial,
-            terminal=self.terminal,
-            available=available,
-            states=states,
-            actions=actions,
-        )

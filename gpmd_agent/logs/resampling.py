@@ -37,18 +37,23 @@ class Tally:
         np.add.at(self.chosen, (log.state, log.action), 1)
         self.whole = Counts()
         for rows, pairs in self._pieces():
-            self.whole.add(pairs, log.successor[rows], log.reward[rows])
+            self.whole.add(
+                pairs,
+                log.successor[rows],
+                log.reward[rows],
+                np.transpose([x[rows] for x in log.costs]),
+            )
         self.whole.add_starts(log.state[firsts])
         places = log.state[firsts], self._unit[firsts]
         self._starts = sparse.csr_array((np.ones(len(firsts)), places), (self.shape[0], self.units))
-        self._totals = self.by_unit(log.reward)
+        self._totals = self._by_unit(log.reward)
 
     def resampled(self, rng: np.random.Generator) -> tuple[Counts, Counts]:
         """The counts of as many units drawn with replacement, and of those never drawn."""
         drawn = np.bincount(rng.integers(self.units, size=self.units), minlength=self.units)
         return self._weighted(drawn), self._weighted(drawn == 0)
 
-    def by_unit(self, values: Floats) -> list[sparse.csr_array]:
+    def _by_unit(self, values: Floats) -> list[sparse.csr_array]:
         """Σ1, Σx and Σx² of one number a row, each as a (transitions, units) matrix."""
         shape = len(self.whole.keys), self.units
         totals = [sparse.csr_array(shape)] * 3

@@ -9,7 +9,11 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.algorithms.known_model import Optimum
-from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.certificate import (
+    Certificate,
+    described_certificate,
+    restored_certificate,
+)
 from gpmd_agent.policies.actor import Actor
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem, Stance
@@ -114,12 +118,15 @@ class Solution(Policy):
     def _content(self) -> State:
         held = {each.name: getattr(self, each.name) for each in fields(self)}
         kind = type(self).__name__.lower()
-        return {"kind": kind, "fields": {**held, "certificate": vars(self.certificate)}}
+        return {
+            "kind": kind,
+            "fields": {**held, "certificate": described_certificate(self.certificate)},
+        }
 
     @classmethod
     def _restored(cls, content: State) -> "Solution":
         held = content["fields"]
-        return cls(**{**held, "certificate": Certificate(**held["certificate"])})
+        return cls(**{**held, "certificate": restored_certificate(held["certificate"])})
 
 
 def ruled(frame: Frame, rules: Bounds) -> Problem:

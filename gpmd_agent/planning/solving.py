@@ -9,12 +9,13 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.algorithms.budgets import Budget, checked_budgets, optimize_within
+from gpmd_agent.algorithms.budgets import optimize_within
 from gpmd_agent.algorithms.objectives.average import Average
 from gpmd_agent.algorithms.objectives.discounted import Discounted
 from gpmd_agent.algorithms.objectives.finite import Finite
 from gpmd_agent.algorithms.objectives.total import discounted_or_total
 from gpmd_agent.planning.solution import Solution, found
+from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal, checked_tau
 from gpmd_agent.problems.known import ModelProblem

@@ -13,8 +13,9 @@ from gpmd_agent.problems.frame import Frame
 from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.unlisted import UNNAMED, UnlistedProblem
 from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.tables import ByObservation
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.play.lanes import Sight
+from gpmd_envs.play.lanes import Sight, costs_in
 
 _REMEMBERED = 10_000
 
@@ -30,7 +31,11 @@ class ContinuousProblem(UnlistedProblem):
 
     def __init__(self, frame: Frame, goal: Goal) -> None:
         super().__init__(frame, goal)
-        if self.terms.custom or self.terms.rows > 1:
+        if (
+            self.terms.custom
+            or self.terms.rows > 1
+            or any(isinstance(x.cost, dict) for x in goal.budgets)
+        ):
             raise ValueError(
                 "the 'network' evaluator takes built-in regularizers, whose tables are one row for "
                 "all states or a function of the observation"
@@ -62,6 +67,18 @@ class ContinuousProblem(UnlistedProblem):
                 self._oracles.clear()
             self._oracles[alike] = self._oracle_over([sight])
         return self._oracles[alike]
+
+    def costs_of(self, key: Hashable, action: int, info: Any) -> list[float]:
+        """What a step costs of each budget."""
+        costs = []
+        for cost in (budget.cost for budget in self.goal.budgets):
+            if isinstance(cost, str):
+                costs += costs_in([cost], info)
+            elif isinstance(cost, ByObservation):
+                costs.append(cost(self.observations.value_of(key), len(self.axes.actions))[action])
+            else:
+                costs.append(self.axes.resolve("cost", cost, 0.0).item(0, action))
+        return costs
 
     def probe(self, sights: Sequence[Sight]) -> None:
         self._probes = np.reshape([self.inputs(key) for key, _ in sights], (-1, self.width))

@@ -1,9 +1,11 @@
 """What the user asks for, apart from the states that it applies to."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gpmd_agent.oracle import Oracle
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import ActionCost, Regularizer
 from gpmd_agent.regularizers.base import Sum, functions_in
 from gpmd_agent.regularizers.tables import Axes
@@ -18,6 +20,12 @@ class Goal:
     regularizer: Regularizer | None
     gamma: float
     oracle_type: type[Oracle] = Oracle
+    budgets: Sequence[Budget] = ()
+
+    @property
+    def observed_costs(self) -> list[str]:
+        """The names of the costs that come with each step."""
+        return [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))

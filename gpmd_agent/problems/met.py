@@ -29,6 +29,7 @@ class OnlineProblem(UnlistedProblem):
         super().__init__(frame, goal)
         self.rows: dict[Hashable, int] = {}
         self.masks: list[bytes] = []
+        self.final: set[Hashable] = set()  # Observations that came with an ending.
         self._numbers: list[int] = []
         self._unmasked = b"\1" * len(self.axes.actions)
         self._defaults: dict[tuple[int, bytes], Floats] = {}
@@ -40,12 +41,18 @@ class OnlineProblem(UnlistedProblem):
     @classmethod
     def restored(cls, content: State, goal: Goal) -> "OnlineProblem":
         problem = cls(Frame.restored(content, listed=False), goal)
+        problem.final.update(content.get("final", ()))
         for key, mask in zip(content["states"], content["masks"], strict=True):
             problem.meet(key, mask)
         return problem
 
     def state(self) -> State:
-        return {**self.frame.state(), "states": list(self.rows), "masks": self.masks}
+        return {
+            **self.frame.state(),
+            "states": list(self.rows),
+            "masks": self.masks,
+            "final": list(self.final),
+        }
 
     @property
     def oracle(self) -> Oracle:
@@ -57,7 +64,10 @@ class OnlineProblem(UnlistedProblem):
 
     @property
     def all_met(self) -> bool:
-        return not self.observations.open and len(self.rows) == len(self.observations)
+        """An observation that only ever came with an ending is taken to be one."""
+        return not self.observations.open and len(self.rows.keys() | self.final) == len(
+            self.observations
+        )
 
     def meet(self, key: Hashable, mask: bytes | None) -> int:
         """Return the row of a state, and note its mask.

@@ -126,6 +126,12 @@ def read_rules(
     return {name: _table(given, states, actions) for name, given in entries.items() if given}
 
 
+def has_costs(source: Any, reading: Reading) -> bool:
+    return any(
+        np.isfinite(x.numbers("cost", np.nan)).any() for x in read_table(source, _SCHEMA, reading)
+    )
+
+
 def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
     parts: list[Regularizer] = []
     if "min" in tables or "max" in tables:

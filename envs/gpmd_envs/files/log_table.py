@@ -78,7 +78,7 @@ class Log:
     layout: Layout  # Of the states.
     bins: dict[Any, list[float]]  # The edges, of the states and of the actions.
     by: dict[str, list[Any]]  # The columns that gave the order.
-    costs: dict[str, Floats]
+    costs: list[Floats]
 
     @property
     def rows(self) -> int:
@@ -95,7 +95,7 @@ def read_log(
     costs: Sequence[str] = (),
 ) -> Log:
     """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns."""
-    chosen = _chosen(columns or {}) | {f"cost {name}": [name] for name in costs}
+    chosen = _chosen(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
     chunks = read_table(source, replace(_SCHEMA, chosen=chosen), reading)
     first = next(chunks)
@@ -109,11 +109,13 @@ def read_log(
             f"bins names {min(stray)!r}, but the state and the action are in {headings}"
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
-    paid = ["reward", *(f"cost {name}" for name in costs)]
+    paid = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces = defaultdict[str, list[Any]](list)
     for rows in chain([first], chunks):
         for role in paid:
-            pieces[role].append(rows.numbers(role))
+            pieces[role].append(
+                rows.numbers(role, name=None if role == "reward" else next(iter(rows.parts[role])))
+            )
         for role in ("terminated", "truncated"):
             pieces[role].append(rows.flags(role))
         over = pieces["terminated"][-1] | pieces["truncated"][-1]
@@ -134,7 +136,7 @@ def read_log(
         layout=layout,
         bins={name: each for name, each in edges if each is not None},
         by=order.by,
-        costs={name: held[f"cost {name}"] for name in costs},
+        costs=[held[role] for role in paid[1:]],
     )
 
 

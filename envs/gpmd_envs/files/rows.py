@@ -33,10 +33,10 @@ class Rows:
     def error(self, row: Any, message: str) -> ValueError:
         return ValueError(f"{str(self.lines[row]).join(self.where.rsplit('{}', 1))}: {message}")
 
-    def numbers(self, role: str, blank: float | None = None) -> Floats:
+    def numbers(self, role: str, blank: float | None = None, name: Any = None) -> Floats:
         """A column of finite numbers. Empty cells are an error, unless they stand for ``blank``."""
         column = self[role] if role in self.parts else [""] * len(self)
-        return self.as_numbers(role, _flat(column), blank)
+        return self.as_numbers(name or role, _flat(column), blank)
 
     def as_numbers(self, name: Any, column: Column, blank: float | None = None) -> Floats:
         if self.decimal == ".":

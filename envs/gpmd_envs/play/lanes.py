@@ -5,6 +5,7 @@ as a transition within one episode, and, apart from it, the start of the next ep
 Observations and masks are frozen at once, because environments may reuse their arrays.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -224,3 +225,24 @@ class _VecEnv(Lanes):
         if self._asks:
             return self._sights(observations, self.env.env_method("action_masks"))
         return self._sights(observations, [info.get("action_mask") for info in infos])
+
+
+def costs_in(names: Sequence[str], info: Mapping[str, Any]) -> list[float]:
+    costs = []
+    for name in names:
+        if name not in info:
+            raise ValueError(
+                f"a budget needs info[{name!r}] at every step, and a step's info has only "
+                f"{list(info)}"
+            )
+        try:
+            costs.append(
+                math.nan if isinstance(info[name], str) else float(np.asarray(info[name]).item())
+            )
+        except (TypeError, ValueError):
+            costs.append(math.nan)
+        if not math.isfinite(costs[-1]):
+            raise ValueError(
+                f"the cost info[{name!r}] is {info[name]!r}; it must be a finite number"
+            )
+    return costs

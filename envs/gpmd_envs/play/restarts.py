@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.play.lanes import Sight, Single
+from gpmd_envs.play.lanes import Sight, Single, costs_in
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.stand_ins import copied, silenced
 from gpmd_envs.play.wrappers import layers
@@ -42,6 +42,7 @@ class Trace(NamedTuple):
     steps: list[tuple[Sight, int, float, Sight | None]]  # No last sight after a termination.
     starts: list[Sight]
     copies: list[Copy]
+    costs: list[list[float]]
     cut: bool  # It stopped early, at a truncation or a state for which there is no policy yet.
 
 
@@ -56,6 +57,7 @@ class Course:
     policy: Mapping[Hashable, list[float]]  # Cumulative probabilities, by an observation's key,
     defaults: Mapping[bytes, list[float]]  # and else by its mask.
     copied: Collection[Hashable]  # The states of which there is a copy.
+    costs: Sequence[str]  # The keys of info to read.
     steps: int
     goes_on: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
 
@@ -66,7 +68,7 @@ class Course:
     def _play(self, launch: Launch) -> Trace:
         env, sources = (self.env, []) if self.restart else clone(launch.copy or self.env)
         lane, draw = Single(env, self.observations, self.actions), random.Random(launch.seed)
-        trace, sight, action = Trace([], [], [], False), launch.sight, launch.action
+        trace, sight, action = Trace([], [], [], [], False), launch.sight, launch.action
         reseed(sources, launch.common_seed)
         if self.restart and sight:
             env.reset(seed=launch.common_seed)
@@ -90,6 +92,7 @@ class Course:
                 action = bisect(sums, draw.random())
             following, reward, terminated, truncated = lane.advance(action)
             trace.steps.append((sight, action, float(reward), None if terminated else following))
+            trace.costs.append(costs_in(self.costs, lane.infos[0]))
             if len(trace.steps) == 1:
                 reseed(
                     sources, launch.seed

@@ -27,7 +27,8 @@ def silenced(env: gym.Env, timeless: bool = False) -> Iterator[None]:
 
     If ``timeless``, they pass by time limits too.
     """
-    changes: list[tuple[Any, str, Any]] = [(env.unwrapped, "render_mode", None)]
+    core, mode = env.unwrapped, env.unwrapped.render_mode
+    changes: list[tuple[Any, str, Any]] = [(core, "render_mode", None if mode == "human" else mode)]
     for wrapper in reversed(list(layers(env))):
         if only_watches(wrapper) or (timeless and type(wrapper) is gym.wrappers.TimeLimit):
             changes += [(wrapper, name, _Passed(wrapper, name)) for name in ("step", "reset")]

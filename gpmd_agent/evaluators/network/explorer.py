@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.evaluators.network.buffer import as_rows
+from gpmd_agent.evaluators.network.prices import Prices
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.oracle.separable import maximize
@@ -18,7 +19,7 @@ from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.lanes import Lanes, Sight, Transition
 
 _STEPS = 5  # Of a return.
-_LONGEST_STRETCH = 200
+_LONGEST_STRETCH, _LONGEST_WAIT = 200, 1000
 
 
 @dataclass
@@ -33,6 +34,8 @@ class _Lane:
     stretch: int = 0
     earned: float = 0.0
     length: int = 0
+    spent: Any = 0.0  # Discounted, over the last ``timed`` steps.
+    timed: int = 0
 
 
 class Explorer:
@@ -47,6 +50,7 @@ class Explorer:
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)
         self.recent: deque[Sight] = deque(maxlen=16)
         self.form: Form | None = None  # The rules in some state, which shows their shape.
+        self.prices = Prices([budget.limit for budget in problem.goal.budgets])
         self.squares = 0.0  # Of the rewards.
 
     def begin(self, env: Any, rng: np.random.Generator) -> None:
@@ -118,7 +122,10 @@ class Explorer:
                 f"the reward after the observation {seen!r} is {reward}; rewards must be finite"
             )
         self.recent.append(lane.sight)
-        lane.waiting.append((lane.inputs, action, np.array([reward]), charge))
+        costs = self.problem.costs_of(lane.sight[0], action, info)
+        if costs:
+            self._spend(lane, np.array(costs), terminated or truncated)
+        lane.waiting.append((lane.inputs, action, np.array([reward, *costs]), charge))
         self.meter.steps += 1
         self.squares += reward**2
         lane.earned, lane.length = lane.earned + reward, lane.length + 1
@@ -130,6 +137,15 @@ class Explorer:
             self._flush(lane, len(lane.waiting), float(not terminated))
         elif len(lane.waiting) == _STEPS:
             self._flush(lane, 1, 1.0)
+
+    def _spend(self, lane: _Lane, costs: Floats, over: bool) -> None:
+        """An episode's cost is known when it is over, or when the discount has all but ended it."""
+        weight = self.problem.gamma**lane.timed
+        self.prices.note_step(costs)
+        lane.spent, lane.timed = lane.spent + weight * costs, lane.timed + 1
+        if over or (weight < 1e-3 and lane.timed > _LONGEST_WAIT):
+            self.prices.note_episode(lane.spent, lane.timed)
+            lane.spent, lane.timed = 0.0, 0
 
     def _flush(self, lane: _Lane, count: int, goes_on: float) -> None:
         """Keep the first ``count`` waiting steps, with returns up to where the lane is now."""

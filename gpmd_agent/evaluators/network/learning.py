@@ -44,7 +44,11 @@ class NetworkEstimator(Estimator):
         parts = problem.goal.regularizer.parts if problem.goal.regularizer else ()
         tables = 3 + sum(weight > 0 and isinstance(part, LogBarrier) for weight, part in parts)
         self.buffer = Buffer(
-            settings.buffer_size, problem.width, len(problem.axes.actions), tables, 0
+            settings.buffer_size,
+            problem.width,
+            len(problem.axes.actions),
+            tables,
+            len(problem.goal.budgets),
         )
         self.trained = 0  # The steps for which gradient steps have been made.
         self._saved: State | None = None
@@ -80,6 +84,11 @@ class NetworkEstimator(Estimator):
         v = self.problem.scores(weights).max(axis=1)
         return Estimate(weights, v, float(v.mean()), details=episode_means(self.explorer.episodes))
 
+    def budget_record(self) -> dict[str, Floats]:
+        prices = self.explorer.prices
+        current = prices.current(self.scales.reward, self.meter.steps)
+        return {"cost": prices.costs, "price": current, "spent": prices.spent}
+
     def certify(self, choice: Choice, policy: Floats, tau: float, guess: Floats) -> Certificate:
         return Certificate(
             math.inf, 1.0, "nothing bounds a network's error at observations that it never saw"
@@ -94,6 +103,7 @@ class NetworkEstimator(Estimator):
                 "target": target.weights.numpy(),
                 "adam": adam,
             },
+            "prices": vars(self.explorer.prices),
             "scales": vars(self.scales),
             "buffer": self.buffer.state(),
             "counted": (self.trained, self.explorer.squares),
@@ -103,6 +113,7 @@ class NetworkEstimator(Estimator):
     def restore(self, state: State) -> None:
         self._saved, self.scales = state["weights"], Scales(**state["scales"])
         self.trained, self.explorer.squares = state["counted"]
+        vars(self.explorer.prices).update(state["prices"])
         self.buffer.restore(state["buffer"])
         self.explorer.episodes.extend(state["episodes"])
 
@@ -174,7 +185,10 @@ class NetworkEstimator(Estimator):
         form, tau = as_form(batch["rules"], self.explorer.form), tau / unit
         policy = maximize(form, online.q(last), tau, 1e-6 * tau)[0]
         v = average(policy, target.q(last)) - (tau * penalties(form, policy) if tau else 0.0)
-        return batch["paid"][:, 0] / unit + batch["discount"] * v
+        return (
+            batch["paid"] @ np.append(1.0, -self.budget_record()["price"]) / unit
+            + batch["discount"] * v
+        )
 
     def _find_scales(self) -> None:
         """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""

@@ -1,10 +1,11 @@
 """What the two estimators that sample from a table share."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.certificates.evidence import Assumed, Evidence
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.counts import Counts, Empirical, transition_keys
@@ -45,23 +46,25 @@ class Drawing(Estimator):
         return Empirical(Counts(keys, totals, mdp.initial, *mdp.reward_range), mdp.shape)
 
     def evidence(self) -> Evidence:
-        mdp, held = self.mdp, self.mdp.outcomes
-        mean, variance = mdp.rewards, np.zeros(mdp.shape)  # Every draw of a pair paid the same.
-        if held.rewards is not None:
-            n = np.maximum(held.total(self.counts), 1)
-            mean = held.total(self.counts * held.rewards) / n
-            squares = self.counts * (held.rewards - mean.repeat(np.diff(held.indptr))) ** 2
-            mean, variance = mean.reshape(mdp.shape), (held.total(squares) / n).reshape(mdp.shape)
-        return Evidence(
-            held.indptr,
-            mdp.dynamics.targets,
-            self.counts,
-            mean,
-            variance,
+        mdp, held, settings = self.mdp, self.mdp.outcomes, self.settings
+        known = Assumed(
             mdp.reward_range,
-            starts=mdp.initial,
-            simulated=True,
-            log_states=math.log(mdp.n_states),
-            unmet_penalty=None,
-            confidence=self.settings.confidence,
+            math.log(mdp.n_states),
+            settings.confidence,
+            settings.return_range,
+            False,
+            None,
+            True,
         )
+        if held.rewards is not None:
+            return self.model().evidence(known._replace(at_endings=self._pays_at_endings))
+        n = held.total(self.counts).reshape(mdp.shape)  # Every draw of a pair paid the same.
+        rewards = n, mdp.rewards, np.zeros(mdp.shape)
+        return Evidence(
+            held.indptr, mdp.dynamics.targets, self.counts, *rewards, mdp.initial, known
+        )
+
+    @cached_property
+    def _pays_at_endings(self) -> bool:
+        paid, onward = self.mdp.outcomes.rewards, self.mdp.dynamics.targets < self.mdp.n_states
+        return paid is not None and not paid[onward].any()

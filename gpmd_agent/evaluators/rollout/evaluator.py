@@ -44,6 +44,7 @@ class Rollout(RolloutSettings, Evaluator):
         jobs: The processes that step the environment; −1 is one for each core.
         scheduler: The address of a Dask scheduler, to use in place of those.
         reward_range: As for ``Replay``, where there is no table.
+        return_range: The same.
         max_states: The same.
     """
 
@@ -56,7 +57,7 @@ class Rollout(RolloutSettings, Evaluator):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
-        if self.restart is None:
+        if self.restart is None and not goal.observed_costs:
             try:
                 mdp = TabularMDP.from_env(env)
             except ValueError as error:

@@ -44,10 +44,10 @@ class PooledDraws(Drawing):
         self._draw(
             np.random.SeedSequence([self.seed, iteration]).generate_state(1, np.uint64).item()
         )
-        problem, model, policy = self.problem, self.model(), choice.policy
-        estimate = evaluate_on(model, problem, choice, tau, self.v, None)
+        problem, model, policy = self.problem, self.priced(self.model()), choice.policy
+        estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, None)
         q, v, gamma = estimate.q, estimate.v, problem.gamma
-        error = np.sqrt(model.variance(v, gamma) / model.divisor)
+        error = doubt.error
         # One chain tells how errors add up along the way, and which states the policy reaches.
         dynamics = model.shrunk(model.leak(gamma), 0.0)[0]
         later = policy_values(
@@ -58,7 +58,7 @@ class PooledDraws(Drawing):
             standard_error=float(math.hypot(error.max(), later.max())),
             details={"rollouts": round(self.draws.mean()), "horizon": 1},
         )
-        weights = rivals(model, estimate, error, policy) * self.mdp.playable
+        weights = rivals(model, estimate, doubt, policy) * self.mdp.playable
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         reached = occupancy(dynamics, weights, model.initial, min(gamma, 0.999))
         self.next_v, self.next_draws = v, self._next_draws(reached * error)
@@ -67,7 +67,7 @@ class PooledDraws(Drawing):
     def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
         if not self.counts.any():
             return None
-        return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)
+        return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)[0]
 
     def state(self) -> State:
         names = "counts", "v", "next_v", "draws", "next_draws", "iteration", "done"

@@ -23,6 +23,7 @@ class RolloutSettings:
     jobs: int = 1
     scheduler: str | None = None
     reward_range: tuple[float, float] | None = None
+    return_range: tuple[float, float] | None = None
     max_states: int = 1_000_000
 
     def __post_init__(self) -> None:

@@ -85,7 +85,15 @@ class Stepping(OnlineEstimator):
         known = dict(zip(problem.rows, cumulated(policy).tolist(), strict=False))
         defaults = {mask: cumulated(p).tolist() for mask, p in problem.defaults().items()}
         setting = self.env, frame.observations, frame.actions, self.settings.restart
-        return Course(*setting, known, defaults, set(self.copies), steps, self.goes_on)
+        return Course(
+            *setting,
+            known,
+            defaults,
+            set(self.copies),
+            problem.goal.observed_costs,
+            steps,
+            self.goes_on,
+        )
 
     def play(self, course: Course, launches: Sequence[Launch]) -> Iterator[list[Trace]]:
         """Yields traces for as long as the meter allows. Pass each list to ``absorb``."""
@@ -113,7 +121,8 @@ class Stepping(OnlineEstimator):
                 while len(kept) > min(_COPIES, 1 + _ALL_COPIES // len(self.copies)):
                     kept.popleft()
         pairs, successors, rewards = np.array(steps).reshape(-1, 3).T
-        self.counts.add(pairs.astype(np.int64), successors.astype(np.int64), rewards)
+        costs = [each for trace in traces for each in trace.costs if each]
+        self.counts.add(pairs.astype(np.int64), successors.astype(np.int64), rewards, costs)
 
     def _check_copies(self) -> None:
         """A copy may be made without error, and yet share its state or have lost it.

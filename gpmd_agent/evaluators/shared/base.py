@@ -9,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.certificates.from_samples import certify_from_samples
+from gpmd_agent.evaluators.shared.counts import Empirical
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.known import ModelProblem, ShelvedProblem
 from gpmd_agent.problems.met import OnlineProblem
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Floats, State, padded
 
 
 class Estimate(NamedTuple):
@@ -46,6 +47,11 @@ class Evaluator(ABC):
 
     def pose(self, env: Any, goal: Goal) -> Problem:
         """The kind of problem that this evaluator works on."""
+        if self.needs_model and goal.observed_costs:
+            raise ValueError(
+                f"the {self.name!r} evaluator takes no steps, so it never sees "
+                f"info[{goal.observed_costs[0]!r}]; give the budget's cost as a table"
+            )
         return (ModelProblem if self.needs_model else OnlineProblem).of(env, goal)
 
     def reopen(self, content: State, goal: Goal) -> Problem:
@@ -63,6 +69,7 @@ class Estimator(ABC):
     default_timesteps: float = math.inf
     default_iterations: float = math.inf
     default_gap: float | None = None
+    toll: Floats | None = None  # The budgets' costs at their prices, which exploration should heed.
     episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
 
     def __init__(self, problem: Problem, meter: Meter, seed: int) -> None:
@@ -94,6 +101,19 @@ class Estimator(ABC):
     def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
         """The values of a policy, if they can be had without sampling."""
         return None
+
+    def model(self) -> Empirical | None:
+        """The model that its counts imply, if it keeps any."""
+        return None
+
+    def budget_record(self) -> dict[str, Floats]:
+        """Each budget's ``cost``, ``price`` and ``spent``, if it keeps the budgets itself."""
+        return {}
+
+    def priced(self, model: Empirical) -> Empirical:
+        if self.toll is not None:
+            model.rewards = model.rewards - padded(self.toll, len(model.rewards)) * model.tried
+        return model
 
     def evidence(self) -> Evidence:
         """What the samples so far show of the model."""

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.certificates.evidence import Assumed, Evidence
 from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, padded
 from gpmd_envs.numerics.dynamics import Dynamics
@@ -19,12 +20,20 @@ class Counts:
     """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
 
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
-    totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))  # Σ1, Σr and Σr².
+    totals: Floats = field(
+        default_factory=lambda: np.zeros((3, 0))
+    )  # Σ1, Σr, Σr², and so for costs.
     starts: Floats = field(default_factory=lambda: np.zeros(0))
     low: float = math.inf  # The range of the rewards seen.
     high: float = -math.inf
 
-    def add(self, pairs: Ints, successors: Ints, rewards: Floats) -> None:
+    def add(self, pairs: Ints, successors: Ints, rewards: Floats, costs: Any = ()) -> None:
+        """``costs`` has a row for each step, if any are observed."""
+        paid = [rewards, *np.reshape(costs, (len(rewards), -1)).T] if len(costs) else [rewards]
+        if not len(rewards):
+            return
+        if not len(self.keys):
+            self.totals = np.zeros((1 + 2 * len(paid), 0))
         keys = transition_keys(pairs, successors)
         slots = self.keys.searchsorted(keys)
         known = self.keys.take(slots, mode="clip") == keys if len(self.keys) else slots > 0
@@ -34,7 +43,9 @@ class Counts:
             self.keys = np.insert(self.keys, places, new)
             self.totals = np.insert(self.totals, places, 0.0, axis=1)
             slots = self.keys.searchsorted(keys)
-        for total, weights in zip(self.totals, (None, rewards, rewards**2), strict=True):
+        for total, weights in zip(
+            self.totals, [None, *(x**k for x in paid for k in (1, 2))], strict=True
+        ):
             total += np.bincount(slots, weights, len(self.keys))
         self.low = float(rewards.min(initial=self.low))
         self.high = float(rewards.max(initial=self.high))
@@ -53,7 +64,7 @@ class Counts:
         new = self.totals.copy()
         new[:, self.keys.searchsorted(earlier.keys)] -= earlier.totals
         pairs = np.unique(self.keys >> _BITS, return_inverse=True)[1]
-        n, paid, squares = self.totals
+        n, paid, squares = self.totals[:3]
         share = (np.bincount(pairs, new[0]) / np.bincount(pairs, n))[pairs]
         variance = np.maximum(squares / n - (paid / n) ** 2, 1e-9 * squares / n)
         moves = (new[0] - share * n) ** 2, n * share * (1 - share)
@@ -82,17 +93,16 @@ class Empirical:
 
     def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
         self.shape, self.pairs = shape, counts.keys >> _BITS
-        self.visits, self.paid, squares = counts.totals
+        self.totals = counts.totals.copy()
+        self.visits, self.paid, squares = self.totals[:3]
         successors = (counts.keys & ((1 << _BITS) - 1)) - 1
         self.targets = np.where(successors == ENDED, shape[0], successors).astype(np.uint32)
         self.indptr = np.zeros(shape[0] * shape[1] + 1, np.int64)
         np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
-        self.n = self._by_pair(self.visits)
+        self.n = self.by_pair(self.visits)
         self.tried, self.divisor = self.n > 0, np.maximum(self.n, 1)
-        self.rewards = self._by_pair(self.paid) / self.divisor
-        self.reward_variance = np.maximum(
-            self._by_pair(squares) / self.divisor - self.rewards**2, 0
-        )
+        self.rewards = self._paid_mean = self.by_pair(self.paid) / self.divisor
+        self.reward_variance = np.maximum(self.by_pair(squares) / self.divisor - self.rewards**2, 0)
         self.low, self.high = counts.low, counts.high
         self.starts = np.zeros(shape[0])
         self.starts[: len(counts.starts)] = counts.starts
@@ -114,11 +124,34 @@ class Empirical:
         probabilities = self.visits / total.ravel()[self.pairs]
         return Dynamics(self.indptr, self.targets, probabilities, False), rewards
 
+    def future(self, v: Floats, gamma: float) -> tuple[Floats, Floats]:
+        """The mean and the variance of γv(s′) for each pair. An ending is worth its reward."""
+        future, (_, paid, squares) = gamma * np.append(v, 0.0)[self.targets], self.at_endings
+        mean = self.by_pair(self.visits * future) / self.divisor + paid
+        return mean, np.maximum(
+            self.by_pair(self.visits * future**2) / self.divisor + squares - mean**2, 0.0
+        )
+
+    @cached_property
+    def at_endings(self) -> list[Floats]:
+        """Each pair's mean of 1, r and r², counting the steps that go on as zero."""
+        ends = self.targets == self.shape[0]
+        if not ends.any():
+            return [np.zeros(self.shape)] * 3
+        return [self.by_pair(each * ends) / self.divisor for each in self.totals[:3]]
+
+    def onward(self) -> tuple[Floats, Floats]:
+        """The mean and the variance of the reward, counting that of an ending as zero."""
+        _, paid, squares = self.at_endings
+        mean = self._paid_mean - paid
+        variance = self.reward_variance + self._paid_mean**2 - squares - mean**2
+        return self.rewards - paid, np.where(variance > 1e-12 * self._paid_mean**2, variance, 0.0)
+
     def variance(self, v: Floats, gamma: float) -> Floats:
         """The variance of r + γv(s′) among each pair's samples, (S, A)."""
         future = gamma * np.append(v, 0.0)[self.targets]
-        future -= (self._by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
-        rest = self._by_pair(future * (self.visits * future + 2 * self.paid)) / self.divisor
+        future -= (self.by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
+        rest = self.by_pair(future * (self.visits * future + 2 * self.paid)) / self.divisor
         return np.maximum(self.reward_variance + rest, 0.0)
 
     def span(self, v: Floats) -> float:
@@ -126,19 +159,18 @@ class Empirical:
         spread = max(v.max(initial=0.0) - v.min(initial=0.0), self.high - self.low)
         return max(spread, abs(self.high)) or 1.0
 
-    def evidence(
-        self,
-        reward_range: tuple[float, float] | None,
-        log_states: float,
-        unmet_penalty: tuple[float, float] | None,
-        confidence: float,
-    ) -> Evidence:
-        counted = self.indptr, self.targets, self.visits.astype(np.int64)
-        rewards = self.rewards, self.reward_variance, reward_range
-        return Evidence(
-            *counted, *rewards, self.starts, False, log_states, unmet_penalty, confidence
+    def evidence(self, known: Assumed) -> Evidence:
+        ends = self.targets == self.shape[0]
+        if known.at_endings is None:
+            known = known._replace(at_endings=bool(ends.any() and not self.totals[2, ~ends].any()))
+        n, paid, squares = (
+            self.by_pair(each * (ends | (not known.at_endings))) for each in self.totals[:3]
         )
+        mean = paid / np.maximum(n, 1)
+        variance = np.maximum(squares / np.maximum(n, 1) - mean**2, 0.0)
+        counted = self.indptr, self.targets, self.visits.astype(np.int64)
+        return Evidence(*counted, n, mean, variance, self.starts, known)
 
-    def _by_pair(self, weights: Floats) -> Floats:
+    def by_pair(self, weights: Floats) -> Floats:
         sums = np.bincount(self.pairs, weights, len(self.indptr) - 1)
         return sums.astype(float, copy=False).reshape(self.shape)

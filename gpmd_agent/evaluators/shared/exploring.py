@@ -15,6 +15,7 @@ from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.numerics.arrays import Floats, State
 
 _CYCLE = 3  # One batch in this many is played by the optimistic policy.
+_CAUTION = 0.6  # Standard errors off each pair, so that the policy does not pick the luckiest.
 _EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
 
 
@@ -33,23 +34,25 @@ class ExploringEstimator(OnlineEstimator):
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         problem, size = self.problem, len(self.counts.keys) + self.explorer.size
         batch = self.gather(problem.conform(self.explorer, None), size, iteration)
-        model, passes = self.model(), max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
-        estimate = evaluate_on(model, problem, choice, tau, self.v, passes)
+        model, passes = (
+            self.priced(self.model()),
+            max(2, int(_EFFORT * max(batch, 200) / max(size, 1))),
+        )
+        estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, passes, _CAUTION)
         self.v = estimate.v
-        error = np.sqrt(model.variance(self.v, problem.gamma) / model.divisor)
         if iteration % _CYCLE:
-            weights = rivals(model, estimate, error, choice.policy)
+            weights = rivals(model, estimate, doubt, choice.policy)
             self.explorer = problem.oracle.project(weights, estimate.q)
         else:
             self.explorer, self.hopeful_v = optimistic(
-                model, problem, self.v, error, tau, self.hopeful_v, _CYCLE * passes // 2
+                model, problem, self.v, doubt.error, tau, self.hopeful_v, _CYCLE * passes // 2
             )
-        return estimate._replace(standard_error=float(error.max()))
+        return estimate._replace(standard_error=float(doubt.error.max()))
 
     def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
         if not self.problem.rows:
             return None
-        return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)
+        return evaluate_on(self.model(), self.problem, choice, tau, self.v, None)[0]
 
     def state(self) -> State:
         return {

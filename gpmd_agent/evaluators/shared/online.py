@@ -1,6 +1,5 @@
 """What the evaluators that know only ``reset`` and ``step`` have in common."""
 
-import math
 from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
@@ -9,13 +8,13 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.certificates.evidence import Assumed, Evidence
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.evaluators.shared.counts import Counts, Empirical
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.evaluators.shared.player import Player
 from gpmd_agent.problems.met import OnlineProblem
-from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.checks import checked_number, checked_range, require_count
 from gpmd_envs.numerics.arrays import State
 
 
@@ -26,12 +25,14 @@ class Online(Evaluator):
     Args:
         reward_range: The least and the greatest reward possible, for the certificate. By default
             it takes the range seen, once every action was tried in every state met.
-        confidence: Of the certificate.
+        return_range: The least and the greatest discounted return of an episode, if you know them.
+        confidence: Of the certificate, and of budgets.
         max_states: Learning stops with an error on meeting more states than this.
     """
 
     _: KW_ONLY
     reward_range: tuple[float, float] | None = None
+    return_range: tuple[float, float] | None = None
     confidence: float = 0.95
     max_states: int = 1_000_000
     needs_model = False
@@ -43,11 +44,8 @@ class Online(Evaluator):
 def check_assumptions(settings: Any) -> None:
     checked_number("confidence", settings.confidence, 0, 1, "()")
     require_count("max_states", settings.max_states)
-    if (rewards := settings.reward_range) is not None:
-        if np.shape(rewards) != (2,):
-            raise ValueError(f"reward_range must be (least, greatest), got {rewards}")
-        low = checked_number("the least reward", rewards[0], -math.inf, math.inf, "()")
-        checked_number("the greatest reward", rewards[1], low, math.inf)
+    for name in ("reward", "return"):
+        checked_range(name, getattr(settings, f"{name}_range"))
 
 
 class OnlineEstimator(Estimator):
@@ -75,16 +73,19 @@ class OnlineEstimator(Estimator):
         return Empirical(self.counts, self.problem.oracle.shape)
 
     def evidence(self) -> Evidence:
-        problem, model, counts = self.problem, self.model(), self.counts
-        rewards = self.settings.reward_range
+        problem, model, counts, settings = self.problem, self.model(), self.counts, self.settings
+        rewards, returns = settings.reward_range, settings.return_range
+        explored = bool(model.tried[problem.oracle.upper > 0].all())
         if rewards is not None:
-            rewards = _confirmed(rewards, counts)
-        elif counts.low < counts.high and model.tried[problem.oracle.upper > 0].all():
+            rewards = _confirmed(rewards, counts.low, counts.high)
+        elif counts.low < counts.high and explored:
             rewards = counts.low, counts.high
+        if returns and self.episodes and problem.gamma == 1:  # Played returns are undiscounted.
+            played = [total for total, _ in self.episodes]
+            returns = _confirmed(returns, min(played), max(played))
         unmet = None if problem.all_met else problem.unmet_penalty()
-        return model.evidence(
-            rewards, problem.observations.log_size, unmet, self.settings.confidence
-        )
+        known = rewards, problem.observations.log_size, settings.confidence, returns
+        return model.evidence(Assumed(*known, None if explored else False, unmet))
 
     def state(self) -> State:
         return {"counts": vars(self.counts), "earlier": self._earlier and vars(self._earlier)}
@@ -122,9 +123,9 @@ def episode_means(episodes: Collection[tuple[float, int]]) -> dict[str, float | 
     return dict(zip(("episode_return", "episode_length"), means or (None, None), strict=True))
 
 
-def _confirmed(stated: tuple[float, float], counts: Counts) -> tuple[float, float] | None:
-    """The range of rewards, or None if one seen shows it wrong. Rounding to float32 does not."""
+def _confirmed(stated: tuple[float, float], low: float, high: float) -> tuple[float, float] | None:
+    """The range, or None if what was seen shows it wrong. Rounding to float32 does not."""
     slack = 2.0**-23 * np.abs(stated)
-    if counts.low < stated[0] - slack[0] or stated[1] + slack[1] < counts.high:
+    if low < stated[0] - slack[0] or stated[1] + slack[1] < high:
         return None
-    return min(stated[0], counts.low), max(stated[1], counts.high)
+    return min(stated[0], low), max(stated[1], high)

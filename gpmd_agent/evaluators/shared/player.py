@@ -3,7 +3,6 @@
 import math
 from bisect import bisect
 from collections import deque
-from collections.abc import Hashable
 from itertools import chain
 from random import Random
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from gpmd_agent.evaluators.shared.meter import Meter, uninterrupted
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated
-from gpmd_envs.play.lanes import Lanes, Sight
+from gpmd_envs.play.lanes import Lanes, Sight, costs_in
 
 
 class Steps(NamedTuple):
@@ -35,7 +34,6 @@ class Player:
     def __init__(self, problem: OnlineProblem, meter: Meter) -> None:
         self.problem, self.meter = problem, meter
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)  # Return and length.
-        self._final: set[Hashable] = set()  # Observations that were only seen at an ending.
 
     def begin(self, env: Any, seed: int) -> None:
         """Start afresh: the environment may have been used for something else meanwhile."""
@@ -48,6 +46,7 @@ class Player:
         # Cumulative probabilities are turned into lists as they are needed: bisect is then fast.
         self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
         self._starts: list[int] = []
+        self._costs: list[list[float]] = []
         log: list[tuple[int, int, int, int, float, bool]] = []
         try:
             if not self._rows:
@@ -57,7 +56,9 @@ class Player:
             with uninterrupted():
                 columns = np.fromiter(chain.from_iterable(log), float).reshape(-1, 6).T
                 lane, state, action, successor = columns[:4].astype(np.int64, order="C")
-                counts.add(state * policy.shape[1] + action, successor, columns[4])
+                counts.add(
+                    state * policy.shape[1] + action, successor, columns[4], self._costs[: len(log)]
+                )
                 counts.add_starts(self._starts)
         return Steps(lane, state, action, successor, columns[4].copy(), columns[5] > 0)
 
@@ -72,6 +73,7 @@ class Player:
         meter, rows, uniform = self.meter, self._rows, self._random.random
         cumulative, returns, lengths = self._cumulative, self._returns, self._lengths
         step, enter = self.lanes.step, self._enter
+        costed = self.problem.goal.observed_costs
         known, masks = self.problem.rows, self.problem.masks
         lanes, actions = tuple(range(len(rows))), [0] * len(rows)
         while len(log) < steps and meter.steps < meter.limit:
@@ -88,6 +90,8 @@ class Player:
                     row = self._end(sight) if terminated else known.get(sight[0])
                     if row is None or (sight[1] and not terminated and sight[1] != masks[row]):
                         row = enter(sight)
+                    if costed:
+                        self._costs.append(costs_in(costed, self.lanes.infos[lane]))
                     log.append((lane, rows[lane], actions[lane], row, reward, truncated))
                     meter.steps += 1
                     returns[lane] += reward
@@ -115,10 +119,10 @@ class Player:
         return row
 
     def _end(self, sight: Sight) -> int:
-        if sight[0] not in self._final:
+        if sight[0] not in self.problem.final:
             self.problem.observations.digits(sight[0])  # Refuses one that is outside its space.
-            if len(self._final) < self.problem.max_states:
-                self._final.add(sight[0])
+            if len(self.problem.final) < self.problem.max_states:
+                self.problem.final.add(sight[0])
         return ENDED
 
     def _listed(self, row: int) -> list[float]:

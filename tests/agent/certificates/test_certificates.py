@@ -7,7 +7,7 @@ from gymnasium.wrappers import TimeLimit
 from scipy.special import rel_entr
 
 from gpmd_agent import GPMD, solve
-from gpmd_agent.certificates.from_samples import _Sets
+from gpmd_agent.certificates.sets import Sets
 from gpmd_agent.evaluators import Replay, Rollout, Trajectory
 from gpmd_agent.regularizers import Bounds, Entropy
 from gpmd_envs import TabularEnv, TabularMDP
@@ -16,7 +16,7 @@ from reference import small_mdp, start_value
 
 def sets_for(counts, log_risk):
     size = len(counts)
-    return _Sets.around(
+    return Sets.around(
         np.array([0, size]), np.arange(size, dtype=np.uint32), counts, math.log(size - 1), log_risk
     )
 
@@ -25,7 +25,7 @@ def test_a_set_holds_the_truth_at_all_times_as_often_as_it_promises():
     rng, truth, escapes = np.random.default_rng(0), np.array([0.7, 0.25, 0.05, 0.0]), []
     for _ in range(200):
         running = np.eye(4, dtype=np.int64)[rng.choice(4, 300, p=truth)].cumsum(axis=0)
-        sets = _Sets.around(
+        sets = Sets.around(
             np.arange(0, 1201, 4),
             np.zeros(1200, np.uint32),
             running.ravel(),
@@ -44,7 +44,11 @@ def test_the_highest_mean_is_above_cvxpys_and_close_to_it(n):
     sets, p, seen = sets_for(counts, -3.0), cp.Variable(4, nonneg=True), counts > 0
     within = cp.sum(cp.rel_entr(counts[seen] / n, p[seen])) <= sets.radius[0]
     exact, mean = cp.Problem(cp.Maximize(v @ p), [cp.sum(p) == 1, within]).solve(), counts @ v / n
-    assert exact - 1e-6 <= sets.highest_means(v, 3.0, np.ones(1))[0] <= mean + 1.3 * (exact - mean)
+    assert (
+        exact - 1e-6
+        <= sets.highest_means(v, 3.0, np.ones(1), np.zeros(1))[0]
+        <= mean + 1.3 * (exact - mean)
+    )
 
 
 @pytest.mark.parametrize(
@@ -101,7 +105,7 @@ def test_a_jackpot_that_was_never_seen_is_still_allowed_for():
             2000,
             "outside the stated one",
         ),
-        ("FrozenLake-v1", {"gamma": 1}, 2000, "gamma = 1"),
+        ("CliffWalking-v1", {"gamma": 1}, 5000, "gamma = 1"),
     ],
 )
 def test_the_gap_is_infinite_where_the_data_prove_nothing(task, settings, steps, reason):

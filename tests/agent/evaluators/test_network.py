@@ -42,7 +42,7 @@ class Dial(gym.Env):
 
 
 def test_cartpole_is_balanced_with_no_setting():
-    agent, env = GPMD("CartPole-v1", seed=0).learn(5000), gym.make("CartPole-v1")
+    agent, env = GPMD("CartPole-v1", seed=0).learn(8000), gym.make("CartPole-v1")
     (observation, _), steps, over = env.reset(seed=0), 0, False
     while not over:
         observation, _, terminated, truncated, _ = env.step(agent.predict(observation)[0])

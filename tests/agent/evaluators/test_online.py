@@ -262,5 +262,5 @@ def test_what_was_learned_survives_an_exception(tmp_path, evaluator):
 def test_memory_follows_the_transitions_seen(tmp_path):
     env = Matching(spaces.Discrete(10**6), spaces.Discrete(2), [3, 999_999], [0, 1])
     agent = GPMD(env, seed=0).learn(20_000)
-    assert len(agent._learner.estimator.player.counts.keys) == 8
+    assert len(agent._learner.estimator.counts.keys) == 8
     assert agent.policy[[3, 4, 999_999]].tolist() == [[1, 0], [0.5, 0.5], [0, 1]]

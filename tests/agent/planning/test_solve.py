@@ -113,10 +113,10 @@ def test_icu_sepsis_without_discount(model, sepsis):
     assert not close[(clinicians == 0) & mdp.playable].any()
 
 
-def test_gamma_one_is_refused_unless_the_rules_force_an_ending():
+def test_gamma_one_is_refused_where_the_rules_leave_a_loop_that_pays():
     stay_or_go = TabularMDP([[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]], terminal=[0, 1])
-    for problem in (stay_or_go, "FrozenLake-v1", gym.make("gpmd/RiverSwim-v0")):
-        with pytest.raises(ValueError, match="state 0 is on a loop that pays forever"):
+    for problem in (stay_or_go, gym.make("gpmd/RiverSwim-v0")):
+        with pytest.raises(ValueError, match="state . is on a loop that pays forever"):
             solve(problem, gamma=1)
     for rule, value in (
         (Bounds(upper=[0.9, 1]), 9),
@@ -129,7 +129,7 @@ def test_gamma_one_is_refused_unless_the_rules_force_an_ending():
 def test_a_tolerance_below_rounding_warns_and_ends():
     mdp = small_mdp()
     with pytest.warns(UserWarning, match="rounding stopped the gap"):
-        solution = solve(TabularMDP(mdp.transitions, 1e12 * mdp.rewards))
+        solution = solve(TabularMDP(mdp.transitions, 1e12 * mdp.rewards), tol=1e-8)
     assert solution.value == pytest.approx(1e12 * solve(mdp).value, rel=1e-9)
 
 

@@ -15,7 +15,7 @@ def test_frequencies_match_the_model(how):
     if how == "step":
         np.add.at(counts, simulator.step(pairs.repeat(draws), key=1, first=0)[0], 1)
     else:
-        simulator.look_ahead(pairs, draws, np.zeros(10), 1, counts)
+        simulator.look_ahead(pairs, np.full(len(pairs), draws), np.zeros(10), 1, counts)
     expected = draws * mdp.outcomes.probabilities
     assert stats.chisquare(counts, expected, ddof=len(pairs) - 1).pvalue > 1e-3
 

@@ -1,0 +1,100 @@
+"""The distributions that counts allow, and the highest mean over them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from gpmd_agent.certificates.intervals import bernstein
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import kernel, spread
+
+
+class Sets(NamedTuple):
+    """For each row, the distributions p with KL(empirical ‖ p) ≤ radius."""
+
+    indptr: Ints
+    targets: Ints
+    counts: Ints
+    n: Floats
+    radius: Floats
+
+    @classmethod
+    def around(
+        cls, indptr: Ints, targets: Ints, counts: Ints, log_states: float, log_risk: float
+    ) -> "Sets":
+        """A mixture of likelihoods is a fair bet against the truth, so by Ville's inequality it
+        never wins more than 1/risk. This mixture pays for the number k of distinct outcomes, for
+        which ones they are, and for their frequencies (Krichevsky and Trofimov's regret).
+        """
+        n, distinct = _sizes(indptr, counts)
+        log_outcomes = np.logaddexp(log_states, 0.0)  # The states, and the ending.
+        k = distinct.clip(1, round(math.exp(min(log_outcomes, 30))))
+        support = np.log(k * (k + 1)) + k * log_outcomes - gammaln(k + 1)
+        regret = gammaln(n + k / 2) - gammaln(n + 0.5) + gammaln(0.5) - gammaln(k / 2)
+        return cls(indptr, targets, counts, n, (support + regret - log_risk) / np.maximum(n, 1))
+
+    def highest_means(self, v: Floats, top: float, wanted: Floats, endings: Floats) -> Floats:
+        """Upper bounds on ⟨p, v⟩ where ``wanted`` is positive. No outcome is worth over ``top``.
+
+        The target after the last state is an ending, which is worth ``endings[row]``.
+        """
+        out = np.zeros(len(self.n))
+        spread(
+            lambda i, j: _highest_means(self, v, top, wanted, endings, out, i, j),
+            len(out),
+            len(self.counts),
+        )
+        return out
+
+
+def reward_margin(n: Floats, variance: Floats, width: float, log_risk: float) -> Floats:
+    """The risk is spread over all n, so that the interval holds at all times."""
+    log_odds = np.log(6 * (n + 1) ** 2) - log_risk
+    hoeffding = width * np.sqrt(log_odds / np.maximum(2 * n, 1e-9))
+    return np.minimum(bernstein(variance / np.maximum(n - 1, 1e-9), n, width, log_odds), hoeffding)
+
+
+@kernel
+def _sizes(indptr: Ints, counts: Ints) -> tuple[Floats, Floats]:
+    n, distinct = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for row in range(len(n)):
+        for k in range(indptr[row], indptr[row + 1]):
+            n[row] += counts[k]
+            distinct[row] += counts[k] > 0
+    return n, distinct
+
+
+@kernel
+def _highest_means(
+    sets: Sets,
+    v: Floats,
+    top: float,
+    wanted: Floats,
+    endings: Floats,
+    out: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """By duality, ⟨p, v⟩ ≤ μ − exp(mean log(μ − v) − radius) for any μ ≥ top. Bounding the
+    logarithm to second order gives mean + radius·d + variance/(2(d − u)), where d = μ − mean and
+    u is how far the best outcome seen lies above the mean.
+    """
+    indptr, targets, counts, n, radius = sets
+    v = np.append(v, 0.0)
+    for row in range(start, stop):
+        if not (wanted[row] > 0 and n[row]):
+            out[row] = top
+            continue
+        mean, variance, best, v[-1] = 0.0, 0.0, -np.inf, endings[row]
+        for k in range(indptr[row], indptr[row + 1]):
+            mean += counts[k] * v[targets[k]]
+        mean /= n[row]
+        for k in range(indptr[row], indptr[row + 1]):
+            if counts[k]:
+                variance += counts[k] * (v[targets[k]] - mean) ** 2
+                best = max(best, v[targets[k]])
+        variance /= n[row]
+        beyond = max(top - best, math.sqrt(variance / (2 * radius[row])), 1e-300)  # d − u
+        out[row] = min(mean + radius[row] * (best - mean + beyond) + variance / (2 * beyond), top)

@@ -1,0 +1,63 @@
+"""Draws each pair's estimate towards its state's mean, by a weight that the data choose.
+
+That is empirical Bayes: the mean counts as k visits, where k is the variance of one sample over the
+variance between a state's actions. If outcomes never vary, k is 0 and nothing changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.linear import average
+
+_MOST_SAY, _MOST_VISITS = (
+    10,
+    300,
+)  # Visits that count in the variance between actions; the cap on k.
+_TRUST = 20  # Samples that a state's variance counts as, in that of one of its pairs.
+_DAMPING = 0.35  # Rivals are sampled for looking alike, which hides how much actions differ.
+
+
+class Shared(NamedTuple):
+    own: Floats  # (S, A) The weight of a pair's own samples.
+    blend: Floats  # (S, A) The weights that make its state's mean.
+    visits: Floats  # (S, A) Its own, and those that the mean counts as.
+    noise: Floats  # (S, A) The variance of one sample.
+
+    @classmethod
+    def of(cls, n: Floats, means: Floats, variances: Floats) -> "Shared":
+        spare, squares = np.maximum(n - 1, 0), n * variances
+        overall = squares.sum() / max(spare.sum(), 1)
+        within = ((squares.sum(axis=1) + overall) / (spare.sum(axis=1) + 1))[:, None]
+        say = np.minimum(n, _MOST_SAY)
+        share = say / np.maximum(say.sum(axis=1, keepdims=True), 1)
+        scatter = say * (means - average(share, means)[:, None]) ** 2
+        room = say * (1 - share)
+        between = (scatter - room * within / np.maximum(n, 1)).sum() / max(room.sum(), 1e-9)
+        typical = (room * within).sum() / max(room.sum(), 1e-9)
+        noise = (squares + _TRUST * within) / (spare + _TRUST)
+        k = (
+            noise
+            / np.maximum(within, 1e-300)
+            * typical
+            / max(between, typical / _MOST_VISITS, 1e-300)
+        )
+        k *= _DAMPING
+        own = n / np.maximum(n + k, 1e-300)
+        blend = own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
+        return cls(own, blend, np.maximum(n + k, 1), noise)
+
+    def of_means(self, means: Floats) -> Floats:
+        return self.own * means + (1 - self.own) * average(self.blend, means)[:, None]
+
+    def of_policy(self, policy: Floats) -> Floats:
+        """The policy whose plain outcomes are the shared outcomes of ``policy``."""
+        return policy * self.own + average(policy, 1 - self.own)[:, None] * self.blend
+
+
+def shared(model: Empirical, v: Floats, gamma: float) -> tuple[Shared, Shared]:
+    """The weights for the rewards of steps that go on, and apart from them for what follows."""
+    mean, variance = model.onward()
+    return Shared.of(model.n, mean, variance), Shared.of(model.n, *model.future(v, gamma))
