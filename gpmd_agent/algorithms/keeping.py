@@ -20,7 +20,7 @@ from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, occupancy, policy_values
 
-_DRAWS, _CHOICES, _ROUNDS = 40, 8, 4
+_DRAWS, _CHOICES, _ROUNDS = 40, 9, 7
 _SKEW, _LUCK = (
     1.4,
     2.0,
@@ -86,12 +86,15 @@ def keep_budgets(
                 other = optimize(
                     problem.variant(rewards, mdp=draw.mdp), tau, 10 * tol
                 ).choice.policy
-                luck.append(spent(problem.mdp, costs, other) - spent(draw.mdp, drawn, other))
+                claimed = spent(draw.mdp, drawn, other)
+                # That policy may spend much more than this one, and have more room for luck.
+                alike = np.minimum(np.abs(best.costs) / np.maximum(np.abs(claimed), 1e-300), 1.0)
+                luck.append(alike * (spent(problem.mdp, costs, other) - claimed))
         z = _SKEW * ndtri(1 - (1 - confidence) / len(limits))
         # A cost too rare to have shown up yet: the rule of three.
         rare = 3 * units * observed * objective.usage(policy).visits.sum() / model.n.sum()
         shift = np.maximum(np.mean(scatter, axis=0), 0.0) + _LUCK * np.maximum(
-            np.mean(luck or [0 * limits], axis=0), 0.0
+            np.median(luck or [0 * limits], axis=0), 0.0
         )
         return shift + z * np.std(scatter, axis=0) + rare
 
@@ -103,7 +106,13 @@ def keep_budgets(
             best.costs > lowered + 1e-9 * units
         ).any():
             break
-        lowered = np.minimum(lowered, limits - 1.1 * room)
+        # A safer policy needs less room, so go down a little at a time.
+        lowered = np.minimum(
+            lowered,
+            np.maximum(
+                limits - 1.1 * room, best.costs - np.maximum(0.2 * np.abs(limits), room / 4)
+            ),
+        )
     else:
         best = optimize_or_save(
             objective, tol, costs, np.where(best.costs + room > limits, -worst[:, 0, 0], lowered)
