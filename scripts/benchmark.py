@@ -6,22 +6,27 @@ several, after a first call that is shown apart. A row fails if the answers disa
 Needs the `dev` extra. Run it on an idle machine.
 """
 
-import math
 import multiprocessing
+import os
 import resource
 import signal
+import subprocess
 import sys
 import time
 from argparse import ArgumentParser
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from rich.console import Console
 from rich.table import Table
-from scipy import sparse
 
 from gpmd_agent import GPMD, solve
 from gpmd_agent.evaluators import Rollout
@@ -29,58 +34,22 @@ from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.simulator import Simulator
+from hard_models import slippery_grid
+from peers import (
+    CAP,
+    GAMMA,
+    HORIZON,
+    TAU,
+    TOL,
+    by_storm,
+    convex_program,
+    numpy_rollouts,
+    peer_solvers,
+)
+from timing import Record, Timing, once, race, row
 
-GAMMA, TOL, TAU, CAP = 0.99, 1e-6, 1e-2, 0.8
-HORIZON = 200
+HARD_LIMIT = 20  # Seconds, after which a rival is stopped.
 TOY_TEXT = ("FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1")
-
-Record = dict[str, Any]
-
-
-class Timing(NamedTuple):
-    seconds: float
-    answer: Any
-    first_call: float = math.nan
-
-
-def once(job: Callable[[], Any]) -> Timing:
-    """A job whose set-up must not count times itself, and returns a ``Timing``."""
-    started = time.perf_counter()
-    answer = job()
-    return answer if isinstance(answer, Timing) else Timing(time.perf_counter() - started, answer)
-
-
-def race(*jobs: Callable[[], Any], seconds: float) -> list[Timing]:
-    """Each job's best time, over as many turns as fit in ``seconds``."""
-    first = [once(job).seconds for job in jobs]
-    deadline, best = time.perf_counter() + seconds, [once(job) for job in jobs]
-    while time.perf_counter() < deadline:
-        best = [
-            min(old, once(job), key=lambda x: x.seconds)
-            for old, job in zip(best, jobs, strict=True)
-        ]
-    return [timing._replace(first_call=call) for timing, call in zip(best, first, strict=True)]
-
-
-def row(
-    job: str,
-    peer: str,
-    ours: Timing,
-    theirs: Timing,
-    agree: Any = None,
-    units: tuple[int, int] = (1, 1),
-) -> Record:
-    """Compare the seconds for one unit of work, of which each side did its own number."""
-    our_cost, their_cost = ours.seconds / units[0], theirs.seconds / units[1]
-    return {
-        "job": job,
-        "peer": peer,
-        "ours": our_cost,
-        "theirs": their_cost,
-        "speedup": their_cost / our_cost,
-        "first_call": ours.first_call,
-        "agree": None if agree is None else bool(agree),
-    }
 
 
 def step_loop(env: gym.Env, steps: int) -> None:
@@ -89,60 +58,6 @@ def step_loop(env: gym.Env, steps: int) -> None:
         _, _, terminated, truncated, _ = env.step(action)
         if terminated or truncated:
             env.reset()
-
-
-def numpy_sampler(weights: Any, method: str) -> Callable[[Any, Any], Any]:
-    """Draws a column for each given row: by inverting the distribution, or by alias tables."""
-    width = weights.shape[1]
-    if method == "inverse CDF":
-        sums = weights.cumsum(axis=1)[:, :-1]
-        return lambda rows, uniform: (sums[rows] <= uniform[:, None]).sum(axis=1)
-    height, alias, every = weights * width, np.zeros(weights.shape, int), np.arange(len(weights))
-    done = np.zeros(weights.shape, bool)
-    for _ in range(width):
-        low, high = np.where(done, np.inf, height).argmin(1), np.where(done, -1, height).argmax(1)
-        alias[every, low], done[every, low] = high, True
-        height[every, high] -= 1 - height[every, low]
-
-    def draw(rows: Any, uniform: Any) -> Any:
-        scaled = uniform * width
-        column = scaled.astype(np.int64)
-        cell = rows * width + column
-        return np.where(scaled - column < height.take(cell), column, alias.take(cell))
-
-    return draw
-
-
-def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any], tuple[Any, int]]:
-    """The usual sampler draws an action and then its outcome. The other is our own method: it draws
-    both at once, from one alias table for each state.
-    """
-    indptr, targets, probabilities, endless = mdp.dynamics
-    pairs, successors, rng = mdp.outcomes.pairs, targets.astype(np.int64), np.random.default_rng(0)
-    paid = mdp.rewards.take(pairs) if mdp.outcomes.rewards is None else mdp.outcomes.rewards
-    merged = method == "merged alias tables"
-    if merged:
-        chances = policy.take(pairs) * probabilities
-        used = np.flatnonzero(chances)
-        indptr = (pairs[used] // mdp.n_actions).searchsorted(np.arange(mdp.n_states + 1))
-        probabilities, successors, paid = chances[used], successors[used], paid[used]
-    cells = indptr[:-1, None] + np.arange(np.diff(indptr).max())
-    weights = np.where(cells < indptr[1:, None], probabilities.take(cells, mode="clip"), 0.0)
-    act, move = numpy_sampler(policy, method), numpy_sampler(weights, method)
-
-    def roll_out(state: Any) -> tuple[Any, int]:
-        returns, live, steps = np.zeros(len(state)), np.arange(len(state)), 0
-        for t in range(HORIZON):
-            rows = state if merged else state * mdp.n_actions + act(state, rng.random(len(state)))
-            outcome = indptr.take(rows) + move(rows, rng.random(len(state)))
-            returns[slice(None) if endless else live] += GAMMA**t * paid.take(outcome)
-            state, steps = successors.take(outcome), steps + len(state)
-            if not endless:
-                going = state < mdp.n_states
-                state, live = state[going], live[going]
-        return returns, steps
-
-    return roll_out
 
 
 def our_rollouts(simulator: Simulator, policy: Any, starts: Any) -> tuple[Any, int]:
@@ -236,71 +151,10 @@ def spreading(scale: float) -> Iterator[Record]:
         )
 
 
-def slippery_grid(size: int) -> TabularMDP:
-    """Each step costs 1 until the far corner, and goes sideways one time in five."""
-    state, action, slip = np.indices((size**2, 4, 3)).reshape(3, -1)
-    moves = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])[(action + slip - 1) % 4]
-    successor = (np.column_stack(np.divmod(state, size)) + moves).clip(0, size - 1) @ [size, 1]
-    goal = state == size**2 - 1
-    entries = np.where(slip == 1, 0.8, 0.1), (state * 4 + action, np.where(goal, state, successor))
-    return TabularMDP(sparse.coo_array(entries), np.where(goal[::3], 0.0, -1.0).reshape(-1, 4))
-
-
-def random_mdp(states: int, actions: int) -> Any:
-    return gym.make("gpmd/RandomMDP-v0", n_states=states, n_actions=actions).unwrapped
-
-
-def peer_solvers(mdp: TabularMDP) -> dict[str, Callable[[], Any]]:
-    """Each peer's methods, as jobs that return a policy. Building their models is not timed."""
-    import mdpsolver
-    from quantecon.markov import DiscreteDP
-
-    matrix, (states, actions) = sparse.csr_matrix(mdp.transitions), mdp.shape
-    ddp = DiscreteDP(
-        mdp.rewards.ravel(), matrix, GAMMA, *np.divmod(np.arange(states * actions), actions)
-    )
-    lists = [
-        [part.tolist() for part in np.split(x, matrix.indptr[1:-1])]
-        for x in (matrix.data, matrix.indices)
-    ]
-    chances, columns = ([x[s * actions : (s + 1) * actions] for s in range(states)] for x in lists)
-
-    def by_quantecon(method: str, k: int) -> Any:
-        return ddp.solve(method, epsilon=TOL, max_iter=10**6, k=k).sigma
-
-    def by_mdpsolver(update: str, sweeps: int) -> Timing:
-        model = mdpsolver.model()  # A solved model would start from its answer.
-        model.mdp(GAMMA, mdp.rewards.tolist(), tranMatProbs=chances, tranMatColumns=columns)
-        solved = once(partial(model.solve, tolerance=TOL, update=update, parIterLim=sweeps))
-        return solved._replace(answer=model.getPolicy())
-
-    jobs: dict[str, Callable[[], Any]] = {
-        f"QuantEcon mpi, k={k}": partial(by_quantecon, "mpi", k) for k in (2, 3, 5, 10, 20, 40, 80)
-    }
-    if states <= 200:  # It takes minutes on the larger models, and cycles among the grid's ties.
-        jobs["QuantEcon pi"] = partial(by_quantecon, "pi", 0)
-    for update, sweeps in (("standard", 100), ("standard", 10), ("gs", 20)):
-        jobs[f"mdpsolver mpi, {update}, {sweeps}"] = partial(by_mdpsolver, update, sweeps)
-    return jobs
-
-
-def convex_program(mdp: TabularMDP, name: str) -> float:
-    """The regularized optimum, from the program over occupancy measures."""
-    import cvxpy as cp
-
-    x, mass = cp.Variable(mdp.shape, nonneg=True), cp.Variable(mdp.n_states)
-    inflow = mdp.transitions.T @ cp.vec(x, order="C")
-    constraints = [mass == cp.sum(x, axis=1), mass == mdp.initial + GAMMA * inflow]
-    if name == "Tsallis":
-        penalty = cp.sum([cp.quad_over_lin(x[s], mass[s]) for s in range(mdp.n_states)]) - cp.sum(
-            mass
-        )
-    else:
-        wide = cp.outer(mass, np.ones(mdp.n_actions))
-        penalty, constraints = cp.sum(cp.rel_entr(x, wide)), [*constraints, x <= CAP * wide]
-    return cp.Problem(
-        cp.Maximize(cp.sum(cp.multiply(mdp.rewards, x)) - TAU * penalty), constraints
-    ).solve("CLARABEL")
+def random_mdp(states: int, actions: int, successors: int = 20) -> Any:
+    return gym.make(
+        "gpmd/RandomMDP-v0", n_states=states, n_actions=actions, n_successors=successors
+    ).unwrapped
 
 
 def solving(scale: float) -> Iterator[Record]:
@@ -333,7 +187,74 @@ def solving(scale: float) -> Iterator[Record]:
                 yield row(job, "CVXPY, Clarabel", final[name], theirs, agree)
 
 
-def footprint(job: str, states: int) -> Record:
+def hard_case(name: str, gamma: float, scale: float, rival: str) -> Timing:
+    """Run in a process of its own, so that a rival which takes too long can be stopped."""
+    side = 316 if scale == 1 else 20
+    mdp = {"grid": slippery_grid, "tandem queue": tandem_queue, "inventory": inventory}[name](
+        {"grid": min(side, 300), "tandem queue": side, "inventory": side**2 // 36}[name]
+    )
+    mdp.initial = np.eye(1, mdp.n_states, 0 if name == "grid" else mdp.n_states - 1)[0]
+    if rival == "ours":
+        tol = TOL * abs(solve(mdp, gamma=gamma, tol=1.0).value)
+        return race(lambda: solve(mdp, gamma=gamma, tol=tol).value, seconds=0)[0]
+    if rival == "Storm":
+        job = by_storm(mdp, gamma)
+    else:  # The others stop on an absolute gap, and the values are in the hundreds.
+        job = peer_solvers(mdp, gamma, 500 * TOL)[rival]
+        peer_solvers(slippery_grid(5), gamma, 1.0)[rival]()
+    signal.alarm(HARD_LIMIT)
+    timing = once(job)
+    if rival == "Storm":
+        return timing
+    return timing._replace(
+        answer=mdp.initial @ mdp.values(np.eye(mdp.n_actions)[timing.answer], gamma)
+    )
+
+
+def hard(scale: float) -> Iterator[Record]:
+    """Seconds to a relative 1e-6, on models that mix slowly. Only Storm takes γ = 1."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["quantecon", "gpmd_agent.planning.solving"])
+
+    def timed(*case: Any) -> Timing:
+        with suppress(BrokenExecutor), ProcessPoolExecutor(1, context) as pool:
+            return pool.submit(hard_case, *case).result()
+        return Timing(HARD_LIMIT, None)
+
+    for name, gamma in product(("grid", "tandem queue", "inventory"), (1.0, 0.9999)):
+        rivals = ["Storm", *["QuantEcon mpi, k=80", "mdpsolver mpi, gs, 20"] * (gamma < 1)]
+        ours, times = (
+            timed(name, gamma, scale, "ours"),
+            {x: timed(name, gamma, scale, x) for x in rivals},
+        )
+        peer = min(times, key=lambda rival: times[rival].seconds)
+        value, theirs = ours.answer, times[peer]
+        agree = None if theirs.answer is None else abs(theirs.answer / value - 1) < 1e-5
+        yield row(
+            f"solve {name}, gamma {gamma:g}",
+            peer + " (stopped)" * (agree is None),
+            ours,
+            theirs,
+            agree,
+        )
+
+
+def first_run(scale: float) -> Iterator[Record]:
+    """Seconds for a command with an empty cache of kernels, against its next run."""
+    pump = Path(__file__).parents[1] / "examples" / "pump.csv"
+    for arguments in (["solve", str(pump)], ["train", "Taxi-v4", "--seed", "0"])[
+        : 2 if scale == 1 else 1
+    ]:
+        with TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "gpmd_agent", *arguments]
+            settings = os.environ | {"NUMBA_CACHE_DIR": folder}
+            job = partial(
+                subprocess.run, command, cwd=folder, env=settings, capture_output=True, check=True
+            )
+            yield row(f"gpmd {arguments[0]}, first run", "its next run", once(job), once(job))
+
+
+def footprint(job: str, states: int, actions: int = 5, successors: int = 20) -> Record:
     """Run in a fresh process: the job's seconds, the peak memory beyond a warm start, and the
     longest that a signal such as Ctrl-C had to wait.
     """
@@ -349,11 +270,11 @@ def footprint(job: str, states: int) -> Record:
             1 if sys.platform == "darwin" else 1024
         )
 
-    work(random_mdp(300, 5))
+    work(random_mdp(5000, 5))
     before, heard = peak(), [time.perf_counter()]
     signal.signal(signal.SIGALRM, lambda *_: heard.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
-    env = random_mdp(states, 5)
+    env = random_mdp(states, actions, successors)
     if job != "build":
         heard[:] = [time.perf_counter()]
     work(env)
@@ -376,10 +297,15 @@ def scaling(scale: float) -> Iterator[Record]:
         for job in ("build", "solve", "rollout iteration"):
             pool.apply(footprint, (job, sizes[0]))  # Compiles what only large models use.
             yield from (pool.apply(footprint, (job, states)) for states in sizes)
+        if scale == 1:
+            yield pool.apply(footprint, ("solve", 10_000_000, 4, 5))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scaling, sampling, learning, spreading, solving)}
+    parts = {
+        part.__name__: part
+        for part in (scaling, sampling, learning, spreading, solving, hard, first_run)
+    }
     parser = ArgumentParser(description=__doc__)
     parser.add_argument(
         "--out", default="results/benchmark", metavar="DIR", help="folder for the results"

@@ -108,7 +108,7 @@ def main() -> None:
     if args.only != "budgets":
         for task, size in product(TASKS, (3000,) if args.quick else (3000, 100_000)):
             case = {"task": task, "steps": size}
-            show(case, sweep.run(gaps, [case | {"seeds": max(seeds // 4, 1)}])[0])
+            show(case, sweep.run(gaps, [case | {"seeds": max(seeds // 5, 1)}])[0])
     sweep.write_settings(vars(args))
     sweep.write_table("budget_quality.csv", rows)
 

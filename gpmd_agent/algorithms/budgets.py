@@ -10,10 +10,9 @@ penalty.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import OptimizeResult, linprog
 
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.algorithms.objectives.discounted import Discounted
@@ -206,8 +205,10 @@ class _Search:
         return _Column(policy, say, float(value), excess)
 
 
-def _solved(objective: Floats, rows: Floats, limits: Floats, weights: int) -> OptimizeResult:
+def _solved(objective: Floats, rows: Floats, limits: Floats, weights: int) -> Any:
     """Minimize over variables of which the first ``weights`` are a distribution, the rest free."""
+    from scipy.optimize import linprog  # Slow to import, and most runs have no budget.
+
     free = len(objective) - weights
     total = [[1.0] * weights + [0.0] * free]
     # HiGHS works to 1e-7 and drops entries below 1e-9, so the rows are magnified.

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from gpmd_agent.certificates.intervals import bernstein
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import kernel, spread
+from gpmd_envs.numerics.compiled import bare, kernel, spread
 
 
 class Sets(NamedTuple):
@@ -42,7 +42,7 @@ class Sets(NamedTuple):
         """
         out = np.zeros(len(self.n))
         spread(
-            lambda i, j: _highest_means(self, v, top, wanted, endings, out, i, j),
+            lambda i, j: _highest_means(self, np.append(v, 0.0), top, wanted, endings, out, i, j),
             len(out),
             len(self.counts),
         )
@@ -66,7 +66,7 @@ def _sizes(indptr: Ints, counts: Ints) -> tuple[Floats, Floats]:
     return n, distinct
 
 
-@kernel
+@bare
 def _highest_means(
     sets: Sets,
     v: Floats,
@@ -82,7 +82,6 @@ def _highest_means(
     u is how far the best outcome seen lies above the mean.
     """
     indptr, targets, counts, n, radius = sets
-    v = np.append(v, 0.0)
     for row in range(start, stop):
         if not (wanted[row] > 0 and n[row]):
             out[row] = top
@@ -93,7 +92,7 @@ def _highest_means(
         mean /= n[row]
         for k in range(indptr[row], indptr[row + 1]):
             if counts[k]:
-                variance += counts[k] * (v[targets[k]] - mean) ** 2
+                variance += counts[k] * (v[targets[k]] - mean) * (v[targets[k]] - mean)
                 best = max(best, v[targets[k]])
         variance /= n[row]
         beyond = max(top - best, math.sqrt(variance / (2 * radius[row])), 1e-300)  # d − u

@@ -169,5 +169,5 @@ class _Scorer:
 
     def __call__(self, agent: GPMD) -> None:
         done = len(agent.history)
-        if done % (self.stride * (1 + done // 100)) == 0:
+        if done % (self.stride * (1 + done // 40)) == 0:
             agent.history[-1]["exact_return"] = self.mdp.episode_return(agent.policy, self.limit)

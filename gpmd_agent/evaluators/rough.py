@@ -19,6 +19,7 @@ from gpmd_envs.numerics.linear import lookahead
 
 _PASSES = 10
 _PATIENCE = 40  # Iterations for the gap to halve. Rough steps might cycle, and exact ones cannot.
+_PLATEAU = 0.25  # Of the states earn the same, so that nothing there shows the way.
 _SLOW = 0.3  # Of the gap, left after an iteration.
 
 
@@ -36,6 +37,7 @@ class RoughEstimator(Estimator):
         super().__init__(problem, Meter(), 0)
         states = problem.mdp.n_states
         self._guess = np.zeros(states) if guess is None else guess
+        self._informed = bool(self._guess.any())
         self._finest = self._tolerance = 0.25 * tol / problem.horizon
         self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
@@ -77,7 +79,12 @@ class RoughEstimator(Estimator):
             if done:
                 return v
             self._shelf = None
-            if self._tolerance > 1e-3 * np.ptp(income):
+            if self._informed:
+                v = self._guess
+            elif (
+                self._tolerance > 1e-3 * np.ptp(income)
+                and np.mean(income == np.median(income)) > _PLATEAU
+            ):
                 # States not yet reached by the passes must not look good and lure the policy.
                 v = np.full(len(v), income.min(initial=0.0) * problem.horizon)
         chain = Chain.of(problem.mdp.dynamics, policy, problem.gamma)

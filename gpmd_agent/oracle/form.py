@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64
 
 from gpmd_agent.regularizers.tables import aligned
 from gpmd_agent.regularizers.terms import Terms
@@ -42,11 +43,6 @@ class Form(NamedTuple):
             np.array([wide(table, rows) for table in caps]).reshape(-1, rows, actions),
             np.array([weight for weight, _ in terms.barriers], float),
         )
-
-    @property
-    def is_free(self) -> bool:
-        """Whether there are no bounds."""
-        return len(self.upper) == 1 and self.upper.min() == 1 and not self.lower.any()
 
     @property
     def only_forbids(self) -> bool:
@@ -93,7 +89,7 @@ def charge(form: Form, first: int, policy: Floats, out: Floats) -> None:
 @inlined
 def row(table: Floats, s: int) -> np.uint64:
     """The row of one of a form's tables that holds state ``s``."""
-    return np.uint64(min(s, table.shape[-2] - 1))
+    return uint64(min(s, table.shape[-2] - 1))
 
 
 @inlined

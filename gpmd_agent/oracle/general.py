@@ -13,7 +13,7 @@ from gpmd_agent.oracle import separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.compiled import machine
 from gpmd_envs.numerics.linear import average
 
 _GRADIENT_STEPS = 500
@@ -147,7 +147,7 @@ def _ellipsoid(
     return best, np.maximum(ceiling - reached, 0.0), cuts
 
 
-@kernel
+@machine
 def _advance(
     centres: Floats,
     all_axes: Floats,
@@ -192,7 +192,7 @@ def _advance(
     return reach
 
 
-@kernel
+@machine
 def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, dependent: int) -> None:
     """Shrink to the least ellipsoid that holds the part with ⟨unit, u⟩ ≥ depth."""
     along = n * (1 - depth) / (n + 1)
@@ -207,7 +207,7 @@ def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, depen
     _close(centre, axes, dependent)
 
 
-@kernel
+@machine
 def _close(centre: Floats, axes: Floats, dependent: int) -> None:
     """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
     centre[dependent], axes[dependent] = 1.0, 0.0

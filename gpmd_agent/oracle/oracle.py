@@ -106,17 +106,26 @@ class Oracle:
 
     def least_penalized(self) -> Choice:
         """π = argmin h, where mirror descent starts. The uniform policy might break a cap."""
+        if self.terms.powers.keys() == {1.0} and not (
+            self.terms.cost.any() or self.terms.barriers or self.terms.custom
+        ):
+            return Choice(policy := self.most_random(), self.penalty(policy), 0.0, 0)
         return self.maximize(np.zeros(self.shape), 1.0, 1e-12)
 
     def most_random(self) -> Floats:
         """The policy of greatest entropy within the hard rules."""
-        return separable.maximize(self._entropic, np.zeros(self.shape), 1.0, 0.0)[0]
+        form, temperature = (self.form, 0.0) if self.form.only_forbids else (self._entropic, 1.0)
+        return separable.maximize(form, np.zeros(self.shape), temperature, 0.0)[0]
 
     def project(self, policy: Floats, q: Floats) -> Floats:
         """The policy within the hard rules that is closest to ``policy`` in KL divergence.
 
         Mass that must go to actions which ``policy`` never takes goes to the best ones by ``q``.
         """
+        if self.form.only_forbids:
+            kept = policy * self.form.upper
+            if (mass := kept.sum(axis=1, keepdims=True)).all():
+                return kept / mass
         regret = q.max(axis=1, keepdims=True) - q
         never = -1e3 - 1e9 * regret / np.maximum(regret.max(axis=1, keepdims=True), 1e-300)
         return separable.maximize(

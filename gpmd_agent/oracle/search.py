@@ -19,7 +19,11 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
     """
     score, low, high, p = tile.score[:, i], tile.low[:, i], tile.high[:, i], tile.p[:, i]
     over, under = tile.ends[0], tile.ends[1]
-    unit = form.weights[row(form.weights, s)].sum() + form.cap_weights.sum()
+    unit = 0.0
+    for weight in form.weights[row(form.weights, s)]:
+        unit += weight
+    for weight in form.cap_weights:
+        unit += weight
     left, right, excess, lack = -np.inf, np.inf, 0.0, 0.0
     pull_left = pull_right = 0.0  # The Illinois rule's damped copies of excess and lack.
     multiplier, stride, side, checkpoint, gap, steps = 0.0, unit, 0, np.inf, np.inf, 0

@@ -21,7 +21,8 @@ def maximize(
     """Return the maximizers, each state's proven gap, and the number of search steps taken."""
     scores = np.ascontiguousarray(scores)
     policy, gaps = np.empty(scores.shape), np.zeros(len(scores))
-    if not temperature and form.is_free:
+    if not temperature and form.only_forbids:
+        scores = scores if form.upper.all() else np.where(form.upper > 0, scores, -np.inf)
         spread(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
         return policy, gaps, 0
     setting, actions = (form, float(temperature), float(tolerance)), scores.shape[1]
@@ -38,7 +39,7 @@ def maximize(
 
 @bare
 def _greedy(scores: Floats, policy: Floats) -> None:
-    """With no bounds and no penalty, the best actions share everything."""
+    """With no caps and no penalty, the best actions share everything."""
     for s in range(len(scores)):
         best, ties = -np.inf, 0
         for a in range(scores.shape[1]):

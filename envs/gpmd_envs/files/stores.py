@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import narwhals as nw
 import numpy as np
 
 from gpmd_envs.files.header import Schema
@@ -22,6 +21,8 @@ class Store(NamedTuple):
 
 
 def store_of(source: Any, schema: Schema) -> Store:
+    import narwhals as nw  # Loaded on first use, since a text file needs none of it.
+
     frame = nw.from_native(source, pass_through=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame):
         if any(getattr(getattr(source, "index", None), "names", ())):
@@ -47,6 +48,8 @@ def arrays_in(path: Path) -> dict[str, Any]:
 
 
 def parquet_store(path: Path) -> Store:
+    import narwhals as nw
+
     try:
         from pyarrow import Table, parquet
     except ImportError:
@@ -80,6 +83,8 @@ def _frame_store(frame: Any) -> Store:
 
 def _cells(column: Any) -> Column:
     """An array or a list, with None for each library's own mark of a missing value."""
+    import narwhals as nw
+
     series = nw.from_native(column, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return column if isinstance(column, np.ndarray) else list(column)

@@ -14,7 +14,7 @@ import numpy as np
 from numpy import uint32, uint64
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import bare, inlined, kernel, spread
+from gpmd_envs.numerics.compiled import bare, inlined, machine, spread
 
 _LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
@@ -46,7 +46,7 @@ def row_of(indptr: Ints, i: int) -> uint64:
     return uint64(indptr[i]) << _WIDTH_BITS | uint64(indptr[i + 1] - indptr[i])
 
 
-@kernel
+@machine
 def rows_of(indptr: Ints) -> Ints:
     """Every row's word, and then that of an empty row."""
     rows = np.zeros(len(indptr), uint64)
@@ -87,7 +87,7 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
         cells[i] = own if height | mask < entry else other
 
 
-@kernel
+@machine
 def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
     """Vose's construction: top up each short column from a tall one."""
     height = np.empty(widest)

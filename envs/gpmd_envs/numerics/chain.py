@@ -9,7 +9,7 @@ from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
 
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.numerics.compiled import fused, kernel
+from gpmd_envs.numerics.compiled import bare
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, in_use
 
 DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
@@ -32,13 +32,21 @@ class Chain(NamedTuple):
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats, gamma: float) -> "Chain":
-        return cls(*_merge(dynamics, in_use(policy), policy, gamma))
+        pairs, states = in_use(policy), len(policy)
+        size = int((dynamics.indptr[pairs + 1] - dynamics.indptr[pairs]).sum())
+        rows = np.zeros(states + 1, np.int64), np.empty(size, np.uint32), np.empty(size)
+        chain = cls(np.empty(states), np.empty((2, states)), *rows)
+        count = _merge(dynamics, pairs, policy.ravel(), float(gamma), chain, np.full(states, -1))
+        return chain._replace(targets=chain.targets[:count], weights=chain.weights[:count])
 
     def relax(self, income: Floats, v: Floats, passes: int = 1) -> Floats:
         """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
         so that news crosses a corridor either way.
         """
-        _relax(self, income, v := v.copy(), passes)
+        v, gain, rounding = v.copy(), 1 / self.diagonal, ROUNDING * np.abs(v).max()
+        for turn in range(2 * passes):
+            if _pass(self, gain, income, v, turn % 2 == 0)[1] <= rounding:
+                break
         return v
 
     def over_relax(self, income: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
@@ -47,7 +55,7 @@ class Chain(NamedTuple):
         Most of the one-way ``passes`` run against the flow, which is the way that values travel.
         Where the flow goes both ways, values diffuse, and each step is lengthened to hurry them.
         """
-        gain, downward = _plan(self)
+        downward = _plan(self, gain := np.empty(len(v)))
         downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
         totals = []
         for k in range(passes):
@@ -122,26 +130,21 @@ class Chain(NamedTuple):
         return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csr") - self._far()
 
 
-@kernel
+@bare
 def _merge(
-    dynamics: Dynamics, pairs: Ints, policy: Floats, gamma: float
-) -> tuple[Floats, Floats, Ints, Ints, Floats]:
-    """Add up each state's ``pairs`` into one row, with each successor once."""
+    dynamics: Dynamics, pairs: Ints, chances: Floats, gamma: float, chain: Chain, slot: Ints
+) -> int:
+    """Add up each state's ``pairs`` into one row, with each successor once. Returns the entries."""
     rows, successors, probabilities, _ = dynamics
-    (states, actions), chances, size = policy.shape, policy.reshape(-1), 0
-    for pair in pairs:
-        size += rows[uint64(pair) + ONE] - rows[uint64(pair)]
-    targets, weights = np.empty(size, np.uint32), np.empty(size)
-    diagonal, beside = np.empty(states), np.empty((2, states))
-    indptr = np.zeros(states + 1, np.int64)
-    slot, count, i = np.full(states, -1), 0, uint64(0)
+    diagonal, beside, indptr, targets, weights = chain
+    states, actions, count, i = len(slot), len(chances) // len(slot), 0, uint64(0)
     for s in range(states):
         first, stay, lower, higher = count, 0.0, 0.0, 0.0
         while i < len(pairs) and pairs[i] < (s + 1) * actions:
             pair, i = uint64(pairs[i]), i + ONE
             chance = gamma * chances[pair]
             for k in range(uint64(rows[pair]), uint64(rows[pair + ONE])):
-                target, weight = successors[k], chance * probabilities[k]
+                target, weight = np.int64(successors[k]), chance * probabilities[k]
                 if target == states:
                     continue
                 if -1 <= target - s <= 1:
@@ -154,33 +157,25 @@ def _merge(
                     targets[uint64(count)], weights[uint64(count)] = target, weight
                     slot[target], count = count, count + 1
         diagonal[s], beside[0, s], beside[1, s], indptr[s + 1] = 1 - stay, lower, higher, count
-    return diagonal, beside, indptr, targets[:count], weights[:count]
+    return count
 
 
-@kernel
-def _plan(chain: Chain) -> tuple[Floats, float]:
-    """Each state's relaxation factor over its diagonal, and the share that flow to later states."""
+@bare
+def _plan(chain: Chain, gain: Floats) -> float:
+    """Set each state's relaxation factor over its diagonal. Returns the share that flow onward."""
     diagonal, beside, indptr, targets, weights = chain
-    gain, onward = np.empty(len(diagonal)), 0
+    onward = 0
     for s in range(len(diagonal)):
         lower, higher, back, forth = beside[0, s], beside[1, s], 0.0, 0.0
         for k in range(uint64(indptr[s]), uint64(indptr[s + 1])):
             back += weights[k] if targets[k] < s else 0.0
             forth += weights[k] if targets[k] > s else 0.0
         gain[s] = 1 / (diagonal[s] - _HURRY * (min(lower, higher) + min(back, forth)))
-        onward += int(np.sign(higher + forth - lower - back))
-    return gain, 0.5 + 0.5 * onward / len(diagonal)
+        onward += int(higher + forth > lower + back) - int(higher + forth < lower + back)
+    return 0.5 + 0.5 * onward / len(diagonal)
 
 
-@kernel
-def _relax(chain: Chain, income: Floats, v: Floats, passes: int) -> None:
-    gain, rounding = 1 / chain.diagonal, ROUNDING * np.abs(v).max()
-    for turn in range(2 * passes):
-        if _pass(chain, gain, income, v, turn % 2 == 0)[1] <= rounding:
-            return
-
-
-@fused
+@bare
 def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> tuple[float, float]:
     """Add ``gain`` times its residual to each state's value in turn.
 

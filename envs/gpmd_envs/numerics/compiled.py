@@ -12,6 +12,7 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +23,8 @@ from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic, is_jitted
 
+from gpmd_envs.numerics.interpreted import interpret_at_first
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
@@ -30,14 +33,21 @@ _WORTH_A_THREAD = 1_000_000
 _LONGEST_PIECE = 10_000_000
 
 
-def kernel(function: F, **options: Any) -> F:
-    """Compile ``function`` on first use, and keep the machine code on disk where possible."""
+def kernel(function: F, interpretable: bool = True, **options: Any) -> F:
+    """Compile ``function`` once that pays, and keep the machine code on disk where possible.
+
+    Until then, calls on small arrays run the very same code in Python. Both ways give the same
+    bits, so a kernel must not rely on wrapping integers unless it is not ``interpretable``.
+    """
     compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
     try:
         function.__qualname__ += f"_{_edition(function.__module__):08x}"  # Names the cached file.
-        return compile_(cache=True)
+        compiled = compile_(cache=True)
     except (OSError, RuntimeError):  # The source is in an archive, or no cache can be written.
-        return compile_()
+        compiled = compile_()
+    if interpretable:
+        interpret_at_first(compiled)
+    return compiled
 
 
 @cache
@@ -53,6 +63,11 @@ def _edition(name: str) -> int:
     return crc32(f"{others}".encode(), crc32(Path(inspect.getfile(module)).read_bytes()))
 
 
+def machine(function: F, **options: Any) -> F:
+    """A kernel that relies on wrapping integers or a sum's order, so it is always compiled."""
+    return kernel(function, interpretable=False, **options)
+
+
 def inlined(function: F) -> F:
     """A kernel that is pasted into its callers, so that passing it arrays costs nothing."""
     return kernel(function, inline="always")
@@ -61,11 +76,6 @@ def inlined(function: F) -> F:
 def bare(function: F, **options: Any) -> F:
     """A kernel that allocates nothing, and so can skip counting references to its arrays."""
     return kernel(function, _nrt=False, **options)
-
-
-def fused(function: F) -> F:
-    """A ``bare`` kernel that may multiply and add in one instruction."""
-    return bare(function, fastmath={"contract"})
 
 
 @intrinsic
@@ -129,12 +139,36 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=f"gpmd-{process}")
 
 
+@cache
+def _remove_stale(folder: str | None, package: str) -> None:
+    """Delete what is cached of a package's kernels that have changed or are gone.
+
+    Beside the package, so are the leftovers in the folders of modules that have moved.
+    """
+    root = Path(inspect.getfile(sys.modules[package.partition(".")[0]])).parent
+    with suppress(OSError):
+        for path in [*root.rglob("__pycache__/*.nb[ic]")]:
+            if not path.parent.with_name(f"{path.name.partition('.')[0]}.py").exists():
+                path.unlink()
+        source = Path(inspect.getfile(sys.modules[package])).parent
+        for path in list(Path(folder).glob("*.nb[ic]")) if folder else ():
+            module = path.name.partition(".")[0]
+            changed = (
+                f"{package}.{module}" in sys.modules
+                and f"_{_edition(f'{package}.{module}'):08x}-" not in path.name
+            )
+            if changed or not (source / f"{module}.py").exists():
+                path.unlink()
+
+
 class _CompileNotice(event.Listener):
     """Explains the pause of a first run. Loading from the cache raises no such event."""
 
     given = False
 
     def on_start(self, started: event.Event) -> None:
+        if (kernel := started.data["dispatcher"]).py_func.__module__.startswith("gpmd_"):
+            _remove_stale(kernel.stats.cache_path, kernel.py_func.__module__.rpartition(".")[0])
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith("gpmd_"):
             self.given = True
             logging.getLogger("gpmd").warning("compiling gpmd's kernels; later runs reuse them")

@@ -7,7 +7,7 @@ from numpy import uint64
 
 from gpmd_envs.checks import free_memory
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.numerics.compiled import bare, fused, kernel, spread
+from gpmd_envs.numerics.compiled import bare, spread
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
 
 _OUTCOME_BYTES = 12
@@ -40,7 +40,11 @@ class Rows(NamedTuple):
     def sweep(self, income: Floats, gamma: float, v: Floats) -> Swept:
         out, padded = np.empty(len(v)), self.dynamics.padded(v)
         setting = self, income, gamma, padded, out
-        pieces = spread(lambda i, j: _sweep(*setting, i, j), len(v), self.size)
+        pieces = spread(
+            lambda i, j: _sweep(*setting, self.pairs.searchsorted(i * self.policy.shape[1]), i, j),
+            len(v),
+            self.size,
+        )
         lows, highs, sizes = zip(*pieces, strict=True)
         return Swept(out, min(lows), max(highs), max(sizes))
 
@@ -106,22 +110,26 @@ class Shelf:
         return rows._replace(dynamics=self._copy, far=False)
 
 
-@kernel
 def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
-    spans, size = np.empty((len(pairs), 2), np.int64), 0
-    for i, pair in enumerate(pairs):
-        spans[i, 0], spans[i, 1] = indptr[uint64(pair)], indptr[uint64(pair) + ONE]
-        size += spans[i, 1] - spans[i, 0]
-    return spans, size
+    spans = np.empty((len(pairs), 2), np.int64)
+    spans[:, 0], spans[:, 1] = indptr.take(pairs), indptr[1:].take(pairs)
+    return spans, int(spans[:, 1].sum() - spans[:, 0].sum())
 
 
-@fused
+@bare
 def _sweep(
-    rows: Rows, income: Floats, gamma: float, v: Floats, out: Floats, start: int, stop: int
+    rows: Rows,
+    income: Floats,
+    gamma: float,
+    v: Floats,
+    out: Floats,
+    first: int,
+    start: int,
+    stop: int,
 ) -> tuple[float, float, float]:
     (_, targets, probabilities, _), policy, pairs, spans, _, far = rows
     actions, count = policy.shape[1], uint64(len(pairs))
-    i = uint64(np.searchsorted(pairs, start * actions))
+    i = uint64(first)
     low, high, size = np.inf, -np.inf, 0.0
     for s in range(start, stop):
         future = 0.0

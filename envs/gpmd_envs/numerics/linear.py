@@ -5,7 +5,7 @@ from numpy import uint64
 
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import Chain
-from gpmd_envs.numerics.compiled import bare, fused, spread
+from gpmd_envs.numerics.compiled import bare, spread
 from gpmd_envs.numerics.dynamics import Dynamics, dot, fetch, streams
 from gpmd_envs.numerics.jacobi import Rows
 
@@ -56,7 +56,7 @@ def finite_horizon_values(dynamics: Dynamics, policy: Floats, income: Floats, st
     return v
 
 
-@fused
+@bare
 def _lookahead(
     dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float, q: Floats, start: int, stop: int
 ) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.alias import HALF, Alias, draw, is_empty, random_bits, row_of, rows_of
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import kernel, spread
+from gpmd_envs.numerics.compiled import machine, spread
 from gpmd_envs.numerics.dynamics import Dynamics
 
 _LANES = 256  # Draws that are made together.
@@ -123,7 +123,7 @@ class Simulator:
         return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
 
 
-@kernel
+@machine
 def _roll_out(
     model: _Model,
     behaviour: Behaviour,
@@ -183,7 +183,7 @@ def _roll_out(
     return steps
 
 
-@kernel
+@machine
 def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
     rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
     for i, pair in enumerate(pairs):
@@ -193,7 +193,7 @@ def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
     return outcomes.view(np.int64)
 
 
-@kernel
+@machine
 def _look_ahead(
     model: _Model,
     group: int,

@@ -28,7 +28,8 @@ def shortest_path(
     problem: ModelProblem, tau: float, tol: float, steps: Floats, guess: Floats | None = None
 ) -> Optimum:
     """``steps`` is each state's least distance to an ending, which all must be able to reach."""
-    mdp, delta, count = problem.mdp, tol / (4 * _FIRST_LENGTH), 0
+    length = _FIRST_LENGTH + 10 * steps.max(where=np.isfinite(steps), initial=0.0)
+    mdp, delta, count = problem.mdp, tol / (4 * length), 0
     v = _first_values(problem, tau, steps) if guess is None else guess
     for _ in range(_ATTEMPTS):
         low, delta = _settled(problem, tau, v, -delta)
@@ -95,7 +96,7 @@ def _exact(problem: ModelProblem, tau: float, choice: Choice, guess: Floats) -> 
 
 
 def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
-    """Those of a policy that heads for an ending. Improving on it never leads into a loop."""
+    """Roughly those of a policy that heads for an ending."""
     dynamics, oracle = problem.mdp.dynamics, problem.oracle
     steps = np.where(np.isfinite(steps), steps, 0.0)
     ahead = lookahead(dynamics, np.zeros(oracle.shape), steps, 1.0)
@@ -103,7 +104,6 @@ def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
     if (average(policy, ahead) >= steps)[steps > 0].any() or oracle.terms.barriers:
         policy = 0.9 * policy + 0.1 * oracle.most_random()  # Heading there may take a detour.
     income = average(policy, problem.rewards) - (tau * oracle.penalty(policy) if tau else 0.0)
-    guess = steps * np.median(income)
-    return Chain.of(dynamics, policy, 1 - 1 / _STEPS).solve(
-        income, guess, 0.01 * np.abs(income).max()
+    return Chain.of(dynamics, policy, 1 - 1 / _STEPS).relax(
+        income, 2 * steps * np.median(income), 10
     )

@@ -8,8 +8,6 @@ from functools import partial
 from pickle import PicklingError
 from typing import Any
 
-from joblib import Parallel, delayed, effective_n_jobs
-
 from gpmd_envs.play.restarts import Course, Launch, Trace, clone
 from gpmd_envs.play.stand_ins import silenced
 
@@ -47,6 +45,8 @@ class Workers:
 
     def _count(self) -> int:
         if self.scheduler is None:
+            from joblib import effective_n_jobs
+
             return effective_n_jobs(self.jobs)
         if self._client is None:
             try:
@@ -66,6 +66,8 @@ class Workers:
             sent = [cloudpickle.dumps(partial(play, hand)) for hand in hands]
             futures = self._client.map(_unpack_and_play, sent, pure=False)
             return list(map(cloudpickle.loads, self._client.gather(futures)))
+        from joblib import Parallel, delayed
+
         for _ in range(_ATTEMPTS):
             try:
                 return Parallel(self.jobs, "loky", max_nbytes=None)(map(delayed(play), hands))

@@ -83,4 +83,4 @@ def rivals(model: Empirical, estimate: Estimate, doubt: Doubt, policy: Floats) -
     )
     # The proof needs some samples of every action, where a state has plenty to spare.
     odds += model.n < _LEAST_SHARE * (model.n.sum(axis=1, keepdims=True) - _PLENTY)
-    return np.where(model.tried, np.maximum(odds, padded(policy, len(q))), 10.0)
+    return np.where(model.tried, np.maximum(odds, padded(policy, len(q))) + 1e-300, 10.0)

@@ -1,0 +1,89 @@
+"""Runs kernels in Python for as long as that is cheaper than compiling or loading them."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numba.extending import is_jitted
+
+_LARGEST = 40_000  # Entries in a call's arrays.
+_PATIENCE = 0.05  # Seconds that one kernel may spend in Python; ten times that if it is not cached.
+
+
+def interpret_at_first(kernel: Any) -> None:
+    """Numba asks ``_compile_for_args`` for something to call whenever it has no machine code."""
+    compile_, spent = kernel._compile_for_args, 0.0
+
+    def timed(*arguments: Any) -> Any:
+        nonlocal spent
+        started = time.perf_counter()
+        try:
+            with np.errstate(all="ignore"):
+                return in_python(kernel)(*arguments)
+        finally:
+            spent += time.perf_counter() - started
+
+    def choose(*arguments: Any) -> Any:
+        patient = spent < _PATIENCE or (spent < 10 * _PATIENCE and not _is_cached(kernel))
+        return (
+            timed
+            if patient and not kernel.overloads and _size(arguments) <= _LARGEST
+            else compile_(*arguments)
+        )
+
+    kernel._compile_for_args = choose
+
+
+@cache
+def in_python(kernel: Any) -> Callable[..., Any]:
+    """The kernel's own code, with Python's counterpart of each name that it uses."""
+    function = kernel.py_func
+    names = {
+        name: _counterpart(value)
+        for name, value in function.__globals__.items()
+        if name in function.__code__.co_names
+    }
+    return FunctionType(function.__code__, names, function.__name__, function.__defaults__)
+
+
+def _counterpart(value: Any) -> Any:
+    if is_jitted(value):
+        return in_python(value)
+    if isinstance(value, np.uint64):
+        return int(value)
+    if getattr(value, "__name__", None) == "prefetch":
+        return lambda array, index: None
+    return int if value is np.uint64 else _MATH if value is math else value
+
+
+def _quiet(name: str) -> Callable[..., float]:
+    """As in machine code, a result out of range is infinite or NaN instead of an error."""
+    exact, forgiving = getattr(math, name), getattr(np, name)
+
+    def function(*arguments: float) -> float:
+        try:
+            return np.float64(exact(*arguments))
+        except (ValueError, OverflowError):
+            return forgiving(*arguments)
+
+    return function
+
+
+_MATH = SimpleNamespace(
+    **{name: _quiet(name) for name in ("log", "exp", "expm1", "log1p", "sqrt", "copysign")}
+)
+
+
+def _size(value: Any) -> int:
+    return sum(map(_size, value)) if isinstance(value, tuple) else getattr(value, "size", 0)
+
+
+@cache
+def _is_cached(kernel: Any) -> bool:
+    folder = kernel.stats.cache_path
+    return bool(folder and any(Path(folder).glob(f"*.{kernel.py_func.__qualname__}-*.nbi")))
