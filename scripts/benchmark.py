@@ -34,7 +34,7 @@ from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.simulator import Simulator
-from hard_models import slippery_grid
+from hard_models import inventory, slippery_grid, tandem_queue
 from peers import (
     CAP,
     GAMMA,

@@ -181,7 +181,7 @@ def main() -> None:
     sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
     for function, task, evaluator, size in cases[:1] if args.quick else cases:
         case = {"task": task, "evaluator": evaluator, "size": size}
-        close = evaluator == "replay" and task in CLOSE_CALLS
+        close = evaluator == "replay" and task in CLOSE_CALLS and size == 30_000
         seeds = range(args.seeds * (MORE_SEEDS if close else 1))
         results = sweep.run(function, [{**case, "seed": seed} for seed in seeds])
         rows += [{**case, "seed": seed, **results[seed]} for seed in seeds]

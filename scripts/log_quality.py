@@ -87,11 +87,12 @@ def main() -> None:
     args = parser.parse_args()
     sweep, runs, rows = (
         Sweep(args.out, args.jobs, args.scheduler),
-        3 if args.quick else args.seeds,
+        2 if args.quick else args.seeds,
         [],
     )
     cases: list[dict[str, Any]] = [
-        {"task": task, "episodes": size} for task, size in product(TASKS, SIZES)
+        {"task": task, "episodes": size}
+        for task, size in product(TASKS, SIZES[: 1 if args.quick else 2])
     ]
     settings = [case | {"runs": runs, "optimal": args.optimal} for case in cases]
     for case, found in zip(cases, sweep.run(intervals, settings), strict=True):

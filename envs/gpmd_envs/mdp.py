@@ -23,7 +23,8 @@ class TabularMDP(Model):
         initial: (S,) start distribution. By default, uniform over the non-terminal states.
         terminal: (S,) booleans. The rows of terminal states are ignored.
         available: (S, A) booleans. The rows of unavailable actions are ignored.
-        states, actions: Labels for messages, rules and outputs. By default 0, 1, 2, ...
+        states: Labels for messages, rules and outputs. By default 0, 1, 2, ...
+        actions: The same for the actions.
 
     The attributes of the same names hold the checked values; ``rewards`` is then the (S, A)
     expectation. Treat them as read-only.

@@ -16,6 +16,7 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.progress import tell
 
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
+_STUCK = 200  # Or at any level, if the values do not rise either: the equations are ill-posed.
 
 
 class Optimum(NamedTuple):
@@ -33,6 +34,7 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
     estimator = RoughEstimator(problem := without_unpaid(problem, tau), tol, guess)
     horizon, record, waited = problem.horizon, math.inf, 0
+    level, highest, stuck = -math.inf, -math.inf, 0
     for iterate in descend(estimator, blank_start(problem, tau), math.inf, 0.1 * tol / horizon):
         number, choice, estimate = iterate.number, iterate.choice, iterate.estimate
         assert estimate is not None
@@ -43,7 +45,9 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         if not math.isfinite(gap):
             raise ValueError("the values overflow; divide the rewards by a constant")
         waited += record <= gap and gap < 1e4 * (rounding(problem, q) + choice.gap * horizon)
-        if gap <= tol or waited >= _PATIENCE:
+        level, highest = float(own.sum()), max(highest, level)
+        stuck = stuck + 1 if record <= gap and level <= highest else 0
+        if gap <= tol or waited >= _PATIENCE or stuck >= _STUCK:
             value = float(problem.mdp.initial @ own) + drift
             return Optimum(choice, q + drift, own + drift, certificate, number, value)
         tell(f"iteration {number}, residual {gap / horizon:.2g}")

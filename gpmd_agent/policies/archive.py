@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
 FORMAT, VERSION = "gpmd-agent", 2
-_DOCUMENT = "agent.json"
+_DOCUMENT, _MOST_PACKING = "agent.json", 250
 
 
 def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
@@ -59,7 +60,14 @@ def opened(name: PathLike) -> Iterator[State]:
     content = _read(zipped if zipped.is_file() and not path.is_file() else path)
     try:
         yield {"kind": "agent", **content}  # Version 1 held nothing else.
-    except (LookupError, TypeError) as error:
+    except (
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        AssertionError,
+        MemoryError,
+    ) as error:
         raise ValueError(f"{name} is damaged: its contents do not fit ({error!r})") from None
 
 
@@ -69,6 +77,12 @@ def _read(path: Path) -> dict[str, Any]:
             raise ValueError(f"{path} is not a saved gpmd agent")
         try:
             with zipfile.ZipFile(file) as archive:
+                # Only the document is compressed, and not by this much.
+                if (
+                    sum(x.file_size for x in archive.infolist())
+                    > _MOST_PACKING * path.stat().st_size + 1e6
+                ):
+                    raise ValueError("it unpacks to far more than any saved policy")
                 header = (
                     json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
                 )
@@ -83,6 +97,11 @@ def _read(path: Path) -> dict[str, Any]:
             ValueError,
             OSError,
             RuntimeError,
+            TypeError,
+            ArithmeticError,
+            MemoryError,
+            SyntaxError,
+            TokenError,
         ) as error:
             raise ValueError(
                 f"{path} is cut off or damaged ({error}); use an earlier copy"

@@ -113,7 +113,7 @@ class BuiltIn(Regularizer):
         size = int(numbers.max()) + 1
         for _, part in self.parts:  # Outside an agent, only the tables tell how many states exist.
             for table in part.arguments.values() if isinstance(part, BuiltIn) else ():
-                if isinstance(table, dict):
+                if isinstance(table, dict) and all(isinstance(key, tuple) for key in table):
                     size = max(size, *(state + 1 for state, _ in table), 1)
                 elif np.ndim(table) == 2:
                     size = max(size, len(table))

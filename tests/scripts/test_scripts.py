@@ -112,3 +112,12 @@ def test_the_quality_table_scores_against_the_optimum(run):
         assert (
             0.72 < float(row["score"]) <= float(row["optimal"]) == pytest.approx(0.7402, abs=1e-4)
         )
+
+
+def test_the_interval_for_the_gain_covers_the_exact_one(run):
+    assert {row["covered"] for row in run("log_quality", "--rows", "0")["log_quality"]} == {"1.0"}
+
+
+def test_the_network_never_breaks_the_contests_rule(run):
+    (row,) = run("compare_deep", "--methods", "GPMD")["summary"]
+    assert float(row["breaches"]) == 0 < float(row["return"])

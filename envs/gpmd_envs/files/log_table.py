@@ -126,6 +126,19 @@ def read_log(
     held = {role: np.concatenate(pieces.pop(role))[order.rows] for role in list(pieces)}
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
+    if (
+        given
+        and order.by
+        and not chosen.keys() & order.by.keys()
+        and _misleads(order, state, given[0], held)
+    ):
+        warn(
+            f"the rows follow one another as they stand, but not by {order.by}, so that is ignored",
+            stacklevel=3,
+        )
+        back, order = np.argsort(np.arange(len(state))[order.rows]), Order(slice(None), None, {})
+        state, given, action = state[back], [given[0][back]], action[back]
+        held = {role: column[back] for role, column in held.items()}
     successor, starts = _linked(state, given, held["terminated"], held["truncated"], order, ends)
     terminal = _terminal(state_labels, state, successor)
     successor[np.append(terminal, [False, False])[successor]] = ENDED
@@ -154,6 +167,19 @@ def _chosen(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
         ):
             raise ValueError(f"{role} needs one column, got {names!r}")
     return chosen
+
+
+def _misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Any]) -> bool:
+    """Whether a column with a time's name is something else, such as a duration."""
+    if isinstance(order.rows, slice):
+        return False
+    going = ~(held["terminated"] | held["truncated"])
+    within = going[:-1] & (True if order.firsts is None else ~order.firsts[1:])
+    if np.sum(within & (successor[:-1] != state[1:])) <= _MANY * within.sum():
+        return False
+    back = np.argsort(order.rows)
+    astray = going[back][:-1] & (successor[back][:-1] != state[back][1:])
+    return bool(astray.sum() <= _MANY * going.sum() / 2)
 
 
 def _linked(

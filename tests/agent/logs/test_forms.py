@@ -222,3 +222,11 @@ def test_vectors_of_floats_are_binned_entry_by_entry():
         1,
         0,
     ]
+
+
+def test_a_time_that_is_a_duration_does_not_reorder_the_rows(tidy):
+    log = tidy.drop(columns=["episode", "step"]).assign(
+        time=np.random.default_rng(0).random(len(tidy))
+    )
+    with pytest.warns(UserWarning, match="follow one another as they stand"):
+        assert_same(fit(log), fit(tidy))

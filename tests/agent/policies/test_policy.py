@@ -1,5 +1,6 @@
 """What an agent, a solution and a fit share."""
 
+import json
 import pickle
 from pathlib import Path
 
@@ -68,3 +69,16 @@ def test_load_opens_an_agent_and_gpmd_load_points_to_it(tmp_path):
     solve(small_mdp()).save(tmp_path / "solution")
     with pytest.raises(ValueError, match="holds a solution; open it with gpmd_agent.load"):
         GPMD.load(tmp_path / "solution")
+
+
+@pytest.mark.parametrize("name", ["rollout", "replay", "trajectory", "network", "solution", "fit"])
+def test_a_file_of_version_2_predicts_as_it_did(name):
+    fixtures = Path(__file__).parents[2] / "fixtures"
+    observation, expected = json.loads((fixtures / "format-2.json").read_text())[name]
+    saved = load(fixtures / f"format-2-{name}.zip")
+    options = {"t": 1} if name == "solution" else {}
+    np.testing.assert_allclose(
+        saved.action_probabilities(observation, **options), expected, atol=1e-5
+    )
+    if isinstance(saved, GPMD):
+        assert len(saved.history) + 1 == len(saved.learn(iterations=1).history)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import threading
@@ -54,3 +55,18 @@ def test_a_cached_kernel_follows_a_change_to_one_that_it_imports(tmp_path):
             [sys.executable, "-c", "from outer import twice; print(twice())"], cwd=tmp_path
         )
         assert int(printed) == 2 * size
+
+
+def test_a_small_problem_compiles_nothing_and_a_compile_clears_out_old_kernels(tmp_path):
+    def cached(program):
+        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        subprocess.run([sys.executable, "-c", program], env=settings, check=True)
+        return sorted(tmp_path.rglob("*.nbi"))
+
+    assert not cached("import gpmd_agent as g; g.solve('gpmd/RiverSwim-v0', gamma=0.5)")
+    large = "import numpy as np, gpmd_envs.numerics.linear as x; x.average(*np.ones((2, 99999, 2)))"
+    (current,) = cached(large)
+    for name in ("linear._average_00000000-1.py311.nbi", "gone.kernel_00000000-1.py311.nbi"):
+        current.with_name(name).touch()
+    current.unlink()
+    assert cached(large) == [current]

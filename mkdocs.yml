@@ -1,0 +1,28 @@
+site_name: gpmd-agent
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, search.highlight]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., envs]
+          options:
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_", "!^(pose|reopen|start|terms|simulator|name|redirected|ending_where_idle)$"]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Start: index.md
+  - Guides: [choosing.md, objectives.md, environments.md, sb3.md, limits.md]
+  - Reference: [python.md, command.md, files.md]
+  - Method: [algorithm.md, results.md, experiments.md, architecture.md]
