@@ -223,10 +223,8 @@ def hard(scale: float) -> Iterator[Record]:
 
     for name, gamma in product(("grid", "tandem queue", "inventory"), (1.0, 0.9999)):
         rivals = ["Storm", *["QuantEcon mpi, k=80", "mdpsolver mpi, gs, 20"] * (gamma < 1)]
-        ours, times = (
-            timed(name, gamma, scale, "ours"),
-            {x: timed(name, gamma, scale, x) for x in rivals},
-        )
+        ours = timed(name, gamma, scale, "ours")
+        times = {x: timed(name, gamma, scale, x) for x in rivals}
         peer = min(times, key=lambda rival: times[rival].seconds)
         value, theirs = ours.answer, times[peer]
         agree = None if theirs.answer is None else abs(theirs.answer / value - 1) < 1e-5

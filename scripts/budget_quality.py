@@ -54,10 +54,8 @@ def budgeted(method: str, names: list[str], steps: int, seed: int) -> Record:
             steps
         )
     policy = result.action_probabilities(np.arange(64))
-    plain, spent = (
-        mdp.values(policy, GAMMA),
-        [(policy * tables[name]).sum(axis=1) for name in names],
-    )
+    plain = mdp.values(policy, GAMMA)
+    spent = [(policy * tables[name]).sum(axis=1) for name in names]
     costs = [mdp.initial @ (plain - mdp.values(policy, GAMMA, charge)) for charge in spent]
     best = solve(mdp, budgets=[Budget(tables[name], LIMITS[name]) for name in names]).value
     kept = all(cost <= LIMITS[name] for cost, name in zip(costs, names, strict=True))

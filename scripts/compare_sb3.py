@@ -161,10 +161,8 @@ def main() -> None:
     steps = args.steps or (2048 if args.quick else STEPS)
 
     rows = contest(sweep, tasks, args.methods, steps, seeds, search=not args.quick)
-    best, yardsticks = (
-        best_variants(rows),
-        {task: Judge(task).yardstick(gamma) for task, gamma in tasks.items()},
-    )
+    best = best_variants(rows)
+    yardsticks = {task: Judge(task).yardstick(gamma) for task, gamma in tasks.items()}
     summary = [
         summarized(task, method, variant, *yardsticks[task])
         for (task, method), variant in best.items()

@@ -48,10 +48,8 @@ def measure(
 ) -> Record:
     """Run until the error levels off, and read the floor from one more window."""
     task = gym.make(env, **env_kwargs)
-    mdp, h = (
-        TabularMDP.from_env(task),
-        regularizers.parse(regularizer, getattr(task.unwrapped, "caps", None)),
-    )
+    mdp = TabularMDP.from_env(task)
+    h = regularizers.parse(regularizer, getattr(task.unwrapped, "caps", None))
     best = solve(
         mdp, h, tau=tau, gamma=gamma, tol=1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma)
     )

@@ -58,10 +58,8 @@ def blackjack_value(policy: Any = None) -> float:
     def value(total: int, ace: bool, shown: int, dealt: bool) -> float:
         if total > 21:
             return -1.0
-        mine, hit = (
-            worth(total, ace),
-            sum(p * value(total + c, ace or c == 1, shown, False) for c, p in cards),
-        )
+        mine = worth(total, ace)
+        hit = sum(p * value(total + c, ace or c == 1, shown, False) for c, p in cards)
         natural = 1 - {1: 4 / 13, 10: 1 / 13}.get(
             shown, 0.0
         )  # It loses to nothing, and ties its like.
@@ -77,10 +75,8 @@ def blackjack_value(policy: Any = None) -> float:
 
 
 def blackjack_return(task: str, evaluator: str, size: int, seed: int) -> Record:
-    settings, started = (
-        Rollout(restart=put if evaluator == "restart" else None),
-        time.perf_counter(),
-    )
+    settings = Rollout(restart=put if evaluator == "restart" else None)
+    started = time.perf_counter()
     agent = GPMD(task, gamma=1, evaluator=settings, seed=seed).learn(size)
     score = blackjack_value(lambda observation: agent.action_probabilities(observation)[1])
     return {"seconds": time.perf_counter() - started, "score": score, "optimal": blackjack_value()}
@@ -133,11 +129,9 @@ def regularized_value(task: str, evaluator: str, size: int | None, seed: int) ->
 def fitted_return(task: str, evaluator: str, size: int, seed: int) -> Record:
     """``fit`` on ``size`` episodes of the clinicians' policy. States not logged act uniformly."""
     env: Any = gym.make(task)
-    mdp, clinicians, rng = (
-        TabularMDP.from_env(env),
-        env.unwrapped.expert_policy,
-        np.random.default_rng(seed),
-    )
+    mdp = TabularMDP.from_env(env)
+    clinicians = env.unwrapped.expert_policy
+    rng = np.random.default_rng(seed)
     rows = []
     for episode in range(size):
         (state, _), ended = env.reset(seed=None if episode else seed + 1), False

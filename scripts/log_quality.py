@@ -85,11 +85,9 @@ def main() -> None:
     )
     parser.add_argument("--rows", type=int, default=ROWS, help="of the large log; 0 for none")
     args = parser.parse_args()
-    sweep, runs, rows = (
-        Sweep(args.out, args.jobs, args.scheduler),
-        2 if args.quick else args.seeds,
-        [],
-    )
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    runs = 2 if args.quick else args.seeds
+    rows = []
     cases: list[dict[str, Any]] = [
         {"task": task, "episodes": size}
         for task, size in product(TASKS, SIZES[: 1 if args.quick else 2])

@@ -109,10 +109,8 @@ def main() -> None:
     parser = sweep_parser(__doc__, "results/paper")
     parser.add_argument("--gamma", type=float, default=GAMMA, help="the discount")
     args = parser.parse_args()
-    sweep, seeds = (
-        Sweep(args.out, args.jobs, args.scheduler),
-        range(min(args.seeds, 2) if args.quick else args.seeds),
-    )
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    seeds = range(min(args.seeds, 2) if args.quick else args.seeds)
     shared = {"gamma": args.gamma, "sizes": QUICK if args.quick else {}}
     iterations = 300 if args.quick else ITERATIONS
 

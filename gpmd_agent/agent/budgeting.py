@@ -18,11 +18,9 @@ def kept_by(
     estimator: Estimator, tau: float, confidence: float
 ) -> tuple[Kept, Certificate | None] | None:
     """None until there is anything to go on. With a known model, there is a certificate too."""
-    problem, steps, budgets = (
-        estimator.problem,
-        estimator.meter.steps,
-        estimator.problem.goal.budgets,
-    )
+    problem = estimator.problem
+    steps = estimator.meter.steps
+    budgets = estimator.problem.goal.budgets
     if not estimator.samples:
         assert isinstance(problem, ModelProblem)
         best = optimize_within(

@@ -1,6 +1,5 @@
 """The agent: ``learn``, ``predict``, ``save`` and ``load``."""
 
-import json
 import pickle
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ from gpmd_agent.agent import saving, sb3
 from gpmd_agent.agent.habits import takes_sb3_arguments
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
+from gpmd_agent.agent.recipes import made_from, recipe_of
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
 from gpmd_agent.algorithms.keeping import NOT_SHOWN
@@ -94,7 +94,7 @@ class GPMD(Policy):
         settings = Settings.checked(
             env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle, budgets
         )
-        self._adopt(Learner.new(settings, env), env, _recipe(env))
+        self._adopt(Learner.new(settings, env), env, recipe_of(env))
         self.verbose, self.tensorboard_log = verbose, tensorboard_log
 
     def learn(
@@ -189,7 +189,7 @@ class GPMD(Policy):
         The policy stays. Counts of steps are dropped once the new environment contradicts them.
         """
         self._learner.move_to(env := gym.make(env) if isinstance(env, str) else env)
-        self.env, self._recipe = env, _recipe(env)
+        self.env, self._recipe = env, recipe_of(env)
 
     def get_env(self) -> Any:
         """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
@@ -329,16 +329,7 @@ class GPMD(Policy):
         self._logbook: sb3.Logbook | None = None
 
     def _remake_env(self) -> None:
-        # Only an id that is registered already is made: a file must not choose what gets imported.
-        if self._recipe is None or self._recipe["id"] not in gym.registry:
-            raise ValueError(
-                "this needs the agent's environment; load it with GPMD.load(path, env)"
-            )
-        # To gym.make, a time limit of None means the registered one, and −1 means none.
-        env = gym.make(
-            **{**self._recipe, "max_episode_steps": self._recipe["max_episode_steps"] or -1}
-        )
-        self._learner.attach(env)
+        self._learner.attach(env := made_from(self._recipe))
         self.env = env
 
     def _observers(
@@ -376,16 +367,3 @@ def is_tabular(agent: GPMD) -> bool:
 def model_of(agent: GPMD) -> TabularMDP:
     """The table of the agent's environment. One that the learner holds is not verified again."""
     return agent._learner.problem.model or TabularMDP.from_env(agent.env)
-
-
-def _recipe(env: Any) -> dict[str, Any] | None:
-    """The arguments for ``gym.make`` that give ``env`` again, if there are any."""
-    spec = env.spec if isinstance(env, gym.Env) else None
-    if spec is None or spec.additional_wrappers:
-        return None
-    recipe = {**spec.kwargs, "id": spec.id, "max_episode_steps": spec.max_episode_steps}
-    try:
-        json.dumps(recipe)
-    except TypeError:
-        return None
-    return recipe

@@ -13,7 +13,7 @@ from gpmd_agent.algorithms.keeping import Kept, allowance_for
 from gpmd_agent.algorithms.likely import likely_gap
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
 from gpmd_agent.algorithms.objectives.total import certify_total
-from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.certificates.certificate import Certificate, with_likely_gap
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle.oracle import Choice
@@ -156,12 +156,10 @@ class Learner:
         return 0.0 if self.settings.algorithm == "adaptive" else self.iterate.tau
 
     def _certificate(self) -> Certificate:
-        iterate, problem, estimator, tau = (
-            self.iterate,
-            self.problem,
-            self.estimator,
-            self._aimed_tau,
-        )
+        iterate = self.iterate
+        problem = self.problem
+        estimator = self.estimator
+        tau = self._aimed_tau
         if not estimator.samples and self.settings.budgets:
             return self._exact or kept_by(estimator, tau, 1.0)[1]  # type: ignore[index, return-value]
         if not estimator.samples and problem.horizon == math.inf:
@@ -178,6 +176,6 @@ class Learner:
                 padded(self.kept.toll, len(policy)),
                 allowance_for(self.kept.prices, self.kept.costs, np.array(limits)),
             )
-        return proof._estimated(
-            partial(likely_gap, model, problem.oracle, problem.gamma, policy, tau, *budgeted)
+        return with_likely_gap(
+            proof, partial(likely_gap, model, problem.oracle, problem.gamma, policy, tau, *budgeted)
         )

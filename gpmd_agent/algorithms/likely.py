@@ -32,10 +32,8 @@ def likely_gap(
         return math.inf
     posterior, rng, gaps = Posterior(model, gamma), np.random.default_rng(0), []
     terminal = np.zeros(len(policy), bool) if oracle.terminal is None else oracle.terminal
-    problem, live = (
-        problem_on(posterior.mdp(model.rewards, terminal=terminal), oracle, gamma),
-        ~terminal[:, None],
-    )
+    problem = problem_on(posterior.mdp(model.rewards, terminal=terminal), oracle, gamma)
+    live = ~terminal[:, None]
     choice, gamma = Choice(policy, oracle.penalty(policy), 0.0, 0), problem.gamma
     v = policy_values(problem.mdp.dynamics, policy, choice.backup(model.rewards, tau), gamma)
     # An action that was never tried may be as bad as any state can be, or better than any seen.

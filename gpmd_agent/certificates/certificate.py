@@ -31,15 +31,16 @@ class Certificate(_Estimated):
         With a known model it is ``gap``.
         """
         if callable(likely := getattr(self, "_likely", self.gap)):
-            self._estimated(likely := likely())
+            with_likely_gap(self, likely := likely())
         return min(likely, self.gap)
-
-    def _estimated(self, likely: float | Callable[[], float]) -> "Certificate":
-        object.__setattr__(self, "_likely", likely)
-        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restored_certificate, (described_certificate(self),)
+
+
+def with_likely_gap(certificate: Certificate, likely: float | Callable[[], float]) -> Certificate:
+    object.__setattr__(certificate, "_likely", likely)
+    return certificate
 
 
 def described_certificate(certificate: Certificate) -> State:
@@ -48,4 +49,4 @@ def described_certificate(certificate: Certificate) -> State:
 
 def restored_certificate(state: State) -> Certificate:
     proof = Certificate(state["gap"], state["confidence"], state["basis"])
-    return proof._estimated(state.get("likely_gap", proof.gap))
+    return with_likely_gap(proof, state.get("likely_gap", proof.gap))

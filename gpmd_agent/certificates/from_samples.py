@@ -180,10 +180,8 @@ def _ceiling(
     ``respond`` turns Q into a policy and an extra income. No value exceeds ``limit``.
     """
     live = 1.0 if problem.terminal is None else ~problem.terminal
-    everything, rounds = (
-        np.ones(problem.oracle.shape),
-        int(np.clip(_EFFORT / size / _CHEAP_SWEEPS, 1, 500)),
-    )
+    everything = np.ones(problem.oracle.shape)
+    rounds = int(np.clip(_EFFORT / size / _CHEAP_SWEEPS, 1, 500))
 
     def backup(v: Floats) -> tuple[Floats, Floats, Floats]:
         policy, extra = respond(q := lookahead(v, everything))

@@ -121,10 +121,8 @@ def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> 
 
 def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) -> Chooser:
     """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
-    states, actions = (
-        Index(env.observation_space, "observation", np.inf),
-        Index(env.action_space, "action"),
-    )
+    states = Index(env.observation_space, "observation", np.inf)
+    actions = Index(env.action_space, "action")
     rng = np.random.default_rng([seed, 1])
 
     def act(observation: Any, mask: Any, t: int) -> Any:

@@ -95,10 +95,8 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         }
         episodes = _EPISODES if is_tabular(agent) else _NETWORK_EPISODES
         played = {name: play(env, actor, episodes, 0, limit) for name, actor in actors.items()}
-        means, (low, high) = (
-            {k: float(x.mean()) for k, x in played.items()},
-            interval(played["policy"]),
-        )
+        means = {k: float(x.mean()) for k, x in played.items()}
+        low, high = interval(played["policy"])
         line = (
             f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}; uniform "
             f"{means['uniform']:.4g}); means of {episodes} episodes"

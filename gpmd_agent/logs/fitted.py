@@ -12,10 +12,12 @@ from gpmd_agent.planning.solution import Solution, ruled
 from gpmd_agent.problems.base import Problem, Stance
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers import Bounds, Regularizer
+from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.features import Layout
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.labels import Listed, Recorded
 
 
@@ -60,12 +62,18 @@ class Fit(Solution):
         return ruled(frame, Bounds(lower, upper)), Stance(policy, q)
 
 
-def elsewhere(overall: Floats, regularizer: Regularizer | None, axes: Axes) -> list[Floats]:
-    """The bounds, the policy and the scores for a state that is not in the log.
+def predicting_in(log: Log, overall: Floats, regularizer: Regularizer | None) -> State:
+    """What ``Fit`` needs to read raw values, and to act in a state that is not in the log.
 
-    The rules that apply there are those that hold in every state of the log.
+    The rules there are those that hold in every state of the log. If a rule is a function, only
+    that could say what is allowed, so such a state is refused.
     """
-    terms = regularizer.terms(axes) if regularizer else Terms()
+    terms = regularizer.terms(Axes(log.states, log.actions)) if regularizer else Terms()
     shared = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
     oracle, usual = Oracle(shared, np.arange(1), len(overall), None), overall[None] / overall.sum()
-    return [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
+    rows = [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
+    return {
+        "layout": tuple(log.layout),
+        "elsewhere": rows,
+        "strict": bool(functions_in(regularizer)),
+    }

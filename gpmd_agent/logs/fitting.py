@@ -10,10 +10,11 @@ import numpy as np
 
 from gpmd_agent.algorithms.keeping import NOT_SHOWN, allowance_for, keep_budgets
 from gpmd_agent.algorithms.likely import likely_gap
+from gpmd_agent.certificates.certificate import with_likely_gap
 from gpmd_agent.certificates.evidence import Assumed
 from gpmd_agent.certificates.from_samples import certify_from_samples
 from gpmd_agent.evaluators.shared.counts import Empirical
-from gpmd_agent.logs.fitted import Fit, elsewhere
+from gpmd_agent.logs.fitted import Fit, predicting_in
 from gpmd_agent.logs.gain import gain_of
 from gpmd_agent.logs.logged import Logged
 from gpmd_agent.logs.resampling import Tally
@@ -27,7 +28,7 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.checks import checked_number, checked_range, require_memory
 from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.table import Reading
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy
 
 THIN = 30  # A state with fewer logged steps than this is reported as thin.
@@ -76,8 +77,7 @@ def fit(
     named = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
     if not isinstance(log, Log):
         log = read_log(log, Reading(encoding, decimal, sheet), columns, bins, ends, dayfirst, named)
-    axes, by_function = Axes(log.states, log.actions), bool(functions_in(regularizer))
-    if by_function and any(edges is not None for edges in log.layout.edges):
+    if functions_in(regularizer) and any(edges is not None for edges in log.layout.edges):
         raise ValueError(
             "a rule that is a function may differ within a bin, so it cannot go with bins on the "
             "state; name the bins in a table of rules instead"
@@ -86,60 +86,24 @@ def fit(
         300.0 * len(log.states) * len(log.actions),
         "a table of the log's states and actions, unless numbers are grouped with --bins,",
     )
-    tally = Tally(log)
+    axes, tally = Axes(log.states, log.actions), Tally(log)
     whole = Logged(Empirical(tally.whole, tally.shape), log.terminal, gamma, tally.chosen)
     weight = whole.default_tau() if tau is None else float(tau)
-    problem, toll, allowance = whole.problem(axes, regularizer), np.zeros(tally.shape), 0.0
-    if budgets:
-        limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
-        best, costs, shown = keep_budgets(
-            problem, weight, whole.posterior, tables, limits, _CONFIDENCE
-        )
-        toll, allowance = (
-            np.tensordot(best.prices, costs * whole.model.tried, 1),
-            allowance_for(best.prices, best.costs, limits),
-        )
-        if not shown:
-            warn(NOT_SHOWN, stacklevel=2)
-    else:
-        best = whole.solved(problem, weight, 1e-8)
-    policy, counts = best.choice.policy, tally.whole
+    solution, toll = _improved(whole, axes, regularizer, weight, budgets, return_range)
+    solution["_setting"] |= predicting_in(log, whole.overall, regularizer)
+    policy = solution["policy"]
     if (strayed := ((policy > 0) & (whole.behaviour == 0)).any(axis=1)).any():
         warn(
             f"in {strayed.sum()} state(s), such as {log.states[int(strayed.argmax())]!r}, the "
             "logged actions cannot keep the rules, so the policy also takes others",
             stacklevel=2,
         )
-    known_range = (counts.low, counts.high) if counts.low < counts.high else None
-    evidence = whole.model.evidence(
-        Assumed(known_range, math.log(len(log.states)), _CONFIDENCE, return_range)
-    )
-    certificate = certify_from_samples(
-        Problem(problem.frame, problem.goal, problem.available, log.terminal),
-        evidence,
-        policy,
-        weight,
-        best.v,
-    )
-    certificate._estimated(
-        partial(likely_gap, whole.model, problem.oracle, gamma, policy, weight, toll, allowance)
-    )
-    solution, slow = (
-        found(problem, best._replace(certificate=certificate)),
-        bool(problem.terms.custom),
-    )
-    rules = None if by_function else regularizer
-    solution["_setting"] |= {
-        "layout": tuple(log.layout),
-        "elsewhere": elsewhere(whole.overall, rules, axes),
-        "strict": by_function,  # Only the function could say what is allowed elsewhere.
-    }
-    del problem, evidence  # A large log's model should not stay in memory beside its resamples.
 
     def refit(part: Logged) -> Floats:
         posed = part.problem(axes, regularizer)
         return part.solved(posed.variant(posed.rewards - toll), weight, 1e-4).choice.policy
 
+    slow = bool(regularizer and regularizer.terms(axes).custom)
     gain, low, high = gain_of(policy, whole, tally, refit, slow)
     used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)
     visits = tally.chosen.sum(axis=1)
@@ -154,3 +118,37 @@ def fit(
         thin_states=[log.states[s] for s in thin],
         bins=log.bins,
     )
+
+
+def _improved(
+    whole: Logged,
+    axes: Axes,
+    regularizer: Regularizer | None,
+    tau: float,
+    budgets: Sequence[Budget],
+    return_range: tuple[float, float] | None,
+) -> tuple[State, Floats]:
+    """The fields of a ``Solution``, and the budgets' costs at their prices."""
+    problem, model = whole.problem(axes, regularizer), whole.model
+    toll, allowance = np.zeros(model.shape), 0.0
+    if budgets:
+        limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
+        best, costs, shown = keep_budgets(
+            problem, tau, whole.posterior, tables, limits, _CONFIDENCE
+        )
+        toll = np.tensordot(best.prices, costs * model.tried, 1)
+        allowance = allowance_for(best.prices, best.costs, limits)
+        if not shown:
+            warn(NOT_SHOWN, stacklevel=3)
+    else:
+        best = whole.solved(problem, tau, 1e-8)
+    policy, rewards = (
+        best.choice.policy,
+        (model.low, model.high) if model.low < model.high else None,
+    )
+    evidence = model.evidence(Assumed(rewards, math.log(len(policy)), _CONFIDENCE, return_range))
+    # The proof may not rest on the endings that the counts were given.
+    unknown = Problem(problem.frame, problem.goal, problem.available, whole.terminal)
+    proof = certify_from_samples(unknown, evidence, policy, tau, best.v)
+    likely = partial(likely_gap, model, problem.oracle, whole.gamma, policy, tau, toll, allowance)
+    return found(problem, best._replace(certificate=with_likely_gap(proof, likely))), toll

@@ -75,14 +75,10 @@ class Logged:
             regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
         # Each pair is drawn towards its state's mean. For the successors, that goes into the
         # reward.
-        (paid, ahead), future = (
-            shared(model, self.v, self.gamma),
-            model.future(self.v, self.gamma)[0],
-        )
-        onward, margin = (
-            model.onward()[0],
-            np.sqrt(self.noise[0] / model.divisor * np.maximum(paid.own, ahead.own)),
-        )
+        paid, ahead = shared(model, self.v, self.gamma)
+        future = model.future(self.v, self.gamma)[0]
+        onward = model.onward()[0]
+        margin = np.sqrt(self.noise[0] / model.divisor * np.maximum(paid.own, ahead.own))
         shift = paid.of_means(onward) - onward + ahead.of_means(future) - future
         rewards = self.rewards + shift - _CAUTION * margin
         mdp = self.posterior.mdp(

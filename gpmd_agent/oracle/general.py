@@ -78,11 +78,9 @@ def _proximal_gradient(
             measured = average(move, new_slope - slope) / average(move, move)
         fallback = np.where(usable, curvature / 4, curvature * 4)
         curvature = np.where(usable & (measured > 0), measured, fallback).clip(1e-100, 1e100)
-        x[usable], value[usable], slope[usable] = (
-            moved[usable],
-            new_value[usable],
-            new_slope[usable],
-        )
+        x[usable] = moved[usable]
+        value[usable] = new_value[usable]
+        slope[usable] = new_slope[usable]
     return best, gaps, steps * len(x)
 
 

@@ -70,11 +70,9 @@ def _response(form: Form, s: int, a: int, slope: float, low: float, high: float)
     barriers, cap, weight = 0, np.inf, 0.0
     for k in range(len(form.cap_weights)):
         if form.caps[k, row(form.caps, s), a] < np.inf:
-            barriers, cap, weight = (
-                barriers + 1,
-                form.caps[k, row(form.caps, s), a],
-                form.cap_weights[k],
-            )
+            barriers = barriers + 1
+            cap = form.caps[k, row(form.caps, s), a]
+            weight = form.cap_weights[k]
     if barriers + len(form.exponents) > 1:
         p = _newton(form, s, a, slope, max(low, TINY), high)
     elif len(form.exponents):

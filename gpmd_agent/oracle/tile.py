@@ -70,10 +70,8 @@ def fill(tile: Tile, lanes: int) -> None:
             pouring += mass[i] > 1e-15
         for a in range(len(p)):
             for i in range(lanes):
-                filled, held = (
-                    min(low[a, i] + room[i] * (high[a, i] - low[a, i]), high[a, i]),
-                    p[a, i],
-                )
+                filled = min(low[a, i] + room[i] * (high[a, i] - low[a, i]), high[a, i])
+                held = p[a, i]
                 p[a, i] = filled if score[a, i] == best[i] else held
     for i in range(lanes):
         level[i] += np.inf if spare[i] <= 1e-14 else 0.0

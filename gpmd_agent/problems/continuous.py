@@ -57,10 +57,8 @@ class ContinuousProblem(UnlistedProblem):
 
     def oracle_at(self, sight: Sight) -> Oracle:
         """Observations at which the rules say the same share an oracle."""
-        seen, actions = (
-            self._functions and self.observations.value_of(sight[0]),
-            len(self.axes.actions),
-        )
+        seen = self._functions and self.observations.value_of(sight[0])
+        actions = len(self.axes.actions)
         alike = sight[1], *(function(seen, actions).tobytes() for function in self._functions)
         if alike not in self._oracles:
             if len(self._oracles) >= _REMEMBERED:
@@ -91,10 +89,8 @@ class ContinuousProblem(UnlistedProblem):
         return Stance(policy, held, temperature)
 
     def offer(self, stance: Stance, key: Hashable, allowed: Bools) -> Offer:
-        oracle, q = (
-            self.oracle_at((key, allowed.tobytes())),
-            self._q(stance.scores, self.inputs(key)[None]),
-        )
+        oracle = self.oracle_at((key, allowed.tobytes()))
+        q = self._q(stance.scores, self.inputs(key)[None])
         p = maximize(oracle.form, q, stance.temperature, 1e-9 * stance.temperature)[0]
         return Offer(p[0], oracle.lower[0], oracle.upper[0], "some states")
 

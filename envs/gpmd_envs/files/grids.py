@@ -19,7 +19,7 @@ from gpmd_envs.files.header import Schema
 from gpmd_envs.files.packing import damage_named, require_size, unpacked
 
 _CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
-_CELL_BYTES, _MARKDOWN_RULE = 32, "-: \t"
+_CELL_BYTES, _MARKDOWN_RULE = 32, "-:` \t"
 Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
 
 

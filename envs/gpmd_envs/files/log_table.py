@@ -99,10 +99,8 @@ def read_log(
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
     chunks = read_table(source, replace(_SCHEMA, chosen=chosen), reading)
     first = next(chunks)
-    states, actions = (
-        Features(("state", "next_state"), first, wanted),
-        Features(("action",), first, wanted),
-    )
+    states = Features(("state", "next_state"), first, wanted)
+    actions = Features(("action",), first, wanted)
     headings = [*states.headings, *actions.headings]
     if stray := wanted.keys() - {"state", "action", *map(bare_name, headings)}:
         raise ValueError(

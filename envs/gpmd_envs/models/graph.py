@@ -119,11 +119,9 @@ def _peel(
 def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats:
     """Breadth first, back from the ending."""
     states = len(ends) - 1
-    steps, queue, actions = (
-        np.empty(states + 1),
-        np.empty(states + 1, np.int64),
-        len(pairs) // states,
-    )
+    steps = np.empty(states + 1)
+    queue = np.empty(states + 1, np.int64)
+    actions = len(pairs) // states
     done = count = 0
     for s in range(states + 1):
         steps[s], queue[count] = 0.0 if ends[s] else np.inf, s

@@ -135,11 +135,9 @@ class Recorded(Listed):
 
     def _entry(self, value: Any, place: int) -> Hashable:
         """A file's labels are text, and may be asked for as numbers. An unknown word is a slip."""
-        name, known, edges = (
-            self._layout.names[place],
-            self._known[place],
-            self._layout.edges[place],
-        )
+        name = self._layout.names[place]
+        known = self._known[place]
+        edges = self._layout.edges[place]
         if edges is not None and not isinstance(value, str) and is_number(value):
             return bin_names(edges)[bisect(edges, value)]
         if value in known or isinstance(value, tuple):

@@ -106,11 +106,9 @@ def _masks(env: gym.Env, states: range) -> Bools:
             f"the action masks of {env} cannot be read state by state; learn from its steps with "
             "the 'replay' evaluator"
         )
-    masks, ask, actions = (
-        [],
-        env.get_wrapper_attr("action_masks"),
-        Index(env.action_space, "action"),
-    )
+    masks = []
+    ask = env.get_wrapper_attr("action_masks")
+    actions = Index(env.action_space, "action")
     for core.s in states:
         masks.append(np.frombuffer(frozen_mask(ask(), actions), bool))
     return np.array(masks)

@@ -33,10 +33,8 @@ class Average(Discounted):
 
     def values(self, choice: Choice) -> tuple[Floats, Floats]:
         problem = self.problem
-        run, income = (
-            LongRun(problem.mdp.dynamics, choice.policy),
-            choice.backup(problem.rewards, self.tau),
-        )
+        run = LongRun(problem.mdp.dynamics, choice.policy)
+        income = choice.backup(problem.rewards, self.tau)
         gain = run.limit(income)
         v = run.bias(income - gain)
         return lookahead(problem.mdp.dynamics, problem.rewards - gain[:, None], v, 1.0), v

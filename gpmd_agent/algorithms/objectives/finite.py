@@ -42,10 +42,8 @@ class Finite(Discounted):
         )
         mass = mdp.initial
         for t, each in enumerate(policy):
-            visits[t], mass = (
-                mass,
-                self.problem.gamma * ((mass[:, None] * each).ravel() @ moves)[:-1],
-            )
+            visits[t] = mass
+            mass = self.problem.gamma * ((mass[:, None] * each).ravel() @ moves)[:-1]
         return Usage(visits, visits, float(mass @ self.final))
 
     def penalty(self, policy: Floats) -> Floats:
@@ -63,12 +61,10 @@ class Finite(Discounted):
         self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     ) -> Optimum:
         shape, gap = (self.steps, *problem.rewards.shape), 0.0
-        policy, q, v, penalty = (
-            np.empty(shape),
-            np.empty(shape),
-            np.empty(shape[:2]),
-            np.empty(shape[:2]),
-        )
+        policy = np.empty(shape)
+        q = np.empty(shape)
+        v = np.empty(shape[:2])
+        penalty = np.empty(shape[:2])
         estimator = _Backward(problem := without_unpaid(problem, tau), self.final)
         iterates = descend(
             estimator, blank_start(problem, tau), math.inf, 0.5 * tol / self.length()

@@ -54,10 +54,8 @@ class Explorer:
         self.squares = 0.0  # Of the rewards.
 
     def begin(self, env: Any, rng: np.random.Generator) -> None:
-        self._env, self._rng = (
-            Lanes.of(env, self.problem.observations, self.problem.frame.actions),
-            rng,
-        )
+        self._env = Lanes.of(env, self.problem.observations, self.problem.frame.actions)
+        self._rng = rng
         self._lanes: list[_Lane] = []
 
     def play(
@@ -98,10 +96,8 @@ class Explorer:
         rng = self._rng
         p = policy = maximize(lane.form, q, tau, 1e-6 * tau)[0]
         if not lane.stretch and rng.random() < curiosity:
-            lane.stretch, lane.preferred = (
-                min(rng.zipf(2), _LONGEST_STRETCH),
-                int(rng.integers(q.size)),
-            )
+            lane.stretch = min(rng.zipf(2), _LONGEST_STRETCH)
+            lane.preferred = int(rng.integers(q.size))
         if lane.stretch:
             lane.stretch -= 1
             liking = rng.random(q.shape)

@@ -150,11 +150,9 @@ class NetworkEstimator(Estimator):
         return self._q(averaged, inputs)
 
     def _train(self, tau: float) -> None:
-        (online, target, _, optimizer), steps, size = (
-            self._networks,
-            self.meter.steps,
-            self.settings.batch_size,
-        )
+        online, target, _, optimizer = self._networks
+        steps = self.meter.steps
+        size = self.settings.batch_size
         if not self.scales.reward:
             self._find_scales()
         if not (count := (steps - max(self.trained, steps - 50 * _SPELL)) // 2):

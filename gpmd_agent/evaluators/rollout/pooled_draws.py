@@ -35,12 +35,10 @@ class PooledDraws(Drawing):
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         if self.iteration != iteration:
-            self.iteration, self.done, self.v, self.draws = (
-                iteration,
-                0,
-                self.next_v,
-                self.next_draws,
-            )
+            self.iteration = iteration
+            self.done = 0
+            self.v = self.next_v
+            self.draws = self.next_draws
         self._draw(
             np.random.SeedSequence([self.seed, iteration]).generate_state(1, np.uint64).item()
         )

@@ -34,10 +34,8 @@ class ExploringEstimator(OnlineEstimator):
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
         problem, size = self.problem, len(self.counts.keys) + self.explorer.size
         batch = self.gather(problem.conform(self.explorer, None), size, iteration)
-        model, passes = (
-            self.priced(self.model()),
-            max(2, int(_EFFORT * max(batch, 200) / max(size, 1))),
-        )
+        model = self.priced(self.model())
+        passes = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
         estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, passes, _CAUTION)
         self.v = estimate.v
         if iteration % _CYCLE:

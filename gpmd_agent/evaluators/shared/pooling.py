@@ -45,14 +45,10 @@ def evaluate_on(
     weights = (policy + 1e-30) * model.tried
     mass = weights.sum(axis=1)
     weights /= np.where(mass > 0, mass, 1.0)[:, None]
-    ending, moves = (
-        model.at_endings[1] * model.n / (model.n + model.leak(gamma)),
-        ahead.of_policy(weights),
-    )
-    rewards, idle = (
-        paid.of_means(rewards - ending),
-        last.min(initial=0.0) * problem.playable.any(axis=1),
-    )
+    ending = model.at_endings[1] * model.n / (model.n + model.leak(gamma))
+    moves = ahead.of_policy(weights)
+    rewards = paid.of_means(rewards - ending)
+    idle = last.min(initial=0.0) * problem.playable.any(axis=1)
     error = np.sqrt(paid.noise / paid.visits + ahead.noise / ahead.visits) * model.tried
     rewards = rewards - caution * error
     income = np.where(mass > 0, average(weights, rewards) + average(moves, ending), idle)
@@ -64,9 +60,8 @@ def evaluate_on(
         v = Chain.of(dynamics, moves, gamma).relax(income, guess, passes)
     q = rewards + ahead.of_means(lookahead(dynamics, ending, v, gamma))
     q[~model.tried & problem.playable] = q.min() - model.span(v)
-    return Estimate(
-        q * problem.playable.any(axis=1, keepdims=True), v, float(model.initial @ v)
-    ), Doubt(error, ahead.visits)
+    q *= problem.playable.any(axis=1, keepdims=True)
+    return Estimate(q, v, float(model.initial @ v)), Doubt(error, ahead.visits)
 
 
 def rivals(model: Empirical, estimate: Estimate, doubt: Doubt, policy: Floats) -> Floats:
