@@ -7,8 +7,7 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-_PACE = 4000  # Steps in which a full excess multiplies a price by e.
-_FULL = 0.25  # Of the limit. A larger excess counts no more, or the price would overshoot.
+_PACE = 2500  # Steps in which an excess of the whole limit multiplies a price by e.
 _SEED, _DEAREST = 0.01, 100.0  # In rewards' worth for a typical cost.
 _RECENT = 20
 
@@ -40,6 +39,6 @@ class Prices:
     def note_episode(self, costs: Floats, length: int) -> None:
         self.recent = [*self.recent[1 - _RECENT :], costs]
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(self.costs)) + 1e-300
-        excess = np.clip(((costs + self.costs) / 2 - self.limits) / (_FULL * size), -1, 1)
+        excess = np.clip((costs - self.limits) / size, -1, 3)
         self.excess = self.excess + (excess - self.excess) * min(max(length / 1000, 0.05), 0.3)
         self.level = np.clip(self.level + excess * length / _PACE, 0, math.log(_DEAREST / _SEED))

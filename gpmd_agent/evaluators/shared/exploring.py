@@ -15,6 +15,7 @@ from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.numerics.arrays import Floats, State
 
 _CYCLE, _LONG_CYCLE = 3, 12  # One batch in this many is played by the optimistic policy.
+_FEW = 10  # Steps for each pair.
 _CAUTION = 0.6  # Standard errors off each pair, so that the policy does not pick the luckiest.
 _EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
 
@@ -38,8 +39,10 @@ class ExploringEstimator(OnlineEstimator):
         passes = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
         estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, passes, _CAUTION)
         self.v = estimate.v
-        # Where a state's mean says more than a pair's own steps, hope for single pairs says little.
-        alike = model.n.sum() < doubt.visits.sum(where=model.tried) / 2
+        # Where a state's mean says more than a pair's few steps, hope for single pairs says little.
+        alike = model.n.sum() < min(
+            doubt.visits.sum(where=model.tried) / 2, _FEW * model.tried.sum()
+        )
         if iteration % (_LONG_CYCLE if alike else _CYCLE):
             weights = rivals(model, estimate, doubt, choice.policy)
             self.explorer = problem.oracle.project(weights, estimate.q)

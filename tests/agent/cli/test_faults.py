@@ -52,7 +52,7 @@ def python(*arguments, **options):
     ("fault", "status"),
     [
         ("Simulator, 'look_ahead', 9, signal.SIGINT", 130),
-        ("Simulator, 'roll_out', 9, signal.SIGKILL", -signal.SIGKILL),
+        ("Simulator, 'look_ahead', 9, signal.SIGKILL", -signal.SIGKILL),
         ("numpy.lib.format, 'write_array', 100, signal.SIGKILL", -signal.SIGKILL),
         ("os, 'fsync', 9, None", 2),
     ],

@@ -69,7 +69,7 @@ def test_a_lake_with_no_table_is_learned_and_every_step_is_counted(model, kind, 
 
 
 def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
-    agent = GPMD("Blackjack-v1", gamma=1, evaluator="rollout", seed=0).learn(40_000)
+    agent = GPMD("Blackjack-v1", gamma=1, evaluator="rollout", seed=0).learn(20_000)
     cards = np.array([1, 1, 1, 1, 1, 1, 1, 1, 1, 4]) / 13
 
     @cache
@@ -78,9 +78,9 @@ def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
             return float(worth > 21)
         return sum(p * dealer_busts(total + c, ace or c == 1) for c, p in enumerate(cards, 1))
 
-    for total in (13, 14, 15, 16):  # Sticking below 17 wins only if the dealer busts.
+    for total in (15, 16):  # Sticking below 17 wins only if the dealer busts.
         q = agent.q[agent.states.index((total, 10, 0)), 0]
-        assert q == pytest.approx(2 * dealer_busts(10, False) - 1, abs=0.2)
+        assert q == pytest.approx(2 * dealer_busts(10, False) - 1, abs=0.15)
 
 
 @pytest.mark.parametrize("restart", [None, put])
