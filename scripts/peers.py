@@ -125,29 +125,25 @@ def convex_program(mdp: TabularMDP, name: str) -> float:
 def by_storm(mdp: TabularMDP, gamma: float) -> Callable[[], float]:
     """Storm, with soundness forced. It minimizes cost, and a discount is a chance of ending."""
     import stormpy
+    from stormpy import datastructures, models
 
     (states, actions), matrix = mdp.shape, mdp.transitions
-    builder = stormpy.SparseMatrixBuilder(has_custom_row_grouping=True, force_dimensions=False)
-    entries = sparse.hstack([gamma * matrix, np.full((matrix.shape[0], 1), 1 - gamma)], "coo")
-    entries.eliminate_zeros()
-    entries = sparse.coo_array(entries.tocsr())
-    rows, columns = [*entries.row.tolist(), states * actions], [*entries.col.tolist(), states]
+    ending = np.full((matrix.shape[0], 1), 1 - gamma)
+    entries = sparse.hstack([gamma * matrix, sparse.csr_array(ending)], "csr").tocoo()
+    builder = datastructures.SparseMatrixBuilder[float](has_custom_row_grouping=True)
     builder.add_next_values(
-        rows, columns, [*entries.data.tolist(), 1.0], list(range(0, states * actions + 1, actions))
+        [*entries.row.tolist(), states * actions],
+        [*entries.col.tolist(), states],
+        [*entries.data.tolist(), 1.0],
+        list(range(0, states * actions + 1, actions)),
     )
-    labels, start = stormpy.storage.StateLabeling(states + 1), int(mdp.initial.argmax())
-    for name, marked in (
-        ("init", [start]),
-        ("goal", [*np.flatnonzero(~mdp.rewards.any(axis=1)), states]),
-    ):
+    labels, start = models.StateLabeling(states + 1), int(mdp.initial.argmax())
+    goals = [*np.flatnonzero(~mdp.rewards.any(axis=1)).tolist(), states]
+    for name, marked in (("init", [start]), ("goal", goals)):
         labels.add_label(name)
-        labels.set_states(name, stormpy.BitVector(states + 1, list(map(int, marked))))
-    costs = stormpy.SparseRewardModel(
-        optional_state_action_reward_vector=[*(-mdp.rewards.ravel()), 0.0]
-    )
-    model = stormpy.storage.SparseMdp(
-        stormpy.SparseModelComponents(builder.build(), labels, {"": costs})
-    )
-    settings, query = stormpy.Environment(), stormpy.parse_properties('Rmin=? [F "goal"]')[0]
-    settings.solver_environment.set_force_sound()
-    return lambda: -stormpy.model_checking(model, query, environment=settings).at(start)
+        labels.set_states(name, datastructures.BitVector(states + 1, marked))
+    costs = models.SparseRewardModel[float](None, [*(-mdp.rewards.ravel()), 0.0])
+    parts = models.SparseModelComponents[float](builder.build(), labels, {"": costs})
+    model, (query,) = models.SparseMdp[float](parts), stormpy.parse_properties('Rmin=? [F "goal"]')
+    sound = stormpy.environments.sound()
+    return lambda: -stormpy.model_checking(model, query, environment=sound).get_value(start)

@@ -76,7 +76,7 @@ def test_a_file_of_version_2_predicts_as_it_did(name):
     fixtures = Path(__file__).parents[2] / "fixtures"
     observation, expected = json.loads((fixtures / "format-2.json").read_text())[name]
     saved = load(fixtures / f"format-2-{name}.zip")
-    options = {"t": 1} if name == "solution" else {}
+    options = {"t": 0} if name == "solution" else {}
     np.testing.assert_allclose(
         saved.action_probabilities(observation, **options), expected, atol=1e-5
     )
