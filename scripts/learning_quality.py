@@ -60,9 +60,7 @@ def blackjack_value(policy: Any = None) -> float:
             return -1.0
         mine = worth(total, ace)
         hit = sum(p * value(total + c, ace or c == 1, shown, False) for c, p in cards)
-        natural = 1 - {1: 4 / 13, 10: 1 / 13}.get(
-            shown, 0.0
-        )  # It loses to nothing, and ties its like.
+        natural = 1 - {1: 4 / 13, 10: 1 / 13}.get(shown, 0.0)  # It ties only with its like.
         stay = natural if dealt and mine == 21 else stick(mine, shown, shown == 1)
         return (
             max(hit, stay)

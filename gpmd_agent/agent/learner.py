@@ -85,7 +85,10 @@ class Learner:
 
     def keep_budgets(self, growth: float = 1.0) -> None:
         """Find the policy for the budgets anew, if the steps have grown by that factor since."""
-        if not (self.settings.budgets and self.problem.tabular):
+        if not self.settings.budgets:
+            return
+        if not self.problem.tabular:
+            self.estimator.steered = self.iterate.dual.scores
             return
         if not (self.kept and self.meter.steps <= growth * self.kept.steps) and (
             found := kept_by(

@@ -11,6 +11,8 @@ from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.numerics.arrays import Floats
 
+_QUIET = 4  # Times as long a batch, when there is little to plan anew for.
+
 
 @dataclass(frozen=True)
 class Replay(Online):
@@ -26,12 +28,16 @@ class Replay(Online):
 
 
 class _ReplayEstimator(Playing, ExploringEstimator):
+    _quiet = False  # The last batch showed no transition that was new.
+
     def gather(self, explorer: Floats, size: int, iteration: int) -> int:
         # Batches grow with the steps so far, and are never so short that planning takes most of
         # the time.
-        steps = self.meter.steps
+        steps, known = self.meter.steps, len(self.counts.keys)
         batch = int(max(16, math.sqrt(steps), min(steps / 80, 5 * math.sqrt(steps)), size / 50))
+        batch *= _QUIET if self._quiet else 1
         self.player.play(explorer, self.meter.affordable(batch, 1), self.counts)
+        self._quiet = len(self.counts.keys) == known
         return batch
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:

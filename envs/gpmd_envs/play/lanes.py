@@ -21,7 +21,6 @@ from gpmd_envs.play.spaces import Index
 Sight = tuple[Hashable, bytes | None]  # An observation's key, and its action mask if there is one.
 Transition = tuple[Sight, float, bool, bool]  # ..., reward, terminated, truncated.
 Step = tuple[Transition | None, Sight | None]
-_FLAGS = bytes(map(bool, range(256)))
 
 
 def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
@@ -109,7 +108,6 @@ class Single(Lanes):
         masked = env.has_wrapper_attr("action_masks")
         self._ask = env.get_wrapper_attr("action_masks") if masked else None
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
-        self._n_actions = actions.plain_size
         space: Any = actions.space
         numbered = isinstance(space, gym.spaces.Discrete)
         self._action = int(space.start).__add__ if numbered else actions.value
@@ -125,15 +123,12 @@ class Single(Lanes):
     def advance(self, action: int) -> Transition:
         """One step, with no reset after it."""
         observation, reward, terminated, truncated, info = self.env.step(self._action(action))
-        self.infos = [info]
+        self.infos = (info,)
         mask = None if terminated else self._ask() if self._ask else info.get("action_mask")
-        # This runs for every step, so the commonest cases make no calls: an int is its own key,
-        # and a mask may have one byte an action already.
-        plain = self._numbered and type(observation) is int
+        plain = self._numbered and type(observation) is int  # It is its own key, at no call's cost.
         key = observation if plain else self.observations.key(observation)
         if mask is not None:
-            as_bytes = type(mask) is np.ndarray and mask.nbytes == mask.size == self._n_actions
-            mask = mask.tobytes().translate(_FLAGS) if as_bytes else frozen_mask(mask, self.actions)
+            mask = frozen_mask(mask, self.actions)
         return (key, mask), reward, terminated, truncated
 
 

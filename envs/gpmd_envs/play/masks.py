@@ -20,12 +20,15 @@ from gymnasium import spaces
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.spaces import Index, part_sizes
 
+_FLAGS = bytes(map(bool, range(256)))
+
 
 def frozen_mask(mask: Any, actions: Index) -> bytes:
     """One byte for each action: whether ``mask`` allows it."""
     try:
-        if type(mask) is np.ndarray and mask.dtype == bool and mask.size == actions.plain_size:
-            return mask.tobytes()
+        one_byte_each = type(mask) is np.ndarray and mask.nbytes == mask.size == actions.plain_size
+        if one_byte_each and (frozen := mask.tobytes()).isascii():  # None is negative.
+            return frozen.translate(_FLAGS)
         if isinstance(mask, AbstractSet):
             allowed = np.zeros(len(actions), bool)
             allowed[[actions.index(action) for action in mask]] = True

@@ -27,9 +27,8 @@ class _Lane:
     sight: Sight
     inputs: Floats
     form: Form
-    waiting: list[tuple[Floats, int, Floats, float]] = field(
-        default_factory=list
-    )  # With no return yet.
+    # The steps that have no return yet.
+    waiting: list[tuple[Floats, int, Floats, float]] = field(default_factory=list)
     preferred: int = 0
     stretch: int = 0
     earned: float = 0.0
@@ -140,7 +139,7 @@ class Explorer:
         self.prices.note_step(costs)
         lane.spent, lane.timed = lane.spent + weight * costs, lane.timed + 1
         if over or (weight < 1e-3 and lane.timed > _LONGEST_WAIT):
-            self.prices.note_episode(lane.spent, lane.timed)
+            self.prices.note_episode(lane.spent, lane.timed, self.meter.steps)
             lane.spent, lane.timed = 0.0, 0
 
     def _flush(self, lane: _Lane, count: int, goes_on: float) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,11 +25,12 @@ from gpmd_agent.oracle.separable import maximize
 from gpmd_agent.problems.continuous import ContinuousProblem
 from gpmd_agent.regularizers import LogBarrier
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.numerics.linear import average
 
 _ITERATION, _SPELL = 128, 16  # Steps of the environment. Each spell's targets are made together.
 _TARGET_RATE, _DUAL_RATE = 0.02, 0.002  # For each gradient step.
 _STEADY = 10_000  # Steps before the learning rate falls.
+_SETTLING = 20_000  # With budgets, steps before the dual's rate falls too.
+_COST_UNIT = 3  # Typical costs of a step. Its errors then weigh less than the reward's.
 _CURIOSITY, _LEAST_CURIOSITY = 1500, 0.01  # The first is divided by the steps so far.
 _SHARP = 1e9  # With no penalty, the first step is already greedy for practical purposes.
 
@@ -50,6 +52,7 @@ class NetworkEstimator(Estimator):
             tables,
             len(problem.goal.budgets),
         )
+        self.scales.costs = np.zeros(len(problem.goal.budgets))
         self.trained = 0  # The steps for which gradient steps have been made.
         self._saved: State | None = None
         self._loaded: Floats | None = None
@@ -63,7 +66,10 @@ class NetworkEstimator(Estimator):
 
     def eta(self, tau: float, precision: float) -> float:
         """The step that gives each gradient step's weights the share ``_DUAL_RATE``."""
-        odds = (1 - _DUAL_RATE) ** (-_ITERATION / 2) - 1
+        rate = _DUAL_RATE
+        if self.problem.goal.budgets:  # A price can steer only a policy that drifts slowly.
+            rate *= _SETTLING / max(self.meter.steps, _SETTLING)
+        odds = (1 - rate) ** (-_ITERATION / 2) - 1
         return odds / tau if tau else odds * precision or _SHARP / (self.scales.reward or 1.0)
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
@@ -71,14 +77,17 @@ class NetworkEstimator(Estimator):
         with _few_threads(self.settings.features is None):
             while self.meter.steps < min(last, self.meter.limit):
                 curiosity = max(_CURIOSITY / (1 + self.meter.steps), _LEAST_CURIOSITY)
-                self.explorer.play(
-                    partial(self._q, online), tau, curiosity, _SPELL, self.buffer.add
-                )
+                if self.steered.size:
+                    q_of = partial(self._averaged_q, self.steered)
+                else:
+                    q_of = partial(self._q, online, self._worth())
+                self.explorer.play(q_of, tau, curiosity, _SPELL, self.buffer.add)
                 if self.meter.steps >= self.settings.warm_up and self.buffer.added:
                     with uninterrupted():
                         self._train(tau)
         self.problem.probe(self.explorer.recent)
-        weights = online.weights.numpy().astype(float)
+        # The dual then averages the prices along with the weights.
+        weights = np.append(online.weights.numpy(), self._worth()[1:])
         if not np.isfinite(weights).all():
             raise ValueError("the network's weights are no longer finite; lower its learning_rate")
         v = self.problem.scores(weights).max(axis=1)
@@ -111,7 +120,7 @@ class NetworkEstimator(Estimator):
         }
 
     def restore(self, state: State) -> None:
-        self._saved, self.scales = state["weights"], Scales(**state["scales"])
+        self._saved, self.scales = state["weights"], replace(self.scales, **state["scales"])
         self.trained, self.explorer.squares = state["counted"]
         vars(self.explorer.prices).update(state["prices"])
         self.buffer.restore(state["buffer"])
@@ -123,12 +132,11 @@ class NetworkEstimator(Estimator):
         problem, settings, networks = self.problem, self.settings, []
         space = problem.observations.space
         shape = space.shape if isinstance(space, spaces.Box) and space.shape else (problem.width,)
+        outputs = 1 + len(problem.goal.budgets), len(problem.axes.actions)
         for _ in range(3):
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(self.seed)
-                networks.append(
-                    QNetwork(settings.features, shape, settings.hidden, len(problem.axes.actions))
-                )
+                networks.append(QNetwork(settings.features, shape, settings.hidden, *outputs))
         online, target, averaged = networks
         optimizer = torch.optim.Adam([online.weights], fused=True)
         if saved := self._saved:
@@ -139,15 +147,20 @@ class NetworkEstimator(Estimator):
             optimizer.state[online.weights] = {k: torch.tensor(x) for k, x in saved["adam"].items()}
         return online, target, averaged, optimizer
 
-    def _q(self, network: QNetwork, inputs: Floats) -> Floats:
-        return self.scales.reward * network.q(self.scales.standard(inputs))
+    def _worth(self) -> Floats:
+        """What a unit of each stream adds to Q, at the present prices."""
+        return np.append(self.scales.reward, -self.budget_record()["price"] * self.scales.costs)
+
+    def _q(self, network: QNetwork, worth: Floats, inputs: Floats) -> Floats:
+        return worth @ network.q(self.scales.standard(inputs))
 
     def _averaged_q(self, weights: Floats, inputs: Floats) -> Floats:
         averaged = self._networks[2]
+        size = len(averaged.weights)
         if weights is not self._loaded:
-            averaged.weights.copy_(torch.tensor(weights))
+            averaged.weights.copy_(torch.tensor(weights[:size]))
             self._loaded = weights
-        return self._q(averaged, inputs)
+        return self._q(averaged, np.append(self.scales.reward, weights[size:]), inputs)
 
     def _train(self, tau: float) -> None:
         online, target, _, optimizer = self._networks
@@ -155,6 +168,8 @@ class NetworkEstimator(Estimator):
         size = self.settings.batch_size
         if not self.scales.reward:
             self._find_scales()
+        found = _COST_UNIT * np.sqrt(self.explorer.prices.squares / steps)
+        self.scales.costs = np.where(self.scales.costs, self.scales.costs, found)
         if not (count := (steps - max(self.trained, steps - 50 * _SPELL)) // 2):
             return
         self.trained = steps
@@ -164,7 +179,7 @@ class NetworkEstimator(Estimator):
             self.scales.standard(batch["inputs"][:, i] + self.buffer.origin) for i in (0, 1)
         )
         targets = torch.from_numpy(self._targets(batch, last, tau).astype(np.float32))
-        actions = torch.from_numpy(batch["action"].copy())[:, None]
+        actions = torch.from_numpy(batch["action"].repeat(targets.shape[1])).view(*targets.shape, 1)
         optimizer.param_groups[0]["lr"] = (
             self.settings.learning_rate * min(1, _STEADY / steps) ** 0.5
         )
@@ -172,21 +187,21 @@ class NetworkEstimator(Estimator):
             *(x.split(size) for x in (first, actions, targets)), strict=True
         ):
             online.weights.grad.zero_()
-            _LOSS(online(inputs).gather(1, taken)[:, 0], wanted).backward()
+            nn.functional.mse_loss(online(inputs).gather(2, taken)[..., 0], wanted).backward()
             optimizer.step()
         target.weights.lerp_(online.weights, 1 - (1 - _TARGET_RATE) ** count)
 
     def _targets(self, batch: Any, last: Tensor, tau: float) -> Floats:
         """Each return, completed by the online network's policy as the target values it."""
         assert self.explorer.form is not None
-        (online, target, _, _), unit = self._networks, self.scales.reward or 1.0
-        form, tau = as_form(batch["rules"], self.explorer.form), tau / unit
-        policy = maximize(form, online.q(last), tau, 1e-6 * tau)[0]
-        v = average(policy, target.q(last)) - (tau * penalties(form, policy) if tau else 0.0)
-        return (
-            batch["paid"] @ np.append(1.0, -self.budget_record()["price"]) / unit
-            + batch["discount"] * v
-        )
+        (online, target, _, _), form = self._networks, as_form(batch["rules"], self.explorer.form)
+        policy = maximize(form, self._worth() @ online.q(last), tau, 1e-6 * tau)[0]
+        v = np.einsum("nsa,na->ns", target.q(last), policy)
+        units = np.append(self.scales.reward, self.scales.costs)
+        units[units == 0] = 1.0
+        if tau:
+            v[:, 0] -= tau * penalties(form, policy) / units[0]
+        return batch["paid"] / units + batch["discount"][:, None] * v
 
     def _find_scales(self) -> None:
         """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""
@@ -194,10 +209,8 @@ class NetworkEstimator(Estimator):
         spread = inputs.std(axis=0)
         spread[spread == 0] = np.median(spread[spread > 0]) if spread.any() else 1.0
         reward = math.sqrt(self.explorer.squares / self.meter.steps)
-        self.scales = Scales(inputs.mean(axis=0) + self.buffer.origin, spread, reward)
-
-
-_LOSS = nn.functional.mse_loss
+        mean = inputs.mean(axis=0) + self.buffer.origin
+        self.scales = Scales(mean, spread, reward, self.scales.costs)
 
 
 @contextmanager

@@ -18,10 +18,18 @@ _VALUE_SCALE, _FURTHEST = 10.0, 10.0  # The second is in standard deviations of 
 
 
 class QNetwork(nn.Module):
-    """A dueling network. Q is zero until it is trained."""
+    """A dueling network, with a Q for each stream: the reward, and then each budget's cost.
+
+    Q is zero until it is trained.
+    """
 
     def __init__(
-        self, features: Any, shape: tuple[int, ...], hidden: Sequence[int], actions: int
+        self,
+        features: Any,
+        shape: tuple[int, ...],
+        hidden: Sequence[int],
+        streams: int,
+        actions: int,
     ) -> None:
         super().__init__()
         if not isinstance(features, nn.Module | None):
@@ -41,13 +49,13 @@ class QNetwork(nn.Module):
             ) from None
         for before, after in pairwise([width, *hidden]):
             layers += [nn.Linear(before, after), nn.LayerNorm(after), nn.ReLU()]
-        self.layers = nn.Sequential(*layers, head := nn.Linear([width, *hidden][-1], 1 + actions))
+        head = nn.Linear([width, *hidden][-1], streams * (1 + actions))
+        self.layers = nn.Sequential(*layers, head)
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
         # From a value and advantages to Q, as one matrix.
-        self._dueling = torch.cat(
-            [torch.full((1, actions), _VALUE_SCALE), torch.eye(actions) - 1 / actions]
-        )
+        one = torch.cat([torch.full((1, actions), _VALUE_SCALE), torch.eye(actions) - 1 / actions])
+        self._dueling, self._shape = torch.block_diag(*[one] * streams), (-1, streams, actions)
         # Each parameter is a view of one vector, which makes averaging and Adam one call each.
         trained = [each for each in self.parameters() if each.requires_grad]
         self.weights = torch.cat([each.detach().ravel() for each in trained])
@@ -58,7 +66,7 @@ class QNetwork(nn.Module):
             each.data, each.grad = weights.view_as(each), gradient.view_as(each)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.layers(inputs) @ self._dueling
+        return (self.layers(inputs) @ self._dueling).view(self._shape)
 
     def q(self, inputs: Tensor) -> Floats:
         with torch.inference_mode():
@@ -71,7 +79,8 @@ class Scales:
 
     mean: Any = 0.0
     spread: Any = 1.0
-    reward: float = 0.0  # Until one is seen.
+    reward: float = 0.0  # Until one is seen,
+    costs: Any = 0.0  # and so for each cost.
 
     def standard(self, inputs: Floats) -> Tensor:
         scaled = ((inputs - self.mean) / self.spread).astype(np.float32)

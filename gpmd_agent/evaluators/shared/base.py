@@ -6,6 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.certificates.from_samples import certify_from_samples
@@ -70,6 +72,7 @@ class Estimator(ABC):
     default_iterations: float = math.inf
     default_gap: float | None = None
     toll: Floats | None = None  # The budgets' costs at their prices, which exploration should heed.
+    steered: Floats = np.zeros(0)  # The dual's scores, if prices need its policy to be played.
     episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
 
     def __init__(self, problem: Problem, meter: Meter, seed: int) -> None:

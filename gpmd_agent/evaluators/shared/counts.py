@@ -20,9 +20,8 @@ class Counts:
     """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
 
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
-    totals: Floats = field(
-        default_factory=lambda: np.zeros((3, 0))
-    )  # Σ1, Σr, Σr², and so for costs.
+    # Σ1, Σr and Σr², and then the last two for each cost.
+    totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))
     starts: Floats = field(default_factory=lambda: np.zeros(0))
     low: float = math.inf  # The range of the rewards seen.
     high: float = -math.inf

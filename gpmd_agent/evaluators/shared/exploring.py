@@ -1,5 +1,6 @@
 """Evaluation on the counts, with the next steps taken by policies that explore."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -16,7 +17,9 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 _CYCLE, _LONG_CYCLE = 3, 12  # One batch in this many is played by the optimistic policy.
 _FEW = 10  # Steps for each pair.
-_CAUTION = 0.6  # Standard errors off each pair, so that the policy does not pick the luckiest.
+# Standard errors off each pair, times the logarithm of the number of actions: the more there are,
+# the luckier the luckiest estimate.
+_CAUTION = 0.2
 _EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
 
 
@@ -37,7 +40,8 @@ class ExploringEstimator(OnlineEstimator):
         batch = self.gather(problem.conform(self.explorer, None), size, iteration)
         model = self.priced(self.model())
         passes = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
-        estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, passes, _CAUTION)
+        caution = _CAUTION * math.log(len(problem.axes.actions))
+        estimate, doubt = evaluate_on(model, problem, choice, tau, self.v, passes, caution)
         self.v = estimate.v
         # Where a state's mean says more than a pair's few steps, hope for single pairs says little.
         alike = model.n.sum() < min(

@@ -17,9 +17,7 @@ class Paused(Exception):
 class Meter:
     steps: int = 0
     limit: float = math.inf
-    on_step: Callable[[dict[str, Any]], None] | None = (
-        None  # After each step of a real environment.
-    )
+    on_step: Callable[[dict[str, Any]], None] | None = None  # After each real step.
     on_progress: Callable[[], None] = lambda: None  # Now and then within a long estimate.
 
     @property

@@ -1,9 +1,8 @@
 """Plays a policy in a real environment, through ``reset`` and ``step`` alone."""
 
-import math
 from bisect import bisect
 from collections import deque
-from itertools import chain
+from math import ceil, isfinite
 from random import Random
 from typing import Any, NamedTuple
 
@@ -14,7 +13,9 @@ from gpmd_agent.evaluators.shared.meter import Meter, uninterrupted
 from gpmd_agent.problems.met import OnlineProblem
 from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated
-from gpmd_envs.play.lanes import Lanes, Sight, costs_in
+from gpmd_envs.play.lanes import Lanes, Sight, Single, Transition, costs_in
+
+_NEW = -2  # In place of the row of a state that was never met.
 
 
 class Steps(NamedTuple):
@@ -47,18 +48,23 @@ class Player:
         self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
         self._starts: list[int] = []
         self._costs: list[list[float]] = []
-        log: list[tuple[int, int, int, int, float, bool]] = []
+        self._log: list[float] = []  # The fields of ``Steps``, step after step.
+        meter, first = self.meter, self.meter.steps
+        costed = self._costed = self.problem.goal.observed_costs
         try:
             if not self._rows:
                 self._reset()
-            self._play(log, steps)
+            if isinstance(self.lanes, Single) and not (meter.on_step or costed):
+                self._play_alone(self.lanes, ceil(min(steps, meter.left)))
+            while meter.steps < min(first + steps, meter.limit):
+                self._step_all()
         finally:  # If the environment raised, the steps before it still count.
             with uninterrupted():
-                columns = np.fromiter(chain.from_iterable(log), float).reshape(-1, 6).T
+                columns = np.array(self._log, float).reshape(-1, len(Steps._fields)).T
                 lane, state, action, successor = columns[:4].astype(np.int64, order="C")
-                counts.add(
-                    state * policy.shape[1] + action, successor, columns[4], self._costs[: len(log)]
-                )
+                meter.steps = first + len(lane)
+                pairs = state * policy.shape[1] + action
+                counts.add(pairs, successor, columns[4], self._costs[: len(lane)])
                 counts.add_starts(self._starts)
         return Steps(lane, state, action, successor, columns[4].copy(), columns[5] > 0)
 
@@ -69,43 +75,72 @@ class Player:
         self._starts += self._rows
         self._returns, self._lengths = [0.0] * len(self._rows), [0] * len(self._rows)
 
-    def _play(self, log: list[Any], steps: float) -> None:
-        meter, rows, uniform = self.meter, self._rows, self._random.random
-        cumulative, returns, lengths = self._cumulative, self._returns, self._lengths
-        step, enter = self.lanes.step, self._enter
-        costed = self.problem.goal.observed_costs
+    def _play_alone(self, lane: Single, steps: int) -> None:
+        """``_step_all`` for one lane that nobody watches, with a short cut for ordinary steps."""
+        advance, uniform, log, cumulative = (
+            lane.advance,
+            self._random.random,
+            self._log,
+            self._cumulative,
+        )
         known, masks = self.problem.rows, self.problem.masks
-        lanes, actions = tuple(range(len(rows))), [0] * len(rows)
-        while len(log) < steps and meter.steps < meter.limit:
-            for lane in lanes:
-                sums = cumulative.get(rows[lane]) or self._listed(rows[lane])
-                actions[lane] = bisect(sums, uniform())
-            results = step(actions)
-            for lane in lanes:
-                transition, start = results[lane]
-                if transition:
-                    sight, reward, terminated, truncated = transition
-                    if not math.isfinite(reward := float(reward)):
-                        raise self.problem.bad_reward(rows[lane], actions[lane], reward)
-                    row = self._end(sight) if terminated else known.get(sight[0])
-                    if row is None or (sight[1] and not terminated and sight[1] != masks[row]):
-                        row = enter(sight)
-                    if costed:
-                        self._costs.append(costs_in(costed, self.lanes.infos[lane]))
-                    log.append((lane, rows[lane], actions[lane], row, reward, truncated))
-                    meter.steps += 1
-                    returns[lane] += reward
-                    lengths[lane] += 1
-                    if terminated or truncated:
-                        self.episodes.append((returns[lane], lengths[lane]))
-                        returns[lane], lengths[lane] = 0.0, 0
-                    else:
-                        rows[lane] = row
-                if start:
-                    rows[lane] = enter(start)
-                    self._starts.append(rows[lane])
-            if meter.on_step:
-                meter.on_step(self.lanes.record(actions, results, self.episodes))
+        row, earned, length = self._rows[0], 0.0, 0
+        for _ in range(steps):
+            action = bisect(cumulative.get(row) or self._listed(row), uniform())
+            (key, mask), reward, terminated, truncated = transition = advance(action)
+            following, reward = known.get(key, _NEW), float(reward)
+            unusual = terminated or truncated or following == _NEW or not isfinite(reward)
+            if unusual or (mask and mask != masks[following]):
+                self._catch_up(row, earned, length)
+                self._note(0, action, transition)
+                if terminated or truncated:
+                    self._start(0, lane.reset(None)[0])
+                row, earned, length = self._rows[0], 0.0, 0
+            else:
+                log += 0, row, action, following, reward, False
+                row, earned, length = following, earned + reward, length + 1
+        self._catch_up(row, earned, length)
+
+    def _catch_up(self, row: int, earned: float, steps: int) -> None:
+        self._rows[0] = row
+        self._returns[0] += earned
+        self._lengths[0] += steps
+        self.meter.steps += steps
+
+    def _step_all(self) -> None:
+        actions = [
+            bisect(self._cumulative.get(row) or self._listed(row), self._random.random())
+            for row in self._rows
+        ]
+        results = self.lanes.step(actions)
+        for lane, (transition, start) in enumerate(results):
+            if transition:
+                self._note(lane, actions[lane], transition)
+            if start:
+                self._start(lane, start)
+        if self.meter.on_step:
+            self.meter.on_step(self.lanes.record(actions, results, self.episodes))
+
+    def _note(self, lane: int, action: int, transition: Transition) -> None:
+        sight, reward, terminated, truncated = transition
+        if not isfinite(reward := float(reward)):
+            raise self.problem.bad_reward(self._rows[lane], action, reward)
+        following = self._end(sight) if terminated else self._enter(sight)
+        if self._costed:
+            self._costs.append(costs_in(self._costed, self.lanes.infos[lane]))
+        self._log += lane, self._rows[lane], action, following, reward, truncated
+        self.meter.steps += 1
+        self._returns[lane] += reward
+        self._lengths[lane] += 1
+        if terminated or truncated:
+            self.episodes.append((self._returns[lane], self._lengths[lane]))
+            self._returns[lane], self._lengths[lane] = 0.0, 0
+        else:
+            self._rows[lane] = following
+
+    def _start(self, lane: int, sight: Sight) -> None:
+        self._rows[lane] = self._enter(sight)
+        self._starts.append(self._rows[lane])
 
     def _enter(self, sight: Sight) -> int:
         problem, (key, mask) = self.problem, sight

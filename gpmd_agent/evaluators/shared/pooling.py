@@ -13,7 +13,7 @@ from gpmd_envs.numerics.arrays import Floats, padded
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-_UNSEEN = 0.2  # Of the task's scale: what one visit may have missed.
+_UNSEEN = 0.1  # Of the task's scale: what one visit may have missed.
 _SHARPNESS = 1.6
 _LEAST_SHARE, _PLENTY = 0.04, 2000
 

@@ -12,12 +12,10 @@ from gpmd_agent.evaluators.shared.counts import Empirical
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
-_MOST_SAY, _MOST_VISITS = (
-    10,
-    300,
-)  # Visits that count in the variance between actions; the cap on k.
+_MOST_SAY = 10  # Visits of a pair that count in the variance between actions.
+_MOST_VISITS = 300  # The cap on k.
 _TRUST = 20  # Samples that a state's variance counts as, in that of one of its pairs.
-_DAMPING = 0.35  # Rivals are sampled for looking alike, which hides how much actions differ.
+_DAMPING = 0.8  # Rivals are sampled for looking alike, which hides how much actions differ.
 
 
 class Shared(NamedTuple):
@@ -28,6 +26,10 @@ class Shared(NamedTuple):
 
     @classmethod
     def of(cls, n: Floats, means: Floats, variances: Floats) -> "Shared":
+        if not variances.any():
+            tried = np.sign(n)
+            blend = tried / np.maximum(tried.sum(axis=1, keepdims=True), 1)
+            return cls(tried, blend, np.maximum(n, 1), variances)
         spare, squares = np.maximum(n - 1, 0), n * variances
         overall = squares.sum() / max(spare.sum(), 1)
         within = ((squares.sum(axis=1) + overall) / (spare.sum(axis=1) + 1))[:, None]
@@ -38,13 +40,8 @@ class Shared(NamedTuple):
         between = (scatter - room * within / np.maximum(n, 1)).sum() / max(room.sum(), 1e-9)
         typical = (room * within).sum() / max(room.sum(), 1e-9)
         noise = (squares + _TRUST * within) / (spare + _TRUST)
-        k = (
-            noise
-            / np.maximum(within, 1e-300)
-            * typical
-            / max(between, typical / _MOST_VISITS, 1e-300)
-        )
-        k *= _DAMPING
+        ratio = typical / max(between, typical / _MOST_VISITS, 1e-300)
+        k = _DAMPING * ratio * noise / np.maximum(within, 1e-300)
         own = n / np.maximum(n + k, 1e-300)
         blend = own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
         return cls(own, blend, np.maximum(n + k, 1), noise)

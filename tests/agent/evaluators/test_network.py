@@ -12,7 +12,7 @@ from gymnasium.spaces import Box, Discrete
 from torch import nn
 from typer.testing import CliRunner
 
-from gpmd_agent import GPMD, load
+from gpmd_agent import GPMD, Budget, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
 from gpmd_agent.regularizers import Entropy, Forbid
@@ -116,3 +116,14 @@ def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
     summary = json.loads(Path("run/summary.json").read_text())
     low, high = summary["episode_return"]["interval"]
     assert summary["timesteps"] == 1100 and summary["breach"] == 0 and 8 < low < high
+
+
+def test_a_price_steers_the_policy_to_its_budget(tmp_path):
+    """Action 2 gains 2 − |x|, so a quarter of the episodes buy it best where |x| < 1/4."""
+    agent = GPMD(Dial(), evaluator=QUICK, budgets=[Budget([0, 0, 1], 0.25)], seed=0).learn(12_000)
+    agent.save(tmp_path / "agent")
+    x = np.linspace(-1, 1, 200)
+    for each in agent, load(tmp_path / "agent"):
+        bought = each.action_probabilities(x[:, None] + 5)[:, 2]
+        assert bought.mean() == pytest.approx(0.25, abs=0.05) and bought[abs(x) > 0.4].max() < 0.01
+        assert each.shadow_prices == pytest.approx([1.75], abs=0.15)
