@@ -140,7 +140,7 @@ def spreading(scale: float) -> Iterator[Record]:
             return self.s, self.s / 20, False, False, {}
 
     def learn(**workers: Any) -> Any:
-        return GPMD(Slow(), evaluator=Rollout(**workers), seed=0).learn(int(10_000 * scale)).policy
+        return GPMD(Slow(), evaluator=Rollout(**workers), seed=0).learn(int(20_000 * scale)).policy
 
     with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
         on_dask = partial(learn, scheduler=cluster.scheduler_address)

@@ -60,9 +60,8 @@ def learning_curve(
             curve.append({"steps": step, "seconds": seconds, "mode": mode, **score})
         started = time.process_time() - seconds
 
-    train(
-        [min(marks[0], max(64, steps // 1000))], lambda step, policy: None
-    )  # Imports and compilation.
+    # A short run first, so that imports and compilation are not timed.
+    train([min(marks[0], max(64, steps // 1000))], lambda step, policy: None)
     started = time.process_time()
     train(marks, report)
     return curve

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -170,7 +169,7 @@ class Learner:
         policy = self.stance().policy
         guess = padded(iterate.estimate.v if iterate.estimate else np.zeros(0), len(policy))
         proof = estimator.certify(iterate.choice, policy, tau, guess)
-        if proof.gap == 0 or not (model := estimator.model()):
+        if proof.gap == 0 or not (model := estimator.snapshot()):
             return proof
         budgeted: tuple[Any, ...] = ()
         if self.kept:
@@ -179,6 +178,5 @@ class Learner:
                 padded(self.kept.toll, len(policy)),
                 allowance_for(self.kept.prices, self.kept.costs, np.array(limits)),
             )
-        return with_likely_gap(
-            proof, partial(likely_gap, model, problem.oracle, problem.gamma, policy, tau, *budgeted)
-        )
+        setting: Any = problem.oracle, problem.gamma, policy, tau, *budgeted
+        return with_likely_gap(proof, lambda: likely_gap(model(), *setting))

@@ -44,7 +44,8 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         gap = certificate.gap
         if not math.isfinite(gap):
             raise ValueError("the values overflow; divide the rewards by a constant")
-        waited += record <= gap and gap < 1e4 * (rounding(problem, q) + choice.gap * horizon)
+        unavoidable = choice.gap * horizon if choice.gap > estimator.slack else 0.0
+        waited += record <= gap and gap < 1e4 * (rounding(problem, q) + unavoidable)
         level, highest = float(own.sum()), max(highest, level)
         stuck = stuck + 1 if record <= gap and level <= highest else 0
         if gap <= tol or waited >= _PATIENCE or stuck >= _STUCK:
@@ -58,7 +59,10 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
 
 def without_unpaid(problem: ModelProblem, tau: float) -> ModelProblem:
     """Spares working out a penalty that is not charged."""
-    return problem if tau else problem.variant(problem.rewards, problem.oracle.terms.scaled(0))
+    terms = problem.oracle.terms
+    if tau or not (terms.powers or terms.barriers or terms.custom or terms.cost.any()):
+        return problem
+    return problem.variant(problem.rewards, terms.scaled(0))
 
 
 def blank_start(problem: ModelProblem, tau: float) -> Iterate:

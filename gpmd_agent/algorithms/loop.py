@@ -33,7 +33,7 @@ def descend(
         estimate = estimator.estimate(choice, tau, k)  # Q̂, within eps_eval of Q
         oracle, step = estimator.problem.oracle, eta or estimator.eta(tau, dual.precision)
         dual = dual.step(estimate.q, choice.policy, oracle, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
-        choice = dual.choose(estimator.problem, eps_opt)  # π, within eps_opt of the optimum
+        choice = dual.choose(estimator.problem, max(eps_opt, estimator.slack))  # π, nearly optimal
         yield Iterate(k + 1, choice, dual, tau, step, estimate)
 
 

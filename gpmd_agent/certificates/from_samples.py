@@ -195,11 +195,11 @@ def _ceiling(
                 break
         return v
     v = np.minimum(guess, limit) * live
-    for _ in range(rounds):
+    for left in reversed(range(rounds)):
         following, policy, extra = backup(v)
         moved = np.minimum(following, limit) - v
         bound = np.minimum(following + (problem.horizon - 1) * max(moved.max(), 0.0), limit)
-        if problem.horizon * np.abs(moved).max() <= 0.02 * np.abs(v - guess).mean():
+        if not left or problem.horizon * np.abs(moved).max() <= 0.02 * np.abs(v - guess).mean():
             break
         for _ in range(_CHEAP_SWEEPS):
             v = np.minimum(average(policy, lookahead(v, policy)) + extra, limit) * live

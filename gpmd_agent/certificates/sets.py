@@ -30,10 +30,12 @@ class Sets(NamedTuple):
         """
         n, distinct = _sizes(indptr, counts)
         log_outcomes = np.logaddexp(log_states, 0.0)  # The states, and the ending.
-        k = distinct.clip(1, round(math.exp(min(log_outcomes, 30))))
+        met = distinct.clip(1, round(math.exp(min(log_outcomes, 30)))).astype(np.int64)
+        k = np.arange(1, met.max(initial=1) + 1)  # What depends on k alone is worked out once.
         support = np.log(k * (k + 1)) + k * log_outcomes - gammaln(k + 1)
-        regret = gammaln(n + k / 2) - gammaln(n + 0.5) + gammaln(0.5) - gammaln(k / 2)
-        return cls(indptr, targets, counts, n, (support + regret - log_risk) / np.maximum(n, 1))
+        fixed = support + gammaln(0.5) - gammaln(k / 2) - log_risk
+        price = fixed[met - 1] + gammaln(n + met / 2) - gammaln(n + 0.5)
+        return cls(indptr, targets, counts, n, price / np.maximum(n, 1))
 
     def highest_means(self, v: Floats, top: float, wanted: Floats, endings: Floats) -> Floats:
         """Upper bounds on ⟨p, v⟩ where ``wanted`` is positive. No outcome is worth over ``top``.

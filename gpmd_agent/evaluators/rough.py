@@ -16,19 +16,22 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import DENSE_STATES, Chain
 from gpmd_envs.numerics.jacobi import Shelf
 from gpmd_envs.numerics.linear import lookahead
+from gpmd_envs.numerics.sketch import sketch
 
 _PASSES = 10
 _PATIENCE = 40  # Iterations for the gap to halve. Rough steps might cycle, and exact ones cannot.
-_PLATEAU = 0.25  # Of the states earn the same, so that nothing there shows the way.
+
+_STALLS = 4  # Iterations in a row in which passes leave the values crawling.
+_SLACK = 1e-4  # The oracle's error, as a share of the last residual.
 _SLOW = 0.3  # Of the gap, left after an iteration.
 
 
 class RoughEstimator(Estimator):
     """Uses the cheapest of three methods that still makes progress.
 
-    Sweeps serve where the chain mixes fast. Elsewhere a few Gauss-Seidel passes do, while the
-    policy is still changing from one end of the model to the other. Once it has settled and only
-    its values are left to crawl, they are solved for.
+    Sweeps serve where the chain mixes fast. Elsewhere a sketch gives the first values, and a few
+    Gauss-Seidel passes do while the policy is still changing from one end of the model to the
+    other. Whenever it has settled and only its values are left to crawl, they are solved for.
     """
 
     problem: ModelProblem
@@ -41,7 +44,7 @@ class RoughEstimator(Estimator):
         self._finest = self._tolerance = 0.25 * tol / problem.horizon
         self._shelf: Shelf | None = Shelf(problem.mdp.dynamics)  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
-        self._hurried, self._stalled = True, False
+        self._hurried, self._stalled, self._solving = True, 0, not self._passes_help
         self._milestone, self._waited = math.inf, 0
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
@@ -59,16 +62,20 @@ class RoughEstimator(Estimator):
         # A gap that falls fast means that the policy is nearly final, and worth more work
         # (the forcing term of Eisenstat and Walker, 1996).
         self._tolerance = max(self._finest, gap * min(0.1, rate**2) / self.problem.horizon)
+        self.slack = _SLACK * min(gap, self._milestone) / self.problem.horizon
         self._guess, stalled = improved, False
-        if self._shelf is None and self._passes_help and rate > _SLOW:
+        if self._solving:  # Passes adjust the policy to those values for far less.
+            self._solving = not self._passes_help
+        elif self._shelf is None and rate > _SLOW:
             choice, tau, q, v = self._last
             kept = choice.backup(q, tau)
             # The new policy added less than the old one's values were still short of.
             stalled = bool((improved - kept).max() < np.ptp(kept - v) / 2)
-            self._passes_help = not (stalled and self._stalled)  # Twice in a row.
-        self._stalled, self._waited = stalled, self._waited + 1
+        self._stalled = self._stalled + 1 if stalled else 0
+        self._solving |= self._stalled >= _STALLS
+        self._waited += 1
         if self._waited > _PATIENCE:
-            self._tolerance, self._passes_help = self._finest, False
+            self._tolerance, self._passes_help, self._solving = self._finest, False, True
         elif gap < self._milestone:
             self._milestone, self._waited = gap / 2, 0
 
@@ -79,16 +86,13 @@ class RoughEstimator(Estimator):
             if done:
                 return v
             self._shelf = None
-            if self._informed:
-                v = self._guess
-            elif (
-                self._tolerance > 1e-3 * np.ptp(income)
-                and np.mean(income == np.median(income)) > _PLATEAU
-            ):
-                # States not yet reached by the passes must not look good and lure the policy.
-                v = np.full(len(v), income.min(initial=0.0) * problem.horizon)
+            if not self._informed and self._passes_help:
+                return sketch(
+                    problem.mdp.dynamics, problem.rewards, problem.oracle.form.upper, problem.gamma
+                )
+            v = self._guess if self._informed else v
         chain = Chain.of(problem.mdp.dynamics, policy, problem.gamma)
-        if not self._passes_help:
+        if self._solving:
             return chain.solve(income, v, self._tolerance)
         relaxed = chain.over_relax(income, v, _PASSES, self._tolerance) if self._hurried else None
         self._hurried = relaxed is not None

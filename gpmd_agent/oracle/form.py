@@ -47,13 +47,14 @@ class Form(NamedTuple):
     @property
     def only_forbids(self) -> bool:
         """Whether each action is either forbidden or unbounded."""
-        return not (self.lower.any() or ((self.upper > 0) & (self.upper < 1)).any())
+        count = np.count_nonzero  # On one row, it takes a fifth of the time of any().
+        return not count(self.lower) and count(self.upper) == count(self.upper >= 1)
 
 
 def penalties(form: Form, policy: Floats) -> Floats:
     """Return h(π(s)) for each state."""
     out = np.zeros(len(policy))
-    if form.exponents.size or form.cap_weights.size or form.cost.any():
+    if form.exponents.size or form.cap_weights.size or np.count_nonzero(form.cost):
         policy = np.ascontiguousarray(policy)
         spread(lambda i, j: charge(form, i, policy[i:j], out[i:j]), len(policy), 4 * policy.size)
     return out

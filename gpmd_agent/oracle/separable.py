@@ -22,7 +22,8 @@ def maximize(
     scores = np.ascontiguousarray(scores)
     policy, gaps = np.empty(scores.shape), np.zeros(len(scores))
     if not temperature and form.only_forbids:
-        scores = scores if form.upper.all() else np.where(form.upper > 0, scores, -np.inf)
+        if np.count_nonzero(form.upper) < form.upper.size:
+            scores = np.where(form.upper > 0, scores, -np.inf)
         spread(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
         return policy, gaps, 0
     setting, actions = (form, float(temperature), float(tolerance)), scores.shape[1]

@@ -1,5 +1,6 @@
 """The Markov chain of one policy, and the solvers for when it mixes slowly."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy import uint64
 from scipy import sparse
 from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
+from threadpoolctl import ThreadpoolController
 
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import bare
@@ -82,9 +84,11 @@ class Chain(NamedTuple):
             if worst <= max(tolerance, 8 * ROUNDING * np.abs(v).max()):
                 return v
             wanted = max(0.3 * tolerance / worst, 1e-12)
-            step, _ = bicgstab(
-                operator, self.relax(residual / worst, zero), rtol=wanted, maxiter=200
-            )
+            # BLAS's threads gain nothing on dot products, and stall when another core is busy.
+            with _libraries().limit(limits=1, user_api="blas"):
+                step, _ = bicgstab(
+                    operator, self.relax(residual / worst, zero), rtol=wanted, maxiter=200
+                )
             if np.isfinite(step).all():
                 v = v + worst * step
         return spsolve(self._matrix().tocsc(), income)
@@ -128,6 +132,9 @@ class Chain(NamedTuple):
     def _matrix(self) -> sparse.csr_array:
         bands = [-self.beside[0, 1:], self.diagonal, -self.beside[1, :-1]]
         return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csr") - self._far()
+
+
+_libraries = cache(ThreadpoolController)
 
 
 @bare

@@ -93,10 +93,8 @@ class Course:
             following, reward, terminated, truncated = lane.advance(action)
             trace.steps.append((sight, action, float(reward), None if terminated else following))
             trace.costs.append(costs_in(self.costs, lane.infos[0]))
-            if len(trace.steps) == 1:
-                reseed(
-                    sources, launch.seed
-                )  # Rivals may meet again, and must not repeat each other.
+            if len(trace.steps) == 1:  # Rivals may meet again, and must not repeat each other.
+                reseed(sources, launch.seed)
             sight, action, over = following, None, terminated or truncated
             if over and (not self.goes_on or len(trace.steps) == self.steps):
                 return trace._replace(cut=not terminated)

@@ -1,7 +1,8 @@
 """What the two estimators that sample from a table share."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,12 +37,17 @@ class Drawing(Estimator):
         self.default_timesteps = round(max(thorough, 1e3 * starts * problem.span))
 
     def model(self) -> Empirical:
-        """The model that the counts imply."""
-        mdp, held, seen = self.mdp, self.mdp.outcomes, np.flatnonzero(self.counts)
+        return self._implied(self.counts)
+
+    def snapshot(self) -> Callable[[], Empirical]:
+        return partial(self._implied, self.counts.copy())
+
+    def _implied(self, counts: Ints) -> Empirical:
+        mdp, held, seen = self.mdp, self.mdp.outcomes, np.flatnonzero(counts)
         pairs, targets = held.pairs[seen], mdp.dynamics.targets[seen].astype(np.int64)
         paid = mdp.rewards.ravel()[pairs] if held.rewards is None else held.rewards[seen]
         keys = transition_keys(pairs, np.where(targets == mdp.n_states, ENDED, targets))
-        n = self.counts[seen]
+        n = counts[seen]
         totals = np.array([n, n * paid, n * paid**2])
         return Empirical(Counts(keys, totals, mdp.initial, *mdp.reward_range), mdp.shape)
 

@@ -17,7 +17,7 @@ from gpmd_envs.numerics.linear import average, occupancy
 from gpmd_envs.play.restarts import Launch
 
 _HORIZON = 16  # Long enough to repay a copy of the environment.
-_FEWEST, _GROWTH = 24, 0.05  # The rollouts in a batch, and its share of the steps so far.
+_FEWEST, _GROWTH = 48, 0.05  # The rollouts in a batch, and its share of the steps so far.
 _FROM_RESETS = 0.15  # These show the start distribution, and renew what observations hide.
 
 

@@ -150,9 +150,7 @@ class Stepping(OnlineEstimator):
                 sight, _, over = [(start, "", False), *walk(env, start, seed, seed % 3)][-1]
                 try:
                     twin = clone(env)[0]
-                except (
-                    Exception
-                ) as error:  # It holds a file or a socket; each fails in its own way.
+                except Exception as error:  # A file or a socket: each fails in its own way.
                     raise ValueError(
                         f"{env} has no usable table and cannot be copied ({error}); {_WAY_OUT}"
                     ) from None

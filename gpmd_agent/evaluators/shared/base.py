@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -71,6 +71,7 @@ class Estimator(ABC):
     default_timesteps: float = math.inf
     default_iterations: float = math.inf
     default_gap: float | None = None
+    slack = 0.0  # An error of the oracle that is too small to matter beside the next estimate's.
     toll: Floats | None = None  # The budgets' costs at their prices, which exploration should heed.
     steered: Floats = np.zeros(0)  # The dual's scores, if prices need its policy to be played.
     episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
@@ -108,6 +109,11 @@ class Estimator(ABC):
     def model(self) -> Empirical | None:
         """The model that its counts imply, if it keeps any."""
         return None
+
+    def snapshot(self) -> Callable[[], Empirical] | None:
+        """Gives today's ``model`` at any later time, for a caller that may never need it."""
+        model = self.model()
+        return None if model is None else lambda: model
 
     def budget_record(self) -> dict[str, Floats]:
         """Each budget's ``cost``, ``price`` and ``spent``, if it keeps the budgets itself."""

@@ -78,9 +78,11 @@ def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
             return float(worth > 21)
         return sum(p * dealer_busts(total + c, ace or c == 1) for c, p in enumerate(cards, 1))
 
-    for total in (15, 16):  # Sticking below 17 wins only if the dealer busts.
-        q = agent.q[agent.states.index((total, 10, 0)), 0]
-        assert q == pytest.approx(2 * dealer_busts(10, False) - 1, abs=0.15)
+    # Sticking below 17 wins only if the dealer busts. One frozen hole card would make that worth
+    # either -1 or more than -0.1.
+    q = [agent.q[agent.states.index((total, 10, 0)), 0] for total in range(12, 17)]
+    assert np.mean(q) == pytest.approx(2 * dealer_busts(10, False) - 1, abs=0.12)
+    assert min(q) > -0.9 and max(q) < -0.3
 
 
 @pytest.mark.parametrize("restart", [None, put])
