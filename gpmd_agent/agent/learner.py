@@ -31,6 +31,8 @@ class Learner:
         self.kept: Kept | None = None  # With budgets, the policy to hand out.
         self.origin = 0  # The meter's reading when the user last reset the count of steps.
         self._known: dict[str, tuple[tuple[int, int], Any]] = {}
+        if not self.problem.tabular:
+            self.keep_budgets()
 
     @classmethod
     def new(cls, settings: Settings, env: Any) -> "Learner":

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator
 from gpmd_agent.evaluators.shared.exploring import ExploringEstimator
@@ -28,7 +29,9 @@ class Replay(Online):
 
 
 class _ReplayEstimator(Playing, ExploringEstimator):
-    _quiet = False  # The last batch showed no transition that was new.
+    def begin(self, env: Any) -> None:
+        super().begin(env)
+        self._quiet = False  # Whether the last batch showed no transition that was new.
 
     def gather(self, explorer: Floats, size: int, iteration: int) -> int:
         # Batches grow with the steps so far, and are never so short that planning takes most of

@@ -132,3 +132,11 @@ def test_the_exact_certificate_bounds_every_iterate(model):
         )
         agent.learn(iterations=5)
     assert agent.certificate.gap < 1e-4 and agent.certificate.confidence == 1
+
+
+@pytest.mark.parametrize("evaluator", ["rollout", "replay"])
+def test_a_likely_gap_read_late_is_that_of_its_own_time(evaluator):
+    first, second = (GPMD("FrozenLake-v1", evaluator=evaluator, seed=0).learn(3000) for _ in "12")
+    kept = first.certificate
+    assert first.learn(30_000).certificate.likely_gap < kept.likely_gap
+    assert kept.likely_gap == second.certificate.likely_gap

@@ -127,3 +127,5 @@ def test_a_price_steers_the_policy_to_its_budget(tmp_path):
         bought = each.action_probabilities(x[:, None] + 5)[:, 2]
         assert bought.mean() == pytest.approx(0.25, abs=0.05) and bought[abs(x) > 0.4].max() < 0.01
         assert each.shadow_prices == pytest.approx([1.75], abs=0.15)
+    resumed = GPMD.load(tmp_path / "agent", Dial()).learn(300)
+    assert resumed.shadow_prices == agent.learn(300).shadow_prices

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
+from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.jacobi import Rows, Shelf
 from gpmd_envs.numerics.linear import occupancy
+from gpmd_envs.numerics.sketch import sketch
 from reference import continuing, evaluate, small_mdp
 from shapes import SHAPES, grid, model_of, scattered
 
@@ -72,3 +74,17 @@ def test_the_shelf_is_done_without_where_memory_is_short(monkeypatch):
     monkeypatch.setattr("gpmd_envs.numerics.jacobi.free_memory", lambda: 1_000_000)
     mdp = scattered(12_000, 20)
     assert Shelf(mdp.dynamics).rows(np.eye(5)[np.zeros(12_000, int)]).dynamics is mdp.dynamics
+
+
+@pytest.mark.parametrize("order", [np.arange(30), np.arange(30)[::-1]])
+def test_a_sketch_of_costs_to_a_goal_is_exact_where_no_step_leads_back(order):
+    rng = np.random.default_rng(0)
+    moves = np.tril(rng.random((3, 30, 30))).transpose(1, 0, 2)[order][:, :, order]
+    mdp = TabularMDP(
+        moves / moves.sum(axis=2, keepdims=True), -rng.uniform(1, 2, (30, 3)) * (order > 0)[:, None]
+    )
+    v = np.zeros(30)
+    for _ in range(5000):
+        v = (mdp.rewards + 0.99 * continuing(mdp) @ v)[:, :2].max(axis=1)
+    found = sketch(mdp.dynamics, mdp.rewards, np.array([[1.0, 1.0, 0.0]]), 0.99)
+    np.testing.assert_allclose(found, v, atol=1e-12)
