@@ -24,7 +24,7 @@ from gpmd_envs import TabularEnv, TabularMDP
 
 ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
-ROLLOUTS = [4**k for k in range(9)]  # Fresh ones from every state, at each iteration.
+ROLLOUTS = [8**k for k in range(6)]  # Fresh ones from every state, at each iteration.
 BARRIER = {"env": "gpmd/ConstrainedMDP-v0", "regularizer": "logbarrier"}  # The paper's second task.
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]  # What each of these costs is read from the runs with rollouts.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.

@@ -194,13 +194,16 @@ def _ceiling(
             if (before - v).max() <= 1e-6 * limit:
                 break
         return v
-    v = np.minimum(guess, limit) * live
+    v, bound = np.minimum(guess, limit) * live, np.full(len(guess), np.inf)
     for left in reversed(range(rounds)):
         following, policy, extra = backup(v)
         moved = np.minimum(following, limit) - v
-        bound = np.minimum(following + (problem.horizon - 1) * max(moved.max(), 0.0), limit)
-        if not left or problem.horizon * np.abs(moved).max() <= 0.02 * np.abs(v - guess).mean():
+        bound, before = following + (problem.horizon - 1) * max(moved.max(), 0.0), bound
+        # How far the values may yet move, or else the bound: it can settle long before they do.
+        drift = np.abs(bound - before).max() * max(problem.horizon / _CHEAP_SWEEPS, 1)
+        ahead = min(problem.horizon * np.abs(moved).max(), drift)
+        if not left or ahead <= 0.02 * np.abs(v - guess).mean():
             break
         for _ in range(_CHEAP_SWEEPS):
             v = np.minimum(average(policy, lookahead(v, policy)) + extra, limit) * live
-    return bound
+    return np.minimum(bound, limit)

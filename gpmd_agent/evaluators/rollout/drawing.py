@@ -16,6 +16,8 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import ENDED
 from gpmd_envs.numerics.arrays import Ints
 
+_MOST_RESAMPLED = 20_000_000  # Outcomes. A likely gap from more would take minutes and gigabytes.
+
 
 class Drawing(Estimator):
     """Keeps a count for each outcome of the table."""
@@ -39,7 +41,9 @@ class Drawing(Estimator):
     def model(self) -> Empirical:
         return self._implied(self.counts)
 
-    def snapshot(self) -> Callable[[], Empirical]:
+    def snapshot(self) -> Callable[[], Empirical] | None:
+        if np.count_nonzero(self.counts) > _MOST_RESAMPLED:
+            return None
         return partial(self._implied, self.counts.copy())
 
     def _implied(self, counts: Ints) -> Empirical:
