@@ -48,7 +48,7 @@ class GPMD(Policy):
         regularizer: What the policy must obey. With no penalty, plain return is maximized.
         tau: The weight of the penalty, in reward units.
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
-        gamma: The discount. It may be 1 if every policy ends its episode.
+        gamma: The discount. It may be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
             ``gpmd_agent.evaluators``. "auto" is network for continuous observations, rollout for
             a plain ``TabularEnv``, and otherwise replay.

@@ -14,13 +14,13 @@ from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs
-from gpmd_agent.cli.parsing import is_file
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.problems.frame import Frame
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import Schema
+from gpmd_envs.files.packing import is_file
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.masks import frozen_mask

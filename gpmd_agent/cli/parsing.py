@@ -17,16 +17,10 @@ from gpmd_agent.regularizers.rules_file import as_regularizer, has_costs, read_r
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
-from gpmd_envs.files.packing import kind_of
+from gpmd_envs.files.packing import is_file, kind_of
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
-
-_TABLES = (".csv", ".tsv", ".txt", ".md", ".gz", ".xlsx", ".xls", ".ods", ".parquet", ".npz")
-
-
-def is_file(source: str) -> bool:
-    return Path(source).is_file() or Path(source).suffix.lower() in _TABLES
 
 
 def reading(inputs: Inputs, rules: bool = False) -> Reading:

@@ -19,6 +19,7 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import Schema
+from gpmd_envs.files.packing import is_file
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
@@ -45,7 +46,7 @@ def run(
     started, stationary = time.perf_counter(), objective["horizon"] is None
     with watched("solving"):
         solution = solve(mdp, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
-    solution = solution if parsing.is_file(inputs.source) else solution._in(frame)
+    solution = solution if is_file(inputs.source) else solution._in(frame)
     seconds, policy = time.perf_counter() - started, solution.policy
     gamma = objective["gamma"]
     gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 from warnings import warn
 
@@ -22,6 +21,7 @@ from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.tables import Axes, checked_table
 from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.files.packing import is_file
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.functions import from_toy_text
 from gpmd_envs.numerics.arrays import Floats
@@ -133,7 +133,7 @@ def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
     """The model, and the environment that it came from, if any."""
     if isinstance(problem, TabularMDP):
         return problem, None
-    if isinstance(problem, str) and not Path(problem).is_file():
+    if isinstance(problem, str) and not is_file(problem):
         problem = gym.make(problem)
     if hasattr(problem, "step"):
         return TabularMDP.from_env(problem), problem

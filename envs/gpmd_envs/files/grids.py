@@ -19,7 +19,7 @@ from gpmd_envs.files.header import Schema
 from gpmd_envs.files.packing import damage_named, require_size, unpacked
 
 _CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
-_CELL_BYTES, _MARKDOWN_RULE = 32, "-:` \t"
+_CELL_BYTES, _MARKDOWN_RULE, _FENCE = 32, "-:` \t", "```"
 Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
 
 
@@ -141,7 +141,8 @@ def _chunks(
             for row in islice(reader, _CHUNK_ROWS):
                 line, last = last + 1, reader.line_num
                 if len(row) != width or not row[0].strip() or line != last:
-                    if not "".join(row).strip(_MARKDOWN_RULE if delimiter == "|" else None):
+                    text = "".join(row).strip(_MARKDOWN_RULE if delimiter == "|" else None)
+                    if text in ("", _FENCE):
                         continue
                     row = _fitted(row, width, delimiter)
                 lines.append(offset + line)

@@ -10,6 +10,12 @@ from typing import Any
 LARGEST_FILE = 2_000_000_000  # Bytes.
 _GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _PIECE, _SUSPECT_RATIO = 1 << 24, 200
+_TABLES = (".csv", ".tsv", ".txt", ".md", ".gz", ".xlsx", ".xls", ".ods", ".parquet", ".npz")
+
+
+def is_file(source: str) -> bool:
+    """Whether ``source`` is meant as a file, even a missing one, and not as an environment's id."""
+    return Path(source).is_file() or Path(source).suffix.lower() in _TABLES
 
 
 def kind_of(path: Path) -> str:

@@ -190,3 +190,8 @@ def test_slack_tight_and_impossible_limits(h):
         within(Budget(1 + first, 5))
     with pytest.raises(ValueError, match=r"together: .* \(5, 5\)"):
         within(Budget(first, 4), Budget(1 - first, 4))
+
+
+def test_a_missing_file_is_not_taken_for_an_environment(tmp_path):
+    with pytest.raises(FileNotFoundError, match="pumps.xlsx"):
+        solve(str(tmp_path / "pumps.xlsx"))

@@ -58,6 +58,7 @@ FORMS = {
     "markdown": "".join(f"| {row} |\n" for row in CLEAN.replace(",", " | ").splitlines()).replace(
         "reward |", "reward |\n|---|:--|---|--:|---|"
     ),
+    "fenced": f"```csv\n{CLEAN}```\n",
     "gzip": gzip.compress(SEMICOLONS.encode("utf-16"), mtime=0),
     "title": "Pumps, 2026;;\n\nsep=;\n" + SEMICOLONS,
     "percent and money": CLEAN.replace("0.25", "25%")
