@@ -19,6 +19,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, policy_values
 
 _CAUTION = 1.5  # Standard errors taken off each pair's reward.
+_SHARING = 0.15  # Of the full weight: caution and closeness hold a lucky pair back already.
 _CLOSENESS = 0.05  # The default tau, as a share of the noise in one step's outcome.
 
 
@@ -73,9 +74,8 @@ class Logged:
         if regularizer is None or not regularizer.has_penalty:
             reference = self.behaviour + 1e-9 * (shown & ~model.tried)
             regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
-        # Each pair is drawn towards its state's mean. For the successors, that goes into the
-        # reward.
-        paid, ahead = shared(model, self.v, self.gamma)
+        # Each pair is drawn towards its state's mean. The reward carries its successors' shift too.
+        paid, ahead = shared(model, self.v, self.gamma, _SHARING)
         future = model.future(self.v, self.gamma)[0]
         onward = model.onward()[0]
         margin = np.sqrt(self.noise[0] / model.divisor * np.maximum(paid.own, ahead.own))

@@ -25,7 +25,7 @@ class Shared(NamedTuple):
     noise: Floats  # (S, A) The variance of one sample.
 
     @classmethod
-    def of(cls, n: Floats, means: Floats, variances: Floats) -> "Shared":
+    def of(cls, n: Floats, means: Floats, variances: Floats, damping: float = _DAMPING) -> "Shared":
         if not variances.any():
             tried = np.sign(n)
             blend = tried / np.maximum(tried.sum(axis=1, keepdims=True), 1)
@@ -41,7 +41,7 @@ class Shared(NamedTuple):
         typical = (room * within).sum() / max(room.sum(), 1e-9)
         noise = (squares + _TRUST * within) / (spare + _TRUST)
         ratio = typical / max(between, typical / _MOST_VISITS, 1e-300)
-        k = _DAMPING * ratio * noise / np.maximum(within, 1e-300)
+        k = damping * ratio * noise / np.maximum(within, 1e-300)
         own = n / np.maximum(n + k, 1e-300)
         blend = own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
         return cls(own, blend, np.maximum(n + k, 1), noise)
@@ -54,7 +54,9 @@ class Shared(NamedTuple):
         return policy * self.own + average(policy, 1 - self.own)[:, None] * self.blend
 
 
-def shared(model: Empirical, v: Floats, gamma: float) -> tuple[Shared, Shared]:
+def shared(
+    model: Empirical, v: Floats, gamma: float, damping: float = _DAMPING
+) -> tuple[Shared, Shared]:
     """The weights for the rewards of steps that go on, and apart from them for what follows."""
-    mean, variance = model.onward()
-    return Shared.of(model.n, mean, variance), Shared.of(model.n, *model.future(v, gamma))
+    paid = Shared.of(model.n, *model.onward(), damping)
+    return paid, Shared.of(model.n, *model.future(v, gamma), damping)
