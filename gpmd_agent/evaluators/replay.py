@@ -31,7 +31,7 @@ class Replay(Online):
 class _ReplayEstimator(Playing, ExploringEstimator):
     def begin(self, env: Any) -> None:
         super().begin(env)
-        self._quiet = False  # Whether the last batch showed no transition that was new.
+        self._quiet = False  # Whether every pair was tried, and the last batch showed nothing new.
 
     def gather(self, explorer: Floats, size: int, iteration: int) -> int:
         # Batches grow with the steps so far, and are never so short that planning takes most of
@@ -40,7 +40,7 @@ class _ReplayEstimator(Playing, ExploringEstimator):
         batch = int(max(16, math.sqrt(steps), min(steps / 80, 5 * math.sqrt(steps)), size / 50))
         batch *= _QUIET if self._quiet else 1
         self.player.play(explorer, self.meter.affordable(batch, 1), self.counts)
-        self._quiet = len(self.counts.keys) == known
+        self._quiet = len(self.counts.keys) == known and self.explored(self.model())
         return batch
 
     def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:

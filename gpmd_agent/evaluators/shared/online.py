@@ -72,10 +72,14 @@ class OnlineEstimator(Estimator):
             self.counts, self._earlier = since, None
         return Empirical(self.counts, self.problem.oracle.shape)
 
+    def explored(self, model: Empirical) -> bool:
+        """Whether every allowed action was tried in every state met."""
+        return bool(model.tried[self.problem.oracle.upper > 0].all())
+
     def evidence(self) -> Evidence:
         problem, model, counts, settings = self.problem, self.model(), self.counts, self.settings
         rewards, returns = settings.reward_range, settings.return_range
-        explored = bool(model.tried[problem.oracle.upper > 0].all())
+        explored = self.explored(model)
         if rewards is not None:
             rewards = _confirmed(rewards, counts.low, counts.high)
         elif counts.low < counts.high and explored:
