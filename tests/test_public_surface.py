@@ -1,6 +1,6 @@
-"""What the first release offered is still there: its names, its parameters and its flags.
+"""What each release offered is still there: its names, its parameters and its flags.
 
-``fixtures/released.json`` is what ``surface`` gave for that release.
+``fixtures/surface-VERSION.json`` is what ``surface`` gave for that release.
 """
 
 import inspect
@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
+from gpmd_agent import solve
 from gpmd_agent.cli.app import app
 
 MODULES = [
@@ -19,8 +20,9 @@ MODULES = [
     "gpmd_agent",
     *(f"gpmd_agent.{name}" for name in ("regularizers", "evaluators", "theory", "sweep")),
 ]
-INNER = ("start", "terms", "arguments", "by_name", "fingerprint", "name")  # Not in the manual.
-RELEASED = Path(__file__).parent / "fixtures" / "released.json"
+# Members that no release's manual listed.
+INNER = ("start", "pose", "reopen", "terms", "arguments", "by_name", "fingerprint", "name")
+RELEASES = ["0.1", "0.2"]
 
 
 def parameters(thing):
@@ -47,7 +49,9 @@ def surface():
                 for member in sorted(m for m in members if m[0] != "_" and m not in INNER):
                     found[f"{path}.{member}"] = parameters(getattr(thing, member, None))
     for name, command in get_command(app).commands.items():
-        found[f"gpmd {name}"] = [[], [o for p in command.params for o in p.opts if o[0] == "-"]]
+        flags = [(o, p) for p in command.params for o in p.opts + p.secondary_opts if o[0] == "-"]
+        found[f"gpmd {name}"] = [[], [flag for flag, _ in flags]]
+        found[f"gpmd {name}, defaults"] = [[], [f"{flag}={p.default!r}" for flag, p in flags]]
     return found
 
 
@@ -56,16 +60,30 @@ def today():
     return surface()
 
 
-def test_every_released_name_is_still_there(today):
-    assert set(json.loads(RELEASED.read_text())) - set(today) == set()
+def released(version):
+    return json.loads((Path(__file__).parent / "fixtures" / f"surface-{version}.json").read_text())
 
 
-def test_every_released_call_still_binds_with_the_same_defaults(today):
-    for name, (positional, named) in json.loads(RELEASED.read_text()).items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_name_is_still_there(today, version):
+    assert set(released(version)) - set(today) == set()
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_call_still_binds_with_the_same_defaults(today, version):
+    changed = set()
+    for name, (positional, named) in released(version).items():
         now_positional, now_named = today[name]
-        if name == "gpmd_agent.solve":  # None now stands for these, which suit the objective.
-            now_named = [*now_named, "gamma=0.99", "tol=1e-08"]
         assert now_positional[: len(positional)] == positional, name
-        assert set(named) <= set(now_named), name
+        changed |= {(name, each) for each in set(named) - set(now_named)}
         added = {*now_positional, *now_named} - {*positional, *named}
         assert all("=" in each or each[0] in "-_" for each in added), name
+    # These two defaults depend on the objective. The next test checks what they come to.
+    by_objective = {("gpmd_agent.solve", "gamma=0.99"), ("gpmd_agent.solve", "tol=1e-08")}
+    assert changed == (by_objective if version == "0.1" else set())
+
+
+def test_a_bare_solve_has_the_first_releases_discount_and_accuracy():
+    bare, spelled_out = solve("Taxi-v4"), solve("Taxi-v4", gamma=0.99, tol=1e-8)
+    assert bare.value == spelled_out.value and bare.certificate.gap <= 1e-8
+    assert bare.value != solve("Taxi-v4", gamma=0.98).value
