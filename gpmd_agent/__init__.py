@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from gpmd_agent.planning.solving import solve
     from gpmd_agent.problems.budget import Budget
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["GPMD", "Budget", "Certificate", "Fit", "Solution", "fit", "load", "solve"]
 _HOMES = {
     "GPMD": "agent.gpmd",

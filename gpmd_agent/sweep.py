@@ -79,7 +79,11 @@ class Sweep:
         for package in _REPORTED:
             with suppress(metadata.PackageNotFoundError):
                 versions[package] = metadata.version(package)
-        machine = {"system": platform.system(), "cpu": platform.machine(), "cores": cpu_count()}
+        machine = {
+            "system": platform.system(),
+            "cpu": platform.machine(),
+            "cores": cpu_count(),
+        }
         content = {"settings": settings, "versions": versions, "machine": machine}
         write_json(Path(self.out, "settings.json"), content)
 

@@ -33,7 +33,7 @@ from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import TabularMDP
-from gpmd_envs.numerics.simulator import Simulator
+from gpmd_envs.numerics.simulator import TableSimulator
 from hard_models import inventory, slippery_grid, tandem_queue
 from peers import (
     CAP,
@@ -60,7 +60,7 @@ def step_loop(env: gym.Env, steps: int) -> None:
             env.reset()
 
 
-def our_rollouts(simulator: Simulator, policy: Any, starts: Any) -> tuple[Any, int]:
+def our_rollouts(simulator: TableSimulator, policy: Any, starts: Any) -> tuple[Any, int]:
     behaviour = simulator.behaviour(policy, np.zeros(len(policy)))
     return simulator.roll_out(behaviour, starts, GAMMA, HORIZON, 0, 0)
 

@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from contest import arena
-from contest import entrants as trainers
-from contest.arena import Judge, Record, Strategy
-from contest.entrants import OURS, SEARCH, Report, train_gpmd, train_q_learning, train_sb3
+from contest import methods as trainers
+from contest import scoring
+from contest.methods import OURS, SEARCH, Report, train_gpmd, train_q_learning, train_sb3
 from contest.results import best_variants, plot, summarized
+from contest.scoring import Record, Scorer, Strategy
 from gpmd_agent.sweep import Sweep, sweep_parser
 
 TASKS = {  # Each task's discount. Any other id gets --gamma.
@@ -42,7 +42,7 @@ def learning_curve(
     marks = sorted(
         {steps * k // 120 for k in (1, 2, 4, 8, 16, 24, 40, 56, 80, 104, 120)[-points:]} - {0}
     )
-    judge, curve, started = Judge(task), list[Record](), 0.0
+    scorer, curve, started = Scorer(task), list[Record](), 0.0
 
     def train(marks: list[int], report: Report) -> None:
         if method in OURS:
@@ -56,7 +56,7 @@ def learning_curve(
         nonlocal started
         seconds = time.process_time() - started
         for mode in ("sampled",) if method in OURS else ("sampled", "greedy"):
-            score = judge.score(policy, mode == "greedy")
+            score = scorer.score(policy, mode == "greedy")
             curve.append({"steps": step, "seconds": seconds, "mode": mode, **score})
         started = time.process_time() - seconds
 
@@ -68,11 +68,11 @@ def learning_curve(
 
 
 def methods_for(task: str, wanted: list[str]) -> Iterator[str]:
-    judge = Judge(task)
+    scorer = Scorer(task)
     skipped = {
-        "MaskablePPO": not judge.arena.masked,
-        "PPO+penalty": "cost" not in judge.arena.step(0)[4],
-        "GPMD rollout": judge.mdp is None,
+        "MaskablePPO": not scorer.contest_env.masked,
+        "PPO+penalty": "cost" not in scorer.contest_env.step(0)[4],
+        "GPMD rollout": scorer.mdp is None,
     }
     return (method for method in wanted if not skipped.get(method))
 
@@ -150,7 +150,7 @@ def main() -> None:
     if args.scheduler:  # Its workers have the package, but not this folder.
         import cloudpickle
 
-        for module in (arena, trainers):
+        for module in (scoring, trainers):
             cloudpickle.register_pickle_by_value(module)
     sweep, seeds = Sweep(args.out, args.jobs, args.scheduler), 1 if args.quick else args.seeds
     tasks = {
@@ -161,7 +161,7 @@ def main() -> None:
 
     rows = contest(sweep, tasks, args.methods, steps, seeds, search=not args.quick)
     best = best_variants(rows)
-    yardsticks = {task: Judge(task).yardstick(gamma) for task, gamma in tasks.items()}
+    yardsticks = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}
     summary = [
         summarized(task, method, variant, *yardsticks[task])
         for (task, method), variant in best.items()

@@ -24,7 +24,7 @@ from gpmd_envs import TabularEnv, TabularMDP
 
 ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
-ROLLOUTS = [8**k for k in range(6)]  # Fresh ones from every state, at each iteration.
+ROLLOUTS = [8**k for k in range(6)]  # Monte-Carlo rollouts from every state, at each iteration.
 BARRIER = {"env": "gpmd/ConstrainedMDP-v0", "regularizer": "logbarrier"}  # The paper's second task.
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]  # What each of these costs is read from the runs with rollouts.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
@@ -232,10 +232,13 @@ def main() -> None:
         args.env_kwargs = {"n_states": 60, "n_actions": 20, "n_successors": 5, **args.env_kwargs}
 
     stride, paper = 2 if args.quick else 1, args.env == parser.get_default("env")
+    # With fewer rollouts the errors are as large as the gaps between actions, and the curve is
+    # flat.
+    rollouts = [128, 512, 2048] if args.quick else ROLLOUTS
     cases = [
         *product(("noise", "bias"), ERRORS[::stride], [eta]),
-        *product(["rollouts"], ROLLOUTS[: 3 if args.quick else None], [eta]),
-        *product(["rollouts, log barrier"] * paper, ROLLOUTS[: 3 if args.quick else None], [eta]),
+        *product(["rollouts"], rollouts, [eta]),
+        *product(["rollouts, log barrier"] * paper, rollouts, [eta]),
         *product(["oracle"], ALLOWANCES[::stride], [eta]),
         *(
             ("step size", STEP_SIZE_ERROR, step / args.tau)

@@ -1,6 +1,6 @@
 """Can LunarLander be flown on 70% of the main engine that a free policy burns?
 
-GPMD is given a `Budget`. PPO, with RL Zoo's settings, is charged a Lagrangian price that rises with
+GPMD is given a `Budget`. PPO, with RL Zoo's settings, has a Lagrange multiplier that rises with
 each episode's excess. Costs are discounted, as a budget's are. Needs the `sb3` extra, and `box2d`.
 """
 

@@ -41,13 +41,19 @@ def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any],
     """
     indptr, targets, probabilities, endless = mdp.dynamics
     pairs, successors, rng = mdp.outcomes.pairs, targets.astype(np.int64), np.random.default_rng(0)
-    paid = mdp.rewards.take(pairs) if mdp.outcomes.rewards is None else mdp.outcomes.rewards
+    outcome_rewards = (
+        mdp.rewards.take(pairs) if mdp.outcomes.rewards is None else mdp.outcomes.rewards
+    )
     merged = method == "merged alias tables"
     if merged:
         chances = policy.take(pairs) * probabilities
         used = np.flatnonzero(chances)
         indptr = (pairs[used] // mdp.n_actions).searchsorted(np.arange(mdp.n_states + 1))
-        probabilities, successors, paid = chances[used], successors[used], paid[used]
+        probabilities, successors, outcome_rewards = (
+            chances[used],
+            successors[used],
+            outcome_rewards[used],
+        )
     cells = indptr[:-1, None] + np.arange(np.diff(indptr).max())
     weights = np.where(cells < indptr[1:, None], probabilities.take(cells, mode="clip"), 0.0)
     act, move = numpy_sampler(policy, method), numpy_sampler(weights, method)
@@ -57,7 +63,7 @@ def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any],
         for t in range(HORIZON):
             rows = state if merged else state * mdp.n_actions + act(state, rng.random(len(state)))
             outcome = indptr.take(rows) + move(rows, rng.random(len(state)))
-            returns[slice(None) if endless else live] += GAMMA**t * paid.take(outcome)
+            returns[slice(None) if endless else live] += GAMMA**t * outcome_rewards.take(outcome)
             state, steps = successors.take(outcome), steps + len(state)
             if not endless:
                 going = state < mdp.n_states

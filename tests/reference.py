@@ -29,11 +29,11 @@ def continuing(mdp):
 
 def evaluate(mdp, policy, gamma, h=None, tau=0.0):
     """V_τ and Q_τ, by one dense solve."""
-    moves, income = continuing(mdp), (policy * mdp.rewards).sum(axis=1)
+    moves, r_pi = continuing(mdp), (policy * mdp.rewards).sum(axis=1)
     if h is not None and tau:
-        income -= tau * np.where(mdp.terminal, 0.0, h.value(policy, np.arange(len(policy))))
+        r_pi -= tau * np.where(mdp.terminal, 0.0, h.value(policy, np.arange(len(policy))))
     chain = np.einsum("sa,sat->st", policy, moves)
-    v = np.linalg.solve(np.eye(mdp.n_states) - gamma * chain, income)
+    v = np.linalg.solve(np.eye(mdp.n_states) - gamma * chain, r_pi)
     return v, mdp.rewards + gamma * moves @ v
 
 
@@ -143,9 +143,9 @@ def regularizer_for(case, shape):
 def logged(mdp, policy, episodes, seed, timed=False):
     """Episodes played side by side with NumPy alone, and then put in order."""
     rng, moves = np.random.default_rng(seed), mdp.transitions.toarray().cumsum(axis=1)
-    paid = np.zeros(moves.shape) + mdp.rewards.reshape(-1, 1)
+    outcome_rewards = np.zeros(moves.shape) + mdp.rewards.reshape(-1, 1)
     if mdp.outcomes.rewards is not None:
-        paid[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.outcomes.rewards
+        outcome_rewards[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.outcomes.rewards
 
     ending = np.zeros(moves.shape, bool)
     ending[mdp.outcomes.pairs, mdp.outcomes.successors] = mdp.dynamics.targets == mdp.n_states
@@ -163,7 +163,15 @@ def logged(mdp, policy, episodes, seed, timed=False):
         successor = draw(moves[pair := state * mdp.n_actions + action])
         ends = ending[pair, successor]
         steps.append(
-            (episode, 0 * state + len(steps), state, action, paid[pair, successor], successor, ends)
+            (
+                episode,
+                0 * state + len(steps),
+                state,
+                action,
+                outcome_rewards[pair, successor],
+                successor,
+                ends,
+            )
         )
         state, episode = successor[~ends], episode[~ends]
     episode, step, *columns = map(np.concatenate, zip(*steps, strict=True))

@@ -11,14 +11,14 @@ _QUIET, _INTERVAL = 2.0, 2.0  # Seconds before the first line, and between two.
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 
 
-def tell(text: str) -> None:
+def report_progress(text: str) -> None:
     """Say how far the work has got, in case anyone is watching."""
     if (status := _status.get()) is not None:
         status[0] = f", {text}"
 
 
 @contextmanager
-def watched(work: str) -> Iterator[None]:
+def progress_lines(work: str) -> Iterator[None]:
     """A thread prints, so that lines keep coming during one long call of a library."""
     status, done, started = [""], threading.Event(), time.monotonic()
 

@@ -10,26 +10,27 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent import saving, sb3
-from gpmd_agent.agent.habits import takes_sb3_arguments
+from gpmd_agent.agent.env_spec import make_from_spec, spec_of
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
-from gpmd_agent.agent.recipes import made_from, recipe_of
+from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
-from gpmd_agent.algorithms.keeping import NOT_SHOWN
 from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.constraints.tightening import NOT_FEASIBLE
 from gpmd_agent.evaluators.shared.base import Evaluator
-from gpmd_agent.policies.actor import Actor
-from gpmd_agent.policies.archive import opened
-from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.base import Problem, Stance
+from gpmd_agent.policies.action_sampler import ActionSampler
+from gpmd_agent.policies.archive import VERSION, opened
+from gpmd_agent.policies.migrations import migrated
+from gpmd_agent.policies.policy import Policy, TablePolicy
+from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 
 
 def _setting(name: str) -> Any:
@@ -38,7 +39,7 @@ def _setting(name: str) -> Any:
     )
 
 
-class GPMD(Policy):
+class GPMD(Predictor):
     """Generalized policy mirror descent (Zhan et al., 2023) on an environment.
 
     ``GPMD("MlpPolicy", env, ...)`` works too, as in Stable-Baselines3.
@@ -59,7 +60,8 @@ class GPMD(Policy):
         oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
         budgets: Limits on the expected discounted costs of the policy that is handed out. They do
-            not bind the exploration, as only hard rules do.
+            not bind the exploration, as only hard rules do. A network steers towards them, with no
+            guarantee.
     """
 
     stop_reason: str | None
@@ -94,7 +96,7 @@ class GPMD(Policy):
         settings = Settings.checked(
             env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle, budgets
         )
-        self._adopt(Learner.new(settings, env), env, recipe_of(env))
+        self._adopt(Learner.new(settings, env), env, spec_of(env))
         self.verbose, self.tensorboard_log = verbose, tensorboard_log
 
     def learn(
@@ -131,16 +133,15 @@ class GPMD(Policy):
         learner = self._learner
         limits = Limits.of(learner, total_timesteps, iterations, target_gap, target_likely_gap)
         if reset_num_timesteps:
-            learner.origin = learner.meter.steps
+            learner.origin = learner.counter.steps
         observers = self._observers(
             callback, progress_bar, tb_log_name, log_interval, reset_num_timesteps
         )
-        learner.estimator.begin(self.env)
         self.stop_reason = "interrupted"
-        self.stop_reason = Training(learner, limits, observers).run()
-        learner.keep_budgets()
-        if learner.kept and not learner.kept.shown:
-            warn(NOT_SHOWN, stacklevel=2)
+        self.stop_reason = Training(learner, limits, observers).run(self.env)
+        learner.update_constraints(final=True)
+        if (solution := learner.constraints.solution) and not solution.feasible:
+            warn(NOT_FEASIBLE, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
                 f"the {self.stop_reason} ran out with the likely gap at "
@@ -189,7 +190,7 @@ class GPMD(Policy):
         The policy stays. Counts of steps are dropped once the new environment contradicts them.
         """
         self._learner.move_to(env := gym.make(env) if isinstance(env, str) else env)
-        self.env, self._recipe = env, recipe_of(env)
+        self.env, self._env_spec = env, spec_of(env)
 
     def get_env(self) -> Any:
         """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
@@ -198,45 +199,46 @@ class GPMD(Policy):
     @property
     def policy(self) -> Floats:
         """(S, A): the probability of each of ``actions`` in each of ``states``."""
-        problem, stance = self._acting()
-        return problem.whole_policy(stance.policy)
+        policy = self._current_policy().as_table()
+        return policy.problem.whole_policy(policy.probabilities)
 
     @property
     def q(self) -> Floats:
-        """(S, A): Q_τ of the policy; with fresh rollouts or trajectory, of the one before it."""
-        return self._learner.problem.whole(self._learner.q())
+        """(S, A): Q_τ of the policy; with Monte-Carlo rollouts or trajectory, of the one before."""
+        problem = self._table().problem
+        q = padded(self._learner.q().table, problem.oracle.shape[0])
+        return problem.whole(problem.reported_q(q))
 
     @property
     def xi(self) -> Floats:
         """(S, A): the paper's dual variable ξ, less each row's maximum."""
-        learner = self._learner
-        scores = learner.problem.scores(learner.iterate.dual.scores)
-        regret = scores - scores.max(axis=1, keepdims=True)
-        return learner.problem.whole(
-            regret * np.where(regret < 0, learner.iterate.dual.precision, 0)
-        )
+        problem, dual = self._table().problem, self._learner.iterate.dual
+        q = padded(dual.q.table, problem.oracle.shape[0])
+        regret = q - q.max(axis=1, keepdims=True)
+        return problem.whole(regret * np.where(regret < 0, dual.precision, 0))
 
     @property
     def playable(self) -> Bools:
-        """(S, A): the available actions of the states that are not terminal and have been met."""
-        return self._learner.problem.whole(self._learner.problem.playable)
+        """(S, A): the available actions of the visited states that are not terminal."""
+        problem = self._table().problem
+        return problem.whole(problem.playable)
 
     @property
     def certificate(self) -> Certificate:
         """How far the policy can be from the best one under the same rules."""
-        if not self._learner.problem.ready and not self._learner.knows("certificate"):
+        if not self._learner.problem.ready and not self._learner.is_cached("certificate"):
             self._remake_env()
         return self._learner.certificate()
 
     @property
     def costs(self) -> Floats:
         """What the policy is estimated to spend of each budget."""
-        return self._learner.budget_record()["cost"].copy()
+        return self._learner.budget_report().cost.copy()
 
     @property
     def shadow_prices(self) -> Floats:
-        """The value that one more unit of each budget is estimated to bring."""
-        return self._learner.budget_record()["price"].copy()
+        """Each budget's Lagrange multiplier: the value that one more unit is estimated to bring."""
+        return self._learner.budget_report().price.copy()
 
     @property
     def num_timesteps(self) -> int:
@@ -246,7 +248,7 @@ class GPMD(Policy):
     @property
     def ep_info_buffer(self) -> list[dict[str, float]]:
         """The return ``r`` and the length ``l`` of the last hundred episodes played."""
-        return [{"r": r, "l": steps} for r, steps in self._learner.estimator.episodes or ()]
+        return [{"r": r, "l": steps} for r, steps in self._learner.sampler.episodes or ()]
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -272,13 +274,16 @@ class GPMD(Policy):
         """The size of the last step, or before any, of the first."""
         learner = self._learner
         step = learner.iterate.eta or learner.settings.eta
-        return step or learner.estimator.eta(self.tau, 0.0)
+        return step or learner.estimator.default_eta(self.tau, 0.0)
 
-    def _acting(self) -> tuple[Problem, Stance]:
+    def _table(self) -> TablePolicy:
+        return self._learner.iterate.policy.as_table()
+
+    def _current_policy(self) -> Policy:
         if not self._has_rules:
             require_rules(self.regularizer)
             self._has_rules = True
-        return self._learner.estimator.problem, self._learner.stance()
+        return self._learner.policy()
 
     def __getstate__(self) -> State:
         """What ``save`` writes, with the user's code, and the environment if that pickles."""
@@ -289,22 +294,22 @@ class GPMD(Policy):
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
         code = cloudpickle.dumps((self.regularizer, self.evaluator, self.budgets))
         return {
+            "version": VERSION,
             "content": self._content(),
             "env": env,
             "code": code,
             "own": own,
-            "random": self._actor.random,
+            "random": self._action_sampler.random,
         }
 
     def __setstate__(self, state: State) -> None:
-        other = self._restored(
-            state["content"], pickle.loads(state["env"]), *pickle.loads(state["code"])
-        )
+        content = migrated(state["content"], state.get("version", 2))
+        other = self._restored(content, pickle.loads(state["env"]), *pickle.loads(state["code"]))
         vars(self).update(vars(other) | state["own"])
-        self._actor.random = state["random"]
+        self._action_sampler.random = state["random"]
 
     def _content(self) -> State:
-        return {"kind": "agent", **saving.described(self._learner), "env": self._recipe}
+        return {"kind": "agent", **saving.described(self._learner), "env": self._env_spec}
 
     @classmethod
     def _restored(
@@ -321,47 +326,45 @@ class GPMD(Policy):
         agent._adopt(learner, env, content["env"])
         return agent
 
-    def _adopt(self, learner: Learner, env: Any, recipe: dict[str, Any] | None) -> None:
-        self._learner, self._actor = learner, Actor(learner.settings.seed)
-        self.env, self._recipe, frame = env, recipe, learner.problem.frame
-        self.observation_space, self.action_space = frame.observations.space, frame.actions.space
+    def _adopt(self, learner: Learner, env: Any, env_spec: dict[str, Any] | None) -> None:
+        self._learner, self._action_sampler = learner, ActionSampler(learner.settings.seed)
+        self.env, self._env_spec, spaces = env, env_spec, learner.problem.spaces
+        self.observation_space, self.action_space = spaces.observations.space, spaces.actions.space
         self.verbose, self.tensorboard_log, self.stop_reason = 0, None, None
-        self._logbook: sb3.Logbook | None = None
+        self._run_logger: sb3.RunLogger | None = None
 
     def _remake_env(self) -> None:
-        self._learner.attach(env := made_from(self._recipe))
+        self._learner.attach(env := make_from_spec(self._env_spec))
         self.env = env
 
     def _observers(
         self, callback: Any, progress_bar: bool, run_name: str, interval: int | None, anew: bool
     ) -> list[Observer]:
-        if self._logbook and (anew or self._logbook.place != (self.tensorboard_log, run_name)):
-            self._logbook.logger.close()
-            self._logbook, anew = None, True
+        if self._run_logger and (
+            anew or self._run_logger.place != (self.tensorboard_log, run_name)
+        ):
+            self._run_logger.logger.close()
+            self._run_logger, anew = None, True
         listed = callback if isinstance(callback, list | tuple) else [callback]
         callbacks = [each for each in listed if each is not None]
         observers = [
-            sb3.Callback(self, each, self._open_logbook(run_name, anew))
+            sb3.Callback(self, each, self._open_run_logger(run_name, anew))
             if sb3.is_callback(each)
             else observer_for(self, each)
             for each in callbacks
         ]
         interval = None if interval is None else require_count("log_interval", interval)
         if self.tensorboard_log and interval:
-            observers.append(sb3.Log(self._open_logbook(run_name, anew), interval))
+            observers.append(sb3.Log(self._open_run_logger(run_name, anew), interval))
         if progress_bar or self.verbose:
             observers.append(ProgressBar(self) if progress_bar else Printer(self))
         return observers
 
-    def _open_logbook(self, run_name: str, anew: bool) -> sb3.Logbook:
-        self._logbook = self._logbook or sb3.Logbook(
+    def _open_run_logger(self, run_name: str, anew: bool) -> sb3.RunLogger:
+        self._run_logger = self._run_logger or sb3.RunLogger(
             self, run_name, bool(self.history) and not anew
         )
-        return self._logbook
-
-
-def is_tabular(agent: GPMD) -> bool:
-    return agent._learner.problem.tabular
+        return self._run_logger
 
 
 def model_of(agent: GPMD) -> TabularMDP:

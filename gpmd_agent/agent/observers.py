@@ -78,11 +78,11 @@ class EachStep(Observer):
     Where the evaluator plays no episodes it is each iteration, with a step in which none ends.
     """
 
-    watches_steps = True
+    on_every_step = True
 
     def __init__(self, agent: Any, function: Callable[[Any, Any], Any]) -> None:
         self.agent, self.function = agent, function
-        self.plays = agent._learner.estimator.episodes is not None
+        self.plays = agent._learner.sampler.episodes is not None
 
     def start(self, limits: Limits) -> None:
         total = self.agent.num_timesteps + limits.timesteps

@@ -7,26 +7,28 @@ from typing import NoReturn
 
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.settings import Settings
-from gpmd_agent.algorithms.keeping import Kept
 from gpmd_agent.algorithms.loop import Iterate
 from gpmd_agent.certificates.certificate import (
     described_certificate,
     restored_certificate,
 )
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
-from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.oracle import Choice, OracleError
+from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.resumable import Resumable
+from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import State
 
 _QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
 
 
 def described(learner: Learner) -> State:
-    settings, iterate = learner.settings, learner.iterate
+    settings, (number, policy, dual, tau, eta, estimate) = learner.settings, learner.iterate
     return {
         "settings": {
             **vars(settings),
@@ -36,18 +38,21 @@ def described(learner: Learner) -> State:
         },
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
-        "steps": learner.meter.steps,
-        "kept": learner.kept and learner.kept._asdict(),
+        "sampler": learner.sampler.state(),
+        "constraints": learner.constraints.state(),
+        "steps": learner.counter.steps,
         "origin": learner.origin,
         "history": learner.history,
         "iterate": {
-            **iterate._asdict(),
-            "choice": iterate.choice._asdict(),
-            "dual": vars(iterate.dual),
-            "estimate": iterate.estimate and iterate.estimate._asdict(),
+            "number": number,
+            "choice": policy.choice._asdict(),
+            "dual": {**vars(dual), "q": dual.q.state()},
+            "tau": tau,
+            "eta": eta,
+            "estimate": estimate and {**estimate._asdict(), "q": estimate.q.state()},
         },
         # These two let a loaded agent answer without its environment.
-        "q": learner.q(),
+        "q": learner.q().state(),
         "certificate": _certificate(learner),
     }
 
@@ -59,36 +64,42 @@ def restored(
     budgets: Sequence[Budget] | None,
 ) -> Learner:
     """The learner without its environment. The arguments supply what is user code."""
-    saved, parts = content["settings"], content["iterate"]
+    saved = content["settings"]
     evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
     regularizer = restored_regularizer(saved["regularizer"], own)
     absent = Absent("a budget's cost", "budgets=[Budget(...)]")
-    held = [
-        Budget(absent if cost is None else cost, limit) for cost, limit in saved.get("budgets", ())
-    ]
+    held = [Budget(absent if cost is None else cost, limit) for cost, limit in saved["budgets"]]
     if budgets is not None and len(budgets := checked_budgets(budgets)) != len(held):
         raise ValueError(f"the agent has {len(held)} budget(s), but budgets= has {len(budgets)}")
     settings = replace(
         Settings(**saved), regularizer=regularizer, evaluator=evaluator, budgets=budgets or held
     )
-    problem = evaluator.reopen(content, settings.goal)
-    start = evaluator.start if problem.ready else _Dormant
-    estimator = start(problem, Meter(content["steps"]), settings.seed)
+    problem = evaluator.load_problem(content, settings.objective)
+    counter = StepCounter(content["steps"])
+    if problem.ready:
+        estimator = evaluator.start(problem, counter, settings.seed)
+    else:
+        estimator = _DetachedEstimator(_DetachedSampler(problem, counter, settings.seed))
     estimator.restore(content["estimator"])
-    iterate = Iterate(**parts)._replace(
-        choice=Choice(**parts["choice"]),
-        dual=settings.dual_type(**parts["dual"]),
-        estimate=parts["estimate"] and Estimate(**parts["estimate"]),
+    estimator.sampler.restore(content["sampler"])
+    learner = Learner(
+        settings, estimator, _restored_iterate(content["iterate"], settings, estimator)
     )
-    learner = Learner(settings, estimator, iterate)
-    learner.history, learner.origin = content["history"], content.get("origin", 0)
-    if content.get("kept"):
-        learner.kept = Kept(**content["kept"])
-        estimator.toll = learner.kept.toll
-    learner.cached("q", lambda: content["q"])
+    learner.history, learner.origin = content["history"], content["origin"]
+    learner.constraints.restore(content["constraints"])
+    estimator.lagrangian = learner.constraints.lagrangian
+    learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))
     if content["certificate"]:
         learner.cached("certificate", lambda: restored_certificate(content["certificate"]))
     return learner
+
+
+def _restored_iterate(saved: State, settings: Settings, estimator: Estimator) -> Iterate:
+    dual, estimate, restored_q = saved["dual"], saved["estimate"], estimator.zero_q.restored
+    dual = settings.dual_type(**{**dual, "q": restored_q(dual["q"])})
+    estimate = estimate and Estimate(**{**estimate, "q": restored_q(estimate["q"])})
+    policy = dual.policy(estimator.problem, settings.eps_opt, Choice(**saved["choice"]))
+    return Iterate(saved["number"], policy, dual, saved["tau"], saved["eta"], estimate)
 
 
 def _described_evaluator(evaluator: Evaluator) -> State:
@@ -114,27 +125,33 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     )
 
 
-class _Dormant(Estimator):
-    """Keeps an estimator's saved state until the environment is at hand."""
-
-    def estimate(self, choice: Choice, tau: float, iteration: int) -> NoReturn:
-        raise AssertionError("the environment is attached before learning")
-
-    def eta(self, tau: float, precision: float) -> float:
-        return math.nan
+class _Detached(Resumable):
+    """Holds a saved state until the environment, and so the model, is at hand."""
 
     def state(self) -> State:
-        return self._saved
+        return self._state
 
     def restore(self, state: State) -> None:
-        self._saved = state
+        self._state = state
+
+
+class _DetachedSampler(_Detached, Sampler):
+    pass
+
+
+class _DetachedEstimator(_Detached, Estimator):
+    def estimate(self, policy: Policy, tau: float, iteration: int) -> NoReturn:
+        raise AssertionError("the environment is attached before learning")
+
+    def default_eta(self, tau: float, precision: float) -> float:
+        return math.nan
 
 
 def _certificate(learner: Learner) -> State | None:
     """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
     model = learner.problem.model
     large = model and model.dynamics.targets.size > _QUICKLY_CERTIFIED
-    if (large or not learner.problem.ready) and not learner.knows("certificate"):
+    if (large or not learner.problem.ready) and not learner.is_cached("certificate"):
         return None
     try:
         return described_certificate(learner.certificate())

@@ -44,7 +44,7 @@ def _bufferable(space: Any, outer: bool = True) -> gym.Space:
     return gym.Space((), np.object_) if space.shape is None else space
 
 
-class Logbook:
+class RunLogger:
     """SB3's own logger, so that runs are laid out and numbered as its runs are."""
 
     def __init__(self, agent: Any, name: str, resumed: bool) -> None:
@@ -68,7 +68,7 @@ class Logbook:
         elif mdp is not None:
             tags["rollout/ep_rew_mean"] = mdp.episode_return(agent.policy, time_limit(agent.env))
         for record in agent.history[-1:]:
-            tags["time/fps"] = agent._learner.meter.steps / record["seconds"]
+            tags["time/fps"] = agent._learner.counter.steps / record["seconds"]
             tags |= {f"train/{name}": record[name] for name in ("value", "eps_opt")}
         for tag, value in tags.items():
             self.logger.record(tag, value, exclude=exclude)
@@ -76,20 +76,20 @@ class Logbook:
 
 
 class Log(Observer):
-    def __init__(self, logbook: Logbook, interval: int) -> None:
-        self.logbook, self.interval = logbook, interval
+    def __init__(self, run_logger: RunLogger, interval: int) -> None:
+        self.run_logger, self.interval = run_logger, interval
 
     def iteration(self) -> bool:
-        if len(self.logbook.agent.history) % self.interval == 0:
-            self.logbook.write(exclude="stdout")
+        if len(self.run_logger.agent.history) % self.interval == 0:
+            self.run_logger.write(exclude="stdout")
         return True
 
 
 class _Model:
     """The agent, with what SB3's callbacks expect of a model."""
 
-    def __init__(self, agent: Any, logbook: Logbook) -> None:
-        self._agent, self.logger, self.dump_logs = agent, logbook.logger, logbook.write
+    def __init__(self, agent: Any, run_logger: RunLogger) -> None:
+        self._agent, self.logger, self.dump_logs = agent, run_logger.logger, run_logger.write
         self.get_env = cache(agent.get_env)
 
     def __getattr__(self, name: str) -> Any:
@@ -108,14 +108,18 @@ class _Model:
 
 
 class Callback(EachStep):
-    def __init__(self, agent: Any, callback: Any, logbook: Logbook) -> None:
+    def __init__(self, agent: Any, callback: Any, run_logger: RunLogger) -> None:
         from stable_baselines3.common import callbacks
 
         super().__init__(agent, self._on_step)
-        self.callback, self.model, self._name = callback, _Model(agent, logbook), logbook.place[1]
-        family = list(_family(callback))
-        self._bars = [each for each in family if isinstance(each, callbacks.ProgressBarCallback)]
-        for each in family:
+        self.callback, self.model, self._name = (
+            callback,
+            _Model(agent, run_logger),
+            run_logger.place[1],
+        )
+        nested = list(_with_children(callback))
+        self._bars = [each for each in nested if isinstance(each, callbacks.ProgressBarCallback)]
+        for each in nested:
             if isinstance(each, callbacks.StopTrainingOnMaxEpisodes) and not self.plays:
                 raise ValueError(
                     f"{type(each).__name__} counts episodes, and the {agent.evaluator.name!r} "
@@ -131,7 +135,7 @@ class Callback(EachStep):
         self.callback.on_rollout_start()
 
     def progress(self) -> None:
-        """A bar takes each call for one step of every lane, so set it right."""
+        """SB3's bar counts a step of every sub-environment for each call, so correct it."""
         for bar in self._bars:
             bar.pbar.update(self.agent.num_timesteps - self._origin - bar.pbar.n)
 
@@ -151,9 +155,9 @@ class Callback(EachStep):
         return self.callback.on_step()
 
 
-def _family(callback: Any) -> Iterator[Any]:
+def _with_children(callback: Any) -> Iterator[Any]:
     """A callback, and those that it calls."""
     yield callback
     children = [getattr(callback, name, None) for name in ("callback", "callback_on_new_best")]
     for child in filter(is_callback, [*children, *getattr(callback, "callbacks", ())]):
-        yield from _family(child)
+        yield from _with_children(child)

@@ -13,12 +13,12 @@ from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
 from gpmd_agent.problems.budget import Budget, checked_budgets
-from gpmd_agent.problems.goal import Goal, checked_tau
+from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_envs.checks import checked_number, one_of, require_count
-from gpmd_envs.play.lanes import spaces_of
+from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.spaces import has_floats
-from gpmd_envs.play.wrappers import plays_its_table
+from gpmd_envs.play.wrappers import follows_its_table
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,9 @@ class Settings:
         )
 
     @property
-    def goal(self) -> Goal:
+    def objective(self) -> Objective:
         oracle_type = WastefulOracle if self.oracle == "wasteful" else Oracle
-        return Goal(self.regularizer, self.gamma, oracle_type, self.budgets)
+        return Objective(self.regularizer, self.gamma, oracle_type, self.budgets)
 
     @property
     def dual_type(self) -> type[Dual]:
@@ -91,7 +91,7 @@ def _evaluator(evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget]) 
         if has_floats(spaces_of(env)[0]):
             return Network()
         observed = any(isinstance(budget.cost, str) for budget in budgets)
-        return Rollout() if plays_its_table(env) and not observed else Replay()
+        return Rollout() if follows_its_table(env) and not observed else Replay()
     ready = [
         name
         for name, kind in Evaluator.by_name.items()

@@ -10,11 +10,10 @@ from warnings import warn
 
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.algorithms.loop import Iterate
-from gpmd_agent.evaluators.shared.meter import Paused, uninterrupted
+from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
 
 _ADAPTIVE_ITERATIONS = 20_000
-_FIRST_BUDGETS, _BUDGETS_GROWTH = 1000, 1.6  # When, in steps, budgets' prices are found anew.
 
 
 @dataclass(frozen=True)
@@ -35,38 +34,29 @@ class Limits:
         gap: float | None,
         likely: float | None = None,
     ) -> "Limits":
-        estimator = learner.estimator
+        samples, default = learner.sampler.takes_steps, learner.estimator.limits
         steps = math.inf if timesteps is None else require_count("total_timesteps", timesteps, 0)
         for name, target in (("target_gap", gap), ("target_likely_gap", likely)):
             if target is not None:
                 checked_number(name, target, 0, math.inf, "()")
         if iterations is not None:
             return cls(steps, require_count("iterations", iterations, 0), gap, likely)
-        if estimator.samples and timesteps is not None:
+        if samples and timesteps is not None:
             return cls(steps, math.inf, gap, likely)
-        if estimator.samples:
+        if samples:
             patience = 10 if gap or likely else 1
-            return cls(
-                patience * estimator.default_timesteps,
-                patience * estimator.default_iterations,
-                gap,
-                likely,
-            )
+            return cls(patience * default.timesteps, patience * default.iterations, gap, likely)
         if learner.settings.budgets:  # The model is known, so the answer is there already.
             return cls(math.inf, 1, gap, likely)
         adaptive = learner.settings.algorithm == "adaptive"
-        return cls(
-            math.inf,
-            _ADAPTIVE_ITERATIONS if adaptive else estimator.default_iterations,
-            gap or estimator.default_gap,
-            likely,
-        )
+        most = _ADAPTIVE_ITERATIONS if adaptive else default.iterations
+        return cls(math.inf, most, gap or default.gap, likely)
 
 
 class Observer:
     """Is told how a run goes. Returning False from ``iteration`` or ``step`` stops the run."""
 
-    watches_steps = False
+    on_every_step = False
 
     def start(self, limits: Limits) -> None:
         pass
@@ -75,7 +65,7 @@ class Observer:
         """Called now and then within a long estimate."""
 
     def step(self, record: dict[str, Any]) -> bool:
-        """Called after each step of a real environment, if ``watches_steps``."""
+        """Called after each step of a real environment, if ``on_every_step``."""
         return True
 
     def iteration(self) -> bool:
@@ -96,20 +86,20 @@ class Training:
             learner.history[-1]["seconds"] if learner.history else 0
         )
 
-    def run(self) -> str:
+    def run(self, env: Any) -> str:
         """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
-        meter, first = self.learner.meter, self.learner.iterate.number
-        meter.limit = meter.steps + self.limits.timesteps
-        meter.on_progress = self._on_progress
-        meter.on_step = self._on_step if any(o.watches_steps for o in self.observers) else None
+        counter, first = self.learner.counter, self.learner.iterate.number
+        counter.limit, counter.first_iteration = counter.steps + self.limits.timesteps, first
+        counter.on_progress = self._on_progress
+        counter.on_step = self._on_step if any(o.on_every_step for o in self.observers) else None
         with ExitStack() as endings:
-            endings.callback(self.learner.estimator.end)
+            endings.enter_context(self.learner.sampler.running(env))
             for observer in self.observers:
                 observer.start(self.limits)
                 endings.callback(observer.end)
             try:
                 return self._iterate(first + self.limits.iterations)
-            except Paused:
+            except StepLimitReached:
                 if self.learner.iterate.number == 0 and self.limits.timesteps:
                     warn(
                         f"{self.limits.timesteps:,} steps are too few for one iteration, so the "
@@ -128,8 +118,7 @@ class Training:
             if done:
                 return "iterations"
             iterate = next(iterates)
-            if learner.meter.steps >= _FIRST_BUDGETS:
-                learner.keep_budgets(_BUDGETS_GROWTH)
+            learner.update_constraints(final=False)
             record = self._record(iterate)
             with uninterrupted():
                 learner.iterate = iterate
@@ -139,7 +128,7 @@ class Training:
 
     def _reached(self, last: bool) -> bool:
         """Certifying takes time, so with samples it is done whenever they have grown by a share."""
-        steps, (gap, likely) = self.learner.meter.steps, (self.limits.gap, self.limits.likely_gap)
+        steps, (gap, likely) = self.learner.counter.steps, (self.limits.gap, self.limits.likely_gap)
         if not (gap or likely) or (steps < self._next_check and not last):
             return False
         self._next_check, certificate = (1.3 if likely else 1.1) * steps, self.learner.certificate()
@@ -148,7 +137,7 @@ class Training:
         )
 
     def _record(self, iterate: Iterate) -> dict[str, Any]:
-        estimate, choice = iterate.estimate, iterate.choice
+        estimate, choice = iterate.estimate, iterate.policy.choice
         assert estimate is not None
         return {
             "iteration": iterate.number,
@@ -165,7 +154,7 @@ class Training:
             **estimate.details,
             **{
                 f"{name}_{number}": float(value) if math.isfinite(value) else None
-                for name, values in self.learner.budget_record().items()
+                for name, values in self.learner.budget_report()._asdict().items()
                 for number, value in enumerate(values, 1)
             },
         }
@@ -174,7 +163,8 @@ class Training:
         for observer in self.observers:
             observer.progress()
 
-    def _on_step(self, record: dict[str, Any]) -> None:
+    def _on_step(self, record: dict[str, Any]) -> bool:
         if not all([observer.step(record) for observer in self.observers]):  # noqa: C419
             self._stopped = True
-            self.learner.meter.stop()
+            self.learner.counter.stop()
+        return not self._stopped

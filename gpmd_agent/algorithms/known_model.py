@@ -1,4 +1,4 @@
-"""The fastest way through the loop when the model is known: η = ∞, and rough evaluation."""
+"""The fastest way through the loop when the model is known: η = ∞, and inexact evaluation."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,13 @@ from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.certificates.from_model import from_residuals, rounding
-from gpmd_agent.evaluators.rough import RoughEstimator
+from gpmd_agent.evaluators.inexact import InexactEstimator
 from gpmd_agent.oracle import Choice
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.qfunctions.table import TableQ
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.progress import tell
+from gpmd_envs.progress import report_progress
 
 _PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
 _STUCK = 200  # Or at any level, if the values do not rise either: the equations are ill-posed.
@@ -27,38 +29,38 @@ class Optimum(NamedTuple):
     iterations: int
     value: float  # From the start distribution.
     costs: Floats = np.zeros(0)  # Of each budget,
-    prices: Floats = np.zeros(0)  # and its shadow price.
+    multipliers: Floats = np.zeros(0)  # and its Lagrange multiplier.
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
     """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
-    estimator = RoughEstimator(problem := without_unpaid(problem, tau), tol, guess)
+    estimator = InexactEstimator(problem := without_unused_penalty(problem, tau), tol, guess)
     horizon, record, waited = problem.horizon, math.inf, 0
     level, highest, stuck = -math.inf, -math.inf, 0
     for iterate in descend(estimator, blank_start(problem, tau), math.inf, 0.1 * tol / horizon):
-        number, choice, estimate = iterate.number, iterate.choice, iterate.estimate
+        number, choice, estimate = iterate.number, iterate.policy.choice, iterate.estimate
         assert estimate is not None
-        q, v = estimate.q, estimate.v
+        q, v = estimate.q.table, estimate.v
         own = choice.backup(q, tau)
         certificate, drift = from_residuals(problem, v, own, choice.gap)
         gap = certificate.gap
         if not math.isfinite(gap):
             raise ValueError("the values overflow; divide the rewards by a constant")
-        unavoidable = choice.gap * horizon if choice.gap > estimator.slack else 0.0
+        unavoidable = choice.gap * horizon if choice.gap > estimate.slack else 0.0
         waited += record <= gap and gap < 1e4 * (rounding(problem, q) + unavoidable)
         level, highest = float(own.sum()), max(highest, level)
         stuck = stuck + 1 if record <= gap and level <= highest else 0
         if gap <= tol or waited >= _PATIENCE or stuck >= _STUCK:
             value = float(problem.mdp.initial @ own) + drift
             return Optimum(choice, q + drift, own + drift, certificate, number, value)
-        tell(f"iteration {number}, residual {gap / horizon:.2g}")
+        report_progress(f"iteration {number}, residual {gap / horizon:.2g}")
         estimator.go_on_from(own, gap, gap / record if number > 1 else 1.0)
         record = min(record, gap)
     raise AssertionError("the loop has no end")
 
 
-def without_unpaid(problem: ModelProblem, tau: float) -> ModelProblem:
-    """Spares working out a penalty that is not charged."""
+def without_unused_penalty(problem: ModelProblem, tau: float) -> ModelProblem:
+    """At τ = 0 the penalty has no weight, so it need not be worked out."""
     terms = problem.oracle.terms
     if tau or not (terms.powers or terms.barriers or terms.custom or terms.cost.any()):
         return problem
@@ -68,4 +70,4 @@ def without_unpaid(problem: ModelProblem, tau: float) -> ModelProblem:
 def blank_start(problem: ModelProblem, tau: float) -> Iterate:
     """The first estimate is of a guess, not of a policy, and η = ∞ forgets ξ: neither is needed."""
     nothing = np.zeros((0, problem.mdp.n_actions))
-    return Iterate(0, Choice(nothing, nothing[:, 0], 0.0, 0), Dual(nothing), tau)
+    return Iterate(0, TablePolicy.of(problem, nothing, nothing), Dual(TableQ(nothing)), tau)

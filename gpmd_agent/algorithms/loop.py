@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator
-from gpmd_agent.oracle import Choice
+from gpmd_agent.policies.policy import Policy
 
-_SAMPLED_STAGE = 4
+_SAMPLED_STAGE = 4  # Iterations.
 
 
 class Iterate(NamedTuple):
     """π^(k) and ξ^(k), with the step that led to them."""
 
     number: int
-    choice: Choice
+    policy: Policy
     dual: Dual
     tau: float
     eta: float | None = None
@@ -28,13 +28,13 @@ def descend(
     estimator: Estimator, start: Iterate, eta: float | None, eps_opt: float
 ) -> Iterator[Iterate]:
     """Approximate GPMD. With the exact evaluator, this is Algorithm 1."""
-    choice, dual, tau = start.choice, start.dual, start.tau
+    problem, policy, dual, tau = estimator.problem, start.policy, start.dual, start.tau
     for k in count(start.number):
-        estimate = estimator.estimate(choice, tau, k)  # Q̂, within eps_eval of Q
-        oracle, step = estimator.problem.oracle, eta or estimator.eta(tau, dual.precision)
-        dual = dual.step(estimate.q, choice.policy, oracle, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
-        choice = dual.choose(estimator.problem, max(eps_opt, estimator.slack))  # π, nearly optimal
-        yield Iterate(k + 1, choice, dual, tau, step, estimate)
+        estimate = estimator.estimate(policy, tau, k)  # Q̂, within eps_eval of Q
+        step = eta or estimator.default_eta(tau, dual.precision)
+        dual = dual.step(estimate.q, policy, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
+        policy = dual.policy(problem, max(eps_opt, estimate.slack))  # argmax ⟨ξ, p⟩ − h(p)
+        yield Iterate(k + 1, policy, dual, tau, step, estimate)
 
 
 def descend_adaptively(
@@ -44,14 +44,14 @@ def descend_adaptively(
     end = 0
     for stage in count():
         tau = first_tau * 0.5**stage
-        # The paper's length is for exact evaluation. Samples would never pay for a single stage.
+        # The paper's length is for exact evaluation. No sampled run would finish one stage.
         exact_length = stage_length(tau, eta or math.inf, estimator.problem.horizon)
-        end += _SAMPLED_STAGE if estimator.samples else int(exact_length)
+        end += _SAMPLED_STAGE if estimator.sampler.takes_steps else int(exact_length)
         if iterate.number >= end:
             continue
         if iterate.tau != tau:
             dual = replace(iterate.dual, precision=2 * iterate.dual.precision)
-            iterate = Iterate(iterate.number, dual.choose(estimator.problem, eps_opt), dual, tau)
+            iterate = Iterate(iterate.number, dual.policy(estimator.problem, eps_opt), dual, tau)
         for following in islice(descend(estimator, iterate, eta, eps_opt), end - iterate.number):
             yield (iterate := following)
 

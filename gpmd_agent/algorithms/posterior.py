@@ -1,14 +1,14 @@
-"""The model that counts imply, and other models that could have given the same counts."""
+"""The posterior over models, given counts of transitions."""
 
 from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.counts import Empirical
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.model import Model
 from gpmd_envs.models.outcomes import Outcomes
@@ -18,27 +18,27 @@ from gpmd_envs.numerics.dynamics import Dynamics
 
 class Draw(NamedTuple):
     mdp: Model
-    paid: Floats  # (1 + costs, S, A) The mean reward, and each observed cost, of outcomes seen.
+    means: Floats  # (1 + costs, S, A) The mean reward, and each observed cost, of outcomes seen.
     unseen: Floats  # (S, A) The chance of an outcome never seen. It is counted as an ending.
 
 
 class Posterior:
     """The Bayesian bootstrap, with room for outcomes never seen.
 
-    A pair meets a new outcome about as often as pairs with as many visits have met one only once
-    (Good and Turing). So there is no such room where outcomes never vary.
+    A pair has a new outcome about as often as pairs with as many visits have had one only once
+    (the Good-Turing estimate). So there is no such room where outcomes never vary.
     """
 
-    def __init__(self, model: Empirical, gamma: float) -> None:
+    def __init__(self, model: EmpiricalModel, gamma: float) -> None:
         self.model, self.gamma, n = model, gamma, model.n
-        self.leak = np.where(model.tried, model.leak(gamma), 1.0)
+        self.end_weight = np.where(model.tried, model.end_weight(gamma), 1.0)
         size = np.log2(np.maximum(n, 2)).astype(int).ravel()
         once, seen = (
             np.bincount(size, (x * (n > 1)).ravel())
             for x in (model.by_pair(1.0 * (model.visits == 1)), n)
         )
         rate = np.where(seen > 0, once / (seen + 1), 0.5)[size].reshape(n.shape)
-        self._novelty = n * rate / (1 - np.minimum(rate, 0.9))
+        self._unseen_weight = n * rate / (1 - np.minimum(rate, 0.9))
         self._means = model.totals[1::2] / model.visits
         squares = np.maximum(model.totals[2::2] - model.visits * self._means**2, 0.0)
         pooled = squares.sum(axis=1, keepdims=True) / max((model.visits - 1).sum(), 1)
@@ -50,14 +50,14 @@ class Posterior:
         targets = np.insert(model.targets, model.indptr[1:], size)
         ends, indptr = targets == size, model.indptr + np.arange(len(model.indptr))
         targets[ends] = 0
-        totals = (model.n + self.leak).ravel()
+        totals = (model.n + self.end_weight).ravel()
         chances = np.insert(
-            model.visits / totals[model.pairs], model.indptr[1:], self.leak.ravel() / totals
+            model.visits / totals[model.pairs], model.indptr[1:], self.end_weight.ravel() / totals
         )
         outcomes = Outcomes(model.shape, indptr, targets.view(np.int32), chances, ends=ends)
         return TabularMDP(outcomes, rewards, initial=model.initial, **options)
 
-    def paid(self) -> Floats:
+    def means(self) -> Floats:
         """(1 + costs, S, A) means."""
         return np.array(
             [self.model.by_pair(x) / self.model.divisor for x in self.model.totals[1::2]]
@@ -65,26 +65,26 @@ class Posterior:
 
     def draw(self, rng: np.random.Generator, like: Model) -> Draw:
         model = self.model
-        weights, novel = rng.gamma(model.visits) + 1e-12, rng.gamma(self._novelty)
-        totals = model.by_pair(weights) + novel + self.leak
+        weights, unseen = rng.gamma(model.visits) + 1e-12, rng.gamma(self._unseen_weight)
+        totals = model.by_pair(weights) + unseen + self.end_weight
         view = copy(like)
         view.dynamics = Dynamics(
             model.indptr, model.targets, weights / totals.ravel()[model.pairs], False
         )
         each = self._means + self._errors * rng.standard_normal(self._means.shape)
-        paid = np.array(
+        means = np.array(
             [model.by_pair(weights * x) / np.maximum(model.by_pair(weights), 1e-300) for x in each]
         )
-        return Draw(view, paid, np.where(model.tried, novel / totals, 1.0))
+        return Draw(view, means, np.where(model.tried, unseen / totals, 1.0))
 
-    def elsewhere(self, rng: np.random.Generator, v: Floats) -> Floats:
+    def random_successor_values(self, rng: np.random.Generator, v: Floats) -> Floats:
         """(S, A): for each pair, γv of some successor of any pair."""
         targets = rng.choice(self.model.targets, self.model.shape)
         return self.gamma * np.append(v, 0.0)[targets]
 
 
 def problem_on(mdp: TabularMDP, oracle: Oracle, gamma: float) -> ModelProblem:
-    """A problem in ``mdp`` under the rules of ``oracle``. Counts leak, so γ may stay below 1."""
-    problem = ModelProblem(mdp, Goal(None, min(gamma, 1 - 1e-7)))
+    """``mdp`` under the rules of ``oracle``. Its episodes all end, so γ can stay below 1."""
+    problem = ModelProblem(mdp, Objective(None, min(gamma, 1 - 1e-7)))
     problem._oracle = oracle
     return problem

@@ -12,7 +12,10 @@ import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual, advanced
 from gpmd_agent.oracle import Choice, Oracle
+from gpmd_agent.policies.policy import NoTable, Policy
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.qfunctions.base import QFunction
+from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats, padded
 
@@ -21,28 +24,35 @@ _UNDERFLOW = 1e-250
 
 @dataclass(frozen=True)
 class ProximalDual(Dual):
-    """``scores`` is Q̂ + log(π)/η. The precision only serves the default step size."""
+    """``q`` is Q̂ + log(π)/η. The precision only serves the default step size."""
 
     tau: float = 1.0
     inertia: float = 1.0  # 1/η
 
     @classmethod
-    def start(cls, problem: Problem) -> tuple["Dual", Choice]:
+    def start(cls, problem: Problem, zero: QFunction, eps_opt: float) -> tuple[Dual, Policy]:
         """A probability of zero could never grow, so start where h plus entropy is least."""
-        if not problem.tabular:
-            raise ValueError("algorithm='pmd' needs a table of states, so it cannot use a network")
-        dual = cls(np.zeros(problem.oracle.shape))
-        return dual, dual.choose(problem, 1e-12)
+        try:
+            dual = cls(TableQ(zero.table))
+        except NoTable:
+            raise ValueError(
+                "algorithm='pmd' needs a table of states, so it cannot use a network"
+            ) from None
+        return dual, dual.policy(problem, 1e-12)
 
-    def step(self, q: Floats, policy: Floats, oracle: Oracle, eta: float, tau: float) -> Dual:
-        scores = q + self._log_policy(policy, oracle) / eta
-        return ProximalDual(scores, advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta)
+    def step(self, q: QFunction, policy: Policy, eta: float, tau: float) -> Dual:
+        scores = q.table + self._log_policy(policy.choice.policy, policy.problem.oracle) / eta
+        return ProximalDual(
+            TableQ(scores), advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta
+        )
 
-    def choose(self, problem: Problem, eps_opt: float) -> Choice:
-        oracle = problem.oracle
-        blend = oracle.with_terms(self._blend(oracle))
-        choice = blend.maximize(padded(self.scores, oracle.shape[0]), 1.0, eps_opt)
-        return choice._replace(penalty=oracle.penalty(choice.policy))
+    def policy(self, problem: Problem, eps_opt: float, choice: Choice | None = None) -> Policy:
+        if choice is None:
+            oracle = problem.oracle
+            blend = oracle.with_terms(self._blend(oracle))
+            choice = blend.maximize(padded(self.q.table, oracle.shape[0]), 1.0, eps_opt)
+            choice = choice._replace(penalty=oracle.penalty(choice.policy))
+        return super().policy(problem, eps_opt, choice)
 
     def _blend(self, oracle: Oracle) -> Terms:
         """τh, plus the entropy part of the proximal term."""
@@ -58,7 +68,7 @@ class ProximalDual(Dual):
         if not self.inertia:
             return np.log(p)
         terms = self._blend(oracle)
-        slack = padded(self.scores, states) - terms.gradient(p, oracle.states)
+        slack = padded(self.q.table, states) - terms.gradient(p, oracle.states)
         # At an action that is away from its bounds, the slack equals the multiplier.
         room = np.minimum(p - oracle.lower, np.where(oracle.upper < 1, oracle.upper - p, 1.0))
         multiplier = np.take_along_axis(slack, room.argmax(axis=1)[:, None], axis=1)

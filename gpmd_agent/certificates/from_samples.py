@@ -14,9 +14,9 @@ from functools import partial
 import numpy as np
 
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.certificates.evidence import Assumed, Evidence
+from gpmd_agent.certificates.evidence import Assumptions, Evidence
 from gpmd_agent.certificates.sets import Sets, reward_margin
-from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
@@ -25,27 +25,33 @@ _EFFORT = 2e9  # Table entries. Stopping early loosens the bound, and leaves it 
 
 
 def certify_from_samples(
-    problem: Problem, evidence: Evidence, policy: Floats, tau: float, guess: Floats
+    problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, guess: Floats
 ) -> Certificate:
     """Certify ``policy``. ``guess`` is near its values, and only saves time."""
     known, oracle = evidence.known, problem.oracle
-    unmet = (known.unmet_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
-    charge, least = tau * oracle.penalty(policy), oracle.least_penalized()
+    unvisited = (known.unvisited_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
+    penalty, least = tau * oracle.penalty(policy), oracle.least_penalized()
     # What the penalty can add to a value, and take from it.
-    bonus = _over(
-        problem.horizon, -min(tau * (least.penalty.min(initial=0.0) - least.gap), tau * unmet[0])
+    best_bonus = _summed(
+        problem.horizon,
+        -min(tau * (least.penalty.min(initial=0.0) - least.gap), tau * unvisited[0]),
     )
-    fine = _over(problem.horizon, max(charge.max(initial=0.0), tau * unmet[1]))
-    plain = Certificate(math.inf, known.confidence, _missing(evidence, unmet) or "")
+    worst_penalty = _summed(problem.horizon, max(penalty.max(initial=0.0), tau * unvisited[1]))
+    plain = Certificate(math.inf, known.confidence, _missing(evidence, unvisited) or "")
     if known.return_range:
         low, high = known.return_range
         plain = Certificate(
-            high - low + bonus + fine, 1.0, f"every return lying in [{low:g}, {high:g}]"
+            high - low + best_bonus + worst_penalty,
+            1.0,
+            f"every return lying in [{low:g}, {high:g}]",
         )
-    if _missing(evidence, unmet):
+    if _missing(evidence, unvisited):
         return plain
     assert known.reward_range is not None
-    most, worst = (_limit(problem, known, sign) + extra for sign, extra in ((1, bonus), (-1, fine)))
+    most, worst = (
+        _limit(problem, known, sign) + extra
+        for sign, extra in ((1, best_bonus), (-1, worst_penalty))
+    )
     if most + worst == math.inf:
         return plain if known.return_range else replace(plain, basis=_ENDLESS)
 
@@ -53,14 +59,14 @@ def certify_from_samples(
         best = oracle.maximize(q, tau, 1e-9 * most)
         return best.policy, best.gap - tau * best.penalty
 
-    sets = _Confidence(evidence, problem.gamma)
-    gaps = _ceiling(
+    sets = _ConfidenceSets(evidence, problem.gamma)
+    gaps = _upper_bound(
         problem, partial(sets.lookahead, 1, most), best_response, guess, most, sets.size
     )
-    gaps += _ceiling(
+    gaps += _upper_bound(
         problem,
         partial(sets.lookahead, -1, worst),
-        lambda q: (policy, charge),
+        lambda q: (policy, penalty),
         -guess,
         worst,
         sets.size,
@@ -73,6 +79,7 @@ def certify_from_samples(
     )
     basis += " and comes with an ending" * bool(known.at_endings)
     basis += f", and {plain.basis.replace('lying', 'lies')}" * bool(known.return_range)
+    basis += f" and {known.caveat}" * bool(known.caveat)
     return Certificate(gap, known.confidence, basis)
 
 
@@ -80,7 +87,7 @@ _ENDLESS = "with gamma = 1, samples cannot bound the length of an episode; state
 
 
 def evaluation_error(
-    problem: Problem, evidence: Evidence, policy: Floats, tau: float, q: Floats, v: Floats
+    problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, q: Floats, v: Floats
 ) -> float:
     """A bound on the error of ``q`` as Q of ``policy``, at every pair that the samples cover.
 
@@ -88,8 +95,8 @@ def evaluation_error(
     """
     if evidence.known.reward_range is None or problem.horizon == math.inf:
         return math.inf
-    sets = _Confidence(
-        evidence._replace(known=evidence.known._replace(unmet_penalty=None)), problem.gamma
+    sets = _ConfidenceSets(
+        evidence._replace(known=evidence.known._replace(unvisited_penalty=None)), problem.gamma
     )
     errors, drift = [], 0.0
     for sign in (1, -1):
@@ -100,8 +107,8 @@ def evaluation_error(
     return float(max(errors) + problem.gamma * problem.horizon * drift)
 
 
-class _Confidence:
-    """The sets of each pair's moves and rewards. A ``sign`` of −1 turns every reward round."""
+class _ConfidenceSets:
+    """The sets of each pair's moves and rewards. A ``sign`` of −1 negates every reward."""
 
     def __init__(self, evidence: Evidence, gamma: float) -> None:
         known = self.known = evidence.known
@@ -121,7 +128,7 @@ class _Confidence:
 
     def lookahead(self, sign: int, limit: float, v: Floats, wanted: Floats) -> Floats:
         """The highest Q for ``v``. States without a row are taken to be worth ``limit``."""
-        top = self.gamma * (max(v.max(), 0.0) if self.known.unmet_penalty is None else limit)
+        top = self.gamma * (max(v.max(), 0.0) if self.known.unvisited_penalty is None else limit)
         rewards, at_endings = self._rewards[sign], self.known.at_endings
         endings = rewards.ravel() if at_endings else self._nothing
         top = max(top, self._most[sign]) if at_endings else top
@@ -131,7 +138,7 @@ class _Confidence:
         return means if at_endings else rewards + means
 
     def from_start(self, gaps: Floats, limit: float) -> float:
-        if self.known.simulated:
+        if self.known.known_start:
             return float(self.starts @ gaps)
         counted = (
             np.array([0, len(gaps)]),
@@ -139,45 +146,45 @@ class _Confidence:
             self.starts.astype(np.int64),
         )
         starts = Sets.around(*counted, self.known.log_states, self.log_risk)
-        top = gaps.max() if self.known.unmet_penalty is None else limit
+        top = gaps.max() if self.known.unvisited_penalty is None else limit
         return float(starts.highest_means(gaps, top, np.ones(1), np.zeros(1))[0])
 
 
-def _missing(evidence: Evidence, unmet: tuple[float, float]) -> str | None:
+def _missing(evidence: Evidence, unvisited: tuple[float, float]) -> str | None:
     if not evidence.counts.any():
         return "nothing has been sampled"
     if evidence.known.reward_range is None:
         return "the range of the rewards is not known, or a reward fell outside the stated one"
-    if not np.isfinite([evidence.known.log_states, *unmet]).all():
-        return "nothing bounds the states that were never met"
+    if not np.isfinite([evidence.known.log_states, *unvisited]).all():
+        return "nothing bounds the states that were never visited"
     return None
 
 
-def _over(horizon: float, each: float) -> float:
+def _summed(horizon: float, each: float) -> float:
     return horizon * each if each > 0 else 0.0
 
 
-def _limit(problem: Problem, known: Assumed, sign: int) -> float:
+def _limit(problem: TabularProblem, known: Assumptions, sign: int) -> float:
     """No state's plain value, times ``sign``, is above this."""
     assert known.reward_range is not None
     worst, best = sorted(sign * x for x in known.reward_range)
-    limit = _over(1 if known.at_endings else problem.horizon, best)
+    limit = _summed(1 if known.at_endings else problem.horizon, best)
     if known.return_range and worst >= 0 and problem.gamma == 1:  # No step gives anything back.
         limit = min(limit, max(sign * x for x in known.return_range))
     return limit
 
 
-def _ceiling(
-    problem: Problem,
+def _upper_bound(
+    problem: TabularProblem,
     lookahead: Callable[[Floats, Floats], Floats],
     respond: Callable[[Floats], tuple[Floats, Floats]],
     guess: Floats,
     limit: float,
     size: int,
 ) -> Floats:
-    """Upper bounds on values when each pair moves as luckily as its set allows.
+    """Upper bounds on values when each pair has the best transitions in its confidence set.
 
-    ``respond`` turns Q into a policy and an extra income. No value exceeds ``limit``.
+    ``respond`` turns Q into a policy and an extra reward in each state. No value exceeds ``limit``.
     """
     live = 1.0 if problem.terminal is None else ~problem.terminal
     everything = np.ones(problem.oracle.shape)

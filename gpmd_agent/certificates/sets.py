@@ -1,4 +1,4 @@
-"""The distributions that counts allow, and the highest mean over them."""
+"""KL confidence sets around counts, and the highest mean over them."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from gpmd_agent.certificates.intervals import bernstein
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import bare, kernel, spread
+from gpmd_envs.numerics.compiled import in_parallel, kernel, non_allocating
 
 
 class Sets(NamedTuple):
@@ -24,18 +24,21 @@ class Sets(NamedTuple):
     def around(
         cls, indptr: Ints, targets: Ints, counts: Ints, log_states: float, log_risk: float
     ) -> "Sets":
-        """A mixture of likelihoods is a fair bet against the truth, so by Ville's inequality it
-        never wins more than 1/risk. This mixture pays for the number k of distinct outcomes, for
-        which ones they are, and for their frequencies (Krichevsky and Trofimov's regret).
+        """A mixture of likelihood ratios is a martingale, so by Ville's inequality it exceeds
+        1/risk with at most that probability. This mixture has a prior on the number k of distinct
+        outcomes, on which ones they are, and on their frequencies (the Krichevsky-Trofimov
+        estimator).
         """
         n, distinct = _sizes(indptr, counts)
         log_outcomes = np.logaddexp(log_states, 0.0)  # The states, and the ending.
-        met = distinct.clip(1, round(math.exp(min(log_outcomes, 30)))).astype(np.int64)
-        k = np.arange(1, met.max(initial=1) + 1)  # What depends on k alone is worked out once.
+        support_size = distinct.clip(1, round(math.exp(min(log_outcomes, 30)))).astype(np.int64)
+        k = np.arange(
+            1, support_size.max(initial=1) + 1
+        )  # What depends on k alone is worked out once.
         support = np.log(k * (k + 1)) + k * log_outcomes - gammaln(k + 1)
         fixed = support + gammaln(0.5) - gammaln(k / 2) - log_risk
-        price = fixed[met - 1] + gammaln(n + met / 2) - gammaln(n + 0.5)
-        return cls(indptr, targets, counts, n, price / np.maximum(n, 1))
+        log_threshold = fixed[support_size - 1] + gammaln(n + support_size / 2) - gammaln(n + 0.5)
+        return cls(indptr, targets, counts, n, log_threshold / np.maximum(n, 1))
 
     def highest_means(self, v: Floats, top: float, wanted: Floats, endings: Floats) -> Floats:
         """Upper bounds on ⟨p, v⟩ where ``wanted`` is positive. No outcome is worth over ``top``.
@@ -43,7 +46,7 @@ class Sets(NamedTuple):
         The target after the last state is an ending, which is worth ``endings[row]``.
         """
         out = np.zeros(len(self.n))
-        spread(
+        in_parallel(
             lambda i, j: _highest_means(self, np.append(v, 0.0), top, wanted, endings, out, i, j),
             len(out),
             len(self.counts),
@@ -68,7 +71,7 @@ def _sizes(indptr: Ints, counts: Ints) -> tuple[Floats, Floats]:
     return n, distinct
 
 
-@bare
+@non_allocating
 def _highest_means(
     sets: Sets,
     v: Floats,

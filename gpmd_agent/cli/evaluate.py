@@ -1,14 +1,14 @@
 """``gpmd evaluate``."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from scipy.special import stdtrit
 
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
@@ -16,18 +16,17 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit
-from gpmd_agent.problems.frame import Frame
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
+from gpmd_agent.sampling.scoring import Act, episodes_of, interval
 from gpmd_envs.files.cells import label
+from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.packing import is_file
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.masks import frozen_mask
+from gpmd_envs.play.masks import mask_bytes
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.wrappers import time_limit
-
-Chooser = Callable[[Any, Any, int], Any]  # (observation, mask or None, step) -> action
 
 
 def run(
@@ -63,7 +62,9 @@ def run(
                 else min(len(steps), time_limit(env, len(steps)))
             )
             env = env.unwrapped if is_file(inputs.source) else env
-    returns = play(env, actor, episodes, seed, limit)
+    returns = np.array(
+        [total for total, _ in islice(episodes_of(env, actor, seed, limit), episodes)]
+    )
     mean, (low, high) = returns.mean(), interval(returns)
     summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
     lines = [
@@ -73,33 +74,12 @@ def run(
     session.show({**summary, "interval": [low, high], "notes": session.notes}, lines)
 
 
-def play(env: gym.Env, actor: Chooser, episodes: int, seed: int, limit: int) -> Floats:
-    """The undiscounted return of each episode."""
-    ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
-    returns = np.zeros(episodes)
-    for episode in range(episodes):
-        observation, info = env.reset(seed=None if episode else seed)
-        for t in range(limit):
-            action = actor(observation, ask() if ask else info.get("action_mask"), t)
-            observation, reward, terminated, truncated, info = env.step(action)
-            returns[episode] += float(reward)
-            if terminated or truncated:
-                break
-    return returns
-
-
-def interval(returns: Floats) -> tuple[float, float]:
-    """Student's 95% interval for the mean."""
-    margin = stdtrit(len(returns) - 1, 0.975) * returns.std(ddof=1) / len(returns) ** 0.5
-    return returns.mean() - margin, returns.mean() + margin
-
-
-def uniform_actor(env: gym.Env, seed: int) -> Chooser:
+def uniform_actor(env: gym.Env, seed: int) -> Act:
     return _table_actor(env, [{}], seed)
 
 
-def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
-    if len(Frame.of_env(env, finite=False).actions) != len(agent.actions):
+def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Act:
+    if len(Spaces.of_env(env, finite=False).actions) != len(agent.actions):
         raise ValueError(
             f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
         )
@@ -108,7 +88,7 @@ def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Chooser:
     )[0]
 
 
-def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> Chooser:
+def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> Act:
     result.set_random_seed(seed)
     space = env.action_space
 
@@ -119,7 +99,7 @@ def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> 
     return act
 
 
-def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) -> Chooser:
+def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) -> Act:
     """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
     states = Index(env.observation_space, "observation", np.inf)
     actions = Index(env.action_space, "action")
@@ -129,7 +109,7 @@ def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) ->
         allowed = (
             np.ones(len(actions))
             if mask is None
-            else np.frombuffer(frozen_mask(mask, actions), bool)
+            else np.frombuffer(mask_bytes(mask, actions), bool)
         )
         rows = steps[min(t, len(steps) - 1)]
         weights = allowed * rows.get(states.index(observation), 1.0) if rows else allowed
@@ -140,7 +120,7 @@ def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) ->
 
 
 def _read_policy(path: Path, env: gym.Env) -> list[dict[int, Floats]]:
-    axes, steps = Frame.of_env(env).axes, defaultdict[int, dict[int, Floats]](dict)
+    axes, steps = Spaces.of_env(env).axes, defaultdict[int, dict[int, Floats]](dict)
     states, actions = Finder("state", axes.states), Finder("action", axes.actions)
     names = "state", "action", "probability"
     for rows in read_table(

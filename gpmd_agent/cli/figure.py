@@ -110,15 +110,15 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
 
 
 def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence[float]) -> None:
-    steps, prices = [record["timesteps"] for record in history], panel.twinx()
+    steps, multiplier_axes = [record["timesteps"] for record in history], panel.twinx()
     for number, limit in enumerate(limits, 1):
-        for axes, name, style in ((panel, "cost", "-"), (prices, "price", ":")):
+        for axes, name, style in ((panel, "cost", "-"), (multiplier_axes, "price", ":")):
             values = np.array([record[f"{name}_{number}"] for record in history], float)
             axes.plot(steps, values, style, color=f"C{number}")
         panel.axhline(limit, color=f"C{number}", linestyle="--", linewidth=1)
     panel.set(xlabel="timesteps", ylabel="estimated cost (dashed: its limit)")
     panel.set_ylim(top=3 * max(limits) if max(limits) > 0 else None)
-    prices.set_ylabel("price (dotted)")
+    multiplier_axes.set_ylabel("multiplier (dotted)")
 
 
 def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:

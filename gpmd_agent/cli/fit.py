@@ -40,7 +40,7 @@ def run(
     report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=result.tau)
     _describe(report, inputs.source, log)
     report.add(
-        "value", f"{result.value:.6g} from the start, estimated with caution", value=result.value
+        "value", f"{result.value:.6g} from the start, estimated pessimistically", value=result.value
     )
     report.add("gain", _gain(result), gain=result.gain, gain_interval=list(result.gain_interval))
     thin = result.thin_states

@@ -17,7 +17,7 @@ from gpmd_agent.regularizers.rules_file import as_regularizer, has_costs, read_r
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
-from gpmd_envs.files.packing import is_file, kind_of
+from gpmd_envs.files.formats import is_file, kind_of
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
@@ -76,7 +76,7 @@ def make_regularizer(
 def make_budgets(
     inputs: Inputs, axes: Axes, tables: dict[str, Floats], observed: bool = True
 ) -> list[Budget]:
-    """A cost in ``tables`` that is limited is taken out, so that it is not charged as well."""
+    """A cost in ``tables`` that is limited is taken out, so that it is not a penalty as well."""
     budgets, ruled = [], tables.get("cost")
     for name, limit in _budget_flags(inputs):
         cost = (

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.cli.options import Inputs, Output
-from gpmd_envs.files.packing import is_file
+from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text, write_csv, write_json
 from gpmd_envs.numerics.arrays import Floats
 

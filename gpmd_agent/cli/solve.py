@@ -12,18 +12,18 @@ from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solving import solve
-from gpmd_agent.problems.frame import Frame
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.cells import label
+from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.packing import is_file
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
-from gpmd_envs.progress import watched
+from gpmd_envs.progress import progress_lines
 
 
 def run(
@@ -36,7 +36,7 @@ def run(
 ) -> None:
     run_folder.check_free(output)
     env = parsing.make_env(inputs)
-    axes = (frame := Frame.of_env(env, listed=True)).axes
+    axes = (spaces := Spaces.of_env(env, listed=True)).axes
     labels = axes.states, axes.actions
     mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables, observed=False)
@@ -44,9 +44,9 @@ def run(
     if objective["final"]:
         objective["final"] = _final(objective["final"], inputs, axes)
     started, stationary = time.perf_counter(), objective["horizon"] is None
-    with watched("solving"):
+    with progress_lines("solving"):
         solution = solve(mdp, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
-    solution = solution if is_file(inputs.source) else solution._in(frame)
+    solution = solution if is_file(inputs.source) else solution._in(spaces)
     seconds, policy = time.perf_counter() - started, solution.policy
     gamma = objective["gamma"]
     gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma

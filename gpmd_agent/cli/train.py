@@ -11,13 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpmd_agent.agent.gpmd import GPMD, is_tabular, model_of
+from gpmd_agent.agent.gpmd import GPMD, model_of
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.session import Session
 from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
-from gpmd_agent.problems.frame import Frame
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
@@ -53,7 +53,7 @@ def run(
 
     mdp = None
     with suppress(ValueError):  # For the report: a learner without a model is not shown it.
-        mdp = model_of(agent) if is_tabular(agent) else None
+        mdp = model_of(agent) if hasattr(agent, "playable") else None  # It scores a table.
     limit = time_limit(agent.env)
     callbacks = [
         *([_Scorer(mdp, limit)] if mdp else []),
@@ -77,7 +77,7 @@ def _new_agent(
     session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
 ) -> GPMD:
     env = parsing.make_env(inputs)
-    tables = parsing.rule_tables(inputs, axes := Frame.of_env(env, finite=False).axes)
+    tables = parsing.rule_tables(inputs, axes := Spaces.of_env(env, finite=False).axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):

@@ -1,24 +1,26 @@
 """What ``gpmd train`` reports and writes once it has stopped."""
 
+from itertools import islice
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.agent.gpmd import GPMD, is_tabular
+from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.cli import run_folder
-from gpmd_agent.cli.evaluate import interval, play, uniform_actor
+from gpmd_agent.cli.evaluate import uniform_actor
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.sampling.scoring import Act, episodes_of, interval
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Floats
 
-_EPISODES, _NETWORK_EPISODES = 200, 30  # For the summary, where there is no model.
-
-
+# Where there is no model, the summary plays 200 episodes, or as few as 30 if they are long.
+_MOST_EPISODES, _FEWEST_EPISODES, _ENOUGH_STEPS = 200, 30, 20_000
 _MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
 _ENDINGS = {
     "timesteps": "the steps are used up",
@@ -31,7 +33,7 @@ _ENDINGS = {
 def write_results(
     session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
 ) -> None:
-    history, policy = agent.history, agent.policy if is_tabular(agent) else None
+    history, policy = agent.history, getattr(agent, "policy", None)
     write_records(folder / run_folder.HISTORY, history)
     used = {name: getattr(agent, name) for name in ("gamma", "tau", "eps_opt", "seed", "algorithm")}
     report = Report(
@@ -53,8 +55,7 @@ def write_results(
         report.add_certificate(
             agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
         )
-    record = agent._learner.budget_record()
-    report.add_budgets(agent.budgets, record["cost"], record["price"], record["spent"])
+    report.add_budgets(agent.budgets, *agent._learner.budget_report())
     if policy is not None:
         q, playable = agent.q, agent.playable
         rows = np.flatnonzero(playable.any(axis=1))
@@ -86,17 +87,25 @@ def write_results(
     report.finish(session, folder)
 
 
+def _played(env: gym.Env, act: Act, limit: int) -> Floats:
+    returns, steps = [], 0
+    for total, length in islice(episodes_of(env, act, 0, limit), _MOST_EPISODES):
+        returns.append(total)
+        if (steps := steps + length) > _ENOUGH_STEPS and len(returns) >= _FEWEST_EPISODES:
+            break
+    return np.array(returns)
+
+
 def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
-    env: gym.Env = agent.env
     if mdp is None:
-        actors = {
-            "policy": lambda seen, mask, _: agent.predict(seen, action_masks=mask)[0],
-            "uniform": uniform_actor(env, 0),
+        own = _played(agent.env, lambda x, mask, _: agent.predict(x, action_masks=mask)[0], limit)
+        uniform = episodes_of(agent.env, uniform_actor(agent.env, 0), 0, limit)
+        episodes = len(own)
+        means = {
+            "policy": own.mean(),
+            "uniform": np.mean([x for x, _ in islice(uniform, episodes)]),
         }
-        episodes = _EPISODES if is_tabular(agent) else _NETWORK_EPISODES
-        played = {name: play(env, actor, episodes, 0, limit) for name, actor in actors.items()}
-        means = {k: float(x.mean()) for k, x in played.items()}
-        low, high = interval(played["policy"])
+        low, high = interval(own)
         line = (
             f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}; uniform "
             f"{means['uniform']:.4g}); means of {episodes} episodes"
@@ -110,7 +119,7 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         return
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
     policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
-    # The best return over the time limit takes a policy that watches the clock.
+    # The best return over the time limit takes a policy that depends on the time left.
     timed = (
         reference_solution(mdp, agent.regularizer, 0.0, {"horizon": limit})
         if limit * mdp.rewards.size < _MOST_TIMED

@@ -1,6 +1,7 @@
-"""Ways to estimate the Q-function of a policy: a file or a folder for each, and ``shared``.
+"""Policy evaluation: from a policy and a sampler to a Q-function and its error.
 
-Imports ``certificates`` and the layers below it. No evaluator runs a loop of its own.
+There is a file or a folder for each evaluator, and ``shared``. Imports ``sampling``, ``qfunctions``
+and the layers below them. No evaluator improves a policy; the loop does that.
 """
 
 from gpmd_agent.evaluators.exact import Exact

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.certificates.from_model import certify
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
-from gpmd_agent.evaluators.shared.meter import Meter
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Evaluator
 from gpmd_agent.oracle import Choice
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import lookahead, policy_values
 
 
@@ -21,53 +22,41 @@ class Exact(Evaluator):
 
     needs_model = True
 
-    def start(self, problem: ModelProblem, meter: Meter, seed: int) -> Estimator:
-        return ExactEstimator(problem, meter, seed)
+    def start(self, problem: ModelProblem, counter: StepCounter, seed: int) -> Estimator:
+        return ExactEstimator(problem, counter, seed)
 
 
 class ExactEstimator(Estimator):
     problem: ModelProblem
-    samples = False
-    default_iterations = 1000
+    saved = ("guess",)
 
-    def __init__(self, problem: ModelProblem, meter: Meter, seed: int) -> None:
-        super().__init__(problem, meter, seed)
-        self.default_gap = 1e-11 * max(map(abs, problem.mdp.reward_range)) * problem.span
-        self._guess = np.zeros(problem.mdp.n_states)
+    def __init__(self, problem: ModelProblem, counter: StepCounter, seed: int) -> None:
+        super().__init__(Sampler(problem, counter, seed))
+        largest_value = max(map(abs, problem.mdp.reward_range)) * problem.planning_horizon
+        self.limits = DefaultLimits(iterations=1000, gap=1e-11 * largest_value)
+        self.guess = np.zeros(problem.mdp.n_states)
         self._last: tuple[Choice, float, Estimate] | None = None
 
-    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        estimate = self.free_estimate(choice, tau)
-        self._guess = estimate.v
+    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+        estimate = self.estimate_without_sampling(policy, tau)
+        self.guess = estimate.v
         return estimate
 
-    def free_estimate(self, choice: Choice, tau: float) -> Estimate:
-        if self._last is None or self._last[0] is not choice or self._last[1] != tau:
-            self._last = choice, tau, evaluate(self.problem, choice, tau, self._guess)
+    def estimate_without_sampling(self, policy: TablePolicy, tau: float) -> Estimate:
+        if self._last is None or self._last[0] is not policy.choice or self._last[1] != tau:
+            q, v = exact_values(self.problem, policy.choice, tau, self.guess)
+            estimate = Estimate(TableQ(q), v, float(self.problem.mdp.initial @ v), 0.0, 0.0)
+            self._last = policy.choice, tau, estimate
         return self._last[2]
 
-    def certify(self, choice: Choice, policy: Floats, tau: float, guess: Floats) -> Certificate:
-        estimate = self.free_estimate(choice, tau)
-        return certify(self.problem, choice, estimate.q, estimate.v, tau)
 
-    def state(self) -> State:
-        return {"guess": self._guess}
-
-    def restore(self, state: State) -> None:
-        self._guess = state["guess"]
-
-
-def evaluate(
-    problem: ModelProblem,
-    choice: Choice,
-    tau: float,
-    guess: Floats | None = None,
-) -> Estimate:
-    """V = ⟨π, r⟩ − τh(π) + γP_πV, and Q = r + γPV: the first step's penalty is not in Q."""
+def exact_values(
+    problem: ModelProblem, choice: Choice, tau: float, guess: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Q = r + γPV, and V = ⟨π, r⟩ − τh(π) + γP_πV: the first step's penalty is not in Q."""
     # Where an episode can last forever, a trace of discount keeps the equations solvable, and
     # breaks the tie between a way out and a loop that leads back to it.
     mdp, gamma = problem.mdp, problem.gamma if problem.horizon < math.inf else 1 - 1e-12
-    income = choice.backup(problem.rewards, tau)
-    v = policy_values(mdp.dynamics, choice.policy, income, gamma, guess)
-    q = lookahead(mdp.dynamics, problem.rewards, v, gamma)
-    return Estimate(q, v, float(mdp.initial @ v), 0.0, 0.0)
+    r_pi = choice.backup(problem.rewards, tau)
+    v = policy_values(mdp.dynamics, choice.policy, r_pi, gamma, guess)
+    return lookahead(mdp.dynamics, problem.rewards, v, gamma), v

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.evaluators.exact import ExactEstimator
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
-from gpmd_agent.evaluators.shared.meter import Meter
-from gpmd_agent.oracle import Choice
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Evaluator
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number
 
 
@@ -27,19 +28,19 @@ class Noisy(Evaluator):
     def __post_init__(self) -> None:
         checked_number("eps_eval", self.eps_eval, 0, math.inf)
 
-    def start(self, problem: ModelProblem, meter: Meter, seed: int) -> Estimator:
-        return _NoisyEstimator(self, problem, meter, seed)
+    def start(self, problem: ModelProblem, counter: StepCounter, seed: int) -> Estimator:
+        return _NoisyEstimator(self, problem, counter, seed)
 
 
 class _NoisyEstimator(ExactEstimator):
-    default_iterations = 200
+    def __init__(
+        self, settings: Noisy, problem: ModelProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(problem, counter, seed)
+        self.settings, self.limits = settings, DefaultLimits(iterations=200)
 
-    def __init__(self, settings: Noisy, problem: ModelProblem, meter: Meter, seed: int) -> None:
-        super().__init__(problem, meter, seed)
-        self.settings, self.default_gap = settings, None
-
-    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        exact, size = super().estimate(choice, tau, iteration), self.settings.eps_eval
-        rng = np.random.default_rng([self.seed, 0 if self.settings.fixed else iteration])
-        q = exact.q + rng.uniform(-size, size, exact.q.shape)
+    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+        exact, size = super().estimate(policy, tau, iteration), self.settings.eps_eval
+        rng = np.random.default_rng([self.sampler.seed, 0 if self.settings.fixed else iteration])
+        q = TableQ(exact.q.table + rng.uniform(-size, size, exact.q.table.shape))
         return exact._replace(q=q, eps_eval=size, standard_error=size / math.sqrt(3))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.planning.solution import Solution, ruled
-from gpmd_agent.problems.base import Problem, Stance
-from gpmd_agent.problems.frame import Frame
+from gpmd_agent.planning.solution import Solution, prediction_problem
+from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Bounds, Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
@@ -18,7 +18,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.features import Layout
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.play.labels import Listed, Recorded
+from gpmd_envs.play.labels import LabelIndex, LogStates
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,9 @@ class Fit(Solution):
     bins: dict[Any, list[float]] = field(default_factory=dict, repr=False)
 
     @cached_property
-    def _posed(self) -> tuple[Problem, Stance]:
+    def _policy(self) -> TablePolicy:
         if "elsewhere" not in self._setting:
-            return super()._posed
+            return super()._policy
         setting, shape = self._setting, self.policy.shape
         lower, upper, policy, q = (
             np.vstack([np.broadcast_to(table, shape), row])
@@ -57,9 +57,9 @@ class Fit(Solution):
                 strict=True,
             )
         )
-        states = Recorded(self.states, Layout(*setting["layout"]), setting["strict"])
-        frame = Frame(states, Listed(self.actions, "action"), (states.labels, self.actions))
-        return ruled(frame, Bounds(lower, upper)), Stance(policy, q)
+        states = LogStates(self.states, Layout(*setting["layout"]), setting["strict"])
+        spaces = Spaces(states, LabelIndex(self.actions, "action"), (states.labels, self.actions))
+        return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 
 
 def predicting_in(log: Log, overall: Floats, regularizer: Regularizer | None) -> State:
@@ -69,8 +69,13 @@ def predicting_in(log: Log, overall: Floats, regularizer: Regularizer | None) ->
     that could say what is allowed, so such a state is refused.
     """
     terms = regularizer.terms(Axes(log.states, log.actions)) if regularizer else Terms()
-    shared = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
-    oracle, usual = Oracle(shared, np.arange(1), len(overall), None), overall[None] / overall.sum()
+    shrinkage_weights = Terms(
+        lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None]
+    )
+    oracle, usual = (
+        Oracle(shrinkage_weights, np.arange(1), len(overall), None),
+        overall[None] / overall.sum(),
+    )
     rows = [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
     return {
         "layout": tuple(log.layout),

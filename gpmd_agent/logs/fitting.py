@@ -8,23 +8,23 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_agent.algorithms.keeping import NOT_SHOWN, allowance_for, keep_budgets
-from gpmd_agent.algorithms.likely import likely_gap
+from gpmd_agent.algorithms.likely_gap import likely_gap
 from gpmd_agent.certificates.certificate import with_likely_gap
-from gpmd_agent.certificates.evidence import Assumed
+from gpmd_agent.certificates.evidence import Assumptions
 from gpmd_agent.certificates.from_samples import certify_from_samples
-from gpmd_agent.evaluators.shared.counts import Empirical
+from gpmd_agent.constraints.tightening import NOT_FEASIBLE, lagrangian_offset, optimize_with_margin
 from gpmd_agent.logs.fitted import Fit, predicting_in
 from gpmd_agent.logs.gain import gain_of
-from gpmd_agent.logs.logged import Logged
-from gpmd_agent.logs.resampling import Tally
-from gpmd_agent.planning.solution import found
-from gpmd_agent.problems.base import Problem
+from gpmd_agent.logs.log_model import LogModel
+from gpmd_agent.logs.resampling import Bootstrap
+from gpmd_agent.planning.solution import solution_fields
 from gpmd_agent.problems.budget import Budget, checked_budgets, cost_tables
-from gpmd_agent.problems.goal import checked_tau
+from gpmd_agent.problems.objective import checked_tau
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import checked_number, checked_range, require_memory
 from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.table import Reading
@@ -86,27 +86,31 @@ def fit(
         300.0 * len(log.states) * len(log.actions),
         "a table of the log's states and actions, unless numbers are grouped with --bins,",
     )
-    axes, tally = Axes(log.states, log.actions), Tally(log)
-    whole = Logged(Empirical(tally.whole, tally.shape), log.terminal, gamma, tally.chosen)
+    axes, bootstrap = Axes(log.states, log.actions), Bootstrap(log)
+    whole = LogModel(
+        EmpiricalModel(bootstrap.whole, bootstrap.shape), log.terminal, gamma, bootstrap.chosen
+    )
     weight = whole.default_tau() if tau is None else float(tau)
-    solution, toll = _improved(whole, axes, regularizer, weight, budgets, return_range)
+    solution, cost_penalty = _improved(whole, axes, regularizer, weight, budgets, return_range)
     solution["_setting"] |= predicting_in(log, whole.overall, regularizer)
     policy = solution["policy"]
-    if (strayed := ((policy > 0) & (whole.behaviour == 0)).any(axis=1)).any():
+    if len(unsupported := np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))):
         warn(
-            f"in {strayed.sum()} state(s), such as {log.states[int(strayed.argmax())]!r}, the "
-            "logged actions cannot keep the rules, so the policy also takes others",
+            f"in {len(unsupported)} state(s), such as {log.states[unsupported[0]]!r}, the logged "
+            "actions cannot keep the rules, so the policy also takes others",
             stacklevel=2,
         )
 
-    def refit(part: Logged) -> Floats:
-        posed = part.problem(axes, regularizer)
-        return part.solved(posed.variant(posed.rewards - toll), weight, 1e-4).choice.policy
+    def refit(part: LogModel) -> Floats:
+        model_problem = part.problem(axes, regularizer)
+        return part.solved(
+            model_problem.variant(model_problem.rewards - cost_penalty), weight, 1e-4
+        ).choice.policy
 
     slow = bool(regularizer and regularizer.terms(axes).custom)
-    gain, low, high = gain_of(policy, whole, tally, refit, slow)
+    gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
     used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)
-    visits = tally.chosen.sum(axis=1)
+    visits = bootstrap.chosen.sum(axis=1)
     thin = [s for s in np.argsort(-used, kind="stable") if visits[s] < THIN and not log.terminal[s]]
     return Fit(
         **solution,
@@ -121,34 +125,39 @@ def fit(
 
 
 def _improved(
-    whole: Logged,
+    whole: LogModel,
     axes: Axes,
     regularizer: Regularizer | None,
     tau: float,
     budgets: Sequence[Budget],
     return_range: tuple[float, float] | None,
 ) -> tuple[State, Floats]:
-    """The fields of a ``Solution``, and the budgets' costs at their prices."""
+    """The fields of a ``Solution``, and the budgets' costs times their multipliers."""
     problem, model = whole.problem(axes, regularizer), whole.model
-    toll, allowance = np.zeros(model.shape), 0.0
+    cost_penalty, offset = np.zeros(model.shape), 0.0
     if budgets:
         limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
-        best, costs, shown = keep_budgets(
+        best, cost_penalty, feasible = optimize_with_margin(
             problem, tau, whole.posterior, tables, limits, _CONFIDENCE
         )
-        toll = np.tensordot(best.prices, costs * model.tried, 1)
-        allowance = allowance_for(best.prices, best.costs, limits)
-        if not shown:
-            warn(NOT_SHOWN, stacklevel=3)
+        offset = lagrangian_offset(best.multipliers, best.costs, limits)
+        if not feasible:
+            warn(NOT_FEASIBLE, stacklevel=3)
     else:
         best = whole.solved(problem, tau, 1e-8)
     policy, rewards = (
         best.choice.policy,
         (model.low, model.high) if model.low < model.high else None,
     )
-    evidence = model.evidence(Assumed(rewards, math.log(len(policy)), _CONFIDENCE, return_range))
+    evidence = model.evidence(
+        Assumptions(rewards, math.log(len(policy)), _CONFIDENCE, return_range)
+    )
     # The proof may not rest on the endings that the counts were given.
-    unknown = Problem(problem.frame, problem.goal, problem.available, whole.terminal)
+    unknown = TabularProblem(problem.spaces, problem.objective, problem.available, whole.terminal)
     proof = certify_from_samples(unknown, evidence, policy, tau, best.v)
-    likely = partial(likely_gap, model, problem.oracle, whole.gamma, policy, tau, toll, allowance)
-    return found(problem, best._replace(certificate=with_likely_gap(proof, likely))), toll
+    likely = partial(
+        likely_gap, model, problem.oracle, whole.gamma, policy, tau, cost_penalty, offset
+    )
+    return solution_fields(
+        problem, best._replace(certificate=with_likely_gap(proof, likely))
+    ), cost_penalty

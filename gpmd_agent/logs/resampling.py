@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpmd_agent.evaluators.shared.counts import Counts
+from gpmd_agent.sampling.counts import Counts
 from gpmd_envs.files.log_table import UNKNOWN, Log
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _FEWEST_UNITS, _MOST_UNITS, _PIECE = 40, 500, 1 << 20
 
 
-class Tally:
+class Bootstrap:
     """The units of resampling are episodes.
 
     One that is much of the log is cut in blocks, and very many are dealt out into groups.
@@ -29,7 +29,7 @@ class Tally:
         for first, length in zip(firsts[long], lengths[long], strict=True):
             cuts[first : first + length : longest] = True
         unit = np.cumsum(cuts, dtype=np.int32) - 1
-        self.lonely = _met_once(log.state, unit, len(log.states)) & ~log.terminal
+        self.singleton_states = _in_one_unit(log.state, unit, len(log.states)) & ~log.terminal
         self.units, self.longest_episode = min(int(unit[-1]) + 1, _MOST_UNITS), int(lengths.max())
         self._unit = unit % _MOST_UNITS
         self.informative = np.count_nonzero(np.bincount(self._unit[log.successor != UNKNOWN]))
@@ -81,8 +81,8 @@ class Tally:
             yield rows, log.state[rows].astype(np.int64) * self.shape[1] + log.action[rows]
 
 
-def _met_once(state: Ints, unit: Ints, states: int) -> Bools:
-    """The states that one unit at most has met."""
+def _in_one_unit(state: Ints, unit: Ints, states: int) -> Bools:
+    """The states that one unit at most has visited."""
     some = np.zeros(states, np.int32)
     some[state] = unit
     return np.bincount(state[some[state] != unit], minlength=states) == 0

@@ -9,7 +9,7 @@ from numpy import uint64
 from gpmd_agent.regularizers.tables import aligned
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.compiled import bare, inlined, spread
+from gpmd_envs.numerics.compiled import in_parallel, inlined, non_allocating
 
 TINY = 1e-300
 
@@ -56,12 +56,16 @@ def penalties(form: Form, policy: Floats) -> Floats:
     out = np.zeros(len(policy))
     if form.exponents.size or form.cap_weights.size or np.count_nonzero(form.cost):
         policy = np.ascontiguousarray(policy)
-        spread(lambda i, j: charge(form, i, policy[i:j], out[i:j]), len(policy), 4 * policy.size)
+        in_parallel(
+            lambda i, j: write_penalties(form, i, policy[i:j], out[i:j]),
+            len(policy),
+            4 * policy.size,
+        )
     return out
 
 
-@bare
-def charge(form: Form, first: int, policy: Floats, out: Floats) -> None:
+@non_allocating
+def write_penalties(form: Form, first: int, policy: Floats, out: Floats) -> None:
     """Set ``out[i]`` to h at ``policy[i]`` in state ``first + i``."""
     states, actions = policy.shape
     for i in range(states):

@@ -13,7 +13,7 @@ from gpmd_agent.oracle import separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import machine
+from gpmd_envs.numerics.compiled import always_compiled
 from gpmd_envs.numerics.linear import average
 
 _GRADIENT_STEPS = 500
@@ -45,8 +45,8 @@ def _proximal_gradient(
     known = Form.of(terms, actions)
     damped = Form.of(terms + Terms(powers={2.0: 0.0}), actions)
     squares = damped.exponents == 2
-    spread_out = Form.of(terms.scaled(0) + ENTROPY, actions)
-    x, _, _ = separable.maximize(spread_out, np.zeros(scores.shape), 1.0, 0.0)
+    entropic = Form.of(terms.scaled(0) + ENTROPY, actions)
+    x, _, _ = separable.maximize(entropic, np.zeros(scores.shape), 1.0, 0.0)
     value, slope = terms.custom_value(x, states), _slope(terms, x, states)
     if not (np.isfinite(value).all() and np.isfinite(slope).all()):
         raise ValueError(f"{_names(terms)} must be finite on every policy that the rules allow")
@@ -145,7 +145,7 @@ def _ellipsoid(
     return best, np.maximum(ceiling - reached, 0.0), cuts
 
 
-@machine
+@always_compiled
 def _advance(
     centres: Floats,
     all_axes: Floats,
@@ -190,7 +190,7 @@ def _advance(
     return reach
 
 
-@machine
+@always_compiled
 def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, dependent: int) -> None:
     """Shrink to the least ellipsoid that holds the part with ⟨unit, u⟩ ≥ depth."""
     along = n * (1 - depth) / (n + 1)
@@ -205,7 +205,7 @@ def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, depen
     _close(centre, axes, dependent)
 
 
-@machine
+@always_compiled
 def _close(centre: Floats, axes: Floats, dependent: int) -> None:
     """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
     centre[dependent], axes[dependent] = 1.0, 0.0

@@ -84,6 +84,19 @@ class Oracle:
         """An oracle for the same states. ``terms`` must keep this one's hard rules."""
         return Oracle(terms, self.states, self.shape[1], self.terminal)
 
+    def tables(self) -> Floats:
+        """(S, 3 + K, A): each state's costs, floors and caps, and the caps of its K barriers."""
+        form = self.form
+        tables = form.cost, form.lower, form.upper, *form.caps
+        return np.stack([np.broadcast_to(table, self.shape) for table in tables], axis=1)
+
+    def with_tables(self, tables: Floats, states: Ints) -> "Oracle":
+        """The same regularizer in other ``states``, which have these ``tables`` or share one."""
+        cost, lower, upper, *caps = np.ascontiguousarray(tables.transpose(1, 0, 2))
+        barriers = tuple(zip(self.form.cap_weights.tolist(), caps, strict=True))
+        terms = Terms(cost, self.terms.powers, barriers, lower, upper, self.terms.custom)
+        return type(self)(terms, states, self.shape[1], None)
+
     def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
         """Return a policy whose objective is within ``tolerance`` of the maximum in every state.
 
@@ -94,6 +107,10 @@ class Oracle:
         else:
             policy, gaps, steps = separable.maximize(self.form, scores, temperature, tolerance)
         return Choice(policy, self.penalty(policy), float(gaps.max(initial=0.0)), steps)
+
+    def greedy(self, scores: Floats) -> Floats:
+        """The best policy within the hard rules, with no penalty."""
+        return separable.maximize(self.form, scores, 0.0, 0.0)[0]
 
     def penalty(self, policy: Floats) -> Floats:
         """h_s(π(s)) in each state, and 0 in terminal ones."""
@@ -164,7 +181,7 @@ class WastefulOracle(Oracle):
 
     def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
         best = super().maximize(scores, temperature, tolerance * 1e-6)
-        away = separable.maximize(self.form, -scores, 0.0, 0.0)[0] - best.policy
+        away = self.greedy(-scores) - best.policy
 
         def moved(exponent: Floats) -> tuple[Floats, Floats, Floats]:
             step = np.exp2(exponent)[:, None] * away

@@ -6,10 +6,10 @@ import numpy as np
 
 from gpmd_agent.oracle.form import TINY, Form, deformed_log, row
 from gpmd_agent.oracle.tile import Tile
-from gpmd_envs.numerics.compiled import bare, inlined
+from gpmd_envs.numerics.compiled import inlined, non_allocating
 
 
-@bare
+@non_allocating
 def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[float, int]:
     """Bracket the multiplier, and mix the responses at the two ends so that they add up to 1.
 
@@ -62,7 +62,7 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
     return gap, steps
 
 
-@bare
+@non_allocating
 def _response(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
     """The p in [low, high] at which action ``a``'s part of h has the given slope."""
     if low == high:
@@ -83,7 +83,7 @@ def _response(form: Form, s: int, a: int, slope: float, low: float, high: float)
     return min(max(p, low), high)
 
 
-@bare
+@non_allocating
 def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
     """Newton's method on log p, where entropy's slope is linear, kept inside a bracket."""
     left = point = math.log(low)

@@ -12,7 +12,7 @@ from gpmd_agent.oracle.form import Form, row
 from gpmd_agent.oracle.search import search
 from gpmd_agent.oracle.tile import Tile, fill, fix_bounds
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.compiled import bare, spread
+from gpmd_envs.numerics.compiled import in_parallel, non_allocating
 
 
 def maximize(
@@ -24,7 +24,7 @@ def maximize(
     if not temperature and form.only_forbids:
         if np.count_nonzero(form.upper) < form.upper.size:
             scores = np.where(form.upper > 0, scores, -np.inf)
-        spread(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
+        in_parallel(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
         return policy, gaps, 0
     setting, actions = (form, float(temperature), float(tolerance)), scores.shape[1]
     closed_form = form.exponents.tolist() in ([], [1.0], [2.0])
@@ -34,11 +34,11 @@ def maximize(
         return maximize_states(*setting, i, scores[i:j], policy[i:j], gaps[i:j], tile)
 
     work = scores.size * (4 if not temperature else 10 if closed_form else 300)
-    steps = spread(some_states, len(scores), work)
+    steps = in_parallel(some_states, len(scores), work)
     return policy, gaps, sum(steps)
 
 
-@bare
+@non_allocating
 def _greedy(scores: Floats, policy: Floats) -> None:
     """With no caps and no penalty, the best actions share everything."""
     for s in range(len(scores)):
@@ -52,7 +52,7 @@ def _greedy(scores: Floats, policy: Floats) -> None:
             policy[s, a] = share * (scores[s, a] == best)
 
 
-@bare
+@non_allocating
 def maximize_states(
     form: Form,
     temperature: float,
@@ -68,53 +68,53 @@ def maximize_states(
     (actions, width), steps = p.shape, 0
     finite = len(form.exponents) == 1 and (form.exponents[0] == 1 or form.exponents[0] == 2)
     for done in range(0, len(scores), width):
-        s, lanes = first + done, min(width, len(scores) - done)
-        _transpose(form.cost, s, lanes, p)
-        _transpose(form.lower, s, lanes, low)
-        _transpose(form.upper, s, lanes, high)
+        s, count = first + done, min(width, len(scores) - done)
+        _transpose(form.cost, s, count, p)
+        _transpose(form.lower, s, count, low)
+        _transpose(form.upper, s, count, high)
         for a in range(actions):
-            for i in range(lanes):
+            for i in range(count):
                 score[a, i] = scores[uint64(done + i), a] - temperature * p[a, i]
-        fill(tile, lanes)
+        fill(tile, count)
         if temperature and (len(form.exponents) or len(form.cap_weights)):
             # The multiplier lies near the marginal action's score. Measuring from there, not from
             # the best score, keeps the digits of the actions that really compete.
             for a in range(actions):
-                for i in range(lanes):
+                for i in range(count):
                     score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
-            for i in range(lanes):
+            for i in range(count):
                 capped, forced = _has_barrier(form, s + i), pivot[i] == np.inf
                 if not forced and (capped or (len(form.exponents) and not finite)):
                     gap, taken = search(form, s + i, tile, i, tolerance / temperature)
                     gaps[done + i], steps = gap * temperature, steps + taken
-                if capped or forced:  # This lane has its answer, so pin it there.
+                if capped or forced:  # This state has its answer, so pin it there.
                     for a in range(actions):
                         low[a, i] = high[a, i] = p[a, i]
             if finite:
-                _transpose(form.weights, s, lanes, weights)
+                _transpose(form.weights, s, count, weights)
                 for a in range(actions):
-                    for i in range(lanes):
+                    for i in range(count):
                         score[a, i] /= weights[0, i]
-                fix_bounds(tile, lanes, form.exponents[0] == 1)
+                fix_bounds(tile, count, form.exponents[0] == 1)
         for a in range(actions):
-            for i in range(lanes):
+            for i in range(count):
                 policy[uint64(done + i), a] = p[a, i]
     return steps
 
 
-@bare
-def _transpose(table: Floats, first: int, lanes: int, out: Floats) -> None:
+@non_allocating
+def _transpose(table: Floats, first: int, count: int, out: Floats) -> None:
     for a in range(table.shape[1]):
         if len(table) == 1:
             shared = table[0, a]
-            for i in range(lanes):
+            for i in range(count):
                 out[a, i] = shared
         else:
-            for i in range(lanes):
+            for i in range(count):
                 out[a, i] = table[row(table, first + i), a]
 
 
-@bare
+@non_allocating
 def _has_barrier(form: Form, s: int) -> bool:
     found = False
     for k in range(len(form.cap_weights)):

@@ -1,8 +1,8 @@
 """The oracle's finite algorithms, run on a tile of states at once.
 
-A tile's tables have a row for each action and a column, or lane, for each state. Every inner loop
-is over the lanes and has no branch, so it vectorizes however few the actions are. A lane that has
-finished is left unchanged by the rounds that others still need.
+A tile's tables have a row for each action and a column for each of ``count`` states. Every inner
+loop is over the states and has no branch, so it vectorizes however few the actions are. A state
+that has finished is left unchanged by the rounds that others still need.
 """
 
 import math
@@ -12,56 +12,56 @@ import numpy as np
 
 from gpmd_agent.oracle.form import TINY
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.compiled import bare
+from gpmd_envs.numerics.compiled import non_allocating
 
 
 class Tile(NamedTuple):
-    score: Floats  # (A, lanes), as are the next three.
+    score: Floats  # (A, count), as are the next three.
     low: Floats
     high: Floats
     p: Floats
-    pivot: Floats  # (lanes,)
-    sums: Floats  # (5, lanes) of scratch space, for totals over the actions.
+    pivot: Floats  # (count,)
+    sums: Floats  # (5, count) of scratch space, for totals over the actions.
     ends: Floats  # (2, A) of scratch space, for the search.
 
     @classmethod
-    def empty(cls, actions: int, lanes: int) -> "Tile":
-        score, low, high, p = np.empty((4, actions, lanes))
+    def empty(cls, actions: int, count: int) -> "Tile":
+        score, low, high, p = np.empty((4, actions, count))
         return cls(
-            score, low, high, p, np.empty(lanes), np.empty((5, lanes)), np.empty((2, actions))
+            score, low, high, p, np.empty(count), np.empty((5, count)), np.empty((2, actions))
         )
 
 
-@bare
-def fill(tile: Tile, lanes: int) -> None:
-    """Start from the floors, and pour the rest into the best actions first, sharing it at ties.
+@non_allocating
+def fill(tile: Tile, count: int) -> None:
+    """Water-filling: start from the floors, and give the rest to the best actions, sharing at ties.
 
     The pivot is the score of the last action that got some, or infinity where there was no choice.
     """
     score, low, high, p, level, sums, _ = tile
     mass, best, room, spare = sums[0], sums[1], sums[2], sums[3]
-    for i in range(lanes):
+    for i in range(count):
         level[i], mass[i], spare[i] = np.inf, 1.0, -1.0
     for a in range(len(p)):
-        for i in range(lanes):
+        for i in range(count):
             p[a, i] = low[a, i]
             mass[i] -= low[a, i]
             spare[i] += high[a, i]
-    for i in range(lanes):
+    for i in range(count):
         spare[i] = min(spare[i], mass[i])
     pouring = 1
     while pouring:
-        for i in range(lanes):
+        for i in range(count):
             best[i], room[i] = -np.inf, 0.0
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 x, leader = score[a, i], best[i]
                 best[i] = x if (leader < x) & (x < level[i]) & (low[a, i] < high[a, i]) else leader
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 room[i] += (score[a, i] == best[i]) * (high[a, i] - low[a, i])
         pouring = 0
-        for i in range(lanes):
+        for i in range(count):
             left, top, last = mass[i], best[i], level[i]
             goes = (left > 1e-15) & (room[i] > 0)
             level[i], best[i] = (top, top) if goes else (last, np.nan)
@@ -69,16 +69,16 @@ def fill(tile: Tile, lanes: int) -> None:
             room[i] = min(left / room[i], 1.0)  # From here on, the share of it that is filled.
             pouring += mass[i] > 1e-15
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 filled = min(low[a, i] + room[i] * (high[a, i] - low[a, i]), high[a, i])
                 held = p[a, i]
                 p[a, i] = filled if score[a, i] == best[i] else held
-    for i in range(lanes):
+    for i in range(count):
         level[i] += np.inf if spare[i] <= 1e-14 else 0.0
 
 
-@bare
-def fix_bounds(tile: Tile, lanes: int, softmax: bool) -> None:
+@non_allocating
+def fix_bounds(tile: Tile, count: int, softmax: bool) -> None:
     """Softmax or sparsemax within bounds, by variable fixing (Bitran and Hax, 1981).
 
     Solve without the bounds; the side that is violated more is active at the optimum, so pin those
@@ -88,37 +88,37 @@ def fix_bounds(tile: Tile, lanes: int, softmax: bool) -> None:
     mass, total, free, above, below = sums[0], sums[1], sums[2], sums[3], sums[4]
     for a in range(len(p)):
         if softmax:
-            for i in range(lanes):
+            for i in range(count):
                 score[a, i] = math.exp(min(score[a, i], 100.0)) if score[a, i] > -700 else 0.0
         else:
-            for i in range(lanes):
+            for i in range(count):
                 score[a, i] = min(max(score[a, i] / 2, -1.0), 1.0)
     while True:
-        for i in range(lanes):
+        for i in range(count):
             mass[i], total[i], free[i], above[i], below[i] = 1.0, 0.0, 0.0, 0.0, 0.0
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 loose = low[a, i] < high[a, i]
                 total[i] += loose * score[a, i]
                 mass[i] -= (not loose) * low[a, i]
                 free[i] += loose
         scale, shift = mass, total
-        for i in range(lanes):
+        for i in range(count):
             ratio, offset = mass[i] / max(total[i], TINY), (mass[i] - total[i]) / free[i]
             scale[i], shift[i] = (ratio, 0.0) if softmax else (1.0, offset)
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 floor, cap, unbounded = low[a, i], high[a, i], scale[i] * score[a, i] + shift[i]
                 p[a, i] = x = unbounded if floor < cap else floor
                 above[i] += max(x - cap, 0.0)
                 below[i] += max(floor - x, 0.0)
         breaches = 0
-        for i in range(lanes):
+        for i in range(count):
             breaches += above[i] + below[i] > 0
         if not breaches:
             return
         for a in range(len(p)):
-            for i in range(lanes):
+            for i in range(count):
                 floor, cap, over = low[a, i], high[a, i], above[i] >= below[i]
                 low[a, i] = cap if over & (p[a, i] > cap) else floor
                 high[a, i] = floor if (not over) & (p[a, i] < floor) else cap

@@ -14,19 +14,20 @@ from gpmd_agent.certificates.certificate import (
     described_certificate,
     restored_certificate,
 )
-from gpmd_agent.policies.actor import Actor
-from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.base import Problem, Stance
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal
+from gpmd_agent.policies.action_sampler import ActionSampler, probabilities
+from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers import Bounds
 from gpmd_envs.checks import require_count
 from gpmd_envs.numerics.arrays import Floats, State
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(Policy):
+class Solution(Predictor):
     """A policy, its regularized values, and how far it can be from the best.
 
     Attributes:
@@ -48,12 +49,12 @@ class Solution(Policy):
     iterations: int
     costs: Floats
     shadow_prices: Floats
-    # The frame and the hard rules, as plain data, so that a solution pickles and holds no model.
+    # The spaces and the hard rules, as plain data, so that a solution pickles and holds no model.
     _setting: State = field(default_factory=dict, repr=False, kw_only=True)
 
     @cached_property
-    def _actor(self) -> Actor:  # type: ignore[override]
-        return Actor(None)
+    def _action_sampler(self) -> ActionSampler:  # type: ignore[override]
+        return ActionSampler(None)
 
     def predict(
         self,
@@ -71,49 +72,50 @@ class Solution(Policy):
         count.
         """
         if self.policy.ndim == 2 or t is not None or episode_start is None:
-            return self._actor.act(*self._at(t), observation, deterministic, action_masks), None
-        clock = np.where(episode_start, 0, 0 if state is None else state).astype(int)
-        steps = np.minimum(clock, len(self.policy) - 1)
+            return self._action_sampler.act(
+                self._at(t), observation, deterministic, action_masks
+            ), None
+        elapsed = np.where(episode_start, 0, 0 if state is None else state).astype(int)
+        steps = np.minimum(elapsed, len(self.policy) - 1)
         by_step = {
-            x: self._actor.act(*self._at(x), observation, deterministic, action_masks)
+            x: self._action_sampler.act(self._at(x), observation, deterministic, action_masks)
             for x in set(steps.flat)
         }
         if len(by_step) == 1:
-            return by_step.popitem()[1], clock + 1
-        return np.array([by_step[step][lane] for lane, step in enumerate(steps)]), clock + 1
+            return by_step.popitem()[1], elapsed + 1
+        return np.array([by_step[step][i] for i, step in enumerate(steps)]), elapsed + 1
 
     def action_probabilities(
         self, observation: Any, action_masks: Any = None, *, t: int | None = None
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
-        return self._actor.probabilities(*self._at(t), observation, action_masks)
+        return probabilities(self._at(t), observation, action_masks)
 
-    def _at(self, t: int | None) -> tuple[Problem, Stance]:
-        problem, stance = self._acting()
+    def _at(self, t: int | None) -> TablePolicy:
+        policy = self._policy
         if self.policy.ndim == 2:
-            return problem, stance
+            return policy
         if t is None and len(self.policy) > 1:
             warn(
                 "this policy depends on the step, and is taken at the first; pass t=", stacklevel=3
             )
         if (t := require_count("t", t or 0, least=0)) >= len(self.policy):
             raise ValueError(f"t must be below the horizon of {len(self.policy)}, got {t}")
-        return problem, Stance(stance.policy[t], stance.scores[t])
+        return TablePolicy.of(policy.problem, policy.probabilities[t], policy.q[t])
 
-    def _acting(self) -> tuple[Problem, Stance]:
-        return self._posed
+    def _current_policy(self) -> TablePolicy:
+        return self._policy
 
     @cached_property
-    def _posed(self) -> tuple[Problem, Stance]:
+    def _policy(self) -> TablePolicy:
         setting = {"spaces": None, "labels": (self.states, self.actions), **self._setting}
         rules = Bounds(setting.get("lower", 0.0), setting.get("upper", 1.0))
-        return ruled(Frame.restored(setting, listed=True), rules), Stance(
-            self.policy, np.maximum(self.q, -1e150)
-        )
+        problem = prediction_problem(Spaces.restored(setting, listed=True), rules)
+        return TablePolicy.of(problem, self.policy, np.maximum(self.q, -1e150))
 
-    def _in(self, frame: Frame) -> "Solution":
-        """The same solution, predicting in ``frame`` instead of its labels."""
-        return replace(self, _setting=self._setting | frame.state())
+    def _in(self, spaces: Spaces) -> "Solution":
+        """The same solution, predicting in ``spaces`` instead of its labels."""
+        return replace(self, _setting=self._setting | spaces.state())
 
     def _content(self) -> State:
         held = {each.name: getattr(self, each.name) for each in fields(self)}
@@ -129,18 +131,18 @@ class Solution(Policy):
         return cls(**{**held, "certificate": restored_certificate(held["certificate"])})
 
 
-def ruled(frame: Frame, rules: Bounds) -> Problem:
+def prediction_problem(spaces: Spaces, rules: Bounds) -> TabularProblem:
     """A problem that is only there to predict in."""
-    available = np.ones((len(frame.axes.states), len(frame.axes.actions)), bool)
-    return Problem(frame, Goal(rules, 0.0), available, None)
+    available = np.ones((len(spaces.axes.states), len(spaces.axes.actions)), bool)
+    return TabularProblem(spaces, Objective(rules, 0.0), available, None)
 
 
-def found(problem: ModelProblem, best: Optimum) -> State:
+def solution_fields(problem: ModelProblem, best: Optimum) -> State:
     """The fields of a ``Solution``."""
     mdp, form = problem.model, problem.oracle.form
     return {
         "policy": best.choice.policy,
-        "q": problem.tidy(best.q),
+        "q": problem.reported_q(best.q),
         "v": best.v,
         "value": best.value,
         "certificate": best.certificate,
@@ -148,6 +150,6 @@ def found(problem: ModelProblem, best: Optimum) -> State:
         "actions": mdp.actions,
         "iterations": best.iterations,
         "costs": best.costs,
-        "shadow_prices": best.prices,
+        "shadow_prices": best.multipliers,
         "_setting": {"lower": form.lower, "upper": form.upper},
     }

@@ -8,20 +8,20 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.algorithms.budgets import optimize_within
-from gpmd_agent.algorithms.objectives.average import Average
-from gpmd_agent.algorithms.objectives.discounted import Discounted
-from gpmd_agent.algorithms.objectives.finite import Finite
-from gpmd_agent.algorithms.objectives.total import discounted_or_total
-from gpmd_agent.planning.solution import Solution, found
+from gpmd_agent.algorithms.criteria.average import Average
+from gpmd_agent.algorithms.criteria.discounted import Discounted
+from gpmd_agent.algorithms.criteria.finite import Finite
+from gpmd_agent.algorithms.criteria.total import discounted_or_total
+from gpmd_agent.constraints.column_generation import optimize_within
+from gpmd_agent.planning.solution import Solution, solution_fields
 from gpmd_agent.problems.budget import Budget, checked_budgets
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal, checked_tau
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.objective import Objective, checked_tau
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.tables import Axes, checked_table
 from gpmd_envs.checks import checked_number, require_count
-from gpmd_envs.files.packing import is_file
+from gpmd_envs.files.formats import is_file
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.functions import from_toy_text
 from gpmd_envs.numerics.arrays import Floats
@@ -57,15 +57,15 @@ def solve(
     """
     tau, budgets = checked_tau(regularizer, tau), checked_budgets(budgets)
     mdp, env = _model_in(problem)
-    frame = None if env is None else Frame.of_env(env, listed=True)
-    objective = _objective(mdp, frame, regularizer, tau, gamma, horizon, final, average)
+    spaces = None if env is None else Spaces.of_env(env, listed=True)
+    criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
     size = float(np.abs(mdp.rewards).max()) + tau or 1.0
     wanted = (
         _USUAL_TOL * min(size, 1.0)
         if tol is None
         else checked_number("tol", tol, 0, math.inf, "()")
     )
-    best = optimize_within(objective, wanted, budgets)
+    best = optimize_within(criterion, wanted, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
     if (gap := best.certificate.gap) > max(
         wanted, _USUAL_TOL * largest * bool(budgets or tol is None)
@@ -77,8 +77,8 @@ def solve(
             stacklevel=2,
         )
     # From an environment it predicts in that one's spaces, and from a model in its labels.
-    solution = Solution(**found(objective.problem, best))
-    return solution if frame is None else solution._in(frame)
+    solution = Solution(**solution_fields(criterion.problem, best))
+    return solution if spaces is None else solution._in(spaces)
 
 
 def plain_value(
@@ -90,15 +90,15 @@ def plain_value(
     average: bool = False,
 ) -> float:
     """What ``policy`` earns from the start, with no penalty."""
-    visits, _, extra = _objective(mdp, None, None, 0.0, gamma, horizon, final, average).usage(
+    visits, _, extra = _criterion(mdp, None, None, 0.0, gamma, horizon, final, average).occupancy(
         policy
     )
     return float(np.sum(visits[..., None] * policy * mdp.rewards)) + extra
 
 
-def _objective(
+def _criterion(
     mdp: TabularMDP,
-    frame: Frame | None,
+    spaces: Spaces | None,
     regularizer: Regularizer | None,
     tau: float,
     gamma: float | None,
@@ -111,11 +111,13 @@ def _objective(
     if final is not None and horizon is None:
         raise ValueError("final values need a horizon")
     plain = horizon is None and not average
-    goal = Goal(regularizer, (_USUAL_GAMMA if plain else 1.0) if gamma is None else gamma)
-    posed = ModelProblem(mdp, goal, frame, total=plain)
+    objective = Objective(regularizer, (_USUAL_GAMMA if plain else 1.0) if gamma is None else gamma)
+    model_problem = ModelProblem(mdp, objective, spaces, total=plain)
     if horizon is not None:
-        return Finite(posed, tau, require_count("horizon", horizon), _final(final, posed))
-    return Average(posed, tau) if average else discounted_or_total(posed, tau)
+        return Finite(
+            model_problem, tau, require_count("horizon", horizon), _final(final, model_problem)
+        )
+    return Average(model_problem, tau) if average else discounted_or_total(model_problem, tau)
 
 
 def _final(final: Any, problem: ModelProblem) -> Floats:

@@ -1,4 +1,4 @@
-"""What every entry point hands back: something that predicts, and that can be saved.
+"""A policy, and what every entry point does with one: ``predict`` and ``save``.
 
 Imports ``problems`` and the layers below it. It does not know how a policy was found.
 """

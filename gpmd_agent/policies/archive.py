@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.policies.migrations import migrated
 from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
-FORMAT, VERSION = "gpmd-agent", 2
+FORMAT, VERSION = "gpmd-agent", 3
 _DOCUMENT, _MOST_PACKING = "agent.json", 250
 
 
@@ -55,11 +56,14 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
 
 @contextmanager
 def opened(name: PathLike) -> Iterator[State]:
-    """The content of a file, or else of its namesake with ``.zip``, for the block to build on."""
+    """The content of a file in today's version. A missing file is also tried with ``.zip``.
+
+    Errors that the block meets while building on the content are reported as damage.
+    """
     path, zipped = Path(name), Path(f"{name}.zip")
-    content = _read(zipped if zipped.is_file() and not path.is_file() else path)
+    version, content = _read(zipped if zipped.is_file() and not path.is_file() else path)
     try:
-        yield {"kind": "agent", **content}  # Version 1 held nothing else.
+        yield migrated(content, version)
     except (
         LookupError,
         TypeError,
@@ -71,7 +75,7 @@ def opened(name: PathLike) -> Iterator[State]:
         raise ValueError(f"{name} is damaged: its contents do not fit ({error!r})") from None
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> tuple[int, State]:
     with path.open("rb") as file:
         if not b"PK\x03\x04".startswith(file.read(4)):
             raise ValueError(f"{path} is not a saved gpmd agent")
@@ -88,7 +92,7 @@ def _read(path: Path) -> dict[str, Any]:
                 )
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if ours and (version := int(header["version"])) <= VERSION:
-                    return _decoded(header["content"], archive)
+                    return version, _decoded(header["content"], archive)
         except (
             zipfile.BadZipFile,
             zlib.error,

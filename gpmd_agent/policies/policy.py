@@ -1,51 +1,104 @@
-"""The part that an agent, a solution and a fit share."""
+"""A policy is a Q-function, the rules and a temperature:
+
+    π(s) = argmax ⟨q(s), p⟩ − temperature·h_s(p)
+
+Playing, rollouts and ``predict`` all ask it, so the hard rules hold wherever it acts.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from gpmd_agent.policies.actor import Actor
-from gpmd_agent.policies.archive import write_archive
-from gpmd_agent.problems.base import Problem, Stance
-from gpmd_envs.checks import require_count
-from gpmd_envs.files.writing import PathLike
-from gpmd_envs.numerics.arrays import Floats, State
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.base import Distribution, Problem
+from gpmd_agent.problems.features import Batch, FeatureProblem
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_envs.numerics.arrays import Floats, padded
+from gpmd_envs.play.adapters import Observation
+
+# The oracle's tolerance while learning, as a share of the temperature. An error of that size moves
+# a probability by about 1% at most, and a user's own regularizer is slow to solve more finely.
+_LEARNING_TOLERANCE = 1e-4
 
 
+class NoTable(ValueError, AttributeError):
+    """Also an ``AttributeError``, so that ``hasattr`` and debuggers pass over the table."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "a network has no table of states; ask action_probabilities(observation) instead"
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Policy(ABC):
-    """Predicts as a Stable-Baselines3 model does, and saves itself for ``gpmd_agent.load``."""
-
-    _actor: Actor
-
-    @abstractmethod
-    def _acting(self) -> tuple[Problem, Stance]:
-        """The policy in force. The same stance is returned for as long as that does not change."""
+    problem: Problem
+    choice: Choice  # The oracle's answer in the states of ``problem.oracle``.
 
     @abstractmethod
-    def _content(self) -> State: ...
+    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
+        """What the policy does at each observation, within its mask."""
 
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-        action_masks: Any = None,
-    ) -> tuple[Any, Any]:
-        """Return ``(action, None)`` for one observation or a batch, as Stable-Baselines3 does.
+    def extended(self) -> "Policy":
+        """The policy with whatever states and masks the problem has seen since it was made."""
+        return self
 
-        ``deterministic`` takes the likeliest action, except in a state where always doing so would
-        break a cap or a floor. Masks seen in training apply even if they are not passed.
-        """
-        return self._actor.act(*self._acting(), observation, deterministic, action_masks), None
+    def as_table(self) -> "TablePolicy":
+        raise NoTable
 
-    def action_probabilities(self, observation: Any, action_masks: Any = None) -> Floats:
-        """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
-        return self._actor.probabilities(*self._acting(), observation, action_masks)
 
-    def set_random_seed(self, seed: int | None = None) -> None:
-        """Make the draws of ``predict`` repeatable."""
-        self._actor.random.seed(seed if seed is None else require_count("seed", seed, least=0))
+@dataclass(frozen=True, eq=False)
+class TablePolicy(Policy):
+    """The oracle's answer is kept for every state, so acting is a look-up."""
 
-    def save(self, path: PathLike) -> None:
-        """Write a file that ``gpmd_agent.load`` opens, in one atomic step. It holds no code."""
-        write_archive(path, self._content())
+    problem: TabularProblem
+    q: Floats
+
+    @classmethod
+    def of(cls, problem: TabularProblem, probabilities: Floats, q: Floats) -> "TablePolicy":
+        """A policy that is only there to act, so its penalty is not worked out."""
+        return cls(problem, Choice(probabilities, np.zeros(0), 0.0, 0), q)
+
+    @property
+    def probabilities(self) -> Floats:
+        return self.choice.policy
+
+    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
+        unmasked, look_up = b"\1" * len(self.problem.axes.actions), self.problem.look_up
+        return [
+            look_up(self.probabilities, self.q, key, np.frombuffer(mask or unmasked, bool))
+            for key, mask in observations
+        ]
+
+    def extended(self) -> "TablePolicy":
+        q = padded(self.q, self.problem.oracle.shape[0])
+        probabilities = self.problem.extended(self.probabilities, q)
+        return replace(self, choice=self.choice._replace(policy=probabilities), q=q)
+
+    def as_table(self) -> "TablePolicy":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class OraclePolicy(Policy):
+    """The oracle is called for each batch of observations."""
+
+    problem: FeatureProblem
+    q: Callable[[Any], Floats]
+    temperature: float
+    tolerance: float
+
+    def at(self, batch: Batch, q: Floats | None = None) -> Choice:
+        """The policy as it is played and evaluated. ``q`` saves working out ``self.q`` again."""
+        tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
+        q = self.q(batch.inputs) if q is None else q
+        return batch.oracle.maximize(q, self.temperature, tolerance)
+
+    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
+        inputs, oracle = self.problem.batch(observations)
+        policy = oracle.maximize(self.q(inputs), self.temperature, self.tolerance).policy
+        rows = zip(policy, oracle.lower, oracle.upper, strict=True)
+        return [Distribution(*row, "some states") for row in rows]

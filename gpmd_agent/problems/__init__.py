@@ -1,5 +1,5 @@
 """What is being optimized: the states, the rules in each of them, and the objective.
 
-Each kind of problem answers for itself how it predicts and what it saves. Imports ``oracle`` and
-``regularizers``.
+A problem says how an observation becomes the input of a Q-function: a row of a table, or a vector
+of features. Imports ``oracle`` and ``regularizers``.
 """

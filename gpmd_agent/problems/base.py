@@ -1,30 +1,20 @@
-"""What every kind of problem answers."""
+"""What every kind of problem has."""
 
 import math
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
+from gpmd_envs.numerics.arrays import Floats, State
 
-_UNDISCOUNTED_SPAN = 100
-
-
-class Stance(NamedTuple):
-    """A policy on a problem's rows, and the scores that rank the actions which it never takes."""
-
-    policy: Floats
-    scores: Floats
-    temperature: float = 0.0  # At which the oracle turns the scores into the policy.
+_UNDISCOUNTED_HORIZON = 100
 
 
-class Offer(NamedTuple):
-    """A policy in one state, with the hard rules there."""
+class Distribution(NamedTuple):
+    """The action probabilities in one state, with the hard rules there."""
 
     p: Floats
     lower: Floats
@@ -32,26 +22,20 @@ class Offer(NamedTuple):
     place: str  # How messages refer to the state.
 
 
-class Problem:
-    """A problem whose states are all known in advance. Row s of a table is for state s."""
-
+class Problem(ABC):
     model: TabularMDP | None = None  # Where it is known, and at hand.
     fingerprint: int | None = None  # Of that model, even if it is not at hand.
-    tabular = True
-    ready = True  # False if nothing can be learned until ``joined`` is given the environment.
+    ready = True  # False if nothing can be learned until ``attached`` is given the environment.
 
-    def __init__(self, frame: Frame, goal: Goal, available: Bools, terminal: Bools | None) -> None:
-        self.frame, self.axes, self.goal, self.gamma = frame, frame.axes, goal, goal.gamma
-        self.terms, self.available, self.terminal = goal.terms(frame.axes), available, terminal
-        self.states = np.arange(len(available))
-        self._oracle: Oracle | None = None
+    def __init__(self, spaces: Spaces, objective: Objective) -> None:
+        self.spaces, self.axes = spaces, spaces.axes
+        self.objective, self.gamma = objective, objective.gamma
         self.revision = 0  # Counts the changes to the states and their masks.
 
     @property
+    @abstractmethod
     def oracle(self) -> Oracle:
-        if self._oracle is None:
-            self._oracle = self.oracle_for(self.states, self.available, self.terminal)
-        return self._oracle
+        """The rules in the states that each iteration solves the policy for."""
 
     @property
     def horizon(self) -> float:
@@ -59,72 +43,15 @@ class Problem:
         return 1 / (1 - self.gamma) if self.gamma < 1 else math.inf
 
     @property
-    def span(self) -> float:
-        """The steps to plan for: the horizon, or a guess where there is none."""
-        return self.horizon if self.horizon < math.inf else _UNDISCOUNTED_SPAN
-
-    def oracle_for(
-        self, states: Ints, available: Bools | None = None, terminal: Bools | None = None
-    ) -> Oracle:
-        return self.goal.oracle_type.checked(self.terms, self.axes, states, available, terminal)
-
-    def scores(self, held: Floats) -> Floats:
-        """What the dual holds, as a table on the oracle's rows."""
-        return padded(held, self.oracle.shape[0])
-
-    def stance(self, policy: Floats, held: Floats, temperature: float) -> Stance:
-        scores = self.scores(held)
-        return Stance(self.conform(policy, scores), scores, temperature)
-
-    def conform(self, policy: Floats, q: Floats | None) -> Floats:
-        """``policy``, brought up to date with what has been learned of the states since."""
-        return policy
-
-    def tidy(self, q: Floats) -> Floats:
-        """A copy of ``q`` for users: an unavailable action gets its state's lowest value."""
-        if self.available.all():
-            return q.copy()
-        return np.where(
-            self.available, q, q.min(-1, where=self.available, initial=np.inf)[..., None]
-        )
-
-    @property
-    def playable(self) -> Bools:
-        """The available actions of the rows that are not terminal."""
-        terminal = self.oracle.terminal
-        return self.available if terminal is None else self.available & ~terminal[:, None]
-
-    def whole(self, table: Any) -> Any:
-        """A copy of a table on the problem's rows, with a row for each of ``axes.states``."""
-        return table.copy()
-
-    def whole_policy(self, policy: Floats) -> Floats:
-        return self.whole(policy)
-
-    def offer(self, stance: Stance, key: Hashable, allowed: Bools) -> Offer:
-        """What ``stance`` does on seeing ``key``, if only the ``allowed`` actions may be taken."""
-        return self._offer_in(self.frame.observations.number(key), stance, allowed)
+    def planning_horizon(self) -> float:
+        """The horizon, or a guess where it is infinite."""
+        return self.horizon if self.horizon < math.inf else _UNDISCOUNTED_HORIZON
 
     def state(self) -> State:
         """What a saved agent holds of the problem."""
-        flags = {"available": self.available, "terminal": self.terminal}
-        return {**self.frame.state(), **flags, "fingerprint": self.fingerprint}
+        return self.spaces.state()
 
-    def joined(self, env: Any) -> "Problem":
+    def attached(self, env: Any) -> "Problem":
         """The problem, ready to go on in ``env``. Refuses an environment that does not fit."""
-        self.frame = self.frame.joined(env)
+        self.spaces = self.spaces.attached(env)
         return self
-
-    def _offer_in(self, row: int, stance: Stance, allowed: Bools) -> Offer:
-        p, oracle = stance.policy[row], self.oracle
-        if not allowed[oracle.upper[row] > 0].all():
-            oracle = self.oracle_for(oracle.states[[row]], self._narrowed(row, allowed)[None])
-            p, row = oracle.project(p[None], stance.scores[[row]])[0], 0
-        return self._offered(p, oracle, row)
-
-    def _narrowed(self, row: int, allowed: Bools) -> Bools:
-        return allowed & self.available[row]
-
-    def _offered(self, p: Floats, oracle: Oracle, row: int) -> Offer:
-        place = self.axes.state(int(oracle.states[row]))
-        return Offer(p, oracle.lower[row], oracle.upper[row], place)

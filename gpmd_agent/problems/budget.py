@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.regularizers.tables import ByObservation, Seen, Table, checked_table
+from gpmd_agent.regularizers.tables import ByObservation, ObservedAxes, Table, checked_table
 from gpmd_envs.checks import checked_number
 from gpmd_envs.numerics.arrays import Floats
 
@@ -47,7 +47,7 @@ def cost_tables(problem: Any, budgets: Sequence[Budget]) -> list[Floats | None]:
         if named
         else []
     )
-    some = Seen(axes.states, axes.actions, axes.open, None, rows, seen)
+    some = ObservedAxes(axes.states, axes.actions, axes.open, None, rows, seen)
     return [
         None
         if isinstance(each.cost, str)

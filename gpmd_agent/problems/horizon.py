@@ -12,7 +12,7 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 def longest_episode(mdp: Model, oracle: Oracle) -> float:
     """A bound on the expected length of an episode under any allowed policy, or infinity."""
-    if Graph(mdp.dynamics, oracle.lower, oracle.upper).lasting(mdp.playable).any():
+    if Graph(mdp.dynamics, oracle.lower, oracle.upper).closed_pairs(mdp.playable).any():
         return math.inf
     greedy, step = oracle.with_terms(oracle.terms.scaled(0)), mdp.playable.astype(float)
     length = np.zeros(mdp.n_states)

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any
 
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal
 from gpmd_agent.problems.horizon import longest_episode
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
 from gpmd_envs.mdp import TabularMDP
@@ -16,27 +16,31 @@ from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats, State
 
 
-class ModelProblem(Problem):
+class ModelProblem(TabularProblem):
     """A problem with a known model."""
 
     model: TabularMDP
 
     def __init__(
-        self, model: TabularMDP, goal: Goal, frame: Frame | None = None, total: bool = True
+        self,
+        model: TabularMDP,
+        objective: Objective,
+        spaces: Spaces | None = None,
+        total: bool = True,
     ) -> None:
         """``total`` is False where γ = 1 stands for a horizon or an average."""
-        mdp = model.ending_where_idle() if goal.gamma == 1 and total else model
+        mdp = model.ending_where_idle() if objective.gamma == 1 and total else model
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
-        frame = frame or Frame.of_labels(mdp.states, mdp.actions)
-        super().__init__(frame, goal, mdp.available, mdp.terminal)
+        spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
+        super().__init__(spaces, objective, mdp.available, mdp.terminal)
         self.mdp, self.model = mdp, model
         self.rewards = mdp.rewards
         _ = self.oracle  # It may refuse, which must happen before any work.
 
     @classmethod
-    def of(cls, env: Any, goal: Goal) -> "ModelProblem":
-        frame = Frame.of_env(env, listed=True)
-        return cls(TabularMDP.from_env(env), goal, frame)
+    def of(cls, env: Any, objective: Objective) -> "ModelProblem":
+        spaces = Spaces.of_env(env, listed=True)
+        return cls(TabularMDP.from_env(env), objective, spaces)
 
     @cached_property
     def fingerprint(self) -> int:  # type: ignore[override]
@@ -64,21 +68,21 @@ class ModelProblem(Problem):
         return other
 
 
-class ShelvedProblem(Problem):
+class DetachedProblem(TabularProblem):
     """A ``ModelProblem`` as it is loaded: files hold a checksum of the model, not the model."""
 
     ready = False
 
-    def __init__(self, content: State, goal: Goal) -> None:
-        frame = Frame.restored(content, listed=True)
-        super().__init__(frame, goal, content["available"], content["terminal"])
+    def __init__(self, content: State, objective: Objective) -> None:
+        spaces = Spaces.restored(content, listed=True)
+        super().__init__(spaces, objective, content["available"], content["terminal"])
         self.fingerprint = content["fingerprint"]
 
-    def joined(self, env: Any) -> Problem:
-        frame = self.frame.joined(env)
+    def attached(self, env: Any) -> ModelProblem:
+        spaces = self.spaces.attached(env)
         if (mdp := TabularMDP.from_env(env)).fingerprint != self.fingerprint:
             raise ValueError(
                 "the environment's model is not the one that the agent was trained on; make it "
                 "with the same arguments, or load the agent without an environment just to predict"
             )
-        return ModelProblem(mdp, self.goal, frame)
+        return ModelProblem(mdp, self.objective, spaces)

@@ -1,4 +1,4 @@
-"""A price on actions."""
+"""A linear cost on actions."""
 
 from dataclasses import dataclass
 

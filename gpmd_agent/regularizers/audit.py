@@ -1,4 +1,4 @@
-"""Checks a policy against each hard rule, and finds where a rule is what holds it back."""
+"""Checks a policy against each hard rule, and finds where a rule is binding."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

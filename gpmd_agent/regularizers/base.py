@@ -20,7 +20,8 @@ class Regularizer(ABC):
     """A convex function h_s(p) of the action probabilities in each state.
 
     For one of your own, write ``value`` and ``subgradient``. Both get a batch: ``p`` is (n, A),
-    and ``states`` (n,) holds the row of the policy table that each row of ``p`` is for. The
+    and ``states`` (n,) holds the row of the policy table that each row of ``p`` is for. A network
+    on a space that is too large to list has no rows, and passes the n observations instead. The
     function must be finite wherever the hard rules allow; add ``Bounds`` to narrow that region.
     """
 

@@ -23,8 +23,8 @@ class _Absent(Regularizer):
 
     def value(self, p: Floats, states: Ints) -> NoReturn:
         raise ValueError(
-            f"this agent uses your own regularizer {self.name}; to go on learning, load it with "
-            f"GPMD.load(path, env, regularizer={self.name}(...))"
+            f"this agent uses your own regularizer {self.name}, and a saved file holds no code; "
+            f"load it with GPMD.load(path, env, regularizer={self.name}(...))"
         )
 
     subgradient = value

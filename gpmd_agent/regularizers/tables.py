@@ -3,7 +3,7 @@
 A function takes one observation, and gives what broadcasts to one row.
 
 A resolved table may have fewer than S rows. Its last row then stands for all later states, so a
-rule that is the same everywhere costs one row, and covers states that have not been met yet.
+rule that is the same everywhere costs one row, and covers states that have not been visited yet.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -151,7 +151,7 @@ class Absent:
 
 
 @dataclass(frozen=True)
-class Seen(Axes):
+class ObservedAxes(Axes):
     """Some ``rows`` of the table that the other fields describe, with their ``observations``."""
 
     rows: Any = ()
@@ -160,7 +160,8 @@ class Seen(Axes):
     def resolve(self, name: str, table: Table, default: float) -> Floats:
         if not isinstance(table, ByObservation):
             return rows_of(super().resolve(name, table, default), self.rows)
-        return np.array([table(each, len(self.actions)) for each in self.observations])
+        rows = [table(each, len(self.actions)) for each in self.observations]
+        return np.array(rows or [np.full(len(self.actions), default)])
 
     def state(self, number: int) -> str:
         return f"state {as_label(self.observations[number])!r:.100}"

@@ -4,7 +4,7 @@ Every sum of built-in regularizers is, on lower ≤ p ≤ upper,
 
     h(p) = Σ_a [ cost_a·p_a  +  Σ_q w_q·p_a·ln_q(p_a)  −  Σ_k b_k·log(cap_ka − p_a) ],
 
-where ln_q(p) = (p^(q−1) − 1)/(q − 1) tends to log p as q → 1. Users' own terms ride along.
+where ln_q(p) = (p^(q−1) − 1)/(q − 1) tends to log p as q → 1. Users' own terms are added.
 """
 
 from dataclasses import dataclass, field, replace

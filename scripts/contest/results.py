@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from contest.arena import Record
-from contest.entrants import OURS, SEARCH
+from contest.methods import OURS, SEARCH
+from contest.scoring import Record
 
 
 def interval(values: Any) -> Any:

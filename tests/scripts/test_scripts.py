@@ -2,6 +2,7 @@
 
 import csv
 import json
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -36,7 +37,8 @@ def test_the_error_floor_is_quadratic_and_under_the_bound(run, tmp_path):
     assert all(
         row["levelled"] == "True" and float(row["floor"]) <= float(row["bound"]) for row in rows
     )
-    assert 1.8 < slopes["noise"] < 2.2 and 0.9 < slopes["oracle"] < 1.1 and slopes["rollouts"] > 0.8
+    assert 1.8 < slopes["noise"] < 2.2 and 0.9 < slopes["oracle"] < 1.1
+    assert slopes["rollouts"] > 1.5 and slopes["rollouts, log barrier"] > 1.5
     errors = [float(row["eps_eval"]) for row in rows if row["source"] == "noise"]
     assert (
         max(errors) / min(errors) > 9999 and (tmp_path / "error_floor.png").stat().st_size > 10_000
@@ -45,6 +47,17 @@ def test_the_error_floor_is_quadratic_and_under_the_bound(run, tmp_path):
         float(row["floor"]) for row in rows if row["source"] == "step size" and row["seed"] == "0"
     ]
     assert by_step == sorted(by_step)
+
+
+def test_the_floor_of_rollouts_is_quadratic_once_their_error_is_below_tau():
+    script, small = runpy.run_path(SCRIPTS / "error_floor.py"), {"n_states": 20, "n_actions": 5}
+    task = "gpmd/RandomMDP-v0", small, "entropy", 0.2, 0.8, "rollouts"
+    rows = [
+        {"size": n, **script["measure"](*task, n, 5.0, seed)}
+        for n in (30, 300, 3000)
+        for seed in range(4)
+    ]
+    assert script["fitted_slope"](rows, "eps_eval")["slope"] == pytest.approx(2, abs=0.15)
 
 
 def test_a_point_above_the_bound_fails_the_script(tmp_path):

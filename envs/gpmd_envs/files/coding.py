@@ -1,4 +1,4 @@
-"""Gives the labels in a table their codes, and looks out for slips in their spelling."""
+"""Gives the labels in a table their codes, and looks out for misspellings."""
 
 import re
 import unicodedata
@@ -15,7 +15,7 @@ _PIECE = 1 << 20
 
 
 class Labels(dict[Any, int]):
-    """Gives each distinct label a code as it is met. A missing one gets −1."""
+    """Gives each distinct label a code as it comes up. A missing one gets −1."""
 
     def __init__(self) -> None:
         self.typed = True  # Whether values are cells that someone typed, or a program's own.
@@ -68,7 +68,7 @@ class Labels(dict[Any, int]):
         return [names[code] for code in used], [places[column] for column in columns]
 
 
-def _twin(name: Hashable) -> str:
+def _loose_spelling(name: Hashable) -> str:
     """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
     plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
     return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
@@ -76,20 +76,20 @@ def _twin(name: Hashable) -> str:
 
 def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
     """The place of a label that is not ``listed`` but looks like one that is, and that one."""
-    known = {_twin(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
+    known = {_loose_spelling(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
     for i in np.flatnonzero(~listed).tolist():
-        if _twin(labels[i]) in known:
-            return i, known[_twin(labels[i])]
+        if _loose_spelling(labels[i]) in known:
+            return i, known[_loose_spelling(labels[i])]
     return None
 
 
-def notice_twins(labels: Sequence[Hashable]) -> None:
+def warn_of_near_duplicates(labels: Sequence[Hashable]) -> None:
     """Labels stay as typed, so a stray capital makes a new one. Say so."""
     first: dict[str, Hashable] = {}
     for name in labels if isinstance(labels[0], str) else ():
-        if first.setdefault(_twin(name), name) != name:
+        if first.setdefault(_loose_spelling(name), name) != name:
             warn(
-                f"{first[_twin(name)]!r} and {name!r} are taken to be different labels",
+                f"{first[_loose_spelling(name)]!r} and {name!r} are taken to be different labels",
                 stacklevel=4,
             )
             return

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from warnings import warn
 
-from gpmd_envs.files.packing import unpacked
+from gpmd_envs.files.formats import unpacked
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

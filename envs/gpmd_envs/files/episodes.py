@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.rows import Column, Rows
-from gpmd_envs.files.times import Clock
+from gpmd_envs.files.times import TimeColumn
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
@@ -25,30 +25,30 @@ class Order(NamedTuple):
 class Episodes:
     """Gathers those columns.
 
-    If ``spare``, the log can do without them. Then a column that was only recognized by its name,
-    and that turns out not to be readable, is dropped with a notice.
+    If ``optional``, the log can do without them. Then a column that was only recognized by its
+    name, and that turns out not to be readable, is dropped with a notice.
     """
 
     def __init__(
-        self, rows: Rows, chosen: Collection[str], spare: bool, dayfirst: bool | None
+        self, rows: Rows, chosen: Collection[str], optional: bool, dayfirst: bool | None
     ) -> None:
         self._by = {
             role: list(rows.parts[role]) for role in ("episode", "time") if role in rows.parts
         }
-        self._chosen, self._spare = chosen, spare
+        self._chosen, self._optional = chosen, optional
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
-        self._clocks = [Clock(dayfirst) for _ in self._by.get("time", ())]
+        self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
 
     def add(self, rows: Rows) -> None:
         for role in list(self._by):
             try:
                 for i, (name, column) in enumerate(rows.parts[role].items()):
                     if role == "time":
-                        self._clocks[i].add(rows, name, column)
+                        self._time_columns[i].add(rows, name, column)
                     else:
                         self._keys[i].append(_keys(rows, name, column))
             except ValueError as error:
-                if role in self._chosen or not self._spare:
+                if role in self._chosen or not self._optional:
                     raise
                 warn(f"{error}, so that column is ignored", stacklevel=4)
                 del self._by[role]
@@ -56,16 +56,16 @@ class Episodes:
     def order(self) -> Order:
         keys = [np.concatenate(pieces) for pieces in self._keys if "episode" in self._by]
         self._keys.clear()
-        readings = [clock.readings() for clock in self._clocks if "time" in self._by]
+        readings = [column.readings() for column in self._time_columns if "time" in self._by]
         times = [each[0] for each in readings]
         if not keys and not times:
             return Order(slice(None), None, {})
         rows = np.lexsort((*keys, *times)[::-1])
-        for clock, each in zip(self._clocks, readings, strict=False):
+        for column, each in zip(self._time_columns, readings, strict=False):
             others = (*keys, *(each[-1] if x is each[0] else x for x in times))
             if len(each) > 1 and not np.array_equal(rows, np.lexsort(others[::-1])):
                 raise ValueError(
-                    f"the date {clock.example!r} may have its day or its month first, and the "
+                    f"the date {column.example!r} may have its day or its month first, and the "
                     f"order of the rows depends on it; say which with --dayfirst or --monthfirst "
                     "(dayfirst= in Python)"
                 )
@@ -86,7 +86,7 @@ class Episodes:
         firsts = np.append(True, np.diff(times[0]) <= 0)
         if len(times) == 1 and not firsts.all() and (times[0][firsts] == times[0].min()).all():
             return Order(slice(None), firsts, self._by)
-        if not self._spare:
+        if not self._optional:
             raise ValueError(
                 f"several rows have the same {self._by['time']}, so they belong to different "
                 f"episodes, and no column says which; name it with {NAME_THEM}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpmd_envs.files.bins import bin_names, edges_for
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.coding import Labels, notice_twins
+from gpmd_envs.files.coding import Labels, warn_of_near_duplicates
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -80,7 +80,7 @@ class Features:
         return [names[b] for b in used], places
 
     def _look_at(self, heading: Any, labels: list[Any], rows: int) -> None:
-        notice_twins(labels)
+        warn_of_near_duplicates(labels)
         if rows >= _FEWEST and len(labels) >= _MOSTLY * rows:
             entries = (x for each in labels[:99] for x in (each if type(each) is tuple else [each]))
             if all(map(is_number, entries)):

@@ -15,8 +15,8 @@ from python_calamine import CalamineWorkbook
 
 from gpmd_envs.files.cells import is_number, text_of
 from gpmd_envs.files.decoding import find_encoding
+from gpmd_envs.files.formats import damage_named, require_size, unpacked
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.packing import damage_named, require_size, unpacked
 
 _CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
 _CELL_BYTES, _MARKDOWN_RULE, _FENCE = 32, "-:` \t", "```"

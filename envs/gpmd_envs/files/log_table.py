@@ -107,10 +107,10 @@ def read_log(
             f"bins names {min(stray)!r}, but the state and the action are in {headings}"
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
-    paid = ["reward", *(f"cost {i}" for i in range(len(costs)))]
+    numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces = defaultdict[str, list[Any]](list)
     for rows in chain([first], chunks):
-        for role in paid:
+        for role in numeric:
             pieces[role].append(
                 rows.numbers(role, name=None if role == "reward" else next(iter(rows.parts[role])))
             )
@@ -147,7 +147,7 @@ def read_log(
         layout=layout,
         bins={name: each for name, each in edges if each is not None},
         by=order.by,
-        costs=[held[role] for role in paid[1:]],
+        costs=[held[role] for role in numeric[1:]],
     )
 
 

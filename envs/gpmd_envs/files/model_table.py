@@ -7,7 +7,7 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.coding import Labels, misspelled, notice_twins
+from gpmd_envs.files.coding import Labels, misspelled, warn_of_near_duplicates
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -65,8 +65,8 @@ def read_model(source: Any, outcome: int | str | None, reading: Reading) -> Mode
     action_labels, (action,) = actions.finish(action)
     rowless = np.bincount(state, minlength=len(state_labels)) == 0
     _check_rowless(path, state_labels, rowless, successor, line)
-    notice_twins(state_labels)
-    notice_twins(action_labels)
+    warn_of_near_duplicates(state_labels)
+    warn_of_near_duplicates(action_labels)
     start = _start(path, state, initial, line, len(state_labels))
     return ModelTable(
         state_labels, action_labels, start, state, action, successor, probability, reward, ends

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_envs.files.formats import damage_named, require_size
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.packing import damage_named, require_size
 from gpmd_envs.files.rows import Column
 
 _CHUNK_ROWS = 200_000

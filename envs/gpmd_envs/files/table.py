@@ -11,9 +11,9 @@ from typing import Any
 from warnings import warn
 
 from gpmd_envs.files.cells import decimal_mark, is_number, text_of
+from gpmd_envs.files.formats import kind_of
 from gpmd_envs.files.grids import Chunk, Grid, text_grid, workbook_grid
 from gpmd_envs.files.header import Places, Schema, bare_name
-from gpmd_envs.files.packing import kind_of
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
 

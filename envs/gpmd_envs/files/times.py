@@ -21,7 +21,7 @@ _TWO_WAYS = re.compile(r"(?<![\d:/.-])(\d\d?)([/. -])(\d\d?)(?:\2\d\d|$)")
 _ORIGIN = datetime(2001, 1, 1)  # Stands in for what a cell leaves out. It is a Monday.
 
 
-class Clock:
+class TimeColumn:
     """Reads one column of times.
 
     05/01/2026 may be either of two days, so both readings are kept until a cell rules one out.
@@ -38,7 +38,7 @@ class Clock:
         values = _plain(rows, name, column)
         both = [values] * 2
         if values is None:
-            both = list(np.array(rows.each(name, column, self._settled)).T)
+            both = list(np.array(rows.each(name, column, self._both_readings)).T)
         for order in self._orders:
             self._pieces[order].append(cast(Floats, both[order]))
 
@@ -49,7 +49,7 @@ class Clock:
         self._pieces.clear()
         return found
 
-    def _settled(self, cell: Any) -> tuple[float, float]:
+    def _both_readings(self, cell: Any) -> tuple[float, float]:
         both = self._read(text_of(cell).strip().lower())
         self._orders = [order for order in self._orders if not math.isnan(both[order])]
         if not self._orders:

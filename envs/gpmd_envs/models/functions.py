@@ -13,7 +13,7 @@ import numpy as np
 from gpmd_envs.files.model_table import ModelTable
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.rows import from_table
-from gpmd_envs.progress import tell, watched
+from gpmd_envs.progress import progress_lines, report_progress
 
 MOST_STATES = 1_000_000
 
@@ -23,7 +23,7 @@ def from_function(
 ) -> Arguments:
     starts = initial if isinstance(initial, Mapping) else {initial: 1.0}
     listed = actions if callable(actions) else lambda _, same=list(actions): same
-    with watched("finding the states"):
+    with progress_lines("finding the states"):
         table = _explored(outcomes, list(starts), listed, limit)
     chances = np.array([starts.get(state, 0.0) for state in table.states], float)
     return from_table(replace(table, initial=chances))
@@ -76,7 +76,7 @@ def _explored(
                         "bound the state, or raise max_states"
                     )
         if s % 256 == 0:
-            tell(f"{len(states):,} so far")
+            report_progress(f"{len(states):,} so far")
     if not rows:
         raise ValueError(f"the start {starts[0]!r} has no action with any outcome")
     columns = np.frombuffer(rows).reshape(-1, 6).T

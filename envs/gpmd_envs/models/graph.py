@@ -37,12 +37,12 @@ class Graph:
             > 0
         )
 
-    def lasting(self, pairs: Bools, endings: bool = False) -> Bools:
+    def closed_pairs(self, pairs: Bools, endings: bool = False) -> Bools:
         """Those of ``pairs`` to which a policy can keep forever, or with ``endings`` until one."""
         safe = pairs & self.allowed & (endings | ~self.empty)
         fits = ((self.upper * safe).sum(axis=1) >= 1 - 1e-12) & ~(self.lower * ~safe).any(axis=1)
         alive = np.append(fits, endings)
-        _peel(
+        _remove_dead_ends(
             *self._into, np.ravel(self.lower > 0), np.ravel(self.upper * safe), safe.ravel(), alive
         )
         return safe & alive[:-1, None]
@@ -52,7 +52,7 @@ class Graph:
 
         Returns each state's component or −1, and the pairs that keep to theirs.
         """
-        while (pairs := self.lasting(pairs)).any():
+        while (pairs := self.closed_pairs(pairs)).any():
             labels, leaves = _strong_components(self.dynamics, pairs)
             if not leaves.any():
                 return np.where(pairs.any(axis=1), labels, -1), pairs
@@ -68,7 +68,7 @@ class Graph:
             )
             if not (lost := np.isinf(steps) & pairs.any(axis=1)).any():
                 return pairs, steps
-            pairs = self.lasting(pairs & ~lost[:, None], endings=True)
+            pairs = self.closed_pairs(pairs & ~lost[:, None], endings=True)
 
 
 def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
@@ -92,7 +92,7 @@ def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
 
 
 @kernel
-def _peel(
+def _remove_dead_ends(
     indptr: Ints, sources: Ints, floored: Bools, upper: Floats, safe: Bools, alive: Bools
 ) -> None:
     """Work back from what is not alive, removing states whose safe actions cannot hold the mass."""

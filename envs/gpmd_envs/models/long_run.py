@@ -21,20 +21,22 @@ class LongRun:
         self.dynamics, self.policy = dynamics._replace(endless=False), policy
         self.classes = closed_classes(dynamics, policy)
         self.recurrent = self.classes >= 0
-        self._passing = policy * ~self.recurrent[:, None]
+        self._transient_policy = policy * ~self.recurrent[:, None]
 
-    def total(self, income: Floats, at_rest: Any = 0.0) -> Floats:
-        """The expected income until a closed class is entered, and then ``at_rest`` once."""
+    def total(self, r_pi: Floats, at_rest: Any = 0.0) -> Floats:
+        """The expected reward until a closed class is entered, and then ``at_rest`` once."""
         return policy_values(
-            self.dynamics, self._passing, np.where(self.recurrent, at_rest, income), 1.0
+            self.dynamics, self._transient_policy, np.where(self.recurrent, at_rest, r_pi), 1.0
         )
 
-    def total_or_endless(self, income: Floats) -> Floats:
-        """The expected total income: ±∞ where a class that pays or costs may be reached."""
-        v = self.total(income)
-        if income[self.recurrent].any():
-            gain = np.bincount(self.classes + 1, self.stationary * income)[self.classes + 1]
-            busy = np.bincount(self.classes + 1, np.abs(income))[self.classes + 1] > 0
+    def total_or_endless(self, r_pi: Floats) -> Floats:
+        """The expected total reward: ±∞ where a class with rewards that are not zero may be
+        reached.
+        """
+        v = self.total(r_pi)
+        if r_pi[self.recurrent].any():
+            gain = np.bincount(self.classes + 1, self.stationary * r_pi)[self.classes + 1]
+            busy = np.bincount(self.classes + 1, np.abs(r_pi))[self.classes + 1] > 0
             for sign in (-1, 1):
                 reached = self.total(np.zeros(len(v)), 1.0 * (busy & (sign * gain >= 0))) > 1e-14
                 with np.errstate(invalid="ignore"):  # Where both may happen there is no total.
@@ -48,21 +50,23 @@ class LongRun:
 
     def visits(self, initial: Floats) -> tuple[Floats, Floats]:
         """The expected visits to each transient state, and the long-run share of each other one."""
-        visits = Chain.of(self.dynamics, self._passing, 1.0).visits(initial)
+        visits = Chain.of(self.dynamics, self._transient_policy, 1.0).visits(initial)
         entered = np.bincount(self.classes + 1, visits)[self.classes + 1]
         return visits * ~self.recurrent, entered * self.stationary
 
     def bias(self, surplus: Floats) -> Floats:
-        """The total of an income whose long-run mean is zero."""
-        away = self.policy * ~self._homes[:, None]
-        v = policy_values(self.dynamics, away, surplus * ~self._homes, 1.0)
+        """The total of a reward whose long-run mean is zero."""
+        away = self.policy * ~self._reference_states[:, None]
+        v = policy_values(self.dynamics, away, surplus * ~self._reference_states, 1.0)
         return v - self.limit(v)
 
     @cached_property
     def stationary(self) -> Floats:
-        """Each class's own distribution: the visits between two to its home."""
-        away = self.policy * (self.recurrent & ~self._homes)[:, None]
-        visits = Chain.of(self.dynamics, away, 1.0).visits(self._chain.spread(1.0 * self._homes))
+        """Each class's own distribution: the visits between two to its reference state."""
+        away = self.policy * (self.recurrent & ~self._reference_states)[:, None]
+        visits = Chain.of(self.dynamics, away, 1.0).visits(
+            self._chain.propagate(1.0 * self._reference_states)
+        )
         totals = np.bincount(self.classes + 1, visits)[self.classes + 1]
         return np.where(self.recurrent, visits / np.maximum(totals, 1e-300), 0.0)
 
@@ -71,11 +75,11 @@ class LongRun:
         return Chain.of(self.dynamics, self.policy * self.recurrent[:, None], 1.0)
 
     @cached_property
-    def _homes(self) -> Bools:
+    def _reference_states(self) -> Bools:
         """One state in each class. A rarely visited one would leave the equations ill-posed."""
         mass = self.recurrent.astype(float)
         for _ in range(_SETTLING):
-            mass = (mass + self._chain.spread(mass)) / 2
+            mass = (mass + self._chain.propagate(mass)) / 2
         order = np.lexsort((-mass, self.classes))
-        homes = order[np.unique(self.classes[order], return_index=True)[1]]
-        return np.isin(np.arange(len(mass)), homes) & self.recurrent
+        references = order[np.unique(self.classes[order], return_index=True)[1]]
+        return np.isin(np.arange(len(mass)), references) & self.recurrent

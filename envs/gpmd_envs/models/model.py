@@ -2,7 +2,7 @@
 
 There are S states and A actions. Taking an action draws an outcome: a successor, a reward, and
 whether the episode ends. An ending belongs to the transition; a *terminal* state is shorthand for
-"every transition into it ends". Nothing is earned or charged afterwards.
+"every transition into it ends". There is no reward or penalty afterwards.
 """
 
 from collections.abc import Hashable, Sequence
@@ -22,7 +22,7 @@ from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics import linear
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.dynamics import Dynamics
-from gpmd_envs.numerics.simulator import Simulator
+from gpmd_envs.numerics.simulator import TableSimulator
 
 Arguments = dict[str, Any]  # For the constructor: what each source of a model boils down to.
 
@@ -81,10 +81,10 @@ class Model:
     @cached_property
     def reward_range(self) -> tuple[float, float]:
         """The least and the greatest reward that one step can bring."""
-        paid = (
+        each = (
             self.rewards[self.playable] if self.outcomes.rewards is None else self.outcomes.rewards
         )
-        return float(paid.min()), float(paid.max())
+        return float(each.min()), float(each.max())
 
     @cached_property
     def fingerprint(self) -> int:
@@ -108,13 +108,13 @@ class Model:
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, got {gamma}")
         table = self._checked_policy(policy)
-        income = linear.average(table, self.rewards) - np.where(self.terminal, 0.0, charge)
+        r_pi = linear.average(table, self.rewards) - np.where(self.terminal, 0.0, charge)
         if gamma < 1:
-            return linear.policy_values(self.dynamics, table, income, float(gamma))
-        return LongRun(self.dynamics, table).total_or_endless(income)
+            return linear.policy_values(self.dynamics, table, r_pi, float(gamma))
+        return LongRun(self.dynamics, table).total_or_endless(r_pi)
 
     def q_values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
-        """r + γP``values``, (S, A). The first step is not charged."""
+        """r + γP``values``, (S, A). ``charge`` is not taken off the first step."""
         return linear.lookahead(
             self.dynamics, self.rewards, self.values(policy, gamma, charge), float(gamma)
         )
@@ -122,10 +122,8 @@ class Model:
     def episode_return(self, policy: ArrayLike, max_steps: int) -> float:
         """The exact expected undiscounted return of an episode that is cut at ``max_steps``."""
         table, steps = self._checked_policy(policy), require_count("max_steps", max_steps)
-        income = linear.average(table, self.rewards)
-        return float(
-            self.initial @ linear.finite_horizon_values(self.dynamics, table, income, steps)
-        )
+        r_pi = linear.average(table, self.rewards)
+        return float(self.initial @ linear.finite_horizon_values(self.dynamics, table, r_pi, steps))
 
     def name(self, pair: int) -> str:
         """How messages refer to a pair."""
@@ -152,8 +150,8 @@ class Model:
         view.dynamics = self.dynamics._replace(targets=targets.astype(np.uint32), endless=False)
         return view
 
-    def simulator(self) -> Simulator:
-        return Simulator(self.dynamics, self.rewards, self.outcomes.rewards)
+    def simulator(self) -> TableSimulator:
+        return TableSimulator(self.dynamics, self.rewards, self.outcomes.rewards)
 
     def _checked_policy(self, policy: ArrayLike) -> Floats:
         table = np.ascontiguousarray(policy, float)
@@ -197,8 +195,8 @@ class Model:
             elif table.shape in (flat, (*self.shape, self.n_states)):
                 rows = table.reshape(flat)
                 rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
-                paid = np.asarray(rows[outcomes.pairs, outcomes.successors], float).ravel()
-                outcomes = replace(outcomes, rewards=paid)
+                each = np.asarray(rows[outcomes.pairs, outcomes.successors], float).ravel()
+                outcomes = replace(outcomes, rewards=each)
             else:
                 raise ValueError(
                     f"rewards must have shape {self.shape} or that of the transitions, "

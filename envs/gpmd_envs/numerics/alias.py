@@ -14,7 +14,7 @@ import numpy as np
 from numpy import uint32, uint64
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import bare, inlined, machine, spread
+from gpmd_envs.numerics.compiled import always_compiled, in_parallel, inlined, non_allocating
 
 _LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
@@ -32,7 +32,7 @@ class Alias(NamedTuple):
             raise ValueError(f"cannot sample among {widest:,} outcomes; the limit is {_WIDTH:,}")
         mask = (1 << (widest - 1).bit_length()) - 1
         entries = np.empty(len(probabilities), uint32)
-        spread(
+        in_parallel(
             lambda i, j: _build(indptr[i : j + 1], probabilities, widest, mask, entries),
             len(indptr) - 1,
             4 * len(probabilities),
@@ -46,7 +46,7 @@ def row_of(indptr: Ints, i: int) -> uint64:
     return uint64(indptr[i]) << _WIDTH_BITS | uint64(indptr[i + 1] - indptr[i])
 
 
-@machine
+@always_compiled
 def rows_of(indptr: Ints) -> Ints:
     """Every row's word, and then that of an empty row."""
     rows = np.zeros(len(indptr), uint64)
@@ -68,7 +68,7 @@ def random_bits(stream: uint64, position: Any) -> uint64:
     return z ^ (z >> uint64(31))
 
 
-@bare
+@non_allocating
 def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None:
     """Draw ``cells[i]`` from ``rows[i]`` with the 32 ``bits[i]``. ``found`` is scratch space.
 
@@ -87,7 +87,7 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
         cells[i] = own if height | mask < entry else other
 
 
-@machine
+@always_compiled
 def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
     """Vose's construction: top up each short column from a tall one."""
     height = np.empty(widest)

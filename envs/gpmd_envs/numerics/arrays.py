@@ -29,7 +29,7 @@ def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
 
 
 def padded(table: Floats, rows: int) -> Floats:
-    """``table`` with zeros for the states that were met after it was made."""
+    """``table`` with zeros for the states that were first visited after it was made."""
     if len(table) == rows:
         return table
     return np.concatenate([table, np.zeros((rows - len(table), *table.shape[1:]))])

@@ -1,6 +1,5 @@
 """The Markov chain of one policy, and the solvers for when it mixes slowly."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +7,14 @@ from numpy import uint64
 from scipy import sparse
 from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
-from threadpoolctl import ThreadpoolController
 
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.numerics.compiled import bare
+from gpmd_envs.numerics.compiled import non_allocating, one_blas_thread
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, in_use
 
 DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
 # A pass reads stale values on one side, and takes them to move by this share of its own step.
-_HURRY = 0.7
+_OVER_RELAXATION = 0.7
 
 
 class Chain(NamedTuple):
@@ -41,63 +39,63 @@ class Chain(NamedTuple):
         count = _merge(dynamics, pairs, policy.ravel(), float(gamma), chain, np.full(states, -1))
         return chain._replace(targets=chain.targets[:count], weights=chain.weights[:count])
 
-    def relax(self, income: Floats, v: Floats, passes: int = 1) -> Floats:
+    def relax(self, r_pi: Floats, v: Floats, passes: int = 1) -> Floats:
         """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
-        so that news crosses a corridor either way.
+        so that values propagate along a corridor either way.
         """
         v, gain, rounding = v.copy(), 1 / self.diagonal, ROUNDING * np.abs(v).max()
         for turn in range(2 * passes):
-            if _pass(self, gain, income, v, turn % 2 == 0)[1] <= rounding:
+            if _pass(self, gain, r_pi, v, turn % 2 == 0)[1] <= rounding:
                 break
         return v
 
-    def over_relax(self, income: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
-        """A faster ``relax`` that has no guarantee. None if it seems to diverge.
+    def over_relax(self, r_pi: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
+        """Successive over-relaxation, which has no guarantee. None if it seems to diverge.
 
-        Most of the one-way ``passes`` run against the flow, which is the way that values travel.
-        Where the flow goes both ways, values diffuse, and each step is lengthened to hurry them.
+        Most of the one-way ``passes`` run against the transitions, which is the way that values
+        propagate. Where transitions go both ways, values only diffuse, so each update is
+        lengthened.
         """
         downward = _plan(self, gain := np.empty(len(v)))
         downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
         totals = []
         for k in range(passes):
             down = (k + 1) * downs // passes > k * downs // passes
-            total, largest = _pass(self, gain, income, v, down)
+            total, largest = _pass(self, gain, r_pi, v, down)
             if largest <= tolerance:
                 return v
             totals.append(total)
         return v if totals[-1] <= max(totals[: passes // 2]) else None
 
-    def solve(self, income: Floats, v: Floats, tolerance: float) -> Floats:
+    def solve(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
         """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
         size, zero = len(v), np.zeros(len(v))
         if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.
             bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
-            return solve_banded((1, 1), bands, income, check_finite=False)
+            return solve_banded((1, 1), bands, r_pi, check_finite=False)
         if size <= DENSE_STATES:
-            return np.asarray(np.linalg.solve(self._dense(), income), float)
+            return np.asarray(np.linalg.solve(self._dense(), r_pi), float)
         # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
         operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
         for _ in range(6):
-            residual = income - self._times(v)
+            residual = r_pi - self._times(v)
             worst = np.abs(residual).max()
             if worst <= max(tolerance, 8 * ROUNDING * np.abs(v).max()):
                 return v
             wanted = max(0.3 * tolerance / worst, 1e-12)
-            # BLAS's threads gain nothing on dot products, and stall when another core is busy.
-            with _libraries().limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 step, _ = bicgstab(
                     operator, self.relax(residual / worst, zero), rtol=wanted, maxiter=200
                 )
             if np.isfinite(step).all():
                 v = v + worst * step
-        return spsolve(self._matrix().tocsc(), income)
+        return spsolve(self._matrix().tocsc(), r_pi)
 
     def visits(self, initial: Floats) -> Floats:
         """The expected discounted number of visits to each state."""
         return np.maximum(self._reversed().solve(initial, initial, 0.0), 0.0)
 
-    def spread(self, mass: Any) -> Floats:
+    def propagate(self, mass: Any) -> Floats:
         """Where ``mass`` is after one step."""
         near = np.roll(self.beside[1] * mass, 1) + np.roll(self.beside[0] * mass, -1)
         return (1 - self.diagonal) * mass + near + mass @ self._far()
@@ -134,10 +132,7 @@ class Chain(NamedTuple):
         return sparse.diags_array(bands, offsets=(-1, 0, 1), format="csr") - self._far()
 
 
-_libraries = cache(ThreadpoolController)
-
-
-@bare
+@non_allocating
 def _merge(
     dynamics: Dynamics, pairs: Ints, chances: Floats, gamma: float, chain: Chain, slot: Ints
 ) -> int:
@@ -167,9 +162,9 @@ def _merge(
     return count
 
 
-@bare
+@non_allocating
 def _plan(chain: Chain, gain: Floats) -> float:
-    """Set each state's relaxation factor over its diagonal. Returns the share that flow onward."""
+    """Set each state's relaxation factor over its diagonal. Returns the share moving upward."""
     diagonal, beside, indptr, targets, weights = chain
     onward = 0
     for s in range(len(diagonal)):
@@ -177,13 +172,13 @@ def _plan(chain: Chain, gain: Floats) -> float:
         for k in range(uint64(indptr[s]), uint64(indptr[s + 1])):
             back += weights[k] if targets[k] < s else 0.0
             forth += weights[k] if targets[k] > s else 0.0
-        gain[s] = 1 / (diagonal[s] - _HURRY * (min(lower, higher) + min(back, forth)))
+        gain[s] = 1 / (diagonal[s] - _OVER_RELAXATION * (min(lower, higher) + min(back, forth)))
         onward += int(higher + forth > lower + back) - int(higher + forth < lower + back)
     return 0.5 + 0.5 * onward / len(diagonal)
 
 
-@bare
-def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> tuple[float, float]:
+@non_allocating
+def _pass(chain: Chain, gain: Floats, r_pi: Floats, v: Floats, down: bool) -> tuple[float, float]:
     """Add ``gain`` times its residual to each state's value in turn.
 
     Returns the total change, and the largest.
@@ -194,7 +189,7 @@ def _pass(chain: Chain, gain: Floats, income: Floats, v: Floats, down: bool) -> 
     s, total, largest, previous = last if down else uint64(0), 0.0, 0.0, 0.0
     for _ in range(len(v)):
         old, following = v[s], s + stride
-        residual = income[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
+        residual = r_pi[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
         residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
         # Only one multiply-add waits for the previous state.
         v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)

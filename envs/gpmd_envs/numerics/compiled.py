@@ -12,7 +12,7 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -22,6 +22,7 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, event
 from numba.extending import intrinsic, is_jitted
+from threadpoolctl import ThreadpoolController
 
 from gpmd_envs.numerics.interpreted import interpret_at_first
 
@@ -34,14 +35,17 @@ _LONGEST_PIECE = 10_000_000
 
 
 def kernel(function: F, interpretable: bool = True, **options: Any) -> F:
-    """Compile ``function`` once that pays, and keep the machine code on disk where possible.
+    """Compile ``function`` once that is worth the time, and keep the machine code on disk where
+    possible.
 
     Until then, calls on small arrays run the very same code in Python. Both ways give the same
     bits, so a kernel must not rely on wrapping integers unless it is not ``interpretable``.
     """
     compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
     try:
-        function.__qualname__ += f"_{_edition(function.__module__):08x}"  # Names the cached file.
+        function.__qualname__ += (
+            f"_{_source_checksum(function.__module__):08x}"  # Names the cached file.
+        )
         compiled = compile_(cache=True)
     except (OSError, RuntimeError):  # The source is in an archive, or no cache can be written.
         compiled = compile_()
@@ -51,7 +55,7 @@ def kernel(function: F, interpretable: bool = True, **options: Any) -> F:
 
 
 @cache
-def _edition(name: str) -> int:
+def _source_checksum(name: str) -> int:
     """A checksum of a module, and of those whose kernels it imports.
 
     Numba's own check misses a change to a kernel in another file, and makes it only after loading
@@ -59,11 +63,11 @@ def _edition(name: str) -> int:
     """
     module = sys.modules[name]
     imported = {item.__module__ for item in vars(module).values() if is_jitted(item)} - {name}
-    others = [_edition(other) for other in sorted(imported)]
+    others = [_source_checksum(other) for other in sorted(imported)]
     return crc32(f"{others}".encode(), crc32(Path(inspect.getfile(module)).read_bytes()))
 
 
-def machine(function: F, **options: Any) -> F:
+def always_compiled(function: F, **options: Any) -> F:
     """A kernel that relies on wrapping integers or a sum's order, so it is always compiled."""
     return kernel(function, interpretable=False, **options)
 
@@ -73,7 +77,7 @@ def inlined(function: F) -> F:
     return kernel(function, inline="always")
 
 
-def bare(function: F, **options: Any) -> F:
+def non_allocating(function: F, **options: Any) -> F:
     """A kernel that allocates nothing, and so can skip counting references to its arrays."""
     return kernel(function, _nrt=False, **options)
 
@@ -105,7 +109,15 @@ def thread_count() -> int:
     return numba.get_num_threads()
 
 
-def spread(task: Callable[[int, int], T], size: int, work: float) -> list[T]:
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS's threads gain nothing on small products, and stall when another core is busy."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+_libraries = cache(ThreadpoolController)
+
+
+def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T]:
     """Call ``task(start, stop)`` on ranges that tile ``range(size)``; return results in order."""
     if work < _WORTH_A_THREAD or size < 2:
         return [task(0, size)]
@@ -155,7 +167,7 @@ def _remove_stale(folder: str | None, package: str) -> None:
             module = path.name.partition(".")[0]
             changed = (
                 f"{package}.{module}" in sys.modules
-                and f"_{_edition(f'{package}.{module}'):08x}-" not in path.name
+                and f"_{_source_checksum(f'{package}.{module}'):08x}-" not in path.name
             )
             if changed or not (source / f"{module}.py").exists():
                 path.unlink()

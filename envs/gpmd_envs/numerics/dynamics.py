@@ -49,7 +49,7 @@ def dot(targets: Ints, weights: Floats, v: Floats, first: int, last: int) -> flo
 
 
 @inlined
-def streams(targets: Ints, rows: int) -> bool:
+def exceeds_cache(targets: Ints, rows: int) -> bool:
     """Whether rows are long, and more than a cache holds, so that reading waits for memory."""
     return len(targets) > max(_CACHED, 8 * rows)
 

@@ -61,7 +61,7 @@ def _counterpart(value: Any) -> Any:
     return int if value is np.uint64 else _MATH if value is math else value
 
 
-def _quiet(name: str) -> Callable[..., float]:
+def _without_errors(name: str) -> Callable[..., float]:
     """As in machine code, a result out of range is infinite or NaN instead of an error."""
     exact, forgiving = getattr(math, name), getattr(np, name)
 
@@ -75,7 +75,7 @@ def _quiet(name: str) -> Callable[..., float]:
 
 
 _MATH = SimpleNamespace(
-    **{name: _quiet(name) for name in ("log", "exp", "expm1", "log1p", "sqrt", "copysign")}
+    **{name: _without_errors(name) for name in ("log", "exp", "expm1", "log1p", "sqrt", "copysign")}
 )
 
 

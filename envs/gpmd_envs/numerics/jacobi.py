@@ -1,4 +1,4 @@
-"""Sweeps v ← income + γP_π v, which find the values of a chain that mixes fast."""
+"""Sweeps v ← r_π + γP_π v, which find the values of a chain that mixes fast."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,14 @@ from numpy import uint64
 
 from gpmd_envs.checks import free_memory
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.numerics.compiled import bare, spread
-from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, fetch, in_use, streams
+from gpmd_envs.numerics.compiled import in_parallel, non_allocating
+from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, exceeds_cache, fetch, in_use
 
 _OUTCOME_BYTES = 12
 _AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     v: Floats
     low: float  # The least change,
     high: float  # the greatest,
@@ -29,27 +29,27 @@ class Rows(NamedTuple):
     pairs: Ints
     spans: Ints  # (pairs, 2) Each row's first outcome, and the one after its last.
     size: int  # Outcomes in all.
-    far: bool  # They are scattered over more memory than a cache holds.
+    scattered: bool  # They are scattered over more memory than a cache holds.
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats) -> "Rows":
         pairs = in_use(policy)
-        far = streams(dynamics.targets, policy.size)
-        return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), far)
+        scattered = exceeds_cache(dynamics.targets, policy.size)
+        return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), scattered)
 
-    def sweep(self, income: Floats, gamma: float, v: Floats) -> Swept:
+    def sweep(self, r_pi: Floats, gamma: float, v: Floats) -> SweepResult:
         out, padded = np.empty(len(v)), self.dynamics.padded(v)
-        setting = self, income, gamma, padded, out
-        pieces = spread(
+        setting = self, r_pi, gamma, padded, out
+        pieces = in_parallel(
             lambda i, j: _sweep(*setting, self.pairs.searchsorted(i * self.policy.shape[1]), i, j),
             len(v),
             self.size,
         )
         lows, highs, sizes = zip(*pieces, strict=True)
-        return Swept(out, min(lows), max(highs), max(sizes))
+        return SweepResult(out, min(lows), max(highs), max(sizes))
 
     def iterate(
-        self, income: Floats, gamma: float, v: Floats, tolerance: float
+        self, r_pi: Floats, gamma: float, v: Floats, tolerance: float
     ) -> tuple[Floats, bool]:
         """Sweep for as long as that converges fast.
 
@@ -57,7 +57,7 @@ class Rows(NamedTuple):
         """
         previous, survival = np.inf, None
         while True:
-            out, low, high, size = self.sweep(income, gamma, v)
+            out, low, high, size = self.sweep(r_pi, gamma, v)
             # Without endings the slowest mode is the constant one, and it can be summed in one go.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
@@ -76,38 +76,38 @@ class Rows(NamedTuple):
             v, previous = out, residual
 
 
-class Shelf:
+class RowCache:
     """Copies of the rows in use, side by side, for a run of policies that share most of them.
 
     Picking one row in several out of a large model costs nearly as much as reading them all. The
-    shelf holds a third of the model at most, and takes no more than a quarter of the free memory.
+    cache holds a third of the model at most, and takes no more than a quarter of the free memory.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
         pairs, self._model, self._filled = len(dynamics.indptr) - 1, dynamics, 0
         room = 0
-        if streams(dynamics.targets, pairs):
+        if exceeds_cache(dynamics.targets, pairs):
             room = min(len(dynamics.targets) // 3, free_memory() // (4 * _OUTCOME_BYTES))
         self._copy = dynamics._replace(
             targets=np.empty(room, np.uint32), probabilities=np.empty(room)
         )
-        self._ends = np.zeros(pairs if room else 0, np.int64)  # 0 where a row is not on the shelf.
+        self._ends = np.zeros(pairs if room else 0, np.int64)  # 0 where a row is not cached.
 
     def rows(self, policy: Floats) -> Rows:
         rows = Rows.of(self._model, policy)
-        if not rows.far:
+        if not rows.scattered:
             return rows
         new = rows.pairs[self._ends.take(rows.pairs) == 0]
         spans, size = _spans(self._model.indptr, new)
         if self._filled + size > len(self._copy.targets):
             return rows
         ends = self._filled + np.cumsum(spans[:, 1] - spans[:, 0])
-        spread(
+        in_parallel(
             lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size
         )
         self._ends[new], self._filled = ends, self._filled + size
         _move(rows.spans, rows.pairs, self._ends)
-        return rows._replace(dynamics=self._copy, far=False)
+        return rows._replace(dynamics=self._copy, scattered=False)
 
 
 def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
@@ -116,10 +116,10 @@ def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
     return spans, int(spans[:, 1].sum() - spans[:, 0].sum())
 
 
-@bare
+@non_allocating
 def _sweep(
     rows: Rows,
-    income: Floats,
+    r_pi: Floats,
     gamma: float,
     v: Floats,
     out: Floats,
@@ -127,36 +127,36 @@ def _sweep(
     start: int,
     stop: int,
 ) -> tuple[float, float, float]:
-    (_, targets, probabilities, _), policy, pairs, spans, _, far = rows
+    (_, targets, probabilities, _), policy, pairs, spans, _, scattered = rows
     actions, count = policy.shape[1], uint64(len(pairs))
     i = uint64(first)
     low, high, size = np.inf, -np.inf, 0.0
     for s in range(start, stop):
         future = 0.0
         while i < count and pairs[i] < (s + 1) * actions:
-            if far:
+            if scattered:
                 fetch(targets, probabilities, spans[min(i + _AHEAD, count - ONE), 0])
             chance = policy[uint64(s), uint64(pairs[i] - s * actions)]
             future += chance * dot(targets, probabilities, v, spans[i, 0], spans[i, 1])
             i += ONE
-        out[uint64(s)] = value = income[uint64(s)] + gamma * future
+        out[uint64(s)] = value = r_pi[uint64(s)] + gamma * future
         change = value - v[uint64(s)]
         low, high, size = min(low, change), max(high, change), max(size, abs(value))
     return low, high, size
 
 
-@bare
-def _copy(model: Dynamics, spans: Ints, shelf: Dynamics, ends: Ints) -> None:
+@non_allocating
+def _copy(model: Dynamics, spans: Ints, cache: Dynamics, ends: Ints) -> None:
     for i in range(len(ends)):
         later = min(uint64(i) + _AHEAD, uint64(len(ends) - 1))
         fetch(model.targets, model.probabilities, spans[later, 0])
         shift = uint64(ends[i] - spans[i, 1])
         for k in range(uint64(spans[i, 0]), uint64(spans[i, 1])):
-            shelf.targets[k + shift] = model.targets[k]
-            shelf.probabilities[k + shift] = model.probabilities[k]
+            cache.targets[k + shift] = model.targets[k]
+            cache.probabilities[k + shift] = model.probabilities[k]
 
 
-@bare
+@non_allocating
 def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
     """Point the spans at the rows' copies."""
     for i, pair in enumerate(pairs):

@@ -1,12 +1,15 @@
-"""Linear algebra on sparse dynamics: expectations, policy values and occupancies."""
+"""Linear algebra on sparse dynamics: expectations, policy values and occupancies.
+
+``r_pi`` is a policy's expected reward in each state, less its penalty.
+"""
 
 import numpy as np
 from numpy import uint64
 
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import Chain
-from gpmd_envs.numerics.compiled import bare, spread
-from gpmd_envs.numerics.dynamics import Dynamics, dot, fetch, streams
+from gpmd_envs.numerics.compiled import in_parallel, non_allocating
+from gpmd_envs.numerics.dynamics import Dynamics, dot, exceeds_cache, fetch
 from gpmd_envs.numerics.jacobi import Rows
 
 
@@ -14,7 +17,7 @@ def lookahead(dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float) -> F
     """Return Q = r + γPv. ``rewards`` is (S, A) and ``v`` is (S,)."""
     q, padded = np.empty(rewards.shape), dynamics.padded(v)
     arguments = (dynamics, rewards.ravel(), padded, gamma, q.ravel())
-    spread(lambda i, j: _lookahead(*arguments, i, j), q.size, dynamics.targets.size)
+    in_parallel(lambda i, j: _lookahead(*arguments, i, j), q.size, dynamics.targets.size)
     return q
 
 
@@ -29,15 +32,15 @@ def average(policy: Floats, table: Floats) -> Floats:
 def policy_values(
     dynamics: Dynamics,
     policy: Floats,
-    income: Floats,
+    r_pi: Floats,
     gamma: float,
     guess: Floats | None = None,
     tolerance: float = 0.0,
 ) -> Floats:
-    """Solve v = income + γ P_π v, to a residual of about ``tolerance`` or else of rounding."""
-    v = np.zeros(len(income)) if guess is None else guess
-    v, done = Rows.of(dynamics, policy).iterate(income, gamma, v, tolerance)
-    return v if done else Chain.of(dynamics, policy, gamma).solve(income, v, tolerance)
+    """Solve v = r_π + γ P_π v, to a residual of about ``tolerance`` or else of rounding."""
+    v = np.zeros(len(r_pi)) if guess is None else guess
+    v, done = Rows.of(dynamics, policy).iterate(r_pi, gamma, v, tolerance)
+    return v if done else Chain.of(dynamics, policy, gamma).solve(r_pi, v, tolerance)
 
 
 def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float) -> Floats:
@@ -45,32 +48,32 @@ def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float)
     return Chain.of(dynamics, policy, gamma).visits(initial)[:, None] * policy
 
 
-def finite_horizon_values(dynamics: Dynamics, policy: Floats, income: Floats, steps: int) -> Floats:
-    """Return the expected undiscounted sum of ``income`` over at most ``steps`` steps."""
+def finite_horizon_values(dynamics: Dynamics, policy: Floats, r_pi: Floats, steps: int) -> Floats:
+    """Return the expected undiscounted sum of ``r_pi`` over at most ``steps`` steps."""
     rows = Rows.of(dynamics, policy)
-    v: Floats = np.zeros(len(income))
+    v: Floats = np.zeros(len(r_pi))
     for _ in range(steps):
-        v, low, high, _ = rows.sweep(income, 1.0, v)
+        v, low, high, _ = rows.sweep(r_pi, 1.0, v)
         if low == high == 0:
             break
     return v
 
 
-@bare
+@non_allocating
 def _lookahead(
     dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float, q: Floats, start: int, stop: int
 ) -> None:
     indptr, targets, probabilities, _ = dynamics
-    far = streams(targets, len(q))
+    scattered = exceeds_cache(targets, len(q))
     for i in range(start, stop):
         pair = uint64(i)
         first, last = indptr[pair], indptr[pair + uint64(1)]
-        if far:
+        if scattered:
             fetch(targets, probabilities, first + 160)
         q[pair] = rewards[pair] + gamma * dot(targets, probabilities, v, first, last)
 
 
-@bare
+@non_allocating
 def _average(policy: Floats, table: Floats, out: Floats) -> None:
     for s in range(len(out)):
         total = 0.0

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.alias import HALF, Alias, draw, is_empty, random_bits, row_of, rows_of
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import machine, spread
+from gpmd_envs.numerics.compiled import always_compiled, in_parallel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-_LANES = 256  # Draws that are made together.
-_BURST = 4  # Steps between two searches for lanes whose rollout is over.
+_SLOTS = 256  # Draws that are made together.
+_BURST = 4  # Steps between two searches for slots whose rollout is over.
 _NEVER = 2.0**-32  # No alias table would draw an action less likely than this.
 _MERGED_CELLS, _STEPS_PER_CELL = 1 << 19, 16  # When a merged table is small, and repays its making.
-_LINK = np.dtype([("row", uint64), ("paid", float)], align=True)
+_LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
 
 
@@ -38,29 +38,32 @@ class Behaviour(NamedTuple):
 
     alias: Alias
     rows: Ints  # (S + 1,) The last is empty, for an episode that is over.
-    links: _Links  # Each cell's next row, and what it pays net of the charge.
+    links: _Links  # Each cell's next row, and its reward less the penalty.
     merged: bool
 
 
-class Simulator:
+class TableSimulator:
     """Draws transitions in bulk, from any state.
 
-    ``rewards`` is (S, A). Where they differ by outcome, ``paid`` has one for each.
+    ``rewards`` is (S, A). Where they differ by outcome, ``outcome_rewards`` has one for each.
     """
 
-    def __init__(self, dynamics: Dynamics, rewards: Floats, paid: Floats | None) -> None:
+    def __init__(self, dynamics: Dynamics, rewards: Floats, outcome_rewards: Floats | None) -> None:
         indptr, targets, probabilities, _ = dynamics
         require_memory(8.0 * targets.size, "the simulator")
-        by_outcome, rewards = paid is not None, rewards.ravel() if paid is None else paid
+        by_outcome, rewards = (
+            outcome_rewards is not None,
+            rewards.ravel() if outcome_rewards is None else outcome_rewards,
+        )
         self._model = _Model(indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome)
         self._probabilities = probabilities
 
-    def behaviour(self, policy: Floats, charge: Floats, steps: float = math.inf) -> Behaviour:
-        """Prepare for about ``steps`` steps, of which each in state s costs ``charge[s]``."""
+    def behaviour(self, policy: Floats, penalty: Floats, steps: float = math.inf) -> Behaviour:
+        """Prepare for about ``steps`` steps, of which each in state s costs ``penalty[s]``."""
         widths = np.diff(self._model.indptr) * (policy.ravel() > _NEVER)
         merged = bool(widths.sum() <= min(_MERGED_CELLS, steps / _STEPS_PER_CELL))
         indptr, chances, links = self._merged(policy, widths) if merged else self._actions(policy)
-        links["paid"] -= charge.repeat(np.diff(indptr))
+        links["reward"] -= penalty.repeat(np.diff(indptr))
         return Behaviour(Alias.of(indptr, chances), rows_of(indptr), links, merged)
 
     def roll_out(
@@ -69,13 +72,13 @@ class Simulator:
         """Play rollouts ``first``, ``first + 1``, ... from ``starts``, up to ``horizon`` steps.
 
         A start of S stands for an episode that is already over.
-        Returns their discounted returns net of charges, and the number of transitions drawn.
+        Returns their discounted returns less penalties, and the number of transitions drawn.
         """
         returns, rows = np.zeros(len(starts)), behaviour.rows[starts]
         if not horizon:
             return returns, 0
         setting = (self._model, behaviour, float(gamma), horizon, uint64(key))
-        steps = spread(
+        steps = in_parallel(
             lambda i, j: _roll_out(*setting, first + i, rows[i:j], returns[i:j]),
             len(starts),
             (1 if behaviour.merged else 4) * len(starts) * horizon,
@@ -98,7 +101,7 @@ class Simulator:
         """
         mean, variance = np.empty(len(pairs)), np.empty(len(pairs))
         setting = (self._model, group, future, uint64(key), counts)
-        spread(
+        in_parallel(
             lambda i, j: _look_ahead(*setting, pairs[i:j], draws[i:j], mean[i:j], variance[i:j]),
             len(pairs),
             draws.sum() + 50 * len(pairs),
@@ -109,7 +112,7 @@ class Simulator:
         """A cell for each action."""
         model, links = self._model, np.empty(policy.size, _LINK)
         links["row"] = rows_of(model.indptr)[:-1]
-        links["paid"] = 0.0 if model.by_outcome else model.rewards
+        links["reward"] = 0.0 if model.by_outcome else model.rewards
         return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
     def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
@@ -119,11 +122,11 @@ class Simulator:
         outcomes = np.arange(len(pairs)) + (model.indptr - firsts)[pairs]
         indptr, links = firsts[:: policy.shape[1]].copy(), np.empty(len(pairs), _LINK)
         links["row"] = rows_of(indptr)[model.targets[outcomes]]
-        links["paid"] = model.rewards[outcomes if model.by_outcome else pairs]
+        links["reward"] = model.rewards[outcomes if model.by_outcome else pairs]
         return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
 
 
-@machine
+@always_compiled
 def _roll_out(
     model: _Model,
     behaviour: Behaviour,
@@ -134,19 +137,19 @@ def _roll_out(
     starts: Ints,
     returns: Floats,
 ) -> int:
-    """Each lane plays one rollout after another. Between two, it idles without being counted."""
+    """Each slot plays one rollout after another. Between two, it idles without being counted."""
     _, alias, targets, rewards, by_outcome = model
     choices, rows, links, merged = behaviour
-    lanes, begun, ended, steps = min(_LANES, len(starts)), 0, 0, 0
-    row, stream, total = np.zeros(lanes, uint64), np.zeros(lanes, uint64), np.zeros(lanes)
-    rollout, time, discount = np.full(lanes, -1), np.zeros(lanes, np.int64), np.zeros(lanes)
-    cell, link, idle = np.empty(lanes, uint64), np.empty(lanes, _LINK), np.empty(lanes, uint64)
-    bits, spare, found = np.empty(lanes, uint32), np.empty(lanes, uint32), np.empty(lanes, uint32)
-    pair_row = np.empty(lanes, uint64)
+    slots, begun, ended, steps = min(_SLOTS, len(starts)), 0, 0, 0
+    row, stream, total = np.zeros(slots, uint64), np.zeros(slots, uint64), np.zeros(slots)
+    rollout, time, discount = np.full(slots, -1), np.zeros(slots, np.int64), np.zeros(slots)
+    cell, link, idle = np.empty(slots, uint64), np.empty(slots, _LINK), np.empty(slots, uint64)
+    bits, spare, found = np.empty(slots, uint32), np.empty(slots, uint32), np.empty(slots, uint32)
+    pair_row = np.empty(slots, uint64)
     while ended < len(starts):
-        # Collect the rollouts that are over, and start others in their lanes.
+        # Collect the rollouts that are over, and start others in their slots.
         count = uint64(0)
-        for i in range(lanes):
+        for i in range(slots):
             idle[count] = i
             count += uint64(is_empty(row[i]))
         for i in idle[:count]:
@@ -159,31 +162,35 @@ def _roll_out(
                 begun += 1
         # Each stage is a loop of its own: either look-ups that overlap, or sums that vectorize.
         for _ in range(_BURST):
-            for i in range(lanes):
+            for i in range(slots):
                 word = random_bits(stream[i], time[i])
                 bits[i], spare[i] = word >> HALF, word
             draw(choices, row, bits, found, cell)
-            for i in range(lanes):
+            for i in range(slots):
                 link[i] = links[cell[i]]
             if not merged:
-                for i in range(lanes):
+                for i in range(slots):
                     pair_row[i] = link[i].row
                 draw(alias, pair_row, spare, found, cell)
-                for i in range(lanes):
+                for i in range(slots):
                     link[i].row = rows[targets[cell[i]]]
                 if by_outcome:
-                    for i in range(lanes):
-                        link[i].paid += rewards[cell[i]]
-            for i in range(lanes):
-                live, following, paid = not is_empty(row[i]), link[i].row, link[i].paid
-                total[i] += discount[i] * (paid if live else 0.0)
+                    for i in range(slots):
+                        link[i].reward += rewards[cell[i]]
+            for i in range(slots):
+                live, following, reward = (
+                    not is_empty(row[i]),
+                    link[i].row,
+                    link[i].reward,
+                )
+                total[i] += discount[i] * (reward if live else 0.0)
                 discount[i] *= gamma
                 time[i] += live
                 row[i] = following if live & (time[i] < horizon) else uint64(0)
     return steps
 
 
-@machine
+@always_compiled
 def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
     rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
     for i, pair in enumerate(pairs):
@@ -193,7 +200,7 @@ def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
     return outcomes.view(np.int64)
 
 
-@machine
+@always_compiled
 def _look_ahead(
     model: _Model,
     group: int,
@@ -206,26 +213,26 @@ def _look_ahead(
     variance: Floats,
 ) -> None:
     indptr, alias, targets, rewards, by_outcome = model
-    drawn, worth = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
-    lanes = min(_LANES, each.max())
-    rows, cells = np.empty(lanes, uint64), np.empty(lanes, uint64)
-    bits, found = np.empty(lanes, uint32), np.empty(lanes, uint32)
+    drawn, returns = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
+    slots = min(_SLOTS, each.max())
+    rows, cells = np.empty(slots, uint64), np.empty(slots, uint64)
+    bits, found = np.empty(slots, uint32), np.empty(slots, uint32)
     for i, pair in enumerate(pairs):
         begin, width = indptr[pair], indptr[pair + 1] - indptr[pair]
         stream, draws = random_bits(key, pair // group), each[i]
         rows[:], drawn[:width] = row_of(indptr, pair), 0
-        for done in range(0, draws, lanes):
-            for j in range(lanes):
+        for done in range(0, draws, slots):
+            for j in range(slots):
                 bits[j] = random_bits(stream, done + j)
             draw(alias, rows, bits, found, cells)
-            for j in range(min(lanes, draws - done)):
+            for j in range(min(slots, draws - done)):
                 drawn[cells[j] - uint64(begin)] += 1
         total = squares = 0.0
         for k in range(width):
-            worth[k] = rewards[begin + k if by_outcome else pair] + future[targets[begin + k]]
-            total += drawn[k] * worth[k]
+            returns[k] = rewards[begin + k if by_outcome else pair] + future[targets[begin + k]]
+            total += drawn[k] * returns[k]
             counts[begin + k] += drawn[k]
         mean[i] = total / draws
         for k in range(width):
-            squares += drawn[k] * (worth[k] - mean[i]) ** 2
+            squares += drawn[k] * (returns[k] - mean[i]) ** 2
         variance[i] = squares / max(draws - 1, 1)

@@ -1,4 +1,4 @@
-"""The Gymnasium side: spaces, lanes, ``TabularEnv``, and an environment's table with its check.
+"""The Gymnasium side: spaces, the collector, copies, ``TabularEnv``, and an environment's table.
 
 Imports ``models`` and ``numerics``.
 """

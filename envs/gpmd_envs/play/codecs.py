@@ -11,7 +11,7 @@ from gymnasium import spaces
 _LEVELS = {1: 7, 2: 5, 3: 3}  # On each axis of a grid of actions, by its dimensions.
 
 
-class _Whole:
+class _Integer:
     def __init__(self, space: spaces.Discrete) -> None:
         self.start, self.radices = int(space.start), [float(space.n)]
         self.dtype: Any = space.dtype
@@ -37,7 +37,7 @@ class _Whole:
         return np.array(values, self.dtype)
 
 
-class _Text(_Whole):
+class _Text(_Integer):
     """Any string, such as MiniGrid's mission. There are too many to list."""
 
     def __init__(self) -> None:
@@ -186,7 +186,7 @@ class _Product:
 
 def codec_of(space: Any, role: str) -> Any:
     if isinstance(space, spaces.Discrete):
-        return _Whole(space)
+        return _Integer(space)
     if isinstance(space, spaces.MultiDiscrete):
         return _Array(space, space.start, space.start + (space.nvec - 1))
     if isinstance(space, spaces.MultiBinary):

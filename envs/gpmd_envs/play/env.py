@@ -95,8 +95,8 @@ class TabularEnv(gym.Env[Any, Any]):
         return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
 
     def _outcome(self, pair: int, outcome: int) -> tuple[int, float, bool]:
-        mdp, paid = self.mdp, self.mdp.outcomes.rewards
-        reward = mdp.rewards.item(pair) if paid is None else paid.item(outcome)
+        mdp, each = self.mdp, self.mdp.outcomes.rewards
+        reward = mdp.rewards.item(pair) if each is None else each.item(outcome)
         ended = mdp.dynamics.targets.item(outcome) == mdp.n_states
         return mdp.outcomes.successors.item(outcome), reward, ended
 

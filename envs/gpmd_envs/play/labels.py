@@ -19,7 +19,7 @@ from gpmd_envs.files.features import Layout
 _ELSEWHERE = "(not in the log)"
 
 
-class Listed:
+class LabelIndex:
     """Numbers ``labels`` as ``Index`` numbers the values of a space.
 
     A label is one value or a tuple of them, and may be given as a list or an array.
@@ -91,7 +91,7 @@ def _depth(label: Any) -> int:
     return 1 + max(map(_depth, label), default=0) if isinstance(label, tuple) else 0
 
 
-class Recorded(Listed):
+class LogStates(LabelIndex):
     """A log's states, found from raw values, and one more for any state that it never shows."""
 
     def __init__(self, labels: Sequence[Hashable], layout: Layout, strict: bool) -> None:
@@ -134,7 +134,7 @@ class Recorded(Listed):
         return super().split(batch)
 
     def _entry(self, value: Any, place: int) -> Hashable:
-        """A file's labels are text, and may be asked for as numbers. An unknown word is a slip."""
+        """A file's labels are text, and may be asked for as numbers. An unknown word is a typo."""
         name = self._layout.names[place]
         known = self._known[place]
         edges = self._layout.edges[place]

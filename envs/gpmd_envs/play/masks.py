@@ -23,7 +23,7 @@ from gpmd_envs.play.spaces import Index, part_sizes
 _FLAGS = bytes(map(bool, range(256)))
 
 
-def frozen_mask(mask: Any, actions: Index) -> bytes:
+def mask_bytes(mask: Any, actions: Index) -> bytes:
     """One byte for each action: whether ``mask`` allows it."""
     try:
         one_byte_each = type(mask) is np.ndarray and mask.nbytes == mask.size == actions.plain_size
@@ -40,35 +40,35 @@ def frozen_mask(mask: Any, actions: Index) -> bytes:
         ) from None
 
 
-def frozen_masks(masks: Any, count: int, actions: Index) -> list[bytes | None]:
+def batch_mask_bytes(masks: Any, count: int, actions: Index) -> list[bytes | None]:
     """One mask for each observation of a batch. A single mask serves them all."""
     if masks is None:
         return [None] * count
     with suppress(TypeError, ValueError):
-        rows = by_lane(masks, count) if isinstance(masks, Mapping) else masks
+        rows = unbatched(masks, count) if isinstance(masks, Mapping) else masks
         if len(rows) == count and not isinstance(rows, AbstractSet):
-            return [None if mask is None else frozen_mask(mask, actions) for mask in rows]
+            return [None if mask is None else mask_bytes(mask, actions) for mask in rows]
     try:
-        return [frozen_mask(masks, actions)] * count
+        return [mask_bytes(masks, actions)] * count
     except ValueError as error:
         raise ValueError(f"{error}; nor is it {count} masks, one for each observation") from None
 
 
-def by_lane(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
+def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
     """Take apart a dict of batches, such as a vector environment's info."""
-    lanes: list[dict[str, Any]] = [{} for _ in range(count)]
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, column in columns.items():
         if isinstance(name, str) and name[:1] == "_" and name[1:] in columns:
             continue
-        values = by_lane(column, count) if isinstance(column, Mapping) else column
+        values = unbatched(column, count) if isinstance(column, Mapping) else column
         if not (hasattr(values, "__len__") and len(values) == count):
             values = [values] * count
-        for lane, value, given in zip(
-            lanes, values, columns.get(f"_{name}", [True] * count), strict=True
+        for row, value, given in zip(
+            rows, values, columns.get(f"_{name}", [True] * count), strict=True
         ):
             if given:
-                lane[name] = value
-    return lanes
+                row[name] = value
+    return rows
 
 
 def _allowed(mask: Any, space: Any) -> Bools:

@@ -1,21 +1,22 @@
 """Rollouts through an environment's own ``step``, from a copy of it or after a restart.
 
-A rollout depends on its ``Launch`` and the ``Course`` alone, so any process may play it.
+A rollout depends on its ``RolloutStart`` and the ``RolloutPlan`` alone, so any process may play it.
 """
 
 import random
 from bisect import bisect
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.play.lanes import Sight, Single, costs_in
+from gpmd_envs.play.adapters import Observation, SingleEnv
+from gpmd_envs.play.collector import Collector, Transition
+from gpmd_envs.play.copies import copied, silenced
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.play.stand_ins import copied, silenced
 from gpmd_envs.play.wrappers import layers
 
 _RENEWALS = 2  # Copies that a rollout takes, on average, of states that have some already.
@@ -23,31 +24,33 @@ _CONSTANT = ("observation_space", "action_space", "spec", "P", "mdp")  # Copies 
 Source = np.random.Generator | np.random.RandomState | random.Random
 
 
-class Copy(NamedTuple):
+class Snapshot(NamedTuple):
+    """A copy of the environment, and what it showed when it was taken."""
+
     env: gym.Env
-    sight: Sight
+    observation: Observation
 
 
-class Launch(NamedTuple):
-    """Where one rollout starts: at a reset if there is no ``sight``."""
-
-    sight: Sight | None
+class RolloutStart(NamedTuple):
+    observation: Observation | None  # None starts at a reset.
     copy: gym.Env | None
     action: int | None  # The first one, unless it is the policy's.
-    common_seed: int  # Of the first step. Rival actions share it.
+    common_seed: int  # Of the first step. A state's actions share it: common random numbers.
     seed: int
 
 
-class Trace(NamedTuple):
-    steps: list[tuple[Sight, int, float, Sight | None]]  # No last sight after a termination.
-    starts: list[Sight]
-    copies: list[Copy]
-    costs: list[list[float]]
-    cut: bool  # It stopped early, at a truncation or a state for which there is no policy yet.
+@dataclass
+class Trajectory:
+    """What one rollout brings back."""
+
+    steps: list[Transition] = field(default_factory=list)
+    resets: list[Observation] = field(default_factory=list)
+    snapshots: list[Snapshot] = field(default_factory=list)
+    cut_short: bool = False  # By a truncation, or at a state for which there is no policy yet.
 
 
 @dataclass(frozen=True)
-class Course:
+class RolloutPlan:
     """What all rollouts of a batch share."""
 
     env: gym.Env
@@ -59,49 +62,66 @@ class Course:
     copied: Collection[Hashable]  # The states of which there is a copy.
     costs: Sequence[str]  # The keys of info to read.
     steps: int
-    goes_on: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
+    autoreset: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
 
-    def play(self, launches: Sequence[Launch]) -> list[Trace]:
-        with silenced(self.env, timeless=not self.goes_on), kept_random():
-            return [self._play(launch) for launch in launches]
+    def play(self, starts: Sequence[RolloutStart]) -> list[Trajectory]:
+        with silenced(self.env, no_time_limit=not self.autoreset), global_random_state_kept():
+            return [self._play(start) for start in starts]
 
-    def _play(self, launch: Launch) -> Trace:
-        env, sources = (self.env, []) if self.restart else clone(launch.copy or self.env)
-        lane, draw = Single(env, self.observations, self.actions), random.Random(launch.seed)
-        trace, sight, action = Trace([], [], [], [], False), launch.sight, launch.action
-        reseed(sources, launch.common_seed)
-        if self.restart and sight:
-            env.reset(seed=launch.common_seed)
-            self.restart(env, self.observations.value_of(sight[0]))
-            sources = sources_in(
-                x for each in (*layers(env), env.unwrapped) for x in vars(each).values()
-            )
-        kept, over = {sight and sight[0]}, sight is None
+    def _play(self, start: RolloutStart) -> Trajectory:
+        env, sources = self._prepared(start)
+        collector = Collector(SingleEnv(env, self.observations, self.actions), self.costs)
+        rng, trajectory = random.Random(start.seed), Trajectory()
+        steps, copied = trajectory.steps, {start.observation and start.observation[0]}
+
+        def act(observations: list[Observation]) -> list[int] | None:
+            key, mask = observation = observations[0]
+            new = key not in self.copied and key not in copied
+            if not self.restart and (new or rng.random() * max(self.steps, 8) < _RENEWALS):
+                copied.add(key)
+                trajectory.snapshots.append(Snapshot(clone(env)[0], observation))
+            if len(steps) == self.steps:
+                return None
+            if (sums := self._sums(observation)) is None:
+                trajectory.cut_short = True
+                return None
+            if steps or start.action is None or not (mask is None or mask[start.action]):
+                return [bisect(sums, rng.random())]
+            return [start.action]
+
+        collector.on_reset = trajectory.resets.append
+        if start.observation:
+            collector.resume([start.observation])
+        else:
+            collector.reset(rng.getrandbits(31))
         while True:
-            if over or sight is None:
-                trace.starts.append(sight := lane.reset(draw.getrandbits(31))[0])
-            new = sight[0] not in self.copied and sight[0] not in kept
-            if not self.restart and (new or draw.random() * max(self.steps, 8) < _RENEWALS):
-                kept.add(sight[0])
-                trace.copies.append(Copy(clone(env)[0], sight))
-            if len(trace.steps) == self.steps:
-                return trace
-            if (sums := self._sums(sight)) is None:
-                return trace._replace(cut=True)
-            if action is None or not (sight[1] is None or sight[1][action]):
-                action = bisect(sums, draw.random())
-            following, reward, terminated, truncated = lane.advance(action)
-            trace.steps.append((sight, action, float(reward), None if terminated else following))
-            trace.costs.append(costs_in(self.costs, lane.infos[0]))
-            if len(trace.steps) == 1:  # Rivals may meet again, and must not repeat each other.
-                reseed(sources, launch.seed)
-            sight, action, over = following, None, terminated or truncated
-            if over and (not self.goes_on or len(trace.steps) == self.steps):
-                return trace._replace(cut=not terminated)
+            ended = False
+            for step in collector.collect(act, autoreset=False):
+                steps.append(step)
+                ended = step.terminated or step.truncated
+                if len(steps) == 1:  # Two actions may lead to one state, and must then differ.
+                    reseed(sources, start.seed)
+            if not ended:
+                return trajectory
+            if not self.autoreset or len(steps) == self.steps:
+                trajectory.cut_short = not steps[-1].terminated
+                return trajectory
+            collector.reset(rng.getrandbits(31))
 
-    def _sums(self, sight: Sight) -> list[float] | None:
+    def _prepared(self, start: RolloutStart) -> tuple[gym.Env, list[Source]]:
+        """An environment in the start's state, and its random generators, seeded."""
+        env, sources = (self.env, []) if self.restart else clone(start.copy or self.env)
+        reseed(sources, start.common_seed)
+        if self.restart and start.observation:
+            env.reset(seed=start.common_seed)
+            self.restart(env, self.observations.value_of(start.observation[0]))
+            owners = (*layers(env), env.unwrapped)
+            sources = sources_in(value for owner in owners for value in vars(owner).values())
+        return env, sources
+
+    def _sums(self, observation: Observation) -> list[float] | None:
         """None unless the policy there is known to keep the mask."""
-        key, mask = sight
+        key, mask = observation
         if (sums := self.policy.get(key)) is None:
             return self.defaults.get(mask or b"\1" * len(self.actions))
         if mask is None or all(
@@ -135,7 +155,7 @@ def reseed(sources: Sequence[Source], seed: int) -> None:
 
 
 @contextmanager
-def kept_random() -> Iterator[None]:
+def global_random_state_kept() -> Iterator[None]:
     """Leaves the program's global random state as it was."""
     before = random.getstate(), np.random.get_state()  # noqa: NPY002
     try:

@@ -2,7 +2,7 @@
 
 A value has a *key*, which is hashable and shares no memory with it, and a *number*, its row or
 column in a table. Small spaces are numbered in lexicographic order. The values of a huge one are
-numbered as they are met.
+numbered in the order that they are visited, and its index is called *open*.
 """
 
 import math
@@ -17,7 +17,7 @@ from gymnasium import spaces
 from gpmd_envs.files.coding import as_label
 from gpmd_envs.play.codecs import codec_of
 
-LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is met.
+LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
 
 
 class Index(Sequence[Any]):
@@ -43,11 +43,11 @@ class Index(Sequence[Any]):
         self.continuous = has_floats(space)
         self.open = self.log_size > math.log(limit) + 1e-9 or self.log_size == math.inf
         self._size = 0 if self.open else int(math.prod(self._codec.radices))
-        self.met: dict[Hashable, int] = {}  # Only an open index uses these two.
+        self.visited: dict[Hashable, int] = {}  # Only an open index uses these two.
         self._keys: list[Hashable] = []
 
     def __len__(self) -> int:
-        return len(self.met) if self.open else self._size
+        return len(self.visited) if self.open else self._size
 
     def __getitem__(self, number: Any) -> Any:
         return as_label(self.value(number))
@@ -63,7 +63,9 @@ class Index(Sequence[Any]):
         return self.number(self.key(value))
 
     def key(self, value: Any) -> Hashable:
-        """Freeze ``value``. This checks its form but not its range, which ``digits`` does."""
+        """A hashable copy of ``value``. This checks its form but not its range, which ``digits``
+        does.
+        """
         try:
             return self._codec.key(value)
         except (TypeError, ValueError, LookupError, OverflowError):
@@ -80,14 +82,19 @@ class Index(Sequence[Any]):
         """The number of a value. An open index gives a new value the next one."""
         digits = self.digits(key)
         if self.open:
-            if key not in self.met:
-                self.met[key] = len(self._keys)
+            if key not in self.visited:
+                self.visited[key] = len(self._keys)
                 self._keys.append(key)
-            return self.met[key]
+            return self.visited[key]
         number = 0
         for digit, radix in zip(digits, self._codec.radices, strict=True):
             number = number * int(radix) + digit
         return number
+
+    def find(self, key: Hashable, default: int) -> int:
+        """As ``number``, but a value that is new to an open index gets ``default``."""
+        self.digits(key)
+        return self.visited.get(key, default) if self.open else self.number(key)
 
     def key_at(self, number: int) -> Hashable:
         if self.open:

@@ -9,12 +9,12 @@ from gymnasium.spaces import Discrete
 from gpmd_envs.models.model import Arguments, Model
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.copies import trial_copy
 from gpmd_envs.play.env import TabularEnv
-from gpmd_envs.play.masks import frozen_mask
+from gpmd_envs.play.masks import mask_bytes
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.play.stand_ins import stand_in
 from gpmd_envs.play.verification import verify
-from gpmd_envs.play.wrappers import plays_its_table
+from gpmd_envs.play.wrappers import follows_its_table
 
 M = TypeVar("M", bound=Model)
 
@@ -26,7 +26,7 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
             f"a table is read from one Gymnasium environment or its id, got {type(env).__name__}"
         )
     core: Any = env.unwrapped
-    if plays_its_table(env):
+    if follows_its_table(env):
         return core.mdp
     if not (hasattr(core, "P") or _is_icu_sepsis(core)):
         raise ValueError(
@@ -34,7 +34,7 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
             "the 'replay' evaluator"
         )
     states, actions = _values(env, env.observation_space), _values(env, env.action_space)
-    with stand_in(env) as trial:
+    with trial_copy(env) as trial:
         if isinstance(core, TabularEnv) and not _has_masking_wrapper(env):
             mdp: Any = core.mdp
         elif _is_icu_sepsis(core):
@@ -110,7 +110,7 @@ def _masks(env: gym.Env, states: range) -> Bools:
     ask = env.get_wrapper_attr("action_masks")
     actions = Index(env.action_space, "action")
     for core.s in states:
-        masks.append(np.frombuffer(frozen_mask(ask(), actions), bool))
+        masks.append(np.frombuffer(mask_bytes(ask(), actions), bool))
     return np.array(masks)
 
 

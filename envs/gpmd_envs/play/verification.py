@@ -5,7 +5,7 @@ goal where random play would not. A test on finitely many steps can miss a rare 
 """
 
 import math
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import gymnasium as gym
 import numpy as np
@@ -14,50 +14,59 @@ from scipy import special
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
+from gpmd_envs.play.adapters import NativeEnv
+from gpmd_envs.play.collector import Collector
 
-_LEGS, _LEG_STEPS = 80, 100
-_FALSE_ALARM = 1e-9
+_PLANS, _STEPS_PER_PLAN = 80, 100
+_FALSE_ALARM = 1e-9  # The chance of refusing a table that is right.
 
 
 def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
     """Raise ``ValueError`` if ``env`` does something that ``mdp`` rules out or makes unlikely."""
     seen = np.zeros(mdp.outcomes.successors.size)
     rng, novelty = np.random.default_rng(0), np.zeros(mdp.n_states)
-    state = _start(env, mdp, states, seed=0)
-    for _ in range(_LEGS):
+    collector = Collector(NativeEnv(env))
+    collector.on_reset = lambda observation: _check_start(env, mdp, states, observation[0])
+    collector.reset(0)
+
+    def act(observations: list[Any]) -> list[int]:
+        state = int(observations[0][0]) - states.start
+        if rng.random() < 0.1:
+            return [actions[rng.choice(np.flatnonzero(mdp.available[state]))]]
+        return [actions[plan[state]]]
+
+    for _ in range(_PLANS):
         plan, novelty = _plan(mdp, seen, novelty, rng)
-        for _ in range(_LEG_STEPS):
-            action = plan[state]
-            if rng.random() < 0.1:
-                action = rng.choice(np.flatnonzero(mdp.available[state]))
-            observation, reward, terminated, truncated, _ = env.step(actions[action])
-            pair, state = state * mdp.n_actions + action, int(observation) - states.start
-            matches = _matches(mdp, pair, state, float(reward), terminated)
-            if not matches.size:
-                _refuse(
-                    env,
-                    f"in {mdp.name(pair)}, a real step gave next state {observation}, reward "
-                    f"{reward} and terminated={terminated}, which the table does not list",
-                )
-            weights = mdp.outcomes.probabilities[matches]
-            seen[
-                matches[0] if matches.size == 1 else rng.choice(matches, p=weights / weights.sum())
-            ] += 1
-            if terminated or truncated:
-                state = _start(env, mdp, states)
+        for step in collector.collect(act, _STEPS_PER_PLAN):
+            seen[_outcome(env, mdp, states, actions, step, rng)] += 1
     evidence = _evidence_against(mdp, seen)
-    # The mean and the product of fair bets are both fair: one finds a single wrong pair, the
+    # The mean and the product of e-values are both e-values: one finds a single wrong pair, the
     # other a small error in many.
     if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
         name = mdp.name(int(evidence.argmax()))
         _refuse(env, f"the outcomes of {name} come with other frequencies than the table gives")
 
 
-def _start(env: gym.Env, mdp: Model, states: range, seed: int | None = None) -> int:
-    observation, _ = env.reset(seed=seed)
+def _check_start(env: gym.Env, mdp: Model, states: range, observation: Any) -> None:
     if int(observation) not in states or not mdp.initial[int(observation) - states.start]:
         _refuse(env, f"an episode began in state {observation}, where the table starts none")
-    return int(observation) - states.start
+
+
+def _outcome(
+    env: gym.Env, mdp: Model, states: range, actions: range, step: Any, rng: np.random.Generator
+) -> int:
+    """The outcome in the table that a real step had. Among equal ones, a random one."""
+    pair = states.index(int(step.observation[0])) * mdp.n_actions + actions.index(step.action)
+    reached = step.next_observation[0]
+    matches = _matches(mdp, pair, int(reached) - states.start, step.reward, step.terminated)
+    if not matches.size:
+        _refuse(
+            env,
+            f"in {mdp.name(pair)}, a real step gave next state {reached}, reward "
+            f"{step.reward} and terminated={step.terminated}, which the table does not list",
+        )
+    weights = mdp.outcomes.probabilities[matches]
+    return matches[0] if matches.size == 1 else rng.choice(matches, p=weights / weights.sum())
 
 
 def _plan(

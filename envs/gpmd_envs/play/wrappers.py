@@ -11,7 +11,7 @@ from gpmd_envs.play.env import TabularEnv
 DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
 
 # These record, draw or check, and leave every step as it is.
-_WATCHERS = (
+_PASSIVE = (
     "Monitor",
     "RecordEpisodeStatistics",
     "RenderCollection",
@@ -29,18 +29,18 @@ def layers(env: Any) -> Iterator[gym.Wrapper]:
         env = env.env
 
 
-def only_watches(wrapper: gym.Wrapper) -> bool:
+def is_passive(wrapper: gym.Wrapper) -> bool:
     def harmless(method: Any) -> bool:
         owner, library = method.__qualname__.split(".")[0], method.__module__.split(".")[0]
-        return owner in (*_WATCHERS, "Wrapper") and library in ("gymnasium", "stable_baselines3")
+        return owner in (*_PASSIVE, "Wrapper") and library in ("gymnasium", "stable_baselines3")
 
     return harmless(type(wrapper).step) and harmless(type(wrapper).reset)
 
 
-def plays_its_table(env: Any) -> bool:
+def follows_its_table(env: Any) -> bool:
     """Whether ``env`` is a ``TabularEnv`` whose wrappers are known to leave the dynamics alone."""
     for wrapper in layers(env):
-        harmless = type(wrapper) is wrappers.TimeLimit or only_watches(wrapper)
+        harmless = type(wrapper) is wrappers.TimeLimit or is_passive(wrapper)
         if not harmless or hasattr(type(wrapper), "action_masks"):
             return False
     core = type(env.unwrapped) if isinstance(env, gym.Env) else object

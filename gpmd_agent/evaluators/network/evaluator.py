@@ -6,30 +6,46 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
-from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.continuous import ContinuousProblem
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.sampling.experience import ExperienceSampler
+from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.numerics.arrays import State
+
+_COUNTS = (
+    *("batch_size", "buffer_size", "warm_up", "n_steps", "train_freq", "gradient_steps"),
+    *("decay_after", "exploration_steps"),
+)
 
 
 @dataclass(frozen=True)
 class Network(Evaluator):
-    """Fits a network to five-step returns from a buffer of recent steps. It needs torch.
+    """Off-policy temporal-difference evaluation with a network. It needs torch.
 
-    The dual is a running mean of the network's weights, and the oracle turns that network's Q
-    into a policy at each observation. So hard rules hold at every step.
+    A dueling network is fitted to n-step returns of the policy, from a replay buffer and with a
+    target network. The dual ξ is a running average of its weights, and the oracle turns that
+    network's Q into the policy at each observation. So hard rules hold at every step.
 
     Args:
         features: Your own ``torch.nn.Module``, from a batch of standardized observations to a
             batch of vectors. A ``Box`` keeps its shape, and any other space is flattened.
         hidden: The widths of the layers after it.
-        learning_rate: Adam's, which falls as 1/√t after 10,000 steps.
-        batch_size: Of each gradient step. There is one for every second step of the environment.
-        buffer_size: The most steps kept. The buffer also stays under 1 GB.
-        warm_up: The random steps that show the scales of the observations and the rewards.
+        learning_rate: Adam's.
+        batch_size: Of each gradient step.
+        buffer_size: The most steps in the replay buffer, which also stays under 1 GB.
+        warm_up: The steps before learning starts. They show the scales of observations and rewards.
+        n_steps: The most steps in a return.
+        train_freq: The steps of the environment between two rounds of training.
+        gradient_steps: In each round.
+        decay_after: After this many steps, the learning rate falls as 1/√t.
+        target_rate: The share of the online weights that the target network takes on at each
+            gradient step (Polyak averaging).
+        dual_rate: The same for the dual. It sets the default ``eta``.
+        exploration_steps: At step t, exploration starts with the chance ε = exploration_steps/t.
+        exploration_final_eps: The least ε.
     """
 
     features: Any = None
@@ -39,22 +55,34 @@ class Network(Evaluator):
     batch_size: int = 128
     buffer_size: int = 200_000
     warm_up: int = 1000
+    n_steps: int = 5
+    train_freq: int = 16
+    gradient_steps: int = 8
+    decay_after: int = 10_000
+    target_rate: float = 0.02
+    dual_rate: float = 0.01
+    exploration_steps: int = 1500
+    exploration_final_eps: float = 0.01
 
     needs_model = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", tuple(require_count("hidden", x) for x in self.hidden))
         checked_number("learning_rate", self.learning_rate, 0, math.inf, "()")
-        for name in ("batch_size", "buffer_size", "warm_up"):
-            object.__setattr__(self, name, require_count(name, getattr(self, name)))
+        checked_number("target_rate", self.target_rate, 0, 1, "(]")
+        checked_number("dual_rate", self.dual_rate, 0, 1, "()")
+        checked_number("exploration_final_eps", self.exploration_final_eps, 0, 1, "[]")
+        for name in _COUNTS:
+            least = 0 if name == "exploration_steps" else 1
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
 
-    def pose(self, env: Any, goal: Goal) -> Problem:
-        return ContinuousProblem(Frame.of_env(env, finite=False), goal)
+    def set_up(self, env: Any, objective: Objective) -> Problem:
+        return FeatureProblem(Spaces.of_env(env, finite=False), objective)
 
-    def reopen(self, content: State, goal: Goal) -> Problem:
-        return ContinuousProblem(Frame.restored(content, listed=False), goal)
+    def load_problem(self, content: State, objective: Objective) -> Problem:
+        return FeatureProblem(Spaces.restored(content, listed=False), objective)
 
-    def start(self, problem: ContinuousProblem, meter: Meter, seed: int) -> Estimator:
+    def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
         try:
             import torch  # noqa: F401
         except ImportError:
@@ -62,6 +90,7 @@ class Network(Evaluator):
                 "continuous observations take the 'network' evaluator, which needs torch: "
                 "pip install 'gpmd-agent[deep]'"
             ) from None
-        from gpmd_agent.evaluators.network.learning import NetworkEstimator
+        from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 
-        return NetworkEstimator(self, problem, meter, seed)
+        sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)
+        return TemporalDifferenceEstimator(self, sampler)

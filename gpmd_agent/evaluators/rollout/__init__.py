@@ -1,4 +1,4 @@
-"""Monte-Carlo evaluation in a simulator that can start anywhere: the paper's Algorithm 2.
+"""Evaluation by rollouts in a simulator that can start anywhere: the paper's Algorithm 2.
 
 Imports ``shared``, and no other evaluator.
 """

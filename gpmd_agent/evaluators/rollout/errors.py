@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.certificates.intervals import bernstein
-from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_envs.numerics.arrays import Floats
 
 _UNBOUNDED_HORIZON = 1000
@@ -18,15 +18,19 @@ class ErrorModel:
 
     gamma: float
     longest: float  # 1/(1 − γ), or the longest expected episode.
-    low: float  # The range of one step's reward, net of the charge.
+    low: float  # The range of one step's reward, less the penalty.
     high: float
     log_risk: float  # Each mean gets two Hoeffding and four empirical Bernstein events.
 
     @classmethod
     def of(
-        cls, problem: Problem, charge: Floats, rewards: tuple[float, float], confidence: float
+        cls,
+        problem: TabularProblem,
+        penalty: Floats,
+        rewards: tuple[float, float],
+        confidence: float,
     ) -> "ErrorModel":
-        low, high = rewards[0] - charge.max(initial=0.0), rewards[1] - charge.min(initial=0.0)
+        low, high = rewards[0] - penalty.max(initial=0.0), rewards[1] - penalty.min(initial=0.0)
         if not (problem.model and problem.model.dynamics.endless):
             low, high = min(low, 0.0), max(high, 0.0)
         events = 6 * (len(problem.available) + problem.available.size)
@@ -42,7 +46,7 @@ class ErrorModel:
             return math.inf
         if self.gamma < 1:
             return self.largest_value * self.gamma**horizon
-        # By Markov's inequality, each stretch of e·longest steps ends all but 1/e of the episodes.
+        # By Markov's inequality, every e·longest steps end all but 1/e of the episodes.
         return self.largest_value * math.exp(-(horizon // math.ceil(math.e * self.longest)))
 
     def horizon_for(self, fraction: float) -> int:

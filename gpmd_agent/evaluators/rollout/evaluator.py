@@ -1,4 +1,4 @@
-"""``Rollout``: picks the estimator for the environment and the settings."""
+"""``Rollout``: picks a sampler for the environment, and an estimator for the settings."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,32 +6,33 @@ from warnings import warn
 
 import gymnasium as gym
 
-from gpmd_agent.evaluators.rollout.fresh_draws import FreshDraws
-from gpmd_agent.evaluators.rollout.fresh_steps import FreshSteps
-from gpmd_agent.evaluators.rollout.pooled_draws import PooledDraws
-from gpmd_agent.evaluators.rollout.pooled_steps import PooledSteps
+from gpmd_agent.evaluators.rollout.model_based import BoundedEstimator
+from gpmd_agent.evaluators.rollout.monte_carlo import MonteCarloEstimator
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
-from gpmd_agent.evaluators.shared.meter import Meter
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.frame import Frame
-from gpmd_agent.problems.goal import Goal
-from gpmd_agent.problems.known import ModelProblem, ShelvedProblem
-from gpmd_agent.problems.met import OnlineProblem
+from gpmd_agent.problems.known import DetachedProblem, ModelProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.sampling.restarts import RestartSampler
+from gpmd_agent.sampling.rollouts import RolloutSampler
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.sampling.table import TableSampler
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import State
 
-_MOST_POOLED = 2_000_000  # Outcomes. Beyond them, planning on the counts costs more than sampling.
+_LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
 
 
 @dataclass(frozen=True)
 class Rollout(RolloutSettings, Evaluator):
     """Estimates Q from rollouts that start anywhere: in a table, or else in the environment itself.
 
-    By default rollouts are short, start where they decide most, and are completed by the values
-    that all steps so far imply. Any of the first four arguments asks for fresh rollouts at each
-    iteration instead. Those from every *state* then give V̂, and single steps from every pair give
-    Q̂ = mean(r + γV̂(s′)).
+    By default it is model-based: rollouts are short, start where the estimates matter most, and
+    are completed by the values in the model of all steps so far. Any of the first four arguments
+    asks for Monte-Carlo evaluation instead, with new rollouts at each iteration. Those from every
+    *state* then give V̂, and single steps from every pair give Q̂ = mean(r + γV̂(s′)).
 
     Args:
         rollouts: The number n from each start. By default it grows from one iteration to the next.
@@ -51,30 +52,31 @@ class Rollout(RolloutSettings, Evaluator):
     needs_model = True
     unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
 
-    def pose(self, env: Any, goal: Goal) -> Problem:
-        frame, refusal = Frame.of_env(env), ""
+    def set_up(self, env: Any, objective: Objective) -> Problem:
+        spaces, refusal = Spaces.of_env(env), ""
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
-        if self.restart is None and not goal.observed_costs:
+        if self.restart is None and not objective.observed_costs:
             try:
                 mdp = TabularMDP.from_env(env)
             except ValueError as error:
                 refusal = str(error).split(". ")[0] * ("does not describe" in str(error))
             else:
-                return ModelProblem(mdp, goal, Frame.of_env(env, listed=True))
+                return ModelProblem(mdp, objective, Spaces.of_env(env, listed=True))
         if refusal:
             warn(f"{refusal}; so rollouts go through its own step", stacklevel=4)
-        return OnlineProblem(frame, goal)
+        return VisitedProblem(spaces, objective)
 
-    def reopen(self, content: State, goal: Goal) -> Problem:
-        return (ShelvedProblem if "fingerprint" in content else OnlineProblem.restored)(
-            content, goal
+    def load_problem(self, content: State, objective: Objective) -> Problem:
+        return (DetachedProblem if "fingerprint" in content else VisitedProblem.restored)(
+            content, objective
         )
 
-    def start(self, problem: Any, meter: Meter, seed: int) -> Estimator:
-        if problem.model is None:
-            return (PooledSteps if self.pooled else FreshSteps)(self, problem, meter, seed)
-        pooled = self.pooled and problem.model.dynamics.targets.size <= _MOST_POOLED
-        return (PooledDraws if pooled else FreshDraws)(self, problem, meter, seed)
+    def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
+        kind = RestartSampler if problem.model is None else TableSampler
+        sampler: RolloutSampler = kind(self, problem, counter, seed)
+        if self.pooled and sampler.model_size <= _LARGEST_MODEL:
+            return BoundedEstimator(sampler)
+        return MonteCarloEstimator(self, sampler)

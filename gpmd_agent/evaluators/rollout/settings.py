@@ -1,4 +1,4 @@
-"""What a user may set for Monte-Carlo evaluation."""
+"""What a user may set for evaluation by rollouts."""
 
 import math
 from collections.abc import Callable
@@ -44,5 +44,5 @@ class RolloutSettings:
 
     @property
     def pooled(self) -> bool:
-        """Whether nothing asks for fresh rollouts at each iteration."""
+        """Whether evaluation is model-based, since no setting asks for Monte-Carlo rollouts."""
         return self.shared and not (self.rollouts or self.horizon or self.eps_eval)

@@ -1,4 +1,4 @@
-"""What several evaluators use: their interface, the meter of steps, play, and counts.
+"""What several evaluators use: their interface, and model-based evaluation on counts.
 
 Imports no evaluator.
 """

@@ -2,34 +2,48 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.certificates.evidence import Evidence
-from gpmd_agent.certificates.from_samples import certify_from_samples
-from gpmd_agent.evaluators.shared.counts import Empirical
-from gpmd_agent.evaluators.shared.meter import Meter
-from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.goal import Goal
-from gpmd_agent.problems.known import ModelProblem, ShelvedProblem
-from gpmd_agent.problems.met import OnlineProblem
-from gpmd_envs.numerics.arrays import Floats, State, padded
+from gpmd_agent.problems.known import DetachedProblem, ModelProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.qfunctions.base import QFunction
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.resumable import Resumable
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_envs.numerics.arrays import Floats, State
 
 
 class Estimate(NamedTuple):
     """An estimate of Q^π_τ and V^π_τ."""
 
-    q: Floats
-    v: Floats
+    q: QFunction
+    v: Floats  # In the states of ``problem.oracle``.
     start_value: float
-    eps_eval: float = math.inf  # A bound on the largest error in q; infinite if there is none.
+    eps_eval: float = math.inf  # The largest error in q; infinite if nothing is known of it.
     standard_error: float = math.inf  # The largest over the pairs.
     details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
+    slack: float = 0.0  # An error of the oracle that is too small to matter beside this estimate's.
+
+
+class Lagrangian(NamedTuple):
+    """How budgets enter the reward: r − Σ multiplier·cost."""
+
+    multipliers: Floats = np.zeros(0)
+    cost_penalty: Floats | None = None  # (S, A) That sum, where a model gives the costs.
+
+
+class DefaultLimits(NamedTuple):
+    """Where a bare ``learn`` stops."""
+
+    timesteps: float = math.inf
+    iterations: float = math.inf
+    gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -47,94 +61,58 @@ class Evaluator(ABC):
     def name(self) -> str:
         return type(self).__name__.lower()
 
-    def pose(self, env: Any, goal: Goal) -> Problem:
+    def set_up(self, env: Any, objective: Objective) -> Problem:
         """The kind of problem that this evaluator works on."""
-        if self.needs_model and goal.observed_costs:
+        if self.needs_model and objective.observed_costs:
             raise ValueError(
                 f"the {self.name!r} evaluator takes no steps, so it never sees "
-                f"info[{goal.observed_costs[0]!r}]; give the budget's cost as a table"
+                f"info[{objective.observed_costs[0]!r}]; give the budget's cost as a table"
             )
-        return (ModelProblem if self.needs_model else OnlineProblem).of(env, goal)
+        return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 
-    def reopen(self, content: State, goal: Goal) -> Problem:
+    def load_problem(self, content: State, objective: Objective) -> Problem:
         """That problem again, from its saved state."""
-        return (ShelvedProblem if self.needs_model else OnlineProblem.restored)(content, goal)
+        return (DetachedProblem if self.needs_model else VisitedProblem.restored)(
+            content, objective
+        )
 
     @abstractmethod
-    def start(self, problem: Any, meter: Meter, seed: int) -> "Estimator": ...
+    def start(self, problem: Any, counter: StepCounter, seed: int) -> "Estimator": ...
 
 
-class Estimator(ABC):
-    """An evaluator at work on one problem."""
+class Estimator(Resumable, ABC):
+    """An evaluator at work on one problem, with its sampler.
 
-    samples: ClassVar[bool] = True
-    default_timesteps: float = math.inf
-    default_iterations: float = math.inf
-    default_gap: float | None = None
-    slack = 0.0  # An error of the oracle that is too small to matter beside the next estimate's.
-    toll: Floats | None = None  # The budgets' costs at their prices, which exploration should heed.
-    steered: Floats = np.zeros(0)  # The dual's scores, if prices need its policy to be played.
-    episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
+    Attributes:
+        zero_q: Q = 0, stored as this estimator stores Q.
+        lagrangian: Is set by the constraints, so that the policy being learned heeds the budgets.
+    """
 
-    def __init__(self, problem: Problem, meter: Meter, seed: int) -> None:
-        self.problem, self.meter, self.seed = problem, meter, seed
+    limits, lagrangian = DefaultLimits(), Lagrangian()
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.problem, self.counter = sampler, sampler.problem, sampler.counter
+        self.zero_q: QFunction = TableQ(np.zeros((0, len(self.problem.axes.actions))))
 
     @abstractmethod
-    def estimate(self, choice: Choice, tau: float, iteration: int) -> Estimate:
-        """Estimate the values of ``choice.policy``, or raise ``Paused`` if the meter runs out."""
+    def estimate(self, policy: Any, tau: float, iteration: int) -> Estimate:
+        """Estimate the values of a ``Policy``, or raise ``StepLimitReached``."""
 
-    def eta(self, tau: float, precision: float) -> float:
-        """The default step. ``precision`` is the sum of earlier steps where τ = 0.
+    def estimate_without_sampling(self, policy: Any, tau: float) -> Estimate | None:
+        """The values of a ``Policy``, if the data at hand give them."""
+        return None
+
+    def default_eta(self, tau: float, precision: float) -> float:
+        """The step size. ``precision`` is the sum of the earlier ones where τ = 0.
 
         An estimate that needs no averaging with the earlier ones calls for policy iteration.
         """
         return math.inf
 
-    def take_up(self, env: Any) -> None:  # noqa: B027
-        """Called for each new environment, which it may refuse."""
 
-    def doubt(self) -> None:  # noqa: B027
-        """Called when the environment may no longer be the one that was sampled."""
+def averaging_eta(odds: float, tau: float, precision: float, first: float) -> float:
+    """The step that gives a new estimate these ``odds`` against all the earlier ones together.
 
-    def begin(self, env: Any) -> None:  # noqa: B027
-        """Called as each ``learn`` starts,"""
-
-    def end(self) -> None:  # noqa: B027
-        """and as it ends."""
-
-    def free_estimate(self, choice: Choice, tau: float) -> Estimate | None:
-        """The values of a policy, if they can be had without sampling."""
-        return None
-
-    def model(self) -> Empirical | None:
-        """The model that its counts imply, if it keeps any."""
-        return None
-
-    def snapshot(self) -> Callable[[], Empirical] | None:
-        """Gives today's ``model`` at any later time, for a caller that may never need it."""
-        model = self.model()
-        return None if model is None else lambda: model
-
-    def budget_record(self) -> dict[str, Floats]:
-        """Each budget's ``cost``, ``price`` and ``spent``, if it keeps the budgets itself."""
-        return {}
-
-    def priced(self, model: Empirical) -> Empirical:
-        if self.toll is not None:
-            model.rewards = model.rewards - padded(self.toll, len(model.rewards)) * model.tried
-        return model
-
-    def evidence(self) -> Evidence:
-        """What the samples so far show of the model."""
-        raise NotImplementedError
-
-    def certify(self, choice: Choice, policy: Floats, tau: float, guess: Floats) -> Certificate:
-        """``policy`` is that of ``choice``, brought up to date; ``guess`` is near its values."""
-        return certify_from_samples(self.problem, self.evidence(), policy, tau, guess)
-
-    def state(self) -> State:
-        """All that ``restore`` needs to go on as if there had been no break."""
-        return {}
-
-    def restore(self, state: State) -> None:  # noqa: B027
-        pass
+    With no τ to forget old estimates, steps that grow geometrically from ``first`` do the same.
+    """
+    return odds / tau if tau else max(first, odds * precision)

@@ -1,24 +1,24 @@
-"""The best policy if every pair is as good as it could plausibly be."""
+"""Optimism in the face of uncertainty: the best policy if each pair is as good as is plausible."""
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.counts import Empirical
-from gpmd_agent.oracle.form import Form, charge, row
+from gpmd_agent.oracle.form import Form, row, write_penalties
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.oracle.separable import maximize, maximize_states
 from gpmd_agent.oracle.tile import Tile
-from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average
 
-_HOPE = 0.5  # Imagined visits to each pair that turned out better than anything seen.
+_PSEUDO_COUNT = 0.5  # Of visits to each pair, with an outcome better than any seen.
 
 
 def optimistic(
-    model: Empirical,
-    problem: Problem,
+    model: EmpiricalModel,
+    problem: TabularProblem,
     v: Floats,
     error: Floats,
     tau: float,
@@ -28,19 +28,26 @@ def optimistic(
     """That policy and its values, after more ``passes`` from the ``last`` ones."""
     oracle, gamma, span = problem.oracle, problem.gamma, model.span(v)
     best = v.max(initial=0.0) + span
-    # A pair that was hardly tried may lead to states that pay more at every step. That hope
-    # must outweigh a long and costly way there, but it fades fast.
-    far = problem.span * (model.high - model.low or span) * _HOPE / (_HOPE + model.n)
-    dynamics, rewards = model.shrunk(_HOPE, best + far)
+    # A pair that was hardly tried may lead to states with a higher reward at every step. That
+    # bonus must outweigh a long and costly way there, but it falls fast with the visits.
+    distant_reward = (
+        problem.planning_horizon
+        * (model.high - model.low or span)
+        * _PSEUDO_COUNT
+        / (_PSEUDO_COUNT + model.n)
+    )
+    dynamics, rewards = model.with_pseudo_counts(_PSEUDO_COUNT, best + distant_reward)
     rewards += error
     if tau and oracle.terms.custom:  # The compiled oracle sees a user's term by its tangent.
         rewards -= tau * _tangent(oracle)
-    hopeful = np.full(len(rewards) + 1, best)
-    hopeful[: len(last)], hopeful[-1] = last, 0.0
+    optimistic_v = np.full(len(rewards) + 1, best)
+    optimistic_v[: len(last)], optimistic_v[-1] = last, 0.0
     form, plain = oracle.form, not tau and oracle.form.only_forbids
     tile = None if plain else Tile.empty(rewards.shape[1], 1)
-    q = _iterate_values(dynamics, rewards, gamma, form, tile, tau, 1e-4 * span, passes, hopeful)
-    return maximize(form, q, tau, 1e-4 * span)[0], hopeful[:-1]
+    q = _iterate_values(
+        dynamics, rewards, gamma, form, tile, tau, 1e-4 * span, passes, optimistic_v
+    )
+    return maximize(form, q, tau, 1e-4 * span)[0], optimistic_v[:-1]
 
 
 def _tangent(oracle: Oracle) -> Floats:
@@ -61,7 +68,7 @@ def _iterate_values(
     passes: int,
     v: Floats,
 ) -> Floats:
-    """Value iteration under the rules. Done in place, it carries a hope far in one pass.
+    """Value iteration under the rules. Gauss-Seidel updates propagate optimistic values faster.
 
     Without a tile, a state is worth its best allowed action, and the oracle is not compiled in.
     """
@@ -85,7 +92,7 @@ def _iterate_values(
             else:
                 maximize_states(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
                 if tau:
-                    charge(form, s, p, penalty)
+                    write_penalties(form, s, p, penalty)
                 value = -tau * penalty[0]
                 for a in range(actions):
                     value += p[0, a] * q[s, a]

@@ -134,9 +134,9 @@ def test_learning_stops_on_the_likely_gap_long_before_the_proof(model):
 
 @pytest.mark.parametrize("gamma", [0.99, 1])
 def test_a_bandit_gets_a_tight_proof(gamma):
-    paid = np.array([[[0, 1, 0]] * 2] * 3)
+    outcome_rewards = np.array([[[0, 1, 0]] * 2] * 3)
     moves = np.array([[[0, 0.7, 0.3], [0, 0.4, 0.6]]] * 3)
-    env = TabularEnv(TabularMDP(moves, paid, terminal=[0, 1, 1]))
+    env = TabularEnv(TabularMDP(moves, outcome_rewards, terminal=[0, 1, 1]))
     assert (
         0 < GPMD(env, gamma=gamma, evaluator="replay", seed=0).learn(20_000).certificate.gap < 0.25
     )

@@ -52,26 +52,28 @@ def test_the_highest_mean_is_above_cvxpys_and_close_to_it(n):
 
 
 @pytest.mark.parametrize(
-    ("evaluator", "steps"),
+    ("evaluator", "steps", "too_small"),
     [
-        (Rollout(confidence=0.9), 20_000),
-        (Replay(reward_range=(0, 1), confidence=0.9), 600),
-        (Trajectory(reward_range=(0, 1), confidence=0.9), 600),
+        (Rollout(confidence=0.9), 20_000, 1.5),
+        (Replay(reward_range=(0, 1), confidence=0.9), 600, 5),
+        (Trajectory(reward_range=(0, 1), confidence=0.9), 600, 5),
     ],
 )
-def test_over_200_seeds_the_certificate_fails_no_more_than_it_may(evaluator, steps):
-    failures, gaps = 0, []
+def test_over_200_seeds_the_certificate_fails_no_more_than_it_may(evaluator, steps, too_small):
+    """Most of these policies hardly move from their start, so that they have a real gap."""
+    true, proven = [], []
     for seed in range(200):
         mdp = small_mdp(seed, states=3, actions=2, terminal=[0, 0, seed % 2])
-        h = (Entropy(), Bounds(upper=0.8), None)[seed % 3]
-        agent = GPMD(
-            TimeLimit(TabularEnv(mdp), 5), h, tau=0.05, gamma=0.5, evaluator=evaluator, seed=seed
-        )
-        gaps.append(agent.learn(steps).certificate.gap)
+        h, eta = (Entropy(), Bounds(upper=0.8), None)[seed % 3], 1e-9 if seed % 5 else None
+        env = TimeLimit(TabularEnv(mdp), 5)
+        agent = GPMD(env, h, tau=0.05, eta=eta, gamma=0.5, evaluator=evaluator, seed=seed)
+        proven.append(agent.learn(steps).certificate.gap)
         best = solve(mdp, h, tau=0.05, gamma=0.5).value
-        failures += best - start_value(mdp, agent.policy, 0.5, h, agent.tau) > gaps[-1]
-    assert failures <= 20 and agent.certificate.confidence == 0.9
-    assert np.median(gaps) < 1.5  # Values lie in [0, 2], so the bound says something.
+        true.append(best - start_value(mdp, agent.policy, 0.5, h, agent.tau))
+    true, proven = np.array(true), np.array(proven)
+    assert np.sum(true > proven) <= 20 and agent.certificate.confidence == 0.9
+    assert np.sum(true > proven / too_small) > 20  # A certificate that much smaller would fail.
+    assert np.median(proven) < 1.5  # Values lie in [0, 2], so the bound says something.
 
 
 def test_the_certificate_is_tight_enough_to_expose_a_bad_policy():
@@ -82,10 +84,10 @@ def test_the_certificate_is_tight_enough_to_expose_a_bad_policy():
 
 
 def test_a_jackpot_that_was_never_seen_is_still_allowed_for():
-    moves, paid = np.zeros((2, 2, 2)), np.zeros((2, 2, 2))
+    moves, outcome_rewards = np.zeros((2, 2, 2)), np.zeros((2, 2, 2))
     moves[:, 0], moves[:, 1] = [1, 0], [1 - 1e-6, 1e-6]
-    paid[:, 0], paid[:, 1, 1] = 1.0, 1e7
-    mdp = TabularMDP(moves, paid)
+    outcome_rewards[:, 0], outcome_rewards[:, 1, 1] = 1.0, 1e7
+    mdp = TabularMDP(moves, outcome_rewards)
     agent = GPMD(TabularEnv(mdp), gamma=0.5, seed=0).learn(20_000)
     assert (
         17

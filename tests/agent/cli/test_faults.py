@@ -13,7 +13,7 @@ from gpmd_agent import GPMD
 FAULTY = """
 import os, signal, sys
 from gpmd_agent.cli import main
-from gpmd_envs.numerics.simulator import Simulator
+from gpmd_envs.numerics.simulator import TableSimulator
 import numpy.lib.format
 
 owner, name, at, fault = {fault}
@@ -51,8 +51,8 @@ def python(*arguments, **options):
 @pytest.mark.parametrize(
     ("fault", "status"),
     [
-        ("Simulator, 'look_ahead', 9, signal.SIGINT", 130),
-        ("Simulator, 'look_ahead', 9, signal.SIGKILL", -signal.SIGKILL),
+        ("TableSimulator, 'look_ahead', 9, signal.SIGINT", 130),
+        ("TableSimulator, 'look_ahead', 9, signal.SIGKILL", -signal.SIGKILL),
         ("numpy.lib.format, 'write_array', 100, signal.SIGKILL", -signal.SIGKILL),
         ("os, 'fsync', 9, None", 2),
     ],

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import cvxpy as cp
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -15,9 +16,9 @@ from typer.testing import CliRunner
 from gpmd_agent import GPMD, Budget, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
-from gpmd_agent.regularizers import Entropy, Forbid
+from gpmd_agent.regularizers import Bounds, Entropy, Forbid, Regularizer
 from reference import catalogue, inner_optimum
-from toys import Largest, Matching
+from toys import Matching, Opaque
 
 QUICK = Network(hidden=[32], warm_up=100, batch_size=32, learning_rate=0.01)
 
@@ -41,16 +42,107 @@ class Dial(gym.Env):
         return 0.0, [self.x, -self.x, 2][action] / self.scale, True, False, {}
 
 
-def test_cartpole_is_balanced_with_no_setting():
-    agent, env = GPMD("CartPole-v1", seed=0).learn(8000), gym.make("CartPole-v1")
-    (observation, _), steps, over = env.reset(seed=0), 0, False
+def balanced_for(agent, seed):
+    env = gym.make("CartPole-v1")
+    (observation, _), steps, over = env.reset(seed=seed), 0, False
     while not over:
         observation, _, terminated, truncated, _ = env.step(agent.predict(observation)[0])
         steps, over = steps + 1, terminated or truncated
-    assert steps > 150 and agent.certificate.gap == np.inf and "network" in agent.certificate.basis
+    return steps
+
+
+def test_cartpole_is_balanced_with_no_setting():
+    agents = [GPMD("CartPole-v1", seed=seed).learn(12_000) for seed in range(3)]
+    returns = [np.mean([balanced_for(agent, seed) for seed in range(5)]) for agent in agents]
+    assert np.median(returns) >= 450 and min(returns) > 200
+    agent = agents[0]
+    assert agent.certificate.gap == np.inf and "network" in agent.certificate.basis
     for name in ("policy", "q"):
         with pytest.raises(ValueError, match="action_probabilities"):
             getattr(agent, name)
+
+
+@pytest.mark.parametrize(("h", "tau"), [(None, None), (Entropy(), 0.1)])
+def test_eta_decides_what_is_played_and_a_tiny_one_stays_near_the_start(h, tau):
+    played, agents = {}, {}
+    for eta in (1e-9, None, np.inf):
+        agents[eta] = GPMD(env := Dial(), h, tau=tau, eta=eta, evaluator=QUICK, seed=0).learn(5000)
+        played[eta] = np.array([action for _, action in env.sent])
+    best = {eta: np.mean(actions[-1000:] == 2) for eta, actions in played.items()}
+    assert best[1e-9] == pytest.approx(1 / 3, abs=0.1) and min(best[None], best[np.inf]) > 0.5
+    np.testing.assert_allclose(agents[1e-9].action_probabilities([5.5]), 1 / 3, atol=1e-6)
+    np.testing.assert_allclose(agents[None].action_probabilities([5.5]), [0, 0, 1], atol=1e-3)
+    episodes = [
+        GPMD("CartPole-v1", h, tau=tau, eta=eta, evaluator=QUICK, seed=0).learn(2500).ep_info_buffer
+        for eta in (1e-9, None, np.inf)
+    ]
+    assert episodes[0] != episodes[1] != episodes[2] != episodes[0]
+
+
+def test_q_is_that_of_the_loops_policy_and_not_of_the_greedy_one():
+    """Both actions lead on for ever and pay 0 and 1, so at γ = 1/2 the uniform policy has V = 1."""
+    env = Matching(Box(0, 1, (1,)), Discrete(2), [np.zeros(1, "f4")], [1])
+    values = [
+        GPMD(env, gamma=0.5, eta=eta, evaluator=QUICK, seed=0).learn(4000).history[-1]["value"]
+        for eta in (1e-9, None)
+    ]
+    assert values == pytest.approx([1, 2], abs=0.1)
+
+
+class Squared(Regularizer):
+    """h(p) = w·‖p‖², where w is the observation less 4."""
+
+    def value(self, p, states):
+        return (states[:, 0] - 4) * (p**2).sum(axis=1)
+
+    def subgradient(self, p, states):
+        return 2 * (states - 4) * p
+
+
+def test_a_users_own_regularizer_is_given_the_observations(tmp_path):
+    agent = GPMD(Dial(), Squared(), tau=2, eps_opt=1e-6, evaluator=QUICK, seed=0).learn(1500)
+    agent.save(tmp_path / "agent")
+    for x in (-0.5, 0.5):
+        p = cp.Variable(3, nonneg=True)
+        objective = np.array([x, -x, 2]) @ p - 2 * (x + 1) * cp.sum_squares(p)
+        cp.Problem(cp.Maximize(objective), [cp.sum(p) == 1]).solve()
+        for each in agent, load(tmp_path / "agent", regularizer=Squared()):
+            np.testing.assert_allclose(each.action_probabilities([x + 5]), p.value, atol=0.04)
+    with pytest.raises(ValueError, match="regularizer=Squared"):
+        load(tmp_path / "agent").predict([5.0])
+
+
+def test_rules_by_state_hold_where_the_states_can_be_listed():
+    env = Opaque(Matching(Discrete(3), Discrete(3), [0, 1, 2], [0, 1, 2]))
+    rules = Forbid({(0, 0): True}) + Bounds(upper=[[1, 1, 1], [1, 0.7, 1], [1, 1, 1]])
+    agent = GPMD(env, rules, gamma=0, evaluator=QUICK, seed=0).learn(1000)
+    assert env.sent[0, 0] == 0 and env.sent[1, 1] < 0.75 * env.sent[1].sum()
+    np.testing.assert_allclose(agent.action_probabilities([0, 1, 2]).diagonal(), [0, 0.7, 1])
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"n_steps": 1},
+        {"train_freq": 8},
+        {"gradient_steps": 2},
+        {"decay_after": 100},
+        {"target_rate": 0.5},
+        {"dual_rate": 0.001},
+        {"exploration_steps": 10},
+        {"exploration_final_eps": 0.9},
+    ],
+    ids=str,
+)
+def test_each_setting_changes_the_run(setting):
+    base = replace(QUICK, exploration_steps=100)
+    values = [
+        GPMD("CartPole-v1", evaluator=each, seed=0).learn(500).history[-1]["value"]
+        for each in (base, base, replace(base, **setting))
+    ]
+    assert values[0] == values[1] != values[2]
+    with pytest.raises(ValueError, match=next(iter(setting))):
+        Network(**dict.fromkeys(setting, -1))
 
 
 @pytest.mark.parametrize("scale", [1, 1e6])
@@ -66,7 +158,7 @@ def test_a_rule_on_the_observation_holds_at_every_step_at_any_scale(scale, tmp_p
         load(tmp_path / "agent").predict(seen)
     again = load(tmp_path / "agent", Dial(scale), regularizer=rule).learn(200)
     np.testing.assert_array_equal(
-        *(x._learner.iterate.dual.scores for x in (again, agent.learn(200)))
+        *(x._learner.iterate.dual.q.weights for x in (again, agent.learn(200)))
     )
 
 
@@ -102,10 +194,12 @@ def test_mixed_observations_and_actions_on_a_grid():
         GPMD(Matching(space, Box(0, 1, (4,)), [], []))
 
 
-@pytest.mark.parametrize("rule", [Largest(), Forbid(np.eye(3))])
-def test_rules_that_need_a_table_of_states_are_refused(rule):
-    with pytest.raises(ValueError, match="one row for all states,? or a function"):
-        GPMD(Dial(), rule, tau=1)
+def test_what_needs_a_table_of_states_is_refused():
+    for rule in Forbid(np.eye(3)), Forbid({(5.0, 0): True}):
+        with pytest.raises(ValueError, match="one row for all states,? or a function"):
+            GPMD(Dial(), rule)
+    with pytest.raises(ValueError, match="'pmd' needs a table"):
+        GPMD(Dial(), algorithm="pmd")
 
 
 def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
@@ -118,7 +212,7 @@ def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
     assert summary["timesteps"] == 1100 and summary["breach"] == 0 and 8 < low < high
 
 
-def test_a_price_steers_the_policy_to_its_budget(tmp_path):
+def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
     """Action 2 gains 2 − |x|, so a quarter of the episodes buy it best where |x| < 1/4."""
     agent = GPMD(Dial(), evaluator=QUICK, budgets=[Budget([0, 0, 1], 0.25)], seed=0).learn(12_000)
     agent.save(tmp_path / "agent")

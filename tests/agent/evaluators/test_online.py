@@ -152,8 +152,8 @@ def test_minigrid_is_indexed_as_states_are_met(tmp_path):
     for _ in range(5):
         observation, reward, *_ = env.step(agent.predict(observation, deterministic=True)[0])
     assert reward > 0.9
-    unmet = {**observation, "image": observation["image"] + 1}
-    np.testing.assert_allclose(agent.action_probabilities(unmet), [1 / 3] * 3 + [0] * 4)
+    unvisited = {**observation, "image": observation["image"] + 1}
+    np.testing.assert_allclose(agent.action_probabilities(unvisited), [1 / 3] * 3 + [0] * 4)
     with pytest.raises(ValueError, match="more than 5 different observations"):
         GPMD(env, evaluator=Replay(max_states=5), seed=0).learn(1000)
 
@@ -188,7 +188,7 @@ def vector_envs(masks):
 def test_masks_are_obeyed_and_no_transition_joins_two_episodes(masks, evaluator):
     for env in vector_envs(masks):
         agent = GPMD(env, gamma=0.9, evaluator=evaluator, seed=0).learn(1000)
-        model, states = agent._learner.estimator.model(), [*agent._learner.problem.rows, "end"]
+        model, states = agent._learner.sampler.model(), [*agent._learner.problem.rows, "end"]
         seen = {
             (states[pair // 3], pair % 3, states[to])
             for pair, to in zip(model.pairs, model.targets, strict=True)
@@ -256,11 +256,11 @@ def test_what_was_learned_survives_an_exception(tmp_path, evaluator):
     agent.save(tmp_path / "agent")
     loaded = GPMD.load(tmp_path / "agent", Corridor())
     assert loaded.num_timesteps == 1001 and loaded.predict(0, deterministic=True)[0] == 2
-    assert loaded.learn(99)._learner.estimator.model().n.sum() == 1100
+    assert loaded.learn(99)._learner.sampler.model().n.sum() == 1100
 
 
 def test_memory_follows_the_transitions_seen(tmp_path):
     env = Matching(spaces.Discrete(10**6), spaces.Discrete(2), [3, 999_999], [0, 1])
     agent = GPMD(env, seed=0).learn(20_000)
-    assert len(agent._learner.estimator.counts.keys) == 8
+    assert len(agent._learner.sampler.counts.keys) == 8
     assert agent.policy[[3, 4, 999_999]].tolist() == [[1, 0], [0.5, 0.5], [0, 1]]

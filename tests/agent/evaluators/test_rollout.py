@@ -83,7 +83,7 @@ def test_the_plain_form_takes_exactly_n_rollouts_of_h_steps_from_every_pair():
 def test_an_accuracy_beyond_the_budget_is_refused_before_sampling():
     agent = GPMD(TabularEnv(small_mdp()), evaluator=Rollout(eps_eval=1e-3))
     for limits in ({"total_timesteps": 10**6}, {"iterations": 1}, {}):
-        with pytest.raises(ValueError, match="eps_eval=0.001 takes .* and the budget is"):
+        with pytest.raises(ValueError, match="eps_eval=0.001 takes .* and the step limit is"):
             agent.learn(**limits)
     assert agent.num_timesteps == 0
 

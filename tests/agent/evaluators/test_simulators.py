@@ -69,7 +69,16 @@ def test_a_lake_with_no_table_is_learned_and_every_step_is_counted(model, kind, 
 
 
 def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
-    agent = GPMD("Blackjack-v1", gamma=1, evaluator="rollout", seed=0).learn(20_000)
+    class TenShown(gym.Wrapper):
+        """Always deals the player 16 against a ten, so that every sample tells of one hand."""
+
+        def reset(self, **arguments):
+            self.env.reset(**arguments)
+            self.unwrapped.player, self.unwrapped.dealer[0] = [10, 6], 10
+            return (16, 10, 0), {}
+
+    env = TenShown(gym.make("Blackjack-v1"))
+    agents = [GPMD(env, gamma=1, evaluator="rollout", seed=seed).learn(3000) for seed in range(8)]
     cards = np.array([1, 1, 1, 1, 1, 1, 1, 1, 1, 4]) / 13
 
     @cache
@@ -80,9 +89,9 @@ def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
 
     # Sticking below 17 wins only if the dealer busts. One frozen hole card would make that worth
     # either -1 or more than -0.1.
-    q = [agent.q[agent.states.index((total, 10, 0)), 0] for total in range(12, 17)]
-    assert np.mean(q) == pytest.approx(2 * dealer_busts(10, False) - 1, abs=0.12)
-    assert min(q) > -0.9 and max(q) < -0.3
+    q = np.array([agent.q[agent.states.index((16, 10, 0)), 0] for agent in agents])
+    errors = q - (2 * dealer_busts(10, False) - 1)
+    assert np.abs(errors).max() < 0.1 and abs(errors.mean()) < 0.03
 
 
 @pytest.mark.parametrize("restart", [None, put])

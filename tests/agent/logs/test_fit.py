@@ -25,10 +25,10 @@ def test_the_interval_allows_for_the_fitting(real_gain):
     covered = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
-        paid = (
+        outcome_rewards = (
             np.tile(rng.normal(size=10), (10, 6, 1)) + real_gain * rng.normal(size=(10, 6, 1)) / 3
         )
-        mdp = TabularMDP(np.full((10, 6, 10), 0.1), paid, terminal=np.arange(10) > 7)
+        mdp = TabularMDP(np.full((10, 6, 10), 0.1), outcome_rewards, terminal=np.arange(10) > 7)
         result = fit(logged(mdp, mdp.uniform_policy(), 300, seed), gamma=0.9)
         gain = start_value(mdp, whole_policy(mdp, result), 0.9) - start_value(
             mdp, mdp.uniform_policy(), 0.9

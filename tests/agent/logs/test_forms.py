@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*ignored the column")
 
 
 @pytest.fixture(scope="module")
-def tidy():
+def reported_q():
     mdp = small_mdp(terminal=np.arange(6) == 5)
     return pd.DataFrame(logged(mdp, mdp.uniform_policy(), 60, seed=0, timed=True))
 
@@ -54,8 +54,8 @@ def test_interleaved_episodes_both_start_in_new(tmp_path):
 
 
 @pytest.mark.parametrize("dropped", [[], ["sp"]])
-def test_the_order_of_the_rows_changes_nothing(tidy, dropped):
-    log = tidy.drop(columns=dropped).assign(episode="e" + tidy.episode.astype(str))
+def test_the_order_of_the_rows_changes_nothing(reported_q, dropped):
+    log = reported_q.drop(columns=dropped).assign(episode="e" + reported_q.episode.astype(str))
     first = fit(log)
     for rows in (log.sort_values("step"), log[::-1], log.sample(frac=1, random_state=0)):
         other = fit(rows)
@@ -72,14 +72,15 @@ def test_taxi_sorted_by_step_has_a_narrow_interval_around_the_exact_gain(model):
     assert 0 < low < gain < high < low + gain / 2
 
 
-def test_rows_out_of_order_with_no_column_to_sort_by_name_the_flag(tidy):
-    mixed = tidy.sort_values("step").drop(columns=["episode", "step"])
+def test_rows_out_of_order_with_no_column_to_sort_by_name_the_flag(reported_q):
+    mixed = reported_q.sort_values("step").drop(columns=["episode", "step"])
     with pytest.warns(UserWarning, match="do not follow from the row before.*--column episode"):
         fit(mixed)
     with pytest.raises(ValueError, match="no column says which.*--column episode"):
-        fit(tidy.sort_values("step").drop(columns=["episode", "sp"]))
+        fit(reported_q.sort_values("step").drop(columns=["episode", "sp"]))
     assert_same(
-        fit(tidy.rename(columns={"episode": "job"})[::-1], columns={"episode": "job"}), fit(tidy)
+        fit(reported_q.rename(columns={"episode": "job"})[::-1], columns={"episode": "job"}),
+        fit(reported_q),
     )
 
 
@@ -88,11 +89,11 @@ def test_rows_out_of_order_with_no_column_to_sort_by_name_the_flag(tidy):
     ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%b %d, %Y", "%d %B %Y", "%Y%m%d", "%G-W%V",
      "%Y/%m/%d %I:%M %p", "%Y-%m-%dT%H:%M:%S+01:00", "%d-%b-%y", "%Y年%m月%d日", "W%V %G"],
 )  # fmt: skip
-def test_dates_as_people_spell_them_sort_as_the_steps(tidy, tmp_path, spelling):
-    days = [(date(2025, 12, 1) + timedelta(weeks=t)).strftime(spelling) for t in tidy.step]
-    log = tidy.drop(columns=["step", "sp"]).assign(date=days).sample(frac=1, random_state=0)
+def test_dates_as_people_spell_them_sort_as_the_steps(reported_q, tmp_path, spelling):
+    days = [(date(2025, 12, 1) + timedelta(weeks=t)).strftime(spelling) for t in reported_q.step]
+    log = reported_q.drop(columns=["step", "sp"]).assign(date=days).sample(frac=1, random_state=0)
     log.to_csv(tmp_path / "log.csv", index=False)
-    assert_same(fit(tmp_path / "log.csv"), fit(tidy))
+    assert_same(fit(tmp_path / "log.csv"), fit(reported_q))
 
 
 def test_dates_that_sort_two_ways_are_refused_until_the_order_is_given():
@@ -134,17 +135,17 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_each_form_gives_the_tidy_answer(tidy, tmp_path, form):
-    assert_same(fit(FORMS[form](tidy, tmp_path)), fit(tidy))
+def test_each_form_gives_the_tidy_answer(reported_q, tmp_path, form):
+    assert_same(fit(FORMS[form](reported_q, tmp_path)), fit(reported_q))
 
 
 @pytest.mark.parametrize("mark", [",", "\t", " "])
 @pytest.mark.parametrize("origin", [0, 1])
-def test_a_file_with_no_header_is_read_by_position(tidy, tmp_path, mark, origin):
-    tidy.to_csv(tmp_path / "log.txt", header=False, index=False, sep=mark)
+def test_a_file_with_no_header_is_read_by_position(reported_q, tmp_path, mark, origin):
+    reported_q.to_csv(tmp_path / "log.txt", header=False, index=False, sep=mark)
     roles = "episode", "time", "state", "action", "reward", "next_state", "terminated"
     columns = {role: place for place, role in enumerate(roles, origin)}
-    assert_same(fit(tmp_path / "log.txt", columns=columns), fit(tidy))
+    assert_same(fit(tmp_path / "log.txt", columns=columns), fit(reported_q))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -162,11 +163,11 @@ def test_a_minari_data_set_gives_the_answer_of_its_steps(tmp_path, monkeypatch):
     assert ours.states == theirs.states and ours.gain_interval == theirs.gain_interval
 
 
-def test_last_rows_are_truncations_unless_episodes_end_there(tidy):
-    unmarked = tidy.drop(columns=["sp", "done"])
+def test_last_rows_are_truncations_unless_episodes_end_there(reported_q):
+    unmarked = reported_q.drop(columns=["sp", "done"])
     with pytest.warns(UserWarning, match="60 episode.s. stop at a row.*--ends"):
-        assert fit(unmarked).value > 3 * fit(tidy).value
-    assert_same(fit(unmarked, ends=True), fit(tidy))
+        assert fit(unmarked).value > 3 * fit(reported_q).value
+    assert_same(fit(unmarked, ends=True), fit(reported_q))
 
 
 def test_one_long_run_is_resampled_in_blocks():
@@ -224,9 +225,9 @@ def test_vectors_of_floats_are_binned_entry_by_entry():
     ]
 
 
-def test_a_time_that_is_a_duration_does_not_reorder_the_rows(tidy):
-    log = tidy.drop(columns=["episode", "step"]).assign(
-        time=np.random.default_rng(0).random(len(tidy))
+def test_a_time_that_is_a_duration_does_not_reorder_the_rows(reported_q):
+    log = reported_q.drop(columns=["episode", "step"]).assign(
+        time=np.random.default_rng(0).random(len(reported_q))
     )
     with pytest.warns(UserWarning, match="follow one another as they stand"):
-        assert_same(fit(log), fit(tidy))
+        assert_same(fit(log), fit(reported_q))

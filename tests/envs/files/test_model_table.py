@@ -15,7 +15,7 @@ from scipy import sparse
 from gpmd_agent import solve
 from gpmd_agent.regularizers import Rules
 from gpmd_envs import TabularMDP
-from gpmd_envs.files.packing import LARGEST_FILE
+from gpmd_envs.files.formats import LARGEST_FILE
 from reference import continuing
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"

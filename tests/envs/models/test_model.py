@@ -15,9 +15,13 @@ def changed(array, place, value):
 
 
 def test_dense_and_sparse_input_give_one_model():
-    paid = np.arange(8.0).reshape(2, 2, 2)
+    outcome_rewards = np.arange(8.0).reshape(2, 2, 2)
     for transitions in (P, sparse.csr_matrix(P.reshape(4, 2)), sparse.coo_array(P.reshape(4, 2))):
-        for rewards in (paid, sparse.csr_array(paid.reshape(4, 2)), (P * paid).sum(axis=2)):
+        for rewards in (
+            outcome_rewards,
+            sparse.csr_array(outcome_rewards.reshape(4, 2)),
+            (P * outcome_rewards).sum(axis=2),
+        ):
             mdp = TabularMDP(transitions, rewards)
             np.testing.assert_array_equal(mdp.transitions.toarray(), P.reshape(4, 2))
             np.testing.assert_array_equal(mdp.rewards, [[0.5, 2.0], [5.0, 6.75]])

@@ -6,13 +6,13 @@ import threading
 import pytest
 
 from gpmd_envs.numerics import compiled
-from gpmd_envs.numerics.compiled import spread
+from gpmd_envs.numerics.compiled import in_parallel
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_pieces_tile_the_range_in_order(monkeypatch, threads):
     monkeypatch.setattr(compiled, "thread_count", lambda: threads)
-    pieces = spread(range, 1000, 1e9)
+    pieces = in_parallel(range, 1000, 1e9)
     assert len(pieces) == 100 and [i for piece in pieces for i in piece] == list(range(1000))
 
 
@@ -26,7 +26,7 @@ def test_ctrl_c_leaves_the_other_pieces_undone(monkeypatch):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        spread(task, 1000, 1e9)
+        in_parallel(task, 1000, 1e9)
     assert begun == [0, 10, 20]
 
 
@@ -41,7 +41,7 @@ def test_an_error_in_another_thread_reaches_the_caller(monkeypatch):
         failed.wait(60)
 
     with pytest.raises(MemoryError):
-        spread(task, 1000, 1e9)
+        in_parallel(task, 1000, 1e9)
 
 
 def test_a_cached_kernel_follows_a_change_to_one_that_it_imports(tmp_path):

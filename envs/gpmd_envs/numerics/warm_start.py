@@ -1,0 +1,43 @@
+"""A warm start for the best values of a model that mixes slowly, from one pass each way."""
+
+import numpy as np
+from numpy import uint64
+
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.compiled import in_parallel, non_allocating
+from gpmd_envs.numerics.dynamics import ONE, Dynamics
+
+
+def warm_start(dynamics: Dynamics, rewards: Floats, upper: Floats, gamma: float) -> Floats:
+    """A pass takes each successor that it has not reached yet to be as good as the state in hand.
+
+    So the value of a goal crosses the whole model at once, if the states are numbered towards it or
+    away from it. ``upper`` is zero where an action is forbidden.
+    """
+    values = np.zeros((2, len(rewards) + 1))
+
+    def passes(first: int, last: int) -> None:
+        for way in range(first, last):
+            _pass(dynamics, rewards, upper, gamma, values[way], bool(way))
+
+    in_parallel(passes, 2, 2 * len(dynamics.targets))
+    return values[:, :-1].max(axis=0)
+
+
+@non_allocating
+def _pass(
+    dynamics: Dynamics, rewards: Floats, upper: Floats, gamma: float, v: Floats, down: bool
+) -> None:
+    indptr, targets, probabilities, _ = dynamics
+    states, actions = rewards.shape
+    for i in range(states):
+        s, best = states - 1 - i if down else i, -np.inf
+        for a in range(actions):
+            pair, future, waiting = uint64(s * actions + a), 0.0, 0.0
+            for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+                reached = targets[k] > s if down else (targets[k] < s) | (targets[k] == states)
+                future += probabilities[k] * v[targets[k]]  # Zero where it has not been yet.
+                waiting += 0.0 if reached else probabilities[k]
+            if upper[min(s, len(upper) - 1), a]:
+                best = max(best, (rewards[s, a] + gamma * future) / (1 - gamma * waiting))
+        v[s] = best

@@ -1,0 +1,248 @@
+"""One interface to single environments, Gymnasium's vector environments and SB3's ``VecEnv``.
+
+Whatever the autoreset convention, the step of each sub-environment comes out as a result within
+one episode and, apart from it, the first observation of the next episode if one began.
+Observations and masks are copied at once, because environments may reuse their arrays.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from gpmd_envs.files.coding import as_label
+from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.masks import mask_bytes, unbatched
+from gpmd_envs.play.spaces import Index
+
+Observation = tuple[Hashable, bytes | None]  # Its key in an ``Index``, and its action mask if any.
+StepResult = tuple[Observation, float, bool, bool]  # ..., reward, terminated, truncated.
+# The result is None for a step that only resets, and the observation None unless an episode began.
+AutoresetStep = tuple[StepResult | None, Observation | None]
+
+
+def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
+    """The observation and action spaces of one sub-environment."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    if not (isinstance(env, gym.Env) or is_vec_env(env)):
+        raise TypeError(
+            f"env must be a Gymnasium environment, a vector environment or an id, got "
+            f"{type(env).__name__} (wrap a TabularMDP in TabularEnv)"
+        )
+    return env.observation_space, env.action_space
+
+
+def is_vec_env(env: Any) -> bool:
+    """Whether ``env`` is Stable-Baselines3's kind, found out without importing it."""
+    return hasattr(type(env), "env_method") and hasattr(type(env), "step_wait")
+
+
+class EnvAdapter(ABC):
+    """Steps ``env`` with actions that are numbers in the index ``actions``."""
+
+    def __init__(self, env: Any, observations: Index, actions: Index) -> None:
+        self.env, self.observations, self.actions = env, observations, actions
+        self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, by sub-environment.
+
+    @staticmethod
+    def of(env: Any, observations: Index, actions: Index) -> "EnvAdapter":
+        if isinstance(env, VectorEnv):
+            return _GymVectorEnv(env, observations, actions)
+        return (_SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
+
+    def describe(self, observation: Observation, action: int) -> str:
+        """How messages refer to a step."""
+        state = as_label(self.observations.value_of(observation[0]))
+        return f"state {state!r:.100}, action {self.actions[action]!r}"
+
+    @abstractmethod
+    def reset(self, seed: int | None) -> list[Observation]: ...
+
+    @abstractmethod
+    def step(self, actions: list[int]) -> Sequence[AutoresetStep]: ...
+
+    def callback_locals(
+        self,
+        actions: list[int],
+        results: Sequence[AutoresetStep],
+        episodes: Sequence[tuple[float, int]],
+    ) -> dict[str, Any]:
+        """The last step as Stable-Baselines3 shows it to callbacks.
+
+        ``episodes`` ends with the return and the length of each one that this step finished.
+        """
+        taken: list[Any] = [result or (start, 0.0, False, False) for result, start in results]
+        dones = np.array([step[2] or step[3] for step in taken], bool)
+        infos = list(self.infos)
+        for back, i in enumerate(np.flatnonzero(dones)[::-1], 1):
+            (key, _), _, terminated, _ = taken[i]
+            more = {
+                "terminal_observation": self.observations.value_of(key),
+                "TimeLimit.truncated": not terminated,
+            }
+            if back <= len(episodes):
+                more["episode"] = dict(zip("rl", episodes[-back], strict=True))
+            infos[i] = more | infos[i]
+        shown = ((start or step[0])[0] for step, (_, start) in zip(taken, results, strict=True))
+        return {
+            "actions": self.actions.stack(actions),
+            "new_obs": self.observations.batch(shown),
+            "rewards": np.array([step[1] for step in taken], float),
+            "dones": dones,
+            "infos": infos,
+        }
+
+    def _last_observed(self, value: Any, info: Mapping[str, Any], terminated: bool) -> Observation:
+        """The end of an episode that was reset at once: only the info still has its mask."""
+        return self._observed(value, None if terminated else info.get("action_mask"))
+
+    def _observed(self, value: Any, mask: Any) -> Observation:
+        return self.observations.key(value), None if mask is None else mask_bytes(
+            mask, self.actions
+        )
+
+    def _each_observed(self, batch: Any, masks: Sequence[Any]) -> list[Observation]:
+        values = self.observations.split(batch) or []
+        return [self._observed(*pair) for pair in zip(values, masks, strict=True)]
+
+
+def _mask_method(env: gym.Env) -> Callable[[], Any] | None:
+    return env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
+
+
+class SingleEnv(EnvAdapter):
+    def __init__(self, env: gym.Env, observations: Index, actions: Index) -> None:
+        super().__init__(env, observations, actions)
+        self._action_masks = _mask_method(env)
+        self._numbered = isinstance(observations.space, gym.spaces.Discrete)
+        space: Any = actions.space
+        numbered = isinstance(space, gym.spaces.Discrete)
+        self._action = int(space.start).__add__ if numbered else actions.value
+
+    def reset(self, seed: int | None) -> list[Observation]:
+        value, info = self.env.reset(seed=seed)
+        ask = self._action_masks
+        return [self._observed(value, ask() if ask else info.get("action_mask"))]
+
+    def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
+        result = self.advance(actions[0])
+        return ((result, self.reset(None)[0] if result[2] or result[3] else None),)
+
+    def step_without_reset(self, actions: list[int]) -> Sequence[AutoresetStep]:
+        return ((self.advance(actions[0]), None),)
+
+    def advance(self, action: int) -> StepResult:
+        value, reward, terminated, truncated, info = self.env.step(self._action(action))
+        self.infos, ask = (info,), self._action_masks
+        mask = None if terminated else ask() if ask else info.get("action_mask")
+        if self._numbered and type(value) is int:  # It is its own key, which saves two calls.
+            mask = None if mask is None else mask_bytes(mask, self.actions)
+            return (value, mask), float(reward), terminated, truncated
+        return self._observed(value, mask), float(reward), terminated, truncated
+
+
+class NativeEnv(SingleEnv):
+    """Passes observations, masks and actions on as they are, for a policy that is not ours."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self.env, self.infos, self._numbered = env, (), False
+        self._action_masks = _mask_method(env)
+        self._action = lambda action: action
+
+    def describe(self, observation: Observation, action: Any) -> str:
+        return f"state {observation[0]!r:.100}, action {action!r}"
+
+    def _observed(self, value: Any, mask: Any) -> Any:
+        return value, mask
+
+
+class _GymVectorEnv(EnvAdapter):
+    def __init__(self, env: VectorEnv, observations: Index, actions: Index) -> None:
+        super().__init__(env, observations, actions)
+        # Copies of one class share its metadata, so the instance's own attribute is safer.
+        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
+        self._core: Any = env.unwrapped
+        self._has_masks = hasattr(self._core, "call") and all(
+            self._core.call("has_wrapper_attr", "action_masks")
+        )
+
+    def reset(self, seed: int | None) -> list[Observation]:
+        self._over = np.zeros(self.env.num_envs, bool)
+        return self._started(seed=seed)
+
+    def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
+        batch, rewards, terminated, truncated, info = self.env.step(self.actions.stack(actions))
+        terminated, truncated = np.asarray(terminated), np.asarray(truncated)
+        self.infos = infos = self._listed(info)
+        over = terminated | truncated
+        ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)  # No mask is read there.
+        reached = starts = self._with_masks(batch, infos, ended)
+        restarted = over
+        if self._mode is AutoresetMode.NEXT_STEP:
+            restarted = self._over
+        elif self._mode is AutoresetMode.SAME_STEP:
+            self.infos = [{**info, **info.get("final_info", {})} for info in infos]
+            reached = list(starts)
+            for i in np.flatnonzero(over):
+                last = infos[i].get("final_info", {})
+                reached[i] = self._last_observed(infos[i]["final_obs"], last, terminated[i])
+        elif over.any():
+            starts = self._started(options={"reset_mask": over})
+        self._over = over
+        results = zip(reached, map(float, rewards), terminated, truncated, strict=True)
+        only_resets = self._mode is AutoresetMode.NEXT_STEP
+        return [
+            (None if began and only_resets else result, start if began else None)
+            for result, start, began in zip(results, starts, restarted, strict=True)
+        ]
+
+    def _started(self, **arguments: Any) -> list[Observation]:
+        batch, info = self.env.reset(**arguments)
+        return self._with_masks(batch, self._listed(info), np.zeros_like(self._over))
+
+    def _listed(self, info: Any) -> list[dict[str, Any]]:
+        return unbatched(info, self.env.num_envs) if isinstance(info, Mapping) else info
+
+    def _with_masks(
+        self, batch: Any, infos: list[dict[str, Any]], ended: Bools
+    ) -> list[Observation]:
+        if self._has_masks:
+            masks = self._core.call("action_masks")
+        else:
+            masks = [info.get("action_mask") for info in infos]
+        masks = [None if over else mask for mask, over in zip(masks, ended, strict=True)]
+        return self._each_observed(batch, masks)
+
+
+class _SB3VecEnv(EnvAdapter):
+    def reset(self, seed: int | None) -> list[Observation]:
+        self._has_masks = self.env.has_attr("action_masks")
+        self.env.seed(seed)
+        return self._with_masks(self.env.reset(), self.env.unwrapped.reset_infos)
+
+    def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
+        sent = self.actions.stack(actions)
+        if isinstance(sent, tuple | dict):  # A VecEnv hands out its actions by position.
+            sent = [self.actions.value(action) for action in actions]
+        batch, rewards, over, infos = self.env.step(sent)
+        self.infos, resets = infos, self.env.unwrapped.reset_infos
+        shown = self._with_masks(batch, [resets[i] if over[i] else x for i, x in enumerate(infos)])
+        steps: list[AutoresetStep] = []
+        for observed, reward, ended, info in zip(shown, rewards.tolist(), over, infos, strict=True):
+            if ended:
+                truncated = info.get("TimeLimit.truncated", False)
+                last = self._last_observed(info["terminal_observation"], info, not truncated)
+                steps.append(((last, reward, not truncated, truncated), observed))
+            else:
+                steps.append(((observed, reward, False, False), None))
+        return steps
+
+    def _with_masks(self, batch: Any, infos: Sequence[dict[str, Any]]) -> list[Observation]:
+        if self._has_masks:
+            return self._each_observed(batch, self.env.env_method("action_masks"))
+        return self._each_observed(batch, [info.get("action_mask") for info in infos])

@@ -1,0 +1,119 @@
+"""The one loop that steps an environment: for learning, rollouts, scoring and checks."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv, StepResult
+
+# From the observation of each sub-environment to its action. None ends the collection.
+Behaviour = Callable[[list[Any]], list[Any] | None]
+
+
+class Transition(NamedTuple):
+    env: int  # The sub-environment.
+    observation: Observation
+    action: int
+    reward: float
+    next_observation: Observation
+    terminated: bool
+    truncated: bool
+    costs: list[float]  # The entries of info that the collector was asked for.
+
+
+class Collector:
+    """Plays a behaviour policy, and keeps episodes going from one call to the next.
+
+    Attributes:
+        observations: Where each sub-environment is. Empty until ``reset`` or ``resume``.
+        episodes: The return and the length of the last hundred episodes.
+        on_reset: Is given the first observation of each episode.
+        on_step: Is given SB3's ``locals`` after each step. Returning False ends the collection.
+    """
+
+    def __init__(self, envs: EnvAdapter, costs: Sequence[str] = ()) -> None:
+        self.envs, self.costs = envs, costs
+        self.observations: list[Observation] = []
+        self.episodes: deque[tuple[float, int]] = deque(maxlen=100)
+        self.on_reset: Callable[[Observation], Any] = lambda observation: None
+        self.on_step: Callable[[dict[str, Any]], bool] | None = None
+
+    def reset(self, seed: int | None) -> list[Observation]:
+        self.resume(observations := self.envs.reset(seed))
+        for observation in observations:
+            self.on_reset(observation)
+        return observations
+
+    def resume(self, observations: Sequence[Observation]) -> None:
+        """Go on from states that the environment was put into by other means."""
+        self.observations = list(observations)
+        self._returns, self._lengths = [0.0] * len(observations), [0] * len(observations)
+
+    def collect(
+        self, behaviour: Behaviour, steps: float = math.inf, autoreset: bool = True
+    ) -> Iterator[Transition]:
+        """Take ``steps`` steps, rounded up to one of every sub-environment.
+
+        Without ``autoreset``, which takes a single environment, it stops where the episode ends.
+        """
+        envs, taken = self.envs, 0
+        step = envs.step if autoreset else cast(SingleEnv, envs).step_without_reset
+        while taken < steps and (actions := behaviour(self.observations)) is not None:
+            results = step(actions)
+            for i, (result, start) in enumerate(results):
+                if result:
+                    taken += 1
+                    yield (transition := self.record(i, actions[i], result))
+                if start:
+                    self.observations[i] = start
+                    self.on_reset(start)
+            if not autoreset and (transition.terminated or transition.truncated):
+                return
+            if self.on_step and not self.on_step(
+                envs.callback_locals(actions, results, self.episodes)
+            ):
+                return
+
+    def record(self, i: int, action: int, result: StepResult) -> Transition:
+        """Check one step of sub-environment ``i``, and add it to its episode."""
+        observation, (following, reward, terminated, truncated) = self.observations[i], result
+        if not math.isfinite(reward):
+            step = self.envs.describe(observation, action)
+            raise ValueError(f"the reward of {step} is {reward}; rewards must be finite")
+        costs = costs_in(self.costs, self.envs.infos[i]) if self.costs else []
+        over = terminated or truncated
+        # A vector environment may want an action for the step that resets it, and will ignore it.
+        self.fast_forward(i, observation if over else following, reward, 1)
+        if over:
+            self.episodes.append((self._returns[i], self._lengths[i]))
+            self._returns[i], self._lengths[i] = 0.0, 0
+        return Transition(i, observation, action, reward, following, terminated, truncated, costs)
+
+    def fast_forward(self, i: int, observation: Observation, reward: float, steps: int) -> None:
+        """Add ``steps`` steps to an episode, which earned ``reward`` and led to ``observation``."""
+        self.observations[i] = observation
+        self._returns[i] += reward
+        self._lengths[i] += steps
+
+
+def costs_in(names: Sequence[str], info: Mapping[str, Any]) -> list[float]:
+    costs = []
+    for name in names:
+        if name not in info:
+            raise ValueError(
+                f"a budget needs info[{name!r}] at every step, and a step's info has only "
+                f"{list(info)}"
+            )
+        try:
+            cost = math.nan if isinstance(info[name], str) else float(np.asarray(info[name]).item())
+        except (TypeError, ValueError):
+            cost = math.nan
+        if not math.isfinite(cost):
+            raise ValueError(
+                f"the cost info[{name!r}] is {info[name]!r}; it must be a finite number"
+            )
+        costs.append(cost)
+    return costs

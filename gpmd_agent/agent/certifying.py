@@ -1,0 +1,68 @@
+"""Picks the certificate that an agent's data allow."""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.total import certify_total
+from gpmd_agent.algorithms.likely_gap import likely_gap
+from gpmd_agent.algorithms.loop import Iterate
+from gpmd_agent.certificates.certificate import Certificate, with_likely_gap
+from gpmd_agent.certificates.from_model import certify
+from gpmd_agent.certificates.from_samples import certify_from_samples
+from gpmd_agent.constraints.base import ConstrainedSolution
+from gpmd_agent.constraints.linear_program import optimize_known
+from gpmd_agent.constraints.tightening import lagrangian_offset
+from gpmd_agent.evaluators.shared.base import Estimator
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.sampling.base import CountingSampler
+from gpmd_envs.numerics.arrays import Floats, padded
+
+_NO_COUNTS = "nothing bounds a network's error at observations that it never saw"
+
+
+def certificate_of(
+    policy: Policy,
+    estimator: Estimator,
+    iterate: Iterate,
+    solution: ConstrainedSolution | None,
+    tau: float,
+) -> Certificate:
+    """``policy`` is that of the ``solution`` if there is one, and else that of the ``iterate``."""
+    problem, sampler = estimator.problem, estimator.sampler
+    if isinstance(sampler, CountingSampler):
+        guess = iterate.estimate.v if iterate.estimate else np.zeros(0)
+        return _from_counts(sampler, policy.as_table().probabilities, solution, tau, guess)
+    if not isinstance(problem, ModelProblem):
+        return Certificate(math.inf, 1.0, _NO_COUNTS)
+    if problem.objective.budgets:
+        return optimize_known(problem, tau).certificate
+    if problem.horizon == math.inf:
+        return certify_total(problem, iterate.policy.choice, tau)
+    exact = estimator.estimate_without_sampling(iterate.policy, tau)
+    assert exact is not None
+    return certify(problem, iterate.policy.choice, exact.q.table, exact.v, tau)
+
+
+def _from_counts(
+    sampler: CountingSampler,
+    policy: Floats,
+    solution: ConstrainedSolution | None,
+    tau: float,
+    guess: Floats,
+) -> Certificate:
+    problem, oracle = sampler.problem, sampler.problem.oracle
+    proof = certify_from_samples(
+        problem, sampler.evidence(), policy, tau, padded(guess, len(policy))
+    )
+    if proof.gap == 0 or not (model := sampler.deferred_model()):
+        return proof
+    cost_penalty, offset = np.zeros((1, 1)), 0.0
+    if solution:
+        limits = np.array([budget.limit for budget in problem.objective.budgets])
+        cost_penalty = padded(solution.cost_penalty, len(policy))
+        offset = lagrangian_offset(solution.multipliers, solution.costs, limits)
+    return with_likely_gap(
+        proof, lambda: likely_gap(model(), oracle, problem.gamma, policy, tau, cost_penalty, offset)
+    )

@@ -1,0 +1,67 @@
+"""Takes ``GPMD("MlpPolicy", env, ...)``, and says what to use for SB3's other arguments."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import gymnasium as gym
+
+_NETWORK = "evaluator=Network({}), for continuous observations"
+_INSTEAD = {
+    "learning_rate": _NETWORK.format("learning_rate=...") + "; eta is the step of the policy",
+    "batch_size": _NETWORK.format("batch_size=..."),
+    "buffer_size": _NETWORK.format("buffer_size=..."),
+    "learning_starts": _NETWORK.format("warm_up=..."),
+    "policy_kwargs": _NETWORK.format("features=module, hidden=[64, 64]"),
+    "train_freq": _NETWORK.format("train_freq=..."),
+    "gradient_steps": _NETWORK.format("gradient_steps=..."),
+    "target_update_interval": _NETWORK.format("target_rate=..."),
+    "exploration_final_eps": _NETWORK.format("exploration_final_eps=..."),
+    "exploration_fraction": _NETWORK.format("exploration_steps=..."),
+    "ent_coef": "the regularizer Entropy(), with tau as its weight",
+    "device": "the CPU",
+    **dict.fromkeys(
+        ("clip_range", "clip_range_vf", "target_kl", "max_grad_norm"), "eta, which limits each step"
+    ),
+    **dict.fromkeys(
+        ("exploration_initial_eps", "use_sde", "sde_sample_freq"),
+        "the evaluator's own exploration, which keeps the rules; Trajectory(exploration=...) "
+        "has a rate",
+    ),
+    **dict.fromkeys(
+        (
+            "n_steps",
+            "n_epochs",
+            "gae_lambda",
+            "vf_coef",
+            "normalize_advantage",
+            "replay_buffer_class",
+            "rollout_buffer_class",
+            "stats_window_size",
+        ),
+        "the defaults, since each evaluator sizes its own batches; see gpmd_agent.evaluators",
+    ),
+}
+Init = TypeVar("Init", bound=Callable[..., None])
+
+
+def takes_sb3_arguments(init: Init) -> Init:
+    @wraps(init)
+    def translated(self: Any, *args: Any, **kwargs: Any) -> None:
+        policy = kwargs.pop("policy", None)
+        if args and _is_policy(args[0]):
+            policy, args = args[0], args[1:]
+        if policy not in (None, "MlpPolicy", "MultiInputPolicy"):
+            raise ValueError(f"GPMD has no {policy}; use {_NETWORK.format('features=module')}")
+        if kwargs.get("device") in ("auto", "cpu"):
+            del kwargs["device"]
+        for name in kwargs.keys() & _INSTEAD.keys():
+            raise TypeError(f"GPMD has no {name}; use {_INSTEAD[name]}")
+        init(self, *args, **kwargs)
+
+    return translated  # type: ignore[return-value]
+
+
+def _is_policy(first: Any) -> bool:
+    name = first if isinstance(first, str) else getattr(first, "__name__", "")
+    return name.endswith("Policy") and name not in gym.registry

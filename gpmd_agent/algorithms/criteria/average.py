@@ -1,0 +1,107 @@
+"""The long-run reward a step. A model may be periodic, and its gain may differ by class."""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.discounted import Discounted, Occupancy
+from gpmd_agent.algorithms.criteria.quotient import Quotient
+from gpmd_agent.algorithms.criteria.shortest_path import shortest_path
+from gpmd_agent.algorithms.criteria.undiscounted import Backup, many_backups
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.models.graph import Graph
+from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.numerics.linear import lookahead
+
+_FIRST_STEPS, _MOST_STEPS, _MOST_ROUNDS, _PATIENCE = 1e4, 1e9, 60, 4
+
+
+class Average(Discounted):
+    """``value`` is the gain from the start, and ``v`` the bias. An ending gains nothing."""
+
+    def length(self) -> float:
+        return 1.0
+
+    def occupancy(self, policy: Floats) -> Occupancy:
+        mdp = self.problem.mdp
+        transient, recurrent = LongRun(mdp.dynamics, policy).visits(mdp.initial)
+        return Occupancy(recurrent, recurrent + 1e-30 * transient)
+
+    def values(self, choice: Choice) -> tuple[Floats, Floats]:
+        problem = self.problem
+        run = LongRun(problem.mdp.dynamics, choice.policy)
+        r_pi = choice.backup(problem.rewards, self.tau)
+        gain = run.limit(r_pi)
+        v = run.bias(r_pi - gain)
+        return lookahead(problem.mdp.dynamics, problem.rewards - gain[:, None], v, 1.0), v
+
+    def _optimize(
+        self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
+    ) -> Optimum:
+        step, low, high = gains(problem, tau, tol)
+        certificate = Certificate(
+            max(high - low, 0.0), 1.0, "the Bellman residual in each class of the known model"
+        )
+        q, v = Average(problem, tau).values(step.choice)
+        return Optimum(step.choice, q, v, certificate, step.iterations, (low + high) / 2)
+
+
+def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float, float]:
+    """A step whose residual is each state's gain, and bounds on the gain from the start.
+
+    Its policy gains at least the first, and none gains more than the second.
+    """
+    mdp, steps, count, waited = problem.mdp, _FIRST_STEPS, 0, 0
+    h, gain, best = np.zeros(mdp.n_states), np.zeros(mdp.n_states), None
+    for _ in range(_MOST_ROUNDS):
+        # Taking out a constant keeps the values small, and changes nothing else.
+        level = float(np.median(gain)) * mdp.dynamics.endless
+        step = many_backups(
+            problem.variant(problem.rewards - level), tau, h, steps, tol / 4, gain - level
+        )
+        h, gain = step.v - np.median(step.v) * mdp.dynamics.endless, step.residual + level
+        step = step._replace(residual=gain, iterations=(count := count + step.iterations))
+        low, high = _bounds(problem, step, tol)
+        before = best[2] - best[1] if best else math.inf
+        best = (step, low, high) if best is None or high - low < before else best
+        waited += high - low > before / 2 and high - low < 1e4 * ROUNDING * np.abs(h).max() + tol
+        if high - low <= tol or waited > _PATIENCE:
+            break
+        steps = min(10 * steps, _MOST_STEPS) if high - low > before / 10 else steps
+    assert best is not None
+    return best
+
+
+def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, float]:
+    """A policy's gain is the long-run mean of its residual, whatever the values (Odoni, 1969)."""
+    mdp, oracle, rounding = problem.mdp, problem.oracle, ROUNDING * float(np.abs(step.v).max())
+    least, most = step.residual - rounding, step.residual + step.choice.gap + rounding
+    ending = [] if mdp.dynamics.endless else [0.0]
+    low, high = float(np.append(least, ending).min()), float(np.append(most, ending).max())
+    if high - low <= tol:
+        return low, high
+    run = LongRun(mdp.dynamics, step.choice.policy)
+    low = float(mdp.initial @ run.total(np.zeros(len(least)), -_by_class(run.classes, -least)))
+    labels, inner = Graph(mdp.dynamics, oracle.lower, oracle.upper).components(mdp.playable)
+    rest = _by_class(labels, most)
+    if len(np.unique(labels[labels >= 0])) + len(ending) == 1:
+        return low, float(rest[labels >= 0].max()) if mdp.dynamics.endless else 0.0
+    # Every policy ends, or stays in some end component. The best choice of one bounds the gain.
+    choosing = problem.variant(np.zeros(mdp.shape), oracle.terms.scaled(0))
+    quotient = Quotient(choosing, labels, inner, rest).problem
+    steps = Graph(
+        quotient.mdp.dynamics, quotient.oracle.lower, quotient.oracle.upper
+    ).surely_ending()[1]
+    best = shortest_path(quotient, 0.0, tol / 10, steps)
+    return low, best.value + best.certificate.gap
+
+
+def _by_class(labels: Ints, x: Floats) -> Floats:
+    """The greatest x in each state's class."""
+    top = np.full(labels.max() + 2, -np.inf)
+    np.maximum.at(top, labels + 1, x)
+    return top[labels + 1]

@@ -1,0 +1,59 @@
+"""The discounted criterion, and what column generation asks of every criterion."""
+
+from typing import NamedTuple
+
+from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.evaluators.exact import exact_values
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.chain import Chain
+
+
+class Occupancy(NamedTuple):
+    """A policy's occupancy measure over the states."""
+
+    visits: Floats  # What its rewards and costs are weighted by.
+    mixing_weights: Floats  # Its weight when policies are mixed.
+    extra: float = 0.0  # Value that comes from no step.
+
+
+class Discounted:
+    def __init__(self, problem: ModelProblem, tau: float) -> None:
+        self.problem, self.tau = problem, tau
+
+    def length(self) -> float:
+        """About how many steps count."""
+        return self.problem.horizon
+
+    def best(
+        self, tol: float, cost_penalty: Floats | None = None, guess: Floats | None = None
+    ) -> Optimum:
+        """The optimum, with the table ``cost_penalty`` taken off the rewards."""
+        problem = (
+            self.problem
+            if cost_penalty is None
+            else self.problem.variant(self.problem.rewards - cost_penalty)
+        )
+        return self._optimize(problem, self.tau, tol, guess)
+
+    def cheapest(self, cost: Floats, tol: float) -> Optimum:
+        only_cost = self.problem.variant(-cost, self.problem.oracle.terms.scaled(0))
+        return self._optimize(only_cost, 0.0, tol, None)
+
+    def occupancy(self, policy: Floats) -> Occupancy:
+        mdp = self.problem.mdp
+        visits = Chain.of(mdp.dynamics, policy, self.problem.gamma).visits(mdp.initial)
+        return Occupancy(visits, visits)
+
+    def penalty(self, policy: Floats) -> Floats:
+        return self.problem.oracle.penalty(policy)
+
+    def values(self, choice: Choice) -> tuple[Floats, Floats]:
+        """Q and V of a policy."""
+        return exact_values(self.problem, choice, self.tau)
+
+    def _optimize(
+        self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
+    ) -> Optimum:
+        return optimize(problem, tau, tol, guess)

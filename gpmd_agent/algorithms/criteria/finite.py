@@ -1,0 +1,99 @@
+"""T decisions and then final values. The loop runs once for each, from the last to the first."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from gpmd_agent.algorithms.criteria.discounted import Discounted, Occupancy
+from gpmd_agent.algorithms.known_model import Optimum, blank_start, without_unused_penalty
+from gpmd_agent.algorithms.loop import descend
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_envs.checks import require_memory
+from gpmd_envs.numerics.arrays import ROUNDING, Floats
+from gpmd_envs.numerics.linear import average, lookahead
+from gpmd_envs.progress import report_progress
+
+
+class Finite(Discounted):
+    """Policies are (T, S, A), and values (T, S)."""
+
+    def __init__(self, problem: ModelProblem, tau: float, steps: int, final: Floats) -> None:
+        super().__init__(problem, tau)
+        require_memory(32.0 * steps * problem.rewards.size, f"a policy for {steps:,} steps")
+        self.steps, self.final = steps, final * ~problem.mdp.terminal
+
+    def length(self) -> float:
+        return float(np.sum(self.problem.gamma ** np.arange(self.steps)))
+
+    def cheapest(self, cost: Floats, tol: float) -> Optimum:
+        without_final = Finite(self.problem, 0.0, self.steps, 0 * self.final)
+        return Discounted.cheapest(without_final, cost, tol)
+
+    def occupancy(self, policy: Floats) -> Occupancy:
+        mdp, visits = self.problem.mdp, np.empty(policy.shape[:2])
+        indptr, targets, probabilities, _ = mdp.dynamics
+        moves = sparse.csr_array(
+            (probabilities, targets.view(np.int32), indptr), (mdp.rewards.size, mdp.n_states + 1)
+        )
+        mass = mdp.initial
+        for t, each in enumerate(policy):
+            visits[t] = mass
+            mass = self.problem.gamma * ((mass[:, None] * each).ravel() @ moves)[:-1]
+        return Occupancy(visits, visits, float(mass @ self.final))
+
+    def penalty(self, policy: Floats) -> Floats:
+        return np.array(list(map(self.problem.oracle.penalty, policy)))
+
+    def values(self, choice: Choice) -> tuple[Floats, Floats]:
+        problem, q, v = self.problem, np.empty(choice.policy.shape), np.empty(choice.penalty.shape)
+        for t in reversed(range(self.steps)):
+            later = v[t + 1] if t + 1 < self.steps else self.final
+            q[t] = lookahead(problem.mdp.dynamics, problem.rewards, later, problem.gamma)
+            v[t] = average(choice.policy[t], q[t]) - self.tau * choice.penalty[t]
+        return q, v
+
+    def _optimize(
+        self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
+    ) -> Optimum:
+        shape, gap = (self.steps, *problem.rewards.shape), 0.0
+        policy = np.empty(shape)
+        q = np.empty(shape)
+        v = np.empty(shape[:2])
+        penalty = np.empty(shape[:2])
+        estimator = _Backward(problem := without_unused_penalty(problem, tau), self.final)
+        iterates = descend(
+            estimator, blank_start(problem, tau), math.inf, 0.5 * tol / self.length()
+        )
+        for t, iterate in zip(reversed(range(self.steps)), iterates, strict=False):
+            assert iterate.estimate is not None
+            choice, q[t] = iterate.policy.choice, iterate.estimate.q.table
+            policy[t], penalty[t], v[t] = choice.policy, choice.penalty, choice.backup(q[t], tau)
+            estimator.later = v[t]
+            gap = problem.gamma * gap + choice.gap + ROUNDING * float(np.abs(v[t]).max())
+            report_progress(f"{t:,} steps to go")
+        certificate = Certificate(gap, 1.0, "backward induction in the known model")
+        value = float(problem.mdp.initial @ v[0])
+        return Optimum(Choice(policy, penalty, 0.0, 0), q, v, certificate, self.steps, value)
+
+
+class _Backward(Estimator):
+    """Q of one step, given the values of the ``later`` ones, is exact."""
+
+    problem: ModelProblem
+
+    def __init__(self, problem: ModelProblem, final: Floats) -> None:
+        super().__init__(Sampler(problem, StepCounter(), 0))
+        self.later = final
+
+    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+        problem = self.problem
+        q = lookahead(problem.mdp.dynamics, problem.rewards, self.later, problem.gamma)
+        return Estimate(TableQ(q), self.later, math.nan)

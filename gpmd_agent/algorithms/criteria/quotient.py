@@ -1,0 +1,65 @@
+"""The end-component quotient, in which no policy can stay in a zero-reward loop by accident.
+
+Within an end component a policy can go anywhere for free, so all its states have one value: that of
+its best exit, or of staying there for good. In the quotient its states form a chain. Every entry
+leads to the first, moving within it leads to the next, and moving on from the last ends the
+episode.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.shortest_path import shortest_path
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.models.graph import Graph
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+
+
+class Quotient:
+    def __init__(self, problem: ModelProblem, labels: Ints, inner: Bools, rest: Floats) -> None:
+        """``inner`` are the pairs that keep to their component, where staying is worth ``rest``."""
+        mdp, terms, members = problem.mdp, problem.oracle.terms, np.flatnonzero(labels >= 0)
+        self.source, self.inner = problem, inner
+        self.queue = members[np.argsort(labels[members], kind="stable")]
+        _, firsts, self._group = np.unique(
+            labels[self.queue], return_index=True, return_inverse=True
+        )
+        self.head, following = np.arange(mdp.n_states + 1), np.full(mdp.n_states, mdp.n_states)
+        self.head[self.queue] = self.queue[firsts][self._group]
+        same_component = self._group[1:] == self._group[:-1]
+        following[self.queue[:-1][same_component]] = self.queue[1:][same_component]
+        pair = mdp.outcomes.pairs
+        targets = np.where(
+            inner.ravel()[pair], following[pair // mdp.n_actions], self.head[mdp.dynamics.targets]
+        )
+        rewards = np.where(inner, (rest * (following == mdp.n_states))[:, None], problem.rewards)
+        # By trying again and again, a policy can take a capped way out for certain.
+        inside = (labels >= 0)[:, None]
+        allowed = Graph(mdp.dynamics, problem.oracle.lower, problem.oracle.upper).allowed
+        lower, upper = np.where(inside, 0.0, terms.lower), np.where(inside, allowed, terms.upper)
+        view = mdp.redirected(targets)
+        view.initial = np.bincount(self.head[:-1], mdp.initial, mdp.n_states).astype(float)
+        self.problem = problem.variant(rewards, replace(terms, lower=lower, upper=upper), mdp=view)
+
+    def lifted(self, policy: Floats) -> Floats:
+        """In each component, take the fastest way to the chosen exit, or else stay."""
+        source, inner, mdp = self.source, self.inner, self.source.mdp
+        leaving = np.flatnonzero(((policy * ~inner).sum(axis=1) > 0)[self.queue])
+        groups, firsts = np.unique(self._group[leaving], return_index=True)
+        states, exits = self.queue[leaving[firsts]], np.zeros(inner.shape, bool)
+        exits[states, (policy * ~inner)[states].argmax(axis=1)] = True
+        inside, oracle = inner.any(axis=1, keepdims=True), source.oracle
+        rules = Terms(lower=np.array(oracle.lower), upper=oracle.upper * (inner | exits | ~inside))
+        moving = np.isin(np.arange(mdp.n_states), self.queue[np.isin(self._group, groups)])
+        ends = (exits | ~moving[:, None]).ravel()[mdp.outcomes.pairs]
+        view = mdp.redirected(np.where(ends, mdp.n_states, mdp.dynamics.targets))
+        view.initial = np.full(mdp.n_states, 1 / mdp.n_states)
+        fastest_exit = source.variant(
+            np.where(moving[:, None] & mdp.available, -1.0, 0.0), rules, mdp=view
+        )
+        steps = Graph(
+            view.dynamics, fastest_exit.oracle.lower, fastest_exit.oracle.upper
+        ).surely_ending()[1]
+        return np.where(inside, shortest_path(fastest_exit, 0.0, 1e-3, steps).choice.policy, policy)

@@ -1,0 +1,106 @@
+"""The stochastic shortest path problem: every loop loses, so a best policy ends its episode.
+
+Take δ off each step's reward and solve to within δ/2: the greedy policy then ends, and earns at
+least those values. Add δ instead, and no policy earns more. So the gap is proven from both sides,
+and no tie can leave the policy in a loop.
+"""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.undiscounted import Backup, many_backups, step_from
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import ROUNDING, Floats
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
+
+_STEPS, _MOST_ROUNDS, _ATTEMPTS = 1e10, 6, 5
+_FIRST_LENGTH = 1000  # A guess of an episode's.
+_LONGEST = 1e6  # Episodes that the gap still speaks of, where it cannot speak of all.
+
+
+def shortest_path(
+    problem: ModelProblem, tau: float, tol: float, steps: Floats, guess: Floats | None = None
+) -> Optimum:
+    """``steps`` is each state's least distance to an ending, which all must be able to reach."""
+    length = _FIRST_LENGTH + 10 * steps.max(where=np.isfinite(steps), initial=0.0)
+    mdp, delta, count = problem.mdp, tol / (4 * length), 0
+    v = _first_values(problem, tau, steps) if guess is None else guess
+    for _ in range(_ATTEMPTS):
+        low, delta = _converged(problem, tau, v, -delta)
+        high, _ = _converged(problem, tau, low.v, delta, rounds=3)
+        count, v = count + low.iterations + high.iterations, low.v
+        level = high.residual.max() + high.choice.gap > 0.9 * delta  # Some loop does not lose.
+        gap = float(mdp.initial @ (high.v - low.v))
+        if gap <= tol or level or delta <= _least(v):
+            break
+        delta *= tol / gap / 2
+    basis = "values that bound it from above and below in the known model"
+    if low.residual.min() < -delta:
+        return Optimum(
+            low.choice,
+            low.q,
+            v,
+            Certificate(math.inf, 1.0, _NOT_CONVERGED),
+            count,
+            float(mdp.initial @ v),
+        )
+    if level:
+        last = step_from(problem, tau, _exact(problem, tau, low.choice, v), delta)
+        v, gap = (
+            last.v,
+            _LONGEST * (max(last.residual.max(), 0.0) + last.choice.gap + _least(v) / 16),
+        )
+        basis = (
+            f"the Bellman residual, among policies that end within {_LONGEST:,.0f} steps on average"
+        )
+    else:
+        v = (low.v + high.v) / 2
+    q = lookahead(mdp.dynamics, problem.rewards, v, 1.0)
+    return Optimum(
+        low.choice, q, v, Certificate(max(gap, 0.0), 1.0, basis), count, float(mdp.initial @ v)
+    )
+
+
+_NOT_CONVERGED = "the values did not settle, since the best episodes are too long to resolve"
+
+
+def _converged(
+    problem: ModelProblem, tau: float, v: Floats, bonus: float, rounds: int = _MOST_ROUNDS
+) -> tuple[Backup, float]:
+    """The values with ``bonus`` for each step, and its size: rounding may call for a larger one."""
+    count = 0
+    for _ in range(rounds):
+        size = max(abs(bonus), _least(v)) if bonus < 0 else bonus
+        rewards = problem.rewards + math.copysign(size, bonus) * ~problem.mdp.terminal[:, None]
+        step = many_backups(problem.variant(rewards), tau, v, _STEPS, size / 3)
+        v, count = step.v, count + step.iterations
+        if np.abs(step.residual).max() + step.choice.gap <= size / 2:
+            break
+    return step._replace(iterations=count), size
+
+
+def _least(v: Floats) -> float:
+    return 32 * ROUNDING * float(np.abs(v).max()) + 1e-290
+
+
+def _exact(problem: ModelProblem, tau: float, choice: Choice, guess: Floats) -> Floats:
+    return policy_values(
+        problem.mdp.dynamics, choice.policy, choice.backup(problem.rewards, tau), 1.0, guess
+    )
+
+
+def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
+    """Roughly those of a policy that heads for an ending."""
+    dynamics, oracle = problem.mdp.dynamics, problem.oracle
+    steps = np.where(np.isfinite(steps), steps, 0.0)
+    ahead = lookahead(dynamics, np.zeros(oracle.shape), steps, 1.0)
+    policy = oracle.greedy(-ahead)
+    if (average(policy, ahead) >= steps)[steps > 0].any() or oracle.terms.barriers:
+        policy = 0.9 * policy + 0.1 * oracle.most_random()  # Heading there may take a detour.
+    r_pi = average(policy, problem.rewards) - (tau * oracle.penalty(policy) if tau else 0.0)
+    return Chain.of(dynamics, policy, 1 - 1 / _STEPS).relax(r_pi, 2 * steps * np.median(r_pi), 10)

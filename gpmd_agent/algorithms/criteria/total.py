@@ -1,0 +1,183 @@
+"""Total reward, in any model where it is finite."""
+
+import math
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.average import gains
+from gpmd_agent.algorithms.criteria.discounted import Discounted, Occupancy
+from gpmd_agent.algorithms.criteria.quotient import Quotient
+from gpmd_agent.algorithms.criteria.shortest_path import shortest_path
+from gpmd_agent.algorithms.known_model import Optimum, without_unused_penalty
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.models.graph import Graph
+from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.linear import average, lookahead
+
+_FOREVER = 1e6  # The steps that staying in a loop for good counts as, in a budget.
+
+
+class Total(Discounted):
+    """A policy may also stay for good in a loop that has no reward and no penalty.
+
+    ``v`` is −∞ in a state that cannot avoid losing forever, and that no start has to reach.
+    """
+
+    def __init__(self, problem: ModelProblem, tau: float) -> None:
+        super().__init__(problem, tau)
+        self._zero_reward, oracle = _zero_reward_pairs(problem, tau), problem.oracle
+        if (
+            _has_nonlinear_penalty(problem, tau) and self._zero_reward.any()
+        ):  # Other ways of staying are penalized.
+            graph = Graph(problem.mdp.dynamics, oracle.lower, oracle.upper)
+            closed = (self._zero_reward | ~graph.allowed).all(axis=1) & (
+                np.abs(oracle.least_penalized().penalty) < 1e-12
+            )
+            forced = Graph(problem.mdp.dynamics, 1e-9 * graph.allowed, oracle.upper)
+            self._zero_reward = forced.components(self._zero_reward & closed[:, None])[1]
+
+    def length(self) -> float:
+        return 10.0
+
+    def occupancy(self, policy: Floats) -> Occupancy:
+        mdp = self.problem.mdp
+        transient, closed_pairs = LongRun(mdp.dynamics, policy).visits(mdp.initial)
+        return Occupancy(transient + _FOREVER * closed_pairs, transient + 1e30 * closed_pairs)
+
+    def values(self, choice: Choice) -> tuple[Floats, Floats]:
+        problem = self.problem
+        v = LongRun(problem.mdp.dynamics, choice.policy).total_or_endless(
+            choice.backup(problem.rewards, self.tau)
+        )
+        return lookahead(problem.mdp.dynamics, problem.rewards, v, 1.0), v
+
+    def _optimize(
+        self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
+    ) -> Optimum:
+        mdp, oracle, whole = problem.mdp, problem.oracle, problem
+        graph = Graph(mdp.dynamics, oracle.lower, oracle.upper)
+        _refuse_rewarding_loops(problem, tau, graph)
+        quotient, zero_reward = None, self._zero_reward & _zero_reward_pairs(problem, tau)
+        if zero_reward.any() and (found := graph.components(zero_reward))[1].any():
+            quotient = Quotient(
+                _with_linear_penalty_in_rewards(problem, tau), *found, np.zeros(mdp.n_states)
+            )
+            problem = quotient.problem
+            graph = Graph(problem.mdp.dynamics, problem.oracle.lower, problem.oracle.upper)
+        safe, steps = graph.surely_ending()
+        never_ends = np.isinf(steps)
+        head = quotient.head[:-1] if quotient else slice(None)
+        if (lost := never_ends[head] & (mdp.initial > 0)).any():
+            raise ValueError(
+                f"from state {mdp.states[int(lost.argmax())]!r} no policy within the rules is "
+                f"sure to end, or to come to rest at no cost, so it loses forever and has no "
+                f"total; give it a way out, or use a gamma below 1, a horizon or the average"
+            )
+        best = shortest_path(_without(problem, safe, never_ends), tau, tol, steps)
+        policy = quotient.lifted(best.choice.policy) if quotient else best.choice.policy
+        if quotient and _has_nonlinear_penalty(whole, tau):
+            policy = np.where(
+                quotient.inner.any(axis=1, keepdims=True), oracle.least_penalized().policy, policy
+            )
+        v = np.where(never_ends, -np.inf, best.v)[head]
+        q = lookahead(mdp.dynamics, whole.rewards, v, 1.0)
+        return best._replace(choice=Choice(policy, oracle.penalty(policy), 0.0, 0), q=q, v=v)
+
+
+def _has_nonlinear_penalty(problem: ModelProblem, tau: float) -> bool:
+    return bool(tau and (problem.oracle.terms.powers or problem.oracle.terms.custom))
+
+
+def _with_linear_penalty_in_rewards(problem: ModelProblem, tau: float) -> ModelProblem:
+    """The same problem, with a linear h moved into the rewards."""
+    terms = problem.oracle.terms
+    if _has_nonlinear_penalty(problem, tau):
+        return problem
+    return problem.variant(
+        problem.rewards - tau * terms.cost * ~problem.mdp.terminal[:, None],
+        replace(terms, cost=Terms().cost),
+    )
+
+
+def _zero_reward_pairs(problem: ModelProblem, tau: float) -> Bools:
+    """The pairs that bring nothing, in states that no barrier penalizes."""
+    pairs = (_with_linear_penalty_in_rewards(problem, tau).rewards == 0) & problem.mdp.playable
+    for _, caps in problem.oracle.terms.barriers if tau else ():
+        pairs = pairs & np.isinf(caps).all(axis=1, keepdims=True)
+    return pairs
+
+
+def _without(problem: ModelProblem, safe: Bools, never_ends: Bools) -> ModelProblem:
+    """The problem with no way into the ``never_ends`` states, which end at once."""
+    if not never_ends.any():
+        return problem
+    mdp, terms = problem.mdp, problem.oracle.terms
+    view = mdp.redirected(
+        np.where(
+            never_ends[mdp.outcomes.pairs // mdp.n_actions], mdp.n_states, mdp.dynamics.targets
+        )
+    )
+    view.terminal = mdp.terminal | never_ends
+    rules = replace(terms, upper=terms.upper * (safe | never_ends[:, None]))
+    return problem.variant(problem.rewards * ~never_ends[:, None], rules, mdp=view)
+
+
+def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> None:
+    mdp, oracle = problem.mdp, without_unused_penalty(problem, tau).oracle
+    terms, scale = oracle.terms, float(np.abs(problem.rewards).max()) + tau
+
+    def refuse(state: Any, from_bonus: bool) -> NoReturn:
+        cause = "a loop that pays"
+        if from_bonus:
+            cause = "a loop that the penalty's bonus for randomness (such as entropy's) makes pay"
+        raise ValueError(
+            f"the total reward is unbounded: state {mdp.states[int(state)]!r} is on {cause} "
+            f"forever; {'charge for each step, use KL' if from_bonus else 'close the loop'}, or "
+            f"use a gamma below 1, a horizon or the average"
+        )
+
+    if any(q <= 1 for q in terms.powers):  # Leaving a free loop ever more slowly earns ever more.
+        free = graph.closed_pairs(problem.rewards == tau * terms.cost).any(axis=1) & ~mdp.terminal
+        if free.any():
+            labels = graph.components(free[:, None] & (problem.rewards == tau * terms.cost))[0]
+            if (open_ := (labels >= 0) & (graph.allowed.sum(axis=1) > 1)).any():
+                refuse(open_.argmax(), True)
+    ending = graph.entering(np.arange(mdp.n_states + 1) == mdp.n_states) | graph.empty
+    scores = np.where(ending, -1e3 * scale, problem.rewards)
+    if oracle.maximize(scores, tau, 1e-9 * scale).backup(scores, tau).max() <= 1e-13 * scale:
+        return
+    everywhere = mdp.redirected(mdp.dynamics.targets)
+    everywhere.initial = np.full(mdp.n_states, 1 / mdp.n_states)
+    step, _, _ = gains(problem.variant(problem.rewards, mdp=everywhere), tau, 1e-10 * scale)
+    run = LongRun(mdp.dynamics, step.choice.policy)
+    if run.recurrent.any():
+        gain = np.where(run.recurrent, run.limit(step.choice.backup(problem.rewards, tau)), 0.0)
+        if gain.max() > 1e-9 * scale:
+            state = (run.stationary * (gain > 0.999 * gain.max())).argmax()
+            refuse(
+                state,
+                run.limit(average(step.choice.policy, problem.rewards))[state] <= 1e-9 * scale,
+            )
+
+
+def discounted_or_total(problem: ModelProblem, tau: float) -> Discounted:
+    return (Discounted if problem.gamma < 1 else Total)(problem, tau)
+
+
+def certify_total(problem: Any, choice: Choice, tau: float) -> Certificate:
+    """The gap of any policy. Refuses a problem whose optimum is not finite."""
+    criterion, starts = Total(problem, tau), problem.mdp.initial
+    best = criterion.best(1e-10 * (float(np.abs(problem.rewards).max()) or 1.0))
+    value = float(starts[starts > 0] @ criterion.values(choice)[1][starts > 0])
+    gap = (
+        max(best.value + best.certificate.gap / 2 - value, 0.0)
+        if math.isfinite(value)
+        else math.inf
+    )
+    return replace(best.certificate, gap=gap)

@@ -1,0 +1,232 @@
+"""A constrained MDP with a known model, by column generation (Dantzig and Wolfe, 1960).
+
+For given Lagrange multipliers, the Lagrangian is an ordinary problem whose optimum bounds the
+constrained one from above. A small linear program mixes the policies found so far into the best one
+within the limits, and its duals are the next multipliers. Mixing
+occupancy measures keeps costs exact and hard rules intact, and by convexity it can only lower the
+penalty.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.discounted import Discounted
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_envs.numerics.arrays import Floats
+
+_ROUNDS, _CONNECTING_NOISE = 500, 1e-7
+_RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
+
+
+class _Column(NamedTuple):
+    policy: Floats
+    mixing_weights: Floats  # The weight of each state's row in a mixture.
+    value: float
+    excess: Floats  # Each cost over its limit, relative to its scale.
+
+
+def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
+    if not budgets:
+        return criterion.best(tol)
+    tables = cost_tables(criterion.problem, budgets)
+    if any(table is None for table in tables):
+        raise ValueError(
+            "a model has no info to read a cost from; give the budget's cost as a table"
+        )
+    return _Search(criterion, np.array(tables), np.array([x.limit for x in budgets], float)).run(
+        tol
+    )
+
+
+def optimize_or_relax(criterion: Discounted, tol: float, costs: Floats, limits: Floats) -> Optimum:
+    """The best policy within the limits. Those that no policy keeps are raised until one does."""
+    while True:
+        try:
+            return _Search(criterion, costs, limits).run(tol)
+        except _OverBudget as refusal:
+            limits = np.maximum(limits, refusal.least + 1e-7 * np.abs(costs).max(axis=(1, 2)))
+
+
+class _OverBudget(ValueError):
+    least: Floats  # Costs that some policy keeps to.
+
+
+class _Search:
+    def __init__(self, criterion: Discounted, costs: Floats, limits: Floats) -> None:
+        self.problem, self.costs, self.limits = criterion.problem, costs, limits
+        self.criterion, self.iterations = criterion, 0
+        largest = np.abs(self.costs).max(axis=(1, 2)) * criterion.length()
+        self.scales = np.where(largest > 0, largest, 1.0)
+        self.columns: list[_Column] = []
+
+    def run(self, tol: float) -> Optimum:
+        criterion = self.criterion
+        safe = self._safest()
+        multipliers, upper_bound, guess = np.zeros(len(self.limits)), math.inf, None
+        shadow_prices = multipliers
+        for _ in range(_ROUNDS):
+            optimum = criterion.best(tol / 4, np.tensordot(multipliers, self.costs, 1), guess)
+            newest, guess = self._add(optimum), optimum.v
+            bound = (
+                newest.value
+                - float(multipliers @ (newest.excess * self.scales))
+                + optimum.certificate.gap
+            )
+            if bound < upper_bound:
+                upper_bound, shadow_prices = bound, multipliers
+            weights, value, following = self._best_mixture(np.maximum(safe.excess, 0.0))
+            enough = max(tol / 2, _RESOLUTION * max(abs(column.value) for column in self.columns))
+            if upper_bound - value <= enough or np.array_equal(following, multipliers):
+                break
+            multipliers = following
+        best = self._attained(weights, value - enough, safe)
+        choice = Choice(best.policy, criterion.penalty(best.policy), 0.0, 0)
+        basis = "the dual bound at the shadow prices, in the known model"
+        if best.value < value - 100 * enough - 1e-5 * abs(value):
+            basis += "; to reach it, a policy would have to remember a choice made earlier"
+        certificate = Certificate(max(float(upper_bound) - best.value, 0.0), 1.0, basis)
+        costs, (q, v) = self.limits + best.excess * self.scales, criterion.values(choice)
+        return Optimum(choice, q, v, certificate, self.iterations, best.value, costs, shadow_prices)
+
+    def _attained(self, weights: Floats, target_value: float, safe: _Column) -> _Column:
+        """The mixture as one policy.
+
+        Without discounting, that can fall short of the linear program's value, if its parts keep to
+        different closed classes. A little randomness may then join them.
+        """
+        mixed = self._mixed(self.columns, weights)
+        if mixed.excess.max() < 1e-6 and mixed.value >= target_value - 1e-6 * abs(target_value):
+            return self._within_limits(mixed, safe)
+        most_random = self._column(
+            np.broadcast_to(self.problem.oracle.most_random(), safe.policy.shape).copy()
+        )
+        self.columns.append(most_random)
+        with suppress(RuntimeError):
+            weights = self._best_mixture(-_CONNECTING_NOISE * (1 + np.abs(most_random.excess)))[0]
+        weights = np.append(weights, 0.0)[: len(self.columns)]
+        weights[-1] += _CONNECTING_NOISE
+        found = [*self.columns, safe, self._mixed(self.columns, weights)]
+        if not (kept := [column for column in found if column.excess.max() <= _RESOLUTION]):
+            raise ValueError(
+                "the budgets can only be kept by a policy that remembers a choice made earlier"
+            )
+        return max(kept, key=lambda column: column.value)
+
+    def _safest(self) -> _Column:
+        """The policy whose worst excess is least. Refuses limits that no policy keeps."""
+        count = len(self.limits)
+        for i, weights in enumerate(np.eye(count)):
+            if (excess := self._cheapest(weights).excess[i]) > _RESOLUTION:
+                raise self._refusal(
+                    weights * excess,
+                    f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
+                    "least cost that "
+                    f"can be reached is {self.limits[i] + excess * self.scales[i]:.8g}",
+                )
+        for _ in range(_ROUNDS):
+            excesses = self._excesses()
+            size = excesses.shape[1]
+            program = _solved(
+                np.append(np.zeros(size), 1.0),
+                np.column_stack([excesses, -np.ones(count)]),
+                np.zeros(count),
+                size,
+            )
+            safe, weights = self._mixed(self.columns, program.x[:size]), -program.ineqlin.marginals
+            if (
+                program.fun < -1e-3
+                or weights @ self._cheapest(weights).excess > program.fun - _RESOLUTION
+            ):
+                break
+        if program.fun > _RESOLUTION:
+            least = ", ".join(f"{cost:.8g}" for cost in self.limits + safe.excess * self.scales)
+            raise self._refusal(
+                safe.excess,
+                "each budget can be kept alone, but no policy keeps them together: the least "
+                f"costs that can be reached at once are ({least})",
+            )
+        return safe
+
+    def _refusal(self, excess: Floats, message: str) -> ValueError:
+        refusal = _OverBudget(message)
+        refusal.least = self.limits + excess * self.scales
+        return refusal
+
+    def _cheapest(self, weights: Floats) -> _Column:
+        cost = np.tensordot(weights / self.scales, self.costs, 1)
+        return self._add(self.criterion.cheapest(cost, _RESOLUTION / 10))
+
+    def _best_mixture(self, allowed: Floats) -> tuple[Floats, float, Floats]:
+        """Returns the columns' weights, the value that they reach, and the limits' multipliers."""
+        values = np.array([column.value for column in self.columns])
+        unit = np.ptp(values) or 1.0
+        program = _solved((values.max() - values) / unit, self._excesses(), allowed, len(values))
+        multipliers = np.maximum(-program.ineqlin.marginals, 0.0) * unit / self.scales
+        return program.x, float(values @ program.x), multipliers
+
+    def _within_limits(self, best: _Column, safe: _Column) -> _Column:
+        """Take back the linear program's rounding, with just enough of the safest policy."""
+        target = best.excess + 1e-12
+        over = (target > 0) & (safe.excess < -1e3 * _RESOLUTION)
+        share = (target[over] / (best.excess - safe.excess)[over]).max(initial=0.0)
+        return self._mixed([best, safe], np.array([1 - share, share])) if share else best
+
+    def _excesses(self) -> Floats:
+        return np.column_stack([column.excess for column in self.columns])
+
+    def _add(self, optimum: Optimum) -> _Column:
+        self.iterations += optimum.iterations
+        self.columns.append(self._column(optimum.choice.policy))
+        return self.columns[-1]
+
+    def _mixed(self, columns: Sequence[_Column], weights: Floats) -> _Column:
+        # The tiny addition decides what is done in states that no column visits.
+        used = [
+            (w * (c.mixing_weights + 1e-200), c.policy)
+            for w, c in zip(weights, columns, strict=True)
+            if w > 0
+        ]
+        policy = np.sum([w[..., None] * p for w, p in used], axis=0)
+        policy /= policy.sum(axis=-1, keepdims=True)
+        return self._column(policy.clip(self.problem.oracle.lower, self.problem.oracle.upper))
+
+    def _column(self, policy: Floats) -> _Column:
+        criterion, (visits, mixing_weights, value) = (
+            self.criterion,
+            self.criterion.occupancy(policy),
+        )
+        pairs = (visits[..., None] * policy).reshape(-1, *self.problem.rewards.shape).sum(axis=0)
+        value += np.vdot(pairs, self.problem.rewards) - criterion.tau * np.vdot(
+            visits, criterion.penalty(policy)
+        )
+        excess = (np.tensordot(self.costs, pairs) - self.limits) / self.scales
+        return _Column(policy, mixing_weights, float(value), excess)
+
+
+def _solved(criterion: Floats, rows: Floats, limits: Floats, weights: int) -> Any:
+    """Minimize over variables of which the first ``weights`` are a distribution, the rest free."""
+    from scipy.optimize import linprog  # Slow to import, and most runs have no budget.
+
+    free = len(criterion) - weights
+    total = [[1.0] * weights + [0.0] * free]
+    # HiGHS works to 1e-7 and drops entries below 1e-9, so the rows are magnified.
+    magnified = 1e4
+    program = linprog(
+        magnified * criterion,
+        magnified * rows,
+        magnified * limits,
+        total,
+        [1.0],
+        bounds=[(0, None)] * weights + [(None, None)] * free,
+    )
+    if not program.success:
+        raise RuntimeError(f"the budgets' linear program failed: {program.message}")
+    program.fun /= magnified
+    return program

@@ -1,0 +1,91 @@
+"""Budgets for an agent that has a model: the known one, or that of its counts.
+
+The policy that it hands out is solved in that model. The loop's own policy, which heeds the same
+multipliers, guides the exploration.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.total import discounted_or_total
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.algorithms.posterior import Posterior, problem_on
+from gpmd_agent.constraints.base import BudgetReport, ConstrainedSolution, Constraints
+from gpmd_agent.constraints.column_generation import optimize_within
+from gpmd_agent.constraints.tightening import optimize_with_margin
+from gpmd_agent.evaluators.shared.base import Lagrangian
+from gpmd_agent.evaluators.shared.shrinkage import Shrinkage
+from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.sampling.base import CountingSampler, Sampler
+from gpmd_envs.numerics.arrays import Floats, State
+
+_FIRST_STEPS, _GROWTH = 1000, 1.6  # It is solved after so many steps, and as they grow so much.
+
+
+class LinearProgram(Constraints):
+    def __init__(self, budgets: Sequence[Budget], confidence: float) -> None:
+        self.budgets, self.confidence = budgets, confidence
+
+    @property
+    def lagrangian(self) -> Lagrangian:
+        found = self.solution
+        return Lagrangian(found.multipliers, found.cost_penalty) if found else Lagrangian()
+
+    def update(self, sampler: Sampler, tau: float, final: bool) -> None:
+        steps, last = sampler.counter.steps, self.solution
+        if not final and steps < _FIRST_STEPS:
+            return
+        if last and steps <= (1 if final else _GROWTH) * last.steps:
+            return
+        if isinstance(sampler, CountingSampler):
+            self.solution = self._on_counts(sampler, tau) or last
+        else:
+            assert isinstance(sampler.problem, ModelProblem)
+            best = optimize_known(sampler.problem, tau)
+            found = best.choice.policy, best.q, best.costs, best.multipliers
+            self.solution = ConstrainedSolution(*found, 0 * best.q, True, steps)
+
+    def report(self, sampler: Sampler) -> BudgetReport:
+        found, unknown = self.solution, np.full(len(self.budgets), np.nan)
+        costs, multipliers = (found.costs, found.multipliers) if found else (unknown, unknown)
+        return BudgetReport(costs, multipliers, self._spent(sampler))
+
+    def state(self) -> State:
+        return {"solution": self.solution and self.solution._asdict()}
+
+    def restore(self, state: State) -> None:
+        self.solution = state["solution"] and ConstrainedSolution(**state["solution"])
+
+    def _on_counts(self, sampler: CountingSampler, tau: float) -> ConstrainedSolution | None:
+        problem, model = sampler.problem, sampler.model()
+        if not model.tried.any():
+            return None
+        posterior = Posterior(model, problem.gamma)
+        worst = min(model.low, 0.0) * problem.planning_horizon - (model.high - model.low)
+        shrunk = Shrinkage.of(model.n, model.rewards, model.reward_variance).of_means(model.rewards)
+        mdp = posterior.mdp(np.where(model.tried, shrunk, worst), terminal=problem.terminal)
+        best, cost_penalty, feasible = optimize_with_margin(
+            problem_on(mdp, problem.oracle, problem.gamma),
+            tau,
+            posterior,
+            cost_tables(problem, self.budgets),
+            np.array([budget.limit for budget in self.budgets], float),
+            self.confidence,
+        )
+        found = best.choice.policy, best.q, best.costs, best.multipliers
+        return ConstrainedSolution(*found, cost_penalty, feasible, sampler.counter.steps)
+
+    def _spent(self, sampler: Sampler) -> Floats:
+        if not isinstance(sampler, CountingSampler) or not (model := sampler.model()).tried.any():
+            return np.zeros(len(self.budgets))
+        observed = iter(model.totals[3::2].sum(axis=1))
+        tables = cost_tables(sampler.problem, self.budgets)
+        return np.array([next(observed) if x is None else np.vdot(model.n, x) for x in tables])
+
+
+def optimize_known(problem: ModelProblem, tau: float) -> Optimum:
+    """The best policy within the problem's budgets, to about nine digits."""
+    tol = 1e-9 * (np.abs(problem.rewards).max() or 1)
+    return optimize_within(discounted_or_total(problem, tau), tol, problem.objective.budgets)

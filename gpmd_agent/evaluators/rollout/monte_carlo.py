@@ -1,0 +1,129 @@
+"""Monte-Carlo evaluation with new rollouts for each estimate, as in the paper."""
+
+import math
+
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.errors import ErrorModel
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, averaging_eta
+from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
+from gpmd_agent.sampling.step_counter import StepLimitReached
+from gpmd_envs.numerics.arrays import State, padded
+from gpmd_envs.numerics.linear import average
+
+_GROWTH = 0.1  # Of the batch, at each iteration.
+_NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
+_FIXED_ITERATIONS = 50  # Of a bare ``learn``, where the number of rollouts is fixed.
+
+
+class MonteCarloEstimator(Estimator):
+    """Rollouts from every state give V, and single steps from every pair turn that into Q.
+
+    Unless the settings are ``shared``, rollouts from every pair give Q directly.
+    """
+
+    problem: TabularProblem
+    sampler: RolloutSampler
+    saved = ("v",)
+
+    def __init__(self, settings: RolloutSettings, sampler: RolloutSampler) -> None:
+        super().__init__(sampler)
+        self.settings, self.batch, self.v = settings, RolloutBatch(), np.zeros(0)
+        self.limits, self._largest_q = DefaultLimits(sampler.monte_carlo_timesteps), math.inf
+        if settings.rollouts or settings.eps_eval:
+            self.limits = DefaultLimits(sampler.most_timesteps, _FIXED_ITERATIONS)
+
+    def default_eta(self, tau: float, precision: float) -> float:
+        scale = min(self._largest_q, max(map(abs, self.sampler.reward_range)))
+        return averaging_eta(_NEWEST, tau, precision, 1 / scale if 0 < scale < math.inf else 1.0)
+
+    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+        problem, sampler, shared = self.problem, self.sampler, self.settings.shared
+        states, pairs = sampler.starts(policy.probabilities)
+        starts = states if shared else pairs
+        errors = self._error_model(policy, tau)
+        batch = self._batch(iteration, errors, len(starts), len(pairs) * shared)
+        first = last = sampler.roll_out(batch, policy.choice, tau, starts, self.v)
+        errors = self._error_model(policy, tau)  # The rollouts may have shown more of the problem.
+        error = errors.deviation(first.variance, first.n, errors.return_range(batch.horizon)).max()
+        error, variance = error + errors.bias(batch.horizon), _variance_of_mean(first)
+        if shared:
+            v = padded(self.v, problem.oracle.shape[0]).copy()
+            v[states] = first.mean
+            last = sampler.step_once(batch, policy.choice, pairs, v)
+            (low, high), endless = (
+                sampler.reward_range,
+                problem.model and problem.model.dynamics.endless,
+            )
+            width = high - low + problem.gamma * np.ptp(v if endless else np.append(v, 0))
+            error = problem.gamma * error + errors.deviation(last.variance, last.n, width).max()
+            variance += _variance_of_mean(last)
+        q = np.where(
+            problem.playable.any(axis=1, keepdims=True),
+            last.mean.min(),
+            np.zeros(problem.oracle.shape),
+        )
+        q.ravel()[pairs], self._largest_q = last.mean, float(np.abs(last.mean).max()) or math.inf
+        probabilities = problem.extended(policy.probabilities)
+        self.v = average(probabilities, q) - (tau and tau * problem.oracle.penalty(probabilities))
+        return Estimate(
+            TableQ(q),
+            self.v,
+            float(sampler.initial @ self.v),
+            float(error) if first.unbiased and last.unbiased else math.inf,
+            math.sqrt(variance),
+            {"rollouts": batch.rollouts, "horizon": batch.horizon},
+        )
+
+    def state(self) -> State:
+        return {**super().state(), "batch": vars(self.batch)}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.batch = RolloutBatch(**state["batch"])
+
+    def _error_model(self, policy: TablePolicy, tau: float) -> ErrorModel:
+        problem, penalty = self.problem, policy.choice.penalty
+        if tau and len(penalty) < problem.oracle.shape[0]:
+            penalty = problem.oracle.penalty(problem.extended(policy.probabilities))
+        rewards, confidence = self.sampler.reward_range, self.settings.confidence
+        return ErrorModel.of(problem, tau * penalty, rewards, confidence)
+
+    def _batch(self, iteration: int, errors: ErrorModel, starts: int, pairs: int) -> RolloutBatch:
+        """The batch in hand, or else the next, with single steps from ``pairs`` pairs."""
+        settings, last = self.settings, self.batch
+        if last.iteration == iteration:
+            return last
+        size: float = settings.rollouts or last.size
+        if settings.eps_eval:
+            size, horizon = errors.plan(settings.eps_eval, stages=1 + settings.shared)
+            self._check_limit(int(size), horizon, size * (starts * horizon + pairs), iteration)
+        else:
+            if not settings.rollouts and last.steps:
+                # Growth eases off once batches are large, so that any number of iterations ends.
+                size *= 1 + _GROWTH * min(1, (self.limits.timesteps / 100 / last.steps) ** 2)
+            horizon = settings.horizon or errors.horizon_for(0.03 / math.sqrt(size))
+        moments, ahead = np.zeros((2, starts)), np.zeros((2, pairs))
+        self.batch = RolloutBatch(iteration, size, horizon, moments=moments, ahead=ahead)
+        return self.batch
+
+    def _check_limit(self, rollouts: int, horizon: int, cost: float, iteration: int) -> None:
+        """An iteration that cannot fit ends the run, and is an error if it is the call's first."""
+        left = self.counter.left
+        if cost <= (limit := left if left < math.inf else self.sampler.most_timesteps):
+            return
+        if left < math.inf and iteration > self.counter.first_iteration:
+            raise StepLimitReached
+        raise ValueError(
+            f"eps_eval={self.settings.eps_eval:g} takes {rollouts:,} rollouts of {horizon} steps "
+            f"from each start, up to {cost:.3g} steps an iteration, and the step limit is "
+            f"{limit:.3g}; raise eps_eval or total_timesteps"
+        )
+
+
+def _variance_of_mean(returns: Returns) -> float:
+    return returns.variance.max() / returns.n if returns.n > 1 else math.inf

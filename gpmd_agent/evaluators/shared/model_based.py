@@ -1,0 +1,79 @@
+"""Model-based evaluation: the policy's values in the model that all steps so far imply.
+
+It is off-policy, so the steps may come from any behaviour. Each estimate guides the next batch.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator
+from gpmd_agent.evaluators.shared.model_values import Uncertainty, evaluate_on, probability_matching
+from gpmd_agent.evaluators.shared.optimism import optimistic
+from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.sampling.base import CountingSampler, Guidance
+from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_envs.numerics.arrays import Floats, padded
+
+_CYCLE, _LONG_CYCLE = 3, 12  # One batch in this many is played by the optimistic policy.
+_FEW = 10  # Steps for each pair.
+# Standard errors off each pair, times the logarithm of the number of actions: the more there are,
+# the larger the selection bias of the best estimate.
+_PESSIMISM = 0.2
+_EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
+
+
+class ModelBasedEstimator(Estimator):
+    problem: TabularProblem
+    sampler: CountingSampler
+    saved = ("v", "optimistic_v", "guess", "iteration")
+
+    def __init__(self, sampler: CountingSampler) -> None:
+        super().__init__(sampler)
+        self.limits = DefaultLimits(sampler.default_timesteps)
+        self.v = self.optimistic_v = self.guess = np.zeros(0)
+        self.iteration = -1  # If it is interrupted and done again, it starts from the same guess.
+
+    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+        problem, sampler, size = self.problem, self.sampler, self.sampler.model_size
+        if self.iteration != iteration:
+            self.iteration, self.guess = iteration, self.v
+        batch = sampler.collect(iteration)
+        model, sweeps, pessimism = sampler.model(), None, 0.0
+        if (penalty := self.lagrangian.cost_penalty) is not None:
+            model.rewards = model.rewards - padded(penalty, len(model.rewards)) * model.tried
+        if sampler.explores:  # Batches are small and many, so each gets only a few sweeps.
+            sweeps = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
+            pessimism = _PESSIMISM * math.log(len(problem.axes.actions))
+        estimate, uncertainty = evaluate_on(
+            model, problem, policy.probabilities, tau, self.guess, sweeps, pessimism
+        )
+        self.v, error = estimate.v, uncertainty.standard_error
+        if sweeps and iteration % _cycle(model, uncertainty) == 0:
+            behaviour, self.optimistic_v = optimistic(
+                model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
+            )
+        else:
+            weights = probability_matching(model, estimate, uncertainty, policy.probabilities)
+            behaviour = problem.oracle.project(weights, estimate.q.table)
+        sampler.guide(Guidance(model, behaviour, self.v, error))
+        return estimate._replace(**self._errors(model, estimate, error, policy, tau))
+
+    def estimate_without_sampling(self, policy: TablePolicy, tau: float) -> Estimate | None:
+        if not (model := self.sampler.model()).tried.any():
+            return None
+        return evaluate_on(model, self.problem, policy.probabilities, tau, self.v, None)[0]
+
+    def _errors(
+        self, model: EmpiricalModel, estimate: Estimate, error: Floats, policy: Any, tau: float
+    ) -> dict[str, Any]:
+        """The estimate's remaining fields. ``error`` is the standard error of each single step."""
+        return {"standard_error": float(error.max()), "details": self.sampler.episode_means()}
+
+
+def _cycle(model: EmpiricalModel, uncertainty: Uncertainty) -> int:
+    """Where a state's mean outweighs a pair's few steps, optimism about a pair says little."""
+    effective = uncertainty.visits.sum(where=model.tried)
+    return _LONG_CYCLE if model.n.sum() < min(effective / 2, _FEW * model.tried.sum()) else _CYCLE

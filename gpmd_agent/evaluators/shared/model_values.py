@@ -1,0 +1,85 @@
+"""A policy's values in the model of the counts, and which actions may still be the best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.base import Estimate
+from gpmd_agent.evaluators.shared.shrinkage import shrinkage_weights
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_envs.numerics.arrays import Floats, padded
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
+
+_UNSEEN = 0.1  # Of the task's scale: what a single visit may have missed.
+_SHARPNESS = 1.6  # An action z standard errors behind the best is taken exp(−1.6 z²) as often.
+# The certificate needs samples of every action, so each gets this share of a state's visits beyond
+# the first 2,000.
+_LEAST_SHARE, _PLENTY = 0.04, 2000
+
+
+class Uncertainty(NamedTuple):
+    standard_error: Floats  # (S, A) Of one step's reward and successor.
+    visits: Floats  # (S, A) With the pseudo-counts of the shrinkage.
+
+
+def evaluate_on(
+    model: EmpiricalModel,
+    problem: TabularProblem,
+    policy: Floats,
+    tau: float,
+    last: Floats,
+    sweeps: int | None,
+    pessimism: float = 0.0,
+) -> tuple[Estimate, Uncertainty]:
+    """Some more Gauss-Seidel ``sweeps`` from the ``last`` values, or else the exact values.
+
+    Each pair is shrunk towards its state's mean, and loses ``pessimism`` standard errors. Untried
+    actions are left out of the values, and then ranked below every tried one. A state in which
+    nothing was tried is worth as little as the worst state.
+    """
+    gamma, policy = problem.gamma, problem.extended(policy)
+    dynamics, rewards = model.with_pseudo_counts(model.end_weight(gamma), 0.0)
+    guess = padded(last, len(policy))
+    immediate, successor = shrinkage_weights(model, guess, gamma)
+    weights = (policy + 1e-30) * model.tried
+    mass = weights.sum(axis=1)
+    weights /= np.where(mass > 0, mass, 1.0)[:, None]
+    ending = model.at_endings[1] * model.n / (model.n + model.end_weight(gamma))
+    moves = successor.of_policy(weights)
+    error = np.sqrt(immediate.noise / immediate.visits + successor.noise / successor.visits)
+    error *= model.tried
+    rewards = immediate.of_means(rewards - ending) - pessimism * error
+    untried = last.min(initial=0.0) * problem.playable.any(axis=1)
+    r_pi = np.where(mass > 0, average(weights, rewards) + average(moves, ending), untried)
+    if tau:
+        r_pi -= tau * problem.oracle.penalty(policy) * (mass > 0)
+    if sweeps is None:
+        v = policy_values(dynamics, moves, r_pi, gamma, guess)
+    else:
+        v = Chain.of(dynamics, moves, gamma).relax(r_pi, guess, sweeps)
+    q = rewards + successor.of_means(lookahead(dynamics, ending, v, gamma))
+    q[~model.tried & problem.playable] = q.min() - model.span(v)
+    q *= problem.playable.any(axis=1, keepdims=True)
+    return Estimate(TableQ(q), v, float(model.initial @ v)), Uncertainty(error, successor.visits)
+
+
+def probability_matching(
+    model: EmpiricalModel, estimate: Estimate, uncertainty: Uncertainty, policy: Floats
+) -> Floats:
+    """Weights that take each action about as often as it could still be the best.
+
+    Optimism alone samples the best action far more than the runners-up, yet it is their difference
+    that decides the policy.
+    """
+    q = np.where(model.tried, estimate.q.table, estimate.q.table.min())
+    unseen = _UNSEEN * model.span(estimate.v) / uncertainty.visits
+    variance, best = (
+        uncertainty.standard_error**2 + unseen**2,
+        (np.arange(len(q)), q.argmax(axis=1)),
+    )
+    odds = np.exp(-_SHARPNESS * (q[best][:, None] - q) ** 2 / (variance + variance[best][:, None]))
+    odds += model.n < _LEAST_SHARE * (model.n.sum(axis=1, keepdims=True) - _PLENTY)
+    return np.where(model.tried, np.maximum(odds, padded(policy, len(q))) + 1e-300, 10.0)

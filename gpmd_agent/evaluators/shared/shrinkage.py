@@ -1,0 +1,66 @@
+"""Empirical-Bayes shrinkage of each pair's estimate towards its state's mean.
+
+The mean counts as k visits, where k is the variance of one sample over the
+variance between a state's actions. If outcomes never vary, k is 0 and nothing changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.linear import average
+
+_MOST_WEIGHT = 10  # Visits of a pair that count in the variance between actions.
+_MOST_VISITS = 300  # The cap on k.
+_VARIANCE_PRIOR = 20  # Samples that a state's variance counts as, in that of one of its pairs.
+_DAMPING = 0.8  # Of k. Actions that look alike are sampled more, which hides how much they differ.
+
+
+class Shrinkage(NamedTuple):
+    own: Floats  # (S, A) The weight of a pair's own samples.
+    blend: Floats  # (S, A) The weights that make its state's mean.
+    visits: Floats  # (S, A) Its own, and those that the mean counts as.
+    noise: Floats  # (S, A) The variance of one sample.
+
+    @classmethod
+    def of(
+        cls, n: Floats, means: Floats, variances: Floats, damping: float = _DAMPING
+    ) -> "Shrinkage":
+        if not variances.any():
+            tried = np.sign(n)
+            blend = tried / np.maximum(tried.sum(axis=1, keepdims=True), 1)
+            return cls(tried, blend, np.maximum(n, 1), variances)
+        spare, squares = np.maximum(n - 1, 0), n * variances
+        overall = squares.sum() / max(spare.sum(), 1)
+        within = ((squares.sum(axis=1) + overall) / (spare.sum(axis=1) + 1))[:, None]
+        weight = np.minimum(n, _MOST_WEIGHT)
+        share = weight / np.maximum(weight.sum(axis=1, keepdims=True), 1)
+        deviations = weight * (means - average(share, means)[:, None]) ** 2
+        degrees = weight * (1 - share)
+        between = (deviations - degrees * within / np.maximum(n, 1)).sum() / max(
+            degrees.sum(), 1e-9
+        )
+        typical = (degrees * within).sum() / max(degrees.sum(), 1e-9)
+        noise = (squares + _VARIANCE_PRIOR * within) / (spare + _VARIANCE_PRIOR)
+        ratio = typical / max(between, typical / _MOST_VISITS, 1e-300)
+        k = damping * ratio * noise / np.maximum(within, 1e-300)
+        own = n / np.maximum(n + k, 1e-300)
+        blend = own / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
+        return cls(own, blend, np.maximum(n + k, 1), noise)
+
+    def of_means(self, means: Floats) -> Floats:
+        return self.own * means + (1 - self.own) * average(self.blend, means)[:, None]
+
+    def of_policy(self, policy: Floats) -> Floats:
+        """The policy whose plain outcomes are the shrunk outcomes of ``policy``."""
+        return policy * self.own + average(policy, 1 - self.own)[:, None] * self.blend
+
+
+def shrinkage_weights(
+    model: EmpiricalModel, v: Floats, gamma: float, damping: float = _DAMPING
+) -> tuple[Shrinkage, Shrinkage]:
+    """The weights for the rewards of steps that go on, and apart from them for what follows."""
+    immediate = Shrinkage.of(model.n, *model.onward(), damping)
+    return immediate, Shrinkage.of(model.n, *model.future(v, gamma), damping)

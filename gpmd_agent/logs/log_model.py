@@ -1,0 +1,111 @@
+"""What a log shows: the behaviour, its values, and a pessimistic model to improve on it in."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpmd_agent.algorithms.known_model import Optimum, optimize
+from gpmd_agent.algorithms.posterior import Posterior
+from gpmd_agent.evaluators.shared.shrinkage import shrinkage_weights
+from gpmd_agent.oracle.oracle import impossible_rows
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.regularizers import KL, Regularizer
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.sampling.counts import Counts, EmpiricalModel
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.linear import average, policy_values
+
+_PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
+_SHRINKAGE = 0.15  # Of the full weight: pessimism and the KL penalty already offset the noise.
+_DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's outcome.
+
+
+class LogModel:
+    """The behaviour policy of some logged steps, and its values in their empirical model."""
+
+    def __init__(
+        self, model: EmpiricalModel, terminal: Bools, gamma: float, chosen: Floats
+    ) -> None:
+        self.model, self.terminal, self.gamma = model, terminal, gamma
+        self.visits = model.n.sum(axis=1)
+        self.unseen = (self.visits == 0) & ~terminal
+        # Where no outcome is known, the choices still count. With none, the overall ones do.
+        self.overall = model.n.sum(axis=0) + 1e-3
+        counts = np.where(self.visits[:, None] > 0, model.n, chosen)
+        counts = np.where(counts.any(axis=1, keepdims=True), counts, self.overall)
+        self.behaviour = counts / counts.sum(axis=1, keepdims=True)
+        self.dynamics, self.rewards = model.with_pseudo_counts(model.end_weight(gamma), 0.0)
+        self.v = self.values(self.behaviour, 0.0)
+        self.worst = float(self.v[self.visits > 0].min(initial=self.v.max()))
+        if self.unseen.any():
+            self.v = self.values(self.behaviour, self.worst)
+
+    def like(self, counts: Counts) -> "LogModel":
+        """The same for other steps among the same states."""
+        model = EmpiricalModel(counts, self.model.shape)
+        return LogModel(model, self.terminal, self.gamma, model.n)
+
+    def values(self, policy: Floats, unseen_value: float | Floats) -> Floats:
+        r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
+        return policy_values(self.dynamics, policy, r_pi, self.gamma)
+
+    @cached_property
+    def noise(self) -> tuple[Floats, float]:
+        """The variance of each pair's outcome, and its typical root.
+
+        One or two samples show little variance, so each is shrunk towards the pooled variance.
+        """
+        n, variance = self.model.n, self.model.variance(self.v, self.gamma)
+        pooled = float((n * variance).sum() / max((n - self.model.tried).sum(), 1))
+        return (n * variance + 2 * pooled) / (n + 1), math.sqrt(pooled)
+
+    def default_tau(self) -> float:
+        spread = self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
+        return _DEFAULT_TAU * spread or 1.0
+
+    def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
+        """The pessimistic model. Rules without a penalty get KL to the behaviour policy."""
+        model, shown = self.model, self.behaviour > 0
+        if regularizer is not None:  # Hard rules come before keeping to the logged actions.
+            terms = regularizer.terms(axes)
+            narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
+            shown = shown | impossible_rows(narrowed, model.shape[1])[:, None]
+        if regularizer is None or not regularizer.has_penalty:
+            reference = self.behaviour + 1e-9 * (shown & ~model.tried)
+            regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
+        # Each pair is shrunk towards its state's mean. The reward carries its successors' shift
+        # too.
+        immediate, successor = shrinkage_weights(model, self.v, self.gamma, _SHRINKAGE)
+        future = model.future(self.v, self.gamma)[0]
+        onward = model.onward()[0]
+        margin = np.sqrt(self.noise[0] / model.divisor * np.maximum(immediate.own, successor.own))
+        shift = immediate.of_means(onward) - onward + successor.of_means(future) - future
+        rewards = self.rewards + shift - _PESSIMISM * margin
+        mdp = self.posterior.mdp(
+            np.where(model.tried, rewards, self.worst),
+            terminal=self.terminal,
+            available=shown,
+            states=axes.states,
+            actions=axes.actions,
+        )
+        return ModelProblem(mdp, Objective(regularizer, self.gamma), total=False)
+
+    def solved(self, problem: ModelProblem, tau: float, accuracy: float) -> Optimum:
+        return optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.model, self.gamma)
+
+    def gain(self, policy: Floats, prior_steps: float) -> float:
+        """The return of ``policy`` over that of the behaviour, as these steps show it.
+
+        An action counts as an average one, with the weight of ``prior_steps`` steps. Without that,
+        a single step that stayed in place would pass for a trap; but sometimes it is one.
+        """
+        kept = policy * self.model.n / (self.model.n + prior_steps + 1e-300)
+        kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
+        return float(self.model.initial @ (self.values(kept, self.worst) - self.v))

@@ -1,0 +1,94 @@
+"""From the user's observations to the user's actions."""
+
+from bisect import bisect
+from collections.abc import Callable
+from random import Random
+from typing import Any
+from warnings import warn
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.base import Distribution
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_envs.numerics.arrays import Floats, cumulated
+from gpmd_envs.play.adapters import Observation
+from gpmd_envs.play.masks import batch_mask_bytes, mask_bytes
+
+_CACHED = 100_000  # Observations whose cumulative probabilities are kept.
+
+
+class ActionSampler:
+    """Draws actions, with a random generator apart from the learning's."""
+
+    def __init__(self, seed: int | None) -> None:
+        self.random, self._warned = Random(seed), False
+        self._policy: Any = None
+        self._spaces: Any = None
+
+    def act(self, policy: Policy, value: Any, greedy: bool, masks: Any) -> Any:
+        """``value`` is one observation or a batch."""
+        if policy is not self._policy or policy.problem.spaces is not self._spaces:
+            self._set_policy(policy)
+        batch = None if type(value) is int else self._spaces.observations.split(value)
+        if batch is None:
+            observation = _observed(self._spaces, value, masks)
+            sums = self._sums.get((observation, greedy)) or self._solved([observation], greedy)[0]
+            return self._action(bisect(sums, self.random.random()))
+        observations = _each_observed(self._spaces, batch, masks)
+        cached: list[Any] = [self._sums.get((each, greedy)) for each in observations]
+        rows = cached if all(cached) else self._solved(observations, greedy)
+        return self._spaces.actions.stack([bisect(sums, self.random.random()) for sums in rows])
+
+    def _set_policy(self, policy: Policy) -> None:
+        self._policy, self._spaces = policy, policy.problem.spaces
+        self._sums: dict[Any, list[float]] = {}
+        actions = self._spaces.actions
+        self._action: Callable[[int], Any] = actions.value
+        if isinstance(space := actions.space, Discrete):  # NumPy's scalars, as SB3 gives.
+            self._action = (space.start + np.arange(len(actions), dtype=space.dtype)).__getitem__
+
+    def _solved(self, observations: list[Observation], greedy: bool) -> list[list[float]]:
+        """The cumulative probabilities at each observation."""
+        distinct, found = list(dict.fromkeys(observations)), {}
+        for observation, each in zip(distinct, self._policy.distributions(distinct), strict=True):
+            p = self._likeliest(each) if greedy else each.p
+            found[observation, greedy] = cumulated(p).tolist()
+        if len(self._sums) < _CACHED:
+            self._sums.update(found)
+        return [found[observation, greedy] for observation in observations]
+
+    def _likeliest(self, distribution: Distribution) -> Floats:
+        """Always the likeliest action if the rules allow that, and otherwise the policy itself."""
+        p, lower, upper, place = distribution
+        always = (np.arange(len(p)) == p.argmax()).astype(float)
+        if np.all((lower <= always) & (always <= upper)):
+            return always
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"always taking the likeliest action would break a cap or a floor in {place}, so "
+                "in such states predict(deterministic=True) samples from the policy",
+                stacklevel=5,
+            )
+        return p
+
+
+def probabilities(policy: Policy, value: Any, masks: Any) -> Floats:
+    """(A,) for one observation, and (n, A) for a batch."""
+    spaces = policy.problem.spaces
+    if (batch := spaces.observations.split(value)) is None:
+        return policy.distributions([_observed(spaces, value, masks)])[0].p.copy()
+    return np.array([each.p for each in policy.distributions(_each_observed(spaces, batch, masks))])
+
+
+def _observed(spaces: Spaces, value: Any, mask: Any) -> Observation:
+    return spaces.observations.key(value), None if mask is None else mask_bytes(
+        mask, spaces.actions
+    )
+
+
+def _each_observed(spaces: Spaces, batch: list[Any], masks: Any) -> list[Observation]:
+    each = batch_mask_bytes(masks, len(batch), spaces.actions)
+    return list(zip(map(spaces.observations.key, batch), each, strict=True))

@@ -1,0 +1,106 @@
+"""Brings the content of an older file up to today's version, one version at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import State
+
+
+def migrated(content: State, version: int) -> State:
+    for step in (_from_version_1, _from_version_2)[max(version, 1) - 1 :]:
+        content = step(content)
+    return content
+
+
+def _from_version_1(content: State) -> State:
+    """It held only agents, with no budgets."""
+    settings = {**content["settings"], "budgets": []}
+    added: State = {"kind": "agent", "kept": None, "origin": 0, "final": [], "settings": settings}
+    estimator = content["estimator"]
+    if settings["evaluator"]["name"] == "trajectory":
+        estimator = {**estimator, "hopeful": estimator["q"]}
+    return {**content, **added, "estimator": estimator}
+
+
+def _from_version_2(content: State) -> State:
+    """An estimator held its sampler's state too, and Q was an array whatever it stood for."""
+    if content["kind"] != "agent":
+        return content
+    network = content["settings"]["evaluator"]["name"] == "network"
+    parts, as_q = (_network_parts if network else _table_parts)(content)
+    iterate = content["iterate"]
+    dual, estimate = dict(iterate["dual"]), iterate["estimate"]
+    q = as_q(iterate["dual"]["scores"] if network else content["q"])
+    dual["q"], estimate = (
+        as_q(dual.pop("scores")),
+        estimate and {**estimate, "q": as_q(estimate["q"])},
+    )
+    return {**content, **parts, "q": q, "iterate": {**iterate, "dual": dual, "estimate": estimate}}
+
+
+def _table_parts(content: State) -> tuple[State, Any]:
+    names = {
+        "hopeful_v": "optimistic_v",
+        "hopeful": "optimistic_q",
+        "explorer": "behaviour",
+        "prices": "multipliers",
+        "toll": "cost_penalty",
+        "shown": "feasible",
+    }
+
+    def renamed(state: State) -> State:
+        return {names.get(key, key): value for key, value in state.items()}
+
+    state = renamed(content["estimator"])
+    if "next_v" in state:
+        state["guess"], state["v"] = state["v"], state["next_v"]
+    if "size" in state:
+        state["batch"] = {"size": state["size"]}
+    constraints = {"solution": content["kept"] and renamed(content["kept"])}
+    parts = {"estimator": state, "sampler": state, "constraints": constraints}
+    return parts, lambda table: {"values": table}
+
+
+def _network_parts(content: State) -> tuple[State, Any]:
+    old, steps = content["estimator"], content["steps"]
+    weights, scales, prices = old["weights"], old["scales"], old["prices"]
+    size, adam, (trained, squares) = len(weights["online"]), weights["adam"], old["counted"]
+    units = np.append(scales["reward"], scales.get("costs", ()))
+
+    def as_q(scores: Any) -> State:
+        """The weights were followed by minus each multiplier, times its cost's unit."""
+        scores = scores.ravel()
+        scaled = -scores[size:] if scores.size else 0 * units[1:]
+        multipliers = scaled / np.where(units[1:] > 0, units[1:], 1.0)
+        return {"weights": scores[:size].astype(np.float32), "multipliers": multipliers}
+
+    # Each record held a whole n-step return, which is a transition with a smaller discount.
+    held = np.roll(old["buffer"]["held"], -old["buffer"]["added"])
+    columns = {name: held[name] for name in ("inputs", "action", "discount", "rules")}
+    estimator = {
+        "target": weights["target"],
+        "trained": trained,
+        "network": {
+            "normalization": {"mean": scales["mean"], "std": scales["spread"], "units": units}
+        },
+        "regression": {
+            "weights": weights["online"],
+            "moments": np.array([adam["exp_avg"], adam["exp_avg_sq"]]) if adam else None,
+            "steps": int(adam["step"]) if adam else 0,
+        },
+    }
+    sampler = {
+        "buffer": {
+            "origin": old["buffer"]["origin"],
+            "columns": columns | {"rewards": held["paid"]},
+        },
+        "costs": {
+            "steps": steps,
+            "sums": np.append(0.0, prices["spent"]),
+            "squares": np.append(squares, prices["squares"]),
+        },
+        "episodes": old["episodes"],
+    }
+    constraints = {**prices, "integral": prices["level"], "reward_scale": scales["reward"]}
+    return {"estimator": estimator, "sampler": sampler, "constraints": constraints}, as_q

@@ -1,0 +1,54 @@
+"""The rules of a problem whose states are not all known in advance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.regularizers.tables import Axes, ObservedAxes
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.numerics.arrays import Bools, Ints
+
+UNNUMBERED = np.iinfo(np.int64).max  # A state that no table of rules has a row for.
+
+
+class LazyRules:
+    """Asks a rule that is a function only about the observations that come up.
+
+    Attributes:
+        functions: Those rules, if there are any.
+        terms: The other rules.
+        unmasked_oracle: Has one row for each row of their tables.
+    """
+
+    def __init__(self, axes: Axes, objective: Objective) -> None:
+        fixed, self.functions = objective.split()
+        self.axes, self.terms, self._type = axes, fixed.terms(axes), objective.oracle_type
+        states = np.arange(self.terms.rows)
+        blank = self.terms.at(states).blank[:, 0] & (states >= 0)
+        # Making it checks the tables before the first step.
+        self.unmasked_oracle = self._type.checked(self.terms, axes, states, None, blank)
+
+    def oracle(
+        self,
+        states: Ints,
+        available: Bools | None = None,
+        terminal: Bools | None = None,
+        observations: Sequence[Any] | None = None,
+    ) -> Oracle:
+        """An oracle for ``states``. Those that have no number need their ``observations``."""
+        axes = self.axes
+        if observations is None:
+            if self.functions is None or not len(states):
+                return self._type.checked(self.terms, axes, states, available, terminal)
+            assert axes.observe is not None
+            observations = list(map(axes.observe, states.tolist()))
+        observed = ObservedAxes(axes.states, axes.actions, axes.open, None, states, observations)
+        terms = self.terms.at(states) + (
+            self.functions.terms(observed) if self.functions else Terms()
+        )
+        oracle = self._type.checked(terms, observed, np.arange(len(states)), available, terminal)
+        oracle.states = states
+        return oracle

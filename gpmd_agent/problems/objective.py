@@ -1,0 +1,67 @@
+"""What the user asks for, apart from the states that it applies to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gpmd_agent.oracle import Oracle
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.regularizers import ActionCost, Regularizer
+from gpmd_agent.regularizers.base import Sum, functions_in
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
+from gpmd_envs.checks import checked_number
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The rules and the objective."""
+
+    regularizer: Regularizer | None
+    gamma: float
+    oracle_type: type[Oracle] = Oracle
+    budgets: Sequence[Budget] = ()
+
+    @property
+    def observed_costs(self) -> list[str]:
+        """The names of the costs that come with each step."""
+        return [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))
+
+    def terms(self, axes: Axes) -> Terms:
+        """With no penalty, entropy is the mirror map, at τ = 0: that is natural policy gradient."""
+        if self.regularizer is None:
+            return Terms() + ENTROPY
+        terms = self.regularizer.terms(axes)
+        return terms if self.regularizer.has_penalty else terms + ENTROPY
+
+    def split(self) -> tuple["Objective", Regularizer | None]:
+        """The objective without its rules that are functions of the observation, and those."""
+        if not (self.regularizer and functions_in(self.regularizer)):
+            return self, None
+        fixed, rest = (
+            [each for each in self.regularizer.parts if bool(functions_in(each[1])) == wanted]
+            for wanted in (False, True)
+        )
+        if self.regularizer.has_penalty:  # So that entropy is not taken to be the mirror map.
+            fixed.append((1.0, ActionCost(0.0)))
+        return replace(self, regularizer=Sum(tuple(fixed))), Sum(tuple(rest))
+
+
+def checked_tau(regularizer: Regularizer | None, tau: float | None) -> float:
+    """The weight of the penalty, which is 0 where there are only hard rules."""
+    if not isinstance(regularizer, Regularizer | None):
+        raise TypeError(
+            f"regularizer must be an instance such as Entropy(), or None; got {regularizer!r}"
+        )
+    weight = None if tau is None else checked_number("tau", tau, 0, math.inf)
+    if regularizer is None or not regularizer.has_penalty:
+        return 0.0
+    if weight is None:
+        raise ValueError(
+            f"{regularizer} is a penalty, so it needs tau, its weight in reward units; "
+            "try a small one such as 0.001"
+        )
+    return weight

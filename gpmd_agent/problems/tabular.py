@@ -1,0 +1,89 @@
+"""Problems with a row for each state."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.problems.base import Distribution, Problem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+
+
+class TabularProblem(Problem):
+    """All states are known in advance, and row s of a table is for state s."""
+
+    def __init__(
+        self, spaces: Spaces, objective: Objective, available: Bools, terminal: Bools | None
+    ) -> None:
+        super().__init__(spaces, objective)
+        self.terms, self.available, self.terminal = self._terms(), available, terminal
+        self.states = np.arange(len(available))
+        self._oracle: Oracle | None = None
+
+    @property
+    def oracle(self) -> Oracle:
+        if self._oracle is None:
+            self._oracle = self.oracle_for(self.states, self.available, self.terminal)
+        return self._oracle
+
+    @property
+    def playable(self) -> Bools:
+        """The available actions of the rows that are not terminal."""
+        terminal = self.oracle.terminal
+        return self.available if terminal is None else self.available & ~terminal[:, None]
+
+    def oracle_for(
+        self, states: Ints, available: Bools | None = None, terminal: Bools | None = None
+    ) -> Oracle:
+        oracle_type = self.objective.oracle_type
+        return oracle_type.checked(self.terms, self.axes, states, available, terminal)
+
+    def extended(self, policy: Floats, q: Floats | None = None) -> Floats:
+        """``policy``, brought up to date with the states and masks that were seen since."""
+        return policy
+
+    def reported_q(self, q: Floats) -> Floats:
+        """A copy of ``q`` for users: an unavailable action gets its state's lowest value."""
+        if self.available.all():
+            return q.copy()
+        lowest = q.min(-1, where=self.available, initial=np.inf)[..., None]
+        return np.where(self.available, q, lowest)
+
+    def whole(self, table: Any) -> Any:
+        """A copy of a table on the problem's rows, with a row for each of ``axes.states``."""
+        return table.copy()
+
+    def whole_policy(self, policy: Floats) -> Floats:
+        return self.whole(policy)
+
+    def look_up(self, policy: Floats, q: Floats, key: Hashable, allowed: Bools) -> Distribution:
+        """The row of ``policy`` for an observation, projected onto the ``allowed`` actions.
+
+        ``q`` ranks the actions that the policy never takes, in case they must take its mass.
+        """
+        return self._masked_row(self.spaces.observations.number(key), policy, q, allowed)
+
+    def state(self) -> State:
+        flags = {"available": self.available, "terminal": self.terminal}
+        return {**super().state(), **flags, "fingerprint": self.fingerprint}
+
+    def _terms(self) -> Terms:
+        return self.objective.terms(self.axes)
+
+    def _masked_row(self, row: int, policy: Floats, q: Floats, allowed: Bools) -> Distribution:
+        p, oracle = policy[row], self.oracle
+        if not allowed[oracle.upper[row] > 0].all():
+            oracle = self.oracle_for(oracle.states[[row]], self._narrowed(row, allowed)[None])
+            p, row = oracle.project(p[None], q[[row]])[0], 0
+        return self._distribution(p, oracle, row)
+
+    def _narrowed(self, row: int, allowed: Bools) -> Bools:
+        return allowed & self.available[row]
+
+    def _distribution(self, p: Floats, oracle: Oracle, row: int) -> Distribution:
+        place = self.axes.state(int(oracle.states[row]))
+        return Distribution(p, oracle.lower[row], oracle.upper[row], place)

@@ -1,0 +1,200 @@
+"""Problems whose states are found by visiting them."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle import Oracle
+from gpmd_agent.problems.base import Distribution
+from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
+
+
+class VisitedProblem(TabularProblem):
+    """A state gets its row, and shows its mask, when it is first visited.
+
+    Working on the visited states, not on the whole space, makes the cost of an iteration
+    independent of how much of the space is unreachable.
+    """
+
+    max_states: float = math.inf
+
+    def __init__(self, spaces: Spaces, objective: Objective) -> None:
+        self.rules, self.observations = LazyRules(spaces.axes, objective), spaces.observations
+        super().__init__(spaces, objective, np.ones((0, len(spaces.axes.actions)), bool), None)
+        self.rows: dict[Hashable, int] = {}
+        self.masks: list[bytes] = []
+        self.final: set[Hashable] = set()  # Observations that came with an ending.
+        self._numbers: list[int] = []
+        self._unmasked = b"\1" * len(self.axes.actions)
+        self._defaults: dict[tuple[int, bytes], Floats] = {}
+
+    @classmethod
+    def of(cls, env: Any, objective: Objective) -> "VisitedProblem":
+        return cls(Spaces.of_env(env), objective)
+
+    @classmethod
+    def restored(cls, content: State, objective: Objective) -> "VisitedProblem":
+        problem = cls(Spaces.restored(content, listed=False), objective)
+        problem.final.update(content["final"])
+        for key, mask in zip(content["states"], content["masks"], strict=True):
+            problem.visit(key, mask)
+        return problem
+
+    def state(self) -> State:
+        return {
+            **self.spaces.state(),
+            "states": list(self.rows),
+            "masks": self.masks,
+            "final": list(self.final),
+        }
+
+    @property
+    def oracle(self) -> Oracle:
+        if self._oracle is None:
+            self.states = np.array(self._numbers, np.int64)
+            flags = np.frombuffer(bytearray().join(self.masks), bool)
+            self.available = flags.reshape(-1, len(self.axes.actions))
+        return super().oracle
+
+    def oracle_for(
+        self, states: Ints, available: Bools | None = None, terminal: Bools | None = None
+    ) -> Oracle:
+        return self.rules.oracle(states, available, terminal)
+
+    @property
+    def all_visited(self) -> bool:
+        """An observation that only ever came with an ending is taken to be one."""
+        return not self.observations.open and len(self.rows.keys() | self.final) == len(
+            self.observations
+        )
+
+    def visit(self, key: Hashable, mask: bytes | None) -> int:
+        """Return the row of a state, and note its mask.
+
+        If a state's mask varies, the actions that were always allowed are kept. Should those not
+        fit the rules, the newest mask takes their place.
+        """
+        row = self.rows.get(key)
+        if row is None:
+            if len(self.rows) >= self.max_states:
+                raise ValueError(
+                    f"the environment showed more than {self.max_states:,} different observations; "
+                    "raise the evaluator's max_states, or use a coarser observation"
+                )
+            number = self.observations.number(key)
+            self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
+            self._numbers.append(number)
+            self.masks.append(mask or self._unmasked)
+            self.rows[key] = row = len(self.rows)
+            self._oracle, self.revision = None, self.revision + 1
+        elif mask and mask != self.masks[row]:
+            kept = bytes(old and new for old, new in zip(self.masks[row], mask, strict=True))
+            try:
+                self.default(self._numbers[row], kept)
+            except ValueError:
+                self.default(self._numbers[row], kept := mask)
+            if kept != self.masks[row]:
+                self.masks[row] = kept
+                self._oracle, self.revision = None, self.revision + 1
+        return row
+
+    def end_in(self, key: Hashable) -> int:
+        """Note an observation that came with a termination. Returns ``ENDED``, as its row."""
+        if key not in self.final:
+            self.observations.digits(key)  # Refuses one that is outside its space.
+            if len(self.final) < self.max_states:
+                self.final.add(key)
+        return ENDED
+
+    def default(self, state: int, mask: bytes) -> Floats:
+        """The policy for a state that nothing is known about: the least penalized one."""
+        alike = state if self.rules.functions else min(state, self.terms.rows - 1), mask
+        if alike not in self._defaults:
+            oracle = self.oracle_for(np.array([state]), np.frombuffer(mask, bool)[None])
+            self._defaults[alike] = _without_custom(oracle).least_penalized().policy[0]
+        return self._defaults[alike]
+
+    def defaults(self) -> dict[bytes, Floats]:
+        """For each mask seen, what to do in any new state. Empty if the rules differ by state."""
+        alike = self.terms.rows == 1 and not self.rules.functions
+        return {mask: p for (_, mask), p in self._defaults.items() if alike}
+
+    def default_row(self, row: int) -> Floats:
+        return self.default(self._numbers[row], self.masks[row])
+
+    def extended(self, policy: Floats, q: Floats | None = None) -> Floats:
+        oracle = self.oracle
+        if len(policy) < len(self.rows):
+            policy = np.vstack([policy, *map(self.default_row, range(len(policy), len(self.rows)))])
+        if oracle.breach(policy):
+            stale = ((policy > oracle.upper) | (policy < oracle.lower)).any(axis=1, keepdims=True)
+            ranking = padded(np.zeros((0, policy.shape[1])) if q is None else q, len(policy))
+            policy = np.where(stale, oracle.project(policy, ranking), policy)
+        return policy
+
+    def whole(self, table: Any) -> Any:
+        shape = len(self.observations), len(self.axes.actions)
+        require_memory(16.0 * math.prod(shape), "a table of the whole space")
+        whole = np.zeros(shape, table.dtype)
+        whole[self.oracle.states] = table
+        return whole
+
+    def whole_policy(self, policy: Floats) -> Floats:
+        whole = self.whole(policy)
+        unvisited = np.flatnonzero(~whole.any(axis=1))
+        whole[unvisited] = self._unvisited_policy(unvisited)
+        return whole
+
+    def look_up(self, policy: Floats, q: Floats, key: Hashable, allowed: Bools) -> Distribution:
+        if (row := self.rows.get(key)) is not None:
+            return self._masked_row(row, policy, q, allowed)
+        state = self.observations.find(key, UNNUMBERED)
+        if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.
+            oracle, p = self.rules.unmasked_oracle, self._unvisited_policy(np.array([state]))[0]
+            return self._distribution(p, oracle, min(state, oracle.shape[0] - 1))
+        value = self.observations.value_of(key)
+        oracle = self.rules.oracle(np.array([state]), allowed[None], None, [value])
+        return self._distribution(_without_custom(oracle).least_penalized().policy[0], oracle, 0)
+
+    def _terms(self) -> Terms:
+        return self.rules.terms
+
+    def _narrowed(self, row: int, allowed: Bools) -> Bools:
+        """An environment whose masks vary may now allow only what it once ruled out."""
+        both = super()._narrowed(row, allowed)
+        return allowed if self.oracle.upper[row] @ both < 1 else both
+
+    def _unvisited_policy(self, states: Ints) -> Floats:
+        """``default`` for many unmasked states at once."""
+        if (
+            self.rules.functions
+        ):  # They may never occur, so rules that nothing fits are lifted there.
+            oracle = self.oracle_for(states, terminal=states >= 0)
+            return _without_custom(oracle).least_penalized().policy
+        table = _without_custom(self.rules.unmasked_oracle).least_penalized().policy
+        return table[np.minimum(states, len(table) - 1)]
+
+    def unvisited_penalty(self) -> tuple[float, float]:
+        """Bounds on h over the unvisited states: of any policy from below, of ours from above."""
+        if self.terms.custom or (self.rules.functions and self.rules.functions.has_penalty):
+            return -math.inf, math.inf
+        oracle = self.rules.unmasked_oracle
+        least = oracle.least_penalized()
+        highest = float(least.penalty.max())
+        if not self.available.all():  # An unknown mask may force any corner of the simplex.
+            highest = math.inf if self.terms.barriers else float(self.terms.cost.max())
+        return float(least.penalty.min()) - least.gap, highest
+
+
+def _without_custom(oracle: Oracle) -> Oracle:
+    return oracle.with_terms(replace(oracle.terms, custom=())) if oracle.terms.custom else oracle

@@ -1,0 +1,131 @@
+"""Q as a neural network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.qfunctions.base import QFunction
+from gpmd_agent.qfunctions.inference import PlainNetwork
+from gpmd_agent.regularizers.tables import Absent
+from gpmd_envs.numerics.arrays import Floats, State
+
+if TYPE_CHECKING:
+    from gpmd_agent.qfunctions.module import DuelingModule
+
+Weights = NDArray[np.float32]
+_FURTHEST = 10.0  # Standard deviations, at which an input is clipped.
+_NEGLIGIBLE = 1e-8  # Of a typical reward: single precision cannot resolve such a temperature.
+
+
+@dataclass
+class Normalization:
+    """What makes the inputs, the reward and each cost about 1 in size."""
+
+    mean: Any = 0.0
+    std: Any = 1.0
+    # The reward's unit, and then each cost's. It is 0 until one that is not zero has been seen.
+    units: Floats = field(default_factory=lambda: np.zeros(1))
+
+    def fit_inputs(self, inputs: Floats) -> None:
+        std = inputs.std(axis=0, dtype=float)
+        std[std == 0] = np.median(std[std > 0]) if std.any() else 1.0
+        self.mean, self.std = inputs.mean(axis=0, dtype=float), std
+
+    def standardized(self, inputs: Floats) -> Weights:
+        scaled = ((inputs - self.mean) / self.std).astype(np.float32)
+        return np.minimum(np.maximum(scaled, -_FURTHEST, out=scaled), _FURTHEST, out=scaled)
+
+
+class QNetwork:
+    """What a run's Q-functions share: the architecture and the normalization.
+
+    It has one head for the reward, and one for each budget's cost.
+    """
+
+    def __init__(
+        self, problem: FeatureProblem, features: Any, hidden: Sequence[int], seed: int
+    ) -> None:
+        self.heads, self.actions = 1 + len(problem.objective.budgets), len(problem.axes.actions)
+        self.normalization = Normalization(units=np.zeros(self.heads))
+        self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
+        self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions)
+        if not (features is None or isinstance(features, Absent)):
+            _ = self.module  # The user's module may not fit, which must be said before any work.
+
+    @cached_property
+    def module(self) -> "DuelingModule":
+        """A file opens even without the user's ``features``, and fails only when this is needed."""
+        from gpmd_agent.qfunctions.module import DuelingModule
+
+        return DuelingModule(*self._architecture)
+
+    def outputs(self, weights: Weights, inputs: Floats) -> Floats:
+        """(n, heads, A), each head in its own units."""
+        if not (len(weights) and len(inputs)):
+            return np.zeros((len(inputs), self.heads, self.actions))
+        normalization, plain = self.normalization, self._architecture[0] is None
+        outputs = (self._plain if plain else self.module).predict(
+            weights, normalization.standardized(inputs)
+        )
+        return outputs * normalization.units[:, None]
+
+    def state(self) -> State:
+        return {"normalization": vars(self.normalization)}
+
+    def restore(self, state: State) -> None:
+        self.normalization = Normalization(**state["normalization"])
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkQ(QFunction):
+    """The Lagrangian Q: that of the reward, less each cost's times its multiplier.
+
+    Two are mixed by averaging their weights, which only approximates the average of their outputs.
+    With no weights it is zero.
+    """
+
+    network: QNetwork
+    weights: Weights
+    multipliers: Floats
+
+    @classmethod
+    def zero(cls, network: QNetwork) -> "NetworkQ":
+        return cls(network, np.zeros(0, np.float32), np.zeros(network.heads - 1))
+
+    def __call__(self, inputs: Floats) -> Floats:
+        return self.lagrangian(self.network.outputs(self.weights, inputs))
+
+    def lagrangian(self, heads: Floats) -> Floats:
+        """(n, A) from (n, heads, A)."""
+        return heads[:, 0] - self.multipliers @ heads[:, 1:] if heads.shape[1] > 1 else heads[:, 0]
+
+    def mixed(self, other: "NetworkQ", share: float) -> "NetworkQ":
+        weights = self.weights + np.float32(share) * (other.weights - self.weights)
+        multipliers = self.multipliers + share * (other.multipliers - self.multipliers)
+        return NetworkQ(self.network, weights, multipliers)
+
+    def policy(
+        self,
+        problem: FeatureProblem,
+        temperature: float,
+        tolerance: float,
+        choice: Choice | None = None,
+    ) -> OraclePolicy:
+        inputs, oracle = problem.recent
+        if temperature < _NEGLIGIBLE * self.network.normalization.units[0]:
+            temperature = 0.0  # The oracle is then several times as fast.
+        choice = choice or oracle.maximize(self(inputs), temperature, tolerance)
+        return OraclePolicy(problem, choice, self, temperature, tolerance)
+
+    def state(self) -> State:
+        return {"weights": self.weights, "multipliers": self.multipliers}
+
+    def restored(self, state: State) -> "NetworkQ":
+        return NetworkQ(self.network, state["weights"], state["multipliers"])

@@ -1,0 +1,187 @@
+"""Counts of the transitions seen, and the model that they imply."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Assumptions, Evidence
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Floats, Ints, padded
+from gpmd_envs.numerics.dynamics import Dynamics
+from gpmd_envs.numerics.linear import occupancy
+
+_BITS = 31
+
+
+@dataclass
+class Counts:
+    """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
+
+    keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
+    # Σ1, Σr and Σr², and then the last two for each cost.
+    totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))
+    starts: Floats = field(default_factory=lambda: np.zeros(0))
+    low: float = math.inf  # The range of the rewards seen.
+    high: float = -math.inf
+
+    def add(self, pairs: Ints, successors: Ints, rewards: Floats, costs: Any = ()) -> None:
+        """``costs`` has a row for each step, if any are observed."""
+        reward_sums = (
+            [rewards, *np.reshape(costs, (len(rewards), -1)).T] if len(costs) else [rewards]
+        )
+        if not len(rewards):
+            return
+        if not len(self.keys):
+            self.totals = np.zeros((1 + 2 * len(reward_sums), 0))
+        keys = transition_keys(pairs, successors)
+        slots = self.keys.searchsorted(keys)
+        known = self.keys.take(slots, mode="clip") == keys if len(self.keys) else slots > 0
+        if not known.all():
+            new = np.unique(keys[~known])
+            places = self.keys.searchsorted(new)
+            self.keys = np.insert(self.keys, places, new)
+            self.totals = np.insert(self.totals, places, 0.0, axis=1)
+            slots = self.keys.searchsorted(keys)
+        for total, weights in zip(
+            self.totals, [None, *(x**k for x in reward_sums for k in (1, 2))], strict=True
+        ):
+            total += np.bincount(slots, weights, len(self.keys))
+        self.low = float(rewards.min(initial=self.low))
+        self.high = float(rewards.max(initial=self.high))
+
+    def slots(self, pairs: Ints, successors: Ints) -> Ints:
+        """Where transitions that were added have their entries."""
+        return self.keys.searchsorted(transition_keys(pairs, successors))
+
+    def add_starts(self, states: Any) -> None:
+        starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
+        starts[: len(self.starts)] += self.starts
+        self.starts = starts
+
+    def since(self, earlier: "Counts") -> "Counts | None":
+        """The counts added after ``earlier``, if Pearson's test tells the two apart."""
+        new = self.totals.copy()
+        new[:, self.keys.searchsorted(earlier.keys)] -= earlier.totals
+        pairs = np.unique(self.keys >> _BITS, return_inverse=True)[1]
+        n, reward_sums, squares = self.totals[:3]
+        share = (np.bincount(pairs, new[0]) / np.bincount(pairs, n))[pairs]
+        variance = np.maximum(squares / n - (reward_sums / n) ** 2, 1e-9 * squares / n)
+        moves = (new[0] - share * n) ** 2, n * share * (1 - share)
+        rewards = (new[1] - new[0] * reward_sums / n) ** 2, variance * new[0] * (1 - new[0] / n)
+        terms = np.concatenate(
+            [
+                x[y > 0] / np.maximum(y[y > 0], floor)
+                for (x, y), floor in ((moves, 1.0), (rewards, 0.0))
+            ]
+        )
+        if (
+            terms.sum() < len(terms) + 8 * math.sqrt(len(terms)) + 40
+            and terms.max(initial=0.0) < 50
+        ):
+            return None
+        kept, starts = new[0] > 0, self.starts - padded(earlier.starts, len(self.starts))
+        return replace(self, keys=self.keys[kept], totals=new[:, kept], starts=starts)
+
+
+def transition_keys(pairs: Ints, successors: Ints) -> Ints:
+    return pairs.astype(np.int64) << _BITS | (successors + 1)
+
+
+class EmpiricalModel:
+    """The maximum-likelihood model of ``counts``, on a table of the given shape."""
+
+    def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
+        self.shape, self.pairs = shape, counts.keys >> _BITS
+        self.totals = counts.totals.copy()
+        self.visits, self.reward_sums, squares = self.totals[:3]
+        successors = (counts.keys & ((1 << _BITS) - 1)) - 1
+        self.targets = np.where(successors == ENDED, shape[0], successors).astype(np.uint32)
+        self.indptr = np.zeros(shape[0] * shape[1] + 1, np.int64)
+        np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
+        self.n = self.by_pair(self.visits)
+        self.tried, self.divisor = self.n > 0, np.maximum(self.n, 1)
+        self.rewards = self._mean_rewards = self.by_pair(self.reward_sums) / self.divisor
+        self.reward_variance = np.maximum(self.by_pair(squares) / self.divisor - self.rewards**2, 0)
+        self.low, self.high = counts.low, counts.high
+        self.starts = np.zeros(shape[0])
+        self.starts[: len(counts.starts)] = counts.starts
+        self.initial = self.starts / max(self.starts.sum(), 1)
+
+    @staticmethod
+    def end_weight(gamma: float) -> float:
+        """The least pseudo-count that keeps the values finite."""
+        return 1e-12 if gamma < 1 else 0.01
+
+    def with_pseudo_counts(
+        self, weight: float | Floats, reward: float | Floats
+    ) -> tuple[Dynamics, Floats]:
+        """The model after adding to each pair ``weight`` visits that end, with that ``reward``.
+
+        A high reward is optimism and a low one pessimism. Either way every episode ends, so values
+        are finite even for γ = 1, where the data alone may show a loop with no way out.
+        """
+        total = self.n + weight
+        rewards = np.ascontiguousarray((self.n * self.rewards + weight * reward) / total)
+        probabilities = self.visits / total.ravel()[self.pairs]
+        return Dynamics(self.indptr, self.targets, probabilities, False), rewards
+
+    def occupancy(self, policy: Floats, gamma: float) -> Floats:
+        """(S, A): the expected discounted visits of ``policy``, over at most 1,000 steps or so."""
+        dynamics = self.with_pseudo_counts(self.end_weight(gamma), 0.0)[0]
+        return occupancy(dynamics, policy, self.initial, min(gamma, 0.999))
+
+    def future(self, v: Floats, gamma: float) -> tuple[Floats, Floats]:
+        """The mean and the variance of γv(s′) for each pair. An ending is worth its reward."""
+        future, (_, reward_sums, squares) = gamma * np.append(v, 0.0)[self.targets], self.at_endings
+        mean = self.by_pair(self.visits * future) / self.divisor + reward_sums
+        return mean, np.maximum(
+            self.by_pair(self.visits * future**2) / self.divisor + squares - mean**2, 0.0
+        )
+
+    @cached_property
+    def at_endings(self) -> list[Floats]:
+        """Each pair's mean of 1, r and r², counting the steps that go on as zero."""
+        ends = self.targets == self.shape[0]
+        if not ends.any():
+            return [np.zeros(self.shape)] * 3
+        return [self.by_pair(each * ends) / self.divisor for each in self.totals[:3]]
+
+    def onward(self) -> tuple[Floats, Floats]:
+        """The mean and the variance of the reward, counting that of an ending as zero."""
+        _, reward_sums, squares = self.at_endings
+        mean = self._mean_rewards - reward_sums
+        variance = self.reward_variance + self._mean_rewards**2 - squares - mean**2
+        return self.rewards - reward_sums, np.where(
+            variance > 1e-12 * self._mean_rewards**2, variance, 0.0
+        )
+
+    def variance(self, v: Floats, gamma: float) -> Floats:
+        """The variance of r + γv(s′) among each pair's samples, (S, A)."""
+        future = gamma * np.append(v, 0.0)[self.targets]
+        future -= (self.by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
+        rest = self.by_pair(future * (self.visits * future + 2 * self.reward_sums)) / self.divisor
+        return np.maximum(self.reward_variance + rest, 0.0)
+
+    def span(self, v: Floats) -> float:
+        """The scale of the task. Before any reward is seen, any positive number does as well."""
+        spread = max(v.max(initial=0.0) - v.min(initial=0.0), self.high - self.low)
+        return max(spread, abs(self.high)) or 1.0
+
+    def evidence(self, known: Assumptions) -> Evidence:
+        ends = self.targets == self.shape[0]
+        if known.at_endings is None:
+            known = known._replace(at_endings=bool(ends.any() and not self.totals[2, ~ends].any()))
+        n, reward_sums, squares = (
+            self.by_pair(each * (ends | (not known.at_endings))) for each in self.totals[:3]
+        )
+        mean = reward_sums / np.maximum(n, 1)
+        variance = np.maximum(squares / np.maximum(n, 1) - mean**2, 0.0)
+        counted = self.indptr, self.targets, self.visits.astype(np.int64)
+        return Evidence(*counted, n, mean, variance, self.starts, known)
+
+    def by_pair(self, weights: Floats) -> Floats:
+        sums = np.bincount(self.pairs, weights, len(self.indptr) - 1)
+        return sums.astype(float, copy=False).reshape(self.shape)

@@ -1,0 +1,200 @@
+"""Counts from whole episodes in an environment, through ``reset`` and ``step`` alone."""
+
+from bisect import bisect
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import isfinite, sqrt
+from random import Random
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.sampling.base import Guidance
+from gpmd_agent.sampling.online import OnlineSampler
+from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
+from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
+from gpmd_envs.play.collector import Collector, Transition
+
+_NEW = -2  # In place of the row of a state that was never visited.
+_WINDOW = 50_000  # Steps.
+_SETTLED_BATCH = 4  # Times as long a batch, once the last one showed nothing new to plan for.
+
+
+class Steps(NamedTuple):
+    """Transitions in the order taken. States are the problem's rows."""
+
+    env: Ints  # The sub-environment.
+    state: Ints
+    action: Ints
+    successor: Ints  # ENDED after a termination.
+    reward: Floats
+    truncated: Bools
+
+
+class EpisodeSampler(OnlineSampler):
+    default_timesteps = 100_000
+    episodes: deque[tuple[float, int]]
+
+    def __init__(
+        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(settings, problem, counter, seed)
+        self.episodes = deque(maxlen=100)
+
+    @contextmanager
+    def running(self, env: Any) -> Iterator[None]:
+        """Starts new episodes: the environment may have been used for something else meanwhile."""
+        problem, self._settled = self.problem, False
+        envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
+        self._collector = collector = Collector(envs, problem.objective.observed_costs)
+        collector.episodes, collector.on_step = self.episodes, self.counter.on_step
+        collector.on_reset = lambda observation: self._starts.append(self._row(observation))
+        self._random = Random(f"{self.seed}/{self.counter.steps}")
+        yield
+
+    def collect(self, iteration: int) -> int:
+        steps, self._known = self.counter.steps, len(self.counts.keys)
+        batch = int(max(16, sqrt(steps), min(steps / 80, 5 * sqrt(steps)), self.least_batch))
+        batch *= _SETTLED_BATCH if self._settled else 1
+        self.play(self.problem.extended(self.behaviour), batch)
+        return batch
+
+    def guide(self, guidance: Guidance) -> None:
+        super().guide(guidance)
+        self._settled = len(self.counts.keys) == self._known and self.all_tried(guidance.model)
+
+    def play(self, policy: Floats, steps: int) -> Steps:
+        """Take and count ``steps`` steps, or as many as the limit allows."""
+        collector, counter = self._collector, self.counter
+        steps, first = counter.within_limit(steps, 1), counter.steps
+        # Cumulative probabilities are turned into lists as they are needed: bisect is then fast.
+        self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
+        self._starts: list[int] = []
+        self._costs: list[list[float]] = []
+        self._log: list[float] = []  # The fields of ``Steps``, step after step.
+        try:
+            if not collector.observations:
+                collector.reset(self._random.getrandbits(31))
+            if isinstance(collector.envs, SingleEnv) and not (collector.on_step or collector.costs):
+                self._collect_quickly(collector.envs, steps)
+            else:
+                for step in collector.collect(self._act, steps):
+                    self._record(step)
+        finally:  # If the environment raised, the steps before it still count.
+            with uninterrupted():
+                columns = np.array(self._log, float).reshape(-1, len(Steps._fields)).T
+                env, state, action, successor = columns[:4].astype(np.int64, order="C")
+                counter.steps = first + len(env)
+                pairs = state * policy.shape[1] + action
+                self.counts.add(pairs, successor, columns[4], self._costs[: len(env)])
+                self.counts.add_starts(self._starts)
+        return Steps(env, state, action, successor, columns[4].copy(), columns[5] > 0)
+
+    def state(self) -> State:
+        return {**super().state(), "episodes": list(self.episodes)}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.episodes.extend(state["episodes"])
+
+    def _act(self, observations: list[Observation]) -> list[int]:
+        rows = (self.problem.rows[key] for key, _ in observations)
+        uniform, cumulative = self._random.random, self._cumulative
+        return [bisect(cumulative.get(row) or self._listed(row), uniform()) for row in rows]
+
+    def _record(self, step: Transition) -> None:
+        problem, following = self.problem, step.next_observation
+        successor = problem.end_in(following[0]) if step.terminated else self._row(following)
+        if step.costs:
+            self._costs.append(step.costs)
+        state = problem.rows[step.observation[0]]
+        self._log += step.env, state, step.action, successor, step.reward, step.truncated
+        self.counter.steps += 1
+
+    def _collect_quickly(self, env: SingleEnv, steps: int) -> None:
+        """The same steps as ``Collector.collect``, with a short cut where nothing new happens.
+
+        On a toy-text task the general path makes a whole run about a third slower.
+        """
+        collector, advance, uniform = self._collector, env.advance, self._random.random
+        rows, masks, log, cumulative = (
+            self.problem.rows,
+            self.problem.masks,
+            self._log,
+            self._cumulative,
+        )
+        observation = collector.observations[0]
+        row, earned, length = rows[observation[0]], 0.0, 0
+        for _ in range(steps):
+            action = bisect(cumulative.get(row) or self._listed(row), uniform())
+            reached, reward, terminated, truncated = result = advance(action)
+            following, mask = rows.get(reached[0], _NEW), reached[1]
+            unusual = terminated or truncated or following == _NEW or not isfinite(reward)
+            if unusual or (mask and mask != masks[following]):
+                collector.fast_forward(0, observation, earned, length)
+                self._record(collector.record(0, action, result))
+                observation = collector.reset(None)[0] if terminated or truncated else reached
+                row, earned, length = rows[observation[0]], 0.0, 0
+            else:
+                log += 0, row, action, following, reward, False
+                observation, row, earned, length = reached, following, earned + reward, length + 1
+        collector.fast_forward(0, observation, earned, length)
+
+    def _row(self, observation: Observation) -> int:
+        """Visit a state. If its mask has narrowed, its default policy serves for this batch."""
+        problem, (key, mask) = self.problem, observation
+        row = problem.rows.get(key)
+        if row is None:
+            return problem.visit(key, mask)
+        if mask and mask != problem.masks[row]:
+            before = problem.masks[row]
+            if problem.masks[problem.visit(key, mask)] != before:
+                self._cumulative[row] = cumulated(problem.default_row(row)).tolist()
+        return row
+
+    def _listed(self, row: int) -> list[float]:
+        known = row < len(self._table)
+        sums = self._table[row] if known else cumulated(self.problem.default_row(row))
+        self._cumulative[row] = listed = sums.tolist()
+        return listed
+
+
+class WindowSampler(EpisodeSampler):
+    """Also keeps the latest steps in order, so that their returns can be worked out again."""
+
+    def __init__(
+        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(settings, problem, counter, seed)
+        self.recent: list[Steps] = []
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        super().set_env(env, replaced)
+        if replaced:
+            self.recent.clear()
+
+    @contextmanager
+    def running(self, env: Any) -> Iterator[None]:
+        if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
+            last = self.recent[-1]
+            places = len(last.env) - 1 - np.unique(last.env[::-1], return_index=True)[1]
+            last.truncated[places] = True
+        with super().running(env):
+            yield
+
+    def extend(self, policy: Floats, steps: int, pairs: int) -> Steps:
+        """Play a batch, and return the whole window. It holds ten steps a pair at least."""
+        self.recent.append(self.play(policy, steps))
+        while sum(len(each.env) for each in self.recent[1:]) > max(_WINDOW, 10 * pairs):
+            del self.recent[0]
+        return Steps(*map(np.concatenate, zip(*self.recent, strict=True)))
+
+    def state(self) -> State:
+        return {**super().state(), "recent": list(map(tuple, self.recent))}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.recent = [Steps(*each) for each in state.get("recent", ())]

@@ -1,0 +1,102 @@
+"""What the samplers share that find their states by stepping an environment."""
+
+from copy import deepcopy
+from typing import Any, ClassVar
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Assumptions, Evidence
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.sampling.base import CountingSampler, Guidance
+from gpmd_agent.sampling.counts import Counts, EmpiricalModel
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_envs.numerics.arrays import State
+
+# A batch has at least one step for this many entries of the model, so that planning on the model
+# never takes most of the time.
+_ENTRIES_PER_STEP = 50
+
+
+class OnlineSampler(CountingSampler):
+    """Keeps the counts of every step, among the visited states.
+
+    ``settings`` has the ranges, the confidence and the ``max_states`` of ``Replay``.
+    """
+
+    problem: VisitedProblem
+    saved: ClassVar[tuple[str, ...]] = ("behaviour",)
+    _earlier: Counts | None = None  # The counts from before the environment was replaced.
+
+    def __init__(
+        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(problem, counter, seed)
+        self.settings, self.counts, problem.max_states = settings, Counts(), settings.max_states
+        self.behaviour = np.zeros((0, len(problem.axes.actions)))
+
+    @property
+    def model_size(self) -> int:  # type: ignore[override]
+        return len(self.counts.keys) + self.behaviour.size
+
+    @property
+    def least_batch(self) -> float:
+        return self.model_size / _ENTRIES_PER_STEP
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        if replaced:
+            self._earlier = deepcopy(self.counts)
+
+    def guide(self, guidance: Guidance) -> None:
+        self.behaviour = guidance.behaviour
+
+    def model(self) -> EmpiricalModel:
+        if self._earlier and (since := self.counts.since(self._earlier)):
+            warn(
+                "the new environment behaves otherwise, so the earlier steps are dropped",
+                stacklevel=2,
+            )
+            self.counts, self._earlier = since, None
+        return EmpiricalModel(self.counts, self.problem.oracle.shape)
+
+    def all_tried(self, model: EmpiricalModel) -> bool:
+        """Whether every allowed action was tried in every visited state."""
+        return bool(model.tried[self.problem.oracle.upper > 0].all())
+
+    def evidence(self) -> Evidence:
+        problem, model, counts, settings = self.problem, self.model(), self.counts, self.settings
+        rewards, returns = settings.reward_range, settings.return_range
+        all_tried = self.all_tried(model)
+        if rewards is not None:
+            rewards = _confirmed(rewards, counts.low, counts.high)
+        elif counts.low < counts.high and all_tried:
+            rewards = counts.low, counts.high
+        if returns and self.episodes and problem.gamma == 1:  # Played returns are undiscounted.
+            played = [total for total, _ in self.episodes]
+            returns = _confirmed(returns, min(played), max(played))
+        assumptions = Assumptions(
+            reward_range=rewards,
+            log_states=problem.observations.log_size,
+            confidence=settings.confidence,
+            return_range=returns,
+            at_endings=None if all_tried else False,
+            unvisited_penalty=None if problem.all_visited else problem.unvisited_penalty(),
+        )
+        return model.evidence(assumptions)
+
+    def state(self) -> State:
+        earlier = self._earlier and vars(self._earlier)
+        return {**super().state(), "counts": vars(self.counts), "earlier": earlier}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.counts = Counts(**state["counts"])
+        self._earlier = Counts(**state["earlier"]) if state.get("earlier") else None
+
+
+def _confirmed(stated: tuple[float, float], low: float, high: float) -> tuple[float, float] | None:
+    """The range, or None if what was seen shows it wrong. Rounding to float32 does not."""
+    slack = 2.0**-23 * np.abs(stated)
+    if low < stated[0] - slack[0] or stated[1] + slack[1] < high:
+        return None
+    return min(stated[0], low), max(stated[1], high)

@@ -1,0 +1,255 @@
+"""Counts from rollouts through an environment's own ``step``, from copies or restarts of it."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from hashlib import blake2b
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.sampling.base import Guidance
+from gpmd_agent.sampling.copy_check import check_copies
+from gpmd_agent.sampling.online import OnlineSampler
+from gpmd_agent.sampling.returns import on_policy_returns
+from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
+from gpmd_agent.sampling.step_counter import StepCounter, StepLimitReached, uninterrupted
+from gpmd_agent.sampling.workers import Workers
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
+from gpmd_envs.numerics.linear import average
+from gpmd_envs.play.restarts import RolloutPlan, RolloutStart, Snapshot, Trajectory
+
+_COPIES, _ALL_COPIES = 32, 20_000  # Kept of one state, and in all beyond one for each state.
+_CALL_STEPS = 1000  # The most steps that Ctrl-C or a fault would waste in this process.
+_HORIZON = 16  # Of a guided rollout: long enough to repay a copy of the environment.
+_FEWEST, _GROWTH = 48, 0.05  # The rollouts in a guided batch, and its share of the steps so far.
+_FROM_RESETS = 0.15  # Of those show the start distribution, and renew what observations hide.
+_RESETS, _RESET_STEPS = 20, 50  # Rollouts that do the same before each Monte-Carlo estimate.
+_AT_RESET = -1  # In place of a row.
+Place = tuple[int, int | None]  # A row, and the first action unless it is the policy's.
+
+
+class RestartSampler(OnlineSampler, RolloutSampler):
+    """Rollouts start from the states that were visited before the batch began."""
+
+    default_timesteps, monte_carlo_timesteps, most_timesteps = 200_000, 1_000_000, 5e6
+    saved = ("behaviour", "priorities")
+    env: gym.Env
+
+    def __init__(
+        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(settings, problem, counter, seed)
+        self.workers = Workers(settings.jobs, settings.scheduler)
+        self.snapshots: dict[Hashable, deque[Snapshot]] = {}
+        self.priorities = np.zeros((2, 0))  # Two weights for starting in each state.
+        self._uncounted = 0  # The steps that checked the copies, until the limit has room for them.
+
+    @property
+    def reward_range(self) -> tuple[float, float]:
+        return self.settings.reward_range or (self.counts.low, self.counts.high)
+
+    @property
+    def initial(self) -> Floats:
+        starts = padded(self.counts.starts, len(self.problem.rows))
+        return starts / max(starts.sum(), 1)
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        if not self.settings.restart:
+            self._uncounted += check_copies(env, self.problem.spaces, self.problem.objective)
+        self.env, self.snapshots = env, {}
+        super().set_env(env, replaced)
+
+    @contextmanager
+    def running(self, env: Any) -> Iterator[None]:
+        with self.workers:
+            yield
+
+    def evidence(self) -> Evidence:
+        evidence = super().evidence()
+        how = "restart sets" if self.settings.restart else "an observation shows"
+        known = evidence.known._replace(caveat=f"{how} all that a step depends on")
+        return evidence._replace(known=known)
+
+    def collect(self, iteration: int) -> int:
+        counter, behaviour = self.counter, self.problem.extended(self.behaviour)
+        steps = max(min(_GROWTH * counter.steps, 50 * math.sqrt(counter.steps)), self.least_batch)
+        horizon = int(max(1, min(_HORIZON, counter.left - self._uncounted)))
+        self._rollouts = counter.within_limit(int(max(_FEWEST, steps / _HORIZON)), horizon)
+        places, before = self._guided_places(behaviour, iteration), counter.steps
+        with suppress(StepLimitReached):
+            self._play(behaviour, places, horizon, iteration, autoreset=True)
+        if len(self.counts.keys):
+            return counter.steps - before
+        if counter.left < 1:
+            raise StepLimitReached
+        return self.collect(iteration)  # The first rollouts only found the states to start from.
+
+    def guide(self, guidance: Guidance) -> None:
+        """Half of the starts go by a state's effect on the value, and half by its few visits."""
+        super().guide(guidance)
+        model, behaviour, gamma = guidance.model, guidance.behaviour, self.problem.gamma
+        error = np.sqrt(model.variance(guidance.v, gamma) / model.divisor)
+        effect = np.sqrt(model.occupancy(behaviour, gamma) * error).sum(axis=1)
+        self.priorities = np.array([effect, average(behaviour, 1 / (0.1 + model.n))])
+
+    def batch_record(self) -> dict[str, int]:
+        return {"rollouts": self._rollouts, "horizon": _HORIZON}
+
+    def starts(self, policy: Floats) -> tuple[Ints, Ints]:
+        for _ in range(1 if len(self.counts.keys) else 2):  # The first ones may only find states.
+            self._play(policy, [(_AT_RESET, None)] * _RESETS, _RESET_STEPS, self.counter.steps)
+        startable = self._startable()
+        allowed = (self.problem.oracle.upper > 0) & startable[:, None]
+        return np.flatnonzero(startable), np.flatnonzero(allowed)
+
+    def roll_out(
+        self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
+    ) -> Returns:
+        """An iteration that the step limit cuts short is begun again."""
+        problem, shared, before = self.problem, self.settings.shared, self.counter.steps
+        places: list[Place] = (
+            [(s, None) for s in starts.tolist()] if shared else self._split(starts)
+        )
+        played = self._repeated(choice.policy, places, batch.rollouts, batch.horizon)
+        batch.steps = self.counter.steps - before
+        penalty = tau * problem.oracle.penalty(problem.extended(choice.policy))
+        returns = self._returns(played, penalty, v, [each.cut_short for each in played])
+        if shared:  # Unlike Q, V includes the penalty of its own state.
+            returns -= penalty[starts].repeat(batch.rollouts)
+        return self._summary(returns, batch.rollouts, places, played)
+
+    def step_once(self, batch: RolloutBatch, choice: Choice, pairs: Ints, v: Floats) -> Returns:
+        places, before = self._split(pairs), self.counter.steps
+        played = self._repeated(choice.policy, places, batch.rollouts, 1)
+        batch.steps += self.counter.steps - before
+        returns = self._returns(played, np.zeros(len(self.problem.rows)), v, True)
+        return self._summary(returns, batch.rollouts, places, [])
+
+    def _startable(self) -> Bools:
+        restarts = bool(self.settings.restart)
+        return np.array([restarts or key in self.snapshots for key in self.problem.rows], bool)
+
+    def _split(self, pairs: Ints) -> list[Place]:
+        return [divmod(pair, len(self.problem.axes.actions)) for pair in pairs.tolist()]
+
+    def _guided_places(self, behaviour: Floats, iteration: int) -> list[Place]:
+        rng, count = np.random.default_rng([self.seed, iteration]), self._rollouts
+        startable = self._startable()[: self.priorities.shape[1]]
+        places: list[Place] = [(_AT_RESET, 0)] * count
+        if startable.any():
+            shares = (self.priorities + 1e-300) * startable
+            weights = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
+            rows = rng.choice(len(weights), int(count * (1 - _FROM_RESETS)), p=weights)
+            actions = (cumulated(behaviour[rows]) <= rng.random((len(rows), 1))).sum(axis=1)
+            places[: len(rows)] = zip(rows.tolist(), actions.tolist(), strict=True)
+        return places
+
+    def _repeated(
+        self, policy: Floats, places: list[Place], n: int, steps: int
+    ) -> list[Trajectory]:
+        repeated = [place for place in places for _ in range(n)]
+        return self._play(policy, repeated, steps, self.counter.steps)
+
+    def _play(
+        self, policy: Floats, places: list[Place], steps: int, stream: int, autoreset: bool = False
+    ) -> list[Trajectory]:
+        """Play and count a rollout from each place. ``stream`` picks the random numbers."""
+        counter, plan = self.counter, self._plan(self.problem.extended(policy), steps, autoreset)
+        starts, played = self._rollout_starts(places, stream), list[Trajectory]()
+        counted = int(min(self._uncounted, counter.left))
+        counter.steps, self._uncounted = counter.steps + counted, self._uncounted - counted
+        most = 1 + _CALL_STEPS * (50 if self.workers.remote else 1) // steps
+        while missing := len(starts) - len(played):
+            size = counter.within_limit(min(missing, most), steps)
+            trajectories = self.workers.play(plan, starts[len(played) :][:size])
+            with uninterrupted():
+                self._record(trajectories)
+            played += trajectories
+        return played
+
+    def _plan(self, policy: Floats, steps: int, autoreset: bool) -> RolloutPlan:
+        problem = self.problem
+        return RolloutPlan(
+            env=self.env,
+            observations=problem.observations,
+            actions=problem.spaces.actions,
+            restart=self.settings.restart,
+            policy=dict(zip(problem.rows, cumulated(policy).tolist(), strict=True)),
+            defaults={mask: cumulated(p).tolist() for mask, p in problem.defaults().items()},
+            copied=set(self.snapshots),
+            costs=problem.objective.observed_costs,
+            steps=steps,
+            autoreset=autoreset,
+        )
+
+    def _rollout_starts(self, places: list[Place], stream: int) -> list[RolloutStart]:
+        """The k-th rollouts of a state's actions get the same copy, and common random numbers."""
+        keys, turns, starts = list(self.problem.rows), Counter[Place](), []
+        for row, action in places:
+            turn = turns[row, action]
+            turns[row, action] += 1
+            common, own = (_seed(self.seed, stream, row, turn, x) for x in (None, (action,)))
+            if row == _AT_RESET:
+                starts.append(RolloutStart(None, None, None, common, own))
+            elif self.settings.restart:
+                observation = keys[row], self.problem.masks[row]
+                starts.append(RolloutStart(observation, None, action, common, own))
+            else:
+                snapshot = (kept := self.snapshots[keys[row]])[-1 - turn % len(kept)]
+                starts.append(RolloutStart(snapshot.observation, snapshot.env, action, common, own))
+        return starts
+
+    def _record(self, trajectories: Sequence[Trajectory]) -> None:
+        problem, rows, actions = self.problem, [], len(self.problem.axes.actions)
+        self.counter.steps += sum(len(each.steps) for each in trajectories)
+        for trajectory in trajectories:
+            self.counts.add_starts([problem.visit(*each) for each in trajectory.resets])
+            for step in trajectory.steps:
+                pair = problem.visit(*step.observation) * actions + step.action
+                successor = ENDED if step.terminated else problem.visit(*step.next_observation)
+                rows.append((pair, successor, step.reward))
+            while trajectory.snapshots:
+                snapshot = trajectory.snapshots.pop(0)
+                kept = self.snapshots.setdefault(snapshot.observation[0], deque())
+                kept.append(snapshot)
+                while len(kept) > min(_COPIES, 1 + _ALL_COPIES // len(self.snapshots)):
+                    kept.popleft()
+        pairs, successors, rewards = np.array(rows).reshape(-1, 3).T
+        costs = [step.costs for each in trajectories for step in each.steps if step.costs]
+        self.counts.add(pairs.astype(np.int64), successors.astype(np.int64), rewards, costs)
+
+    def _returns(
+        self, played: list[Trajectory], penalty: Floats, v: Floats, completed: Any
+    ) -> Floats:
+        """Each trajectory's return, with ``v`` of its last state where it is ``completed``."""
+        rows, gamma = self.problem.rows, self.problem.gamma
+        steps = [step for each in played for step in each.steps]
+        lengths = np.array([len(each.steps) for each in played])
+        last = [rows.get(each.steps[-1].next_observation[0], 0) for each in played if each.steps]
+        returns, some = np.zeros(len(played)), lengths > 0
+        returns[some] = on_policy_returns(
+            np.array([step.reward for step in steps]),
+            np.array([0.0 if step.terminated else gamma for step in steps]),
+            penalty[[rows[step.observation[0]] for step in steps]],
+            lengths[some],
+            padded(v, len(rows))[last] * np.broadcast_to(completed, len(played))[some],
+        )
+        return returns
+
+    def _summary(
+        self, returns: Floats, n: int, places: list[Place], played: list[Trajectory]
+    ) -> Returns:
+        each, everywhere = returns.reshape(-1, n), len(dict(places)) == len(self.problem.rows)
+        unbiased = everywhere and not any(trajectory.cut_short for trajectory in played)
+        return Returns.of_moments(np.array([each.sum(axis=1), (each**2).sum(axis=1)]), n, unbiased)
+
+
+def _seed(*parts: Any) -> int:
+    return int.from_bytes(blake2b(repr(parts).encode(), digest_size=4).digest(), "little") >> 1

@@ -1,0 +1,55 @@
+"""Counts the transitions sampled, and keeps a run within its step limit."""
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+
+class StepLimitReached(Exception):
+    """The limit was reached within an estimate. What was sampled is kept for the next ``learn``."""
+
+
+@dataclass
+class StepCounter:
+    steps: int = 0
+    limit: float = math.inf
+    first_iteration: int = 0  # Of the call of ``learn`` that set the limit.
+    # Is given SB3's ``locals`` after each step of an episode. False stops the collection.
+    on_step: Callable[[dict[str, Any]], bool] | None = None
+    on_progress: Callable[[], None] = lambda: None  # Now and then within a long estimate.
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.steps
+
+    def within_limit(self, wanted: int, cost: int) -> int:
+        """How many of ``wanted`` jobs, of at most ``cost`` steps each, may be done now."""
+        self.on_progress()
+        if self.left < cost:
+            raise StepLimitReached
+        return int(min(wanted, self.left / cost))
+
+    def stop(self) -> None:
+        self.limit = self.steps
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back over a short update that must not be left half done."""
+    if threading.current_thread() is not threading.main_thread() or not signal.getsignal(
+        signal.SIGINT
+    ):
+        yield
+        return
+    held = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            signal.raise_signal(signal.SIGINT)

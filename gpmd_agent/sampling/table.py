@@ -1,0 +1,188 @@
+"""Transitions drawn from a known table by the compiled simulator."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.certificates.evidence import Assumptions, Evidence
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.sampling.base import Guidance
+from gpmd_agent.sampling.counts import Counts, EmpiricalModel, transition_keys
+from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
+from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
+
+_MOST_RESAMPLED = 20_000_000  # Outcomes. A likely gap from more would take minutes and gigabytes.
+_CALL_STEPS, _CALL_ROLLOUTS = 30_000_000, 1 << 16  # Bound a call's time and its memory.
+_GROWTH = 0.15  # A guided batch, as a share of the steps so far.
+_UNIFORM_SHARE = 0.6  # Of such a batch goes to all pairs alike, which the certificate needs.
+_SINGLE_STEPS = 1.5  # For each step spent on rollouts. The certificate is built on these.
+
+
+class TableSampler(RolloutSampler):
+    """A generative model. It keeps a count for each outcome of the table."""
+
+    problem: ModelProblem
+    explores, most_timesteps = False, 5e9
+    saved = ("counts", "iteration", "draws", "next_draws", "done")
+
+    def __init__(
+        self, settings: Any, problem: ModelProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(problem, counter, seed)
+        self.settings, self.mdp = settings, problem.mdp
+        outcomes, horizon = self.mdp.dynamics.targets.size, problem.planning_horizon
+        require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
+        self.simulator, self.pairs = self.mdp.simulator(), np.flatnonzero(self.mdp.playable)
+        # In a model this large, no outcome can be drawn 2³² times.
+        self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
+        starts = np.count_nonzero(~self.mdp.terminal) if settings.shared else len(self.pairs)
+        thorough = np.clip(2e4 * len(self.pairs) * horizon, 2e7, 1e9)
+        self.default_timesteps = round(max(thorough, 1e3 * starts * horizon))
+        self.monte_carlo_timesteps, self.model_size = self.default_timesteps, outcomes
+        # Each pair's draws in the batch of ``iteration``, of which ``done`` pairs have theirs. The
+        # batch outlives the step limit, so that a run which is split equals an unbroken one.
+        self.draws = self.next_draws = np.broadcast_to(2, len(self.pairs))
+        self.iteration, self.done = -1, 0
+
+    @property
+    def reward_range(self) -> tuple[float, float]:
+        return self.mdp.reward_range
+
+    @property
+    def initial(self) -> Floats:
+        return self.mdp.initial
+
+    def collect(self, iteration: int) -> int:
+        if self.iteration != iteration:
+            self.iteration, self.done, self.draws = iteration, 0, np.array(self.next_draws)
+        key, future = self._keys(iteration)[0], np.zeros(self.mdp.n_states + 1)
+        while len(costs := self.draws[self.done :].cumsum()):
+            self.counter.within_limit(1, costs[0])
+            size = max(1, int(costs.searchsorted(min(self.counter.left, _CALL_STEPS), "right")))
+            some = slice(self.done, self.done + size)
+            with uninterrupted():
+                self.simulator.look_ahead(
+                    self.pairs[some], self.draws[some], future, key, self.counts, self.mdp.n_actions
+                )
+                self.done += size
+                self.counter.steps += int(costs[size - 1])
+        return int(self.draws.sum())
+
+    def guide(self, guidance: Guidance) -> None:
+        """Draw most where the behaviour policy goes and the estimates are uncertain."""
+        visits = guidance.model.occupancy(guidance.behaviour, self.problem.gamma)
+        wanted = np.sqrt((visits * guidance.standard_error).ravel()[self.pairs]) + 1e-300
+        shares = _UNIFORM_SHARE / len(wanted) + (1 - _UNIFORM_SHARE) * wanted / wanted.sum()
+        size = min(_GROWTH * self.counter.steps, self.default_timesteps / 40)
+        self.next_draws = np.ceil(max(size, len(wanted)) * shares).astype(np.int64)
+
+    def batch_record(self) -> dict[str, int]:
+        return {"rollouts": round(self.draws.mean()), "horizon": 1}
+
+    def starts(self, policy: Floats) -> tuple[Ints, Ints]:
+        return np.flatnonzero(~self.mdp.terminal), self.pairs
+
+    def roll_out(
+        self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
+    ) -> Returns:
+        gamma, (key, first_step_key) = self.problem.gamma, self._keys(batch.iteration)
+        planned = batch.rollouts * len(starts) * batch.horizon
+        behaviour = self.simulator.behaviour(choice.policy, tau * choice.penalty, planned)
+        per_call = min(_CALL_ROLLOUTS, 1 + _CALL_STEPS // batch.horizon)
+        while missing := batch.rollouts * len(starts) - batch.played:
+            size = self.counter.within_limit(min(missing, per_call), batch.horizon)
+            turn, horizon = batch.played % len(starts), batch.horizon
+            some: Ints = np.resize(np.append(starts[turn:][:size], starts[:turn][:size]), size)
+            if not self.settings.shared:
+                outcomes, rewards = self.simulator.step(some, first_step_key, batch.played)
+                some, horizon = self.mdp.dynamics.targets[outcomes], horizon - 1
+            returns, steps = self.simulator.roll_out(
+                behaviour, some, gamma, horizon, key, batch.played
+            )
+            with uninterrupted():
+                if not self.settings.shared:
+                    returns, steps = rewards + gamma * returns, steps + size
+                    np.add.at(self.counts, outcomes, 1)
+                _add_moments(batch.moments, turn, returns)
+                batch.played += size
+                batch.steps += steps
+                self.counter.steps += steps
+        return Returns.of_moments(batch.moments, batch.rollouts)
+
+    def step_once(self, batch: RolloutBatch, choice: Choice, pairs: Ints, v: Floats) -> Returns:
+        future, key = np.append(self.problem.gamma * v, 0.0), self._keys(batch.iteration)[1]
+        draws = batch.rollouts
+        if not self.settings.eps_eval:
+            draws = max(2, math.ceil(_SINGLE_STEPS * batch.steps / len(pairs)))
+        while missing := len(pairs) - batch.stepped:
+            size = self.counter.within_limit(min(missing, 1 + _CALL_STEPS // (draws + 50)), draws)
+            some = slice(batch.stepped, batch.stepped + size)
+            with uninterrupted():
+                batch.ahead[:, some] = self.simulator.look_ahead(
+                    pairs[some], np.full(size, draws), future, key, self.counts
+                )
+                batch.stepped += size
+                self.counter.steps += size * draws
+        return Returns(batch.ahead[0], batch.ahead[1], draws)
+
+    def model(self) -> EmpiricalModel:
+        return self._model_of(self.counts)
+
+    def deferred_model(self) -> Callable[[], EmpiricalModel] | None:
+        if np.count_nonzero(self.counts) > _MOST_RESAMPLED:
+            return None
+        return partial(self._model_of, self.counts.copy())
+
+    def evidence(self) -> Evidence:
+        mdp, outcomes = self.mdp, self.mdp.outcomes
+        known = Assumptions(
+            reward_range=mdp.reward_range,
+            log_states=math.log(mdp.n_states),
+            confidence=self.settings.confidence,
+            return_range=self.settings.return_range,
+            at_endings=self._rewards_only_at_endings,
+            known_start=True,
+        )
+        if outcomes.rewards is not None:
+            return self.model().evidence(known)
+        n = outcomes.total(self.counts).reshape(mdp.shape)  # All draws of a pair had one reward.
+        rewards = n, mdp.rewards, np.zeros(mdp.shape)
+        return Evidence(
+            outcomes.indptr, mdp.dynamics.targets, self.counts, *rewards, mdp.initial, known
+        )
+
+    def _keys(self, iteration: int) -> list[int]:
+        return np.random.SeedSequence([self.seed, iteration]).generate_state(2, np.uint64).tolist()
+
+    def _model_of(self, counts: Ints) -> EmpiricalModel:
+        mdp, outcomes, seen = self.mdp, self.mdp.outcomes, np.flatnonzero(counts)
+        pairs, targets = outcomes.pairs[seen], mdp.dynamics.targets[seen].astype(np.int64)
+        rewards = mdp.rewards.ravel()[pairs] if outcomes.rewards is None else outcomes.rewards[seen]
+        keys = transition_keys(pairs, np.where(targets == mdp.n_states, ENDED, targets))
+        n = counts[seen]
+        totals = np.array([n, n * rewards, n * rewards**2])
+        return EmpiricalModel(Counts(keys, totals, mdp.initial, *mdp.reward_range), mdp.shape)
+
+    @cached_property
+    def _rewards_only_at_endings(self) -> bool:
+        rewards = self.mdp.outcomes.rewards
+        return (
+            rewards is not None and not rewards[self.mdp.dynamics.targets < self.mdp.n_states].any()
+        )
+
+
+@kernel
+def _add_moments(moments: Floats, turn: int, returns: Floats) -> None:
+    """Add the returns in their own order, so that the sums do not depend on the calls' sizes."""
+    for value in returns:
+        moments[0, turn] += value
+        moments[1, turn] += value * value
+        turn = turn + 1 if turn + 1 < moments.shape[1] else 0

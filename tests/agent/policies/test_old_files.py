@@ -1,0 +1,61 @@
+"""Files that release 0.2 wrote, with what that release answered on them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from typer.testing import CliRunner
+
+from gpmd_agent import GPMD, load
+from gpmd_agent.cli.app import app
+from gpmd_agent.evaluators import Network
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+RECORDED = json.loads((FIXTURES / "format-2-agents.json").read_text())
+
+
+def opened(name, path=None):
+    features = Network(torch.nn.Linear(4, 6), hidden=(8,), warm_up=100, buffer_size=150)
+    path = path or FIXTURES / f"format-2-{name}.zip"
+    return load(path, evaluator=features if name == "network-features" else None)
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_a_file_answers_as_it_did_and_again_after_saving(name, tmp_path):
+    expected = RECORDED[name]
+    opened(name).save(tmp_path / "again")
+    for saved in opened(name), opened(name, tmp_path / "again"):
+        probabilities = saved.action_probabilities(expected["observations"])
+        np.testing.assert_allclose(probabilities, expected["probabilities"], atol=1e-4)
+        np.testing.assert_allclose(saved.costs, expected["costs"])
+        np.testing.assert_allclose(saved.shadow_prices, expected["shadow_prices"])
+        assert saved.certificate.gap == expected["gap"]
+        assert getattr(saved, "num_timesteps", None) == expected.get("timesteps")
+
+
+@pytest.mark.parametrize("name", [x for x in RECORDED if "two_iterations_later" in RECORDED[x]])
+def test_a_table_goes_on_as_it_would_have(name):
+    agent, expected = opened(name).learn(iterations=2), RECORDED[name]
+    probabilities = agent.action_probabilities(expected["observations"])
+    np.testing.assert_allclose(probabilities, expected["two_iterations_later"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", [x for x in RECORDED if "network" in x or "copies" in x])
+def test_the_other_agents_go_on_from_their_data(name):
+    agent = opened(name)
+    history = list(agent.history)
+    assert agent.learn(iterations=2).history[:-2] == history
+    if "network" in name and history:
+        assert len(opened(name)._learner.sampler.buffer) == 150
+        assert opened(name)._learner.estimator.regression.steps > 200
+
+
+def test_a_run_of_the_command_resumes(tmp_path):
+    run = shutil.copytree(FIXTURES / "format-2-run", tmp_path / "run")
+    result = CliRunner().invoke(
+        app, f"train {run} --resume --timesteps 500", catch_exceptions=False
+    )
+    assert result.exit_code == 0 and GPMD.load(run / "agent.zip").num_timesteps == 500

@@ -1,0 +1,50 @@
+"""The two pieces of a network that are written out, against torch's own."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+from gpmd_agent import Budget
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.qfunctions.network import QNetwork
+from gpmd_agent.qfunctions.regression import Regression
+
+
+def network(hidden):
+    spaces = Spaces.of_env(gym.make("Acrobot-v1"), finite=False)
+    problem = FeatureProblem(spaces, Objective(None, 0.9, budgets=[Budget([0, 0, 1], 1.0)]))
+    made = QNetwork(problem, None, hidden, 0)
+    made.normalization.units = np.ones(2)
+    return made
+
+
+@pytest.mark.parametrize("hidden", [(), (7,), (32, 16)])
+def test_the_forward_pass_without_torch_is_the_modules(hidden):
+    made, rng = network(hidden), np.random.default_rng(0)
+    weights = rng.normal(size=len(made.module.weights)).astype("f4")
+    inputs = rng.normal(size=(50, 6)).astype("f4")
+    expected = made.module.predict(weights, inputs)
+    assert expected.std() > 1
+    np.testing.assert_allclose(made.outputs(weights, inputs), expected, rtol=1e-4, atol=1e-3)
+
+
+def test_the_regression_is_torchs_adam_on_the_squared_error():
+    made, rng = network((8,)), np.random.default_rng(0)
+    inputs, targets = rng.normal(size=(80, 6)).astype("f4"), rng.normal(size=(80, 2)).astype("f4")
+    actions, module = rng.integers(3, size=80), copy.deepcopy(made.module)
+    optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
+    for rows in np.split(np.arange(80), 5):
+        optimizer.zero_grad()
+        q = module(torch.tensor(inputs[rows]))[range(16), :, actions[rows]]
+        torch.nn.functional.mse_loss(q, torch.tensor(targets[rows])).backward()
+        optimizer.step()
+    regression = Regression(made)
+    regression.fit(inputs, actions, targets, 16, 0.01)
+    expected = torch.nn.utils.parameters_to_vector(module.parameters()).detach().numpy()
+    assert np.abs(expected - made.module.initial_weights).max() > 0.02
+    np.testing.assert_allclose(regression.weights, expected, atol=1e-5)
