@@ -6,8 +6,9 @@ import traceback
 from argparse import ArgumentDefaultsHelpFormatter, ArgumentParser
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from hashlib import sha256
 from importlib import metadata
 from pathlib import Path
@@ -17,11 +18,14 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from gpmd_agent.sampling.cluster import NoWorkers, connect, finished
 from gpmd_envs.files.writing import PathLike, replacing, write_json, write_records
+from gpmd_envs.play import pickling
 
 __all__ = ["Sweep", "SweepError", "sweep_parser"]
 
 Settings = Mapping[str, Any]
+Attempt = tuple[Path, str, str]  # Where a run is stored, and its record or else its failure.
 _REPORTED = ("gpmd-agent", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 
@@ -93,40 +97,55 @@ class Sweep:
 
     def _attempts(
         self, function: Callable[..., Any], pending: Mapping[Path, Settings]
-    ) -> Iterator[tuple[Path, str, str]]:
-        calls = {path: delayed(_attempt)(function, each, path) for path, each in pending.items()}
-        if not calls:
-            return
-        with self._backend():
-            with suppress(BrokenExecutor):
-                for attempt in Parallel(return_as="generator_unordered", batch_size=1)(
-                    list(calls.values())
-                ):
-                    del calls[attempt[0]]
-                    yield attempt
-            # A dead worker takes its pool with it. Going on singly pins the blame on one run.
-            for path, call in calls.items():
-                try:
-                    yield from Parallel()([call])
-                except BrokenExecutor as error:
-                    yield path, "", str(error)
+    ) -> Iterator[Attempt]:
+        if not pending:
+            return iter(())
+        calls: Any = {
+            path: partial(_attempt, function, each, path) for path, each in pending.items()
+        }
+        return _on_cluster(calls, self.scheduler) if self.scheduler else _locally(calls, self.jobs)
 
-    @contextmanager
-    def _backend(self) -> Iterator[None]:
-        if self.scheduler is None:
-            # Loky gives each worker its share of the cores for BLAS, OpenMP and Numba threads.
-            with parallel_config("loky", n_jobs=self.jobs):
-                yield
-            return
+
+def _locally(calls: dict[Path, Callable[[], Attempt]], jobs: int) -> Iterator[Attempt]:
+    # Loky gives each worker its share of the cores for BLAS, OpenMP and Numba threads.
+    with parallel_config("loky", n_jobs=jobs):
+        with suppress(BrokenExecutor):
+            together = Parallel(return_as="generator_unordered", batch_size=1)
+            for attempt in together([delayed(call)() for call in calls.values()]):
+                del calls[attempt[0]]
+                yield attempt
+        # A dead worker takes its pool with it. Going on singly pins the blame on one run.
+        for path, call in calls.items():
+            try:
+                yield from Parallel()([delayed(call)()])
+            except BrokenExecutor as error:
+                yield path, "", str(error)
+
+
+def _on_cluster(calls: dict[Path, Callable[[], Attempt]], scheduler: str) -> Iterator[Attempt]:
+    def submit(path: Path) -> Any:
+        return client.submit(_unpack_and_call, pickling.dumps(calls[path]), pure=False)
+
+    with connect(scheduler) as client:
         try:
-            from distributed import Client
-        except ImportError:
-            raise ImportError("a scheduler needs Dask: install the 'cluster' extra") from None
-        with (
-            Client(self.scheduler),
-            parallel_config("dask", n_jobs=-1, wait_for_workers_timeout=60),
-        ):
-            yield
+            for future in finished(client, [submit(path) for path in calls]):
+                if future.status == "finished":
+                    del calls[(attempt := future.result())[0]]
+                    yield attempt
+            # Dask gives up on every run that shared a worker with a fatal one, so retry singly.
+            for path in list(calls):
+                (future,) = finished(client, [submit(path)])
+                del calls[path]
+                try:
+                    yield future.result()
+                except Exception as error:
+                    yield path, "", f"{type(error).__name__}: {error}"
+        except NoWorkers as error:
+            yield from ((path, "", str(error)) for path in calls)
+
+
+def _unpack_and_call(sent: bytes) -> Attempt:
+    return pickling.loads(sent)()
 
 
 def sweep_parser(description: str | None, out: str, seeds: int | None = 5) -> ArgumentParser:
@@ -147,7 +166,7 @@ def _positive(text: str) -> int:
     return int(text)
 
 
-def _attempt(function: Callable[..., Any], settings: Settings, path: Path) -> tuple[Path, str, str]:
+def _attempt(function: Callable[..., Any], settings: Settings, path: Path) -> Attempt:
     try:
         return path, _dumps({"settings": settings, "result": function(**settings)}), ""
     except Exception:

@@ -1,11 +1,9 @@
 """The agent: ``learn``, ``predict``, ``save`` and ``load``."""
 
-import pickle
 from collections.abc import Hashable, Sequence
 from typing import Any
 from warnings import warn
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -31,6 +29,7 @@ from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
+from gpmd_envs.play import pickling
 
 
 def _setting(name: str) -> Any:
@@ -288,11 +287,11 @@ class GPMD(Predictor):
     def __getstate__(self) -> State:
         """What ``save`` writes, with the user's code, and the environment if that pickles."""
         try:
-            env = cloudpickle.dumps(self.env)
+            env = pickling.dumps(self.env)
         except Exception:  # It holds a process, a file or a window; each fails in its own way.
-            env = cloudpickle.dumps(None)
+            env = pickling.dumps(None)
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
-        code = cloudpickle.dumps((self.regularizer, self.evaluator, self.budgets))
+        code = pickling.dumps((self.regularizer, self.evaluator, self.budgets))
         return {
             "version": VERSION,
             "content": self._content(),
@@ -304,7 +303,9 @@ class GPMD(Predictor):
 
     def __setstate__(self, state: State) -> None:
         content = migrated(state["content"], state.get("version", 2))
-        other = self._restored(content, pickle.loads(state["env"]), *pickle.loads(state["code"]))
+        other = self._restored(
+            content, pickling.loads(state["env"]), *pickling.loads(state["code"])
+        )
         vars(self).update(vars(other) | state["own"])
         self._action_sampler.random = state["random"]
 

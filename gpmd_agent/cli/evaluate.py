@@ -112,6 +112,7 @@ def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) ->
             else np.frombuffer(mask_bytes(mask, actions), bool)
         )
         rows = steps[min(t, len(steps) - 1)]
+        allowed = allowed if allowed.any() else np.ones(len(actions))  # A dead end.
         weights = allowed * rows.get(states.index(observation), 1.0) if rows else allowed
         sums = np.cumsum(weights if weights.any() else allowed)
         return actions.value(sums.searchsorted(rng.random() * sums[-1], side="right"))

@@ -5,8 +5,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -59,11 +59,10 @@ def run(
         *([_Scorer(mdp, limit)] if mdp else []),
         _Checkpoints(agent, folder, checkpoint_every),
     ]
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         agent.verbose = 1  # Where a bar cannot be redrawn, progress comes as lines.
-        agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
+        with _terminated_as_by_ctrl_c():
+            agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
     except KeyboardInterrupt:
         print(f"interrupted; saving iteration {len(agent.history)} in {folder}", file=sys.stderr)
     finally:
@@ -71,6 +70,18 @@ def run(
     write_results(session, agent, inputs, folder, mdp, limit)
     if agent.stop_reason == "interrupted":
         raise KeyboardInterrupt
+
+
+@contextmanager
+def _terminated_as_by_ctrl_c() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _new_agent(

@@ -25,10 +25,14 @@ _ROUNDS, _CONNECTING_NOISE = 500, 1e-7
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
 
 
+_FAR = 1e3  # A limit this many scales above a cost is as good as none, and HiGHS refuses 1e15.
+
+
 class _Column(NamedTuple):
     policy: Floats
     mixing_weights: Floats  # The weight of each state's row in a mixture.
     value: float
+    costs: Floats
     excess: Floats  # Each cost over its limit, relative to its scale.
 
 
@@ -76,7 +80,7 @@ class _Search:
             newest, guess = self._add(optimum), optimum.v
             bound = (
                 newest.value
-                - float(multipliers @ (newest.excess * self.scales))
+                - float(multipliers @ (newest.costs - self.limits))
                 + optimum.certificate.gap
             )
             if bound < upper_bound:
@@ -92,7 +96,7 @@ class _Search:
         if best.value < value - 100 * enough - 1e-5 * abs(value):
             basis += "; to reach it, a policy would have to remember a choice made earlier"
         certificate = Certificate(max(float(upper_bound) - best.value, 0.0), 1.0, basis)
-        costs, (q, v) = self.limits + best.excess * self.scales, criterion.values(choice)
+        costs, (q, v) = best.costs, criterion.values(choice)
         return Optimum(choice, q, v, certificate, self.iterations, best.value, costs, shadow_prices)
 
     def _attained(self, weights: Floats, target_value: float, safe: _Column) -> _Column:
@@ -123,12 +127,12 @@ class _Search:
         """The policy whose worst excess is least. Refuses limits that no policy keeps."""
         count = len(self.limits)
         for i, weights in enumerate(np.eye(count)):
-            if (excess := self._cheapest(weights).excess[i]) > _RESOLUTION:
+            if (cheapest := self._cheapest(weights)).excess[i] > _RESOLUTION:
                 raise self._refusal(
-                    weights * excess,
+                    np.where(weights, cheapest.costs, self.limits),
                     f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
                     "least cost that "
-                    f"can be reached is {self.limits[i] + excess * self.scales[i]:.8g}",
+                    f"can be reached is {cheapest.costs[i]:.8g}",
                 )
         for _ in range(_ROUNDS):
             excesses = self._excesses()
@@ -146,17 +150,17 @@ class _Search:
             ):
                 break
         if program.fun > _RESOLUTION:
-            least = ", ".join(f"{cost:.8g}" for cost in self.limits + safe.excess * self.scales)
+            least = ", ".join(f"{cost:.8g}" for cost in safe.costs)
             raise self._refusal(
-                safe.excess,
+                safe.costs,
                 "each budget can be kept alone, but no policy keeps them together: the least "
                 f"costs that can be reached at once are ({least})",
             )
         return safe
 
-    def _refusal(self, excess: Floats, message: str) -> ValueError:
+    def _refusal(self, least: Floats, message: str) -> ValueError:
         refusal = _OverBudget(message)
-        refusal.least = self.limits + excess * self.scales
+        refusal.least = least
         return refusal
 
     def _cheapest(self, weights: Floats) -> _Column:
@@ -206,8 +210,9 @@ class _Search:
         value += np.vdot(pairs, self.problem.rewards) - criterion.tau * np.vdot(
             visits, criterion.penalty(policy)
         )
-        excess = (np.tensordot(self.costs, pairs) - self.limits) / self.scales
-        return _Column(policy, mixing_weights, float(value), excess)
+        costs = np.tensordot(self.costs, pairs)
+        excess = np.maximum(costs - self.limits, -_FAR * self.scales) / self.scales
+        return _Column(policy, mixing_weights, float(value), costs, excess)
 
 
 def _solved(criterion: Floats, rows: Floats, limits: Floats, weights: int) -> Any:

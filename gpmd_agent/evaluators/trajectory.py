@@ -78,7 +78,9 @@ class _TreeBackupEstimator(Estimator):
         steps = self._play(
             self._greedy(self.optimistic_q, tau) if optimistic else policy.probabilities
         )
-        window, model = self._window(steps), self.sampler.model()
+        if (model := self.sampler.model()).stand_ins is not None:
+            steps = steps._replace(successor=model.stand_ins[steps.successor])
+        window = self._window(steps)
         target = self.problem.extended(policy.probabilities, self.q)
         q, high = padded(self.q, len(target)), padded(self.optimistic_q, len(target))
         optimism = _PSEUDO_COUNT / (_PSEUDO_COUNT + model.n * (1 + model.n / 4))

@@ -44,6 +44,7 @@ class Bootstrap:
                 np.transpose([x[rows] for x in log.costs]),
             )
         self.whole.add_starts(log.state[firsts])
+        self.whole.add_truncations((lasts := log.successor[firsts - 1])[lasts >= 0])
         places = log.state[firsts], self._unit[firsts]
         self._starts = sparse.csr_array((np.ones(len(firsts)), places), (self.shape[0], self.units))
         self._totals = self._by_unit(log.reward)

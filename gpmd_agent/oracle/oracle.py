@@ -53,14 +53,18 @@ class Oracle:
         """Forbid unavailable actions, and refuse rules that no policy fits.
 
         Nothing is chosen in a terminal state, so rules that contradict each other there are lifted.
+        So are they, and the mask too, at a dead end: a state in which no action is available.
         """
         terms, actions = terms.at(states), len(axes.actions)
+        exempt = np.zeros(len(states), bool) if terminal is None else terminal
         if available is not None and not available.all():
+            dead_ends = ~available.any(axis=1) & ~exempt
+            available, exempt = available | dead_ends[:, None], exempt | dead_ends
             terms = replace(terms, lower=terms.lower * available, upper=terms.upper * available)
         terminal = terminal if terminal is not None and terminal.any() else None
         if (impossible := impossible_rows(terms, actions)).any():
             impossible = np.broadcast_to(impossible, states.shape)
-            if (refused := impossible if terminal is None else impossible & ~terminal).any():
+            if (refused := impossible & ~exempt).any():
                 row = np.flatnonzero(refused)[:1]
                 raise ValueError(_why_impossible(terms.at(row), axes, int(states[row[0]])))
             lifted = impossible[:, None]

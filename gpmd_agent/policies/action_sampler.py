@@ -14,7 +14,7 @@ from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.masks import batch_mask_bytes, mask_bytes
+from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes
 
 _CACHED = 100_000  # Observations whose cumulative probabilities are kept.
 
@@ -84,11 +84,17 @@ def probabilities(policy: Policy, value: Any, masks: Any) -> Floats:
 
 
 def _observed(spaces: Spaces, value: Any, mask: Any) -> Observation:
-    return spaces.observations.key(value), None if mask is None else mask_bytes(
-        mask, spaces.actions
-    )
+    key = spaces.observations.key(value)
+    return _with_own_mask(spaces, key, None if mask is None else mask_bytes(mask, spaces.actions))
+
+
+def _with_own_mask(spaces: Spaces, key: Any, mask: bytes | None) -> Observation:
+    if mask is None and spaces.show_mask:
+        return key, mask_bytes(spaces.observations.value_of(key)[MASK], spaces.actions)
+    return key, mask
 
 
 def _each_observed(spaces: Spaces, batch: list[Any], masks: Any) -> list[Observation]:
     each = batch_mask_bytes(masks, len(batch), spaces.actions)
-    return list(zip(map(spaces.observations.key, batch), each, strict=True))
+    keys = map(spaces.observations.key, batch)
+    return [_with_own_mask(spaces, *pair) for pair in zip(keys, each, strict=True)]

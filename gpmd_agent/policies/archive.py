@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -12,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.policies.migrations import migrated
+from gpmd_envs.files.canonical import Record, as_python
 from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
 FORMAT, VERSION = "gpmd-agent", 3
 _DOCUMENT, _MOST_PACKING = "agent.json", 250
+_TIMES: dict[str, Any] = {"datetime": datetime, "date": date, "time": time}
 
 
 def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
@@ -26,7 +29,7 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
     def encoded(value: Any) -> Any:
         match value:
             case np.generic():
-                return value.item()
+                return encoded(as_python(value))
             case None | bool() | int() | float() | str():
                 return value
             case np.ndarray():
@@ -34,6 +37,15 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
                 return {"$array": name}
             case list():
                 return [encoded(item) for item in value]
+            case Record():
+                return {"$record": encoded(list(value))}
+            case datetime() | date() | time():
+                kind = next(each for each in _TIMES if isinstance(value, _TIMES[each]))
+                return {"$time": [kind, value.isoformat()]}
+            case timedelta():
+                return {"$duration": [value.days, value.seconds, value.microseconds]}
+            case frozenset():
+                return {"$set": encoded(list(value))}
             case tuple():
                 return {"$tuple": encoded(list(value))}
             case range():
@@ -129,6 +141,14 @@ def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
                 return array
         case {"$tuple": items}:
             return tuple(_decoded(items, archive))
+        case {"$record": items}:
+            return Record(_decoded(items, archive))
+        case {"$time": [kind, text]}:
+            return _TIMES[kind].fromisoformat(text)
+        case {"$duration": parts}:
+            return timedelta(*parts)
+        case {"$set": items}:
+            return frozenset(_decoded(items, archive))
         case {"$range": ends}:
             return range(*ends)
         case {"$bytes": digits}:

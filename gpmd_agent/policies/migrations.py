@@ -1,10 +1,13 @@
 """Brings the content of an older file up to today's version, one version at a time."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Text, flatdim
 
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.play.descriptions import build_space, describe_space
 
 
 def migrated(content: State, version: int) -> State:
@@ -29,6 +32,8 @@ def _from_version_2(content: State) -> State:
         return content
     network = content["settings"]["evaluator"]["name"] == "network"
     parts, as_q = (_network_parts if network else _table_parts)(content)
+    if network:
+        parts["spaces"] = [_with_text_length(content), content["spaces"][1]]
     iterate = content["iterate"]
     dual, estimate = dict(iterate["dual"]), iterate["estimate"]
     q = as_q(iterate["dual"]["scores"] if network else content["q"])
@@ -37,6 +42,28 @@ def _from_version_2(content: State) -> State:
         estimate and {**estimate, "q": as_q(estimate["q"])},
     )
     return {**content, **parts, "q": q, "iterate": {**iterate, "dual": dual, "estimate": estimate}}
+
+
+def _with_text_length(content: State) -> State:
+    """A ``Text`` was saved without its length and characters. The network's width gives the first.
+
+    That takes the texts to be equally long, and of Gymnasium's default characters.
+    """
+    texts: list[State] = []
+
+    def width(space: State) -> int:
+        if space["kind"] == "Text":
+            texts.append(space)
+            return 0
+        if "parts" in space:
+            return sum(width(x[1] if space["kind"] == "Dict" else x) for x in space["parts"])
+        return flatdim(build_space(space))
+
+    others = width(observations := deepcopy(content["spaces"][0]))
+    for text in texts:
+        length = (content["estimator"]["buffer"]["held"]["inputs"].shape[-1] - others) // len(texts)
+        text |= describe_space(Text(length))
+    return observations
 
 
 def _table_parts(content: State) -> tuple[State, Any]:

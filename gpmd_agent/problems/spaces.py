@@ -15,6 +15,7 @@ from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.labels import LabelIndex
+from gpmd_envs.play.masks import MASK, has_mask
 from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
 
 _MOST_ACTIONS = 100_000
@@ -51,6 +52,12 @@ class Spaces:
                 f"the actions are continuous, so they are put on a grid of {len(spaces.actions)}",
                 stacklevel=5,
             )
+        if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
+            warn(
+                f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}, so it "
+                "forbids nothing",
+                stacklevel=5,
+            )
         return spaces
 
     @classmethod
@@ -77,6 +84,11 @@ class Spaces:
     def axes(self) -> Axes:
         states, actions = self.labels or (self.observations, self.actions)
         return Axes(states, actions, self.observations.open, self.observations.value)
+
+    @cached_property
+    def show_mask(self) -> bool:
+        """Whether each observation holds its own action mask."""
+        return has_mask(self.observations.space, self.actions)
 
     def state(self) -> State:
         pair = self.observations.space, self.actions.space

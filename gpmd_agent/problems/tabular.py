@@ -76,8 +76,11 @@ class TabularProblem(Problem):
 
     def _masked_row(self, row: int, policy: Floats, q: Floats, allowed: Bools) -> Distribution:
         p, oracle = policy[row], self.oracle
-        if not allowed[oracle.upper[row] > 0].all():
-            oracle = self.oracle_for(oracle.states[[row]], self._narrowed(row, allowed)[None])
+        if allowed.any() and not allowed[oracle.upper[row] > 0].all():
+            if not (narrowed := self._narrowed(row, allowed)).any():
+                place = self.axes.state(int(oracle.states[row]))
+                raise ValueError(f"the mask allows no action that is available in {place}")
+            oracle = self.oracle_for(oracle.states[[row]], narrowed[None])
             p, row = oracle.project(p[None], q[[row]])[0], 0
         return self._distribution(p, oracle, row)
 

@@ -63,7 +63,9 @@ class VisitedProblem(TabularProblem):
         if self._oracle is None:
             self.states = np.array(self._numbers, np.int64)
             flags = np.frombuffer(bytearray().join(self.masks), bool)
-            self.available = flags.reshape(-1, len(self.axes.actions))
+            masks = flags.reshape(-1, len(self.axes.actions))
+            self._oracle = self.oracle_for(self.states, masks)
+            self.available = masks | ~masks.any(axis=1, keepdims=True)  # Lifted at a dead end.
         return super().oracle
 
     def oracle_for(
@@ -97,10 +99,10 @@ class VisitedProblem(TabularProblem):
             self.masks.append(mask or self._unmasked)
             self.rows[key] = row = len(self.rows)
             self._oracle, self.revision = None, self.revision + 1
-        elif mask and mask != self.masks[row]:
+        elif mask and mask != self.masks[row] and any(mask):
             kept = bytes(old and new for old, new in zip(self.masks[row], mask, strict=True))
             try:
-                self.default(self._numbers[row], kept)
+                self.default(self._numbers[row], kept := kept if any(kept) else mask)
             except ValueError:
                 self.default(self._numbers[row], kept := mask)
             if kept != self.masks[row]:

@@ -6,13 +6,36 @@ from contextlib import contextmanager
 from copy import deepcopy
 from itertools import pairwise
 from typing import Any
+from warnings import warn
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, WRONG_SIZE, dueling_matrix
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.compiled import one_blas_thread
+
+NOT_FINITE = (
+    "the features module gives NaN or infinity at some observations, and must be finite for "
+    "standardized inputs from -10 to 10"
+)
+
+
+@contextmanager
+def own_modes(gradients: bool = True) -> Iterator[None]:
+    """Sets aside the caller's ``no_grad``, ``inference_mode``, autocast and default dtype."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(gradients),
+            torch.autocast("cpu", enabled=False),
+        ):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
 
 
 class DuelingModule(nn.Module):
@@ -21,6 +44,7 @@ class DuelingModule(nn.Module):
     Its outputs are zero until it is trained. ``weights`` holds whichever were loaded last.
     """
 
+    @own_modes()
     def __init__(
         self,
         features: Any,
@@ -32,7 +56,8 @@ class DuelingModule(nn.Module):
     ) -> None:
         super().__init__()
         self._has_features, self._shape = features is not None, (-1, heads, actions)
-        with torch.random.fork_rng(devices=[]):
+        self._width = math.prod(shape)
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.manual_seed(seed)
             layers, width = _feature_layers(features, shape)
             for before, after in pairwise([width, *hidden]):
@@ -67,8 +92,40 @@ class DuelingModule(nn.Module):
     def predict(self, weights: Any, inputs: Any) -> Any:
         """(n, heads, A) for standardized ``inputs``, as arrays."""
         self.load(weights)
-        with torch.inference_mode():
-            return self.forward(torch.from_numpy(inputs)).numpy()
+        with own_modes(gradients=False):
+            outputs = self.forward(torch.from_numpy(inputs)).numpy()
+        if not (finite := np.isfinite(outputs).all(axis=(1, 2))).all():
+            warn(f"{NOT_FINITE}; there the policy is the least penalized one", stacklevel=2)
+            outputs[~finite] = 0.0
+        return outputs
+
+    def constants(self) -> dict[str, Any]:
+        """What is not trained: frozen parameters, buffers, and tensors held as attributes."""
+        return {name: _as_array(tensor).copy() for name, tensor in self._constants().items()}
+
+    def load_constants(self, arrays: dict[str, Any]) -> None:
+        own = self._constants()
+        if {k: tuple(x.shape) for k, x in own.items()} != {k: x.shape for k, x in arrays.items()}:
+            raise ValueError(
+                f"the saved features module has the frozen parameters and buffers {list(arrays)}, "
+                "and the evaluator's has others, or of other shapes"
+            )
+        with own_modes(gradients=False):
+            for name, tensor in own.items():
+                tensor.copy_(torch.tensor(arrays[name], device="cpu"))
+
+    def probe(self, weights: Any) -> Any:
+        """The features of fixed inputs, which show whether two modules are the same."""
+        self.load(weights)
+        inputs = np.sin(np.arange(2 * self._width, dtype=np.float32)).reshape(2, -1)
+        with own_modes(gradients=False):
+            return self.layers[:3](torch.from_numpy(inputs)).numpy()
+
+    def _constants(self) -> dict[str, Tensor]:
+        found = {name: x for name, x in self.layers.named_parameters() if not x.requires_grad}
+        for prefix, part in self.layers.named_modules():
+            found |= {f"{prefix}.{k}": x for k, x in vars(part).items() if isinstance(x, Tensor)}
+        return found | dict(self.layers.named_buffers())
 
     @contextmanager
     def threads(self) -> Iterator[None]:
@@ -82,6 +139,10 @@ class DuelingModule(nn.Module):
             torch.set_num_threads(before)
 
 
+def _as_array(tensor: Tensor) -> Any:
+    return (tensor.to_dense() if tensor.is_sparse else tensor).detach().numpy()
+
+
 def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Module], int]:
     """The user's module between flat vectors, and the width of its output."""
     if features is None:
@@ -90,7 +151,7 @@ def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Modu
         features()
     if not isinstance(features, nn.Module):
         raise TypeError(f"features must be a torch.nn.Module, got {features!r}")
-    layers = [nn.Unflatten(1, shape), deepcopy(features).eval(), nn.Flatten()]
+    layers = [nn.Unflatten(1, shape), deepcopy(features).to("cpu").float().eval(), nn.Flatten()]
     try:
         return layers, nn.Sequential(*layers)(torch.zeros(2, math.prod(shape))).shape[1]
     except RuntimeError as error:

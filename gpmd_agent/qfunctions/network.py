@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +57,9 @@ class QNetwork:
         self.normalization = Normalization(units=np.zeros(self.heads))
         self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
         self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions)
-        if not (features is None or isinstance(features, Absent)):
+        self._has_features = not (features is None or isinstance(features, Absent))
+        self._features: State | None = None  # What was saved of a module that is not at hand.
+        if self._has_features:
             _ = self.module  # The user's module may not fit, which must be said before any work.
 
     @cached_property
@@ -76,11 +79,30 @@ class QNetwork:
         )
         return outputs * normalization.units[:, None]
 
-    def state(self) -> State:
-        return {"normalization": vars(self.normalization)}
+    def state(self, weights: Weights | None) -> State:
+        """``weights`` are trained ones, by which the user's module is recognized on loading."""
+        if self._has_features and weights is not None:
+            probe = {"weights": weights, "outputs": self.module.probe(weights)}
+            self._features = {"constants": self.module.constants(), **probe}
+        return {"normalization": vars(self.normalization), "features": self._features}
 
     def restore(self, state: State) -> None:
         self.normalization = Normalization(**state["normalization"])
+        self._features = saved = state.get("features")
+        if self._has_features and saved:
+            self.module.load_constants(saved["constants"])
+            outputs = self.module.probe(saved["weights"])
+            if not np.allclose(outputs, saved["outputs"], 1e-3, 1e-4, equal_nan=True):
+                raise ValueError(
+                    "the features module does not compute what the saved one did; give the same "
+                    "one, and keep anything random in it as a parameter or a buffer"
+                )
+        elif self._has_features and "features" not in state and self.module.constants():
+            warn(
+                "this file is from a release that did not save frozen parameters and buffers, so "
+                "the policy is only the same if those of the given features module are",
+                stacklevel=6,
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpmd_agent.qfunctions.module import NOT_FINITE, own_modes
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
@@ -27,6 +28,7 @@ class Regression:
     def weights(self) -> Weights:
         return self.network.module.initial_weights if self._weights is None else self._weights
 
+    @own_modes()
     def fit(
         self, inputs: Floats, actions: Ints, targets: Floats, batch_size: int, learning_rate: float
     ) -> None:
@@ -65,6 +67,9 @@ class Regression:
             module.weights.addcdiv_(mean, square.sqrt().add_(_EPSILON * correction), value=-rate)
         if not np.isfinite(weights := module.weights.numpy().copy()).all():
             self._moments = None
+            module.load(self.weights)
+            if not module.forward(torch.from_numpy(columns[0])).isfinite().all():
+                raise ValueError(NOT_FINITE)
             raise ValueError("the network's weights are no longer finite; lower its learning_rate")
         self._weights = weights
 

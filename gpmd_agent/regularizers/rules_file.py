@@ -20,6 +20,7 @@ from gpmd_agent.regularizers.kl import KL, completed
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
+from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
 from gpmd_envs.files.table import Reading, name_of, read_table
@@ -50,12 +51,20 @@ class Finder:
         if isinstance(self.labels, list):
             if text in self._places:
                 return self._places[text]
+            with suppress(ValueError, SyntaxError, TypeError):
+                value = ast.literal_eval(text) if text[:1] in "([{" else text
+                if (place := self._lookup.find(value)) is not None:
+                    return place
         else:  # Too long to spell out, perhaps; but its labels are Python literals.
             with suppress(ValueError, SyntaxError):
                 return self.labels.index(ast.literal_eval(text))
         raise ValueError(
             f"unknown {self.kind} {text!r}; the nearest known one is {self._nearest(text)!r}"
         )
+
+    @cached_property
+    def _lookup(self) -> Lookup:
+        return Lookup(self.labels)
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -147,7 +156,7 @@ def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
 
 
 def _text(cell: Any) -> str:
-    return label_text(cell) if isinstance(cell, tuple) else label(cell)
+    return label_text(cell) if isinstance(cell := as_label(cell), tuple) else label(cell)
 
 
 def _enter(

@@ -7,13 +7,14 @@ rule that is the same everywhere costs one row, and covers states that have not 
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
-from gpmd_envs.files.coding import as_label
+from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 Table = Any
@@ -120,20 +121,19 @@ class Axes:
         return f"state {self.states[number]!r}" if number < len(self.states) else "a new state"
 
     @cached_property
-    def _finders(self) -> list[Callable[[Any], int]]:
+    def _finders(self) -> list[Callable[[Any], int | None]]:
         return [
-            {label: i for i, label in enumerate(axis)}.__getitem__
-            if isinstance(axis, list)
-            else axis.index
+            Lookup(axis).find if isinstance(axis, list) else axis.index
             for axis in (self.states, self.actions)
         ]
 
     def _place(self, name: str, axis: int, label: Any) -> int:
-        try:
-            return self._finders[axis](label.item() if isinstance(label, np.generic) else label)
-        except (KeyError, ValueError):
-            kind = ("state", "action")[axis]
-            raise ValueError(f"{name} names the {kind} {label!r}, which does not exist") from None
+        with suppress(ValueError):
+            place = self._finders[axis](label.item() if isinstance(label, np.generic) else label)
+            if place is not None:
+                return place
+        kind = ("state", "action")[axis]
+        raise ValueError(f"{name} names the {kind} {label!r}, which does not exist")
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,12 @@
 """Checks that copies of an environment go on as it does.
 
-A copy may be made without error, and yet share its state or have lost it.
+A copy may be made without error, and yet share its state or have lost it. Walking both shows that
+only if it matters within the walk, so the copy is also searched for a way back to the original.
 """
 
+import pickle
 from bisect import bisect
+from contextlib import suppress
 from random import Random
 from typing import Any
 
@@ -15,11 +18,14 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import cumulated
 from gpmd_envs.play.adapters import Observation, SingleEnv
+from gpmd_envs.play.closures import Memo
 from gpmd_envs.play.collector import Collector, Transition
-from gpmd_envs.play.copies import silenced
-from gpmd_envs.play.restarts import clone, global_random_state_kept, reseed
+from gpmd_envs.play.copies import clone, silenced
+from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
+from gpmd_envs.play.references import reachable
 
-_PROBES, _PROBE_STEPS = 6, 6
+# The steps of each probe. The long ones keep to one action, which gets further than random play.
+_PROBES, _LONG = (6, 6, 6, 6, 40, 40), 20
 _WAY_OUT = "pass Rollout(restart=...), or learn from whole episodes with the 'replay' evaluator"
 
 
@@ -39,39 +45,68 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
             allowed = None if mask is None else np.frombuffer(mask, bool)[None]
             state = np.array([index.find(key, UNNUMBERED)])
             oracle = rules.oracle(state, allowed, None, [index.value_of(key)])
-            return [bisect(cumulated(oracle.most_random()[0]), rng.random())]
+            first, last = np.linspace((1, 0), (0, 1), oracle.shape[1]).T[:, None]
+            p = (
+                oracle.greedy(last if seed % 2 else first)
+                if steps > _LONG
+                else oracle.most_random()
+            )
+            return [bisect(cumulated(p[0]), rng.random())]
 
         collector.resume([start])
         walked = list(collector.collect(act, steps, autoreset=False))
         taken += len(walked)
         return walked
 
-    with silenced(env), global_random_state_kept():
-        for seed in range(_PROBES):
-            reseed([], seed)
+    generators = Generators()
+    with silenced(env), random_state_kept(generators.of(env)):
+        for seed, length in enumerate(_PROBES):
+            reseed(generators.of(env), seed)
             start = SingleEnv(env, index, spaces.actions).reset(seed)[0]
-            before = walk(env, start, seed, seed % 3)
-            copy = _copy_of(env)
-            if before and (before[-1].terminated or before[-1].truncated):
-                continue
-            start = before[-1].next_observation if before else start
-            reseed([], seed)
-            try:
-                theirs: Any = walk(copy, start, seed, _PROBE_STEPS)
-            except Exception:  # Whatever a copy that lost its state may raise.
-                theirs = None
-            reseed([], seed)
-            if theirs != walk(env, start, seed, _PROBE_STEPS):
-                raise ValueError(
-                    f"{env} has no usable table, and a copy of it does not go on as it does, "
-                    f"so copies share their state or lose it; {_WAY_OUT}"
-                )
+            before = walk(env, start, seed, seed % 3 * (length < _LONG))
+            memo: Memo = {}
+            copy = _copy_of(env, memo)
+            shared = _still_reached(copy, memo)
+            held = list(map(_state_of, shared))
+            if not (before and (before[-1].terminated or before[-1].truncated)):
+                start = before[-1].next_observation if before else start
+                reseed(generators.of(copy), seed)
+                try:
+                    theirs: Any = walk(copy, start, seed, length)
+                except Exception:  # Whatever a copy that lost its state may raise.
+                    theirs = None
+                reseed(generators.of(env), seed)
+                if theirs != walk(env, start, seed, length):
+                    raise ValueError(
+                        f"{env} has no usable table, and a copy of it does not go on as it does, "
+                        f"so copies share their state or lose it; {_WAY_OUT}"
+                    )
+            for part, state in zip(shared, held, strict=True):
+                if isinstance(part, gym.Env) or state != _state_of(part):
+                    raise ValueError(
+                        f"{env} has no usable table, and a copy of it would still use the original "
+                        f"{type(part).__name__}, through a global name, a class or a weak "
+                        f"reference; reach that through self instead, {_WAY_OUT}"
+                    )
     return taken
 
 
-def _copy_of(env: gym.Env) -> gym.Env:
+def _still_reached(copy: gym.Env, memo: Memo) -> list[Any]:
+    """The parts of the original that have a copy, and that ``copy`` leads to nonetheless."""
+    constant = {key for key, value in memo.items() if key == id(value)}
+    parts = (each for each in reachable([copy], constant) if id(each) in memo)
+    return [each for each in parts if not issubclass(type(each), Source)]  # Those are seeded.
+
+
+def _state_of(part: Any) -> bytes | None:
+    with suppress(Exception):
+        return pickle.dumps(part)
+    return None
+
+
+def _copy_of(env: gym.Env, memo: Memo) -> gym.Env:
     try:
-        return clone(env)[0]
+        return clone(env, memo)
     except Exception as error:  # A file or a socket: each fails in its own way.
         raise ValueError(
             f"{env} has no usable table and cannot be copied ({error}); {_WAY_OUT}"

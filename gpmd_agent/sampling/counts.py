@@ -14,6 +14,7 @@ from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import occupancy
 
 _BITS = 31
+_OFTEN = 3  # Truncations at a state with no step from it, which show that there will be none.
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Counts:
     starts: Floats = field(default_factory=lambda: np.zeros(0))
     low: float = math.inf  # The range of the rewards seen.
     high: float = -math.inf
+    truncations: Floats = field(default_factory=lambda: np.zeros(0))  # Episodes cut at each state.
 
     def add(self, pairs: Ints, successors: Ints, rewards: Floats, costs: Any = ()) -> None:
         """``costs`` has a row for each step, if any are observed."""
@@ -57,9 +59,38 @@ class Counts:
         return self.keys.searchsorted(transition_keys(pairs, successors))
 
     def add_starts(self, states: Any) -> None:
-        starts = np.bincount(np.asarray(states, np.int64), minlength=len(self.starts)).astype(float)
-        starts[: len(self.starts)] += self.starts
-        self.starts = starts
+        self.starts = _tallied(self.starts, states)
+
+    def add_truncations(self, states: Any) -> None:
+        if len(states):
+            self.truncations = _tallied(self.truncations, states)
+
+    def stand_ins(self, shape: tuple[int, int]) -> Ints | None:
+        """The state to use in place of each, and then ``ENDED``. None if each stands for itself.
+
+        With a clock in the observation, some states only ever come last in a truncated episode, and
+        so have no data. Taken to be bad, or good, they would draw the policy to whichever last
+        states do have data, or away from those. So the commonest of those stands in for them, and
+        if there is none they end the episode (Pardo et al., 2018).
+        """
+        cut = np.flatnonzero(self.truncations >= _OFTEN)
+        if not len(cut):
+            return None
+        first, last = (self.keys.searchsorted(x * shape[1] << _BITS) for x in (cut, cut + 1))
+        if (last > first).all():
+            return None
+        states, known = np.append(np.arange(shape[0]), ENDED), cut[last > first]
+        states[cut[last == first]] = (
+            known[self.truncations[known].argmax()] if len(known) else ENDED
+        )
+        return states
+
+    def redirected(self, stand_ins: Ints) -> "Counts":
+        keys = transition_keys(self.keys >> _BITS, stand_ins[_successors(self.keys)])
+        keys, slots = np.unique(keys, return_inverse=True)
+        return replace(
+            self, keys=keys, totals=np.array([np.bincount(slots, x) for x in self.totals])
+        )
 
     def since(self, earlier: "Counts") -> "Counts | None":
         """The counts added after ``earlier``, if Pearson's test tells the two apart."""
@@ -90,14 +121,31 @@ def transition_keys(pairs: Ints, successors: Ints) -> Ints:
     return pairs.astype(np.int64) << _BITS | (successors + 1)
 
 
+def _successors(keys: Ints) -> Ints:
+    return (keys & ((1 << _BITS) - 1)) - 1
+
+
+def _tallied(tally: Floats, states: Any) -> Floats:
+    added = np.bincount(np.asarray(states, np.int64), minlength=len(tally)).astype(float)
+    added[: len(tally)] += tally
+    return added
+
+
 class EmpiricalModel:
-    """The maximum-likelihood model of ``counts``, on a table of the given shape."""
+    """The maximum-likelihood model of ``counts``, on a table of the given shape.
+
+    It uses ``Counts.stand_ins``. Its ``evidence``, on which proofs rest, does not.
+    """
 
     def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
+        self.stand_ins = counts.stand_ins(shape)
+        if self.stand_ins is not None:
+            self._as_seen = replace(counts, totals=counts.totals.copy(), truncations=np.zeros(0))
+            counts = counts.redirected(self.stand_ins)
         self.shape, self.pairs = shape, counts.keys >> _BITS
         self.totals = counts.totals.copy()
         self.visits, self.reward_sums, squares = self.totals[:3]
-        successors = (counts.keys & ((1 << _BITS) - 1)) - 1
+        successors = _successors(counts.keys)
         self.targets = np.where(successors == ENDED, shape[0], successors).astype(np.uint32)
         self.indptr = np.zeros(shape[0] * shape[1] + 1, np.int64)
         np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
@@ -171,6 +219,8 @@ class EmpiricalModel:
         return max(spread, abs(self.high)) or 1.0
 
     def evidence(self, known: Assumptions) -> Evidence:
+        if self.stand_ins is not None:
+            return EmpiricalModel(self._as_seen, self.shape).evidence(known)
         ends = self.targets == self.shape[0]
         if known.at_endings is None:
             known = known._replace(at_endings=bool(ends.any() and not self.totals[2, ~ends].any()))

@@ -91,6 +91,7 @@ class EpisodeSampler(OnlineSampler):
                 pairs = state * policy.shape[1] + action
                 self.counts.add(pairs, successor, columns[4], self._costs[: len(env)])
                 self.counts.add_starts(self._starts)
+                self.counts.add_truncations(successor[(columns[5] > 0) & (successor >= 0)])
         return Steps(env, state, action, successor, columns[4].copy(), columns[5] > 0)
 
     def state(self) -> State:
@@ -117,7 +118,7 @@ class EpisodeSampler(OnlineSampler):
     def _collect_quickly(self, env: SingleEnv, steps: int) -> None:
         """The same steps as ``Collector.collect``, with a short cut where nothing new happens.
 
-        On a toy-text task the general path makes a whole run about a third slower.
+        Where an environment's step takes microseconds, the general path is much of a run's time.
         """
         collector, advance, uniform = self._collector, env.advance, self._random.random
         rows, masks, log, cumulative = (

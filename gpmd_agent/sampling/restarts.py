@@ -82,9 +82,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         steps = max(min(_GROWTH * counter.steps, 50 * math.sqrt(counter.steps)), self.least_batch)
         horizon = int(max(1, min(_HORIZON, counter.left - self._uncounted)))
         self._rollouts = counter.within_limit(int(max(_FEWEST, steps / _HORIZON)), horizon)
-        places, before = self._guided_places(behaviour, iteration), counter.steps
+        places, before = self._guided_places(behaviour, counter.steps), counter.steps
         with suppress(StepLimitReached):
-            self._play(behaviour, places, horizon, iteration, autoreset=True)
+            self._play(behaviour, places, horizon, before, autoreset=True)
         if len(self.counts.keys):
             return counter.steps - before
         if counter.left < 1:
@@ -139,8 +139,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def _split(self, pairs: Ints) -> list[Place]:
         return [divmod(pair, len(self.problem.axes.actions)) for pair in pairs.tolist()]
 
-    def _guided_places(self, behaviour: Floats, iteration: int) -> list[Place]:
-        rng, count = np.random.default_rng([self.seed, iteration]), self._rollouts
+    def _guided_places(self, behaviour: Floats, stream: int) -> list[Place]:
+        rng, count = np.random.default_rng([self.seed, stream]), self._rollouts
         startable = self._startable()[: self.priorities.shape[1]]
         places: list[Place] = [(_AT_RESET, 0)] * count
         if startable.any():
@@ -215,6 +215,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
                 pair = problem.visit(*step.observation) * actions + step.action
                 successor = ENDED if step.terminated else problem.visit(*step.next_observation)
                 rows.append((pair, successor, step.reward))
+                if step.truncated and not step.terminated:
+                    self.counts.add_truncations([successor])
             while trajectory.snapshots:
                 snapshot = trajectory.snapshots.pop(0)
                 kept = self.snapshots.setdefault(snapshot.observation[0], deque())

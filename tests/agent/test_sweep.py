@@ -58,3 +58,25 @@ def test_processes_and_a_dask_cluster_give_the_local_numbers(tmp_path):
     assert {result["threads"] for result in pooled} == {
         os.environ.get("NUMBA_NUM_THREADS", str(max(1, cpu_count() // 2)))
     }
+
+
+@pytest.mark.parametrize("restarted", [True, False])
+def test_a_run_that_kills_a_dask_worker_ends_the_sweep_with_its_name(
+    tmp_path, monkeypatch, restarted
+):
+    from distributed import LocalCluster
+
+    def run(number):
+        return os._exit(1) if number == 2 else os.getpid()
+
+    monkeypatch.setattr("gpmd_agent.sampling.cluster._PATIENCE", 60 if restarted else 1)
+    settings = [{"number": number} for number in range(4)]
+    with LocalCluster(
+        n_workers=int(restarted), threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        sweep = Sweep(tmp_path, scheduler=cluster.scheduler_address)
+        failed = "1 of 4.*'number': 2" if restarted else "4 of 4.*no worker"
+        with pytest.raises(SweepError, match=f"(?s){failed}"):
+            sweep.run(run, settings)
+    if restarted:
+        assert os.getpid() not in Sweep(tmp_path).run(run, settings[:2] + settings[3:])

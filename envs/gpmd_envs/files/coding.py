@@ -8,6 +8,7 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
 
@@ -23,15 +24,14 @@ class Labels(dict[Any, int]):
 
     def __missing__(self, value: Any) -> int:
         name = label(value) if self.typed else as_label(value)
-        if name is None or name == "" or name != name:
+        if name is None or name == "":
             return -1
-        name = int(name) if isinstance(name, float) and name.is_integer() else name
         self[value] = code = self._codes.setdefault(name, len(self._codes))
         return code
 
     def codes(self, values: Any) -> Ints:
         if isinstance(values, np.ndarray):
-            values = values.tolist()
+            values = as_python(values)
         try:
             return np.fromiter(map(self.__getitem__, values), np.int32, len(values))
         except TypeError:  # Lists, arrays and dicts have no hash.
@@ -93,12 +93,3 @@ def warn_of_near_duplicates(labels: Sequence[Hashable]) -> None:
                 stacklevel=4,
             )
             return
-
-
-def as_label(value: Any) -> Hashable:
-    """Nested tuples of plain numbers; a ``Dict`` value becomes its (name, part) pairs."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        value = list(value.items())
-    return tuple(map(as_label, value)) if isinstance(value, list | tuple) else value

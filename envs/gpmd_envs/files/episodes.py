@@ -10,10 +10,13 @@ import numpy as np
 
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.rows import Column, Rows
-from gpmd_envs.files.times import TimeColumn
+from gpmd_envs.files.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
+
+
+_MORE_COMPACT = 5  # A format is dropped if another puts the times this much closer together.
 
 
 class Order(NamedTuple):
@@ -56,19 +59,11 @@ class Episodes:
     def order(self) -> Order:
         keys = [np.concatenate(pieces) for pieces in self._keys if "episode" in self._by]
         self._keys.clear()
-        readings = [column.readings() for column in self._time_columns if "time" in self._by]
-        times = [each[0] for each in readings]
+        columns = self._time_columns if "time" in self._by else []
+        times = _settled(columns, keys)
         if not keys and not times:
             return Order(slice(None), None, {})
-        rows = np.lexsort((*keys, *times)[::-1])
-        for column, each in zip(self._time_columns, readings, strict=False):
-            others = (*keys, *(each[-1] if x is each[0] else x for x in times))
-            if len(each) > 1 and not np.array_equal(rows, np.lexsort(others[::-1])):
-                raise ValueError(
-                    f"the date {column.example!r} may have its day or its month first, and the "
-                    f"order of the rows depends on it; say which with --dayfirst or --monthfirst "
-                    "(dayfirst= in Python)"
-                )
+        rows = _sorting(keys, times)
         firsts = _changes(keys, rows)
         tied = np.count_nonzero(~(firsts | _changes(times, rows))) if times else 0
         if not keys:
@@ -92,6 +87,84 @@ class Episodes:
                 f"episodes, and no column says which; name it with {NAME_THEM}"
             )
         return Order(slice(None), None, {})
+
+
+def _settled(columns: Sequence[TimeColumn], keys: list[Ints]) -> list[Floats]:
+    """Each column in one format: the one in which the rows are in order, or the most compact."""
+    readings = [column.readings() for column in columns]
+    if readings and (as_they_stand := _in_order(readings[0], keys)) is not None:
+        readings[0] = [as_they_stand]
+    compact = list(map(_compact, readings))
+    times = [each[0].values for each in compact]
+    for i, (column, (first, *others)) in enumerate(zip(columns, compact, strict=True)):
+        dropped = [x for x in readings[i] if x.format not in {y.format for y in compact[i]}]
+        for other in (*others, *dropped):
+            alternative = *times[:i], other.values, *times[i + 1 :]
+            if np.array_equal(_sorting(keys, times), _sorting(keys, alternative)):
+                continue
+            if any(other is each for each in others):
+                raise ValueError(_ambiguity(column.example, first.format, other.format))
+            warn(
+                f"dates such as {column.example!r} are read as {first.format}, since as "
+                f"{other.format} they would lie much further apart",
+                stacklevel=5,
+            )
+            break
+    return times
+
+
+def _sorting(keys: Sequence[Ints], times: Sequence[Floats]) -> Ints:
+    return np.lexsort((*keys, *times)[::-1])
+
+
+def _in_order(readings: list[Times], keys: list[Ints]) -> Times | None:
+    """A reading by which each episode's rows rise as they stand, perhaps past a new year."""
+    cycles = [each.cycle for each in readings]
+    if _differ_by_day_and_month(readings) and not any(cycles):
+        return None  # Too many series rise both ways for that to settle it.
+    rows = np.lexsort(keys[::-1]) if keys else np.arange(len(readings[0].values))
+    within = ~_changes(keys, rows)[1:]
+    for wrapping in (False, True):
+        for each in readings:
+            rises = np.diff(each.values[rows]) * within
+            if wrapping and each.cycle:
+                rises += each.cycle * (rises < -each.cycle / 2)
+            if (rises >= 0).all() and not wrapping:
+                return each
+            if (rises >= 0).all():
+                warn(
+                    "the times start again within an episode, as they do at a new year or day, "
+                    "so the rows are taken to be in order as they stand",
+                    stacklevel=6,
+                )
+                return each._replace(values=np.append(0.0, rises).cumsum()[np.argsort(rows)])
+    return None
+
+
+def _differ_by_day_and_month(readings: list[Times]) -> bool:
+    return len(readings) == 1 or {each.format for each in readings} == {DAY_FIRST, MONTH_FIRST}
+
+
+def _compact(readings: list[Times]) -> list[Times]:
+    """Taking days for years spreads the times over decades. Taking them for months may not show."""
+    least = min(each.extent for each in readings)
+    kept = {each.format for each in readings if each.extent <= _MORE_COMPACT * least}
+    if kept & {DAY_FIRST, MONTH_FIRST}:
+        kept |= {DAY_FIRST, MONTH_FIRST}
+    return [each for each in readings if each.format in kept]
+
+
+def _ambiguity(example: str, one: str, other: str) -> str:
+    if {one, other} == {DAY_FIRST, MONTH_FIRST}:
+        return (
+            f"the date {example!r} may have its day or its month first, and the order of the rows "
+            "depends on it; say which with --dayfirst or --monthfirst (dayfirst= in Python)"
+        )
+    return (
+        f"the date {example!r} may be {one} or {other}, and the order of the rows depends on it; "
+        "write the years with four digits, or say that it has a day and a month with --dayfirst or "
+        "--monthfirst (dayfirst= in Python)"
+    )
 
 
 def _changes(columns: Sequence[Any], rows: Ints) -> Bools:

@@ -20,6 +20,8 @@ def is_file(source: str) -> bool:
 
 def kind_of(path: Path) -> str:
     """One of "text", "workbook", "parquet" and "arrays", by the content and not the name."""
+    if path.is_dir() and (path.suffix == ".parquet" or any(path.rglob("*.parquet"))):
+        return "parquet"
     require_size(path, path.stat().st_size)
     with path.open("rb") as file:
         head = file.read(4)

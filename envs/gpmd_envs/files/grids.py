@@ -6,7 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial, reduce
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -17,6 +17,7 @@ from gpmd_envs.files.cells import is_number, text_of
 from gpmd_envs.files.decoding import find_encoding
 from gpmd_envs.files.formats import damage_named, require_size, unpacked
 from gpmd_envs.files.header import Schema
+from gpmd_envs.files.workbooks import Remarks, column_number, remarks_on
 
 _CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
 _CELL_BYTES, _MARKDOWN_RULE, _FENCE = 32, "-:` \t", "```"
@@ -29,6 +30,8 @@ class Grid(NamedTuple):
     header: list[Any]
     chunks: Iterator[Chunk]
     decimal: str | None  # The mark to assume if no number shows it.
+    faulty: bool = False  # Whether some cells are ``Unreadable``,
+    merged: bool = False  # and whether some repeat a merged one.
 
 
 @contextmanager
@@ -59,13 +62,16 @@ def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
         _require_compact(path)
         book = CalamineWorkbook.from_filelike(file)
         names = [name for name in book.sheet_names if sheet in (None, name)]
-        sheets = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
+        sheets = {
+            each.name: (each.to_python(skip_empty_area=False), remarks_on(path, each))
+            for each in map(book.get_sheet_by_name, names)
+        }
     if not sheets:
         raise ValueError(f"{path} has no sheet {sheet!r}; it has {book.sheet_names}")
     grids, refusals = {}, []
-    for name, rows in sheets.items():
+    for name, (rows, remarks) in sheets.items():
         try:
-            grids[name] = _sheet_grid(f"{path}, sheet {name!r}", rows, schema)
+            grids[name] = _sheet_grid(f"{path}, sheet {name!r}", rows, remarks, schema)
         except ValueError as error:
             refusals.append(str(error))
     if not grids:
@@ -78,12 +84,14 @@ def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
     return grids.popitem()[1]
 
 
-def _sheet_grid(name: str, rows: list[list[Any]], schema: Schema) -> Grid:
+def _sheet_grid(name: str, rows: list[list[Any]], remarks: Remarks, schema: Schema) -> Grid:
+    remarks.mark_faults(rows)
     titles = ((line, "", list(row)) for line, row in enumerate(rows[:_TITLE_LINES], 1))
     line, _, header = _header(name, titles, schema)
     lines = [i + 1 for i in range(line, len(rows)) if any(cell != "" for cell in rows[i])]
+    remarks.fill_merged(rows, line)
     chunks = [(lines, [rows[i - 1][: len(header)] for i in lines])] if lines else []
-    return Grid(name, line, header, iter(chunks), None)
+    return Grid(name, line, header, iter(chunks), None, bool(remarks.faults), bool(remarks.merged))
 
 
 def _require_compact(path: Path) -> None:
@@ -95,12 +103,8 @@ def _require_compact(path: Path) -> None:
                 while piece := member.read(1 << 22):
                     filled = re.findall(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>', piece)
                     rows = max(rows, int(filled[-1][1]) if filled else 0)
-                    width = max([width, *map(_column_number, {column for column, _ in filled})])
+                    width = max([width, *map(column_number, {column for column, _ in filled})])
             require_size(path, rows * width * _CELL_BYTES)
-
-
-def _column_number(letters: bytes) -> int:
-    return reduce(lambda number, letter: 26 * number + letter - 64, letters, 0)
 
 
 def _header(

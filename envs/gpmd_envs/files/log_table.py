@@ -138,7 +138,7 @@ def read_log(
         state, given, action = state[back], [given[0][back]], action[back]
         held = {role: column[back] for role, column in held.items()}
     successor, starts = _linked(state, given, held["terminated"], held["truncated"], order, ends)
-    terminal = _terminal(state_labels, state, successor)
+    terminal = _terminal(state_labels, state, successor, held["truncated"])
     successor[np.append(terminal, [False, False])[successor]] = ENDED
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
     return Log(
@@ -220,7 +220,7 @@ def _linked(
     return successor, starts
 
 
-def _terminal(labels: Sequence[Hashable], state: Ints, successor: Ints) -> Bools:
+def _terminal(labels: Sequence[Hashable], state: Ints, successor: Ints, truncated: Bools) -> Bools:
     """States without rows. If the log marks endings, a state that it was cut off in is not one."""
     terminal = np.bincount(state, minlength=len(labels)) == 0
     if found := misspelled(labels, ~terminal):
@@ -228,6 +228,8 @@ def _terminal(labels: Sequence[Hashable], state: Ints, successor: Ints) -> Bools
             f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
             "spell them alike"
         )
+    going_on = np.bincount(successor[(successor >= 0) & ~truncated], minlength=len(labels)) > 0
+    terminal[successor[(successor >= 0) & truncated & ~going_on[successor]]] = False
     if (successor == ENDED).any():
         terminal[successor[successor >= 0]] = False
     elif terminal.any():

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import flag, number, text_of
-from gpmd_envs.files.coding import Labels, as_label
+from gpmd_envs.files.coding import Labels
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 Column = Any  # A sequence of cells, or an array.

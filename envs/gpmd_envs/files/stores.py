@@ -1,7 +1,9 @@
 """Tables whose columns hold a program's own values: frames, arrays, tuples and Parquet."""
 
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ _TUPLE_ROLES = ("next_state", "terminated", "truncated")  # After the required o
 class Store(NamedTuple):
     header: list[Any]
     chunks: Callable[[list[int]], Iterator[list[Column]]]  # Of the columns at the given places.
+    partitions: Sequence[str] = ()  # The columns that the rows were regrouped by.
 
 
 def store_of(source: Any, schema: Schema) -> Store:
@@ -25,8 +28,9 @@ def store_of(source: Any, schema: Schema) -> Store:
 
     frame = nw.from_native(source, pass_through=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame):
-        if any(getattr(getattr(source, "index", None), "names", ())):
-            frame = nw.from_native(source.reset_index(drop=source.index.names[0] in source))
+        names = getattr(getattr(source, "index", None), "names", ())
+        if levels := [name for name in names if name is not None and name not in source]:
+            frame = nw.from_native(source.reset_index(levels).reset_index(drop=True))
         return _frame_store(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
     columns = _as_columns(source, schema)
     header = list(columns.keys())
@@ -51,25 +55,38 @@ def parquet_store(path: Path) -> Store:
     import narwhals as nw
 
     try:
-        from pyarrow import Table, parquet
+        from pyarrow import Table, dataset, unify_schemas
     except ImportError:
         raise ValueError(
             f"{path} is Parquet, which needs pip install 'gpmd-agent[parquet]'"
         ) from None
     with damage_named(path):
-        file = parquet.ParquetFile(path)
-        header, about = file.schema_arrow.names, file.metadata
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    require_size(path, max(size, about.num_rows * len(header)))
+        # A folder has a file for each part, and may hold columns in the names of its subfolders.
+        folder = dataset.dataset(path, partitioning="hive" if path.is_dir() else None)
+        files = sorted(folder.get_fragments(), key=lambda file: _natural_order(file.path))
+        # A column that is all null in one file has no type there.
+        own = unify_schemas([x.physical_schema for x in files], promote_options="permissive")
+        partitions = [each for each in folder.schema if each.name not in own.names]
+        schema = reduce(type(own).append, partitions, own)
+        groups = [group for file in files for group in file.row_groups]
+    header, rows = schema.names, sum(group.num_rows for group in groups)
+    require_size(path, max(sum(group.total_byte_size for group in groups), rows * len(header)))
 
     def chunks(places: list[int]) -> Iterator[list[Column]]:
         names = [header[place] for place in places]
-        with damage_named(path), file:
-            for batch in file.iter_batches(_CHUNK_ROWS, columns=names):
-                frame = nw.from_native(Table.from_batches([batch]))
-                yield [_cells(frame.get_column(name)) for name in names]
+        with damage_named(path):
+            for file in files:
+                for batch in file.to_batches(schema, names, batch_size=_CHUNK_ROWS):
+                    if batch.num_rows:
+                        frame = nw.from_native(Table.from_batches([batch]))
+                        yield [_cells(frame.get_column(name)) for name in names]
 
-    return Store(header, chunks)
+    return Store(header, chunks, [each.name for each in partitions])
+
+
+def _natural_order(text: str) -> list[Any]:
+    """Puts week=2 before week=10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
 
 
 def _frame_store(frame: Any) -> Store:
@@ -88,7 +105,11 @@ def _cells(column: Any) -> Column:
     series = nw.from_native(column, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         return column if isinstance(column, np.ndarray) else list(column)
-    if not (missing := series.is_null().to_numpy()).any():
+    # In an array, a struct would lose the names of its fields, and a time its zone.
+    keeps_form = series.dtype not in (nw.Struct, nw.Date) and not getattr(
+        series.dtype, "time_zone", None
+    )
+    if not (missing := series.is_null().to_numpy()).any() and keeps_form:
         return series.to_numpy()
     return [None if gone else cell for cell, gone in zip(series.to_list(), missing, strict=True)]
 

@@ -16,6 +16,7 @@ from gpmd_envs.files.grids import Chunk, Grid, text_grid, workbook_grid
 from gpmd_envs.files.header import Places, Schema, bare_name
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
+from gpmd_envs.files.workbooks import Unreadable
 
 _NUMERIC = ("reward", "probability", "initial", "min", "max", "cost", "reference", "value")
 _TOTAL = re.compile(r"(grand|sub)?(totale?s?|sum|summe|somme|gesamt|合計|合计|итого)")
@@ -73,6 +74,13 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
         )
     places, first = schema.places(store.header, name, strict=False), 0
     used = sorted(set(chain.from_iterable(places.values())))
+    by_episode = {store.header[place] for place in places.get("episode", ())}
+    if "time" in schema.likely and "time" not in places and set(store.partitions) - by_episode:
+        warn(
+            f"{name} is split by {', '.join(store.partitions)} and has no column of times, so its "
+            "rows are taken in the order of its files, which may not be the order of the steps",
+            stacklevel=5,
+        )
     for columns in store.chunks(used):
         lines = range(first, first := first + len(columns[0]))
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
@@ -84,6 +92,11 @@ def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[Rows]:
     decimal = reading.decimal
     for lines, rows in _without_margins(grid, places):
         parts = _parts(places, grid.header, list(zip(*rows, strict=True)))
+        if grid.faulty:
+            used = (x for columns in parts.values() for x in columns.values())
+            for cell in chain(grid.header, *used):
+                if isinstance(cell, Unreadable):
+                    raise ValueError(f"{grid.name}: {cell}")
         if decimal is None:
             numeric = (x for role in _NUMERIC for x in parts.get(role, {}).values())
             others = (x for columns in parts.values() for x in columns.values())
@@ -111,7 +124,8 @@ def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
     def is_totals(row: list[str]) -> bool:
         blank = [not row[i].strip("-") for i in labelled]
         named = any(_TOTAL.fullmatch(bare_name(cell)) for cell in row)
-        return any(blank) if named else all(blank) and not row[0]
+        merged = grid.merged and len(labelled) > 1 and len({row[i] for i in labelled}) == 1
+        return (merged or any(blank)) if named else all(blank) and not row[0]
 
     def drop(chunk: Chunk, place: int, test: Callable[[list[str]], bool], what: str) -> bool:
         lines, rows = chunk

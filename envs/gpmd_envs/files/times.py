@@ -5,62 +5,115 @@ import re
 from contextlib import suppress
 from datetime import date, datetime, timezone
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any, NamedTuple
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
 from dateutil import parser
 
 from gpmd_envs.files.cells import is_number, text_of
+from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.numerics.arrays import Floats
 
-_COUNTED = re.compile(r"(?:step|t|day|d|week|wk|w|kw|period|p|month|m|year|round|q)\W*(\d+)")
+_DAY = 86_400.0
+MONTH_FIRST, DAY_FIRST = "month/day", "day/month"
+# The ways to read a cell such as 11/12, each with the length of its smallest unit in seconds.
+_FORMATS = {
+    MONTH_FIRST: _DAY,
+    DAY_FIRST: _DAY,
+    "year/month/day": _DAY,
+    "month/year": 30 * _DAY,
+    "year/month": 30 * _DAY,
+    "a number": 1e-12,  # So that a reading as a month counts as the more compact.
+}
+_ORIGIN = datetime(1912, 1, 1)  # Stands in for what a cell leaves out: a Monday, in a leap year.
+_START = _ORIGIN.replace(tzinfo=timezone.utc).timestamp()
+_CYCLES = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60}
+# Hours from UTC. Only the change between winter and summer matters, within one log.
+_ZONES = {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "WET": 0, "WEST": 1}
+_ZONES |= {"BST": 1, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8}
+_ZONES |= {"PDT": -7, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+
+_WEEK = re.compile(r"(?:week|wk|w|kw)\W*(\d+)")
+_COUNTED = re.compile(r"(?:step|t|day|d|period|p|month|m|year|round|q)\W*(\d+)")
 _PERIOD = re.compile(r"(\d{4})\W*[wqm](\d\d?)|(?:[wqm]|week |kw ?)(\d\d?)\W+(\d{4})")
-_TWO_WAYS = re.compile(r"(?<![\d:/.-])(\d\d?)([/. -])(\d\d?)(?:\2\d\d|$)")
-_ORIGIN = datetime(2001, 1, 1)  # Stands in for what a cell leaves out. It is a Monday.
+_WITH_YEAR = re.compile(r"(\d\d?)([./-])(\d{4})|(\d{4})([./-])(\d\d?)")
+_NAMED_MONTH = re.compile(r"([a-z]{3,9})\.?[ /-]?('?)(\d\d?)|(\d\d?)\.?[ /-]?([a-z]{3,9})")
+_NUMBERS = re.compile(
+    r"(?<![\w:/.+-])(\d\d?)([/. -])(\d\d?)(?:\2(\d{4}|\d\d?)(?![\d:])|\.?(?= |$))"
+)
+_DOTTED_MONTH = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?")
+
+
+class Times(NamedTuple):
+    """A column, read in one format."""
+
+    format: str
+    values: Floats
+    cycle: float | None  # What the values wrap around at, if they leave out the year or the day.
+
+    @property
+    def extent(self) -> float:
+        """From the first to the last, in the format's own units."""
+        return float(np.ptp(self.values)) / _FORMATS[self.format] + 1
 
 
 class TimeColumn:
-    """Reads one column of times.
+    """Reads one column of times, in each format that fits all of its cells.
 
-    05/01/2026 may be either of two days, so both readings are kept until a cell rules one out.
-    ``dayfirst`` does so from the start.
+    05/01/26 may be any of three days. ``dayfirst`` leaves only one of them from the start.
     """
 
     def __init__(self, dayfirst: bool | None) -> None:
-        self._orders = [True, False] if dayfirst is None else [dayfirst]
-        self._pieces: dict[bool, list[Floats]] = {True: [], False: []}
-        self._read = lru_cache(100_000)(_readings)
-        self.example = ""  # A cell that can be read both ways.
+        self._pieces: dict[str, list[Floats]] = {name: [] for name in _FORMATS}
+        self._dayfirst, self._read = dayfirst, lru_cache(100_000)(_readings)
+        self._plain: bool | None = None
+        self._cycle: float | None = None
+        self.example = ""  # A cell that can be read in several ways.
 
     def add(self, rows: Rows, name: Any, column: Column) -> None:
-        values = _plain(rows, name, column)
-        both = [values] * 2
-        if values is None:
-            both = list(np.array(rows.each(name, column, self._both_readings)).T)
-        for order in self._orders:
-            self._pieces[order].append(cast(Floats, both[order]))
+        if self._plain is None:
+            self._plain = not all(_DOTTED_MONTH.fullmatch(str(cell).strip()) for cell in column)
+            self._cycle = _CYCLES.get(bare_name(name))
+        values = _numbers_or_iso_dates(rows, name, column) if self._plain else None
+        table = np.array(rows.each(name, column, self._cell)) if values is None else None
+        for place, each in enumerate(_FORMATS):
+            if each in self._pieces:
+                if table is not None and (values is None or self.example):
+                    values = table[:, place].copy()
+                assert values is not None
+                self._pieces[each].append(values)
 
-    def readings(self) -> list[Floats]:
-        """The column, in each way that it can be read."""
-        orders = self._orders if self.example else self._orders[:1]
-        found = [np.concatenate(self._pieces[order]) for order in orders]
+    def readings(self) -> list[Times]:
+        names = list(self._pieces)[: None if self.example else 1]
+        joined = {name: np.concatenate(self._pieces[name]) for name in names}
         self._pieces.clear()
-        return found
+        return [Times(name, values, self._cycle_of(values)) for name, values in joined.items()]
 
-    def _both_readings(self, cell: Any) -> tuple[float, float]:
-        both = self._read(text_of(cell).strip().lower())
-        self._orders = [order for order in self._orders if not math.isnan(both[order])]
-        if not self._orders:
+    def _cycle_of(self, values: Floats) -> float | None:
+        if values.min() >= _START:
+            for days in (1, 7, 366):
+                if values.max() < _START + days * _DAY:
+                    return days * _DAY
+        return (
+            self._cycle
+            if self._cycle and 0 <= values.min() <= values.max() <= self._cycle
+            else None
+        )
+
+    def _cell(self, cell: Any) -> list[float]:
+        found = self._read(text_of(cell).strip().lower(), self._dayfirst)
+        self._pieces = {name: each for name, each in self._pieces.items() if name in found}
+        if not self._pieces:
             raise ValueError("has its day and month in another order than the other dates")
-        if both[0] != both[1] and len(self._orders) == 2:
+        if len({found[name] for name in self._pieces}) > 1:
             self.example = self.example or cell
-        return both
+        return [found.get(name, math.nan) for name in _FORMATS]
 
 
-def _plain(rows: Rows, name: Any, column: Column) -> Floats | None:
-    """A whole column at once, if it holds numbers or ISO dates."""
+def _numbers_or_iso_dates(rows: Rows, name: Any, column: Column) -> Floats | None:
+    """A whole column at once, where that can be."""
     if getattr(column, "dtype", np.dtype(object)).kind == "m":
         return column / np.timedelta64(1, "s")
     if isinstance(column[0], date | np.datetime64) or re.match(r"\d{4}-\d\d-", str(column[0])):
@@ -68,36 +121,85 @@ def _plain(rows: Rows, name: Any, column: Column) -> Floats | None:
             simplefilter("ignore")  # That a time zone is turned into UTC.
             seconds = (np.array(column, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
             return seconds if np.isfinite(seconds).all() else None
-    elif is_number(column[0]) and not re.fullmatch(r"\d+/\d+|\d\d\.\d{4}", str(column[0])):
+    elif is_number(column[0]) and not re.fullmatch(r"\d+/\d+|\d\d?\.\d\d?\.\d*", str(column[0])):
         return rows.as_numbers(name, column)
     return None
 
 
-def _readings(text: str) -> tuple[float, float]:
-    """The time with the month first, and with the day first. NaN where that cannot be."""
+def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
+    """The time in each format that ``text`` fits."""
     if not text:
         raise ValueError("is empty")
     if match := _PERIOD.fullmatch(text):
-        return (int(match[1] or match[4]) * 100.0 + int(match[2] or match[3]),) * 2
+        return _in_any_format(int(match[1] or match[4]) * 100.0 + int(match[2] or match[3]))
+    if match := _WEEK.fullmatch(text):
+        return _in_any_format(_START + 6.9 * _DAY * int(match[1]))  # Week 53 stays in the year.
     if match := _COUNTED.fullmatch(text):
-        return (float(match[1]),) * 2
-    text = re.sub(
-        r"^(\d\d?)[./](\d{4})$", r"\2-\1-01", re.sub("[年月]", "-", text).replace("日", "")
-    )
-    text = re.sub(r"^([a-z]{3,9})-(\d\d)$", r"\1 20\2", text)  # As Excel shows a month.
-    if not (match := _TWO_WAYS.search(text)):
-        return (_parsed(text, False),) * 2
-    first, second = int(match[1]), int(match[3])
-    month_first = first <= 12 and (match[2] != "." or second > 12)
-    return (
-        _parsed(text, False) if month_first else math.nan,
-        _parsed(text, True) if second <= 12 or not month_first else math.nan,
-    )
+        return _in_any_format(float(match[1]))
+    text = re.sub("[年月]", "-", text).replace("日", "").rstrip("-")
+    # As JavaScript writes a zone. dateutil would take GMT+0200 to be two hours behind.
+    text = re.sub(r"(?:gmt|utc)(?=[+-]\d)|\(.*\)$", "", text)
+    found = {"a number": float(text)} if re.fullmatch(r"\d+(\.\d+)?", text) else {}
+    spellings = _spellings(text)
+    for name, spelling in spellings.items():
+        with suppress(ValueError, ArithmeticError):
+            found[name] = _parsed(spelling)
+    if not found:
+        raise ValueError("is neither a number nor a date")
+    if "" in found:
+        return _in_any_format(found[""])
+    if dayfirst is not None and (chosen := DAY_FIRST if dayfirst else MONTH_FIRST) in spellings:
+        return {chosen: found[chosen]} if chosen in found else {}
+    return found
 
 
-def _parsed(text: str, dayfirst: bool) -> float:
-    try:
-        moment = parser.parse(text.upper(), default=_ORIGIN, dayfirst=dayfirst)
-        return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
-    except (ValueError, ArithmeticError):
-        raise ValueError("is neither a number nor a date") from None
+def _in_any_format(time: float) -> dict[str, float]:
+    return dict.fromkeys(_FORMATS, time)
+
+
+def _spellings(text: str) -> dict[str, str]:
+    """``text`` with its date as year-month-day, by format. The format is "" if it is plain."""
+    if match := _WITH_YEAR.fullmatch(text):
+        name = "month/year" if match[1] else "year/month"
+        return {name: _iso(match[3] or match[4], match[1] or match[6], "1")}
+    if (match := _NAMED_MONTH.fullmatch(text)) and (
+        month := parser.parserinfo().month(match[1] or match[5])
+    ):
+        number = match[3] or match[4]
+        as_day = dict.fromkeys(
+            () if match[2] else (MONTH_FIRST, DAY_FIRST), _iso("", month, number)
+        )
+        as_year = {"month/year" if match[1] else "year/month": _iso(number, month, "1")}
+        return as_day | (as_year if len(number) == 2 else {})
+    if re.search(r"[a-z]{3}\W+\d\d?\W+\d|\d\W+[a-z]{3,9}\W+\d", text[:20]) and ":" not in text[:9]:
+        return {"": text}  # The month has its name.
+    if not (match := _NUMBERS.search(text)):
+        return {"": text}
+    first, mark, second, third = match.groups("")
+    parts = {}
+    if len(third) != 1:
+        parts[DAY_FIRST] = third, second, first
+        if mark != "." or int(second) > 12:  # With dots, the day comes first wherever it can.
+            parts[MONTH_FIRST] = third, first, second
+    if len(first) == 2 and 0 < len(third) < 4:
+        parts["year/month/day"] = first, second, third
+    if match[0] == text and not third:
+        parts |= {"month/year": (second, first, "1")} if len(second) == 2 else {}
+        parts |= {"year/month": (first, second, "1")} if len(first) == 2 else {}
+    return {name: text.replace(match[0], _iso(*each), 1) for name, each in parts.items()}
+
+
+def _iso(year: str, month: Any, day: str) -> str:
+    whole = parser.parserinfo().convertyear(int(year), len(year) > 2) if year else _ORIGIN.year
+    return f"{whole:04}-{int(month):02}-{int(day):02}"
+
+
+def _parsed(text: str) -> float:
+    if match := re.search(r"\d{4}-\d\d-\d\d", text):
+        date.fromisoformat(match[0])  # dateutil would swap a day and a month that do not fit.
+    moment = parser.parse(
+        text.upper(),
+        default=_ORIGIN,
+        tzinfos=lambda name, offset: 3600 * _ZONES.get(name, 0) if offset is None else offset,
+    )
+    return moment.timestamp()

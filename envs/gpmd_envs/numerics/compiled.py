@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
@@ -21,10 +21,11 @@ from zlib import crc32
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, is_jitted
 from threadpoolctl import ThreadpoolController
 
-from gpmd_envs.numerics.interpreted import interpret_at_first
+from gpmd_envs.numerics.interpreted import always_interpreted, interpret_at_first
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -41,17 +42,34 @@ def kernel(function: F, interpretable: bool = True, **options: Any) -> F:
     Until then, calls on small arrays run the very same code in Python. Both ways give the same
     bits, so a kernel must not rely on wrapping integers unless it is not ``interpretable``.
     """
-    compile_ = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
-    try:
-        function.__qualname__ += (
-            f"_{_source_checksum(function.__module__):08x}"  # Names the cached file.
-        )
-        compiled = compile_(cache=True)
-    except (OSError, RuntimeError):  # The source is in an archive, or no cache can be written.
-        compiled = compile_()
+    if numba.config.DISABLE_JIT:
+        return always_interpreted(function, interpretable)
+    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    with suppress(OSError, RuntimeError):  # The source is in an archive, or no folder is writable.
+        function.__qualname__ += f"_{_source_checksum(function.__module__):08x}"  # Names the file.
+        compiled._cache = _Cache(function)
     if interpretable:
         interpret_at_first(compiled)
     return compiled
+
+
+class _Cache(FunctionCache):
+    """A cache only saves time, so a damaged file or a full disk costs no more than that."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        try:
+            super().save_overload(signature, data)
+        except Exception:
+            with suppress(OSError):  # The index may now name a file that holds other code.
+                self.flush()
 
 
 @cache

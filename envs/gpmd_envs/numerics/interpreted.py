@@ -3,13 +3,12 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numba.extending import is_jitted
 
 _LARGEST = 40_000  # Entries in a call's arrays.
 _PATIENCE = 0.05  # Seconds that one kernel may spend in Python; ten times that if it is not cached.
@@ -39,26 +38,41 @@ def interpret_at_first(kernel: Any) -> None:
     kernel._compile_for_args = choose
 
 
+def always_interpreted(function: Any, exact_integers: bool) -> Any:
+    """What stands for a kernel under ``NUMBA_DISABLE_JIT``."""
+
+    @wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return in_python(kernel, exact_integers)(*arguments)
+
+    vars(kernel)["py_func"] = function
+    return kernel
+
+
 @cache
-def in_python(kernel: Any) -> Callable[..., Any]:
+def in_python(kernel: Any, exact_integers: bool = True) -> Callable[..., Any]:
     """The kernel's own code, with Python's counterpart of each name that it uses."""
     function = kernel.py_func
     names = {
-        name: _counterpart(value)
+        name: _counterpart(value, exact_integers)
         for name, value in function.__globals__.items()
         if name in function.__code__.co_names
     }
     return FunctionType(function.__code__, names, function.__name__, function.__defaults__)
 
 
-def _counterpart(value: Any) -> Any:
-    if is_jitted(value):
-        return in_python(value)
-    if isinstance(value, np.uint64):
-        return int(value)
+def _counterpart(value: Any, exact_integers: bool) -> Any:
+    """Python's integers are quicker than NumPy's, but do not wrap around."""
+    if hasattr(value, "py_func"):
+        return in_python(value, exact_integers)
     if getattr(value, "__name__", None) == "prefetch":
         return lambda array, index: None
-    return int if value is np.uint64 else _MATH if value is math else value
+    if exact_integers and isinstance(value, np.uint64):
+        return int(value)
+    if exact_integers and value is np.uint64:
+        return int
+    return _MATH if value is math else value
 
 
 def _without_errors(name: str) -> Callable[..., float]:

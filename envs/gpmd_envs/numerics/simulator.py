@@ -170,18 +170,18 @@ def _roll_out(
                 link[i] = links[cell[i]]
             if not merged:
                 for i in range(slots):
-                    pair_row[i] = link[i].row
+                    pair_row[i] = link[i]["row"]
                 draw(alias, pair_row, spare, found, cell)
                 for i in range(slots):
-                    link[i].row = rows[targets[cell[i]]]
+                    link[i]["row"] = rows[targets[cell[i]]]
                 if by_outcome:
                     for i in range(slots):
-                        link[i].reward += rewards[cell[i]]
+                        link[i]["reward"] += rewards[cell[i]]
             for i in range(slots):
                 live, following, reward = (
                     not is_empty(row[i]),
-                    link[i].row,
-                    link[i].reward,
+                    link[i]["row"],
+                    link[i]["reward"],
                 )
                 total[i] += discount[i] * (reward if live else 0.0)
                 discount[i] *= gamma

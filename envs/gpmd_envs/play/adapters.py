@@ -13,10 +13,17 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from gpmd_envs.files.coding import as_label
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools
-from gpmd_envs.play.masks import mask_bytes, unbatched
+from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
 from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.step_results import (
+    as_reward,
+    checked_reset,
+    explain_unpacking,
+    refuse_old_gym,
+    wrong_step,
+)
 
 Observation = tuple[Hashable, bytes | None]  # Its key in an ``Index``, and its action mask if any.
 StepResult = tuple[Observation, float, bool, bool]  # ..., reward, terminated, truncated.
@@ -29,10 +36,13 @@ def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
     if isinstance(env, VectorEnv):
         return env.single_observation_space, env.single_action_space
     if not (isinstance(env, gym.Env) or is_vec_env(env)):
+        refuse_old_gym(env, "environment")
         raise TypeError(
             f"env must be a Gymnasium environment, a vector environment or an id, got "
             f"{type(env).__name__} (wrap a TabularMDP in TabularEnv)"
         )
+    refuse_old_gym(env.observation_space, "observation space")
+    refuse_old_gym(env.action_space, "action space")
     return env.observation_space, env.action_space
 
 
@@ -47,6 +57,7 @@ class EnvAdapter(ABC):
     def __init__(self, env: Any, observations: Index, actions: Index) -> None:
         self.env, self.observations, self.actions = env, observations, actions
         self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, by sub-environment.
+        self._shows_mask = has_mask(observations.space, actions)
 
     @staticmethod
     def of(env: Any, observations: Index, actions: Index) -> "EnvAdapter":
@@ -101,9 +112,9 @@ class EnvAdapter(ABC):
         return self._observed(value, None if terminated else info.get("action_mask"))
 
     def _observed(self, value: Any, mask: Any) -> Observation:
-        return self.observations.key(value), None if mask is None else mask_bytes(
-            mask, self.actions
-        )
+        key = self.observations.key(value)
+        mask = value[MASK] if mask is None and self._shows_mask else mask
+        return key, None if mask is None else mask_bytes(mask, self.actions)
 
     def _each_observed(self, batch: Any, masks: Sequence[Any]) -> list[Observation]:
         values = self.observations.split(batch) or []
@@ -124,7 +135,7 @@ class SingleEnv(EnvAdapter):
         self._action = int(space.start).__add__ if numbered else actions.value
 
     def reset(self, seed: int | None) -> list[Observation]:
-        value, info = self.env.reset(seed=seed)
+        value, info = checked_reset(self.env.reset(seed=seed))
         ask = self._action_masks
         return [self._observed(value, ask() if ask else info.get("action_mask"))]
 
@@ -136,13 +147,21 @@ class SingleEnv(EnvAdapter):
         return ((self.advance(actions[0]), None),)
 
     def advance(self, action: int) -> StepResult:
-        value, reward, terminated, truncated, info = self.env.step(self._action(action))
+        try:
+            result = self.env.step(self._action(action))
+        except (ValueError, gym.error.Error) as error:
+            explain_unpacking(error)
+            raise
+        if len(result) != 5:
+            raise wrong_step(len(result))
+        value, reward, terminated, truncated, info = result
+        reward = float(reward) if isinstance(reward, (int, float)) else as_reward(reward)
         self.infos, ask = (info,), self._action_masks
         mask = None if terminated else ask() if ask else info.get("action_mask")
         if self._numbered and type(value) is int:  # It is its own key, which saves two calls.
             mask = None if mask is None else mask_bytes(mask, self.actions)
-            return (value, mask), float(reward), terminated, truncated
-        return self._observed(value, mask), float(reward), terminated, truncated
+            return (value, mask), reward, terminated, truncated
+        return self._observed(value, mask), reward, bool(terminated), bool(truncated)
 
 
 class NativeEnv(SingleEnv):
@@ -152,12 +171,16 @@ class NativeEnv(SingleEnv):
         self.env, self.infos, self._numbered = env, (), False
         self._action_masks = _mask_method(env)
         self._action = lambda action: action
+        space, actions = spaces_of(env)
+        self._shows_mask = MASK in getattr(space, "keys", tuple)() and has_mask(
+            space, Index(actions, "action")
+        )
 
     def describe(self, observation: Observation, action: Any) -> str:
         return f"state {observation[0]!r:.100}, action {action!r}"
 
     def _observed(self, value: Any, mask: Any) -> Any:
-        return value, mask
+        return value, value[MASK] if mask is None and self._shows_mask else mask
 
 
 class _GymVectorEnv(EnvAdapter):
@@ -194,7 +217,7 @@ class _GymVectorEnv(EnvAdapter):
         elif over.any():
             starts = self._started(options={"reset_mask": over})
         self._over = over
-        results = zip(reached, map(float, rewards), terminated, truncated, strict=True)
+        results = zip(reached, map(as_reward, rewards), terminated, truncated, strict=True)
         only_resets = self._mode is AutoresetMode.NEXT_STEP
         return [
             (None if began and only_resets else result, start if began else None)
@@ -233,7 +256,9 @@ class _SB3VecEnv(EnvAdapter):
         self.infos, resets = infos, self.env.unwrapped.reset_infos
         shown = self._with_masks(batch, [resets[i] if over[i] else x for i, x in enumerate(infos)])
         steps: list[AutoresetStep] = []
-        for observed, reward, ended, info in zip(shown, rewards.tolist(), over, infos, strict=True):
+        for observed, reward, ended, info in zip(
+            shown, map(as_reward, rewards), over, infos, strict=True
+        ):
             if ended:
                 truncated = info.get("TimeLimit.truncated", False)
                 last = self._last_observed(info["terminal_observation"], info, not truncated)

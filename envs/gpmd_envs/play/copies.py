@@ -7,7 +7,11 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpmd_envs.play.closures import Memo, deep_copy
+from gpmd_envs.play.randomness import TABLES, global_generators
 from gpmd_envs.play.wrappers import is_passive, layers
+
+_SHARED = ("observation_space", "action_space", *TABLES)
 
 
 @contextmanager
@@ -42,13 +46,32 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
         yield
 
 
-def copied(env: gym.Env, memo: dict[int, Any] | None = None) -> gym.Env:
+def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
     """A deep copy of a ``silenced`` environment, without what its passive wrappers hold."""
     memo = {} if memo is None else memo
-    for wrapper in reversed(list(layers(env))):
-        if is_passive(wrapper) and type(wrapper).step is not gym.Wrapper.step:
+    memo.update({id(each): each for each in global_generators()})
+    wrappers = [x for x in layers(env) if is_passive(x) and type(x).step is not gym.Wrapper.step]
+    return deep_copy(_Without(wrappers[::-1], env), memo)
+
+
+def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
+    """As ``copied``, but quicker: the copy shares the spaces and the tables."""
+    memo = {} if memo is None else memo
+    shared = (vars(each).get(name) for each in (*layers(env), env.unwrapped) for name in _SHARED)
+    memo.update({id(value): value for value in shared if value is not None})
+    return copied(env, memo)
+
+
+class _Without:
+    """Is copied as ``env``, with each of the ``wrappers`` replaced by what it wraps."""
+
+    def __init__(self, wrappers: list[gym.Wrapper], env: gym.Env) -> None:
+        self.wrappers, self.env = wrappers, env
+
+    def __deepcopy__(self, memo: Memo) -> gym.Env:
+        for wrapper in self.wrappers:
             memo[id(wrapper)] = deepcopy(wrapper.env, memo)
-    return deepcopy(env, memo)
+        return deepcopy(self.env, memo)
 
 
 class _Bypass:

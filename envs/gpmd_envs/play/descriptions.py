@@ -23,6 +23,9 @@ def describe_space(space: Any, typed: bool = True) -> dict[str, Any]:
         return {"kind": "Tuple", "parts": [describe_space(part, typed) for part in space]}
     if isinstance(space, spaces.Dict):
         return {"kind": "Dict", "parts": [(k, describe_space(v, typed)) for k, v in space.items()]}
+    if typed and isinstance(space, spaces.Text):
+        lengths = {"min_length": space.min_length, "max_length": space.max_length}
+        return {"kind": "Text", **lengths, "characters": "".join(space.character_list)}
     return {"kind": "Text"}
 
 
@@ -42,6 +45,8 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
             return spaces.Tuple(map(build_space, parts))
         case {"kind": "Dict", "parts": parts}:
             return spaces.Dict([(name, build_space(part)) for name, part in parts])
+        case {"kind": "Text", "min_length": least, "max_length": most, "characters": characters}:
+            return spaces.Text(most, min_length=least, charset=characters)
         case {"kind": "Text"}:
             return spaces.Text(1 << 16)
     raise ValueError(f"unknown space {description}")

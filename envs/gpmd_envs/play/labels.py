@@ -4,7 +4,6 @@ from bisect import bisect
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import islice
 from typing import Any
 from warnings import warn
 
@@ -12,8 +11,8 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.files.bins import bin_names
-from gpmd_envs.files.cells import is_number, text_of
-from gpmd_envs.files.coding import as_label
+from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
+from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.features import Layout
 
 _ELSEWHERE = "(not in the log)"
@@ -35,6 +34,8 @@ class LabelIndex:
         return len(self.labels)
 
     def key(self, value: Any) -> Hashable:
+        if type(value) not in (int, str) and (number := self.find(value)) is not None:
+            return self.labels[number]
         return as_label(value)
 
     def index(self, value: Any) -> int:
@@ -42,9 +43,9 @@ class LabelIndex:
 
     def find(self, key: Any) -> int | None:
         if isinstance(self.labels, range):
+            key = as_label(key)
             return self.labels.index(key) if key in self.labels else None
-        # A saved file holds the text of a label that is not plain data.
-        return self._numbers.get(key, self._numbers.get(str(key)))
+        return self._lookup.find(key)
 
     def number(self, key: Hashable) -> int:
         if (number := self.find(key)) is None:
@@ -53,11 +54,12 @@ class LabelIndex:
         return number
 
     def value(self, number: int) -> Any:
-        return self.labels[number]
+        label = self.labels[number]
+        return as_value(label) if self.role == "action" else label
 
     def split(self, batch: Any) -> list[Any] | None:
         """The values in a batch, or None if ``batch`` is a single value."""
-        if not isinstance(batch, tuple | list | np.ndarray):
+        if not isinstance(batch, tuple | list | np.ndarray) or isinstance(batch, Record):
             return None
         key = as_label(batch)
         if _depth(key) <= _depth(self.labels[0]) or self.find(key) is not None:
@@ -71,20 +73,28 @@ class LabelIndex:
         return list(batch)
 
     def stack(self, numbers: Sequence[int]) -> Any:
-        values = [self.labels[number] for number in numbers]
+        values = list(map(self.value, numbers))
+        if values and isinstance(values[0], dict):  # As vector environments lay a Dict out.
+            return _stacked(values)
         if self._numeric:
             return np.array(values)
         return np.fromiter(values, object, len(values))
 
     @cached_property
-    def _numbers(self) -> dict[Hashable, int]:
-        return {label: number for number, label in enumerate(self.labels)}
+    def _lookup(self) -> Lookup:
+        return Lookup(self.labels)
 
     @cached_property
     def _numeric(self) -> bool:
         with suppress(ValueError):
             return np.array(self.labels).dtype.kind in "iuf"
         return False
+
+
+def _stacked(values: list[Any]) -> Any:
+    if not isinstance(values[0], dict):
+        return np.array(values)
+    return {name: _stacked([each[name] for each in values]) for name in values[0]}
 
 
 def _depth(label: Any) -> int:
@@ -105,7 +115,9 @@ class LogStates(LabelIndex):
         key = as_label(value)
         if len(names) == 1 and edges[0] is None:
             return self._entry(key, 0)
-        entries = _entries(key)
+        # A column may hold vectors itself; otherwise the entries may be nested in any way.
+        whole = type(key) is tuple and len(key) == len(names) and not any(edges)
+        entries = list(key) if whole else _entries(key)  # type: ignore[call-overload]
         if len(entries) != len(names):
             raise ValueError(f"a state has a value for each of {names}, got {value!r}")
         found = tuple(map(self._entry, entries, range(len(names))))
@@ -140,25 +152,25 @@ class LogStates(LabelIndex):
         edges = self._layout.edges[place]
         if edges is not None and not isinstance(value, str) and is_number(value):
             return bin_names(edges)[bisect(edges, value)]
-        if value in known or isinstance(value, tuple):
+        if (found := self._lookups[place].find(value)) is not None:
+            return known[found]
+        if isinstance(value, tuple) or (edges is None and is_number(value)):
             return value
-        if (twin := self._spelled[place].get(text_of(value))) is not None:
-            return twin
-        if edges is None and is_number(value):
-            return value
-        some = "a number" if edges is not None else ", ".join(map(repr, islice(known, 5)))
+        some = "a number" if edges is not None else ", ".join(map(repr, known[:5]))
         raise ValueError(f"there is no state with {name} {value!r}; the log has {some}, ...")
 
     @cached_property
-    def _known(self) -> list[dict[Any, None]]:
+    def _known(self) -> list[list[Any]]:
         labels: Any = self.labels[:-1]
         columns = zip(*labels, strict=True) if len(self._layout.names) > 1 else [labels]
-        return [dict.fromkeys(column) for column in columns]
+        return [list(dict.fromkeys(column)) for column in columns]
 
     @cached_property
-    def _spelled(self) -> list[dict[str, Any]]:
-        return [{text_of(each): each for each in known} for known in self._known]
+    def _lookups(self) -> list[Lookup]:
+        return list(map(Lookup, self._known))
 
 
 def _entries(label: Any) -> list[Any]:
+    if isinstance(label, Record):
+        return _entries(tuple(part for _, part in label))
     return [x for part in label for x in _entries(part)] if isinstance(label, tuple) else [label]

@@ -5,6 +5,8 @@
 - Flags for each part may stand end to end (sb3-contrib).
 - A flag for each whole action is a joint mask, unless sb3-contrib would read it as the above.
 - A set of the allowed actions is a joint mask on any space.
+
+A mask that allows nothing marks a dead end. Some action must be sent there, so it is lifted.
 """
 
 import math
@@ -20,7 +22,25 @@ from gymnasium import spaces
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.spaces import Index, part_sizes
 
+MASK = "action_mask"  # Its name in ``info``, or in a ``Dict`` observation.
 _FLAGS = bytes(map(bool, range(256)))
+
+
+def has_mask(space: Any, actions: Index) -> bool:
+    """Whether observations in ``space`` hold a mask for ``actions``, as RLlib's do."""
+    if not (isinstance(space, spaces.Dict) and MASK in space.spaces):
+        return False
+    with suppress(ValueError):
+        return all(mask_bytes(_allowing_all(space[MASK]), actions))
+    return False
+
+
+def _allowing_all(space: Any) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {name: _allowing_all(part) for name, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(map(_allowing_all, space))
+    return np.ones(space.shape or (), bool)
 
 
 def mask_bytes(mask: Any, actions: Index) -> bytes:

@@ -14,7 +14,6 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.files.coding import as_label
 from gpmd_envs.play.codecs import codec_of
 
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
@@ -50,7 +49,7 @@ class Index(Sequence[Any]):
         return len(self.visited) if self.open else self._size
 
     def __getitem__(self, number: Any) -> Any:
-        return as_label(self.value(number))
+        return as_tuples(self.value(number))
 
     @cached_property
     def native_numbers(self) -> Any:
@@ -130,6 +129,15 @@ class Index(Sequence[Any]):
 
     def _outside(self, value: Any) -> ValueError:
         return ValueError(f"the {self.role} {value!r} is outside its space, {self.space}")
+
+
+def as_tuples(value: Any) -> Hashable:
+    """A value of a space in nested tuples; a ``Dict``'s as (name, part) pairs, in its own order."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        value = list(value.items())
+    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def part_sizes(space: gym.Space) -> list[int]:

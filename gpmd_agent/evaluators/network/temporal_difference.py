@@ -69,7 +69,8 @@ class TemporalDifferenceEstimator(Estimator):
         return Estimate(q, v, value, details=sampler.episode_means())
 
     def state(self) -> State:
-        parts = {"network": self.network.state(), "regression": self.regression.state()}
+        regression = self.regression.state()
+        parts = {"network": self.network.state(regression["weights"]), "regression": regression}
         return super().state() | parts
 
     def restore(self, state: State) -> None:

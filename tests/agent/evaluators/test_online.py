@@ -1,5 +1,6 @@
 """Learning through ``reset`` and ``step`` alone."""
 
+from dataclasses import replace
 from functools import partial
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from scipy import stats
 from gpmd_agent import GPMD, solve
 from gpmd_agent.evaluators import Replay, Trajectory
 from gpmd_agent.regularizers import Bounds, Entropy, Forbid
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs import TabularEnv
 from reference import catalogue, small_mdp, start_value
 from toys import Corridor, Largest, Matching, Opaque, same
@@ -188,7 +190,9 @@ def vector_envs(masks):
 def test_masks_are_obeyed_and_no_transition_joins_two_episodes(masks, evaluator):
     for env in vector_envs(masks):
         agent = GPMD(env, gamma=0.9, evaluator=evaluator, seed=0).learn(1000)
-        model, states = agent._learner.sampler.model(), [*agent._learner.problem.rows, "end"]
+        counts, states = agent._learner.sampler.counts, [*agent._learner.problem.rows, "end"]
+        assert np.flatnonzero(counts.truncations).tolist() == [states.index(3)]
+        model = EmpiricalModel(replace(counts, truncations=np.zeros(0)), (4, 3))  # As it was seen.
         seen = {
             (states[pair // 3], pair % 3, states[to])
             for pair, to in zip(model.pairs, model.targets, strict=True)

@@ -121,12 +121,6 @@ def test_masks_and_forbidden_actions_hold_in_every_rollout(evaluator, masks):
     assert agent.policy[:2].argmax(axis=1).tolist() == [2, 1]
 
 
-class Enclosed(Lake):
-    def __init__(self):
-        inner = Lake()
-        self.reset, self.step = lambda **kw: inner.reset(**kw), lambda action: inner.step(action)
-
-
 class Forgetful(Lake, EzPickle):
     def __init__(self):
         EzPickle.__init__(self)
@@ -138,7 +132,7 @@ class Locked(Lake):
         self.lock = threading.Lock()
 
 
-@pytest.mark.parametrize("kind", [Enclosed, Forgetful, Locked])
+@pytest.mark.parametrize("kind", [Forgetful, Locked])
 def test_an_environment_whose_copies_are_no_good_is_refused(kind):
     with pytest.raises(ValueError, match="restart=.*'replay'"):
         GPMD(kind(), evaluator="rollout")

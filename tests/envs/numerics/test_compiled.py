@@ -70,3 +70,35 @@ def test_a_small_problem_compiles_nothing_and_a_compile_clears_out_old_kernels(t
         current.with_name(name).touch()
     current.unlink()
     assert cached(large) == [current]
+
+
+def printed(program, **settings):
+    return subprocess.check_output([sys.executable, "-c", program], env=os.environ | settings)
+
+
+def test_without_jit_the_same_seed_gives_the_same_rollouts():
+    program = (
+        "from gpmd_agent import GPMD; from gpmd_agent.evaluators import Rollout\n"
+        "for evaluator in (Rollout(), Rollout(2, 5), 'replay'):\n"
+        "    agent = GPMD('gpmd/RiverSwim-v0', gamma=0.5, evaluator=evaluator, seed=0)\n"
+        "    print(agent.learn(iterations=3).q.round(6))"
+    )
+    assert printed(program, NUMBA_DISABLE_JIT="1") == printed(program)
+
+
+def test_a_damaged_or_full_cache_only_costs_time(tmp_path):
+    program = (
+        "import numpy as np, gpmd_envs.numerics.linear as x\n"
+        "print(x.average(*np.ones((2, 99999, 2)))[0])"
+    )
+    full = (
+        "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    )
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert float(printed(full + program, **cache)) == float(printed(program, **cache)) == 2
+    for pattern in ("*.nbi", "*.nbc"):
+        for path in (damaged := list(tmp_path.rglob(pattern))):
+            path.write_bytes(b"")
+        assert damaged and float(printed(program, **cache)) == 2
+        assert all(path.stat().st_size for path in damaged)

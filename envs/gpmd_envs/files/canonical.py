@@ -1,0 +1,121 @@
+"""The one form of a label, whichever library, file or type it came through."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from datetime import date, datetime, timedelta, timezone
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.cells import label as typed_label
+
+_NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d*|\.\d+)([eE][-+]?\d\d?)?", re.ASCII)
+
+
+class Record(tuple[tuple[Any, Any], ...]):
+    """A dict as a label: its (name, part) pairs, sorted by name. A name also gives its part."""
+
+    def __getitem__(self, place: Any) -> Any:
+        return dict(iter(self))[place] if isinstance(place, str) else super().__getitem__(place)
+
+
+def as_label(value: Any) -> Hashable:
+    """Plain Python values in nested tuples. A missing value is None."""
+    if type(value) in (int, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        value = as_python(value)
+    match value:
+        case float() | Decimal():
+            return _number(value)
+        case Mapping() | Record():
+            pairs = ((name, as_label(part)) for name, part in dict(value).items())
+            return Record(sorted(pairs, key=lambda pair: str(pair[0])))
+        case list() | tuple():
+            return tuple(map(as_label, value))
+        case datetime() | timedelta() if value != value:
+            return None
+        case datetime():
+            moment = datetime.combine(value.date(), value.timetz())
+            return moment.astimezone(timezone.utc) if moment.tzinfo else moment
+        case timedelta():
+            return timedelta(value.days, value.seconds, value.microseconds)
+    return value
+
+
+def as_python(array: Any) -> Any:
+    """``tolist``, but times in nanoseconds do not become bare numbers."""
+    return (
+        array.astype(f"{array.dtype.kind}8[us]") if array.dtype.kind in "mM" else array
+    ).tolist()
+
+
+def as_value(label: Any, inside: bool = False) -> Any:
+    """A label as an environment takes it: a ``Record`` is a dict, with its vectors as arrays."""
+    if isinstance(label, Record):
+        return {name: as_value(part, True) for name, part in label}
+    if type(label) is not tuple:
+        return label
+    parts = tuple(as_value(part, inside) for part in label)
+    with suppress(ValueError):
+        if inside and np.array(parts).dtype.kind in "biuf":
+            return np.array(parts)
+    return parts
+
+
+def _number(value: Any) -> Hashable:
+    """A whole number is an int. A widened float32 is the short decimal that it stands for."""
+    if value != value:
+        return None
+    if abs(value) < 1e30 and value == int(value):
+        return int(value)
+    if len(repr(value := float(value))) > 12 and abs(value) < 1e30:
+        single = np.float32(value)
+        return float(str(single)) if float(single) == value else value
+    return value
+
+
+class Lookup:
+    """Finds the place of a value among ``labels``.
+
+    Failing an equal label, it takes the only one that stands for the same thing. Text files, and
+    the saved files of earlier releases, hold numbers and dates as text, and pairs in any order.
+    """
+
+    def __init__(self, labels: Iterable[Hashable]) -> None:
+        self._exact = {label: place for place, label in enumerate(labels)}
+
+    def find(self, value: Any) -> int | None:
+        with suppress(TypeError, KeyError):
+            return self._exact[value]
+        if (place := self._exact.get(label := as_label(value))) is not None:
+            return place
+        return self._alike.get(_meaning(label))
+
+    @cached_property
+    def _alike(self) -> dict[Hashable, int | None]:
+        alike: dict[Hashable, int | None] = {}
+        for label, place in self._exact.items():
+            meaning = _meaning(as_label(label))
+            alike[meaning] = None if meaning in alike else place
+        return alike
+
+
+def _meaning(label: Any) -> Hashable:
+    if isinstance(label, tuple):
+        parts = tuple(map(_meaning, label))
+        named = all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in label)
+        return frozenset(parts) if named else parts
+    if isinstance(label, datetime):
+        return label.replace(tzinfo=None)
+    if isinstance(label, int | float | None):
+        return label
+    text = typed_label(label.isoformat() if isinstance(label, date) else str(label))
+    if _NUMBER.fullmatch(text):
+        return _number(Decimal(text))
+    with suppress(ValueError):
+        return _meaning(as_label(datetime.fromisoformat(text)))
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -1,0 +1,78 @@
+"""A deep copy in which functions refer to the copy.
+
+``copy.deepcopy`` leaves a function as it is, so a wrapper's lambda would go on reading and
+changing the original.
+"""
+
+import gc
+from contextlib import suppress
+from copy import deepcopy
+from types import BuiltinMethodType, CellType, FunctionType, ModuleType
+from typing import Any
+
+Memo = dict[int, Any]  # As ``deepcopy`` has it: the copy of each original, by the original's id.
+_LARGE = 10_000  # Entries. An array of more that only a closure holds is data, and is shared.
+
+
+def deep_copy(value: Any, memo: Memo) -> Any:
+    """Each pass may show more functions, whose copies the next one puts in the memo beforehand."""
+    functions: dict[int, Any] = {}
+    while True:
+        trial = dict(memo)
+        copy = _copy_with(value, list(functions.values()), trial)
+        found = _stateful_functions(trial.get(id(trial), []))
+        if found.keys() <= functions.keys() | memo.keys():
+            memo.update(trial)
+            memo[id(memo)] = memo.pop(id(trial), [])
+            return copy
+        functions |= {key: each for key, each in found.items() if key not in memo}
+
+
+def _copy_with(value: Any, functions: list[Any], memo: Memo) -> Any:
+    plain = [each for each in functions if type(each) is FunctionType]
+    cells = {id(cell): cell for each in plain for cell in each.__closure__ or ()}
+    memo.update({key: CellType() for key in cells})
+    for each in plain:
+        closure = tuple(memo[id(cell)] for cell in each.__closure__ or ())
+        memo[id(each)] = FunctionType(each.__code__, each.__globals__, each.__name__, None, closure)
+    for each in functions:
+        if type(each) is BuiltinMethodType:
+            memo[id(each)] = getattr(_copied_if_possible(each.__self__, memo), each.__name__)
+    copy = deepcopy(value, memo)
+    for key, cell in cells.items():
+        with suppress(ValueError):  # The cell is empty.
+            memo[key].cell_contents = _copied_if_possible(cell.cell_contents, memo)
+    for each in plain:
+        for name in ("__defaults__", "__kwdefaults__", "__dict__"):
+            setattr(memo[id(each)], name, _copied_if_possible(getattr(each, name), memo))
+    memo.setdefault(id(memo), []).extend([*cells.values(), *(x.__defaults__ for x in plain)])
+    return copy
+
+
+def _copied_if_possible(value: Any, memo: Memo) -> Any:
+    if isinstance(size := getattr(value, "size", 0), int) and size > _LARGE:
+        return memo.get(id(value), value)
+    known = len(memo)
+    try:
+        return deepcopy(value, memo)
+    except Exception:  # A module, a lock or a file: each fails in its own way.
+        while len(memo) > known:  # These are half made.
+            memo.popitem()
+        return value
+
+
+def _stateful_functions(owners: list[Any]) -> dict[int, Any]:
+    """The functions that ``owners`` hold, if they have a closure, defaults or an instance."""
+    found: dict[int, Any] = {}
+    while owners:
+        held = gc.get_referents(*owners)
+        owners = [each for each in held if type(each) is tuple and gc.is_tracked(each)]
+        for each in held:
+            if type(each) is FunctionType:
+                if each.__closure__ or each.__defaults__ or each.__kwdefaults__:
+                    found[id(each)] = each
+            elif type(each) is BuiltinMethodType and not isinstance(
+                each.__self__, ModuleType | type | None
+            ):
+                found[id(each)] = each
+    return found

@@ -1,0 +1,61 @@
+"""Errors for an environment that does not follow Gymnasium's interface."""
+
+import traceback
+from typing import Any
+
+import numpy as np
+
+_OLD_GYM = "port it to gymnasium, or wrap it in shimmy's GymV21CompatibilityV0"
+
+
+def refuse_old_gym(value: Any, what: str) -> None:
+    if any(kind.__module__.partition(".")[0] == "gym" for kind in type(value).__mro__):
+        remedy = _OLD_GYM if what == "environment" else "make it with gymnasium.spaces instead"
+        raise TypeError(f"the {what} {value} is from the old gym package; {remedy}")
+
+
+def as_reward(reward: Any) -> float:
+    """An array of one entry is a number too."""
+    entries = np.ravel(reward)
+    if entries.size != 1:
+        raise ValueError(
+            f"the reward {reward!r:.80} is a vector of {entries.size}, and must be one number; add "
+            "them up with gymnasium.wrappers.TransformReward, or put the others in info and limit "
+            "them with a Budget"
+        )
+    try:
+        return float(entries[0])
+    except (TypeError, ValueError):
+        raise ValueError(f"the reward must be a number, got {reward!r:.80}") from None
+
+
+def wrong_step(count: int | None) -> ValueError:
+    """``count`` is None if a wrapper failed on the values before they could be counted."""
+    remedies = {
+        4: f"that is the old gym's form, so {_OLD_GYM}",
+        6: "if one is a cost, as in Safety-Gymnasium, put it in info['cost'] and limit it with "
+        "Budget('cost', limit)",
+    }
+    return ValueError(
+        "step must return five values (observation, reward, terminated, truncated, info), and "
+        f"this one returns {count or 'more'}; {remedies.get(count or 6, 'change it to do so')}"
+    )
+
+
+def explain_unpacking(error: Exception) -> None:
+    """Gymnasium's wrappers take a step's values apart, and fail first if there are not five."""
+    text, frames = str(error), traceback.extract_tb(error.__traceback__)
+    if "gymnasium" in frames[-1].filename:
+        if "(expected 5, got 4)" in text:
+            raise wrong_step(4) from None
+        if "unpack (expected 5" in text or "four or five element tuple" in text:
+            raise wrong_step(6 if text.rstrip(".) ").endswith("6") else None) from None
+
+
+def checked_reset(result: Any) -> tuple[Any, dict[str, Any]]:
+    if not (isinstance(result, tuple | list) and len(result) == 2 and hasattr(result[1], "get")):
+        raise ValueError(
+            f"reset must return (observation, info), got {result!r:.80}; if the environment is "
+            f"written for the old gym package, {_OLD_GYM}"
+        )
+    return result[0], result[1]
