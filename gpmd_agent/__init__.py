@@ -17,13 +17,28 @@ if TYPE_CHECKING:
     from gpmd_agent.planning.solution import Solution
     from gpmd_agent.planning.solving import solve
     from gpmd_agent.problems.budget import Budget
+    from gpmd_agent.scoring.evaluating import evaluate
+    from gpmd_agent.scoring.result import Evaluation
 
 __version__ = "0.3.0"
-__all__ = ["GPMD", "Budget", "Certificate", "Fit", "Solution", "fit", "load", "solve"]
+__all__ = [
+    "GPMD",
+    "Budget",
+    "Certificate",
+    "Evaluation",
+    "Fit",
+    "Solution",
+    "evaluate",
+    "fit",
+    "load",
+    "solve",
+]
 _HOMES = {
     "GPMD": "agent.gpmd",
     "Budget": "problems.budget",
     "Certificate": "certificates.certificate",
+    "Evaluation": "scoring.result",
+    "evaluate": "scoring.evaluating",
     "Fit": "logs.fitted",
     "Solution": "planning.solution",
     "fit": "logs.fitting",

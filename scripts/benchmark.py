@@ -32,7 +32,7 @@ from gpmd_agent import GPMD, solve
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
-from gpmd_envs import TabularMDP
+from gpmd_envs import Simulator, TabularMDP
 from gpmd_envs.numerics.simulator import TableSimulator
 from hard_models import inventory, slippery_grid, tandem_queue
 from peers import (
@@ -252,6 +252,25 @@ def first_run(scale: float) -> Iterator[Record]:
             yield row(f"gpmd {arguments[0]}, first run", "its next run", once(job), once(job))
 
 
+def workers(scale: float) -> Iterator[Record]:
+    """Rollouts with a network, in a simulator that takes a tenth of a millisecond for each step."""
+
+    def step(states: Any, actions: Any, rng: np.random.Generator) -> tuple[Any, Any]:
+        for _ in range(len(states)):
+            sum(range(10_000))
+        return rng.random(states.shape), -np.abs(states[:, 0] - actions / 4)
+
+    def trained(jobs: int, iterations: int) -> Any:
+        spaces = gym.spaces.Box(0, 1, (2,)), gym.spaces.Discrete(5)
+        env = Simulator(lambda n, rng: rng.random((n, 2)), step, *spaces)
+        agent = GPMD(env, evaluator=Rollout(jobs=jobs), seed=0).learn(2e6, iterations=iterations)
+        return agent.history[-1]["value"]
+
+    trained(2, 1)  # Starts the workers.
+    one, two = (once(partial(trained, jobs, max(2, int(20 * scale)))) for jobs in (1, 2))
+    yield row("two workers", "one worker", two, one, one.answer == two.answer)
+
+
 def footprint(job: str, states: int, actions: int = 5, successors: int = 20) -> Record:
     """Run in a fresh process: the job's seconds, the peak memory beyond a warm start, and the
     longest that a signal such as Ctrl-C had to wait.
@@ -302,7 +321,7 @@ def scaling(scale: float) -> Iterator[Record]:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (scaling, sampling, learning, spreading, solving, hard, first_run)
+        for part in (scaling, sampling, learning, spreading, workers, solving, hard, first_run)
     }
     parser = ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -1,7 +1,7 @@
 """Where does the error ‖Q* − Q^k‖∞ stop falling, as evaluation and optimization get less exact?
 
 Each run is measured against Theorem 2 at every iteration. The script fails if any point lies above
-the theorem's bound.
+the theorem's bound. With `--network` it measures rollouts with a network instead.
 """
 
 import json
@@ -17,6 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
 
+import network_floor
 from gpmd_agent import GPMD, regularizers, solve, theory
 from gpmd_agent.evaluators import Noisy, Rollout
 from gpmd_agent.sweep import Sweep, sweep_parser
@@ -226,8 +227,13 @@ def main() -> None:
     parser.add_argument("--tau", type=float, default=1e-3, help="the weight of the penalty")
     parser.add_argument("--gamma", type=float, default=0.9, help="the discount")
     parser.add_argument("--eta", type=float, help="the step size; 1/tau if not given")
+    parser.add_argument("--network", action="store_true", help="see network_floor.py; needs torch")
     args = parser.parse_args()
     sweep, eta = Sweep(args.out, args.jobs, args.scheduler), args.eta or 1 / args.tau
+    if args.network:
+        sweep.write_settings(vars(args))
+        network_floor.run(sweep, args.seeds, args.quick)
+        return
     if args.quick and args.env.startswith("gpmd/") and args.env.endswith("MDP-v0"):
         args.env_kwargs = {"n_states": 60, "n_actions": 20, "n_successors": 5, **args.env_kwargs}
 

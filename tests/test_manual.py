@@ -42,3 +42,7 @@ def test_links_lead_to_files(page):
 @pytest.mark.parametrize("name", ["gambler", "car_rental", "admission"])
 def test_a_textbook_example_finds_the_answer_that_it_asserts(name):
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["solution"].certificate.gap < 1e-7
+
+
+def test_the_simulators_example_beats_its_heuristic():
+    assert runpy.run_path(str(ROOT / "examples" / "perishables.py"))["low"] > 0.3

@@ -13,9 +13,12 @@ from gpmd_envs.lazy import on_first_use
 if TYPE_CHECKING:
     from gpmd_envs.mdp import TabularMDP
     from gpmd_envs.play.env import TabularEnv
+    from gpmd_envs.simulation.simulator import Simulator
 
-__all__ = ["TabularEnv", "TabularMDP"]
-__getattr__ = on_first_use(__name__, {"TabularEnv": "play.env", "TabularMDP": "mdp"})
+__all__ = ["Simulator", "TabularEnv", "TabularMDP"]
+__getattr__ = on_first_use(
+    __name__, {"Simulator": "simulation.simulator", "TabularEnv": "play.env", "TabularMDP": "mdp"}
+)
 
 register("gpmd/RandomMDP-v0", "gpmd_envs.tasks.random_mdp:RandomMDP", max_episode_steps=200)
 register(
@@ -24,3 +27,5 @@ register(
 register("gpmd/RiverSwim-v0", "gpmd_envs.tasks.river_swim:RiverSwim", max_episode_steps=200)
 register("gpmd/DeepSea-v0", "gpmd_envs.tasks.deep_sea:DeepSea", max_episode_steps=10_000)
 register("gpmd/Inventory-v0", "gpmd_envs.tasks.inventory:Inventory", max_episode_steps=200)
+register("gpmd/LostSales-v0", "gpmd_envs.tasks.lost_sales:LostSales", max_episode_steps=200)
+register("gpmd/CrissCross-v0", "gpmd_envs.tasks.criss_cross:CrissCross", max_episode_steps=5000)

@@ -22,6 +22,11 @@ from gpmd_envs.numerics.arrays import Floats, padded
 _NO_COUNTS = "nothing bounds a network's error at observations that it never saw"
 
 
+_IMPROVEMENT = (
+    "; one more step of policy improvement is estimated to gain {:.3g}, which is no proof"
+)
+
+
 def certificate_of(
     policy: Policy,
     estimator: Estimator,
@@ -35,7 +40,9 @@ def certificate_of(
         guess = iterate.estimate.v if iterate.estimate else np.zeros(0)
         return _from_counts(sampler, policy.as_table().probabilities, solution, tau, guess)
     if not isinstance(problem, ModelProblem):
-        return Certificate(math.inf, 1.0, _NO_COUNTS)
+        gain = iterate.estimate and iterate.estimate.details.get("improvement")
+        estimate = "" if gain is None else _IMPROVEMENT.format(gain)
+        return Certificate(math.inf, 1.0, _NO_COUNTS + estimate)
     if problem.objective.budgets:
         return optimize_known(problem, tau).certificate
     if problem.horizon == math.inf:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 from gpmd_agent.agent.certifying import certificate_of
 from gpmd_agent.agent.settings import Settings
@@ -14,14 +15,16 @@ from gpmd_agent.constraints.base import BudgetReport, Constraints
 from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.constraints.linear_program import LinearProgram
 from gpmd_agent.evaluators.shared.base import Estimator
+from gpmd_agent.evaluators.shared.outgrowing import GOING_OVER, NEW_STATES, without_torch
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.base import QFunction
+from gpmd_agent.qfunctions.network import has_torch
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.mdp import TabularMDP
 
 
@@ -31,6 +34,7 @@ class Learner:
         self.counter, self.history = estimator.counter, list[dict[str, Any]]()
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
+        self._keeps_table = False
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
 
     @classmethod
@@ -81,6 +85,25 @@ class Learner:
             problem, TablePolicy(problem, Choice(p, problem.oracle.penalty(p), 0.0, 0), last.q)
         )
         return self._cache.clear()
+
+    def outgrow_table(self, env: Any) -> bool:
+        """Go on with a network, if the evaluator finds that the states do not repeat enough."""
+        settings = self.settings
+        if self._keeps_table or not (problem := settings.evaluator.larger_problem(self.estimator)):
+            return False
+        if settings.algorithm == "pmd" or not has_torch():
+            self._keeps_table = True
+            warn(without_torch() if settings.algorithm != "pmd" else NEW_STATES, stacklevel=5)
+            return False
+        estimator = settings.evaluator.start(problem, self.counter, settings.seed)
+        estimator.sampler.set_env(env)
+        dual, policy = settings.dual_type.start(problem, estimator.zero_q, settings.eps_opt)
+        with uninterrupted():
+            self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
+            self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
+            self._cache.clear()
+        warn(GOING_OVER, stacklevel=5)
+        return True
 
     def iterates(self) -> Iterator[Iterate]:
         """The iterates that follow the newest one."""

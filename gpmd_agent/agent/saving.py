@@ -108,6 +108,7 @@ def _described_evaluator(evaluator: Evaluator) -> State:
         for x in fields(evaluator)
         if x.name not in evaluator.unsaved
     }
+    held |= {k: _described_evaluator(x) for k, x in held.items() if isinstance(x, Evaluator)}
     code = [name for name, value in held.items() if callable(value)]
     return {"name": evaluator.name, **held, **dict.fromkeys(code), "code": code}
 
@@ -118,6 +119,8 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     if given is not None and getattr(given, "name", None) != name:
         raise ValueError(f"the agent's evaluator is {name!r}, but evaluator= is {given!r}")
     kind = Evaluator.by_name[name]
+    if isinstance(options.get("network"), dict):
+        options["network"] = _restored_evaluator(dict(options["network"]), None)
     for setting in options.pop("code", ()):
         options[setting] = Absent(setting, f"evaluator={kind.__name__}({setting}=...)")
     return given or kind(

@@ -9,16 +9,19 @@ from typing import Any
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.proximal import ProximalDual
 from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
+from gpmd_agent.evaluators.rollout.evaluator import too_large_for_a_table
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.problems.objective import Objective, checked_tau
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.spaces import has_floats
 from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.simulation.simulator import is_simulator
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,9 @@ def _evaluator(evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget]) 
     if isinstance(evaluator, Evaluator):
         return evaluator
     if evaluator == "auto":
+        if is_simulator(env):  # Rollouts with a network take no budgets.
+            large = budgets and too_large_for_a_table(Spaces.of_env(env, finite=False))
+            return Network() if large else Rollout()
         if has_floats(spaces_of(env)[0]):
             return Network()
         observed = any(isinstance(budget.cost, str) for budget in budgets)

@@ -98,7 +98,7 @@ class Training:
                 observer.start(self.limits)
                 endings.callback(observer.end)
             try:
-                return self._iterate(first + self.limits.iterations)
+                return self._iterate(first + self.limits.iterations, env, endings)
             except StepLimitReached:
                 if self.learner.iterate.number == 0 and self.limits.timesteps:
                     warn(
@@ -108,7 +108,7 @@ class Training:
                     )
                 return "target_gap" if self._reached(last=True) else "timesteps"
 
-    def _iterate(self, last: float) -> str:
+    def _iterate(self, last: float, env: Any, endings: ExitStack) -> str:
         learner = self.learner
         iterates = learner.iterates()
         while not self._stopped:
@@ -117,6 +117,9 @@ class Training:
                 return "target_gap"
             if done:
                 return "iterations"
+            if learner.outgrow_table(env):
+                endings.enter_context(learner.sampler.running(env))
+                iterates = learner.iterates()
             iterate = next(iterates)
             learner.update_constraints(final=False)
             record = self._record(iterate)

@@ -55,7 +55,11 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run i
 Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
 Seed = Annotated[int | None, Option(help="Makes the run repeatable.")]
 Source = Annotated[
-    str, Argument(metavar="ENV_ID|MODEL.csv", help="A Gymnasium id, module:Id, or a model file.")
+    str,
+    Argument(
+        metavar="ENV_ID|MODEL.csv",
+        help="A Gymnasium id, module:Id, module:simulator, or a model file.",
+    ),
 ]
 
 
@@ -224,7 +228,16 @@ def fit(
 @app.command()
 def evaluate(
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved agent.")],
-    episodes: Annotated[int, Option(min=2, help="How many to play.")] = 1000,
+    episodes: Annotated[
+        int | None, Option(min=2, help="How many to play.", show_default="1000; 200 for --average")
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        Option(metavar="RUN|MODULE:FUNCTION", help="A policy to compare with, on the same draws."),
+    ] = None,
+    gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
+    average: Annotated[bool, Option("--average", help="Score the long-run reward a step.")] = False,
+    max_steps: Annotated[int | None, Option(min=1, help="The most steps of an episode.")] = None,
     env: Annotated[
         str | None, Option(help="An id or a model file to play in.", show_default="the run's")
     ] = None,
@@ -239,7 +252,9 @@ def evaluate(
     with Session(json) as session:
         from gpmd_agent.cli.evaluate import run
 
-        run(session, folder, Inputs(env or "", env_kwarg), episodes, deterministic, seed)
+        options = {"gamma": gamma, "average": average, "episodes": episodes, "seed": seed}
+        inputs = Inputs(env or "", env_kwarg)
+        run(session, folder, baseline, inputs, deterministic, max_steps, options)
 
 
 def main() -> None:

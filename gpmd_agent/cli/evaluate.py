@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,13 @@ from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
-from gpmd_agent.sampling.scoring import Act, episodes_of, interval
+from gpmd_agent.scoring.actors import Actor, Ours
+from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
@@ -30,7 +31,13 @@ from gpmd_envs.play.wrappers import time_limit
 
 
 def run(
-    session: Session, path: Path, given: Inputs, episodes: int, deterministic: bool, seed: int
+    session: Session,
+    path: Path,
+    baseline: str | None,
+    given: Inputs,
+    deterministic: bool,
+    max_steps: int | None,
+    options: dict[str, Any],
 ) -> None:
     folder, inputs = path.parent if path.is_file() else path, given
     if not given.source:
@@ -41,83 +48,76 @@ def run(
             )
         inputs = Inputs(**record["inputs"])
         inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
-    env = parsing.make_env(inputs)
+    env, other = parsing.make_env(inputs), None
+    actor = _actor(path, env, deterministic)
+    if baseline is not None:
+        by_name = ":" in baseline and not Path(baseline).exists()
+        other = (
+            parsing.imported(baseline) if by_name else _actor(Path(baseline), env, deterministic)
+        )
+    if actor.horizon:
+        env = env.unwrapped if is_file(inputs.source) else env
+        max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
+    if not options["average"]:
+        options["episodes"] = options["episodes"] or 1000
+        max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
+    result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
+    report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
+    report.add("played", f"{inputs.source}: {result.basis}")
+    line, name = (
+        _with_interval(result.value, result.interval),
+        "reward" if options["average"] else "return",
+    )
+    report.add(f"mean {name}", line, mean=result.value, interval=list(result.interval))
+    if result.gain is not None and result.gain_interval:
+        line = f"{_with_interval(result.gain, result.gain_interval)} over {baseline}"
+        report.add("gain", line, gain=result.gain, gain_interval=list(result.gain_interval))
+    session.show({**report.summary, "notes": session.notes}, report.lines)
+
+
+def _with_interval(value: float, interval: tuple[float, float]) -> str:
+    return f"{value:.6g} (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
+
+
+def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
+    folder = path.parent if path.is_file() else path
     files = [path] if path.is_file() else [folder / run_folder.AGENT, folder / run_folder.SOLUTION]
-    saved, limit = next((load(each) for each in files if each.exists()), None), time_limit(env)
-    if isinstance(saved, GPMD):
-        actor = _agent_actor(saved, env, deterministic)
-    elif isinstance(saved, Fit) and saved.bins:
-        actor = _binned_actor(saved, env, deterministic, seed)
-    elif deterministic:
+    saved = next((load(each) for each in files if each.exists()), None)
+    if isinstance(saved, GPMD) and len(Spaces.of_env(env, finite=False).actions) != len(
+        saved.actions
+    ):
+        raise ValueError(
+            f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
+        )
+    if isinstance(saved, GPMD) or (isinstance(saved, Fit) and saved.bins):
+        return Ours(saved, deterministic)
+    if deterministic:
         raise ValueError(
             "--deterministic needs a run of gpmd train; this policy is played as it is"
         )
-    else:
-        steps = _read_policy(folder / run_folder.POLICY, env)
-        actor = _table_actor(env, steps, seed)
-        if saved is not None and saved.policy.ndim == 3:
-            limit = (
-                len(steps)
-                if is_file(inputs.source)
-                else min(len(steps), time_limit(env, len(steps)))
-            )
-            env = env.unwrapped if is_file(inputs.source) else env
-    returns = np.array(
-        [total for total, _ in islice(episodes_of(env, actor, seed, limit), episodes)]
-    )
-    mean, (low, high) = returns.mean(), interval(returns)
-    summary = {"source": inputs.source, "episodes": episodes, "max_steps": limit, "mean": mean}
-    lines = [
-        ("played", f"{episodes:,} episodes of {inputs.source}, of at most {limit} steps"),
-        ("mean return", f"{mean:.6g} (95% interval {low:.6g} to {high:.6g})"),
-    ]
-    session.show({**summary, "interval": [low, high], "notes": session.notes}, lines)
+    actor = TableActor(env, _read_policy(folder / run_folder.POLICY, env))
+    actor.horizon = len(actor.steps) if saved is not None and saved.policy.ndim == 3 else None
+    return actor
 
 
-def uniform_actor(env: gym.Env, seed: int) -> Act:
-    return _table_actor(env, [{}], seed)
-
-
-def _agent_actor(agent: GPMD, env: gym.Env, deterministic: bool) -> Act:
-    if len(Spaces.of_env(env, finite=False).actions) != len(agent.actions):
-        raise ValueError(
-            f"the agent acts in {agent.action_space}, but the environment in {env.action_space}"
-        )
-    return lambda seen, mask, _: agent.predict(
-        seen, deterministic=deterministic, action_masks=mask
-    )[0]
-
-
-def _binned_actor(result: Fit, env: gym.Env, deterministic: bool, seed: int) -> Act:
-    result.set_random_seed(seed)
-    space = env.action_space
-
-    def act(observation: Any, mask: Any, _: int) -> Any:
-        action = result.predict(observation, deterministic=deterministic)[0]
-        return np.reshape(action, space.shape).astype(space.dtype) if space.shape else action
-
-    return act
-
-
-def _table_actor(env: gym.Env, steps: Sequence[dict[int, Floats]], seed: int) -> Act:
+class TableActor(Actor):
     """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
-    states = Index(env.observation_space, "observation", np.inf)
-    actions = Index(env.action_space, "action")
-    rng = np.random.default_rng([seed, 1])
 
-    def act(observation: Any, mask: Any, t: int) -> Any:
-        allowed = (
-            np.ones(len(actions))
-            if mask is None
-            else np.frombuffer(mask_bytes(mask, actions), bool)
-        )
-        rows = steps[min(t, len(steps) - 1)]
-        allowed = allowed if allowed.any() else np.ones(len(actions))  # A dead end.
-        weights = allowed * rows.get(states.index(observation), 1.0) if rows else allowed
+    def __init__(self, env: gym.Env, steps: Sequence[dict[int, Floats]] = ({},)) -> None:
+        self.states = Index(env.observation_space, "observation", np.inf)
+        self.actions, self.steps = Index(env.action_space, "action"), steps
+
+    def seed(self, seed: int) -> None:
+        self._rng = np.random.default_rng([seed, 1])
+
+    def act(self, observation: Any, mask: Any, t: int) -> Any:
+        allowed: Any = np.ones(len(self.actions))
+        if mask is not None and any(flags := mask_bytes(mask, self.actions)):
+            allowed = np.frombuffer(flags, bool)
+        rows = self.steps[min(t, len(self.steps) - 1)]
+        weights = allowed * rows.get(self.states.index(observation), 1.0) if rows else allowed
         sums = np.cumsum(weights if weights.any() else allowed)
-        return actions.value(sums.searchsorted(rng.random() * sums[-1], side="right"))
-
-    return act
+        return self.actions.value(sums.searchsorted(self._rng.random() * sums[-1], side="right"))
 
 
 def _read_policy(path: Path, env: gym.Env) -> list[dict[int, Floats]]:

@@ -88,6 +88,7 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
     names = {
         "exact_return": "episode return (exact)",
         "episode_return": "episode return (while exploring)",
+        "reward": "reward a step (while exploring)",
         "value": "estimated value",
     }
     column = next(name for name in names if any(r.get(name) is not None for r in history))
@@ -100,7 +101,7 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
         label="GPMD",
     )
     for (name, level), style in zip(levels.items(), (":", "--"), strict=False):
-        if column != "value":
+        if column.endswith("return"):
             panel.axhline(level, color="0.35", linestyle=style, linewidth=1, label=name)
     panel.set(
         xlabel=clock, ylabel=names[column], xscale="log" if clock == "timesteps" else "linear"

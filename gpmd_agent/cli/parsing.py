@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from importlib import import_module, invalidate_caches
 from operator import add
 from pathlib import Path
 from sys import path as module_path
+from types import ModuleType
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -43,12 +46,52 @@ def make_env(inputs: Inputs) -> gym.Env:
             raise ValueError("a model file takes no --env-kwarg but a positive max_episode_steps")
         mdp = TabularMDP.from_table(inputs.source, outcome=inputs.outcome, **vars(reading(inputs)))
         return gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
-    if ":" in inputs.source and "" not in module_path:
-        module_path.append("")  # So that module:Id finds a module in the working folder.
+    if ":" in inputs.source:
+        module, name = _imported_module(inputs.source)
+        if name not in gym.registry and hasattr(module, name):
+            return _made(getattr(module, name), inputs.source, kwargs)
     try:
         return gym.make(inputs.source, **kwargs)
     except (gym.error.Error, ImportError, TypeError, KeyError, AssertionError) as error:
         raise ValueError(f"cannot make the environment {inputs.source!r}: {error}") from None
+
+
+def imported(text: str) -> Any:
+    """What ``module:name`` stands for."""
+    module, name = _imported_module(text)
+    if not hasattr(module, name):
+        raise ValueError(f"the module {module.__name__} has nothing named {name!r}")
+    return getattr(module, name)
+
+
+def _imported_module(text: str) -> tuple[ModuleType, str]:
+    """It may be in the working folder, or be given by the path of its file."""
+    module, _, name = text.rpartition(":")
+    folder, module = (
+        (str(Path(module).parent), Path(module).stem) if module.endswith(".py") else ("", module)
+    )
+    if (folder := str(Path(folder).resolve())) not in module_path:
+        module_path.append(folder)
+    try:
+        invalidate_caches()
+        return import_module(module), name
+    except ImportError as error:
+        raise ValueError(f"cannot make or find {text!r}: {error}") from None
+
+
+def _made(found: Any, source: str, kwargs: dict[str, Any]) -> gym.Env:
+    """An environment itself, or a function or a class that makes one."""
+    if isinstance(found, gym.Env) and kwargs:
+        raise ValueError(f"{source} is made already, so it takes no --env-kwarg")
+    try:
+        env = found(**kwargs) if callable(found) and not isinstance(found, gym.Env) else found
+    except TypeError as error:
+        raise ValueError(f"cannot make the environment {source!r}: {error}") from None
+    if not isinstance(env, gym.Env):
+        raise ValueError(
+            f"{source} must be a Simulator or an environment, or make one; got {env!r:.60}"
+        )
+    return env
 
 
 def rule_tables(inputs: Inputs, axes: Axes, path: Path | None = None) -> dict[str, Floats]:

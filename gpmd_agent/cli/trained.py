@@ -1,26 +1,24 @@
 """What ``gpmd train`` reports and writes once it has stopped."""
 
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.cli import run_folder
-from gpmd_agent.cli.evaluate import uniform_actor
+from gpmd_agent.cli.evaluate import TableActor
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.sampling.scoring import Act, episodes_of, interval
+from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Floats
 
-# Where there is no model, the summary plays 200 episodes, or as few as 30 if they are long.
-_MOST_EPISODES, _FEWEST_EPISODES, _ENOUGH_STEPS = 200, 30, 20_000
+# Where there is no model, the summary plays 200 episodes, or as few as 30 if they may be long.
+_MOST_EPISODES, _FEWEST_EPISODES, _ENOUGH_STEPS = 200, 30, 40_000
 _MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
 _ENDINGS = {
     "timesteps": "the steps are used up",
@@ -55,6 +53,8 @@ def write_results(
         report.add_certificate(
             agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
         )
+    if history and "improvement" in history[-1]:
+        _add_errors(report, history[-1])
     report.add_budgets(agent.budgets, *agent._learner.budget_report())
     if policy is not None:
         q, playable = agent.q, agent.playable
@@ -87,25 +87,25 @@ def write_results(
     report.finish(session, folder)
 
 
-def _played(env: gym.Env, act: Act, limit: int) -> Floats:
-    returns, steps = [], 0
-    for total, length in islice(episodes_of(env, act, 0, limit), _MOST_EPISODES):
-        returns.append(total)
-        if (steps := steps + length) > _ENOUGH_STEPS and len(returns) >= _FEWEST_EPISODES:
-            break
-    return np.array(returns)
+def _add_errors(report: Report, record: dict[str, Any]) -> None:
+    """What the last rollouts showed of a network."""
+    line = f"{record['eps_eval']:.3g} in the advantages (root mean square), on fresh rollouts"
+    report.add("eps_eval", line, eps_eval=record["eps_eval"])
+    if (gain := record["improvement"]) is not None:
+        line = (
+            f"one more step of policy improvement would gain about {gain:.3g} on a value of "
+            f"{record['value']:.4g}; this is an estimate, and no proof"
+        )
+        report.add("improvement", line, improvement=gain)
 
 
 def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
     if mdp is None:
-        own = _played(agent.env, lambda x, mask, _: agent.predict(x, action_masks=mask)[0], limit)
-        uniform = episodes_of(agent.env, uniform_actor(agent.env, 0), 0, limit)
-        episodes = len(own)
-        means = {
-            "policy": own.mean(),
-            "uniform": np.mean([x for x, _ in islice(uniform, episodes)]),
-        }
-        low, high = interval(own)
+        episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
+        how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
+        result = evaluate(agent, agent.env, baseline=TableActor(agent.env), **how)
+        means, (low, high) = {"policy": result.value}, result.interval
+        means["uniform"] = result.value - (result.gain or 0.0)
         line = (
             f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}; uniform "
             f"{means['uniform']:.4g}); means of {episodes} episodes"

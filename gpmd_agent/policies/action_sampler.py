@@ -62,10 +62,7 @@ class ActionSampler:
     def _likeliest(self, distribution: Distribution) -> Floats:
         """Always the likeliest action if the rules allow that, and otherwise the policy itself."""
         p, lower, upper, place = distribution
-        always = (np.arange(len(p)) == p.argmax()).astype(float)
-        if np.all((lower <= always) & (always <= upper)):
-            return always
-        if not self._warned:
+        if (p := likeliest(p, lower, upper)).max() < 1 and not self._warned:
             self._warned = True
             warn(
                 f"always taking the likeliest action would break a cap or a floor in {place}, so "
@@ -73,6 +70,12 @@ class ActionSampler:
                 stacklevel=5,
             )
         return p
+
+
+def likeliest(p: Floats, lower: Floats, upper: Floats) -> Floats:
+    """In each row, all on the likeliest action, unless that would break a cap or a floor."""
+    always = (np.arange(p.shape[-1]) == p.argmax(axis=-1)[..., None]).astype(float)
+    return np.where(((lower <= always) & (always <= upper)).all(axis=-1, keepdims=True), always, p)
 
 
 def probabilities(policy: Policy, value: Any, masks: Any) -> Floats:

@@ -102,3 +102,10 @@ class OraclePolicy(Policy):
         policy = oracle.maximize(self.q(inputs), self.temperature, self.tolerance).policy
         rows = zip(policy, oracle.lower, oracle.upper, strict=True)
         return [Distribution(*row, "some states") for row in rows]
+
+    def as_table(self) -> TablePolicy:
+        """On the states seen, where the network has taken over from a table."""
+        if (seen := self.problem.seen) is None:
+            raise NoTable
+        q = self.q(self.problem.seen_inputs())
+        return TablePolicy(seen, seen.oracle.maximize(q, self.temperature, self.tolerance), q)

@@ -1,6 +1,7 @@
 """Problems for function approximation: an observation is a vector of features, not a row."""
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -8,16 +9,22 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import ByObservation
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
+from gpmd_envs.play.masks import stacked_masks
+from gpmd_envs.simulation.batches import Rows, select
 
-_CACHED_RULES = 10_000
+_CACHED_RULES, _CACHED_ANSWERS = 10_000, 200_000
+_MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
+_MOST_SEEN = 200_000
 
 
 class Batch(NamedTuple):
@@ -32,18 +39,24 @@ class FeatureProblem(Problem):
 
     Attributes:
         shape: That of a ``Box`` of observations, or else of the flattened observation.
-        recent: A few observations from the last iteration, at which the history records the
-            oracle's gap and any breach of the rules.
+    recent: A few observations from the last iteration, at which the history records the
+        oracle's gap and any breach of the rules.
+    seen: The states seen, where the network has taken over from a table. Users' programs may
+        still ask for tables of those.
+    ordinal: Whether discrete entries are also given to the network as numbers.
     """
 
-    def __init__(self, spaces: Spaces, objective: Objective) -> None:
+    seen: VisitedProblem | None = None
+
+    def __init__(self, spaces: Spaces, objective: Objective, ordinal: bool = False) -> None:
         super().__init__(spaces, objective)
         self.rules, self.observations = LazyRules(self.axes, objective), spaces.observations
         space = self.observations.space
         try:
-            self.width = gym.spaces.flatdim(space)
+            self.ordinal, self.encoder = ordinal, Encoder(space, ordinal)
         except (ValueError, NotImplementedError):
             raise ValueError(f"a network cannot read the space {space}") from None
+        self.width = self.encoder.width
         parts = objective.regularizer.parts if objective.regularizer else ()
         held = [x for _, part in parts for x in getattr(part, "arguments", {}).values()]
         held += [budget.cost for budget in objective.budgets]
@@ -61,16 +74,61 @@ class FeatureProblem(Problem):
         self._by_state = max([self.rules.terms.rows, *map(len, tables)]) > 1
         self._functions = functions_in(self.rules.functions)
         self._cached_rules: dict[Any, Floats] = {}
+        self._answers: dict[bytes, tuple[int, Floats]] = {}
         self._template = self.rules.oracle(np.zeros(0, np.int64), observations=[])
         self.recent = Batch(np.zeros((0, self.width)), self._template)
+
+    @classmethod
+    def restored(cls, content: State, objective: Objective) -> "FeatureProblem":
+        seen = content.get("seen") and VisitedProblem.restored(content["seen"], objective)
+        spaces = seen.spaces if seen else Spaces.restored(content, listed=False)
+        problem = cls(spaces, objective, content.get("ordinal", False))
+        problem.seen = seen
+        return problem
+
+    def state(self) -> State:
+        return {**super().state(), "ordinal": self.ordinal, "seen": self.seen and self.seen.state()}
+
+    def __getstate__(self) -> State:
+        """For a worker."""
+        return vars(self) | {"seen": None, "_cached_rules": {}, "_answers": {}}
 
     @property
     def oracle(self) -> Oracle:
         return self.recent.oracle
 
     def batch(self, observations: Sequence[Observation]) -> Batch:
+        if len(observations) >= _MANY:
+            keys, masks = zip(*observations, strict=True)
+            flags = stacked_masks(masks, len(self.axes.actions))
+            return self.batch_of_values(self.observations.checked_batch(keys), flags)
         inputs = np.array([self.inputs(key) for key, _ in observations])
         return self.batch_of(inputs, np.array(list(map(self.rules_at, observations))))
+
+    def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
+        """A batch from arrays of observations that are known to be in their space."""
+        inputs = self.encoder.encode(values)
+        if masks is None and not (self._functions or self._by_state):
+            return self.batch_of(inputs, self._common_rules)
+        states, answers = np.full(len(inputs), UNNUMBERED), {}
+        if self._functions or self._by_state:
+            states, rows = self._asked(values, inputs)
+            answers = {id(function): rows[:, i] for i, function in enumerate(self._functions)}
+        oracle = self.rules.oracle(states, masks, None, Rows(values), answers)
+        if oracle.terms.custom:
+            oracle.states = self._states(inputs)
+        return Batch(inputs, oracle)
+
+    def note(self, values: Any, masks: Bools | None) -> None:
+        """Add observations to those ``seen``, if they are kept."""
+        for i, value in enumerate(Rows(values) if self.seen else ()):
+            if self.seen and len(self.seen.rows) < _MOST_SEEN:
+                mask = None if masks is None else masks[i].tobytes()
+                self.seen.visit(self.observations.key(value), mask)
+
+    def seen_inputs(self) -> Floats:
+        assert self.seen is not None
+        return self.encoder.encode(self.observations.batch(self.seen.rows))
 
     def batch_of(self, inputs: Floats, rules: Floats) -> Batch:
         """A batch from the ``inputs`` and the ``rules_at`` of its observations."""
@@ -78,12 +136,12 @@ class FeatureProblem(Problem):
         return Batch(inputs, self._template.with_tables(rules, states))
 
     def inputs(self, key: Hashable) -> Floats:
-        """An observation as one vector, with each discrete part one-hot."""
+        """An observation as one vector."""
         index = self.observations
         index.digits(key)  # Refuses a discrete part that is outside its space.
         if isinstance(index.space, gym.spaces.Box):
             return index.value_of(key).ravel()
-        return np.asarray(gym.spaces.flatten(index.space, index.value_of(key)))
+        return self.encoder.encode(index.batch([key]))[0]
 
     def rules_at(self, observation: Observation) -> Floats:
         """The rules and the mask at an observation, as one row of ``Oracle.tables``."""
@@ -113,6 +171,32 @@ class FeatureProblem(Problem):
                 costs.append(cost.item(min(self._number(key), len(cost) - 1), step.action))
         return costs
 
+    @cached_property
+    def _common_rules(self) -> Floats:
+        return self.rules.unmasked_oracle.tables()
+
+    def _asked(self, values: Any, inputs: Floats) -> tuple[Ints, Floats]:
+        """Each observation's number, and the (n, functions, A) answers of the rules' functions.
+
+        They are asked once for each distinct observation.
+        """
+        if len(cache := self._answers) > _CACHED_ANSWERS:
+            cache.clear()
+        keys = np.ascontiguousarray(inputs).view(f"V{inputs[0].nbytes}").ravel().tolist()
+        last = dict(zip(keys, range(len(keys)), strict=True))
+        if new := [key for key in last if key not in cache]:
+            index, actions = self.observations, len(self.axes.actions)
+            seen = list(Rows(select(values, [last[key] for key in new])))
+            numbers = [self._number(index.key(x)) if self._by_state else UNNUMBERED for x in seen]
+            answers = np.empty((len(new), len(self._functions), actions))
+            for i, function in enumerate(self._functions):
+                answers[:, i] = function.rows(seen, actions)
+            cache.update(zip(new, zip(numbers, answers, strict=True), strict=True))
+        places = dict(zip(last, range(len(last)), strict=True))
+        rows = np.fromiter(map(places.__getitem__, keys), np.int64, len(keys))
+        states, tables = zip(*map(cache.__getitem__, last), strict=True)
+        return np.array(states)[rows], np.array(tables)[rows]
+
     def _number(self, key: Hashable) -> int:
         return self.observations.find(key, UNNUMBERED) if self._by_state else UNNUMBERED
 
@@ -122,5 +206,5 @@ class FeatureProblem(Problem):
         if isinstance(space, gym.spaces.Box):
             values = inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
         else:
-            values = np.fromiter((gym.spaces.unflatten(space, x) for x in inputs), object)
+            values = np.fromiter(map(self.encoder.decode, inputs), object)
         return values if index.open else np.array(list(map(index.index, values)))

@@ -1,6 +1,6 @@
 """The rules of a problem whose states are not all known in advance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.regularizers.tables import Axes, ObservedAxes
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 UNNUMBERED = np.iinfo(np.int64).max  # A state that no table of rules has a row for.
 
@@ -37,15 +37,21 @@ class LazyRules:
         available: Bools | None = None,
         terminal: Bools | None = None,
         observations: Sequence[Any] | None = None,
+        answers: Mapping[int, Floats] | None = None,
     ) -> Oracle:
-        """An oracle for ``states``. Those that have no number need their ``observations``."""
+        """An oracle for ``states``. Those that have no number need their ``observations``.
+
+        ``answers`` has what functions are already known to give for those, by each one's id.
+        """
         axes = self.axes
         if observations is None:
             if self.functions is None or not len(states):
                 return self._type.checked(self.terms, axes, states, available, terminal)
             assert axes.observe is not None
             observations = list(map(axes.observe, states.tolist()))
-        observed = ObservedAxes(axes.states, axes.actions, axes.open, None, states, observations)
+        observed = ObservedAxes(
+            axes.states, axes.actions, axes.open, None, states, observations, answers or {}
+        )
         terms = self.terms.at(states) + (
             self.functions.terms(observed) if self.functions else Terms()
         )

@@ -27,6 +27,7 @@ class VisitedProblem(TabularProblem):
     """
 
     max_states: float = math.inf
+    batched = False  # Whether its environment is a ``Simulator``, whose batch functions are used.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
         self.rules, self.observations = LazyRules(spaces.axes, objective), spaces.observations
@@ -46,6 +47,7 @@ class VisitedProblem(TabularProblem):
     def restored(cls, content: State, objective: Objective) -> "VisitedProblem":
         problem = cls(Spaces.restored(content, listed=False), objective)
         problem.final.update(content["final"])
+        problem.batched = content.get("batched", False)
         for key, mask in zip(content["states"], content["masks"], strict=True):
             problem.visit(key, mask)
         return problem
@@ -56,6 +58,7 @@ class VisitedProblem(TabularProblem):
             "states": list(self.rows),
             "masks": self.masks,
             "final": list(self.final),
+            "batched": self.batched,
         }
 
     @property

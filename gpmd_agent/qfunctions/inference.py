@@ -1,11 +1,12 @@
-"""The forward pass of a network that has no ``features`` of the user's, without torch.
+"""A network that has no ``features`` of the user's, forwards and backwards, without torch.
 
-It gives ``DuelingModule``'s outputs in a fifth of the time for one observation, and in 60% of the
-time for a large batch. Acting and rollouts do little else.
+It gives ``DuelingModule``'s outputs and gradients. At these sizes most of torch's time is overhead
+for each call, so this is two to five times as fast.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpmd_envs.numerics.compiled import always_compiled
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
 LAYER_NORM_EPSILON = 1e-5
+_MOST_ROWS = 1024  # At a time, so that the layers' outputs stay in the cache.
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 
@@ -31,40 +33,130 @@ class PlainNetwork:
         layers, outputs = pairwise([width, *hidden]), len(self._dueling)
         self._shapes = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
+        self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
         self._unpacked: tuple[Any, list[Any]] = None, []
 
     def predict(self, weights: Any, inputs: Any) -> Any:
         """(n, heads, A) for standardized ``inputs``."""
         last, parts = self._unpacked
         if weights is not last:
-            self._unpacked = weights, (parts := self._unpack(weights))
+            *parts, matrix, bias = (part.T for part in self._parts(weights))
+            parts = [
+                *map(np.ascontiguousarray, parts),
+                matrix @ self._dueling,
+                bias @ self._dueling,
+            ]
+            self._unpacked = weights, parts
+        if len(inputs) > _MOST_ROWS:
+            pieces = np.array_split(inputs, math.ceil(len(inputs) / _MOST_ROWS))
+            return np.concatenate([self.predict(weights, piece) for piece in pieces])
         for i in range(0, len(parts) - 2, 4):
             _normalize_and_rectify(inputs := inputs @ parts[i], *parts[i + 1 : i + 4])
         return (inputs @ parts[-2] + parts[-1]).reshape(self._shape)
 
-    def _unpack(self, weights: Any) -> list[Any]:
-        ends = np.cumsum(list(map(math.prod, self._shapes)))
-        if len(weights) != ends[-1]:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_unpacked": (None, [])}
+
+    def differentiator(self, weights: Any, gradient: Any) -> Callable[[Any, Any], None]:
+        """A function of ``(inputs, slope)`` that writes a loss's ``gradient`` at ``weights``.
+
+        ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them.
+        """
+        (*layers, matrix, bias), slots = self._parts(weights), self._parts(gradient)
+
+        def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
+            outputs, kept = inputs, []
+            for i in range(0, len(layers), 4):
+                normal = (inputs := outputs) @ layers[i].T
+                outputs, scales = _forward(normal, *layers[i + 1 : i + 4])
+                kept.append((inputs, normal, scales, outputs))
+            q = (outputs @ matrix.T + bias) @ self._dueling
+            delta = slope(q.reshape(self._shape)).reshape(q.shape) @ self._dueling.T
+            np.matmul(delta.T, outputs, out=slots[-2])
+            delta.sum(axis=0, out=slots[-1])
+            above = matrix
+            for i in range(len(layers) - 4, -1, -4):
+                (inputs, normal, scales, outputs), delta = kept.pop(), delta @ above
+                _backward(delta, normal, scales, outputs, layers[i + 2], *slots[i + 1 : i + 4])
+                np.matmul(delta.T, inputs, out=slots[i])
+                above = layers[i]
+
+        return differentiate
+
+    def rescaled(self, weights: Any, gain: Any, offset: Any, factors: Any) -> Any:
+        """Weights that give, for inputs x, ``factors`` times each head at gain·x + offset."""
+        parts = self._parts(weights := weights.copy())
+        parts[1] += parts[0] @ offset
+        parts[0] *= gain
+        by_output = np.repeat(factors, len(self._dueling) // len(factors))
+        parts[-2] *= by_output[:, None]
+        parts[-1] *= by_output
+        return weights
+
+    def _parts(self, vector: Any) -> list[Any]:
+        if len(vector) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
-        pieces = zip(np.split(weights, ends[:-1]), self._shapes, strict=True)
-        *parts, matrix, bias = (piece.reshape(shape).T for piece, shape in pieces)
-        return [*parts, matrix @ self._dueling, bias @ self._dueling]
+        pieces = zip(pairwise([0, *self._ends]), self._shapes, strict=True)
+        return [vector[first:last].reshape(shape) for (first, last), shape in pieces]
 
 
-def _layer(x: Any, bias: Any, gain: Any, shift: Any) -> None:
+_kernel = partial(always_compiled, fastmath=True)
+
+
+@_kernel
+def _normalize(x: Any, i: int, bias: Any) -> Any:
+    """Add ``bias`` to row i and centre it. Returns the inverse of its standard deviation."""
+    width = x.shape[1]
+    total = squares = np.float32(0)
+    for j in range(width):
+        x[i, j] += bias[j]
+        total += x[i, j]
+    mean = total / np.float32(width)
+    for j in range(width):
+        x[i, j] -= mean
+        squares += x[i, j] * x[i, j]
+    return np.float32(1) / np.sqrt(squares / np.float32(width) + np.float32(LAYER_NORM_EPSILON))
+
+
+@_kernel
+def _normalize_and_rectify(x: Any, bias: Any, gain: Any, shift: Any) -> None:
     """ReLU(LayerNorm(x + bias)), in place."""
-    width, zero = x.shape[1], np.float32(0)
     for i in range(len(x)):
-        total = squares = zero
-        for j in range(width):
-            x[i, j] += bias[j]
-            total += x[i, j]
-        mean = total / np.float32(width)
-        for j in range(width):
-            squares += (x[i, j] - mean) * (x[i, j] - mean)
-        scale = np.float32(1 / math.sqrt(squares / width + LAYER_NORM_EPSILON))
-        for j in range(width):
-            x[i, j] = max((x[i, j] - mean) * scale * gain[j] + shift[j], zero)
+        scale = _normalize(x, i, bias)
+        for j in range(x.shape[1]):
+            x[i, j] = max(x[i, j] * scale * gain[j] + shift[j], np.float32(0))
 
 
-_normalize_and_rectify = always_compiled(_layer, fastmath=True)
+@_kernel
+def _forward(x: Any, bias: Any, gain: Any, shift: Any) -> tuple[Any, Any]:
+    """The same in a new array, and each row's scale. ``x`` is left standardized."""
+    outputs, scales = np.empty_like(x), np.empty(len(x), np.float32)
+    for i in range(len(x)):
+        scales[i] = scale = _normalize(x, i, bias)
+        for j in range(x.shape[1]):
+            x[i, j] *= scale
+            outputs[i, j] = max(x[i, j] * gain[j] + shift[j], np.float32(0))
+    return outputs, scales
+
+
+@_kernel
+def _backward(
+    delta: Any, x: Any, scales: Any, outputs: Any, gain: Any, d_bias: Any, d_gain: Any, d_shift: Any
+) -> None:
+    """Take ``delta`` back through ``_forward`` in place, and write the parameters' derivatives."""
+    width, zero = x.shape[1], np.float32(0)
+    d_bias[:], d_gain[:], d_shift[:] = zero, zero, zero
+    for i in range(len(x)):
+        total = along = zero
+        for j in range(width):
+            passed = delta[i, j] * np.float32(outputs[i, j] > 0)
+            d_shift[j] += passed
+            d_gain[j] += passed * x[i, j]
+            delta[i, j] = passed * gain[j]
+        for j in range(width):
+            total += delta[i, j]
+            along += delta[i, j] * x[i, j]
+        total, along = total / np.float32(width), along / np.float32(width)
+        for j in range(width):
+            delta[i, j] = scales[i] * (delta[i, j] - total - along * x[i, j])
+            d_bias[j] += delta[i, j]

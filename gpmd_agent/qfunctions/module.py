@@ -1,7 +1,7 @@
 """The torch module behind a network's Q, with its weights as one vector."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from itertools import pairwise
@@ -76,6 +76,14 @@ class DuelingModule(nn.Module):
         self.weights = torch.cat([each.detach().ravel() for each in trained])
         self.gradient = torch.zeros_like(self.weights)
         self.initial_weights = self.weights.numpy().copy()
+        self._tie()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._tie()  # A pickle gives each tensor memory of its own.
+
+    def _tie(self) -> None:
+        trained = [each for each in self.parameters() if each.requires_grad]
         sizes = [each.numel() for each in trained]
         views = zip(trained, self.weights.split(sizes), self.gradient.split(sizes), strict=True)
         for each, weights, gradient in views:
@@ -98,6 +106,21 @@ class DuelingModule(nn.Module):
             warn(f"{NOT_FINITE}; there the policy is the least penalized one", stacklevel=2)
             outputs[~finite] = 0.0
         return outputs
+
+    def differentiator(self, weights: Any, gradient: Any) -> Callable[[Any, Any], None]:
+        """As ``PlainNetwork.differentiator``."""
+
+        @own_modes()
+        def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
+            self.load(weights)
+            self.gradient.zero_()
+            q = self.forward(torch.from_numpy(inputs))
+            if not q.isfinite().all() and np.isfinite(weights).all():
+                raise ValueError(NOT_FINITE)
+            q.backward(torch.from_numpy(slope(q.detach().numpy())))
+            gradient[:] = self.gradient.numpy()
+
+        return differentiate
 
     def constants(self) -> dict[str, Any]:
         """What is not trained: frozen parameters, buffers, and tensors held as attributes."""

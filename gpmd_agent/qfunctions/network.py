@@ -10,19 +10,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpmd_agent.oracle.oracle import Choice
-from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.policies.policy import NoTable, OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.inference import PlainNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.compiled import always_compiled
 
 if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
 
 Weights = NDArray[np.float32]
-_FURTHEST = 10.0  # Standard deviations, at which an input is clipped.
 _NEGLIGIBLE = 1e-8  # Of a typical reward: single precision cannot resolve such a temperature.
+
+
+INSTALL = "pip install 'gpmd-agent[deep]'"
+
+
+def has_torch() -> bool:
+    try:
+        import torch  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def require_torch(reason: str) -> None:
+    if not has_torch():
+        raise ImportError(f"{reason}, which needs torch: {INSTALL}")
 
 
 @dataclass
@@ -33,6 +49,8 @@ class Normalization:
     std: Any = 1.0
     # The reward's unit, and then each cost's. It is 0 until one that is not zero has been seen.
     units: Floats = field(default_factory=lambda: np.zeros(1))
+    offset: float = 0.0  # Is added to the reward's Q, so that the network need not learn its level.
+    furthest: float = 10.0  # Standard deviations, at which an input is clipped.
 
     def fit_inputs(self, inputs: Floats) -> None:
         std = inputs.std(axis=0, dtype=float)
@@ -40,8 +58,21 @@ class Normalization:
         self.mean, self.std = inputs.mean(axis=0, dtype=float), std
 
     def standardized(self, inputs: Floats) -> Weights:
-        scaled = ((inputs - self.mean) / self.std).astype(np.float32)
-        return np.minimum(np.maximum(scaled, -_FURTHEST, out=scaled), _FURTHEST, out=scaled)
+        kind = (
+            np.float32 if inputs.dtype == np.float32 else float
+        )  # The kernel has these two forms.
+        if not np.ndim(self.mean):
+            self.mean, self.std = np.zeros(inputs.shape[1]), np.ones(inputs.shape[1])
+        return _standardized(np.ascontiguousarray(inputs, kind), self.mean, self.std, self.furthest)
+
+
+@always_compiled
+def _standardized(inputs: Floats, mean: Floats, std: Floats, furthest: float) -> Weights:
+    scaled = np.empty(inputs.shape, np.float32)
+    for i in range(len(inputs)):
+        for j in range(len(mean)):
+            scaled[i, j] = min(max((inputs[i, j] - mean[j]) / std[j], -furthest), furthest)
+    return scaled
 
 
 class QNetwork:
@@ -54,7 +85,7 @@ class QNetwork:
         self, problem: FeatureProblem, features: Any, hidden: Sequence[int], seed: int
     ) -> None:
         self.heads, self.actions = 1 + len(problem.objective.budgets), len(problem.axes.actions)
-        self.normalization = Normalization(units=np.zeros(self.heads))
+        self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
         self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
         self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions)
         self._has_features = not (features is None or isinstance(features, Absent))
@@ -69,15 +100,33 @@ class QNetwork:
 
         return DuelingModule(*self._architecture)
 
+    @property
+    def backend(self) -> "PlainNetwork | DuelingModule":
+        return self._plain if self._architecture[0] is None else self.module
+
+    def converted(self, weights: Weights, old: Normalization, new: Normalization) -> Weights:
+        """The weights that give the same Q under another normalization (PopArt, for inputs too).
+
+        Only a network without the user's features can be converted.
+        """
+        if old is new:
+            return weights
+        offset = (new.mean - old.mean) / old.std
+        return self._plain.rescaled(weights, new.std / old.std, offset, old.units / new.units)
+
+    def __getstate__(self) -> State:
+        """For a worker, which only predicts. Without the user's features it needs no torch."""
+        return {k: x for k, x in vars(self).items() if k != "module" or self._has_features}
+
     def outputs(self, weights: Weights, inputs: Floats) -> Floats:
         """(n, heads, A), each head in its own units."""
         if not (len(weights) and len(inputs)):
             return np.zeros((len(inputs), self.heads, self.actions))
-        normalization, plain = self.normalization, self._architecture[0] is None
-        outputs = (self._plain if plain else self.module).predict(
-            weights, normalization.standardized(inputs)
-        )
-        return outputs * normalization.units[:, None]
+        outputs = self.backend.predict(weights, self.normalization.standardized(inputs))
+        outputs = outputs * self.normalization.units[:, None]
+        if self.normalization.offset:
+            outputs[:, 0] += self.normalization.offset
+        return outputs
 
     def state(self, weights: Weights | None) -> State:
         """``weights`` are trained ones, by which the user's module is recognized on loading."""
@@ -145,6 +194,12 @@ class NetworkQ(QFunction):
             temperature = 0.0  # The oracle is then several times as fast.
         choice = choice or oracle.maximize(self(inputs), temperature, tolerance)
         return OraclePolicy(problem, choice, self, temperature, tolerance)
+
+    @property
+    def table(self) -> Floats:
+        if self.network.problem.seen is None:
+            raise NoTable
+        return self(self.network.problem.seen_inputs())
 
     def state(self) -> State:
         return {"weights": self.weights, "multipliers": self.multipliers}

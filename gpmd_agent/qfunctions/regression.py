@@ -1,15 +1,18 @@
 """Fits a network to targets for Q, wherever those came from."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
-from gpmd_agent.qfunctions.module import NOT_FINITE, own_modes
-from gpmd_agent.qfunctions.network import QNetwork, Weights
-from gpmd_envs.numerics.arrays import Floats, Ints, State
+from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.compiled import always_compiled
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual settings (Kingma and Ba, 2015).
+
+
+_ADVANTAGE_WEIGHT = 30.0  # Of the error that a row's actions do not have in common.
 
 
 class Regression:
@@ -28,50 +31,47 @@ class Regression:
     def weights(self) -> Weights:
         return self.network.module.initial_weights if self._weights is None else self._weights
 
-    @own_modes()
     def fit(
-        self, inputs: Floats, actions: Ints, targets: Floats, batch_size: int, learning_rate: float
+        self,
+        inputs: Floats,
+        known: Bools,
+        targets: Floats,
+        batch_size: int,
+        learning_rate: float,
+        scales: Normalization | None = None,
     ) -> None:
         """Take a gradient step on the squared error of each ``batch_size`` rows in turn.
 
+        Where a row has targets for several actions, the error of their differences counts most:
+        those decide the policy, and with common random numbers they have far less noise.
+
         Args:
             inputs: (n, width) observations.
-            actions: (n,) The action of each row.
-            targets: (n, heads) Its Q, in each head's own units.
+            known: (n, A) The actions that each row has a target for.
+            targets: Their Q less the offset, in each head's units. It broadcasts to (n, heads, A).
             batch_size: The rows of one step.
             learning_rate: Adam's.
+            scales: The steps are taken under this normalization, if not the network's own.
         """
-        module, normalization = self.network.module, self.network.normalization
+        network, normalization = self.network, scales or self.network.normalization
+        weights = network.converted(self.weights.copy(), network.normalization, normalization)
         units = np.where(normalization.units > 0, normalization.units, 1.0)
-        taken = np.arange(self.network.actions) == actions[:, None, None]
-        columns = (
-            normalization.standardized(inputs),
-            (targets / units).astype(np.float32)[:, :, None],
-            taken * np.float32(2 / (batch_size * len(units))),
-        )
-        module.load(self.weights)
+        standardized = normalization.standardized(inputs)
+        scaled = np.empty((len(known), len(units), known.shape[1]), np.float32)
+        scaled[:] = targets / units[:, None]
         if self._moments is None:
-            self._moments = np.zeros((2, len(self.weights)), np.float32)
-        mean, square = torch.from_numpy(self._moments)
-        for x, y, weight in zip(
-            *(torch.from_numpy(c).split(batch_size) for c in columns), strict=True
-        ):
-            module.gradient.zero_()
-            q = module.forward(x)
-            q.backward((q.detach() - y) * weight)
+            self._moments = np.zeros((2, len(weights)), np.float32)
+        gradient, known = np.zeros_like(weights), np.ascontiguousarray(known)
+        differentiate = self.network.backend.differentiator(weights, gradient)
+        for first in range(0, len(inputs), batch_size):
+            rows = slice(first, first + batch_size)
+            differentiate(standardized[rows], partial(_slope, scaled[rows], known[rows]))
             self.steps += 1
-            mean.lerp_(module.gradient, 1 - _BETA_1)
-            square.mul_(_BETA_2).addcmul_(module.gradient, module.gradient, value=1 - _BETA_2)
-            correction = (1 - _BETA_2**self.steps) ** 0.5
-            rate = learning_rate * correction / (1 - _BETA_1**self.steps)
-            module.weights.addcdiv_(mean, square.sqrt().add_(_EPSILON * correction), value=-rate)
-        if not np.isfinite(weights := module.weights.numpy().copy()).all():
+            _adam(weights, gradient, self._moments, self.steps, learning_rate)
+        if not np.isfinite(weights).all():
             self._moments = None
-            module.load(self.weights)
-            if not module.forward(torch.from_numpy(columns[0])).isfinite().all():
-                raise ValueError(NOT_FINITE)
             raise ValueError("the network's weights are no longer finite; lower its learning_rate")
-        self._weights = weights
+        self._weights = network.converted(weights, normalization, network.normalization)
 
     def state(self) -> State:
         return {"weights": self._weights, "moments": self._moments, "steps": self.steps}
@@ -82,3 +82,33 @@ class Regression:
             state["moments"],
             state["steps"],
         )
+
+
+@always_compiled
+def _slope(targets: Any, known: Bools, q: Any) -> Any:
+    """The derivative of the loss by ``q``."""
+    (n, heads, actions), slope = q.shape, np.zeros_like(q)
+    for i in range(n):
+        for head in range(heads):
+            common, count = 0.0, 0
+            for a in range(actions):
+                if known[i, a]:
+                    common, count = common + (q[i, head, a] - targets[i, head, a]), count + 1
+            common, scale = common / count, 2 / (count * n * heads)
+            for a in range(actions):
+                if known[i, a]:
+                    own = q[i, head, a] - targets[i, head, a] - common
+                    slope[i, head, a] = scale * (common + _ADVANTAGE_WEIGHT * own)
+    return slope
+
+
+@partial(always_compiled, fastmath={"contract", "arcp"})
+def _adam(weights: Any, gradient: Any, moments: Any, step: int, learning_rate: float) -> None:
+    correction, mean, square = (1 - _BETA_2**step) ** 0.5, moments[0], moments[1]
+    rate = np.float32(learning_rate * correction / (1 - _BETA_1**step))
+    epsilon, tiny = np.float32(_EPSILON * correction), np.float32(1e-18)
+    for i in range(len(weights)):
+        slope = gradient[i] + tiny  # Keeps a dead unit's moments from the slow subnormal range.
+        mean[i] += np.float32(1 - _BETA_1) * (slope - mean[i])
+        square[i] += np.float32(1 - _BETA_2) * (slope * slope - square[i])
+        weights[i] -= rate * mean[i] / (np.sqrt(square[i]) + epsilon)

@@ -8,7 +8,7 @@ rule that is the same everywhere costs one row, and covers states that have not 
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -66,6 +66,15 @@ class ByObservation:
         except ValueError as error:
             raise ValueError(f"for the observation {observation!r:.80}, {error}") from None
         return row if row.ndim else np.full(actions, row)
+
+    def rows(self, observations: Sequence[Any], actions: int) -> Floats:
+        """(n, A). The answers are checked together, and singly only to name a wrong one."""
+        with suppress(TypeError, ValueError):
+            # Each is copied at once, since the function may reuse its array.
+            rows = np.array([np.array(self.function(each), float) for each in observations])
+            if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
+                return rows
+        return np.array([self(each, actions) for each in observations])
 
 
 def rows_of(table: Any, states: Ints) -> Any:
@@ -156,12 +165,16 @@ class ObservedAxes(Axes):
 
     rows: Any = ()
     observations: Sequence[Any] = ()
+    answers: Mapping[int, Floats] = field(default_factory=dict)  # Of functions, by their ids.
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
         if not isinstance(table, ByObservation):
             return rows_of(super().resolve(name, table, default), self.rows)
-        rows = [table(each, len(self.actions)) for each in self.observations]
-        return np.array(rows or [np.full(len(self.actions), default)])
+        if not len(self.observations):
+            return np.full((1, len(self.actions)), default)
+        if id(table) in self.answers:
+            return self.answers[id(table)]
+        return table.rows(self.observations, len(self.actions))
 
     def state(self, number: int) -> str:
         return f"state {as_label(self.observations[number])!r:.100}"

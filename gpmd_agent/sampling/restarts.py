@@ -132,6 +132,17 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         returns = self._returns(played, np.zeros(len(self.problem.rows)), v, True)
         return self._summary(returns, batch.rollouts, places, [])
 
+    def _count_checks(self) -> None:
+        counted = int(min(self._uncounted, self.counter.left))
+        self.counter.steps, self._uncounted = (
+            self.counter.steps + counted,
+            self._uncounted - counted,
+        )
+
+    def _start_weights(self, startable: Bools | bool = True) -> Floats:
+        shares = (self.priorities + 1e-300) * startable
+        return (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
+
     def _startable(self) -> Bools:
         restarts = bool(self.settings.restart)
         return np.array([restarts or key in self.snapshots for key in self.problem.rows], bool)
@@ -144,8 +155,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         startable = self._startable()[: self.priorities.shape[1]]
         places: list[Place] = [(_AT_RESET, 0)] * count
         if startable.any():
-            shares = (self.priorities + 1e-300) * startable
-            weights = (shares / shares.sum(axis=1, keepdims=True)).mean(axis=0)
+            weights = self._start_weights(startable)
             rows = rng.choice(len(weights), int(count * (1 - _FROM_RESETS)), p=weights)
             actions = (cumulated(behaviour[rows]) <= rng.random((len(rows), 1))).sum(axis=1)
             places[: len(rows)] = zip(rows.tolist(), actions.tolist(), strict=True)
@@ -163,12 +173,11 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         """Play and count a rollout from each place. ``stream`` picks the random numbers."""
         counter, plan = self.counter, self._plan(self.problem.extended(policy), steps, autoreset)
         starts, played = self._rollout_starts(places, stream), list[Trajectory]()
-        counted = int(min(self._uncounted, counter.left))
-        counter.steps, self._uncounted = counter.steps + counted, self._uncounted - counted
+        self._count_checks()
         most = 1 + _CALL_STEPS * (50 if self.workers.remote else 1) // steps
         while missing := len(starts) - len(played):
             size = counter.within_limit(min(missing, most), steps)
-            trajectories = self.workers.play(plan, starts[len(played) :][:size])
+            trajectories = self.workers.map(plan.play, starts[len(played) :][:size])
             with uninterrupted():
                 self._record(trajectories)
             played += trajectories

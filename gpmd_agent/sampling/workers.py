@@ -1,15 +1,13 @@
 """Plays rollouts here, in other processes, or on a Dask cluster."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from gpmd_agent.sampling.cluster import connect, finished
 from gpmd_envs.play import pickling
-from gpmd_envs.play.copies import clone, silenced
 
 _ATTEMPTS = 3  # For a batch whose worker dies.
 
@@ -31,19 +29,16 @@ class Workers:
             self._client.close()
         self._client = None
 
-    def play(self, plan: Any, starts: Sequence[Any]) -> list[Any]:
-        """``plan.play(starts)``, which gives a result for each start and uses ``plan.env``."""
+    def map(self, play: Callable[[Any], list[Any]], starts: Sequence[Any]) -> list[Any]:
+        """``play(starts)``, which gives a result for each start that depends on it alone."""
         if not self.remote:
-            return plan.play(starts)
+            return play(starts)
         count = min(self._count(), len(starts))
-        try:
-            with silenced(plan.env, no_time_limit=not plan.autoreset):
-                play = replace(plan, env=clone(plan.env)).play
-            # Workers get the starts in turn, which evens out their loads.
+        try:  # Workers get the starts in turn, which evens out their loads.
             jobs = [pickling.dumps(partial(play, starts[i::count])) for i in range(count)]
         except Exception as error:
             raise ValueError(
-                f"{plan.env} cannot be sent to workers ({error}); use jobs=1"
+                f"the environment or a rule cannot be sent to workers ({error}); use jobs=1"
             ) from None
         shares = list(map(pickling.loads, self._run(jobs)))
         return [shares[i % count][i // count] for i in range(len(starts))]

@@ -134,3 +134,16 @@ def test_the_interval_for_the_gain_covers_the_exact_one(run):
 def test_the_network_never_breaks_the_contests_rule(run):
     (row,) = run("compare_deep", "--methods", "GPMD")["summary"]
     assert float(row["breaches"]) == 0 < float(row["return"])
+
+
+def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
+    (row,) = run("simulator_quality")["simulator_quality"]
+    assert 0 < float(row["median_gap"]) < 5
+    (row,) = run("compare_simulators", "--methods", "GPMD")["summary"]
+    assert 0 < float(row["gap"]) < 50
+
+
+def test_a_networks_gap_falls_with_its_measured_error(run):
+    first, _, last = run("error_floor", "--network")["network_floor"]
+    assert 0 < float(last["gap"]) < float(first["gap"]) / 3
+    assert 0.5 < float(last["eps_eval"]) / float(last["true_error"]) < 2

@@ -24,6 +24,9 @@ class _Integer:
     def digits(self, key: int) -> list[int]:
         return [key - self.start]
 
+    def batch_digits(self, batch: Any) -> list[Any]:
+        return [batch.astype(np.int64) - self.start]
+
     def build(self, digits: Iterator[int]) -> int:
         return next(digits) + self.start
 
@@ -68,6 +71,9 @@ class _Array:
     def digits(self, key: bytes) -> list[int]:
         entries = np.frombuffer(key, self.dtype).tolist()
         return [entry - low for entry, low in zip(entries, self.low, strict=True)]
+
+    def batch_digits(self, batch: Any) -> list[Any]:
+        return list((batch.reshape(len(batch), -1).astype(np.int64) - self.low).T)
 
     def build(self, digits: Iterator[int]) -> bytes:
         return np.array([low + next(digits) for low in self.low], self.dtype).tobytes()
@@ -159,6 +165,9 @@ class _Product:
     def digits(self, key: tuple[Any, ...]) -> list[int]:
         parts = zip(self.parts.values(), key, strict=True)
         return [digit for part, each in parts for digit in part.digits(each)]
+
+    def batch_digits(self, batch: Any) -> list[Any]:
+        return [x for name, part in self.parts.items() for x in part.batch_digits(batch[name])]
 
     def build(self, digits: Iterator[int]) -> tuple[Any, ...]:
         return tuple(part.build(digits) for part in self.parts.values())

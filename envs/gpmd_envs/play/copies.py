@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 
 from gpmd_envs.play.closures import Memo, deep_copy
-from gpmd_envs.play.randomness import TABLES, global_generators
+from gpmd_envs.play.randomness import TABLES, global_generators, quick_copies
 from gpmd_envs.play.wrappers import is_passive, layers
 
-_SHARED = ("observation_space", "action_space", *TABLES)
+_SHARED = ("observation_space", "action_space", "_observation_space", "_action_space", *TABLES)
 
 
 @contextmanager
@@ -38,6 +38,8 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
             changes += [(wrapper, name, _Bypass(wrapper, name)) for name in ("step", "reset")]
         elif hasattr(wrapper, "results_writer"):  # A user's own kind of Monitor.
             changes.append((wrapper, "results_writer", None))
+    if no_time_limit and hasattr(core, "_functions"):  # A Simulator has its own.
+        changes.append((core, "max_episode_steps", None))
     with ExitStack() as undo:
         for owner, name, value in changes:
             own = vars(owner)
@@ -57,9 +59,25 @@ def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
 def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
     """As ``copied``, but quicker: the copy shares the spaces and the tables."""
     memo = {} if memo is None else memo
-    shared = (vars(each).get(name) for each in (*layers(env), env.unwrapped) for name in _SHARED)
-    memo.update({id(value): value for value in shared if value is not None})
+    owners = [vars(each) for each in (*layers(env), env.unwrapped)]
+    shared = (own.get(name) for own in owners for name in _SHARED)
+    memo.update(quick_copies(value for own in owners for value in own.values()))
+    memo.update({id(x): memo.get(id(x), x) for x in shared if x is not None})
     return copied(env, memo)
+
+
+def shared_as_in(model: gym.Env, env: gym.Env) -> Memo:
+    """A memo with which a ``clone`` of ``env`` shares what a clone of ``model`` would."""
+    active = (
+        [x for x in (*layers(each), each.unwrapped) if x is each.unwrapped or not is_passive(x)]
+        for each in (model, env)
+    )
+    return {
+        id(vars(own)[name]): vars(other)[name]
+        for other, own in zip(*active, strict=False)
+        for name in _SHARED
+        if vars(own).get(name) is not None and name in vars(other)
+    }
 
 
 class _Without:

@@ -10,7 +10,7 @@ A mask that allows nothing marks a dead end. Some action must be sent there, so 
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from contextlib import suppress
 from functools import reduce
@@ -72,6 +72,14 @@ def batch_mask_bytes(masks: Any, count: int, actions: Index) -> list[bytes | Non
         return [mask_bytes(masks, actions)] * count
     except ValueError as error:
         raise ValueError(f"{error}; nor is it {count} masks, one for each observation") from None
+
+
+def stacked_masks(masks: Sequence[bytes | None], actions: int) -> Bools | None:
+    """(n, A) from ``mask_bytes``, or None if there is no mask among them."""
+    if not any(masks):
+        return None
+    rows = bytearray().join(mask or b"\1" * actions for mask in masks)
+    return np.frombuffer(rows, bool).reshape(len(masks), actions)
 
 
 def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:

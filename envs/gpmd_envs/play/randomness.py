@@ -2,7 +2,7 @@
 
 import random
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from hashlib import blake2b
 from typing import Any
@@ -26,23 +26,23 @@ class Generators:
     """Those in an environment's attributes, spaces and closures, and in its classes' globals."""
 
     def __init__(self) -> None:
-        self._by_class: dict[type, list[Source]] = {}
+        self._shared: dict[int, tuple[Any, list[Source]]] = {}  # What all copies have, by its id.
 
     def of(self, env: gym.Env) -> list[Source]:
         """In an order that is the same for a copy, in any process."""
         owners: list[Any] = [env.unwrapped, *reversed(list(layers(env)))]
         active = [each for each in owners if each is owners[0] or not is_passive(each)]
-        passed = {*map(id, owners), *(id(type(each)) for each in owners)}
-        found = [x for each in active for x in self._of_class(type(each), passed)]
+        shared = [x for y in active for x in (type(y), y.observation_space, y.action_space)]
+        passed = {*map(id, owners), *map(id, shared), *(id(type(each)) for each in owners)}
+        found = [source for each in shared for source in self._of_shared(each, passed)]
         held = [x for each in active for name, x in vars(each).items() if name not in TABLES]
-        spaces = [x for each in active for x in (each.observation_space, each.action_space)]
-        found += _sources([*spaces, env.unwrapped.np_random, *held], passed)
+        found += _sources([env.unwrapped.np_random, *held], passed)
         return list({id(each): each for each in found}.values())
 
-    def _of_class(self, kind: type, passed: set[int]) -> list[Source]:
-        if kind not in self._by_class:
-            self._by_class[kind] = _sources([kind], passed - {id(kind)})
-        return self._by_class[kind]
+    def _of_shared(self, value: Any, passed: set[int]) -> list[Source]:
+        if id(value) not in self._shared:
+            self._shared[id(value)] = value, _sources([value], passed - {id(value)})
+        return self._shared[id(value)][1]
 
 
 def _sources(roots: list[Any], passed: set[int]) -> list[Source]:
@@ -62,14 +62,33 @@ def reseed(sources: Sequence[Source], seed: int) -> None:
     if torch := sys.modules.get("torch"):
         torch.default_generator.manual_seed(seed)
     for number, source in enumerate(sources):
-        bits = int.from_bytes(blake2b(b"%d/%d" % (seed, number), digest_size=32).digest(), "little")
-        if not isinstance(source, np.random.Generator):
-            source.seed(bits % (1 << 32))
-        elif type(source.bit_generator) is np.random.PCG64:  # Ten times as fast as making one.
-            state = {"state": bits >> 128, "inc": bits % (1 << 128) | 1}
-            source.bit_generator.state = _PCG64 | {"state": state}
-        else:
-            source.bit_generator.state = type(source.bit_generator)(bits).state
+        seed_generator(source, seed, number)
+
+
+def seed_generator(source: Source, seed: int, stream: int = 0) -> None:
+    bits = int.from_bytes(blake2b(b"%d/%d" % (seed, stream), digest_size=32).digest(), "little")
+    if not isinstance(source, np.random.Generator):
+        source.seed(bits % (1 << 32))
+    elif type(source.bit_generator) is np.random.PCG64:  # Ten times as fast as making one.
+        state = {"state": bits >> 128, "inc": bits % (1 << 128) | 1}
+        source.bit_generator.state = _PCG64 | {"state": state}
+    else:
+        source.bit_generator.state = type(source.bit_generator)(bits).state
+
+
+def quick_copies(values: Iterable[Any]) -> dict[int, Any]:
+    """A memo for the usual generators among ``values``. ``deepcopy`` takes ten times as long."""
+    memo: dict[int, Any] = {}
+    for each in values:
+        if (
+            type(each) is np.random.Generator
+            and type(bits := each.bit_generator) is np.random.PCG64
+        ):
+            if id(bits) not in memo:
+                memo[id(bits)] = np.random.PCG64(bits.seed_seq)  # type: ignore[arg-type]
+                memo[id(bits)].state = bits.state
+            memo[id(each)] = np.random.Generator(memo[id(bits)])
+    return memo
 
 
 _PCG64: Any = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}

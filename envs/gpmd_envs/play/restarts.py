@@ -60,6 +60,10 @@ class RolloutPlan:
     steps: int
     autoreset: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
 
+    def __getstate__(self) -> dict[str, Any]:
+        with silenced(self.env, no_time_limit=not self.autoreset):
+            return vars(self) | {"env": clone(self.env)}
+
     def play(self, starts: Sequence[RolloutStart]) -> list[Trajectory]:
         generators = Generators()
         with (

@@ -124,6 +124,27 @@ class Index(Sequence[Any]):
     def batch(self, keys: Iterable[Hashable]) -> Any:
         return self._codec.stack([self._codec.value(key) for key in keys])
 
+    def checked_batch(self, keys: Sequence[Hashable]) -> Any:
+        """As ``batch``, and refuses a value that is outside the space."""
+        if not hasattr(self._codec, "low"):
+            for key in dict.fromkeys(keys):
+                self.digits(key)
+            return self.batch(keys)
+        batch = np.frombuffer(bytearray().join(keys), self._codec.dtype).reshape(len(keys), -1)  # type: ignore[arg-type]
+        low = np.array(self._codec.low, batch.dtype)
+        for row in np.flatnonzero(((batch < low) | (batch - low >= self._radices)).any(axis=1)):
+            self.digits(keys[int(row)])
+        return batch.reshape(len(keys), *self._codec.shape)
+
+    def numbers_of(self, batch: Any) -> Any:
+        """``number`` for a batch of values that are known to be in a listed space."""
+        digits = self._codec.batch_digits(batch)
+        return np.ravel_multi_index(tuple(digits), self._radices.astype(int))
+
+    @cached_property
+    def _radices(self) -> Any:
+        return np.array(self._codec.radices, float)
+
     def value_of(self, key: Hashable) -> Any:
         return self._codec.value(key)
 

@@ -10,6 +10,7 @@ from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.qfunctions.network import require_torch
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, require_count
@@ -77,19 +78,13 @@ class Network(Evaluator):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
 
     def set_up(self, env: Any, objective: Objective) -> Problem:
-        return FeatureProblem(Spaces.of_env(env, finite=False), objective)
+        return FeatureProblem(Spaces.of_env(env, finite=False), objective, self.features is None)
 
     def load_problem(self, content: State, objective: Objective) -> Problem:
-        return FeatureProblem(Spaces.restored(content, listed=False), objective)
+        return FeatureProblem.restored(content, objective)
 
     def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
-        try:
-            import torch  # noqa: F401
-        except ImportError:
-            raise ImportError(
-                "continuous observations take the 'network' evaluator, which needs torch: "
-                "pip install 'gpmd-agent[deep]'"
-            ) from None
+        require_torch("continuous observations take the 'network' evaluator")
         from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)

@@ -4,38 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, averaging_eta
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
+from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.problems.features import FeatureProblem
-from gpmd_agent.qfunctions.network import NetworkQ, QNetwork, Weights
-from gpmd_agent.qfunctions.regression import Regression
+from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.replay_buffer import Windows
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Floats
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
-_GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
 # Feedback can steer only a policy that drifts slowly. So with budgets the dual's rate starts at a
 # fifth, and falls as 1/t after this many steps.
 _WITH_BUDGETS, _SETTLING = 0.2, 20_000
 
 
-class TemporalDifferenceEstimator(Estimator):
+class TemporalDifferenceEstimator(NetworkEstimator):
     """The targets follow the policy of the dual, and take its values from a target network."""
 
-    problem: FeatureProblem
     sampler: ExperienceSampler
     limits, saved = DefaultLimits(50_000), ("target", "trained")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
-        super().__init__(sampler)
-        self.settings = settings
-        self.network = QNetwork(self.problem, settings.features, settings.hidden, sampler.seed)
-        self.zero_q, self.regression = NetworkQ.zero(self.network), Regression(self.network)
+        super().__init__(settings, sampler)
         self.target: Weights = np.zeros(0, np.float32)
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
 
@@ -45,8 +39,7 @@ class TemporalDifferenceEstimator(Estimator):
         if self.problem.objective.budgets:
             rate *= _WITH_BUDGETS * _SETTLING / max(self.counter.steps, _SETTLING)
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
-        first = 0.0 if precision else _GREEDY / (self.network.normalization.units[0] or 1.0)
-        return averaging_eta(odds, tau, precision, first)
+        return self._averaging_eta(odds, tau, precision)
 
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
         settings, sampler, counter = self.settings, self.sampler, self.counter
@@ -60,23 +53,13 @@ class TemporalDifferenceEstimator(Estimator):
                     with uninterrupted():
                         self._train(policy, tau)
         self.problem.recent = recent = self.problem.batch(sampler.recent)
-        q = NetworkQ(self.network, self.regression.weights, self.lagrangian.multipliers)
+        q = self._q()
         v, first = (
             policy.at(recent).backup(q(recent.inputs), tau),
             self.problem.batch(sampler.first),
         )
         value = float(policy.at(first).backup(q(first.inputs), tau).mean())
         return Estimate(q, v, value, details=sampler.episode_means())
-
-    def state(self) -> State:
-        regression = self.regression.state()
-        parts = {"network": self.network.state(regression["weights"]), "regression": regression}
-        return super().state() | parts
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self.network.restore(state["network"])
-        self.regression.restore(state["regression"])
 
     def _train(self, policy: OraclePolicy, tau: float) -> None:
         settings, steps = self.settings, self.counter.steps
@@ -91,7 +74,8 @@ class TemporalDifferenceEstimator(Estimator):
         )
         rate = settings.learning_rate * min(1, settings.decay_after / steps) ** 0.5
         targets = self._targets(windows, policy, tau)
-        self.regression.fit(windows.inputs, windows.actions, targets, settings.batch_size, rate)
+        taken = np.arange(self.network.actions) == windows.actions[:, None]
+        self.regression.fit(windows.inputs, taken, targets[:, :, None], settings.batch_size, rate)
         share = np.float32(1 - (1 - settings.target_rate) ** count)  # Polyak averaging.
         self.target = self.target + share * (self.regression.weights - self.target)
         self.trained = steps

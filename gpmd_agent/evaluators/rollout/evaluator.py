@@ -1,5 +1,6 @@
 """``Rollout``: picks a sampler for the environment, and an estimator for the settings."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 from warnings import warn
@@ -10,19 +11,30 @@ from gpmd_agent.evaluators.rollout.model_based import BoundedEstimator
 from gpmd_agent.evaluators.rollout.monte_carlo import MonteCarloEstimator
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
+from gpmd_agent.evaluators.shared.outgrowing import outgrown, without_torch
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.qfunctions.network import has_torch, require_torch
+from gpmd_agent.sampling.batch_counts import BatchCountSampler
 from gpmd_agent.sampling.restarts import RestartSampler
 from gpmd_agent.sampling.rollouts import RolloutSampler
+from gpmd_agent.sampling.simulation import SimulationSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.table import TableSampler
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.simulation.simulator import is_simulator
 
 _LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
+_SMALL_SIMULATOR = 5000  # Pairs in its spaces. With more, a network learns better from equal steps.
+_NO_BUDGETS = (
+    "rollouts with a network take no budgets; use the 'network' evaluator, or a table with "
+    "Rollout(network=False)"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,11 @@ class Rollout(RolloutSettings, Evaluator):
     are completed by the values in the model of all steps so far. Any of the first four arguments
     asks for Monte-Carlo evaluation instead, with new rollouts at each iteration. Those from every
     *state* then give V̂, and single steps from every pair give Q̂ = mean(r + γV̂(s′)).
+
+    Where the states do not repeat enough for a table, Q is a network. Every allowed action is then
+    rolled out from states that the policy visits, on common random numbers, and the network both
+    completes those returns and is fitted to them. The step limit sets how many rollouts there are,
+    and how long, so give it in one call of ``learn``. That form takes no budgets.
 
     Args:
         rollouts: The number n from each start. By default it grows from one iteration to the next.
@@ -47,17 +64,22 @@ class Rollout(RolloutSettings, Evaluator):
         reward_range: As for ``Replay``, where there is no table.
         return_range: The same.
         max_states: The same.
+        network: True for a network, False for a table, or a ``Network`` whose ``features``,
+            ``hidden``, ``learning_rate`` and ``batch_size`` to use. True has two layers of 64, a
+            rate of 0.002 and batches of 256.
     """
 
     needs_model = True
     unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
 
     def set_up(self, env: Any, objective: Objective) -> Problem:
-        spaces, refusal = Spaces.of_env(env), ""
+        spaces, refusal = Spaces.of_env(env, finite=self.network is False), ""
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
+        if self._starts_with_network(env, spaces, objective):
+            return self._feature_problem(spaces, objective)
         if self.restart is None and not objective.observed_costs:
             try:
                 mdp = TabularMDP.from_env(env)
@@ -67,16 +89,59 @@ class Rollout(RolloutSettings, Evaluator):
                 return ModelProblem(mdp, objective, Spaces.of_env(env, listed=True))
         if refusal:
             warn(f"{refusal}; so rollouts go through its own step", stacklevel=4)
-        return VisitedProblem(spaces, objective)
+        problem = VisitedProblem(spaces, objective)
+        problem.batched = is_simulator(env) and not (self.restart or spaces.observations.open)
+        return problem
+
+    def larger_problem(self, estimator: Estimator) -> Problem | None:
+        problem = estimator.problem
+        if self.network is not None or self.eps_eval or problem.objective.budgets:
+            return None
+        if isinstance(problem, VisitedProblem) and outgrown(problem, estimator.counter):
+            larger = self._feature_problem(problem.spaces, problem.objective)
+            larger.seen = problem
+            return larger
+        return None
 
     def load_problem(self, content: State, objective: Objective) -> Problem:
+        if "ordinal" in content:
+            return FeatureProblem.restored(content, objective)
         return (DetachedProblem if "fingerprint" in content else VisitedProblem.restored)(
             content, objective
         )
 
     def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
-        kind = RestartSampler if problem.model is None else TableSampler
+        if isinstance(problem, FeatureProblem):
+            require_torch("rollouts on so many states take a network")
+            from gpmd_agent.evaluators.rollout.fitted import FittedRolloutEstimator
+
+            return FittedRolloutEstimator(self, SimulationSampler(self, problem, counter, seed))
+        kind: Any = TableSampler
+        if problem.model is None:
+            kind = BatchCountSampler if problem.batched and self.pooled else RestartSampler
         sampler: RolloutSampler = kind(self, problem, counter, seed)
         if self.pooled and sampler.model_size <= _LARGEST_MODEL:
             return BoundedEstimator(sampler)
         return MonteCarloEstimator(self, sampler)
+
+    def _starts_with_network(self, env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
+        """Any other environment starts with a table, until that is outgrown."""
+        if self.network is not None or spaces.observations.continuous:
+            return self.network is not False
+        if not is_simulator(env) or self.eps_eval or not too_large_for_a_table(spaces):
+            return False
+        if not has_torch():
+            warn(without_torch(), stacklevel=5)
+        return has_torch()
+
+    def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:
+        if objective.budgets:
+            raise ValueError(_NO_BUDGETS)
+        if self.eps_eval:
+            raise ValueError("continuous observations take a network, which can keep no eps_eval")
+        return FeatureProblem(spaces, objective, getattr(self.network, "features", None) is None)
+
+
+def too_large_for_a_table(spaces: Spaces) -> bool:
+    """For a ``Simulator``, whose spaces are taken at their word."""
+    return spaces.observations.log_size + spaces.actions.log_size > math.log(_SMALL_SIMULATOR)

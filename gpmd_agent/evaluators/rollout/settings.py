@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.online import check_assumptions
 from gpmd_envs.checks import checked_number, require_count
 
@@ -25,6 +26,7 @@ class RolloutSettings:
     reward_range: tuple[float, float] | None = None
     return_range: tuple[float, float] | None = None
     max_states: int = 1_000_000
+    network: bool | Network | None = None
 
     def __post_init__(self) -> None:
         for name in ("rollouts", "horizon"):
@@ -36,6 +38,12 @@ class RolloutSettings:
         if not (self.restart is None or callable(self.restart)):
             raise TypeError(
                 f"restart must be a function of (env, observation), got {self.restart!r}"
+            )
+        if not isinstance(self.network, bool | Network | None):
+            raise TypeError(f"network must be True, False or a Network(...), got {self.network!r}")
+        if self.network and self.eps_eval:
+            raise ValueError(
+                "nothing guarantees eps_eval with a network; give rollouts and horizon instead"
             )
         if self.eps_eval is not None:
             checked_number("eps_eval", self.eps_eval, 0, math.inf, "()")

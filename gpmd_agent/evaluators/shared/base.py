@@ -76,6 +76,10 @@ class Evaluator(ABC):
             content, objective
         )
 
+    def larger_problem(self, estimator: "Estimator") -> Problem | None:
+        """The problem for a network to go on with, if the ``estimator``'s table is outgrown."""
+        return None
+
     @abstractmethod
     def start(self, problem: Any, counter: StepCounter, seed: int) -> "Estimator": ...
 

@@ -49,8 +49,11 @@ def test_train_writes_a_whole_run_that_evaluate_can_play():
         for r in rows_of("run/policy.csv")
     )
     assert imread("run/figure.png").std() > 0.05
-    low, high = summary_of("evaluate run --episodes 500")["interval"]
-    assert low < returns["policy"] < high < low + 0.1
+    scores = [summary_of(f"evaluate run --episodes 500 --seed {seed}") for seed in range(8)]
+    low, high = np.transpose([each["interval"] for each in scores])
+    assert np.sum((low < returns["policy"]) & (returns["policy"] < high)) >= 7
+    assert np.mean([each["mean"] for each in scores]) == pytest.approx(returns["policy"], abs=0.015)
+    assert (high < low + 0.1).all()
 
 
 def test_the_summary_says_that_the_caps_hold_and_bind():
@@ -187,3 +190,31 @@ def test_fit_reports_the_gain_and_the_thin_states():
         ("busy", "slow", pytest.approx(0.25)),
         ("quiet", "slow", 1.0),
     ]
+
+
+SHOP = """
+import numpy as np
+from gymnasium import spaces
+from gpmd_envs import Simulator
+
+def step(states, actions, rng):
+    return rng.random(len(states)), np.where(actions, states[:, 0], 0.5)
+
+def start(n, rng):
+    return rng.random(n)
+
+simulator = Simulator(start, step, spaces.Box(0, 1, (1,)), spaces.Discrete(2))
+
+def never(state):
+    return 0
+"""
+
+
+def test_a_simulator_from_a_module_is_trained_resumed_and_compared_with_a_function():
+    Path("my_shop.py").write_text(SHOP)
+    first = summary_of("train my_shop:simulator --gamma 0.5 --timesteps 10000 --seed 0 --out run")
+    result = gpmd("train run --resume --timesteps 20000")
+    assert "an estimate, and no proof" in result.stdout and first["evaluator"] == "rollout"
+    assert 0 < first["eps_eval"] < 0.1 and imread("run/figure.png").std() > 0.05
+    scored = summary_of("evaluate run --baseline my_shop:never --average --max-steps 200")
+    assert scored["gain"] == pytest.approx(1 / 8, abs=0.005)  # E max(U, 1/2) = 5/8.

@@ -33,8 +33,9 @@ def test_the_forward_pass_without_torch_is_the_modules(hidden):
     np.testing.assert_allclose(made.outputs(weights, inputs), expected, rtol=1e-4, atol=1e-3)
 
 
-def test_the_regression_is_torchs_adam_on_the_squared_error():
-    made, rng = network((8,)), np.random.default_rng(0)
+@pytest.mark.parametrize("hidden", [(), (8,), (8, 5)])
+def test_the_regression_is_torchs_adam_on_the_squared_error(hidden):
+    made, rng = network(hidden), np.random.default_rng(0)
     inputs, targets = rng.normal(size=(80, 6)).astype("f4"), rng.normal(size=(80, 2)).astype("f4")
     actions, module = rng.integers(3, size=80), copy.deepcopy(made.module)
     optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
@@ -44,7 +45,7 @@ def test_the_regression_is_torchs_adam_on_the_squared_error():
         torch.nn.functional.mse_loss(q, torch.tensor(targets[rows])).backward()
         optimizer.step()
     regression = Regression(made)
-    regression.fit(inputs, actions, targets, 16, 0.01)
+    regression.fit(inputs, np.eye(3, dtype=bool)[actions], targets[:, :, None], 16, 0.01)
     expected = torch.nn.utils.parameters_to_vector(module.parameters()).detach().numpy()
     assert np.abs(expected - made.module.initial_weights).max() > 0.02
     np.testing.assert_allclose(regression.weights, expected, atol=1e-5)

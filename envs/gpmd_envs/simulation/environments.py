@@ -1,0 +1,106 @@
+"""An ordinary environment as a simulation: through copies of it, or by restarting it."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.play.adapters import Observation, SingleEnv, StepResult
+from gpmd_envs.play.copies import clone, shared_as_in, silenced
+from gpmd_envs.play.masks import stacked_masks
+from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, States
+
+
+class _Stepped(Simulation):
+    """Calls ``step`` once for each state."""
+
+    most_rollouts = 512
+
+    def __init__(self, env: gym.Env, observations: Index, actions: Index) -> None:
+        self.env, self.observations, self.actions = env, observations, actions
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self._generators = Generators()
+        self._sources = self._generators.of(self.env)
+        with silenced(self.env, no_time_limit=True), random_state_kept(self._sources):
+            yield
+
+    def __getstate__(self) -> dict[str, Any]:
+        with silenced(self.env, no_time_limit=True):
+            return {k: x for k, x in vars(self).items() if k[0] != "_"} | {"env": clone(self.env)}
+
+    def _adapter(self, env: gym.Env) -> SingleEnv:
+        return SingleEnv(env, self.observations, self.actions)
+
+    def _states(self, observations: Sequence[Observation], envs: Any = None) -> States:
+        keys, masks = zip(*observations, strict=True)
+        flags = stacked_masks(masks, len(self.actions))
+        return States(self.observations.checked_batch(keys), flags, envs)
+
+    def _outcome(self, results: Sequence[StepResult], envs: Any = None) -> Outcome:
+        observations, rewards, terminated, truncated = zip(*results, strict=True)
+        for reward in (each for each in rewards if not math.isfinite(each)):
+            raise ValueError(f"a reward of {self.env} is {reward}; rewards must be finite")
+        ended, cut = np.array([terminated, truncated], bool)
+        states = self._states(observations, envs)
+        return Outcome(states, np.array(rewards), ended, cut, np.zeros((len(rewards), 0)))
+
+
+class CopySimulation(_Stepped):
+    """Each state is a copy of the environment, with its own generators."""
+
+    def start(self, n: int, seed: int) -> States:
+        envs = self._copies([self.env] * n, seed)
+        reseed(self._sources, seed)
+        first = [self._adapter(env).reset(seed + i)[0] for i, env in enumerate(envs)]
+        return self._states(first, envs)
+
+    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+        reseed(self._sources, seed)  # Copies share some of these.
+        pairs = zip(map(self._adapter, states.envs), actions.tolist(), strict=True)
+        return self._outcome([env.advance(action) for env, action in pairs], states.envs)
+
+    def branch(self, states: States, seed: int | None = None) -> States:
+        return States(states.values, states.masks, self._copies(states.envs, seed))
+
+    def _copies(self, envs: Sequence[gym.Env], seed: int | None) -> Any:
+        if seed is None:
+            return np.fromiter(map(clone, envs), object, len(envs))
+        # One that came from another process has its own spaces, which would not be seeded.
+        copies = [clone(env, shared_as_in(self.env, env)) for env in envs]
+        reseed([source for env in copies for source in self._generators.of(env)], seed)
+        return np.fromiter(copies, object, len(copies))
+
+
+class RestartSimulation(_Stepped):
+    """Each state is its observation, and the one environment is put into it for every step."""
+
+    def __init__(
+        self, env: gym.Env, observations: Index, actions: Index, restart: Callable[[Any, Any], Any]
+    ) -> None:
+        super().__init__(env, observations, actions)
+        self.restart = restart
+
+    def start(self, n: int, seed: int) -> States:
+        env = self._seeded(seed)
+        return self._states([env.reset(None)[0] for _ in range(n)])
+
+    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+        env, results = self._seeded(seed), []
+        for value, action in zip(Rows(states.values), actions, strict=True):
+            self.env.reset()
+            self.restart(self.env, value)
+            results.append(env.advance(int(action)))
+        return self._outcome(results)
+
+    def _seeded(self, seed: int) -> SingleEnv:
+        self.env.reset(seed=seed)  # It may make its generators here.
+        reseed(self._generators.of(self.env), seed)
+        return self._adapter(self.env)

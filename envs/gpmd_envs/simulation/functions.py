@@ -1,0 +1,149 @@
+"""The user's batch functions, with every answer checked."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.simulation.batches import each_array, size_of
+
+
+@dataclass(frozen=True)
+class BatchFunctions:
+    """Each function gets copies, and its answers are copied, so it may work in place."""
+
+    start_function: Callable[..., Any]
+    step_function: Callable[..., Any]
+    mask_function: Callable[..., Any] | None
+    space: gym.Space
+    n_actions: int
+
+    def start(self, n: int, rng: np.random.Generator) -> Any:
+        return _states(self.start_function(n, rng), self.space, n, self._name("start"))
+
+    def step(
+        self, states: Any, actions: Any, rng: np.random.Generator
+    ) -> tuple[Any, Floats, Bools, dict[str, Any]]:
+        n, name = size_of(states), self._name("step")
+        answer = self.step_function(each_array(np.copy, states), actions, rng)
+        if not (isinstance(answer, tuple | list) and 2 <= len(answer) <= 4):
+            raise ValueError(
+                f"{name} must return (next_states, rewards), and may add terminated and then a "
+                f"dict of arrays; got {_described(answer)}"
+            )
+        optional: list[Any] = [None, {}]
+        following, rewards, terminated, info = list(answer) + optional[len(answer) - 2 :]
+        if not isinstance(info, Mapping):
+            raise ValueError(
+                f"the fourth value of {name} must be a dict of arrays, got {_described(info)}; a "
+                "time limit is the Simulator's max_episode_steps"
+            )
+        following = _states(following, self.space, n, name)
+        rewards = _numbers(rewards, (n,), f"the rewards of {name}").astype(float)
+        if terminated is None or isinstance(terminated, bool):
+            terminated = np.full(n, bool(terminated))
+        else:
+            terminated = _flags(terminated, (n,), f"terminated of {name}")
+        info = {key: _rows(each, n, f"info[{key!r}] of {name}") for key, each in info.items()}
+        return following, rewards, terminated, info
+
+    def masks(self, states: Any) -> Bools | None:
+        if self.mask_function is None:
+            return None
+        answer = self.mask_function(each_array(np.copy, states))
+        return _flags(
+            answer, (size_of(states), self.n_actions), f"the flags of {self._name('masks')}"
+        )
+
+    def _name(self, role: str) -> str:
+        function = getattr(self, f"{role.removesuffix('s')}_function")
+        name = getattr(function, "__name__", role)
+        return f"the simulator's {role} function" + f" ({name})" * (name not in (role, "<lambda>"))
+
+
+def _states(answer: Any, space: Any, n: int, name: str) -> Any:
+    """A batch of ``n`` values of ``space``, in its own types."""
+    if isinstance(space, spaces.Dict):
+        if not (isinstance(answer, Mapping) and set(answer) == set(space)):
+            raise ValueError(
+                f"the states of {name} must be a dict of arrays with the keys {list(space)}, got "
+                f"{_described(answer)}"
+            )
+        return {key: _states(answer[key], part, n, name) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        if not (isinstance(answer, tuple) and len(answer) == len(space)):
+            raise ValueError(
+                f"the states of {name} must be a tuple of {len(space)} arrays, got "
+                f"{_described(answer)}"
+            )
+        return tuple(_states(*each, n, name) for each in zip(answer, space, strict=True))
+    given = _numbers(answer, (n, *space.shape), f"the states of {name}")
+    low, high = _bounds(space)
+    with np.errstate(all="ignore"):
+        states = given.astype(space.dtype, order="C")
+    # Rounding to the space's floats may bring a number within its bounds, but no other cast may.
+    rounded = states.dtype.kind == "f"
+    entries = np.ascontiguousarray(states if rounded else given, float).reshape(n, -1)
+    if (row := _first_outside(entries, low, high, not rounded)) >= 0:
+        state = given[row].tolist()
+        raise ValueError(f"{name} gave the state {state}, which is outside its space, {space}")
+    return states
+
+
+@kernel
+def _first_outside(states: Floats, low: Floats, high: Floats, whole: bool) -> int:
+    for i in range(len(states)):
+        for j in range(len(low)):
+            x = states[i, j]
+            if not (low[j] <= x <= high[j] and x - x == 0) or (whole and x != np.floor(x)):
+                return i
+    return -1
+
+
+def _bounds(space: Any) -> tuple[Any, Any]:
+    if isinstance(space, spaces.Box):
+        low, high = space.low, space.high
+    elif isinstance(space, spaces.MultiBinary):
+        low, high = np.zeros(space.shape), np.ones(space.shape)
+    else:
+        low, high = space.start, space.start + ((space.nvec if space.shape else space.n) - 1)
+    return np.array(low, float).ravel(), np.array(high, float).ravel()
+
+
+def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Any:
+    """An axis of length 1 may be added or left out where each row is one number."""
+    try:
+        array = np.asarray(answer)
+    except ValueError:
+        array = np.zeros((), object)
+    single = {array.shape, shape} == {(shape[0],), (shape[0], 1)}
+    if (array.shape != shape and not single) or array.dtype.kind not in "biuf":
+        raise ValueError(f"{what} must be numbers of shape {shape}, got {_described(answer)}")
+    if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
+        raise ValueError(f"{what} must be finite, and one is {array[~finite][0]} (NaN or infinite)")
+    return array.reshape(shape)
+
+
+def _flags(answer: Any, shape: tuple[int, ...], what: str) -> Bools:
+    array = _numbers(answer, shape, what)
+    if ((flags := array.astype(bool)) != array).any():
+        raise ValueError(f"{what} must be true or false, and one is {array[flags != array][0]}")
+    return flags
+
+
+def _rows(answer: Any, n: int, what: str) -> Any:
+    if np.shape(answer)[:1] != (n,):
+        raise ValueError(f"{what} must have a row for each of {n} states, got {_described(answer)}")
+    return np.asarray(answer)
+
+
+def _described(answer: Any) -> str:
+    if isinstance(answer, np.ndarray):
+        return f"an array of {answer.dtype} of shape {answer.shape}"
+    size = f" of {len(answer)}" if isinstance(answer, tuple | list | dict) else ""
+    return f"a {type(answer).__name__}{size}" if size else f"{answer!r:.60}"

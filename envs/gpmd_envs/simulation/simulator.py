@@ -1,0 +1,189 @@
+"""``Simulator``: a Gymnasium environment made from functions on batches of states."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from gpmd_envs.checks import require_count
+from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.play.collector import costs_in
+from gpmd_envs.play.randomness import seed_generator
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.step_results import refuse_old_gym
+from gpmd_envs.play.wrappers import behaves_as
+from gpmd_envs.simulation.batches import Outcome, Simulation, States, each_array, select
+from gpmd_envs.simulation.functions import BatchFunctions
+
+_ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
+
+
+class Simulator(gym.Env[Any, Any]):
+    """An environment whose state is its observation, and whose dynamics work on whole batches.
+
+    A batch of states or actions is an array with a row for each; for a ``Dict`` or ``Tuple`` space,
+    a dict or tuple of such arrays. The functions must draw from ``rng`` alone, and keep no state of
+    their own. ``reset(options={"state": s})`` starts in state ``s``.
+
+    Args:
+        start: ``start(n, rng)`` gives n first states.
+        step: ``step(states, actions, rng)`` gives ``(next_states, rewards)``, optionally then
+            ``terminated``, and then a dict of arrays that becomes ``info``. Learning is least noisy
+            if it draws the same random numbers whatever the actions are.
+        observation_space: Of one state. States are cast to its dtype.
+        action_space: Of one action.
+        masks: ``masks(states)`` gives (n, A) flags of the allowed actions.
+        max_episode_steps: Truncates episodes. By default they only end by termination.
+    """
+
+    def __init__(
+        self,
+        start: Callable[[int, np.random.Generator], Any],
+        step: Callable[[Any, Any, np.random.Generator], Any],
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        *,
+        masks: Callable[[Any], Any] | None = None,
+        max_episode_steps: int | None = None,
+    ) -> None:
+        for name, function in (("start", start), ("step", step), ("masks", masks)):
+            if not callable(function) and (name != "masks" or masks is not None):
+                raise TypeError(f"{name} must be a function, got {function!r:.80}")
+        _check_space(observation_space, "observation space")
+        _check_space(action_space, "action space")
+        self.observation_space, self.action_space = observation_space, action_space
+        actions = len(Index(action_space, "action")) if masks else 0
+        self._functions = BatchFunctions(start, step, masks, observation_space, actions)
+        self.max_episode_steps = max_episode_steps and require_count(
+            "max_episode_steps", max_episode_steps
+        )
+        if max_episode_steps == 0:
+            raise ValueError("max_episode_steps must be at least 1, or None for no limit")
+        self._state: Any = None  # A batch of one.
+        self._elapsed = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        if (state := (options or {}).get("state")) is None:
+            self._state = self._functions.start(1, self.np_random)
+        elif (given := _batch_of(state, self.observation_space)) is None:
+            raise ValueError(f"cannot start in {state!r}: the states are {self.observation_space}")
+        else:
+            self._state = given
+        self._elapsed = 0
+        return self._observation(), self._info()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if (actions := _batch_of(action, self.action_space)) is None:
+            raise ValueError(f"action {action!r} is not in {self.action_space}")
+        self._state, rewards, terminated, info = self._functions.step(
+            self._state, actions, self.np_random
+        )
+        self._elapsed += 1
+        truncated = self._elapsed >= (self.max_episode_steps or np.inf)
+        info = {
+            key: each[0].copy() if isinstance(each[0], np.ndarray) else each[0]
+            for key, each in info.items()
+        } | ({} if terminated[0] else self._info())
+        return self._observation(), rewards.item(), terminated.item(), bool(truncated), info
+
+    @property
+    def action_masks(self) -> Callable[[], Bools]:
+        """Gives the actions allowed now, as sb3-contrib asks. Only there if there are ``masks``."""
+        if self._functions.mask_function is None:
+            raise AttributeError("this simulator has no masks")
+        return self._mask
+
+    def _mask(self) -> Any:
+        return select(self._functions.masks(self._state), 0)
+
+    def _observation(self) -> Any:
+        return each_array(lambda array: array[0].copy(), self._state)
+
+    def _info(self) -> dict[str, Any]:
+        return {} if (mask := self._mask()) is None else {"action_mask": mask.view(np.int8)}
+
+
+def _check_space(space: Any, what: str) -> None:
+    refuse_old_gym(space, what)
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        for part in space.values() if isinstance(space, spaces.Dict) else space:
+            _check_space(part, what)
+    elif not isinstance(space, _ARRAYS):
+        raise TypeError(
+            f"the {what} must be a Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or Dict "
+            f"of those; got {space!r:.80}"
+        )
+
+
+def _batch_of(value: Any, space: Any) -> Any:
+    """A batch of one, or None if ``value`` is not in ``space``."""
+    try:
+        if isinstance(space, _ARRAYS):
+            array = np.array(value, space.dtype).reshape(1, *space.shape or ())
+            whole = array.dtype.kind == "f" or (array.ravel() == np.ravel(value)).all()
+            return array if whole and array[0, ...] in space else None
+        names = list(space) if isinstance(space, spaces.Dict) else range(len(space))
+        parts = [_batch_of(value[name], space[name]) for name in names]
+    except (TypeError, ValueError, LookupError, OverflowError):
+        return None
+    if any(part is None for part in parts):
+        return None
+    return dict(zip(names, parts, strict=True)) if isinstance(space, spaces.Dict) else tuple(parts)
+
+
+def is_simulator(env: Any) -> bool:
+    """Whether the batch functions describe ``env``, with all its wrappers."""
+    return behaves_as(env, Simulator)
+
+
+class FunctionSimulation(Simulation):
+    """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
+
+    draws_by_position, most_rollouts = True, 16_384
+
+    def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:
+        self.functions: BatchFunctions = env.unwrapped._functions
+        self.costs, self._order = costs, actions.native_numbers if actions else slice(None)
+        self._rng = np.random.default_rng(0)
+        self._actions = actions and actions.stack(range(len(actions)))
+
+    def start(self, n: int, seed: int) -> States:
+        return self.with_masks(self.functions.start(n, self._seeded(seed)))
+
+    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+        return self.step_values(states, select(self._actions, actions), seed)
+
+    def step_values(self, states: States, actions: Any, seed: int) -> Outcome:
+        """As ``step``, with a batch of the actions themselves."""
+        values, rewards, terminated, info = self.functions.step(
+            states.values, actions, self._seeded(seed)
+        )
+        costs = np.zeros((len(rewards), len(self.costs)))
+        for column, name in enumerate(self.costs):
+            rows = np.asarray(info.get(name, [0.0]))
+            suspect = 0 if rows.dtype.kind != "f" else np.isfinite(rows).argmin()
+            costs_in([name], {key: each[suspect] for key, each in info.items()})  # It may refuse.
+            costs[:, column] = rows.ravel()
+        following = self.with_masks(values, terminated)
+        return Outcome(following, rewards, terminated, np.zeros_like(terminated), costs)
+
+    def _seeded(self, seed: int) -> np.random.Generator:
+        seed_generator(self._rng, seed)
+        return self._rng
+
+    def with_masks(self, values: Any, terminated: Bools | None = None) -> States:
+        """Nothing is chosen in a terminal state, so the user's function is not asked about it."""
+        if self.functions.mask_function is None:
+            return States(values)
+        masks = np.ones((len(States(values)), self.functions.n_actions), bool)
+        going = np.ones(len(masks), bool) if terminated is None else ~terminated
+        if going.any():
+            masks[going] = self.functions.masks(select(values, going))
+        return States(values, masks[:, self._order])

@@ -1,0 +1,136 @@
+"""Monte-Carlo rollouts, completed by a network that is then fitted to them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.evaluators.rollout import schedule
+from gpmd_agent.evaluators.rollout.measures import errors_of, improvement
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
+from gpmd_agent.evaluators.rollout.targets import Targets
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
+from gpmd_agent.evaluators.shared.network import NetworkEstimator
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.sampling.simulation import SimulationSampler
+from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
+from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.simulation.batches import States
+from gpmd_envs.simulation.simulator import FunctionSimulation
+
+_NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=256)
+_GRADIENT_STEPS = 120  # Of an iteration, unless that would show each state more than this often:
+_MOST_EPOCHS, _FEWEST_GRADIENT_STEPS = 4, 10
+_DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
+_LEAST_RATE = 0.02  # Of the learning rate, which falls to that over the second half of the steps.
+_BATCHED_TIMESTEPS, _TIMESTEPS = 10_000_000, 200_000  # Of a bare ``learn``.
+_RECENT = 16  # States that the history's breach is taken at.
+
+
+class FittedRolloutEstimator(NetworkEstimator):
+    """Approximate policy evaluation as in rollout-based policy iteration.
+
+    Every allowed action is rolled out from states that the policy visits. The network completes the
+    returns with its value of the dual's policy, so noise does not bias them upwards as a maximum
+    would. It is then regressed on all actions at once.
+    """
+
+    sampler: SimulationSampler
+    saved, least, most = ("least", "most"), 0.0, 0.0  # Of the regularized rewards seen.
+
+    def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
+        own = settings.network
+        super().__init__(own if isinstance(own, Network) else _NETWORK, sampler)
+        self.rollout, self.targets = settings, Targets()
+        self.measured = schedule.Measured(len(self.problem.axes.actions))
+
+    @property
+    def limits(self) -> DefaultLimits:  # type: ignore[override]
+        batched = isinstance(self.sampler.simulation, FunctionSimulation)
+        return DefaultLimits(_BATCHED_TIMESTEPS if batched else _TIMESTEPS)
+
+    def default_eta(self, tau: float, precision: float) -> float:
+        return self._averaging_eta(_DUAL_SHARE / (1 - _DUAL_SHARE), tau, precision)
+
+    def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
+        counter, problem = self.counter, self.problem
+        total = counter.limit
+        if total == math.inf:  # Only iterations are limited, so the learning rate is kept up.
+            total = max(self.limits.timesteps, min(2 * counter.steps, 1e8))
+        with self.network.module.threads():
+            plan, states, rewards = self._walk(policy, total)
+            rollouts = self.sampler.roll_out(policy, tau, states, plan.rollouts, plan.horizon)
+            fresh, last = problem.batch_of_values(states.values, states.masks), self._q()
+            predicted, pairs = last(fresh.inputs), int(rollouts.allowed.sum())
+            with uninterrupted():
+                returns = self.targets.add(rollouts, policy, last, tau, iteration)
+                self.measured = schedule.Measured(
+                    pairs / len(states),
+                    rollouts.steps / (pairs * plan.rollouts * plan.horizon),
+                    self.sampler.distinct_share,
+                    self._horizon,
+                )
+                penalties = tau * policy.at(fresh).penalty
+                self.least = min(self.least, rewards.min() - penalties.max())
+                self.most = max(self.most, rewards.max() - penalties.min())
+                self._train(np.append(rewards, rollouts.returns.std()), counter.steps / total)
+            errors = errors_of(predicted, returns, rollouts.allowed)
+            gain = improvement(predicted, returns, errors, fresh.oracle, policy.at(fresh), tau)
+            q, some, first = self._q(), states[:_RECENT], self.sampler.starts()
+            problem.recent = problem.batch_of_values(some.values, some.masks)
+            v, start = (
+                policy.at(batch).backup(q(batch.inputs), tau)
+                for batch in (problem.recent, problem.batch_of_values(first.values, first.masks))
+            )
+        details: dict[str, Any] = {
+            "rollouts": plan.rollouts,
+            "horizon": plan.horizon,
+            "states": len(states),
+        }
+        details |= {"improvement": None if gain is None else max(gain, 0.0) * self._horizon}
+        details |= {"reward": float(rewards.mean())}
+        return Estimate(q, v, float(start.mean()), errors.network, errors.noise, details)
+
+    def state(self) -> State:
+        return {**super().state(), "targets": self.targets.state(), "measured": [*self.measured]}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.targets.restore(state["targets"])
+        self.measured = schedule.Measured(*state["measured"])
+
+    @property
+    def _horizon(self) -> float:
+        """The expected discounted length of an episode, or its time limit if that is infinite."""
+        rate = 1 - self.problem.gamma * (1 - self.sampler.ending_rate)
+        return 1 / rate if rate else min(self.sampler.time_limit, self.problem.planning_horizon)
+
+    def _walk(self, policy: OraclePolicy, total: float) -> tuple[schedule.Plan, States, Floats]:
+        """The iteration's plan, and as many of its states as the step limit has room for."""
+        counter, settings = self.counter, self.rollout
+        measured, first = self.measured, not self.sampler.walked
+        plan = schedule.plan(
+            total, counter.left, measured, first, settings.rollouts, settings.horizon
+        )
+        each = len(self.problem.axes.actions) * plan.rollouts * plan.horizon  # At most.
+        counter.on_progress()
+        room = (counter.left - plan.chains * plan.walk) / each
+        # A remnant is not worth an iteration, whose measurements would be the ones reported.
+        if room < 1 or counter.left < min(total, self.limits.timesteps) / schedule.ITERATIONS / 10:
+            raise StepLimitReached
+        wanted = int(min(plan.states, room))
+        return plan, *self.sampler.walk(policy, plan.chains, plan.walk, wanted)
+
+    def _train(self, rewards: Floats, progress: float) -> None:
+        settings = self.settings
+        rng = np.random.default_rng([self.sampler.seed, self.counter.steps])
+        steps = min(_GRADIENT_STEPS, _MOST_EPOCHS * len(self.targets) / settings.batch_size)
+        count = math.ceil(max(steps, _FEWEST_GRADIENT_STEPS)) * settings.batch_size
+        inputs, allowed, discounts, targets = self.targets.sample(rng, count)
+        scales = self._rescale(inputs, float(np.sqrt(np.mean(rewards**2))))
+        # No return is beyond that of earning the most extreme reward at every step.
+        limits = [each * min(self.problem.horizon, 1e30) for each in (self.least, self.most)]
+        targets = self._centred(inputs, allowed, discounts, targets, limits)
+        rate = settings.learning_rate * min(max(2 * (1 - progress), _LEAST_RATE), 1)
+        self.regression.fit(inputs, allowed, targets[:, None], settings.batch_size, rate, scales)

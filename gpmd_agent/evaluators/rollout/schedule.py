@@ -1,0 +1,76 @@
+"""How a step limit is spent on rollouts with a network."""
+
+import math
+from typing import NamedTuple
+
+ITERATIONS = 200  # That the step limit is cut into, if they are then within these sizes:
+_FEWEST_STEPS, _MOST_STEPS = 500, 1_000_000
+_STATES = 1200  # An iteration's gradient steps can use about this many. More steps go into each.
+_WALKING = 0.1  # The least share of the steps that finds the states,
+_WALK = 24  # in chains of this many steps an iteration.
+_FIRST_WALK, _FIRST_SHARE = 400, 0.01  # The first sets the scales, so it should see whole episodes.
+# The last iteration has this share of the steps, for few states, to measure the errors well.
+_CHECKING, _CHECKED_STATES = 0.04, 300
+# A rollout's length, over the square root of the steps that each action gets. Where states repeat,
+# the network is accurate and its values are renewed, so short rollouts have the least error: on
+# lost sales at lead time 4, 2 steps lose 0.04% and 4 lose 0.13%. Where they do not, its bias counts
+# more than their noise.
+_SHORT, _LONG, _REPEATING = 0.5, 1.5, 0.5
+
+
+# Where no state ever repeats, each last state's value is an extrapolation, and rollouts of one step
+# can diverge. They get this length, at the price of having as few states as this.
+_NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
+
+
+class Plan(NamedTuple):
+    """One iteration."""
+
+    chains: int
+    walk: int  # The steps of each chain.
+    states: int
+    rollouts: int  # After each action in each state.
+    horizon: int
+
+
+class Measured(NamedTuple):
+    """What the last iteration showed."""
+
+    actions: float  # Allowed in a state, on average.
+    completion: float = 1.0  # The share of their horizon that rollouts lasted.
+    distinct: float = 1.0  # The share of the walk's states that were not repeats.
+    horizon: float = math.inf  # The expected discounted length of an episode.
+
+
+def plan(
+    total: float,
+    left: float,
+    measured: Measured,
+    first: bool,
+    rollouts: int | None,
+    horizon: int | None,
+) -> Plan:
+    """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
+    steps, states = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS), _STATES
+    cost = measured.actions * measured.completion  # Of one step after each action in a state.
+    horizon = horizon or _horizon((1 - _WALKING) * steps / cost, measured, rollouts)
+    # Each state takes a step of the walk too.
+    walking = max(_WALKING * steps, min(states, steps / (1 + cost * horizon)))
+    budget, walking = steps - walking, min(max(walking, first * _FIRST_SHARE * total), left / 3)
+    walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
+    chains = max(1, round(walking / walk))
+    if not first and left < min(_CHECKING * total, 8 * steps) + steps / 2:
+        budget, states = left - chains * walk, min(_CHECKED_STATES, chains * walk / 2)
+    rollouts = rollouts or max(1, round(budget / cost / states / horizon))
+    states = math.ceil(budget / cost / rollouts / horizon)
+    return Plan(chains, walk, max(1, min(states, chains * walk)), rollouts, horizon)
+
+
+def _horizon(steps: float, measured: Measured, rollouts: int | None) -> int:
+    """``steps`` is the number of states times that of the steps after each of their actions."""
+    each = max(steps / _STATES, 1.0)
+    length = _SHORT if measured.distinct < _REPEATING else _LONG
+    horizon = each / rollouts if rollouts else min(length * math.sqrt(each), each)
+    if measured.distinct > _NEVER_REPEATING and not rollouts:
+        horizon = max(horizon, min(_LEAST_HORIZON, steps // _FEWEST_STATES))
+    return max(1, round(min(horizon, 2 * measured.horizon)))

@@ -1,0 +1,116 @@
+"""The regression targets of recent iterations.
+
+A target is a mean return plus the discounted values of its rollouts' last states. Old values make
+learning oscillate, so they are renewed at each iteration wherever that takes little enough time.
+The returns stay as the policy of their day earned them, which is exact for rollouts of one step.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.qfunctions.network import NetworkQ
+from gpmd_agent.sampling.branching import Branched, distinct
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.simulation.batches import States
+
+# The iterations that are kept: this many, and where values are renewed up to this share of all so
+# far, or as many as have few rollouts between them.
+_STALE, _SHARE, _FEW_ROLLOUTS = 12, 0.4, 200_000
+_MOST_WEIGHTS = 3e6
+_MOST_RENEWED, _MOST_ENTRIES = 120_000, 2e7  # Distinct last states, and entries in their inputs.
+
+
+@dataclass
+class _Block:
+    """One iteration. Values are held without the network's offset."""
+
+    inputs: Floats  # (n, width)
+    allowed: Bools  # (n, A)
+    returns: Floats  # (n, A)
+    discounts: Floats  # (n, A) The mean weight of the last states,
+    future: Floats  # (n, A) and their weighted values.
+    rollouts: int
+    ends: States | None  # The distinct last states, for as long as their values are renewed,
+    weights: Any  # and the sparse (n·A, ends) matrix that takes those to ``future``.
+
+
+class Targets:
+    def __init__(self) -> None:
+        self._blocks: list[_Block] = []  # The newest first.
+
+    def __len__(self) -> int:
+        return sum(len(block.inputs) for block in self._blocks)
+
+    def add(
+        self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
+    ) -> Floats:
+        """Returns the new rollouts' returns, (n, A, rollouts), completed by the values of ``q``."""
+        (n, actions, m), offset = new.returns.shape, q.network.normalization.offset
+        ends, rows = distinct(new.ends)
+        weights = sparse.csr_array(
+            (new.discounts / m, (new.places // m, rows)), (n * actions, len(ends))
+        )
+        discounts = weights.sum(axis=1).reshape(n, actions)
+        columns = new.inputs, new.allowed, new.returns.mean(axis=2), discounts, 0 * discounts
+        blocks = [_Block(*columns, new.returns.size, ends, weights), *self._blocks]
+        v, self._blocks = _renew(blocks, policy, q, tau), _kept(blocks, iteration)
+        returns = new.returns.copy()
+        returns.ravel()[new.places] += new.discounts * (v[rows] + offset)
+        return returns
+
+    def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
+        """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
+        rows = rng.integers(len(self), size=count)
+        columns = ((x.inputs, x.allowed, x.discounts, x.returns + x.future) for x in self._blocks)
+        return [np.concatenate(each).take(rows, axis=0) for each in zip(*columns, strict=True)]
+
+    def state(self) -> list[State]:
+        def plain(block: _Block) -> State:
+            if block.ends is None:
+                return vars(block)
+            matrix = block.weights.data, block.weights.indices, block.weights.indptr
+            return {**vars(block), "ends": vars(block.ends), "weights": matrix}
+
+        return list(map(plain, self._blocks))
+
+    def restore(self, blocks: list[State]) -> None:
+        self._blocks = [_Block(**each) for each in blocks]
+        for block, saved in zip(self._blocks, blocks, strict=True):
+            if saved["ends"]:
+                block.ends = States(**saved["ends"])
+                shape = block.returns.size, len(block.ends)
+                block.weights = sparse.csr_array(saved["weights"], shape)
+
+
+def _renew(blocks: list[_Block], policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
+    """Value the last states of as many blocks as is worth it. Returns the first block's values."""
+    held = [block.ends for block in blocks if block.ends is not None]
+    ends, rows = distinct(States.joined(held))
+    bounds = np.cumsum([0, *map(len, held)])
+    needed = np.maximum.accumulate(np.append(0, rows + 1))[bounds[1:]]  # Up to each block.
+    most = min(_MOST_RENEWED, _MOST_ENTRIES / policy.problem.width)
+    count = int(np.sum(needed <= most))
+    if count < len(held) and count < _STALE / 2:  # Renewing so few would gain little.
+        count = 0
+    v = np.zeros(0)
+    if size := needed[max(count, 1) - 1]:
+        batch = policy.problem.batch_of_values(ends[:size].values, ends[:size].masks)
+        v = policy.at(batch).backup(q(batch.inputs), tau) - q.network.normalization.offset
+    for i, block in enumerate(blocks):
+        if i < max(count, 1):
+            future = block.weights @ v[rows[bounds[i] : bounds[i + 1]]]
+            block.future = future.reshape(block.returns.shape)
+        if i >= count:
+            block.ends = block.weights = None
+    return v[rows[: bounds[1]]]
+
+
+def _kept(blocks: list[_Block], iteration: int) -> list[_Block]:
+    renewed = [block for block in blocks if block.ends is not None]
+    few = np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS)
+    room = np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS)
+    return blocks[: int(max(_STALE, few, min(_SHARE * iteration, room)))]

@@ -1,0 +1,83 @@
+"""What the estimators with a network share. They differ in how they make its targets."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.shared.base import Estimator, averaging_eta
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.qfunctions.network import NetworkQ, Normalization, QNetwork
+from gpmd_agent.qfunctions.regression import Regression
+from gpmd_agent.sampling.base import Sampler
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+
+_GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
+
+
+_LEAST_SCALE, _FURTHEST = 0.05, 1e4  # Of the first scales, and in standard deviations.
+_CENTRING_ROWS, _LEAST_DECAY = 4096, 1e-4
+
+
+class NetworkEstimator(Estimator):
+    """``settings`` are a ``Network``'s."""
+
+    problem: FeatureProblem
+
+    def __init__(self, settings: Any, sampler: Sampler) -> None:
+        super().__init__(sampler)
+        self.settings = settings
+        self.network = QNetwork(self.problem, settings.features, settings.hidden, sampler.seed)
+        self.zero_q, self.regression = NetworkQ.zero(self.network), Regression(self.network)
+
+    def state(self) -> State:
+        regression = self.regression.state()
+        parts = {"network": self.network.state(regression["weights"]), "regression": regression}
+        return super().state() | parts
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.network.restore(state["network"])
+        self.regression.restore(state["regression"])
+
+    def _q(self) -> NetworkQ:
+        """That of the online network."""
+        return NetworkQ(self.network, self.regression.weights, self.lagrangian.multipliers)
+
+    def _rescale(self, inputs: Floats, unit: float) -> Normalization | None:
+        """The normalization to take gradient steps under, from inputs and a typical reward.
+
+        A good policy may keep to a small part of what the first one saw, which the first scales
+        could not resolve. The network's own are kept, so that old and new weights can be averaged.
+        """
+        scales, plain = Normalization(units=np.array([unit])), self.settings.features is None
+        scales.fit_inputs(inputs)
+        if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
+            scales.furthest = _FURTHEST
+        if not (own := self.network.normalization).units[0]:  # Until a reward is seen, Q is zero.
+            self.network.normalization = own = replace(scales)
+        scales.std = np.maximum(scales.std, _LEAST_SCALE * own.std)
+        scales.units = np.maximum(scales.units, _LEAST_SCALE * own.units)
+        return scales if plain and own.units[0] else None
+
+    def _centred(
+        self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats, limits: Any
+    ) -> Floats:
+        """Set the network's offset so that its mean Bellman residual is 0, and return its targets.
+
+        Left to learn its level, Q would drift for many iterations, and older targets would look
+        better or worse for their age alone. This is reward centring (Naik et al., 2024). All arrays
+        but the first are (n, A), and ``targets`` leave the offset out. The mean of Q is kept within
+        ``limits``, since errors of the network are magnified by the horizon here.
+        """
+        normalization, some = self.network.normalization, slice(_CENTRING_ROWS)
+        level = float(self._q()(inputs[some])[known[some]].mean()) - normalization.offset
+        residual = float(targets[some][known[some]].mean()) - level
+        decay = 1 - float(discounts[some][known[some]].mean())
+        offset = float(np.clip(level + residual / max(decay, _LEAST_DECAY), *limits)) - level
+        normalization.offset = offset
+        return targets - (1 - discounts) * offset - (residual - decay * offset)
+
+    def _averaging_eta(self, odds: float, tau: float, precision: float) -> float:
+        first = 0.0 if precision else _GREEDY / (self.network.normalization.units[0] or 1.0)
+        return averaging_eta(odds, tau, precision, first)

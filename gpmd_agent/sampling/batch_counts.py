@@ -1,0 +1,76 @@
+"""Counts from a ``Simulator`` whose states fit in a table, a whole batch of steps at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.sampling.branching import drawn
+from gpmd_agent.sampling.online import OnlineSampler
+from gpmd_agent.sampling.restarts import RestartSampler
+from gpmd_agent.sampling.step_counter import uninterrupted
+from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.simulation.batches import States, derived_seed
+from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+
+_GROWTH, _LARGEST = 0.1, 250_000  # A batch, as a share of the steps so far, and at most.
+_UNIFORM_SHARE = 0.5  # Of a batch goes to all pairs alike, which the certificate needs.
+_STARTS = 0.05  # First states drawn for each step, to show the start distribution.
+
+
+class BatchCountSampler(RestartSampler):
+    """Single steps from the visited states, for model-based evaluation."""
+
+    default_timesteps = 2_000_000
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        OnlineSampler.set_env(self, env, replaced)  # It makes no copies, so none are checked.
+        if not is_simulator(env):
+            raise ValueError(f"the agent learns from a Simulator's functions, and {env} has none")
+        problem = self.problem
+        self.simulation = FunctionSimulation(
+            env, problem.spaces.actions, problem.objective.observed_costs
+        )
+
+    def collect(self, iteration: int) -> int:
+        problem, counter, seed = (
+            self.problem,
+            self.counter,
+            derived_seed(self.seed, self.counter.steps),
+        )
+        size = int(min(max(_GROWTH * counter.steps, 4 * problem.available.size, 256), _LARGEST))
+        self._rollouts = size = counter.within_limit(size, 1)
+        starts = self._rows(self.simulation.start(64 + int(_STARTS * size), seed))
+        rng, behaviour = np.random.default_rng(seed), problem.extended(self.behaviour)
+        weights = np.full(len(behaviour), _UNIFORM_SHARE / len(behaviour))
+        weights[: self.priorities.shape[1]] += (1 - _UNIFORM_SHARE) * self._start_weights()
+        rows = rng.choice(len(weights), size, p=weights / weights.sum())
+        behaviour = behaviour + _UNIFORM_SHARE * (problem.oracle.most_random() - behaviour)
+        actions = drawn(behaviour, rows, rng.random(size))
+        values = States(problem.observations.batch(problem.rows))[rows]
+        outcome = self.simulation.step(values, actions, seed + 1)
+        with uninterrupted():
+            successors = self._rows(outcome.states, outcome.terminated)
+            pairs = rows * behaviour.shape[1] + actions
+            costs = outcome.costs if outcome.costs.size else ()
+            self.counts.add(pairs, successors, outcome.rewards, costs)
+            self.counts.add_starts(starts)
+            counter.steps += size
+        return size
+
+    def batch_record(self) -> dict[str, int]:
+        return {"rollouts": self._rollouts, "horizon": 1}
+
+    def _rows(self, states: States, terminated: Bools | None = None) -> Ints:
+        """Visits each state. One that came with a termination is ``ENDED``."""
+        problem, index = self.problem, self.problem.observations
+        numbers = 2 * index.numbers_of(states.values) + (0 if terminated is None else terminated)
+        distinct, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
+        rows = np.full(len(distinct), ENDED)
+        for i, (number, first) in enumerate(zip(distinct.tolist(), firsts.tolist(), strict=True)):
+            key, mask = index.key_at(number // 2), states.masks
+            if number % 2:
+                problem.end_in(key)
+            else:
+                rows[i] = problem.visit(key, None if mask is None else mask[first].tobytes())
+        return rows[places]

@@ -1,0 +1,199 @@
+"""The work of one iteration in a simulation: walks that find states, and rollouts from those.
+
+A job depends on its arguments alone, so any process may do it.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.features import Batch
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import kernel, one_blas_thread
+from gpmd_envs.simulation.batches import Outcome, Simulation, States, derived_seed, distinct_rows
+
+_EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that the rules allow.
+
+
+class Walk(NamedTuple):
+    """Chains that follow the policy."""
+
+    states: States | None  # Where they are. None starts them anew.
+    ages: Ints  # The steps of each one's episode.
+    steps: int  # To take in each.
+    wanted: int  # States to bring back.
+    seed: int
+
+
+class Walked(NamedTuple):
+    states: States
+    ages: Ints
+    visited: States  # A uniform sample of the states that they acted in.
+    rewards: Floats
+    terminations: int
+
+
+class Branches(NamedTuple):
+    """To do: ``rollouts`` of ``horizon`` steps, after each allowed action in ``states``."""
+
+    states: States
+    rollouts: int
+    horizon: int
+    seed: int
+
+
+class Branched(NamedTuple):
+    """Those rollouts. Each is a place in an array of shape (n, A, rollouts)."""
+
+    inputs: Floats  # (n, width)
+    allowed: Bools  # (n, A)
+    returns: Floats  # (n, A, rollouts) Regularized, up to where each rollout stopped.
+    places: Ints  # Of the rollouts that did not terminate, in the flattened ``returns``,
+    discounts: Floats  # with γ to the power of each one's length,
+    ends: States  # and its last state.
+    steps: int
+
+
+@dataclass(frozen=True)
+class Player:
+    """A policy in a simulation."""
+
+    simulation: Simulation
+    policy: OraclePolicy
+    tau: float
+    time_limit: float
+    restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
+
+    def do(self, jobs: list[Walk] | list[Branches]) -> list[Walked | Branched]:
+        with self.simulation.running(), one_blas_thread():
+            return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
+
+    def _walk(self, job: Walk) -> Walked:
+        simulation, rng, ages = self.simulation, np.random.default_rng(job.seed), job.ages
+        seeds, n = iter(rng.integers(1 << 30, size=3 * job.steps + 1).tolist()), len(ages)
+        states = (
+            simulation.start(n, next(seeds))
+            if job.states is None
+            else simulation.branch(job.states, next(seeds))
+        )
+        kept = rng.permutation(job.steps * n).reshape(-1, n) < job.wanted
+        visited, rewards, terminations = [], [], 0
+        for keep in kept:
+            if keep.any():
+                visited.append(simulation.branch(states[keep]))
+            batch = self._batch(states)
+            p = self.policy.at(batch).policy
+            p += _EXPLORATION * (batch.oracle.most_random() - p)
+            outcome = simulation.step(states, drawn(p, np.arange(n), rng.random(n)), next(seeds))
+            states, ages = outcome.states, ages + 1
+            rewards.append(outcome.rewards)
+            terminations += int(outcome.terminated.sum())
+            over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
+            if (over := over | (rng.random(n) < self.restart_rate)).any():
+                new = simulation.start(int(over.sum()), next(seeds))
+                states = States.joined([states[~over], new])
+                ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
+        return Walked(states, ages, States.joined(visited), np.concatenate(rewards), terminations)
+
+    def _branch(self, job: Branches) -> Branched:
+        """The rollouts of a state's actions get common random numbers.
+
+        The j-th allowed actions of all states make up one batch, and every such batch is stepped
+        with the same seed.
+        """
+        simulation, gamma, m = self.simulation, self.policy.problem.gamma, job.rollouts
+        start, rng = self._batch(job.states), np.random.default_rng(job.seed)
+        allowed = start.oracle.upper > 0
+        (n, actions), seed = allowed.shape, int(rng.integers(1 << 30))
+        roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
+        # Each rollout has a slot j, a root, and a place among the returns. Slots stay in order.
+        slots, state = np.nonzero(np.arange(actions)[:, None] < allowed.sum(axis=1))
+        action = np.argsort(~allowed, axis=1, kind="stable")[state, slots]
+        root = (state[:, None] * m + np.arange(m)).ravel()
+        places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
+        states, slots = simulation.branch(roots[root]), slots.repeat(m)
+        chosen: Ints = action.repeat(m)
+        returns, stopped, steps = np.zeros(n * actions * m), list[Any](), 0
+        for t in range(job.horizon):
+            if t:
+                some, rows = distinct(states)
+                choice = self.policy.at(self._batch(some))
+                chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
+                if self.tau:
+                    returns[places] -= gamma**t * self.tau * choice.penalty[rows]
+            outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
+            returns[places] += gamma**t * outcome.rewards
+            states, steps = outcome.states, steps + taken
+            stops = (outcome.truncated | (t + 1 == job.horizon)) & ~outcome.terminated
+            if stops.any() or not stopped:
+                ends = States(states.values, states.masks)[stops]
+                stopped.append((places[stops], np.full(len(ends), gamma ** (t + 1)), ends))
+            if not (going := ~(stops | outcome.terminated)).any():
+                break
+            if not going.all():
+                states, slots, root, places = (
+                    states[going],
+                    slots[going],
+                    root[going],
+                    places[going],
+                )
+        stops_at, discounts, last = zip(*stopped, strict=True)
+        unfinished = np.concatenate(stops_at), np.concatenate(discounts), States.joined(last)
+        return Branched(start.inputs, allowed, returns.reshape(n, actions, m), *unfinished, steps)
+
+    def _step_slots(
+        self, states: States, actions: Ints, slots: Ints, root: Ints, seed: int
+    ) -> tuple[Outcome, int]:
+        """Step each slot's batch. Returns the joined outcome, and the steps that it took."""
+        bounds = np.append(np.flatnonzero(np.diff(slots, prepend=-1)), len(slots)).tolist()
+        some = np.full(root.max() + 1, -1)
+        some[root] = np.arange(len(root))
+        roots, outcomes, steps = np.flatnonzero(some >= 0), [], 0
+        for first, last in pairwise(bounds):
+            rows: slice | Ints = slice(first, last)
+            own: Ints | None = None
+            # A missing row would shift the draws of all later ones. Unless most are missing, a
+            # rollout from another slot stands in for it.
+            if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
+                own, rows = roots.searchsorted(root[first:last]), some[roots]
+                rows[own] = np.arange(first, last)
+            outcome = self.simulation.step(states[rows], actions[rows], seed)
+            outcomes.append(outcome if own is None else [field[own] for field in outcome])
+            steps += len(outcome.rewards)
+        following, *others = zip(*outcomes, strict=True)
+        return Outcome(States.joined(following), *map(np.concatenate, others)), steps
+
+    def _batch(self, states: States) -> Batch:
+        return self.policy.problem.batch_of_values(states.values, states.masks)
+
+
+def distinct(states: States) -> tuple[States, Ints]:
+    """The observations without repeats, in the order that they first come, and the row of each.
+
+    Rollouts on common random numbers meet the same discrete states again and again.
+    """
+    firsts, rows = distinct_rows(states.values, states.masks)
+    return States(states.values, states.masks)[firsts], rows
+
+
+def joined(parts: list[Branched]) -> Branched:
+    offsets = np.cumsum([0, *(part.returns.size for part in parts)])
+    parts = [x._replace(places=x.places + shift) for x, shift in zip(parts, offsets, strict=False)]
+    *arrays, ends, steps = zip(*parts, strict=True)
+    return Branched._make([*map(np.concatenate, arrays), States.joined(ends), sum(steps)])
+
+
+@kernel
+def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
+    """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
+    actions = np.zeros(len(rows), np.int64)
+    for i in range(len(rows)):
+        left = uniforms[i]
+        for a in range(policy.shape[1]):
+            if policy[rows[i], a] > 0 and left >= 0:
+                actions[i] = a
+            left -= policy[rows[i], a]
+    return actions

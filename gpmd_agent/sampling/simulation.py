@@ -1,0 +1,159 @@
+"""Rollouts of every action, from the states that the policy visits in a simulator."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.branching import Branched, Branches, Player, Walk, Walked, distinct, joined
+from gpmd_agent.sampling.copy_check import check_copies
+from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.sampling.workers import Workers
+from gpmd_envs.numerics.arrays import Floats, Ints, State, cumulated
+from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.simulation.batches import Simulation, States, derived_seed
+from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
+from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+
+# The work is cut into jobs in a way that does not depend on the workers, and so neither do the
+# results. These are the jobs of a walk, and the fewest for an iteration's rollouts.
+_WALKS, _FEWEST_JOBS = 2, 4
+# Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
+# policies are run for longer than they are discounted over.
+_MOST_RESTARTS = 0.005
+_BATCHED_STARTS, _STARTS = 2000, 16
+
+
+class SimulationSampler(Sampler):
+    """``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
+
+    Attributes:
+        ending_rate: The share of the last walk's steps that terminated.
+        distinct_share: The share of its states that were not repeats.
+    """
+
+    problem: FeatureProblem
+    simulation: Simulation
+    takes_steps, ending_rate, distinct_share = True, 0.0, 1.0
+
+    def __init__(
+        self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(problem, counter, seed)
+        self.settings, self.workers = settings, Workers(settings.jobs, settings.scheduler)
+        self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
+        self._states: States | None = None  # Where the chains are.
+        self._ages = np.zeros(0, np.int64)
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        spaces, restart = self.problem.spaces, self.settings.restart
+        if restart:
+            self.simulation = RestartSimulation(env, spaces.observations, spaces.actions, restart)
+        elif is_simulator(env):
+            self.simulation = FunctionSimulation(env, spaces.actions)
+        else:
+            self.uncounted += check_copies(env, spaces, self.problem.objective)
+            self.simulation = CopySimulation(env, spaces.observations, spaces.actions)
+        self.time_limit = time_limit(env, 1 << 62)
+        if replaced or isinstance(self.simulation, CopySimulation):
+            self._states = None
+
+    @contextmanager
+    def running(self, env: Any) -> Iterator[None]:
+        counted = int(min(self.uncounted, self.counter.left))
+        self.counter.steps, self.uncounted = self.counter.steps + counted, self.uncounted - counted
+        with self.workers:
+            yield
+
+    @property
+    def walked(self) -> bool:
+        """Whether the chains are under way, and so spread over the course of an episode."""
+        return self._states is not None
+
+    def starts(self) -> States:
+        """First states of episodes, for the history's value. They take no step."""
+        n = _BATCHED_STARTS if isinstance(self.simulation, FunctionSimulation) else _STARTS
+        with self.simulation.running():
+            return self.simulation.start(n, derived_seed(self.seed, self.counter.steps, 1 << 30))
+
+    def walk(
+        self, policy: OraclePolicy, chains: int, steps: int, wanted: int
+    ) -> tuple[States, Floats]:
+        """Take ``steps`` steps in each chain. Returns some of their states, and all the rewards."""
+        states, ages = self._states, np.zeros(chains, np.int64)
+        if states is not None:  # Where there are to be more, some go on apart.
+            kept = np.resize(np.arange(len(states)), chains)
+            states, ages = states[kept], self._ages[kept]
+        # Copies are dear, and may differ in what they hide, so only as many are taken as wanted.
+        found = wanted if isinstance(self.simulation, CopySimulation) else chains * steps
+        groups = np.array_split(np.arange(chains), min(_WALKS, chains, wanted))
+        jobs = [
+            Walk(
+                None if states is None else states[rows],
+                ages[rows],
+                steps,
+                (found + i) // len(groups) if found == wanted else len(rows) * steps,
+                derived_seed(self.seed, self.counter.steps, i),
+            )
+            for i, rows in enumerate(groups)
+        ]
+        done: list[Walked] = self.workers.map(self._player(policy, 0.0).do, jobs)
+        self.counter.steps += chains * steps
+        self._states = States.joined([each.states for each in done])
+        self._ages = np.concatenate([each.ages for each in done])
+        self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
+        visited = States.joined([each.visited for each in done])
+        unique, rows = distinct(visited)
+        self.distinct_share = len(unique) / len(visited)
+        if found > wanted:
+            rng = np.random.default_rng([self.seed, self.counter.steps])
+            visited = visited[_favouring_rare(rows, wanted, rng)]
+        self.problem.note(visited.values, visited.masks)
+        return visited, np.concatenate([each.rewards for each in done])
+
+    def roll_out(
+        self, policy: OraclePolicy, tau: float, states: States, rollouts: int, horizon: int
+    ) -> Branched:
+        """Rollouts after every allowed action in each of ``states``."""
+        total = len(states) * rollouts * len(self.problem.axes.actions)
+        count = _FEWEST_JOBS * math.ceil(total / self.simulation.most_rollouts / _FEWEST_JOBS)
+        jobs = [
+            Branches(
+                states[rows], rollouts, horizon, derived_seed(self.seed, self.counter.steps, i)
+            )
+            for i, rows in enumerate(
+                np.array_split(np.arange(len(states)), min(count, len(states)))
+            )
+        ]
+        done = joined(self.workers.map(self._player(policy, tau).do, jobs))
+        self.counter.steps += done.steps
+        return done
+
+    def state(self) -> State:
+        """Copies of an environment cannot be saved, so their chains start anew after loading."""
+        states = self._states
+        plain = vars(states) if states is not None and states.envs is None else None
+        return {"states": plain, "ages": self._ages}
+
+    def restore(self, state: State) -> None:
+        self._states, self._ages = state["states"] and States(**state["states"]), state["ages"]
+
+    def _player(self, policy: OraclePolicy, tau: float) -> Player:
+        rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)
+        return Player(self.simulation, policy, tau, self.time_limit, rate)
+
+
+def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """A systematic sample of ``rows``, with each state's share as the root of its frequency.
+
+    Sampled by frequency, the few commonest states would get most rollouts, and the policy would
+    lose most in the many others.
+    """
+    order = rng.permutation(len(rows))
+    sums = cumulated((np.bincount(rows)[rows] ** -0.5)[order])
+    return order[sums.searchsorted((np.arange(count) + rng.random()) / count, "right")]

@@ -1,0 +1,126 @@
+"""``evaluate``: how good is this policy, and is it better than what we do now?"""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+from warnings import warn
+
+import gymnasium as gym
+
+from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.scoring.actors import Actor, actor_of
+from gpmd_agent.scoring.criterion import Criterion
+from gpmd_agent.scoring.exact import exact_scores
+from gpmd_agent.scoring.result import Evaluation, interval
+from gpmd_agent.scoring.sampled import Runs, in_environment, in_simulator
+from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.files.formats import is_file
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.simulation.simulator import is_simulator
+
+_EPISODES, _AVERAGED_RUNS = 1000, 200
+
+
+def evaluate(
+    policy: Any,
+    source: Any,
+    *,
+    baseline: Any = None,
+    gamma: float | None = None,
+    average: bool = False,
+    episodes: int | None = None,
+    max_steps: int | None = None,
+    budgets: Sequence[Budget] | None = None,
+    deterministic: bool | None = None,
+    seed: int = 0,
+) -> Evaluation:
+    """The value of ``policy``, and its gain over ``baseline``.
+
+    In an environment, both meet the same random numbers, which makes the gain's interval narrow.
+
+    Args:
+        policy: One of ours, a Stable-Baselines3 model, or a function from one observation to an
+            action.
+        source: A ``TabularMDP`` or a model file, for the exact value; or an environment, its id or
+            a ``Simulator``, for a Monte-Carlo estimate.
+        baseline: Another policy, to compare with.
+        gamma: The discount. With none, the value is an episode's undiscounted return, up to the
+            environment's time limit. A discounted return goes on past that limit.
+        average: The value is the long-run reward a step. Time limits do not apply, an episode that
+            ends is followed by another, and the first fifth of each run is left out.
+        episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
+            environment as few as 30, once they have taken 300,000 steps.
+        max_steps: The most steps of each. For the average it is their length, by default 5,000.
+        budgets: Those whose costs to measure. By default an agent's own.
+        deterministic: As in ``predict``. By default our policies sample, and SB3's models do not.
+        seed: Of the random numbers.
+    """
+    actors = [actor_of(policy, deterministic, "policy")]
+    actors += [] if baseline is None else [actor_of(baseline, deterministic, "baseline")]
+    gamma = 1.0 if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
+    if average and gamma < 1:
+        raise ValueError("the long-run average has no gamma; give one or the other")
+    max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
+    budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
+    criterion = Criterion(gamma, average, max_steps, budgets)
+    if isinstance(source, str | os.PathLike):
+        source = TabularMDP.from_table(source) if is_file(str(source)) else gym.make(str(source))
+    if isinstance(source, TabularMDP):
+        scores = [exact_scores(actor, source, criterion) for actor in actors]
+        return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
+    if not isinstance(source, gym.Env):
+        raise TypeError(
+            "source must be a model, or one Gymnasium environment or its id; got "
+            f"{type(source).__name__}"
+        )
+    episodes = None if episodes is None else require_count("episodes", episodes, 2)
+    return _sampled(actors, source, criterion, episodes, require_count("seed", seed, 0))
+
+
+def _sampled(
+    actors: list[Actor], env: gym.Env, criterion: Criterion, episodes: int | None, seed: int
+) -> Evaluation:
+    limit, runs = time_limit(env, math.inf), list[Runs]()
+    steps, n = (
+        criterion.steps(limit),
+        episodes or (_AVERAGED_RUNS if criterion.average else _EPISODES),
+    )
+    for actor in actors:
+        with actor.acting():
+            if is_simulator(env):
+                runs.append(in_simulator(actor, env, criterion, steps, n, seed))
+            else:
+                exactly = bool(episodes or runs)
+                runs.append(in_environment(actor, env, criterion, steps, n, seed, exactly))
+        n = len(runs[0].scores)
+        if criterion.keeps_time_limit and limit == math.inf and not criterion.max_steps:
+            _check_endings(runs[-1], steps)
+        if criterion.average:
+            _check_drift(runs[-1], steps)
+    basis = f"the mean {criterion} of {n:,} runs of at most {steps:,} steps"
+    return Evaluation.of_samples([each.scores for each in runs], basis)
+
+
+def _check_endings(runs: Runs, steps: int) -> None:
+    remedy = "give max_steps, gamma or average=True"
+    if runs.unfinished == len(runs.scores):
+        raise ValueError(f"no episode ended within {steps:,} steps, so none has a return; {remedy}")
+    if runs.unfinished:
+        warn(
+            f"{runs.unfinished:,} episode(s) were cut off at {steps:,} steps; {remedy}",
+            stacklevel=4,
+        )
+
+
+def _check_drift(runs: Runs, steps: int) -> None:
+    """A slow chain, such as a queue under heavy load, may not have forgotten its start."""
+    (low, high), drift = interval(runs.drift), abs(runs.drift.mean())
+    width = max(high - low, 1e-3 * abs(runs.scores[:, 0].mean()))
+    if drift > width:
+        warn(
+            f"the reward a step still changes by {runs.drift.mean():+.3g} over runs of {steps:,} "
+            "steps, so the long-run average is likely outside the interval; raise max_steps",
+            stacklevel=4,
+        )
