@@ -16,13 +16,13 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-            filters: ["!^_", "!^(set_up|load_problem|start|terms|simulator|name|redirected|ending_where_idle)$"]
+            filters: ["!^_", "!^(set_up|load_problem|larger_problem|start|terms|simulator|name|redirected|ending_where_idle)$"]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - Start: index.md
-  - Guides: [choosing.md, objectives.md, environments.md, sb3.md, limits.md]
+  - Guides: [choosing.md, objectives.md, environments.md, simulators.md, evaluating.md, sb3.md, limits.md]
   - Reference: [python.md, command.md, files.md]
   - Method: [algorithm.md, results.md, experiments.md, architecture.md]

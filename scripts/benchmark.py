@@ -1,6 +1,6 @@
 """How fast is each job, beside the best of its peers in the same run and at the same accuracy?
 
-Rivals take turns, so that a change in the machine's speed reaches them all. Times are the best of
+Solvers take turns, so that a change in the machine's speed reaches them all. Times are the best of
 several, after a first call that is shown apart. A row fails if the answers disagree.
 
 Needs the `dev` extra. Run it on an idle machine.
@@ -48,7 +48,7 @@ from peers import (
 )
 from timing import Record, Timing, once, race, row
 
-HARD_LIMIT = 20  # Seconds, after which a rival is stopped.
+HARD_LIMIT = 20  # Seconds, after which a solver is stopped.
 TOY_TEXT = ("FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1")
 
 
@@ -187,24 +187,24 @@ def solving(scale: float) -> Iterator[Record]:
                 yield row(job, "CVXPY, Clarabel", final[name], theirs, agree)
 
 
-def hard_case(name: str, gamma: float, scale: float, rival: str) -> Timing:
-    """Run in a process of its own, so that a rival which takes too long can be stopped."""
+def hard_case(name: str, gamma: float, scale: float, solver: str) -> Timing:
+    """Run in a process of its own, so that a solver which takes too long can be stopped."""
     side = 316 if scale == 1 else 20
     mdp = {"grid": slippery_grid, "tandem queue": tandem_queue, "inventory": inventory}[name](
         {"grid": min(side, 300), "tandem queue": side, "inventory": side**2 // 36}[name]
     )
     mdp.initial = np.eye(1, mdp.n_states, 0 if name == "grid" else mdp.n_states - 1)[0]
-    if rival == "ours":
+    if solver == "ours":
         tol = TOL * abs(solve(mdp, gamma=gamma, tol=1.0).value)
         return race(lambda: solve(mdp, gamma=gamma, tol=tol).value, seconds=0)[0]
-    if rival == "Storm":
+    if solver == "Storm":
         job = by_storm(mdp, gamma)
     else:  # The others stop on an absolute gap, and the values are in the hundreds.
-        job = peer_solvers(mdp, gamma, 500 * TOL)[rival]
-        peer_solvers(slippery_grid(5), gamma, 1.0)[rival]()
+        job = peer_solvers(mdp, gamma, 500 * TOL)[solver]
+        peer_solvers(slippery_grid(5), gamma, 1.0)[solver]()
     signal.alarm(HARD_LIMIT)
     timing = once(job)
-    if rival == "Storm":
+    if solver == "Storm":
         return timing
     return timing._replace(
         answer=mdp.initial @ mdp.values(np.eye(mdp.n_actions)[timing.answer], gamma)
@@ -222,10 +222,10 @@ def hard(scale: float) -> Iterator[Record]:
         return Timing(HARD_LIMIT, None)
 
     for name, gamma in product(("grid", "tandem queue", "inventory"), (1.0, 0.9999)):
-        rivals = ["Storm", *["QuantEcon mpi, k=80", "mdpsolver mpi, gs, 20"] * (gamma < 1)]
+        peers = ["Storm", *["QuantEcon mpi, k=80", "mdpsolver mpi, gs, 20"] * (gamma < 1)]
         ours = timed(name, gamma, scale, "ours")
-        times = {x: timed(name, gamma, scale, x) for x in rivals}
-        peer = min(times, key=lambda rival: times[rival].seconds)
+        times = {x: timed(name, gamma, scale, x) for x in peers}
+        peer = min(times, key=lambda solver: times[solver].seconds)
         value, theirs = ours.answer, times[peer]
         agree = None if theirs.answer is None else abs(theirs.answer / value - 1) < 1e-5
         yield row(

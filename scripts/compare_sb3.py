@@ -161,16 +161,16 @@ def main() -> None:
 
     rows = contest(sweep, tasks, args.methods, steps, seeds, search=not args.quick)
     best = best_variants(rows)
-    yardsticks = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}
+    references = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}
     summary = [
-        summarized(task, method, variant, *yardsticks[task])
+        summarized(task, method, variant, *references[task])
         for (task, method), variant in best.items()
     ]
     sweep.write_settings({**vars(args), "tasks": tasks, "steps": steps, "search": SEARCH})
     sweep.write_table("curves.csv", rows)
     sweep.write_table("summary.csv", summary)
     for cost in ("steps", "seconds"):
-        plot(best, yardsticks, cost, Path(args.out, f"return_by_{cost}.png"))
+        plot(best, references, cost, Path(args.out, f"return_by_{cost}.png"))
     for row in summary:
         print("{task:<32} {method:<16} {return:9.3f} in {seconds:.2f} s".format(**row))
 

@@ -1,4 +1,4 @@
-"""The benchmark's rivals, each made ready to be timed."""
+"""The benchmark's peers, each made ready to be timed."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Timing of rival jobs, for the benchmark."""
+"""Timing of competing jobs, for the benchmark."""
 
 import math
 import time

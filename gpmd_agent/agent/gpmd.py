@@ -50,8 +50,8 @@ class GPMD(Predictor):
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
         gamma: The discount. It may be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
-            ``gpmd_agent.evaluators``. "auto" is network for continuous observations, rollout for
-            a plain ``TabularEnv``, and otherwise replay.
+            ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain
+            ``TabularEnv``, network for other continuous observations, and otherwise replay.
         eps_opt: The proven accuracy of each step's inner problem, in the paper's units.
         seed: Decides the whole run. If None, one is drawn and kept in ``agent.seed``.
         verbose: 1 prints a line about once a second.
@@ -141,6 +141,8 @@ class GPMD(Predictor):
         learner.update_constraints(final=True)
         if (solution := learner.constraints.solution) and not solution.feasible:
             warn(NOT_FEASIBLE, stacklevel=2)
+        if doubt := learner.estimator.warning():
+            warn(doubt, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
                 f"the {self.stop_reason} ran out with the likely gap at "

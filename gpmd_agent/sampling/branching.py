@@ -37,9 +37,10 @@ class Walked(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """To do: ``rollouts`` of ``horizon`` steps, after each allowed action in ``states``."""
+    """To do: ``rollouts`` of ``horizon`` steps, after up to so many ``actions`` in each state."""
 
     states: States
+    actions: int
     rollouts: int
     horizon: int
     seed: int
@@ -49,7 +50,7 @@ class Branched(NamedTuple):
     """Those rollouts. Each is a place in an array of shape (n, A, rollouts)."""
 
     inputs: Floats  # (n, width)
-    allowed: Bools  # (n, A)
+    allowed: Bools  # (n, A) The actions that were rolled out.
     returns: Floats  # (n, A, rollouts) Regularized, up to where each rollout stopped.
     places: Ints  # Of the rollouts that did not terminate, in the flattened ``returns``,
     discounts: Floats  # with γ to the power of each one's length,
@@ -106,7 +107,7 @@ class Player:
         """
         simulation, gamma, m = self.simulation, self.policy.problem.gamma, job.rollouts
         start, rng = self._batch(job.states), np.random.default_rng(job.seed)
-        allowed = start.oracle.upper > 0
+        allowed = self._candidates(start, job.actions, rng)
         (n, actions), seed = allowed.shape, int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
         # Each rollout has a slot j, a root, and a place among the returns. Slots stay in order.
@@ -143,6 +144,15 @@ class Player:
         stops_at, discounts, last = zip(*stopped, strict=True)
         unfinished = np.concatenate(stops_at), np.concatenate(discounts), States.joined(last)
         return Branched(start.inputs, allowed, returns.reshape(n, actions, m), *unfinished, steps)
+
+    def _candidates(self, batch: Batch, count: int, rng: np.random.Generator) -> Bools:
+        """The allowed actions; or of too many, the likeliest, and others by a lottery on rank."""
+        allowed = batch.oracle.upper > 0
+        if count >= allowed.shape[1]:
+            return allowed
+        q, lots = self.policy.q(batch.inputs), rng.exponential(size=(2, *allowed.shape))
+        ranks = np.lexsort((lots[0], -q, -self.policy.at(batch, q).policy)).argsort()
+        return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
 
     def _step_slots(
         self, states: States, actions: Ints, slots: Ints, root: Ints, seed: int

@@ -117,14 +117,24 @@ class SimulationSampler(Sampler):
         return visited, np.concatenate([each.rewards for each in done])
 
     def roll_out(
-        self, policy: OraclePolicy, tau: float, states: States, rollouts: int, horizon: int
+        self,
+        policy: OraclePolicy,
+        tau: float,
+        states: States,
+        actions: int,
+        rollouts: int,
+        horizon: int,
     ) -> Branched:
-        """Rollouts after every allowed action in each of ``states``."""
-        total = len(states) * rollouts * len(self.problem.axes.actions)
+        """Rollouts after up to so many allowed ``actions`` in each of ``states``."""
+        total = len(states) * rollouts * actions
         count = _FEWEST_JOBS * math.ceil(total / self.simulation.most_rollouts / _FEWEST_JOBS)
         jobs = [
             Branches(
-                states[rows], rollouts, horizon, derived_seed(self.seed, self.counter.steps, i)
+                states[rows],
+                actions,
+                rollouts,
+                horizon,
+                derived_seed(self.seed, self.counter.steps, i),
             )
             for i, rows in enumerate(
                 np.array_split(np.arange(len(states)), min(count, len(states)))

@@ -57,16 +57,16 @@ def summarized(task: str, method: str, variant: Record, uniform: float, optimal:
 
 def plot(
     best: dict[tuple[str, str], Record],
-    yardsticks: dict[str, tuple[float, float]],
+    references: dict[str, tuple[float, float]],
     cost: str,
     path: Path,
 ) -> None:
-    columns = min(4, len(yardsticks) + 1)
-    rows = len(yardsticks) // columns + 1
+    columns = min(4, len(references) + 1)
+    rows = len(references) // columns + 1
     figure, grid = plt.subplots(
         rows, columns, figsize=(3.5 * columns, 3 * rows), layout="constrained"
     )
-    panels, lines = dict(zip(yardsticks, grid.flat, strict=False)), {}
+    panels, lines = dict(zip(references, grid.flat, strict=False)), {}
     for (task, method), variant in best.items():
         if method != "GPMD rollout":
             x, (mean, low, high) = variant[cost].mean(axis=0), interval(variant["return"])
@@ -75,7 +75,7 @@ def plot(
                 x, mean, color=colour, linewidth=2.2 if method in OURS else 1.2
             )
             panels[task].fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
-    for task, (uniform, optimal) in yardsticks.items():
+    for task, (uniform, optimal) in references.items():
         lines["optimal"] = panels[task].axhline(optimal, color="0.3", linestyle="--", linewidth=1)
         lines["uniform"] = panels[task].axhline(uniform, color="0.3", linestyle=":", linewidth=1)
         panels[task].set(title=task.split("/")[-1], xscale="log", ylabel="episode return")
@@ -83,7 +83,7 @@ def plot(
             floor = uniform - 0.2 * (optimal - uniform)
             panels[task].set_ylim(floor, optimal + 0.07 * (optimal - uniform))
         panels[task].set_xlabel("CPU seconds" if cost == "seconds" else cost)
-    for spare in grid.flat[len(yardsticks) :]:
+    for spare in grid.flat[len(references) :]:
         spare.axis("off")
     grid.flat[-1].legend(lines.values(), lines, loc="center", frameon=False)
     figure.savefig(path, dpi=130)

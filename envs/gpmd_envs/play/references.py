@@ -27,7 +27,8 @@ def reachable(roots: Iterable[Any], seen: set[int]) -> Iterator[Any]:
         if type(value := waiting.popleft()) not in _PLAIN and id(value) not in seen:
             seen.add(id(value))
             yield value
-            waiting.extend(_referents(value))
+            with suppress(Exception):  # A foreign object may answer any look with any error.
+                waiting.extend(_referents(value))
 
 
 def _referents(value: Any) -> Iterable[Any]:
@@ -48,9 +49,7 @@ def _referents(value: Any) -> Iterable[Any]:
     if kind is weakref.ref:
         return (value(),)
     if kind in weakref.ProxyTypes:
-        with suppress(ReferenceError):
-            return (value.__repr__.__self__,)
-        return ()
+        return (value.__repr__.__self__,)
     if kind in (property, staticmethod, classmethod):
         return (value.fget if kind is property else value.__func__,)
     if issubclass(kind, type):

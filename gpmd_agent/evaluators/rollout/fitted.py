@@ -7,7 +7,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout import schedule
-from gpmd_agent.evaluators.rollout.measures import errors_of, improvement
+from gpmd_agent.evaluators.rollout.measures import errors_of, improvement, residuals_of
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.targets import Targets
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
@@ -60,13 +60,14 @@ class FittedRolloutEstimator(NetworkEstimator):
             total = max(self.limits.timesteps, min(2 * counter.steps, 1e8))
         with self.network.module.threads():
             plan, states, rewards = self._walk(policy, total)
-            rollouts = self.sampler.roll_out(policy, tau, states, plan.rollouts, plan.horizon)
+            sizes = plan.actions, plan.rollouts, plan.horizon
+            rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
             fresh, last = problem.batch_of_values(states.values, states.masks), self._q()
             predicted, pairs = last(fresh.inputs), int(rollouts.allowed.sum())
             with uninterrupted():
                 returns = self.targets.add(rollouts, policy, last, tau, iteration)
                 self.measured = schedule.Measured(
-                    pairs / len(states),
+                    float((fresh.oracle.upper > 0).sum(axis=1).mean()),
                     rollouts.steps / (pairs * plan.rollouts * plan.horizon),
                     self.sampler.distinct_share,
                     self._horizon,
@@ -75,8 +76,9 @@ class FittedRolloutEstimator(NetworkEstimator):
                 self.least = min(self.least, rewards.min() - penalties.max())
                 self.most = max(self.most, rewards.max() - penalties.min())
                 self._train(np.append(rewards, rollouts.returns.std()), counter.steps / total)
-            errors = errors_of(predicted, returns, rollouts.allowed)
-            gain = improvement(predicted, returns, errors, fresh.oracle, policy.at(fresh), tau)
+            residuals = residuals_of(predicted, returns, rollouts.allowed)
+            errors = errors_of(residuals, rollouts.allowed)
+            gain = improvement(predicted, residuals, errors, fresh.oracle, policy.at(fresh), tau)
             q, some, first = self._q(), states[:_RECENT], self.sampler.starts()
             problem.recent = problem.batch_of_values(some.values, some.masks)
             v, start = (
@@ -113,7 +115,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         plan = schedule.plan(
             total, counter.left, measured, first, settings.rollouts, settings.horizon
         )
-        each = len(self.problem.axes.actions) * plan.rollouts * plan.horizon  # At most.
+        plan = plan._replace(actions=min(plan.actions, len(self.problem.axes.actions)))
+        each = plan.actions * plan.rollouts * plan.horizon  # At most.
         counter.on_progress()
         room = (counter.left - plan.chains * plan.walk) / each
         # A remnant is not worth an iteration, whose measurements would be the ones reported.

@@ -23,13 +23,19 @@ _SHORT, _LONG, _REPEATING = 0.5, 1.5, 0.5
 _NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
 
 
+# A state's actions share their noise, so only more states make its value accurate. Where steps are
+# too few for this many states, only some of the actions are rolled out, but at least so many.
+_ENOUGH_STATES, _FEWEST_ACTIONS = 300, 3
+
+
 class Plan(NamedTuple):
     """One iteration."""
 
     chains: int
     walk: int  # The steps of each chain.
     states: int
-    rollouts: int  # After each action in each state.
+    actions: int  # The most to roll out in each,
+    rollouts: int  # and how often.
     horizon: int
 
 
@@ -52,18 +58,23 @@ def plan(
 ) -> Plan:
     """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
     steps, states = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS), _STATES
-    cost = measured.actions * measured.completion  # Of one step after each action in a state.
+    last = not first and left < min(_CHECKING * total, 8 * steps) + steps / 2
+    room = (left if last else steps) / measured.completion / (rollouts or 1) / (horizon or 1)
+    actions = int(max(room / (_FEWEST_STATES if last else _ENOUGH_STATES), _FEWEST_ACTIONS))
+    cost = min(measured.actions, actions) * measured.completion  # Of one step after each of those.
+    if actions < measured.actions:
+        horizon = horizon or 1
     horizon = horizon or _horizon((1 - _WALKING) * steps / cost, measured, rollouts)
     # Each state takes a step of the walk too.
     walking = max(_WALKING * steps, min(states, steps / (1 + cost * horizon)))
     budget, walking = steps - walking, min(max(walking, first * _FIRST_SHARE * total), left / 3)
     walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
     chains = max(1, round(walking / walk))
-    if not first and left < min(_CHECKING * total, 8 * steps) + steps / 2:
+    if last:
         budget, states = left - chains * walk, min(_CHECKED_STATES, chains * walk / 2)
     rollouts = rollouts or max(1, round(budget / cost / states / horizon))
     states = math.ceil(budget / cost / rollouts / horizon)
-    return Plan(chains, walk, max(1, min(states, chains * walk)), rollouts, horizon)
+    return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)
 
 
 def _horizon(steps: float, measured: Measured, rollouts: int | None) -> int:

@@ -106,6 +106,10 @@ class Estimator(Resumable, ABC):
         """The values of a ``Policy``, if the data at hand give them."""
         return None
 
+    def warning(self) -> str | None:
+        """Why what it has learned is probably useless, if it can tell."""
+        return None
+
     def default_eta(self, tau: float, precision: float) -> float:
         """The step size. ``precision`` is the sum of the earlier ones where τ = 0.
 

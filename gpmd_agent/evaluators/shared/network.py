@@ -30,6 +30,14 @@ class NetworkEstimator(Estimator):
         self.network = QNetwork(self.problem, settings.features, settings.hidden, sampler.seed)
         self.zero_q, self.regression = NetworkQ.zero(self.network), Regression(self.network)
 
+    def warning(self) -> str | None:
+        if self.regression.steps and not self.network.normalization.units[0]:
+            return (
+                f"every reward in {self.counter.steps:,} steps was zero, so the network has "
+                "learned nothing; give more steps, starts nearer to a reward, or rewards on the way"
+            )
+        return None
+
     def state(self) -> State:
         regression = self.regression.state()
         parts = {"network": self.network.state(regression["weights"]), "regression": regression}

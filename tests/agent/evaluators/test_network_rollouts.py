@@ -227,11 +227,20 @@ def test_cartpole_is_balanced_from_copies():
     assert evaluate(agent, "CartPole-v1", episodes=10).value > 300
 
 
+def test_a_run_that_saw_no_reward_says_so():
+    space = spaces.Box(0, 1, (1,))
+    env = Simulator(lambda n, rng: rng.random(n), lambda s, a, rng: (s, 0 * a), space, WEAR)
+    with pytest.warns(UserWarning, match="every reward in .* steps was zero"):
+        GPMD(env, seed=0).learn(2000)
+
+
 def test_what_a_network_cannot_do_is_refused_by_name():
     with pytest.raises(ValueError, match="take no budgets.*'network'"):
         GPMD("gpmd/LostSales-v0", evaluator="rollout", budgets=[Budget("lost", 25)])
     assert GPMD("gpmd/LostSales-v0", budgets=[Budget("lost", 25)]).evaluator.name == "network"
     with pytest.raises(ValueError, match="eps_eval with a network"):
         Rollout(eps_eval=0.1, network=True)
+    with pytest.raises(ValueError, match="copy of it does not go on.*restart="):
+        GPMD("LunarLander-v3", evaluator="rollout")
     with pytest.raises(ValueError, match="continuous"):
         GPMD("CartPole-v1", evaluator=Rollout(network=False))
