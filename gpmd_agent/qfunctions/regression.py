@@ -12,7 +12,7 @@ from gpmd_envs.numerics.compiled import always_compiled
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual settings (Kingma and Ba, 2015).
 
 
-_ADVANTAGE_WEIGHT = 10.0  # Of the error that a row's actions do not have in common.
+_ADVANTAGE_WEIGHT = 30.0  # Of the error that a row's actions do not have in common.
 
 
 class Regression:

@@ -26,6 +26,7 @@ _WALKS, _FEWEST_JOBS = 2, 4
 # Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
+_SPLITTING = 0.04  # The share of the chains that is moved to rare states after each walk.
 _BATCHED_STARTS, _STARTS = 2000, 16
 
 
@@ -112,6 +113,7 @@ class SimulationSampler(Sampler):
         self.distinct_share = len(unique) / len(visited)
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
+            self._split(visited[_favouring_rare(rows, int(_SPLITTING * chains), rng)], rng)
             visited = visited[_favouring_rare(rows, wanted, rng)]
         self.problem.note(visited.values, visited.masks)
         return visited, np.concatenate([each.rewards for each in done])
@@ -153,6 +155,17 @@ class SimulationSampler(Sampler):
     def restore(self, state: State) -> None:
         self._states, self._ages = state["states"] and States(**state["states"]), state["ages"]
 
+    def _split(self, rare: States, rng: np.random.Generator) -> None:
+        """Move some chains to ``rare`` states, as multilevel splitting does.
+
+        Beyond the states that it has seen, a policy may lead ever further away. This pushes that
+        frontier out to where the policy hardly ever gets.
+        """
+        assert self._states is not None
+        rows = np.arange(chains := len(self._states))
+        rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
+        self._states = States.joined([self._states, rare])[rows]
+
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
         rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)
         return Player(self.simulation, policy, tau, self.time_limit, rate)
@@ -166,4 +179,4 @@ def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
     """
     order = rng.permutation(len(rows))
     sums = cumulated((np.bincount(rows)[rows] ** -0.5)[order])
-    return order[sums.searchsorted((np.arange(count) + rng.random()) / count, "right")]
+    return order[sums.searchsorted((np.arange(count) + rng.random()) / max(count, 1), "right")]

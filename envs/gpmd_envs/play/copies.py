@@ -1,11 +1,15 @@
 """Copies of an environment, whose steps the user's logs, videos and windows do not see."""
 
+import io
+import pickle
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
+from types import MethodType
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from gpmd_envs.play.closures import Memo, deep_copy
 from gpmd_envs.play.randomness import TABLES, global_generators, quick_copies
@@ -64,6 +68,47 @@ def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
     memo.update(quick_copies(value for own in owners for value in own.values()))
     memo.update({id(x): memo.get(id(x), x) for x in shared if x is not None})
     return copied(env, memo)
+
+
+def clones(env: gym.Env, count: int) -> list[gym.Env]:
+    """Copies of a ``clone``. Several are unpickled, which takes a third of the time."""
+    if count < 3:
+        return [clone(env) for _ in range(count)]
+    try:
+        (pickler := _Pickler(file := io.BytesIO(), env)).dump(env)
+    except Exception:
+        return [clone(env) for _ in range(count)]
+    made = []
+    for _ in range(count):
+        file.seek(0)
+        loader, outside = pickle.Unpickler(file), pickler.shared | quick_copies(pickler.generators)
+        loader.persistent_load = outside.__getitem__  # type: ignore[method-assign,assignment]
+        made.append(loader.load())
+    return made
+
+
+class _Pickler(pickle.Pickler):
+    """Refers to what copies share, and refuses what ``deep_copy`` would treat otherwise."""
+
+    def __init__(self, file: io.BytesIO, env: gym.Env) -> None:
+        super().__init__(file, 4)
+        held = (vars(x).get(name) for x in (*layers(env), env.unwrapped) for name in _SHARED)
+        self.shared = {id(x): x for x in (*held, *global_generators()) if x is not None}
+        self.generators: list[Any] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if (kind := type(value)) in (str, int, float, dict, tuple, list, bool, type(None)):
+            return None
+        if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
+            self.generators.append(value)
+        elif isinstance(value, type):
+            self.shared[id(value)] = value
+        elif id(value) not in self.shared:
+            own_way = hasattr(kind, "__deepcopy__") and not kind.__module__.startswith("numpy")
+            if own_way or kind in (MethodType, np.random.PCG64):
+                raise pickle.PicklingError
+            return None
+        return id(value)
 
 
 def shared_as_in(model: gym.Env, env: gym.Env) -> Memo:

@@ -1,6 +1,7 @@
 """An ordinary environment as a simulation: through copies of it, or by restarting it."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.adapters import Observation, SingleEnv, StepResult
-from gpmd_envs.play.copies import clone, shared_as_in, silenced
+from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.spaces import Index
@@ -72,7 +73,10 @@ class CopySimulation(_Stepped):
 
     def _copies(self, envs: Sequence[gym.Env], seed: int | None) -> Any:
         if seed is None:
-            return np.fromiter(map(clone, envs), object, len(envs))
+            counts = Counter(map(id, envs))
+            made = {id(env): env for env in envs}
+            ready = {key: clones(env, counts[key]) for key, env in made.items()}
+            return np.fromiter((ready[id(env)].pop() for env in envs), object, len(envs))
         # One that came from another process has its own spaces, which would not be seeded.
         copies = [clone(env, shared_as_in(self.env, env)) for env in envs]
         reseed([source for env in copies for source in self._generators.of(env)], seed)

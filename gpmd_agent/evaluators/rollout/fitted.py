@@ -59,7 +59,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         if total == math.inf:  # Only iterations are limited, so the learning rate is kept up.
             total = max(self.limits.timesteps, min(2 * counter.steps, 1e8))
         with self.network.module.threads():
-            plan, states, rewards = self._walk(policy, total)
+            plan, states, rewards = self._walk(policy, total, iteration)
             sizes = plan.actions, plan.rollouts, plan.horizon
             rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
             fresh, last = problem.batch_of_values(states.values, states.masks), self._q()
@@ -108,7 +108,9 @@ class FittedRolloutEstimator(NetworkEstimator):
         rate = 1 - self.problem.gamma * (1 - self.sampler.ending_rate)
         return 1 / rate if rate else min(self.sampler.time_limit, self.problem.planning_horizon)
 
-    def _walk(self, policy: OraclePolicy, total: float) -> tuple[schedule.Plan, States, Floats]:
+    def _walk(
+        self, policy: OraclePolicy, total: float, iteration: int
+    ) -> tuple[schedule.Plan, States, Floats]:
         """The iteration's plan, and as many of its states as the step limit has room for."""
         counter, settings = self.counter, self.rollout
         measured, first = self.measured, not self.sampler.walked
@@ -120,7 +122,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         counter.on_progress()
         room = (counter.left - plan.chains * plan.walk) / each
         # A remnant is not worth an iteration, whose measurements would be the ones reported.
-        if room < 1 or counter.left < min(total, self.limits.timesteps) / schedule.ITERATIONS / 10:
+        remnant = (
+            counter.left < total / schedule.ITERATIONS / 4 and iteration > counter.first_iteration
+        )
+        if room < 1 or remnant:
             raise StepLimitReached
         wanted = int(min(plan.states, room))
         return plan, *self.sampler.walk(policy, plan.chains, plan.walk, wanted)

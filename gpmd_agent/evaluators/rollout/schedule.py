@@ -11,11 +11,11 @@ _WALK = 24  # in chains of this many steps an iteration.
 _FIRST_WALK, _FIRST_SHARE = 400, 0.01  # The first sets the scales, so it should see whole episodes.
 # The last iteration has this share of the steps, for few states, to measure the errors well.
 _CHECKING, _CHECKED_STATES = 0.04, 300
-# A rollout's length, over the square root of the steps that each action gets. Where states repeat,
-# the network is accurate and its values are renewed, so short rollouts have the least error: on
-# lost sales at lead time 4, 2 steps lose 0.04% and 4 lose 0.13%. Where they do not, its bias counts
-# more than their noise.
-_SHORT, _LONG, _REPEATING = 0.5, 1.5, 0.5
+# A rollout's length grows with the square root of the steps that each action gets, by one of these
+# factors. Where states repeat, the network is accurate and its values are renewed, so the noise of
+# long rollouts counts most. Where they do not, its bias does. Both factors are empirical, from the
+# problems of scripts/simulator_quality.py.
+_SHORT, _LONG, _REPEATING = 0.3, 1.2, 0.5
 
 
 # Where no state ever repeats, each last state's value is an extrapolation, and rollouts of one step
@@ -81,7 +81,7 @@ def _horizon(steps: float, measured: Measured, rollouts: int | None) -> int:
     """``steps`` is the number of states times that of the steps after each of their actions."""
     each = max(steps / _STATES, 1.0)
     length = _SHORT if measured.distinct < _REPEATING else _LONG
-    horizon = each / rollouts if rollouts else min(length * math.sqrt(each), each)
+    horizon = each / rollouts if rollouts else min(1.5 + length * math.sqrt(each), each)
     if measured.distinct > _NEVER_REPEATING and not rollouts:
         horizon = max(horizon, min(_LEAST_HORIZON, steps // _FEWEST_STATES))
     return max(1, round(min(horizon, 2 * measured.horizon)))

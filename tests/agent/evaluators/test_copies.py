@@ -15,6 +15,7 @@ from gymnasium.wrappers import TransformReward
 from gpmd_agent import GPMD
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Forbid
+from gpmd_envs.play.copies import clone, clones
 
 LENGTH = 60  # Beyond the walks that check a copy.
 
@@ -74,6 +75,19 @@ def test_a_function_in_a_copy_reads_the_copy(reader):
     assert GPMD(env, onwards, evaluator="rollout", seed=0).learn(6000).q[0, 1] == pytest.approx(
         100 * 0.99 ** (LENGTH - 1)
     )
+
+
+@pytest.mark.parametrize("reader", [None, *READERS])
+def test_copies_made_in_bulk_go_on_alike_and_apart(reader):
+    env = core = Walk()
+    core.alias = core.np_random
+    if reader:
+        env = TransformReward(core, READERS[reader](core))
+    env.reset()
+    copies = clones(clone(env), 4)
+    assert {sum(each.step(1)[1] for _ in range(LENGTH)) for each in copies} == {100 * bool(reader)}
+    assert core.at == [0] and all(x.unwrapped.alias is x.unwrapped.np_random for x in copies)
+    assert len({each.unwrapped.np_random.random() for each in (*copies, env)}) == 1
 
 
 CORE = Walk()
