@@ -200,6 +200,7 @@ def fit(
         ),
     ] = None,
     ends: Annotated[bool, Option("--ends", help="Each episode ends at its last row.")] = False,
+    bandit: Annotated[bool, Option("--bandit", help="Each row is a whole episode.")] = False,
     dayfirst: Annotated[
         bool | None,
         Option("--dayfirst/--monthfirst", help="How to read 05/01/2026, if no date shows."),
@@ -221,7 +222,7 @@ def fit(
         from gpmd_agent.cli.fit import run
 
         inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet, budget)
-        flags = LogFlags(column or [], bins or [], ends, dayfirst)
+        flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit)
         run(session, inputs, flags, gamma, tau, Output(out, overwrite))
 
 

@@ -31,7 +31,9 @@ def run(
 ) -> None:
     run_folder.check_free(output)
     how = _columns(flags.column), assignments(flags.bins), flags.ends, flags.dayfirst
-    log = read_log(inputs.source, parsing.reading(inputs), *how, parsing.logged_costs(inputs))
+    log = read_log(
+        inputs.source, parsing.reading(inputs), *how, parsing.logged_costs(inputs), flags.bandit
+    )
     axes = Axes(log.states, log.actions)
     budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
     regularizer, tau = parsing.make_regularizer(inputs, tables, None, tau)

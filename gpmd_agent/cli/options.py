@@ -27,6 +27,7 @@ class LogFlags:
     bins: list[str]
     ends: bool
     dayfirst: bool | None
+    bandit: bool = False
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import checked_number, checked_range, require_memory
-from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.log_table import ENDED, Log, read_log
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy
@@ -50,6 +50,7 @@ def fit(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    bandit: bool = False,
 ) -> Fit:
     """Improve on the behaviour in ``log``, without straying from what it shows.
 
@@ -70,13 +71,15 @@ def fit(
         dayfirst: Whether 05/01/2026 is in January, if no date in the log shows it.
         encoding: Of a text file, if it cannot be detected.
         decimal: Its decimal mark, if that is ambiguous.
+        bandit: Each row is a whole episode. Times do not matter then, and the state may be absent.
     """
     gamma = checked_number("gamma", gamma, 0, 1, "[]")
     checked_tau(regularizer, tau)
     budgets, return_range = checked_budgets(budgets), checked_range("return", return_range)
     named = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
     if not isinstance(log, Log):
-        log = read_log(log, Reading(encoding, decimal, sheet), columns, bins, ends, dayfirst, named)
+        reading = Reading(encoding, decimal, sheet)
+        log = read_log(log, reading, columns, bins, ends, dayfirst, named, bandit)
     if functions_in(regularizer) and any(edges is not None for edges in log.layout.edges):
         raise ValueError(
             "a rule that is a function may differ within a bin, so it cannot go with bins on the "
@@ -109,6 +112,13 @@ def fit(
 
     slow = bool(regularizer and regularizer.terms(axes).custom)
     gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
+    _check_against(
+        log,
+        gamma,
+        bootstrap.longest_episode,
+        float(whole.model.initial @ whole.v),
+        solution["value"],
+    )
     used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)
     visits = bootstrap.chosen.sum(axis=1)
     thin = [s for s in np.argsort(-used, kind="stable") if visits[s] < THIN and not log.terminal[s]]
@@ -122,6 +132,22 @@ def fit(
         thin_states=[log.states[s] for s in thin],
         bins=log.bins,
     )
+
+
+def _check_against(log: Log, gamma: float, longest: int, *values: float) -> None:
+    """A value that no episode of the log could earn is a symptom of a misreading."""
+    every_episode_ends = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
+    steps = longest if every_episode_ends else math.inf
+    horizon = (1 - gamma**steps) / (1 - gamma) if gamma < 1 else steps
+    low, high = (x and x * horizon for x in (min(log.reward.min(), 0), max(log.reward.max(), 0)))
+    margin = 0.1 * (high - low) + 1e-9
+    for value in [each for each in values if not low - margin <= each <= high + margin][:1]:
+        warn(
+            f"the fit gives a value of {value:.4g}, but the log's episodes could only earn from "
+            f"{low:.4g} to {high:.4g}, so do not rely on it; its {len(log.states):,} states may be "
+            f"too many for {log.rows:,} rows, or its {log.starts.sum():,} episode(s) misread",
+            stacklevel=3,
+        )
 
 
 def _improved(

@@ -178,5 +178,5 @@ def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
     lose most in the many others.
     """
     order = rng.permutation(len(rows))
-    sums = cumulated((np.bincount(rows)[rows] ** -0.5)[order])
+    sums = cumulated(1 / np.sqrt(np.bincount(rows)[rows[order]]))
     return order[sums.searchsorted((np.arange(count) + rng.random()) / max(count, 1), "right")]

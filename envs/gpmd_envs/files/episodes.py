@@ -1,19 +1,18 @@
 """Puts a log's rows in order, by its columns of episodes and times."""
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
-from hashlib import blake2b
 from typing import Any, NamedTuple
 from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.cells import label
-from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.candidates import Candidates, changes, in_runs, keys_of
+from gpmd_envs.files.rows import Rows
 from gpmd_envs.files.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
+OR_BANDIT = "if each row is a decision of its own, use --bandit (bandit=True)"
 
 
 _MORE_COMPACT = 5  # A format is dropped if another puts the times this much closer together.
@@ -38,34 +37,40 @@ class Episodes:
         self._by = {
             role: list(rows.parts[role]) for role in ("episode", "time") if role in rows.parts
         }
-        self._chosen, self._optional = chosen, optional
+        self._chosen, self._optional, self.candidates = chosen, optional, Candidates(rows)
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
         self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
 
     def add(self, rows: Rows) -> None:
+        if not (self._optional or "episode" in self._chosen):
+            self.candidates.add(rows)
         for role in list(self._by):
             try:
                 for i, (name, column) in enumerate(rows.parts[role].items()):
                     if role == "time":
                         self._time_columns[i].add(rows, name, column)
                     else:
-                        self._keys[i].append(_keys(rows, name, column))
+                        self._keys[i].append(keys_of(rows, name, column))
             except ValueError as error:
                 if role in self._chosen or not self._optional:
                     raise
                 warn(f"{error}, so that column is ignored", stacklevel=4)
                 del self._by[role]
 
-    def order(self) -> Order:
+    def order(self, over: Bools) -> Order:
+        """``over`` marks the rows that are flagged as the end of an episode."""
         keys = [np.concatenate(pieces) for pieces in self._keys if "episode" in self._by]
         self._keys.clear()
         columns = self._time_columns if "time" in self._by else []
-        times = _settled(columns, keys)
+        readings = [column.readings() for column in columns]
+        if not (self._optional or "episode" in self._chosen):
+            keys = self._by_contents(keys, [each[0].values for each in readings], over)
+        times = _settled(columns, readings, keys)
         if not keys and not times:
             return Order(slice(None), None, {})
         rows = _sorting(keys, times)
-        firsts = _changes(keys, rows)
-        tied = np.count_nonzero(~(firsts | _changes(times, rows))) if times else 0
+        firsts = changes(keys, rows)
+        tied = np.count_nonzero(~(firsts | changes(times, rows))) if times else 0
         if not keys:
             return self._by_restarts(times) if tied else Order(rows, None, self._by)
         if tied:
@@ -76,6 +81,25 @@ class Episodes:
             )
         return Order(rows, firsts, self._by)
 
+    def _by_contents(self, named: list[Ints], times: list[Floats], over: Bools) -> list[Ints]:
+        """The episodes' keys: of the column that was ``named`` so, unless another is better."""
+        found = self.candidates.fitting(times, over)
+        if named:
+            tied = bool(times) and not changes([*named, *times], _sorting(named, times)).all()
+            if in_runs(named[0]) and not tied:
+                found = {k: x for k, x in found.items() if x.max() + 1 != len(np.unique(named[0]))}
+                if found:
+                    _report_episodes(self._by["episode"][0], list(found))
+                return named
+            if times and not tied:
+                return named
+        if not found:
+            return named
+        best, *others = found
+        _report_episodes(best, [*self._by.get("episode", ()), *others])
+        self._by["episode"] = [best]
+        return [found[best]]
+
     def _by_restarts(self, times: list[Floats]) -> Order:
         """Times repeat and no column names the episode. Each may still count from the start."""
         firsts = np.append(True, np.diff(times[0]) <= 0)
@@ -84,14 +108,24 @@ class Episodes:
         if not self._optional:
             raise ValueError(
                 f"several rows have the same {self._by['time']}, so they belong to different "
-                f"episodes, and no column says which; name it with {NAME_THEM}"
+                f"episodes, and no column says which; name it with {NAME_THEM}; or {OR_BANDIT}"
             )
         return Order(slice(None), None, {})
 
 
-def _settled(columns: Sequence[TimeColumn], keys: list[Ints]) -> list[Floats]:
+def _report_episodes(taken: Any, others: list[Any]) -> None:
+    also = f", but {' or '.join(map(repr, others))} could be too" if others else ""
+    warn(
+        f"the column {taken!r} is taken to name the episodes{also}; to say which, use --column "
+        "episode=NAME (columns= in Python), with no name if there is none",
+        stacklevel=6,
+    )
+
+
+def _settled(
+    columns: Sequence[TimeColumn], readings: list[list[Times]], keys: list[Ints]
+) -> list[Floats]:
     """Each column in one format: the one in which the rows are in order, or the most compact."""
-    readings = [column.readings() for column in columns]
     if readings and (as_they_stand := _in_order(readings[0], keys)) is not None:
         readings[0] = [as_they_stand]
     compact = list(map(_compact, readings))
@@ -123,7 +157,7 @@ def _in_order(readings: list[Times], keys: list[Ints]) -> Times | None:
     if _differ_by_day_and_month(readings) and not any(cycles):
         return None  # Too many series rise both ways for that to settle it.
     rows = np.lexsort(keys[::-1]) if keys else np.arange(len(readings[0].values))
-    within = ~_changes(keys, rows)[1:]
+    within = ~changes(keys, rows)[1:]
     for wrapping in (False, True):
         for each in readings:
             rises = np.diff(each.values[rows]) * within
@@ -165,31 +199,3 @@ def _ambiguity(example: str, one: str, other: str) -> str:
         "write the years with four digits, or say that it has a day and a month with --dayfirst or "
         "--monthfirst (dayfirst= in Python)"
     )
-
-
-def _changes(columns: Sequence[Any], rows: Ints) -> Bools:
-    changed = np.zeros(len(rows), bool)
-    changed[0] = True
-    for column in columns:
-        ordered = column[rows]
-        changed[1:] |= ordered[1:] != ordered[:-1]
-    return changed
-
-
-def _keys(rows: Rows, name: Any, column: Column) -> Ints:
-    """A number for each episode that depends on its name alone, and needs no table of the names."""
-    if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
-        return column.astype(np.int64).ravel()
-    if isinstance(column[0], str):
-        with suppress(ValueError, TypeError, OverflowError):
-            if "".join(column).isdecimal():
-                return np.array(column, np.int64)
-    return np.array(rows.each(name, column, _key), np.int64)
-
-
-def _key(cell: Any) -> int:
-    if not (text := label(cell)):
-        raise ValueError("is empty")
-    if text.isdecimal() and len(text) < 30 and int(text) < 1 << 63:
-        return int(text)
-    return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)

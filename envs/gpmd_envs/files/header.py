@@ -19,6 +19,7 @@ STEP_COLUMNS = {
     "terminated": ("done", "terminal"),
 }
 Places = dict[str, list[int]]
+OTHER = "other"  # The role of the columns that have none.
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Schema:
         likely: Names that a role falls back on, best first. Any of ``a+b`` are taken together.
         chosen: The user's headings or positions for a role, in place of all those.
         one_of: Roles of which at least one must be there.
+        keeps_others: Whether the other columns are read too, and not reported as ignored.
     """
 
     kind: str
@@ -40,6 +42,7 @@ class Schema:
     likely: Mapping[str, Sequence[str]] = field(default_factory=dict)
     chosen: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     one_of: Sequence[str] = ()
+    keeps_others: bool = False
 
     @property
     def by_position(self) -> bool:
@@ -71,8 +74,11 @@ class Schema:
         for heading in ignored if strict else ():
             if near := get_close_matches(bare_name(heading), absent, 1, 0.8):
                 raise ValueError(f"{where}: unknown column {heading!r}; did you mean {near[0]!r}?")
-        if ignored:
-            warn(f"{where}: ignored the column(s) {', '.join(map(repr, ignored))}", stacklevel=4)
+        if ignored and self.keeps_others:
+            return places | {
+                OTHER: [i for i, x in enumerate(header) if i not in used and x in ignored]
+            }
+        report_ignored(where, ignored)
         return places
 
     def hint(self) -> str:
@@ -105,6 +111,11 @@ class Schema:
             return (*exact, *alike, -1)[0]
 
         return {role: list(map(place, names)) for role, names in self.chosen.items()}
+
+
+def report_ignored(where: str, headings: Sequence[Any]) -> None:
+    if headings:
+        warn(f"{where}: ignored the column(s) {', '.join(map(repr, headings))}", stacklevel=5)
 
 
 def bare_name(heading: Any) -> str:

@@ -12,10 +12,12 @@ import numpy as np
 from gpmd_envs.checks import one_of
 from gpmd_envs.files.bins import checked_bins
 from gpmd_envs.files.coding import misspelled
-from gpmd_envs.files.episodes import NAME_THEM, Episodes, Order
+from gpmd_envs.files.endings import flags_meant, padding
+from gpmd_envs.files.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
 from gpmd_envs.files.features import Features, Layout
-from gpmd_envs.files.header import STEP_COLUMNS, Schema, bare_name
-from gpmd_envs.files.table import Reading, read_table
+from gpmd_envs.files.header import STEP_COLUMNS, Schema, bare_name, report_ignored
+from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 ENDED, UNKNOWN = -1, -2  # The successor of a step that terminates, and of a last row without one.
@@ -35,8 +37,8 @@ _LIKELY = {
     "action": ("actions", "decision"),
     "reward": ("rewards", "profit"),
     "next_state": ("next_observations", "next_states", "new_state", "obs_next", "s2"),
-    "terminated": ("terminals", "terminations", "dones", "is_terminal"),
-    "truncated": ("timeouts", "timeout", "truncations"),
+    "terminated": ("terminal", "terminals", "terminations", "dones", "is_terminal"),
+    "truncated": ("timeouts", "timeout", "truncations", "episode_terminals"),
     "episode": [
         f"{name}{suffix}"
         for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *_ENTITIES)
@@ -58,7 +60,15 @@ _LIKELY = {
         "year+quarter+month+week+day+hour+minute",
     ),
 }
-_SCHEMA = Schema("log", {**STEP_COLUMNS, "truncated": ()}, ("state", "action", "reward"), _LIKELY)
+_SCHEMA = Schema(
+    "log",
+    {**STEP_COLUMNS, "terminated": ("done",), "truncated": ()},
+    ("state", "action", "reward"),
+    _LIKELY | {"terminal": ("terminal",)},  # Beside a column of terminations; see ``flags_meant``.
+    keeps_others=True,
+)
+ONLY_STATE = "any"  # Of a log that has none.
+_ORDERING = ("next_state", "terminated", "truncated", "terminal", "episode", "time")
 _SPREAD = ("state", "action", "next_state", "episode", "time")  # May have several columns.
 _MANY = 0.25  # Of the rows, do not follow from the one before.
 
@@ -93,11 +103,15 @@ def read_log(
     ends: bool = False,
     dayfirst: bool | None = None,
     costs: Sequence[str] = (),
+    bandit: bool = False,
 ) -> Log:
     """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns."""
     chosen = _chosen(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
-    chunks = read_table(source, replace(_SCHEMA, chosen=chosen), reading)
+    schema = replace(_SCHEMA, chosen=chosen | (dict.fromkeys(_ORDERING, ()) if bandit else {}))
+    if bandit or chosen.get("state") == []:
+        schema = replace(schema, required=("action", "reward"))
+    chunks = map(_with_state, read_table(source, schema, reading))
     first = next(chunks)
     states = Features(("state", "next_state"), first, wanted)
     actions = Features(("action",), first, wanted)
@@ -108,25 +122,34 @@ def read_log(
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
-    pieces = defaultdict[str, list[Any]](list)
+    pieces, blanks = defaultdict[str, list[Any]](list), list[Rows | int]()
     for rows in chain([first], chunks):
-        for role in numeric:
-            pieces[role].append(
-                rows.numbers(role, name=None if role == "reward" else next(iter(rows.parts[role])))
-            )
-        for role in ("terminated", "truncated"):
-            pieces[role].append(rows.flags(role))
-        over = pieces["terminated"][-1] | pieces["truncated"][-1]
+        pieces["reward"].append(rewards := rows.numbers("reward", np.nan))
+        if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
+            blanks.append(replace(rows, parts={}))
+        else:
+            blanks.append(len(rows))
+        for role in numeric[1:]:
+            pieces[role].append(rows.numbers(role, name=next(iter(rows.parts[role]))))
+        for role in ("terminated", "truncated", "terminal"):
+            pieces[role].append(rows.flags(role) | (bandit and role == "terminated"))
+        over = pieces["terminated"][-1] | pieces["truncated"][-1] | pieces["terminal"][-1]
         states.add(rows, over | ends)
         actions.add(rows, over)
         episodes.add(rows)
-    order = episodes.order()
-    held = {role: np.concatenate(pieces.pop(role))[order.rows] for role in list(pieces)}
+    held = {role: np.concatenate(pieces.pop(role)) for role in list(pieces)}
+    order = _in_order(episodes, held, "terminal" in first.parts)
+    unused = [x for x in episodes.candidates.headings if x not in order.by.get("episode", ())]
+    report_ignored(name_of(source, "log"), unused)
+    held = {role: column[order.rows] for role, column in held.items()}
+    if not first.parts["state"].keys() - {None} and not held["terminated"].all():
+        raise ValueError(f"only a log of single decisions can do without a state; {OR_BANDIT}")
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
     if (
         given
         and order.by
+        and len(state) == len(held["row"]) == held["row"].max() + 1
         and not chosen.keys() & order.by.keys()
         and _misleads(order, state, given[0], held)
     ):
@@ -138,6 +161,14 @@ def read_log(
         state, given, action = state[back], [given[0][back]], action[back]
         held = {role: column[back] for role, column in held.items()}
     successor, starts = _linked(state, given, held["terminated"], held["truncated"], order, ends)
+    if not (given or starts[1:].any() or order.firsts is not None) and len(state) > 1:
+        named = f" (is it one of {unused}?)" if unused else ""
+        warn(
+            f"nothing in the log marks where an episode ends, so its {len(state):,} rows are taken "
+            f"to be one; if a column names the episodes{named}, use {NAME_THEM}; or {OR_BANDIT}",
+            stacklevel=3,
+        )
+    _fill_rewards(held["reward"], successor == ENDED, held["row"], blanks)
     terminal = _terminal(state_labels, state, successor, held["truncated"])
     successor[np.append(terminal, [False, False])[successor]] = ENDED
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
@@ -151,6 +182,51 @@ def read_log(
     )
 
 
+def _with_state(rows: Rows) -> Rows:
+    if "state" in rows.parts:
+        return rows
+    return replace(rows, parts={**rows.parts, "state": {None: [ONLY_STATE] * len(rows)}})
+
+
+def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Order:
+    """The order of the rows that are not padding. It settles what the flags in ``held`` mean."""
+    terminal, held["row"] = held.pop("terminal"), np.arange(len(held["reward"]))
+    if two_flags:
+        held["terminated"], cut = flags_meant(held["terminated"], terminal)
+        held["truncated"] = held["truncated"] | cut
+    terminated, truncated = held["terminated"], held["truncated"]
+    if terminated.all():  # Each row is an episode, so their order does not matter.
+        return Order(slice(None), None, {})
+    order = episodes.order(terminated | truncated)
+    if order.firsts is None and not (truncated & terminated).any():
+        return order
+    firsts = np.append(True, truncated[order.rows][:-1]) | (
+        False if order.firsts is None else order.firsts
+    )
+    kept = ~padding(firsts, terminated[order.rows], held["reward"][order.rows])
+    if kept.all():
+        return order
+    rows = held["row"][order.rows][kept]
+    return Order(rows, None if order.firsts is None else order.firsts[kept], order.by)
+
+
+def _fill_rewards(rewards: Floats, ended: Bools, rows: Ints, chunks: Sequence[Rows | int]) -> None:
+    """An empty reward is zero, except at an ending. ``rows`` are places among the ``chunks``."""
+    if (missing := (empty := np.isnan(rewards)) & ended).any() or empty.all():
+        row = int(rows[missing if missing.any() else empty].min())
+        for chunk in chunks:
+            if row < (size := chunk if isinstance(chunk, int) else len(chunk)):
+                assert isinstance(chunk, Rows)
+                raise chunk.error(row, "reward is empty")
+            row -= size
+    if empty.any():
+        rewards[empty] = 0.0
+        warn(
+            f"{empty.sum():,} reward(s) before an episode's end are empty, so they count as zero",
+            stacklevel=4,
+        )
+
+
 def _chosen(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
     chosen = {}
     for role, names in columns.items():
@@ -161,7 +237,7 @@ def _chosen(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
             else [names] * (names is not None)
         )
         if len(chosen[role]) != 1 and (
-            role not in _SPREAD if chosen[role] else role in _SCHEMA.required
+            role not in _SPREAD if chosen[role] else role in ("action", "reward")
         ):
             raise ValueError(f"{role} needs one column, got {names!r}")
     return chosen
@@ -209,7 +285,7 @@ def _linked(
     if (cut := np.count_nonzero(successor == UNKNOWN)) == len(state):
         raise ValueError(
             "every episode of the log has one row, and none is marked as terminated; if they end "
-            "there, say so with --ends (ends=True in Python)"
+            "there, say so with --ends (ends=True in Python), or with --bandit (bandit=True)"
         )
     if cut:
         warn(

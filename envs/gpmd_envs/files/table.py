@@ -13,7 +13,7 @@ from warnings import warn
 from gpmd_envs.files.cells import decimal_mark, is_number, text_of
 from gpmd_envs.files.formats import kind_of
 from gpmd_envs.files.grids import Chunk, Grid, text_grid, workbook_grid
-from gpmd_envs.files.header import Places, Schema, bare_name
+from gpmd_envs.files.header import OTHER, Places, Schema, bare_name
 from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
 from gpmd_envs.files.workbooks import Unreadable
@@ -92,16 +92,15 @@ def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[Rows]:
     decimal = reading.decimal
     for lines, rows in _without_margins(grid, places):
         parts = _parts(places, grid.header, list(zip(*rows, strict=True)))
+        used = [x for role, columns in parts.items() if role != OTHER for x in columns.values()]
         if grid.faulty:
-            used = (x for columns in parts.values() for x in columns.values())
             for cell in chain(grid.header, *used):
                 if isinstance(cell, Unreadable):
                     raise ValueError(f"{grid.name}: {cell}")
         if decimal is None:
             numeric = (x for role in _NUMERIC for x in parts.get(role, {}).values())
-            others = (x for columns in parts.values() for x in columns.values())
             decimal = decimal_mark(set(chain.from_iterable(numeric))) or grid.decimal
-            decimal = decimal or decimal_mark(filter(is_number, set(chain.from_iterable(others))))
+            decimal = decimal or decimal_mark(filter(is_number, set(chain.from_iterable(used))))
         yield Rows(f"{grid.name}, line {{}}", lines, parts, decimal, typed=True)
 
 
@@ -111,7 +110,7 @@ def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[An
 
 def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
     """Drops a row of units at the top, and rows of totals at the end."""
-    labelled = places["state"] + places.get("action", [])
+    labelled = places.get("state", []) + places.get("action", [])
     numeric = [place for role in _NUMERIC for place in places.get(role, ())]
 
     def is_units(row: list[str]) -> bool:

@@ -82,7 +82,7 @@ def clones(env: gym.Env, count: int) -> list[gym.Env]:
     for _ in range(count):
         file.seek(0)
         loader, outside = pickle.Unpickler(file), pickler.shared | quick_copies(pickler.generators)
-        loader.persistent_load = outside.__getitem__  # type: ignore[method-assign,assignment]
+        loader.persistent_load = outside.__getitem__  # type: ignore[method-assign]
         made.append(loader.load())
     return made
 

@@ -110,6 +110,8 @@ class LogStates(LabelIndex):
 
     def key(self, value: Any) -> Hashable:
         names, edges = self._layout
+        if names == [None]:  # The log has no state, so any observation will do.
+            return self.labels[0]
         if hasattr(value, "keys") and all(name in value.keys() for name in names):  # noqa: SIM118
             value = [value[name] for name in names] if len(names) > 1 else value[names[0]]
         key = as_label(value)
@@ -138,6 +140,9 @@ class LogStates(LabelIndex):
         return len(self.labels) - 1
 
     def split(self, batch: Any) -> list[Any] | None:
+        if self._layout.names == [None]:
+            many = hasattr(batch, "columns") or isinstance(batch, list | np.ndarray)
+            return [None] * len(batch) if many else None
         if hasattr(batch, "columns"):  # A data frame.
             rows = list(zip(*(batch[name].to_list() for name in self._layout.names), strict=True))
             return rows if len(self._layout.names) > 1 else [row[0] for row in rows]

@@ -23,9 +23,10 @@ _SHORT, _LONG, _REPEATING = 0.3, 1.2, 0.5
 _NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
 
 
-# A state's actions share their noise, so only more states make its value accurate. Where steps are
-# too few for this many states, only some of the actions are rolled out, but at least so many.
-_ENOUGH_STATES, _FEWEST_ACTIONS = 300, 3
+# A state's actions share their noise, so only more states make its value accurate. Where the steps
+# are too few for all actions in about this many states, only some are rolled out, for one step.
+# Where no state repeats, length counts for more, and the second figure is enough.
+_ENOUGH_STATES, _ENOUGH_NEW_STATES, _FEWEST_ACTIONS = 1400, 300, 3
 
 
 class Plan(NamedTuple):
@@ -60,7 +61,8 @@ def plan(
     steps, states = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS), _STATES
     last = not first and left < min(_CHECKING * total, 8 * steps) + steps / 2
     room = (left if last else steps) / measured.completion / (rollouts or 1) / (horizon or 1)
-    actions = int(max(room / (_FEWEST_STATES if last else _ENOUGH_STATES), _FEWEST_ACTIONS))
+    enough = _ENOUGH_NEW_STATES if measured.distinct > _NEVER_REPEATING else _ENOUGH_STATES
+    actions = int(max(room / (_FEWEST_STATES if last else enough), _FEWEST_ACTIONS))
     cost = min(measured.actions, actions) * measured.completion  # Of one step after each of those.
     if actions < measured.actions:
         horizon = horizon or 1
@@ -71,7 +73,7 @@ def plan(
     walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
     chains = max(1, round(walking / walk))
     if last:
-        budget, states = left - chains * walk, min(_CHECKED_STATES, chains * walk / 2)
+        budget, states = left - chains * walk, min(_CHECKED_STATES, max(chains * walk // 2, 1))
     rollouts = rollouts or max(1, round(budget / cost / states / horizon))
     states = math.ceil(budget / cost / rollouts / horizon)
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)

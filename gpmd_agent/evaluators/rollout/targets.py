@@ -111,6 +111,6 @@ def _renew(blocks: list[_Block], policy: OraclePolicy, q: NetworkQ, tau: float) 
 
 def _kept(blocks: list[_Block], iteration: int) -> list[_Block]:
     renewed = [block for block in blocks if block.ends is not None]
-    few = np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS)
-    room = np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS)
-    return blocks[: int(max(_STALE, few, min(_SHARE * iteration, room)))]
+    few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS))
+    room = int(np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS))
+    return blocks[: max(_STALE, few, min(int(_SHARE * iteration), room))]

@@ -1,0 +1,119 @@
+"""Finds the column that names a log's episodes by its contents, whatever its heading."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.cells import label
+from gpmd_envs.files.header import OTHER
+from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+
+_LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|nr|key))$|[a-z]I[dD]$")
+_LIKE_A_TIME = re.compile(r"(?i)time|date|stamp|(^|[\W_])(year|month|week|day|hour|period|ts)$")
+_FEWEST = 10  # Episodes, for a heading that does not look like an id. Fewer may be regions.
+_TRIAL = 2000  # Rows, by which most other columns are ruled out.
+
+
+class Candidates:
+    """Gathers the columns that have no role, for as long as they could name the episodes."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.headings = list(rows.parts.get(OTHER, ()))
+        self._pieces: dict[Any, list[Ints]] = {}
+        for name, column in rows.parts.get(OTHER, {}).items():
+            dated = isinstance(column[0], date | np.datetime64) or re.match(
+                r"\d{4}-\d\d-", str(column[0])
+            )
+            if dated or _LIKE_A_TIME.search(str(name)):
+                continue
+            with suppress(ValueError, TypeError):
+                first = keys_of(rows, name, column[:_TRIAL])
+                # Without times, interleaved episodes could not be put in order anyway.
+                fine = len(np.unique(first)) > len(first) / 100 and "time" in rows.parts
+                if fine or in_runs(first):
+                    self._pieces[name] = []
+
+    def add(self, rows: Rows) -> None:
+        for name in list(self._pieces):
+            try:
+                self._pieces[name].append(keys_of(rows, name, rows.parts[OTHER][name]))
+            except (ValueError, TypeError):
+                del self._pieces[name]
+
+    def fitting(self, times: Sequence[Floats], over: Bools) -> dict[Any, Ints]:
+        """Those that could, the likeliest first. Of columns that group the rows alike, one stays.
+
+        Each value's rows must stand together, or else have different ``times`` where the times
+        alone repeat. No row but a value's last may end an episode.
+        """
+        found: dict[Any, Ints] = {}
+        for name, pieces in self._pieces.items():
+            keys = np.unique(np.concatenate(pieces), return_inverse=True)[1]
+            count, rows = keys.max() + 1, np.lexsort((keys, *times)[::-1])
+            if count == len(keys) or count < (2 if _is_like_an_id(name) else _FEWEST):
+                continue
+            if times:
+                fits = bool(changes([keys, *times], rows).all())
+                interleaved = not changes(times, np.lexsort(times[::-1])).all()
+                fits &= in_runs(keys) or (interleaved and count < 0.8 * len(keys))
+            else:
+                fits = in_runs(keys)
+            # Rows that pad an episode stay marked as ended.
+            going_on = over[rows][:-1] & ~over[rows][1:] & ~changes([keys], rows)[1:]
+            if fits and not going_on.any():
+                found[name] = keys
+        ranked = sorted(found, key=lambda name: (not _is_like_an_id(name), -found[name].max()))
+        return {
+            name: found[name]
+            for i, name in enumerate(ranked)
+            if not any(_alike(found[name], found[other]) for other in ranked[:i])
+        }
+
+
+def in_runs(keys: Ints) -> bool:
+    """Whether the rows of each value stand together."""
+    return np.count_nonzero(keys[1:] != keys[:-1]) + 1 == len(np.unique(keys))
+
+
+def changes(columns: Sequence[Any], rows: Ints) -> Bools:
+    """With the rows in that order, whether each differs from the one before in any column."""
+    changed = np.zeros(len(rows), bool)
+    changed[0] = True
+    for column in columns:
+        ordered = column[rows]
+        changed[1:] |= ordered[1:] != ordered[:-1]
+    return changed
+
+
+def keys_of(rows: Rows, name: Any, column: Column) -> Ints:
+    """A number for each episode that depends on its name alone, and needs no table of the names."""
+    if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.size == len(column):
+        return column.astype(np.int64).ravel()
+    if isinstance(column[0], str):
+        with suppress(ValueError, TypeError, OverflowError):
+            if "".join(column).isdecimal():
+                return np.array(column, np.int64)
+    return np.array(rows.each(name, column, _key), np.int64)
+
+
+def _key(cell: Any) -> int:
+    if not (text := label(cell)):
+        raise ValueError("is empty")
+    if text.isdecimal() and len(text) < 30 and int(text) < 1 << 63:
+        return int(text)
+    return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)
+
+
+def _is_like_an_id(heading: Any) -> bool:
+    return bool(_LIKE_AN_ID.search(str(heading).strip()))
+
+
+def _alike(one: Ints, other: Ints) -> bool:
+    pairs = len(np.unique(one * (other.max() + 1) + other))
+    return bool(pairs == one.max() + 1 == other.max() + 1)
