@@ -18,7 +18,8 @@ from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs.files.bins import bin_names
-from gpmd_envs.files.log_table import UNKNOWN, Log, read_log
+from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.successors import UNKNOWN
 
 
 def run(

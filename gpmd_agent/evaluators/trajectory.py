@@ -16,7 +16,7 @@ from gpmd_agent.sampling.episodes import Steps, WindowSampler
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number
-from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, padded
 from gpmd_envs.numerics.linear import average
 

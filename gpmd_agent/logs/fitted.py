@@ -69,13 +69,9 @@ def predicting_in(log: Log, overall: Floats, regularizer: Regularizer | None) ->
     that could say what is allowed, so such a state is refused.
     """
     terms = regularizer.terms(Axes(log.states, log.actions)) if regularizer else Terms()
-    shrinkage_weights = Terms(
-        lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None]
-    )
-    oracle, usual = (
-        Oracle(shrinkage_weights, np.arange(1), len(overall), None),
-        overall[None] / overall.sum(),
-    )
+    everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
+    oracle = Oracle(everywhere, np.arange(1), len(overall), None)
+    usual = overall[None] / overall.sum()
     rows = [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
     return {
         "layout": tuple(log.layout),

@@ -26,7 +26,8 @@ from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import checked_number, checked_range, require_memory
-from gpmd_envs.files.log_table import ENDED, Log, read_log
+from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy

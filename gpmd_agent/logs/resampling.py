@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gpmd_agent.sampling.counts import Counts
-from gpmd_envs.files.log_table import UNKNOWN, Log
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.successors import UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _FEWEST_UNITS, _MOST_UNITS, _PIECE = 40, 500, 1 << 20

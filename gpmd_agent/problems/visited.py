@@ -15,7 +15,7 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
 
 

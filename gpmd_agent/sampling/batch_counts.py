@@ -8,7 +8,7 @@ from gpmd_agent.sampling.branching import drawn
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.restarts import RestartSampler
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.simulation.batches import States, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator

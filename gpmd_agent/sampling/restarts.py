@@ -20,7 +20,7 @@ from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.sampling.step_counter import StepCounter, StepLimitReached, uninterrupted
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
 from gpmd_envs.play.restarts import RolloutPlan, RolloutStart, Snapshot, Trajectory

@@ -15,7 +15,7 @@ from gpmd_agent.sampling.counts import Counts, EmpiricalModel, transition_keys
 from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.log_table import ENDED
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 

@@ -13,6 +13,7 @@ from gpmd_agent.evaluators.rollout.targets import Targets
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.sampling.simulation import SimulationSampler
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.numerics.arrays import Floats, State
@@ -31,9 +32,9 @@ _RECENT = 16  # States that the history's breach is taken at.
 class FittedRolloutEstimator(NetworkEstimator):
     """Approximate policy evaluation as in rollout-based policy iteration.
 
-    Every allowed action is rolled out from states that the policy visits. The network completes the
-    returns with its value of the dual's policy, so noise does not bias them upwards as a maximum
-    would. It is then regressed on all actions at once.
+    The allowed actions, or the likeliest where steps are few, are rolled out from states that the
+    policy visits. The network completes the returns with its value of the dual's policy, so noise
+    does not bias them upwards as a maximum would. It is then regressed on those actions at once.
     """
 
     sampler: SimulationSampler
@@ -54,45 +55,38 @@ class FittedRolloutEstimator(NetworkEstimator):
         return self._averaging_eta(_DUAL_SHARE / (1 - _DUAL_SHARE), tau, precision)
 
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
-        counter, problem = self.counter, self.problem
-        total = counter.limit
-        if total == math.inf:  # Only iterations are limited, so the learning rate is kept up.
-            total = max(self.limits.timesteps, min(2 * counter.steps, 1e8))
+        total = self._total_steps
         with self.network.module.threads():
             plan, states, rewards = self._walk(policy, total, iteration)
             sizes = plan.actions, plan.rollouts, plan.horizon
             rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
-            fresh, last = problem.batch_of_values(states.values, states.masks), self._q()
-            predicted, pairs = last(fresh.inputs), int(rollouts.allowed.sum())
+            fresh, last = self.problem.batch_of_values(states.values, states.masks), self._q()
+            # Predicted before the training, so that the errors are those on unseen rollouts.
+            predicted, choice = last(fresh.inputs), policy.at(fresh)
             with uninterrupted():
                 returns = self.targets.add(rollouts, policy, last, tau, iteration)
                 self.measured = schedule.Measured(
                     float((fresh.oracle.upper > 0).sum(axis=1).mean()),
-                    rollouts.steps / (pairs * plan.rollouts * plan.horizon),
+                    rollouts.steps / (int(rollouts.allowed.sum()) * plan.rollouts * plan.horizon),
                     self.sampler.distinct_share,
                     self._horizon,
                 )
-                penalties = tau * policy.at(fresh).penalty
-                self.least = min(self.least, rewards.min() - penalties.max())
-                self.most = max(self.most, rewards.max() - penalties.min())
-                self._train(np.append(rewards, rollouts.returns.std()), counter.steps / total)
+                self.least = min(self.least, rewards.min() - (tau * choice.penalty).max())
+                self.most = max(self.most, rewards.max() - (tau * choice.penalty).min())
+                self._train(np.append(rewards, rollouts.returns.std()), self.counter.steps / total)
             residuals = residuals_of(predicted, returns, rollouts.allowed)
             errors = errors_of(residuals, rollouts.allowed)
-            gain = improvement(predicted, residuals, errors, fresh.oracle, policy.at(fresh), tau)
-            q, some, first = self._q(), states[:_RECENT], self.sampler.starts()
-            problem.recent = problem.batch_of_values(some.values, some.masks)
-            v, start = (
-                policy.at(batch).backup(q(batch.inputs), tau)
-                for batch in (problem.recent, problem.batch_of_values(first.values, first.masks))
-            )
+            gain = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
+            q = self._q()
+            v, value = self._values(q, policy, tau, states[:_RECENT])
         details: dict[str, Any] = {
             "rollouts": plan.rollouts,
             "horizon": plan.horizon,
             "states": len(states),
+            "improvement": None if gain is None else max(gain, 0.0) * self._horizon,
+            "reward": float(rewards.mean()),
         }
-        details |= {"improvement": None if gain is None else max(gain, 0.0) * self._horizon}
-        details |= {"reward": float(rewards.mean())}
-        return Estimate(q, v, float(start.mean()), errors.network, errors.noise, details)
+        return Estimate(q, v, value, errors.network, errors.noise, details)
 
     def state(self) -> State:
         return {**super().state(), "targets": self.targets.state(), "measured": [*self.measured]}
@@ -101,6 +95,13 @@ class FittedRolloutEstimator(NetworkEstimator):
         super().restore(state)
         self.targets.restore(state["targets"])
         self.measured = schedule.Measured(*state["measured"])
+
+    @property
+    def _total_steps(self) -> float:
+        """What the schedule is spread over. Without a step limit, the learning rate is kept up."""
+        if self.counter.limit < math.inf:
+            return self.counter.limit
+        return max(self.limits.timesteps, min(2 * self.counter.steps, 1e8))
 
     @property
     def _horizon(self) -> float:
@@ -129,6 +130,18 @@ class FittedRolloutEstimator(NetworkEstimator):
             raise StepLimitReached
         wanted = int(min(plan.states, room))
         return plan, *self.sampler.walk(policy, plan.chains, plan.walk, wanted)
+
+    def _values(
+        self, q: NetworkQ, policy: OraclePolicy, tau: float, recent: States
+    ) -> tuple[Floats, float]:
+        """The policy's values in the ``recent`` states, and its mean value at the start."""
+        problem, first = self.problem, self.sampler.starts()
+        problem.recent = problem.batch_of_values(recent.values, recent.masks)
+        v, start = (
+            policy.at(batch).backup(q(batch.inputs), tau)
+            for batch in (problem.recent, problem.batch_of_values(first.values, first.masks))
+        )
+        return v, float(start.mean())
 
     def _train(self, rewards: Floats, progress: float) -> None:
         settings = self.settings

@@ -11,18 +11,12 @@ _WALK = 24  # in chains of this many steps an iteration.
 _FIRST_WALK, _FIRST_SHARE = 400, 0.01  # The first sets the scales, so it should see whole episodes.
 # The last iteration has this share of the steps, for few states, to measure the errors well.
 _CHECKING, _CHECKED_STATES = 0.04, 300
-# A rollout's length grows with the square root of the steps that each action gets, by one of these
-# factors. Where states repeat, the network is accurate and its values are renewed, so the noise of
-# long rollouts counts most. Where they do not, its bias does. Both factors are empirical, from the
-# problems of scripts/simulator_quality.py.
-_SHORT, _LONG, _REPEATING = 0.3, 1.2, 0.5
-
-
+# Longer rollouts have more noise, and less of the network's bias. So their length grows with the
+# square root of the steps that each state gets, by a factor from scripts/simulator_quality.py.
+_LENGTH = 1 / 3
 # Where no state ever repeats, each last state's value is an extrapolation, and rollouts of one step
 # can diverge. They get this length, at the price of having as few states as this.
 _NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
-
-
 # A state's actions share their noise, so only more states make its value accurate. Where the steps
 # are too few for all actions in about this many states, only some are rolled out, for one step.
 # Where no state repeats, length counts for more, and the second figure is enough.
@@ -82,8 +76,8 @@ def plan(
 def _horizon(steps: float, measured: Measured, rollouts: int | None) -> int:
     """``steps`` is the number of states times that of the steps after each of their actions."""
     each = max(steps / _STATES, 1.0)
-    length = _SHORT if measured.distinct < _REPEATING else _LONG
-    horizon = each / rollouts if rollouts else min(1.5 + length * math.sqrt(each), each)
+    balanced = 1.5 + _LENGTH * math.sqrt(each * measured.actions)
+    horizon = each / rollouts if rollouts else min(balanced, each)
     if measured.distinct > _NEVER_REPEATING and not rollouts:
         horizon = max(horizon, min(_LEAST_HORIZON, steps // _FEWEST_STATES))
     return max(1, round(min(horizon, 2 * measured.horizon)))

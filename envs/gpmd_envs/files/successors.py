@@ -1,0 +1,90 @@
+"""Which state follows each row of a log, and which states only mark an ending."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_envs.files.coding import misspelled
+from gpmd_envs.files.episodes import NAME_THEM, Order
+from gpmd_envs.numerics.arrays import Bools, Ints
+
+ENDED, UNKNOWN = -1, -2  # The successor of a step that terminates, and of a last row without one.
+_MANY = 0.25  # Of the rows, do not follow from the one before.
+
+
+def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Any]) -> bool:
+    """Whether a column with a time's name is something else, such as a duration."""
+    if isinstance(order.rows, slice):
+        return False
+    going = ~(held["terminated"] | held["truncated"])
+    within = going[:-1] & (True if order.firsts is None else ~order.firsts[1:])
+    if np.sum(within & (successor[:-1] != state[1:])) <= _MANY * within.sum():
+        return False
+    back = np.argsort(order.rows)
+    astray = going[back][:-1] & (successor[back][:-1] != state[back][1:])
+    return bool(astray.sum() <= _MANY * going.sum() / 2)
+
+
+def successors(
+    state: Ints, given: list[Ints], terminated: Bools, truncated: Bools, order: Order, ends: bool
+) -> tuple[Ints, Bools]:
+    """Each row's successor, and whether it starts an episode."""
+    starts = np.append(True, (terminated | truncated)[:-1])
+    if order.firsts is not None:
+        starts |= order.firsts
+    successor = given[0] if given else np.where(np.roll(starts, -1), -1, np.roll(state, -1))
+    # A state without rows ends its episode, so what comes after it is no break.
+    acted = np.bincount(state, minlength=successor.max() + 2) > 0
+    astray = ~starts & (state != np.roll(successor, 1))
+    if (broken := np.count_nonzero(astray & np.roll(acted[successor], 1))) > _MANY * np.sum(
+        ~starts
+    ):
+        outcome = (
+            "each is taken to start an episode" if order.firsts is None else "starts may be wrong"
+        )
+        warn(
+            f"{broken:,} of {len(state):,} rows do not follow from the row before, so {outcome}; "
+            f"if episodes are interleaved or out of order, use {NAME_THEM}",
+            stacklevel=4,
+        )
+    if order.firsts is None:
+        starts |= astray
+    successor[successor < 0] = UNKNOWN
+    successor[terminated | (np.roll(starts, -1) & ends)] = ENDED
+    if (cut := np.count_nonzero(successor == UNKNOWN)) == len(state):
+        raise ValueError(
+            "every episode of the log has one row, and none is marked as terminated; if they end "
+            "there, say so with --ends (ends=True in Python), or with --bandit (bandit=True)"
+        )
+    if cut:
+        warn(
+            f"{cut:,} episode(s) stop at a row that is not marked as terminated and has no next "
+            "state, so they are taken to be truncated; if they end there, use --ends (ends=True)",
+            stacklevel=4,
+        )
+    return successor, starts
+
+
+def terminal_states(
+    labels: Sequence[Hashable], state: Ints, successor: Ints, truncated: Bools
+) -> Bools:
+    """States without rows. If the log marks endings, a state that it was cut off in is not one."""
+    terminal = np.bincount(state, minlength=len(labels)) == 0
+    if found := misspelled(labels, ~terminal):
+        raise ValueError(
+            f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
+            "spell them alike"
+        )
+    going_on = np.bincount(successor[(successor >= 0) & ~truncated], minlength=len(labels)) > 0
+    terminal[successor[(successor >= 0) & truncated & ~going_on[successor]]] = False
+    if (successor == ENDED).any():
+        terminal[successor[successor >= 0]] = False
+    elif terminal.any():
+        warn(
+            f"the log marks no endings, so the {terminal.sum()} state(s) without rows, such as "
+            f"{labels[int(terminal.argmax())]!r}, are taken to end the episode",
+            stacklevel=4,
+        )
+    return terminal
