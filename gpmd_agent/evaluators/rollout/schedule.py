@@ -11,9 +11,6 @@ _WALK = 24  # in chains of this many steps an iteration.
 _FIRST_WALK, _FIRST_SHARE = 400, 0.01  # The first sets the scales, so it should see whole episodes.
 # The last iteration has this share of the steps, for few states, to measure the errors well.
 _CHECKING, _CHECKED_STATES = 0.04, 300
-# Longer rollouts have more noise, and less of the network's bias. So their length grows with the
-# square root of the steps that each state gets, by a factor from scripts/simulator_quality.py.
-_LENGTH = 1 / 3
 # Where no state ever repeats, each last state's value is an extrapolation, and rollouts of one step
 # can diverge. They get this length, at the price of having as few states as this.
 _NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
@@ -76,7 +73,9 @@ def plan(
 def _horizon(steps: float, measured: Measured, rollouts: int | None) -> int:
     """``steps`` is the number of states times that of the steps after each of their actions."""
     each = max(steps / _STATES, 1.0)
-    balanced = 1.5 + _LENGTH * math.sqrt(each * measured.actions)
+    # Longer rollouts have more noise and less of the network's bias, so they grow with the steps
+    # that a state gets. The line is empirical, from the problems of scripts/simulator_quality.py.
+    balanced = math.sqrt(each * measured.actions) / 2 - 1
     horizon = each / rollouts if rollouts else min(balanced, each)
     if measured.distinct > _NEVER_REPEATING and not rollouts:
         horizon = max(horizon, min(_LEAST_HORIZON, steps // _FEWEST_STATES))
