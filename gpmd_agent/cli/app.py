@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.session import Session
@@ -228,10 +228,11 @@ def fit(
 
 @app.command()
 def evaluate(
+    context: Context,
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved agent.")],
     episodes: Annotated[
-        int | None, Option(min=2, help="How many to play.", show_default="1000; 200 for --average")
-    ] = None,
+        int, Option(min=2, help="How many to play.", show_default="1000; 200 for --average")
+    ] = 1000,
     baseline: Annotated[
         str | None,
         Option(metavar="RUN|MODULE:FUNCTION", help="A policy to compare with, on the same draws."),
@@ -253,7 +254,9 @@ def evaluate(
     with Session(json) as session:
         from gpmd_agent.cli.evaluate import run
 
-        options = {"gamma": gamma, "average": average, "episodes": episodes, "seed": seed}
+        source = context.get_parameter_source("episodes")
+        runs = None if average and source and source.name == "DEFAULT" else episodes
+        options = {"gamma": gamma, "average": average, "episodes": runs, "seed": seed}
         inputs = Inputs(env or "", env_kwarg)
         run(session, folder, baseline, inputs, deterministic, max_steps, options)
 

@@ -59,7 +59,6 @@ def run(
         env = env.unwrapped if is_file(inputs.source) else env
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
     if not options["average"]:
-        options["episodes"] = options["episodes"] or 1000
         max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
     result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
     report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)

@@ -36,6 +36,7 @@ class SimulationSampler(Sampler):
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
         distinct_share: The share of its states that were not repeats.
+        weights: Of the states that it returned, to make their mean that over all its visits.
     """
 
     problem: FeatureProblem
@@ -49,7 +50,7 @@ class SimulationSampler(Sampler):
         self.settings, self.workers = settings, Workers(settings.jobs, settings.scheduler)
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
         self._states: States | None = None  # Where the chains are.
-        self._ages = np.zeros(0, np.int64)
+        self._ages, self.weights = np.zeros(0, np.int64), np.zeros(0)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         spaces, restart = self.problem.spaces, self.settings.restart
@@ -110,11 +111,12 @@ class SimulationSampler(Sampler):
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = States.joined([each.visited for each in done])
         unique, rows = distinct(visited)
-        self.distinct_share = len(unique) / len(visited)
+        self.distinct_share, self.weights = len(unique) / len(visited), np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
             self._split(visited[_favouring_rare(rows, int(_SPLITTING * chains), rng)], rng)
-            visited = visited[_favouring_rare(rows, wanted, rng)]
+            chosen = _favouring_rare(rows, wanted, rng)
+            visited, self.weights = visited[chosen], np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
         return visited, np.concatenate([each.rewards for each in done])
 

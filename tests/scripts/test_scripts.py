@@ -80,7 +80,8 @@ runpy.run_path({str(SCRIPTS / "error_floor.py")!r}, run_name="__main__")
         "--tau",
         "1",
     ]
-    result = subprocess.run([sys.executable, "-c", program, *flags], capture_output=True, text=True)
+    command = [sys.executable, "-c", program, *flags]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=SCRIPTS)
     assert result.returncode == 1 and "above Theorem 2's bound" in result.stderr
 
 

@@ -16,7 +16,7 @@ from gpmd_envs.files.features import Features, Layout
 from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.log_columns import chosen_columns, log_schema
 from gpmd_envs.files.rows import Rows
-from gpmd_envs.files.successors import ENDED, order_misleads, successors, terminal_states
+from gpmd_envs.files.successors import ENDED, UNKNOWN, order_misleads, successors, terminal_states
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
@@ -115,7 +115,9 @@ def read_log(
             f"to be one; if a column names the episodes{named}, use {NAME_THEM}; or {OR_BANDIT}",
             stacklevel=3,
         )
-    _fill_rewards(held["reward"], successor == ENDED, held["row"], blanks)
+    if not (ended := successor == ENDED).any():  # Then an episode's last step is its end.
+        ended = np.roll(starts, -1) & (successor != UNKNOWN)
+    _fill_rewards(held["reward"], ended, held["row"], blanks)
     terminal = terminal_states(state_labels, state, successor, held["truncated"])
     successor[np.append(terminal, [False, False])[successor]] = ENDED
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)

@@ -76,9 +76,10 @@ class FittedRolloutEstimator(NetworkEstimator):
                 self._train(np.append(rewards, rollouts.returns.std()), self.counter.steps / total)
             residuals = residuals_of(predicted, returns, rollouts.allowed)
             errors = errors_of(residuals, rollouts.allowed)
-            gain = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
+            gains = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
             q = self._q()
             v, value = self._values(q, policy, tau, states[:_RECENT])
+        gain = None if gains is None else float(np.average(gains, weights=self.sampler.weights))
         details: dict[str, Any] = {
             "rollouts": plan.rollouts,
             "horizon": plan.horizon,

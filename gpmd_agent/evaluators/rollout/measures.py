@@ -39,8 +39,8 @@ def errors_of(residuals: Floats, known: Bools) -> Errors:
 
 def improvement(
     q: Floats, residuals: Floats, errors: Errors, oracle: Oracle, policy: Choice, tau: float
-) -> float | None:
-    """What a step of policy iteration would gain at one decision, on average over the states.
+) -> Floats | None:
+    """What a step of policy iteration would gain at one decision, in each of the states.
 
     The new policy is chosen on half of the rollouts, shrunk towards ``q``, and scored on the other
     half. That is unbiased for the new policy, which more rollouts could make better still.
@@ -54,4 +54,4 @@ def improvement(
         - policy.backup(q + scoring, tau)
         for choosing, scoring in ((one, other), (other, one))
     ]
-    return float(np.mean(gains))
+    return np.mean(gains, axis=0)
