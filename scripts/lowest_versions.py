@@ -16,14 +16,16 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 TOOLS = ["pytest", "cvxpy", "pandas", "openpyxl", "xlsxwriter", "xlwt", "odfpy"]
 # Stable-Baselines3 needs a newer torch than we do, so it is tried apart.
+SB3_PAGE = "tests/test_manual.py::test_examples_run[sb3.md]"
 GROUPS = {
     "deep,parquet,cluster": [
         *("tests/test_manual.py", "tests/agent/test_sweep.py", "tests/envs/numerics"),
         *("tests/agent/qfunctions", "tests/envs/files/test_workbooks.py"),
         *("tests/envs/files/test_times.py", "tests/envs/files/test_stores.py"),
         *("tests/agent/evaluators/test_copies.py", "tests/agent/cli/test_faults.py"),
+        f"--deselect={SB3_PAGE}",
     ],
-    "sb3": ["tests/agent/agent/test_sb3.py"],
+    "sb3": ["tests/agent/agent/test_sb3.py", SB3_PAGE],
 }
 
 
