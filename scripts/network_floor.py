@@ -78,6 +78,8 @@ def run(sweep: Sweep, seeds: int, quick: bool) -> None:
         dots = panel.scatter(column["eps_eval"], column[name], c=column["steps"], norm="log")
         panel.set(xscale="log", yscale="log", ylabel=label)
         panel.set_xlabel(r"measured $\varepsilon_\mathrm{eval}$")
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter("{x:g}")
         panel.grid(alpha=0.25)
     ends = np.array([column["eps_eval"].min(), column["eps_eval"].max()])
     gaps.plot(
