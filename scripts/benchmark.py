@@ -253,11 +253,12 @@ def first_run(scale: float) -> Iterator[Record]:
 
 
 def workers(scale: float) -> Iterator[Record]:
-    """Rollouts with a network, in a simulator that takes a tenth of a millisecond for each step."""
+    """Rollouts with a network, in a simulator that computes for 0.2 ms a step."""
 
     def step(states: Any, actions: Any, rng: np.random.Generator) -> tuple[Any, Any]:
-        for _ in range(len(states)):
-            sum(range(10_000))
+        done = time.thread_time() + 2e-4 * len(states)  # However fast the core is just now.
+        while time.thread_time() < done:
+            pass
         return rng.random(states.shape), -np.abs(states[:, 0] - actions / 4)
 
     def trained(jobs: int, iterations: int) -> Any:
@@ -267,7 +268,7 @@ def workers(scale: float) -> Iterator[Record]:
         return agent.history[-1]["value"]
 
     trained(2, 1)  # Starts the workers.
-    one, two = (once(partial(trained, jobs, max(2, int(20 * scale)))) for jobs in (1, 2))
+    one, two = (once(partial(trained, jobs, max(2, int(12 * scale)))) for jobs in (1, 2))
     yield row("two workers", "one worker", two, one, one.answer == two.answer)
 
 
