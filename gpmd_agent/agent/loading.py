@@ -5,7 +5,7 @@ from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.evaluators.shared.base import Evaluator
-from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
 from gpmd_agent.problems.budget import Budget
@@ -23,10 +23,13 @@ def load(
 ) -> Any:
     """Open a saved ``GPMD``, ``Solution`` or ``Fit``. It can predict as it is.
 
-    The other arguments are for an agent, as in ``GPMD.load``.
+    The other arguments are for an agent, as in ``GPMD.load``. A fit with a network takes its
+    ``regularizer`` again too, if that holds code of yours.
     """
     with opened(path) as content:
         if content["kind"] == "agent":
             return GPMD._restored(content, env, regularizer, evaluator, budgets)
+        if content["kind"] == "network fit":
+            return NetworkFit._restored(content, regularizer)
         kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
         return kinds[content["kind"]]._restored(content)

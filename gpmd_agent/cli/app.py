@@ -22,7 +22,8 @@ Regularizers = Annotated[
     list[str] | None,
     Option(
         help="entropy, tsallis:q=2, bounds:lower=0.01, logbarrier, 0.1*entropy, ... Repeat to add. "
-        "Without arguments, logbarrier and bounds take the environment's own caps."
+        "Without arguments, logbarrier and bounds take the environment's own caps. "
+        "file.py:name is a regularizer of your own."
     ),
 ]
 Rules = Annotated[
@@ -54,6 +55,16 @@ Out = Annotated[
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out.")]
 Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
 Seed = Annotated[int | None, Option(help="Makes the run repeatable.")]
+LogColumns = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROLE=NAME[,NAME]",
+        help="The log's headings, or positions from 0, of state, action, reward, next_state, "
+        "terminated, truncated, episode, time or propensity. Repeatable.",
+    ),
+]
+Ends = Annotated[bool, Option("--ends", help="Each episode of the log ends at its last row.")]
+Bandit = Annotated[bool, Option("--bandit", help="Each row of the log is a whole episode.")]
 Source = Annotated[
     str,
     Argument(
@@ -184,14 +195,7 @@ def fit(
         str,
         Argument(metavar="LOG", help="A table with a state, an action and a reward in each row."),
     ],
-    column: Annotated[
-        list[str] | None,
-        Option(
-            metavar="ROLE=NAME[,NAME]",
-            help="The headings, or positions from 0, of state, action, reward, next_state, "
-            "terminated, truncated, episode or time. Repeatable.",
-        ),
-    ] = None,
+    column: LogColumns = None,
     bins: Annotated[
         list[str] | None,
         Option(
@@ -199,12 +203,25 @@ def fit(
             help="Group a numeric column into N bins, or at edges [A,B]. Repeatable.",
         ),
     ] = None,
-    ends: Annotated[bool, Option("--ends", help="Each episode ends at its last row.")] = False,
-    bandit: Annotated[bool, Option("--bandit", help="Each row is a whole episode.")] = False,
+    ends: Ends = False,
+    bandit: Bandit = False,
     dayfirst: Annotated[
         bool | None,
         Option("--dayfirst/--monthfirst", help="How to read 05/01/2026, if no date shows."),
     ] = None,
+    network: Annotated[
+        bool | None,
+        Option(
+            "--network/--table", help="How to store Q.", show_default="a table if states repeat"
+        ),
+    ] = None,
+    predict: Annotated[
+        Path | None,
+        Option(
+            metavar="TABLE", help="Write the policy's decisions for these rows to decisions.csv."
+        ),
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="Of a network, and of the decisions.")] = 0,
     gamma: Annotated[float, Option(help="The discount.")] = 0.99,
     regularizer: Regularizers = None,
     tau: Tau = None,
@@ -222,8 +239,9 @@ def fit(
         from gpmd_agent.cli.fit import run
 
         inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet, budget)
-        flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit)
-        run(session, inputs, flags, gamma, tau, Output(out, overwrite))
+        flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit, network)
+        settings = {"gamma": gamma, "tau": tau, "seed": seed}
+        run(session, inputs, flags, settings, predict, Output(out, overwrite))
 
 
 @app.command()
@@ -244,21 +262,40 @@ def evaluate(
         str | None, Option(help="An id or a model file to play in.", show_default="the run's")
     ] = None,
     env_kwarg: EnvKwargs = None,
+    log: Annotated[
+        Path | None, Option(help="A log to score on instead. It is read as a fitted run's own was.")
+    ] = None,
+    column: LogColumns = None,
+    ends: Ends = False,
+    bandit: Bandit = False,
     deterministic: Annotated[
         bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
     ] = False,
     seed: Annotated[int, Option(min=0, help="Of the episodes.")] = 0,
     json: Json = False,
 ) -> None:
-    """Play a run's policy in the real environment."""
+    """Score a run's policy in the real environment, or on a log."""
     with Session(json) as session:
-        from gpmd_agent.cli.evaluate import run
+        from gpmd_agent.cli.evaluate import run, run_on_log
 
         source = context.get_parameter_source("episodes")
-        runs = None if average and source and source.name == "DEFAULT" else episodes
+        runs = None if (average or log) and source and source.name == "DEFAULT" else episodes
         options = {"gamma": gamma, "average": average, "episodes": runs, "seed": seed}
-        inputs = Inputs(env or "", env_kwarg)
-        run(session, folder, baseline, inputs, deterministic, max_steps, options)
+        if (env or env_kwarg) if log else (column or ends or bandit):
+            raise ValueError("--column, --ends and --bandit go with --log, and --env without it")
+        if log:
+            options |= {"deterministic": deterministic, "max_steps": max_steps}
+            run_on_log(
+                session,
+                folder,
+                baseline,
+                log,
+                LogFlags(column or [], [], ends, None, bandit),
+                options,
+            )
+        else:
+            inputs = Inputs(env or "", env_kwarg)
+            run(session, folder, baseline, inputs, deterministic, max_steps, options)
 
 
 def main() -> None:

@@ -12,14 +12,16 @@ import numpy as np
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.options import Inputs, LogFlags
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
-from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
+from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.scoring.actors import Actor, Ours
 from gpmd_agent.scoring.evaluating import evaluate
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
@@ -44,17 +46,15 @@ def run(
         record = run_folder.read_record(folder)
         if record["command"] == "fit":
             raise ValueError(
-                f"{folder} was fitted from a log; name an environment to play in with --env"
+                f"{folder} was fitted from a log; name an environment to play in with --env, or "
+                "another log with --log"
             )
         inputs = Inputs(**record["inputs"])
         inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
     env, other = parsing.make_env(inputs), None
     actor = _actor(path, env, deterministic)
     if baseline is not None:
-        by_name = ":" in baseline and not Path(baseline).exists()
-        other = (
-            parsing.imported(baseline) if by_name else _actor(Path(baseline), env, deterministic)
-        )
+        other = _function(baseline) or _actor(Path(baseline), env, deterministic)
     if actor.horizon:
         env = env.unwrapped if is_file(inputs.source) else env
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
@@ -63,10 +63,42 @@ def run(
     result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
     report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
     report.add("played", f"{inputs.source}: {result.basis}")
-    line, name = (
-        _with_interval(result.value, result.interval),
-        "reward" if options["average"] else "return",
-    )
+    _show(session, report, result, options["average"], baseline)
+
+
+def run_on_log(
+    session: Session,
+    path: Path,
+    baseline: str | None,
+    log: Path,
+    flags: LogFlags,
+    options: dict[str, Any],
+) -> None:
+    own, reading = LogFlags([], [], False, None), Reading()
+    if (record := _record(path)) and record["command"] == "fit":
+        own, inputs = LogFlags(**record["log"]), Inputs(**record["inputs"])
+        reading = Reading(inputs.encoding, inputs.decimal)
+    how: dict[str, Any] = {
+        "columns": parsing.log_columns(own.column) | parsing.log_columns(flags.column),
+        "bins": assignments(own.bins),
+        "ends": own.ends or flags.ends,
+        "bandit": own.bandit or flags.bandit,
+        "dayfirst": own.dayfirst,
+    }
+    policy, other = _saved(path), baseline and (_function(baseline) or _saved(Path(baseline)))
+    if policy is None or (baseline and other is None):
+        raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
+    result = evaluate(policy, log, baseline=other, **options, **how, **vars(reading))
+    report = Report(source=str(log), episodes=result.episodes)
+    report.add("scored on", f"{log}: {result.episodes:,} episodes")
+    report.add_support(result)
+    _show(session, report, result, options["average"], baseline or "the logged behaviour")
+
+
+def _show(
+    session: Session, report: Report, result: Evaluation, average: bool, baseline: str | None
+) -> None:
+    line, name = _with_interval(result.value, result.interval), "reward" if average else "return"
     report.add(f"mean {name}", line, mean=result.value, interval=list(result.interval))
     if result.gain is not None and result.gain_interval:
         line = f"{_with_interval(result.gain, result.gain_interval)} over {baseline}"
@@ -78,17 +110,30 @@ def _with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.6g} (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
 
 
-def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
+def _function(text: str) -> Any:
+    return parsing.imported(text) if ":" in text and not Path(text).exists() else None
+
+
+def _record(path: Path) -> dict[str, Any] | None:
     folder = path.parent if path.is_file() else path
-    files = [path] if path.is_file() else [folder / run_folder.AGENT, folder / run_folder.SOLUTION]
-    saved = next((load(each) for each in files if each.exists()), None)
+    return run_folder.read_record(folder) if (folder / run_folder.RECORD).exists() else None
+
+
+def _saved(path: Path) -> Any:
+    files = [path] if path.is_file() else [path / run_folder.AGENT, path / run_folder.SOLUTION]
+    own = (record := _record(path)) and parsing.own_regularizer(Inputs(**record["inputs"]))
+    return next((load(each, regularizer=own or None) for each in files if each.exists()), None)
+
+
+def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
+    folder, saved = path.parent if path.is_file() else path, _saved(path)
     if isinstance(saved, GPMD) and len(Spaces.of_env(env, finite=False).actions) != len(
         saved.actions
     ):
         raise ValueError(
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
         )
-    if isinstance(saved, GPMD) or (isinstance(saved, Fit) and saved.bins):
+    if isinstance(saved, GPMD | NetworkFit) or (isinstance(saved, Fit) and saved.bins):
         return Ours(saved, deterministic)
     if deterministic:
         raise ValueError(

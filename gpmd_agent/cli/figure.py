@@ -10,8 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from gpmd_agent.logs.fitted import Fit
-from gpmd_agent.logs.fitting import THIN
 from gpmd_envs.files.writing import label_text, replacing
 from gpmd_envs.numerics.arrays import Floats
 
@@ -45,40 +43,10 @@ def draw(
         _arrows(panels[-1], policy, *grid)
     elif policy is not None:
         _table(panels[-1], policy, *labels)
-    _save(figure, path)
+    save(figure, path)
 
 
-def draw_fit(path: Path, title: str, result: Fit) -> None:
-    """The states where the policy departs most from the logged behaviour, and on how much data."""
-    moved = np.abs(result.policy - result.behaviour).sum(axis=1) / 2
-    logged = np.flatnonzero(result.visits > 0)
-    shown = logged[np.argsort(-(moved * result.visits)[logged], kind="stable")][:_MOST_LABELS]
-    figure = Figure(figsize=(11, max(3.2, 1.4 + 0.26 * len(shown))), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    change, data = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
-    shift = result.policy - result.behaviour
-    names = [
-        [label_text(result.actions[a])[:14] for a in (x.argmin(), x.argmax())] for x in shift[shown]
-    ]
-    bars = change.barh(range(len(shown)), moved[shown], color="#1f5fa8")
-    texts = [
-        " → ".join(pair) * bool(moved[s] > 0.005) for pair, s in zip(names, shown, strict=True)
-    ]
-    change.bar_label(bars, texts, padding=3, fontsize=8, parse_math=False)
-    labels = [label_text(result.states[s]).replace("'", "")[:40] for s in shown]
-    change.set_yticks(range(len(shown)), labels, parse_math=False)
-    change.set(xlim=(0, 1.3), xticks=np.linspace(0, 1, 5), xlabel="share of decisions that change")
-    change.set_ylabel(f"state ({len(shown)} of {len(logged):,})")
-    change.invert_yaxis()
-    visits = result.visits[shown]
-    data.barh(range(len(shown)), visits, color=np.where(visits < THIN, "#d9822b", "0.6"), log=True)
-    data.set(xlabel=f"logged steps (orange: fewer than {THIN})", xlim=(0.7, None))
-    for panel in (change, data):
-        panel.spines[["top", "right"]].set_visible(False)
-    _save(figure, path)
-
-
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=130)
 

@@ -1,78 +1,93 @@
 """``gpmd fit``."""
 
-import csv
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.figure import draw_fit
+from gpmd_agent.cli.decisions import new_rows, write_decisions
+from gpmd_agent.cli.log_figure import draw_fit
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
-from gpmd_agent.logs.fitted import Fit
-from gpmd_agent.logs.fitting import THIN, fit
+from gpmd_agent.logs.choosing import THIN
+from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.logs.fitting import fit
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs.files.bins import bin_names
 from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.states import observations
 from gpmd_envs.files.successors import UNKNOWN
+from gpmd_envs.files.table import Reading
 
 
 def run(
     session: Session,
     inputs: Inputs,
     flags: LogFlags,
-    gamma: float,
-    tau: float | None,
+    settings: dict[str, Any],
+    predict: Path | None,
     output: Output,
 ) -> None:
     run_folder.check_free(output)
-    how = _columns(flags.column), assignments(flags.bins), flags.ends, flags.dayfirst
+    how = parsing.log_columns(flags.column), assignments(flags.bins), flags.ends, flags.dayfirst
     log = read_log(
         inputs.source, parsing.reading(inputs), *how, parsing.logged_costs(inputs), flags.bandit
     )
+    reading = Reading(inputs.encoding, inputs.decimal)
+    if predict:
+        next(new_rows(predict, log, reading))  # Refuses before the work, not after it.
     axes = Axes(log.states, log.actions)
     budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
-    regularizer, tau = parsing.make_regularizer(inputs, tables, None, tau)
-    result = fit(log, regularizer, tau=tau, gamma=gamma, budgets=budgets)
+    regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
+    result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings)
 
-    report = Report(source=inputs.source, regularizer=regularizer, gamma=gamma, tau=result.tau)
-    _describe(report, inputs.source, log)
-    report.add(
-        "value", f"{result.value:.6g} from the start, estimated pessimistically", value=result.value
+    report = Report(
+        source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau
     )
-    report.add("gain", _gain(result), gain=result.gain, gain_interval=list(result.gain_interval))
-    thin = result.thin_states
-    line = f"{len(thin):,} state(s) have fewer than {THIN} steps: {some(thin)}" if thin else "none"
-    report.add("thin data", line, thin_states=thin)
-    report.add_certificate(result.certificate, result.v)
+    _describe(report, inputs.source, log)
+    _add_estimates(report, result)
     report.add_budgets(budgets, result.costs, result.shadow_prices)
-    logged = result.visits > 0
-    taken = logged[:, None] & (result.behaviour > 0)
-    report.add_rules(audit(regularizer, axes, result.policy, result.q, taken))
+    rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
+    states, policy, q = log.states.labels(rows), result.policy[rows], result.q[rows]
+    if regularizer:
+        seen = observations(log.states.seen.at(rows), states)
+        taken = (result.visits[rows, None] > 0) & (result.behaviour[rows] > 0)
+        axes = Axes(states, log.actions, observe=seen.__getitem__)
+    report.add_rules(audit(regularizer, axes, policy, q, taken) if regularizer else [])
 
     folder = run_folder.create(output, inputs)
     run_folder.write_record(folder, "fit", inputs, log=vars(flags))
     result.save(folder / run_folder.SOLUTION)
-    run_folder.write_policy(
-        folder, log.states, log.actions, result.policy, result.q, np.flatnonzero(logged)
-    )
+    logged = np.flatnonzero(result.visits[rows])
+    run_folder.write_policy(folder, states, log.actions, policy, q, logged)
     draw_fit(folder / run_folder.FIGURE, inputs.source, result)
+    if predict:
+        result.set_random_seed(settings["seed"])
+        path = folder / run_folder.DECISIONS
+        count = write_decisions(path, result, log, new_rows(predict, log, reading))
+        report.add("decisions", f"{count:,} rows in {path}", decisions=str(path))
     report.finish(session, folder)
 
 
-def _columns(flags: Sequence[str]) -> dict[str, list[str]]:
-    columns = defaultdict[str, list[str]](list)
-    for text in flags:
-        role, equals, names = text.partition("=")
-        if not equals:
-            raise ValueError(f"--column takes ROLE=NAME, got {text!r}")
-        columns[role.strip()] += next(csv.reader([names], skipinitialspace=True), [])
-    return columns
+def _add_estimates(report: Report, result: Fit) -> None:
+    line, interval = f"{result.value:.6g} from the start", result.value_interval
+    if interval:
+        line += f", cross-fitted (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
+    else:
+        line += ", estimated pessimistically"
+    report.add("value", line, value=result.value, value_interval=interval, network=bool(interval))
+    report.add("gain", _gain(result), gain=result.gain, gain_interval=list(result.gain_interval))
+    report.add_support(result)
+    report.summary["thin_states"] = thin = result.thin_states
+    if not isinstance(result, NetworkFit):
+        line = f"{len(thin):,} state(s) have fewer than {THIN} steps: {some(thin)}"
+        report.add("thin data", line if thin else "none")
+    report.add_certificate(result.certificate, result.v)
 
 
 def _describe(report: Report, source: str, log: Log) -> None:

@@ -28,6 +28,7 @@ class LogFlags:
     ends: bool
     dayfirst: bool | None
     bandit: bool = False
+    network: bool | None = None
 
 
 @dataclass(frozen=True)

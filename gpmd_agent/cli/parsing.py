@@ -1,6 +1,9 @@
 """From flags to environments, regularizers and evaluators."""
 
-from collections.abc import Iterator
+import csv
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from importlib import import_module, invalidate_caches
 from operator import add
@@ -104,7 +107,7 @@ def make_regularizer(
 ) -> tuple[Regularizer | None, float | None]:
     """The sum of the flags and the rules file, and its tau. Costs alone are in reward units."""
     caps = getattr(env.unwrapped, "caps", None) if env else None
-    parts = [parse(text, caps) for text in inputs.regularizer or []]
+    parts = [_own(text) or parse(text, caps) for text in inputs.regularizer or []]
     if (from_file := as_regularizer(tables)) is not None:
         parts.append(from_file)
     if not parts:
@@ -114,6 +117,32 @@ def make_regularizer(
     if tau is None and penalties and all(isinstance(part, ActionCost) for part in penalties):
         tau = 1.0
     return regularizer, tau
+
+
+def _own(text: str) -> Regularizer | None:
+    if not re.fullmatch(r".+\.py:\w+", text):
+        return None
+    if not isinstance(found := imported(text), Regularizer):
+        raise ValueError(
+            f"{text} must be a regularizer, such as Forbid(function); got {found!r:.60}"
+        )
+    return found
+
+
+def own_regularizer(inputs: Inputs) -> Regularizer | None:
+    """The parts that are the user's code, which a saved policy needs again."""
+    parts = [part for text in inputs.regularizer or [] if (part := _own(text))]
+    return reduce(add, parts) if parts else None
+
+
+def log_columns(flags: Sequence[str]) -> dict[str, list[str]]:
+    columns = defaultdict[str, list[str]](list)
+    for text in flags:
+        role, equals, names = text.partition("=")
+        if not equals:
+            raise ValueError(f"--column takes ROLE=NAME, got {text!r}")
+        columns[role.strip()] += next(csv.reader([names], skipinitialspace=True), [])
+    return columns
 
 
 def make_budgets(

@@ -12,11 +12,13 @@ import numpy as np
 from gpmd_agent.certificates.certificate import Certificate, described_certificate
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.session import Session
+from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.planning.solving import plain_value, solve
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
 from gpmd_envs.numerics.arrays import Floats
@@ -68,6 +70,13 @@ class Report:
             self.summary["budgets"].append(facts)
             self.add("budget", line)
 
+    def add_support(self, result: Fit | Evaluation) -> None:
+        """What an estimate from a log rests on."""
+        size, share = result.effective_sample_size, result.unsupported_share
+        line = f"effective sample size {size:,.0f}; {share:.1%} of the actions are unsupported"
+        self.add("support", line, effective_sample_size=size, unsupported_share=share)
+        self.add("basis", result.basis, basis=result.basis)
+
     def add_rules(self, rules: Sequence[RuleReport]) -> None:
         self.summary["rules"] = [
             {
@@ -79,7 +88,7 @@ class Report:
             for rule in rules
         ]
         for rule in rules:
-            places = [f"{label_text(b.state)}/{label_text(b.action)}" for b in rule.binding]
+            places = [f"{label_text(b.state):.60}/{label_text(b.action)}" for b in rule.binding]
             binds = f"binds at {len(places)} pair(s): {some(places)}" if places else "does not bind"
             self.add(
                 "rule",

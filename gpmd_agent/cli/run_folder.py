@@ -15,8 +15,9 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text, write_csv, write_json
 from gpmd_envs.numerics.arrays import Floats
 
-AGENT, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY = FILES = (
+AGENT, DECISIONS, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY = FILES = (
     "agent.zip",
+    "decisions.csv",
     "figure.png",
     "history.csv",
     "policy.csv",
@@ -83,8 +84,14 @@ def described(inputs: Inputs) -> dict[str, Any]:
     source = str(Path(inputs.source).resolve()) if is_file(inputs.source) else inputs.source
     return {
         **asdict(replace(inputs, source=source)),
+        "regularizer": inputs.regularizer and list(map(_located, inputs.regularizer)),
         "rules": inputs.rules and str(inputs.rules.resolve()),
     }
+
+
+def _located(text: str) -> str:
+    file, colon, name = text.rpartition(":")
+    return f"{Path(file).resolve()}{colon}{name}" if file.endswith(".py") else text
 
 
 def read_record(folder: Path) -> dict[str, Any]:

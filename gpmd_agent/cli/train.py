@@ -40,7 +40,8 @@ def run(
         limits = limits or old_limits
         path = folder / run_folder.AGENT
         spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
-        agent = GPMD.load(path, parsing.make_env(inputs), evaluator=spread)
+        own = parsing.own_regularizer(inputs)
+        agent = GPMD.load(path, parsing.make_env(inputs), regularizer=own, evaluator=spread)
     else:
         run_folder.check_free(output)
         agent = _new_agent(session, inputs, settings, workers)

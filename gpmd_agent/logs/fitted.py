@@ -1,5 +1,6 @@
 """What ``fit`` hands back."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,31 +10,45 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Solution, prediction_problem
-from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
+from gpmd_agent.problems.columns import ColumnEncoder
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.rows import RowProblem
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import Bounds, Regularizer
 from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.features import Layout
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.files.states import labels_at
+from gpmd_envs.files.values import leaves
+from gpmd_envs.numerics.arrays import Floats, Ints, State
 from gpmd_envs.play.labels import LabelIndex, LogStates
+
+TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
+_SAVED_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Solution):
-    """A ``Solution`` whose values are those of the pessimistic model.
+    """A ``Solution`` from a log. It predicts from raw values, in order or by name.
 
-    It predicts from raw values: one for each column of the state, in order or by name. In a state
-    that the log never shows, it does what the log does overall, within the rules.
+    With a table, the values are those of the pessimistic model. In a state that the log never
+    shows, it does what the log does overall, within the rules. With a network, ``value`` and
+    ``costs`` are cross-fitted, and the tables are the network's in the log's states.
 
     Attributes:
         tau: The weight of the penalty, as given or chosen.
         behaviour: (S, A), the logged policy. visits: (S,), the logged steps from each state.
         gain, gain_interval: The return over the logged behaviour, and its 95% interval.
-        thin_states: Those with little data, the ones that the policy visits most coming first.
+        thin_states: A table's states with little data, those that the policy visits most first.
         bins: The inner edges of each binned column.
+        effective_sample_size: How many steps or episodes of the policy's own the log is worth.
+        unsupported_share: Of the policy's actions, those that the log hardly ever shows.
+        basis: In words, how the gain was estimated, and whether the log can answer.
+        value_interval, cost_intervals: The 95% intervals of a network's ``value`` and ``costs``.
     """
 
     tau: float
@@ -43,6 +58,11 @@ class Fit(Solution):
     gain_interval: tuple[float, float]
     thin_states: list[Hashable] = field(repr=False)
     bins: dict[Any, list[float]] = field(default_factory=dict, repr=False)
+    effective_sample_size: float = math.nan
+    unsupported_share: float = math.nan
+    basis: str = ""
+    value_interval: tuple[float, float] | None = field(default=None, repr=False)
+    cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
 
     @cached_property
     def _policy(self) -> TablePolicy:
@@ -62,19 +82,63 @@ class Fit(Solution):
         return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 
 
-def predicting_in(log: Log, overall: Floats, regularizer: Regularizer | None) -> State:
+@dataclass(frozen=True, eq=False)
+class NetworkFit(Fit):
+    """It acts on any row, so it keeps its networks and its rules."""
+
+    _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
+
+    @cached_property
+    def _policy(self) -> OraclePolicy:  # type: ignore[override]
+        setting = self._setting
+        require_rules(self._regularizer)
+        encoder, objective = (
+            ColumnEncoder.restored(setting["columns"]),
+            Objective(self._regularizer, 0.0),
+        )
+        problem = RowProblem(
+            encoder, setting["numeric"], self.actions, objective, setting["threshold"]
+        )
+        q, clones = (
+            Ensemble.restored(setting[x], problem, setting["hidden"]) for x in ("q", "clones")
+        )
+        problem.behaviour, nowhere = clones.probabilities, problem.oracle.least_penalized()
+        return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
+
+    def _most_visited(self) -> Ints:
+        """As many of the states as a file can well hold, in order."""
+        most = _SAVED_CELLS // max(len(leaves(self.states[0])), 1)
+        return np.sort(np.argsort(-self.visits, kind="stable")[:most])
+
+    def _content(self) -> State:
+        held, kept = super()._content()["fields"], self._most_visited()
+        held |= {name: held[name][kept] for name in ("policy", "q", "v", "behaviour", "visits")}
+        held["states"] = labels_at(self.states, kept)
+        held["_regularizer"] = described_regularizer(self._regularizer)
+        return {"kind": "network fit", "fields": held}
+
+    @classmethod
+    def _restored(cls, content: State, regularizer: Regularizer | None = None) -> Solution:
+        held = content["fields"]
+        own = restored_regularizer(held["_regularizer"], regularizer)
+        return super()._restored({"fields": held | {"_regularizer": own}})
+
+
+def predicting_in(
+    layout: Layout, axes: Axes, overall: Floats, regularizer: Regularizer | None
+) -> State:
     """What ``Fit`` needs to read raw values, and to act in a state that is not in the log.
 
     The rules there are those that hold in every state of the log. If a rule is a function, only
     that could say what is allowed, so such a state is refused.
     """
-    terms = regularizer.terms(Axes(log.states, log.actions)) if regularizer else Terms()
+    terms = regularizer.terms(axes) if regularizer else Terms()
     everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
     oracle = Oracle(everywhere, np.arange(1), len(overall), None)
     usual = overall[None] / overall.sum()
     rows = [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
     return {
-        "layout": tuple(log.layout),
+        "layout": tuple(layout),
         "elsewhere": rows,
         "strict": bool(functions_in(regularizer)),
     }

@@ -19,7 +19,7 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 
 _MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 20, 8, 4e6  # The effort is in transitions.
-_FEWEST_UNITS = 10
+FEWEST_UNITS = 10
 # Student's quantile for each end. The nominal one is 0.975, and this is an empirical margin over
 # it: on the logs of scripts/log_quality.py the worst coverage is 97% with it, and 96% without.
 _QUANTILE = 0.985
@@ -40,7 +40,7 @@ def gain_of(
 ) -> Gain:
     """``refit`` finds the policy for other data. If it is ``slow``, it is called few times."""
     in_sample = [whole.gain(policy, prior_steps) for prior_steps in (0.0, 1.0)]
-    if bootstrap.informative < _FEWEST_UNITS or bootstrap.whole.low == bootstrap.whole.high:
+    if bootstrap.informative < FEWEST_UNITS or bootstrap.whole.low == bootstrap.whole.high:
         return Gain(in_sample[1], -math.inf, math.inf)
     size = len(bootstrap.whole.keys) + policy.size
     count = int(np.clip(0 if slow else _EFFORT / size, _FEWEST_RESAMPLES, _MOST_RESAMPLES))
@@ -57,6 +57,20 @@ def gain_of(
     # The more of the in-sample gain holds out of bag, the more weight it gets.
     trust = max(least, 0.0) / most if most > 0 else 0.0
     return Gain(least + trust * (most - least), least - spread - below, most + spread + above)
+
+
+def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
+    """The effective sample size in steps, and the share of the policy's actions that have none.
+
+    The weight of a logged step is how much more often the policy would take it.
+    """
+    model = whole.model
+    kept = policy * model.tried
+    rest = np.maximum(1 - kept.sum(axis=1), 0.0) * (whole.visits > 0)
+    states = model.occupancy(kept + rest[:, None] * whole.behaviour, whole.gamma).sum(axis=1)
+    states, used = states * (whole.visits > 0), states[:, None] * kept
+    size = used.sum() ** 2 / ((used**2 / model.divisor).sum() or 1.0)
+    return float(size), round(float(states @ rest / (states.sum() or 1.0)), 12)
 
 
 def _unexplored(policy: Floats, whole: LogModel, bootstrap: Bootstrap) -> tuple[float, float]:

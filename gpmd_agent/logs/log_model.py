@@ -12,11 +12,13 @@ from gpmd_agent.evaluators.shared.shrinkage import shrinkage_weights
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import KL, Regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, policy_values
+from gpmd_envs.play.labels import LabelIndex
 
 _PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
 _SHRINKAGE = 0.15  # Of the full weight: pessimism and the KL penalty already offset the noise.
@@ -91,7 +93,11 @@ class LogModel:
             states=axes.states,
             actions=axes.actions,
         )
-        return ModelProblem(mdp, Objective(regularizer, self.gamma), total=False)
+        spaces = Spaces.of_labels(mdp.states, mdp.actions)
+        if axes.observe:
+            seen = LabelIndex(list(map(axes.observe, range(len(mdp.states)))), "state")
+            spaces = replace(spaces, observations=seen)
+        return ModelProblem(mdp, Objective(regularizer, self.gamma), spaces, total=False)
 
     def solved(self, problem: ModelProblem, tau: float, accuracy: float) -> Optimum:
         return optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)

@@ -22,7 +22,7 @@ class Bootstrap:
     One that is much of the log is cut in blocks, and very many are dealt out into groups.
     """
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: Log, terminal: Bools) -> None:
         self.log, self.shape = log, (len(log.states), len(log.actions))
         firsts = np.flatnonzero(log.starts)
         lengths, longest = np.diff(firsts, append=log.rows), math.ceil(log.rows / _FEWEST_UNITS)
@@ -30,7 +30,7 @@ class Bootstrap:
         for first, length in zip(firsts[long], lengths[long], strict=True):
             cuts[first : first + length : longest] = True
         unit = np.cumsum(cuts, dtype=np.int32) - 1
-        self.singleton_states = _in_one_unit(log.state, unit, len(log.states)) & ~log.terminal
+        self.singleton_states = _in_one_unit(log.state, unit, len(log.states)) & ~terminal
         self.units, self.longest_episode = min(int(unit[-1]) + 1, _MOST_UNITS), int(lengths.max())
         self._unit = unit % _MOST_UNITS
         self.informative = np.count_nonzero(np.bincount(self._unit[log.successor != UNKNOWN]))

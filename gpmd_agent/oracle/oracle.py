@@ -88,6 +88,10 @@ class Oracle:
         """An oracle for the same states. ``terms`` must keep this one's hard rules."""
         return Oracle(terms, self.states, self.shape[1], self.terminal)
 
+    def at(self, rows: Ints) -> "Oracle":
+        """An oracle for some of the states, none of which is terminal."""
+        return Oracle(self.terms.at(rows), self.states[rows], self.shape[1], None)
+
     def tables(self) -> Floats:
         """(S, 3 + K, A): each state's costs, floors and caps, and the caps of its K barriers."""
         form = self.form

@@ -11,12 +11,15 @@ from gymnasium.spaces import Discrete
 
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Distribution
+from gpmd_agent.problems.rows import RowProblem
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_envs.files.states import Columns
 from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes
+from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes, stacked_masks
 
 _CACHED = 100_000  # Observations whose cumulative probabilities are kept.
+_PIECE = 50_000  # Rows of a table at a time.
 
 
 class ActionSampler:
@@ -31,6 +34,13 @@ class ActionSampler:
         """``value`` is one observation or a batch."""
         if policy is not self._policy or policy.problem.spaces is not self._spaces:
             self._set_policy(policy)
+        if isinstance(policy.problem, RowProblem):
+            columns, many = self._spaces.observations.columns(value)
+            each = row_distributions(policy, columns, masks)
+            table = cumulated(self._likeliest(each) if greedy else each.p)
+            uniforms = np.array([self.random.random() for _ in table])
+            numbers = (table <= uniforms[:, None]).sum(axis=1).tolist()
+            return self._spaces.actions.stack(numbers) if many else self._action(numbers[0])
         batch = None if type(value) is int else self._spaces.observations.split(value)
         if batch is None:
             observation = _observed(self._spaces, value, masks)
@@ -62,7 +72,7 @@ class ActionSampler:
     def _likeliest(self, distribution: Distribution) -> Floats:
         """Always the likeliest action if the rules allow that, and otherwise the policy itself."""
         p, lower, upper, place = distribution
-        if (p := likeliest(p, lower, upper)).max() < 1 and not self._warned:
+        if ((p := likeliest(p, lower, upper)).max(axis=-1) < 1).any() and not self._warned:
             self._warned = True
             warn(
                 f"always taking the likeliest action would break a cap or a floor in {place}, so "
@@ -81,9 +91,26 @@ def likeliest(p: Floats, lower: Floats, upper: Floats) -> Floats:
 def probabilities(policy: Policy, value: Any, masks: Any) -> Floats:
     """(A,) for one observation, and (n, A) for a batch."""
     spaces = policy.problem.spaces
+    if isinstance(policy.problem, RowProblem):
+        columns, many = spaces.observations.columns(value)
+        return row_distributions(policy, columns, masks).p[slice(None) if many else 0]
     if (batch := spaces.observations.split(value)) is None:
         return policy.distributions([_observed(spaces, value, masks)])[0].p.copy()
     return np.array([each.p for each in policy.distributions(_each_observed(spaces, batch, masks))])
+
+
+def row_distributions(policy: Any, columns: Columns, masks: Any) -> Distribution:
+    """Of a policy on a ``RowProblem``, with a row for each of a table's."""
+    spaces = policy.problem.spaces
+    count, parts = len(next(iter(columns.values()))), []
+    flags = stacked_masks(batch_mask_bytes(masks, count, spaces.actions), len(spaces.actions))
+    for rows in (slice(first, first + _PIECE) for first in range(0, count or 1, _PIECE)):
+        some = {name: cells[rows] for name, cells in columns.items()}
+        inputs, oracle = policy.problem.batch_of(some, None if flags is None else flags[rows])
+        p = oracle.maximize(policy.q(inputs), policy.temperature, policy.tolerance).policy
+        parts.append((p, oracle.lower, oracle.upper))
+    p, lower, upper = map(np.concatenate, zip(*parts, strict=True))
+    return Distribution(p, lower, upper, "some rows")
 
 
 def _observed(spaces: Spaces, value: Any, mask: Any) -> Observation:

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.base import Distribution, Problem
-from gpmd_agent.problems.features import Batch, FeatureProblem
+from gpmd_agent.problems.features import Batch, NetworkProblem
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_envs.numerics.arrays import Floats, padded
 from gpmd_envs.play.adapters import Observation
@@ -86,7 +86,7 @@ class TablePolicy(Policy):
 class OraclePolicy(Policy):
     """The oracle is called for each batch of observations."""
 
-    problem: FeatureProblem
+    problem: NetworkProblem
     q: Callable[[Any], Floats]
     temperature: float
     tolerance: float

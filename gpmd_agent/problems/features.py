@@ -1,5 +1,6 @@
 """Problems for function approximation: an observation is a vector of features, not a row."""
 
+from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -34,19 +35,44 @@ class Batch(NamedTuple):
     oracle: Oracle  # The rules and the mask at each.
 
 
-class FeatureProblem(Problem):
+class NetworkProblem(Problem):
     """No list of states exists, so the policy is solved for each batch of observations.
 
     Attributes:
+        width: Of the network's inputs.
         shape: That of a ``Box`` of observations, or else of the flattened observation.
-    recent: A few observations from the last iteration, at which the history records the
-        oracle's gap and any breach of the rules.
-    seen: The states seen, where the network has taken over from a table. Users' programs may
-        still ask for tables of those.
-    ordinal: Whether discrete entries are also given to the network as numbers.
+        recent: A few observations from the last iteration, at which the history records the
+            oracle's gap and any breach of the rules.
+        seen: The states seen, where the network has taken over from a table. Users' programs may
+            still ask for tables of those.
     """
 
+    width: int
+    shape: tuple[int, ...]
+    recent: Batch
     seen: VisitedProblem | None = None
+
+    @property
+    def oracle(self) -> Oracle:
+        return self.recent.oracle
+
+    @abstractmethod
+    def batch(self, observations: Sequence[Observation]) -> Batch: ...
+
+    def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
+        """The same from arrays of observations that are known to be in their space."""
+        raise NotImplementedError
+
+    def seen_inputs(self) -> Floats:
+        raise NotImplementedError
+
+
+class FeatureProblem(NetworkProblem):
+    """The observations are an environment's.
+
+    Attributes:
+        ordinal: Whether discrete entries are also given to the network as numbers.
+    """
 
     def __init__(self, spaces: Spaces, objective: Objective, ordinal: bool = False) -> None:
         super().__init__(spaces, objective)
@@ -93,10 +119,6 @@ class FeatureProblem(Problem):
         """For a worker."""
         return vars(self) | {"seen": None, "_cached_rules": {}, "_answers": {}}
 
-    @property
-    def oracle(self) -> Oracle:
-        return self.recent.oracle
-
     def batch(self, observations: Sequence[Observation]) -> Batch:
         if len(observations) >= _MANY:
             keys, masks = zip(*observations, strict=True)
@@ -106,7 +128,6 @@ class FeatureProblem(Problem):
         return self.batch_of(inputs, np.array(list(map(self.rules_at, observations))))
 
     def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
-        """A batch from arrays of observations that are known to be in their space."""
         inputs = self.encoder.encode(values)
         if masks is None and not (self._functions or self._by_state):
             return self.batch_of(inputs, self._common_rules)

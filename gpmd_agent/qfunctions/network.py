@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import NoTable, OraclePolicy
-from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.base import QFunction
-from gpmd_agent.qfunctions.inference import PlainNetwork
+from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.compiled import always_compiled
@@ -82,9 +82,15 @@ class QNetwork:
     """
 
     def __init__(
-        self, problem: FeatureProblem, features: Any, hidden: Sequence[int], seed: int
+        self,
+        problem: NetworkProblem,
+        features: Any,
+        hidden: Sequence[int],
+        seed: int,
+        heads: int | None = None,
     ) -> None:
-        self.heads, self.actions = 1 + len(problem.objective.budgets), len(problem.axes.actions)
+        self.heads = heads or 1 + len(problem.objective.budgets)
+        self.actions = len(problem.axes.actions)
         self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
         self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
         self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions)
@@ -113,6 +119,14 @@ class QNetwork:
             return weights
         offset = (new.mean - old.mean) / old.std
         return self._plain.rescaled(weights, new.std / old.std, offset, old.units / new.units)
+
+    def shifted(self, weights: Weights, shifts: Floats) -> Weights:
+        """The weights whose outputs are (heads, A) ``shifts`` higher at every input."""
+        shifts = shifts / self.normalization.units[:, None]
+        biases = np.column_stack([shifts.mean(axis=1) / VALUE_SCALE, shifts]).ravel()
+        weights = weights.copy()
+        weights[-len(biases) :] += biases
+        return weights
 
     def __getstate__(self) -> State:
         """For a worker, which only predicts. Without the user's features it needs no torch."""
@@ -174,8 +188,7 @@ class NetworkQ(QFunction):
         return self.lagrangian(self.network.outputs(self.weights, inputs))
 
     def lagrangian(self, heads: Floats) -> Floats:
-        """(n, A) from (n, heads, A)."""
-        return heads[:, 0] - self.multipliers @ heads[:, 1:] if heads.shape[1] > 1 else heads[:, 0]
+        return lagrangian(heads, self.multipliers)
 
     def mixed(self, other: "NetworkQ", share: float) -> "NetworkQ":
         weights = self.weights + np.float32(share) * (other.weights - self.weights)
@@ -184,7 +197,7 @@ class NetworkQ(QFunction):
 
     def policy(
         self,
-        problem: FeatureProblem,
+        problem: NetworkProblem,
         temperature: float,
         tolerance: float,
         choice: Choice | None = None,
@@ -206,3 +219,8 @@ class NetworkQ(QFunction):
 
     def restored(self, state: State) -> "NetworkQ":
         return NetworkQ(self.network, state["weights"], state["multipliers"])
+
+
+def lagrangian(heads: Floats, multipliers: Floats) -> Floats:
+    """(n, A) from (n, heads, A)."""
+    return heads[:, 0] - multipliers @ heads[:, 1:] if len(multipliers) else heads[:, 0]

@@ -1,5 +1,6 @@
 """Fits a network to targets for Q, wherever those came from."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,9 +23,8 @@ class Regression:
     its bookkeeping for a step takes longer than the step.
     """
 
-    def __init__(self, network: QNetwork) -> None:
-        self.network, self.steps = network, 0
-        self._weights: Weights | None = None
+    def __init__(self, network: QNetwork, weights: Weights | None = None) -> None:
+        self.network, self.steps, self._weights = network, 0, weights
         self._moments: Any = None  # (2, weights) The running means of the gradient and its square.
 
     @property
@@ -53,19 +53,32 @@ class Regression:
             learning_rate: Adam's.
             scales: The steps are taken under this normalization, if not the network's own.
         """
+        units = (scales or self.network.normalization).units
+        scaled = np.empty((len(known), len(units), known.shape[1]), np.float32)
+        scaled[:] = targets / np.where(units > 0, units, 1.0)[:, None]
+        known = np.ascontiguousarray(known)
+        self.minimize(inputs, _slope, (scaled, known), batch_size, learning_rate, scales)
+
+    def minimize(
+        self,
+        inputs: Floats,
+        slope: Callable[..., Any],
+        data: Sequence[Any],
+        batch_size: int,
+        learning_rate: float,
+        scales: Normalization | None = None,
+    ) -> None:
+        """The same for any loss. ``slope(*data, outputs)`` is its derivative on a batch's rows."""
         network, normalization = self.network, scales or self.network.normalization
         weights = network.converted(self.weights.copy(), network.normalization, normalization)
-        units = np.where(normalization.units > 0, normalization.units, 1.0)
         standardized = normalization.standardized(inputs)
-        scaled = np.empty((len(known), len(units), known.shape[1]), np.float32)
-        scaled[:] = targets / units[:, None]
         if self._moments is None:
             self._moments = np.zeros((2, len(weights)), np.float32)
-        gradient, known = np.zeros_like(weights), np.ascontiguousarray(known)
+        gradient = np.zeros_like(weights)
         differentiate = self.network.backend.differentiator(weights, gradient)
         for first in range(0, len(inputs), batch_size):
             rows = slice(first, first + batch_size)
-            differentiate(standardized[rows], partial(_slope, scaled[rows], known[rows]))
+            differentiate(standardized[rows], partial(slope, *(each[rows] for each in data)))
             self.steps += 1
             _adam(weights, gradient, self._moments, self.steps, learning_rate)
         if not np.isfinite(weights).all():

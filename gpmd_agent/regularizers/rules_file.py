@@ -23,6 +23,7 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.states import States
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Floats
@@ -48,7 +49,7 @@ class Finder:
     def place(self, text: str) -> int:
         if isinstance(self.labels, Index) and self.labels.open:
             raise ValueError(f"the {self.kind}s are too many to list, so only * can stand here")
-        if isinstance(self.labels, list):
+        if isinstance(self.labels, list | States):
             if text in self._places:
                 return self._places[text]
             with suppress(ValueError, SyntaxError, TypeError):

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gpmd_envs.files.canonical import Lookup, as_label
+from gpmd_envs.files.states import States
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 Table = Any
@@ -132,7 +133,7 @@ class Axes:
     @cached_property
     def _finders(self) -> list[Callable[[Any], int | None]]:
         return [
-            Lookup(axis).find if isinstance(axis, list) else axis.index
+            Lookup(axis).find if isinstance(axis, list | States) else axis.index
             for axis in (self.states, self.actions)
         ]
 

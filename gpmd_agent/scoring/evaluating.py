@@ -2,20 +2,26 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.scoring.actors import Actor, actor_of
 from gpmd_agent.scoring.criterion import Criterion
 from gpmd_agent.scoring.exact import exact_scores
+from gpmd_agent.scoring.logged import evaluate_on_log
 from gpmd_agent.scoring.result import Evaluation, interval
 from gpmd_agent.scoring.sampled import Runs, in_environment, in_simulator
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
+from gpmd_envs.files.log_table import read_log
+from gpmd_envs.files.model_table import is_model
+from gpmd_envs.files.table import Reading
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.simulator import is_simulator
@@ -35,17 +41,27 @@ def evaluate(
     budgets: Sequence[Budget] | None = None,
     deterministic: bool | None = None,
     seed: int = 0,
+    network: bool | Network | None = None,
+    columns: Mapping[str, Any] | None = None,
+    bins: Mapping[Any, int | Sequence[float]] | None = None,
+    ends: bool = False,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    bandit: bool = False,
 ) -> Evaluation:
     """The value of ``policy``, and its gain over ``baseline``.
 
     In an environment, both meet the same random numbers, which makes the gain's interval narrow.
+    The arguments from ``network`` on are for a log, as in ``fit``.
 
     Args:
         policy: One of ours, a Stable-Baselines3 model, or a function from one observation to an
             action.
-        source: A ``TabularMDP`` or a model file, for the exact value; or an environment, its id or
-            a ``Simulator``, for a Monte-Carlo estimate.
-        baseline: Another policy, to compare with.
+        source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id or a
+            ``Simulator``, for a Monte-Carlo estimate; or a log, for an off-policy estimate.
+        baseline: Another policy, to compare with. On a log, by default the logged behaviour.
         gamma: The discount. With none, the value is an episode's undiscounted return, up to the
             environment's time limit. A discounted return goes on past that limit.
         average: The value is the long-run reward a step. Time limits do not apply, an episode that
@@ -65,18 +81,34 @@ def evaluate(
     max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
     criterion = Criterion(gamma, average, max_steps, budgets)
-    if isinstance(source, str | os.PathLike):
-        source = TabularMDP.from_table(source) if is_file(str(source)) else gym.make(str(source))
+    reading, seed = Reading(encoding, decimal, sheet), require_count("seed", seed, 0)
+    for_log = bool(columns or bins or ends or bandit or dayfirst is not None or network is not None)
+    if isinstance(source, str | os.PathLike) and not is_file(str(source)):
+        source = gym.make(str(source))
+    table = isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns")
+    if table and not for_log and is_model(source, reading):
+        source = TabularMDP.from_table(source, **vars(reading))
+    if not (isinstance(source, TabularMDP) or hasattr(source, "step")) or hasattr(
+        source, "columns"
+    ):
+        if episodes is not None:
+            raise ValueError("a log has the episodes that it has, so leave episodes out")
+        costs = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
+        how = columns, bins, ends, dayfirst, costs, bandit
+        log = read_log(source, reading, *how, bin_states=False)
+        return evaluate_on_log(actors, log, criterion, network_for(log, network, None, ()), seed)
+    if for_log:
+        raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
     if isinstance(source, TabularMDP):
         scores = [exact_scores(actor, source, criterion) for actor in actors]
         return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
     if not isinstance(source, gym.Env):
         raise TypeError(
-            "source must be a model, or one Gymnasium environment or its id; got "
+            "source must be a model, a log, or one Gymnasium environment or its id; got "
             f"{type(source).__name__}"
         )
     episodes = None if episodes is None else require_count("episodes", episodes, 2)
-    return _sampled(actors, source, criterion, episodes, require_count("seed", seed, 0))
+    return _sampled(actors, source, criterion, episodes, seed)
 
 
 def _sampled(

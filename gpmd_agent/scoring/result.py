@@ -16,11 +16,13 @@ class Evaluation:
 
     Attributes:
         value, interval: The expected return. In a model it is exact, and the interval a point.
-        gain, gain_interval: The same over the baseline, or None if there is none.
+        gain, gain_interval: The same over the baseline, or None if there is none. A log's is
+            the logged behaviour by default.
         costs: What the policy spends of each budget, summed as the reward is.
         cost_intervals: One for each of those.
         basis: In words, how it was measured.
         episodes: How many the figures rest on; 0 in a model.
+        effective_sample_size, unsupported_share: For a log, as in ``Fit``.
     """
 
     value: float
@@ -31,6 +33,8 @@ class Evaluation:
     cost_intervals: list[Interval] = field(repr=False)
     basis: str
     episodes: int = field(repr=False)
+    effective_sample_size: float | None = None
+    unsupported_share: float | None = None
 
     @classmethod
     def of_samples(cls, scores: list[Floats], basis: str) -> "Evaluation":

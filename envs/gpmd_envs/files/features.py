@@ -7,10 +7,14 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.files.bins import bin_names, edges_for
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.coding import Labels, warn_of_near_duplicates
+from gpmd_envs.files.coding import warn_of_near_duplicates
+from gpmd_envs.files.gathering import Gatherer
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.states import Coded, States
+from gpmd_envs.files.values import is_numeric, leaves
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _MOSTLY, _FEWEST = 0.8, 30  # Of the rows are distinct, of at least so many: a measurement.
@@ -24,7 +28,11 @@ class Layout(NamedTuple):
 
 
 class Features:
-    """Gathers the columns of ``roles``, which share their labels: a state and a next state."""
+    """Gathers the columns of ``roles``, which share their labels: a state and a next state.
+
+    Attributes:
+        empty_cell: The error that names the first one in a state, for a caller that can take none.
+    """
 
     def __init__(self, roles: Sequence[str], rows: Rows, bins: Mapping[str, Any]) -> None:
         self.roles = [role for role in roles if role in rows.parts]
@@ -34,39 +42,49 @@ class Features:
                 f"next_state needs as many columns as state, which has {self.headings}"
             )
         self.bins = [bins.get(bare_name(x), bins.get(roles[0])) for x in self.headings]
-        self._labels = [Labels() for _ in self.headings]
+        self.empty_cell: ValueError | None = None
+        self._gatherers = [Gatherer(len(self.roles)) for _ in self.headings]
         self._pieces: list[list[list[Any]]] = [[[] for _ in self.roles] for _ in self.headings]
+        self._optional: list[Bools] = []
 
     def add(self, rows: Rows, optional: Bools) -> None:
-        """Only the second role may be empty, and only in the ``optional`` rows."""
+        """A next state may be left out in the ``optional`` rows."""
+        self._decimal = rows.decimal
+        self._optional += [optional] * (len(self.roles) - 1)
         for r, role in enumerate(self.roles):
             for i, (heading, column) in enumerate(rows.parts[role].items()):
                 name, spare = heading if len(self.headings) > 1 else role, optional & bool(r)
                 if str(heading).endswith("s") and getattr(column, "shape", ())[1:] == (1,):
                     column = column[:, 0]  # How libraries of offline RL keep a discrete value.
-                if self.bins[i] is None:
-                    piece: Any = rows.as_codes(name, column, self._labels[i], spare)
-                else:
-                    piece = _measured(rows, heading, column, spare)
-                self._pieces[i][r].append(piece)
+                if self.bins[i] is not None:
+                    self._pieces[i][r].append(_measured(rows, heading, column, spare))
+                elif (empty := self._gatherers[i].add(r, rows, column) & ~spare).any():
+                    error = rows.error(empty.argmax(), f"{name} is empty")
+                    if role == "action":
+                        raise error
+                    self.empty_cell = self.empty_cell or error
 
-    def finish(self, order: Any) -> tuple[list[Any], list[Ints], Layout]:
+    def finish(self, order: Any) -> tuple[States, list[Ints], Layout]:
         """The labels, each role's places among them with the rows in ``order``, and the layout."""
         entries, layout = [], Layout([], [])
-        for heading, wanted, labels in zip(self.headings, self.bins, self._labels, strict=True):
-            columns = [_joined(pieces)[order] for pieces in self._pieces.pop(0)]
+        for heading, wanted in zip(self.headings, self.bins, strict=True):
+            gatherer, pieces = self._gatherers.pop(0), self._pieces.pop(0)
             if wanted is None:
-                entries.append(labels.finish(*columns))
-                self._look_at(heading, entries[-1][0], len(columns[0]))
+                entries.append(gatherer.finish(order))
+                if isinstance(entries[-1][0], list) and entries[-1][0]:
+                    warn_of_near_duplicates(entries[-1][0])
                 layout.names.append(heading)
                 layout.edges.append(None)
                 continue
+            columns = [np.concatenate(each)[order] for each in pieces]
             for k in range(width := columns[0].shape[1]):
                 values = [column[:, min(k, column.shape[1] - 1)] for column in columns]
                 layout.names.append(heading if width == 1 else f"{heading}[{k}]")
                 layout.edges.append(edges := edges_for(values[0], wanted))
                 entries.append(self._binned(values, edges))
-        return *(entries[0] if len(entries) == 1 else _combined(entries)), layout
+        absent = _absent(entries, np.concatenate(self._optional)[order]) if self._optional else None
+        coded, places = _combined(entries, absent)
+        return States(dict(zip(layout.names, coded, strict=True)), self._decimal), places, layout
 
     def _binned(self, columns: list[Floats], edges: list[float]) -> tuple[list[Any], list[Ints]]:
         """A state's bin is named for its range. An action's is its median, which can be taken."""
@@ -79,17 +97,18 @@ class Features:
         names = bin_names(edges)
         return [names[b] for b in used], places
 
-    def _look_at(self, heading: Any, labels: list[Any], rows: int) -> None:
-        warn_of_near_duplicates(labels)
-        if rows >= _FEWEST and len(labels) >= _MOSTLY * rows:
-            entries = (x for each in labels[:99] for x in (each if type(each) is tuple else [each]))
-            if all(map(is_number, entries)):
-                warn(
-                    f"the {self.roles[0]} column {heading!r} has {len(labels):,} different numbers "
-                    f"in {rows:,} rows, so next to nothing can be learned of each; group them with "
-                    f"--bins {heading}=5, or bins={{{heading!r}: 5}}",
-                    stacklevel=5,
-                )
+
+def warn_of_measurements(role: str, labels: States, rows: int) -> None:
+    """A table can learn nothing from a column whose numbers hardly repeat."""
+    for heading, (cells, _) in labels.columns.items():
+        first = (x for cell in cells[:99] for x in leaves(as_label(cell)) if x is not None)
+        if rows >= _FEWEST and len(cells) >= _MOSTLY * rows and all(map(is_number, first)):
+            warn(
+                f"the {role} column {heading!r} has {len(cells):,} different numbers in {rows:,} "
+                f"rows, so next to nothing can be learned of each; group them with "
+                f"--bins {heading}=5, or bins={{{heading!r}: 5}}",
+                stacklevel=4,
+            )
 
 
 def _measured(rows: Rows, heading: Any, column: Column, optional: Bools) -> Floats:
@@ -106,12 +125,6 @@ def _measured(rows: Rows, heading: Any, column: Column, optional: Bools) -> Floa
     return values
 
 
-def _joined(pieces: list[Any]) -> Any:
-    whole = np.concatenate(pieces)
-    pieces.clear()
-    return whole
-
-
 def _renumbered(columns: list[Ints]) -> tuple[Ints, list[Ints]]:
     """The codes in use, in rising order, and the columns as places among them. −1 stays."""
     used = np.unique(np.concatenate([np.unique(column) for column in columns]))
@@ -119,14 +132,44 @@ def _renumbered(columns: list[Ints]) -> tuple[Ints, list[Ints]]:
     return used, [np.where(x < 0, -1, used.searchsorted(x)).astype(np.int32) for x in columns]
 
 
-def _combined(entries: list[tuple[list[Any], list[Ints]]]) -> tuple[list[Any], list[Ints]]:
-    """A tuple for each combination that occurs."""
-    labels: list[Any] = [(each,) for each in entries[0][0]]
-    columns = entries[0][1]
-    for names, codes in entries[1:]:
-        pairs = zip(columns, codes, strict=True)
-        used, columns = _renumbered(
-            [np.where((x < 0) | (y < 0), -1, x.astype(np.int64) * len(names) + y) for x, y in pairs]
-        )
-        labels = [(*labels[i // len(names)], names[i % len(names)]) for i in used.tolist()]
-    return labels, columns
+def _absent(entries: list[tuple[Any, list[Ints]]], optional: Bools) -> Bools:
+    """The rows with no next state: it is all empty, or lacks what no state lacks."""
+    lacking = [following < 0 for _, (state, following) in entries if state.min() >= 0]
+    blank = np.all([following < 0 for _, (_, following) in entries], axis=0)
+    return optional & (blank | np.any(lacking, axis=0))
+
+
+def _combined(
+    entries: list[tuple[Any, list[Ints]]], absent: Bools | None
+) -> tuple[list[Coded], list[Ints]]:
+    """Each column of the combinations that occur, and each role's places among those."""
+    roles, (cells, first) = len(entries[0][1]), entries[0]
+    if (
+        len(entries) == 1
+        and first[0].min() >= 0
+        and (absent is None or (absent == (first[1] < 0)).all())
+    ):
+        return [Coded(cells, np.arange(len(cells)))], first
+    kept = slice(None) if absent is None else np.append(np.ones_like(absent), ~absent)
+    keys: Any = 0
+    size, columns = 1, []
+    while entries:
+        cells, codes = entries.pop(0)
+        if (joined := np.concatenate(codes)[kept]).min() < 0:  # An empty cell is the last label.
+            cells = _with_empty(cells)
+            joined[joined < 0] = len(cells) - 1
+        if size * len(cells) >= 2**62:
+            used, keys = np.unique(keys, return_inverse=True)
+            size = len(used)
+        keys, size = keys * len(cells) + joined.astype(np.int64), size * len(cells)
+        columns.append(Coded(cells, joined))
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    places = np.full(roles * len(first[0]), -1, np.int32)
+    places[kept] = inverse
+    return [x._replace(codes=x.codes[firsts]) for x in columns], np.split(places, roles)
+
+
+def _with_empty(cells: Any) -> Any:
+    if is_numeric(cells):
+        return np.append(cells, np.full((1, *cells.shape[1:]), np.nan), axis=0)
+    return [*cells, None]

@@ -12,10 +12,12 @@ import numpy as np
 from gpmd_envs.files.bins import checked_bins
 from gpmd_envs.files.endings import flags_meant, padding
 from gpmd_envs.files.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
-from gpmd_envs.files.features import Features, Layout
+from gpmd_envs.files.features import Features, Layout, warn_of_measurements
 from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.log_columns import chosen_columns, log_schema
+from gpmd_envs.files.propensities import Propensities
 from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.states import States
 from gpmd_envs.files.successors import ENDED, UNKNOWN, order_misleads, successors, terminal_states
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -32,17 +34,30 @@ class Log:
     reward: Floats
     successor: Ints
     starts: Bools
-    states: Sequence[Hashable]
+    truncated: Bools
+    states: States
     actions: Sequence[Hashable]
-    terminal: Bools  # (S,) The states that only mark an ending.
     layout: Layout  # Of the states.
     bins: dict[Any, list[float]]  # The edges, of the states and of the actions.
     by: dict[str, list[Any]]  # The columns that gave the order.
     costs: list[Floats]
+    propensity: Floats | None  # The chance with which each action was taken.
+    empty_cell: ValueError | None  # Names the first in a state.
 
     @property
     def rows(self) -> int:
         return len(self.state)
+
+    def for_table(self) -> tuple["Log", Bools]:
+        """The log as a table of states takes it, and the states that only mark an ending."""
+        if self.empty_cell and len(self.layout.names) == 1:
+            raise self.empty_cell
+        if self.empty_cell:
+            warn(f"{self.empty_cell}; empty cells count as a value of their own", stacklevel=4)
+        warn_of_measurements("state", self.states, self.rows)
+        terminal = terminal_states(self.states, self.state, self.successor, self.truncated)
+        ended = np.append(terminal, [False, False])[self.successor]
+        return replace(self, successor=np.where(ended, ENDED, self.successor)), terminal
 
 
 def read_log(
@@ -54,13 +69,14 @@ def read_log(
     dayfirst: bool | None = None,
     costs: Sequence[str] = (),
     bandit: bool = False,
+    bin_states: bool = True,
 ) -> Log:
     """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns."""
     chosen = chosen_columns(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
     chunks = map(_with_state, read_table(source, log_schema(chosen, bandit), reading))
     first = next(chunks)
-    states = Features(("state", "next_state"), first, wanted)
+    states = Features(("state", "next_state"), first, wanted if bin_states else {})
     actions = Features(("action",), first, wanted)
     headings = [*states.headings, *actions.headings]
     if stray := wanted.keys() - {"state", "action", *map(bare_name, headings)}:
@@ -68,6 +84,8 @@ def read_log(
             f"bins names {min(stray)!r}, but the state and the action are in {headings}"
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
+    _warn_of_leaks(first)
+    propensities = Propensities(first, "propensity" in chosen)
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces, blanks = defaultdict[str, list[Any]](list), list[Rows | int]()
     for rows in chain([first], chunks):
@@ -84,6 +102,7 @@ def read_log(
         states.add(rows, over | ends)
         actions.add(rows, over)
         episodes.add(rows)
+        propensities.add(rows)
     held = {role: np.concatenate(pieces.pop(role)) for role in list(pieces)}
     order = _in_order(episodes, held, "terminal" in first.parts)
     unused = [x for x in episodes.candidates.headings if x not in order.by.get("episode", ())]
@@ -93,6 +112,7 @@ def read_log(
         raise ValueError(f"only a log of single decisions can do without a state; {OR_BANDIT}")
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
+    warn_of_measurements("action", action_labels, len(action))
     if (
         given
         and order.by
@@ -118,17 +138,28 @@ def read_log(
     if not (ended := successor == ENDED).any():  # Then an episode's last step is its end.
         ended = np.roll(starts, -1) & (successor != UNKNOWN)
     _fill_rewards(held["reward"], ended, held["row"], blanks)
-    terminal = terminal_states(state_labels, state, successor, held["truncated"])
-    successor[np.append(terminal, [False, False])[successor]] = ENDED
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
     return Log(
-        *(state, action, held["reward"], successor, starts, state_labels, action_labels),
-        terminal=terminal,
+        *(state, action, held["reward"], successor, starts, held["truncated"]),
+        states=state_labels,
+        actions=list(action_labels),
         layout=layout,
         bins={name: each for name, each in edges if each is not None},
         by=order.by,
         costs=[held[role] for role in numeric[1:]],
+        propensity=propensities.finish(held["row"], action),
+        empty_cell=states.empty_cell,
     )
+
+
+def _warn_of_leaks(rows: Rows) -> None:
+    for role in ("action", "reward") if len(rows.parts["state"]) > 1 else ():
+        for heading in rows.parts[role].keys() & rows.parts["state"].keys():
+            warn(
+                f"the {role} {heading!r} is also part of the state, which should only hold what "
+                "was known before the decision",
+                stacklevel=4,
+            )
 
 
 def _with_state(rows: Rows) -> Rows:

@@ -1,9 +1,10 @@
 """Models as tables with one transition a row."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 from typing import Any
-from warnings import warn
+from warnings import catch_warnings, simplefilter, warn
 
 import numpy as np
 
@@ -29,6 +30,19 @@ class ModelTable:
     probability: Floats
     reward: Floats
     ends: Bools
+
+
+def is_model(source: Any, reading: Reading) -> bool:
+    """Whether a table has next states and their probabilities, which no log has."""
+    schema = replace(_SCHEMA, required=("next_state", "probability"), keeps_others=True)
+    with (
+        suppress(ValueError),
+        catch_warnings(),
+        closing(read_table(source, schema, reading)) as rows,
+    ):
+        simplefilter("ignore")
+        return bool(next(rows))
+    return False
 
 
 def read_model(source: Any, outcome: int | str | None, reading: Reading) -> ModelTable:

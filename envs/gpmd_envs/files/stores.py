@@ -41,7 +41,7 @@ def store_of(source: Any, schema: Schema) -> Store:
         if len(set(lengths.values())) > 1:
             raise ValueError(f"the {schema.kind}'s columns must be equally long, got {lengths}")
         for first in range(0, len(picked[0]), _CHUNK_ROWS):
-            yield [_cells(getattr(x, "iloc", x)[first : first + _CHUNK_ROWS]) for x in picked]
+            yield [cells_of(getattr(x, "iloc", x)[first : first + _CHUNK_ROWS]) for x in picked]
 
     return Store(header, chunks)
 
@@ -79,7 +79,7 @@ def parquet_store(path: Path) -> Store:
                 for batch in file.to_batches(schema, names, batch_size=_CHUNK_ROWS):
                     if batch.num_rows:
                         frame = nw.from_native(Table.from_batches([batch]))
-                        yield [_cells(frame.get_column(name)) for name in names]
+                        yield [cells_of(frame.get_column(name)) for name in names]
 
     return Store(header, chunks, [each.name for each in partitions])
 
@@ -93,12 +93,12 @@ def _frame_store(frame: Any) -> Store:
     def chunks(places: list[int]) -> Iterator[list[Column]]:
         columns = [frame.get_column(frame.columns[place]) for place in places]
         for first in range(0, len(frame), _CHUNK_ROWS):
-            yield [_cells(column[first : first + _CHUNK_ROWS]) for column in columns]
+            yield [cells_of(column[first : first + _CHUNK_ROWS]) for column in columns]
 
     return Store(frame.columns, chunks)
 
 
-def _cells(column: Any) -> Column:
+def cells_of(column: Any) -> Column:
     """An array or a list, with None for each library's own mark of a missing value."""
     import narwhals as nw
 

@@ -72,7 +72,7 @@ def terminal_states(
 ) -> Bools:
     """States without rows. If the log marks endings, a state that it was cut off in is not one."""
     terminal = np.bincount(state, minlength=len(labels)) == 0
-    if found := misspelled(labels, ~terminal):
+    if terminal.any() and (found := misspelled(list(labels), ~terminal)):
         raise ValueError(
             f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
             "spell them alike"

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -39,7 +39,7 @@ class Reading:
             raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
 
-def read_table(source: Any, schema: Schema, reading: Reading) -> Iterator[Rows]:
+def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[Rows, None, None]:
     """Yield the columns that ``schema`` knows. There is at least one row."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     kind, name = kind_of(path) if path else None, name_of(source, schema.kind)

@@ -14,6 +14,7 @@ from gpmd_envs.files.bins import bin_names
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.features import Layout
+from gpmd_envs.files.values import leaves
 
 _ELSEWHERE = "(not in the log)"
 
@@ -119,7 +120,7 @@ class LogStates(LabelIndex):
             return self._entry(key, 0)
         # A column may hold vectors itself; otherwise the entries may be nested in any way.
         whole = type(key) is tuple and len(key) == len(names) and not any(edges)
-        entries = list(key) if whole else _entries(key)  # type: ignore[call-overload]
+        entries = list(key) if whole else leaves(key)  # type: ignore[call-overload]
         if len(entries) != len(names):
             raise ValueError(f"a state has a value for each of {names}, got {value!r}")
         found = tuple(map(self._entry, entries, range(len(names))))
@@ -173,9 +174,3 @@ class LogStates(LabelIndex):
     @cached_property
     def _lookups(self) -> list[Lookup]:
         return list(map(Lookup, self._known))
-
-
-def _entries(label: Any) -> list[Any]:
-    if isinstance(label, Record):
-        return _entries(tuple(part for _, part in label))
-    return [x for part in label for x in _entries(part)] if isinstance(label, tuple) else [label]

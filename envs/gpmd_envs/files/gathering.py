@@ -1,0 +1,74 @@
+"""Gathers a column of labels from a table's chunks, and gives each distinct one a code."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.coding import Labels
+from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.values import is_numeric, plain_numbers
+from gpmd_envs.numerics.arrays import Bools, Ints
+
+_MANY = 10_000  # Labels. Beyond that numbers stay in arrays, as a dict takes 200 bytes for each.
+
+
+class Gatherer:
+    """Its ``roles``, such as a state and a next state, share their labels."""
+
+    def __init__(self, roles: int) -> None:
+        self._labels, self._decimal = Labels(), None
+        self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]  # Coded, or not.
+
+    def add(self, role: int, rows: Rows, column: Column) -> Bools:
+        """Returns which cells are empty."""
+        self._labels.typed, self._decimal = rows.typed, rows.decimal  # type: ignore[assignment]
+        if self._has_many(column) and (x := plain_numbers(column, rows.decimal)) is not None:
+            self._pieces[role].append((False, x))
+            return np.isnan(x).reshape(len(x), -1).all(axis=1)
+        self._pieces[role].append((True, codes := self._labels.codes(column)))
+        return codes < 0
+
+    def finish(self, order: Any) -> tuple[Any, list[Ints]]:
+        """The distinct cells, and each role's places among them in ``order``; −1 where empty."""
+        pieces, self._pieces = self._pieces, []
+        shapes = {x.shape[1:] for role in pieces for coded, x in role if not coded}
+        if len(shapes) == 1 and (named := self._as_numbers(*shapes)) is not None:
+            arrays = [[named[x] if coded else x for coded, x in role] for role in pieces]
+            return _distinct([np.concatenate(role)[order] for role in arrays])
+        codes = [[x if coded else self._labels.codes(x) for coded, x in role] for role in pieces]
+        return self._labels.finish(*(np.concatenate(role)[order] for role in codes))
+
+    def _has_many(self, column: Column) -> bool:
+        if len(self._labels) > _MANY or any(not coded for coded, _ in self._pieces[0]):
+            return True
+        if len(some := column[: 2 * _MANY]) <= _MANY:
+            return False
+        if is_numeric(some):
+            return len(np.unique(some, axis=0)) > _MANY
+        return isinstance(some[0], list | np.ndarray) and np.asarray(some[0]).dtype.kind == "f"
+
+    def _as_numbers(self, shape: tuple[int, ...]) -> Any:
+        """The labels so far, and then an empty cell; or None if some are no such numbers."""
+        empty = np.full((1, *shape), np.nan)
+        if not (names := self._labels.names):
+            return empty
+        numbers = plain_numbers(names, self._decimal)
+        return (
+            None if numbers is None or numbers.shape[1:] != shape else np.append(numbers, empty, 0)
+        )
+
+
+def _distinct(columns: list[Any]) -> tuple[Any, list[Ints]]:
+    """In the order of ``Labels.finish``."""
+    whole = np.concatenate(columns)
+    flat = np.ascontiguousarray(whole.reshape(len(whole), -1))
+    present = np.flatnonzero(~np.isnan(flat).all(axis=1))
+    keys = flat[present] + flat.dtype.type(0)  # Makes −0.0 the same bytes as 0.0.
+    keys = keys.view(f"V{keys[:1].nbytes}") if whole.ndim > 1 else keys
+    _, firsts, places = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    if whole.ndim > 1 or (keys != np.round(keys)).any():
+        order = np.argsort(firsts)
+        firsts, places = firsts[order], np.argsort(order)[places]
+    codes = np.full(len(whole), -1, np.int32)
+    codes[present] = places
+    return whole[present[firsts]], np.split(codes, len(columns))

@@ -1,0 +1,116 @@
+"""A log's distinct states, kept by column, since a million tuples would not fit in memory."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.values import as_seen, holds_numbers, is_numeric
+from gpmd_envs.numerics.arrays import Ints
+
+Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
+_PIECE, _MOST_LISTED = 10_000, 1_000_000  # States, and cells.
+
+
+class Coded(NamedTuple):
+    """A column as its distinct cells, a list or an array, and a place among them for each row."""
+
+    cells: Any
+    codes: Ints
+
+    def at(self, rows: Any) -> Any:
+        codes = self.codes[rows]
+        return self.cells[codes] if is_numeric(self.cells) else [self.cells[i] for i in codes]
+
+
+class Row(tuple[Any, ...]):
+    """A state of several columns, as a function gets it: ``row["age"]``, or ``row[0]``."""
+
+    _places: Mapping[Any, int]
+    _values: Sequence[Any]
+
+    @classmethod
+    def of(cls, labels: Any, places: Mapping[Any, int], values: Sequence[Any]) -> "Row":
+        """A position gives one of the ``labels``, and a heading one of the ``values``."""
+        row = cls(labels)
+        row._places, row._values = places, values
+        return row
+
+    def __getitem__(self, place: Any) -> Any:
+        if not isinstance(place, str):
+            return super().__getitem__(place)
+        if place not in self._places:
+            raise ValueError(f"the state has no column {place!r}, only {list(self._places)}")
+        return self._values[self._places[place]]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._places:
+            raise AttributeError(name)
+        return self[name]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self._places else default
+
+    def keys(self) -> list[Any]:
+        return list(self._places)
+
+
+def observations(columns: Columns, labels: Sequence[Any] | None = None) -> list[Any]:
+    """What a function gets for each row: a ``Row``, or the cell itself if there is one column."""
+    cells = [_listed(x) if is_numeric(x) and x.ndim == 1 else x for x in columns.values()]
+    if len(cells) == 1:
+        return list(cells[0])
+    places, rows = {name: i for i, name in enumerate(columns)}, list(zip(*cells, strict=True))
+    return [Row.of(x, places, row) for x, row in zip(labels or rows, rows, strict=True)]
+
+
+def _listed(numbers: Any) -> list[Any]:
+    """A whole number is an int, so that it can be an index."""
+    return [int(x) if x.is_integer() else x for x in numbers.astype(float).tolist()]
+
+
+class States(Sequence[Any]):
+    """Each is a label: a tuple, or the cell itself if there is one column."""
+
+    def __init__(self, columns: dict[Any, Coded], decimal: str | None = ".") -> None:
+        self.columns, self.decimal = columns, decimal
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())).codes)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.labels(place) if isinstance(place, slice) else self.labels([place])[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        for first in range(0, len(self), _PIECE):
+            yield from self.labels(slice(first, first + _PIECE))
+
+    def labels(self, rows: Any) -> list[Any]:
+        columns = [list(map(as_label, cells)) for cells in self.at(rows).values()]
+        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+
+    def at(self, rows: Any) -> Columns:
+        return {name: column.at(rows) for name, column in self.columns.items()}
+
+    def some(self, rows: Ints) -> "States":
+        return States({k: x._replace(codes=x.codes[rows]) for k, x in self.columns.items()})
+
+    def listed(self) -> Sequence[Any]:
+        """A list, unless that would take too much memory."""
+        return list(self) if len(self) * len(self.columns) <= _MOST_LISTED else self
+
+    @cached_property
+    def numeric(self) -> list[bool]:
+        return [holds_numbers(column.cells, self.decimal) for column in self.columns.values()]
+
+    @cached_property
+    def seen(self) -> "States":
+        """The same states as rules see them, with numbers in the place of their text."""
+        pairs = zip(self.columns.items(), self.numeric, strict=True)
+        return States(
+            {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
+        )
+
+
+def labels_at(states: Sequence[Any], rows: Ints) -> list[Any]:
+    return states.labels(rows) if isinstance(states, States) else [states[i] for i in rows]

@@ -1,0 +1,150 @@
+"""What the cells of a state's columns stand for: a number, a word, or nothing.
+
+A table of states needs only to tell labels apart. A network, and a rule that is a function, need
+their values, and those must not depend on the kind of file that they came through.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.files.canonical import Record, as_label, as_python
+from gpmd_envs.files.cells import is_number, label, number
+from gpmd_envs.numerics.arrays import Floats
+
+# What R, pandas, Excel, Stata, SQL and people write for a missing value.
+MISSING = frozenset(
+    ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "?", "-", ".")
+)
+_CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
+_EPOCH = datetime(1970, 1, 1)
+_ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
+
+
+def value_of(cell: Any, decimal: str | None = ".") -> float | str:
+    """A number, a word, or "" where it is missing. Flags are 0 and 1, and times are in seconds."""
+    if isinstance(cell, np.generic):
+        cell = as_python(cell)
+    if isinstance(cell, int | float):
+        return float(cell) if cell == cell else ""
+    match cell := as_label(cell):
+        case None:
+            return ""
+        case int() | float():
+            return float(cell)
+        case timedelta():
+            return cell.total_seconds()
+        case datetime():
+            return (cell.replace(tzinfo=None) - _EPOCH).total_seconds()
+        case date():
+            return (cell - _EPOCH.date()).total_seconds()
+    if (lower := (text := label(str(cell))).lower()) in MISSING:
+        return ""
+    if lower in _CONSTANTS:
+        return _CONSTANTS[lower]
+    if is_number(text):
+        try:
+            return number(text, decimal)
+        except ValueError as error:
+            raise ValueError(f"the cell {text!r} {error}") from None
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        with suppress(ValueError):
+            return value_of(datetime.fromisoformat(text))
+    return text
+
+
+def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, list[str]]:
+    """Each cell's number or NaN, and the word of each that is NaN."""
+    if is_numeric(cells):
+        numbers = cells.astype(float)
+        return numbers, [""] * np.count_nonzero(np.isnan(numbers))
+    cells = as_python(cells) if isinstance(cells, np.ndarray) else cells
+    known = {cell: value_of(cell, decimal) for cell in set(cells)}
+    values = list(map(known.__getitem__, cells))
+    numbers = np.array([math.nan if type(x) is str else x for x in values])
+    return numbers, [x for x in values if type(x) is str]
+
+
+def plain_numbers(cells: Any, decimal: str | None) -> Any:
+    """The cells as an array, if they are all plain numbers, missing, or vectors of one shape.
+
+    Codes such as 007, and whole numbers too long for a float, are not.
+    """
+    if is_numeric(cells):
+        return cells
+    with suppress(ValueError, TypeError, OverflowError):
+        if isinstance(cells[0], str):
+            text = "\n".join(["nan" if x.lower() in MISSING else x for x in cells])
+            if "_" in text or _ZERO_PADDED.search(text) or (decimal != "." and "." in text):
+                return None
+            cells = (text.replace(",", ".") if decimal == "," else text).split("\n", len(cells) - 1)
+        elif any(
+            isinstance(cell, str | Mapping | np.datetime64 | np.timedelta64) for cell in cells
+        ):
+            return None
+        numbers = np.array(cells, float)
+        return None if (np.abs(numbers) >= 2**53).any() else numbers
+    return None
+
+
+def holds_numbers(cells: Sequence[Any], decimal: str | None) -> bool:
+    """Whether a rule should see a column's cells as numbers, and not as they were written."""
+    if is_numeric(cells):
+        return True
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if len(texts) + sum(isinstance(x, int | float | None) for x in cells) < len(cells):
+        return False
+    if any(_ZERO_PADDED.match(x) or re.match(r"\d{4}-", x) for x in texts):
+        return False
+    numbers, words = numbers_and_words(cells, decimal)
+    return len(numbers) - len(words) > 4 * sum(map(bool, words))
+
+
+def as_seen(cells: Any, numeric: bool, decimal: str | None = ".") -> Any:
+    """A column as rules see it. A missing cell is NaN among numbers, and else None."""
+    if is_numeric(cells) and (numeric or cells.ndim > 1):
+        return cells
+    cells = list(map(as_label, cells))
+    if not numeric:
+        return [_as_vector(x) if type(x) is tuple else None if x == "" else x for x in cells]
+    numbers, words = numbers_and_words(cells, decimal)
+    if not any(words):
+        return numbers
+    others = iter(words)
+    return [x if x == x else next(others) or x for x in numbers.tolist()]
+
+
+def entries_of(cells: Any) -> list[Any]:
+    """A column of vectors or dicts as a column for each entry. Any other stands for itself."""
+    if is_numeric(cells):
+        return list(cells.reshape(len(cells), -1).T)
+    if not any(isinstance(cell, tuple | list | np.ndarray | Mapping) for cell in cells):
+        return [cells]
+    rows = [leaves(as_label(cell)) for cell in cells]
+    width = max(map(len, rows))
+    rows = [[None] * width if row == [None] else row for row in rows]
+    if any(len(row) != width for row in rows):
+        raise ValueError(f"its cells have from {min(map(len, rows))} to {width} entries")
+    return list(zip(*rows, strict=True))
+
+
+def leaves(label: Any) -> list[Any]:
+    if isinstance(label, Record):
+        return leaves(tuple(part for _, part in label))
+    return [x for part in label for x in leaves(part)] if isinstance(label, tuple) else [label]
+
+
+def is_numeric(cells: Any) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+
+
+def _as_vector(label: tuple[Any, ...]) -> Any:
+    with suppress(ValueError):
+        if (vector := np.array(label)).dtype.kind in "biuf":
+            return vector
+    return label

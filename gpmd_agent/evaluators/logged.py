@@ -1,0 +1,180 @@
+"""Temporal-difference evaluation on a log, and the clone of its behaviour that this needs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.evaluators.shared.base import Estimate
+from gpmd_agent.evaluators.shared.network import NetworkEstimator
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.qfunctions.early_stopping import EarlyStopping
+from gpmd_agent.qfunctions.network import NetworkQ, QNetwork, Weights
+from gpmd_agent.qfunctions.regression import Regression
+from gpmd_agent.sampling.logged import LogSampler, Sample
+from gpmd_agent.sampling.returns import multistep_returns
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+_ROUND, _VALIDATION = 64, 32  # The most batches that one round trains on, and is judged on.
+_MOST_ROUNDS = 100
+_LAMBDA = 0.9
+_ODDS = 1.0  # Of a new estimate against all earlier ones, in the dual.
+_PROPENSITY_WEIGHT, _MOST_WEIGHT = 4.0, 10.0
+
+
+SamplePolicy = Callable[[Sample], Choice]
+
+
+def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
+    """A network whose outputs are the logits of the logged actions."""
+    steps, size = sampler.steps, settings.batch_size
+    network = QNetwork(sampler.problem, settings.features, settings.hidden, sampler.seed, heads=1)
+    network.normalization.units[:] = 1.0
+    counts = np.bincount(steps.action[sampler.training], minlength=network.actions)
+    weights = network.shifted(network.module.initial_weights, np.log(counts + 0.5)[None])
+    training = EarlyStopping(network, weights, 3 * settings.learning_rate)
+
+    def data(rows: Ints) -> list[Any]:
+        return [steps.action[rows], *([] if steps.propensity is None else [steps.propensity[rows]])]
+
+    def train(regression: Regression, rows: Ints, rate: float) -> None:
+        regression.minimize(sampler.inputs.at(steps.state[rows]), _slope, data(rows), size, rate)
+
+    held_out = sampler.draw(sampler.validation, _VALIDATION * size)
+    inputs = sampler.inputs.at(steps.state[held_out])
+    for _ in range(_MOST_ROUNDS):
+        rows = sampler.rng.permutation(sampler.draw(sampler.training, _ROUND * size))
+        training.round(
+            rows, size, train, lambda x: _loss(*data(held_out), network.outputs(x, inputs))
+        )
+        if training.stopped:
+            break
+    return network, training.best
+
+
+def _loss(actions: Ints, *rest: Any) -> float:
+    """The cross-entropy of the actions, and of any propensities. The logits come last."""
+    own = log_softmax(rest[-1][:, 0], axis=1)[np.arange(len(actions)), actions]
+    loss, others = -own, np.log(np.maximum(-np.expm1(own), 1e-6))
+    for chances in rest[:-1]:
+        loss = loss - _PROPENSITY_WEIGHT * (chances * own + (1 - chances) * others)
+    return float(loss.mean())
+
+
+def _slope(actions: Ints, *rest: Any) -> Any:
+    slope, taken = softmax(rest[-1][:, 0], axis=1), (np.arange(len(actions)), actions)
+    own = slope[taken]
+    slope[taken] -= 1
+    for chances in rest[:-1]:
+        slope *= 1 + (_PROPENSITY_WEIGHT * (chances - own) / np.maximum(1 - own, 1e-6))[:, None]
+    return slope[:, None] / np.float32(len(actions))
+
+
+class LogEstimator(NetworkEstimator):
+    """Retrace (Munos et al., 2016). The target network is the best so far on held-out rows.
+
+    Attributes:
+        residual: The root mean square of the reward's one-step errors there.
+    """
+
+    sampler: LogSampler
+
+    def __init__(self, settings: Network, sampler: LogSampler, returns: Floats) -> None:
+        """``returns`` are the behaviour's, (rows, heads). They give the units and the first Q."""
+        super().__init__(settings, sampler)
+        rows, network = sampler.training, self.network
+        actions, mean = sampler.steps.action[rows], returns[rows].mean(axis=0)
+        spreads = np.maximum(sampler.steps.rewards.std(axis=0), returns.std(axis=0) / 10)
+        network.normalization.units = np.where(spreads > 0, spreads, 1.0)
+        counts = np.bincount(actions, minlength=network.actions) + 1e-9
+        first = [
+            np.bincount(actions, x, network.actions) / counts for x in (returns[rows] - mean).T
+        ]
+        bandit = not (sampler.steps.successor >= 0).any()
+        weights = network.shifted(
+            network.module.initial_weights, mean[:, None] + bandit * np.array(first)
+        )
+        self.training = EarlyStopping(network, weights, settings.learning_rate)
+        self.held_out = sampler.sample(
+            sampler.draw(sampler.validation, _VALIDATION * settings.batch_size)
+        )
+        self.residual, rewards = 0.0, sampler.steps.rewards
+        # Errors that the policy seeks out must not carry a value beyond what can be earned.
+        horizon = sampler.steps.longest(self.problem.gamma)
+        self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
+
+    def default_eta(self, tau: float, precision: float) -> float:
+        return self._averaging_eta(_ODDS, tau, precision)
+
+    def estimate(self, policy: Any, tau: float, iteration: int) -> Estimate:
+        if not self.training.stopped:
+            self.train(lambda sample: policy.at(sample.batch), tau)
+        return Estimate(self._q(), np.zeros(0), np.nan)
+
+    def evaluate(self, policy: SamplePolicy, rounds: int) -> None:
+        """Go on until the values of one policy are as good as they get."""
+        for _ in range(rounds):
+            self.train(policy, 0.0)
+            if self.training.stopped:
+                break
+
+    def train(self, policy: SamplePolicy, tau: float) -> None:
+        sampler, size, held_out = self.sampler, self.settings.batch_size, self.held_out
+        sample = sampler.sample(sampler.draw(sampler.training, _ROUND * size))
+        if not (len(sample.rows) and len(held_out.rows)):
+            return
+        targets, actions = self._targets(sample, policy, tau)[0], sampler.steps.action[sample.rows]
+
+        def train(regression: Regression, places: Ints, rate: float) -> None:
+            taken = np.arange(self.network.actions) == actions[places, None]
+            inputs = sample.batch.inputs[sample.own[places]]
+            regression.fit(inputs, taken, targets[places, :, None], size, rate)
+
+        held_out_targets, errors = self._targets(held_out, policy, tau)
+        self.residual = float(np.sqrt(np.mean(errors**2)))
+        copies = self._weights(sample.rows) + sampler.rng.random(len(sample.rows))
+        places = sampler.rng.permutation(np.repeat(np.arange(len(copies)), copies.astype(int)))
+        if len(places):
+            self.training.round(places, size, train, partial(self._loss, held_out_targets))
+
+    def _q(self) -> NetworkQ:
+        return NetworkQ(self.network, self.training.best, self.lagrangian.multipliers)
+
+    def _targets(self, sample: Sample, policy: SamplePolicy, tau: float) -> tuple[Floats, Floats]:
+        """(rows, heads), and the reward's one-step errors."""
+        steps, rows, own = self.sampler.steps, sample.rows, sample.own
+        q, actions = (
+            self.network.outputs(self.training.best, sample.batch.inputs),
+            steps.action[rows],
+        )
+        rewards, taken = steps.rewards[rows], q[own, :, actions]
+        if (sample.next < 0).all():
+            return rewards, (rewards - taken)[:, 0]
+        choice = policy(sample)
+        v = np.einsum("sha,sa->sh", q, choice.policy).clip(*self._limits)
+        if tau:
+            v[:, 0] -= tau * choice.penalty
+        discounts, next_v = np.where(sample.next < 0, 0.0, self.problem.gamma), v[sample.next]
+        traces = _LAMBDA * np.minimum(choice.policy[own, actions] / self.sampler.chances(rows), 1.0)
+        heads = zip(*(np.ascontiguousarray(x.T) for x in (rewards, next_v, taken)), strict=True)
+        targets = [
+            multistep_returns(r, discounts, v, sample.following, traces, q) for r, v, q in heads
+        ]
+        return np.transpose(targets), rewards[:, 0] + discounts * next_v[:, 0] - taken[:, 0]
+
+    def _loss(self, targets: Floats, weights: Weights) -> float:
+        rows, network = self.held_out.rows, self.network
+        q = network.outputs(weights, self.held_out.batch.inputs)
+        errors = q[self.held_out.own, :, self.sampler.steps.action[rows]] - targets
+        return float(
+            self._weights(rows) @ ((errors / network.normalization.units) ** 2).sum(axis=1)
+        )
+
+    def _weights(self, rows: Ints) -> Floats:
+        """They undo the confounding where propensities depend on more than the state."""
+        return np.minimum(
+            self.sampler.cloned_chances(rows) / self.sampler.chances(rows), _MOST_WEIGHT
+        )

@@ -1,0 +1,165 @@
+"""A network for each fold of a log's episodes, trained on the other folds."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.logged import LogEstimator, cloned
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.columns import ColumnEncoder, Inputs
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.rows import RowProblem, support_threshold
+from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.regularizers.tables import ByObservation, ObservedAxes
+from gpmd_agent.sampling.logged import LogSampler, Steps
+from gpmd_agent.sampling.returns import multistep_returns
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.states import States, observations
+from gpmd_envs.files.successors import ENDED
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+FOLDS, FEWEST_EPISODES = 5, 20
+_VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
+_FEW_EPISODES, _HORIZONS = 40, 5
+_PIECE = 50_000  # States at a time.
+
+
+def pieces(count: int) -> Iterator[slice]:
+    return (slice(first, first + _PIECE) for first in range(0, count, _PIECE))
+
+
+def cost_tables(log: Log, budgets: Sequence[Budget]) -> list[Floats | None]:
+    """Each budget's (S, A) costs, or None if they are a column of the log."""
+    shape, tables = (len(log.states), len(log.actions)), list[Floats | None]()
+    for cost in (budget.cost for budget in budgets):
+        if isinstance(cost, ByObservation):
+            parts = (observations(log.states.seen.at(rows)) for rows in pieces(shape[0]))
+            tables.append(np.concatenate([cost.rows(part, shape[1]) for part in parts]))
+        elif isinstance(cost, str):
+            tables.append(None)
+        else:
+            axes = ObservedAxes(log.states, log.actions, rows=np.arange(shape[0]))
+            tables.append(np.broadcast_to(axes.resolve("cost", cost, 0.0), shape))
+    return tables
+
+
+def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
+    """A few long runs are cut into blocks of several ``horizon``, which count as episodes."""
+    columns = iter(log.costs)
+    costs = [
+        next(columns) if x is None else x[log.state, log.action] for x in cost_tables(log, budgets)
+    ]
+    rewards, starts = np.column_stack([log.reward, *costs]), log.starts
+    if starts.sum() < _FEW_EPISODES and horizon < math.inf:
+        time = np.arange(log.rows) - np.flatnonzero(starts)[np.cumsum(starts) - 1]
+        starts = time % math.ceil(min(_HORIZONS * horizon, log.rows / _FEW_EPISODES)) == 0
+    return Steps(log.state, log.action, rewards, log.successor, starts, log.propensity)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The states of each fold, laid end to end, with the outputs of that fold's networks."""
+
+    states: Ints
+    own: Ints  # For each row of the log, the place of its state among those.
+    next: Ints  # The same for its successor, or −1.
+    q: Floats  # (states, heads, A)
+    behaviour: Floats
+
+
+class CrossFitting:
+    """Making it clones the behaviour. The ``estimators`` are then ready to be trained."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        states: States,
+        actions: Sequence[Any],
+        objective: Objective,
+        settings: Network,
+        seed: int,
+    ) -> None:
+        rows, seen = len(steps.state), states.seen
+        require_memory(
+            100.0 * rows * len(actions) * steps.rewards.shape[1],
+            f"a network for {len(actions):,} actions, unless they are grouped with --bins,",
+        )
+        self.steps, self.visits = (
+            steps,
+            np.bincount(steps.state, minlength=len(states)).astype(float),
+        )
+        encoder, threshold = (
+            ColumnEncoder.of(seen, self.visits),
+            support_threshold(rows, len(actions)),
+        )
+        self.problem = RowProblem(encoder, states.numeric, actions, objective, threshold)
+        self.inputs: Inputs = encoder.encode(seen.columns)
+        self.rules = self.problem.rules_at(len(states), lambda: observations(seen.at(slice(None))))
+        units = (
+            steps.episode
+            if steps.episode[-1] >= FEWEST_EPISODES - 1
+            else np.arange(rows) * FEWEST_EPISODES // rows
+        )
+        ranks = np.random.default_rng(seed).permutation(int(units[-1]) + 1)[units]
+        self.fold, returns = ranks % FOLDS, _returns(steps, objective.gamma)
+        self.estimators, clones = list[LogEstimator](), []
+        for k in range(FOLDS):
+            # Counts the episodes that are not in the fold.
+            validates = (ranks - (ranks + FOLDS - k) // FOLDS + k) % _VALIDATION == 0
+            split = [np.flatnonzero((self.fold != k) & x) for x in (~validates, validates)]
+            sampler = LogSampler(
+                self.problem, steps, self.inputs, self.rules, (split[0], split[1]), seed * FOLDS + k
+            )
+            clones.append(cloned(settings, sampler))
+            clone = Ensemble(clones[-1:], np.zeros(0))
+            sampler.behaviour = self.at(clone.probabilities, np.arange(len(states)), np.float32)
+            self.estimators.append(LogEstimator(settings, sampler, returns))
+        self.clones = Ensemble(clones, np.zeros(0))
+
+    def at(self, function: Any, states: Ints, dtype: Any = float) -> Floats:
+        """A function of the inputs, in these ``states``."""
+        parts = (function(self.inputs.at(states[x])).astype(dtype) for x in pieces(len(states)))
+        return np.concatenate(list(parts))
+
+    def held_out(self, ensemble: Ensemble) -> HeldOut:
+        """``ensemble`` has a member for each fold."""
+        steps, start = self.steps, 0
+        own, following, parts = np.zeros_like(self.fold), np.full_like(self.fold, -1), []
+        for k, estimator in enumerate(self.estimators):
+            going = (rows := np.flatnonzero(self.fold == k))[steps.successor[rows] >= 0]
+            visited = np.append(steps.state[rows], steps.successor[going])
+            states, places = np.unique(visited, return_inverse=True)
+            own[rows], following[going] = np.split(start + places, [len(rows)])
+            q = self.at(ensemble.member(k).heads, states)
+            parts.append((states, q, estimator.sampler.behaviour[states]))
+            start += len(states)
+        states, q, behaviour = map(np.concatenate, zip(*parts, strict=True))
+        return HeldOut(states, own, following, q, behaviour)
+
+    def scores(self, held_out: HeldOut, policy: Floats) -> Scores:
+        """``policy`` has a row for each of the held-out states."""
+        q, behaviour, own = held_out.q, held_out.behaviour, held_out.own
+        absent = np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0)
+        v = np.einsum("sha,sa->sh", q, policy + absent * behaviour)
+        next_v = v[held_out.next] * (held_out.next >= 0)[:, None]
+        supported = self.problem.supports(behaviour[own])
+        models = Models(q[own], policy[own], behaviour[own], supported, v[own], next_v)
+        return doubly_robust(self.steps, models, self.problem.gamma)
+
+
+def _returns(steps: Steps, gamma: float) -> Floats:
+    """From each step on, with the mean reward for what comes after a truncation."""
+    rows, discounts = len(steps.state), gamma * (steps.successor != ENDED)
+    horizon = steps.horizon(gamma)
+    following, returns = steps.continues * np.arange(1, rows + 1), []
+    for rewards in steps.rewards.T:
+        last_v = np.where(steps.continues, 0.0, horizon * rewards.mean())
+        arrays = np.ascontiguousarray(rewards), discounts, last_v, following
+        returns.append(multistep_returns(*arrays, np.ones(rows), np.zeros(rows)))
+    return np.transpose(returns)

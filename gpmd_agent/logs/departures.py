@@ -1,0 +1,50 @@
+"""Which columns drive a network's departures from the logged behaviour."""
+
+from typing import Any, NamedTuple
+from warnings import catch_warnings, simplefilter
+
+import numpy as np
+
+from gpmd_agent.logs.fitted import NetworkFit
+from gpmd_agent.policies.action_sampler import row_distributions
+from gpmd_envs.files.states import Columns, labels_at
+from gpmd_envs.files.values import entries_of
+from gpmd_envs.numerics.arrays import Floats
+
+_ROWS, _MOST_ENTRIES = 3000, 300
+
+
+class Departures(NamedTuple):
+    """On rows drawn from the log. A column of vectors counts as one for each entry."""
+
+    policy: Floats
+    behaviour: Floats
+    entries: Columns
+    importance: dict[Any, float]  # By permutation (Breiman, 2001), the greatest first.
+
+
+def departures(result: NetworkFit) -> Departures:
+    policy, rng = result._policy, np.random.default_rng(0)
+    problem: Any = policy.problem
+    drawn = rng.choice(len(result.visits), _ROWS, p=result.visits / result.visits.sum())
+    columns = problem.spaces.observations.of_rows(labels_at(result.states, drawn))
+    parts = {name: entries_of(cells) for name, cells in columns.items()}
+
+    def both(columns: Columns) -> tuple[Floats, Floats]:
+        with catch_warnings():
+            simplefilter("ignore")
+            inputs = problem.encoder.encode(columns).at(slice(None))
+            return row_distributions(policy, columns, None).p, problem.behaviour(inputs)
+
+    found, order, importance = Departures(*both(columns), {}, {}), rng.permutation(_ROWS), {}
+    for name, entries in parts.items():
+        for k, cells in enumerate(entries[:_MOST_ENTRIES]):
+            shuffled = [cells[i] for i in order]
+            if len(entries) > 1:
+                shuffled = list(zip(*entries[:k], shuffled, *entries[k + 1 :], strict=True))
+            found.entries[key := f"{name}[{k}]" if len(entries) > 1 else name] = cells
+            moved = np.subtract(*both(columns | {name: shuffled})) - (
+                found.policy - found.behaviour
+            )
+            importance[key] = float(np.abs(moved).sum(axis=1).mean() / 2)
+    return found._replace(importance=dict(sorted(importance.items(), key=lambda x: -x[1])))

@@ -1,0 +1,121 @@
+"""A policy's value from a log: the per-decision doubly robust estimate (Jiang and Li, 2016).
+
+    value = V(s₀) + Σ γᵗ wₜ δₜ,   with δₜ = rₜ + γV(sₜ₊₁) − Q(sₜ, aₜ)
+
+It is right if either Q or the importance weights w are. Over a long episode the weights of all but
+a few episodes die out, and the sample then shows nothing of their variance. So they are clipped,
+and the weight that is lost is counted. The behaviour's own δ stands in for that share, and the
+interval is widened as if each such δ were wrong by a typical one, all in the same direction.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.sampling.logged import Steps
+from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.compiled import kernel
+
+_HEAVIEST = 0.05  # The most that one episode may weigh, as a share of all.
+_LEAST_CAP = 20.0
+_BULK = 0.9  # Of the discounted steps, at whose end the effective sample size is taken.
+
+
+class Models(NamedTuple):
+    """Each for a row's own state, from networks that were not trained on its episode."""
+
+    q: Floats  # (n, heads, A)
+    policy: Floats  # (n, A) What it lacks of 1 goes to actions that are not in the log.
+    behaviour: Floats  # (n, A)
+    supported: Bools  # (n, A)
+    v: Floats  # (n, heads)
+    next_v: Floats  # (n, heads)
+
+
+class Scores(NamedTuple):
+    """An estimate for each episode, and how far their mean may be biased. One column a head."""
+
+    values: Floats  # (episodes, heads)
+    gains: Floats  # (episodes, heads) Over the logged behaviour.
+    below: Floats  # (heads,)
+    above: Floats  # (heads,)
+    effective_sample_size: float
+    unsupported_share: float
+
+
+def doubly_robust(steps: Steps, models: Models, gamma: float) -> Scores:
+    rows, time, episodes = np.arange(len(steps.state)), steps.time, int(steps.episode[-1]) + 1
+    v, taken = models.v, models.q[rows, :, steps.action]
+    known, discount = steps.successor != UNKNOWN, gamma**time
+    errors = (steps.rewards + gamma * models.next_v - taken) * known[:, None]
+    chances = models.behaviour[rows, steps.action] if steps.propensity is None else steps.propensity
+    kept = models.policy * models.supported
+    cap = max(_HEAVIEST * episodes, _LEAST_CAP)
+    ratios = kept[rows, steps.action] / np.maximum(chances, 1e-12)
+    weights, before = _clipped_weights(ratios, steps.starts, cap)
+
+    def by_time(x: Any) -> Floats:
+        return np.bincount(time, x) / episodes
+
+    def by_episode(x: Floats) -> Floats:
+        return np.transpose([np.bincount(steps.episode, column) for column in x.T])
+
+    # The expected weight that goes to unsupported actions, and that is clipped off.
+    reach = np.maximum(by_time(before) + _ended(weights, steps, episodes), 1e-300)
+    unsupported = before * np.maximum(1 - kept.sum(axis=1), 0.0)
+    clipped = np.maximum(before[:, None] * kept - cap * models.behaviour, 0.0).sum(axis=1)
+    lost = 1 - np.cumprod(1 - np.minimum(by_time(unsupported + clipped) / reach, 1.0))
+    mean, square = (1 + by_time(weights**k - before**k).cumsum() for k in (1, 2))
+    shortfall = 1 - mean - 3 * np.sqrt(np.maximum(square - mean**2, 0.0) / episodes)
+    lost = np.maximum.accumulate(np.maximum(lost, shortfall))
+
+    corrections = (discount * (weights + lost[time]))[:, None] * errors
+    advantages, tail = v - taken, steps.tails(gamma)
+    values = v[steps.starts] + by_episode(corrections) + np.outer(tail, errors[known].mean(axis=0))
+    gains = by_episode(corrections + discount[:, None] * (advantages - errors))
+    gains += np.outer(tail, advantages.mean(axis=0))
+
+    left = _steps_left(steps, gamma)
+    unsure = np.diff(lost, prepend=0.0) @ (gamma ** np.arange(len(lost)) * left)
+    unsure += float((tail * (1 - lost[time[np.roll(steps.starts, -1)]])).mean())
+    bias = unsure * np.sqrt(np.mean(errors[known] ** 2, axis=0))
+    # An unsupported action may lead to anything that the log shows.
+    outcomes = (steps.rewards + gamma * models.next_v)[known]
+    mass = float(discount @ unsupported) / episodes
+    assumed = (discount * before) @ (v - np.einsum("nha,na->nh", models.q, kept)) / episodes
+    below = np.maximum(bias, assumed - mass * outcomes.min(axis=0))
+    above = np.maximum(bias, mass * outcomes.max(axis=0) - assumed)
+
+    bulk = np.searchsorted(share := by_time(discount).cumsum(), _BULK * share[-1])
+    size = episodes * mean[bulk] ** 2 / square[bulk] if square[bulk] > 1e-9 else 0.0
+    outside = float(np.mean(np.maximum(1 - kept.sum(axis=1), 0.0)))
+    return Scores(values, gains, below, above, float(size), round(outside, 12))
+
+
+@kernel
+def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats, Floats]:
+    """The product of an episode's ratios up to each step, and up to the one before."""
+    weights, before = np.empty(len(ratios)), np.ones(len(ratios))
+    for i in range(len(ratios)):
+        if not starts[i]:
+            before[i] = weights[i - 1]
+        weights[i] = min(before[i] * ratios[i], cap)
+    return weights, before
+
+
+def _ended(weights: Floats, steps: Steps, episodes: int) -> Floats:
+    """The weight of the episodes that are over before each time."""
+    last = np.roll(steps.starts, -1)
+    return np.bincount(steps.time[last] + 1, weights[last]).cumsum()[:-1] / episodes
+
+
+def _steps_left(steps: Steps, gamma: float) -> Floats:
+    """At each time, the most discounted steps from there on."""
+    left = np.arange(steps.time.max() + 1, 0, -1.0)
+    if gamma == 1:
+        return left
+    if (steps.successor[np.roll(steps.starts, -1)] != ENDED).any():
+        left[:] = math.inf
+    return (1 - gamma**left) / (1 - gamma)

@@ -1,0 +1,132 @@
+"""A policy's value in the empirical model of a log whose states repeat.
+
+There the model's value is also the doubly robust one, with weights on states and actions in the
+place of whole episodes, so a long horizon does no harm. Resamples of the episodes give its error.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gpmd_agent.logs.estimate import OffPolicyEstimate, obstacle_of
+from gpmd_agent.logs.gain import FEWEST_UNITS, support_of
+from gpmd_agent.logs.log_model import LogModel
+from gpmd_agent.logs.resampling import Bootstrap
+from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
+
+_MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 400, 20, 2e7  # The effort is in transitions.
+_OVERHEAD = 20_000  # The transitions that one evaluation is worth, however small the model.
+_QUANTILE = 0.98  # Student's, for each end.
+_BARELY_DISCOUNTED = 1 - 1e-6
+
+
+def estimate_in_table(
+    log: Log, rewards: Floats, policies: list[Floats], gamma: float, longest: float
+) -> OffPolicyEstimate:
+    """``rewards`` are (rows, heads). A second of the ``policies`` is the baseline."""
+    log, terminal = log.for_table()
+    if longest < math.inf and (cut := log.successor == UNKNOWN).any():
+        log = _with_last_steps(log, cut)
+    heads = [
+        _Head(replace(log, reward=np.ascontiguousarray(x), costs=[]), terminal, gamma, longest)
+        for x in rewards.T
+    ]
+    found = [head.estimates(policies if head is heads[0] else policies[:1]) for head in heads]
+    supports = [support_of(policy, heads[0].whole) for policy in policies]
+    size, unsupported = min(x[0] for x in supports), max(x[1] for x in supports)
+    (gain, gain_interval), obstacle = found[0][1], obstacle_of(size, unsupported)
+    if math.isinf(gain_interval[0]):
+        obstacle = f"it has fewer than {FEWEST_UNITS} episodes"
+    return OffPolicyEstimate(
+        np.array([x[0][0] for x in found]),
+        [x[0][1] for x in found],
+        gain,
+        gain_interval,
+        size,
+        unsupported,
+        f"the log's empirical model, with resamples of {log.starts.sum():,} episode(s)",
+        obstacle,
+    )
+
+
+def _with_last_steps(log: Log, cut: Bools) -> Log:
+    """An episode's last reward counts too. It takes the successor of a like step, if any."""
+    pairs = log.state.astype(np.int64) * len(log.actions) + log.action
+    like = np.full(len(log.states) * len(log.actions), ENDED)
+    order = np.random.default_rng(0).permutation(np.flatnonzero(~cut))
+    like[pairs[order]] = log.successor[order]
+    return replace(log, successor=np.where(cut, like[pairs], log.successor))
+
+
+class _Head:
+    """The reward, or one cost."""
+
+    def __init__(self, log: Log, terminal: Bools, gamma: float, longest: float) -> None:
+        self.bootstrap, self.gamma, self.longest = Bootstrap(log, terminal), gamma, longest
+        model = EmpiricalModel(self.bootstrap.whole, self.bootstrap.shape)
+        # With a horizon, no ending need be added to keep the values finite.
+        self.whole = LogModel(
+            model, terminal, min(gamma, _BARELY_DISCOUNTED), self.bootstrap.chosen
+        )
+        ends = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
+        horizon = min(longest, self.bootstrap.longest_episode if ends or gamma == 1 else math.inf)
+        horizon = min(horizon, 1 / (1 - gamma)) if gamma < 1 else horizon
+        extremes = np.where(log.successor == ENDED, 1, horizon) * log.reward
+        self._range = extremes.min(), extremes.max()
+
+    def estimates(self, policies: list[Floats]) -> list[tuple[float, tuple[float, float]]]:
+        """The value of the first policy, and its gain, each with its interval."""
+        whole, bootstrap, rng = self.whole, self.bootstrap, np.random.default_rng(0)
+        own = self._value_and_gain(whole, policies)
+        if bootstrap.informative < FEWEST_UNITS:
+            return [(float(x), (-math.inf, math.inf)) for x in own]
+        size = len(bootstrap.whole.keys) + policies[0].size + _OVERHEAD
+        size *= 1 + int(self.longest) // 20 if self.longest < math.inf else 1
+        count = int(np.clip(_EFFORT / size, _FEWEST_RESAMPLES, _MOST_RESAMPLES))
+        parts = (bootstrap.resampled(rng)[0] for _ in range(count))
+        others = [self._value_and_gain(whole.like(x), policies) for x in parts if len(x.keys)]
+        spreads = np.std(others, axis=0, ddof=1) * stdtrit(
+            min(count, bootstrap.units) - 1, _QUANTILE
+        )
+        # After a step that the log does not show, anything may come that its rewards allow.
+        chances = [self._total(whole, x, None) for x in policies]
+        middle = float(np.clip(own[0] - own[1] * (len(policies) == 1), *self._range))
+        room = np.array([middle - self._range[0], self._range[1] - middle])
+        widths = [chances[0] * room, chances[0] * room + sum(chances[1:]) * room[::-1]]
+        return [
+            (float(x), (float(x - spread - below), float(x + spread + above)))
+            for x, spread, (below, above) in zip(own, spreads, widths, strict=True)
+        ]
+
+    def _value_and_gain(self, model: LogModel, policies: list[Floats]) -> Floats:
+        value, baseline = (
+            self._total(model, x, model.rewards) for x in [*policies, model.behaviour][:2]
+        )
+        return np.array([value, value - baseline])
+
+    def _total(self, model: LogModel, policy: Floats, rewards: Floats | None) -> float:
+        """The behaviour stands in for actions that have no data.
+
+        With no ``rewards``, this is the discounted chance of coming to such an action.
+        """
+        kept = policy * model.model.tried
+        rest = np.maximum(1 - kept.sum(axis=1), 0.0) * ~model.terminal
+        if rewards is not None:
+            kept = kept + rest[:, None] * model.behaviour
+            rest = average(kept, rewards) + model.unseen * (model.model.initial @ model.v) * (
+                self.longest == math.inf
+            )
+        if self.longest == math.inf:
+            return float(
+                model.model.initial @ policy_values(model.dynamics, kept, rest, model.gamma)
+            )
+        v, zero = np.zeros(len(rest)), np.zeros(kept.shape)
+        for _ in range(int(self.longest)):
+            v = rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))
+        return float(model.model.initial @ v)

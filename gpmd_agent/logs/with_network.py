@@ -1,0 +1,266 @@
+"""``fit`` with a network. The policy is that of the mean Q of the folds' networks."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.algorithms.dual import Dual
+from gpmd_agent.algorithms.loop import Iterate, descend
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.constraints.linearized import least_multipliers
+from gpmd_agent.evaluators.logged import LogEstimator
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.evaluators.shared.base import Lagrangian
+from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, steps_of
+from gpmd_agent.logs.doubly_robust import Scores
+from gpmd_agent.logs.estimate import (
+    OffPolicyEstimate,
+    check_against,
+    described,
+    is_biased,
+    standard_error,
+)
+from gpmd_agent.logs.fitted import TOLERANCE, NetworkFit
+from gpmd_agent.logs.recognizing import single_states
+from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.qfunctions.network import NetworkQ, lagrangian
+from gpmd_agent.sampling.logged import Sample, Steps
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+_FIRST_ROUNDS, _MOST_ITERATIONS = 60, 100
+_DEFAULT_TAU, _TAU_ERRORS = 0.05, 2.0  # In one step's noise, and in standard errors of its mean.
+_LONG_HORIZON = 70  # Steps, at which the default tau is the networks' disagreement.
+_MARGIN, _MOST_MARGIN = 3.0, 0.2  # Below a limit: in standard errors, and as a share of it.
+_PRICED_IN_LOOP, _PRICED_AT_END = 2000, 100_000  # Rows.
+
+
+def fit_with_network(
+    log: Log, objective: Objective, tau: float | None, settings: Network, seed: int
+) -> NetworkFit:
+    gamma, budgets = objective.gamma, objective.budgets
+    steps = steps_of(log, budgets, 1 / (1 - gamma) if gamma < 1 else math.inf)
+    folds = CrossFitting(steps, log.states, log.actions, objective, settings, seed)
+    for estimator in folds.estimators:
+        estimator.evaluate(_cloned_policy(estimator), _FIRST_ROUNDS)
+    tau = _default_tau(folds) if tau is None else tau
+    limits, rng = np.array([x.limit for x in budgets], float), np.random.default_rng(seed)
+    duals, iterations = zip(*(_descended(x, tau, limits) for x in folds.estimators), strict=True)
+    multipliers = np.mean([q.multipliers for q in duals], axis=0)
+    ensemble = Ensemble([(q.network, q.weights) for q in duals], multipliers)
+
+    held_out, states = folds.held_out(ensemble), np.arange(len(log.states))
+    q, behaviour = folds.at(ensemble.heads, states), folds.at(folds.clones.probabilities, states)
+    final = _Solver(q, folds.problem.supported(folds.rules, behaviour), tau)
+    rules = folds.rules.at(held_out.states)
+    crossed = _Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
+    crossed_multipliers = multipliers
+    if budgets:
+        sample = _Priced.of(steps, gamma, np.arange(log.rows), _PRICED_AT_END, rng)
+        units = folds.estimators[0].network.normalization.units
+        crossed_multipliers, multipliers = _calibrated(
+            folds, held_out, crossed, final, sample, limits, multipliers, units
+        )
+    choice, crossed_policy = final(multipliers), crossed(crossed_multipliers).policy
+    scores = folds.scores(held_out, crossed_policy)
+    estimate = OffPolicyEstimate.of_scores(scores)
+
+    # The ensemble has seen more than any one fold's network, and may be this much better.
+    q = lagrangian(q, multipliers)
+    change = (choice.policy[log.state] - crossed_policy[held_out.own]) * q[log.state]
+    more = max(float(steps.discounts(gamma) @ change.sum(axis=1)) / int(steps.starts.sum()), 0.0)
+    (low, high), (least, most) = estimate.gain_interval, estimate.intervals[0]
+    intervals = [(least, most + more), *estimate.intervals[1:]]
+    estimate = replace(estimate, gain_interval=(low, high + more), intervals=intervals)
+    _report(log, estimate, limits, choice.policy * ~folds.problem.supports(behaviour))
+    check_against(log, gamma, float(estimate.values[0]))
+    problem = folds.problem
+    return NetworkFit(
+        policy=choice.policy,
+        q=q,
+        v=choice.backup(q, tau),
+        value=float(estimate.values[0]),
+        certificate=Certificate(math.inf, 0.95, "a network's error has no bound"),
+        states=log.states.seen.listed(),
+        actions=log.actions,
+        iterations=max(iterations),
+        costs=estimate.values[1:],
+        shadow_prices=multipliers,
+        tau=tau,
+        behaviour=behaviour,
+        visits=folds.visits,
+        thin_states=[],
+        bins=log.bins,
+        value_interval=estimate.intervals[0],
+        cost_intervals=estimate.intervals[1:],
+        gain=estimate.gain,
+        gain_interval=estimate.gain_interval,
+        effective_sample_size=estimate.effective_sample_size,
+        unsupported_share=estimate.unsupported_share,
+        basis=described(estimate.method, estimate.obstacle),
+        _regularizer=objective.regularizer,
+        _setting={
+            "columns": problem.encoder.state(),
+            "numeric": problem.numeric,
+            "threshold": problem.threshold,
+            "hidden": settings.hidden,
+            "q": replace(ensemble, multipliers=multipliers).state(),
+            "clones": folds.clones.state(),
+            "single": single_states(folds.inputs, folds.visits),
+        },
+    )
+
+
+def _default_tau(folds: CrossFitting) -> float:
+    """The larger of two measures of the error in the behaviour's advantages.
+
+    One is the noise of a step. The other is how far the folds' networks disagree, which counts by
+    the square of the horizon, since such errors compound.
+    """
+    estimators, steps = folds.estimators, folds.steps
+    noise = float(np.mean([estimator.residual for estimator in estimators])) or 1.0
+    rows = len(steps.state)
+    inputs = folds.inputs.at(steps.state[:: 1 + rows // _PRICED_IN_LOOP])
+    q = np.array([x.network.outputs(x.training.best, inputs)[:, 0] for x in estimators])
+    behaviour = folds.clones.probabilities(inputs)
+    advantages = q - (q * behaviour).sum(axis=2, keepdims=True)
+    disagreement = math.sqrt((advantages.var(axis=0, ddof=1) * behaviour).sum(axis=1).mean())
+    share = min((steps.longest(folds.problem.gamma) / _LONG_HORIZON) ** 2, 2.0)
+    return max(noise * min(_DEFAULT_TAU, _TAU_ERRORS / math.sqrt(rows)), share * disagreement)
+
+
+def _cloned_policy(estimator: LogEstimator) -> Callable[[Sample], Choice]:
+    return lambda sample: Choice(estimator.sampler.behaviour[sample.states], np.zeros(0), 0.0, 0)
+
+
+class _Solver(NamedTuple):
+    """The policy in some states, for any multipliers."""
+
+    q: Floats  # (states, heads, A)
+    oracle: Oracle
+    tau: float
+
+    def __call__(self, multipliers: Floats) -> Choice:
+        return self.oracle.maximize(lagrangian(self.q, multipliers), self.tau, TOLERANCE * self.tau)
+
+    def at(self, states: Ints) -> "_Solver":
+        return _Solver(self.q[states], self.oracle.at(states), self.tau)
+
+
+class _Priced(NamedTuple):
+    """Logged steps with weights, on which the costs of a policy are estimated."""
+
+    rows: Ints
+    weights: Floats  # Discounts, which add up to the discounted length of an episode.
+    actions: Ints
+    logged: Floats  # The behaviour's costs.
+
+    @classmethod
+    def of(
+        cls, steps: Steps, gamma: float, rows: Ints, most: int, rng: np.random.Generator
+    ) -> "_Priced":
+        weights, share = steps.discounts(gamma), steps.starts.sum() * len(rows) / len(steps.state)
+        logged, weights = weights @ steps.rewards[:, 1:] / steps.starts.sum(), weights[rows] / share
+        if len(rows) > most:
+            rows = rng.choice(rows, most, p=weights / weights.sum())
+            weights = np.full(most, weights.sum() / most)
+        return cls(rows, weights, steps.action[rows], logged)
+
+    def costs(self, policy: Floats, q: Floats) -> Floats:
+        """Both have a row for each of the steps."""
+        taken = q[np.arange(len(q)), 1:, self.actions]
+        return self.logged + self.weights @ (np.einsum("nha,na->nh", q[:, 1:], policy) - taken)
+
+    def multipliers(
+        self, solver: _Solver, q: Floats, limits: Floats, first: Floats, units: Floats
+    ) -> Floats:
+        return least_multipliers(
+            lambda x: self.costs(solver(x).policy, q) - limits, first, units[0] / units[1:]
+        )
+
+
+def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[NetworkQ, int]:
+    """The dual's Q at the end of GPMD, and the number of iterations."""
+    sampler, problem, tolerance = estimator.sampler, estimator.problem, TOLERANCE * tau
+    steps, network = sampler.steps, estimator.network
+    priced = _Priced.of(steps, problem.gamma, sampler.training, _PRICED_IN_LOOP, sampler.rng)
+    batch = sampler.batch(steps.state[priced.rows])
+
+    def reprice() -> None:
+        if len(limits):
+            solver = _Solver(
+                network.outputs(estimator.training.best, batch.inputs), batch.oracle, tau
+            )
+            first, units = estimator.lagrangian.multipliers, network.normalization.units
+            estimator.lagrangian = Lagrangian(
+                priced.multipliers(solver, solver.q, limits, first, units)
+            )
+
+    estimator.lagrangian = Lagrangian(np.zeros(len(limits)))
+    if (steps.successor >= 0).any():  # Otherwise Q is the same for every policy.
+        estimator.training.resume()
+    reprice()
+    dual, policy = Dual.start(problem, estimator.zero_q, tolerance)
+    iterates = descend(estimator, Iterate(0, policy, dual, tau), None, tolerance)
+    while (last := next(iterates)).number < _MOST_ITERATIONS and not estimator.training.stopped:
+        reprice()
+    assert isinstance(last.dual.q, NetworkQ)
+    return last.dual.q, last.number
+
+
+def _calibrated(
+    folds: CrossFitting,
+    held_out: HeldOut,
+    crossed: _Solver,
+    final: _Solver,
+    priced: _Priced,
+    limits: Floats,
+    multipliers: Floats,
+    units: Floats,
+) -> tuple[Floats, Floats]:
+    """The multipliers of the folds' policies and of the final one, which both leave a margin.
+
+    The folds' policies show how far the linearized costs are from the doubly robust ones.
+    """
+    some = crossed.at(held_out.own[priced.rows])
+    for _ in range(2):
+        scores = folds.scores(held_out, crossed(multipliers).policy)
+        linearized = priced.costs(some(multipliers).policy, some.q)
+        allowed = limits - [
+            _excess(scores, h, x, limits[h - 1]) for h, x in enumerate(linearized, 1)
+        ]
+        multipliers = priced.multipliers(some, some.q, allowed, multipliers, units)
+    own = final.at(folds.steps.state[priced.rows])
+    return multipliers, priced.multipliers(own, some.q, allowed, multipliers, units)
+
+
+def _excess(scores: Scores, head: int, linearized: float, limit: float) -> float:
+    """How much more than its ``linearized`` cost a policy may well spend."""
+    margin = _MARGIN * standard_error(scores.values[:, head])
+    if is_biased(scores, head):
+        return min(margin, _MOST_MARGIN * abs(limit))
+    return float(scores.values[:, head].mean() - linearized + margin + scores.above[head])
+
+
+def _report(log: Log, estimate: OffPolicyEstimate, limits: Floats, unsupported: Floats) -> None:
+    for limit, cost, (_, high) in zip(
+        limits, estimate.values[1:], estimate.intervals[1:], strict=True
+    ):
+        if high > limit + 1e-3 * abs(limit):
+            warn(
+                f"the log cannot show that the limit of {limit:g} holds: the policy spends about "
+                f"{cost:.4g}, and perhaps {high:.4g}",
+                stacklevel=4,
+            )
+    if len(states := np.flatnonzero(unsupported.any(axis=1))):
+        warn(
+            f"in {len(states):,} state(s), such as {log.states[states[0]]!r:.200}, the logged "
+            "actions cannot keep the rules, so the policy also takes others",
+            stacklevel=4,
+        )

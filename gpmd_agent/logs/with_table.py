@@ -1,0 +1,144 @@
+"""``fit`` with a table of states."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.algorithms.likely_gap import likely_gap
+from gpmd_agent.certificates.certificate import with_likely_gap
+from gpmd_agent.certificates.evidence import Assumptions
+from gpmd_agent.certificates.from_samples import certify_from_samples
+from gpmd_agent.constraints.tightening import NOT_FEASIBLE, lagrangian_offset, optimize_with_margin
+from gpmd_agent.logs.choosing import THIN
+from gpmd_agent.logs.estimate import check_against, described, obstacle_of
+from gpmd_agent.logs.fitted import Fit, predicting_in
+from gpmd_agent.logs.gain import gain_of, support_of
+from gpmd_agent.logs.log_model import LogModel
+from gpmd_agent.logs.resampling import Bootstrap
+from gpmd_agent.planning.solution import solution_fields
+from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.states import observations
+from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.linear import occupancy
+
+_CONFIDENCE = 0.95
+
+
+def fit_with_table(
+    log: Log, objective: Objective, tau: float | None, return_range: tuple[float, float] | None
+) -> Fit:
+    regularizer, gamma, budgets = objective.regularizer, objective.gamma, objective.budgets
+    if functions_in(regularizer) and any(edges is not None for edges in log.layout.edges):
+        raise ValueError(
+            "a rule that is a function may differ within a bin, so it cannot go with bins on the "
+            "state; name the bins in a table of rules instead"
+        )
+    require_memory(
+        300.0 * len(log.states) * len(log.actions),
+        "a table of the log's states and actions, unless numbers are grouped with --bins,",
+    )
+    log, terminal = log.for_table()
+    axes, bootstrap = _axes(log, objective), Bootstrap(log, terminal)
+    whole = LogModel(
+        EmpiricalModel(bootstrap.whole, bootstrap.shape), terminal, gamma, bootstrap.chosen
+    )
+    weight = whole.default_tau() if tau is None else tau
+    solution, cost_penalty = _improved(whole, axes, regularizer, weight, budgets, return_range)
+    solution["_setting"] |= predicting_in(log.layout, axes, whole.overall, regularizer)
+    policy = solution["policy"]
+    if len(unsupported := np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))):
+        warn(
+            f"in {len(unsupported)} state(s), such as {log.states[unsupported[0]]!r}, the logged "
+            "actions cannot keep the rules, so the policy also takes others",
+            stacklevel=3,
+        )
+
+    def refit(part: LogModel) -> Floats:
+        model_problem = part.problem(axes, regularizer)
+        return part.solved(
+            model_problem.variant(model_problem.rewards - cost_penalty), weight, 1e-4
+        ).choice.policy
+
+    slow = bool(regularizer and regularizer.terms(axes).custom)
+    gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
+    check_against(log, gamma, float(whole.model.initial @ whole.v), solution["value"])
+    used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)
+    visits = bootstrap.chosen.sum(axis=1)
+    thin = [s for s in np.argsort(-used, kind="stable") if visits[s] < THIN and not terminal[s]]
+    size, unsupported_share = support_of(policy, whole)
+    obstacle = "it is too short or too uniform" if math.isinf(high - low) else None
+    method = f"the log's empirical model, checked on resamples of {log.starts.sum():,} episode(s)"
+    return Fit(
+        **solution,
+        tau=weight,
+        behaviour=whole.behaviour,
+        visits=visits,
+        gain=gain,
+        gain_interval=(low, high),
+        thin_states=[axes.states[s] for s in thin],
+        bins=log.bins,
+        effective_sample_size=size,
+        unsupported_share=unsupported_share,
+        basis=described(method, obstacle or obstacle_of(size, unsupported_share)),
+    )
+
+
+def _axes(log: Log, objective: Objective) -> Axes:
+    """Where the state has several columns, a function can also ask for each by its heading."""
+    labels, costs = list(log.states), [budget.cost for budget in objective.budgets]
+    if len(log.layout.names) > 1 and (
+        functions_in(objective.regularizer) or any(map(callable, costs))
+    ):
+        labels_and_values = observations(log.states.seen.at(slice(None)), labels)
+        return Axes(labels, log.actions, observe=labels_and_values.__getitem__)
+    return Axes(labels, log.actions)
+
+
+def _improved(
+    whole: LogModel,
+    axes: Axes,
+    regularizer: Regularizer | None,
+    tau: float,
+    budgets: Sequence[Budget],
+    return_range: tuple[float, float] | None,
+) -> tuple[State, Floats]:
+    """The fields of a ``Solution``, and the budgets' costs times their multipliers."""
+    problem, model = whole.problem(axes, regularizer), whole.model
+    cost_penalty, offset = np.zeros(model.shape), 0.0
+    if budgets:
+        limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
+        best, cost_penalty, feasible = optimize_with_margin(
+            problem, tau, whole.posterior, tables, limits, _CONFIDENCE
+        )
+        offset = lagrangian_offset(best.multipliers, best.costs, limits)
+        if not feasible:
+            warn(NOT_FEASIBLE, stacklevel=4)
+    else:
+        best = whole.solved(problem, tau, 1e-8)
+    policy, rewards = (
+        best.choice.policy,
+        (model.low, model.high) if model.low < model.high else None,
+    )
+    evidence = model.evidence(
+        Assumptions(rewards, math.log(len(policy)), _CONFIDENCE, return_range)
+    )
+    # The proof may not rest on the endings that the counts were given.
+    unknown = TabularProblem(problem.spaces, problem.objective, problem.available, whole.terminal)
+    proof = certify_from_samples(unknown, evidence, policy, tau, best.v)
+    likely = partial(
+        likely_gap, model, problem.oracle, whole.gamma, policy, tau, cost_penalty, offset
+    )
+    return solution_fields(
+        problem, best._replace(certificate=with_likely_gap(proof, likely))
+    ), cost_penalty

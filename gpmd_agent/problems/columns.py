@@ -1,0 +1,191 @@
+"""A log's columns as a network's inputs: numbers on any scale, categories, and missing values."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from warnings import warn
+
+import numpy as np
+
+from gpmd_envs.files.states import Coded, Columns, States
+from gpmd_envs.files.values import entries_of, numbers_and_words
+from gpmd_envs.numerics.arrays import Floats, Ints, State
+
+_MOST_CATEGORIES, _RAREST = 200, 5  # Of one column, and in rows.
+_FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
+_SKEWED = 6.0  # A tail this many times as long as the other is compressed.
+_SOFT_LIMIT, _HUGE = 3.0, 1e150
+
+
+class Inputs(NamedTuple):
+    """Rows of inputs, with each category as its place, which takes far less memory."""
+
+    numbers: Any  # (n, numeric entries)
+    places: Ints  # (n, entries with categories), and −1 for a category that has no input.
+    width: int
+
+    def at(self, rows: Any) -> Any:
+        numbers, places = self.numbers[rows], self.places[rows]
+        if not places.shape[1]:
+            return numbers
+        inputs = np.zeros((len(numbers), self.width + 1), np.float32)
+        inputs[:, : numbers.shape[1]] = numbers
+        np.put_along_axis(inputs, places, 1.0, axis=1)
+        return np.ascontiguousarray(inputs[:, :-1])
+
+
+@dataclass
+class Entry:
+    """How one column, or one entry of a column of vectors, is read.
+
+    A number is centred on the median, scaled, and softly clipped, so that no outlier can drown the
+    rest (Holzmüller et al., 2024). A missing one is the median, and a category of its own.
+
+    Attributes:
+        scale: The knee beyond which numbers count by their logarithm, the centre and the spread;
+            or None where they are no measurements.
+        categories: Those with an input each: words, numbers, and "" for a missing cell.
+        has_words: Whether the log has any. complete: Whether it has none but ``categories``.
+    """
+
+    scale: tuple[float, float, float] | None
+    categories: list[float | str]
+    has_words: bool
+    complete: bool
+
+    @classmethod
+    def of(cls, cells: Any, counts: Any) -> "Entry":
+        """``counts`` are the rows that hold each of ``cells``."""
+        numbers, words = numbers_and_words(cells)
+        known, tally = ~np.isnan(numbers), Counter[Any]()
+        for word, count in zip(words, counts[~known].tolist(), strict=True):
+            tally[word] += count
+        distinct, places = np.unique(numbers[known & (counts > 0)], return_inverse=True)
+        weights = np.bincount(places, counts[known & (counts > 0)], len(distinct))
+        worded = sum(count for word, count in tally.items() if word)
+        measured = len(distinct) > 1 and weights.sum() > worded
+        if not measured or 2 < len(distinct) <= _FEW_NUMBERS:
+            tally.update(dict(zip(distinct.tolist(), weights.tolist(), strict=True)))
+        ranked = sorted((x for x in tally if tally[x]), key=lambda x: (-tally[x], str(x)))
+        common = [x for x in ranked[:_MOST_CATEGORIES] if _RAREST <= tally[x] < counts.sum()]
+        scale = _scale(distinct.clip(-_HUGE, _HUGE), weights) if measured else None
+        return cls(scale, common, worded > 0, len(common) == len(ranked))
+
+    def read(self, cells: Any) -> tuple[Floats, Ints, list[str]]:
+        """The scaled numbers, the categories' places or −1, and the words that have none."""
+        numbers, words = numbers_and_words(cells)
+        missing, places = np.isnan(numbers), np.full(len(numbers), -1, np.int32)
+        index = {category: place for place, category in enumerate(self.categories)}
+        places[missing] = [index.get(word, -1) for word in words]
+        for category, place in index.items():
+            if not isinstance(category, str):
+                places[numbers == category] = place
+        if self.scale:
+            knee, centre, spread = self.scale
+            x = ((_compressed(numbers.clip(-_HUGE, _HUGE), knee) - centre) / spread).clip(-1e9, 1e9)
+            numbers = np.where(missing, 0.0, x / np.sqrt(1 + (x / _SOFT_LIMIT) ** 2))
+        return numbers, places, [word for word in words if word and word not in index]
+
+
+def _scale(values: Floats, weights: Any) -> tuple[float, float, float]:
+    """``values`` rise. The spread leaves out the outer 2% at each end, if the rest differ."""
+    shares = np.cumsum(weights) / weights.sum()
+    low, middle, high = values[shares.searchsorted([0.05, 0.5, 0.95])]
+    knee = 0.0
+    if low >= 0 and high - middle > _SKEWED * (middle - low) and len(values) > _FEW_NUMBERS:
+        knee = float(values[max(shares.searchsorted(0.1), values.searchsorted(0.0, "right"))])
+    values = _compressed(values, knee)
+    low, middle, high = values[shares.searchsorted([0.02, 0.5, 0.98])]
+    inner = values.clip(low, high) if low < high else values
+    mean = np.average(inner, weights=weights)
+    spread = np.sqrt(np.average((inner - mean) ** 2, weights=weights))
+    return knee, float(middle), float(max(spread, np.ptp(inner) / 6)) or 1.0
+
+
+def _compressed(numbers: Floats, knee: float) -> Floats:
+    return np.arcsinh(numbers / knee) if knee else numbers
+
+
+@dataclass
+class ColumnEncoder:
+    """The entries of each column, by its heading."""
+
+    columns: dict[Any, list[Entry]]
+    _warned: set[Any] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, states: States, visits: Floats) -> "ColumnEncoder":
+        columns = {}
+        for name, (cells, codes) in states.columns.items():
+            counts = np.bincount(codes, visits, len(cells))
+            columns[name] = entries = [Entry.of(x, counts) for x in _entries(name, cells)]
+            if len(cells) > 2 and not any(x.scale or set(x.categories) - {""} for x in entries):
+                warn(
+                    f"no value of the column {name!r} is in {_RAREST} rows or more, so the network "
+                    "cannot use it; an id or free text should be left out of the state",
+                    stacklevel=5,
+                )
+        return cls(columns)
+
+    @classmethod
+    def restored(cls, state: list[Any]) -> "ColumnEncoder":
+        return cls({name: [Entry(**each) for each in entries] for name, entries in state})
+
+    def state(self) -> list[tuple[Any, list[State]]]:
+        return [(name, list(map(vars, entries))) for name, entries in self.columns.items()]
+
+    @property
+    def width(self) -> int:
+        """At least 1, since a network needs an input even if the log has no state."""
+        return max(self._numeric + sum(len(x.categories) for x in self._every), 1)
+
+    def encode(self, columns: Columns) -> Inputs:
+        """Each column is its cells, or ``Coded``."""
+        first = next(iter(columns.values()))
+        rows, width = len(first.codes if isinstance(first, Coded) else first), self.width
+        start = self._numeric
+        numbers = np.zeros((rows, start if any(x.categories for x in self._every) else width), "f4")
+        places = np.empty((rows, sum(bool(x.categories) for x in self._every)), np.int32)
+        number_slots, place_slots = iter(numbers.T), iter(places.T)
+        for name, entries in self.columns.items() if rows else ():
+            column = columns[name]
+            cells, codes = column if isinstance(column, Coded) else (column, slice(None))
+            for entry, part in zip(entries, _entries(name, cells, len(entries)), strict=True):
+                scaled, found, unknown = entry.read(part)
+                if unknown and not isinstance(column, Coded):
+                    self._report(name, entry, unknown[0])
+                if entry.scale:
+                    next(number_slots)[:] = scaled[codes]
+                if entry.categories:
+                    next(place_slots)[:] = np.where(found < 0, -1, start + found)[codes]
+                    start += len(entry.categories)
+        return Inputs(numbers, places, width)
+
+    @property
+    def _every(self) -> list[Entry]:
+        return [entry for entries in self.columns.values() for entry in entries]
+
+    @property
+    def _numeric(self) -> int:
+        return sum(bool(entry.scale) for entry in self._every)
+
+    def _report(self, name: Any, entry: Entry, word: str) -> None:
+        if entry.scale and not entry.has_words:
+            raise ValueError(f"the column {name!r} holds numbers, got {word!r}")
+        if entry.complete and entry.categories and name not in self._warned:
+            self._warned.add(name)
+            warn(
+                f"the log never shows the {name} {word!r}; in such rows the policy goes by the "
+                "other columns",
+                stacklevel=6,
+            )
+
+
+def _entries(name: Any, cells: Any, wanted: int | None = None) -> list[Any]:
+    try:
+        entries = entries_of(cells)
+    except ValueError as error:
+        raise ValueError(f"a network cannot read the column {name!r}: {error}") from None
+    if wanted not in (None, len(entries)):
+        raise ValueError(f"a cell of {name!r} has {wanted} entries in the log, got {len(entries)}")
+    return entries
