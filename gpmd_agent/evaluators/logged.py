@@ -12,6 +12,7 @@ from gpmd_agent.evaluators.shared.base import Estimate
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.early_stopping import EarlyStopping
+from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.logged import LogSampler, Sample
@@ -35,7 +36,7 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     network.normalization.units[:] = 1.0
     counts = np.bincount(steps.action[sampler.training], minlength=network.actions)
     weights = network.shifted(network.module.initial_weights, np.log(counts + 0.5)[None])
-    training = EarlyStopping(network, weights, 3 * settings.learning_rate)
+    training = EarlyStopping(network, weights, settings.learning_rate)
 
     def data(rows: Ints) -> list[Any]:
         return [steps.action[rows], *([] if steps.propensity is None else [steps.propensity[rows]])]
@@ -84,26 +85,26 @@ class LogEstimator(NetworkEstimator):
 
     def __init__(self, settings: Network, sampler: LogSampler, returns: Floats) -> None:
         """``returns`` are the behaviour's, (rows, heads). They give the units and the first Q."""
-        super().__init__(settings, sampler)
+        horizon = sampler.steps.longest(sampler.problem.gamma)
+        super().__init__(settings, sampler, min(horizon**0.5, VALUE_SCALE))
         rows, network = sampler.training, self.network
         actions, mean = sampler.steps.action[rows], returns[rows].mean(axis=0)
         spreads = np.maximum(sampler.steps.rewards.std(axis=0), returns.std(axis=0) / 10)
         network.normalization.units = np.where(spreads > 0, spreads, 1.0)
-        counts = np.bincount(actions, minlength=network.actions) + 1e-9
-        first = [
-            np.bincount(actions, x, network.actions) / counts for x in (returns[rows] - mean).T
-        ]
-        bandit = not (sampler.steps.successor >= 0).any()
-        weights = network.shifted(
-            network.module.initial_weights, mean[:, None] + bandit * np.array(first)
-        )
+        first = np.repeat(mean[:, None], network.actions, axis=1)
+        if not (sampler.steps.successor >= 0).any():  # Each action's mean is known, by weighting.
+            inverse = 1 / np.maximum(sampler.chances(rows), self.problem.threshold)
+            totals = [
+                np.bincount(actions, inverse * x, len(first.T)) for x in (returns[rows] - mean).T
+            ]
+            first += np.array(totals) / (np.bincount(actions, inverse, len(first.T)) + 1e-9)
+        weights = network.shifted(network.module.initial_weights, first)
         self.training = EarlyStopping(network, weights, settings.learning_rate)
         self.held_out = sampler.sample(
             sampler.draw(sampler.validation, _VALIDATION * settings.batch_size)
         )
         self.residual, rewards = 0.0, sampler.steps.rewards
         # Errors that the policy seeks out must not carry a value beyond what can be earned.
-        horizon = sampler.steps.longest(self.problem.gamma)
         self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
 
     def default_eta(self, tau: float, precision: float) -> float:

@@ -1,7 +1,6 @@
 """Whether a log gets a table of states or a network."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 from warnings import warn
 
@@ -44,10 +43,11 @@ def network_for(
     else:
         warn(f"{reason}, so a network is used; for a table, network=False (--table)", stacklevel=3)
     if not isinstance(network, Network):
-        return Network(hidden=(64, 64), batch_size=int(np.clip(log.rows // _BATCHES, 128, 1024)))
+        size = int(np.clip(log.rows // _BATCHES, 128, 1024))
+        return Network(hidden=(64, 64), learning_rate=3e-3, batch_size=size)
     if network.features is not None:
         raise ValueError("a log's network reads the columns itself, so it takes no features module")
-    return replace(network)
+    return network
 
 
 def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budget]) -> str | None:

@@ -16,8 +16,10 @@ from gpmd_envs.numerics.arrays import Floats
 Interval = tuple[float, float]
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"
 _FEWEST_SAMPLES, _MOST_UNSUPPORTED = 20.0, 0.1
-# Student's quantile for each end. It is above 0.975 as the folds' errors are not independent.
-_QUANTILE = 0.985
+_QUANTILE = 0.98  # Student's, for each end, with a margin for skewed weights.
+# Each fold scores a policy that the other folds chose, so their errors go together. That doubles
+# the variance at worst: where the choice was all noise, and every pair of folds counts twice.
+_FITTED = math.sqrt(2)
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,9 @@ class OffPolicyEstimate:
     obstacle: str | None
 
     @classmethod
-    def of_scores(cls, scores: Scores, baseline: Scores | None = None) -> "OffPolicyEstimate":
+    def of_scores(
+        cls, scores: Scores, baseline: Scores | None = None, fitted: bool = False
+    ) -> "OffPolicyEstimate":
         """The gain is over ``baseline``, or else over the logged behaviour."""
         both = [scores] if baseline is None else [scores, baseline]
         gains, below, above = scores.gains[:, 0], scores.below[0], scores.above[0]
@@ -48,11 +52,12 @@ class OffPolicyEstimate:
             obstacle = f"it has only {len(gains)} episode(s)"
         elif not obstacle and any(map(is_biased, both)):
             obstacle = "too few of its episodes follow the policy for long enough"
+        factors = [_FITTED if fitted else 1.0] + [1.0] * (len(scores.below) - 1)
         return cls(
             scores.values.mean(axis=0),
-            list(map(_interval, scores.values.T, scores.below, scores.above)),
+            list(map(_interval, scores.values.T, scores.below, scores.above, factors)),
             float(gains.mean()),
-            _interval(gains, below, above),
+            _interval(gains, below, above, factors[0]),
             size,
             unsupported,
             f"a doubly robust estimate, cross-fitted on {len(gains):,} episodes",
@@ -94,11 +99,11 @@ def standard_error(samples: Floats) -> float:
     return float(samples.std() / math.sqrt(max(len(samples) - 1, 1)))
 
 
-def _interval(samples: Floats, below: float, above: float) -> Interval:
+def _interval(samples: Floats, below: float, above: float, factor: float) -> Interval:
     if len(samples) < FEWEST_EPISODES:
         return -math.inf, math.inf
     mean, spread = samples.mean(), stdtrit(len(samples) - 1, _QUANTILE) * standard_error(samples)
-    return float(mean - spread - below), float(mean + spread + above)
+    return float(mean - factor * spread - below), float(mean + factor * spread + above)
 
 
 def check_against(log: Log, gamma: float, *values: float) -> None:

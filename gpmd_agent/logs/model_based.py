@@ -20,7 +20,7 @@ from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-_MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 400, 20, 2e7  # The effort is in transitions.
+_MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 200, 20, 2e7  # The effort is in transitions.
 _OVERHEAD = 20_000  # The transitions that one evaluation is worth, however small the model.
 _QUANTILE = 0.98  # Student's, for each end.
 _BARELY_DISCOUNTED = 1 - 1e-6

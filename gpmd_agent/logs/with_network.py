@@ -69,7 +69,7 @@ def fit_with_network(
         )
     choice, crossed_policy = final(multipliers), crossed(crossed_multipliers).policy
     scores = folds.scores(held_out, crossed_policy)
-    estimate = OffPolicyEstimate.of_scores(scores)
+    estimate = OffPolicyEstimate.of_scores(scores, fitted=True)
 
     # The ensemble has seen more than any one fold's network, and may be this much better.
     q = lagrangian(q, multipliers)

@@ -79,6 +79,8 @@ class RowProblem(NetworkProblem):
         allow stays allowed.
         """
         terms, actions = rules.terms, rules.shape[1]
+        if not len(behaviour):
+            return rules
         narrowed = replace(
             terms, upper=np.where(self.supports(behaviour), terms.upper, terms.lower)
         )

@@ -35,13 +35,14 @@ class Ensemble:
         return replace(self, members=[self.members[place]])
 
     def state(self) -> State:
-        members = [(network.normalization.units, weights) for network, weights in self.members]
+        members = [(x.normalization.units, x.value_scale, weights) for x, weights in self.members]
         return {"members": members, "multipliers": self.multipliers}
 
     @classmethod
     def restored(cls, state: State, problem: NetworkProblem, hidden: Sequence[int]) -> "Ensemble":
         members = []
-        for units, weights in state["members"]:
-            members.append((network := QNetwork(problem, None, hidden, 0, len(units)), weights))
+        for units, value_scale, weights in state["members"]:
+            network = QNetwork(problem, None, hidden, 0, len(units), value_scale)
             network.normalization.units = units
+            members.append((network, weights))
         return cls(members, state["multipliers"])

@@ -20,15 +20,25 @@ _MOST_ROWS = 1024  # At a time, so that the layers' outputs stay in the cache.
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 
-def dueling_matrix(heads: int, actions: int) -> Any:
+def dueling_matrix(heads: int, actions: int, value_scale: float) -> Any:
     """Takes each head's state value and advantages to its Q."""
-    one = np.vstack([np.full(actions, VALUE_SCALE), np.eye(actions) - 1 / actions])
+    one = np.vstack([np.full(actions, value_scale), np.eye(actions) - 1 / actions])
     return np.kron(np.eye(heads), one).astype(np.float32)
 
 
 class PlainNetwork:
-    def __init__(self, width: int, hidden: Sequence[int], heads: int, actions: int) -> None:
-        self._dueling, self._shape = dueling_matrix(heads, actions), (-1, heads, actions)
+    def __init__(
+        self,
+        width: int,
+        hidden: Sequence[int],
+        heads: int,
+        actions: int,
+        value_scale: float = VALUE_SCALE,
+    ) -> None:
+        self._dueling, self._shape = (
+            dueling_matrix(heads, actions, value_scale),
+            (-1, heads, actions),
+        )
         # The order of torch's parameters: each layer's matrix, bias, and LayerNorm gain and shift.
         layers, outputs = pairwise([width, *hidden]), len(self._dueling)
         self._shapes = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]

@@ -12,7 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, WRONG_SIZE, dueling_matrix
+from gpmd_agent.qfunctions.inference import (
+    LAYER_NORM_EPSILON,
+    VALUE_SCALE,
+    WRONG_SIZE,
+    dueling_matrix,
+)
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.compiled import one_blas_thread
 
@@ -53,6 +58,7 @@ class DuelingModule(nn.Module):
         heads: int,
         actions: int,
         seed: int,
+        value_scale: float = VALUE_SCALE,
     ) -> None:
         super().__init__()
         self._has_features, self._shape = features is not None, (-1, heads, actions)
@@ -70,7 +76,7 @@ class DuelingModule(nn.Module):
         self.layers = nn.Sequential(*layers, head)
         nn.init.zeros_(head.weight)
         nn.init.zeros_(head.bias)
-        self._dueling = torch.from_numpy(dueling_matrix(heads, actions))
+        self._dueling = torch.from_numpy(dueling_matrix(heads, actions, value_scale))
         # Each parameter is a view of one vector, which makes averaging and Adam one call each.
         trained = [each for each in self.parameters() if each.requires_grad]
         self.weights = torch.cat([each.detach().ravel() for each in trained])

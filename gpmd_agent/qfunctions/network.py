@@ -88,12 +88,13 @@ class QNetwork:
         hidden: Sequence[int],
         seed: int,
         heads: int | None = None,
+        value_scale: float = VALUE_SCALE,
     ) -> None:
         self.heads = heads or 1 + len(problem.objective.budgets)
-        self.actions = len(problem.axes.actions)
+        self.actions, self.value_scale = len(problem.axes.actions), value_scale
         self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
         self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
-        self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions)
+        self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions, value_scale)
         self._has_features = not (features is None or isinstance(features, Absent))
         self._features: State | None = None  # What was saved of a module that is not at hand.
         if self._has_features:
@@ -104,7 +105,7 @@ class QNetwork:
         """A file opens even without the user's ``features``, and fails only when this is needed."""
         from gpmd_agent.qfunctions.module import DuelingModule
 
-        return DuelingModule(*self._architecture)
+        return DuelingModule(*self._architecture, self.value_scale)
 
     @property
     def backend(self) -> "PlainNetwork | DuelingModule":
@@ -123,7 +124,7 @@ class QNetwork:
     def shifted(self, weights: Weights, shifts: Floats) -> Weights:
         """The weights whose outputs are (heads, A) ``shifts`` higher at every input."""
         shifts = shifts / self.normalization.units[:, None]
-        biases = np.column_stack([shifts.mean(axis=1) / VALUE_SCALE, shifts]).ravel()
+        biases = np.column_stack([shifts.mean(axis=1) / self.value_scale, shifts]).ravel()
         weights = weights.copy()
         weights[-len(biases) :] += biases
         return weights

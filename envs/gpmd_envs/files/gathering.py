@@ -35,8 +35,14 @@ class Gatherer:
         if len(shapes) == 1 and (named := self._as_numbers(*shapes)) is not None:
             arrays = [[named[x] if coded else x for coded, x in role] for role in pieces]
             return _distinct([np.concatenate(role)[order] for role in arrays])
-        codes = [[x if coded else self._labels.codes(x) for coded, x in role] for role in pieces]
-        return self._labels.finish(*(np.concatenate(role)[order] for role in codes))
+        labels, places = self._labels, np.append(np.arange(len(self._labels.names)), -1)
+        if shapes:  # A number must be one label, whichever way it was gathered.
+            (labels := Labels()).typed = False
+            read = ((plain_numbers([x], self._decimal), x) for x in self._labels.names)
+            places[:-1] = labels.codes([x if found is None else found[0] for found, x in read])
+        places = places.astype(np.int32)
+        codes = [[places[x] if coded else labels.codes(x) for coded, x in role] for role in pieces]
+        return labels.finish(*(np.concatenate(role)[order] for role in codes))
 
     def _has_many(self, column: Column) -> bool:
         if len(self._labels) > _MANY or any(not coded for coded, _ in self._pieces[0]):

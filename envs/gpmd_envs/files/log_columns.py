@@ -25,7 +25,7 @@ _LIKELY = {
     "next_state": ("next_observations", "next_states", "new_state", "obs_next", "s2"),
     "terminated": ("terminal", "terminals", "terminations", "dones", "is_terminal"),
     "truncated": ("timeouts", "timeout", "truncations", "episode_terminals"),
-    "propensity": ("propensity_score", "propensities", "pscore", "action_prob", "behaviour_prob"),
+    "propensity": ("propensity", "propensities", "propensity_score", "pscore", "action_prob"),
     "episode": [
         f"{name}{suffix}"
         for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *_ENTITIES)

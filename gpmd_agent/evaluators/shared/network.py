@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Estimator, averaging_eta
 from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, Normalization, QNetwork
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.base import Sampler
@@ -24,10 +25,12 @@ class NetworkEstimator(Estimator):
 
     problem: FeatureProblem
 
-    def __init__(self, settings: Any, sampler: Sampler) -> None:
+    def __init__(self, settings: Any, sampler: Sampler, value_scale: float = VALUE_SCALE) -> None:
         super().__init__(sampler)
         self.settings = settings
-        self.network = QNetwork(self.problem, settings.features, settings.hidden, sampler.seed)
+        self.network = QNetwork(
+            self.problem, settings.features, settings.hidden, sampler.seed, value_scale=value_scale
+        )
         self.zero_q, self.regression = NetworkQ.zero(self.network), Regression(self.network)
 
     def warning(self) -> str | None:
