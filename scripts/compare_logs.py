@@ -46,7 +46,7 @@ def logged(task: str) -> float:
 def by_gpmd(task: str, size: int, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
     source = TASKS[task][0]
-    fit(source.log(3, seed), columns=source.columns, network=True)  # Imports, and kernels.
+    fit(source.log(size // 50, seed), columns=source.columns, network=True)  # Imports, and kernels.
     log, started = source.log(size, seed), time.process_time()
     result = fit(log, columns=source.columns, gamma=source.gamma)
     seconds, places = time.process_time() - started, np.array(result.actions)

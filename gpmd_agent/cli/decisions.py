@@ -9,7 +9,7 @@ from gpmd_envs.files.header import OTHER, Schema
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.rows import Rows
 from gpmd_envs.files.table import Reading, read_table
-from gpmd_envs.files.values import as_seen
+from gpmd_envs.files.values import NUMBERS, as_seen
 from gpmd_envs.files.writing import label_text, write_csv
 
 
@@ -26,14 +26,14 @@ def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[Rows]:
 def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[Rows]) -> int:
     """Each row as it is, an action drawn from the policy, and the probability of each action."""
     names, count = list(map(label_text, result.actions)), 0
-    numeric = [
-        x or edges is not None
-        for x, edges in zip(log.states.numeric, log.layout.edges, strict=True)
+    kinds = [
+        x if edges is None else NUMBERS
+        for x, edges in zip(log.states.kinds, log.layout.edges, strict=True)
     ]
 
     def lines(rows: Rows) -> Iterator[tuple[Any, ...]]:
         nonlocal count
-        own = zip(log.layout.names, rows.parts["state"].values(), numeric, strict=True)
+        own = zip(log.layout.names, rows.parts["state"].values(), kinds, strict=True)
         state: Any = {name: as_seen(cells, kind, rows.decimal) for name, cells, kind in own}
         if not isinstance(result, NetworkFit):
             state = [

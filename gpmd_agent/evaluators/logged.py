@@ -93,7 +93,7 @@ class LogEstimator(NetworkEstimator):
         network.normalization.units = np.where(spreads > 0, spreads, 1.0)
         first = np.repeat(mean[:, None], network.actions, axis=1)
         if not (sampler.steps.successor >= 0).any():  # Each action's mean is known, by weighting.
-            inverse = 1 / np.maximum(sampler.chances(rows), self.problem.threshold)
+            inverse = 1 / np.maximum(sampler.chances(rows), sampler.problem.threshold)
             totals = [
                 np.bincount(actions, inverse * x, len(first.T)) for x in (returns[rows] - mean).T
             ]

@@ -98,7 +98,7 @@ class CrossFitting:
             ColumnEncoder.of(seen, self.visits),
             support_threshold(rows, len(actions)),
         )
-        self.problem = RowProblem(encoder, states.numeric, actions, objective, threshold)
+        self.problem = RowProblem(encoder, states.kinds, actions, objective, threshold)
         self.inputs: Inputs = encoder.encode(seen.columns)
         self.rules = self.problem.rules_at(len(states), lambda: observations(seen.at(slice(None))))
         units = (

@@ -6,7 +6,7 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from gpmd_agent.logs.fitted import NetworkFit
-from gpmd_agent.policies.action_sampler import row_distributions
+from gpmd_agent.problems.features import Batch
 from gpmd_envs.files.states import Columns, labels_at
 from gpmd_envs.files.values import entries_of
 from gpmd_envs.numerics.arrays import Floats
@@ -33,8 +33,8 @@ def departures(result: NetworkFit) -> Departures:
     def both(columns: Columns) -> tuple[Floats, Floats]:
         with catch_warnings():
             simplefilter("ignore")
-            inputs = problem.encoder.encode(columns).at(slice(None))
-            return row_distributions(policy, columns, None).p, problem.behaviour(inputs)
+            inputs, oracle = problem.batch_of(columns)
+        return policy.at(Batch(inputs, oracle)).policy, problem.behaviour(inputs)
 
     found, order, importance = Departures(*both(columns), {}, {}), rng.permutation(_ROWS), {}
     for name, entries in parts.items():

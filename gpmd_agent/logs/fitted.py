@@ -97,7 +97,7 @@ class NetworkFit(Fit):
             Objective(self._regularizer, 0.0),
         )
         problem = RowProblem(
-            encoder, setting["numeric"], self.actions, objective, setting["threshold"]
+            encoder, setting["kinds"], self.actions, objective, setting["threshold"]
         )
         q, clones = (
             Ensemble.restored(setting[x], problem, setting["hidden"]) for x in ("q", "clones")

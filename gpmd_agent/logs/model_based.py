@@ -119,14 +119,13 @@ class _Head:
         rest = np.maximum(1 - kept.sum(axis=1), 0.0) * ~model.terminal
         if rewards is not None:
             kept = kept + rest[:, None] * model.behaviour
-            rest = average(kept, rewards) + model.unseen * (model.model.initial @ model.v) * (
-                self.longest == math.inf
-            )
+            rest = average(kept, rewards)
+        initial = model.model.initial
         if self.longest == math.inf:
-            return float(
-                model.model.initial @ policy_values(model.dynamics, kept, rest, model.gamma)
-            )
+            if rewards is not None:  # A state with no data is taken to be an average one.
+                rest = rest + model.unseen * (initial @ model.v)
+            return float(initial @ policy_values(model.dynamics, kept, rest, model.gamma))
         v, zero = np.zeros(len(rest)), np.zeros(kept.shape)
         for _ in range(int(self.longest)):
             v = rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))
-        return float(model.model.initial @ v)
+        return float(initial @ v)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 from warnings import warn
 
 import numpy as np
@@ -11,34 +10,30 @@ import numpy as np
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.constraints.linearized import least_multipliers
 from gpmd_agent.evaluators.logged import LogEstimator
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Lagrangian
-from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, steps_of
-from gpmd_agent.logs.doubly_robust import Scores
+from gpmd_agent.logs.budgets import CostSample, Solver, calibrated
+from gpmd_agent.logs.cross_fitting import CrossFitting, steps_of
 from gpmd_agent.logs.estimate import (
     OffPolicyEstimate,
     check_against,
     described,
-    is_biased,
-    standard_error,
 )
 from gpmd_agent.logs.fitted import TOLERANCE, NetworkFit
 from gpmd_agent.logs.recognizing import single_states
-from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.qfunctions.network import NetworkQ, lagrangian
-from gpmd_agent.sampling.logged import Sample, Steps
+from gpmd_agent.sampling.logged import Sample
 from gpmd_envs.files.log_table import Log
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Floats
 
 _FIRST_ROUNDS, _MOST_ITERATIONS = 60, 100
 _DEFAULT_TAU, _TAU_ERRORS = 0.05, 2.0  # In one step's noise, and in standard errors of its mean.
 _LONG_HORIZON = 70  # Steps, at which the default tau is the networks' disagreement.
-_MARGIN, _MOST_MARGIN = 3.0, 0.2  # Below a limit: in standard errors, and as a share of it.
-_PRICED_IN_LOOP, _PRICED_AT_END = 2000, 100_000  # Rows.
+_ROWS_IN_LOOP, _ROWS_AT_END = 2000, 100_000  # On which a budget's costs are estimated.
 
 
 def fit_with_network(
@@ -57,14 +52,14 @@ def fit_with_network(
 
     held_out, states = folds.held_out(ensemble), np.arange(len(log.states))
     q, behaviour = folds.at(ensemble.heads, states), folds.at(folds.clones.probabilities, states)
-    final = _Solver(q, folds.problem.supported(folds.rules, behaviour), tau)
+    final = Solver(q, folds.problem.supported(folds.rules, behaviour), tau)
     rules = folds.rules.at(held_out.states)
-    crossed = _Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
+    crossed = Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
     crossed_multipliers = multipliers
     if budgets:
-        sample = _Priced.of(steps, gamma, np.arange(log.rows), _PRICED_AT_END, rng)
+        sample = CostSample.of(steps, gamma, np.arange(log.rows), _ROWS_AT_END, rng)
         units = folds.estimators[0].network.normalization.units
-        crossed_multipliers, multipliers = _calibrated(
+        crossed_multipliers, multipliers = calibrated(
             folds, held_out, crossed, final, sample, limits, multipliers, units
         )
     choice, crossed_policy = final(multipliers), crossed(crossed_multipliers).policy
@@ -107,7 +102,7 @@ def fit_with_network(
         _regularizer=objective.regularizer,
         _setting={
             "columns": problem.encoder.state(),
-            "numeric": problem.numeric,
+            "kinds": problem.kinds,
             "threshold": problem.threshold,
             "hidden": settings.hidden,
             "q": replace(ensemble, multipliers=multipliers).state(),
@@ -126,7 +121,7 @@ def _default_tau(folds: CrossFitting) -> float:
     estimators, steps = folds.estimators, folds.steps
     noise = float(np.mean([estimator.residual for estimator in estimators])) or 1.0
     rows = len(steps.state)
-    inputs = folds.inputs.at(steps.state[:: 1 + rows // _PRICED_IN_LOOP])
+    inputs = folds.inputs.at(steps.state[:: 1 + rows // _ROWS_IN_LOOP])
     q = np.array([x.network.outputs(x.training.best, inputs)[:, 0] for x in estimators])
     behaviour = folds.clones.probabilities(inputs)
     advantages = q - (q * behaviour).sum(axis=2, keepdims=True)
@@ -139,113 +134,33 @@ def _cloned_policy(estimator: LogEstimator) -> Callable[[Sample], Choice]:
     return lambda sample: Choice(estimator.sampler.behaviour[sample.states], np.zeros(0), 0.0, 0)
 
 
-class _Solver(NamedTuple):
-    """The policy in some states, for any multipliers."""
-
-    q: Floats  # (states, heads, A)
-    oracle: Oracle
-    tau: float
-
-    def __call__(self, multipliers: Floats) -> Choice:
-        return self.oracle.maximize(lagrangian(self.q, multipliers), self.tau, TOLERANCE * self.tau)
-
-    def at(self, states: Ints) -> "_Solver":
-        return _Solver(self.q[states], self.oracle.at(states), self.tau)
-
-
-class _Priced(NamedTuple):
-    """Logged steps with weights, on which the costs of a policy are estimated."""
-
-    rows: Ints
-    weights: Floats  # Discounts, which add up to the discounted length of an episode.
-    actions: Ints
-    logged: Floats  # The behaviour's costs.
-
-    @classmethod
-    def of(
-        cls, steps: Steps, gamma: float, rows: Ints, most: int, rng: np.random.Generator
-    ) -> "_Priced":
-        weights, share = steps.discounts(gamma), steps.starts.sum() * len(rows) / len(steps.state)
-        logged, weights = weights @ steps.rewards[:, 1:] / steps.starts.sum(), weights[rows] / share
-        if len(rows) > most:
-            rows = rng.choice(rows, most, p=weights / weights.sum())
-            weights = np.full(most, weights.sum() / most)
-        return cls(rows, weights, steps.action[rows], logged)
-
-    def costs(self, policy: Floats, q: Floats) -> Floats:
-        """Both have a row for each of the steps."""
-        taken = q[np.arange(len(q)), 1:, self.actions]
-        return self.logged + self.weights @ (np.einsum("nha,na->nh", q[:, 1:], policy) - taken)
-
-    def multipliers(
-        self, solver: _Solver, q: Floats, limits: Floats, first: Floats, units: Floats
-    ) -> Floats:
-        return least_multipliers(
-            lambda x: self.costs(solver(x).policy, q) - limits, first, units[0] / units[1:]
-        )
-
-
 def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[NetworkQ, int]:
     """The dual's Q at the end of GPMD, and the number of iterations."""
     sampler, problem, tolerance = estimator.sampler, estimator.problem, TOLERANCE * tau
     steps, network = sampler.steps, estimator.network
-    priced = _Priced.of(steps, problem.gamma, sampler.training, _PRICED_IN_LOOP, sampler.rng)
-    batch = sampler.batch(steps.state[priced.rows])
+    sample = CostSample.of(steps, problem.gamma, sampler.training, _ROWS_IN_LOOP, sampler.rng)
+    batch = sampler.batch(steps.state[sample.rows])
 
-    def reprice() -> None:
+    def update_multipliers() -> None:
         if len(limits):
-            solver = _Solver(
+            solver = Solver(
                 network.outputs(estimator.training.best, batch.inputs), batch.oracle, tau
             )
             first, units = estimator.lagrangian.multipliers, network.normalization.units
             estimator.lagrangian = Lagrangian(
-                priced.multipliers(solver, solver.q, limits, first, units)
+                sample.multipliers(solver, solver.q, limits, first, units)
             )
 
     estimator.lagrangian = Lagrangian(np.zeros(len(limits)))
     if (steps.successor >= 0).any():  # Otherwise Q is the same for every policy.
         estimator.training.resume()
-    reprice()
+    update_multipliers()
     dual, policy = Dual.start(problem, estimator.zero_q, tolerance)
     iterates = descend(estimator, Iterate(0, policy, dual, tau), None, tolerance)
     while (last := next(iterates)).number < _MOST_ITERATIONS and not estimator.training.stopped:
-        reprice()
+        update_multipliers()
     assert isinstance(last.dual.q, NetworkQ)
     return last.dual.q, last.number
-
-
-def _calibrated(
-    folds: CrossFitting,
-    held_out: HeldOut,
-    crossed: _Solver,
-    final: _Solver,
-    priced: _Priced,
-    limits: Floats,
-    multipliers: Floats,
-    units: Floats,
-) -> tuple[Floats, Floats]:
-    """The multipliers of the folds' policies and of the final one, which both leave a margin.
-
-    The folds' policies show how far the linearized costs are from the doubly robust ones.
-    """
-    some = crossed.at(held_out.own[priced.rows])
-    for _ in range(2):
-        scores = folds.scores(held_out, crossed(multipliers).policy)
-        linearized = priced.costs(some(multipliers).policy, some.q)
-        allowed = limits - [
-            _excess(scores, h, x, limits[h - 1]) for h, x in enumerate(linearized, 1)
-        ]
-        multipliers = priced.multipliers(some, some.q, allowed, multipliers, units)
-    own = final.at(folds.steps.state[priced.rows])
-    return multipliers, priced.multipliers(own, some.q, allowed, multipliers, units)
-
-
-def _excess(scores: Scores, head: int, linearized: float, limit: float) -> float:
-    """How much more than its ``linearized`` cost a policy may well spend."""
-    margin = _MARGIN * standard_error(scores.values[:, head])
-    if is_biased(scores, head):
-        return min(margin, _MOST_MARGIN * abs(limit))
-    return float(scores.values[:, head].mean() - linearized + margin + scores.above[head])
 
 
 def _report(log: Log, estimate: OffPolicyEstimate, limits: Floats, unsupported: Floats) -> None:

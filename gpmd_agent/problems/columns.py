@@ -12,6 +12,7 @@ from gpmd_envs.files.values import entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 _MOST_CATEGORIES, _RAREST = 200, 5  # Of one column, and in rows.
+_MOSTLY = 0.5
 _FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
 _SKEWED = 6.0  # A tail this many times as long as the other is compressed.
 _SOFT_LIMIT, _HUGE = 3.0, 1e150
@@ -119,10 +120,17 @@ class ColumnEncoder:
         for name, (cells, codes) in states.columns.items():
             counts = np.bincount(codes, visits, len(cells))
             columns[name] = entries = [Entry.of(x, counts) for x in _entries(name, cells)]
-            if len(cells) > 2 and not any(x.scale or set(x.categories) - {""} for x in entries):
+            if (
+                len(entries) == 1
+                and not entries[0].scale
+                and len(cells) > _FEW_NUMBERS
+                and (
+                    counts[counts < _RAREST].sum() > _MOSTLY * counts[list(map(bool, cells))].sum()
+                )
+            ):
                 warn(
-                    f"no value of the column {name!r} is in {_RAREST} rows or more, so the network "
-                    "cannot use it; an id or free text should be left out of the state",
+                    f"most values of the column {name!r} are in fewer than {_RAREST} rows, so the "
+                    "network cannot use them; an id or free text should be left out of the state",
                     stacklevel=5,
                 )
         return cls(columns)

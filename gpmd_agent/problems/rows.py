@@ -28,7 +28,7 @@ class RowProblem(NetworkProblem):
     """The user's rules, and on top of them those that come from the logged behaviour.
 
     Attributes:
-        numeric: For each column, whether rules see its cells as numbers.
+        kinds: What each column holds, as ``kind_of`` says.
         threshold: An action that the behaviour takes less often than this is not supported.
         behaviour: (n, A) for the network's inputs, once it has been cloned.
     """
@@ -38,14 +38,14 @@ class RowProblem(NetworkProblem):
     def __init__(
         self,
         encoder: ColumnEncoder,
-        numeric: Sequence[bool],
+        kinds: Sequence[str],
         actions: Sequence[Hashable],
         objective: Objective,
         threshold: float,
     ) -> None:
         index = RowIndex({name: len(entries) for name, entries in encoder.columns.items()})
         super().__init__(Spaces(index, LabelIndex(actions, "action"), ((), actions)), objective)
-        self.encoder, self.numeric, self.threshold = encoder, numeric, threshold
+        self.encoder, self.kinds, self.threshold = encoder, kinds, threshold
         self.width, self.shape = encoder.width, (encoder.width,)
         self.rules = LazyRules(self.axes, objective)
         self._penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
@@ -58,8 +58,10 @@ class RowProblem(NetworkProblem):
         return self.batch_of(columns, stacked_masks(masks, len(self.axes.actions)))
 
     def batch_of(self, columns: Columns, masks: Bools | None = None) -> Batch:
+        pairs = zip(columns.items(), self.kinds, strict=True)
+        columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
         inputs = self.encoder.encode(columns).at(slice(None))
-        rules = self.rules_at(len(inputs), lambda: self._observations(columns), masks)
+        rules = self.rules_at(len(inputs), lambda: observations(columns), masks)
         return Batch(inputs, self.supported(rules, self.behaviour(inputs)))
 
     def rules_at(self, n: int, seen: Callable[[], list[Any]], masks: Bools | None = None) -> Oracle:
@@ -92,10 +94,6 @@ class RowProblem(NetworkProblem):
 
     def supports(self, behaviour: Floats) -> Bools:
         return behaviour >= self.threshold
-
-    def _observations(self, columns: Columns) -> list[Any]:
-        pairs = zip(columns.items(), self.numeric, strict=True)
-        return observations({name: as_seen(cells, kind) for (name, cells), kind in pairs})
 
 
 def support_threshold(rows: int, actions: int) -> float:

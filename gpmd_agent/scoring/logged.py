@@ -54,10 +54,10 @@ def evaluate_on_log(
     else:
         with one_blas_thread():
             scores = _scores(log, steps, policies, criterion, longest, settings, seed)
-        estimate = OffPolicyEstimate.of_scores(*scores)
+        estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
     if criterion.average:
         length = longest if settings is None else np.sum(steps.time < longest) / steps.starts.sum()
-        estimate = estimate.divided(length if length < math.inf else 1.0)
+        estimate = estimate.divided(float(length) if length < math.inf else 1.0)
     within = f" in at most {longest:,} steps" if longest < math.inf else ""
     return Evaluation(
         float(estimate.values[0]),

@@ -148,3 +148,14 @@ def test_a_networks_gap_falls_with_its_measured_error(run):
     first, _, last = run("error_floor", "--network")["network_floor"]
     assert 0 < float(last["gap"]) < float(first["gap"]) / 3
     assert 0.5 < float(last["eps_eval"]) / float(last["true_error"]) < 2
+
+
+def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
+    rows = run("wide_log_quality", "--parts", "intervals")["wide_log_quality"]
+    covers = [float(row["mean"]) for row in rows if row["figure"].endswith("covers")]
+    assert covers == [1.0] * 4
+
+
+def test_the_contest_on_logs_improves_on_the_shops(run):
+    (row,) = run("compare_logs", "--tasks", "shops", "--methods", "GPMD")["compare_logs"]
+    assert float(row["median"]) > 0.9 * float(row["logged"])

@@ -103,7 +103,7 @@ def keys_of(rows: Rows, name: Any, column: Column) -> Ints:
 
 
 def _key(cell: Any) -> int:
-    if not (text := label(cell)):
+    if (text := label(cell)).lower() in ("", "n/a", "#n/a", "nan", "null"):
         raise ValueError("is empty")
     if text.isdecimal() and len(text) < 30 and int(text) < 1 << 63:
         return int(text)

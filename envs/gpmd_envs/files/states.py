@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.values import as_seen, holds_numbers, is_numeric
+from gpmd_envs.files.values import as_seen, is_numeric, kind_of
 from gpmd_envs.numerics.arrays import Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
@@ -100,13 +100,13 @@ class States(Sequence[Any]):
         return list(self) if len(self) * len(self.columns) <= _MOST_LISTED else self
 
     @cached_property
-    def numeric(self) -> list[bool]:
-        return [holds_numbers(column.cells, self.decimal) for column in self.columns.values()]
+    def kinds(self) -> list[str]:
+        return [kind_of(column.cells, self.decimal) for column in self.columns.values()]
 
     @cached_property
     def seen(self) -> "States":
-        """The same states as rules see them, with numbers in the place of their text."""
-        pairs = zip(self.columns.items(), self.numeric, strict=True)
+        """The same states as rules see them, with numbers and dates in the place of their text."""
+        pairs = zip(self.columns.items(), self.kinds, strict=True)
         return States(
             {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
         )

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timezone
 from functools import lru_cache
@@ -17,7 +18,7 @@ from gpmd_envs.files.rows import Column, Rows
 from gpmd_envs.numerics.arrays import Floats
 
 _DAY = 86_400.0
-MONTH_FIRST, DAY_FIRST = "month/day", "day/month"
+MONTH_FIRST, DAY_FIRST, ANY_FORMAT = "month/day", "day/month", "date"
 # The ways to read a cell such as 11/12, each with the length of its smallest unit in seconds.
 _FORMATS = {
     MONTH_FIRST: _DAY,
@@ -42,6 +43,11 @@ _WITH_YEAR = re.compile(r"(\d\d?)([./-])(\d{4})|(\d{4})([./-])(\d\d?)")
 _NAMED_MONTH = re.compile(r"([a-z]{3,9})\.?[ /-]?('?)(\d\d?)|(\d\d?)\.?[ /-]?([a-z]{3,9})")
 _NUMBERS = re.compile(
     r"(?<![\w:/.+-])(\d\d?)([/. -])(\d\d?)(?:\2(\d{4}|\d\d?)(?![\d:])|\.?(?= |$))"
+)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_WHOLE_DATE = re.compile(
+    r"(\d{4}([/.-])\d\d?\2\d\d?|\d\d?([/.-])\d\d?\3(\d\d){1,2}|\d\d?\W+[^\W\d]{3,9}\W+(\d\d){1,2}"
+    r"|[^\W\d]{3,9}\W+\d\d?\W+\d{4})($|[ T])"
 )
 _DOTTED_MONTH = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?")
 
@@ -110,6 +116,31 @@ class TimeColumn:
         if len({found[name] for name in self._pieces}) > 1:
             self.example = self.example or cell
         return [found.get(name, math.nan) for name in _FORMATS]
+
+
+def date_format(texts: Sequence[str]) -> str | None:
+    """The format of a column of whole dates, ``ANY_FORMAT`` if they show none, or else None."""
+    if not all(map(_WHOLE_DATE.match, texts)):
+        return None
+    try:
+        found = [_readings(text.strip().lower(), None) for text in texts if not _ISO.match(text)]
+    except ValueError:
+        return None
+    if all(len(each) == len(_FORMATS) for each in found):
+        return ANY_FORMAT
+    fitting = [name for name in _FORMATS if all(name in each for each in found)]
+    return min(fitting, key=lambda x: np.ptp([each[x] for each in found]), default=None)
+
+
+def read_date(text: str, name: str) -> datetime:
+    """``text`` in the format of that ``name``."""
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    with suppress(ValueError):
+        found = _readings(text.strip().lower(), None)
+        if name in found or len(set(found.values())) == 1:
+            return datetime.fromtimestamp(found.get(name, max(found.values())))
+    raise ValueError(f"{text!r} is no date like those of the log; write it as 2026-01-31")
 
 
 def _numbers_or_iso_dates(rows: Rows, name: Any, column: Column) -> Floats | None:

@@ -15,12 +15,14 @@ import numpy as np
 
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
+from gpmd_envs.files.times import date_format, read_date
 from gpmd_envs.numerics.arrays import Floats
 
 # What R, pandas, Excel, Stata, SQL and people write for a missing value.
 MISSING = frozenset(
     ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "?", "-", ".")
 )
+NUMBERS, LABELS = "numbers", "labels"
 _CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
 _EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
@@ -52,10 +54,7 @@ def value_of(cell: Any, decimal: str | None = ".") -> float | str:
             return number(text, decimal)
         except ValueError as error:
             raise ValueError(f"the cell {text!r} {error}") from None
-    if re.match(r"\d{4}-\d\d-\d\d", text):
-        with suppress(ValueError):
-            return value_of(datetime.fromisoformat(text))
-    return text
+    return " ".join(text.split())
 
 
 def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, list[str]]:
@@ -92,26 +91,35 @@ def plain_numbers(cells: Any, decimal: str | None) -> Any:
     return None
 
 
-def holds_numbers(cells: Sequence[Any], decimal: str | None) -> bool:
-    """Whether a rule should see a column's cells as numbers, and not as they were written."""
+def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
+    """What a column holds: ``NUMBERS``, ``LABELS``, or dates, for which it is their format."""
     if is_numeric(cells):
-        return True
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    if len(texts) + sum(isinstance(x, int | float | None) for x in cells) < len(cells):
-        return False
-    if any(_ZERO_PADDED.match(x) or re.match(r"\d{4}-", x) for x in texts):
-        return False
+        return NUMBERS
+    texts = [x for x in cells if isinstance(x, str) and x.lower() not in MISSING]
+    others = [x for x in cells if not isinstance(x, str | int | float | None)]
+    if (
+        (texts or others)
+        and all(isinstance(x, date) for x in others)
+        and (found := date_format(texts))
+    ):
+        return found
+    if others or any(map(_ZERO_PADDED.match, texts)):
+        return LABELS
     numbers, words = numbers_and_words(cells, decimal)
-    return len(numbers) - len(words) > 4 * sum(map(bool, words))
+    return NUMBERS if len(numbers) - len(words) > 4 * sum(map(bool, words)) else LABELS
 
 
-def as_seen(cells: Any, numeric: bool, decimal: str | None = ".") -> Any:
+def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
     """A column as rules see it. A missing cell is NaN among numbers, and else None."""
-    if is_numeric(cells) and (numeric or cells.ndim > 1):
+    if is_numeric(cells) and (kind == NUMBERS or cells.ndim > 1):
         return cells
     cells = list(map(as_label, cells))
-    if not numeric:
+    if kind == LABELS:
         return [_as_vector(x) if type(x) is tuple else None if x == "" else x for x in cells]
+    if kind != NUMBERS:
+        return [_as_date(x, kind) for x in cells]
+    if any(type(x) is tuple for x in cells):
+        return list(map(_as_vector, cells))
     numbers, words = numbers_and_words(cells, decimal)
     if not any(words):
         return numbers
@@ -141,6 +149,12 @@ def leaves(label: Any) -> list[Any]:
 
 def is_numeric(cells: Any) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+
+
+def _as_date(cell: Any, kind: str) -> Any:
+    if isinstance(cell, str):
+        return None if cell.lower() in MISSING else as_label(read_date(cell, kind))
+    return datetime.combine(cell, datetime.min.time()) if type(cell) is date else cell
 
 
 def _as_vector(label: tuple[Any, ...]) -> Any:

@@ -136,6 +136,19 @@ def test_each_form_of_file_gives_the_same_fit(fitted, log, tmp_path, name):
         evaluate(fitted, tmp_path / name, columns=ONCE.columns, network=Network(hidden=[]))
 
 
+def test_dates_in_the_state_are_read_as_they_were_written(log, tmp_path):
+    dated = log[:400].assign(age=pd.Timestamp("2025-01-01") - pd.to_timedelta(log.age * 30, "D"))
+    dated.to_csv(tmp_path / "log.csv", date_format="%d/%m/%Y")
+    one, other = (fit(x, columns=ONCE.columns) for x in (dated, tmp_path / "log.csv"))
+    row = dict(log.iloc[0])
+    np.testing.assert_allclose(
+        one.action_probabilities(row | {"age": "2020-02-01"}),
+        other.action_probabilities(row | {"age": "01/02/2020"}),
+        atol=1e-4,
+    )
+    assert one.gain == pytest.approx(other.gain)
+
+
 def test_units_and_outliers_do_not_matter(fitted, log):
     def changed(table):
         return table.assign(severity=1e12 + 1e3 * table.severity, age=1e-9 * table.age)
