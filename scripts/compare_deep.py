@@ -2,7 +2,8 @@
 
 GPMD runs with its defaults, and each baseline with RL Zoo's settings for the task. A policy is
 scored on 20 episodes, greedily, at twenty marks. A baseline goes on past our steps until it reaches
-the task's target or the end of the Zoo's budget. Needs the `sb3` extra, and `box2d`.
+the task's target or the end of the Zoo's budget. With `--seconds` it only runs until the target, or
+for that long. Needs the `sb3` extra, and `box2d`.
 """
 
 import time
@@ -88,7 +89,9 @@ def train_gpmd(task: str, env: gym.Env, seed: int, steps: int, report: Report) -
         report(mark, lambda seen, _: agent.predict(seen, deterministic=True)[0])
 
 
-def deep_curve(task: str, method: str, steps: int, target: float, seed: int) -> list[Record]:
+def deep_curve(
+    task: str, method: str, steps: int, target: float, seed: int, most_seconds: float | None
+) -> list[Record]:
     """Train once. Seconds are CPU time of the training alone."""
     import torch
 
@@ -103,11 +106,17 @@ def deep_curve(task: str, method: str, steps: int, target: float, seed: int) -> 
         nonlocal started
         seconds = time.process_time() - started
         point = {"steps": step, "seconds": seconds, "breaches": breaches[0]}
+        if most_seconds and step < steps and any(x["return"] >= target for x in curve):
+            return method == "GPMD"  # Only its last policy is still to be scored.
         curve.append(point | score(task, name, act))
         started = time.process_time() - seconds
+        if most_seconds:
+            return seconds < most_seconds and curve[-1]["return"] < target
         return step < steps or max(each["return"] for each in curve) < target
 
     if method == "GPMD":
+        GPMD(task.split()[0], seed=0).learn(1100)  # Loads its kernels, as the above does torch's.
+        started = time.process_time()
         train_gpmd(task, make(), seed, steps, report)
     else:
         train_baseline(name, task.split()[0], make, seed, steps, report)
@@ -116,12 +125,15 @@ def deep_curve(task: str, method: str, steps: int, target: float, seed: int) -> 
 
 def summarized(curves: list[list[Record]], steps: int, target: float) -> Record:
     """Medians over the seeds. A run that never reaches the target takes infinitely long."""
-    level = [next(point for point in curve if point["steps"] >= steps) for curve in curves]
+    level = [
+        next((p for p in curve if p["steps"] >= steps), {"return": np.nan}) for curve in curves
+    ]
     never = {"steps": np.inf, "seconds": np.inf}
     first = [next((p for p in curve if p["return"] >= target), never) for curve in curves]
     return {
         "return": np.median([point["return"] for point in level]),
         "worst": min(point["return"] for point in level),
+        "at_target": sum(point["return"] >= target for point in level),
         **{f"{cost}_to_target": np.median([point[cost] for point in first]) for cost in never},
         "breaches": np.median([curve[-1]["breaches"] for curve in curves]),
         "breaches_in_play": np.median([curve[-1]["breaches_in_play"] for curve in curves]),
@@ -132,6 +144,7 @@ def main() -> None:
     parser = sweep_parser(__doc__, "results/compare_deep")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="which ones")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="who runs")
+    parser.add_argument("--seconds", type=float, help="the most CPU time of a baseline's run")
     args = parser.parse_args()
     sweep, seeds = Sweep(args.out, args.jobs, args.scheduler), 1 if args.quick else args.seeds
     tasks = {RULED: (1200, 0)} if args.quick else {task: TASKS[task] for task in args.tasks}
@@ -147,6 +160,7 @@ def main() -> None:
             "steps": tasks[task][0],
             "target": tasks[task][1],
             "seed": seed,
+            "most_seconds": args.seconds,
         }
         for seed, (task, method) in product(range(seeds), entries)
     ]

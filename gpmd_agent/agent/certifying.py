@@ -1,6 +1,7 @@
 """Picks the certificate that an agent's data allow."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,6 +36,23 @@ def certificate_of(
     tau: float,
 ) -> Certificate:
     """``policy`` is that of the ``solution`` if there is one, and else that of the ``iterate``."""
+    found, spaces = (
+        _certificate(policy, estimator, iterate, solution, tau),
+        estimator.problem.spaces,
+    )
+    if not spaces.actions.continuous:
+        return found
+    basis = f"{found.basis}; it covers only the grid of {spaces.grid}, and none in between"
+    return with_likely_gap(replace(found, basis=basis), lambda: found.likely_gap)
+
+
+def _certificate(
+    policy: Policy,
+    estimator: Estimator,
+    iterate: Iterate,
+    solution: ConstrainedSolution | None,
+    tau: float,
+) -> Certificate:
     problem, sampler = estimator.problem, estimator.sampler
     if isinstance(sampler, CountingSampler):
         guess = iterate.estimate.v if iterate.estimate else np.zeros(0)

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent import saving, sb3
+from gpmd_agent.agent.doubts import coarse_grid, unvisited
 from gpmd_agent.agent.env_spec import make_from_spec, spec_of
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
@@ -51,7 +52,8 @@ class GPMD(Predictor):
         gamma: The discount. It may be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
             ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain
-            ``TabularEnv``, network for other continuous observations, and otherwise replay.
+            ``TabularEnv``, network for other continuous observations or very many actions, and
+            otherwise replay, which goes over to network if new states keep coming.
         eps_opt: The proven accuracy of each step's inner problem, in the paper's units.
         seed: Decides the whole run. If None, one is drawn and kept in ``agent.seed``.
         verbose: 1 prints a line about once a second.
@@ -61,6 +63,8 @@ class GPMD(Predictor):
         budgets: Limits on the expected discounted costs of the policy that is handed out. They do
             not bind the exploration, as only hard rules do. A network steers towards them, with no
             guarantee.
+        action_levels: For a float ``Box`` of actions, the number of levels or their values: one
+            for all its dimensions, or a list with one for each.
     """
 
     stop_reason: str | None
@@ -72,6 +76,7 @@ class GPMD(Predictor):
     seed = _setting("seed")
     algorithm = _setting("algorithm")
     budgets = _setting("budgets")
+    action_levels = _setting("action_levels")
 
     @takes_sb3_arguments
     def __init__(
@@ -90,10 +95,22 @@ class GPMD(Predictor):
         oracle: str = "accurate",
         tensorboard_log: PathLike | None = None,
         budgets: Sequence[Budget] = (),
+        action_levels: Any = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
         settings = Settings.checked(
-            env, regularizer, evaluator, tau, eta, gamma, eps_opt, seed, algorithm, oracle, budgets
+            env,
+            regularizer,
+            evaluator,
+            tau,
+            eta,
+            gamma,
+            eps_opt,
+            seed,
+            algorithm,
+            oracle,
+            budgets,
+            action_levels,
         )
         self._adopt(Learner.new(settings, env), env, spec_of(env))
         self.verbose, self.tensorboard_log = verbose, tensorboard_log
@@ -141,7 +158,9 @@ class GPMD(Predictor):
         learner.update_constraints(final=True)
         if (solution := learner.constraints.solution) and not solution.feasible:
             warn(NOT_FEASIBLE, stacklevel=2)
-        if doubt := learner.estimator.warning():
+        for doubt in filter(
+            None, (learner.estimator.warning(), unvisited(learner), coarse_grid(learner))
+        ):
             warn(doubt, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(

@@ -14,16 +14,26 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.base import BudgetReport, Constraints
 from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.constraints.linear_program import LinearProgram
+from gpmd_agent.evaluators import Network, Replay
 from gpmd_agent.evaluators.shared.base import Estimator
-from gpmd_agent.evaluators.shared.outgrowing import GOING_OVER, NEW_STATES, without_torch
+from gpmd_agent.evaluators.shared.outgrowing import (
+    GOING_OVER,
+    NEW_STATES,
+    outgrown_in_play,
+    without_torch,
+)
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.network import has_torch
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.episodes import EpisodeSampler
+from gpmd_agent.sampling.experience import ExperienceSampler
+from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.mdp import TabularMDP
 
@@ -34,7 +44,7 @@ class Learner:
         self.counter, self.history = estimator.counter, list[dict[str, Any]]()
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
-        self._keeps_table = False
+        self._keeps_table, self._next_look = False, 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
 
     @classmethod
@@ -88,17 +98,24 @@ class Learner:
 
     def outgrow_table(self, env: Any) -> bool:
         """Go on with a network, if the evaluator finds that the states do not repeat enough."""
-        settings = self.settings
-        if self._keeps_table or not (problem := settings.evaluator.larger_problem(self.estimator)):
+        settings, table = self.settings, self.sampler
+        if self._keeps_table or not (problem := self._larger_problem()):
             return False
         if settings.algorithm == "pmd" or not has_torch():
             self._keeps_table = True
             warn(without_torch() if settings.algorithm != "pmd" else NEW_STATES, stacklevel=5)
             return False
+        if isinstance(settings.evaluator, Replay):
+            settings = replace(
+                settings, evaluator=Network.default(problem.spaces.observations.space)
+            )
         estimator = settings.evaluator.start(problem, self.counter, settings.seed)
         estimator.sampler.set_env(env)
+        if isinstance(estimator.sampler, ExperienceSampler) and isinstance(table, OnlineSampler):
+            estimator.sampler.take_over(table)
         dual, policy = settings.dual_type.start(problem, estimator.zero_q, settings.eps_opt)
         with uninterrupted():
+            self.settings = settings
             self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
@@ -152,6 +169,22 @@ class Learner:
     def _version(self) -> tuple[int, int]:
         return self.iterate.number, self.counter.steps + self.estimator.problem.revision
 
+    def _larger_problem(self) -> Problem | None:
+        sampler, steps = self.sampler, self.counter.steps
+        if not (self.settings.automatic and isinstance(sampler, EpisodeSampler)):
+            return self.settings.evaluator.larger_problem(self.estimator)
+        if steps < self._next_look:
+            return None
+        self._next_look, table = 1.1 * steps, sampler.problem
+        if not outgrown_in_play(sampler, self.iterate.policy.as_table().probabilities):
+            return None
+        try:
+            problem = FeatureProblem.of(table.spaces, table.objective, None)
+        except ValueError:  # A network cannot read the space.
+            return None
+        problem.take_over(table)
+        return problem
+
     def _start(self, problem: Problem, policy: Policy) -> None:
         self.estimator = self.settings.evaluator.start(problem, self.counter, self.settings.seed)
         self.estimator.lagrangian = self.constraints.lagrangian
@@ -159,7 +192,7 @@ class Learner:
         self._cache.pop("policy", None)
 
     def _policy(self) -> Policy:
-        policy = self.iterate.policy
+        policy = self.estimator.handed_out(self.iterate.policy)
         if solution := self.constraints.solution:
             policy = TablePolicy.of(policy.as_table().problem, solution.policy, solution.q)
         return policy.extended()

@@ -1,10 +1,13 @@
 """Takes ``GPMD("MlpPolicy", env, ...)``, and says what to use for SB3's other arguments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
 
 import gymnasium as gym
+
+from gpmd_agent.evaluators import Network
 
 _NETWORK = "evaluator=Network({}), for continuous observations"
 _INSTEAD = {
@@ -51,7 +54,15 @@ def takes_sb3_arguments(init: Init) -> Init:
         policy = kwargs.pop("policy", None)
         if args and _is_policy(args[0]):
             policy, args = args[0], args[1:]
-        if policy not in (None, "MlpPolicy", "MultiInputPolicy"):
+        if policy == "CnnPolicy":
+            evaluator = kwargs.get("evaluator", "auto")
+            if evaluator in ("auto", "network"):
+                kwargs["evaluator"] = Network.default(None, "cnn")
+            elif not isinstance(evaluator, Network):
+                raise ValueError(f"CnnPolicy takes the 'network' evaluator, not {evaluator!r}")
+            elif evaluator.features is None:
+                kwargs["evaluator"] = replace(evaluator, features="cnn")
+        elif policy not in (None, "MlpPolicy", "MultiInputPolicy"):
             raise ValueError(f"GPMD has no {policy}; use {_NETWORK.format('features=module')}")
         if kwargs.get("device") in ("auto", "cpu"):
             del kwargs["device"]

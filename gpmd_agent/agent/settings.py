@@ -19,6 +19,8 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.components import Components, action_index
+from gpmd_envs.play.grids import checked_levels, with_levels
 from gpmd_envs.play.spaces import has_floats
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.simulation.simulator import is_simulator
@@ -38,6 +40,8 @@ class Settings:
     algorithm: str
     oracle: str
     budgets: Sequence[Budget] = ()
+    action_levels: Any = None
+    automatic: bool = False  # Whether the evaluator was left to us, so that it may still change.
 
     @classmethod
     def checked(
@@ -53,7 +57,9 @@ class Settings:
         algorithm: str,
         oracle: str,
         budgets: Sequence[Budget],
+        action_levels: Any,
     ) -> "Settings":
+        action_levels = checked_levels(action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
             tau = checked_number("tau", 1.0 if tau is None else tau, 0, math.inf, "()")
             if not checked_tau(regularizer, tau):
@@ -66,7 +72,7 @@ class Settings:
                 )
         return cls(
             regularizer,
-            _evaluator(evaluator, env, budgets := checked_budgets(budgets)),
+            _evaluator(evaluator, env, budgets := checked_budgets(budgets), action_levels),
             checked_tau(regularizer, tau),
             None if eta is None else checked_number("eta", eta, 0, math.inf, "(]"),
             checked_number("gamma", gamma, 0, 1, "[]"),
@@ -75,26 +81,39 @@ class Settings:
             algorithm,
             one_of("oracle", oracle, ["accurate", "wasteful"]),
             budgets,
+            action_levels,
+            isinstance(evaluator, str) and evaluator == "auto",
         )
 
     @property
     def objective(self) -> Objective:
         oracle_type = WastefulOracle if self.oracle == "wasteful" else Oracle
-        return Objective(self.regularizer, self.gamma, oracle_type, self.budgets)
+        return Objective(
+            self.regularizer, self.gamma, oracle_type, self.budgets, self.action_levels
+        )
 
     @property
     def dual_type(self) -> type[Dual]:
         return ProximalDual if self.algorithm == "pmd" else Dual
 
 
-def _evaluator(evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget]) -> Evaluator:
+def _evaluator(
+    evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget], levels: Any
+) -> Evaluator:
     if isinstance(evaluator, Evaluator):
         return evaluator
+    observations, actions = spaces_of(env)
+    if evaluator in ("auto", "network") and (
+        evaluator == "network" or isinstance(action_index(with_levels(actions, levels)), Components)
+    ):
+        return Network.default(observations)
     if evaluator == "auto":
         if is_simulator(env):  # Rollouts with a network take no budgets.
-            large = budgets and too_large_for_a_table(Spaces.of_env(env, finite=False))
-            return Network() if large else Rollout()
-        if has_floats(spaces_of(env)[0]):
+            large = budgets and too_large_for_a_table(
+                Spaces.of_env(env, finite=False, levels=levels)
+            )
+            return Network.default(observations) if large else Rollout()
+        if has_floats(observations):
             return Network()
         observed = any(isinstance(budget.cost, str) for budget in budgets)
         return Rollout() if follows_its_table(env) and not observed else Replay()

@@ -106,6 +106,10 @@ def train(
     target_likely_gap: Annotated[
         float | None, Option(help="Stop once the estimated gap is this small.")
     ] = None,
+    action_levels: Annotated[
+        str | None,
+        Option(metavar="N|[A,B,...]", help="The grid for continuous actions: its size, or values."),
+    ] = None,
     seed: Seed = None,
     env_kwarg: EnvKwargs = None,
     outcome: Outcome = None,
@@ -141,6 +145,7 @@ def train(
         )
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
+        settings["action_levels"] = action_levels
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
         limits["target_likely_gap"] = target_likely_gap
         workers = {"jobs": jobs, "scheduler": scheduler}

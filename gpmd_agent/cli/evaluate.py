@@ -27,6 +27,7 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.masks import mask_bytes
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.wrappers import time_limit
@@ -127,8 +128,8 @@ def _saved(path: Path) -> Any:
 
 def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
     folder, saved = path.parent if path.is_file() else path, _saved(path)
-    if isinstance(saved, GPMD) and len(Spaces.of_env(env, finite=False).actions) != len(
-        saved.actions
+    if isinstance(saved, GPMD) and len(saved.actions) != len(
+        Spaces.of_env(env, finite=False, levels=saved.action_levels).actions
     ):
         raise ValueError(
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
@@ -147,9 +148,11 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
 class TableActor(Actor):
     """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
 
-    def __init__(self, env: gym.Env, steps: Sequence[dict[int, Floats]] = ({},)) -> None:
+    def __init__(
+        self, env: gym.Env, steps: Sequence[dict[int, Floats]] = ({},), actions: Any = None
+    ) -> None:
         self.states = Index(env.observation_space, "observation", np.inf)
-        self.actions, self.steps = Index(env.action_space, "action"), steps
+        self.actions, self.steps = actions or action_index(env.action_space), steps
 
     def seed(self, seed: int) -> None:
         self._rng = np.random.default_rng([seed, 1])
@@ -158,6 +161,9 @@ class TableActor(Actor):
         allowed: Any = np.ones(len(self.actions))
         if mask is not None and any(flags := mask_bytes(mask, self.actions)):
             allowed = np.frombuffer(flags, bool)
+        if isinstance(actions := self.actions, Components):
+            uniforms = self._rng.random(len(actions.sizes))
+            return actions.value(actions.drawn(allowed[None] + 1e-300, uniforms)[0])
         rows = self.steps[min(t, len(self.steps) - 1)]
         weights = allowed * rows.get(self.states.index(observation), 1.0) if rows else allowed
         sums = np.cumsum(weights if weights.any() else allowed)

@@ -18,6 +18,7 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.regularizers.text import assignments
 from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
@@ -88,8 +89,11 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 def _new_agent(
     session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
 ) -> GPMD:
-    env = parsing.make_env(inputs)
-    tables = parsing.rule_tables(inputs, axes := Spaces.of_env(env, finite=False).axes)
+    env, levels = parsing.make_env(inputs), settings.get("action_levels")
+    levels = levels and assignments([f"levels={levels}"])["levels"]
+    tables = parsing.rule_tables(
+        inputs, axes := Spaces.of_env(env, finite=False, levels=levels).axes
+    )
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
@@ -97,9 +101,8 @@ def _new_agent(
     evaluator = parsing.make_evaluator(settings.get("evaluator", "auto"))
     if workers:
         evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
-    return GPMD(
-        env, regularizer, budgets=budgets, **{**settings, "tau": tau, "evaluator": evaluator}
-    )
+    parsed = {"tau": tau, "evaluator": evaluator, "action_levels": levels}
+    return GPMD(env, regularizer, budgets=budgets, **{**settings, **parsed})
 
 
 def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:

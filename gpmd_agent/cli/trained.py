@@ -103,7 +103,12 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
-        result = evaluate(agent, agent.env, baseline=TableActor(agent.env), **how)
+        result = evaluate(
+            agent,
+            agent.env,
+            baseline=TableActor(agent.env, actions=agent._learner.problem.spaces.actions),
+            **how,
+        )
         means, (low, high) = {"policy": result.value}, result.interval
         means["uniform"] = result.value - (result.gain or 0.0)
         line = (

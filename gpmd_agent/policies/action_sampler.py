@@ -16,6 +16,7 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.files.states import Columns
 from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.adapters import Observation
+from gpmd_envs.play.components import Components
 from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes, stacked_masks
 
 _CACHED = 100_000  # Observations whose cumulative probabilities are kept.
@@ -42,6 +43,14 @@ class ActionSampler:
             numbers = (table <= uniforms[:, None]).sum(axis=1).tolist()
             return self._spaces.actions.stack(numbers) if many else self._action(numbers[0])
         batch = None if type(value) is int else self._spaces.observations.split(value)
+        if isinstance(components := self._spaces.actions, Components):
+            seen = (
+                _each_observed(self._spaces, batch, masks)
+                if batch
+                else [_observed(self._spaces, value, masks)]
+            )
+            actions = self._by_component(policy.distributions(seen), greedy, components)
+            return components.stack(actions) if batch else components.value(actions[0])
         if batch is None:
             observation = _observed(self._spaces, value, masks)
             sums = self._sums.get((observation, greedy)) or self._solved([observation], greedy)[0]
@@ -68,6 +77,13 @@ class ActionSampler:
         if len(self._sums) < _CACHED:
             self._sums.update(found)
         return [found[observation, greedy] for observation in observations]
+
+    def _by_component(self, found: list[Distribution], greedy: bool, components: Components) -> Any:
+        p, lower, upper = (
+            components.padded(np.array([x[i] for x in found]), 0.0) for i in range(3)
+        )
+        p = self._likeliest(Distribution(p, lower, upper, "some components")) if greedy else p
+        return components.drawn(components.joined(p), np.array([self.random.random() for _ in p]))
 
     def _likeliest(self, distribution: Distribution) -> Floats:
         """Always the likeliest action if the rules allow that, and otherwise the policy itself."""

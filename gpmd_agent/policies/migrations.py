@@ -104,7 +104,10 @@ def _network_parts(content: State) -> tuple[State, Any]:
 
     # Each record held a whole n-step return, which is a transition with a smaller discount.
     held = np.roll(old["buffer"]["held"], -old["buffer"]["added"])
-    columns = {name: held[name] for name in ("inputs", "action", "discount", "rules")}
+    columns = {name: np.repeat(held[name], 2, axis=0) for name in ("discount", "rules")}
+    columns["inputs"] = held["inputs"].reshape(-1, held["inputs"].shape[-1])  # Before, and after.
+    columns["next"] = np.tile([1, -1], len(held))
+    columns["action"] = np.repeat(held["action"], 2)[:, None]
     estimator = {
         "target": weights["target"],
         "trained": trained,
@@ -120,7 +123,7 @@ def _network_parts(content: State) -> tuple[State, Any]:
     sampler = {
         "buffer": {
             "origin": old["buffer"]["origin"],
-            "columns": columns | {"rewards": held["paid"]},
+            "columns": columns | {"rewards": np.repeat(held["paid"], 2, axis=0)},
         },
         "costs": {
             "steps": steps,

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.component_rules import ComponentRules, by_component
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
@@ -20,12 +21,14 @@ from gpmd_agent.regularizers.tables import ByObservation
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
+from gpmd_envs.play.components import Components
 from gpmd_envs.play.masks import stacked_masks
+from gpmd_envs.play.spaces import is_image
 from gpmd_envs.simulation.batches import Rows, select
 
 _CACHED_RULES, _CACHED_ANSWERS = 10_000, 200_000
 _MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
-_MOST_SEEN = 200_000
+_MOST_SEEN, _MOST_SEEN_ENTRIES, _WIDEST_SEEN = 200_000, 1e7, 2000
 
 
 class Batch(NamedTuple):
@@ -51,6 +54,7 @@ class NetworkProblem(Problem):
     shape: tuple[int, ...]
     recent: Batch
     seen: VisitedProblem | None = None
+    image = False  # Whether the network starts with convolutions.
 
     @property
     def oracle(self) -> Oracle:
@@ -74,9 +78,17 @@ class FeatureProblem(NetworkProblem):
         ordinal: Whether discrete entries are also given to the network as numbers.
     """
 
-    def __init__(self, spaces: Spaces, objective: Objective, ordinal: bool = False) -> None:
+    def __init__(
+        self, spaces: Spaces, objective: Objective, ordinal: bool = False, image: bool = False
+    ) -> None:
+        self.components = spaces.actions if isinstance(spaces.actions, Components) else None
+        if self.components:
+            objective = by_component(objective, self.components)
+            self.rules: LazyRules = ComponentRules(self.components, objective)
+        else:
+            self.rules = LazyRules(spaces.axes, objective)
         super().__init__(spaces, objective)
-        self.rules, self.observations = LazyRules(self.axes, objective), spaces.observations
+        self.observations, self.image = spaces.observations, image
         space = self.observations.space
         try:
             self.ordinal, self.encoder = ordinal, Encoder(space, ordinal)
@@ -100,24 +112,51 @@ class FeatureProblem(NetworkProblem):
         self._by_state = max([self.rules.terms.rows, *map(len, tables)]) > 1
         self._functions = functions_in(self.rules.functions)
         self._cached_rules: dict[Any, Floats] = {}
+        self._last: tuple[Any, Any] = None, None  # The rules at one observation, and their oracle.
         self._answers: dict[bytes, tuple[int, Floats]] = {}
         self._template = self.rules.oracle(np.zeros(0, np.int64), observations=[])
         self.recent = Batch(np.zeros((0, self.width)), self._template)
 
     @classmethod
+    def of(cls, spaces: Spaces, objective: Objective, features: Any) -> "FeatureProblem":
+        """``features`` are those of a ``Network``."""
+        space, asked = spaces.observations.space, isinstance(features, str)
+        if asked and not is_image(space, of_floats=True):
+            raise ValueError(
+                f"convolutions need a Box of shape (H, W, C) or (C, H, W), got {space}"
+            )
+        return cls(
+            spaces, objective, features is None, asked or (features is None and is_image(space))
+        )
+
+    def take_over(self, table: VisitedProblem) -> None:
+        """Keep the states that it has ``seen``, unless they are large images."""
+        self.seen = table if self.width <= _WIDEST_SEEN or not self.image else None
+
+    @classmethod
     def restored(cls, content: State, objective: Objective) -> "FeatureProblem":
         seen = content.get("seen") and VisitedProblem.restored(content["seen"], objective)
         spaces = seen.spaces if seen else Spaces.restored(content, listed=False)
-        problem = cls(spaces, objective, content.get("ordinal", False))
+        problem = cls(spaces, objective, content.get("ordinal", False), content.get("image", False))
         problem.seen = seen
         return problem
 
     def state(self) -> State:
-        return {**super().state(), "ordinal": self.ordinal, "seen": self.seen and self.seen.state()}
+        return {
+            **super().state(),
+            "ordinal": self.ordinal,
+            "image": self.image,
+            "seen": self.seen and self.seen.state(),
+        }
 
     def __getstate__(self) -> State:
         """For a worker."""
-        return vars(self) | {"seen": None, "_cached_rules": {}, "_answers": {}}
+        return vars(self) | {
+            "seen": None,
+            "_cached_rules": {},
+            "_last": (None, None),
+            "_answers": {},
+        }
 
     def batch(self, observations: Sequence[Observation]) -> Batch:
         if len(observations) >= _MANY:
@@ -143,9 +182,13 @@ class FeatureProblem(NetworkProblem):
     def note(self, values: Any, masks: Bools | None) -> None:
         """Add observations to those ``seen``, if they are kept."""
         for i, value in enumerate(Rows(values) if self.seen else ()):
-            if self.seen and len(self.seen.rows) < _MOST_SEEN:
-                mask = None if masks is None else masks[i].tobytes()
-                self.seen.visit(self.observations.key(value), mask)
+            self.note_one(
+                (self.observations.key(value), None if masks is None else masks[i].tobytes())
+            )
+
+    def note_one(self, observation: Observation) -> None:
+        if self.seen and len(self.seen.rows) < min(_MOST_SEEN, _MOST_SEEN_ENTRIES / self.width):
+            self.seen.visit(*observation)
 
     def seen_inputs(self) -> Floats:
         assert self.seen is not None
@@ -156,12 +199,18 @@ class FeatureProblem(NetworkProblem):
         states = self._states(inputs) if self._template.terms.custom else np.arange(len(inputs))
         return Batch(inputs, self._template.with_tables(rules, states))
 
+    def batch_of_one(self, inputs: Floats, rules: Floats) -> Batch:
+        """The same for one observation, whose rules are often those of the last."""
+        if rules is not self._last[0] or self._template.terms.custom:
+            self._last = rules, self.batch_of(inputs[None], rules[None]).oracle
+        return Batch(inputs[None], self._last[1])
+
     def inputs(self, key: Hashable) -> Floats:
         """An observation as one vector."""
         index = self.observations
-        index.digits(key)  # Refuses a discrete part that is outside its space.
-        if isinstance(index.space, gym.spaces.Box):
+        if isinstance(index.space, gym.spaces.Box) and (index.continuous or self.image):
             return index.value_of(key).ravel()
+        index.digits(key)  # Refuses a discrete part that is outside its space.
         return self.encoder.encode(index.batch([key]))[0]
 
     def rules_at(self, observation: Observation) -> Floats:
@@ -185,11 +234,10 @@ class FeatureProblem(NetworkProblem):
             if isinstance(cost, str):
                 costs.append(next(observed))
             elif isinstance(cost, ByObservation):
-                costs.append(
-                    cost(self.observations.value_of(key), len(self.axes.actions))[step.action]
-                )
+                row = cost(self.observations.value_of(key), len(self.axes.actions))
+                costs.append(row[step.action].sum())
             else:
-                costs.append(cost.item(min(self._number(key), len(cost) - 1), step.action))
+                costs.append(cost[min(self._number(key), len(cost) - 1), step.action].sum())
         return costs
 
     @cached_property

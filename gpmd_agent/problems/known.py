@@ -39,7 +39,7 @@ class ModelProblem(TabularProblem):
 
     @classmethod
     def of(cls, env: Any, objective: Objective) -> "ModelProblem":
-        spaces = Spaces.of_env(env, listed=True)
+        spaces = Spaces.of_env(env, listed=True, levels=objective.action_levels)
         return cls(TabularMDP.from_env(env), objective, spaces)
 
     @cached_property

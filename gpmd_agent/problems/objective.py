@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.problems.budget import Budget
@@ -21,6 +22,7 @@ class Objective:
     gamma: float
     oracle_type: type[Oracle] = Oracle
     budgets: Sequence[Budget] = ()
+    action_levels: Any = None
 
     @property
     def observed_costs(self) -> list[str]:

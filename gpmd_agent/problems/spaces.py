@@ -12,13 +12,13 @@ import gymnasium as gym
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import State
 from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.components import MOST_ACTIONS, Components, action_index
 from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.grids import with_levels
 from gpmd_envs.play.labels import LabelIndex
 from gpmd_envs.play.masks import MASK, has_mask
 from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
-
-_MOST_ACTIONS = 100_000
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,13 @@ class Spaces:
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
 
     @classmethod
-    def of_env(cls, env: Any, listed: bool = False, finite: bool = True) -> "Spaces":
-        """With ``listed``, states are numbered in advance however many there are."""
+    def of_env(
+        cls, env: Any, listed: bool = False, finite: bool = True, levels: Any = None
+    ) -> "Spaces":
+        """With ``listed``, states are numbered in advance however many there are.
+
+        ``finite`` is for a table, and ``levels`` are the user's ``action_levels``.
+        """
         pair, core = spaces_of(env), env.unwrapped
         own = isinstance(core, TabularEnv) and pair == spaces_of(core)
         if finite and has_floats(pair[0]):
@@ -44,12 +49,16 @@ class Spaces:
                 "gymnasium.wrappers.DiscretizeObservation"
             )
         try:
-            spaces = cls._of_spaces(*pair, core.labels if own else None, listed)
+            taken = with_levels(pair[1], levels)
+            spaces = cls._of_spaces(pair[0], taken, core.labels if own else None, listed)
         except ValueError as error:
             raise ValueError(f"{env}: {error}") from None
-        if spaces.actions.continuous:
+        if finite:
+            spaces.require_whole_actions()
+        if spaces.actions.continuous and levels is None:
             warn(
-                f"the actions are continuous, so they are put on a grid of {len(spaces.actions)}",
+                f"the actions are continuous, so they are put on a grid of {spaces.grid}; "
+                "action_levels sets it",
                 stacklevel=5,
             )
         if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
@@ -76,9 +85,21 @@ class Spaces:
         cls, observed: gym.Space, taken: gym.Space, labels: Any, listed: bool
     ) -> "Spaces":
         observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
-        if (actions := Index(taken, "action", _MOST_ACTIONS)).open:
-            raise ValueError(f"the action space {taken} has more than {_MOST_ACTIONS:,} actions")
-        return cls(observations, actions, labels)
+        return cls(observations, action_index(taken), labels)
+
+    def require_whole_actions(self) -> None:
+        if isinstance(self.actions, Components):
+            raise ValueError(
+                f"the action space {self.actions.space} has more than {MOST_ACTIONS:,} actions, or "
+                "more than three continuous dimensions; only the 'network' evaluator takes that"
+            )
+
+    @property
+    def grid(self) -> str:
+        """Its size in words."""
+        if isinstance(self.actions, Components):
+            return f"up to {self.actions.sizes.max()} levels for each component"
+        return f"{len(self.actions):,} actions"
 
     @cached_property
     def axes(self) -> Axes:
@@ -105,4 +126,4 @@ class Spaces:
                     f"the agent's {index.role} space is {index.space}, but the environment's "
                     f"is {space}"
                 )
-        return replace(self, actions=Index(theirs[1], "action", like=self.actions.space))
+        return replace(self, actions=action_index(theirs[1], like=self.actions.space))

@@ -41,7 +41,7 @@ class VisitedProblem(TabularProblem):
 
     @classmethod
     def of(cls, env: Any, objective: Objective) -> "VisitedProblem":
-        return cls(Spaces.of_env(env), objective)
+        return cls(Spaces.of_env(env, levels=objective.action_levels), objective)
 
     @classmethod
     def restored(cls, content: State, objective: Objective) -> "VisitedProblem":

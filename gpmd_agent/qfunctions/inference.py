@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.qfunctions.convolutions import Convolution
 from gpmd_envs.numerics.compiled import always_compiled
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
 LAYER_NORM_EPSILON = 1e-5
-_MOST_ROWS = 1024  # At a time, so that the layers' outputs stay in the cache.
+_COPIED = 50_000  # Entries of a matrix, up to which a transposed copy pays.
+_MOST_ROWS, _MOST_IMAGES = 1024, 64  # At a time, so that the layers' outputs stay in the cache.
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 
@@ -34,33 +36,35 @@ class PlainNetwork:
         heads: int,
         actions: int,
         value_scale: float = VALUE_SCALE,
+        convolutions: Sequence[Convolution] = (),
     ) -> None:
+        self._convolutions, width = convolutions, convolutions[-1].width if convolutions else width
         self._dueling, self._shape = (
             dueling_matrix(heads, actions, value_scale),
             (-1, heads, actions),
         )
         # The order of torch's parameters: each layer's matrix, bias, and LayerNorm gain and shift.
         layers, outputs = pairwise([width, *hidden]), len(self._dueling)
-        self._shapes = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
+        self._shapes: list[Any] = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
+        self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
         self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
         self._unpacked: tuple[Any, list[Any]] = None, []
 
     def predict(self, weights: Any, inputs: Any) -> Any:
         """(n, heads, A) for standardized ``inputs``."""
-        last, parts = self._unpacked
+        (last, parts), first = self._unpacked, 2 * len(self._convolutions)
         if weights is not last:
-            *parts, matrix, bias = (part.T for part in self._parts(weights))
-            parts = [
-                *map(np.ascontiguousarray, parts),
-                matrix @ self._dueling,
-                bias @ self._dueling,
-            ]
+            *parts, matrix, bias = self._parts(weights)
+            parts[first:] = [x.T if x.size > _COPIED else x.T.copy() for x in parts[first:]]
+            parts += [matrix.T @ self._dueling, bias @ self._dueling]
             self._unpacked = weights, parts
-        if len(inputs) > _MOST_ROWS:
-            pieces = np.array_split(inputs, math.ceil(len(inputs) / _MOST_ROWS))
+        if len(inputs) > (most := _MOST_IMAGES if first else _MOST_ROWS):
+            pieces = np.array_split(inputs, math.ceil(len(inputs) / most))
             return np.concatenate([self.predict(weights, piece) for piece in pieces])
-        for i in range(0, len(parts) - 2, 4):
+        for i, layer in enumerate(self._convolutions):
+            inputs = layer.forward(inputs, *parts[2 * i : 2 * i + 2])[0]
+        for i in range(first, len(parts) - 2, 4):
             _normalize_and_rectify(inputs := inputs @ parts[i], *parts[i + 1 : i + 4])
         return (inputs @ parts[-2] + parts[-1]).reshape(self._shape)
 
@@ -75,8 +79,11 @@ class PlainNetwork:
         (*layers, matrix, bias), slots = self._parts(weights), self._parts(gradient)
 
         def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
-            outputs, kept = inputs, []
-            for i in range(0, len(layers), 4):
+            outputs, kept, first, images = inputs, [], 2 * len(self._convolutions), []
+            for i, layer in enumerate(self._convolutions):
+                images.append(layer.forward(outputs, *layers[2 * i : 2 * i + 2]))
+                outputs = images[-1][0]
+            for i in range(first, len(layers), 4):
                 normal = (inputs := outputs) @ layers[i].T
                 outputs, scales = _forward(normal, *layers[i + 1 : i + 4])
                 kept.append((inputs, normal, scales, outputs))
@@ -85,11 +92,16 @@ class PlainNetwork:
             np.matmul(delta.T, outputs, out=slots[-2])
             delta.sum(axis=0, out=slots[-1])
             above = matrix
-            for i in range(len(layers) - 4, -1, -4):
+            for i in range(len(layers) - 4, first - 1, -4):
                 (inputs, normal, scales, outputs), delta = kept.pop(), delta @ above
                 _backward(delta, normal, scales, outputs, layers[i + 2], *slots[i + 1 : i + 4])
                 np.matmul(delta.T, inputs, out=slots[i])
                 above = layers[i]
+            delta = delta @ above if images else delta
+            for i, layer in reversed(list(enumerate(self._convolutions))):
+                delta = layer.backward(delta, *images.pop(), slots[2 * i], slots[2 * i + 1])
+                if images:
+                    delta = layer.by_inputs(delta, layers[2 * i], images[-1][0].shape[1])
 
         return differentiate
 

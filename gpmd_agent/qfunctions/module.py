@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gpmd_agent.qfunctions.convolutions import channels_last, convolutions
 from gpmd_agent.qfunctions.inference import (
     LAYER_NORM_EPSILON,
     VALUE_SCALE,
@@ -61,7 +62,7 @@ class DuelingModule(nn.Module):
         value_scale: float = VALUE_SCALE,
     ) -> None:
         super().__init__()
-        self._has_features, self._shape = features is not None, (-1, heads, actions)
+        self._has_features, self._shape = not isinstance(features, str | None), (-1, heads, actions)
         self._width = math.prod(shape)
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.manual_seed(seed)
@@ -158,7 +159,7 @@ class DuelingModule(nn.Module):
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """The plain network is fastest on one thread, which also makes a seed decide the run."""
+        """Our own networks are fastest on one thread, which also makes a seed decide the run."""
         before = torch.get_num_threads()
         torch.set_num_threads(before if self._has_features else 1)
         try:
@@ -166,6 +167,21 @@ class DuelingModule(nn.Module):
                 yield
         finally:
             torch.set_num_threads(before)
+
+
+class _Convolutions(nn.Module):
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self._channels_last = channels_last(shape)
+        self.layers = nn.ModuleList(
+            nn.Conv2d(x.shape[1], x.shape[0], x.shape[2], x.stride) for x in convolutions(shape)
+        )
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = images.permute(0, 3, 1, 2) if self._channels_last else images
+        for layer in self.layers:
+            images = layer(images).relu()
+        return images.permute(0, 2, 3, 1)
 
 
 def _as_array(tensor: Tensor) -> Any:
@@ -178,6 +194,8 @@ def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Modu
         return [], math.prod(shape)
     if isinstance(features, Absent):
         features()
+    if isinstance(features, str):
+        features = _Convolutions(shape)
     if not isinstance(features, nn.Module):
         raise TypeError(f"features must be a torch.nn.Module, got {features!r}")
     layers = [nn.Unflatten(1, shape), deepcopy(features).to("cpu").float().eval(), nn.Flatten()]

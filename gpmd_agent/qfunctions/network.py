@@ -13,6 +13,7 @@ from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import NoTable, OraclePolicy
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.base import QFunction
+from gpmd_agent.qfunctions.convolutions import convolutions
 from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
@@ -52,15 +53,22 @@ class Normalization:
     offset: float = 0.0  # Is added to the reward's Q, so that the network need not learn its level.
     furthest: float = 10.0  # Standard deviations, at which an input is clipped.
 
-    def fit_inputs(self, inputs: Floats) -> None:
+    def fit_inputs(self, inputs: Floats, pixels: bool = False) -> None:
+        """Convolutions share their weights, so ``pixels`` share one scale."""
+        if pixels:
+            centre = inputs.mean(dtype=float) if inputs.dtype.kind == "f" else 0.0
+            reach = max(float(inputs.max()) - centre, centre - float(inputs.min())) or 1.0
+            self.mean, self.std = np.full((2, inputs.shape[1]), [[centre], [reach]])
+            return
         std = inputs.std(axis=0, dtype=float)
         std[std == 0] = np.median(std[std > 0]) if std.any() else 1.0
         self.mean, self.std = inputs.mean(axis=0, dtype=float), std
 
     def standardized(self, inputs: Floats) -> Weights:
+        inputs = inputs.view(np.uint8) if inputs.dtype == np.bool_ else inputs
         kind = (
-            np.float32 if inputs.dtype == np.float32 else float
-        )  # The kernel has these two forms.
+            inputs.dtype if inputs.dtype in (np.float32, np.uint8) else float
+        )  # The kernel's forms.
         if not np.ndim(self.mean):
             self.mean, self.std = np.zeros(inputs.shape[1]), np.ones(inputs.shape[1])
         return _standardized(np.ascontiguousarray(inputs, kind), self.mean, self.std, self.furthest)
@@ -93,9 +101,14 @@ class QNetwork:
         self.heads = heads or 1 + len(problem.objective.budgets)
         self.actions, self.value_scale = len(problem.axes.actions), value_scale
         self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
+        features = "cnn" if problem.image else features
         self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
-        self._plain = PlainNetwork(problem.width, hidden, self.heads, self.actions, value_scale)
-        self._has_features = not (features is None or isinstance(features, Absent))
+        first = convolutions(problem.shape) if problem.image else []
+        self._plain = PlainNetwork(
+            problem.width, hidden, self.heads, self.actions, value_scale, first
+        )
+        self.convertible = features is None  # Whether its weights can take another normalization.
+        self._has_features = not (features is None or isinstance(features, Absent | str))
         self._features: State | None = None  # What was saved of a module that is not at hand.
         if self._has_features:
             _ = self.module  # The user's module may not fit, which must be said before any work.
@@ -109,12 +122,12 @@ class QNetwork:
 
     @property
     def backend(self) -> "PlainNetwork | DuelingModule":
-        return self._plain if self._architecture[0] is None else self.module
+        return self._plain if self.convertible or self.problem.image else self.module
 
     def converted(self, weights: Weights, old: Normalization, new: Normalization) -> Weights:
         """The weights that give the same Q under another normalization (PopArt, for inputs too).
 
-        Only a network without the user's features can be converted.
+        The network must be ``convertible``.
         """
         if old is new:
             return weights

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import always_compiled
 
 _BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual settings (Kingma and Ba, 2015).
@@ -58,6 +58,14 @@ class Regression:
         scaled[:] = targets / np.where(units > 0, units, 1.0)[:, None]
         known = np.ascontiguousarray(known)
         self.minimize(inputs, _slope, (scaled, known), batch_size, learning_rate, scales)
+
+    def fit_sums(
+        self, inputs: Floats, columns: Ints, targets: Floats, batch_size: int, learning_rate: float
+    ) -> None:
+        """The same for one action a row, whose Q is the sum of its (n, components) ``columns``."""
+        units = self.network.normalization.units
+        scaled = (targets / np.where(units > 0, units, 1.0)).astype(np.float32, order="C")
+        self.minimize(inputs, _slope_of_sums, (scaled, columns), batch_size, learning_rate)
 
     def minimize(
         self,
@@ -112,6 +120,19 @@ def _slope(targets: Any, known: Bools, q: Any) -> Any:
                 if known[i, a]:
                     own = q[i, head, a] - targets[i, head, a] - common
                     slope[i, head, a] = scale * (common + _ADVANTAGE_WEIGHT * own)
+    return slope
+
+
+@always_compiled
+def _slope_of_sums(targets: Any, columns: Ints, q: Any) -> Any:
+    (n, heads, _), slope = q.shape, np.zeros_like(q)
+    for i in range(n):
+        for head in range(heads):
+            error = -targets[i, head]
+            for a in columns[i]:
+                error += q[i, head, a]
+            for a in columns[i]:
+                slope[i, head, a] = 2 * error / (n * heads)
     return slope
 
 

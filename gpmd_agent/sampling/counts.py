@@ -58,6 +58,10 @@ class Counts:
         """Where transitions that were added have their entries."""
         return self.keys.searchsorted(transition_keys(pairs, successors))
 
+    def transitions(self) -> tuple[Ints, Ints]:
+        """The pair and the successor of each entry."""
+        return self.keys >> _BITS, _successors(self.keys)
+
     def add_starts(self, states: Any) -> None:
         self.starts = _tallied(self.starts, states)
 

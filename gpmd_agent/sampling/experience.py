@@ -1,23 +1,27 @@
 """Experience for a replay buffer: the policy's own episodes, with εz-greedy exploration."""
 
-from bisect import bisect
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.replay_buffer import ReplayBuffer
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_envs.numerics.arrays import Floats, State, cumulated
+from gpmd_agent.sampling.trials import LONGEST_TRIAL, Frozen, Trials, thawed
+from gpmd_envs.files.successors import ENDED
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.adapters import EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
+from gpmd_envs.play.spaces import is_image
 
 _LONGEST_DURATION = 200  # Of one exploratory action.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
@@ -33,10 +37,14 @@ class _Episode:
     observation: Observation
     inputs: Floats
     rules: Floats
-    previous: int | None = None  # The transition whose return goes on through the next one.
+    number: int  # Of the observation in the buffer.
     penalty: float = 0.0  # The policy's τh here.
-    exploratory_action: int = 0
-    duration: int = 0  # The steps that it is still preferred for.
+    on_policy: bool = True  # Whether the policy itself might have taken the last action.
+    # For each component that explores: the preferred value, and the steps that it still lasts.
+    exploring: dict[int, tuple[int, int]] = field(default_factory=dict)
+    trial: Frozen | None = None  # The copy of the policy that plays it, with no exploration.
+    returns: Floats = field(default_factory=lambda: np.zeros(2))  # As ``Trials`` takes them.
+    length: int = 0
     cost: Any = 0.0  # Discounted, over the last ``timed`` steps.
     timed: int = 0
 
@@ -46,22 +54,38 @@ class ExperienceSampler(Sampler):
 
     That is εz-greedy exploration (Dabney, Ostrovski and Barreto, 2021). The preference goes through
     the oracle, so the hard rules hold. As in Watkins's Q(λ), a return stops before an action that
-    the policy would have taken less often.
+    the policy would have taken less often. Each component of an action explores by itself.
+
+    Actions that are nearly as good are also tried, by Gumbel noise on Q. With no rules that is
+    Boltzmann exploration at ``temperature``.
     """
 
     problem: FeatureProblem
     takes_steps = True
     episodes: deque[tuple[float, int]]
     costs: CostRecord
+    temperature = 0.0
 
     def __init__(
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
         self.episodes, self.costs = deque(maxlen=100), CostRecord(len(problem.objective.budgets))
+        self.trials = Trials()
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads, rules = len(self.costs.sums), problem.oracle.tables().shape[1:]
-        self.buffer = ReplayBuffer(buffer_size, problem.width, rules, heads)
+        components = problem.components
+        self._sizes = components.sizes.tolist() if components else [len(problem.axes.actions)]
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        space = problem.observations.space
+        dtype = space.dtype if problem.image and is_image(space) else np.float32
+        self.buffer = ReplayBuffer(
+            buffer_size, problem.width, rules, heads, len(self._sizes), dtype
+        )
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        if replaced:
+            self.trials = Trials()
 
     @contextmanager
     def running(self, env: Any) -> Iterator[None]:
@@ -82,69 +106,140 @@ class ExperienceSampler(Sampler):
         for step in collector.collect(lambda seen: self._act(seen, policy, tau, epsilon), steps):
             self._record(step)
 
+    def take_over(self, table: OnlineSampler) -> None:
+        """Start with the steps that a table has counted. Like ones get their mean reward."""
+        problem, counts, seen = self.problem, table.counts, table.problem
+        observations = list(zip(seen.rows, seen.masks, strict=True))
+        means = counts.totals[1::2] / counts.totals[0]
+        for pair, successor, count, (reward, *costs) in zip(
+            *counts.transitions(), counts.totals[0].astype(int), means.T, strict=True
+        ):
+            state, action = divmod(int(pair), len(problem.axes.actions))
+            ends, following = successor == ENDED, observations[successor]
+            step = Transition(0, observations[state], action, reward, following, ends, False, costs)
+            rewards = np.array([reward, *problem.costs_of(step)])
+            for _ in range(count):
+                number = self._observed(step.observation).number
+                after = None if ends else self._observed(following).number
+                self.buffer.add(number, after, action, rewards, problem.gamma * (not ends))
+                self.costs.add_steps(rewards[None])
+
     def state(self) -> State:
-        saved = {"buffer": self.buffer.state(), "costs": self.costs.state()}
-        return {**saved, "episodes": list(self.episodes)}
+        saved = {
+            "buffer": self.buffer.state(),
+            "costs": self.costs.state(),
+            "trials": self.trials.state(),
+        }
+        return {**saved, "episodes": list(self.episodes), "temperature": self.temperature}
 
     def restore(self, state: State) -> None:
         self.buffer.restore(state["buffer"])
         self.costs.restore(state["costs"])
+        self.temperature = state.get("temperature", 0.0)
+        self.trials.restore(state.get("trials", {}))
         self.episodes.extend(state["episodes"])
 
     def _act(
         self, observations: list[Observation], policy: OraclePolicy, tau: float, epsilon: float
-    ) -> list[int]:
-        problem, rng, current = self.problem, self.rng, self._current
+    ) -> list[Any]:
+        problem, current = self.problem, self._current
         for i, observation in enumerate(observations):
             if i not in current or current[i].observation is not observation:
-                encoded = problem.inputs(observation[0]), problem.rules_at(observation)
-                current[i] = _Episode(observation, *encoded)
-        episodes = [current[i] for i in range(len(observations))]
-        inputs, rules = (
-            np.array([x.inputs for x in episodes]),
-            np.array([x.rules for x in episodes]),
-        )
-        choice = policy.at(batch := problem.batch_of(inputs, rules))
-        for episode in episodes:
-            if not episode.duration and rng.random() < epsilon:
-                episode.duration = min(rng.zipf(2), _LONGEST_DURATION)
-                episode.exploratory_action = int(rng.integers(len(problem.axes.actions)))
-        exploring = choice.policy
-        if any(episode.duration for episode in episodes):
-            preferences = rng.random(choice.policy.shape)
-            preferences[range(len(episodes)), [x.exploratory_action for x in episodes]] = 2.0
-            exploring = batch.oracle.greedy(preferences)
+                current[i] = self._observed(observation)
+            # Feedback steers the policy that is played, so with budgets no other is handed out.
+            if not current[i].length and not problem.objective.budgets:
+                newest = Frozen(policy.q.weights, policy.temperature)  # type: ignore[attr-defined]
+                current[i].trial = self.trials.policy_for_episode(newest, self.counter.steps)
+        groups, actions = defaultdict[int, list[int]](list), dict[int, Any]()
+        for i in range(len(observations)):
+            groups[id(current[i].trial)].append(i)
+        for members in groups.values():
+            episodes = [current[i] for i in members]
+            if trial := episodes[0].trial:
+                chosen = self._chosen(episodes, thawed(policy, trial), tau, 0.0)
+            else:
+                chosen = self._chosen(episodes, policy, tau, epsilon)
+            actions.update(zip(members, chosen, strict=True))
+        return [actions[i] for i in range(len(observations))]
+
+    def _chosen(
+        self, episodes: list[_Episode], policy: OraclePolicy, tau: float, epsilon: float
+    ) -> list[Any]:
+        problem = self.problem
+        if len(episodes) == 1:
+            batch = problem.batch_of_one(episodes[0].inputs, episodes[0].rules)
+        else:
+            inputs, rules = ([getattr(x, name) for x in episodes] for name in ("inputs", "rules"))
+            batch = problem.batch_of(np.array(inputs), np.array(rules))
+        q = policy.q(batch.inputs)
+        if epsilon and self.temperature > policy.temperature:
+            q = q + (self.temperature - policy.temperature) * self.rng.gumbel(size=q.shape)
+        choice = policy.at(batch, q)
+        played = self._explored(episodes, batch.oracle, choice.policy, epsilon)
         actions = []
-        for i, episode in enumerate(episodes):
-            p = exploring[i] if episode.duration else choice.policy[i]
-            actions.append(action := bisect(cumulated(p).tolist(), rng.random()))
-            if p[action] > choice.policy[i, action]:
-                episode.previous = None
-            episode.duration, episode.penalty = (
-                max(episode.duration - 1, 0),
-                tau * choice.penalty[i],
-            )
+        for episode, p, own, penalty in zip(
+            episodes, played, choice.policy, choice.penalty, strict=True
+        ):
+            actions.append(action := self._drawn(p))
+            episode.on_policy = not (played is not choice.policy and (p > own)[action].any())
+            episode.penalty = tau * penalty
         return actions
+
+    def _explored(
+        self, episodes: list[_Episode], oracle: Oracle, policy: Floats, epsilon: float
+    ) -> Floats:
+        """``policy``, but for the components that are exploring."""
+        rng, sizes = self.rng, self._sizes
+        for episode in episodes:
+            for part in range(len(sizes)):
+                if rng.random() < epsilon and part not in episode.exploring:
+                    duration = min(rng.zipf(2), _LONGEST_DURATION)
+                    episode.exploring[part] = int(rng.integers(sizes[part])), duration
+        if not any(episode.exploring for episode in episodes):
+            return policy
+        preferences, explores = rng.random(policy.shape), np.zeros(policy.shape, bool)
+        for i, episode in enumerate(episodes):
+            for part, (value, _) in episode.exploring.items():
+                start = self._starts[part]
+                preferences[i, start + value], explores[i, start : start + sizes[part]] = 2.0, True
+            episode.exploring = {
+                k: (x, left - 1) for k, (x, left) in episode.exploring.items() if left > 1
+            }
+        return np.where(explores, oracle.greedy(preferences), policy)
+
+    def _drawn(self, p: Floats) -> Any:
+        if components := self.problem.components:
+            return components.drawn(p[None], self.rng.random(len(self._sizes)))[0]
+        sums = p.cumsum()
+        return int(sums.searchsorted(self.rng.random() * sums[-1], "right"))
+
+    def _observed(self, observation: Observation) -> _Episode:
+        inputs, rules = self.problem.inputs(observation[0]), self.problem.rules_at(observation)
+        self.problem.note_one(observation)
+        return _Episode(observation, inputs, rules, self.buffer.observe(inputs, rules))
 
     def _record(self, step: Transition) -> None:
         problem, episode = self.problem, self._current[step.env]
-        rewards, before = np.array([step.reward, *problem.costs_of(step)]), episode.inputs
+        rewards, number = np.array([step.reward, *problem.costs_of(step)]), episode.number
         if not step.terminated:
-            episode.observation = step.next_observation
-            episode.inputs = problem.inputs(step.next_observation[0])
-            episode.rules = problem.rules_at(step.next_observation)
-        episode.previous = self.buffer.add(
-            (before, episode.inputs),
-            step.action,
-            rewards,
-            0.0 if step.terminated else problem.gamma,
-            episode.rules,
-            episode.penalty,
-            episode.previous,
+            after = self._observed(step.next_observation)
+            episode.observation, episode.number = after.observation, after.number
+            episode.inputs, episode.rules = after.inputs, after.rules
+        successor, discount = (None, 0.0) if step.terminated else (episode.number, problem.gamma)
+        self.buffer.add(
+            number, successor, step.action, rewards, discount, episode.penalty, episode.on_policy
         )
         self.recent.append(step.observation)
         self.counter.steps += 1
         self.costs.add_steps(rewards[None])
+        self.trials.count_step(episode.trial is not None)
+        earned, episode.length = step.reward - episode.penalty, episode.length + 1
+        if episode.trial:
+            episode.returns += earned, earned * problem.gamma ** (episode.length - 1)
+        if step.terminated or step.truncated or episode.length >= LONGEST_TRIAL:
+            if episode.trial:
+                self.trials.add(episode.trial, episode.returns, episode.length, self.counter.steps)
+            episode.returns, episode.length, episode.exploring = np.zeros(2), 0, {}
         over, weight = step.terminated or step.truncated, problem.gamma**episode.timed
         if len(rewards) > 1:
             episode.cost, episode.timed = episode.cost + weight * rewards[1:], episode.timed + 1

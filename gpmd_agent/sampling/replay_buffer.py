@@ -1,4 +1,4 @@
-"""The latest transitions, linked so that n-step returns can be read from them."""
+"""The latest steps, linked so that n-step returns can be read from them."""
 
 from typing import Any, NamedTuple
 
@@ -7,13 +7,17 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 _MOST_BYTES = 1e9
+_NO_STEP = -1
+# The earliest share of all steps, which is no longer drawn. A poor policy's large errors would
+# drown the small differences that matter to a good one.
+_FORGOTTEN = 0.25
 
 
 class Windows(NamedTuple):
     """m runs of consecutive steps. The arrays of ``(n, ...)`` hold their steps end to end."""
 
     inputs: Floats  # (m, width) The first observation,
-    actions: Ints  # (m,) and the action taken there.
+    actions: Ints  # (m, components) and the action taken there.
     lengths: Ints  # (m,)
     rewards: Floats  # (n, heads) The reward, and then each budget's cost.
     discounts: Floats  # (n,)
@@ -23,78 +27,121 @@ class Windows(NamedTuple):
 
 
 class ReplayBuffer:
-    """A ring of transitions. Each keeps the rules at its next observation, to ask them once."""
+    """A ring of observations, each kept once with its rules and with the step taken from it.
 
-    def __init__(self, size: int, width: int, rules_shape: tuple[int, ...], heads: int) -> None:
-        record = np.dtype(
+    Pixels keep their own ``dtype``. Any other inputs are in single precision.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        width: int,
+        rules_shape: tuple[int, ...],
+        heads: int,
+        components: int = 1,
+        dtype: Any = np.float32,
+    ) -> None:
+        self._fields = np.dtype(
             [
-                ("inputs", np.float32, (2, width)),  # Before and after, less the origin.
-                ("action", np.int64),
+                ("inputs", dtype, (width,)),  # Less the origin.
+                ("rules", float, rules_shape),
+                ("next", np.int64),  # How many places later the step leads; 0 if it terminates.
+                ("action", np.int64, (components,)),
                 ("rewards", float, (heads,)),
                 ("discount", float),  # γ, or 0 after a termination.
-                ("rules", float, rules_shape),
                 ("penalty", float),  # τh of the policy that was played, before the step.
-                ("link", np.int64),  # How many records later the return goes on; 0 if it stops.
+                ("on_policy", bool),  # Whether an earlier step's return may go on through it.
             ]
         )
-        self.records = np.zeros(max(1, min(size, int(_MOST_BYTES / record.itemsize))), record)
+        self._allocate(max(2, min(size, int(_MOST_BYTES / self._fields.itemsize))))
         self.origin: Any = None  # An observation. Single precision then suffices at any offset.
-        self.added = 0
+        self.added, self._centres = 0, np.dtype(dtype).kind == "f"
 
     def __len__(self) -> int:
-        return min(self.added, len(self.records))
+        """The steps that it holds."""
+        return len(self._with_steps())
+
+    def observe(self, inputs: Floats, rules: Floats) -> int:
+        """Returns the observation's number."""
+        if self.origin is None and self._centres:
+            self.origin = inputs.astype(float)
+        place, columns = self.added % self.size, self.columns
+        columns["inputs"][place] = inputs - self.origin if self._centres else inputs
+        columns["rules"][place], columns["next"][place] = rules, _NO_STEP
+        self.added += 1
+        return self.added - 1
 
     def add(
         self,
-        inputs: tuple[Floats, Floats],
-        action: int,
+        number: int,
+        successor: int | None,
+        action: Any,
         rewards: Any,
         discount: float,
-        rules: Floats,
-        penalty: float,
-        previous: int | None,
-    ) -> int:
-        """Returns the transition's number. The return of ``previous`` will go on through it."""
-        self.origin = inputs[0].astype(float) if self.origin is None else self.origin
-        number, size = self.added, len(self.records)
-        centred = inputs[0] - self.origin, inputs[1] - self.origin
-        self.records[number % size] = centred, action, rewards, discount, rules, penalty, 0
-        if previous is not None and number - previous < size:
-            self.records["link"][previous % size] = number - previous
-        self.added += 1
-        return number
+        penalty: float = 0.0,
+        on_policy: bool = False,
+    ) -> None:
+        """The step from one observation to a later one, or to None if it terminates."""
+        if self.added - number > self.size:
+            return
+        place, columns = number % self.size, self.columns
+        columns["action"][place], columns["rewards"][place] = action, rewards
+        columns["discount"][place], columns["penalty"][place] = discount, penalty
+        columns["on_policy"][place] = on_policy
+        columns["next"][place] = 0 if successor is None else successor - number
 
     def inputs(self) -> Floats:
-        return self.records["inputs"][: len(self), 0] + self.origin
+        """Of every step."""
+        return self._inputs(self._with_steps())
 
     def sample(self, rng: np.random.Generator, count: int, n_steps: int) -> Windows:
-        """Windows of up to ``n_steps`` steps, from uniformly drawn transitions."""
-        records, size = self.records, len(self.records)
-        places = np.empty((count, n_steps), np.int64)
-        places[:, 0] = (self.added - len(self) + rng.integers(len(self), size=count)) % size
+        """Windows of up to ``n_steps`` steps, from uniformly drawn ones."""
+        columns, size = self.columns, self.size
+        held = min(self.added - int(_FORGOTTEN * self.added), size)
+        offsets, places = columns["next"], np.empty((count, n_steps), np.int64)
+        first, oldest = np.zeros(0, np.int64), self.added - held
+        while len(first) < count:
+            drawn = (oldest + rng.integers(held, size=count + count // 4)) % size
+            first = np.append(first, drawn[offsets[drawn] != _NO_STEP])[:count]
+        places[:, 0] = last = first
         for k in range(1, n_steps):  # A window that has stopped repeats its last place.
-            places[:, k] = (places[:, k - 1] + records["link"][places[:, k - 1]]) % size
+            reached = (last + offsets[last]) % size
+            goes_on = columns["on_policy"][reached] & (offsets[reached] != _NO_STEP)
+            places[:, k] = last = np.where(goes_on, reached, last)
         moved = np.diff(places, prepend=-1) != 0
-        first, steps, last = places[:, 0], places[moved], places[:, -1]
+        steps, reached = places[moved], (last + offsets[last]) % size
         return Windows(
-            records["inputs"][first, 0] + self.origin,
-            records["action"][first],
+            self._inputs(first),
+            columns["action"][first],
             moved.sum(axis=1),
-            records["rewards"][steps],
-            records["discount"][steps],
-            records["penalty"][steps],
-            records["inputs"][last, 1] + self.origin,
-            records["rules"][last],
+            columns["rewards"][steps],
+            columns["discount"][steps],
+            columns["penalty"][steps],
+            self._inputs(reached),
+            columns["rules"][reached],
         )
 
     def state(self) -> State:
-        """A column for each field, from the oldest transition to the newest."""
-        order = np.arange(self.added - len(self), self.added) % len(self.records)
-        names = self.records.dtype.names or ()
-        return {"origin": self.origin, "columns": {x: self.records[x][order] for x in names}}
+        """A column for each field, from the oldest observation to the newest."""
+        order = np.arange(max(self.added - self.size, 0), self.added) % self.size
+        columns = {name: column[order] for name, column in self.columns.items()}
+        return {"origin": self.origin, "added": self.added, "columns": columns}
 
     def restore(self, state: State) -> None:
-        self.origin = state["origin"]
-        self.added = min(len(state["columns"]["action"]), len(self.records))
+        count = len(state["columns"]["next"])
+        self.origin, self.added = state["origin"], state.get("added", count)
+        self._allocate(max(self.size, count))
         for name, column in state["columns"].items():
-            self.records[name][: self.added] = column[len(column) - self.added :]
+            self.columns[name][np.arange(self.added - count, self.added) % self.size] = column
+
+    def _allocate(self, size: int) -> None:
+        fields = {name: self._fields[name] for name in self._fields.names or ()}
+        self.size, self.columns = size, {name: np.zeros(size, x) for name, x in fields.items()}
+        self.columns["next"][:] = _NO_STEP
+
+    def _with_steps(self) -> Ints:
+        return np.flatnonzero(self.columns["next"] != _NO_STEP)
+
+    def _inputs(self, places: Ints) -> Floats:
+        inputs = self.columns["inputs"][places]
+        return inputs + self.origin if self._centres else inputs

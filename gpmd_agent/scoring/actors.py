@@ -15,6 +15,7 @@ from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.sampling.branching import distinct, drawn
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.components import Components
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.simulation.batches import Rows, States, select
 
@@ -79,6 +80,11 @@ class Ours(Actor):
         spaces = policy.problem.spaces
         if spaces.actions.space is None or not same_values(spaces.actions.space, space):
             return super().act_on_batch(states, space, t, uniforms)
+        if isinstance(spaces.actions, Components):
+            seen, masks = list(Rows(states.values)), states.masks
+            return self.policy.predict(seen, deterministic=self.deterministic, action_masks=masks)[
+                0
+            ]
         if isinstance(policy, OraclePolicy) and _holds(spaces.observations.space, states):
             some, rows = distinct(states)
             batch = policy.problem.batch_of_values(some.values, some.masks)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from gpmd_agent.problems.budget import Budget
 
@@ -20,6 +21,7 @@ class Criterion:
     average: bool
     max_steps: int | None  # The user's, or a plan's horizon.
     budgets: Sequence[Budget]
+    action_levels: Any = None  # Of the grid that their costs are for.
 
     @property
     def keeps_time_limit(self) -> bool:

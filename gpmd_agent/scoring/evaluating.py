@@ -80,7 +80,9 @@ def evaluate(
         raise ValueError("the long-run average has no gamma; give one or the other")
     max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
-    criterion = Criterion(gamma, average, max_steps, budgets)
+    criterion = Criterion(
+        gamma, average, max_steps, budgets, getattr(policy, "action_levels", None)
+    )
     reading, seed = Reading(encoding, decimal, sheet), require_count("seed", seed, 0)
     for_log = bool(columns or bins or ends or bandit or dayfirst is not None or network is not None)
     if isinstance(source, str | os.PathLike) and not is_file(str(source)):

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from gpmd_agent.problems.component_rules import by_component
+from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import ByObservation
 from gpmd_agent.scoring.actors import Actor, fitted
@@ -14,6 +16,7 @@ from gpmd_agent.scoring.criterion import Criterion
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.adapters import NativeEnv
 from gpmd_envs.play.collector import Collector
+from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.spaces import Index
@@ -97,7 +100,7 @@ def in_simulator(
 
 def _masked_actions(env: gym.Env) -> Index | None:
     """They are only numbered to read masks, so that any others may be too many to list."""
-    return Index(env.action_space, "action") if env.has_wrapper_attr("action_masks") else None
+    return action_index(env.action_space) if env.has_wrapper_attr("action_masks") else None
 
 
 def _weights(criterion: Criterion, steps: int) -> tuple[Floats, Floats]:
@@ -115,23 +118,29 @@ def _costs(env: gym.Env, criterion: Criterion) -> tuple[list[str], Callable[...,
     named = [cost for cost in costs if isinstance(cost, str)]
     if len(named) == len(costs):
         return named, lambda observation, action, observed: observed
-    spaces = Spaces.of_env(env, finite=False)
-    states: Index = spaces.observations
+    spaces = Spaces.of_env(env, finite=False, levels=criterion.action_levels)
+    states, actions = spaces.observations, spaces.actions
+    if isinstance(actions, Components):
+        objective = by_component(Objective(None, 0.0, budgets=criterion.budgets), actions)
+        costs = [budget.cost for budget in objective.budgets]
     tables = [
         x if isinstance(x, str | ByObservation) else spaces.axes.resolve("cost", x, 0.0)
         for x in costs
     ]
 
     def costs_of(observation: Any, action: Any, observed: Any) -> list[float]:
-        column, found, read = spaces.actions.index(action), [], iter(observed)
+        column = (
+            actions.columns(action) if isinstance(actions, Components) else actions.index(action)
+        )
+        found, read = [], iter(observed)
         for table in tables:
             if isinstance(table, str):
                 found.append(next(read))
             elif isinstance(table, ByObservation):
-                found.append(table(observation, len(spaces.actions))[column])
+                found.append(table(observation, len(actions))[column].sum())
             else:
                 row = states.find(states.key(observation), -1) if len(table) > 1 else 0
-                found.append(table[row, column])
+                found.append(table[row, column].sum())
         return found
 
     return named, costs_of

@@ -50,7 +50,7 @@ Report = Callable[[int, Act], bool]  # Called at each mark. False ends the run.
 def train_baseline(
     method: str, task: str, make: Callable[[], gym.Env], seed: int, mark: int, report: Report
 ) -> None:
-    """Reports at every twentieth of the Zoo's budget, and at ``mark`` steps."""
+    """Reports at every twentieth of the Zoo's budget, and at every fifth of ``mark`` steps."""
     import sb3_contrib
     import stable_baselines3 as sb3
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -63,7 +63,7 @@ def train_baseline(
         options["policy_kwargs"] = {"net_arch": [256, 256]}
     algorithm = getattr(sb3_contrib if masked else sb3, method)
     model = algorithm("MlpPolicy", env, seed=seed, device="cpu", **options)
-    due = sorted({mark, *range(steps // 20, steps + 1, steps // 20)})
+    due = sorted({*range(mark, 0, -mark // 5), *range(steps // 20, steps + 1, steps // 20)})
 
     def act(observations: Any, masks: Any) -> Any:
         seen = env.normalize_obs(observations) if normalize else observations

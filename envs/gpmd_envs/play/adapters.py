@@ -15,6 +15,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.components import action_index
 from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import (
@@ -173,7 +174,7 @@ class NativeEnv(SingleEnv):
         self._action = lambda action: action
         space, actions = spaces_of(env)
         self._shows_mask = MASK in getattr(space, "keys", tuple)() and has_mask(
-            space, Index(actions, "action")
+            space, action_index(actions)
         )
 
     def describe(self, observation: Observation, action: Any) -> str:

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-_LEVELS = {1: 7, 2: 5, 3: 3}  # On each axis of a grid of actions, by its dimensions.
+from gpmd_envs.play.grids import levels_of
 
 
 class _Integer:
@@ -110,18 +110,10 @@ class _Real(_Array):
 
 
 class _Grid(_Array):
-    """Evenly spaced actions in a float ``Box``, its corners and its centre among them."""
+    """Some of the actions in a float ``Box``."""
 
     def __init__(self, space: spaces.Box) -> None:
-        if space.low.size not in _LEVELS or not space.is_bounded():
-            raise ValueError(
-                f"continuous actions are put on a grid, which needs finite bounds and at most "
-                f"three dimensions, and the action space is {space}; list the actions that you "
-                f"want with gymnasium.wrappers.TransformAction"
-            )
-        self.shape, self.dtype, levels = space.shape, np.dtype(space.dtype), _LEVELS[space.low.size]
-        ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True)
-        self.axes = [np.unique(np.linspace(*each, levels).astype(self.dtype)) for each in ends]
+        self.shape, self.dtype, self.axes = space.shape, np.dtype(space.dtype), levels_of(space)
         self.radices = list(map(len, self.axes))
 
     def key(self, value: Any) -> bytes:

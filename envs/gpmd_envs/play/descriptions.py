@@ -7,6 +7,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.play.grids import GridBox
+
 
 def describe_space(space: Any, typed: bool = True) -> dict[str, Any]:
     """Plain data from which ``build_space`` makes a space with the same values."""
@@ -18,7 +20,8 @@ def describe_space(space: Any, typed: bool = True) -> dict[str, Any]:
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "n": space.n}
     if isinstance(space, spaces.Box):
-        return {"kind": "Box", "low": space.low, "high": space.high}
+        levels = {"levels": space.levels} if typed and isinstance(space, GridBox) else {}
+        return {"kind": "Box", "low": space.low, "high": space.high, **levels}
     if isinstance(space, spaces.Tuple):
         return {"kind": "Tuple", "parts": [describe_space(part, typed) for part in space]}
     if isinstance(space, spaces.Dict):
@@ -40,7 +43,8 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
         case {"kind": "MultiBinary", "n": n}:
             return spaces.MultiBinary(n)
         case {"kind": "Box", "low": low, "high": high}:
-            return spaces.Box(low, high, low.shape, low.dtype)
+            box = spaces.Box(low, high, low.shape, low.dtype)
+            return GridBox(box, description["levels"]) if "levels" in description else box
         case {"kind": "Tuple", "parts": parts}:
             return spaces.Tuple(map(build_space, parts))
         case {"kind": "Dict", "parts": parts}:

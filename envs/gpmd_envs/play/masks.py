@@ -20,9 +20,11 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.components import Components
 from gpmd_envs.play.spaces import Index, part_sizes
 
 MASK = "action_mask"  # Its name in ``info``, or in a ``Dict`` observation.
+_JOINT = "the actions are too many for a joint mask, so give one for each component"
 _FLAGS = bytes(map(bool, range(256)))
 
 
@@ -49,6 +51,10 @@ def mask_bytes(mask: Any, actions: Index) -> bytes:
         one_byte_each = type(mask) is np.ndarray and mask.nbytes == mask.size == actions.plain_size
         if one_byte_each and (frozen := mask.tobytes()).isascii():  # None is negative.
             return frozen.translate(_FLAGS)
+        if isinstance(actions, Components):
+            if isinstance(mask, AbstractSet):
+                raise ValueError(_JOINT)
+            return _allowed(mask, actions.native, False)[actions.native_numbers].tobytes()
         if isinstance(mask, AbstractSet):
             allowed = np.zeros(len(actions), bool)
             allowed[[actions.index(action) for action in mask]] = True
@@ -99,19 +105,19 @@ def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
     return rows
 
 
-def _allowed(mask: Any, space: Any) -> Bools:
-    """A flag for each value of ``space``, in lexicographic order."""
-    sizes = part_sizes(space)
+def _allowed(mask: Any, space: Any, whole: bool = True) -> Bools:
+    """A flag for each value of ``space`` in lexicographic order, or else for each component's."""
+    sizes, combined = part_sizes(space), _jointly if whole else _end_to_end
     if mask is None:
-        return np.ones(math.prod(sizes), bool)
+        return np.ones(math.prod(sizes) if whole else sum(sizes), bool)
     if isinstance(mask, Mapping):
         if not (isinstance(space, spaces.Dict) and mask.keys() == space.keys()):
             raise ValueError("a dict of masks must have the keys of a Dict space")
-        return _jointly(_allowed(mask[name], part) for name, part in space.items())
+        return combined(_allowed(mask[name], part, whole) for name, part in space.items())
     if isinstance(space, spaces.Tuple | spaces.Dict) and _is_nested(mask, len(space)):
         parts = space.values() if isinstance(space, spaces.Dict) else space
         with suppress(ValueError):
-            return _jointly(_allowed(*each) for each in zip(mask, parts, strict=True))
+            return combined(_allowed(*each, whole) for each in zip(mask, parts, strict=True))
 
     flags = _flat(mask)
     if not np.all(np.isfinite(flags) & (flags >= 0)):
@@ -119,11 +125,13 @@ def _allowed(mask: Any, space: Any) -> Bools:
     if isinstance(space, spaces.MultiBinary) and flags.size == len(sizes):
         if flags.dtype == bool or not np.isin(flags, (0, 1, 2)).all():
             raise ValueError("with one entry a bit, each must be 0 or 1 to fix the bit, or 2")
-        return _jointly(np.array([flag != 1, flag != 0]) for flag in flags)
-    joint = flags.size == math.prod(sizes)
+        return combined(np.array([flag != 1, flag != 0]) for flag in flags)
+    if not whole and flags.size != sum(sizes):
+        raise ValueError(f"it has {flags.size:,} entries, not {sum(sizes)}; {_JOINT}")
+    joint = whole and flags.size == math.prod(sizes)
     by_part = isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary) or not joint
     if by_part and flags.size == sum(sizes):
-        return _jointly(np.split(flags > 0, np.cumsum(sizes)[:-1]))
+        return combined(np.split(flags > 0, np.cumsum(sizes)[:-1]))
     if not joint:
         also = f", or {sum(sizes)} for their parts" if len(sizes) > 1 else ""
         raise ValueError(
@@ -149,3 +157,7 @@ def _flat(mask: Any) -> Any:
 
 def _jointly(parts: Iterable[Bools]) -> Bools:
     return reduce(np.logical_and.outer, parts).ravel()
+
+
+def _end_to_end(parts: Iterable[Bools]) -> Bools:
+    return np.concatenate(list(parts))

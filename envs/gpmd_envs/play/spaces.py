@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.play.codecs import codec_of
+from gpmd_envs.play.grids import GridBox, is_float_box, parts_of
 
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
 
@@ -33,8 +34,8 @@ class Index(Sequence[Any]):
         limit: float = LARGEST_LISTED,
         like: gym.Space | None = None,
     ) -> None:
-        self.native, self.role = space, role
-        self.space = space if like is None else _ordered(space, like)
+        self.native, self.role = space if like is None else _gridded(space, like), role
+        self.space = space if like is None else _ordered(self.native, like)
         self._codec = codec_of(self.space, role)
         # The size of a mask that can only mean one flag for each value.
         self.plain_size = int(space.n) if isinstance(space, spaces.Discrete) else -1
@@ -174,7 +175,21 @@ def _ordered(space: Any, like: Any) -> gym.Space:
     return space
 
 
+def _gridded(space: Any, like: Any) -> gym.Space:
+    """``space`` with the levels of ``like``."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(name, _gridded(part, like[name])) for name, part in space.items()])
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(_gridded, space, like))
+    return like if isinstance(like, GridBox) else space
+
+
 def has_floats(space: Any) -> bool:
-    if isinstance(space, spaces.Tuple | spaces.Dict):
-        return any(map(has_floats, space.values() if isinstance(space, spaces.Dict) else space))
-    return isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"
+    return any(map(is_float_box, parts_of(space)))
+
+
+def is_image(space: Any, of_floats: bool = False) -> bool:
+    """Whether it is a ``Box`` of pixels, with its channels first or last."""
+    if not (isinstance(space, spaces.Box) and len(space.shape) == 3 and sorted(space.shape)[1] > 2):
+        return False
+    return of_floats or space.dtype in (np.uint8, np.bool_)

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from gpmd_envs.checks import require_count
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.collector import costs_in
+from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.randomness import seed_generator
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import refuse_old_gym
@@ -54,7 +55,7 @@ class Simulator(gym.Env[Any, Any]):
         _check_space(observation_space, "observation space")
         _check_space(action_space, "action space")
         self.observation_space, self.action_space = observation_space, action_space
-        actions = len(Index(action_space, "action")) if masks else 0
+        actions = len(action_index(action_space)) if masks else 0
         self._functions = BatchFunctions(start, step, masks, observation_space, actions)
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
@@ -152,7 +153,8 @@ class FunctionSimulation(Simulation):
         self.functions: BatchFunctions = env.unwrapped._functions
         self.costs, self._order = costs, actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
-        self._actions = actions and actions.stack(range(len(actions)))
+        listed = actions and not isinstance(actions, Components)
+        self._actions = actions.stack(range(len(actions))) if actions and listed else None
 
     def start(self, n: int, seed: int) -> States:
         return self.with_masks(self.functions.start(n, self._seeded(seed)))

@@ -13,8 +13,9 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.network import require_torch
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.play.spaces import is_image
 
 _COUNTS = (
     *("batch_size", "buffer_size", "warm_up", "n_steps", "train_freq", "gradient_steps"),
@@ -32,7 +33,8 @@ class Network(Evaluator):
 
     Args:
         features: Your own ``torch.nn.Module``, from a batch of standardized observations to a
-            batch of vectors. A ``Box`` keeps its shape, and any other space is flattened.
+            batch of vectors. A ``Box`` keeps its shape, and any other space is flattened. "cnn" is
+            a small convolutional one, which is the default for images of bool or uint8.
         hidden: The widths of the layers after it.
         learning_rate: Adam's.
         batch_size: Of each gradient step.
@@ -41,7 +43,8 @@ class Network(Evaluator):
         n_steps: The most steps in a return.
         train_freq: The steps of the environment between two rounds of training.
         gradient_steps: In each round.
-        decay_after: After this many steps, the learning rate falls as 1/√t.
+        decay_after: After this many steps, the learning rate falls as 1/√t. From a quarter of them
+            on, ``dual_rate`` falls as 1/t.
         target_rate: The share of the online weights that the target network takes on at each
             gradient step (Polyak averaging).
         dual_rate: The same for the dual. It sets the default ``eta``.
@@ -69,6 +72,8 @@ class Network(Evaluator):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", tuple(require_count("hidden", x) for x in self.hidden))
+        if isinstance(self.features, str):
+            one_of("features", self.features, ["cnn"])
         checked_number("learning_rate", self.learning_rate, 0, math.inf, "()")
         checked_number("target_rate", self.target_rate, 0, 1, "(]")
         checked_number("dual_rate", self.dual_rate, 0, 1, "()")
@@ -77,14 +82,25 @@ class Network(Evaluator):
             least = 0 if name == "exploration_steps" else 1
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
 
+    @classmethod
+    def default(cls, observations: Any, features: str | None = None) -> "Network":
+        """Images take so much longer that they get half as many batches, of half the size.
+
+        There is more to learn from them, so the learning rate falls later.
+        """
+        if features or is_image(observations):
+            return cls(features, batch_size=64, gradient_steps=4, decay_after=50_000)
+        return cls()
+
     def set_up(self, env: Any, objective: Objective) -> Problem:
-        return FeatureProblem(Spaces.of_env(env, finite=False), objective, self.features is None)
+        spaces = Spaces.of_env(env, finite=False, levels=objective.action_levels)
+        return FeatureProblem.of(spaces, objective, self.features)
 
     def load_problem(self, content: State, objective: Objective) -> Problem:
         return FeatureProblem.restored(content, objective)
 
     def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
-        require_torch("continuous observations take the 'network' evaluator")
+        require_torch("this takes the 'network' evaluator")
         from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)

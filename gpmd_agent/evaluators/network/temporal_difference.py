@@ -7,14 +7,18 @@ import numpy as np
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.replay_buffer import Windows
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import uninterrupted
+from gpmd_agent.sampling.trials import thawed
 from gpmd_envs.numerics.arrays import Floats
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
+_AVERAGING = 0.25  # From this share of decay_after on, the dual's rate falls as 1/t.
+_NOISE = 0.04  # The temperature of exploration, as a share of the temporal-difference error.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
 # Feedback can steer only a policy that drifts slowly. So with budgets the dual's rate starts at a
@@ -29,7 +33,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     limits, saved = DefaultLimits(50_000), ("target", "trained")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
-        super().__init__(settings, sampler)
+        components = sampler.problem.components
+        super().__init__(
+            settings, sampler, VALUE_SCALE / (len(components.sizes) if components else 1)
+        )
         self.target: Weights = np.zeros(0, np.float32)
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
 
@@ -38,8 +45,14 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         settings, rate = self.settings, self.settings.dual_rate
         if self.problem.objective.budgets:
             rate *= _WITH_BUDGETS * _SETTLING / max(self.counter.steps, _SETTLING)
+        else:
+            rate /= max(self.counter.steps / (_AVERAGING * settings.decay_after), 1.0)
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
+
+    def handed_out(self, policy: OraclePolicy) -> OraclePolicy:
+        kept = self.sampler.trials.handed_out(self.counter.steps)
+        return thawed(policy, kept) if kept else policy
 
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
         settings, sampler, counter = self.settings, self.sampler, self.counter
@@ -74,8 +87,14 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         )
         rate = settings.learning_rate * min(1, settings.decay_after / steps) ** 0.5
         targets = self._targets(windows, policy, tau)
-        taken = np.arange(self.network.actions) == windows.actions[:, None]
-        self.regression.fit(windows.inputs, taken, targets[:, :, None], settings.batch_size, rate)
+        # Feedback on a budget must see the costs of the policy itself.
+        if steps // _ITERATION > self.trained // _ITERATION and not self.problem.objective.budgets:
+            q = self.network.outputs(self.regression.weights, windows.inputs)[:, 0]
+            errors = np.take_along_axis(q, windows.actions, axis=1).sum(axis=1) - targets[:, 0]
+            self.sampler.temperature = _NOISE * float(errors.std())
+        self.regression.fit_sums(
+            windows.inputs, windows.actions, targets, settings.batch_size, rate
+        )
         share = np.float32(1 - (1 - settings.target_rate) ** count)  # Polyak averaging.
         self.target = self.target + share * (self.regression.weights - self.target)
         self.trained = steps
@@ -101,7 +120,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _normalize(self) -> None:
         """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""
         normalization, typical = self.network.normalization, self.sampler.costs.typical
-        if not normalization.units[0]:
-            normalization.fit_inputs(self.sampler.buffer.inputs())
+        if not normalization.units[0] and (typical[0] or not self.trained):
+            normalization.fit_inputs(self.sampler.buffer.inputs(), self.problem.image)
         typical[1:] *= _COST_UNIT
         normalization.units = np.where(normalization.units, normalization.units, typical)

@@ -73,7 +73,9 @@ class Rollout(RolloutSettings, Evaluator):
     unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
 
     def set_up(self, env: Any, objective: Objective) -> Problem:
-        spaces, refusal = Spaces.of_env(env, finite=self.network is False), ""
+        spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
+        spaces.require_whole_actions()
+        refusal = ""
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
@@ -99,7 +101,7 @@ class Rollout(RolloutSettings, Evaluator):
             return None
         if isinstance(problem, VisitedProblem) and outgrown(problem, estimator.counter):
             larger = self._feature_problem(problem.spaces, problem.objective)
-            larger.seen = problem
+            larger.take_over(problem)
             return larger
         return None
 
@@ -139,7 +141,7 @@ class Rollout(RolloutSettings, Evaluator):
             raise ValueError(_NO_BUDGETS)
         if self.eps_eval:
             raise ValueError("continuous observations take a network, which can keep no eps_eval")
-        return FeatureProblem(spaces, objective, getattr(self.network, "features", None) is None)
+        return FeatureProblem.of(spaces, objective, getattr(self.network, "features", None))
 
 
 def too_large_for_a_table(spaces: Spaces) -> bool:

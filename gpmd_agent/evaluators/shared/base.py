@@ -106,6 +106,10 @@ class Estimator(Resumable, ABC):
         """The values of a ``Policy``, if the data at hand give them."""
         return None
 
+    def handed_out(self, policy: Any) -> Any:
+        """The loop's newest ``Policy``, or an earlier one that is known to be no worse."""
+        return policy
+
     def warning(self) -> str | None:
         """Why what it has learned is probably useless, if it can tell."""
         return None

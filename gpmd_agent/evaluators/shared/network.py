@@ -61,8 +61,8 @@ class NetworkEstimator(Estimator):
         A good policy may keep to a small part of what the first one saw, which the first scales
         could not resolve. The network's own are kept, so that old and new weights can be averaged.
         """
-        scales, plain = Normalization(units=np.array([unit])), self.settings.features is None
-        scales.fit_inputs(inputs)
+        scales, plain = Normalization(units=np.array([unit])), self.network.convertible
+        scales.fit_inputs(inputs, self.problem.image)
         if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
         if not (own := self.network.normalization).units[0]:  # Until a reward is seen, Q is zero.

@@ -1,18 +1,26 @@
 """When a default gives up a table for a network, and what it says then."""
 
+import math
+
+import numpy as np
+
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.network import INSTALL
+from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.linear import average, policy_values
+from gpmd_envs.play.spaces import is_image
 
+FEW_STATES = 500  # A table of fewer is never doubted.
 _FEWEST_STATES = 2000  # With fewer, any step limit may yet cover them.
 # States found for each step taken. Exploring a table must try each action in each state, which
 # keeps this under a half even where every move leads somewhere new.
 _NEW_SHARE = 0.55
+_SOME_NEW, _USUAL_LIMIT = 0.1, 100_000  # A share that is too many on other evidence, and steps.
 _STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows this many.
 
-NEW_STATES = (
-    "most steps still lead to a state that was never seen, so a table learns next to nothing"
-)
+NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
 GOING_OVER = f"{NEW_STATES}; learning goes on with a network, which has no certificate"
 
 
@@ -20,10 +28,47 @@ def without_torch() -> str:
     return f"a table of this many states may learn next to nothing; for a network, {INSTALL}"
 
 
+def mostly_new(problem: VisitedProblem, steps: int) -> bool:
+    return len(problem.rows) >= max(_FEWEST_STATES, _NEW_SHARE * steps)
+
+
 def outgrown(problem: VisitedProblem, counter: StepCounter) -> bool:
-    if len(problem.rows) < max(_FEWEST_STATES, _NEW_SHARE * counter.steps):
+    return mostly_new(problem, counter.steps) and _may_go_over(problem, counter)
+
+
+def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
+    """Episodes come back to known states more often than rollouts, so they need more signs.
+
+    Those are more pairs than steps to try them in, a policy that meets the unknown, or images.
+    """
+    problem, counter = sampler.problem, sampler.counter
+    if (states := len(problem.rows)) < _FEWEST_STATES or not _may_go_over(problem, counter):
         return False
+    if mostly_new(problem, counter.steps):
+        return True
+    if states < _SOME_NEW * counter.steps:
+        return False
+    if states * len(problem.axes.actions) > max(counter.limit, _USUAL_LIMIT):
+        return True
+    return is_image(problem.observations.space) or chance_of_the_unknown(sampler, policy) > 0.5
+
+
+def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
+    """The discounted chance that ``policy`` comes to a state or an action without data.
+
+    A state that was seen only once stands for those that were not seen (the Good-Turing estimate).
+    """
+    model, gamma = sampler.model(), min(sampler.problem.gamma, 0.999)
+    unknown = (model.n.sum(axis=1, keepdims=True) <= 1) | ~model.tried
+    policy, dynamics = sampler.problem.extended(policy), model.with_pseudo_counts(1e-12, 0.0)[0]
+    chances = average(policy, unknown.astype(float))
+    return float(
+        model.initial @ policy_values(dynamics, np.where(unknown, 0.0, policy), chances, gamma)
+    )
+
+
+def _may_go_over(problem: VisitedProblem, counter: StepCounter) -> bool:
     if problem.observations.open:
         return not problem.terms.custom  # Such a regularizer is written for rows, not observations.
     pairs = len(problem.observations) * len(problem.axes.actions)
-    return not _STEPS_PER_PAIR * pairs <= counter.limit < float("inf")
+    return not _STEPS_PER_PAIR * pairs <= counter.limit < math.inf

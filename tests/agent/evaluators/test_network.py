@@ -190,8 +190,8 @@ def test_mixed_observations_and_actions_on_a_grid():
             Matching(space, Box(0, 3, (1,)), shown, wanted), gamma=0, evaluator=QUICK, seed=0
         )
     assert agent.learn(2500).predict(shown[:2])[0].tolist() == [[0], [3]]
-    with pytest.raises(ValueError, match="at most three dimensions"):
-        GPMD(Matching(space, Box(0, 1, (4,)), [], []))
+    with pytest.raises(ValueError, match="needs finite bounds"):
+        GPMD(Matching(space, Box(0, np.inf, (2,)), [], []))
 
 
 def test_what_needs_a_table_of_states_is_refused():

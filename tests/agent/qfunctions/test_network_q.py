@@ -13,6 +13,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.network import QNetwork
 from gpmd_agent.qfunctions.regression import Regression
+from toys import Matching
 
 
 def network(hidden):
@@ -49,3 +50,22 @@ def test_the_regression_is_torchs_adam_on_the_squared_error(hidden):
     expected = torch.nn.utils.parameters_to_vector(module.parameters()).detach().numpy()
     assert np.abs(expected - made.module.initial_weights).max() > 0.02
     np.testing.assert_allclose(regression.weights, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(10, 10, 4), (3, 9, 12), (50, 84, 2), (4, 84, 84)])
+def test_convolutions_without_torch_give_its_outputs_and_gradients(shape):
+    env = Matching(gym.spaces.Box(0, 255, shape, np.uint8), gym.spaces.Discrete(3), [], [])
+    problem = FeatureProblem.of(Spaces.of_env(env), Objective(None, 0.9), None)
+    made, rng = QNetwork(problem, None, [8], 0), np.random.default_rng(0)
+    weights = made.module.initial_weights + rng.normal(0, 0.02, len(made.module.weights)).astype(
+        "f4"
+    )
+    inputs, slope = rng.random((70, problem.width), "f4"), rng.normal(size=(70, 1, 3)).astype("f4")
+    assert made.backend is not made.module
+    found = []
+    for backend in (made.backend, made.module):
+        backend.differentiator(weights, gradient := np.zeros_like(weights))(inputs, lambda q: slope)
+        found.append((backend.predict(weights, inputs), gradient))
+    for ours, theirs in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.abs(theirs).max())
+    assert np.abs(found[0][1][:100]).max() > 1e-3 * np.abs(found[0][1]).max()

@@ -27,17 +27,19 @@ def test_a_return_leaves_out_its_first_penalty_and_stops_at_a_termination():
 
 @pytest.mark.parametrize("reloaded", [False, True])
 def test_windows_keep_to_one_episode_as_the_buffer_wraps_around(reloaded):
-    buffer, previous = ReplayBuffer(23, 1, (1, 1), 1), {}
+    buffer, rules = ReplayBuffer(23, 1, (1, 1), 1), np.zeros((1, 1))
+    numbers = [0, 0]
     for t in range(100):  # Two environments take turns, and each episode has ten steps.
-        link = previous.get(t % 2) if t % 20 > 1 else None
-        inputs = np.array([t]), np.array([t + 2])
-        previous[t % 2] = buffer.add(inputs, t, [t], 0.9, np.zeros((1, 1)), 0.0, link)
+        number = numbers[t % 2] if t % 20 > 1 else buffer.observe(np.array([t]), rules)
+        numbers[t % 2] = buffer.observe(np.array([t + 2]), rules)
+        buffer.add(number, numbers[t % 2], t, [t], 0.9, 0.0, True)
     if reloaded:
         state, buffer = buffer.state(), ReplayBuffer(23, 1, (1, 1), 1)
         buffer.restore(state)
     windows = buffer.sample(np.random.default_rng(0), 500, 3)
-    assert set(windows.actions) == set(range(77, 100))
+    # The 23 observations are the 22 of the last two episodes, and the end of the one before.
+    assert set(windows.actions[:, 0]) == set(range(80, 100)) and len(buffer) == 20
     rewards = np.split(windows.rewards[:, 0], windows.lengths.cumsum()[:-1])
-    for first, steps, last in zip(windows.actions, rewards, windows.last_inputs, strict=True):
+    for first, steps, last in zip(windows.actions[:, 0], rewards, windows.last_inputs, strict=True):
         expected = list(range(first, first // 20 * 20 + 20, 2))[:3]
         assert steps.tolist() == expected and last == expected[-1] + 2

@@ -1,0 +1,100 @@
+"""Continuous actions, put on a grid."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+JOINT_DIMENSIONS = 3  # The most of a float Box whose grid is listed whole.
+_LEVELS = {1: 7, 2: 5, 3: 3}  # By the dimensions.
+_LEVELS_BY_COMPONENT = 5
+
+
+class GridBox(spaces.Box):
+    """A float ``Box`` of actions, with the values that the user chose for each dimension."""
+
+    def __init__(self, box: spaces.Box, levels: list[Any]) -> None:
+        super().__init__(box.low, box.high, box.shape, box.dtype)
+        self.levels = levels
+
+
+def is_float_box(space: Any) -> bool:
+    return isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"
+
+
+def parts_of(space: Any) -> list[Any]:
+    """The spaces in a ``Tuple`` or a ``Dict``, however deep, in order."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        parts = space.values() if isinstance(space, spaces.Dict) else space
+        return [leaf for part in parts for leaf in parts_of(part)]
+    return [space]
+
+
+def levels_of(box: spaces.Box) -> list[Any]:
+    """By default evenly spaced, with both ends and the centre among them."""
+    if isinstance(box, GridBox):
+        return box.levels
+    count = _LEVELS.get(box.low.size, _LEVELS_BY_COMPONENT)
+    return [_axis(box, i, count) for i in range(box.low.size)]
+
+
+def with_levels(space: Any, levels: Any) -> Any:
+    """``space`` with the user's ``action_levels`` in its float boxes."""
+    if levels is None:
+        return space
+    if not (count := sum(part.low.size for part in parts_of(space) if is_float_box(part))):
+        raise ValueError(f"action_levels is for a float Box of actions, and these are {space}")
+    wanted = iter(_by_dimension(levels, count))
+
+    def gridded(part: Any) -> Any:
+        if isinstance(part, spaces.Dict):
+            return spaces.Dict([(name, gridded(each)) for name, each in part.items()])
+        if isinstance(part, spaces.Tuple):
+            return spaces.Tuple(map(gridded, part))
+        if not is_float_box(part):
+            return part
+        return GridBox(part, [_axis(part, i, next(wanted)) for i in range(part.low.size)])
+
+    return gridded(space)
+
+
+def checked_levels(levels: Any) -> Any:
+    """As plain numbers in lists, so that they can be saved."""
+    if isinstance(levels, np.ndarray | np.generic):
+        return levels.tolist()
+    if isinstance(levels, list | tuple | range):
+        return list(map(checked_levels, levels))
+    if levels is None or (isinstance(levels, int | float) and not isinstance(levels, bool)):
+        return levels
+    raise TypeError(
+        f"action_levels must be a number of levels, or their values; got {levels!r:.80}"
+    )
+
+
+def _by_dimension(levels: Any, count: int) -> list[Any]:
+    """A flat list has every dimension's values, unless it is a whole number above 1 for each."""
+    if not isinstance(levels, list):
+        return [levels] * count
+    if not any(isinstance(x, list) for x in levels):
+        counts = len(levels) == count and all(isinstance(x, int) and x > 1 for x in levels)
+        return levels if counts else [levels] * count
+    if len(levels) != count:
+        raise ValueError(f"action_levels has {len(levels)} entries, for {count} dimension(s)")
+    return levels
+
+
+def _axis(box: spaces.Box, dimension: int, wanted: Any) -> Any:
+    low, high = box.low.item(dimension), box.high.item(dimension)
+    if isinstance(wanted, list):
+        values = np.array(wanted, box.dtype)
+        if values.ndim != 1 or not (len(values) and low <= values.min() <= values.max() <= high):
+            raise ValueError(f"action_levels must be from {low:g} to {high:g}, got {wanted!r:.80}")
+        return np.unique(values)
+    if not (isinstance(wanted, int) and wanted > 1):
+        raise ValueError(f"action_levels must be a whole number above 1, or values; got {wanted}")
+    if not np.isfinite([low, high]).all():
+        raise ValueError(
+            "continuous actions are put on a grid, which needs finite bounds, and the action "
+            f"space is {box}; give the values that you want as action_levels"
+        )
+    return np.unique(np.linspace(low, high, wanted).astype(box.dtype))

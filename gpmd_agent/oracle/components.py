@@ -1,0 +1,71 @@
+"""The oracle where Q is a sum over an action's components, and so is the regularizer."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.components import Components
+
+_FILLERS = (0.0, 0.0, 0.0)  # The cost, floor and cap of a value that a component does not have.
+
+
+class ComponentOracle(Oracle):
+    """A row of a policy has each component's distribution, end to end.
+
+    The problem falls apart, so ``inner`` solves it with each component as a state of its own.
+    """
+
+    def __init__(self, inner: Oracle, components: Components) -> None:
+        self.inner, self.components, self.terms, self.terminal = (
+            inner,
+            components,
+            inner.terms,
+            None,
+        )
+        self.shape = inner.shape[0] // len(components.sizes), len(components)
+        self.states = np.arange(self.shape[0])
+
+    @property
+    def lower(self) -> Floats:
+        return self.components.joined(self.inner.lower)
+
+    @property
+    def upper(self) -> Floats:
+        return self.components.joined(self.inner.upper)
+
+    def tables(self) -> Floats:
+        tables = self.inner.tables().transpose(1, 0, 2)
+        return np.stack(list(map(self.components.joined, tables)), axis=1)
+
+    def with_tables(self, tables: Floats, states: Ints) -> "ComponentOracle":
+        tables = np.broadcast_to(tables, (len(states) or 1, *tables.shape[1:])).transpose(1, 0, 2)
+        fillers = [*_FILLERS, *[np.inf] * (len(tables) - len(_FILLERS))]
+        rows = np.stack(list(map(self.components.padded, tables, fillers)), axis=1)
+        numbers = np.arange(len(states) * len(self.components.sizes))
+        inner = self.inner.with_tables(rows if len(states) else rows[:1], numbers)
+        return ComponentOracle(inner, self.components)
+
+    def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
+        share = tolerance / len(self.components.sizes)
+        return self._joined(self.inner.maximize(self._rows(scores), temperature, share))
+
+    def greedy(self, scores: Floats) -> Floats:
+        return self.components.joined(self.inner.greedy(self._rows(scores)))
+
+    def least_penalized(self) -> Choice:
+        return self._joined(self.inner.least_penalized())
+
+    def breach(self, policy: Floats) -> float:
+        return self.inner.breach(self._rows(policy))
+
+    def _rows(self, table: Floats) -> Any:
+        return self.components.padded(table, 0.0)
+
+    def _joined(self, choice: Choice) -> Choice:
+        count = len(self.components.sizes)
+        penalty = choice.penalty.reshape(-1, count).sum(axis=1)
+        return Choice(
+            self.components.joined(choice.policy), penalty, count * choice.gap, choice.steps
+        )
