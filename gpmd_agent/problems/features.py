@@ -123,7 +123,8 @@ class FeatureProblem(NetworkProblem):
         space, asked = spaces.observations.space, isinstance(features, str)
         if asked and not is_image(space, of_floats=True):
             raise ValueError(
-                f"convolutions need a Box of shape (H, W, C) or (C, H, W), got {space}"
+                f"convolutions need a Box of shape (H, W, C) or (C, H, W), got {space}; "
+                "for anything else, use Network(features=module)"
             )
         return cls(
             spaces, objective, features is None, asked or (features is None and is_image(space))

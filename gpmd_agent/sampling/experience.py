@@ -24,6 +24,7 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.spaces import is_image
 
 _LONGEST_DURATION = 200  # Of one exploratory action.
+_SEARCHING = 0.5  # The least ε in every other episode, after one that was idle.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
 # In an episode that does not end, the cost is read off after this many steps, once the discount
 # has fallen below a thousandth.
@@ -45,6 +46,7 @@ class _Episode:
     trial: Frozen | None = None  # The copy of the policy that plays it, with no exploration.
     returns: Floats = field(default_factory=lambda: np.zeros(2))  # As ``Trials`` takes them.
     length: int = 0
+    rewards: tuple[float, float] = np.inf, -np.inf  # The least and the greatest.
     cost: Any = 0.0  # Discounted, over the last ``timed`` steps.
     timed: int = 0
 
@@ -56,22 +58,22 @@ class ExperienceSampler(Sampler):
     the oracle, so the hard rules hold. As in Watkins's Q(λ), a return stops before an action that
     the policy would have taken less often. Each component of an action explores by itself.
 
-    Actions that are nearly as good are also tried, by Gumbel noise on Q. With no rules that is
-    Boltzmann exploration at ``temperature``.
+    Attributes:
+        idle: The steps of episodes that ran into the time limit with one reward throughout, and
+            that not positive. They teach nothing, so only ε's schedule moves on by them.
     """
 
     problem: FeatureProblem
     takes_steps = True
     episodes: deque[tuple[float, int]]
     costs: CostRecord
-    temperature = 0.0
 
     def __init__(
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
         self.episodes, self.costs = deque(maxlen=100), CostRecord(len(problem.objective.budgets))
-        self.trials = Trials()
+        self.trials, self.idle, self._searching = Trials(), 0, False
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads, rules = len(self.costs.sums), problem.oracle.tables().shape[1:]
         components = problem.components
@@ -82,6 +84,11 @@ class ExperienceSampler(Sampler):
         self.buffer = ReplayBuffer(
             buffer_size, problem.width, rules, heads, len(self._sizes), dtype
         )
+
+    @property
+    def clock(self) -> int:
+        """The steps that count for the schedules."""
+        return self.counter.steps - self.idle
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         if replaced:
@@ -130,12 +137,12 @@ class ExperienceSampler(Sampler):
             "costs": self.costs.state(),
             "trials": self.trials.state(),
         }
-        return {**saved, "episodes": list(self.episodes), "temperature": self.temperature}
+        return {**saved, "episodes": list(self.episodes), "idle": (self.idle, self._searching)}
 
     def restore(self, state: State) -> None:
         self.buffer.restore(state["buffer"])
         self.costs.restore(state["costs"])
-        self.temperature = state.get("temperature", 0.0)
+        self.idle, self._searching = state.get("idle", (0, False))
         self.trials.restore(state.get("trials", {}))
         self.episodes.extend(state["episodes"])
 
@@ -146,10 +153,8 @@ class ExperienceSampler(Sampler):
         for i, observation in enumerate(observations):
             if i not in current or current[i].observation is not observation:
                 current[i] = self._observed(observation)
-            # Feedback steers the policy that is played, so with budgets no other is handed out.
-            if not current[i].length and not problem.objective.budgets:
-                newest = Frozen(policy.q.weights, policy.temperature)  # type: ignore[attr-defined]
-                current[i].trial = self.trials.policy_for_episode(newest, self.counter.steps)
+            if not current[i].length:
+                current[i].trial = self.trials.policy_for_episode(self.clock)
         groups, actions = defaultdict[int, list[int]](list), dict[int, Any]()
         for i in range(len(observations)):
             groups[id(current[i].trial)].append(i)
@@ -158,7 +163,9 @@ class ExperienceSampler(Sampler):
             if trial := episodes[0].trial:
                 chosen = self._chosen(episodes, thawed(policy, trial), tau, 0.0)
             else:
-                chosen = self._chosen(episodes, policy, tau, epsilon)
+                chosen = self._chosen(
+                    episodes, policy, tau, max(epsilon, _SEARCHING * self._searching)
+                )
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
 
@@ -171,10 +178,7 @@ class ExperienceSampler(Sampler):
         else:
             inputs, rules = ([getattr(x, name) for x in episodes] for name in ("inputs", "rules"))
             batch = problem.batch_of(np.array(inputs), np.array(rules))
-        q = policy.q(batch.inputs)
-        if epsilon and self.temperature > policy.temperature:
-            q = q + (self.temperature - policy.temperature) * self.rng.gumbel(size=q.shape)
-        choice = policy.at(batch, q)
+        choice = policy.at(batch)
         played = self._explored(episodes, batch.oracle, choice.policy, epsilon)
         actions = []
         for episode, p, own, penalty in zip(
@@ -234,6 +238,16 @@ class ExperienceSampler(Sampler):
         self.costs.add_steps(rewards[None])
         self.trials.count_step(episode.trial is not None)
         earned, episode.length = step.reward - episode.penalty, episode.length + 1
+        low, high = episode.rewards = (
+            min(episode.rewards[0], step.reward),
+            max(episode.rewards[1], step.reward),
+        )
+        if step.terminated or step.truncated:
+            idle = not step.terminated and low == high <= 0
+            self.idle, self._searching = (
+                self.idle + idle * episode.length,
+                idle and not self._searching,
+            )
         if episode.trial:
             episode.returns += earned, earned * problem.gamma ** (episode.length - 1)
         if step.terminated or step.truncated or episode.length >= LONGEST_TRIAL:

@@ -8,9 +8,6 @@ from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 _MOST_BYTES = 1e9
 _NO_STEP = -1
-# The earliest share of all steps, which is no longer drawn. A poor policy's large errors would
-# drown the small differences that matter to a good one.
-_FORGOTTEN = 0.25
 
 
 class Windows(NamedTuple):
@@ -94,10 +91,12 @@ class ReplayBuffer:
         """Of every step."""
         return self._inputs(self._with_steps())
 
-    def sample(self, rng: np.random.Generator, count: int, n_steps: int) -> Windows:
-        """Windows of up to ``n_steps`` steps, from uniformly drawn ones."""
+    def sample(
+        self, rng: np.random.Generator, count: int, n_steps: int, skipped: int = 0
+    ) -> Windows:
+        """Windows of up to ``n_steps`` steps, from any but the first ``skipped`` observations."""
         columns, size = self.columns, self.size
-        held = min(self.added - int(_FORGOTTEN * self.added), size)
+        held = min(self.added - skipped, size)
         offsets, places = columns["next"], np.empty((count, n_steps), np.int64)
         first, oldest = np.zeros(0, np.int64), self.added - held
         while len(first) < count:

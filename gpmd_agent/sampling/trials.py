@@ -37,6 +37,7 @@ class Trials(Resumable):
     """Returns are pairs: undiscounted, and discounted. Both have the penalty taken off.
 
     Attributes:
+        newest: The next copy to try. While there is none, there are no trials.
         candidate: The copy on trial.
         kept: The latest that was not significantly worse than the best.
         bar: The highest lower confidence bound on any copy's undiscounted return, and the upper
@@ -47,16 +48,17 @@ class Trials(Resumable):
     saved = ("candidate", "kept", "bar", "fell", "returns", "steps", "credit")
 
     def __init__(self) -> None:
+        self.newest: Frozen | None = None
         self.candidate: Frozen | None = None
         self.kept: Frozen | None = None
         self.bar, self.returns = (-np.inf, -np.inf), list[Floats]()
         self.steps, self.credit, self.fell = 0, 0.0, 0
 
-    def policy_for_episode(self, newest: Frozen, steps: int) -> Frozen | None:
+    def policy_for_episode(self, steps: int) -> Frozen | None:
         """The copy that is to play the next episode, if it is a trial."""
         if steps < _FIRST or self.credit < 0:
             return None
-        self.candidate = self.candidate or newest
+        self.candidate = self.candidate or self.newest
         return self.candidate
 
     def count_step(self, on_trial: bool) -> None:

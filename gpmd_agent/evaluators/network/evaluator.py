@@ -43,8 +43,7 @@ class Network(Evaluator):
         n_steps: The most steps in a return.
         train_freq: The steps of the environment between two rounds of training.
         gradient_steps: In each round.
-        decay_after: After this many steps, the learning rate falls as 1/√t. From a quarter of them
-            on, ``dual_rate`` falls as 1/t.
+        decay_after: After this many steps, the learning rate falls as 1/√t.
         target_rate: The share of the online weights that the target network takes on at each
             gradient step (Polyak averaging).
         dual_rate: The same for the dual. It sets the default ``eta``.

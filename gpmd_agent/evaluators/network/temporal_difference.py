@@ -13,12 +13,14 @@ from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.replay_buffer import Windows
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_agent.sampling.trials import thawed
+from gpmd_agent.sampling.trials import Frozen, thawed
 from gpmd_envs.numerics.arrays import Floats
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
-_AVERAGING = 0.25  # From this share of decay_after on, the dual's rate falls as 1/t.
-_NOISE = 0.04  # The temperature of exploration, as a share of the temporal-difference error.
+# The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
+# drown the small differences that matter to a good one.
+_FORGOTTEN = 0.25
+_MEMORY = 0.08  # Of the average that is handed out, as a share of all steps.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
 # Feedback can steer only a policy that drifts slowly. So with budgets the dual's rate starts at a
@@ -30,7 +32,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     """The targets follow the policy of the dual, and take its values from a target network."""
 
     sampler: ExperienceSampler
-    limits, saved = DefaultLimits(50_000), ("target", "trained")
+    limits, saved = DefaultLimits(50_000), ("target", "trained", "average")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
         components = sampler.problem.components
@@ -38,6 +40,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             settings, sampler, VALUE_SCALE / (len(components.sizes) if components else 1)
         )
         self.target: Weights = np.zeros(0, np.float32)
+        self.average: Weights = np.zeros(0, np.float32)  # Of the duals before the newest.
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
 
     def default_eta(self, tau: float, precision: float) -> float:
@@ -45,18 +48,29 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         settings, rate = self.settings, self.settings.dual_rate
         if self.problem.objective.budgets:
             rate *= _WITH_BUDGETS * _SETTLING / max(self.counter.steps, _SETTLING)
-        else:
-            rate /= max(self.counter.steps / (_AVERAGING * settings.decay_after), 1.0)
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
 
     def handed_out(self, policy: OraclePolicy) -> OraclePolicy:
+        """Feedback steers the policy that is played, so with budgets it is that one."""
+        if self.problem.objective.budgets:
+            return policy
         kept = self.sampler.trials.handed_out(self.counter.steps)
-        return thawed(policy, kept) if kept else policy
+        return thawed(policy, kept or self._averaged(policy))
+
+    def _averaged(self, policy: Any) -> Frozen:
+        """The dual must keep up with Q. What is handed out can average over far more steps."""
+        weights, share = policy.q.weights, _ITERATION / (_MEMORY * max(self.counter.steps, 1))
+        if share < 1 and len(self.average):
+            weights = self.average + np.float32(share) * (weights - self.average)
+        return Frozen(weights, policy.temperature)
 
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
         settings, sampler, counter = self.settings, self.sampler, self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
+        if not self.problem.objective.budgets:
+            sampler.trials.newest = self._averaged(policy)
+            self.average = sampler.trials.newest.weights
         with self.network.module.threads():
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
@@ -82,16 +96,13 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return
         if not len(self.target):
             self.target = self.regression.weights
-        windows = self.sampler.buffer.sample(
-            self.sampler.rng, count * settings.batch_size, settings.n_steps
+        buffer, clock = self.sampler.buffer, self.sampler.clock
+        skipped = int(_FORGOTTEN * min(clock, buffer.added))
+        windows = buffer.sample(
+            self.sampler.rng, count * settings.batch_size, settings.n_steps, skipped
         )
-        rate = settings.learning_rate * min(1, settings.decay_after / steps) ** 0.5
+        rate = settings.learning_rate * min(1, settings.decay_after / max(clock, 1)) ** 0.5
         targets = self._targets(windows, policy, tau)
-        # Feedback on a budget must see the costs of the policy itself.
-        if steps // _ITERATION > self.trained // _ITERATION and not self.problem.objective.budgets:
-            q = self.network.outputs(self.regression.weights, windows.inputs)[:, 0]
-            errors = np.take_along_axis(q, windows.actions, axis=1).sum(axis=1) - targets[:, 0]
-            self.sampler.temperature = _NOISE * float(errors.std())
         self.regression.fit_sums(
             windows.inputs, windows.actions, targets, settings.batch_size, rate
         )
