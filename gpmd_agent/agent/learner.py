@@ -117,6 +117,7 @@ class Learner:
         with uninterrupted():
             self.settings = settings
             self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
+            estimator.lagrangian = self.constraints.lagrangian
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
         warn(GOING_OVER, stacklevel=5)

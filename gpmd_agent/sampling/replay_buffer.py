@@ -102,6 +102,10 @@ class ReplayBuffer:
         while len(first) < count:
             drawn = (oldest + rng.integers(held, size=count + count // 4)) % size
             first = np.append(first, drawn[offsets[drawn] != _NO_STEP])[:count]
+            if not len(first):  # Hardly any has its step yet.
+                if not len(steps := self._with_steps()):
+                    raise ValueError(f"a buffer of {size} holds no whole step; raise buffer_size")
+                first = rng.choice(steps, count)
         places[:, 0] = last = first
         for k in range(1, n_steps):  # A window that has stopped repeats its last place.
             reached = (last + offsets[last]) % size

@@ -12,8 +12,8 @@ from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.replay_buffer import Windows
 from gpmd_agent.sampling.returns import on_policy_returns
+from gpmd_agent.sampling.snapshots import Snapshot
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_agent.sampling.trials import Frozen, thawed
 from gpmd_envs.numerics.arrays import Floats
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
@@ -55,22 +55,22 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         """Feedback steers the policy that is played, so with budgets it is that one."""
         if self.problem.objective.budgets:
             return policy
-        kept = self.sampler.trials.handed_out(self.counter.steps)
-        return thawed(policy, kept or self._averaged(policy))
+        fallback = self.sampler.snapshots.fallback(self.counter.steps)
+        return (fallback or self._averaged(policy)).policy(policy)
 
-    def _averaged(self, policy: Any) -> Frozen:
+    def _averaged(self, policy: Any) -> Snapshot:
         """The dual must keep up with Q. What is handed out can average over far more steps."""
         weights, share = policy.q.weights, _ITERATION / (_MEMORY * max(self.counter.steps, 1))
         if share < 1 and len(self.average):
             weights = self.average + np.float32(share) * (weights - self.average)
-        return Frozen(weights, policy.temperature)
+        return Snapshot(weights, policy.temperature)
 
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
         settings, sampler, counter = self.settings, self.sampler, self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
         if not self.problem.objective.budgets:
-            sampler.trials.newest = self._averaged(policy)
-            self.average = sampler.trials.newest.weights
+            sampler.snapshots.newest = self._averaged(policy)
+            self.average = sampler.snapshots.newest.weights
         with self.network.module.threads():
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
@@ -96,7 +96,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return
         if not len(self.target):
             self.target = self.regression.weights
-        buffer, clock = self.sampler.buffer, self.sampler.clock
+        buffer, clock = self.sampler.buffer, self.sampler.informative_steps
         skipped = int(_FORGOTTEN * min(clock, buffer.added))
         windows = buffer.sample(
             self.sampler.rng, count * settings.batch_size, settings.n_steps, skipped

@@ -56,6 +56,12 @@ def test_auto_goes_over_to_a_network_and_keeps_its_steps(tmp_path):
     np.testing.assert_array_equal(again.q, agent.q)
 
 
+def test_a_budget_goes_over_too():
+    with pytest.warns(UserWarning, match="learning goes on with a network"):
+        agent = GPMD(PlainLostSales(4), budgets=[Budget(np.arange(13), 100)], seed=0).learn(4000)
+    assert agent.shadow_prices > 0 and agent.history[-1]["spent_1"] > 4000 * 3
+
+
 def test_a_table_that_stays_says_that_it_knows_little(monkeypatch):
     with pytest.warns(UserWarning, match="most of what the policy meets is unvisited"):
         assert GPMD(PlainLostSales(4), evaluator="replay").learn(5000).evaluator.name == "replay"
