@@ -21,7 +21,7 @@ TASKS = {  # With their steps.
     "lost-sales/4": 50_000,
     "lost-sales/10": 50_000,
     "machines": 50_000,
-    "mobile-env/medium": 30_000,
+    "mobile-env/medium": 15_000,
     "MinAtar/breakout": 250_000,
     "MinAtar/freeway": 250_000,
     "MinAtar/space_invaders": 250_000,

@@ -74,6 +74,25 @@ def _slope(actions: Ints, *rest: Any) -> Any:
     return slope[:, None] / np.float32(len(actions))
 
 
+def centred(outputs: Floats, behaviour: Floats) -> Floats:
+    """Makes a network's (n, heads, A) ``outputs`` Q, by centring the advantages on the behaviour.
+
+    The state's value is then the behaviour's, whatever the advantages. Otherwise a network that is
+    stopped early would credit an action with the states that it is taken in (Robinson, 1988).
+    """
+    outputs[:, 0] += ((1 / behaviour.shape[1] - behaviour) * outputs[:, 0]).sum(axis=1)[:, None]
+    return outputs
+
+
+def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Any) -> Any:
+    """Of the squared error of the ``centred`` outputs."""
+    rows, slope = np.arange(len(actions)), np.zeros_like(outputs)
+    errors = centred(outputs.copy(), behaviour)[rows, :, actions] - targets
+    slope[rows, :, actions] = errors
+    slope[:, 0] += errors[:, :1] * (1 / behaviour.shape[1] - behaviour)
+    return slope / np.float32(len(rows))
+
+
 class LogEstimator(NetworkEstimator):
     """Retrace (Munos et al., 2016). The target network is the best so far on held-out rows.
 
@@ -129,10 +148,12 @@ class LogEstimator(NetworkEstimator):
             return
         targets, actions = self._targets(sample, policy, tau)[0], sampler.steps.action[sample.rows]
 
+        targets = (targets / self.network.normalization.units).astype(np.float32)
+
         def train(regression: Regression, places: Ints, rate: float) -> None:
-            taken = np.arange(self.network.actions) == actions[places, None]
-            inputs = sample.batch.inputs[sample.own[places]]
-            regression.fit(inputs, taken, targets[places, :, None], size, rate)
+            own = sample.own[places]
+            data = targets[places], actions[places], sampler.behaviour[sample.states[own]]
+            regression.minimize(sample.batch.inputs[own], _q_slope, data, size, rate)
 
         held_out_targets, errors = self._targets(held_out, policy, tau)
         self.residual = float(np.sqrt(np.mean(errors**2)))
@@ -144,11 +165,15 @@ class LogEstimator(NetworkEstimator):
     def _q(self) -> NetworkQ:
         return NetworkQ(self.network, self.training.best, self.lagrangian.multipliers)
 
+    def _outputs(self, weights: Weights, sample: Sample) -> Floats:
+        outputs = self.network.outputs(weights, sample.batch.inputs)
+        return centred(outputs, self.sampler.behaviour[sample.states])
+
     def _targets(self, sample: Sample, policy: SamplePolicy, tau: float) -> tuple[Floats, Floats]:
         """(rows, heads), and the reward's one-step errors."""
         steps, rows, own = self.sampler.steps, sample.rows, sample.own
         q, actions = (
-            self.network.outputs(self.training.best, sample.batch.inputs),
+            self._outputs(self.training.best, sample),
             steps.action[rows],
         )
         rewards, taken = steps.rewards[rows], q[own, :, actions]
@@ -168,7 +193,7 @@ class LogEstimator(NetworkEstimator):
 
     def _loss(self, targets: Floats, weights: Weights) -> float:
         rows, network = self.held_out.rows, self.network
-        q = network.outputs(weights, self.held_out.batch.inputs)
+        q = self._outputs(weights, self.held_out)
         errors = q[self.held_out.own, :, self.sampler.steps.action[rows]] - targets
         return float(
             self._weights(rows) @ ((errors / network.normalization.units) ** 2).sum(axis=1)

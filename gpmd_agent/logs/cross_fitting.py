@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.logged import LogEstimator, cloned
+from gpmd_agent.evaluators.logged import LogEstimator, centred, cloned
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
 from gpmd_agent.problems.budget import Budget
@@ -140,7 +140,7 @@ class CrossFitting:
             parts.append((states, q, estimator.sampler.behaviour[states]))
             start += len(states)
         states, q, behaviour = map(np.concatenate, zip(*parts, strict=True))
-        return HeldOut(states, own, following, q, behaviour)
+        return HeldOut(states, own, following, centred(q, behaviour), behaviour)
 
     def scores(self, held_out: HeldOut, policy: Floats) -> Scores:
         """``policy`` has a row for each of the held-out states."""

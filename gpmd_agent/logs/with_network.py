@@ -10,7 +10,7 @@ import numpy as np
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.evaluators.logged import LogEstimator
+from gpmd_agent.evaluators.logged import LogEstimator, centred
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.logs.budgets import CostSample, Solver, calibrated
@@ -52,7 +52,7 @@ def fit_with_network(
 
     held_out, states = folds.held_out(ensemble), np.arange(len(log.states))
     q, behaviour = folds.at(ensemble.heads, states), folds.at(folds.clones.probabilities, states)
-    final = Solver(q, folds.problem.supported(folds.rules, behaviour), tau)
+    final = Solver(centred(q, behaviour), folds.problem.supported(folds.rules, behaviour), tau)
     rules = folds.rules.at(held_out.states)
     crossed = Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
     crossed_multipliers = multipliers

@@ -159,3 +159,8 @@ def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
 def test_the_contest_on_logs_improves_on_the_shops(run):
     (row,) = run("compare_logs", "--tasks", "shops", "--methods", "GPMD")["compare_logs"]
     assert float(row["median"]) > 0.9 * float(row["logged"])
+
+
+def test_twelve_machines_are_learned_by_component(run):
+    (row,) = run("large_spaces", "--tasks", "machines")["large_spaces"]
+    assert 0.8 < float(row["median"]) < 1.01
