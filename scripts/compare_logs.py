@@ -113,7 +113,7 @@ def main() -> None:
     args = parser.parse_args()
     sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
     for task, method in product(args.tasks, args.methods):
-        size, seeds = (TASKS[task][1] // 4, 1) if args.quick else (TASKS[task][1], args.seeds)
+        size, seeds = (TASKS[task][1] // 2, 1) if args.quick else (TASKS[task][1], args.seeds)
         logs = [{"task": task, "size": size, "seed": seed} for seed in range(seeds)]
         best: dict[str, float] = {}
         if method == "GPMD":

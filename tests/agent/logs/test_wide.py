@@ -323,3 +323,14 @@ def test_states_that_repeat_or_are_only_names_keep_their_table(state):
 def test_what_a_network_cannot_take_is_refused_by_name(log, change, message):
     with pytest.raises(ValueError, match=message):
         fit(log, **{"columns": ONCE.columns, "network": True} | change)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_small_log_does_not_credit_orders_with_the_low_stock_that_prompted_them():
+    process = shops()
+    result = fit(process.log(50, 0), columns=process.columns, gamma=0.95)
+    fitted, logged = (
+        process.rewards(x, 200, 150)[50:].mean()
+        for x in (result.action_probabilities, process.behaviour)
+    )
+    assert fitted > logged + 0.3
