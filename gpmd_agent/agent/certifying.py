@@ -17,6 +17,7 @@ from gpmd_agent.constraints.tightening import lagrangian_offset
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.sampling.base import CountingSampler
 from gpmd_envs.numerics.arrays import Floats, padded
 
@@ -36,23 +37,6 @@ def certificate_of(
     tau: float,
 ) -> Certificate:
     """``policy`` is that of the ``solution`` if there is one, and else that of the ``iterate``."""
-    found, spaces = (
-        _certificate(policy, estimator, iterate, solution, tau),
-        estimator.problem.spaces,
-    )
-    if not spaces.actions.continuous:
-        return found
-    basis = f"{found.basis}; it covers only the grid of {spaces.grid}, and none in between"
-    return with_likely_gap(replace(found, basis=basis), lambda: found.likely_gap)
-
-
-def _certificate(
-    policy: Policy,
-    estimator: Estimator,
-    iterate: Iterate,
-    solution: ConstrainedSolution | None,
-    tau: float,
-) -> Certificate:
     problem, sampler = estimator.problem, estimator.sampler
     if isinstance(sampler, CountingSampler):
         guess = iterate.estimate.v if iterate.estimate else np.zeros(0)
@@ -68,6 +52,14 @@ def _certificate(
     exact = estimator.estimate_without_sampling(iterate.policy, tau)
     assert exact is not None
     return certify(problem, iterate.policy.choice, exact.q.table, exact.v, tau)
+
+
+def on_grid(found: Certificate, spaces: Spaces) -> Certificate:
+    """The same, but where the actions are continuous it says what it leaves out."""
+    if not spaces.actions.continuous:
+        return found
+    basis = f"{found.basis}; it covers only the grid of {spaces.grid}, and none in between"
+    return with_likely_gap(replace(found, basis=basis), lambda: found.likely_gap)
 
 
 def _from_counts(

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
-from gpmd_agent.agent.certifying import certificate_of
+from gpmd_agent.agent.certifying import certificate_of, on_grid
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.criteria.total import certify_total
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
@@ -14,7 +14,8 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.base import BudgetReport, Constraints
 from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.constraints.linear_program import LinearProgram
-from gpmd_agent.evaluators import Network, Replay
+from gpmd_agent.evaluators import Replay
+from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.outgrowing import (
     GOING_OVER,
@@ -107,7 +108,7 @@ class Learner:
             return False
         if isinstance(settings.evaluator, Replay):
             settings = replace(
-                settings, evaluator=Network.default(problem.spaces.observations.space)
+                settings, evaluator=default_network(problem.spaces.observations.space)
             )
         estimator = settings.evaluator.start(problem, self.counter, settings.seed)
         estimator.sampler.set_env(env)
@@ -151,7 +152,10 @@ class Learner:
 
     def certificate(self) -> Certificate:
         arguments = self.estimator, self.iterate, self.constraints.solution, self._target_tau
-        return self.cached("certificate", lambda: certificate_of(self.policy(), *arguments))
+        return self.cached(
+            "certificate",
+            lambda: on_grid(certificate_of(self.policy(), *arguments), self.problem.spaces),
+        )
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
         """``compute()``, reused until the run moves on."""

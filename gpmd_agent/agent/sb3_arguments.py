@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
-from gpmd_agent.evaluators import Network
+from gpmd_agent.evaluators.network.evaluator import Network, default_network
 
 _NETWORK = "evaluator=Network({}), for continuous observations"
 _INSTEAD = {
@@ -57,7 +57,7 @@ def takes_sb3_arguments(init: Init) -> Init:
         if policy == "CnnPolicy":
             evaluator = kwargs.get("evaluator", "auto")
             if evaluator in ("auto", "network"):
-                kwargs["evaluator"] = Network.default(None, "cnn")
+                kwargs["evaluator"] = default_network(None, "cnn")
             elif not isinstance(evaluator, Network):
                 raise ValueError(f"CnnPolicy takes the 'network' evaluator, not {evaluator!r}")
             elif evaluator.features is None:

@@ -8,7 +8,8 @@ from typing import Any
 
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.proximal import ProximalDual
-from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
+from gpmd_agent.evaluators import Noisy, Replay, Rollout
+from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.rollout.evaluator import too_large_for_a_table
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
@@ -103,18 +104,18 @@ def _evaluator(
     if isinstance(evaluator, Evaluator):
         return evaluator
     observations, actions = spaces_of(env)
-    if evaluator in ("auto", "network") and (
-        evaluator == "network" or isinstance(action_index(with_levels(actions, levels)), Components)
-    ):
-        return Network.default(observations)
+    if evaluator == "network":
+        return default_network(observations)
     if evaluator == "auto":
+        if isinstance(action_index(with_levels(actions, levels)), Components):
+            return default_network(observations)
         if is_simulator(env):  # Rollouts with a network take no budgets.
             large = budgets and too_large_for_a_table(
                 Spaces.of_env(env, finite=False, levels=levels)
             )
-            return Network.default(observations) if large else Rollout()
+            return default_network(observations) if large else Rollout()
         if has_floats(observations):
-            return Network()
+            return default_network(observations)
         observed = any(isinstance(budget.cost, str) for budget in budgets)
         return Rollout() if follows_its_table(env) and not observed else Replay()
     ready = [

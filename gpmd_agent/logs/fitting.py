@@ -44,8 +44,8 @@ def fit(
         regularizer: With none, or hard rules alone, KL to the logged behaviour is the penalty.
         tau: Its weight. For that default penalty, it may be left to the noise in the log.
         gamma: The discount.
-        budgets: Limits on expected discounted costs, kept with 95% confidence. A cost is a table,
-            a function of the row, or the heading of a column.
+        budgets: Limits on expected discounted costs, kept with 95% confidence, or else with a
+            warning. A cost is a table, a function of the row, or the heading of a column.
         return_range: The least and the greatest discounted return of an episode, if you know them.
         columns: The heading or the position for any of ``state``, ``action``, ``reward``,
             ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time`` and

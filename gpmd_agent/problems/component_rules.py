@@ -92,8 +92,8 @@ class ComponentRules(LazyRules):
 
     def __init__(self, components: Components, objective: Objective) -> None:
         self.components, self._objective = components, objective
-        (self._fixed, self.functions), self.terms = objective.split(), Terms()
-        self.unmasked_oracle = self._oracle(self._fixed, [None], None, {})
+        (fixed, self.functions), self.terms = objective.split(), Terms()
+        self.unmasked_oracle = self._oracle(fixed, [None], None, {})
 
     def oracle(
         self,

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtrit
 
+from gpmd_agent.logs.estimate import Interval
 from gpmd_envs.numerics.arrays import Floats
-
-Interval = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)

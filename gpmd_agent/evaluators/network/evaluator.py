@@ -81,16 +81,6 @@ class Network(Evaluator):
             least = 0 if name == "exploration_steps" else 1
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
 
-    @classmethod
-    def default(cls, observations: Any, features: str | None = None) -> "Network":
-        """Images take so much longer that they get half as many batches, of half the size.
-
-        There is more to learn from them, so the learning rate falls later.
-        """
-        if features or is_image(observations):
-            return cls(features, batch_size=64, gradient_steps=4, decay_after=50_000)
-        return cls()
-
     def set_up(self, env: Any, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=False, levels=objective.action_levels)
         return FeatureProblem.of(spaces, objective, self.features)
@@ -104,3 +94,13 @@ class Network(Evaluator):
 
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)
         return TemporalDifferenceEstimator(self, sampler)
+
+
+def default_network(observations: Any, features: str | None = None) -> Network:
+    """Images take so much longer that they get half as many batches, of half the size.
+
+    There is more to learn from them, so the learning rate falls later.
+    """
+    if features or is_image(observations):
+        return Network(features, batch_size=64, gradient_steps=4, decay_after=50_000)
+    return Network()

@@ -107,7 +107,7 @@ class Estimator(Resumable, ABC):
         return None
 
     def handed_out(self, policy: Any) -> Any:
-        """The loop's newest ``Policy``, or an earlier one that is known to be no worse."""
+        """The ``Policy`` that the user gets, given the loop's newest."""
         return policy
 
     def warning(self) -> str | None:
