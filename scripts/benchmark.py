@@ -14,7 +14,7 @@ import subprocess
 import sys
 import time
 from argparse import ArgumentParser
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -24,10 +24,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import gymnasium as gym
+import numba
 import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+import qvbs
 from gpmd_agent import GPMD, solve
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
@@ -237,6 +239,28 @@ def hard(scale: float) -> Iterator[Record]:
         )
 
 
+def public(folder: Path | None, scale: float) -> Iterator[Record]:
+    """Seconds to a relative 1e-6 beside Storm with soundness forced, for the solve alone."""
+    import stormpy
+
+    numba.set_num_threads(1)
+    for file, constants, text in qvbs.PROBLEMS:
+        if not folder or not (folder / file).exists():
+            continue
+        model, query = qvbs.built(folder / file, constants, text)
+        mdp, sound = TabularMDP.from_storm(model, query), stormpy.environments.sound()
+        check = partial(stormpy.model_checking, model, query, environment=sound)
+        value = check(only_initial_states=True).get_value(model.initial_states[0])
+        ours, theirs = race(
+            partial(solve, mdp, gamma=1, tol=TOL * value),
+            partial(check, only_initial_states=True),
+            seconds=2 * scale,
+        )
+        gap, error = ours.answer.certificate.gap, abs(abs(ours.answer.value) - value)
+        agree = gap <= TOL * value and error <= 3 * TOL * value
+        yield row(f"{file} {text.partition('=')[0]}", "Storm", ours, theirs, agree)
+
+
 def first_run(scale: float) -> Iterator[Record]:
     """Seconds for a command with an empty cache of kernels, against its next run."""
     pump = Path(__file__).parents[1] / "examples" / "pump.csv"
@@ -320,7 +344,7 @@ def scaling(scale: float) -> Iterator[Record]:
 
 
 def main() -> None:
-    parts = {
+    parts: dict[str, Callable[[float], Iterator[Record]]] = {
         part.__name__: part
         for part in (scaling, sampling, learning, spreading, workers, solving, hard, first_run)
     }
@@ -329,14 +353,24 @@ def main() -> None:
         "--out", default="results/benchmark", metavar="DIR", help="folder for the results"
     )
     parser.add_argument(
-        "--only", nargs="+", choices=parts, default=list(parts), help="the parts to run"
+        "--only",
+        nargs="+",
+        choices=[*parts, "public"],
+        default=[*parts, "public"],
+        help="the parts to run",
+    )
+    parser.add_argument(
+        "--qvbs", type=Path, metavar="DIR", help="the PRISM files of qvbs.py, for the public part"
     )
     parser.add_argument("--quick", action="store_true", help="a small version, to try it out")
     args = parser.parse_args()
+    parts["public"] = partial(public, args.qvbs)
     output, disagreed = Sweep(args.out), False
     output.write_settings(vars(args))
     for name in args.only:
-        rows = list(parts[name](0.05 if args.quick else 1))
+        if not (rows := list(parts[name](0.05 if args.quick else 1))):
+            print(f"{name}: skipped, since --qvbs names no folder that has its files")
+            continue
         output.write_table(f"{name}.csv", rows)
         table = Table(*rows[0], title=name, box=None)
         for each in rows:

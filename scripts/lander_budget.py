@@ -1,9 +1,11 @@
-"""Can LunarLander be flown on 70% of the main engine that a free policy burns?
+"""Can LunarLander be flown on about 70% of the main engine that a free policy burns?
 
 GPMD is given a `Budget`. PPO, with RL Zoo's settings, has a Lagrange multiplier that rises with
-each episode's excess. Costs are discounted, as a budget's are. Needs the `sb3` extra, and `box2d`.
+each episode's excess. Both get the same steps. Costs are discounted, as a budget's are by default.
+Needs the `sb3` extra, and `box2d`.
 """
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -14,7 +16,7 @@ from contest.zoo import ZOO
 from gpmd_agent import GPMD, Budget
 from gpmd_agent.sweep import Sweep, sweep_parser
 
-TASK, MAIN_ENGINE, GAMMA, SHARE, EPISODES = "LunarLander-v3", 2, 0.99, 0.7, 30
+TASK, MAIN_ENGINE, GAMMA, LIMIT, EPISODES = "LunarLander-v3", 2, 0.99, 25.9, 100
 PRICE_RATE = 0.01  # For an episode that spends twice the limit.
 
 
@@ -35,51 +37,50 @@ class Priced(gym.Wrapper):
         return observation, float(reward) - self.price[0] * cost, terminated, truncated, info
 
 
-def flown(method: str, limit: float | None, scale: float, seed: int) -> dict[str, float]:
-    if method == "GPMD":
-        budgets = [] if limit is None else [Budget(np.arange(4) == MAIN_ENGINE, limit)]
-        model: Any = GPMD(TASK, gamma=GAMMA, budgets=budgets, seed=seed).learn(int(100_000 * scale))
-    else:
-        from stable_baselines3 import PPO
-        from stable_baselines3.common.vec_env import DummyVecEnv
+def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
+    import torch
 
-        options, make = dict(ZOO["PPO"][TASK]), partial(Priced, limit or np.inf, [0.0])
-        steps, env = options.pop("steps"), DummyVecEnv([make] * options.pop("n_envs"))
-        model = PPO("MlpPolicy", env, seed=seed, device="cpu", **options).learn(int(steps * scale))
-    env, earned, spent = gym.make(TASK), 0.0, 0.0
-    for episode in range(EPISODES):
-        (observation, _), weight, over = env.reset(seed=10**6 + episode), 1.0, False
-        while not over:
-            observation, reward, terminated, truncated, _ = env.step(
-                action := model.predict(observation)[0]
-            )
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(record=True) as warned:
+        if method == "PPO":
+            from stable_baselines3 import PPO
+            from stable_baselines3.common.vec_env import DummyVecEnv
+
+            options, make = dict(ZOO["PPO"][TASK]), partial(Priced, LIMIT, [0.0])
+            _, env = options.pop("steps"), DummyVecEnv([make] * options.pop("n_envs"))
+            model: Any = PPO("MlpPolicy", env, seed=seed, device="cpu", **options).learn(steps)
+        else:
+            budgets = [Budget(np.arange(4) == MAIN_ENGINE, LIMIT)] * (method == "GPMD")
+            model = GPMD(TASK, gamma=GAMMA, budgets=budgets, seed=seed).learn(steps)
+    envs, going = [gym.make(TASK) for _ in range(episodes)], list(range(episodes))
+    seen = np.array([each.reset(seed=10**6 + i)[0] for i, each in enumerate(envs)])
+    earned, spent, weight = 0.0, 0.0, 1.0
+    while going:
+        for i, action in zip(list(going), model.predict(seen[going])[0], strict=True):
+            seen[i], reward, terminated, truncated, _ = envs[i].step(action)
             earned, spent = earned + float(reward), spent + weight * (action == MAIN_ENGINE)
-            weight, over = GAMMA * weight, terminated or truncated
-    return {"return": earned / EPISODES, "cost": spent / EPISODES}
+            if terminated or truncated:
+                going.remove(i)
+        weight *= GAMMA
+    shown = method == "GPMD" and not any("shown to hold" in str(x.message) for x in warned)
+    return {"return": earned / episodes, "cost": spent / episodes, "shown": shown}
 
 
 def main() -> None:
-    parser = sweep_parser(__doc__, "results/lander_budget", seeds=3)
-    parser.add_argument(
-        "--methods", nargs="+", choices=("GPMD", "PPO"), default=["GPMD", "PPO"], help="who flies"
-    )
+    parser = sweep_parser(__doc__, "results/lander_budget", seeds=10)
+    methods = ["GPMD", "PPO", "free"]
+    parser.add_argument("--methods", nargs="+", choices=methods, default=methods, help="who flies")
+    parser.add_argument("--steps", type=int, default=150_000, help="of each method")
     args = parser.parse_args()
-    sweep, scale = Sweep(args.out, args.jobs, args.scheduler), 0.02 if args.quick else 1
-    seeds = range(1 if args.quick else args.seeds)
-    free = sweep.run(
-        flown, [{"method": "GPMD", "limit": None, "scale": scale, "seed": x} for x in seeds]
-    )
-    limit = SHARE * float(np.median([each["cost"] for each in free]))
-    runs = [
-        {"method": m, "limit": limit, "scale": scale, "seed": x}
-        for m in args.methods
-        for x in seeds
-    ]
-    rows = [{"method": "free", **each} for each in free]
-    rows += [run | each for run, each in zip(runs, sweep.run(flown, runs), strict=True)]
+    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    steps, episodes, seeds = (2000, 10, 1) if args.quick else (args.steps, EPISODES, args.seeds)
+    for method in args.methods:
+        case = {"method": method, "steps": steps, "episodes": episodes}
+        runs = sweep.run(flown, [case | {"seed": seed} for seed in range(seeds)])
+        rows += [case | run for run in runs]
+        print(method, *(f"{x['return']:.0f} at {x['cost']:.1f}" for x in runs), sep=", ")
     sweep.write_settings(vars(args))
     sweep.write_table("lander_budget.csv", rows)
-    print(*rows, sep="\n")
 
 
 if __name__ == "__main__":

@@ -6,10 +6,11 @@ from typing import Any
 import gymnasium as gym
 
 from gpmd_envs.checks import require_count
+from gpmd_envs.files.matrices import is_matrix
 from gpmd_envs.files.model_table import read_model
 from gpmd_envs.files.table import Reading, name_of
 from gpmd_envs.files.writing import PathLike, write_csv
-from gpmd_envs.models import functions, libraries, rows
+from gpmd_envs.models import functions, libraries, rows, storm
 from gpmd_envs.models.model import Model
 from gpmd_envs.play.tables import read_environment
 
@@ -18,13 +19,17 @@ class TabularMDP(Model):
     """A finite MDP.
 
     Args:
-        transitions: Dense (S, A, S), or sparse (S·A, S) with pair (s, a) in row ``s * A + a``.
-        rewards: (S, A), or shaped like ``transitions``.
+        transitions: Dense with three axes, or dense or sparse (S·A, S) with pair (s, a) in row
+            ``s * A + a``.
+        rewards: (S, A); shaped like ``transitions``; or (S,), by the state arrived in.
         initial: (S,) start distribution. By default, uniform over the non-terminal states.
         terminal: (S,) booleans. The rows of terminal states are ignored.
         available: (S, A) booleans. The rows of unavailable actions are ignored.
         states: Labels for messages, rules and outputs. By default 0, 1, 2, ...
         actions: The same for the actions.
+        layout: The order of three axes: "SAS", "ASS" or "SSA", with the state before the next
+            state. By default the shape tells; if S = A it may not, and there is a warning.
+        must_end: For total reward, a policy may not stay for good in a loop that brings nothing.
 
     The attributes of the same names hold the checked values; ``rewards`` is then the (S, A)
     expectation. Treat them as read-only.
@@ -56,14 +61,30 @@ class TabularMDP(Model):
         return TabularMDP(**functions.from_function(outcomes, initial, actions, limit))
 
     @staticmethod
-    def from_toolbox(P: Any, R: Any) -> "TabularMDP":
-        """Read pymdptoolbox's form: (A, S, S) transitions; (S,), (S, A) or (A, S, S) rewards."""
-        return TabularMDP(**libraries.from_toolbox(P, R))
+    def from_toolbox(P: Any, R: Any, *, layout: str | None = None) -> "TabularMDP":
+        """Read the MDP toolboxes' form: (A, S, S) transitions in Python, (S, S, A) in R and MATLAB.
+
+        ``R`` is (S, A), shaped like ``P``, or (S,) by the state that is left.
+        """
+        return TabularMDP(**libraries.from_toolbox(P, R, layout))
 
     @staticmethod
     def from_quantecon(ddp: Any) -> "TabularMDP":
-        """Read a ``DiscreteDP`` in either form. Its ``beta`` is not part of the model."""
-        return TabularMDP(**libraries.from_quantecon(ddp))
+        """Read a ``DiscreteDP`` in either form. Pass its ``beta`` as ``gamma`` to solve it."""
+        mdp = TabularMDP(**libraries.from_quantecon(ddp))
+        mdp._gamma = float(ddp.beta)
+        return mdp
+
+    @staticmethod
+    def from_storm(model: Any, formula: Any) -> "TabularMDP":
+        """Read a model that stormpy has built, for a ``P``, ``R`` or ``T`` reachability property.
+
+        Solve it with ``gamma=1``. A minimum is negated. States keep Storm's numbers, and action a
+        is a state's a-th choice.
+        """
+        mdp = TabularMDP(**storm.from_storm(model, formula))
+        mdp._gamma = 1.0
+        return mdp
 
     @staticmethod
     def from_table(
@@ -73,13 +94,23 @@ class TabularMDP(Model):
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        rewards: Any = None,
+        initial: Any = None,
     ) -> "TabularMDP":
         """Read one transition a row, from a file, a data frame or columns.
 
-        ``outcome`` picks a model by its ``idoutcome`` column, and ``sheet`` a workbook's sheet.
+        ``outcome`` picks a model by its ``idoutcome`` column, and ``sheet`` a workbook's sheet. A
+        file may instead be a bare matrix of S·A rows, with ``rewards`` and ``initial`` as arrays or
+        as such files.
         """
-        columns = read_model(table, outcome, Reading(encoding, decimal, sheet))
+        reading = Reading(encoding, decimal, sheet)
+        matrix = rewards is not None or is_matrix(table, reading)
+        if initial is not None and not matrix:
+            raise ValueError("a table of transitions has its starts in a column named initial")
+        columns = None if matrix else read_model(table, outcome, reading)
         try:
+            if columns is None:
+                return TabularMDP(**libraries.from_matrix_files(table, rewards, initial, reading))
             return TabularMDP(**rows.from_table(columns))
         except ValueError as error:
             raise ValueError(f"{name_of(table, 'model')}: {error}") from None
@@ -92,10 +123,13 @@ class TabularMDP(Model):
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        rewards: Any = None,
+        initial: Any = None,
     ) -> "TabularMDP":
         """``from_table`` by the name of its commonest use."""
+        reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         return TabularMDP.from_table(
-            path, outcome=outcome, encoding=encoding, decimal=decimal, sheet=sheet
+            path, outcome=outcome, rewards=rewards, initial=initial, **reading
         )
 
     def to_csv(self, path: PathLike) -> None:

@@ -16,7 +16,6 @@ from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.constraints.tightening import NOT_FEASIBLE
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.archive import VERSION, opened
@@ -31,6 +30,14 @@ from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
+from gpmd_envs.play.env import TabularEnv
+
+
+class _Default(float):
+    """A default that can be told from the same number, given."""
+
+
+_DEFAULT_GAMMA = _Default(0.99)
 
 
 def _setting(name: str) -> Any:
@@ -60,9 +67,9 @@ class GPMD(Predictor):
         algorithm: "gpmd"; "adaptive", which halves tau in stages; or "pmd", the paper's baseline.
         oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
-        budgets: Limits on the expected discounted costs of the policy that is handed out. They do
-            not bind the exploration, as only hard rules do. A network steers towards them, with no
-            guarantee.
+        budgets: Limits on the expected costs of the policy that is handed out. They do not bind
+            the exploration, as only hard rules do. A network spends the last fifth of each call
+            of ``learn`` on checking them; a tenth, beyond a million steps.
         action_levels: For a float ``Box`` of actions, the number of levels or their values: one
             for all its dimensions, or a list with one for each.
     """
@@ -86,7 +93,7 @@ class GPMD(Predictor):
         *,
         tau: float | None = None,
         eta: float | None = None,
-        gamma: float = 0.99,
+        gamma: float = _DEFAULT_GAMMA,
         evaluator: str | Evaluator = "auto",
         eps_opt: float = 1e-9,
         seed: int | None = None,
@@ -98,6 +105,10 @@ class GPMD(Predictor):
         action_levels: Any = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
+        if gamma is _DEFAULT_GAMMA and isinstance(
+            core := getattr(env, "unwrapped", None), TabularEnv
+        ):
+            core.mdp.warn_unless_own(gamma)
         settings = Settings.checked(
             env,
             regularizer,
@@ -156,11 +167,8 @@ class GPMD(Predictor):
         self.stop_reason = "interrupted"
         self.stop_reason = Training(learner, limits, observers).run(self.env)
         learner.update_constraints(final=True)
-        if (solution := learner.constraints.solution) and not solution.feasible:
-            warn(NOT_FEASIBLE, stacklevel=2)
-        for doubt in filter(
-            None, (learner.estimator.warning(), unvisited(learner), coarse_grid(learner))
-        ):
+        doubts = learner.constraints.warning(learner.sampler), learner.estimator.warning()
+        for doubt in filter(None, (*doubts, unvisited(learner), coarse_grid(learner))):
             warn(doubt, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
@@ -254,6 +262,12 @@ class GPMD(Predictor):
     def costs(self) -> Floats:
         """What the policy is estimated to spend of each budget."""
         return self._learner.budget_report().cost.copy()
+
+    @property
+    def cost_intervals(self) -> list[tuple[float, float]]:
+        """A 95% interval for each of ``costs``. A limit is shown to hold if it is above that."""
+        intervals = self._learner.constraints.intervals(self._learner.sampler)
+        return [(low, high) for low, high in intervals.tolist()]
 
     @property
     def shadow_prices(self) -> Floats:

@@ -28,6 +28,7 @@ from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.network import has_torch
 from gpmd_agent.qfunctions.table import TableQ
@@ -37,6 +38,8 @@ from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.play.wrappers import time_limit
 
 
 class Learner:
@@ -51,6 +54,7 @@ class Learner:
     @classmethod
     def new(cls, settings: Settings, env: Any) -> "Learner":
         problem = settings.evaluator.set_up(env, settings.objective)
+        problem.time_limit = time_limit(env, math.inf)
         estimator = settings.evaluator.start(problem, StepCounter(), settings.seed)
         estimator.sampler.set_env(env)
         if problem.model and problem.horizon == math.inf:
@@ -79,6 +83,7 @@ class Learner:
             self._start(problem, replace(self.iterate.policy, problem=problem))
             self.estimator.restore(old.state())
             self.sampler.restore(old.sampler.state())
+        problem.time_limit = time_limit(env, math.inf)
         self.sampler.set_env(env, replaced)
 
     def move_to(self, env: Any) -> None:
@@ -86,9 +91,12 @@ class Learner:
         old, spaces = self.problem, self.problem.spaces.attached(env)
         if old.fingerprint is None:
             return self.attach(env, replaced=True)
-        problem = ModelProblem(TabularMDP.from_env(env), self.settings.objective, spaces)
-        if problem.fingerprint == old.fingerprint:
+        if (mdp := TabularMDP.from_env(env)).fingerprint == old.fingerprint:
             return self.attach(env)
+        rules = shielded(self.settings.regularizer, spaces.axes, mdp)
+        settings = replace(self.settings, regularizer=rules)
+        problem, self.settings = ModelProblem(mdp, settings.objective, spaces), settings
+        problem.time_limit = time_limit(env, math.inf)
         last = self.iterate.policy.extended().as_table()
         p = problem.oracle.project(last.probabilities, last.q)
         self.constraints = _constraints(self.settings, self.sampler)
@@ -110,6 +118,7 @@ class Learner:
             settings = replace(
                 settings, evaluator=default_network(problem.spaces.observations.space)
             )
+        problem.time_limit = self.problem.time_limit
         estimator = settings.evaluator.start(problem, self.counter, settings.seed)
         estimator.sampler.set_env(env)
         if isinstance(estimator.sampler, ExperienceSampler) and isinstance(table, OnlineSampler):
@@ -139,6 +148,12 @@ class Learner:
         self.estimator.lagrangian = self.constraints.lagrangian
         if self.constraints.solution is not solution:
             self._cache.clear()
+
+    def check_budgets(self) -> None:
+        policy = self.estimator.handed_out(self.iterate.policy)
+        with one_blas_thread():
+            self.constraints.check(self.sampler, policy, self._target_tau)
+        self._cache.clear()
 
     def budget_report(self) -> BudgetReport:
         return self.constraints.report(self.sampler)
@@ -198,9 +213,7 @@ class Learner:
 
     def _policy(self) -> Policy:
         policy = self.estimator.handed_out(self.iterate.policy)
-        if solution := self.constraints.solution:
-            policy = TablePolicy.of(policy.as_table().problem, solution.policy, solution.q)
-        return policy.extended()
+        return self.constraints.handed_out(self.sampler, policy).extended()
 
     def _q(self) -> QFunction:
         if solution := self.constraints.solution:

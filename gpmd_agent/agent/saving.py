@@ -34,7 +34,9 @@ def described(learner: Learner) -> State:
             **vars(settings),
             "regularizer": described_regularizer(settings.regularizer),
             "evaluator": _described_evaluator(settings.evaluator),
-            "budgets": [(None if callable(x.cost) else x.cost, x.limit) for x in settings.budgets],
+            "budgets": [
+                (None if callable(x.cost) else x.cost, x.limit, x.per) for x in settings.budgets
+            ],
         },
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
@@ -68,7 +70,7 @@ def restored(
     evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
     regularizer = restored_regularizer(saved["regularizer"], own)
     absent = Absent("a budget's cost", "budgets=[Budget(...)]")
-    held = [Budget(absent if cost is None else cost, limit) for cost, limit in saved["budgets"]]
+    held = [Budget(absent if cost is None else cost, *rest) for cost, *rest in saved["budgets"]]
     if budgets is not None and len(budgets := checked_budgets(budgets)) != len(held):
         raise ValueError(f"the agent has {len(held)} budget(s), but budgets= has {len(budgets)}")
     settings = replace(

@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,17 @@ from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.proximal import ProximalDual
 from gpmd_agent.evaluators import Noisy, Replay, Rollout
 from gpmd_agent.evaluators.network.evaluator import default_network
-from gpmd_agent.evaluators.rollout.evaluator import too_large_for_a_table
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.problems.objective import Objective, checked_tau
+from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
+from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_envs.checks import checked_number, one_of, require_count
+from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.grids import checked_levels, with_levels
@@ -71,10 +74,12 @@ class Settings:
                     "the adaptive algorithm needs a bounded regularizer, and a log barrier is "
                     "unbounded; use Bounds for the caps"
                 )
+        budgets, tau = checked_budgets(budgets), checked_tau(regularizer, tau)
+        chosen = _evaluator(evaluator, env, budgets, action_levels)
         return cls(
-            regularizer,
-            _evaluator(evaluator, env, budgets := checked_budgets(budgets), action_levels),
-            checked_tau(regularizer, tau),
+            _shielded(regularizer, env, chosen, action_levels),
+            chosen,
+            tau,
             None if eta is None else checked_number("eta", eta, 0, math.inf, "(]"),
             checked_number("gamma", gamma, 0, 1, "[]"),
             checked_number("eps_opt", eps_opt, 0, math.inf),
@@ -98,6 +103,25 @@ class Settings:
         return ProximalDual if self.algorithm == "pmd" else Dual
 
 
+def _shielded(
+    regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: Any
+) -> Regularizer | None:
+    """Only an evaluator that reads the environment's table anyway may use it for ``Avoid``."""
+    rules, shield = avoids(regularizer), shield_in(regularizer)
+    if not (rules or shield):
+        return regularizer
+    own = None
+    if evaluator.needs_model:
+        with suppress(ValueError, TypeError):
+            own = TabularMDP.from_env(env)
+    if own is None and all(rule.model is None for rule in rules) and not shield:
+        raise ValueError(NEEDS_MODEL.format(f"the {evaluator.name!r} evaluator here"))
+    spaces = Spaces.of_env(env, listed=own is not None, finite=False, levels=levels)
+    if isinstance(spaces.actions, Components):
+        raise ValueError("Avoid is a rule on whole actions, and these are too many to list")
+    return shielded(regularizer, spaces.axes, own)
+
+
 def _evaluator(
     evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget], levels: Any
 ) -> Evaluator:
@@ -109,11 +133,8 @@ def _evaluator(
     if evaluator == "auto":
         if isinstance(action_index(with_levels(actions, levels)), Components):
             return default_network(observations)
-        if is_simulator(env):  # Rollouts with a network take no budgets.
-            large = budgets and too_large_for_a_table(
-                Spaces.of_env(env, finite=False, levels=levels)
-            )
-            return default_network(observations) if large else Rollout()
+        if is_simulator(env):
+            return Rollout()
         if has_floats(observations):
             return default_network(observations)
         observed = any(isinstance(budget.cost, str) for budget in budgets)

@@ -89,7 +89,8 @@ class Training:
     def run(self, env: Any) -> str:
         """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
         counter, first = self.learner.counter, self.learner.iterate.number
-        counter.limit, counter.first_iteration = counter.steps + self.limits.timesteps, first
+        self._start, self._end = counter.steps, counter.steps + self.limits.timesteps
+        counter.limit, counter.first_iteration = self._end, first
         counter.on_progress = self._on_progress
         counter.on_step = self._on_step if any(o.on_every_step for o in self.observers) else None
         with ExitStack() as endings:
@@ -98,7 +99,7 @@ class Training:
                 observer.start(self.limits)
                 endings.callback(observer.end)
             try:
-                return self._iterate(first + self.limits.iterations, env, endings)
+                reason = self._iterate(first + self.limits.iterations, env, endings)
             except StepLimitReached:
                 if self.learner.iterate.number == 0 and self.limits.timesteps:
                     warn(
@@ -106,7 +107,18 @@ class Training:
                         "policy is unchanged; give more, or use the 'replay' evaluator",
                         stacklevel=3,
                     )
-                return "target_gap" if self._reached(last=True) else "timesteps"
+                reason = "target_gap" if self._reached(last=True) else "timesteps"
+            if self._stopped:
+                return reason
+            self._check_budgets()
+            return "callback" if self._stopped else reason
+
+    def _check_budgets(self) -> None:
+        """With the steps that were kept for that, or fewer if the run has stopped early."""
+        counter, constraints = self.learner.counter, self.learner.constraints
+        if due := constraints.checking_steps(counter.steps - self._start):
+            counter.limit = min(self._end, counter.steps + 2 * due)
+            self.learner.check_budgets()
 
     def _iterate(self, last: float, env: Any, endings: ExitStack) -> str:
         learner = self.learner
@@ -120,6 +132,8 @@ class Training:
             if learner.outgrow_table(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
+            if (timesteps := self.limits.timesteps) < math.inf:
+                learner.counter.limit = self._end - learner.constraints.checking_steps(timesteps)
             iterate = next(iterates)
             learner.update_constraints(final=False)
             record = self._record(iterate)

@@ -1,8 +1,11 @@
-"""Confidence intervals for the mean of bounded draws."""
+"""Confidence intervals for a mean."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from gpmd_envs.numerics.arrays import Floats
+
+Interval = tuple[float, float]
 
 
 def bernstein(
@@ -15,3 +18,17 @@ def bernstein(
     """
     spare = np.maximum(n - 1, 1e-9)  # One draw proves nothing.
     return np.sqrt(2 * squared_error * log_odds) + 7 * width * log_odds / (3 * spare)
+
+
+def interval(samples: Floats) -> Interval:
+    """Student's 95% interval for the mean, widened on the side of a long tail.
+
+    Returns are often skewed, by rare successes or rare failures. The widening is the first term of
+    the Cornish-Fisher expansion (Johnson, 1978). A single sample is taken to be exact.
+    """
+    n, mean = len(samples), float(samples.mean())
+    if n == 1 or not (deviation := float(samples.std(ddof=1))):
+        return mean, mean
+    t, error = float(stdtrit(n - 1, 0.975)), deviation / n**0.5
+    shift = float(np.mean(((samples - mean) / deviation) ** 3)) * (2 * t**2 + 1) / (6 * n**0.5)
+    return mean - (t - min(shift, 0.0)) * error, mean + (t + max(shift, 0.0)) * error

@@ -27,7 +27,27 @@ Regularizers = Annotated[
     ),
 ]
 Rules = Annotated[
-    Path | None, Option(help="A table of state, action and min, max, cost or reference.")
+    Path | None, Option(help="A table of state, action and min, max, cost, reference or avoid.")
+]
+Avoided = Annotated[
+    list[str] | None, Option(metavar="STATE[,STATE]", help="States never to enter. Repeatable.")
+]
+AvoidModel = Annotated[
+    str | None,
+    Option(
+        metavar="MODEL.csv|ENV_ID",
+        help="Shows what each action can lead to, for --avoid where the model is not known.",
+    ),
+]
+Rewards = Annotated[
+    str | None,
+    Option(
+        metavar="FILE", help="For a matrix of transitions: by pair, or by the state arrived in."
+    ),
+]
+Initial = Annotated[str | None, Option(metavar="FILE", help="For it, the start distribution.")]
+Reference = Annotated[
+    str | None, Option(metavar="FILE", help="A policy to stay close to by KL, as a bare matrix.")
 ]
 EnvKwargs = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="For gym.make. Repeatable.")
@@ -44,9 +64,10 @@ Sheet = Annotated[
 Budgets = Annotated[
     list[str] | None,
     Option(
-        metavar="[NAME=]LIMIT",
+        metavar="[NAME=]LIMIT[/episode|/step]",
         help="Limit an expected cost: the cost column of --rules or of the file NAME; or else "
-        "the key of info, or the log's column, NAME (by default cost). Repeatable.",
+        "the key of info, or the log's column, NAME (by default cost). It is summed as the "
+        "reward is, unless it is per episode or per step. Repeatable.",
     ),
 ]
 Out = Annotated[
@@ -82,6 +103,8 @@ def train(
     tau: Tau = None,
     rules: Rules = None,
     budget: Budgets = None,
+    avoid: Avoided = None,
+    avoid_model: AvoidModel = None,
     eta: Annotated[float | None, Option(help="The step size; inf is policy iteration.")] = None,
     evaluator: Annotated[
         str | None,
@@ -113,6 +136,9 @@ def train(
     seed: Seed = None,
     env_kwarg: EnvKwargs = None,
     outcome: Outcome = None,
+    rewards: Rewards = None,
+    initial: Initial = None,
+    reference: Reference = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -140,9 +166,8 @@ def train(
     with Session(json) as session:
         from gpmd_agent.cli.train import run
 
-        inputs = Inputs(
-            source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet, budget
-        )
+        how = regularizer, rules, encoding, decimal, sheet, budget, avoid, avoid_model
+        inputs = Inputs(source, env_kwarg, outcome, *how, rewards, initial, reference)
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
         settings["action_levels"] = action_levels
@@ -171,11 +196,16 @@ def solve(
     tau: Tau = None,
     rules: Rules = None,
     budget: Budgets = None,
+    avoid: Avoided = None,
+    avoid_model: AvoidModel = None,
     tol: Annotated[
         float | None, Option(help="The gap to reach.", show_default="1e-8 of the values")
     ] = None,
     env_kwarg: EnvKwargs = None,
     outcome: Outcome = None,
+    rewards: Rewards = None,
+    initial: Initial = None,
+    reference: Reference = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -187,9 +217,8 @@ def solve(
     with Session(json) as session:
         from gpmd_agent.cli.solve import run
 
-        inputs = Inputs(
-            source, env_kwarg, outcome, regularizer, rules, encoding, decimal, sheet, budget
-        )
+        how = regularizer, rules, encoding, decimal, sheet, budget, avoid, avoid_model
+        inputs = Inputs(source, env_kwarg, outcome, *how, rewards, initial, reference)
         objective = {"gamma": gamma, "horizon": horizon, "final": final, "average": average}
         run(session, inputs, objective, tau, tol, Output(out, overwrite))
 
@@ -232,6 +261,8 @@ def fit(
     tau: Tau = None,
     rules: Rules = None,
     budget: Budgets = None,
+    avoid: Avoided = None,
+    avoid_model: AvoidModel = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -243,7 +274,8 @@ def fit(
     with Session(json) as session:
         from gpmd_agent.cli.fit import run
 
-        inputs = Inputs(log, None, None, regularizer, rules, encoding, decimal, sheet, budget)
+        how = regularizer, rules, encoding, decimal, sheet, budget, avoid, avoid_model
+        inputs = Inputs(log, None, None, *how)
         flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit, network)
         settings = {"gamma": gamma, "tau": tau, "seed": seed}
         run(session, inputs, flags, settings, predict, Output(out, overwrite))

@@ -14,7 +14,7 @@ from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_agent.logs.fitting import fit
+from gpmd_agent.logs.fitting import fit, shielded_for
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
@@ -44,6 +44,7 @@ def run(
     axes = Axes(log.states, log.actions)
     budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
+    regularizer = shielded_for(log, regularizer)
     result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings)
 
     report = Report(
@@ -51,7 +52,8 @@ def run(
     )
     _describe(report, inputs.source, log)
     _add_estimates(report, result)
-    report.add_budgets(budgets, result.costs, result.shadow_prices)
+    report.add_budgets(budgets, result.costs, result.shadow_prices, (), result.cost_intervals)
+    report.add_shield(regularizer)
     rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
     states, policy, q = log.states.labels(rows), result.policy[rows], result.q[rows]
     if regularizer:

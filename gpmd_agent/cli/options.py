@@ -17,6 +17,11 @@ class Inputs:
     decimal: str | None = None
     sheet: list[str] | None = None
     budget: list[str] | None = None
+    avoid: list[str] | None = None
+    avoid_model: str | None = None
+    rewards: str | None = None  # These three are matrix files.
+    initial: str | None = None
+    reference: str | None = None
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,13 @@ import numpy as np
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.regularizers import ActionCost, Regularizer
-from gpmd_agent.regularizers.rules_file import as_regularizer, has_costs, read_rules
+from gpmd_agent.regularizers import KL, ActionCost, Avoid, Regularizer
+from gpmd_agent.regularizers.rules_file import as_regularizer, avoided_in, has_costs, read_rules
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
 from gpmd_envs.files.formats import is_file, kind_of
+from gpmd_envs.files.matrices import read_matrix
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
@@ -47,8 +48,11 @@ def make_env(inputs: Inputs) -> gym.Env:
         limit = kwargs.pop("max_episode_steps", DEFAULT_TIME_LIMIT)
         if kwargs or not (isinstance(limit, int) and limit > 0):
             raise ValueError("a model file takes no --env-kwarg but a positive max_episode_steps")
-        mdp = TabularMDP.from_table(inputs.source, outcome=inputs.outcome, **vars(reading(inputs)))
+        how = {"outcome": inputs.outcome, "rewards": inputs.rewards, "initial": inputs.initial}
+        mdp = TabularMDP.from_table(inputs.source, **how, **vars(reading(inputs)))
         return gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
+    if inputs.rewards or inputs.initial:
+        raise ValueError("--rewards and --initial go with a file that is a matrix of transitions")
     if ":" in inputs.source:
         module, name = _imported_module(inputs.source)
         if name not in gym.registry and hasattr(module, name):
@@ -110,6 +114,15 @@ def make_regularizer(
     parts = [_own(text) or parse(text, caps) for text in inputs.regularizer or []]
     if (from_file := as_regularizer(tables)) is not None:
         parts.append(from_file)
+    if inputs.reference:
+        parts.append(KL(read_matrix(inputs.reference, reading(inputs))))
+    avoided = avoided_in(inputs.rules, reading(inputs, rules=True)) if inputs.rules else []
+    for text in inputs.avoid or []:
+        avoided += map(str.strip, re.findall(r"(?:\([^)]*\)|[^,])+", text))
+    if avoided:
+        parts.append(Avoid(avoided, inputs.avoid_model))
+    elif inputs.avoid_model:
+        raise ValueError("--avoid-model needs --avoid, or an avoid column in the --rules file")
     if not parts:
         return None, tau
     regularizer = reduce(add, parts)
@@ -150,7 +163,7 @@ def make_budgets(
 ) -> list[Budget]:
     """A cost in ``tables`` that is limited is taken out, so that it is not a penalty as well."""
     budgets, ruled = [], tables.get("cost")
-    for name, limit in _budget_flags(inputs):
+    for name, limit, per in _budget_flags(inputs):
         cost = (
             ruled
             if not name
@@ -160,7 +173,7 @@ def make_budgets(
         )
         if cost is None and (is_file(name) or not observed):
             raise ValueError(f"--budget needs a cost column in {name or 'the --rules file'}")
-        budgets.append(Budget(name or "cost" if cost is None else np.nan_to_num(cost), limit))
+        budgets.append(Budget(name or "cost" if cost is None else np.nan_to_num(cost), limit, per))
         if not name:
             tables.pop("cost", None)
     return budgets
@@ -171,18 +184,22 @@ def logged_costs(inputs: Inputs) -> list[str]:
     ruled = inputs.rules and has_costs(inputs.rules, reading(inputs, rules=True))
     return [
         name or "cost"
-        for name, _ in _budget_flags(inputs)
+        for name, _, _ in _budget_flags(inputs)
         if (not is_file(name) if name else not ruled)
     ]
 
 
-def _budget_flags(inputs: Inputs) -> Iterator[tuple[str, float]]:
+def _budget_flags(inputs: Inputs) -> Iterator[tuple[str, float, str | None]]:
     for text in inputs.budget or []:
-        name, _, limit = text.rpartition("=")
+        name, _, amount = text.rpartition("=")
+        limit, slash, per = amount.partition("/")
         try:
-            yield name, float(limit)
+            yield name, float(limit), per.strip() if slash else None
         except ValueError:
-            raise ValueError(f"--budget takes LIMIT or NAME=LIMIT, got {text!r}") from None
+            raise ValueError(
+                f"--budget takes LIMIT or NAME=LIMIT, and then perhaps /episode or /step; got "
+                f"{text!r}"
+            ) from None
 
 
 def make_evaluator(text: str) -> Evaluator | str:

@@ -18,6 +18,7 @@ from gpmd_agent.planning.solving import plain_value, solve
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
+from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
@@ -56,14 +57,22 @@ class Report:
         self.lines += lines
 
     def add_budgets(
-        self, budgets: Sequence[Budget], costs: Floats, prices: Floats, spent: Any = ()
+        self,
+        budgets: Sequence[Budget],
+        costs: Floats,
+        prices: Floats,
+        spent: Any = (),
+        intervals: Sequence[tuple[float, float]] | None = None,
     ) -> None:
         self.summary["budgets"] = []
         for i, budget in enumerate(budgets):
-            facts = {"limit": budget.limit, "cost": costs[i], "shadow_price": prices[i]}
-            line = (
-                f"spends {costs[i]:.6g} of {budget.limit:g}; one more unit is worth {prices[i]:.4g}"
-            )
+            facts: dict[str, Any] = {"limit": budget.limit, "per": budget.per, "cost": costs[i]}
+            facts["shadow_price"], line = prices[i], f"spends {costs[i]:.6g} of {budget.limit:g}"
+            line += f" per {budget.per}" if budget.per else ""
+            if intervals and intervals[i][0] < intervals[i][1]:
+                facts["interval"] = list(intervals[i])
+                line += " (interval {:.4g} to {:.4g})".format(*intervals[i])
+            line += f"; one more unit is worth {prices[i]:.4g}"
             if len(spent):
                 facts["spent_in_training"] = spent[i]
                 line += f"; training, which it does not bind, spent {spent[i]:.6g} in all"
@@ -95,6 +104,17 @@ class Report:
                 f"{rule.rule}: "
                 f"{'holds' if rule.holds else f'BROKEN by {rule.breach:.3g}'}; {binds}",
             )
+
+    def add_shield(self, regularizer: Regularizer | None) -> None:
+        if shield := shield_in(regularizer):
+            counts = shield.avoided, shield.unsafe & ~shield.avoided, shield.forbidden
+            states, more, pairs = map(np.count_nonzero, counts)
+            line = (
+                f"{states:,} state(s), and {more:,} more from which those cannot be prevented; "
+                f"that forbids {pairs:,} pair(s)"
+            )
+            facts = {"states": states, "unsafe_states": more, "forbidden_pairs": pairs}
+            self.add("avoids", line, avoid=facts)
 
     def add_returns(
         self, mdp: TabularMDP, limit: int, policies: Mapping[str, Floats], best: float | None = None

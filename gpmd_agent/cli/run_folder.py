@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -81,9 +81,11 @@ def write_record(folder: Path, command: str, inputs: Inputs, **more: Any) -> Non
 
 def described(inputs: Inputs) -> dict[str, Any]:
     """``inputs`` as JSON data, with paths that work from any folder."""
-    source = str(Path(inputs.source).resolve()) if is_file(inputs.source) else inputs.source
+    names = "source", "avoid_model", "rewards", "initial", "reference"
+    paths = {name: getattr(inputs, name) for name in names}
     return {
-        **asdict(replace(inputs, source=source)),
+        **asdict(inputs),
+        **{name: str(Path(x).resolve()) for name, x in paths.items() if x and is_file(x)},
         "regularizer": inputs.regularizer and list(map(_located, inputs.regularizer)),
         "rules": inputs.rules and str(inputs.rules.resolve()),
     }

@@ -12,6 +12,7 @@ from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solving import solve
+from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.rules_file import Finder
@@ -41,11 +42,15 @@ def run(
     mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables, observed=False)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
+    regularizer = shielded(regularizer, axes, mdp)
     if objective["final"]:
         objective["final"] = _final(objective["final"], inputs, axes)
     started, stationary = time.perf_counter(), objective["horizon"] is None
     with progress_lines("solving"):
-        solution = solve(mdp, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
+        # An environment's time limit ends the episodes that a budget is for.
+        timed = any(budget.per == "episode" for budget in budgets) and not is_file(inputs.source)
+        problem = env if timed else mdp
+        solution = solve(problem, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
     solution = solution if is_file(inputs.source) else solution._in(spaces)
     seconds, policy = time.perf_counter() - started, solution.policy
     gamma = objective["gamma"]
@@ -73,6 +78,7 @@ def run(
             mdp, time_limit(env), {"policy": policy, "uniform": mdp.uniform_policy()}
         )
     report.add_certificate(solution.certificate)
+    report.add_shield(regularizer)
     report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
     report.add_budgets(budgets, solution.costs, solution.shadow_prices)
     if regularizer or budgets:

@@ -12,6 +12,7 @@ from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
+from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_envs.files.writing import write_records
@@ -55,7 +56,9 @@ def write_results(
         )
     if history and "improvement" in history[-1]:
         _add_errors(report, history[-1])
-    report.add_budgets(agent.budgets, *agent._learner.budget_report())
+    spent = agent._learner.budget_report().spent
+    report.add_budgets(agent.budgets, agent.costs, agent.shadow_prices, spent, agent.cost_intervals)
+    report.add_shield(agent.regularizer)
     if policy is not None:
         q, playable = agent.q, agent.playable
         rows = np.flatnonzero(playable.any(axis=1))
@@ -103,17 +106,16 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
-        result = evaluate(
-            agent,
-            agent.env,
-            baseline=TableActor(agent.env, actions=agent._learner.problem.spaces.actions),
-            **how,
-        )
-        means, (low, high) = {"policy": result.value}, result.interval
-        means["uniform"] = result.value - (result.gain or 0.0)
+        if not shield_in(agent.regularizer):  # The uniform policy would enter those states.
+            how["baseline"] = TableActor(agent.env, actions=agent._learner.problem.spaces.actions)
+        result = evaluate(agent, agent.env, **how)
+        means, (low, high), beside = {"policy": result.value}, result.interval, ""
+        if result.gain is not None:
+            means["uniform"] = result.value - result.gain
+            beside = f"; uniform {means['uniform']:.4g}"
         line = (
-            f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}; uniform "
-            f"{means['uniform']:.4g}); means of {episodes} episodes"
+            f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}{beside}); means of "
+            f"{episodes} episodes"
         )
         facts = {**means, "interval": [low, high], "max_steps": limit, "episodes": episodes}
         report.add("episode return", line, episode_return=facts)

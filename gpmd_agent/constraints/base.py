@@ -1,10 +1,12 @@
 """What the learner asks of a way of keeping budgets."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Lagrangian
+from gpmd_agent.policies.policy import Policy
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats
@@ -17,9 +19,11 @@ class ConstrainedSolution(NamedTuple):
     q: Floats
     costs: Floats
     multipliers: Floats
-    cost_penalty: Floats  # (S, A) The costs, times their multipliers.
+    cost_penalty: Floats  # (S, A) What the budgets take off each reward.
     feasible: bool  # Whether the data show it to be within the limits.
     steps: int
+    margins: Floats | float = math.inf  # By how much the ``costs`` may be wrong.
+    influence: Floats | None = None  # As in ``Lagrangian``.
 
 
 class BudgetReport(NamedTuple):
@@ -34,7 +38,7 @@ class Constraints(Resumable):
     """By itself, no budgets.
 
     Attributes:
-        solution: The policy to hand out, where that is not the loop's own.
+        solution: The table to hand out, where that is not the loop's own policy.
     """
 
     solution: ConstrainedSolution | None = None
@@ -43,8 +47,27 @@ class Constraints(Resumable):
     def lagrangian(self) -> Lagrangian:
         return Lagrangian()
 
+    def checking_steps(self, steps: float) -> int:
+        """How many of the ``steps`` of a call of ``learn`` are kept for ``check``."""
+        return 0
+
     def update(self, sampler: Sampler, tau: float, final: bool) -> None:
         """Adjust the multipliers, after an iteration or, if ``final``, as a run stops."""
 
+    def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
+        """Spend the remaining steps on making sure of the policy to hand out."""
+
+    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+        """The one that the user gets, given the estimator's."""
+        return policy
+
     def report(self, sampler: Sampler) -> BudgetReport:
         return BudgetReport(*np.zeros((3, 0)))
+
+    def intervals(self, sampler: Sampler) -> Floats:
+        """(budgets, 2) For the costs of the policy that is handed out."""
+        return np.zeros((0, 2))
+
+    def warning(self, sampler: Sampler) -> str | None:
+        """Why a limit cannot be shown to hold, if so."""
+        return None

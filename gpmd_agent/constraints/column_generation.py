@@ -18,7 +18,6 @@ from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problems.budget import Budget, cost_tables
 from gpmd_envs.numerics.arrays import Floats
 
 _ROUNDS, _CONNECTING_NOISE = 500, 1e-7
@@ -36,24 +35,11 @@ class _Column(NamedTuple):
     excess: Floats  # Each cost over its limit, relative to its scale.
 
 
-def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
-    if not budgets:
-        return criterion.best(tol)
-    tables = cost_tables(criterion.problem, budgets)
-    if any(table is None for table in tables):
-        raise ValueError(
-            "a model has no info to read a cost from; give the budget's cost as a table"
-        )
-    return _Search(criterion, np.array(tables), np.array([x.limit for x in budgets], float)).run(
-        tol
-    )
-
-
 def optimize_or_relax(criterion: Discounted, tol: float, costs: Floats, limits: Floats) -> Optimum:
     """The best policy within the limits. Those that no policy keeps are raised until one does."""
     while True:
         try:
-            return _Search(criterion, costs, limits).run(tol)
+            return ColumnGeneration(criterion, costs, limits).run(tol)
         except _OverBudget as refusal:
             limits = np.maximum(limits, refusal.least + 1e-7 * np.abs(costs).max(axis=(1, 2)))
 
@@ -62,12 +48,17 @@ class _OverBudget(ValueError):
     least: Floats  # Costs that some policy keeps to.
 
 
-class _Search:
-    def __init__(self, criterion: Discounted, costs: Floats, limits: Floats) -> None:
+class ColumnGeneration:
+    def __init__(
+        self, criterion: Discounted, costs: Floats, limits: Floats, weights: Floats | None = None
+    ) -> None:
+        """Over a horizon, each budget may have ``weights`` on its steps' discounted costs."""
         self.problem, self.costs, self.limits = criterion.problem, costs, limits
         self.criterion, self.iterations = criterion, 0
         largest = np.abs(self.costs).max(axis=(1, 2)) * criterion.length()
         self.scales = np.where(largest > 0, largest, 1.0)
+        if weights is not None:
+            self.costs = weights[:, :, None, None] * costs[:, None]
         self.columns: list[_Column] = []
 
     def run(self, tol: float) -> Optimum:
@@ -206,11 +197,14 @@ class _Search:
             self.criterion,
             self.criterion.occupancy(policy),
         )
-        pairs = (visits[..., None] * policy).reshape(-1, *self.problem.rewards.shape).sum(axis=0)
+        by_step = visits[..., None] * policy
+        pairs = by_step.reshape(-1, *self.problem.rewards.shape).sum(axis=0)
         value += np.vdot(pairs, self.problem.rewards) - criterion.tau * np.vdot(
             visits, criterion.penalty(policy)
         )
-        costs = np.tensordot(self.costs, pairs)
+        costs = np.tensordot(
+            self.costs, by_step if self.costs.ndim > 3 else pairs, self.costs.ndim - 1
+        )
         excess = np.maximum(costs - self.limits, -_FAR * self.scales) / self.scales
         return _Column(policy, mixing_weights, float(value), costs, excess)
 

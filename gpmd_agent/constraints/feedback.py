@@ -1,4 +1,4 @@
-"""Lagrange multipliers from feedback on the costs of the episodes that are played."""
+"""Budgets for a network: multipliers from feedback on the costs, and a check at the end."""
 
 import math
 from collections.abc import Sequence
@@ -6,58 +6,135 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpmd_agent.constraints.base import BudgetReport, Constraints
+from gpmd_agent.constraints.checking import Check, Checked, mixed_policy
 from gpmd_agent.evaluators.shared.base import Lagrangian
-from gpmd_agent.problems.budget import Budget
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.budget import NO_EPISODES, Budget
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_envs.numerics.arrays import Floats, State
 
 # The integral gain: an excess of the whole limit multiplies a multiplier by e in this many steps,
-# or in this share of all steps so far if that is more.
-_INTEGRAL_STEPS, _INTEGRAL_SHARE = 2500, 1 / 12
+# or in this share of all steps so far if that is more. One measurement has at most the last gain.
+_INTEGRAL_STEPS, _INTEGRAL_SHARE, _MOST_GAIN = 2500, 1 / 12, 0.5
 _PROPORTIONAL_GAIN = 0.5
 _SMALLEST, _LARGEST = 0.01, 100.0  # A multiplier's range, in typical rewards for a typical cost.
-_RECENT = 20  # Episodes, whose mean is the reported cost.
+_RECENT = 20  # Measurements, whose mean is the reported cost.
+_CHECKING, _MANY_STEPS = 0.2, 1e6  # The share of the steps for the check, which is half for many.
+# It aims below each limit by this many standard errors of the check, or at most by this share.
+_MARGIN, _MOST_MARGIN = 2.5, 0.25
 
 
 class Feedback(Constraints):
     """A PI controller on each multiplier's logarithm (after Stooke, Achiam and Abbeel, 2020).
 
-    It steers the mean cost towards the limit, with no margin and no guarantee.
+    Attributes:
+        checked: The policy that the last check chose. It stands until more steps are taken.
     """
 
-    saved = ("integral", "excess", "recent", "length", "reward_scale")
+    saved = (
+        *("integral", "excess", "recent", "length", "reward_scale"),
+        *("exchange", "measured_at", "spacing"),
+    )
 
     def __init__(self, budgets: Sequence[Budget], record: CostRecord) -> None:
         self.limits, self._record = np.array([budget.limit for budget in budgets], float), record
+        self._means = np.array([budget.per == "step" for budget in budgets])
         self.integral, self.excess = np.zeros((2, len(budgets)))
+        self.exchange = np.ones(len(budgets))  # As in ``Runs``.
         self.recent: list[Floats] = []
-        self.length = 0.0  # Of a typical episode.
+        self.length = 0.0  # The steps of a typical measurement.
+        self.measured_at = 0  # The count of steps at the last one,
+        self.spacing = 0.0  # and the usual number from one to the next.
         self.reward_scale = 0.0  # Fixed once a reward has been seen.
+        self.checked: Checked | None = None
 
     @property
     def lagrangian(self) -> Lagrangian:
-        typical = self._record.typical[1:]
         level = np.maximum(self.integral + _PROPORTIONAL_GAIN * self.excess, 0.0)
-        unit = self.reward_scale / np.where(typical > 0, typical, 1.0)
-        return Lagrangian(unit * _SMALLEST * np.expm1(level))
+        return Lagrangian(self._smallest * np.expm1(level))
+
+    def checking_steps(self, steps: float) -> int:
+        return int(_CHECKING * steps / (1 + (steps > _MANY_STEPS)))
 
     def update(self, sampler: Sampler, tau: float, final: bool) -> None:
         self.reward_scale = self.reward_scale or float(self._record.typical[0])
-        while self._record.episodes:
-            self._add_episode(*self._record.episodes.pop(0))
+        counter = sampler.counter
+        checking = self.checking_steps(counter.limit if counter.limit < math.inf else counter.steps)
+        while self._record.runs:
+            self._add(self._record.runs.pop(0), counter.steps, checking)
+
+    def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
+        if sampler.counter.left >= 1:
+            self.checked = Check(sampler, policy, tau, self.limits, self._smallest).run()
+
+    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+        found = self._standing(sampler)
+        return mixed_policy(policy, found.shares, found.multipliers) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
+        if found := self._standing(sampler):
+            return BudgetReport(found.costs, found.prices, self._record.spent)
         costs = np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
-        return BudgetReport(costs, self.lagrangian.multipliers, self._record.sums[1:])
+        prices = self.lagrangian.multipliers * self.exchange
+        return BudgetReport(costs, prices, self._record.spent)
 
-    def _add_episode(self, costs: Floats, length: int) -> None:
+    def intervals(self, sampler: Sampler) -> Floats:
+        found = self._standing(sampler)
+        return found.intervals if found else np.tile([-np.inf, np.inf], (len(self.limits), 1))
+
+    def warning(self, sampler: Sampler) -> str | None:
+        if (found := self._standing(sampler)) is None:
+            return (
+                "no episode was played to check the budgets, so they cannot be shown to hold; let "
+                "one call of learn run to its end, with more steps"
+            )
+        for i, (cost, (_, high)) in enumerate(zip(found.costs, found.intervals, strict=True)):
+            if cost == math.inf:
+                return NO_EPISODES
+            if high > self.limits[i]:
+                return (
+                    f"the limit of {self.limits[i]:g} of budget {i + 1} cannot be shown to hold: "
+                    f"on {found.runs:,} fresh run(s) the policy spent {cost:.4g}, and its expected "
+                    f"cost may be {high:.4g}; give more steps in one call of learn, or raise it"
+                )
+        return None
+
+    def state(self) -> State:
+        return super().state() | {"checked": self.checked and self.checked._asdict()}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.checked = Checked(**state["checked"]) if state.get("checked") else None
+
+    @property
+    def _smallest(self) -> Floats:
+        typical = self._record.typical[1:]
+        return _SMALLEST * self.reward_scale / np.where(typical > 0, typical, 1.0)
+
+    def _standing(self, sampler: Sampler) -> Checked | None:
+        found = self.checked
+        return found if found and found.steps == sampler.counter.steps else None
+
+    def _add(self, runs: Runs, steps: int, checking: int) -> None:
+        length, totals = int(runs.lengths.sum()), runs.totals.sum(axis=0)
+        self.length, weights = self.length or length, runs.weights.sum(axis=0)
+        # A long run counts for more in a mean over steps, and not in a mean over episodes.
+        usual = np.where(self._means, weights * self.length / length, weights)
+        costs = self.limits + (totals - self.limits * weights) / usual
+        costs = np.where(np.isfinite(costs), costs, self.limits)  # An endless sum says nothing.
         self.recent = [*self.recent[1 - _RECENT :], costs]
+        noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
+        margin = _MARGIN * noise * math.sqrt(self.length / max(checking, 1))
+        aims = self.limits - np.minimum(margin, _MOST_MARGIN * np.abs(self.limits))
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(np.mean(self.recent, axis=0))) + 1e-300
-        excess = np.clip((costs - self.limits) / size, -1, 3)
-        # A budget is a mean over episodes, so a long one must not count for more than a short one.
-        self.length = self.length or length
-        self.excess = self.excess + (excess - self.excess) * min(max(self.length / 1000, 0.05), 0.3)
-        rise = excess * self.length / max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * self._record.steps)
+        # A rare cost comes all at once, so its excess is cut only far beyond its usual noise.
+        excess = np.clip((costs - aims) / size, -1 - 3 * noise / size, 3 + 3 * noise / size)
+        self.spacing += (steps - self.measured_at - self.spacing) / len(self.recent)
+        self.measured_at = steps
+        self.excess += (excess.clip(-1, 3) - self.excess) * min(max(self.spacing / 1000, 0.05), 0.3)
+        gain = min(self.spacing / max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * steps), _MOST_GAIN)
+        rise = np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
         self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
         self.length += (length - self.length) / _RECENT
+        self.exchange += (runs.exchange.mean(axis=0) - self.exchange) / len(self.recent)

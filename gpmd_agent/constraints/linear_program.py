@@ -12,11 +12,13 @@ from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.algorithms.posterior import Posterior, problem_on
 from gpmd_agent.constraints.base import BudgetReport, ConstrainedSolution, Constraints
-from gpmd_agent.constraints.column_generation import optimize_within
-from gpmd_agent.constraints.tightening import optimize_with_margin
+from gpmd_agent.constraints.constrained import optimize_within, summations_of
+from gpmd_agent.constraints.summation import survival_of
+from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.evaluators.shared.shrinkage import Shrinkage
-from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_agent.policies.policy import Policy, TablePolicy
+from gpmd_agent.problems.budget import NO_EPISODES, Budget, cost_tables
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.sampling.base import CountingSampler, Sampler
 from gpmd_envs.numerics.arrays import Floats, State
@@ -30,8 +32,9 @@ class LinearProgram(Constraints):
 
     @property
     def lagrangian(self) -> Lagrangian:
-        found = self.solution
-        return Lagrangian(found.multipliers, found.cost_penalty) if found else Lagrangian()
+        if (found := self.solution) is None:
+            return Lagrangian()
+        return Lagrangian(found.multipliers, found.cost_penalty, found.influence)
 
     def update(self, sampler: Sampler, tau: float, final: bool) -> None:
         steps, last = sampler.counter.steps, self.solution
@@ -45,12 +48,30 @@ class LinearProgram(Constraints):
             assert isinstance(sampler.problem, ModelProblem)
             best = optimize_known(sampler.problem, tau)
             found = best.choice.policy, best.q, best.costs, best.multipliers
-            self.solution = ConstrainedSolution(*found, 0 * best.q, True, steps)
+            self.solution = ConstrainedSolution(*found, 0 * best.q, True, steps, 0.0)
+
+    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+        found = self.solution
+        return TablePolicy.of(policy.as_table().problem, found.policy, found.q) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
         found, unknown = self.solution, np.full(len(self.budgets), np.nan)
         costs, multipliers = (found.costs, found.multipliers) if found else (unknown, unknown)
         return BudgetReport(costs, multipliers, self._spent(sampler))
+
+    def intervals(self, sampler: Sampler) -> Floats:
+        if (found := self.solution) is None:
+            return np.tile([-np.inf, np.inf], (len(self.budgets), 1))
+        return np.column_stack([found.costs - found.margins, found.costs + found.margins])
+
+    def warning(self, sampler: Sampler) -> str | None:
+        if self.solution is None or self.solution.feasible:
+            return None
+        if isinstance(sampler, CountingSampler) and any(x.per == "episode" for x in self.budgets):
+            ends = sampler.model().at_endings[0].any() or sampler.endings
+            if not ends and sampler.problem.time_limit == np.inf:
+                return NO_EPISODES
+        return NOT_FEASIBLE
 
     def state(self) -> State:
         return {"solution": self.solution and self.solution._asdict()}
@@ -66,16 +87,18 @@ class LinearProgram(Constraints):
         worst = min(model.low, 0.0) * problem.planning_horizon - (model.high - model.low)
         shrunk = Shrinkage.of(model.n, model.rewards, model.reward_variance).of_means(model.rewards)
         mdp = posterior.mdp(np.where(model.tried, shrunk, worst), terminal=problem.terminal)
-        best, cost_penalty, feasible = optimize_with_margin(
+        survival = survival_of(problem.time_limit, sampler.endings)
+        tightening = Tightening(
             problem_on(mdp, problem.oracle, problem.gamma),
             tau,
             posterior,
             cost_tables(problem, self.budgets),
-            np.array([budget.limit for budget in self.budgets], float),
-            self.confidence,
+            summations_of(self.budgets, problem.gamma, survival),
         )
+        limits = np.array([budget.limit for budget in self.budgets], float)
+        best, cost_penalty, feasible, *errors = tightening.run(limits, self.confidence)
         found = best.choice.policy, best.q, best.costs, best.multipliers
-        return ConstrainedSolution(*found, cost_penalty, feasible, sampler.counter.steps)
+        return ConstrainedSolution(*found, cost_penalty, feasible, sampler.counter.steps, *errors)
 
     def _spent(self, sampler: Sampler) -> Floats:
         if not isinstance(sampler, CountingSampler) or not (model := sampler.model()).tried.any():

@@ -5,8 +5,9 @@ favours the pairs whose costs were underestimated. So each limit is tightened by
 cost's posterior standard deviation, and by an estimate of that selection bias.
 """
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,19 +15,26 @@ from scipy.special import ndtri
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.known_model import Optimum, optimize
 from gpmd_agent.algorithms.posterior import Posterior
+from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.column_generation import optimize_or_relax
+from gpmd_agent.constraints.constrained import NO_PROOF, optimum_at
+from gpmd_agent.constraints.local_search import LocalSearch
+from gpmd_agent.constraints.summation import Summation
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.linear import average, occupancy, policy_values
+from gpmd_envs.numerics.linear import average, lookahead
 
 _DRAWS = 40  # Posterior models, for the standard deviation.
 _BIAS_DRAWS = 9  # Those of them that are solved too, for the selection bias.
 _ROUNDS = 7  # Of tightening, before the safest policy is taken.
-# These two are empirical. On the logs of scripts/budget_quality.py, 39 of 40 policies keep their
-# limit with them, 36 with both at 1, and 25 with no allowance for the bias.
-_TAIL_FACTOR = 1.4  # Multiplies the normal quantile, since a cost has a long upper tail.
-_BIAS_FACTOR = 2.0  # Multiplies the selection bias, of which posterior draws show only a part.
+_NEAR = 0.1  # The share of a margin that may be left unused.
+# A rare cost has a long upper tail, so the normal quantile grows by this times its relative error.
+# A Poisson count's would by about 1. Beyond the second figure, the rule of three takes over.
+_SKEW, _MOST_SKEW = 1.5, 0.4
+# Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
+# the logs of scripts/budget_quality.py, where a third of the policies break their limit without it.
+_BIAS_FACTOR = 1.5
 
 NOT_FEASIBLE = (
     "the data cannot yet show any policy to be within the budgets, so this is the safest one "
@@ -34,80 +42,133 @@ NOT_FEASIBLE = (
 )
 
 
-def optimize_with_margin(
-    problem: ModelProblem,
-    tau: float,
-    posterior: Posterior,
-    tables: Sequence[Floats | None],
-    limits: Floats,
-    confidence: float,
-) -> tuple[Optimum, Floats, bool]:
-    """The best policy that is shown to be within the limits, or else the safest.
+class Tightened(NamedTuple):
+    best: Optimum
+    cost_penalty: Floats  # (S, A) What the budgets take off each reward, before tightening.
+    feasible: bool  # Whether the limits are shown to hold.
+    margins: Floats  # By how much each cost may be higher.
+    influence: Floats  # (S, A) As in ``Lagrangian``.
 
-    ``problem`` is on ``posterior.mdp``, and a table of None stands for the next observed cost.
-    Also returns the (S, A) costs times their multipliers, and whether the limits are shown to hold.
+
+class Tightening:
+    """``problem`` is on ``posterior.mdp``, and a table of None stands for the next observed cost.
+
+    ``summations`` are None if all costs are summed as the reward is.
     """
-    model, gamma = posterior.model, problem.gamma
-    live, observed = ~problem.mdp.terminal[:, None], np.array([table is None for table in tables])
 
-    def with_observed(means: Floats) -> Floats:
-        observed_costs = iter(means[1:])
-        return np.array([next(observed_costs) if table is None else table for table in tables])
+    def __init__(
+        self,
+        problem: ModelProblem,
+        tau: float,
+        posterior: Posterior,
+        tables: Sequence[Floats | None],
+        summations: Sequence[Summation] | None,
+    ) -> None:
+        self.problem, self.tau, self.posterior, self.tables = problem, tau, posterior, tables
+        self.alike, self.discounted = summations is None, Summation(problem.gamma)
+        self.summations = summations or [self.discounted] * len(tables)
+        units = np.abs(self._with_observed(posterior.means())).max(axis=(1, 2))
+        self.units = np.where(units > 0, units, 1.0)
+        self.worst = self.units * min(problem.horizon, 100)
+        self.costs = self._completed(self._with_observed(posterior.means()))
+        self.criterion, self.rng = Discounted(problem, tau), np.random.default_rng(0)
+        self.tol = 1e-5 * (np.abs(problem.rewards).max() or 1.0) * min(problem.horizon, 10)
+        self.draws = [posterior.draw(self.rng, problem.mdp) for _ in range(_DRAWS)]
 
-    costs = with_observed(posterior.means())
-    units = np.abs(costs).max(axis=(1, 2))
-    units = np.where(units > 0, units, 1.0)
-    # What follows an action that was never tried is taken to be as costly as can be.
-    worst = (units * min(problem.horizon, 100))[:, None, None]
-    costs = np.where(model.tried, costs, worst) * live
-    criterion, rng = Discounted(problem, tau), np.random.default_rng(0)
-    tol = 1e-5 * (np.abs(problem.rewards).max() or 1.0) * min(problem.horizon, 10)
-    draws = [posterior.draw(rng, problem.mdp) for _ in range(_DRAWS)]
+    def run(self, limits: Floats, confidence: float) -> Tightened:
+        """The best policy that is shown to be within the limits, or else the safest."""
+        tightened, rounding, best = limits, 1e-9 * self.units, None
+        z, shown = ndtri(1 - (1 - confidence) / len(limits)), list[tuple[Optimum, Floats]]()
+        for turn in range(_ROUNDS):
+            margins, influence = self._margins(best := self._optimum(tightened, best), z)
+            reachable = (best.costs <= tightened + 2 * rounding).all()
+            if not turn:  # Tightened multipliers would keep exploration from what is in doubt.
+                tried = self.costs * self.posterior.model.tried
+                penalty, worth = np.tensordot(self._weights(best), tried, 1), influence
+            room = limits - best.costs - margins
+            if (room >= -rounding).all():
+                shown.append((best, margins))
+                if len(shown) > 1 or not (room > _NEAR * margins)[tightened < limits].any():
+                    break
+            elif not reachable:
+                break
+            # A safer policy needs a smaller margin, so go down a little at a time.
+            lowest = best.costs - np.maximum(0.2 * np.abs(limits), margins / 4)
+            tightened = np.maximum(limits - (1 + _NEAR / 2 * (1 + turn)) * margins, lowest)
+            tightened = np.minimum(tightened, limits)
+        assert best is not None
+        if shown:
+            best, margins = max(shown, key=lambda each: each[0].value)
+        elif reachable:
+            safest = np.where(room < 0, -self.worst, tightened)
+            margins = self._margins(best := self._optimum(safest, best), z)[0]
+        feasible = bool((best.costs + margins <= limits + rounding).all())
+        return Tightened(best, penalty, feasible, margins, worth)
 
-    def expected(mdp: Model, tables: Floats, policy: Floats) -> Floats:
-        return np.tensordot(tables, occupancy(mdp.dynamics, policy, mdp.initial, gamma))
+    def _optimum(self, limits: Floats, last: Optimum | None) -> Optimum:
+        if self.alike:
+            return optimize_or_relax(self.criterion, self.tol, self.costs, limits)
+        search = LocalSearch(self.problem, self.tau, self.costs, self.summations, limits)
+        point = search.run(self.tol, last and last.choice.policy)
+        return optimum_at(self.criterion, point, Certificate(math.inf, 1.0, NO_PROOF))
 
-    def margin_for(best: Optimum) -> Floats:
-        policy, deviations, biases = best.choice.policy, [], []
-        to_go = [
-            policy_values(problem.mdp.dynamics, policy, average(policy, x), gamma) for x in costs
-        ]
-        for number, draw in enumerate(draws):
-            unseen = draw.unseen * np.array(
-                [posterior.random_successor_values(rng, v) for v in to_go]
+    def _margins(self, best: Optimum, z: float) -> tuple[Floats, Floats]:
+        """By how much each cost may be higher, and ``Tightened.influence``."""
+        problem, policy, rng = self.problem, best.choice.policy, np.random.default_rng(1)
+        pairs = zip(self.summations, self.costs, strict=True)
+        to_go = [each.linearized(problem.mdp, policy, table).v for each, table in pairs]
+        weights, rivals = self._weights(best), [policy]
+        deviations, biases, q = list[Floats](), list[Floats](), list[Any]()
+        for number, draw in enumerate(self.draws):
+            unseen = [self.posterior.random_successor_values(rng, v) for v in to_go]
+            drawn = self._completed(self._with_observed(draw.means) + draw.unseen * unseen)
+            deviations.append(self._expected(draw.mdp, drawn, policy) - best.costs)
+            q.append(
+                [lookahead(draw.mdp.dynamics, *x, 1.0) for x in zip(drawn, to_go, strict=True)]
             )
-            drawn = np.where(model.tried, with_observed(draw.means) + unseen, worst) * live
-            deviations.append(expected(draw.mdp, drawn, policy) - best.costs)
-            if number < _BIAS_DRAWS and best.multipliers.any():
-                rewards = problem.rewards - np.tensordot(best.multipliers, drawn, 1)
-                other = optimize(
-                    problem.variant(rewards, mdp=draw.mdp), tau, 10 * tol
-                ).choice.policy
-                in_sample = expected(draw.mdp, drawn, other)
+            if number < _BIAS_DRAWS and weights.any():
+                rewards = problem.rewards - np.tensordot(weights, drawn, 1)
+                other = optimize(problem.variant(rewards, mdp=draw.mdp), self.tau, 10 * self.tol)
+                rivals.append(other.choice.policy)
+                in_sample = self._expected(draw.mdp, drawn, rivals[-1])
+                own = self._expected(problem.mdp, self.costs, rivals[-1])
                 # That policy may spend much more than this one, and its bias is scaled to match.
                 ratio = np.minimum(np.abs(best.costs) / np.maximum(np.abs(in_sample), 1e-300), 1.0)
-                biases.append(ratio * (expected(problem.mdp, costs, other) - in_sample))
-        z = _TAIL_FACTOR * ndtri(1 - (1 - confidence) / len(limits))
+                biases.append(ratio * (own - in_sample))
         # A cost too rare to have shown up yet: the rule of three.
-        rare = 3 * units * observed * criterion.occupancy(policy).visits.sum() / model.n.sum()
-        bias = _BIAS_FACTOR * np.maximum(np.median(biases or [0 * limits], axis=0), 0.0)
-        shift = np.maximum(np.mean(deviations, axis=0), 0.0) + bias
-        return shift + z * np.std(deviations, axis=0) + rare
+        observed, n = np.array([table is None for table in self.tables]), self.posterior.model.n
+        rare = 3 * self.units * observed * self._lengths(policy) / n.sum()
+        bias = _BIAS_FACTOR * np.maximum(np.median(biases or [0 * rare], axis=0), 0.0)
+        shift, deviation = np.maximum(np.mean(deviations, axis=0), 0.0), np.std(deviations, axis=0)
+        tail = 1 + np.minimum(_SKEW * deviation / (np.abs(best.costs) + 1e-300), _MOST_SKEW)
+        visits = [[x.visits(problem.mdp, p)[:, None] * p for x in self.summations] for p in rivals]
+        variances = np.mean(np.square(visits), axis=0) * np.var(q, axis=0) * n
+        influence = np.sqrt(np.tensordot(best.multipliers**2, variances, 1))
+        return shift + bias + z * tail * deviation + rare, influence
 
-    tightened = limits
-    for _ in range(_ROUNDS):
-        best = optimize_or_relax(criterion, tol, costs, tightened)
-        margin = margin_for(best)
-        feasible = bool((best.costs + margin <= limits + 1e-9 * units).all())
-        if feasible or (best.costs > tightened + 1e-9 * units).any():
-            break
-        # A safer policy needs a smaller margin, so go down a little at a time.
-        lowest = best.costs - np.maximum(0.2 * np.abs(limits), margin / 4)
-        tightened = np.minimum(tightened, np.maximum(limits - 1.1 * margin, lowest))
-    else:
-        safest = np.where(best.costs + margin > limits, -worst[:, 0, 0], tightened)
-        best = optimize_or_relax(criterion, tol, costs, safest)
-    return best, np.tensordot(best.multipliers, costs * model.tried, 1), feasible
+    def _weights(self, best: Optimum) -> Floats:
+        """Of each cost against the reward of the same step, on average over the steps."""
+        if self.alike:
+            return best.multipliers
+        discounted = self.discounted.visits(self.problem.mdp, best.choice.policy).sum()
+        return best.multipliers * self._lengths(best.choice.policy) / discounted
+
+    def _lengths(self, policy: Floats) -> Floats:
+        return np.array([x.visits(self.problem.mdp, policy).sum() for x in self.summations])
+
+    def _expected(self, mdp: Model, tables: Floats, policy: Floats) -> Floats:
+        visits = {each: each.visits(mdp, policy) for each in set(self.summations)}
+        pairs = zip(self.summations, tables, strict=True)
+        return np.array([visits[each] @ average(policy, table) for each, table in pairs])
+
+    def _with_observed(self, means: Floats) -> Floats:
+        observed = iter(means[1:])
+        return np.array([next(observed) if table is None else table for table in self.tables])
+
+    def _completed(self, costs: Floats) -> Floats:
+        """What follows an action that was never tried is taken to be as costly as can be."""
+        costs = np.where(self.posterior.model.tried, costs, self.worst[:, None, None])
+        return costs * ~self.problem.mdp.terminal[:, None]
 
 
 def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Any) -> float:

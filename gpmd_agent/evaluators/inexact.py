@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.ordered import values_in_order
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
@@ -31,10 +32,10 @@ _SLOW = 0.3  # Of the gap, left after an iteration.
 class InexactEstimator(Estimator):
     """Uses the cheapest of three methods that still makes progress.
 
-    Jacobi sweeps serve where the chain mixes fast. Elsewhere a warm start gives the first values,
-    and a few Gauss-Seidel passes do while the policy is still changing from one end of the model to
-    the other. Whenever it has settled and only its values are left to converge, they are solved
-    for.
+    Jacobi sweeps serve where the chain mixes fast. Elsewhere value iteration in topological
+    order, or else a warm start, gives the first values, and a few Gauss-Seidel passes do while the
+    policy is still changing from one end of the model to the other. Whenever it has settled and
+    only its values are left to converge, they are solved for.
     """
 
     problem: ModelProblem
@@ -55,7 +56,7 @@ class InexactEstimator(Estimator):
     def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
         problem, choice, v = self.problem, policy.choice, self._guess
         if iteration:
-            v = self._values(choice.policy, choice.backup(problem.rewards, tau))
+            v = self._values(choice.policy, choice.backup(problem.rewards, tau), tau)
         elif not v.any():
             return Estimate(TableQ(problem.rewards), v, math.nan)
         q = lookahead(problem.mdp.dynamics, problem.rewards, v, problem.gamma)
@@ -84,13 +85,15 @@ class InexactEstimator(Estimator):
         elif gap < self._milestone:
             self._milestone, self._waited = gap / 2, 0
 
-    def _values(self, policy: Floats, r_pi: Floats) -> Floats:
+    def _values(self, policy: Floats, r_pi: Floats, tau: float) -> Floats:
         problem, v = self.problem, self._guess
         if self._row_cache:
             v, done = self._row_cache.rows(policy).iterate(r_pi, problem.gamma, v, self._tolerance)
             if done:
                 return v
             self._row_cache = None
+            if (found := values_in_order(problem, tau, self._guess, self._finest)) is not None:
+                return found
             if not self._informed and self._passes_help:
                 return warm_start(
                     problem.mdp.dynamics, problem.rewards, problem.oracle.form.upper, problem.gamma

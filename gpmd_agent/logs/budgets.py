@@ -1,23 +1,49 @@
 """Keeps a network's policy within its budgets, by what a log shows of their costs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpmd_agent.constraints.linearized import least_multipliers
-from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut
+from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, undiscounted
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import (
+    OffPolicyEstimate,
     is_biased,
     standard_error,
 )
 from gpmd_agent.logs.fitted import TOLERANCE
 from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.sampling.logged import Steps
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 _MARGIN, _MOST_MARGIN = 3.0, 0.2  # Below a limit: in standard errors, and as a share of it.
+
+
+class Units(NamedTuple):
+    """Each budget's cost is ``offsets + scales * x``, for the sum x over an episode's steps."""
+
+    offsets: Floats
+    scales: Floats
+    exchange: Floats  # The discounted cost for each unit of the budget's.
+
+    @classmethod
+    def of(cls, steps: Steps, objective: Objective, episodes: int) -> "Units":
+        """The log has so many ``episodes``, which ``steps`` may have cut into blocks."""
+        blocks, rows, budgets = int(steps.starts.sum()), len(steps.state), objective.budgets
+        scale = {None: 1.0, "episode": blocks / episodes, "step": blocks / rows}
+        scales = np.array([scale[budget.per] for budget in budgets])
+        share = np.where(undiscounted(objective)[1:], steps.discounts(objective.gamma).mean(), 1.0)
+        return cls(np.array([x.limit * (x.per == "step") for x in budgets]), scales, share / scales)
+
+    def of_budgets(self, estimate: OffPolicyEstimate) -> OffPolicyEstimate:
+        offsets, scales = np.append(0.0, self.offsets), np.append(1.0, self.scales)
+        ends = offsets[:, None] + scales[:, None] * np.array(estimate.intervals)
+        intervals = [(low, high) for low, high in ends.tolist()]
+        return replace(estimate, values=offsets + scales * estimate.values, intervals=intervals)
 
 
 class Solver(NamedTuple):
@@ -38,25 +64,29 @@ class CostSample(NamedTuple):
     """Logged steps with weights, on which the costs of a policy are estimated."""
 
     rows: Ints
-    weights: Floats  # Discounts, which add up to the discounted length of an episode.
+    weights: Floats  # (rows, budgets) They add up to an episode's length, discounted or not.
     actions: Ints
     logged: Floats  # The behaviour's costs.
 
     @classmethod
     def of(
-        cls, steps: Steps, gamma: float, rows: Ints, most: int, rng: np.random.Generator
+        cls, steps: Steps, objective: Objective, rows: Ints, most: int, rng: np.random.Generator
     ) -> "CostSample":
-        weights, share = steps.discounts(gamma), steps.starts.sum() * len(rows) / len(steps.state)
-        logged, weights = weights @ steps.rewards[:, 1:] / steps.starts.sum(), weights[rows] / share
+        episodes, discounts = steps.starts.sum(), steps.discounts(objective.gamma)[:, None]
+        weights = np.where(undiscounted(objective)[1:], 1.0, discounts) / episodes
+        logged = (weights * steps.rewards[:, 1:]).sum(axis=0)
+        weights = weights[rows] * len(steps.state) / len(rows)
         if len(rows) > most:
-            rows = rng.choice(rows, most, p=weights / weights.sum())
-            weights = np.full(most, weights.sum() / most)
+            chances = (weights / weights.sum(axis=0)).sum(axis=1) + 1e-300
+            drawn = rng.choice(len(rows), most, p=(chances := chances / chances.sum()))
+            rows, weights = rows[drawn], weights[drawn] / (most * chances[drawn, None])
         return cls(rows, weights, steps.action[rows], logged)
 
     def costs(self, policy: Floats, q: Floats) -> Floats:
         """Both have a row for each of the steps."""
         taken = q[np.arange(len(q)), 1:, self.actions]
-        return self.logged + self.weights @ (np.einsum("nha,na->nh", q[:, 1:], policy) - taken)
+        advantages = np.einsum("nha,na->nh", q[:, 1:], policy) - taken
+        return self.logged + (self.weights * advantages).sum(axis=0)
 
     def multipliers(
         self, solver: Solver, q: Floats, limits: Floats, first: Floats, units: Floats
@@ -73,28 +103,30 @@ def calibrated(
     final: Solver,
     sample: CostSample,
     limits: Floats,
+    sizes: Floats,
     multipliers: Floats,
     units: Floats,
 ) -> tuple[Floats, Floats]:
     """The multipliers of the folds' policies and of the final one, which both leave a margin.
 
-    The folds' policies show how far the linearized costs are from the doubly robust ones.
+    The folds' policies show how far the linearized costs are from the doubly robust ones. A
+    margin is at most a share of the limit's size, where the log cannot tell.
     """
     some = crossed.at(held_out.own[sample.rows])
     for _ in range(2):
         scores = folds.scores(held_out, crossed(multipliers).policy)
         linearized = sample.costs(some(multipliers).policy, some.q)
         allowed = limits - [
-            _excess(scores, h, x, limits[h - 1]) for h, x in enumerate(linearized, 1)
+            _excess(scores, h, x, sizes[h - 1]) for h, x in enumerate(linearized, 1)
         ]
         multipliers = sample.multipliers(some, some.q, allowed, multipliers, units)
     own = final.at(folds.steps.state[sample.rows])
     return multipliers, sample.multipliers(own, some.q, allowed, multipliers, units)
 
 
-def _excess(scores: Scores, head: int, linearized: float, limit: float) -> float:
+def _excess(scores: Scores, head: int, linearized: float, size: float) -> float:
     """How much more than its ``linearized`` cost a policy may well spend."""
     margin = _MARGIN * standard_error(scores.values[:, head])
     if is_biased(scores, head):
-        return min(margin, _MOST_MARGIN * abs(limit))
+        return min(margin, _MOST_MARGIN * size)
     return float(scores.values[:, head].mean() - linearized + margin + scores.above[head])

@@ -10,6 +10,7 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.qfunctions.network import INSTALL, has_torch, require_torch
 from gpmd_agent.regularizers import Regularizer, Rules
+from gpmd_agent.regularizers.avoid import Shield
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.values import leaves, numbers_and_words
@@ -55,10 +56,10 @@ def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budge
         return "it takes numbers as they are, and the state has bins"
     if log.rows < _FEWEST_ROWS:
         return f"the log has fewer than {_FEWEST_ROWS} rows"
-    parts = [part for _, part in regularizer.parts] if regularizer else []
+    parts = [x for _, x in regularizer.parts if not isinstance(x, Shield)] if regularizer else []
     tables = [x for part in parts for x in getattr(part, "arguments", {}).values()]
     tables = [x for x in tables if all(x is not getattr(part, "table", None) for part in parts)]
-    if any(isinstance(x, Rules) and set(x.table["state"]) != {"*"} for x in parts) or any(
+    if any(isinstance(x, Rules) and x.names_states for x in parts) or any(
         isinstance(x, dict) or (np.ndim(x) == 2 and len(x) > 1)
         for x in (*tables, *(budget.cost for budget in budgets))
     ):

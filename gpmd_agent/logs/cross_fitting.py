@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import States, observations
 from gpmd_envs.files.successors import ENDED
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 FOLDS, FEWEST_EPISODES = 5, 20
 _VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
@@ -55,6 +55,8 @@ def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
     costs = [
         next(columns) if x is None else x[log.state, log.action] for x in cost_tables(log, budgets)
     ]
+    # A mean is within its limit just if the sum of each step's excess over it is at most 0.
+    costs = [x - each.limit * (each.per == "step") for x, each in zip(costs, budgets, strict=True)]
     rewards, starts = np.column_stack([log.reward, *costs]), log.starts
     if starts.sum() < _FEW_EPISODES and horizon < math.inf:
         time = np.arange(log.rows) - np.flatnonzero(starts)[np.cumsum(starts) - 1]
@@ -150,7 +152,32 @@ class CrossFitting:
         next_v = v[held_out.next] * (held_out.next >= 0)[:, None]
         supported = self.problem.supports(behaviour[own])
         models = Models(q[own], policy[own], behaviour[own], supported, v[own], next_v)
-        return doubly_robust(self.steps, models, self.problem.gamma)
+        scores = doubly_robust(self.steps, models, self.problem.gamma)
+        if not (plain := undiscounted(self.problem.objective)).any():
+            return scores
+        other = doubly_robust(*_within_records(self.steps, models), 1.0)
+        sums = (np.where(plain, x, y) for x, y in zip(other[:4], scores[:4], strict=True))
+        return Scores._make([*sums, *scores[4:]])
+
+
+def undiscounted(objective: Objective) -> Bools:
+    """Which heads are summed over the logged episodes, with no discount."""
+    return np.array([False, *(budget.per is not None for budget in objective.budgets)])
+
+
+def _within_records(steps: Steps, models: Models) -> tuple[Steps, Models]:
+    """Episodes that end where their records do.
+
+    The discounted Q still serves to reduce the variance. Where it also counts what would come
+    after the record, its level is made to fall to zero there.
+    """
+    last = np.roll(steps.starts, -1)
+    left = steps.time[last][steps.episode] - steps.time + 1.0
+    endless = not (steps.successor == ENDED).any()
+    shift = endless * (left[:, None] * steps.rewards.mean(axis=0) - models.v.mean(axis=0))
+    next_v = np.where(last[:, None], 0.0, models.next_v + np.roll(shift, -1, axis=0))
+    models = models._replace(q=models.q + shift[..., None], v=models.v + shift, next_v=next_v)
+    return replace(steps, successor=np.where(last, ENDED, steps.successor)), models
 
 
 def _returns(steps: Steps, gamma: float) -> Floats:

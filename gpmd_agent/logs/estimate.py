@@ -7,13 +7,13 @@ from warnings import warn
 import numpy as np
 from scipy.special import stdtrit
 
+from gpmd_agent.certificates.intervals import Interval
 from gpmd_agent.logs.cross_fitting import FEWEST_EPISODES
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats
 
-Interval = tuple[float, float]
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"
 _FEWEST_SAMPLES, _MOST_UNSUPPORTED = 20.0, 0.1
 _QUANTILE = 0.98  # Student's, for each end, with a margin for skewed weights.

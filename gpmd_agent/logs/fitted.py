@@ -48,7 +48,7 @@ class Fit(Solution):
         effective_sample_size: How many steps or episodes of the policy's own the log is worth.
         unsupported_share: Of the policy's actions, those that the log hardly ever shows.
         basis: In words, how the gain was estimated, and whether the log can answer.
-        value_interval, cost_intervals: The 95% intervals of a network's ``value`` and ``costs``.
+        value_interval, cost_intervals: The 95% intervals of a network's ``value``, and of costs.
     """
 
     tau: float

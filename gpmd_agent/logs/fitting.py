@@ -1,6 +1,7 @@
 """``fit``: a better policy from logged decisions alone."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from gpmd_agent.evaluators.network import Network
@@ -10,10 +11,15 @@ from gpmd_agent.logs.recognizing import fingerprint
 from gpmd_agent.logs.with_network import fit_with_network
 from gpmd_agent.logs.with_table import fit_with_table
 from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.problems.monitor import check_log
 from gpmd_agent.problems.objective import Objective, checked_tau
+from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
 from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.avoid import shield_in
+from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.checks import checked_range, require_count
 from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.states import observations
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.compiled import one_blas_thread
 
@@ -64,10 +70,13 @@ def fit(
     checked_tau(regularizer, tau)
     tau, return_range = None if tau is None else float(tau), checked_range("return", return_range)
     objective = Objective(regularizer, gamma, budgets=checked_budgets(budgets))
+    if (rules := avoids(regularizer)) and all(rule.model is None for rule in rules):
+        raise ValueError(NEEDS_MODEL.format("a log"))
     seed = require_count("seed", seed, 0)
     if not isinstance(log, Log):
         reading, costs = Reading(encoding, decimal, sheet), objective.observed_costs
         log = read_log(log, reading, columns, bins, ends, dayfirst, costs, bandit)
+    objective = replace(objective, regularizer=shielded_for(log, regularizer))
     if settings := network_for(log, network, regularizer, objective.budgets):
         with one_blas_thread():  # It is fastest so, and the seed then decides the result.
             result: Fit = fit_with_network(log, objective, tau, settings, seed)
@@ -75,3 +84,16 @@ def fit(
         result = fit_with_table(log, objective, tau, return_range)
     result._setting["log"] = fingerprint(log)
     return result
+
+
+def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | None:
+    if not avoids(regularizer):
+        return regularizer
+    if any(edges is not None for edges in log.layout.edges):
+        raise ValueError("Avoid needs the states themselves, so it cannot go with bins on them")
+    seen = observations(log.states.seen.at(slice(None)))
+    axes = Axes(log.states, log.actions, observe=seen.__getitem__)
+    regularizer = shielded(regularizer, axes, None, by_label=True)
+    if shield := shield_in(regularizer):
+        check_log(shield, log)
+    return regularizer

@@ -13,7 +13,7 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.logged import LogEstimator, centred
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Lagrangian
-from gpmd_agent.logs.budgets import CostSample, Solver, calibrated
+from gpmd_agent.logs.budgets import CostSample, Solver, Units, calibrated
 from gpmd_agent.logs.cross_fitting import CrossFitting, steps_of
 from gpmd_agent.logs.estimate import (
     OffPolicyEstimate,
@@ -46,7 +46,9 @@ def fit_with_network(
         estimator.evaluate(_cloned_policy(estimator), _FIRST_ROUNDS)
     tau = _default_tau(folds) if tau is None else tau
     limits, rng = np.array([x.limit for x in budgets], float), np.random.default_rng(seed)
-    duals, iterations = zip(*(_descended(x, tau, limits) for x in folds.estimators), strict=True)
+    budget_units = Units.of(steps, objective, int(log.starts.sum()))
+    bounds = (limits - budget_units.offsets) / budget_units.scales
+    duals, iterations = zip(*(_descended(x, tau, bounds) for x in folds.estimators), strict=True)
     multipliers = np.mean([q.multipliers for q in duals], axis=0)
     ensemble = Ensemble([(q.network, q.weights) for q in duals], multipliers)
 
@@ -57,14 +59,15 @@ def fit_with_network(
     crossed = Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
     crossed_multipliers = multipliers
     if budgets:
-        sample = CostSample.of(steps, gamma, np.arange(log.rows), _ROWS_AT_END, rng)
+        sample = CostSample.of(steps, objective, np.arange(log.rows), _ROWS_AT_END, rng)
         units = folds.estimators[0].network.normalization.units
+        sizes = np.abs(limits) / budget_units.scales
         crossed_multipliers, multipliers = calibrated(
-            folds, held_out, crossed, final, sample, limits, multipliers, units
+            folds, held_out, crossed, final, sample, bounds, sizes, multipliers, units
         )
     choice, crossed_policy = final(multipliers), crossed(crossed_multipliers).policy
     scores = folds.scores(held_out, crossed_policy)
-    estimate = OffPolicyEstimate.of_scores(scores, fitted=True)
+    estimate = budget_units.of_budgets(OffPolicyEstimate.of_scores(scores, fitted=True))
 
     # The ensemble has seen more than any one fold's network, and may be this much better.
     q = lagrangian(q, multipliers)
@@ -86,7 +89,7 @@ def fit_with_network(
         actions=log.actions,
         iterations=max(iterations),
         costs=estimate.values[1:],
-        shadow_prices=multipliers,
+        shadow_prices=multipliers * budget_units.exchange,
         tau=tau,
         behaviour=behaviour,
         visits=folds.visits,
@@ -138,7 +141,7 @@ def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[Net
     """The dual's Q at the end of GPMD, and the number of iterations."""
     sampler, problem, tolerance = estimator.sampler, estimator.problem, TOLERANCE * tau
     steps, network = sampler.steps, estimator.network
-    sample = CostSample.of(steps, problem.gamma, sampler.training, _ROWS_IN_LOOP, sampler.rng)
+    sample = CostSample.of(steps, problem.objective, sampler.training, _ROWS_IN_LOOP, sampler.rng)
     batch = sampler.batch(steps.state[sample.rows])
 
     def update_multipliers() -> None:

@@ -1,6 +1,7 @@
 """``fit`` with a table of states."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from warnings import warn
@@ -11,7 +12,9 @@ from gpmd_agent.algorithms.likely_gap import likely_gap
 from gpmd_agent.certificates.certificate import with_likely_gap
 from gpmd_agent.certificates.evidence import Assumptions
 from gpmd_agent.certificates.from_samples import certify_from_samples
-from gpmd_agent.constraints.tightening import NOT_FEASIBLE, lagrangian_offset, optimize_with_margin
+from gpmd_agent.constraints.constrained import summations_of, without_estimate
+from gpmd_agent.constraints.summation import Summation, survival_of
+from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening, lagrangian_offset
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.estimate import check_against, described, obstacle_of
 from gpmd_agent.logs.fitted import Fit, predicting_in
@@ -19,16 +22,16 @@ from gpmd_agent.logs.gain import gain_of, support_of
 from gpmd_agent.logs.log_model import LogModel
 from gpmd_agent.logs.resampling import Bootstrap
 from gpmd_agent.planning.solution import solution_fields
-from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_agent.problems.budget import cost_tables
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import observations
+from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy
 
@@ -54,7 +57,8 @@ def fit_with_table(
         EmpiricalModel(bootstrap.whole, bootstrap.shape), terminal, gamma, bootstrap.chosen
     )
     weight = whole.default_tau() if tau is None else tau
-    solution, cost_penalty = _improved(whole, axes, regularizer, weight, budgets, return_range)
+    summations = summations_of(budgets, gamma, _survival(log))
+    solution, cost_penalty = _improved(whole, axes, objective, weight, summations, return_range)
     solution["_setting"] |= predicting_in(log.layout, axes, whole.overall, regularizer)
     policy = solution["policy"]
     if len(unsupported := np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))):
@@ -108,19 +112,19 @@ def _axes(log: Log, objective: Objective) -> Axes:
 def _improved(
     whole: LogModel,
     axes: Axes,
-    regularizer: Regularizer | None,
+    objective: Objective,
     tau: float,
-    budgets: Sequence[Budget],
+    summations: Sequence[Summation] | None,
     return_range: tuple[float, float] | None,
 ) -> tuple[State, Floats]:
-    """The fields of a ``Solution``, and the budgets' costs times their multipliers."""
-    problem, model = whole.problem(axes, regularizer), whole.model
-    cost_penalty, offset = np.zeros(model.shape), 0.0
-    if budgets:
+    """The fields of a ``Solution`` with ``cost_intervals``, and what budgets take off rewards."""
+    problem, model = whole.problem(axes, objective.regularizer), whole.model
+    cost_penalty, offset, intervals = np.zeros(model.shape), 0.0, None
+    if budgets := objective.budgets:
         limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
-        best, cost_penalty, feasible = optimize_with_margin(
-            problem, tau, whole.posterior, tables, limits, _CONFIDENCE
-        )
+        tightening = Tightening(problem, tau, whole.posterior, tables, summations)
+        best, cost_penalty, feasible, margins, _ = tightening.run(limits, _CONFIDENCE)
+        intervals = list(zip(*(best.costs + np.outer([-1, 1], margins)).tolist(), strict=True))
         offset = lagrangian_offset(best.multipliers, best.costs, limits)
         if not feasible:
             warn(NOT_FEASIBLE, stacklevel=4)
@@ -139,6 +143,16 @@ def _improved(
     likely = partial(
         likely_gap, model, problem.oracle, whole.gamma, policy, tau, cost_penalty, offset
     )
-    return solution_fields(
-        problem, best._replace(certificate=with_likely_gap(proof, likely))
-    ), cost_penalty
+    certificate = without_estimate(proof) if summations else with_likely_gap(proof, likely)
+    fields = solution_fields(problem, best._replace(certificate=certificate))
+    return fields | {"cost_intervals": intervals}, cost_penalty
+
+
+def _survival(log: Log) -> Floats | None:
+    """Where some episodes terminate, a shorter truncated one is taken to be a record cut short."""
+    lengths = np.diff(np.flatnonzero(log.starts), append=log.rows)
+    truncated = log.successor[np.roll(log.starts, -1)] != ENDED
+    whole = truncated.all() | ~truncated | (lengths == lengths.max())
+    endings = Counter(zip(lengths[whole].tolist(), truncated[whole].tolist(), strict=True))
+    # Episodes of one step each are single transitions, which show nothing of an episode's length.
+    return survival_of(math.inf, endings if lengths.max() > 1 else {})

@@ -10,7 +10,7 @@ from gpmd_agent.oracle import general, separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
-from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints, row_sums
 from gpmd_envs.numerics.linear import average
 
 _SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.
@@ -58,9 +58,10 @@ class Oracle:
         terms, actions = terms.at(states), len(axes.actions)
         exempt = np.zeros(len(states), bool) if terminal is None else terminal
         if available is not None and not available.all():
-            dead_ends = ~available.any(axis=1) & ~exempt
-            available, exempt = available | dead_ends[:, None], exempt | dead_ends
-            terms = replace(terms, lower=terms.lower * available, upper=terms.upper * available)
+            if (dead_ends := (row_sums(available) == 0) & ~exempt).any():
+                available, exempt = available | dead_ends[:, None], exempt | dead_ends
+            lower = terms.lower * available if terms.lower.any() else terms.lower
+            terms = replace(terms, lower=lower, upper=terms.upper * available)
         terminal = terminal if terminal is not None and terminal.any() else None
         if (impossible := impossible_rows(terms, actions)).any():
             impossible = np.broadcast_to(impossible, states.shape)
@@ -211,10 +212,9 @@ class WastefulOracle(Oracle):
 def impossible_rows(terms: Terms, actions: int) -> Bools:
     """Whether no probability vector obeys the hard rules, for each row of their tables."""
     lower, upper = np.broadcast_arrays(terms.lower, terms.upper, np.empty((1, actions)))[:2]
-    room = upper.sum(axis=1)
-    impossible = (
-        (lower > upper).any(axis=1) | (lower.sum(axis=1) > 1 + _SLACK) | (room < 1 - _SLACK)
-    )
+    impossible = (room := row_sums(upper)) < 1 - _SLACK
+    if terms.lower.any():
+        impossible |= (lower > upper).any(axis=1) | (lower.sum(axis=1) > 1 + _SLACK)
     for _, caps in terms.barriers:  # A barrier's caps are never reached, so they need some slack.
         impossible = impossible | ((room < 1 + _SLACK) & (caps - upper < _SLACK).any(axis=1))
     return impossible

@@ -8,7 +8,7 @@ rest is a search for the multiplier that stops on a duality gap.
 import numpy as np
 from numpy import uint64
 
-from gpmd_agent.oracle.form import Form, row
+from gpmd_agent.oracle.form import Form, row, write_penalties
 from gpmd_agent.oracle.search import search
 from gpmd_agent.oracle.tile import Tile, fill, fix_bounds
 from gpmd_envs.numerics.arrays import Floats
@@ -100,6 +100,37 @@ def maximize_states(
             for i in range(count):
                 policy[uint64(done + i), a] = p[a, i]
     return steps
+
+
+@non_allocating
+def best_value(
+    form: Form,
+    tile: Tile | None,
+    tau: float,
+    tolerance: float,
+    s: int,
+    q: Floats,
+    p: Floats,
+    scratch: Floats,
+) -> float:
+    """The maximum in state ``s``, for the (1, A) scores ``q``. The last two are written over.
+
+    Without a tile it is that of the best allowed action, and the oracle is not compiled in.
+    """
+    if tile is None:
+        value = -np.inf
+        for a in range(q.shape[1]):
+            if form.upper[row(form.upper, s), a]:
+                value = max(value, q[0, a])
+        return value
+    maximize_states(form, tau, tolerance, s, q, p, scratch, tile)
+    value = 0.0
+    if tau:
+        write_penalties(form, s, p, scratch)
+        value = -tau * scratch[0]
+    for a in range(q.shape[1]):
+        value += p[0, a] * q[0, a]
+    return value
 
 
 @non_allocating

@@ -12,11 +12,12 @@ from gpmd_agent.algorithms.criteria.average import Average
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
-from gpmd_agent.constraints.column_generation import optimize_within
+from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
 from gpmd_agent.planning.solution import Solution, solution_fields
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
+from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.tables import Axes, checked_table
@@ -25,6 +26,7 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.functions import from_toy_text
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.wrappers import time_limit
 
 _USUAL_GAMMA, _USUAL_TOL = 0.99, 1e-8
 
@@ -44,7 +46,8 @@ def solve(
     """Find the best policy under the rules, with a proven gap.
 
     Args:
-        problem: A ``TabularMDP``, a table of one, a toy-text ``P``, or an environment or its id.
+        problem: A ``TabularMDP``, a table of one, a toy-text ``P``, a QuantEcon ``DiscreteDP``, or
+            an environment or its id.
         regularizer: The rules and penalties. With none, plain return is maximized.
         tau: The weight of the penalty.
         gamma: The discount: 0.99, or 1 with a horizon. By itself, 1 means total reward.
@@ -58,8 +61,13 @@ def solve(
     tau, budgets = checked_tau(regularizer, tau), checked_budgets(budgets)
     mdp, env = _model_in(problem)
     spaces = None if env is None else Spaces.of_env(env, listed=True)
+    axes = (spaces or Spaces.of_labels(mdp.states, mdp.actions)).axes
+    regularizer = shielded(regularizer, axes, mdp)
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
-    size = float(np.abs(mdp.rewards).max()) + tau or 1.0
+    if gamma is None and not average:
+        mdp.warn_unless_own(criterion.problem.gamma)
+    criterion.problem.time_limit = time_limit(env, math.inf)
+    size = float(max(mdp.rewards.max(), -mdp.rewards.min())) + tau or 1.0
     wanted = (
         _USUAL_TOL * min(size, 1.0)
         if tol is None
@@ -67,7 +75,13 @@ def solve(
     )
     best = optimize_within(criterion, wanted, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
-    if (gap := best.certificate.gap) > max(
+    if NO_PROOF in best.certificate.basis:
+        warn(
+            f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
+            "horizon, or with the reward summed alike, the optimum is proven",
+            stacklevel=2,
+        )
+    elif (gap := best.certificate.gap) > max(
         wanted, _USUAL_TOL * largest * bool(budgets or tol is None)
     ):
         cause = "rounding stopped the gap" if gap < 1e-4 * largest else "the gap stopped"
@@ -137,6 +151,8 @@ def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
         return problem, None
     if isinstance(problem, str) and not is_file(problem):
         problem = gym.make(problem)
+    if hasattr(problem, "Q") and hasattr(problem, "beta"):
+        return TabularMDP.from_quantecon(problem), None
     if hasattr(problem, "step"):
         return TabularMDP.from_env(problem), problem
     first = next(iter(problem.values()), None) if isinstance(problem, Mapping) else None

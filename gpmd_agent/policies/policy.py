@@ -94,12 +94,11 @@ class OraclePolicy(Policy):
     def at(self, batch: Batch, q: Floats | None = None) -> Choice:
         """The policy as it is played and evaluated. ``q`` saves working out ``self.q`` again."""
         tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
-        q = self.q(batch.inputs) if q is None else q
-        return batch.oracle.maximize(q, self.temperature, tolerance)
+        return self._solved(batch, tolerance, q)
 
     def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
-        inputs, oracle = self.problem.batch(observations)
-        policy = oracle.maximize(self.q(inputs), self.temperature, self.tolerance).policy
+        _, oracle = batch = self.problem.batch(observations)
+        policy = self._solved(batch, self.tolerance).policy
         rows = zip(policy, oracle.lower, oracle.upper, strict=True)
         return [Distribution(*row, "some states") for row in rows]
 
@@ -107,5 +106,23 @@ class OraclePolicy(Policy):
         """On the states seen, where the network has taken over from a table."""
         if (seen := self.problem.seen) is None:
             raise NoTable
-        q = self.q(self.problem.seen_inputs())
-        return TablePolicy(seen, seen.oracle.maximize(q, self.temperature, self.tolerance), q)
+        q = self.q((batch := Batch(self.problem.seen_inputs(), seen.oracle)).inputs)
+        return TablePolicy(seen, self._solved(batch, self.tolerance, q), q)
+
+    def _solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+        q = self.q(batch.inputs) if q is None else q
+        return batch.oracle.maximize(q, self.temperature, tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedPolicy(OraclePolicy):
+    """The mean of several Q-functions' policies. Hard rules are convex, so it keeps them too."""
+
+    parts: Sequence[tuple[float, Callable[[Any], Floats]]]  # Each one's share.
+
+    def _solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+        inputs, oracle = batch
+        shares, functions = zip(*self.parts, strict=True)
+        each = [oracle.maximize(q(inputs), self.temperature, tolerance) for q in functions]
+        policy = np.tensordot(shares, [x.policy for x in each], 1).clip(oracle.lower, oracle.upper)
+        return Choice(policy, oracle.penalty(policy), max(x.gap for x in each), 0)

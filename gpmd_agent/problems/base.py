@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.problems.monitor import ShieldMonitor
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.mdp import TabularMDP
@@ -25,6 +27,7 @@ class Distribution(NamedTuple):
 class Problem(ABC):
     model: TabularMDP | None = None  # Where it is known, and at hand.
     fingerprint: int | None = None  # Of that model, even if it is not at hand.
+    time_limit = math.inf  # That of the environment's wrappers, which ends a budget's episodes.
     ready = True  # False if nothing can be learned until ``attached`` is given the environment.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
@@ -46,6 +49,11 @@ class Problem(ABC):
     def planning_horizon(self) -> float:
         """The horizon, or a guess where it is infinite."""
         return self.horizon if self.horizon < math.inf else _UNDISCOUNTED_HORIZON
+
+    @cached_property
+    def monitor(self) -> ShieldMonitor | None:
+        """For the samplers that step an environment, if there are states to avoid."""
+        return ShieldMonitor.of(self.objective.regularizer, self.spaces.observations)
 
     def state(self) -> State:
         """What a saved agent holds of the problem."""

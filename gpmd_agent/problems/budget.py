@@ -8,20 +8,29 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.regularizers.tables import ByObservation, ObservedAxes, Table, checked_table
-from gpmd_envs.checks import checked_number
+from gpmd_envs.checks import checked_number, one_of
 from gpmd_envs.numerics.arrays import Floats
+
+NO_EPISODES = (
+    "no episode was seen to end, so a budget per episode cannot be shown to hold; give the "
+    'environment a TimeLimit, or the budget per="step"'
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The expected ``cost`` from the start, summed as the reward is, must not exceed ``limit``.
+    """The expected ``cost`` from the start must not exceed ``limit``.
 
-    ``cost`` is a table, as for a regularizer; or the name of a key of ``info``, or of a log's
-    column.
+    Args:
+        cost: A table, as for a regularizer; or the name of a key of ``info``, or of a log's column.
+        limit: The most that may be spent.
+        per: "episode" limits an episode's undiscounted cost, up to its termination or truncation.
+            "step" limits the long-run mean cost. By default it is summed as the reward is.
     """
 
     cost: Table
     limit: float
+    per: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.cost, str):
@@ -29,6 +38,8 @@ class Budget:
                 self, "cost", checked_table("cost", self.cost, "finite", np.isfinite)
             )
         checked_number("limit", self.limit, -math.inf, math.inf, "()")
+        if self.per is not None:
+            one_of("per", self.per, ["episode", "step"])
 
 
 def checked_budgets(budgets: Any) -> list[Budget]:

@@ -24,7 +24,7 @@ from gpmd_envs.play.collector import Transition
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.spaces import is_image
-from gpmd_envs.simulation.batches import Rows, select
+from gpmd_envs.simulation.batches import Rows, distinct_rows, select
 
 _CACHED_RULES, _CACHED_ANSWERS = 10_000, 200_000
 _MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
@@ -239,6 +239,24 @@ class FeatureProblem(NetworkProblem):
                 costs.append(row[step.action].sum())
             else:
                 costs.append(cost[min(self._number(key), len(cost) - 1), step.action].sum())
+        return costs
+
+    def costs_of_batch(self, values: Any, actions: Ints, observed: Floats) -> Floats:
+        """(n, budgets) for a batch of steps, with the costs ``observed`` in their ``info``."""
+        named, costs = iter(observed.T), np.empty((len(actions), len(self._costs)))
+        for i, cost in enumerate(self._costs):
+            if isinstance(cost, str):
+                costs[:, i] = next(named)
+            elif isinstance(cost, np.ndarray) and len(cost) == 1:
+                costs[:, i] = cost[0, actions]
+            else:
+                firsts, rows = distinct_rows(values)
+                seen, key = Rows(select(values, firsts)), self.observations.key
+                if isinstance(cost, ByObservation):
+                    table = cost.rows(list(seen), len(self.axes.actions))
+                else:
+                    table = cost[[min(self._number(key(x)), len(cost) - 1) for x in seen]]
+                costs[:, i] = table[rows, actions]
         return costs
 
     @cached_property

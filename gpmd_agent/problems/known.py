@@ -33,6 +33,9 @@ class ModelProblem(TabularProblem):
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
+        if self.terms.blank.any():  # A reference may be all zero where nothing more happens.
+            mdp = mdp.ending_where_spent(self.terms.at(self.states).blank[:, 0])
+            self.terminal = mdp.terminal
         self.mdp, self.model = mdp, model
         self.rewards = mdp.rewards
         _ = self.oracle  # It may refuse, which must happen before any work.

@@ -11,6 +11,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.numerics.compiled import kernel
 
 
 class TabularProblem(Problem):
@@ -50,8 +51,9 @@ class TabularProblem(Problem):
         """A copy of ``q`` for users: an unavailable action gets its state's lowest value."""
         if self.available.all():
             return q.copy()
-        lowest = q.min(-1, where=self.available, initial=np.inf)[..., None]
-        return np.where(self.available, q, lowest)
+        reported = np.array(q, float, order="C")
+        _fill_unavailable(reported.reshape(-1, q.shape[-1]), np.ascontiguousarray(self.available))
+        return reported
 
     def whole(self, table: Any) -> Any:
         """A copy of a table on the problem's rows, with a row for each of ``axes.states``."""
@@ -90,3 +92,14 @@ class TabularProblem(Problem):
     def _distribution(self, p: Floats, oracle: Oracle, row: int) -> Distribution:
         place = self.axes.state(int(oracle.states[row]))
         return Distribution(p, oracle.lower[row], oracle.upper[row], place)
+
+
+@kernel
+def _fill_unavailable(q: Floats, available: Bools) -> None:
+    """``q`` may have the states' rows several times over, for the steps of a plan."""
+    for i in range(len(q)):
+        s, lowest = i % len(available), np.inf
+        for a in range(q.shape[1]):
+            lowest = min(lowest, q[i, a] if available[s, a] else np.inf)
+        for a in range(q.shape[1]):
+            q[i, a] = q[i, a] if available[s, a] else lowest

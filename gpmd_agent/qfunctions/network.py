@@ -50,7 +50,8 @@ class Normalization:
     std: Any = 1.0
     # The reward's unit, and then each cost's. It is 0 until one that is not zero has been seen.
     units: Floats = field(default_factory=lambda: np.zeros(1))
-    offset: float = 0.0  # Is added to the reward's Q, so that the network need not learn its level.
+    offset: Any = 0.0  # Is added to each head's Q, so that the network need not learn its level.
+    advantage_learning: float = 0.0  # The outputs have the advantages over 1 less this.
     furthest: float = 10.0  # Standard deviations, at which an input is clipped.
 
     def fit_inputs(self, inputs: Floats, pixels: bool = False) -> None:
@@ -132,7 +133,8 @@ class QNetwork:
         if old is new:
             return weights
         offset = (new.mean - old.mean) / old.std
-        return self._plain.rescaled(weights, new.std / old.std, offset, old.units / new.units)
+        factors = np.divide(old.units, new.units, out=np.ones(self.heads), where=new.units > 0)
+        return self._plain.rescaled(weights, new.std / old.std, offset, factors)
 
     def shifted(self, weights: Weights, shifts: Floats) -> Weights:
         """The weights whose outputs are (heads, A) ``shifts`` higher at every input."""
@@ -152,8 +154,8 @@ class QNetwork:
             return np.zeros((len(inputs), self.heads, self.actions))
         outputs = self.backend.predict(weights, self.normalization.standardized(inputs))
         outputs = outputs * self.normalization.units[:, None]
-        if self.normalization.offset:
-            outputs[:, 0] += self.normalization.offset
+        if isinstance(offset := self.normalization.offset, np.ndarray) or offset:
+            outputs += np.reshape(offset, (-1, 1))
         return outputs
 
     def state(self, weights: Weights | None) -> State:
@@ -202,7 +204,12 @@ class NetworkQ(QFunction):
         return self.lagrangian(self.network.outputs(self.weights, inputs))
 
     def lagrangian(self, heads: Floats) -> Floats:
-        return lagrangian(heads, self.multipliers)
+        """With the advantages at their true size, below the best action's value."""
+        q, share = (
+            lagrangian(heads, self.multipliers),
+            self.network.normalization.advantage_learning,
+        )
+        return q + share * (q.max(axis=1, keepdims=True) - q) if share else q
 
     def mixed(self, other: "NetworkQ", share: float) -> "NetworkQ":
         weights = self.weights + np.float32(share) * (other.weights - self.weights)

@@ -1,9 +1,10 @@
 """What a policy must obey: convex penalties h_s(p), hard bounds on p, and files of such rules.
 
-The lowest layer: it imports no other part of ``gpmd_agent``, and knows nothing of MDPs.
+The lowest layer: it imports no other part of ``gpmd_agent``, and reads no model.
 """
 
 from gpmd_agent.regularizers.action_cost import ActionCost
+from gpmd_agent.regularizers.avoid import Avoid
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.bounds import Bounds, Forbid
 from gpmd_agent.regularizers.entropy import Entropy, Tsallis
@@ -15,6 +16,7 @@ from gpmd_agent.regularizers.text import parse
 __all__ = [
     "KL",
     "ActionCost",
+    "Avoid",
     "Bounds",
     "Entropy",
     "Forbid",

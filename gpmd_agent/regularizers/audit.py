@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.regularizers import KL, Forbid, LogBarrier, Regularizer
+from gpmd_agent.regularizers.avoid import Shield
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import Bools, Floats
 
@@ -57,12 +58,13 @@ def audit(
 
     for _, part in regularizer.parts if regularizer else ():
         terms = part.terms(axes).at(np.arange(shape[0]))
-        lower, upper, name = terms.lower, terms.upper, type(part).__name__
+        lower, upper = terms.lower, terms.upper
+        name = "Avoid" if isinstance(part, Shield) else type(part).__name__
         if (upper < 1).any():
             at_cap = policy >= upper - 1e-6
             if isinstance(part, LogBarrier):  # It holds an action back well before the cap.
                 at_cap = (policy >= 0.9 * upper) | (q == best)
-            kind = "forbidden actions" if isinstance(part, Forbid | KL) else "caps"
+            kind = "forbidden actions" if isinstance(part, Forbid | KL | Shield) else "caps"
             report(
                 f"{kind} ({name})",
                 upper,

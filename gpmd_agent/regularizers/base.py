@@ -101,6 +101,11 @@ class BuiltIn(Regularizer):
     def arguments(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}  # type: ignore[arg-type]
 
+    @property
+    def functions(self) -> list[ByObservation]:
+        """The tables that it looks up by the observation."""
+        return [value for value in self.arguments.values() if isinstance(value, ByObservation)]
+
     def __repr__(self) -> str:
         shown = (
             f"{k}={v:g}" if np.shape(v) == () and not isinstance(v, dict | ByObservation) else k
@@ -150,5 +155,4 @@ class Sum(BuiltIn):
 def functions_in(regularizer: Regularizer | None) -> list[ByObservation]:
     """The table arguments that are functions of the observation."""
     parts = regularizer.parts if regularizer else ()
-    held = (part.arguments.values() for _, part in parts if isinstance(part, BuiltIn))
-    return [value for values in held for value in values if isinstance(value, ByObservation)]
+    return [each for _, part in parts if isinstance(part, BuiltIn) for each in part.functions]

@@ -14,8 +14,9 @@ from gpmd_envs.numerics.arrays import Floats
 class KL(BuiltIn):
     """h(p) = Σ p log(p / reference). A zero in the reference forbids that action.
 
-    Each row adds up to 1, or is all zero in a terminal state. Given as a mapping, the actions that
-    a state does not name share what is left equally.
+    Each row adds up to 1, or is all zero where the episode is over: in a terminal state, or in a
+    model's state that leads to no more reward. Given as a mapping, the actions that a state does
+    not name share what is left equally.
     """
 
     reference: Table

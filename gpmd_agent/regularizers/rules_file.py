@@ -1,4 +1,4 @@
-"""Rules as a table: ``state, action`` and any of ``min, max, cost, reference``."""
+"""Rules as a table: ``state, action`` and any of ``min, max, cost, reference, avoid``."""
 
 import ast
 from collections import defaultdict
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.regularizers.action_cost import ActionCost
+from gpmd_agent.regularizers.avoid import Avoid
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer
 from gpmd_agent.regularizers.bounds import Bounds
 from gpmd_agent.regularizers.kl import KL, completed
@@ -23,10 +24,11 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.rows import Rows
 from gpmd_envs.files.states import States
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.files.writing import label_text
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.play.spaces import Index
 
 _RULES = {
@@ -36,7 +38,7 @@ _RULES = {
     "reference": ("ref",),
 }
 _COLUMNS = {"state": STEP_COLUMNS["state"], "action": STEP_COLUMNS["action"], **_RULES}
-_SCHEMA = Schema("rules", _COLUMNS, ("state", "action"), one_of=list(_RULES))
+_SCHEMA = Schema("rules", {**_COLUMNS, "avoid": ()}, ("state",), one_of=[*_RULES, "avoid"])
 _EVERY = -1
 
 
@@ -83,12 +85,14 @@ class Rules(BuiltIn):
     """A table of rules: a file, a data frame or columns, as ``--rules`` takes it.
 
     Its labels are looked up once the problem is known. A ``cost`` or ``reference`` needs ``tau``.
+    The states that have a 1 under ``avoid`` make an ``Avoid``, with this ``model``.
     """
 
     table: Any
     sheet: InitVar[str | None] = None
+    model: InitVar[Any] = None
 
-    def __post_init__(self, sheet: str | None) -> None:
+    def __post_init__(self, sheet: str | None, model: Any) -> None:
         columns = defaultdict[str, list[Any]](list)
         for rows in read_table(self.table, _SCHEMA, Reading(sheet=sheet)):
             for role in rows.parts:
@@ -97,6 +101,18 @@ class Rules(BuiltIn):
                     rows.numbers(role, np.nan).tolist() if numeric else map(_text, rows[role])
                 )
         self._keep("table", dict(columns))
+        self._keep("_model", model)
+
+    @property
+    def avoid(self) -> Avoid | None:
+        states = avoided_in(self.table, Reading())
+        return Avoid(states, vars(self)["_model"]) if states else None
+
+    @property
+    def names_states(self) -> bool:
+        """Whether a rule other than ``avoid`` is for one state only."""
+        given = np.isfinite([self.table[x] for x in _RULES if x in self.table]).any(axis=0)
+        return bool(np.any(given & (np.array(self.table["state"]) != "*")))
 
     @property
     def has_penalty(self) -> bool:
@@ -104,8 +120,7 @@ class Rules(BuiltIn):
 
     def terms(self, axes: Axes) -> Terms:
         rules = as_regularizer(read_rules(self.table, axes.states, axes.actions, Reading()))
-        assert rules is not None
-        return rules.terms(axes)
+        return rules.terms(axes) if rules else Terms()
 
 
 def read_rules(
@@ -117,10 +132,18 @@ def read_rules(
     """
     finders = Finder("state", states), Finder("action", actions)
     entries: dict[str, dict[tuple[int, ...], tuple[float, int]]] = {name: {} for name in _RULES}
+    avoids = False
     for rows in read_table(source, _SCHEMA, reading):
         values = {name: rows.numbers(name, blank=np.nan) for name in _RULES}
+        avoids |= bool((avoided := _avoided(rows)).any())
         for row, line in enumerate(rows.lines):
+            if np.isnan([column[row] for column in values.values()]).all() and (
+                avoided[row] or "action" not in rows.parts
+            ):
+                continue
             try:
+                if "action" not in rows.parts:
+                    raise ValueError("this rule needs a column named action")
                 texts = (_text(rows[finder.kind][row]) for finder in finders)
                 place = tuple(
                     _EVERY if t == "*" else f.place(t) for f, t in zip(finders, texts, strict=True)
@@ -129,11 +152,31 @@ def read_rules(
                     _enter(entries[name], name, place, column[row], line)
             except ValueError as error:
                 raise rows.error(row, str(error)) from None
-    if not any(entries.values()):
+    if not (avoids or any(entries.values())):
         raise ValueError(
-            f"{name_of(source, 'table')} has no rules: fill in a column named {', '.join(_RULES)}"
+            f"{name_of(source, 'table')} has no rules: fill in a column named "
+            f"{', '.join(_SCHEMA.one_of)}"
         )
     return {name: _table(given, states, actions) for name, given in entries.items() if given}
+
+
+def avoided_in(source: Any, reading: Reading) -> list[str]:
+    """The states to avoid, as text. They are looked up in the model, which may have more."""
+    return [
+        _text(rows["state"][row])
+        for rows in read_table(source, _SCHEMA, reading)
+        for row in np.flatnonzero(_avoided(rows))
+    ]
+
+
+def _avoided(rows: Rows) -> Bools:
+    flags = rows.flags("avoid")
+    for row in np.flatnonzero(flags) if "action" in rows.parts else ():
+        if _text(rows["action"][row]) not in ("*", ""):
+            raise rows.error(
+                row, "avoid is for a whole state, so its action is *; for one action, use max 0"
+            )
+    return flags
 
 
 def has_costs(source: Any, reading: Reading) -> bool:

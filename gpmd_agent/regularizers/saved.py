@@ -2,6 +2,7 @@
 
 from typing import Any, NoReturn
 
+from gpmd_agent.regularizers.avoid import Shield
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum, functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
@@ -55,7 +56,7 @@ def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any
         if (
             isinstance(part, BuiltIn)
             and type(part) in BuiltIn.by_name.values()
-            and not by_observation
+            and (not by_observation or isinstance(part, Shield))
         ):
             return {"name": type(part).__name__, "arguments": part.arguments}
         return {

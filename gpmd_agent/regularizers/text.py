@@ -42,7 +42,7 @@ def assignments(texts: Sequence[str]) -> dict[str, Any]:
 def _term(text: str, caps: ArrayLike | None) -> Regularizer:
     weight, _, rest = text.rpartition("*")
     name, _, arguments = rest.strip().partition(":")
-    kinds = {key.lower(): kind for key, kind in BuiltIn.by_name.items() if key != "Sum"}
+    kinds = {k.lower(): kind for k, kind in BuiltIn.by_name.items() if k not in ("Sum", "Shield")}
     kind: Any = kinds.get(name := re.sub("[-_]", "", name.lower()))
     if kind is None:
         raise ValueError(

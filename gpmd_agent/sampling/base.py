@@ -1,14 +1,14 @@
 """What an estimator, and the agent around it, ask of a sampler."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
@@ -20,6 +20,7 @@ class Sampler(Resumable):
 
     takes_steps: ClassVar[bool] = False
     episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
+    endings: Mapping[tuple[int, bool], int] = {}  # Of all those, as a ``Collector`` counts them.
     costs: CostRecord | None = None  # Where there is no model to work them out in.
 
     def __init__(self, problem: Problem, counter: StepCounter, seed: int) -> None:
@@ -32,6 +33,10 @@ class Sampler(Resumable):
     def running(self, env: Any) -> Iterator[None]:
         """Surrounds each call of ``learn``."""
         yield
+
+    def play_runs(self, policy: Any, tau: float, steps: float) -> Runs | None:
+        """Play fresh runs without exploring, for about so many steps, if it keeps ``costs``."""
+        raise NotImplementedError
 
     def episode_means(self) -> dict[str, float | None]:
         """Columns for the history, over the last hundred episodes, exploration included."""

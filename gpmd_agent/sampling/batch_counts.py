@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.branching import drawn
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.restarts import RestartSampler
@@ -28,9 +29,10 @@ class BatchCountSampler(RestartSampler):
         if not is_simulator(env):
             raise ValueError(f"the agent learns from a Simulator's functions, and {env} has none")
         problem = self.problem
-        self.simulation = FunctionSimulation(
+        simulation = FunctionSimulation(
             env, problem.spaces.actions, problem.objective.observed_costs
         )
+        self.simulation = monitored(simulation, problem.monitor)
 
     def collect(self, iteration: int) -> int:
         problem, counter, seed = (

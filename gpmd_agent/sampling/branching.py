@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.problems.features import Batch
+from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
 from gpmd_envs.simulation.batches import Outcome, Simulation, States, derived_seed, distinct_rows
@@ -32,8 +32,24 @@ class Walked(NamedTuple):
     states: States
     ages: Ints
     visited: States  # A uniform sample of the states that they acted in.
-    rewards: Floats
+    rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
+
+
+class Episodes(NamedTuple):
+    """To do: ``n`` episodes of the policy itself, of at most so many ``steps`` each."""
+
+    n: int
+    steps: int
+    limit: float  # On the steps of all together.
+    seed: int
+
+
+class Played(NamedTuple):
+    rewards: Floats  # (steps, n, heads), and zero after an episode's end.
+    lengths: Ints
+    terminated: Bools
+    truncated: Bools
 
 
 class Branches(NamedTuple):
@@ -51,11 +67,12 @@ class Branched(NamedTuple):
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A) The actions that were rolled out.
-    returns: Floats  # (n, A, rollouts) Regularized, up to where each rollout stopped.
-    places: Ints  # Of the rollouts that did not terminate, in the flattened ``returns``,
+    returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
+    places: Ints  # Of the rollouts that did not terminate, among all n·A·rollouts,
     discounts: Floats  # with γ to the power of each one's length,
     ends: States  # and its last state.
     steps: int
+    sums: Floats  # (heads,) Of the steps' rewards and costs.
 
 
 @dataclass(frozen=True)
@@ -68,9 +85,38 @@ class Player:
     time_limit: float
     restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
 
-    def do(self, jobs: list[Walk] | list[Branches]) -> list[Walked | Branched]:
+    def do(self, jobs: list[Any]) -> list[Any]:
+        methods: Any = {Walk: self._walk, Branches: self._branch, Episodes: self._play}
         with self.simulation.running(), one_blas_thread():
-            return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
+            return [methods[type(job)](job) for job in jobs]
+
+    def _step(self, states: States, actions: Ints, seed: int) -> Outcome:
+        """Its rewards are (n, heads)."""
+        outcome = self.simulation.step(states, actions, seed)
+        rewards, problem = outcome.rewards[:, None], self.policy.problem
+        if isinstance(problem, FeatureProblem) and problem.objective.budgets:
+            costs = problem.costs_of_batch(states.values, actions, outcome.costs)
+            rewards = np.hstack([rewards, costs])
+        return outcome._replace(rewards=rewards)
+
+    def _play(self, job: Episodes) -> Played:
+        rng, heads = np.random.default_rng(job.seed), 1 + len(self.policy.problem.objective.budgets)
+        states, going = self.simulation.start(job.n, int(rng.integers(1 << 30))), np.arange(job.n)
+        lengths, (terminated, truncated) = 0 * going, np.zeros((2, job.n), bool)
+        rewards, taken = list[Floats](), 0
+        while (n := len(going)) and len(rewards) < job.steps and (taken := taken + n) <= job.limit:
+            actions = drawn(self.policy.at(self._batch(states)).policy, np.arange(n), rng.random(n))
+            outcome = self._step(states, actions, int(rng.integers(1 << 30)))
+            rewards.append(np.zeros((job.n, heads)))
+            rewards[-1][going], lengths[going], states = (
+                outcome.rewards,
+                len(rewards),
+                outcome.states,
+            )
+            if (over := outcome.terminated | outcome.truncated).any():
+                terminated[going], truncated[going] = outcome.terminated, outcome.truncated
+                states, going = states[~over], going[~over]
+        return Played(np.array(rewards), lengths, terminated, truncated)
 
     def _walk(self, job: Walk) -> Walked:
         simulation, rng, ages = self.simulation, np.random.default_rng(job.seed), job.ages
@@ -88,7 +134,7 @@ class Player:
             batch = self._batch(states)
             p = self.policy.at(batch).policy
             p += _EXPLORATION * (batch.oracle.most_random() - p)
-            outcome = simulation.step(states, drawn(p, np.arange(n), rng.random(n)), next(seeds))
+            outcome = self._step(states, drawn(p, np.arange(n), rng.random(n)), next(seeds))
             states, ages = outcome.states, ages + 1
             rewards.append(outcome.rewards)
             terminations += int(outcome.terminated.sum())
@@ -117,16 +163,20 @@ class Player:
         places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
         states, slots = simulation.branch(roots[root]), slots.repeat(m)
         chosen: Ints = action.repeat(m)
-        returns, stopped, steps = np.zeros(n * actions * m), list[Any](), 0
+        heads = 1 + len(self.policy.problem.objective.budgets)
+        returns, stopped, steps = np.zeros((heads, n * actions * m)), list[Any](), 0
+        sums = np.zeros(heads)
         for t in range(job.horizon):
             if t:
                 some, rows = distinct(states)
                 choice = self.policy.at(self._batch(some))
                 chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
                 if self.tau:
-                    returns[places] -= gamma**t * self.tau * choice.penalty[rows]
+                    returns[0][places] -= gamma**t * self.tau * choice.penalty[rows]
             outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
-            returns[places] += gamma**t * outcome.rewards
+            for head, rewards in enumerate(outcome.rewards.T):
+                returns[head][places] += gamma**t * rewards
+                sums[head] += rewards.sum()
             states, steps = outcome.states, steps + taken
             stops = (outcome.truncated | (t + 1 == job.horizon)) & ~outcome.terminated
             if stops.any() or not stopped:
@@ -143,7 +193,8 @@ class Player:
                 )
         stops_at, discounts, last = zip(*stopped, strict=True)
         unfinished = np.concatenate(stops_at), np.concatenate(discounts), States.joined(last)
-        return Branched(start.inputs, allowed, returns.reshape(n, actions, m), *unfinished, steps)
+        returns = returns.T.reshape(n, actions, m, heads)
+        return Branched(start.inputs, allowed, returns, *unfinished, steps, sums)
 
     def _candidates(self, batch: Batch, count: int, rng: np.random.Generator) -> Bools:
         """The allowed actions; or of too many, the likeliest, and others by a lottery on rank."""
@@ -170,7 +221,7 @@ class Player:
             if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
                 own, rows = roots.searchsorted(root[first:last]), some[roots]
                 rows[own] = np.arange(first, last)
-            outcome = self.simulation.step(states[rows], actions[rows], seed)
+            outcome = self._step(states[rows], actions[rows], seed)
             outcomes.append(outcome if own is None else [field[own] for field in outcome])
             steps += len(outcome.rewards)
         following, *others = zip(*outcomes, strict=True)
@@ -190,10 +241,12 @@ def distinct(states: States) -> tuple[States, Ints]:
 
 
 def joined(parts: list[Branched]) -> Branched:
-    offsets = np.cumsum([0, *(part.returns.size for part in parts)])
+    offsets = np.cumsum([0, *(part.returns[..., 0].size for part in parts)])
     parts = [x._replace(places=x.places + shift) for x, shift in zip(parts, offsets, strict=False)]
-    *arrays, ends, steps = zip(*parts, strict=True)
-    return Branched._make([*map(np.concatenate, arrays), States.joined(ends), sum(steps)])
+    *arrays, ends, steps, sums = zip(*parts, strict=True)
+    return Branched._make(
+        [*map(np.concatenate, arrays), States.joined(ends), sum(steps), sum(sums)]
+    )
 
 
 @kernel

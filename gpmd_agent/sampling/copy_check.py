@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
+from gpmd_agent.problems.monitor import ShieldMonitor
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import cumulated
@@ -35,10 +36,11 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
     They keep the hard rules. Returns the steps that they took.
     """
     rules, index, taken = LazyRules(spaces.axes, objective), spaces.observations, 0
+    monitor = ShieldMonitor.of(objective.regularizer, index)
 
     def walk(env: gym.Env, start: Observation, seed: int, steps: int) -> list[Transition]:
         nonlocal taken
-        collector, rng = Collector(SingleEnv(env, index, spaces.actions)), Random(seed)
+        collector, rng = Collector(SingleEnv(env, index, spaces.actions), (), monitor), Random(seed)
 
         def act(observations: list[Observation]) -> list[int]:
             key, mask = observations[0]
@@ -63,6 +65,8 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
         for seed, length in enumerate(_PROBES):
             reseed(generators.of(env), seed)
             start = SingleEnv(env, index, spaces.actions).reset(seed)[0]
+            if monitor:
+                monitor.start(start[0])
             before = walk(env, start, seed, seed % 3 * (length < _LONG))
             memo: Memo = {}
             copy = _copy_of(env, memo)

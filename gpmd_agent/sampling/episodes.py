@@ -1,7 +1,7 @@
 """Counts from whole episodes in an environment, through ``reset`` and ``step`` alone."""
 
 from bisect import bisect
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import isfinite, sqrt
@@ -37,19 +37,26 @@ class Steps(NamedTuple):
 class EpisodeSampler(OnlineSampler):
     default_timesteps = 100_000
     episodes: deque[tuple[float, int]]
+    endings: Counter[tuple[int, bool]]
 
     def __init__(
         self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
-        self.episodes = deque(maxlen=100)
+        self.episodes, self.endings = deque(maxlen=100), Counter()
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        super().set_env(env, replaced)
+        if replaced:
+            self.endings.clear()
 
     @contextmanager
     def running(self, env: Any) -> Iterator[None]:
         """Starts new episodes: the environment may have been used for something else meanwhile."""
         problem, self._settled = self.problem, False
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
-        self._collector = collector = Collector(envs, problem.objective.observed_costs)
+        collector = Collector(envs, problem.objective.observed_costs, problem.monitor)
+        self._collector, collector.endings = collector, self.endings
         collector.episodes, collector.on_step = self.episodes, self.counter.on_step
         collector.on_reset = lambda observation: self._starts.append(self._row(observation))
         self._random = Random(f"{self.seed}/{self.counter.steps}")
@@ -78,7 +85,8 @@ class EpisodeSampler(OnlineSampler):
         try:
             if not collector.observations:
                 collector.reset(self._random.getrandbits(31))
-            if isinstance(collector.envs, SingleEnv) and not (collector.on_step or collector.costs):
+            watched = collector.on_step or collector.costs or collector.monitor
+            if isinstance(collector.envs, SingleEnv) and not watched:
                 self._collect_quickly(collector.envs, steps)
             else:
                 for step in collector.collect(self._act, steps):
@@ -95,11 +103,12 @@ class EpisodeSampler(OnlineSampler):
         return Steps(env, state, action, successor, columns[4].copy(), columns[5] > 0)
 
     def state(self) -> State:
-        return {**super().state(), "episodes": list(self.episodes)}
+        return {**super().state(), "episodes": list(self.episodes), "endings": dict(self.endings)}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self.episodes.extend(state["episodes"])
+        self.endings.update(state.get("endings", {}))
 
     def _act(self, observations: list[Observation]) -> list[int]:
         rows = (self.problem.rows[key] for key, _ in observations)

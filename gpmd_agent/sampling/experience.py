@@ -11,7 +11,7 @@ import numpy as np
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.exploration import Preferences, explored
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.replay_buffer import ReplayBuffer
@@ -25,9 +25,8 @@ from gpmd_envs.play.spaces import is_image
 
 _SEARCHING = 0.5  # The least ε in every other episode, for as long as they are uninformative.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
-# In an episode that does not end, the cost is read off after this many steps, once the discount
-# has fallen below a thousandth.
-_LONGEST_WAIT = 1000
+# The steps after which the cost is read off in an episode that goes on: at least, and for a mean.
+_LEAST_RUN, _RUN_FOR_MEANS = 1000, 250
 
 
 class _Observed(NamedTuple):
@@ -50,8 +49,8 @@ class _Episode:
     length: int = 0
     lowest: float = np.inf  # Of its rewards.
     highest: float = -np.inf
-    cost: Any = 0.0  # Discounted, over the last ``timed`` steps.
-    timed: int = 0
+    measures_costs: bool = False  # Then it does not explore, which would distort them.
+    costs: list[Floats] = field(default_factory=list)  # Of each step since they were read off.
 
 
 class ExperienceSampler(Sampler):
@@ -66,14 +65,15 @@ class ExperienceSampler(Sampler):
     takes_steps = True
     episodes: deque[tuple[float, int]]
     costs: CostRecord
-    saved = ("uninformative", "_searching")
+    saved = ("uninformative", "_searching", "_measuring")
 
     def __init__(
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.episodes, self.costs = deque(maxlen=100), CostRecord(len(problem.objective.budgets))
+        self.episodes, self.costs = deque(maxlen=100), CostRecord(problem.objective)
         self.snapshots, self.uninformative, self._searching = Snapshots(), 0, False
+        self._measuring = False  # With budgets, every other run measures their costs.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads, rules = len(self.costs.sums), problem.oracle.tables().shape[1:]
         components = problem.components
@@ -97,11 +97,16 @@ class ExperienceSampler(Sampler):
     def running(self, env: Any) -> Iterator[None]:
         problem = self.problem
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
-        self._collector = collector = Collector(envs, problem.objective.observed_costs)
+        collector = Collector(envs, problem.objective.observed_costs, problem.monitor)
+        self._collector = collector
         collector.episodes, collector.on_step = self.episodes, self.counter.on_step
         collector.on_reset = self.first.append
         self.rng = np.random.default_rng([self.seed, self.counter.steps])
         self._current: dict[int, _Episode] = {}
+        self._first_runs: dict[int, Runs] | None = None  # Of each sub-environment, in a check.
+        if self.costs.pers:
+            needed = self.costs.longest(problem.time_limit, _RUN_FOR_MEANS)
+            self._longest_run = needed if self.costs.only_means else max(needed, _LEAST_RUN)
         yield
 
     def collect(self, policy: OraclePolicy, tau: float, epsilon: float, steps: int) -> None:
@@ -111,6 +116,25 @@ class ExperienceSampler(Sampler):
         steps = int(min(steps, self.counter.left))
         for step in collector.collect(lambda seen: self._act(seen, policy, tau, epsilon), steps):
             self._record(step)
+
+    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
+        """Sub-environments begin together, and each gives one run: more would favour short ones."""
+        counter, collector, runs = self.counter, self._collector, list[Runs]()
+        last = counter.steps + steps
+        while counter.steps < min(last, counter.limit):
+            if not collector.observations or (self._current and not self.costs.only_means):
+                collector.reset(int(self.rng.integers(1 << 31)))
+                self._current.clear()
+            for episode in self._current.values():
+                episode.costs = []
+            found = self._first_runs = {}
+            while len(found) < len(collector.observations) and counter.left > 0:
+                self.collect(policy, tau, 0.0, 1)
+            runs += found.values() if len(found) == len(collector.observations) else ()
+            if not self.costs.only_means and len(found) > 1:
+                collector.observations = []
+        self._first_runs = None
+        return Runs.joined(runs) if runs else None
 
     def take_over(self, table: OnlineSampler) -> None:
         """Start with the steps that a table has counted. Like ones get their mean reward."""
@@ -144,20 +168,25 @@ class ExperienceSampler(Sampler):
     def _act(
         self, observations: list[Observation], policy: OraclePolicy, tau: float, epsilon: float
     ) -> list[Any]:
-        current, groups = self._current, defaultdict[int, list[int]](list)
+        current, groups = self._current, defaultdict[tuple[int, bool], list[int]](list)
         for i, observation in enumerate(observations):
             if i not in current or current[i].at.observation is not observation:
                 current[i] = _Episode(self._observed(observation))
             if not current[i].length:
                 current[i].snapshot = self.snapshots.for_episode(self.informative_steps)
-            groups[id(current[i].snapshot)].append(i)
+            if self.costs.pers and not current[i].costs:
+                current[i].measures_costs = self._measuring = not self._measuring
+                current[i].preferences = {}
+            groups[id(current[i].snapshot), current[i].measures_costs].append(i)
         epsilon, actions = epsilon and max(epsilon, _SEARCHING * self._searching), dict[int, Any]()
         for members in groups.values():
             episodes = [current[i] for i in members]
             if snapshot := episodes[0].snapshot:
                 chosen = self._chosen(episodes, snapshot.policy(policy), tau, 0.0)
             else:
-                chosen = self._chosen(episodes, policy, tau, epsilon)
+                chosen = self._chosen(
+                    episodes, policy, tau, epsilon * (not episodes[0].measures_costs)
+                )
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
 
@@ -204,7 +233,7 @@ class ExperienceSampler(Sampler):
         self._add_reward(episode, step)
         over = step.terminated or step.truncated
         if len(rewards) > 1:
-            self._add_costs(episode, rewards[1:], over)
+            self._add_costs(episode, step, rewards[1:])
         if over:
             del self._current[step.env]
 
@@ -225,9 +254,14 @@ class ExperienceSampler(Sampler):
                 self.snapshots.add(snapshot, episode.returns, episode.length, self.counter.steps)
             episode.returns, episode.length, episode.preferences = np.zeros(2), 0, {}
 
-    def _add_costs(self, episode: _Episode, costs: Floats, over: bool) -> None:
-        weight = self.problem.gamma**episode.timed
-        episode.cost, episode.timed = episode.cost + weight * costs, episode.timed + 1
-        if over or (weight < 1e-3 and episode.timed > _LONGEST_WAIT):
-            self.costs.episodes.append((episode.cost, episode.timed))
-            episode.cost, episode.timed = 0.0, 0
+    def _add_costs(self, episode: _Episode, step: Transition, costs: Floats) -> None:
+        episode.costs.append(costs)
+        if step.terminated or step.truncated or len(episode.costs) >= self._longest_run:
+            length, rows = np.array([len(episode.costs)]), np.array(episode.costs)[:, None]
+            truncated_at = np.where(step.truncated, length, np.inf)
+            run = self.costs.summed(rows, length, np.array([step.terminated]), truncated_at)
+            if self._first_runs is not None:
+                self._first_runs.setdefault(step.env, run)
+            elif episode.measures_costs:
+                self.costs.runs.append(run)
+            episode.costs = []

@@ -14,6 +14,7 @@ class Windows(NamedTuple):
     """m runs of consecutive steps. The arrays of ``(n, ...)`` hold their steps end to end."""
 
     inputs: Floats  # (m, width) The first observation,
+    rules: Floats  # (m, tables, A) its rules,
     actions: Ints  # (m, components) and the action taken there.
     lengths: Ints  # (m,)
     rewards: Floats  # (n, heads) The reward, and then each budget's cost.
@@ -115,6 +116,7 @@ class ReplayBuffer:
         steps, reached = places[moved], (last + offsets[last]) % size
         return Windows(
             self._inputs(first),
+            columns["rules"][first],
             columns["action"][first],
             moved.sum(axis=1),
             columns["rewards"][steps],

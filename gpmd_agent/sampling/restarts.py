@@ -194,6 +194,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
             defaults={mask: cumulated(p).tolist() for mask, p in problem.defaults().items()},
             copied=set(self.snapshots),
             costs=problem.objective.observed_costs,
+            monitor=problem.monitor,
             steps=steps,
             autoreset=autoreset,
         )

@@ -9,9 +9,20 @@ import numpy as np
 
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.branching import Branched, Branches, Player, Walk, Walked, distinct, joined
+from gpmd_agent.sampling.branching import (
+    Branched,
+    Branches,
+    Episodes,
+    Player,
+    Walk,
+    Walked,
+    distinct,
+    joined,
+)
 from gpmd_agent.sampling.copy_check import check_copies
+from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Floats, Ints, State, cumulated
@@ -28,6 +39,12 @@ _WALKS, _FEWEST_JOBS = 2, 4
 _MOST_RESTARTS = 0.005
 _SPLITTING = 0.04  # The share of the chains that is moved to rare states after each walk.
 _BATCHED_STARTS, _STARTS = 2000, 16
+# A mean per step is measured on about this many runs, of a length in this range, less a burn-in.
+_RUNS_FOR_MEANS, _RUN_LENGTHS, _BURN_IN = 64, (100, 2000), 0.2
+_MOST_ENTRIES = 2e6  # Steps that a batch of runs has room for.
+# The policy's own costs steer the multipliers. They are measured this often in a run, on this share
+# of the steps.
+_MEASUREMENTS, _MEASURING = 50, 0.05
 
 
 class SimulationSampler(Sampler):
@@ -41,6 +58,8 @@ class SimulationSampler(Sampler):
 
     problem: FeatureProblem
     simulation: Simulation
+    costs: CostRecord
+    saved = ("_next_measurement", "_run_length")
     takes_steps, ending_rate, distinct_share = True, 0.0, 1.0
 
     def __init__(
@@ -49,18 +68,24 @@ class SimulationSampler(Sampler):
         super().__init__(problem, counter, seed)
         self.settings, self.workers = settings, Workers(settings.jobs, settings.scheduler)
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
+        self.costs, self._next_measurement = CostRecord(problem.objective), 0.0
+        self._run_length = math.inf  # The mean of the last runs, if they ended by themselves.
         self._states: States | None = None  # Where the chains are.
         self._ages, self.weights = np.zeros(0, np.int64), np.zeros(0)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         spaces, restart = self.problem.spaces, self.settings.restart
+        indexes, costs = (
+            (spaces.observations, spaces.actions),
+            self.problem.objective.observed_costs,
+        )
         if restart:
-            self.simulation = RestartSimulation(env, spaces.observations, spaces.actions, restart)
+            self.simulation = RestartSimulation(env, *indexes, restart, costs)
         elif is_simulator(env):
-            self.simulation = FunctionSimulation(env, spaces.actions)
+            self.simulation = FunctionSimulation(env, spaces.actions, costs)
         else:
             self.uncounted += check_copies(env, spaces, self.problem.objective)
-            self.simulation = CopySimulation(env, spaces.observations, spaces.actions)
+            self.simulation = CopySimulation(env, *indexes, costs)
         self.time_limit = time_limit(env, 1 << 62)
         if replaced or isinstance(self.simulation, CopySimulation):
             self._states = None
@@ -118,7 +143,41 @@ class SimulationSampler(Sampler):
             chosen = _favouring_rare(rows, wanted, rng)
             visited, self.weights = visited[chosen], np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
-        return visited, np.concatenate([each.rewards for each in done])
+        self.costs.add_steps(rewards := np.concatenate([each.rewards for each in done]))
+        return visited, rewards
+
+    def measure_costs(self, policy: OraclePolicy, total: float) -> None:
+        """Walks explore, so now and then in ``total`` steps the policy plays runs of its own."""
+        if not self.costs.pers or (steps := self.counter.steps) < self._next_measurement:
+            return
+        if runs := self.play_runs(policy, 0.0, _MEASURING * total / _MEASUREMENTS):
+            self.costs.runs.append(runs)
+        self._next_measurement = steps + (self.counter.steps - steps) / _MEASURING
+
+    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
+        counter, record, runs = self.counter, self.costs, list[Runs]()
+        for_means = int(np.clip(steps / _RUNS_FOR_MEANS, *_RUN_LENGTHS))
+        longest, first = record.longest(self.time_limit, for_means), counter.steps
+        while counter.left >= 1 and (not runs or counter.steps - first < 0.75 * steps):
+            counter.on_progress()
+            # A batch that the step limit cuts short is lost, so some room is left.
+            length = min(self._run_length, longest)
+            room = min(first + steps - counter.steps, 0.8 * counter.left)
+            n = int(np.clip(room / length, 1, 1 + _MOST_ENTRIES / min(longest, 20 * length)))
+            job = Episodes(
+                n, longest, counter.left, derived_seed(self.seed, counter.steps, 1 << 29)
+            )
+            rewards, lengths, terminated, truncated = self._player(policy, tau).do([job])[0]
+            counter.steps += int(lengths.sum())
+            if not (terminated | truncated | (lengths == longest)).all():
+                break
+            record.add_steps(rewards[np.arange(len(rewards))[:, None] < lengths])
+            truncated_at = np.where(truncated, lengths, float(self.time_limit))
+            runs.append(
+                record.summed(rewards[..., 1:], lengths, terminated, truncated_at, _BURN_IN)
+            )
+            self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
+        return Runs.joined(runs) if runs else None
 
     def roll_out(
         self,
@@ -146,16 +205,19 @@ class SimulationSampler(Sampler):
         ]
         done = joined(self.workers.map(self._player(policy, tau).do, jobs))
         self.counter.steps += done.steps
+        self.costs.rolled_out = self.costs.rolled_out + done.sums
         return done
 
     def state(self) -> State:
         """Copies of an environment cannot be saved, so their chains start anew after loading."""
         states = self._states
         plain = vars(states) if states is not None and states.envs is None else None
-        return {"states": plain, "ages": self._ages}
+        return super().state() | {"states": plain, "ages": self._ages, "costs": self.costs.state()}
 
     def restore(self, state: State) -> None:
         self._states, self._ages = state["states"] and States(**state["states"]), state["ages"]
+        self.costs.restore(state.get("costs", {}))
+        super().restore(state)
 
     def _split(self, rare: States, rng: np.random.Generator) -> None:
         """Move some chains to ``rare`` states, as multilevel splitting does.
@@ -170,7 +232,8 @@ class SimulationSampler(Sampler):
 
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
         rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)
-        return Player(self.simulation, policy, tau, self.time_limit, rate)
+        simulation = monitored(self.simulation, self.problem.monitor)
+        return Player(simulation, policy, tau, self.time_limit, rate)
 
 
 def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:

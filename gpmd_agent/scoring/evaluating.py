@@ -2,12 +2,15 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.certificates.intervals import interval
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.problems.budget import Budget, checked_budgets
@@ -15,11 +18,11 @@ from gpmd_agent.scoring.actors import Actor, actor_of
 from gpmd_agent.scoring.criterion import Criterion
 from gpmd_agent.scoring.exact import exact_scores
 from gpmd_agent.scoring.logged import evaluate_on_log
-from gpmd_agent.scoring.result import Evaluation, interval
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sampled import Runs, in_environment, in_simulator
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
-from gpmd_envs.files.log_table import read_log
+from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.model_table import is_model
 from gpmd_envs.files.table import Reading
 from gpmd_envs.mdp import TabularMDP
@@ -69,7 +72,8 @@ def evaluate(
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
         max_steps: The most steps of each. For the average it is their length, by default 5,000.
-        budgets: Those whose costs to measure. By default an agent's own.
+        budgets: Those whose costs to measure. By default an agent's own. One without ``per`` is
+            summed as the value is.
         deterministic: As in ``predict``. By default our policies sample, and SB3's models do not.
         seed: Of the random numbers.
     """
@@ -98,23 +102,62 @@ def evaluate(
         costs = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
         how = columns, bins, ends, dayfirst, costs, bandit
         log = read_log(source, reading, *how, bin_states=False)
-        return evaluate_on_log(actors, log, criterion, network_for(log, network, None, ()), seed)
+        settings = network_for(log, network, None, ())
+        return _with_costs(partial(_on_log, log, settings, seed, budgets), actors, criterion)
     if for_log:
         raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
     if isinstance(source, TabularMDP):
-        scores = [exact_scores(actor, source, criterion) for actor in actors]
-        return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
+        return _with_costs(partial(_exact, source), actors, criterion)
     if not isinstance(source, gym.Env):
         raise TypeError(
             "source must be a model, a log, or one Gymnasium environment or its id; got "
             f"{type(source).__name__}"
         )
     episodes = None if episodes is None else require_count("episodes", episodes, 2)
-    return _sampled(actors, source, criterion, episodes, seed)
+    return _with_costs(partial(_sampled, source, episodes, seed), actors, criterion)
+
+
+def _with_costs(
+    score: Callable[[list[Actor], Criterion], Evaluation], actors: list[Actor], criterion: Criterion
+) -> Evaluation:
+    """A budget that is summed otherwise than the value takes an evaluation of its own."""
+    result = score(actors, criterion)
+    costs, intervals = result.costs.copy(), list(result.cost_intervals)
+    for per in ("episode", "step"):
+        own = [i for i, budget in enumerate(criterion.budgets) if budget.per == per]
+        if own and (criterion.gamma < 1 or criterion.average != (per == "step")):
+            steps = criterion.max_steps if criterion.keeps_time_limit else actors[0].horizon
+            budgets = [criterion.budgets[i] for i in own]
+            other = Criterion(1.0, per == "step", None if per == "step" else steps, budgets)
+            found = score(actors[:1], replace(other, action_levels=criterion.action_levels))
+            for i, cost, bounds in zip(own, found.costs, found.cost_intervals, strict=True):
+                costs[i], intervals[i] = cost, bounds
+    return replace(result, costs=costs, cost_intervals=intervals)
+
+
+def _exact(mdp: TabularMDP, actors: list[Actor], criterion: Criterion) -> Evaluation:
+    scores = [exact_scores(actor, mdp, criterion) for actor in actors]
+    return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
+
+
+def _on_log(
+    log: Log,
+    settings: Network | None,
+    seed: int,
+    budgets: Sequence[Budget],
+    actors: list[Actor],
+    criterion: Criterion,
+) -> Evaluation:
+    """The log has a column for each of the ``budgets`` that names one."""
+    named = [budget for budget in budgets if isinstance(budget.cost, str)]
+    columns = [x for x, budget in zip(log.costs, named, strict=True) if budget in criterion.budgets]
+    plain = [replace(budget, per=None) for budget in criterion.budgets]
+    log, criterion = replace(log, costs=columns), replace(criterion, budgets=plain)
+    return evaluate_on_log(actors, log, criterion, settings, seed)
 
 
 def _sampled(
-    actors: list[Actor], env: gym.Env, criterion: Criterion, episodes: int | None, seed: int
+    env: gym.Env, episodes: int | None, seed: int, actors: list[Actor], criterion: Criterion
 ) -> Evaluation:
     limit, runs = time_limit(env, math.inf), list[Runs]()
     steps, n = (

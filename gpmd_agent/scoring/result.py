@@ -1,11 +1,8 @@
-"""What ``evaluate`` hands back, and its intervals."""
+"""What ``evaluate`` hands back."""
 
 from dataclasses import dataclass, field
 
-import numpy as np
-from scipy.special import stdtrit
-
-from gpmd_agent.logs.estimate import Interval
+from gpmd_agent.certificates.intervals import Interval, interval
 from gpmd_envs.numerics.arrays import Floats
 
 
@@ -17,7 +14,7 @@ class Evaluation:
         value, interval: The expected return. In a model it is exact, and the interval a point.
         gain, gain_interval: The same over the baseline, or None if there is none. A log's is
             the logged behaviour by default.
-        costs: What the policy spends of each budget, summed as the reward is.
+        costs: What the policy spends of each budget, summed as that says, or as the reward is.
         cost_intervals: One for each of those.
         basis: In words, how it was measured.
         episodes: How many the figures rest on; 0 in a model.
@@ -53,17 +50,3 @@ class Evaluation:
             basis,
             len(own) * (len(own) > 1),
         )
-
-
-def interval(samples: Floats) -> Interval:
-    """Student's 95% interval for the mean, widened on the side of a long tail.
-
-    Returns are often skewed, by rare successes or rare failures. The widening is the first term of
-    the Cornish-Fisher expansion (Johnson, 1978). A single sample is taken to be exact.
-    """
-    n, mean = len(samples), float(samples.mean())
-    if n == 1 or not (deviation := float(samples.std(ddof=1))):
-        return mean, mean
-    t, error = float(stdtrit(n - 1, 0.975)), deviation / n**0.5
-    shift = float(np.mean(((samples - mean) / deviation) ** 3)) * (2 * t**2 + 1) / (6 * n**0.5)
-    return mean - (t - min(shift, 0.0)) * error, mean + (t + max(shift, 0.0)) * error

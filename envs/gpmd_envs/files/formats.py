@@ -10,7 +10,19 @@ from typing import Any
 LARGEST_FILE = 2_000_000_000  # Bytes.
 _GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _PIECE, _SUSPECT_RATIO = 1 << 24, 200
-_TABLES = (".csv", ".tsv", ".txt", ".md", ".gz", ".xlsx", ".xls", ".ods", ".parquet", ".npz")
+_TABLES = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".md",
+    ".gz",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".parquet",
+    ".npz",
+    ".npy",
+)
 
 
 def is_file(source: str) -> bool:

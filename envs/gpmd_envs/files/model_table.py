@@ -10,6 +10,7 @@ import numpy as np
 
 from gpmd_envs.files.coding import Labels, misspelled, warn_of_near_duplicates
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.matrices import is_matrix
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
@@ -34,6 +35,8 @@ class ModelTable:
 
 def is_model(source: Any, reading: Reading) -> bool:
     """Whether a table has next states and their probabilities, which no log has."""
+    if is_matrix(source, reading):
+        return True
     schema = replace(_SCHEMA, required=("next_state", "probability"), keeps_others=True)
     with (
         suppress(ValueError),

@@ -1,12 +1,11 @@
 """What the graph of a model shows, whatever the sizes of its probabilities."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
+from gpmd_envs.numerics.graphs import labelled, transposed
 from gpmd_envs.numerics.linear import lookahead
 
 
@@ -17,13 +16,7 @@ class Graph:
         self.dynamics, self.lower, self.upper = dynamics, lower, upper
         self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)  # Such a pair just ends.
         self.allowed = (upper > 0) & ((lower > 0) | (lower.sum(axis=1, keepdims=True) < 1 - 1e-12))
-        entries = (
-            np.ones(len(dynamics.targets), bool),
-            dynamics.targets.view(np.int32),
-            dynamics.indptr,
-        )
-        into = sparse.csr_array(entries, (upper.size, len(upper) + 1)).tocsc()
-        self._into = into.indptr.astype(np.int64), into.indices.astype(np.int64)
+        self._into = transposed(dynamics.indptr, dynamics.targets, len(upper) + 1)
 
     def entering(self, targets: Bools) -> Bools:
         """The pairs that may lead to one of ``targets``, (S + 1,) with the ending last."""
@@ -39,13 +32,17 @@ class Graph:
 
     def closed_pairs(self, pairs: Bools, endings: bool = False) -> Bools:
         """Those of ``pairs`` to which a policy can keep forever, or with ``endings`` until one."""
+        return self.closed_pairs_in_order(pairs, endings)[0]
+
+    def closed_pairs_in_order(self, pairs: Bools, endings: bool) -> tuple[Bools, Ints]:
+        """Also the states that have none, each after those that it cannot help reaching."""
         safe = pairs & self.allowed & (endings | ~self.empty)
         fits = ((self.upper * safe).sum(axis=1) >= 1 - 1e-12) & ~(self.lower * ~safe).any(axis=1)
         alive = np.append(fits, endings)
-        _remove_dead_ends(
+        removed = _remove_dead_ends(
             *self._into, np.ravel(self.lower > 0), np.ravel(self.upper * safe), safe.ravel(), alive
         )
-        return safe & alive[:-1, None]
+        return safe & alive[:-1, None], removed
 
     def components(self, pairs: Bools) -> tuple[Ints, Bools]:
         """The maximal end components within ``pairs``: where a policy can stay, and go anywhere.
@@ -71,6 +68,13 @@ class Graph:
             pairs = self.closed_pairs(pairs & ~lost[:, None], endings=True)
 
 
+def leading_to(dynamics: Dynamics, states: Bools) -> Bools:
+    """The states from which some actions may lead to one of ``states``, and those."""
+    into = transposed(dynamics.indptr, dynamics.targets, len(states) + 1)
+    every = np.ones(len(dynamics.indptr) - 1, bool)
+    return np.isfinite(_distances(*into, every, np.append(states, False)))
+
+
 def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
     """For each state the class that ``policy`` never leaves, or −1 if the state is transient."""
     taken = (policy > NEGLIGIBLE) & (np.diff(dynamics.indptr) > 0).reshape(policy.shape)
@@ -80,21 +84,15 @@ def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
 
 def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
     """Each state's component under ``pairs``, and those of them that may leave it."""
-    pair = np.repeat(np.arange(pairs.size), np.diff(dynamics.indptr))
-    used, (states, actions) = pairs.ravel()[pair], pairs.shape
-    pair, targets = pair[used], dynamics.targets[used]
-    moves = sparse.csr_array(
-        (np.ones(len(pair), bool), (pair // actions, targets)), (states + 1,) * 2
-    )
-    labels = csgraph.connected_components(moves, connection="strong")[1]
-    leaves = np.bincount(pair[labels[pair // actions] != labels[targets]], minlength=pairs.size)
-    return labels[:-1], leaves.reshape(pairs.shape) > 0
+    firsts = np.arange(0, pairs.size + 1, pairs.shape[1])
+    labels, leaves = labelled(firsts, dynamics.indptr, dynamics.targets, pairs.ravel())
+    return labels, leaves.reshape(pairs.shape)
 
 
 @kernel
 def _remove_dead_ends(
     indptr: Ints, sources: Ints, floored: Bools, upper: Floats, safe: Bools, alive: Bools
-) -> None:
+) -> Ints:
     """Work back from what is not alive, removing states whose safe actions cannot hold the mass."""
     actions = len(upper) // (len(alive) - 1)
     room, removed, count = np.zeros(len(alive)), np.empty(len(alive), np.int64), 0
@@ -103,9 +101,10 @@ def _remove_dead_ends(
     for s in range(len(alive)):
         removed[count] = s
         count += not alive[s]
-    while count:
-        count -= 1
-        for pair in sources[indptr[removed[count]] : indptr[removed[count] + 1]]:
+    done = 0
+    while done < count:
+        target, done = removed[done], done + 1
+        for pair in sources[indptr[target] : indptr[target + 1]]:
             s = pair // actions
             if safe[pair] and alive[s]:
                 safe[pair] = False
@@ -113,6 +112,7 @@ def _remove_dead_ends(
                 if room[s] < 1 - 1e-12 or floored[pair]:
                     alive[s], removed[count] = False, s
                     count += 1
+    return removed[:count]
 
 
 @kernel

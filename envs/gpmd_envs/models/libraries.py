@@ -1,15 +1,56 @@
-"""Models in the forms of pymdptoolbox and QuantEcon. Sparse input stays sparse."""
+"""Models in the forms of the MDP toolboxes, QuantEcon and matrix files. Sparse stays sparse."""
 
+from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import numpy as np
 from scipy import sparse
 
+from gpmd_envs.files.matrices import read_matrix
+from gpmd_envs.files.table import Reading
+from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.outcomes import Outcomes
 
+# The files of rewards and starts that ICU-Sepsis publishes beside its transitions.
+_BESIDE = {
+    "transitionFunction": ("rewardFunction", "initialStateDistribution"),
+    "tx_mat": ("r_mat", "d_0"),
+}
 
-def from_toolbox(P: Any, R: Any) -> Arguments:
+
+def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading) -> Arguments:
+    path, given = Path(source), [rewards, initial]
+    stem, dot, suffixes = path.name.partition(".")
+    for i, name in enumerate(_BESIDE.get(stem, ())):
+        if given[i] is None and (other := path.with_name(name + dot + suffixes)).is_file():
+            given[i] = other
+            warn(f"read the {('rewards', 'starts')[i]} from {other}", stacklevel=3)
+    if given[0] is None:
+        raise ValueError(
+            "it is a matrix of transitions, with a row for each state and action, so it needs its "
+            "rewards too: --rewards FILE, or from_table(path, rewards=...)"
+        )
+    transitions, starts = read_matrix(path, reading, dense=False), read_matrix(given[1], reading)
+    return {
+        "transitions": transitions,
+        "rewards": _shaped(read_matrix(given[0], reading), transitions),
+        "initial": None if starts is None else np.ravel(starts),
+    }
+
+
+def _shaped(rewards: Any, transitions: Any) -> Any:
+    """One row or column may hold a reward for each pair."""
+    pairs, states = transitions.shape[0], transitions.shape[-1]
+    if transitions.ndim == 2 and pairs > states and np.squeeze(rewards).shape == (pairs,):
+        return np.reshape(rewards, (states, -1))
+    return rewards
+
+
+def from_toolbox(P: Any, R: Any, layout: str | None) -> Arguments:
+    if (layout := layout_of(P, layout, "ASS", stated=True)) != "ASS":
+        P, R = (as_sas(as_sas(x, layout), "ASS") for x in (P, R))
     transitions = _by_pair("P", P)
     states = transitions.shape[1]
     shape = states, transitions.shape[0] // states
@@ -31,7 +72,8 @@ def from_quantecon(ddp: Any) -> Arguments:
     if not (hasattr(ddp, "Q") and hasattr(ddp, "R")):
         raise TypeError(f"expected a quantecon DiscreteDP, got {type(ddp).__name__}")
     if ddp.s_indices is None:
-        return {"transitions": ddp.Q, "rewards": ddp.R, "available": -np.inf != ddp.R}
+        available = -np.inf != ddp.R
+        return {"transitions": ddp.Q, "rewards": ddp.R, "available": available, "layout": "SAS"}
     shape = ddp.num_states, int(ddp.a_indices.max()) + 1
     rewards = np.full(shape, -np.inf)
     rewards[ddp.s_indices, ddp.a_indices] = ddp.R

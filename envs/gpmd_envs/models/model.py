@@ -10,6 +10,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from warnings import warn
 from zlib import crc32
 
 import numpy as np
@@ -17,10 +18,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpmd_envs.checks import require_count
+from gpmd_envs.models.graph import leading_to
+from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics import linear
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, row_sums
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
 
@@ -29,6 +33,9 @@ Arguments = dict[str, Any]  # For the constructor: what each source of a model b
 
 class Model:
     """The checked arrays. ``TabularMDP`` describes the arguments, and adds the other sources."""
+
+    must_end = False
+    _gamma: float | None = None  # That of the library which it came from.
 
     def __init__(
         self,
@@ -40,7 +47,11 @@ class Model:
         available: ArrayLike | None = None,
         states: Sequence[Hashable] | None = None,
         actions: Sequence[Hashable] | None = None,
+        layout: str | None = None,
+        must_end: bool = False,
     ) -> None:
+        self.must_end, layout = must_end, layout_of(transitions, layout, "SAS")
+        transitions, rewards = as_sas(transitions, layout), as_sas(rewards, layout)
         given = (
             transitions if isinstance(transitions, Outcomes) else Outcomes.from_matrix(transitions)
         )
@@ -132,16 +143,31 @@ class Model:
 
     def ending_where_idle(self) -> "Model":
         """A view in which a state that only loops to itself, with no reward, is terminal."""
-        idle = ~self.rewards.any(axis=1) & ~self.terminal
-        if not idle.any():
+        if self.must_end:
             return self
-        indptr, targets, _, _ = self.dynamics
-        state = np.repeat(np.arange(self.n_states), np.diff(indptr[:: self.n_actions]))
-        idle[state[targets != state]] = False
-        if not idle.any():
+        return self._ending_in(_idle(self.dynamics, self.rewards) & ~self.terminal)
+
+    def ending_where_spent(self, states: Bools) -> "Model":
+        """A view in which those of ``states`` that lead to no more reward are terminal."""
+        if not (states := states & ~self.terminal).any():
             return self
-        view = self.redirected(np.where(np.append(idle, False)[targets], self.n_states, targets))
-        view.terminal, view.playable = self.terminal | idle, self.playable & ~idle[:, None]
+        return self._ending_in(states & ~leading_to(self.dynamics, row_sums(self.rewards != 0) > 0))
+
+    def warn_unless_own(self, gamma: float) -> None:
+        """``gamma`` is a default, which the user may have expected to come with the model."""
+        if self._gamma not in (None, gamma):
+            warn(
+                f"no gamma was given, so it is {gamma:g}, though the model's own discount is "
+                f"{self._gamma:g}; pass gamma={self._gamma:g} for that",
+                stacklevel=3,
+            )
+
+    def _ending_in(self, states: Bools) -> "Model":
+        if not states.any():
+            return self
+        targets = self.dynamics.targets
+        view = self.redirected(np.where(np.append(states, False)[targets], self.n_states, targets))
+        view.terminal, view.playable = self.terminal | states, self.playable & ~states[:, None]
         return view
 
     def redirected(self, targets: Ints) -> "Model":
@@ -197,10 +223,13 @@ class Model:
                 rows = sparse.csr_array(rows) if sparse.issparse(rows) else rows
                 each = np.asarray(rows[outcomes.pairs, outcomes.successors], float).ravel()
                 outcomes = replace(outcomes, rewards=each)
+            elif table.shape in ((self.n_states,), (1, self.n_states), (self.n_states, 1)):
+                on_arrival = (table.toarray() if sparse.issparse(table) else table).ravel()
+                outcomes = replace(outcomes, rewards=on_arrival[outcomes.successors])
             else:
                 raise ValueError(
-                    f"rewards must have shape {self.shape} or that of the transitions, "
-                    f"got {table.shape}"
+                    f"rewards must have shape {self.shape} or that of the transitions, or be one "
+                    f"for each state arrived in; got {table.shape}"
                 )
         if outcomes.rewards is not None:
             expected = outcomes.total(outcomes.probabilities * outcomes.rewards).reshape(self.shape)
@@ -221,6 +250,20 @@ class Model:
             return Dynamics(held.indptr, targets, held.probabilities, not self.terminal.any())
         targets = np.where(ends, np.uint32(self.n_states), targets)
         return Dynamics(held.indptr, targets, held.probabilities, False)
+
+
+@kernel
+def _idle(dynamics: Dynamics, rewards: Floats) -> Bools:
+    """The states that only loop to themselves, with no reward."""
+    (states, actions), idle = rewards.shape, np.ones(len(rewards), np.bool_)
+    for s in range(states):
+        for k in range(dynamics.indptr[s * actions], dynamics.indptr[(s + 1) * actions]):
+            if dynamics.targets[k] != s:
+                idle[s] = False
+                break
+        for a in range(actions if idle[s] else 0):
+            idle[s] &= rewards[s, a] == 0
+    return idle
 
 
 def _labels(name: str, labels: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:

@@ -59,8 +59,8 @@ class Outcomes:
         cube = len(shape) == 3 and shape[0] == shape[2]
         if 0 in shape or not (cube or (len(shape) == 2 and shape[0] % shape[1] == 0)):
             raise ValueError(
-                f"transitions must have shape (S, A, S) or (S·A, S), got {shape}; "
-                "for (A, S, S) arrays use TabularMDP.from_toolbox"
+                "transitions must have shape (S, A, S), (A, S, S), (S, S, A) or (S·A, S), in the "
+                f"layout given; got {shape}"
             )
         rows = sparse.csr_array(matrix.reshape(-1, shape[-1]) if cube else matrix)
         return cls(

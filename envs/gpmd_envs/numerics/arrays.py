@@ -35,6 +35,11 @@ def padded(table: Floats, rows: int) -> Floats:
     return np.concatenate([table, np.zeros((rows - len(table), *table.shape[1:]))])
 
 
+def row_sums(table: Any) -> Floats:
+    """Along short rows, this takes a fraction of the time of ``sum``."""
+    return np.einsum("ij->i", table, dtype=float)
+
+
 def cumulated(policy: Floats) -> Floats:
     """Running sums that end in exactly 1, so that an action of probability 0 is never drawn."""
     sums = policy.cumsum(axis=-1)

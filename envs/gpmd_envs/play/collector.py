@@ -1,9 +1,9 @@
 """The one loop that steps an environment: for learning, rollouts, scoring and checks."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -24,18 +24,30 @@ class Transition(NamedTuple):
     costs: list[float]  # The entries of info that the collector was asked for.
 
 
+class Monitor(Protocol):
+    """Sees each first observation and each step before anything else does, and may refuse it."""
+
+    def start(self, key: Hashable) -> None: ...
+
+    def step(self, step: Transition) -> None: ...
+
+
 class Collector:
     """Plays a behaviour policy, and keeps episodes going from one call to the next.
 
     Attributes:
         observations: Where each sub-environment is. Empty until ``reset`` or ``resume``.
         episodes: The return and the length of the last hundred episodes.
+        endings: How many episodes had each length, and whether they were truncated.
         on_reset: Is given the first observation of each episode.
         on_step: Is given SB3's ``locals`` after each step. Returning False ends the collection.
     """
 
-    def __init__(self, envs: EnvAdapter, costs: Sequence[str] = ()) -> None:
-        self.envs, self.costs = envs, costs
+    def __init__(
+        self, envs: EnvAdapter, costs: Sequence[str] = (), monitor: Monitor | None = None
+    ) -> None:
+        self.envs, self.costs, self.monitor = envs, costs, monitor
+        self.endings = Counter[tuple[int, bool]]()
         self.observations: list[Observation] = []
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)
         self.on_reset: Callable[[Observation], Any] = lambda observation: None
@@ -44,7 +56,7 @@ class Collector:
     def reset(self, seed: int | None) -> list[Observation]:
         self.resume(observations := self.envs.reset(seed))
         for observation in observations:
-            self.on_reset(observation)
+            self._begin(observation)
         return observations
 
     def resume(self, observations: Sequence[Observation]) -> None:
@@ -69,7 +81,7 @@ class Collector:
                     yield (transition := self.record(i, actions[i], result))
                 if start:
                     self.observations[i] = start
-                    self.on_reset(start)
+                    self._begin(start)
             if not autoreset and (transition.terminated or transition.truncated):
                 return
             if self.on_step and not self.on_step(
@@ -81,22 +93,31 @@ class Collector:
         """Check one step of sub-environment ``i``, and add it to its episode."""
         observation, (following, reward, terminated, truncated) = self.observations[i], result
         if not math.isfinite(reward):
-            step = self.envs.describe(observation, action)
-            raise ValueError(f"the reward of {step} is {reward}; rewards must be finite")
+            name = self.envs.describe(observation, action)
+            raise ValueError(f"the reward of {name} is {reward}; rewards must be finite")
         costs = costs_in(self.costs, self.envs.infos[i]) if self.costs else []
+        step = Transition(i, observation, action, reward, following, terminated, truncated, costs)
+        if self.monitor:
+            self.monitor.step(step)
         over = terminated or truncated
         # A vector environment may want an action for the step that resets it, and will ignore it.
         self.fast_forward(i, observation if over else following, reward, 1)
         if over:
             self.episodes.append((self._returns[i], self._lengths[i]))
+            self.endings[self._lengths[i], not terminated] += 1
             self._returns[i], self._lengths[i] = 0.0, 0
-        return Transition(i, observation, action, reward, following, terminated, truncated, costs)
+        return step
 
     def fast_forward(self, i: int, observation: Observation, reward: float, steps: int) -> None:
         """Add ``steps`` steps to an episode, which earned ``reward`` and led to ``observation``."""
         self.observations[i] = observation
         self._returns[i] += reward
         self._lengths[i] += steps
+
+    def _begin(self, observation: Observation) -> None:
+        if self.monitor:
+            self.monitor.start(observation[0])
+        self.on_reset(observation)
 
 
 def costs_in(names: Sequence[str], info: Mapping[str, Any]) -> list[float]:

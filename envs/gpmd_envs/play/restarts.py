@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from gpmd_envs.play.adapters import Observation, SingleEnv
-from gpmd_envs.play.collector import Collector, Transition
+from gpmd_envs.play.collector import Collector, Monitor, Transition
 from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
 from gpmd_envs.play.spaces import Index
@@ -57,6 +57,7 @@ class RolloutPlan:
     defaults: Mapping[bytes, list[float]]  # and else by its mask.
     copied: Collection[Hashable]  # The states of which there is a copy.
     costs: Sequence[str]  # The keys of info to read.
+    monitor: Monitor | None
     steps: int
     autoreset: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
 
@@ -74,7 +75,8 @@ class RolloutPlan:
 
     def _play(self, start: RolloutStart, generators: Generators) -> Trajectory:
         env, sources = self._prepared(start, generators)
-        collector = Collector(SingleEnv(env, self.observations, self.actions), self.costs)
+        adapter = SingleEnv(env, self.observations, self.actions)
+        collector = Collector(adapter, self.costs, self.monitor)
         rng, trajectory = random.Random(start.seed), Trajectory()
         steps, copied = trajectory.steps, {start.observation and start.observation[0]}
 

@@ -10,7 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Ints
-from gpmd_envs.play.adapters import Observation, SingleEnv, StepResult
+from gpmd_envs.play.adapters import Observation, SingleEnv
+from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
@@ -23,8 +24,11 @@ class _Stepped(Simulation):
 
     most_rollouts = 512
 
-    def __init__(self, env: gym.Env, observations: Index, actions: Index) -> None:
-        self.env, self.observations, self.actions = env, observations, actions
+    def __init__(
+        self, env: gym.Env, observations: Index, actions: Index, costs: Sequence[str] = ()
+    ) -> None:
+        """``costs`` are the keys of ``info`` to read."""
+        self.env, self.observations, self.actions, self.costs = env, observations, actions, costs
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -45,13 +49,16 @@ class _Stepped(Simulation):
         flags = stacked_masks(masks, len(self.actions))
         return States(self.observations.checked_batch(keys), flags, envs)
 
-    def _outcome(self, results: Sequence[StepResult], envs: Any = None) -> Outcome:
-        observations, rewards, terminated, truncated = zip(*results, strict=True)
+    def _advanced(self, env: SingleEnv, action: int) -> tuple[Any, ...]:
+        return *env.advance(action), costs_in(self.costs, env.infos[0]) if self.costs else []
+
+    def _outcome(self, results: Sequence[tuple[Any, ...]], envs: Any = None) -> Outcome:
+        observations, rewards, terminated, truncated, costs = zip(*results, strict=True)
         for reward in (each for each in rewards if not math.isfinite(each)):
             raise ValueError(f"a reward of {self.env} is {reward}; rewards must be finite")
         ended, cut = np.array([terminated, truncated], bool)
         states = self._states(observations, envs)
-        return Outcome(states, np.array(rewards), ended, cut, np.zeros((len(rewards), 0)))
+        return Outcome(states, np.array(rewards), ended, cut, np.array(costs))
 
 
 class CopySimulation(_Stepped):
@@ -66,7 +73,7 @@ class CopySimulation(_Stepped):
     def step(self, states: States, actions: Ints, seed: int) -> Outcome:
         reseed(self._sources, seed)  # Copies share some of these.
         pairs = zip(map(self._adapter, states.envs), actions.tolist(), strict=True)
-        return self._outcome([env.advance(action) for env, action in pairs], states.envs)
+        return self._outcome([self._advanced(*pair) for pair in pairs], states.envs)
 
     def branch(self, states: States, seed: int | None = None) -> States:
         return States(states.values, states.masks, self._copies(states.envs, seed))
@@ -87,9 +94,14 @@ class RestartSimulation(_Stepped):
     """Each state is its observation, and the one environment is put into it for every step."""
 
     def __init__(
-        self, env: gym.Env, observations: Index, actions: Index, restart: Callable[[Any, Any], Any]
+        self,
+        env: gym.Env,
+        observations: Index,
+        actions: Index,
+        restart: Callable[[Any, Any], Any],
+        costs: Sequence[str] = (),
     ) -> None:
-        super().__init__(env, observations, actions)
+        super().__init__(env, observations, actions, costs)
         self.restart = restart
 
     def start(self, n: int, seed: int) -> States:
@@ -101,7 +113,7 @@ class RestartSimulation(_Stepped):
         for value, action in zip(Rows(states.values), actions, strict=True):
             self.env.reset()
             self.restart(self.env, value)
-            results.append(env.advance(int(action)))
+            results.append(self._advanced(env, int(action)))
         return self._outcome(results)
 
     def _seeded(self, seed: int) -> SingleEnv:

@@ -63,12 +63,12 @@ class Finite(Discounted):
     def _optimize(
         self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     ) -> Optimum:
-        shape, gap = (self.steps, *problem.rewards.shape), 0.0
+        shape, gap = (self.steps, *problem.mdp.shape), 0.0
         policy = np.empty(shape)
         q = np.empty(shape)
         v = np.empty(shape[:2])
         penalty = np.empty(shape[:2])
-        estimator = _Backward(problem := without_unused_penalty(problem, tau), self.final)
+        estimator = _Backward(problem := without_unused_penalty(problem, tau), self.final, shape)
         iterates = descend(
             estimator, blank_start(problem, tau), math.inf, 0.5 * tol / self.length()
         )
@@ -89,11 +89,13 @@ class _Backward(Estimator):
 
     problem: ModelProblem
 
-    def __init__(self, problem: ModelProblem, final: Floats) -> None:
+    def __init__(self, problem: ModelProblem, final: Floats, shape: tuple[int, ...]) -> None:
+        """The rewards may differ by the step."""
         super().__init__(Sampler(problem, StepCounter(), 0))
-        self.later = final
+        self.later, self.rewards = final, np.broadcast_to(problem.rewards, shape)
 
     def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
         problem = self.problem
-        q = lookahead(problem.mdp.dynamics, problem.rewards, self.later, problem.gamma)
+        rewards = self.rewards[-1 - iteration].copy()
+        q = lookahead(problem.mdp.dynamics, rewards, self.later, problem.gamma)
         return Estimate(TableQ(q), self.later, math.nan)

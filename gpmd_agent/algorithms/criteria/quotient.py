@@ -18,8 +18,18 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 
 class Quotient:
-    def __init__(self, problem: ModelProblem, labels: Ints, inner: Bools, rest: Floats) -> None:
-        """``inner`` are the pairs that keep to their component, where staying is worth ``rest``."""
+    def __init__(
+        self,
+        problem: ModelProblem,
+        labels: Ints,
+        inner: Bools,
+        rest: Floats,
+        stay_is_loop: bool = False,
+    ) -> None:
+        """``inner`` are the pairs that keep to their component, where staying is worth ``rest``.
+
+        That is once and for all or, if ``stay_is_loop``, for each time around the chain.
+        """
         mdp, terms, members = problem.mdp, problem.oracle.terms, np.flatnonzero(labels >= 0)
         self.source, self.inner = problem, inner
         self.queue = members[np.argsort(labels[members], kind="stable")]
@@ -30,11 +40,13 @@ class Quotient:
         self.head[self.queue] = self.queue[firsts][self._group]
         same_component = self._group[1:] == self._group[:-1]
         following[self.queue[:-1][same_component]] = self.queue[1:][same_component]
-        pair = mdp.outcomes.pairs
+        pair, last = mdp.outcomes.pairs, following == mdp.n_states
+        if stay_is_loop:
+            following = np.where(last, self.head[:-1], following)
         targets = np.where(
             inner.ravel()[pair], following[pair // mdp.n_actions], self.head[mdp.dynamics.targets]
         )
-        rewards = np.where(inner, (rest * (following == mdp.n_states))[:, None], problem.rewards)
+        rewards = np.where(inner, (rest * last)[:, None], problem.rewards)
         # By trying again and again, a policy can take a capped way out for certain.
         inside = (labels >= 0)[:, None]
         allowed = Graph(mdp.dynamics, problem.oracle.lower, problem.oracle.upper).allowed

@@ -18,6 +18,7 @@ from gpmd_envs.numerics.arrays import ROUNDING, Floats
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
+FROM_BOTH_SIDES = "values that bound it from above and below in the known model"
 _STEPS, _MOST_ROUNDS, _ATTEMPTS = 1e10, 6, 5
 _FIRST_LENGTH = 1000  # A guess of an episode's.
 _LONGEST = 1e6  # Episodes that the gap still speaks of, where it cannot speak of all.
@@ -39,7 +40,7 @@ def shortest_path(
         if gap <= tol or level or delta <= _least(v):
             break
         delta *= tol / gap / 2
-    basis = "values that bound it from above and below in the known model"
+    basis = FROM_BOTH_SIDES
     if low.residual.min() < -delta:
         return Optimum(
             low.choice,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from gpmd_agent.algorithms.criteria.average import gains
 from gpmd_agent.algorithms.criteria.discounted import Discounted, Occupancy
 from gpmd_agent.algorithms.criteria.quotient import Quotient
-from gpmd_agent.algorithms.criteria.shortest_path import shortest_path
+from gpmd_agent.algorithms.criteria.shortest_path import FROM_BOTH_SIDES, shortest_path
 from gpmd_agent.algorithms.known_model import Optimum, without_unused_penalty
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.oracle.oracle import Choice
@@ -19,28 +20,33 @@ from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead
+from gpmd_envs.numerics.topological.bounds import total_reward_bounds
 
+_FEWEST_IN_ORDER = 512  # States. With fewer, compiling would take longer than it saves.
 _FOREVER = 1e6  # The steps that staying in a loop for good counts as, in a budget.
 
 
 class Total(Discounted):
     """A policy may also stay for good in a loop that has no reward and no penalty.
 
+    That is unless the model says that episodes must end.
+
     ``v`` is −∞ in a state that cannot avoid losing forever, and that no start has to reach.
     """
 
-    def __init__(self, problem: ModelProblem, tau: float) -> None:
-        super().__init__(problem, tau)
-        self._zero_reward, oracle = _zero_reward_pairs(problem, tau), problem.oracle
-        if (
-            _has_nonlinear_penalty(problem, tau) and self._zero_reward.any()
-        ):  # Other ways of staying are penalized.
-            graph = Graph(problem.mdp.dynamics, oracle.lower, oracle.upper)
-            closed = (self._zero_reward | ~graph.allowed).all(axis=1) & (
-                np.abs(oracle.least_penalized().penalty) < 1e-12
-            )
-            forced = Graph(problem.mdp.dynamics, 1e-9 * graph.allowed, oracle.upper)
-            self._zero_reward = forced.components(self._zero_reward & closed[:, None])[1]
+    @cached_property
+    def _zero_reward(self) -> Bools:
+        problem, tau, oracle = self.problem, self.tau, self.problem.oracle
+        pairs = _zero_reward_pairs(problem, tau)
+        if not (_has_nonlinear_penalty(problem, tau) and pairs.any()):
+            return pairs
+        # Other ways of staying are penalized.
+        graph = Graph(problem.mdp.dynamics, oracle.lower, oracle.upper)
+        closed = (pairs | ~graph.allowed).all(axis=1) & (
+            np.abs(oracle.least_penalized().penalty) < 1e-12
+        )
+        forced = Graph(problem.mdp.dynamics, 1e-9 * graph.allowed, oracle.upper)
+        return forced.components(pairs & closed[:, None])[1]
 
     def length(self) -> float:
         return 10.0
@@ -60,14 +66,17 @@ class Total(Discounted):
     def _optimize(
         self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     ) -> Optimum:
+        if found_in_order := self._in_order(problem, tau, tol):
+            return found_in_order
         mdp, oracle, whole = problem.mdp, problem.oracle, problem
         graph = Graph(mdp.dynamics, oracle.lower, oracle.upper)
         _refuse_rewarding_loops(problem, tau, graph)
         quotient, zero_reward = None, self._zero_reward & _zero_reward_pairs(problem, tau)
         if zero_reward.any() and (found := graph.components(zero_reward))[1].any():
-            quotient = Quotient(
-                _with_linear_penalty_in_rewards(problem, tau), *found, np.zeros(mdp.n_states)
-            )
+            # Where an episode must end, staying is made to lose for ever.
+            rest = np.full(mdp.n_states, -(np.abs(problem.rewards).max() or 1.0) * mdp.must_end)
+            linear = _with_linear_penalty_in_rewards(problem, tau)
+            quotient = Quotient(linear, *found, rest, mdp.must_end)
             problem = quotient.problem
             graph = Graph(problem.mdp.dynamics, problem.oracle.lower, problem.oracle.upper)
         safe, steps = graph.surely_ending()
@@ -88,6 +97,26 @@ class Total(Discounted):
         v = np.where(never_ends, -np.inf, best.v)[head]
         q = lookahead(mdp.dynamics, whole.rewards, v, 1.0)
         return best._replace(choice=Choice(policy, oracle.penalty(policy), 0.0, 0), q=q, v=v)
+
+    def _in_order(self, problem: ModelProblem, tau: float, tol: float) -> Optimum | None:
+        """Where the best policy is deterministic, and the model large and mostly acyclic."""
+        mdp, oracle = problem.mdp, problem.oracle
+        plain = not (_has_nonlinear_penalty(problem, tau) or oracle.terms.barriers)
+        if mdp.n_states < _FEWEST_IN_ORDER or not (plain and oracle.form.only_forbids):
+            return None
+        rewards = (_with_linear_penalty_in_rewards(problem, tau) if tau else problem).rewards
+        allowed, may_stay = oracle.upper > 0, not mdp.must_end
+        found = total_reward_bounds(mdp.dynamics, rewards, allowed, may_stay, mdp.initial, tol)
+        if found is None:
+            return None
+        policy, v = np.zeros(mdp.shape), found.upper - found.width / 2
+        policy.ravel()[found.pairs] = 1.0
+        penalty = oracle.penalty(policy) if tau else np.zeros(len(v))
+        certificate = Certificate(float(mdp.initial @ found.width), 1.0, FROM_BOTH_SIDES)
+        q = lookahead(mdp.dynamics, problem.rewards, v, 1.0)
+        return Optimum(
+            Choice(policy, penalty, 0.0, 0), q, v, certificate, 1, float(mdp.initial @ v)
+        )
 
 
 def _has_nonlinear_penalty(problem: ModelProblem, tau: float) -> bool:

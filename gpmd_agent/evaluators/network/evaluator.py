@@ -41,6 +41,8 @@ class Network(Evaluator):
         buffer_size: The most steps in the replay buffer, which also stays under 1 GB.
         warm_up: The steps before learning starts. They show the scales of observations and rewards.
         n_steps: The most steps in a return.
+        advantage_learning: The network learns advantages magnified by 1/(1 − this), so that its
+            errors matter less beside them (Bellemare et al., 2016). Q is scaled back.
         train_freq: The steps of the environment between two rounds of training.
         gradient_steps: In each round.
         decay_after: After this many steps, the learning rate falls as 1/√t.
@@ -58,12 +60,13 @@ class Network(Evaluator):
     batch_size: int = 128
     buffer_size: int = 200_000
     warm_up: int = 1000
-    n_steps: int = 5
+    n_steps: int = 2
+    advantage_learning: float = 0.8
     train_freq: int = 16
     gradient_steps: int = 8
     decay_after: int = 10_000
     target_rate: float = 0.02
-    dual_rate: float = 0.01
+    dual_rate: float = 0.03
     exploration_steps: int = 1500
     exploration_final_eps: float = 0.01
 
@@ -75,6 +78,7 @@ class Network(Evaluator):
             one_of("features", self.features, ["cnn"])
         checked_number("learning_rate", self.learning_rate, 0, math.inf, "()")
         checked_number("target_rate", self.target_rate, 0, 1, "(]")
+        checked_number("advantage_learning", self.advantage_learning, 0, 1, "[)")
         checked_number("dual_rate", self.dual_rate, 0, 1, "()")
         checked_number("exploration_final_eps", self.exploration_final_eps, 0, 1, "[]")
         for name in _COUNTS:
@@ -99,8 +103,9 @@ class Network(Evaluator):
 def default_network(observations: Any, features: str | None = None) -> Network:
     """Images take so much longer that they get half as many batches, of half the size.
 
-    There is more to learn from them, so the learning rate falls later.
+    There is more to learn from them, so the learning rate falls later. No image comes twice, so a
+    network can memorize the noise of each return, and returns of one step have the least.
     """
     if features or is_image(observations):
-        return Network(features, batch_size=64, gradient_steps=4, decay_after=50_000)
+        return Network(features, n_steps=1, batch_size=64, gradient_steps=4, decay_after=50_000)
     return Network()

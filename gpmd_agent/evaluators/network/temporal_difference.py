@@ -7,6 +7,7 @@ import numpy as np
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.sampling.experience import ExperienceSampler
@@ -20,12 +21,13 @@ _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
 # drown the small differences that matter to a good one.
 _FORGOTTEN = 0.25
-_MEMORY = 0.08  # Of the average that is handed out, as a share of all steps.
+_MEMORY = 0.15  # Of the average that is handed out, as a share of all steps.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
+_LEAST_UNIT = 0.1  # Of the largest reward. Rare ones would otherwise be huge beside their unit.
 # Feedback can steer only a policy that drifts slowly. So with budgets the dual's rate starts at a
-# fifth, and falls as 1/t after this many steps.
-_WITH_BUDGETS, _SETTLING = 0.2, 20_000
+# tenth, and falls as 1/t after this many steps.
+_WITH_BUDGETS, _SETTLING = 0.1, 20_000
 
 
 class TemporalDifferenceEstimator(NetworkEstimator):
@@ -82,10 +84,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.problem.recent = recent = self.problem.batch(sampler.recent)
         q = self._q()
         v, first = (
-            policy.at(recent).backup(q(recent.inputs), tau),
-            self.problem.batch(sampler.first),
+            self._values(q.weights, policy, tau, batch) @ np.append(1.0, -q.multipliers)
+            for batch in (recent, self.problem.batch(sampler.first))
         )
-        value = float(policy.at(first).backup(q(first.inputs), tau).mean())
+        value = float(first.mean())
         return Estimate(q, v, value, details=sampler.episode_means())
 
     def _train(self, policy: OraclePolicy, tau: float) -> None:
@@ -111,11 +113,13 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.trained = steps
 
     def _targets(self, windows: Windows, policy: OraclePolicy, tau: float) -> Floats:
-        """(m, heads): each return, completed by the policy's value in the target network."""
-        choice = policy.at(self.problem.batch_of(windows.last_inputs, windows.last_rules))
-        q = self.network.outputs(self.target, windows.last_inputs)
-        v = np.einsum("nha,na->hn", q, choice.policy)
-        v[0] -= tau * choice.penalty
+        """(m, heads): each return, completed by the policy's value in the target network.
+
+        Advantage learning adds a share of the first action's own advantage. That is zero on
+        average under the policy, so the values stay as they are.
+        """
+        last = self.problem.batch_of(windows.last_inputs, windows.last_rules)
+        v = np.ascontiguousarray(self._values(self.target, policy, tau, last).T)
         targets = [
             on_policy_returns(
                 np.ascontiguousarray(rewards),
@@ -126,12 +130,31 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             )
             for head, rewards in enumerate(windows.rewards.T)
         ]
-        return np.transpose(targets)
+        if not (share := self.network.normalization.advantage_learning):
+            return np.transpose(targets)
+        first = self.problem.batch_of(windows.inputs, windows.rules)
+        q = self.network.outputs(self.target, first.inputs)
+        own = policy.at(first, self._q().lagrangian(q)).policy  # The target network's policy.
+        own[np.arange(len(q))[:, None], windows.actions] -= 1.0
+        return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)
+
+    def _values(self, weights: Weights, policy: OraclePolicy, tau: float, batch: Batch) -> Floats:
+        """(n, heads)"""
+        choice = policy.at(batch)
+        v = np.einsum("nha,na->nh", self.network.outputs(weights, batch.inputs), choice.policy)
+        v[:, 0] -= tau * choice.penalty
+        return v
 
     def _normalize(self) -> None:
         """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""
         normalization, typical = self.network.normalization, self.sampler.costs.typical
         if not normalization.units[0] and (typical[0] or not self.trained):
             normalization.fit_inputs(self.sampler.buffer.inputs(), self.problem.image)
+        if not self.trained:
+            normalization.advantage_learning = self.settings.advantage_learning
+        if not typical[normalization.units == 0].any():
+            return
+        largest = np.abs(self.sampler.buffer.columns["rewards"][: self.sampler.buffer.added])
+        typical = np.maximum(typical, _LEAST_UNIT * largest.max(axis=0))
         typical[1:] *= _COST_UNIT
         normalization.units = np.where(normalization.units, normalization.units, typical)

@@ -31,10 +31,6 @@ from gpmd_envs.simulation.simulator import is_simulator
 
 _LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
 _SMALL_SIMULATOR = 5000  # Pairs in its spaces. With more, a network learns better from equal steps.
-_NO_BUDGETS = (
-    "rollouts with a network take no budgets; use the 'network' evaluator, or a table with "
-    "Rollout(network=False)"
-)
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,7 @@ class Rollout(RolloutSettings, Evaluator):
     Where the states do not repeat enough for a table, Q is a network. Every allowed action is then
     rolled out from states that the policy visits, on common random numbers, and the network both
     completes those returns and is fitted to them. The step limit sets how many rollouts there are,
-    and how long, so give it in one call of ``learn``. That form takes no budgets.
+    and how long, so give it in one call of ``learn``.
 
     Args:
         rollouts: The number n from each start. By default it grows from one iteration to the next.
@@ -97,7 +93,7 @@ class Rollout(RolloutSettings, Evaluator):
 
     def larger_problem(self, estimator: Estimator) -> Problem | None:
         problem = estimator.problem
-        if self.network is not None or self.eps_eval or problem.objective.budgets:
+        if self.network is not None or self.eps_eval:
             return None
         if isinstance(problem, VisitedProblem) and outgrown(problem, estimator.counter):
             larger = self._feature_problem(problem.spaces, problem.objective)
@@ -130,20 +126,18 @@ class Rollout(RolloutSettings, Evaluator):
         """Any other environment starts with a table, until that is outgrown."""
         if self.network is not None or spaces.observations.continuous:
             return self.network is not False
-        if not is_simulator(env) or self.eps_eval or not too_large_for_a_table(spaces):
+        if not is_simulator(env) or self.eps_eval or not _too_large_for_a_table(spaces):
             return False
         if not has_torch():
             warn(without_torch(), stacklevel=5)
         return has_torch()
 
     def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:
-        if objective.budgets:
-            raise ValueError(_NO_BUDGETS)
         if self.eps_eval:
             raise ValueError("continuous observations take a network, which can keep no eps_eval")
         return FeatureProblem.of(spaces, objective, getattr(self.network, "features", None))
 
 
-def too_large_for_a_table(spaces: Spaces) -> bool:
+def _too_large_for_a_table(spaces: Spaces) -> bool:
     """For a ``Simulator``, whose spaces are taken at their word."""
     return spaces.observations.log_size + spaces.actions.log_size > math.log(_SMALL_SIMULATOR)

@@ -38,12 +38,14 @@ class FittedRolloutEstimator(NetworkEstimator):
     """
 
     sampler: SimulationSampler
-    saved, least, most = ("least", "most"), 0.0, 0.0  # Of the regularized rewards seen.
+    saved = ("least", "most")
 
     def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         own = settings.network
         super().__init__(own if isinstance(own, Network) else _NETWORK, sampler)
         self.rollout, self.targets = settings, Targets()
+        # Of the regularized rewards seen, and of each cost.
+        self.least, self.most = np.zeros((2, self.network.heads))
         self.measured = schedule.Measured(len(self.problem.axes.actions))
 
     @property
@@ -57,6 +59,7 @@ class FittedRolloutEstimator(NetworkEstimator):
     def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
         total = self._total_steps
         with self.network.module.threads():
+            self.sampler.measure_costs(policy, total)
             plan, states, rewards = self._walk(policy, total, iteration)
             sizes = plan.actions, plan.rollouts, plan.horizon
             rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
@@ -71,9 +74,11 @@ class FittedRolloutEstimator(NetworkEstimator):
                     self.sampler.distinct_share,
                     self._horizon,
                 )
-                self.least = min(self.least, rewards.min() - (tau * choice.penalty).max())
-                self.most = max(self.most, rewards.max() - (tau * choice.penalty).min())
-                self._train(np.append(rewards, rollouts.returns.std()), self.counter.steps / total)
+                penalties = np.outer(tau * choice.penalty, np.arange(self.network.heads) == 0)
+                self.least = np.minimum(self.least, rewards.min(axis=0) - penalties.max(axis=0))
+                self.most = np.maximum(self.most, rewards.max(axis=0) - penalties.min(axis=0))
+                spread = rollouts.returns.std(axis=(0, 1, 2))
+                self._train(np.vstack([rewards, spread]), self.counter.steps / total)
             residuals = residuals_of(predicted, returns, rollouts.allowed)
             errors = errors_of(residuals, rollouts.allowed)
             gains = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
@@ -85,7 +90,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             "horizon": plan.horizon,
             "states": len(states),
             "improvement": None if gain is None else max(gain, 0.0) * self._horizon,
-            "reward": float(rewards.mean()),
+            "reward": float(rewards[:, 0].mean()),
         }
         return Estimate(q, v, value, errors.network, errors.noise, details)
 
@@ -150,9 +155,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         steps = min(_GRADIENT_STEPS, _MOST_EPOCHS * len(self.targets) / settings.batch_size)
         count = math.ceil(max(steps, _FEWEST_GRADIENT_STEPS)) * settings.batch_size
         inputs, allowed, discounts, targets = self.targets.sample(rng, count)
-        scales = self._rescale(inputs, float(np.sqrt(np.mean(rewards**2))))
+        scales = self._rescale(inputs, np.sqrt(np.mean(rewards**2, axis=0)))
         # No return is beyond that of earning the most extreme reward at every step.
         limits = [each * min(self.problem.horizon, 1e30) for each in (self.least, self.most)]
         targets = self._centred(inputs, allowed, discounts, targets, limits)
         rate = settings.learning_rate * min(max(2 * (1 - progress), _LEAST_RATE), 1)
-        self.regression.fit(inputs, allowed, targets[:, None], settings.batch_size, rate, scales)
+        targets = targets.transpose(0, 2, 1)
+        self.regression.fit(inputs, allowed, targets, settings.batch_size, rate, scales)

@@ -30,9 +30,9 @@ class _Block:
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A)
-    returns: Floats  # (n, A)
+    returns: Floats  # (n, A, heads)
     discounts: Floats  # (n, A) The mean weight of the last states,
-    future: Floats  # (n, A) and their weighted values.
+    future: Floats  # (n, A, heads) and their weighted values.
     rollouts: int
     ends: States | None  # The distinct last states, for as long as their values are renewed,
     weights: Any  # and the sparse (n·A, ends) matrix that takes those to ``future``.
@@ -48,19 +48,21 @@ class Targets:
     def add(
         self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
     ) -> Floats:
-        """Returns the new rollouts' returns, (n, A, rollouts), completed by the values of ``q``."""
-        (n, actions, m), offset = new.returns.shape, q.network.normalization.offset
+        """Returns the new rollouts' Lagrangian returns, (n, A, rollouts), completed by ``q``."""
+        (n, actions, m, heads), offset = new.returns.shape, q.network.normalization.offset
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
             (new.discounts / m, (new.places // m, rows)), (n * actions, len(ends))
         )
         discounts = weights.sum(axis=1).reshape(n, actions)
-        columns = new.inputs, new.allowed, new.returns.mean(axis=2), discounts, 0 * discounts
-        blocks = [_Block(*columns, new.returns.size, ends, weights), *self._blocks]
+        means = new.returns.mean(axis=2)
+        columns = new.inputs, new.allowed, means, discounts, 0 * means
+        blocks = [_Block(*columns, n * actions * m, ends, weights), *self._blocks]
         v, self._blocks = _renew(blocks, policy, q, tau), _kept(blocks, iteration)
-        returns = new.returns.copy()
-        returns.ravel()[new.places] += new.discounts * (v[rows] + offset)
-        return returns
+        weights = np.append(1.0, -q.multipliers)
+        returns = new.returns.reshape(-1, heads) @ weights
+        returns[new.places] += new.discounts * ((v + offset) @ weights)[rows]
+        return returns.reshape(n, actions, m)
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
         """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
@@ -80,9 +82,10 @@ class Targets:
     def restore(self, blocks: list[State]) -> None:
         self._blocks = [_Block(**each) for each in blocks]
         for block, saved in zip(self._blocks, blocks, strict=True):
+            block.returns, block.future = np.atleast_3d(block.returns, block.future)
             if saved["ends"]:
                 block.ends = States(**saved["ends"])
-                shape = block.returns.size, len(block.ends)
+                shape = block.discounts.size, len(block.ends)
                 block.weights = sparse.csr_array(saved["weights"], shape)
 
 
@@ -96,10 +99,12 @@ def _renew(blocks: list[_Block], policy: OraclePolicy, q: NetworkQ, tau: float) 
     count = int(np.sum(needed <= most))
     if count < len(held) and count < _STALE / 2:  # Renewing so few would gain little.
         count = 0
-    v = np.zeros(0)
+    v = np.zeros((0, q.network.heads))
     if size := needed[max(count, 1) - 1]:
         batch = policy.problem.batch_of_values(ends[:size].values, ends[:size].masks)
-        v = policy.at(batch).backup(q(batch.inputs), tau) - q.network.normalization.offset
+        choice, heads = policy.at(batch), q.network.outputs(q.weights, batch.inputs)
+        v = np.einsum("nha,na->nh", heads, choice.policy) - q.network.normalization.offset
+        v[:, 0] -= tau * choice.penalty
     for i, block in enumerate(blocks):
         if i < max(count, 1):
             future = block.weights @ v[rows[bounds[i] : bounds[i + 1]]]

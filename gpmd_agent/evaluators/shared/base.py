@@ -36,6 +36,8 @@ class Lagrangian(NamedTuple):
 
     multipliers: Floats = np.zeros(0)
     cost_penalty: Floats | None = None  # (S, A) That sum, where a model gives the costs.
+    # (S, A) With n samples of each pair, the variance of what the budgets cost is Σ influence²/n.
+    influence: Floats | None = None
 
 
 class DefaultLimits(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator
 from gpmd_agent.evaluators.shared.model_values import Uncertainty, evaluate_on, probability_matching
-from gpmd_agent.evaluators.shared.optimism import optimistic
+from gpmd_agent.evaluators.shared.optimism import informative, optimistic
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.sampling.base import CountingSampler, Guidance
@@ -18,6 +18,7 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats, padded
 
 _CYCLE, _LONG_CYCLE = 3, 12  # One batch in this many is played by the optimistic policy.
+_INFORMATIVE = 1, 2, 4  # Of every six, those that measure the costs while a budget binds.
 _FEW = 10  # Steps for each pair.
 # Standard errors off each pair, times the logarithm of the number of actions: the more there are,
 # the larger the selection bias of the best estimate.
@@ -28,12 +29,12 @@ _EFFORT = 30  # Table entries of planning for each step taken: a fraction of a c
 class ModelBasedEstimator(Estimator):
     problem: TabularProblem
     sampler: CountingSampler
-    saved = ("v", "optimistic_v", "guess", "iteration")
+    saved = ("v", "optimistic_v", "informative_v", "guess", "iteration")
 
     def __init__(self, sampler: CountingSampler) -> None:
         super().__init__(sampler)
         self.limits = DefaultLimits(sampler.default_timesteps)
-        self.v = self.optimistic_v = self.guess = np.zeros(0)
+        self.v = self.optimistic_v = self.informative_v = self.guess = np.zeros(0)
         self.iteration = -1  # If it is interrupted and done again, it starts from the same guess.
 
     def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
@@ -54,6 +55,14 @@ class ModelBasedEstimator(Estimator):
         if sweeps and iteration % _cycle(model, uncertainty) == 0:
             behaviour, self.optimistic_v = optimistic(
                 model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
+            )
+        elif (
+            sweeps
+            and np.any(influence := self.lagrangian.influence)
+            and iteration % 6 in _INFORMATIVE
+        ):
+            behaviour, self.informative_v = informative(
+                model, problem, influence, self.informative_v, _CYCLE * sweeps
             )
         else:
             weights = probability_matching(model, estimate, uncertainty, policy.probabilities)

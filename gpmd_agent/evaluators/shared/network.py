@@ -55,18 +55,19 @@ class NetworkEstimator(Estimator):
         """That of the online network."""
         return NetworkQ(self.network, self.regression.weights, self.lagrangian.multipliers)
 
-    def _rescale(self, inputs: Floats, unit: float) -> Normalization | None:
-        """The normalization to take gradient steps under, from inputs and a typical reward.
+    def _rescale(self, inputs: Floats, units: Floats) -> Normalization | None:
+        """The normalization to take gradient steps under, from inputs and each head's typical step.
 
         A good policy may keep to a small part of what the first one saw, which the first scales
         could not resolve. The network's own are kept, so that old and new weights can be averaged.
         """
-        scales, plain = Normalization(units=np.array([unit])), self.network.convertible
+        scales, plain = Normalization(units=units), self.network.convertible
         scales.fit_inputs(inputs, self.problem.image)
         if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
         if not (own := self.network.normalization).units[0]:  # Until a reward is seen, Q is zero.
             self.network.normalization = own = replace(scales)
+        own.units = np.where(own.units > 0, own.units, units)
         scales.std = np.maximum(scales.std, _LEAST_SCALE * own.std)
         scales.units = np.maximum(scales.units, _LEAST_SCALE * own.units)
         return scales if plain and own.units[0] else None
@@ -77,17 +78,18 @@ class NetworkEstimator(Estimator):
         """Set the network's offset so that its mean Bellman residual is 0, and return its targets.
 
         Left to learn its level, Q would drift for many iterations, and older targets would look
-        better or worse for their age alone. This is reward centring (Naik et al., 2024). All arrays
-        but the first are (n, A), and ``targets`` leave the offset out. The mean of Q is kept within
-        ``limits``, since errors of the network are magnified by the horizon here.
+        better or worse for their age alone. This is reward centring (Naik et al., 2024). ``known``
+        and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` leave the offset out. The
+        mean of Q is kept within ``limits``, since the horizon magnifies the network's errors.
         """
         normalization, some = self.network.normalization, slice(_CENTRING_ROWS)
-        level = float(self._q()(inputs[some])[known[some]].mean()) - normalization.offset
-        residual = float(targets[some][known[some]].mean()) - level
+        q = self.network.outputs(self.regression.weights, inputs[some]).transpose(0, 2, 1)
+        level = q[known[some]].mean(axis=0) - normalization.offset
+        residual = targets[some][known[some]].mean(axis=0) - level
         decay = 1 - float(discounts[some][known[some]].mean())
-        offset = float(np.clip(level + residual / max(decay, _LEAST_DECAY), *limits)) - level
+        offset = np.clip(level + residual / max(decay, _LEAST_DECAY), *limits) - level
         normalization.offset = offset
-        return targets - (1 - discounts) * offset - (residual - decay * offset)
+        return targets - (1 - discounts[..., None]) * offset - (residual - decay * offset)
 
     def _averaging_eta(self, odds: float, tau: float, precision: float) -> float:
         first = 0.0 if precision else _GREEDY / (self.network.normalization.units[0] or 1.0)

@@ -1,19 +1,22 @@
 """Optimism in the face of uncertainty: the best policy if each pair is as good as is plausible."""
 
+from typing import Any
+
 import numpy as np
 
-from gpmd_agent.oracle.form import Form, row, write_penalties
+from gpmd_agent.oracle.form import Form
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.oracle.separable import maximize, maximize_states
+from gpmd_agent.oracle.separable import best_value, maximize
 from gpmd_agent.oracle.tile import Tile
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.sampling.counts import EmpiricalModel
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, padded
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average
 
 _PSEUDO_COUNT = 0.5  # Of visits to each pair, with an outcome better than any seen.
+_INFORMATIVE_GAMMA = 0.98
 
 
 def optimistic(
@@ -50,6 +53,23 @@ def optimistic(
     return maximize(form, q, tau, 1e-4 * span)[0], optimistic_v[:-1]
 
 
+def informative(
+    model: EmpiricalModel, problem: TabularProblem, influence: Any, last: Floats, passes: int
+) -> tuple[Floats, Floats]:
+    """The policy that lowers the variance of the budgets' costs fastest, and its values.
+
+    One more sample of a pair lowers Σ influence²/n by about influence²/n², which is its reward. The
+    usual such reward is taken off, since an episode that ends is followed by another.
+    """
+    gains = (padded(influence, len(model.n)) / model.divisor) ** 2
+    gains = gains / max(np.vdot(model.n, gains) / model.n.sum(), 1e-300)
+    dynamics, form = model.with_pseudo_counts(_PSEUDO_COUNT, 0.0)[0], problem.oracle.form
+    v, gamma = padded(last, len(gains) + 1), _INFORMATIVE_GAMMA
+    tile = None if form.only_forbids else Tile.empty(gains.shape[1], 1)
+    q = _iterate_values(dynamics, gains - 1.0, gamma, form, tile, 0.0, 1e-3, passes, v)
+    return problem.oracle.greedy(q), v[:-1]
+
+
 def _tangent(oracle: Oracle) -> Floats:
     p = oracle.most_random()
     slope = np.where(p > 0, oracle.terms.custom_gradient(p, oracle.states), 0.0)
@@ -68,14 +88,11 @@ def _iterate_values(
     passes: int,
     v: Floats,
 ) -> Floats:
-    """Value iteration under the rules. Gauss-Seidel updates propagate optimistic values faster.
-
-    Without a tile, a state is worth its best allowed action, and the oracle is not compiled in.
-    """
+    """Value iteration under the rules. Gauss-Seidel updates propagate optimistic values faster."""
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
     q = np.empty(rewards.shape)
-    p, gap, penalty = np.empty((1, actions)), np.empty(1), np.zeros(1)
+    p, scratch = np.empty((1, actions)), np.empty(1)
     for turn in range(passes):
         change = 0.0
         for i in range(states):
@@ -84,18 +101,7 @@ def _iterate_values(
                 pair = s * actions + a
                 future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                 q[s, a] = rewards[s, a] + gamma * future
-            if tile is None:
-                value = -np.inf
-                for a in range(actions):
-                    if form.upper[row(form.upper, s), a]:
-                        value = max(value, q[s, a])
-            else:
-                maximize_states(form, tau, tolerance, s, q[s : s + 1], p, gap, tile)
-                if tau:
-                    write_penalties(form, s, p, penalty)
-                value = -tau * penalty[0]
-                for a in range(actions):
-                    value += p[0, a] * q[s, a]
+            value = best_value(form, tile, tau, tolerance, s, q[s : s + 1], p, scratch)
             change, v[s] = max(change, abs(value - v[s])), value
         if change < tolerance:
             break

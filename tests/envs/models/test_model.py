@@ -47,7 +47,7 @@ def test_the_callers_arrays_are_not_shared():
             {"transitions": changed(P, (1, 1, 0), np.nan)},
             "state 1, action 1 has the probability nan",
         ),
-        ({"transitions": np.ones((3, 2, 2)) / 2}, "from_toolbox"),
+        ({"transitions": np.ones((3, 2, 4)) / 4}, r"\(A, S, S\), \(S, S, A\)"),
         ({"rewards": changed(R, (1, 0), np.nan)}, "reward of state 1, action 0 is nan"),
         ({"rewards": np.ones(3)}, r"rewards must have shape \(2, 2\)"),
         ({"available": [[1, 1], [0, 0]]}, "state 1 has no available action"),

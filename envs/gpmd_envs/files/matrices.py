@@ -1,0 +1,93 @@
+"""Files that hold one bare matrix of numbers, as NumPy, pandas, R and MATLAB write them."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpmd_envs.files.decoding import find_encoding
+from gpmd_envs.files.formats import kind_of, unpacked
+from gpmd_envs.files.table import Reading
+from gpmd_envs.numerics.arrays import Floats
+
+_ROWS = 500  # At a time, so that a sparse matrix is never dense as a whole.
+_NPY = b"\x93NUMPY"
+_LONGEST_LINE = 50_000_000
+
+
+def is_matrix(source: Any, reading: Reading) -> bool:
+    """Whether it is a file whose first rows are each a distribution or all zero, with no names."""
+    if not isinstance(source, str | os.PathLike) or not (path := Path(source)).is_file():
+        return False
+    if _is_npy(path):
+        return True
+    with suppress(ValueError, StopIteration), closing(_pieces(path, reading, 20)) as pieces:
+        rows = next(pieces)
+        sums = rows.sum(axis=1)
+        return bool(rows.min() >= 0 and np.all((np.abs(sums - 1) < 0.03) | (sums == 0)))
+    return False
+
+
+def read_matrix(source: Any, reading: Reading, dense: bool = True) -> Any:
+    """An array, or unless ``dense`` perhaps a sparse one. What is no path is returned as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    if _is_npy(path := Path(source)):
+        return np.load(path, allow_pickle=False)
+    pieces = list(map(np.asarray if dense else sparse.csr_array, _pieces(path, reading, _ROWS)))
+    if not pieces:
+        raise ValueError(f"{path} holds no numbers")
+    return np.concatenate(pieces) if dense else sparse.csr_array(sparse.vstack(pieces))
+
+
+def _is_npy(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_NPY)) == _NPY
+
+
+def _pieces(path: Path, reading: Reading, size: int) -> Any:
+    if kind_of(path) != "text":
+        raise ValueError(f"{path} must be a text file of numbers, or a .npy file")
+    with io.TextIOWrapper(unpacked(path), find_encoding(path, reading.encoding)) as file:
+        texts = iter(lambda: file.readline(_LONGEST_LINE), "")
+        lines = ((n, x.rstrip()) for n, x in enumerate(texts, 1) if x.strip() and x[0] != "#")
+        yield from _parsed(path, lines, reading, size)
+
+
+def _parsed(
+    path: Path, lines: Iterator[tuple[int, str]], reading: Reading, size: int
+) -> Iterator[Floats]:
+    if not (first := list(islice(lines, 1))):
+        return
+    text = first[0][1]
+    marks = ";\t" if reading.decimal == "," else ";\t,"
+    mark = next((each for each in marks if each in text), None)
+    cells = [cell.strip(' "') for cell in text.split(mark)]
+    # Column numbers above, as pandas and R write them, and then perhaps row numbers beside.
+    skipped, names = int(cells[0] == ""), cells[cells[0] == "" :]
+    numbered = [f"V{i + 1}" for i in range(len(names))], list(map(str, range(len(names))))
+    if names in numbered[: 1 + (len(names) > 2 or skipped)]:
+        first = []
+    lines, width = chain(first, lines), len(cells)
+    while some := list(islice(lines, size)):
+        texts = [(x if mark == "," else x.replace(",", ".")).replace('"', "") for _, x in some]
+        try:
+            rows = np.loadtxt(texts, delimiter=mark, ndmin=2)
+        except ValueError:
+            rows = np.zeros((0, 0))
+        if rows.shape[1] != width:
+            line = next(n for (n, _), x in zip(some, texts, strict=True) if _bad(x, mark, width))
+            raise ValueError(f"{path}, line {line}: a row must have {width} numbers")
+        yield rows[:, skipped:]
+
+
+def _bad(text: str, mark: str | None, width: int) -> bool:
+    with suppress(ValueError):
+        return np.loadtxt([text], delimiter=mark, ndmin=1).size != width
+    return True

@@ -1,0 +1,56 @@
+"""The three orders in which people keep the axes of a dense array of transitions."""
+
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_envs.checks import one_of
+
+# Each names the axes in order: the state comes before the next state. These take it to "SAS".
+_AXES = {"SAS": (0, 1, 2), "ASS": (1, 0, 2), "SSA": (0, 2, 1)}
+
+
+def as_sas(array: Any, layout: str) -> Any:
+    """(S, A, S) from an array of three axes in that ``layout``. Any other is left as it is."""
+    return np.transpose(array, _AXES[layout]) if _is_cube(array) else array
+
+
+def layout_of(transitions: Any, given: str | None, usual: str, stated: bool = False) -> str:
+    """By the shape, and where all three axes are equally long by the sums.
+
+    Failing those it is the ``usual`` one, with a warning unless the function's name ``stated`` it.
+    """
+    if given is not None:
+        return one_of("layout", given, list(_AXES))
+    if not _is_cube(transitions):
+        return usual
+    array = np.asarray(transitions, float)
+    views = {name: as_sas(array, name) for name in dict.fromkeys([usual, *_AXES])}
+    fitting = [name for name, view in views.items() if view.shape[0] == view.shape[2]]
+    if len(fitting) < 2:
+        return fitting[0] if fitting else usual
+    sums = {name: views[name].sum(axis=2) for name in fitting}
+    # A terminal state or an unavailable action may have a row of zeros.
+    wrong = {name: np.sum(~(np.abs(x - 1) < 0.03) & (x != 0)) for name, x in sums.items()}
+    chosen, *others = [name for name in fitting if not wrong[name]] or [usual]
+    others = [name for name in others if not np.array_equal(views[name], views[chosen])]
+    if others and not (stated and chosen == usual):
+        warn(
+            f"there are as many states as actions, so the shape {array.shape} cannot tell the "
+            f"layout: it is read as {_spelled(chosen)}, and may be {_spelled(others[0])}; say "
+            f'which with layout="{chosen}" or layout="{others[0]}"',
+            stacklevel=3,
+        )
+    return chosen
+
+
+def _is_cube(array: Any) -> bool:
+    try:
+        return np.ndim(array) == 3
+    except ValueError:  # Its rows differ in length, which the caller will report.
+        return False
+
+
+def _spelled(layout: str) -> str:
+    return f"({', '.join(layout)})"

@@ -1,0 +1,151 @@
+"""A model that Storm has built, and one of its reachability properties, as a total reward."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.models.graph import Graph, leading_to
+from gpmd_envs.models.model import Arguments, Model
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics.arrays import Bools, Floats, row_sums
+
+_SUPPORTED = (
+    'such as Pmax=? [F "goal"], Pmin=? ["safe" U "goal"], Rmin=? [F "goal"] or Tmax=? [...]'
+)
+
+
+def from_storm(model: Any, formula: Any) -> Arguments:
+    """Action a of a state is Storm's a-th choice there."""
+    from stormpy import logic
+
+    _check_kind(model)
+    formula = _operator(formula)
+    path, sign = formula.subformula, _sign(model, formula)
+    by_chance, until = formula.is_probability_operator_formula, isinstance(path, logic.UntilFormula)
+    if not (type(path) is logic.EventuallyFormula or (until and by_chance)):
+        raise ValueError(f"{formula} is not an unbounded reachability property, {_SUPPORTED}")
+    goal = _states(model, path.right_subformula if until else path.subformula)
+    terminal = goal | ~_states(model, path.left_subformula) if until else goal.copy()
+
+    matrix, states = model.transition_matrix, model.nr_states
+    firsts = [*map(matrix.get_row_group_start, range(states)), matrix.nr_rows]
+    state = np.repeat(np.arange(states), np.diff(firsts))
+    action = np.arange(matrix.nr_rows) - np.array(firsts)[state]
+    row = np.repeat(np.arange(len(state)), [len(matrix.get_row(i)) for i in range(len(state))])
+    entries = np.array([(entry.column, entry.value) for entry in matrix])
+    successor, shape = entries[:, 0].astype(np.int64), (states, int(action.max()) + 1)
+    available, rewards = np.zeros(shape, bool), np.zeros(shape)
+    available[state, action], initial = True, np.isin(np.arange(states), list(model.initial_states))
+    if by_chance:
+        rewards[state, action] = np.bincount(row, entries[:, 1] * goal[successor], len(state))
+    else:
+        rewards[state, action] = _rewards(model, formula, state)
+    # A start that is a goal has its chance of 1 for a step that ends at once.
+    reached = initial & terminal
+    rewards[reached], terminal[reached] = goal[reached, None] * by_chance, False
+    ends = reached[state[row]] | reached[successor] if reached.any() else None
+    arguments = {
+        "transitions": Outcomes.from_rows(
+            shape, state[row], action[row], successor, entries[:, 1], None, ends
+        ),
+        "rewards": sign * rewards + 0.0,
+        "initial": initial / initial.sum(),
+        "terminal": terminal,
+        "available": available,
+    }
+    if by_chance:
+        return arguments
+    return arguments | _with_finite_values(Model(**arguments), formula, sign)
+
+
+def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:
+    """For Storm, a policy that may miss the goal has an infinite reward.
+
+    So a minimum is over the policies that reach it for certain, and for a maximum all must.
+    """
+    graph = Graph(model.dynamics, np.zeros(model.shape), model.available.astype(float))
+    if sign < 0:
+        available, steps = graph.surely_ending()
+        infinite, who = np.isinf(steps), "no policy is sure to reach"
+    else:
+        available, staying = model.available, row_sums(graph.closed_pairs(model.playable)) > 0
+        infinite, who = leading_to(model.dynamics, staying), "some policy may never reach"
+    if (lost := infinite & (model.initial > 0)).any():
+        raise ValueError(
+            f"the value of {formula} is infinite, since from state {int(lost.argmax())} {who} the "
+            "goal"
+        )
+    return {"available": available, "terminal": model.terminal | infinite, "must_end": sign < 0}
+
+
+def _check_kind(model: Any) -> None:
+    if not getattr(model, "is_sparse_model", False):
+        raise TypeError(
+            f"from_storm takes what stormpy.build_model gives, got {type(model).__name__}"
+        )
+    if model.model_type.name not in ("MDP", "DTMC"):
+        raise ValueError(f"from_storm takes an MDP or a DTMC, got a {model.model_type.name}")
+    if model.supports_parameters or model.supports_uncertainty or model.is_exact:
+        raise ValueError("from_storm takes a model of floats, with no parameters or intervals")
+
+
+def _operator(formula: Any) -> Any:
+    """From a property, a list of one, its formula or its text."""
+    import stormpy
+    from stormpy import logic
+
+    if isinstance(formula, str):
+        try:
+            formula = stormpy.parse_properties(formula)
+        except Exception as error:  # Storm's own kinds.
+            raise ValueError(
+                f"cannot read the property {formula!r}; one that names variables must come from "
+                f"stormpy.parse_properties(text, program) ({error})"
+            ) from None
+    if isinstance(formula, list | tuple):
+        if len(formula) != 1:
+            raise ValueError(f"from_storm takes one property, got {len(formula)}")
+        formula = formula[0]
+    formula = formula.get_raw_formula() if hasattr(formula, "get_raw_formula") else formula
+    kinds = logic.ProbabilityOperatorFormula, logic.RewardOperatorFormula, logic.TimeOperatorFormula
+    if not isinstance(formula, kinds) or formula.has_bound:
+        raise ValueError(f"{formula} is not a P, R or T query, {_SUPPORTED}")
+    return formula
+
+
+def _sign(model: Any, formula: Any) -> float:
+    if formula.has_optimality_type:
+        return -1.0 if formula.optimality_type.name == "MINIMIZE" else 1.0
+    if model.is_nondeterministic_model:
+        raise ValueError(f"{formula} must say min or max, since the model has choices")
+    return 1.0
+
+
+def _states(model: Any, condition: Any) -> Bools:
+    import stormpy
+
+    try:
+        holds = stormpy.model_checking(model, condition).get_truth_values_vector()
+    except Exception as error:  # Storm's own kinds.
+        raise ValueError(
+            f"the model does not tell where {condition} holds; build it for this property: {error}"
+        ) from None
+    flags = np.zeros(model.nr_states, bool)
+    flags[list(holds)] = True
+    return flags
+
+
+def _rewards(model: Any, formula: Any, state: Any) -> Floats:
+    """For each choice, which is in that ``state``."""
+    if not formula.is_reward_operator_formula:
+        return np.ones(len(state))
+    known, named = model.reward_models, formula.has_reward_model_name()
+    name = formula.reward_name if named else next(iter(known), None)
+    if name not in known or (not named and len(known) > 1):
+        raise ValueError(f"{formula} must name one of the model's rewards, which are {list(known)}")
+    own, rewards = known[name], np.zeros(len(state))
+    if own.has_transition_rewards:
+        raise ValueError("call model.reduce_to_state_based_rewards() first")
+    if own.has_state_rewards:
+        rewards += np.array(own.state_rewards)[state]
+    return rewards + own.state_action_rewards if own.has_state_action_rewards else rewards

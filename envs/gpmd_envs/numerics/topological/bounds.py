@@ -1,0 +1,153 @@
+"""Bounds on every state's best total reward, and a policy that is within them."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.dynamics import ONE, Dynamics
+from gpmd_envs.numerics.graphs import topological_order, transposed
+from gpmd_envs.numerics.topological.blocks import STAYS, Block, Task, gathered
+from gpmd_envs.numerics.topological.end_components import (
+    Into,
+    head_for,
+    keep_closed,
+    maximal_end_components,
+)
+from gpmd_envs.numerics.topological.values import solved
+from gpmd_envs.progress import report_progress
+
+_FIRST_LENGTH, _ATTEMPTS = 5000, 3  # A guess of an episode's steps within components.
+_PIECE = 200_000  # States at a time, so that Ctrl-C gets through.
+
+
+class Bounds(NamedTuple):
+    upper: Floats  # (S,) No policy earns more,
+    width: Floats  # (S,) and this one at most so much less.
+    pairs: Ints  # (S,)
+
+
+def total_reward_bounds(
+    dynamics: Dynamics, rewards: Floats, allowed: Bools, may_stay: bool, initial: Floats, tol: float
+) -> Bounds | None:
+    """To a width of ``tol`` from the start, or of rounding.
+
+    None if the model is not mostly acyclic, if some value is infinite, or if they do not converge.
+    """
+    if (found := topological_order(dynamics, rewards.shape[1])) is None:
+        return None
+    (order, ends), states = found, len(rewards)
+    upper, width, pairs = np.zeros(states + 1), np.zeros(states + 1), np.empty(states, np.int64)
+    known = upper, width, pairs, np.full(states + 1, -1, np.int32)
+    task = Task(dynamics, rewards.ravel(), allowed.ravel(), may_stay, *known)
+    pieces = np.unique(ends.searchsorted([*range(0, states, _PIECE), states]))
+    delta, last = tol / _FIRST_LENGTH, np.inf
+    for _ in range(_ATTEMPTS):
+        for i, j in pairwise(pieces):
+            if not _solve_in_order(task, order, ends[i : j + 1], delta):
+                return None
+            report_progress(f"{ends[j]:,} of {states:,} states")
+        if not tol < (gap := float(initial @ width[:-1])) < last / 2:
+            break
+        if (delta := delta * tol / gap / 4) < ROUNDING * abs(initial @ upper[:-1]) / 1e3:
+            break
+        last = gap
+    return Bounds(upper[:-1], width[:-1], pairs)
+
+
+@always_compiled
+def _solve_in_order(task: Task, order: Ints, ends: Ints, delta: float) -> bool:
+    (indptr, targets, chances, _), rewards, allowed, may_stay, upper, width, chosen, _ = task
+    actions = len(allowed) // len(chosen)
+    for component in range(len(ends) - 1):
+        if ends[component + 1] - ends[component] > 1:
+            if not _solve_component(task, order[ends[component] : ends[component + 1]], delta):
+                return False
+            continue
+        # Most states are components by themselves, and take one backup.
+        s, best = order[ends[component]], -np.inf
+        for pair in range(uint64(s * actions), uint64((s + 1) * actions)):
+            if not allowed[pair]:
+                continue
+            value, size, wide, away, loops = rewards[pair], abs(rewards[pair]), 0.0, 0.0, False
+            for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
+                if targets[k] == s:
+                    loops = True
+                else:
+                    later, away = chances[k] * upper[targets[k]], away + chances[k]
+                    value, size = value + later, size + abs(later)
+                    wide += chances[k] * width[targets[k]]
+            value, wide = value + 2 * ROUNDING * size, wide + 4 * ROUNDING * size
+            if loops and away:
+                value, wide = value / away, wide / away
+            elif loops and (value or not may_stay):
+                value = np.inf if value > 0 else -np.inf
+            if value > best:
+                best, width[s], chosen[s] = value, wide, pair
+        if not abs(best) < np.inf:
+            return False
+        upper[s] = best
+    return True
+
+
+@always_compiled
+def _solve_component(task: Task, states: Ints, delta: float) -> bool:
+    n = len(states)
+    for i in range(n):
+        task.node[states[i]] = i
+    block = gathered(task, states, np.zeros(n, np.bool_))
+    into, inner = transposed(block.indptr, block.targets, n), block.leaving == 0
+    may_loop = keep_closed(block, into, inner)
+    for option in range(len(inner)):
+        inner[option] &= block.base[option] == 0
+    labels = maximal_end_components(block, into, inner) if may_loop else np.zeros(0, np.int64)
+    if len(labels):
+        upper, width, pairs = _solve_merged(task, states, block, into, inner, labels, delta)
+    else:
+        upper, width, choice = solved(block, into, may_loop, delta)
+        pairs = block.pairs[choice]
+    for i in range(len(upper)):
+        s = states[i]
+        task.upper[s], task.width[s], task.chosen[s], task.node[s] = (
+            upper[i],
+            width[i],
+            pairs[i],
+            -1,
+        )
+    return len(upper) > 0
+
+
+@always_compiled
+def _solve_merged(
+    task: Task, states: Ints, block: Block, into: Into, inner: Bools, labels: Ints, delta: float
+) -> tuple[Floats, Floats, Ints]:
+    """Each end component is one node, whose states make for the one that has its best option."""
+    n, count = len(states), 0
+    number, nodes = np.full(n, -1), np.empty(n, np.uint32)
+    for i in range(n):  # Numbered in the states' own order, which is the best for sweeps.
+        if number[labels[i]] < 0:
+            number[labels[i]], count = count, count + 1
+        task.node[states[i]] = nodes[i] = number[labels[i]]
+    starts, members = transposed(np.arange(n + 1), nodes, count)
+    merged = gathered(task, states[members], starts[1:] - starts[:-1] > 1)
+    upper, width, best = solved(
+        merged, transposed(merged.indptr, merged.targets, count), True, delta
+    )
+    if not len(upper):
+        return upper, width, best
+    actions, pairs = len(task.allowed) // len(task.chosen), merged.pairs[best][nodes]
+    reached, choice = np.zeros(n, np.bool_), np.full(n, -1)
+    for option in range(len(inner)):
+        owner = block.owners[option]
+        if inner[option] and pairs[owner] == STAYS:
+            reached[owner], choice[owner] = True, option
+    for i in range(n):
+        reached[i] |= pairs[i] // actions == states[i]
+    head_for(block, into, inner, reached, choice)
+    for i in range(n):
+        if choice[i] >= 0:
+            pairs[i] = block.pairs[choice[i]]
+    return upper[nodes], width[nodes], pairs

@@ -1,0 +1,79 @@
+"""Where a policy can stay within a block, and how it finds its way out."""
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.graphs import labelled
+from gpmd_envs.numerics.topological.blocks import Block
+
+Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed rows.
+
+
+@always_compiled
+def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
+    """Drop the ``kept`` options that may lead to a node with none. Returns whether any remain."""
+    n, (starts, sources) = len(block.firsts) - 1, into
+    counts, dead, size = np.zeros(n, np.int64), np.empty(n, np.int64), 0
+    for option in range(len(kept)):
+        counts[block.owners[option]] += kept[option]
+    for node in range(n):
+        if not counts[node]:
+            dead[size], size = node, size + 1
+    done = 0
+    while done < size:
+        for option in sources[starts[dead[done]] : starts[dead[done] + 1]]:
+            if kept[option]:
+                kept[option], owner = False, block.owners[option]
+                counts[owner] -= 1
+                if not counts[owner]:
+                    dead[size], size = owner, size + 1
+        done += 1
+    return size < n
+
+
+@always_compiled
+def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
+    """A label for each node. ``kept`` is narrowed to the options that keep to their label."""
+    while keep_closed(block, into, kept):
+        labels, leaves = labelled(block.firsts, block.indptr, block.targets, kept)
+        if not leaves.any():
+            return labels
+        for option in range(len(kept)):
+            kept[option] &= not leaves[option]
+    return np.zeros(0, np.int64)
+
+
+@always_compiled
+def head_for(block: Block, into: Into, usable: Bools, reached: Bools, choice: Ints) -> bool:
+    """Give the other nodes ``usable`` options that lead to the ``reached`` ones, if all can.
+
+    A node keeps its choice where that leads there. Otherwise it takes, of the options that may
+    come a step nearer, the one that is nearest on average.
+    """
+    n, (starts, sources) = len(reached), into
+    queue, distance, size = np.empty(n, np.int64), np.zeros(n), 0
+    for node in range(n):
+        if reached[node]:
+            queue[size], size = node, size + 1
+    settled = size
+    for freely in (False, True):
+        done, settled = 0, size
+        while done < size < n:
+            target, done = queue[done], done + 1
+            for option in sources[starts[target] : starts[target + 1]]:
+                owner = block.owners[option]
+                if not reached[owner] and (usable[option] if freely else choice[owner] == option):
+                    reached[owner], distance[owner] = True, freely * (distance[target] + 1)
+                    queue[size], size = owner, size + 1
+    for node in queue[settled:size]:
+        least = np.inf
+        for option in range(block.firsts[node], block.firsts[node + 1]):
+            mean, nearer = 0.0, False
+            for k in range(block.indptr[option], block.indptr[option + 1]):
+                target = block.targets[k]
+                mean += block.weights[k] * distance[target]
+                nearer |= reached[target] and distance[target] < distance[node]
+            if usable[option] and nearer and mean < least:
+                least, choice[node] = mean, option
+    return size == n

@@ -1,0 +1,190 @@
+"""The values of a block in which no policy can stay for free, with a proof of both bounds.
+
+Add δ to every step, and find values whose Bellman residual is within δ/2. No policy earns more than
+those. The greedy policy earns at most 3δ/2 less for each of its steps, which a second, rough solve
+counts; that it succeeds also shows that the policy ends.
+"""
+
+from functools import partial
+
+import numpy as np
+from numpy import uint64
+
+from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.dynamics import ONE
+from gpmd_envs.numerics.topological.blocks import Block
+from gpmd_envs.numerics.topological.end_components import Into, head_for
+
+_MOST_SWEEPS, _MOST_ITERATIONS = 300, 2000  # Greedy ones; and of the linear solver, for a block.
+_SLOW = 0.25  # Of a sweep's change. If the next leaves more, the policy is evaluated instead.
+_INEXACT = 0.03  # The share of the residual that an evaluation may leave.
+_LEAST_DELTA = 16 * ROUNDING  # Of the largest value.
+
+_vectorized = partial(always_compiled, fastmath={"reassoc", "contract"})
+
+
+@always_compiled
+def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floats, Floats, Ints]:
+    """Each node's upper bound, width and option. They are empty if it does not converge.
+
+    Unless a policy ``may_loop`` for ever, ``into`` is not needed.
+    """
+    n, choice = len(block.firsts) - 1, block.firsts[:-1].copy()
+    exits, worth, failed = 1e-300, 0.0, (np.zeros(0), np.zeros(0), choice[:0])
+    for option in range(len(block.base)):
+        if block.leaving[option]:
+            exits, worth = exits + block.leaving[option], worth + block.base[option]
+    if not np.isfinite(worth) or (block.firsts[1:] == choice).any():
+        return failed
+    v, each = np.full(n, worth / exits), np.empty(n)
+    previous, work, own = np.inf, _MOST_ITERATIONS, delta
+    for _ in range(_MOST_SWEEPS):
+        change, largest = _improve(block, own, v, choice)
+        if not change < np.inf or work <= 0:
+            return failed
+        if own < _LEAST_DELTA * largest:
+            own = 2 * _LEAST_DELTA * largest
+        elif change <= own / 2:
+            break
+        elif change > _SLOW * previous:
+            if may_loop and not _make_proper(block, into, choice):
+                return failed
+            for node in range(n):
+                each[node] = block.base[choice[node]] + own
+            work = _evaluate(block, choice, each, v, own / 4, _INEXACT, work)
+            change = 0.0  # So that the next policy is evaluated too.
+        previous = change
+    else:
+        return failed
+    width = np.zeros(n)
+    for node in range(n):
+        each[node] = block.width[choice[node]] + 2 * own
+    while _sweep(block, choice, each, width) > own / 2:
+        work = _evaluate(block, choice, each, width, own / 4, 0.0, work) - 1
+        if work <= 0:
+            return failed
+    return (v, width, choice) if 0 < width.min() <= width.max() < own / _LEAST_DELTA else failed
+
+
+@always_compiled
+def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
+    """A policy that may never end has no values. Returns whether some policy does end."""
+    reached, kept = block.leaving[choice] > 0, np.zeros(len(block.base), np.bool_)
+    if head_for(block, into, kept, reached, choice):
+        return True
+    for option in range(len(kept)):
+        owner = block.owners[option]
+        if block.leaving[option] and not reached[owner]:
+            reached[owner], choice[owner] = True, option
+    return head_for(block, into, ~kept, reached, choice)
+
+
+@always_compiled
+def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float, float]:
+    """A Gauss-Seidel sweep of value iteration. Returns the largest change and value."""
+    firsts, indptr, targets, weights = block.firsts, block.indptr, block.targets, block.weights
+    base, change, largest = block.base, 0.0, 0.0
+    for node in range(len(v)):
+        best, chosen = -np.inf, uint64(0)
+        for option in range(uint64(firsts[node]), uint64(firsts[node + 1])):
+            q = base[option]
+            for k in range(uint64(indptr[option]), uint64(indptr[option + ONE])):
+                q += weights[k] * v[targets[k]]
+            chosen, best = uint64(option) if q > best else chosen, max(best, q)
+        best += delta
+        change, largest = max(change, abs(best - v[node])), max(largest, abs(best))
+        v[node], choice[node] = best, chosen
+    return change, largest
+
+
+@always_compiled
+def _sweep(block: Block, choice: Ints, rewards: Floats, v: Floats) -> float:
+    """The same under one policy."""
+    change = 0.0
+    for node, option in enumerate(choice):
+        value = rewards[node]
+        for k in range(uint64(block.indptr[option]), uint64(block.indptr[option + 1])):
+            value += block.weights[k] * v[block.targets[k]]
+        change = max(change, abs(value - v[node])) if value == value else np.inf
+        v[node] = value
+    return change
+
+
+@always_compiled
+def _evaluate(
+    block: Block, choice: Ints, rewards: Floats, v: Floats, enough: float, share: float, work: int
+) -> int:
+    """BiCGSTAB (van der Vorst, 1992) on the fixed-point equation of ``_sweep``.
+
+    It stops at a residual of ``enough``, or at that ``share`` of the first. Returns what is left of
+    the iterations in ``work``.
+    """
+    n, chain = len(v), _rows(block, choice)
+    r = v.copy()
+    _sweep(block, choice, rewards, r)
+    r -= v
+    scale = np.abs(r).max()
+    if not scale > enough:
+        return work
+    r /= scale
+    shadow, p, step, ap, t = r.copy(), r.copy(), np.zeros(n), np.empty(n), np.empty(n)
+    rho, wanted = _dot(r, r), max(enough / scale, share, 1e-10)
+    while work > 0:
+        work -= 1
+        _apply(chain, p, ap)
+        alpha = rho / _dot(shadow, ap)
+        if not abs(alpha) < 1e100:
+            break
+        for i in range(n):
+            step[i], r[i] = step[i] + alpha * p[i], r[i] - alpha * ap[i]
+        _apply(chain, r, t)
+        omega, over = _dot(t, r) / (_dot(t, t) + 1e-300), 0
+        for i in range(n):
+            step[i], r[i] = step[i] + omega * r[i], r[i] - omega * t[i]
+            over += abs(r[i]) > wanted
+        following = _dot(shadow, r)
+        if not (over and following and omega):
+            break
+        beta, rho = following / rho * alpha / omega, following
+        for i in range(n):
+            p[i] = r[i] + beta * (p[i] - omega * ap[i])
+    v += scale * step
+    return work
+
+
+@always_compiled
+def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
+    """The policy's rows, side by side."""
+    indptr = np.zeros(len(choice) + 1, np.int64)
+    for node, option in enumerate(choice):
+        indptr[node + 1] = indptr[node] + block.indptr[option + 1] - block.indptr[option]
+    targets, weights = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
+    for node, option in enumerate(choice):
+        for k in range(indptr[node], indptr[node + 1]):
+            source = k - indptr[node] + block.indptr[option]
+            targets[k], weights[k] = block.targets[source], block.weights[source]
+    return indptr, targets, weights
+
+
+@always_compiled
+def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
+    """x, less a sweep from x with no rewards."""
+    indptr, targets, weights = chain
+    for node in range(len(x)):
+        out[node] = x[node]
+    for node in range(len(x)):
+        value = 0.0
+        for k in range(uint64(indptr[node]), uint64(indptr[node + 1])):
+            value += weights[k] * out[targets[k]]
+        out[node] = value
+    for node in range(len(x)):
+        out[node] = x[node] - out[node]
+
+
+@_vectorized
+def _dot(x: Floats, y: Floats) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total

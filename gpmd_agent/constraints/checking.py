@@ -1,0 +1,174 @@
+"""Checks a network's policy on fresh episodes, and adjusts its multipliers until the limits hold.
+
+The network stays as it is. Its heads give a policy for any multipliers, and the costs may jump
+between two of those, so a candidate is a mixture of such policies' action probabilities. A small
+linear program over the candidates measured so far gives the next, as in column generation. A
+candidate that is on course is played again, which narrows its interval.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.certificates.intervals import interval
+from gpmd_agent.policies.policy import MixedPolicy, Policy
+from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.costs import Runs
+from gpmd_envs.numerics.arrays import Floats
+
+_ROUNDS, _LAST_ROUNDS = 12, 4  # In the last ones it looks for no cheaper multipliers.
+_FEWEST_RUNS = 5  # For any conclusion, and with a cost that is not zero, for a normal interval.
+_Z = 2.1  # Standard errors: about what the upper end of an interval takes.
+# Further ones that it aims below a limit by, and by which it distrusts the best of several costs.
+_SPARE, _PESSIMISM = 0.5, 0.5
+_FIRST_STEP = 0.2  # In a multiplier's logarithm. It doubles for as long as the direction stays.
+_NEAR = 0.003  # The share of a limit that is not worth going after.
+
+
+class Checked(NamedTuple):
+    """The policy to hand out, and what ``runs`` of its own showed."""
+
+    shares: Floats  # (k,)
+    multipliers: Floats  # (k, budgets)
+    costs: Floats
+    intervals: Floats  # (budgets, 2)
+    prices: Floats
+    runs: int
+    steps: int  # The count of all steps, after the check.
+
+
+@dataclass(eq=False)
+class _Candidate:
+    shares: Floats
+    multipliers: Floats
+    parts: list[Runs] = field(default_factory=list)
+
+    @property
+    def centre(self) -> Floats:
+        return self.shares @ self.multipliers
+
+    def add(self, runs: Runs) -> None:
+        self.parts.append(runs)
+        self.runs = Runs.joined(self.parts)
+        self.samples = self.runs.samples()
+        self.count, self.costs = len(self.samples), self.samples.mean(axis=0)
+        self.prices = self.centre * self.runs.exchange.mean(axis=0)
+        with np.errstate(invalid="ignore"):
+            self.deviation = self.samples.std(axis=0, ddof=int(self.count > 1))
+        self.error = self.deviation / math.sqrt(self.count)
+
+
+def mixed_policy(policy: Any, shares: Floats, multipliers: Floats) -> Policy:
+    """``policy`` is a network's."""
+    parts = [replace(policy.q, multipliers=each) for each in multipliers]
+    main = replace(policy, q=parts[int(shares.argmax())])
+    if len(parts) == 1:
+        return main
+    return MixedPolicy(**vars(main), parts=list(zip(shares.tolist(), parts, strict=True)))
+
+
+class Check:
+    """``smallest`` is each multiplier below which it hardly matters."""
+
+    def __init__(
+        self, sampler: Sampler, policy: Any, tau: float, limits: Floats, smallest: Floats
+    ) -> None:
+        self.sampler, self.policy, self.tau = sampler, policy, tau
+        self.limits, self.smallest = limits, np.where(smallest > 0, smallest, 1e-9)
+        self.measured: list[_Candidate] = []
+        self._strides = np.zeros(len(limits))
+
+    def run(self) -> Checked | None:
+        counter, candidate = self.sampler.counter, _pure(self.policy.q.multipliers)
+        for rounds_left in range(_ROUNDS, 0, -1):
+            counter.on_progress()
+            played = mixed_policy(self.policy, candidate.shares, candidate.multipliers)
+            if runs := self.sampler.play_runs(played, self.tau, counter.left / rounds_left):
+                candidate.add(runs)
+                self.measured += [candidate] * (candidate not in self.measured)
+            if candidate.parts and candidate.count >= _FEWEST_RUNS:
+                candidate = self._next(candidate, rounds_left > _LAST_ROUNDS)
+        return self._best() if self.measured else None
+
+    def _next(self, last: _Candidate, searching: bool) -> _Candidate:
+        limits, left = self.limits, self.sampler.counter.left / last.runs.lengths.mean()
+        if left < _FEWEST_RUNS or not np.isfinite(last.costs).all():
+            return last
+        aims = limits - (_Z + _SPARE) * last.deviation / math.sqrt(left)
+        total, near = last.count + left, _NEAR * np.abs(limits)
+        end = last.costs + _Z * last.deviation / math.sqrt(total)
+        wasteful = (last.costs + last.error + near < aims) & (last.centre > 0)
+        if (end <= limits).all() and not wasteful.any():
+            return last
+        usable = [x for x in self.measured if np.isfinite(x.costs).all()]
+        # The least of several noisy costs is likely too low.
+        deviation = np.max([x.deviation for x in usable if x.count >= _FEWEST_RUNS], axis=0)
+        errors = [x.error if x.count >= _FEWEST_RUNS else deviation for x in usable]
+        costs = np.array([x.costs for x in usable]) + _PESSIMISM * np.array(errors)
+        weights = _best_mixture(self._values(usable), costs, aims)
+        if weights is None:
+            return self._moved(last.centre, 1.0 * (last.costs + last.error > aims))
+        mixture = _mixture(usable, weights)
+        slack = (weights @ costs + near < aims) & (mixture.centre > 0)
+        return self._moved(mixture.centre, -1.0 * slack) if searching and slack.any() else mixture
+
+    def _moved(self, multipliers: Floats, directions: Floats) -> _Candidate:
+        onward = directions * self._strides > 0
+        self._strides = np.where(onward, 2 * self._strides, _FIRST_STEP * directions).clip(-5, 5)
+        moved = (multipliers + self.smallest) * np.exp(self._strides) - self.smallest
+        return _pure(np.where(directions, np.maximum(moved, 0.0), multipliers))
+
+    def _values(self, candidates: list[_Candidate]) -> Floats:
+        """Up to a constant. Each multiplier is the slope of the value by its cost, which tells
+        neighbours apart far better than their noisy returns would.
+        """
+        last = candidates[-1]
+        return np.array([(x.prices + last.prices) @ (x.costs - last.costs) / 2 for x in candidates])
+
+    def _best(self) -> Checked:
+        """The best of those that are shown to keep the limits, or else the likeliest to."""
+        intervals = {x: self._intervals(x) for x in self.measured}
+        sizes = np.abs(self.limits) + 1e-12
+        if shown := [x for x in self.measured if (intervals[x][:, 1] <= self.limits).all()]:
+            best = shown[int(self._values(shown).argmax())]
+        else:
+            some = [x for x in self.measured if x.count >= _FEWEST_RUNS] or self.measured
+            best = min(some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max())
+        measures = best.costs, intervals[best], best.prices, best.count
+        return Checked(best.shares, best.multipliers, *measures, self.sampler.counter.steps)
+
+    def _intervals(self, candidate: _Candidate) -> Floats:
+        if candidate.count < _FEWEST_RUNS or not np.isfinite(candidate.costs).all():
+            return np.tile([-np.inf, np.inf], (len(self.limits), 1))
+        found, runs = np.array(list(map(interval, candidate.samples.T))), candidate.runs
+        # A cost too rare to show its variance: the rule of three, at the largest cost of a step.
+        assert self.sampler.costs is not None
+        rare = np.count_nonzero(runs.totals, axis=0) < _FEWEST_RUNS
+        found[:, 1] += rare * 3 * self.sampler.costs.largest[1:] / runs.weights.sum(axis=0)
+        return found
+
+
+def _pure(multipliers: Floats) -> _Candidate:
+    return _Candidate(np.ones(1), multipliers[None].copy())
+
+
+def _mixture(candidates: list[_Candidate], weights: Floats) -> _Candidate:
+    if weights.max() > 1 - 1e-6:
+        return candidates[int(weights.argmax())]
+    shares = np.concatenate([w * x.shares for w, x in zip(weights, candidates, strict=True)])
+    used = np.concatenate([x.multipliers for x in candidates])[shares > 0]
+    multipliers, places = np.unique(used, axis=0, return_inverse=True)
+    shares = np.bincount(places.ravel(), shares[shares > 0])
+    return _Candidate(shares / shares.sum(), multipliers)
+
+
+def _best_mixture(values: Floats, costs: Floats, limits: Floats) -> Floats | None:
+    from scipy.optimize import linprog  # Slow to import, and most runs have no budget.
+
+    excess = (costs - limits).T
+    excess /= np.abs(excess).max(axis=1, keepdims=True) + 1e-300
+    values = values / (np.abs(values).max() or 1.0)
+    program = linprog(-values, excess, np.zeros(len(limits)), np.ones((1, len(values))), [1.0])
+    return program.x if program.success else None

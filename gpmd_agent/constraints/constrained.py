@@ -1,0 +1,114 @@
+"""The best policy within budgets in a known model, by whichever method their sums allow."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.average import Average
+from gpmd_agent.algorithms.criteria.discounted import Discounted
+from gpmd_agent.algorithms.criteria.finite import Finite
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.constraints.column_generation import ColumnGeneration
+from gpmd_agent.constraints.local_search import LocalSearch, Point
+from gpmd_agent.constraints.summation import Summation, survival_of
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_envs.numerics.arrays import Floats
+
+NO_PROOF = (
+    "a budget is summed otherwise than the reward, so there is no proof that no policy within it "
+    "is better, and one that knows the time may well be"
+)
+_ENDLESS = 1e7  # Steps' worth of cost, which show that an episode does not end.
+
+
+def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
+    if not budgets:
+        return criterion.best(tol)
+    problem, pers = criterion.problem, [budget.per for budget in budgets]
+    listed = cost_tables(problem, budgets)
+    if any(table is None for table in listed):
+        raise ValueError(
+            "a model has no info to read a cost from; give the budget's cost as a table"
+        )
+    tables, limits = np.array(listed), np.array([x.limit for x in budgets], float)
+    if isinstance(criterion, Finite) and any(pers):
+        return _over_horizon(criterion, tol, tables, limits, pers)
+    if isinstance(criterion, Average) and "episode" in pers:
+        raise ValueError('the long-run average has no episodes; give the budget per="step"')
+    summations = summations_of(budgets, problem.gamma, survival_of(problem.time_limit, {}))
+    if isinstance(criterion, Average) or summations is None:
+        return ColumnGeneration(criterion, tables, limits).run(tol)
+    return _searched(
+        criterion, tol, LocalSearch(problem, criterion.tau, tables, summations, limits)
+    )
+
+
+def summations_of(
+    budgets: Sequence[Budget], gamma: float, survival: Floats | None
+) -> list[Summation] | None:
+    """None if all are summed as the reward is."""
+    alike = (None, "episode") if gamma == 1 and survival is None else (None,)
+    if all(budget.per in alike for budget in budgets):
+        return None
+    return [Summation.of(budget.per, gamma, survival) for budget in budgets]
+
+
+def without_estimate(proof: Certificate) -> Certificate:
+    """A proof from samples is against the optimum without budgets, and so holds for any."""
+    return replace(proof, basis=f"{proof.basis}; it leaves the budgets aside, since {NO_PROOF}")
+
+
+def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) -> Optimum:
+    choice = Choice(point.policy, criterion.penalty(point.policy), 0.0, 0)
+    (q, v), initial = criterion.values(choice), criterion.problem.mdp.initial
+    value = float(initial[initial > 0] @ v[initial > 0])
+    return Optimum(choice, q, v, certificate, 0, value, point.spent, point.multipliers)
+
+
+def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum:
+    """The optimum without the budgets is the answer if it keeps them, and else bounds the gap."""
+    free = criterion.best(tol)
+    if search.keeps(point := search.at(free.choice.policy, 0 * search.limits)):
+        return free._replace(costs=point.spent, multipliers=point.multipliers)
+    if not search.keeps(point := search.run(tol)):
+        i = int(((point.spent - search.limits) / search.scales).argmax())
+        if point.spent[i] > _ENDLESS * search.scales[i]:
+            raise ValueError(
+                f"episodes need not end here, so budget {i + 1} has no total; give it "
+                'per="step", a horizon, or an environment with a time limit'
+            )
+        raise ValueError(
+            f"no stationary policy was found that keeps budget {i + 1} within "
+            f"{search.limits[i]:g}: the least cost found is {point.spent[i]:.8g}"
+        )
+    best = optimum_at(criterion, point, free.certificate)
+    gap = max(free.value + free.certificate.gap - best.value, 0.0)
+    certificate = Certificate(gap, 1.0, f"the optimum without the budgets; {NO_PROOF}")
+    return best._replace(certificate=certificate, iterations=free.iterations)
+
+
+def _over_horizon(
+    criterion: Finite, tol: float, tables: Floats, limits: Floats, pers: list[str | None]
+) -> Optimum:
+    """A plan knows the time, so each step's cost can undo that step's discount.
+
+    A mean is within its limit just if the sum of each step's excess over it is at most 0.
+    """
+    problem, per_step = criterion.problem, np.array([per == "step" for per in pers])
+    discounts = problem.gamma ** np.arange(criterion.steps)
+    if discounts[-1] < 1e-12:
+        raise ValueError(
+            f"at gamma {problem.gamma:g} the last of {criterion.steps:,} steps count for nothing, "
+            "so they cannot be weighed against a budget; raise gamma, or shorten the horizon"
+        )
+    means = limits * per_step
+    tables = tables - means[:, None, None] * problem.playable
+    weights = np.array([1 / discounts if per else 0 * discounts + 1 for per in pers])
+    search = ColumnGeneration(criterion, tables, limits - means, weights)
+    best = search.run(tol)
+    visits = criterion.occupancy(best.choice.policy).visits @ ~problem.mdp.terminal
+    lengths = np.where(per_step, visits @ (1 / discounts), 1.0)
+    return best._replace(costs=means + best.costs / lengths, multipliers=best.multipliers * lengths)

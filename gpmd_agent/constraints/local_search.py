@@ -1,0 +1,152 @@
+"""The best stationary policy that a local search finds, where costs are summed unlike the reward.
+
+The Lagrangian is then no ordinary problem, and finding the best stationary policy is NP-hard
+(Feinberg, 2000). So this is constrained policy optimization (Achiam et al., 2017) with exact
+gradients: a step of policy mirror descent, whose multipliers keep the linearized costs within their
+limits, and whose size adapts.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.constraints.summation import UNDISCOUNTED, Linearized, Summation
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.regularizers.terms import ENTROPY
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.linear import average
+
+_ITERATIONS, _PATIENCE = 400, 6  # The second counts those in a row that gain next to nothing.
+_LEAST_CHANCE = 1e-9  # That an action is credited with, so that it can come back.
+_RANGE = 1e9  # Of a multiplier, either way from a typical reward for a typical cost.
+_SWEEPS = 12  # Over several multipliers.
+_INSIDE = 1e-9  # The share of its scale by which a cost aims below its limit.
+
+
+class Point(NamedTuple):
+    policy: Floats
+    reward: Linearized  # With the penalty taken off.
+    costs: list[Linearized]
+    multipliers: Floats
+
+    @property
+    def spent(self) -> Floats:
+        return np.array([cost.total for cost in self.costs])
+
+
+class LocalSearch:
+    def __init__(
+        self,
+        problem: ModelProblem,
+        tau: float,
+        tables: Floats,
+        summations: Sequence[Summation],
+        limits: Floats,
+    ) -> None:
+        self.problem, self.tau, self.tables, self.summations = problem, tau, tables, summations
+        self.limits, self.discounted = limits, Summation(min(problem.gamma, UNDISCOUNTED))
+        self.unit = float(np.abs(problem.rewards).max()) + tau or 1.0
+        sizes = np.maximum(np.abs(tables).max(axis=(1, 2)), np.abs(limits))
+        self.scales = np.where(sizes > 0, sizes, 1.0)
+        self.aims = limits - _INSIDE * self.scales
+
+    def run(self, tol: float, start: Floats | None = None) -> Point:
+        """The best point within the limits, or else the one that is least over them."""
+        random = self.problem.oracle.most_random()
+        policy = random if start is None else 0.99 * start + 0.01 * random
+        best = point = self.at(policy, np.zeros(len(self.limits)))
+        eta, waited = 1 / self.unit, 0
+        for _ in range(_ITERATIONS):
+            trial, error = self._step(point, eta, 0.0)
+            if (trial.spent > self.limits).any():  # A second-order correction.
+                trial = self._step(point._replace(multipliers=trial.multipliers), eta, error)[0]
+            weights = 2 * np.maximum(trial.multipliers, point.multipliers)
+            gain = self._merit(trial, weights) - self._merit(point, weights)
+            best = max(best, trial, key=self._rank)
+            point, eta = (trial, min(2 * eta, 1e12 / self.unit)) if gain > 0 else (point, eta / 4)
+            waited = waited + 1 if abs(gain) < tol else 0
+            if waited >= _PATIENCE * (1 + 2 * (point.spent > self.limits).any()):
+                break
+        return self._finished(best, point)
+
+    def keeps(self, point: Point) -> bool:
+        return bool((point.spent <= self.limits + _INSIDE * self.scales).all())
+
+    def _finished(self, best: Point, last: Point) -> Point:
+        """The last point may be just over a limit. Go as far towards it as the limits allow."""
+        if self.keeps(best) and last.reward.total > best.reward.total:
+            for _ in range(20):
+                middle = self.at((best.policy + last.policy) / 2, last.multipliers)
+                best, last = (
+                    (middle, last) if self._rank(middle) > self._rank(best) else (best, middle)
+                )
+        return best
+
+    def _rank(self, point: Point) -> tuple[float, float]:
+        excess = float(((point.spent - self.limits) / self.scales).max())
+        return -excess if excess > _INSIDE else 0.0, point.reward.total
+
+    def _merit(self, point: Point, weights: Floats) -> float:
+        return point.reward.total - float(weights @ np.maximum(point.spent - self.limits, 0.0))
+
+    def at(self, policy: Floats, multipliers: Floats) -> Point:
+        problem, mdp = self.problem, self.problem.mdp
+        penalty = self.tau * problem.oracle.penalty(policy)[:, None] if self.tau else 0.0
+        pairs = zip(self.summations, self.tables, strict=True)
+        return Point(
+            policy,
+            self.discounted.linearized(mdp, policy, problem.rewards - penalty),
+            [summation.linearized(mdp, policy, table) for summation, table in pairs],
+            multipliers,
+        )
+
+    def _step(self, point: Point, eta: float, error: Floats | float) -> tuple[Point, Floats]:
+        """The next point, and how much more it spends than its linearized costs.
+
+        ``error`` is what to expect of that.
+        """
+        oracle, visits = self.problem.oracle, np.maximum(point.reward.visits, 1e-100)[:, None]
+        blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(1 / eta))
+        scores = point.reward.gradient / visits
+        scores += np.log(np.maximum(point.policy, _LEAST_CHANCE)) / eta
+        gradients = np.array([cost.gradient for cost in point.costs])
+        offsets = point.spent - [average(point.policy, x).sum() for x in gradients]
+        flat, tolerance = gradients.reshape(len(gradients), -1), 1e-9 * self.unit
+
+        def policy_at(multipliers: Floats) -> Floats:
+            penalty = (multipliers @ flat).reshape(scores.shape) / visits
+            return blend.maximize(scores - penalty, 1.0, tolerance).policy
+
+        def linearized(multipliers: Floats) -> Floats:
+            return offsets + flat @ policy_at(multipliers).ravel()
+
+        multipliers = _balanced(
+            lambda x: linearized(x) + error - self.aims, point.multipliers, self.unit / self.scales
+        )
+        following = self.at(policy_at(multipliers), multipliers)
+        return following, following.spent - linearized(multipliers)
+
+
+def _balanced(excess: Callable[[Floats], Floats], first: Floats, units: Floats) -> Floats:
+    """Multipliers at which each cost is at its limit, or below it with a multiplier of zero."""
+    from scipy.optimize import brentq  # Slow to import, and most runs have no budget.
+
+    multipliers = first.copy()
+    for _ in range(_SWEEPS if len(first) > 1 else 1):
+        before = multipliers.copy()
+        for i, unit in enumerate(units):
+
+            def own(multiplier: float, i: int = i) -> float:
+                multipliers[i] = multiplier
+                return float(excess(multipliers)[i])
+
+            low, high = 0.0, 1.5 * max(multipliers[i], unit / _RANGE)
+            if own(0.0) <= 0:
+                continue
+            while (over := own(high) > 0) and high < _RANGE * unit:
+                low, high = high, 8 * high
+            multipliers[i] = high if over else brentq(own, low, high, xtol=1e-12 * high, disp=False)
+        if np.allclose(multipliers, before, rtol=1e-6, atol=0):
+            break
+    return multipliers

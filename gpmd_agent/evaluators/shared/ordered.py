@@ -1,0 +1,72 @@
+"""Value iteration under the rules, one strongly connected component at a time."""
+
+import numpy as np
+
+from gpmd_agent.oracle.form import Form
+from gpmd_agent.oracle.separable import best_value
+from gpmd_agent.oracle.tile import Tile
+from gpmd_agent.problems.known import ModelProblem
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import Dynamics, dot
+from gpmd_envs.numerics.graphs import topological_order
+
+_FEWEST_STATES = 2000  # With fewer, compiling would take longer than it saves.
+_SWEEPS, _SWEEPS_IF_LARGE, _LARGE = 300, 40, 50  # Of a component, and the states of a large one.
+_PIECE = 20_000  # Components at a time, so that Ctrl-C gets through.
+
+
+def values_in_order(
+    problem: ModelProblem, tau: float, v: Floats, tolerance: float
+) -> Floats | None:
+    """The best values, from a guess: exact where there is no cycle, and else a warm start.
+
+    None if no order of the states would help.
+    """
+    mdp, oracle = problem.mdp, problem.oracle
+    if mdp.n_states < _FEWEST_STATES or (tau and oracle.terms.custom):
+        return None
+    if (found := topological_order(mdp.dynamics, mdp.n_actions)) is None:
+        return None
+    (order, ends), form, v = found, oracle.form, np.append(v * ~mdp.terminal, 0.0)
+    tile = None if not tau and form.only_forbids else Tile.empty(mdp.n_actions, 1)
+    setting = mdp.dynamics, problem.rewards, problem.gamma, form, tile, float(tau), tolerance, v
+    for first in range(0, len(ends) - 1, _PIECE):
+        _sweep_components(*setting, order, ends[first : first + _PIECE + 1])
+    return v[:-1]
+
+
+@kernel
+def _sweep_components(
+    dynamics: Dynamics,
+    rewards: Floats,
+    gamma: float,
+    form: Form,
+    tile: Tile | None,
+    tau: float,
+    tolerance: float,
+    v: Floats,
+    order: Ints,
+    ends: Ints,
+) -> None:
+    (indptr, targets, probabilities, _), actions = dynamics, rewards.shape[1]
+    q, p, scratch = np.empty((1, actions)), np.empty((1, actions)), np.empty(1)
+    for component in range(len(ends) - 1):
+        first, last = ends[component], ends[component + 1]
+        cyclic, s = last - first > 1, order[first]
+        if indptr[s * actions] == indptr[(s + 1) * actions]:  # It is terminal.
+            continue
+        for k in range(indptr[s * actions], indptr[(s + 1) * actions]):
+            cyclic |= targets[k] == s
+        for _ in range(1 if not cyclic else _SWEEPS if last - first < _LARGE else _SWEEPS_IF_LARGE):
+            change = 0.0
+            for i in range(first, last):
+                s = order[i]
+                for a in range(actions):
+                    pair = s * actions + a
+                    future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
+                    q[0, a] = rewards[s, a] + gamma * future
+                value = best_value(form, tile, tau, tolerance, s, q, p, scratch)
+                change, v[s] = max(change, abs(value - v[s])), value
+            if change <= tolerance:
+                break

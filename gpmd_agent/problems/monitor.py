@@ -1,0 +1,94 @@
+"""Compares real steps with the model that ``Avoid`` rests on."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.avoid import Shield, shield_in
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.play.collector import Transition
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, States, distinct_rows
+
+
+class ShieldMonitor:
+    """Raises ``ValueError`` at an unsafe start, and at a step that the model rules out."""
+
+    def __init__(self, shield: Shield, observations: Index) -> None:
+        self.shield, self.observations = shield, observations
+        self._passed: set[tuple[Hashable, int, Hashable, bool]] = set()
+
+    @classmethod
+    def of(cls, regularizer: Regularizer | None, observations: Index) -> "ShieldMonitor | None":
+        shield = shield_in(regularizer)
+        return cls(shield, observations) if shield else None
+
+    def start(self, key: Hashable) -> None:
+        self.shield.check_start(self._row(key))
+
+    def step(self, step: Transition) -> None:
+        self._check(step.observation[0], step.action, step.next_observation[0], step.terminated)
+
+    def starts(self, states: States) -> None:
+        for value in Rows(states[distinct_rows(states.values)[0]].values):
+            self.start(self.observations.key(value))
+
+    def steps(self, states: States, actions: Ints, outcome: Outcome) -> None:
+        key, after = self.observations.key, outcome.states
+        some = distinct_rows(states.values, actions, after.values, outcome.terminated)[0]
+        pairs = zip(Rows(states[some].values), Rows(after[some].values), strict=True)
+        for i, (value, following) in zip(some, pairs, strict=True):
+            self._check(key(value), int(actions[i]), key(following), bool(outcome.terminated[i]))
+
+    def _check(self, key: Hashable, action: int, following: Hashable, terminated: bool) -> None:
+        if (step := (key, action, following, terminated)) in self._passed:
+            return
+        shield, successor = self.shield, self._row(following)
+        if shield.possible is not None:
+            shield.check_steps(*np.array([[self._row(key)], [action], [successor]]))
+        if shield.unsafe[successor] and not terminated:
+            raise ValueError(
+                f"an episode went on in state {shield.labels[successor]!r}, which is not safe; by "
+                "Avoid's model it would have ended on arrival, so correct the model"
+            )
+        self._passed.add(step)
+
+    def _row(self, key: Any) -> int:
+        shield, observations = self.shield, self.observations
+        if shield.places is None:
+            return shield.row_of(observations.value_of(key))
+        if (row := int(shield.places[observations.number(key)])) < 0:
+            shield.refuse_unknown(observations.value_of(key))
+        return row
+
+
+class _MonitoredSimulation(Simulation):
+    def __init__(self, simulation: Simulation, monitor: ShieldMonitor) -> None:
+        self.simulation, self.monitor = simulation, monitor
+        vars(self)["draws_by_position"] = simulation.draws_by_position
+
+    def running(self) -> Any:
+        return self.simulation.running()
+
+    def start(self, n: int, seed: int) -> States:
+        self.monitor.starts(states := self.simulation.start(n, seed))
+        return states
+
+    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+        self.monitor.steps(states, actions, outcome := self.simulation.step(states, actions, seed))
+        return outcome
+
+    def branch(self, states: States, seed: int | None = None) -> States:
+        return self.simulation.branch(states, seed)
+
+
+def monitored(simulation: Simulation, monitor: ShieldMonitor | None) -> Simulation:
+    return _MonitoredSimulation(simulation, monitor) if monitor else simulation
+
+
+def check_log(shield: Shield, log: Log) -> None:
+    rows, known = np.array(list(map(shield.row_of, log.states))), log.successor >= 0
+    shield.check_steps(rows[log.state[known]], log.action[known], rows[log.successor[known]])

@@ -1,0 +1,236 @@
+"""Works out what ``Avoid`` forbids: the greatest set of actions that keeps to safe states.
+
+An action is safe only if each of its successors still has safe actions that the other hard rules
+let a policy keep to, so this takes a fixed point (Alshiekh et al., 2018).
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.problems.lazy_rules import UNNUMBERED
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.regularizers import Regularizer, Rules
+from gpmd_agent.regularizers.avoid import Avoid, Shield, shield_in
+from gpmd_agent.regularizers.base import Sum
+from gpmd_agent.regularizers.rules_file import Finder
+from gpmd_agent.regularizers.tables import Axes, ObservedAxes
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.files.canonical import Lookup, as_value
+from gpmd_envs.files.formats import is_file
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.graph import Graph
+from gpmd_envs.models.model import Model
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.play.spaces import Index
+
+NEEDS_MODEL = (
+    "Avoid needs to know what each action can lead to, and {} does not; pass Avoid(states, "
+    "model=TabularMDP(...)) (--avoid-model), of which only the possible successors are read. With "
+    'no model, limit the chance of entering them instead, with Budget(cost, limit, per="episode")'
+)
+_INSIDE = 1e-9  # A barrier's caps are never reached, so they must add up to more than 1.
+
+
+def avoids(regularizer: Regularizer | None) -> list[Avoid]:
+    """Its ``Avoid`` rules, with those that its tables of rules state."""
+    parts = [part for _, part in regularizer.parts] if regularizer else []
+    stated = [x.avoid for x in parts if isinstance(x, Rules) and not shield_in(regularizer)]
+    return [part for part in (*parts, *stated) if isinstance(part, Avoid)]
+
+
+def shielded(
+    regularizer: Regularizer | None, axes: Axes, own: Model | None, by_label: bool = False
+) -> Regularizer | None:
+    """The regularizer with a ``Shield`` in the place of its ``Avoid`` rules.
+
+    Args:
+        regularizer: It may have a ``Shield`` already, from another model or for the same.
+        axes: Of the problem.
+        own: The problem's model, if it is known.
+        by_label: Whether the policy may meet states that ``axes`` does not list.
+    """
+    rules, shield = avoids(regularizer), shield_in(regularizer)
+    if shield and own is not None and shield.possible is None:
+        rules, shield = [*rules, Avoid(shield.avoided)], None
+    if regularizer and rules:
+        if shield:
+            raise ValueError("give all the states to avoid at once, and not an agent's rule too")
+        others = tuple(x for x in regularizer.parts if not isinstance(x[1], Avoid | Shield))
+        shield = _shield(rules, Sum(others), axes, own, by_label or axes.open)
+        regularizer = Sum((*others, (1.0, shield))) if others else shield
+    if shield and own is not None:
+        _check_model(shield, own)
+    return regularizer
+
+
+def _shield(
+    rules: list[Avoid], others: Regularizer, axes: Axes, own: Model | None, by_label: bool
+) -> Shield:
+    given = [rule.model for rule in rules if rule.model is not None]
+    if any(each is not given[0] for each in given):
+        raise ValueError("several Avoid rules must share one model")
+    if (model := _read(given[0]) if given else own) is None:
+        raise ValueError(NEEDS_MODEL.format("a learner from steps or from a log"))
+    rows = _places(model.states, axes.states, "states", by_label) if given else None
+    rows = np.arange(model.n_states) if rows is None else rows
+    columns = _places(model.actions, axes.actions, "actions", by_label and not axes.open)
+    avoided = np.any([_flags(rule.states, model, axes, rows) for rule in rules], axis=0)
+    if not avoided.any():
+        warn("Avoid names no state, so it forbids nothing", stacklevel=5)
+    usable = model.available & (columns >= 0)
+    lower, upper = (x[:, columns] * usable for x in _bounds(others, axes, model, rows))
+    safe, path = _safe_pairs(model, avoided, lower, upper)
+
+    # Only what the other rules would allow counts as forbidden by this one.
+    keeping_out = safe.any(axis=1) & ~avoided & ~model.terminal
+    forbidden = np.repeat(keeping_out[:, None], len(axes.actions), axis=1)
+    forbidden[:, columns[columns >= 0]] &= ~(safe | (usable & (upper == 0)))[:, columns >= 0]
+    path[:, 0] = np.where(path[:, 0] < 0, -1, columns[path[:, 0]])
+    places = None if by_label else np.full(len(axes.states), -1)
+    if places is not None:
+        places[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+    possible = None
+    if given:
+        state, action = np.divmod(model.outcomes.pairs, model.n_actions)
+        keys = (state * len(axes.actions) + columns[action]) * model.n_states
+        possible = np.unique((keys + model.outcomes.successors)[columns[action] >= 0])
+    return Shield(model.states, list(axes.actions), places, avoided, forbidden, path, possible)
+
+
+def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> tuple[Bools, Ints]:
+    """The pairs that a policy can keep to, and ``Shield.path``."""
+    held, (states, actions) = model.outcomes, model.shape
+    entering = held.total(avoided[held.successors]).reshape(model.shape) > 0
+    terminal = model.terminal[:, None]
+    graph = Graph(model.dynamics, lower * ~terminal, np.where(terminal, 1.0, upper))
+    safe, removed = graph.closed_pairs_in_order(~entering & ~avoided[:, None], endings=True)
+    # Each state that was removed has a forced way into one that was removed before it. Of those,
+    # show the action that puts the entry off for longest.
+    rank = np.full(states + 1, np.inf)
+    rank[removed] = np.arange(len(removed))
+    reached = np.where(avoided[held.successors], -1.0, rank[model.dynamics.targets])
+    soonest = np.full(states * actions, np.inf)
+    np.minimum.at(soonest, held.pairs, reached)
+    successor = np.zeros(states * actions, np.int64)
+    worst = reached == soonest[held.pairs]
+    successor[held.pairs[worst]] = held.successors[worst]
+    soonest = soonest.reshape(model.shape)
+    fatal = graph.allowed & (soonest < rank[:-1, None])
+    action = np.where(fatal, soonest + 2 * states * (lower > 0), -np.inf).argmax(axis=1)
+    path = np.column_stack([action, successor[np.arange(states) * actions + action]])
+    doomed = fatal.any(axis=1) & ~avoided & np.isfinite(rank[:-1])
+    return safe, np.where(doomed[:, None], path, -1)
+
+
+def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[Floats, Floats]:
+    """The other rules' floors and caps in the model's states, by the problem's actions."""
+    fixed, functions = Objective(others, 0.0).split()
+    terms, shape = fixed.terms(axes), (model.n_states, len(axes.actions))
+    lower = np.tile(np.broadcast_to(terms.lower.min(axis=0), shape[1]), (shape[0], 1))
+    upper = np.tile(np.broadcast_to(terms.upper.max(axis=0), shape[1]), (shape[0], 1))
+    some, space = np.flatnonzero(((rows >= 0) | axes.open) & ~model.terminal), axes.states
+    numbers, seen = rows[some], list[Any]()
+    if isinstance(space, Index) and space.open:
+        keys = [space.key(as_value(model.states[s])) for s in some.tolist()]
+        numbers = np.array([space.find(key, UNNUMBERED) for key in keys], np.int64)
+        seen = list(map(space.value_of, keys))
+    elif functions:
+        seen = list(map(axes.observe or space.__getitem__, numbers.tolist()))
+    observed = ObservedAxes(space, axes.actions, axes.open, None, numbers, seen)
+    terms = terms.at(numbers) + (functions.terms(observed) if functions else Terms())
+    lower[some], upper[some] = terms.lower, terms.upper
+    for _, caps in terms.barriers:
+        upper[some] -= _INSIDE * upper[some] * (caps - terms.upper < _INSIDE)
+    return lower, upper
+
+
+def _check_model(shield: Shield, own: Model) -> None:
+    """Refuse a start that is not safe, and steps that the shield's own model rules out."""
+    rows = shield.places
+    rows = np.array(list(map(shield.row_of, own.states))) if rows is None else rows
+    if len(rows) != own.n_states:
+        raise ValueError("the rule to avoid states was worked out for another problem")
+    state, action = np.divmod(own.outcomes.pairs, own.n_actions)
+    taken = (rows[state] >= 0) & ~shield.unsafe[rows[state]]
+    taken &= ~shield.forbidden[rows[state], action]
+    starts, successors = np.flatnonzero(own.initial), own.outcomes.successors[taken]
+    for unknown in (x[rows[x] < 0] for x in (starts, successors)):
+        if len(unknown):
+            shield.refuse_unknown(own.states[unknown[0]])
+    for row in rows[starts][shield.unsafe[rows[starts]]]:
+        shield.check_start(row)
+    if shield.possible is not None:
+        shield.check_steps(rows[state[taken]], action[taken], rows[successors])
+
+
+def _read(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    if hasattr(model, "step") or (isinstance(model, str) and not is_file(model)):
+        return TabularMDP.from_env(model)
+    return TabularMDP.from_table(model)
+
+
+def _places(
+    labels: Sequence[Hashable], among: Sequence[Hashable], kind: str, only_by_label: bool
+) -> Ints:
+    """Where each of the model's ``labels`` is ``among`` the problem's, or −1.
+
+    A model that has no labels of its own goes by position.
+    """
+    if isinstance(among, Index) and among.open:
+        return np.full(len(labels), -1)
+    if labels == range(len(among)) and not only_by_label:
+        return np.arange(len(labels))
+    found = np.array([-1 if x is None else x for x in _found(labels, among)])
+    if found.max() < 0:
+        raise ValueError(
+            f"the {kind} of Avoid's model, such as {labels[0]!r}, are not the problem's, such as "
+            f"{among[0]!r}"
+        )
+    return found
+
+
+def _found(labels: Iterable[Any], among: Sequence[Hashable]) -> list[int | None]:
+    def number(label: Any) -> int | None:
+        with suppress(ValueError, SyntaxError):
+            return among.index(as_value(label)) if isinstance(among, Index) else lookup.find(label)
+        return None
+
+    lookup = Lookup(() if isinstance(among, Index) else among)
+    return list(map(number, labels))
+
+
+def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
+    """Which of the model's states the user means."""
+    size = model.n_states
+    if callable(states):
+        return np.array([bool(states(label)) for label in model.states])
+    lookup = Lookup(model.states)
+    single = isinstance(states, tuple) and lookup.find(states) is not None
+    if single or isinstance(states, str) or not isinstance(states, Iterable):
+        states = [states]
+    states = states if isinstance(states, np.ndarray) else list(states)
+    with suppress(ValueError):
+        array = np.asarray(states)
+        zeros_and_ones = array.dtype.kind in "iuf" and array.size > 2 and np.isin(array, (0, 1))
+        if array.dtype == bool or (array.shape == (size,) and np.all(zeros_and_ones)):
+            states = array.astype(bool).ravel()
+    if getattr(states, "dtype", None) == np.bool_:
+        if len(states) != size:
+            raise ValueError(f"Avoid has {len(states)} flags, but the model has {size} states")
+        return states
+    flags, named = np.zeros(size, bool), [x for x in states if lookup.find(x) is None]
+    flags[[place for x in states if (place := lookup.find(x)) is not None]] = True
+    for label, row in zip(named, _found(named, axes.states) if named else (), strict=True):
+        if row is not None and not axes.open and row in rows:
+            flags[rows == row] = True
+        elif isinstance(label, str):  # As a file or a command line has it.
+            flags[Finder("state to avoid", list(model.states)).place(label)] = True
+        else:
+            raise ValueError(f"Avoid names the state {label!r}, which does not exist")
+    return flags
