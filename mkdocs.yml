@@ -23,6 +23,7 @@ validation:
   omitted_files: warn
 nav:
   - Start: index.md
-  - Guides: [choosing.md, objectives.md, environments.md, simulators.md, logs.md, evaluating.md, sb3.md, limits.md]
+  - What you bring: [models.md, simulators.md, environments.md, logs.md]
+  - Guides: [choosing.md, objectives.md, evaluating.md, trees.md, sb3.md, limits.md]
   - Reference: [python.md, command.md, files.md]
   - Method: [algorithm.md, results.md, experiments.md, architecture.md]

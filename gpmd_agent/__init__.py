@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from gpmd_agent.problems.budget import Budget
     from gpmd_agent.scoring.evaluating import evaluate
     from gpmd_agent.scoring.result import Evaluation
+    from gpmd_agent.trees.distilling import distill
+    from gpmd_agent.trees.tree import Tree
 
 __version__ = "0.3.0"
 __all__ = [
@@ -28,6 +30,8 @@ __all__ = [
     "Evaluation",
     "Fit",
     "Solution",
+    "Tree",
+    "distill",
     "evaluate",
     "fit",
     "load",
@@ -41,6 +45,8 @@ _HOMES = {
     "evaluate": "scoring.evaluating",
     "Fit": "logs.fitted",
     "Solution": "planning.solution",
+    "Tree": "trees.tree",
+    "distill": "trees.distilling",
     "fit": "logs.fitting",
     "load": "agent.loading",
     "solve": "planning.solving",

@@ -51,18 +51,24 @@ def intervals(decisions: int, episodes: int, effect: float, seed: int) -> dict[s
     return found
 
 
-def warfarin(data: str, seed: int) -> dict[str, float]:
-    """The share of held-out patients who get the right dose band, in four folds."""
+def warfarin_log(data: str, seed: int) -> tuple[Any, list[str], Any, Any]:
+    """A log of random dose bands, its state columns, and each patient's right band and fold."""
     import pandas as pd
 
-    warnings.simplefilter("ignore")
     table = pd.read_csv(Path(data, "warfarin.csv")).dropna(subset="Therapeutic Dose of Warfarin")
     dose, kg = table["Therapeutic Dose of Warfarin"], table["Weight (kg)"].fillna(78)
     left_out = "Dose of Warfarin|Subject ID|^Comorbidities|^Medications|^Unnamed"
     state = list(table.columns[~table.columns.str.contains(left_out)])
     band, rng = np.sum([dose >= 21, dose > 49], axis=0), np.random.default_rng(seed)
     action = drawn(softmax(np.c_[(70 - kg) / 30, 0 * kg + 1, (kg - 90) / 30], axis=1), rng)
-    log, fold = table.assign(action=action, reward=action == band), rng.permutation(len(band)) % 4
+    log = table.assign(action=action, reward=action == band)
+    return log, state, band, rng.permutation(len(band)) % 4
+
+
+def warfarin(data: str, seed: int) -> dict[str, float]:
+    """The share of held-out patients who get the right dose band, in four folds."""
+    warnings.simplefilter("ignore")
+    log, state, band, fold = warfarin_log(data, seed)
     right = np.zeros(len(band))
     for held_out in (fold == k for k in range(4)):
         result = fit(log[~held_out], columns={"state": state}, bandit=True)

@@ -17,6 +17,7 @@ from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.archive import VERSION, opened
 from gpmd_agent.policies.migrations import migrated
@@ -183,6 +184,14 @@ class GPMD(Predictor):
                 stacklevel=2,
             )
         return self
+
+    def export(self, path: PathLike) -> None:
+        """Write a network's policy to an ``.onnx`` file, with its scaling, its mask and its rules.
+
+        The graph is checked against ``action_probabilities`` first. A rule that it cannot hold is
+        refused. For a table, or for Python and SQL, export a tree from ``distill``.
+        """
+        export_network(self._current_policy(), path)
 
     @classmethod
     def load(

@@ -10,6 +10,7 @@ from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.writing import PathLike
 
 
@@ -21,15 +22,17 @@ def load(
     evaluator: Evaluator | None = None,
     budgets: Sequence[Budget] | None = None,
 ) -> Any:
-    """Open a saved ``GPMD``, ``Solution`` or ``Fit``. It can predict as it is.
+    """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``. It can predict as it is.
 
-    The other arguments are for an agent, as in ``GPMD.load``. A fit with a network takes its
-    ``regularizer`` again too, if that holds code of yours.
+    The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,
+    takes its ``regularizer`` again too, if that holds code of yours.
     """
     with opened(path) as content:
         if content["kind"] == "agent":
             return GPMD._restored(content, env, regularizer, evaluator, budgets)
         if content["kind"] == "network fit":
             return NetworkFit._restored(content, regularizer)
+        if content["kind"] == "tree":
+            return Tree._restored(content, regularizer)
         kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
         return kinds[content["kind"]]._restored(content)

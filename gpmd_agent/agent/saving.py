@@ -15,7 +15,7 @@ from gpmd_agent.certificates.certificate import (
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
 from gpmd_agent.oracle import Choice, OracleError
 from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets, restored_budgets
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
@@ -34,9 +34,7 @@ def described(learner: Learner) -> State:
             **vars(settings),
             "regularizer": described_regularizer(settings.regularizer),
             "evaluator": _described_evaluator(settings.evaluator),
-            "budgets": [
-                (None if callable(x.cost) else x.cost, x.limit, x.per) for x in settings.budgets
-            ],
+            "budgets": described_budgets(settings.budgets),
         },
         **learner.problem.state(),
         "estimator": learner.estimator.state(),
@@ -69,8 +67,7 @@ def restored(
     saved = content["settings"]
     evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
     regularizer = restored_regularizer(saved["regularizer"], own)
-    absent = Absent("a budget's cost", "budgets=[Budget(...)]")
-    held = [Budget(absent if cost is None else cost, *rest) for cost, *rest in saved["budgets"]]
+    held = restored_budgets(saved["budgets"])
     if budgets is not None and len(budgets := checked_budgets(budgets)) != len(held):
         raise ValueError(f"the agent has {len(held)} budget(s), but budgets= has {len(budgets)}")
     settings = replace(

@@ -335,5 +335,39 @@ def evaluate(
             run(session, folder, baseline, inputs, deterministic, max_steps, options)
 
 
+@app.command()
+def distill(
+    folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved policy.")],
+    leaves: Annotated[int, Option(min=1, help="The most that the tree may have.")] = 16,
+    source: Annotated[
+        str | None,
+        Option(help="An id, a model file or a log to try trees in.", show_default="the run's"),
+    ] = None,
+    names: Annotated[
+        str | None, Option(metavar="A,B,...", help="For the entries of the observation.")
+    ] = None,
+    gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
+    average: Annotated[bool, Option("--average", help="Go by the long-run reward a step.")] = False,
+    timesteps: Annotated[
+        float | None, Option(help="Of the search.", show_default="1e6; 3e7 in a Simulator")
+    ] = None,
+    episodes: Annotated[int | None, Option(min=2, help="Of the final evaluation.")] = None,
+    seed: Annotated[int, Option(min=0, help="Of the search.")] = 0,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="The tree's folder.", show_default="RUN/tree")
+    ] = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Make a small decision tree of a run's policy, and write it as Python and SQL."""
+    with Session(json) as session:
+        from gpmd_agent.cli.distill import run
+
+        options = {"leaves": leaves, "gamma": gamma, "average": average or None, "seed": seed}
+        options |= {"total_timesteps": timesteps, "episodes": episodes}
+        entries = names and [name.strip() for name in names.split(",")]
+        run(session, folder, source, {**options, "names": entries}, Output(out, overwrite))
+
+
 def main() -> None:
     app(prog_name="gpmd")

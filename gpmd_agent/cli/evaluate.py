@@ -16,12 +16,14 @@ from gpmd_agent.cli.options import Inputs, LogFlags
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.scoring.actors import Actor, Ours
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
@@ -45,7 +47,7 @@ def run(
     folder, inputs = path.parent if path.is_file() else path, given
     if not given.source:
         record = run_folder.read_record(folder)
-        if record["command"] == "fit":
+        if run_folder.command_of(folder) == "fit":
             raise ValueError(
                 f"{folder} was fitted from a log; name an environment to play in with --env, or "
                 "another log with --log"
@@ -76,7 +78,7 @@ def run_on_log(
     options: dict[str, Any],
 ) -> None:
     own, reading = LogFlags([], [], False, None), Reading()
-    if (record := _record(path)) and record["command"] == "fit":
+    if (record := _record(path)) and record.get("log"):
         own, inputs = LogFlags(**record["log"]), Inputs(**record["inputs"])
         reading = Reading(inputs.encoding, inputs.decimal)
     how: dict[str, Any] = {
@@ -86,7 +88,10 @@ def run_on_log(
         "bandit": own.bandit or flags.bandit,
         "dayfirst": own.dayfirst,
     }
-    policy, other = _saved(path), baseline and (_function(baseline) or _saved(Path(baseline)))
+    policy, other = (
+        saved_policy(path),
+        baseline and (_function(baseline) or saved_policy(Path(baseline))),
+    )
     if policy is None or (baseline and other is None):
         raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
     result = evaluate(policy, log, baseline=other, **options, **how, **vars(reading))
@@ -120,21 +125,25 @@ def _record(path: Path) -> dict[str, Any] | None:
     return run_folder.read_record(folder) if (folder / run_folder.RECORD).exists() else None
 
 
-def _saved(path: Path) -> Any:
-    files = [path] if path.is_file() else [path / run_folder.AGENT, path / run_folder.SOLUTION]
+def saved_policy(path: Path) -> Any:
+    names = run_folder.AGENT, run_folder.SOLUTION, run_folder.TREE
+    files = [path] if path.is_file() else [path / name for name in names]
     own = (record := _record(path)) and parsing.own_regularizer(Inputs(**record["inputs"]))
     return next((load(each, regularizer=own or None) for each in files if each.exists()), None)
 
 
 def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
-    folder, saved = path.parent if path.is_file() else path, _saved(path)
+    folder, saved = path.parent if path.is_file() else path, saved_policy(path)
     if isinstance(saved, GPMD) and len(saved.actions) != len(
         Spaces.of_env(env, finite=False, levels=saved.action_levels).actions
     ):
         raise ValueError(
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
         )
-    if isinstance(saved, GPMD | NetworkFit) or (isinstance(saved, Fit) and saved.bins):
+    if isinstance(saved, Tree) and _knows_labels(saved) and not deterministic:
+        states = enumerate(Spaces.of_env(env).axes.states)
+        return TableActor(env, [{s: saved.action_probabilities(label) for s, label in states}])
+    if isinstance(saved, GPMD | NetworkFit | Tree) or (isinstance(saved, Fit) and saved.bins):
         return Ours(saved, deterministic)
     if deterministic:
         raise ValueError(
@@ -143,6 +152,12 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
     actor = TableActor(env, _read_policy(folder / run_folder.POLICY, env))
     actor.horizon = len(actor.steps) if saved is not None and saved.policy.ndim == 3 else None
     return actor
+
+
+def _knows_labels(tree: Tree) -> bool:
+    """Whether it takes a model's labels, where the model's environment shows positions."""
+    policy = tree._current_policy()
+    return isinstance(policy, TablePolicy) and policy.problem.spaces.observations.space is None
 
 
 class TableActor(Actor):

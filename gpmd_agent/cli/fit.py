@@ -47,6 +47,8 @@ def run(
     regularizer = shielded_for(log, regularizer)
     result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings)
 
+    result._setting["reading"] |= {"columns": dict(how[0]), **vars(parsing.reading(inputs))}
+    result._setting["reading"] |= {x: vars(flags)[x] for x in ("ends", "dayfirst", "bandit")}
     report = Report(
         source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau
     )

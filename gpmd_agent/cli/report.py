@@ -60,19 +60,21 @@ class Report:
         self,
         budgets: Sequence[Budget],
         costs: Floats,
-        prices: Floats,
+        prices: Floats | None,
         spent: Any = (),
         intervals: Sequence[tuple[float, float]] | None = None,
     ) -> None:
         self.summary["budgets"] = []
         for i, budget in enumerate(budgets):
             facts: dict[str, Any] = {"limit": budget.limit, "per": budget.per, "cost": costs[i]}
-            facts["shadow_price"], line = prices[i], f"spends {costs[i]:.6g} of {budget.limit:g}"
+            line = f"spends {costs[i]:.6g} of {budget.limit:g}"
             line += f" per {budget.per}" if budget.per else ""
             if intervals and intervals[i][0] < intervals[i][1]:
                 facts["interval"] = list(intervals[i])
                 line += " (interval {:.4g} to {:.4g})".format(*intervals[i])
-            line += f"; one more unit is worth {prices[i]:.4g}"
+            if prices is not None:
+                facts["shadow_price"] = prices[i]
+                line += f"; one more unit is worth {prices[i]:.4g}"
             if len(spent):
                 facts["spent_in_training"] = spent[i]
                 line += f"; training, which it does not bind, spent {spent[i]:.6g} in all"

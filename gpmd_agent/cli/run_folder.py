@@ -25,10 +25,12 @@ AGENT, DECISIONS, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY = FILES = (
     "solution.zip",
     "summary.json",
 )
+TREE = "tree.zip"
+TREE_FILES = TREE, "tree.png", "tree.py", "tree.sql", "sizes.csv", FIGURE, RECORD, SUMMARY
 _NEGLIGIBLE = 1e-12
 
 
-def check_free(output: Output) -> None:
+def check_free(output: Output, files: Sequence[str] = FILES) -> None:
     """Refuse before the work, not after it."""
     folder = output.folder
     if folder is not None and folder.exists() and not folder.is_dir():
@@ -36,7 +38,7 @@ def check_free(output: Output) -> None:
     if (
         folder is not None
         and not output.overwrite
-        and any((folder / name).exists() for name in FILES)
+        and any((folder / name).exists() for name in files)
     ):
         raise ValueError(
             f"{folder} holds an earlier run; pass --overwrite to replace it, --resume to go on "
@@ -44,11 +46,14 @@ def check_free(output: Output) -> None:
         )
 
 
-def create(output: Output, inputs: Inputs) -> Path:
+def create(output: Output, inputs: Inputs, files: Sequence[str] = FILES) -> Path:
     """The folder, with no results of an earlier run left in it."""
     if output.folder is not None:
         output.folder.mkdir(parents=True, exist_ok=True)
-        for name in FILES:
+        # A file of decisions is a run's only if its summary says so. It may be the user's own.
+        summary = output.folder / SUMMARY
+        ours = summary.is_file() and '"decisions":' in summary.read_text(errors="replace")
+        for name in (name for name in files if name != DECISIONS or ours):
             (output.folder / name).unlink(missing_ok=True)
         return output.folder
     for folder in _default_folders(inputs.source):
@@ -94,6 +99,13 @@ def described(inputs: Inputs) -> dict[str, Any]:
 def _located(text: str) -> str:
     file, colon, name = text.rpartition(":")
     return f"{Path(file).resolve()}{colon}{name}" if file.endswith(".py") else text
+
+
+def command_of(path: Path) -> str | None:
+    """The command that made the policy in a folder or file, or the teacher of a tree there."""
+    if not ((folder := path.parent if path.is_file() else path) / RECORD).exists():
+        return None
+    return (record := read_record(folder)).get("of", record["command"])
 
 
 def read_record(folder: Path) -> dict[str, Any]:

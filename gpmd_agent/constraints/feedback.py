@@ -15,8 +15,9 @@ from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_envs.numerics.arrays import Floats, State
 
 # The integral gain: an excess of the whole limit multiplies a multiplier by e in this many steps,
-# or in this share of all steps so far if that is more. One measurement has at most the last gain.
-_INTEGRAL_STEPS, _INTEGRAL_SHARE, _MOST_GAIN = 2500, 1 / 12, 0.5
+# or halfway through the run in this share of it, if that is more. The gain grows from zero, or a
+# policy could give up before it has learned the task. One measurement has at most the last gain.
+_INTEGRAL_STEPS, _INTEGRAL_SHARE, _MOST_GAIN = 2500, 0.09, 0.5
 _PROPORTIONAL_GAIN = 0.5
 _SMALLEST, _LARGEST = 0.01, 100.0  # A multiplier's range, in typical rewards for a typical cost.
 _RECENT = 20  # Measurements, whose mean is the reported cost.
@@ -60,9 +61,9 @@ class Feedback(Constraints):
     def update(self, sampler: Sampler, tau: float, final: bool) -> None:
         self.reward_scale = self.reward_scale or float(self._record.typical[0])
         counter = sampler.counter
-        checking = self.checking_steps(counter.limit if counter.limit < math.inf else counter.steps)
+        total = counter.limit if counter.limit < math.inf else counter.steps
         while self._record.runs:
-            self._add(self._record.runs.pop(0), counter.steps, checking)
+            self._add(self._record.runs.pop(0), counter.steps, total)
 
     def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
         if sampler.counter.left >= 1:
@@ -116,7 +117,7 @@ class Feedback(Constraints):
         found = self.checked
         return found if found and found.steps == sampler.counter.steps else None
 
-    def _add(self, runs: Runs, steps: int, checking: int) -> None:
+    def _add(self, runs: Runs, steps: int, total: float) -> None:
         length, totals = int(runs.lengths.sum()), runs.totals.sum(axis=0)
         self.length, weights = self.length or length, runs.weights.sum(axis=0)
         # A long run counts for more in a mean over steps, and not in a mean over episodes.
@@ -125,7 +126,7 @@ class Feedback(Constraints):
         costs = np.where(np.isfinite(costs), costs, self.limits)  # An endless sum says nothing.
         self.recent = [*self.recent[1 - _RECENT :], costs]
         noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
-        margin = _MARGIN * noise * math.sqrt(self.length / max(checking, 1))
+        margin = _MARGIN * noise * math.sqrt(self.length / max(self.checking_steps(total), 1))
         aims = self.limits - np.minimum(margin, _MOST_MARGIN * np.abs(self.limits))
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(np.mean(self.recent, axis=0))) + 1e-300
         # A rare cost comes all at once, so its excess is cut only far beyond its usual noise.
@@ -133,7 +134,8 @@ class Feedback(Constraints):
         self.spacing += (steps - self.measured_at - self.spacing) / len(self.recent)
         self.measured_at = steps
         self.excess += (excess.clip(-1, 3) - self.excess) * min(max(self.spacing / 1000, 0.05), 0.3)
-        gain = min(self.spacing / max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * steps), _MOST_GAIN)
+        period = max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * total * total / max(2 * steps, 1))
+        gain = min(self.spacing / period, _MOST_GAIN)
         rise = np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
         self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
         self.length += (length - self.length) / _RECENT

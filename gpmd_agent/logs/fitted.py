@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
@@ -24,6 +25,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.features import Layout
 from gpmd_envs.files.states import labels_at
 from gpmd_envs.files.values import leaves
+from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 from gpmd_envs.play.labels import LabelIndex, LogStates
 
@@ -105,6 +107,9 @@ class NetworkFit(Fit):
         problem.behaviour, nowhere = clones.probabilities, problem.oracle.least_penalized()
         return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
 
+    def export(self, path: PathLike) -> None:
+        export_network(self._policy, path, self.states)
+
     def _most_visited(self) -> Ints:
         """As many of the states as a file can well hold, in order."""
         most = _SAVED_CELLS // max(len(leaves(self.states[0])), 1)
@@ -140,5 +145,6 @@ def predicting_in(
     return {
         "layout": tuple(layout),
         "elsewhere": rows,
+        "rules": (terms.lower, terms.upper),  # The user's own, without what the log rules out.
         "strict": bool(functions_in(regularizer)),
     }

@@ -10,7 +10,7 @@ from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.recognizing import fingerprint
 from gpmd_agent.logs.with_network import fit_with_network
 from gpmd_agent.logs.with_table import fit_with_table
-from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets
 from gpmd_agent.problems.monitor import check_log
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
@@ -73,6 +73,8 @@ def fit(
     if (rules := avoids(regularizer)) and all(rule.model is None for rule in rules):
         raise ValueError(NEEDS_MODEL.format("a log"))
     seed = require_count("seed", seed, 0)
+    how: dict[str, Any] = {"columns": columns and dict(columns), "ends": ends, "dayfirst": dayfirst}
+    how |= {"bandit": bandit, "encoding": encoding, "decimal": decimal, "sheet": sheet}
     if not isinstance(log, Log):
         reading, costs = Reading(encoding, decimal, sheet), objective.observed_costs
         log = read_log(log, reading, columns, bins, ends, dayfirst, costs, bandit)
@@ -82,7 +84,10 @@ def fit(
             result: Fit = fit_with_network(log, objective, tau, settings, seed)
     else:
         result = fit_with_table(log, objective, tau, return_range)
-    result._setting["log"] = fingerprint(log)
+    # The state's bins are the table's own, and a tree or an evaluation reads the raw values.
+    how["bins"] = {name: list(edges) for name, edges in log.bins.items()}
+    own = {"gamma": objective.gamma, "budgets": described_budgets(objective.budgets)}
+    result._setting.update(own, log=fingerprint(log), reading=how)
     return result
 
 

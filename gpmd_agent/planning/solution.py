@@ -14,6 +14,7 @@ from gpmd_agent.certificates.certificate import (
     described_certificate,
     restored_certificate,
 )
+from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.policies.action_sampler import ActionSampler, probabilities
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.policies.predictor import Predictor
@@ -23,6 +24,7 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers import Bounds
 from gpmd_envs.checks import require_count
+from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
 
 
@@ -90,6 +92,10 @@ class Solution(Predictor):
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
         return probabilities(self._at(t), observation, action_masks)
+
+    def export(self, path: PathLike) -> None:
+        """As for ``GPMD``: a fit with a network is written to ``.onnx``."""
+        export_network(self._policy, path)
 
     def _at(self, t: int | None) -> TablePolicy:
         policy = self._policy

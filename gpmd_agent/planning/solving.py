@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 from warnings import warn
 
@@ -14,7 +15,7 @@ from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
 from gpmd_agent.planning.solution import Solution, solution_fields
-from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.problems.budget import Budget, checked_budgets, cost_tables, described_budgets
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import shielded
@@ -92,6 +93,16 @@ def solve(
         )
     # From an environment it predicts in that one's spaces, and from a model in its labels.
     solution = Solution(**solution_fields(criterion.problem, best))
+    tables = cost_tables(criterion.problem, budgets)
+    plain = [
+        replace(x, cost=y) if callable(x.cost) else x for x, y in zip(budgets, tables, strict=True)
+    ]
+    objective = {
+        "gamma": criterion.problem.gamma,
+        "average": average,
+        "terminal": criterion.problem.terminal,
+    }
+    solution._setting.update(objective, budgets=described_budgets(plain))
     return solution if spaces is None else solution._in(spaces)
 
 

@@ -9,7 +9,7 @@ from warnings import warn
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from gpmd_agent.policies.policy import Policy
+from gpmd_agent.policies.policy import Policy, precisely
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.rows import RowProblem
 from gpmd_agent.problems.spaces import Spaces
@@ -122,9 +122,10 @@ def row_distributions(policy: Any, columns: Columns, masks: Any) -> Distribution
     flags = stacked_masks(batch_mask_bytes(masks, count, spaces.actions), len(spaces.actions))
     for rows in (slice(first, first + _PIECE) for first in range(0, count or 1, _PIECE)):
         some = {name: cells[rows] for name, cells in columns.items()}
-        inputs, oracle = policy.problem.batch_of(some, None if flags is None else flags[rows])
-        p = oracle.maximize(policy.q(inputs), policy.temperature, policy.tolerance).policy
-        parts.append((p, oracle.lower, oracle.upper))
+        with precisely():
+            batch = policy.problem.batch_of(some, None if flags is None else flags[rows])
+            p = policy.solved(batch, policy.tolerance).policy
+        parts.append((p, batch.oracle.lower, batch.oracle.upper))
     p, lower, upper = map(np.concatenate, zip(*parts, strict=True))
     return Distribution(p, lower, upper, "some rows")
 

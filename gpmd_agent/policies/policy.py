@@ -6,7 +6,9 @@ Playing, rollouts and ``predict`` all ask it, so the hard rules hold wherever it
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +24,23 @@ from gpmd_envs.play.adapters import Observation
 # The oracle's tolerance while learning, as a share of the temperature. An error of that size moves
 # a probability by about 1% at most, and a user's own regularizer is slow to solve more finely.
 _LEARNING_TOLERANCE = 1e-4
+
+
+PRECISE = ContextVar("precise", default=False)
+
+
+@contextmanager
+def precisely() -> Iterator[None]:
+    """Within this, our own networks compute in double precision.
+
+    A low temperature magnifies the rounding of single precision, which depends on the batch's size
+    and on the library. What a user gets must be the same everywhere, in an exported graph too.
+    """
+    token = PRECISE.set(True)
+    try:
+        yield
+    finally:
+        PRECISE.reset(token)
 
 
 class NoTable(ValueError, AttributeError):
@@ -94,11 +113,12 @@ class OraclePolicy(Policy):
     def at(self, batch: Batch, q: Floats | None = None) -> Choice:
         """The policy as it is played and evaluated. ``q`` saves working out ``self.q`` again."""
         tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
-        return self._solved(batch, tolerance, q)
+        return self.solved(batch, tolerance, q)
 
     def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
-        _, oracle = batch = self.problem.batch(observations)
-        policy = self._solved(batch, self.tolerance).policy
+        with precisely():
+            _, oracle = batch = self.problem.batch(observations)
+            policy = self.solved(batch, self.tolerance).policy
         rows = zip(policy, oracle.lower, oracle.upper, strict=True)
         return [Distribution(*row, "some states") for row in rows]
 
@@ -106,10 +126,11 @@ class OraclePolicy(Policy):
         """On the states seen, where the network has taken over from a table."""
         if (seen := self.problem.seen) is None:
             raise NoTable
-        q = self.q((batch := Batch(self.problem.seen_inputs(), seen.oracle)).inputs)
-        return TablePolicy(seen, self._solved(batch, self.tolerance, q), q)
+        with precisely():
+            q = self.q((batch := Batch(self.problem.seen_inputs(), seen.oracle)).inputs)
+            return TablePolicy(seen, self.solved(batch, self.tolerance, q), q)
 
-    def _solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+    def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         q = self.q(batch.inputs) if q is None else q
         return batch.oracle.maximize(q, self.temperature, tolerance)
 
@@ -120,7 +141,7 @@ class MixedPolicy(OraclePolicy):
 
     parts: Sequence[tuple[float, Callable[[Any], Floats]]]  # Each one's share.
 
-    def _solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+    def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         inputs, oracle = batch
         shares, functions = zip(*self.parts, strict=True)
         each = [oracle.maximize(q(inputs), self.temperature, tolerance) for q in functions]

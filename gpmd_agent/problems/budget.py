@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.regularizers.tables import ByObservation, ObservedAxes, Table, checked_table
+from gpmd_agent.regularizers.tables import Absent, ByObservation, ObservedAxes, Table, checked_table
 from gpmd_envs.checks import checked_number, one_of
 from gpmd_envs.numerics.arrays import Floats
 
@@ -47,6 +47,16 @@ def checked_budgets(budgets: Any) -> list[Budget]:
     if not all(isinstance(budget, Budget) for budget in listed):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
     return listed
+
+
+def described_budgets(budgets: Sequence[Budget]) -> list[tuple[Any, ...]]:
+    """As plain data. A function is code, so it is left out."""
+    return [(None if callable(x.cost) else x.cost, x.limit, x.per) for x in budgets]
+
+
+def restored_budgets(described: Sequence[tuple[Any, ...]]) -> list[Budget]:
+    absent = Absent("a budget's cost", "budgets=[Budget(...)]")
+    return [Budget(absent if cost is None else cost, *rest) for cost, *rest in described]
 
 
 def cost_tables(problem: Any, budgets: Sequence[Budget]) -> list[Floats | None]:

@@ -15,7 +15,7 @@ _MOST_CATEGORIES, _RAREST = 200, 5  # Of one column, and in rows.
 _MOSTLY = 0.5
 _FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
 _SKEWED = 6.0  # A tail this many times as long as the other is compressed.
-_SOFT_LIMIT, _HUGE = 3.0, 1e150
+SOFT_LIMIT, HUGE = 3.0, 1e150
 
 
 class Inputs(NamedTuple):
@@ -47,12 +47,14 @@ class Entry:
             or None where they are no measurements.
         categories: Those with an input each: words, numbers, and "" for a missing cell.
         has_words: Whether the log has any. complete: Whether it has none but ``categories``.
+        rare_words: Among measurements, the words that are too rare to be categories.
     """
 
     scale: tuple[float, float, float] | None
     categories: list[float | str]
     has_words: bool
     complete: bool
+    rare_words: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, cells: Any, counts: Any) -> "Entry":
@@ -69,8 +71,9 @@ class Entry:
             tally.update(dict(zip(distinct.tolist(), weights.tolist(), strict=True)))
         ranked = sorted((x for x in tally if tally[x]), key=lambda x: (-tally[x], str(x)))
         common = [x for x in ranked[:_MOST_CATEGORIES] if _RAREST <= tally[x] < counts.sum()]
-        scale = _scale(distinct.clip(-_HUGE, _HUGE), weights) if measured else None
-        return cls(scale, common, worded > 0, len(common) == len(ranked))
+        scale = _scale(distinct.clip(-HUGE, HUGE), weights) if measured else None
+        rare = [x for x in ranked if measured and isinstance(x, str) and x not in common]
+        return cls(scale, common, worded > 0, len(common) == len(ranked), rare[:_MOST_CATEGORIES])
 
     def read(self, cells: Any) -> tuple[Floats, Ints, list[str]]:
         """The scaled numbers, the categories' places or −1, and the words that have none."""
@@ -83,8 +86,8 @@ class Entry:
                 places[numbers == category] = place
         if self.scale:
             knee, centre, spread = self.scale
-            x = ((_compressed(numbers.clip(-_HUGE, _HUGE), knee) - centre) / spread).clip(-1e9, 1e9)
-            numbers = np.where(missing, 0.0, x / np.sqrt(1 + (x / _SOFT_LIMIT) ** 2))
+            x = ((_compressed(numbers.clip(-HUGE, HUGE), knee) - centre) / spread).clip(-1e9, 1e9)
+            numbers = np.where(missing, 0.0, x / np.sqrt(1 + (x / SOFT_LIMIT) ** 2))
         return numbers, places, [word for word in words if word and word not in index]
 
 

@@ -21,47 +21,47 @@ class Encoder:
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
-        self.space, self._parts = space, dict[Any, Encoder]()
-        self._sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
-        self._numbers = 0  # The entries that come first, as numbers.
+        self.space, self.parts = space, dict[Any, Encoder]()
+        self.sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
+        self.numbers = 0  # The entries that come first, as numbers.
         if isinstance(space, spaces.Dict | spaces.Tuple):
             named: Any = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
-            self._parts = {name: Encoder(part, ordinal) for name, part in named}
-            self.width: int = sum(part.width for part in self._parts.values())
+            self.parts = {name: Encoder(part, ordinal) for name, part in named}
+            self.width: int = sum(part.width for part in self.parts.values())
         elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
             sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
-            self._sizes = np.ravel(sizes).astype(np.int64)
+            self.sizes = np.ravel(sizes).astype(np.int64)
             if ordinal and space.shape:
-                self._sizes *= self._sizes <= _MOST_CATEGORIES
-            self._numbers = len(self._sizes) * ordinal
-            self._offsets = self._numbers + self._sizes.cumsum() - self._sizes
-            self.width = self._numbers + int(self._sizes.sum())
+                self.sizes *= self.sizes <= _MOST_CATEGORIES
+            self.numbers = len(self.sizes) * ordinal
+            self._offsets = self.numbers + self.sizes.cumsum() - self.sizes
+            self.width = self.numbers + int(self.sizes.sum())
         else:
             self.width = gym.spaces.flatdim(space)
 
     def encode(self, batch: Any) -> Any:
-        if self._parts:
-            return np.hstack([part.encode(batch[name]) for name, part in self._parts.items()])
+        if self.parts:
+            return np.hstack([part.encode(batch[name]) for name, part in self.parts.items()])
         if isinstance(self.space, spaces.Text):
             return np.array([gym.spaces.flatten(self.space, each) for each in batch])
-        if self._sizes is None:
+        if self.sizes is None:
             return batch.reshape(len(batch), -1)
         digits = batch.reshape(len(batch), -1).astype(np.int64) - np.ravel(self.space.start)
-        inputs, coded = np.zeros((len(batch), self.width), np.float32), self._sizes > 0
-        inputs[:, : self._numbers] = digits[:, : self._numbers]
+        inputs, coded = np.zeros((len(batch), self.width), np.float32), self.sizes > 0
+        inputs[:, : self.numbers] = digits[:, : self.numbers]
         np.put_along_axis(inputs, (digits + self._offsets)[:, coded], 1.0, axis=1)
         return inputs
 
     def decode(self, inputs: Floats) -> Any:
         """The value of one row of inputs."""
         space = self.space
-        if self._parts:
-            pieces = np.split(inputs, np.cumsum([x.width for x in self._parts.values()])[:-1])
-            values = [x.decode(y) for x, y in zip(self._parts.values(), pieces, strict=True)]
+        if self.parts:
+            pieces = np.split(inputs, np.cumsum([x.width for x in self.parts.values()])[:-1])
+            values = [x.decode(y) for x, y in zip(self.parts.values(), pieces, strict=True)]
             named = isinstance(space, spaces.Dict)
-            return dict(zip(self._parts, values, strict=True)) if named else tuple(values)
+            return dict(zip(self.parts, values, strict=True)) if named else tuple(values)
         if np.dtype(space.dtype).kind != "f":
             inputs = np.rint(inputs).astype(np.int64)
-        if not self._numbers:
+        if not self.numbers:
             return gym.spaces.unflatten(space, inputs)
-        return (inputs[: self._numbers].reshape(space.shape) + space.start).astype(space.dtype)[()]
+        return (inputs[: self.numbers].reshape(space.shape) + space.start).astype(space.dtype)[()]

@@ -21,7 +21,7 @@ from gpmd_envs.play.labels import LabelIndex
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.rows import RowIndex
 
-_LEAST_CHANCE = 1e-12
+LEAST_CHANCE = 1e-12
 
 
 class RowProblem(NetworkProblem):
@@ -48,7 +48,7 @@ class RowProblem(NetworkProblem):
         self.encoder, self.kinds, self.threshold = encoder, kinds, threshold
         self.width, self.shape = encoder.width, (encoder.width,)
         self.rules = LazyRules(self.axes, objective)
-        self._penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
+        self.penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
         nowhere = self.rules.oracle(np.zeros(0, np.int64), observations=[])
         self.recent = Batch(np.zeros((0, self.width)), nowhere)
 
@@ -88,8 +88,8 @@ class RowProblem(NetworkProblem):
         )
         lifted = impossible_rows(narrowed, actions)[:, None]
         terms = replace(terms, upper=np.where(lifted, terms.upper, narrowed.upper))
-        if not self._penalized:  # The terms have entropy already, as the mirror map.
-            terms += Terms(cost=-np.log(np.maximum(behaviour, _LEAST_CHANCE), dtype=float))
+        if not self.penalized:  # The terms have entropy already, as the mirror map.
+            terms += Terms(cost=-np.log(np.maximum(behaviour, LEAST_CHANCE), dtype=float))
         return rules.with_terms(terms)
 
     def supports(self, behaviour: Floats) -> Bools:

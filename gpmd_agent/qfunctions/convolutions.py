@@ -67,7 +67,7 @@ def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
 
 @always_compiled
 def _gathered(inputs: Any, places: Any) -> Any:
-    gathered = np.empty((len(inputs), len(places)), np.float32)
+    gathered = np.empty((len(inputs), len(places)), inputs.dtype)
     for i in range(len(inputs)):
         row, out = inputs[i], gathered[i]
         for j in range(len(places)):

@@ -38,13 +38,13 @@ class PlainNetwork:
         value_scale: float = VALUE_SCALE,
         convolutions: Sequence[Convolution] = (),
     ) -> None:
-        self._convolutions, width = convolutions, convolutions[-1].width if convolutions else width
-        self._dueling, self._shape = (
+        self.convolutions, width = convolutions, convolutions[-1].width if convolutions else width
+        self.dueling, self._shape = (
             dueling_matrix(heads, actions, value_scale),
             (-1, heads, actions),
         )
         # The order of torch's parameters: each layer's matrix, bias, and LayerNorm gain and shift.
-        layers, outputs = pairwise([width, *hidden]), len(self._dueling)
+        layers, outputs = pairwise([width, *hidden]), len(self.dueling)
         self._shapes: list[Any] = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
@@ -52,17 +52,17 @@ class PlainNetwork:
         self._unpacked: tuple[Any, list[Any]] = None, []
 
     def predict(self, weights: Any, inputs: Any) -> Any:
-        """(n, heads, A) for standardized ``inputs``."""
-        (last, parts), first = self._unpacked, 2 * len(self._convolutions)
-        if weights is not last:
-            *parts, matrix, bias = self._parts(weights)
+        """(n, heads, A) for standardized ``inputs``, in their precision."""
+        (last, parts), first = self._unpacked, 2 * len(self.convolutions)
+        if weights is not last or parts[0].dtype != inputs.dtype:
+            *parts, matrix, bias = self.parts(weights.astype(inputs.dtype, copy=False))
             parts[first:] = [x.T if x.size > _COPIED else x.T.copy() for x in parts[first:]]
-            parts += [matrix.T @ self._dueling, bias @ self._dueling]
+            parts += [matrix.T @ self.dueling, bias @ self.dueling]
             self._unpacked = weights, parts
         if len(inputs) > (most := _MOST_IMAGES if first else _MOST_ROWS):
             pieces = np.array_split(inputs, math.ceil(len(inputs) / most))
             return np.concatenate([self.predict(weights, piece) for piece in pieces])
-        for i, layer in enumerate(self._convolutions):
+        for i, layer in enumerate(self.convolutions):
             inputs = layer.forward(inputs, *parts[2 * i : 2 * i + 2])[0]
         for i in range(first, len(parts) - 2, 4):
             _normalize_and_rectify(inputs := inputs @ parts[i], *parts[i + 1 : i + 4])
@@ -76,19 +76,19 @@ class PlainNetwork:
 
         ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them.
         """
-        (*layers, matrix, bias), slots = self._parts(weights), self._parts(gradient)
+        (*layers, matrix, bias), slots = self.parts(weights), self.parts(gradient)
 
         def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
-            outputs, kept, first, images = inputs, [], 2 * len(self._convolutions), []
-            for i, layer in enumerate(self._convolutions):
+            outputs, kept, first, images = inputs, [], 2 * len(self.convolutions), []
+            for i, layer in enumerate(self.convolutions):
                 images.append(layer.forward(outputs, *layers[2 * i : 2 * i + 2]))
                 outputs = images[-1][0]
             for i in range(first, len(layers), 4):
                 normal = (inputs := outputs) @ layers[i].T
                 outputs, scales = _forward(normal, *layers[i + 1 : i + 4])
                 kept.append((inputs, normal, scales, outputs))
-            q = (outputs @ matrix.T + bias) @ self._dueling
-            delta = slope(q.reshape(self._shape)).reshape(q.shape) @ self._dueling.T
+            q = (outputs @ matrix.T + bias) @ self.dueling
+            delta = slope(q.reshape(self._shape)).reshape(q.shape) @ self.dueling.T
             np.matmul(delta.T, outputs, out=slots[-2])
             delta.sum(axis=0, out=slots[-1])
             above = matrix
@@ -98,7 +98,7 @@ class PlainNetwork:
                 np.matmul(delta.T, inputs, out=slots[i])
                 above = layers[i]
             delta = delta @ above if images else delta
-            for i, layer in reversed(list(enumerate(self._convolutions))):
+            for i, layer in reversed(list(enumerate(self.convolutions))):
                 delta = layer.backward(delta, *images.pop(), slots[2 * i], slots[2 * i + 1])
                 if images:
                     delta = layer.by_inputs(delta, layers[2 * i], images[-1][0].shape[1])
@@ -107,15 +107,15 @@ class PlainNetwork:
 
     def rescaled(self, weights: Any, gain: Any, offset: Any, factors: Any) -> Any:
         """Weights that give, for inputs x, ``factors`` times each head at gain·x + offset."""
-        parts = self._parts(weights := weights.copy())
+        parts = self.parts(weights := weights.copy())
         parts[1] += parts[0] @ offset
         parts[0] *= gain
-        by_output = np.repeat(factors, len(self._dueling) // len(factors))
+        by_output = np.repeat(factors, len(self.dueling) // len(factors))
         parts[-2] *= by_output[:, None]
         parts[-1] *= by_output
         return weights
 
-    def _parts(self, vector: Any) -> list[Any]:
+    def parts(self, vector: Any) -> list[Any]:
         if len(vector) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
         pieces = zip(pairwise([0, *self._ends]), self._shapes, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpmd_agent.oracle.oracle import Choice
-from gpmd_agent.policies.policy import NoTable, OraclePolicy
+from gpmd_agent.policies.policy import PRECISE, NoTable, OraclePolicy
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.convolutions import convolutions
@@ -109,9 +109,9 @@ class QNetwork:
             problem.width, hidden, self.heads, self.actions, value_scale, first
         )
         self.convertible = features is None  # Whether its weights can take another normalization.
-        self._has_features = not (features is None or isinstance(features, Absent | str))
+        self.has_features = not (features is None or isinstance(features, Absent | str))
         self._features: State | None = None  # What was saved of a module that is not at hand.
-        if self._has_features:
+        if self.has_features:
             _ = self.module  # The user's module may not fit, which must be said before any work.
 
     @cached_property
@@ -146,13 +146,15 @@ class QNetwork:
 
     def __getstate__(self) -> State:
         """For a worker, which only predicts. Without the user's features it needs no torch."""
-        return {k: x for k, x in vars(self).items() if k != "module" or self._has_features}
+        return {k: x for k, x in vars(self).items() if k != "module" or self.has_features}
 
     def outputs(self, weights: Weights, inputs: Floats) -> Floats:
         """(n, heads, A), each head in its own units."""
         if not (len(weights) and len(inputs)):
             return np.zeros((len(inputs), self.heads, self.actions))
-        outputs = self.backend.predict(weights, self.normalization.standardized(inputs))
+        scaled, backend = self.normalization.standardized(inputs), self.backend
+        precise = PRECISE.get() and backend is self._plain
+        outputs = backend.predict(weights, scaled.astype(float) if precise else scaled)
         outputs = outputs * self.normalization.units[:, None]
         if isinstance(offset := self.normalization.offset, np.ndarray) or offset:
             outputs += np.reshape(offset, (-1, 1))
@@ -160,7 +162,7 @@ class QNetwork:
 
     def state(self, weights: Weights | None) -> State:
         """``weights`` are trained ones, by which the user's module is recognized on loading."""
-        if self._has_features and weights is not None:
+        if self.has_features and weights is not None:
             probe = {"weights": weights, "outputs": self.module.probe(weights)}
             self._features = {"constants": self.module.constants(), **probe}
         return {"normalization": vars(self.normalization), "features": self._features}
@@ -168,7 +170,7 @@ class QNetwork:
     def restore(self, state: State) -> None:
         self.normalization = Normalization(**state["normalization"])
         self._features = saved = state.get("features")
-        if self._has_features and saved:
+        if self.has_features and saved:
             self.module.load_constants(saved["constants"])
             outputs = self.module.probe(saved["weights"])
             if not np.allclose(outputs, saved["outputs"], 1e-3, 1e-4, equal_nan=True):
@@ -176,7 +178,7 @@ class QNetwork:
                     "the features module does not compute what the saved one did; give the same "
                     "one, and keep anything random in it as a parameter or a buffer"
                 )
-        elif self._has_features and "features" not in state and self.module.constants():
+        elif self.has_features and "features" not in state and self.module.constants():
             warn(
                 "this file is from a release that did not save frozen parameters and buffers, so "
                 "the policy is only the same if those of the given features module are",

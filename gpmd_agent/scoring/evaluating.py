@@ -16,7 +16,7 @@ from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.problems.budget import Budget, checked_budgets
 from gpmd_agent.scoring.actors import Actor, actor_of
 from gpmd_agent.scoring.criterion import Criterion
-from gpmd_agent.scoring.exact import exact_scores
+from gpmd_agent.scoring.exact import exact_evaluation
 from gpmd_agent.scoring.logged import evaluate_on_log
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sampled import Runs, in_environment, in_simulator
@@ -30,6 +30,7 @@ from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.simulator import is_simulator
 
 _EPISODES, _AVERAGED_RUNS = 1000, 200
+_FOR_LOGS = "columns", "bins", "ends", "dayfirst", "bandit", "network"
 
 
 def evaluate(
@@ -87,37 +88,63 @@ def evaluate(
     criterion = Criterion(
         gamma, average, max_steps, budgets, getattr(policy, "action_levels", None)
     )
-    reading, seed = Reading(encoding, decimal, sheet), require_count("seed", seed, 0)
-    for_log = bool(columns or bins or ends or bandit or dayfirst is not None or network is not None)
+    seed = require_count("seed", seed, 0)
+    how: dict[str, Any] = {
+        "columns": columns,
+        "bins": bins,
+        "ends": ends,
+        "dayfirst": dayfirst,
+        "bandit": bandit,
+    }
+    how |= {"encoding": encoding, "decimal": decimal, "sheet": sheet, "network": network}
+    source = read_source(source, budgets, {}, **how)
+    if isinstance(source, Log):
+        if episodes is not None:
+            raise ValueError("a log has the episodes that it has, so leave episodes out")
+        settings = network_for(source, network, None, ())
+        return with_costs(partial(_on_log, source, settings, seed, budgets), actors, criterion)
+    if isinstance(source, TabularMDP):
+        return with_costs(partial(exact_evaluation, source), actors, criterion)
+    episodes = None if episodes is None else require_count("episodes", episodes, 2)
+    return with_costs(partial(_sampled, source, episodes, seed), actors, criterion)
+
+
+def read_source(
+    source: Any, budgets: Sequence[Budget], usual: Mapping[str, Any], **given: Any
+) -> TabularMDP | gym.Env | Log:
+    """``given`` are the user's arguments for reading, and ``usual`` the defaults for a log."""
+    if unknown := given.keys() - {*_FOR_LOGS, "encoding", "decimal", "sheet"}:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    reading = Reading(*map(given.get, ("encoding", "decimal", "sheet")))
+    flags = ("dayfirst", "network")  # For these, False says something too.
+    for_log = any(given.get(x) is not None if x in flags else given.get(x) for x in _FOR_LOGS)
     if isinstance(source, str | os.PathLike) and not is_file(str(source)):
         source = gym.make(str(source))
     table = isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns")
     if table and not for_log and is_model(source, reading):
         source = TabularMDP.from_table(source, **vars(reading))
-    if not (isinstance(source, TabularMDP) or hasattr(source, "step")) or hasattr(
-        source, "columns"
+    if isinstance(source, Log):
+        return source
+    if hasattr(source, "columns") or not (
+        isinstance(source, TabularMDP) or hasattr(source, "step")
     ):
-        if episodes is not None:
-            raise ValueError("a log has the episodes that it has, so leave episodes out")
-        costs = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
-        how = columns, bins, ends, dayfirst, costs, bandit
-        log = read_log(source, reading, *how, bin_states=False)
-        settings = network_for(log, network, None, ())
-        return _with_costs(partial(_on_log, log, settings, seed, budgets), actors, criterion)
+        how, costs = {**usual, **given}, [x.cost for x in budgets if isinstance(x.cost, str)]
+        reading = Reading(*map(how.get, ("encoding", "decimal", "sheet")))
+        columns, bins, ends, dayfirst, bandit, _ = map(how.get, _FOR_LOGS)
+        return read_log(
+            source, reading, columns, bins, bool(ends), dayfirst, costs, bool(bandit), False
+        )
     if for_log:
         raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
-    if isinstance(source, TabularMDP):
-        return _with_costs(partial(_exact, source), actors, criterion)
-    if not isinstance(source, gym.Env):
+    if not isinstance(source, TabularMDP | gym.Env):
         raise TypeError(
             "source must be a model, a log, or one Gymnasium environment or its id; got "
             f"{type(source).__name__}"
         )
-    episodes = None if episodes is None else require_count("episodes", episodes, 2)
-    return _with_costs(partial(_sampled, source, episodes, seed), actors, criterion)
+    return source
 
 
-def _with_costs(
+def with_costs(
     score: Callable[[list[Actor], Criterion], Evaluation], actors: list[Actor], criterion: Criterion
 ) -> Evaluation:
     """A budget that is summed otherwise than the value takes an evaluation of its own."""
@@ -133,11 +160,6 @@ def _with_costs(
             for i, cost, bounds in zip(own, found.costs, found.cost_intervals, strict=True):
                 costs[i], intervals[i] = cost, bounds
     return replace(result, costs=costs, cost_intervals=intervals)
-
-
-def _exact(mdp: TabularMDP, actors: list[Actor], criterion: Criterion) -> Evaluation:
-    scores = [exact_scores(actor, mdp, criterion) for actor in actors]
-    return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
 
 
 def _on_log(

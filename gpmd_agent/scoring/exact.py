@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.policies.action_sampler import likeliest
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.budget import cost_tables
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.scoring.actors import Actor, Model, Ours
 from gpmd_agent.scoring.criterion import Criterion
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.canonical import Lookup
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.long_run import LongRun
@@ -20,12 +23,17 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 _TRIALS, _FEWEST_TRIALS = 1000, 2
 
 
-def exact_scores(actor: Actor, mdp: TabularMDP, criterion: Criterion) -> Floats:
+def exact_evaluation(mdp: TabularMDP, actors: list[Actor], criterion: Criterion) -> Evaluation:
+    scores = [_scores(actor, mdp, criterion) for actor in actors]
+    return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
+
+
+def _scores(actor: Actor, mdp: TabularMDP, criterion: Criterion) -> Floats:
     """(1, 1 + budgets): the return, and then the costs."""
     tables = cost_tables(ModelProblem(mdp, Objective(None, 0.0)), criterion.budgets)
     if any(table is None for table in tables):
         raise ValueError("a model has no info to read a cost from; give the cost as a table")
-    policies = [_table(actor, mdp, t) for t in range(actor.horizon or 1)]
+    policies = [exact_table(actor, mdp, t) for t in range(actor.horizon or 1)]
     values = np.array([_value(mdp, policies, x, criterion) for x in (mdp.rewards, *tables)])
     if not np.isfinite(values).all():
         raise ValueError(
@@ -56,14 +64,16 @@ def _value(mdp: TabularMDP, policies: list[Floats], rewards: Any, criterion: Cri
     return float(mdp.initial[mdp.initial > 0] @ v[mdp.initial > 0])
 
 
-def _table(actor: Actor, mdp: TabularMDP, t: int) -> Floats:
+def exact_table(actor: Actor, mdp: TabularMDP, t: int) -> Floats:
     """(S, A). Policies that learned in a ``TabularEnv`` know positions, and others labels."""
     policy, rows = mdp.uniform_policy(), np.flatnonzero(~mdp.terminal)
     if isinstance(actor, Ours):
-        chosen = actor.policy._at(t) if actor.horizon else actor.policy._current_policy()  # type: ignore[attr-defined]
+        chosen: Any = actor.policy._at(t) if actor.horizon else actor.policy._current_policy()  # type: ignore[attr-defined]
         spaces = chosen.problem.spaces
         by_position = spaces.labels is not None and spaces.observations.space is not None
         places = _places(spaces.axes.actions, mdp)
+        if _is_of(chosen, mdp) and not actor.deterministic:
+            return np.where(mdp.terminal[:, None], policy, chosen.probabilities)
         for s in rows.tolist():
             key = spaces.observations.key(s if by_position else mdp.states[s])
             allowed = np.append(mdp.available[s], False)[places]
@@ -90,6 +100,15 @@ def _table(actor: Actor, mdp: TabularMDP, t: int) -> Floats:
             )
         policy[s] = np.arange(mdp.n_actions) == places[0]
     return policy
+
+
+def _is_of(policy: Any, mdp: TabularMDP) -> bool:
+    """Whether it is a table with the model's own rows and columns, and its available actions."""
+    if not isinstance(policy, TablePolicy) or type(policy.problem) is not TabularProblem:
+        return False
+    axes = policy.problem.axes
+    same = list(axes.states) == list(mdp.states) and list(axes.actions) == list(mdp.actions)
+    return same and not policy.probabilities[~mdp.available].any()
 
 
 def _places(actions: Any, mdp: TabularMDP) -> Any:

@@ -6,8 +6,9 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.logs.cross_fitting import pieces
-from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.policies.action_sampler import likeliest, row_distributions
+from gpmd_agent.problems.rows import RowProblem
 from gpmd_agent.scoring.actors import Actor, Model, Ours
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import is_number
@@ -75,7 +76,7 @@ def _ours(actor: Ours, columns: Columns) -> tuple[Any, Floats]:
     """The policy's own actions, and their probabilities."""
     policy, rows = actor.policy._current_policy(), observations(columns)
     spaces = policy.problem.spaces
-    if isinstance(actor.policy, NetworkFit):
+    if isinstance(policy.problem, RowProblem):
         names = spaces.observations.names
         by_position = len(names) == 1 == len(columns) or names == [None]
         table = {names[0]: next(iter(columns.values()))} if by_position else columns

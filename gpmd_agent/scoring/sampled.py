@@ -85,7 +85,7 @@ def in_simulator(
             )
             costs = outcome.costs
             if len(named) < len(criterion.budgets):
-                costs = np.array(list(map(costs_of, Rows(states.values), Rows(actions), costs)))
+                costs = _batch_costs(costs_of, criterion, states, actions, costs)
             scores += (weight * going)[:, None] * np.column_stack([outcome.rewards, costs])
             drift += sign * outcome.rewards
             states, ended = outcome.states, outcome.terminated
@@ -96,6 +96,24 @@ def in_simulator(
                 both = States.joined([states, simulation.start(n, derived_seed(seed, t, 2))])
                 states = both[np.arange(n) + n * ended]
     return Runs(scores, drift, int(going.sum()))
+
+
+def _batch_costs(
+    costs_of: Callable[..., list[float]],
+    criterion: Criterion,
+    states: States,
+    actions: Any,
+    observed: Floats,
+) -> Floats:
+    """(n, budgets). Costs that depend on the action alone are looked up once for each action."""
+    costs = [budget.cost for budget in criterion.budgets]
+    plain = all(isinstance(x, str) or (isinstance(x, np.ndarray) and x.ndim < 2) for x in costs)
+    if not (plain and isinstance(actions, np.ndarray) and actions.ndim == 1):
+        return np.array(list(map(costs_of, Rows(states.values), Rows(actions), observed)))
+    distinct, places = np.unique(actions, return_inverse=True)
+    found = np.array([costs_of(None, action, observed[0]) for action in distinct])[places]
+    found[:, [isinstance(x, str) for x in costs]] = observed
+    return found
 
 
 def _masked_actions(env: gym.Env) -> Index | None:

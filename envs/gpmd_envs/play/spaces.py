@@ -132,8 +132,9 @@ class Index(Sequence[Any]):
                 self.digits(key)
             return self.batch(keys)
         batch = np.frombuffer(bytearray().join(keys), self._codec.dtype).reshape(len(keys), -1)  # type: ignore[arg-type]
-        low = np.array(self._codec.low, batch.dtype)
-        for row in np.flatnonzero(((batch < low) | (batch - low >= self._radices)).any(axis=1)):
+        numbers: Any = batch.view(np.uint8) if batch.dtype == bool else batch
+        low = np.array(self._codec.low, numbers.dtype)
+        for row in np.flatnonzero(((numbers < low) | (numbers - low >= self._radices)).any(axis=1)):
             self.digits(keys[int(row)])
         return batch.reshape(len(keys), *self._codec.shape)
 

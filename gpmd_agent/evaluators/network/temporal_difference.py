@@ -21,13 +21,10 @@ _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
 # drown the small differences that matter to a good one.
 _FORGOTTEN = 0.25
-_MEMORY = 0.15  # Of the average that is handed out, as a share of all steps.
+_MEMORY = 0.15  # Of the average that is handed out, as a share of the informative steps.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
 _LEAST_UNIT = 0.1  # Of the largest reward. Rare ones would otherwise be huge beside their unit.
-# Feedback can steer only a policy that drifts slowly. So with budgets the dual's rate starts at a
-# tenth, and falls as 1/t after this many steps.
-_WITH_BUDGETS, _SETTLING = 0.1, 20_000
 
 
 class TemporalDifferenceEstimator(NetworkEstimator):
@@ -48,8 +45,6 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def default_eta(self, tau: float, precision: float) -> float:
         """The step that gives each gradient step's weights the share ``dual_rate``."""
         settings, rate = self.settings, self.settings.dual_rate
-        if self.problem.objective.budgets:
-            rate *= _WITH_BUDGETS * _SETTLING / max(self.counter.steps, _SETTLING)
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
 
@@ -62,7 +57,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     def _averaged(self, policy: Any) -> Snapshot:
         """The dual must keep up with Q. What is handed out can average over far more steps."""
-        weights, share = policy.q.weights, _ITERATION / (_MEMORY * max(self.counter.steps, 1))
+        weights, steps = policy.q.weights, max(self.sampler.informative_steps, 1)
+        share = _ITERATION / (_MEMORY * steps)
         if share < 1 and len(self.average):
             weights = self.average + np.float32(share) * (weights - self.average)
         return Snapshot(weights, policy.temperature)

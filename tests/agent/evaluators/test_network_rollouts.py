@@ -9,7 +9,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from gpmd_agent import GPMD, Budget, evaluate, load, solve
+from gpmd_agent import GPMD, evaluate, load, solve
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, LogBarrier, Tsallis
 from gpmd_envs import Simulator, TabularMDP
@@ -235,9 +235,6 @@ def test_a_run_that_saw_no_reward_says_so():
 
 
 def test_what_a_network_cannot_do_is_refused_by_name():
-    with pytest.raises(ValueError, match="take no budgets.*'network'"):
-        GPMD("gpmd/LostSales-v0", evaluator="rollout", budgets=[Budget("lost", 25)])
-    assert GPMD("gpmd/LostSales-v0", budgets=[Budget("lost", 25)]).evaluator.name == "network"
     with pytest.raises(ValueError, match="eps_eval with a network"):
         Rollout(eps_eval=0.1, network=True)
     with pytest.raises(ValueError, match="copy of it does not go on.*restart="):

@@ -1,0 +1,106 @@
+"""``gpmd distill``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from warnings import catch_warnings, simplefilter
+
+from matplotlib.figure import Figure
+
+from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.evaluate import saved_policy
+from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.report import Report
+from gpmd_agent.cli.session import Session
+from gpmd_agent.trees.distilling import default_steps, distill
+from gpmd_agent.trees.tree import Tree
+from gpmd_envs.files.formats import is_file
+from gpmd_envs.files.writing import replacing, write_records
+from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.progress import progress_lines, report_progress
+
+_SMALLER = 0.2  # The share of the steps that each smaller tree of the plot gets.
+
+
+def run(
+    session: Session, path: Path, given: str | None, options: dict[str, Any], output: Output
+) -> None:
+    folder = path.parent if path.is_file() else path
+    if (teacher := saved_policy(path)) is None:
+        raise ValueError(f"there is no saved policy in {path}")
+    output = Output(output.folder or folder / "tree", output.overwrite)
+    if output.folder and output.folder.resolve() == folder.resolve():
+        raise ValueError("--out must not be the run's own folder, whose record it would replace")
+    run_folder.check_free(output, run_folder.TREE_FILES)
+    command = run_folder.command_of(folder)
+    record = run_folder.read_record(folder) if command or not given else {"inputs": {}}
+    inputs = Inputs(**record["inputs"] | ({"source": given, "env_kwarg": None} if given else {}))
+    inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules))
+    source, trees = _source(inputs, teacher), list[Tree]()
+    leaves, steps = options["leaves"], options["total_timesteps"]
+    with progress_lines("distilling"):
+        for size in (2**k for k in range(1, leaves.bit_length()) if 2**k < leaves):
+            report_progress(f"{size} leaves")
+            fewer = int(_SMALLER * (steps or default_steps(source)))
+            smaller: dict[str, Any] = options | {"leaves": size, "total_timesteps": fewer}
+            with catch_warnings():
+                simplefilter("ignore")
+                trees.append(distill(teacher, source, **smaller))
+        report_progress(f"{leaves} leaves")
+        trees.append(tree := distill(teacher, source, **options))
+
+    report, result = (
+        Report(source=inputs.source, leaves=tree.n_leaves, tree=str(tree)),
+        tree.evaluation,
+    )
+    assert result.gain is not None and result.gain_interval is not None
+    report.lines += [("tree" * (not i), line) for i, line in enumerate(str(tree).splitlines())]
+    line = "{:.6g} (95% interval {:.6g} to {:.6g})"
+    facts = {"value": result.value, "interval": list(result.interval), "basis": result.basis}
+    report.add("value", f"{line.format(result.value, *result.interval)}; {result.basis}", **facts)
+    facts = {"gain": result.gain, "gain_interval": list(result.gain_interval)}
+    report.add(
+        "gain", f"{line.format(result.gain, *result.gain_interval)} over the teacher", **facts
+    )
+    report.add_budgets(tree.budgets, result.costs, None, (), result.cost_intervals)
+
+    folder = run_folder.create(output, inputs, run_folder.TREE_FILES)
+    run_folder.write_record(folder, "distill", inputs, of=command, log=record.get("log"))
+    tree.save(folder / run_folder.TREE)
+    for name in ("tree.png", "tree.py", "tree.sql"):
+        try:
+            tree.export(folder / name)
+        except ValueError as error:
+            session.note(f"{name} was not written: {error}")
+    sizes = [
+        {"leaves": x.n_leaves, "value": x.evaluation.value}
+        | dict(zip(("low", "high"), x.evaluation.interval, strict=True))
+        for x in trees
+    ]
+    write_records(folder / "sizes.csv", sizes)
+    report.summary["sizes"] = sizes
+    _draw(folder / run_folder.FIGURE, inputs.source, sizes, result.value - result.gain)
+    report.finish(session, folder)
+
+
+def _source(inputs: Inputs, teacher: Any) -> Any:
+    """A model is scored exactly, and a fit on its log."""
+    if is_file(inputs.source) and hasattr(teacher, "gain_interval"):
+        return inputs.source
+    env: Any = parsing.make_env(inputs)
+    return env.unwrapped.mdp if is_file(inputs.source) and follows_its_table(env) else env
+
+
+def _draw(path: Path, title: str, sizes: list[dict[str, Any]], teacher: float) -> None:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes, column = figure.subplots(), {key: [x[key] for x in sizes] for key in sizes[0]}
+    axes.plot(column["leaves"], column["value"], "o-", label="tree, with its 95% interval")
+    axes.vlines(column["leaves"], column["low"], column["high"])
+    axes.axhline(teacher, color="gray", linestyle="--", label="teacher")
+    axes.set(xscale="log", xlabel="leaves", ylabel="return")
+    axes.set_xticks(column["leaves"], list(map(str, column["leaves"])))
+    axes.set_xticks([], minor=True)
+    axes.set_title(Path(title).name, parse_math=False)
+    axes.legend()
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=130)

@@ -1,0 +1,106 @@
+"""Builds an ONNX graph from expressions. Numbers are doubles unless they are given as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+OPSET = 19
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.nodes, self.constants, self.inputs = list[Any](), list[Any](), list[Any]()
+
+    def input(self, name: str, dtype: Any, shape: Sequence[int]) -> "Value":
+        """A batch. A name that is taken gets underscores after it."""
+        while name in ("", "probabilities", *(each.name for each in self.inputs)):
+            name += "_"
+        kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+        self.inputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape]))
+        return Value(self, name)
+
+    def constant(self, value: Any) -> "Value":
+        if isinstance(value, Value):
+            return value
+        array = np.asarray(value, float) if isinstance(value, int | float) else np.asarray(value)
+        array = array.astype(object) if array.dtype.kind == "U" else array
+        self.constants.append(numpy_helper.from_array(array, f"gpmd/constant{len(self.constants)}"))
+        return Value(self, self.constants[-1].name)
+
+    def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
+        names, output = [self.constant(x).name for x in arguments], f"gpmd/node{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, names, [output], **attributes))
+        return Value(self, output)
+
+    def include(self, model: Any, argument: "Value") -> "Value":
+        """Another model, of one input and one output."""
+        inner = onnx.compose.add_prefix(model, "features/").graph
+        self.nodes += [helper.make_node("Identity", [argument.name], [inner.input[0].name])]
+        self.nodes += inner.node
+        self.constants += inner.initializer
+        return Value(self, inner.output[0].name)
+
+    def model(self, probabilities: "Value", actions: int) -> Any:
+        nodes = [*self.nodes, helper.make_node("Identity", [probabilities.name], ["probabilities"])]
+        output = helper.make_tensor_value_info(
+            "probabilities", onnx.TensorProto.DOUBLE, ["n", actions]
+        )
+        inputs = [*self.inputs[1:], self.inputs[0]]  # The mask is made first, to keep its name.
+        graph = helper.make_graph(nodes, "policy", inputs, [output], self.constants)
+        opsets = [helper.make_opsetid("", OPSET)]
+        version = helper.find_min_ir_version_for(opsets)
+        return helper.make_model(
+            graph, opset_imports=opsets, ir_version=version, producer_name="gpmd-agent"
+        )
+
+
+def _operator(name: str, swapped: bool = False) -> Any:
+    return lambda one, other: one.graph.apply(name, *((other, one) if swapped else (one, other)))
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    graph: Graph
+    name: str
+
+    __array_ufunc__ = None  # Makes NumPy leave `array * value` to us.
+    __add__ = __radd__ = _operator("Add")
+    __mul__ = __rmul__ = _operator("Mul")
+    __sub__, __rsub__ = _operator("Sub"), _operator("Sub", True)
+    __truediv__, __matmul__ = _operator("Div"), _operator("MatMul")
+    __lt__, __gt__, __and__, __or__ = map(_operator, ("Less", "Greater", "And", "Or"))
+    equals, maximum, minimum = map(_operator, ("Equal", "Max", "Min"))
+
+    def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
+        return self.graph.apply(operator, self, *arguments, **attributes)
+
+    def cast(self, dtype: Any = float) -> "Value":
+        return self.apply("Cast", to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
+
+    def where(self, yes: Any, no: Any) -> "Value":
+        return self.apply("Where", yes, no)
+
+    def clip(self, low: Any, high: Any) -> "Value":
+        return self.maximum(low).minimum(high)
+
+    def reshape(self, *shape: int) -> "Value":
+        """The batch's axis stays."""
+        return self.apply("Reshape", np.array([0, *shape]))
+
+    def take(self, places: Any, axis: int = 1) -> "Value":
+        return self.apply("Gather", np.asarray(places, np.int64), axis=axis)
+
+    def reduced(self, how: str, axis: int = -1) -> "Value":
+        """``how`` is Sum, Mean, Max or Min. The axis is kept."""
+        return self.apply(f"Reduce{how}", np.array([axis]))
+
+    def rounded_to_single(self) -> "Value":
+        return self.cast(np.float32).cast()
+
+
+def joined(values: Sequence[Value]) -> Value:
+    return values[0].graph.apply("Concat", *values, axis=1)

@@ -1,0 +1,68 @@
+"""The oracle in a graph: argmax ⟨q, p⟩ − temperature·h(p), between floors and caps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.onnx_export.graph import Value
+
+_HALVINGS = 100  # Enough for double precision, from any range of scores.
+_LOWEST = -1e300
+
+
+class Limits(NamedTuple):
+    """(n, A), or for components (n, components, values)."""
+
+    cost: Value
+    lower: Value
+    upper: Value
+
+
+def maximized(
+    q: Value, limits: Limits, temperature: float, powers: dict[float, float], bounded: bool
+) -> Value:
+    """``powers`` has at most one entry, as in ``Terms``. Unless ``bounded``, caps are 0 or 1."""
+    cost, lower, upper = limits
+    scores, allowed = q - cost * temperature, upper > 0.0
+    best = allowed.where(scores, _LOWEST).reduced("Max")
+    if not (temperature and powers):
+        if bounded:
+            return _filled(scores, lower, upper)
+        ties = (allowed & scores.equals(best)).cast()
+        return ties / ties.reduced("Sum")
+    ((power, weight),) = powers.items()
+    scores = allowed.where((scores - best) / (temperature * weight * power), 0.0)
+    if power == 1 and not bounded:
+        weights = scores.apply("Exp") * upper
+        return weights / weights.reduced("Sum")
+
+    def policy(level: Value) -> Value:
+        """Where the slope of p·ln_q(p) is the score less the multiplier of Σp = 1."""
+        if power == 1:
+            return (scores - level).minimum(0.0).apply("Exp").clip(lower, upper)
+        base = (scores - level) * (power - 1) + 1.0
+        p = (base.maximum(1e-300).apply("Log") / (power - 1)).minimum(0.0).apply("Exp")
+        return ((base > 0.0).where(p, float(power < 1))).clip(lower, upper)
+
+    # Each probability is 1 below this range, and next to nothing above it.
+    low = scores.reduced("Min")
+    high = low * 0.0 + (
+        50.0 if power == 1 else 1 / (power - 1) if power > 1 else 1e15 ** (1 - power) / (1 - power)
+    )
+    for _ in range(_HALVINGS):
+        middle = (low + high) * 0.5
+        over = policy(middle).reduced("Sum") > 1.0
+        low, high = over.where(middle, low), over.where(high, middle)
+    return policy((low + high) * 0.5)
+
+
+def _filled(scores: Value, lower: Value, upper: Value) -> Value:
+    """Start from the floors, and give the rest to the best actions, sharing at ties."""
+    room, last = upper - lower, np.array([-1])
+    own, others = scores.apply("Unsqueeze", last), scores.apply("Unsqueeze", last - 1)
+    better, level = (
+        (flags.cast() * room.apply("Unsqueeze", last - 1)).reduced("Sum").apply("Squeeze", last)
+        for flags in (others > own, others.equals(own))
+    )
+    left = 1.0 - lower.reduced("Sum") - better
+    return lower + room * (left / level.maximum(1e-300)).clip(0.0, 1.0)

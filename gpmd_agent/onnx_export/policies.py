@@ -1,0 +1,198 @@
+"""A whole policy as a graph, and the check of that against the policy."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from functools import reduce
+from operator import add, getitem
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
+from onnx.reference import ReferenceEvaluator
+
+from gpmd_agent.onnx_export import networks
+from gpmd_agent.onnx_export.graph import Graph, Value
+from gpmd_agent.onnx_export.inputs import column_feed, from_columns, from_space
+from gpmd_agent.onnx_export.oracle import Limits, maximized
+from gpmd_agent.oracle.oracle import impossible_rows
+from gpmd_agent.policies.action_sampler import probabilities
+from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.rows import LEAST_CHANCE, RowProblem
+from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.regularizers import LogBarrier
+from gpmd_agent.regularizers.base import BuiltIn, functions_in
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.files.values import as_seen, entries_of
+from gpmd_envs.play.masks import MASK
+
+_CHECKED, _CHECKED_IMAGES = 200, 20  # Observations.
+_TOLERANCE, _SINGLE_PRECISION = 1e-6, 1e-3  # The second is for the user's own features.
+_SLACK = 1e-12
+
+# The observations to check on, as the policy takes them and as the graph does.
+Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
+
+
+def checked_model(policy: OraclePolicy, rows: Any) -> bytes:
+    """``rows`` are some states of the log, for a policy that was fitted on one."""
+    problem, graph = policy.problem, Graph()
+    assert isinstance(problem, FeatureProblem | RowProblem)
+    _refuse_what_it_cannot_hold(problem)
+    actions = len(problem.axes.actions)
+    mask = graph.input("mask", bool, [actions])
+    nothing = mask.take([0]).cast() * 0.0
+    if isinstance(problem, RowProblem):
+        inputs, limits, examples = _for_log(problem, graph, mask, nothing, rows)
+    else:
+        inputs, limits, examples = _for_space(policy, problem, graph, mask, nothing)
+    parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
+    members = _members(parts[0][1])
+    outputs = (networks.outputs(network, weights, inputs, nothing) for network, weights in members)
+    heads = reduce(add, outputs) / len(members)
+    shrinking = 1 - members[0][0].normalization.advantage_learning
+    found = []
+    for share, q in parts:
+        scores = (
+            (heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1).reshape(actions)
+        )
+        found.append(_solved(policy, scores * shrinking, limits) * share)
+    model = graph.model(reduce(add, found), actions)
+    _check(model, policy, examples, members[0][0].has_features)
+    return model.SerializeToString()
+
+
+def _members(q: Any) -> Any:
+    return q.members if isinstance(q, Ensemble) else [(q.network, q.weights)]
+
+
+def _refuse_what_it_cannot_hold(problem: FeatureProblem | RowProblem) -> None:
+    regularizer, space = problem.objective.regularizer, problem.spaces.observations.space
+    for weight, part in regularizer.parts if regularizer else ():
+        reason = None
+        if functions_in(part) or (weight and not isinstance(part, BuiltIn)):
+            reason = "it is worked out in Python, from the observation"
+        elif isinstance(part, LogBarrier) and weight:
+            reason = "its maximum takes a nested search; Bounds can hold the caps"
+        elif problem.rules.terms.rows > 1 and not isinstance(space, gym.spaces.Discrete):
+            reason = "it names states" if part.terms(problem.axes).rows > 1 else None
+        if reason:
+            raise ValueError(f"an ONNX graph cannot hold the rule {part!r}: {reason}")
+    if len(problem.oracle.terms.powers) > 1:
+        raise ValueError(f"an ONNX graph cannot hold {regularizer!r}, which mixes two entropies")
+
+
+def _for_space(
+    policy: OraclePolicy, problem: FeatureProblem, graph: Graph, mask: Value, nothing: Value
+) -> tuple[Value, Limits, Examples]:
+    inputs, given = from_space(graph, problem.encoder)
+    space, actions = problem.observations.space, len(problem.axes.actions)
+    if problem.spaces.show_mask:
+        mask = mask & (given[MASK,].cast().reshape(actions) > 0.0)
+    mask = mask.take(np.arange(actions)[problem.spaces.actions.native_numbers])
+    tables = problem.rules.unmasked_oracle.tables()
+    own = graph.constant(tables[:, :3])
+    if len(tables) > 1:
+        state = (given[()].cast() - float(space.start)).minimum(len(tables) - 1.0)
+        own = own.apply("Gather", state.cast(np.int64), axis=0)
+
+    def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+        own, count = deepcopy(space), _CHECKED_IMAGES if problem.image else _CHECKED
+        own.seed(0)
+        empty: Any = create_empty_array(own, count)
+        batch: Any = concatenate(own, [own.sample() for _ in range(count)], empty)
+        if isinstance(own, gym.spaces.Box) and not problem.image:  # Near what it has learned on.
+            scales = _members(policy.q)[0][0].normalization
+            drawn = scales.mean + scales.std * rng.normal(size=(count, problem.width))
+            batch = drawn.reshape(count, *own.shape).clip(own.low, own.high).astype(own.dtype)
+        if problem.spaces.show_mask:
+            batch[MASK][:] = 1
+        return batch, {value.name: reduce(getitem, path, batch) for path, value in given.items()}
+
+    return (
+        inputs,
+        _masked(Limits(*(own.take(i) + nothing for i in range(3))), mask, problem),
+        examples,
+    )
+
+
+def _for_log(
+    problem: RowProblem, graph: Graph, mask: Value, nothing: Value, rows: Any
+) -> tuple[Value, Limits, Examples]:
+    """As ``RowProblem.supported``."""
+    inputs, names = from_columns(graph, problem.encoder, nothing)
+    tables, clones = problem.rules.unmasked_oracle.tables()[0], problem.behaviour.__self__  # type: ignore[attr-defined]
+    cost, lower, upper = _masked(Limits(*(nothing + table for table in tables[:3])), mask, problem)
+    logits = (
+        networks.outputs(x, weights, inputs, nothing).take(0) for x, weights in clones.members
+    )
+    behaviour = reduce(add, (x.apply("Softmax", axis=1) for x in logits)) / len(clones.members)
+    narrowed = (behaviour < problem.threshold).where(lower, upper)
+    upper = (narrowed.reduced("Sum") < 1 - _SLACK).where(upper, narrowed)
+    if not problem.penalized:
+        cost = cost - behaviour.maximum(LEAST_CHANCE).apply("Log")
+
+    def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+        some = [rows[i] for i in rng.integers(len(rows), size=_CHECKED).tolist()]
+        columns = problem.spaces.observations.of_rows(some)
+        feed = {}
+        for (name, cells), kind in zip(columns.items(), problem.kinds, strict=True):
+            if name in names:
+                parts = entries_of(as_seen(cells, kind))
+                feed[names[name]] = column_feed(parts, problem.encoder.columns[name])
+        return {k: list(x) for k, x in columns.items()} if names else [None] * len(some), feed
+
+    return inputs, Limits(cost, lower, upper), examples
+
+
+def _masked(limits: Limits, mask: Value, problem: Any) -> Limits:
+    """A mask that allows nothing is lifted, as at a dead end."""
+    flags, components = mask.cast(), getattr(problem, "components", None)
+    owners = np.repeat(np.arange(len(components.sizes)), components.sizes) if components else None
+    allowed = (
+        flags.reduced("Sum") if owners is None else flags @ (1.0 * (owners[:, None] == owners))
+    )
+    flags = (allowed > 0.0).where(flags, 1.0)
+    return Limits(limits.cost, limits.lower * flags, limits.upper * flags)
+
+
+def _solved(policy: OraclePolicy, q: Value, limits: Limits) -> Value:
+    """NaN where a mask leaves no policy within the caps."""
+    problem: Any = policy.problem
+    _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
+    bounded = bool(lower.any() or ((upper > 0) & (upper < 1)).any())
+    if components := getattr(problem, "components", None):
+        places = components.padded(np.arange(len(components))[None], 0)
+        cost, *bounds = (x.take(places) for x in limits)
+        q, limits = q.take(places), Limits(cost, *(x * (1.0 * components.present) for x in bounds))
+    p = maximized(q, limits, policy.temperature, problem.oracle.terms.powers, bounded)
+    p = (limits.upper.reduced("Sum") < 1 - _SLACK).where(np.nan, p)
+    return (
+        p.reshape(components.present.size).take(np.flatnonzero(components.present))
+        if components
+        else p
+    )
+
+
+def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precision: bool) -> None:
+    problem: Any = policy.problem
+    batch, feed = examples(rng := np.random.default_rng(0))
+    count, actions = len(next(iter(feed.values()), batch)), len(problem.axes.actions)
+    masks = np.ones((count, actions), bool)
+    if not getattr(problem, "components", None) and problem.spaces.actions.native_numbers == slice(
+        None
+    ):
+        masks[::2] = rng.random(masks[::2].shape) < 0.7
+        caps = problem.rules.unmasked_oracle.upper.min(axis=0)
+        masks[impossible_rows(Terms(upper=caps * masks), actions)] = True
+    with np.errstate(all="ignore"):
+        (theirs,) = ReferenceEvaluator(model).run(None, feed | {"mask": masks})
+    errors = np.abs(theirs - probabilities(policy, batch, masks)).max(axis=1)
+    # In single precision, a few nearly equal actions may change places.
+    wrong = ~(errors <= (_SINGLE_PRECISION if single_precision else _TOLERANCE))
+    if wrong.mean() > 0.01 * single_precision:
+        raise ValueError(
+            f"the ONNX graph's probabilities differ from the policy's by {errors[wrong].max():.3g} "
+            f"at {wrong.sum()} of {count} observations, so nothing was written"
+        )

@@ -1,0 +1,29 @@
+"""``export`` for any policy but a tree."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from gpmd_agent.policies.policy import OraclePolicy, Policy
+from gpmd_envs.files.writing import PathLike, replacing
+
+
+def export_network(policy: Policy, path: PathLike, rows: Any = ()) -> None:
+    """``rows`` are some states of the log, for a policy that was fitted on one."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".py", ".sql", ".png", ".svg"):
+        raise ValueError(f"{suffix} is for a tree; export distill(policy, source) instead")
+    if suffix != ".onnx":
+        raise ValueError(f"a network is exported to .onnx, got {suffix or path}")
+    if not isinstance(policy, OraclePolicy):
+        raise ValueError(
+            ".onnx is for a network, and this policy is a table; export distill(policy, source) "
+            "to .py or .sql instead"
+        )
+    if not find_spec("onnx"):
+        raise ImportError("export to ONNX needs onnx: pip install 'gpmd-agent[onnx]'")
+    from gpmd_agent.onnx_export.policies import checked_model
+
+    content = checked_model(policy, rows)
+    with replacing(path) as file:
+        file.write(content)

@@ -1,0 +1,54 @@
+"""A tree as a picture, with its root on the left and a row for each leaf."""
+
+from io import BytesIO
+from itertools import count
+from textwrap import fill
+from typing import Any
+
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from gpmd_agent.trees import text
+from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
+from gpmd_agent.trees.policy import Domain
+
+_COLUMN, _ROW, _LETTERS = 2.1, 0.5, 24  # In inches, and on one line of a box.
+
+
+def drawn(root: Node, domain: Domain, kind: str) -> bytes:
+    """``kind`` is "png" or "svg"."""
+    rows, beside, depth = count(), domain.rules_beside(root), _depth(root)
+    figure = Figure(figsize=(_COLUMN * (depth + 1), _ROW * len(leaves_of(root)) + 0.3))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, depth + 0.5))
+    actions = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
+
+    def box(x: float, y: float, label: str, colour: Any) -> None:
+        style = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": "#667"}
+        label = fill(label, _LETTERS, max_lines=4)
+        axes.text(x, y, label, ha="center", va="center", size=9, bbox=style, parse_math=False)
+
+    def place(node: Node, x: int) -> float:
+        if isinstance(node, Leaf):
+            colour = colormaps["Set3"](actions.index(int(node.p.argmax())) % 12)
+            box(x, y := next(rows), text.decision(node, domain, beside is not None), colour)
+            return y
+        ends = place(node.yes, x + 1), place(node.no, x + 1)
+        for end, answer in zip(ends, ("yes", "no"), strict=True):
+            axes.plot([x, x, x + 1], [sum(ends) / 2, end, end], color="#99a", linewidth=1)
+            axes.text(x + 0.47, end, answer, ha="center", va="bottom", size=8, color="#556")
+        box(
+            x, sum(ends) / 2, text.condition(node.test, domain.features[node.test.feature]), "white"
+        )
+        return sum(ends) / 2
+
+    place(root, 0)
+    axes.set_ylim(len(leaves_of(root)) - 0.3, -0.7)
+    axes.set_axis_off()
+    if beside:
+        figure.text(0, 0, fill(text.note_on(beside), 100), va="top", size=9, parse_math=False)
+    figure.savefig(file := BytesIO(), format=kind, dpi=130, bbox_inches="tight")
+    return file.getvalue()
+
+
+def _depth(node: Node) -> int:
+    return 0 if isinstance(node, Leaf) else 1 + max(_depth(node.yes), _depth(node.no))

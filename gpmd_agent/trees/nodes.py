@@ -1,0 +1,90 @@
+"""A tree of tests on a matrix of features, in which NaN is a missing value."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+
+
+@dataclass(frozen=True)
+class Test:
+    """``x ≤ threshold``, or for a feature with categories, whether x is among ``codes``."""
+
+    feature: int
+    threshold: float | None
+    codes: tuple[int, ...]
+    if_missing: bool
+
+    def holds(self, x: Floats) -> Bools:
+        found = np.isin(x, self.codes) if self.threshold is None else x <= self.threshold
+        return found | np.isnan(x) if self.if_missing else found
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    p: Floats  # (A,)
+    scores: Floats  # (A,) They rank the actions, in case a rule forbids those of ``p``.
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    test: Test
+    yes: "Node"
+    no: "Node"
+
+
+Node = Leaf | Split
+
+
+def leaves_of(node: Node) -> list[Leaf]:
+    return [node] if isinstance(node, Leaf) else leaves_of(node.yes) + leaves_of(node.no)
+
+
+def tests_of(node: Node) -> list[Test]:
+    return [] if isinstance(node, Leaf) else [node.test, *tests_of(node.yes), *tests_of(node.no)]
+
+
+def routed(node: Node, x: Floats, rows: Ints) -> Iterator[tuple[Leaf, Ints]]:
+    """Each leaf, with those of the ``rows`` of ``x`` that reach it, if any do."""
+    if isinstance(node, Leaf):
+        yield node, rows
+        return
+    holds = node.test.holds(x[rows, node.test.feature])
+    for child, some in ((node.yes, rows[holds]), (node.no, rows[~holds])):
+        if len(some):
+            yield from routed(child, x, some)
+
+
+def decisions(node: Node, x: Floats) -> tuple[Floats, Floats]:
+    """The (n, A) distributions and scores of the leaves that the rows reach."""
+    p, scores = np.empty((2, len(x), len(leaves_of(node)[0].p)))
+    for leaf, rows in routed(node, x, np.arange(len(x))):
+        p[rows], scores[rows] = leaf.p, leaf.scores
+    return p, scores
+
+
+def leaf_at(node: Node, row: list[float]) -> Leaf:
+    """For one row, with no arrays."""
+    while isinstance(node, Split):
+        test, x = node.test, row[node.test.feature]
+        if x != x:
+            holds = test.if_missing
+        else:
+            holds = x in test.codes if test.threshold is None else x <= test.threshold
+        node = node.yes if holds else node.no
+    return node
+
+
+def described_node(node: Node) -> State:
+    if isinstance(node, Leaf):
+        return vars(node)
+    return {"test": vars(node.test), "yes": described_node(node.yes), "no": described_node(node.no)}
+
+
+def restored_node(state: Any) -> Node:
+    if "test" not in state:
+        return Leaf(**state)
+    return Split(Test(**state["test"]), restored_node(state["yes"]), restored_node(state["no"]))

@@ -1,0 +1,173 @@
+"""Finds the tree that earns most, among trees that are fitted to the teacher in several ways.
+
+Each is fitted on the states that the teacher and the earlier trees came to (DAgger; Ross et al.,
+2011), with errors weighted by the teacher's Q (as in VIPER; Bastani et al., 2018) or all alike. The
+better ones are then tried for longer and longer, on common random numbers (successive halving).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.scoring.actors import Actor
+from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.trees.growing import Bins, Grower, merged
+from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of, tests_of
+from gpmd_agent.trees.sources import Lessons, Source, regrets
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+_FITS, _CHANGES, _FINALISTS = 40, 80, 8  # Trees that are fitted, and small changes to the best.
+_PLAIN = 5  # The last of the fits that have no randomness of their own.
+_TEACHER, _FINALS = 0.02, 0.3  # Shares of the steps.
+_MOST_STATES = 20_000  # That a tree is fitted on.
+_FORBIDDEN = 5.0  # Times the largest loss, for an action that a rule would overrule.
+
+
+@dataclass(eq=False)
+class _Tried:
+    root: Node
+    result: Evaluation
+    lessons: Lessons
+
+
+class Search:
+    def __init__(
+        self, source: Source, actor_for: Callable[[Node], Actor], leaves: int, seed: int
+    ) -> None:
+        self.source, self.actor_for, self.leaves, self.seed = source, actor_for, leaves, seed
+        self.rng, self.tried = np.random.default_rng(seed), list[_Tried]()
+        lower, upper = (np.array(x)[None] for x in source.domain.common_bounds())
+        self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
+        self._limits = np.array([budget.limit for budget in source.criterion.budgets])
+
+    def run(self, teacher: Actor, steps: float) -> tuple[Node, Lessons]:
+        """The best tree, and states that it and the teacher come to."""
+        self._taught = self.source.trial(teacher, _TEACHER * steps, self.seed)[1]
+        each = (1 - _TEACHER - _FINALS) * steps / (_FITS + _CHANGES)
+        for turn in range(_FITS + _CHANGES):
+            if turn > _PLAIN and self.source.steps > (1 - _FINALS) * steps:
+                break  # Each trial takes whole runs, which may be more than its share.
+            best = self._ranked(self.tried)
+            self._try(self._fitted(turn) if turn < _FITS else self._changed(best[0]), each)
+        best = self._ranked(self.tried)[: _FINALISTS if self.source.sampled else 1]
+        for stage in range(1, _FINALISTS.bit_length()) if len(best) > 1 else ():
+            size = _FINALS * steps / (_FINALISTS.bit_length() - 1) / len(best)
+            trials = (
+                self.source.trial(self.actor_for(x.root), size, self.seed + stage) for x in best
+            )
+            best = [_Tried(x.root, *trial) for x, trial in zip(best, trials, strict=True)]
+            best = self._ranked(best)[: max(len(best) // 2, 1)]
+        return best[0].root, Lessons.joined([self._taught, best[0].lessons])
+
+    def _try(self, root: Node, steps: float) -> None:
+        if not any(_same(root, each.root) for each in self.tried):
+            self.tried.append(
+                _Tried(root, *self.source.trial(self.actor_for(root), steps, self.seed))
+            )
+
+    def _ranked(self, trees: list[_Tried]) -> list[_Tried]:
+        """Those within the budgets first, then by return, and then by size."""
+
+        def rank(tree: _Tried) -> tuple[float, float, int]:
+            costs = np.array([high for _, high in tree.result.cost_intervals])
+            excess = (tree.result.costs + costs) / 2 - self._limits
+            over = (excess / (np.abs(self._limits) + 1e-12)).max(initial=0.0)
+            return (
+                over * (over > 1e-9),
+                -float(f"{tree.result.value:.10g}"),
+                len(leaves_of(tree.root)),
+            )
+
+        return sorted(trees, key=rank)
+
+    def _fitted(self, turn: int) -> Node:
+        """The first few are the plain fits. Later ones vary the loss, the rows and the root."""
+        lessons, rng = self._lessons(), self.rng
+        regret, disagreement = regrets(lessons), lessons.p.max(axis=1, keepdims=True) - lessons.p
+        typical = lessons.weights @ regret.max(axis=1) / lessons.weights.sum() or 1.0
+        losses = [regret, disagreement, np.sqrt(regret / typical) + disagreement / 4][turn % 3]
+        if self._limits.size and turn % 3 == 0:  # Q may leave the costs out.
+            losses = regret / typical + rng.exponential() * disagreement
+        weights = lessons.weights * (rng.exponential(size=len(losses)) if turn > _PLAIN else 1.0)
+        # An action that is far too bad anyway must not decide where the tree splits.
+        targets = np.minimum(
+            losses, np.quantile(losses[losses > 0], rng.uniform(0.2, 1)) if losses.any() else 1
+        )
+        broken = lessons.upper < self._oracle.upper
+        losses = losses + _FORBIDDEN * (losses.max() or 1.0) * broken
+        targets = targets + (targets.max() or 1.0) * broken
+        imitates = bool(self._limits.size) and turn % 2 == 1
+
+        def leaf_for(rows: Ints) -> Leaf:
+            scores = -(weights[rows] @ losses[rows]) / weights[rows].sum()
+            if imitates:  # A budget may need the teacher's own mixture.
+                p = self._rounded(weights[rows] @ lessons.p[rows], scores)
+                return Leaf(p, scores)
+            return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
+
+        bins = Bins(self.source.domain.features, lessons.x)
+        usable = np.flatnonzero(np.ptp(bins.codes, axis=0))
+        grower = Grower(bins, losses, weights, leaf_for, usable)
+        if turn > 8 and turn % 4 == 0:
+            return merged(grower.refined(self._ranked(self.tried)[0].root), lessons.x)
+        first = rng.choice(usable, (len(usable) + 1) // 2, replace=False) if turn > _PLAIN else None
+        return merged(grower.grown(self.leaves, targets, first), lessons.x)
+
+    def _lessons(self) -> Lessons:
+        """The teacher's states, the best trees', and the latest."""
+        trees = dict.fromkeys([*self._ranked(self.tried)[:4], *self.tried[-5:]])
+        parts = [self._taught, *(x.lessons for x in trees)]
+        if not self.source.sampled and all(np.array_equal(x.x, parts[0].x, True) for x in parts):
+            return self._taught._replace(weights=np.mean([x.weights for x in parts], axis=0))
+        lessons = Lessons.joined(parts)
+        kept = self.rng.permutation(len(lessons.x))[:_MOST_STATES]
+        return Lessons(*(each[kept] for each in lessons))
+
+    def _changed(self, tree: _Tried) -> Node:
+        """One threshold is moved past a few of the states, or one leaf's action is changed."""
+        tests, rng = [x for x in tests_of(tree.root) if x.threshold is not None], self.rng
+        if tests and rng.random() < 0.6:
+            test = tests[rng.integers(len(tests))]
+            x = tree.lessons.x[:, [test.feature]]
+            edges = Bins([self.source.domain.features[test.feature]], x).thresholds[0]
+            assert edges is not None
+            stride = rng.choice([-1, 1]) * rng.geometric(min(1.0, 12 / (len(edges) + 1)))
+            place = np.searchsorted(edges, test.threshold or 0.0) + stride
+            moved = float(edges.take(place, mode="clip")) if len(edges) else test.threshold
+            root = _replaced(tree.root, test, replace(test, threshold=moved))
+        else:
+            leaves = leaves_of(tree.root)
+            leaf = leaves[rng.integers(len(leaves))]
+            scores = np.where(leaf.p == leaf.p.max(), leaf.scores.min() - 1, leaf.scores)
+            p = self._oracle.greedy(_without_ties(scores)[None])[0]
+            if self._limits.size:
+                p = self._rounded(leaf.p + rng.choice([0.02, 0.1, 0.3, 1.0]) * (p - leaf.p), scores)
+            root = _replaced(tree.root, leaf, Leaf(p, leaf.scores))
+        return merged(root, np.vstack([self._taught.x, tree.lessons.x]))
+
+    def _rounded(self, weights: Floats, scores: Floats) -> Floats:
+        """A distribution in whole percents, as far as the rules allow."""
+        percents = np.floor(100 * weights / weights.sum() + 1e-9)
+        percents[weights.argmax()] += 100 - percents.sum()
+        p = percents[None] / 100
+        return (self._oracle.project(p, scores[None]) if self._oracle.breach(p) else p)[0]
+
+
+def _without_ties(scores: Floats) -> Floats:
+    return np.argsort(np.argsort(-scores, kind="stable")[::-1]).astype(float)
+
+
+def _replaced(node: Node, old: Test | Leaf, new: Test | Leaf) -> Node:
+    if isinstance(node, Leaf):
+        return new if node is old and isinstance(new, Leaf) else node
+    test = new if node.test is old and isinstance(new, Test) else node.test
+    return Split(test, _replaced(node.yes, old, new), _replaced(node.no, old, new))
+
+
+def _same(one: Node, other: Node) -> bool:
+    if isinstance(one, Leaf) or isinstance(other, Leaf):
+        return isinstance(one, Leaf) and isinstance(other, Leaf) and np.array_equal(one.p, other.p)
+    return one.test == other.test and _same(one.yes, other.yes) and _same(one.no, other.no)

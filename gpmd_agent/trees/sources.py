@@ -1,0 +1,233 @@
+"""Where a tree is tried: a model, an environment, a simulator or a log.
+
+Each says what a policy earns there, which states it comes to, and what the teacher does in those.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.constraints.summation import Summation
+from gpmd_agent.logs.cross_fitting import pieces
+from gpmd_agent.policies.policy import OraclePolicy, Policy, TablePolicy
+from gpmd_agent.problems.features import Batch
+from gpmd_agent.problems.rows import RowProblem
+from gpmd_agent.scoring.actors import Actor
+from gpmd_agent.scoring.criterion import Criterion
+from gpmd_agent.scoring.evaluating import with_costs
+from gpmd_agent.scoring.exact import exact_evaluation, exact_table
+from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.scoring.sampled import in_environment, in_simulator
+from gpmd_agent.trees.actors import Recorder
+from gpmd_agent.trees.policy import Domain, ListDomain, RowDomain
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.states import observations
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.adapters import Observation
+from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.simulation.simulator import is_simulator
+
+_MOST_ROWS = 50_000  # Of a log or a model.
+
+
+class Lessons(NamedTuple):
+    """States, with the teacher's view of each."""
+
+    x: Floats  # (n, features)
+    weights: Floats  # (n,)
+    q: Floats  # (n, A)
+    p: Floats  # (n, A)
+    supported: Floats  # (n, A) The teacher's caps, which for a log also rule out the unknown.
+    upper: Floats  # (n, A) The tree's caps.
+    observations: Any  # (n,) As ``action_probabilities`` takes them.
+
+    @classmethod
+    def joined(cls, parts: Sequence["Lessons"]) -> "Lessons":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Source(ABC):
+    """``steps`` counts those that were sampled."""
+
+    sampled, steps = False, 0
+
+    def __init__(self, teacher: Any, domain: Domain, criterion: Criterion) -> None:
+        self.teacher, self.domain, self.criterion = teacher, domain, criterion
+
+    @abstractmethod
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+        """Try a policy on about so many ``steps``. The same ``seed`` gives the same draws."""
+
+    def lessons(self, seen: Sequence[Observation], weights: Floats) -> Lessons:
+        """At observations in the teacher's own spaces."""
+        domain, policy = self.domain, self.teacher._current_policy()
+        index = domain.spaces.observations
+        if isinstance(domain, ListDomain):
+            rows = np.array([index.number(key) for key, _ in seen])
+            x, upper = domain.matrix[rows], domain.problem.oracle.upper[rows]
+        else:
+            inputs, oracle = domain.problem.batch(seen)  # type: ignore[attr-defined]
+            x = inputs if isinstance(domain, RowDomain) else domain.features_of(inputs)  # type: ignore[attr-defined]
+            upper = oracle.upper
+        own = policy.problem.spaces.observations
+        values = [index.value_of(key) if hasattr(index, "value_of") else key for key, _ in seen]
+        asked = [(own.key(value), mask) for value, (_, mask) in zip(values, seen, strict=True)]
+        q, p, caps = _teacher_at(policy, asked)
+        upper = np.minimum(
+            upper, [np.frombuffer(m, bool) if m else caps[0] * 0 + 1 for _, m in seen]
+        )
+        return Lessons(x, weights, q, p, caps, upper, np.fromiter(values, object, len(values)))
+
+
+def _teacher_at(policy: Policy, seen: Sequence[Observation]) -> tuple[Floats, Floats, Floats]:
+    """Its Q, its probabilities and its caps. Where a table has no Q, the probabilities stand in."""
+    if isinstance(policy, OraclePolicy):
+        return _network_at(policy, policy.problem.batch(seen))
+    assert isinstance(policy, TablePolicy)
+    found, problem = policy.distributions(seen), policy.problem
+    p, caps = np.array([x.p for x in found]), np.array([x.upper for x in found])
+    rows, number = getattr(problem, "rows", None), problem.spaces.observations.number
+    places = np.array([number(key) if rows is None else rows.get(key, -1) for key, _ in seen])
+    known = (places >= 0) & (places < len(policy.q))
+    return np.where(known[:, None], policy.q.take(places, 0, mode="clip"), 0 * p), p, caps
+
+
+def _network_at(policy: OraclePolicy, batch: Batch) -> tuple[Floats, Floats, Floats]:
+    q = policy.q(batch.inputs)
+    return q, policy.at(batch, q).policy, batch.oracle.upper
+
+
+class ModelSource(Source):
+    def __init__(self, teacher: Any, domain: Domain, criterion: Criterion, mdp: TabularMDP) -> None:
+        super().__init__(teacher, domain, criterion)
+        self.mdp, self.rows = mdp, np.flatnonzero(~mdp.terminal)
+        spaces, unmasked = domain.spaces, mdp.available.all()
+        by_position = spaces.labels is not None and spaces.observations.space is not None
+        labels = self.rows.tolist() if by_position else [mdp.states[s] for s in self.rows.tolist()]
+        masks = (
+            mdp.available[self.rows]
+            if not unmasked and mdp.n_actions == len(spaces.actions)
+            else None
+        )
+        seen = [
+            (spaces.observations.key(label), None if masks is None else masks[i].tobytes())
+            for i, label in enumerate(labels)
+        ]
+        self._all = self.lessons(seen, np.ones(len(seen)))
+        domain.masked |= masks is not None and not isinstance(domain, ListDomain)
+
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+        policy, gamma = exact_table(actor, self.mdp, 0), min(self.criterion.gamma, 0.999)
+        visits = Summation(gamma).visits(self.mdp, policy)[self.rows]
+        try:
+            result = with_costs(
+                lambda x, y: exact_evaluation(self.mdp, x, y), [actor], self.criterion
+            )
+        except ValueError:  # An episode may never end.
+            costs = np.zeros(len(self.criterion.budgets))
+            result = Evaluation.of_samples([np.append(-np.inf, costs)[None]], "")
+        # Every state counts a little, so that the tree keeps to its rules where it does not go.
+        weights = visits / visits.sum() + 1e-4 / len(visits)
+        kept = np.sort(np.argsort(-weights)[:_MOST_ROWS])
+        return result, Lessons(*(each[kept] for each in self._all._replace(weights=weights)))
+
+
+class PlayedSource(Source):
+    """An environment, or a simulator's batches."""
+
+    sampled = True
+
+    def __init__(self, teacher: Any, domain: Domain, criterion: Criterion, env: gym.Env) -> None:
+        super().__init__(teacher, domain, criterion)
+        self.env, self.batched = env, is_simulator(env)
+        self.longest = criterion.steps(time_limit(env, np.inf))
+        self._length = float(self.longest)  # Of the teacher's runs, once those have been played.
+
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+        recorder, runs = (
+            Recorder(actor, self.domain.spaces, seed),
+            max(round(steps / self._length), 2),
+        )
+
+        def score(actors: list[Actor], criterion: Criterion) -> Evaluation:
+            longest = criterion.steps(time_limit(self.env, np.inf))
+            if criterion.average:
+                criterion = replace(criterion, max_steps=(longest := self.longest))
+            setting = actors[0], self.env, criterion, longest, runs, seed
+            with actor.acting():
+                played = in_simulator(*setting) if self.batched else in_environment(*setting, True)
+            self.unfinished = played.unfinished / runs
+            return Evaluation.of_samples([played.scores], "")
+
+        result = with_costs(score, [recorder], self.criterion)
+        if not self.steps:
+            self._length = recorder.steps / runs
+        self.steps += max(recorder.steps, int(steps / 4))
+        self.domain.masked |= recorder.masked
+        seen = recorder.sample()
+        return result, self.lessons(seen, np.full(len(seen), 1 / len(seen)))
+
+
+class LogSource(Source):
+    """A tree's gain over the teacher is estimated from the teacher's Q in the logged states."""
+
+    def __init__(self, teacher: Any, domain: Domain, criterion: Criterion, log: Log) -> None:
+        super().__init__(teacher, domain, criterion)
+        visits = np.bincount(log.state).astype(float)
+        rows = np.flatnonzero(visits)
+        if len(rows) > _MOST_ROWS:
+            rows = np.unique(np.random.default_rng(0).choice(log.state, _MOST_ROWS))
+        self.length, index = log.rows / log.starts.sum(), domain.spaces.observations
+        columns, policy = log.states.seen.at(rows), teacher._current_policy()
+        weights, values = visits[rows] / visits[rows].sum(), observations(columns)
+        if isinstance(domain, RowDomain) and (len(columns) > 1 or len(index.names) > 1):
+            columns = index.columns(columns)[0]
+            values = [
+                dict(zip(columns, x, strict=True)) for x in zip(*columns.values(), strict=True)
+            ]
+        if isinstance(domain, RowDomain) and isinstance(policy.problem, RowProblem):
+            columns = dict(zip(index.names, columns.values(), strict=True))
+            x, oracle = domain.problem.batch_of(columns)
+            parts = ({k: cells[some] for k, cells in columns.items()} for some in pieces(len(x)))
+            taught = zip(
+                *(_network_at(policy, policy.problem.batch_of(x)) for x in parts), strict=True
+            )
+            q, p, caps = map(np.concatenate, taught)
+            self._all = Lessons(x, weights, q, p, caps, oracle.upper, np.fromiter(values, object))
+        else:
+            shape = getattr(index.space, "shape", None)
+            seen = [(index.key(np.reshape(x, shape) if shape else x), None) for x in values]
+            self._all = self.lessons(seen, weights)
+
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+        lessons = self._all
+        p = actor.at_features(lessons) if hasattr(actor, "at_features") else lessons.p
+        gain = self.length * lessons.weights @ ((lessons.p - p) * regrets(lessons)).sum(axis=1)
+        costs = np.zeros(len(self.criterion.budgets))
+        for i, budget in enumerate(self.criterion.budgets):
+            if isinstance(budget.cost, np.ndarray) and budget.cost.ndim < 2:
+                spent, own = (
+                    lessons.weights @ (x * budget.cost).sum(axis=1) for x in (p, lessons.p)
+                )
+                costs[i] = spent / own * self._teacher_cost(i) if own else 0.0
+        return Evaluation.of_samples([np.append(gain, costs)[None]], ""), lessons
+
+    def _teacher_cost(self, i: int) -> float:
+        own = self.teacher.costs
+        return float(own[i]) if len(own) == len(self.criterion.budgets) else 0.0
+
+
+def regrets(lessons: Lessons) -> Floats:
+    """What each action loses by the teacher's Q. One that it may not take is as bad as any."""
+    allowed = lessons.supported > 0
+    q = np.maximum(lessons.q, -1e30)
+    losses = q.max(axis=1, where=allowed, initial=-1e30, keepdims=True) - q
+    worst = losses.max(axis=1, where=allowed, initial=0.0, keepdims=True)
+    return np.where(
+        allowed, losses, np.maximum(worst, lessons.weights @ worst / lessons.weights.sum())
+    )

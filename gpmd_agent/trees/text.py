@@ -1,0 +1,75 @@
+"""A tree in words."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.trees.features import Feature
+from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
+from gpmd_agent.trees.policy import Domain
+from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.writing import label_text
+
+_FALLBACKS = 3  # Actions that a leaf shows after its own.
+
+
+def as_rules(root: Node, domain: Domain) -> str:
+    beside = domain.rules_beside(root)
+
+    def lines(node: Node, indent: str) -> Iterator[str]:
+        word = "if"
+        while isinstance(node, Split):
+            yield f"{indent}{word} {condition(node.test, domain.features[node.test.feature])}:"
+            yield from lines(node.yes, indent + "    ")
+            node, word = node.no, "elif"
+        yield from [f"{indent}else:"] * (word != "if")
+        yield indent + "    " * (word != "if") + decision(node, domain, beside is not None)
+
+    return "\n".join([*lines(root, ""), *([note_on(beside)] if beside else [])])
+
+
+def note_on(rules: str) -> str:
+    return f"These come first: {rules}. What they forbid goes to the next action in the brackets."
+
+
+def condition(test: Test, feature: Feature) -> str:
+    name = _on_one_line(feature.name)
+    if test.threshold == math.inf:
+        return f"{name} is not missing"
+    if test.threshold is not None:
+        known = f"{name} <= {number(test.threshold)}"
+    else:
+        labels = [_on_one_line(each) for each in chosen(test, feature)]
+        known = f"{name} is {labels[0]}" if len(labels) == 1 else f"{name} in ({'; '.join(labels)})"
+    return known + " or is missing" * test.if_missing
+
+
+def chosen(test: Test, feature: Feature) -> list[Any]:
+    categories = feature.categories or ()
+    return [categories[code] for code in test.codes if code >= 0]
+
+
+def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
+    def name(action: int) -> str:
+        label = domain.spaces.axes.actions[action]
+        single = isinstance(label, tuple) and len(label) == 1
+        return _on_one_line(as_label(label[0] if single else label))  # type: ignore[index]
+
+    taken = [a for a in np.argsort(-leaf.p, kind="stable").tolist() if leaf.p[a] > 0]
+    text = ", ".join(name(a) + f" ({100 * leaf.p[a]:.3g}%)" * (len(taken) > 1) for a in taken)
+    ranked, upper = np.argsort(-leaf.scores, kind="stable").tolist(), domain.common_bounds()[1]
+    if others := [name(a) for a in ranked if a not in taken and upper[a]] * with_fallbacks:
+        text += f" [{', '.join(others[:_FALLBACKS])}{', ...' * (len(others) > _FALLBACKS)}]"
+    return text
+
+
+def number(value: float) -> str:
+    """The shortest text that gives it back."""
+    return str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(value)
+
+
+def _on_one_line(label: Any) -> str:
+    text = label if isinstance(label, str) else label_text(label)
+    return text if text.isprintable() else repr(text)

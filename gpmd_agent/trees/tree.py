@@ -1,0 +1,99 @@
+"""What ``distill`` hands back."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from gpmd_agent.policies.action_sampler import ActionSampler
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.trees import code, text
+from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node
+from gpmd_agent.trees.policy import Domain
+from gpmd_envs.files.canonical import as_label, as_value
+from gpmd_envs.files.writing import PathLike, replacing
+from gpmd_envs.numerics.arrays import State
+
+
+class Tree(Predictor):
+    """A decision tree. It takes the observations that its teacher takes, and keeps its hard rules.
+
+    ``str`` gives it as nested rules.
+
+    Attributes:
+        evaluation: The tree's own, with the teacher as the baseline. So ``gain`` is what the
+            simplicity costs, and ``costs`` are the tree's.
+        budgets: Those that it was checked against.
+    """
+
+    evaluation: Evaluation
+
+    def __init__(self, root: Node, domain: Domain, budgets: Sequence[Budget] = ()) -> None:
+        self._root, self._domain, self.budgets = root, domain, budgets
+        self._action_sampler = ActionSampler(None)
+        self._examples: list[Any] = []  # Observations, on which an export is checked.
+
+    @property
+    def n_leaves(self) -> int:
+        return len(leaves_of(self._root))
+
+    @property
+    def actions(self) -> Sequence[Hashable]:
+        """The labels of the columns of ``action_probabilities``."""
+        return self._domain.spaces.axes.actions
+
+    def __str__(self) -> str:
+        return text.as_rules(self._root, self._domain)
+
+    def __repr__(self) -> str:
+        return f"Tree({self.n_leaves} leaves)"
+
+    def export(self, path: PathLike) -> None:
+        """Write a Python function (.py), an SQL expression (.sql), or a figure (.png or .svg).
+
+        Code is checked against the tree first, and a rule that it cannot hold is refused.
+        """
+        suffix = Path(path).suffix.lower()
+        if suffix in (".png", ".svg"):
+            from gpmd_agent.trees.figure import drawn
+
+            content = drawn(self._root, self._domain, suffix[1:])
+        elif suffix in (".py", ".sql"):
+            content = code.checked(self, suffix).encode()
+        else:
+            raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
+        with replacing(path) as file:
+            file.write(content)
+
+    def _current_policy(self) -> Policy:
+        return self._policy
+
+    @cached_property
+    def _policy(self) -> Policy:
+        return self._domain.policy(self._root)
+
+    def _content(self) -> State:
+        return {
+            "kind": "tree",
+            "root": described_node(self._root),
+            "domain": self._domain.state(),
+            "budgets": described_budgets(self.budgets),
+            "evaluation": vars(self.evaluation),
+            "examples": list(map(as_label, self._examples)),
+        }
+
+    @classmethod
+    def _restored(cls, content: State, regularizer: Regularizer | None) -> "Tree":
+        domain = Domain.restored(content["domain"], regularizer)
+        tree = cls(restored_node(content["root"]), domain, restored_budgets(content["budgets"]))
+        tree.evaluation = Evaluation(**content["evaluation"])
+        listed = domain.spaces.observations.space is None and not domain.spaces.observations.open
+        tree._examples = [x if listed else as_value(x) for x in content["examples"]]
+        return tree
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._restored, (self._content(), self._domain.regularizer)

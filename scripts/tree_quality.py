@@ -1,0 +1,79 @@
+"""How much of a network's return does a small decision tree keep?
+
+Each seed trains a teacher with the defaults and distils it. Both are then scored apart from what
+``distill`` saw: on other episodes, exactly, or on held-out patients. Needs the `deep` extra.
+"""
+
+import warnings
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent import GPMD, distill, evaluate, fit
+from gpmd_agent.sweep import Sweep, sweep_parser
+from textbook import lost_sales_cost
+from wide_log_quality import warfarin_log
+
+TASKS = {  # The teacher's steps, and the leaves.
+    "CartPole-v1": (20_000, 8),
+    "MountainCar-v0": (50_000, 16),
+    "gpmd/LostSales-v0": (2_000_000, 32),
+    "warfarin": (0, 8),
+}
+
+
+def in_task(task: str, steps: int, leaves: int, search: int | None, seed: int) -> dict[str, float]:
+    def score(policy: Any) -> float:
+        if task == "gpmd/LostSales-v0":
+            return -lost_sales_cost(policy.action_probabilities, 4, 4, 13)
+        return evaluate(policy, gym.make(task), episodes=100, seed=10**6).value
+
+    warnings.simplefilter("ignore")
+    agent = GPMD(task, seed=seed).learn(steps)
+    tree = distill(agent, task, leaves=leaves, total_timesteps=search, seed=seed)
+    return {"teacher": score(agent), "tree": score(tree), "leaves": tree.n_leaves}
+
+
+def on_warfarin(data: str, leaves: int, seed: int) -> dict[str, float]:
+    """The percentage of held-out patients who get the right dose band, in four folds."""
+    warnings.simplefilter("ignore")
+    log, state, band, fold = warfarin_log(data, seed)
+    right, sizes = np.zeros((2, len(band))), []
+    for held_out in (fold == k for k in range(4)):
+        teacher = fit(log[~held_out], columns={"state": state}, bandit=True)
+        tree = distill(teacher, log[~held_out], leaves=leaves, seed=seed)
+        chosen = np.array([each.predict(log[held_out])[0] for each in (teacher, tree)])
+        right[:, held_out] = chosen == band[held_out]
+        sizes.append(tree.n_leaves)
+    return {"teacher": 100 * right[0].mean(), "tree": 100 * right[1].mean(), "leaves": max(sizes)}
+
+
+def main() -> None:
+    parser = sweep_parser(__doc__, "results/tree_quality", seeds=3)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="which ones")
+    parser.add_argument("--data", help="the folder with warfarin.csv; without it that is left out")
+    args = parser.parse_args()
+    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    tasks = {"CartPole-v1": (3000, 4)} if args.quick else {x: TASKS[x] for x in args.tasks}
+    seeds = [{"seed": seed} for seed in range(1 if args.quick else args.seeds)]
+    for task, (steps, leaves) in tasks.items():
+        if task != "warfarin":
+            search = 20_000 if args.quick else None
+            case = {"task": task, "steps": steps, "leaves": leaves, "search": search}
+            runs = sweep.run(in_task, [case | seed for seed in seeds])
+        elif args.data:
+            runs = sweep.run(
+                on_warfarin, [{"data": args.data, "leaves": leaves} | x for x in seeds]
+            )
+        else:
+            continue
+        rows += [{"task": task} | seed | run for seed, run in zip(seeds, runs, strict=True)]
+        found = (f"{x['tree']:.4g} of {x['teacher']:.4g} with {x['leaves']} leaves" for x in runs)
+        print(task, *found, sep=", ")
+    sweep.write_settings(vars(args))
+    sweep.write_table("tree_quality.csv", rows)
+
+
+if __name__ == "__main__":
+    main()
