@@ -8,7 +8,7 @@ demo: .venv/.product
 	$(BIN)/gpmd train FrozenLake8x8-v1 --evaluator rollout --seed 0
 
 test: .venv/.development
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -18,11 +18,15 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import Runs
 from gpmd_envs.numerics.arrays import Floats
 
-_ROUNDS, _LAST_ROUNDS = 12, 4  # In the last ones it looks for no cheaper multipliers.
+_ROUNDS, _LAST_ROUNDS = 12, 6  # In the last ones it looks for no cheaper multipliers.
 _FEWEST_RUNS = 5  # For any conclusion, and with a cost that is not zero, for a normal interval.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
 # Further ones that it aims below a limit by, and by which it distrusts the best of several costs.
+# Both count twice in the last two rounds, when a miss could not be made up for.
 _SPARE, _PESSIMISM = 0.5, 0.5
+# While it searches, it bisects multipliers that differ by more than this factor, rather than mix
+# them. The second holds where their costs differ by more than the limit.
+_WIDE, _WIDE_IF_STEEP = 1.3, 1.15
 _FIRST_STEP = 0.2  # In a multiplier's logarithm. It doubles for as long as the direction stays.
 _NEAR = 0.003  # The share of a limit that is not worth going after.
 
@@ -44,10 +48,18 @@ class _Candidate:
     shares: Floats
     multipliers: Floats
     parts: list[Runs] = field(default_factory=list)
+    predicted: Floats | None = None  # A mixture's costs, from those of what it mixes.
 
     @property
     def centre(self) -> Floats:
         return self.shares @ self.multipliers
+
+    @property
+    def expected(self) -> Floats:
+        """Of further runs. The prediction counts as one round, which tempers an unlucky one."""
+        rounds = len(self.parts)
+        prior = self.costs if self.predicted is None else self.predicted
+        return (rounds * self.costs + prior) / (rounds + 1)
 
     def add(self, runs: Runs) -> None:
         self.parts.append(runs)
@@ -89,30 +101,39 @@ class Check:
                 candidate.add(runs)
                 self.measured += [candidate] * (candidate not in self.measured)
             if candidate.parts and candidate.count >= _FEWEST_RUNS:
-                candidate = self._next(candidate, rounds_left > _LAST_ROUNDS)
+                candidate = self._next(candidate, rounds_left)
         return self._best() if self.measured else None
 
-    def _next(self, last: _Candidate, searching: bool) -> _Candidate:
+    def _next(self, last: _Candidate, rounds_left: int) -> _Candidate:
         limits, left = self.limits, self.sampler.counter.left / last.runs.lengths.mean()
         if left < _FEWEST_RUNS or not np.isfinite(last.costs).all():
             return last
-        aims = limits - (_Z + _SPARE) * last.deviation / math.sqrt(left)
+        searching, caution = rounds_left > _LAST_ROUNDS, 1 if rounds_left > 3 else 2
+        aims = limits - (_Z + caution * _SPARE) * last.deviation / math.sqrt(left)
         total, near = last.count + left, _NEAR * np.abs(limits)
-        end = last.costs + _Z * last.deviation / math.sqrt(total)
-        wasteful = (last.costs + last.error + near < aims) & (last.centre > 0)
+        end = (last.count * last.costs + left * last.expected) / total
+        end += _Z * last.deviation / math.sqrt(total)
+        wasteful = (last.expected + last.error + near < aims) & (last.centre > 0)
         if (end <= limits).all() and not wasteful.any():
             return last
         usable = [x for x in self.measured if np.isfinite(x.costs).all()]
         # The least of several noisy costs is likely too low.
         deviation = np.max([x.deviation for x in usable if x.count >= _FEWEST_RUNS], axis=0)
         errors = [x.error if x.count >= _FEWEST_RUNS else deviation for x in usable]
-        costs = np.array([x.costs for x in usable]) + _PESSIMISM * np.array(errors)
+        costs = np.array([x.costs for x in usable]) + caution * _PESSIMISM * np.array(errors)
         weights = _best_mixture(self._values(usable), costs, aims)
         if weights is None:
             return self._moved(last.centre, 1.0 * (last.costs + last.error > aims))
         mixture = _mixture(usable, weights)
         slack = (weights @ costs + near < aims) & (mixture.centre > 0)
-        return self._moved(mixture.centre, -1.0 * slack) if searching and slack.any() else mixture
+        if searching and slack.any():
+            return self._moved(mixture.centre, -1.0 * slack)
+        ends = mixture.multipliers + self.smallest
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        steep = np.ptp(costs[weights > 0], axis=0) > np.abs(limits)
+        if searching and (high > np.where(steep, _WIDE_IF_STEEP, _WIDE) * low).any():
+            return _pure(np.maximum(np.sqrt(low * high) - self.smallest, 0.0))
+        return mixture
 
     def _moved(self, multipliers: Floats, directions: Floats) -> _Candidate:
         onward = directions * self._strides > 0
@@ -122,10 +143,11 @@ class Check:
 
     def _values(self, candidates: list[_Candidate]) -> Floats:
         """Up to a constant. Each multiplier is the slope of the value by its cost, which tells
-        neighbours apart far better than their noisy returns would.
+        neighbours apart far better than their noisy returns would. Ties go to smaller multipliers.
         """
         last = candidates[-1]
-        return np.array([(x.prices + last.prices) @ (x.costs - last.costs) / 2 for x in candidates])
+        gains = [(x.prices + last.prices) @ (x.costs - last.costs) / 2 for x in candidates]
+        return gains - _NEAR * np.array([x.prices for x in candidates]) @ np.abs(self.limits)
 
     def _best(self) -> Checked:
         """The best of those that are shown to keep the limits, or else the likeliest to."""
@@ -161,7 +183,8 @@ def _mixture(candidates: list[_Candidate], weights: Floats) -> _Candidate:
     used = np.concatenate([x.multipliers for x in candidates])[shares > 0]
     multipliers, places = np.unique(used, axis=0, return_inverse=True)
     shares = np.bincount(places.ravel(), shares[shares > 0])
-    return _Candidate(shares / shares.sum(), multipliers)
+    predicted = weights @ np.array([x.costs for x in candidates])
+    return _Candidate(shares / shares.sum(), multipliers, predicted=predicted)
 
 
 def _best_mixture(values: Floats, costs: Floats, limits: Floats) -> Floats | None:

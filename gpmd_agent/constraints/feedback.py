@@ -19,6 +19,9 @@ from gpmd_envs.numerics.arrays import Floats, State
 # policy could give up before it has learned the task. One measurement has at most the last gain.
 _INTEGRAL_STEPS, _INTEGRAL_SHARE, _MOST_GAIN = 2500, 0.09, 0.5
 _PROPORTIONAL_GAIN = 0.5
+# Where a cost is steep in its multiplier, those gains would make it swing. So they halve whenever
+# the excess goes from beyond this share of the limit on one side to the other, down to the least.
+_SWING, _LEAST_DAMPING = 0.5, 0.05
 _SMALLEST, _LARGEST = 0.01, 100.0  # A multiplier's range, in typical rewards for a typical cost.
 _RECENT = 20  # Measurements, whose mean is the reported cost.
 _CHECKING, _MANY_STEPS = 0.2, 1e6  # The share of the steps for the check, which is half for many.
@@ -35,7 +38,7 @@ class Feedback(Constraints):
 
     saved = (
         *("integral", "excess", "recent", "length", "reward_scale"),
-        *("exchange", "measured_at", "spacing"),
+        *("exchange", "measured_at", "spacing", "damping", "side"),
     )
 
     def __init__(self, budgets: Sequence[Budget], record: CostRecord) -> None:
@@ -43,6 +46,7 @@ class Feedback(Constraints):
         self._means = np.array([budget.per == "step" for budget in budgets])
         self.integral, self.excess = np.zeros((2, len(budgets)))
         self.exchange = np.ones(len(budgets))  # As in ``Runs``.
+        self.damping, self.side = np.ones(len(budgets)), np.zeros(len(budgets))
         self.recent: list[Floats] = []
         self.length = 0.0  # The steps of a typical measurement.
         self.measured_at = 0  # The count of steps at the last one,
@@ -52,8 +56,8 @@ class Feedback(Constraints):
 
     @property
     def lagrangian(self) -> Lagrangian:
-        level = np.maximum(self.integral + _PROPORTIONAL_GAIN * self.excess, 0.0)
-        return Lagrangian(self._smallest * np.expm1(level))
+        level = self.integral + self.damping * _PROPORTIONAL_GAIN * self.excess
+        return Lagrangian(self._smallest * np.expm1(np.maximum(level, 0.0)))
 
     def checking_steps(self, steps: float) -> int:
         return int(_CHECKING * steps / (1 + (steps > _MANY_STEPS)))
@@ -136,7 +140,14 @@ class Feedback(Constraints):
         self.excess += (excess.clip(-1, 3) - self.excess) * min(max(self.spacing / 1000, 0.05), 0.3)
         period = max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * total * total / max(2 * steps, 1))
         gain = min(self.spacing / period, _MOST_GAIN)
-        rise = np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
+        rise = self.damping * np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
+        self._damp(rise)
         self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
         self.length += (length - self.length) / _RECENT
         self.exchange += (runs.exchange.mean(axis=0) - self.exchange) / len(self.recent)
+
+    def _damp(self, rise: Floats) -> None:
+        """The gains come back as a multiplier travels, so that it can follow a changing policy."""
+        side = np.where(np.abs(self.excess) > _SWING, np.sign(self.excess), self.side)
+        change = np.where(side * self.side < 0, 0.5, np.exp(np.abs(rise) / 3))
+        self.damping, self.side = np.clip(self.damping * change, _LEAST_DAMPING, 1.0), side

@@ -57,6 +57,9 @@ class ComponentOracle(Oracle):
     def least_penalized(self) -> Choice:
         return self._joined(self.inner.least_penalized())
 
+    def penalty(self, policy: Floats) -> Floats:
+        return self.inner.penalty(self._rows(policy)).reshape(len(policy), -1).sum(axis=1)
+
     def breach(self, policy: Floats) -> float:
         return self.inner.breach(self._rows(policy))
 

@@ -19,7 +19,9 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of, tests_of
 from gpmd_agent.trees.sources import Lessons, Source, regrets
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_FITS, _CHANGES, _FINALISTS = 40, 80, 8  # Trees that are fitted, and small changes to the best.
+_FEWEST_TURNS, _TURNS, _FINALISTS = 24, 120, 8  # Trees that are tried.
+_FITS = 1 / 3  # The share of those that are fitted. The rest are small changes to the best.
+_NEGLIGIBLE = 0.005  # The share of the return that is given up for leaves that do not randomize.
 _PLAIN = 5  # The last of the fits that have no randomness of their own.
 _TEACHER, _FINALS = 0.02, 0.3  # Shares of the steps.
 _MOST_STATES = 20_000  # That a tree is fitted on.
@@ -46,42 +48,61 @@ class Search:
     def run(self, teacher: Actor, steps: float) -> tuple[Node, Lessons]:
         """The best tree, and states that it and the teacher come to."""
         self._taught = self.source.trial(teacher, _TEACHER * steps, self.seed)[1]
-        each = (1 - _TEACHER - _FINALS) * steps / (_FITS + _CHANGES)
-        for turn in range(_FITS + _CHANGES):
+        spare = (1 - _TEACHER - _FINALS) * steps
+        turns = int(np.clip(spare / max(self.source.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
+        for turn in range(turns):
             if turn > _PLAIN and self.source.steps > (1 - _FINALS) * steps:
                 break  # Each trial takes whole runs, which may be more than its share.
             best = self._ranked(self.tried)
-            self._try(self._fitted(turn) if turn < _FITS else self._changed(best[0]), each)
+            root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
+            self._try(root, spare / turns)
         best = self._ranked(self.tried)[: _FINALISTS if self.source.sampled else 1]
+        size, seed = spare / turns, self.seed
         for stage in range(1, _FINALISTS.bit_length()) if len(best) > 1 else ():
             size = _FINALS * steps / (_FINALISTS.bit_length() - 1) / len(best)
-            trials = (
-                self.source.trial(self.actor_for(x.root), size, self.seed + stage) for x in best
-            )
-            best = [_Tried(x.root, *trial) for x, trial in zip(best, trials, strict=True)]
+            seed = self.seed + stage
+            best = [self._trial(x.root, size, seed) for x in best]
             best = self._ranked(best)[: max(len(best) // 2, 1)]
-        return best[0].root, Lessons.joined([self._taught, best[0].lessons])
+        chosen = self._deterministic_if_as_good(best[0], size, seed)
+        return chosen.root, Lessons.joined([self._taught, chosen.lessons])
+
+    def _deterministic_if_as_good(self, tree: _Tried, steps: float, seed: int) -> _Tried:
+        """Such a tree is easier to read, and Python and SQL can hold it."""
+        root = tree.root
+        for leaf in leaves_of(tree.root):
+            likeliest = self._oracle.greedy(_without_ties(leaf.p)[None])[0]
+            root = _replaced(root, leaf, Leaf(likeliest, leaf.scores))
+        if _same(root, tree.root):
+            return tree
+        plain = self._trial(merged(root, np.vstack([self._taught.x, tree.lessons.x])), steps, seed)
+        loss = tree.result.value - plain.result.value
+        as_good = loss <= _NEGLIGIBLE * abs(tree.result.value)
+        return plain if as_good and self._excess(plain) <= self._excess(tree) else tree
+
+    def _trial(self, root: Node, steps: float, seed: int) -> _Tried:
+        return _Tried(root, *self.source.trial(self.actor_for(root), steps, seed))
 
     def _try(self, root: Node, steps: float) -> None:
         if not any(_same(root, each.root) for each in self.tried):
-            self.tried.append(
-                _Tried(root, *self.source.trial(self.actor_for(root), steps, self.seed))
-            )
+            self.tried.append(self._trial(root, steps, self.seed))
 
     def _ranked(self, trees: list[_Tried]) -> list[_Tried]:
         """Those within the budgets first, then by return, and then by size."""
+        return sorted(
+            trees,
+            key=lambda x: (
+                self._excess(x),
+                -float(f"{x.result.value:.10g}"),
+                len(leaves_of(x.root)),
+            ),
+        )
 
-        def rank(tree: _Tried) -> tuple[float, float, int]:
-            costs = np.array([high for _, high in tree.result.cost_intervals])
-            excess = (tree.result.costs + costs) / 2 - self._limits
-            over = (excess / (np.abs(self._limits) + 1e-12)).max(initial=0.0)
-            return (
-                over * (over > 1e-9),
-                -float(f"{tree.result.value:.10g}"),
-                len(leaves_of(tree.root)),
-            )
-
-        return sorted(trees, key=rank)
+    def _excess(self, tree: _Tried) -> float:
+        """The largest share by which it may be over a limit."""
+        highs = np.array([high for _, high in tree.result.cost_intervals])
+        excess = (tree.result.costs + highs) / 2 - self._limits
+        over = float((excess / (np.abs(self._limits) + 1e-12)).max(initial=0.0))
+        return over * (over > 1e-9)
 
     def _fitted(self, turn: int) -> Node:
         """The first few are the plain fits. Later ones vary the loss, the rows and the root."""

@@ -33,6 +33,7 @@ from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.simulator import is_simulator
 
 _MOST_ROWS = 50_000  # Of a log or a model.
+_BATCH = 100  # Runs of a simulator, below which a step's overhead takes most of the time.
 
 
 class Lessons(NamedTuple):
@@ -52,9 +53,9 @@ class Lessons(NamedTuple):
 
 
 class Source(ABC):
-    """``steps`` counts those that were sampled."""
+    """``steps`` counts those that were sampled. A trial of under ``fewest`` is no quicker."""
 
-    sampled, steps = False, 0
+    sampled, steps, fewest = False, 0, 0.0
 
     def __init__(self, teacher: Any, domain: Domain, criterion: Criterion) -> None:
         self.teacher, self.domain, self.criterion = teacher, domain, criterion
@@ -167,6 +168,7 @@ class PlayedSource(Source):
         result = with_costs(score, [recorder], self.criterion)
         if not self.steps:
             self._length = recorder.steps / runs
+            self.fewest = _BATCH * self._length * self.batched
         self.steps += max(recorder.steps, int(steps / 4))
         self.domain.masked |= recorder.masked
         seen = recorder.sample()

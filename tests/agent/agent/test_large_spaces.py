@@ -223,7 +223,8 @@ def test_a_simulator_with_a_wide_box_of_actions_and_a_budget():
     agent = GPMD(env, evaluator=QUICK, seed=0).learn(2500)
     assert agent.predict([[0], [1]])[0].tolist() == [[0] * 6, [1] * 6]
     assert evaluate(agent, env).value == 0 and GPMD(env).evaluator.name == "network"
-    assert GPMD(env, evaluator=QUICK, budgets=[Budget([0, 0, 0, 0, 1], 1)]).learn(300).costs > 0
+    budgets = [Budget(np.ones(5), 7)]  # Each of the six components pays it.
+    assert GPMD(env, evaluator=QUICK, budgets=budgets).learn(300).costs == pytest.approx([6])
 
 
 def stand(pay=lambda s, a: 10 * min(a[0], 80 + 60 * s) - 5 * a[0]):

@@ -214,7 +214,8 @@ def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
 
 def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
     """Action 2 gains 2 − |x|, so a quarter of the episodes buy it best where |x| < 1/4."""
-    agent = GPMD(Dial(), evaluator=QUICK, budgets=[Budget([0, 0, 1], 0.25)], seed=0).learn(12_000)
+    steady = replace(QUICK, learning_rate=0.003)
+    agent = GPMD(Dial(), evaluator=steady, budgets=[Budget([0, 0, 1], 0.25)], seed=0).learn(12_000)
     agent.save(tmp_path / "agent")
     x = np.linspace(-1, 1, 200)
     for each in agent, load(tmp_path / "agent"):

@@ -157,8 +157,9 @@ def chances(target):
     ]
 
 
-def put(env, observation):
-    env.unwrapped.state = observation.tolist()
+def restarter():
+    """A local function goes to a worker whole, which may not be able to import this file."""
+    return lambda env, observation: setattr(env.unwrapped, "state", observation.tolist())
 
 
 def plain():
@@ -166,7 +167,8 @@ def plain():
 
 
 @pytest.mark.parametrize(
-    ("make", "restart"), [(PROBLEMS["lead-4-penalty-4"].make, None), (plain, None), (plain, put)]
+    ("make", "restart"),
+    [(PROBLEMS["lead-4-penalty-4"].make, None), (plain, None), (plain, restarter())],
 )
 def test_workers_give_the_same_network(make, restart):
     def weights(seed=0, **workers):

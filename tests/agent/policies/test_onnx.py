@@ -92,7 +92,7 @@ def test_a_box_with_each_rule_and_a_mask(rules, tau, tmp_path):
 )
 def test_each_kind_of_observation(space, tmp_path):
     rules = Entropy() + Forbid(np.eye(5, 4)) if isinstance(space, spaces.Discrete) else Entropy()
-    GPMD(Guess(space), rules, tau=0.01, evaluator=Network(**QUICK), seed=0).learn(300).save(
+    GPMD(Guess(space), rules, tau=0.1, evaluator=Network(**QUICK), seed=0).learn(300).save(
         tmp_path / "a"
     )
     agent, x = load(tmp_path / "a"), sampled(space)

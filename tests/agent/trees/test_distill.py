@@ -136,7 +136,7 @@ def dial_agent():
 
 
 def test_a_networks_tree_is_chosen_by_return_and_can_beat_it(dial_agent, tmp_path):
-    tree = distill(dial_agent, dial(), leaves=3, total_timesteps=200_000, episodes=10)
+    tree = distill(dial_agent, dial(), leaves=3, total_timesteps=80_000, episodes=10)
     assert (
         tree.n_leaves == 3
         and tree.evaluation.value > 0.985
