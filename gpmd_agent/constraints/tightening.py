@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.known_model import Optimum, optimize
@@ -29,7 +29,7 @@ _DRAWS = 40  # Posterior models, for the standard deviation.
 _BIAS_DRAWS = 9  # Those of them that are solved too, for the selection bias.
 _ROUNDS = 7  # Of tightening, before the safest policy is taken.
 _NEAR = 0.1  # The share of a margin that may be left unused.
-# A rare cost has a long upper tail, so the normal quantile grows by this times its relative error.
+# A rare cost has a long upper tail, so the quantile grows by this times its relative error.
 # A Poisson count's would by about 1. Beyond the second figure, the rule of three takes over.
 _SKEW, _MOST_SKEW = 1.5, 0.4
 # Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
@@ -78,7 +78,8 @@ class Tightening:
     def run(self, limits: Floats, confidence: float) -> Tightened:
         """The best policy that is shown to be within the limits, or else the safest."""
         tightened, rounding, best = limits, 1e-9 * self.units, None
-        z, shown = ndtri(1 - (1 - confidence) / len(limits)), list[tuple[Optimum, Floats]]()
+        z = stdtrit(_DRAWS - 1, 1 - (1 - confidence) / 2 / len(limits))  # Two-sided.
+        shown: list[tuple[Optimum, Floats]] = []
         for turn in range(_ROUNDS):
             margins, influence = self._margins(best := self._optimum(tightened, best), z)
             reachable = (best.costs <= tightened + 2 * rounding).all()
