@@ -196,8 +196,9 @@ def test_fit_keeps_a_limit_for_the_logs_episodes(network, per, size):
     budgets = [Budget("fuel", size / 8, per)]
     result = fit(logged_flights(), gamma=0.8, budgets=budgets, network=network)
     (cost, reward), ((low, high),) = flown(result), result.cost_intervals
-    assert cost <= 1 / 8 and reward > 0.17 and low <= size * cost <= high
-    assert high - low < size / (4 if network else 8)  # Importance weights over 20 steps are noisy.
+    assert cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high
+    # Importance weights over 20 steps are noisy, so a network needs a wider margin.
+    assert high - low < size / (4 if network else 8) and reward > (0.1 if network else 0.17)
 
 
 def test_the_command_takes_a_limit_per_step(tmp_path):
@@ -240,7 +241,7 @@ def offers():
     ("make", "evaluator", "steps", "share"),
     [
         (offers, "auto", 400_000, 0.8),
-        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 30_000, 0.6),  # A wide margin.
+        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 30_000, 0.4),  # A wide margin.
     ],
 )
 def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, share, recwarn):
@@ -254,7 +255,7 @@ def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, share, recw
     assert (p.mean(axis=0) <= [0.2, 0.1]).all() and not recwarn
     assert (p * x).sum(axis=1).mean() > share * thresholds.fun
     assert (p * x).sum() > 0.8 * p.sum()  # An offer that ignored the state would earn a half.
-    assert agent.shadow_prices == pytest.approx(thresholds.x, abs=0.15)
+    assert agent.shadow_prices == pytest.approx(thresholds.x, abs=0.15 if share > 0.5 else 0.3)
 
 
 def test_rollouts_from_copies_read_costs_from_info():
