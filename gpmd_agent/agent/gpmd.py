@@ -274,7 +274,7 @@ class GPMD(Predictor):
 
     @property
     def cost_intervals(self) -> list[tuple[float, float]]:
-        """A 95% interval for each of ``costs``. A limit is shown to hold if it is above that."""
+        """A 95% interval for each of ``costs``. A limit holds if the interval lies below it."""
         intervals = self._learner.constraints.intervals(self._learner.sampler)
         return [(low, high) for low, high in intervals.tolist()]
 

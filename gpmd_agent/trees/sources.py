@@ -162,7 +162,6 @@ class PlayedSource(Source):
             setting = actors[0], self.env, criterion, longest, runs, seed
             with actor.acting():
                 played = in_simulator(*setting) if self.batched else in_environment(*setting, True)
-            self.unfinished = played.unfinished / runs
             return Evaluation.of_samples([played.scores], "")
 
         result = with_costs(score, [recorder], self.criterion)
