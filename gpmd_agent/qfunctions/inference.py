@@ -125,7 +125,8 @@ class PlainNetwork:
 _kernel = partial(always_compiled, fastmath=True)
 
 
-@_kernel
+# Called as a function, it would sum in one order when just compiled, and in another from the cache.
+@partial(_kernel, inline="always")
 def _normalize(x: Any, i: int, bias: Any) -> Any:
     """Add ``bias`` to row i and centre it. Returns the inverse of its standard deviation."""
     width = x.shape[1]

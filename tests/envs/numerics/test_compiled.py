@@ -86,6 +86,18 @@ def test_without_jit_the_same_seed_gives_the_same_rollouts():
     assert printed(program, NUMBA_DISABLE_JIT="1") == printed(program)
 
 
+def test_a_network_gives_the_same_bits_just_compiled_and_from_the_cache(tmp_path):
+    program = (
+        "import numpy as np; from gpmd_agent.qfunctions.inference import PlainNetwork\n"
+        "network, rng = PlainNetwork(3, [64], 1, 2), np.random.default_rng(0)\n"
+        "weights, inputs = rng.random(579, np.float32), rng.random((50, 3), np.float32)\n"
+        "network.differentiator(weights, gradient := 0 * weights)(inputs, np.tanh)\n"
+        "print(network.predict(weights, inputs).tolist(), gradient.tolist())"
+    )
+    first, second = (printed(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first == second
+
+
 def test_a_damaged_or_full_cache_only_costs_time(tmp_path):
     program = (
         "import numpy as np, gpmd_envs.numerics.linear as x\n"

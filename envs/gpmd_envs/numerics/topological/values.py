@@ -5,8 +5,6 @@ those. The greedy policy earns at most 3δ/2 less for each of its steps, which a
 counts; that it succeeds also shows that the policy ends.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy import uint64
 
@@ -20,8 +18,6 @@ _MOST_SWEEPS, _MOST_ITERATIONS = 300, 2000  # Greedy ones; and of the linear sol
 _SLOW = 0.25  # Of a sweep's change. If the next leaves more, the policy is evaluated instead.
 _INEXACT = 0.03  # The share of the residual that an evaluation may leave.
 _LEAST_DELTA = 16 * ROUNDING  # Of the largest value.
-
-_vectorized = partial(always_compiled, fastmath={"reassoc", "contract"})
 
 
 @always_compiled
@@ -182,9 +178,13 @@ def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
         out[node] = x[node] - out[node]
 
 
-@_vectorized
+@always_compiled
 def _dot(x: Floats, y: Floats) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
+    """In four sums, so that no addition waits for the one before."""
+    a = b = c = d = 0.0
+    for i in range(len(x) // 4):
+        a, b = a + x[4 * i] * y[4 * i], b + x[4 * i + 1] * y[4 * i + 1]
+        c, d = c + x[4 * i + 2] * y[4 * i + 2], d + x[4 * i + 3] * y[4 * i + 3]
+    for i in range(len(x) // 4 * 4, len(x)):
+        a += x[i] * y[i]
+    return (a + b) + (c + d)
