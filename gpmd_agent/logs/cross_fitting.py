@@ -21,7 +21,7 @@ from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import States, observations
-from gpmd_envs.files.successors import ENDED
+from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 FOLDS, FEWEST_EPISODES = 5, 20
@@ -169,12 +169,15 @@ def _within_records(steps: Steps, models: Models) -> tuple[Steps, Models]:
     """Episodes that end where their records do.
 
     The discounted Q still serves to reduce the variance. Where it also counts what would come
-    after the record, its level is made to fall to zero there.
+    after the record, its level is made to fall to zero there, at the rate at which the one-step
+    errors have a mean of zero. Any other rate would be multiplied by the weights' noise.
     """
     last = np.roll(steps.starts, -1)
     left = steps.time[last][steps.episode] - steps.time + 1.0
     endless = not (steps.successor == ENDED).any()
-    shift = endless * (left[:, None] * steps.rewards.mean(axis=0) - models.v.mean(axis=0))
+    errors = steps.rewards + models.next_v - models.q[np.arange(len(left)), :, steps.action]
+    rate = errors[steps.successor != UNKNOWN].mean(axis=0)
+    shift = endless * (left[:, None] * rate - models.v.mean(axis=0))
     next_v = np.where(last[:, None], 0.0, models.next_v + np.roll(shift, -1, axis=0))
     models = models._replace(q=models.q + shift[..., None], v=models.v + shift, next_v=next_v)
     return replace(steps, successor=np.where(last, ENDED, steps.successor)), models

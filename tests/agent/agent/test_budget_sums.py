@@ -178,27 +178,35 @@ def test_a_table_spends_its_limit_whatever_the_discount(evaluator, gamma, per, t
     assert agent.budgets[0].per == per and not recwarn
 
 
-def logged_flights(episodes=100, steps=20):
-    rng = np.random.default_rng(0)
-    states, actions = (
-        rng.integers(2, size=(episodes, steps + 1)),
-        rng.random(episodes * steps) < 0.2,
-    )
+def logged_flights(episodes, steps, draw, seed=0):
+    rng = np.random.default_rng(seed)
+    states, actions = draw(rng, (episodes, steps + 1)), rng.random(episodes * steps) < 0.2
     log = {"s": states[:, :-1].ravel(), "sp": states[:, 1:].ravel(), "a": 1 * actions}
     episode = np.arange(episodes).repeat(steps)
     return log | {"r": actions * (1.0 + log["s"]), "fuel": 1.0 * actions, "episode": episode}
 
 
-@pytest.mark.filterwarnings("ignore:the log cannot")
-@pytest.mark.parametrize("network", [False, True])
 @pytest.mark.parametrize(("per", "size"), [("episode", 20), ("step", 1)])
-def test_fit_keeps_a_limit_for_the_logs_episodes(network, per, size):
-    budgets = [Budget("fuel", size / 8, per)]
-    result = fit(logged_flights(), gamma=0.8, budgets=budgets, network=network)
+def test_fit_keeps_a_limit_for_the_logs_episodes(per, size):
+    log = logged_flights(100, 20, lambda rng, shape: rng.integers(2, size=shape))
+    result = fit(log, gamma=0.8, budgets=[Budget("fuel", size / 8, per)])
     (cost, reward), ((low, high),) = flown(result), result.cost_intervals
     assert cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high
-    # Importance weights over 20 steps are noisy, so a network needs a wider margin.
-    assert high - low < size / (4 if network else 8) and reward > (0.1 if network else 0.17)
+    assert high - low < size / 8 and reward > 0.17
+
+
+@pytest.mark.filterwarnings("ignore:the log cannot answer how good")
+@pytest.mark.parametrize(("per", "size"), [("episode", 3), ("step", 1)])
+def test_a_network_fitted_to_a_log_keeps_it_too(per, size):
+    """The episodes are short, since importance weights over 20 steps leave nothing to assert."""
+    log = logged_flights(1000, 3, np.random.Generator.random)
+    result = fit(log, gamma=0.8, budgets=[Budget("fuel", size / 8, per)], network=QUICK)
+    states, ((low, high),) = np.linspace(0, 1, 1001), result.cost_intervals
+    flying = result.action_probabilities(states[:, None])[:, 1]
+    assert 0.08 < flying.mean() <= 1 / 8 and low <= size * flying.mean() <= high
+    assert high - low < size / 16
+    # The best policy flies in the highest states alone.
+    assert np.average(states, weights=flying) == pytest.approx(1 - flying.mean() / 2, abs=0.01)
 
 
 def test_the_command_takes_a_limit_per_step(tmp_path):
