@@ -160,6 +160,23 @@ def test_from_storm_gives_storms_values(text, waits, size, tmp_path):
     assert solution.certificate.gap < 1e-6 * max(abs(value), 1)
 
 
+@pytest.mark.parametrize("size", [520, 700, 1500])
+@pytest.mark.parametrize("up", [0.52, 0.6, 0.8])
+def test_a_long_walk_with_drift_is_solved_though_bicgstab_diverges_on_the_way(size, up):
+    def outcomes(x, action):
+        if action == "step":
+            return [(up, x + 1, -1), (1 - up, max(x - 1, 0), -1)]
+        return [(0.5, min(x + 3, size), -4), (0.49, x, -4), (0.01, 0, -4)]
+
+    mdp = TabularMDP.from_function(outcomes, 0, lambda x: ["step", "leap"] * (x < size))
+    live, solution = np.flatnonzero(~mdp.terminal), solve(mdp, gamma=1, tol=1e-4)
+    moves = mdp.transitions.toarray().reshape(*mdp.shape, -1)[live][..., live]
+    chain = np.einsum("sa,sat->st", solution.policy[live], moves)
+    v = np.linalg.solve(np.eye(size) - chain, (solution.policy * mdp.rewards)[live].sum(axis=1))
+    assert (mdp.rewards[live] + moves @ v).max(axis=1) == pytest.approx(v, abs=1e-6)
+    assert solution.value == pytest.approx(v[0], abs=1e-4) and solution.certificate.gap <= 1e-4
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -21,6 +21,7 @@ from gpmd_envs.numerics.topological.values import solved
 from gpmd_envs.progress import report_progress
 
 _FIRST_LENGTH, _ATTEMPTS = 5000, 3  # A guess of an episode's steps within components.
+_WIDEST = 1e-6  # Of the largest value. Beyond that, a width is not put down to rounding.
 _PIECE = 200_000  # States at a time, so that Ctrl-C gets through.
 
 
@@ -55,7 +56,8 @@ def total_reward_bounds(
         if (delta := delta * tol / gap / 4) < ROUNDING * abs(initial @ upper[:-1]) / 1e3:
             break
         last = gap
-    return Bounds(upper[:-1], width[:-1], pairs)
+    close = gap <= max(tol, _WIDEST * np.abs(upper).max())
+    return Bounds(upper[:-1], width[:-1], pairs) if close else None
 
 
 @always_compiled

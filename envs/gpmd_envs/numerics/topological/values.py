@@ -39,8 +39,10 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
         change, largest = _improve(block, own, v, choice)
         if not change < np.inf or work <= 0:
             return failed
-        if own < _LEAST_DELTA * largest:
-            own = 2 * _LEAST_DELTA * largest
+        # δ must also fall again: BiCGSTAB can pass through values that are far too large.
+        least = _LEAST_DELTA * largest
+        if not least <= own <= max(delta, 4 * least):
+            own = max(delta, 2 * least)
         elif change <= own / 2:
             break
         elif change > _SLOW * previous:
