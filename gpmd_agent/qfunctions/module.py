@@ -22,6 +22,7 @@ from gpmd_agent.qfunctions.inference import (
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.compiled import one_blas_thread
 
+_LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
 NOT_FINITE = (
     "the features module gives NaN or infinity at some observations, and must be finite for "
     "standardized inputs from -10 to 10"
@@ -159,9 +160,12 @@ class DuelingModule(nn.Module):
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """Our own networks are fastest on one thread, which also makes a seed decide the run."""
-        before = torch.get_num_threads()
-        torch.set_num_threads(before if self._has_features else 1)
+        """Small networks are fastest on one thread, which also makes a seed decide the run.
+
+        With more, each call stalls for as long as another core is busy.
+        """
+        before, large = torch.get_num_threads(), self._width * len(self.weights) > _LARGE
+        torch.set_num_threads(before if self._has_features and large else 1)
         try:
             with one_blas_thread():
                 yield

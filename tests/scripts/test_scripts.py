@@ -1,4 +1,4 @@
-"""Each experiment's quick version, run as a user would, and judged on its numbers."""
+"""Each experiment's quick version, run from its command line, and judged on its numbers."""
 
 import csv
 import json
@@ -10,15 +10,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gpmd_agent import theory
+
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
 
 @pytest.fixture
-def run(tmp_path):
-    def run(script, *flags):
-        command = [sys.executable, SCRIPTS / f"{script}.py", "--quick", "--out", tmp_path, *flags]
-        result = subprocess.run(command, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
+def run(tmp_path, monkeypatch):
+    def run(script, *flags, apart=False):
+        """In this process, which saves seconds of imports, unless it needs one ``apart``."""
+        command = [str(SCRIPTS / f"{script}.py"), "--quick", "--out", str(tmp_path), *flags]
+        if apart:
+            subprocess.run([sys.executable, *command], check=True)
+        else:
+            monkeypatch.setattr(sys, "argv", command)
+            runpy.run_path(command[0], run_name="__main__")
         assert "numba" in json.loads((tmp_path / "settings.json").read_text())["versions"]
         return {
             path.stem: list(csv.DictReader(path.read_text().splitlines()))
@@ -60,29 +66,11 @@ def test_the_floor_of_rollouts_is_quadratic_once_their_error_is_below_tau():
     assert script["fitted_slope"](rows, "eps_eval")["slope"] == pytest.approx(2, abs=0.15)
 
 
-def test_a_point_above_the_bound_fails_the_script(tmp_path):
-    program = f"""
-import runpy
-from gpmd_agent import theory
-theory.theorem2 = lambda *_, **__: theory.Bound(0.0, 0.0)
-runpy.run_path({str(SCRIPTS / "error_floor.py")!r}, run_name="__main__")
-"""
-    flags = [
-        "--quick",
-        "--seeds",
-        "1",
-        "--out",
-        tmp_path,
-        "--env",
-        "gpmd/RiverSwim-v0",
-        "--regularizer",
-        "entropy",
-        "--tau",
-        "1",
-    ]
-    command = [sys.executable, "-c", program, *flags]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=SCRIPTS)
-    assert result.returncode == 1 and "above Theorem 2's bound" in result.stderr
+def test_a_point_above_the_bound_fails_the_script(run, monkeypatch):
+    monkeypatch.setattr(theory, "theorem2", lambda *_, **__: theory.Bound(0.0, 0.0))
+    flags = "--seeds 1 --env gpmd/RiverSwim-v0 --regularizer entropy --tau 1"
+    with pytest.raises(SystemExit, match="above Theorem 2's bound"):
+        run("error_floor", *flags.split())
 
 
 def test_gpmd_converges_and_pmd_does_not_stall(run):
@@ -116,7 +104,7 @@ def test_survival_rises_with_the_distance_from_the_clinicians(run):
 
 
 def test_the_benchmarks_peers_give_our_answers(run):
-    tables = run("benchmark", "--only", "sampling", "solving")
+    tables = run("benchmark", "--only", "sampling", "solving", apart=True)
     checked = [row["agree"] for rows in tables.values() for row in rows if row["agree"]]
     assert len(checked) == 19 and set(checked) == {"True"}
 

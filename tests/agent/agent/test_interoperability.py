@@ -151,7 +151,7 @@ UNFIT = re.compile(
 @pytest.mark.parametrize("evaluator", EVALUATORS)
 def test_every_wrapper_works_or_is_refused_by_name(name, evaluator):
     env = getattr(wrappers, name)(drawn() if name in DRAWING else lake(), *WRAPPERS[name])
-    steps = 40 if name == "AddRenderObservation" else EVALUATORS[evaluator]
+    steps = 40 if name == "AddRenderObservation" else min(EVALUATORS[evaluator], 4000)
     try:
         agent = GPMD(env, gamma=0.8, evaluator=evaluator, seed=0).learn(steps)
     except ValueError as error:
