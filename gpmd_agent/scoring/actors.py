@@ -13,6 +13,7 @@ from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.sampling.branching import distinct, drawn
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components
@@ -42,16 +43,17 @@ class Actor:
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         return self.function(observation)
 
-    def act_on_batch(self, states: States, space: gym.Space, t: int, uniforms: Floats) -> Any:
-        """A batch of actions in ``space``. ``uniforms`` are common random numbers to draw by."""
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
+        """A batch of actions for ``env``. ``uniforms`` are common random numbers to draw by."""
         masks: Any = [None] * len(states) if states.masks is None else states.masks
         actions = [self.act(*each, t) for each in zip(Rows(states.values), masks, strict=True)]
-        return stacked(actions, space)
+        return stacked(actions, env.action_space)
 
 
 class Ours(Actor):
     def __init__(self, policy: Predictor, deterministic: bool) -> None:
         self.policy, self.deterministic = policy, deterministic
+        self._compared: tuple[Any, bool, bool] = None, False, False
         if isinstance(policy, Solution) and policy.policy.ndim == 3:
             self.horizon = len(policy.policy)
 
@@ -75,23 +77,26 @@ class Ours(Actor):
     def at(self, t: int) -> dict[str, Any]:
         return {} if self.horizon is None else {"t": min(t, self.horizon - 1)}
 
-    def act_on_batch(self, states: States, space: gym.Space, t: int, uniforms: Floats) -> Any:
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
         policy = self.policy._current_policy()
         spaces = policy.problem.spaces
-        if spaces.actions.space is None or not same_values(spaces.actions.space, space):
-            return super().act_on_batch(states, space, t, uniforms)
+        if env is not self._compared[0]:
+            self._compared = env, *_same_spaces(spaces, env)
+        _, same_states, same_actions = self._compared
+        if not same_actions:
+            return super().act_on_batch(states, env, t, uniforms)
         if isinstance(spaces.actions, Components):
             seen, masks = list(Rows(states.values)), states.masks
             return self.policy.predict(seen, deterministic=self.deterministic, action_masks=masks)[
                 0
             ]
-        if isinstance(policy, OraclePolicy) and _holds(spaces.observations.space, states):
+        if isinstance(policy, OraclePolicy) and same_states:
             some, rows = distinct(states)
             batch = policy.problem.batch_of_values(some.values, some.masks)
             p, lower, upper = policy.at(batch).policy, batch.oracle.lower, batch.oracle.upper
             p = likeliest(p, lower, upper) if self.deterministic else p
         elif self.deterministic:
-            return super().act_on_batch(states, space, t, uniforms)
+            return super().act_on_batch(states, env, t, uniforms)
         else:
             some, rows = distinct(states)
             p = self.policy.action_probabilities(list(Rows(some.values)), some.masks, **self.at(t))
@@ -111,7 +116,7 @@ class Model(Actor):
         action, self._state = self._predict(observation, mask, **memory)
         return action[()] if isinstance(action, np.ndarray) else action
 
-    def act_on_batch(self, states: States, space: gym.Space, t: int, uniforms: Floats) -> Any:
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
         actions, state = self._predict(states.values, states.masks)
         if state is not None:
             raise ValueError("a recurrent model cannot act on a Simulator's batches; wrap that")
@@ -171,9 +176,12 @@ def fitted(action: Any, space: Any) -> Any:
     raise ValueError(f"the policy's action {action!r:.80} is not in the action space, {space}")
 
 
-def _holds(space: Any, states: States) -> bool:
-    """Whether the states need no check of their own. Any others go through ``predict``'s."""
-    values = states.values
-    if not isinstance(values, np.ndarray) or values.shape[1:] != space.shape:
-        return False
-    return isinstance(space, gym.spaces.Box)
+def _same_spaces(own: Spaces, env: gym.Env) -> tuple[bool, bool]:
+    """For observations, and for actions. Other observations go through ``predict``'s checks."""
+    states, actions, shown = own.observations.space, own.actions.space, env.observation_space
+    boxes = all(isinstance(x, gym.spaces.Box) for x in (states, shown))
+    return (
+        states is not None
+        and (states.shape == shown.shape if boxes else same_values(states, shown)),
+        actions is not None and same_values(actions, env.action_space),
+    )

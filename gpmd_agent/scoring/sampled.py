@@ -79,7 +79,7 @@ def in_simulator(
         reseed([], seed)
         actor.seed(seed)
         for t, (weight, sign) in enumerate(zip(*_weights(criterion, steps), strict=True)):
-            actions = actor.act_on_batch(states, env.action_space, t, rng.random(n))
+            actions = actor.act_on_batch(states, env, t, rng.random(n))
             outcome = simulation.step_values(
                 states, each_array(np.copy, actions), derived_seed(seed, t, 1)
             )

@@ -27,7 +27,7 @@ class TreeActor(Ours):
 
     def __init__(self, tree: Tree) -> None:
         super().__init__(tree, deterministic=False)
-        self.root, domain = tree._root, tree._domain
+        self.root, self.domain = tree._root, (domain := tree._domain)
         self._quick = (
             isinstance(domain, SpaceDomain)
             and isinstance(domain.spaces.observations.space, gym.spaces.Box)
@@ -43,12 +43,14 @@ class TreeActor(Ours):
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         if not self._quick or mask is not None:
             return super().act(observation, mask, t)
-        leaf = leaf_at(self.root, np.ravel(observation).tolist())
+        row = np.ravel(observation)
+        row = self.domain.with_points(row[None].astype(float))[0] if self.domain.scorecard else row
+        leaf = leaf_at(self.root, row.tolist())
         return self._value(bisect(self._sums[id(leaf)], self._random.random()))
 
     def at_features(self, lessons: Any) -> Floats:
         """Near enough for a search: a forbidden action's mass goes to the next best."""
-        p, scores = decisions(self.root, lessons.x)
+        p, scores = decisions(self.root, self.domain.with_points(lessons.x))
         kept, best = np.minimum(p, lessons.upper), np.where(lessons.upper > p, scores, -np.inf)
         kept[np.arange(len(p)), best.argmax(axis=1)] += 1 - kept.sum(axis=1)
         return kept
@@ -77,14 +79,14 @@ class Recorder(Actor):
             self._thin()
         return self.actor.act(observation, mask, t)
 
-    def act_on_batch(self, states: States, space: gym.Space, t: int, uniforms: Floats) -> Any:
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
         self.steps += len(states)
         if (kept := self._rng.random(len(states)) < self._share).any():
             some = states[kept]
             for i, value in enumerate(Rows(some.values)):
                 self._keep(value, None if some.masks is None else some.masks[i])
             self._thin()
-        return self.actor.act_on_batch(states, space, t, uniforms)
+        return self.actor.act_on_batch(states, env, t, uniforms)
 
     def sample(self) -> list[Observation]:
         return self._seen
