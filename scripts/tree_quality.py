@@ -21,6 +21,7 @@ TASKS = {  # The teacher's steps, and the leaves.
     "gpmd/LostSales-v0": (2_000_000, 32),
     "warfarin": (0, 8),
 }
+SCORECARDS = 0, 15  # The conditions that warfarin's tree may add up.
 
 
 def in_task(task: str, steps: int, leaves: int, search: int | None, seed: int) -> dict[str, float]:
@@ -39,14 +40,19 @@ def on_warfarin(data: str, leaves: int, seed: int) -> dict[str, float]:
     """The percentage of held-out patients who get the right dose band, in four folds."""
     warnings.simplefilter("ignore")
     log, state, band, fold = warfarin_log(data, seed)
-    right, sizes = np.zeros((2, len(band))), []
+    right, sizes = np.zeros((1 + len(SCORECARDS), len(band))), []
     for held_out in (fold == k for k in range(4)):
         teacher = fit(log[~held_out], columns={"state": state}, bandit=True)
-        tree = distill(teacher, log[~held_out], leaves=leaves, seed=seed)
-        chosen = np.array([each.predict(log[held_out])[0] for each in (teacher, tree)])
+        trees = [
+            distill(teacher, log[~held_out], leaves=leaves, scorecard=conditions, seed=seed)
+            for conditions in SCORECARDS
+        ]
+        teacher.set_random_seed(seed)
+        chosen = np.array([each.predict(log[held_out])[0] for each in (teacher, *trees)])
         right[:, held_out] = chosen == band[held_out]
-        sizes.append(tree.n_leaves)
-    return {"teacher": 100 * right[0].mean(), "tree": 100 * right[1].mean(), "leaves": max(sizes)}
+        sizes += [tree.n_leaves for tree in trees]
+    shares = zip(("teacher", "tree", "with_scorecard"), 100 * right.mean(axis=1), strict=True)
+    return dict(shares, leaves=max(sizes))
 
 
 def main() -> None:
@@ -69,8 +75,8 @@ def main() -> None:
         else:
             continue
         rows += [{"task": task} | seed | run for seed, run in zip(seeds, runs, strict=True)]
-        found = (f"{x['tree']:.4g} of {x['teacher']:.4g} with {x['leaves']} leaves" for x in runs)
-        print(task, *found, sep=", ")
+        for run in runs:
+            print(task, *(f"{name} {value:.4g}" for name, value in run.items()), sep=", ")
     sweep.write_settings(vars(args))
     sweep.write_table("tree_quality.csv", rows)
 

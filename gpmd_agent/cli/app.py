@@ -339,6 +339,9 @@ def evaluate(
 def distill(
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved policy.")],
     leaves: Annotated[int, Option(min=1, help="The most that the tree may have.")] = 16,
+    scorecard: Annotated[
+        int, Option(min=0, help="The most conditions of a sum of points that it may test.")
+    ] = 0,
     source: Annotated[
         str | None,
         Option(help="An id, a model file or a log to try trees in.", show_default="the run's"),
@@ -364,7 +367,7 @@ def distill(
         from gpmd_agent.cli.distill import run
 
         options = {"leaves": leaves, "gamma": gamma, "average": average or None, "seed": seed}
-        options |= {"total_timesteps": timesteps, "episodes": episodes}
+        options |= {"total_timesteps": timesteps, "episodes": episodes, "scorecard": scorecard}
         entries = names and [name.strip() for name in names.split(",")]
         run(session, folder, source, {**options, "names": entries}, Output(out, overwrite))
 

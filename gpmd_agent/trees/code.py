@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels
-from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of, tests_of
+from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
 from gpmd_agent.trees.policy import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.text import chosen, number
 from gpmd_envs.files.canonical import Record, as_label
@@ -49,7 +49,7 @@ def checked(tree: Any, suffix: str) -> str:
             f"{language} cannot hold {rules}, which may overrule the tree; use the saved tree, or "
             "distill a policy whose rules are the same in every state"
         )
-    if any(leaf.p.max() < 1 for leaf in leaves_of(root)):
+    if not is_deterministic(root):
         raise ValueError(
             f"this tree's leaves must randomize, for its caps, floors or budgets, and {language} "
             "takes one action in each; use the saved tree"
@@ -77,6 +77,8 @@ def as_python(root: Node, domain: Domain) -> str:
     value = _action_value(domain)
 
     def condition(test: Test) -> str:
+        if test.feature == len(domain.features):
+            return f"points <= {number(test.threshold or 0)}"
         feature = domain.features[test.feature]
         arguments = ", ".join(["observation", *map(repr, _steps(feature, domain))])
         if test.threshold is None:
@@ -95,7 +97,10 @@ def as_python(root: Node, domain: Domain) -> str:
         yield f"{indent}return {_literal(value(int(node.p.argmax())))}"
 
     head = [f'"""A decision tree of {len(leaves_of(root))} leaves, from gpmd-agent."""', ""]
-    body = ["", "def predict(observation):", *lines(root, "    "), "", "", _READERS]
+    card = ["    points = 0"] * bool(domain.scorecard)
+    for test, points in zip(*domain.scorecard or (), strict=True):
+        card += [f"    if {condition(test)}:", f"        points += {points}"]
+    body = ["", "def predict(observation):", *card, *lines(root, "    "), "", "", _READERS]
     if _by_position(domain):
         assert isinstance(domain, ListDomain)
         head += [f"STATES = {_literal(list(domain.labels))}", ""]
@@ -104,7 +109,11 @@ def as_python(root: Node, domain: Domain) -> str:
 
 
 def as_sql(root: Node, domain: Domain) -> str:
-    def condition(test: Test) -> str:
+    def condition(test: Test, indent: str = "") -> str:
+        if domain.scorecard and test.feature == len(domain.features):  # An expression has no names.
+            terms = zip(*domain.scorecard, strict=True)
+            cases = [f"CASE WHEN {condition(x)} THEN {points} ELSE 0 END" for x, points in terms]
+            return f"\n{indent}   + ".join(cases) + f" <= {number(test.threshold or 0)}"
         feature = domain.features[test.feature]
         column, blanks = _quoted(feature.name, '"'), ["", *feature.blanks] * test.if_missing
         if test.threshold is None:
@@ -120,7 +129,8 @@ def as_sql(root: Node, domain: Domain) -> str:
             return _sql_literal(domain.spaces.axes.actions[int(node.p.argmax())])
         lines, inner = ["CASE"], indent + "  "
         while isinstance(node, Split):
-            lines.append(f"{inner}WHEN {condition(node.test)} THEN {expression(node.yes, inner)}")
+            when = condition(node.test, inner)
+            lines.append(f"{inner}WHEN {when} THEN {expression(node.yes, inner)}")
             node = node.no
         return "\n".join([*lines, f"{inner}ELSE {expression(node, inner)}", f"{indent}END"])
 
@@ -131,15 +141,20 @@ def _examples(tree: Any) -> list[Any]:
     """A log's rows also come with each tested column missing."""
     examples, domain = list(tree._examples), tree._domain
     if isinstance(domain, RowDomain):
-        for name in {domain.features[test.feature].path[0] for test in tests_of(tree._root)}:
+        for name in {feature.path[0] for feature in _tested(tree._root, domain)}:
             whole = dict(domain.settings["widths"])[name] == 1
             some = tree._examples[::8] * whole
             examples += [row | {name: None} if isinstance(row, dict) else None for row in some]
     return examples
 
 
+def _tested(root: Node, domain: Domain) -> list[Feature]:
+    tests = [*tests_of(root), *(domain.scorecard.tests if domain.scorecard else ())]
+    return [x for i, x in enumerate(domain.features) if any(test.feature == i for test in tests)]
+
+
 def _run(expression: str, root: Node, domain: Domain, examples: list[Any]) -> list[Any]:
-    used = [domain.features[i] for i in sorted({test.feature for test in tests_of(root)})]
+    used = _tested(root, domain)
     if len({feature.name.lower() for feature in used}) < len(used):
         raise ValueError("two of the tree's columns have one name in SQL, which ignores case")
 

@@ -18,7 +18,7 @@ from gpmd_agent.scoring.evaluating import evaluate, read_source
 from gpmd_agent.scoring.sampled import in_environment
 from gpmd_agent.trees.actors import TreeActor
 from gpmd_agent.trees.domains import domain_of
-from gpmd_agent.trees.nodes import routed
+from gpmd_agent.trees.nodes import routed, tests_of
 from gpmd_agent.trees.search import Search
 from gpmd_agent.trees.sources import LogSource, ModelSource, PlayedSource, Source
 from gpmd_agent.trees.tree import Tree
@@ -41,6 +41,7 @@ def distill(
     source: Any,
     *,
     leaves: int = 16,
+    scorecard: int = 0,
     gamma: float | None = None,
     average: bool | None = None,
     budgets: Sequence[Budget] | None = None,
@@ -56,8 +57,11 @@ def distill(
         policy: The teacher: an agent, a solution or a fit.
         source: A model, an environment, a ``Simulator`` or a log, as for ``evaluate``.
         leaves: The most that the tree may have.
-        gamma: The discount of the return. In a model it is the teacher's by default. Elsewhere the
-            default is an episode's return, or the long-run average if episodes do not end.
+        scorecard: The most conditions of a scorecard, whose points the tree may then test as it
+            does a column. That suits a decision to which many columns each add a little.
+        gamma: The discount of the return. By default it is the teacher's in a model, and where a
+            budget has no ``per``. Otherwise the default is an episode's return, or the long-run
+            average if episodes do not end.
         average: Go by the long-run reward a step.
         budgets: Those that the tree should keep. By default the teacher's own.
         names: One for each entry of the observation, in order, where it has none of its own.
@@ -71,21 +75,13 @@ def distill(
     if (teacher := Ours(policy, False)).horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
     leaves, seed = require_count("leaves", leaves), require_count("seed", seed, 0)
+    scorecard = require_count("scorecard", scorecard, 0)
     own = getattr(policy, "_setting", {})
+    inherited = budgets is None
     budgets = _budgets_of(policy) if budgets is None else checked_budgets(budgets)
     source = read_source(source, budgets, own.get("reading", {}), **reading)
-    if gamma is None and average is None and isinstance(source, TabularMDP):
-        gamma, average = getattr(policy, "gamma", own.get("gamma", 0.99)), own.get("average")
-    elif gamma is None and average is None and isinstance(source, gym.Env):
-        average = _is_endless(policy, source, seed)
-    gamma = None if average or gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
-    criterion = Criterion(
-        1.0 if gamma is None else gamma,
-        bool(average),
-        None,
-        budgets,
-        getattr(policy, "action_levels", None),
-    )
+    gamma, average = _summation(policy, source, budgets, inherited, gamma, average, seed)
+    criterion = Criterion(gamma, average, None, budgets, getattr(policy, "action_levels", None))
     domain = domain_of(policy, source, names)
     if isinstance(source, TabularMDP):
         trials: Source = ModelSource(policy, domain, criterion, source)
@@ -98,11 +94,13 @@ def distill(
     steps = steps if total_timesteps is None else require_count("total_timesteps", total_timesteps)
     with one_blas_thread():
         search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
-        root, lessons = search.run(teacher, steps)
+        root, lessons = search.run(teacher, steps, scorecard)
+    if all(test.feature < len(domain.features) for test in tests_of(root)):
+        domain.scorecard = None
     tree = Tree(root, domain, budgets)
     for _, rows in routed(root, lessons.x, np.arange(len(lessons.x))):
         tree._examples += list(lessons.observations[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
-    how: dict[str, Any] = {"gamma": gamma, "average": bool(average), "episodes": episodes}
+    how: dict[str, Any] = {"gamma": gamma, "average": average, "episodes": episodes}
     how |= {"network": reading["network"]} if "network" in reading else {}
     actor = TreeActor(tree) if trials.sampled else tree
     tree.evaluation = evaluate(
@@ -124,6 +122,37 @@ def _budgets_of(policy: Any) -> list[Budget]:
             "a cost of this policy's budgets is your own function; pass budgets= again"
         )
     return list(budgets)
+
+
+def _summation(
+    policy: Any,
+    source: Any,
+    budgets: Sequence[Budget],
+    inherited: bool,
+    gamma: float | None,
+    average: bool | None,
+    seed: int,
+) -> tuple[float, bool]:
+    """The return's discount, and whether it is the average instead.
+
+    A budget with no ``per`` is summed in the same way, so an ``inherited`` one needs the teacher's.
+    """
+    held = getattr(policy, "_setting", {})
+    teachers = float(getattr(policy, "gamma", held.get("gamma", 0.99))), False
+    teachers = (1.0, True) if held.get("average") else teachers
+    plain = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
+    if gamma is None and average is None:
+        if plain or isinstance(source, TabularMDP):
+            return teachers
+        return 1.0, isinstance(source, gym.Env) and _is_endless(policy, source, seed)
+    gamma = 1.0 if average or gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
+    if inherited and plain and (gamma, bool(average)) != teachers:
+        warn(
+            f"budget {plain[0]} is summed as the return is, which is not how the teacher summed "
+            "it, so its limit means something else; leave gamma and average out, or pass budgets=",
+            stacklevel=3,
+        )
+    return gamma, bool(average)
 
 
 def _is_endless(policy: Predictor, env: gym.Env, seed: int) -> bool:

@@ -18,6 +18,7 @@ from gpmd_envs.files.values import LABELS, NUMBERS, is_numeric, kind_of, value_o
 from gpmd_envs.numerics.arrays import Floats
 
 _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
+_FEW, _RARE = 8, 0.1  # Among more categories than the first, this share of the mean count is rare.
 Path = tuple[Hashable, ...]
 
 
@@ -27,14 +28,14 @@ class Feature:
 
     Attributes:
         blanks: The words that stand for a missing category.
-        optional: Whether it was ever seen to be missing.
+        flag: Whether it is a number that was only ever 0 or 1 in a log, as true and false are.
     """
 
     name: str
     path: Path
     categories: Sequence[Hashable] | None = None
     blanks: Sequence[str] = field(default_factory=tuple)
-    optional: bool = False
+    flag: bool = False
 
     def of(self, cells: Any) -> Floats:
         """Numbers, or the places of categories with −1 for a new one. NaN is missing."""
@@ -92,7 +93,8 @@ def features_of_columns(columns: Columns) -> list[Feature]:
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            features += _feature(_name(str(name), path), (name, *path), parts)
+            found = _feature(_name(str(name), path), (name, *path), parts)
+            features += [_as_logged(feature, parts) for feature in found]
     return features
 
 
@@ -147,10 +149,17 @@ def _feature(name: str, path: Path, cells: Any) -> list[Feature]:
     given = [x for x in labels if x not in (None, "", *blanks)]
     numbers = sum(isinstance(x, Real) for x in given)
     if is_numeric(cells) or numbers > 4 * (len(given) - numbers):
-        number = Feature(name, path)
-        return [replace(number, optional=bool(np.isnan(number.of(cells)).any()))]
-    optional = len(given) < len(labels)
-    return [Feature(name, path, given, blanks, optional)] * (len(given) <= _MOST_CATEGORIES)
+        return [Feature(name, path)]
+    return [Feature(name, path, given, blanks)] * (len(given) <= _MOST_CATEGORIES)
+
+
+def _as_logged(feature: Feature, cells: Any) -> Feature:
+    """Of many categories, the rare ones are never named: they would fit noise, in long lists."""
+    values, counts = np.unique((x := feature.of(cells))[~np.isnan(x)], return_counts=True)
+    if feature.categories is None:
+        return replace(feature, flag=values.tolist() == [0, 1])
+    common = values[counts >= _RARE * len(x) / len(values)] if len(values) > _FEW else values
+    return replace(feature, categories=[feature.categories[int(code)] for code in common])
 
 
 def _has(cell: Any) -> bool:

@@ -36,16 +36,14 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
         for end, answer in zip(ends, ("yes", "no"), strict=True):
             axes.plot([x, x, x + 1], [sum(ends) / 2, end, end], color="#99a", linewidth=1)
             axes.text(x + 0.47, end, answer, ha="center", va="bottom", size=8, color="#556")
-        box(
-            x, sum(ends) / 2, text.condition(node.test, domain.features[node.test.feature]), "white"
-        )
+        box(x, sum(ends) / 2, text.condition(node.test, domain), "white")
         return sum(ends) / 2
 
     place(root, 0)
     axes.set_ylim(len(leaves_of(root)) - 0.3, -0.7)
     axes.set_axis_off()
-    if beside:
-        figure.text(0, 0, fill(text.note_on(beside), 100), va="top", size=9, parse_math=False)
+    if notes := text.scorecard(domain) + ([fill(text.note_on(beside), 100)] if beside else []):
+        figure.text(0, 0, "\n".join(notes), va="top", size=9, parse_math=False)
     figure.savefig(file := BytesIO(), format=kind, dpi=130, bbox_inches="tight")
     return file.getvalue()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,18 @@ class Test:
         return found | np.isnan(x) if self.if_missing else found
 
 
+class Scorecard(NamedTuple):
+    """A sum of whole ``points``, one for each of the ``tests`` that holds."""
+
+    tests: tuple[Test, ...]
+    points: tuple[int, ...]
+
+    def of(self, x: Floats) -> Floats:
+        return np.array(self.points, float) @ [
+            test.holds(x[:, test.feature]) for test in self.tests
+        ]
+
+
 @dataclass(frozen=True, eq=False)
 class Leaf:
     p: Floats  # (A,)
@@ -41,6 +53,10 @@ Node = Leaf | Split
 
 def leaves_of(node: Node) -> list[Leaf]:
     return [node] if isinstance(node, Leaf) else leaves_of(node.yes) + leaves_of(node.no)
+
+
+def is_deterministic(node: Node) -> bool:
+    return all(leaf.p.max() == 1 for leaf in leaves_of(node))
 
 
 def tests_of(node: Node) -> list[Test]:

@@ -29,7 +29,7 @@ from gpmd_agent.trees.features import (
     matrix_of_columns,
     matrix_of_labels,
 )
-from gpmd_agent.trees.nodes import Node, decisions
+from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions
 from gpmd_envs.files.features import Layout
 from gpmd_envs.files.states import Columns, observations
 from gpmd_envs.files.values import as_seen
@@ -41,10 +41,10 @@ from gpmd_envs.play.rows import RowIndex
 @dataclass(frozen=True, eq=False)
 class TreePolicy(OraclePolicy):
     root: Node
-    features_of: Callable[[Any], Floats]  # From a batch's inputs.
+    columns_of: Callable[[Any], Floats]  # From a batch's inputs.
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
-        p, scores = decisions(self.root, self.features_of(batch.inputs))
+        p, scores = decisions(self.root, self.columns_of(batch.inputs))
         return Choice(within_rules(batch.oracle, p, scores), np.zeros(len(p)), 0.0, 0)
 
 
@@ -64,6 +64,7 @@ class Domain(ABC):
 
     Attributes:
         masked: Whether observations come with masks of actions.
+        scorecard: If there is one, its points are a further column after the ``features``.
     """
 
     def __init__(
@@ -71,6 +72,21 @@ class Domain(ABC):
     ) -> None:
         self.features, self.settings, self.regularizer = features, settings, regularizer
         self.masked = False
+        self.scorecard: Scorecard | None = None
+
+    @property
+    def columns(self) -> list[Feature]:
+        """All that a tree may test."""
+        name, taken = "points", {feature.name for feature in self.features}
+        while name in taken:
+            name += "_"
+        return self.features + [Feature(name, ())] * bool(self.scorecard)
+
+    def with_points(self, x: Floats) -> Floats:
+        """From the features' matrix to that of the ``columns``."""
+        if not self.scorecard or x.shape[1] > len(self.features):
+            return x
+        return np.column_stack([x, self.scorecard.of(x)])
 
     @property
     @abstractmethod
@@ -99,6 +115,7 @@ class Domain(ABC):
             "settings": self.settings,
             "regularizer": described_regularizer(self.regularizer),
             "masked": self.masked,
+            "scorecard": (card := self.scorecard) and (list(map(vars, card.tests)), card.points),
         }
 
     @staticmethod
@@ -107,16 +124,21 @@ class Domain(ABC):
         features = [Feature(**each) for each in state["features"]]
         domain = kind(features, state["settings"], restored_regularizer(state["regularizer"], own))
         domain.masked = state["masked"]
+        if card := state["scorecard"]:
+            domain.scorecard = Scorecard(tuple(Test(**test) for test in card[0]), card[1])
         return domain
 
     def _on(self, problem: NetworkProblem, root: Node, features_of: Any) -> TreePolicy:
         require_rules(self.regularizer)
 
+        def columns_of(inputs: Any) -> Floats:
+            return self.with_points(features_of(inputs))
+
         def scores(inputs: Any) -> Floats:
-            return decisions(root, features_of(inputs))[1]
+            return decisions(root, columns_of(inputs))[1]
 
         nowhere = Choice(np.zeros((0, len(problem.axes.actions))), np.zeros(0), 0.0, 0)
-        return TreePolicy(problem, nowhere, scores, 0.0, 0.0, root, features_of)
+        return TreePolicy(problem, nowhere, scores, 0.0, 0.0, root, columns_of)
 
 
 class SpaceDomain(Domain):
@@ -231,7 +253,7 @@ class ListDomain(Domain):
         return matrix_of_labels(self.features, self.labels)
 
     def policy(self, root: Node) -> TablePolicy:
-        p, scores = decisions(root, self.matrix)
+        p, scores = decisions(root, self.with_points(self.matrix))
         return TablePolicy.of(self.problem, within_rules(self.problem.oracle, p, scores), scores)
 
     def common_bounds(self) -> tuple[Floats, Floats]:
@@ -240,7 +262,8 @@ class ListDomain(Domain):
 
     def rules_beside(self, root: Node) -> str | None:
         """All states are known, so this is exact."""
-        changed = (self.policy(root).probabilities != decisions(root, self.matrix)[0]).any(axis=1)
+        own = decisions(root, self.with_points(self.matrix))[0]
+        changed = (self.policy(root).probabilities != own).any(axis=1)
         if not (changed := changed & self.settings["live"]).any():
             return "the action mask" if self.masked else None
         return (

@@ -14,14 +14,16 @@ from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_agent.scoring.actors import Actor
 from gpmd_agent.scoring.result import Evaluation
-from gpmd_agent.trees.growing import Bins, Grower, merged
-from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of, tests_of
+from gpmd_agent.trees.growing import Grower, merged
+from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
+from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.sources import Lessons, Source, regrets
+from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 _FEWEST_TURNS, _TURNS, _FINALISTS = 24, 120, 8  # Trees that are tried.
 _FITS = 1 / 3  # The share of those that are fitted. The rest are small changes to the best.
-_NEGLIGIBLE = 0.005  # The share of the return that is given up for leaves that do not randomize.
+_NEGLIGIBLE = 0.02  # The share of the return that is given up for leaves that do not randomize.
 _PLAIN = 5  # The last of the fits that have no randomness of their own.
 _TEACHER, _FINALS = 0.02, 0.3  # Shares of the steps.
 _MOST_STATES = 20_000  # That a tree is fitted on.
@@ -45,9 +47,19 @@ class Search:
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
         self._limits = np.array([budget.limit for budget in source.criterion.budgets])
 
-    def run(self, teacher: Actor, steps: float) -> tuple[Node, Lessons]:
-        """The best tree, and states that it and the teacher come to."""
-        self._taught = self.source.trial(teacher, _TEACHER * steps, self.seed)[1]
+    def run(self, teacher: Actor, steps: float, scorecard: int) -> tuple[Node, Lessons]:
+        """The best tree, and states that it and the teacher come to.
+
+        The domain first gets a scorecard of at most so many conditions.
+        """
+        domain, taught = (
+            self.source.domain,
+            self.source.trial(teacher, _TEACHER * steps, self.seed)[1],
+        )
+        if scorecard:
+            bins = Bins(domain.features, taught.x)
+            domain.scorecard = fitted_scorecard(bins, regrets(taught), taught.weights, scorecard)
+        self._taught = self._with_points(taught)
         spare = (1 - _TEACHER - _FINALS) * steps
         turns = int(np.clip(spare / max(self.source.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
         for turn in range(turns):
@@ -74,13 +86,19 @@ class Search:
             root = _replaced(root, leaf, Leaf(likeliest, leaf.scores))
         if _same(root, tree.root):
             return tree
-        plain = self._trial(merged(root, np.vstack([self._taught.x, tree.lessons.x])), steps, seed)
+        roots = [merged(root, np.vstack([self._taught.x, tree.lessons.x]))]
+        roots += [x.root for x in self._ranked(self.tried) if is_deterministic(x.root)][:1]
+        plain = self._ranked([self._trial(each, steps, seed) for each in roots])[0]
         loss = tree.result.value - plain.result.value
         as_good = loss <= _NEGLIGIBLE * abs(tree.result.value)
         return plain if as_good and self._excess(plain) <= self._excess(tree) else tree
 
     def _trial(self, root: Node, steps: float, seed: int) -> _Tried:
-        return _Tried(root, *self.source.trial(self.actor_for(root), steps, seed))
+        result, lessons = self.source.trial(self.actor_for(root), steps, seed)
+        return _Tried(root, result, self._with_points(lessons))
+
+    def _with_points(self, lessons: Lessons) -> Lessons:
+        return lessons._replace(x=self.source.domain.with_points(lessons.x))
 
     def _try(self, root: Node, steps: float) -> None:
         if not any(_same(root, each.root) for each in self.tried):
@@ -117,6 +135,7 @@ class Search:
         targets = np.minimum(
             losses, np.quantile(losses[losses > 0], rng.uniform(0.2, 1)) if losses.any() else 1
         )
+        leaf_price = self.source.leaf_price * float((weights @ losses).min())
         broken = lessons.upper < self._oracle.upper
         losses = losses + _FORBIDDEN * (losses.max() or 1.0) * broken
         targets = targets + (targets.max() or 1.0) * broken
@@ -129,9 +148,8 @@ class Search:
                 return Leaf(p, scores)
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
 
-        bins = Bins(self.source.domain.features, lessons.x)
-        usable = np.flatnonzero(np.ptp(bins.codes, axis=0))
-        grower = Grower(bins, losses, weights, leaf_for, usable)
+        bins = Bins(self.source.domain.columns, lessons.x)
+        grower, usable = Grower(bins, losses, weights, leaf_for, leaf_price), bins.usable
         if turn > 8 and turn % 4 == 0:
             return merged(grower.refined(self._ranked(self.tried)[0].root), lessons.x)
         first = rng.choice(usable, (len(usable) + 1) // 2, replace=False) if turn > _PLAIN else None
@@ -153,7 +171,7 @@ class Search:
         if tests and rng.random() < 0.6:
             test = tests[rng.integers(len(tests))]
             x = tree.lessons.x[:, [test.feature]]
-            edges = Bins([self.source.domain.features[test.feature]], x).thresholds[0]
+            edges = Bins([self.source.domain.columns[test.feature]], x).thresholds[0]
             assert edges is not None
             stride = rng.choice([-1, 1]) * rng.geometric(min(1.0, 12 / (len(edges) + 1)))
             place = np.searchsorted(edges, test.threshold or 0.0) + stride

@@ -12,7 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.constraints.summation import Summation
-from gpmd_agent.logs.cross_fitting import pieces
+from gpmd_agent.logs.cross_fitting import cost_tables, pieces
+from gpmd_agent.logs.fitted import NetworkFit
 from gpmd_agent.policies.policy import OraclePolicy, Policy, TablePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.problems.rows import RowProblem
@@ -56,6 +57,7 @@ class Source(ABC):
     """``steps`` counts those that were sampled. A trial of under ``fewest`` is no quicker."""
 
     sampled, steps, fewest = False, 0, 0.0
+    leaf_price = 0.0  # The share of a single leaf's loss that each further one must save.
 
     def __init__(self, teacher: Any, domain: Domain, criterion: Criterion) -> None:
         self.teacher, self.domain, self.criterion = teacher, domain, criterion
@@ -168,6 +170,9 @@ class PlayedSource(Source):
         if not self.steps:
             self._length = recorder.steps / runs
             self.fewest = _BATCH * self._length * self.batched
+            if recorder.steps < steps / 2:  # The runs are far shorter than they might have been.
+                self.steps = recorder.steps
+                return self.trial(actor, steps, seed)
         self.steps += max(recorder.steps, int(steps / 4))
         self.domain.masked |= recorder.masked
         seen = recorder.sample()
@@ -176,6 +181,8 @@ class PlayedSource(Source):
 
 class LogSource(Source):
     """A tree's gain over the teacher is estimated from the teacher's Q in the logged states."""
+
+    leaf_price = 0.01  # That Q has errors, and they are all that the last few leaves would fit.
 
     def __init__(self, teacher: Any, domain: Domain, criterion: Criterion, log: Log) -> None:
         super().__init__(teacher, domain, criterion)
@@ -186,6 +193,7 @@ class LogSource(Source):
         self.length, index = log.rows / log.starts.sum(), domain.spaces.observations
         columns, policy = log.states.seen.at(rows), teacher._current_policy()
         weights, values = visits[rows] / visits[rows].sum(), observations(columns)
+        self._costs = _step_costs(log, criterion, domain.spaces.axes.actions)[:, rows]
         if isinstance(domain, RowDomain) and (len(columns) > 1 or len(index.names) > 1):
             columns = index.columns(columns)[0]
             values = [
@@ -209,18 +217,43 @@ class LogSource(Source):
         lessons = self._all
         p = actor.at_features(lessons) if hasattr(actor, "at_features") else lessons.p
         gain = self.length * lessons.weights @ ((lessons.p - p) * regrets(lessons)).sum(axis=1)
-        costs = np.zeros(len(self.criterion.budgets))
-        for i, budget in enumerate(self.criterion.budgets):
-            if isinstance(budget.cost, np.ndarray) and budget.cost.ndim < 2:
-                spent, own = (
-                    lessons.weights @ (x * budget.cost).sum(axis=1) for x in (p, lessons.p)
-                )
-                costs[i] = spent / own * self._teacher_cost(i) if own else 0.0
-        return Evaluation.of_samples([np.append(gain, costs)[None]], ""), lessons
+        spent, own = (
+            np.einsum("bsa,sa,s->b", self._costs, x, lessons.weights) for x in (p, lessons.p)
+        )
+        if isinstance(self.teacher, NetworkFit) and len(self.teacher.costs) == len(own):
+            gain += self.teacher.shadow_prices @ (spent - own)  # Its Q has those taken off.
+        # The tree is taken to come to the teacher's states, and to need the same margin.
+        known = getattr(self.teacher, "cost_intervals", None) or ()
+        if len(known) == len(own) > 0 and np.isfinite(known).all():
+            spent += np.array(known)[:, 1] - own
+        value = gain + getattr(self.teacher, "value", 0.0)
+        return Evaluation.of_samples([np.append(value, spent)[None]], ""), lessons
 
-    def _teacher_cost(self, i: int) -> float:
-        own = self.teacher.costs
-        return float(own[i]) if len(own) == len(self.criterion.budgets) else 0.0
+
+def _step_costs(log: Log, criterion: Criterion, actions: Sequence[Any]) -> Floats:
+    """(budgets, states, ``actions``) A step's cost, times the steps that the budget sums.
+
+    A column's is its mean in that state and action, or where that pair is not logged, the action's.
+    """
+    shape, budgets, columns = (
+        (len(log.states), len(log.actions)),
+        criterion.budgets,
+        iter(log.costs),
+    )
+    pairs, costs = log.state * shape[1] + log.action, np.zeros((len(budgets), *shape))
+    for i, table in enumerate(cost_tables(log, budgets)):
+        if table is None:
+            counts, sums = (
+                np.bincount(pairs, x, np.prod(shape)).reshape(shape) for x in (None, next(columns))
+            )
+            usual = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+            table = np.where(counts, sums / np.maximum(counts, 1), usual)
+        per, length = budgets[i].per, log.rows / log.starts.sum()
+        if per is None and criterion.gamma < 1:
+            length = (1 - criterion.gamma**length) / (1 - criterion.gamma)
+        costs[i] = table * (1.0 if per == "step" or (per is None and criterion.average) else length)
+    places = {action: i for i, action in enumerate(log.actions)}
+    return costs[..., [places.get(action, 0) for action in actions]]
 
 
 def regrets(lessons: Lessons) -> Floats:

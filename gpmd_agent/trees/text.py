@@ -1,6 +1,7 @@
 """A tree in words."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,28 +22,39 @@ def as_rules(root: Node, domain: Domain) -> str:
     def lines(node: Node, indent: str) -> Iterator[str]:
         word = "if"
         while isinstance(node, Split):
-            yield f"{indent}{word} {condition(node.test, domain.features[node.test.feature])}:"
+            yield f"{indent}{word} {condition(node.test, domain)}:"
             yield from lines(node.yes, indent + "    ")
             node, word = node.no, "elif"
         yield from [f"{indent}else:"] * (word != "if")
         yield indent + "    " * (word != "if") + decision(node, domain, beside is not None)
 
-    return "\n".join([*lines(root, ""), *([note_on(beside)] if beside else [])])
+    return "\n".join([*scorecard(domain), *lines(root, ""), *([note_on(beside)] if beside else [])])
+
+
+def scorecard(domain: Domain) -> list[str]:
+    """Its lines, if there is one."""
+    if not domain.scorecard:
+        return []
+    terms = zip(*domain.scorecard, strict=True)
+    lines = [f"    {points:+} if {condition(test, domain)}" for test, points in terms]
+    return [f"{domain.columns[-1].name} = the sum of", *lines]
 
 
 def note_on(rules: str) -> str:
     return f"These come first: {rules}. What they forbid goes to the next action in the brackets."
 
 
-def condition(test: Test, feature: Feature) -> str:
-    name = _on_one_line(feature.name)
+def condition(test: Test, domain: Domain) -> str:
+    name = _on_one_line((feature := domain.columns[test.feature]).name)
     if test.threshold == math.inf:
         return f"{name} is not missing"
     if test.threshold is not None:
-        known = f"{name} <= {number(test.threshold)}"
+        known = f"{name} is false" if feature.flag else f"{name} <= {number(test.threshold)}"
+    elif len(labels := sorted(map(_on_one_line, chosen(test, feature)), key=_in_order)) == 1:
+        known = f"{name} is {labels[0]}"
     else:
-        labels = [_on_one_line(each) for each in chosen(test, feature)]
-        known = f"{name} is {labels[0]}" if len(labels) == 1 else f"{name} in ({'; '.join(labels)})"
+        quoted = any(mark in label for label in labels for mark in ";()")
+        known = f"{name} in ({'; '.join(map(repr if quoted else str, labels))})"
     return known + " or is missing" * test.if_missing
 
 
@@ -68,6 +80,11 @@ def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
 def number(value: float) -> str:
     """The shortest text that gives it back."""
     return str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(value)
+
+
+def _in_order(text: str) -> list[Any]:
+    """A key by which "9" comes before "10"."""
+    return [int(x) if i % 2 else x for i, x in enumerate(re.split("([0-9]{1,18})", text))]
 
 
 def _on_one_line(label: Any) -> str:

@@ -115,6 +115,19 @@ def test_a_budget_is_checked_again():
         distill(teacher, mdp, leaves=2, budgets=[Budget(1, 1.5)])
 
 
+def test_a_discounted_budget_stays_discounted_in_an_environment(recwarn):
+    env = gym.wrappers.TimeLimit(TabularEnv(mdp := shop()), 60)
+    agent = GPMD(env, gamma=0.8, evaluator="exact", budgets=[Budget([0, 1], 3)]).learn()
+    tree = distill(agent, env, leaves=2, total_timesteps=3000, episodes=100)
+    orders = TabularMDP(mdp.transitions, np.eye(2)[[1] * 20])
+    spent = mdp.initial @ orders.values(tree.action_probabilities(np.arange(20)), 0.8)
+    ((low, high),) = tree.evaluation.cost_intervals
+    assert 1 < low < spent < high < 3 and not recwarn
+    with pytest.warns(UserWarning) as said:
+        distill(agent, env, leaves=1, gamma=0.5, total_timesteps=500, episodes=5)
+    assert "not how the teacher summed" in str(said[0].message)
+
+
 def dial(masked=False):
     """The best action is 0 below a level of 2, and else 1 or 2 by the mode."""
 
@@ -158,7 +171,7 @@ def test_a_rule_that_is_a_function_and_a_mask_overrule_the_tree(tmp_path):
     rule = Forbid(lambda x: [x["level"][0] < 1, False, False])
     agent = GPMD(dial(True), rule, gamma=0.5, evaluator=QUICK, seed=0).learn(1500)
     with pytest.warns(UserWarning, match="give it more leaves"):
-        tree = distill(agent, dial(True), leaves=1, total_timesteps=20_000, episodes=4)
+        tree = distill(agent, dial(True), leaves=1, gamma=0.5, total_timesteps=20_000)
     tree.save(tmp_path / "tree")
     tree, low = load(tmp_path / "tree", regularizer=rule), {"level": [0.5], "mode": 3}
     assert tree.action_probabilities(low)[0] == 0
@@ -197,6 +210,73 @@ def test_a_logs_tree_keeps_odd_names_and_missing_values_in_python_and_sql(tmp_pa
     assert own == list(map(predict, new.itertuples(index=False, name=None)))
     assert tree.evaluation.interval[0] < 1.01 and tree.evaluation.value > 0.95
     tree.export(tmp_path / "tree.png")
+
+
+def patients(n, seed):
+    """Treatment helps those with three or more of six risks."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({f"risk {i}": rng.random(n) < 0.4 for i in range(4)})
+    frame["age"] = np.where(rng.random(n) < 0.1, np.nan, rng.integers(4, 9, n) * 10)
+    frame["points"] = rng.choice(["a; b", "10", "9 (old)", "c"], n)
+    risks = frame.iloc[:, :4].sum(axis=1) + (frame.age > 60) + frame.points.isin(["a; b", "c"])
+    return frame, risks.to_numpy() - 2.5
+
+
+@pytest.fixture(scope="module")
+def trial():
+    (frame, benefit), treated = patients(3000, 0), np.random.default_rng(1).random(3000) < 0.5
+    return frame.assign(action=1 * treated, reward=treated * benefit, fee=1.0 * treated)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_scorecard_follows_a_sum_that_few_leaves_cannot(trial, tmp_path):
+    teacher = fit(trial, columns={"state": list(trial)[:6]}, bandit=True, network=QUICK)
+    plain, scored = (distill(teacher, trial, leaves=4, scorecard=x, network=False) for x in (0, 6))
+    scored.save(tmp_path / "tree")
+    scored, (new, benefit) = load(tmp_path / "tree"), patients(500, 2)
+    own = list(scored.predict(new)[0])
+    assert own == list(benefit > 0) and np.mean(plain.predict(new)[0] == (benefit > 0)) < 0.85
+    assert scored.n_leaves == 2 and str(scored).startswith("points_ = the sum of\n")
+    assert " if risk 0 is false\n" in str(scored) and "sum of" not in str(plain)
+    assert "in ('a; b'; 'c')" in str(scored) or "in ('9 (old)'; '10')" in str(scored)
+    assert own == list(map(in_python(scored, tmp_path), new.to_dict("records")))
+    assert own == in_sql(scored, tmp_path, new)
+    scored.export(tmp_path / "tree.svg")
+    assert "the sum of" in (tmp_path / "tree.svg").read_text()
+
+
+@pytest.mark.parametrize("source", ["model", "environment"])
+def test_a_scorecard_works_outside_logs_too(source, tmp_path):
+    bits = np.array(list(product((0, 1), repeat=5)))
+    mdp = TabularMDP.from_function(
+        lambda state, action: [(1 / 32, tuple(x), action * (sum(state) - 2.5)) for x in bits],
+        (0,) * 5,
+        [0, 1],
+    )
+    env = Simulator(
+        lambda n, rng: rng.integers(2, size=(n, 5)),
+        lambda states, actions, rng: (states, actions * (states.sum(axis=1) - 2.5), True),
+        spaces.Box(0, 1, (5,), np.int64),
+        spaces.Discrete(2),
+    )
+    if source == "model":
+        tree, rows = distill(solve(mdp), mdp, leaves=2, scorecard=5), list(map(tuple, bits))
+    else:
+        agent, rows = GPMD(env, seed=0).learn(5000), bits
+        how = {"gamma": 1, "total_timesteps": 15_000, "episodes": 10}
+        tree = distill(agent, gym.wrappers.TransformReward(env, float), scorecard=5, **how)
+    own = [tree.predict(x)[0] for x in rows]
+    assert own == list(bits.sum(axis=1) > 2) == list(map(in_python(tree, tmp_path), rows))
+    assert tree.n_leaves == 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_logs_tree_uses_a_budget_on_a_column_and_keeps_it(trial):
+    how = {"columns": {"state": list(trial)[:6]}, "bandit": True, "network": QUICK}
+    teacher = fit(trial, budgets=[Budget("fee", 0.3)], **how)
+    tree, (new, benefit) = distill(teacher, trial, leaves=4, network=QUICK), patients(20_000, 2)
+    treated = tree.action_probabilities(new)[:, 1]
+    assert 0.2 < treated.mean() <= 0.3 and treated @ benefit / treated.sum() > 0.6
 
 
 @pytest.mark.filterwarnings("ignore")

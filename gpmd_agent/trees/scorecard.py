@@ -1,0 +1,55 @@
+"""Fits a scorecard: points for a few conditions, as in a clinical risk score.
+
+The actions are put in an order, as doses have one, and the sum follows how much better the later
+ones are. The conditions are chosen by orthogonal matching pursuit, and each is then chosen again
+with the others in place.
+"""
+
+import numpy as np
+
+from gpmd_agent.trees.nodes import Scorecard, Test
+from gpmd_agent.trees.splitting import Bins, explained
+from gpmd_envs.numerics.arrays import Floats
+
+_PASSES, _MOST_POINTS = 3, 9
+
+
+def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> Scorecard | None:
+    """``losses`` are (n, A). None if they are the same in all rows."""
+    roots, rows, target = np.sqrt(weights), np.arange(len(weights)), _trend(losses, weights)
+
+    def regressed(tests: list[Test]) -> tuple[Floats, Floats]:
+        """The coefficients of the tests, and the residuals."""
+        design = np.column_stack([*(x.holds(bins.x[:, x.feature]) for x in tests), 1.0 + 0 * roots])
+        found = np.linalg.lstsq(roots[:, None] * design, roots * target, rcond=None)[0]
+        return found[:-1], target - design @ found
+
+    def error(tests: list[Test]) -> float:
+        return float(weights @ regressed(tests)[1] ** 2)
+
+    tests, negligible = list[Test](), 1e-6 * error([])
+    for _ in range(_PASSES * most):
+        kept = tests[len(tests) == most :]
+        values = np.column_stack([regressed(kept)[1] * weights, weights])
+        _, new = bins.best_test(rows, values, explained, bins.usable)
+        better = new is not None and error([*kept, new]) < error(tests) - negligible
+        tests = [*kept, new] if new and better else tests[1:] + tests[:1]
+    if not tests:
+        return None
+    coefficients = regressed(tests := sorted(tests, key=lambda x: (x.feature, x.threshold or 0)))[0]
+    points = np.rint(_MOST_POINTS * coefficients / np.abs(coefficients).max()).astype(int).tolist()
+    counted = [(test, each) for test, each in zip(tests, points, strict=True) if each]
+    return Scorecard(*zip(*counted, strict=True))
+
+
+def _trend(losses: Floats, weights: Floats) -> Floats:
+    """The slope of each row's losses over the actions, once those are in order.
+
+    That is the order of the rows in which each does well, along the first principal component.
+    """
+    centred = losses - losses.mean(axis=1, keepdims=True)
+    centred -= np.average(centred, axis=0, weights=weights)
+    main = np.linalg.svd(np.sqrt(weights)[:, None] * centred, full_matrices=False)[2][0]
+    suited = weights[:, None] * np.exp(-losses / (centred.std() or 1.0)) + 1e-300
+    ranks = np.argsort(np.argsort((centred @ main) @ suited / suited.sum(axis=0)))
+    return centred @ ranks * (1 if ranks[0] > ranks[-1] else -1)

@@ -1,0 +1,114 @@
+"""The best test for some rows, from a histogram of each feature."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpmd_agent.trees.features import Feature
+from gpmd_agent.trees.nodes import Test
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
+
+_BINS = 64
+# The share of the best gain that each further label in a test must earn. A long list is hard to
+# read, and mostly fits noise.
+_PER_LABEL = 0.05
+
+
+class Bins:
+    """Each feature's thresholds or categories, and each row's place among them.
+
+    Place 0 is for a missing value. Among categories, place 1 is for those that have no name.
+    """
+
+    def __init__(self, features: Sequence[Feature], x: Floats) -> None:
+        self.x, self.thresholds = x, list[Floats | None]()
+        self.codes = np.zeros(x.shape, np.int32)
+        for i, (feature, column) in enumerate(zip(features, x.T, strict=True)):
+            known = ~np.isnan(column)
+            edges = _thresholds(column[known]) if feature.categories is None else None
+            self.codes[known, i] = (
+                2 + column[known] if edges is None else 1 + edges.searchsorted(column[known])
+            )
+            self.thresholds.append(edges)
+        self.size = int(self.codes.max(initial=1)) + 1
+        self._labelled = np.array([edges is None for edges in self.thresholds], bool)
+        self.usable = np.flatnonzero(np.ptp(self.codes, axis=0))  # The features that vary.
+
+    def best_test(
+        self, rows: Ints, values: Floats, gain: Callable[[Floats, Floats], Floats], usable: Ints
+    ) -> tuple[float, Test | None]:
+        """``gain`` takes the sums of ``values`` where a test holds, and over all the ``rows``.
+
+        Their last column must be each row's weight.
+        """
+        if not len(usable):
+            return -np.inf, None
+        sums = _histograms(self.codes, rows, usable, values, self.size)
+        total, labelled = sums[0].sum(axis=0), self._labelled[usable]
+        listed = sums[..., -1] > 0  # The bins that a test can list.
+        listed[:, 0], listed[labelled, 1] = False, False
+        # A test takes the first few bins in some order. Categories have two orders.
+        keys = np.tile(np.arange(self.size, dtype=float), (len(usable), 1))
+        keys[labelled] = _main_component(sums[labelled], total)
+        own = np.append(np.arange(len(usable)), np.flatnonzero(labelled))
+        keys = np.where(listed[own], np.vstack([keys, -keys[labelled]]), np.inf)
+        orders, counts = np.argsort(keys, axis=1, kind="stable"), listed[own].sum(axis=1)
+        firsts, absent = sums[own[:, None], orders].cumsum(axis=1), sums[own, 0]
+        options = np.column_stack([counts >= 0, absent[:, -1] > 0])  # Where missing values go.
+        i, last, missing = np.nonzero(np.isfinite(np.sort(keys))[..., None] & options[:, None])
+        sides = firsts[i, last] + missing[:, None] * absent[i]
+        gains = np.where(sides[:, -1] < (1 - 1e-12) * total[-1], gain(sides, total), -np.inf)
+        if not np.isfinite(gains).any():
+            return -np.inf, None
+        k = np.argmax(gains - _PER_LABEL * abs(gains.max()) * last * labelled[own[i]])
+        feature, order = int(usable[own[i[k]]]), orders[i[k], : counts[i[k]]]
+        test = _test(feature, self.thresholds[feature], order, last[k], bool(missing[k]))
+        return float(gains[k]), test
+
+
+def _main_component(sums: Floats, total: Floats) -> Floats:
+    """(features, bins) Each bin's mean, along the direction in which a feature's bins differ."""
+    weights = sums[..., -1:]
+    means = sums[..., :-1] / np.maximum(weights, 1e-300) - total[:-1] / total[-1]
+    directions = np.linalg.svd(means * weights**0.5, full_matrices=False)[2][:, 0]
+    return np.einsum("fbk,fk->fb", means, directions)
+
+
+def _test(feature: int, edges: Floats | None, order: Ints, last: int, missing: bool) -> Test:
+    if edges is None:
+        return Test(feature, None, tuple(sorted((order[: last + 1] - 2).tolist())), missing)
+    place = order[last] - 1
+    known = last + 1 == len(order) or place >= len(edges)  # It only asks if there is a value.
+    return Test(feature, np.inf if known else float(edges[place]), (), missing)
+
+
+def _thresholds(values: Floats) -> Floats:
+    """Whole numbers split at themselves, and others at short decimals."""
+    distinct = np.unique(values := values[np.isfinite(values)])
+    if len(distinct) > _BINS:
+        marks = np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower")
+        marks, last = np.unique(marks), distinct[-1]
+        distinct = np.append(marks[marks < last], last)
+    if (values % 1 == 0).all():
+        return distinct[:-1]
+    gaps = np.diff(distinct)
+    digits = np.ceil(-np.log10(gaps / 2)).astype(int).tolist()
+    return np.array(list(map(round, (distinct[:-1] + gaps / 2).tolist(), digits)), float)
+
+
+@kernel
+def _histograms(codes: Ints, rows: Ints, features: Ints, values: Floats, size: int) -> Floats:
+    sums = np.zeros((len(features), size, values.shape[1]))
+    for i, row in enumerate(rows):
+        for j, feature in enumerate(features):
+            for k in range(values.shape[1]):
+                sums[j, codes[row, feature], k] += values[i, k]
+    return sums
+
+
+def explained(sums: Floats, total: Floats) -> Floats:
+    """The fall in the squared error."""
+    share = sums[:, -1] / total[-1]
+    squares = ((sums[:, :-1] - share[:, None] * total[:-1]) ** 2).sum(axis=1)
+    return squares / np.maximum(total[-1] * share * (1 - share), 1e-300) * (share < 1 - 1e-12)
