@@ -3,7 +3,9 @@
 The network stays as it is. Its heads give a policy for any multipliers, and the costs may jump
 between two of those, so a candidate is a mixture of such policies' action probabilities. A small
 linear program over the candidates measured so far gives the next, as in column generation. A
-candidate that is on course is played again, which narrows its interval.
+candidate that is on course is played again, which narrows its interval. One that only corrects the
+last a little shares its runs with it: the two become their mixture, whose cost is the mean of
+theirs up to the square of their difference.
 """
 
 import math
@@ -16,18 +18,23 @@ from gpmd_agent.certificates.intervals import interval
 from gpmd_agent.policies.policy import MixedPolicy, Policy
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import Runs
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 
-_ROUNDS, _LAST_ROUNDS = 12, 6  # In the last ones it looks for no cheaper multipliers.
+_ROUNDS, _LAST_ROUNDS = 12, 8  # In the last ones it looks for no cheaper multipliers.
 _FEWEST_RUNS = 5  # For any conclusion, and with a cost that is not zero, for a normal interval.
+_ON_COURSE = 1.0  # Standard errors of the runs to come, which a candidate must have to spare.
+_SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
 # Further ones that it aims below a limit by, and by which it distrusts the best of several costs.
 # Both count twice in the last two rounds, when a miss could not be made up for.
-_SPARE, _PESSIMISM = 0.5, 0.5
+_SPARE, _PESSIMISM = 0.8, 0.5
 # While it searches, it bisects multipliers that differ by more than this factor, rather than mix
 # them. The second holds where their costs differ by more than the limit.
 _WIDE, _WIDE_IF_STEEP = 1.3, 1.15
-_FIRST_STEP = 0.2  # In a multiplier's logarithm. It doubles for as long as the direction stays.
+_FIRST_STEP = 0.15  # In a multiplier's logarithm. It doubles for as long as the direction stays.
+# Candidates share their runs if their shares differ by at most the first, and their costs, beyond
+# their noise, by at most the second share of a limit.
+_ALIKE_SHARES, _ALIKE_COSTS = 0.5, 0.2
 _NEAR = 0.003  # The share of a limit that is not worth going after.
 
 
@@ -39,6 +46,7 @@ class Checked(NamedTuple):
     costs: Floats
     intervals: Floats  # (budgets, 2)
     prices: Floats
+    binding: Bools  # Which limits some candidate came near to, or went over.
     runs: int
     steps: int  # The count of all steps, after the check.
 
@@ -49,6 +57,7 @@ class _Candidate:
     multipliers: Floats
     parts: list[Runs] = field(default_factory=list)
     predicted: Floats | None = None  # A mixture's costs, from those of what it mixes.
+    misleads: bool = False  # Then it is mixed no more.
 
     @property
     def centre(self) -> Floats:
@@ -94,29 +103,45 @@ class Check:
 
     def run(self) -> Checked | None:
         counter, candidate = self.sampler.counter, _pure(self.policy.q.multipliers)
+        last = candidate
         for rounds_left in range(_ROUNDS, 0, -1):
             counter.on_progress()
             played = mixed_policy(self.policy, candidate.shares, candidate.multipliers)
             if runs := self.sampler.play_runs(played, self.tau, counter.left / rounds_left):
                 candidate.add(runs)
                 self.measured += [candidate] * (candidate not in self.measured)
+                if candidate is not last and self._alike(last, candidate):
+                    self.measured.append(candidate := _pooled(last, candidate))
+                last = candidate
             if candidate.parts and candidate.count >= _FEWEST_RUNS:
                 candidate = self._next(candidate, rounds_left)
         return self._best() if self.measured else None
+
+    def _alike(self, one: _Candidate, other: _Candidate) -> bool:
+        shares, _ = _summed_shares([one, other], np.array([1.0, -1.0]))
+        allowed = _ALIKE_COSTS * np.abs(self.limits) + _Z * np.hypot(one.error, other.error)
+        with np.errstate(invalid="ignore"):
+            same_costs = (np.abs(one.costs - other.costs) <= allowed).all()
+        return bool(same_costs and np.abs(shares).sum() / 2 <= _ALIKE_SHARES)
 
     def _next(self, last: _Candidate, rounds_left: int) -> _Candidate:
         limits, left = self.limits, self.sampler.counter.left / last.runs.lengths.mean()
         if left < _FEWEST_RUNS or not np.isfinite(last.costs).all():
             return last
         searching, caution = rounds_left > _LAST_ROUNDS, 1 if rounds_left > 3 else 2
-        aims = limits - (_Z + caution * _SPARE) * last.deviation / math.sqrt(left)
         total, near = last.count + left, _NEAR * np.abs(limits)
+        # The runs to come may stand alone, or make up for the last candidate's and share them.
+        alone, shared = (
+            limits - (_Z + caution * _SPARE) * last.deviation / math.sqrt(n) for n in (left, total)
+        )
+        aims = np.maximum(alone, shared - np.maximum(last.costs - shared, 0) * last.count / left)
         end = (last.count * last.costs + left * last.expected) / total
-        end += _Z * last.deviation / math.sqrt(total)
+        end += last.deviation * (_Z / math.sqrt(total) + _ON_COURSE * math.sqrt(left) / total)
         wasteful = (last.expected + last.error + near < aims) & (last.centre > 0)
         if (end <= limits).all() and not wasteful.any():
             return last
-        usable = [x for x in self.measured if np.isfinite(x.costs).all()]
+        self._drop_misleading(last, aims)
+        usable = [x for x in self.measured if np.isfinite(x.costs).all() and not x.misleads]
         # The least of several noisy costs is likely too low.
         deviation = np.max([x.deviation for x in usable if x.count >= _FEWEST_RUNS], axis=0)
         errors = [x.error if x.count >= _FEWEST_RUNS else deviation for x in usable]
@@ -132,8 +157,20 @@ class Check:
         low, high = ends.min(axis=0), ends.max(axis=0)
         steep = np.ptp(costs[weights > 0], axis=0) > np.abs(limits)
         if searching and (high > np.where(steep, _WIDE_IF_STEEP, _WIDE) * low).any():
-            return _pure(np.maximum(np.sqrt(low * high) - self.smallest, 0.0))
+            middle = np.maximum(np.sqrt(low * high) - self.smallest, 0.0)
+            if not any(np.allclose(x.multipliers, middle) for x in self.measured):
+                return _pure(middle)
         return mixture
+
+    def _drop_misleading(self, last: _Candidate, aims: Floats) -> None:
+        """A mixture can cost far more than its share, as where a chance to stop comes every step.
+
+        What is still dearer than that mixture would only lead to it again.
+        """
+        if last.predicted is not None:
+            over = last.costs > np.maximum(last.predicted, aims) + _SURPRISE * last.error
+            for other in self.measured:
+                other.misleads |= other is not last and (other.costs >= last.costs)[over].any()
 
     def _moved(self, multipliers: Floats, directions: Floats) -> _Candidate:
         onward = directions * self._strides > 0
@@ -158,7 +195,10 @@ class Check:
         else:
             some = [x for x in self.measured if x.count >= _FEWEST_RUNS] or self.measured
             best = min(some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max())
-        measures = best.costs, intervals[best], best.prices, best.count
+        binding = np.any(
+            [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured], axis=0
+        )
+        measures = best.costs, intervals[best], best.prices, binding, best.count
         return Checked(best.shares, best.multipliers, *measures, self.sampler.counter.steps)
 
     def _intervals(self, candidate: _Candidate) -> Floats:
@@ -179,12 +219,24 @@ def _pure(multipliers: Floats) -> _Candidate:
 def _mixture(candidates: list[_Candidate], weights: Floats) -> _Candidate:
     if weights.max() > 1 - 1e-6:
         return candidates[int(weights.argmax())]
-    shares = np.concatenate([w * x.shares for w, x in zip(weights, candidates, strict=True)])
-    used = np.concatenate([x.multipliers for x in candidates])[shares > 0]
-    multipliers, places = np.unique(used, axis=0, return_inverse=True)
-    shares = np.bincount(places.ravel(), shares[shares > 0])
+    shares, multipliers = _summed_shares(candidates, weights)
     predicted = weights @ np.array([x.costs for x in candidates])
     return _Candidate(shares / shares.sum(), multipliers, predicted=predicted)
+
+
+def _pooled(one: _Candidate, other: _Candidate) -> _Candidate:
+    weights = np.array([one.count, other.count]) / (one.count + other.count)
+    pool = _Candidate(*_summed_shares([one, other], weights), parts=[*one.parts, *other.parts[:-1]])
+    pool.add(other.parts[-1])
+    return pool
+
+
+def _summed_shares(candidates: list[_Candidate], weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted sum of their shares of each row of multipliers, and those rows."""
+    shares = np.concatenate([w * x.shares for w, x in zip(weights, candidates, strict=True)])
+    used = np.concatenate([x.multipliers for x in candidates])[shares != 0]
+    multipliers, places = np.unique(used, axis=0, return_inverse=True)
+    return np.bincount(places.ravel(), shares[shares != 0]).astype(float), multipliers
 
 
 def _best_mixture(values: Floats, costs: Floats, limits: Floats) -> Floats | None:

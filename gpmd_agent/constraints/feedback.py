@@ -27,6 +27,7 @@ _RECENT = 20  # Measurements, whose mean is the reported cost.
 _CHECKING, _MANY_STEPS = 0.2, 1e6  # The share of the steps for the check, which is half for many.
 # It aims below each limit by this many standard errors of the check, or at most by this share.
 _MARGIN, _MOST_MARGIN = 2.5, 0.25
+_WASTED = 0.5  # The share of a binding limit, under which the policy is likely far too cautious.
 
 
 class Feedback(Constraints):
@@ -102,6 +103,13 @@ class Feedback(Constraints):
                     f"the limit of {self.limits[i]:g} of budget {i + 1} cannot be shown to hold: "
                     f"on {found.runs:,} fresh run(s) the policy spent {cost:.4g}, and its expected "
                     f"cost may be {high:.4g}; give more steps in one call of learn, or raise it"
+                )
+        for i, (cost, limit) in enumerate(zip(found.costs, self.limits, strict=True)):
+            if cost < _WASTED * limit and found.binding[i]:
+                return (
+                    f"budget {i + 1} binds, but the policy spends only {cost:.4g} of {limit:g}, "
+                    "since none that spends more was shown to keep it; for a better policy, give "
+                    "more steps in one call of learn"
                 )
         return None
 
