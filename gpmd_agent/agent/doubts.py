@@ -45,8 +45,10 @@ def coarse_grid(learner: Learner) -> str | None:
     for i, levels in enumerate(axes):
         if len(levels) > 2:
             losses += float(weights @ _bend(_along(q, i, sizes, actions), levels.astype(float))) / 8
-    length = np.mean([steps for _, steps in episodes]) if episodes else np.inf
-    loss = losses * min(learner.problem.planning_horizon, length)
+    earned, length = np.median(episodes, axis=0) if episodes else (0.0, np.inf)
+    horizon = min(learner.problem.planning_horizon, length)
+    # A network's own value can be far off, so the returns that were seen count too.
+    loss, value = losses * horizon, max(value, earned * horizon / length, key=abs)
     if not loss > _COARSE * abs(value):
         return None
     return (
@@ -83,7 +85,8 @@ def _along(q: Floats, axis: int, sizes: list[int], actions: Any) -> Floats:
 def _bend(q: Floats, levels: Floats) -> Floats:
     """How far Q at the best level is above the line between its neighbours, times two.
 
-    At an end, the next level stands in for it. There is no loss there if Q would still rise.
+    At an end, the next level stands in for it. There is no loss there if Q would still rise. Noise
+    bends Q both ways, so the largest bend the other way is taken off.
     """
     best = q.argmax(axis=1)
     places = best.clip(1, len(levels) - 2)[:, None] + [-1, 0, 1]
@@ -92,4 +95,7 @@ def _bend(q: Floats, levels: Floats) -> Floats:
     left, right = (np.diff(np.where(known, values, 0.0)) / np.diff(x)).T
     bend, drop = (left - right) * (x[:, 2] - x[:, 0]) / 2, np.minimum(abs(left), abs(right))
     rising = (best != places[:, 1]) & (drop > _RISING * (left - right))
-    return np.where(rising, 0.0, bend)
+    with np.errstate(invalid="ignore"):
+        dips = np.diff(np.diff(q) / np.diff(levels)) * (levels[2:] - levels[:-2]) / 2
+    noise = dips.max(axis=1, where=np.isfinite(dips), initial=0.0)
+    return np.where(rising, 0.0, np.maximum(bend - noise, 0.0))

@@ -242,6 +242,11 @@ def test_a_coarse_grid_says_so_and_a_fine_or_sufficient_one_does_not(evaluator, 
     assert "covers only the grid of 7 actions" in agent.certificate.basis
 
 
+def test_a_networks_noise_is_not_taken_for_a_coarse_grid(recwarn):
+    GPMD("Pendulum-v1", seed=0).learn(3000)  # Seven torques are plenty.
+    assert not any("too coarse" in str(each.message) for each in recwarn)
+
+
 @pytest.mark.parametrize("evaluator", ["replay", "rollout"])
 def test_levels_of_the_users_reach_the_best_order_and_are_saved(evaluator, tmp_path):
     agent = GPMD(stand(), evaluator=evaluator, action_levels=np.arange(0, 201, 20), seed=0).learn(
