@@ -60,7 +60,7 @@ class Recorder(Actor):
     """Keeps an even sample of the observations that ``actor`` is shown."""
 
     def __init__(self, actor: Actor, spaces: Spaces, seed: int) -> None:
-        self.actor, self.spaces, self.steps, self.masked = actor, spaces, 0, False
+        self.actor, self.spaces, self.steps = actor, spaces, 0
         self._seen, self._share, self._random = list[Observation](), 1.0, Random(seed)
         self._rng = np.random.default_rng(seed)
 
@@ -93,7 +93,6 @@ class Recorder(Actor):
 
     def _keep(self, value: Any, mask: Any) -> None:
         flags = None if mask is None else mask_bytes(mask, self.spaces.actions)
-        self.masked |= flags is not None and not all(flags)
         self._seen.append((self.spaces.observations.key(value), flags))
 
     def _thin(self) -> None:

@@ -63,7 +63,7 @@ class Domain(ABC):
     """``settings`` are plain data, which with the ``regularizer`` make it anew.
 
     Attributes:
-        masked: Whether observations come with masks of actions.
+        masked: Whether observations come with masks that forbid more than the rules do.
         scorecard: If there is one, its points are a further column after the ``features``.
     """
 

@@ -81,9 +81,10 @@ class Source(ABC):
         values = [index.value_of(key) if hasattr(index, "value_of") else key for key, _ in seen]
         asked = [(own.key(value), mask) for value, (_, mask) in zip(values, seen, strict=True)]
         q, p, caps = _teacher_at(policy, asked)
-        upper = np.minimum(
-            upper, [np.frombuffer(m, bool) if m else caps[0] * 0 + 1 for _, m in seen]
-        )
+        masks = np.array([np.frombuffer(m, bool) if m else caps[0] * 0 + 1 for _, m in seen])
+        # Listed states have their model's masks among their rules.
+        domain.masked |= bool(((upper if isinstance(domain, ListDomain) else 1) > masks).any())
+        upper = np.minimum(upper, masks)
         return Lessons(x, weights, q, p, caps, upper, np.fromiter(values, object, len(values)))
 
 
@@ -122,7 +123,6 @@ class ModelSource(Source):
             for i, label in enumerate(labels)
         ]
         self._all = self.lessons(seen, np.ones(len(seen)))
-        domain.masked |= masks is not None and not isinstance(domain, ListDomain)
 
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
         policy, gamma = exact_table(actor, self.mdp, 0), min(self.criterion.gamma, 0.999)
@@ -174,7 +174,6 @@ class PlayedSource(Source):
                 self.steps = recorder.steps
                 return self.trial(actor, steps, seed)
         self.steps += max(recorder.steps, int(steps / 4))
-        self.domain.masked |= recorder.masked
         seen = recorder.sample()
         return result, self.lessons(seen, np.full(len(seen), 1 / len(seen)))
 

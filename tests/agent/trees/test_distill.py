@@ -103,6 +103,13 @@ def test_rules_by_state_hold_exactly_and_are_never_dropped(model, tmp_path):
         tree.export(tmp_path / "tree.py")
 
 
+def test_a_models_masks_stop_no_export_that_they_never_overrule(tmp_path):
+    env = gym.make("gpmd/Inventory-v0")
+    tree = distill(solve(env, gamma=0.9), env, leaves=2, total_timesteps=5000, episodes=5)
+    orders = list(map(in_python(tree, tmp_path), range(21)))
+    assert env.unwrapped.mdp.available[np.arange(21), orders].all() and orders[0] > orders[20]
+
+
 def test_a_budget_is_checked_again():
     mdp = shop()
     teacher = solve(mdp, gamma=0.9, budgets=[Budget([0, 1], 1.5)])
