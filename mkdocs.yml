@@ -3,6 +3,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections, search.highlight]
+extra_css: [style.css]
 plugins:
   - search
   - mkdocstrings:
@@ -13,6 +14,7 @@ plugins:
             heading_level: 3
             inherited_members: true
             members_order: source
+            show_bases: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
@@ -22,7 +24,7 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Start: index.md
+  - Tutorial: index.md
   - What you bring: [models.md, simulators.md, environments.md, logs.md]
   - Guides: [choosing.md, objectives.md, evaluating.md, trees.md, sb3.md, limits.md]
   - Reference: [python.md, command.md, files.md]

@@ -30,7 +30,8 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     def place(node: Node, x: int) -> float:
         if isinstance(node, Leaf):
             colour = colormaps["Set3"](actions.index(int(node.p.argmax())) % 12)
-            box(x, y := next(rows), text.decision(node, domain, beside is not None), colour)
+            label = text.decision(node, domain, beside is not None)
+            box(x, y := next(rows), "action " * label.lstrip("-")[:1].isdigit() + label, colour)
             return y
         ends = place(node.yes, x + 1), place(node.no, x + 1)
         for end, answer in zip(ends, ("yes", "no"), strict=True):
