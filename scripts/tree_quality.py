@@ -24,15 +24,16 @@ TASKS = {  # The teacher's steps, and the leaves.
 SCORECARDS = 0, 15  # The conditions that warfarin's tree may add up.
 
 
-def in_task(task: str, steps: int, leaves: int, search: int | None, seed: int) -> dict[str, float]:
+def in_task(task: str, steps: int, leaves: int, quick: bool, seed: int) -> dict[str, float]:
     def score(policy: Any) -> float:
         if task == "gpmd/LostSales-v0":
             return -lost_sales_cost(policy.action_probabilities, 4, 4, 13)
-        return evaluate(policy, gym.make(task), episodes=100, seed=10**6).value
+        return evaluate(policy, gym.make(task), episodes=10 if quick else 100, seed=10**6).value
 
     warnings.simplefilter("ignore")
     agent = GPMD(task, seed=seed).learn(steps)
-    tree = distill(agent, task, leaves=leaves, total_timesteps=search, seed=seed)
+    less: dict[str, Any] = {"total_timesteps": 20_000, "episodes": 2} if quick else {}
+    tree = distill(agent, task, leaves=leaves, seed=seed, **less)
     return {"teacher": score(agent), "tree": score(tree), "leaves": tree.n_leaves}
 
 
@@ -65,8 +66,7 @@ def main() -> None:
     seeds = [{"seed": seed} for seed in range(1 if args.quick else args.seeds)]
     for task, (steps, leaves) in tasks.items():
         if task != "warfarin":
-            search = 20_000 if args.quick else None
-            case = {"task": task, "steps": steps, "leaves": leaves, "search": search}
+            case = {"task": task, "steps": steps, "leaves": leaves, "quick": args.quick}
             runs = sweep.run(in_task, [case | seed for seed in seeds])
         elif args.data:
             runs = sweep.run(

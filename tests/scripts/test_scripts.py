@@ -156,6 +156,21 @@ def test_the_contest_on_logs_improves_on_the_shops(run):
     assert float(row["median"]) > 0.9 * float(row["logged"])
 
 
+def test_the_shield_keeps_a_learner_out_of_the_holes(run):
+    (row,) = run("rule_quality", "--only", "avoid")["rule_quality"]
+    assert row["kept"] == "1" and 0.95 < float(row["median"]) < 1 + 1e-9
+
+
+def test_the_landers_cost_is_discounted_and_a_short_run_shows_no_limit(run):
+    (row,) = run("lander_budget", "--methods", "GPMD")["lander_budget"]
+    assert 0 <= float(row["cost"]) < 100 and row["shown"] == "False"
+
+
+def test_a_tree_keeps_most_of_its_teachers_return(run):
+    (row,) = run("tree_quality")["tree_quality"]
+    assert float(row["tree"]) > 0.7 * float(row["teacher"]) and int(row["leaves"]) <= 4
+
+
 def test_twelve_machines_are_learned_by_component(run):
     (row,) = run("large_spaces", "--tasks", "machines")["large_spaces"]
     assert 0.8 < float(row["median"]) < 1.01

@@ -7,8 +7,10 @@ import sys
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from gpmd_agent import GPMD
+from gpmd_agent.cli.app import app
 
 FAULTY = """
 import os, signal, sys
@@ -68,7 +70,7 @@ def test_the_last_checkpoint_opens_and_resume_finishes_the_run(tmp_path, fault, 
     unbroken = GPMD("gpmd/Inventory-v0", gamma=0.9, seed=1).learn(10**6)
     assert 0 < len(GPMD.load(tmp_path / "run/agent.zip").history) < len(unbroken.history)
 
-    python("-m", "gpmd_agent", "train", "run", "--resume", cwd=tmp_path, check=True)
+    assert CliRunner().invoke(app, ["train", str(tmp_path / "run"), "--resume"]).exit_code == 0
     resumed = GPMD.load(tmp_path / "run/agent.zip")
     np.testing.assert_array_equal(resumed.q, unbroken.q)
     assert resumed.num_timesteps == unbroken.num_timesteps and not list(tmp_path.glob("run/.*"))
