@@ -177,6 +177,6 @@ def _report(tree: Tree) -> None:
     if result.gain_interval[1] < -_COSTLY * abs(result.value - result.gain):
         warn(
             f"with {tree.n_leaves} leaves the tree earns {result.value:.4g}, where its teacher "
-            f"earns {result.value - result.gain:.4g}; give it more leaves",
+            f"earns {result.value - result.gain:.4g}; give it more leaves, or a scorecard",
             stacklevel=3,
         )
