@@ -10,12 +10,9 @@ from contest.methods import OURS, SEARCH
 from contest.scoring import Record
 
 
-def interval(values: Any) -> Any:
-    """The mean over seeds (axis 0) and its 95% bootstrap interval, stacked."""
-    draws = np.random.default_rng(0).integers(len(values), size=(2000, len(values)))
-    return np.array(
-        [values.mean(axis=0), *np.percentile(values[draws].mean(axis=1), [2.5, 97.5], axis=0)]
-    )
+def median_and_range(values: Any) -> Any:
+    """Over the seeds (axis 0), stacked."""
+    return np.percentile(values, [50, 0, 100], axis=0)
 
 
 def best_variants(rows: list[Record]) -> dict[tuple[str, str], Record]:
@@ -30,14 +27,14 @@ def best_variants(rows: list[Record]) -> dict[tuple[str, str], Record]:
             name: np.array([[point[name] for point in curve] for curve in curves.values()])
             for name in ("steps", "seconds", "return", "breach")
         }
-        variant |= {"setting": setting, "mode": mode, "final": variant["return"][:, -1].mean()}
+        variant |= {"setting": setting, "mode": mode, "final": np.median(variant["return"][:, -1])}
         if (task, method) not in best or variant["final"] > best[task, method]["final"]:
             best[task, method] = variant
     return best
 
 
 def summarized(task: str, method: str, variant: Record, uniform: float, optimal: float) -> Record:
-    mean, low, high = interval(variant["return"][:, -1])
+    median, low, high = median_and_range(variant["return"][:, -1])
     arrived = variant["return"] >= uniform + 0.95 * (optimal - uniform)
     needed = {
         f"{cost}_to_95": np.median(np.where(arrived, variant[cost], np.inf).min(axis=1))
@@ -45,7 +42,7 @@ def summarized(task: str, method: str, variant: Record, uniform: float, optimal:
     }
     return {
         **{"task": task, "method": method, "setting": variant["setting"], "mode": variant["mode"]},
-        **{"return": mean, "low": low, "high": high, "uniform": uniform, "optimal": optimal},
+        **{"return": median, "low": low, "high": high, "uniform": uniform, "optimal": optimal},
         **{"steps": variant["steps"][0, -1], "seconds": np.median(variant["seconds"][:, -1])},
         **{
             **needed,
@@ -69,10 +66,11 @@ def plot(
     panels, lines = dict(zip(references, grid.flat, strict=False)), {}
     for (task, method), variant in best.items():
         if method != "GPMD rollout":
-            x, (mean, low, high) = variant[cost].mean(axis=0), interval(variant["return"])
+            x = np.median(variant[cost], axis=0)
+            median, low, high = median_and_range(variant["return"])
             colour = f"C{[*OURS[:2], *SEARCH].index(method)}"
             (lines[method],) = panels[task].plot(
-                x, mean, color=colour, linewidth=2.2 if method in OURS else 1.2
+                x, median, color=colour, linewidth=2.2 if method in OURS else 1.2
             )
             panels[task].fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     for task, (uniform, optimal) in references.items():
