@@ -45,7 +45,7 @@ def coarse_grid(learner: Learner) -> str | None:
     for i, levels in enumerate(axes):
         if len(levels) > 2:
             losses += float(weights @ _bend(_along(q, i, sizes, actions), levels.astype(float))) / 8
-    earned, length = np.median(episodes, axis=0) if episodes else (0.0, np.inf)
+    earned, length = np.median(list(episodes), axis=0) if episodes else (0.0, np.inf)
     horizon = min(learner.problem.planning_horizon, length)
     # A network's own value can be far off, so the returns that were seen count too.
     loss, value = losses * horizon, max(value, earned * horizon / length, key=abs)

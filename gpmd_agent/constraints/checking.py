@@ -110,7 +110,7 @@ class Check:
             if runs := self.sampler.play_runs(played, self.tau, counter.left / rounds_left):
                 candidate.add(runs)
                 self.measured += [candidate] * (candidate not in self.measured)
-                if candidate is not last and self._alike(last, candidate):
+                if self._alike(last, candidate):
                     self.measured.append(candidate := _pooled(last, candidate))
                 last = candidate
             if candidate.parts and candidate.count >= _FEWEST_RUNS:
@@ -118,6 +118,8 @@ class Check:
         return self._best() if self.measured else None
 
     def _alike(self, one: _Candidate, other: _Candidate) -> bool:
+        if any(x is y for x in one.parts for y in other.parts):  # No run may count twice.
+            return False
         shares, _ = _summed_shares([one, other], np.array([1.0, -1.0]))
         allowed = _ALIKE_COSTS * np.abs(self.limits) + _Z * np.hypot(one.error, other.error)
         with np.errstate(invalid="ignore"):

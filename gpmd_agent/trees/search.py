@@ -57,7 +57,7 @@ class Search:
             self.source.trial(teacher, _TEACHER * steps, self.seed)[1],
         )
         if scorecard:
-            bins = Bins(domain.features, taught.x)
+            bins = Bins(domain.features, taught.x, self.source.label_price)
             domain.scorecard = fitted_scorecard(bins, regrets(taught), taught.weights, scorecard)
         self._taught = self._with_points(taught)
         spare = (1 - _TEACHER - _FINALS) * steps
@@ -148,7 +148,7 @@ class Search:
                 return Leaf(p, scores)
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
 
-        bins = Bins(self.source.domain.columns, lessons.x)
+        bins = Bins(self.source.domain.columns, lessons.x, self.source.label_price)
         grower, usable = Grower(bins, losses, weights, leaf_for, leaf_price), bins.usable
         if turn > 8 and turn % 4 == 0:
             return merged(grower.refined(self._ranked(self.tried)[0].root), lessons.x)

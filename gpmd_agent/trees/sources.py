@@ -58,6 +58,7 @@ class Source(ABC):
 
     sampled, steps, fewest = False, 0, 0.0
     leaf_price = 0.0  # The share of a single leaf's loss that each further one must save.
+    label_price = 1e-10  # As for ``Bins``. This much only breaks ties.
 
     def __init__(self, teacher: Any, domain: Domain, criterion: Criterion) -> None:
         self.teacher, self.domain, self.criterion = teacher, domain, criterion
@@ -181,7 +182,8 @@ class PlayedSource(Source):
 class LogSource(Source):
     """A tree's gain over the teacher is estimated from the teacher's Q in the logged states."""
 
-    leaf_price = 0.01  # That Q has errors, and they are all that the last few leaves would fit.
+    # That Q has errors, and they are all that the last few leaves and labels would fit.
+    leaf_price, label_price = 0.01, 0.05
 
     def __init__(self, teacher: Any, domain: Domain, criterion: Criterion, log: Log) -> None:
         super().__init__(teacher, domain, criterion)
@@ -234,11 +236,8 @@ def _step_costs(log: Log, criterion: Criterion, actions: Sequence[Any]) -> Float
 
     A column's is its mean in that state and action, or where that pair is not logged, the action's.
     """
-    shape, budgets, columns = (
-        (len(log.states), len(log.actions)),
-        criterion.budgets,
-        iter(log.costs),
-    )
+    shape, budgets = (len(log.states), len(log.actions)), criterion.budgets
+    columns = iter(log.costs)
     pairs, costs = log.state * shape[1] + log.action, np.zeros((len(budgets), *shape))
     for i, table in enumerate(cost_tables(log, budgets)):
         if table is None:

@@ -10,19 +10,18 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
 _BINS = 64
-# The share of the best gain that each further label in a test must earn. A long list is hard to
-# read, and mostly fits noise.
-_PER_LABEL = 0.05
+_PRICED_LABELS = 6  # Beyond these, a list is long anyway.
 
 
 class Bins:
     """Each feature's thresholds or categories, and each row's place among them.
 
     Place 0 is for a missing value. Among categories, place 1 is for those that have no name.
+    Each further label in a test must earn the share ``label_price`` of the best gain.
     """
 
-    def __init__(self, features: Sequence[Feature], x: Floats) -> None:
-        self.x, self.thresholds = x, list[Floats | None]()
+    def __init__(self, features: Sequence[Feature], x: Floats, label_price: float = 0.0) -> None:
+        self.x, self.thresholds, self.label_price = x, list[Floats | None](), label_price
         self.codes = np.zeros(x.shape, np.int32)
         for i, (feature, column) in enumerate(zip(features, x.T, strict=True)):
             known = ~np.isnan(column)
@@ -61,7 +60,8 @@ class Bins:
         gains = np.where(sides[:, -1] < (1 - 1e-12) * total[-1], gain(sides, total), -np.inf)
         if not np.isfinite(gains).any():
             return -np.inf, None
-        k = np.argmax(gains - _PER_LABEL * abs(gains.max()) * last * labelled[own[i]])
+        labels = np.minimum(last, _PRICED_LABELS) * labelled[own[i]]
+        k = np.argmax(gains - self.label_price * abs(gains.max()) * labels)
         feature, order = int(usable[own[i[k]]]), orders[i[k], : counts[i[k]]]
         test = _test(feature, self.thresholds[feature], order, last[k], bool(missing[k]))
         return float(gains[k]), test

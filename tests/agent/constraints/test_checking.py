@@ -57,6 +57,7 @@ def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
     true = np.array([costs(x.shares, x.multipliers) for x in found])
     low, high = np.moveaxis([x.intervals for x in found], 2, 0)
     assert (true <= limits).all(axis=1).sum() >= 38 and np.mean((low < true) & (true < high)) > 0.85
+    assert max(x.runs for x in found) <= 4800
     used = (true / limits).mean(axis=1)
     assert np.median(used) > 0.75 and np.quantile(used, 0.1) > 0.55
 

@@ -80,6 +80,17 @@ def test_a_learner_in_a_labelled_environment_splits_on_the_labels(evaluator, tmp
     assert own == list(map(in_python(tree, tmp_path), range(mdp.n_states)))
 
 
+def test_one_test_lists_as_many_of_a_models_labels_as_it_takes():
+    pays = {f"store {i}": x for i, x in enumerate(np.random.default_rng(0).normal(size=60))}
+    mdp = TabularMDP.from_function(
+        lambda store, action: [(1, store, action * pays[store])],
+        dict.fromkeys(pays, 1 / 60),
+        [0, 1],
+    )
+    tree = distill(solve(mdp), mdp, leaves=2)
+    assert [tree.predict(store)[0] for store in pays] == [x > 0 for x in pays.values()]
+
+
 def test_caps_hold_in_every_leaf_and_code_refuses_to_randomize(tmp_path):
     tree = distill(solve(mdp := shop(), Bounds(upper=0.8)), mdp, leaves=3)
     assert np.max([tree.action_probabilities(s) for s in mdp.states]) == 0.8 and "(80%)" in str(
