@@ -47,9 +47,9 @@ def coarse_grid(learner: Learner) -> str | None:
             losses += float(weights @ _bend(_along(q, i, sizes, actions), levels.astype(float))) / 8
     earned, length = np.median(list(episodes), axis=0) if episodes else (0.0, np.inf)
     horizon = min(learner.problem.planning_horizon, length)
-    # A network's own value can be far off, so the returns that were seen count too.
-    loss, value = losses * horizon, max(value, earned * horizon / length, key=abs)
-    if not loss > _COARSE * abs(value):
+    if isinstance(learner.problem, NetworkProblem):  # Its own value can be far off.
+        value = max(value, earned * horizon / length, key=abs)
+    if not (loss := losses * horizon) > _COARSE * abs(value):
         return None
     return (
         f"the grid of actions is likely too coarse: its best levels stand so far above their "
