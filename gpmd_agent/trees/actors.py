@@ -48,10 +48,10 @@ class TreeActor(Ours):
         leaf = leaf_at(self.root, row.tolist())
         return self._value(bisect(self._sums[id(leaf)], self._random.random()))
 
-    def at_features(self, lessons: Any) -> Floats:
+    def at_features(self, demos: Any) -> Floats:
         """Near enough for a search: a forbidden action's mass goes to the next best."""
-        p, scores = decisions(self.root, self.domain.with_points(lessons.x))
-        kept, best = np.minimum(p, lessons.upper), np.where(lessons.upper > p, scores, -np.inf)
+        p, scores = decisions(self.root, self.domain.with_points(demos.x))
+        kept, best = np.minimum(p, demos.upper), np.where(demos.upper > p, scores, -np.inf)
         kept[np.arange(len(p)), best.argmax(axis=1)] += 1 - kept.sum(axis=1)
         return kept
 

@@ -98,7 +98,7 @@ def as_python(root: Node, domain: Domain) -> str:
 
     head = [f'"""A decision tree of {len(leaves_of(root))} leaves, from gpmd-agent."""', ""]
     card = ["    points = 0"] * bool(domain.scorecard)
-    for test, points in zip(*domain.scorecard or (), strict=True):
+    for test, points in zip(*(domain.scorecard or ()), strict=True):
         card += [f"    if {condition(test)}:", f"        points += {points}"]
     body = ["", "def predict(observation):", *card, *lines(root, "    "), "", "", _READERS]
     if _by_position(domain):

@@ -94,12 +94,12 @@ def distill(
     steps = steps if total_timesteps is None else require_count("total_timesteps", total_timesteps)
     with one_blas_thread():
         search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
-        root, lessons = search.run(teacher, steps, scorecard)
+        root, demos = search.run(teacher, steps, scorecard)
     if all(test.feature < len(domain.features) for test in tests_of(root)):
         domain.scorecard = None
     tree = Tree(root, domain, budgets)
-    for _, rows in routed(root, lessons.x, np.arange(len(lessons.x))):
-        tree._examples += list(lessons.observations[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
+    for _, rows in routed(root, demos.x, np.arange(len(demos.x))):
+        tree._examples += list(demos.observations[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
     how: dict[str, Any] = {"gamma": gamma, "average": average, "episodes": episodes}
     how |= {"network": reading["network"]} if "network" in reading else {}
     actor = TreeActor(tree) if trials.sampled else tree

@@ -84,9 +84,7 @@ class Domain(ABC):
 
     def with_points(self, x: Floats) -> Floats:
         """From the features' matrix to that of the ``columns``."""
-        if not self.scorecard or x.shape[1] > len(self.features):
-            return x
-        return np.column_stack([x, self.scorecard.of(x)])
+        return np.column_stack([x, self.scorecard.of(x)]) if self.scorecard else x
 
     @property
     @abstractmethod

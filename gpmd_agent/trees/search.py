@@ -17,7 +17,7 @@ from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.growing import Grower, merged
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
 from gpmd_agent.trees.scorecard import fitted_scorecard
-from gpmd_agent.trees.sources import Lessons, Source, regrets
+from gpmd_agent.trees.sources import Demonstrations, Source, regrets
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
@@ -34,7 +34,7 @@ _FORBIDDEN = 5.0  # Times the largest loss, for an action that a rule would over
 class _Tried:
     root: Node
     result: Evaluation
-    lessons: Lessons
+    demos: Demonstrations
 
 
 class Search:
@@ -47,19 +47,19 @@ class Search:
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
         self._limits = np.array([budget.limit for budget in source.criterion.budgets])
 
-    def run(self, teacher: Actor, steps: float, scorecard: int) -> tuple[Node, Lessons]:
+    def run(self, teacher: Actor, steps: float, scorecard: int) -> tuple[Node, Demonstrations]:
         """The best tree, and states that it and the teacher come to.
 
         The domain first gets a scorecard of at most so many conditions.
         """
-        domain, taught = (
-            self.source.domain,
-            self.source.trial(teacher, _TEACHER * steps, self.seed)[1],
-        )
+        domain = self.source.domain
+        _, labelled = self.source.trial(teacher, _TEACHER * steps, self.seed)
         if scorecard:
-            bins = Bins(domain.features, taught.x, self.source.label_price)
-            domain.scorecard = fitted_scorecard(bins, regrets(taught), taught.weights, scorecard)
-        self._taught = self._with_points(taught)
+            bins = Bins(domain.features, labelled.x, self.source.label_price)
+            domain.scorecard = fitted_scorecard(
+                bins, regrets(labelled), labelled.weights, scorecard
+            )
+        self._teacher_demos = self._with_points(labelled)
         spare = (1 - _TEACHER - _FINALS) * steps
         turns = int(np.clip(spare / max(self.source.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
         for turn in range(turns):
@@ -76,7 +76,7 @@ class Search:
             best = [self._trial(x.root, size, seed) for x in best]
             best = self._ranked(best)[: max(len(best) // 2, 1)]
         chosen = self._deterministic_if_as_good(best[0], size, seed)
-        return chosen.root, Lessons.joined([self._taught, chosen.lessons])
+        return chosen.root, Demonstrations.joined([self._teacher_demos, chosen.demos])
 
     def _deterministic_if_as_good(self, tree: _Tried, steps: float, seed: int) -> _Tried:
         """Such a tree is easier to read, and Python and SQL can hold it."""
@@ -86,7 +86,7 @@ class Search:
             root = _replaced(root, leaf, Leaf(likeliest, leaf.scores))
         if _same(root, tree.root):
             return tree
-        roots = [merged(root, np.vstack([self._taught.x, tree.lessons.x]))]
+        roots = [merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))]
         roots += [x.root for x in self._ranked(self.tried) if is_deterministic(x.root)][:1]
         plain = self._ranked([self._trial(each, steps, seed) for each in roots])[0]
         loss = tree.result.value - plain.result.value
@@ -94,11 +94,11 @@ class Search:
         return plain if as_good and self._excess(plain) <= self._excess(tree) else tree
 
     def _trial(self, root: Node, steps: float, seed: int) -> _Tried:
-        result, lessons = self.source.trial(self.actor_for(root), steps, seed)
-        return _Tried(root, result, self._with_points(lessons))
+        result, demos = self.source.trial(self.actor_for(root), steps, seed)
+        return _Tried(root, result, self._with_points(demos))
 
-    def _with_points(self, lessons: Lessons) -> Lessons:
-        return lessons._replace(x=self.source.domain.with_points(lessons.x))
+    def _with_points(self, demos: Demonstrations) -> Demonstrations:
+        return demos._replace(x=self.source.domain.with_points(demos.x))
 
     def _try(self, root: Node, steps: float) -> None:
         if not any(_same(root, each.root) for each in self.tried):
@@ -124,19 +124,19 @@ class Search:
 
     def _fitted(self, turn: int) -> Node:
         """The first few are the plain fits. Later ones vary the loss, the rows and the root."""
-        lessons, rng = self._lessons(), self.rng
-        regret, disagreement = regrets(lessons), lessons.p.max(axis=1, keepdims=True) - lessons.p
-        typical = lessons.weights @ regret.max(axis=1) / lessons.weights.sum() or 1.0
+        demos, rng = self._demos(), self.rng
+        regret, disagreement = regrets(demos), demos.p.max(axis=1, keepdims=True) - demos.p
+        typical = demos.weights @ regret.max(axis=1) / demos.weights.sum() or 1.0
         losses = [regret, disagreement, np.sqrt(regret / typical) + disagreement / 4][turn % 3]
         if self._limits.size and turn % 3 == 0:  # Q may leave the costs out.
             losses = regret / typical + rng.exponential() * disagreement
-        weights = lessons.weights * (rng.exponential(size=len(losses)) if turn > _PLAIN else 1.0)
+        weights = demos.weights * (rng.exponential(size=len(losses)) if turn > _PLAIN else 1.0)
         # An action that is far too bad anyway must not decide where the tree splits.
         targets = np.minimum(
             losses, np.quantile(losses[losses > 0], rng.uniform(0.2, 1)) if losses.any() else 1
         )
         leaf_price = self.source.leaf_price * float((weights @ losses).min())
-        broken = lessons.upper < self._oracle.upper
+        broken = demos.upper < self._oracle.upper
         losses = losses + _FORBIDDEN * (losses.max() or 1.0) * broken
         targets = targets + (targets.max() or 1.0) * broken
         imitates = bool(self._limits.size) and turn % 2 == 1
@@ -144,33 +144,33 @@ class Search:
         def leaf_for(rows: Ints) -> Leaf:
             scores = -(weights[rows] @ losses[rows]) / weights[rows].sum()
             if imitates:  # A budget may need the teacher's own mixture.
-                p = self._rounded(weights[rows] @ lessons.p[rows], scores)
+                p = self._rounded(weights[rows] @ demos.p[rows], scores)
                 return Leaf(p, scores)
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
 
-        bins = Bins(self.source.domain.columns, lessons.x, self.source.label_price)
+        bins = Bins(self.source.domain.columns, demos.x, self.source.label_price)
         grower, usable = Grower(bins, losses, weights, leaf_for, leaf_price), bins.usable
         if turn > 8 and turn % 4 == 0:
-            return merged(grower.refined(self._ranked(self.tried)[0].root), lessons.x)
+            return merged(grower.refined(self._ranked(self.tried)[0].root), demos.x)
         first = rng.choice(usable, (len(usable) + 1) // 2, replace=False) if turn > _PLAIN else None
-        return merged(grower.grown(self.leaves, targets, first), lessons.x)
+        return merged(grower.grown(self.leaves, targets, first), demos.x)
 
-    def _lessons(self) -> Lessons:
+    def _demos(self) -> Demonstrations:
         """The teacher's states, the best trees', and the latest."""
         trees = dict.fromkeys([*self._ranked(self.tried)[:4], *self.tried[-5:]])
-        parts = [self._taught, *(x.lessons for x in trees)]
+        parts = [self._teacher_demos, *(x.demos for x in trees)]
         if not self.source.sampled and all(np.array_equal(x.x, parts[0].x, True) for x in parts):
-            return self._taught._replace(weights=np.mean([x.weights for x in parts], axis=0))
-        lessons = Lessons.joined(parts)
-        kept = self.rng.permutation(len(lessons.x))[:_MOST_STATES]
-        return Lessons(*(each[kept] for each in lessons))
+            return self._teacher_demos._replace(weights=np.mean([x.weights for x in parts], axis=0))
+        demos = Demonstrations.joined(parts)
+        kept = self.rng.permutation(len(demos.x))[:_MOST_STATES]
+        return Demonstrations(*(each[kept] for each in demos))
 
     def _changed(self, tree: _Tried) -> Node:
         """One threshold is moved past a few of the states, or one leaf's action is changed."""
         tests, rng = [x for x in tests_of(tree.root) if x.threshold is not None], self.rng
         if tests and rng.random() < 0.6:
             test = tests[rng.integers(len(tests))]
-            x = tree.lessons.x[:, [test.feature]]
+            x = tree.demos.x[:, [test.feature]]
             edges = Bins([self.source.domain.columns[test.feature]], x).thresholds[0]
             assert edges is not None
             stride = rng.choice([-1, 1]) * rng.geometric(min(1.0, 12 / (len(edges) + 1)))
@@ -185,7 +185,7 @@ class Search:
             if self._limits.size:
                 p = self._rounded(leaf.p + rng.choice([0.02, 0.1, 0.3, 1.0]) * (p - leaf.p), scores)
             root = _replaced(tree.root, leaf, Leaf(p, leaf.scores))
-        return merged(root, np.vstack([self._taught.x, tree.lessons.x]))
+        return merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))
 
     def _rounded(self, weights: Floats, scores: Floats) -> Floats:
         """A distribution in whole percents, as far as the rules allow."""

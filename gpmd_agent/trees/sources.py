@@ -37,7 +37,7 @@ _MOST_ROWS = 50_000  # Of a log or a model.
 _BATCH = 100  # Runs of a simulator, below which a step's overhead takes most of the time.
 
 
-class Lessons(NamedTuple):
+class Demonstrations(NamedTuple):
     """States, with the teacher's view of each."""
 
     x: Floats  # (n, features)
@@ -49,7 +49,7 @@ class Lessons(NamedTuple):
     observations: Any  # (n,) As ``action_probabilities`` takes them.
 
     @classmethod
-    def joined(cls, parts: Sequence["Lessons"]) -> "Lessons":
+    def joined(cls, parts: Sequence["Demonstrations"]) -> "Demonstrations":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -64,10 +64,10 @@ class Source(ABC):
         self.teacher, self.domain, self.criterion = teacher, domain, criterion
 
     @abstractmethod
-    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         """Try a policy on about so many ``steps``. The same ``seed`` gives the same draws."""
 
-    def lessons(self, seen: Sequence[Observation], weights: Floats) -> Lessons:
+    def demos(self, seen: Sequence[Observation], weights: Floats) -> Demonstrations:
         """At observations in the teacher's own spaces."""
         domain, policy = self.domain, self.teacher._current_policy()
         index = domain.spaces.observations
@@ -86,7 +86,9 @@ class Source(ABC):
         # Listed states have their model's masks among their rules.
         domain.masked |= bool(((upper if isinstance(domain, ListDomain) else 1) > masks).any())
         upper = np.minimum(upper, masks)
-        return Lessons(x, weights, q, p, caps, upper, np.fromiter(values, object, len(values)))
+        return Demonstrations(
+            x, weights, q, p, caps, upper, np.fromiter(values, object, len(values))
+        )
 
 
 def _teacher_at(policy: Policy, seen: Sequence[Observation]) -> tuple[Floats, Floats, Floats]:
@@ -123,9 +125,9 @@ class ModelSource(Source):
             (spaces.observations.key(label), None if masks is None else masks[i].tobytes())
             for i, label in enumerate(labels)
         ]
-        self._all = self.lessons(seen, np.ones(len(seen)))
+        self._all = self.demos(seen, np.ones(len(seen)))
 
-    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         policy, gamma = exact_table(actor, self.mdp, 0), min(self.criterion.gamma, 0.999)
         visits = Summation(gamma).visits(self.mdp, policy)[self.rows]
         try:
@@ -138,7 +140,7 @@ class ModelSource(Source):
         # Every state counts a little, so that the tree keeps to its rules where it does not go.
         weights = visits / visits.sum() + 1e-4 / len(visits)
         kept = np.sort(np.argsort(-weights)[:_MOST_ROWS])
-        return result, Lessons(*(each[kept] for each in self._all._replace(weights=weights)))
+        return result, Demonstrations(*(each[kept] for each in self._all._replace(weights=weights)))
 
 
 class PlayedSource(Source):
@@ -152,7 +154,7 @@ class PlayedSource(Source):
         self.longest = criterion.steps(time_limit(env, np.inf))
         self._length = float(self.longest)  # Of the teacher's runs, once those have been played.
 
-    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         recorder, runs = (
             Recorder(actor, self.domain.spaces, seed),
             max(round(steps / self._length), 2),
@@ -176,7 +178,7 @@ class PlayedSource(Source):
                 return self.trial(actor, steps, seed)
         self.steps += max(recorder.steps, int(steps / 4))
         seen = recorder.sample()
-        return result, self.lessons(seen, np.full(len(seen), 1 / len(seen)))
+        return result, self.demos(seen, np.full(len(seen), 1 / len(seen)))
 
 
 class LogSource(Source):
@@ -204,23 +206,23 @@ class LogSource(Source):
             columns = dict(zip(index.names, columns.values(), strict=True))
             x, oracle = domain.problem.batch_of(columns)
             parts = ({k: cells[some] for k, cells in columns.items()} for some in pieces(len(x)))
-            taught = zip(
+            labelled = zip(
                 *(_network_at(policy, policy.problem.batch_of(x)) for x in parts), strict=True
             )
-            q, p, caps = map(np.concatenate, taught)
-            self._all = Lessons(x, weights, q, p, caps, oracle.upper, np.fromiter(values, object))
+            q, p, caps = map(np.concatenate, labelled)
+            self._all = Demonstrations(
+                x, weights, q, p, caps, oracle.upper, np.fromiter(values, object)
+            )
         else:
             shape = getattr(index.space, "shape", None)
             seen = [(index.key(np.reshape(x, shape) if shape else x), None) for x in values]
-            self._all = self.lessons(seen, weights)
+            self._all = self.demos(seen, weights)
 
-    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Lessons]:
-        lessons = self._all
-        p = actor.at_features(lessons) if hasattr(actor, "at_features") else lessons.p
-        gain = self.length * lessons.weights @ ((lessons.p - p) * regrets(lessons)).sum(axis=1)
-        spent, own = (
-            np.einsum("bsa,sa,s->b", self._costs, x, lessons.weights) for x in (p, lessons.p)
-        )
+    def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
+        demos = self._all
+        p = actor.at_features(demos) if hasattr(actor, "at_features") else demos.p
+        gain = self.length * demos.weights @ ((demos.p - p) * regrets(demos)).sum(axis=1)
+        spent, own = (np.einsum("bsa,sa,s->b", self._costs, x, demos.weights) for x in (p, demos.p))
         if isinstance(self.teacher, NetworkFit) and len(self.teacher.costs) == len(own):
             gain += self.teacher.shadow_prices @ (spent - own)  # Its Q has those taken off.
         # The tree is taken to come to the teacher's states, and to need the same margin.
@@ -228,7 +230,7 @@ class LogSource(Source):
         if len(known) == len(own) > 0 and np.isfinite(known).all():
             spent += np.array(known)[:, 1] - own
         value = gain + getattr(self.teacher, "value", 0.0)
-        return Evaluation.of_samples([np.append(value, spent)[None]], ""), lessons
+        return Evaluation.of_samples([np.append(value, spent)[None]], ""), demos
 
 
 def _step_costs(log: Log, criterion: Criterion, actions: Sequence[Any]) -> Floats:
@@ -254,12 +256,10 @@ def _step_costs(log: Log, criterion: Criterion, actions: Sequence[Any]) -> Float
     return costs[..., [places.get(action, 0) for action in actions]]
 
 
-def regrets(lessons: Lessons) -> Floats:
+def regrets(demos: Demonstrations) -> Floats:
     """What each action loses by the teacher's Q. One that it may not take is as bad as any."""
-    allowed = lessons.supported > 0
-    q = np.maximum(lessons.q, -1e30)
+    allowed = demos.supported > 0
+    q = np.maximum(demos.q, -1e30)
     losses = q.max(axis=1, where=allowed, initial=-1e30, keepdims=True) - q
     worst = losses.max(axis=1, where=allowed, initial=0.0, keepdims=True)
-    return np.where(
-        allowed, losses, np.maximum(worst, lessons.weights @ worst / lessons.weights.sum())
-    )
+    return np.where(allowed, losses, np.maximum(worst, demos.weights @ worst / demos.weights.sum()))
