@@ -224,7 +224,7 @@ def test_a_network_mixes_two_policies_where_the_cost_jumps(per, size, tmp_path, 
     agent = GPMD(Drone(20), gamma=0.9, evaluator=QUICK, budgets=budgets, seed=0).learn(20_000)
     agent.save(tmp_path / "agent")
     (cost, reward), ((low, high),) = flown(agent := load(tmp_path / "agent")), agent.cost_intervals
-    assert 1 / 16 < cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high <= size / 8
+    assert 0.08 < cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high <= size / 8
     assert agent.num_timesteps == 20_000 and not recwarn
 
 
@@ -246,13 +246,13 @@ def offers():
 
 
 @pytest.mark.parametrize(
-    ("make", "evaluator", "steps", "share"),
+    ("make", "evaluator", "steps"),
     [
-        (offers, "auto", 400_000, 0.8),
-        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 30_000, 0.4),  # A wide margin.
+        (offers, "auto", 400_000),
+        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 30_000),
     ],
 )
-def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, share, recwarn):
+def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, recwarn):
     budgets = [Budget(lambda x: [0, 1, 0], 0.2, "episode"), Budget("second", 0.1)]
     agent = GPMD(make(), evaluator=evaluator, budgets=budgets, seed=0).learn(steps)
     x = np.random.default_rng(0).random((40_000, 2))
@@ -261,9 +261,9 @@ def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, share, recw
         lambda y: np.maximum(x - y, 0).max(axis=1).mean() + y @ [0.2, 0.1], [1 / 2] * 2
     )
     assert (p.mean(axis=0) <= [0.2, 0.1]).all() and not recwarn
-    assert (p * x).sum(axis=1).mean() > share * thresholds.fun
+    assert (p * x).sum(axis=1).mean() > 0.8 * thresholds.fun
     assert (p * x).sum() > 0.8 * p.sum()  # An offer that ignored the state would earn a half.
-    assert agent.shadow_prices == pytest.approx(thresholds.x, abs=0.15 if share > 0.5 else 0.3)
+    assert agent.shadow_prices == pytest.approx(thresholds.x, abs=0.1)
 
 
 def test_rollouts_from_copies_read_costs_from_info():

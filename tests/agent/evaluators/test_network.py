@@ -220,8 +220,7 @@ def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
     x = np.linspace(-1, 1, 200)
     for each in agent, load(tmp_path / "agent"):
         bought = each.action_probabilities(x[:, None] + 5)[:, 2]
-        # The margin is up to six standard errors of a check on 1,200 episodes, 0.0125 each.
-        assert 0.175 < bought.mean() <= 0.25 and bought[abs(x) > 0.4].max() < 0.01
+        assert 0.2 < bought.mean() <= 0.25 and bought[abs(x) > 0.4].max() < 0.01
         assert each.costs < each.cost_intervals[0][1] <= 0.25
         assert each.shadow_prices == pytest.approx([2 - bought.mean()], abs=0.1)
     resumed = GPMD.load(tmp_path / "agent", Dial()).learn(300)

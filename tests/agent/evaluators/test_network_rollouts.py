@@ -9,7 +9,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from gpmd_agent import GPMD, evaluate, load, solve
+from gpmd_agent import GPMD, Budget, evaluate, load, solve
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, LogBarrier, Tsallis
 from gpmd_envs import Simulator, TabularMDP
@@ -234,6 +234,10 @@ def test_a_run_that_saw_no_reward_says_so():
     env = Simulator(lambda n, rng: rng.random(n), lambda s, a, rng: (s, 0 * a), space, WEAR)
     with pytest.warns(UserWarning, match="every reward in .* steps was zero"):
         GPMD(env, seed=0).learn(2000)
+
+
+def test_a_simulator_keeps_its_rollouts_under_a_budget():
+    assert GPMD("gpmd/LostSales-v0", budgets=[Budget("lost", 25)]).evaluator.name == "rollout"
 
 
 def test_what_a_network_cannot_do_is_refused_by_name():
