@@ -22,7 +22,7 @@ MODULES = [
 ]
 # Members that no release's manual listed.
 INNER = ("start", "pose", "reopen", "terms", "arguments", "by_name", "fingerprint", "name")
-RELEASES = ["0.1", "0.2"]
+RELEASES = ["0.1", "0.2", "0.3"]
 
 
 def parameters(thing):
@@ -75,7 +75,7 @@ def test_every_released_call_still_binds_with_the_same_defaults(today, version):
     for name, (positional, named) in released(version).items():
         now_positional, now_named = today[name]
         assert now_positional[: len(positional)] == positional, name
-        changed |= {(name, each) for each in set(named) - set(now_named)}
+        changed |= {(name, each) for each in set(named) - set(now_named) if each[0] != "_"}
         added = {*now_positional, *now_named} - {*positional, *named}
         assert all("=" in each or each[0] in "-_" for each in added), name
     # These two defaults depend on the objective. The next test checks what they come to.

@@ -1,4 +1,4 @@
-"""Files that release 0.2 wrote, with what that release answered on them."""
+"""Files that releases 0.2 and 0.3 wrote, with what those releases answered on them."""
 
 import json
 import shutil
@@ -12,8 +12,10 @@ from typer.testing import CliRunner
 from gpmd_agent import GPMD, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
+from write_format_3 import ENVIRONMENTS, RULES
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
+FORMAT_3 = json.loads((FIXTURES / "format-3.json").read_text())
 RECORDED = json.loads((FIXTURES / "format-2-agents.json").read_text())
 
 
@@ -59,3 +61,24 @@ def test_a_run_of_the_command_resumes(tmp_path):
         app, f"train {run} --resume --timesteps 500", catch_exceptions=False
     )
     assert result.exit_code == 0 and GPMD.load(run / "agent.zip").num_timesteps == 500
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_a_file_of_format_3_answers_as_it_did_and_again_after_saving(name, tmp_path):
+    expected = FORMAT_3[name]
+    original = load(FIXTURES / f"format-3-{name}.zip", regularizer=RULES.get(name))
+    original.save(tmp_path / "again")
+    for saved in original, load(tmp_path / "again", regularizer=RULES.get(name)):
+        probabilities = saved.action_probabilities(expected["observations"])
+        np.testing.assert_allclose(probabilities, expected["probabilities"], atol=1e-4)
+        np.testing.assert_allclose(getattr(saved, "evaluation", saved).costs, expected["costs"])
+        assert expected["text"] in (None, str(saved))
+
+
+@pytest.mark.parametrize("name", ENVIRONMENTS)
+def test_an_agent_of_format_3_goes_on_learning(name):
+    agent = load(FIXTURES / f"format-3-{name}.zip", ENVIRONMENTS[name]())
+    history = list(agent.history)
+    agent.learn(1000)
+    assert len(agent.history) > len(history)
+    assert agent.history[: len(history)] == history
