@@ -12,12 +12,12 @@ from gpmd_agent.certificates.certificate import Certificate, with_likely_gap
 from gpmd_agent.certificates.from_model import certify
 from gpmd_agent.certificates.from_samples import certify_from_samples
 from gpmd_agent.constraints.base import ConstrainedSolution
-from gpmd_agent.constraints.constrained import summations_of, without_estimate
+from gpmd_agent.constraints.constrained import cost_criteria, without_estimate
 from gpmd_agent.constraints.linear_program import optimize_known
-from gpmd_agent.constraints.summation import survival_of
 from gpmd_agent.constraints.tightening import lagrangian_offset
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.sampling.base import CountingSampler
@@ -78,7 +78,7 @@ def _from_counts(
     if proof.gap == 0 or not (model := sampler.deferred_model()):
         return proof
     budgets, survival = problem.objective.budgets, survival_of(problem.time_limit, sampler.endings)
-    if summations_of(budgets, problem.gamma, survival):
+    if cost_criteria(budgets, problem.gamma, survival):
         return without_estimate(proof)
     cost_penalty, offset = np.zeros((1, 1)), 0.0
     if solution:

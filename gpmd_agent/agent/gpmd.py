@@ -9,13 +9,14 @@ import numpy as np
 
 from gpmd_agent.agent import saving, sb3
 from gpmd_agent.agent.doubts import coarse_grid, unvisited
-from gpmd_agent.agent.env_spec import make_from_spec, spec_of
+from gpmd_agent.agent.environment import in_own_order, make_from_spec, spec_of
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
 from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.evaluators import Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.policies.action_sampler import ActionSampler
@@ -23,15 +24,18 @@ from gpmd_agent.policies.archive import VERSION, opened
 from gpmd_agent.policies.migrations import migrated
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.budget import Budget, tied
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
+from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
 from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.reordering import reordered_model
 
 
 class _Default(float):
@@ -41,7 +45,7 @@ class _Default(float):
 _DEFAULT_GAMMA = _Default(0.99)
 
 
-def _setting(name: str) -> Any:
+def _from_settings(name: str) -> Any:
     return property(
         lambda agent: getattr(agent._learner.settings, name), doc="As given, or chosen."
     )
@@ -77,14 +81,13 @@ class GPMD(Predictor):
 
     stop_reason: str | None
     _has_rules = False
-    regularizer = _setting("regularizer")
-    evaluator = _setting("evaluator")
-    gamma = _setting("gamma")
-    eps_opt = _setting("eps_opt")
-    seed = _setting("seed")
-    algorithm = _setting("algorithm")
-    budgets = _setting("budgets")
-    action_levels = _setting("action_levels")
+    regularizer = _from_settings("regularizer")
+    evaluator = _from_settings("evaluator")
+    gamma = _from_settings("gamma")
+    eps_opt = _from_settings("eps_opt")
+    seed = _from_settings("seed")
+    algorithm = _from_settings("algorithm")
+    action_levels = _from_settings("action_levels")
 
     @takes_sb3_arguments
     def __init__(
@@ -166,7 +169,7 @@ class GPMD(Predictor):
             callback, progress_bar, tb_log_name, log_interval, reset_num_timesteps
         )
         self.stop_reason = "interrupted"
-        self.stop_reason = Training(learner, limits, observers).run(self.env)
+        self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         learner.update_constraints(final=True)
         doubts = learner.constraints.warning(learner.sampler), learner.estimator.warning()
         for doubt in filter(None, (*doubts, unvisited(learner), coarse_grid(learner))):
@@ -206,12 +209,17 @@ class GPMD(Predictor):
         """Open a saved agent. It can predict as it is.
 
         To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
-        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own.
+        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own. A labelled
+        model may list its states and actions in another order: they are matched by label, and
+        ``predict`` then goes by the positions of ``env``.
         """
+        code = saving.UserCode.checked(regularizer, evaluator, budgets)
         with opened(path) as content:
             if content["kind"] != "agent":
                 raise ValueError(f"{path} holds a {content['kind']}; open it with gpmd_agent.load")
-            return cls._restored(content, env, regularizer, evaluator, budgets)
+            agent = cls._restored(content, code)
+        agent._attach(env)
+        return agent
 
     @property
     def default_limits(self) -> tuple[float, float]:
@@ -226,8 +234,8 @@ class GPMD(Predictor):
 
         The policy stays. Counts of steps are dropped once the new environment contradicts them.
         """
-        self._learner.move_to(env := gym.make(env) if isinstance(env, str) else env)
-        self.env, self._env_spec = env, spec_of(env)
+        self._attach(env, replaced=True)
+        self._env_spec = spec_of(self.env)
 
     def get_env(self) -> Any:
         """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
@@ -266,6 +274,11 @@ class GPMD(Predictor):
         if not self._learner.problem.ready and not self._learner.is_cached("certificate"):
             self._remake_env()
         return self._learner.certificate()
+
+    @property
+    def budgets(self) -> list[Budget]:
+        """As given. Their tables are tied to the labels in ``states`` and ``actions``."""
+        return tied(self._learner.settings.budgets, self._learner.problem.axes)
 
     @property
     def costs(self) -> Floats:
@@ -328,6 +341,13 @@ class GPMD(Predictor):
             self._has_rules = True
         return self._learner.policy()
 
+    def _own_budgets(self) -> list[Budget]:
+        return self.budgets
+
+    @property
+    def _criterion(self) -> Criterion:
+        return Criterion(self.gamma)
+
     def __getstate__(self) -> State:
         """What ``save`` writes, with the user's code, and the environment if that pickles."""
         try:
@@ -335,7 +355,7 @@ class GPMD(Predictor):
         except Exception:  # It holds a process, a file or a window; each fails in its own way.
             env = pickling.dumps(None)
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
-        code = pickling.dumps((self.regularizer, self.evaluator, self.budgets))
+        code = pickling.dumps((self.regularizer, self.evaluator, self._learner.settings.budgets))
         return {
             "version": VERSION,
             "content": self._content(),
@@ -347,29 +367,50 @@ class GPMD(Predictor):
 
     def __setstate__(self, state: State) -> None:
         content = migrated(state["content"], state.get("version", 2))
-        other = self._restored(
-            content, pickling.loads(state["env"]), *pickling.loads(state["code"])
-        )
+        other = self._restored(content, saving.UserCode(*pickling.loads(state["code"])))
+        other._attach(pickling.loads(state["env"]))
         vars(self).update(vars(other) | state["own"])
         self._action_sampler.random = state["random"]
 
     def _content(self) -> State:
-        return {"kind": "agent", **saving.described(self._learner), "env": self._env_spec}
+        shown = self._action_sampler.source
+        return {
+            "kind": "agent",
+            **saving.described(self._learner),
+            "env": self._env_spec,
+            "shown": shown and (shown.states, shown.actions),
+        }
 
     @classmethod
-    def _restored(
-        cls,
-        content: State,
-        env: Any,
-        regularizer: Regularizer | None,
-        evaluator: Evaluator | None,
-        budgets: Sequence[Budget] | None,
-    ) -> "GPMD":
-        learner, agent = saving.restored(content, regularizer, evaluator, budgets), cls.__new__(cls)
-        if env is not None:
-            learner.attach(env := gym.make(env) if isinstance(env, str) else env)
-        agent._adopt(learner, env, content["env"])
+    def _restored(cls, content: State, code: saving.UserCode) -> "GPMD":
+        """Without its environment."""
+        agent = cls.__new__(cls)
+        agent._adopt(saving.restored(content, code), None, content["env"])
+        if content["shown"]:
+            agent._show(Axes(*content["shown"], naming=Naming.POSITIONS))
         return agent
+
+    def _attach(self, env: Any, replaced: bool = False) -> None:
+        """Go on in ``env``, if one is given. If ``replaced``, it may behave otherwise."""
+        if env is None and not replaced:
+            return
+        env = gym.make(env) if isinstance(env, str) else env
+        learner = self._learner
+        restarts = isinstance(self.evaluator, Rollout) and self.evaluator.restart is not None
+        ordered, shown = in_own_order(env, learner.problem, restarts)
+        if replaced:
+            learner.move_to(ordered)
+        else:
+            learner.attach(ordered)
+        self.env = env
+        self._learning_env = ordered
+        self._show(shown)
+
+    def _show(self, axes: Axes | None) -> None:
+        """Let ``predict`` go by an environment's positions, or with None by the agent's own."""
+        sampler = ActionSampler(None, axes)
+        sampler.random = self._action_sampler.random
+        self._action_sampler = sampler
 
     def _adopt(self, learner: Learner, env: Any, env_spec: dict[str, Any] | None) -> None:
         self._learner, self._action_sampler = learner, ActionSampler(learner.settings.seed)
@@ -377,10 +418,10 @@ class GPMD(Predictor):
         self.observation_space, self.action_space = spaces.observations.space, spaces.actions.space
         self.verbose, self.tensorboard_log, self.stop_reason = 0, None, None
         self._run_logger: sb3.RunLogger | None = None
+        self._learning_env = env  # As ``env``, but always in the order of the agent's tables.
 
     def _remake_env(self) -> None:
-        self._learner.attach(env := make_from_spec(self._env_spec))
-        self.env = env
+        self._attach(make_from_spec(self._env_spec))
 
     def _observers(
         self, callback: Any, progress_bar: bool, run_name: str, interval: int | None, anew: bool
@@ -413,5 +454,28 @@ class GPMD(Predictor):
 
 
 def model_of(agent: GPMD) -> TabularMDP:
-    """The table of the agent's environment. One that the learner holds is not verified again."""
-    return agent._learner.problem.model or TabularMDP.from_env(agent.env)
+    """The table of the agent's environment, in the order of the agent's own tables.
+
+    One that the learner holds is not verified again.
+    """
+    if agent._learner.problem.model:
+        return agent._learner.problem.model
+    mdp = TabularMDP.from_env(agent.env)
+    if agent._learning_env is agent.env:
+        return mdp
+    return reordered_model(mdp, agent._learning_env.states, agent._learning_env.actions)
+
+
+def table_in(agent: GPMD, mdp: TabularMDP) -> Floats:
+    """``agent.policy``, within the available actions of ``model_of(agent)``.
+
+    A learner that takes steps does not know those in the states that it has not visited.
+    """
+    table = agent.policy
+    rows = np.flatnonzero((table * ~mdp.available).any(axis=1))
+    if len(rows):
+        policy = agent._current_policy()
+        index = policy.problem.spaces.observations
+        masked = [(index.key_at(s), mdp.available[s].tobytes()) for s in rows.tolist()]
+        table[rows] = policy.distribution(masked).p
+    return table

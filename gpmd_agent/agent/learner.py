@@ -1,7 +1,7 @@
 """The state of a run: an estimator at work on its problem, the constraints, and the iterate."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 from warnings import warn
@@ -21,7 +21,6 @@ from gpmd_agent.evaluators.shared.outgrowing import (
     GOING_OVER,
     NEW_STATES,
     outgrown_in_play,
-    without_torch,
 )
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import Policy, TablePolicy
@@ -30,9 +29,9 @@ from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.qfunctions.base import QFunction
-from gpmd_agent.qfunctions.network import has_torch
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.episodes import EpisodeSampler
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.online import OnlineSampler
@@ -110,9 +109,9 @@ class Learner:
         settings, table = self.settings, self.sampler
         if self._keeps_table or not (problem := self._larger_problem()):
             return False
-        if settings.algorithm == "pmd" or not has_torch():
+        if settings.algorithm == "pmd":
             self._keeps_table = True
-            warn(without_torch() if settings.algorithm != "pmd" else NEW_STATES, stacklevel=5)
+            warn(NEW_STATES, stacklevel=5)
             return False
         if isinstance(settings.evaluator, Replay):
             settings = replace(
@@ -127,7 +126,6 @@ class Learner:
         with uninterrupted():
             self.settings = settings
             self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
-            estimator.lagrangian = self.constraints.lagrangian
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
         warn(GOING_OVER, stacklevel=5)
@@ -136,16 +134,15 @@ class Learner:
     def iterates(self) -> Iterator[Iterate]:
         """The iterates that follow the newest one."""
         settings = self.settings
+        stepping = settings.eta, settings.eps_opt, lambda: self.constraints.lagrangian
         if settings.algorithm == "adaptive":
-            return descend_adaptively(
-                self.estimator, self.iterate, settings.tau, settings.eta, settings.eps_opt
-            )
-        return descend(self.estimator, self.iterate, settings.eta, settings.eps_opt)
+            return descend_adaptively(self.estimator, self.iterate, settings.tau, *stepping)
+        return descend(self.estimator, self.iterate, *stepping)
 
-    def update_constraints(self, final: bool) -> None:
+    def update_constraints(self, final: bool, cost_runs: Sequence[Runs] = ()) -> None:
+        """After an iteration that measured ``cost_runs``; or, if ``final``, as a run stops."""
         solution = self.constraints.solution
-        self.constraints.update(self.sampler, self._target_tau, final)
-        self.estimator.lagrangian = self.constraints.lagrangian
+        self.constraints.update(self.sampler, self._target_tau, final, cost_runs)
         if self.constraints.solution is not solution:
             self._cache.clear()
 
@@ -207,7 +204,6 @@ class Learner:
 
     def _start(self, problem: Problem, policy: Policy) -> None:
         self.estimator = self.settings.evaluator.start(problem, self.counter, self.settings.seed)
-        self.estimator.lagrangian = self.constraints.lagrangian
         self.iterate = self.iterate._replace(policy=policy)
         self._cache.pop("policy", None)
 

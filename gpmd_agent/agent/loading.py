@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.agent.saving import UserCode
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.planning.solution import Solution
@@ -27,12 +28,15 @@ def load(
     The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,
     takes its ``regularizer`` again too, if that holds code of yours.
     """
+    code = UserCode.checked(regularizer, evaluator, budgets)
     with opened(path) as content:
-        if content["kind"] == "agent":
-            return GPMD._restored(content, env, regularizer, evaluator, budgets)
         if content["kind"] == "network fit":
             return NetworkFit._restored(content, regularizer)
         if content["kind"] == "tree":
             return Tree._restored(content, regularizer)
-        kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
-        return kinds[content["kind"]]._restored(content)
+        if content["kind"] != "agent":
+            kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
+            return kinds[content["kind"]]._restored(content)
+        agent = GPMD._restored(content, code)
+    agent._attach(env)
+    return agent

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import NoReturn
 
 from gpmd_agent.agent.learner import Learner
@@ -12,10 +12,16 @@ from gpmd_agent.certificates.certificate import (
     described_certificate,
     restored_certificate,
 )
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator, Lagrangian
 from gpmd_agent.oracle import Choice, OracleError
 from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets, restored_budgets
+from gpmd_agent.problems.budget import (
+    Budget,
+    checked_budgets,
+    described_budgets,
+    restored_budgets,
+    tied_like,
+)
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
@@ -25,6 +31,28 @@ from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import State
 
 _QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
+
+
+@dataclass(frozen=True)
+class UserCode:
+    """The arguments of ``load`` that supply what no file holds."""
+
+    regularizer: Regularizer | None
+    evaluator: Evaluator | None
+    budgets: Sequence[Budget] | None
+
+    @classmethod
+    def checked(cls, regularizer: object, evaluator: object, budgets: object) -> "UserCode":
+        """They are checked before the file is read, so that it is not blamed for them."""
+        if not isinstance(regularizer, Regularizer | None):
+            raise TypeError(
+                f"regularizer must be an instance such as Entropy(), or None; got {regularizer!r}"
+            )
+        if not isinstance(evaluator, Evaluator | None):
+            raise TypeError(
+                f"evaluator must be an instance such as Network(...), or None; got {evaluator!r}"
+            )
+        return cls(regularizer, evaluator, None if budgets is None else checked_budgets(budgets))
 
 
 def described(learner: Learner) -> State:
@@ -49,7 +77,8 @@ def described(learner: Learner) -> State:
             "dual": {**vars(dual), "q": dual.q.state()},
             "tau": tau,
             "eta": eta,
-            "estimate": estimate and {**estimate._asdict(), "q": estimate.q.state()},
+            "estimate": estimate
+            and {**estimate._asdict(), "q": estimate.q.state(), "cost_runs": ()},
         },
         # These two let a loaded agent answer without its environment.
         "q": learner.q().state(),
@@ -57,21 +86,20 @@ def described(learner: Learner) -> State:
     }
 
 
-def restored(
-    content: State,
-    own: Regularizer | None,
-    given: Evaluator | None,
-    budgets: Sequence[Budget] | None,
-) -> Learner:
-    """The learner without its environment. The arguments supply what is user code."""
+def restored(content: State, code: UserCode) -> Learner:
+    """The learner without its environment."""
     saved = content["settings"]
-    evaluator = _restored_evaluator(dict(saved["evaluator"]), given)
-    regularizer = restored_regularizer(saved["regularizer"], own)
-    held = restored_budgets(saved["budgets"])
-    if budgets is not None and len(budgets := checked_budgets(budgets)) != len(held):
-        raise ValueError(f"the agent has {len(held)} budget(s), but budgets= has {len(budgets)}")
+    evaluator = _restored_evaluator(dict(saved["evaluator"]), code.evaluator)
+    regularizer = restored_regularizer(saved["regularizer"], code.regularizer)
+    budgets = restored_budgets(saved["budgets"])
+    if code.budgets is not None:
+        if len(code.budgets) != len(budgets):
+            raise ValueError(
+                f"the agent has {len(budgets)} budget(s), but budgets= has {len(code.budgets)}"
+            )
+        budgets = tied_like(code.budgets, budgets)
     settings = replace(
-        Settings(**saved), regularizer=regularizer, evaluator=evaluator, budgets=budgets or held
+        Settings(**saved), regularizer=regularizer, evaluator=evaluator, budgets=budgets
     )
     problem = evaluator.load_problem(content, settings.objective)
     counter = StepCounter(content["steps"])
@@ -86,7 +114,6 @@ def restored(
     )
     learner.history, learner.origin = content["history"], content["origin"]
     learner.constraints.restore(content["constraints"])
-    estimator.lagrangian = learner.constraints.lagrangian
     learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))
     if content["certificate"]:
         learner.cached("certificate", lambda: restored_certificate(content["certificate"]))
@@ -115,7 +142,7 @@ def _described_evaluator(evaluator: Evaluator) -> State:
 def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     if (name := options.pop("name")) not in Evaluator.by_name:
         raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
-    if given is not None and getattr(given, "name", None) != name:
+    if given is not None and given.name != name:
         raise ValueError(f"the agent's evaluator is {name!r}, but evaluator= is {given!r}")
     kind = Evaluator.by_name[name]
     if isinstance(options.get("network"), dict):
@@ -142,7 +169,9 @@ class _DetachedSampler(_Detached, Sampler):
 
 
 class _DetachedEstimator(_Detached, Estimator):
-    def estimate(self, policy: Policy, tau: float, iteration: int) -> NoReturn:
+    def estimate(
+        self, policy: Policy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> NoReturn:
         raise AssertionError("the environment is attached before learning")
 
     def default_eta(self, tau: float, precision: float) -> float:

@@ -135,7 +135,8 @@ class Training:
             if (timesteps := self.limits.timesteps) < math.inf:
                 learner.counter.limit = self._end - learner.constraints.checking_steps(timesteps)
             iterate = next(iterates)
-            learner.update_constraints(final=False)
+            assert iterate.estimate is not None
+            learner.update_constraints(final=False, cost_runs=iterate.estimate.cost_runs)
             record = self._record(iterate)
             with uninterrupted():
                 learner.iterate = iterate

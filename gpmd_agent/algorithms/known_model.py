@@ -30,6 +30,7 @@ class Optimum(NamedTuple):
     value: float  # From the start distribution.
     costs: Floats = np.zeros(0)  # Of each budget,
     multipliers: Floats = np.zeros(0)  # and its Lagrange multiplier.
+    is_local: bool = False  # Whether a local search found it, so that it has no proof.
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:

@@ -1,13 +1,13 @@
 """The mirror-descent loop (Zhan et al., Algorithm 2), and Algorithm 3's schedule around it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import count, islice
+from itertools import count
 from typing import NamedTuple
 
 from gpmd_agent.algorithms.dual import Dual
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.policies.policy import Policy
 
 _SAMPLED_STAGE = 4  # Iterations.
@@ -25,12 +25,27 @@ class Iterate(NamedTuple):
 
 
 def descend(
-    estimator: Estimator, start: Iterate, eta: float | None, eps_opt: float
+    estimator: Estimator,
+    start: Iterate,
+    eta: float | None,
+    eps_opt: float,
+    lagrangian: Callable[[], Lagrangian] = Lagrangian,
 ) -> Iterator[Iterate]:
-    """Approximate GPMD. With the exact evaluator, this is Algorithm 1."""
-    problem, policy, dual, tau = estimator.problem, start.policy, start.dual, start.tau
+    """Approximate GPMD. With the exact evaluator, this is Algorithm 1.
+
+    Args:
+        estimator: Evaluates each policy.
+        start: The iterate to go on from.
+        eta: The step size, or None for the estimator's own.
+        eps_opt: The accuracy of the oracle.
+        lagrangian: Gives the budgets' current multipliers. By default there are none.
+    """
+    problem = estimator.problem
+    policy = start.policy
+    dual = start.dual
+    tau = start.tau
     for k in count(start.number):
-        estimate = estimator.estimate(policy, tau, k)  # Q̂, within eps_eval of Q
+        estimate = estimator.estimate(policy, tau, k, lagrangian())  # Q̂, within eps_eval of Q
         step = eta or estimator.default_eta(tau, dual.precision)
         dual = dual.step(estimate.q, policy, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
         policy = dual.policy(problem, max(eps_opt, estimate.slack))  # argmax ⟨ξ, p⟩ − h(p)
@@ -38,7 +53,12 @@ def descend(
 
 
 def descend_adaptively(
-    estimator: Estimator, iterate: Iterate, first_tau: float, eta: float | None, eps_opt: float
+    estimator: Estimator,
+    iterate: Iterate,
+    first_tau: float,
+    eta: float | None,
+    eps_opt: float,
+    lagrangian: Callable[[], Lagrangian],
 ) -> Iterator[Iterate]:
     """Algorithm 3: after each stage halve τ, double ξ, and solve for the policy again."""
     end = 0
@@ -52,8 +72,10 @@ def descend_adaptively(
         if iterate.tau != tau:
             dual = replace(iterate.dual, precision=2 * iterate.dual.precision)
             iterate = Iterate(iterate.number, dual.policy(estimator.problem, eps_opt), dual, tau)
-        for following in islice(descend(estimator, iterate, eta, eps_opt), end - iterate.number):
-            yield (iterate := following)
+        iterates = descend(estimator, iterate, eta, eps_opt, lagrangian)
+        for _ in range(end - iterate.number):
+            iterate = next(iterates)
+            yield iterate
 
 
 def stage_length(tau: float, eta: float, horizon: float) -> float:

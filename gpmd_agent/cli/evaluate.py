@@ -16,11 +16,10 @@ from gpmd_agent.cli.options import Inputs, LogFlags
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.text import assignments
-from gpmd_agent.scoring.actors import Actor, Ours
+from gpmd_agent.scoring.actors import Actor, PolicyActor
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.tree import Tree
@@ -140,11 +139,8 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
         raise ValueError(
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
         )
-    if isinstance(saved, Tree) and _knows_labels(saved) and not deterministic:
-        states = enumerate(Spaces.of_env(env).axes.states)
-        return TableActor(env, [{s: saved.action_probabilities(label) for s, label in states}])
     if isinstance(saved, GPMD | NetworkFit | Tree) or (isinstance(saved, Fit) and saved.bins):
-        return Ours(saved, deterministic)
+        return PolicyActor(saved, deterministic)
     if deterministic:
         raise ValueError(
             "--deterministic needs a run of gpmd train; this policy is played as it is"
@@ -152,12 +148,6 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
     actor = TableActor(env, _read_policy(folder / run_folder.POLICY, env))
     actor.horizon = len(actor.steps) if saved is not None and saved.policy.ndim == 3 else None
     return actor
-
-
-def _knows_labels(tree: Tree) -> bool:
-    """Whether it takes a model's labels, where the model's environment shows positions."""
-    policy = tree._current_policy()
-    return isinstance(policy, TablePolicy) and policy.problem.spaces.observations.space is None
 
 
 class TableActor(Actor):

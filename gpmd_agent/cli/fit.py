@@ -15,11 +15,12 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.logs.fitting import fit, shielded_for
+from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs.files.bins import bin_names
-from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import observations
 from gpmd_envs.files.successors import UNKNOWN
 from gpmd_envs.files.table import Reading
@@ -34,10 +35,15 @@ def run(
     output: Output,
 ) -> None:
     run_folder.check_free(output)
-    how = parsing.log_columns(flags.column), assignments(flags.bins), flags.ends, flags.dayfirst
-    log = read_log(
-        inputs.source, parsing.reading(inputs), *how, parsing.logged_costs(inputs), flags.bandit
-    )
+    how = {
+        "columns": dict(parsing.log_columns(flags.column)),
+        "bins": assignments(flags.bins),
+        "ends": flags.ends,
+        "dayfirst": flags.dayfirst,
+        "bandit": flags.bandit,
+        **vars(parsing.reading(inputs)),
+    }
+    log = LogReading(**how).read(inputs.source, parsing.logged_costs(inputs))
     reading = Reading(inputs.encoding, inputs.decimal)
     if predict:
         next(new_rows(predict, log, reading))  # Refuses before the work, not after it.
@@ -45,10 +51,8 @@ def run(
     budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
     regularizer = shielded_for(log, regularizer)
-    result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings)
+    result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings, **how)
 
-    result._setting["reading"] |= {"columns": dict(how[0]), **vars(parsing.reading(inputs))}
-    result._setting["reading"] |= {x: vars(flags)[x] for x in ("ends", "dayfirst", "bandit")}
     report = Report(
         source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau
     )
@@ -59,7 +63,7 @@ def run(
     rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
     states, policy, q = log.states.labels(rows), result.policy[rows], result.q[rows]
     if regularizer:
-        seen = observations(log.states.seen.at(rows), states)
+        seen = observations(log.states.seen.at(rows))
         taken = (result.visits[rows, None] > 0) & (result.behaviour[rows] > 0)
         axes = Axes(states, log.actions, observe=seen.__getitem__)
     report.add_rules(audit(regularizer, axes, policy, q, taken) if regularizer else [])

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpmd_agent.agent.gpmd import GPMD, model_of
+from gpmd_agent.agent.gpmd import GPMD, model_of, table_in
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.session import Session
@@ -185,4 +185,6 @@ class _Scorer:
     def __call__(self, agent: GPMD) -> None:
         done = len(agent.history)
         if done % (self.stride * (1 + done // 40)) == 0:
-            agent.history[-1]["exact_return"] = self.mdp.episode_return(agent.policy, self.limit)
+            agent.history[-1]["exact_return"] = self.mdp.episode_return(
+                table_in(agent, self.mdp), self.limit
+            )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.agent.gpmd import GPMD, table_in
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.evaluate import TableActor
 from gpmd_agent.cli.options import Inputs
@@ -122,10 +122,12 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         return
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
     if agent.budgets:  # The table does not know every cost, so there is no optimum to compare with.
-        report.add_returns(mdp, limit, {"policy": agent.policy, "uniform": mdp.uniform_policy()})
+        report.add_returns(
+            mdp, limit, {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
+        )
         return
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
-    policies = {"policy": agent.policy, "uniform": mdp.uniform_policy()}
+    policies = {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
     # The best return over the time limit takes a policy that depends on the time left.
     timed = (
         reference_solution(mdp, agent.regularizer, 0.0, {"horizon": limit})

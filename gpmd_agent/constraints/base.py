@@ -1,6 +1,7 @@
 """What the learner asks of a way of keeping budgets."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats
 
@@ -51,8 +53,11 @@ class Constraints(Resumable):
         """How many of the ``steps`` of a call of ``learn`` are kept for ``check``."""
         return 0
 
-    def update(self, sampler: Sampler, tau: float, final: bool) -> None:
-        """Adjust the multipliers, after an iteration or, if ``final``, as a run stops."""
+    def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
+        """Adjust the multipliers, after an iteration or, if ``final``, as a run stops.
+
+        ``cost_runs`` are those in which that iteration measured the policy's costs.
+        """
 
     def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
         """Spend the remaining steps on making sure of the policy to hand out."""

@@ -12,9 +12,9 @@ from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.column_generation import ColumnGeneration
 from gpmd_agent.constraints.local_search import LocalSearch, Point
-from gpmd_agent.constraints.summation import Summation, survival_of
 from gpmd_agent.oracle import Choice
-from gpmd_agent.problems.budget import Budget, cost_tables
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.criterion import Criterion, survival_of
 from gpmd_envs.numerics.arrays import Floats
 
 NO_PROOF = (
@@ -28,7 +28,7 @@ def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]
     if not budgets:
         return criterion.best(tol)
     problem, pers = criterion.problem, [budget.per for budget in budgets]
-    listed = cost_tables(problem, budgets)
+    listed = problem.cost_tables(budgets)
     if any(table is None for table in listed):
         raise ValueError(
             "a model has no info to read a cost from; give the budget's cost as a table"
@@ -38,22 +38,20 @@ def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]
         return _over_horizon(criterion, tol, tables, limits, pers)
     if isinstance(criterion, Average) and "episode" in pers:
         raise ValueError('the long-run average has no episodes; give the budget per="step"')
-    summations = summations_of(budgets, problem.gamma, survival_of(problem.time_limit, {}))
-    if isinstance(criterion, Average) or summations is None:
+    cost_sums = cost_criteria(budgets, problem.gamma, survival_of(problem.time_limit, {}))
+    if isinstance(criterion, Average) or cost_sums is None:
         return ColumnGeneration(criterion, tables, limits).run(tol)
-    return _searched(
-        criterion, tol, LocalSearch(problem, criterion.tau, tables, summations, limits)
-    )
+    return _searched(criterion, tol, LocalSearch(problem, criterion.tau, tables, cost_sums, limits))
 
 
-def summations_of(
+def cost_criteria(
     budgets: Sequence[Budget], gamma: float, survival: Floats | None
-) -> list[Summation] | None:
-    """None if all are summed as the reward is."""
+) -> list[Criterion] | None:
+    """How each budget is summed in a model, or None if all are summed as the reward is."""
     alike = (None, "episode") if gamma == 1 and survival is None else (None,)
     if all(budget.per in alike for budget in budgets):
         return None
-    return [Summation.of(budget.per, gamma, survival) for budget in budgets]
+    return [Criterion(gamma).of_cost(budget.per, survival) for budget in budgets]
 
 
 def without_estimate(proof: Certificate) -> Certificate:
@@ -87,7 +85,7 @@ def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum
     best = optimum_at(criterion, point, free.certificate)
     gap = max(free.value + free.certificate.gap - best.value, 0.0)
     certificate = Certificate(gap, 1.0, f"the optimum without the budgets; {NO_PROOF}")
-    return best._replace(certificate=certificate, iterations=free.iterations)
+    return best._replace(certificate=certificate, iterations=free.iterations, is_local=True)
 
 
 def _over_horizon(

@@ -63,12 +63,12 @@ class Feedback(Constraints):
     def checking_steps(self, steps: float) -> int:
         return int(_CHECKING * steps / (1 + (steps > _MANY_STEPS)))
 
-    def update(self, sampler: Sampler, tau: float, final: bool) -> None:
+    def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         self.reward_scale = self.reward_scale or float(self._record.typical[0])
         counter = sampler.counter
         total = counter.limit if counter.limit < math.inf else counter.steps
-        while self._record.runs:
-            self._add(self._record.runs.pop(0), counter.steps, total)
+        for runs in cost_runs:
+            self._add(runs, counter.steps, total)
 
     def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
         if sampler.counter.left >= 1:

@@ -12,15 +12,16 @@ from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.algorithms.posterior import Posterior, problem_on
 from gpmd_agent.constraints.base import BudgetReport, ConstrainedSolution, Constraints
-from gpmd_agent.constraints.constrained import optimize_within, summations_of
-from gpmd_agent.constraints.summation import survival_of
+from gpmd_agent.constraints.constrained import cost_criteria, optimize_within
 from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.evaluators.shared.shrinkage import Shrinkage
 from gpmd_agent.policies.policy import Policy, TablePolicy
-from gpmd_agent.problems.budget import NO_EPISODES, Budget, cost_tables
+from gpmd_agent.problems.budget import NO_EPISODES, Budget
+from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.sampling.base import CountingSampler, Sampler
+from gpmd_agent.sampling.costs import Runs
 from gpmd_envs.numerics.arrays import Floats, State
 
 _FIRST_STEPS, _GROWTH = 1000, 1.6  # It is solved after so many steps, and as they grow so much.
@@ -36,7 +37,7 @@ class LinearProgram(Constraints):
             return Lagrangian()
         return Lagrangian(found.multipliers, found.cost_penalty, found.influence)
 
-    def update(self, sampler: Sampler, tau: float, final: bool) -> None:
+    def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         steps, last = sampler.counter.steps, self.solution
         if not final and steps < _FIRST_STEPS:
             return
@@ -92,8 +93,8 @@ class LinearProgram(Constraints):
             problem_on(mdp, problem.oracle, problem.gamma),
             tau,
             posterior,
-            cost_tables(problem, self.budgets),
-            summations_of(self.budgets, problem.gamma, survival),
+            problem.cost_tables(self.budgets),
+            cost_criteria(self.budgets, problem.gamma, survival),
         )
         limits = np.array([budget.limit for budget in self.budgets], float)
         best, cost_penalty, feasible, *errors = tightening.run(limits, self.confidence)
@@ -104,7 +105,7 @@ class LinearProgram(Constraints):
         if not isinstance(sampler, CountingSampler) or not (model := sampler.model()).tried.any():
             return np.zeros(len(self.budgets))
         observed = iter(model.totals[3::2].sum(axis=1))
-        tables = cost_tables(sampler.problem, self.budgets)
+        tables = sampler.problem.cost_tables(self.budgets)
         return np.array([next(observed) if x is None else np.vdot(model.n, x) for x in tables])
 
 

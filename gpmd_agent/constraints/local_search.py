@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.constraints.summation import UNDISCOUNTED, Linearized, Summation
+from gpmd_agent.problems.criterion import Criterion, Linearized
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.terms import ENTROPY
 from gpmd_envs.numerics.arrays import Floats
@@ -41,11 +41,11 @@ class LocalSearch:
         problem: ModelProblem,
         tau: float,
         tables: Floats,
-        summations: Sequence[Summation],
+        cost_sums: Sequence[Criterion],
         limits: Floats,
     ) -> None:
-        self.problem, self.tau, self.tables, self.summations = problem, tau, tables, summations
-        self.limits, self.discounted = limits, Summation(min(problem.gamma, UNDISCOUNTED))
+        self.problem, self.tau, self.tables, self.cost_sums = problem, tau, tables, cost_sums
+        self.limits, self.discounted = limits, Criterion(problem.gamma)
         self.unit = float(np.abs(problem.rewards).max()) + tau or 1.0
         sizes = np.maximum(np.abs(tables).max(axis=(1, 2)), np.abs(limits))
         self.scales = np.where(sizes > 0, sizes, 1.0)
@@ -93,11 +93,11 @@ class LocalSearch:
     def at(self, policy: Floats, multipliers: Floats) -> Point:
         problem, mdp = self.problem, self.problem.mdp
         penalty = self.tau * problem.oracle.penalty(policy)[:, None] if self.tau else 0.0
-        pairs = zip(self.summations, self.tables, strict=True)
+        pairs = zip(self.cost_sums, self.tables, strict=True)
         return Point(
             policy,
             self.discounted.linearized(mdp, policy, problem.rewards - penalty),
-            [summation.linearized(mdp, policy, table) for summation, table in pairs],
+            [cost_sum.linearized(mdp, policy, table) for cost_sum, table in pairs],
             multipliers,
         )
 

@@ -19,7 +19,7 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.column_generation import optimize_or_relax
 from gpmd_agent.constraints.constrained import NO_PROOF, optimum_at
 from gpmd_agent.constraints.local_search import LocalSearch
-from gpmd_agent.constraints.summation import Summation
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats
@@ -53,7 +53,7 @@ class Tightened(NamedTuple):
 class Tightening:
     """``problem`` is on ``posterior.mdp``, and a table of None stands for the next observed cost.
 
-    ``summations`` are None if all costs are summed as the reward is.
+    ``cost_sums`` are None if all costs are summed as the reward is.
     """
 
     def __init__(
@@ -62,11 +62,11 @@ class Tightening:
         tau: float,
         posterior: Posterior,
         tables: Sequence[Floats | None],
-        summations: Sequence[Summation] | None,
+        cost_sums: Sequence[Criterion] | None,
     ) -> None:
         self.problem, self.tau, self.posterior, self.tables = problem, tau, posterior, tables
-        self.alike, self.discounted = summations is None, Summation(problem.gamma)
-        self.summations = summations or [self.discounted] * len(tables)
+        self.alike, self.discounted = cost_sums is None, Criterion(problem.gamma)
+        self.cost_sums = cost_sums or [self.discounted] * len(tables)
         units = np.abs(self._with_observed(posterior.means())).max(axis=(1, 2))
         self.units = np.where(units > 0, units, 1.0)
         self.worst = self.units * min(problem.horizon, 100)
@@ -109,14 +109,14 @@ class Tightening:
     def _optimum(self, limits: Floats, last: Optimum | None) -> Optimum:
         if self.alike:
             return optimize_or_relax(self.criterion, self.tol, self.costs, limits)
-        search = LocalSearch(self.problem, self.tau, self.costs, self.summations, limits)
+        search = LocalSearch(self.problem, self.tau, self.costs, self.cost_sums, limits)
         point = search.run(self.tol, last and last.choice.policy)
         return optimum_at(self.criterion, point, Certificate(math.inf, 1.0, NO_PROOF))
 
     def _margins(self, best: Optimum, z: float) -> tuple[Floats, Floats]:
         """By how much each cost may be higher, and ``Tightened.influence``."""
         problem, policy, rng = self.problem, best.choice.policy, np.random.default_rng(1)
-        pairs = zip(self.summations, self.costs, strict=True)
+        pairs = zip(self.cost_sums, self.costs, strict=True)
         to_go = [each.linearized(problem.mdp, policy, table).v for each, table in pairs]
         weights, rivals = self._weights(best), [policy]
         deviations, biases, q = list[Floats](), list[Floats](), list[Any]()
@@ -142,7 +142,7 @@ class Tightening:
         bias = _BIAS_FACTOR * np.maximum(np.median(biases or [0 * rare], axis=0), 0.0)
         shift, deviation = np.maximum(np.mean(deviations, axis=0), 0.0), np.std(deviations, axis=0)
         tail = 1 + np.minimum(_SKEW * deviation / (np.abs(best.costs) + 1e-300), _MOST_SKEW)
-        visits = [[x.visits(problem.mdp, p)[:, None] * p for x in self.summations] for p in rivals]
+        visits = [[x.visits(problem.mdp, p)[:, None] * p for x in self.cost_sums] for p in rivals]
         variances = np.mean(np.square(visits), axis=0) * np.var(q, axis=0) * n
         influence = np.sqrt(np.tensordot(best.multipliers**2, variances, 1))
         return shift + bias + z * tail * deviation + rare, influence
@@ -155,11 +155,11 @@ class Tightening:
         return best.multipliers * self._lengths(best.choice.policy) / discounted
 
     def _lengths(self, policy: Floats) -> Floats:
-        return np.array([x.visits(self.problem.mdp, policy).sum() for x in self.summations])
+        return np.array([x.visits(self.problem.mdp, policy).sum() for x in self.cost_sums])
 
     def _expected(self, mdp: Model, tables: Floats, policy: Floats) -> Floats:
-        visits = {each: each.visits(mdp, policy) for each in set(self.summations)}
-        pairs = zip(self.summations, tables, strict=True)
+        visits = {each: each.visits(mdp, policy) for each in set(self.cost_sums)}
+        pairs = zip(self.cost_sums, tables, strict=True)
         return np.array([visits[each] @ average(policy, table) for each, table in pairs])
 
     def _with_observed(self, means: Floats) -> Floats:

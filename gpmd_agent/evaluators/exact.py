@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.base import (
+    DefaultLimits,
+    Estimate,
+    Estimator,
+    Evaluator,
+    Lagrangian,
+)
 from gpmd_agent.oracle import Choice
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
@@ -37,7 +43,9 @@ class ExactEstimator(Estimator):
         self.guess = np.zeros(problem.mdp.n_states)
         self._last: tuple[Choice, float, Estimate] | None = None
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         estimate = self.estimate_without_sampling(policy, tau)
         self.guess = estimate.v
         return estimate

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.evaluators.shared.ordered import values_in_order
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
@@ -53,7 +53,9 @@ class InexactEstimator(Estimator):
         self._over_relaxing, self._stalled, self._solving = True, 0, not self._passes_help
         self._milestone, self._waited, self._slack = math.inf, 0, 0.0
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         problem, choice, v = self.problem, policy.choice, self._guess
         if iteration:
             v = self._values(choice.policy, choice.backup(problem.rewards, tau), tau)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import log_softmax, softmax
 
 from gpmd_agent.evaluators.network import Network
-from gpmd_agent.evaluators.shared.base import Estimate
+from gpmd_agent.evaluators.shared.base import Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.early_stopping import EarlyStopping
@@ -35,7 +35,7 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     network = QNetwork(sampler.problem, settings.features, settings.hidden, sampler.seed, heads=1)
     network.normalization.units[:] = 1.0
     counts = np.bincount(steps.action[sampler.training], minlength=network.actions)
-    weights = network.shifted(network.module.initial_weights, np.log(counts + 0.5)[None])
+    weights = network.shifted(network.initial_weights, np.log(counts + 0.5)[None])
     training = EarlyStopping(network, weights, settings.learning_rate)
 
     def data(rows: Ints) -> list[Any]:
@@ -117,7 +117,7 @@ class LogEstimator(NetworkEstimator):
                 np.bincount(actions, inverse * x, len(first.T)) for x in (returns[rows] - mean).T
             ]
             first += np.array(totals) / (np.bincount(actions, inverse, len(first.T)) + 1e-9)
-        weights = network.shifted(network.module.initial_weights, first)
+        weights = network.shifted(network.initial_weights, first)
         self.training = EarlyStopping(network, weights, settings.learning_rate)
         self.held_out = sampler.sample(
             sampler.draw(sampler.validation, _VALIDATION * settings.batch_size)
@@ -129,10 +129,10 @@ class LogEstimator(NetworkEstimator):
     def default_eta(self, tau: float, precision: float) -> float:
         return self._averaging_eta(_ODDS, tau, precision)
 
-    def estimate(self, policy: Any, tau: float, iteration: int) -> Estimate:
+    def estimate(self, policy: Any, tau: float, iteration: int, lagrangian: Lagrangian) -> Estimate:
         if not self.training.stopped:
             self.train(lambda sample: policy.at(sample.batch), tau)
-        return Estimate(self._q(), np.zeros(0), np.nan)
+        return Estimate(self._q(lagrangian), np.zeros(0), np.nan)
 
     def evaluate(self, policy: SamplePolicy, rounds: int) -> None:
         """Go on until the values of one policy are as good as they get."""
@@ -162,8 +162,8 @@ class LogEstimator(NetworkEstimator):
         if len(places):
             self.training.round(places, size, train, partial(self._loss, held_out_targets))
 
-    def _q(self) -> NetworkQ:
-        return NetworkQ(self.network, self.training.best, self.lagrangian.multipliers)
+    def _q(self, lagrangian: Lagrangian) -> NetworkQ:
+        return NetworkQ(self.network, self.training.best, lagrangian.multipliers)
 
     def _outputs(self, weights: Weights, sample: Sample) -> Floats:
         outputs = self.network.outputs(weights, sample.batch.inputs)

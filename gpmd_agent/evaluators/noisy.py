@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.evaluators.exact import ExactEstimator
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.base import (
+    DefaultLimits,
+    Estimate,
+    Estimator,
+    Evaluator,
+    Lagrangian,
+)
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
@@ -39,8 +45,10 @@ class _NoisyEstimator(ExactEstimator):
         super().__init__(problem, counter, seed)
         self.settings, self.limits = settings, DefaultLimits(iterations=200)
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
-        exact, size = super().estimate(policy, tau, iteration), self.settings.eps_eval
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
+        exact, size = super().estimate(policy, tau, iteration, lagrangian), self.settings.eps_eval
         rng = np.random.default_rng([self.sampler.seed, 0 if self.settings.fixed else iteration])
         q = TableQ(exact.q.table + rng.uniform(-size, size, exact.q.table.shape))
         return exact._replace(q=q, eps_eval=size, standard_error=size / math.sqrt(3))

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, averaging_eta
+from gpmd_agent.evaluators.shared.base import (
+    DefaultLimits,
+    Estimate,
+    Estimator,
+    Lagrangian,
+    averaging_eta,
+)
 from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.oracle.separable import maximize
 from gpmd_agent.policies.policy import TablePolicy
@@ -73,14 +79,16 @@ class _TreeBackupEstimator(Estimator):
     def default_eta(self, tau: float, precision: float) -> float:
         return averaging_eta(_NEWEST, tau, precision, 1 / (self.scale or 1.0))
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         optimistic = self.exploration and iteration % _CYCLE
         steps = self._play(
             self._greedy(self.optimistic_q, tau) if optimistic else policy.probabilities
         )
         if (model := self.sampler.model()).stand_ins is not None:
             steps = steps._replace(successor=model.stand_ins[steps.successor])
-        window = self._window(steps)
+        window = self._window(steps, lagrangian.cost_penalty)
         target = self.problem.extended(policy.probabilities, self.q)
         q, high = padded(self.q, len(target)), padded(self.optimistic_q, len(target))
         optimism = _PSEUDO_COUNT / (_PSEUDO_COUNT + model.n * (1 + model.n / 4))
@@ -99,10 +107,10 @@ class _TreeBackupEstimator(Estimator):
         batch = int(max(64, 2 * math.sqrt(self.counter.steps), self.q.size / 50))
         return self.sampler.extend(behaviour.clip(oracle.lower, oracle.upper), batch, self.q.size)
 
-    def _window(self, steps: Steps) -> _Window:
+    def _window(self, steps: Steps, penalty: Floats | None) -> _Window:
         states, actions = self.problem.oracle.shape
         pairs, rewards = steps.state * actions + steps.action, steps.reward
-        if (penalty := self.lagrangian.cost_penalty) is not None:
+        if penalty is not None:
             rewards = rewards - padded(penalty, states).take(pairs)
         order, following = np.argsort(steps.env, kind="stable"), np.zeros(len(pairs), np.int64)
         following[order[:-1]] = np.where(np.diff(steps.env[order]), 0, order[1:])

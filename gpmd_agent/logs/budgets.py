@@ -33,8 +33,10 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, steps: Steps, objective: Objective, episodes: int) -> "Units":
         """The log has so many ``episodes``, which ``steps`` may have cut into blocks."""
-        blocks, rows, budgets = int(steps.starts.sum()), len(steps.state), objective.budgets
-        scale = {None: 1.0, "episode": blocks / episodes, "step": blocks / rows}
+        budgets = objective.budgets
+        blocks = int(steps.starts.sum())
+        counted = int(np.sum(steps.time >= steps.burn_in))
+        scale = {None: 1.0, "episode": blocks / episodes, "step": blocks / counted}
         scales = np.array([scale[budget.per] for budget in budgets])
         share = np.where(undiscounted(objective)[1:], steps.discounts(objective.gamma).mean(), 1.0)
         return cls(np.array([x.limit * (x.per == "step") for x in budgets]), scales, share / scales)

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.qfunctions.network import INSTALL, has_torch, require_torch
 from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Shield
 from gpmd_envs.files.canonical import as_label
@@ -33,11 +32,10 @@ def network_for(
     if network:
         if obstacle:
             raise ValueError(f"a network cannot be used, since {obstacle}")
-        require_torch("network=True takes a network")
     elif network is False or not (reason := _reason(log)):
         return None
-    elif obstacle or not has_torch():
-        remedy = f"it cannot be used, since {obstacle}" if obstacle else f"that needs {INSTALL}"
+    elif obstacle:
+        remedy = f"it cannot be used, since {obstacle}"
         if not any(log.layout.edges):
             warn(f"{reason}, so a network would do better than this table; {remedy}", stacklevel=3)
         return None

@@ -1,7 +1,7 @@
 """A network for each fold of a log's episodes, trained on the other folds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,56 +12,49 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.columns import ColumnEncoder, Inputs
+from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.objective import Objective
-from gpmd_agent.problems.rows import RowProblem, support_threshold
+from gpmd_agent.problems.rows import LogProblem, support_threshold
+from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
-from gpmd_agent.regularizers.tables import ByObservation, ObservedAxes
 from gpmd_agent.sampling.logged import LogSampler, Steps
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import States, observations
 from gpmd_envs.files.successors import ENDED, UNKNOWN
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, pieces
 
 FOLDS, FEWEST_EPISODES = 5, 20
 _VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
 _FEW_EPISODES, _HORIZONS = 40, 5
-_PIECE = 50_000  # States at a time.
-
-
-def pieces(count: int) -> Iterator[slice]:
-    return (slice(first, first + _PIECE) for first in range(0, count, _PIECE))
-
-
-def cost_tables(log: Log, budgets: Sequence[Budget]) -> list[Floats | None]:
-    """Each budget's (S, A) costs, or None if they are a column of the log."""
-    shape, tables = (len(log.states), len(log.actions)), list[Floats | None]()
-    for cost in (budget.cost for budget in budgets):
-        if isinstance(cost, ByObservation):
-            parts = (observations(log.states.seen.at(rows)) for rows in pieces(shape[0]))
-            tables.append(np.concatenate([cost.rows(part, shape[1]) for part in parts]))
-        elif isinstance(cost, str):
-            tables.append(None)
-        else:
-            axes = ObservedAxes(log.states, log.actions, rows=np.arange(shape[0]))
-            tables.append(np.broadcast_to(axes.resolve("cost", cost, 0.0), shape))
-    return tables
 
 
 def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
-    """A few long runs are cut into blocks of several ``horizon``, which count as episodes."""
-    columns = iter(log.costs)
-    costs = [
-        next(columns) if x is None else x[log.state, log.action] for x in cost_tables(log, budgets)
-    ]
-    # A mean is within its limit just if the sum of each step's excess over it is at most 0.
-    costs = [x - each.limit * (each.per == "step") for x, each in zip(costs, budgets, strict=True)]
-    rewards, starts = np.column_stack([log.reward, *costs]), log.starts
-    if starts.sum() < _FEW_EPISODES and horizon < math.inf:
-        time = np.arange(log.rows) - np.flatnonzero(starts)[np.cumsum(starts) - 1]
+    """The log's steps with their costs.
+
+    A few long runs are cut into blocks of several ``horizon``, which count as episodes. Where many
+    are truncated instead, a mean per step leaves out their first half, up to one ``horizon``.
+    """
+    starts = log.starts
+    firsts = np.flatnonzero(starts)
+    time = np.arange(log.rows) - firsts[np.cumsum(starts) - 1]
+    burn_in = 0
+    if len(firsts) < _FEW_EPISODES and horizon < math.inf:
         starts = time % math.ceil(min(_HORIZONS * horizon, log.rows / _FEW_EPISODES)) == 0
-    return Steps(log.state, log.action, rewards, log.successor, starts, log.propensity)
+    elif not (log.successor == ENDED).any():
+        burn_in = int(min(np.median(np.diff(firsts, append=log.rows)) / 2, horizon))
+    observed = iter(log.costs)
+    heads = [log.reward]
+    tables = Costs(budgets, axes_of_log(log)).tables(np.arange(len(log.states)))
+    for budget, table in zip(budgets, tables, strict=True):
+        costs = next(observed) if table is None else table[log.state, log.action]
+        if budget.per == "step":
+            # A mean is within its limit just if the sum of each step's excess over it is at most 0.
+            costs = (costs - budget.limit) * (time >= burn_in)
+        heads.append(costs)
+    rewards = np.column_stack(heads)
+    return Steps(log.state, log.action, rewards, log.successor, starts, log.propensity, burn_in)
 
 
 @dataclass(frozen=True)
@@ -100,7 +93,7 @@ class CrossFitting:
             ColumnEncoder.of(seen, self.visits),
             support_threshold(rows, len(actions)),
         )
-        self.problem = RowProblem(encoder, states.kinds, actions, objective, threshold)
+        self.problem = LogProblem(encoder, states.kinds, actions, objective, threshold)
         self.inputs: Inputs = encoder.encode(seen.columns)
         self.rules = self.problem.rules_at(len(states), lambda: observations(seen.at(slice(None))))
         units = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmd_agent.logs.fitted import NetworkFit
 from gpmd_agent.problems.features import Batch
+from gpmd_agent.problems.rows import RowBatch
 from gpmd_envs.files.states import Columns, labels_at
 from gpmd_envs.files.values import entries_of
 from gpmd_envs.numerics.arrays import Floats
@@ -33,7 +34,7 @@ def departures(result: NetworkFit) -> Departures:
     def both(columns: Columns) -> tuple[Floats, Floats]:
         with catch_warnings():
             simplefilter("ignore")
-            inputs, oracle = problem.batch_of(columns)
+            inputs, oracle = problem.batch(RowBatch(columns))
         return policy.at(Batch(inputs, oracle)).policy, problem.behaviour(inputs)
 
     found, order, importance = Departures(*both(columns), {}, {}), rng.permutation(_ROWS), {}

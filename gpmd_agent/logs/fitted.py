@@ -1,20 +1,21 @@
 """What ``fit`` hands back."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
 from gpmd_agent.problems.columns import ColumnEncoder
 from gpmd_agent.problems.objective import Objective
-from gpmd_agent.problems.rows import RowProblem
+from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import Bounds, Regularizer
@@ -31,6 +32,66 @@ from gpmd_envs.play.labels import LabelIndex, LogStates
 
 TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
 _SAVED_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class TableMetadata:
+    """What a fit with a table needs to read raw values, and to act in a state that is new.
+
+    Attributes:
+        layout: The ``Layout`` of a state's columns, as a tuple.
+        elsewhere: The floors, the caps, the policy and the Q of a state that the log never shows.
+        strict: Whether such a state is refused, as a rule's function would have to be asked.
+        rules: The user's own floors and caps, without what the log rules out. Old files lack them.
+    """
+
+    layout: tuple[Any, ...]
+    elsewhere: Sequence[Floats]
+    strict: bool
+    rules: tuple[Floats, Floats] | None = None
+
+    @classmethod
+    def of(
+        cls, layout: Layout, axes: Axes, overall: Floats, regularizer: Regularizer | None
+    ) -> "TableMetadata":
+        """In a new state, it follows the log's ``overall`` counts of the actions.
+
+        The rules there are those that hold in every state of the log.
+        """
+        terms = regularizer.terms(axes) if regularizer else Terms()
+        everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
+        oracle = Oracle(everywhere, np.arange(1), len(overall), None)
+        usual = overall[None] / overall.sum()
+        rows = oracle.lower, oracle.upper, oracle.project(usual, usual), usual
+        return cls(
+            layout=tuple(layout),
+            elsewhere=list(map(np.array, rows)),
+            strict=bool(functions_in(regularizer)),
+            rules=(terms.lower, terms.upper),
+        )
+
+
+@dataclass(frozen=True)
+class NetworkMetadata:
+    """What a fit with a network needs to act on any row.
+
+    Attributes:
+        columns: The state of its ``ColumnEncoder``.
+        kinds: What each column holds.
+        threshold: The least probability of the logged behaviour that supports an action.
+        hidden: The widths of the networks' layers.
+        q: The state of the ``Ensemble`` for Q.
+        clones: The state of the one for the logged behaviour.
+        single: Hashes of some of the log's rows, by which ``evaluate`` knows them again.
+    """
+
+    columns: list[Any]
+    kinds: Sequence[str]
+    threshold: float
+    hidden: Sequence[int]
+    q: State
+    clones: State
+    single: State
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +126,26 @@ class Fit(Solution):
     basis: str = ""
     value_interval: tuple[float, float] | None = field(default=None, repr=False)
     cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
+    _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # Of its log.
+    _reading: LogReading | None = field(default=None, repr=False, kw_only=True)
+    _table: TableMetadata | None = field(default=None, repr=False, kw_only=True)
+
+    _records: ClassVar[dict[str, type]] = Solution._records | {
+        "_reading": LogReading,
+        "_table": TableMetadata,
+    }
 
     @cached_property
     def _policy(self) -> TablePolicy:
-        if "elsewhere" not in self._setting:
+        table = self._table
+        if table is None:
             return super()._policy
-        setting, shape = self._setting, self.policy.shape
+        in_log = self._metadata.lower, self._metadata.upper, self.policy, self.q
         lower, upper, policy, q = (
-            np.vstack([np.broadcast_to(table, shape), row])
-            for table, row in zip(
-                (setting["lower"], setting["upper"], self.policy, self.q),
-                setting["elsewhere"],
-                strict=True,
-            )
+            np.vstack([np.broadcast_to(rows, self.policy.shape), row])
+            for rows, row in zip(in_log, table.elsewhere, strict=True)
         )
-        states = LogStates(self.states, Layout(*setting["layout"]), setting["strict"])
+        states = LogStates(self.states, Layout(*table.layout), table.strict)
         spaces = Spaces(states, LabelIndex(self.actions, "action"), (states.labels, self.actions))
         return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 
@@ -89,22 +155,20 @@ class NetworkFit(Fit):
     """It acts on any row, so it keeps its networks and its rules."""
 
     _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
+    _networks: NetworkMetadata = field(repr=False, kw_only=True)
+
+    _records: ClassVar[dict[str, type]] = Fit._records | {"_networks": NetworkMetadata}
 
     @cached_property
     def _policy(self) -> OraclePolicy:  # type: ignore[override]
-        setting = self._setting
         require_rules(self._regularizer)
-        encoder, objective = (
-            ColumnEncoder.restored(setting["columns"]),
-            Objective(self._regularizer, 0.0),
-        )
-        problem = RowProblem(
-            encoder, setting["kinds"], self.actions, objective, setting["threshold"]
-        )
-        q, clones = (
-            Ensemble.restored(setting[x], problem, setting["hidden"]) for x in ("q", "clones")
-        )
-        problem.behaviour, nowhere = clones.probabilities, problem.oracle.least_penalized()
+        saved = self._networks
+        encoder = ColumnEncoder.restored(saved.columns)
+        objective = Objective(self._regularizer, 0.0)
+        problem = LogProblem(encoder, saved.kinds, self.actions, objective, saved.threshold)
+        problem.behaviour = Ensemble.restored(saved.clones, problem, saved.hidden).probabilities
+        q = Ensemble.restored(saved.q, problem, saved.hidden)
+        nowhere = problem.oracle.least_penalized()
         return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
 
     def export(self, path: PathLike) -> None:
@@ -127,24 +191,3 @@ class NetworkFit(Fit):
         held = content["fields"]
         own = restored_regularizer(held["_regularizer"], regularizer)
         return super()._restored({"fields": held | {"_regularizer": own}})
-
-
-def predicting_in(
-    layout: Layout, axes: Axes, overall: Floats, regularizer: Regularizer | None
-) -> State:
-    """What ``Fit`` needs to read raw values, and to act in a state that is not in the log.
-
-    The rules there are those that hold in every state of the log. If a rule is a function, only
-    that could say what is allowed, so such a state is refused.
-    """
-    terms = regularizer.terms(axes) if regularizer else Terms()
-    everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
-    oracle = Oracle(everywhere, np.arange(1), len(overall), None)
-    usual = overall[None] / overall.sum()
-    rows = [np.array(x) for x in (oracle.lower, oracle.upper, oracle.project(usual, usual), usual)]
-    return {
-        "layout": tuple(layout),
-        "elsewhere": rows,
-        "rules": (terms.lower, terms.upper),  # The user's own, without what the log rules out.
-        "strict": bool(functions_in(regularizer)),
-    }

@@ -7,6 +7,7 @@ from typing import Any
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.logs.recognizing import fingerprint
 from gpmd_agent.logs.with_network import fit_with_network
 from gpmd_agent.logs.with_table import fit_with_table
@@ -14,13 +15,12 @@ from gpmd_agent.problems.budget import Budget, checked_budgets, described_budget
 from gpmd_agent.problems.monitor import check_log
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
+from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.avoid import shield_in
-from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.checks import checked_range, require_count
-from gpmd_envs.files.log_table import Log, read_log
+from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import observations
-from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 
@@ -73,22 +73,25 @@ def fit(
     if (rules := avoids(regularizer)) and all(rule.model is None for rule in rules):
         raise ValueError(NEEDS_MODEL.format("a log"))
     seed = require_count("seed", seed, 0)
-    how: dict[str, Any] = {"columns": columns and dict(columns), "ends": ends, "dayfirst": dayfirst}
-    how |= {"bandit": bandit, "encoding": encoding, "decimal": decimal, "sheet": sheet}
-    if not isinstance(log, Log):
-        reading, costs = Reading(encoding, decimal, sheet), objective.observed_costs
-        log = read_log(log, reading, columns, bins, ends, dayfirst, costs, bandit)
+    reading = LogReading(
+        columns and dict(columns), bins, ends, dayfirst, bandit, encoding, decimal, sheet
+    )
+    log = reading.read(log, objective.observed_costs)
     objective = replace(objective, regularizer=shielded_for(log, regularizer))
     if settings := network_for(log, network, regularizer, objective.budgets):
         with one_blas_thread():  # It is fastest so, and the seed then decides the result.
             result: Fit = fit_with_network(log, objective, tau, settings, seed)
     else:
         result = fit_with_table(log, objective, tau, return_range)
-    # The state's bins are the table's own, and a tree or an evaluation reads the raw values.
-    how["bins"] = {name: list(edges) for name, edges in log.bins.items()}
-    own = {"gamma": objective.gamma, "budgets": described_budgets(objective.budgets)}
-    result._setting.update(own, log=fingerprint(log), reading=how)
-    return result
+    edges = {name: list(each) for name, each in log.bins.items()}
+    budgets_held = described_budgets(objective.budgets)
+    return replace(
+        result,
+        _metadata=replace(result._metadata, gamma=objective.gamma, budgets=budgets_held),
+        _budgets=objective.budgets,
+        _fingerprint=fingerprint(log),
+        _reading=replace(reading, bins=edges),
+    )
 
 
 def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | None:
@@ -97,7 +100,7 @@ def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | Non
     if any(edges is not None for edges in log.layout.edges):
         raise ValueError("Avoid needs the states themselves, so it cannot go with bins on them")
     seen = observations(log.states.seen.at(slice(None)))
-    axes = Axes(log.states, log.actions, observe=seen.__getitem__)
+    axes = replace(axes_of_log(log), observe=seen.__getitem__)
     regularizer = shielded(regularizer, axes, None, by_label=True)
     if shield := shield_in(regularizer):
         check_log(shield, log)

@@ -27,14 +27,29 @@ _BARELY_DISCOUNTED = 1 - 1e-6
 
 
 def estimate_in_table(
-    log: Log, rewards: Floats, policies: list[Floats], gamma: float, longest: float
+    log: Log, rewards: Floats, policies: list[Floats], gamma: float, longest: float, burn_in: int
 ) -> OffPolicyEstimate:
-    """``rewards`` are (rows, heads). A second of the ``policies`` is the baseline."""
+    """The value of the first of the ``policies``, and its gain over the second or the behaviour.
+
+    Args:
+        log: Its states must repeat.
+        rewards: (rows, heads) The reward, and then each cost.
+        policies: Each is (S, A).
+        gamma: The discount.
+        longest: The most steps of an episode, or infinity.
+        burn_in: The first steps of those, which are not counted.
+    """
     log, terminal = log.for_table()
     if longest < math.inf and (cut := log.successor == UNKNOWN).any():
         log = _with_last_steps(log, cut)
     heads = [
-        _Head(replace(log, reward=np.ascontiguousarray(x), costs=[]), terminal, gamma, longest)
+        _Head(
+            replace(log, reward=np.ascontiguousarray(x), costs=[]),
+            terminal,
+            gamma,
+            longest,
+            burn_in,
+        )
         for x in rewards.T
     ]
     found = [head.estimates(policies if head is heads[0] else policies[:1]) for head in heads]
@@ -67,7 +82,10 @@ def _with_last_steps(log: Log, cut: Bools) -> Log:
 class _Head:
     """The reward, or one cost."""
 
-    def __init__(self, log: Log, terminal: Bools, gamma: float, longest: float) -> None:
+    def __init__(
+        self, log: Log, terminal: Bools, gamma: float, longest: float, burn_in: int
+    ) -> None:
+        self.burn_in = burn_in
         self.bootstrap, self.gamma, self.longest = Bootstrap(log, terminal), gamma, longest
         model = EmpiricalModel(self.bootstrap.whole, self.bootstrap.shape)
         # With a horizon, no ending need be added to keep the values finite.
@@ -126,6 +144,7 @@ class _Head:
                 rest = rest + model.unseen * (initial @ model.v)
             return float(initial @ policy_values(model.dynamics, kept, rest, model.gamma))
         v, zero = np.zeros(len(rest)), np.zeros(kept.shape)
-        for _ in range(int(self.longest)):
-            v = rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))
+        for t in reversed(range(int(self.longest))):
+            counts = rewards is None or t >= self.burn_in
+            v = counts * rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))
         return float(initial @ v)

@@ -20,7 +20,7 @@ from gpmd_agent.logs.estimate import (
     check_against,
     described,
 )
-from gpmd_agent.logs.fitted import TOLERANCE, NetworkFit
+from gpmd_agent.logs.fitted import TOLERANCE, NetworkFit, NetworkMetadata
 from gpmd_agent.logs.recognizing import single_states
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.objective import Objective
@@ -103,15 +103,15 @@ def fit_with_network(
         unsupported_share=estimate.unsupported_share,
         basis=described(estimate.method, estimate.obstacle),
         _regularizer=objective.regularizer,
-        _setting={
-            "columns": problem.encoder.state(),
-            "kinds": problem.kinds,
-            "threshold": problem.threshold,
-            "hidden": settings.hidden,
-            "q": replace(ensemble, multipliers=multipliers).state(),
-            "clones": folds.clones.state(),
-            "single": single_states(folds.inputs, folds.visits),
-        },
+        _networks=NetworkMetadata(
+            columns=problem.encoder.state(),
+            kinds=problem.kinds,
+            threshold=problem.threshold,
+            hidden=settings.hidden,
+            q=replace(ensemble, multipliers=multipliers).state(),
+            clones=folds.clones.state(),
+            single=single_states(folds.inputs, folds.visits),
+        ),
     )
 
 
@@ -144,24 +144,23 @@ def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[Net
     sample = CostSample.of(steps, problem.objective, sampler.training, _ROWS_IN_LOOP, sampler.rng)
     batch = sampler.batch(steps.state[sample.rows])
 
-    def update_multipliers() -> None:
-        if len(limits):
-            solver = Solver(
-                network.outputs(estimator.training.best, batch.inputs), batch.oracle, tau
-            )
-            first, units = estimator.lagrangian.multipliers, network.normalization.units
-            estimator.lagrangian = Lagrangian(
-                sample.multipliers(solver, solver.q, limits, first, units)
-            )
+    def updated(last: Lagrangian) -> Lagrangian:
+        if not len(limits):
+            return last
+        q = network.outputs(estimator.training.best, batch.inputs)
+        solver = Solver(q, batch.oracle, tau)
+        units = network.normalization.units
+        return Lagrangian(sample.multipliers(solver, q, limits, last.multipliers, units))
 
-    estimator.lagrangian = Lagrangian(np.zeros(len(limits)))
     if (steps.successor >= 0).any():  # Otherwise Q is the same for every policy.
         estimator.training.resume()
-    update_multipliers()
+    current = updated(Lagrangian(np.zeros(len(limits))))
     dual, policy = Dual.start(problem, estimator.zero_q, tolerance)
-    iterates = descend(estimator, Iterate(0, policy, dual, tau), None, tolerance)
-    while (last := next(iterates)).number < _MOST_ITERATIONS and not estimator.training.stopped:
-        update_multipliers()
+    iterates = descend(estimator, Iterate(0, policy, dual, tau), None, tolerance, lambda: current)
+    for last in iterates:
+        if last.number >= _MOST_ITERATIONS or estimator.training.stopped:
+            break
+        current = updated(current)
     assert isinstance(last.dual.q, NetworkQ)
     return last.dual.q, last.number
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from warnings import warn
 
@@ -12,25 +13,24 @@ from gpmd_agent.algorithms.likely_gap import likely_gap
 from gpmd_agent.certificates.certificate import with_likely_gap
 from gpmd_agent.certificates.evidence import Assumptions
 from gpmd_agent.certificates.from_samples import certify_from_samples
-from gpmd_agent.constraints.constrained import summations_of, without_estimate
-from gpmd_agent.constraints.summation import Summation, survival_of
+from gpmd_agent.constraints.constrained import cost_criteria, without_estimate
 from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening, lagrangian_offset
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.estimate import check_against, described, obstacle_of
-from gpmd_agent.logs.fitted import Fit, predicting_in
+from gpmd_agent.logs.fitted import Fit, TableMetadata
 from gpmd_agent.logs.gain import gain_of, support_of
 from gpmd_agent.logs.log_model import LogModel
 from gpmd_agent.logs.resampling import Bootstrap
-from gpmd_agent.planning.solution import solution_fields
-from gpmd_agent.problems.budget import cost_tables
+from gpmd_agent.planning.solution import Metadata, solution_fields
+from gpmd_agent.problems.criterion import Criterion, survival_of
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import observations
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy
@@ -57,9 +57,8 @@ def fit_with_table(
         EmpiricalModel(bootstrap.whole, bootstrap.shape), terminal, gamma, bootstrap.chosen
     )
     weight = whole.default_tau() if tau is None else tau
-    summations = summations_of(budgets, gamma, _survival(log))
-    solution, cost_penalty = _improved(whole, axes, objective, weight, summations, return_range)
-    solution["_setting"] |= predicting_in(log.layout, axes, whole.overall, regularizer)
+    cost_sums = cost_criteria(budgets, gamma, _survival(log))
+    solution, cost_penalty = _improved(whole, axes, objective, weight, cost_sums, return_range)
     policy = solution["policy"]
     if len(unsupported := np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))):
         warn(
@@ -95,18 +94,17 @@ def fit_with_table(
         effective_sample_size=size,
         unsupported_share=unsupported_share,
         basis=described(method, obstacle or obstacle_of(size, unsupported_share)),
+        _table=TableMetadata.of(log.layout, axes, whole.overall, regularizer),
     )
 
 
 def _axes(log: Log, objective: Objective) -> Axes:
-    """Where the state has several columns, a function can also ask for each by its heading."""
-    labels, costs = list(log.states), [budget.cost for budget in objective.budgets]
-    if len(log.layout.names) > 1 and (
-        functions_in(objective.regularizer) or any(map(callable, costs))
-    ):
-        labels_and_values = observations(log.states.seen.at(slice(None)), labels)
-        return Axes(labels, log.actions, observe=labels_and_values.__getitem__)
-    return Axes(labels, log.actions)
+    """The states are listed, and only read as observations if a function needs those."""
+    axes = replace(axes_of_log(log), states=list(log.states))
+    costs = [budget.cost for budget in objective.budgets]
+    if functions_in(objective.regularizer) or any(map(callable, costs)):
+        return replace(axes, observe=axes.observations_at(range(len(axes.states))).__getitem__)
+    return replace(axes, observe=None)
 
 
 def _improved(
@@ -114,15 +112,15 @@ def _improved(
     axes: Axes,
     objective: Objective,
     tau: float,
-    summations: Sequence[Summation] | None,
+    cost_sums: Sequence[Criterion] | None,
     return_range: tuple[float, float] | None,
 ) -> tuple[State, Floats]:
     """The fields of a ``Solution`` with ``cost_intervals``, and what budgets take off rewards."""
     problem, model = whole.problem(axes, objective.regularizer), whole.model
     cost_penalty, offset, intervals = np.zeros(model.shape), 0.0, None
     if budgets := objective.budgets:
-        limits, tables = np.array([x.limit for x in budgets], float), cost_tables(problem, budgets)
-        tightening = Tightening(problem, tau, whole.posterior, tables, summations)
+        limits, tables = np.array([x.limit for x in budgets], float), problem.cost_tables(budgets)
+        tightening = Tightening(problem, tau, whole.posterior, tables, cost_sums)
         best, cost_penalty, feasible, margins, _ = tightening.run(limits, _CONFIDENCE)
         intervals = list(zip(*(best.costs + np.outer([-1, 1], margins)).tolist(), strict=True))
         offset = lagrangian_offset(best.multipliers, best.costs, limits)
@@ -143,8 +141,8 @@ def _improved(
     likely = partial(
         likely_gap, model, problem.oracle, whole.gamma, policy, tau, cost_penalty, offset
     )
-    certificate = without_estimate(proof) if summations else with_likely_gap(proof, likely)
-    fields = solution_fields(problem, best._replace(certificate=certificate))
+    certificate = without_estimate(proof) if cost_sums else with_likely_gap(proof, likely)
+    fields = solution_fields(problem, best._replace(certificate=certificate), Metadata())
     return fields | {"cost_intervals": intervals}, cost_penalty
 
 

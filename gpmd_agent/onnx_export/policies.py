@@ -16,10 +16,10 @@ from gpmd_agent.onnx_export.graph import Graph, Value
 from gpmd_agent.onnx_export.inputs import column_feed, from_columns, from_space
 from gpmd_agent.onnx_export.oracle import Limits, maximized
 from gpmd_agent.oracle.oracle import impossible_rows
-from gpmd_agent.policies.action_sampler import probabilities
+from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
-from gpmd_agent.problems.rows import LEAST_CHANCE, RowProblem
+from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in
@@ -38,12 +38,12 @@ Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 def checked_model(policy: OraclePolicy, rows: Any) -> bytes:
     """``rows`` are some states of the log, for a policy that was fitted on one."""
     problem, graph = policy.problem, Graph()
-    assert isinstance(problem, FeatureProblem | RowProblem)
+    assert isinstance(problem, FeatureProblem | LogProblem)
     _refuse_what_it_cannot_hold(problem)
     actions = len(problem.axes.actions)
     mask = graph.input("mask", bool, [actions])
     nothing = mask.take([0]).cast() * 0.0
-    if isinstance(problem, RowProblem):
+    if isinstance(problem, LogProblem):
         inputs, limits, examples = _for_log(problem, graph, mask, nothing, rows)
     else:
         inputs, limits, examples = _for_space(policy, problem, graph, mask, nothing)
@@ -67,7 +67,7 @@ def _members(q: Any) -> Any:
     return q.members if isinstance(q, Ensemble) else [(q.network, q.weights)]
 
 
-def _refuse_what_it_cannot_hold(problem: FeatureProblem | RowProblem) -> None:
+def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
     regularizer, space = problem.objective.regularizer, problem.spaces.observations.space
     for weight, part in regularizer.parts if regularizer else ():
         reason = None
@@ -118,9 +118,9 @@ def _for_space(
 
 
 def _for_log(
-    problem: RowProblem, graph: Graph, mask: Value, nothing: Value, rows: Any
+    problem: LogProblem, graph: Graph, mask: Value, nothing: Value, rows: Any
 ) -> tuple[Value, Limits, Examples]:
-    """As ``RowProblem.supported``."""
+    """As ``LogProblem.supported``."""
     inputs, names = from_columns(graph, problem.encoder, nothing)
     tables, clones = problem.rules.unmasked_oracle.tables()[0], problem.behaviour.__self__  # type: ignore[attr-defined]
     cost, lower, upper = _masked(Limits(*(nothing + table for table in tables[:3])), mask, problem)
@@ -188,7 +188,8 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
         masks[impossible_rows(Terms(upper=caps * masks), actions)] = True
     with np.errstate(all="ignore"):
         (theirs,) = ReferenceEvaluator(model).run(None, feed | {"mask": masks})
-    errors = np.abs(theirs - probabilities(policy, batch, masks)).max(axis=1)
+    ours = ActionSampler(None).probabilities(policy, batch, masks)
+    errors = np.abs(theirs - ours).max(axis=1)
     # In single precision, a few nearly equal actions may change places.
     wrong = ~(errors <= (_SINGLE_PRECISION if single_precision else _TOLERANCE))
     if wrong.mean() > 0.01 * single_precision:

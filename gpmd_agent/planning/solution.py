@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 from warnings import warn
 
 import numpy as np
@@ -15,9 +15,12 @@ from gpmd_agent.certificates.certificate import (
     restored_certificate,
 )
 from gpmd_agent.onnx_export.writing import export_network
-from gpmd_agent.policies.action_sampler import ActionSampler, probabilities
+from gpmd_agent.policies.action_sampler import ActionSampler
+from gpmd_agent.policies.migrations import typed_fields
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.problems.budget import Budget, restored_budgets, tied
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
@@ -25,7 +28,30 @@ from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers import Bounds
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What a solution keeps of its problem. It is plain data, so that it holds no model.
+
+    Attributes:
+        gamma: The discount.
+        average: Whether the long-run reward a step was maximized instead.
+        budgets: As ``described_budgets`` gives them.
+        spaces: Those of its environment, as ``Spaces.state`` gives them. None for a model.
+        lower: The floors of the probabilities. It broadcasts to (S, A).
+        upper: Their caps, which are 0 for an action that is not available.
+        terminal: Which states are.
+    """
+
+    gamma: float = 0.99
+    average: bool = False
+    budgets: Sequence[State] = ()
+    spaces: State | None = None
+    lower: Floats | float = 0.0
+    upper: Floats | float = 1.0
+    terminal: Bools | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +77,12 @@ class Solution(Predictor):
     iterations: int
     costs: Floats
     shadow_prices: Floats
-    # The spaces and the hard rules, as plain data, so that a solution pickles and holds no model.
-    _setting: State = field(default_factory=dict, repr=False, kw_only=True)
+    _metadata: Metadata = field(default=Metadata(), repr=False, kw_only=True)
+    # As given, with the user's functions. Saving and pickling leave these out.
+    _budgets: Sequence[Budget] | None = field(default=None, repr=False, kw_only=True)
+
+    # The fields that are saved as the dicts of these classes.
+    _records: ClassVar[dict[str, type]] = {"_metadata": Metadata}
 
     @cached_property
     def _action_sampler(self) -> ActionSampler:  # type: ignore[override]
@@ -75,12 +105,14 @@ class Solution(Predictor):
         """
         if self.policy.ndim == 2 or t is not None or episode_start is None:
             return self._action_sampler.act(
-                self._at(t), observation, deterministic, action_masks
+                self._policy_at(t), observation, deterministic, action_masks
             ), None
         elapsed = np.where(episode_start, 0, 0 if state is None else state).astype(int)
         steps = np.minimum(elapsed, len(self.policy) - 1)
         by_step = {
-            x: self._action_sampler.act(self._at(x), observation, deterministic, action_masks)
+            x: self._action_sampler.act(
+                self._policy_at(x), observation, deterministic, action_masks
+            )
             for x in set(steps.flat)
         }
         if len(by_step) == 1:
@@ -91,13 +123,13 @@ class Solution(Predictor):
         self, observation: Any, action_masks: Any = None, *, t: int | None = None
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
-        return probabilities(self._at(t), observation, action_masks)
+        return self._action_sampler.probabilities(self._policy_at(t), observation, action_masks)
 
     def export(self, path: PathLike) -> None:
         """As for ``GPMD``: a fit with a network is written to ``.onnx``."""
         export_network(self._policy, path)
 
-    def _at(self, t: int | None) -> TablePolicy:
+    def _policy_at(self, t: int | None) -> TablePolicy:
         policy = self._policy
         if self.policy.ndim == 2:
             return policy
@@ -112,29 +144,65 @@ class Solution(Predictor):
     def _current_policy(self) -> TablePolicy:
         return self._policy
 
+    @property
+    def _horizon(self) -> int | None:
+        return len(self.policy) if self.policy.ndim == 3 else None
+
+    @property
+    def _criterion(self) -> Criterion:
+        metadata = self._metadata
+        return Criterion(average=True) if metadata.average else Criterion(metadata.gamma)
+
+    def _own_budgets(self) -> list[Budget]:
+        budgets = self._budgets or restored_budgets(self._metadata.budgets)
+        return tied(budgets, self._policy.problem.axes)
+
     @cached_property
     def _policy(self) -> TablePolicy:
-        setting = {"spaces": None, "labels": (self.states, self.actions), **self._setting}
-        rules = Bounds(setting.get("lower", 0.0), setting.get("upper", 1.0))
-        problem = prediction_problem(Spaces.restored(setting, listed=True), rules)
+        metadata = self._metadata
+        if metadata.spaces is None:
+            spaces = Spaces.of_labels(self.states, self.actions)
+        else:
+            spaces = Spaces.restored(metadata.spaces, listed=True)
+        problem = prediction_problem(spaces, Bounds(metadata.lower, metadata.upper))
         return TablePolicy.of(problem, self.policy, np.maximum(self.q, -1e150))
 
     def _in(self, spaces: Spaces) -> "Solution":
         """The same solution, predicting in ``spaces`` instead of its labels."""
-        return replace(self, _setting=self._setting | spaces.state())
+        return replace(self, _metadata=replace(self._metadata, spaces=spaces.state()))
+
+    def _saved_fields(self) -> State:
+        return {x.name: getattr(self, x.name) for x in fields(self) if x.name != "_budgets"}
 
     def _content(self) -> State:
-        held = {each.name: getattr(self, each.name) for each in fields(self)}
-        kind = type(self).__name__.lower()
-        return {
-            "kind": kind,
-            "fields": {**held, "certificate": described_certificate(self.certificate)},
-        }
+        held = self._saved_fields()
+        held["certificate"] = described_certificate(self.certificate)
+        for name in self._records:
+            held[name] = held[name] and vars(held[name])
+        return {"kind": type(self).__name__.lower(), "fields": held}
 
     @classmethod
     def _restored(cls, content: State) -> "Solution":
         held = content["fields"]
-        return cls(**{**held, "certificate": restored_certificate(held["certificate"])})
+        certificate = restored_certificate(held["certificate"])
+        return cls(**held | cls._restored_records(held) | {"certificate": certificate})
+
+    @classmethod
+    def _restored_records(cls, held: State) -> State:
+        return {name: held[name] and kind(**held[name]) for name, kind in cls._records.items()}
+
+    def __getstate__(self) -> State:
+        """Without what is worked out on first use, but with the draws of ``predict``."""
+        held = self._saved_fields()
+        return held | {"random": self._action_sampler.random}
+
+    def __setstate__(self, state: State) -> None:
+        if "_setting" in state:  # It was pickled by a release that wrote format 3 or earlier.
+            state = typed_fields(state)
+            state |= self._restored_records(state)
+        vars(self).update({x.name: state[x.name] for x in fields(self) if x.name in state})
+        if "random" in state:
+            self._action_sampler.random = state["random"]
 
 
 def prediction_problem(spaces: Spaces, rules: Bounds) -> TabularProblem:
@@ -143,9 +211,10 @@ def prediction_problem(spaces: Spaces, rules: Bounds) -> TabularProblem:
     return TabularProblem(spaces, Objective(rules, 0.0), available, None)
 
 
-def solution_fields(problem: ModelProblem, best: Optimum) -> State:
-    """The fields of a ``Solution``."""
-    mdp, form = problem.model, problem.oracle.form
+def solution_fields(problem: ModelProblem, best: Optimum, metadata: Metadata) -> State:
+    """The fields of a ``Solution``. The problem's hard rules are added to the ``metadata``."""
+    mdp = problem.model
+    form = problem.oracle.form
     return {
         "policy": best.choice.policy,
         "q": problem.reported_q(best.q),
@@ -157,5 +226,5 @@ def solution_fields(problem: ModelProblem, best: Optimum) -> State:
         "iterations": best.iterations,
         "costs": best.costs,
         "shadow_prices": best.multipliers,
-        "_setting": {"lower": form.lower, "upper": form.upper},
+        "_metadata": replace(metadata, lower=form.lower, upper=form.upper),
     }

@@ -14,8 +14,8 @@ from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
-from gpmd_agent.planning.solution import Solution, solution_fields
-from gpmd_agent.problems.budget import Budget, checked_budgets, cost_tables, described_budgets
+from gpmd_agent.planning.solution import Metadata, Solution, solution_fields
+from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import shielded
@@ -76,7 +76,7 @@ def solve(
     )
     best = optimize_within(criterion, wanted, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
-    if NO_PROOF in best.certificate.basis:
+    if best.is_local:
         warn(
             f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
             "horizon, or with the reward summed alike, the optimum is proven",
@@ -91,19 +91,22 @@ def solve(
             f"rests on {best.certificate.basis}",
             stacklevel=2,
         )
-    # From an environment it predicts in that one's spaces, and from a model in its labels.
-    solution = Solution(**solution_fields(criterion.problem, best))
-    tables = cost_tables(criterion.problem, budgets)
-    plain = [
-        replace(x, cost=y) if callable(x.cost) else x for x, y in zip(budgets, tables, strict=True)
+    # No file holds a function, but a model's states are all known, so its answers can be kept.
+    tables = criterion.problem.cost_tables(budgets)
+    as_tables = [
+        replace(budget, cost=table, _axes=None, _tabulated=True)
+        if callable(budget.cost)
+        else budget
+        for budget, table in zip(budgets, tables, strict=True)
     ]
-    objective = {
-        "gamma": criterion.problem.gamma,
-        "average": average,
-        "terminal": criterion.problem.terminal,
-    }
-    solution._setting.update(objective, budgets=described_budgets(plain))
-    return solution if spaces is None else solution._in(spaces)
+    metadata = Metadata(
+        gamma=criterion.problem.gamma,
+        average=average,
+        budgets=described_budgets(as_tables),
+        spaces=None if spaces is None else spaces.state(),
+        terminal=criterion.problem.terminal,
+    )
+    return Solution(**solution_fields(criterion.problem, best, metadata), _budgets=budgets)
 
 
 def plain_value(

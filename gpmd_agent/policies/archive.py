@@ -17,7 +17,8 @@ from gpmd_envs.files.canonical import Record, as_python
 from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
-FORMAT, VERSION = "gpmd-agent", 3
+FORMAT = "gpmd-agent"
+VERSION = 4  # Each raise comes with a step in ``migrations``.
 _DOCUMENT, _MOST_PACKING = "agent.json", 250
 _TIMES: dict[str, Any] = {"datetime": datetime, "date": date, "time": time}
 

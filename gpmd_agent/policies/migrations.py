@@ -1,5 +1,6 @@
 """Brings the content of an older file up to today's version, one version at a time."""
 
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpmd_envs.play.descriptions import build_space, describe_space
 
 
 def migrated(content: State, version: int) -> State:
-    for step in (_from_version_1, _from_version_2)[max(version, 1) - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[max(version, 1) - 1 :]:
         content = step(content)
     return content
 
@@ -42,6 +43,48 @@ def _from_version_2(content: State) -> State:
         estimate and {**estimate, "q": as_q(estimate["q"])},
     )
     return {**content, **parts, "q": q, "iterate": {**iterate, "dual": dual, "estimate": estimate}}
+
+
+def _from_version_3(content: State) -> State:
+    """A budget was a tuple with no labels, and solutions and fits kept one untyped dict."""
+    if content["kind"] == "agent":
+        settings = content["settings"]
+        budgets = _budgets(settings["budgets"])
+        return content | {"settings": settings | {"budgets": budgets}, "shown": None}
+    if content["kind"] == "tree":
+        return content | {"budgets": _budgets(content["budgets"])}
+    return content | {"fields": typed_fields(content["fields"])}
+
+
+def typed_fields(fields: State) -> State:
+    """The fields of a solution or a fit of version 3, with its ``_setting`` as today's records."""
+    fields = dict(fields)
+    setting = fields.pop("_setting", {})
+
+    def record(*names: str) -> State:
+        return {name: setting[name] for name in names if name in setting}
+
+    fields["_metadata"] = record("gamma", "average", "lower", "upper", "terminal") | {
+        "budgets": _budgets(setting.get("budgets", ())),
+        "spaces": record("spaces", "labels") or None,
+    }
+    if "gain" not in fields:  # It is no fit.
+        return fields
+    fields["_fingerprint"] = setting.get("log")
+    fields["_reading"] = setting.get("reading")
+    fields["_table"] = record("layout", "elsewhere", "rules", "strict") or None
+    if "clones" in setting:
+        names = "columns", "kinds", "threshold", "hidden", "q", "clones", "single"
+        fields["_networks"] = record(*names)
+    return fields
+
+
+def _budgets(described: Iterable[Sequence[Any]]) -> list[State]:
+    """With no labels, each keeps the order of the policy that holds it."""
+    return [
+        {"cost": cost, "limit": limit, "per": per[0] if per else None, "labels": None}
+        for cost, limit, *per in described
+    ]
 
 
 def _with_text_length(content: State) -> State:

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.reader import Observations
 from gpmd_agent.problems.base import Distribution, Problem
 from gpmd_agent.problems.features import Batch, NetworkProblem
+from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_envs.numerics.arrays import Floats, padded
-from gpmd_envs.play.adapters import Observation
+from gpmd_envs.numerics.arrays import Floats, padded, pieces
 
 # The oracle's tolerance while learning, as a share of the temperature. An error of that size moves
 # a probability by about 1% at most, and a user's own regularizer is slow to solve more finely.
@@ -58,8 +59,12 @@ class Policy(ABC):
     choice: Choice  # The oracle's answer in the states of ``problem.oracle``.
 
     @abstractmethod
-    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
-        """What the policy does at each observation, within its mask."""
+    def distribution(self, observations: Observations) -> Distribution:
+        """(n, A) What the policy does at each observation, within its mask."""
+
+    @abstractmethod
+    def action_values(self, observations: Observations) -> Floats:
+        """(n, A) The Q that it goes by. It is zero where a table has no row."""
 
     def extended(self) -> "Policy":
         """The policy with whatever states and masks the problem has seen since it was made."""
@@ -85,12 +90,23 @@ class TablePolicy(Policy):
     def probabilities(self) -> Floats:
         return self.choice.policy
 
-    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
-        unmasked, look_up = b"\1" * len(self.problem.axes.actions), self.problem.look_up
-        return [
-            look_up(self.probabilities, self.q, key, np.frombuffer(mask or unmasked, bool))
-            for key, mask in observations
-        ]
+    def distribution(self, observations: Observations) -> Distribution:
+        assert not isinstance(observations, RowBatch)
+        actions = len(self.problem.axes.actions)
+        tables = np.empty((3, len(observations), actions))
+        for i, (key, mask) in enumerate(observations):
+            allowed = np.frombuffer(mask or b"\1" * actions, bool)
+            tables[:, i] = self.problem.look_up(self.probabilities, self.q, key, allowed)
+        return Distribution(*tables)
+
+    def action_values(self, observations: Observations) -> Floats:
+        assert not isinstance(observations, RowBatch)
+        values = np.zeros((len(observations), len(self.problem.axes.actions)))
+        for i, (key, _) in enumerate(observations):
+            row = self.problem.row_of(key)
+            if row is not None and row < len(self.q):
+                values[i] = self.q[row]
+        return values
 
     def extended(self) -> "TablePolicy":
         q = padded(self.q, self.problem.oracle.shape[0])
@@ -115,12 +131,21 @@ class OraclePolicy(Policy):
         tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
         return self.solved(batch, tolerance, q)
 
-    def distributions(self, observations: Sequence[Observation]) -> list[Distribution]:
+    def distribution(self, observations: Observations) -> Distribution:
+        tables = np.empty((3, len(observations), len(self.problem.axes.actions)))
         with precisely():
-            _, oracle = batch = self.problem.batch(observations)
-            policy = self.solved(batch, self.tolerance).policy
-        rows = zip(policy, oracle.lower, oracle.upper, strict=True)
-        return [Distribution(*row, "some states") for row in rows]
+            for rows in pieces(len(observations)):
+                batch = self.problem.batch(observations[rows])
+                tables[0, rows] = self.solved(batch, self.tolerance).policy
+                tables[1, rows] = batch.oracle.lower
+                tables[2, rows] = batch.oracle.upper
+        return Distribution(*tables)
+
+    def action_values(self, observations: Observations) -> Floats:
+        values = np.empty((len(observations), len(self.problem.axes.actions)))
+        for rows in pieces(len(observations)):
+            values[rows] = self.q(self.problem.batch(observations[rows]).inputs)
+        return values
 
     def as_table(self) -> TablePolicy:
         """On the states seen, where the network has taken over from a table."""

@@ -1,11 +1,13 @@
-"""The part that an agent, a solution and a fit share."""
+"""The part that an agent, a solution, a fit and a tree share."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
-from gpmd_agent.policies.action_sampler import ActionSampler, probabilities
+from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.archive import write_archive
 from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
@@ -21,7 +23,26 @@ class Predictor(ABC):
         """The same object for as long as the policy does not change."""
 
     @abstractmethod
-    def _content(self) -> State: ...
+    def _content(self) -> State:
+        """What ``save`` writes."""
+
+    @abstractmethod
+    def _own_budgets(self) -> list[Budget]:
+        """Those that it was found under, with their costs tied to its labels."""
+
+    @property
+    def _criterion(self) -> Criterion:
+        """How the reward was summed when it was found."""
+        return Criterion()
+
+    @property
+    def _horizon(self) -> int | None:
+        """The decisions that it plans for, if it depends on the step."""
+        return None
+
+    def _policy_at(self, t: int | None) -> Policy:
+        """The policy after ``t`` decisions."""
+        return self._current_policy()
 
     def predict(
         self,
@@ -34,15 +55,15 @@ class Predictor(ABC):
         """Return ``(action, None)`` for one observation or a batch, as Stable-Baselines3 does.
 
         ``deterministic`` takes the likeliest action, except in a state where always doing so would
-        break a cap or a floor. A table remembers the masks that it saw in training; a network
-        does not, so pass them as ``action_masks``.
+        break a cap or a floor. An agent asks its ``Simulator`` for masks, and a table remembers
+        those that it saw. Any others must be passed as ``action_masks``, or there is a warning.
         """
         policy = self._current_policy()
         return self._action_sampler.act(policy, observation, deterministic, action_masks), None
 
     def action_probabilities(self, observation: Any, action_masks: Any = None) -> Floats:
         """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
-        return probabilities(self._current_policy(), observation, action_masks)
+        return self._action_sampler.probabilities(self._current_policy(), observation, action_masks)
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """Make the draws of ``predict`` repeatable."""

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,12 +17,11 @@ _UNDISCOUNTED_HORIZON = 100
 
 
 class Distribution(NamedTuple):
-    """The action probabilities in one state, with the hard rules there."""
+    """Action probabilities, their floors and their caps: (A,) for one state, or (n, A)."""
 
     p: Floats
     lower: Floats
     upper: Floats
-    place: str  # How messages refer to the state.
 
 
 class Problem(ABC):
@@ -54,6 +54,10 @@ class Problem(ABC):
     def monitor(self) -> ShieldMonitor | None:
         """For the samplers that step an environment, if there are states to avoid."""
         return ShieldMonitor.of(self.objective.regularizer, self.spaces.observations)
+
+    def lacks_mask(self, key: Hashable) -> bool:
+        """Whether the source had masks, and the one for this observation is not remembered."""
+        return False
 
     def state(self) -> State:
         """What a saved agent holds of the problem."""

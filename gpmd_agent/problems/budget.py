@@ -1,15 +1,23 @@
-"""A limit on an expected cost."""
+"""A limit on an expected cost, and the labels that its table is tied to."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from gpmd_agent.regularizers.tables import Absent, ByObservation, ObservedAxes, Table, checked_table
+from gpmd_agent.regularizers.tables import (
+    Absent,
+    Axes,
+    ByObservation,
+    Naming,
+    Table,
+    checked_table,
+)
 from gpmd_envs.checks import checked_number, one_of
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import State
+from gpmd_envs.play.spaces import Index
 
 NO_EPISODES = (
     "no episode was seen to end, so a budget per episode cannot be shown to hold; give the "
@@ -21,6 +29,9 @@ NO_EPISODES = (
 class Budget:
     """The expected ``cost`` from the start must not exceed ``limit``.
 
+    A table is in the order of the source that a policy is found in. From then on it follows the
+    labels of that source, in whatever order another one lists them.
+
     Args:
         cost: A table, as for a regularizer; or the name of a key of ``info``, or of a log's column.
         limit: The most that may be spent.
@@ -31,48 +42,103 @@ class Budget:
     cost: Table
     limit: float
     per: str | None = None
+    _axes: Axes | None = field(default=None, repr=False, kw_only=True)  # Of the cost, once tied.
+    # Whether the cost is the table of a function's answers, which stands for it in a saved file.
+    _tabulated: bool = field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.cost, str):
-            object.__setattr__(
-                self, "cost", checked_table("cost", self.cost, "finite", np.isfinite)
-            )
+            table = checked_table("cost", self.cost, "finite", np.isfinite)
+            object.__setattr__(self, "cost", table)
         checked_number("limit", self.limit, -math.inf, math.inf, "()")
         if self.per is not None:
             one_of("per", self.per, ["episode", "step"])
 
 
-def checked_budgets(budgets: Any) -> list[Budget]:
-    listed = [budgets] if isinstance(budgets, Budget) else list(budgets)
+def checked_budgets(budgets: object) -> list[Budget]:
+    """The user's ``budgets=``, which may be a single one."""
+    listed: list[Any] = list(budgets) if isinstance(budgets, Iterable) else [budgets]
     if not all(isinstance(budget, Budget) for budget in listed):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
     return listed
 
 
-def described_budgets(budgets: Sequence[Budget]) -> list[tuple[Any, ...]]:
-    """As plain data. A function is code, so it is left out."""
-    return [(None if callable(x.cost) else x.cost, x.limit, x.per) for x in budgets]
-
-
-def restored_budgets(described: Sequence[tuple[Any, ...]]) -> list[Budget]:
-    absent = Absent("a budget's cost", "budgets=[Budget(...)]")
-    return [Budget(absent if cost is None else cost, *rest) for cost, *rest in described]
-
-
-def cost_tables(problem: Any, budgets: Sequence[Budget]) -> list[Floats | None]:
-    """Each budget's costs on the problem's rows, or None where they have to be observed."""
-    axes, rows = problem.axes, problem.oracle.states
-    named = any(isinstance(budget.cost, ByObservation) for budget in budgets)
-    seen = (
-        [axes.observe(s) if axes.observe else axes.states[s] for s in rows.tolist()]
-        if named
-        else []
-    )
-    some = ObservedAxes(axes.states, axes.actions, axes.open, None, rows, seen)
+def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:
+    """The budgets with their costs tied to ``axes``, unless those have labels already."""
     return [
-        None
-        if isinstance(each.cost, str)
-        else np.broadcast_to(some.resolve("cost", each.cost, 0.0), problem.oracle.shape)
-        * problem.playable
-        for each in budgets
+        budget if budget._axes or isinstance(budget.cost, str) else replace(budget, _axes=axes)
+        for budget in budgets
     ]
+
+
+def tied_like(budgets: Sequence[Budget], own: Sequence[Budget]) -> list[Budget]:
+    """A cost that is one of a policy's ``own``, given again, takes that one's labels."""
+    found = []
+    for budget in budgets:
+        axes = [each._axes for each in own if _is_same_cost(budget.cost, each)]
+        found.append(replace(budget, _axes=axes[0]) if axes and not budget._axes else budget)
+    return found
+
+
+def same_sums(budgets: Sequence[Budget], own: Sequence[Budget]) -> bool:
+    """Whether they have the costs of a policy's ``own``, summed alike. The limits may differ."""
+    return len(budgets) == len(own) and all(
+        budget.per == each.per and _is_same_cost(budget.cost, each)
+        for budget, each in zip(budgets, own, strict=True)
+    )
+
+
+def lacks_its_function(cost: Table) -> bool:
+    """Whether it was a function of the user's, which a saved file does not hold."""
+    return isinstance(cost, ByObservation) and isinstance(cost.function, Absent)
+
+
+def described_budgets(budgets: Sequence[Budget]) -> list[State]:
+    """As plain data. A function is code, so it is left out."""
+    return [
+        {
+            "cost": None if callable(budget.cost) else budget.cost,
+            "limit": budget.limit,
+            "per": budget.per,
+            "tabulated": budget._tabulated,
+            "labels": _described_labels(budget),
+        }
+        for budget in budgets
+    ]
+
+
+def restored_budgets(described: Sequence[State]) -> list[Budget]:
+    absent = Absent("a budget's cost", "budgets=[Budget(...)]")
+    budgets = []
+    for each in described:
+        cost = absent if each["cost"] is None else each["cost"]
+        labels = each["labels"]
+        axes = labels and Axes(labels["states"], labels["actions"], naming=Naming(labels["naming"]))
+        tabulated = each.get("tabulated", False)
+        budgets.append(Budget(cost, each["limit"], each["per"], _axes=axes, _tabulated=tabulated))
+    return budgets
+
+
+def _described_labels(budget: Budget) -> State | None:
+    """None where the policy that holds the budget has the same: a space's values have one order."""
+    axes = budget._axes
+    if axes is None or isinstance(axes.actions, Index):
+        return None
+    by_state = isinstance(budget.cost, Mapping) or np.ndim(budget.cost) == 2
+    needs_states = by_state or axes.naming is Naming.POSITIONS
+    return {
+        "states": list(axes.states) if needs_states else [],
+        "actions": list(axes.actions),
+        "naming": axes.naming.value,
+    }
+
+
+def _is_same_cost(given: Table, own: Budget) -> bool:
+    """A function that was not saved cannot be compared, so any that is given is taken for it."""
+    if isinstance(given, ByObservation):
+        if own._tabulated or lacks_its_function(own.cost):
+            return True
+        return isinstance(own.cost, ByObservation) and given.function is own.cost.function
+    if isinstance(given, np.ndarray):
+        return isinstance(own.cost, np.ndarray) and np.array_equal(given, own.cost)
+    return type(given) is type(own.cost) and given == own.cost

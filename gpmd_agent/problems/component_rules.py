@@ -12,7 +12,7 @@ from gpmd_agent.problems.lazy_rules import LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.regularizers import Rules
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
-from gpmd_agent.regularizers.tables import Axes, ByObservation, ObservedAxes
+from gpmd_agent.regularizers.tables import Axes, ByObservation, ObservedAxes, Table
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -20,28 +20,33 @@ from gpmd_envs.play.components import Components
 
 
 def by_component(objective: Objective, components: Components) -> Objective:
-    """The same, with each table as one row that has a column for each value of each component."""
+    """The same, with each rule's tables as ``table_by_component`` makes them."""
 
-    def table(name: str, given: Any) -> Any:
-        if isinstance(given, ByObservation):
-            return replace(given, function=partial(_asked, name, given.function, components))
-        return given if isinstance(given, str) else _as_row(name, given, components)
-
-    def part(rule: Regularizer) -> Regularizer:
+    def converted(rule: Regularizer) -> Regularizer:
+        kind = type(rule).__name__
         if not isinstance(rule, BuiltIn) or isinstance(rule, Rules):
             raise ValueError(
-                f"{type(rule).__name__} is a rule on whole actions, which are too many to list; "
-                "use the built-in regularizers, which apply to each component"
+                f"{kind} is a rule on whole actions, which are too many to list; use the built-in "
+                "regularizers, which apply to each component"
             )
-        tables = {k: x for k, x in rule.arguments.items() if not isinstance(x, float)}
-        return replace(
-            rule, **{k: table(f"{type(rule).__name__}'s {k}", x) for k, x in tables.items()}
-        )  # type: ignore[type-var]
+        tables = {
+            name: table_by_component(f"{kind}'s {name}", table, components)
+            for name, table in rule.arguments.items()
+            if not isinstance(table, float)
+        }
+        return replace(rule, **tables)  # type: ignore[type-var]
 
-    own = objective.regularizer
-    regularizer = own and Sum(tuple((weight, part(rule)) for weight, rule in own.parts))
-    budgets = [replace(x, cost=table("a budget's cost", x.cost)) for x in objective.budgets]
-    return replace(objective, regularizer=regularizer, budgets=budgets)
+    if objective.regularizer is None:
+        return objective
+    parts = tuple((weight, converted(rule)) for weight, rule in objective.regularizer.parts)
+    return replace(objective, regularizer=Sum(parts))
+
+
+def table_by_component(name: str, table: Table, components: Components) -> Table:
+    """A table argument as one row, with a column for each value of each component."""
+    if isinstance(table, ByObservation):
+        return replace(table, function=partial(_asked, name, table.function, components))
+    return _as_row(name, table, components)
 
 
 def _asked(name: str, function: Any, components: Components, observation: Any) -> Any:

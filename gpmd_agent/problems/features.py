@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -11,22 +11,27 @@ import numpy as np
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.component_rules import ComponentRules, by_component
+from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.regularizers.base import functions_in
-from gpmd_agent.regularizers.tables import ByObservation
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.spaces import is_image
-from gpmd_envs.simulation.batches import Rows, distinct_rows, select
+from gpmd_envs.simulation.batches import Rows, select
 
-_CACHED_RULES, _CACHED_ANSWERS = 10_000, 200_000
+# The most combinations of a mask and of the rules' answers whose oracle tables are kept.
+_CACHED_RULES = 10_000
+# The most observations at which the answers of the rules' functions are kept.
+_CACHED_ANSWERS = 200_000
+# The most memory for those observations, which matters for images.
+_CACHED_BYTES = 50_000_000
 _MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
 _MOST_SEEN, _MOST_SEEN_ENTRIES, _WIDEST_SEEN = 200_000, 1e7, 2000
 
@@ -61,7 +66,8 @@ class NetworkProblem(Problem):
         return self.recent.oracle
 
     @abstractmethod
-    def batch(self, observations: Sequence[Observation]) -> Batch: ...
+    def batch(self, observations: Any) -> Batch:
+        """From observations as this problem's ``Reader`` gives them."""
 
     def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
         """The same from arrays of observations that are known to be in their space."""
@@ -76,7 +82,11 @@ class FeatureProblem(NetworkProblem):
 
     Attributes:
         ordinal: Whether discrete entries are also given to the network as numbers.
+        costs: What a step costs of each budget.
+        masked: Whether a mask has ruled out an action while it learned.
     """
+
+    masked = False
 
     def __init__(
         self, spaces: Spaces, objective: Objective, ordinal: bool = False, image: bool = False
@@ -104,12 +114,8 @@ class FeatureProblem(NetworkProblem):
                 "states, or a function of the observation"
             )
         self.shape = (isinstance(space, gym.spaces.Box) and space.shape) or (self.width,)
-        self._costs = [
-            cost if isinstance(cost, str | ByObservation) else self.axes.resolve("cost", cost, 0.0)
-            for cost in (budget.cost for budget in objective.budgets)
-        ]
-        tables = [cost for cost in self._costs if isinstance(cost, np.ndarray)]
-        self._by_state = max([self.rules.terms.rows, *map(len, tables)]) > 1
+        self.costs = Costs(objective.budgets, self.axes, self.observations)
+        self._by_state = self.rules.terms.rows > 1
         self._functions = functions_in(self.rules.functions)
         self._cached_rules: dict[Any, Floats] = {}
         self._last: tuple[Any, Any] = None, None  # The rules at one observation, and their oracle.
@@ -140,6 +146,7 @@ class FeatureProblem(NetworkProblem):
         spaces = seen.spaces if seen else Spaces.restored(content, listed=False)
         problem = cls(spaces, objective, content.get("ordinal", False), content.get("image", False))
         problem.seen = seen
+        problem.masked = content.get("masked", False)
         return problem
 
     def state(self) -> State:
@@ -147,6 +154,7 @@ class FeatureProblem(NetworkProblem):
             **super().state(),
             "ordinal": self.ordinal,
             "image": self.image,
+            "masked": self.masked,
             "seen": self.seen and self.seen.state(),
         }
 
@@ -182,12 +190,14 @@ class FeatureProblem(NetworkProblem):
 
     def note(self, values: Any, masks: Bools | None) -> None:
         """Add observations to those ``seen``, if they are kept."""
+        self.masked |= masks is not None and not masks.all()
         for i, value in enumerate(Rows(values) if self.seen else ()):
             self.note_one(
                 (self.observations.key(value), None if masks is None else masks[i].tobytes())
             )
 
     def note_one(self, observation: Observation) -> None:
+        self.masked |= 0 in (observation[1] or b"")
         if self.seen and len(self.seen.rows) < min(_MOST_SEEN, _MOST_SEEN_ENTRIES / self.width):
             self.seen.visit(*observation)
 
@@ -228,36 +238,13 @@ class FeatureProblem(NetworkProblem):
             self._cached_rules[alike] = oracle.tables()[0]
         return self._cached_rules[alike]
 
-    def costs_of(self, step: Transition) -> list[float]:
-        """What a step costs of each budget."""
-        (key, _), observed, costs = step.observation, iter(step.costs), []
-        for cost in self._costs:
-            if isinstance(cost, str):
-                costs.append(next(observed))
-            elif isinstance(cost, ByObservation):
-                row = cost(self.observations.value_of(key), len(self.axes.actions))
-                costs.append(row[step.action].sum())
-            else:
-                costs.append(cost[min(self._number(key), len(cost) - 1), step.action].sum())
-        return costs
+    def rewards_of(self, step: Transition) -> Floats:
+        """A step's reward, and then what it costs of each budget."""
+        observation = partial(self.observations.value_of, step.observation[0])
+        return np.array([step.reward, *self.costs.of_step(observation, step.action, step.costs)])
 
-    def costs_of_batch(self, values: Any, actions: Ints, observed: Floats) -> Floats:
-        """(n, budgets) for a batch of steps, with the costs ``observed`` in their ``info``."""
-        named, costs = iter(observed.T), np.empty((len(actions), len(self._costs)))
-        for i, cost in enumerate(self._costs):
-            if isinstance(cost, str):
-                costs[:, i] = next(named)
-            elif isinstance(cost, np.ndarray) and len(cost) == 1:
-                costs[:, i] = cost[0, actions]
-            else:
-                firsts, rows = distinct_rows(values)
-                seen, key = Rows(select(values, firsts)), self.observations.key
-                if isinstance(cost, ByObservation):
-                    table = cost.rows(list(seen), len(self.axes.actions))
-                else:
-                    table = cost[[min(self._number(key(x)), len(cost) - 1) for x in seen]]
-                costs[:, i] = table[rows, actions]
-        return costs
+    def lacks_mask(self, key: Hashable) -> bool:
+        return self.masked
 
     @cached_property
     def _common_rules(self) -> Floats:
@@ -268,7 +255,8 @@ class FeatureProblem(NetworkProblem):
 
         They are asked once for each distinct observation.
         """
-        if len(cache := self._answers) > _CACHED_ANSWERS:
+        cache = self._answers
+        if len(cache) > min(_CACHED_ANSWERS, _CACHED_BYTES / inputs[0].nbytes):
             cache.clear()
         keys = np.ascontiguousarray(inputs).view(f"V{inputs[0].nbytes}").ravel().tolist()
         last = dict(zip(keys, range(len(keys)), strict=True))

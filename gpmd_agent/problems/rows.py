@@ -1,7 +1,8 @@
-"""A problem whose observations are rows of a table, and whose actions a log must support."""
+"""Problems whose observations are rows of a table, such as a log's."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,54 +16,58 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.states import Columns, observations
 from gpmd_envs.files.values import as_seen
-from gpmd_envs.numerics.arrays import Bools, Floats
-from gpmd_envs.play.adapters import Observation
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.play.labels import LabelIndex
-from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.rows import RowIndex
 
-LEAST_CHANCE = 1e-12
+LEAST_CHANCE = 1e-12  # The behaviour's probabilities are raised to this before their logarithm.
+
+
+@dataclass(frozen=True)
+class RowBatch:
+    """Rows of a table, by column, with their (n, A) masks if they have any."""
+
+    columns: Columns
+    masks: Bools | None = None
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __getitem__(self, rows: slice) -> "RowBatch":
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return RowBatch(columns, None if self.masks is None else self.masks[rows])
 
 
 class RowProblem(NetworkProblem):
-    """The user's rules, and on top of them those that come from the logged behaviour.
+    """Reads each cell in one way, for the user's rules and for whatever chooses the action.
 
-    Attributes:
+    Args:
+        widths: The number of entries in a cell of each column, by its heading.
         kinds: What each column holds, as ``kind_of`` says.
-        threshold: An action that the behaviour takes less often than this is not supported.
-        behaviour: (n, A) for the network's inputs, once it has been cloned.
+        actions: Their labels.
+        objective: It has the user's rules.
     """
-
-    behaviour: Callable[[Any], Floats]
 
     def __init__(
         self,
-        encoder: ColumnEncoder,
+        widths: Mapping[Any, int],
         kinds: Sequence[str],
         actions: Sequence[Hashable],
         objective: Objective,
-        threshold: float,
     ) -> None:
-        index = RowIndex({name: len(entries) for name, entries in encoder.columns.items()})
-        super().__init__(Spaces(index, LabelIndex(actions, "action"), ((), actions)), objective)
-        self.encoder, self.kinds, self.threshold = encoder, kinds, threshold
-        self.width, self.shape = encoder.width, (encoder.width,)
+        spaces = Spaces(RowIndex(widths), LabelIndex(actions, "action"), ((), actions))
+        super().__init__(spaces, objective)
+        self.kinds = kinds
         self.rules = LazyRules(self.axes, objective)
-        self.penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
-        nowhere = self.rules.oracle(np.zeros(0, np.int64), observations=[])
-        self.recent = Batch(np.zeros((0, self.width)), nowhere)
 
-    def batch(self, observations: Sequence[Observation]) -> Batch:
-        keys, masks = zip(*observations, strict=True)
-        columns = self.spaces.observations.of_rows(keys)
-        return self.batch_of(columns, stacked_masks(masks, len(self.axes.actions)))
-
-    def batch_of(self, columns: Columns, masks: Bools | None = None) -> Batch:
-        pairs = zip(columns.items(), self.kinds, strict=True)
+    def batch(self, observations: RowBatch) -> Batch:
+        pairs = zip(observations.columns.items(), self.kinds, strict=True)
         columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
-        inputs = self.encoder.encode(columns).at(slice(None))
-        rules = self.rules_at(len(inputs), lambda: observations(columns), masks)
-        return Batch(inputs, self.supported(rules, self.behaviour(inputs)))
+        return self._encoded(columns, observations.masks)
+
+    @abstractmethod
+    def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
+        """From cells that have been read."""
 
     def rules_at(self, n: int, seen: Callable[[], list[Any]], masks: Bools | None = None) -> Oracle:
         """The user's rules in n rows. Those are only ``seen`` if code of the user's needs them."""
@@ -73,6 +78,44 @@ class RowProblem(NetworkProblem):
             vectors = n and isinstance(rows[0], np.ndarray)
             oracle.states = np.array(rows) if vectors else np.fromiter(rows, object, n)
         return oracle
+
+
+class LogProblem(RowProblem):
+    """The user's rules, and on top of them those that come from the logged behaviour.
+
+    Args:
+        encoder: Makes the network's inputs.
+        kinds, actions, objective: As for ``RowProblem``.
+        threshold: An action that the behaviour takes less often than this is not supported.
+
+    Attributes:
+        behaviour: (n, A) for the network's inputs, once it has been cloned.
+    """
+
+    behaviour: Callable[[Array], Floats]
+
+    def __init__(
+        self,
+        encoder: ColumnEncoder,
+        kinds: Sequence[str],
+        actions: Sequence[Hashable],
+        objective: Objective,
+        threshold: float,
+    ) -> None:
+        widths = {name: len(entries) for name, entries in encoder.columns.items()}
+        super().__init__(widths, kinds, actions, objective)
+        self.encoder = encoder
+        self.threshold = threshold
+        self.width = encoder.width
+        self.shape = (encoder.width,)
+        self.penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
+        nowhere = self.rules.oracle(np.zeros(0, np.int64), observations=[])
+        self.recent = Batch(np.zeros((0, self.width)), nowhere)
+
+    def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
+        inputs = self.encoder.encode(columns).at(slice(None))
+        rules = self.rules_at(len(inputs), lambda: observations(columns), masks)
+        return Batch(inputs, self.supported(rules, self.behaviour(inputs)))
 
     def supported(self, rules: Oracle, behaviour: Floats) -> Oracle:
         """Forbid what the behaviour hardly takes. With no penalty of the user's, add KL to it.

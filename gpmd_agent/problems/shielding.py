@@ -12,6 +12,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.problems.lazy_rules import UNNUMBERED
+from gpmd_agent.problems.matching import places_among
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Avoid, Shield, shield_in
@@ -139,7 +140,7 @@ def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[
         numbers = np.array([space.find(key, UNNUMBERED) for key in keys], np.int64)
         seen = list(map(space.value_of, keys))
     elif functions:
-        seen = list(map(axes.observe or space.__getitem__, numbers.tolist()))
+        seen = axes.observations_at(numbers.tolist())
     observed = ObservedAxes(space, axes.actions, axes.open, None, numbers, seen)
     terms = terms.at(numbers) + (functions.terms(observed) if functions else Terms())
     lower[some], upper[some] = terms.lower, terms.upper
@@ -186,23 +187,13 @@ def _places(
         return np.full(len(labels), -1)
     if labels == range(len(among)) and not only_by_label:
         return np.arange(len(labels))
-    found = np.array([-1 if x is None else x for x in _found(labels, among)])
+    found = places_among(labels, among)
     if found.max() < 0:
         raise ValueError(
             f"the {kind} of Avoid's model, such as {labels[0]!r}, are not the problem's, such as "
             f"{among[0]!r}"
         )
     return found
-
-
-def _found(labels: Iterable[Any], among: Sequence[Hashable]) -> list[int | None]:
-    def number(label: Any) -> int | None:
-        with suppress(ValueError, SyntaxError):
-            return among.index(as_value(label)) if isinstance(among, Index) else lookup.find(label)
-        return None
-
-    lookup = Lookup(() if isinstance(among, Index) else among)
-    return list(map(number, labels))
 
 
 def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
@@ -226,8 +217,8 @@ def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
         return states
     flags, named = np.zeros(size, bool), [x for x in states if lookup.find(x) is None]
     flags[[place for x in states if (place := lookup.find(x)) is not None]] = True
-    for label, row in zip(named, _found(named, axes.states) if named else (), strict=True):
-        if row is not None and not axes.open and row in rows:
+    for label, row in zip(named, places_among(named, axes.states) if named else (), strict=True):
+        if row >= 0 and not axes.open and row in rows:
             flags[rows == row] = True
         elif isinstance(label, str):  # As a file or a command line has it.
             flags[Finder("state to avoid", list(model.states)).place(label)] = True

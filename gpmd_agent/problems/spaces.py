@@ -1,7 +1,7 @@
 """What a problem's states and actions look like from outside."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,28 +9,39 @@ from warnings import warn
 
 import gymnasium as gym
 
-from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.numerics.arrays import State
+from gpmd_agent.regularizers.tables import Axes, Naming
+from gpmd_envs.files.cells import is_number
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.components import MOST_ACTIONS, Components, action_index
 from gpmd_envs.play.descriptions import build_space, describe_space, same_values
-from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.grids import with_levels
-from gpmd_envs.play.labels import LabelIndex
+from gpmd_envs.play.labels import LabelIndex, LogStates
 from gpmd_envs.play.masks import MASK, has_mask
+from gpmd_envs.play.reordering import labels_of
+from gpmd_envs.play.rows import RowIndex
 from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
+from gpmd_envs.simulation.batches import Values
+from gpmd_envs.simulation.simulator import mask_function
 
 
 @dataclass(frozen=True)
 class Spaces:
     """Turns the user's observations into rows, and columns into the user's actions.
 
-    ``labels`` are what rules and outputs call them, where that is not their own values.
+    Attributes:
+        observations: Numbers the observations: an ``Index``, a ``LabelIndex`` or a ``RowIndex``.
+        actions: Numbers the actions: an ``Index`` or a ``LabelIndex``.
+        labels: What rules and outputs call the states and the actions, if not by their own values.
+        masks: Gives the masks of a batch of observations, if a ``Simulator`` has such a function.
+            It is code, so it is not saved.
     """
 
     observations: Any
     actions: Any
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
+    masks: Callable[[Values], Bools | None] | None = None
 
     @classmethod
     def of_env(
@@ -40,8 +51,7 @@ class Spaces:
 
         ``finite`` is for a table, and ``levels`` are the user's ``action_levels``.
         """
-        pair, core = spaces_of(env), env.unwrapped
-        own = isinstance(core, TabularEnv) and pair == spaces_of(core)
+        pair = spaces_of(env)
         if finite and has_floats(pair[0]):
             raise ValueError(
                 f"{env}: the observation space is continuous, and a table needs finitely many "
@@ -50,7 +60,7 @@ class Spaces:
             )
         try:
             taken = with_levels(pair[1], levels)
-            spaces = cls._of_spaces(pair[0], taken, core.labels if own else None, listed)
+            spaces = cls._of_spaces(pair[0], taken, labels_of(env), listed)
         except ValueError as error:
             raise ValueError(f"{env}: {error}") from None
         if finite:
@@ -67,7 +77,7 @@ class Spaces:
                 "forbids nothing",
                 stacklevel=5,
             )
-        return spaces
+        return replace(spaces, masks=mask_function(env, spaces.actions))
 
     @classmethod
     def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Spaces":
@@ -104,7 +114,16 @@ class Spaces:
     @cached_property
     def axes(self) -> Axes:
         states, actions = self.labels or (self.observations, self.actions)
-        return Axes(states, actions, self.observations.open, self.observations.value)
+        index = self.observations
+        return Axes(states, actions, index.open, index.value, naming=self._naming)
+
+    @property
+    def _naming(self) -> Naming:
+        if isinstance(self.observations, LogStates | RowIndex):
+            return Naming.LOGGED
+        if self.labels is None:
+            return Naming.VALUES
+        return Naming.LABELS if self.observations.space is None else Naming.POSITIONS
 
     @cached_property
     def show_mask(self) -> bool:
@@ -126,4 +145,29 @@ class Spaces:
                     f"the agent's {index.role} space is {index.space}, but the environment's "
                     f"is {space}"
                 )
-        return replace(self, actions=action_index(theirs[1], like=self.actions.space))
+        actions = action_index(theirs[1], like=self.actions.space)
+        return replace(self, actions=actions, masks=mask_function(env, actions))
+
+
+def axes_of_env(env: Any) -> Axes | None:
+    """What a policy's labels can be matched with in ``env``, if it lists its actions."""
+    labels = labels_of(env)
+    if labels is not None:
+        return Axes(*labels, naming=Naming.POSITIONS)
+    space = spaces_of(env)[1]
+    if not isinstance(space, gym.spaces.Discrete):
+        return None
+    actions = range(int(space.start), int(space.start + space.n))
+    return Axes((), actions, open=True, naming=Naming.VALUES)
+
+
+def axes_of_log(log: Log) -> Axes:
+    """A function is given each state's cells as ``predict`` reads them."""
+    binned = log.bins and is_number(log.actions[0]) and not any(log.layout.edges)
+    return Axes(
+        log.states,
+        log.actions,
+        observe=log.states.observation,
+        naming=Naming.LOGGED,
+        action_edges=next(iter(log.bins.values())) if binned else None,
+    )

@@ -1,12 +1,14 @@
 """Problems with a row for each state."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Distribution, Problem
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.terms import Terms
@@ -43,6 +45,11 @@ class TabularProblem(Problem):
         oracle_type = self.objective.oracle_type
         return oracle_type.checked(self.terms, self.axes, states, available, terminal)
 
+    def cost_tables(self, budgets: Sequence[Budget]) -> list[Floats | None]:
+        """Each budget's costs on the problem's rows, or None where they have to be observed."""
+        tables = Costs(budgets, self.axes).tables(self.oracle.states)
+        return [None if table is None else table * self.playable for table in tables]
+
     def extended(self, policy: Floats, q: Floats | None = None) -> Floats:
         """``policy``, brought up to date with the states and masks that were seen since."""
         return policy
@@ -69,6 +76,10 @@ class TabularProblem(Problem):
         """
         return self._masked_row(self.spaces.observations.number(key), policy, q, allowed)
 
+    def row_of(self, key: Hashable) -> int | None:
+        """The row of an observation, or None if it has none."""
+        return self.spaces.observations.number(key)
+
     def state(self) -> State:
         flags = {"available": self.available, "terminal": self.terminal}
         return {**super().state(), **flags, "fingerprint": self.fingerprint}
@@ -84,14 +95,10 @@ class TabularProblem(Problem):
                 raise ValueError(f"the mask allows no action that is available in {place}")
             oracle = self.oracle_for(oracle.states[[row]], narrowed[None])
             p, row = oracle.project(p[None], q[[row]])[0], 0
-        return self._distribution(p, oracle, row)
+        return Distribution(p, oracle.lower[row], oracle.upper[row])
 
     def _narrowed(self, row: int, allowed: Bools) -> Bools:
         return allowed & self.available[row]
-
-    def _distribution(self, p: Floats, oracle: Oracle, row: int) -> Distribution:
-        place = self.axes.state(int(oracle.states[row]))
-        return Distribution(p, oracle.lower[row], oracle.upper[row], place)
 
 
 @kernel

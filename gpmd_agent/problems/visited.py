@@ -165,11 +165,22 @@ class VisitedProblem(TabularProblem):
             return self._masked_row(row, policy, q, allowed)
         state = self.observations.find(key, UNNUMBERED)
         if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.
-            oracle, p = self.rules.unmasked_oracle, self._unvisited_policy(np.array([state]))[0]
-            return self._distribution(p, oracle, min(state, oracle.shape[0] - 1))
+            oracle = self.rules.unmasked_oracle
+            row = min(state, oracle.shape[0] - 1)
+            p = self._unvisited_policy(np.array([state]))[0]
+            return Distribution(p, oracle.lower[row], oracle.upper[row])
         value = self.observations.value_of(key)
         oracle = self.rules.oracle(np.array([state]), allowed[None], None, [value])
-        return self._distribution(_without_custom(oracle).least_penalized().policy[0], oracle, 0)
+        p = _without_custom(oracle).least_penalized().policy[0]
+        return Distribution(p, oracle.lower[0], oracle.upper[0])
+
+    def row_of(self, key: Hashable) -> int | None:
+        return self.rows.get(key)
+
+    def lacks_mask(self, key: Hashable) -> bool:
+        if key in self.rows or key in self.final:
+            return False
+        return any(mask != self._unmasked for _, mask in self._defaults)
 
     def _terms(self) -> Terms:
         return self.rules.terms

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.qfunctions.convolutions import Convolution
+from gpmd_envs.numerics.arrays import Singles
 from gpmd_envs.numerics.compiled import always_compiled
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
@@ -50,6 +51,20 @@ class PlainNetwork:
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
         self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
         self._unpacked: tuple[Any, list[Any]] = None, []
+
+    def initial_weights(self, rng: np.random.Generator) -> Singles:
+        """Each layer is uniform within ±1/√(its inputs), as in torch. The last one is zero."""
+        weights = np.zeros(self._ends[-1], np.float32)
+        parts = self.parts(weights)
+        first_dense = 2 * len(self.convolutions)
+        dense_layers = range(first_dense, len(parts) - 2, 4)
+        for i in (*range(0, first_dense, 2), *dense_layers):
+            bound = 1 / math.sqrt(parts[i][0].size)
+            for part in parts[i : i + 2]:  # The matrix and the bias.
+                part[:] = rng.uniform(-bound, bound, part.shape)
+        for i in dense_layers:
+            parts[i + 2][:] = 1.0  # The gain of the layer normalization.
+        return weights
 
     def predict(self, weights: Any, inputs: Any) -> Any:
         """(n, heads, A) for standardized ``inputs``, in their precision."""

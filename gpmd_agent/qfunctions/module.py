@@ -19,7 +19,6 @@ from gpmd_agent.qfunctions.inference import (
     WRONG_SIZE,
     dueling_matrix,
 )
-from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 _LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
@@ -196,12 +195,8 @@ def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Modu
     """The user's module between flat vectors, and the width of its output."""
     if features is None:
         return [], math.prod(shape)
-    if isinstance(features, Absent):
-        features()
     if isinstance(features, str):
         features = _Convolutions(shape)
-    if not isinstance(features, nn.Module):
-        raise TypeError(f"features must be a torch.nn.Module, got {features!r}")
     layers = [nn.Unflatten(1, shape), deepcopy(features).to("cpu").float().eval(), nn.Flatten()]
     try:
         return layers, nn.Sequential(*layers)(torch.zeros(2, math.prod(shape))).shape[1]

@@ -1,6 +1,7 @@
 """Q as a neural network."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,29 +18,13 @@ from gpmd_agent.qfunctions.convolutions import convolutions
 from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import always_compiled, one_blas_thread
 
 if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
 
 Weights = NDArray[np.float32]
 _NEGLIGIBLE = 1e-8  # Of a typical reward: single precision cannot resolve such a temperature.
-
-
-INSTALL = "pip install 'gpmd-agent[deep]'"
-
-
-def has_torch() -> bool:
-    try:
-        import torch  # noqa: F401
-    except ImportError:
-        return False
-    return True
-
-
-def require_torch(reason: str) -> None:
-    if not has_torch():
-        raise ImportError(f"{reason}, which needs torch: {INSTALL}")
 
 
 @dataclass
@@ -102,28 +87,59 @@ class QNetwork:
         self.heads = heads or 1 + len(problem.objective.budgets)
         self.actions, self.value_scale = len(problem.axes.actions), value_scale
         self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
-        features = "cnn" if problem.image else features
-        self._architecture = features, problem.shape, hidden, self.heads, self.actions, seed
-        first = convolutions(problem.shape) if problem.image else []
+        self._features = None if problem.image else features
+        self._hidden = hidden
+        self._seed = seed
         self._plain = PlainNetwork(
-            problem.width, hidden, self.heads, self.actions, value_scale, first
+            problem.width,
+            hidden,
+            self.heads,
+            self.actions,
+            value_scale,
+            convolutions(problem.shape) if problem.image else [],
         )
-        self.convertible = features is None  # Whether its weights can take another normalization.
-        self.has_features = not (features is None or isinstance(features, Absent | str))
-        self._features: State | None = None  # What was saved of a module that is not at hand.
+        # Whether its weights can be converted to another normalization.
+        self.convertible = self._features is None and not problem.image
+        self.has_features = not (self._features is None or isinstance(features, Absent))
+        self._saved_features: State | None = None  # Kept for a module that is not at hand.
         if self.has_features:
             _ = self.module  # The user's module may not fit, which must be said before any work.
 
     @cached_property
     def module(self) -> "DuelingModule":
-        """A file opens even without the user's ``features``, and fails only when this is needed."""
+        """The network in torch, which only the user's own ``features`` need.
+
+        A file opens even without those, and fails only when this is asked for.
+        """
+        if isinstance(self._features, Absent):
+            self._features()
         from gpmd_agent.qfunctions.module import DuelingModule
 
-        return DuelingModule(*self._architecture, self.value_scale)
+        return DuelingModule(
+            "cnn" if self.problem.image else self._features,
+            self.problem.shape,
+            self._hidden,
+            self.heads,
+            self.actions,
+            self._seed,
+            self.value_scale,
+        )
 
     @property
     def backend(self) -> "PlainNetwork | DuelingModule":
-        return self._plain if self.convertible or self.problem.image else self.module
+        """What works out the outputs and the gradients."""
+        return self._plain if self._features is None else self.module
+
+    @cached_property
+    def initial_weights(self) -> Weights:
+        """Random ones, whose outputs are zero. The seed decides them."""
+        if self._features is None:
+            return self._plain.initial_weights(np.random.default_rng(self._seed))
+        return self.module.initial_weights
+
+    def threads(self) -> AbstractContextManager[object]:
+        """Limits the threads for the time of training."""
+        return one_blas_thread() if self._features is None else self.module.threads()
 
     def converted(self, weights: Weights, old: Normalization, new: Normalization) -> Weights:
         """The weights that give the same Q under another normalization (PopArt, for inputs too).
@@ -144,10 +160,6 @@ class QNetwork:
         weights[-len(biases) :] += biases
         return weights
 
-    def __getstate__(self) -> State:
-        """For a worker, which only predicts. Without the user's features it needs no torch."""
-        return {k: x for k, x in vars(self).items() if k != "module" or self.has_features}
-
     def outputs(self, weights: Weights, inputs: Floats) -> Floats:
         """(n, heads, A), each head in its own units."""
         if not (len(weights) and len(inputs)):
@@ -164,12 +176,13 @@ class QNetwork:
         """``weights`` are trained ones, by which the user's module is recognized on loading."""
         if self.has_features and weights is not None:
             probe = {"weights": weights, "outputs": self.module.probe(weights)}
-            self._features = {"constants": self.module.constants(), **probe}
-        return {"normalization": vars(self.normalization), "features": self._features}
+            self._saved_features = {"constants": self.module.constants(), **probe}
+        return {"normalization": vars(self.normalization), "features": self._saved_features}
 
     def restore(self, state: State) -> None:
         self.normalization = Normalization(**state["normalization"])
-        self._features = saved = state.get("features")
+        saved = state.get("features")
+        self._saved_features = saved
         if self.has_features and saved:
             self.module.load_constants(saved["constants"])
             outputs = self.module.probe(saved["weights"])

@@ -29,7 +29,7 @@ class Regression:
 
     @property
     def weights(self) -> Weights:
-        return self.network.module.initial_weights if self._weights is None else self._weights
+        return self.network.initial_weights if self._weights is None else self._weights
 
     def fit(
         self,

@@ -6,9 +6,10 @@ A resolved table may have fewer than S rows. Its last row then stands for all la
 rule that is the same everywhere costs one row, and covers states that have not been visited yet.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -91,19 +92,43 @@ def aligned(*tables: Any) -> list[Any]:
     return [table if len(table) == len(states) else rows_of(table, states) for table in tables]
 
 
+class Naming(Enum):
+    """How the observations and the actions of a source relate to its labels."""
+
+    LABELS = "labels"  # They are the labels, as in a model.
+    POSITIONS = "positions"  # They are places among the labels, as in a ``TabularEnv``.
+    VALUES = "values"  # They are values of Gymnasium spaces, which have no other labels.
+    LOGGED = "logged"  # They are a log's cells, which may hold labels or positions.
+
+
 @dataclass(frozen=True)
 class Axes:
-    """The labels of a table's rows and columns. If ``open``, more states are still to come."""
+    """The labels of a table's rows and columns.
+
+    Attributes:
+        states: The label of each row.
+        actions: The label of each column.
+        open: Whether more states are still to come.
+        observe: Gives the observation of a row, if that is not its label.
+        naming: How observations and actions relate to the labels.
+        action_edges: The inner edges of the bins, if a log's actions stand for bins.
+    """
 
     states: Sequence[Hashable]
     actions: Sequence[Hashable]
     open: bool = False
-    observe: Callable[[int], Any] | None = None  # A state's observation, if that is not its label.
+    observe: Callable[[int], Any] | None = None
+    naming: Naming = field(default=Naming.LABELS, kw_only=True)
+    action_edges: Sequence[float] | None = field(default=None, kw_only=True)
+
+    def observations_at(self, rows: Iterable[int]) -> list[Any]:
+        """What a rule that is a function is given in each of these rows."""
+        return list(map(self.observe or self.states.__getitem__, rows))
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
         """Turn a checked table argument into an array, with ``default`` where it is silent."""
         if isinstance(table, ByObservation):
-            seen = map(self.observe or self.states.__getitem__, range(len(self.states)))
+            seen = self.observations_at(range(len(self.states)))
             return np.array([table(each, len(self.actions)) for each in seen])
         if isinstance(table, Mapping):
             places = [(self._place(name, 0, s), self._place(name, 1, a)) for s, a in table]

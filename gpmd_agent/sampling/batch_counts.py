@@ -6,7 +6,6 @@ import numpy as np
 
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.branching import drawn
-from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.restarts import RestartSampler
 from gpmd_agent.sampling.step_counter import uninterrupted
 from gpmd_envs.files.successors import ENDED
@@ -24,8 +23,12 @@ class BatchCountSampler(RestartSampler):
 
     default_timesteps = 2_000_000
 
+    @property
+    def makes_copies(self) -> bool:
+        return False
+
     def set_env(self, env: Any, replaced: bool = False) -> None:
-        OnlineSampler.set_env(self, env, replaced)  # It makes no copies, so none are checked.
+        super().set_env(env, replaced)
         if not is_simulator(env):
             raise ValueError(f"the agent learns from a Simulator's functions, and {env} has none")
         problem = self.problem

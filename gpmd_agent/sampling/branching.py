@@ -95,7 +95,7 @@ class Player:
         outcome = self.simulation.step(states, actions, seed)
         rewards, problem = outcome.rewards[:, None], self.policy.problem
         if isinstance(problem, FeatureProblem) and problem.objective.budgets:
-            costs = problem.costs_of_batch(states.values, actions, outcome.costs)
+            costs = problem.costs.of_steps(states.values, actions, outcome.costs)
             rewards = np.hstack([rewards, costs])
         return outcome._replace(rewards=rewards)
 

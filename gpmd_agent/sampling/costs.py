@@ -1,17 +1,16 @@
 """What a sampler that keeps no counts has seen of the reward and the costs."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_NEGLIGIBLE = 1e-3  # The discount at which a run may be cut.
-_LONGEST = 10_000  # Steps, after which an episode is taken not to end.
+_NEGLIGIBLE_DISCOUNT = 1e-3  # A run for a discounted cost stops once its discount is this small.
 
 
 class Runs(NamedTuple):
@@ -38,17 +37,25 @@ class CostRecord(Resumable):
     """Each array has an entry for the reward, and then one for each budget's cost.
 
     Attributes:
-        runs: Those that have not been acted on yet.
-        only_means: Whether all budgets are per step, so that a run need not begin an episode.
+        criteria: How each budget's cost is summed.
+        has_means: Whether some budget is per step.
+        only_means: Whether all are, so that a run need not begin an episode.
+        rolled_out: The sums over rollouts, whose steps are not typical ones.
     """
 
     saved = ("steps", "sums", "squares", "largest", "rolled_out")
 
     def __init__(self, objective: Objective) -> None:
-        self.gamma, self.pers = objective.gamma, [budget.per for budget in objective.budgets]
-        self.steps, (self.sums, self.squares, self.largest) = 0, np.zeros((3, 1 + len(self.pers)))
-        self.rolled_out = 0 * self.sums  # The sums of rollouts, which are no typical steps.
-        self.runs, self.only_means = list[Runs](), set(self.pers) == {"step"}
+        self._reward = Criterion(objective.gamma)
+        self.criteria = [self._reward.of_cost(budget.per) for budget in objective.budgets]
+        self.has_means = any(criterion.average for criterion in self.criteria)
+        self.only_means = self.has_means and all(each.average for each in self.criteria)
+        heads = 1 + len(self.criteria)
+        self.steps = 0
+        self.sums = np.zeros(heads)
+        self.squares = np.zeros(heads)
+        self.largest = np.zeros(heads)
+        self.rolled_out = np.zeros(heads)
 
     @property
     def typical(self) -> Floats:
@@ -64,48 +71,28 @@ class CostRecord(Resumable):
         self.steps += len(rewards)
         self.sums = self.sums + rewards.sum(axis=0)
         self.squares = self.squares + (rewards**2).sum(axis=0)
-        if self.pers:
+        if self.criteria:
             self.largest = np.maximum(self.largest, rewards.max(axis=0))
 
     def longest(self, time_limit: float, for_means: int) -> int:
-        """The steps of a run that all the budgets need."""
-        discounted = math.log(_NEGLIGIBLE) / math.log(self.gamma) if 0 < self.gamma < 1 else 1
-        whole = time_limit if time_limit < 1 << 62 else _LONGEST
-        needs = {"step": for_means, "episode": whole, None: discounted if self.gamma < 1 else whole}
-        return math.ceil(max(needs[per] for per in self.pers))
+        """The steps of a run that all the budgets need, if a mean needs ``for_means``."""
+        return max(x.run_length(time_limit, for_means, _NEGLIGIBLE_DISCOUNT) for x in self.criteria)
 
     def summed(
-        self,
-        costs: Floats,
-        lengths: Ints,
-        terminated: Bools,
-        truncated_at: Floats,
-        burn_in: float = 0.0,
+        self, costs: Floats, lengths: Ints, terminated: Bools, truncated_at: Floats, burn_in: Ints
     ) -> Runs:
-        """Runs from their (steps, n, budgets) ``costs``, which are zero beyond their ``lengths``.
+        """n runs, from their (longest, n, budgets) ``costs``, which are zero beyond each one's end.
 
-        Args:
-            costs: As above.
-            lengths: (n,)
-            terminated: (n,)
-            truncated_at: (n,) The steps after which each episode is truncated, or infinity.
-            burn_in: The share of a run that a mean leaves out, if we cut it off.
+        The other arguments are those of ``Criterion.weights_in_pieces``.
         """
-        gamma, time = self.gamma, np.arange(len(costs))[:, None]
-        cut, counted = ~terminated & (lengths != truncated_at), time < lengths
-        discounts = gamma**time * counted
-        if gamma < 1:  # Truncation is not termination, so the latest steps stand for later ones.
-            latest = gamma ** np.maximum(lengths - 1 - time, 0) * counted
-            discounts += ~terminated * gamma**lengths / (1 - gamma) * latest / latest.sum(axis=0)
-        steps = {
-            "step": counted & (time >= np.floor(burn_in * lengths * cut)),
-            "episode": counted & (time < truncated_at),
-            None: discounts if gamma < 1 else counted & (time < truncated_at),
-        }
-        weights = np.stack([steps[per] for per in self.pers], axis=2)
-        totals, sizes = np.einsum("tnb,tnb->nb", costs, weights), weights.sum(axis=0, dtype=float)
-        means = np.array([per == "step" for per in self.pers])
-        sums = np.array([per == "episode" or (per is None and gamma == 1) for per in self.pers])
-        totals[(~terminated & (lengths < truncated_at))[:, None] & sums] = np.inf
-        exchange = discounts.sum(axis=0)[:, None] / np.where(means, 1.0, sizes)
+        pieces = lengths, terminated, truncated_at, burn_in
+        weights = np.stack([each.weights_in_pieces(*pieces) for each in self.criteria], axis=2)
+        totals = np.einsum("tnb,tnb->nb", costs, weights)
+        sizes = weights.sum(axis=0)
+        means = np.array([criterion.average for criterion in self.criteria])
+        by_episode = np.array([criterion.by_episode for criterion in self.criteria])
+        unfinished = ~terminated & (lengths < truncated_at)
+        totals[unfinished[:, None] & by_episode] = np.inf
+        rewarded = self._reward.weights_in_pieces(*pieces).sum(axis=0)
+        exchange = rewarded[:, None] / np.where(means, 1.0, sizes)
         return Runs(totals, np.where(means, sizes, 1.0), exchange, lengths)

@@ -1,9 +1,11 @@
 """Experience for a replay buffer: the policy's own episodes, with exploration."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,11 +24,24 @@ from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.adapters import EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.spaces import is_image
+from gpmd_envs.play.wrappers import TimeLimits
 
 _SEARCHING = 0.5  # The least ε in every other episode, for as long as they are uninformative.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
-# The steps after which the cost is read off in an episode that goes on: at least, and for a mean.
-_LEAST_RUN, _RUN_FOR_MEANS = 1000, 250
+# Where episodes do not end, a cost that is a sum is read off after at least this many steps.
+_LEAST_RUN = 1000
+# A mean per step is read off after this many steps, or sooner if the time limit is shorter.
+_RUN_FOR_MEANS = 250
+# It is read off after no fewer than this many. At most as many are left out at an episode's start.
+_SHORTEST_RUN = 100
+
+
+class _Run(NamedTuple):
+    """A stretch of one sub-environment, whose costs have been read off."""
+
+    env: int
+    on_policy: bool  # Whether it was played without exploration.
+    costs: Runs
 
 
 class _Observed(NamedTuple):
@@ -49,6 +64,7 @@ class _Episode:
     length: int = 0
     lowest: float = np.inf  # Of its rewards.
     highest: float = -np.inf
+    age: int = 0  # The steps since its reset.
     measures_costs: bool = False  # Then it does not explore, which would distort them.
     costs: list[Floats] = field(default_factory=list)  # Of each step since they were read off.
 
@@ -59,13 +75,16 @@ class ExperienceSampler(Sampler):
     Attributes:
         uninformative: The steps of episodes that ran into the time limit with one reward
             throughout, and that not positive: those in which a distant goal was not found.
+
+    With budgets, half of the steps are played without exploration, and measure the costs. A mean
+    per step is that of the long run, so such a run goes on past the environment's time limit.
     """
 
     problem: FeatureProblem
     takes_steps = True
     episodes: deque[tuple[float, int]]
     costs: CostRecord
-    saved = ("uninformative", "_searching", "_measuring")
+    saved = ("uninformative", "_searching", "_measured_ahead", "_has_terminated")
 
     def __init__(
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -73,7 +92,8 @@ class ExperienceSampler(Sampler):
         super().__init__(problem, counter, seed)
         self.episodes, self.costs = deque(maxlen=100), CostRecord(problem.objective)
         self.snapshots, self.uninformative, self._searching = Snapshots(), 0, False
-        self._measuring = False  # With budgets, every other run measures their costs.
+        self._measured_ahead = 0  # The steps that have measured costs, less those that have not.
+        self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads, rules = len(self.costs.sums), problem.oracle.tables().shape[1:]
         components = problem.components
@@ -103,23 +123,26 @@ class ExperienceSampler(Sampler):
         collector.on_reset = self.first.append
         self.rng = np.random.default_rng([self.seed, self.counter.steps])
         self._current: dict[int, _Episode] = {}
-        self._first_runs: dict[int, Runs] | None = None  # Of each sub-environment, in a check.
-        if self.costs.pers:
-            needed = self.costs.longest(problem.time_limit, _RUN_FOR_MEANS)
-            self._longest_run = needed if self.costs.only_means else max(needed, _LEAST_RUN)
-        yield
+        self._time_limits = TimeLimits(env)
+        try:
+            yield
+        finally:
+            self._time_limits.restore()
 
-    def collect(self, policy: OraclePolicy, tau: float, epsilon: float, steps: int) -> None:
-        collector = self._collector
-        if not collector.observations:
-            collector.reset(int(self.rng.integers(1 << 31)))
-        steps = int(min(steps, self.counter.left))
-        for step in collector.collect(lambda seen: self._act(seen, policy, tau, epsilon), steps):
-            self._record(step)
+    def collect(self, policy: OraclePolicy, tau: float, epsilon: float, steps: int) -> list[Runs]:
+        """Add so many steps to the buffer. Returns the runs that measured the policy's costs."""
+        measured = []
+        for run in self._play(policy, tau, epsilon, steps, checking=False):
+            self._time_limits.restore(run.env)
+            if run.on_policy:
+                measured.append(run.costs)
+        return measured
 
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
         """Sub-environments begin together, and each gives one run: more would favour short ones."""
-        counter, collector, runs = self.counter, self._collector, list[Runs]()
+        counter = self.counter
+        collector = self._collector
+        runs: list[Runs] = []
         last = counter.steps + steps
         while counter.steps < min(last, counter.limit):
             if not collector.observations or (self._current and not self.costs.only_means):
@@ -127,13 +150,14 @@ class ExperienceSampler(Sampler):
                 self._current.clear()
             for episode in self._current.values():
                 episode.costs = []
-            found = self._first_runs = {}
-            while len(found) < len(collector.observations) and counter.left > 0:
-                self.collect(policy, tau, 0.0, 1)
-            runs += found.values() if len(found) == len(collector.observations) else ()
-            if not self.costs.only_means and len(found) > 1:
+            firsts: dict[int, Runs] = {}
+            while len(firsts) < len(collector.observations) and counter.left > 0:
+                for run in self._play(policy, tau, 0.0, 1, checking=True):
+                    firsts.setdefault(run.env, run.costs)
+            if len(firsts) == len(collector.observations):
+                runs += firsts.values()
+            if not self.costs.only_means and len(firsts) > 1:
                 collector.observations = []
-        self._first_runs = None
         return Runs.joined(runs) if runs else None
 
     def take_over(self, table: OnlineSampler) -> None:
@@ -147,7 +171,7 @@ class ExperienceSampler(Sampler):
             state, action = divmod(int(pair), len(problem.axes.actions))
             ends, following = successor == ENDED, observations[successor]
             step = Transition(0, observations[state], action, reward, following, ends, False, costs)
-            rewards = np.array([reward, *problem.costs_of(step)])
+            rewards = problem.rewards_of(step)
             for _ in range(count):
                 number = self._observed(step.observation).number
                 after = None if ends else self._observed(following).number
@@ -165,8 +189,26 @@ class ExperienceSampler(Sampler):
         self.snapshots.restore(state.get("snapshots", {}))
         self.episodes.extend(state["episodes"])
 
+    def _play(
+        self, policy: OraclePolicy, tau: float, epsilon: float, steps: int, checking: bool
+    ) -> Iterator[_Run]:
+        """Take and record the steps. While ``checking``, every run measures the costs."""
+        collector = self._collector
+        if not collector.observations:
+            collector.reset(int(self.rng.integers(1 << 31)))
+        behaviour = partial(self._act, policy=policy, tau=tau, epsilon=epsilon, checking=checking)
+        for step in collector.collect(behaviour, int(min(steps, self.counter.left))):
+            run = self._record(step)
+            if run:
+                yield run
+
     def _act(
-        self, observations: list[Observation], policy: OraclePolicy, tau: float, epsilon: float
+        self,
+        observations: list[Observation],
+        policy: OraclePolicy,
+        tau: float,
+        epsilon: float,
+        checking: bool,
     ) -> list[Any]:
         current, groups = self._current, defaultdict[tuple[int, bool], list[int]](list)
         for i, observation in enumerate(observations):
@@ -174,9 +216,8 @@ class ExperienceSampler(Sampler):
                 current[i] = _Episode(self._observed(observation))
             if not current[i].length:
                 current[i].snapshot = self.snapshots.for_episode(self.informative_steps)
-            if self.costs.pers and not current[i].costs:
-                current[i].measures_costs = self._measuring = not self._measuring
-                current[i].preferences = {}
+            if self.costs.criteria and not current[i].costs:
+                self._begin_run(i, current[i], checking)
             groups[id(current[i].snapshot), current[i].measures_costs].append(i)
         epsilon, actions = epsilon and max(epsilon, _SEARCHING * self._searching), dict[int, Any]()
         for members in groups.values():
@@ -189,6 +230,15 @@ class ExperienceSampler(Sampler):
                 )
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
+
+    def _begin_run(self, env: int, episode: _Episode, checking: bool) -> None:
+        """Decide whether a sub-environment's next run explores, or measures the costs."""
+        past_its_limit = episode.age >= self._time_limits.steps(env)
+        due = self._measured_ahead <= 0 and not past_its_limit
+        episode.measures_costs = checking or due
+        episode.preferences = {}
+        if episode.measures_costs and self.costs.has_means:
+            self._time_limits.lift(env)
 
     def _chosen(
         self, episodes: list[_Episode], policy: OraclePolicy, tau: float, epsilon: float
@@ -218,9 +268,9 @@ class ExperienceSampler(Sampler):
         self.problem.note_one(observation)
         return _Observed(observation, inputs, rules, self.buffer.observe(inputs, rules))
 
-    def _record(self, step: Transition) -> None:
+    def _record(self, step: Transition) -> _Run | None:
         problem, episode = self.problem, self._current[step.env]
-        rewards, number = np.array([step.reward, *problem.costs_of(step)]), episode.at.number
+        rewards, number = problem.rewards_of(step), episode.at.number
         if not step.terminated:
             episode.at = self._observed(step.next_observation)
         successor, discount = (None, 0.0) if step.terminated else (episode.at.number, problem.gamma)
@@ -231,11 +281,9 @@ class ExperienceSampler(Sampler):
         self.counter.steps += 1
         self.costs.add_steps(rewards[None])
         self._add_reward(episode, step)
-        over = step.terminated or step.truncated
-        if len(rewards) > 1:
-            self._add_costs(episode, step, rewards[1:])
-        if over:
+        if step.terminated or step.truncated:
             del self._current[step.env]
+        return self._add_costs(episode, step, rewards[1:]) if len(rewards) > 1 else None
 
     def _add_reward(self, episode: _Episode, step: Transition) -> None:
         self.snapshots.count_step(episode.snapshot is not None)
@@ -254,14 +302,40 @@ class ExperienceSampler(Sampler):
                 self.snapshots.add(snapshot, episode.returns, episode.length, self.counter.steps)
             episode.returns, episode.length, episode.preferences = np.zeros(2), 0, {}
 
-    def _add_costs(self, episode: _Episode, step: Transition, costs: Floats) -> None:
+    def _add_costs(self, episode: _Episode, step: Transition, costs: Floats) -> _Run | None:
+        """Returns the run that this step completes, if any."""
         episode.costs.append(costs)
-        if step.terminated or step.truncated or len(episode.costs) >= self._longest_run:
-            length, rows = np.array([len(episode.costs)]), np.array(episode.costs)[:, None]
-            truncated_at = np.where(step.truncated, length, np.inf)
-            run = self.costs.summed(rows, length, np.array([step.terminated]), truncated_at)
-            if self._first_runs is not None:
-                self._first_runs.setdefault(step.env, run)
-            elif episode.measures_costs:
-                self.costs.runs.append(run)
-            episode.costs = []
+        episode.age += 1
+        self._measured_ahead += 1 if episode.measures_costs else -1
+        self._has_terminated |= step.terminated
+        length = len(episode.costs)
+        lifted = episode.measures_costs and self.costs.has_means
+        limit = self._time_limits.steps(step.env)
+        burn_in = max(self._burn_in(episode, step.truncated, limit) - (episode.age - length), 0)
+        if not (step.terminated or step.truncated or length >= self._run_length(limit, burn_in)):
+            return None
+        run = self.costs.summed(
+            np.array(episode.costs)[:, None],
+            lengths=np.array([length]),
+            terminated=np.array([step.terminated]),
+            truncated_at=np.array([length if step.truncated else limit if lifted else math.inf]),
+            burn_in=np.array([burn_in]),
+        )
+        episode.costs = []
+        return _Run(step.env, episode.measures_costs, run)
+
+    def _burn_in(self, episode: _Episode, truncated: bool, time_limit: float) -> int:
+        """The first steps of an episode that a mean leaves out, since time limits make it start."""
+        if self._has_terminated:  # Then the first steps are part of the long run too.
+            return 0
+        if truncated:  # By a limit that could not be lifted.
+            return min(episode.age // 2, _SHORTEST_RUN)
+        return int(min(time_limit, _SHORTEST_RUN)) if time_limit < math.inf else 0
+
+    def _run_length(self, time_limit: float, burn_in: int) -> int:
+        """The steps after which the costs are read off, in an episode that goes on."""
+        for_means = burn_in + int(min(max(time_limit, _SHORTEST_RUN), _RUN_FOR_MEANS))
+        needed = self.costs.longest(time_limit, for_means)
+        if self.costs.only_means or (self.costs.has_means and time_limit < math.inf):
+            return needed
+        return max(needed, _LEAST_RUN)

@@ -9,7 +9,7 @@ import numpy as np
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.columns import Inputs
 from gpmd_agent.problems.features import Batch
-from gpmd_agent.problems.rows import RowProblem
+from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.files.successors import ENDED, UNKNOWN
@@ -28,6 +28,7 @@ class Steps:
     successor: Ints  # A state, ENDED or UNKNOWN.
     starts: Bools
     propensity: Floats | None
+    burn_in: int = 0  # The first steps of each episode, which a mean per step leaves out.
 
     @cached_property
     def episode(self) -> Ints:
@@ -85,12 +86,12 @@ class LogSampler(Sampler):
         behaviour: (S, A), once it has been cloned.
     """
 
-    problem: RowProblem
+    problem: LogProblem
     behaviour: Floats
 
     def __init__(
         self,
-        problem: RowProblem,
+        problem: LogProblem,
         steps: Steps,
         inputs: Inputs,
         rules: Oracle,

@@ -52,6 +52,10 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self._uncounted = 0  # The steps that checked the copies, until the limit has room for them.
 
     @property
+    def makes_copies(self) -> bool:
+        return not self.settings.restart
+
+    @property
     def reward_range(self) -> tuple[float, float]:
         return self.settings.reward_range or (self.counts.low, self.counts.high)
 
@@ -61,7 +65,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return starts / max(starts.sum(), 1)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
-        if not self.settings.restart:
+        if self.makes_copies:
             self._uncounted += check_copies(env, self.problem.spaces, self.problem.objective)
         self.env, self.snapshots = env, {}
         super().set_env(env, replaced)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.criterion import BURN_IN
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.base import Sampler
@@ -39,8 +40,10 @@ _WALKS, _FEWEST_JOBS = 2, 4
 _MOST_RESTARTS = 0.005
 _SPLITTING = 0.04  # The share of the chains that is moved to rare states after each walk.
 _BATCHED_STARTS, _STARTS = 2000, 16
-# A mean per step is measured on about this many runs, of a length in this range, less a burn-in.
-_RUNS_FOR_MEANS, _RUN_LENGTHS, _BURN_IN = 64, (100, 2000), 0.2
+# A mean per step is measured on about this many runs.
+_RUNS_FOR_MEANS = 64
+# The shortest and the longest that those runs may be.
+_RUN_LENGTHS = 100, 2000
 _MOST_ENTRIES = 2e6  # Steps that a batch of runs has room for.
 # The policy's own costs steer the multipliers. They are measured this often in a run, on this share
 # of the steps.
@@ -86,7 +89,7 @@ class SimulationSampler(Sampler):
         else:
             self.uncounted += check_copies(env, spaces, self.problem.objective)
             self.simulation = CopySimulation(env, *indexes, costs)
-        self.time_limit = time_limit(env, 1 << 62)
+        self.time_limit = time_limit(env, math.inf)
         if replaced or isinstance(self.simulation, CopySimulation):
             self._states = None
 
@@ -146,13 +149,14 @@ class SimulationSampler(Sampler):
         self.costs.add_steps(rewards := np.concatenate([each.rewards for each in done]))
         return visited, rewards
 
-    def measure_costs(self, policy: OraclePolicy, total: float) -> None:
+    def measure_costs(self, policy: OraclePolicy, total: float) -> list[Runs]:
         """Walks explore, so now and then in ``total`` steps the policy plays runs of its own."""
-        if not self.costs.pers or (steps := self.counter.steps) < self._next_measurement:
-            return
-        if runs := self.play_runs(policy, 0.0, _MEASURING * total / _MEASUREMENTS):
-            self.costs.runs.append(runs)
-        self._next_measurement = steps + (self.counter.steps - steps) / _MEASURING
+        before = self.counter.steps
+        if not self.costs.criteria or before < self._next_measurement:
+            return []
+        runs = self.play_runs(policy, 0.0, _MEASURING * total / _MEASUREMENTS)
+        self._next_measurement = before + (self.counter.steps - before) / _MEASURING
+        return [runs] if runs else []
 
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
         counter, record, runs = self.counter, self.costs, list[Runs]()
@@ -173,9 +177,9 @@ class SimulationSampler(Sampler):
                 break
             record.add_steps(rewards[np.arange(len(rewards))[:, None] < lengths])
             truncated_at = np.where(truncated, lengths, float(self.time_limit))
-            runs.append(
-                record.summed(rewards[..., 1:], lengths, terminated, truncated_at, _BURN_IN)
-            )
+            # A run that ends by itself is one whole cycle of the long run, and needs no burn-in.
+            burn_in = (BURN_IN * lengths * ~terminated).astype(int)
+            runs.append(record.summed(rewards[..., 1:], lengths, terminated, truncated_at, burn_in))
             self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
         return Runs.joined(runs) if runs else None
 

@@ -1,28 +1,31 @@
 """One interface to our policies, Stable-Baselines3's models and plain functions."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
-from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.policies.reader import Observations, Reader
+from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.branching import distinct, drawn
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.components import Components
+from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
-from gpmd_envs.simulation.batches import Rows, States, select
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.simulation.batches import Rows, States, Values, select
 
 
-class Actor:
-    """A function of one observation. Subclasses have quicker or richer ways.
+class Actor(ABC):
+    """A policy as a source asks it: in the source's own observations, masks and actions.
 
     Attributes:
         horizon: The decisions that a plan is for, if it depends on the step.
@@ -30,55 +33,78 @@ class Actor:
 
     horizon: int | None = None
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
+    def enter(self, source: Axes | None) -> None:  # noqa: B027
+        """Get ready to act in a source with these axes, or with none that could be matched."""
 
-    @contextmanager
-    def acting(self) -> Iterator[None]:
-        yield
-
-    def seed(self, seed: int) -> None:
+    def seed(self, seed: int) -> None:  # noqa: B027
         """Seed its own draws. The global generators are seeded for it."""
 
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
-        return self.function(observation)
+    def own_actions(self, space: gym.Space) -> Index | None:
+        """Its own numbering of the actions in ``space``, with its grid, if it has one."""
+        return None
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
+    @abstractmethod
+    def act(self, observation: Any, mask: Any, t: int) -> Any:
+        """The action after ``t`` steps of a run."""
+
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
         """A batch of actions for ``env``. ``uniforms`` are common random numbers to draw by."""
         masks: Any = [None] * len(states) if states.masks is None else states.masks
         actions = [self.act(*each, t) for each in zip(Rows(states.values), masks, strict=True)]
         return stacked(actions, env.action_space)
 
 
-class Ours(Actor):
-    def __init__(self, policy: Predictor, deterministic: bool) -> None:
-        self.policy, self.deterministic = policy, deterministic
-        self._compared: tuple[Any, bool, bool] = None, False, False
-        if isinstance(policy, Solution) and policy.policy.ndim == 3:
-            self.horizon = len(policy.policy)
+class FunctionActor(Actor):
+    """A function from one observation to an action."""
 
-    @contextmanager
-    def acting(self) -> Iterator[None]:
-        """The draws of the user's own calls of ``predict`` stay as they would have been."""
-        own, vars(self.policy)["_action_sampler"] = self.policy._action_sampler, ActionSampler(0)
-        try:
-            yield
-        finally:
-            vars(self.policy)["_action_sampler"] = own
-
-    def seed(self, seed: int) -> None:
-        self.policy.set_random_seed(seed)
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
 
     def act(self, observation: Any, mask: Any, t: int) -> Any:
-        return self.policy.predict(
-            observation, deterministic=self.deterministic, action_masks=mask, **self.at(t)
-        )[0]
+        return self.function(observation)
 
-    def at(self, t: int) -> dict[str, Any]:
-        return {} if self.horizon is None else {"t": min(t, self.horizon - 1)}
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
-        policy = self.policy._current_policy()
+class PolicyActor(Actor):
+    """One of our policies. It has draws of its own, so the user's ``predict`` is left as it was."""
+
+    def __init__(self, predictor: Predictor, deterministic: bool = False) -> None:
+        self.predictor = predictor
+        self.deterministic = deterministic
+        self.horizon = predictor._horizon
+        self._sampler = ActionSampler(0)
+        self._compared: tuple[gym.Env | None, bool, bool] = None, False, False
+
+    @property
+    def reader(self) -> Reader:
+        """For the source that it has entered."""
+        return self._sampler.reader(self.policy())
+
+    def policy(self, t: int = 0) -> Policy:
+        """After ``t`` decisions. A plan goes on as at its last step."""
+        return self.predictor._policy_at(self.horizon and min(t, self.horizon - 1))
+
+    def distribution(self, observations: Observations, t: int = 0) -> Floats:
+        """(n, A) by the policy's own actions, at observations that ``reader`` has read."""
+        return self._sampler.distribution(self.policy(t), observations, self.deterministic)
+
+    def enter(self, source: Axes | None) -> None:
+        if source is not self._sampler.source:
+            self._sampler = ActionSampler(0, source)
+
+    def seed(self, seed: int) -> None:
+        self._sampler.random.seed(seed)
+
+    def own_actions(self, space: gym.Space) -> Index | None:
+        own = self.policy().problem.spaces.actions.space
+        return (
+            action_index(space, like=own) if own is not None and same_values(own, space) else None
+        )
+
+    def act(self, observation: Any, mask: Any, t: int) -> Any:
+        return self._sampler.act(self.policy(t), observation, self.deterministic, mask)
+
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+        policy = self.policy(t)
         spaces = policy.problem.spaces
         if env is not self._compared[0]:
             self._compared = env, *_same_spaces(spaces, env)
@@ -86,56 +112,57 @@ class Ours(Actor):
         if not same_actions:
             return super().act_on_batch(states, env, t, uniforms)
         if isinstance(spaces.actions, Components):
-            seen, masks = list(Rows(states.values)), states.masks
-            return self.policy.predict(seen, deterministic=self.deterministic, action_masks=masks)[
-                0
-            ]
-        if isinstance(policy, OraclePolicy) and same_states:
-            some, rows = distinct(states)
+            seen = list(Rows(states.values))
+            return self._sampler.act(policy, seen, self.deterministic, states.masks)
+        some, rows = distinct(states)
+        masks_known = states.masks is not None or not (spaces.masks or spaces.show_mask)
+        if isinstance(policy, OraclePolicy) and same_states and masks_known:
+            # The simulator has checked its arrays, so they can skip the reader.
             batch = policy.problem.batch_of_values(some.values, some.masks)
-            p, lower, upper = policy.at(batch).policy, batch.oracle.lower, batch.oracle.upper
-            p = likeliest(p, lower, upper) if self.deterministic else p
-        elif self.deterministic:
-            return super().act_on_batch(states, env, t, uniforms)
+            p = policy.at(batch).policy
+            if self.deterministic:
+                p = likeliest(Distribution(p, batch.oracle.lower, batch.oracle.upper))
         else:
-            some, rows = distinct(states)
-            p = self.policy.action_probabilities(list(Rows(some.values)), some.masks, **self.at(t))
+            p = self.distribution(self.reader.read_each(list(Rows(some.values)), some.masks), t)
         return select(spaces.actions.stack(range(p.shape[1])), drawn(p, rows, uniforms))
 
 
-class Model(Actor):
-    """Anything with Stable-Baselines3's ``predict``."""
+class SB3Actor(Actor):
+    """Anything with Stable-Baselines3's ``predict``. A recurrent one keeps its memory in a run."""
 
     def __init__(self, model: Any, deterministic: bool) -> None:
-        self.model, self.deterministic = model, deterministic
-        self._masked = "action_masks" in inspect.signature(model.predict).parameters
-        self._state: Any = None  # Of a recurrent policy.
+        self.model = model
+        self.deterministic = deterministic
+        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._memory: Any = None
 
     def act(self, observation: Any, mask: Any, t: int) -> Any:
-        memory = {"state": self._state} if t and self._state is not None else {}
-        action, self._state = self._predict(observation, mask, **memory)
+        memory = {"state": self._memory} if t and self._memory is not None else {}
+        action, self._memory = self._predict(observation, mask, **memory)
         return action[()] if isinstance(action, np.ndarray) else action
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
-        actions, state = self._predict(states.values, states.masks)
-        if state is not None:
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+        actions, memory = self._predict(states.values, states.masks)
+        if memory is not None:
             raise ValueError("a recurrent model cannot act on a Simulator's batches; wrap that")
         return actions
 
-    def _predict(self, observation: Any, mask: Any, **more: Any) -> Any:
-        more |= {"action_masks": mask} if self._masked and mask is not None else {}
+    def _predict(self, observation: Any, mask: Any, **more: Any) -> tuple[Any, Any]:
+        if self._takes_masks and mask is not None:
+            more["action_masks"] = mask
         return self.model.predict(observation, deterministic=self.deterministic, **more)
 
 
-def actor_of(policy: Any, deterministic: bool | None, role: str) -> Actor:
+def actor_of(policy: object, deterministic: bool | None, role: str) -> Actor:
+    """``role`` is the name of the user's argument."""
     if isinstance(policy, Actor):
         return policy
     if isinstance(policy, Predictor):
-        return Ours(policy, bool(deterministic))
+        return PolicyActor(policy, bool(deterministic))
     if hasattr(policy, "predict"):
-        return Model(policy, deterministic is not False)
+        return SB3Actor(policy, deterministic is not False)
     if callable(policy):
-        return Actor(policy)
+        return FunctionActor(policy)
     raise TypeError(
         f"{role} must be one of our policies, a Stable-Baselines3 model, or a function from an "
         f"observation to an action; got {policy!r:.80}"

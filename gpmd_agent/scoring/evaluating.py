@@ -1,36 +1,25 @@
 """``evaluate``: how good is this policy, and is it better than what we do now?"""
 
-import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
-from warnings import warn
 
 import gymnasium as gym
 
-from gpmd_agent.certificates.intervals import interval
 from gpmd_agent.evaluators.network import Network
-from gpmd_agent.logs.choosing import network_for
-from gpmd_agent.problems.budget import Budget, checked_budgets
-from gpmd_agent.scoring.actors import Actor, actor_of
-from gpmd_agent.scoring.criterion import Criterion
-from gpmd_agent.scoring.exact import exact_evaluation
-from gpmd_agent.scoring.logged import evaluate_on_log
+from gpmd_agent.logs.reading import LogReading
+from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.problems.budget import Budget, checked_budgets, tied_like
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.scoring.actors import actor_of
+from gpmd_agent.scoring.logged import LogSource
+from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.result import Evaluation
-from gpmd_agent.scoring.sampled import Runs, in_environment, in_simulator
+from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
-from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.model_table import is_model
-from gpmd_envs.files.table import Reading
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.play.wrappers import time_limit
-from gpmd_envs.simulation.simulator import is_simulator
-
-_EPISODES, _AVERAGED_RUNS = 1000, 200
-_FOR_LOGS = "columns", "bins", "ends", "dayfirst", "bandit", "network"
 
 
 def evaluate(
@@ -73,8 +62,9 @@ def evaluate(
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
         max_steps: The most steps of each. For the average it is their length, by default 5,000.
-        budgets: Those whose costs to measure. By default an agent's own. One without ``per`` is
-            summed as the value is.
+        budgets: Those whose costs to measure. By default an agent's or a tree's own. One without
+            ``per`` is summed as the value is. A cost that the policy was found under keeps its
+            labels, and any other table is in the order of ``source``.
         deterministic: As in ``predict``. By default our policies sample, and SB3's models do not.
         seed: Of the random numbers.
     """
@@ -85,141 +75,55 @@ def evaluate(
         raise ValueError("the long-run average has no gamma; give one or the other")
     max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
-    criterion = Criterion(
-        gamma, average, max_steps, budgets, getattr(policy, "action_levels", None)
-    )
+    if isinstance(policy, Predictor):
+        budgets = tied_like(budgets, policy._own_budgets())
+    reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet)
     seed = require_count("seed", seed, 0)
-    how: dict[str, Any] = {
-        "columns": columns,
-        "bins": bins,
-        "ends": ends,
-        "dayfirst": dayfirst,
-        "bandit": bandit,
-    }
-    how |= {"encoding": encoding, "decimal": decimal, "sheet": sheet, "network": network}
-    source = read_source(source, budgets, {}, **how)
-    if isinstance(source, Log):
-        if episodes is not None:
-            raise ValueError("a log has the episodes that it has, so leave episodes out")
-        settings = network_for(source, network, None, ())
-        return with_costs(partial(_on_log, source, settings, seed, budgets), actors, criterion)
-    if isinstance(source, TabularMDP):
-        return with_costs(partial(exact_evaluation, source), actors, criterion)
-    episodes = None if episodes is None else require_count("episodes", episodes, 2)
-    return with_costs(partial(_sampled, source, episodes, seed), actors, criterion)
+    opened = open_source(source, budgets, reading, reading, network, episodes, seed)
+    return opened.evaluate(actors, Criterion(gamma, average, max_steps), budgets)
 
 
-def read_source(
-    source: Any, budgets: Sequence[Budget], usual: Mapping[str, Any], **given: Any
-) -> TabularMDP | gym.Env | Log:
-    """``given`` are the user's arguments for reading, and ``usual`` the defaults for a log."""
-    if unknown := given.keys() - {*_FOR_LOGS, "encoding", "decimal", "sheet"}:
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    reading = Reading(*map(given.get, ("encoding", "decimal", "sheet")))
-    flags = ("dayfirst", "network")  # For these, False says something too.
-    for_log = any(given.get(x) is not None if x in flags else given.get(x) for x in _FOR_LOGS)
+def open_source(
+    source: Any,
+    budgets: Sequence[Budget],
+    given: LogReading,
+    reading: LogReading,
+    network: bool | Network | None,
+    episodes: int | None,
+    seed: int,
+) -> Source:
+    """The one place that tells what kind of source the user has passed.
+
+    Args:
+        source: As for ``evaluate``.
+        budgets: Those whose costs a log must hold, if they name columns.
+        given: What the user has said of how to read it.
+        reading: How to read it if it is a log, with any defaults filled in.
+        network: As for ``evaluate``.
+        episodes: The same.
+        seed: The same.
+    """
+    for_log = given.asks_for_a_log or network is not None
     if isinstance(source, str | os.PathLike) and not is_file(str(source)):
         source = gym.make(str(source))
-    table = isinstance(source, str | os.PathLike | Mapping) or hasattr(source, "columns")
-    if table and not for_log and is_model(source, reading):
-        source = TabularMDP.from_table(source, **vars(reading))
-    if isinstance(source, Log):
-        return source
-    if hasattr(source, "columns") or not (
-        isinstance(source, TabularMDP) or hasattr(source, "step")
-    ):
-        how, costs = {**usual, **given}, [x.cost for x in budgets if isinstance(x.cost, str)]
-        reading = Reading(*map(how.get, ("encoding", "decimal", "sheet")))
-        columns, bins, ends, dayfirst, bandit, _ = map(how.get, _FOR_LOGS)
-        return read_log(
-            source, reading, columns, bins, bool(ends), dayfirst, costs, bool(bandit), False
-        )
+    is_frame = hasattr(source, "columns")
+    is_table = is_frame or isinstance(source, str | os.PathLike | Mapping)
+    if is_table and not for_log and is_model(source, given.of_file):
+        source = TabularMDP.from_table(source, **vars(given.of_file))
+    elif is_frame or not (isinstance(source, TabularMDP) or hasattr(source, "step")):
+        observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
+        log = reading.read(source, observed, bin_states=False)
+        if episodes is not None:
+            raise ValueError("a log has the episodes that it has, so leave episodes out")
+        return LogSource(log, observed, network, seed)
     if for_log:
         raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
-    if not isinstance(source, TabularMDP | gym.Env):
+    if isinstance(source, TabularMDP):
+        return ModelSource(source)
+    if not isinstance(source, gym.Env):
         raise TypeError(
             "source must be a model, a log, or one Gymnasium environment or its id; got "
             f"{type(source).__name__}"
         )
-    return source
-
-
-def with_costs(
-    score: Callable[[list[Actor], Criterion], Evaluation], actors: list[Actor], criterion: Criterion
-) -> Evaluation:
-    """A budget that is summed otherwise than the value takes an evaluation of its own."""
-    result = score(actors, criterion)
-    costs, intervals = result.costs.copy(), list(result.cost_intervals)
-    for per in ("episode", "step"):
-        own = [i for i, budget in enumerate(criterion.budgets) if budget.per == per]
-        if own and (criterion.gamma < 1 or criterion.average != (per == "step")):
-            steps = criterion.max_steps if criterion.keeps_time_limit else actors[0].horizon
-            budgets = [criterion.budgets[i] for i in own]
-            other = Criterion(1.0, per == "step", None if per == "step" else steps, budgets)
-            found = score(actors[:1], replace(other, action_levels=criterion.action_levels))
-            for i, cost, bounds in zip(own, found.costs, found.cost_intervals, strict=True):
-                costs[i], intervals[i] = cost, bounds
-    return replace(result, costs=costs, cost_intervals=intervals)
-
-
-def _on_log(
-    log: Log,
-    settings: Network | None,
-    seed: int,
-    budgets: Sequence[Budget],
-    actors: list[Actor],
-    criterion: Criterion,
-) -> Evaluation:
-    """The log has a column for each of the ``budgets`` that names one."""
-    named = [budget for budget in budgets if isinstance(budget.cost, str)]
-    columns = [x for x, budget in zip(log.costs, named, strict=True) if budget in criterion.budgets]
-    plain = [replace(budget, per=None) for budget in criterion.budgets]
-    log, criterion = replace(log, costs=columns), replace(criterion, budgets=plain)
-    return evaluate_on_log(actors, log, criterion, settings, seed)
-
-
-def _sampled(
-    env: gym.Env, episodes: int | None, seed: int, actors: list[Actor], criterion: Criterion
-) -> Evaluation:
-    limit, runs = time_limit(env, math.inf), list[Runs]()
-    steps, n = (
-        criterion.steps(limit),
-        episodes or (_AVERAGED_RUNS if criterion.average else _EPISODES),
-    )
-    for actor in actors:
-        with actor.acting():
-            if is_simulator(env):
-                runs.append(in_simulator(actor, env, criterion, steps, n, seed))
-            else:
-                exactly = bool(episodes or runs)
-                runs.append(in_environment(actor, env, criterion, steps, n, seed, exactly))
-        n = len(runs[0].scores)
-        if criterion.keeps_time_limit and limit == math.inf and not criterion.max_steps:
-            _check_endings(runs[-1], steps)
-        if criterion.average:
-            _check_drift(runs[-1], steps)
-    basis = f"the mean {criterion} of {n:,} runs of at most {steps:,} steps"
-    return Evaluation.of_samples([each.scores for each in runs], basis)
-
-
-def _check_endings(runs: Runs, steps: int) -> None:
-    remedy = "give max_steps, gamma or average=True"
-    if runs.unfinished == len(runs.scores):
-        raise ValueError(f"no episode ended within {steps:,} steps, so none has a return; {remedy}")
-    if runs.unfinished:
-        warn(
-            f"{runs.unfinished:,} episode(s) were cut off at {steps:,} steps; {remedy}",
-            stacklevel=4,
-        )
-
-
-def _check_drift(runs: Runs, steps: int) -> None:
-    """A slow chain, such as a queue under heavy load, may not have forgotten its start."""
-    (low, high), drift = interval(runs.drift), abs(runs.drift.mean())
-    width = max(high - low, 1e-3 * abs(runs.scores[:, 0].mean()))
-    if drift > width:
-        warn(
-            f"the reward a step still changes by {runs.drift.mean():+.3g} over runs of {steps:,} "
-            "steps, so the long-run average is likely outside the interval; raise max_steps",
-            stacklevel=4,
-        )
+    episodes = None if episodes is None else require_count("episodes", episodes, 2)
+    return PlayedSource.of(source, episodes, seed)

@@ -1,13 +1,16 @@
 """A policy's value from a log of another's decisions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 from warnings import warn
 
 import numpy as np
 
 from gpmd_agent.evaluators.network import Network
+from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.logs.cross_fitting import CrossFitting, steps_of
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import OffPolicyEstimate, described
@@ -17,60 +20,153 @@ from gpmd_agent.logs.recognizing import fingerprint, shares_rows
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.columns import ColumnEncoder
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.logged import Steps
-from gpmd_agent.scoring.actors import Actor, Ours
-from gpmd_agent.scoring.criterion import Criterion
-from gpmd_agent.scoring.log_policies import policy_in
+from gpmd_agent.scoring.actors import Actor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.scoring.sources import Source
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import Coded, States
+from gpmd_envs.files.states import Coded, States, observations
 from gpmd_envs.files.successors import ENDED
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.play.randomness import random_state_kept, reseed
 
+# The most rounds of training for one policy's values.
 _MOST_ROUNDS = 100
-_AVERAGED = 20  # A long run is cut into blocks as if this were the horizon.
+# For the long-run average, a long run is cut into blocks as if this were the horizon.
+_AVERAGED_HORIZON = 20
+# A function may draw at random, so where the states are few it is called this often in all.
+_CALLS = 20_000
 
 
-def evaluate_on_log(
-    actors: Sequence[Actor], log: Log, criterion: Criterion, settings: Network | None, seed: int
-) -> Evaluation:
-    if criterion.average and (log.successor == ENDED).any() and not log.starts.all():
-        raise ValueError(
-            "a log shows the reward a step only if its episodes never terminate; give gamma, or "
-            "neither for an episode's return"
+class LogSource(Source):
+    """Off-policy estimates, from a table of the log's states or from cross-fitted networks.
+
+    Args:
+        log: It has a column of costs for each of ``observed``.
+        observed: Their headings.
+        network: The user's wish, as in ``fit``.
+        seed: Of the networks, and of a function's draws.
+    """
+
+    axes: Axes
+
+    def __init__(
+        self, log: Log, observed: Sequence[str], network: bool | Network | None, seed: int
+    ) -> None:
+        self.log = log
+        self.axes = axes_of_log(log)
+        self._columns = dict(zip(observed, log.costs, strict=True))
+        self._network = network
+        self._seed = seed
+
+    @cached_property
+    def _settings(self) -> Network | None:
+        return network_for(self.log, self._network, None, ())
+
+    def score(
+        self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
+    ) -> Evaluation:
+        observed = [self._columns[x.cost] for x in budgets if isinstance(x.cost, str)]
+        log = replace(self.log, costs=observed)
+        settings = self._settings
+        if criterion.average and (log.successor == ENDED).any() and not log.starts.all():
+            raise ValueError(
+                "a log shows the reward a step only if its episodes never terminate; give gamma, "
+                "or neither for an episode's return"
+            )
+        for actor in actors:
+            _warn_if_fitted_on(actor, log)
+        policies = [self._table(actor) for actor in actors]
+        gamma = criterion.gamma
+        horizon = _AVERAGED_HORIZON if criterion.average else _horizon(gamma)
+        steps = steps_of(log, [replace(budget, per=None) for budget in budgets], horizon)
+        longest = math.inf
+        if criterion.max_steps or (gamma == 1 and (steps.tails(gamma) > 0).any()):
+            longest = min(criterion.max_steps or math.inf, int(steps.time.max()) + 1)
+        burn_in = int(min(steps.burn_in, longest / 2)) if criterion.average else 0
+        if settings is None:
+            estimate = estimate_in_table(log, steps.rewards, policies, gamma, longest, burn_in)
+            counted = longest - burn_in if longest < math.inf else 1
+        else:
+            steps = replace(steps, rewards=steps.rewards * (steps.time >= burn_in)[:, None])
+            with one_blas_thread():
+                scores = _scores(log, steps, policies, gamma, longest, settings, self._seed)
+            estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
+            counted = np.sum((burn_in <= steps.time) & (steps.time < longest)) / steps.starts.sum()
+        if criterion.average:
+            estimate = estimate.divided(float(counted))
+        within = f" in at most {longest:,} steps" if longest < math.inf else ""
+        if burn_in:
+            within += f", less the first {burn_in:,}"
+        return Evaluation(
+            float(estimate.values[0]),
+            estimate.intervals[0],
+            estimate.gain,
+            estimate.gain_interval,
+            estimate.values[1:],
+            estimate.intervals[1:],
+            described(f"the {criterion}{within}: {estimate.method}", estimate.obstacle),
+            int(steps.starts.sum()),
+            estimate.effective_sample_size,
+            estimate.unsupported_share,
         )
-    for actor in actors:
-        _warn_if_fitted_on(actor, log)
-    policies = [policy_in(log, actor, seed) for actor in actors]
-    gamma, longest = criterion.gamma, math.inf
-    steps = steps_of(log, criterion.budgets, _AVERAGED if criterion.average else _horizon(gamma))
-    if criterion.max_steps or (gamma == 1 and (steps.tails(gamma) > 0).any()):
-        longest = min(criterion.max_steps or math.inf, int(steps.time.max()) + 1)
-    if settings is None:
-        estimate = estimate_in_table(log, steps.rewards, policies, gamma, longest)
-    else:
-        with one_blas_thread():
-            scores = _scores(log, steps, policies, criterion, longest, settings, seed)
-        estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
-    if criterion.average:
-        length = longest if settings is None else np.sum(steps.time < longest) / steps.starts.sum()
-        estimate = estimate.divided(float(length) if length < math.inf else 1.0)
-    within = f" in at most {longest:,} steps" if longest < math.inf else ""
-    return Evaluation(
-        float(estimate.values[0]),
-        estimate.intervals[0],
-        estimate.gain,
-        estimate.gain_interval,
-        estimate.values[1:],
-        estimate.intervals[1:],
-        described(f"the {criterion}{within}: {estimate.method}", estimate.obstacle),
-        int(steps.starts.sum()),
-        estimate.effective_sample_size,
-        estimate.unsupported_share,
-    )
+
+    def _table(self, actor: Actor) -> Floats:
+        """(S, A) What a row lacks of 1 goes to actions that the log does not have.
+
+        States that the log never acts in are not asked about, and their rows are zero.
+        """
+        if actor.horizon:
+            raise ValueError(
+                "a plan that depends on the step cannot be scored on a log; use its model"
+            )
+        log = self.log
+        table = np.zeros((len(log.states), len(log.actions) + 1))  # The last is for ``ABSENT``.
+        acted = np.flatnonzero(np.bincount(log.state))
+        absent = []
+        with random_state_kept():
+            reseed([], self._seed)
+            for rows in pieces(len(acted)):
+                states = acted[rows]
+                for actions, p in self._asked(actor, states, max(_CALLS // len(acted), 1)):
+                    columns = action_columns(actions, self.axes)
+                    absent += [actions[i] for i in np.flatnonzero(columns == ABSENT)[:1]]
+                    if p is None:
+                        table[states, columns] += 1
+                    else:
+                        np.add.at(table, (states[:, None], columns), p)
+        table[acted] /= table[acted].sum(axis=1, keepdims=True)
+        if table[:, ABSENT].any():
+            message = f"the log has no action {as_label(absent[0])!r}, only {log.actions!r:.200}"
+            if not table[:, :ABSENT].any():
+                raise ValueError(message)
+            warn(f"{message}, so it says nothing of where the policy takes that", stacklevel=5)
+        return table[:, :ABSENT]
+
+    def _asked(
+        self, actor: Actor, states: Ints, calls: int
+    ) -> Iterator[tuple[Sequence[Any], Floats | None]]:
+        """Our policy's actions and (n, A) probabilities; or for each call, each state's action."""
+        cells = self.log.states.seen.at(states)
+        if isinstance(actor, PolicyActor):
+            yield actor.reader.spaces.axes.actions, actor.distribution(actor.reader.read_log(cells))
+            return
+        rows = [None] * len(states) if self.log.layout.names == [None] else observations(cells)
+        if isinstance(actor, SB3Actor):
+            for _ in range(1 if actor.deterministic else calls):
+                chosen = actor.model.predict(np.array(rows), deterministic=actor.deterministic)
+                yield chosen[0], None
+        else:
+            for _ in range(calls):
+                yield [actor.act(row, None, 0) for row in rows], None
 
 
 def _horizon(gamma: float) -> float:
@@ -81,17 +177,18 @@ def _scores(
     log: Log,
     steps: Steps,
     policies: list[Floats],
-    criterion: Criterion,
+    gamma: float,
     longest: float,
     settings: Network,
     seed: int,
 ) -> list[Scores]:
+    """Each policy's doubly robust scores, over at most ``longest`` steps of each episode."""
     states, found = log.states, []
     if longest < math.inf:
         policies = [policy[steps.state[steps.time < longest]] for policy in policies]
         steps, states = _timed(steps, states, longest)
     # The costs are in the steps already, so here a budget only stands for one more head.
-    objective = Objective(None, criterion.gamma, budgets=[Budget("", 0)] * len(criterion.budgets))
+    objective = Objective(None, gamma, budgets=[Budget("", 0)] * (steps.rewards.shape[1] - 1))
     folds = CrossFitting(steps, states, log.actions, objective, settings, seed)
     for policy in policies:
         for estimator in folds.estimators:
@@ -122,16 +219,18 @@ def _timed(steps: Steps, states: States, longest: float) -> tuple[Steps, States]
 
 
 def _warn_if_fitted_on(actor: Actor, log: Log) -> None:
-    if not (isinstance(actor, Ours) and isinstance(fit := actor.policy, Fit)):
+    fit = actor.predictor if isinstance(actor, PolicyActor) else None
+    if not isinstance(fit, Fit):
         return
-    same = fit._setting.get("log") == fingerprint(log)
+    same = fit._fingerprint == fingerprint(log)
     if not same and isinstance(fit, NetworkFit):
-        encoder = ColumnEncoder.restored(fit._setting["columns"])
-        if encoder.columns.keys() <= (columns := log.states.seen.columns).keys():
-            same = shares_rows(fit._setting["single"], encoder.encode(columns), log.rows)
+        encoder = ColumnEncoder.restored(fit._networks.columns)
+        columns = log.states.seen.columns
+        if encoder.columns.keys() <= columns.keys():
+            same = shares_rows(fit._networks.single, encoder.encode(columns), log.rows)
     if same:
         warn(
             "this policy was fitted on the same log, or on some of its rows, so it looks better "
             "here than it is; use its own gain_interval, or rows that it has not seen",
-            stacklevel=4,
+            stacklevel=5,
         )

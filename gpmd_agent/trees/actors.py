@@ -1,103 +1,102 @@
 """Trees that act during the search, and the record of the states that they come to."""
 
 from bisect import bisect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from random import Random
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.problems.spaces import Spaces
-from gpmd_agent.scoring.actors import Actor, Ours
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.scoring.actors import Actor, PolicyActor
+from gpmd_agent.trees.domains import SpaceDomain
 from gpmd_agent.trees.nodes import decisions, leaf_at, leaves_of
-from gpmd_agent.trees.policy import SpaceDomain
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.numerics.arrays import Floats, cumulated
-from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.masks import mask_bytes
-from gpmd_envs.simulation.batches import Rows, States
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.simulation.batches import Rows, States, Values
 
-_KEPT = 2000  # Of the states of one trial.
+_KEPT = 2000  # The most states that are recorded of one trial.
 
 
-class TreeActor(Ours):
+class TreeActor(PolicyActor):
     """Where no rule can overrule the tree, a step in an environment only walks down it."""
 
     def __init__(self, tree: Tree) -> None:
-        super().__init__(tree, deterministic=False)
-        self.root, self.domain = tree._root, (domain := tree._domain)
+        super().__init__(tree)
+        self.root = tree._root
+        self.domain = tree._domain
         self._quick = (
-            isinstance(domain, SpaceDomain)
-            and isinstance(domain.spaces.observations.space, gym.spaces.Box)
-            and domain.rules_beside(self.root) is None
+            isinstance(self.domain, SpaceDomain)
+            and isinstance(self.domain.spaces.observations.space, gym.spaces.Box)
+            and self.domain.rules_beside(self.root) is None
         )
         self._sums = {id(leaf): cumulated(leaf.p).tolist() for leaf in leaves_of(self.root)}
-        self._value, self._random = domain.spaces.actions.value, Random(0)
-
-    def seed(self, seed: int) -> None:
-        super().seed(seed)
-        self._random.seed(seed)
 
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         if not self._quick or mask is not None:
             return super().act(observation, mask, t)
         row = np.ravel(observation)
-        row = self.domain.with_points(row[None].astype(float))[0] if self.domain.scorecard else row
-        leaf = leaf_at(self.root, row.tolist())
-        return self._value(bisect(self._sums[id(leaf)], self._random.random()))
+        if self.domain.scorecard:
+            row = self.domain.with_points(row[None].astype(float))[0]
+        sums = self._sums[id(leaf_at(self.root, row.tolist()))]
+        return self.domain.spaces.actions.value(bisect(sums, self._sampler.random.random()))
 
-    def at_features(self, demos: Any) -> Floats:
-        """Near enough for a search: a forbidden action's mass goes to the next best."""
-        p, scores = decisions(self.root, self.domain.with_points(demos.x))
-        kept, best = np.minimum(p, demos.upper), np.where(demos.upper > p, scores, -np.inf)
-        kept[np.arange(len(p)), best.argmax(axis=1)] += 1 - kept.sum(axis=1)
+    def at_features(self, x: Floats, upper: Floats) -> Floats:
+        """(n, A) for a matrix of features, within the caps ``upper``.
+
+        What those forbid all goes to the next best action, which is near enough for a search.
+        """
+        p, scores = decisions(self.root, self.domain.with_points(x))
+        kept = np.minimum(p, upper)
+        next_best = np.where(upper > p, scores, -np.inf).argmax(axis=1)
+        kept[np.arange(len(p)), next_best] += 1 - kept.sum(axis=1)
         return kept
 
 
 class Recorder(Actor):
-    """Keeps an even sample of the observations that ``actor`` is shown."""
+    """Acts as ``actor`` does, and keeps an even sample of what it is shown.
 
-    def __init__(self, actor: Actor, spaces: Spaces, seed: int) -> None:
-        self.actor, self.spaces, self.steps = actor, spaces, 0
-        self._seen, self._share, self._random = list[Observation](), 1.0, Random(seed)
+    Attributes:
+        steps: The decisions so far.
+        seen: The sample: observations with their masks, as the source gave them.
+    """
+
+    def __init__(self, actor: Actor, seed: int) -> None:
+        self.actor = actor
+        self.steps = 0
+        self.seen: list[tuple[Any, Any]] = []
+        self._share = 1.0  # Of the decisions, which is kept.
+        self._random = Random(seed)
         self._rng = np.random.default_rng(seed)
 
-    @contextmanager
-    def acting(self) -> Iterator[None]:
-        with self.actor.acting():
-            yield
+    def enter(self, source: Axes | None) -> None:
+        self.actor.enter(source)
 
     def seed(self, seed: int) -> None:
         self.actor.seed(seed)
 
+    def own_actions(self, space: gym.Space) -> Index | None:
+        return self.actor.own_actions(space)
+
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         self.steps += 1
         if self._random.random() < self._share:
-            self._keep(observation, mask)
+            self.seen.append((observation, mask))
             self._thin()
         return self.actor.act(observation, mask, t)
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Any:
+    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
         self.steps += len(states)
-        if (kept := self._rng.random(len(states)) < self._share).any():
+        kept = self._rng.random(len(states)) < self._share
+        if kept.any():
             some = states[kept]
-            for i, value in enumerate(Rows(some.values)):
-                self._keep(value, None if some.masks is None else some.masks[i])
+            masks = [None] * len(some) if some.masks is None else list(some.masks)
+            self.seen += zip(Rows(some.values), masks, strict=True)
             self._thin()
         return self.actor.act_on_batch(states, env, t, uniforms)
 
-    def sample(self) -> list[Observation]:
-        return self._seen
-
-    def _keep(self, value: Any, mask: Any) -> None:
-        flags = None if mask is None else mask_bytes(mask, self.spaces.actions)
-        self._seen.append((self.spaces.observations.key(value), flags))
-
     def _thin(self) -> None:
-        while len(self._seen) > _KEPT:
-            self._seen, self._share = (
-                self._random.sample(self._seen, len(self._seen) // 2),
-                self._share / 2,
-            )
+        while len(self.seen) > _KEPT:
+            self.seen = self._random.sample(self.seen, len(self.seen) // 2)
+            self._share /= 2

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
-from gpmd_agent.trees.policy import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.text import chosen, number
 from gpmd_envs.files.canonical import Record, as_label
 from gpmd_envs.files.writing import label_text
@@ -142,7 +142,7 @@ def _examples(tree: Any) -> list[Any]:
     examples, domain = list(tree._examples), tree._domain
     if isinstance(domain, RowDomain):
         for name in {feature.path[0] for feature in _tested(tree._root, domain)}:
-            whole = dict(domain.settings["widths"])[name] == 1
+            whole = domain.widths[name] == 1
             some = tree._examples[::8] * whole
             examples += [row | {name: None} if isinstance(row, dict) else None for row in some]
     return examples
@@ -181,7 +181,7 @@ def _steps(feature: Feature, domain: Domain) -> list[Any]:
     """A log's row may be given by its names, in order, or if it has one column as that cell."""
     if not isinstance(domain, RowDomain):
         return list(feature.path)
-    names = [name for name, _ in domain.settings["widths"]]
+    names = list(domain.widths)
     position = names.index(feature.path[0]) if len(names) > 1 else None
     return [(feature.path[0], position), *feature.path[1:]]
 

@@ -1,39 +1,45 @@
 """``distill``: a tree that earns nearly what a policy does."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 from warnings import warn
 
-import gymnasium as gym
 import numpy as np
 
+from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.problems.budget import Budget, checked_budgets, restored_budgets
-from gpmd_agent.regularizers.tables import Absent
-from gpmd_agent.scoring.actors import Ours
-from gpmd_agent.scoring.criterion import Criterion
-from gpmd_agent.scoring.evaluating import evaluate, read_source
-from gpmd_agent.scoring.sampled import in_environment
+from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_function, tied, tied_like
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.matching import Matching
+from gpmd_agent.scoring.actors import PolicyActor
+from gpmd_agent.scoring.evaluating import open_source
+from gpmd_agent.scoring.logged import LogSource
+from gpmd_agent.scoring.played import PlayedSource
+from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_agent.trees.actors import TreeActor
-from gpmd_agent.trees.domains import domain_of
 from gpmd_agent.trees.nodes import routed, tests_of
 from gpmd_agent.trees.search import Search
-from gpmd_agent.trees.sources import LogSource, ModelSource, PlayedSource, Source
+from gpmd_agent.trees.teachers import domain_of
 from gpmd_agent.trees.tree import Tree
+from gpmd_agent.trees.trials import Trials
 from gpmd_envs.checks import checked_number, require_count
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.compiled import one_blas_thread
-from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.simulator import is_simulator
 
-_STEPS, _BATCHED_STEPS = 1_000_000, 30_000_000
-_RUN = 500  # Steps of each run of the search, for the long-run average.
-_PROBE = 2000  # Steps in which episodes must end, or else the average is taken.
+# The default steps of the search in an environment.
+_STEPS = 1_000_000
+# The same in a ``Simulator``, whose steps are far cheaper.
+_BATCHED_STEPS = 30_000_000
+# If the teacher's episodes last this long, the default is the long-run average.
+_ENDLESS = 2000
+# About this many observations are kept with the tree, to check its exports on.
 _EXAMPLES = 300
-_COSTLY = 0.1  # The share of the teacher's value whose loss gets a warning.
+# A tree that loses this share of the teacher's value gets a warning.
+_COSTLY = 0.1
+# Is added to the seed for the final evaluation, so that its runs are not the search's.
+_FRESH_SEEDS = 1000
 
 
 def distill(
@@ -72,40 +78,33 @@ def distill(
     """
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
-    if (teacher := Ours(policy, False)).horizon:
+    teacher = PolicyActor(policy)
+    if teacher.horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
-    leaves, seed = require_count("leaves", leaves), require_count("seed", seed, 0)
+    leaves = require_count("leaves", leaves)
+    seed = require_count("seed", seed, 0)
     scorecard = require_count("scorecard", scorecard, 0)
-    own = getattr(policy, "_setting", {})
+    steps = None if total_timesteps is None else require_count("total_timesteps", total_timesteps)
     inherited = budgets is None
-    budgets = _budgets_of(policy) if budgets is None else checked_budgets(budgets)
-    source = read_source(source, budgets, own.get("reading", {}), **reading)
-    gamma, average = _summation(policy, source, budgets, inherited, gamma, average, seed)
-    criterion = Criterion(gamma, average, None, budgets, getattr(policy, "action_levels", None))
-    domain = domain_of(policy, source, names)
-    if isinstance(source, TabularMDP):
-        trials: Source = ModelSource(policy, domain, criterion, source)
-    elif isinstance(source, Log):
-        trials = LogSource(policy, domain, criterion, source)
-    else:
-        short = replace(criterion, max_steps=_RUN) if average else criterion
-        trials = PlayedSource(policy, domain, short, source)
-    steps = default_steps(source)
-    steps = steps if total_timesteps is None else require_count("total_timesteps", total_timesteps)
+    budgets = _checked_budgets(policy, budgets)
+    opened = _opened(policy, source, budgets, reading, episodes, seed + _FRESH_SEEDS)
+    criterion = _criterion(teacher, opened, budgets, inherited, gamma, average)
+    domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
+    if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:
+        budgets = tied(budgets, opened.axes)
+
+    trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
+    env = opened.env if isinstance(opened, PlayedSource) else None
     with one_blas_thread():
         search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
-        root, demos = search.run(teacher, steps, scorecard)
+        root, demos = search.run(teacher, steps or default_steps(env), scorecard)
     if all(test.feature < len(domain.features) for test in tests_of(root)):
         domain.scorecard = None
+
     tree = Tree(root, domain, budgets)
     for _, rows in routed(root, demos.x, np.arange(len(demos.x))):
         tree._examples += list(demos.observations[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
-    how: dict[str, Any] = {"gamma": gamma, "average": average, "episodes": episodes}
-    how |= {"network": reading["network"]} if "network" in reading else {}
-    actor = TreeActor(tree) if trials.sampled else tree
-    tree.evaluation = evaluate(
-        actor, source, baseline=policy, budgets=budgets, seed=seed + 1000, **how
-    )
+    tree.evaluation = opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
     _report(tree)
     return tree
 
@@ -114,53 +113,64 @@ def default_steps(source: Any) -> int:
     return _BATCHED_STEPS if is_simulator(source) else _STEPS
 
 
-def _budgets_of(policy: Any) -> list[Budget]:
-    budgets = getattr(policy, "budgets", None)
-    budgets = restored_budgets(policy._setting.get("budgets", ())) if budgets is None else budgets
-    if any(isinstance(getattr(budget.cost, "function", None), Absent) for budget in budgets):
+def _checked_budgets(teacher: Predictor, given: Sequence[Budget] | None) -> list[Budget]:
+    own = teacher._own_budgets()
+    if given is not None:
+        return tied_like(checked_budgets(given), own)
+    if any(lacks_its_function(budget.cost) for budget in own):
         raise ValueError(
             "a cost of this policy's budgets is your own function; pass budgets= again"
         )
-    return list(budgets)
+    return own
 
 
-def _summation(
-    policy: Any,
+def _opened(
+    teacher: Predictor,
     source: Any,
+    budgets: Sequence[Budget],
+    arguments: dict[str, Any],
+    episodes: int | None,
+    seed: int,
+) -> Source:
+    """A log is read as the teacher's own was, but for what the user's ``arguments`` say."""
+    network = arguments.pop("network", None)
+    unknown = arguments.keys() - vars(LogReading()).keys()
+    if unknown:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    usual = teacher._reading if isinstance(teacher, Fit) else None
+    reading = replace(usual or LogReading(), **arguments)
+    return open_source(source, budgets, LogReading(**arguments), reading, network, episodes, seed)
+
+
+def _criterion(
+    teacher: PolicyActor,
+    source: Source,
     budgets: Sequence[Budget],
     inherited: bool,
     gamma: float | None,
     average: bool | None,
-    seed: int,
-) -> tuple[float, bool]:
-    """The return's discount, and whether it is the average instead.
+) -> Criterion:
+    """How the tree's return is summed, given the user's ``gamma`` and ``average``.
 
     A budget with no ``per`` is summed in the same way, so an ``inherited`` one needs the teacher's.
     """
-    held = getattr(policy, "_setting", {})
-    teachers = float(getattr(policy, "gamma", held.get("gamma", 0.99))), False
-    teachers = (1.0, True) if held.get("average") else teachers
-    plain = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
+    teachers = teacher.predictor._criterion
+    summed_as_return = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
     if gamma is None and average is None:
-        if plain or isinstance(source, TabularMDP):
+        if summed_as_return or isinstance(source, ModelSource):
             return teachers
-        return 1.0, isinstance(source, gym.Env) and _is_endless(policy, source, seed)
+        endless = isinstance(source, PlayedSource) and source.never_ends(teacher, _ENDLESS)
+        return Criterion(average=endless)
     gamma = 1.0 if average or gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
-    if inherited and plain and (gamma, bool(average)) != teachers:
+    criterion = Criterion(gamma, bool(average))
+    if inherited and summed_as_return and criterion != teachers:
         warn(
-            f"budget {plain[0]} is summed as the return is, which is not how the teacher summed "
-            "it, so its limit means something else; leave gamma and average out, or pass budgets=",
+            f"budget {summed_as_return[0]} is summed as the return is, which is not how the "
+            "teacher summed it, so its limit means something else; leave gamma and average out, or "
+            "pass budgets=",
             stacklevel=3,
         )
-    return gamma, bool(average)
-
-
-def _is_endless(policy: Predictor, env: gym.Env, seed: int) -> bool:
-    if time_limit(env, math.inf) < math.inf:
-        return False
-    actor, criterion = Ours(policy, False), Criterion(1.0, False, _PROBE, ())
-    with actor.acting():
-        return in_environment(actor, env, criterion, _PROBE, 2, seed, True).unfinished == 2
+    return criterion
 
 
 def _report(tree: Tree) -> None:

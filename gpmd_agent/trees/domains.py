@@ -1,117 +1,375 @@
-"""The ``Domain`` of each kind of teacher."""
+"""A tree as a policy: the leaf's distribution, projected onto the hard rules at the observation.
 
-from collections.abc import Sequence
-from typing import Any
+A ``Domain`` is what the tree shares with its teacher: how observations become the columns that it
+tests, and the rules.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_agent.planning.solution import prediction_problem
+from gpmd_agent.policies.policy import OraclePolicy, Policy, TablePolicy
+from gpmd_agent.policies.reader import Observations
+from gpmd_agent.problems.features import Batch, FeatureProblem, NetworkProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.rows import RowBatch, RowProblem
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.regularizers import ActionCost, Entropy, Regularizer, Tsallis
-from gpmd_agent.regularizers.base import BuiltIn, Sum
+from gpmd_agent.regularizers import Bounds, Regularizer
+from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
+from gpmd_agent.regularizers.tables import rows_of
 from gpmd_agent.trees.features import (
-    features_of_columns,
-    features_of_labels,
+    Feature,
     features_of_space,
-    renamed,
+    matrix_of_columns,
+    matrix_of_labels,
 )
-from gpmd_agent.trees.policy import Domain, ListDomain, RowDomain, SpaceDomain
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import Columns
-from gpmd_envs.files.values import as_seen, entries_of, kind_of
-from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.rows import RowIndex
+from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions
+from gpmd_envs.files.features import Layout
+from gpmd_envs.files.states import Columns, observations
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
+from gpmd_envs.play.labels import LogStates
 
 
-def domain_of(teacher: Any, source: Any, names: Sequence[str] | None) -> Domain:
-    policy: Policy = teacher._current_policy()
-    problem, spaces = policy.problem, policy.problem.spaces
-    if isinstance(spaces.actions, Components):
-        raise ValueError("a tree's leaf has one action, and these are chosen by component")
-    if isinstance(teacher, Fit) and (
-        "layout" in teacher._setting or isinstance(teacher, NetworkFit)
-    ):
-        return _of_log(teacher, source, names)
-    if isinstance(problem, FeatureProblem | VisitedProblem) and spaces.labels is None:
-        features = renamed(features_of_space(spaces.observations.space)[0], names)
-        return SpaceDomain(features, spaces.state(), _hard(teacher.regularizer))
-    labels = list(spaces.axes.states)
-    if isinstance(problem, TabularProblem) and not isinstance(problem, VisitedProblem):
-        lower, upper, terminal = (
-            problem.oracle.form.lower,
-            problem.oracle.form.upper,
-            problem.terminal,
-        )
-        terminal = getattr(teacher, "_setting", {}).get("terminal", terminal)
-    else:  # A learner in an environment with labels, whose masks it may not all have seen.
-        found = policy.distributions(
-            [(spaces.observations.key(s), None) for s in range(len(labels))]
-        )
-        lower, upper, terminal = *(np.array([x[i] for x in found]) for i in (1, 2)), None
-    live = np.ones(len(labels), bool) if terminal is None else ~terminal
-    settings = spaces.state() | {"lower": np.array(lower), "upper": np.array(upper), "live": live}
-    return ListDomain(renamed(features_of_labels(labels), names), settings, None)
+@dataclass(frozen=True, eq=False)
+class TreePolicy(OraclePolicy):
+    root: Node
+    columns_of: Callable[[Array], Floats]  # From a batch's inputs.
+
+    def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+        p, scores = decisions(self.root, self.columns_of(batch.inputs))
+        return Choice(within_rules(batch.oracle, p, scores), np.zeros(len(p)), 0.0, 0)
 
 
-def _of_log(teacher: Fit, source: Any, names: Sequence[str] | None) -> Domain:
-    """The features are the log's raw columns, even where the teacher has bins."""
-    held, network = teacher._setting, isinstance(teacher, NetworkFit)
-    headings = [name for name, _ in held["columns"]] if network else held["layout"][0]
-    if isinstance(source, Log) and len(source.states.columns) == len(headings) == 1:
-        columns: Columns = {headings[0]: next(iter(source.states.seen.at(slice(None)).values()))}
-    elif isinstance(source, Log):
-        columns = (
-            RowIndex(dict.fromkeys(headings, 1))._by_name(source.states.seen.at(slice(None))) or {}
-        )
-    elif teacher.bins:
-        raise ValueError(
-            "this policy has bins, so its tree needs a log, for the values within them"
-        )
-    else:
-        rows = teacher.states if len(headings) > 1 else [(state,) for state in teacher.states]
-        columns = dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
-    kinds = held["kinds"] if network else [kind_of(cells, ".") for cells in columns.values()]
-    columns = {k: as_seen(x, kind) for (k, x), kind in zip(columns.items(), kinds, strict=True)}
-    settings = {
-        "widths": [(name, len(entries_of(cells[:1000]))) for name, cells in columns.items()],
-        "kinds": kinds,
-        "actions": teacher.actions,
-        "bounds": None,
-    }
-    if not network:
-        bounds = list(
-            map(
-                _with_elsewhere,
-                held.get("rules", (held["lower"], held["upper"])),
-                held["elsewhere"],
-            )
-        )
-        by_state = {
-            "states": list(teacher.states),
-            "layout": held["layout"],
-            "strict": held["strict"],
+def within_rules(oracle: Oracle, p: Floats, scores: Floats) -> Floats:
+    """Mass that the rules take from a leaf's actions goes to the next best by ``scores``."""
+    broken: Any = ((p < oracle.lower) | (p > oracle.upper)).any(axis=1)
+    if not broken.any():
+        return p
+    # Where the leaf has one action, the rest go strictly by rank.
+    ranked = oracle.greedy(np.where(p > 0, scores.max() + 1 + p, scores))
+    mixed = oracle.project(p, scores) if (p.max(axis=1) < 1).any() else ranked
+    return np.where(broken[:, None], np.where(p.max(axis=1, keepdims=True) < 1, mixed, ranked), p)
+
+
+class Domain(ABC):
+    """The observations that a tree takes.
+
+    Attributes:
+        features: The entries of an observation that it can test.
+        regularizer: The hard rules, unless the domain holds them as tables.
+        masked: Whether observations come with masks that forbid more than the rules do.
+        scorecard: If there is one, its points are a further column after the ``features``.
+    """
+
+    def __init__(self, features: list[Feature], regularizer: Regularizer | None) -> None:
+        self.features = features
+        self.regularizer = regularizer
+        self.masked = False
+        self.scorecard: Scorecard | None = None
+
+    @property
+    def columns(self) -> list[Feature]:
+        """All that a tree may test."""
+        name, taken = "points", {feature.name for feature in self.features}
+        while name in taken:
+            name += "_"
+        return self.features + [Feature(name, ())] * bool(self.scorecard)
+
+    def with_points(self, x: Floats) -> Floats:
+        """From the features' matrix to that of the ``columns``."""
+        return np.column_stack([x, self.scorecard.of(x)]) if self.scorecard else x
+
+    @property
+    @abstractmethod
+    def spaces(self) -> Spaces: ...
+
+    @abstractmethod
+    def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
+        """The (n, features) matrix, and the (n, A) caps of the rules at those observations."""
+
+    @abstractmethod
+    def _settings(self) -> State:
+        """Plain data from which ``_restored`` makes it anew."""
+
+    @classmethod
+    @abstractmethod
+    def _restored(
+        cls, features: list[Feature], settings: State, regularizer: Regularizer | None
+    ) -> "Domain": ...
+
+    @abstractmethod
+    def policy(self, root: Node) -> Policy: ...
+
+    @abstractmethod
+    def common_bounds(self) -> tuple[Floats, Floats]:
+        """(A,) The floors and the caps that hold in every state."""
+
+    def rules_beside(self, root: Node) -> str | None:
+        """The rules that may overrule the tree in some state, by name."""
+        names = ["the action mask"] * self.masked
+        for _, part in self.regularizer.parts if self.regularizer else ():
+            terms = None if functions_in(part) else part.terms(self.spaces.axes)
+            if terms is None or len(terms.lower) > 1 or len(terms.upper) > 1:
+                names.append(repr(part))
+        return " and ".join(names) or None
+
+    def state(self) -> State:
+        return {
+            "kind": type(self).__name__,
+            "features": [{k: vars(x)[k] for k in x.__dataclass_fields__} for x in self.features],
+            "settings": self._settings(),
+            "regularizer": described_regularizer(self.regularizer),
+            "masked": self.masked,
+            "scorecard": (card := self.scorecard) and (list(map(vars, card.tests)), card.points),
         }
-        settings |= {"bounds": bounds} | (by_state if max(map(len, bounds)) > 1 else {})
-    rules = _hard(getattr(teacher, "_regularizer", None))
-    return RowDomain(renamed(features_of_columns(columns), names), settings, rules)
+
+    @staticmethod
+    def restored(state: State, own: Regularizer | None) -> "Domain":
+        kinds: list[type[Domain]] = [SpaceDomain, RowDomain, ListDomain]
+        kind = {each.__name__: each for each in kinds}[state["kind"]]
+        features = [Feature(**each) for each in state["features"]]
+        regularizer = restored_regularizer(state["regularizer"], own)
+        domain = kind._restored(features, state["settings"], regularizer)
+        domain.masked = state["masked"]
+        if card := state["scorecard"]:
+            domain.scorecard = Scorecard(tuple(Test(**test) for test in card[0]), card[1])
+        return domain
+
+    def _on(
+        self, problem: NetworkProblem, root: Node, features_of: Callable[[Array], Floats]
+    ) -> TreePolicy:
+        require_rules(self.regularizer)
+
+        def columns_of(inputs: Array) -> Floats:
+            return self.with_points(features_of(inputs))
+
+        def scores(inputs: Array) -> Floats:
+            return decisions(root, columns_of(inputs))[1]
+
+        nowhere = Choice(np.zeros((0, len(problem.axes.actions))), np.zeros(0), 0.0, 0)
+        return TreePolicy(problem, nowhere, scores, 0.0, 0.0, root, columns_of)
 
 
-def _with_elsewhere(table: Floats, row: Floats) -> Floats:
-    """One row if all are the same, and else one more for the states that the log never shows."""
-    table = np.broadcast_to(table, (len(table), row.shape[1]))
-    return np.array(table[:1]) if (table == table[0]).all() else np.vstack([table, row])
+class SpaceDomain(Domain):
+    """The observations of a Gymnasium space."""
+
+    def __init__(
+        self, features: list[Feature], spaces: Spaces, regularizer: Regularizer | None
+    ) -> None:
+        super().__init__(features, regularizer)
+        self.problem = FeatureProblem(spaces, Objective(regularizer, 0.0), ordinal=True)
+        _, columns, offsets = features_of_space(spaces.observations.space)
+        self._columns: Ints = np.array(columns, int)
+        self._offsets = np.array(offsets, float)
+
+    @property
+    def spaces(self) -> Spaces:
+        return self.problem.spaces
+
+    def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
+        assert not isinstance(observations, RowBatch)
+        inputs, oracle = self.problem.batch(observations)
+        return self._features_of(inputs), oracle.upper
+
+    def policy(self, root: Node) -> Policy:
+        self.problem.masked = self.masked
+        return self._on(self.problem, root, self._features_of)
+
+    def common_bounds(self) -> tuple[Floats, Floats]:
+        oracle = self.problem.rules.unmasked_oracle
+        return oracle.lower.min(axis=0), oracle.upper.max(axis=0)
+
+    def _features_of(self, inputs: Array) -> Floats:
+        return inputs[:, self._columns] + self._offsets
+
+    def _settings(self) -> State:
+        return self.spaces.state()
+
+    @classmethod
+    def _restored(
+        cls, features: list[Feature], settings: State, regularizer: Regularizer | None
+    ) -> Domain:
+        return cls(features, Spaces.restored(settings, listed=False), regularizer)
 
 
-def _hard(regularizer: Regularizer | None) -> Regularizer | None:
-    """The parts that may hold hard rules, with their penalties at no weight."""
-    parts = regularizer.parts if regularizer else ()
-    kept = [
-        (0.0, x)
-        for _, x in parts
-        if isinstance(x, BuiltIn) and not isinstance(x, Entropy | Tsallis | ActionCost)
-    ]
-    return Sum(tuple(kept)) if kept else None
+class TableRules(NamedTuple):
+    """The hard rules of a fit with a table.
+
+    Attributes:
+        bounds: The floors and the caps. Each has one row for all states, or else a row for each of
+            ``states`` and a last one for any other state.
+        states, layout, strict: As for ``LogStates``, if the bounds differ by state.
+    """
+
+    bounds: Sequence[Floats]
+    states: Sequence[Hashable] = ()
+    layout: tuple[Any, ...] = ()
+    strict: bool = False
+
+    @property
+    def by_state(self) -> bool:
+        return any(len(table) > 1 for table in self.bounds)
+
+
+class RowDomain(Domain):
+    """The rows of a log.
+
+    Args:
+        features, regularizer: As for ``Domain``.
+        widths, kinds, actions: As for ``RowProblem``.
+        table_rules: The rules, if the teacher was a table.
+    """
+
+    def __init__(
+        self,
+        features: list[Feature],
+        regularizer: Regularizer | None,
+        widths: dict[Any, int],
+        kinds: Sequence[str],
+        actions: Sequence[Hashable],
+        table_rules: TableRules | None,
+    ) -> None:
+        super().__init__(features, regularizer)
+        self.widths = widths
+        self.table_rules = table_rules
+        self.problem = _TreeRows(self, kinds, actions)
+
+    @property
+    def spaces(self) -> Spaces:
+        return self.problem.spaces
+
+    def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
+        assert isinstance(observations, RowBatch)
+        x, oracle = self.problem.batch(observations)
+        return x, oracle.upper
+
+    def policy(self, root: Node) -> Policy:
+        return self._on(self.problem, root, lambda inputs: inputs)
+
+    def common_bounds(self) -> tuple[Floats, Floats]:
+        oracle = self.problem.rules.unmasked_oracle
+        lower, upper = self.table_rules.bounds if self.table_rules else (oracle.lower, oracle.upper)
+        shape = len(self.spaces.actions)
+        return np.broadcast_to(lower.min(axis=0), shape), np.broadcast_to(upper.max(axis=0), shape)
+
+    def rules_beside(self, root: Node) -> str | None:
+        if self.table_rules and self.table_rules.by_state:
+            return "the fit's hard rules on single states"
+        return super().rules_beside(root)
+
+    def _settings(self) -> State:
+        rules = self.table_rules._asdict() if self.table_rules else {"bounds": None}
+        return rules | {
+            "widths": list(self.widths.items()),
+            "kinds": self.problem.kinds,
+            "actions": self.spaces.axes.actions,
+        }
+
+    @classmethod
+    def _restored(
+        cls, features: list[Feature], settings: State, regularizer: Regularizer | None
+    ) -> Domain:
+        held = {name: settings[name] for name in TableRules._fields if name in settings}
+        rules = TableRules(**held) if settings["bounds"] else None
+        widths = dict(settings["widths"])
+        return cls(features, regularizer, widths, settings["kinds"], settings["actions"], rules)
+
+
+class _TreeRows(RowProblem):
+    """Its inputs are the tree's features, and its rules the user's alone."""
+
+    def __init__(
+        self, domain: RowDomain, kinds: Sequence[str], actions: Sequence[Hashable]
+    ) -> None:
+        super().__init__(domain.widths, kinds, actions, Objective(domain.regularizer, 0.0))
+        self._features = domain.features
+        self._table_rules = domain.table_rules
+
+    def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
+        x = matrix_of_columns(self._features, columns)
+        if self._table_rules is None:
+            return Batch(x, self.rules_at(len(x), lambda: observations(columns), masks))
+        states = np.zeros(len(x), int)
+        if self._table_rules.by_state:
+            rows = zip(*columns.values(), strict=True)
+            states[:] = [self._states.index(dict(zip(columns, row, strict=True))) for row in rows]
+        lower, upper = (rows_of(table, states) for table in self._table_rules.bounds)
+        terms = replace(self.rules.terms, lower=lower, upper=upper)
+        return Batch(x, Oracle.checked(terms, self.axes, np.arange(len(x)), masks))
+
+    @cached_property
+    def _states(self) -> LogStates:
+        assert self._table_rules is not None
+        _, states, layout, strict = self._table_rules
+        return LogStates(states, Layout(*layout), strict)
+
+
+class ListDomain(Domain):
+    """The listed states of a model.
+
+    Args:
+        features: As for ``Domain``.
+        spaces: They list the states.
+        bounds: The floors and the caps in each, which cover its available actions too.
+        live: Which states are not terminal.
+    """
+
+    def __init__(
+        self, features: list[Feature], spaces: Spaces, bounds: Bounds, live: Bools
+    ) -> None:
+        super().__init__(features, None)
+        self.problem: TabularProblem = prediction_problem(spaces, bounds)
+        self.labels: Sequence[Any] = list(spaces.axes.states)
+        self._bounds = bounds
+        self._live = live
+
+    @property
+    def spaces(self) -> Spaces:
+        return self.problem.spaces
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """(S, features)"""
+        return matrix_of_labels(self.features, self.labels)
+
+    def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
+        assert not isinstance(observations, RowBatch)
+        rows = [self.spaces.observations.number(key) for key, _ in observations]
+        return self.matrix[rows], self.problem.oracle.upper[rows]
+
+    def policy(self, root: Node) -> TablePolicy:
+        p, scores = decisions(root, self.with_points(self.matrix))
+        return TablePolicy.of(self.problem, within_rules(self.problem.oracle, p, scores), scores)
+
+    def common_bounds(self) -> tuple[Floats, Floats]:
+        oracle = self.problem.oracle
+        return oracle.lower[self._live].min(axis=0), oracle.upper[self._live].max(axis=0)
+
+    def rules_beside(self, root: Node) -> str | None:
+        """All states are known, so this is exact."""
+        own = decisions(root, self.with_points(self.matrix))[0]
+        changed = (self.policy(root).probabilities != own).any(axis=1) & self._live
+        if not changed.any():
+            return "the action mask" if self.masked else None
+        return (
+            f"the hard rules or the available actions of {changed.sum():,} state(s), such as "
+            f"{self.labels[changed.argmax()]!r}"
+        )
+
+    def _settings(self) -> State:
+        return self.spaces.state() | self._bounds.arguments | {"live": self._live}
+
+    @classmethod
+    def _restored(
+        cls, features: list[Feature], settings: State, regularizer: Regularizer | None
+    ) -> Domain:
+        bounds = Bounds(settings["lower"], settings["upper"])
+        return cls(features, Spaces.restored(settings, listed=True), bounds, settings["live"])

@@ -48,9 +48,11 @@ class Feature:
             with suppress(TypeError, ValueError):
                 return float(cell)
             return np.nan
-        if (label := as_label(cell)) in (None, "", *self.blanks):
-            return np.nan
-        return -1 if (place := self._lookup.find(label)) is None else place
+        label = as_label(cell)
+        place = None if label is None else self._lookup.find(label)
+        if place is not None:
+            return place
+        return np.nan if label in (None, "", *self.blanks) else -1
 
     @cached_property
     def _lookup(self) -> Lookup:
@@ -93,7 +95,7 @@ def features_of_columns(columns: Columns) -> list[Feature]:
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            found = _feature(_name(str(name), path), (name, *path), parts)
+            found = _feature_of_cells(_name(str(name), path), (name, *path), parts)
             features += [_as_logged(feature, parts) for feature in found]
     return features
 
@@ -106,7 +108,8 @@ def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
     for path in paths:
         named = (fields[path[0]], *path[1:]) if fields and path else path
         name = _name(named[0], named[1:]) if named and type(named[0]) is str else None
-        features += _feature(name or _name("state", path), path, [_part(x, path) for x in labels])
+        parts = [_part(label, path) for label in labels]
+        features += _feature_of_labels(name or _name("state", path), path, parts)
     return features
 
 
@@ -142,8 +145,23 @@ def renamed(features: list[Feature], names: Sequence[str] | None) -> list[Featur
     return [replace(x, name=str(name)) for x, name in zip(features, names, strict=True)]
 
 
-def _feature(name: str, path: Path, cells: Any) -> list[Feature]:
-    """None or one."""
+def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Feature]:
+    """None or one. Every label of a model is a state of its own, whatever it looks like.
+
+    A single word among numbers can be told from them as the missing value, but several cannot.
+    """
+    distinct = list(dict.fromkeys(map(as_label, labels)))
+    given = [label for label in distinct if label is not None]
+    numbers = sum(isinstance(label, Real) for label in given)
+    mostly_numbers = numbers > 4 * (len(given) - numbers)
+    listable = len(given) <= _MOST_CATEGORIES
+    if mostly_numbers and (len(distinct) - numbers <= 1 or not listable):
+        return [Feature(name, path)]
+    return [Feature(name, path, given)] if listable else []
+
+
+def _feature_of_cells(name: str, path: Path, cells: Any) -> list[Feature]:
+    """None or one, for a log's column. Words such as "NA" stand for a missing value there."""
     labels = [] if is_numeric(cells) else list(dict.fromkeys(map(as_label, cells)))
     blanks = [x for x in labels if isinstance(x, str) and x and value_of(x) == ""]
     given = [x for x in labels if x not in (None, "", *blanks)]

@@ -9,8 +9,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gpmd_agent.trees import text
+from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
-from gpmd_agent.trees.policy import Domain
 
 _COLUMN, _ROW, _LETTERS = 2.1, 0.5, 24  # In inches, and on one line of a box.
 

@@ -17,8 +17,8 @@ from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.growing import Grower, merged
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
 from gpmd_agent.trees.scorecard import fitted_scorecard
-from gpmd_agent.trees.sources import Demonstrations, Source, regrets
 from gpmd_agent.trees.splitting import Bins
+from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 _FEWEST_TURNS, _TURNS, _FINALISTS = 24, 120, 8  # Trees that are tried.
@@ -39,36 +39,36 @@ class _Tried:
 
 class Search:
     def __init__(
-        self, source: Source, actor_for: Callable[[Node], Actor], leaves: int, seed: int
+        self, trials: Trials, actor_for: Callable[[Node], Actor], leaves: int, seed: int
     ) -> None:
-        self.source, self.actor_for, self.leaves, self.seed = source, actor_for, leaves, seed
+        self.trials, self.actor_for, self.leaves, self.seed = trials, actor_for, leaves, seed
         self.rng, self.tried = np.random.default_rng(seed), list[_Tried]()
-        lower, upper = (np.array(x)[None] for x in source.domain.common_bounds())
+        lower, upper = (np.array(x)[None] for x in trials.domain.common_bounds())
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
-        self._limits = np.array([budget.limit for budget in source.criterion.budgets])
+        self._limits = np.array([budget.limit for budget in trials.budgets])
 
     def run(self, teacher: Actor, steps: float, scorecard: int) -> tuple[Node, Demonstrations]:
         """The best tree, and states that it and the teacher come to.
 
         The domain first gets a scorecard of at most so many conditions.
         """
-        domain = self.source.domain
-        _, labelled = self.source.trial(teacher, _TEACHER * steps, self.seed)
+        domain = self.trials.domain
+        _, labelled = self.trials.trial(teacher, _TEACHER * steps, self.seed)
         if scorecard:
-            bins = Bins(domain.features, labelled.x, self.source.label_price)
+            bins = Bins(domain.features, labelled.x, self.trials.label_price)
             domain.scorecard = fitted_scorecard(
                 bins, regrets(labelled), labelled.weights, scorecard
             )
         self._teacher_demos = self._with_points(labelled)
         spare = (1 - _TEACHER - _FINALS) * steps
-        turns = int(np.clip(spare / max(self.source.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
+        turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
         for turn in range(turns):
-            if turn > _PLAIN and self.source.steps > (1 - _FINALS) * steps:
+            if turn > _PLAIN and self.trials.steps > (1 - _FINALS) * steps:
                 break  # Each trial takes whole runs, which may be more than its share.
             best = self._ranked(self.tried)
             root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
             self._try(root, spare / turns)
-        best = self._ranked(self.tried)[: _FINALISTS if self.source.sampled else 1]
+        best = self._ranked(self.tried)[: _FINALISTS if self.trials.sampled else 1]
         size, seed = spare / turns, self.seed
         for stage in range(1, _FINALISTS.bit_length()) if len(best) > 1 else ():
             size = _FINALS * steps / (_FINALISTS.bit_length() - 1) / len(best)
@@ -94,11 +94,11 @@ class Search:
         return plain if as_good and self._excess(plain) <= self._excess(tree) else tree
 
     def _trial(self, root: Node, steps: float, seed: int) -> _Tried:
-        result, demos = self.source.trial(self.actor_for(root), steps, seed)
+        result, demos = self.trials.trial(self.actor_for(root), steps, seed)
         return _Tried(root, result, self._with_points(demos))
 
     def _with_points(self, demos: Demonstrations) -> Demonstrations:
-        return demos._replace(x=self.source.domain.with_points(demos.x))
+        return demos._replace(x=self.trials.domain.with_points(demos.x))
 
     def _try(self, root: Node, steps: float) -> None:
         if not any(_same(root, each.root) for each in self.tried):
@@ -135,7 +135,7 @@ class Search:
         targets = np.minimum(
             losses, np.quantile(losses[losses > 0], rng.uniform(0.2, 1)) if losses.any() else 1
         )
-        leaf_price = self.source.leaf_price * float((weights @ losses).min())
+        leaf_price = self.trials.leaf_price * float((weights @ losses).min())
         broken = demos.upper < self._oracle.upper
         losses = losses + _FORBIDDEN * (losses.max() or 1.0) * broken
         targets = targets + (targets.max() or 1.0) * broken
@@ -148,7 +148,7 @@ class Search:
                 return Leaf(p, scores)
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
 
-        bins = Bins(self.source.domain.columns, demos.x, self.source.label_price)
+        bins = Bins(self.trials.domain.columns, demos.x, self.trials.label_price)
         grower, usable = Grower(bins, losses, weights, leaf_for, leaf_price), bins.usable
         if turn > 8 and turn % 4 == 0:
             return merged(grower.refined(self._ranked(self.tried)[0].root), demos.x)
@@ -159,7 +159,7 @@ class Search:
         """The teacher's states, the best trees', and the latest."""
         trees = dict.fromkeys([*self._ranked(self.tried)[:4], *self.tried[-5:]])
         parts = [self._teacher_demos, *(x.demos for x in trees)]
-        if not self.source.sampled and all(np.array_equal(x.x, parts[0].x, True) for x in parts):
+        if not self.trials.sampled and all(np.array_equal(x.x, parts[0].x, True) for x in parts):
             return self._teacher_demos._replace(weights=np.mean([x.weights for x in parts], axis=0))
         demos = Demonstrations.joined(parts)
         kept = self.rng.permutation(len(demos.x))[:_MOST_STATES]
@@ -171,7 +171,7 @@ class Search:
         if tests and rng.random() < 0.6:
             test = tests[rng.integers(len(tests))]
             x = tree.demos.x[:, [test.feature]]
-            edges = Bins([self.source.domain.columns[test.feature]], x).thresholds[0]
+            edges = Bins([self.trials.domain.columns[test.feature]], x).thresholds[0]
             assert edges is not None
             stride = rng.choice([-1, 1]) * rng.geometric(min(1.0, 12 / (len(edges) + 1)))
             place = np.searchsorted(edges, test.threshold or 0.0) + stride

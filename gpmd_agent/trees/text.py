@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
-from gpmd_agent.trees.policy import Domain
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 

@@ -8,12 +8,12 @@ from typing import Any
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets
+from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets, tied
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees import code, text
+from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node
-from gpmd_agent.trees.policy import Domain
 from gpmd_envs.files.canonical import as_label, as_value
 from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
@@ -33,7 +33,9 @@ class Tree(Predictor):
     evaluation: Evaluation
 
     def __init__(self, root: Node, domain: Domain, budgets: Sequence[Budget] = ()) -> None:
-        self._root, self._domain, self.budgets = root, domain, budgets
+        self._root = root
+        self._domain = domain
+        self.budgets = tied(budgets, domain.spaces.axes)
         self._action_sampler = ActionSampler(None)
         self._examples: list[Any] = []  # Observations, on which an export is checked.
 
@@ -71,6 +73,9 @@ class Tree(Predictor):
 
     def _current_policy(self) -> Policy:
         return self._policy
+
+    def _own_budgets(self) -> list[Budget]:
+        return self.budgets
 
     @cached_property
     def _policy(self) -> Policy:

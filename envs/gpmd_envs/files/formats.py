@@ -25,6 +25,10 @@ _TABLES = (
 )
 
 
+class TooLarge(ValueError):
+    """A file is above the size limit. Nothing else need be wrong with it."""
+
+
 def is_file(source: str) -> bool:
     """Whether ``source`` is meant as a file, even a missing one, and not as an environment's id."""
     return Path(source).is_file() or Path(source).suffix.lower() in _TABLES
@@ -57,7 +61,7 @@ def unpacked(path: Path) -> Any:
 
 def require_size(path: Path, size: float) -> None:
     if size > LARGEST_FILE:
-        raise ValueError(
+        raise TooLarge(
             f"{path} holds {size / 1e9:.1f} GB or more once unpacked, above the size limit of "
             f"{LARGEST_FILE / 1e9:g} GB; pass its columns as arrays from Python instead"
         )
@@ -68,11 +72,9 @@ def damage_named(path: Path) -> Iterator[None]:
     """Each library has its own errors for a broken file. A panic in Rust is not an Exception."""
     try:
         yield
-    except (KeyboardInterrupt, SystemExit, GeneratorExit):
+    except (KeyboardInterrupt, SystemExit, GeneratorExit, TooLarge):
         raise
     except BaseException as error:
-        if type(error) is ValueError and str(path) in str(error):
-            raise
         raise ValueError(
             f"{path} is cut off, damaged or of an unknown kind ({error}); save it as CSV"
         ) from None

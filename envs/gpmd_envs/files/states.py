@@ -1,6 +1,6 @@
 """A log's distinct states, kept by column, since a million tuples would not fit in memory."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,13 +27,12 @@ class Row(tuple[Any, ...]):
     """A state of several columns, as a function gets it: ``row["age"]``, or ``row[0]``."""
 
     _places: Mapping[Any, int]
-    _values: Sequence[Any]
 
     @classmethod
-    def of(cls, labels: Any, places: Mapping[Any, int], values: Sequence[Any]) -> "Row":
-        """A position gives one of the ``labels``, and a heading one of the ``values``."""
-        row = cls(labels)
-        row._places, row._values = places, values
+    def of(cls, cells: Iterable[Any], places: Mapping[Any, int]) -> "Row":
+        """``places`` has the position of each heading."""
+        row = cls(cells)
+        row._places = places
         return row
 
     def __getitem__(self, place: Any) -> Any:
@@ -41,7 +40,7 @@ class Row(tuple[Any, ...]):
             return super().__getitem__(place)
         if place not in self._places:
             raise ValueError(f"the state has no column {place!r}, only {list(self._places)}")
-        return self._values[self._places[place]]
+        return super().__getitem__(self._places[place])
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._places:
@@ -55,13 +54,13 @@ class Row(tuple[Any, ...]):
         return list(self._places)
 
 
-def observations(columns: Columns, labels: Sequence[Any] | None = None) -> list[Any]:
+def observations(columns: Columns) -> list[Any]:
     """What a function gets for each row: a ``Row``, or the cell itself if there is one column."""
     cells = [_listed(x) if is_numeric(x) and x.ndim == 1 else x for x in columns.values()]
     if len(cells) == 1:
         return list(cells[0])
-    places, rows = {name: i for i, name in enumerate(columns)}, list(zip(*cells, strict=True))
-    return [Row.of(x, places, row) for x, row in zip(labels or rows, rows, strict=True)]
+    places = {name: i for i, name in enumerate(columns)}
+    return [Row.of(row, places) for row in zip(*cells, strict=True)]
 
 
 def _listed(numbers: Any) -> list[Any]:
@@ -72,8 +71,11 @@ def _listed(numbers: Any) -> list[Any]:
 class States(Sequence[Any]):
     """Each is a label: a tuple, or the cell itself if there is one column."""
 
+    _observed: tuple[int, Sequence[Any]] = -1, ()  # The piece last read, and its first state.
+
     def __init__(self, columns: dict[Any, Coded], decimal: str | None = ".") -> None:
-        self.columns, self.decimal = columns, decimal
+        self.columns = columns
+        self.decimal = decimal
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())).codes)
@@ -91,6 +93,13 @@ class States(Sequence[Any]):
 
     def at(self, rows: Any) -> Columns:
         return {name: column.at(rows) for name, column in self.columns.items()}
+
+    def observation(self, state: int) -> Any:
+        """What a function is given for a state. Neighbouring states are read together."""
+        first = state - state % _PIECE
+        if self._observed[0] != first:
+            self._observed = first, observations(self.seen.at(slice(first, first + _PIECE)))
+        return self._observed[1][state - first]
 
     def some(self, rows: Ints) -> "States":
         return States({k: x._replace(codes=x.codes[rows]) for k, x in self.columns.items()})

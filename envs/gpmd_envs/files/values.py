@@ -115,7 +115,8 @@ def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
         return cells
     cells = list(map(as_label, cells))
     if kind == LABELS:
-        return [_as_vector(x) if type(x) is tuple else None if x == "" else x for x in cells]
+        read = {cell: _as_category(cell) for cell in set(cells) if isinstance(cell, str)}
+        return [_as_vector(x) if type(x) is tuple else read.get(x, x) for x in cells]
     if kind != NUMBERS:
         return [_as_date(x, kind) for x in cells]
     if any(type(x) is tuple for x in cells):
@@ -149,6 +150,11 @@ def leaves(label: Any) -> list[Any]:
 
 def is_numeric(cells: Any) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+
+
+def _as_category(text: str) -> str | None:
+    """Without the spaces around it, as a file's cells are read and as a network sees them."""
+    return label(text) or None
 
 
 def _as_date(cell: Any, kind: str) -> Any:

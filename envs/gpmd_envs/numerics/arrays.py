@@ -1,17 +1,21 @@
 """Names for the array types that recur, and copying that Ctrl-C can interrupt."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Array = NDArray[Any]  # Of any type of entry.
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
 State = dict[str, Any]  # Plain data and arrays, as they are saved.
 
 ROUNDING = float(np.finfo(np.float64).eps)
-_PIECE = 1 << 22
+_PIECE = 1 << 22  # Entries that are copied at a time.
+_ROWS_AT_A_TIME = 50_000
 
 
 def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
@@ -44,3 +48,8 @@ def cumulated(policy: Floats) -> Floats:
     """Running sums that end in exactly 1, so that an action of probability 0 is never drawn."""
     sums = policy.cumsum(axis=-1)
     return sums / sums[..., -1:]
+
+
+def pieces(count: int) -> Iterator[slice]:
+    """Slices that cover ``count`` rows, so that work on all of them needs little memory."""
+    return (slice(first, first + _ROWS_AT_A_TIME) for first in range(0, count, _ROWS_AT_A_TIME))

@@ -15,8 +15,15 @@ _PATIENCE = 0.05  # Seconds that one kernel may spend in Python; ten times that 
 
 
 def interpret_at_first(kernel: Any) -> None:
-    """Numba asks ``_compile_for_args`` for something to call whenever it has no machine code."""
-    compile_, spent = kernel._compile_for_args, 0.0
+    """Numba asks ``_compile_for_args`` for something to call whenever it has no machine code.
+
+    That method is private. With a Numba that lacks it, the kernel is compiled at its first call,
+    which is slower and gives the same results.
+    """
+    if not callable(getattr(kernel, "_compile_for_args", None)):
+        return
+    compile_ = kernel._compile_for_args
+    spent = 0.0
 
     def timed(*arguments: Any) -> Any:
         nonlocal spent
@@ -27,7 +34,9 @@ def interpret_at_first(kernel: Any) -> None:
         finally:
             spent += time.perf_counter() - started
 
-    def choose(*arguments: Any) -> Any:
+    def choose(*arguments: Any, **keywords: Any) -> Any:
+        if keywords:
+            return compile_(*arguments, **keywords)
         patient = spent < _PATIENCE or (spent < 10 * _PATIENCE and not _is_cached(kernel))
         return (
             timed

@@ -7,6 +7,7 @@ Observations and masks are copied at once, because environments may reuse their 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -166,22 +167,32 @@ class SingleEnv(EnvAdapter):
 
 
 class NativeEnv(SingleEnv):
-    """Passes observations, masks and actions on as they are, for a policy that is not ours."""
+    """Passes observations, masks and actions on in the environment's own types, to any policy.
+
+    Nothing is numbered, so the spaces may be of any kind.
+    """
 
     def __init__(self, env: gym.Env) -> None:
-        self.env, self.infos, self._numbered = env, (), False
-        self._action_masks = _mask_method(env)
-        self._action = lambda action: action
         space, actions = spaces_of(env)
-        self._shows_mask = MASK in getattr(space, "keys", tuple)() and has_mask(
-            space, action_index(actions)
-        )
+        unnumbered = Index(gym.spaces.Text(1), "observation")
+        super().__init__(env, unnumbered, unnumbered)
+        self._action = lambda action: action
+        if isinstance(space, gym.spaces.Dict) and MASK in space.spaces:
+            self._shows_mask = has_mask(space, action_index(actions))
 
     def describe(self, observation: Observation, action: Any) -> str:
         return f"state {observation[0]!r:.100}, action {action!r}"
 
     def _observed(self, value: Any, mask: Any) -> Any:
-        return value, value[MASK] if mask is None and self._shows_mask else mask
+        value = _copied(value)
+        return value, value[MASK] if mask is None and self._shows_mask else _copied(mask)
+
+
+def _copied(value: Any) -> Any:
+    """A value that shares no memory with one that the environment may reuse."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return deepcopy(value) if isinstance(value, dict | list | tuple | set) else value
 
 
 class _GymVectorEnv(EnvAdapter):

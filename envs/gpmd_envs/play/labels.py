@@ -152,7 +152,7 @@ class LogStates(LabelIndex):
         return super().split(batch)
 
     def _entry(self, value: Any, place: int) -> Hashable:
-        """A file's labels are text, and may be asked for as numbers. An unknown word is a typo."""
+        """The log's own label for one entry of a state, or else the entry as it is."""
         name = self._layout.names[place]
         known = self._known[place]
         edges = self._layout.edges[place]
@@ -160,10 +160,9 @@ class LogStates(LabelIndex):
             return bin_names(edges)[bisect(edges, value)]
         if (found := self._lookups[place].find(value)) is not None:
             return known[found]
-        if isinstance(value, tuple) or (edges is None and is_number(value)):
+        if edges is None or isinstance(value, tuple):
             return value
-        some = "a number" if edges is not None else ", ".join(map(repr, known[:5]))
-        raise ValueError(f"there is no state with {name} {value!r}; the log has {some}, ...")
+        raise ValueError(f"there is no state with {name} {value!r}; the log has a number there")
 
     @cached_property
     def _known(self) -> list[list[Any]]:

@@ -1,6 +1,6 @@
 """Rows of a table, in the place of an observation space."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,18 +26,13 @@ class RowIndex:
     def value(self, number: int) -> Any:
         raise ValueError("rows have no numbers")
 
-    def key(self, value: Any) -> Hashable:
-        """One row as a label."""
-        cells = [as_label(column[0]) for column in self.columns(value)[0].values()]
-        return cells[0] if len(cells) == 1 else tuple(cells)
-
     def columns(self, value: Any) -> tuple[Columns, bool]:
         """The columns, and whether ``value`` is a batch."""
         if hasattr(value, "columns"):
             return self._of_frame(value), True
         if self._is_row(value):
             return self.of_rows([value]), False
-        if (named := self._by_name(value)) is not None:
+        if (named := self.by_name(value)) is not None:
             columns = {k: x if isinstance(x, np.ndarray) else cells_of(x) for k, x in named.items()}
             if len(set(lengths := list(map(len, columns.values())))) > 1:
                 raise ValueError(f"the columns {self.names} must be equally long, got {lengths}")
@@ -55,7 +50,7 @@ class RowIndex:
     def _is_row(self, value: Any) -> bool:
         if self.names == [None]:  # The log has no state, so any observation will do.
             return not isinstance(value, list | np.ndarray)
-        if (named := self._by_name(value)) is not None:
+        if (named := self.by_name(value)) is not None:
             return self._is_cell(named[self.names[0]], self.widths[self.names[0]])
         if len(self.names) == 1:
             return self._is_cell(value, self.widths[self.names[0]])
@@ -77,7 +72,7 @@ class RowIndex:
             return bool(len(value))
         return 1 < len(value) <= width == len(leaves(as_label(list(value))))
 
-    def _by_name(self, value: Any) -> Columns | None:
+    def by_name(self, value: Any) -> Columns | None:
         """Its part for each column, if it has names."""
         if not _is_named(value):
             return None
@@ -107,7 +102,7 @@ class RowIndex:
     def _cells_of(self, row: Any) -> list[Any]:
         if self.names == [None]:
             return [None]
-        if (named := self._by_name(row)) is not None:
+        if (named := self.by_name(row)) is not None:
             return list(named.values())
         if len(self.names) == 1:
             return [row]

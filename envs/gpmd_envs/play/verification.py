@@ -101,7 +101,18 @@ def _evidence_against(mdp: Model, seen: Floats) -> Floats:
 
 
 def _refuse(env: gym.Env, finding: str) -> NoReturn:
-    raise ValueError(
-        f"the table of {env} does not describe it: {finding}. A wrapper or an option changes the "
-        "rewards, observations or moves; remove it, or learn from steps with the 'replay' evaluator"
-    )
+    raise WrongTable(f"the table of {env} does not describe it: {finding}")
+
+
+class WrongTable(ValueError):
+    """An environment has a transition table, and its real steps disagree with it."""
+
+    @property
+    def finding(self) -> str:
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.finding}. A wrapper or an option changes the rewards, observations or moves; "
+            "remove it, or learn from steps with the 'replay' evaluator"
+        )

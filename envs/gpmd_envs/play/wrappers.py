@@ -1,5 +1,6 @@
 """What the wrappers around an environment do to it."""
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -58,10 +59,47 @@ def behaves_as(env: Any, kind: type) -> bool:
     return all(getattr(core, name, None) is getattr(kind, name) for name in methods)
 
 
-def time_limit(env: Any, default: Any = DEFAULT_TIME_LIMIT) -> int:
-    """The number of steps after which ``env`` truncates an episode, or else the default."""
-    limits = [w._max_episode_steps for w in layers(env) if isinstance(w, wrappers.TimeLimit)]
+class TimeLimits:
+    """The time limits of each sub-environment, which can be lifted for a while.
+
+    Those that an environment keeps in its own code, or in another process, are out of reach.
+    """
+
+    def __init__(self, env: Any) -> None:
+        inner = getattr(env.unwrapped, "envs", [env])  # Of a vector environment in this process.
+        self._limits = list(map(_time_limits, inner))
+
+    def steps(self, i: int) -> float:
+        """The limit of sub-environment ``i``, or infinity if there is none within reach."""
+        return min((steps for _, _, steps in self._of(i)), default=math.inf)
+
+    def lift(self, i: int) -> None:
+        for owner, name, _ in self._of(i):
+            setattr(owner, name, math.inf)
+
+    def restore(self, i: int | None = None) -> None:
+        """Of one sub-environment, or of all. An episode past its limit ends at its next step."""
+        for limits in self._limits if i is None else [self._of(i)]:
+            for owner, name, steps in limits:
+                setattr(owner, name, steps)
+
+    def _of(self, i: int) -> list[tuple[Any, str, int]]:
+        return self._limits[i] if i < len(self._limits) else []
+
+
+def _time_limits(env: Any) -> list[tuple[Any, str, int]]:
+    """For each: the object that holds it, the attribute's name, and the steps."""
+    owners: list[tuple[Any, str]] = [
+        (wrapper, "_max_episode_steps")
+        for wrapper in layers(env)
+        if isinstance(wrapper, wrappers.TimeLimit)
+    ]
     core: Any = getattr(env, "unwrapped", None)
     if hasattr(core, "_functions") and core.max_episode_steps:  # A Simulator has its own.
-        limits.append(core.max_episode_steps)
-    return min(limits, default=default)
+        owners.append((core, "max_episode_steps"))
+    return [(owner, name, getattr(owner, name)) for owner, name in owners]
+
+
+def time_limit(env: Any, default: Any = DEFAULT_TIME_LIMIT) -> int:
+    """The number of steps after which ``env`` truncates an episode, or else the default."""
+    return min((steps for _, _, steps in _time_limits(env)), default=default)

@@ -15,6 +15,9 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import always_compiled
 
+# A batch of observations or actions, in the layout above. Its type depends on the user's space.
+Values = Any
+
 
 def each_array(function: Callable[..., Any], *batches: Any) -> Any:
     """``function`` of the corresponding arrays of ``batches``, in their layout."""

@@ -21,7 +21,7 @@ class BatchFunctions:
     step_function: Callable[..., Any]
     mask_function: Callable[..., Any] | None
     space: gym.Space
-    n_actions: int
+    n_actions: int | None  # None for continuous actions, until the learner has chosen their grid.
 
     def start(self, n: int, rng: np.random.Generator) -> Any:
         return _states(self.start_function(n, rng), self.space, n, self._name("start"))
@@ -56,9 +56,8 @@ class BatchFunctions:
         if self.mask_function is None:
             return None
         answer = self.mask_function(each_array(np.copy, states))
-        return _flags(
-            answer, (size_of(states), self.n_actions), f"the flags of {self._name('masks')}"
-        )
+        width = self.n_actions or (np.shape(answer) or (1,))[-1]
+        return _flags(answer, (size_of(states), width), f"the flags of {self._name('masks')}")
 
     def _name(self, role: str) -> str:
         function = getattr(self, f"{role.removesuffix('s')}_function")

@@ -1,6 +1,7 @@
 """``Simulator``: a Gymnasium environment made from functions on batches of states."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -12,10 +13,18 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.randomness import seed_generator
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.spaces import Index, has_floats
 from gpmd_envs.play.step_results import refuse_old_gym
 from gpmd_envs.play.wrappers import behaves_as
-from gpmd_envs.simulation.batches import Outcome, Simulation, States, each_array, select
+from gpmd_envs.simulation.batches import (
+    Outcome,
+    Simulation,
+    States,
+    Values,
+    each_array,
+    select,
+    size_of,
+)
 from gpmd_envs.simulation.functions import BatchFunctions
 
 _ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
@@ -35,7 +44,8 @@ class Simulator(gym.Env[Any, Any]):
             if it draws the same random numbers whatever the actions are.
         observation_space: Of one state. States are cast to its dtype.
         action_space: Of one action.
-        masks: ``masks(states)`` gives (n, A) flags of the allowed actions.
+        masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For continuous
+            actions there is one for each level of the agent's ``action_levels``.
         max_episode_steps: Truncates episodes. By default they only end by termination.
     """
 
@@ -55,7 +65,8 @@ class Simulator(gym.Env[Any, Any]):
         _check_space(observation_space, "observation space")
         _check_space(action_space, "action space")
         self.observation_space, self.action_space = observation_space, action_space
-        actions = len(action_index(action_space)) if masks else 0
+        listed = masks and not has_floats(action_space)
+        actions = len(action_index(action_space)) if listed else None
         self._functions = BatchFunctions(start, step, masks, observation_space, actions)
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
@@ -144,6 +155,13 @@ def is_simulator(env: Any) -> bool:
     return behaves_as(env, Simulator)
 
 
+def mask_function(env: Any, actions: Index) -> Callable[[Values], Bools | None] | None:
+    """From a batch of observations to their masks, if ``env`` is a ``Simulator`` that has any."""
+    if is_simulator(env) and env.has_wrapper_attr("action_masks"):
+        return FunctionSimulation(env, actions).masks
+    return None
+
+
 class FunctionSimulation(Simulation):
     """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
 
@@ -151,6 +169,8 @@ class FunctionSimulation(Simulation):
 
     def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:
         self.functions: BatchFunctions = env.unwrapped._functions
+        if actions:
+            self.functions = replace(self.functions, n_actions=len(actions))
         self.costs, self._order = costs, actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
         listed = actions and not isinstance(actions, Components)
@@ -182,10 +202,18 @@ class FunctionSimulation(Simulation):
 
     def with_masks(self, values: Any, terminated: Bools | None = None) -> States:
         """Nothing is chosen in a terminal state, so the user's function is not asked about it."""
+        going = np.ones(size_of(values), bool) if terminated is None else ~terminated
         if self.functions.mask_function is None:
             return States(values)
-        masks = np.ones((len(States(values)), self.functions.n_actions), bool)
-        going = np.ones(len(masks), bool) if terminated is None else ~terminated
-        if going.any():
-            masks[going] = self.functions.masks(select(values, going))
+        if not going.any():
+            width = self.functions.n_actions
+            return States(values, np.ones((len(going), width), bool) if width else None)
+        flags = self.functions.masks(select(values, going))
+        assert flags is not None
+        masks = np.ones((len(going), flags.shape[1]), bool)
+        masks[going] = flags
         return States(values, masks[:, self._order])
+
+    def masks(self, values: Values) -> Bools | None:
+        """(n, A) for a batch of observations."""
+        return self.with_masks(values).masks

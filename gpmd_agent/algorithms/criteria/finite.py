@@ -9,7 +9,7 @@ from gpmd_agent.algorithms.criteria.discounted import Discounted, Occupancy
 from gpmd_agent.algorithms.known_model import Optimum, blank_start, without_unused_penalty
 from gpmd_agent.algorithms.loop import descend
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.evaluators.shared.base import Estimate, Estimator
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
@@ -94,7 +94,9 @@ class _Backward(Estimator):
         super().__init__(Sampler(problem, StepCounter(), 0))
         self.later, self.rewards = final, np.broadcast_to(problem.rewards, shape)
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         problem = self.problem
         rewards = self.rewards[-1 - iteration].copy()
         q = lookahead(problem.mdp.dynamics, rewards, self.later, problem.gamma)

@@ -1,6 +1,6 @@
 """A neural network as the estimate of Q, for observations that no table could list.
 
-Imports ``shared``, and no other evaluator. Torch is imported only when an agent starts.
+Imports ``shared``, and no other evaluator.
 """
 
 from gpmd_agent.evaluators.network.evaluator import Network

@@ -1,16 +1,18 @@
 """``Network``: its settings, and the kind of problem that it works on."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
-from gpmd_agent.qfunctions.network import require_torch
+from gpmd_agent.regularizers.tables import Absent
 from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, one_of, require_count
@@ -25,7 +27,7 @@ _COUNTS = (
 
 @dataclass(frozen=True)
 class Network(Evaluator):
-    """Off-policy temporal-difference evaluation with a network. It needs torch.
+    """Off-policy temporal-difference evaluation with a network.
 
     A dueling network is fitted to n-step returns of the policy, from a replay buffer and with a
     target network. The dual ξ is a running average of its weights, and the oracle turns that
@@ -76,6 +78,8 @@ class Network(Evaluator):
         object.__setattr__(self, "hidden", tuple(require_count("hidden", x) for x in self.hidden))
         if isinstance(self.features, str):
             one_of("features", self.features, ["cnn"])
+        elif not (isinstance(self.features, Absent | None) or _is_torch_module(self.features)):
+            raise TypeError(f"features must be a torch.nn.Module, got {self.features!r}")
         checked_number("learning_rate", self.learning_rate, 0, math.inf, "()")
         checked_number("target_rate", self.target_rate, 0, 1, "(]")
         checked_number("advantage_learning", self.advantage_learning, 0, 1, "[)")
@@ -93,9 +97,6 @@ class Network(Evaluator):
         return FeatureProblem.restored(content, objective)
 
     def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
-        require_torch("this takes the 'network' evaluator")
-        from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
-
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)
         return TemporalDifferenceEstimator(self, sampler)
 
@@ -109,3 +110,9 @@ def default_network(observations: Any, features: str | None = None) -> Network:
     if features or is_image(observations):
         return Network(features, n_steps=1, batch_size=64, gradient_steps=4, decay_after=50_000)
     return Network()
+
+
+def _is_torch_module(features: object) -> bool:
+    """Whoever has made one has imported torch, so it is not imported here."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(features, torch.nn.Module)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
@@ -63,30 +63,33 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             weights = self.average + np.float32(share) * (weights - self.average)
         return Snapshot(weights, policy.temperature)
 
-    def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         settings, sampler, counter = self.settings, self.sampler, self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
         if not self.problem.objective.budgets:
             sampler.snapshots.newest = self._averaged(policy)
             self.average = sampler.snapshots.newest.weights
-        with self.network.module.threads():
+        cost_runs = []
+        with self.network.threads():
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
                 epsilon = max(epsilon, settings.exploration_final_eps)
-                sampler.collect(policy, tau, epsilon, settings.train_freq)
+                cost_runs += sampler.collect(policy, tau, epsilon, settings.train_freq)
                 if counter.steps >= settings.warm_up:
                     with uninterrupted():
-                        self._train(policy, tau)
+                        self._train(policy, tau, lagrangian)
         self.problem.recent = recent = self.problem.batch(sampler.recent)
-        q = self._q()
+        q = self._q(lagrangian)
         v, first = (
             self._values(q.weights, policy, tau, batch) @ np.append(1.0, -q.multipliers)
             for batch in (recent, self.problem.batch(sampler.first))
         )
         value = float(first.mean())
-        return Estimate(q, v, value, details=sampler.episode_means())
+        return Estimate(q, v, value, details=sampler.episode_means(), cost_runs=cost_runs)
 
-    def _train(self, policy: OraclePolicy, tau: float) -> None:
+    def _train(self, policy: OraclePolicy, tau: float, lagrangian: Lagrangian) -> None:
         settings, steps = self.settings, self.counter.steps
         self._normalize()
         untrained = min(steps - self.trained, _CATCH_UP * settings.train_freq)
@@ -100,7 +103,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             self.sampler.rng, count * settings.batch_size, settings.n_steps, skipped
         )
         rate = settings.learning_rate * min(1, settings.decay_after / max(clock, 1)) ** 0.5
-        targets = self._targets(windows, policy, tau)
+        targets = self._targets(windows, policy, tau, lagrangian)
         self.regression.fit_sums(
             windows.inputs, windows.actions, targets, settings.batch_size, rate
         )
@@ -108,7 +111,9 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.target = self.target + share * (self.regression.weights - self.target)
         self.trained = steps
 
-    def _targets(self, windows: Windows, policy: OraclePolicy, tau: float) -> Floats:
+    def _targets(
+        self, windows: Windows, policy: OraclePolicy, tau: float, lagrangian: Lagrangian
+    ) -> Floats:
         """(m, heads): each return, completed by the policy's value in the target network.
 
         Advantage learning adds a share of the first action's own advantage. That is zero on
@@ -130,7 +135,9 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return np.transpose(targets)
         first = self.problem.batch_of(windows.inputs, windows.rules)
         q = self.network.outputs(self.target, first.inputs)
-        own = policy.at(first, self._q().lagrangian(q)).policy  # The target network's policy.
+        own = policy.at(
+            first, self._q(lagrangian).lagrangian(q)
+        ).policy  # The target network's policy.
         own[np.arange(len(q))[:, None], windows.actions] -= 1.0
         return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)
 

@@ -7,18 +7,18 @@ from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.evaluators.rollout.fitted import FittedRolloutEstimator
 from gpmd_agent.evaluators.rollout.model_based import BoundedEstimator
 from gpmd_agent.evaluators.rollout.monte_carlo import MonteCarloEstimator
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
-from gpmd_agent.evaluators.shared.outgrowing import outgrown, without_torch
+from gpmd_agent.evaluators.shared.outgrowing import outgrown
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.qfunctions.network import has_torch, require_torch
 from gpmd_agent.sampling.batch_counts import BatchCountSampler
 from gpmd_agent.sampling.restarts import RestartSampler
 from gpmd_agent.sampling.rollouts import RolloutSampler
@@ -27,6 +27,7 @@ from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.table import TableSampler
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
 
 _LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
@@ -71,7 +72,6 @@ class Rollout(RolloutSettings, Evaluator):
     def set_up(self, env: Any, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
         spaces.require_whole_actions()
-        refusal = ""
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
@@ -81,12 +81,12 @@ class Rollout(RolloutSettings, Evaluator):
         if self.restart is None and not objective.observed_costs:
             try:
                 mdp = TabularMDP.from_env(env)
-            except ValueError as error:
-                refusal = str(error).split(". ")[0] * ("does not describe" in str(error))
+            except WrongTable as error:
+                warn(f"{error.finding}; so rollouts go through its own step", stacklevel=4)
+            except ValueError:  # It has no table that can be read.
+                pass
             else:
                 return ModelProblem(mdp, objective, Spaces.of_env(env, listed=True))
-        if refusal:
-            warn(f"{refusal}; so rollouts go through its own step", stacklevel=4)
         problem = VisitedProblem(spaces, objective)
         problem.batched = is_simulator(env) and not (self.restart or spaces.observations.open)
         return problem
@@ -110,9 +110,6 @@ class Rollout(RolloutSettings, Evaluator):
 
     def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
         if isinstance(problem, FeatureProblem):
-            require_torch("rollouts on so many states take a network")
-            from gpmd_agent.evaluators.rollout.fitted import FittedRolloutEstimator
-
             return FittedRolloutEstimator(self, SimulationSampler(self, problem, counter, seed))
         kind: Any = TableSampler
         if problem.model is None:
@@ -126,11 +123,7 @@ class Rollout(RolloutSettings, Evaluator):
         """Any other environment starts with a table, until that is outgrown."""
         if self.network is not None or spaces.observations.continuous:
             return self.network is not False
-        if not is_simulator(env) or self.eps_eval or not _too_large_for_a_table(spaces):
-            return False
-        if not has_torch():
-            warn(without_torch(), stacklevel=5)
-        return has_torch()
+        return is_simulator(env) and not self.eps_eval and _too_large_for_a_table(spaces)
 
     def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:
         if self.eps_eval:

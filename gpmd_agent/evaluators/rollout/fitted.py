@@ -10,7 +10,7 @@ from gpmd_agent.evaluators.rollout import schedule
 from gpmd_agent.evaluators.rollout.measures import errors_of, improvement, residuals_of
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.targets import Targets
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
@@ -56,14 +56,19 @@ class FittedRolloutEstimator(NetworkEstimator):
     def default_eta(self, tau: float, precision: float) -> float:
         return self._averaging_eta(_DUAL_SHARE / (1 - _DUAL_SHARE), tau, precision)
 
-    def estimate(self, policy: OraclePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         total = self._total_steps
-        with self.network.module.threads():
-            self.sampler.measure_costs(policy, total)
+        with self.network.threads():
+            cost_runs = self.sampler.measure_costs(policy, total)
             plan, states, rewards = self._walk(policy, total, iteration)
             sizes = plan.actions, plan.rollouts, plan.horizon
             rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
-            fresh, last = self.problem.batch_of_values(states.values, states.masks), self._q()
+            fresh, last = (
+                self.problem.batch_of_values(states.values, states.masks),
+                self._q(lagrangian),
+            )
             # Predicted before the training, so that the errors are those on unseen rollouts.
             predicted, choice = last(fresh.inputs), policy.at(fresh)
             with uninterrupted():
@@ -82,7 +87,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             residuals = residuals_of(predicted, returns, rollouts.allowed)
             errors = errors_of(residuals, rollouts.allowed)
             gains = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
-            q = self._q()
+            q = self._q(lagrangian)
             v, value = self._values(q, policy, tau, states[:_RECENT])
         gain = None if gains is None else float(np.average(gains, weights=self.sampler.weights))
         details: dict[str, Any] = {
@@ -92,7 +97,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             "improvement": None if gain is None else max(gain, 0.0) * self._horizon,
             "reward": float(rewards[:, 0].mean()),
         }
-        return Estimate(q, v, value, errors.network, errors.noise, details)
+        return Estimate(q, v, value, errors.network, errors.noise, details, cost_runs=cost_runs)
 
     def state(self) -> State:
         return {**super().state(), "targets": self.targets.state(), "measured": [*self.measured]}

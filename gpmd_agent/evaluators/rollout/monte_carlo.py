@@ -6,7 +6,13 @@ import numpy as np
 
 from gpmd_agent.evaluators.rollout.errors import ErrorModel
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, averaging_eta
+from gpmd_agent.evaluators.shared.base import (
+    DefaultLimits,
+    Estimate,
+    Estimator,
+    Lagrangian,
+    averaging_eta,
+)
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.qfunctions.table import TableQ
@@ -41,7 +47,9 @@ class MonteCarloEstimator(Estimator):
         scale = min(self._largest_q, max(map(abs, self.sampler.reward_range)))
         return averaging_eta(_NEWEST, tau, precision, 1 / scale if 0 < scale < math.inf else 1.0)
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         problem, sampler, shared = self.problem, self.sampler, self.settings.shared
         states, pairs = sampler.starts(policy.probabilities)
         starts = states if shared else pairs

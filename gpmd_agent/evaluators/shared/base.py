@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +15,7 @@ from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
+from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats, State
@@ -29,6 +31,7 @@ class Estimate(NamedTuple):
     standard_error: float = math.inf  # The largest over the pairs.
     details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
     slack: float = 0.0  # An error of the oracle that is too small to matter beside this estimate's.
+    cost_runs: Sequence[Runs] = ()  # Those in which the policy's costs were measured on the way.
 
 
 class Lagrangian(NamedTuple):
@@ -91,18 +94,25 @@ class Estimator(Resumable, ABC):
 
     Attributes:
         zero_q: Q = 0, stored as this estimator stores Q.
-        lagrangian: Is set by the constraints, so that the policy being learned heeds the budgets.
+        limits: Where a bare ``learn`` stops.
     """
 
-    limits, lagrangian = DefaultLimits(), Lagrangian()
+    limits = DefaultLimits()
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.problem, self.counter = sampler, sampler.problem, sampler.counter
         self.zero_q: QFunction = TableQ(np.zeros((0, len(self.problem.axes.actions))))
 
     @abstractmethod
-    def estimate(self, policy: Any, tau: float, iteration: int) -> Estimate:
-        """Estimate the values of a ``Policy``, or raise ``StepLimitReached``."""
+    def estimate(self, policy: Any, tau: float, iteration: int, lagrangian: Lagrangian) -> Estimate:
+        """Estimate the values of a policy, or raise ``StepLimitReached``.
+
+        Args:
+            policy: A ``Policy`` of the kind that this estimator's Q-function gives.
+            tau: The weight of the penalty.
+            iteration: The number of the policy, from 0.
+            lagrangian: What the budgets take off the reward, so that the next policy heeds them.
+        """
 
     def estimate_without_sampling(self, policy: Any, tau: float) -> Estimate | None:
         """The values of a ``Policy``, if the data at hand give them."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator
+from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Lagrangian
 from gpmd_agent.evaluators.shared.model_values import Uncertainty, evaluate_on, probability_matching
 from gpmd_agent.evaluators.shared.optimism import informative, optimistic
 from gpmd_agent.policies.policy import TablePolicy
@@ -37,13 +37,15 @@ class ModelBasedEstimator(Estimator):
         self.v = self.optimistic_v = self.informative_v = self.guess = np.zeros(0)
         self.iteration = -1  # If it is interrupted and done again, it starts from the same guess.
 
-    def estimate(self, policy: TablePolicy, tau: float, iteration: int) -> Estimate:
+    def estimate(
+        self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         problem, sampler, size = self.problem, self.sampler, self.sampler.model_size
         if self.iteration != iteration:
             self.iteration, self.guess = iteration, self.v
         batch = sampler.collect(iteration)
         model, sweeps, pessimism = sampler.model(), None, 0.0
-        if (penalty := self.lagrangian.cost_penalty) is not None:
+        if (penalty := lagrangian.cost_penalty) is not None:
             model.rewards = model.rewards - padded(penalty, len(model.rewards)) * model.tried
         if sampler.explores:  # Batches are small and many, so each gets only a few sweeps.
             sweeps = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
@@ -56,11 +58,7 @@ class ModelBasedEstimator(Estimator):
             behaviour, self.optimistic_v = optimistic(
                 model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
             )
-        elif (
-            sweeps
-            and np.any(influence := self.lagrangian.influence)
-            and iteration % 6 in _INFORMATIVE
-        ):
+        elif sweeps and np.any(influence := lagrangian.influence) and iteration % 6 in _INFORMATIVE:
             behaviour, self.informative_v = informative(
                 model, problem, influence, self.informative_v, _CYCLE * sweeps
             )

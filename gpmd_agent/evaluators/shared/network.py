@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import Estimator, averaging_eta
+from gpmd_agent.evaluators.shared.base import Estimator, Lagrangian, averaging_eta
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, Normalization, QNetwork
@@ -51,9 +51,9 @@ class NetworkEstimator(Estimator):
         self.network.restore(state["network"])
         self.regression.restore(state["regression"])
 
-    def _q(self) -> NetworkQ:
+    def _q(self, lagrangian: Lagrangian) -> NetworkQ:
         """That of the online network."""
-        return NetworkQ(self.network, self.regression.weights, self.lagrangian.multipliers)
+        return NetworkQ(self.network, self.regression.weights, lagrangian.multipliers)
 
     def _rescale(self, inputs: Floats, units: Floats) -> Normalization | None:
         """The normalization to take gradient steps under, from inputs and each head's typical step.

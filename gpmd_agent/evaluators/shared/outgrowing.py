@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.qfunctions.network import INSTALL
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
@@ -22,10 +21,6 @@ _STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows 
 
 NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
 GOING_OVER = f"{NEW_STATES}; learning goes on with a network, which has no certificate"
-
-
-def without_torch() -> str:
-    return f"a table of this many states may learn next to nothing; for a network, {INSTALL}"
 
 
 def mostly_new(problem: VisitedProblem, steps: int) -> bool:

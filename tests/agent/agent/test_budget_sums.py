@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from gpmd_agent import GPMD, Budget, evaluate, fit, load, solve
 from gpmd_agent.cli.app import app
-from gpmd_agent.constraints.summation import survival_of
 from gpmd_agent.evaluators import Network, Rollout
+from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.regularizers import Bounds, Entropy
 from gpmd_envs import Simulator, TabularEnv, TabularMDP
 

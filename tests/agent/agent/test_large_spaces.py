@@ -1,7 +1,6 @@
 """What the default does where a table will not do: new states, images, and wide or many actions."""
 
 import json
-import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -62,12 +61,9 @@ def test_a_budget_goes_over_too():
     assert agent.shadow_prices > 0 and agent.history[-1]["spent_1"] > 4000 * 3
 
 
-def test_a_table_that_stays_says_that_it_knows_little(monkeypatch):
+def test_a_table_that_stays_says_that_it_knows_little():
     with pytest.warns(UserWarning, match="most of what the policy meets is unvisited"):
         assert GPMD(PlainLostSales(4), evaluator="replay").learn(5000).evaluator.name == "replay"
-    monkeypatch.setitem(sys.modules, "torch", None)
-    with pytest.warns(UserWarning, match=r"pip install 'gpmd-agent\[deep\]'"):
-        assert GPMD(PlainLostSales(4), seed=0).learn(5000).evaluator.name == "replay"
 
 
 class Field(gym.Env):

@@ -217,11 +217,11 @@ def test_a_table_that_is_outgrown_gives_way_to_a_network_and_still_answers(tmp_p
     assert 11_900 < agent.num_timesteps <= 12_000 and "improvement" in agent.history[-1]
 
 
-def test_without_torch_the_table_stays_and_the_warning_gives_the_command(monkeypatch):
+def test_a_network_needs_no_torch(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     for make in (plain, PROBLEMS["lead-4-penalty-4"].make):
-        with pytest.warns(UserWarning, match=r"pip install 'gpmd-agent\[deep\]'"):
-            assert GPMD(make(), evaluator="rollout", seed=0).learn(6000).policy.shape[1] == 13
+        agent = GPMD(make(), evaluator="rollout", seed=0).learn(6000)
+        assert "improvement" in agent.history[-1]  # Only rollouts with a network report it.
 
 
 def test_cartpole_is_balanced_from_copies():

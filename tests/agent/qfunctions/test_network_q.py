@@ -69,3 +69,13 @@ def test_convolutions_without_torch_give_its_outputs_and_gradients(shape):
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.abs(theirs).max())
     assert np.abs(found[0][1][:100]).max() > 1e-3 * np.abs(found[0][1]).max()
+
+
+def test_the_first_weights_are_distributed_as_torchs_and_give_zero():
+    made = network((64, 32))
+    ours = made.backend.parts(made.initial_weights)
+    theirs = made.backend.parts(made.module.initial_weights)
+    for own, expected in zip(ours, theirs, strict=True):
+        assert np.abs(own).max() == pytest.approx(np.abs(expected).max(), rel=0.25)
+        assert own.std() == pytest.approx(expected.std(), rel=0.35)
+    assert not made.outputs(made.initial_weights, np.ones((3, 6))).any()

@@ -105,7 +105,7 @@ def test_caps_hold_in_every_leaf_and_code_refuses_to_randomize(tmp_path):
 def test_rules_by_state_hold_exactly_and_are_never_dropped(model, tmp_path):
     lake = model("FrozenLake8x8-v1")
     teacher = solve(lake, Avoid(lake.terminal & (np.arange(64) < 63)))
-    allowed = teacher._setting["upper"] > 0
+    allowed = teacher._metadata.upper > 0
     tree = distill(teacher, lake, leaves=2)
     assert not tree.action_probabilities(np.arange(64))[~allowed].any() and "come first" in str(
         tree

@@ -2,11 +2,13 @@ import os
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 
 from gpmd_envs.numerics import compiled
 from gpmd_envs.numerics.compiled import in_parallel
+from gpmd_envs.numerics.interpreted import interpret_at_first
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -114,3 +116,9 @@ def test_a_damaged_or_full_cache_only_costs_time(tmp_path):
             path.write_bytes(b"")
         assert damaged and float(printed(program, **cache)) == 2
         assert all(path.stat().st_size for path in damaged)
+
+
+def test_a_numba_without_the_private_hook_leaves_the_kernel_as_it_is():
+    kernel = SimpleNamespace(py_func=abs)
+    interpret_at_first(kernel)
+    assert vars(kernel) == {"py_func": abs}

@@ -1,0 +1,83 @@
+"""A labelled model, or its environment, with the states and the actions in another order."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.models.model import Model
+from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.masks import MASK, mask_bytes
+from gpmd_envs.play.spaces import Index
+
+M = TypeVar("M", bound=Model)
+
+
+def labels_of(env: Any) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
+    """The labels of the states and of the actions, if ``env`` shows positions among such."""
+    core = env.unwrapped
+    if isinstance(core, TabularEnv) and spaces_of(env) == spaces_of(core):
+        return core.labels
+    return None
+
+
+def reordered_model(mdp: M, states: Ints, actions: Ints) -> M:
+    """The same model, with state ``states[s]`` in row s and action ``actions[a]`` in column a."""
+    new_state = np.argsort(states)
+    new_action = np.argsort(actions)
+    held = mdp.outcomes
+    state, action = np.divmod(held.pairs, mdp.n_actions)
+    order = np.argsort(new_state[held.successors], kind="stable")
+    outcomes = Outcomes.from_rows(
+        mdp.shape,
+        new_state[state][order],
+        new_action[action][order],
+        new_state[held.successors][order],
+        held.probabilities[order],
+        None if held.rewards is None else held.rewards[order],
+        None if held.ends is None else held.ends[order],
+    )
+    return type(mdp)(
+        outcomes,
+        mdp.rewards[np.ix_(states, actions)] if held.rewards is None else None,
+        initial=mdp.initial[states],
+        terminal=mdp.terminal[states],
+        available=mdp.available[np.ix_(states, actions)],
+        states=[mdp.states[s] for s in states.tolist()],
+        actions=[mdp.actions[a] for a in actions.tolist()],
+        must_end=mdp.must_end,
+    )
+
+
+class Reordered(gym.Wrapper[int, int, int, int]):
+    """Shows the state at position ``states[s]`` of ``env`` as s, and likewise for the actions."""
+
+    def __init__(self, env: gym.Env, states: Ints, actions: Ints) -> None:
+        super().__init__(env)
+        self.states = states
+        self._shown = np.argsort(states)
+        self.actions = actions
+        self._inner_actions = Index(env.action_space, "action")
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        state, info = self.env.reset(seed=seed, options=options)
+        return int(self._shown[state]), self._info(info)
+
+    def step(self, action: int) -> tuple[int, Any, bool, bool, dict[str, Any]]:
+        state, reward, terminated, truncated, info = self.env.step(int(self.actions[action]))
+        return int(self._shown[state]), reward, terminated, truncated, self._info(info)
+
+    def action_masks(self) -> Bools:
+        return self._mask(self.env.get_wrapper_attr("action_masks")())
+
+    def _info(self, info: dict[str, Any]) -> dict[str, Any]:
+        return info | {MASK: self._mask(info[MASK])} if MASK in info else info
+
+    def _mask(self, mask: Any) -> Bools:
+        return np.frombuffer(mask_bytes(mask, self._inner_actions), bool)[self.actions]

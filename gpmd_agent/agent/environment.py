@@ -1,0 +1,85 @@
+"""An agent's environment: making it again after loading, and matching another with it."""
+
+import json
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.matching import ABSENT, Matching, places_among
+from gpmd_agent.problems.spaces import axes_of_env
+from gpmd_agent.regularizers.tables import Axes, Naming
+from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.reordering import Reordered, reordered_model
+from gpmd_envs.play.wrappers import time_limit
+
+
+def spec_of(env: Any) -> dict[str, Any] | None:
+    """The arguments for ``gym.make`` that give ``env`` again, if there are any."""
+    spec = env.spec if isinstance(env, gym.Env) else None
+    if spec is None or spec.additional_wrappers:
+        return None
+    env_spec = {**spec.kwargs, "id": spec.id, "max_episode_steps": spec.max_episode_steps}
+    try:
+        json.dumps(env_spec)
+    except TypeError:
+        return None
+    return env_spec
+
+
+def make_from_spec(env_spec: dict[str, Any] | None) -> gym.Env:
+    # Only an id that is registered already is made: a file must not choose what gets imported.
+    if env_spec is None or env_spec["id"] not in gym.registry:
+        raise ValueError("this needs the agent's environment; load it with GPMD.load(path, env)")
+    # To gym.make, a time limit of None means the registered one, and −1 means none.
+    return gym.make(**{**env_spec, "max_episode_steps": env_spec["max_episode_steps"] or -1})
+
+
+def in_own_order(env: Any, problem: Problem, restarts: bool) -> tuple[Any, Axes | None]:
+    """The environment to learn in, whose positions mean what they did when the agent was made.
+
+    Also returns the axes of ``env``, if it lists the same labels in another order.
+
+    Args:
+        env: The user's environment. One with other labels is refused.
+        problem: The agent's.
+        restarts: Whether the agent sets the environment's state with a function of the user's.
+    """
+    own = problem.axes
+    if own.naming is not Naming.POSITIONS:
+        return env, None
+    problem.spaces.attached(env)  # It refuses other spaces.
+    single = getattr(env.unwrapped, "envs", [env])[0]  # Of a vector environment.
+    theirs = axes_of_env(single)
+    if theirs is None or Matching(own, theirs).same:
+        return env, None
+    matching = Matching(own, theirs)
+    states = _places("state", matching.own.states, matching.source.states)
+    actions = _places("action", matching.own.actions, matching.source.actions)
+    if single is not env or restarts:
+        raise ValueError(
+            "the environment lists the agent's states or actions in another order, which cannot "
+            f"be undone for {'restart=' if restarts else 'a vector environment'}; list them as "
+            "agent.states and agent.actions do"
+        )
+    if problem.fingerprint is None:
+        return Reordered(env, states, actions), theirs
+    # The agent reads the model instead of taking steps.
+    ordered: gym.Env = TabularEnv(reordered_model(TabularMDP.from_env(env), states, actions))
+    limit = time_limit(env, math.inf)
+    return gym.wrappers.TimeLimit(ordered, limit) if limit < math.inf else ordered, theirs
+
+
+def _places(kind: str, own: Sequence[Hashable], theirs: Sequence[Hashable]) -> Ints:
+    places = places_among(own, theirs)
+    if (places == ABSENT).any():
+        raise ValueError(
+            f"the environment has no {kind} {own[int(np.argmin(places))]!r}, which the agent has; "
+            f"its {kind}s are such as {theirs[0]!r}"
+        )
+    return places

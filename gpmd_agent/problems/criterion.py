@@ -1,0 +1,257 @@
+"""How steps are summed over time: discounted, by episode, or as a mean in the long run.
+
+A reward and each budget's cost have one criterion each. It means the same in a model, in runs of an
+environment or a simulator, and in a log:
+
+- A discounted sum goes on past a time limit, since truncation is not termination.
+- An episode's sum ends at its termination or its truncation.
+- In the long run no time limit applies, and an episode that terminates is followed by another. The
+  first steps of a run are left out, so that the start is forgotten.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_envs.checks import require_memory
+from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.models.model import Model
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.chain import Chain
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import Dynamics, dot
+from gpmd_envs.numerics.linear import average, lookahead, policy_values
+
+# A discount this close to 1 keeps a model's equations well posed where an episode may never end.
+UNDISCOUNTED = 1 - 1e-10
+# The share of a run that the long-run mean leaves out at its start.
+BURN_IN = 0.2
+# The steps after which an episode that nothing limits is taken not to end.
+LONGEST_EPISODE = 10_000
+# The share of the starts that is spread over all states, so that unreached ones get a gradient too.
+_EVERYWHERE = 1e-9
+
+
+class Linearized(NamedTuple):
+    """A sum in a model, with its gradient by a stationary policy."""
+
+    total: float  # From the start.
+    v: Floats  # (S,) The same from each state.
+    visits: Floats  # (S,) The weight of each state's step in the total.
+    gradient: Floats  # (S, A)
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """By default, the undiscounted sum over an episode.
+
+    Attributes:
+        gamma: The discount.
+        average: Whether it is the long-run mean of a step instead.
+        max_steps: The most steps of a run, if the user or a plan's horizon limits them.
+        survival: For an episode's sum in a model, the chance that the episode is not truncated
+            before each step. None if it never is.
+    """
+
+    gamma: float = 1.0
+    average: bool = False
+    max_steps: int | None = None
+    survival: Floats | None = field(default=None, compare=False)
+
+    def of_cost(self, per: str | None, survival: Floats | None = None) -> "Criterion":
+        """How a budget with this ``per`` is summed, where the reward is summed by ``self``."""
+        if per is None:
+            return self
+        if per == "step":
+            return Criterion(average=True, max_steps=self.max_steps)
+        return Criterion(max_steps=self.max_steps, survival=survival)
+
+    @property
+    def by_episode(self) -> bool:
+        """Whether it is an episode's undiscounted sum, which alone ends at a time limit."""
+        return self.gamma == 1 and not self.average
+
+    def __str__(self) -> str:
+        if self.average:
+            return "reward a step"
+        return "episode return" if self.gamma == 1 else f"return discounted by {self.gamma:g}"
+
+    # In runs, whether played or logged.
+
+    def run_length(self, time_limit: float, for_average: int, negligible: float) -> int:
+        """The most steps that a run needs.
+
+        Args:
+            time_limit: That of the environment, or infinity.
+            for_average: The length of a run for the long-run mean.
+            negligible: The discount at which the rest of a sum no longer matters.
+        """
+        if self.average:
+            return self.max_steps or for_average
+        if self.by_episode:
+            limit = min(self.max_steps or math.inf, time_limit)
+            return LONGEST_EPISODE if limit == math.inf else int(limit)
+        needed = math.ceil(math.log(negligible) / math.log(self.gamma)) if self.gamma else 1
+        return min(needed, self.max_steps or needed)
+
+    def step_weights(self, steps: int) -> Floats:
+        """The weight of each step of a whole run, whose length ``run_length`` gave."""
+        time = np.arange(steps)
+        if not self.average:
+            return self.gamma ** time.astype(float)
+        burn_in = int(BURN_IN * steps)
+        return (time >= burn_in) / (steps - burn_in)
+
+    def weights_in_pieces(
+        self, lengths: Ints, terminated: Bools, truncated_at: Floats, burn_in: Ints
+    ) -> Floats:
+        """The same for n runs that may have been cut short, as (longest, n).
+
+        For the long-run mean, each step that counts has a weight of 1.
+
+        Args:
+            lengths: The steps of each run.
+            terminated: Whether each ended in a termination.
+            truncated_at: The steps after which each one's episode is truncated, or infinity.
+            burn_in: The first steps of each that the long-run mean leaves out.
+        """
+        time = np.arange(lengths.max())[:, None]
+        played = time < lengths
+        if self.average:
+            return (played & (time >= burn_in)).astype(float)
+        if self.by_episode:
+            return (played & (time < truncated_at)).astype(float)
+        # The second half of a run that was cut short stands for the steps that would have followed.
+        gamma = self.gamma
+        latest = gamma ** np.maximum(lengths - 1 - time, 0) * (played & (time >= lengths // 2))
+        rest = ~terminated * gamma**lengths / (1 - gamma)
+        return gamma**time * played + rest * latest / latest.sum(axis=0)
+
+    def total_weight(self, length: float) -> float:
+        """What a cost of 1 at each step adds up to, in episodes of this ``length``."""
+        if self.average:
+            return 1.0
+        return length if self.by_episode else (1 - self.gamma**length) / (1 - self.gamma)
+
+    # In a model.
+
+    def exact_value(self, mdp: Model, policies: Sequence[Floats], rewards: Floats) -> float:
+        """The sum of the (S, A) ``rewards`` from the start. It is infinite if it has no end.
+
+        Step t is played by ``policies[t]``, and all later steps by the last of them.
+        """
+        rewards = np.ascontiguousarray(rewards)
+        policy = policies[-1]
+        r_pi = average(policy, rewards)
+        if self.average:
+            v = _long_run_means(mdp, policy, r_pi)
+        elif self.max_steps:
+            v = np.zeros(mdp.n_states)
+            for t in reversed(range(self.max_steps)):
+                q = lookahead(mdp.dynamics, rewards, v, self.gamma)
+                v = average(policies[min(t, len(policies) - 1)], q)
+        elif self.gamma < 1:
+            v = policy_values(mdp.dynamics, policy, r_pi, self.gamma)
+        else:
+            v = LongRun(mdp.dynamics, policy).total_or_endless(r_pi)
+        starts = mdp.initial > 0
+        return float(mdp.initial[starts] @ v[starts])
+
+    def visits(self, mdp: Model, policy: Floats, initial: Floats | None = None) -> Floats:
+        """(S,) The weight of each state's step in the sum, from ``initial`` or else the start."""
+        initial = mdp.initial if initial is None else initial
+        if self.survival is not None:
+            return self.survival @ self._masses(mdp, policy, initial)
+        chain = Chain.of(mdp.dynamics, policy, min(self.gamma, UNDISCOUNTED))
+        visits = chain.visits(initial) * ~mdp.terminal
+        return visits / visits.sum() if self.average else visits
+
+    def linearized(self, mdp: Model, policy: Floats, table: Floats) -> Linearized:
+        """The sum of an (S, A) ``table``, by the policy gradient theorem (Sutton et al., 2000)."""
+        initial = mdp.initial + _EVERYWHERE / mdp.n_states
+        if self.survival is not None:
+            masses = self._masses(mdp, policy, initial)
+            table = np.ascontiguousarray(table)
+            v, gradient = _backwards(mdp.dynamics, policy, table, self.survival, masses)
+            return Linearized(float(mdp.initial @ v), v, self.survival @ masses, gradient)
+        gamma = min(self.gamma, UNDISCOUNTED)
+        mean = float(self.visits(mdp, policy) @ average(policy, table)) if self.average else 0.0
+        table = table - mean * ~mdp.terminal[:, None]
+        v = policy_values(mdp.dynamics, policy, average(policy, table), gamma)
+        visits = self.visits(mdp, policy, initial)
+        gradient = visits[:, None] * (lookahead(mdp.dynamics, table, v, gamma) - v[:, None])
+        if self.average:
+            return Linearized(mean, 0 * v, visits, gradient)
+        return Linearized(float(mdp.initial @ v), v, visits, gradient)
+
+    def _masses(self, mdp: Model, policy: Floats, initial: Floats) -> Floats:
+        assert self.survival is not None
+        steps = len(self.survival)
+        require_memory(8.0 * steps * len(initial), f"a budget over episodes of {steps:,} steps")
+        return _forwards(mdp.dynamics, np.ascontiguousarray(policy), initial, steps)
+
+
+def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
+    """Values whose mean over the starts is the long-run mean, if each ending leads to a start."""
+    long_run = LongRun(mdp.dynamics, policy)
+    endless = long_run.recurrent & ~mdp.terminal
+    chance_of_no_end = mdp.initial @ long_run.total(np.zeros(len(r_pi)), 1.0 * endless)
+    if chance_of_no_end > 1e-12:
+        return long_run.limit(r_pi) / chance_of_no_end
+    length = mdp.initial @ long_run.total((~mdp.terminal).astype(float))
+    return long_run.total(r_pi) / length
+
+
+def survival_of(time_limit: float, endings: Mapping[tuple[int, bool], int]) -> Floats | None:
+    """The chance that an episode is not truncated before each step, or None if none is.
+
+    ``endings`` counts the episodes seen by their length, and whether they were truncated. This is
+    the Kaplan-Meier estimate, in which those that terminated are censored.
+    """
+    longest = max((length for length, _ in endings), default=0)
+    if (longest, True) not in endings:
+        return np.ones(int(time_limit)) if time_limit < math.inf else None
+    counts = np.zeros((2, longest + 1))
+    for (length, truncated), count in endings.items():
+        counts[int(truncated), length] = count
+    at_risk = counts.sum(axis=0)[::-1].cumsum()[::-1] - counts[0]
+    return np.cumprod(1 - counts[1] / at_risk)[:-1]
+
+
+@kernel
+def _forwards(dynamics: Dynamics, policy: Floats, initial: Floats, steps: int) -> Floats:
+    """(steps, S): the chance of being in each state at each step."""
+    (indptr, targets, probabilities, _), (states, actions) = dynamics, policy.shape
+    masses = np.zeros((steps + 1, states + 1))
+    masses[0, :states] = initial
+    for t in range(steps):
+        for s in range(states):
+            for a in range(actions if masses[t, s] > 1e-200 else 0):
+                mass = masses[t, s] * policy[s, a]
+                for k in range(indptr[s * actions + a], indptr[s * actions + a + 1]):
+                    masses[t + 1, targets[k]] += mass * probabilities[k]
+    return masses[:steps, :states]
+
+
+@kernel
+def _backwards(
+    dynamics: Dynamics, policy: Floats, table: Floats, survival: Floats, masses: Floats
+) -> tuple[Floats, Floats]:
+    """V at the first step, and the sum over the steps of their masses times their advantages."""
+    (indptr, targets, probabilities, _), (states, actions) = dynamics, policy.shape
+    later, v, q = np.zeros(states + 1), np.zeros(states + 1), np.empty(actions)
+    gradient = np.zeros((states, actions))
+    for t in range(len(survival) - 1, -1, -1):
+        for s in range(states):
+            v[s] = 0.0
+            for a in range(actions):
+                first, last = indptr[s * actions + a], indptr[s * actions + a + 1]
+                q[a] = survival[t] * table[s, a] + dot(targets, probabilities, later, first, last)
+                v[s] += policy[s, a] * q[a]
+            for a in range(actions):
+                gradient[s, a] += masses[t, s] * (q[a] - v[s])
+        later, v = v, later
+    return later[:states].copy(), gradient

@@ -1,0 +1,200 @@
+"""Matches the states and the actions of a policy with those of another source, by label.
+
+Two files of one model may list their rows in any order, and next month's log may begin with another
+action. So a position only has a meaning together with its labels, which ``Axes`` holds.
+"""
+
+from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.regularizers.tables import Axes, Naming
+from gpmd_envs.files.canonical import Lookup, as_label, as_value
+from gpmd_envs.files.cells import is_number
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.play.spaces import Index
+
+ABSENT = -1  # The place of a label that the other side lacks.
+
+
+class Matching:
+    """Translates between the terms of a policy and those of a source.
+
+    Args:
+        own: The axes of the policy, or of a table that was written for it.
+        source: The axes of the source.
+
+    Attributes:
+        same: Whether both use the same terms, so that there is nothing to translate.
+    """
+
+    def __init__(self, own: Axes, source: Axes) -> None:
+        if source.naming is Naming.POSITIONS:
+            own, source = _with_positions_as_labels(own, source)
+        self.own = own
+        self.source = source
+        self.same = _in_same_terms(own, source)
+
+    @cached_property
+    def columns(self) -> Ints:
+        """The source's column for each of the policy's actions, or ``ABSENT``."""
+        if self.same:
+            return np.arange(len(self.own.actions))
+        columns = action_columns(self.own.actions, self.source)
+        if (columns == ABSENT).all():
+            raise ValueError(
+                f"the policy's actions, such as {self.own.actions[0]!r}, are not the source's, "
+                f"such as {self.source.actions[0]!r}"
+            )
+        return columns
+
+    def observation(self, shown: Any) -> Any:
+        """What the policy calls the state that the source has ``shown``."""
+        if self.same:
+            return shown
+        label = shown
+        if self.source.naming is Naming.POSITIONS:
+            label = self.source.states[self._position(shown)]
+        if self.own.naming is not Naming.POSITIONS:
+            return label
+        position = self._own_states.find(label)
+        if position is not None:
+            return position
+        if self.source.naming is Naming.LOGGED:  # The log may hold the positions themselves.
+            return label
+        raise ValueError(
+            f"the policy has no state {as_label(label)!r:.100}; its states are such as "
+            f"{self.own.states[0]!r}"
+        )
+
+    def action(self, number: int) -> Any:
+        """The policy's action in column ``number``, as the source takes it."""
+        column = int(self.columns[number])
+        if column == ABSENT:
+            raise ValueError(
+                f"the policy's action {self.own.actions[number]!r} is not one of the source's, "
+                f"such as {self.source.actions[0]!r}"
+            )
+        return column if self.source.naming is Naming.POSITIONS else self.source.actions[column]
+
+    def own_masks(self, masks: Bools) -> Bools:
+        """From the source's (n, A) masks to the policy's. An action that it lacks is masked."""
+        return masks[:, self.columns] & (self.columns != ABSENT)
+
+    def in_source_columns(self, probabilities: Floats) -> Floats:
+        """The policy's (n, A) probabilities by the source's actions, without those it lacks."""
+        present = self.columns != ABSENT
+        table = np.zeros((len(probabilities), len(self.source.actions)))
+        np.add.at(table.T, self.columns[present], probabilities[:, present].T)
+        return table
+
+    def own_columns(self, name: str) -> Ints:
+        """The policy's column for each of the source's actions. ``name`` is what needs them."""
+        present = np.flatnonzero(self.columns != ABSENT)
+        counts = np.bincount(self.columns[present], minlength=len(self.source.actions))
+        if (counts != 1).any():
+            action = self.source.actions[int((counts != 1).argmax())]
+            raise ValueError(f"{name} was given for other actions, and has no entry for {action!r}")
+        return present[np.argsort(self.columns[present])]
+
+    def own_rows(self, name: str) -> Ints:
+        """The policy's row for each of the source's states. ``name`` is what needs them."""
+        if self.source.open:
+            raise ValueError(f"{name} has a row for each state, and the source lists no states")
+        rows = places_among(self.source.states, self.own.states)
+        if (rows == ABSENT).any():
+            state = self.source.states[int(rows.argmin())]
+            raise ValueError(f"{name} was given for other states, and has no row for {state!r}")
+        return rows
+
+    @cached_property
+    def _own_states(self) -> Lookup:
+        return Lookup(self.own.states)
+
+    def _position(self, shown: Any) -> int:
+        position = as_label(shown)
+        if not (isinstance(position, int) and 0 <= position < len(self.source.states)):
+            raise ValueError(
+                f"the observation {shown!r:.100} is not the position of one of the "
+                f"{len(self.source.states):,} states"
+            )
+        return position
+
+
+def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
+    """Where each of ``labels`` stands ``among`` others, or ``ABSENT``."""
+    lookup = Lookup(() if isinstance(among, Index) else among)
+
+    def place(label: Any) -> int:
+        with suppress(ValueError, SyntaxError):
+            found = among.index(as_value(label)) if isinstance(among, Index) else lookup.find(label)
+            return ABSENT if found is None else found
+        return ABSENT
+
+    return np.array(list(map(place, labels)), np.int64)
+
+
+def action_columns(actions: Iterable[Any], source: Axes) -> Ints:
+    """The source's column for each action, or ``ABSENT``. A number counts as its bin, if any."""
+    labels = list(map(as_label, actions))
+    distinct = list(dict.fromkeys(labels))
+    columns = places_among(distinct, source.actions)
+    if source.action_edges is not None:
+        edges = source.action_edges
+        bins = np.searchsorted(edges, np.array(source.actions, float), "right").tolist()
+        column_of_bin = {each: column for column, each in enumerate(bins)}
+        for i, label in enumerate(distinct):
+            if is_number(label):
+                own_bin = int(np.searchsorted(edges, float(str(label)), "right"))
+                columns[i] = column_of_bin.get(own_bin, ABSENT)
+    column_of = dict(zip(distinct, columns.tolist(), strict=True))
+    return np.array([column_of[label] for label in labels], np.int64)
+
+
+def _in_same_terms(own: Axes, source: Axes) -> bool:
+    namings = {own.naming, source.naming}
+    if own is source or namings in ({Naming.VALUES}, {Naming.VALUES, Naming.POSITIONS}):
+        return True
+    return (
+        own.naming is source.naming
+        and _equal(own.actions, source.actions)
+        and _equal(own.states, source.states)
+    )
+
+
+def _equal(one: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
+    return one is other or (len(one) == len(other) and list(one) == list(other))
+
+
+def _with_positions_as_labels(own: Axes, source: Axes) -> tuple[Axes, Axes]:
+    """Where one side has only positions, those must serve as the labels of both.
+
+    That is so for a model that was given no labels, and for a log of what a ``TabularEnv`` showed.
+    """
+    if own.naming is Naming.VALUES:
+        return own, source
+    if _by_position(own.actions, source.actions, own.naming):
+        source = replace(source, actions=range(len(source.actions)))
+        if own.open:  # It lists no states that could tell, so they are taken to be logged alike.
+            source = replace(source, states=range(len(source.states)))
+    if _by_position(own.states, source.states, own.naming):
+        source = replace(source, states=range(len(source.states)))
+    if own.naming is Naming.POSITIONS:
+        if _by_position(source.actions, own.actions, source.naming):
+            own = replace(own, actions=source.actions)
+        if _by_position(source.states, own.states, source.naming):
+            own = replace(own, states=source.states)
+    return own, source
+
+
+def _by_position(labels: Sequence[Hashable], others: Sequence[Hashable], naming: Naming) -> bool:
+    """Whether ``labels`` are positions among ``others``, and not some of those."""
+    positions = range(len(others))
+    if _equal(labels, others) or not (naming is Naming.LOGGED or _equal(labels, positions)):
+        return False
+    as_positions = np.sum(places_among(labels, positions) != ABSENT)
+    return bool(as_positions > np.sum(places_among(labels, others) != ABSENT))

@@ -1,0 +1,125 @@
+"""The ``Domain`` of each kind of teacher."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.logs.fitted import Fit, NetworkFit, TableMetadata
+from gpmd_agent.planning.solution import Solution
+from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.regularizers import ActionCost, Bounds, Entropy, Regularizer, Tsallis
+from gpmd_agent.regularizers.base import BuiltIn, Sum
+from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain, SpaceDomain, TableRules
+from gpmd_agent.trees.features import (
+    features_of_columns,
+    features_of_labels,
+    features_of_space,
+    renamed,
+)
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.states import Columns
+from gpmd_envs.files.values import as_seen, entries_of, kind_of
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.components import Components
+from gpmd_envs.play.rows import RowIndex
+
+
+def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) -> Domain:
+    """The observations that a tree for ``teacher`` takes.
+
+    Args:
+        teacher: An agent, a solution or a fit.
+        log: The source of the tree, if that is a log.
+        names: The user's names for the features.
+    """
+    policy = teacher._current_policy()
+    problem = policy.problem
+    if isinstance(problem.spaces.actions, Components):
+        raise ValueError("a tree's leaf has one action, and these are chosen by component")
+    if isinstance(teacher, NetworkFit) or (isinstance(teacher, Fit) and teacher._table):
+        return _of_fit(teacher, log, names)
+    if isinstance(problem, FeatureProblem | VisitedProblem) and problem.spaces.labels is None:
+        spaces = Spaces.restored(problem.spaces.state(), listed=False)
+        features = renamed(features_of_space(spaces.observations.space)[0], names)
+        rules = _hard(problem.objective.regularizer)
+        return SpaceDomain(features, replace(spaces, masks=problem.spaces.masks), rules)
+    spaces = Spaces.restored(problem.spaces.state(), listed=True)
+    labels = list(spaces.axes.states)
+    terminal = None
+    if isinstance(problem, TabularProblem) and not isinstance(problem, VisitedProblem):
+        lower = problem.oracle.form.lower
+        upper = problem.oracle.form.upper
+        terminal = teacher._metadata.terminal if isinstance(teacher, Solution) else problem.terminal
+    else:  # A learner in an environment with labels, whose masks it may not all have seen.
+        _, lower, upper = policy.distribution([(s, None) for s in range(len(labels))])
+    live = np.ones(len(labels), bool) if terminal is None else ~terminal
+    features = renamed(features_of_labels(labels), names)
+    return ListDomain(features, spaces, Bounds(lower, upper), live)
+
+
+def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domain:
+    """The features are the log's raw columns, even where the teacher has bins."""
+    if isinstance(teacher, NetworkFit):
+        columns = _columns(teacher, [name for name, _ in teacher._networks.columns], log)
+        kinds = teacher._networks.kinds
+        regularizer = _hard(teacher._regularizer)
+        table_rules = None
+    else:
+        assert teacher._table is not None
+        columns = _columns(teacher, teacher._table.layout[0], log)
+        kinds = [kind_of(cells, ".") for cells in columns.values()]
+        regularizer = None
+        table_rules = _table_rules(teacher, teacher._table)
+    pairs = zip(columns.items(), kinds, strict=True)
+    columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
+    widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
+    features = renamed(features_of_columns(columns), names)
+    return RowDomain(features, regularizer, widths, kinds, teacher.actions, table_rules)
+
+
+def _columns(teacher: Fit, headings: Sequence[Any], log: Log | None) -> Columns:
+    """The states of the ``log`` under the teacher's headings, or else the teacher's own states."""
+    if log is not None:
+        cells = log.states.seen.at(slice(None))
+        if len(cells) == len(headings) == 1:
+            return {headings[0]: next(iter(cells.values()))}
+        return RowIndex(dict.fromkeys(headings, 1)).by_name(cells) or {}
+    if teacher.bins:
+        raise ValueError(
+            "this policy has bins, so its tree needs a log, for the values within them"
+        )
+    rows: Sequence[Any] = teacher.states
+    if len(headings) == 1:
+        return {headings[0]: list(rows)}
+    return dict(zip(headings, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def _table_rules(teacher: Fit, table: TableMetadata) -> TableRules:
+    in_log = table.rules or (teacher._metadata.lower, teacher._metadata.upper)
+    rules = TableRules(list(map(_with_elsewhere, np.atleast_2d(*in_log), table.elsewhere)))
+    if rules.by_state:
+        return TableRules(rules.bounds, list(teacher.states), table.layout, table.strict)
+    return rules
+
+
+def _with_elsewhere(table: Floats, row: Floats) -> Floats:
+    """One row if all are the same, and else one more for the states that the log never shows."""
+    table = np.broadcast_to(table, (len(table), row.shape[1]))
+    return np.array(table[:1]) if (table == table[0]).all() else np.vstack([table, row])
+
+
+def _hard(regularizer: Regularizer | None) -> Regularizer | None:
+    """The parts that may hold hard rules, with their penalties at no weight."""
+    parts = regularizer.parts if regularizer else ()
+    kept = [
+        (0.0, x)
+        for _, x in parts
+        if isinstance(x, BuiltIn) and not isinstance(x, Entropy | Tsallis | ActionCost)
+    ]
+    return Sum(tuple(kept)) if kept else None
