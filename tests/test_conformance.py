@@ -322,3 +322,26 @@ def test_a_source_with_other_labels_is_refused_by_name():
         evaluate(agent, other.model(), gamma=GAMMA)
     with pytest.raises(ValueError, match="another order, .* a vector environment"):
         agent.set_env(gym.vector.SyncVectorEnv([lambda: WORDS.env(*SHUFFLED)] * 2))
+
+
+class Series(gym.Env):
+    """Reads its rewards from a list that is only as long as its time limit."""
+
+    observation_space = Discrete(1)
+    action_space = Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.rewards = [1.0] * TIME_LIMIT
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.rewards.pop() * action, False, False, {}
+
+
+def test_an_environment_that_fails_past_its_time_limit_is_measured_within_it():
+    env = gym.wrappers.TimeLimit(Series(), TIME_LIMIT)
+    agent = GPMD(env, gamma=GAMMA, budgets=[Budget([0, 1], 0.5, "step")], evaluator=SMALL, seed=0)
+    with pytest.warns(UserWarning, match="fails past its time limit"):
+        agent.learn(4000)
+    assert agent.costs[0] == pytest.approx(agent.action_probabilities(0)[1], abs=0.15)
+    assert env._max_episode_steps == TIME_LIMIT

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.constraints.linearized import least_multipliers
-from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, undiscounted
+from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, counted, undiscounted
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import (
     OffPolicyEstimate,
@@ -35,8 +35,8 @@ class Units(NamedTuple):
         """The log has so many ``episodes``, which ``steps`` may have cut into blocks."""
         budgets = objective.budgets
         blocks = int(steps.starts.sum())
-        counted = int(np.sum(steps.time >= steps.burn_in))
-        scale = {None: 1.0, "episode": blocks / episodes, "step": blocks / counted}
+        rows = int(np.sum(steps.time >= steps.burn_in))
+        scale = {None: 1.0, "episode": blocks / episodes, "step": blocks / rows}
         scales = np.array([scale[budget.per] for budget in budgets])
         share = np.where(undiscounted(objective)[1:], steps.discounts(objective.gamma).mean(), 1.0)
         return cls(np.array([x.limit * (x.per == "step") for x in budgets]), scales, share / scales)
@@ -76,6 +76,7 @@ class CostSample(NamedTuple):
     ) -> "CostSample":
         episodes, discounts = steps.starts.sum(), steps.discounts(objective.gamma)[:, None]
         weights = np.where(undiscounted(objective)[1:], 1.0, discounts) / episodes
+        weights *= counted(steps, objective)[:, 1:]
         logged = (weights * steps.rewards[:, 1:]).sum(axis=0)
         weights = weights[rows] * len(steps.state) / len(rows)
         if len(rows) > most:

@@ -51,7 +51,7 @@ def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
         costs = next(observed) if table is None else table[log.state, log.action]
         if budget.per == "step":
             # A mean is within its limit just if the sum of each step's excess over it is at most 0.
-            costs = (costs - budget.limit) * (time >= burn_in)
+            costs = costs - budget.limit
         heads.append(costs)
     rewards = np.column_stack(heads)
     return Steps(log.state, log.action, rewards, log.successor, starts, log.propensity, burn_in)
@@ -148,7 +148,8 @@ class CrossFitting:
         scores = doubly_robust(self.steps, models, self.problem.gamma)
         if not (plain := undiscounted(self.problem.objective)).any():
             return scores
-        other = doubly_robust(*_within_records(self.steps, models), 1.0)
+        steps, models = _within_records(self.steps, models)
+        other = doubly_robust(*_after_burn_in(steps, models, self.problem.objective), 1.0)
         sums = (np.where(plain, x, y) for x, y in zip(other[:4], scores[:4], strict=True))
         return Scores._make([*sums, *scores[4:]])
 
@@ -156,6 +157,27 @@ class CrossFitting:
 def undiscounted(objective: Objective) -> Bools:
     """Which heads are summed over the logged episodes, with no discount."""
     return np.array([False, *(budget.per is not None for budget in objective.budgets)])
+
+
+def counted(steps: Steps, objective: Objective) -> Bools:
+    """(rows, heads) Which steps a sum includes. A mean per step leaves out the burn-in."""
+    means = np.array([False, *(budget.per == "step" for budget in objective.budgets)])
+    return ~means | (steps.time >= steps.burn_in)[:, None]
+
+
+def _after_burn_in(steps: Steps, models: Models, objective: Objective) -> tuple[Steps, Models]:
+    """Steps that are not counted cost nothing, and are worth what the first counted step is."""
+    kept = counted(steps, objective)
+    if kept.all():
+        return steps, models
+    level = models.v[steps.time == steps.burn_in].mean(axis=0)
+    leads_to_kept = np.roll(kept, -1, axis=0) | kept
+    models = models._replace(
+        q=np.where(kept[..., None], models.q, level[:, None]),
+        v=np.where(kept, models.v, level),
+        next_v=np.where(leads_to_kept, models.next_v, level),
+    )
+    return replace(steps, rewards=steps.rewards * kept), models
 
 
 def _within_records(steps: Steps, models: Models) -> tuple[Steps, Models]:

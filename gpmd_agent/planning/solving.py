@@ -94,7 +94,7 @@ def solve(
     # No file holds a function, but a model's states are all known, so its answers can be kept.
     tables = criterion.problem.cost_tables(budgets)
     as_tables = [
-        replace(budget, cost=table, _axes=None, _tabulated=True)
+        replace(budget, cost=table, _axes=None, _function=budget.cost)
         if callable(budget.cost)
         else budget
         for budget, table in zip(budgets, tables, strict=True)
@@ -106,7 +106,7 @@ def solve(
         spaces=None if spaces is None else spaces.state(),
         terminal=criterion.problem.terminal,
     )
-    return Solution(**solution_fields(criterion.problem, best, metadata), _budgets=budgets)
+    return Solution(**solution_fields(criterion.problem, best, metadata), _budgets=as_tables)
 
 
 def plain_value(

@@ -43,8 +43,8 @@ class Budget:
     limit: float
     per: str | None = None
     _axes: Axes | None = field(default=None, repr=False, kw_only=True)  # Of the cost, once tied.
-    # Whether the cost is the table of a function's answers, which stands for it in a saved file.
-    _tabulated: bool = field(default=False, repr=False, kw_only=True)
+    # The function, if the cost is the table of its answers, which a saved file can hold.
+    _function: ByObservation | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.cost, str):
@@ -100,7 +100,7 @@ def described_budgets(budgets: Sequence[Budget]) -> list[State]:
             "cost": None if callable(budget.cost) else budget.cost,
             "limit": budget.limit,
             "per": budget.per,
-            "tabulated": budget._tabulated,
+            "tabulated": budget._function is not None,
             "labels": _described_labels(budget),
         }
         for budget in budgets
@@ -114,8 +114,8 @@ def restored_budgets(described: Sequence[State]) -> list[Budget]:
         cost = absent if each["cost"] is None else each["cost"]
         labels = each["labels"]
         axes = labels and Axes(labels["states"], labels["actions"], naming=Naming(labels["naming"]))
-        tabulated = each.get("tabulated", False)
-        budgets.append(Budget(cost, each["limit"], each["per"], _axes=axes, _tabulated=tabulated))
+        function = Budget(absent, 0.0).cost if each.get("tabulated") else None
+        budgets.append(Budget(cost, each["limit"], each["per"], _axes=axes, _function=function))
     return budgets
 
 
@@ -136,9 +136,9 @@ def _described_labels(budget: Budget) -> State | None:
 def _is_same_cost(given: Table, own: Budget) -> bool:
     """A function that was not saved cannot be compared, so any that is given is taken for it."""
     if isinstance(given, ByObservation):
-        if own._tabulated or lacks_its_function(own.cost):
-            return True
-        return isinstance(own.cost, ByObservation) and given.function is own.cost.function
+        function = own._function or own.cost
+        same = isinstance(function, ByObservation) and given.function is function.function
+        return same or lacks_its_function(function)
     if isinstance(given, np.ndarray):
         return isinstance(own.cost, np.ndarray) and np.array_equal(given, own.cost)
     return type(given) is type(own.cost) and given == own.cost

@@ -38,8 +38,7 @@ class CostRecord(Resumable):
 
     Attributes:
         criteria: How each budget's cost is summed.
-        has_means: Whether some budget is per step.
-        only_means: Whether all are, so that a run need not begin an episode.
+        only_means: Whether all budgets are per step, so that a run need not begin an episode.
         rolled_out: The sums over rollouts, whose steps are not typical ones.
     """
 
@@ -48,8 +47,7 @@ class CostRecord(Resumable):
     def __init__(self, objective: Objective) -> None:
         self._reward = Criterion(objective.gamma)
         self.criteria = [self._reward.of_cost(budget.per) for budget in objective.budgets]
-        self.has_means = any(criterion.average for criterion in self.criteria)
-        self.only_means = self.has_means and all(each.average for each in self.criteria)
+        self.only_means = {criterion.average for criterion in self.criteria} == {True}
         heads = 1 + len(self.criteria)
         self.steps = 0
         self.sums = np.zeros(heads)
@@ -74,9 +72,11 @@ class CostRecord(Resumable):
         if self.criteria:
             self.largest = np.maximum(self.largest, rewards.max(axis=0))
 
-    def longest(self, time_limit: float, for_means: int) -> int:
-        """The steps of a run that all the budgets need, if a mean needs ``for_means``."""
-        return max(x.run_length(time_limit, for_means, _NEGLIGIBLE_DISCOUNT) for x in self.criteria)
+    def longest(
+        self, time_limit: float, for_means: int, negligible: float = _NEGLIGIBLE_DISCOUNT
+    ) -> int:
+        """The steps of a run that all the budgets need, as for ``Criterion.run_length``."""
+        return max(each.run_length(time_limit, for_means, negligible) for each in self.criteria)
 
     def summed(
         self, costs: Floats, lengths: Ints, terminated: Bools, truncated_at: Floats, burn_in: Ints

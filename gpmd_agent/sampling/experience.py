@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
+from warnings import warn
 
 import numpy as np
 
@@ -34,6 +35,9 @@ _LEAST_RUN = 1000
 _RUN_FOR_MEANS = 250
 # It is read off after no fewer than this many. At most as many are left out at an episode's start.
 _SHORTEST_RUN = 100
+# A discounted cost is measured past a time limit until the discount is this small: for about two
+# horizons. The run's second half stands for the rest.
+_SMALL_DISCOUNT = 0.14
 
 
 class _Run(NamedTuple):
@@ -76,8 +80,8 @@ class ExperienceSampler(Sampler):
         uninformative: The steps of episodes that ran into the time limit with one reward
             throughout, and that not positive: those in which a distant goal was not found.
 
-    With budgets, half of the steps are played without exploration, and measure the costs. A mean
-    per step is that of the long run, so such a run goes on past the environment's time limit.
+    With budgets, half of the steps are played without exploration, and measure the costs. Only
+    an episode's sum ends at the environment's time limit, so for any other such a run may pass it.
     """
 
     problem: FeatureProblem
@@ -151,10 +155,11 @@ class ExperienceSampler(Sampler):
             for episode in self._current.values():
                 episode.costs = []
             firsts: dict[int, Runs] = {}
-            while len(firsts) < len(collector.observations) and counter.left > 0:
+            envs = len(collector.observations)
+            while len(firsts) < envs and counter.left > 0:
                 for run in self._play(policy, tau, 0.0, 1, checking=True):
                     firsts.setdefault(run.env, run.costs)
-            if len(firsts) == len(collector.observations):
+            if len(firsts) == envs:
                 runs += firsts.values()
             if not self.costs.only_means and len(firsts) > 1:
                 collector.observations = []
@@ -197,10 +202,23 @@ class ExperienceSampler(Sampler):
         if not collector.observations:
             collector.reset(int(self.rng.integers(1 << 31)))
         behaviour = partial(self._act, policy=policy, tau=tau, epsilon=epsilon, checking=checking)
-        for step in collector.collect(behaviour, int(min(steps, self.counter.left))):
-            run = self._record(step)
-            if run:
-                yield run
+        try:
+            for step in collector.collect(behaviour, int(min(steps, self.counter.left))):
+                run = self._record(step)
+                if run:
+                    yield run
+        except Exception as error:  # The user's environment may fail in any way.
+            limits = self._time_limits
+            if not any(each.age >= limits.steps(i) for i, each in self._current.items()):
+                raise
+            warn(
+                f"the environment fails past its time limit ({error!r}), so the budgets' costs are "
+                "measured within its episodes, which may not show the long run",
+                stacklevel=2,
+            )
+            limits.keep()
+            collector.observations = []
+            self._current.clear()
 
     def _act(
         self,
@@ -237,7 +255,7 @@ class ExperienceSampler(Sampler):
         due = self._measured_ahead <= 0 and not past_its_limit
         episode.measures_costs = checking or due
         episode.preferences = {}
-        if episode.measures_costs and self.costs.has_means:
+        if episode.measures_costs and self._passes(self._time_limits.steps(env)):
             self._time_limits.lift(env)
 
     def _chosen(
@@ -309,7 +327,6 @@ class ExperienceSampler(Sampler):
         self._measured_ahead += 1 if episode.measures_costs else -1
         self._has_terminated |= step.terminated
         length = len(episode.costs)
-        lifted = episode.measures_costs and self.costs.has_means
         limit = self._time_limits.steps(step.env)
         burn_in = max(self._burn_in(episode, step.truncated, limit) - (episode.age - length), 0)
         if not (step.terminated or step.truncated or length >= self._run_length(limit, burn_in)):
@@ -318,7 +335,7 @@ class ExperienceSampler(Sampler):
             np.array(episode.costs)[:, None],
             lengths=np.array([length]),
             terminated=np.array([step.terminated]),
-            truncated_at=np.array([length if step.truncated else limit if lifted else math.inf]),
+            truncated_at=np.array([length if step.truncated else limit]),
             burn_in=np.array([burn_in]),
         )
         episode.costs = []
@@ -335,7 +352,13 @@ class ExperienceSampler(Sampler):
     def _run_length(self, time_limit: float, burn_in: int) -> int:
         """The steps after which the costs are read off, in an episode that goes on."""
         for_means = burn_in + int(min(max(time_limit, _SHORTEST_RUN), _RUN_FOR_MEANS))
+        if time_limit < math.inf:
+            needed = self.costs.longest(time_limit, for_means, _SMALL_DISCOUNT)
+            return needed if self.costs.only_means else max(needed, int(time_limit))
         needed = self.costs.longest(time_limit, for_means)
-        if self.costs.only_means or (self.costs.has_means and time_limit < math.inf):
-            return needed
-        return max(needed, _LEAST_RUN)
+        return needed if self.costs.only_means else max(needed, _LEAST_RUN)
+
+    def _passes(self, time_limit: float) -> bool:
+        """Whether measuring the costs takes steps beyond the time limit."""
+        has_means = any(criterion.average for criterion in self.costs.criteria)
+        return has_means or self._run_length(time_limit, 0) > time_limit

@@ -83,6 +83,11 @@ class TimeLimits:
             for owner, name, steps in limits:
                 setattr(owner, name, steps)
 
+    def keep(self) -> None:
+        """Restore them for good. From then on they count as out of reach."""
+        self.restore()
+        self._limits = []
+
     def _of(self, i: int) -> list[tuple[Any, str, int]]:
         return self._limits[i] if i < len(self._limits) else []
 

@@ -188,7 +188,7 @@ def test_the_command_fits_a_state_spread_over_columns(tmp_path, monkeypatch):
     policy = load("run/solution.zip")
     assert policy.predict(("high", "high"))[0] == "service"
     assert policy.predict({"load": "high", "wear": "low", "operator": "x"})[0] == "run"
-    with pytest.raises(ValueError, match="no state with wear 'hgih'"):
+    with pytest.warns(UserWarning, match=r"never shows the state \('hgih', 'low'\)"):
         policy.predict(("hgih", "low"))
 
 

@@ -317,7 +317,7 @@ def test_states_that_repeat_or_are_only_names_keep_their_table(state):
     [
         ({"bins": {"age": 3}}, "the state has bins"),
         ({"regularizer": Forbid(np.eye(3)[[0] * 1500])}, "names states"),
-        ({"network": Network(features=object())}, "no features module"),
+        ({"network": Network(features="cnn")}, "no features module"),
     ],
 )
 def test_what_a_network_cannot_take_is_refused_by_name(log, change, message):

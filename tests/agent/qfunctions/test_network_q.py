@@ -39,6 +39,7 @@ def test_the_regression_is_torchs_adam_on_the_squared_error(hidden):
     made, rng = network(hidden), np.random.default_rng(0)
     inputs, targets = rng.normal(size=(80, 6)).astype("f4"), rng.normal(size=(80, 2)).astype("f4")
     actions, module = rng.integers(3, size=80), copy.deepcopy(made.module)
+    module.load(made.initial_weights)
     optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
     for rows in np.split(np.arange(80), 5):
         optimizer.zero_grad()
