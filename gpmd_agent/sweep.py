@@ -18,7 +18,7 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from gpmd_agent.sampling.cluster import NoWorkers, connect, finished
+from gpmd_agent.sampling.workers import NoWorkers, connect, finished
 from gpmd_envs.files.writing import PathLike, replacing, write_json, write_records
 from gpmd_envs.play import pickling
 

@@ -8,13 +8,13 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent import saving, sb3
-from gpmd_agent.agent.doubts import coarse_grid, unvisited
 from gpmd_agent.agent.environment import in_own_order, make_from_spec, spec_of
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
+from gpmd_agent.agent.warnings import coarse_grid, unvisited
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
@@ -441,7 +441,7 @@ class GPMD(Predictor):
         ]
         interval = None if interval is None else require_count("log_interval", interval)
         if self.tensorboard_log and interval:
-            observers.append(sb3.Log(self._open_run_logger(run_name, anew), interval))
+            observers.append(sb3.TensorBoardLog(self._open_run_logger(run_name, anew), interval))
         if progress_bar or self.verbose:
             observers.append(ProgressBar(self) if progress_bar else Printer(self))
         return observers

@@ -16,10 +16,12 @@ from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.constraints.linear_program import LinearProgram
 from gpmd_agent.evaluators import Replay
 from gpmd_agent.evaluators.network.evaluator import default_network
+from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.shared.base import Estimator
-from gpmd_agent.evaluators.shared.outgrowing import (
-    GOING_OVER,
+from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
+from gpmd_agent.evaluators.shared.switching import (
     NEW_STATES,
+    SWITCHING,
     outgrown_in_play,
 )
 from gpmd_agent.oracle.oracle import Choice
@@ -32,8 +34,6 @@ from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import Runs
-from gpmd_agent.sampling.episodes import EpisodeSampler
-from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.mdp import TabularMDP
@@ -104,7 +104,7 @@ class Learner:
         )
         return self._cache.clear()
 
-    def outgrow_table(self, env: Any) -> bool:
+    def switch_to_network(self, env: Any) -> bool:
         """Go on with a network, if the evaluator finds that the states do not repeat enough."""
         settings, table = self.settings, self.sampler
         if self._keeps_table or not (problem := self._larger_problem()):
@@ -128,7 +128,7 @@ class Learner:
             self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
-        warn(GOING_OVER, stacklevel=5)
+        warn(SWITCHING, stacklevel=5)
         return True
 
     def iterates(self) -> Iterator[Iterate]:
@@ -147,7 +147,7 @@ class Learner:
             self._cache.clear()
 
     def check_budgets(self) -> None:
-        policy = self.estimator.handed_out(self.iterate.policy)
+        policy = self.estimator.final_policy(self.iterate.policy)
         with one_blas_thread():
             self.constraints.check(self.sampler, policy, self._target_tau)
         self._cache.clear()
@@ -208,8 +208,8 @@ class Learner:
         self._cache.pop("policy", None)
 
     def _policy(self) -> Policy:
-        policy = self.estimator.handed_out(self.iterate.policy)
-        return self.constraints.handed_out(self.sampler, policy).extended()
+        policy = self.estimator.final_policy(self.iterate.policy)
+        return self.constraints.final_policy(self.sampler, policy).extended()
 
     def _q(self) -> QFunction:
         if solution := self.constraints.solution:

@@ -75,7 +75,7 @@ class RunLogger:
         self.logger.dump(agent.num_timesteps or len(agent.history))
 
 
-class Log(Observer):
+class TensorBoardLog(Observer):
     def __init__(self, run_logger: RunLogger, interval: int) -> None:
         self.run_logger, self.interval = run_logger, interval
 
@@ -85,7 +85,7 @@ class Log(Observer):
         return True
 
 
-class _Model:
+class _AgentAsModel:
     """The agent, with what SB3's callbacks expect of a model."""
 
     def __init__(self, agent: Any, run_logger: RunLogger) -> None:
@@ -114,7 +114,7 @@ class Callback(EachStep):
         super().__init__(agent, self._on_step)
         self.callback, self.model, self._name = (
             callback,
-            _Model(agent, run_logger),
+            _AgentAsModel(agent, run_logger),
             run_logger.place[1],
         )
         nested = list(_with_children(callback))

@@ -129,7 +129,7 @@ class Training:
                 return "target_gap"
             if done:
                 return "iterations"
-            if learner.outgrow_table(env):
+            if learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
             if (timesteps := self.limits.timesteps) < math.inf:

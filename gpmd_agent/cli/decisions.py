@@ -7,13 +7,13 @@ from typing import Any
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_envs.files.header import OTHER, Schema
 from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.files.values import NUMBERS, as_seen
 from gpmd_envs.files.writing import label_text, write_csv
 
 
-def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[Rows]:
+def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[TableRows]:
     """The table must have the columns of the log's state."""
     if log.layout.names == [None]:
         raise ValueError("the log has no state, so every row would get the same; name its columns")
@@ -23,7 +23,7 @@ def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[Rows]:
     )
 
 
-def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[Rows]) -> int:
+def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows]) -> int:
     """Each row as it is, an action drawn from the policy, and the probability of each action."""
     names, count = list(map(label_text, result.actions)), 0
     kinds = [
@@ -31,7 +31,7 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[Rows]) ->
         for x, edges in zip(log.states.kinds, log.layout.edges, strict=True)
     ]
 
-    def lines(rows: Rows) -> Iterator[tuple[Any, ...]]:
+    def lines(rows: TableRows) -> Iterator[tuple[Any, ...]]:
         nonlocal count
         own = zip(log.layout.names, rows.parts["state"].values(), kinds, strict=True)
         state: Any = {name: as_seen(cells, kind, rows.decimal) for name, cells, kind in own}
@@ -58,5 +58,5 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[Rows]) ->
     return count
 
 
-def _columns(rows: Rows) -> dict[Any, Any]:
+def _columns(rows: TableRows) -> dict[Any, Any]:
     return {**rows.parts.get(OTHER, {}), **rows.parts["state"]}

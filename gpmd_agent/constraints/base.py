@@ -62,7 +62,7 @@ class Constraints(Resumable):
     def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
         """Spend the remaining steps on making sure of the policy to hand out."""
 
-    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+    def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         """The one that the user gets, given the estimator's."""
         return policy
 

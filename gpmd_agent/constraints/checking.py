@@ -75,7 +75,7 @@ class _Candidate:
         self.runs = Runs.joined(self.parts)
         self.samples = self.runs.samples()
         self.count, self.costs = len(self.samples), self.samples.mean(axis=0)
-        self.prices = self.centre * self.runs.exchange.mean(axis=0)
+        self.prices = self.centre * self.runs.cost_scale.mean(axis=0)
         with np.errstate(invalid="ignore"):
             self.deviation = self.samples.std(axis=0, ddof=int(self.count > 1))
         self.error = self.deviation / math.sqrt(self.count)

@@ -39,14 +39,14 @@ class Feedback(Constraints):
 
     saved = (
         *("integral", "excess", "recent", "length", "reward_scale"),
-        *("exchange", "measured_at", "spacing", "damping", "side"),
+        *("cost_scale", "measured_at", "spacing", "damping", "side"),
     )
 
     def __init__(self, budgets: Sequence[Budget], record: CostRecord) -> None:
         self.limits, self._record = np.array([budget.limit for budget in budgets], float), record
         self._means = np.array([budget.per == "step" for budget in budgets])
         self.integral, self.excess = np.zeros((2, len(budgets)))
-        self.exchange = np.ones(len(budgets))  # As in ``Runs``.
+        self.cost_scale = np.ones(len(budgets))  # As in ``Runs``.
         self.damping, self.side = np.ones(len(budgets)), np.zeros(len(budgets))
         self.recent: list[Floats] = []
         self.length = 0.0  # The steps of a typical measurement.
@@ -74,7 +74,7 @@ class Feedback(Constraints):
         if sampler.counter.left >= 1:
             self.checked = Check(sampler, policy, tau, self.limits, self._smallest).run()
 
-    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+    def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         found = self._standing(sampler)
         return mixed_policy(policy, found.shares, found.multipliers) if found else policy
 
@@ -82,7 +82,7 @@ class Feedback(Constraints):
         if found := self._standing(sampler):
             return BudgetReport(found.costs, found.prices, self._record.spent)
         costs = np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
-        prices = self.lagrangian.multipliers * self.exchange
+        prices = self.lagrangian.multipliers * self.cost_scale
         return BudgetReport(costs, prices, self._record.spent)
 
     def intervals(self, sampler: Sampler) -> Floats:
@@ -152,7 +152,7 @@ class Feedback(Constraints):
         self._damp(rise)
         self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
         self.length += (length - self.length) / _RECENT
-        self.exchange += (runs.exchange.mean(axis=0) - self.exchange) / len(self.recent)
+        self.cost_scale += (runs.cost_scale.mean(axis=0) - self.cost_scale) / len(self.recent)
 
     def _damp(self, rise: Floats) -> None:
         """The gains come back as a multiplier travels, so that it can follow a changing policy."""

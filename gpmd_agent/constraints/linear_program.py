@@ -51,7 +51,7 @@ class LinearProgram(Constraints):
             found = best.choice.policy, best.q, best.costs, best.multipliers
             self.solution = ConstrainedSolution(*found, 0 * best.q, True, steps, 0.0)
 
-    def handed_out(self, sampler: Sampler, policy: Policy) -> Policy:
+    def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         found = self.solution
         return TablePolicy.of(policy.as_table().problem, found.policy, found.q) if found else policy
 

@@ -1,7 +1,8 @@
 """Policy evaluation: from a policy and a sampler to a Q-function and its error.
 
-There is a file or a folder for each evaluator, and ``shared``. Imports ``sampling``, ``qfunctions``
-and the layers below them. No evaluator improves a policy; the loop does that.
+There is a file or a folder for each evaluator with its sampler, and ``shared``. Imports
+``sampling``, ``qfunctions`` and the layers below them. No evaluator improves a policy; the loop
+does that.
 """
 
 from gpmd_agent.evaluators.exact import Exact

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from gpmd_agent.evaluators.shared.base import Estimator
+from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
 from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
 from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.sampling.episodes import EpisodeSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 
 

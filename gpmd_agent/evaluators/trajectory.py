@@ -1,8 +1,10 @@
 """λ-returns from the policy's own recent episodes: Algorithm 2 with no simulator."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,21 +15,22 @@ from gpmd_agent.evaluators.shared.base import (
     Lagrangian,
     averaging_eta,
 )
+from gpmd_agent.evaluators.shared.episodes import EpisodeSampler, Transitions
 from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.oracle.separable import maximize
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.table import TableQ
-from gpmd_agent.sampling.episodes import Steps, WindowSampler
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number
 from gpmd_envs.files.successors import ENDED
-from gpmd_envs.numerics.arrays import Floats, Ints, padded
+from gpmd_envs.numerics.arrays import Floats, Ints, State, padded
 from gpmd_envs.numerics.linear import average
 
 _LAMBDA, _EPOCHS = 0.5, 4
 _PSEUDO_COUNT = 0.5  # Of returns that are better than any estimate. Their weight falls as 1/n².
+_WINDOW = 50_000  # The latest steps that are kept, unless the pairs are many.
 _CYCLE = 2  # One batch in this many is played by the optimistic policy.
 _NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
 
@@ -53,6 +56,44 @@ class Trajectory(Online):
 
     def start(self, problem: VisitedProblem, counter: StepCounter, seed: int) -> Estimator:
         return _TreeBackupEstimator(WindowSampler(self, problem, counter, seed), self.exploration)
+
+
+class WindowSampler(EpisodeSampler):
+    """Also keeps the latest steps in order, so that their returns can be worked out again."""
+
+    def __init__(
+        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+    ) -> None:
+        super().__init__(settings, problem, counter, seed)
+        self.recent: list[Transitions] = []
+
+    def set_env(self, env: Any, replaced: bool = False) -> None:
+        super().set_env(env, replaced)
+        if replaced:
+            self.recent.clear()
+
+    @contextmanager
+    def running(self, env: Any) -> Iterator[None]:
+        if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
+            last = self.recent[-1]
+            places = len(last.env) - 1 - np.unique(last.env[::-1], return_index=True)[1]
+            last.truncated[places] = True
+        with super().running(env):
+            yield
+
+    def extend(self, policy: Floats, steps: int, pairs: int) -> Transitions:
+        """Play a batch, and return the whole window. It holds ten steps a pair at least."""
+        self.recent.append(self.play(policy, steps))
+        while sum(len(each.env) for each in self.recent[1:]) > max(_WINDOW, 10 * pairs):
+            del self.recent[0]
+        return Transitions(*map(np.concatenate, zip(*self.recent, strict=True)))
+
+    def state(self) -> State:
+        return {**super().state(), "recent": list(map(tuple, self.recent))}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.recent = [Transitions(*each) for each in state.get("recent", ())]
 
 
 class _Window(NamedTuple):
@@ -101,13 +142,13 @@ class _TreeBackupEstimator(Estimator):
         details = self.sampler.episode_means()
         return Estimate(TableQ(self.q), v, float(model.initial @ v), details=details)
 
-    def _play(self, policy: Floats) -> Steps:
+    def _play(self, policy: Floats) -> Transitions:
         policy, oracle = self.problem.extended(policy, self.q), self.problem.oracle
         behaviour = policy + self.exploration * (oracle.most_random() - policy)
         batch = int(max(64, 2 * math.sqrt(self.counter.steps), self.q.size / 50))
         return self.sampler.extend(behaviour.clip(oracle.lower, oracle.upper), batch, self.q.size)
 
-    def _window(self, steps: Steps, penalty: Floats | None) -> _Window:
+    def _window(self, steps: Transitions, penalty: Floats | None) -> _Window:
         states, actions = self.problem.oracle.shape
         pairs, rewards = steps.state * actions + steps.action, steps.reward
         if penalty is not None:

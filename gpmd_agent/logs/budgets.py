@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.constraints.linearized import least_multipliers
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, counted, undiscounted
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import (
@@ -17,7 +18,6 @@ from gpmd_agent.logs.fitted import TOLERANCE
 from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.network import lagrangian
-from gpmd_agent.sampling.logged import Steps
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 _MARGIN, _MOST_MARGIN = 3.0, 0.2  # Below a limit: in standard errors, and as a share of it.
@@ -28,10 +28,10 @@ class Units(NamedTuple):
 
     offsets: Floats
     scales: Floats
-    exchange: Floats  # The discounted cost for each unit of the budget's.
+    cost_scale: Floats  # The discounted cost for each unit of the budget's.
 
     @classmethod
-    def of(cls, steps: Steps, objective: Objective, episodes: int) -> "Units":
+    def of(cls, steps: LoggedSteps, objective: Objective, episodes: int) -> "Units":
         """The log has so many ``episodes``, which ``steps`` may have cut into blocks."""
         budgets = objective.budgets
         blocks = int(steps.starts.sum())
@@ -72,7 +72,12 @@ class CostSample(NamedTuple):
 
     @classmethod
     def of(
-        cls, steps: Steps, objective: Objective, rows: Ints, most: int, rng: np.random.Generator
+        cls,
+        steps: LoggedSteps,
+        objective: Objective,
+        rows: Ints,
+        most: int,
+        rng: np.random.Generator,
     ) -> "CostSample":
         episodes, discounts = steps.starts.sum(), steps.discounts(objective.gamma)[:, None]
         weights = np.where(undiscounted(objective)[1:], 1.0, discounts) / episodes

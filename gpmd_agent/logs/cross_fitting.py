@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.logged import LogEstimator, centred, cloned
+from gpmd_agent.evaluators.logged.estimator import LogEstimator, centred, cloned
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps, LogSampler
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.problems.columns import ColumnEncoder, Inputs
+from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem, support_threshold
 from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
-from gpmd_agent.sampling.logged import LogSampler, Steps
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.log_table import Log
@@ -30,7 +30,7 @@ _VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
 _FEW_EPISODES, _HORIZONS = 40, 5
 
 
-def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
+def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> LoggedSteps:
     """The log's steps with their costs.
 
     A few long runs are cut into blocks of several ``horizon``, which count as episodes. Where many
@@ -54,7 +54,9 @@ def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> Steps:
             costs = costs - budget.limit
         heads.append(costs)
     rewards = np.column_stack(heads)
-    return Steps(log.state, log.action, rewards, log.successor, starts, log.propensity, burn_in)
+    return LoggedSteps(
+        log.state, log.action, rewards, log.successor, starts, log.propensity, burn_in
+    )
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class CrossFitting:
 
     def __init__(
         self,
-        steps: Steps,
+        steps: LoggedSteps,
         states: States,
         actions: Sequence[Any],
         objective: Objective,
@@ -94,7 +96,7 @@ class CrossFitting:
             support_threshold(rows, len(actions)),
         )
         self.problem = LogProblem(encoder, states.kinds, actions, objective, threshold)
-        self.inputs: Inputs = encoder.encode(seen.columns)
+        self.inputs: EncodedRows = encoder.encode(seen.columns)
         self.rules = self.problem.rules_at(len(states), lambda: observations(seen.at(slice(None))))
         units = (
             steps.episode
@@ -159,13 +161,15 @@ def undiscounted(objective: Objective) -> Bools:
     return np.array([False, *(budget.per is not None for budget in objective.budgets)])
 
 
-def counted(steps: Steps, objective: Objective) -> Bools:
+def counted(steps: LoggedSteps, objective: Objective) -> Bools:
     """(rows, heads) Which steps a sum includes. A mean per step leaves out the burn-in."""
     means = np.array([False, *(budget.per == "step" for budget in objective.budgets)])
     return ~means | (steps.time >= steps.burn_in)[:, None]
 
 
-def _after_burn_in(steps: Steps, models: Models, objective: Objective) -> tuple[Steps, Models]:
+def _after_burn_in(
+    steps: LoggedSteps, models: Models, objective: Objective
+) -> tuple[LoggedSteps, Models]:
     """Steps that are not counted cost nothing, and are worth what the first counted step is."""
     kept = counted(steps, objective)
     if kept.all():
@@ -180,7 +184,7 @@ def _after_burn_in(steps: Steps, models: Models, objective: Objective) -> tuple[
     return replace(steps, rewards=steps.rewards * kept), models
 
 
-def _within_records(steps: Steps, models: Models) -> tuple[Steps, Models]:
+def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Models]:
     """Episodes that end where their records do.
 
     The discounted Q still serves to reduce the variance. Where it also counts what would come
@@ -198,7 +202,7 @@ def _within_records(steps: Steps, models: Models) -> tuple[Steps, Models]:
     return replace(steps, successor=np.where(last, ENDED, steps.successor)), models
 
 
-def _returns(steps: Steps, gamma: float) -> Floats:
+def _returns(steps: LoggedSteps, gamma: float) -> Floats:
     """From each step on, with the mean reward for what comes after a truncation."""
     rows, discounts = len(steps.state), gamma * (steps.successor != ENDED)
     horizon = steps.horizon(gamma)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.sampling.logged import Steps
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
@@ -45,7 +45,7 @@ class Scores(NamedTuple):
     unsupported_share: float
 
 
-def doubly_robust(steps: Steps, models: Models, gamma: float) -> Scores:
+def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     rows, time, episodes = np.arange(len(steps.state)), steps.time, int(steps.episode[-1]) + 1
     v, taken = models.v, models.q[rows, :, steps.action]
     known, discount = steps.successor != UNKNOWN, gamma**time
@@ -105,13 +105,13 @@ def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats,
     return weights, before
 
 
-def _ended(weights: Floats, steps: Steps, episodes: int) -> Floats:
+def _ended(weights: Floats, steps: LoggedSteps, episodes: int) -> Floats:
     """The weight of the episodes that are over before each time."""
     last = np.roll(steps.starts, -1)
     return np.bincount(steps.time[last] + 1, weights[last]).cumsum()[:-1] / episodes
 
 
-def _steps_left(steps: Steps, gamma: float) -> Floats:
+def _steps_left(steps: LoggedSteps, gamma: float) -> Floats:
     """At each time, the most discounted steps from there on."""
     left = np.arange(steps.time.max() + 1, 0, -1.0)
     if gamma == 1:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.problems.columns import Inputs
+from gpmd_agent.problems.columns import EncodedRows
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.values import value_of
 from gpmd_envs.numerics.arrays import Floats, State
@@ -22,7 +22,7 @@ def fingerprint(log: Log) -> str:
     return digest.hexdigest()
 
 
-def single_states(inputs: Inputs, visits: Floats) -> State:
+def single_states(inputs: EncodedRows, visits: Floats) -> State:
     """Hashes of some states that one row alone has, and how often a new row would match one."""
     hashes, places = np.unique(_hashes(inputs), return_inverse=True)
     counts = np.bincount(places, visits)
@@ -31,13 +31,13 @@ def single_states(inputs: Inputs, visits: Floats) -> State:
     return {"hashes": single[:_KEPT], "rate": float(rate)}
 
 
-def shares_rows(single: State, inputs: Inputs, rows: int) -> bool:
+def shares_rows(single: State, inputs: EncodedRows, rows: int) -> bool:
     """Whether a log of so many ``rows`` has far more of those states than chance would give it."""
     found, expected = np.isin(single["hashes"], _hashes(inputs)).sum(), single["rate"] * rows
     return bool(found > 10 + 2 * expected * len(single["hashes"]))
 
 
-def _hashes(inputs: Inputs) -> Any:
+def _hashes(inputs: EncodedRows) -> Any:
     hashes = np.zeros(len(inputs.numbers), np.uint64)
     for column in (*inputs.numbers.view(np.uint32).T, *inputs.places.view(np.uint32).T):
         hashes = (hashes ^ hashes >> np.uint64(29) ^ column) * np.uint64(0x9E3779B97F4A7C15)

@@ -10,7 +10,8 @@ import numpy as np
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.loop import Iterate, descend
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.evaluators.logged import LogEstimator, centred
+from gpmd_agent.evaluators.logged.estimator import LogEstimator, centred
+from gpmd_agent.evaluators.logged.sampler import Sample
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.logs.budgets import CostSample, Solver, Units, calibrated
@@ -26,7 +27,6 @@ from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.qfunctions.network import NetworkQ, lagrangian
-from gpmd_agent.sampling.logged import Sample
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Floats
 
@@ -89,7 +89,7 @@ def fit_with_network(
         actions=log.actions,
         iterations=max(iterations),
         costs=estimate.values[1:],
-        shadow_prices=multipliers * budget_units.exchange,
+        shadow_prices=multipliers * budget_units.cost_scale,
         tau=tau,
         behaviour=behaviour,
         visits=folds.visits,

@@ -11,7 +11,7 @@ from onnx import helper, numpy_helper
 OPSET = 19
 
 
-class Graph:
+class OnnxGraph:
     def __init__(self) -> None:
         self.nodes, self.constants, self.inputs = list[Any](), list[Any](), list[Any]()
 
@@ -64,7 +64,7 @@ def _operator(name: str, swapped: bool = False) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    graph: Graph
+    graph: OnnxGraph
     name: str
 
     __array_ufunc__ = None  # Makes NumPy leave `array * value` to us.

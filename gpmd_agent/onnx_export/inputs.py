@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_agent.onnx_export.graph import Graph, Value, joined
+from gpmd_agent.onnx_export.graph import OnnxGraph, Value, joined
 from gpmd_agent.problems.columns import HUGE, SOFT_LIMIT, ColumnEncoder, Entry
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_envs.files.values import MISSING, numbers_and_words
@@ -23,7 +23,7 @@ def parts_of(encoder: Encoder, path: Path = ()) -> Iterator[tuple[Path, Encoder]
         yield path, encoder
 
 
-def from_space(graph: Graph, encoder: Encoder) -> tuple[Value, dict[Path, Value]]:
+def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Value]]:
     """The network's inputs, and the graph's own for each array of the observation."""
     pieces, given = [], {}
     for path, part in parts_of(encoder):
@@ -46,7 +46,7 @@ def from_space(graph: Graph, encoder: Encoder) -> tuple[Value, dict[Path, Value]
 
 
 def from_columns(
-    graph: Graph, encoder: ColumnEncoder, zeros: Value
+    graph: OnnxGraph, encoder: ColumnEncoder, zeros: Value
 ) -> tuple[Value, dict[Any, str]]:
     """The network's inputs, and each column's name in the graph. ``zeros`` are (n, 1)."""
     numbers, categories, names = list[Value](), list[Value](), {}

@@ -10,7 +10,7 @@ _HALVINGS = 100  # Enough for double precision, from any range of scores.
 _LOWEST = -1e300
 
 
-class Limits(NamedTuple):
+class RuleTables(NamedTuple):
     """(n, A), or for components (n, components, values)."""
 
     cost: Value
@@ -19,7 +19,7 @@ class Limits(NamedTuple):
 
 
 def maximized(
-    q: Value, limits: Limits, temperature: float, powers: dict[float, float], bounded: bool
+    q: Value, limits: RuleTables, temperature: float, powers: dict[float, float], bounded: bool
 ) -> Value:
     """``powers`` has at most one entry, as in ``Terms``. Unless ``bounded``, caps are 0 or 1."""
     cost, lower, upper = limits

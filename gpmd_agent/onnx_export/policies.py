@@ -12,9 +12,9 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from onnx.reference import ReferenceEvaluator
 
 from gpmd_agent.onnx_export import networks
-from gpmd_agent.onnx_export.graph import Graph, Value
+from gpmd_agent.onnx_export.graph import OnnxGraph, Value
 from gpmd_agent.onnx_export.inputs import column_feed, from_columns, from_space
-from gpmd_agent.onnx_export.oracle import Limits, maximized
+from gpmd_agent.onnx_export.oracle import RuleTables, maximized
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
@@ -37,7 +37,7 @@ Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 
 def checked_model(policy: OraclePolicy, rows: Any) -> bytes:
     """``rows`` are some states of the log, for a policy that was fitted on one."""
-    problem, graph = policy.problem, Graph()
+    problem, graph = policy.problem, OnnxGraph()
     assert isinstance(problem, FeatureProblem | LogProblem)
     _refuse_what_it_cannot_hold(problem)
     actions = len(problem.axes.actions)
@@ -84,8 +84,8 @@ def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
 
 
 def _for_space(
-    policy: OraclePolicy, problem: FeatureProblem, graph: Graph, mask: Value, nothing: Value
-) -> tuple[Value, Limits, Examples]:
+    policy: OraclePolicy, problem: FeatureProblem, graph: OnnxGraph, mask: Value, nothing: Value
+) -> tuple[Value, RuleTables, Examples]:
     inputs, given = from_space(graph, problem.encoder)
     space, actions = problem.observations.space, len(problem.axes.actions)
     if problem.spaces.show_mask:
@@ -112,18 +112,20 @@ def _for_space(
 
     return (
         inputs,
-        _masked(Limits(*(own.take(i) + nothing for i in range(3))), mask, problem),
+        _masked(RuleTables(*(own.take(i) + nothing for i in range(3))), mask, problem),
         examples,
     )
 
 
 def _for_log(
-    problem: LogProblem, graph: Graph, mask: Value, nothing: Value, rows: Any
-) -> tuple[Value, Limits, Examples]:
+    problem: LogProblem, graph: OnnxGraph, mask: Value, nothing: Value, rows: Any
+) -> tuple[Value, RuleTables, Examples]:
     """As ``LogProblem.supported``."""
     inputs, names = from_columns(graph, problem.encoder, nothing)
     tables, clones = problem.rules.unmasked_oracle.tables()[0], problem.behaviour.__self__  # type: ignore[attr-defined]
-    cost, lower, upper = _masked(Limits(*(nothing + table for table in tables[:3])), mask, problem)
+    cost, lower, upper = _masked(
+        RuleTables(*(nothing + table for table in tables[:3])), mask, problem
+    )
     logits = (
         networks.outputs(x, weights, inputs, nothing).take(0) for x, weights in clones.members
     )
@@ -143,10 +145,10 @@ def _for_log(
                 feed[names[name]] = column_feed(parts, problem.encoder.columns[name])
         return {k: list(x) for k, x in columns.items()} if names else [None] * len(some), feed
 
-    return inputs, Limits(cost, lower, upper), examples
+    return inputs, RuleTables(cost, lower, upper), examples
 
 
-def _masked(limits: Limits, mask: Value, problem: Any) -> Limits:
+def _masked(limits: RuleTables, mask: Value, problem: Any) -> RuleTables:
     """A mask that allows nothing is lifted, as at a dead end."""
     flags, components = mask.cast(), getattr(problem, "components", None)
     owners = np.repeat(np.arange(len(components.sizes)), components.sizes) if components else None
@@ -154,10 +156,10 @@ def _masked(limits: Limits, mask: Value, problem: Any) -> Limits:
         flags.reduced("Sum") if owners is None else flags @ (1.0 * (owners[:, None] == owners))
     )
     flags = (allowed > 0.0).where(flags, 1.0)
-    return Limits(limits.cost, limits.lower * flags, limits.upper * flags)
+    return RuleTables(limits.cost, limits.lower * flags, limits.upper * flags)
 
 
-def _solved(policy: OraclePolicy, q: Value, limits: Limits) -> Value:
+def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
     """NaN where a mask leaves no policy within the caps."""
     problem: Any = policy.problem
     _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
@@ -165,7 +167,10 @@ def _solved(policy: OraclePolicy, q: Value, limits: Limits) -> Value:
     if components := getattr(problem, "components", None):
         places = components.padded(np.arange(len(components))[None], 0)
         cost, *bounds = (x.take(places) for x in limits)
-        q, limits = q.take(places), Limits(cost, *(x * (1.0 * components.present) for x in bounds))
+        q, limits = (
+            q.take(places),
+            RuleTables(cost, *(x * (1.0 * components.present) for x in bounds)),
+        )
     p = maximized(q, limits, policy.temperature, problem.oracle.terms.powers, bounded)
     p = (limits.upper.reduced("Sum") < 1 - _SLACK).where(np.nan, p)
     return (

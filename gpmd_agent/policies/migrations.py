@@ -50,7 +50,11 @@ def _from_version_3(content: State) -> State:
     if content["kind"] == "agent":
         settings = content["settings"]
         budgets = _budgets(settings["budgets"])
-        return content | {"settings": settings | {"budgets": budgets}, "shown": None}
+        constraints = dict(content["constraints"])
+        if "exchange" in constraints:
+            constraints["cost_scale"] = constraints.pop("exchange")
+        settings = settings | {"budgets": budgets}
+        return content | {"settings": settings, "constraints": constraints, "shown": None}
     if content["kind"] == "tree":
         return content | {"budgets": _budgets(content["budgets"])}
     return content | {"fields": typed_fields(content["fields"])}

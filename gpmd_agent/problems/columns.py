@@ -18,7 +18,7 @@ _SKEWED = 6.0  # A tail this many times as long as the other is compressed.
 SOFT_LIMIT, HUGE = 3.0, 1e150
 
 
-class Inputs(NamedTuple):
+class EncodedRows(NamedTuple):
     """Rows of inputs, with each category as its place, which takes far less memory."""
 
     numbers: Any  # (n, numeric entries)
@@ -150,7 +150,7 @@ class ColumnEncoder:
         """At least 1, since a network needs an input even if the log has no state."""
         return max(self._numeric + sum(len(x.categories) for x in self._every), 1)
 
-    def encode(self, columns: Columns) -> Inputs:
+    def encode(self, columns: Columns) -> EncodedRows:
         """Each column is its cells, or ``Coded``."""
         first = next(iter(columns.values()))
         rows, width = len(first.codes if isinstance(first, Coded) else first), self.width
@@ -170,7 +170,7 @@ class ColumnEncoder:
                 if entry.categories:
                     next(place_slots)[:] = np.where(found < 0, -1, start + found)[codes]
                     start += len(entry.categories)
-        return Inputs(numbers, places, width)
+        return EncodedRows(numbers, places, width)
 
     @property
     def _every(self) -> list[Entry]:

@@ -11,7 +11,7 @@ from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.collector import Transition
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, States, distinct_rows
+from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, StateBatch, distinct_rows
 
 
 class ShieldMonitor:
@@ -32,11 +32,11 @@ class ShieldMonitor:
     def step(self, step: Transition) -> None:
         self._check(step.observation[0], step.action, step.next_observation[0], step.terminated)
 
-    def starts(self, states: States) -> None:
+    def starts(self, states: StateBatch) -> None:
         for value in Rows(states[distinct_rows(states.values)[0]].values):
             self.start(self.observations.key(value))
 
-    def steps(self, states: States, actions: Ints, outcome: Outcome) -> None:
+    def steps(self, states: StateBatch, actions: Ints, outcome: Outcome) -> None:
         key, after = self.observations.key, outcome.states
         some = distinct_rows(states.values, actions, after.values, outcome.terminated)[0]
         pairs = zip(Rows(states[some].values), Rows(after[some].values), strict=True)
@@ -73,15 +73,15 @@ class _MonitoredSimulation(Simulation):
     def running(self) -> Any:
         return self.simulation.running()
 
-    def start(self, n: int, seed: int) -> States:
+    def start(self, n: int, seed: int) -> StateBatch:
         self.monitor.starts(states := self.simulation.start(n, seed))
         return states
 
-    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         self.monitor.steps(states, actions, outcome := self.simulation.step(states, actions, seed))
         return outcome
 
-    def branch(self, states: States, seed: int | None = None) -> States:
+    def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
         return self.simulation.branch(states, seed)
 
 

@@ -24,7 +24,7 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
-from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.states import States
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.files.writing import label_text
@@ -169,7 +169,7 @@ def avoided_in(source: Any, reading: Reading) -> list[str]:
     ]
 
 
-def _avoided(rows: Rows) -> Bools:
+def _avoided(rows: TableRows) -> Bools:
     flags = rows.flags("avoid")
     for row in np.flatnonzero(flags) if "action" in rows.parts else ():
         if _text(rows["action"][row]) not in ("*", ""):

@@ -9,7 +9,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 
-class _Absent(Regularizer):
+class _AbsentRegularizer(Regularizer):
     """Stands for a user's regularizer, whose code no file holds."""
 
     def __init__(self, name: str, by_observation: bool, penalizes: bool) -> None:
@@ -37,7 +37,7 @@ class _Absent(Regularizer):
 def require_rules(regularizer: Regularizer | None) -> None:
     """Without a rule's function, nothing tells what is allowed on seeing an observation."""
     for _, part in regularizer.parts if regularizer else ():
-        if isinstance(part, _Absent) and part.by_observation:
+        if isinstance(part, _AbsentRegularizer) and part.by_observation:
             raise ValueError(
                 f"this agent obeys {part.name}(function), and a saved file holds no code; load it "
                 f"with regularizer={part.name}(...)"
@@ -45,13 +45,15 @@ def require_rules(regularizer: Regularizer | None) -> None:
 
 
 def _class_name(part: Regularizer) -> str:
-    return part.name if isinstance(part, _Absent) else type(part).__name__
+    return part.name if isinstance(part, _AbsentRegularizer) else type(part).__name__
 
 
 def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any]]:
     def entry(part: Regularizer) -> dict[str, Any]:
         by_observation = (
-            part.by_observation if isinstance(part, _Absent) else bool(functions_in(part))
+            part.by_observation
+            if isinstance(part, _AbsentRegularizer)
+            else bool(functions_in(part))
         )
         if (
             isinstance(part, BuiltIn)
@@ -84,7 +86,9 @@ def restored_regularizer(
     if own and wanted != (names := list(map(_class_name, supplied))):
         raise ValueError(f"the agent's own regularizers are {wanted}, but regularizer= has {names}")
     code = (e for e in entries if e["arguments"] is None)
-    users = iter(supplied or [_Absent(e["name"], *e.get("absent", (False, True))) for e in code])
+    users = iter(
+        supplied or [_AbsentRegularizer(e["name"], *e.get("absent", (False, True))) for e in code]
+    )
     parts = tuple(
         (
             e["weight"],

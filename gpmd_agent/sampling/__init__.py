@@ -1,5 +1,5 @@
-"""Where the data come from: a table, episodes in an environment, or restarts of a simulator.
+"""What the samplers of all evaluators share: their interface, counts, costs, returns and workers.
 
-A sampler takes steps and keeps what they showed, as counts or in a replay buffer. It estimates
-nothing. Imports ``certificates``, ``policies`` and the layers below them.
+A sampler takes steps and keeps what they showed. It estimates nothing, and lives beside the
+evaluator that uses it. Imports ``certificates``, ``policies`` and the layers below them.
 """

@@ -18,7 +18,7 @@ class Runs(NamedTuple):
 
     totals: Floats  # (n, budgets) Infinite for a sum that does not end.
     weights: Floats  # (n, budgets) The steps for a mean per step, and else 1.
-    exchange: Floats  # (n, budgets) The discounted cost for each unit of the budget's.
+    cost_scale: Floats  # (n, budgets) The discounted cost for each unit of the budget's.
     lengths: Ints  # (n,)
 
     @classmethod
@@ -94,5 +94,5 @@ class CostRecord(Resumable):
         unfinished = ~terminated & (lengths < truncated_at)
         totals[unfinished[:, None] & by_episode] = np.inf
         rewarded = self._reward.weights_in_pieces(*pieces).sum(axis=0)
-        exchange = rewarded[:, None] / np.where(means, 1.0, sizes)
-        return Runs(totals, np.where(means, sizes, 1.0), exchange, lengths)
+        cost_scale = rewarded[:, None] / np.where(means, 1.0, sizes)
+        return Runs(totals, np.where(means, sizes, 1.0), cost_scale, lengths)

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from gpmd_agent.evaluators.rollout.branching import distinct, drawn
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.policies.predictor import Predictor
@@ -16,12 +17,11 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.sampling.branching import distinct, drawn
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Rows, States, Values, select
+from gpmd_envs.simulation.batches import Rows, StateBatch, Values, select
 
 
 class Actor(ABC):
@@ -47,7 +47,7 @@ class Actor(ABC):
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         """The action after ``t`` steps of a run."""
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         """A batch of actions for ``env``. ``uniforms`` are common random numbers to draw by."""
         masks: Any = [None] * len(states) if states.masks is None else states.masks
         actions = [self.act(*each, t) for each in zip(Rows(states.values), masks, strict=True)]
@@ -103,7 +103,7 @@ class PolicyActor(Actor):
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         return self._sampler.act(self.policy(t), observation, self.deterministic, mask)
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         policy = self.policy(t)
         spaces = policy.problem.spaces
         if env is not self._compared[0]:
@@ -141,7 +141,7 @@ class SB3Actor(Actor):
         action, self._memory = self._predict(observation, mask, **memory)
         return action[()] if isinstance(action, np.ndarray) else action
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         actions, memory = self._predict(states.values, states.masks)
         if memory is not None:
             raise ValueError("a recurrent model cannot act on a Simulator's batches; wrap that")

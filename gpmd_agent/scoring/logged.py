@@ -9,6 +9,7 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import network_for
 from gpmd_agent.logs.cross_fitting import CrossFitting, steps_of
@@ -26,7 +27,6 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.sampling.logged import Steps
 from gpmd_agent.scoring.actors import Actor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import Source
@@ -175,7 +175,7 @@ def _horizon(gamma: float) -> float:
 
 def _scores(
     log: Log,
-    steps: Steps,
+    steps: LoggedSteps,
     policies: list[Floats],
     gamma: float,
     longest: float,
@@ -207,13 +207,13 @@ def _completed(policy: Floats, behaviour: Floats) -> Any:
     return lambda sample: Choice(whole[sample.states], np.zeros(0), 0.0, 0)
 
 
-def _timed(steps: Steps, states: States, longest: float) -> tuple[Steps, States]:
+def _timed(steps: LoggedSteps, states: States, longest: float) -> tuple[LoggedSteps, States]:
     """Episodes that end where their record does, or at ``longest``, with the time in the state."""
     rows = np.flatnonzero(steps.time < longest)
     starts, places = steps.starts[rows], np.arange(len(rows))
     successor = np.where(np.roll(starts, -1), ENDED, places + 1)
     chances = None if steps.propensity is None else steps.propensity[rows]
-    timed = Steps(places, steps.action[rows], steps.rewards[rows], successor, starts, chances)
+    timed = LoggedSteps(places, steps.action[rows], steps.rewards[rows], successor, starts, chances)
     clock = {("time",): Coded(np.arange(longest), timed.time)}
     return timed, States(states.seen.some(steps.state[rows]).columns | clock)
 

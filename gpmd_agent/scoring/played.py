@@ -32,7 +32,7 @@ from gpmd_envs.play.spaces import Index, has_floats
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import (
     Rows,
-    States,
+    StateBatch,
     Values,
     derived_seed,
     distinct_rows,
@@ -205,7 +205,9 @@ class SimulatorSource(PlayedSource):
                 if not running.any():
                     break
                 if outcome.terminated.any():
-                    both = States.joined([states, simulation.start(n, derived_seed(seed, t, 2))])
+                    both = StateBatch.joined(
+                        [states, simulation.start(n, derived_seed(seed, t, 2))]
+                    )
                     states = both[np.arange(n) + n * outcome.terminated]
         return Played(scores, drift, int(running.sum()))
 

@@ -14,7 +14,7 @@ from gpmd_agent.trees.nodes import decisions, leaf_at, leaves_of
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Rows, States, Values
+from gpmd_envs.simulation.batches import Rows, StateBatch, Values
 
 _KEPT = 2000  # The most states that are recorded of one trial.
 
@@ -86,7 +86,7 @@ class Recorder(Actor):
             self._thin()
         return self.actor.act(observation, mask, t)
 
-    def act_on_batch(self, states: States, env: gym.Env, t: int, uniforms: Floats) -> Values:
+    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         self.steps += len(states)
         kept = self._rng.random(len(states)) < self._share
         if kept.any():

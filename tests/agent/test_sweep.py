@@ -70,7 +70,7 @@ def test_a_run_that_kills_a_dask_worker_ends_the_sweep_with_its_name(
         return os._exit(1) if number == 2 else os.getpid()
 
     # The worker dies four times, as soon as it is up, which can take minutes on a busy machine.
-    monkeypatch.setattr("gpmd_agent.sampling.cluster._PATIENCE", 600 if restarted else 1)
+    monkeypatch.setattr("gpmd_agent.sampling.workers._PATIENCE", 600 if restarted else 1)
     settings = [{"number": number} for number in range(4)]
     with LocalCluster(
         n_workers=int(restarted), threads_per_worker=1, host="127.0.0.1", dashboard_address=None

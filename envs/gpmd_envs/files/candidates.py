@@ -11,7 +11,7 @@ import numpy as np
 
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import OTHER
-from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|nr|key))$|[a-z]I[dD]$")
@@ -23,7 +23,7 @@ _TRIAL = 2000  # Rows, by which most other columns are ruled out.
 class Candidates:
     """Gathers the columns that have no role, for as long as they could name the episodes."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: TableRows) -> None:
         self.headings = list(rows.parts.get(OTHER, ()))
         self._pieces: dict[Any, list[Ints]] = {}
         for name, column in rows.parts.get(OTHER, {}).items():
@@ -39,7 +39,7 @@ class Candidates:
                 if fine or in_runs(first):
                     self._pieces[name] = []
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TableRows) -> None:
         for name in list(self._pieces):
             try:
                 self._pieces[name].append(keys_of(rows, name, rows.parts[OTHER][name]))
@@ -91,7 +91,7 @@ def changes(columns: Sequence[Any], rows: Ints) -> Bools:
     return changed
 
 
-def keys_of(rows: Rows, name: Any, column: Column) -> Ints:
+def keys_of(rows: TableRows, name: Any, column: Column) -> Ints:
     """A number for each episode that depends on its name alone, and needs no table of the names."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.size == len(column):
         return column.astype(np.int64).ravel()

@@ -7,7 +7,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.files.candidates import Candidates, changes, in_runs, keys_of
-from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
@@ -32,7 +32,7 @@ class Episodes:
     """
 
     def __init__(
-        self, rows: Rows, chosen: Collection[str], optional: bool, dayfirst: bool | None
+        self, rows: TableRows, chosen: Collection[str], optional: bool, dayfirst: bool | None
     ) -> None:
         self._by = {
             role: list(rows.parts[role]) for role in ("episode", "time") if role in rows.parts
@@ -41,7 +41,7 @@ class Episodes:
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
         self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TableRows) -> None:
         if not (self._optional or "episode" in self._chosen):
             self.candidates.add(rows)
         for role in list(self._by):

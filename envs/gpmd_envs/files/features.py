@@ -12,7 +12,7 @@ from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.coding import warn_of_near_duplicates
 from gpmd_envs.files.gathering import Gatherer
 from gpmd_envs.files.header import bare_name
-from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.states import Coded, States
 from gpmd_envs.files.values import is_numeric, leaves
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -34,7 +34,7 @@ class Features:
         empty_cell: The error that names the first one in a state, for a caller that can take none.
     """
 
-    def __init__(self, roles: Sequence[str], rows: Rows, bins: Mapping[str, Any]) -> None:
+    def __init__(self, roles: Sequence[str], rows: TableRows, bins: Mapping[str, Any]) -> None:
         self.roles = [role for role in roles if role in rows.parts]
         self.headings = list(rows.parts[roles[0]])
         if any(len(rows.parts[role]) != len(self.headings) for role in self.roles):
@@ -47,7 +47,7 @@ class Features:
         self._pieces: list[list[list[Any]]] = [[[] for _ in self.roles] for _ in self.headings]
         self._optional: list[Bools] = []
 
-    def add(self, rows: Rows, optional: Bools) -> None:
+    def add(self, rows: TableRows, optional: Bools) -> None:
         """A next state may be left out in the ``optional`` rows."""
         self._decimal = rows.decimal
         self._optional += [optional] * (len(self.roles) - 1)
@@ -111,7 +111,7 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
             )
 
 
-def _measured(rows: Rows, heading: Any, column: Column, optional: Bools) -> Floats:
+def _measured(rows: TableRows, heading: Any, column: Column, optional: Bools) -> Floats:
     """(rows, entries), with NaN in a cell that is empty."""
     shape = next((np.shape(cell) for cell in column if np.ndim(cell)), ()) if not rows.typed else ()
     if not shape:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_envs.files.coding import Labels
-from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.values import is_numeric, plain_numbers
 from gpmd_envs.numerics.arrays import Bools, Ints
 
@@ -19,7 +19,7 @@ class Gatherer:
         self._labels, self._decimal = Labels(), None
         self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]  # Coded, or not.
 
-    def add(self, role: int, rows: Rows, column: Column) -> Bools:
+    def add(self, role: int, rows: TableRows, column: Column) -> Bools:
         """Returns which cells are empty."""
         self._labels.typed, self._decimal = rows.typed, rows.decimal  # type: ignore[assignment]
         if self._has_many(column) and (x := plain_numbers(column, rows.decimal)) is not None:

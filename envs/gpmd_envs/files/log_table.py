@@ -16,7 +16,7 @@ from gpmd_envs.files.features import Features, Layout, warn_of_measurements
 from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.log_columns import chosen_columns, log_schema
 from gpmd_envs.files.propensities import Propensities
-from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.states import States
 from gpmd_envs.files.successors import ENDED, UNKNOWN, order_misleads, successors, terminal_states
 from gpmd_envs.files.table import Reading, name_of, read_table
@@ -87,7 +87,7 @@ def read_log(
     _warn_of_leaks(first)
     propensities = Propensities(first, "propensity" in chosen)
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
-    pieces, blanks = defaultdict[str, list[Any]](list), list[Rows | int]()
+    pieces, blanks = defaultdict[str, list[Any]](list), list[TableRows | int]()
     for rows in chain([first], chunks):
         pieces["reward"].append(rewards := rows.numbers("reward", np.nan))
         if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
@@ -152,7 +152,7 @@ def read_log(
     )
 
 
-def _warn_of_leaks(rows: Rows) -> None:
+def _warn_of_leaks(rows: TableRows) -> None:
     for role in ("action", "reward") if len(rows.parts["state"]) > 1 else ():
         for heading in rows.parts[role].keys() & rows.parts["state"].keys():
             warn(
@@ -162,7 +162,7 @@ def _warn_of_leaks(rows: Rows) -> None:
             )
 
 
-def _with_state(rows: Rows) -> Rows:
+def _with_state(rows: TableRows) -> TableRows:
     if "state" in rows.parts:
         return rows
     return replace(rows, parts={**rows.parts, "state": {None: [ONLY_STATE] * len(rows)}})
@@ -190,13 +190,15 @@ def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Orde
     return Order(rows, None if order.firsts is None else order.firsts[kept], order.by)
 
 
-def _fill_rewards(rewards: Floats, ended: Bools, rows: Ints, chunks: Sequence[Rows | int]) -> None:
+def _fill_rewards(
+    rewards: Floats, ended: Bools, rows: Ints, chunks: Sequence[TableRows | int]
+) -> None:
     """An empty reward is zero, except at an ending. ``rows`` are places among the ``chunks``."""
     if (missing := (empty := np.isnan(rewards)) & ended).any() or empty.all():
         row = int(rows[missing if missing.any() else empty].min())
         for chunk in chunks:
             if row < (size := chunk if isinstance(chunk, int) else len(chunk)):
-                assert isinstance(chunk, Rows)
+                assert isinstance(chunk, TableRows)
                 raise chunk.error(row, "reward is empty")
             row -= size
     if empty.any():

@@ -4,7 +4,7 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.rows import Rows
+from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 _ERRORS, _ROUNDING = 5.0, 0.05  # By which a mean of importance weights may differ from 1.
@@ -13,11 +13,11 @@ _ERRORS, _ROUNDING = 5.0, 0.05  # By which a mean of importance weights may diff
 class Propensities:
     """Gathers it. One that was only recognized by its heading is dropped if it cannot be right."""
 
-    def __init__(self, rows: Rows, named: bool) -> None:
+    def __init__(self, rows: TableRows, named: bool) -> None:
         self._heading, self._named = next(iter(rows.parts.get("propensity", ())), None), named
         self._pieces: list[Floats] | None = [] if "propensity" in rows.parts else None
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TableRows) -> None:
         if self._pieces is None:
             return
         try:

@@ -16,7 +16,7 @@ Column = Any  # A sequence of cells, or an array.
 
 
 @dataclass(frozen=True)
-class Rows:
+class TableRows:
     """For each role, its columns by their headings. Errors name the line."""
 
     where: str  # With {} for the line.

@@ -14,7 +14,7 @@ from gpmd_envs.files.cells import decimal_mark, is_number, text_of
 from gpmd_envs.files.formats import kind_of
 from gpmd_envs.files.grids import Chunk, Grid, text_grid, workbook_grid
 from gpmd_envs.files.header import OTHER, Places, Schema, bare_name
-from gpmd_envs.files.rows import Column, Rows
+from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
 from gpmd_envs.files.workbooks import Unreadable
 
@@ -39,7 +39,7 @@ class Reading:
             raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
 
-def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[Rows, None, None]:
+def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[TableRows, None, None]:
     """Yield the columns that ``schema`` knows. There is at least one row."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     kind, name = kind_of(path) if path else None, name_of(source, schema.kind)
@@ -67,7 +67,7 @@ def name_of(source: Any, kind: str) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else f"the {kind}"
 
 
-def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterator[Rows]:
+def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterator[TableRows]:
     if missing := schema.missing(store.header):
         raise ValueError(
             f"{name} lacks the column(s) {', '.join(missing)}; it has {store.header}{schema.hint()}"
@@ -84,10 +84,10 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
     for columns in store.chunks(used):
         lines = range(first, first := first + len(columns[0]))
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
-        yield Rows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", typed=False)
+        yield TableRows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", typed=False)
 
 
-def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[Rows]:
+def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:
     places = schema.places(grid.header, f"{grid.name}, line {grid.line or 1}", strict=True)
     decimal = reading.decimal
     for lines, rows in _without_margins(grid, places):
@@ -101,7 +101,7 @@ def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[Rows]:
             numeric = (x for role in _NUMERIC for x in parts.get(role, {}).values())
             decimal = decimal_mark(set(chain.from_iterable(numeric))) or grid.decimal
             decimal = decimal or decimal_mark(filter(is_number, set(chain.from_iterable(used))))
-        yield Rows(f"{grid.name}, line {{}}", lines, parts, decimal, typed=True)
+        yield TableRows(f"{grid.name}, line {{}}", lines, parts, decimal, typed=True)
 
 
 def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[Any, Column]]:

@@ -21,7 +21,7 @@ class SweepResult(NamedTuple):
     size: float  # and the largest value in magnitude.
 
 
-class Rows(NamedTuple):
+class PolicyRows(NamedTuple):
     """The rows that a policy takes, and where they lie in ``dynamics``."""
 
     dynamics: Dynamics
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     scattered: bool  # They are scattered over more memory than a cache holds.
 
     @classmethod
-    def of(cls, dynamics: Dynamics, policy: Floats) -> "Rows":
+    def of(cls, dynamics: Dynamics, policy: Floats) -> "PolicyRows":
         pairs = in_use(policy)
         scattered = exceeds_cache(dynamics.targets, policy.size)
         return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), scattered)
@@ -93,8 +93,8 @@ class RowCache:
         )
         self._ends = np.zeros(pairs if room else 0, np.int64)  # 0 where a row is not cached.
 
-    def rows(self, policy: Floats) -> Rows:
-        rows = Rows.of(self._model, policy)
+    def rows(self, policy: Floats) -> PolicyRows:
+        rows = PolicyRows.of(self._model, policy)
         if not rows.scattered:
             return rows
         new = rows.pairs[self._ends.take(rows.pairs) == 0]
@@ -118,7 +118,7 @@ def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
 
 @non_allocating
 def _sweep(
-    rows: Rows,
+    rows: PolicyRows,
     r_pi: Floats,
     gamma: float,
     v: Floats,

@@ -10,7 +10,7 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.compiled import in_parallel, non_allocating
 from gpmd_envs.numerics.dynamics import Dynamics, dot, exceeds_cache, fetch
-from gpmd_envs.numerics.jacobi import Rows
+from gpmd_envs.numerics.jacobi import PolicyRows
 
 
 def lookahead(dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float) -> Floats:
@@ -39,7 +39,7 @@ def policy_values(
 ) -> Floats:
     """Solve v = r_π + γ P_π v, to a residual of about ``tolerance`` or else of rounding."""
     v = np.zeros(len(r_pi)) if guess is None else guess
-    v, done = Rows.of(dynamics, policy).iterate(r_pi, gamma, v, tolerance)
+    v, done = PolicyRows.of(dynamics, policy).iterate(r_pi, gamma, v, tolerance)
     return v if done else Chain.of(dynamics, policy, gamma).solve(r_pi, v, tolerance)
 
 
@@ -50,7 +50,7 @@ def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float)
 
 def finite_horizon_values(dynamics: Dynamics, policy: Floats, r_pi: Floats, steps: int) -> Floats:
     """Return the expected undiscounted sum of ``r_pi`` over at most ``steps`` steps."""
-    rows = Rows.of(dynamics, policy)
+    rows = PolicyRows.of(dynamics, policy)
     v: Floats = np.zeros(len(r_pi))
     for _ in range(steps):
         v, low, high, _ = rows.sweep(r_pi, 1.0, v)

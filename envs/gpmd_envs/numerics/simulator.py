@@ -21,7 +21,7 @@ _LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
 
 
-class _Model(NamedTuple):
+class _StepTables(NamedTuple):
     indptr: Ints
     alias: Alias
     targets: Ints
@@ -55,7 +55,9 @@ class TableSimulator:
             outcome_rewards is not None,
             rewards.ravel() if outcome_rewards is None else outcome_rewards,
         )
-        self._model = _Model(indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome)
+        self._model = _StepTables(
+            indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome
+        )
         self._probabilities = probabilities
 
     def behaviour(self, policy: Floats, penalty: Floats, steps: float = math.inf) -> Behaviour:
@@ -128,7 +130,7 @@ class TableSimulator:
 
 @always_compiled
 def _roll_out(
-    model: _Model,
+    model: _StepTables,
     behaviour: Behaviour,
     gamma: float,
     horizon: int,
@@ -191,7 +193,7 @@ def _roll_out(
 
 
 @always_compiled
-def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
+def _step(model: _StepTables, pairs: Ints, key: uint64, first: int) -> Ints:
     rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
     for i, pair in enumerate(pairs):
         rows[i], bits[i] = row_of(model.indptr, pair), random_bits(key, first + i)
@@ -202,7 +204,7 @@ def _step(model: _Model, pairs: Ints, key: uint64, first: int) -> Ints:
 
 @always_compiled
 def _look_ahead(
-    model: _Model,
+    model: _StepTables,
     group: int,
     future: Floats,
     key: uint64,

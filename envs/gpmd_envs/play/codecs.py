@@ -109,7 +109,7 @@ class _Real(_Array):
         return np.frombuffer(key, dtype).reshape(self.shape).copy()
 
 
-class _Grid(_Array):
+class _Levels(_Array):
     """Some of the actions in a float ``Box``."""
 
     def __init__(self, space: spaces.Box) -> None:
@@ -201,7 +201,7 @@ def codec_of(space: Any, role: str) -> Any:
     if space.dtype is not None and space.dtype.kind == "U":
         return _Text()
     if isinstance(space, spaces.Box):
-        return _Grid(space) if role == "action" else _Real(space)
+        return _Levels(space) if role == "action" else _Real(space)
     raise ValueError(
         f"the {role} space {space} is not supported; use Discrete, MultiDiscrete, MultiBinary, "
         "Box, or a Tuple or Dict of those"

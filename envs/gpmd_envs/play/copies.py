@@ -75,7 +75,7 @@ def clones(env: gym.Env, count: int) -> list[gym.Env]:
     if count < 3:
         return [clone(env) for _ in range(count)]
     try:
-        (pickler := _Pickler(file := io.BytesIO(), env)).dump(env)
+        (pickler := _SharingPickler(file := io.BytesIO(), env)).dump(env)
     except Exception:
         return [clone(env) for _ in range(count)]
     made = []
@@ -87,7 +87,7 @@ def clones(env: gym.Env, count: int) -> list[gym.Env]:
     return made
 
 
-class _Pickler(pickle.Pickler):
+class _SharingPickler(pickle.Pickler):
     """Refers to what copies share, and refuses what ``deep_copy`` would treat otherwise."""
 
     def __init__(self, file: io.BytesIO, env: gym.Env) -> None:

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.play.references import reachable
+from gpmd_envs.play.references import PLAIN, reachable
 from gpmd_envs.play.wrappers import is_passive, layers
 
 Source = np.random.Generator | np.random.RandomState | random.Random
@@ -22,22 +22,52 @@ def global_generators() -> tuple[Any, Any]:
     return np.random.mtrand._rand, random.random.__self__  # type: ignore[attr-defined]
 
 
+class _Layout(NamedTuple):
+    """What stays the same about an environment from one search to the next."""
+
+    env: gym.Env
+    active: list[Any]  # Its core, and then the wrappers that may change a step.
+    shared: list[Source]  # The generators of their classes and their spaces.
+    passed: set[int]  # The ids of what a search need not enter.
+
+
 class Generators:
     """Those in an environment's attributes, spaces and closures, and in its classes' globals."""
 
     def __init__(self) -> None:
         self._shared: dict[int, tuple[Any, list[Source]]] = {}  # What all copies have, by its id.
+        self._layout: _Layout | None = None  # Of the last environment, which may come again.
+        self.latest: list[Source] = []  # What the last search found.
 
     def of(self, env: gym.Env) -> list[Source]:
         """In an order that is the same for a copy, in any process."""
+        if self._layout is None or self._layout.env is not env:
+            self._layout = self._layout_of(env)
+        _, active, shared, passed = self._layout
+        held = [active[0].np_random]
+        for owner in active:
+            held += [
+                value
+                for name, value in vars(owner).items()
+                if type(value) not in PLAIN and id(value) not in passed and name not in TABLES
+            ]
+        # Most environments hold nothing but their own generator, and need no search.
+        if any(type(value) is not np.random.Generator for value in held):
+            held = _sources(held, passed)
+        self.latest = list({id(each): each for each in shared + held}.values())
+        return self.latest
+
+    def _layout_of(self, env: gym.Env) -> _Layout:
         owners: list[Any] = [env.unwrapped, *reversed(list(layers(env)))]
-        active = [each for each in owners if each is owners[0] or not is_passive(each)]
+        active = owners[:1] + [
+            wrapper
+            for wrapper in owners[1:]
+            if type(wrapper) is not gym.wrappers.TimeLimit and not is_passive(wrapper)
+        ]
         shared = [x for y in active for x in (type(y), y.observation_space, y.action_space)]
         passed = {*map(id, owners), *map(id, shared), *(id(type(each)) for each in owners)}
         found = [source for each in shared for source in self._of_shared(each, passed)]
-        held = [x for each in active for name, x in vars(each).items() if name not in TABLES]
-        found += _sources([env.unwrapped.np_random, *held], passed)
-        return list({id(each): each for each in found}.values())
+        return _Layout(env, active, found, passed | set(map(id, global_generators())))
 
     def _of_shared(self, value: Any, passed: set[int]) -> list[Source]:
         if id(value) not in self._shared:

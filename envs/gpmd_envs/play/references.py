@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-_PLAIN = frozenset({int, float, bool, str, bytes, type(None), np.float64, np.int64, ModuleType})
+PLAIN = frozenset({int, float, bool, str, bytes, type(None), np.float64, np.int64, ModuleType})
 # Their globals and classes hold none of the user's state, and are too many to look through.
 _LIBRARIES = sys.stdlib_module_names | {
     *("gpmd_agent", "gpmd_envs", "gymnasium", "matplotlib", "numba", "numpy", "pandas"),
@@ -24,7 +24,7 @@ def reachable(roots: Iterable[Any], seen: set[int]) -> Iterator[Any]:
     """Each object that ``roots`` lead to, in a fixed order. The ids in ``seen`` are passed over."""
     waiting = deque(roots)
     while waiting:
-        if type(value := waiting.popleft()) not in _PLAIN and id(value) not in seen:
+        if type(value := waiting.popleft()) not in PLAIN and id(value) not in seen:
             seen.add(id(value))
             yield value
             with suppress(Exception):  # A foreign object may answer any look with any error.
@@ -36,7 +36,7 @@ def _referents(value: Any) -> Iterable[Any]:
     if issubclass(kind, dict):
         return value.values()
     if issubclass(kind, (list, tuple, deque)):
-        numbers = len(value) > 20 and {type(value[0]), type(value[-1])} <= _PLAIN
+        numbers = len(value) > 20 and {type(value[0]), type(value[-1])} <= PLAIN
         return () if numbers else value
     if kind is np.ndarray:
         return value.flat if value.dtype.hasobject else ()

@@ -20,7 +20,7 @@ from gpmd_envs.play.spaces import Index
 _RENEWALS = 2  # Copies that a rollout takes, on average, of states that have some already.
 
 
-class Snapshot(NamedTuple):
+class EnvCopy(NamedTuple):
     """A copy of the environment, and what it showed when it was taken."""
 
     env: gym.Env
@@ -36,12 +36,12 @@ class RolloutStart(NamedTuple):
 
 
 @dataclass
-class Trajectory:
+class PlayedRollout:
     """What one rollout brings back."""
 
     steps: list[Transition] = field(default_factory=list)
     resets: list[Observation] = field(default_factory=list)
-    snapshots: list[Snapshot] = field(default_factory=list)
+    snapshots: list[EnvCopy] = field(default_factory=list)
     cut_short: bool = False  # By a truncation, or at a state for which there is no policy yet.
 
 
@@ -65,19 +65,25 @@ class RolloutPlan:
         with silenced(self.env, no_time_limit=not self.autoreset):
             return vars(self) | {"env": clone(self.env)}
 
-    def play(self, starts: Sequence[RolloutStart]) -> list[Trajectory]:
+    def play(self, starts: Sequence[RolloutStart]) -> list[PlayedRollout]:
         generators = Generators()
         with (
             silenced(self.env, no_time_limit=not self.autoreset),
             random_state_kept(generators.of(self.env)),
         ):
-            return [self._play(start, generators) for start in starts]
+            # Restarts use the one environment throughout, and so can share its collector.
+            collector = self._collector(self.env) if self.restart else None
+            return [self._play(start, generators, collector) for start in starts]
 
-    def _play(self, start: RolloutStart, generators: Generators) -> Trajectory:
+    def _collector(self, env: gym.Env) -> Collector:
+        return Collector(SingleEnv(env, self.observations, self.actions), self.costs, self.monitor)
+
+    def _play(
+        self, start: RolloutStart, generators: Generators, collector: Collector | None
+    ) -> PlayedRollout:
         env, sources = self._prepared(start, generators)
-        adapter = SingleEnv(env, self.observations, self.actions)
-        collector = Collector(adapter, self.costs, self.monitor)
-        rng, trajectory = random.Random(start.seed), Trajectory()
+        collector = collector or self._collector(env)
+        rng, trajectory = random.Random(start.seed), PlayedRollout()
         steps, copied = trajectory.steps, {start.observation and start.observation[0]}
 
         def act(observations: list[Observation]) -> list[int] | None:
@@ -85,7 +91,7 @@ class RolloutPlan:
             new = key not in self.copied and key not in copied
             if not self.restart and (new or rng.random() * max(self.steps, 8) < _RENEWALS):
                 copied.add(key)
-                trajectory.snapshots.append(Snapshot(clone(env), observation))
+                trajectory.snapshots.append(EnvCopy(clone(env), observation))
             if len(steps) == self.steps:
                 return None
             if (sums := self._sums(observation)) is None:
@@ -105,7 +111,9 @@ class RolloutPlan:
             for step in collector.collect(act, autoreset=False):
                 steps.append(step)
                 ended = step.terminated or step.truncated
-                if len(steps) == 1:  # Two actions may lead to one state, and must then differ.
+                if (
+                    len(steps) == 1 < self.steps
+                ):  # Two actions may lead to one state, and then differ.
                     reseed(sources if start.observation else generators.of(env), start.seed)
             if not ended:
                 return trajectory
@@ -118,14 +126,18 @@ class RolloutPlan:
         self, start: RolloutStart, generators: Generators
     ) -> tuple[gym.Env, list[Source]]:
         """An environment in the start's state, and its random generators, seeded."""
-        env = self.env if self.restart else clone(start.copy or self.env)
-        reseed(sources := generators.of(env), start.common_seed)
-        if self.restart and start.observation:
-            env.reset(seed=start.common_seed)
-            self.restart(env, self.observations.value_of(start.observation[0]))
-            # Those two may have made new generators, or given a fixed seed to old ones.
-            reseed(sources := generators.of(env), start.common_seed + (1 << 31))
-        return env, sources
+        if not (self.restart and start.observation):
+            env = self.env if self.restart else clone(start.copy or self.env)
+            sources = generators.of(env)
+            reseed(sources, start.common_seed)
+            return env, sources
+        reseed(generators.latest, start.common_seed)
+        self.env.reset(seed=start.common_seed)
+        self.restart(self.env, self.observations.value_of(start.observation[0]))
+        # Those two may have made new generators, or given a fixed seed to old ones.
+        sources = generators.of(self.env)
+        reseed(sources, start.common_seed + (1 << 31))
+        return self.env, sources
 
     def _sums(self, observation: Observation) -> list[float] | None:
         """None unless the policy there is known to keep the mask."""

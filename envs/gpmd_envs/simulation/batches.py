@@ -65,7 +65,7 @@ class Rows(Sequence[Any]):
 
 
 @dataclass(frozen=True)
-class States:
+class StateBatch:
     values: Any  # The observations.
     masks: Bools | None = None  # (n, A)
     envs: Any = None  # (n,) The copy of an environment that is in each state, if it takes one.
@@ -73,11 +73,13 @@ class States:
     def __len__(self) -> int:
         return size_of(self.values)
 
-    def __getitem__(self, rows: Any) -> "States":
-        return States(select(self.values, rows), select(self.masks, rows), select(self.envs, rows))
+    def __getitem__(self, rows: Any) -> "StateBatch":
+        return StateBatch(
+            select(self.values, rows), select(self.masks, rows), select(self.envs, rows)
+        )
 
     @staticmethod
-    def joined(parts: Sequence["States"]) -> "States":
+    def joined(parts: Sequence["StateBatch"]) -> "StateBatch":
         if len(parts) == 1:
             return parts[0]
         masks = [part.masks for part in parts]
@@ -85,11 +87,11 @@ class States:
             allowing_all = (np.ones((len(part), shown[0].shape[1]), bool) for part in parts)
             masks = [y if x is None else x for x, y in zip(masks, allowing_all, strict=True)]
         fields = [(x.values, mask, x.envs) for x, mask in zip(parts, masks, strict=True)]
-        return States(*concatenate(fields))
+        return StateBatch(*concatenate(fields))
 
 
 class Outcome(NamedTuple):
-    states: States
+    states: StateBatch
     rewards: Floats
     terminated: Bools
     truncated: Bools  # By the environment itself. A wrapper's time limit does not apply.
@@ -109,13 +111,13 @@ class Simulation(ABC):
         yield
 
     @abstractmethod
-    def start(self, n: int, seed: int) -> States: ...
+    def start(self, n: int, seed: int) -> StateBatch: ...
 
     @abstractmethod
-    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """``actions`` are numbers. It may use ``states`` up, so ``branch`` off any to keep."""
 
-    def branch(self, states: States, seed: int | None = None) -> States:
+    def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
         """The same states, to go on apart. With no ``seed``, they draw the same random numbers."""
         return states
 

@@ -16,7 +16,7 @@ from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
 from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, States
+from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, StateBatch
 
 
 class _Stepped(Simulation):
@@ -44,10 +44,10 @@ class _Stepped(Simulation):
     def _adapter(self, env: gym.Env) -> SingleEnv:
         return SingleEnv(env, self.observations, self.actions)
 
-    def _states(self, observations: Sequence[Observation], envs: Any = None) -> States:
+    def _states(self, observations: Sequence[Observation], envs: Any = None) -> StateBatch:
         keys, masks = zip(*observations, strict=True)
         flags = stacked_masks(masks, len(self.actions))
-        return States(self.observations.checked_batch(keys), flags, envs)
+        return StateBatch(self.observations.checked_batch(keys), flags, envs)
 
     def _advanced(self, env: SingleEnv, action: int) -> tuple[Any, ...]:
         return *env.advance(action), costs_in(self.costs, env.infos[0]) if self.costs else []
@@ -64,19 +64,19 @@ class _Stepped(Simulation):
 class CopySimulation(_Stepped):
     """Each state is a copy of the environment, with its own generators."""
 
-    def start(self, n: int, seed: int) -> States:
+    def start(self, n: int, seed: int) -> StateBatch:
         envs = self._copies([self.env] * n, seed)
         reseed(self._sources, seed)
         first = [self._adapter(env).reset(seed + i)[0] for i, env in enumerate(envs)]
         return self._states(first, envs)
 
-    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         reseed(self._sources, seed)  # Copies share some of these.
         pairs = zip(map(self._adapter, states.envs), actions.tolist(), strict=True)
         return self._outcome([self._advanced(*pair) for pair in pairs], states.envs)
 
-    def branch(self, states: States, seed: int | None = None) -> States:
-        return States(states.values, states.masks, self._copies(states.envs, seed))
+    def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
+        return StateBatch(states.values, states.masks, self._copies(states.envs, seed))
 
     def _copies(self, envs: Sequence[gym.Env], seed: int | None) -> Any:
         if seed is None:
@@ -104,11 +104,11 @@ class RestartSimulation(_Stepped):
         super().__init__(env, observations, actions, costs)
         self.restart = restart
 
-    def start(self, n: int, seed: int) -> States:
+    def start(self, n: int, seed: int) -> StateBatch:
         env = self._seeded(seed)
         return self._states([env.reset(None)[0] for _ in range(n)])
 
-    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         env, results = self._seeded(seed), []
         for value, action in zip(Rows(states.values), actions, strict=True):
             self.env.reset()

@@ -19,7 +19,7 @@ from gpmd_envs.play.wrappers import behaves_as
 from gpmd_envs.simulation.batches import (
     Outcome,
     Simulation,
-    States,
+    StateBatch,
     Values,
     each_array,
     select,
@@ -176,13 +176,13 @@ class FunctionSimulation(Simulation):
         listed = actions and not isinstance(actions, Components)
         self._actions = actions.stack(range(len(actions))) if actions and listed else None
 
-    def start(self, n: int, seed: int) -> States:
+    def start(self, n: int, seed: int) -> StateBatch:
         return self.with_masks(self.functions.start(n, self._seeded(seed)))
 
-    def step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         return self.step_values(states, select(self._actions, actions), seed)
 
-    def step_values(self, states: States, actions: Any, seed: int) -> Outcome:
+    def step_values(self, states: StateBatch, actions: Any, seed: int) -> Outcome:
         """As ``step``, with a batch of the actions themselves."""
         values, rewards, terminated, info = self.functions.step(
             states.values, actions, self._seeded(seed)
@@ -200,19 +200,19 @@ class FunctionSimulation(Simulation):
         seed_generator(self._rng, seed)
         return self._rng
 
-    def with_masks(self, values: Any, terminated: Bools | None = None) -> States:
+    def with_masks(self, values: Any, terminated: Bools | None = None) -> StateBatch:
         """Nothing is chosen in a terminal state, so the user's function is not asked about it."""
         going = np.ones(size_of(values), bool) if terminated is None else ~terminated
         if self.functions.mask_function is None:
-            return States(values)
+            return StateBatch(values)
         if not going.any():
             width = self.functions.n_actions
-            return States(values, np.ones((len(going), width), bool) if width else None)
+            return StateBatch(values, np.ones((len(going), width), bool) if width else None)
         flags = self.functions.masks(select(values, going))
         assert flags is not None
         masks = np.ones((len(going), flags.shape[1]), bool)
         masks[going] = flags
-        return States(values, masks[:, self._order])
+        return StateBatch(values, masks[:, self._order])
 
     def masks(self, values: Values) -> Bools | None:
         """(n, A) for a batch of observations."""

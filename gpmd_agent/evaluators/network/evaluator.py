@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.problems.base import Problem
@@ -13,7 +14,6 @@ from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Absent
-from gpmd_agent.sampling.experience import ExperienceSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.numerics.arrays import State

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.evaluators.network.experience import ExperienceSampler
+from gpmd_agent.evaluators.network.replay_buffer import Windows
+from gpmd_agent.evaluators.network.snapshots import Snapshot
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import Weights
-from gpmd_agent.sampling.experience import ExperienceSampler
-from gpmd_agent.sampling.replay_buffer import Windows
 from gpmd_agent.sampling.returns import on_policy_returns
-from gpmd_agent.sampling.snapshots import Snapshot
 from gpmd_agent.sampling.step_counter import uninterrupted
 from gpmd_envs.numerics.arrays import Floats
 
@@ -48,7 +48,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
 
-    def handed_out(self, policy: OraclePolicy) -> OraclePolicy:
+    def final_policy(self, policy: OraclePolicy) -> OraclePolicy:
         """Feedback steers the policy that is played, so with budgets it is that one."""
         if self.problem.objective.budgets:
             return policy

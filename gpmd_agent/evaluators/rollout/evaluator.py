@@ -7,26 +7,29 @@ from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.certificates.from_samples import evaluation_error
+from gpmd_agent.evaluators.rollout.batch_sampler import BatchCountSampler
 from gpmd_agent.evaluators.rollout.fitted import FittedRolloutEstimator
-from gpmd_agent.evaluators.rollout.model_based import BoundedEstimator
 from gpmd_agent.evaluators.rollout.monte_carlo import MonteCarloEstimator
+from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
+from gpmd_agent.evaluators.rollout.sampler import RolloutSampler
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
-from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
-from gpmd_agent.evaluators.shared.outgrowing import outgrown
+from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
+from gpmd_agent.evaluators.rollout.table_sampler import TableSampler
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
+from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
+from gpmd_agent.evaluators.shared.switching import outgrown
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.sampling.batch_counts import BatchCountSampler
-from gpmd_agent.sampling.restarts import RestartSampler
-from gpmd_agent.sampling.rollouts import RolloutSampler
-from gpmd_agent.sampling.simulation import SimulationSampler
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_agent.sampling.table import TableSampler
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import State
+from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
 
@@ -134,3 +137,23 @@ class Rollout(RolloutSettings, Evaluator):
 def _too_large_for_a_table(spaces: Spaces) -> bool:
     """For a ``Simulator``, whose spaces are taken at their word."""
     return spaces.observations.log_size + spaces.actions.log_size > math.log(_SMALL_SIMULATOR)
+
+
+class BoundedEstimator(ModelBasedEstimator):
+    """A simulator covers all pairs, so a bound on each estimate's error is worth reporting."""
+
+    sampler: RolloutSampler
+
+    def _errors(
+        self, model: EmpiricalModel, estimate: Estimate, error: Floats, policy: Any, tau: float
+    ) -> dict[str, Any]:
+        problem, gamma = self.problem, self.problem.gamma
+        p, evidence = problem.extended(policy.probabilities), self.sampler.evidence()
+        dynamics = model.with_pseudo_counts(model.end_weight(gamma), 0.0)[0]
+        # The errors of later steps add up along the policy's way.
+        later = policy_values(dynamics, p, average(p, error), gamma, None, 0.01 * error.max())
+        return {
+            "eps_eval": evaluation_error(problem, evidence, p, tau, estimate.q.table, estimate.v),
+            "standard_error": math.hypot(error.max(), later.max()),
+            "details": self.sampler.batch_record(),
+        }

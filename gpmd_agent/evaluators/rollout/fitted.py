@@ -1,23 +1,27 @@
-"""Monte-Carlo rollouts, completed by a network that is then fitted to them."""
+"""Monte-Carlo rollouts, completed by a network that is then fitted to them.
+
+Before that, the fresh rollouts show the network's error. Adding a constant to a state's Q changes
+no policy, so all errors here are those of advantages.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout import schedule
-from gpmd_agent.evaluators.rollout.measures import errors_of, improvement, residuals_of
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
+from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.evaluators.rollout.targets import Targets
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
+from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
-from gpmd_agent.sampling.simulation import SimulationSampler
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.simulation.batches import States
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=256)
@@ -27,6 +31,51 @@ _DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
 _LEAST_RATE = 0.02  # Of the learning rate, which falls to that over the second half of the steps.
 _BATCHED_TIMESTEPS, _TIMESTEPS = 10_000_000, 200_000  # Of a bare ``learn``.
 _RECENT = 16  # States that the history's breach is taken at.
+
+
+class Errors(NamedTuple):
+    """Root mean squares over the states and their allowed actions."""
+
+    network: float  # From the expected return. With one rollout an action, its noise counts too.
+    noise: float  # Of the mean of an action's returns; infinite with one rollout.
+
+
+def residuals_of(q: Floats, returns: Floats, known: Bools) -> Floats:
+    """The (n, A, rollouts) ``returns`` less ``q``, centred over the ``known`` actions; else 0."""
+    residuals = (returns - q[:, :, None]) * known[:, :, None]
+    common = residuals.sum(axis=1, keepdims=True) / known.sum(axis=1)[:, None, None]
+    return (residuals - common) * known[:, :, None]
+
+
+def errors_of(residuals: Floats, known: Bools) -> Errors:
+    weights, (n, _, m) = known / known.sum(axis=1, keepdims=True), residuals.shape
+    squares = (weights * residuals.mean(axis=2) ** 2).sum(axis=1)
+    if m == 1:
+        return Errors(math.sqrt(squares.mean()), math.inf)
+    noise = (weights * residuals.var(axis=2, ddof=1)).sum(axis=1) / m
+    # The difference is unbiased but may be negative, and an error of 0 would be a false claim.
+    resolution = (squares - noise).std() / math.sqrt(n)
+    return Errors(math.sqrt(max((squares - noise).mean(), resolution)), math.sqrt(noise.mean()))
+
+
+def improvement(
+    q: Floats, residuals: Floats, errors: Errors, oracle: Oracle, policy: Choice, tau: float
+) -> Floats | None:
+    """What a step of policy iteration would gain at one decision, in each of the states.
+
+    The new policy is chosen on half of the rollouts, shrunk towards ``q``, and scored on the other
+    half. That is unbiased for the new policy, which more rollouts could make better still.
+    """
+    if (half := residuals.shape[2] // 2) == 0:
+        return None
+    trust = errors.network**2 / (errors.network**2 + 2 * errors.noise**2 or 1.0)
+    one, other = residuals[..., :half].mean(axis=2), residuals[..., half:].mean(axis=2)
+    gains = [
+        oracle.maximize(q + trust * choosing, tau, 1e-4 * tau).backup(q + scoring, tau)
+        - policy.backup(q + scoring, tau)
+        for choosing, scoring in ((one, other), (other, one))
+    ]
+    return np.mean(gains, axis=0)
 
 
 class FittedRolloutEstimator(NetworkEstimator):
@@ -122,7 +171,7 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     def _walk(
         self, policy: OraclePolicy, total: float, iteration: int
-    ) -> tuple[schedule.Plan, States, Floats]:
+    ) -> tuple[schedule.Plan, StateBatch, Floats]:
         """The iteration's plan, and as many of its states as the step limit has room for."""
         counter, settings = self.counter, self.rollout
         measured, first = self.measured, not self.sampler.walked
@@ -143,7 +192,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         return plan, *self.sampler.walk(policy, plan.chains, plan.walk, wanted)
 
     def _values(
-        self, q: NetworkQ, policy: OraclePolicy, tau: float, recent: States
+        self, q: NetworkQ, policy: OraclePolicy, tau: float, recent: StateBatch
     ) -> tuple[Floats, float]:
         """The policy's values in the ``recent`` states, and its mean value at the start."""
         problem, first = self.problem, self.sampler.starts()

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from gpmd_agent.evaluators.rollout.branching import Branched, distinct
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
-from gpmd_agent.sampling.branching import Branched, distinct
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.simulation.batches import States
+from gpmd_envs.simulation.batches import StateBatch
 
 # The iterations that are kept: this many, and where values are renewed up to this share of all so
 # far, or as many as have few rollouts between them.
@@ -25,7 +25,7 @@ _MOST_RENEWED, _MOST_ENTRIES = 120_000, 2e7  # Distinct last states, and entries
 
 
 @dataclass
-class _Block:
+class _IterationTargets:
     """One iteration. Values are held without the network's offset."""
 
     inputs: Floats  # (n, width)
@@ -34,13 +34,13 @@ class _Block:
     discounts: Floats  # (n, A) The mean weight of the last states,
     future: Floats  # (n, A, heads) and their weighted values.
     rollouts: int
-    ends: States | None  # The distinct last states, for as long as their values are renewed,
+    ends: StateBatch | None  # The distinct last states, for as long as their values are renewed,
     weights: Any  # and the sparse (n·A, ends) matrix that takes those to ``future``.
 
 
 class Targets:
     def __init__(self) -> None:
-        self._blocks: list[_Block] = []  # The newest first.
+        self._blocks: list[_IterationTargets] = []  # The newest first.
 
     def __len__(self) -> int:
         return sum(len(block.inputs) for block in self._blocks)
@@ -57,7 +57,7 @@ class Targets:
         discounts = weights.sum(axis=1).reshape(n, actions)
         means = new.returns.mean(axis=2)
         columns = new.inputs, new.allowed, means, discounts, 0 * means
-        blocks = [_Block(*columns, n * actions * m, ends, weights), *self._blocks]
+        blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
         v, self._blocks = _renew(blocks, policy, q, tau), _kept(blocks, iteration)
         weights = np.append(1.0, -q.multipliers)
         returns = new.returns.reshape(-1, heads) @ weights
@@ -71,7 +71,7 @@ class Targets:
         return [np.concatenate(each).take(rows, axis=0) for each in zip(*columns, strict=True)]
 
     def state(self) -> list[State]:
-        def plain(block: _Block) -> State:
+        def plain(block: _IterationTargets) -> State:
             if block.ends is None:
                 return vars(block)
             matrix = block.weights.data, block.weights.indices, block.weights.indptr
@@ -80,19 +80,21 @@ class Targets:
         return list(map(plain, self._blocks))
 
     def restore(self, blocks: list[State]) -> None:
-        self._blocks = [_Block(**each) for each in blocks]
+        self._blocks = [_IterationTargets(**each) for each in blocks]
         for block, saved in zip(self._blocks, blocks, strict=True):
             block.returns, block.future = np.atleast_3d(block.returns, block.future)
             if saved["ends"]:
-                block.ends = States(**saved["ends"])
+                block.ends = StateBatch(**saved["ends"])
                 shape = block.discounts.size, len(block.ends)
                 block.weights = sparse.csr_array(saved["weights"], shape)
 
 
-def _renew(blocks: list[_Block], policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
+def _renew(
+    blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float
+) -> Floats:
     """Value the last states of as many blocks as is worth it. Returns the first block's values."""
     held = [block.ends for block in blocks if block.ends is not None]
-    ends, rows = distinct(States.joined(held))
+    ends, rows = distinct(StateBatch.joined(held))
     bounds = np.cumsum([0, *map(len, held)])
     needed = np.maximum.accumulate(np.append(0, rows + 1))[bounds[1:]]  # Up to each block.
     most = min(_MOST_RENEWED, _MOST_ENTRIES / policy.problem.width)
@@ -114,7 +116,7 @@ def _renew(blocks: list[_Block], policy: OraclePolicy, q: NetworkQ, tau: float) 
     return v[rows[: bounds[1]]]
 
 
-def _kept(blocks: list[_Block], iteration: int) -> list[_Block]:
+def _kept(blocks: list[_IterationTargets], iteration: int) -> list[_IterationTargets]:
     renewed = [block for block in blocks if block.ends is not None]
     few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS))
     room = int(np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS))

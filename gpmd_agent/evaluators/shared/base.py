@@ -118,7 +118,7 @@ class Estimator(Resumable, ABC):
         """The values of a ``Policy``, if the data at hand give them."""
         return None
 
-    def handed_out(self, policy: Any) -> Any:
+    def final_policy(self, policy: Any) -> Any:
         """The ``Policy`` that the user gets, given the loop's newest."""
         return policy
 

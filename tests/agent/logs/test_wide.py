@@ -196,8 +196,8 @@ def test_a_saved_fit_is_whole_and_needs_no_torch(fitted, log, tmp_path, monkeypa
         )
         assert (other.states, other.gain_interval) == (fitted.states, fitted.gain_interval)
         np.testing.assert_array_equal(other.policy, fitted.policy)
-    with pytest.warns(UserWarning, match=r"would do better than this table.*gpmd-agent\[deep\]"):
-        assert fit(log[:300], columns=ONCE.columns).value_interval is None
+    with pytest.warns(UserWarning, match="so a network is used"):
+        assert fit(log[:300], columns=ONCE.columns).value_interval is not None
 
 
 class Young(Regularizer):
@@ -235,7 +235,10 @@ def test_a_budget_holds_on_new_rows_and_is_used(process, cost, limit):
         for x in steps
     )
     assert 0.7 * limit < spent < limit and result.shadow_prices[0] > 0
-    assert result.costs[0] == pytest.approx(spent, rel=0.15)
+    # Three of the interval's standard errors, which must be a small share of the limit.
+    low, high = result.cost_intervals[0]
+    assert result.costs[0] == pytest.approx(spent, abs=0.75 * (high - low))
+    assert high - low < 0.35 * limit
 
 
 def test_two_budgets_hold_at_once_and_an_impossible_one_says_so(log):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpmd_agent.sampling.replay_buffer import ReplayBuffer
+from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
 from gpmd_agent.sampling.returns import multistep_returns, on_policy_returns
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from gpmd_agent import GPMD, Budget, evaluate, fit, solve
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.doubly_robust import Models, doubly_robust
-from gpmd_agent.sampling.logged import Steps
 from gpmd_envs import TabularEnv
 from gpmd_envs.files.successors import ENDED
 from reference import logged, small_mdp
@@ -25,7 +25,7 @@ def test_the_estimate_is_jiang_and_lis_recursion():
     q, action, reward = rng.normal(size=(n, 2)), drawn(behaviour, rng), rng.normal(size=n)
     v, last = (policy * q).sum(axis=1), np.roll(starts, -1)
     successor = np.where(last, ENDED, np.arange(n) + 1)
-    steps = Steps(np.arange(n), action, reward[:, None], successor, starts, None)
+    steps = LoggedSteps(np.arange(n), action, reward[:, None], successor, starts, None)
     next_v = (np.roll(v, -1) * ~last)[:, None]
     scores = doubly_robust(
         steps, Models(q[:, None], policy, behaviour, policy > 0, v[:, None], next_v), gamma

@@ -3,7 +3,7 @@ import pytest
 
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.chain import Chain
-from gpmd_envs.numerics.jacobi import RowCache, Rows
+from gpmd_envs.numerics.jacobi import PolicyRows, RowCache
 from gpmd_envs.numerics.linear import occupancy
 from gpmd_envs.numerics.warm_start import warm_start
 from reference import continuing, evaluate, small_mdp
@@ -32,7 +32,7 @@ def test_sweeps_suffice_where_endings_are_rare():
     mdp = scattered(500, 10, endings=2)
     policy = random_policy(mdp)
     r_pi = (policy * mdp.rewards).sum(axis=1)
-    v, done = Rows.of(mdp.dynamics, policy).iterate(r_pi, 0.999, np.zeros(500), 1e-11)
+    v, done = PolicyRows.of(mdp.dynamics, policy).iterate(r_pi, 0.999, np.zeros(500), 1e-11)
     assert done
     np.testing.assert_allclose(v, evaluate(mdp, policy, 0.999)[0], atol=1e-8, rtol=0)
 

@@ -25,7 +25,7 @@ _WIDEST = 1e-6  # Of the largest value. Beyond that, a width is not put down to 
 _PIECE = 200_000  # States at a time, so that Ctrl-C gets through.
 
 
-class Bounds(NamedTuple):
+class ValueBounds(NamedTuple):
     upper: Floats  # (S,) No policy earns more,
     width: Floats  # (S,) and this one at most so much less.
     pairs: Ints  # (S,)
@@ -33,7 +33,7 @@ class Bounds(NamedTuple):
 
 def total_reward_bounds(
     dynamics: Dynamics, rewards: Floats, allowed: Bools, may_stay: bool, initial: Floats, tol: float
-) -> Bounds | None:
+) -> ValueBounds | None:
     """To a width of ``tol`` from the start, or of rounding.
 
     None if the model is not mostly acyclic, if some value is infinite, or if they do not converge.
@@ -57,7 +57,7 @@ def total_reward_bounds(
             break
         last = gap
     close = gap <= max(tol, _WIDEST * np.abs(upper).max())
-    return Bounds(upper[:-1], width[:-1], pairs) if close else None
+    return ValueBounds(upper[:-1], width[:-1], pairs) if close else None
 
 
 @always_compiled

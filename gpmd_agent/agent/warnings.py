@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.agent.learner import Learner
-from gpmd_agent.evaluators.shared.outgrowing import FEW_STATES, chance_of_the_unknown, mostly_new
+from gpmd_agent.evaluators.shared.switching import FEW_STATES, chance_of_the_unknown, mostly_new
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.sampling.base import CountingSampler
 from gpmd_agent.sampling.online import OnlineSampler

@@ -19,11 +19,10 @@ from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Transition
 
 _NEW = -2  # In place of the row of a state that was never visited.
-_WINDOW = 50_000  # Steps.
 _SETTLED_BATCH = 4  # Times as long a batch, once the last one showed nothing new to plan for.
 
 
-class Steps(NamedTuple):
+class Transitions(NamedTuple):
     """Transitions in the order taken. States are the problem's rows."""
 
     env: Ints  # The sub-environment.
@@ -73,7 +72,7 @@ class EpisodeSampler(OnlineSampler):
         super().guide(guidance)
         self._settled = len(self.counts.keys) == self._known and self.all_tried(guidance.model)
 
-    def play(self, policy: Floats, steps: int) -> Steps:
+    def play(self, policy: Floats, steps: int) -> Transitions:
         """Take and count ``steps`` steps, or as many as the limit allows."""
         collector, counter = self._collector, self.counter
         steps, first = counter.within_limit(steps, 1), counter.steps
@@ -81,7 +80,7 @@ class EpisodeSampler(OnlineSampler):
         self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
         self._starts: list[int] = []
         self._costs: list[list[float]] = []
-        self._log: list[float] = []  # The fields of ``Steps``, step after step.
+        self._log: list[float] = []  # The fields of ``Transitions``, step after step.
         try:
             if not collector.observations:
                 collector.reset(self._random.getrandbits(31))
@@ -93,14 +92,14 @@ class EpisodeSampler(OnlineSampler):
                     self._record(step)
         finally:  # If the environment raised, the steps before it still count.
             with uninterrupted():
-                columns = np.array(self._log, float).reshape(-1, len(Steps._fields)).T
+                columns = np.array(self._log, float).reshape(-1, len(Transitions._fields)).T
                 env, state, action, successor = columns[:4].astype(np.int64, order="C")
                 counter.steps = first + len(env)
                 pairs = state * policy.shape[1] + action
                 self.counts.add(pairs, successor, columns[4], self._costs[: len(env)])
                 self.counts.add_starts(self._starts)
                 self.counts.add_truncations(successor[(columns[5] > 0) & (successor >= 0)])
-        return Steps(env, state, action, successor, columns[4].copy(), columns[5] > 0)
+        return Transitions(env, state, action, successor, columns[4].copy(), columns[5] > 0)
 
     def state(self) -> State:
         return {**super().state(), "episodes": list(self.episodes), "endings": dict(self.endings)}
@@ -170,41 +169,3 @@ class EpisodeSampler(OnlineSampler):
         sums = self._table[row] if known else cumulated(self.problem.default_row(row))
         self._cumulative[row] = listed = sums.tolist()
         return listed
-
-
-class WindowSampler(EpisodeSampler):
-    """Also keeps the latest steps in order, so that their returns can be worked out again."""
-
-    def __init__(
-        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
-    ) -> None:
-        super().__init__(settings, problem, counter, seed)
-        self.recent: list[Steps] = []
-
-    def set_env(self, env: Any, replaced: bool = False) -> None:
-        super().set_env(env, replaced)
-        if replaced:
-            self.recent.clear()
-
-    @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
-        if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
-            last = self.recent[-1]
-            places = len(last.env) - 1 - np.unique(last.env[::-1], return_index=True)[1]
-            last.truncated[places] = True
-        with super().running(env):
-            yield
-
-    def extend(self, policy: Floats, steps: int, pairs: int) -> Steps:
-        """Play a batch, and return the whole window. It holds ten steps a pair at least."""
-        self.recent.append(self.play(policy, steps))
-        while sum(len(each.env) for each in self.recent[1:]) > max(_WINDOW, 10 * pairs):
-            del self.recent[0]
-        return Steps(*map(np.concatenate, zip(*self.recent, strict=True)))
-
-    def state(self) -> State:
-        return {**super().state(), "recent": list(map(tuple, self.recent))}
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self.recent = [Steps(*each) for each in state.get("recent", ())]

@@ -1,8 +1,11 @@
-"""Experience for a replay buffer: the policy's own episodes, with exploration."""
+"""Experience for a replay buffer: the policy's own episodes, with exploration.
+
+That is εz-greedy (Dabney, Ostrovski and Barreto, 2021), within the hard rules.
+"""
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,14 +14,14 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
+from gpmd_agent.evaluators.network.snapshots import LONGEST_EVALUATION, Snapshot, Snapshots
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord, Runs
-from gpmd_agent.sampling.exploration import Preferences, explored
 from gpmd_agent.sampling.online import OnlineSampler
-from gpmd_agent.sampling.replay_buffer import ReplayBuffer
-from gpmd_agent.sampling.snapshots import LONGEST_EVALUATION, Snapshot, Snapshots
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
@@ -38,6 +41,10 @@ _SHORTEST_RUN = 100
 # A discounted cost is measured past a time limit until the discount is this small: for about two
 # horizons. The run's second half stands for the rest.
 _SMALL_DISCOUNT = 0.14
+_LONGEST_DURATION = 200
+
+# For each component of the action that explores: its preferred value, and for how many more steps.
+Preferences = dict[int, tuple[int, int]]
 
 
 class _Run(NamedTuple):
@@ -362,3 +369,34 @@ class ExperienceSampler(Sampler):
         """Whether measuring the costs takes steps beyond the time limit."""
         has_means = any(criterion.average for criterion in self.costs.criteria)
         return has_means or self._run_length(time_limit, 0) > time_limit
+
+
+def explored(
+    policy: Floats,
+    oracle: Oracle,
+    sizes: Sequence[int],
+    preferences: Sequence[Preferences],
+    epsilon: float,
+    rng: np.random.Generator,
+) -> Floats:
+    """With chance ε, a component starts to prefer a random value for a Zipf(2) number of steps.
+
+    The preference goes through the oracle. Each row of ``policy`` has its ``preferences``, which
+    move on by a step. If nothing explores, this returns ``policy`` itself.
+    """
+    for own in preferences:
+        for part, size in enumerate(sizes):
+            if rng.random() < epsilon and part not in own:
+                duration = min(rng.zipf(2), _LONGEST_DURATION)
+                own[part] = int(rng.integers(size)), duration
+    if not any(preferences):
+        return policy
+    scores, explores = rng.random(policy.shape), np.zeros(policy.shape, bool)
+    for i, own in enumerate(preferences):
+        for part, (value, left) in list(own.items()):
+            start = sum(sizes[:part])
+            scores[i, start + value], explores[i, start : start + sizes[part]] = 2.0, True
+            own[part] = value, left - 1
+            if left == 1:
+                del own[part]
+    return np.where(explores, oracle.greedy(scores), policy)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_softmax, softmax
 
+from gpmd_agent.evaluators.logged.sampler import LogSampler, Sample
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
@@ -15,7 +16,6 @@ from gpmd_agent.qfunctions.early_stopping import EarlyStopping
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
-from gpmd_agent.sampling.logged import LogSampler, Sample
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.numerics.arrays import Floats, Ints
 

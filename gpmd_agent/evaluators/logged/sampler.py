@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.problems.columns import Inputs
+from gpmd_agent.problems.columns import EncodedRows
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.sampling.base import Sampler
@@ -19,7 +19,7 @@ _STRETCH = 64  # Rows that are drawn together, so that returns can follow them.
 
 
 @dataclass(frozen=True)
-class Steps:
+class LoggedSteps:
     """A row for each step, with each episode's together and in order."""
 
     state: Ints
@@ -92,8 +92,8 @@ class LogSampler(Sampler):
     def __init__(
         self,
         problem: LogProblem,
-        steps: Steps,
-        inputs: Inputs,
+        steps: LoggedSteps,
+        inputs: EncodedRows,
         rules: Oracle,
         split: tuple[Ints, Ints],
         seed: int,

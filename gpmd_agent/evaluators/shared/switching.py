@@ -20,7 +20,7 @@ _SOME_NEW, _USUAL_LIMIT = 0.1, 100_000  # A share that is too many on other evid
 _STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows this many.
 
 NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
-GOING_OVER = f"{NEW_STATES}; learning goes on with a network, which has no certificate"
+SWITCHING = f"{NEW_STATES}; learning goes on with a network, which has no certificate"
 
 
 def mostly_new(problem: VisitedProblem, steps: int) -> bool:
@@ -28,7 +28,7 @@ def mostly_new(problem: VisitedProblem, steps: int) -> bool:
 
 
 def outgrown(problem: VisitedProblem, counter: StepCounter) -> bool:
-    return mostly_new(problem, counter.steps) and _may_go_over(problem, counter)
+    return mostly_new(problem, counter.steps) and _may_switch(problem, counter)
 
 
 def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
@@ -37,7 +37,7 @@ def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
     Those are more pairs than steps to try them in, a policy that meets the unknown, or images.
     """
     problem, counter = sampler.problem, sampler.counter
-    if (states := len(problem.rows)) < _FEWEST_STATES or not _may_go_over(problem, counter):
+    if (states := len(problem.rows)) < _FEWEST_STATES or not _may_switch(problem, counter):
         return False
     if mostly_new(problem, counter.steps):
         return True
@@ -62,7 +62,7 @@ def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
     )
 
 
-def _may_go_over(problem: VisitedProblem, counter: StepCounter) -> bool:
+def _may_switch(problem: VisitedProblem, counter: StepCounter) -> bool:
     if problem.observations.open:
         return not problem.terms.custom  # Such a regularizer is written for rows, not observations.
     pairs = len(problem.observations) * len(problem.axes.actions)

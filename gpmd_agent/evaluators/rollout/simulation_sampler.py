@@ -7,28 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.problems.criterion import BURN_IN
-from gpmd_agent.problems.features import FeatureProblem
-from gpmd_agent.problems.monitor import monitored
-from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.branching import (
+from gpmd_agent.evaluators.rollout.branching import (
     Branched,
     Branches,
-    Episodes,
+    EpisodeJob,
     Player,
     Walk,
     Walked,
     distinct,
     joined,
 )
-from gpmd_agent.sampling.copy_check import check_copies
+from gpmd_agent.evaluators.rollout.copy_check import check_copies
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.criterion import BURN_IN
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.monitor import monitored
+from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Floats, Ints, State, cumulated
 from gpmd_envs.play.wrappers import time_limit
-from gpmd_envs.simulation.batches import Simulation, States, derived_seed
+from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
@@ -73,7 +73,7 @@ class SimulationSampler(Sampler):
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
         self.costs, self._next_measurement = CostRecord(problem.objective), 0.0
         self._run_length = math.inf  # The mean of the last runs, if they ended by themselves.
-        self._states: States | None = None  # Where the chains are.
+        self._states: StateBatch | None = None  # Where the chains are.
         self._ages, self.weights = np.zeros(0, np.int64), np.zeros(0)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
@@ -105,7 +105,7 @@ class SimulationSampler(Sampler):
         """Whether the chains are under way, and so spread over the course of an episode."""
         return self._states is not None
 
-    def starts(self) -> States:
+    def starts(self) -> StateBatch:
         """First states of episodes, for the history's value. They take no step."""
         n = _BATCHED_STARTS if isinstance(self.simulation, FunctionSimulation) else _STARTS
         with self.simulation.running():
@@ -113,7 +113,7 @@ class SimulationSampler(Sampler):
 
     def walk(
         self, policy: OraclePolicy, chains: int, steps: int, wanted: int
-    ) -> tuple[States, Floats]:
+    ) -> tuple[StateBatch, Floats]:
         """Take ``steps`` steps in each chain. Returns some of their states, and all the rewards."""
         states, ages = self._states, np.zeros(chains, np.int64)
         if states is not None:  # Where there are to be more, some go on apart.
@@ -134,10 +134,10 @@ class SimulationSampler(Sampler):
         ]
         done: list[Walked] = self.workers.map(self._player(policy, 0.0).do, jobs)
         self.counter.steps += chains * steps
-        self._states = States.joined([each.states for each in done])
+        self._states = StateBatch.joined([each.states for each in done])
         self._ages = np.concatenate([each.ages for each in done])
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
-        visited = States.joined([each.visited for each in done])
+        visited = StateBatch.joined([each.visited for each in done])
         unique, rows = distinct(visited)
         self.distinct_share, self.weights = len(unique) / len(visited), np.ones(len(visited))
         if found > wanted:
@@ -168,7 +168,7 @@ class SimulationSampler(Sampler):
             length = min(self._run_length, longest)
             room = min(first + steps - counter.steps, 0.8 * counter.left)
             n = int(np.clip(room / length, 1, 1 + _MOST_ENTRIES / min(longest, 20 * length)))
-            job = Episodes(
+            job = EpisodeJob(
                 n, longest, counter.left, derived_seed(self.seed, counter.steps, 1 << 29)
             )
             rewards, lengths, terminated, truncated = self._player(policy, tau).do([job])[0]
@@ -187,7 +187,7 @@ class SimulationSampler(Sampler):
         self,
         policy: OraclePolicy,
         tau: float,
-        states: States,
+        states: StateBatch,
         actions: int,
         rollouts: int,
         horizon: int,
@@ -219,11 +219,11 @@ class SimulationSampler(Sampler):
         return super().state() | {"states": plain, "ages": self._ages, "costs": self.costs.state()}
 
     def restore(self, state: State) -> None:
-        self._states, self._ages = state["states"] and States(**state["states"]), state["ages"]
+        self._states, self._ages = state["states"] and StateBatch(**state["states"]), state["ages"]
         self.costs.restore(state.get("costs", {}))
         super().restore(state)
 
-    def _split(self, rare: States, rng: np.random.Generator) -> None:
+    def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
         """Move some chains to ``rare`` states, as multilevel splitting does.
 
         Beyond the states that it has seen, a policy may lead ever further away. This pushes that
@@ -232,7 +232,7 @@ class SimulationSampler(Sampler):
         assert self._states is not None
         rows = np.arange(chains := len(self._states))
         rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
-        self._states = States.joined([self._states, rare])[rows]
+        self._states = StateBatch.joined([self._states, rare])[rows]
 
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
         rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)

@@ -13,7 +13,13 @@ from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
-from gpmd_envs.simulation.batches import Outcome, Simulation, States, derived_seed, distinct_rows
+from gpmd_envs.simulation.batches import (
+    Outcome,
+    Simulation,
+    StateBatch,
+    derived_seed,
+    distinct_rows,
+)
 
 _EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that the rules allow.
 
@@ -21,7 +27,7 @@ _EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that 
 class Walk(NamedTuple):
     """Chains that follow the policy."""
 
-    states: States | None  # Where they are. None starts them anew.
+    states: StateBatch | None  # Where they are. None starts them anew.
     ages: Ints  # The steps of each one's episode.
     steps: int  # To take in each.
     wanted: int  # States to bring back.
@@ -29,14 +35,14 @@ class Walk(NamedTuple):
 
 
 class Walked(NamedTuple):
-    states: States
+    states: StateBatch
     ages: Ints
-    visited: States  # A uniform sample of the states that they acted in.
+    visited: StateBatch  # A uniform sample of the states that they acted in.
     rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
 
 
-class Episodes(NamedTuple):
+class EpisodeJob(NamedTuple):
     """To do: ``n`` episodes of the policy itself, of at most so many ``steps`` each."""
 
     n: int
@@ -45,7 +51,7 @@ class Episodes(NamedTuple):
     seed: int
 
 
-class Played(NamedTuple):
+class PlayedEpisodes(NamedTuple):
     rewards: Floats  # (steps, n, heads), and zero after an episode's end.
     lengths: Ints
     terminated: Bools
@@ -55,7 +61,7 @@ class Played(NamedTuple):
 class Branches(NamedTuple):
     """To do: ``rollouts`` of ``horizon`` steps, after up to so many ``actions`` in each state."""
 
-    states: States
+    states: StateBatch
     actions: int
     rollouts: int
     horizon: int
@@ -70,7 +76,7 @@ class Branched(NamedTuple):
     returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
     places: Ints  # Of the rollouts that did not terminate, among all n·A·rollouts,
     discounts: Floats  # with γ to the power of each one's length,
-    ends: States  # and its last state.
+    ends: StateBatch  # and its last state.
     steps: int
     sums: Floats  # (heads,) Of the steps' rewards and costs.
 
@@ -86,11 +92,11 @@ class Player:
     restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
 
     def do(self, jobs: list[Any]) -> list[Any]:
-        methods: Any = {Walk: self._walk, Branches: self._branch, Episodes: self._play}
+        methods: Any = {Walk: self._walk, Branches: self._branch, EpisodeJob: self._play}
         with self.simulation.running(), one_blas_thread():
             return [methods[type(job)](job) for job in jobs]
 
-    def _step(self, states: States, actions: Ints, seed: int) -> Outcome:
+    def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
         outcome = self.simulation.step(states, actions, seed)
         rewards, problem = outcome.rewards[:, None], self.policy.problem
@@ -99,7 +105,7 @@ class Player:
             rewards = np.hstack([rewards, costs])
         return outcome._replace(rewards=rewards)
 
-    def _play(self, job: Episodes) -> Played:
+    def _play(self, job: EpisodeJob) -> PlayedEpisodes:
         rng, heads = np.random.default_rng(job.seed), 1 + len(self.policy.problem.objective.budgets)
         states, going = self.simulation.start(job.n, int(rng.integers(1 << 30))), np.arange(job.n)
         lengths, (terminated, truncated) = 0 * going, np.zeros((2, job.n), bool)
@@ -116,7 +122,7 @@ class Player:
             if (over := outcome.terminated | outcome.truncated).any():
                 terminated[going], truncated[going] = outcome.terminated, outcome.truncated
                 states, going = states[~over], going[~over]
-        return Played(np.array(rewards), lengths, terminated, truncated)
+        return PlayedEpisodes(np.array(rewards), lengths, terminated, truncated)
 
     def _walk(self, job: Walk) -> Walked:
         simulation, rng, ages = self.simulation, np.random.default_rng(job.seed), job.ages
@@ -141,9 +147,11 @@ class Player:
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
             if (over := over | (rng.random(n) < self.restart_rate)).any():
                 new = simulation.start(int(over.sum()), next(seeds))
-                states = States.joined([states[~over], new])
+                states = StateBatch.joined([states[~over], new])
                 ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
-        return Walked(states, ages, States.joined(visited), np.concatenate(rewards), terminations)
+        return Walked(
+            states, ages, StateBatch.joined(visited), np.concatenate(rewards), terminations
+        )
 
     def _branch(self, job: Branches) -> Branched:
         """The rollouts of a state's actions get common random numbers.
@@ -180,7 +188,7 @@ class Player:
             states, steps = outcome.states, steps + taken
             stops = (outcome.truncated | (t + 1 == job.horizon)) & ~outcome.terminated
             if stops.any() or not stopped:
-                ends = States(states.values, states.masks)[stops]
+                ends = StateBatch(states.values, states.masks)[stops]
                 stopped.append((places[stops], np.full(len(ends), gamma ** (t + 1)), ends))
             if not (going := ~(stops | outcome.terminated)).any():
                 break
@@ -192,7 +200,7 @@ class Player:
                     places[going],
                 )
         stops_at, discounts, last = zip(*stopped, strict=True)
-        unfinished = np.concatenate(stops_at), np.concatenate(discounts), States.joined(last)
+        unfinished = np.concatenate(stops_at), np.concatenate(discounts), StateBatch.joined(last)
         returns = returns.T.reshape(n, actions, m, heads)
         return Branched(start.inputs, allowed, returns, *unfinished, steps, sums)
 
@@ -206,7 +214,7 @@ class Player:
         return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
 
     def _step_slots(
-        self, states: States, actions: Ints, slots: Ints, root: Ints, seed: int
+        self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
     ) -> tuple[Outcome, int]:
         """Step each slot's batch. Returns the joined outcome, and the steps that it took."""
         bounds = np.append(np.flatnonzero(np.diff(slots, prepend=-1)), len(slots)).tolist()
@@ -225,19 +233,19 @@ class Player:
             outcomes.append(outcome if own is None else [field[own] for field in outcome])
             steps += len(outcome.rewards)
         following, *others = zip(*outcomes, strict=True)
-        return Outcome(States.joined(following), *map(np.concatenate, others)), steps
+        return Outcome(StateBatch.joined(following), *map(np.concatenate, others)), steps
 
-    def _batch(self, states: States) -> Batch:
+    def _batch(self, states: StateBatch) -> Batch:
         return self.policy.problem.batch_of_values(states.values, states.masks)
 
 
-def distinct(states: States) -> tuple[States, Ints]:
+def distinct(states: StateBatch) -> tuple[StateBatch, Ints]:
     """The observations without repeats, in the order that they first come, and the row of each.
 
     Rollouts on common random numbers meet the same discrete states again and again.
     """
     firsts, rows = distinct_rows(states.values, states.masks)
-    return States(states.values, states.masks)[firsts], rows
+    return StateBatch(states.values, states.masks)[firsts], rows
 
 
 def joined(parts: list[Branched]) -> Branched:
@@ -245,7 +253,7 @@ def joined(parts: list[Branched]) -> Branched:
     parts = [x._replace(places=x.places + shift) for x, shift in zip(parts, offsets, strict=False)]
     *arrays, ends, steps, sums = zip(*parts, strict=True)
     return Branched._make(
-        [*map(np.concatenate, arrays), States.joined(ends), sum(steps), sum(sums)]
+        [*map(np.concatenate, arrays), StateBatch.joined(ends), sum(steps), sum(sums)]
     )
 
 

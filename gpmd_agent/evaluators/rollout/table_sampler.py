@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Assumptions, Evidence
+from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel, transition_keys
-from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.successors import ENDED

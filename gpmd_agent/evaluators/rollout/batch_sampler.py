@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.evaluators.rollout.branching import drawn
+from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
 from gpmd_agent.problems.monitor import monitored
-from gpmd_agent.sampling.branching import drawn
-from gpmd_agent.sampling.restarts import RestartSampler
 from gpmd_agent.sampling.step_counter import uninterrupted
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Ints
-from gpmd_envs.simulation.batches import States, derived_seed
+from gpmd_envs.simulation.batches import StateBatch, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
 _GROWTH, _LARGEST = 0.1, 250_000  # A batch, as a share of the steps so far, and at most.
@@ -52,7 +52,7 @@ class BatchCountSampler(RestartSampler):
         rows = rng.choice(len(weights), size, p=weights / weights.sum())
         behaviour = behaviour + _UNIFORM_SHARE * (problem.oracle.most_random() - behaviour)
         actions = drawn(behaviour, rows, rng.random(size))
-        values = States(problem.observations.batch(problem.rows))[rows]
+        values = StateBatch(problem.observations.batch(problem.rows))[rows]
         outcome = self.simulation.step(values, actions, seed + 1)
         with uninterrupted():
             successors = self._rows(outcome.states, outcome.terminated)
@@ -66,7 +66,7 @@ class BatchCountSampler(RestartSampler):
     def batch_record(self) -> dict[str, int]:
         return {"rollouts": self._rollouts, "horizon": 1}
 
-    def _rows(self, states: States, terminated: Bools | None = None) -> Ints:
+    def _rows(self, states: StateBatch, terminated: Bools | None = None) -> Ints:
         """Visits each state. One that came with a termination is ``ENDED``."""
         problem, index = self.problem, self.problem.observations
         numbers = 2 * index.numbers_of(states.values) + (0 if terminated is None else terminated)

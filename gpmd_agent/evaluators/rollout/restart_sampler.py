@@ -11,19 +11,19 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Evidence
+from gpmd_agent.evaluators.rollout.copy_check import check_copies
+from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.sampling.base import Guidance
-from gpmd_agent.sampling.copy_check import check_copies
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.returns import on_policy_returns
-from gpmd_agent.sampling.rollouts import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.sampling.step_counter import StepCounter, StepLimitReached, uninterrupted
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
-from gpmd_envs.play.restarts import RolloutPlan, RolloutStart, Snapshot, Trajectory
+from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, RolloutStart
 
 _COPIES, _ALL_COPIES = 32, 20_000  # Kept of one state, and in all beyond one for each state.
 _CALL_STEPS = 1000  # The most steps that Ctrl-C or a fault would waste in this process.
@@ -47,7 +47,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     ) -> None:
         super().__init__(settings, problem, counter, seed)
         self.workers = Workers(settings.jobs, settings.scheduler)
-        self.snapshots: dict[Hashable, deque[Snapshot]] = {}
+        self.snapshots: dict[Hashable, deque[EnvCopy]] = {}
         self.priorities = np.zeros((2, 0))  # Two weights for starting in each state.
         self._uncounted = 0  # The steps that checked the copies, until the limit has room for them.
 
@@ -167,16 +167,16 @@ class RestartSampler(OnlineSampler, RolloutSampler):
 
     def _repeated(
         self, policy: Floats, places: list[Place], n: int, steps: int
-    ) -> list[Trajectory]:
+    ) -> list[PlayedRollout]:
         repeated = [place for place in places for _ in range(n)]
         return self._play(policy, repeated, steps, self.counter.steps)
 
     def _play(
         self, policy: Floats, places: list[Place], steps: int, stream: int, autoreset: bool = False
-    ) -> list[Trajectory]:
+    ) -> list[PlayedRollout]:
         """Play and count a rollout from each place. ``stream`` picks the random numbers."""
         counter, plan = self.counter, self._plan(self.problem.extended(policy), steps, autoreset)
-        starts, played = self._rollout_starts(places, stream), list[Trajectory]()
+        starts, played = self._rollout_starts(places, stream), list[PlayedRollout]()
         self._count_checks()
         most = 1 + _CALL_STEPS * (50 if self.workers.remote else 1) // steps
         while missing := len(starts) - len(played):
@@ -220,7 +220,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
                 starts.append(RolloutStart(snapshot.observation, snapshot.env, action, common, own))
         return starts
 
-    def _record(self, trajectories: Sequence[Trajectory]) -> None:
+    def _record(self, trajectories: Sequence[PlayedRollout]) -> None:
         problem, rows, actions = self.problem, [], len(self.problem.axes.actions)
         self.counter.steps += sum(len(each.steps) for each in trajectories)
         for trajectory in trajectories:
@@ -242,7 +242,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self.counts.add(pairs.astype(np.int64), successors.astype(np.int64), rewards, costs)
 
     def _returns(
-        self, played: list[Trajectory], penalty: Floats, v: Floats, completed: Any
+        self, played: list[PlayedRollout], penalty: Floats, v: Floats, completed: Any
     ) -> Floats:
         """Each trajectory's return, with ``v`` of its last state where it is ``completed``."""
         rows, gamma = self.problem.rows, self.problem.gamma
@@ -260,7 +260,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return returns
 
     def _summary(
-        self, returns: Floats, n: int, places: list[Place], played: list[Trajectory]
+        self, returns: Floats, n: int, places: list[Place], played: list[PlayedRollout]
     ) -> Returns:
         each, everywhere = returns.reshape(-1, n), len(dict(places)) == len(self.problem.rows)
         unbiased = everywhere and not any(trajectory.cut_short for trajectory in played)

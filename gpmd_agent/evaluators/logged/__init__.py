@@ -1,0 +1,1 @@
+"""Evaluation on a log, with a network: its sampler and its estimator, which ``fit`` pairs."""
