@@ -10,8 +10,10 @@ HEADER = ["id", "age", "spent", "region", "member", "offer", "cost", "bought"]
 
 
 def customer(number: int) -> list[object]:
-    age, spent = int(rng.integers(18, 80)), round(rng.lognormal(4, 1), 2)
-    region, member = rng.choice(["north", "south", "city"]), rng.random() < 0.4
+    age = int(rng.integers(18, 80))
+    spent = round(rng.lognormal(4, 1), 2)
+    region = rng.choice(["north", "south", "city"])
+    member = rng.random() < 0.4
     offer = rng.choice(["none", "mail", "call"], p=[0.3, 0.3, 0.4] if member else [0.5, 0.3, 0.2])
     lift = {"none": 0.0, "mail": 0.3 * (region == "city"), "call": 0.4 * (age > 55)}[offer]
     bought = rng.random() < 0.1 + 0.2 * (spent > 100) + lift

@@ -19,7 +19,8 @@ State = tuple[int, int]
 @cache
 def day(cars: int, requests: float, returns: float) -> tuple[list[float], float]:
     """The chance of each number of cars in the evening, and the expected takings."""
-    rented, asked = np.minimum(COUNTS, cars), poisson.pmf(COUNTS, requests)
+    rented = np.minimum(COUNTS, cars)
+    asked = poisson.pmf(COUNTS, requests)
     evening = np.minimum(cars - rented[:, None] + COUNTS, CARS)
     chances = np.bincount(evening.ravel(), np.outer(asked, poisson.pmf(COUNTS, returns)).ravel())
     return chances.tolist(), float(10 * rented @ asked)

@@ -22,7 +22,8 @@ def start(n: int, rng: np.random.Generator) -> Any:
 
 
 def step(states: Any, orders: Any, rng: np.random.Generator) -> tuple[Any, Any]:
-    day, stock = states[:, 0], states[:, 1:]
+    day = states[:, 0]
+    stock = states[:, 1:]
     demand = rng.poisson(DEMAND[day])
     left = np.clip(stock.cumsum(axis=1) - demand[:, None], 0, stock)
     profit = PRICE * (stock - left).sum(axis=1) - COST * orders

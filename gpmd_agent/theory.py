@@ -64,7 +64,8 @@ def theorem2(
 
     Pass the regularizer as ``strongly_convex`` to get C₃ in place of C₂, and the policy's bound.
     """
-    alpha, gamma = _alpha(eta, tau), checked_number("gamma", gamma, 0, 1)
+    alpha = _alpha(eta, tau)
+    gamma = checked_number("gamma", gamma, 0, 1)
     checked_number("k", k, 1, math.inf, "[]")
     for name, error in (("c1", c1), ("eps_eval", eps_eval), ("eps_opt", eps_opt)):
         checked_number(name, error, 0, math.inf)
@@ -109,7 +110,8 @@ def theorem3(
         uniform = np.full(mdp.n_actions, 1 / mdp.n_actions)
         deepest = sum(-weight * Tsallis(q).value(uniform) for q, weight in terms.powers.items())
         h_bound = max(terms.cost.max(), deepest - terms.cost.min())
-    bound, largest = max(1.0, h_bound), max(map(abs, mdp.reward_range))
+    bound = max(1.0, h_bound)
+    largest = max(map(abs, mdp.reward_range))
     if largest > first_tau * bound:
         raise ValueError(
             f"Theorem 3 needs rewards no larger than first_tau·B = {first_tau * bound:g}, and they "

@@ -69,7 +69,8 @@ def our_rollouts(simulator: TableSimulator, policy: Any, starts: Any) -> tuple[A
 
 def sampling(scale: float) -> Iterator[Record]:
     """Seconds for each transition drawn. Only our time includes making the policy's tables."""
-    loop_steps, methods = int(20_000 * scale), ("inverse CDF", "merged alias tables")
+    loop_steps = int(20_000 * scale)
+    methods = "inverse CDF", "merged alias tables"
     for task in ("gpmd/RandomMDP-v0", "FrozenLake8x8-v1"):
         mdp = TabularMDP.from_env(task)
         live = np.flatnonzero(~mdp.terminal)
@@ -85,7 +86,8 @@ def sampling(scale: float) -> Iterator[Record]:
                 *(partial(numpy_rollouts(mdp, policy, method), fewer) for method in methods),
                 seconds=6 * scale,
             )
-            job, (returns, steps) = f"sample {task}, {name} policy", ours.answer
+            job = f"sample {task}, {name} policy"
+            returns, steps = ours.answer
             yield row(job, "step loop, FrozenLake8x8", ours, loop, units=(steps, loop_steps))
             for method, theirs in zip(methods, peers, strict=True):
                 others, drawn = theirs.answer
@@ -111,7 +113,8 @@ def learning(scale: float) -> Iterator[Record]:
             partial(ppo.learn, ppo_steps),
             seconds=25 * scale,
         )
-        agent, job = ours.answer, f"learn {task}"
+        agent = ours.answer
+        job = f"learn {task}"
         yield row(job, "bare step loop", ours, loop, agent.num_timesteps == steps, (steps, steps))
         yield row(job, "SB3 PPO", ours, theirs, units=(steps, ppo_steps))
     ours, theirs = race(
@@ -127,7 +130,8 @@ def spreading(scale: float) -> Iterator[Record]:
     from distributed import LocalCluster
 
     class Slow(gym.Env):
-        observation_space, action_space = gym.spaces.Discrete(20), gym.spaces.Discrete(3)
+        observation_space = gym.spaces.Discrete(20)
+        action_space = gym.spaces.Discrete(3)
 
         def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
             super().reset(seed=seed)
@@ -176,12 +180,14 @@ def solving(scale: float) -> Iterator[Record]:
         for name, h in {"plain": None, **regularizers}.items():
             jobs[name] = partial(solve, mdp, h, tau=TAU, gamma=GAMMA, tol=TOL)
         final = dict(zip(jobs, race(*jobs.values(), seconds=15 * scale), strict=True))
-        plain, peer = final["plain"], min(finalists, key=lambda name: final[name].seconds)
+        plain = final["plain"]
+        peer = min(finalists, key=lambda name: final[name].seconds)
         value = mdp.initial @ mdp.values(np.eye(mdp.n_actions)[final[peer].answer], GAMMA)
         agree = abs(value - plain.answer.value) < 2 * TOL
         yield row(f"solve {size}", peer, plain, final[peer], agree)
         for name in regularizers:
-            job, best = f"solve {size}, {name}", final[name].answer
+            job = f"solve {size}, {name}"
+            best = final[name].answer
             yield row(job, "our plain solve", final[name], plain, best.certificate.gap <= TOL)
             if mdp.n_states == small:
                 theirs = once(partial(convex_program, mdp, name))
@@ -228,7 +234,8 @@ def hard(scale: float) -> Iterator[Record]:
         ours = timed(name, gamma, scale, "ours")
         times = {x: timed(name, gamma, scale, x) for x in peers}
         peer = min(times, key=lambda solver: times[solver].seconds)
-        value, theirs = ours.answer, times[peer]
+        value = ours.answer
+        theirs = times[peer]
         agree = None if theirs.answer is None else abs(theirs.answer / value - 1) < 1e-5
         yield row(
             f"solve {name}, gamma {gamma:g}",
@@ -248,7 +255,8 @@ def public(folder: Path | None, scale: float) -> Iterator[Record]:
         if not folder or not (folder / file).exists():
             continue
         model, query = qvbs.built(folder / file, constants, text)
-        mdp, sound = TabularMDP.from_storm(model, query), stormpy.environments.sound()
+        mdp = TabularMDP.from_storm(model, query)
+        sound = stormpy.environments.sound()
         check = partial(stormpy.model_checking, model, query, environment=sound)
         value = check(only_initial_states=True).get_value(model.initial_states[0])
         ours, theirs = race(
@@ -256,7 +264,8 @@ def public(folder: Path | None, scale: float) -> Iterator[Record]:
             partial(check, only_initial_states=True),
             seconds=2 * scale,
         )
-        gap, error = ours.answer.certificate.gap, abs(abs(ours.answer.value) - value)
+        gap = ours.answer.certificate.gap
+        error = abs(abs(ours.answer.value) - value)
         agree = gap <= TOL * value and error <= 3 * TOL * value
         yield row(f"{file} {text.partition('=')[0]}", "Storm", ours, theirs, agree)
 
@@ -313,7 +322,8 @@ def footprint(job: str, states: int, actions: int = 5, successors: int = 20) -> 
         )
 
     work(random_mdp(5000, 5))
-    before, heard = peak(), [time.perf_counter()]
+    before = peak()
+    heard = [time.perf_counter()]
     signal.signal(signal.SIGALRM, lambda *_: heard.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
     env = random_mdp(states, actions, successors)
@@ -321,7 +331,8 @@ def footprint(job: str, states: int, actions: int = 5, successors: int = 20) -> 
         heard[:] = [time.perf_counter()]
     work(env)
     signal.setitimer(signal.ITIMER_REAL, 0)
-    waits, used = np.diff([*heard, time.perf_counter()]), peak() - before
+    waits = np.diff([*heard, time.perf_counter()])
+    used = peak() - before
     model = env.mdp.rewards.nbytes + sum(array.nbytes for array in env.mdp.dynamics[:3])
     return {
         "job": job,
@@ -365,10 +376,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a small version, to try it out")
     args = parser.parse_args()
     parts["public"] = partial(public, args.qvbs)
-    output, disagreed = Sweep(args.out), False
+    output = Sweep(args.out)
+    disagreed = False
     output.write_settings(vars(args))
     for name in args.only:
-        if not (rows := list(parts[name](0.05 if args.quick else 1))):
+        rows = list(parts[name](0.05 if args.quick else 1))
+        if not rows:
             print(f"{name}: skipped, since --qvbs names no folder that has its files")
             continue
         output.write_table(f"{name}.csv", rows)

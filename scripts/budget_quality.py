@@ -37,7 +37,8 @@ class Costs(gym.Wrapper):
 
 def budgeted(method: str, names: list[str], steps: int, seed: int) -> Record:
     warnings.simplefilter("ignore")
-    mdp, budgets = TabularMDP.from_env(LAKE), [Budget(name, LIMITS[name]) for name in names]
+    mdp = TabularMDP.from_env(LAKE)
+    budgets = [Budget(name, LIMITS[name]) for name in names]
     holes = mdp.terminal & (np.arange(64) < 63)
     tables = {
         "hole": (mdp.transitions @ holes).reshape(mdp.shape),
@@ -63,11 +64,14 @@ def budgeted(method: str, names: list[str], steps: int, seed: int) -> Record:
 
 
 def gaps(task: str, steps: int, seeds: int) -> list[Record]:
-    mdp, gamma = TabularMDP.from_env(task), 0.9 if "Random" in task else GAMMA
-    best, found = solve(mdp, gamma=gamma).value, []
+    mdp = TabularMDP.from_env(task)
+    gamma = 0.9 if "Random" in task else GAMMA
+    best = solve(mdp, gamma=gamma).value
+    found = []
     for seed in range(seeds):
         agent = GPMD(task, gamma=gamma, evaluator="replay", seed=seed).learn(steps)
-        exact, certificate = best - mdp.initial @ mdp.values(agent.policy, gamma), agent.certificate
+        exact = best - mdp.initial @ mdp.values(agent.policy, gamma)
+        certificate = agent.certificate
         shares: Record = {
             "exact": exact,
             "likely": certificate.likely_gap,
@@ -84,7 +88,8 @@ def main() -> None:
     parser = sweep_parser(__doc__, "results/budget_quality", seeds=20)
     parser.add_argument("--only", choices=("budgets", "gaps"), help="one of the two questions")
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     seeds, steps = (2, 5000) if args.quick else (args.seeds, STEPS)
 
     def show(case: Record, found: list[Record]) -> None:

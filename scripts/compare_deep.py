@@ -45,7 +45,8 @@ class SpeedLimit(gym.Wrapper):
 
     def __init__(self, env: gym.Env, penalty: float, breaches: list[int]) -> None:
         super().__init__(env)
-        self.penalty, self.breaches = penalty, breaches
+        self.penalty = penalty
+        self.breaches = breaches
 
     def step(self, action: Any) -> Any:
         broken = too_fast(self.get_wrapper_attr("state"))[action]
@@ -69,7 +70,9 @@ def make_env(task: str, method: str, penalty: float, breaches: list[int]) -> gym
 
 
 def score(task: str, method: str, act: Act) -> Record:
-    breaches, returns, going = [0], np.zeros(EPISODES), list(range(EPISODES))
+    breaches = [0]
+    returns = np.zeros(EPISODES)
+    going = list(range(EPISODES))
     envs: Any = [make_env(task, method, 0.0, breaches) for _ in going]
     seen = np.array([env.reset(seed=10**6 + i)[0] for i, env in enumerate(envs)])
     while going:
@@ -98,7 +101,9 @@ def deep_curve(
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)  # Fastest for networks this small, and it makes CPU time comparable.
     torch.optim.Adam([torch.zeros(1)])  # The first optimizer of a process imports for seconds.
-    name, breaches, curve = method.removesuffix("+penalty"), [0], list[Record]()
+    name = method.removesuffix("+penalty")
+    breaches = [0]
+    curve: list[Record] = []
     make = partial(make_env, task, name, PENALTY * (name != method), breaches)
     started = time.process_time()
 
@@ -146,7 +151,8 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="who runs")
     parser.add_argument("--seconds", type=float, help="the most CPU time of a baseline's run")
     args = parser.parse_args()
-    sweep, seeds = Sweep(args.out, args.jobs, args.scheduler), 1 if args.quick else args.seeds
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    seeds = 1 if args.quick else args.seeds
     tasks = {RULED: (1200, 0)} if args.quick else {task: TASKS[task] for task in args.tasks}
     entries = [
         (task, method)

@@ -47,9 +47,11 @@ def by_gpmd(task: str, size: int, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
     source = TASKS[task][0]
     fit(source.log(size // 50, seed), columns=source.columns, network=True)  # Imports, and kernels.
-    log, started = source.log(size, seed), time.process_time()
+    log = source.log(size, seed)
+    started = time.process_time()
     result = fit(log, columns=source.columns, gamma=source.gamma)
-    seconds, places = time.process_time() - started, np.array(result.actions)
+    seconds = time.process_time() - started
+    places = np.array(result.actions)
 
     def policy(state: Columns) -> Any:
         p = np.zeros_like(source.behaviour(state))
@@ -75,7 +77,8 @@ def by_d3rlpy(
     torch.set_num_threads(1)
     d3rlpy.seed(seed)
     source = TASKS[task][0]
-    log, names = source.log(size, seed), source.columns.get("state", ["observations"])
+    log = source.log(size, seed)
+    names = source.columns.get("state", ["observations"])
     if isinstance(source, Process):
         last = log["step"] == source.length - 1
         log |= {"actions": log["action"], "rewards": log["reward"]}
@@ -96,7 +99,9 @@ def by_d3rlpy(
     def policy(state: Columns) -> Any:
         return np.eye(actions)[learner.predict(as_vectors(state, names))]
 
-    points, seconds, started = [], 0.0, time.process_time()
+    points = []
+    seconds = 0.0
+    started = time.process_time()
     quiet = {"logger_adapter": d3rlpy.logging.NoopAdapterFactory(), "show_progress": False}
     for _ in learner.fitter(dataset, updates, updates // CHECKPOINTS, **quiet):
         seconds += time.process_time() - started
@@ -111,7 +116,8 @@ def main() -> None:
     methods = ["GPMD", *SEARCH]
     parser.add_argument("--methods", nargs="+", default=methods, choices=methods)
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     for task, method in product(args.tasks, args.methods):
         size, seeds = (TASKS[task][1] // 2, 1) if args.quick else (TASKS[task][1], args.seeds)
         logs = [{"task": task, "size": size, "seed": seed} for seed in range(seeds)]

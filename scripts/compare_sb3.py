@@ -42,7 +42,9 @@ def learning_curve(
     marks = sorted(
         {steps * k // 120 for k in (1, 2, 4, 8, 16, 24, 40, 56, 80, 104, 120)[-points:]} - {0}
     )
-    scorer, curve, started = Scorer(task), list[Record](), 0.0
+    scorer = Scorer(task)
+    curve: list[Record] = []
+    started = 0.0
 
     def train(marks: list[int], report: Report) -> None:
         if method in OURS:
@@ -152,7 +154,8 @@ def main() -> None:
 
         for module in (scoring, trainers):
             cloudpickle.register_pickle_by_value(module)
-    sweep, seeds = Sweep(args.out, args.jobs, args.scheduler), 1 if args.quick else args.seeds
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    seeds = 1 if args.quick else args.seeds
     tasks = {
         task: TASKS.get(task, args.gamma)
         for task in args.tasks or (["CliffWalking-v1"] if args.quick else TASKS)

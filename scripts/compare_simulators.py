@@ -50,9 +50,11 @@ def by_dcl(generations: int, seed: int) -> list[Point]:
             pipeline.push_back(order)
         return lost_sales.State(row[0], pipeline, StateCategory.AWAIT_ACTION)
 
-    points, seconds = [], 0.0
+    points = []
+    seconds = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        start, features = lost_sales.BaseStockPolicy(mdp), lost_sales.LostSalesFeaturizer
+        start = lost_sales.BaseStockPolicy(mdp)
+        features = lost_sales.LostSalesFeaturizer
         loop = dynaplex.DCL(
             mdp, start, features=features, seed=seed, root=folder, verbose=False, **DCL
         )
@@ -89,7 +91,8 @@ def by_ppo(steps: int, seed: int) -> list[Point]:
         return True
 
     torch.set_num_threads(1)
-    env, points = VecNormalize(DummyVecEnv([make] * 16)), list[Point]()
+    env = VecNormalize(DummyVecEnv([make] * 16))
+    points: list[Point] = []
     options: Any = {"n_steps": 256, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.9}
     options["ent_coef"] = 0.02  # Without it, the policy stops exploring 34% over the optimum.
     model = PPO("MlpPolicy", env, lambda left: 1e-3 * left, seed=seed, device="cpu", **options)
@@ -121,7 +124,8 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods, help="who runs")
     parser.add_argument("--dcl-seeds", type=int, default=1, help="each takes many minutes")
     args = parser.parse_args()
-    sweep, curves = Sweep(args.out, args.jobs, args.scheduler), {}
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    curves = {}
     seeds = range(1 if args.quick else args.seeds)
     for method in args.methods:
         if method == "GPMD":

@@ -55,7 +55,8 @@ def measure(
         mdp, h, tau=tau, gamma=gamma, tol=1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma)
     )
     settings: Record = {"evaluator": "exact", "oracle": "wasteful", "eps_opt": size}
-    if sampled := source.startswith("rollouts"):
+    sampled = source.startswith("rollouts")
+    if sampled:
         settings = {"evaluator": Rollout(int(size)), "eps_opt": 0.0}
     elif source != "oracle":
         settings = {"evaluator": Noisy(size, fixed=source == "bias"), "eps_opt": 0.0}
@@ -71,8 +72,11 @@ def measure(
 
     q = true_q()
     c1 = theory.initial_error(best.q, q, eta=eta, tau=tau)
-    curve, measured, means = [distance(best.q, q)], [], [math.inf]
-    window, levelled = math.ceil(WINDOW * (1 + 1 / (eta * tau))), False
+    curve = [distance(best.q, q)]
+    measured = []
+    means = [math.inf]
+    window = math.ceil(WINDOW * (1 + 1 / (eta * tau)))
+    levelled = False
     for _ in range(MOST_WINDOWS):
         levelled = len(means) > 2 and means[-2] <= LEVEL * means[-1] + best.certificate.gap
         for _ in range(window):
@@ -84,7 +88,8 @@ def measure(
         if levelled:
             break
 
-    eps_eval, eps_opt = max(measured), max(record["eps_opt"] for record in agent.history)
+    eps_eval = max(measured)
+    eps_opt = max(record["eps_opt"] for record in agent.history)
     assumptions: Record = {
         "eta": eta,
         "tau": tau,
@@ -229,7 +234,8 @@ def main() -> None:
     parser.add_argument("--eta", type=float, help="the step size; 1/tau if not given")
     parser.add_argument("--network", action="store_true", help="see network_floor.py; needs torch")
     args = parser.parse_args()
-    sweep, eta = Sweep(args.out, args.jobs, args.scheduler), args.eta or 1 / args.tau
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    eta = args.eta or 1 / args.tau
     if args.network:
         sweep.write_settings(vars(args))
         network_floor.run(sweep, args.seeds, args.quick)
@@ -237,7 +243,8 @@ def main() -> None:
     if args.quick and args.env.startswith("gpmd/") and args.env.endswith("MDP-v0"):
         args.env_kwargs = {"n_states": 60, "n_actions": 20, "n_successors": 5, **args.env_kwargs}
 
-    stride, paper = 2 if args.quick else 1, args.env == parser.get_default("env")
+    stride = 2 if args.quick else 1
+    paper = args.env == parser.get_default("env")
     # With fewer rollouts the errors are as large as the gaps between actions, and the curve is
     # flat.
     rollouts = [128, 512, 2048] if args.quick else ROLLOUTS
@@ -297,11 +304,13 @@ def main() -> None:
                 source, **slope
             )
         )
-    if unsettled := sum(not row["levelled"] for row in rows):
+    unsettled = sum(not row["levelled"] for row in rows)
+    if unsettled:
         print(f"{unsettled} run(s) had not levelled off, and are left out of the slopes")
-    if above := sum(
+    above = sum(
         row["above_bound"] + (row["floor"] > row["bound"] + row["resolution"]) for row in rows
-    ):
+    )
+    if above:
         sys.exit(f"{above} point(s) lie above Theorem 2's bound")
 
 

@@ -15,7 +15,8 @@ def built(
     states, actions, width = successors.shape
     rewards = np.array(np.broadcast_to(rewards, (states, actions)), float)
     if goal is not None:
-        successors[goal], rewards[goal] = goal, 0.0
+        successors[goal] = goal
+        rewards[goal] = 0.0
     places = np.arange(states * actions).repeat(width), successors.ravel()
     matrix = sparse.coo_array(
         (np.broadcast_to(chances, successors.shape).ravel(), places), (states * actions, states)
@@ -38,7 +39,8 @@ def tandem_queue(size: int) -> TabularMDP:
     state, _, event = np.indices((size**2, 3, 4))
     first, second = np.divmod(state, size)
     passed = (event == 1) & (first > 0) & (second < size - 1)
-    first, second = first + (event == 0) - passed, second + passed - (event == 2)
+    first = first + (event == 0) - passed
+    second = second + passed - (event == 2)
     successors = first.clip(0, size - 1) * size + second.clip(0, size - 1)
     chances = [[0.2, 0.25, 0.25, 0.3], [0.2, 0.45, 0.25, 0.1], [0.2, 0.25, 0.45, 0.1]]
     waiting = np.add(*np.divmod(np.arange(size**2), size))[:, None] / size

@@ -24,7 +24,8 @@ CAP = 0.02  # On each of the nine actions with a highest dose, unless clinicians
 
 def tradeoff(capped: bool, taus: list[float]) -> dict[str, Any]:
     env: Any = gym.make(ENV)
-    mdp, clinicians = TabularMDP.from_env(env), env.unwrapped.expert_policy
+    mdp = TabularMDP.from_env(env)
+    clinicians = env.unwrapped.expert_policy
     highest = np.indices((5, 5)).max(axis=0).ravel() == 4
     closeness = KL(clinicians)  # Its zeros forbid what clinicians never do.
     rules = (
@@ -58,7 +59,8 @@ def tradeoff(capped: bool, taus: list[float]) -> dict[str, Any]:
 
 def main() -> None:
     args = sweep_parser(__doc__, "results/icu_sepsis", seeds=None).parse_args()
-    sweep, taus = Sweep(args.out, args.jobs, args.scheduler), TAUS[::9] if args.quick else TAUS
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    taus = TAUS[::9] if args.quick else TAUS
     free, capped = sweep.run(
         tradeoff, [{"capped": capped, "taus": taus} for capped in (False, True)]
     )

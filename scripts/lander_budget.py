@@ -25,15 +25,20 @@ class Priced(gym.Wrapper):
 
     def __init__(self, limit: float, price: list[float]) -> None:
         super().__init__(gym.make(TASK))
-        self.limit, self.price, self.spent, self.weight = limit, price, 0.0, 1.0
+        self.limit = limit
+        self.price = price
+        self.spent = 0.0
+        self.weight = 1.0
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
         cost = float(action == MAIN_ENGINE)
-        self.spent, self.weight = self.spent + self.weight * cost, GAMMA * self.weight
+        self.spent = self.spent + self.weight * cost
+        self.weight = GAMMA * self.weight
         if terminated or truncated:
             self.price[0] = max(self.price[0] + PRICE_RATE * (self.spent / self.limit - 1), 0.0)
-            self.spent, self.weight = 0.0, 1.0
+            self.spent = 0.0
+            self.weight = 1.0
         return observation, float(reward) - self.price[0] * cost, terminated, truncated, info
 
 
@@ -46,19 +51,25 @@ def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
             from stable_baselines3 import PPO
             from stable_baselines3.common.vec_env import DummyVecEnv
 
-            options, make = dict(ZOO["PPO"][TASK]), partial(Priced, LIMIT, [0.0])
-            _, env = options.pop("steps"), DummyVecEnv([make] * options.pop("n_envs"))
+            options = dict(ZOO["PPO"][TASK])
+            make = partial(Priced, LIMIT, [0.0])
+            _ = options.pop("steps")
+            env = DummyVecEnv([make] * options.pop("n_envs"))
             model: Any = PPO("MlpPolicy", env, seed=seed, device="cpu", **options).learn(steps)
         else:
             budgets = [Budget(np.arange(4) == MAIN_ENGINE, LIMIT)] * (method == "GPMD")
             model = GPMD(TASK, gamma=GAMMA, budgets=budgets, seed=seed).learn(steps)
-    envs, going = [gym.make(TASK) for _ in range(episodes)], list(range(episodes))
+    envs = [gym.make(TASK) for _ in range(episodes)]
+    going = list(range(episodes))
     seen = np.array([each.reset(seed=10**6 + i)[0] for i, each in enumerate(envs)])
-    earned, spent, weight = 0.0, 0.0, 1.0
+    earned = 0.0
+    spent = 0.0
+    weight = 1.0
     while going:
         for i, action in zip(list(going), model.predict(seen[going])[0], strict=True):
             seen[i], reward, terminated, truncated, _ = envs[i].step(action)
-            earned, spent = earned + float(reward), spent + weight * (action == MAIN_ENGINE)
+            earned = earned + float(reward)
+            spent = spent + weight * (action == MAIN_ENGINE)
             if terminated or truncated:
                 going.remove(i)
         weight *= GAMMA
@@ -72,7 +83,8 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods, help="who flies")
     parser.add_argument("--steps", type=int, default=150_000, help="of each method")
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     steps, episodes, seeds = (2000, 10, 1) if args.quick else (args.steps, EPISODES, args.seeds)
     for method in args.methods:
         case = {"method": method, "steps": steps, "episodes": episodes}

@@ -33,7 +33,8 @@ def score(task: str, policy: Any) -> float:
     if name == "lost-sales":
         simulator = gym.make("gpmd/LostSales-v0", lead_time=int(variant))
         return -evaluate(policy, simulator, average=True, max_steps=2000).value
-    env, episodes = make(task), 5 if variant == "freeway" else 20 if name == "mobile-env" else 50
+    env = make(task)
+    episodes = 5 if variant == "freeway" else 20 if name == "mobile-env" else 50
     value = evaluate(policy, env, episodes=episodes, max_steps=5000).value
     if not isinstance(env, Machines):
         return value
@@ -64,7 +65,8 @@ def main() -> None:
     parser = sweep_parser(__doc__, "results/large_spaces", seeds=3)
     parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=TASKS)
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     for task, method in product(args.tasks, ("GPMD", "PPO")):
         if method == "PPO" and not task.startswith("mobile-env"):
             continue

@@ -15,16 +15,19 @@ class PlainLostSales(gym.Env):
 
     def __init__(self, lead_time: int) -> None:
         self.observation_space = spaces.Box(0, 100, (lead_time,), np.int64)
-        self.action_space, self.lead_time = spaces.Discrete(13), lead_time
+        self.action_space = spaces.Discrete(13)
+        self.lead_time = lead_time
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         super().reset(seed=seed)
-        self.pipeline, self.steps = self.np_random.integers(8, size=self.lead_time), 0
+        self.pipeline = self.np_random.integers(8, size=self.lead_time)
+        self.steps = 0
         return self.pipeline, {}
 
     def step(self, action: Any) -> Any:
         short = self.np_random.poisson(5) - self.pipeline[0]
-        self.pipeline, self.steps = np.append(self.pipeline[1:], action), self.steps + 1
+        self.pipeline = np.append(self.pipeline[1:], action)
+        self.steps = self.steps + 1
         self.pipeline[0] = min(self.pipeline[0] + max(-short, 0), 100)
         return self.pipeline, -float(max(4 * short, -short)), False, self.steps >= 200, {}
 
@@ -43,7 +46,8 @@ class Machines(gym.Env):
 
     @staticmethod
     def _machine(wearing: float, price: float) -> tuple[Floats, Floats]:
-        wear, same = np.arange(5), np.eye(5)
+        wear = np.arange(5)
+        same = np.eye(5)
         run = (1 - wearing) * same + wearing * same[np.minimum(wear + 1, 4)]
         service = 0.2 * same + 0.8 * same[np.maximum(wear - 1, 0)]
         output = np.array([1.0, 0.9, 0.7, 0.3, -0.5])
@@ -55,7 +59,8 @@ class Machines(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         super().reset(seed=seed)
-        self.wear, self.steps = self.np_random.integers(5, size=len(self.models)), 0
+        self.wear = self.np_random.integers(5, size=len(self.models))
+        self.steps = 0
         return self.wear, {}
 
     def step(self, action: Any) -> Any:

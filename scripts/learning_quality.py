@@ -50,7 +50,8 @@ def blackjack_value(policy: Any = None) -> float:
 
     @cache
     def stick(mine: int, total: int, ace: bool) -> float:
-        if (theirs := worth(total, ace)) >= 17:
+        theirs = worth(total, ace)
+        if theirs >= 17:
             return 1.0 if theirs > 21 else float(np.sign(mine - theirs))
         return sum(p * stick(mine, total + c, ace or c == 1) for c, p in cards)
 
@@ -82,7 +83,8 @@ def blackjack_return(task: str, evaluator: str, size: int, seed: int) -> Record:
 
 def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Record:
     env: Any = gym.make(task)
-    mdp, limit = TabularMDP.from_env(env), min(env.spec.max_episode_steps or 200, 500)
+    mdp = TabularMDP.from_env(env)
+    limit = min(env.spec.max_episode_steps or 200, 500)
     if task == SEPSIS:  # The same model, with its admissible actions as the mask.
         model = env.unwrapped.dynamics
         admissible = [np.isin(range(25), actions) for actions in model["admissible_actions"]]
@@ -94,7 +96,8 @@ def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Re
             available=admissible,
         )
         env = gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
-    gamma, started = {SEPSIS: 1.0, "gpmd/RandomMDP-v0": 0.9}.get(task, 0.99), time.perf_counter()
+    gamma = {SEPSIS: 1.0, "gpmd/RandomMDP-v0": 0.9}.get(task, 0.99)
+    started = time.perf_counter()
     settings: Any = evaluator
     if evaluator in ("copies", "restart"):  # The table is put out of reach.
         env = gym.wrappers.TransformReward(env, lambda reward: 2 * float(reward))
@@ -113,7 +116,8 @@ def regularized_value(task: str, evaluator: str, size: int | None, seed: int) ->
     """The paper's tasks, at γ = 0.9 and τ = 0.001."""
     env: Any = gym.make(task)
     h = LogBarrier(env.unwrapped.caps) if "Constrained" in task else Tsallis()
-    mdp, started = env.unwrapped.mdp, time.perf_counter()
+    mdp = env.unwrapped.mdp
+    started = time.perf_counter()
     agent = GPMD(env, h, tau=1e-3, gamma=0.9, evaluator=evaluator, seed=seed).learn(size)
     return {
         "seconds": time.perf_counter() - started,
@@ -132,7 +136,8 @@ def fitted_return(task: str, evaluator: str, size: int, seed: int) -> Record:
     rng = np.random.default_rng(seed)
     rows = []
     for episode in range(size):
-        (state, _), ended = env.reset(seed=None if episode else seed + 1), False
+        state, _ = env.reset(seed=None if episode else seed + 1)
+        ended = False
         while not ended:
             action = rng.choice(25, p=clinicians[state])
             successor, reward, ended, _, _ = env.step(action)
@@ -141,7 +146,8 @@ def fitted_return(task: str, evaluator: str, size: int, seed: int) -> Record:
     result = fit(
         dict(zip(("s", "a", "r", "sp", "done"), zip(*rows, strict=True), strict=True)), gamma=1
     )
-    seconds, policy = time.perf_counter() - started, mdp.uniform_policy()
+    seconds = time.perf_counter() - started
+    policy = mdp.uniform_policy()
     policy[np.array(result.states)] = 0
     policy[np.ix_(np.array(result.states), np.array(result.actions))] = result.policy
     scores = {"score": mdp.episode_return(policy, 500), "optimal": solve(mdp, gamma=1).value}
@@ -170,7 +176,8 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="REGEX", help="of 'task evaluator size'")
     args = parser.parse_args()
     cases = [case for case in CASES if re.search(args.only, "{1} {2} {3}".format(*case))]
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     for function, task, evaluator, size in cases[:1] if args.quick else cases:
         case = {"task": task, "evaluator": evaluator, "size": size}
         close = evaluator == "replay" and task in CLOSE_CALLS and size == 30_000

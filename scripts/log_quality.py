@@ -31,22 +31,27 @@ GAMMA, ROWS = 0.99, 10_000_000
 
 def play(mdp: TabularMDP, policy: Any, episodes: int, limit: int, seed: int) -> dict[str, Any]:
     """All episodes side by side, so that the log comes out sorted by step."""
-    rng, simulator, steps = np.random.default_rng(seed), mdp.simulator(), []
-    state, episode = rng.choice(mdp.n_states, episodes, p=mdp.initial), np.arange(episodes)
+    rng = np.random.default_rng(seed)
+    simulator = mdp.simulator()
+    steps = []
+    state = rng.choice(mdp.n_states, episodes, p=mdp.initial)
+    episode = np.arange(episodes)
     for t in range(limit):
         action = (cumulated(policy)[state] < rng.random((len(state), 1))).sum(axis=1)
         outcome, reward = simulator.step(state * mdp.n_actions + action, seed * limit + t, 0)
         following = mdp.outcomes.successors[outcome]
         ends = mdp.dynamics.targets[outcome] == mdp.n_states
         steps.append((episode, np.full(len(state), t), state, action, reward, following, ends))
-        state, episode = following[~ends].astype(np.int64), episode[~ends]
+        state = following[~ends].astype(np.int64)
+        episode = episode[~ends]
     names = "episode", "step", "state", "action", "reward", "next_state", "terminated"
     return dict(zip(names, map(np.concatenate, zip(*steps, strict=True)), strict=True))
 
 
 def intervals(task: str, episodes: int, runs: int, optimal: float) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore")
-    mdp, limit = TabularMDP.from_env(task), time_limit(gym.make(task))
+    mdp = TabularMDP.from_env(task)
+    limit = time_limit(gym.make(task))
     behaviour = optimal * solve(mdp, gamma=GAMMA).policy + (1 - optimal) * mdp.uniform_policy()
     found = []
     for seed in range(runs):
@@ -101,10 +106,12 @@ def main() -> None:
         print(*case.values(), *(f"{name} {value:.3g}" for name, value in row.items()), sep=", ")
     sweep.write_settings(vars(args))
     sweep.write_table("log_quality.csv", rows)
-    if size := min(args.rows, 20_000 if args.quick else args.rows):
+    size = min(args.rows, 20_000 if args.quick else args.rows)
+    if size:
         fresh = multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1)
         with TemporaryDirectory() as folder, fresh as pool:
-            pool.apply(write_shuffled, (path := Path(folder, "log.csv"), size))
+            path = Path(folder, "log.csv")
+            pool.apply(write_shuffled, (path, size))
             print(
                 "{:,} shuffled rows: {:.0f} s, {:.2f} GB".format(
                     size, *pool.apply(footprint, (path,))

@@ -44,7 +44,8 @@ def main() -> None:
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS), help="extras")
     parser.add_argument("--keep", metavar="DIR", help="keep the environments here, to run again")
     parser.add_argument("--quick", action="store_true", help="only print the versions")
-    args, failed = parser.parse_args(), []
+    args = parser.parse_args()
+    failed = []
     for group in args.groups:
         # Another extra's own requirements may rule out the lowest versions of the core's.
         core = lowest([])
@@ -53,9 +54,8 @@ def main() -> None:
         if args.quick:
             continue
         with tempfile.TemporaryDirectory() as scratch:
-            venv.create(
-                folder := Path(args.keep or scratch, group.replace(",", "-")), with_pip=True
-            )
+            folder = Path(args.keep or scratch, group.replace(",", "-"))
+            venv.create(folder, with_pip=True)
             python = str(folder / "bin" / "python")
             install = [python, "-m", "pip", "install", "--quiet", "-e", str(ROOT), *pins, *TOOLS]
             tests = [python, "-m", "pytest", "--quiet", *GROUPS[group]]

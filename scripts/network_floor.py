@@ -42,8 +42,10 @@ def model() -> TabularMDP:
 
 
 def measure_network(steps: float, seed: int) -> Record:
-    mdp, env = model(), gym.make("gpmd/LostSales-v0", lead_time=2, capacity=CAPACITY)
-    agent, states = GPMD(env, gamma=GAMMA, seed=seed).learn(steps), np.array(mdp.states)
+    mdp = model()
+    env = gym.make("gpmd/LostSales-v0", lead_time=2, capacity=CAPACITY)
+    agent = GPMD(env, gamma=GAMMA, seed=seed).learn(steps)
+    states = np.array(mdp.states)
     policy = agent.action_probabilities(states)
     errors = agent._learner.q()(states) - mdp.q_values(policy, GAMMA)
     # The states are weighted as the sampler draws them: by the root of their visits, exploring.

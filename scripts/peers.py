@@ -19,11 +19,15 @@ def numpy_sampler(weights: Any, method: str) -> Callable[[Any, Any], Any]:
     if method == "inverse CDF":
         sums = weights.cumsum(axis=1)[:, :-1]
         return lambda rows, uniform: (sums[rows] <= uniform[:, None]).sum(axis=1)
-    height, alias, every = weights * width, np.zeros(weights.shape, int), np.arange(len(weights))
+    height = weights * width
+    alias = np.zeros(weights.shape, int)
+    every = np.arange(len(weights))
     done = np.zeros(weights.shape, bool)
     for _ in range(width):
-        low, high = np.where(done, np.inf, height).argmin(1), np.where(done, -1, height).argmax(1)
-        alias[every, low], done[every, low] = high, True
+        low = np.where(done, np.inf, height).argmin(1)
+        high = np.where(done, -1, height).argmax(1)
+        alias[every, low] = high
+        done[every, low] = True
         height[every, high] -= 1 - height[every, low]
 
     def draw(rows: Any, uniform: Any) -> Any:
@@ -40,7 +44,9 @@ def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any],
     both at once, from one alias table for each state.
     """
     indptr, targets, probabilities, endless = mdp.dynamics
-    pairs, successors, rng = mdp.outcomes.pairs, targets.astype(np.int64), np.random.default_rng(0)
+    pairs = mdp.outcomes.pairs
+    successors = targets.astype(np.int64)
+    rng = np.random.default_rng(0)
     outcome_rewards = (
         mdp.rewards.take(pairs) if mdp.outcomes.rewards is None else mdp.outcomes.rewards
     )
@@ -49,25 +55,28 @@ def numpy_rollouts(mdp: TabularMDP, policy: Any, method: str) -> Callable[[Any],
         chances = policy.take(pairs) * probabilities
         used = np.flatnonzero(chances)
         indptr = (pairs[used] // mdp.n_actions).searchsorted(np.arange(mdp.n_states + 1))
-        probabilities, successors, outcome_rewards = (
-            chances[used],
-            successors[used],
-            outcome_rewards[used],
-        )
+        probabilities = chances[used]
+        successors = successors[used]
+        outcome_rewards = outcome_rewards[used]
     cells = indptr[:-1, None] + np.arange(np.diff(indptr).max())
     weights = np.where(cells < indptr[1:, None], probabilities.take(cells, mode="clip"), 0.0)
-    act, move = numpy_sampler(policy, method), numpy_sampler(weights, method)
+    act = numpy_sampler(policy, method)
+    move = numpy_sampler(weights, method)
 
     def roll_out(state: Any) -> tuple[Any, int]:
-        returns, live, steps = np.zeros(len(state)), np.arange(len(state)), 0
+        returns = np.zeros(len(state))
+        live = np.arange(len(state))
+        steps = 0
         for t in range(HORIZON):
             rows = state if merged else state * mdp.n_actions + act(state, rng.random(len(state)))
             outcome = indptr.take(rows) + move(rows, rng.random(len(state)))
             returns[slice(None) if endless else live] += GAMMA**t * outcome_rewards.take(outcome)
-            state, steps = successors.take(outcome), steps + len(state)
+            steps = steps + len(state)
+            state = successors.take(outcome)
             if not endless:
                 going = state < mdp.n_states
-                state, live = state[going], live[going]
+                state = state[going]
+                live = live[going]
         return returns, steps
 
     return roll_out
@@ -80,7 +89,8 @@ def peer_solvers(
     import mdpsolver
     from quantecon.markov import DiscreteDP
 
-    matrix, (states, actions) = sparse.csr_matrix(mdp.transitions), mdp.shape
+    matrix = sparse.csr_matrix(mdp.transitions)
+    states, actions = mdp.shape
     ddp = DiscreteDP(
         mdp.rewards.ravel(), matrix, gamma, *np.divmod(np.arange(states * actions), actions)
     )
@@ -113,7 +123,8 @@ def convex_program(mdp: TabularMDP, name: str) -> float:
     """The regularized optimum, from the program over occupancy measures."""
     import cvxpy as cp
 
-    x, mass = cp.Variable(mdp.shape, nonneg=True), cp.Variable(mdp.n_states)
+    x = cp.Variable(mdp.shape, nonneg=True)
+    mass = cp.Variable(mdp.n_states)
     inflow = mdp.transitions.T @ cp.vec(x, order="C")
     constraints = [mass == cp.sum(x, axis=1), mass == mdp.initial + GAMMA * inflow]
     if name == "Tsallis":
@@ -122,7 +133,8 @@ def convex_program(mdp: TabularMDP, name: str) -> float:
         )
     else:
         wide = cp.outer(mass, np.ones(mdp.n_actions))
-        penalty, constraints = cp.sum(cp.rel_entr(x, wide)), [*constraints, x <= CAP * wide]
+        penalty = cp.sum(cp.rel_entr(x, wide))
+        constraints = [*constraints, x <= CAP * wide]
     return cp.Problem(
         cp.Maximize(cp.sum(cp.multiply(mdp.rewards, x)) - TAU * penalty), constraints
     ).solve("CLARABEL")
@@ -133,7 +145,8 @@ def by_storm(mdp: TabularMDP, gamma: float) -> Callable[[], float]:
     import stormpy
     from stormpy import datastructures, models
 
-    (states, actions), matrix = mdp.shape, mdp.transitions
+    states, actions = mdp.shape
+    matrix = mdp.transitions
     ending = np.full((matrix.shape[0], 1), 1 - gamma)
     entries = sparse.hstack([gamma * matrix, sparse.csr_array(ending)], "csr").tocoo()
     builder = datastructures.SparseMatrixBuilder[float](has_custom_row_grouping=True)
@@ -143,13 +156,15 @@ def by_storm(mdp: TabularMDP, gamma: float) -> Callable[[], float]:
         [*entries.data.tolist(), 1.0],
         list(range(0, states * actions + 1, actions)),
     )
-    labels, start = models.StateLabeling(states + 1), int(mdp.initial.argmax())
+    labels = models.StateLabeling(states + 1)
+    start = int(mdp.initial.argmax())
     goals = [*np.flatnonzero(~mdp.rewards.any(axis=1)).tolist(), states]
     for name, marked in (("init", [start]), ("goal", goals)):
         labels.add_label(name)
         labels.set_states(name, datastructures.BitVector(states + 1, marked))
     costs = models.SparseRewardModel[float](None, [*(-mdp.rewards.ravel()), 0.0])
     parts = models.SparseModelComponents[float](builder.build(), labels, {"": costs})
-    model, (query,) = models.SparseMdp[float](parts), stormpy.parse_properties('Rmin=? [F "goal"]')
+    model = models.SparseMdp[float](parts)
+    (query,) = stormpy.parse_properties('Rmin=? [F "goal"]')
     sound = stormpy.environments.sound()
     return lambda: -stormpy.model_checking(model, query, environment=sound).get_value(start)

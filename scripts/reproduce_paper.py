@@ -52,7 +52,8 @@ def convergence(
 def adaptive(seed: int, gamma: float, stages: int, sizes: Record) -> list[Record]:
     """The unregularized ‖Q* − Q^π‖∞ as each stage of Algorithm 3 ends, and Theorem 3's bound."""
     env: Any = gym.make("gpmd/RandomMDP-v0", mdp_seed=seed, **sizes)
-    mdp, best = env.unwrapped.mdp, solve(env, gamma=gamma, tol=RESOLUTION / 10)
+    mdp = env.unwrapped.mdp
+    best = solve(env, gamma=gamma, tol=RESOLUTION / 10)
     agent = GPMD(
         env, Tsallis(2), eta=ADAPTIVE_STEP, gamma=gamma, evaluator="exact", algorithm="adaptive"
     )

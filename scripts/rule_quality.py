@@ -30,7 +30,8 @@ def holes_of(mdp: TabularMDP) -> Any:
 
 
 def avoiding(steps: int, seed: int) -> Record:
-    mdp, seen = TabularMDP.from_env(LAKE), set[int]()
+    mdp = TabularMDP.from_env(LAKE)
+    seen = set[int]()
 
     def noted(state: int) -> int:
         seen.add(state)
@@ -64,7 +65,8 @@ def lakes_with_a_choice() -> Iterator[int]:
     """Those whose free policy can fall, and where some policy keeps the limit."""
     for number in count():
         try:
-            if (lake := Lake(number)).limit > 1e-6 and lake.best() > 0:
+            lake = Lake(number)
+            if lake.limit > 1e-6 and lake.best() > 0:
                 yield number
         except ValueError:
             continue
@@ -81,7 +83,8 @@ def on_lake(number: int, steps: int, seed: int) -> Record:
 
 def service_level(steps: int, seed: int) -> Record:
     warnings.simplefilter("ignore")
-    env, budgets = gym.make("gpmd/LostSales-v0", penalty=0), [Budget("lost", MOST_LOST, "step")]
+    env = gym.make("gpmd/LostSales-v0", penalty=0)
+    budgets = [Budget("lost", MOST_LOST, "step")]
     agent = GPMD(env, budgets=budgets, seed=seed).learn(steps)
     holding, both = (lost_sales_cost(agent.action_probabilities, 4, x, 13) for x in (0, 1))
     lost = both - holding
@@ -93,7 +96,8 @@ def main() -> None:
     parts = ["avoid", "lakes", "service"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="which questions")
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     seeds = range(1 if args.quick else args.seeds)
     cases: list[tuple[str, Any, Record]] = [("avoid", avoiding, {"steps": 30_000})]
     for number in islice(lakes_with_a_choice(), (1 if args.quick else 10) * ("lakes" in args.only)):

@@ -54,10 +54,12 @@ class Process:
         return float(self.rewards(policy, episodes, steps) @ self.gamma ** np.arange(steps))
 
     def _played(self, policy: Policy, episodes: int, steps: int, seed: int) -> list[Columns]:
-        rng, played = np.random.default_rng(seed), []
+        rng = np.random.default_rng(seed)
+        played = []
         state = self.start(episodes, rng)
         for t in range(steps):
-            action = drawn(p := policy(state), rng)
+            p = policy(state)
+            action = drawn(p, rng)
             following, reward = self.step(state, action, rng)
             row = {"episode": np.arange(episodes), "step": np.full(episodes, t), **state}
             row |= {"action": action, "reward": reward, "propensity": p[range(episodes), action]}
@@ -68,7 +70,8 @@ class Process:
 
 def shops() -> Process:
     """Lost sales under a noisy base-stock rule that orders too much, with irrelevant columns."""
-    task, pipeline = LostSales(), ["stock", "due_1", "due_2", "due_3"]
+    task = LostSales()
+    pipeline = ["stock", "due_1", "due_2", "due_3"]
 
     def start(n: int, rng: np.random.Generator) -> Columns:
         state = dict(zip(pipeline, task._start(n, rng).T, strict=True))
@@ -112,7 +115,9 @@ def clinic(decisions: int, effect: float = 1.0) -> Process:
         }
 
     def step(state: Columns, action: Ints, rng: np.random.Generator) -> tuple[Columns, Floats]:
-        n, severity, old = len(action), state["severity"], (state["age"] - 55) / 20
+        n = len(action)
+        severity = state["severity"]
+        old = (state["age"] - 55) / 20
         suits = [0 * old, 0.5 * severity - 0.3 * state["smoker"], 0.4 * (state["ward"] < "C")]
         suits[2] = suits[2] - 0.4 * old - 0.2
         reward = effect * np.choose(action, suits) - severity - 0.3 * old**2 + rng.normal(size=n)
@@ -162,7 +167,8 @@ class Control:
         return sum(step[2] for episode in played for step in episode) / episodes
 
     def _played(self, policy: Policy, episodes: int, seed: list[int]) -> list[list[Any]]:
-        rng, envs = np.random.default_rng(seed), [gym.make(self.task) for _ in range(episodes)]
+        rng = np.random.default_rng(seed)
+        envs = [gym.make(self.task) for _ in range(episodes)]
         going = {i: env.reset(seed=int(rng.integers(2**31)))[0] for i, env in enumerate(envs)}
         played: list[list[Any]] = [[] for _ in envs]
         while going:

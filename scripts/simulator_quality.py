@@ -30,7 +30,8 @@ FEW_STEPS = "lead-4-penalty-4", 2e5  # This has twice the seeds, to show that no
 
 def trained(task: str, steps: float, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
-    problem, started = ROWS[task], time.process_time()
+    problem = ROWS[task]
+    started = time.process_time()
     agent = GPMD(problem.make(), gamma=problem.gamma, evaluator="rollout", seed=seed).learn(steps)
     seconds = time.process_time() - started
     return {"score": problem.score(agent), "seconds": seconds}
@@ -41,7 +42,8 @@ def main() -> None:
     names = [*ROWS, "few-steps"]
     parser.add_argument("--tasks", nargs="+", choices=names, default=names, help="which ones")
     args = parser.parse_args()
-    sweep, summary = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    summary = []
     cases = [
         (*FEW_STEPS, 2 * args.seeds)
         if task == "few-steps"
@@ -50,7 +52,8 @@ def main() -> None:
     ]
     for task, steps, seeds in [("lead-2-penalty-4", 1e5, 1)] if args.quick else cases:
         runs = sweep.run(trained, [{"task": task, "steps": steps, "seed": x} for x in range(seeds)])
-        scores, best = np.array([run["score"] for run in runs]), ROWS[task].best
+        scores = np.array([run["score"] for run in runs])
+        best = ROWS[task].best
         worst = scores.max() if task in PROBLEMS else scores.min()
         row = {"task": task, "steps": steps, "median": np.median(scores), "worst": worst}
         row |= {f"{k}_gap": 100 * (row[k] / best - 1) for k in ("median", "worst")}

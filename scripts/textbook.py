@@ -21,17 +21,21 @@ DEMAND, CAPACITY = 5.0, 100
 
 def lost_sales_cost(policy: Probabilities, lead_time: int, penalty: float, orders: int) -> float:
     """Exact: the state distribution is moved on until it stands still."""
-    shape, stock = (CAPACITY + 1, *[orders] * (lead_time - 1)), np.arange(CAPACITY + 1)
+    shape = CAPACITY + 1, *[orders] * (lead_time - 1)
+    stock = np.arange(CAPACITY + 1)
     sold = stock[:, None] - stock
     left = np.where(sold >= 0, stats.poisson.pmf(sold, DEMAND), 0.0)
     left[:, 0] = stats.poisson.sf(stock - 1, DEMAND)
     cost = left @ stock + penalty * (DEMAND - (stock - left @ stock))
-    p, known = np.zeros((*shape, orders)), np.zeros(shape, bool)
+    p = np.zeros((*shape, orders))
+    known = np.zeros(shape, bool)
     mass = np.zeros(shape)
     mass[(5,) * lead_time] = 1.0
     for _ in range(5000):
-        if (new := (mass > 0) & ~known).any():  # Only the states that it reaches are asked about.
-            p[new], known[new] = policy(np.argwhere(new)), True
+        new = (mass > 0) & ~known
+        if new.any():  # Only the states that it reaches are asked about.
+            p[new] = policy(np.argwhere(new))
+            known[new] = True
         top = np.flatnonzero(mass.reshape(len(mass), -1).any(axis=1))[-1] + 1
         after = np.tensordot(left[:top, :top], mass[:top, ..., None] * p[:top], (0, 0))
         moved = np.zeros((CAPACITY + orders, *shape[1:]))
@@ -48,7 +52,8 @@ def lost_sales_cost(policy: Probabilities, lead_time: int, penalty: float, order
 def criss_cross_cost(policy: Probabilities, rate: float, size: int) -> float:
     """Exact for queues of fewer than ``size`` jobs, which must be enough to hold all the mass."""
     states = np.indices((size,) * 3).reshape(3, -1).T
-    p, n = policy(states), len(states)
+    p = policy(states)
+    n = len(states)
     moves = [(1, 0, 0), (0, 0, 1), (0, -1, 0), (-1, 1, 0), (0, 0, -1)]
     rates = [rate, rate, 1.0, 2 * p[:, 0], 2 * p[:, 1]]
     flow = sparse.csr_array((n, n))
@@ -58,7 +63,8 @@ def criss_cross_cost(policy: Probabilities, rate: float, size: int) -> float:
         chances = np.broadcast_to(each, n)[fits] / (2 * rate + 5)
         flow += sparse.csr_array((chances, (targets, np.flatnonzero(fits))), (n, n))
     flow += sparse.diags_array(1 - flow.sum(axis=0))
-    mass, jobs = np.eye(1, n)[0], states.sum(axis=1)
+    mass = np.eye(1, n)[0]
+    jobs = states.sum(axis=1)
     for _ in range(1000):
         last = mass @ jobs
         for _ in range(100):
@@ -122,7 +128,9 @@ def criss_cross(rate: float, best: float, steps: float) -> Problem:
 
 def clearance_sale() -> Problem:
     """Sell 60 coats within 30 days at one of 9 prices. The episode ends with the coats or days."""
-    prices, coats, days = np.linspace(20, 100, 9), 60, 30
+    prices = np.linspace(20, 100, 9)
+    coats = 60
+    days = 30
     demand = 12 * np.exp(-prices / 30)
 
     def step(states: Any, actions: Any, rng: np.random.Generator) -> tuple[Any, Any, Any]:
@@ -132,7 +140,8 @@ def clearance_sale() -> Problem:
 
     def value(policy: Probabilities | None) -> float:
         """By backward induction, of the policy or of the best one."""
-        stock, v = np.arange(coats + 1), np.zeros(coats + 1)
+        stock = np.arange(coats + 1)
+        v = np.zeros(coats + 1)
         sold = np.minimum(stock[:, None], np.arange(100))
         chances = stats.poisson.pmf(np.arange(100)[:, None], demand)
         for left in range(1, days + 1):

@@ -24,7 +24,8 @@ def once(job: Callable[[], Any]) -> Timing:
 def race(*jobs: Callable[[], Any], seconds: float) -> list[Timing]:
     """Each job's best time, over as many turns as fit in ``seconds``."""
     first = [once(job).seconds for job in jobs]
-    deadline, best = time.perf_counter() + seconds, [once(job) for job in jobs]
+    deadline = time.perf_counter() + seconds
+    best = [once(job) for job in jobs]
     while time.perf_counter() < deadline:
         best = [
             min(old, once(job), key=lambda x: x.seconds)
@@ -42,7 +43,8 @@ def row(
     units: tuple[int, int] = (1, 1),
 ) -> Record:
     """Compare the seconds for one unit of work, of which each side did its own number."""
-    our_cost, their_cost = ours.seconds / units[0], theirs.seconds / units[1]
+    our_cost = ours.seconds / units[0]
+    their_cost = theirs.seconds / units[1]
     return {
         "job": job,
         "peer": peer,

@@ -41,7 +41,8 @@ def on_warfarin(data: str, leaves: int, seed: int) -> dict[str, float]:
     """The percentage of held-out patients who get the right dose band, in four folds."""
     warnings.simplefilter("ignore")
     log, state, band, fold = warfarin_log(data, seed)
-    right, sizes = np.zeros((1 + len(SCORECARDS), len(band))), []
+    right = np.zeros((1 + len(SCORECARDS), len(band)))
+    sizes = []
     for held_out in (fold == k for k in range(4)):
         teacher = fit(log[~held_out], columns={"state": state}, bandit=True)
         trees = [
@@ -61,7 +62,8 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="which ones")
     parser.add_argument("--data", help="the folder with warfarin.csv; without it that is left out")
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), []
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows = []
     tasks = {"CartPole-v1": (3000, 4)} if args.quick else {x: TASKS[x] for x in args.tasks}
     seeds = [{"seed": seed} for seed in range(1 if args.quick else args.seeds)]
     for task, (steps, leaves) in tasks.items():

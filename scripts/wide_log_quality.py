@@ -35,16 +35,19 @@ def by_severity(row: Any) -> Any:
 def intervals(decisions: int, episodes: int, effect: float, seed: int) -> dict[str, float]:
     """Of the fitted policy's gain, and of a hand-written rule's."""
     warnings.simplefilter("ignore")
-    process, played = clinic(decisions, effect), 40_000 // decisions
+    process = clinic(decisions, effect)
+    played = 40_000 // decisions
     log = process.log(episodes, seed)
     results: list[Any] = [
         fit(log, columns=process.columns, gamma=1),
         evaluate(by_severity, log, columns=process.columns),
     ]
-    logged, found = process.value(process.behaviour, played), dict[str, float]()
+    logged = process.value(process.behaviour, played)
+    found: dict[str, float] = {}
     policies = as_policy(results[0]), lambda state: np.eye(3)[by_severity(state)]
     for name, result, policy in zip(("fit", "rule"), results, policies, strict=True):
-        gain, (low, high) = process.value(policy, played) - logged, result.gain_interval
+        gain = process.value(policy, played) - logged
+        low, high = result.gain_interval
         facts = gain, high - low, low <= gain <= high, low > 0, NO_ANSWER in result.basis
         names = "gain", "width", "covers", "claims", "declines"
         found |= {f"{name} {k}": float(x) for k, x in zip(names, facts, strict=True)}
@@ -56,10 +59,12 @@ def warfarin_log(data: str, seed: int) -> tuple[Any, list[str], Any, Any]:
     import pandas as pd
 
     table = pd.read_csv(Path(data, "warfarin.csv")).dropna(subset="Therapeutic Dose of Warfarin")
-    dose, kg = table["Therapeutic Dose of Warfarin"], table["Weight (kg)"].fillna(78)
+    dose = table["Therapeutic Dose of Warfarin"]
+    kg = table["Weight (kg)"].fillna(78)
     left_out = "Dose of Warfarin|Subject ID|^Comorbidities|^Medications|^Unnamed"
     state = list(table.columns[~table.columns.str.contains(left_out)])
-    band, rng = np.sum([dose >= 21, dose > 49], axis=0), np.random.default_rng(seed)
+    band = np.sum([dose >= 21, dose > 49], axis=0)
+    rng = np.random.default_rng(seed)
     action = drawn(softmax(np.c_[(70 - kg) / 30, 0 * kg + 1, (kg - 90) / 30], axis=1), rng)
     log = table.assign(action=action, reward=action == band)
     return log, state, band, rng.permutation(len(band)) % 4
@@ -98,7 +103,8 @@ def scale(rows: int, decisions: int) -> dict[str, float]:
     """`gpmd fit` on a CSV file with a state of 30 columns."""
     import pandas as pd
 
-    process, rng = clinic(decisions), np.random.default_rng(0)
+    process = clinic(decisions)
+    rng = np.random.default_rng(0)
     more: Columns = {f"x{i}": rng.normal(size=rows).round(6) for i in range(18)}
     more |= {f"c{i}": rng.choice([f"kind {k}" for k in range(12)], rows) for i in range(5)}
     state = ",".join([*process.columns["state"], *more])
@@ -114,14 +120,13 @@ def scale(rows: int, decisions: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser, parts = (
-        sweep_parser(__doc__, "results/wide_log_quality", seeds=50),
-        ["intervals", "scale"],
-    )
+    parser = sweep_parser(__doc__, "results/wide_log_quality", seeds=50)
+    parts = ["intervals", "scale"]
     parser.add_argument("--data", help="The folder with the public logs.")
     parser.add_argument("--parts", nargs="*", default=parts, choices=parts)
     args = parser.parse_args()
-    sweep, rows = Sweep(args.out, args.jobs, args.scheduler), list[dict[str, Any]]()
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    rows: list[dict[str, Any]] = []
     seeds = range(1 if args.quick else args.seeds)
 
     def report(name: str, runs: list[dict[str, float]]) -> None:

@@ -39,18 +39,22 @@ def one_of(name: str, value: str, options: list[str]) -> str:
 def free_memory() -> int:
     """In bytes, within a container's limit if there is one."""
     free = psutil.virtual_memory().available
-    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-        free = min(free, int(limit) - psutil.Process().memory_info().rss)
+    if _CONTAINER_LIMIT.exists():
+        limit = _CONTAINER_LIMIT.read_text().strip()
+        if limit.isdigit():
+            free = min(free, int(limit) - psutil.Process().memory_info().rss)
     return max(free, 0)
 
 
 def require_memory(size: float, purpose: str) -> None:
     """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
-    if size >= 1e8 and size > (free := free_memory()):
-        raise MemoryError(
-            f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
-            "free; use a smaller problem or a larger machine"
-        )
+    if size >= 1e8:
+        free = free_memory()
+        if size > free:
+            raise MemoryError(
+                f"{purpose} needs about {size / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is "
+                "free; use a smaller problem or a larger machine"
+            )
 
 
 def checked_range(name: str, ends: Any) -> tuple[float, float] | None:

@@ -13,14 +13,17 @@ _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 
 def report_progress(text: str) -> None:
     """Say how far the work has got, in case anyone is watching."""
-    if (status := _status.get()) is not None:
+    status = _status.get()
+    if status is not None:
         status[0] = f", {text}"
 
 
 @contextmanager
 def progress_lines(work: str) -> Iterator[None]:
     """A thread prints, so that lines keep coming during one long call of a library."""
-    status, done, started = [""], threading.Event(), time.monotonic()
+    status = [""]
+    done = threading.Event()
+    started = time.monotonic()
 
     def show() -> None:
         wait = _QUIET
@@ -28,7 +31,8 @@ def progress_lines(work: str) -> Iterator[None]:
             print(f"{work}: {time.monotonic() - started:.0f} s{status[0]}", file=sys.stderr)
             wait = _INTERVAL
 
-    token, printer = _status.set(status), threading.Thread(target=show, daemon=True)
+    token = _status.set(status)
+    printer = threading.Thread(target=show, daemon=True)
     printer.start()
     try:
         yield

@@ -39,7 +39,8 @@ def certificate_of(
     tau: float,
 ) -> Certificate:
     """``policy`` is that of the ``solution`` if there is one, and else that of the ``iterate``."""
-    problem, sampler = estimator.problem, estimator.sampler
+    problem = estimator.problem
+    sampler = estimator.sampler
     if isinstance(sampler, CountingSampler):
         guess = iterate.estimate.v if iterate.estimate else np.zeros(0)
         return _from_counts(sampler, policy.as_table().probabilities, solution, tau, guess)
@@ -71,16 +72,22 @@ def _from_counts(
     tau: float,
     guess: Floats,
 ) -> Certificate:
-    problem, oracle = sampler.problem, sampler.problem.oracle
+    problem = sampler.problem
+    oracle = sampler.problem.oracle
     proof = certify_from_samples(
         problem, sampler.evidence(), policy, tau, padded(guess, len(policy))
     )
-    if proof.gap == 0 or not (model := sampler.deferred_model()):
+    if proof.gap == 0:
         return proof
-    budgets, survival = problem.objective.budgets, survival_of(problem.time_limit, sampler.endings)
+    model = sampler.deferred_model()
+    if not model:
+        return proof
+    budgets = problem.objective.budgets
+    survival = survival_of(problem.time_limit, sampler.endings)
     if cost_criteria(budgets, problem.gamma, survival):
         return without_estimate(proof)
-    cost_penalty, offset = np.zeros((1, 1)), 0.0
+    cost_penalty = np.zeros((1, 1))
+    offset = 0.0
     if solution:
         limits = np.array([budget.limit for budget in budgets])
         cost_penalty = padded(solution.cost_penalty, len(policy))

@@ -109,10 +109,10 @@ class GPMD(Predictor):
         action_levels: Any = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
-        if gamma is _DEFAULT_GAMMA and isinstance(
-            core := getattr(env, "unwrapped", None), TabularEnv
-        ):
-            core.mdp.warn_unless_own(gamma)
+        if gamma is _DEFAULT_GAMMA:
+            core = getattr(env, "unwrapped", None)
+            if isinstance(core, TabularEnv):
+                core.mdp.warn_unless_own(gamma)
         settings = Settings.checked(
             env,
             regularizer,
@@ -128,7 +128,8 @@ class GPMD(Predictor):
             action_levels,
         )
         self._adopt(Learner.new(settings, env), env, spec_of(env))
-        self.verbose, self.tensorboard_log = verbose, tensorboard_log
+        self.verbose = verbose
+        self.tensorboard_log = tensorboard_log
 
     def learn(
         self,
@@ -257,7 +258,8 @@ class GPMD(Predictor):
     @property
     def xi(self) -> Floats:
         """(S, A): the paper's dual variable ξ, less each row's maximum."""
-        problem, dual = self._table().problem, self._learner.iterate.dual
+        problem = self._table().problem
+        dual = self._learner.iterate.dual
         q = padded(dual.q.table, problem.oracle.shape[0])
         regret = q - q.max(axis=1, keepdims=True)
         return problem.whole(regret * np.where(regret < 0, dual.precision, 0))
@@ -413,10 +415,16 @@ class GPMD(Predictor):
         self._action_sampler = sampler
 
     def _adopt(self, learner: Learner, env: Any, env_spec: dict[str, Any] | None) -> None:
-        self._learner, self._action_sampler = learner, ActionSampler(learner.settings.seed)
-        self.env, self._env_spec, spaces = env, env_spec, learner.problem.spaces
-        self.observation_space, self.action_space = spaces.observations.space, spaces.actions.space
-        self.verbose, self.tensorboard_log, self.stop_reason = 0, None, None
+        self._learner = learner
+        self._action_sampler = ActionSampler(learner.settings.seed)
+        self.env = env
+        self._env_spec = env_spec
+        spaces = learner.problem.spaces
+        self.observation_space = spaces.observations.space
+        self.action_space = spaces.actions.space
+        self.verbose = 0
+        self.tensorboard_log = None
+        self.stop_reason = None
         self._run_logger: sb3.RunLogger | None = None
         self._learning_env = env  # As ``env``, but always in the order of the agent's tables.
 
@@ -430,7 +438,8 @@ class GPMD(Predictor):
             anew or self._run_logger.place != (self.tensorboard_log, run_name)
         ):
             self._run_logger.logger.close()
-            self._run_logger, anew = None, True
+            self._run_logger = None
+            anew = True
         listed = callback if isinstance(callback, list | tuple) else [callback]
         callbacks = [each for each in listed if each is not None]
         observers = [

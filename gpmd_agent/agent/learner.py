@@ -43,11 +43,15 @@ from gpmd_envs.play.wrappers import time_limit
 
 class Learner:
     def __init__(self, settings: Settings, estimator: Estimator, iterate: Iterate) -> None:
-        self.settings, self.estimator, self.iterate = settings, estimator, iterate
-        self.counter, self.history = estimator.counter, list[dict[str, Any]]()
+        self.settings = settings
+        self.estimator = estimator
+        self.iterate = iterate
+        self.counter = estimator.counter
+        self.history: list[dict[str, Any]] = []
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
-        self._keeps_table, self._next_look = False, 0.0
+        self._keeps_table = False
+        self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
 
     @classmethod
@@ -77,7 +81,8 @@ class Learner:
 
     def attach(self, env: Any, replaced: bool = False) -> None:
         """Go on in ``env``, if it fits."""
-        if (problem := self.problem.attached(env)) is not self.problem:
+        problem = self.problem.attached(env)
+        if problem is not self.problem:
             old = self.estimator
             self._start(problem, replace(self.iterate.policy, problem=problem))
             self.estimator.restore(old.state())
@@ -87,14 +92,17 @@ class Learner:
 
     def move_to(self, env: Any) -> None:
         """Go on in ``env``, which may behave otherwise than the one learned from."""
-        old, spaces = self.problem, self.problem.spaces.attached(env)
+        old = self.problem
+        spaces = self.problem.spaces.attached(env)
         if old.fingerprint is None:
             return self.attach(env, replaced=True)
-        if (mdp := TabularMDP.from_env(env)).fingerprint == old.fingerprint:
+        mdp = TabularMDP.from_env(env)
+        if mdp.fingerprint == old.fingerprint:
             return self.attach(env)
         rules = shielded(self.settings.regularizer, spaces.axes, mdp)
         settings = replace(self.settings, regularizer=rules)
-        problem, self.settings = ModelProblem(mdp, settings.objective, spaces), settings
+        problem = ModelProblem(mdp, settings.objective, spaces)
+        self.settings = settings
         problem.time_limit = time_limit(env, math.inf)
         last = self.iterate.policy.extended().as_table()
         p = problem.oracle.project(last.probabilities, last.q)
@@ -106,8 +114,12 @@ class Learner:
 
     def switch_to_network(self, env: Any) -> bool:
         """Go on with a network, if the evaluator finds that the states do not repeat enough."""
-        settings, table = self.settings, self.sampler
-        if self._keeps_table or not (problem := self._larger_problem()):
+        settings = self.settings
+        table = self.sampler
+        if self._keeps_table:
+            return False
+        problem = self._larger_problem()
+        if not problem:
             return False
         if settings.algorithm == "pmd":
             self._keeps_table = True
@@ -125,7 +137,8 @@ class Learner:
         dual, policy = settings.dual_type.start(problem, estimator.zero_q, settings.eps_opt)
         with uninterrupted():
             self.settings = settings
-            self.estimator, self.constraints = estimator, _constraints(settings, estimator.sampler)
+            self.estimator = estimator
+            self.constraints = _constraints(settings, estimator.sampler)
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
         warn(SWITCHING, stacklevel=5)
@@ -187,12 +200,14 @@ class Learner:
         return self.iterate.number, self.counter.steps + self.estimator.problem.revision
 
     def _larger_problem(self) -> Problem | None:
-        sampler, steps = self.sampler, self.counter.steps
+        sampler = self.sampler
+        steps = self.counter.steps
         if not (self.settings.automatic and isinstance(sampler, EpisodeSampler)):
             return self.settings.evaluator.larger_problem(self.estimator)
         if steps < self._next_look:
             return None
-        self._next_look, table = 1.1 * steps, sampler.problem
+        self._next_look = 1.1 * steps
+        table = sampler.problem
         if not outgrown_in_play(sampler, self.iterate.policy.as_table().probabilities):
             return None
         try:
@@ -212,7 +227,8 @@ class Learner:
         return self.constraints.final_policy(self.sampler, policy).extended()
 
     def _q(self) -> QFunction:
-        if solution := self.constraints.solution:
+        solution = self.constraints.solution
+        if solution:
             return TableQ(solution.q)
         iterate = self.iterate
         estimate = self.estimator.estimate_without_sampling(iterate.policy, iterate.tau)

@@ -19,7 +19,8 @@ class ProgressBar(Observer):
         self.agent = agent
 
     def start(self, limits: Limits) -> None:
-        self._limits, self._origin = limits, self._position()
+        self._origin = self._position()
+        self._limits = limits
         columns = *Progress.get_default_columns()[1:3], TextColumn("{task.description}")
         self._bar = Progress(
             *columns, TimeElapsedColumn(), console=Console(stderr=True), transient=True
@@ -28,7 +29,8 @@ class ProgressBar(Observer):
         self._bar.start()
 
     def progress(self) -> None:
-        (steps, iterations), (steps_0, iterations_0) = self._position(), self._origin
+        steps, iterations = self._position()
+        steps_0, iterations_0 = self._origin
         done = max(
             (steps - steps_0) / (self._limits.timesteps or 1),
             (iterations - iterations_0) / (self._limits.iterations or 1),
@@ -50,7 +52,8 @@ class Printer(Observer):
     """A line on standard error at most once a second, and one at the end."""
 
     def __init__(self, agent: Any) -> None:
-        self.agent, self._last = agent, -math.inf
+        self.agent = agent
+        self._last = -math.inf
 
     def iteration(self) -> bool:
         if time.monotonic() - self._last >= 1:
@@ -66,7 +69,8 @@ class EachIteration(Observer):
     """Calls ``function(agent)``."""
 
     def __init__(self, agent: Any, function: Callable[[Any], Any]) -> None:
-        self.agent, self.function = agent, function
+        self.agent = agent
+        self.function = function
 
     def iteration(self) -> bool:
         return _goes_on(self.function(self.agent))
@@ -81,7 +85,8 @@ class EachStep(Observer):
     on_every_step = True
 
     def __init__(self, agent: Any, function: Callable[[Any, Any], Any]) -> None:
-        self.agent, self.function = agent, function
+        self.agent = agent
+        self.function = function
         self.plays = agent._learner.sampler.episodes is not None
 
     def start(self, limits: Limits) -> None:

@@ -56,7 +56,8 @@ class UserCode:
 
 
 def described(learner: Learner) -> State:
-    settings, (number, policy, dual, tau, eta, estimate) = learner.settings, learner.iterate
+    settings = learner.settings
+    number, policy, dual, tau, eta, estimate = learner.iterate
     return {
         "settings": {
             **vars(settings),
@@ -112,7 +113,8 @@ def restored(content: State, code: UserCode) -> Learner:
     learner = Learner(
         settings, estimator, _restored_iterate(content["iterate"], settings, estimator)
     )
-    learner.history, learner.origin = content["history"], content["origin"]
+    learner.history = content["history"]
+    learner.origin = content["origin"]
     learner.constraints.restore(content["constraints"])
     learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))
     if content["certificate"]:
@@ -121,7 +123,9 @@ def restored(content: State, code: UserCode) -> Learner:
 
 
 def _restored_iterate(saved: State, settings: Settings, estimator: Estimator) -> Iterate:
-    dual, estimate, restored_q = saved["dual"], saved["estimate"], estimator.zero_q.restored
+    dual = saved["dual"]
+    estimate = saved["estimate"]
+    restored_q = estimator.zero_q.restored
     dual = settings.dual_type(**{**dual, "q": restored_q(dual["q"])})
     estimate = estimate and Estimate(**{**estimate, "q": restored_q(estimate["q"])})
     policy = dual.policy(estimator.problem, settings.eps_opt, Choice(**saved["choice"]))
@@ -140,7 +144,8 @@ def _described_evaluator(evaluator: Evaluator) -> State:
 
 
 def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
-    if (name := options.pop("name")) not in Evaluator.by_name:
+    name = options.pop("name")
+    if name not in Evaluator.by_name:
         raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
     if given is not None and given.name != name:
         raise ValueError(f"the agent's evaluator is {name!r}, but evaluator= is {given!r}")

@@ -54,15 +54,18 @@ class RunLogger:
             raise ImportError(
                 "tensorboard_log needs Stable-Baselines3: install the 'sb3' extra"
             ) from None
-        self.agent, folder = agent, agent.tensorboard_log
+        self.agent = agent
+        folder = agent.tensorboard_log
         self.place = folder, name
         self.logger = configure_logger(agent.verbose, folder and str(folder), name, not resumed)
 
     def write(self, exclude: str | None = None) -> None:
         """Log the run so far under SB3's tags. With a model, the episode return is exact."""
-        agent, mdp = self.agent, self.agent._learner.problem.model
+        agent = self.agent
+        mdp = self.agent._learner.problem.model
         tags: dict[str, Any] = {"time/total_timesteps": agent.num_timesteps}
-        if episodes := agent.ep_info_buffer:
+        episodes = agent.ep_info_buffer
+        if episodes:
             tags["rollout/ep_rew_mean"] = np.mean([each["r"] for each in episodes])
             tags["rollout/ep_len_mean"] = np.mean([each["l"] for each in episodes])
         elif mdp is not None:
@@ -77,7 +80,8 @@ class RunLogger:
 
 class TensorBoardLog(Observer):
     def __init__(self, run_logger: RunLogger, interval: int) -> None:
-        self.run_logger, self.interval = run_logger, interval
+        self.run_logger = run_logger
+        self.interval = interval
 
     def iteration(self) -> bool:
         if len(self.run_logger.agent.history) % self.interval == 0:
@@ -89,7 +93,9 @@ class _AgentAsModel:
     """The agent, with what SB3's callbacks expect of a model."""
 
     def __init__(self, agent: Any, run_logger: RunLogger) -> None:
-        self._agent, self.logger, self.dump_logs = agent, run_logger.logger, run_logger.write
+        self._agent = agent
+        self.logger = run_logger.logger
+        self.dump_logs = run_logger.write
         self.get_env = cache(agent.get_env)
 
     def __getattr__(self, name: str) -> Any:
@@ -112,11 +118,9 @@ class Callback(EachStep):
         from stable_baselines3.common import callbacks
 
         super().__init__(agent, self._on_step)
-        self.callback, self.model, self._name = (
-            callback,
-            _AgentAsModel(agent, run_logger),
-            run_logger.place[1],
-        )
+        self.callback = callback
+        self.model = _AgentAsModel(agent, run_logger)
+        self._name = run_logger.place[1]
         nested = list(_with_children(callback))
         self._bars = [each for each in nested if isinstance(each, callbacks.ProgressBarCallback)]
         for each in nested:

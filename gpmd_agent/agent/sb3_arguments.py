@@ -53,7 +53,8 @@ def takes_sb3_arguments(init: Init) -> Init:
     def translated(self: Any, *args: Any, **kwargs: Any) -> None:
         policy = kwargs.pop("policy", None)
         if args and _is_policy(args[0]):
-            policy, args = args[0], args[1:]
+            policy = args[0]
+            args = args[1:]
         if policy == "CnnPolicy":
             evaluator = kwargs.get("evaluator", "auto")
             if evaluator in ("auto", "network"):

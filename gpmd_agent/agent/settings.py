@@ -74,7 +74,8 @@ class Settings:
                     "the adaptive algorithm needs a bounded regularizer, and a log barrier is "
                     "unbounded; use Bounds for the caps"
                 )
-        budgets, tau = checked_budgets(budgets), checked_tau(regularizer, tau)
+        budgets = checked_budgets(budgets)
+        tau = checked_tau(regularizer, tau)
         chosen = _evaluator(evaluator, env, budgets, action_levels)
         return cls(
             _shielded(regularizer, env, chosen, action_levels),
@@ -107,7 +108,8 @@ def _shielded(
     regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: Any
 ) -> Regularizer | None:
     """Only an evaluator that reads the environment's table anyway may use it for ``Avoid``."""
-    rules, shield = avoids(regularizer), shield_in(regularizer)
+    rules = avoids(regularizer)
+    shield = shield_in(regularizer)
     if not (rules or shield):
         return regularizer
     own = None

@@ -34,7 +34,8 @@ class Limits:
         gap: float | None,
         likely: float | None = None,
     ) -> "Limits":
-        samples, default = learner.sampler.takes_steps, learner.estimator.limits
+        samples = learner.sampler.takes_steps
+        default = learner.estimator.limits
         steps = math.inf if timesteps is None else require_count("total_timesteps", timesteps, 0)
         for name, target in (("target_gap", gap), ("target_likely_gap", likely)):
             if target is not None:
@@ -79,7 +80,9 @@ class Training:
     """Runs a learner to its limits. However it ends, the learner holds a whole iterate."""
 
     def __init__(self, learner: Learner, limits: Limits, observers: Sequence[Observer]) -> None:
-        self.learner, self.limits, self.observers = learner, limits, observers
+        self.learner = learner
+        self.limits = limits
+        self.observers = observers
         self._stopped = False
         self._next_check = 0.0
         self._clock = time.perf_counter() - (
@@ -88,9 +91,12 @@ class Training:
 
     def run(self, env: Any) -> str:
         """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
-        counter, first = self.learner.counter, self.learner.iterate.number
-        self._start, self._end = counter.steps, counter.steps + self.limits.timesteps
-        counter.limit, counter.first_iteration = self._end, first
+        counter = self.learner.counter
+        first = self.learner.iterate.number
+        self._end = counter.steps + self.limits.timesteps
+        self._start = counter.steps
+        counter.limit = self._end
+        counter.first_iteration = first
         counter.on_progress = self._on_progress
         counter.on_step = self._on_step if any(o.on_every_step for o in self.observers) else None
         with ExitStack() as endings:
@@ -115,8 +121,10 @@ class Training:
 
     def _check_budgets(self) -> None:
         """With the steps that were kept for that, or fewer if the run has stopped early."""
-        counter, constraints = self.learner.counter, self.learner.constraints
-        if due := constraints.checking_steps(counter.steps - self._start):
+        counter = self.learner.counter
+        constraints = self.learner.constraints
+        due = constraints.checking_steps(counter.steps - self._start)
+        if due:
             counter.limit = min(self._end, counter.steps + 2 * due)
             self.learner.check_budgets()
 
@@ -132,7 +140,8 @@ class Training:
             if learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
-            if (timesteps := self.limits.timesteps) < math.inf:
+            timesteps = self.limits.timesteps
+            if timesteps < math.inf:
                 learner.counter.limit = self._end - learner.constraints.checking_steps(timesteps)
             iterate = next(iterates)
             assert iterate.estimate is not None
@@ -146,16 +155,20 @@ class Training:
 
     def _reached(self, last: bool) -> bool:
         """Certifying takes time, so with samples it is done whenever they have grown by a share."""
-        steps, (gap, likely) = self.learner.counter.steps, (self.limits.gap, self.limits.likely_gap)
+        steps = self.learner.counter.steps
+        gap = self.limits.gap
+        likely = self.limits.likely_gap
         if not (gap or likely) or (steps < self._next_check and not last):
             return False
-        self._next_check, certificate = (1.3 if likely else 1.1) * steps, self.learner.certificate()
+        self._next_check = (1.3 if likely else 1.1) * steps
+        certificate = self.learner.certificate()
         return bool(
             (gap and certificate.gap <= gap) or (likely and certificate.likely_gap <= likely)
         )
 
     def _record(self, iterate: Iterate) -> dict[str, Any]:
-        estimate, choice = iterate.estimate, iterate.policy.choice
+        estimate = iterate.estimate
+        choice = iterate.policy.choice
         assert estimate is not None
         return {
             "iteration": iterate.number,

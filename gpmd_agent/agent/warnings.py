@@ -20,7 +20,8 @@ _RISING = 2.0  # At an end, a slope this many times its own change is taken to g
 
 def unvisited(learner: Learner) -> str | None:
     """A table knows nothing of a state that it has not seen."""
-    sampler, steps = learner.sampler, learner.counter.steps
+    sampler = learner.sampler
+    steps = learner.counter.steps
     if not isinstance(sampler, OnlineSampler) or len(sampler.problem.rows) < FEW_STATES:
         return None
     chance = chance_of_the_unknown(sampler, learner.policy().as_table().probabilities)
@@ -35,11 +36,17 @@ def unvisited(learner: Learner) -> str | None:
 
 def coarse_grid(learner: Learner) -> str | None:
     """Where Q bends by D from level to level, the best action between two may be D/8 better."""
-    actions, episodes = learner.problem.spaces.actions, learner.sampler.episodes
-    if not actions.continuous or (found := _q_where_played(learner)) is None:
+    actions = learner.problem.spaces.actions
+    episodes = learner.sampler.episodes
+    if not actions.continuous:
+        return None
+    found = _q_where_played(learner)
+    if found is None:
         return None
     q, weights, value = found
-    sizes, losses, axes = part_sizes(actions.space), 0.0, list[Any]()
+    sizes = part_sizes(actions.space)
+    losses = 0.0
+    axes: list[Any] = []
     for part in parts_of(actions.space):
         axes += levels_of(part) if is_float_box(part) else [()] * len(part_sizes(part))
     for i, levels in enumerate(axes):
@@ -49,7 +56,8 @@ def coarse_grid(learner: Learner) -> str | None:
     horizon = min(learner.problem.planning_horizon, length)
     if isinstance(learner.problem, NetworkProblem):  # Its own value can be far off.
         value = max(value, earned * horizon / length, key=abs)
-    if not (loss := losses * horizon) > _COARSE * abs(value):
+    loss = losses * horizon
+    if not loss > _COARSE * abs(value):
         return None
     return (
         f"the grid of actions is likely too coarse: its best levels stand so far above their "
@@ -60,15 +68,20 @@ def coarse_grid(learner: Learner) -> str | None:
 
 def _q_where_played(learner: Learner) -> tuple[Floats, Floats, float] | None:
     """Q, with −∞ where it is unknown or forbidden; a weight for each state; and the value."""
-    problem, sampler, estimate = learner.problem, learner.sampler, learner.iterate.estimate
+    problem = learner.problem
+    sampler = learner.sampler
+    estimate = learner.iterate.estimate
     if estimate is None:
         return None
     if isinstance(problem, NetworkProblem):
-        q, known = estimate.q(problem.recent.inputs), problem.oracle.upper > 0
+        q = estimate.q(problem.recent.inputs)
+        known = problem.oracle.upper > 0
         weights = np.ones(len(q))
     elif isinstance(sampler, CountingSampler):
-        q, model = estimate.q.table, sampler.model()
-        known, weights = model.tried[: len(q)], model.n[: len(q)].sum(axis=1)
+        q = estimate.q.table
+        model = sampler.model()
+        known = model.tried[: len(q)]
+        weights = model.n[: len(q)].sum(axis=1)
     else:
         return None
     return np.where(known, q, -np.inf), weights / (weights.sum() or 1), estimate.start_value
@@ -90,10 +103,12 @@ def _bend(q: Floats, levels: Floats) -> Floats:
     """
     best = q.argmax(axis=1)
     places = best.clip(1, len(levels) - 2)[:, None] + [-1, 0, 1]
-    values, x = np.take_along_axis(q, places, axis=1), levels[places]
+    values = np.take_along_axis(q, places, axis=1)
+    x = levels[places]
     known = np.isfinite(values).all(axis=1, keepdims=True)
     left, right = (np.diff(np.where(known, values, 0.0)) / np.diff(x)).T
-    bend, drop = (left - right) * (x[:, 2] - x[:, 0]) / 2, np.minimum(abs(left), abs(right))
+    bend = (left - right) * (x[:, 2] - x[:, 0]) / 2
+    drop = np.minimum(abs(left), abs(right))
     rising = (best != places[:, 1]) & (drop > _RISING * (left - right))
     with np.errstate(invalid="ignore"):
         dips = np.diff(np.diff(q) / np.diff(levels)) * (levels[2:] - levels[:-2]) / 2

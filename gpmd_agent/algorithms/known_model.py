@@ -35,13 +35,21 @@ class Optimum(NamedTuple):
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
     """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
-    estimator = InexactEstimator(problem := without_unused_penalty(problem, tau), tol, guess)
-    horizon, record, waited = problem.horizon, math.inf, 0
-    level, highest, stuck = -math.inf, -math.inf, 0
+    problem = without_unused_penalty(problem, tau)
+    estimator = InexactEstimator(problem, tol, guess)
+    horizon = problem.horizon
+    record = math.inf
+    waited = 0
+    level = -math.inf
+    highest = -math.inf
+    stuck = 0
     for iterate in descend(estimator, blank_start(problem, tau), math.inf, 0.1 * tol / horizon):
-        number, choice, estimate = iterate.number, iterate.policy.choice, iterate.estimate
+        number = iterate.number
+        choice = iterate.policy.choice
+        estimate = iterate.estimate
         assert estimate is not None
-        q, v = estimate.q.table, estimate.v
+        q = estimate.q.table
+        v = estimate.v
         own = choice.backup(q, tau)
         certificate, drift = from_residuals(problem, v, own, choice.gap)
         gap = certificate.gap
@@ -49,7 +57,8 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
             raise ValueError("the values overflow; divide the rewards by a constant")
         unavoidable = choice.gap * horizon if choice.gap > estimate.slack else 0.0
         waited += record <= gap and gap < 1e4 * (rounding(problem, q) + unavoidable)
-        level, highest = float(own.sum()), max(highest, level)
+        highest = max(highest, level)
+        level = float(own.sum())
         stuck = stuck + 1 if record <= gap and level <= highest else 0
         if gap <= tol or waited >= _PATIENCE or stuck >= _STUCK:
             value = float(problem.mdp.initial @ own) + drift

@@ -35,15 +35,20 @@ def likely_gap(
     """
     if not (model.low < model.high and model.tried.any()):
         return math.inf
-    posterior, rng, gaps = Posterior(model, gamma), np.random.default_rng(0), []
+    posterior = Posterior(model, gamma)
+    rng = np.random.default_rng(0)
+    gaps = []
     terminal = np.zeros(len(policy), bool) if oracle.terminal is None else oracle.terminal
     problem = problem_on(posterior.mdp(model.rewards, terminal=terminal), oracle, gamma)
     live = ~terminal[:, None]
-    choice, gamma = Choice(policy, oracle.penalty(policy), 0.0, 0), problem.gamma
+    choice = Choice(policy, oracle.penalty(policy), 0.0, 0)
+    gamma = problem.gamma
     v = policy_values(problem.mdp.dynamics, policy, choice.backup(model.rewards, tau), gamma)
     # An action that was never tried may be as bad as any state can be, or better than any seen.
-    span, steps = model.span(v), min(problem.horizon, 100)
-    least, most = min(v.min(), model.low * steps, 0.0), max(v.max(), 0.0) + span
+    span = model.span(v)
+    steps = min(problem.horizon, 100)
+    least = min(v.min(), model.low * steps, 0.0)
+    most = max(v.max(), 0.0) + span
     size = len(model.visits) + policy.size
     count = int(np.clip(0 if oracle.terms.custom else _EFFORT / size, _FEWEST_DRAWS, _MOST_DRAWS))
     for _ in range(count):

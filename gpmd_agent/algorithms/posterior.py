@@ -30,7 +30,9 @@ class Posterior:
     """
 
     def __init__(self, model: EmpiricalModel, gamma: float) -> None:
-        self.model, self.gamma, n = model, gamma, model.n
+        self.model = model
+        self.gamma = gamma
+        n = model.n
         self.end_weight = np.where(model.tried, model.end_weight(gamma), 1.0)
         size = np.log2(np.maximum(n, 2)).astype(int).ravel()
         once, seen = (
@@ -46,9 +48,11 @@ class Posterior:
 
     def mdp(self, rewards: Floats, **options: Any) -> TabularMDP:
         """Each pair gets one more outcome, an ending, for the mass that its samples leave."""
-        model, size = self.model, self.model.shape[0]
+        model = self.model
+        size = self.model.shape[0]
         targets = np.insert(model.targets, model.indptr[1:], size)
-        ends, indptr = targets == size, model.indptr + np.arange(len(model.indptr))
+        ends = targets == size
+        indptr = model.indptr + np.arange(len(model.indptr))
         targets[ends] = 0
         totals = (model.n + self.end_weight).ravel()
         chances = np.insert(
@@ -65,7 +69,8 @@ class Posterior:
 
     def draw(self, rng: np.random.Generator, like: Model) -> Draw:
         model = self.model
-        weights, unseen = rng.gamma(model.visits) + 1e-12, rng.gamma(self._unseen_weight)
+        weights = rng.gamma(model.visits) + 1e-12
+        unseen = rng.gamma(self._unseen_weight)
         totals = model.by_pair(weights) + unseen + self.end_weight
         view = copy(like)
         view.dynamics = Dynamics(

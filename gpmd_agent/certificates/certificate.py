@@ -30,8 +30,10 @@ class Certificate(_Estimated):
 
         With a known model it is ``gap``.
         """
-        if callable(likely := getattr(self, "_likely", self.gap)):
-            with_likely_gap(self, likely := likely())
+        likely = getattr(self, "_likely", self.gap)
+        if callable(likely):
+            likely = likely()
+            with_likely_gap(self, likely)
         return min(likely, self.gap)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -24,10 +24,13 @@ def from_residuals(
     Each later step adds at most the largest residual to V* − Tv, and at least the smallest to
     V^π − T^π v. An ending adds nothing to either. Also returns the middle of what they add.
     """
-    residual, later = own - v, problem.horizon - 1
-    high, low = float((residual + regret).max()), float(residual.min())
+    residual = own - v
+    later = problem.horizon - 1
+    high = float((residual + regret).max())
+    low = float(residual.min())
     if not problem.mdp.dynamics.endless:
-        high, low = max(high, 0.0), min(low, 0.0)
+        high = max(high, 0.0)
+        low = min(low, 0.0)
     first_step = regret if isinstance(regret, float) else float(problem.mdp.initial @ regret)
     gap = max(first_step, 0.0) + later * max(high - low, 0.0) + rounding(problem, v)
     drift = later * (low + high) / 2 if problem.mdp.dynamics.endless else 0.0

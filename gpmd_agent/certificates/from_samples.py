@@ -28,9 +28,11 @@ def certify_from_samples(
     problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, guess: Floats
 ) -> Certificate:
     """Certify ``policy``. ``guess`` is near its values, and only saves time."""
-    known, oracle = evidence.known, problem.oracle
+    known = evidence.known
+    oracle = problem.oracle
     unvisited = (known.unvisited_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
-    penalty, least = tau * oracle.penalty(policy), oracle.least_penalized()
+    penalty = tau * oracle.penalty(policy)
+    least = oracle.least_penalized()
     # What the penalty can add to a value, and take from it.
     best_bonus = _summed(
         problem.horizon,
@@ -98,7 +100,8 @@ def evaluation_error(
     sets = _ConfidenceSets(
         evidence._replace(known=evidence.known._replace(unvisited_penalty=None)), problem.gamma
     )
-    errors, drift = [], 0.0
+    errors = []
+    drift = 0.0
     for sign in (1, -1):
         bound = sets.lookahead(sign, math.inf, sign * v, np.ones(q.shape))
         residual = average(policy, bound) - sign * (tau * problem.oracle.penalty(policy) + v)
@@ -113,14 +116,17 @@ class _ConfidenceSets:
     def __init__(self, evidence: Evidence, gamma: float) -> None:
         known = self.known = evidence.known
         assert known.reward_range is not None
-        (low, high), self.starts, self.gamma = known.reward_range, evidence.starts, gamma
+        low, high = known.reward_range
+        self.starts = evidence.starts
+        self.gamma = gamma
         self.log_risk = math.log((1 - known.confidence) / 3)  # For starts, moves and rewards.
         each = self.log_risk - known.log_states - math.log(evidence.reward_mean.shape[1])
         self.moves = Sets.around(
             evidence.indptr, evidence.targets, evidence.counts, known.log_states, each
         )
         margin = reward_margin(evidence.reward_count, evidence.reward_variance, high - low, each)
-        self.size, self._most = len(evidence.counts), {1: high, -1: -low}
+        self.size = len(evidence.counts)
+        self._most = {1: high, -1: -low}
         self._rewards = {
             s: np.minimum(s * evidence.reward_mean + margin, x) for s, x in self._most.items()
         }
@@ -129,7 +135,8 @@ class _ConfidenceSets:
     def lookahead(self, sign: int, limit: float, v: Floats, wanted: Floats) -> Floats:
         """The highest Q for ``v``. States without a row are taken to be worth ``limit``."""
         top = self.gamma * (max(v.max(), 0.0) if self.known.unvisited_penalty is None else limit)
-        rewards, at_endings = self._rewards[sign], self.known.at_endings
+        rewards = self._rewards[sign]
+        at_endings = self.known.at_endings
         endings = rewards.ravel() if at_endings else self._nothing
         top = max(top, self._most[sign]) if at_endings else top
         means = self.moves.highest_means(self.gamma * v, top, wanted.ravel(), endings).reshape(
@@ -191,21 +198,25 @@ def _upper_bound(
     rounds = int(np.clip(_EFFORT / size / _CHEAP_SWEEPS, 1, 500))
 
     def backup(v: Floats) -> tuple[Floats, Floats, Floats]:
-        policy, extra = respond(q := lookahead(v, everything))
+        q = lookahead(v, everything)
+        policy, extra = respond(q)
         return (average(policy, q) + extra) * live, policy, extra
 
     if problem.horizon == math.inf:  # Coming down from the limit, every step is a bound.
         v = np.full(len(guess), limit) * live
         for _ in range(4 * rounds):
-            v, before = np.minimum(backup(v)[0], v), v
+            before = v
+            v = np.minimum(backup(v)[0], v)
             if (before - v).max() <= 1e-6 * limit:
                 break
         return v
-    v, bound = np.minimum(guess, limit) * live, np.full(len(guess), np.inf)
+    v = np.minimum(guess, limit) * live
+    bound = np.full(len(guess), np.inf)
     for left in reversed(range(rounds)):
         following, policy, extra = backup(v)
         moved = np.minimum(following, limit) - v
-        bound, before = following + (problem.horizon - 1) * max(moved.max(), 0.0), bound
+        before = bound
+        bound = following + (problem.horizon - 1) * max(moved.max(), 0.0)
         # How far the values may yet move, or else the bound: it can settle long before they do.
         drift = np.abs(bound - before).max() * max(problem.horizon / _CHEAP_SWEEPS, 1)
         ahead = min(problem.horizon * np.abs(moved).max(), drift)

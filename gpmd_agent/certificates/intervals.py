@@ -26,9 +26,14 @@ def interval(samples: Floats) -> Interval:
     Returns are often skewed, by rare successes or rare failures. The widening is the first term of
     the Cornish-Fisher expansion (Johnson, 1978). A single sample is taken to be exact.
     """
-    n, mean = len(samples), float(samples.mean())
-    if n == 1 or not (deviation := float(samples.std(ddof=1))):
+    n = len(samples)
+    mean = float(samples.mean())
+    if n == 1:
         return mean, mean
-    t, error = float(stdtrit(n - 1, 0.975)), deviation / n**0.5
+    deviation = float(samples.std(ddof=1))
+    if not deviation:
+        return mean, mean
+    t = float(stdtrit(n - 1, 0.975))
+    error = deviation / n**0.5
     shift = float(np.mean(((samples - mean) / deviation) ** 3)) * (2 * t**2 + 1) / (6 * n**0.5)
     return mean - (t - min(shift, 0.0)) * error, mean + (t + max(shift, 0.0)) * error

@@ -63,7 +63,8 @@ def reward_margin(n: Floats, variance: Floats, width: float, log_risk: float) ->
 
 @kernel
 def _sizes(indptr: Ints, counts: Ints) -> tuple[Floats, Floats]:
-    n, distinct = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    n = np.zeros(len(indptr) - 1)
+    distinct = np.zeros(len(indptr) - 1)
     for row in range(len(n)):
         for k in range(indptr[row], indptr[row + 1]):
             n[row] += counts[k]
@@ -91,7 +92,10 @@ def _highest_means(
         if not (wanted[row] > 0 and n[row]):
             out[row] = top
             continue
-        mean, variance, best, v[-1] = 0.0, 0.0, -np.inf, endings[row]
+        mean = 0.0
+        variance = 0.0
+        best = -np.inf
+        v[-1] = endings[row]
         for k in range(indptr[row], indptr[row + 1]):
             mean += counts[k] * v[targets[k]]
         mean /= n[row]

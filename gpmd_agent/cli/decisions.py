@@ -25,7 +25,8 @@ def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[TableRows]:
 
 def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows]) -> int:
     """Each row as it is, an action drawn from the policy, and the probability of each action."""
-    names, count = list(map(label_text, result.actions)), 0
+    names = list(map(label_text, result.actions))
+    count = 0
     kinds = [
         x if edges is None else NUMBERS
         for x, edges in zip(log.states.kinds, log.layout.edges, strict=True)
@@ -39,7 +40,8 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows
             state = [
                 dict(zip(state, row, strict=True)) for row in zip(*state.values(), strict=True)
             ]
-        actions, count = map(label_text, result.predict(state)[0].tolist()), count + len(rows)
+        actions = map(label_text, result.predict(state)[0].tolist())
+        count = count + len(rows)
         return zip(
             *_columns(rows).values(),
             actions,
@@ -47,7 +49,8 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows
             strict=True,
         )
 
-    header = list(_columns(first := next(table)))
+    first = next(table)
+    header = list(_columns(first))
     header += [
         "action" if "action" not in header else "policy's action",
         *(f"p({x})" for x in names),

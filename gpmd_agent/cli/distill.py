@@ -26,7 +26,8 @@ def run(
     session: Session, path: Path, given: str | None, options: dict[str, Any], output: Output
 ) -> None:
     folder = path.parent if path.is_file() else path
-    if (teacher := saved_policy(path)) is None:
+    teacher = saved_policy(path)
+    if teacher is None:
         raise ValueError(f"there is no saved policy in {path}")
     output = Output(output.folder or folder / "tree", output.overwrite)
     if output.folder and output.folder.resolve() == folder.resolve():
@@ -36,8 +37,10 @@ def run(
     record = run_folder.read_record(folder) if command or not given else {"inputs": {}}
     inputs = Inputs(**record["inputs"] | ({"source": given, "env_kwarg": None} if given else {}))
     inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules))
-    source, trees = _source(inputs, teacher), list[Tree]()
-    leaves, steps = options["leaves"], options["total_timesteps"]
+    source = _source(inputs, teacher)
+    trees: list[Tree] = []
+    leaves = options["leaves"]
+    steps = options["total_timesteps"]
     with progress_lines("distilling"):
         for size in (2**k for k in range(1, leaves.bit_length()) if 2**k < leaves):
             report_progress(f"{size} leaves")
@@ -47,12 +50,11 @@ def run(
                 simplefilter("ignore")
                 trees.append(distill(teacher, source, **smaller))
         report_progress(f"{leaves} leaves")
-        trees.append(tree := distill(teacher, source, **options))
+        tree = distill(teacher, source, **options)
+        trees.append(tree)
 
-    report, result = (
-        Report(source=inputs.source, leaves=tree.n_leaves, tree=str(tree)),
-        tree.evaluation,
-    )
+    report = Report(source=inputs.source, leaves=tree.n_leaves, tree=str(tree))
+    result = tree.evaluation
     assert result.gain is not None and result.gain_interval is not None
     report.lines += [("tree" * (not i), line) for i, line in enumerate(str(tree).splitlines())]
     line = "{:.6g} (95% interval {:.6g} to {:.6g})"
@@ -93,7 +95,8 @@ def _source(inputs: Inputs, teacher: Any) -> Any:
 
 def _draw(path: Path, title: str, sizes: list[dict[str, Any]], teacher: float) -> None:
     figure = Figure(figsize=(6, 4), layout="constrained")
-    axes, column = figure.subplots(), {key: [x[key] for x in sizes] for key in sizes[0]}
+    axes = figure.subplots()
+    column = {key: [x[key] for x in sizes] for key in sizes[0]}
     axes.plot(column["leaves"], column["value"], "o-", label="tree, with its 95% interval")
     axes.vlines(column["leaves"], column["low"], column["high"])
     axes.axhline(teacher, color="gray", linestyle="--", label="teacher")

@@ -43,7 +43,8 @@ def run(
     max_steps: int | None,
     options: dict[str, Any],
 ) -> None:
-    folder, inputs = path.parent if path.is_file() else path, given
+    folder = path.parent if path.is_file() else path
+    inputs = given
     if not given.source:
         record = run_folder.read_record(folder)
         if run_folder.command_of(folder) == "fit":
@@ -53,7 +54,8 @@ def run(
             )
         inputs = Inputs(**record["inputs"])
         inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
-    env, other = parsing.make_env(inputs), None
+    env = parsing.make_env(inputs)
+    other = None
     actor = _actor(path, env, deterministic)
     if baseline is not None:
         other = _function(baseline) or _actor(Path(baseline), env, deterministic)
@@ -76,9 +78,12 @@ def run_on_log(
     flags: LogFlags,
     options: dict[str, Any],
 ) -> None:
-    own, reading = LogFlags([], [], False, None), Reading()
-    if (record := _record(path)) and record.get("log"):
-        own, inputs = LogFlags(**record["log"]), Inputs(**record["inputs"])
+    own = LogFlags([], [], False, None)
+    reading = Reading()
+    record = _record(path)
+    if record and record.get("log"):
+        own = LogFlags(**record["log"])
+        inputs = Inputs(**record["inputs"])
         reading = Reading(inputs.encoding, inputs.decimal)
     how: dict[str, Any] = {
         "columns": parsing.log_columns(own.column) | parsing.log_columns(flags.column),
@@ -87,10 +92,8 @@ def run_on_log(
         "bandit": own.bandit or flags.bandit,
         "dayfirst": own.dayfirst,
     }
-    policy, other = (
-        saved_policy(path),
-        baseline and (_function(baseline) or saved_policy(Path(baseline))),
-    )
+    policy = saved_policy(path)
+    other = baseline and (_function(baseline) or saved_policy(Path(baseline)))
     if policy is None or (baseline and other is None):
         raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
     result = evaluate(policy, log, baseline=other, **options, **how, **vars(reading))
@@ -103,7 +106,8 @@ def run_on_log(
 def _show(
     session: Session, report: Report, result: Evaluation, average: bool, baseline: str | None
 ) -> None:
-    line, name = _with_interval(result.value, result.interval), "reward" if average else "return"
+    line = _with_interval(result.value, result.interval)
+    name = "reward" if average else "return"
     report.add(f"mean {name}", line, mean=result.value, interval=list(result.interval))
     if result.gain is not None and result.gain_interval:
         line = f"{_with_interval(result.gain, result.gain_interval)} over {baseline}"
@@ -127,12 +131,14 @@ def _record(path: Path) -> dict[str, Any] | None:
 def saved_policy(path: Path) -> Any:
     names = run_folder.AGENT, run_folder.SOLUTION, run_folder.TREE
     files = [path] if path.is_file() else [path / name for name in names]
-    own = (record := _record(path)) and parsing.own_regularizer(Inputs(**record["inputs"]))
+    record = _record(path)
+    own = record and parsing.own_regularizer(Inputs(**record["inputs"]))
     return next((load(each, regularizer=own or None) for each in files if each.exists()), None)
 
 
 def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
-    folder, saved = path.parent if path.is_file() else path, saved_policy(path)
+    folder = path.parent if path.is_file() else path
+    saved = saved_policy(path)
     if isinstance(saved, GPMD) and len(saved.actions) != len(
         Spaces.of_env(env, finite=False, levels=saved.action_levels).actions
     ):
@@ -157,16 +163,20 @@ class TableActor(Actor):
         self, env: gym.Env, steps: Sequence[dict[int, Floats]] = ({},), actions: Any = None
     ) -> None:
         self.states = Index(env.observation_space, "observation", np.inf)
-        self.actions, self.steps = actions or action_index(env.action_space), steps
+        self.actions = actions or action_index(env.action_space)
+        self.steps = steps
 
     def seed(self, seed: int) -> None:
         self._rng = np.random.default_rng([seed, 1])
 
     def act(self, observation: Any, mask: Any, t: int) -> Any:
         allowed: Any = np.ones(len(self.actions))
-        if mask is not None and any(flags := mask_bytes(mask, self.actions)):
-            allowed = np.frombuffer(flags, bool)
-        if isinstance(actions := self.actions, Components):
+        if mask is not None:
+            flags = mask_bytes(mask, self.actions)
+            if any(flags):
+                allowed = np.frombuffer(flags, bool)
+        actions = self.actions
+        if isinstance(actions, Components):
             uniforms = self._rng.random(len(actions.sizes))
             return actions.value(actions.drawn(allowed[None] + 1e-300, uniforms)[0])
         rows = self.steps[min(t, len(self.steps) - 1)]
@@ -176,8 +186,10 @@ class TableActor(Actor):
 
 
 def _read_policy(path: Path, env: gym.Env) -> list[dict[int, Floats]]:
-    axes, steps = Spaces.of_env(env).axes, defaultdict[int, dict[int, Floats]](dict)
-    states, actions = Finder("state", axes.states), Finder("action", axes.actions)
+    axes = Spaces.of_env(env).axes
+    steps = defaultdict[int, dict[int, Floats]](dict)
+    states = Finder("state", axes.states)
+    actions = Finder("action", axes.actions)
     names = "state", "action", "probability"
     for rows in read_table(
         path, Schema("policy", dict.fromkeys((*names, "q", "step"), ()), names), Reading()

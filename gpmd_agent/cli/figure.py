@@ -79,7 +79,8 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
 
 
 def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence[float]) -> None:
-    steps, multiplier_axes = [record["timesteps"] for record in history], panel.twinx()
+    steps = [record["timesteps"] for record in history]
+    multiplier_axes = panel.twinx()
     for number, limit in enumerate(limits, 1):
         for axes, name, style in ((panel, "cost", "-"), (multiplier_axes, "price", ":")):
             values = np.array([record[f"{name}_{number}"] for record in history], float)
@@ -96,7 +97,8 @@ def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:
         return core.desc, [(-1, 0), (0, 1), (1, 0), (0, -1)]
     if hasattr(core, "_cliff"):
         tiles = np.where(core._cliff, b"H", b"F")
-        tiles[-1, 0], tiles[-1, -1] = b"S", b"G"
+        tiles[-1, 0] = b"S"
+        tiles[-1, -1] = b"G"
         return tiles, [(0, -1), (1, 0), (0, 1), (-1, 0)]
     return None
 

@@ -48,7 +48,8 @@ def run(
     if predict:
         next(new_rows(predict, log, reading))  # Refuses before the work, not after it.
     axes = Axes(log.states, log.actions)
-    budgets = parsing.make_budgets(inputs, axes, tables := parsing.rule_tables(inputs, axes))
+    tables = parsing.rule_tables(inputs, axes)
+    budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
     regularizer = shielded_for(log, regularizer)
     result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings, **how)
@@ -61,7 +62,9 @@ def run(
     report.add_budgets(budgets, result.costs, result.shadow_prices, (), result.cost_intervals)
     report.add_shield(regularizer)
     rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
-    states, policy, q = log.states.labels(rows), result.policy[rows], result.q[rows]
+    states = log.states.labels(rows)
+    policy = result.policy[rows]
+    q = result.q[rows]
     if regularizer:
         seen = observations(log.states.seen.at(rows))
         taken = (result.visits[rows, None] > 0) & (result.behaviour[rows] > 0)
@@ -83,7 +86,8 @@ def run(
 
 
 def _add_estimates(report: Report, result: Fit) -> None:
-    line, interval = f"{result.value:.6g} from the start", result.value_interval
+    line = f"{result.value:.6g} from the start"
+    interval = result.value_interval
     if interval:
         line += f", cross-fitted (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
     else:
@@ -101,7 +105,8 @@ def _add_estimates(report: Report, result: Fit) -> None:
 def _describe(report: Report, source: str, log: Log) -> None:
     size = f"{log.rows:,} steps, {len(log.states):,} states, {len(log.actions):,} actions"
     report.add("fitted", f"{source}: {size}", steps=log.rows)
-    episodes, cut = int(log.starts.sum()), int(np.sum(log.successor == UNKNOWN))
+    episodes = int(log.starts.sum())
+    cut = int(np.sum(log.successor == UNKNOWN))
     by = "".join(f", {role} from {', '.join(map(str, names))}" for role, names in log.by.items())
     report.add("episodes", f"{episodes:,}{by}", episodes=episodes, truncated=cut, bins=log.bins)
     for name, edges in log.bins.items():

@@ -109,9 +109,11 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
 
 def _groups(cells: Any) -> dict[str, Any]:
     """The rows of each bin of a column's numbers, and of its commonest words."""
-    (numbers, words), groups = numbers_and_words(cells), dict[str, Any]()
+    numbers, words = numbers_and_words(cells)
+    groups: dict[str, Any] = {}
     known = ~np.isnan(numbers)
-    if len(distinct := np.unique(numbers[known])) <= _BINS:
+    distinct = np.unique(numbers[known])
+    if len(distinct) <= _BINS:
         groups = {f"{x:g}": numbers == x for x in distinct}
     else:
         edges = edges_for(numbers[known].clip(-1e300, 1e300), _BINS)

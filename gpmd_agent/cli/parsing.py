@@ -77,7 +77,8 @@ def _imported_module(text: str) -> tuple[ModuleType, str]:
     folder, module = (
         (str(Path(module).parent), Path(module).stem) if module.endswith(".py") else ("", module)
     )
-    if (folder := str(Path(folder).resolve())) not in module_path:
+    folder = str(Path(folder).resolve())
+    if folder not in module_path:
         module_path.append(folder)
     try:
         invalidate_caches()
@@ -112,7 +113,8 @@ def make_regularizer(
     """The sum of the flags and the rules file, and its tau. Costs alone are in reward units."""
     caps = getattr(env.unwrapped, "caps", None) if env else None
     parts = [_own(text) or parse(text, caps) for text in inputs.regularizer or []]
-    if (from_file := as_regularizer(tables)) is not None:
+    from_file = as_regularizer(tables)
+    if from_file is not None:
         parts.append(from_file)
     if inputs.reference:
         parts.append(KL(read_matrix(inputs.reference, reading(inputs))))
@@ -135,7 +137,8 @@ def make_regularizer(
 def _own(text: str) -> Regularizer | None:
     if not re.fullmatch(r".+\.py:\w+", text):
         return None
-    if not isinstance(found := imported(text), Regularizer):
+    found = imported(text)
+    if not isinstance(found, Regularizer):
         raise ValueError(
             f"{text} must be a regularizer, such as Forbid(function); got {found!r:.60}"
         )
@@ -162,7 +165,8 @@ def make_budgets(
     inputs: Inputs, axes: Axes, tables: dict[str, Floats], observed: bool = True
 ) -> list[Budget]:
     """A cost in ``tables`` that is limited is taken out, so that it is not a penalty as well."""
-    budgets, ruled = [], tables.get("cost")
+    budgets = []
+    ruled = tables.get("cost")
     for name, limit, per in _budget_flags(inputs):
         cost = (
             ruled

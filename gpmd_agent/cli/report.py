@@ -83,7 +83,8 @@ class Report:
 
     def add_support(self, result: Fit | Evaluation) -> None:
         """What an estimate from a log rests on."""
-        size, share = result.effective_sample_size, result.unsupported_share
+        size = result.effective_sample_size
+        share = result.unsupported_share
         line = f"effective sample size {size:,.0f}; {share:.1%} of the actions are unsupported"
         self.add("support", line, effective_sample_size=size, unsupported_share=share)
         self.add("basis", result.basis, basis=result.basis)
@@ -108,7 +109,8 @@ class Report:
             )
 
     def add_shield(self, regularizer: Regularizer | None) -> None:
-        if shield := shield_in(regularizer):
+        shield = shield_in(regularizer)
+        if shield:
             counts = shield.avoided, shield.unsafe & ~shield.avoided, shield.forbidden
             states, more, pairs = map(np.count_nonzero, counts)
             line = (
@@ -133,7 +135,8 @@ class Report:
         self, mdp: TabularMDP, objective: Mapping[str, Any], policy: Floats
     ) -> None:
         """What the best policy under the rules gives up against the best of all."""
-        if (free := reference_solution(mdp, None, None, objective)) is not None:
+        free = reference_solution(mdp, None, None, objective)
+        if free is not None:
             cost = max(free.value - plain_value(mdp, policy, **objective), 0.0)
             kind = (
                 "gain"

@@ -103,9 +103,11 @@ def _located(text: str) -> str:
 
 def command_of(path: Path) -> str | None:
     """The command that made the policy in a folder or file, or the teacher of a tree there."""
-    if not ((folder := path.parent if path.is_file() else path) / RECORD).exists():
+    folder = path.parent if path.is_file() else path
+    if not (folder / RECORD).exists():
         return None
-    return (record := read_record(folder)).get("of", record["command"])
+    record = read_record(folder)
+    return record.get("of", record["command"])
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -21,7 +21,8 @@ class Session:
     """While it is open, warnings become notes, and only ``show`` reaches standard output."""
 
     def __init__(self, as_json: bool) -> None:
-        self.as_json, self._stdout = as_json, sys.stdout
+        self.as_json = as_json
+        self._stdout = sys.stdout
         self.notes: list[str] = []
 
     def __enter__(self) -> "Session":

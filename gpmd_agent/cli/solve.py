@@ -37,22 +37,26 @@ def run(
 ) -> None:
     run_folder.check_free(output)
     env = parsing.make_env(inputs)
-    axes = (spaces := Spaces.of_env(env, listed=True)).axes
+    spaces = Spaces.of_env(env, listed=True)
+    axes = spaces.axes
     labels = axes.states, axes.actions
-    mdp, tables = TabularMDP.from_env(env), parsing.rule_tables(inputs, axes)
+    mdp = TabularMDP.from_env(env)
+    tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables, observed=False)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, tau)
     regularizer = shielded(regularizer, axes, mdp)
     if objective["final"]:
         objective["final"] = _final(objective["final"], inputs, axes)
-    started, stationary = time.perf_counter(), objective["horizon"] is None
+    started = time.perf_counter()
+    stationary = objective["horizon"] is None
     with progress_lines("solving"):
         # An environment's time limit ends the episodes that a budget is for.
         timed = any(budget.per == "episode" for budget in budgets) and not is_file(inputs.source)
         problem = env if timed else mdp
         solution = solve(problem, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
     solution = solution if is_file(inputs.source) else solution._in(spaces)
-    seconds, policy = time.perf_counter() - started, solution.policy
+    seconds = time.perf_counter() - started
+    policy = solution.policy
     gamma = objective["gamma"]
     gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma
 
@@ -65,7 +69,8 @@ def run(
         seconds=seconds,
         iterations=solution.iterations,
     )
-    if ending := [mdp.states[s] for s in np.flatnonzero(mdp.terminal).tolist()]:
+    ending = [mdp.states[s] for s in np.flatnonzero(mdp.terminal).tolist()]
+    if ending:
         report.add(
             "endings",
             f"{len(ending)} state(s) end the episode: {some(ending)}",
@@ -108,7 +113,8 @@ def _meaning(objective: dict[str, Any], gamma: float) -> str:
 
 def _final(path: Path, inputs: Inputs, axes: Axes) -> Floats:
     schema = Schema("final values", {"state": ("s",), "value": ("final", "v")}, ("state", "value"))
-    finder, values = Finder("state", axes.states), np.zeros(len(axes.states))
+    finder = Finder("state", axes.states)
+    values = np.zeros(len(axes.states))
     for rows in read_table(path, schema, Reading(inputs.encoding, inputs.decimal)):
         values[[finder.place(label(cell)) for cell in rows["state"]]] = rows.numbers("value")
     return values

@@ -89,11 +89,11 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 def _new_agent(
     session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
 ) -> GPMD:
-    env, levels = parsing.make_env(inputs), settings.get("action_levels")
+    env = parsing.make_env(inputs)
+    levels = settings.get("action_levels")
     levels = levels and assignments([f"levels={levels}"])["levels"]
-    tables = parsing.rule_tables(
-        inputs, axes := Spaces.of_env(env, finite=False, levels=levels).axes
-    )
+    axes = Spaces.of_env(env, finite=False, levels=levels).axes
+    tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
@@ -142,7 +142,8 @@ def _resumed(
 
 def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments for ``learn`` that finish a run whose limits count from its very start."""
-    steps, iterations = limits.get("timesteps", math.inf), limits.get("iterations", math.inf)
+    steps = limits.get("timesteps", math.inf)
+    iterations = limits.get("iterations", math.inf)
     if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
         raise ValueError("--timesteps, --iterations and --target-gap must be positive")
     if (
@@ -164,11 +165,14 @@ class _Checkpoints:
     """Saves at the start, and then now and again; never for more than a tenth of the time."""
 
     def __init__(self, agent: GPMD, folder: Path, seconds: float) -> None:
-        self.path, self.seconds, self.due = folder / run_folder.AGENT, seconds, 0.0
+        self.path = folder / run_folder.AGENT
+        self.seconds = seconds
+        self.due = 0.0
         self(agent)
 
     def __call__(self, agent: GPMD) -> None:
-        if (started := time.monotonic()) >= self.due:
+        started = time.monotonic()
+        if started >= self.due:
             agent.save(self.path)
             self.due = started + max(
                 self.seconds, 10 * (time.monotonic() - started) * (self.seconds > 0)
@@ -179,7 +183,8 @@ class _Scorer:
     """Adds the exact episode return to the history, less often the more it costs."""
 
     def __init__(self, mdp: TabularMDP, limit: int) -> None:
-        self.mdp, self.limit = mdp, limit
+        self.mdp = mdp
+        self.limit = limit
         self.stride = 1 + limit * mdp.dynamics.targets.size // 50_000_000
 
     def __call__(self, agent: GPMD) -> None:

@@ -32,7 +32,8 @@ _ENDINGS = {
 def write_results(
     session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
 ) -> None:
-    history, policy = agent.history, getattr(agent, "policy", None)
+    history = agent.history
+    policy = getattr(agent, "policy", None)
     write_records(folder / run_folder.HISTORY, history)
     used = {name: getattr(agent, name) for name in ("gamma", "tau", "eps_opt", "seed", "algorithm")}
     report = Report(
@@ -60,7 +61,8 @@ def write_results(
     report.add_budgets(agent.budgets, agent.costs, agent.shadow_prices, spent, agent.cost_intervals)
     report.add_shield(agent.regularizer)
     if policy is not None:
-        q, playable = agent.q, agent.playable
+        q = agent.q
+        playable = agent.playable
         rows = np.flatnonzero(playable.any(axis=1))
         run_folder.write_policy(folder, agent.states, agent.actions, policy, q, rows)
         axes = Axes(agent.states, agent.actions, getattr(agent.states, "open", False))
@@ -94,7 +96,8 @@ def _add_errors(report: Report, record: dict[str, Any]) -> None:
     """What the last rollouts showed of a network."""
     line = f"{record['eps_eval']:.3g} in the advantages (root mean square), on fresh rollouts"
     report.add("eps_eval", line, eps_eval=record["eps_eval"])
-    if (gain := record["improvement"]) is not None:
+    gain = record["improvement"]
+    if gain is not None:
         line = (
             f"one more step of policy improvement would gain about {gain:.3g} on a value of "
             f"{record['value']:.4g}; this is an estimate, and no proof"
@@ -109,7 +112,9 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         if not shield_in(agent.regularizer):  # The uniform policy would enter those states.
             how["baseline"] = TableActor(agent.env, actions=agent._learner.problem.spaces.actions)
         result = evaluate(agent, agent.env, **how)
-        means, (low, high), beside = {"policy": result.value}, result.interval, ""
+        means = {"policy": result.value}
+        low, high = result.interval
+        beside = ""
         if result.gain is not None:
             means["uniform"] = result.value - result.gain
             beside = f"; uniform {means['uniform']:.4g}"

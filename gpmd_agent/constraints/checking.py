@@ -74,7 +74,8 @@ class _Candidate:
         self.parts.append(runs)
         self.runs = Runs.joined(self.parts)
         self.samples = self.runs.samples()
-        self.count, self.costs = len(self.samples), self.samples.mean(axis=0)
+        self.count = len(self.samples)
+        self.costs = self.samples.mean(axis=0)
         self.prices = self.centre * self.runs.cost_scale.mean(axis=0)
         with np.errstate(invalid="ignore"):
             self.deviation = self.samples.std(axis=0, ddof=int(self.count > 1))
@@ -96,22 +97,28 @@ class Check:
     def __init__(
         self, sampler: Sampler, policy: Any, tau: float, limits: Floats, smallest: Floats
     ) -> None:
-        self.sampler, self.policy, self.tau = sampler, policy, tau
-        self.limits, self.smallest = limits, np.where(smallest > 0, smallest, 1e-9)
+        self.sampler = sampler
+        self.policy = policy
+        self.tau = tau
+        self.limits = limits
+        self.smallest = np.where(smallest > 0, smallest, 1e-9)
         self.measured: list[_Candidate] = []
         self._strides = np.zeros(len(limits))
 
     def run(self) -> Checked | None:
-        counter, candidate = self.sampler.counter, _pure(self.policy.q.multipliers)
+        counter = self.sampler.counter
+        candidate = _pure(self.policy.q.multipliers)
         last = candidate
         for rounds_left in range(_ROUNDS, 0, -1):
             counter.on_progress()
             played = mixed_policy(self.policy, candidate.shares, candidate.multipliers)
-            if runs := self.sampler.play_runs(played, self.tau, counter.left / rounds_left):
+            runs = self.sampler.play_runs(played, self.tau, counter.left / rounds_left)
+            if runs:
                 candidate.add(runs)
                 self.measured += [candidate] * (candidate not in self.measured)
                 if self._alike(last, candidate):
-                    self.measured.append(candidate := _pooled(last, candidate))
+                    candidate = _pooled(last, candidate)
+                    self.measured.append(candidate)
                 last = candidate
             if candidate.parts and candidate.count >= _FEWEST_RUNS:
                 candidate = self._next(candidate, rounds_left)
@@ -127,11 +134,14 @@ class Check:
         return bool(same_costs and np.abs(shares).sum() / 2 <= _ALIKE_SHARES)
 
     def _next(self, last: _Candidate, rounds_left: int) -> _Candidate:
-        limits, left = self.limits, self.sampler.counter.left / last.runs.lengths.mean()
+        limits = self.limits
+        left = self.sampler.counter.left / last.runs.lengths.mean()
         if left < _FEWEST_RUNS or not np.isfinite(last.costs).all():
             return last
-        searching, caution = rounds_left > _LAST_ROUNDS, 1 if rounds_left > 3 else 2
-        total, near = last.count + left, _NEAR * np.abs(limits)
+        searching = rounds_left > _LAST_ROUNDS
+        caution = 1 if rounds_left > 3 else 2
+        total = last.count + left
+        near = _NEAR * np.abs(limits)
         # The runs to come may stand alone, or make up for the last candidate's and share them.
         alone, shared = (
             limits - (_Z + caution * _SPARE) * last.deviation / math.sqrt(n) for n in (left, total)
@@ -156,7 +166,8 @@ class Check:
         if searching and slack.any():
             return self._moved(mixture.centre, -1.0 * slack)
         ends = mixture.multipliers + self.smallest
-        low, high = ends.min(axis=0), ends.max(axis=0)
+        low = ends.min(axis=0)
+        high = ends.max(axis=0)
         steep = np.ptp(costs[weights > 0], axis=0) > np.abs(limits)
         if searching and (high > np.where(steep, _WIDE_IF_STEEP, _WIDE) * low).any():
             middle = np.maximum(np.sqrt(low * high) - self.smallest, 0.0)
@@ -192,7 +203,8 @@ class Check:
         """The best of those that are shown to keep the limits, or else the likeliest to."""
         intervals = {x: self._intervals(x) for x in self.measured}
         sizes = np.abs(self.limits) + 1e-12
-        if shown := [x for x in self.measured if (intervals[x][:, 1] <= self.limits).all()]:
+        shown = [x for x in self.measured if (intervals[x][:, 1] <= self.limits).all()]
+        if shown:
             best = shown[int(self._values(shown).argmax())]
         else:
             some = [x for x in self.measured if x.count >= _FEWEST_RUNS] or self.measured
@@ -206,7 +218,8 @@ class Check:
     def _intervals(self, candidate: _Candidate) -> Floats:
         if candidate.count < _FEWEST_RUNS or not np.isfinite(candidate.costs).all():
             return np.tile([-np.inf, np.inf], (len(self.limits), 1))
-        found, runs = np.array(list(map(interval, candidate.samples.T))), candidate.runs
+        found = np.array(list(map(interval, candidate.samples.T)))
+        runs = candidate.runs
         # A cost too rare to show its variance: the rule of three, at the largest cost of a step.
         assert self.sampler.costs is not None
         rare = np.count_nonzero(runs.totals, axis=0) < _FEWEST_RUNS

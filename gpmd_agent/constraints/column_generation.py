@@ -53,8 +53,11 @@ class ColumnGeneration:
         self, criterion: Discounted, costs: Floats, limits: Floats, weights: Floats | None = None
     ) -> None:
         """Over a horizon, each budget may have ``weights`` on its steps' discounted costs."""
-        self.problem, self.costs, self.limits = criterion.problem, costs, limits
-        self.criterion, self.iterations = criterion, 0
+        self.problem = criterion.problem
+        self.costs = costs
+        self.limits = limits
+        self.criterion = criterion
+        self.iterations = 0
         largest = np.abs(self.costs).max(axis=(1, 2)) * criterion.length()
         self.scales = np.where(largest > 0, largest, 1.0)
         if weights is not None:
@@ -64,18 +67,22 @@ class ColumnGeneration:
     def run(self, tol: float) -> Optimum:
         criterion = self.criterion
         safe = self._safest()
-        multipliers, upper_bound, guess = np.zeros(len(self.limits)), math.inf, None
+        multipliers = np.zeros(len(self.limits))
+        upper_bound = math.inf
+        guess = None
         shadow_prices = multipliers
         for _ in range(_ROUNDS):
             optimum = criterion.best(tol / 4, np.tensordot(multipliers, self.costs, 1), guess)
-            newest, guess = self._add(optimum), optimum.v
+            newest = self._add(optimum)
+            guess = optimum.v
             bound = (
                 newest.value
                 - float(multipliers @ (newest.costs - self.limits))
                 + optimum.certificate.gap
             )
             if bound < upper_bound:
-                upper_bound, shadow_prices = bound, multipliers
+                upper_bound = bound
+                shadow_prices = multipliers
             weights, value, following = self._best_mixture(np.maximum(safe.excess, 0.0))
             enough = max(tol / 2, _RESOLUTION * max(abs(column.value) for column in self.columns))
             if upper_bound - value <= enough or np.array_equal(following, multipliers):
@@ -87,7 +94,8 @@ class ColumnGeneration:
         if best.value < value - 100 * enough - 1e-5 * abs(value):
             basis += "; to reach it, a policy would have to remember a choice made earlier"
         certificate = Certificate(max(float(upper_bound) - best.value, 0.0), 1.0, basis)
-        costs, (q, v) = best.costs, criterion.values(choice)
+        costs = best.costs
+        q, v = criterion.values(choice)
         return Optimum(choice, q, v, certificate, self.iterations, best.value, costs, shadow_prices)
 
     def _attained(self, weights: Floats, target_value: float, safe: _Column) -> _Column:
@@ -108,7 +116,8 @@ class ColumnGeneration:
         weights = np.append(weights, 0.0)[: len(self.columns)]
         weights[-1] += _CONNECTING_NOISE
         found = [*self.columns, safe, self._mixed(self.columns, weights)]
-        if not (kept := [column for column in found if column.excess.max() <= _RESOLUTION]):
+        kept = [column for column in found if column.excess.max() <= _RESOLUTION]
+        if not kept:
             raise ValueError(
                 "the budgets can only be kept by a policy that remembers a choice made earlier"
             )
@@ -118,7 +127,8 @@ class ColumnGeneration:
         """The policy whose worst excess is least. Refuses limits that no policy keeps."""
         count = len(self.limits)
         for i, weights in enumerate(np.eye(count)):
-            if (cheapest := self._cheapest(weights)).excess[i] > _RESOLUTION:
+            cheapest = self._cheapest(weights)
+            if cheapest.excess[i] > _RESOLUTION:
                 raise self._refusal(
                     np.where(weights, cheapest.costs, self.limits),
                     f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
@@ -134,7 +144,8 @@ class ColumnGeneration:
                 np.zeros(count),
                 size,
             )
-            safe, weights = self._mixed(self.columns, program.x[:size]), -program.ineqlin.marginals
+            safe = self._mixed(self.columns, program.x[:size])
+            weights = -program.ineqlin.marginals
             if (
                 program.fun < -1e-3
                 or weights @ self._cheapest(weights).excess > program.fun - _RESOLUTION
@@ -193,10 +204,8 @@ class ColumnGeneration:
         return self._column(policy.clip(self.problem.oracle.lower, self.problem.oracle.upper))
 
     def _column(self, policy: Floats) -> _Column:
-        criterion, (visits, mixing_weights, value) = (
-            self.criterion,
-            self.criterion.occupancy(policy),
-        )
+        criterion = self.criterion
+        visits, mixing_weights, value = self.criterion.occupancy(policy)
         by_step = visits[..., None] * policy
         pairs = by_step.reshape(-1, *self.problem.rewards.shape).sum(axis=0)
         value += np.vdot(pairs, self.problem.rewards) - criterion.tau * np.vdot(

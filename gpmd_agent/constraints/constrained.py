@@ -27,13 +27,15 @@ _ENDLESS = 1e7  # Steps' worth of cost, which show that an episode does not end.
 def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
     if not budgets:
         return criterion.best(tol)
-    problem, pers = criterion.problem, [budget.per for budget in budgets]
+    problem = criterion.problem
+    pers = [budget.per for budget in budgets]
     listed = problem.cost_tables(budgets)
     if any(table is None for table in listed):
         raise ValueError(
             "a model has no info to read a cost from; give the budget's cost as a table"
         )
-    tables, limits = np.array(listed), np.array([x.limit for x in budgets], float)
+    tables = np.array(listed)
+    limits = np.array([x.limit for x in budgets], float)
     if isinstance(criterion, Finite) and any(pers):
         return _over_horizon(criterion, tol, tables, limits, pers)
     if isinstance(criterion, Average) and "episode" in pers:
@@ -61,7 +63,8 @@ def without_estimate(proof: Certificate) -> Certificate:
 
 def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) -> Optimum:
     choice = Choice(point.policy, criterion.penalty(point.policy), 0.0, 0)
-    (q, v), initial = criterion.values(choice), criterion.problem.mdp.initial
+    q, v = criterion.values(choice)
+    initial = criterion.problem.mdp.initial
     value = float(initial[initial > 0] @ v[initial > 0])
     return Optimum(choice, q, v, certificate, 0, value, point.spent, point.multipliers)
 
@@ -69,9 +72,11 @@ def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) ->
 def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum:
     """The optimum without the budgets is the answer if it keeps them, and else bounds the gap."""
     free = criterion.best(tol)
-    if search.keeps(point := search.at(free.choice.policy, 0 * search.limits)):
+    point = search.at(free.choice.policy, 0 * search.limits)
+    if search.keeps(point):
         return free._replace(costs=point.spent, multipliers=point.multipliers)
-    if not search.keeps(point := search.run(tol)):
+    point = search.run(tol)
+    if not search.keeps(point):
         i = int(((point.spent - search.limits) / search.scales).argmax())
         if point.spent[i] > _ENDLESS * search.scales[i]:
             raise ValueError(
@@ -95,7 +100,8 @@ def _over_horizon(
 
     A mean is within its limit just if the sum of each step's excess over it is at most 0.
     """
-    problem, per_step = criterion.problem, np.array([per == "step" for per in pers])
+    problem = criterion.problem
+    per_step = np.array([per == "step" for per in pers])
     discounts = problem.gamma ** np.arange(criterion.steps)
     if discounts[-1] < 1e-12:
         raise ValueError(

@@ -43,11 +43,13 @@ class Feedback(Constraints):
     )
 
     def __init__(self, budgets: Sequence[Budget], record: CostRecord) -> None:
-        self.limits, self._record = np.array([budget.limit for budget in budgets], float), record
+        self.limits = np.array([budget.limit for budget in budgets], float)
+        self._record = record
         self._means = np.array([budget.per == "step" for budget in budgets])
         self.integral, self.excess = np.zeros((2, len(budgets)))
         self.cost_scale = np.ones(len(budgets))  # As in ``Runs``.
-        self.damping, self.side = np.ones(len(budgets)), np.zeros(len(budgets))
+        self.damping = np.ones(len(budgets))
+        self.side = np.zeros(len(budgets))
         self.recent: list[Floats] = []
         self.length = 0.0  # The steps of a typical measurement.
         self.measured_at = 0  # The count of steps at the last one,
@@ -79,7 +81,8 @@ class Feedback(Constraints):
         return mixed_policy(policy, found.shares, found.multipliers) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
-        if found := self._standing(sampler):
+        found = self._standing(sampler)
+        if found:
             return BudgetReport(found.costs, found.prices, self._record.spent)
         costs = np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
         prices = self.lagrangian.multipliers * self.cost_scale
@@ -90,7 +93,8 @@ class Feedback(Constraints):
         return found.intervals if found else np.tile([-np.inf, np.inf], (len(self.limits), 1))
 
     def warning(self, sampler: Sampler) -> str | None:
-        if (found := self._standing(sampler)) is None:
+        found = self._standing(sampler)
+        if found is None:
             return (
                 "no episode was played to check the budgets, so they cannot be shown to hold; let "
                 "one call of learn run to its end, with more steps"
@@ -130,8 +134,10 @@ class Feedback(Constraints):
         return found if found and found.steps == sampler.counter.steps else None
 
     def _add(self, runs: Runs, steps: int, total: float) -> None:
-        length, totals = int(runs.lengths.sum()), runs.totals.sum(axis=0)
-        self.length, weights = self.length or length, runs.weights.sum(axis=0)
+        length = int(runs.lengths.sum())
+        totals = runs.totals.sum(axis=0)
+        self.length = self.length or length
+        weights = runs.weights.sum(axis=0)
         # A long run counts for more in a mean over steps, and not in a mean over episodes.
         usual = np.where(self._means, weights * self.length / length, weights)
         costs = self.limits + (totals - self.limits * weights) / usual
@@ -158,4 +164,5 @@ class Feedback(Constraints):
         """The gains come back as a multiplier travels, so that it can follow a changing policy."""
         side = np.where(np.abs(self.excess) > _SWING, np.sign(self.excess), self.side)
         change = np.where(side * self.side < 0, 0.5, np.exp(np.abs(rise) / 3))
-        self.damping, self.side = np.clip(self.damping * change, _LEAST_DAMPING, 1.0), side
+        self.damping = np.clip(self.damping * change, _LEAST_DAMPING, 1.0)
+        self.side = side

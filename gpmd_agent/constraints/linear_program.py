@@ -29,16 +29,19 @@ _FIRST_STEPS, _GROWTH = 1000, 1.6  # It is solved after so many steps, and as th
 
 class LinearProgram(Constraints):
     def __init__(self, budgets: Sequence[Budget], confidence: float) -> None:
-        self.budgets, self.confidence = budgets, confidence
+        self.budgets = budgets
+        self.confidence = confidence
 
     @property
     def lagrangian(self) -> Lagrangian:
-        if (found := self.solution) is None:
+        found = self.solution
+        if found is None:
             return Lagrangian()
         return Lagrangian(found.multipliers, found.cost_penalty, found.influence)
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
-        steps, last = sampler.counter.steps, self.solution
+        steps = sampler.counter.steps
+        last = self.solution
         if not final and steps < _FIRST_STEPS:
             return
         if last and steps <= (1 if final else _GROWTH) * last.steps:
@@ -56,12 +59,14 @@ class LinearProgram(Constraints):
         return TablePolicy.of(policy.as_table().problem, found.policy, found.q) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
-        found, unknown = self.solution, np.full(len(self.budgets), np.nan)
+        found = self.solution
+        unknown = np.full(len(self.budgets), np.nan)
         costs, multipliers = (found.costs, found.multipliers) if found else (unknown, unknown)
         return BudgetReport(costs, multipliers, self._spent(sampler))
 
     def intervals(self, sampler: Sampler) -> Floats:
-        if (found := self.solution) is None:
+        found = self.solution
+        if found is None:
             return np.tile([-np.inf, np.inf], (len(self.budgets), 1))
         return np.column_stack([found.costs - found.margins, found.costs + found.margins])
 
@@ -81,7 +86,8 @@ class LinearProgram(Constraints):
         self.solution = state["solution"] and ConstrainedSolution(**state["solution"])
 
     def _on_counts(self, sampler: CountingSampler, tau: float) -> ConstrainedSolution | None:
-        problem, model = sampler.problem, sampler.model()
+        problem = sampler.problem
+        model = sampler.model()
         if not model.tried.any():
             return None
         posterior = Posterior(model, problem.gamma)
@@ -102,7 +108,10 @@ class LinearProgram(Constraints):
         return ConstrainedSolution(*found, cost_penalty, feasible, sampler.counter.steps, *errors)
 
     def _spent(self, sampler: Sampler) -> Floats:
-        if not isinstance(sampler, CountingSampler) or not (model := sampler.model()).tried.any():
+        if not isinstance(sampler, CountingSampler):
+            return np.zeros(len(self.budgets))
+        model = sampler.model()
+        if not model.tried.any():
             return np.zeros(len(self.budgets))
         observed = iter(model.totals[3::2].sum(axis=1))
         tables = sampler.problem.cost_tables(self.budgets)

@@ -23,7 +23,8 @@ def least_multipliers(excess: Callable[[Floats], Floats], first: Floats, units: 
     multipliers = first.copy()
     for sweep in range(_SWEEPS if len(first) > 1 else 1):
         for i, unit in enumerate(units):
-            low, high = _SMALLEST * unit, _LARGEST * unit
+            low = _SMALLEST * unit
+            high = _LARGEST * unit
             floor = (
                 multipliers[i] if sweep >= _SWEEPS // 2 else 0.0
             )  # The last sweeps only tighten.

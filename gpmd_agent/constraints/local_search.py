@@ -44,8 +44,12 @@ class LocalSearch:
         cost_sums: Sequence[Criterion],
         limits: Floats,
     ) -> None:
-        self.problem, self.tau, self.tables, self.cost_sums = problem, tau, tables, cost_sums
-        self.limits, self.discounted = limits, Criterion(problem.gamma)
+        self.problem = problem
+        self.tau = tau
+        self.tables = tables
+        self.cost_sums = cost_sums
+        self.limits = limits
+        self.discounted = Criterion(problem.gamma)
         self.unit = float(np.abs(problem.rewards).max()) + tau or 1.0
         sizes = np.maximum(np.abs(tables).max(axis=(1, 2)), np.abs(limits))
         self.scales = np.where(sizes > 0, sizes, 1.0)
@@ -56,7 +60,8 @@ class LocalSearch:
         random = self.problem.oracle.most_random()
         policy = random if start is None else 0.99 * start + 0.01 * random
         best = point = self.at(policy, np.zeros(len(self.limits)))
-        eta, waited = 1 / self.unit, 0
+        eta = 1 / self.unit
+        waited = 0
         for _ in range(_ITERATIONS):
             trial, error = self._step(point, eta, 0.0)
             if (trial.spent > self.limits).any():  # A second-order correction.
@@ -91,7 +96,8 @@ class LocalSearch:
         return point.reward.total - float(weights @ np.maximum(point.spent - self.limits, 0.0))
 
     def at(self, policy: Floats, multipliers: Floats) -> Point:
-        problem, mdp = self.problem, self.problem.mdp
+        problem = self.problem
+        mdp = self.problem.mdp
         penalty = self.tau * problem.oracle.penalty(policy)[:, None] if self.tau else 0.0
         pairs = zip(self.cost_sums, self.tables, strict=True)
         return Point(
@@ -106,13 +112,15 @@ class LocalSearch:
 
         ``error`` is what to expect of that.
         """
-        oracle, visits = self.problem.oracle, np.maximum(point.reward.visits, 1e-100)[:, None]
+        oracle = self.problem.oracle
+        visits = np.maximum(point.reward.visits, 1e-100)[:, None]
         blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(1 / eta))
         scores = point.reward.gradient / visits
         scores += np.log(np.maximum(point.policy, _LEAST_CHANCE)) / eta
         gradients = np.array([cost.gradient for cost in point.costs])
         offsets = point.spent - [average(point.policy, x).sum() for x in gradients]
-        flat, tolerance = gradients.reshape(len(gradients), -1), 1e-9 * self.unit
+        flat = gradients.reshape(len(gradients), -1)
+        tolerance = 1e-9 * self.unit
 
         def policy_at(multipliers: Floats) -> Floats:
             penalty = (multipliers @ flat).reshape(scores.shape) / visits
@@ -141,11 +149,13 @@ def _balanced(excess: Callable[[Floats], Floats], first: Floats, units: Floats) 
                 multipliers[i] = multiplier
                 return float(excess(multipliers)[i])
 
-            low, high = 0.0, 1.5 * max(multipliers[i], unit / _RANGE)
+            low = 0.0
+            high = 1.5 * max(multipliers[i], unit / _RANGE)
             if own(0.0) <= 0:
                 continue
             while (over := own(high) > 0) and high < _RANGE * unit:
-                low, high = high, 8 * high
+                low = high
+                high = 8 * high
             multipliers[i] = high if over else brentq(own, low, high, xtol=1e-12 * high, disp=False)
         if np.allclose(multipliers, before, rtol=1e-6, atol=0):
             break

@@ -64,28 +64,37 @@ class Tightening:
         tables: Sequence[Floats | None],
         cost_sums: Sequence[Criterion] | None,
     ) -> None:
-        self.problem, self.tau, self.posterior, self.tables = problem, tau, posterior, tables
-        self.alike, self.discounted = cost_sums is None, Criterion(problem.gamma)
+        self.problem = problem
+        self.tau = tau
+        self.posterior = posterior
+        self.tables = tables
+        self.alike = cost_sums is None
+        self.discounted = Criterion(problem.gamma)
         self.cost_sums = cost_sums or [self.discounted] * len(tables)
         units = np.abs(self._with_observed(posterior.means())).max(axis=(1, 2))
         self.units = np.where(units > 0, units, 1.0)
         self.worst = self.units * min(problem.horizon, 100)
         self.costs = self._completed(self._with_observed(posterior.means()))
-        self.criterion, self.rng = Discounted(problem, tau), np.random.default_rng(0)
+        self.criterion = Discounted(problem, tau)
+        self.rng = np.random.default_rng(0)
         self.tol = 1e-5 * (np.abs(problem.rewards).max() or 1.0) * min(problem.horizon, 10)
         self.draws = [posterior.draw(self.rng, problem.mdp) for _ in range(_DRAWS)]
 
     def run(self, limits: Floats, confidence: float) -> Tightened:
         """The best policy that is shown to be within the limits, or else the safest."""
-        tightened, rounding, best = limits, 1e-9 * self.units, None
+        tightened = limits
+        rounding = 1e-9 * self.units
+        best = None
         z = stdtrit(_DRAWS - 1, 1 - (1 - confidence) / 2 / len(limits))  # Two-sided.
         shown: list[tuple[Optimum, Floats]] = []
         for turn in range(_ROUNDS):
-            margins, influence = self._margins(best := self._optimum(tightened, best), z)
+            best = self._optimum(tightened, best)
+            margins, influence = self._margins(best, z)
             reachable = (best.costs <= tightened + 2 * rounding).all()
             if not turn:  # Tightened multipliers would keep exploration from what is in doubt.
                 tried = self.costs * self.posterior.model.tried
-                penalty, worth = np.tensordot(self._weights(best), tried, 1), influence
+                penalty = np.tensordot(self._weights(best), tried, 1)
+                worth = influence
             room = limits - best.costs - margins
             if (room >= -rounding).all():
                 shown.append((best, margins))
@@ -102,7 +111,8 @@ class Tightening:
             best, margins = max(shown, key=lambda each: each[0].value)
         elif reachable:
             safest = np.where(room < 0, -self.worst, tightened)
-            margins = self._margins(best := self._optimum(safest, best), z)[0]
+            best = self._optimum(safest, best)
+            margins = self._margins(best, z)[0]
         feasible = bool((best.costs + margins <= limits + rounding).all())
         return Tightened(best, penalty, feasible, margins, worth)
 
@@ -115,11 +125,16 @@ class Tightening:
 
     def _margins(self, best: Optimum, z: float) -> tuple[Floats, Floats]:
         """By how much each cost may be higher, and ``Tightened.influence``."""
-        problem, policy, rng = self.problem, best.choice.policy, np.random.default_rng(1)
+        problem = self.problem
+        policy = best.choice.policy
+        rng = np.random.default_rng(1)
         pairs = zip(self.cost_sums, self.costs, strict=True)
         to_go = [each.linearized(problem.mdp, policy, table).v for each, table in pairs]
-        weights, rivals = self._weights(best), [policy]
-        deviations, biases, q = list[Floats](), list[Floats](), list[Any]()
+        weights = self._weights(best)
+        rivals = [policy]
+        deviations: list[Floats] = []
+        biases: list[Floats] = []
+        q: list[Any] = []
         for number, draw in enumerate(self.draws):
             unseen = [self.posterior.random_successor_values(rng, v) for v in to_go]
             drawn = self._completed(self._with_observed(draw.means) + draw.unseen * unseen)
@@ -137,10 +152,12 @@ class Tightening:
                 ratio = np.minimum(np.abs(best.costs) / np.maximum(np.abs(in_sample), 1e-300), 1.0)
                 biases.append(ratio * (own - in_sample))
         # A cost too rare to have shown up yet: the rule of three.
-        observed, n = np.array([table is None for table in self.tables]), self.posterior.model.n
+        observed = np.array([table is None for table in self.tables])
+        n = self.posterior.model.n
         rare = 3 * self.units * observed * self._lengths(policy) / n.sum()
         bias = _BIAS_FACTOR * np.maximum(np.median(biases or [0 * rare], axis=0), 0.0)
-        shift, deviation = np.maximum(np.mean(deviations, axis=0), 0.0), np.std(deviations, axis=0)
+        shift = np.maximum(np.mean(deviations, axis=0), 0.0)
+        deviation = np.std(deviations, axis=0)
         tail = 1 + np.minimum(_SKEW * deviation / (np.abs(best.costs) + 1e-300), _MOST_SKEW)
         visits = [[x.visits(problem.mdp, p)[:, None] * p for x in self.cost_sums] for p in rivals]
         variances = np.mean(np.square(visits), axis=0) * np.var(q, axis=0) * n

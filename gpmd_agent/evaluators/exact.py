@@ -64,7 +64,8 @@ def exact_values(
     """Q = r + γPV, and V = ⟨π, r⟩ − τh(π) + γP_πV: the first step's penalty is not in Q."""
     # Where an episode can last forever, a trace of discount keeps the equations solvable, and
     # breaks the tie between a way out and a loop that leads back to it.
-    mdp, gamma = problem.mdp, problem.gamma if problem.horizon < math.inf else 1 - 1e-12
+    mdp = problem.mdp
+    gamma = problem.gamma if problem.horizon < math.inf else 1 - 1e-12
     r_pi = choice.backup(problem.rewards, tau)
     v = policy_values(mdp.dynamics, choice.policy, r_pi, gamma, guess)
     return lookahead(mdp.dynamics, problem.rewards, v, gamma), v

@@ -50,13 +50,19 @@ class InexactEstimator(Estimator):
             problem.mdp.dynamics
         )  # None once sweeps have failed.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
-        self._over_relaxing, self._stalled, self._solving = True, 0, not self._passes_help
-        self._milestone, self._waited, self._slack = math.inf, 0, 0.0
+        self._over_relaxing = True
+        self._stalled = 0
+        self._solving = not self._passes_help
+        self._milestone = math.inf
+        self._waited = 0
+        self._slack = 0.0
 
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        problem, choice, v = self.problem, policy.choice, self._guess
+        problem = self.problem
+        choice = policy.choice
+        v = self._guess
         if iteration:
             v = self._values(choice.policy, choice.backup(problem.rewards, tau), tau)
         elif not v.any():
@@ -71,7 +77,8 @@ class InexactEstimator(Estimator):
         # (the forcing term of Eisenstat and Walker, 1996).
         self._tolerance = max(self._finest, gap * min(0.1, rate**2) / self.problem.horizon)
         self._slack = _SLACK * min(gap, self._milestone) / self.problem.horizon
-        self._guess, stalled = improved, False
+        self._guess = improved
+        stalled = False
         if self._solving:  # Passes adjust the policy to those values for far less.
             self._solving = not self._passes_help
         elif self._row_cache is None and rate > _SLOW:
@@ -83,18 +90,23 @@ class InexactEstimator(Estimator):
         self._solving |= self._stalled >= _STALLS
         self._waited += 1
         if self._waited > _PATIENCE:
-            self._tolerance, self._passes_help, self._solving = self._finest, False, True
+            self._tolerance = self._finest
+            self._passes_help = False
+            self._solving = True
         elif gap < self._milestone:
-            self._milestone, self._waited = gap / 2, 0
+            self._milestone = gap / 2
+            self._waited = 0
 
     def _values(self, policy: Floats, r_pi: Floats, tau: float) -> Floats:
-        problem, v = self.problem, self._guess
+        problem = self.problem
+        v = self._guess
         if self._row_cache:
             v, done = self._row_cache.rows(policy).iterate(r_pi, problem.gamma, v, self._tolerance)
             if done:
                 return v
             self._row_cache = None
-            if (found := values_in_order(problem, tau, self._guess, self._finest)) is not None:
+            found = values_in_order(problem, tau, self._guess, self._finest)
+            if found is not None:
                 return found
             if not self._informed and self._passes_help:
                 return warm_start(

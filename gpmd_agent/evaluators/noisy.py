@@ -43,12 +43,14 @@ class _NoisyEstimator(ExactEstimator):
         self, settings: Noisy, problem: ModelProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.settings, self.limits = settings, DefaultLimits(iterations=200)
+        self.settings = settings
+        self.limits = DefaultLimits(iterations=200)
 
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        exact, size = super().estimate(policy, tau, iteration, lagrangian), self.settings.eps_eval
+        exact = super().estimate(policy, tau, iteration, lagrangian)
+        size = self.settings.eps_eval
         rng = np.random.default_rng([self.sampler.seed, 0 if self.settings.fixed else iteration])
         q = TableQ(exact.q.table + rng.uniform(-size, size, exact.q.table.shape))
         return exact._replace(q=q, eps_eval=size, standard_error=size / math.sqrt(3))

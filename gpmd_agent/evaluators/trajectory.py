@@ -113,7 +113,8 @@ class _TreeBackupEstimator(Estimator):
 
     def __init__(self, sampler: WindowSampler, exploration: float) -> None:
         super().__init__(sampler)
-        self.limits, self.exploration = DefaultLimits(sampler.default_timesteps), exploration
+        self.limits = DefaultLimits(sampler.default_timesteps)
+        self.exploration = exploration
         self.q = self.optimistic_q = self.zero_q.table
         self.scale = 0.0  # The typical distance of a return from its estimate.
 
@@ -127,33 +128,40 @@ class _TreeBackupEstimator(Estimator):
         steps = self._play(
             self._greedy(self.optimistic_q, tau) if optimistic else policy.probabilities
         )
-        if (model := self.sampler.model()).stand_ins is not None:
+        model = self.sampler.model()
+        if model.stand_ins is not None:
             steps = steps._replace(successor=model.stand_ins[steps.successor])
         window = self._window(steps, lagrangian.cost_penalty)
         target = self.problem.extended(policy.probabilities, self.q)
-        q, high = padded(self.q, len(target)), padded(self.optimistic_q, len(target))
+        q = padded(self.q, len(target))
+        high = padded(self.optimistic_q, len(target))
         optimism = _PSEUDO_COUNT / (_PSEUDO_COUNT + model.n * (1 + model.n / 4))
         for _ in range(_EPOCHS):
             q, v, scale = self._averaged(window, (target + 1e-30) * model.tried, q, tau)
             high = self._averaged(window, self._greedy(high, tau), high, tau)[0]
             high += optimism * (v.max(initial=0.0) + model.span(v) - high)
         worst = q.min(axis=1, where=model.tried, initial=v.max())[:, None] - scale
-        self.q, self.optimistic_q, self.scale = np.where(model.tried, q, worst), high, scale
+        self.q = np.where(model.tried, q, worst)
+        self.optimistic_q = high
+        self.scale = scale
         details = self.sampler.episode_means()
         return Estimate(TableQ(self.q), v, float(model.initial @ v), details=details)
 
     def _play(self, policy: Floats) -> Transitions:
-        policy, oracle = self.problem.extended(policy, self.q), self.problem.oracle
+        policy = self.problem.extended(policy, self.q)
+        oracle = self.problem.oracle
         behaviour = policy + self.exploration * (oracle.most_random() - policy)
         batch = int(max(64, 2 * math.sqrt(self.counter.steps), self.q.size / 50))
         return self.sampler.extend(behaviour.clip(oracle.lower, oracle.upper), batch, self.q.size)
 
     def _window(self, steps: Transitions, penalty: Floats | None) -> _Window:
         states, actions = self.problem.oracle.shape
-        pairs, rewards = steps.state * actions + steps.action, steps.reward
+        pairs = steps.state * actions + steps.action
+        rewards = steps.reward
         if penalty is not None:
             rewards = rewards - padded(penalty, states).take(pairs)
-        order, following = np.argsort(steps.env, kind="stable"), np.zeros(len(pairs), np.int64)
+        order = np.argsort(steps.env, kind="stable")
+        following = np.zeros(len(pairs), np.int64)
         following[order[:-1]] = np.where(np.diff(steps.env[order]), 0, order[1:])
         discounts = np.where(steps.successor == ENDED, 0.0, self.problem.gamma)
         return _Window(pairs, rewards, discounts, steps.successor, following * ~steps.truncated)
@@ -173,7 +181,8 @@ class _TreeBackupEstimator(Estimator):
             v -= tau * self.problem.oracle.penalty(self.problem.extended(policy, q))
         v[mass == 0] = v.min()
         pairs, rewards, discounts, successors, following = window
-        taken, traces = q.take(pairs), (_LAMBDA * policy).take(pairs)
+        taken = q.take(pairs)
+        traces = (_LAMBDA * policy).take(pairs)
         errors = multistep_returns(rewards, discounts, v.take(successors), following, traces, taken)
         errors -= taken
         visits, sums = (np.bincount(pairs, x, q.size).reshape(q.shape) for x in (None, errors))

@@ -42,7 +42,8 @@ class Units(NamedTuple):
         return cls(np.array([x.limit * (x.per == "step") for x in budgets]), scales, share / scales)
 
     def of_budgets(self, estimate: OffPolicyEstimate) -> OffPolicyEstimate:
-        offsets, scales = np.append(0.0, self.offsets), np.append(1.0, self.scales)
+        offsets = np.append(0.0, self.offsets)
+        scales = np.append(1.0, self.scales)
         ends = offsets[:, None] + scales[:, None] * np.array(estimate.intervals)
         intervals = [(low, high) for low, high in ends.tolist()]
         return replace(estimate, values=offsets + scales * estimate.values, intervals=intervals)
@@ -79,15 +80,18 @@ class CostSample(NamedTuple):
         most: int,
         rng: np.random.Generator,
     ) -> "CostSample":
-        episodes, discounts = steps.starts.sum(), steps.discounts(objective.gamma)[:, None]
+        episodes = steps.starts.sum()
+        discounts = steps.discounts(objective.gamma)[:, None]
         weights = np.where(undiscounted(objective)[1:], 1.0, discounts) / episodes
         weights *= counted(steps, objective)[:, 1:]
         logged = (weights * steps.rewards[:, 1:]).sum(axis=0)
         weights = weights[rows] * len(steps.state) / len(rows)
         if len(rows) > most:
             chances = (weights / weights.sum(axis=0)).sum(axis=1) + 1e-300
-            drawn = rng.choice(len(rows), most, p=(chances := chances / chances.sum()))
-            rows, weights = rows[drawn], weights[drawn] / (most * chances[drawn, None])
+            chances = chances / chances.sum()
+            drawn = rng.choice(len(rows), most, p=chances)
+            rows = rows[drawn]
+            weights = weights[drawn] / (most * chances[drawn, None])
         return cls(rows, weights, steps.action[rows], logged)
 
     def costs(self, policy: Floats, q: Floats) -> Floats:

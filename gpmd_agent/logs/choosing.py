@@ -70,9 +70,11 @@ def _reason(log: Log) -> str | None:
     visits = np.bincount(log.state)
     if log.propensity is not None and log.rows >= _FEWEST_STATES and _confounded(log):
         return "the propensities depend on more than the state"
-    if (count := np.count_nonzero(visits)) < _FEWEST_STATES:
+    count = np.count_nonzero(visits)
+    if count < _FEWEST_STATES:
         return None
-    single, entries = np.sum(visits == 1) / log.rows, len(leaves(log.states[log.state[0]]))
+    single = np.sum(visits == 1) / log.rows
+    entries = len(leaves(log.states[log.state[0]]))
     if entries == 1:  # Names, or whole numbers that may be names, say nothing of one another.
         (cells, _), *_ = log.states.seen.columns.values()
         numbers = numbers_and_words([leaves(as_label(x))[0] for x in cells[:1000]])[0]

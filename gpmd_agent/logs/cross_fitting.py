@@ -82,19 +82,16 @@ class CrossFitting:
         settings: Network,
         seed: int,
     ) -> None:
-        rows, seen = len(steps.state), states.seen
+        rows = len(steps.state)
+        seen = states.seen
         require_memory(
             100.0 * rows * len(actions) * steps.rewards.shape[1],
             f"a network for {len(actions):,} actions, unless they are grouped with --bins,",
         )
-        self.steps, self.visits = (
-            steps,
-            np.bincount(steps.state, minlength=len(states)).astype(float),
-        )
-        encoder, threshold = (
-            ColumnEncoder.of(seen, self.visits),
-            support_threshold(rows, len(actions)),
-        )
+        self.steps = steps
+        self.visits = np.bincount(steps.state, minlength=len(states)).astype(float)
+        encoder = ColumnEncoder.of(seen, self.visits)
+        threshold = support_threshold(rows, len(actions))
         self.problem = LogProblem(encoder, states.kinds, actions, objective, threshold)
         self.inputs: EncodedRows = encoder.encode(seen.columns)
         self.rules = self.problem.rules_at(len(states), lambda: observations(seen.at(slice(None))))
@@ -104,8 +101,10 @@ class CrossFitting:
             else np.arange(rows) * FEWEST_EPISODES // rows
         )
         ranks = np.random.default_rng(seed).permutation(int(units[-1]) + 1)[units]
-        self.fold, returns = ranks % FOLDS, _returns(steps, objective.gamma)
-        self.estimators, clones = list[LogEstimator](), []
+        self.fold = ranks % FOLDS
+        returns = _returns(steps, objective.gamma)
+        self.estimators: list[LogEstimator] = []
+        clones = []
         for k in range(FOLDS):
             # Counts the episodes that are not in the fold.
             validates = (ranks - (ranks + FOLDS - k) // FOLDS + k) % _VALIDATION == 0
@@ -126,10 +125,14 @@ class CrossFitting:
 
     def held_out(self, ensemble: Ensemble) -> HeldOut:
         """``ensemble`` has a member for each fold."""
-        steps, start = self.steps, 0
-        own, following, parts = np.zeros_like(self.fold), np.full_like(self.fold, -1), []
+        steps = self.steps
+        start = 0
+        own = np.zeros_like(self.fold)
+        following = np.full_like(self.fold, -1)
+        parts = []
         for k, estimator in enumerate(self.estimators):
-            going = (rows := np.flatnonzero(self.fold == k))[steps.successor[rows] >= 0]
+            rows = np.flatnonzero(self.fold == k)
+            going = rows[steps.successor[rows] >= 0]
             visited = np.append(steps.state[rows], steps.successor[going])
             states, places = np.unique(visited, return_inverse=True)
             own[rows], following[going] = np.split(start + places, [len(rows)])
@@ -141,14 +144,17 @@ class CrossFitting:
 
     def scores(self, held_out: HeldOut, policy: Floats) -> Scores:
         """``policy`` has a row for each of the held-out states."""
-        q, behaviour, own = held_out.q, held_out.behaviour, held_out.own
+        q = held_out.q
+        behaviour = held_out.behaviour
+        own = held_out.own
         absent = np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0)
         v = np.einsum("sha,sa->sh", q, policy + absent * behaviour)
         next_v = v[held_out.next] * (held_out.next >= 0)[:, None]
         supported = self.problem.supports(behaviour[own])
         models = Models(q[own], policy[own], behaviour[own], supported, v[own], next_v)
         scores = doubly_robust(self.steps, models, self.problem.gamma)
-        if not (plain := undiscounted(self.problem.objective)).any():
+        plain = undiscounted(self.problem.objective)
+        if not plain.any():
             return scores
         steps, models = _within_records(self.steps, models)
         other = doubly_robust(*_after_burn_in(steps, models, self.problem.objective), 1.0)
@@ -204,9 +210,11 @@ def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Mo
 
 def _returns(steps: LoggedSteps, gamma: float) -> Floats:
     """From each step on, with the mean reward for what comes after a truncation."""
-    rows, discounts = len(steps.state), gamma * (steps.successor != ENDED)
+    rows = len(steps.state)
+    discounts = gamma * (steps.successor != ENDED)
     horizon = steps.horizon(gamma)
-    following, returns = steps.continues * np.arange(1, rows + 1), []
+    following = steps.continues * np.arange(1, rows + 1)
+    returns = []
     for rewards in steps.rewards.T:
         last_v = np.where(steps.continues, 0.0, horizon * rewards.mean())
         arrays = np.ascontiguousarray(rewards), discounts, last_v, following

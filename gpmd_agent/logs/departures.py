@@ -25,7 +25,8 @@ class Departures(NamedTuple):
 
 
 def departures(result: NetworkFit) -> Departures:
-    policy, rng = result._policy, np.random.default_rng(0)
+    policy = result._policy
+    rng = np.random.default_rng(0)
     problem: Any = policy.problem
     drawn = rng.choice(len(result.visits), _ROWS, p=result.visits / result.visits.sum())
     columns = problem.spaces.observations.of_rows(labels_at(result.states, drawn))
@@ -37,7 +38,9 @@ def departures(result: NetworkFit) -> Departures:
             inputs, oracle = problem.batch(RowBatch(columns))
         return policy.at(Batch(inputs, oracle)).policy, problem.behaviour(inputs)
 
-    found, order, importance = Departures(*both(columns), {}, {}), rng.permutation(_ROWS), {}
+    found = Departures(*both(columns), {}, {})
+    order = rng.permutation(_ROWS)
+    importance = {}
     for name, entries in parts.items():
         for k, cells in enumerate(entries[:_MOST_ENTRIES]):
             shuffled = [cells[i] for i in order]

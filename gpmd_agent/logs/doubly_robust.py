@@ -46,9 +46,13 @@ class Scores(NamedTuple):
 
 
 def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
-    rows, time, episodes = np.arange(len(steps.state)), steps.time, int(steps.episode[-1]) + 1
-    v, taken = models.v, models.q[rows, :, steps.action]
-    known, discount = steps.successor != UNKNOWN, gamma**time
+    rows = np.arange(len(steps.state))
+    time = steps.time
+    episodes = int(steps.episode[-1]) + 1
+    v = models.v
+    taken = models.q[rows, :, steps.action]
+    known = steps.successor != UNKNOWN
+    discount = gamma**time
     errors = (steps.rewards + gamma * models.next_v - taken) * known[:, None]
     chances = models.behaviour[rows, steps.action] if steps.propensity is None else steps.propensity
     kept = models.policy * models.supported
@@ -72,7 +76,8 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     lost = np.maximum.accumulate(np.maximum(lost, shortfall))
 
     corrections = (discount * (weights + lost[time]))[:, None] * errors
-    advantages, tail = v - taken, steps.tails(gamma)
+    advantages = v - taken
+    tail = steps.tails(gamma)
     values = v[steps.starts] + by_episode(corrections) + np.outer(tail, errors[known].mean(axis=0))
     gains = by_episode(corrections + discount[:, None] * (advantages - errors))
     gains += np.outer(tail, advantages.mean(axis=0))
@@ -88,7 +93,8 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     below = np.maximum(bias, assumed - mass * outcomes.min(axis=0))
     above = np.maximum(bias, mass * outcomes.max(axis=0) - assumed)
 
-    bulk = np.searchsorted(share := by_time(discount).cumsum(), _BULK * share[-1])
+    share = by_time(discount).cumsum()
+    bulk = np.searchsorted(share, _BULK * share[-1])
     size = episodes * mean[bulk] ** 2 / square[bulk] if square[bulk] > 1e-9 else 0.0
     outside = float(np.mean(np.maximum(1 - kept.sum(axis=1), 0.0)))
     return Scores(values, gains, below, above, float(size), round(outside, 12))
@@ -97,7 +103,8 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
 @kernel
 def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats, Floats]:
     """The product of an episode's ratios up to each step, and up to the one before."""
-    weights, before = np.empty(len(ratios)), np.ones(len(ratios))
+    weights = np.empty(len(ratios))
+    before = np.ones(len(ratios))
     for i in range(len(ratios)):
         if not starts[i]:
             before[i] = weights[i - 1]

@@ -41,10 +41,13 @@ class OffPolicyEstimate:
     ) -> "OffPolicyEstimate":
         """The gain is over ``baseline``, or else over the logged behaviour."""
         both = [scores] if baseline is None else [scores, baseline]
-        gains, below, above = scores.gains[:, 0], scores.below[0], scores.above[0]
+        gains = scores.gains[:, 0]
+        below = scores.below[0]
+        above = scores.above[0]
         if baseline is not None:
             gains = gains - baseline.gains[:, 0]
-            below, above = below + baseline.above[0], above + baseline.below[0]
+            below = below + baseline.above[0]
+            above = above + baseline.below[0]
         size = min(each.effective_sample_size for each in both)
         unsupported = max(each.unsupported_share for each in both)
         obstacle = obstacle_of(size, unsupported)
@@ -91,7 +94,8 @@ def obstacle_of(effective_sample_size: float, unsupported_share: float) -> str |
 
 def is_biased(scores: Scores, head: int = 0) -> bool:
     """Whether the allowance for bias is most of the interval, and no trifle beside the gain."""
-    gains, bias = scores.gains[:, head], max(scores.below[head], scores.above[head])
+    gains = scores.gains[:, head]
+    bias = max(scores.below[head], scores.above[head])
     return bool(bias > max(2 * standard_error(gains), 0.1 * abs(gains.mean())))
 
 
@@ -102,7 +106,8 @@ def standard_error(samples: Floats) -> float:
 def _interval(samples: Floats, below: float, above: float, factor: float) -> Interval:
     if len(samples) < FEWEST_EPISODES:
         return -math.inf, math.inf
-    mean, spread = samples.mean(), stdtrit(len(samples) - 1, _QUANTILE) * standard_error(samples)
+    mean = samples.mean()
+    spread = stdtrit(len(samples) - 1, _QUANTILE) * standard_error(samples)
     return float(mean - factor * spread - below), float(mean + factor * spread + above)
 
 

@@ -180,7 +180,8 @@ class NetworkFit(Fit):
         return np.sort(np.argsort(-self.visits, kind="stable")[:most])
 
     def _content(self) -> State:
-        held, kept = super()._content()["fields"], self._most_visited()
+        held = super()._content()["fields"]
+        kept = self._most_visited()
         held |= {name: held[name][kept] for name in ("policy", "q", "v", "behaviour", "visits")}
         held["states"] = labels_at(self.states, kept)
         held["_regularizer"] = described_regularizer(self._regularizer)

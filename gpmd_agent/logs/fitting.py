@@ -68,9 +68,11 @@ def fit(
         seed: Of a network's folds and training.
     """
     checked_tau(regularizer, tau)
-    tau, return_range = None if tau is None else float(tau), checked_range("return", return_range)
+    tau = None if tau is None else float(tau)
+    return_range = checked_range("return", return_range)
     objective = Objective(regularizer, gamma, budgets=checked_budgets(budgets))
-    if (rules := avoids(regularizer)) and all(rule.model is None for rule in rules):
+    rules = avoids(regularizer)
+    if rules and all(rule.model is None for rule in rules):
         raise ValueError(NEEDS_MODEL.format("a log"))
     seed = require_count("seed", seed, 0)
     reading = LogReading(
@@ -78,7 +80,8 @@ def fit(
     )
     log = reading.read(log, objective.observed_costs)
     objective = replace(objective, regularizer=shielded_for(log, regularizer))
-    if settings := network_for(log, network, regularizer, objective.budgets):
+    settings = network_for(log, network, regularizer, objective.budgets)
+    if settings:
         with one_blas_thread():  # It is fastest so, and the seed then decides the result.
             result: Fit = fit_with_network(log, objective, tau, settings, seed)
     else:
@@ -102,6 +105,7 @@ def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | Non
     seen = observations(log.states.seen.at(slice(None)))
     axes = replace(axes_of_log(log), observe=seen.__getitem__)
     regularizer = shielded(regularizer, axes, None, by_label=True)
-    if shield := shield_in(regularizer):
+    shield = shield_in(regularizer)
+    if shield:
         check_log(shield, log)
     return regularizer

@@ -44,16 +44,20 @@ def gain_of(
         return Gain(in_sample[1], -math.inf, math.inf)
     size = len(bootstrap.whole.keys) + policy.size
     count = int(np.clip(0 if slow else _EFFORT / size, _FEWEST_RESAMPLES, _MOST_RESAMPLES))
-    rng, errors, held_out_gains = np.random.default_rng(0), list[float](), list[float]()
+    rng = np.random.default_rng(0)
+    errors: list[float] = []
+    held_out_gains: list[float] = []
     while len(errors) < count:
         in_bag, out_of_bag = bootstrap.resampled(rng)
         if len(in_bag.keys) and len(out_of_bag.keys):
-            other = refit(part := whole.like(in_bag))
+            part = whole.like(in_bag)
+            other = refit(part)
             errors.append(part.gain(other, 1.0) - whole.gain(other, 1.0))
             held_out_gains.append(whole.like(out_of_bag).gain(other, 1.0))
     spread = float(np.std(errors, ddof=1) * stdtrit(min(count, bootstrap.units) - 1, _QUANTILE))
     below, above = _unexplored(policy, whole, bootstrap)
-    least, most = min(float(np.mean(held_out_gains)), *in_sample), max(in_sample)
+    least = min(float(np.mean(held_out_gains)), *in_sample)
+    most = max(in_sample)
     # The more of the in-sample gain holds out of bag, the more weight it gets.
     trust = max(least, 0.0) / most if most > 0 else 0.0
     return Gain(least + trust * (most - least), least - spread - below, most + spread + above)
@@ -68,7 +72,8 @@ def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
     kept = policy * model.tried
     rest = np.maximum(1 - kept.sum(axis=1), 0.0) * (whole.visits > 0)
     states = model.occupancy(kept + rest[:, None] * whole.behaviour, whole.gamma).sum(axis=1)
-    states, used = states * (whole.visits > 0), states[:, None] * kept
+    used = states[:, None] * kept
+    states = states * (whole.visits > 0)
     size = used.sum() ** 2 / ((used**2 / model.divisor).sum() or 1.0)
     return float(size), round(float(states @ rest / (states.sum() or 1.0)), 12)
 
@@ -80,14 +85,16 @@ def _unexplored(policy: Floats, whole: LogModel, bootstrap: Bootstrap) -> tuple[
     did (the Good-Turing estimate). From there on, it may earn anything that the log's rewards
     allow.
     """
-    model, gamma = whole.model, whole.gamma
+    model = whole.model
+    gamma = whole.gamma
     beyond = bootstrap.singleton_states[:, None] | (~model.tried & ~whole.terminal[:, None])
     probabilities = whole.dynamics.probabilities * ~beyond.ravel()[model.pairs]
     stopped = whole.dynamics._replace(probabilities=probabilities)
     chance = model.initial @ policy_values(
         stopped, policy, average(policy, beyond.astype(float)), gamma
     )
-    mean_rewards, ending = model.reward_sums / model.visits, model.targets == len(policy)
+    mean_rewards = model.reward_sums / model.visits
+    ending = model.targets == len(policy)
     horizon = 1 / (1 - gamma) if gamma < 1 else bootstrap.longest_episode
     extremes = np.append(np.where(ending, 1, horizon) * mean_rewards, whole.v)
     middle = float(model.initial @ whole.v)

@@ -31,7 +31,9 @@ class LogModel:
     def __init__(
         self, model: EmpiricalModel, terminal: Bools, gamma: float, chosen: Floats
     ) -> None:
-        self.model, self.terminal, self.gamma = model, terminal, gamma
+        self.model = model
+        self.terminal = terminal
+        self.gamma = gamma
         self.visits = model.n.sum(axis=1)
         self.unseen = (self.visits == 0) & ~terminal
         # Where no outcome is known, the choices still count. With none, the overall ones do.
@@ -60,7 +62,8 @@ class LogModel:
 
         One or two samples show little variance, so each is shrunk towards the pooled variance.
         """
-        n, variance = self.model.n, self.model.variance(self.v, self.gamma)
+        n = self.model.n
+        variance = self.model.variance(self.v, self.gamma)
         pooled = float((n * variance).sum() / max((n - self.model.tried).sum(), 1))
         return (n * variance + 2 * pooled) / (n + 1), math.sqrt(pooled)
 
@@ -70,7 +73,8 @@ class LogModel:
 
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
         """The pessimistic model. Rules without a penalty get KL to the behaviour policy."""
-        model, shown = self.model, self.behaviour > 0
+        model = self.model
+        shown = self.behaviour > 0
         if regularizer is not None:  # Hard rules come before keeping to the logged actions.
             terms = regularizer.terms(axes)
             narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)

@@ -40,8 +40,10 @@ def estimate_in_table(
         burn_in: The first steps of those, which are not counted.
     """
     log, terminal = log.for_table()
-    if longest < math.inf and (cut := log.successor == UNKNOWN).any():
-        log = _with_last_steps(log, cut)
+    if longest < math.inf:
+        cut = log.successor == UNKNOWN
+        if cut.any():
+            log = _with_last_steps(log, cut)
     heads = [
         _Head(
             replace(log, reward=np.ascontiguousarray(x), costs=[]),
@@ -54,8 +56,10 @@ def estimate_in_table(
     ]
     found = [head.estimates(policies if head is heads[0] else policies[:1]) for head in heads]
     supports = [support_of(policy, heads[0].whole) for policy in policies]
-    size, unsupported = min(x[0] for x in supports), max(x[1] for x in supports)
-    (gain, gain_interval), obstacle = found[0][1], obstacle_of(size, unsupported)
+    size = min(x[0] for x in supports)
+    unsupported = max(x[1] for x in supports)
+    gain, gain_interval = found[0][1]
+    obstacle = obstacle_of(size, unsupported)
     if math.isinf(gain_interval[0]):
         obstacle = f"it has fewer than {FEWEST_UNITS} episodes"
     return OffPolicyEstimate(
@@ -86,7 +90,9 @@ class _Head:
         self, log: Log, terminal: Bools, gamma: float, longest: float, burn_in: int
     ) -> None:
         self.burn_in = burn_in
-        self.bootstrap, self.gamma, self.longest = Bootstrap(log, terminal), gamma, longest
+        self.bootstrap = Bootstrap(log, terminal)
+        self.gamma = gamma
+        self.longest = longest
         model = EmpiricalModel(self.bootstrap.whole, self.bootstrap.shape)
         # With a horizon, no ending need be added to keep the values finite.
         self.whole = LogModel(
@@ -100,7 +106,9 @@ class _Head:
 
     def estimates(self, policies: list[Floats]) -> list[tuple[float, tuple[float, float]]]:
         """The value of the first policy, and its gain, each with its interval."""
-        whole, bootstrap, rng = self.whole, self.bootstrap, np.random.default_rng(0)
+        whole = self.whole
+        bootstrap = self.bootstrap
+        rng = np.random.default_rng(0)
         own = self._value_and_gain(whole, policies)
         if bootstrap.informative < FEWEST_UNITS:
             return [(float(x), (-math.inf, math.inf)) for x in own]
@@ -143,7 +151,8 @@ class _Head:
             if rewards is not None:  # A state with no data is taken to be an average one.
                 rest = rest + model.unseen * (initial @ model.v)
             return float(initial @ policy_values(model.dynamics, kept, rest, model.gamma))
-        v, zero = np.zeros(len(rest)), np.zeros(kept.shape)
+        v = np.zeros(len(rest))
+        zero = np.zeros(kept.shape)
         for t in reversed(range(int(self.longest))):
             counts = rewards is None or t >= self.burn_in
             v = counts * rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))

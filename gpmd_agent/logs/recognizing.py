@@ -15,7 +15,8 @@ _KEPT = 2000  # Hashes of states.
 
 def fingerprint(log: Log) -> str:
     """Of each action's rewards. It is the same for any order of the rows, and any state."""
-    digest, names = blake2b(digest_size=16), [str(value_of(x)) for x in log.actions]
+    digest = blake2b(digest_size=16)
+    names = [str(value_of(x)) for x in log.actions]
     for action in np.argsort(names):
         digest.update(names[action].encode(errors="replace"))
         digest.update(np.sort(log.reward[log.action == action].astype(np.float32) + 0).tobytes())
@@ -26,14 +27,16 @@ def single_states(inputs: EncodedRows, visits: Floats) -> State:
     """Hashes of some states that one row alone has, and how often a new row would match one."""
     hashes, places = np.unique(_hashes(inputs), return_inverse=True)
     counts = np.bincount(places, visits)
-    single, double = hashes[counts == 1], np.sum(counts == 2)
+    single = hashes[counts == 1]
+    double = np.sum(counts == 2)
     rate = 2 * (double + 1) / max(len(single), 1) / visits.sum()  # The Good-Turing estimate.
     return {"hashes": single[:_KEPT], "rate": float(rate)}
 
 
 def shares_rows(single: State, inputs: EncodedRows, rows: int) -> bool:
     """Whether a log of so many ``rows`` has far more of those states than chance would give it."""
-    found, expected = np.isin(single["hashes"], _hashes(inputs)).sum(), single["rate"] * rows
+    found = np.isin(single["hashes"], _hashes(inputs)).sum()
+    expected = single["rate"] * rows
     return bool(found > 10 + 2 * expected * len(single["hashes"]))
 
 

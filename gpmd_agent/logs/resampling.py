@@ -23,15 +23,19 @@ class Bootstrap:
     """
 
     def __init__(self, log: Log, terminal: Bools) -> None:
-        self.log, self.shape = log, (len(log.states), len(log.actions))
+        self.log = log
+        self.shape = len(log.states), len(log.actions)
         firsts = np.flatnonzero(log.starts)
-        lengths, longest = np.diff(firsts, append=log.rows), math.ceil(log.rows / _FEWEST_UNITS)
-        cuts, long = log.starts.copy(), lengths > max(2 * longest, _FEWEST_UNITS)
+        lengths = np.diff(firsts, append=log.rows)
+        longest = math.ceil(log.rows / _FEWEST_UNITS)
+        cuts = log.starts.copy()
+        long = lengths > max(2 * longest, _FEWEST_UNITS)
         for first, length in zip(firsts[long], lengths[long], strict=True):
             cuts[first : first + length : longest] = True
         unit = np.cumsum(cuts, dtype=np.int32) - 1
         self.singleton_states = _in_one_unit(log.state, unit, len(log.states)) & ~terminal
-        self.units, self.longest_episode = min(int(unit[-1]) + 1, _MOST_UNITS), int(lengths.max())
+        self.units = min(int(unit[-1]) + 1, _MOST_UNITS)
+        self.longest_episode = int(lengths.max())
         self._unit = unit % _MOST_UNITS
         self.informative = np.count_nonzero(np.bincount(self._unit[log.successor != UNKNOWN]))
         self.chosen = np.zeros(self.shape)  # Counts every row, even one whose outcome is unknown.
@@ -45,7 +49,8 @@ class Bootstrap:
                 np.transpose([x[rows] for x in log.costs]),
             )
         self.whole.add_starts(log.state[firsts])
-        self.whole.add_truncations((lasts := log.successor[firsts - 1])[lasts >= 0])
+        lasts = log.successor[firsts - 1]
+        self.whole.add_truncations(lasts[lasts >= 0])
         places = log.state[firsts], self._unit[firsts]
         self._starts = sparse.csr_array((np.ones(len(firsts)), places), (self.shape[0], self.units))
         self._totals = self._by_unit(log.reward)
@@ -68,7 +73,8 @@ class Bootstrap:
         return totals
 
     def _weighted(self, weights: Any) -> Counts:
-        totals, starts = np.array([each @ weights for each in self._totals]), self._starts @ weights
+        totals = np.array([each @ weights for each in self._totals])
+        starts = self._starts @ weights
         kept = totals[0] > 0
         starts = starts if starts.any() else self.whole.starts
         return replace(

@@ -39,21 +39,25 @@ _ROWS_IN_LOOP, _ROWS_AT_END = 2000, 100_000  # On which a budget's costs are est
 def fit_with_network(
     log: Log, objective: Objective, tau: float | None, settings: Network, seed: int
 ) -> NetworkFit:
-    gamma, budgets = objective.gamma, objective.budgets
+    gamma = objective.gamma
+    budgets = objective.budgets
     steps = steps_of(log, budgets, 1 / (1 - gamma) if gamma < 1 else math.inf)
     folds = CrossFitting(steps, log.states, log.actions, objective, settings, seed)
     for estimator in folds.estimators:
         estimator.evaluate(_cloned_policy(estimator), _FIRST_ROUNDS)
     tau = _default_tau(folds) if tau is None else tau
-    limits, rng = np.array([x.limit for x in budgets], float), np.random.default_rng(seed)
+    limits = np.array([x.limit for x in budgets], float)
+    rng = np.random.default_rng(seed)
     budget_units = Units.of(steps, objective, int(log.starts.sum()))
     bounds = (limits - budget_units.offsets) / budget_units.scales
     duals, iterations = zip(*(_descended(x, tau, bounds) for x in folds.estimators), strict=True)
     multipliers = np.mean([q.multipliers for q in duals], axis=0)
     ensemble = Ensemble([(q.network, q.weights) for q in duals], multipliers)
 
-    held_out, states = folds.held_out(ensemble), np.arange(len(log.states))
-    q, behaviour = folds.at(ensemble.heads, states), folds.at(folds.clones.probabilities, states)
+    held_out = folds.held_out(ensemble)
+    states = np.arange(len(log.states))
+    q = folds.at(ensemble.heads, states)
+    behaviour = folds.at(folds.clones.probabilities, states)
     final = Solver(centred(q, behaviour), folds.problem.supported(folds.rules, behaviour), tau)
     rules = folds.rules.at(held_out.states)
     crossed = Solver(held_out.q, folds.problem.supported(rules, held_out.behaviour), tau)
@@ -65,7 +69,8 @@ def fit_with_network(
         crossed_multipliers, multipliers = calibrated(
             folds, held_out, crossed, final, sample, bounds, sizes, multipliers, units
         )
-    choice, crossed_policy = final(multipliers), crossed(crossed_multipliers).policy
+    choice = final(multipliers)
+    crossed_policy = crossed(crossed_multipliers).policy
     scores = folds.scores(held_out, crossed_policy)
     estimate = budget_units.of_budgets(OffPolicyEstimate.of_scores(scores, fitted=True))
 
@@ -73,7 +78,8 @@ def fit_with_network(
     q = lagrangian(q, multipliers)
     change = (choice.policy[log.state] - crossed_policy[held_out.own]) * q[log.state]
     more = max(float(steps.discounts(gamma) @ change.sum(axis=1)) / int(steps.starts.sum()), 0.0)
-    (low, high), (least, most) = estimate.gain_interval, estimate.intervals[0]
+    low, high = estimate.gain_interval
+    least, most = estimate.intervals[0]
     intervals = [(least, most + more), *estimate.intervals[1:]]
     estimate = replace(estimate, gain_interval=(low, high + more), intervals=intervals)
     _report(log, estimate, limits, choice.policy * ~folds.problem.supports(behaviour))
@@ -121,7 +127,8 @@ def _default_tau(folds: CrossFitting) -> float:
     One is the noise of a step. The other is how far the folds' networks disagree, which counts by
     the square of the horizon, since such errors compound.
     """
-    estimators, steps = folds.estimators, folds.steps
+    estimators = folds.estimators
+    steps = folds.steps
     noise = float(np.mean([estimator.residual for estimator in estimators])) or 1.0
     rows = len(steps.state)
     inputs = folds.inputs.at(steps.state[:: 1 + rows // _ROWS_IN_LOOP])
@@ -139,8 +146,11 @@ def _cloned_policy(estimator: LogEstimator) -> Callable[[Sample], Choice]:
 
 def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[NetworkQ, int]:
     """The dual's Q at the end of GPMD, and the number of iterations."""
-    sampler, problem, tolerance = estimator.sampler, estimator.problem, TOLERANCE * tau
-    steps, network = sampler.steps, estimator.network
+    sampler = estimator.sampler
+    problem = estimator.problem
+    tolerance = TOLERANCE * tau
+    steps = sampler.steps
+    network = estimator.network
     sample = CostSample.of(steps, problem.objective, sampler.training, _ROWS_IN_LOOP, sampler.rng)
     batch = sampler.batch(steps.state[sample.rows])
 
@@ -175,7 +185,8 @@ def _report(log: Log, estimate: OffPolicyEstimate, limits: Floats, unsupported: 
                 f"{cost:.4g}, and perhaps {high:.4g}",
                 stacklevel=4,
             )
-    if len(states := np.flatnonzero(unsupported.any(axis=1))):
+    states = np.flatnonzero(unsupported.any(axis=1))
+    if len(states):
         warn(
             f"in {len(states):,} state(s), such as {log.states[states[0]]!r:.200}, the logged "
             "actions cannot keep the rules, so the policy also takes others",

@@ -41,7 +41,9 @@ _CONFIDENCE = 0.95
 def fit_with_table(
     log: Log, objective: Objective, tau: float | None, return_range: tuple[float, float] | None
 ) -> Fit:
-    regularizer, gamma, budgets = objective.regularizer, objective.gamma, objective.budgets
+    regularizer = objective.regularizer
+    gamma = objective.gamma
+    budgets = objective.budgets
     if functions_in(regularizer) and any(edges is not None for edges in log.layout.edges):
         raise ValueError(
             "a rule that is a function may differ within a bin, so it cannot go with bins on the "
@@ -52,7 +54,8 @@ def fit_with_table(
         "a table of the log's states and actions, unless numbers are grouped with --bins,",
     )
     log, terminal = log.for_table()
-    axes, bootstrap = _axes(log, objective), Bootstrap(log, terminal)
+    axes = _axes(log, objective)
+    bootstrap = Bootstrap(log, terminal)
     whole = LogModel(
         EmpiricalModel(bootstrap.whole, bootstrap.shape), terminal, gamma, bootstrap.chosen
     )
@@ -60,7 +63,8 @@ def fit_with_table(
     cost_sums = cost_criteria(budgets, gamma, _survival(log))
     solution, cost_penalty = _improved(whole, axes, objective, weight, cost_sums, return_range)
     policy = solution["policy"]
-    if len(unsupported := np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))):
+    unsupported = np.flatnonzero(((policy > 0) & (whole.behaviour == 0)).any(axis=1))
+    if len(unsupported):
         warn(
             f"in {len(unsupported)} state(s), such as {log.states[unsupported[0]]!r}, the logged "
             "actions cannot keep the rules, so the policy also takes others",
@@ -116,10 +120,15 @@ def _improved(
     return_range: tuple[float, float] | None,
 ) -> tuple[State, Floats]:
     """The fields of a ``Solution`` with ``cost_intervals``, and what budgets take off rewards."""
-    problem, model = whole.problem(axes, objective.regularizer), whole.model
-    cost_penalty, offset, intervals = np.zeros(model.shape), 0.0, None
-    if budgets := objective.budgets:
-        limits, tables = np.array([x.limit for x in budgets], float), problem.cost_tables(budgets)
+    problem = whole.problem(axes, objective.regularizer)
+    model = whole.model
+    cost_penalty = np.zeros(model.shape)
+    offset = 0.0
+    intervals = None
+    budgets = objective.budgets
+    if budgets:
+        limits = np.array([x.limit for x in budgets], float)
+        tables = problem.cost_tables(budgets)
         tightening = Tightening(problem, tau, whole.posterior, tables, cost_sums)
         best, cost_penalty, feasible, margins, _ = tightening.run(limits, _CONFIDENCE)
         intervals = list(zip(*(best.costs + np.outer([-1, 1], margins)).tolist(), strict=True))
@@ -128,10 +137,8 @@ def _improved(
             warn(NOT_FEASIBLE, stacklevel=4)
     else:
         best = whole.solved(problem, tau, 1e-8)
-    policy, rewards = (
-        best.choice.policy,
-        (model.low, model.high) if model.low < model.high else None,
-    )
+    policy = best.choice.policy
+    rewards = (model.low, model.high) if model.low < model.high else None
     evidence = model.evidence(
         Assumptions(rewards, math.log(len(policy)), _CONFIDENCE, return_range)
     )

@@ -13,7 +13,9 @@ OPSET = 19
 
 class OnnxGraph:
     def __init__(self) -> None:
-        self.nodes, self.constants, self.inputs = list[Any](), list[Any](), list[Any]()
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+        self.inputs: list[Any] = []
 
     def input(self, name: str, dtype: Any, shape: Sequence[int]) -> "Value":
         """A batch. A name that is taken gets underscores after it."""
@@ -32,7 +34,8 @@ class OnnxGraph:
         return Value(self, self.constants[-1].name)
 
     def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
-        names, output = [self.constant(x).name for x in arguments], f"gpmd/node{len(self.nodes)}"
+        names = [self.constant(x).name for x in arguments]
+        output = f"gpmd/node{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
         return Value(self, output)
 

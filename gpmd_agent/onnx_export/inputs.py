@@ -25,9 +25,11 @@ def parts_of(encoder: Encoder, path: Path = ()) -> Iterator[tuple[Path, Encoder]
 
 def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Value]]:
     """The network's inputs, and the graph's own for each array of the observation."""
-    pieces, given = [], {}
+    pieces = []
+    given = {}
     for path, part in parts_of(encoder):
-        if isinstance(space := part.space, spaces.Text):
+        space = part.space
+        if isinstance(space, spaces.Text):
             raise ValueError("an ONNX graph cannot read a Text space")
         named = bool(path) and isinstance(path[0], str)
         name = ".".join(map(str, path if named else ("observation", *path)))
@@ -49,7 +51,9 @@ def from_columns(
     graph: OnnxGraph, encoder: ColumnEncoder, zeros: Value
 ) -> tuple[Value, dict[Any, str]]:
     """The network's inputs, and each column's name in the graph. ``zeros`` are (n, 1)."""
-    numbers, categories, names = list[Value](), list[Value](), {}
+    numbers: list[Value] = []
+    categories: list[Value] = []
+    names = {}
     for name, entries in encoder.columns.items():
         if name is None:  # The log has no state.
             continue
@@ -57,7 +61,8 @@ def from_columns(
         given = graph.input(
             str(name), object if text else float, [len(entries)] * (len(entries) > 1)
         )
-        names[name], table = given.name, given.reshape(len(entries))
+        names[name] = given.name
+        table = given.reshape(len(entries))
         for i, entry in enumerate(entries):
             cell = table.take([i])
             number, flags = (_of_text if text else _of_number)(cell, entry)

@@ -14,7 +14,8 @@ from gpmd_agent.qfunctions.network import QNetwork, Weights
 
 def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) -> Value:
     """(n, heads, A). ``nothing`` is (n, 1) zeros."""
-    scales, shape = network.normalization, (network.heads, network.actions)
+    scales = network.normalization
+    shape = network.heads, network.actions
     if not len(weights):
         return (nothing + np.zeros(np.prod(shape))).reshape(*shape)
     x = (inputs - np.asarray(scales.mean, float)) / np.asarray(scales.std, float)
@@ -35,7 +36,8 @@ def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
 
     parts = iter(network.parts(weights))
     for layer in network.convolutions:
-        filters, bias = next(parts), next(parts)
+        filters = next(parts)
+        bias = next(parts)
         x = x.take(layer.patches) @ double(filters.reshape(len(filters), -1).T) + double(bias)
         x = x.maximum(0.0).reshape(layer.width)
     *layers, matrix, bias = parts
@@ -56,7 +58,8 @@ def _traced(module: Any, weights: Weights, width: int) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            example, file = (torch.zeros(2, width),), io.BytesIO()
+            example = (torch.zeros(2, width),)
+            file = io.BytesIO()
             torch.onnx.export(module, example, file, opset_version=OPSET, dynamo=False, **names)
     except Exception as error:  # Whatever the user's module makes the tracer raise.
         raise ValueError(f"torch cannot write the features module as ONNX: {error}") from None

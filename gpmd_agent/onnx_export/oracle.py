@@ -23,7 +23,8 @@ def maximized(
 ) -> Value:
     """``powers`` has at most one entry, as in ``Terms``. Unless ``bounded``, caps are 0 or 1."""
     cost, lower, upper = limits
-    scores, allowed = q - cost * temperature, upper > 0.0
+    scores = q - cost * temperature
+    allowed = upper > 0.0
     best = allowed.where(scores, _LOWEST).reduced("Max")
     if not (temperature and powers):
         if bounded:
@@ -52,14 +53,17 @@ def maximized(
     for _ in range(_HALVINGS):
         middle = (low + high) * 0.5
         over = policy(middle).reduced("Sum") > 1.0
-        low, high = over.where(middle, low), over.where(high, middle)
+        low = over.where(middle, low)
+        high = over.where(high, middle)
     return policy((low + high) * 0.5)
 
 
 def _filled(scores: Value, lower: Value, upper: Value) -> Value:
     """Start from the floors, and give the rest to the best actions, sharing at ties."""
-    room, last = upper - lower, np.array([-1])
-    own, others = scores.apply("Unsqueeze", last), scores.apply("Unsqueeze", last - 1)
+    room = upper - lower
+    last = np.array([-1])
+    own = scores.apply("Unsqueeze", last)
+    others = scores.apply("Unsqueeze", last - 1)
     better, level = (
         (flags.cast() * room.apply("Unsqueeze", last - 1)).reduced("Sum").apply("Squeeze", last)
         for flags in (others > own, others.equals(own))

@@ -37,7 +37,8 @@ Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 
 def checked_model(policy: OraclePolicy, rows: Any) -> bytes:
     """``rows`` are some states of the log, for a policy that was fitted on one."""
-    problem, graph = policy.problem, OnnxGraph()
+    problem = policy.problem
+    graph = OnnxGraph()
     assert isinstance(problem, FeatureProblem | LogProblem)
     _refuse_what_it_cannot_hold(problem)
     actions = len(problem.axes.actions)
@@ -68,7 +69,8 @@ def _members(q: Any) -> Any:
 
 
 def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
-    regularizer, space = problem.objective.regularizer, problem.spaces.observations.space
+    regularizer = problem.objective.regularizer
+    space = problem.spaces.observations.space
     for weight, part in regularizer.parts if regularizer else ():
         reason = None
         if functions_in(part) or (weight and not isinstance(part, BuiltIn)):
@@ -87,7 +89,8 @@ def _for_space(
     policy: OraclePolicy, problem: FeatureProblem, graph: OnnxGraph, mask: Value, nothing: Value
 ) -> tuple[Value, RuleTables, Examples]:
     inputs, given = from_space(graph, problem.encoder)
-    space, actions = problem.observations.space, len(problem.axes.actions)
+    space = problem.observations.space
+    actions = len(problem.axes.actions)
     if problem.spaces.show_mask:
         mask = mask & (given[MASK,].cast().reshape(actions) > 0.0)
     mask = mask.take(np.arange(actions)[problem.spaces.actions.native_numbers])
@@ -98,7 +101,8 @@ def _for_space(
         own = own.apply("Gather", state.cast(np.int64), axis=0)
 
     def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        own, count = deepcopy(space), _CHECKED_IMAGES if problem.image else _CHECKED
+        own = deepcopy(space)
+        count = _CHECKED_IMAGES if problem.image else _CHECKED
         own.seed(0)
         empty: Any = create_empty_array(own, count)
         batch: Any = concatenate(own, [own.sample() for _ in range(count)], empty)
@@ -150,7 +154,8 @@ def _for_log(
 
 def _masked(limits: RuleTables, mask: Value, problem: Any) -> RuleTables:
     """A mask that allows nothing is lifted, as at a dead end."""
-    flags, components = mask.cast(), getattr(problem, "components", None)
+    flags = mask.cast()
+    components = getattr(problem, "components", None)
     owners = np.repeat(np.arange(len(components.sizes)), components.sizes) if components else None
     allowed = (
         flags.reduced("Sum") if owners is None else flags @ (1.0 * (owners[:, None] == owners))
@@ -164,13 +169,12 @@ def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
     problem: Any = policy.problem
     _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
     bounded = bool(lower.any() or ((upper > 0) & (upper < 1)).any())
-    if components := getattr(problem, "components", None):
+    components = getattr(problem, "components", None)
+    if components:
         places = components.padded(np.arange(len(components))[None], 0)
         cost, *bounds = (x.take(places) for x in limits)
-        q, limits = (
-            q.take(places),
-            RuleTables(cost, *(x * (1.0 * components.present) for x in bounds)),
-        )
+        q = q.take(places)
+        limits = RuleTables(cost, *(x * (1.0 * components.present) for x in bounds))
     p = maximized(q, limits, policy.temperature, problem.oracle.terms.powers, bounded)
     p = (limits.upper.reduced("Sum") < 1 - _SLACK).where(np.nan, p)
     return (
@@ -182,8 +186,10 @@ def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
 
 def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precision: bool) -> None:
     problem: Any = policy.problem
-    batch, feed = examples(rng := np.random.default_rng(0))
-    count, actions = len(next(iter(feed.values()), batch)), len(problem.axes.actions)
+    rng = np.random.default_rng(0)
+    batch, feed = examples(rng)
+    count = len(next(iter(feed.values()), batch))
+    actions = len(problem.axes.actions)
     masks = np.ones((count, actions), bool)
     if not getattr(problem, "components", None) and problem.spaces.actions.native_numbers == slice(
         None

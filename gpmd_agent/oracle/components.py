@@ -18,12 +18,10 @@ class ComponentOracle(Oracle):
     """
 
     def __init__(self, inner: Oracle, components: Components) -> None:
-        self.inner, self.components, self.terms, self.terminal = (
-            inner,
-            components,
-            inner.terms,
-            None,
-        )
+        self.inner = inner
+        self.components = components
+        self.terms = inner.terms
+        self.terminal = None
         self.shape = inner.shape[0] // len(components.sizes), len(components)
         self.states = np.arange(self.shape[0])
 

@@ -69,7 +69,8 @@ def write_penalties(form: Form, first: int, policy: Floats, out: Floats) -> None
     """Set ``out[i]`` to h at ``policy[i]`` in state ``first + i``."""
     states, actions = policy.shape
     for i in range(states):
-        total, costs = 0.0, row(form.cost, first + i)
+        total = 0.0
+        costs = row(form.cost, first + i)
         for a in range(actions):
             total += form.cost[costs, a] * policy[i, a]
         out[i] = total

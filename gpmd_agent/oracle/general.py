@@ -30,7 +30,8 @@ def maximize(
 ) -> tuple[Floats, Floats, int]:
     """Maximize ⟨scores, p⟩ − h(p). Returns the maximizers, their gaps and the steps taken."""
     policy, gaps, steps = _proximal_gradient(terms, states, scores, tolerance)
-    if (rest := np.flatnonzero(~(gaps <= tolerance))).size:
+    rest = np.flatnonzero(~(gaps <= tolerance))
+    if rest.size:
         policy[rest], gaps[rest], cuts = _ellipsoid(
             terms.at(rest), states[rest], scores[rest], policy[rest], gaps[rest], tolerance
         )
@@ -47,19 +48,24 @@ def _proximal_gradient(
     squares = damped.exponents == 2
     entropic = Form.of(terms.scaled(0) + ENTROPY, actions)
     x, _, _ = separable.maximize(entropic, np.zeros(scores.shape), 1.0, 0.0)
-    value, slope = terms.custom_value(x, states), _slope(terms, x, states)
+    value = terms.custom_value(x, states)
+    slope = _slope(terms, x, states)
     if not (np.isfinite(value).all() and np.isfinite(slope).all()):
         raise ValueError(f"{_names(terms)} must be finite on every policy that the rules allow")
     curvature = np.ptp(scores - slope, axis=1) + 1e-9 * sum(w for w, _ in terms.custom)
-    best, gaps = x.copy(), np.full(len(x), np.inf)
-    record, waited, steps = np.inf, 0, 0
+    best = x.copy()
+    gaps = np.full(len(x), np.inf)
+    record = np.inf
+    waited = 0
+    steps = 0
     while steps < _GRADIENT_STEPS and waited < _PATIENCE:
         steps += 1
         y, slack, _ = separable.maximize(known, scores - slope, 1.0, tolerance / 10)
         saved = penalties(known, y) - penalties(known, x)
         gap = np.maximum(average(y - x, scores - slope) - saved, 0.0) + slack
         better = gap < gaps
-        best[better], gaps[better] = x[better], gap[better]
+        best[better] = x[better]
+        gaps[better] = gap[better]
         if gaps.max() <= tolerance:
             break
         progress = np.log(np.maximum(gaps, tolerance + 1e-300)).sum()
@@ -68,7 +74,8 @@ def _proximal_gradient(
 
         form = damped._replace(weights=damped.weights + np.outer(curvature / 2, squares))
         moved, _, _ = separable.maximize(form, scores - slope + curvature[:, None] * x, 1.0, 0.0)
-        new_value, new_slope = terms.custom_value(moved, states), _slope(terms, moved, states)
+        new_value = terms.custom_value(moved, states)
+        new_slope = _slope(terms, moved, states)
         usable = np.isfinite(new_value) & np.isfinite(new_slope).all(axis=1)
         move = moved - x
         _check_convexity(
@@ -100,7 +107,8 @@ def _check_convexity(
 ) -> None:
     """Every proof here rests on the tangent lying below the function, so look where it is free."""
     noise = 1e-7 * (np.abs(value) + np.abs(slope).sum(axis=1)) + 1e-12
-    if (wrong := usable & (rise < tangent - noise)).any():
+    wrong = usable & (rise < tangent - noise)
+    if wrong.any():
         raise ValueError(
             f"{_names(terms)} falls below its own tangent in row {states[wrong.argmax()]}: it is "
             "not convex, or its subgradient does not belong to its value"
@@ -124,7 +132,9 @@ def _ellipsoid(
     shape = (centre, axes, lower, upper, dimension, dependent)
 
     reached = average(best, scores) - terms.value(best, states)
-    ceiling, rows, cuts = reached + gaps, np.arange(len(best)), 0
+    ceiling = reached + gaps
+    rows = np.arange(len(best))
+    cuts = 0
     _advance(*shape, rows, np.zeros(scores.shape), np.zeros(len(rows)))
     part = terms
     for _ in range(min(_MOST_CUTS, 200 * int(dimension.max() + 1) ** 2)):
@@ -132,7 +142,8 @@ def _ellipsoid(
         objective = average(p, scores[rows]) - part.value(p, states[rows])
         ascent = np.where(free[rows], scores[rows] - part.gradient(p, states[rows]), 0.0)
         better = objective > reached[rows]
-        best[rows[better]], reached[rows[better]] = p[better], objective[better]
+        best[rows[better]] = p[better]
+        reached[rows[better]] = objective[better]
         reach = _advance(*shape, rows, ascent, reached[rows] - objective)
         ceiling[rows] = np.fmin(ceiling[rows], objective + reach)
         cuts += len(rows)
@@ -161,10 +172,13 @@ def _advance(
 
     Returns how much each objective could rise over its ellipsoid before the cut.
     """
-    reach, actions = np.zeros(len(rows)), centres.shape[1]
+    reach = np.zeros(len(rows))
+    actions = centres.shape[1]
     direction = np.empty(actions)
     for i, s in enumerate(rows):
-        centre, axes, n = centres[s], all_axes[s], dimension[s]
+        centre = centres[s]
+        axes = all_axes[s]
+        n = dimension[s]
         _close(centre, axes, dependent[s])
         direction[:] = 0.0
         for a in range(actions):
@@ -175,15 +189,20 @@ def _advance(
             _cut(centre, axes, direction / reach[i], shortfall[i] / reach[i], n, dependent[s])
         # Shallow cuts are taken too: they stop the ellipsoid from growing along flat directions.
         for _ in range(1000 * actions):
-            deepest, worst, sign = -0.25 / n, -1, 0.0
+            deepest = -0.25 / n
+            worst = -1
+            sign = 0.0
             for a in range(actions):
                 width = 0.0
                 for b in range(actions):
                     width += axes[a, b] ** 2
-                below, above = lower[s, a] - centre[a], centre[a] - upper[s, a]
+                below = lower[s, a] - centre[a]
+                above = centre[a] - upper[s, a]
                 depth = max(below, above) / math.sqrt(width)
                 if deepest < depth < 1:
-                    deepest, worst, sign = depth, a, math.copysign(width**-0.5, below - above)
+                    deepest = depth
+                    worst = a
+                    sign = math.copysign(width**-0.5, below - above)
             if worst < 0:
                 break
             _cut(centre, axes, sign * axes[worst], deepest, n, dependent[s])
@@ -208,7 +227,8 @@ def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, depen
 @always_compiled
 def _close(centre: Floats, axes: Floats, dependent: int) -> None:
     """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
-    centre[dependent], axes[dependent] = 1.0, 0.0
+    centre[dependent] = 1.0
+    axes[dependent] = 0.0
     for a in range(len(centre)):
         if a != dependent:
             centre[dependent] -= centre[a]

@@ -37,7 +37,9 @@ class Oracle:
     """
 
     def __init__(self, terms: Terms, states: Ints, actions: int, terminal: Bools | None) -> None:
-        self.terms, self.states, self.terminal = terms, states, terminal
+        self.terms = terms
+        self.states = states
+        self.terminal = terminal
         self.shape = len(states), actions
         self.form = Form.of(terms, actions)
 
@@ -55,17 +57,22 @@ class Oracle:
         Nothing is chosen in a terminal state, so rules that contradict each other there are lifted.
         So are they, and the mask too, at a dead end: a state in which no action is available.
         """
-        terms, actions = terms.at(states), len(axes.actions)
+        terms = terms.at(states)
+        actions = len(axes.actions)
         exempt = np.zeros(len(states), bool) if terminal is None else terminal
         if available is not None and not available.all():
-            if (dead_ends := (row_sums(available) == 0) & ~exempt).any():
-                available, exempt = available | dead_ends[:, None], exempt | dead_ends
+            dead_ends = (row_sums(available) == 0) & ~exempt
+            if dead_ends.any():
+                available = available | dead_ends[:, None]
+                exempt = exempt | dead_ends
             lower = terms.lower * available if terms.lower.any() else terms.lower
             terms = replace(terms, lower=lower, upper=terms.upper * available)
         terminal = terminal if terminal is not None and terminal.any() else None
-        if (impossible := impossible_rows(terms, actions)).any():
+        impossible = impossible_rows(terms, actions)
+        if impossible.any():
             impossible = np.broadcast_to(impossible, states.shape)
-            if (refused := impossible & ~exempt).any():
+            refused = impossible & ~exempt
+            if refused.any():
                 row = np.flatnonzero(refused)[:1]
                 raise ValueError(_why_impossible(terms.at(row), axes, int(states[row[0]])))
             lifted = impossible[:, None]
@@ -135,7 +142,8 @@ class Oracle:
         if self.terms.powers.keys() == {1.0} and not (
             self.terms.cost.any() or self.terms.barriers or self.terms.custom
         ):
-            return Choice(policy := self.most_random(), self.penalty(policy), 0.0, 0)
+            policy = self.most_random()
+            return Choice(policy, self.penalty(policy), 0.0, 0)
         return self.maximize(np.zeros(self.shape), 1.0, 1e-12)
 
     def most_random(self) -> Floats:
@@ -150,7 +158,8 @@ class Oracle:
         """
         if self.form.only_forbids:
             kept = policy * self.form.upper
-            if (mass := kept.sum(axis=1, keepdims=True)).all():
+            mass = kept.sum(axis=1, keepdims=True)
+            if mass.all():
                 return kept / mass
         regret = q.max(axis=1, keepdims=True) - q
         never = -1e3 - 1e9 * regret / np.maximum(regret.max(axis=1, keepdims=True), 1e-300)
@@ -212,7 +221,8 @@ class WastefulOracle(Oracle):
 def impossible_rows(terms: Terms, actions: int) -> Bools:
     """Whether no probability vector obeys the hard rules, for each row of their tables."""
     lower, upper = np.broadcast_arrays(terms.lower, terms.upper, np.empty((1, actions)))[:2]
-    impossible = (room := row_sums(upper)) < 1 - _SLACK
+    room = row_sums(upper)
+    impossible = room < 1 - _SLACK
     if terms.lower.any():
         impossible |= (lower > upper).any(axis=1) | (lower.sum(axis=1) > 1 + _SLACK)
     for _, caps in terms.barriers:  # A barrier's caps are never reached, so they need some slack.
@@ -221,12 +231,14 @@ def impossible_rows(terms: Terms, actions: int) -> Bools:
 
 
 def _why_impossible(terms: Terms, axes: Axes, state: int) -> str:
-    shape, where = (1, len(axes.actions)), axes.state(state)
+    shape = 1, len(axes.actions)
+    where = axes.state(state)
     lower, upper = (np.broadcast_to(bound, shape)[0] for bound in (terms.lower, terms.upper))
     if not upper.any():
         cause = "the reference is all zero" if terms.blank.any() else "every action is forbidden"
         return f"{cause} in {where}, so no policy fits; allow an action there"
-    if (crossed := lower > upper).any():
+    crossed = lower > upper
+    if crossed.any():
         a = int(crossed.argmax())
         return (
             f"action {axes.actions[a]!r} in {where} has a floor of {lower[a]:g} and a cap of "

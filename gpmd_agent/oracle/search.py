@@ -17,16 +17,28 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
     its own Lagrangian, so by concavity the mixture is within width·excess·lack/(excess + lack) of
     the optimum. It obeys the bounds however early the search stops, and it shares out ties.
     """
-    score, low, high, p = tile.score[:, i], tile.low[:, i], tile.high[:, i], tile.p[:, i]
-    over, under = tile.ends[0], tile.ends[1]
+    score = tile.score[:, i]
+    low = tile.low[:, i]
+    high = tile.high[:, i]
+    p = tile.p[:, i]
+    over = tile.ends[0]
+    under = tile.ends[1]
     unit = 0.0
     for weight in form.weights[row(form.weights, s)]:
         unit += weight
     for weight in form.cap_weights:
         unit += weight
-    left, right, excess, lack = -np.inf, np.inf, 0.0, 0.0
+    left = -np.inf
+    right = np.inf
+    excess = 0.0
+    lack = 0.0
     pull_left = pull_right = 0.0  # The Illinois rule's damped copies of excess and lack.
-    multiplier, stride, side, checkpoint, gap, steps = 0.0, unit, 0, np.inf, np.inf, 0
+    multiplier = 0.0
+    stride = unit
+    side = 0
+    checkpoint = np.inf
+    gap = np.inf
+    steps = 0
     while steps < 2000:
         steps += 1
         surplus = -1.0
@@ -37,10 +49,16 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
             return 0.0, steps
         if surplus > 0:
             pull_right /= 2 if side > 0 else 1
-            left, excess, pull_left, side = multiplier, surplus, surplus, 1
+            left = multiplier
+            excess = surplus
+            pull_left = surplus
+            side = 1
         else:
             pull_left /= 2 if side < 0 else 1
-            right, lack, pull_right, side = multiplier, -surplus, -surplus, -1
+            right = multiplier
+            lack = -surplus
+            pull_right = -surplus
+            side = -1
         for a in range(len(p)):
             tile.ends[int(side < 0), a] = p[a]
         width = right - left
@@ -67,7 +85,9 @@ def _response(form: Form, s: int, a: int, slope: float, low: float, high: float)
     """The p in [low, high] at which action ``a``'s part of h has the given slope."""
     if low == high:
         return low
-    barriers, cap, weight = 0, np.inf, 0.0
+    barriers = 0
+    cap = np.inf
+    weight = 0.0
     for k in range(len(form.cap_weights)):
         if form.caps[k, row(form.caps, s), a] < np.inf:
             barriers = barriers + 1
@@ -88,11 +108,16 @@ def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -
     """Newton's method on log p, where entropy's slope is linear, kept inside a bracket."""
     left = point = math.log(low)
     right = top = math.log(high)
-    top_tried, earlier_step, last_step = False, np.inf, np.inf
+    top_tried = False
+    earlier_step = np.inf
+    last_step = np.inf
     for _ in range(200):
-        p, error, curvature = min(math.exp(point), high), -slope, 0.0
+        p = min(math.exp(point), high)
+        error = -slope
+        curvature = 0.0
         for j, q in enumerate(form.exponents):
-            weight, deformed = form.weights[row(form.weights, s), j], deformed_log(point, q)
+            weight = form.weights[row(form.weights, s), j]
+            deformed = deformed_log(point, q)
             error += weight * (1 + q * deformed)
             curvature += weight * q * (1 + (q - 1) * deformed)
         for k, weight in enumerate(form.cap_weights):
@@ -102,15 +127,19 @@ def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -
         left, right = (left, point) if error >= 0 else (point, right)
         if left == right:
             return 0.0 if error >= 0 else high
-        following, precision = point - error / curvature, 2e-16 * max(1.0, abs(point))
+        following = point - error / curvature
+        precision = 2e-16 * max(1.0, abs(point))
         # Hard by a barrier the step is as short as the way to it, however wrong the slope.
         if (abs(following - point) <= precision and point < top) or right - left <= 2 * precision:
             break
         if right == top and following >= top and not top_tried:
-            following, top_tried = top, True
+            following = top
+            top_tried = True
         elif not left < following < right or abs(following - point) > earlier_step / 2:
             following = (left + right) / 2
-        earlier_step, last_step, point = last_step, abs(following - point), following
+        earlier_step = last_step
+        last_step = abs(following - point)
+        point = following
     return p
 
 

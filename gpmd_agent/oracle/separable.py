@@ -20,13 +20,15 @@ def maximize(
 ) -> tuple[Floats, Floats, int]:
     """Return the maximizers, each state's proven gap, and the number of search steps taken."""
     scores = np.ascontiguousarray(scores)
-    policy, gaps = np.empty(scores.shape), np.zeros(len(scores))
+    policy = np.empty(scores.shape)
+    gaps = np.zeros(len(scores))
     if not temperature and form.only_forbids:
         if np.count_nonzero(form.upper) < form.upper.size:
             scores = np.where(form.upper > 0, scores, -np.inf)
         in_parallel(lambda i, j: _greedy(scores[i:j], policy[i:j]), len(scores), scores.size)
         return policy, gaps, 0
-    setting, actions = (form, float(temperature), float(tolerance)), scores.shape[1]
+    setting = form, float(temperature), float(tolerance)
+    actions = scores.shape[1]
     closed_form = form.exponents.tolist() in ([], [1.0], [2.0])
 
     def some_states(i: int, j: int) -> int:
@@ -42,7 +44,8 @@ def maximize(
 def _greedy(scores: Floats, policy: Floats) -> None:
     """With no caps and no penalty, the best actions share everything."""
     for s in range(len(scores)):
-        best, ties = -np.inf, 0
+        best = -np.inf
+        ties = 0
         for a in range(scores.shape[1]):
             best = max(best, scores[s, a])
         for a in range(scores.shape[1]):
@@ -65,10 +68,12 @@ def maximize_states(
 ) -> int:
     """Fill in ``policy`` and ``gaps`` for the states from ``first`` on. Returns the steps taken."""
     score, low, high, p, pivot, weights, _ = tile
-    (actions, width), steps = p.shape, 0
+    actions, width = p.shape
+    steps = 0
     finite = len(form.exponents) == 1 and (form.exponents[0] == 1 or form.exponents[0] == 2)
     for done in range(0, len(scores), width):
-        s, count = first + done, min(width, len(scores) - done)
+        s = first + done
+        count = min(width, len(scores) - done)
         _transpose(form.cost, s, count, p)
         _transpose(form.lower, s, count, low)
         _transpose(form.upper, s, count, high)
@@ -83,10 +88,12 @@ def maximize_states(
                 for i in range(count):
                     score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
             for i in range(count):
-                capped, forced = _has_barrier(form, s + i), pivot[i] == np.inf
+                capped = _has_barrier(form, s + i)
+                forced = pivot[i] == np.inf
                 if not forced and (capped or (len(form.exponents) and not finite)):
                     gap, taken = search(form, s + i, tile, i, tolerance / temperature)
-                    gaps[done + i], steps = gap * temperature, steps + taken
+                    gaps[done + i] = gap * temperature
+                    steps = steps + taken
                 if capped or forced:  # This state has its answer, so pin it there.
                     for a in range(actions):
                         low[a, i] = high[a, i] = p[a, i]

@@ -39,9 +39,14 @@ def fill(tile: Tile, count: int) -> None:
     The pivot is the score of the last action that got some, or infinity where there was no choice.
     """
     score, low, high, p, level, sums, _ = tile
-    mass, best, room, spare = sums[0], sums[1], sums[2], sums[3]
+    mass = sums[0]
+    best = sums[1]
+    room = sums[2]
+    spare = sums[3]
     for i in range(count):
-        level[i], mass[i], spare[i] = np.inf, 1.0, -1.0
+        level[i] = np.inf
+        mass[i] = 1.0
+        spare[i] = -1.0
     for a in range(len(p)):
         for i in range(count):
             p[a, i] = low[a, i]
@@ -52,17 +57,21 @@ def fill(tile: Tile, count: int) -> None:
     pouring = 1
     while pouring:
         for i in range(count):
-            best[i], room[i] = -np.inf, 0.0
+            best[i] = -np.inf
+            room[i] = 0.0
         for a in range(len(p)):
             for i in range(count):
-                x, leader = score[a, i], best[i]
+                x = score[a, i]
+                leader = best[i]
                 best[i] = x if (leader < x) & (x < level[i]) & (low[a, i] < high[a, i]) else leader
         for a in range(len(p)):
             for i in range(count):
                 room[i] += (score[a, i] == best[i]) * (high[a, i] - low[a, i])
         pouring = 0
         for i in range(count):
-            left, top, last = mass[i], best[i], level[i]
+            left = mass[i]
+            top = best[i]
+            last = level[i]
             goes = (left > 1e-15) & (room[i] > 0)
             level[i], best[i] = (top, top) if goes else (last, np.nan)
             mass[i] = goes * (left - room[i])
@@ -85,7 +94,11 @@ def fix_bounds(tile: Tile, count: int, softmax: bool) -> None:
     actions there and repeat. The scores are clipped where they can no longer matter.
     """
     score, low, high, p, _, sums, _ = tile
-    mass, total, free, above, below = sums[0], sums[1], sums[2], sums[3], sums[4]
+    mass = sums[0]
+    total = sums[1]
+    free = sums[2]
+    above = sums[3]
+    below = sums[4]
     for a in range(len(p)):
         if softmax:
             for i in range(count):
@@ -95,20 +108,28 @@ def fix_bounds(tile: Tile, count: int, softmax: bool) -> None:
                 score[a, i] = min(max(score[a, i] / 2, -1.0), 1.0)
     while True:
         for i in range(count):
-            mass[i], total[i], free[i], above[i], below[i] = 1.0, 0.0, 0.0, 0.0, 0.0
+            mass[i] = 1.0
+            total[i] = 0.0
+            free[i] = 0.0
+            above[i] = 0.0
+            below[i] = 0.0
         for a in range(len(p)):
             for i in range(count):
                 loose = low[a, i] < high[a, i]
                 total[i] += loose * score[a, i]
                 mass[i] -= (not loose) * low[a, i]
                 free[i] += loose
-        scale, shift = mass, total
+        scale = mass
+        shift = total
         for i in range(count):
-            ratio, offset = mass[i] / max(total[i], TINY), (mass[i] - total[i]) / free[i]
+            ratio = mass[i] / max(total[i], TINY)
+            offset = (mass[i] - total[i]) / free[i]
             scale[i], shift[i] = (ratio, 0.0) if softmax else (1.0, offset)
         for a in range(len(p)):
             for i in range(count):
-                floor, cap, unbounded = low[a, i], high[a, i], scale[i] * score[a, i] + shift[i]
+                floor = low[a, i]
+                cap = high[a, i]
+                unbounded = scale[i] * score[a, i] + shift[i]
                 p[a, i] = x = unbounded if floor < cap else floor
                 above[i] += max(x - cap, 0.0)
                 below[i] += max(floor - x, 0.0)
@@ -119,6 +140,8 @@ def fix_bounds(tile: Tile, count: int, softmax: bool) -> None:
             return
         for a in range(len(p)):
             for i in range(count):
-                floor, cap, over = low[a, i], high[a, i], above[i] >= below[i]
+                floor = low[a, i]
+                cap = high[a, i]
+                over = above[i] >= below[i]
                 low[a, i] = cap if over & (p[a, i] > cap) else floor
                 high[a, i] = floor if (not over) & (p[a, i] < floor) else cap

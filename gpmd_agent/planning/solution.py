@@ -137,7 +137,8 @@ class Solution(Predictor):
             warn(
                 "this policy depends on the step, and is taken at the first; pass t=", stacklevel=3
             )
-        if (t := require_count("t", t or 0, least=0)) >= len(self.policy):
+        t = require_count("t", t or 0, least=0)
+        if t >= len(self.policy):
             raise ValueError(f"t must be below the horizon of {len(self.policy)}, got {t}")
         return TablePolicy.of(policy.problem, policy.probabilities[t], policy.q[t])
 

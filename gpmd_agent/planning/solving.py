@@ -59,7 +59,8 @@ def solve(
         final: With a horizon, each state's value after them: (S,), or ``{state: value}``.
         average: Maximize the long-run reward a step. ``v`` is then the bias.
     """
-    tau, budgets = checked_tau(regularizer, tau), checked_budgets(budgets)
+    tau = checked_tau(regularizer, tau)
+    budgets = checked_budgets(budgets)
     mdp, env = _model_in(problem)
     spaces = None if env is None else Spaces.of_env(env, listed=True)
     axes = (spaces or Spaces.of_labels(mdp.states, mdp.actions)).axes

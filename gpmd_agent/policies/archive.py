@@ -73,7 +73,8 @@ def opened(name: PathLike) -> Iterator[State]:
 
     Errors that the block meets while building on the content are reported as damage.
     """
-    path, zipped = Path(name), Path(f"{name}.zip")
+    path = Path(name)
+    zipped = Path(f"{name}.zip")
     version, content = _read(zipped if zipped.is_file() and not path.is_file() else path)
     try:
         yield migrated(content, version)
@@ -104,8 +105,10 @@ def _read(path: Path) -> tuple[int, State]:
                     json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else {}
                 )
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
-                if ours and (version := int(header["version"])) <= VERSION:
-                    return version, _decoded(header["content"], archive)
+                if ours:
+                    version = int(header["version"])
+                    if version <= VERSION:
+                        return version, _decoded(header["content"], archive)
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -36,12 +36,11 @@ def _from_version_2(content: State) -> State:
     if network:
         parts["spaces"] = [_with_text_length(content), content["spaces"][1]]
     iterate = content["iterate"]
-    dual, estimate = dict(iterate["dual"]), iterate["estimate"]
+    dual = dict(iterate["dual"])
+    estimate = iterate["estimate"]
     q = as_q(iterate["dual"]["scores"] if network else content["q"])
-    dual["q"], estimate = (
-        as_q(dual.pop("scores")),
-        estimate and {**estimate, "q": as_q(estimate["q"])},
-    )
+    dual["q"] = as_q(dual.pop("scores"))
+    estimate = estimate and {**estimate, "q": as_q(estimate["q"])}
     return {**content, **parts, "q": q, "iterate": {**iterate, "dual": dual, "estimate": estimate}}
 
 
@@ -106,7 +105,8 @@ def _with_text_length(content: State) -> State:
             return sum(width(x[1] if space["kind"] == "Dict" else x) for x in space["parts"])
         return flatdim(build_space(space))
 
-    others = width(observations := deepcopy(content["spaces"][0]))
+    observations = deepcopy(content["spaces"][0])
+    others = width(observations)
     for text in texts:
         length = (content["estimator"]["buffer"]["held"]["inputs"].shape[-1] - others) // len(texts)
         text |= describe_space(Text(length))
@@ -137,9 +137,14 @@ def _table_parts(content: State) -> tuple[State, Any]:
 
 
 def _network_parts(content: State) -> tuple[State, Any]:
-    old, steps = content["estimator"], content["steps"]
-    weights, scales, prices = old["weights"], old["scales"], old["prices"]
-    size, adam, (trained, squares) = len(weights["online"]), weights["adam"], old["counted"]
+    old = content["estimator"]
+    steps = content["steps"]
+    weights = old["weights"]
+    scales = old["scales"]
+    prices = old["prices"]
+    size = len(weights["online"])
+    adam = weights["adam"]
+    trained, squares = old["counted"]
     units = np.append(scales["reward"], scales.get("costs", ()))
 
     def as_q(scores: Any) -> State:

@@ -149,10 +149,12 @@ class OraclePolicy(Policy):
 
     def as_table(self) -> TablePolicy:
         """On the states seen, where the network has taken over from a table."""
-        if (seen := self.problem.seen) is None:
+        seen = self.problem.seen
+        if seen is None:
             raise NoTable
         with precisely():
-            q = self.q((batch := Batch(self.problem.seen_inputs(), seen.oracle)).inputs)
+            batch = Batch(self.problem.seen_inputs(), seen.oracle)
+            q = self.q(batch.inputs)
             return TablePolicy(seen, self.solved(batch, self.tolerance, q), q)
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:

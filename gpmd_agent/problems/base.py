@@ -31,8 +31,10 @@ class Problem(ABC):
     ready = True  # False if nothing can be learned until ``attached`` is given the environment.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
-        self.spaces, self.axes = spaces, spaces.axes
-        self.objective, self.gamma = objective, objective.gamma
+        self.spaces = spaces
+        self.axes = spaces.axes
+        self.objective = objective
+        self.gamma = objective.gamma
         self.revision = 0  # Counts the changes to the states and their masks.
 
     @property

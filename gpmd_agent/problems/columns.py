@@ -26,7 +26,8 @@ class EncodedRows(NamedTuple):
     width: int
 
     def at(self, rows: Any) -> Any:
-        numbers, places = self.numbers[rows], self.places[rows]
+        numbers = self.numbers[rows]
+        places = self.places[rows]
         if not places.shape[1]:
             return numbers
         inputs = np.zeros((len(numbers), self.width + 1), np.float32)
@@ -60,7 +61,8 @@ class Entry:
     def of(cls, cells: Any, counts: Any) -> "Entry":
         """``counts`` are the rows that hold each of ``cells``."""
         numbers, words = numbers_and_words(cells)
-        known, tally = ~np.isnan(numbers), Counter[Any]()
+        known = ~np.isnan(numbers)
+        tally = Counter[Any]()
         for word, count in zip(words, counts[~known].tolist(), strict=True):
             tally[word] += count
         distinct, places = np.unique(numbers[known & (counts > 0)], return_inverse=True)
@@ -78,7 +80,8 @@ class Entry:
     def read(self, cells: Any) -> tuple[Floats, Ints, list[str]]:
         """The scaled numbers, the categories' places or −1, and the words that have none."""
         numbers, words = numbers_and_words(cells)
-        missing, places = np.isnan(numbers), np.full(len(numbers), -1, np.int32)
+        missing = np.isnan(numbers)
+        places = np.full(len(numbers), -1, np.int32)
         index = {category: place for place, category in enumerate(self.categories)}
         places[missing] = [index.get(word, -1) for word in words]
         for category, place in index.items():
@@ -153,11 +156,13 @@ class ColumnEncoder:
     def encode(self, columns: Columns) -> EncodedRows:
         """Each column is its cells, or ``Coded``."""
         first = next(iter(columns.values()))
-        rows, width = len(first.codes if isinstance(first, Coded) else first), self.width
+        rows = len(first.codes if isinstance(first, Coded) else first)
+        width = self.width
         start = self._numeric
         numbers = np.zeros((rows, start if any(x.categories for x in self._every) else width), "f4")
         places = np.empty((rows, sum(bool(x.categories) for x in self._every)), np.int32)
-        number_slots, place_slots = iter(numbers.T), iter(places.T)
+        number_slots = iter(numbers.T)
+        place_slots = iter(places.T)
         for name, entries in self.columns.items() if rows else ():
             column = columns[name]
             cells, codes = column if isinstance(column, Coded) else (column, slice(None))

@@ -59,7 +59,8 @@ def _as_row(name: str, table: Any, components: Components) -> Any:
         if np.isscalar(table) or getattr(table, "ndim", 1) == 0:
             return table
         parts = list(map(np.ravel, table))
-        if len(row := np.concatenate(parts)) == len(components):
+        row = np.concatenate(parts)
+        if len(row) == len(components):
             if len(parts) in (1, len(row)) or list(map(len, parts)) == components.sizes.tolist():
                 return row
         elif len(parts) == len(row) and (components.sizes == len(row)).all():
@@ -78,7 +79,8 @@ class _ComponentAxes(ObservedAxes):
     components: Any = None
 
     def resolve(self, name: str, table: Any, default: float) -> Floats:
-        n, components = len(self.observations), self.components
+        n = len(self.observations)
+        components = self.components
         if isinstance(table, ByObservation) and n:
             known = self.answers.get(id(table))
             table = table.rows(self.observations, len(components)) if known is None else known
@@ -96,8 +98,10 @@ class ComponentRules(LazyRules):
     """``objective`` comes from ``by_component``."""
 
     def __init__(self, components: Components, objective: Objective) -> None:
-        self.components, self._objective = components, objective
-        (fixed, self.functions), self.terms = objective.split(), Terms()
+        self.components = components
+        self._objective = objective
+        fixed, self.functions = objective.split()
+        self.terms = Terms()
         self.unmasked_oracle = self._oracle(fixed, [None], None, {})
 
     def oracle(
@@ -116,7 +120,8 @@ class ComponentRules(LazyRules):
     def _oracle(
         self, objective: Objective, seen: Sequence[Any], available: Bools | None, answers: Any
     ) -> ComponentOracle:
-        components, n = self.components, max(len(seen), 1)
+        components = self.components
+        n = max(len(seen), 1)
         values = range(components.present.shape[1])
         axes: Axes = _ComponentAxes((), values, False, None, (), seen, answers, components)
         present = components.padded(np.ones((n, 1), bool), False)

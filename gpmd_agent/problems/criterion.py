@@ -224,7 +224,8 @@ def survival_of(time_limit: float, endings: Mapping[tuple[int, bool], int]) -> F
 @kernel
 def _forwards(dynamics: Dynamics, policy: Floats, initial: Floats, steps: int) -> Floats:
     """(steps, S): the chance of being in each state at each step."""
-    (indptr, targets, probabilities, _), (states, actions) = dynamics, policy.shape
+    indptr, targets, probabilities, _ = dynamics
+    states, actions = policy.shape
     masses = np.zeros((steps + 1, states + 1))
     masses[0, :states] = initial
     for t in range(steps):
@@ -241,14 +242,18 @@ def _backwards(
     dynamics: Dynamics, policy: Floats, table: Floats, survival: Floats, masses: Floats
 ) -> tuple[Floats, Floats]:
     """V at the first step, and the sum over the steps of their masses times their advantages."""
-    (indptr, targets, probabilities, _), (states, actions) = dynamics, policy.shape
-    later, v, q = np.zeros(states + 1), np.zeros(states + 1), np.empty(actions)
+    indptr, targets, probabilities, _ = dynamics
+    states, actions = policy.shape
+    later = np.zeros(states + 1)
+    v = np.zeros(states + 1)
+    q = np.empty(actions)
     gradient = np.zeros((states, actions))
     for t in range(len(survival) - 1, -1, -1):
         for s in range(states):
             v[s] = 0.0
             for a in range(actions):
-                first, last = indptr[s * actions + a], indptr[s * actions + a + 1]
+                first = indptr[s * actions + a]
+                last = indptr[s * actions + a + 1]
                 q[a] = survival[t] * table[s, a] + dot(targets, probabilities, later, first, last)
                 v[s] += policy[s, a] * q[a]
             for a in range(actions):

@@ -21,7 +21,8 @@ class Encoder:
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
-        self.space, self.parts = space, dict[Any, Encoder]()
+        self.space = space
+        self.parts: dict[Any, Encoder] = {}
         self.sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
         self.numbers = 0  # The entries that come first, as numbers.
         if isinstance(space, spaces.Dict | spaces.Tuple):
@@ -47,7 +48,8 @@ class Encoder:
         if self.sizes is None:
             return batch.reshape(len(batch), -1)
         digits = batch.reshape(len(batch), -1).astype(np.int64) - np.ravel(self.space.start)
-        inputs, coded = np.zeros((len(batch), self.width), np.float32), self.sizes > 0
+        inputs = np.zeros((len(batch), self.width), np.float32)
+        coded = self.sizes > 0
         inputs[:, : self.numbers] = digits[:, : self.numbers]
         np.put_along_axis(inputs, (digits + self._offsets)[:, coded], 1.0, axis=1)
         return inputs

@@ -98,10 +98,12 @@ class FeatureProblem(NetworkProblem):
         else:
             self.rules = LazyRules(spaces.axes, objective)
         super().__init__(spaces, objective)
-        self.observations, self.image = spaces.observations, image
+        self.observations = spaces.observations
+        self.image = image
         space = self.observations.space
         try:
-            self.ordinal, self.encoder = ordinal, Encoder(space, ordinal)
+            self.ordinal = ordinal
+            self.encoder = Encoder(space, ordinal)
         except (ValueError, NotImplementedError):
             raise ValueError(f"a network cannot read the space {space}") from None
         self.width = self.encoder.width
@@ -126,7 +128,8 @@ class FeatureProblem(NetworkProblem):
     @classmethod
     def of(cls, spaces: Spaces, objective: Objective, features: Any) -> "FeatureProblem":
         """``features`` are those of a ``Network``."""
-        space, asked = spaces.observations.space, isinstance(features, str)
+        space = spaces.observations.space
+        asked = isinstance(features, str)
         if asked and not is_image(space, of_floats=True):
             raise ValueError(
                 f"convolutions need a Box of shape (H, W, C) or (C, H, W), got {space}; "
@@ -179,7 +182,8 @@ class FeatureProblem(NetworkProblem):
         inputs = self.encoder.encode(values)
         if masks is None and not (self._functions or self._by_state):
             return self.batch_of(inputs, self._common_rules)
-        states, answers = np.full(len(inputs), UNNUMBERED), {}
+        states = np.full(len(inputs), UNNUMBERED)
+        answers = {}
         if self._functions or self._by_state:
             states, rows = self._asked(values, inputs)
             answers = {id(function): rows[:, i] for i, function in enumerate(self._functions)}
@@ -226,8 +230,10 @@ class FeatureProblem(NetworkProblem):
 
     def rules_at(self, observation: Observation) -> Floats:
         """The rules and the mask at an observation, as one row of ``Oracle.tables``."""
-        (key, mask), actions = observation, len(self.axes.actions)
-        state, value = self._number(key), self._functions and self.observations.value_of(key)
+        key, mask = observation
+        actions = len(self.axes.actions)
+        state = self._number(key)
+        value = self._functions and self.observations.value_of(key)
         alike = mask, state, *(function(value, actions).tobytes() for function in self._functions)
         if alike not in self._cached_rules:
             if len(self._cached_rules) >= _CACHED_RULES:
@@ -260,8 +266,10 @@ class FeatureProblem(NetworkProblem):
             cache.clear()
         keys = np.ascontiguousarray(inputs).view(f"V{inputs[0].nbytes}").ravel().tolist()
         last = dict(zip(keys, range(len(keys)), strict=True))
-        if new := [key for key in last if key not in cache]:
-            index, actions = self.observations, len(self.axes.actions)
+        new = [key for key in last if key not in cache]
+        if new:
+            index = self.observations
+            actions = len(self.axes.actions)
             seen = list(Rows(select(values, [last[key] for key in new])))
             numbers = [self._number(index.key(x)) if self._by_state else UNNUMBERED for x in seen]
             answers = np.empty((len(new), len(self._functions), actions))
@@ -278,7 +286,8 @@ class FeatureProblem(NetworkProblem):
 
     def _states(self, inputs: Floats) -> Any:
         """For a user's regularizer: row numbers if the space is listed, or else observations."""
-        index, space = self.observations, self.observations.space
+        index = self.observations
+        space = self.observations.space
         if isinstance(space, gym.spaces.Box):
             values = inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
         else:

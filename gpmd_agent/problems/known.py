@@ -40,7 +40,8 @@ class ModelProblem(TabularProblem):
         if self.terms.blank.any():  # A reference may be all zero where nothing more happens.
             mdp = mdp.ending_where_spent(self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
-        self.mdp, self.model = mdp, model
+        self.mdp = mdp
+        self.model = model
         self.rewards = mdp.rewards
         _ = self.oracle  # It may refuse, which must happen before any work.
 
@@ -66,10 +67,12 @@ class ModelProblem(TabularProblem):
     ) -> "ModelProblem":
         """Another objective on the same states. ``terms`` must keep the oracle's hard rules."""
         other = copy(self)
-        other.rewards, other.mdp = rewards, mdp or self.mdp
+        other.rewards = rewards
+        other.mdp = mdp or self.mdp
         other._oracle = self.oracle if terms is None else self.oracle.with_terms(terms)
         if gamma is not None:
-            other.gamma, other.horizon = gamma, 1 / (1 - gamma)
+            other.gamma = gamma
+            other.horizon = 1 / (1 - gamma)
         if mdp is not None:
             other._oracle = Oracle(other.oracle.terms, self.states, mdp.n_actions, mdp.terminal)
         return other
@@ -87,7 +90,8 @@ class DetachedProblem(TabularProblem):
 
     def attached(self, env: Any) -> ModelProblem:
         spaces = self.spaces.attached(env)
-        if (mdp := TabularMDP.from_env(env)).fingerprint != self.fingerprint:
+        mdp = TabularMDP.from_env(env)
+        if mdp.fingerprint != self.fingerprint:
             raise ValueError(
                 "the environment's model is not the one that the agent was trained on; make it "
                 "with the same arguments, or load the agent without an environment just to predict"
@@ -99,7 +103,8 @@ def longest_episode(mdp: Model, oracle: Oracle) -> float:
     """A bound on the expected length of an episode under any allowed policy, or infinity."""
     if Graph(mdp.dynamics, oracle.lower, oracle.upper).closed_pairs(mdp.playable).any():
         return math.inf
-    greedy, step = oracle.with_terms(oracle.terms.scaled(0)), mdp.playable.astype(float)
+    greedy = oracle.with_terms(oracle.terms.scaled(0))
+    step = mdp.playable.astype(float)
     length = np.zeros(mdp.n_states)
     for _ in range(1000):
         q = lookahead(mdp.dynamics, step, length, 1.0)

@@ -25,7 +25,9 @@ class LazyRules:
 
     def __init__(self, axes: Axes, objective: Objective) -> None:
         fixed, self.functions = objective.split()
-        self.axes, self.terms, self._type = axes, fixed.terms(axes), objective.oracle_type
+        self.axes = axes
+        self.terms = fixed.terms(axes)
+        self._type = objective.oracle_type
         states = np.arange(self.terms.rows)
         blank = self.terms.at(states).blank[:, 0] & (states >= 0)
         # Making it checks the tables before the first step.

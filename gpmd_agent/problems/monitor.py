@@ -18,7 +18,8 @@ class ShieldMonitor:
     """Raises ``ValueError`` at an unsafe start, and at a step that the model rules out."""
 
     def __init__(self, shield: Shield, observations: Index) -> None:
-        self.shield, self.observations = shield, observations
+        self.shield = shield
+        self.observations = observations
         self._passed: set[tuple[Hashable, int, Hashable, bool]] = set()
 
     @classmethod
@@ -37,16 +38,19 @@ class ShieldMonitor:
             self.start(self.observations.key(value))
 
     def steps(self, states: StateBatch, actions: Ints, outcome: Outcome) -> None:
-        key, after = self.observations.key, outcome.states
+        key = self.observations.key
+        after = outcome.states
         some = distinct_rows(states.values, actions, after.values, outcome.terminated)[0]
         pairs = zip(Rows(states[some].values), Rows(after[some].values), strict=True)
         for i, (value, following) in zip(some, pairs, strict=True):
             self._check(key(value), int(actions[i]), key(following), bool(outcome.terminated[i]))
 
     def _check(self, key: Hashable, action: int, following: Hashable, terminated: bool) -> None:
-        if (step := (key, action, following, terminated)) in self._passed:
+        step = key, action, following, terminated
+        if step in self._passed:
             return
-        shield, successor = self.shield, self._row(following)
+        shield = self.shield
+        successor = self._row(following)
         if shield.possible is not None:
             shield.check_steps(*np.array([[self._row(key)], [action], [successor]]))
         if shield.unsafe[successor] and not terminated:
@@ -57,28 +61,33 @@ class ShieldMonitor:
         self._passed.add(step)
 
     def _row(self, key: Any) -> int:
-        shield, observations = self.shield, self.observations
+        shield = self.shield
+        observations = self.observations
         if shield.places is None:
             return shield.row_of(observations.value_of(key))
-        if (row := int(shield.places[observations.number(key)])) < 0:
+        row = int(shield.places[observations.number(key)])
+        if row < 0:
             shield.refuse_unknown(observations.value_of(key))
         return row
 
 
 class _MonitoredSimulation(Simulation):
     def __init__(self, simulation: Simulation, monitor: ShieldMonitor) -> None:
-        self.simulation, self.monitor = simulation, monitor
+        self.simulation = simulation
+        self.monitor = monitor
         vars(self)["draws_by_position"] = simulation.draws_by_position
 
     def running(self) -> Any:
         return self.simulation.running()
 
     def start(self, n: int, seed: int) -> StateBatch:
-        self.monitor.starts(states := self.simulation.start(n, seed))
+        states = self.simulation.start(n, seed)
+        self.monitor.starts(states)
         return states
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        self.monitor.steps(states, actions, outcome := self.simulation.step(states, actions, seed))
+        outcome = self.simulation.step(states, actions, seed)
+        self.monitor.steps(states, actions, outcome)
         return outcome
 
     def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
@@ -90,5 +99,6 @@ def monitored(simulation: Simulation, monitor: ShieldMonitor | None) -> Simulati
 
 
 def check_log(shield: Shield, log: Log) -> None:
-    rows, known = np.array(list(map(shield.row_of, log.states))), log.successor >= 0
+    rows = np.array(list(map(shield.row_of, log.states)))
+    known = log.successor >= 0
     shield.check_steps(rows[log.state[known]], log.action[known], rows[log.successor[known]])

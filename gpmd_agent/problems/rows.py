@@ -123,7 +123,8 @@ class LogProblem(RowProblem):
         Hard rules come first. A floor is met, and where no policy would fit, all that the rules
         allow stays allowed.
         """
-        terms, actions = rules.terms, rules.shape[1]
+        terms = rules.terms
+        actions = rules.shape[1]
         if not len(behaviour):
             return rules
         narrowed = replace(

@@ -54,9 +54,11 @@ def shielded(
         own: The problem's model, if it is known.
         by_label: Whether the policy may meet states that ``axes`` does not list.
     """
-    rules, shield = avoids(regularizer), shield_in(regularizer)
+    rules = avoids(regularizer)
+    shield = shield_in(regularizer)
     if shield and own is not None and shield.possible is None:
-        rules, shield = [*rules, Avoid(shield.avoided)], None
+        rules = [*rules, Avoid(shield.avoided)]
+        shield = None
     if regularizer and rules:
         if shield:
             raise ValueError("give all the states to avoid at once, and not an agent's rule too")
@@ -74,7 +76,8 @@ def _shield(
     given = [rule.model for rule in rules if rule.model is not None]
     if any(each is not given[0] for each in given):
         raise ValueError("several Avoid rules must share one model")
-    if (model := _read(given[0]) if given else own) is None:
+    model = _read(given[0]) if given else own
+    if model is None:
         raise ValueError(NEEDS_MODEL.format("a learner from steps or from a log"))
     rows = _places(model.states, axes.states, "states", by_label) if given else None
     rows = np.arange(model.n_states) if rows is None else rows
@@ -104,7 +107,8 @@ def _shield(
 
 def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> tuple[Bools, Ints]:
     """The pairs that a policy can keep to, and ``Shield.path``."""
-    held, (states, actions) = model.outcomes, model.shape
+    held = model.outcomes
+    states, actions = model.shape
     entering = held.total(avoided[held.successors]).reshape(model.shape) > 0
     terminal = model.terminal[:, None]
     graph = Graph(model.dynamics, lower * ~terminal, np.where(terminal, 1.0, upper))
@@ -130,11 +134,14 @@ def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> t
 def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[Floats, Floats]:
     """The other rules' floors and caps in the model's states, by the problem's actions."""
     fixed, functions = Objective(others, 0.0).split()
-    terms, shape = fixed.terms(axes), (model.n_states, len(axes.actions))
+    terms = fixed.terms(axes)
+    shape = model.n_states, len(axes.actions)
     lower = np.tile(np.broadcast_to(terms.lower.min(axis=0), shape[1]), (shape[0], 1))
     upper = np.tile(np.broadcast_to(terms.upper.max(axis=0), shape[1]), (shape[0], 1))
-    some, space = np.flatnonzero(((rows >= 0) | axes.open) & ~model.terminal), axes.states
-    numbers, seen = rows[some], list[Any]()
+    some = np.flatnonzero(((rows >= 0) | axes.open) & ~model.terminal)
+    space = axes.states
+    numbers = rows[some]
+    seen: list[Any] = []
     if isinstance(space, Index) and space.open:
         keys = [space.key(as_value(model.states[s])) for s in some.tolist()]
         numbers = np.array([space.find(key, UNNUMBERED) for key in keys], np.int64)
@@ -143,7 +150,8 @@ def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[
         seen = axes.observations_at(numbers.tolist())
     observed = ObservedAxes(space, axes.actions, axes.open, None, numbers, seen)
     terms = terms.at(numbers) + (functions.terms(observed) if functions else Terms())
-    lower[some], upper[some] = terms.lower, terms.upper
+    lower[some] = terms.lower
+    upper[some] = terms.upper
     for _, caps in terms.barriers:
         upper[some] -= _INSIDE * upper[some] * (caps - terms.upper < _INSIDE)
     return lower, upper
@@ -158,7 +166,8 @@ def _check_model(shield: Shield, own: Model) -> None:
     state, action = np.divmod(own.outcomes.pairs, own.n_actions)
     taken = (rows[state] >= 0) & ~shield.unsafe[rows[state]]
     taken &= ~shield.forbidden[rows[state], action]
-    starts, successors = np.flatnonzero(own.initial), own.outcomes.successors[taken]
+    starts = np.flatnonzero(own.initial)
+    successors = own.outcomes.successors[taken]
     for unknown in (x[rows[x] < 0] for x in (starts, successors)):
         if len(unknown):
             shield.refuse_unknown(own.states[unknown[0]])
@@ -215,7 +224,8 @@ def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
         if len(states) != size:
             raise ValueError(f"Avoid has {len(states)} flags, but the model has {size} states")
         return states
-    flags, named = np.zeros(size, bool), [x for x in states if lookup.find(x) is None]
+    flags = np.zeros(size, bool)
+    named = [x for x in states if lookup.find(x) is None]
     flags[[place for x in states if (place := lookup.find(x)) is not None]] = True
     for label, row in zip(named, places_among(named, axes.states) if named else (), strict=True):
         if row >= 0 and not axes.open and row in rows:

@@ -137,9 +137,8 @@ class Spaces:
 
     def attached(self, env: Any) -> "Spaces":
         """The same numbering, acting in ``env``'s own types. Other spaces are refused."""
-        for space, index in zip(
-            theirs := spaces_of(env), (self.observations, self.actions), strict=True
-        ):
+        theirs = spaces_of(env)
+        for space, index in zip(theirs, (self.observations, self.actions), strict=True):
             if not same_values(space, index.space):
                 raise ValueError(
                     f"the agent's {index.role} space is {index.space}, but the environment's "

@@ -23,7 +23,9 @@ class TabularProblem(Problem):
         self, spaces: Spaces, objective: Objective, available: Bools, terminal: Bools | None
     ) -> None:
         super().__init__(spaces, objective)
-        self.terms, self.available, self.terminal = self._terms(), available, terminal
+        self.terms = self._terms()
+        self.available = available
+        self.terminal = terminal
         self.states = np.arange(len(available))
         self._oracle: Oracle | None = None
 
@@ -88,13 +90,16 @@ class TabularProblem(Problem):
         return self.objective.terms(self.axes)
 
     def _masked_row(self, row: int, policy: Floats, q: Floats, allowed: Bools) -> Distribution:
-        p, oracle = policy[row], self.oracle
+        p = policy[row]
+        oracle = self.oracle
         if allowed.any() and not allowed[oracle.upper[row] > 0].all():
-            if not (narrowed := self._narrowed(row, allowed)).any():
+            narrowed = self._narrowed(row, allowed)
+            if not narrowed.any():
                 place = self.axes.state(int(oracle.states[row]))
                 raise ValueError(f"the mask allows no action that is available in {place}")
             oracle = self.oracle_for(oracle.states[[row]], narrowed[None])
-            p, row = oracle.project(p[None], q[[row]])[0], 0
+            p = oracle.project(p[None], q[[row]])[0]
+            row = 0
         return Distribution(p, oracle.lower[row], oracle.upper[row])
 
     def _narrowed(self, row: int, allowed: Bools) -> Bools:
@@ -105,7 +110,8 @@ class TabularProblem(Problem):
 def _fill_unavailable(q: Floats, available: Bools) -> None:
     """``q`` may have the states' rows several times over, for the steps of a plan."""
     for i in range(len(q)):
-        s, lowest = i % len(available), np.inf
+        s = i % len(available)
+        lowest = np.inf
         for a in range(q.shape[1]):
             lowest = min(lowest, q[i, a] if available[s, a] else np.inf)
         for a in range(q.shape[1]):

@@ -30,7 +30,8 @@ class VisitedProblem(TabularProblem):
     batched = False  # Whether its environment is a ``Simulator``, whose batch functions are used.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
-        self.rules, self.observations = LazyRules(spaces.axes, objective), spaces.observations
+        self.rules = LazyRules(spaces.axes, objective)
+        self.observations = spaces.observations
         super().__init__(spaces, objective, np.ones((0, len(spaces.axes.actions)), bool), None)
         self.rows: dict[Hashable, int] = {}
         self.masks: list[bytes] = []
@@ -101,16 +102,20 @@ class VisitedProblem(TabularProblem):
             self._numbers.append(number)
             self.masks.append(mask or self._unmasked)
             self.rows[key] = row = len(self.rows)
-            self._oracle, self.revision = None, self.revision + 1
+            self._oracle = None
+            self.revision = self.revision + 1
         elif mask and mask != self.masks[row] and any(mask):
             kept = bytes(old and new for old, new in zip(self.masks[row], mask, strict=True))
             try:
-                self.default(self._numbers[row], kept := kept if any(kept) else mask)
+                kept = kept if any(kept) else mask
+                self.default(self._numbers[row], kept)
             except ValueError:
-                self.default(self._numbers[row], kept := mask)
+                kept = mask
+                self.default(self._numbers[row], kept)
             if kept != self.masks[row]:
                 self.masks[row] = kept
-                self._oracle, self.revision = None, self.revision + 1
+                self._oracle = None
+                self.revision = self.revision + 1
         return row
 
     def end_in(self, key: Hashable) -> int:
@@ -161,7 +166,8 @@ class VisitedProblem(TabularProblem):
         return whole
 
     def look_up(self, policy: Floats, q: Floats, key: Hashable, allowed: Bools) -> Distribution:
-        if (row := self.rows.get(key)) is not None:
+        row = self.rows.get(key)
+        if row is not None:
             return self._masked_row(row, policy, q, allowed)
         state = self.observations.find(key, UNNUMBERED)
         if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.

@@ -53,12 +53,14 @@ def channels_last(shape: tuple[int, ...]) -> bool:
 
 
 def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
-    places, layers = np.arange(math.prod(shape)).reshape(shape), list[Convolution]()
+    places = np.arange(math.prod(shape)).reshape(shape)
+    layers: list[Convolution] = []
     places = places if channels_last(shape) else places.transpose(1, 2, 0)
     while (side := min(places.shape[:2])) > _SMALL or not layers:
         size, stride = (8, 4) if side >= _LARGE else (4, 2) if side > _SMALL else (min(side, 3), 1)
         windows = sliding_window_view(places, (size, size), (0, 1))[::stride, ::stride]
-        (height, width, channels), filters = windows.shape[:3], 32 if layers else 16
+        height, width, channels = windows.shape[:3]
+        filters = 32 if layers else 16
         patches = windows.reshape(height * width, -1).astype(np.uint32)
         layers.append(Convolution((filters, channels, size, size), stride, patches))
         places = np.arange(layers[-1].width).reshape(height, width, filters)
@@ -69,7 +71,8 @@ def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
 def _gathered(inputs: Any, places: Any) -> Any:
     gathered = np.empty((len(inputs), len(places)), inputs.dtype)
     for i in range(len(inputs)):
-        row, out = inputs[i], gathered[i]
+        row = inputs[i]
+        out = gathered[i]
         for j in range(len(places)):
             out[j] = row[places[j]]
     return gathered

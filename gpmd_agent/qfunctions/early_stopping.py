@@ -18,13 +18,15 @@ class EarlyStopping:
     """Keeps the ``best`` weights, as judged on rows that are not trained on."""
 
     def __init__(self, network: QNetwork, weights: Weights, learning_rate: float) -> None:
-        self.regression, self.best = Regression(network, weights), weights
+        self.regression = Regression(network, weights)
+        self.best = weights
         self._first_rate = learning_rate
         self.resume()
 
     def resume(self) -> None:
         """For targets that have changed."""
-        self._rate, self._failures = self._first_rate, 0
+        self._rate = self._first_rate
+        self._failures = 0
 
     @property
     def stopped(self) -> bool:
@@ -38,11 +40,15 @@ class EarlyStopping:
         loss: Callable[[Weights], float],
     ) -> None:
         """``train`` takes gradient steps on some of the ``rows`` at a learning rate."""
-        size, path = batch_size * math.ceil(len(rows) / batch_size / _PIECES), []
+        size = batch_size * math.ceil(len(rows) / batch_size / _PIECES)
+        path = []
         for first in range(0, len(rows), size):
             train(self.regression, rows[first : first + size], self._rate)
             path.append(self.regression.weights)
-        if loss(averaged := np.mean(path, axis=0)) < loss(self.best):
-            self.best, self._failures = averaged, 0
+        averaged = np.mean(path, axis=0)
+        if loss(averaged) < loss(self.best):
+            self.best = averaged
+            self._failures = 0
         else:
-            self._rate, self._failures = self._rate * _DECAY, self._failures + 1
+            self._rate = self._rate * _DECAY
+            self._failures = self._failures + 1

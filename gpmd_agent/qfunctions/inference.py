@@ -39,13 +39,13 @@ class PlainNetwork:
         value_scale: float = VALUE_SCALE,
         convolutions: Sequence[Convolution] = (),
     ) -> None:
-        self.convolutions, width = convolutions, convolutions[-1].width if convolutions else width
-        self.dueling, self._shape = (
-            dueling_matrix(heads, actions, value_scale),
-            (-1, heads, actions),
-        )
+        self.convolutions = convolutions
+        width = convolutions[-1].width if convolutions else width
+        self.dueling = dueling_matrix(heads, actions, value_scale)
+        self._shape = -1, heads, actions
         # The order of torch's parameters: each layer's matrix, bias, and LayerNorm gain and shift.
-        layers, outputs = pairwise([width, *hidden]), len(self.dueling)
+        layers = pairwise([width, *hidden])
+        outputs = len(self.dueling)
         self._shapes: list[Any] = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
@@ -68,19 +68,22 @@ class PlainNetwork:
 
     def predict(self, weights: Any, inputs: Any) -> Any:
         """(n, heads, A) for standardized ``inputs``, in their precision."""
-        (last, parts), first = self._unpacked, 2 * len(self.convolutions)
+        last, parts = self._unpacked
+        first = 2 * len(self.convolutions)
         if weights is not last or parts[0].dtype != inputs.dtype:
             *parts, matrix, bias = self.parts(weights.astype(inputs.dtype, copy=False))
             parts[first:] = [x.T if x.size > _COPIED else x.T.copy() for x in parts[first:]]
             parts += [matrix.T @ self.dueling, bias @ self.dueling]
             self._unpacked = weights, parts
-        if len(inputs) > (most := _MOST_IMAGES if first else _MOST_ROWS):
+        most = _MOST_IMAGES if first else _MOST_ROWS
+        if len(inputs) > most:
             pieces = np.array_split(inputs, math.ceil(len(inputs) / most))
             return np.concatenate([self.predict(weights, piece) for piece in pieces])
         for i, layer in enumerate(self.convolutions):
             inputs = layer.forward(inputs, *parts[2 * i : 2 * i + 2])[0]
         for i in range(first, len(parts) - 2, 4):
-            _normalize_and_rectify(inputs := inputs @ parts[i], *parts[i + 1 : i + 4])
+            inputs = inputs @ parts[i]
+            _normalize_and_rectify(inputs, *parts[i + 1 : i + 4])
         return (inputs @ parts[-2] + parts[-1]).reshape(self._shape)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,15 +94,20 @@ class PlainNetwork:
 
         ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them.
         """
-        (*layers, matrix, bias), slots = self.parts(weights), self.parts(gradient)
+        *layers, matrix, bias = self.parts(weights)
+        slots = self.parts(gradient)
 
         def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
-            outputs, kept, first, images = inputs, [], 2 * len(self.convolutions), []
+            outputs = inputs
+            kept = []
+            first = 2 * len(self.convolutions)
+            images = []
             for i, layer in enumerate(self.convolutions):
                 images.append(layer.forward(outputs, *layers[2 * i : 2 * i + 2]))
                 outputs = images[-1][0]
             for i in range(first, len(layers), 4):
-                normal = (inputs := outputs) @ layers[i].T
+                inputs = outputs
+                normal = inputs @ layers[i].T
                 outputs, scales = _forward(normal, *layers[i + 1 : i + 4])
                 kept.append((inputs, normal, scales, outputs))
             q = (outputs @ matrix.T + bias) @ self.dueling
@@ -108,7 +116,8 @@ class PlainNetwork:
             delta.sum(axis=0, out=slots[-1])
             above = matrix
             for i in range(len(layers) - 4, first - 1, -4):
-                (inputs, normal, scales, outputs), delta = kept.pop(), delta @ above
+                inputs, normal, scales, outputs = kept.pop()
+                delta = delta @ above
                 _backward(delta, normal, scales, outputs, layers[i + 2], *slots[i + 1 : i + 4])
                 np.matmul(delta.T, inputs, out=slots[i])
                 above = layers[i]
@@ -122,7 +131,8 @@ class PlainNetwork:
 
     def rescaled(self, weights: Any, gain: Any, offset: Any, factors: Any) -> Any:
         """Weights that give, for inputs x, ``factors`` times each head at gain·x + offset."""
-        parts = self.parts(weights := weights.copy())
+        weights = weights.copy()
+        parts = self.parts(weights)
         parts[1] += parts[0] @ offset
         parts[0] *= gain
         by_output = np.repeat(factors, len(self.dueling) // len(factors))
@@ -168,7 +178,8 @@ def _normalize_and_rectify(x: Any, bias: Any, gain: Any, shift: Any) -> None:
 @_kernel
 def _forward(x: Any, bias: Any, gain: Any, shift: Any) -> tuple[Any, Any]:
     """The same in a new array, and each row's scale. ``x`` is left standardized."""
-    outputs, scales = np.empty_like(x), np.empty(len(x), np.float32)
+    outputs = np.empty_like(x)
+    scales = np.empty(len(x), np.float32)
     for i in range(len(x)):
         scales[i] = scale = _normalize(x, i, bias)
         for j in range(x.shape[1]):
@@ -182,8 +193,11 @@ def _backward(
     delta: Any, x: Any, scales: Any, outputs: Any, gain: Any, d_bias: Any, d_gain: Any, d_shift: Any
 ) -> None:
     """Take ``delta`` back through ``_forward`` in place, and write the parameters' derivatives."""
-    width, zero = x.shape[1], np.float32(0)
-    d_bias[:], d_gain[:], d_shift[:] = zero, zero, zero
+    width = x.shape[1]
+    zero = np.float32(0)
+    d_bias[:] = zero
+    d_gain[:] = zero
+    d_shift[:] = zero
     for i in range(len(x)):
         total = along = zero
         for j in range(width):
@@ -194,7 +208,8 @@ def _backward(
         for j in range(width):
             total += delta[i, j]
             along += delta[i, j] * x[i, j]
-        total, along = total / np.float32(width), along / np.float32(width)
+        total = total / np.float32(width)
+        along = along / np.float32(width)
         for j in range(width):
             delta[i, j] = scales[i] * (delta[i, j] - total - along * x[i, j])
             d_bias[j] += delta[i, j]

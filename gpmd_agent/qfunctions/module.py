@@ -62,7 +62,8 @@ class DuelingModule(nn.Module):
         value_scale: float = VALUE_SCALE,
     ) -> None:
         super().__init__()
-        self._has_features, self._shape = not isinstance(features, str | None), (-1, heads, actions)
+        self._has_features = not isinstance(features, str | None)
+        self._shape = -1, heads, actions
         self._width = math.prod(shape)
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.manual_seed(seed)
@@ -109,7 +110,8 @@ class DuelingModule(nn.Module):
         self.load(weights)
         with own_modes(gradients=False):
             outputs = self.forward(torch.from_numpy(inputs)).numpy()
-        if not (finite := np.isfinite(outputs).all(axis=(1, 2))).all():
+        finite = np.isfinite(outputs).all(axis=(1, 2))
+        if not finite.all():
             warn(f"{NOT_FINITE}; there the policy is the least penalized one", stacklevel=2)
             outputs[~finite] = 0.0
         return outputs
@@ -163,7 +165,8 @@ class DuelingModule(nn.Module):
 
         With more, each call stalls for as long as another core is busy.
         """
-        before, large = torch.get_num_threads(), self._width * len(self.weights) > _LARGE
+        before = torch.get_num_threads()
+        large = self._width * len(self.weights) > _LARGE
         torch.set_num_threads(before if self._has_features and large else 1)
         try:
             with one_blas_thread():

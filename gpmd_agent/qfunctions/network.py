@@ -48,7 +48,8 @@ class Normalization:
             return
         std = inputs.std(axis=0, dtype=float)
         std[std == 0] = np.median(std[std > 0]) if std.any() else 1.0
-        self.mean, self.std = inputs.mean(axis=0, dtype=float), std
+        self.mean = inputs.mean(axis=0, dtype=float)
+        self.std = std
 
     def standardized(self, inputs: Floats) -> Weights:
         inputs = inputs.view(np.uint8) if inputs.dtype == np.bool_ else inputs
@@ -56,7 +57,8 @@ class Normalization:
             inputs.dtype if inputs.dtype in (np.float32, np.uint8) else float
         )  # The kernel's forms.
         if not np.ndim(self.mean):
-            self.mean, self.std = np.zeros(inputs.shape[1]), np.ones(inputs.shape[1])
+            self.mean = np.zeros(inputs.shape[1])
+            self.std = np.ones(inputs.shape[1])
         return _standardized(np.ascontiguousarray(inputs, kind), self.mean, self.std, self.furthest)
 
 
@@ -85,8 +87,10 @@ class QNetwork:
         value_scale: float = VALUE_SCALE,
     ) -> None:
         self.heads = heads or 1 + len(problem.objective.budgets)
-        self.actions, self.value_scale = len(problem.axes.actions), value_scale
-        self.problem, self.normalization = problem, Normalization(units=np.zeros(self.heads))
+        self.actions = len(problem.axes.actions)
+        self.value_scale = value_scale
+        self.problem = problem
+        self.normalization = Normalization(units=np.zeros(self.heads))
         self._features = None if problem.image else features
         self._hidden = hidden
         self._seed = seed
@@ -164,11 +168,13 @@ class QNetwork:
         """(n, heads, A), each head in its own units."""
         if not (len(weights) and len(inputs)):
             return np.zeros((len(inputs), self.heads, self.actions))
-        scaled, backend = self.normalization.standardized(inputs), self.backend
+        scaled = self.normalization.standardized(inputs)
+        backend = self.backend
         precise = PRECISE.get() and backend is self._plain
         outputs = backend.predict(weights, scaled.astype(float) if precise else scaled)
         outputs = outputs * self.normalization.units[:, None]
-        if isinstance(offset := self.normalization.offset, np.ndarray) or offset:
+        offset = self.normalization.offset
+        if isinstance(offset, np.ndarray) or offset:
             outputs += np.reshape(offset, (-1, 1))
         return outputs
 
@@ -220,10 +226,8 @@ class NetworkQ(QFunction):
 
     def lagrangian(self, heads: Floats) -> Floats:
         """With the advantages at their true size, below the best action's value."""
-        q, share = (
-            lagrangian(heads, self.multipliers),
-            self.network.normalization.advantage_learning,
-        )
+        q = lagrangian(heads, self.multipliers)
+        share = self.network.normalization.advantage_learning
         return q + share * (q.max(axis=1, keepdims=True) - q) if share else q
 
     def mixed(self, other: "NetworkQ", share: float) -> "NetworkQ":

@@ -24,7 +24,9 @@ class Regression:
     """
 
     def __init__(self, network: QNetwork, weights: Weights | None = None) -> None:
-        self.network, self.steps, self._weights = network, 0, weights
+        self.network = network
+        self.steps = 0
+        self._weights = weights
         self._moments: Any = None  # (2, weights) The running means of the gradient and its square.
 
     @property
@@ -77,7 +79,8 @@ class Regression:
         scales: Normalization | None = None,
     ) -> None:
         """The same for any loss. ``slope(*data, outputs)`` is its derivative on a batch's rows."""
-        network, normalization = self.network, scales or self.network.normalization
+        network = self.network
+        normalization = scales or self.network.normalization
         weights = network.converted(self.weights.copy(), network.normalization, normalization)
         standardized = normalization.standardized(inputs)
         if self._moments is None:
@@ -98,24 +101,26 @@ class Regression:
         return {"weights": self._weights, "moments": self._moments, "steps": self.steps}
 
     def restore(self, state: State) -> None:
-        self._weights, self._moments, self.steps = (
-            state["weights"],
-            state["moments"],
-            state["steps"],
-        )
+        self._weights = state["weights"]
+        self._moments = state["moments"]
+        self.steps = state["steps"]
 
 
 @always_compiled
 def _slope(targets: Any, known: Bools, q: Any) -> Any:
     """The derivative of the loss by ``q``."""
-    (n, heads, actions), slope = q.shape, np.zeros_like(q)
+    n, heads, actions = q.shape
+    slope = np.zeros_like(q)
     for i in range(n):
         for head in range(heads):
-            common, count = 0.0, 0
+            common = 0.0
+            count = 0
             for a in range(actions):
                 if known[i, a]:
-                    common, count = common + (q[i, head, a] - targets[i, head, a]), count + 1
-            common, scale = common / count, 2 / (count * n * heads)
+                    common = common + (q[i, head, a] - targets[i, head, a])
+                    count = count + 1
+            common = common / count
+            scale = 2 / (count * n * heads)
             for a in range(actions):
                 if known[i, a]:
                     own = q[i, head, a] - targets[i, head, a] - common
@@ -125,7 +130,8 @@ def _slope(targets: Any, known: Bools, q: Any) -> Any:
 
 @always_compiled
 def _slope_of_sums(targets: Any, columns: Ints, q: Any) -> Any:
-    (n, heads, _), slope = q.shape, np.zeros_like(q)
+    n, heads, _ = q.shape
+    slope = np.zeros_like(q)
     for i in range(n):
         for head in range(heads):
             error = -targets[i, head]
@@ -138,9 +144,12 @@ def _slope_of_sums(targets: Any, columns: Ints, q: Any) -> Any:
 
 @partial(always_compiled, fastmath={"contract", "arcp"})
 def _adam(weights: Any, gradient: Any, moments: Any, step: int, learning_rate: float) -> None:
-    correction, mean, square = (1 - _BETA_2**step) ** 0.5, moments[0], moments[1]
+    correction = (1 - _BETA_2**step) ** 0.5
+    mean = moments[0]
+    square = moments[1]
     rate = np.float32(learning_rate * correction / (1 - _BETA_1**step))
-    epsilon, tiny = np.float32(_EPSILON * correction), np.float32(1e-18)
+    epsilon = np.float32(_EPSILON * correction)
+    tiny = np.float32(1e-18)
     for i in range(len(weights)):
         slope = gradient[i] + tiny  # Keeps a dead unit's moments from the slow subnormal range.
         mean[i] += np.float32(1 - _BETA_1) * (slope - mean[i])

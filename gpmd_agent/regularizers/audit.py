@@ -43,8 +43,10 @@ def audit(
     best = q.max(axis=-1, where=playable, initial=-np.inf, keepdims=True)
 
     def report(rule: str, limit: Floats, excess: Floats, binds: Bools) -> None:
-        limit, steps = np.broadcast_to(limit, shape), (binds & playable).reshape(-1, *shape)
-        first, p = steps.argmax(axis=0), policy.reshape(steps.shape)
+        limit = np.broadcast_to(limit, shape)
+        steps = (binds & playable).reshape(-1, *shape)
+        first = steps.argmax(axis=0)
+        p = policy.reshape(steps.shape)
         binding = [
             Binding(
                 axes.states[s],
@@ -58,7 +60,8 @@ def audit(
 
     for _, part in regularizer.parts if regularizer else ():
         terms = part.terms(axes).at(np.arange(shape[0]))
-        lower, upper = terms.lower, terms.upper
+        lower = terms.lower
+        upper = terms.upper
         name = "Avoid" if isinstance(part, Shield) else type(part).__name__
         if (upper < 1).any():
             at_cap = policy >= upper - 1e-6

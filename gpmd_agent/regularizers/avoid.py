@@ -79,7 +79,8 @@ class Shield(BuiltIn):
         return Terms(upper=1.0 - axes.resolve("mask", table, 0.0))
 
     def row_of(self, label: Any) -> int:
-        if (row := self._lookup.find(label)) is None:
+        row = self._lookup.find(label)
+        if row is None:
             self.refuse_unknown(label)
         return row
 

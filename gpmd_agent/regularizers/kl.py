@@ -30,7 +30,8 @@ class KL(BuiltIn):
     def terms(self, axes: Axes) -> Terms:
         reference = completed(axes.resolve("reference", self.reference, np.nan))
         total = reference.sum(axis=1, keepdims=True)
-        if (off := (total > 0) & (np.abs(total - 1) > 0.0201)).any():  # Beyond any rounding.
+        off = (total > 0) & (np.abs(total - 1) > 0.0201)
+        if off.any():  # Beyond any rounding.
             state = int(off.argmax())
             raise ValueError(
                 f"the reference in {axes.state(state)} adds up to {total[state, 0]:.6g}, not 1"

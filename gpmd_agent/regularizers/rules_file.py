@@ -46,7 +46,8 @@ class Finder:
     """Finds labels by the text that files hold."""
 
     def __init__(self, kind: str, labels: Sequence[Hashable]) -> None:
-        self.kind, self.labels = kind, labels
+        self.kind = kind
+        self.labels = labels
 
     def place(self, text: str) -> int:
         if isinstance(self.labels, Index) and self.labels.open:
@@ -56,7 +57,8 @@ class Finder:
                 return self._places[text]
             with suppress(ValueError, SyntaxError, TypeError):
                 value = ast.literal_eval(text) if text[:1] in "([{" else text
-                if (place := self._lookup.find(value)) is not None:
+                place = self._lookup.find(value)
+                if place is not None:
                     return place
         else:  # Too long to spell out, perhaps; but its labels are Python literals.
             with suppress(ValueError, SyntaxError):
@@ -135,7 +137,8 @@ def read_rules(
     avoids = False
     for rows in read_table(source, _SCHEMA, reading):
         values = {name: rows.numbers(name, blank=np.nan) for name in _RULES}
-        avoids |= bool((avoided := _avoided(rows)).any())
+        avoided = _avoided(rows)
+        avoids |= bool(avoided.any())
         for row, line in enumerate(rows.lines):
             if np.isnan([column[row] for column in values.values()]).all() and (
                 avoided[row] or "action" not in rows.parts
@@ -200,7 +203,8 @@ def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
 
 
 def _text(cell: Any) -> str:
-    return label_text(cell) if isinstance(cell := as_label(cell), tuple) else label(cell)
+    cell = as_label(cell)
+    return label_text(cell) if isinstance(cell, tuple) else label(cell)
 
 
 def _enter(

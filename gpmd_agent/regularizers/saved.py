@@ -13,7 +13,9 @@ class _AbsentRegularizer(Regularizer):
     """Stands for a user's regularizer, whose code no file holds."""
 
     def __init__(self, name: str, by_observation: bool, penalizes: bool) -> None:
-        self.name, self.by_observation, self._penalizes = name, by_observation, penalizes
+        self.name = name
+        self.by_observation = by_observation
+        self._penalizes = penalizes
 
     @property
     def has_penalty(self) -> bool:
@@ -83,8 +85,12 @@ def restored_regularizer(
         else []
     )
     wanted = [entry["name"] for entry in entries if entry["arguments"] is None]
-    if own and wanted != (names := list(map(_class_name, supplied))):
-        raise ValueError(f"the agent's own regularizers are {wanted}, but regularizer= has {names}")
+    if own:
+        names = list(map(_class_name, supplied))
+        if wanted != names:
+            raise ValueError(
+                f"the agent's own regularizers are {wanted}, but regularizer= has {names}"
+            )
     code = (e for e in entries if e["arguments"] is None)
     users = iter(
         supplied or [_AbsentRegularizer(e["name"], *e.get("absent", (False, True))) for e in code]

@@ -43,7 +43,8 @@ def _term(text: str, caps: ArrayLike | None) -> Regularizer:
     weight, _, rest = text.rpartition("*")
     name, _, arguments = rest.strip().partition(":")
     kinds = {k.lower(): kind for k, kind in BuiltIn.by_name.items() if k not in ("Sum", "Shield")}
-    kind: Any = kinds.get(name := re.sub("[-_]", "", name.lower()))
+    name = re.sub("[-_]", "", name.lower())
+    kind: Any = kinds.get(name)
     if kind is None:
         raise ValueError(
             f"unknown regularizer {rest.strip()!r}; choose from {', '.join(sorted(kinds))}"

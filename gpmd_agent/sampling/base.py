@@ -24,7 +24,9 @@ class Sampler(Resumable):
     costs: CostRecord | None = None  # Where there is no model to work them out in.
 
     def __init__(self, problem: Problem, counter: StepCounter, seed: int) -> None:
-        self.problem, self.counter, self.seed = problem, counter, seed
+        self.problem = problem
+        self.counter = counter
+        self.seed = seed
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         """Use ``env``, or refuse it. If ``replaced``, earlier samples may not describe it."""

@@ -83,7 +83,8 @@ class Counts:
         first, last = (self.keys.searchsorted(x * shape[1] << _BITS) for x in (cut, cut + 1))
         if (last > first).all():
             return None
-        states, known = np.append(np.arange(shape[0]), ENDED), cut[last > first]
+        states = np.append(np.arange(shape[0]), ENDED)
+        known = cut[last > first]
         states[cut[last == first]] = (
             known[self.truncations[known].argmax()] if len(known) else ENDED
         )
@@ -117,7 +118,8 @@ class Counts:
             and terms.max(initial=0.0) < 50
         ):
             return None
-        kept, starts = new[0] > 0, self.starts - padded(earlier.starts, len(self.starts))
+        kept = new[0] > 0
+        starts = self.starts - padded(earlier.starts, len(self.starts))
         return replace(self, keys=self.keys[kept], totals=new[:, kept], starts=starts)
 
 
@@ -146,7 +148,8 @@ class EmpiricalModel:
         if self.stand_ins is not None:
             self._as_seen = replace(counts, totals=counts.totals.copy(), truncations=np.zeros(0))
             counts = counts.redirected(self.stand_ins)
-        self.shape, self.pairs = shape, counts.keys >> _BITS
+        self.shape = shape
+        self.pairs = counts.keys >> _BITS
         self.totals = counts.totals.copy()
         self.visits, self.reward_sums, squares = self.totals[:3]
         successors = _successors(counts.keys)
@@ -154,10 +157,12 @@ class EmpiricalModel:
         self.indptr = np.zeros(shape[0] * shape[1] + 1, np.int64)
         np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
         self.n = self.by_pair(self.visits)
-        self.tried, self.divisor = self.n > 0, np.maximum(self.n, 1)
+        self.tried = self.n > 0
+        self.divisor = np.maximum(self.n, 1)
         self.rewards = self._mean_rewards = self.by_pair(self.reward_sums) / self.divisor
         self.reward_variance = np.maximum(self.by_pair(squares) / self.divisor - self.rewards**2, 0)
-        self.low, self.high = counts.low, counts.high
+        self.low = counts.low
+        self.high = counts.high
         self.starts = np.zeros(shape[0])
         self.starts[: len(counts.starts)] = counts.starts
         self.initial = self.starts / max(self.starts.sum(), 1)
@@ -187,7 +192,8 @@ class EmpiricalModel:
 
     def future(self, v: Floats, gamma: float) -> tuple[Floats, Floats]:
         """The mean and the variance of γv(s′) for each pair. An ending is worth its reward."""
-        future, (_, reward_sums, squares) = gamma * np.append(v, 0.0)[self.targets], self.at_endings
+        future = gamma * np.append(v, 0.0)[self.targets]
+        _, reward_sums, squares = self.at_endings
         mean = self.by_pair(self.visits * future) / self.divisor + reward_sums
         return mean, np.maximum(
             self.by_pair(self.visits * future**2) / self.divisor + squares - mean**2, 0.0

@@ -32,7 +32,9 @@ class OnlineSampler(CountingSampler):
         self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.settings, self.counts, problem.max_states = settings, Counts(), settings.max_states
+        self.settings = settings
+        self.counts = Counts()
+        problem.max_states = settings.max_states
         self.behaviour = np.zeros((0, len(problem.axes.actions)))
 
     @property
@@ -51,12 +53,15 @@ class OnlineSampler(CountingSampler):
         self.behaviour = guidance.behaviour
 
     def model(self) -> EmpiricalModel:
-        if self._earlier and (since := self.counts.since(self._earlier)):
-            warn(
-                "the new environment behaves otherwise, so the earlier steps are dropped",
-                stacklevel=2,
-            )
-            self.counts, self._earlier = since, None
+        if self._earlier:
+            since = self.counts.since(self._earlier)
+            if since:
+                warn(
+                    "the new environment behaves otherwise, so the earlier steps are dropped",
+                    stacklevel=2,
+                )
+                self.counts = since
+                self._earlier = None
         return EmpiricalModel(self.counts, self.problem.oracle.shape)
 
     def all_tried(self, model: EmpiricalModel) -> bool:
@@ -64,8 +69,12 @@ class OnlineSampler(CountingSampler):
         return bool(model.tried[self.problem.oracle.upper > 0].all())
 
     def evidence(self) -> Evidence:
-        problem, model, counts, settings = self.problem, self.model(), self.counts, self.settings
-        rewards, returns = settings.reward_range, settings.return_range
+        problem = self.problem
+        model = self.model()
+        counts = self.counts
+        settings = self.settings
+        rewards = settings.reward_range
+        returns = settings.return_range
         all_tried = self.all_tried(model)
         if rewards is not None:
             rewards = _confirmed(rewards, counts.low, counts.high)

@@ -44,8 +44,11 @@ def on_policy_returns(
         lengths: (m,) The steps of each trajectory, at least one.
         last_v: (m,) The value that completes each.
     """
-    n, ends = len(rewards), np.cumsum(lengths)
-    following, next_v = np.arange(1, n + 1), -np.roll(penalties, -1)
-    following[ends - 1], next_v[ends - 1] = 0, last_v
+    n = len(rewards)
+    ends = np.cumsum(lengths)
+    following = np.arange(1, n + 1)
+    next_v = -np.roll(penalties, -1)
+    following[ends - 1] = 0
+    next_v[ends - 1] = last_v
     returns = multistep_returns(rewards, discounts, next_v, following, np.ones(n), np.zeros(n))
     return returns[ends - lengths]

@@ -17,7 +17,8 @@ _PATIENCE = 60.0  # Seconds to wait for a worker, where there is none.
 
 class Workers:
     def __init__(self, jobs: int, scheduler: str | None) -> None:
-        self.jobs, self.scheduler = jobs, scheduler
+        self.jobs = jobs
+        self.scheduler = scheduler
         self._client: Any = None
 
     @property
@@ -94,7 +95,8 @@ def finished(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
     """Each of ``futures`` as it ends, well or not."""
     from distributed import wait
 
-    waiting, last_seen = set(futures), time.monotonic()
+    waiting = set(futures)
+    last_seen = time.monotonic()
     while waiting:
         with suppress(TimeoutError, asyncio.TimeoutError), client.as_current():
             wait(list(waiting), timeout=1, return_when="FIRST_COMPLETED")

@@ -205,7 +205,9 @@ def fitted(action: Any, space: Any) -> Any:
 
 def _same_spaces(own: Spaces, env: gym.Env) -> tuple[bool, bool]:
     """For observations, and for actions. Other observations go through ``predict``'s checks."""
-    states, actions, shown = own.observations.space, own.actions.space, env.observation_space
+    states = own.observations.space
+    actions = own.actions.space
+    shown = env.observation_space
     boxes = all(isinstance(x, gym.spaces.Box) for x in (states, shown))
     return (
         states is not None

@@ -183,7 +183,8 @@ def _scores(
     seed: int,
 ) -> list[Scores]:
     """Each policy's doubly robust scores, over at most ``longest`` steps of each episode."""
-    states, found = log.states, []
+    states = log.states
+    found = []
     if longest < math.inf:
         policies = [policy[steps.state[steps.time < longest]] for policy in policies]
         steps, states = _timed(steps, states, longest)
@@ -210,7 +211,8 @@ def _completed(policy: Floats, behaviour: Floats) -> Any:
 def _timed(steps: LoggedSteps, states: States, longest: float) -> tuple[LoggedSteps, States]:
     """Episodes that end where their record does, or at ``longest``, with the time in the state."""
     rows = np.flatnonzero(steps.time < longest)
-    starts, places = steps.starts[rows], np.arange(len(rows))
+    starts = steps.starts[rows]
+    places = np.arange(len(rows))
     successor = np.where(np.roll(starts, -1), ENDED, places + 1)
     chances = None if steps.propensity is None else steps.propensity[rows]
     timed = LoggedSteps(places, steps.action[rows], steps.rewards[rows], successor, starts, chances)

@@ -43,8 +43,11 @@ def _number(value, *path):
 
 def checked(tree: Any, suffix: str) -> str:
     """The code, once it has given the tree's own decisions on its examples."""
-    root, domain, language = tree._root, tree._domain, "Python" if suffix == ".py" else "SQL"
-    if rules := domain.rules_beside(root):
+    root = tree._root
+    domain = tree._domain
+    language = "Python" if suffix == ".py" else "SQL"
+    rules = domain.rules_beside(root)
+    if rules:
         raise ValueError(
             f"{language} cannot hold {rules}, which may overrule the tree; use the saved tree, or "
             "distill a policy whose rules are the same in every state"
@@ -59,10 +62,14 @@ def checked(tree: Any, suffix: str) -> str:
     found: Iterator[Any]
     wanted: Iterator[Any]
     if suffix == ".py":
-        exec(source := as_python(root, domain), names := dict[str, Any]())
-        found, wanted = map(names["predict"], examples), map(_action_value(domain), expected)
+        source = as_python(root, domain)
+        names: dict[str, Any] = {}
+        exec(source, names)
+        found = map(names["predict"], examples)
+        wanted = map(_action_value(domain), expected)
     else:
-        found = iter(_run(source := as_sql(root, domain), root, domain, examples))
+        source = as_sql(root, domain)
+        found = iter(_run(source, root, domain, examples))
         wanted = (_sql_value(domain.spaces.axes.actions[a]) for a in expected)
     for example, got, action in zip(examples, found, wanted, strict=True):
         if got != action:
@@ -115,7 +122,8 @@ def as_sql(root: Node, domain: Domain) -> str:
             cases = [f"CASE WHEN {condition(x)} THEN {points} ELSE 0 END" for x, points in terms]
             return f"\n{indent}   + ".join(cases) + f" <= {number(test.threshold or 0)}"
         feature = domain.features[test.feature]
-        column, blanks = _quoted(feature.name, '"'), ["", *feature.blanks] * test.if_missing
+        column = _quoted(feature.name, '"')
+        blanks = ["", *feature.blanks] * test.if_missing
         if test.threshold is None:
             known = f"{column} IN ({', '.join(map(_sql_literal, chosen(test, feature) + blanks))})"
         elif test.threshold == math.inf:
@@ -127,7 +135,8 @@ def as_sql(root: Node, domain: Domain) -> str:
     def expression(node: Node, indent: str) -> str:
         if isinstance(node, Leaf):
             return _sql_literal(domain.spaces.axes.actions[int(node.p.argmax())])
-        lines, inner = ["CASE"], indent + "  "
+        lines = ["CASE"]
+        inner = indent + "  "
         while isinstance(node, Split):
             when = condition(node.test, inner)
             lines.append(f"{inner}WHEN {when} THEN {expression(node.yes, inner)}")
@@ -139,7 +148,8 @@ def as_sql(root: Node, domain: Domain) -> str:
 
 def _examples(tree: Any) -> list[Any]:
     """A log's rows also come with each tested column missing."""
-    examples, domain = list(tree._examples), tree._domain
+    examples = list(tree._examples)
+    domain = tree._domain
     if isinstance(domain, RowDomain):
         for name in {feature.path[0] for feature in _tested(tree._root, domain)}:
             whole = domain.widths[name] == 1
@@ -227,7 +237,8 @@ def _sql_value(label: Any) -> Any:
 
 
 def _sql_literal(label: Any) -> str:
-    if (value := _sql_value(label)) is None:
+    value = _sql_value(label)
+    if value is None:
         return "NULL"
     return _quoted(value, "'") if isinstance(value, str) else number(value + 0)
 

@@ -78,7 +78,8 @@ class Domain(ABC):
     @property
     def columns(self) -> list[Feature]:
         """All that a tree may test."""
-        name, taken = "points", {feature.name for feature in self.features}
+        name = "points"
+        taken = {feature.name for feature in self.features}
         while name in taken:
             name += "_"
         return self.features + [Feature(name, ())] * bool(self.scorecard)
@@ -122,13 +123,14 @@ class Domain(ABC):
         return " and ".join(names) or None
 
     def state(self) -> State:
+        card = self.scorecard
         return {
             "kind": type(self).__name__,
             "features": [{k: vars(x)[k] for k in x.__dataclass_fields__} for x in self.features],
             "settings": self._settings(),
             "regularizer": described_regularizer(self.regularizer),
             "masked": self.masked,
-            "scorecard": (card := self.scorecard) and (list(map(vars, card.tests)), card.points),
+            "scorecard": card and (list(map(vars, card.tests)), card.points),
         }
 
     @staticmethod
@@ -139,7 +141,8 @@ class Domain(ABC):
         regularizer = restored_regularizer(state["regularizer"], own)
         domain = kind._restored(features, state["settings"], regularizer)
         domain.masked = state["masked"]
-        if card := state["scorecard"]:
+        card = state["scorecard"]
+        if card:
             domain.scorecard = Scorecard(tuple(Test(**test) for test in card[0]), card[1])
         return domain
 

@@ -71,7 +71,8 @@ def matrix_of_columns(features: Sequence[Feature], columns: Columns) -> Floats:
     """Each path begins with a heading."""
     x = np.empty((len(next(iter(columns.values()))), len(features)))
     for i, feature in enumerate(features):
-        cells, rest = columns[feature.path[0]], feature.path[1:]
+        cells = columns[feature.path[0]]
+        rest = feature.path[1:]
         if is_numeric(cells):
             x[:, i] = feature.of(cells[(slice(None), *rest)])
         else:
@@ -115,7 +116,9 @@ def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
 
 def features_of_space(space: gym.Space) -> tuple[list[Feature], list[int], list[int]]:
     """Also each one's column in an ordinal ``Encoder``'s inputs, and what to add to that."""
-    features, columns, offsets = list[Feature](), list[int](), list[int]()
+    features: list[Feature] = []
+    columns: list[int] = []
+    offsets: list[int] = []
 
     def walk(encoder: Encoder, path: Path, first: int) -> None:
         own = encoder.space
@@ -173,7 +176,8 @@ def _feature_of_cells(name: str, path: Path, cells: Any) -> list[Feature]:
 
 def _as_logged(feature: Feature, cells: Any) -> Feature:
     """Of many categories, the rare ones are never named: they would fit noise, in long lists."""
-    values, counts = np.unique((x := feature.of(cells))[~np.isnan(x)], return_counts=True)
+    x = feature.of(cells)
+    values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
     if feature.categories is None:
         return replace(feature, flag=values.tolist() == [0, 1])
     common = values[counts >= _RARE * len(x) / len(values)] if len(values) > _FEW else values

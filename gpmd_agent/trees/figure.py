@@ -17,7 +17,9 @@ _COLUMN, _ROW, _LETTERS = 2.1, 0.5, 24  # In inches, and on one line of a box.
 
 def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     """``kind`` is "png" or "svg"."""
-    rows, beside, depth = count(), domain.rules_beside(root), _depth(root)
+    rows = count()
+    beside = domain.rules_beside(root)
+    depth = _depth(root)
     figure = Figure(figsize=(_COLUMN * (depth + 1), _ROW * len(leaves_of(root)) + 0.3))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, depth + 0.5))
     actions = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
@@ -31,7 +33,8 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
         if isinstance(node, Leaf):
             colour = colormaps["Set3"](actions.index(int(node.p.argmax())) % 12)
             label = text.decision(node, domain, beside is not None)
-            box(x, y := next(rows), "action " * label.lstrip("-")[:1].isdigit() + label, colour)
+            y = next(rows)
+            box(x, y, "action " * label.lstrip("-")[:1].isdigit() + label, colour)
             return y
         ends = place(node.yes, x + 1), place(node.no, x + 1)
         for end, answer in zip(ends, ("yes", "no"), strict=True):
@@ -43,9 +46,11 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     place(root, 0)
     axes.set_ylim(len(leaves_of(root)) - 0.3, -0.7)
     axes.set_axis_off()
-    if notes := text.scorecard(domain) + ([fill(text.note_on(beside), 100)] if beside else []):
+    notes = text.scorecard(domain) + ([fill(text.note_on(beside), 100)] if beside else [])
+    if notes:
         figure.text(0, 0, "\n".join(notes), va="top", size=9, parse_math=False)
-    figure.savefig(file := BytesIO(), format=kind, dpi=130, bbox_inches="tight")
+    file = BytesIO()
+    figure.savefig(file, format=kind, dpi=130, bbox_inches="tight")
     return file.getvalue()
 
 

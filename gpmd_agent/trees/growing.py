@@ -69,7 +69,9 @@ class Grower:
         self, rows: Ints, leaves: int, targets: Floats, first: Ints | None
     ) -> Node:
         values = np.column_stack([targets, np.ones(len(targets))]) * self.weights[:, None]
-        tests, queue, turns = dict[str, Test](), list[tuple[float, int, str, Test, Ints]](), count()
+        tests: dict[str, Test] = {}
+        queue: list[tuple[float, int, str, Test, Ints]] = []
+        turns = count()
 
         def consider(path: str, rows: Ints, usable: Ints) -> None:
             gain, test = self.bins.best_test(rows, values[rows], explained, usable)
@@ -77,7 +79,8 @@ class Grower:
                 heapq.heappush(queue, (-gain, next(turns), path, test, rows))
 
         def built(path: str, rows: Ints) -> Node:
-            if (test := tests.get(path)) is None:
+            test = tests.get(path)
+            if test is None:
                 return self.leaf_for(rows)
             holds = test.holds(self.bins.x[rows, test.feature])
             return Split(test, built(path + "y", rows[holds]), built(path + "n", rows[~holds]))
@@ -85,7 +88,8 @@ class Grower:
         consider("", rows, self.bins.usable if first is None else first)
         while queue and len(tests) < leaves - 1:
             *_, path, test, own = heapq.heappop(queue)
-            tests[path], holds = test, test.holds(self.bins.x[own, test.feature])
+            tests[path] = test
+            holds = test.holds(self.bins.x[own, test.feature])
             consider(path + "y", own[holds], self.bins.usable)
             consider(path + "n", own[~holds], self.bins.usable)
         return built("", rows)
@@ -94,7 +98,8 @@ class Grower:
         if isinstance(node, Leaf) or not len(rows):
             return self.leaf_for(rows) if len(rows) else node
         saving = self._loss(node.no, rows) - self._loss(node.yes, rows)
-        values, test = np.column_stack([saving, self.weights[rows]]), node.test
+        values = np.column_stack([saving, self.weights[rows]])
+        test = node.test
         gain, other = self.bins.best_test(
             rows, values, lambda sums, _: sums[:, 0], self.bins.usable
         )

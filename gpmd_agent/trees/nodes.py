@@ -78,14 +78,16 @@ def decisions(node: Node, x: Floats) -> tuple[Floats, Floats]:
     """The (n, A) distributions and scores of the leaves that the rows reach."""
     p, scores = np.empty((2, len(x), len(leaves_of(node)[0].p)))
     for leaf, rows in routed(node, x, np.arange(len(x))):
-        p[rows], scores[rows] = leaf.p, leaf.scores
+        p[rows] = leaf.p
+        scores[rows] = leaf.scores
     return p, scores
 
 
 def leaf_at(node: Node, row: list[float]) -> Leaf:
     """For one row, with no arrays."""
     while isinstance(node, Split):
-        test, x = node.test, row[node.test.feature]
+        test = node.test
+        x = row[node.test.feature]
         if x != x:
             holds = test.if_missing
         else:

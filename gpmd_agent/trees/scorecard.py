@@ -16,7 +16,9 @@ _PASSES, _MOST_POINTS = 3, 9
 
 def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> Scorecard | None:
     """``losses`` are (n, A). None if they are the same in all rows."""
-    roots, rows, target = np.sqrt(weights), np.arange(len(weights)), _trend(losses, weights)
+    roots = np.sqrt(weights)
+    rows = np.arange(len(weights))
+    target = _trend(losses, weights)
 
     def regressed(tests: list[Test]) -> tuple[Floats, Floats]:
         """The coefficients of the tests, and the residuals."""
@@ -27,7 +29,8 @@ def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> 
     def error(tests: list[Test]) -> float:
         return float(weights @ regressed(tests)[1] ** 2)
 
-    tests, negligible = list[Test](), 1e-6 * error([])
+    tests: list[Test] = []
+    negligible = 1e-6 * error([])
     for _ in range(_PASSES * most):
         kept = tests[len(tests) == most :]
         values = np.column_stack([regressed(kept)[1] * weights, weights])
@@ -36,7 +39,8 @@ def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> 
         tests = [*kept, new] if new and better else tests[1:] + tests[:1]
     if not tests:
         return None
-    coefficients = regressed(tests := sorted(tests, key=lambda x: (x.feature, x.threshold or 0)))[0]
+    tests = sorted(tests, key=lambda x: (x.feature, x.threshold or 0))
+    coefficients = regressed(tests)[0]
     points = np.rint(_MOST_POINTS * coefficients / np.abs(coefficients).max()).astype(int).tolist()
     counted = [(test, each) for test, each in zip(tests, points, strict=True) if each]
     return Scorecard(*zip(*counted, strict=True))

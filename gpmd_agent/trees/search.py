@@ -41,8 +41,12 @@ class Search:
     def __init__(
         self, trials: Trials, actor_for: Callable[[Node], Actor], leaves: int, seed: int
     ) -> None:
-        self.trials, self.actor_for, self.leaves, self.seed = trials, actor_for, leaves, seed
-        self.rng, self.tried = np.random.default_rng(seed), list[_Tried]()
+        self.trials = trials
+        self.actor_for = actor_for
+        self.leaves = leaves
+        self.seed = seed
+        self.rng = np.random.default_rng(seed)
+        self.tried: list[_Tried] = []
         lower, upper = (np.array(x)[None] for x in trials.domain.common_bounds())
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
         self._limits = np.array([budget.limit for budget in trials.budgets])
@@ -69,7 +73,8 @@ class Search:
             root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
             self._try(root, spare / turns)
         best = self._ranked(self.tried)[: _FINALISTS if self.trials.sampled else 1]
-        size, seed = spare / turns, self.seed
+        size = spare / turns
+        seed = self.seed
         for stage in range(1, _FINALISTS.bit_length()) if len(best) > 1 else ():
             size = _FINALS * steps / (_FINALISTS.bit_length() - 1) / len(best)
             seed = self.seed + stage
@@ -124,8 +129,10 @@ class Search:
 
     def _fitted(self, turn: int) -> Node:
         """The first few are the plain fits. Later ones vary the loss, the rows and the root."""
-        demos, rng = self._demos(), self.rng
-        regret, disagreement = regrets(demos), demos.p.max(axis=1, keepdims=True) - demos.p
+        demos = self._demos()
+        rng = self.rng
+        regret = regrets(demos)
+        disagreement = demos.p.max(axis=1, keepdims=True) - demos.p
         typical = demos.weights @ regret.max(axis=1) / demos.weights.sum() or 1.0
         losses = [regret, disagreement, np.sqrt(regret / typical) + disagreement / 4][turn % 3]
         if self._limits.size and turn % 3 == 0:  # Q may leave the costs out.
@@ -149,7 +156,8 @@ class Search:
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
 
         bins = Bins(self.trials.domain.columns, demos.x, self.trials.label_price)
-        grower, usable = Grower(bins, losses, weights, leaf_for, leaf_price), bins.usable
+        grower = Grower(bins, losses, weights, leaf_for, leaf_price)
+        usable = bins.usable
         if turn > 8 and turn % 4 == 0:
             return merged(grower.refined(self._ranked(self.tried)[0].root), demos.x)
         first = rng.choice(usable, (len(usable) + 1) // 2, replace=False) if turn > _PLAIN else None
@@ -167,7 +175,8 @@ class Search:
 
     def _changed(self, tree: _Tried) -> Node:
         """One threshold is moved past a few of the states, or one leaf's action is changed."""
-        tests, rng = [x for x in tests_of(tree.root) if x.threshold is not None], self.rng
+        tests = [x for x in tests_of(tree.root) if x.threshold is not None]
+        rng = self.rng
         if tests and rng.random() < 0.6:
             test = tests[rng.integers(len(tests))]
             x = tree.demos.x[:, [test.feature]]

@@ -21,7 +21,9 @@ class Bins:
     """
 
     def __init__(self, features: Sequence[Feature], x: Floats, label_price: float = 0.0) -> None:
-        self.x, self.thresholds, self.label_price = x, list[Floats | None](), label_price
+        self.x = x
+        self.thresholds: list[Floats | None] = []
+        self.label_price = label_price
         self.codes = np.zeros(x.shape, np.int32)
         for i, (feature, column) in enumerate(zip(features, x.T, strict=True)):
             known = ~np.isnan(column)
@@ -44,16 +46,20 @@ class Bins:
         if not len(usable):
             return -np.inf, None
         sums = _histograms(self.codes, rows, usable, values, self.size)
-        total, labelled = sums[0].sum(axis=0), self._labelled[usable]
+        total = sums[0].sum(axis=0)
+        labelled = self._labelled[usable]
         listed = sums[..., -1] > 0  # The bins that a test can list.
-        listed[:, 0], listed[labelled, 1] = False, False
+        listed[:, 0] = False
+        listed[labelled, 1] = False
         # A test takes the first few bins in some order. Categories have two orders.
         keys = np.tile(np.arange(self.size, dtype=float), (len(usable), 1))
         keys[labelled] = _main_component(sums[labelled], total)
         own = np.append(np.arange(len(usable)), np.flatnonzero(labelled))
         keys = np.where(listed[own], np.vstack([keys, -keys[labelled]]), np.inf)
-        orders, counts = np.argsort(keys, axis=1, kind="stable"), listed[own].sum(axis=1)
-        firsts, absent = sums[own[:, None], orders].cumsum(axis=1), sums[own, 0]
+        orders = np.argsort(keys, axis=1, kind="stable")
+        counts = listed[own].sum(axis=1)
+        firsts = sums[own[:, None], orders].cumsum(axis=1)
+        absent = sums[own, 0]
         options = np.column_stack([counts >= 0, absent[:, -1] > 0])  # Where missing values go.
         i, last, missing = np.nonzero(np.isfinite(np.sort(keys))[..., None] & options[:, None])
         sides = firsts[i, last] + missing[:, None] * absent[i]
@@ -62,7 +68,8 @@ class Bins:
             return -np.inf, None
         labels = np.minimum(last, _PRICED_LABELS) * labelled[own[i]]
         k = np.argmax(gains - self.label_price * abs(gains.max()) * labels)
-        feature, order = int(usable[own[i[k]]]), orders[i[k], : counts[i[k]]]
+        feature = int(usable[own[i[k]]])
+        order = orders[i[k], : counts[i[k]]]
         test = _test(feature, self.thresholds[feature], order, last[k], bool(missing[k]))
         return float(gains[k]), test
 
@@ -85,10 +92,12 @@ def _test(feature: int, edges: Floats | None, order: Ints, last: int, missing: b
 
 def _thresholds(values: Floats) -> Floats:
     """Whole numbers split at themselves, and others at short decimals."""
-    distinct = np.unique(values := values[np.isfinite(values)])
+    values = values[np.isfinite(values)]
+    distinct = np.unique(values)
     if len(distinct) > _BINS:
         marks = np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower")
-        marks, last = np.unique(marks), distinct[-1]
+        marks = np.unique(marks)
+        last = distinct[-1]
         distinct = np.append(marks[marks < last], last)
     if (values % 1 == 0).all():
         return distinct[:-1]

@@ -24,7 +24,8 @@ def as_rules(root: Node, domain: Domain) -> str:
         while isinstance(node, Split):
             yield f"{indent}{word} {condition(node.test, domain)}:"
             yield from lines(node.yes, indent + "    ")
-            node, word = node.no, "elif"
+            node = node.no
+            word = "elif"
         yield from [f"{indent}else:"] * (word != "if")
         yield indent + "    " * (word != "if") + decision(node, domain, beside is not None)
 
@@ -45,7 +46,8 @@ def note_on(rules: str) -> str:
 
 
 def condition(test: Test, domain: Domain) -> str:
-    name = _on_one_line((feature := domain.columns[test.feature]).name)
+    feature = domain.columns[test.feature]
+    name = _on_one_line(feature.name)
     if test.threshold == math.inf:
         return f"{name} is not missing"
     if test.threshold is not None:
@@ -71,8 +73,10 @@ def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
 
     taken = [a for a in np.argsort(-leaf.p, kind="stable").tolist() if leaf.p[a] > 0]
     text = ", ".join(name(a) + f" ({100 * leaf.p[a]:.3g}%)" * (len(taken) > 1) for a in taken)
-    ranked, upper = np.argsort(-leaf.scores, kind="stable").tolist(), domain.common_bounds()[1]
-    if others := [name(a) for a in ranked if a not in taken and upper[a]] * with_fallbacks:
+    ranked = np.argsort(-leaf.scores, kind="stable").tolist()
+    upper = domain.common_bounds()[1]
+    others = [name(a) for a in ranked if a not in taken and upper[a]] * with_fallbacks
+    if others:
         text += f" [{', '.join(others[:_FALLBACKS])}{', ...' * (len(others) > _FALLBACKS)}]"
     return text
 

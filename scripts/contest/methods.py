@@ -57,11 +57,13 @@ def one_hot(scores: Any) -> Any:
 def train_gpmd(
     task: str, method: str, gamma: float, seed: int, marks: list[int], report: Report
 ) -> None:
-    contest_env, evaluator = ContestEnv(task), method.split()[1]
+    contest_env = ContestEnv(task)
+    evaluator = method.split()[1]
     env: gym.Env = contest_env
     rules: Regularizer = Bounds(upper=1.0 if contest_env.caps is None else contest_env.caps)
     if evaluator == "rollout":
-        env = TabularEnv(mdp := TabularMDP.from_env(task))
+        mdp = TabularMDP.from_env(task)
+        env = TabularEnv(mdp)
         rules += Forbid(~contest_env.mask_table(mdp))
     agent = GPMD(env, rules, gamma=gamma, evaluator=evaluator, seed=seed)
 
@@ -83,7 +85,8 @@ def train_q_learning(
     epsilon: float = 0.1,
     initial: float = 0.0,
 ) -> None:
-    env, rng = ContestEnv(task), np.random.default_rng(seed)
+    env = ContestEnv(task)
+    rng = np.random.default_rng(seed)
     table: dict[Any, Any] = {}
 
     def row(observation: Any) -> Any:

@@ -63,7 +63,8 @@ def plot(
     figure, grid = plt.subplots(
         rows, columns, figsize=(3.5 * columns, 3 * rows), layout="constrained"
     )
-    panels, lines = dict(zip(references, grid.flat, strict=False)), {}
+    panels = dict(zip(references, grid.flat, strict=False))
+    lines = {}
     for (task, method), variant in best.items():
         if method != "GPMD rollout":
             x = np.median(variant[cost], axis=0)

@@ -30,7 +30,8 @@ class ContestEnv(gym.Wrapper):
         super().__init__(gym.wrappers.TimeLimit(env, self.limit))
         if not isinstance(env.action_space, gym.spaces.Discrete) or env.action_space.start:
             raise ValueError(f"the contest needs actions 0, 1, 2, ..., got {env.action_space}")
-        self.penalty, self.actions = penalty, int(env.action_space.n)
+        self.penalty = penalty
+        self.actions = int(env.action_space.n)
         self.caps: Any = getattr(env.unwrapped, "caps", None)
         self.masked = bool({"action_mask", "admissible_actions"} & set(self.reset(seed=0)[1]))
 
@@ -108,10 +109,13 @@ class Scorer:
         )
 
     def _play(self, policy: Strategy, greedy: bool, seed: int) -> float:
-        (observation, _), total, over = self.contest_env.reset(seed=10**6 + seed), 0.0, False
+        observation, _ = self.contest_env.reset(seed=10**6 + seed)
+        total = 0.0
+        over = False
         while not over:
             p = np.asarray(policy([observation], self.contest_env.mask[None], greedy)[0], float)
             action = self.contest_env.np_random.choice(len(p), p=p / p.sum())
             observation, reward, terminated, truncated, _ = self.contest_env.step(action)
-            total, over = total + reward, terminated or truncated
+            total = total + reward
+            over = terminated or truncated
         return total

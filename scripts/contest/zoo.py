@@ -55,8 +55,10 @@ def train_baseline(
     import stable_baselines3 as sb3
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-    options, masked = dict(ZOO[method.removeprefix("Maskable")][task]), method == "MaskablePPO"
-    steps, normalize = options.pop("steps"), options.pop("normalize", False)
+    options = dict(ZOO[method.removeprefix("Maskable")][task])
+    masked = method == "MaskablePPO"
+    steps = options.pop("steps")
+    normalize = options.pop("normalize", False)
     env = DummyVecEnv([make] * options.pop("n_envs", 1))
     env = VecNormalize(env) if normalize else env
     if method == "DQN":

@@ -15,7 +15,8 @@ def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
     """The inner edges: as given, or of up to ``wanted`` bins that are about equally full."""
     if not isinstance(wanted, int):
         return [float(edge) for edge in wanted]
-    if len(distinct := np.unique(values)) <= wanted:
+    distinct = np.unique(values)
+    if len(distinct) <= wanted:
         cuts = distinct[1:]
     else:
         cuts = np.quantile(values, np.arange(1, wanted) / wanted, method="higher")

@@ -55,7 +55,8 @@ class Candidates:
         found: dict[Any, Ints] = {}
         for name, pieces in self._pieces.items():
             keys = np.unique(np.concatenate(pieces), return_inverse=True)[1]
-            count, rows = keys.max() + 1, np.lexsort((keys, *times)[::-1])
+            count = keys.max() + 1
+            rows = np.lexsort((keys, *times)[::-1])
             if count == len(keys) or count < (2 if _is_like_an_id(name) else _FEWEST):
                 continue
             if times:
@@ -103,7 +104,8 @@ def keys_of(rows: TableRows, name: Any, column: Column) -> Ints:
 
 
 def _key(cell: Any) -> int:
-    if (text := label(cell)).lower() in ("", "n/a", "#n/a", "nan", "null"):
+    text = label(cell)
+    if text.lower() in ("", "n/a", "#n/a", "nan", "null"):
         raise ValueError("is empty")
     if text.isdecimal() and len(text) < 30 and int(text) < 1 << 63:
         return int(text)

@@ -72,7 +72,8 @@ def _number(value: Any) -> Hashable:
         return None
     if abs(value) < 1e30 and value == int(value):
         return int(value)
-    if len(repr(value := float(value))) > 12 and abs(value) < 1e30:
+    value = float(value)
+    if len(repr(value)) > 12 and abs(value) < 1e30:
         single = np.float32(value)
         return float(str(single)) if float(single) == value else value
     return value
@@ -91,7 +92,9 @@ class Lookup:
     def find(self, value: Any) -> int | None:
         with suppress(TypeError, KeyError):
             return self._exact[value]
-        if (place := self._exact.get(label := as_label(value))) is not None:
+        label = as_label(value)
+        place = self._exact.get(label)
+        if place is not None:
             return place
         return self._alike.get(_meaning(label))
 

@@ -47,7 +47,8 @@ def number(cell: Any, decimal: str | None) -> float:
     text = _tidied(str(cell))
     if re.fullmatch(r"-?\d{1,99}/[1-9]\d{0,99}", text):
         return int(text.split("/")[0]) / int(text.split("/")[1])
-    if not (match := _NUMBER.fullmatch(text)):
+    match = _NUMBER.fullmatch(text)
+    if not match:
         raise ValueError("is not a finite number")
     sign, digits, exponent, percent = match.groups("")
     mark = _own_mark(digits)
@@ -74,7 +75,8 @@ def is_number(cell: Any) -> bool:
 
 
 def flag(cell: Any) -> bool:
-    if (value := _FLAGS.get(text_of(cell).translate(_NARROW).strip().lower())) is None:
+    value = _FLAGS.get(text_of(cell).translate(_NARROW).strip().lower())
+    if value is None:
         raise ValueError("is neither true nor false")
     return value
 

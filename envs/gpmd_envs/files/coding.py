@@ -52,7 +52,8 @@ class Labels(dict[Any, int]):
         If all are whole numbers, written plainly, they become ints in rising order. Otherwise they
         stay as they are, in order of appearance in ``columns``.
         """
-        names, seen = self.names, dict[int, None]()
+        names = self.names
+        seen: dict[int, None] = {}
         for column in columns:
             for start in range(0, len(column), _PIECE):
                 codes, firsts = np.unique(column[start : start + _PIECE], return_index=True)

@@ -24,7 +24,8 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
     Those could also be episodes of one step, which several rewards that are not zero give away.
     """
     last_of_run = np.append(firsts[1:], True)
-    run, place = np.cumsum(firsts) - 1, np.arange(len(firsts))
+    run = np.cumsum(firsts) - 1
+    place = np.arange(len(firsts))
     last_going = np.maximum.accumulate(np.where(terminated, -1, place))[last_of_run][run]
     padded = ~firsts & (place > last_going + 1)
     earns = np.nan_to_num(rewards) != 0

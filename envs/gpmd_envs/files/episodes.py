@@ -37,7 +37,9 @@ class Episodes:
         self._by = {
             role: list(rows.parts[role]) for role in ("episode", "time") if role in rows.parts
         }
-        self._chosen, self._optional, self.candidates = chosen, optional, Candidates(rows)
+        self._chosen = chosen
+        self._optional = optional
+        self.candidates = Candidates(rows)
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
         self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
 
@@ -126,8 +128,10 @@ def _settled(
     columns: Sequence[TimeColumn], readings: list[list[Times]], keys: list[Ints]
 ) -> list[Floats]:
     """Each column in one format: the one in which the rows are in order, or the most compact."""
-    if readings and (as_they_stand := _in_order(readings[0], keys)) is not None:
-        readings[0] = [as_they_stand]
+    if readings:
+        as_they_stand = _in_order(readings[0], keys)
+        if as_they_stand is not None:
+            readings[0] = [as_they_stand]
     compact = list(map(_compact, readings))
     times = [each[0].values for each in compact]
     for i, (column, (first, *others)) in enumerate(zip(columns, compact, strict=True)):

@@ -53,7 +53,8 @@ class Features:
         self._optional += [optional] * (len(self.roles) - 1)
         for r, role in enumerate(self.roles):
             for i, (heading, column) in enumerate(rows.parts[role].items()):
-                name, spare = heading if len(self.headings) > 1 else role, optional & bool(r)
+                name = heading if len(self.headings) > 1 else role
+                spare = optional & bool(r)
                 if str(heading).endswith("s") and getattr(column, "shape", ())[1:] == (1,):
                     column = column[:, 0]  # How libraries of offline RL keep a discrete value.
                 if self.bins[i] is not None:
@@ -66,9 +67,11 @@ class Features:
 
     def finish(self, order: Any) -> tuple[States, list[Ints], Layout]:
         """The labels, each role's places among them with the rows in ``order``, and the layout."""
-        entries, layout = [], Layout([], [])
+        entries = []
+        layout = Layout([], [])
         for heading, wanted in zip(self.headings, self.bins, strict=True):
-            gatherer, pieces = self._gatherers.pop(0), self._pieces.pop(0)
+            gatherer = self._gatherers.pop(0)
+            pieces = self._pieces.pop(0)
             if wanted is None:
                 entries.append(gatherer.finish(order))
                 if isinstance(entries[-1][0], list) and entries[-1][0]:
@@ -77,7 +80,8 @@ class Features:
                 layout.edges.append(None)
                 continue
             columns = [np.concatenate(each)[order] for each in pieces]
-            for k in range(width := columns[0].shape[1]):
+            width = columns[0].shape[1]
+            for k in range(width):
                 values = [column[:, min(k, column.shape[1] - 1)] for column in columns]
                 layout.names.append(heading if width == 1 else f"{heading}[{k}]")
                 layout.edges.append(edges := edges_for(values[0], wanted))
@@ -120,7 +124,8 @@ def _measured(rows: TableRows, heading: Any, column: Column, optional: Bools) ->
         values = column.reshape(len(column), -1).astype(float)
     else:
         values = np.array([np.broadcast_to(np.array(x, float), shape).ravel() for x in column])
-    if (bad := ~np.isfinite(values).all(axis=1) & ~optional).any():
+    bad = ~np.isfinite(values).all(axis=1) & ~optional
+    if bad.any():
         raise rows.error(bad.argmax(), f"{heading} is empty or not finite")
     return values
 
@@ -143,7 +148,8 @@ def _combined(
     entries: list[tuple[Any, list[Ints]]], absent: Bools | None
 ) -> tuple[list[Coded], list[Ints]]:
     """Each column of the combinations that occur, and each role's places among those."""
-    roles, (cells, first) = len(entries[0][1]), entries[0]
+    roles = len(entries[0][1])
+    cells, first = entries[0]
     if (
         len(entries) == 1
         and first[0].min() >= 0
@@ -152,16 +158,19 @@ def _combined(
         return [Coded(cells, np.arange(len(cells)))], first
     kept = slice(None) if absent is None else np.append(np.ones_like(absent), ~absent)
     keys: Any = 0
-    size, columns = 1, []
+    size = 1
+    columns = []
     while entries:
         cells, codes = entries.pop(0)
-        if (joined := np.concatenate(codes)[kept]).min() < 0:  # An empty cell is the last label.
+        joined = np.concatenate(codes)[kept]
+        if joined.min() < 0:  # An empty cell is the last label.
             cells = _with_empty(cells)
             joined[joined < 0] = len(cells) - 1
         if size * len(cells) >= 2**62:
             used, keys = np.unique(keys, return_inverse=True)
             size = len(used)
-        keys, size = keys * len(cells) + joined.astype(np.int64), size * len(cells)
+        keys = keys * len(cells) + joined.astype(np.int64)
+        size = size * len(cells)
         columns.append(Coded(cells, joined))
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
     places = np.full(roles * len(first[0]), -1, np.int32)

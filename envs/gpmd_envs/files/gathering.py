@@ -16,26 +16,34 @@ class Gatherer:
     """Its ``roles``, such as a state and a next state, share their labels."""
 
     def __init__(self, roles: int) -> None:
-        self._labels, self._decimal = Labels(), None
+        self._labels = Labels()
+        self._decimal = None
         self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]  # Coded, or not.
 
     def add(self, role: int, rows: TableRows, column: Column) -> Bools:
         """Returns which cells are empty."""
         self._labels.typed, self._decimal = rows.typed, rows.decimal  # type: ignore[assignment]
-        if self._has_many(column) and (x := plain_numbers(column, rows.decimal)) is not None:
-            self._pieces[role].append((False, x))
-            return np.isnan(x).reshape(len(x), -1).all(axis=1)
-        self._pieces[role].append((True, codes := self._labels.codes(column)))
+        if self._has_many(column):
+            x = plain_numbers(column, rows.decimal)
+            if x is not None:
+                self._pieces[role].append((False, x))
+                return np.isnan(x).reshape(len(x), -1).all(axis=1)
+        codes = self._labels.codes(column)
+        self._pieces[role].append((True, codes))
         return codes < 0
 
     def finish(self, order: Any) -> tuple[Any, list[Ints]]:
         """The distinct cells, and each role's places among them in ``order``; −1 where empty."""
-        pieces, self._pieces = self._pieces, []
+        pieces = self._pieces
+        self._pieces = []
         shapes = {x.shape[1:] for role in pieces for coded, x in role if not coded}
-        if len(shapes) == 1 and (named := self._as_numbers(*shapes)) is not None:
-            arrays = [[named[x] if coded else x for coded, x in role] for role in pieces]
-            return _distinct([np.concatenate(role)[order] for role in arrays])
-        labels, places = self._labels, np.append(np.arange(len(self._labels.names)), -1)
+        if len(shapes) == 1:
+            named = self._as_numbers(*shapes)
+            if named is not None:
+                arrays = [[named[x] if coded else x for coded, x in role] for role in pieces]
+                return _distinct([np.concatenate(role)[order] for role in arrays])
+        labels = self._labels
+        places = np.append(np.arange(len(self._labels.names)), -1)
         if shapes:  # A number must be one label, whichever way it was gathered.
             (labels := Labels()).typed = False
             read = ((plain_numbers([x], self._decimal), x) for x in self._labels.names)
@@ -47,7 +55,8 @@ class Gatherer:
     def _has_many(self, column: Column) -> bool:
         if len(self._labels) > _MANY or any(not coded for coded, _ in self._pieces[0]):
             return True
-        if len(some := column[: 2 * _MANY]) <= _MANY:
+        some = column[: 2 * _MANY]
+        if len(some) <= _MANY:
             return False
         if is_numeric(some):
             return len(np.unique(some, axis=0)) > _MANY
@@ -56,7 +65,8 @@ class Gatherer:
     def _as_numbers(self, shape: tuple[int, ...]) -> Any:
         """The labels so far, and then an empty cell; or None if some are no such numbers."""
         empty = np.full((1, *shape), np.nan)
-        if not (names := self._labels.names):
+        names = self._labels.names
+        if not names:
             return empty
         numbers = plain_numbers(names, self._decimal)
         return (
@@ -74,7 +84,8 @@ def _distinct(columns: list[Any]) -> tuple[Any, list[Ints]]:
     _, firsts, places = np.unique(keys.ravel(), return_index=True, return_inverse=True)
     if whole.ndim > 1 or (keys != np.round(keys)).any():
         order = np.argsort(firsts)
-        firsts, places = firsts[order], np.argsort(order)[places]
+        firsts = firsts[order]
+        places = np.argsort(order)[places]
     codes = np.full(len(whole), -1, np.int32)
     codes[present] = places
     return whole[present[firsts]], np.split(codes, len(columns))

@@ -68,7 +68,8 @@ def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
         }
     if not sheets:
         raise ValueError(f"{path} has no sheet {sheet!r}; it has {book.sheet_names}")
-    grids, refusals = {}, []
+    grids = {}
+    refusals = []
     for name, (rows, remarks) in sheets.items():
         try:
             grids[name] = _sheet_grid(f"{path}, sheet {name!r}", rows, remarks, schema)
@@ -111,17 +112,20 @@ def _header(
     name: str, candidates: Iterable[tuple[int, str, list[Any]]], schema: Schema
 ) -> tuple[int, str, list[Any]]:
     """The first row that has the required columns, with its line and its delimiter."""
-    found, fewest = "it has none", len(schema.missing([]))
+    found = "it has none"
+    fewest = len(schema.missing([]))
     for line, mark, row in candidates:
         while row and not text_of(row[-1]).strip() and not schema.by_position:
             row.pop()
-        if not (missing := schema.missing(row)):
+        missing = schema.missing(row)
+        if not missing:
             counting = [text_of(cell) for cell in row] == [str(i) for i in range(len(row))]
             if schema.by_position and any(map(is_number, row)) and not counting:
                 return line - 1, mark, list(range(len(row)))  # It is the first row of data.
             return line, mark, row
         if len(missing) < fewest:
-            found, fewest = f"line {line} lacks {', '.join(missing)}", len(missing)
+            found = f"line {line} lacks {', '.join(missing)}"
+            fewest = len(missing)
     raise ValueError(
         f"{name} needs a header with the columns {', '.join(schema.required)}, but "
         f"{found}{schema.hint()}"
@@ -140,10 +144,13 @@ def _chunks(
     reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
     last = 0
     while True:
-        lines, rows, first = [], [], last
+        lines = []
+        rows = []
+        first = last
         try:
             for row in islice(reader, _CHUNK_ROWS):
-                line, last = last + 1, reader.line_num
+                line = last + 1
+                last = reader.line_num
                 if len(row) != width or not row[0].strip() or line != last:
                     text = "".join(row).strip(_MARKDOWN_RULE if delimiter == "|" else None)
                     if text in ("", _FENCE):

@@ -72,7 +72,8 @@ class Schema:
         ignored = [x for place, x in enumerate(header) if place not in used and text_of(x).strip()]
         absent = [role for role in self.known if role not in places and role not in self.chosen]
         for heading in ignored if strict else ():
-            if near := get_close_matches(bare_name(heading), absent, 1, 0.8):
+            near = get_close_matches(bare_name(heading), absent, 1, 0.8)
+            if near:
                 raise ValueError(f"{where}: unknown column {heading!r}; did you mean {near[0]!r}?")
         if ignored and self.keeps_others:
             return places | {
@@ -87,14 +88,16 @@ class Schema:
         return "; name them with --column ROLE=NAME (columns= in Python), or give their positions"
 
     def _matched(self, header: Sequence[Any]) -> Places:
-        names, places = list(map(bare_name, header)), self._chosen_places(header)
+        names = list(map(bare_name, header))
+        places = self._chosen_places(header)
         for roles in ({r: ["+".join((r, *x))] for r, x in self.known.items()}, self.likely):
             for role, choices in roles.items():
                 taken = {place for found in places.values() for place in found}
                 for choice in choices:
                     wanted = dict.fromkeys(map(bare_name, choice.split("+")))
                     found = [i for x in wanted for i, name in enumerate(names) if name == x]
-                    if found := [place for place in found if place not in taken]:
+                    found = [place for place in found if place not in taken]
+                    if found:
                         places.setdefault(role, found)
         return places
 

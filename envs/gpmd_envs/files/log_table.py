@@ -79,7 +79,8 @@ def read_log(
     states = Features(("state", "next_state"), first, wanted if bin_states else {})
     actions = Features(("action",), first, wanted)
     headings = [*states.headings, *actions.headings]
-    if stray := wanted.keys() - {"state", "action", *map(bare_name, headings)}:
+    stray = wanted.keys() - {"state", "action", *map(bare_name, headings)}
+    if stray:
         raise ValueError(
             f"bins names {min(stray)!r}, but the state and the action are in {headings}"
         )
@@ -87,9 +88,11 @@ def read_log(
     _warn_of_leaks(first)
     propensities = Propensities(first, "propensity" in chosen)
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
-    pieces, blanks = defaultdict[str, list[Any]](list), list[TableRows | int]()
+    pieces = defaultdict[str, list[Any]](list)
+    blanks: list[TableRows | int] = []
     for rows in chain([first], chunks):
-        pieces["reward"].append(rewards := rows.numbers("reward", np.nan))
+        rewards = rows.numbers("reward", np.nan)
+        pieces["reward"].append(rewards)
         if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
             blanks.append(replace(rows, parts={}))
         else:
@@ -124,8 +127,11 @@ def read_log(
             f"the rows follow one another as they stand, but not by {order.by}, so that is ignored",
             stacklevel=3,
         )
-        back, order = np.argsort(np.arange(len(state))[order.rows]), Order(slice(None), None, {})
-        state, given, action = state[back], [given[0][back]], action[back]
+        back = np.argsort(np.arange(len(state))[order.rows])
+        order = Order(slice(None), None, {})
+        state = state[back]
+        given = [given[0][back]]
+        action = action[back]
         held = {role: column[back] for role, column in held.items()}
     successor, starts = successors(state, given, held["terminated"], held["truncated"], order, ends)
     if not (given or starts[1:].any() or order.firsts is not None) and len(state) > 1:
@@ -135,7 +141,8 @@ def read_log(
             f"to be one; if a column names the episodes{named}, use {NAME_THEM}; or {OR_BANDIT}",
             stacklevel=3,
         )
-    if not (ended := successor == ENDED).any():  # Then an episode's last step is its end.
+    ended = successor == ENDED
+    if not ended.any():  # Then an episode's last step is its end.
         ended = np.roll(starts, -1) & (successor != UNKNOWN)
     _fill_rewards(held["reward"], ended, held["row"], blanks)
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
@@ -170,11 +177,13 @@ def _with_state(rows: TableRows) -> TableRows:
 
 def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Order:
     """The order of the rows that are not padding. It settles what the flags in ``held`` mean."""
-    terminal, held["row"] = held.pop("terminal"), np.arange(len(held["reward"]))
+    terminal = held.pop("terminal")
+    held["row"] = np.arange(len(held["reward"]))
     if two_flags:
         held["terminated"], cut = flags_meant(held["terminated"], terminal)
         held["truncated"] = held["truncated"] | cut
-    terminated, truncated = held["terminated"], held["truncated"]
+    terminated = held["terminated"]
+    truncated = held["truncated"]
     if terminated.all():  # Each row is an episode, so their order does not matter.
         return Order(slice(None), None, {})
     order = episodes.order(terminated | truncated)
@@ -194,10 +203,13 @@ def _fill_rewards(
     rewards: Floats, ended: Bools, rows: Ints, chunks: Sequence[TableRows | int]
 ) -> None:
     """An empty reward is zero, except at an ending. ``rows`` are places among the ``chunks``."""
-    if (missing := (empty := np.isnan(rewards)) & ended).any() or empty.all():
+    empty = np.isnan(rewards)
+    missing = empty & ended
+    if missing.any() or empty.all():
         row = int(rows[missing if missing.any() else empty].min())
         for chunk in chunks:
-            if row < (size := chunk if isinstance(chunk, int) else len(chunk)):
+            size = chunk if isinstance(chunk, int) else len(chunk)
+            if row < size:
                 assert isinstance(chunk, TableRows)
                 raise chunk.error(row, "reward is empty")
             row -= size

@@ -23,7 +23,10 @@ _LONGEST_LINE = 50_000_000
 
 def is_matrix(source: Any, reading: Reading) -> bool:
     """Whether it is a file whose first rows are each a distribution or all zero, with no names."""
-    if not isinstance(source, str | os.PathLike) or not (path := Path(source)).is_file():
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = Path(source)
+    if not path.is_file():
         return False
     if _is_npy(path):
         return True
@@ -38,7 +41,8 @@ def read_matrix(source: Any, reading: Reading, dense: bool = True) -> Any:
     """An array, or unless ``dense`` perhaps a sparse one. What is no path is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
-    if _is_npy(path := Path(source)):
+    path = Path(source)
+    if _is_npy(path):
         return np.load(path, allow_pickle=False)
     pieces = list(map(np.asarray if dense else sparse.csr_array, _pieces(path, reading, _ROWS)))
     if not pieces:
@@ -63,18 +67,21 @@ def _pieces(path: Path, reading: Reading, size: int) -> Any:
 def _parsed(
     path: Path, lines: Iterator[tuple[int, str]], reading: Reading, size: int
 ) -> Iterator[Floats]:
-    if not (first := list(islice(lines, 1))):
+    first = list(islice(lines, 1))
+    if not first:
         return
     text = first[0][1]
     marks = ";\t" if reading.decimal == "," else ";\t,"
     mark = next((each for each in marks if each in text), None)
     cells = [cell.strip(' "') for cell in text.split(mark)]
     # Column numbers above, as pandas and R write them, and then perhaps row numbers beside.
-    skipped, names = int(cells[0] == ""), cells[cells[0] == "" :]
+    skipped = int(cells[0] == "")
+    names = cells[cells[0] == "" :]
     numbered = [f"V{i + 1}" for i in range(len(names))], list(map(str, range(len(names))))
     if names in numbered[: 1 + (len(names) > 2 or skipped)]:
         first = []
-    lines, width = chain(first, lines), len(cells)
+    lines = chain(first, lines)
+    width = len(cells)
     while some := list(islice(lines, size)):
         texts = [(x if mark == "," else x.replace(",", ".")).replace('"', "") for _, x in some]
         try:

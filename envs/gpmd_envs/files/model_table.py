@@ -50,10 +50,16 @@ def is_model(source: Any, reading: Reading) -> bool:
 
 def read_model(source: Any, outcome: int | str | None, reading: Reading) -> ModelTable:
     path = name_of(source, "model")
-    states, successors, actions, models, chunks = Labels(), Labels(), Labels(), Labels(), []
+    states = Labels()
+    successors = Labels()
+    actions = Labels()
+    models = Labels()
+    chunks = []
     for rows in read_table(source, _SCHEMA, reading):
-        ends, probability = rows.flags("terminated"), rows.numbers("probability")
-        if (bad := (probability < 0) | (probability > 1.001)).any():
+        ends = rows.flags("terminated")
+        probability = rows.numbers("probability")
+        bad = (probability < 0) | (probability > 1.001)
+        if bad.any():
             raise rows.error(
                 bad.argmax(), f"probability {probability[bad][0]:g} is not between 0 and 1"
             )
@@ -110,7 +116,8 @@ def _check_rowless(
     """A misspelled next state would pass for one that ends the episode, so look, and tell."""
     if not rowless.any():
         return
-    if found := misspelled(labels, ~rowless):
+    found = misspelled(labels, ~rowless)
+    if found:
         s, meant = found
         raise ValueError(
             f"{path}, line {line[(successor == s).argmax()]}: next_state {labels[s]!r} has no "
@@ -122,11 +129,13 @@ def _check_rowless(
 
 
 def _start(path: str, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:
-    if not (given := ~np.isnan(initial)).any():
+    given = ~np.isnan(initial)
+    if not given.any():
         return None
     start = np.zeros(size)
     start[state[given]] = initial[given]
-    if (differs := given & (start[state] != initial)).any():
+    differs = given & (start[state] != initial)
+    if differs.any():
         raise ValueError(
             f"{path}, line {line[differs.argmax()]}: another row gives this state a "
             "different initial"

@@ -14,15 +14,18 @@ class Propensities:
     """Gathers it. One that was only recognized by its heading is dropped if it cannot be right."""
 
     def __init__(self, rows: TableRows, named: bool) -> None:
-        self._heading, self._named = next(iter(rows.parts.get("propensity", ())), None), named
+        self._heading = next(iter(rows.parts.get("propensity", ())), None)
+        self._named = named
         self._pieces: list[Floats] | None = [] if "propensity" in rows.parts else None
 
     def add(self, rows: TableRows) -> None:
         if self._pieces is None:
             return
         try:
-            self._pieces.append(chances := rows.numbers("propensity"))
-            if (bad := (chances <= 0) | (chances > 1 + 1e-6)).any():
+            chances = rows.numbers("propensity")
+            self._pieces.append(chances)
+            bad = (chances <= 0) | (chances > 1 + 1e-6)
+            if bad.any():
                 found = chances[bad.argmax()]
                 raise rows.error(bad.argmax(), f"propensity {found:g} is not above 0 and at most 1")
         except ValueError as error:
@@ -33,10 +36,12 @@ class Propensities:
         if self._pieces is None:
             return None
         chances = np.minimum(np.concatenate(self._pieces)[rows], 1.0)
-        if not (misfit := _misfit(chances, action)).any():
+        misfit = _misfit(chances, action)
+        if not misfit.any():
             return chances
         for treated in (0, 1) if action.max() == 1 and chances.max() < 1 else ():
-            if not _misfit(own := np.where(action == treated, chances, 1 - chances), action).any():
+            own = np.where(action == treated, chances, 1 - chances)
+            if not _misfit(own, action).any():
                 warn(
                     f"{self._heading!r} is taken to be the chance of the same one of the two "
                     "actions in every row, since that fits how often they were taken",

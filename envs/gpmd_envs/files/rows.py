@@ -59,7 +59,8 @@ class TableRows:
     def flags(self, role: str) -> Bools:
         if role not in self.parts:
             return np.zeros(len(self), bool)
-        if getattr(column := _flat(self[role]), "dtype", None) == np.bool_ and column.ndim == 1:
+        column = _flat(self[role])
+        if getattr(column, "dtype", None) == np.bool_ and column.ndim == 1:
             return column
         return np.array(self.each(role, column, flag), bool)
 
@@ -69,7 +70,8 @@ class TableRows:
     def as_codes(self, name: Any, column: Column, labels: Labels, optional: Bools | bool) -> Ints:
         labels.typed = self.typed
         codes = labels.codes(column)
-        if (missing := (codes < 0) & ~np.asarray(optional)).any():
+        missing = (codes < 0) & ~np.asarray(optional)
+        if missing.any():
             raise self.error(missing.argmax(), f"{name} is empty")
         return codes
 
@@ -79,7 +81,8 @@ class TableRows:
         try:
             values = dict.fromkeys(cells)
         except TypeError:  # Lists, arrays and dicts have no hash.
-            values = dict.fromkeys(cells := list(map(as_label, cells)))
+            cells = list(map(as_label, cells))
+            values = dict.fromkeys(cells)
         for cell in values:
             try:
                 values[cell] = read(cell)

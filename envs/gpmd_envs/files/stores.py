@@ -29,7 +29,8 @@ def store_of(source: Any, schema: Schema) -> Store:
     frame = nw.from_native(source, pass_through=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame):
         names = getattr(getattr(source, "index", None), "names", ())
-        if levels := [name for name in names if name is not None and name not in source]:
+        levels = [name for name in names if name is not None and name not in source]
+        if levels:
             frame = nw.from_native(source.reset_index(levels).reset_index(drop=True))
         return _frame_store(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
     columns = _as_columns(source, schema)
@@ -69,7 +70,8 @@ def parquet_store(path: Path) -> Store:
         partitions = [each for each in folder.schema if each.name not in own.names]
         schema = reduce(type(own).append, partitions, own)
         groups = [group for file in files for group in file.row_groups]
-    header, rows = schema.names, sum(group.num_rows for group in groups)
+    header = schema.names
+    rows = sum(group.num_rows for group in groups)
     require_size(path, max(sum(group.total_byte_size for group in groups), rows * len(header)))
 
     def chunks(places: list[int]) -> Iterator[list[Column]]:
@@ -109,7 +111,8 @@ def cells_of(column: Any) -> Column:
     keeps_form = series.dtype not in (nw.Struct, nw.Date) and not getattr(
         series.dtype, "time_zone", None
     )
-    if not (missing := series.is_null().to_numpy()).any() and keeps_form:
+    missing = series.is_null().to_numpy()
+    if not missing.any() and keeps_form:
         return series.to_numpy()
     return [None if gone else cell for cell, gone in zip(series.to_list(), missing, strict=True)]
 

@@ -38,9 +38,8 @@ def successors(
     # A state without rows ends its episode, so what comes after it is no break.
     acted = np.bincount(state, minlength=successor.max() + 2) > 0
     astray = ~starts & (state != np.roll(successor, 1))
-    if (broken := np.count_nonzero(astray & np.roll(acted[successor], 1))) > _MANY * np.sum(
-        ~starts
-    ):
+    broken = np.count_nonzero(astray & np.roll(acted[successor], 1))
+    if broken > _MANY * np.sum(~starts):
         outcome = (
             "each is taken to start an episode" if order.firsts is None else "starts may be wrong"
         )
@@ -53,7 +52,8 @@ def successors(
         starts |= astray
     successor[successor < 0] = UNKNOWN
     successor[terminated | (np.roll(starts, -1) & ends)] = ENDED
-    if (cut := np.count_nonzero(successor == UNKNOWN)) == len(state):
+    cut = np.count_nonzero(successor == UNKNOWN)
+    if cut == len(state):
         raise ValueError(
             "every episode of the log has one row, and none is marked as terminated; if they end "
             "there, say so with --ends (ends=True in Python), or with --bandit (bandit=True)"
@@ -72,11 +72,13 @@ def terminal_states(
 ) -> Bools:
     """States without rows. If the log marks endings, a state that it was cut off in is not one."""
     terminal = np.bincount(state, minlength=len(labels)) == 0
-    if terminal.any() and (found := misspelled(list(labels), ~terminal)):
-        raise ValueError(
-            f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
-            "spell them alike"
-        )
+    if terminal.any():
+        found = misspelled(list(labels), ~terminal)
+        if found:
+            raise ValueError(
+                f"the log has the next_state {labels[found[0]]!r} and the state {found[1]!r}; "
+                "spell them alike"
+            )
     going_on = np.bincount(successor[(successor >= 0) & ~truncated], minlength=len(labels)) > 0
     terminal[successor[(successor >= 0) & truncated & ~going_on[successor]]] = False
     if (successor == ENDED).any():

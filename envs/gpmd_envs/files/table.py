@@ -42,7 +42,8 @@ class Reading:
 def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[TableRows, None, None]:
     """Yield the columns that ``schema`` knows. There is at least one row."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    kind, name = kind_of(path) if path else None, name_of(source, schema.kind)
+    kind = kind_of(path) if path else None
+    name = name_of(source, schema.kind)
     if reading.sheet is not None and kind != "workbook":
         raise ValueError(f"{name} is not a workbook, so it has no sheet {reading.sheet!r}")
     with ExitStack() as stack:
@@ -57,7 +58,8 @@ def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[Table
         else:
             grid = stack.enter_context(text_grid(path, schema, reading.encoding))
             chunks = _typed(grid, schema, reading)
-        if (first := next(chunks, None)) is None:
+        first = next(chunks, None)
+        if first is None:
             raise ValueError(f"{name} has a header but no rows")
         yield first
         yield from chunks
@@ -68,11 +70,13 @@ def name_of(source: Any, kind: str) -> str:
 
 
 def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterator[TableRows]:
-    if missing := schema.missing(store.header):
+    missing = schema.missing(store.header)
+    if missing:
         raise ValueError(
             f"{name} lacks the column(s) {', '.join(missing)}; it has {store.header}{schema.hint()}"
         )
-    places, first = schema.places(store.header, name, strict=False), 0
+    places = schema.places(store.header, name, strict=False)
+    first = 0
     used = sorted(set(chain.from_iterable(places.values())))
     by_episode = {store.header[place] for place in places.get("episode", ())}
     if "time" in schema.likely and "time" not in places and set(store.partitions) - by_episode:
@@ -128,7 +132,8 @@ def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
 
     def drop(chunk: Chunk, place: int, test: Callable[[list[str]], bool], what: str) -> bool:
         lines, rows = chunk
-        if found := bool(rows) and test([text_of(cell).strip().lower() for cell in rows[place]]):
+        found = bool(rows) and test([text_of(cell).strip().lower() for cell in rows[place]])
+        if found:
             warn(f"{grid.name}, line {lines.pop(place)}: dropped a row of {what}", stacklevel=5)
             del rows[place]
         return found

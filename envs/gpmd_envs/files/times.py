@@ -73,7 +73,8 @@ class TimeColumn:
 
     def __init__(self, dayfirst: bool | None) -> None:
         self._pieces: dict[str, list[Floats]] = {name: [] for name in _FORMATS}
-        self._dayfirst, self._read = dayfirst, lru_cache(100_000)(_readings)
+        self._dayfirst = dayfirst
+        self._read = lru_cache(100_000)(_readings)
         self._plain: bool | None = None
         self._cycle: float | None = None
         self.example = ""  # A cell that can be read in several ways.
@@ -161,11 +162,14 @@ def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
     """The time in each format that ``text`` fits."""
     if not text:
         raise ValueError("is empty")
-    if match := _PERIOD.fullmatch(text):
+    match = _PERIOD.fullmatch(text)
+    if match:
         return _in_any_format(int(match[1] or match[4]) * 100.0 + int(match[2] or match[3]))
-    if match := _WEEK.fullmatch(text):
+    match = _WEEK.fullmatch(text)
+    if match:
         return _in_any_format(_START + 6.9 * _DAY * int(match[1]))  # Week 53 stays in the year.
-    if match := _COUNTED.fullmatch(text):
+    match = _COUNTED.fullmatch(text)
+    if match:
         return _in_any_format(float(match[1]))
     text = re.sub("[年月]", "-", text).replace("日", "").rstrip("-")
     # As JavaScript writes a zone. dateutil would take GMT+0200 to be two hours behind.
@@ -179,8 +183,10 @@ def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
         raise ValueError("is neither a number nor a date")
     if "" in found:
         return _in_any_format(found[""])
-    if dayfirst is not None and (chosen := DAY_FIRST if dayfirst else MONTH_FIRST) in spellings:
-        return {chosen: found[chosen]} if chosen in found else {}
+    if dayfirst is not None:
+        chosen = DAY_FIRST if dayfirst else MONTH_FIRST
+        if chosen in spellings:
+            return {chosen: found[chosen]} if chosen in found else {}
     return found
 
 
@@ -190,21 +196,24 @@ def _in_any_format(time: float) -> dict[str, float]:
 
 def _spellings(text: str) -> dict[str, str]:
     """``text`` with its date as year-month-day, by format. The format is "" if it is plain."""
-    if match := _WITH_YEAR.fullmatch(text):
+    match = _WITH_YEAR.fullmatch(text)
+    if match:
         name = "month/year" if match[1] else "year/month"
         return {name: _iso(match[3] or match[4], match[1] or match[6], "1")}
-    if (match := _NAMED_MONTH.fullmatch(text)) and (
-        month := parser.parserinfo().month(match[1] or match[5])
-    ):
-        number = match[3] or match[4]
-        as_day = dict.fromkeys(
-            () if match[2] else (MONTH_FIRST, DAY_FIRST), _iso("", month, number)
-        )
-        as_year = {"month/year" if match[1] else "year/month": _iso(number, month, "1")}
-        return as_day | (as_year if len(number) == 2 else {})
+    match = _NAMED_MONTH.fullmatch(text)
+    if match:
+        month = parser.parserinfo().month(match[1] or match[5])
+        if month:
+            number = match[3] or match[4]
+            as_day = dict.fromkeys(
+                () if match[2] else (MONTH_FIRST, DAY_FIRST), _iso("", month, number)
+            )
+            as_year = {"month/year" if match[1] else "year/month": _iso(number, month, "1")}
+            return as_day | (as_year if len(number) == 2 else {})
     if re.search(r"[a-z]{3}\W+\d\d?\W+\d|\d\W+[a-z]{3,9}\W+\d", text[:20]) and ":" not in text[:9]:
         return {"": text}  # The month has its name.
-    if not (match := _NUMBERS.search(text)):
+    match = _NUMBERS.search(text)
+    if not match:
         return {"": text}
     first, mark, second, third = match.groups("")
     parts = {}
@@ -226,7 +235,8 @@ def _iso(year: str, month: Any, day: str) -> str:
 
 
 def _parsed(text: str) -> float:
-    if match := re.search(r"\d{4}-\d\d-\d\d", text):
+    match = re.search(r"\d{4}-\d\d-\d\d", text)
+    if match:
         date.fromisoformat(match[0])  # dateutil would swap a day and a month that do not fit.
     moment = parser.parse(
         text.upper(),

@@ -45,7 +45,9 @@ def value_of(cell: Any, decimal: str | None = ".") -> float | str:
             return (cell.replace(tzinfo=None) - _EPOCH).total_seconds()
         case date():
             return (cell - _EPOCH.date()).total_seconds()
-    if (lower := (text := label(str(cell))).lower()) in MISSING:
+    text = label(str(cell))
+    lower = text.lower()
+    if lower in MISSING:
         return ""
     if lower in _CONSTANTS:
         return _CONSTANTS[lower]
@@ -97,12 +99,10 @@ def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
         return NUMBERS
     texts = [x for x in cells if isinstance(x, str) and x.lower() not in MISSING]
     others = [x for x in cells if not isinstance(x, str | int | float | None)]
-    if (
-        (texts or others)
-        and all(isinstance(x, date) for x in others)
-        and (found := date_format(texts))
-    ):
-        return found
+    if (texts or others) and all(isinstance(x, date) for x in others):
+        found = date_format(texts)
+        if found:
+            return found
     if others or any(map(_ZERO_PADDED.match, texts)):
         return LABELS
     numbers, words = numbers_and_words(cells, decimal)
@@ -165,6 +165,7 @@ def _as_date(cell: Any, kind: str) -> Any:
 
 def _as_vector(label: tuple[Any, ...]) -> Any:
     with suppress(ValueError):
-        if (vector := np.array(label)).dtype.kind in "biuf":
+        vector = np.array(label)
+        if vector.dtype.kind in "biuf":
             return vector
     return label

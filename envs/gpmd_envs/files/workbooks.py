@@ -39,7 +39,8 @@ class Remarks:
     def fill_merged(self, rows: list[list[Any]], first_row: int) -> None:
         """Give each range that starts in ``first_row`` or below the value of its first cell."""
         for (top, left), (bottom, right) in self.merged:
-            below, beside = range(top, len(rows)), range(left, len(rows[0]))
+            below = range(top, len(rows))
+            beside = range(left, len(rows[0]))
             if top >= first_row:
                 for row, column in product(below[: bottom - top + 1], beside[: right - left + 1]):
                     rows[row][column] = rows[top][left]
@@ -94,10 +95,12 @@ def _xlsx_faults(archive: zipfile.ZipFile, name: str) -> Iterator[tuple[Place, s
     pending = any(x.get("fullCalcOnLoad") in ("1", "true") for x in book.iterfind("{*}calcPr"))
     row = 0
     for element in _elements(archive, member, "row"):
-        row, column = int(element.get("r", row + 1)), 0
+        row = int(element.get("r", row + 1))
+        column = 0
         for cell in element.iterfind("{*}c"):
             column = column_number(cell.get("r", "").rstrip("0123456789").encode()) or column + 1
-            kind, value = cell.get("t"), cell.findtext("{*}v")
+            kind = cell.get("t")
+            value = cell.findtext("{*}v")
             absent = not value and kind not in ("str", "inlineStr")
             if kind == "e":
                 yield (row - 1, column - 1), _error(value)
@@ -110,7 +113,8 @@ def _ods_remarks(archive: zipfile.ZipFile, name: str) -> Remarks:
     for table in _elements(archive, "content.xml", "table"):
         row = 0
         for element in table.iterfind(".//{*}table-row") if _plain(table)["name"] == name else ():
-            height, column = int(_plain(element).get("number-rows-repeated", 1)), 0
+            height = int(_plain(element).get("number-rows-repeated", 1))
+            column = 0
             for cell in element:
                 about = _plain(cell)
                 width = int(about.get("number-columns-repeated", 1))
@@ -119,7 +123,8 @@ def _ods_remarks(archive: zipfile.ZipFile, name: str) -> Remarks:
                 )
                 if down or across:
                     remarks.merged.append(((row, column), (row + down, column + across)))
-                if fault := _ods_fault(cell):
+                fault = _ods_fault(cell)
+                if fault:
                     places = product(range(row, row + height), range(column, column + width))
                     remarks.faults.update(zip(places, [fault] * _MOST_REPEATS, strict=False))
                 column += width
@@ -128,7 +133,8 @@ def _ods_remarks(archive: zipfile.ZipFile, name: str) -> Remarks:
 
 
 def _ods_fault(cell: Element) -> str | None:
-    about, text = _plain(cell), "".join(cell.itertext()).strip()
+    about = _plain(cell)
+    text = "".join(cell.itertext()).strip()
     kinds = [value for key, value in cell.items() if key.endswith("}value-type")]
     if "error" in kinds or ("formula" in about and re.fullmatch(r"#\S+[!?A]|Err:\d+", text)):
         return _error(text)

@@ -46,10 +46,14 @@ def _explored(
     limit: float,
 ) -> ModelTable:
     """Breadth first. A state that is only entered by an ending is not asked about."""
-    states, names = {state: s for s, state in enumerate(starts)}, dict[Hashable, int]()
-    waiting, reached, rows = deque(starts), set(starts), array("d")
+    states = {state: s for s, state in enumerate(starts)}
+    names: dict[Hashable, int] = {}
+    waiting = deque(starts)
+    reached = set(starts)
+    rows = array("d")
     while waiting:
-        s = states[state := waiting.popleft()]
+        state = waiting.popleft()
+        s = states[state]
         for action in dict.fromkeys(actions(state)):
             a = names.setdefault(action, len(names))
             for outcome in outcomes(state, action):
@@ -81,7 +85,8 @@ def _explored(
         raise ValueError(f"the start {starts[0]!r} has no action with any outcome")
     columns = np.frombuffer(rows).reshape(-1, 6).T
     s, a, t = columns[:3].astype(np.int32)
-    (state_labels, by_state), (action_labels, by_action) = _ordered(states), _ordered(names)
+    state_labels, by_state = _ordered(states)
+    action_labels, by_action = _ordered(names)
     return ModelTable(
         state_labels,
         action_labels,

@@ -13,7 +13,9 @@ class Graph:
     """The moves that policies within the (S, A) bounds can make."""
 
     def __init__(self, dynamics: Dynamics, lower: Floats, upper: Floats) -> None:
-        self.dynamics, self.lower, self.upper = dynamics, lower, upper
+        self.dynamics = dynamics
+        self.lower = lower
+        self.upper = upper
         self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)  # Such a pair just ends.
         self.allowed = (upper > 0) & ((lower > 0) | (lower.sum(axis=1, keepdims=True) < 1 - 1e-12))
         self._into = transposed(dynamics.indptr, dynamics.targets, len(upper) + 1)
@@ -63,7 +65,8 @@ class Graph:
             steps = _distances(
                 *self._into, pairs.ravel(), np.append((pairs & self.empty).any(axis=1), True)
             )
-            if not (lost := np.isinf(steps) & pairs.any(axis=1)).any():
+            lost = np.isinf(steps) & pairs.any(axis=1)
+            if not lost.any():
                 return pairs, steps
             pairs = self.closed_pairs(pairs & ~lost[:, None], endings=True)
 
@@ -95,7 +98,9 @@ def _remove_dead_ends(
 ) -> Ints:
     """Work back from what is not alive, removing states whose safe actions cannot hold the mass."""
     actions = len(upper) // (len(alive) - 1)
-    room, removed, count = np.zeros(len(alive)), np.empty(len(alive), np.int64), 0
+    room = np.zeros(len(alive))
+    removed = np.empty(len(alive), np.int64)
+    count = 0
     for pair in range(len(upper)):
         room[pair // actions] += upper[pair]
     for s in range(len(alive)):
@@ -103,14 +108,16 @@ def _remove_dead_ends(
         count += not alive[s]
     done = 0
     while done < count:
-        target, done = removed[done], done + 1
+        target = removed[done]
+        done = done + 1
         for pair in sources[indptr[target] : indptr[target + 1]]:
             s = pair // actions
             if safe[pair] and alive[s]:
                 safe[pair] = False
                 room[s] -= upper[pair]
                 if room[s] < 1 - 1e-12 or floored[pair]:
-                    alive[s], removed[count] = False, s
+                    alive[s] = False
+                    removed[count] = s
                     count += 1
     return removed[:count]
 
@@ -124,12 +131,15 @@ def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats
     actions = len(pairs) // states
     done = count = 0
     for s in range(states + 1):
-        steps[s], queue[count] = 0.0 if ends[s] else np.inf, s
+        steps[s] = 0.0 if ends[s] else np.inf
+        queue[count] = s
         count += ends[s]
     while done < count:
-        target, done = queue[done], done + 1
+        target = queue[done]
+        done = done + 1
         for pair in sources[indptr[target] : indptr[target + 1]]:
             if pairs[pair] and steps[pair // actions] == np.inf:
-                steps[pair // actions], queue[count] = steps[target] + 1, pair // actions
+                steps[pair // actions] = steps[target] + 1
+                queue[count] = pair // actions
                 count += 1
     return steps[:states]

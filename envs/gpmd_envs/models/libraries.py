@@ -21,18 +21,22 @@ _BESIDE = {
 
 
 def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading) -> Arguments:
-    path, given = Path(source), [rewards, initial]
+    path = Path(source)
+    given = [rewards, initial]
     stem, dot, suffixes = path.name.partition(".")
     for i, name in enumerate(_BESIDE.get(stem, ())):
-        if given[i] is None and (other := path.with_name(name + dot + suffixes)).is_file():
-            given[i] = other
-            warn(f"read the {('rewards', 'starts')[i]} from {other}", stacklevel=3)
+        if given[i] is None:
+            other = path.with_name(name + dot + suffixes)
+            if other.is_file():
+                given[i] = other
+                warn(f"read the {('rewards', 'starts')[i]} from {other}", stacklevel=3)
     if given[0] is None:
         raise ValueError(
             "it is a matrix of transitions, with a row for each state and action, so it needs its "
             "rewards too: --rewards FILE, or from_table(path, rewards=...)"
         )
-    transitions, starts = read_matrix(path, reading, dense=False), read_matrix(given[1], reading)
+    transitions = read_matrix(path, reading, dense=False)
+    starts = read_matrix(given[1], reading)
     return {
         "transitions": transitions,
         "rewards": _shaped(read_matrix(given[0], reading), transitions),
@@ -42,14 +46,16 @@ def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading)
 
 def _shaped(rewards: Any, transitions: Any) -> Any:
     """One row or column may hold a reward for each pair."""
-    pairs, states = transitions.shape[0], transitions.shape[-1]
+    pairs = transitions.shape[0]
+    states = transitions.shape[-1]
     if transitions.ndim == 2 and pairs > states and np.squeeze(rewards).shape == (pairs,):
         return np.reshape(rewards, (states, -1))
     return rewards
 
 
 def from_toolbox(P: Any, R: Any, layout: str | None) -> Arguments:
-    if (layout := layout_of(P, layout, "ASS", stated=True)) != "ASS":
+    layout = layout_of(P, layout, "ASS", stated=True)
+    if layout != "ASS":
         P, R = (as_sas(as_sas(x, layout), "ASS") for x in (P, R))
     transitions = _by_pair("P", P)
     states = transitions.shape[1]
@@ -78,7 +84,8 @@ def from_quantecon(ddp: Any) -> Arguments:
     rewards = np.full(shape, -np.inf)
     rewards[ddp.s_indices, ddp.a_indices] = ddp.R
     listed = sparse.coo_array(ddp.Q)
-    state, action = ddp.s_indices[listed.row], ddp.a_indices[listed.row]
+    state = ddp.s_indices[listed.row]
+    action = ddp.a_indices[listed.row]
     outcomes = Outcomes.from_rows(shape, state, action, listed.col, listed.data, None)
     return {"transitions": outcomes, "rewards": rewards, "available": rewards != -np.inf}
 

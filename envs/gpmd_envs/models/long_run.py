@@ -18,7 +18,8 @@ class LongRun:
     """The closed classes of a policy, which may be several, and periodic."""
 
     def __init__(self, dynamics: Dynamics, policy: Floats) -> None:
-        self.dynamics, self.policy = dynamics._replace(endless=False), policy
+        self.dynamics = dynamics._replace(endless=False)
+        self.policy = policy
         self.classes = closed_classes(dynamics, policy)
         self.recurrent = self.classes >= 0
         self._transient_policy = policy * ~self.recurrent[:, None]

@@ -50,8 +50,10 @@ class Model:
         layout: str | None = None,
         must_end: bool = False,
     ) -> None:
-        self.must_end, layout = must_end, layout_of(transitions, layout, "SAS")
-        transitions, rewards = as_sas(transitions, layout), as_sas(rewards, layout)
+        self.must_end = must_end
+        layout = layout_of(transitions, layout, "SAS")
+        transitions = as_sas(transitions, layout)
+        rewards = as_sas(rewards, layout)
         given = (
             transitions if isinstance(transitions, Outcomes) else Outcomes.from_matrix(transitions)
         )
@@ -60,7 +62,8 @@ class Model:
         self.actions = _labels("actions", actions, self.n_actions)
         self.terminal = _flags("terminal", terminal, self.shape[:1], False)
         self.available = _flags("available", available, self.shape, True)
-        if (stuck := ~self.available.any(axis=1) & ~self.terminal).any():
+        stuck = ~self.available.any(axis=1) & ~self.terminal
+        if stuck.any():
             raise ValueError(
                 f"state {self.states[int(stuck.argmax())]!r} has no available action; "
                 "give it one, or mark it as terminal"
@@ -132,7 +135,8 @@ class Model:
 
     def episode_return(self, policy: ArrayLike, max_steps: int) -> float:
         """The exact expected undiscounted return of an episode that is cut at ``max_steps``."""
-        table, steps = self._checked_policy(policy), require_count("max_steps", max_steps)
+        table = self._checked_policy(policy)
+        steps = require_count("max_steps", max_steps)
         r_pi = linear.average(table, self.rewards)
         return float(self.initial @ linear.finite_horizon_values(self.dynamics, table, r_pi, steps))
 
@@ -149,7 +153,8 @@ class Model:
 
     def ending_where_spent(self, states: Bools) -> "Model":
         """A view in which those of ``states`` that lead to no more reward are terminal."""
-        if not (states := states & ~self.terminal).any():
+        states = states & ~self.terminal
+        if not states.any():
             return self
         return self._ending_in(states & ~leading_to(self.dynamics, row_sums(self.rewards != 0) > 0))
 
@@ -167,7 +172,8 @@ class Model:
             return self
         targets = self.dynamics.targets
         view = self.redirected(np.where(np.append(states, False)[targets], self.n_states, targets))
-        view.terminal, view.playable = self.terminal | states, self.playable & ~states[:, None]
+        view.terminal = self.terminal | states
+        view.playable = self.playable & ~states[:, None]
         return view
 
     def redirected(self, targets: Ints) -> "Model":
@@ -186,7 +192,8 @@ class Model:
         usable = np.where(self.available, table, 0.0)
         total = usable.sum(axis=1)
         valid = (np.abs(table.sum(axis=1) - 1) < 1e-5) & (table.min(axis=1) >= 0) & (total > 0)
-        if not (valid := valid | self.terminal).all():
+        valid = valid | self.terminal
+        if not valid.all():
             raise ValueError(
                 f"the policy in state {self.states[int(valid.argmin())]!r} is not a probability "
                 "distribution with some available action"
@@ -202,7 +209,8 @@ class Model:
         start = np.array(initial, float)
         if start.shape != (self.n_states,):
             raise ValueError(f"initial must have shape ({self.n_states},), got {start.shape}")
-        if (bad := ~(start >= 0)).any():
+        bad = ~(start >= 0)
+        if bad.any():
             state = int(bad.argmax())
             raise ValueError(
                 f"initial gives state {self.states[state]!r} the chance {start[state]}"
@@ -233,7 +241,8 @@ class Model:
                 )
         if outcomes.rewards is not None:
             expected = outcomes.total(outcomes.probabilities * outcomes.rewards).reshape(self.shape)
-        if (bad := ~np.isfinite(expected)).any():
+        bad = ~np.isfinite(expected)
+        if bad.any():
             raise ValueError(
                 f"the reward of {self.name(int(bad.argmax()))} is {expected[bad][0]}; rewards must "
                 "be finite (to rule an action out, mark it as unavailable)"
@@ -242,7 +251,8 @@ class Model:
 
     def _dynamics(self) -> Dynamics:
         held = self.outcomes
-        targets, ends = held.successors.view(np.uint32), held.ends
+        targets = held.successors.view(np.uint32)
+        ends = held.ends
         if self.terminal.any():
             entered = self.terminal[held.successors]
             ends = entered if ends is None else ends | entered
@@ -255,7 +265,8 @@ class Model:
 @kernel
 def _idle(dynamics: Dynamics, rewards: Floats) -> Bools:
     """The states that only loop to themselves, with no reward."""
-    (states, actions), idle = rewards.shape, np.ones(len(rewards), np.bool_)
+    states, actions = rewards.shape
+    idle = np.ones(len(rewards), np.bool_)
     for s in range(states):
         for k in range(dynamics.indptr[s * actions], dynamics.indptr[(s + 1) * actions]):
             if dynamics.targets[k] != s:

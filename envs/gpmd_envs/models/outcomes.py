@@ -80,7 +80,8 @@ class Outcomes:
 
     def total(self, values: Any) -> Floats:
         """Add up one number for each outcome into one for each pair, (S·A,)."""
-        sums, listed = np.zeros(len(self.indptr) - 1), np.diff(self.indptr) > 0
+        sums = np.zeros(len(self.indptr) - 1)
+        listed = np.diff(self.indptr) > 0
         if len(values):
             sums[listed] = np.add.reduceat(values, self.indptr[:-1][listed], dtype=float)
         return sums
@@ -124,7 +125,8 @@ class Outcomes:
         error = np.abs(sums - 1)
         if error.max() <= 1e-14:
             return self
-        if (wrong := ~self._rounded(error)).any():
+        wrong = ~self._rounded(error)
+        if wrong.any():
             pair = int(wrong.argmax())
             raise ValueError(
                 f"the probabilities of {name(pair)} add up to {sums[pair]:.6g}, not 1; "

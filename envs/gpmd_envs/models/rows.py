@@ -9,7 +9,8 @@ from gpmd_envs.models.outcomes import Outcomes
 
 
 def from_table(table: ModelTable) -> Arguments:
-    shape, start = (len(table.states), len(table.actions)), table.initial
+    shape = len(table.states), len(table.actions)
+    start = table.initial
     outcomes = Outcomes.from_rows(
         shape,
         table.state,
@@ -33,7 +34,8 @@ def from_table(table: ModelTable) -> Arguments:
 
 
 def as_columns(mdp: Model) -> dict[str, np.ndarray]:
-    held, ended = mdp.outcomes, np.flatnonzero(mdp.terminal)
+    held = mdp.outcomes
+    ended = np.flatnonzero(mdp.terminal)
     pairs = held.pairs
     rewards = mdp.rewards.ravel()[pairs] if held.rewards is None else held.rewards
     ends = mdp.dynamics.targets == mdp.n_states

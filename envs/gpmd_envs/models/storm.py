@@ -20,29 +20,36 @@ def from_storm(model: Any, formula: Any) -> Arguments:
 
     _check_kind(model)
     formula = _operator(formula)
-    path, sign = formula.subformula, _sign(model, formula)
-    by_chance, until = formula.is_probability_operator_formula, isinstance(path, logic.UntilFormula)
+    path = formula.subformula
+    sign = _sign(model, formula)
+    by_chance = formula.is_probability_operator_formula
+    until = isinstance(path, logic.UntilFormula)
     if not (type(path) is logic.EventuallyFormula or (until and by_chance)):
         raise ValueError(f"{formula} is not an unbounded reachability property, {_SUPPORTED}")
     goal = _states(model, path.right_subformula if until else path.subformula)
     terminal = goal | ~_states(model, path.left_subformula) if until else goal.copy()
 
-    matrix, states = model.transition_matrix, model.nr_states
+    matrix = model.transition_matrix
+    states = model.nr_states
     firsts = [*map(matrix.get_row_group_start, range(states)), matrix.nr_rows]
     state = np.repeat(np.arange(states), np.diff(firsts))
     action = np.arange(matrix.nr_rows) - np.array(firsts)[state]
     row = np.repeat(np.arange(len(state)), [len(matrix.get_row(i)) for i in range(len(state))])
     entries = np.array([(entry.column, entry.value) for entry in matrix])
-    successor, shape = entries[:, 0].astype(np.int64), (states, int(action.max()) + 1)
-    available, rewards = np.zeros(shape, bool), np.zeros(shape)
-    available[state, action], initial = True, np.isin(np.arange(states), list(model.initial_states))
+    successor = entries[:, 0].astype(np.int64)
+    shape = states, int(action.max()) + 1
+    available = np.zeros(shape, bool)
+    rewards = np.zeros(shape)
+    available[state, action] = True
+    initial = np.isin(np.arange(states), list(model.initial_states))
     if by_chance:
         rewards[state, action] = np.bincount(row, entries[:, 1] * goal[successor], len(state))
     else:
         rewards[state, action] = _rewards(model, formula, state)
     # A start that is a goal has its chance of 1 for a step that ends at once.
     reached = initial & terminal
-    rewards[reached], terminal[reached] = goal[reached, None] * by_chance, False
+    rewards[reached] = goal[reached, None] * by_chance
+    terminal[reached] = False
     ends = reached[state[row]] | reached[successor] if reached.any() else None
     arguments = {
         "transitions": Outcomes.from_rows(
@@ -66,11 +73,15 @@ def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:
     graph = Graph(model.dynamics, np.zeros(model.shape), model.available.astype(float))
     if sign < 0:
         available, steps = graph.surely_ending()
-        infinite, who = np.isinf(steps), "no policy is sure to reach"
+        infinite = np.isinf(steps)
+        who = "no policy is sure to reach"
     else:
-        available, staying = model.available, row_sums(graph.closed_pairs(model.playable)) > 0
-        infinite, who = leading_to(model.dynamics, staying), "some policy may never reach"
-    if (lost := infinite & (model.initial > 0)).any():
+        available = model.available
+        staying = row_sums(graph.closed_pairs(model.playable)) > 0
+        infinite = leading_to(model.dynamics, staying)
+        who = "some policy may never reach"
+    lost = infinite & (model.initial > 0)
+    if lost.any():
         raise ValueError(
             f"the value of {formula} is infinite, since from state {int(lost.argmax())} {who} the "
             "goal"
@@ -139,11 +150,13 @@ def _rewards(model: Any, formula: Any, state: Any) -> Floats:
     """For each choice, which is in that ``state``."""
     if not formula.is_reward_operator_formula:
         return np.ones(len(state))
-    known, named = model.reward_models, formula.has_reward_model_name()
+    known = model.reward_models
+    named = formula.has_reward_model_name()
     name = formula.reward_name if named else next(iter(known), None)
     if name not in known or (not named and len(known) > 1):
         raise ValueError(f"{formula} must name one of the model's rewards, which are {list(known)}")
-    own, rewards = known[name], np.zeros(len(state))
+    own = known[name]
+    rewards = np.zeros(len(state))
     if own.has_transition_rewards:
         raise ValueError("call model.reduce_to_state_based_rewards() first")
     if own.has_state_rewards:

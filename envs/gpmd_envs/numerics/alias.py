@@ -82,8 +82,10 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
     for i in range(len(cells)):
         found[i] = entries[cells[i]]
     for i in range(len(cells)):
-        height, entry = uint64(bits[i]) * (rows[i] & _WIDTH) & _LOW, uint64(found[i])
-        own, other = cells[i], (rows[i] >> _WIDTH_BITS) + (entry & mask)
+        height = uint64(bits[i]) * (rows[i] & _WIDTH) & _LOW
+        entry = uint64(found[i])
+        own = cells[i]
+        other = (rows[i] >> _WIDTH_BITS) + (entry & mask)
         cells[i] = own if height | mask < entry else other
 
 
@@ -91,9 +93,11 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
 def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
     """Vose's construction: top up each short column from a tall one."""
     height = np.empty(widest)
-    short, tall = np.empty(widest, np.int64), np.empty(widest, np.int64)
+    short = np.empty(widest, np.int64)
+    tall = np.empty(widest, np.int64)
     for row in range(len(indptr) - 1):
-        first, width = indptr[row], indptr[row + 1] - indptr[row]
+        first = indptr[row]
+        width = indptr[row + 1] - indptr[row]
         shorts = talls = 0
         for k in range(width):
             height[k] = probabilities[first + k] * width
@@ -103,7 +107,8 @@ def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries:
             talls += height[k] >= 1.0
         while shorts and talls:
             shorts -= 1
-            low, high = short[shorts], tall[talls - 1]
+            low = short[shorts]
+            high = tall[talls - 1]
             entries[first + low] = (int(height[low] * 2.0**32) & ~mask) | high
             height[high] -= 1.0 - height[low]
             if height[high] < 1.0:

@@ -23,7 +23,8 @@ def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
 
     One NumPy call that fills a gigabyte of fresh memory could keep Ctrl-C waiting for seconds.
     """
-    out, filled = np.empty(len(array) if keep is None else np.count_nonzero(keep), dtype), 0
+    out = np.empty(len(array) if keep is None else np.count_nonzero(keep), dtype)
+    filled = 0
     for start in range(0, len(array), _PIECE):
         some = slice(start, start + _PIECE)
         piece = array[some] if keep is None else array[some][keep[some]]

@@ -32,7 +32,8 @@ class Chain(NamedTuple):
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats, gamma: float) -> "Chain":
-        pairs, states = in_use(policy), len(policy)
+        pairs = in_use(policy)
+        states = len(policy)
         size = int((dynamics.indptr[pairs + 1] - dynamics.indptr[pairs]).sum())
         rows = np.zeros(states + 1, np.int64), np.empty(size, np.uint32), np.empty(size)
         chain = cls(np.empty(states), np.empty((2, states)), *rows)
@@ -43,7 +44,9 @@ class Chain(NamedTuple):
         """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
         so that values propagate along a corridor either way.
         """
-        v, gain, rounding = v.copy(), 1 / self.diagonal, ROUNDING * np.abs(v).max()
+        gain = 1 / self.diagonal
+        rounding = ROUNDING * np.abs(v).max()
+        v = v.copy()
         for turn in range(2 * passes):
             if _pass(self, gain, r_pi, v, turn % 2 == 0)[1] <= rounding:
                 break
@@ -56,8 +59,10 @@ class Chain(NamedTuple):
         propagate. Where transitions go both ways, values only diffuse, so each update is
         lengthened.
         """
-        downward = _plan(self, gain := np.empty(len(v)))
-        downs, v = min(max(round(downward * passes), 1), passes - 1), v.copy()
+        gain = np.empty(len(v))
+        downward = _plan(self, gain)
+        downs = min(max(round(downward * passes), 1), passes - 1)
+        v = v.copy()
         totals = []
         for k in range(passes):
             down = (k + 1) * downs // passes > k * downs // passes
@@ -69,7 +74,8 @@ class Chain(NamedTuple):
 
     def solve(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
         """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
-        size, zero = len(v), np.zeros(len(v))
+        size = len(v)
+        zero = np.zeros(len(v))
         if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.
             bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
             return solve_banded((1, 1), bands, r_pi, check_finite=False)
@@ -121,7 +127,8 @@ class Chain(NamedTuple):
         return self.diagonal * v - near - self._far() @ v
 
     def _dense(self) -> Floats:
-        states, matrix = np.arange(len(self.diagonal)), np.diag(self.diagonal)
+        states = np.arange(len(self.diagonal))
+        matrix = np.diag(self.diagonal)
         matrix[states.repeat(np.diff(self.indptr)), self.targets] = -self.weights
         matrix[states[1:], states[:-1]] -= self.beside[0, 1:]
         matrix[states[:-1], states[1:]] -= self.beside[1, :-1]
@@ -139,14 +146,22 @@ def _merge(
     """Add up each state's ``pairs`` into one row, with each successor once. Returns the entries."""
     rows, successors, probabilities, _ = dynamics
     diagonal, beside, indptr, targets, weights = chain
-    states, actions, count, i = len(slot), len(chances) // len(slot), 0, uint64(0)
+    states = len(slot)
+    actions = len(chances) // len(slot)
+    count = 0
+    i = uint64(0)
     for s in range(states):
-        first, stay, lower, higher = count, 0.0, 0.0, 0.0
+        first = count
+        stay = 0.0
+        lower = 0.0
+        higher = 0.0
         while i < len(pairs) and pairs[i] < (s + 1) * actions:
-            pair, i = uint64(pairs[i]), i + ONE
+            pair = uint64(pairs[i])
+            i = i + ONE
             chance = gamma * chances[pair]
             for k in range(uint64(rows[pair]), uint64(rows[pair + ONE])):
-                target, weight = np.int64(successors[k]), chance * probabilities[k]
+                target = np.int64(successors[k])
+                weight = chance * probabilities[k]
                 if target == states:
                     continue
                 if -1 <= target - s <= 1:
@@ -156,9 +171,14 @@ def _merge(
                 elif slot[target] >= first:
                     weights[uint64(slot[target])] += weight
                 else:
-                    targets[uint64(count)], weights[uint64(count)] = target, weight
-                    slot[target], count = count, count + 1
-        diagonal[s], beside[0, s], beside[1, s], indptr[s + 1] = 1 - stay, lower, higher, count
+                    targets[uint64(count)] = target
+                    weights[uint64(count)] = weight
+                    slot[target] = count
+                    count = count + 1
+        diagonal[s] = 1 - stay
+        beside[0, s] = lower
+        beside[1, s] = higher
+        indptr[s + 1] = count
     return count
 
 
@@ -168,7 +188,10 @@ def _plan(chain: Chain, gain: Floats) -> float:
     diagonal, beside, indptr, targets, weights = chain
     onward = 0
     for s in range(len(diagonal)):
-        lower, higher, back, forth = beside[0, s], beside[1, s], 0.0, 0.0
+        lower = beside[0, s]
+        higher = beside[1, s]
+        back = 0.0
+        forth = 0.0
         for k in range(uint64(indptr[s]), uint64(indptr[s + 1])):
             back += weights[k] if targets[k] < s else 0.0
             forth += weights[k] if targets[k] > s else 0.0
@@ -184,15 +207,23 @@ def _pass(chain: Chain, gain: Floats, r_pi: Floats, v: Floats, down: bool) -> tu
     Returns the total change, and the largest.
     """
     diagonal, beside, indptr, targets, weights = chain
-    behind, ahead = beside[int(down)], beside[1 - int(down)]
-    last, stride = uint64(len(v) - 1), uint64(-1 if down else 1)
-    s, total, largest, previous = last if down else uint64(0), 0.0, 0.0, 0.0
+    behind = beside[int(down)]
+    ahead = beside[1 - int(down)]
+    last = uint64(len(v) - 1)
+    stride = uint64(-1 if down else 1)
+    s = last if down else uint64(0)
+    total = 0.0
+    largest = 0.0
+    previous = 0.0
     for _ in range(len(v)):
-        old, following = v[s], s + stride
+        old = v[s]
+        following = s + stride
         residual = r_pi[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
         residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
         # Only one multiply-add waits for the previous state.
         v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)
         change = abs(previous - old)
-        s, total, largest = following, total + change, max(largest, change)
+        s = following
+        total = total + change
+        largest = max(largest, change)
     return total, largest

@@ -141,7 +141,8 @@ def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T
         return [task(0, size)]
     threads = thread_count()
     pieces = min(size, max(2 * threads, int(work / _LONGEST_PIECE)))
-    waiting, results = deque(range(pieces)), {}
+    waiting = deque(range(pieces))
+    results = {}
 
     def take_pieces() -> None:
         while True:
@@ -197,7 +198,8 @@ class _CompileNotice(event.Listener):
     given = False
 
     def on_start(self, started: event.Event) -> None:
-        if (kernel := started.data["dispatcher"]).py_func.__module__.startswith("gpmd_"):
+        kernel = started.data["dispatcher"]
+        if kernel.py_func.__module__.startswith("gpmd_"):
             _remove_stale(kernel.stats.cache_path, kernel.py_func.__module__.rpartition(".")[0])
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith("gpmd_"):
             self.given = True

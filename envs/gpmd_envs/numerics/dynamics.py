@@ -38,9 +38,13 @@ def in_use(policy: Floats) -> Ints:
 def dot(targets: Ints, weights: Floats, v: Floats, first: int, last: int) -> float:
     """Σ weights[k]·v[targets[k]] over one compressed row."""
     # Unsigned indices spare Numba its check for negative ones; two sums can be added up at once.
-    k, end, even, odd = uint64(first), uint64(last), 0.0, 0.0
+    k = uint64(first)
+    end = uint64(last)
+    even = 0.0
+    odd = 0.0
     if (end - k) & ONE:
-        even, k = weights[k] * v[targets[k]], k + ONE
+        even = weights[k] * v[targets[k]]
+        k = k + ONE
     while k < end:
         even += weights[k] * v[targets[k]]
         odd += weights[k + ONE] * v[targets[k + ONE]]

@@ -28,23 +28,36 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
     """
     n = len(indptr) - 1
     place = np.zeros(n + 1, np.int32)  # Among the open nodes, from 1. It is −1 once assigned.
-    path, cursor, roots = np.empty(n, np.int32), np.empty(n, np.int64), np.empty(n, np.int32)
-    left, order, bounds = np.empty(n, np.int32), np.empty(n, np.int32), np.zeros(n + 1, np.int64)
-    on_path, place[n] = np.zeros(n + 1, np.bool_), -1
+    path = np.empty(n, np.int32)
+    cursor = np.empty(n, np.int64)
+    roots = np.empty(n, np.int32)
+    left = np.empty(n, np.int32)
+    order = np.empty(n, np.int32)
+    bounds = np.zeros(n + 1, np.int64)
+    on_path = np.zeros(n + 1, np.bool_)
+    place[n] = -1
     opened = waiting = pending = count = moves = back = 0
     for start in range(n - 1, -1, -1):
         if place[start]:
             continue
-        depth, node = -1, start
+        depth = -1
+        node = start
         while node >= 0 or depth >= 0:
             if node >= 0:  # Enter it.
-                depth, opened = depth + 1, opened + 1
-                path[depth], cursor[depth], on_path[node] = node, indptr[node], True
+                depth = depth + 1
+                opened = opened + 1
+                path[depth] = node
+                cursor[depth] = indptr[node]
+                on_path[node] = True
                 place[node] = roots[pending] = opened
                 pending += 1
-            own, k, node = path[depth], cursor[depth], -1
+            own = path[depth]
+            k = cursor[depth]
+            node = -1
             while k < indptr[own + 1] and node < 0:
-                target, k, moves = int(targets[k]), k + 1, moves + 1
+                target = int(targets[k])
+                k = k + 1
+                moves = moves + 1
                 if place[target] == 0:
                     node = target
                 elif place[target] > 0:
@@ -55,11 +68,16 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
             if opened - roots[pending - 1] > large and back > _CYCLIC * moves:
                 return order[:0], bounds[:1]
             if node < 0:  # Leave it.
-                left[waiting], on_path[own] = own, False
-                depth, waiting = depth - 1, waiting + 1
+                left[waiting] = own
+                on_path[own] = False
+                depth = depth - 1
+                waiting = waiting + 1
                 if roots[pending - 1] == place[own]:
-                    size, first = opened - place[own] + 1, bounds[count]
-                    opened, waiting, pending = opened - size, waiting - size, pending - 1
+                    size = opened - place[own] + 1
+                    first = bounds[count]
+                    opened = opened - size
+                    waiting = waiting - size
+                    pending = pending - 1
                     for i in range(size):
                         order[first + i] = left[waiting + i]
                         place[left[waiting + i]] = -1
@@ -71,7 +89,8 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
 @kernel
 def transposed(indptr: Ints, targets: Ints, n: int) -> tuple[Ints, Ints]:
     """The rows that lead to each of n targets, as compressed rows."""
-    firsts, rows = np.zeros(n + 2, np.int64), np.empty(indptr[-1], np.int64)
+    firsts = np.zeros(n + 2, np.int64)
+    rows = np.empty(indptr[-1], np.int64)
     for k in range(indptr[-1]):
         firsts[np.int64(targets[k]) + 2] += 1
     for i in range(n):
@@ -91,15 +110,18 @@ def labelled(firsts: Ints, indptr: Ints, targets: Ints, kept: Bools) -> tuple[In
     Node i has the rows from ``firsts[i]`` to ``firsts[i + 1]``.
     """
     n = len(firsts) - 1
-    starts, moves = np.zeros(n + 1, np.int64), np.empty(indptr[-1], np.uint32)
+    starts = np.zeros(n + 1, np.int64)
+    moves = np.empty(indptr[-1], np.uint32)
     for node in range(n):
         count = starts[node]
         for row in range(firsts[node], firsts[node + 1]):
             for k in range(indptr[row], indptr[row + 1] if kept[row] else 0):
-                moves[count], count = targets[k], count + 1
+                moves[count] = targets[k]
+                count = count + 1
         starts[node + 1] = count
     order, bounds = strong_components(starts, moves, n)
-    labels, leaves = np.empty(n + 1, np.int64), np.zeros(len(kept), np.bool_)
+    labels = np.empty(n + 1, np.int64)
+    leaves = np.zeros(len(kept), np.bool_)
     labels[n] = -1
     for label in range(len(bounds) - 1):
         for i in range(bounds[label], bounds[label + 1]):

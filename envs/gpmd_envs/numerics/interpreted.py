@@ -86,7 +86,8 @@ def _counterpart(value: Any, exact_integers: bool) -> Any:
 
 def _without_errors(name: str) -> Callable[..., float]:
     """As in machine code, a result out of range is infinite or NaN instead of an error."""
-    exact, forgiving = getattr(math, name), getattr(np, name)
+    exact = getattr(math, name)
+    forgiving = getattr(np, name)
 
     def function(*arguments: float) -> float:
         try:

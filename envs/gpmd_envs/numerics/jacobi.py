@@ -38,7 +38,8 @@ class PolicyRows(NamedTuple):
         return cls(dynamics, policy, pairs, *_spans(dynamics.indptr, pairs), scattered)
 
     def sweep(self, r_pi: Floats, gamma: float, v: Floats) -> SweepResult:
-        out, padded = np.empty(len(v)), self.dynamics.padded(v)
+        out = np.empty(len(v))
+        padded = self.dynamics.padded(v)
         setting = self, r_pi, gamma, padded, out
         pieces = in_parallel(
             lambda i, j: _sweep(*setting, self.pairs.searchsorted(i * self.policy.shape[1]), i, j),
@@ -55,7 +56,8 @@ class PolicyRows(NamedTuple):
 
         Returns the values, and whether they reached the tolerance.
         """
-        previous, survival = np.inf, None
+        previous = np.inf
+        survival = None
         while True:
             out, low, high, size = self.sweep(r_pi, gamma, v)
             # Without endings the slowest mode is the constant one, and it can be summed in one go.
@@ -68,12 +70,16 @@ class PolicyRows(NamedTuple):
             if not residual < 0.8 * previous:
                 if self.dynamics.endless or survival is not None:
                     return out, False
-                survival, residual = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v))).v, np.inf
+                survival = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v))).v
+                residual = np.inf
             # With rare endings it is nearly constant. Act as if v had been higher by the constant
             # that leaves no residual on average (aggregation: Bertsekas and Castañon, 1989).
-            if survival is not None and (loss := survival @ (1 - survival)) > 1e-12 * len(v):
-                out += survival * (survival @ (out - v) / loss)
-            v, previous = out, residual
+            if survival is not None:
+                loss = survival @ (1 - survival)
+                if loss > 1e-12 * len(v):
+                    out += survival * (survival @ (out - v) / loss)
+            v = out
+            previous = residual
 
 
 class RowCache:
@@ -84,7 +90,9 @@ class RowCache:
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
-        pairs, self._model, self._filled = len(dynamics.indptr) - 1, dynamics, 0
+        pairs = len(dynamics.indptr) - 1
+        self._model = dynamics
+        self._filled = 0
         room = 0
         if exceeds_cache(dynamics.targets, pairs):
             room = min(len(dynamics.targets) // 3, free_memory() // (4 * _OUTCOME_BYTES))
@@ -105,14 +113,16 @@ class RowCache:
         in_parallel(
             lambda i, j: _copy(self._model, spans[i:j], self._copy, ends[i:j]), len(new), 2 * size
         )
-        self._ends[new], self._filled = ends, self._filled + size
+        self._ends[new] = ends
+        self._filled = self._filled + size
         _move(rows.spans, rows.pairs, self._ends)
         return rows._replace(dynamics=self._copy, scattered=False)
 
 
 def _spans(indptr: Ints, pairs: Ints) -> tuple[Ints, int]:
     spans = np.empty((len(pairs), 2), np.int64)
-    spans[:, 0], spans[:, 1] = indptr.take(pairs), indptr[1:].take(pairs)
+    spans[:, 0] = indptr.take(pairs)
+    spans[:, 1] = indptr[1:].take(pairs)
     return spans, int(spans[:, 1].sum() - spans[:, 0].sum())
 
 
@@ -128,9 +138,12 @@ def _sweep(
     stop: int,
 ) -> tuple[float, float, float]:
     (_, targets, probabilities, _), policy, pairs, spans, _, scattered = rows
-    actions, count = policy.shape[1], uint64(len(pairs))
+    actions = policy.shape[1]
+    count = uint64(len(pairs))
     i = uint64(first)
-    low, high, size = np.inf, -np.inf, 0.0
+    low = np.inf
+    high = -np.inf
+    size = 0.0
     for s in range(start, stop):
         future = 0.0
         while i < count and pairs[i] < (s + 1) * actions:
@@ -141,7 +154,9 @@ def _sweep(
             i += ONE
         out[uint64(s)] = value = r_pi[uint64(s)] + gamma * future
         change = value - v[uint64(s)]
-        low, high, size = min(low, change), max(high, change), max(size, abs(value))
+        low = min(low, change)
+        high = max(high, change)
+        size = max(size, abs(value))
     return low, high, size
 
 
@@ -160,4 +175,5 @@ def _copy(model: Dynamics, spans: Ints, cache: Dynamics, ends: Ints) -> None:
 def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
     """Point the spans at the rows' copies."""
     for i, pair in enumerate(pairs):
-        spans[i, 0], spans[i, 1] = ends[pair] - (spans[i, 1] - spans[i, 0]), ends[pair]
+        spans[i, 0] = ends[pair] - (spans[i, 1] - spans[i, 0])
+        spans[i, 1] = ends[pair]

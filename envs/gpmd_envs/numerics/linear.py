@@ -15,7 +15,8 @@ from gpmd_envs.numerics.jacobi import PolicyRows
 
 def lookahead(dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float) -> Floats:
     """Return Q = r + γPv. ``rewards`` is (S, A) and ``v`` is (S,)."""
-    q, padded = np.empty(rewards.shape), dynamics.padded(v)
+    q = np.empty(rewards.shape)
+    padded = dynamics.padded(v)
     arguments = (dynamics, rewards.ravel(), padded, gamma, q.ravel())
     in_parallel(lambda i, j: _lookahead(*arguments, i, j), q.size, dynamics.targets.size)
     return q
@@ -23,9 +24,8 @@ def lookahead(dynamics: Dynamics, rewards: Floats, v: Floats, gamma: float) -> F
 
 def average(policy: Floats, table: Floats) -> Floats:
     """Return ⟨π(s), table(s)⟩ for every state."""
-    _average(
-        np.ascontiguousarray(policy), np.ascontiguousarray(table), out := np.empty(len(policy))
-    )
+    out = np.empty(len(policy))
+    _average(np.ascontiguousarray(policy), np.ascontiguousarray(table), out)
     return out
 
 
@@ -67,7 +67,8 @@ def _lookahead(
     scattered = exceeds_cache(targets, len(q))
     for i in range(start, stop):
         pair = uint64(i)
-        first, last = indptr[pair], indptr[pair + uint64(1)]
+        first = indptr[pair]
+        last = indptr[pair + uint64(1)]
         if scattered:
             fetch(targets, probabilities, first + 160)
         q[pair] = rewards[pair] + gamma * dot(targets, probabilities, v, first, last)

@@ -51,10 +51,8 @@ class TableSimulator:
     def __init__(self, dynamics: Dynamics, rewards: Floats, outcome_rewards: Floats | None) -> None:
         indptr, targets, probabilities, _ = dynamics
         require_memory(8.0 * targets.size, "the simulator")
-        by_outcome, rewards = (
-            outcome_rewards is not None,
-            rewards.ravel() if outcome_rewards is None else outcome_rewards,
-        )
+        by_outcome = outcome_rewards is not None
+        rewards = rewards.ravel() if outcome_rewards is None else outcome_rewards
         self._model = _StepTables(
             indptr, Alias.of(indptr, probabilities), targets, rewards, by_outcome
         )
@@ -76,7 +74,8 @@ class TableSimulator:
         A start of S stands for an episode that is already over.
         Returns their discounted returns less penalties, and the number of transitions drawn.
         """
-        returns, rows = np.zeros(len(starts)), behaviour.rows[starts]
+        returns = np.zeros(len(starts))
+        rows = behaviour.rows[starts]
         if not horizon:
             return returns, 0
         setting = (self._model, behaviour, float(gamma), horizon, uint64(key))
@@ -101,7 +100,8 @@ class TableSimulator:
 
         Returns each pair's sample mean and variance of the reward plus ``future[target]``.
         """
-        mean, variance = np.empty(len(pairs)), np.empty(len(pairs))
+        mean = np.empty(len(pairs))
+        variance = np.empty(len(pairs))
         setting = (self._model, group, future, uint64(key), counts)
         in_parallel(
             lambda i, j: _look_ahead(*setting, pairs[i:j], draws[i:j], mean[i:j], variance[i:j]),
@@ -112,17 +112,20 @@ class TableSimulator:
 
     def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
         """A cell for each action."""
-        model, links = self._model, np.empty(policy.size, _LINK)
+        model = self._model
+        links = np.empty(policy.size, _LINK)
         links["row"] = rows_of(model.indptr)[:-1]
         links["reward"] = 0.0 if model.by_outcome else model.rewards
         return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
     def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
         """A cell for each of the ``widths[pair]`` outcomes of each pair."""
-        model, firsts = self._model, np.append(0, widths.cumsum())
+        model = self._model
+        firsts = np.append(0, widths.cumsum())
         pairs = np.repeat(np.arange(policy.size), widths)
         outcomes = np.arange(len(pairs)) + (model.indptr - firsts)[pairs]
-        indptr, links = firsts[:: policy.shape[1]].copy(), np.empty(len(pairs), _LINK)
+        indptr = firsts[:: policy.shape[1]].copy()
+        links = np.empty(len(pairs), _LINK)
         links["row"] = rows_of(indptr)[model.targets[outcomes]]
         links["reward"] = model.rewards[outcomes if model.by_outcome else pairs]
         return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
@@ -142,11 +145,22 @@ def _roll_out(
     """Each slot plays one rollout after another. Between two, it idles without being counted."""
     _, alias, targets, rewards, by_outcome = model
     choices, rows, links, merged = behaviour
-    slots, begun, ended, steps = min(_SLOTS, len(starts)), 0, 0, 0
-    row, stream, total = np.zeros(slots, uint64), np.zeros(slots, uint64), np.zeros(slots)
-    rollout, time, discount = np.full(slots, -1), np.zeros(slots, np.int64), np.zeros(slots)
-    cell, link, idle = np.empty(slots, uint64), np.empty(slots, _LINK), np.empty(slots, uint64)
-    bits, spare, found = np.empty(slots, uint32), np.empty(slots, uint32), np.empty(slots, uint32)
+    slots = min(_SLOTS, len(starts))
+    begun = 0
+    ended = 0
+    steps = 0
+    row = np.zeros(slots, uint64)
+    stream = np.zeros(slots, uint64)
+    total = np.zeros(slots)
+    rollout = np.full(slots, -1)
+    time = np.zeros(slots, np.int64)
+    discount = np.zeros(slots)
+    cell = np.empty(slots, uint64)
+    link = np.empty(slots, _LINK)
+    idle = np.empty(slots, uint64)
+    bits = np.empty(slots, uint32)
+    spare = np.empty(slots, uint32)
+    found = np.empty(slots, uint32)
     pair_row = np.empty(slots, uint64)
     while ended < len(starts):
         # Collect the rollouts that are over, and start others in their slots.
@@ -156,17 +170,24 @@ def _roll_out(
             count += uint64(is_empty(row[i]))
         for i in idle[:count]:
             if rollout[i] >= 0:
-                returns[uint64(rollout[i])], rollout[i] = total[i], -1
-                steps, ended = steps + time[i], ended + 1
+                returns[uint64(rollout[i])] = total[i]
+                rollout[i] = -1
+                steps = steps + time[i]
+                ended = ended + 1
             if begun < len(starts):
-                row[i], stream[i] = starts[uint64(begun)], random_bits(key, first + begun)
-                rollout[i], time[i], discount[i], total[i] = begun, 0, 1.0, 0.0
+                row[i] = starts[uint64(begun)]
+                stream[i] = random_bits(key, first + begun)
+                rollout[i] = begun
+                time[i] = 0
+                discount[i] = 1.0
+                total[i] = 0.0
                 begun += 1
         # Each stage is a loop of its own: either look-ups that overlap, or sums that vectorize.
         for _ in range(_BURST):
             for i in range(slots):
                 word = random_bits(stream[i], time[i])
-                bits[i], spare[i] = word >> HALF, word
+                bits[i] = word >> HALF
+                spare[i] = word
             draw(choices, row, bits, found, cell)
             for i in range(slots):
                 link[i] = links[cell[i]]
@@ -180,11 +201,9 @@ def _roll_out(
                     for i in range(slots):
                         link[i]["reward"] += rewards[cell[i]]
             for i in range(slots):
-                live, following, reward = (
-                    not is_empty(row[i]),
-                    link[i]["row"],
-                    link[i]["reward"],
-                )
+                live = not is_empty(row[i])
+                following = link[i]["row"]
+                reward = link[i]["reward"]
                 total[i] += discount[i] * (reward if live else 0.0)
                 discount[i] *= gamma
                 time[i] += live
@@ -194,9 +213,11 @@ def _roll_out(
 
 @always_compiled
 def _step(model: _StepTables, pairs: Ints, key: uint64, first: int) -> Ints:
-    rows, bits = np.empty(len(pairs), uint64), np.empty(len(pairs), uint32)
+    rows = np.empty(len(pairs), uint64)
+    bits = np.empty(len(pairs), uint32)
     for i, pair in enumerate(pairs):
-        rows[i], bits[i] = row_of(model.indptr, pair), random_bits(key, first + i)
+        rows[i] = row_of(model.indptr, pair)
+        bits[i] = random_bits(key, first + i)
     outcomes = np.empty_like(rows)
     draw(model.alias, rows, bits, np.empty_like(bits), outcomes)
     return outcomes.view(np.int64)
@@ -215,14 +236,20 @@ def _look_ahead(
     variance: Floats,
 ) -> None:
     indptr, alias, targets, rewards, by_outcome = model
-    drawn, returns = np.empty(int(alias.mask) + 1, np.int64), np.empty(int(alias.mask) + 1)
+    drawn = np.empty(int(alias.mask) + 1, np.int64)
+    returns = np.empty(int(alias.mask) + 1)
     slots = min(_SLOTS, each.max())
-    rows, cells = np.empty(slots, uint64), np.empty(slots, uint64)
-    bits, found = np.empty(slots, uint32), np.empty(slots, uint32)
+    rows = np.empty(slots, uint64)
+    cells = np.empty(slots, uint64)
+    bits = np.empty(slots, uint32)
+    found = np.empty(slots, uint32)
     for i, pair in enumerate(pairs):
-        begin, width = indptr[pair], indptr[pair + 1] - indptr[pair]
-        stream, draws = random_bits(key, pair // group), each[i]
-        rows[:], drawn[:width] = row_of(indptr, pair), 0
+        begin = indptr[pair]
+        width = indptr[pair + 1] - indptr[pair]
+        stream = random_bits(key, pair // group)
+        draws = each[i]
+        rows[:] = row_of(indptr, pair)
+        drawn[:width] = 0
         for done in range(0, draws, slots):
             for j in range(slots):
                 bits[j] = random_bits(stream, done + j)

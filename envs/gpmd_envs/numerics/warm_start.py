@@ -31,9 +31,12 @@ def _pass(
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
     for i in range(states):
-        s, best = states - 1 - i if down else i, -np.inf
+        s = states - 1 - i if down else i
+        best = -np.inf
         for a in range(actions):
-            pair, future, waiting = uint64(s * actions + a), 0.0, 0.0
+            pair = uint64(s * actions + a)
+            future = 0.0
+            waiting = 0.0
             for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
                 reached = targets[k] > s if down else (targets[k] < s) | (targets[k] == states)
                 future += probabilities[k] * v[targets[k]]  # Zero where it has not been yet.

@@ -57,7 +57,9 @@ class EnvAdapter(ABC):
     """Steps ``env`` with actions that are numbers in the index ``actions``."""
 
     def __init__(self, env: Any, observations: Index, actions: Index) -> None:
-        self.env, self.observations, self.actions = env, observations, actions
+        self.env = env
+        self.observations = observations
+        self.actions = actions
         self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, by sub-environment.
         self._shows_mask = has_mask(observations.space, actions)
 
@@ -158,7 +160,8 @@ class SingleEnv(EnvAdapter):
             raise wrong_step(len(result))
         value, reward, terminated, truncated, info = result
         reward = float(reward) if isinstance(reward, (int, float)) else as_reward(reward)
-        self.infos, ask = (info,), self._action_masks
+        self.infos = (info,)
+        ask = self._action_masks
         mask = None if terminated else ask() if ask else info.get("action_mask")
         if self._numbered and type(value) is int:  # It is its own key, which saves two calls.
             mask = None if mask is None else mask_bytes(mask, self.actions)
@@ -212,7 +215,8 @@ class _GymVectorEnv(EnvAdapter):
 
     def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
         batch, rewards, terminated, truncated, info = self.env.step(self.actions.stack(actions))
-        terminated, truncated = np.asarray(terminated), np.asarray(truncated)
+        terminated = np.asarray(terminated)
+        truncated = np.asarray(truncated)
         self.infos = infos = self._listed(info)
         over = terminated | truncated
         ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)  # No mask is read there.
@@ -265,7 +269,8 @@ class _SB3VecEnv(EnvAdapter):
         if isinstance(sent, tuple | dict):  # A VecEnv hands out its actions by position.
             sent = [self.actions.value(action) for action in actions]
         batch, rewards, over, infos = self.env.step(sent)
-        self.infos, resets = infos, self.env.unwrapped.reset_infos
+        self.infos = infos
+        resets = self.env.unwrapped.reset_infos
         shown = self._with_masks(batch, [resets[i] if over[i] else x for i, x in enumerate(infos)])
         steps: list[AutoresetStep] = []
         for observed, reward, ended, info in zip(

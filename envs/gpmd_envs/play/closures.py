@@ -50,7 +50,8 @@ def _copy_with(value: Any, functions: list[Any], memo: Memo) -> Any:
 
 
 def _copied_if_possible(value: Any, memo: Memo) -> Any:
-    if isinstance(size := getattr(value, "size", 0), int) and size > _LARGE:
+    size = getattr(value, "size", 0)
+    if isinstance(size, int) and size > _LARGE:
         return memo.get(id(value), value)
     known = len(memo)
     try:

@@ -13,11 +13,13 @@ from gpmd_envs.play.grids import levels_of
 
 class _Integer:
     def __init__(self, space: spaces.Discrete) -> None:
-        self.start, self.radices = int(space.start), [float(space.n)]
+        self.start = int(space.start)
+        self.radices = [float(space.n)]
         self.dtype: Any = space.dtype
 
     def key(self, value: Any) -> int:
-        if value != (whole := int(value)):
+        whole = int(value)
+        if value != whole:
             raise ValueError
         return whole
 
@@ -44,7 +46,8 @@ class _Text(_Integer):
     """Any string, such as MiniGrid's mission. There are too many to list."""
 
     def __init__(self) -> None:
-        self.radices, self.dtype = [math.inf], object
+        self.radices = [math.inf]
+        self.dtype = object
 
     def key(self, value: Any) -> Any:
         if not isinstance(value, str):
@@ -57,7 +60,8 @@ class _Text(_Integer):
 
 class _Array:
     def __init__(self, space: gym.Space, low: Any, high: Any) -> None:
-        self.shape, self.dtype = space.shape or (), np.dtype(space.dtype)
+        self.shape = space.shape or ()
+        self.dtype = np.dtype(space.dtype)
         self.low, highs = (np.broadcast_to(x, self.shape).ravel().tolist() for x in (low, high))
         self.radices = [top - bottom + 1 for bottom, top in zip(self.low, highs, strict=True)]
 
@@ -92,7 +96,9 @@ class _Real(_Array):
     """Any finite numbers, at the precision that they come in. There are too many to list."""
 
     def __init__(self, space: spaces.Box) -> None:
-        self.shape, self.radices, self._singles = space.shape, [math.inf], 4 * space.low.size
+        self.shape = space.shape
+        self.radices = [math.inf]
+        self._singles = 4 * space.low.size
 
     def key(self, value: Any) -> bytes:
         array = _shaped(value, self.shape)
@@ -113,14 +119,15 @@ class _Levels(_Array):
     """Some of the actions in a float ``Box``."""
 
     def __init__(self, space: spaces.Box) -> None:
-        self.shape, self.dtype, self.axes = space.shape, np.dtype(space.dtype), levels_of(space)
+        self.shape = space.shape
+        self.dtype = np.dtype(space.dtype)
+        self.axes = levels_of(space)
         self.radices = list(map(len, self.axes))
 
     def key(self, value: Any) -> bytes:
         array = _shaped(value, self.shape).astype(self.dtype)
-        if not np.allclose(
-            self.value(key := self.build(iter(self.digits(array.tobytes())))), array, 1e-3, 1e-6
-        ):
+        key = self.build(iter(self.digits(array.tobytes())))
+        if not np.allclose(self.value(key), array, 1e-3, 1e-6):
             raise ValueError
         return key
 
@@ -144,7 +151,8 @@ class _Product:
     """A ``Tuple`` or a ``Dict``. Its key is the tuple of its parts' keys."""
 
     def __init__(self, parts: dict[Any, Any], named: bool) -> None:
-        self.parts, self.named = parts, named
+        self.parts = parts
+        self.named = named
         self.radices = [radix for part in parts.values() for radix in part.radices]
 
     def key(self, value: Any) -> tuple[Any, ...]:

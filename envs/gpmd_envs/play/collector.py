@@ -46,7 +46,9 @@ class Collector:
     def __init__(
         self, envs: EnvAdapter, costs: Sequence[str] = (), monitor: Monitor | None = None
     ) -> None:
-        self.envs, self.costs, self.monitor = envs, costs, monitor
+        self.envs = envs
+        self.costs = costs
+        self.monitor = monitor
         self.endings = Counter[tuple[int, bool]]()
         self.observations: list[Observation] = []
         self.episodes: deque[tuple[float, int]] = deque(maxlen=100)
@@ -54,7 +56,8 @@ class Collector:
         self.on_step: Callable[[dict[str, Any]], bool] | None = None
 
     def reset(self, seed: int | None) -> list[Observation]:
-        self.resume(observations := self.envs.reset(seed))
+        observations = self.envs.reset(seed)
+        self.resume(observations)
         for observation in observations:
             self._begin(observation)
         return observations
@@ -62,7 +65,8 @@ class Collector:
     def resume(self, observations: Sequence[Observation]) -> None:
         """Go on from states that the environment was put into by other means."""
         self.observations = list(observations)
-        self._returns, self._lengths = [0.0] * len(observations), [0] * len(observations)
+        self._returns = [0.0] * len(observations)
+        self._lengths = [0] * len(observations)
 
     def collect(
         self, behaviour: Behaviour, steps: float = math.inf, autoreset: bool = True
@@ -71,14 +75,16 @@ class Collector:
 
         Without ``autoreset``, which takes a single environment, it stops where the episode ends.
         """
-        envs, taken = self.envs, 0
+        envs = self.envs
+        taken = 0
         step = envs.step if autoreset else cast(SingleEnv, envs).step_without_reset
         while taken < steps and (actions := behaviour(self.observations)) is not None:
             results = step(actions)
             for i, (result, start) in enumerate(results):
                 if result:
                     taken += 1
-                    yield (transition := self.record(i, actions[i], result))
+                    transition = self.record(i, actions[i], result)
+                    yield transition
                 if start:
                     self.observations[i] = start
                     self._begin(start)
@@ -91,7 +97,8 @@ class Collector:
 
     def record(self, i: int, action: int, result: StepResult) -> Transition:
         """Check one step of sub-environment ``i``, and add it to its episode."""
-        observation, (following, reward, terminated, truncated) = self.observations[i], result
+        observation = self.observations[i]
+        following, reward, terminated, truncated = result
         if not math.isfinite(reward):
             name = self.envs.describe(observation, action)
             raise ValueError(f"the reward of {name} is {reward}; rewards must be finite")
@@ -105,7 +112,8 @@ class Collector:
         if over:
             self.episodes.append((self._returns[i], self._lengths[i]))
             self.endings[self._lengths[i], not terminated] += 1
-            self._returns[i], self._lengths[i] = 0.0, 0
+            self._returns[i] = 0.0
+            self._lengths[i] = 0
         return step
 
     def fast_forward(self, i: int, observation: Observation, reward: float, steps: int) -> None:

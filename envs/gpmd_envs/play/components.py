@@ -23,10 +23,13 @@ class Components(Index):
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
         super().__init__(space, "action", like=like)
-        if sum(radices := self._codec.radices) > MOST_ACTIONS:
+        radices = self._codec.radices
+        if sum(radices) > MOST_ACTIONS:
             raise ValueError(f"the action space {space} has more than {MOST_ACTIONS:,} actions")
         self.sizes = np.array(radices, np.int64)
-        self.starts, self.open, self.plain_size = self.sizes.cumsum() - self.sizes, False, -1
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.open = False
+        self.plain_size = -1
         self.present = (
             np.arange(self.sizes.max()) < self.sizes[:, None]
         )  # (components, most values)

@@ -35,7 +35,8 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
 
     If ``no_time_limit``, they pass by time limits too.
     """
-    core, mode = env.unwrapped, env.unwrapped.render_mode
+    core = env.unwrapped
+    mode = env.unwrapped.render_mode
     changes: list[tuple[Any, str, Any]] = [(core, "render_mode", None if mode == "human" else mode)]
     for wrapper in reversed(list(layers(env))):
         if is_passive(wrapper) or (no_time_limit and type(wrapper) is gym.wrappers.TimeLimit):
@@ -75,13 +76,16 @@ def clones(env: gym.Env, count: int) -> list[gym.Env]:
     if count < 3:
         return [clone(env) for _ in range(count)]
     try:
-        (pickler := _SharingPickler(file := io.BytesIO(), env)).dump(env)
+        file = io.BytesIO()
+        pickler = _SharingPickler(file, env)
+        pickler.dump(env)
     except Exception:
         return [clone(env) for _ in range(count)]
     made = []
     for _ in range(count):
         file.seek(0)
-        loader, outside = pickle.Unpickler(file), pickler.shared | quick_copies(pickler.generators)
+        loader = pickle.Unpickler(file)
+        outside = pickler.shared | quick_copies(pickler.generators)
         loader.persistent_load = outside.__getitem__  # type: ignore[method-assign]
         made.append(loader.load())
     return made
@@ -97,7 +101,8 @@ class _SharingPickler(pickle.Pickler):
         self.generators: list[Any] = []
 
     def persistent_id(self, value: Any) -> int | None:
-        if (kind := type(value)) in (str, int, float, dict, tuple, list, bool, type(None)):
+        kind = type(value)
+        if kind in (str, int, float, dict, tuple, list, bool, type(None)):
             return None
         if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
             self.generators.append(value)
@@ -129,7 +134,8 @@ class _Without:
     """Is copied as ``env``, with each of the ``wrappers`` replaced by what it wraps."""
 
     def __init__(self, wrappers: list[gym.Wrapper], env: gym.Env) -> None:
-        self.wrappers, self.env = wrappers, env
+        self.wrappers = wrappers
+        self.env = env
 
     def __deepcopy__(self, memo: Memo) -> gym.Env:
         for wrapper in self.wrappers:
@@ -141,7 +147,8 @@ class _Bypass:
     """A wrapper's method that goes straight to the environment inside it."""
 
     def __init__(self, wrapper: gym.Wrapper, name: str) -> None:
-        self.wrapper, self.name = wrapper, name
+        self.wrapper = wrapper
+        self.name = name
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return getattr(self.wrapper.env, self.name)(*args, **kwargs)

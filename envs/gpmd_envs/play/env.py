@@ -29,8 +29,10 @@ class TabularEnv(gym.Env[Any, Any]):
             raise TypeError(f"TabularEnv takes a TabularMDP, got {type(mdp).__name__}")
         if render_mode not in (None, "ansi"):
             raise ValueError(f"render_mode must be 'ansi' or None, got {render_mode!r}")
-        self.mdp, self.render_mode = mdp, render_mode
-        self.observation_space, self.action_space = Discrete(mdp.n_states), Discrete(mdp.n_actions)
+        self.mdp = mdp
+        self.render_mode = render_mode
+        self.observation_space = Discrete(mdp.n_states)
+        self.action_space = Discrete(mdp.n_actions)
         self.labels = mdp.states, mdp.actions
         self.s = -1  # The current state, under the name that the toy-text environments use.
         self._masked = not mdp.available.all()
@@ -95,7 +97,8 @@ class TabularEnv(gym.Env[Any, Any]):
         return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
 
     def _outcome(self, pair: int, outcome: int) -> tuple[int, float, bool]:
-        mdp, each = self.mdp, self.mdp.outcomes.rewards
+        mdp = self.mdp
+        each = self.mdp.outcomes.rewards
         reward = mdp.rewards.item(pair) if each is None else each.item(outcome)
         ended = mdp.dynamics.targets.item(outcome) == mdp.n_states
         return mdp.outcomes.successors.item(outcome), reward, ended
@@ -103,6 +106,7 @@ class TabularEnv(gym.Env[Any, Any]):
     def _listing(self, state: int, action: int) -> list[tuple[float, int, float, bool]]:
         if self.mdp.terminal[state]:
             return [(1.0, state, 0.0, True)]
-        pair, held = state * self.mdp.n_actions + action, self.mdp.outcomes
+        pair = state * self.mdp.n_actions + action
+        held = self.mdp.outcomes
         outcomes = range(held.indptr[pair], held.indptr[pair + 1])
         return [(held.probabilities.item(k), *self._outcome(pair, k)) for k in outcomes]

@@ -42,7 +42,8 @@ def with_levels(space: Any, levels: Any) -> Any:
     """``space`` with the user's ``action_levels`` in its float boxes."""
     if levels is None:
         return space
-    if not (count := sum(part.low.size for part in parts_of(space) if is_float_box(part))):
+    count = sum(part.low.size for part in parts_of(space) if is_float_box(part))
+    if not count:
         raise ValueError(f"action_levels is for a float Box of actions, and these are {space}")
     wanted = iter(_by_dimension(levels, count))
 
@@ -84,7 +85,8 @@ def _by_dimension(levels: Any, count: int) -> list[Any]:
 
 
 def _axis(box: spaces.Box, dimension: int, wanted: Any) -> Any:
-    low, high = box.low.item(dimension), box.high.item(dimension)
+    low = box.low.item(dimension)
+    high = box.high.item(dimension)
     if isinstance(wanted, list):
         values = np.array(wanted, box.dtype)
         if values.ndim != 1 or not (len(values) and low <= values.min() <= values.max() <= high):

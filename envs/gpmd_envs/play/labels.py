@@ -28,15 +28,18 @@ class LabelIndex:
     space, open, native_numbers = None, False, slice(None)
 
     def __init__(self, labels: Sequence[Hashable], role: str) -> None:
-        self.labels, self.role = labels, role
+        self.labels = labels
+        self.role = role
         self.native, self.plain_size = spaces.Discrete(len(labels)), len(labels)  # For masks.
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def key(self, value: Any) -> Hashable:
-        if type(value) not in (int, str) and (number := self.find(value)) is not None:
-            return self.labels[number]
+        if type(value) not in (int, str):
+            number = self.find(value)
+            if number is not None:
+                return self.labels[number]
         return as_label(value)
 
     def index(self, value: Any) -> int:
@@ -49,7 +52,8 @@ class LabelIndex:
         return self._lookup.find(key)
 
     def number(self, key: Hashable) -> int:
-        if (number := self.find(key)) is None:
+        number = self.find(key)
+        if number is None:
             some = ", ".join(map(repr, self.labels[:5])) + ", ..." * (len(self) > 5)
             raise ValueError(f"there is no {self.role} {key!r}; the {self.role}s are {some}")
         return number
@@ -107,7 +111,9 @@ class LogStates(LabelIndex):
 
     def __init__(self, labels: Sequence[Hashable], layout: Layout, strict: bool) -> None:
         super().__init__([*labels, _ELSEWHERE], "state")
-        self._layout, self._strict, self._warned = layout, strict, False
+        self._layout = layout
+        self._strict = strict
+        self._warned = False
 
     def key(self, value: Any) -> Hashable:
         names, edges = self._layout
@@ -127,7 +133,8 @@ class LogStates(LabelIndex):
         return found if len(names) > 1 else found[0]
 
     def number(self, key: Hashable) -> int:
-        if (number := self.find(key)) is not None:
+        number = self.find(key)
+        if number is not None:
             return number
         if self._strict or _depth(key) != _depth(self.labels[0]):
             return super().number(key)
@@ -158,7 +165,8 @@ class LogStates(LabelIndex):
         edges = self._layout.edges[place]
         if edges is not None and not isinstance(value, str) and is_number(value):
             return bin_names(edges)[bisect(edges, value)]
-        if (found := self._lookups[place].find(value)) is not None:
+        found = self._lookups[place].find(value)
+        if found is not None:
             return known[found]
         if edges is None or isinstance(value, tuple):
             return value

@@ -49,8 +49,10 @@ def mask_bytes(mask: Any, actions: Index) -> bytes:
     """One byte for each action: whether ``mask`` allows it."""
     try:
         one_byte_each = type(mask) is np.ndarray and mask.nbytes == mask.size == actions.plain_size
-        if one_byte_each and (frozen := mask.tobytes()).isascii():  # None is negative.
-            return frozen.translate(_FLAGS)
+        if one_byte_each:
+            frozen = mask.tobytes()
+            if frozen.isascii():  # None is negative.
+                return frozen.translate(_FLAGS)
         if isinstance(actions, Components):
             if isinstance(mask, AbstractSet):
                 raise ValueError(_JOINT)
@@ -107,7 +109,8 @@ def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
 
 def _allowed(mask: Any, space: Any, whole: bool = True) -> Bools:
     """A flag for each value of ``space`` in lexicographic order, or else for each component's."""
-    sizes, combined = part_sizes(space), _jointly if whole else _end_to_end
+    sizes = part_sizes(space)
+    combined = _jointly if whole else _end_to_end
     if mask is None:
         return np.ones(math.prod(sizes) if whole else sum(sizes), bool)
     if isinstance(mask, Mapping):
@@ -148,7 +151,8 @@ def _flat(mask: Any) -> Any:
     """The entries in a row. Parts may differ in length."""
     if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
         return np.concatenate([_flat(part) for part in mask])
-    if not (flags := np.asarray(mask)).ndim:
+    flags = np.asarray(mask)
+    if not flags.ndim:
         raise ValueError("it must be an array")
     if flags.dtype == object and not all(map(np.isscalar, flags.flat)):
         return np.concatenate([_flat(part) for part in flags.flat])

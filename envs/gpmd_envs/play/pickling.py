@@ -36,7 +36,8 @@ def _global_generator(number: int) -> Any:
 
 def dumps(value: Any, own: bool = True) -> bytes:
     """``own`` is False in a worker, whose classes are only copies, to be renewed by each job."""
-    pickler = _Pickler(file := io.BytesIO())
+    file = io.BytesIO()
+    pickler = _Pickler(file)
     pickler.own = own
     pickler.dump(value)
     return file.getvalue()

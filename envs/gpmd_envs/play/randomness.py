@@ -89,7 +89,8 @@ def reseed(sources: Sequence[Source], seed: int) -> None:
     """Give each of ``sources``, and the global generators, a stream of its own."""
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
+    torch = sys.modules.get("torch")
+    if torch:
         torch.default_generator.manual_seed(seed)
     for number, source in enumerate(sources):
         seed_generator(source, seed, number)
@@ -110,14 +111,13 @@ def quick_copies(values: Iterable[Any]) -> dict[int, Any]:
     """A memo for the usual generators among ``values``. ``deepcopy`` takes ten times as long."""
     memo: dict[int, Any] = {}
     for each in values:
-        if (
-            type(each) is np.random.Generator
-            and type(bits := each.bit_generator) is np.random.PCG64
-        ):
-            if id(bits) not in memo:
-                memo[id(bits)] = np.random.PCG64(bits.seed_seq)  # type: ignore[arg-type]
-                memo[id(bits)].state = bits.state
-            memo[id(each)] = np.random.Generator(memo[id(bits)])
+        if type(each) is np.random.Generator:
+            bits = each.bit_generator
+            if type(bits) is np.random.PCG64:
+                if id(bits) not in memo:
+                    memo[id(bits)] = np.random.PCG64(bits.seed_seq)  # type: ignore[arg-type]
+                    memo[id(bits)].state = bits.state
+                memo[id(each)] = np.random.Generator(memo[id(bits)])
     return memo
 
 
@@ -135,6 +135,7 @@ def random_state_kept(sources: Sequence[Source] = ()) -> Iterator[None]:
                 undo.callback(source.setstate, source.getstate())
             else:
                 undo.callback(source.set_state, source.get_state(legacy=False))
-        if torch := sys.modules.get("torch"):
+        torch = sys.modules.get("torch")
+        if torch:
             undo.callback(torch.set_rng_state, torch.get_rng_state())
         yield

@@ -24,7 +24,8 @@ def reachable(roots: Iterable[Any], seen: set[int]) -> Iterator[Any]:
     """Each object that ``roots`` lead to, in a fixed order. The ids in ``seen`` are passed over."""
     waiting = deque(roots)
     while waiting:
-        if type(value := waiting.popleft()) not in PLAIN and id(value) not in seen:
+        value = waiting.popleft()
+        if type(value) not in PLAIN and id(value) not in seen:
             seen.add(id(value))
             yield value
             with suppress(Exception):  # A foreign object may answer any look with any error.

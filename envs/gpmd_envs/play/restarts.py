@@ -83,8 +83,10 @@ class RolloutPlan:
     ) -> PlayedRollout:
         env, sources = self._prepared(start, generators)
         collector = collector or self._collector(env)
-        rng, trajectory = random.Random(start.seed), PlayedRollout()
-        steps, copied = trajectory.steps, {start.observation and start.observation[0]}
+        rng = random.Random(start.seed)
+        trajectory = PlayedRollout()
+        steps = trajectory.steps
+        copied = {start.observation and start.observation[0]}
 
         def act(observations: list[Observation]) -> list[int] | None:
             key, mask = observation = observations[0]
@@ -94,7 +96,8 @@ class RolloutPlan:
                 trajectory.snapshots.append(EnvCopy(clone(env), observation))
             if len(steps) == self.steps:
                 return None
-            if (sums := self._sums(observation)) is None:
+            sums = self._sums(observation)
+            if sums is None:
                 trajectory.cut_short = True
                 return None
             if steps or start.action is None or (mask and any(mask) and not mask[start.action]):
@@ -142,7 +145,8 @@ class RolloutPlan:
     def _sums(self, observation: Observation) -> list[float] | None:
         """None unless the policy there is known to keep the mask."""
         key, mask = observation
-        if (sums := self.policy.get(key)) is None:
+        sums = self.policy.get(key)
+        if sums is None:
             return self.defaults.get(mask or b"\1" * len(self.actions))
         if (
             mask is None

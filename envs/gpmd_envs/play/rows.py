@@ -21,7 +21,8 @@ class RowIndex:
     space, open = None, True
 
     def __init__(self, widths: Mapping[Any, int]) -> None:
-        self.widths, self.names = dict(widths), list(widths)
+        self.widths = dict(widths)
+        self.names = list(widths)
 
     def value(self, number: int) -> Any:
         raise ValueError("rows have no numbers")
@@ -32,9 +33,11 @@ class RowIndex:
             return self._of_frame(value), True
         if self._is_row(value):
             return self.of_rows([value]), False
-        if (named := self.by_name(value)) is not None:
+        named = self.by_name(value)
+        if named is not None:
             columns = {k: x if isinstance(x, np.ndarray) else cells_of(x) for k, x in named.items()}
-            if len(set(lengths := list(map(len, columns.values())))) > 1:
+            lengths = list(map(len, columns.values()))
+            if len(set(lengths)) > 1:
                 raise ValueError(f"the columns {self.names} must be equally long, got {lengths}")
             return columns, True
         return self.of_rows(cells_of(value) if hasattr(value, "to_list") else value), True
@@ -50,7 +53,8 @@ class RowIndex:
     def _is_row(self, value: Any) -> bool:
         if self.names == [None]:  # The log has no state, so any observation will do.
             return not isinstance(value, list | np.ndarray)
-        if (named := self.by_name(value)) is not None:
+        named = self.by_name(value)
+        if named is not None:
             return self._is_cell(named[self.names[0]], self.widths[self.names[0]])
         if len(self.names) == 1:
             return self._is_cell(value, self.widths[self.names[0]])
@@ -92,7 +96,8 @@ class RowIndex:
         if all(name in given for name in self.names):
             return dict(zip(self.names, self.names, strict=True))
         alike = {bare_name(x): x for x in given}
-        if lacking := [x for x in self.names if x not in given and bare_name(x) not in alike]:
+        lacking = [x for x in self.names if x not in given and bare_name(x) not in alike]
+        if lacking:
             raise ValueError(
                 f"the policy needs the column(s) {', '.join(map(repr, lacking))}; a value that is "
                 "missing can be given as None"
@@ -102,7 +107,8 @@ class RowIndex:
     def _cells_of(self, row: Any) -> list[Any]:
         if self.names == [None]:
             return [None]
-        if (named := self.by_name(row)) is not None:
+        named = self.by_name(row)
+        if named is not None:
             return list(named.values())
         if len(self.names) == 1:
             return [row]

@@ -34,7 +34,8 @@ class Index(Sequence[Any]):
         limit: float = LARGEST_LISTED,
         like: gym.Space | None = None,
     ) -> None:
-        self.native, self.role = space if like is None else _gridded(space, like), role
+        self.native = space if like is None else _gridded(space, like)
+        self.role = role
         self.space = space if like is None else _ordered(self.native, like)
         self._codec = codec_of(self.space, role)
         # The size of a mask that can only mean one flag for each value.
@@ -101,7 +102,8 @@ class Index(Sequence[Any]):
             return self._keys[number]
         if not 0 <= number < len(self):
             raise IndexError(number)
-        digits, rest = [], int(number)
+        digits = []
+        rest = int(number)
         for radix in reversed(self._codec.radices):
             rest, digit = divmod(rest, int(radix))
             digits.append(digit)

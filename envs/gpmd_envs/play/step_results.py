@@ -44,7 +44,8 @@ def wrong_step(count: int | None) -> ValueError:
 
 def explain_unpacking(error: Exception) -> None:
     """Gymnasium's wrappers take a step's values apart, and fail first if there are not five."""
-    text, frames = str(error), traceback.extract_tb(error.__traceback__)
+    text = str(error)
+    frames = traceback.extract_tb(error.__traceback__)
     if "gymnasium" in frames[-1].filename:
         if "(expected 5, got 4)" in text:
             raise wrong_step(4) from None

@@ -33,7 +33,8 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
             f"{core} has no transition table (env.unwrapped.P); learn from its steps with "
             "the 'replay' evaluator"
         )
-    states, actions = _values(env, env.observation_space), _values(env, env.action_space)
+    states = _values(env, env.observation_space)
+    actions = _values(env, env.action_space)
     with trial_copy(env) as trial:
         if isinstance(core, TabularEnv) and not _has_masking_wrapper(env):
             mdp: Any = core.mdp
@@ -58,7 +59,8 @@ def _values(env: gym.Env, space: gym.Space) -> range:
 
 def _read_toy_text(env: gym.Env, states: range, actions: range) -> Arguments:
     core: Any = env.unwrapped
-    shape, rows = (len(states), len(actions)), []
+    shape = len(states), len(actions)
+    rows = []
     for s, state in enumerate(states):
         for a, action in enumerate(actions):
             try:

@@ -24,7 +24,8 @@ _FALSE_ALARM = 1e-9  # The chance of refusing a table that is right.
 def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
     """Raise ``ValueError`` if ``env`` does something that ``mdp`` rules out or makes unlikely."""
     seen = np.zeros(mdp.outcomes.successors.size)
-    rng, novelty = np.random.default_rng(0), np.zeros(mdp.n_states)
+    rng = np.random.default_rng(0)
+    novelty = np.zeros(mdp.n_states)
     collector = Collector(NativeEnv(env))
     collector.on_reset = lambda observation: _check_start(env, mdp, states, observation[0])
     collector.reset(0)
@@ -92,7 +93,8 @@ def _matches(mdp: Model, pair: int, successor: int, reward: float, terminated: b
 
 def _evidence_against(mdp: Model, seen: Floats) -> Floats:
     """Each pair's log Bayes factor, of a Dirichlet prior around the table against the table."""
-    held, strength = mdp.outcomes, 20.0
+    held = mdp.outcomes
+    strength = 20.0
     prior = strength * held.probabilities
     each = (
         special.gammaln(seen + prior) - special.gammaln(prior) - seen * np.log(held.probabilities)

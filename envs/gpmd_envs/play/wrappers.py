@@ -38,7 +38,8 @@ def is_passive(wrapper: gym.Env) -> bool:
 @lru_cache
 def _is_passive(kind: Any) -> bool:
     def harmless(method: Any) -> bool:
-        owner, library = method.__qualname__.split(".")[0], method.__module__.split(".")[0]
+        owner = method.__qualname__.split(".")[0]
+        library = method.__module__.split(".")[0]
         return owner in (*_PASSIVE, "Wrapper") and library in ("gymnasium", "stable_baselines3")
 
     return harmless(kind.step) and harmless(kind.reset)

@@ -21,7 +21,8 @@ Values = Any
 
 def each_array(function: Callable[..., Any], *batches: Any) -> Any:
     """``function`` of the corresponding arrays of ``batches``, in their layout."""
-    if isinstance(first := batches[0], dict):
+    first = batches[0]
+    if isinstance(first, dict):
         return {name: each_array(function, *(each[name] for each in batches)) for name in first}
     if isinstance(first, tuple):
         return tuple(each_array(function, *parts) for parts in zip(*batches, strict=True))
@@ -59,7 +60,8 @@ class Rows(Sequence[Any]):
         return each_array(lambda x: x[row].copy() if x.ndim > 1 else x.item(row), self.batch)
 
     def __iter__(self) -> Iterator[Any]:
-        if isinstance(batch := self.batch, np.ndarray):
+        batch = self.batch
+        if isinstance(batch, np.ndarray):
             return iter(batch.copy() if batch.ndim > 1 else batch.tolist())
         return map(self.__getitem__, range(len(self)))
 
@@ -83,7 +85,8 @@ class StateBatch:
         if len(parts) == 1:
             return parts[0]
         masks = [part.masks for part in parts]
-        if shown := [each for each in masks if each is not None]:
+        shown = [each for each in masks if each is not None]
+        if shown:
             allowing_all = (np.ones((len(part), shown[0].shape[1]), bool) for part in parts)
             masks = [y if x is None else x for x, y in zip(masks, allowing_all, strict=True)]
         fields = [(x.values, mask, x.envs) for x, mask in zip(parts, masks, strict=True)]
@@ -137,9 +140,12 @@ def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
 @always_compiled
 def _distinct(table: Ints) -> tuple[Ints, Ints]:
     """By a hash table with linear probing."""
-    (n, width), count = table.shape, 0
+    n, width = table.shape
+    count = 0
     bits = int(np.log2(n)) + 2
-    slots, firsts, places = np.full(1 << bits, -1), np.empty(n, np.int64), np.empty(n, np.int64)
+    slots = np.full(1 << bits, -1)
+    firsts = np.empty(n, np.int64)
+    places = np.empty(n, np.int64)
     for i in range(n):
         code = np.uint64(0)
         for j in range(width):
@@ -148,14 +154,17 @@ def _distinct(table: Ints) -> tuple[Ints, Ints]:
             )
         slot = np.int64(code >> np.uint64(64 - bits))
         while slots[slot] >= 0:
-            other, same = firsts[slots[slot]], True
+            other = firsts[slots[slot]]
+            same = True
             for j in range(width):
                 same &= table[i, j] == table[other, j]
             if same:
                 break
             slot = (slot + 1) % len(slots)
         else:
-            slots[slot], firsts[count], count = count, i, count + 1
+            slots[slot] = count
+            firsts[count] = i
+            count = count + 1
         places[i] = slots[slot]
     return firsts[:count], places
 

@@ -28,7 +28,10 @@ class _Stepped(Simulation):
         self, env: gym.Env, observations: Index, actions: Index, costs: Sequence[str] = ()
     ) -> None:
         """``costs`` are the keys of ``info`` to read."""
-        self.env, self.observations, self.actions, self.costs = env, observations, actions, costs
+        self.env = env
+        self.observations = observations
+        self.actions = actions
+        self.costs = costs
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -109,7 +112,8 @@ class RestartSimulation(_Stepped):
         return self._states([env.reset(None)[0] for _ in range(n)])
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        env, results = self._seeded(seed), []
+        env = self._seeded(seed)
+        results = []
         for value, action in zip(Rows(states.values), actions, strict=True):
             self.env.reset()
             self.restart(self.env, value)

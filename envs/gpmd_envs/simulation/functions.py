@@ -29,7 +29,8 @@ class BatchFunctions:
     def step(
         self, states: Any, actions: Any, rng: np.random.Generator
     ) -> tuple[Any, Floats, Bools, dict[str, Any]]:
-        n, name = size_of(states), self._name("step")
+        n = size_of(states)
+        name = self._name("step")
         answer = self.step_function(each_array(np.copy, states), actions, rng)
         if not (isinstance(answer, tuple | list) and 2 <= len(answer) <= 4):
             raise ValueError(
@@ -88,7 +89,8 @@ def _states(answer: Any, space: Any, n: int, name: str) -> Any:
     # Rounding to the space's floats may bring a number within its bounds, but no other cast may.
     rounded = states.dtype.kind == "f"
     entries = np.ascontiguousarray(states if rounded else given, float).reshape(n, -1)
-    if (row := _first_outside(entries, low, high, not rounded)) >= 0:
+    row = _first_outside(entries, low, high, not rounded)
+    if row >= 0:
         state = given[row].tolist()
         raise ValueError(f"{name} gave the state {state}, which is outside its space, {space}")
     return states
@@ -106,11 +108,14 @@ def _first_outside(states: Floats, low: Floats, high: Floats, whole: bool) -> in
 
 def _bounds(space: Any) -> tuple[Any, Any]:
     if isinstance(space, spaces.Box):
-        low, high = space.low, space.high
+        low = space.low
+        high = space.high
     elif isinstance(space, spaces.MultiBinary):
-        low, high = np.zeros(space.shape), np.ones(space.shape)
+        low = np.zeros(space.shape)
+        high = np.ones(space.shape)
     else:
-        low, high = space.start, space.start + ((space.nvec if space.shape else space.n) - 1)
+        low = space.start
+        high = space.start + ((space.nvec if space.shape else space.n) - 1)
     return np.array(low, float).ravel(), np.array(high, float).ravel()
 
 
@@ -123,14 +128,19 @@ def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Any:
     single = {array.shape, shape} == {(shape[0],), (shape[0], 1)}
     if (array.shape != shape and not single) or array.dtype.kind not in "biuf":
         raise ValueError(f"{what} must be numbers of shape {shape}, got {_described(answer)}")
-    if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
-        raise ValueError(f"{what} must be finite, and one is {array[~finite][0]} (NaN or infinite)")
+    if array.dtype.kind == "f":
+        finite = np.isfinite(array)
+        if not finite.all():
+            raise ValueError(
+                f"{what} must be finite, and one is {array[~finite][0]} (NaN or infinite)"
+            )
     return array.reshape(shape)
 
 
 def _flags(answer: Any, shape: tuple[int, ...], what: str) -> Bools:
     array = _numbers(answer, shape, what)
-    if ((flags := array.astype(bool)) != array).any():
+    flags = array.astype(bool)
+    if (flags != array).any():
         raise ValueError(f"{what} must be true or false, and one is {array[flags != array][0]}")
     return flags
 

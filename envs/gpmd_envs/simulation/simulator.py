@@ -64,7 +64,8 @@ class Simulator(gym.Env[Any, Any]):
                 raise TypeError(f"{name} must be a function, got {function!r:.80}")
         _check_space(observation_space, "observation space")
         _check_space(action_space, "action space")
-        self.observation_space, self.action_space = observation_space, action_space
+        self.observation_space = observation_space
+        self.action_space = action_space
         listed = masks and not has_floats(action_space)
         actions = len(action_index(action_space)) if listed else None
         self._functions = BatchFunctions(start, step, masks, observation_space, actions)
@@ -80,7 +81,8 @@ class Simulator(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        if (state := (options or {}).get("state")) is None:
+        state = (options or {}).get("state")
+        if state is None:
             self._state = self._functions.start(1, self.np_random)
         elif (given := _batch_of(state, self.observation_space)) is None:
             raise ValueError(f"cannot start in {state!r}: the states are {self.observation_space}")
@@ -92,7 +94,8 @@ class Simulator(gym.Env[Any, Any]):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if (actions := _batch_of(action, self.action_space)) is None:
+        actions = _batch_of(action, self.action_space)
+        if actions is None:
             raise ValueError(f"action {action!r} is not in {self.action_space}")
         self._state, rewards, terminated, info = self._functions.step(
             self._state, actions, self.np_random
@@ -119,7 +122,8 @@ class Simulator(gym.Env[Any, Any]):
         return each_array(lambda array: array[0].copy(), self._state)
 
     def _info(self) -> dict[str, Any]:
-        return {} if (mask := self._mask()) is None else {"action_mask": mask.view(np.int8)}
+        mask = self._mask()
+        return {} if mask is None else {"action_mask": mask.view(np.int8)}
 
 
 def _check_space(space: Any, what: str) -> None:
@@ -171,7 +175,8 @@ class FunctionSimulation(Simulation):
         self.functions: BatchFunctions = env.unwrapped._functions
         if actions:
             self.functions = replace(self.functions, n_actions=len(actions))
-        self.costs, self._order = costs, actions.native_numbers if actions else slice(None)
+        self.costs = costs
+        self._order = actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
         listed = actions and not isinstance(actions, Components)
         self._actions = actions.stack(range(len(actions))) if actions and listed else None

@@ -43,7 +43,8 @@ class LostSales(Simulator):
 
     def _step(self, states: Ints, orders: Ints, rng: np.random.Generator) -> tuple[Any, ...]:
         surplus = states[:, 0] - rng.poisson(self.mean_demand, len(states))
-        left, lost = np.maximum(surplus, 0), np.maximum(-surplus, 0)
+        left = np.maximum(surplus, 0)
+        lost = np.maximum(-surplus, 0)
         following = np.roll(states.ravel(), -1).reshape(states.shape)
         following[:, -1] = orders
         following[:, 0] = np.minimum(following[:, 0] + left, self.capacity)

@@ -30,13 +30,15 @@ class RandomMDP(TabularEnv):
         render_mode: str | None = None,
     ) -> None:
         shape = require_count("n_states", n_states), require_count("n_actions", n_actions)
-        pairs, width = shape[0] * shape[1], require_count("n_successors", n_successors)
+        pairs = shape[0] * shape[1]
+        width = require_count("n_successors", n_successors)
         if width > n_states:
             raise ValueError(f"n_successors is {width}, but there are only {n_states} states")
         require_memory(pairs * (12.0 * width + 70), f"a model of {pairs * width:,} transitions")
         rng = np.random.default_rng(require_count("mdp_seed", mdp_seed, least=0))
         rewards = rng.random(shape) * rng.random((shape[0], 1))
-        successors, last_use = np.empty((pairs, width), np.int32), np.full(shape[0], -1)
+        successors = np.empty((pairs, width), np.int32)
+        last_use = np.full(shape[0], -1)
         rows = 1 + 1_000_000 // width
         for first in range(0, pairs, rows):
             block = successors[first : first + rows]

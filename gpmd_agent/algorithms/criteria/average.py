@@ -55,16 +55,23 @@ def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float,
 
     Its policy gains at least the first, and none gains more than the second.
     """
-    mdp, steps, count, waited = problem.mdp, _FIRST_STEPS, 0, 0
-    h, gain, best = np.zeros(mdp.n_states), np.zeros(mdp.n_states), None
+    mdp = problem.mdp
+    steps = _FIRST_STEPS
+    count = 0
+    waited = 0
+    h = np.zeros(mdp.n_states)
+    gain = np.zeros(mdp.n_states)
+    best = None
     for _ in range(_MOST_ROUNDS):
         # Taking out a constant keeps the values small, and changes nothing else.
         level = float(np.median(gain)) * mdp.dynamics.endless
         step = many_backups(
             problem.variant(problem.rewards - level), tau, h, steps, tol / 4, gain - level
         )
-        h, gain = step.v - np.median(step.v) * mdp.dynamics.endless, step.residual + level
-        step = step._replace(residual=gain, iterations=(count := count + step.iterations))
+        h = step.v - np.median(step.v) * mdp.dynamics.endless
+        gain = step.residual + level
+        count = count + step.iterations
+        step = step._replace(residual=gain, iterations=count)
         low, high = _bounds(problem, step, tol)
         before = best[2] - best[1] if best else math.inf
         best = (step, low, high) if best is None or high - low < before else best
@@ -78,10 +85,14 @@ def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float,
 
 def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, float]:
     """A policy's gain is the long-run mean of its residual, whatever the values (Odoni, 1969)."""
-    mdp, oracle, rounding = problem.mdp, problem.oracle, ROUNDING * float(np.abs(step.v).max())
-    least, most = step.residual - rounding, step.residual + step.choice.gap + rounding
+    mdp = problem.mdp
+    oracle = problem.oracle
+    rounding = ROUNDING * float(np.abs(step.v).max())
+    least = step.residual - rounding
+    most = step.residual + step.choice.gap + rounding
     ending = [] if mdp.dynamics.endless else [0.0]
-    low, high = float(np.append(least, ending).min()), float(np.append(most, ending).max())
+    low = float(np.append(least, ending).min())
+    high = float(np.append(most, ending).max())
     if high - low <= tol:
         return low, high
     run = LongRun(mdp.dynamics, step.choice.policy)

@@ -20,7 +20,8 @@ class Occupancy(NamedTuple):
 
 class Discounted:
     def __init__(self, problem: ModelProblem, tau: float) -> None:
-        self.problem, self.tau = problem, tau
+        self.problem = problem
+        self.tau = tau
 
     def length(self) -> float:
         """About how many steps count."""

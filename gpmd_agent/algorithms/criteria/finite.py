@@ -28,7 +28,8 @@ class Finite(Discounted):
     def __init__(self, problem: ModelProblem, tau: float, steps: int, final: Floats) -> None:
         super().__init__(problem, tau)
         require_memory(32.0 * steps * problem.rewards.size, f"a policy for {steps:,} steps")
-        self.steps, self.final = steps, final * ~problem.mdp.terminal
+        self.steps = steps
+        self.final = final * ~problem.mdp.terminal
 
     def length(self) -> float:
         return float(np.sum(self.problem.gamma ** np.arange(self.steps)))
@@ -38,7 +39,8 @@ class Finite(Discounted):
         return Discounted.cheapest(without_final, cost, tol)
 
     def occupancy(self, policy: Floats) -> Occupancy:
-        mdp, visits = self.problem.mdp, np.empty(policy.shape[:2])
+        mdp = self.problem.mdp
+        visits = np.empty(policy.shape[:2])
         indptr, targets, probabilities, _ = mdp.dynamics
         moves = sparse.csr_array(
             (probabilities, targets.view(np.int32), indptr), (mdp.rewards.size, mdp.n_states + 1)
@@ -53,7 +55,9 @@ class Finite(Discounted):
         return np.array(list(map(self.problem.oracle.penalty, policy)))
 
     def values(self, choice: Choice) -> tuple[Floats, Floats]:
-        problem, q, v = self.problem, np.empty(choice.policy.shape), np.empty(choice.penalty.shape)
+        problem = self.problem
+        q = np.empty(choice.policy.shape)
+        v = np.empty(choice.penalty.shape)
         for t in reversed(range(self.steps)):
             later = v[t + 1] if t + 1 < self.steps else self.final
             q[t] = lookahead(problem.mdp.dynamics, problem.rewards, later, problem.gamma)
@@ -63,19 +67,24 @@ class Finite(Discounted):
     def _optimize(
         self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     ) -> Optimum:
-        shape, gap = (self.steps, *problem.mdp.shape), 0.0
+        shape = self.steps, *problem.mdp.shape
+        gap = 0.0
         policy = np.empty(shape)
         q = np.empty(shape)
         v = np.empty(shape[:2])
         penalty = np.empty(shape[:2])
-        estimator = _Backward(problem := without_unused_penalty(problem, tau), self.final, shape)
+        problem = without_unused_penalty(problem, tau)
+        estimator = _Backward(problem, self.final, shape)
         iterates = descend(
             estimator, blank_start(problem, tau), math.inf, 0.5 * tol / self.length()
         )
         for t, iterate in zip(reversed(range(self.steps)), iterates, strict=False):
             assert iterate.estimate is not None
-            choice, q[t] = iterate.policy.choice, iterate.estimate.q.table
-            policy[t], penalty[t], v[t] = choice.policy, choice.penalty, choice.backup(q[t], tau)
+            choice = iterate.policy.choice
+            q[t] = iterate.estimate.q.table
+            policy[t] = choice.policy
+            penalty[t] = choice.penalty
+            v[t] = choice.backup(q[t], tau)
             estimator.later = v[t]
             gap = problem.gamma * gap + choice.gap + ROUNDING * float(np.abs(v[t]).max())
             report_progress(f"{t:,} steps to go")
@@ -92,7 +101,8 @@ class _Backward(Estimator):
     def __init__(self, problem: ModelProblem, final: Floats, shape: tuple[int, ...]) -> None:
         """The rewards may differ by the step."""
         super().__init__(Sampler(problem, StepCounter(), 0))
-        self.later, self.rewards = final, np.broadcast_to(problem.rewards, shape)
+        self.later = final
+        self.rewards = np.broadcast_to(problem.rewards, shape)
 
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian

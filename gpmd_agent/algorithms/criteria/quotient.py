@@ -30,17 +30,22 @@ class Quotient:
 
         That is once and for all or, if ``stay_is_loop``, for each time around the chain.
         """
-        mdp, terms, members = problem.mdp, problem.oracle.terms, np.flatnonzero(labels >= 0)
-        self.source, self.inner = problem, inner
+        mdp = problem.mdp
+        terms = problem.oracle.terms
+        members = np.flatnonzero(labels >= 0)
+        self.source = problem
+        self.inner = inner
         self.queue = members[np.argsort(labels[members], kind="stable")]
         _, firsts, self._group = np.unique(
             labels[self.queue], return_index=True, return_inverse=True
         )
-        self.head, following = np.arange(mdp.n_states + 1), np.full(mdp.n_states, mdp.n_states)
+        self.head = np.arange(mdp.n_states + 1)
+        following = np.full(mdp.n_states, mdp.n_states)
         self.head[self.queue] = self.queue[firsts][self._group]
         same_component = self._group[1:] == self._group[:-1]
         following[self.queue[:-1][same_component]] = self.queue[1:][same_component]
-        pair, last = mdp.outcomes.pairs, following == mdp.n_states
+        pair = mdp.outcomes.pairs
+        last = following == mdp.n_states
         if stay_is_loop:
             following = np.where(last, self.head[:-1], following)
         targets = np.where(
@@ -50,19 +55,24 @@ class Quotient:
         # By trying again and again, a policy can take a capped way out for certain.
         inside = (labels >= 0)[:, None]
         allowed = Graph(mdp.dynamics, problem.oracle.lower, problem.oracle.upper).allowed
-        lower, upper = np.where(inside, 0.0, terms.lower), np.where(inside, allowed, terms.upper)
+        lower = np.where(inside, 0.0, terms.lower)
+        upper = np.where(inside, allowed, terms.upper)
         view = mdp.redirected(targets)
         view.initial = np.bincount(self.head[:-1], mdp.initial, mdp.n_states).astype(float)
         self.problem = problem.variant(rewards, replace(terms, lower=lower, upper=upper), mdp=view)
 
     def lifted(self, policy: Floats) -> Floats:
         """In each component, take the fastest way to the chosen exit, or else stay."""
-        source, inner, mdp = self.source, self.inner, self.source.mdp
+        source = self.source
+        inner = self.inner
+        mdp = self.source.mdp
         leaving = np.flatnonzero(((policy * ~inner).sum(axis=1) > 0)[self.queue])
         groups, firsts = np.unique(self._group[leaving], return_index=True)
-        states, exits = self.queue[leaving[firsts]], np.zeros(inner.shape, bool)
+        states = self.queue[leaving[firsts]]
+        exits = np.zeros(inner.shape, bool)
         exits[states, (policy * ~inner)[states].argmax(axis=1)] = True
-        inside, oracle = inner.any(axis=1, keepdims=True), source.oracle
+        inside = inner.any(axis=1, keepdims=True)
+        oracle = source.oracle
         rules = Terms(lower=np.array(oracle.lower), upper=oracle.upper * (inner | exits | ~inside))
         moving = np.isin(np.arange(mdp.n_states), self.queue[np.isin(self._group, groups)])
         ends = (exits | ~moving[:, None]).ravel()[mdp.outcomes.pairs]

@@ -29,12 +29,15 @@ def shortest_path(
 ) -> Optimum:
     """``steps`` is each state's least distance to an ending, which all must be able to reach."""
     length = _FIRST_LENGTH + 10 * steps.max(where=np.isfinite(steps), initial=0.0)
-    mdp, delta, count = problem.mdp, tol / (4 * length), 0
+    mdp = problem.mdp
+    delta = tol / (4 * length)
+    count = 0
     v = _first_values(problem, tau, steps) if guess is None else guess
     for _ in range(_ATTEMPTS):
         low, delta = _converged(problem, tau, v, -delta)
         high, _ = _converged(problem, tau, low.v, delta, rounds=3)
-        count, v = count + low.iterations + high.iterations, low.v
+        count = count + low.iterations + high.iterations
+        v = low.v
         level = high.residual.max() + high.choice.gap > 0.9 * delta  # Some loop does not lose.
         gap = float(mdp.initial @ (high.v - low.v))
         if gap <= tol or level or delta <= _least(v):
@@ -52,10 +55,8 @@ def shortest_path(
         )
     if level:
         last = step_from(problem, tau, _exact(problem, tau, low.choice, v), delta)
-        v, gap = (
-            last.v,
-            _LONGEST * (max(last.residual.max(), 0.0) + last.choice.gap + _least(v) / 16),
-        )
+        gap = _LONGEST * (max(last.residual.max(), 0.0) + last.choice.gap + _least(v) / 16)
+        v = last.v
         basis = (
             f"the Bellman residual, among policies that end within {_LONGEST:,.0f} steps on average"
         )
@@ -79,7 +80,8 @@ def _converged(
         size = max(abs(bonus), _least(v)) if bonus < 0 else bonus
         rewards = problem.rewards + math.copysign(size, bonus) * ~problem.mdp.terminal[:, None]
         step = many_backups(problem.variant(rewards), tau, v, _STEPS, size / 3)
-        v, count = step.v, count + step.iterations
+        v = step.v
+        count = count + step.iterations
         if np.abs(step.residual).max() + step.choice.gap <= size / 2:
             break
     return step._replace(iterations=count), size
@@ -97,7 +99,8 @@ def _exact(problem: ModelProblem, tau: float, choice: Choice, guess: Floats) -> 
 
 def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
     """Roughly those of a policy that heads for an ending."""
-    dynamics, oracle = problem.mdp.dynamics, problem.oracle
+    dynamics = problem.mdp.dynamics
+    oracle = problem.oracle
     steps = np.where(np.isfinite(steps), steps, 0.0)
     ahead = lookahead(dynamics, np.zeros(oracle.shape), steps, 1.0)
     policy = oracle.greedy(-ahead)

@@ -36,7 +36,9 @@ class Total(Discounted):
 
     @cached_property
     def _zero_reward(self) -> Bools:
-        problem, tau, oracle = self.problem, self.tau, self.problem.oracle
+        problem = self.problem
+        tau = self.tau
+        oracle = self.problem.oracle
         pairs = _zero_reward_pairs(problem, tau)
         if not (_has_nonlinear_penalty(problem, tau) and pairs.any()):
             return pairs
@@ -66,23 +68,30 @@ class Total(Discounted):
     def _optimize(
         self, problem: ModelProblem, tau: float, tol: float, guess: Floats | None
     ) -> Optimum:
-        if found_in_order := self._in_order(problem, tau, tol):
+        found_in_order = self._in_order(problem, tau, tol)
+        if found_in_order:
             return found_in_order
-        mdp, oracle, whole = problem.mdp, problem.oracle, problem
+        mdp = problem.mdp
+        oracle = problem.oracle
+        whole = problem
         graph = Graph(mdp.dynamics, oracle.lower, oracle.upper)
         _refuse_rewarding_loops(problem, tau, graph)
-        quotient, zero_reward = None, self._zero_reward & _zero_reward_pairs(problem, tau)
-        if zero_reward.any() and (found := graph.components(zero_reward))[1].any():
-            # Where an episode must end, staying is made to lose for ever.
-            rest = np.full(mdp.n_states, -(np.abs(problem.rewards).max() or 1.0) * mdp.must_end)
-            linear = _with_linear_penalty_in_rewards(problem, tau)
-            quotient = Quotient(linear, *found, rest, mdp.must_end)
-            problem = quotient.problem
-            graph = Graph(problem.mdp.dynamics, problem.oracle.lower, problem.oracle.upper)
+        quotient = None
+        zero_reward = self._zero_reward & _zero_reward_pairs(problem, tau)
+        if zero_reward.any():
+            found = graph.components(zero_reward)
+            if found[1].any():
+                # Where an episode must end, staying is made to lose for ever.
+                rest = np.full(mdp.n_states, -(np.abs(problem.rewards).max() or 1.0) * mdp.must_end)
+                linear = _with_linear_penalty_in_rewards(problem, tau)
+                quotient = Quotient(linear, *found, rest, mdp.must_end)
+                problem = quotient.problem
+                graph = Graph(problem.mdp.dynamics, problem.oracle.lower, problem.oracle.upper)
         safe, steps = graph.surely_ending()
         never_ends = np.isinf(steps)
         head = quotient.head[:-1] if quotient else slice(None)
-        if (lost := never_ends[head] & (mdp.initial > 0)).any():
+        lost = never_ends[head] & (mdp.initial > 0)
+        if lost.any():
             raise ValueError(
                 f"from state {mdp.states[int(lost.argmax())]!r} no policy within the rules is "
                 f"sure to end, or to come to rest at no cost, so it loses forever and has no "
@@ -100,16 +109,19 @@ class Total(Discounted):
 
     def _in_order(self, problem: ModelProblem, tau: float, tol: float) -> Optimum | None:
         """Where the best policy is deterministic, and the model large and mostly acyclic."""
-        mdp, oracle = problem.mdp, problem.oracle
+        mdp = problem.mdp
+        oracle = problem.oracle
         plain = not (_has_nonlinear_penalty(problem, tau) or oracle.terms.barriers)
         if mdp.n_states < _FEWEST_IN_ORDER or not (plain and oracle.form.only_forbids):
             return None
         rewards = (_with_linear_penalty_in_rewards(problem, tau) if tau else problem).rewards
-        allowed, may_stay = oracle.upper > 0, not mdp.must_end
+        allowed = oracle.upper > 0
+        may_stay = not mdp.must_end
         found = total_reward_bounds(mdp.dynamics, rewards, allowed, may_stay, mdp.initial, tol)
         if found is None:
             return None
-        policy, v = np.zeros(mdp.shape), found.upper - found.width / 2
+        policy = np.zeros(mdp.shape)
+        v = found.upper - found.width / 2
         policy.ravel()[found.pairs] = 1.0
         penalty = oracle.penalty(policy) if tau else np.zeros(len(v))
         certificate = Certificate(float(mdp.initial @ found.width), 1.0, FROM_BOTH_SIDES)
@@ -146,7 +158,8 @@ def _without(problem: ModelProblem, safe: Bools, never_ends: Bools) -> ModelProb
     """The problem with no way into the ``never_ends`` states, which end at once."""
     if not never_ends.any():
         return problem
-    mdp, terms = problem.mdp, problem.oracle.terms
+    mdp = problem.mdp
+    terms = problem.oracle.terms
     view = mdp.redirected(
         np.where(
             never_ends[mdp.outcomes.pairs // mdp.n_actions], mdp.n_states, mdp.dynamics.targets
@@ -158,8 +171,10 @@ def _without(problem: ModelProblem, safe: Bools, never_ends: Bools) -> ModelProb
 
 
 def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> None:
-    mdp, oracle = problem.mdp, without_unused_penalty(problem, tau).oracle
-    terms, scale = oracle.terms, float(np.abs(problem.rewards).max()) + tau
+    mdp = problem.mdp
+    oracle = without_unused_penalty(problem, tau).oracle
+    terms = oracle.terms
+    scale = float(np.abs(problem.rewards).max()) + tau
 
     def refuse(state: Any, from_bonus: bool) -> NoReturn:
         cause = "a loop that pays"
@@ -175,7 +190,8 @@ def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> 
         free = graph.closed_pairs(problem.rewards == tau * terms.cost).any(axis=1) & ~mdp.terminal
         if free.any():
             labels = graph.components(free[:, None] & (problem.rewards == tau * terms.cost))[0]
-            if (open_ := (labels >= 0) & (graph.allowed.sum(axis=1) > 1)).any():
+            open_ = (labels >= 0) & (graph.allowed.sum(axis=1) > 1)
+            if open_.any():
                 refuse(open_.argmax(), True)
     ending = graph.entering(np.arange(mdp.n_states + 1) == mdp.n_states) | graph.empty
     scores = np.where(ending, -1e3 * scale, problem.rewards)
@@ -201,7 +217,8 @@ def discounted_or_total(problem: ModelProblem, tau: float) -> Discounted:
 
 def certify_total(problem: Any, choice: Choice, tau: float) -> Certificate:
     """The gap of any policy. Refuses a problem whose optimum is not finite."""
-    criterion, starts = Total(problem, tau), problem.mdp.initial
+    criterion = Total(problem, tau)
+    starts = problem.mdp.initial
     best = criterion.best(1e-10 * (float(np.abs(problem.rewards).max()) or 1.0))
     value = float(starts[starts > 0] @ criterion.values(choice)[1][starts > 0])
     gap = (

@@ -32,7 +32,8 @@ def many_backups(
     gain: Floats | float = 0.0,
 ) -> Backup:
     """``accuracy`` is that of the residual, and ``gain`` a guess of it."""
-    dynamics, gamma = problem.mdp.dynamics, 1 - 1 / steps
+    dynamics = problem.mdp.dynamics
+    gamma = 1 - 1 / steps
     rewards = lookahead(dynamics, problem.rewards, h, 1 - gamma)
     best = optimize(problem.variant(rewards, gamma=gamma), tau, steps * accuracy, h + steps * gain)
     return step_from(problem, tau, best.v, accuracy)._replace(iterations=best.iterations)

@@ -31,7 +31,8 @@ SamplePolicy = Callable[[Sample], Choice]
 
 def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     """A network whose outputs are the logits of the logged actions."""
-    steps, size = sampler.steps, settings.batch_size
+    steps = sampler.steps
+    size = settings.batch_size
     network = QNetwork(sampler.problem, settings.features, settings.hidden, sampler.seed, heads=1)
     network.normalization.units[:] = 1.0
     counts = np.bincount(steps.action[sampler.training], minlength=network.actions)
@@ -59,14 +60,16 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
 def _loss(actions: Ints, *rest: Any) -> float:
     """The cross-entropy of the actions, and of any propensities. The logits come last."""
     own = log_softmax(rest[-1][:, 0], axis=1)[np.arange(len(actions)), actions]
-    loss, others = -own, np.log(np.maximum(-np.expm1(own), 1e-6))
+    loss = -own
+    others = np.log(np.maximum(-np.expm1(own), 1e-6))
     for chances in rest[:-1]:
         loss = loss - _PROPENSITY_WEIGHT * (chances * own + (1 - chances) * others)
     return float(loss.mean())
 
 
 def _slope(actions: Ints, *rest: Any) -> Any:
-    slope, taken = softmax(rest[-1][:, 0], axis=1), (np.arange(len(actions)), actions)
+    slope = softmax(rest[-1][:, 0], axis=1)
+    taken = np.arange(len(actions)), actions
     own = slope[taken]
     slope[taken] -= 1
     for chances in rest[:-1]:
@@ -86,7 +89,8 @@ def centred(outputs: Floats, behaviour: Floats) -> Floats:
 
 def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Any) -> Any:
     """Of the squared error of the ``centred`` outputs."""
-    rows, slope = np.arange(len(actions)), np.zeros_like(outputs)
+    rows = np.arange(len(actions))
+    slope = np.zeros_like(outputs)
     errors = centred(outputs.copy(), behaviour)[rows, :, actions] - targets
     slope[rows, :, actions] = errors
     slope[:, 0] += errors[:, :1] * (1 / behaviour.shape[1] - behaviour)
@@ -106,8 +110,10 @@ class LogEstimator(NetworkEstimator):
         """``returns`` are the behaviour's, (rows, heads). They give the units and the first Q."""
         horizon = sampler.steps.longest(sampler.problem.gamma)
         super().__init__(settings, sampler, min(horizon**0.5, VALUE_SCALE))
-        rows, network = sampler.training, self.network
-        actions, mean = sampler.steps.action[rows], returns[rows].mean(axis=0)
+        rows = sampler.training
+        network = self.network
+        actions = sampler.steps.action[rows]
+        mean = returns[rows].mean(axis=0)
         spreads = np.maximum(sampler.steps.rewards.std(axis=0), returns.std(axis=0) / 10)
         network.normalization.units = np.where(spreads > 0, spreads, 1.0)
         first = np.repeat(mean[:, None], network.actions, axis=1)
@@ -122,7 +128,8 @@ class LogEstimator(NetworkEstimator):
         self.held_out = sampler.sample(
             sampler.draw(sampler.validation, _VALIDATION * settings.batch_size)
         )
-        self.residual, rewards = 0.0, sampler.steps.rewards
+        self.residual = 0.0
+        rewards = sampler.steps.rewards
         # Errors that the policy seeks out must not carry a value beyond what can be earned.
         self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
 
@@ -142,11 +149,14 @@ class LogEstimator(NetworkEstimator):
                 break
 
     def train(self, policy: SamplePolicy, tau: float) -> None:
-        sampler, size, held_out = self.sampler, self.settings.batch_size, self.held_out
+        sampler = self.sampler
+        size = self.settings.batch_size
+        held_out = self.held_out
         sample = sampler.sample(sampler.draw(sampler.training, _ROUND * size))
         if not (len(sample.rows) and len(held_out.rows)):
             return
-        targets, actions = self._targets(sample, policy, tau)[0], sampler.steps.action[sample.rows]
+        targets = self._targets(sample, policy, tau)[0]
+        actions = sampler.steps.action[sample.rows]
 
         targets = (targets / self.network.normalization.units).astype(np.float32)
 
@@ -171,19 +181,21 @@ class LogEstimator(NetworkEstimator):
 
     def _targets(self, sample: Sample, policy: SamplePolicy, tau: float) -> tuple[Floats, Floats]:
         """(rows, heads), and the reward's one-step errors."""
-        steps, rows, own = self.sampler.steps, sample.rows, sample.own
-        q, actions = (
-            self._outputs(self.training.best, sample),
-            steps.action[rows],
-        )
-        rewards, taken = steps.rewards[rows], q[own, :, actions]
+        steps = self.sampler.steps
+        rows = sample.rows
+        own = sample.own
+        q = self._outputs(self.training.best, sample)
+        actions = steps.action[rows]
+        rewards = steps.rewards[rows]
+        taken = q[own, :, actions]
         if (sample.next < 0).all():
             return rewards, (rewards - taken)[:, 0]
         choice = policy(sample)
         v = np.einsum("sha,sa->sh", q, choice.policy).clip(*self._limits)
         if tau:
             v[:, 0] -= tau * choice.penalty
-        discounts, next_v = np.where(sample.next < 0, 0.0, self.problem.gamma), v[sample.next]
+        discounts = np.where(sample.next < 0, 0.0, self.problem.gamma)
+        next_v = v[sample.next]
         traces = _LAMBDA * np.minimum(choice.policy[own, actions] / self.sampler.chances(rows), 1.0)
         heads = zip(*(np.ascontiguousarray(x.T) for x in (rewards, next_v, taken)), strict=True)
         targets = [
@@ -192,7 +204,8 @@ class LogEstimator(NetworkEstimator):
         return np.transpose(targets), rewards[:, 0] + discounts * next_v[:, 0] - taken[:, 0]
 
     def _loss(self, targets: Floats, weights: Weights) -> float:
-        rows, network = self.held_out.rows, self.network
+        rows = self.held_out.rows
+        network = self.network
         q = self._outputs(weights, self.held_out)
         errors = q[self.held_out.own, :, self.sampler.steps.action[rows]] - targets
         return float(

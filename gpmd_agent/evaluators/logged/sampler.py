@@ -56,7 +56,8 @@ class LoggedSteps:
 
     def tails(self, gamma: float) -> Floats:
         """For each episode, the discounted steps that come after the log's record of it."""
-        successor = self.successor[last := np.roll(self.starts, -1)]
+        last = np.roll(self.starts, -1)
+        successor = self.successor[last]
         recorded = self.time[last] + (successor != UNKNOWN)
         return np.where(successor == ENDED, 0.0, gamma**recorded * self.horizon(gamma))
 
@@ -99,8 +100,11 @@ class LogSampler(Sampler):
         seed: int,
     ) -> None:
         super().__init__(problem, StepCounter(), seed)
-        self.steps, self.inputs, self.rules = steps, inputs, rules
-        (self.training, self.validation), self.rng = split, np.random.default_rng(seed)
+        self.steps = steps
+        self.inputs = inputs
+        self.rules = rules
+        self.training, self.validation = split
+        self.rng = np.random.default_rng(seed)
 
     def draw(self, rows: Ints, most: int) -> Ints:
         """About ``most`` of the ``rows``, in stretches, or all if there are no more."""
@@ -114,7 +118,8 @@ class LogSampler(Sampler):
         """Those of the ``rows`` whose outcome is known."""
         steps = self.steps
         rows = rows[steps.successor[rows] != UNKNOWN]
-        going = (successors := steps.successor[rows]) >= 0
+        successors = steps.successor[rows]
+        going = successors >= 0
         states, places = np.unique(
             np.append(steps.state[rows], successors[going]), return_inverse=True
         )

@@ -101,12 +101,16 @@ class ExperienceSampler(Sampler):
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.episodes, self.costs = deque(maxlen=100), CostRecord(problem.objective)
-        self.snapshots, self.uninformative, self._searching = Snapshots(), 0, False
+        self.episodes = deque(maxlen=100)
+        self.costs = CostRecord(problem.objective)
+        self.snapshots = Snapshots()
+        self.uninformative = 0
+        self._searching = False
         self._measured_ahead = 0  # The steps that have measured costs, less those that have not.
         self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
-        heads, rules = len(self.costs.sums), problem.oracle.tables().shape[1:]
+        heads = len(self.costs.sums)
+        rules = problem.oracle.tables().shape[1:]
         components = problem.components
         self._sizes = components.sizes.tolist() if components else [len(problem.axes.actions)]
         space = problem.observations.space
@@ -130,7 +134,8 @@ class ExperienceSampler(Sampler):
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
         collector = Collector(envs, problem.objective.observed_costs, problem.monitor)
         self._collector = collector
-        collector.episodes, collector.on_step = self.episodes, self.counter.on_step
+        collector.episodes = self.episodes
+        collector.on_step = self.counter.on_step
         collector.on_reset = self.first.append
         self.rng = np.random.default_rng([self.seed, self.counter.steps])
         self._current: dict[int, _Episode] = {}
@@ -174,14 +179,17 @@ class ExperienceSampler(Sampler):
 
     def take_over(self, table: OnlineSampler) -> None:
         """Start with the steps that a table has counted. Like ones get their mean reward."""
-        problem, counts, seen = self.problem, table.counts, table.problem
+        problem = self.problem
+        counts = table.counts
+        seen = table.problem
         observations = list(zip(seen.rows, seen.masks, strict=True))
         means = counts.totals[1::2] / counts.totals[0]
         for pair, successor, count, (reward, *costs) in zip(
             *counts.transitions(), counts.totals[0].astype(int), means.T, strict=True
         ):
             state, action = divmod(int(pair), len(problem.axes.actions))
-            ends, following = successor == ENDED, observations[successor]
+            ends = successor == ENDED
+            following = observations[successor]
             step = Transition(0, observations[state], action, reward, following, ends, False, costs)
             rewards = problem.rewards_of(step)
             for _ in range(count):
@@ -235,7 +243,8 @@ class ExperienceSampler(Sampler):
         epsilon: float,
         checking: bool,
     ) -> list[Any]:
-        current, groups = self._current, defaultdict[tuple[int, bool], list[int]](list)
+        current = self._current
+        groups = defaultdict[tuple[int, bool], list[int]](list)
         for i, observation in enumerate(observations):
             if i not in current or current[i].at.observation is not observation:
                 current[i] = _Episode(self._observed(observation))
@@ -244,10 +253,12 @@ class ExperienceSampler(Sampler):
             if self.costs.criteria and not current[i].costs:
                 self._begin_run(i, current[i], checking)
             groups[id(current[i].snapshot), current[i].measures_costs].append(i)
-        epsilon, actions = epsilon and max(epsilon, _SEARCHING * self._searching), dict[int, Any]()
+        epsilon = epsilon and max(epsilon, _SEARCHING * self._searching)
+        actions: dict[int, Any] = {}
         for members in groups.values():
             episodes = [current[i] for i in members]
-            if snapshot := episodes[0].snapshot:
+            snapshot = episodes[0].snapshot
+            if snapshot:
                 chosen = self._chosen(episodes, snapshot.policy(policy), tau, 0.0)
             else:
                 chosen = self._chosen(
@@ -283,19 +294,23 @@ class ExperienceSampler(Sampler):
         return actions
 
     def _drawn(self, p: Floats) -> Any:
-        if components := self.problem.components:
+        components = self.problem.components
+        if components:
             return components.drawn(p[None], self.rng.random(len(self._sizes)))[0]
         sums = p.cumsum()
         return int(sums.searchsorted(self.rng.random() * sums[-1], "right"))
 
     def _observed(self, observation: Observation) -> _Observed:
-        inputs, rules = self.problem.inputs(observation[0]), self.problem.rules_at(observation)
+        inputs = self.problem.inputs(observation[0])
+        rules = self.problem.rules_at(observation)
         self.problem.note_one(observation)
         return _Observed(observation, inputs, rules, self.buffer.observe(inputs, rules))
 
     def _record(self, step: Transition) -> _Run | None:
-        problem, episode = self.problem, self._current[step.env]
-        rewards, number = problem.rewards_of(step), episode.at.number
+        problem = self.problem
+        episode = self._current[step.env]
+        rewards = problem.rewards_of(step)
+        number = episode.at.number
         if not step.terminated:
             episode.at = self._observed(step.next_observation)
         successor, discount = (None, 0.0) if step.terminated else (episode.at.number, problem.gamma)
@@ -312,7 +327,8 @@ class ExperienceSampler(Sampler):
 
     def _add_reward(self, episode: _Episode, step: Transition) -> None:
         self.snapshots.count_step(episode.snapshot is not None)
-        earned, over = step.reward - episode.penalty, step.terminated or step.truncated
+        earned = step.reward - episode.penalty
+        over = step.terminated or step.truncated
         if episode.snapshot:
             episode.returns += earned, earned * self.problem.gamma**episode.length
         episode.length += 1
@@ -323,9 +339,12 @@ class ExperienceSampler(Sampler):
             self.uninformative += uninformative * episode.length
             self._searching = uninformative and not self._searching
         if over or episode.length >= LONGEST_EVALUATION:
-            if snapshot := episode.snapshot:
+            snapshot = episode.snapshot
+            if snapshot:
                 self.snapshots.add(snapshot, episode.returns, episode.length, self.counter.steps)
-            episode.returns, episode.length, episode.preferences = np.zeros(2), 0, {}
+            episode.returns = np.zeros(2)
+            episode.length = 0
+            episode.preferences = {}
 
     def _add_costs(self, episode: _Episode, step: Transition, costs: Floats) -> _Run | None:
         """Returns the run that this step completes, if any."""
@@ -391,11 +410,13 @@ def explored(
                 own[part] = int(rng.integers(size)), duration
     if not any(preferences):
         return policy
-    scores, explores = rng.random(policy.shape), np.zeros(policy.shape, bool)
+    scores = rng.random(policy.shape)
+    explores = np.zeros(policy.shape, bool)
     for i, own in enumerate(preferences):
         for part, (value, left) in list(own.items()):
             start = sum(sizes[:part])
-            scores[i, start + value], explores[i, start : start + sizes[part]] = 2.0, True
+            scores[i, start + value] = 2.0
+            explores[i, start : start + sizes[part]] = True
             own[part] = value, left - 1
             if left == 1:
                 del own[part]

@@ -53,7 +53,8 @@ class ReplayBuffer:
         )
         self._allocate(max(2, min(size, int(_MOST_BYTES / self._fields.itemsize))))
         self.origin: Any = None  # An observation. Single precision then suffices at any offset.
-        self.added, self._centres = 0, np.dtype(dtype).kind == "f"
+        self.added = 0
+        self._centres = np.dtype(dtype).kind == "f"
 
     def __len__(self) -> int:
         """The steps that it holds."""
@@ -63,9 +64,11 @@ class ReplayBuffer:
         """Returns the observation's number."""
         if self.origin is None and self._centres:
             self.origin = inputs.astype(float)
-        place, columns = self.added % self.size, self.columns
+        place = self.added % self.size
+        columns = self.columns
         columns["inputs"][place] = inputs - self.origin if self._centres else inputs
-        columns["rules"][place], columns["next"][place] = rules, _NO_STEP
+        columns["rules"][place] = rules
+        columns["next"][place] = _NO_STEP
         self.added += 1
         return self.added - 1
 
@@ -82,9 +85,12 @@ class ReplayBuffer:
         """The step from one observation to a later one, or to None if it terminates."""
         if self.added - number > self.size:
             return
-        place, columns = number % self.size, self.columns
-        columns["action"][place], columns["rewards"][place] = action, rewards
-        columns["discount"][place], columns["penalty"][place] = discount, penalty
+        place = number % self.size
+        columns = self.columns
+        columns["action"][place] = action
+        columns["rewards"][place] = rewards
+        columns["discount"][place] = discount
+        columns["penalty"][place] = penalty
         columns["on_policy"][place] = on_policy
         columns["next"][place] = 0 if successor is None else successor - number
 
@@ -96,15 +102,19 @@ class ReplayBuffer:
         self, rng: np.random.Generator, count: int, n_steps: int, skipped: int = 0
     ) -> Windows:
         """Windows of up to ``n_steps`` steps, from any but the first ``skipped`` observations."""
-        columns, size = self.columns, self.size
+        columns = self.columns
+        size = self.size
         held = min(self.added - skipped, size)
-        offsets, places = columns["next"], np.empty((count, n_steps), np.int64)
-        first, oldest = np.zeros(0, np.int64), self.added - held
+        offsets = columns["next"]
+        places = np.empty((count, n_steps), np.int64)
+        first = np.zeros(0, np.int64)
+        oldest = self.added - held
         while len(first) < count:
             drawn = (oldest + rng.integers(held, size=count + count // 4)) % size
             first = np.append(first, drawn[offsets[drawn] != _NO_STEP])[:count]
             if not len(first):  # Hardly any has its step yet.
-                if not len(steps := self._with_steps()):
+                steps = self._with_steps()
+                if not len(steps):
                     raise ValueError(f"a buffer of {size} holds no whole step; raise buffer_size")
                 first = rng.choice(steps, count)
         places[:, 0] = last = first
@@ -113,7 +123,8 @@ class ReplayBuffer:
             goes_on = columns["on_policy"][reached] & (offsets[reached] != _NO_STEP)
             places[:, k] = last = np.where(goes_on, reached, last)
         moved = np.diff(places, prepend=-1) != 0
-        steps, reached = places[moved], (last + offsets[last]) % size
+        steps = places[moved]
+        reached = (last + offsets[last]) % size
         return Windows(
             self._inputs(first),
             columns["rules"][first],
@@ -134,14 +145,16 @@ class ReplayBuffer:
 
     def restore(self, state: State) -> None:
         count = len(state["columns"]["next"])
-        self.origin, self.added = state["origin"], state.get("added", count)
+        self.origin = state["origin"]
+        self.added = state.get("added", count)
         self._allocate(max(self.size, count))
         for name, column in state["columns"].items():
             self.columns[name][np.arange(self.added - count, self.added) % self.size] = column
 
     def _allocate(self, size: int) -> None:
         fields = {name: self._fields[name] for name in self._fields.names or ()}
-        self.size, self.columns = size, {name: np.zeros(size, x) for name, x in fields.items()}
+        self.size = size
+        self.columns = {name: np.zeros(size, x) for name, x in fields.items()}
         self.columns["next"][:] = _NO_STEP
 
     def _with_steps(self) -> Ints:

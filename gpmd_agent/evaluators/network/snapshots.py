@@ -51,8 +51,11 @@ class Snapshots(Resumable):
         self.newest: Snapshot | None = None
         self.candidate: Snapshot | None = None
         self.kept: Snapshot | None = None
-        self.best, self.returns = (-np.inf, -np.inf), list[Floats]()
-        self.steps, self.credit, self.fell = 0, 0.0, 0
+        self.best = -np.inf, -np.inf
+        self.returns: list[Floats] = []
+        self.steps = 0
+        self.credit = 0.0
+        self.fell = 0
 
     def for_episode(self, steps: int) -> Snapshot | None:
         """The one that is to play the next episode, if any."""
@@ -68,10 +71,13 @@ class Snapshots(Resumable):
         """An episode that ``snapshot`` played."""
         if snapshot is not self.candidate:
             return
-        self.returns, self.steps = [*self.returns, returns], self.steps + length
-        if (count := len(self.returns)) < _EPISODES or self.steps < _STEPS * steps:
+        self.returns = [*self.returns, returns]
+        self.steps = self.steps + length
+        count = len(self.returns)
+        if count < _EPISODES or self.steps < _STEPS * steps:
             return
-        mean, error = np.mean(self.returns, axis=0), np.std(self.returns, 0, ddof=1) / count**0.5
+        mean = np.mean(self.returns, axis=0)
+        error = np.std(self.returns, 0, ddof=1) / count**0.5
         better_discounted = mean[1] - error[1] > self.best[1]
         if mean[0] + error[0] >= self.best[0] or better_discounted:
             self.kept = snapshot
@@ -81,7 +87,9 @@ class Snapshots(Resumable):
         low = float(mean[0] - stdtrit(count - 1, _CONFIDENCE) * error[0])
         if low >= self.best[0] or better_discounted:
             self.best = low, float(mean[1] + error[1])
-        self.candidate, self.returns, self.steps = None, [], 0
+        self.candidate = None
+        self.returns = []
+        self.steps = 0
 
     def fallback(self, steps: int) -> Snapshot | None:
         """What to hand out in place of the newest policy, if the run has fallen back of late."""

@@ -44,7 +44,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     def default_eta(self, tau: float, precision: float) -> float:
         """The step that gives each gradient step's weights the share ``dual_rate``."""
-        settings, rate = self.settings, self.settings.dual_rate
+        settings = self.settings
+        rate = self.settings.dual_rate
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
 
@@ -57,7 +58,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     def _averaged(self, policy: Any) -> Snapshot:
         """The dual must keep up with Q. What is handed out can average over far more steps."""
-        weights, steps = policy.q.weights, max(self.sampler.informative_steps, 1)
+        weights = policy.q.weights
+        steps = max(self.sampler.informative_steps, 1)
         share = _ITERATION / (_MEMORY * steps)
         if share < 1 and len(self.average):
             weights = self.average + np.float32(share) * (weights - self.average)
@@ -66,7 +68,9 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def estimate(
         self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        settings, sampler, counter = self.settings, self.sampler, self.counter
+        settings = self.settings
+        sampler = self.sampler
+        counter = self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
         if not self.problem.objective.budgets:
             sampler.snapshots.newest = self._averaged(policy)
@@ -90,14 +94,17 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return Estimate(q, v, value, details=sampler.episode_means(), cost_runs=cost_runs)
 
     def _train(self, policy: OraclePolicy, tau: float, lagrangian: Lagrangian) -> None:
-        settings, steps = self.settings, self.counter.steps
+        settings = self.settings
+        steps = self.counter.steps
         self._normalize()
         untrained = min(steps - self.trained, _CATCH_UP * settings.train_freq)
-        if not (count := untrained * settings.gradient_steps // settings.train_freq):
+        count = untrained * settings.gradient_steps // settings.train_freq
+        if not count:
             return
         if not len(self.target):
             self.target = self.regression.weights
-        buffer, clock = self.sampler.buffer, self.sampler.informative_steps
+        buffer = self.sampler.buffer
+        clock = self.sampler.informative_steps
         skipped = int(_FORGOTTEN * min(clock, buffer.added))
         windows = buffer.sample(
             self.sampler.rng, count * settings.batch_size, settings.n_steps, skipped
@@ -131,7 +138,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             )
             for head, rewards in enumerate(windows.rewards.T)
         ]
-        if not (share := self.network.normalization.advantage_learning):
+        share = self.network.normalization.advantage_learning
+        if not share:
             return np.transpose(targets)
         first = self.problem.batch_of(windows.inputs, windows.rules)
         q = self.network.outputs(self.target, first.inputs)
@@ -150,7 +158,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     def _normalize(self) -> None:
         """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""
-        normalization, typical = self.network.normalization, self.sampler.costs.typical
+        normalization = self.network.normalization
+        typical = self.sampler.costs.typical
         if not normalization.units[0] and (typical[0] or not self.trained):
             normalization.fit_inputs(self.sampler.buffer.inputs(), self.problem.image)
         if not self.trained:

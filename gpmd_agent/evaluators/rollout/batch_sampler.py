@@ -38,15 +38,14 @@ class BatchCountSampler(RestartSampler):
         self.simulation = monitored(simulation, problem.monitor)
 
     def collect(self, iteration: int) -> int:
-        problem, counter, seed = (
-            self.problem,
-            self.counter,
-            derived_seed(self.seed, self.counter.steps),
-        )
+        problem = self.problem
+        counter = self.counter
+        seed = derived_seed(self.seed, self.counter.steps)
         size = int(min(max(_GROWTH * counter.steps, 4 * problem.available.size, 256), _LARGEST))
         self._rollouts = size = counter.within_limit(size, 1)
         starts = self._rows(self.simulation.start(64 + int(_STARTS * size), seed))
-        rng, behaviour = np.random.default_rng(seed), problem.extended(self.behaviour)
+        rng = np.random.default_rng(seed)
+        behaviour = problem.extended(self.behaviour)
         weights = np.full(len(behaviour), _UNIFORM_SHARE / len(behaviour))
         weights[: self.priorities.shape[1]] += (1 - _UNIFORM_SHARE) * self._start_weights()
         rows = rng.choice(len(weights), size, p=weights / weights.sum())
@@ -68,12 +67,14 @@ class BatchCountSampler(RestartSampler):
 
     def _rows(self, states: StateBatch, terminated: Bools | None = None) -> Ints:
         """Visits each state. One that came with a termination is ``ENDED``."""
-        problem, index = self.problem, self.problem.observations
+        problem = self.problem
+        index = self.problem.observations
         numbers = 2 * index.numbers_of(states.values) + (0 if terminated is None else terminated)
         distinct, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
         rows = np.full(len(distinct), ENDED)
         for i, (number, first) in enumerate(zip(distinct.tolist(), firsts.tolist(), strict=True)):
-            key, mask = index.key_at(number // 2), states.masks
+            key = index.key_at(number // 2)
+            mask = states.masks
             if number % 2:
                 problem.end_in(key)
             else:

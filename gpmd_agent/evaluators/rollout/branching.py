@@ -99,41 +99,52 @@ class Player:
     def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
         outcome = self.simulation.step(states, actions, seed)
-        rewards, problem = outcome.rewards[:, None], self.policy.problem
+        rewards = outcome.rewards[:, None]
+        problem = self.policy.problem
         if isinstance(problem, FeatureProblem) and problem.objective.budgets:
             costs = problem.costs.of_steps(states.values, actions, outcome.costs)
             rewards = np.hstack([rewards, costs])
         return outcome._replace(rewards=rewards)
 
     def _play(self, job: EpisodeJob) -> PlayedEpisodes:
-        rng, heads = np.random.default_rng(job.seed), 1 + len(self.policy.problem.objective.budgets)
-        states, going = self.simulation.start(job.n, int(rng.integers(1 << 30))), np.arange(job.n)
-        lengths, (terminated, truncated) = 0 * going, np.zeros((2, job.n), bool)
-        rewards, taken = list[Floats](), 0
+        rng = np.random.default_rng(job.seed)
+        heads = 1 + len(self.policy.problem.objective.budgets)
+        states = self.simulation.start(job.n, int(rng.integers(1 << 30)))
+        going = np.arange(job.n)
+        lengths = 0 * going
+        terminated, truncated = np.zeros((2, job.n), bool)
+        rewards: list[Floats] = []
+        taken = 0
         while (n := len(going)) and len(rewards) < job.steps and (taken := taken + n) <= job.limit:
             actions = drawn(self.policy.at(self._batch(states)).policy, np.arange(n), rng.random(n))
             outcome = self._step(states, actions, int(rng.integers(1 << 30)))
             rewards.append(np.zeros((job.n, heads)))
-            rewards[-1][going], lengths[going], states = (
-                outcome.rewards,
-                len(rewards),
-                outcome.states,
-            )
-            if (over := outcome.terminated | outcome.truncated).any():
-                terminated[going], truncated[going] = outcome.terminated, outcome.truncated
-                states, going = states[~over], going[~over]
+            lengths[going] = len(rewards)
+            rewards[-1][going] = outcome.rewards
+            states = outcome.states
+            over = outcome.terminated | outcome.truncated
+            if over.any():
+                terminated[going] = outcome.terminated
+                truncated[going] = outcome.truncated
+                states = states[~over]
+                going = going[~over]
         return PlayedEpisodes(np.array(rewards), lengths, terminated, truncated)
 
     def _walk(self, job: Walk) -> Walked:
-        simulation, rng, ages = self.simulation, np.random.default_rng(job.seed), job.ages
-        seeds, n = iter(rng.integers(1 << 30, size=3 * job.steps + 1).tolist()), len(ages)
+        simulation = self.simulation
+        rng = np.random.default_rng(job.seed)
+        ages = job.ages
+        seeds = iter(rng.integers(1 << 30, size=3 * job.steps + 1).tolist())
+        n = len(ages)
         states = (
             simulation.start(n, next(seeds))
             if job.states is None
             else simulation.branch(job.states, next(seeds))
         )
         kept = rng.permutation(job.steps * n).reshape(-1, n) < job.wanted
-        visited, rewards, terminations = [], [], 0
+        visited = []
+        rewards = []
+        terminations = 0
         for keep in kept:
             if keep.any():
                 visited.append(simulation.branch(states[keep]))
@@ -141,11 +152,13 @@ class Player:
             p = self.policy.at(batch).policy
             p += _EXPLORATION * (batch.oracle.most_random() - p)
             outcome = self._step(states, drawn(p, np.arange(n), rng.random(n)), next(seeds))
-            states, ages = outcome.states, ages + 1
+            states = outcome.states
+            ages = ages + 1
             rewards.append(outcome.rewards)
             terminations += int(outcome.terminated.sum())
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
-            if (over := over | (rng.random(n) < self.restart_rate)).any():
+            over = over | (rng.random(n) < self.restart_rate)
+            if over.any():
                 new = simulation.start(int(over.sum()), next(seeds))
                 states = StateBatch.joined([states[~over], new])
                 ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
@@ -159,20 +172,27 @@ class Player:
         The j-th allowed actions of all states make up one batch, and every such batch is stepped
         with the same seed.
         """
-        simulation, gamma, m = self.simulation, self.policy.problem.gamma, job.rollouts
-        start, rng = self._batch(job.states), np.random.default_rng(job.seed)
+        simulation = self.simulation
+        gamma = self.policy.problem.gamma
+        m = job.rollouts
+        start = self._batch(job.states)
+        rng = np.random.default_rng(job.seed)
         allowed = self._candidates(start, job.actions, rng)
-        (n, actions), seed = allowed.shape, int(rng.integers(1 << 30))
+        n, actions = allowed.shape
+        seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
         # Each rollout has a slot j, a root, and a place among the returns. Slots stay in order.
         slots, state = np.nonzero(np.arange(actions)[:, None] < allowed.sum(axis=1))
         action = np.argsort(~allowed, axis=1, kind="stable")[state, slots]
         root = (state[:, None] * m + np.arange(m)).ravel()
         places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
-        states, slots = simulation.branch(roots[root]), slots.repeat(m)
+        states = simulation.branch(roots[root])
+        slots = slots.repeat(m)
         chosen: Ints = action.repeat(m)
         heads = 1 + len(self.policy.problem.objective.budgets)
-        returns, stopped, steps = np.zeros((heads, n * actions * m)), list[Any](), 0
+        returns = np.zeros((heads, n * actions * m))
+        stopped: list[Any] = []
+        steps = 0
         sums = np.zeros(heads)
         for t in range(job.horizon):
             if t:
@@ -185,20 +205,20 @@ class Player:
             for head, rewards in enumerate(outcome.rewards.T):
                 returns[head][places] += gamma**t * rewards
                 sums[head] += rewards.sum()
-            states, steps = outcome.states, steps + taken
+            states = outcome.states
+            steps = steps + taken
             stops = (outcome.truncated | (t + 1 == job.horizon)) & ~outcome.terminated
             if stops.any() or not stopped:
                 ends = StateBatch(states.values, states.masks)[stops]
                 stopped.append((places[stops], np.full(len(ends), gamma ** (t + 1)), ends))
-            if not (going := ~(stops | outcome.terminated)).any():
+            going = ~(stops | outcome.terminated)
+            if not going.any():
                 break
             if not going.all():
-                states, slots, root, places = (
-                    states[going],
-                    slots[going],
-                    root[going],
-                    places[going],
-                )
+                states = states[going]
+                slots = slots[going]
+                root = root[going]
+                places = places[going]
         stops_at, discounts, last = zip(*stopped, strict=True)
         unfinished = np.concatenate(stops_at), np.concatenate(discounts), StateBatch.joined(last)
         returns = returns.T.reshape(n, actions, m, heads)
@@ -209,7 +229,8 @@ class Player:
         allowed = batch.oracle.upper > 0
         if count >= allowed.shape[1]:
             return allowed
-        q, lots = self.policy.q(batch.inputs), rng.exponential(size=(2, *allowed.shape))
+        q = self.policy.q(batch.inputs)
+        lots = rng.exponential(size=(2, *allowed.shape))
         ranks = np.lexsort((lots[0], -q, -self.policy.at(batch, q).policy)).argsort()
         return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
 
@@ -220,14 +241,17 @@ class Player:
         bounds = np.append(np.flatnonzero(np.diff(slots, prepend=-1)), len(slots)).tolist()
         some = np.full(root.max() + 1, -1)
         some[root] = np.arange(len(root))
-        roots, outcomes, steps = np.flatnonzero(some >= 0), [], 0
+        roots = np.flatnonzero(some >= 0)
+        outcomes = []
+        steps = 0
         for first, last in pairwise(bounds):
             rows: slice | Ints = slice(first, last)
             own: Ints | None = None
             # A missing row would shift the draws of all later ones. Unless most are missing, a
             # rollout from another slot stands in for it.
             if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
-                own, rows = roots.searchsorted(root[first:last]), some[roots]
+                own = roots.searchsorted(root[first:last])
+                rows = some[roots]
                 rows[own] = np.arange(first, last)
             outcome = self._step(states[rows], actions[rows], seed)
             outcomes.append(outcome if own is None else [field[own] for field in outcome])

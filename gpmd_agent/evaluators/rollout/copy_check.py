@@ -35,12 +35,15 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
 
     They keep the hard rules. Returns the steps that they took.
     """
-    rules, index, taken = LazyRules(spaces.axes, objective), spaces.observations, 0
+    rules = LazyRules(spaces.axes, objective)
+    index = spaces.observations
+    taken = 0
     monitor = ShieldMonitor.of(objective.regularizer, index)
 
     def walk(env: gym.Env, start: Observation, seed: int, steps: int) -> list[Transition]:
         nonlocal taken
-        collector, rng = Collector(SingleEnv(env, index, spaces.actions), (), monitor), Random(seed)
+        collector = Collector(SingleEnv(env, index, spaces.actions), (), monitor)
+        rng = Random(seed)
 
         def act(observations: list[Observation]) -> list[int]:
             key, mask = observations[0]

@@ -147,8 +147,10 @@ class BoundedEstimator(ModelBasedEstimator):
     def _errors(
         self, model: EmpiricalModel, estimate: Estimate, error: Floats, policy: Any, tau: float
     ) -> dict[str, Any]:
-        problem, gamma = self.problem, self.problem.gamma
-        p, evidence = problem.extended(policy.probabilities), self.sampler.evidence()
+        problem = self.problem
+        gamma = self.problem.gamma
+        p = problem.extended(policy.probabilities)
+        evidence = self.sampler.evidence()
         dynamics = model.with_pseudo_counts(model.end_weight(gamma), 0.0)[0]
         # The errors of later steps add up along the policy's way.
         later = policy_values(dynamics, p, average(p, error), gamma, None, 0.01 * error.max())

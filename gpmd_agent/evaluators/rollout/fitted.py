@@ -48,7 +48,8 @@ def residuals_of(q: Floats, returns: Floats, known: Bools) -> Floats:
 
 
 def errors_of(residuals: Floats, known: Bools) -> Errors:
-    weights, (n, _, m) = known / known.sum(axis=1, keepdims=True), residuals.shape
+    weights = known / known.sum(axis=1, keepdims=True)
+    n, _, m = residuals.shape
     squares = (weights * residuals.mean(axis=2) ** 2).sum(axis=1)
     if m == 1:
         return Errors(math.sqrt(squares.mean()), math.inf)
@@ -66,10 +67,12 @@ def improvement(
     The new policy is chosen on half of the rollouts, shrunk towards ``q``, and scored on the other
     half. That is unbiased for the new policy, which more rollouts could make better still.
     """
-    if (half := residuals.shape[2] // 2) == 0:
+    half = residuals.shape[2] // 2
+    if half == 0:
         return None
     trust = errors.network**2 / (errors.network**2 + 2 * errors.noise**2 or 1.0)
-    one, other = residuals[..., :half].mean(axis=2), residuals[..., half:].mean(axis=2)
+    one = residuals[..., :half].mean(axis=2)
+    other = residuals[..., half:].mean(axis=2)
     gains = [
         oracle.maximize(q + trust * choosing, tau, 1e-4 * tau).backup(q + scoring, tau)
         - policy.backup(q + scoring, tau)
@@ -92,7 +95,8 @@ class FittedRolloutEstimator(NetworkEstimator):
     def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         own = settings.network
         super().__init__(own if isinstance(own, Network) else _NETWORK, sampler)
-        self.rollout, self.targets = settings, Targets()
+        self.rollout = settings
+        self.targets = Targets()
         # Of the regularized rewards seen, and of each cost.
         self.least, self.most = np.zeros((2, self.network.heads))
         self.measured = schedule.Measured(len(self.problem.axes.actions))
@@ -114,12 +118,11 @@ class FittedRolloutEstimator(NetworkEstimator):
             plan, states, rewards = self._walk(policy, total, iteration)
             sizes = plan.actions, plan.rollouts, plan.horizon
             rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
-            fresh, last = (
-                self.problem.batch_of_values(states.values, states.masks),
-                self._q(lagrangian),
-            )
+            fresh = self.problem.batch_of_values(states.values, states.masks)
+            last = self._q(lagrangian)
             # Predicted before the training, so that the errors are those on unseen rollouts.
-            predicted, choice = last(fresh.inputs), policy.at(fresh)
+            predicted = last(fresh.inputs)
+            choice = policy.at(fresh)
             with uninterrupted():
                 returns = self.targets.add(rollouts, policy, last, tau, iteration)
                 self.measured = schedule.Measured(
@@ -173,8 +176,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         self, policy: OraclePolicy, total: float, iteration: int
     ) -> tuple[schedule.Plan, StateBatch, Floats]:
         """The iteration's plan, and as many of its states as the step limit has room for."""
-        counter, settings = self.counter, self.rollout
-        measured, first = self.measured, not self.sampler.walked
+        counter = self.counter
+        settings = self.rollout
+        measured = self.measured
+        first = not self.sampler.walked
         plan = schedule.plan(
             total, counter.left, measured, first, settings.rollouts, settings.horizon
         )
@@ -195,7 +200,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         self, q: NetworkQ, policy: OraclePolicy, tau: float, recent: StateBatch
     ) -> tuple[Floats, float]:
         """The policy's values in the ``recent`` states, and its mean value at the start."""
-        problem, first = self.problem, self.sampler.starts()
+        problem = self.problem
+        first = self.sampler.starts()
         problem.recent = problem.batch_of_values(recent.values, recent.masks)
         v, start = (
             policy.at(batch).backup(q(batch.inputs), tau)

@@ -46,9 +46,11 @@ class ErrorModel:
         rewards: tuple[float, float],
         confidence: float,
     ) -> "ErrorModel":
-        low, high = rewards[0] - penalty.max(initial=0.0), rewards[1] - penalty.min(initial=0.0)
+        low = rewards[0] - penalty.max(initial=0.0)
+        high = rewards[1] - penalty.min(initial=0.0)
         if not (problem.model and problem.model.dynamics.endless):
-            low, high = min(low, 0.0), max(high, 0.0)
+            low = min(low, 0.0)
+            high = max(high, 0.0)
         events = 6 * (len(problem.available) + problem.available.size)
         return cls(problem.gamma, problem.horizon, low, high, math.log(events / (1 - confidence)))
 
@@ -110,8 +112,11 @@ class MonteCarloEstimator(Estimator):
 
     def __init__(self, settings: RolloutSettings, sampler: RolloutSampler) -> None:
         super().__init__(sampler)
-        self.settings, self.batch, self.v = settings, RolloutBatch(), np.zeros(0)
-        self.limits, self._largest_q = DefaultLimits(sampler.monte_carlo_timesteps), math.inf
+        self.settings = settings
+        self.batch = RolloutBatch()
+        self.v = np.zeros(0)
+        self.limits = DefaultLimits(sampler.monte_carlo_timesteps)
+        self._largest_q = math.inf
         if settings.rollouts or settings.eps_eval:
             self.limits = DefaultLimits(sampler.most_timesteps, _FIXED_ITERATIONS)
 
@@ -122,7 +127,9 @@ class MonteCarloEstimator(Estimator):
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        problem, sampler, shared = self.problem, self.sampler, self.settings.shared
+        problem = self.problem
+        sampler = self.sampler
+        shared = self.settings.shared
         states, pairs = sampler.starts(policy.probabilities)
         starts = states if shared else pairs
         errors = self._error_model(policy, tau)
@@ -130,15 +137,14 @@ class MonteCarloEstimator(Estimator):
         first = last = sampler.roll_out(batch, policy.choice, tau, starts, self.v)
         errors = self._error_model(policy, tau)  # The rollouts may have shown more of the problem.
         error = errors.deviation(first.variance, first.n, errors.return_range(batch.horizon)).max()
-        error, variance = error + errors.bias(batch.horizon), _variance_of_mean(first)
+        error = error + errors.bias(batch.horizon)
+        variance = _variance_of_mean(first)
         if shared:
             v = padded(self.v, problem.oracle.shape[0]).copy()
             v[states] = first.mean
             last = sampler.step_once(batch, policy.choice, pairs, v)
-            (low, high), endless = (
-                sampler.reward_range,
-                problem.model and problem.model.dynamics.endless,
-            )
+            low, high = sampler.reward_range
+            endless = problem.model and problem.model.dynamics.endless
             width = high - low + problem.gamma * np.ptp(v if endless else np.append(v, 0))
             error = problem.gamma * error + errors.deviation(last.variance, last.n, width).max()
             variance += _variance_of_mean(last)
@@ -147,7 +153,8 @@ class MonteCarloEstimator(Estimator):
             last.mean.min(),
             np.zeros(problem.oracle.shape),
         )
-        q.ravel()[pairs], self._largest_q = last.mean, float(np.abs(last.mean).max()) or math.inf
+        q.ravel()[pairs] = last.mean
+        self._largest_q = float(np.abs(last.mean).max()) or math.inf
         probabilities = problem.extended(policy.probabilities)
         self.v = average(probabilities, q) - (tau and tau * problem.oracle.penalty(probabilities))
         return Estimate(
@@ -167,15 +174,18 @@ class MonteCarloEstimator(Estimator):
         self.batch = RolloutBatch(**state["batch"])
 
     def _error_model(self, policy: TablePolicy, tau: float) -> ErrorModel:
-        problem, penalty = self.problem, policy.choice.penalty
+        problem = self.problem
+        penalty = policy.choice.penalty
         if tau and len(penalty) < problem.oracle.shape[0]:
             penalty = problem.oracle.penalty(problem.extended(policy.probabilities))
-        rewards, confidence = self.sampler.reward_range, self.settings.confidence
+        rewards = self.sampler.reward_range
+        confidence = self.settings.confidence
         return ErrorModel.of(problem, tau * penalty, rewards, confidence)
 
     def _batch(self, iteration: int, errors: ErrorModel, starts: int, pairs: int) -> RolloutBatch:
         """The batch in hand, or else the next, with single steps from ``pairs`` pairs."""
-        settings, last = self.settings, self.batch
+        settings = self.settings
+        last = self.batch
         if last.iteration == iteration:
             return last
         size: float = settings.rollouts or last.size
@@ -187,14 +197,16 @@ class MonteCarloEstimator(Estimator):
                 # Growth eases off once batches are large, so that any number of iterations ends.
                 size *= 1 + _GROWTH * min(1, (self.limits.timesteps / 100 / last.steps) ** 2)
             horizon = settings.horizon or errors.horizon_for(0.03 / math.sqrt(size))
-        moments, ahead = np.zeros((2, starts)), np.zeros((2, pairs))
+        moments = np.zeros((2, starts))
+        ahead = np.zeros((2, pairs))
         self.batch = RolloutBatch(iteration, size, horizon, moments=moments, ahead=ahead)
         return self.batch
 
     def _check_limit(self, rollouts: int, horizon: int, cost: float, iteration: int) -> None:
         """An iteration that cannot fit ends the run, and is an error if it is the call's first."""
         left = self.counter.left
-        if cost <= (limit := left if left < math.inf else self.sampler.most_timesteps):
+        limit = left if left < math.inf else self.sampler.most_timesteps
+        if cost <= limit:
             return
         if left < math.inf and iteration > self.counter.first_iteration:
             raise StepLimitReached

@@ -67,7 +67,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def set_env(self, env: Any, replaced: bool = False) -> None:
         if self.makes_copies:
             self._uncounted += check_copies(env, self.problem.spaces, self.problem.objective)
-        self.env, self.snapshots = env, {}
+        self.env = env
+        self.snapshots = {}
         super().set_env(env, replaced)
 
     @contextmanager
@@ -82,11 +83,13 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return evidence._replace(known=known)
 
     def collect(self, iteration: int) -> int:
-        counter, behaviour = self.counter, self.problem.extended(self.behaviour)
+        counter = self.counter
+        behaviour = self.problem.extended(self.behaviour)
         steps = max(min(_GROWTH * counter.steps, 50 * math.sqrt(counter.steps)), self.least_batch)
         horizon = int(max(1, min(_HORIZON, counter.left - self._uncounted)))
         self._rollouts = counter.within_limit(int(max(_FEWEST, steps / _HORIZON)), horizon)
-        places, before = self._guided_places(behaviour, counter.steps), counter.steps
+        places = self._guided_places(behaviour, counter.steps)
+        before = counter.steps
         with suppress(StepLimitReached):
             self._play(behaviour, places, horizon, before, autoreset=True)
         if len(self.counts.keys):
@@ -98,7 +101,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def guide(self, guidance: Guidance) -> None:
         """Half of the starts go by a state's effect on the value, and half by its few visits."""
         super().guide(guidance)
-        model, behaviour, gamma = guidance.model, guidance.behaviour, self.problem.gamma
+        model = guidance.model
+        behaviour = guidance.behaviour
+        gamma = self.problem.gamma
         error = np.sqrt(model.variance(guidance.v, gamma) / model.divisor)
         effect = np.sqrt(model.occupancy(behaviour, gamma) * error).sum(axis=1)
         self.priorities = np.array([effect, average(behaviour, 1 / (0.1 + model.n))])
@@ -117,7 +122,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
     ) -> Returns:
         """An iteration that the step limit cuts short is begun again."""
-        problem, shared, before = self.problem, self.settings.shared, self.counter.steps
+        problem = self.problem
+        shared = self.settings.shared
+        before = self.counter.steps
         places: list[Place] = (
             [(s, None) for s in starts.tolist()] if shared else self._split(starts)
         )
@@ -130,7 +137,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return self._summary(returns, batch.rollouts, places, played)
 
     def step_once(self, batch: RolloutBatch, choice: Choice, pairs: Ints, v: Floats) -> Returns:
-        places, before = self._split(pairs), self.counter.steps
+        places = self._split(pairs)
+        before = self.counter.steps
         played = self._repeated(choice.policy, places, batch.rollouts, 1)
         batch.steps += self.counter.steps - before
         returns = self._returns(played, np.zeros(len(self.problem.rows)), v, True)
@@ -138,10 +146,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
 
     def _count_checks(self) -> None:
         counted = int(min(self._uncounted, self.counter.left))
-        self.counter.steps, self._uncounted = (
-            self.counter.steps + counted,
-            self._uncounted - counted,
-        )
+        self.counter.steps = self.counter.steps + counted
+        self._uncounted = self._uncounted - counted
 
     def _start_weights(self, startable: Bools | bool = True) -> Floats:
         shares = (self.priorities + 1e-300) * startable
@@ -155,7 +161,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return [divmod(pair, len(self.problem.axes.actions)) for pair in pairs.tolist()]
 
     def _guided_places(self, behaviour: Floats, stream: int) -> list[Place]:
-        rng, count = np.random.default_rng([self.seed, stream]), self._rollouts
+        rng = np.random.default_rng([self.seed, stream])
+        count = self._rollouts
         startable = self._startable()[: self.priorities.shape[1]]
         places: list[Place] = [(_AT_RESET, 0)] * count
         if startable.any():
@@ -175,8 +182,10 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self, policy: Floats, places: list[Place], steps: int, stream: int, autoreset: bool = False
     ) -> list[PlayedRollout]:
         """Play and count a rollout from each place. ``stream`` picks the random numbers."""
-        counter, plan = self.counter, self._plan(self.problem.extended(policy), steps, autoreset)
-        starts, played = self._rollout_starts(places, stream), list[PlayedRollout]()
+        counter = self.counter
+        plan = self._plan(self.problem.extended(policy), steps, autoreset)
+        starts = self._rollout_starts(places, stream)
+        played: list[PlayedRollout] = []
         self._count_checks()
         most = 1 + _CALL_STEPS * (50 if self.workers.remote else 1) // steps
         while missing := len(starts) - len(played):
@@ -205,7 +214,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
 
     def _rollout_starts(self, places: list[Place], stream: int) -> list[RolloutStart]:
         """The k-th rollouts of a state's actions get the same copy, and common random numbers."""
-        keys, turns, starts = list(self.problem.rows), Counter[Place](), []
+        keys = list(self.problem.rows)
+        turns = Counter[Place]()
+        starts = []
         for row, action in places:
             turn = turns[row, action]
             turns[row, action] += 1
@@ -216,12 +227,15 @@ class RestartSampler(OnlineSampler, RolloutSampler):
                 observation = keys[row], self.problem.masks[row]
                 starts.append(RolloutStart(observation, None, action, common, own))
             else:
-                snapshot = (kept := self.snapshots[keys[row]])[-1 - turn % len(kept)]
+                kept = self.snapshots[keys[row]]
+                snapshot = kept[-1 - turn % len(kept)]
                 starts.append(RolloutStart(snapshot.observation, snapshot.env, action, common, own))
         return starts
 
     def _record(self, trajectories: Sequence[PlayedRollout]) -> None:
-        problem, rows, actions = self.problem, [], len(self.problem.axes.actions)
+        problem = self.problem
+        rows = []
+        actions = len(self.problem.axes.actions)
         self.counter.steps += sum(len(each.steps) for each in trajectories)
         for trajectory in trajectories:
             self.counts.add_starts([problem.visit(*each) for each in trajectory.resets])
@@ -245,11 +259,13 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self, played: list[PlayedRollout], penalty: Floats, v: Floats, completed: Any
     ) -> Floats:
         """Each trajectory's return, with ``v`` of its last state where it is ``completed``."""
-        rows, gamma = self.problem.rows, self.problem.gamma
+        rows = self.problem.rows
+        gamma = self.problem.gamma
         steps = [step for each in played for step in each.steps]
         lengths = np.array([len(each.steps) for each in played])
         last = [rows.get(each.steps[-1].next_observation[0], 0) for each in played if each.steps]
-        returns, some = np.zeros(len(played)), lengths > 0
+        returns = np.zeros(len(played))
+        some = lengths > 0
         returns[some] = on_policy_returns(
             np.array([step.reward for step in steps]),
             np.array([0.0 if step.terminated else gamma for step in steps]),
@@ -262,7 +278,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def _summary(
         self, returns: Floats, n: int, places: list[Place], played: list[PlayedRollout]
     ) -> Returns:
-        each, everywhere = returns.reshape(-1, n), len(dict(places)) == len(self.problem.rows)
+        each = returns.reshape(-1, n)
+        everywhere = len(dict(places)) == len(self.problem.rows)
         unbiased = everywhere and not any(trajectory.cut_short for trajectory in played)
         return Returns.of_moments(np.array([each.sum(axis=1), (each**2).sum(axis=1)]), n, unbiased)
 

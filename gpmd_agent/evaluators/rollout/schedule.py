@@ -49,7 +49,8 @@ def plan(
     horizon: int | None,
 ) -> Plan:
     """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
-    steps, states = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS), _STATES
+    steps = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS)
+    states = _STATES
     last = not first and left < min(_CHECKING * total, 8 * steps) + steps / 2
     room = (left if last else steps) / measured.completion / (rollouts or 1) / (horizon or 1)
     enough = _ENOUGH_NEW_STATES if measured.distinct > _NEVER_REPEATING else _ENOUGH_STATES
@@ -60,11 +61,13 @@ def plan(
     horizon = horizon or _horizon((1 - _WALKING) * steps / cost, measured, rollouts)
     # Each state takes a step of the walk too.
     walking = max(_WALKING * steps, min(states, steps / (1 + cost * horizon)))
-    budget, walking = steps - walking, min(max(walking, first * _FIRST_SHARE * total), left / 3)
+    budget = steps - walking
+    walking = min(max(walking, first * _FIRST_SHARE * total), left / 3)
     walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
     chains = max(1, round(walking / walk))
     if last:
-        budget, states = left - chains * walk, min(_CHECKED_STATES, max(chains * walk // 2, 1))
+        budget = left - chains * walk
+        states = min(_CHECKED_STATES, max(chains * walk // 2, 1))
     rollouts = rollouts or max(1, round(budget / cost / states / horizon))
     states = math.ceil(budget / cost / rollouts / horizon)
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)

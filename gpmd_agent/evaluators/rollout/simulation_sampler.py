@@ -69,19 +69,21 @@ class SimulationSampler(Sampler):
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.settings, self.workers = settings, Workers(settings.jobs, settings.scheduler)
+        self.settings = settings
+        self.workers = Workers(settings.jobs, settings.scheduler)
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
-        self.costs, self._next_measurement = CostRecord(problem.objective), 0.0
+        self.costs = CostRecord(problem.objective)
+        self._next_measurement = 0.0
         self._run_length = math.inf  # The mean of the last runs, if they ended by themselves.
         self._states: StateBatch | None = None  # Where the chains are.
-        self._ages, self.weights = np.zeros(0, np.int64), np.zeros(0)
+        self._ages = np.zeros(0, np.int64)
+        self.weights = np.zeros(0)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
-        spaces, restart = self.problem.spaces, self.settings.restart
-        indexes, costs = (
-            (spaces.observations, spaces.actions),
-            self.problem.objective.observed_costs,
-        )
+        spaces = self.problem.spaces
+        restart = self.settings.restart
+        indexes = spaces.observations, spaces.actions
+        costs = self.problem.objective.observed_costs
         if restart:
             self.simulation = RestartSimulation(env, *indexes, restart, costs)
         elif is_simulator(env):
@@ -96,7 +98,8 @@ class SimulationSampler(Sampler):
     @contextmanager
     def running(self, env: Any) -> Iterator[None]:
         counted = int(min(self.uncounted, self.counter.left))
-        self.counter.steps, self.uncounted = self.counter.steps + counted, self.uncounted - counted
+        self.counter.steps = self.counter.steps + counted
+        self.uncounted = self.uncounted - counted
         with self.workers:
             yield
 
@@ -115,10 +118,12 @@ class SimulationSampler(Sampler):
         self, policy: OraclePolicy, chains: int, steps: int, wanted: int
     ) -> tuple[StateBatch, Floats]:
         """Take ``steps`` steps in each chain. Returns some of their states, and all the rewards."""
-        states, ages = self._states, np.zeros(chains, np.int64)
+        states = self._states
+        ages = np.zeros(chains, np.int64)
         if states is not None:  # Where there are to be more, some go on apart.
             kept = np.resize(np.arange(len(states)), chains)
-            states, ages = states[kept], self._ages[kept]
+            states = states[kept]
+            ages = self._ages[kept]
         # Copies are dear, and may differ in what they hide, so only as many are taken as wanted.
         found = wanted if isinstance(self.simulation, CopySimulation) else chains * steps
         groups = np.array_split(np.arange(chains), min(_WALKS, chains, wanted))
@@ -139,14 +144,17 @@ class SimulationSampler(Sampler):
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
         unique, rows = distinct(visited)
-        self.distinct_share, self.weights = len(unique) / len(visited), np.ones(len(visited))
+        self.distinct_share = len(unique) / len(visited)
+        self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
             self._split(visited[_favouring_rare(rows, int(_SPLITTING * chains), rng)], rng)
             chosen = _favouring_rare(rows, wanted, rng)
-            visited, self.weights = visited[chosen], np.sqrt(np.bincount(rows)[rows[chosen]])
+            visited = visited[chosen]
+            self.weights = np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
-        self.costs.add_steps(rewards := np.concatenate([each.rewards for each in done]))
+        rewards = np.concatenate([each.rewards for each in done])
+        self.costs.add_steps(rewards)
         return visited, rewards
 
     def measure_costs(self, policy: OraclePolicy, total: float) -> list[Runs]:
@@ -159,9 +167,12 @@ class SimulationSampler(Sampler):
         return [runs] if runs else []
 
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
-        counter, record, runs = self.counter, self.costs, list[Runs]()
+        counter = self.counter
+        record = self.costs
+        runs: list[Runs] = []
         for_means = int(np.clip(steps / _RUNS_FOR_MEANS, *_RUN_LENGTHS))
-        longest, first = record.longest(self.time_limit, for_means), counter.steps
+        longest = record.longest(self.time_limit, for_means)
+        first = counter.steps
         while counter.left >= 1 and (not runs or counter.steps - first < 0.75 * steps):
             counter.on_progress()
             # A batch that the step limit cuts short is lost, so some room is left.
@@ -219,7 +230,8 @@ class SimulationSampler(Sampler):
         return super().state() | {"states": plain, "ages": self._ages, "costs": self.costs.state()}
 
     def restore(self, state: State) -> None:
-        self._states, self._ages = state["states"] and StateBatch(**state["states"]), state["ages"]
+        self._states = state["states"] and StateBatch(**state["states"])
+        self._ages = state["ages"]
         self.costs.restore(state.get("costs", {}))
         super().restore(state)
 
@@ -230,7 +242,8 @@ class SimulationSampler(Sampler):
         frontier out to where the policy hardly ever gets.
         """
         assert self._states is not None
-        rows = np.arange(chains := len(self._states))
+        chains = len(self._states)
+        rows = np.arange(chains)
         rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
         self._states = StateBatch.joined([self._states, rare])[rows]
 

@@ -37,20 +37,25 @@ class TableSampler(RolloutSampler):
         self, settings: Any, problem: ModelProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
-        self.settings, self.mdp = settings, problem.mdp
-        outcomes, horizon = self.mdp.dynamics.targets.size, problem.planning_horizon
+        self.settings = settings
+        self.mdp = problem.mdp
+        outcomes = self.mdp.dynamics.targets.size
+        horizon = problem.planning_horizon
         require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
-        self.simulator, self.pairs = self.mdp.simulator(), np.flatnonzero(self.mdp.playable)
+        self.simulator = self.mdp.simulator()
+        self.pairs = np.flatnonzero(self.mdp.playable)
         # In a model this large, no outcome can be drawn 2³² times.
         self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
         starts = np.count_nonzero(~self.mdp.terminal) if settings.shared else len(self.pairs)
         thorough = np.clip(2e4 * len(self.pairs) * horizon, 2e7, 1e9)
         self.default_timesteps = round(max(thorough, 1e3 * starts * horizon))
-        self.monte_carlo_timesteps, self.model_size = self.default_timesteps, outcomes
+        self.monte_carlo_timesteps = self.default_timesteps
+        self.model_size = outcomes
         # Each pair's draws in the batch of ``iteration``, of which ``done`` pairs have theirs. The
         # batch outlives the step limit, so that a run which is split equals an unbroken one.
         self.draws = self.next_draws = np.broadcast_to(2, len(self.pairs))
-        self.iteration, self.done = -1, 0
+        self.iteration = -1
+        self.done = 0
 
     @property
     def reward_range(self) -> tuple[float, float]:
@@ -62,8 +67,11 @@ class TableSampler(RolloutSampler):
 
     def collect(self, iteration: int) -> int:
         if self.iteration != iteration:
-            self.iteration, self.done, self.draws = iteration, 0, np.array(self.next_draws)
-        key, future = self._keys(iteration)[0], np.zeros(self.mdp.n_states + 1)
+            self.iteration = iteration
+            self.done = 0
+            self.draws = np.array(self.next_draws)
+        key = self._keys(iteration)[0]
+        future = np.zeros(self.mdp.n_states + 1)
         while len(costs := self.draws[self.done :].cumsum()):
             self.counter.within_limit(1, costs[0])
             size = max(1, int(costs.searchsorted(min(self.counter.left, _CALL_STEPS), "right")))
@@ -93,23 +101,27 @@ class TableSampler(RolloutSampler):
     def roll_out(
         self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
     ) -> Returns:
-        gamma, (key, first_step_key) = self.problem.gamma, self._keys(batch.iteration)
+        gamma = self.problem.gamma
+        key, first_step_key = self._keys(batch.iteration)
         planned = batch.rollouts * len(starts) * batch.horizon
         behaviour = self.simulator.behaviour(choice.policy, tau * choice.penalty, planned)
         per_call = min(_CALL_ROLLOUTS, 1 + _CALL_STEPS // batch.horizon)
         while missing := batch.rollouts * len(starts) - batch.played:
             size = self.counter.within_limit(min(missing, per_call), batch.horizon)
-            turn, horizon = batch.played % len(starts), batch.horizon
+            turn = batch.played % len(starts)
+            horizon = batch.horizon
             some: Ints = np.resize(np.append(starts[turn:][:size], starts[:turn][:size]), size)
             if not self.settings.shared:
                 outcomes, rewards = self.simulator.step(some, first_step_key, batch.played)
-                some, horizon = self.mdp.dynamics.targets[outcomes], horizon - 1
+                some = self.mdp.dynamics.targets[outcomes]
+                horizon = horizon - 1
             returns, steps = self.simulator.roll_out(
                 behaviour, some, gamma, horizon, key, batch.played
             )
             with uninterrupted():
                 if not self.settings.shared:
-                    returns, steps = rewards + gamma * returns, steps + size
+                    returns = rewards + gamma * returns
+                    steps = steps + size
                     np.add.at(self.counts, outcomes, 1)
                 _add_moments(batch.moments, turn, returns)
                 batch.played += size
@@ -118,7 +130,8 @@ class TableSampler(RolloutSampler):
         return Returns.of_moments(batch.moments, batch.rollouts)
 
     def step_once(self, batch: RolloutBatch, choice: Choice, pairs: Ints, v: Floats) -> Returns:
-        future, key = np.append(self.problem.gamma * v, 0.0), self._keys(batch.iteration)[1]
+        future = np.append(self.problem.gamma * v, 0.0)
+        key = self._keys(batch.iteration)[1]
         draws = batch.rollouts
         if not self.settings.eps_eval:
             draws = max(2, math.ceil(_SINGLE_STEPS * batch.steps / len(pairs)))
@@ -142,7 +155,8 @@ class TableSampler(RolloutSampler):
         return partial(self._model_of, self.counts.copy())
 
     def evidence(self) -> Evidence:
-        mdp, outcomes = self.mdp, self.mdp.outcomes
+        mdp = self.mdp
+        outcomes = self.mdp.outcomes
         known = Assumptions(
             reward_range=mdp.reward_range,
             log_states=math.log(mdp.n_states),
@@ -163,8 +177,11 @@ class TableSampler(RolloutSampler):
         return np.random.SeedSequence([self.seed, iteration]).generate_state(2, np.uint64).tolist()
 
     def _model_of(self, counts: Ints) -> EmpiricalModel:
-        mdp, outcomes, seen = self.mdp, self.mdp.outcomes, np.flatnonzero(counts)
-        pairs, targets = outcomes.pairs[seen], mdp.dynamics.targets[seen].astype(np.int64)
+        mdp = self.mdp
+        outcomes = self.mdp.outcomes
+        seen = np.flatnonzero(counts)
+        pairs = outcomes.pairs[seen]
+        targets = mdp.dynamics.targets[seen].astype(np.int64)
         rewards = mdp.rewards.ravel()[pairs] if outcomes.rewards is None else outcomes.rewards[seen]
         keys = transition_keys(pairs, np.where(targets == mdp.n_states, ENDED, targets))
         n = counts[seen]

@@ -49,7 +49,8 @@ class Targets:
         self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
     ) -> Floats:
         """Returns the new rollouts' Lagrangian returns, (n, A, rollouts), completed by ``q``."""
-        (n, actions, m, heads), offset = new.returns.shape, q.network.normalization.offset
+        n, actions, m, heads = new.returns.shape
+        offset = q.network.normalization.offset
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
             (new.discounts / m, (new.places // m, rows)), (n * actions, len(ends))
@@ -58,7 +59,8 @@ class Targets:
         means = new.returns.mean(axis=2)
         columns = new.inputs, new.allowed, means, discounts, 0 * means
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
-        v, self._blocks = _renew(blocks, policy, q, tau), _kept(blocks, iteration)
+        v = _renew(blocks, policy, q, tau)
+        self._blocks = _kept(blocks, iteration)
         weights = np.append(1.0, -q.multipliers)
         returns = new.returns.reshape(-1, heads) @ weights
         returns[new.places] += new.discounts * ((v + offset) @ weights)[rows]
@@ -102,9 +104,11 @@ def _renew(
     if count < len(held) and count < _STALE / 2:  # Renewing so few would gain little.
         count = 0
     v = np.zeros((0, q.network.heads))
-    if size := needed[max(count, 1) - 1]:
+    size = needed[max(count, 1) - 1]
+    if size:
         batch = policy.problem.batch_of_values(ends[:size].values, ends[:size].masks)
-        choice, heads = policy.at(batch), q.network.outputs(q.weights, batch.inputs)
+        choice = policy.at(batch)
+        heads = q.network.outputs(q.weights, batch.inputs)
         v = np.einsum("nha,na->nh", heads, choice.policy) - q.network.normalization.offset
         v[:, 0] -= tau * choice.penalty
     for i, block in enumerate(blocks):

@@ -100,7 +100,9 @@ class Estimator(Resumable, ABC):
     limits = DefaultLimits()
 
     def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.problem, self.counter = sampler, sampler.problem, sampler.counter
+        self.sampler = sampler
+        self.problem = sampler.problem
+        self.counter = sampler.counter
         self.zero_q: QFunction = TableQ(np.zeros((0, len(self.problem.axes.actions))))
 
     @abstractmethod

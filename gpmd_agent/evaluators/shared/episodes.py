@@ -42,7 +42,8 @@ class EpisodeSampler(OnlineSampler):
         self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
-        self.episodes, self.endings = deque(maxlen=100), Counter()
+        self.episodes = deque(maxlen=100)
+        self.endings = Counter()
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         super().set_env(env, replaced)
@@ -52,17 +53,21 @@ class EpisodeSampler(OnlineSampler):
     @contextmanager
     def running(self, env: Any) -> Iterator[None]:
         """Starts new episodes: the environment may have been used for something else meanwhile."""
-        problem, self._settled = self.problem, False
+        problem = self.problem
+        self._settled = False
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
         collector = Collector(envs, problem.objective.observed_costs, problem.monitor)
-        self._collector, collector.endings = collector, self.endings
-        collector.episodes, collector.on_step = self.episodes, self.counter.on_step
+        self._collector = collector
+        collector.endings = self.endings
+        collector.episodes = self.episodes
+        collector.on_step = self.counter.on_step
         collector.on_reset = lambda observation: self._starts.append(self._row(observation))
         self._random = Random(f"{self.seed}/{self.counter.steps}")
         yield
 
     def collect(self, iteration: int) -> int:
-        steps, self._known = self.counter.steps, len(self.counts.keys)
+        steps = self.counter.steps
+        self._known = len(self.counts.keys)
         batch = int(max(16, sqrt(steps), min(steps / 80, 5 * sqrt(steps)), self.least_batch))
         batch *= _SETTLED_BATCH if self._settled else 1
         self.play(self.problem.extended(self.behaviour), batch)
@@ -74,10 +79,13 @@ class EpisodeSampler(OnlineSampler):
 
     def play(self, policy: Floats, steps: int) -> Transitions:
         """Take and count ``steps`` steps, or as many as the limit allows."""
-        collector, counter = self._collector, self.counter
-        steps, first = counter.within_limit(steps, 1), counter.steps
+        collector = self._collector
+        counter = self.counter
+        steps = counter.within_limit(steps, 1)
+        first = counter.steps
         # Cumulative probabilities are turned into lists as they are needed: bisect is then fast.
-        self._table, self._cumulative = cumulated(policy), dict[int, list[float]]()
+        self._table = cumulated(policy)
+        self._cumulative: dict[int, list[float]] = {}
         self._starts: list[int] = []
         self._costs: list[list[float]] = []
         self._log: list[float] = []  # The fields of ``Transitions``, step after step.
@@ -111,11 +119,13 @@ class EpisodeSampler(OnlineSampler):
 
     def _act(self, observations: list[Observation]) -> list[int]:
         rows = (self.problem.rows[key] for key, _ in observations)
-        uniform, cumulative = self._random.random, self._cumulative
+        uniform = self._random.random
+        cumulative = self._cumulative
         return [bisect(cumulative.get(row) or self._listed(row), uniform()) for row in rows]
 
     def _record(self, step: Transition) -> None:
-        problem, following = self.problem, step.next_observation
+        problem = self.problem
+        following = step.next_observation
         successor = problem.end_in(following[0]) if step.terminated else self._row(following)
         if step.costs:
             self._costs.append(step.costs)
@@ -128,33 +138,42 @@ class EpisodeSampler(OnlineSampler):
 
         Where an environment's step takes microseconds, the general path is much of a run's time.
         """
-        collector, advance, uniform = self._collector, env.advance, self._random.random
-        rows, masks, log, cumulative = (
-            self.problem.rows,
-            self.problem.masks,
-            self._log,
-            self._cumulative,
-        )
+        collector = self._collector
+        advance = env.advance
+        uniform = self._random.random
+        rows = self.problem.rows
+        masks = self.problem.masks
+        log = self._log
+        cumulative = self._cumulative
         observation = collector.observations[0]
-        row, earned, length = rows[observation[0]], 0.0, 0
+        row = rows[observation[0]]
+        earned = 0.0
+        length = 0
         for _ in range(steps):
             action = bisect(cumulative.get(row) or self._listed(row), uniform())
             reached, reward, terminated, truncated = result = advance(action)
-            following, mask = rows.get(reached[0], _NEW), reached[1]
+            following = rows.get(reached[0], _NEW)
+            mask = reached[1]
             unusual = terminated or truncated or following == _NEW or not isfinite(reward)
             if unusual or (mask and mask != masks[following]):
                 collector.fast_forward(0, observation, earned, length)
                 self._record(collector.record(0, action, result))
                 observation = collector.reset(None)[0] if terminated or truncated else reached
-                row, earned, length = rows[observation[0]], 0.0, 0
+                row = rows[observation[0]]
+                earned = 0.0
+                length = 0
             else:
                 log += 0, row, action, following, reward, False
-                observation, row, earned, length = reached, following, earned + reward, length + 1
+                observation = reached
+                row = following
+                earned = earned + reward
+                length = length + 1
         collector.fast_forward(0, observation, earned, length)
 
     def _row(self, observation: Observation) -> int:
         """Visit a state. If its mask has narrowed, its default policy serves for this batch."""
-        problem, (key, mask) = self.problem, observation
+        problem = self.problem
+        key, mask = observation
         row = problem.rows.get(key)
         if row is None:
             return problem.visit(key, mask)

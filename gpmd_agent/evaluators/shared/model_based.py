@@ -40,12 +40,18 @@ class ModelBasedEstimator(Estimator):
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        problem, sampler, size = self.problem, self.sampler, self.sampler.model_size
+        problem = self.problem
+        sampler = self.sampler
+        size = self.sampler.model_size
         if self.iteration != iteration:
-            self.iteration, self.guess = iteration, self.v
+            self.iteration = iteration
+            self.guess = self.v
         batch = sampler.collect(iteration)
-        model, sweeps, pessimism = sampler.model(), None, 0.0
-        if (penalty := lagrangian.cost_penalty) is not None:
+        model = sampler.model()
+        sweeps = None
+        pessimism = 0.0
+        penalty = lagrangian.cost_penalty
+        if penalty is not None:
             model.rewards = model.rewards - padded(penalty, len(model.rewards)) * model.tried
         if sampler.explores:  # Batches are small and many, so each gets only a few sweeps.
             sweeps = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
@@ -53,7 +59,8 @@ class ModelBasedEstimator(Estimator):
         estimate, uncertainty = evaluate_on(
             model, problem, policy.probabilities, tau, self.guess, sweeps, pessimism
         )
-        self.v, error = estimate.v, uncertainty.standard_error
+        self.v = estimate.v
+        error = uncertainty.standard_error
         if sweeps and iteration % _cycle(model, uncertainty) == 0:
             behaviour, self.optimistic_v = optimistic(
                 model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
@@ -69,7 +76,8 @@ class ModelBasedEstimator(Estimator):
         return estimate._replace(**self._errors(model, estimate, error, policy, tau))
 
     def estimate_without_sampling(self, policy: TablePolicy, tau: float) -> Estimate | None:
-        if not (model := self.sampler.model()).tried.any():
+        model = self.sampler.model()
+        if not model.tried.any():
             return None
         return evaluate_on(model, self.problem, policy.probabilities, tau, self.v, None)[0]
 

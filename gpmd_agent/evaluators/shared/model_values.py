@@ -40,7 +40,8 @@ def evaluate_on(
     actions are left out of the values, and then ranked below every tried one. A state in which
     nothing was tried is worth as little as the worst state.
     """
-    gamma, policy = problem.gamma, problem.extended(policy)
+    gamma = problem.gamma
+    policy = problem.extended(policy)
     dynamics, rewards = model.with_pseudo_counts(model.end_weight(gamma), 0.0)
     guess = padded(last, len(policy))
     immediate, successor = shrinkage_weights(model, guess, gamma)
@@ -76,10 +77,8 @@ def probability_matching(
     """
     q = np.where(model.tried, estimate.q.table, estimate.q.table.min())
     unseen = _UNSEEN * model.span(estimate.v) / uncertainty.visits
-    variance, best = (
-        uncertainty.standard_error**2 + unseen**2,
-        (np.arange(len(q)), q.argmax(axis=1)),
-    )
+    variance = uncertainty.standard_error**2 + unseen**2
+    best = np.arange(len(q)), q.argmax(axis=1)
     odds = np.exp(-_SHARPNESS * (q[best][:, None] - q) ** 2 / (variance + variance[best][:, None]))
     odds += model.n < _LEAST_SHARE * (model.n.sum(axis=1, keepdims=True) - _PLENTY)
     return np.where(model.tried, np.maximum(odds, padded(policy, len(q))) + 1e-300, 10.0)

@@ -31,7 +31,8 @@ class NetworkEstimator(Estimator):
         self.network = QNetwork(
             self.problem, settings.features, settings.hidden, sampler.seed, value_scale=value_scale
         )
-        self.zero_q, self.regression = NetworkQ.zero(self.network), Regression(self.network)
+        self.zero_q = NetworkQ.zero(self.network)
+        self.regression = Regression(self.network)
 
     def warning(self) -> str | None:
         if self.regression.steps and not self.network.normalization.units[0]:
@@ -61,11 +62,13 @@ class NetworkEstimator(Estimator):
         A good policy may keep to a small part of what the first one saw, which the first scales
         could not resolve. The network's own are kept, so that old and new weights can be averaged.
         """
-        scales, plain = Normalization(units=units), self.network.convertible
+        scales = Normalization(units=units)
+        plain = self.network.convertible
         scales.fit_inputs(inputs, self.problem.image)
         if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
-        if not (own := self.network.normalization).units[0]:  # Until a reward is seen, Q is zero.
+        own = self.network.normalization
+        if not own.units[0]:  # Until a reward is seen, Q is zero.
             self.network.normalization = own = replace(scales)
         own.units = np.where(own.units > 0, own.units, units)
         scales.std = np.maximum(scales.std, _LEAST_SCALE * own.std)
@@ -82,7 +85,8 @@ class NetworkEstimator(Estimator):
         and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` leave the offset out. The
         mean of Q is kept within ``limits``, since the horizon magnifies the network's errors.
         """
-        normalization, some = self.network.normalization, slice(_CENTRING_ROWS)
+        normalization = self.network.normalization
+        some = slice(_CENTRING_ROWS)
         q = self.network.outputs(self.regression.weights, inputs[some]).transpose(0, 2, 1)
         level = q[known[some]].mean(axis=0) - normalization.offset
         residual = targets[some][known[some]].mean(axis=0) - level

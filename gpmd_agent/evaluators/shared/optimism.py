@@ -29,7 +29,9 @@ def optimistic(
     passes: int,
 ) -> tuple[Floats, Floats]:
     """That policy and its values, after more ``passes`` from the ``last`` ones."""
-    oracle, gamma, span = problem.oracle, problem.gamma, model.span(v)
+    oracle = problem.oracle
+    gamma = problem.gamma
+    span = model.span(v)
     best = v.max(initial=0.0) + span
     # A pair that was hardly tried may lead to states with a higher reward at every step. That
     # bonus must outweigh a long and costly way there, but it falls fast with the visits.
@@ -44,8 +46,10 @@ def optimistic(
     if tau and oracle.terms.custom:  # The compiled oracle sees a user's term by its tangent.
         rewards -= tau * _tangent(oracle)
     optimistic_v = np.full(len(rewards) + 1, best)
-    optimistic_v[: len(last)], optimistic_v[-1] = last, 0.0
-    form, plain = oracle.form, not tau and oracle.form.only_forbids
+    optimistic_v[: len(last)] = last
+    optimistic_v[-1] = 0.0
+    form = oracle.form
+    plain = not tau and oracle.form.only_forbids
     tile = None if plain else Tile.empty(rewards.shape[1], 1)
     q = _iterate_values(
         dynamics, rewards, gamma, form, tile, tau, 1e-4 * span, passes, optimistic_v
@@ -63,8 +67,10 @@ def informative(
     """
     gains = (padded(influence, len(model.n)) / model.divisor) ** 2
     gains = gains / max(np.vdot(model.n, gains) / model.n.sum(), 1e-300)
-    dynamics, form = model.with_pseudo_counts(_PSEUDO_COUNT, 0.0)[0], problem.oracle.form
-    v, gamma = padded(last, len(gains) + 1), _INFORMATIVE_GAMMA
+    dynamics = model.with_pseudo_counts(_PSEUDO_COUNT, 0.0)[0]
+    form = problem.oracle.form
+    v = padded(last, len(gains) + 1)
+    gamma = _INFORMATIVE_GAMMA
     tile = None if form.only_forbids else Tile.empty(gains.shape[1], 1)
     q = _iterate_values(dynamics, gains - 1.0, gamma, form, tile, 0.0, 1e-3, passes, v)
     return problem.oracle.greedy(q), v[:-1]
@@ -92,7 +98,8 @@ def _iterate_values(
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
     q = np.empty(rewards.shape)
-    p, scratch = np.empty((1, actions)), np.empty(1)
+    p = np.empty((1, actions))
+    scratch = np.empty(1)
     for turn in range(passes):
         change = 0.0
         for i in range(states):
@@ -102,7 +109,8 @@ def _iterate_values(
                 future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                 q[s, a] = rewards[s, a] + gamma * future
             value = best_value(form, tile, tau, tolerance, s, q[s : s + 1], p, scratch)
-            change, v[s] = max(change, abs(value - v[s])), value
+            change = max(change, abs(value - v[s]))
+            v[s] = value
         if change < tolerance:
             break
     return q

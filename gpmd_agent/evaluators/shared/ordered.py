@@ -23,12 +23,16 @@ def values_in_order(
 
     None if no order of the states would help.
     """
-    mdp, oracle = problem.mdp, problem.oracle
+    mdp = problem.mdp
+    oracle = problem.oracle
     if mdp.n_states < _FEWEST_STATES or (tau and oracle.terms.custom):
         return None
-    if (found := topological_order(mdp.dynamics, mdp.n_actions)) is None:
+    found = topological_order(mdp.dynamics, mdp.n_actions)
+    if found is None:
         return None
-    (order, ends), form, v = found, oracle.form, np.append(v * ~mdp.terminal, 0.0)
+    order, ends = found
+    form = oracle.form
+    v = np.append(v * ~mdp.terminal, 0.0)
     tile = None if not tau and form.only_forbids else Tile.empty(mdp.n_actions, 1)
     setting = mdp.dynamics, problem.rewards, problem.gamma, form, tile, float(tau), tolerance, v
     for first in range(0, len(ends) - 1, _PIECE):
@@ -49,11 +53,16 @@ def _sweep_components(
     order: Ints,
     ends: Ints,
 ) -> None:
-    (indptr, targets, probabilities, _), actions = dynamics, rewards.shape[1]
-    q, p, scratch = np.empty((1, actions)), np.empty((1, actions)), np.empty(1)
+    indptr, targets, probabilities, _ = dynamics
+    actions = rewards.shape[1]
+    q = np.empty((1, actions))
+    p = np.empty((1, actions))
+    scratch = np.empty(1)
     for component in range(len(ends) - 1):
-        first, last = ends[component], ends[component + 1]
-        cyclic, s = last - first > 1, order[first]
+        first = ends[component]
+        last = ends[component + 1]
+        cyclic = last - first > 1
+        s = order[first]
         if indptr[s * actions] == indptr[(s + 1) * actions]:  # It is terminal.
             continue
         for k in range(indptr[s * actions], indptr[(s + 1) * actions]):
@@ -67,6 +76,7 @@ def _sweep_components(
                     future = dot(targets, probabilities, v, indptr[pair], indptr[pair + 1])
                     q[0, a] = rewards[s, a] + gamma * future
                 value = best_value(form, tile, tau, tolerance, s, q, p, scratch)
-                change, v[s] = max(change, abs(value - v[s])), value
+                change = max(change, abs(value - v[s]))
+                v[s] = value
             if change <= tolerance:
                 break

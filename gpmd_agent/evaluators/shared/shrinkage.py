@@ -32,7 +32,8 @@ class Shrinkage(NamedTuple):
             tried = np.sign(n)
             blend = tried / np.maximum(tried.sum(axis=1, keepdims=True), 1)
             return cls(tried, blend, np.maximum(n, 1), variances)
-        spare, squares = np.maximum(n - 1, 0), n * variances
+        spare = np.maximum(n - 1, 0)
+        squares = n * variances
         overall = squares.sum() / max(spare.sum(), 1)
         within = ((squares.sum(axis=1) + overall) / (spare.sum(axis=1) + 1))[:, None]
         weight = np.minimum(n, _MOST_WEIGHT)

@@ -36,8 +36,10 @@ def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
 
     Those are more pairs than steps to try them in, a policy that meets the unknown, or images.
     """
-    problem, counter = sampler.problem, sampler.counter
-    if (states := len(problem.rows)) < _FEWEST_STATES or not _may_switch(problem, counter):
+    problem = sampler.problem
+    counter = sampler.counter
+    states = len(problem.rows)
+    if states < _FEWEST_STATES or not _may_switch(problem, counter):
         return False
     if mostly_new(problem, counter.steps):
         return True
@@ -53,9 +55,11 @@ def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
 
     A state that was seen only once stands for those that were not seen (the Good-Turing estimate).
     """
-    model, gamma = sampler.model(), min(sampler.problem.gamma, 0.999)
+    model = sampler.model()
+    gamma = min(sampler.problem.gamma, 0.999)
     unknown = (model.n.sum(axis=1, keepdims=True) <= 1) | ~model.tried
-    policy, dynamics = sampler.problem.extended(policy), model.with_pseudo_counts(1e-12, 0.0)[0]
+    policy = sampler.problem.extended(policy)
+    dynamics = model.with_pseudo_counts(1e-12, 0.0)[0]
     chances = average(policy, unknown.astype(float))
     return float(
         model.initial @ policy_values(dynamics, np.where(unknown, 0.0, policy), chances, gamma)

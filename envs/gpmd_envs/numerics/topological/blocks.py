@@ -44,45 +44,71 @@ class Block(NamedTuple):
 @always_compiled
 def gathered(task: Task, states: Ints, merged: Bools) -> Block:
     """``states`` are in the order of their nodes, and ``merged`` nodes get an option to stay."""
-    (rows, successors, chances, _), node = task.dynamics, task.node
-    actions, options, size = len(task.allowed) // len(task.chosen), len(merged), 0
+    rows, successors, chances, _ = task.dynamics
+    node = task.node
+    actions = len(task.allowed) // len(task.chosen)
+    options = len(merged)
+    size = 0
     for s in states:
-        options, size = options + actions, size + rows[(s + 1) * actions] - rows[s * actions]
-    firsts, indptr = np.zeros(len(merged) + 1, np.int64), np.zeros(options + 1, np.int64)
-    pairs, owners = np.empty(options, np.int64), np.empty(options, np.int64)
-    base, width, leaving = np.empty(options), np.empty(options), np.empty(options)
-    targets, weights = np.empty(size, np.uint32), np.empty(size)
+        options = options + actions
+        size = size + rows[(s + 1) * actions] - rows[s * actions]
+    firsts = np.zeros(len(merged) + 1, np.int64)
+    indptr = np.zeros(options + 1, np.int64)
+    pairs = np.empty(options, np.int64)
+    owners = np.empty(options, np.int64)
+    base = np.empty(options)
+    width = np.empty(options)
+    leaving = np.empty(options)
+    targets = np.empty(size, np.uint32)
+    weights = np.empty(size)
     count = entries = 0
     for i, s in enumerate(states):
         own = node[s]
         for pair in range(s * actions, (s + 1) * actions):
             if not task.allowed[pair]:
                 continue
-            value, wide, out, inside = task.rewards[pair], 0.0, 0.0, 0.0
+            value = task.rewards[pair]
+            wide = 0.0
+            out = 0.0
+            inside = 0.0
             for k in range(rows[pair], rows[pair + 1]):
-                target, chance = successors[k], chances[k]
+                target = successors[k]
+                chance = chances[k]
                 if node[target] < 0:
-                    value, out = value + chance * task.upper[target], out + chance
+                    value = value + chance * task.upper[target]
+                    out = out + chance
                     wide += chance * task.width[target]
                 elif node[target] != own:
-                    targets[entries], weights[entries] = node[target], chance
-                    entries, inside = entries + 1, inside + chance
+                    targets[entries] = node[target]
+                    weights[entries] = chance
+                    entries = entries + 1
+                    inside = inside + chance
             away = out + inside
             if away > 0:
                 for k in range(indptr[count], entries):
                     weights[k] /= away
-                base[count], width[count], leaving[count] = value / away, wide / away, out / away
+                base[count] = value / away
+                width[count] = wide / away
+                leaving[count] = out / away
             elif value > 0 or (value == 0 and task.may_stay and not merged[own]):
                 # It only loops, so it stays for good. One that pays has no total.
-                base[count], width[count], leaving[count] = np.inf if value else 0.0, 0.0, 1.0
+                base[count] = np.inf if value else 0.0
+                width[count] = 0.0
+                leaving[count] = 1.0
             else:
                 continue
-            pairs[count], owners[count], count = pair, own, count + 1
+            pairs[count] = pair
+            owners[count] = own
+            count = count + 1
             indptr[count] = entries
         if i + 1 == len(states) or node[states[i + 1]] != own:
             if merged[own] and task.may_stay:
-                base[count], width[count], leaving[count] = 0.0, 0.0, 1.0
-                pairs[count], owners[count], count = STAYS, own, count + 1
+                base[count] = 0.0
+                width[count] = 0.0
+                leaving[count] = 1.0
+                pairs[count] = STAYS
+                owners[count] = own
+                count = count + 1
                 indptr[count] = entries
             firsts[own + 1] = count
     return Block(

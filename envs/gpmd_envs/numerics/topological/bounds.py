@@ -38,22 +38,29 @@ def total_reward_bounds(
 
     None if the model is not mostly acyclic, if some value is infinite, or if they do not converge.
     """
-    if (found := topological_order(dynamics, rewards.shape[1])) is None:
+    found = topological_order(dynamics, rewards.shape[1])
+    if found is None:
         return None
-    (order, ends), states = found, len(rewards)
-    upper, width, pairs = np.zeros(states + 1), np.zeros(states + 1), np.empty(states, np.int64)
+    order, ends = found
+    states = len(rewards)
+    upper = np.zeros(states + 1)
+    width = np.zeros(states + 1)
+    pairs = np.empty(states, np.int64)
     known = upper, width, pairs, np.full(states + 1, -1, np.int32)
     task = Task(dynamics, rewards.ravel(), allowed.ravel(), may_stay, *known)
     pieces = np.unique(ends.searchsorted([*range(0, states, _PIECE), states]))
-    delta, last = tol / _FIRST_LENGTH, np.inf
+    delta = tol / _FIRST_LENGTH
+    last = np.inf
     for _ in range(_ATTEMPTS):
         for i, j in pairwise(pieces):
             if not _solve_in_order(task, order, ends[i : j + 1], delta):
                 return None
             report_progress(f"{ends[j]:,} of {states:,} states")
-        if not tol < (gap := float(initial @ width[:-1])) < last / 2:
+        gap = float(initial @ width[:-1])
+        if not tol < gap < last / 2:
             break
-        if (delta := delta * tol / gap / 4) < ROUNDING * abs(initial @ upper[:-1]) / 1e3:
+        delta = delta * tol / gap / 4
+        if delta < ROUNDING * abs(initial @ upper[:-1]) / 1e3:
             break
         last = gap
     close = gap <= max(tol, _WIDEST * np.abs(upper).max())
@@ -70,25 +77,36 @@ def _solve_in_order(task: Task, order: Ints, ends: Ints, delta: float) -> bool:
                 return False
             continue
         # Most states are components by themselves, and take one backup.
-        s, best = order[ends[component]], -np.inf
+        s = order[ends[component]]
+        best = -np.inf
         for pair in range(uint64(s * actions), uint64((s + 1) * actions)):
             if not allowed[pair]:
                 continue
-            value, size, wide, away, loops = rewards[pair], abs(rewards[pair]), 0.0, 0.0, False
+            value = rewards[pair]
+            size = abs(rewards[pair])
+            wide = 0.0
+            away = 0.0
+            loops = False
             for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
                 if targets[k] == s:
                     loops = True
                 else:
-                    later, away = chances[k] * upper[targets[k]], away + chances[k]
-                    value, size = value + later, size + abs(later)
+                    later = chances[k] * upper[targets[k]]
+                    away = away + chances[k]
+                    value = value + later
+                    size = size + abs(later)
                     wide += chances[k] * width[targets[k]]
-            value, wide = value + 2 * ROUNDING * size, wide + 4 * ROUNDING * size
+            value = value + 2 * ROUNDING * size
+            wide = wide + 4 * ROUNDING * size
             if loops and away:
-                value, wide = value / away, wide / away
+                value = value / away
+                wide = wide / away
             elif loops and (value or not may_stay):
                 value = np.inf if value > 0 else -np.inf
             if value > best:
-                best, width[s], chosen[s] = value, wide, pair
+                best = value
+                width[s] = wide
+                chosen[s] = pair
         if not abs(best) < np.inf:
             return False
         upper[s] = best
@@ -101,7 +119,8 @@ def _solve_component(task: Task, states: Ints, delta: float) -> bool:
     for i in range(n):
         task.node[states[i]] = i
     block = gathered(task, states, np.zeros(n, np.bool_))
-    into, inner = transposed(block.indptr, block.targets, n), block.leaving == 0
+    into = transposed(block.indptr, block.targets, n)
+    inner = block.leaving == 0
     may_loop = keep_closed(block, into, inner)
     for option in range(len(inner)):
         inner[option] &= block.base[option] == 0
@@ -113,12 +132,10 @@ def _solve_component(task: Task, states: Ints, delta: float) -> bool:
         pairs = block.pairs[choice]
     for i in range(len(upper)):
         s = states[i]
-        task.upper[s], task.width[s], task.chosen[s], task.node[s] = (
-            upper[i],
-            width[i],
-            pairs[i],
-            -1,
-        )
+        task.upper[s] = upper[i]
+        task.width[s] = width[i]
+        task.chosen[s] = pairs[i]
+        task.node[s] = -1
     return len(upper) > 0
 
 
@@ -127,11 +144,14 @@ def _solve_merged(
     task: Task, states: Ints, block: Block, into: Into, inner: Bools, labels: Ints, delta: float
 ) -> tuple[Floats, Floats, Ints]:
     """Each end component is one node, whose states make for the one that has its best option."""
-    n, count = len(states), 0
-    number, nodes = np.full(n, -1), np.empty(n, np.uint32)
+    n = len(states)
+    count = 0
+    number = np.full(n, -1)
+    nodes = np.empty(n, np.uint32)
     for i in range(n):  # Numbered in the states' own order, which is the best for sweeps.
         if number[labels[i]] < 0:
-            number[labels[i]], count = count, count + 1
+            number[labels[i]] = count
+            count = count + 1
         task.node[states[i]] = nodes[i] = number[labels[i]]
     starts, members = transposed(np.arange(n + 1), nodes, count)
     merged = gathered(task, states[members], starts[1:] - starts[:-1] > 1)
@@ -140,12 +160,15 @@ def _solve_merged(
     )
     if not len(upper):
         return upper, width, best
-    actions, pairs = len(task.allowed) // len(task.chosen), merged.pairs[best][nodes]
-    reached, choice = np.zeros(n, np.bool_), np.full(n, -1)
+    actions = len(task.allowed) // len(task.chosen)
+    pairs = merged.pairs[best][nodes]
+    reached = np.zeros(n, np.bool_)
+    choice = np.full(n, -1)
     for option in range(len(inner)):
         owner = block.owners[option]
         if inner[option] and pairs[owner] == STAYS:
-            reached[owner], choice[owner] = True, option
+            reached[owner] = True
+            choice[owner] = option
     for i in range(n):
         reached[i] |= pairs[i] // actions == states[i]
     head_for(block, into, inner, reached, choice)

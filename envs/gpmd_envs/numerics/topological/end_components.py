@@ -13,21 +13,27 @@ Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed ro
 @always_compiled
 def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
     """Drop the ``kept`` options that may lead to a node with none. Returns whether any remain."""
-    n, (starts, sources) = len(block.firsts) - 1, into
-    counts, dead, size = np.zeros(n, np.int64), np.empty(n, np.int64), 0
+    n = len(block.firsts) - 1
+    starts, sources = into
+    counts = np.zeros(n, np.int64)
+    dead = np.empty(n, np.int64)
+    size = 0
     for option in range(len(kept)):
         counts[block.owners[option]] += kept[option]
     for node in range(n):
         if not counts[node]:
-            dead[size], size = node, size + 1
+            dead[size] = node
+            size = size + 1
     done = 0
     while done < size:
         for option in sources[starts[dead[done]] : starts[dead[done] + 1]]:
             if kept[option]:
-                kept[option], owner = False, block.owners[option]
+                kept[option] = False
+                owner = block.owners[option]
                 counts[owner] -= 1
                 if not counts[owner]:
-                    dead[size], size = owner, size + 1
+                    dead[size] = owner
+                    size = size + 1
         done += 1
     return size < n
 
@@ -51,29 +57,39 @@ def head_for(block: Block, into: Into, usable: Bools, reached: Bools, choice: In
     A node keeps its choice where that leads there. Otherwise it takes, of the options that may
     come a step nearer, the one that is nearest on average.
     """
-    n, (starts, sources) = len(reached), into
-    queue, distance, size = np.empty(n, np.int64), np.zeros(n), 0
+    n = len(reached)
+    starts, sources = into
+    queue = np.empty(n, np.int64)
+    distance = np.zeros(n)
+    size = 0
     for node in range(n):
         if reached[node]:
-            queue[size], size = node, size + 1
+            queue[size] = node
+            size = size + 1
     settled = size
     for freely in (False, True):
-        done, settled = 0, size
+        done = 0
+        settled = size
         while done < size < n:
-            target, done = queue[done], done + 1
+            target = queue[done]
+            done = done + 1
             for option in sources[starts[target] : starts[target + 1]]:
                 owner = block.owners[option]
                 if not reached[owner] and (usable[option] if freely else choice[owner] == option):
-                    reached[owner], distance[owner] = True, freely * (distance[target] + 1)
-                    queue[size], size = owner, size + 1
+                    reached[owner] = True
+                    distance[owner] = freely * (distance[target] + 1)
+                    queue[size] = owner
+                    size = size + 1
     for node in queue[settled:size]:
         least = np.inf
         for option in range(block.firsts[node], block.firsts[node + 1]):
-            mean, nearer = 0.0, False
+            mean = 0.0
+            nearer = False
             for k in range(block.indptr[option], block.indptr[option + 1]):
                 target = block.targets[k]
                 mean += block.weights[k] * distance[target]
                 nearer |= reached[target] and distance[target] < distance[node]
             if usable[option] and nearer and mean < least:
-                least, choice[node] = mean, option
+                least = mean
+                choice[node] = option
     return size == n

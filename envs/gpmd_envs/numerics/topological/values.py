@@ -26,15 +26,22 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
 
     Unless a policy ``may_loop`` for ever, ``into`` is not needed.
     """
-    n, choice = len(block.firsts) - 1, block.firsts[:-1].copy()
-    exits, worth, failed = 1e-300, 0.0, (np.zeros(0), np.zeros(0), choice[:0])
+    n = len(block.firsts) - 1
+    choice = block.firsts[:-1].copy()
+    exits = 1e-300
+    worth = 0.0
+    failed = np.zeros(0), np.zeros(0), choice[:0]
     for option in range(len(block.base)):
         if block.leaving[option]:
-            exits, worth = exits + block.leaving[option], worth + block.base[option]
+            exits = exits + block.leaving[option]
+            worth = worth + block.base[option]
     if not np.isfinite(worth) or (block.firsts[1:] == choice).any():
         return failed
-    v, each = np.full(n, worth / exits), np.empty(n)
-    previous, work, own = np.inf, _MOST_ITERATIONS, delta
+    v = np.full(n, worth / exits)
+    each = np.empty(n)
+    previous = np.inf
+    work = _MOST_ITERATIONS
+    own = delta
     for _ in range(_MOST_SWEEPS):
         change, largest = _improve(block, own, v, choice)
         if not change < np.inf or work <= 0:
@@ -68,31 +75,42 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
 @always_compiled
 def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
     """A policy that may never end has no values. Returns whether some policy does end."""
-    reached, kept = block.leaving[choice] > 0, np.zeros(len(block.base), np.bool_)
+    reached = block.leaving[choice] > 0
+    kept = np.zeros(len(block.base), np.bool_)
     if head_for(block, into, kept, reached, choice):
         return True
     for option in range(len(kept)):
         owner = block.owners[option]
         if block.leaving[option] and not reached[owner]:
-            reached[owner], choice[owner] = True, option
+            reached[owner] = True
+            choice[owner] = option
     return head_for(block, into, ~kept, reached, choice)
 
 
 @always_compiled
 def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float, float]:
     """A Gauss-Seidel sweep of value iteration. Returns the largest change and value."""
-    firsts, indptr, targets, weights = block.firsts, block.indptr, block.targets, block.weights
-    base, change, largest = block.base, 0.0, 0.0
+    firsts = block.firsts
+    indptr = block.indptr
+    targets = block.targets
+    weights = block.weights
+    base = block.base
+    change = 0.0
+    largest = 0.0
     for node in range(len(v)):
-        best, chosen = -np.inf, uint64(0)
+        best = -np.inf
+        chosen = uint64(0)
         for option in range(uint64(firsts[node]), uint64(firsts[node + 1])):
             q = base[option]
             for k in range(uint64(indptr[option]), uint64(indptr[option + ONE])):
                 q += weights[k] * v[targets[k]]
-            chosen, best = uint64(option) if q > best else chosen, max(best, q)
+            chosen = uint64(option) if q > best else chosen
+            best = max(best, q)
         best += delta
-        change, largest = max(change, abs(best - v[node])), max(largest, abs(best))
-        v[node], choice[node] = best, chosen
+        change = max(change, abs(best - v[node]))
+        largest = max(largest, abs(best))
+        v[node] = best
+        choice[node] = chosen
     return change, largest
 
 
@@ -118,7 +136,8 @@ def _evaluate(
     It stops at a residual of ``enough``, or at that ``share`` of the first. Returns what is left of
     the iterations in ``work``.
     """
-    n, chain = len(v), _rows(block, choice)
+    n = len(v)
+    chain = _rows(block, choice)
     r = v.copy()
     _sweep(block, choice, rewards, r)
     r -= v
@@ -126,8 +145,13 @@ def _evaluate(
     if not scale > enough:
         return work
     r /= scale
-    shadow, p, step, ap, t = r.copy(), r.copy(), np.zeros(n), np.empty(n), np.empty(n)
-    rho, wanted = _dot(r, r), max(enough / scale, share, 1e-10)
+    shadow = r.copy()
+    p = r.copy()
+    step = np.zeros(n)
+    ap = np.empty(n)
+    t = np.empty(n)
+    rho = _dot(r, r)
+    wanted = max(enough / scale, share, 1e-10)
     while work > 0:
         work -= 1
         _apply(chain, p, ap)
@@ -135,16 +159,20 @@ def _evaluate(
         if not abs(alpha) < 1e100:
             break
         for i in range(n):
-            step[i], r[i] = step[i] + alpha * p[i], r[i] - alpha * ap[i]
+            step[i] = step[i] + alpha * p[i]
+            r[i] = r[i] - alpha * ap[i]
         _apply(chain, r, t)
-        omega, over = _dot(t, r) / (_dot(t, t) + 1e-300), 0
+        omega = _dot(t, r) / (_dot(t, t) + 1e-300)
+        over = 0
         for i in range(n):
-            step[i], r[i] = step[i] + omega * r[i], r[i] - omega * t[i]
+            step[i] = step[i] + omega * r[i]
+            r[i] = r[i] - omega * t[i]
             over += abs(r[i]) > wanted
         following = _dot(shadow, r)
         if not (over and following and omega):
             break
-        beta, rho = following / rho * alpha / omega, following
+        beta = following / rho * alpha / omega
+        rho = following
         for i in range(n):
             p[i] = r[i] + beta * (p[i] - omega * ap[i])
     v += scale * step
@@ -157,11 +185,13 @@ def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
     indptr = np.zeros(len(choice) + 1, np.int64)
     for node, option in enumerate(choice):
         indptr[node + 1] = indptr[node] + block.indptr[option + 1] - block.indptr[option]
-    targets, weights = np.empty(indptr[-1], np.uint32), np.empty(indptr[-1])
+    targets = np.empty(indptr[-1], np.uint32)
+    weights = np.empty(indptr[-1])
     for node, option in enumerate(choice):
         for k in range(indptr[node], indptr[node + 1]):
             source = k - indptr[node] + block.indptr[option]
-            targets[k], weights[k] = block.targets[source], block.weights[source]
+            targets[k] = block.targets[source]
+            weights[k] = block.weights[source]
     return indptr, targets, weights
 
 
@@ -185,8 +215,10 @@ def _dot(x: Floats, y: Floats) -> float:
     """In four sums, so that no addition waits for the one before."""
     a = b = c = d = 0.0
     for i in range(len(x) // 4):
-        a, b = a + x[4 * i] * y[4 * i], b + x[4 * i + 1] * y[4 * i + 1]
-        c, d = c + x[4 * i + 2] * y[4 * i + 2], d + x[4 * i + 3] * y[4 * i + 3]
+        a = a + x[4 * i] * y[4 * i]
+        b = b + x[4 * i + 1] * y[4 * i + 1]
+        c = c + x[4 * i + 2] * y[4 * i + 2]
+        d = d + x[4 * i + 3] * y[4 * i + 3]
     for i in range(len(x) // 4 * 4, len(x)):
         a += x[i] * y[i]
     return (a + b) + (c + d)
