@@ -130,7 +130,8 @@ def _on_cluster(calls: dict[Path, Callable[[], Attempt]], scheduler: str) -> Ite
         try:
             for future in finished(client, [submit(path) for path in calls]):
                 if future.status == "finished":
-                    del calls[(attempt := future.result())[0]]
+                    attempt = future.result()
+                    del calls[attempt[0]]
                     yield attempt
             # Dask gives up on every run that shared a worker with a fatal one, so retry singly.
             for path in list(calls):

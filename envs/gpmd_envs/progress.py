@@ -7,7 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_QUIET, _INTERVAL = 2.0, 2.0  # Seconds before the first line, and between two.
+# The seconds before the first line.
+_QUIET = 2.0
+# The seconds between two lines.
+_INTERVAL = 2.0
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 
 

@@ -13,6 +13,7 @@ from gpmd_agent.algorithms.loop import Iterate
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
 
+# The most iterations of a bare ``learn`` with the adaptive algorithm and a model.
 _ADAPTIVE_ITERATIONS = 20_000
 
 

@@ -12,7 +12,12 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import policy_values
 
-_MOST_DRAWS, _FEWEST_DRAWS, _EFFORT = 40, 5, 2e7  # The effort is in table entries.
+# The posterior models that are solved, if they are small.
+_MOST_DRAWS = 40
+# So many are solved however large they are.
+_FEWEST_DRAWS = 5
+# The table entries of all those models together.
+_EFFORT = 2e7
 # Standard deviations above the mean gap. A normal 95% quantile would take 1.645, but gaps are
 # skewed, and 5 to 40 draws show little of their tail. The value is empirical: in the runs of
 # scripts/budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.

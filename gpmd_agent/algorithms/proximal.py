@@ -19,6 +19,7 @@ from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats, padded
 
+# A probability is raised to this before its logarithm is taken.
 _UNDERFLOW = 1e-250
 
 

@@ -13,7 +13,10 @@ from matplotlib.figure import Figure
 from gpmd_envs.files.writing import label_text, replacing
 from gpmd_envs.numerics.arrays import Floats
 
-_MOST_STATES, _MOST_LABELS = 1000, 25
+# The most states that a policy's picture shows.
+_MOST_STATES = 1000
+# The most labels on an axis.
+_MOST_LABELS = 25
 _TILES = {b"F": "#e8f1f8", b"S": "#fbe7b2", b"H": "#44505c", b"G": "#8fd19e"}
 
 

@@ -17,7 +17,14 @@ from gpmd_envs.files.bins import bin_names, edges_for
 from gpmd_envs.files.values import numbers_and_words
 from gpmd_envs.files.writing import label_text
 
-_MOST_LABELS, _MOST_COLUMNS, _MOST_GROUPS, _BINS = 25, 10, 8, 5
+# The most labels on an axis.
+_MOST_LABELS = 25
+# The most columns of a log whose importance is shown.
+_MOST_COLUMNS = 10
+# The most words of a column that get a bar each.
+_MOST_GROUPS = 8
+# The bars for a column of numbers.
+_BINS = 5
 _BLUE = "#1f5fa8"
 
 

@@ -147,7 +147,7 @@ def _own(text: str) -> Regularizer | None:
 
 def own_regularizer(inputs: Inputs) -> Regularizer | None:
     """The parts that are the user's code, which a saved policy needs again."""
-    parts = [part for text in inputs.regularizer or [] if (part := _own(text))]
+    parts = list(filter(None, map(_own, inputs.regularizer or [])))
     return reduce(add, parts) if parts else None
 
 

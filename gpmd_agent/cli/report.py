@@ -24,6 +24,7 @@ from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
 from gpmd_envs.numerics.arrays import Floats
 
+# The labels of a list that are named in a line.
 _SHOWN = 3
 
 

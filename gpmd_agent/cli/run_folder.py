@@ -15,18 +15,18 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text, write_csv, write_json
 from gpmd_envs.numerics.arrays import Floats
 
-AGENT, DECISIONS, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY = FILES = (
-    "agent.zip",
-    "decisions.csv",
-    "figure.png",
-    "history.csv",
-    "policy.csv",
-    "run.json",
-    "solution.zip",
-    "summary.json",
-)
+AGENT = "agent.zip"
+DECISIONS = "decisions.csv"
+FIGURE = "figure.png"
+HISTORY = "history.csv"
+POLICY = "policy.csv"
+RECORD = "run.json"
+SOLUTION = "solution.zip"
+SUMMARY = "summary.json"
+FILES = AGENT, DECISIONS, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY
 TREE = "tree.zip"
 TREE_FILES = TREE, "tree.png", "tree.py", "tree.sql", "sizes.csv", FIGURE, RECORD, SUMMARY
+# An action with a smaller probability gets no row in the policy's file.
 _NEGLIGIBLE = 1e-12
 
 

@@ -13,7 +13,10 @@ import typer
 
 from gpmd_envs.files.writing import strict_json
 
-MISTAKE, INTERRUPTED = 2, 130
+# The exit status after bad input.
+MISTAKE = 2
+# The exit status after Ctrl-C, as shells have it.
+INTERRUPTED = 130
 _MISTAKES = (ValueError, OSError, MemoryError, ImportError, gym.error.Error)
 
 

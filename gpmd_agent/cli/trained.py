@@ -18,8 +18,12 @@ from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
 
-# Where there is no model, the summary plays 200 episodes, or as few as 30 if they may be long.
-_MOST_EPISODES, _FEWEST_EPISODES, _ENOUGH_STEPS = 200, 30, 40_000
+# The episodes that the summary plays where there is no model.
+_MOST_EPISODES = 200
+# It plays only this many if they may be long.
+_FEWEST_EPISODES = 30
+# The steps that those episodes should take in all.
+_ENOUGH_STEPS = 40_000
 _MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
 _ENDINGS = {
     "timesteps": "the steps are used up",

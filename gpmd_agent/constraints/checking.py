@@ -20,21 +20,29 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import Runs
 from gpmd_envs.numerics.arrays import Bools, Floats
 
-_ROUNDS, _LAST_ROUNDS = 12, 8  # In the last ones it looks for no cheaper multipliers.
+# The candidates that are played in turn, which share the steps of the check.
+_ROUNDS = 12
+# In this many last rounds, it no longer looks for cheaper multipliers.
+_LAST_ROUNDS = 8
 _FEWEST_RUNS = 5  # For any conclusion, and with a cost that is not zero, for a normal interval.
 _ON_COURSE = 1.0  # Standard errors of the runs to come, which a candidate must have to spare.
 _SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
-# Further ones that it aims below a limit by, and by which it distrusts the best of several costs.
-# Both count twice in the last two rounds, when a miss could not be made up for.
-_SPARE, _PESSIMISM = 0.8, 0.5
-# While it searches, it bisects multipliers that differ by more than this factor, rather than mix
-# them. The second holds where their costs differ by more than the limit.
-_WIDE, _WIDE_IF_STEEP = 1.3, 1.15
+# Further standard errors below its limit at which a cost is aimed. They count twice in the last
+# rounds, when a miss could not be made up for.
+_TARGET_MARGIN = 0.8
+# Standard errors that are added to each measured cost, since the least of several is likely too
+# low. They count twice in the last rounds too.
+_PESSIMISM = 0.5
+# While it searches, multipliers that differ by more than this factor are bisected, and not mixed.
+_WIDE = 1.3
+# The same factor where their costs differ by more than the limit.
+_WIDE_IF_STEEP = 1.15
 _FIRST_STEP = 0.15  # In a multiplier's logarithm. It doubles for as long as the direction stays.
-# Candidates share their runs if their shares differ by at most the first, and their costs, beyond
-# their noise, by at most the second share of a limit.
-_ALIKE_SHARES, _ALIKE_COSTS = 0.5, 0.2
+# Two candidates may pool their runs if their mixtures differ by at most this share.
+_ALIKE_SHARES = 0.5
+# Their costs must also differ, beyond their noise, by at most this share of a limit.
+_ALIKE_COSTS = 0.2
 _NEAR = 0.003  # The share of a limit that is not worth going after.
 
 
@@ -144,7 +152,8 @@ class Check:
         near = _NEAR * np.abs(limits)
         # The runs to come may stand alone, or make up for the last candidate's and share them.
         alone, shared = (
-            limits - (_Z + caution * _SPARE) * last.deviation / math.sqrt(n) for n in (left, total)
+            limits - (_Z + caution * _TARGET_MARGIN) * last.deviation / math.sqrt(n)
+            for n in (left, total)
         )
         aims = np.maximum(alone, shared - np.maximum(last.costs - shared, 0) * last.count / left)
         end = (last.count * last.costs + left * last.expected) / total

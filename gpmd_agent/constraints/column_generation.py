@@ -20,7 +20,10 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.oracle import Choice
 from gpmd_envs.numerics.arrays import Floats
 
-_ROUNDS, _CONNECTING_NOISE = 500, 1e-7
+# The most policies that are added to the linear program.
+_ROUNDS = 500
+# The share of the most random policy that joins a mixture's closed classes.
+_CONNECTING_NOISE = 1e-7
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
 
 

@@ -14,19 +14,33 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The integral gain: an excess of the whole limit multiplies a multiplier by e in this many steps,
-# or halfway through the run in this share of it, if that is more. The gain grows from zero, or a
-# policy could give up before it has learned the task. One measurement has at most the last gain.
-_INTEGRAL_STEPS, _INTEGRAL_SHARE, _MOST_GAIN = 2500, 0.09, 0.5
+# An excess of the whole limit multiplies a multiplier by e in no fewer steps than this.
+_INTEGRAL_STEPS = 2500
+# Halfway through a long run, it takes this share of the run. The gain grows from zero, or a policy
+# could give up before it has learned the task.
+_INTEGRAL_SHARE = 0.09
+# The most integral gain that one measurement has.
+_MOST_GAIN = 0.5
+# What an excess of the whole limit adds to a multiplier's logarithm at once.
 _PROPORTIONAL_GAIN = 0.5
-# Where a cost is steep in its multiplier, those gains would make it swing. So they halve whenever
-# the excess goes from beyond this share of the limit on one side to the other, down to the least.
-_SWING, _LEAST_DAMPING = 0.5, 0.05
-_SMALLEST, _LARGEST = 0.01, 100.0  # A multiplier's range, in typical rewards for a typical cost.
+# Where a cost is steep in its multiplier, the gains would make it swing. So they halve whenever the
+# excess crosses from this share of the limit on one side to the same on the other.
+_SWING = 0.5
+# The share of the gains that is always left.
+_LEAST_DAMPING = 0.05
+# A multiplier below this hardly matters, in typical rewards for a typical cost.
+_SMALLEST = 0.01
+# The largest multiplier, in the same units.
+_LARGEST = 100.0
 _RECENT = 20  # Measurements, whose mean is the reported cost.
-_CHECKING, _MANY_STEPS = 0.2, 1e6  # The share of the steps for the check, which is half for many.
-# It aims below each limit by this many standard errors of the check, or at most by this share.
-_MARGIN, _MOST_MARGIN = 2.5, 0.25
+# The share of the steps that is kept for the final check.
+_CHECKING = 0.2
+# With more steps than this, half that share is enough.
+_MANY_STEPS = 1e6
+# Training aims below each limit by this many standard errors of the check.
+_MARGIN = 2.5
+# That margin is at most this share of the limit.
+_MOST_MARGIN = 0.25
 _WASTED = 0.5  # The share of a binding limit, under which the policy is likely far too cautious.
 
 

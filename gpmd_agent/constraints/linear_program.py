@@ -24,7 +24,10 @@ from gpmd_agent.sampling.base import CountingSampler, Sampler
 from gpmd_agent.sampling.costs import Runs
 from gpmd_envs.numerics.arrays import Floats, State
 
-_FIRST_STEPS, _GROWTH = 1000, 1.6  # It is solved after so many steps, and as they grow so much.
+# The program is first solved after this many steps.
+_FIRST_STEPS = 1000
+# It is solved again whenever the steps have grown by this factor.
+_GROWTH = 1.6
 
 
 class LinearProgram(Constraints):

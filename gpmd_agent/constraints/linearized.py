@@ -11,8 +11,14 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-_SMALLEST, _LARGEST = 1e-4, 1e4  # A multiplier's range, in typical rewards for a typical cost.
-_HALVINGS, _SWEEPS = 16, 6
+# The smallest multiplier above zero, in typical rewards for a typical cost.
+_SMALLEST = 1e-4
+# The largest multiplier, in the same units.
+_LARGEST = 1e4
+# The steps of one bisection.
+_HALVINGS = 16
+# The turns that each of several multipliers gets.
+_SWEEPS = 6
 
 
 def least_multipliers(excess: Callable[[Floats], Floats], first: Floats, units: Floats) -> Floats:

@@ -17,7 +17,10 @@ from gpmd_agent.regularizers.terms import ENTROPY
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
-_ITERATIONS, _PATIENCE = 400, 6  # The second counts those in a row that gain next to nothing.
+# The most steps of the search.
+_ITERATIONS = 400
+# It stops after this many steps in a row that gain next to nothing.
+_PATIENCE = 6
 _LEAST_CHANCE = 1e-9  # That an action is credited with, so that it can come back.
 _RANGE = 1e9  # Of a multiplier, either way from a typical reward for a typical cost.
 _SWEEPS = 12  # Over several multipliers.
@@ -153,9 +156,11 @@ def _balanced(excess: Callable[[Floats], Floats], first: Floats, units: Floats) 
             high = 1.5 * max(multipliers[i], unit / _RANGE)
             if own(0.0) <= 0:
                 continue
-            while (over := own(high) > 0) and high < _RANGE * unit:
+            over = own(high) > 0
+            while over and high < _RANGE * unit:
                 low = high
-                high = 8 * high
+                high *= 8
+                over = own(high) > 0
             multipliers[i] = high if over else brentq(own, low, high, xtol=1e-12 * high, disp=False)
         if np.allclose(multipliers, before, rtol=1e-6, atol=0):
             break

@@ -29,9 +29,11 @@ _DRAWS = 40  # Posterior models, for the standard deviation.
 _BIAS_DRAWS = 9  # Those of them that are solved too, for the selection bias.
 _ROUNDS = 7  # Of tightening, before the safest policy is taken.
 _NEAR = 0.1  # The share of a margin that may be left unused.
-# A rare cost has a long upper tail, so the quantile grows by this times its relative error.
-# A Poisson count's would by about 1. Beyond the second figure, the rule of three takes over.
-_SKEW, _MOST_SKEW = 1.5, 0.4
+# A rare cost has a long upper tail, so its quantile grows by this times its relative error. For a
+# Poisson count the factor would be about 1.
+_SKEW = 1.5
+# The most that the quantile grows by. For rarer costs, the rule of three takes over.
+_MOST_SKEW = 0.4
 # Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
 # the logs of scripts/budget_quality.py, where a third of the policies break their limit without it.
 _BIAS_FACTOR = 1.5

@@ -21,6 +21,7 @@ from gpmd_envs.numerics.jacobi import RowCache
 from gpmd_envs.numerics.linear import lookahead
 from gpmd_envs.numerics.warm_start import warm_start
 
+# The over-relaxed Gauss-Seidel passes for one policy. Plain ones are half as many.
 _PASSES = 10
 _PATIENCE = 40  # Iterations for the gap to halve. Inexact steps might cycle, and exact ones cannot.
 

@@ -28,7 +28,10 @@ from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, State, padded
 from gpmd_envs.numerics.linear import average
 
-_LAMBDA, _EPOCHS = 0.5, 4
+# The decay of the traces.
+_LAMBDA = 0.5
+# The passes over the recent steps for one estimate.
+_EPOCHS = 4
 _PSEUDO_COUNT = 0.5  # Of returns that are better than any estimate. Their weight falls as 1/n².
 _WINDOW = 50_000  # The latest steps that are kept, unless the pairs are many.
 _CYCLE = 2  # One batch in this many is played by the optimistic policy.

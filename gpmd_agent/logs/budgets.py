@@ -20,7 +20,10 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_MARGIN, _MOST_MARGIN = 3.0, 0.2  # Below a limit: in standard errors, and as a share of it.
+# A cost is kept this many standard errors below its limit.
+_MARGIN = 3.0
+# Where the log cannot tell the cost, the margin is at most this share of the limit.
+_MOST_MARGIN = 0.2
 
 
 class Units(NamedTuple):

@@ -15,8 +15,14 @@ from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.values import leaves, numbers_and_words
 
 THIN = 30  # Logged steps, below which a state is thin.
-_FEWEST_STATES, _FEWEST_ROWS = 200, 20
-_SINGLE, _MEASURED = 0.15, 0.8  # Shares of the rows whose state is in no other row.
+# A log with fewer states keeps its table.
+_FEWEST_STATES = 200
+# A network needs at least this many rows.
+_FEWEST_ROWS = 20
+# A network is used if this share of the rows has a state that no other row has.
+_SINGLE = 0.15
+# One column of whole numbers is taken for names, unless that share is as high as this.
+_MEASURED = 0.8
 _WIDE = 6  # Entries of a state.
 _BATCHES = 200  # That a large log is split into, by default.
 _CONFOUNDED = 0.1  # The relative spread of the propensities of one state and action.
@@ -29,10 +35,11 @@ def network_for(
     if not isinstance(network, bool | Network | None):
         raise TypeError(f"network must be True, False or a Network(...), got {network!r}")
     obstacle = _obstacle(log, regularizer, budgets)
+    reason = _reason(log) if network is None else None
     if network:
         if obstacle:
             raise ValueError(f"a network cannot be used, since {obstacle}")
-    elif network is False or not (reason := _reason(log)):
+    elif not reason:
         return None
     elif obstacle:
         remedy = f"it cannot be used, since {obstacle}"

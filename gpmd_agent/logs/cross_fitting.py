@@ -25,9 +25,15 @@ from gpmd_envs.files.states import States, observations
 from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, pieces
 
-FOLDS, FEWEST_EPISODES = 5, 20
+# The networks of a fit. Each is trained without one fold of the episodes.
+FOLDS = 5
+# Fewer episodes give no interval, and are split into folds by rows.
+FEWEST_EPISODES = 20
 _VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
-_FEW_EPISODES, _HORIZONS = 40, 5
+# Fewer episodes are cut into blocks.
+_FEW_EPISODES = 40
+# The length of such a block, in horizons.
+_HORIZONS = 5
 
 
 def steps_of(log: Log, budgets: Sequence[Budget], horizon: float) -> LoggedSteps:

@@ -12,7 +12,10 @@ from gpmd_envs.files.states import Columns, labels_at
 from gpmd_envs.files.values import entries_of
 from gpmd_envs.numerics.arrays import Floats
 
-_ROWS, _MOST_ENTRIES = 3000, 300
+# The rows that are drawn from the log.
+_ROWS = 3000
+# The most entries of a column of vectors whose importance is measured.
+_MOST_ENTRIES = 300
 
 
 class Departures(NamedTuple):
@@ -46,7 +49,8 @@ def departures(result: NetworkFit) -> Departures:
             shuffled = [cells[i] for i in order]
             if len(entries) > 1:
                 shuffled = list(zip(*entries[:k], shuffled, *entries[k + 1 :], strict=True))
-            found.entries[key := f"{name}[{k}]" if len(entries) > 1 else name] = cells
+            key = f"{name}[{k}]" if len(entries) > 1 else name
+            found.entries[key] = cells
             moved = np.subtract(*both(columns | {name: shuffled})) - (
                 found.policy - found.behaviour
             )

@@ -19,6 +19,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 
 _HEAVIEST = 0.05  # The most that one episode may weigh, as a share of all.
+# Importance weights are never clipped below this, however few the episodes are.
 _LEAST_CAP = 20.0
 _BULK = 0.9  # Of the discounted steps, at whose end the effective sample size is taken.
 

@@ -15,7 +15,10 @@ from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats
 
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"
-_FEWEST_SAMPLES, _MOST_UNSUPPORTED = 20.0, 0.1
+# With a smaller effective sample size, the log cannot answer.
+_FEWEST_SAMPLES = 20.0
+# Nor can it if it hardly shows more than this share of the policy's actions.
+_MOST_UNSUPPORTED = 0.1
 _QUANTILE = 0.98  # Student's, for each end, with a margin for skewed weights.
 # Each fold scores a policy that the other folds chose, so their errors go together. That doubles
 # the variance at worst: where the choice was all noise, and every pair of folds counts twice.

@@ -31,6 +31,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints, State
 from gpmd_envs.play.labels import LabelIndex, LogStates
 
 TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
+# The most cells of a log's states that a network's file holds.
 _SAVED_CELLS = 1_000_000
 
 

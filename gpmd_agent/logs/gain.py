@@ -18,7 +18,13 @@ from gpmd_agent.logs.resampling import Bootstrap
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 
-_MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 20, 8, 4e6  # The effort is in transitions.
+# The resamples of a small log.
+_MOST_RESAMPLES = 20
+# Those of a log of any size.
+_FEWEST_RESAMPLES = 8
+# The transitions of all resamples together.
+_EFFORT = 4e6
+# Fewer episodes, or blocks of them, give no interval.
 FEWEST_UNITS = 10
 # Student's quantile for each end. The nominal one is 0.975, and this is an empirical margin over
 # it: on the logs of scripts/log_quality.py the worst coverage is 97% with it, and 96% without.

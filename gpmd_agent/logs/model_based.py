@@ -20,9 +20,15 @@ from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-_MOST_RESAMPLES, _FEWEST_RESAMPLES, _EFFORT = 200, 20, 2e7  # The effort is in transitions.
+# The resamples of a small log.
+_MOST_RESAMPLES = 200
+# Those of a log of any size.
+_FEWEST_RESAMPLES = 20
+# The transitions of all resamples together.
+_EFFORT = 2e7
 _OVERHEAD = 20_000  # The transitions that one evaluation is worth, however small the model.
 _QUANTILE = 0.98  # Student's, for each end.
+# Stands for a gamma of 1, so that the behaviour's values are finite.
 _BARELY_DISCOUNTED = 1 - 1e-6
 
 

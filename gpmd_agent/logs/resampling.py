@@ -13,7 +13,12 @@ from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.successors import UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_FEWEST_UNITS, _MOST_UNITS, _PIECE = 40, 500, 1 << 20
+# A long episode is cut into blocks, so that the log has about this many units.
+_FEWEST_UNITS = 40
+# More episodes are dealt out into this many groups.
+_MOST_UNITS = 500
+# The rows that are counted at a time.
+_PIECE = 1 << 20
 
 
 class Bootstrap:

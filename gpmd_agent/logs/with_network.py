@@ -30,10 +30,19 @@ from gpmd_agent.qfunctions.network import NetworkQ, lagrangian
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Floats
 
-_FIRST_ROUNDS, _MOST_ITERATIONS = 60, 100
-_DEFAULT_TAU, _TAU_ERRORS = 0.05, 2.0  # In one step's noise, and in standard errors of its mean.
+# The most rounds of training for the values of the logged behaviour.
+_FIRST_ROUNDS = 60
+# The most iterations of GPMD after that.
+_MOST_ITERATIONS = 100
+# The default tau, as a share of the noise in one step's outcome.
+_DEFAULT_TAU = 0.05
+# In a large log it is smaller: this many standard errors of that outcome's mean.
+_TAU_ERRORS = 2.0
 _LONG_HORIZON = 70  # Steps, at which the default tau is the networks' disagreement.
-_ROWS_IN_LOOP, _ROWS_AT_END = 2000, 100_000  # On which a budget's costs are estimated.
+# The rows on which a budget's cost is estimated at each iteration.
+_ROWS_IN_LOOP = 2000
+# The same for the final multipliers.
+_ROWS_AT_END = 100_000
 
 
 def fit_with_network(

@@ -35,6 +35,7 @@ from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import occupancy
 
+# Of the certificate, and of the budgets.
 _CONFIDENCE = 0.95
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+# The version of ONNX's operators that a graph uses.
 OPSET = 19
 
 
@@ -73,8 +74,10 @@ class Value:
     __array_ufunc__ = None  # Makes NumPy leave `array * value` to us.
     __add__ = __radd__ = _operator("Add")
     __mul__ = __rmul__ = _operator("Mul")
-    __sub__, __rsub__ = _operator("Sub"), _operator("Sub", True)
-    __truediv__, __matmul__ = _operator("Div"), _operator("MatMul")
+    __sub__ = _operator("Sub")
+    __rsub__ = _operator("Sub", True)
+    __truediv__ = _operator("Div")
+    __matmul__ = _operator("MatMul")
     __lt__, __gt__, __and__, __or__ = map(_operator, ("Less", "Greater", "And", "Or"))
     equals, maximum, minimum = map(_operator, ("Equal", "Max", "Min"))
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpmd_agent.onnx_export.graph import Value
 
 _HALVINGS = 100  # Enough for double precision, from any range of scores.
+# The score of an action that is not allowed.
 _LOWEST = -1e300
 
 

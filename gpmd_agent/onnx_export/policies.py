@@ -27,8 +27,15 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.values import as_seen, entries_of
 from gpmd_envs.play.masks import MASK
 
-_CHECKED, _CHECKED_IMAGES = 200, 20  # Observations.
-_TOLERANCE, _SINGLE_PRECISION = 1e-6, 1e-3  # The second is for the user's own features.
+# The observations on which a graph is checked.
+_CHECKED = 200
+# The same for images, which take longer.
+_CHECKED_IMAGES = 20
+# By how much its probabilities may differ from the policy's.
+_TOLERANCE = 1e-6
+# The same with the user's own features, which torch exports in single precision.
+_SINGLE_PRECISION = 1e-3
+# By how much caps may add up to less than 1, through rounding.
 _SLACK = 1e-12
 
 # The observations to check on, as the policy takes them and as the graph does.
@@ -126,7 +133,8 @@ def _for_log(
 ) -> tuple[Value, RuleTables, Examples]:
     """As ``LogProblem.supported``."""
     inputs, names = from_columns(graph, problem.encoder, nothing)
-    tables, clones = problem.rules.unmasked_oracle.tables()[0], problem.behaviour.__self__  # type: ignore[attr-defined]
+    tables = problem.rules.unmasked_oracle.tables()[0]
+    clones = problem.behaviour.__self__  # type: ignore[attr-defined]
     cost, lower, upper = _masked(
         RuleTables(*(nothing + table for table in tables[:3])), mask, problem
     )

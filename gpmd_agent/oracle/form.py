@@ -11,6 +11,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import in_parallel, inlined, non_allocating
 
+# Keeps a logarithm or a quotient finite.
 TINY = 1e-300
 
 

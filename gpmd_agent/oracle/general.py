@@ -16,8 +16,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import always_compiled
 from gpmd_envs.numerics.linear import average
 
+# The most gradient steps.
 _GRADIENT_STEPS = 500
 _PATIENCE = 30  # Gradient steps that may pass without halving the typical gap.
+# The most cutting planes after those, in any dimension.
 _MOST_CUTS = 200_000
 
 

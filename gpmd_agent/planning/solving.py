@@ -29,7 +29,10 @@ from gpmd_envs.models.functions import from_toy_text
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
 
-_USUAL_GAMMA, _USUAL_TOL = 0.99, 1e-8
+# The discount, unless there is a horizon or an average.
+_DEFAULT_GAMMA = 0.99
+# The gap to reach, relative to the size of the values.
+_DEFAULT_TOL = 1e-8
 
 
 def solve(
@@ -71,21 +74,20 @@ def solve(
     criterion.problem.time_limit = time_limit(env, math.inf)
     size = float(max(mdp.rewards.max(), -mdp.rewards.min())) + tau or 1.0
     wanted = (
-        _USUAL_TOL * min(size, 1.0)
+        _DEFAULT_TOL * min(size, 1.0)
         if tol is None
         else checked_number("tol", tol, 0, math.inf, "()")
     )
     best = optimize_within(criterion, wanted, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
+    gap = best.certificate.gap
     if best.is_local:
         warn(
             f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
             "horizon, or with the reward summed alike, the optimum is proven",
             stacklevel=2,
         )
-    elif (gap := best.certificate.gap) > max(
-        wanted, _USUAL_TOL * largest * bool(budgets or tol is None)
-    ):
+    elif gap > max(wanted, _DEFAULT_TOL * largest * bool(budgets or tol is None)):
         cause = "rounding stopped the gap" if gap < 1e-4 * largest else "the gap stopped"
         warn(
             f"{cause} at {gap:.3g}, above tol={wanted:g}, where values reach {largest:.3g}; it "
@@ -140,7 +142,9 @@ def _criterion(
     if final is not None and horizon is None:
         raise ValueError("final values need a horizon")
     plain = horizon is None and not average
-    objective = Objective(regularizer, (_USUAL_GAMMA if plain else 1.0) if gamma is None else gamma)
+    objective = Objective(
+        regularizer, (_DEFAULT_GAMMA if plain else 1.0) if gamma is None else gamma
+    )
     model_problem = ModelProblem(mdp, objective, spaces, total=plain)
     if horizon is not None:
         return Finite(

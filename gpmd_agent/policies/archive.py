@@ -19,7 +19,10 @@ from gpmd_envs.numerics.arrays import State
 
 FORMAT = "gpmd-agent"
 VERSION = 4  # Each raise comes with a step in ``migrations``.
-_DOCUMENT, _MOST_PACKING = "agent.json", 250
+# The name of the JSON document in the zip.
+_DOCUMENT = "agent.json"
+# A file that unpacks to more than this many times its size is refused.
+_MOST_PACKING = 250
 _TIMES: dict[str, Any] = {"datetime": datetime, "date": date, "time": time}
 
 
@@ -34,7 +37,8 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
             case None | bool() | int() | float() | str():
                 return value
             case np.ndarray():
-                arrays[name := f"{len(arrays)}.npy"] = value
+                name = f"{len(arrays)}.npy"
+                arrays[name] = value
                 return {"$array": name}
             case list():
                 return [encoded(item) for item in value]

@@ -128,7 +128,8 @@ def _table_parts(content: State) -> tuple[State, Any]:
 
     state = renamed(content["estimator"])
     if "next_v" in state:
-        state["guess"], state["v"] = state["v"], state["next_v"]
+        state["guess"] = state["v"]
+        state["v"] = state["next_v"]
     if "size" in state:
         state["batch"] = {"size": state["size"]}
     constraints = {"solution": content["kept"] and renamed(content["kept"])}

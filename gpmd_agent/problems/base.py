@@ -13,6 +13,7 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats, State
 
+# The guess at an episode's length where nothing bounds it.
 _UNDISCOUNTED_HORIZON = 100
 
 

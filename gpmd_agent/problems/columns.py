@@ -11,11 +11,18 @@ from gpmd_envs.files.states import Coded, Columns, States
 from gpmd_envs.files.values import entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
-_MOST_CATEGORIES, _RAREST = 200, 5  # Of one column, and in rows.
+# The most categories of one column that get an input each.
+_MOST_CATEGORIES = 200
+# A category needs this many rows to get one.
+_RAREST = 5
+# A column gets a warning if more than this share of its cells are rarer than that.
 _MOSTLY = 0.5
 _FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
 _SKEWED = 6.0  # A tail this many times as long as the other is compressed.
-SOFT_LIMIT, HUGE = 3.0, 1e150
+# A scaled number tends to this size, however far out it is.
+SOFT_LIMIT = 3.0
+# Numbers are clipped to this size, so that their squares are finite.
+HUGE = 1e150
 
 
 class EncodedRows(NamedTuple):

@@ -33,7 +33,12 @@ _CACHED_ANSWERS = 200_000
 # The most memory for those observations, which matters for images.
 _CACHED_BYTES = 50_000_000
 _MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
-_MOST_SEEN, _MOST_SEEN_ENTRIES, _WIDEST_SEEN = 200_000, 1e7, 2000
+# The most states that are kept after a network has taken over from a table.
+_MOST_SEEN = 200_000
+# The most entries in their inputs.
+_MOST_SEEN_ENTRIES = 1e7
+# Images with more entries than this are not kept at all.
+_WIDEST_SEEN = 2000
 
 
 class Batch(NamedTuple):

@@ -226,7 +226,7 @@ def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
         return states
     flags = np.zeros(size, bool)
     named = [x for x in states if lookup.find(x) is None]
-    flags[[place for x in states if (place := lookup.find(x)) is not None]] = True
+    flags[[place for place in map(lookup.find, states) if place is not None]] = True
     for label, row in zip(named, places_among(named, axes.states) if named else (), strict=True):
         if row >= 0 and not axes.open and row in rows:
             flags[rows == row] = True

@@ -11,7 +11,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from gpmd_envs.numerics.compiled import always_compiled
 
-_LARGE, _SMALL = 48, 16  # Pixels along the shorter side.
+# An image whose shorter side has this many pixels gets a layer with a stride of 4.
+_LARGE = 48
+# Layers are added until the shorter side has at most this many.
+_SMALL = 16
 
 
 class Convolution(NamedTuple):
@@ -56,7 +59,8 @@ def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
     places = np.arange(math.prod(shape)).reshape(shape)
     layers: list[Convolution] = []
     places = places if channels_last(shape) else places.transpose(1, 2, 0)
-    while (side := min(places.shape[:2])) > _SMALL or not layers:
+    while min(places.shape[:2]) > _SMALL or not layers:
+        side = min(places.shape[:2])
         size, stride = (8, 4) if side >= _LARGE else (4, 2) if side > _SMALL else (min(side, 3), 1)
         windows = sliding_window_view(places, (size, size), (0, 1))[::stride, ::stride]
         height, width, channels = windows.shape[:3]

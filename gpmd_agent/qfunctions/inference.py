@@ -17,9 +17,13 @@ from gpmd_envs.numerics.arrays import Singles
 from gpmd_envs.numerics.compiled import always_compiled
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
+# Is added to the variance, as in torch.
 LAYER_NORM_EPSILON = 1e-5
 _COPIED = 50_000  # Entries of a matrix, up to which a transposed copy pays.
-_MOST_ROWS, _MOST_IMAGES = 1024, 64  # At a time, so that the layers' outputs stay in the cache.
+# The rows that are passed at a time, so that the layers' outputs stay in the cache.
+_MOST_ROWS = 1024
+# The same for images.
+_MOST_IMAGES = 64
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 

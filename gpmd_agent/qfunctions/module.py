@@ -95,7 +95,8 @@ class DuelingModule(nn.Module):
         sizes = [each.numel() for each in trained]
         views = zip(trained, self.weights.split(sizes), self.gradient.split(sizes), strict=True)
         for each, weights, gradient in views:
-            each.data, each.grad = weights.view_as(each), gradient.view_as(each)
+            each.data = weights.view_as(each)
+            each.grad = gradient.view_as(each)
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (self.layers(inputs) @ self._dueling).view(self._shape)

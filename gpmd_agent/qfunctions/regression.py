@@ -10,7 +10,12 @@ from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import always_compiled
 
-_BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual settings (Kingma and Ba, 2015).
+# Adam's decay of the mean gradient. Its settings are those of Kingma and Ba (2015).
+_BETA_1 = 0.9
+# Its decay of the mean square.
+_BETA_2 = 0.999
+# Is added to the root of that.
+_EPSILON = 1e-8
 
 
 _ADVANTAGE_WEIGHT = 30.0  # Of the error that a row's actions do not have in common.

@@ -38,7 +38,8 @@ def audit(
     A cap binds where the policy is at it and the action beats one that is taken instead. A floor
     binds where the policy is at it and some other action is better.
     """
-    reports, shape = [], policy.shape[-2:]  # With a horizon, a rule binds if it does at any step.
+    reports = []
+    shape = policy.shape[-2:]  # With a horizon, a rule binds if it does at any step.
     worst_taken = q.min(axis=-1, where=policy > 1e-6, initial=np.inf, keepdims=True)
     best = q.max(axis=-1, where=playable, initial=-np.inf, keepdims=True)
 

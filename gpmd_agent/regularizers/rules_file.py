@@ -39,6 +39,7 @@ _RULES = {
 }
 _COLUMNS = {"state": STEP_COLUMNS["state"], "action": STEP_COLUMNS["action"], **_RULES}
 _SCHEMA = Schema("rules", {**_COLUMNS, "avoid": ()}, ("state",), one_of=[*_RULES, "avoid"])
+# Stands for ``*`` in the place of a row or a column.
 _EVERY = -1
 
 

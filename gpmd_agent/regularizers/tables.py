@@ -34,7 +34,8 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
         raise ValueError(
             f"{name} must be a number, an array or {{(state, action): number}}, got {table!r:.80}"
         ) from None
-    if table is None or not np.all(good := valid(values)):
+    good = valid(values)
+    if table is None or not np.all(good):
         place = tuple(np.argwhere(~np.atleast_1d(good))[0].tolist()) if table is not None else (0,)
         where = list(table)[place[0]] if isinstance(table, Mapping) else place
         found = f"{values[place]:g} at {where}" if values.ndim else f"{table}"

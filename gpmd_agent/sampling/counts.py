@@ -13,6 +13,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints, padded
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import occupancy
 
+# The low bits of a transition's key, which hold its successor.
 _BITS = 31
 _OFTEN = 3  # Truncations at a state with no step from it, which show that there will be none.
 

@@ -18,7 +18,10 @@ from gpmd_envs.files.values import LABELS, NUMBERS, is_numeric, kind_of, value_o
 from gpmd_envs.numerics.arrays import Floats
 
 _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
-_FEW, _RARE = 8, 0.1  # Among more categories than the first, this share of the mean count is rare.
+# Among this many categories or fewer, none counts as rare.
+_FEW = 8
+# Among more, one is rare if it has less than this share of the mean count.
+_RARE = 0.1
 Path = tuple[Hashable, ...]
 
 

@@ -12,7 +12,12 @@ from gpmd_agent.trees import text
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
 
-_COLUMN, _ROW, _LETTERS = 2.1, 0.5, 24  # In inches, and on one line of a box.
+# The width of a level of the tree, in inches.
+_COLUMN = 2.1
+# The height of a leaf, in inches.
+_ROW = 0.5
+# The most characters on one line of a box.
+_LETTERS = 24
 
 
 def drawn(root: Node, domain: Domain, kind: str) -> bytes:

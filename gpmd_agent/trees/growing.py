@@ -16,7 +16,10 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, decisions, leaves_of
 from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_OVERGROWN, _PASSES = 3, 3
+# The regression tree has this many times the leaves that are wanted.
+_OVERGROWN = 3
+# The passes of alternating optimization.
+_PASSES = 3
 
 
 @dataclass

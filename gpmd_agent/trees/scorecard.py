@@ -11,7 +11,10 @@ from gpmd_agent.trees.nodes import Scorecard, Test
 from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats
 
-_PASSES, _MOST_POINTS = 3, 9
+# How often each condition is chosen again.
+_PASSES = 3
+# The points of the condition that counts most.
+_MOST_POINTS = 9
 
 
 def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> Scorecard | None:

@@ -21,11 +21,19 @@ from gpmd_agent.trees.splitting import Bins
 from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_FEWEST_TURNS, _TURNS, _FINALISTS = 24, 120, 8  # Trees that are tried.
+# The fewest trees that are tried.
+_FEWEST_TURNS = 24
+# The most trees that are tried.
+_MOST_TURNS = 120
+# The best of them, which are tried for longer.
+_FINALISTS = 8
 _FITS = 1 / 3  # The share of those that are fitted. The rest are small changes to the best.
 _NEGLIGIBLE = 0.02  # The share of the return that is given up for leaves that do not randomize.
 _PLAIN = 5  # The last of the fits that have no randomness of their own.
-_TEACHER, _FINALS = 0.02, 0.3  # Shares of the steps.
+# The share of the steps that the teacher plays.
+_TEACHER_SHARE = 0.02
+# The share that the finalists play.
+_FINALISTS_SHARE = 0.3
 _MOST_STATES = 20_000  # That a tree is fitted on.
 _FORBIDDEN = 5.0  # Times the largest loss, for an action that a rule would overrule.
 
@@ -57,17 +65,17 @@ class Search:
         The domain first gets a scorecard of at most so many conditions.
         """
         domain = self.trials.domain
-        _, labelled = self.trials.trial(teacher, _TEACHER * steps, self.seed)
+        _, labelled = self.trials.trial(teacher, _TEACHER_SHARE * steps, self.seed)
         if scorecard:
             bins = Bins(domain.features, labelled.x, self.trials.label_price)
             domain.scorecard = fitted_scorecard(
                 bins, regrets(labelled), labelled.weights, scorecard
             )
         self._teacher_demos = self._with_points(labelled)
-        spare = (1 - _TEACHER - _FINALS) * steps
-        turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _TURNS))
+        spare = (1 - _TEACHER_SHARE - _FINALISTS_SHARE) * steps
+        turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _MOST_TURNS))
         for turn in range(turns):
-            if turn > _PLAIN and self.trials.steps > (1 - _FINALS) * steps:
+            if turn > _PLAIN and self.trials.steps > (1 - _FINALISTS_SHARE) * steps:
                 break  # Each trial takes whole runs, which may be more than its share.
             best = self._ranked(self.tried)
             root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
@@ -76,7 +84,7 @@ class Search:
         size = spare / turns
         seed = self.seed
         for stage in range(1, _FINALISTS.bit_length()) if len(best) > 1 else ():
-            size = _FINALS * steps / (_FINALISTS.bit_length() - 1) / len(best)
+            size = _FINALISTS_SHARE * steps / (_FINALISTS.bit_length() - 1) / len(best)
             seed = self.seed + stage
             best = [self._trial(x.root, size, seed) for x in best]
             best = self._ranked(best)[: max(len(best) // 2, 1)]

@@ -9,6 +9,7 @@ from gpmd_agent.trees.nodes import Test
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
+# The most thresholds that are tried for a number.
 _BINS = 64
 _PRICED_LABELS = 6  # Beyond these, a list is long anyway.
 

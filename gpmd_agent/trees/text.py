@@ -50,9 +50,10 @@ def condition(test: Test, domain: Domain) -> str:
     name = _on_one_line(feature.name)
     if test.threshold == math.inf:
         return f"{name} is not missing"
+    labels = sorted(map(_on_one_line, chosen(test, feature)), key=_in_order)
     if test.threshold is not None:
         known = f"{name} is false" if feature.flag else f"{name} <= {number(test.threshold)}"
-    elif len(labels := sorted(map(_on_one_line, chosen(test, feature)), key=_in_order)) == 1:
+    elif len(labels) == 1:
         known = f"{name} is {labels[0]}"
     else:
         quoted = any(mark in label for label in labels for mark in ";()")

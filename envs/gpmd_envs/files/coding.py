@@ -12,6 +12,7 @@ from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
 
+# The codes that are read at a time.
 _PIECE = 1 << 20
 
 

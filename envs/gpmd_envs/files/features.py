@@ -17,7 +17,10 @@ from gpmd_envs.files.states import Coded, States
 from gpmd_envs.files.values import is_numeric, leaves
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_MOSTLY, _FEWEST = 0.8, 30  # Of the rows are distinct, of at least so many: a measurement.
+# A column with different numbers in this share of the rows is a measurement.
+_MOSTLY = 0.8
+# That takes at least this many rows.
+_FEWEST = 30
 
 
 class Layout(NamedTuple):
@@ -59,7 +62,9 @@ class Features:
                     column = column[:, 0]  # How libraries of offline RL keep a discrete value.
                 if self.bins[i] is not None:
                     self._pieces[i][r].append(_measured(rows, heading, column, spare))
-                elif (empty := self._gatherers[i].add(r, rows, column) & ~spare).any():
+                    continue
+                empty = self._gatherers[i].add(r, rows, column) & ~spare
+                if empty.any():
                     error = rows.error(empty.argmax(), f"{name} is empty")
                     if role == "action":
                         raise error
@@ -84,7 +89,8 @@ class Features:
             for k in range(width):
                 values = [column[:, min(k, column.shape[1] - 1)] for column in columns]
                 layout.names.append(heading if width == 1 else f"{heading}[{k}]")
-                layout.edges.append(edges := edges_for(values[0], wanted))
+                edges = edges_for(values[0], wanted)
+                layout.edges.append(edges)
                 entries.append(self._binned(values, edges))
         absent = _absent(entries, np.concatenate(self._optional)[order]) if self._optional else None
         coded, places = _combined(entries, absent)

@@ -8,8 +8,15 @@ from pathlib import Path
 from typing import Any
 
 LARGEST_FILE = 2_000_000_000  # Bytes.
-_GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
-_PIECE, _SUSPECT_RATIO = 1 << 24, 200
+# The first bytes of each kind of file.
+_GZIP = b"\x1f\x8b"
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
+# The bytes that are unpacked at a time.
+_PIECE = 1 << 24
+# A file that unpacks at this rate is taken to go on so, and may be refused at once.
+_SUSPECT_RATIO = 200
 _TABLES = (
     ".csv",
     ".tsv",

@@ -17,12 +17,13 @@ class Gatherer:
 
     def __init__(self, roles: int) -> None:
         self._labels = Labels()
-        self._decimal = None
+        self._decimal: str | None = None
         self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]  # Coded, or not.
 
     def add(self, role: int, rows: TableRows, column: Column) -> Bools:
         """Returns which cells are empty."""
-        self._labels.typed, self._decimal = rows.typed, rows.decimal  # type: ignore[assignment]
+        self._labels.typed = rows.typed
+        self._decimal = rows.decimal
         if self._has_many(column):
             x = plain_numbers(column, rows.decimal)
             if x is not None:
@@ -45,7 +46,8 @@ class Gatherer:
         labels = self._labels
         places = np.append(np.arange(len(self._labels.names)), -1)
         if shapes:  # A number must be one label, whichever way it was gathered.
-            (labels := Labels()).typed = False
+            labels = Labels()
+            labels.typed = False
             read = ((plain_numbers([x], self._decimal), x) for x in self._labels.names)
             places[:-1] = labels.codes([x if found is None else found[0] for found, x in read])
         places = places.astype(np.int32)

@@ -19,8 +19,18 @@ from gpmd_envs.files.formats import damage_named, require_size, unpacked
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.workbooks import Remarks, column_number, remarks_on
 
-_CHUNK_ROWS, _TITLE_LINES, _LONGEST_TITLE = 20_000, 50, 100_000
-_CELL_BYTES, _MARKDOWN_RULE, _FENCE = 32, "-:` \t", "```"
+# The rows that are read at a time.
+_CHUNK_ROWS = 20_000
+# The header is looked for in this many first lines.
+_TITLE_LINES = 50
+# The most characters that are read of each.
+_LONGEST_TITLE = 100_000
+# The memory that a cell of a workbook is taken to need.
+_CELL_BYTES = 32
+# The characters of the line under a Markdown table's header.
+_MARKDOWN_RULE = "-:` \t"
+# Surrounds a block in Markdown.
+_FENCE = "```"
 Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
 
 

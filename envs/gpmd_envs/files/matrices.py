@@ -17,7 +17,9 @@ from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 
 _ROWS = 500  # At a time, so that a sparse matrix is never dense as a whole.
+# The first bytes of NumPy's files.
 _NPY = b"\x93NUMPY"
+# The most characters that are read as one line.
 _LONGEST_LINE = 50_000_000
 
 

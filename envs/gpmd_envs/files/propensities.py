@@ -7,7 +7,10 @@ import numpy as np
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_ERRORS, _ROUNDING = 5.0, 0.05  # By which a mean of importance weights may differ from 1.
+# The standard errors by which a mean of importance weights may differ from 1.
+_ERRORS = 5.0
+# It may differ by this much more, since propensities are often rounded.
+_ROUNDING = 0.05
 
 
 class Propensities:

@@ -9,7 +9,10 @@ from gpmd_envs.files.values import as_seen, is_numeric, kind_of
 from gpmd_envs.numerics.arrays import Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
-_PIECE, _MOST_LISTED = 10_000, 1_000_000  # States, and cells.
+# The states that are turned into labels at a time.
+_PIECE = 10_000
+# The most cells of states that are held as a list.
+_MOST_LISTED = 1_000_000
 
 
 class Coded(NamedTuple):

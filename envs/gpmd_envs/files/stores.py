@@ -13,6 +13,7 @@ from gpmd_envs.files.formats import damage_named, require_size
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.rows import Column
 
+# The rows that are read at a time.
 _CHUNK_ROWS = 200_000
 _TUPLE_ROLES = ("next_state", "terminated", "truncated")  # After the required ones.
 

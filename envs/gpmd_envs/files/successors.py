@@ -10,7 +10,10 @@ from gpmd_envs.files.coding import misspelled
 from gpmd_envs.files.episodes import NAME_THEM, Order
 from gpmd_envs.numerics.arrays import Bools, Ints
 
-ENDED, UNKNOWN = -1, -2  # The successor of a step that terminates, and of a last row without one.
+# The successor of a step that terminates.
+ENDED = -1
+# That of an episode's last row, if the log does not show it.
+UNKNOWN = -2
 _MANY = 0.25  # Of the rows, do not follow from the one before.
 
 

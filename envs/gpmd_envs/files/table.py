@@ -86,7 +86,8 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
             stacklevel=5,
         )
     for columns in store.chunks(used):
-        lines = range(first, first := first + len(columns[0]))
+        lines = range(first, first + len(columns[0]))
+        first = lines.stop
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
         yield TableRows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", typed=False)
 

@@ -17,8 +17,12 @@ from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Floats
 
+# In seconds.
 _DAY = 86_400.0
-MONTH_FIRST, DAY_FIRST, ANY_FORMAT = "month/day", "day/month", "date"
+# The formats that a column of dates may have.
+MONTH_FIRST = "month/day"
+DAY_FIRST = "day/month"
+ANY_FORMAT = "date"
 # The ways to read a cell such as 11/12, each with the length of its smallest unit in seconds.
 _FORMATS = {
     MONTH_FIRST: _DAY,

@@ -22,7 +22,9 @@ from gpmd_envs.numerics.arrays import Floats
 MISSING = frozenset(
     ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "?", "-", ".")
 )
-NUMBERS, LABELS = "numbers", "labels"
+# The kinds of a column, apart from dates.
+NUMBERS = "numbers"
+LABELS = "labels"
 _CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
 _EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
@@ -34,7 +36,8 @@ def value_of(cell: Any, decimal: str | None = ".") -> float | str:
         cell = as_python(cell)
     if isinstance(cell, int | float):
         return float(cell) if cell == cell else ""
-    match cell := as_label(cell):
+    cell = as_label(cell)
+    match cell:
         case None:
             return ""
         case int() | float():

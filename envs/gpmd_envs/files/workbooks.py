@@ -14,6 +14,7 @@ from xml.etree.ElementTree import Element, fromstring, iterparse
 Place = tuple[int, int]  # Row and column, from 0.
 _UNCALCULATED = "a formula with no stored value; open the workbook in a spreadsheet and save it"
 _SUSPECT = re.compile(rb"""t=["']e["']|<(?:\w+:)?f[ >/]|:formula=|-spanned=|["']error["']""")
+# The most repeats of a faulty cell that are noted.
 _MOST_REPEATS = 10_000
 
 
@@ -156,8 +157,9 @@ def _elements(archive: zipfile.ZipFile, member: str, tag: str) -> Iterator[Eleme
 def _is_suspect(file: IO[bytes]) -> bool:
     last = b""
     while piece := file.read(1 << 22):
-        if _SUSPECT.search(last[-20:] + (last := piece)):
+        if _SUSPECT.search(last[-20:] + piece):
             return True
+        last = piece
     return False
 
 

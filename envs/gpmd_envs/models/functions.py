@@ -15,6 +15,7 @@ from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.rows import from_table
 from gpmd_envs.progress import progress_lines, report_progress
 
+# The default limit on the states that are found.
 MOST_STATES = 1_000_000
 
 

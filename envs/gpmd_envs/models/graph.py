@@ -51,7 +51,10 @@ class Graph:
 
         Returns each state's component or −1, and the pairs that keep to theirs.
         """
-        while (pairs := self.closed_pairs(pairs)).any():
+        while True:
+            pairs = self.closed_pairs(pairs)
+            if not pairs.any():
+                break
             labels, leaves = _strong_components(self.dynamics, pairs)
             if not leaves.any():
                 return np.where(pairs.any(axis=1), labels, -1), pairs

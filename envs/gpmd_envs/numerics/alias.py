@@ -16,9 +16,15 @@ from numpy import uint32, uint64
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import always_compiled, in_parallel, inlined, non_allocating
 
-_LOW, HALF = uint64(0xFFFFFFFF), uint64(32)
+# The lower half of a 64-bit word.
+_LOW = uint64(0xFFFFFFFF)
+# The bits in that half.
+HALF = uint64(32)
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
-_WIDTH_BITS, _WIDTH = uint64(24), uint64(0xFFFFFF)
+# A row is packed as its first cell, and then its width in this many bits.
+_WIDTH_BITS = uint64(24)
+# The mask for those bits.
+_WIDTH = uint64(0xFFFFFF)
 
 
 class Alias(NamedTuple):

@@ -15,6 +15,7 @@ State = dict[str, Any]  # Plain data and arrays, as they are saved.
 
 ROUNDING = float(np.finfo(np.float64).eps)
 _PIECE = 1 << 22  # Entries that are copied at a time.
+# The size of ``pieces``.
 _ROWS_AT_A_TIME = 50_000
 
 

@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 # Work is counted in table entries visited, a nanosecond or a few each.
 _WORTH_A_THREAD = 1_000_000
+# The most work in one piece, which Ctrl-C cannot interrupt.
 _LONGEST_PIECE = 10_000_000
 
 

@@ -6,9 +6,10 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-# A component of this many states, where this share of the moves goes back, is like a grid or a
-# queue: no order helps there.
-_LARGE, _CYCLIC = 10_000, 0.35
+# A component of this many states may be like a grid or a queue, where no order helps.
+_LARGE = 10_000
+# It is so if this share of its moves goes back.
+_CYCLIC = 0.35
 
 
 def topological_order(dynamics: Dynamics, actions: int) -> tuple[Ints, Ints] | None:

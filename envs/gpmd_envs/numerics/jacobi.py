@@ -10,6 +10,7 @@ from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import in_parallel, non_allocating
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, exceeds_cache, fetch, in_use
 
+# Those of a successor and its probability.
 _OUTCOME_BYTES = 12
 _AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
 

@@ -16,7 +16,10 @@ from gpmd_envs.numerics.dynamics import Dynamics
 _SLOTS = 256  # Draws that are made together.
 _BURST = 4  # Steps between two searches for slots whose rollout is over.
 _NEVER = 2.0**-32  # No alias table would draw an action less likely than this.
-_MERGED_CELLS, _STEPS_PER_CELL = 1 << 19, 16  # When a merged table is small, and repays its making.
+# The most cells of a merged table, so that it stays in the cache.
+_MERGED_CELLS = 1 << 19
+# Making one is repaid by this many steps for each of its cells.
+_STEPS_PER_CELL = 16
 _LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
 

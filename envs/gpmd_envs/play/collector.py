@@ -78,7 +78,10 @@ class Collector:
         envs = self.envs
         taken = 0
         step = envs.step if autoreset else cast(SingleEnv, envs).step_without_reset
-        while taken < steps and (actions := behaviour(self.observations)) is not None:
+        while taken < steps:
+            actions = behaviour(self.observations)
+            if actions is None:
+                return
             results = step(actions)
             for i, (result, start) in enumerate(results):
                 if result:

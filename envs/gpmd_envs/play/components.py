@@ -12,6 +12,7 @@ from gpmd_envs.play.codecs import codec_of
 from gpmd_envs.play.grids import JOINT_DIMENSIONS, is_float_box, parts_of
 from gpmd_envs.play.spaces import Index, part_sizes
 
+# More actions than this are not listed, but chosen by component.
 MOST_ACTIONS = 100_000
 
 

@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 JOINT_DIMENSIONS = 3  # The most of a float Box whose grid is listed whole.
 _LEVELS = {1: 7, 2: 5, 3: 3}  # By the dimensions.
+# The default levels of each dimension, where they are too many for a joint grid.
 _LEVELS_BY_COMPONENT = 5
 
 

@@ -25,12 +25,15 @@ class LabelIndex:
     A label is one value or a tuple of them, and may be given as a list or an array.
     """
 
-    space, open, native_numbers = None, False, slice(None)
+    space = None
+    open = False
+    native_numbers = slice(None)
 
     def __init__(self, labels: Sequence[Hashable], role: str) -> None:
         self.labels = labels
         self.role = role
-        self.native, self.plain_size = spaces.Discrete(len(labels)), len(labels)  # For masks.
+        self.native = spaces.Discrete(len(labels))  # Masks are read as if for this space.
+        self.plain_size = len(labels)
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -18,7 +18,8 @@ class RowIndex:
     ``widths`` has the number of entries in a cell of each column, by its heading.
     """
 
-    space, open = None, True
+    space = None
+    open = True
 
     def __init__(self, widths: Mapping[Any, int]) -> None:
         self.widths = dict(widths)

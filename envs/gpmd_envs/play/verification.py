@@ -17,7 +17,10 @@ from gpmd_envs.numerics.linear import lookahead
 from gpmd_envs.play.adapters import NativeEnv
 from gpmd_envs.play.collector import Collector
 
-_PLANS, _STEPS_PER_PLAN = 80, 100
+# The ways of acting with which a table is compared with real steps.
+_PLANS = 80
+# The steps of each.
+_STEPS_PER_PLAN = 100
 _FALSE_ALARM = 1e-9  # The chance of refusing a table that is right.
 
 

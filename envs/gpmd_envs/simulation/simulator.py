@@ -84,9 +84,12 @@ class Simulator(gym.Env[Any, Any]):
         state = (options or {}).get("state")
         if state is None:
             self._state = self._functions.start(1, self.np_random)
-        elif (given := _batch_of(state, self.observation_space)) is None:
-            raise ValueError(f"cannot start in {state!r}: the states are {self.observation_space}")
         else:
+            given = _batch_of(state, self.observation_space)
+            if given is None:
+                raise ValueError(
+                    f"cannot start in {state!r}: the states are {self.observation_space}"
+                )
             self._state = given
         self._elapsed = 0
         return self._observation(), self._info()
@@ -169,7 +172,8 @@ def mask_function(env: Any, actions: Index) -> Callable[[Values], Bools | None] 
 class FunctionSimulation(Simulation):
     """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
 
-    draws_by_position, most_rollouts = True, 16_384
+    draws_by_position = True
+    most_rollouts = 16_384
 
     def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:
         self.functions: BatchFunctions = env.unwrapped._functions

@@ -5,7 +5,9 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.play.env import TabularEnv
 
-LEFT, RIGHT = 0, 1
+# The actions.
+LEFT = 0
+RIGHT = 1
 
 
 class RiverSwim(TabularEnv):

@@ -17,7 +17,14 @@ from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 
-_FIRST_STEPS, _MOST_STEPS, _MOST_ROUNDS, _PATIENCE = 1e4, 1e9, 60, 4
+# The horizon of the first discounted solve. It grows tenfold while the gap falls slowly.
+_FIRST_STEPS = 1e4
+# The longest such horizon.
+_MOST_STEPS = 1e9
+# The most discounted solves.
+_MOST_ROUNDS = 60
+# The rounds without progress after which it stops.
+_PATIENCE = 4
 
 
 class Average(Discounted):

@@ -19,7 +19,12 @@ from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 FROM_BOTH_SIDES = "values that bound it from above and below in the known model"
-_STEPS, _MOST_ROUNDS, _ATTEMPTS = 1e10, 6, 5
+# The horizon of the discounted solves that stand in for undiscounted backups.
+_STEPS = 1e10
+# The most of those solves in one search for the values.
+_MOST_ROUNDS = 6
+# How often a proof is tried before it gives up.
+_ATTEMPTS = 5
 _FIRST_LENGTH = 1000  # A guess of an episode's.
 _LONGEST = 1e6  # Episodes that the gap still speaks of, where it cannot speak of all.
 

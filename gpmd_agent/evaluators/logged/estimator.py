@@ -19,11 +19,19 @@ from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-_ROUND, _VALIDATION = 64, 32  # The most batches that one round trains on, and is judged on.
+# The most batches that one round trains on.
+_ROUND = 64
+# The most batches of held-out rows that a round is judged on.
+_VALIDATION = 32
+# The most rounds of cloning the behaviour.
 _MOST_ROUNDS = 100
+# The decay of Retrace's traces.
 _LAMBDA = 0.9
 _ODDS = 1.0  # Of a new estimate against all earlier ones, in the dual.
-_PROPENSITY_WEIGHT, _MOST_WEIGHT = 4.0, 10.0
+# In cloning, a logged propensity counts as this many logged actions.
+_PROPENSITY_WEIGHT = 4.0
+# The cap on a row's weight, where propensities depend on more than the state.
+_MOST_WEIGHT = 10.0
 
 
 SamplePolicy = Callable[[Sample], Choice]

@@ -41,6 +41,7 @@ _SHORTEST_RUN = 100
 # A discounted cost is measured past a time limit until the discount is this small: for about two
 # horizons. The run's second half stands for the rest.
 _SMALL_DISCOUNT = 0.14
+# The most steps for which an exploring action is repeated.
 _LONGEST_DURATION = 200
 
 # For each component of the action that explores: its preferred value, and for how many more steps.

@@ -6,7 +6,9 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
+# The buffer holds fewer steps than asked for, if they would take more memory than this.
 _MOST_BYTES = 1e9
+# Marks an observation from which no step has been taken.
 _NO_STEP = -1
 
 

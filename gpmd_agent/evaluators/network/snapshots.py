@@ -14,8 +14,15 @@ from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats, State
 
-_FIRST, _SHARE = 5000, 0.3  # The step from which on they are played, and their share of the steps.
-_EPISODES, _STEPS = 3, 0.03  # The least for a snapshot; the second is a share of all steps so far.
+# Evaluation episodes are played from this step on.
+_FIRST_STEP = 5000
+# Their share of the steps.
+_SHARE = 0.3
+# The fewest episodes by which a snapshot is judged.
+_EPISODES = 3
+# Those episodes must also take this share of all steps so far.
+_STEP_SHARE = 0.03
+# The quantile of the bound on the best snapshot's return.
 _CONFIDENCE = 0.975
 _REMEMBERED = 0.4  # The share of all steps for which a fall counts.
 LONGEST_EVALUATION = 2000  # Steps, after which an episode counts as it stands.
@@ -59,7 +66,7 @@ class Snapshots(Resumable):
 
     def for_episode(self, steps: int) -> Snapshot | None:
         """The one that is to play the next episode, if any."""
-        if steps < _FIRST or self.credit < 0:
+        if steps < _FIRST_STEP or self.credit < 0:
             return None
         self.candidate = self.candidate or self.newest
         return self.candidate
@@ -74,7 +81,7 @@ class Snapshots(Resumable):
         self.returns = [*self.returns, returns]
         self.steps = self.steps + length
         count = len(self.returns)
-        if count < _EPISODES or self.steps < _STEPS * steps:
+        if count < _EPISODES or self.steps < _STEP_SHARE * steps:
             return
         mean = np.mean(self.returns, axis=0)
         error = np.std(self.returns, 0, ddof=1) / count**0.5

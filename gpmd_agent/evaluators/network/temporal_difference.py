@@ -31,7 +31,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     """The targets follow the policy of the dual, and take its values from a target network."""
 
     sampler: ExperienceSampler
-    limits, saved = DefaultLimits(50_000), ("target", "trained", "average")
+    limits = DefaultLimits(50_000)
+    saved = ("target", "trained", "average")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
         components = sampler.problem.components

@@ -13,7 +13,10 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.simulation.batches import StateBatch, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
-_GROWTH, _LARGEST = 0.1, 250_000  # A batch, as a share of the steps so far, and at most.
+# A batch's size, as a share of the steps so far.
+_GROWTH = 0.1
+# The most steps in a batch.
+_LARGEST = 250_000
 _UNIFORM_SHARE = 0.5  # Of a batch goes to all pairs alike, which the certificate needs.
 _STARTS = 0.05  # First states drawn for each step, to show the start distribution.
 

@@ -115,7 +115,11 @@ class Player:
         terminated, truncated = np.zeros((2, job.n), bool)
         rewards: list[Floats] = []
         taken = 0
-        while (n := len(going)) and len(rewards) < job.steps and (taken := taken + n) <= job.limit:
+        for _ in range(job.steps):
+            n = len(going)
+            taken += n
+            if not n or taken > job.limit:
+                break
             actions = drawn(self.policy.at(self._batch(states)).policy, np.arange(n), rng.random(n))
             outcome = self._step(states, actions, int(rng.integers(1 << 30)))
             rewards.append(np.zeros((job.n, heads)))

@@ -25,8 +25,10 @@ from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
 from gpmd_envs.play.references import reachable
 
-# The steps of each probe. The long ones keep to one action, which gets further than random play.
-_PROBES, _LONG = (6, 6, 6, 6, 40, 40), 20
+# The steps of each probe.
+_PROBES = (6, 6, 6, 6, 40, 40)
+# A probe of more steps keeps to one action, which gets further than random play.
+_LONG = 20
 _WAY_OUT = "pass Rollout(restart=...), or learn from whole episodes with the 'replay' evaluator"
 
 

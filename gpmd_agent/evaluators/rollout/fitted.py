@@ -25,11 +25,18 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=256)
-_GRADIENT_STEPS = 120  # Of an iteration, unless that would show each state more than this often:
-_MOST_EPOCHS, _FEWEST_GRADIENT_STEPS = 4, 10
+# The usual gradient steps of an iteration.
+_GRADIENT_STEPS = 120
+# There are fewer if they would show each state more often than this.
+_MOST_EPOCHS = 4
+# There are never fewer than this.
+_FEWEST_GRADIENT_STEPS = 10
 _DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
 _LEAST_RATE = 0.02  # Of the learning rate, which falls to that over the second half of the steps.
-_BATCHED_TIMESTEPS, _TIMESTEPS = 10_000_000, 200_000  # Of a bare ``learn``.
+# The steps of a bare ``learn`` in a ``Simulator``.
+_BATCHED_TIMESTEPS = 10_000_000
+# The same in an environment that is stepped one state at a time.
+_TIMESTEPS = 200_000
 _RECENT = 16  # States that the history's breach is taken at.
 
 

@@ -22,6 +22,7 @@ from gpmd_agent.sampling.step_counter import StepLimitReached
 from gpmd_envs.numerics.arrays import Floats, State, padded
 from gpmd_envs.numerics.linear import average
 
+# The length of a rollout where nothing bounds that of an episode.
 _UNBOUNDED_HORIZON = 1000
 _GROWTH = 0.1  # Of the batch, at each iteration.
 _NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.

@@ -25,12 +25,21 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
 from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, RolloutStart
 
-_COPIES, _ALL_COPIES = 32, 20_000  # Kept of one state, and in all beyond one for each state.
+# The most copies of the environment that are kept in one state.
+_COPIES = 32
+# The most that are kept in all, beyond one for each state.
+_ALL_COPIES = 20_000
 _CALL_STEPS = 1000  # The most steps that Ctrl-C or a fault would waste in this process.
 _HORIZON = 16  # Of a guided rollout: long enough to repay a copy of the environment.
-_FEWEST, _GROWTH = 48, 0.05  # The rollouts in a guided batch, and its share of the steps so far.
+# The fewest rollouts in a guided batch.
+_FEWEST = 48
+# Such a batch's steps, as a share of the steps so far.
+_GROWTH = 0.05
 _FROM_RESETS = 0.15  # Of those show the start distribution, and renew what observations hide.
-_RESETS, _RESET_STEPS = 20, 50  # Rollouts that do the same before each Monte-Carlo estimate.
+# The rollouts from a reset that come before each Monte-Carlo estimate.
+_RESETS = 20
+# Their length.
+_RESET_STEPS = 50
 _AT_RESET = -1  # In place of a row.
 Place = tuple[int, int | None]  # A row, and the first action unless it is the policy's.
 
@@ -38,7 +47,9 @@ Place = tuple[int, int | None]  # A row, and the first action unless it is the p
 class RestartSampler(OnlineSampler, RolloutSampler):
     """Rollouts start from the states that were visited before the batch began."""
 
-    default_timesteps, monte_carlo_timesteps, most_timesteps = 200_000, 1_000_000, 5e6
+    default_timesteps = 200_000
+    monte_carlo_timesteps = 1_000_000
+    most_timesteps = 5e6
     saved = ("behaviour", "priorities")
     env: gym.Env
 
@@ -188,7 +199,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         played: list[PlayedRollout] = []
         self._count_checks()
         most = 1 + _CALL_STEPS * (50 if self.workers.remote else 1) // steps
-        while missing := len(starts) - len(played):
+        while len(played) < len(starts):
+            missing = len(starts) - len(played)
             size = counter.within_limit(min(missing, most), steps)
             trajectories = self.workers.map(plan.play, starts[len(played) :][:size])
             with uninterrupted():

@@ -3,21 +3,39 @@
 import math
 from typing import NamedTuple
 
-ITERATIONS = 200  # That the step limit is cut into, if they are then within these sizes:
-_FEWEST_STEPS, _MOST_STEPS = 500, 1_000_000
+# The iterations that the step limit is cut into.
+ITERATIONS = 200
+# The fewest steps of an iteration.
+_FEWEST_STEPS = 500
+# The most steps of an iteration.
+_MOST_STEPS = 1_000_000
 _STATES = 1200  # An iteration's gradient steps can use about this many. More steps go into each.
-_WALKING = 0.1  # The least share of the steps that finds the states,
-_WALK = 24  # in chains of this many steps an iteration.
-_FIRST_WALK, _FIRST_SHARE = 400, 0.01  # The first sets the scales, so it should see whole episodes.
-# The last iteration has this share of the steps, for few states, to measure the errors well.
-_CHECKING, _CHECKED_STATES = 0.04, 300
-# Where no state ever repeats, each last state's value is an extrapolation, and rollouts of one step
-# can diverge. They get this length, at the price of having as few states as this.
-_NEVER_REPEATING, _LEAST_HORIZON, _FEWEST_STATES = 0.99, 6, 50
-# A state's actions share their noise, so only more states make its value accurate. Where the steps
-# are too few for all actions in about this many states, only some are rolled out, for one step.
-# Where no state repeats, length counts for more, and the second figure is enough.
-_ENOUGH_STATES, _ENOUGH_NEW_STATES, _FEWEST_ACTIONS = 1400, 300, 3
+# The least share of the steps that goes to the walks, which find the states.
+_WALKING = 0.1
+# The steps of each chain of a walk.
+_WALK = 24
+# The first walk sets the network's scales, so its chains are long enough for whole episodes.
+_FIRST_WALK = 400
+# It has at least this share of the step limit.
+_FIRST_SHARE = 0.01
+# The share of the steps for the last iteration, which measures the errors well.
+_CHECKING = 0.04
+# The states that it rolls out from.
+_CHECKED_STATES = 300
+# If this share of a walk's states are distinct, states are taken never to repeat.
+_NEVER_REPEATING = 0.99
+# Each last state's value is then an extrapolation, and rollouts of one step can diverge. So they
+# get this length.
+_LEAST_HORIZON = 6
+# The states may become as few as this, to pay for that length.
+_FEWEST_STATES = 50
+# A state's actions share their noise, so only more states make the values accurate. If the steps
+# are too few for all actions in this many states, only some actions are tried, for one step.
+_ENOUGH_STATES = 1400
+# The same where states never repeat, since length counts for more there.
+_ENOUGH_NEW_STATES = 300
+# At least this many actions are tried in each state.
+_FEWEST_ACTIONS = 3
 
 
 class Plan(NamedTuple):

@@ -32,22 +32,27 @@ from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
-# The work is cut into jobs in a way that does not depend on the workers, and so neither do the
-# results. These are the jobs of a walk, and the fewest for an iteration's rollouts.
-_WALKS, _FEWEST_JOBS = 2, 4
+# The jobs of a walk. They do not depend on the workers, so the results do not either.
+_WALKS = 2
+# The fewest jobs for an iteration's rollouts.
+_FEWEST_JOBS = 4
 # Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
 _SPLITTING = 0.04  # The share of the chains that is moved to rare states after each walk.
-_BATCHED_STARTS, _STARTS = 2000, 16
+# The first states of a ``Simulator`` over which the history's value is averaged.
+_BATCHED_STARTS = 2000
+# The same for an environment, where each takes a reset.
+_STARTS = 16
 # A mean per step is measured on about this many runs.
 _RUNS_FOR_MEANS = 64
 # The shortest and the longest that those runs may be.
 _RUN_LENGTHS = 100, 2000
 _MOST_ENTRIES = 2e6  # Steps that a batch of runs has room for.
-# The policy's own costs steer the multipliers. They are measured this often in a run, on this share
-# of the steps.
-_MEASUREMENTS, _MEASURING = 50, 0.05
+# How often in a run the policy's own costs are measured, to steer the multipliers.
+_MEASUREMENTS = 50
+# The share of the steps that this takes.
+_MEASURING = 0.05
 
 
 class SimulationSampler(Sampler):
@@ -63,7 +68,9 @@ class SimulationSampler(Sampler):
     simulation: Simulation
     costs: CostRecord
     saved = ("_next_measurement", "_run_length")
-    takes_steps, ending_rate, distinct_share = True, 0.0, 1.0
+    takes_steps = True
+    ending_rate = 0.0
+    distinct_share = 1.0
 
     def __init__(
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int

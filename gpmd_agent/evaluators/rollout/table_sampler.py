@@ -20,7 +20,10 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
 _MOST_RESAMPLED = 20_000_000  # Outcomes. A likely gap from more would take minutes and gigabytes.
-_CALL_STEPS, _CALL_ROLLOUTS = 30_000_000, 1 << 16  # Bound a call's time and its memory.
+# The most steps in one call of a kernel, which Ctrl-C cannot interrupt.
+_CALL_STEPS = 30_000_000
+# The most rollouts in one call, which bounds its memory.
+_CALL_ROLLOUTS = 1 << 16
 _GROWTH = 0.15  # A guided batch, as a share of the steps so far.
 _UNIFORM_SHARE = 0.6  # Of such a batch goes to all pairs alike, which the certificate needs.
 _SINGLE_STEPS = 1.5  # For each step spent on rollouts. The certificate is built on these.
@@ -30,7 +33,8 @@ class TableSampler(RolloutSampler):
     """A generative model. It keeps a count for each outcome of the table."""
 
     problem: ModelProblem
-    explores, most_timesteps = False, 5e9
+    explores = False
+    most_timesteps = 5e9
     saved = ("counts", "iteration", "draws", "next_draws", "done")
 
     def __init__(
@@ -72,7 +76,8 @@ class TableSampler(RolloutSampler):
             self.draws = np.array(self.next_draws)
         key = self._keys(iteration)[0]
         future = np.zeros(self.mdp.n_states + 1)
-        while len(costs := self.draws[self.done :].cumsum()):
+        while self.done < len(self.draws):
+            costs = self.draws[self.done :].cumsum()
             self.counter.within_limit(1, costs[0])
             size = max(1, int(costs.searchsorted(min(self.counter.left, _CALL_STEPS), "right")))
             some = slice(self.done, self.done + size)
@@ -106,7 +111,8 @@ class TableSampler(RolloutSampler):
         planned = batch.rollouts * len(starts) * batch.horizon
         behaviour = self.simulator.behaviour(choice.policy, tau * choice.penalty, planned)
         per_call = min(_CALL_ROLLOUTS, 1 + _CALL_STEPS // batch.horizon)
-        while missing := batch.rollouts * len(starts) - batch.played:
+        while batch.played < batch.rollouts * len(starts):
+            missing = batch.rollouts * len(starts) - batch.played
             size = self.counter.within_limit(min(missing, per_call), batch.horizon)
             turn = batch.played % len(starts)
             horizon = batch.horizon
@@ -135,7 +141,8 @@ class TableSampler(RolloutSampler):
         draws = batch.rollouts
         if not self.settings.eps_eval:
             draws = max(2, math.ceil(_SINGLE_STEPS * batch.steps / len(pairs)))
-        while missing := len(pairs) - batch.stepped:
+        while batch.stepped < len(pairs):
+            missing = len(pairs) - batch.stepped
             size = self.counter.within_limit(min(missing, 1 + _CALL_STEPS // (draws + 50)), draws)
             some = slice(batch.stepped, batch.stepped + size)
             with uninterrupted():

@@ -17,11 +17,18 @@ from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.simulation.batches import StateBatch
 
-# The iterations that are kept: this many, and where values are renewed up to this share of all so
-# far, or as many as have few rollouts between them.
-_STALE, _SHARE, _FEW_ROLLOUTS = 12, 0.4, 200_000
+# The targets of this many iterations are always kept.
+_FEWEST_KEPT = 12
+# Where their values are renewed, up to this share of all iterations so far is kept.
+_KEPT_SHARE = 0.4
+# More are kept still, for as long as they have fewer rollouts than this between them.
+_FEW_ROLLOUTS = 200_000
+# The most entries in the sparse matrices of the kept share.
 _MOST_WEIGHTS = 3e6
-_MOST_RENEWED, _MOST_ENTRIES = 120_000, 2e7  # Distinct last states, and entries in their inputs.
+# The most distinct last states whose values are renewed in an iteration.
+_MOST_RENEWED = 120_000
+# The most entries in those states' inputs.
+_MOST_ENTRIES = 2e7
 
 
 @dataclass
@@ -101,7 +108,7 @@ def _renew(
     needed = np.maximum.accumulate(np.append(0, rows + 1))[bounds[1:]]  # Up to each block.
     most = min(_MOST_RENEWED, _MOST_ENTRIES / policy.problem.width)
     count = int(np.sum(needed <= most))
-    if count < len(held) and count < _STALE / 2:  # Renewing so few would gain little.
+    if count < len(held) and count < _FEWEST_KEPT / 2:  # Renewing so few would gain little.
         count = 0
     v = np.zeros((0, q.network.heads))
     size = needed[max(count, 1) - 1]
@@ -124,4 +131,4 @@ def _kept(blocks: list[_IterationTargets], iteration: int) -> list[_IterationTar
     renewed = [block for block in blocks if block.ends is not None]
     few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS))
     room = int(np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS))
-    return blocks[: max(_STALE, few, min(int(_SHARE * iteration), room))]
+    return blocks[: max(_FEWEST_KEPT, few, min(int(_KEPT_SHARE * iteration), room))]

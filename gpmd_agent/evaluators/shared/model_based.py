@@ -17,7 +17,10 @@ from gpmd_agent.sampling.base import CountingSampler, Guidance
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats, padded
 
-_CYCLE, _LONG_CYCLE = 3, 12  # One batch in this many is played by the optimistic policy.
+# One batch in this many is played by the optimistic policy.
+_CYCLE = 3
+# The same while the pairs have too few steps for optimism to say much.
+_LONG_CYCLE = 12
 _INFORMATIVE = 1, 2, 4  # Of every six, those that measure the costs while a budget binds.
 _FEW = 10  # Steps for each pair.
 # Standard errors off each pair, times the logarithm of the number of actions: the more there are,
@@ -65,9 +68,9 @@ class ModelBasedEstimator(Estimator):
             behaviour, self.optimistic_v = optimistic(
                 model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
             )
-        elif sweeps and np.any(influence := lagrangian.influence) and iteration % 6 in _INFORMATIVE:
+        elif sweeps and np.any(lagrangian.influence) and iteration % 6 in _INFORMATIVE:
             behaviour, self.informative_v = informative(
-                model, problem, influence, self.informative_v, _CYCLE * sweeps
+                model, problem, lagrangian.influence, self.informative_v, _CYCLE * sweeps
             )
         else:
             weights = probability_matching(model, estimate, uncertainty, policy.probabilities)

@@ -15,9 +15,10 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 _UNSEEN = 0.1  # Of the task's scale: what a single visit may have missed.
 _SHARPNESS = 1.6  # An action z standard errors behind the best is taken exp(−1.6 z²) as often.
-# The certificate needs samples of every action, so each gets this share of a state's visits beyond
-# the first 2,000.
-_LEAST_SHARE, _PLENTY = 0.04, 2000
+# The certificate needs samples of every action, so each gets this share of a state's visits.
+_LEAST_SHARE = 0.04
+# That only applies to a state's visits beyond this many.
+_PLENTY = 2000
 
 
 class Uncertainty(NamedTuple):

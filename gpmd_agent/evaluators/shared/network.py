@@ -16,8 +16,14 @@ from gpmd_envs.numerics.arrays import Bools, Floats, State
 _GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
 
 
-_LEAST_SCALE, _FURTHEST = 0.05, 1e4  # Of the first scales, and in standard deviations.
-_CENTRING_ROWS, _LEAST_DECAY = 4096, 1e-4
+# A scale never falls below this share of the first one.
+_LEAST_SCALE = 0.05
+# The standard deviations at which inputs are clipped, where layer normalization bounds the outputs.
+_FURTHEST = 1e4
+# The rows on which the mean Bellman residual is measured.
+_CENTRING_ROWS = 4096
+# The floor on one less the mean discount, by which that residual is divided.
+_LEAST_DECAY = 1e-4
 
 
 class NetworkEstimator(Estimator):

@@ -16,6 +16,7 @@ from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average
 
 _PSEUDO_COUNT = 0.5  # Of visits to each pair, with an outcome better than any seen.
+# The discount of the policy that seeks the most informative pairs.
 _INFORMATIVE_GAMMA = 0.98
 
 

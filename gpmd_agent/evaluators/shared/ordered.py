@@ -12,7 +12,12 @@ from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.graphs import topological_order
 
 _FEWEST_STATES = 2000  # With fewer, compiling would take longer than it saves.
-_SWEEPS, _SWEEPS_IF_LARGE, _LARGE = 300, 40, 50  # Of a component, and the states of a large one.
+# The most sweeps over one component.
+_SWEEPS = 300
+# The same for a large one.
+_SWEEPS_IF_LARGE = 40
+# The states from which a component counts as large.
+_LARGE = 50
 _PIECE = 20_000  # Components at a time, so that Ctrl-C gets through.
 
 

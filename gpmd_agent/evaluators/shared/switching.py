@@ -16,7 +16,10 @@ _FEWEST_STATES = 2000  # With fewer, any step limit may yet cover them.
 # States found for each step taken. Exploring a table must try each action in each state, which
 # keeps this under a half even where every move leads somewhere new.
 _NEW_SHARE = 0.55
-_SOME_NEW, _USUAL_LIMIT = 0.1, 100_000  # A share that is too many on other evidence, and steps.
+# With fewer states found for each step than this, a table is kept whatever the other signs are.
+_SOME_NEW = 0.1
+# A table with fewer pairs than this is not too large, even for a smaller step limit.
+_USUAL_LIMIT = 100_000
 _STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows this many.
 
 NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"

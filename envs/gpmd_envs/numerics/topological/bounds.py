@@ -20,7 +20,10 @@ from gpmd_envs.numerics.topological.end_components import (
 from gpmd_envs.numerics.topological.values import solved
 from gpmd_envs.progress import report_progress
 
-_FIRST_LENGTH, _ATTEMPTS = 5000, 3  # A guess of an episode's steps within components.
+# The first guess at an episode's steps within components.
+_FIRST_LENGTH = 5000
+# How many guesses are tried.
+_ATTEMPTS = 3
 _WIDEST = 1e-6  # Of the largest value. Beyond that, a width is not put down to rounding.
 _PIECE = 200_000  # States at a time, so that Ctrl-C gets through.
 

@@ -14,7 +14,10 @@ from gpmd_envs.numerics.dynamics import ONE
 from gpmd_envs.numerics.topological.blocks import Block
 from gpmd_envs.numerics.topological.end_components import Into, head_for
 
-_MOST_SWEEPS, _MOST_ITERATIONS = 300, 2000  # Greedy ones; and of the linear solver, for a block.
+# The most greedy sweeps over a block.
+_MOST_SWEEPS = 300
+# The most iterations of the linear solver for one.
+_MOST_ITERATIONS = 2000
 _SLOW = 0.25  # Of a sweep's change. If the next leaves more, the policy is evaluated instead.
 _INEXACT = 0.03  # The share of the residual that an evaluation may leave.
 _LEAST_DELTA = 16 * ROUNDING  # Of the largest value.
