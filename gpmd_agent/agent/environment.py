@@ -19,7 +19,7 @@ from gpmd_envs.play.reordering import Reordered, reordered_model
 from gpmd_envs.play.wrappers import time_limit
 
 
-def spec_of(env: Any) -> dict[str, Any] | None:
+def spec_of(env: object) -> dict[str, Any] | None:
     """The arguments for ``gym.make`` that give ``env`` again, if there are any."""
     spec = env.spec if isinstance(env, gym.Env) else None
     if spec is None or spec.additional_wrappers:

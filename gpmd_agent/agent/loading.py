@@ -1,7 +1,6 @@
 """``load``: any saved file."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.saving import UserCode
@@ -9,6 +8,7 @@ from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
+from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.trees.tree import Tree
@@ -17,12 +17,12 @@ from gpmd_envs.files.writing import PathLike
 
 def load(
     path: PathLike,
-    env: Any = None,
+    env: object = None,
     *,
     regularizer: Regularizer | None = None,
     evaluator: Evaluator | None = None,
     budgets: Sequence[Budget] | None = None,
-) -> Any:
+) -> Predictor:
     """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``. It can predict as it is.
 
     The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,

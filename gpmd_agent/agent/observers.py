@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
 from gpmd_agent.agent.training import Limits, Observer
+from gpmd_agent.policies.predictor import Predictor
 
 
 class ProgressBar(Observer):
@@ -102,7 +103,7 @@ class EachStep(Observer):
         return self.plays or self.step({})
 
 
-def observer_for(agent: Any, function: Any) -> Observer:
+def observer_for(agent: Predictor, function: object) -> Observer:
     """A plain function's parameters tell which kind of callback it is."""
     if callable(function):
         for kind, count in ((EachIteration, 1), (EachStep, 2)):

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 
 from gpmd_agent.evaluators.network.evaluator import Network, default_network
+from gpmd_agent.policies.predictor import Predictor
 
 _NETWORK = "evaluator=Network({}), for continuous observations"
 _INSTEAD = {
@@ -50,7 +51,7 @@ Init = TypeVar("Init", bound=Callable[..., None])
 
 def takes_sb3_arguments(init: Init) -> Init:
     @wraps(init)
-    def translated(self: Any, *args: Any, **kwargs: Any) -> None:
+    def translated(self: Predictor, *args: Any, **kwargs: Any) -> None:
         policy = kwargs.pop("policy", None)
         if args and _is_policy(args[0]):
             policy = args[0]
@@ -74,6 +75,6 @@ def takes_sb3_arguments(init: Init) -> Init:
     return translated  # type: ignore[return-value]
 
 
-def _is_policy(first: Any) -> bool:
+def _is_policy(first: object) -> bool:
     name = first if isinstance(first, str) else getattr(first, "__name__", "")
     return name.endswith("Policy") and name not in gym.registry

@@ -50,7 +50,7 @@ class Settings:
     @classmethod
     def checked(
         cls,
-        env: Any,
+        env: object,
         regularizer: Regularizer | None,
         evaluator: str | Evaluator,
         tau: float | None,
@@ -61,7 +61,7 @@ class Settings:
         algorithm: str,
         oracle: str,
         budgets: Sequence[Budget],
-        action_levels: Any,
+        action_levels: int | None,
     ) -> "Settings":
         action_levels = checked_levels(action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
@@ -125,7 +125,7 @@ def _shielded(
 
 
 def _evaluator(
-    evaluator: str | Evaluator, env: Any, budgets: Sequence[Budget], levels: Any
+    evaluator: str | Evaluator, env: object, budgets: Sequence[Budget], levels: Any
 ) -> Evaluator:
     if isinstance(evaluator, Evaluator):
         return evaluator

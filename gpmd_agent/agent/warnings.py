@@ -12,7 +12,7 @@ from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.grids import is_float_box, levels_of, parts_of
-from gpmd_envs.play.spaces import part_sizes
+from gpmd_envs.play.spaces import Index, part_sizes
 
 _COARSE = 0.1  # The share of the value that a grid may cost.
 _RISING = 2.0  # At an end, a slope this many times its own change is taken to go on to the end.
@@ -87,7 +87,7 @@ def _q_where_played(learner: Learner) -> tuple[Floats, Floats, float] | None:
     return np.where(known, q, -np.inf), weights / (weights.sum() or 1), estimate.start_value
 
 
-def _along(q: Floats, axis: int, sizes: list[int], actions: Any) -> Floats:
+def _along(q: Floats, axis: int, sizes: list[int], actions: Index) -> Floats:
     """Q for each level of one dimension, with the others at their best."""
     if isinstance(actions, Components):
         return q[:, actions.starts[axis] :][:, : sizes[axis]]

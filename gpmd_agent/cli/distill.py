@@ -12,6 +12,7 @@ from gpmd_agent.cli.evaluate import saved_policy
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
+from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.trees.distilling import default_steps, distill
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.formats import is_file
@@ -85,7 +86,7 @@ def run(
     report.finish(session, folder)
 
 
-def _source(inputs: Inputs, teacher: Any) -> Any:
+def _source(inputs: Inputs, teacher: Predictor) -> Any:
     """A model is scored exactly, and a fit on its log."""
     if is_file(inputs.source) and hasattr(teacher, "gain_interval"):
         return inputs.source

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from gpmd_envs.files.writing import label_text, replacing
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Array, Floats
 
 # The most states that a policy's picture shows.
 _MOST_STATES = 1000
@@ -23,7 +24,7 @@ _TILES = {b"F": "#e8f1f8", b"S": "#fbe7b2", b"H": "#44505c", b"G": "#8fd19e"}
 def draw(
     path: Path,
     title: str,
-    core: Any,
+    core: gym.Env,
     policy: Floats | None,
     labels: tuple[Sequence[Hashable], Sequence[Hashable]],
     history: Sequence[Mapping[str, Any]] = (),
@@ -94,7 +95,7 @@ def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence
     multiplier_axes.set_ylabel("multiplier (dotted)")
 
 
-def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:
+def _grid(core: gym.Env) -> tuple[Any, list[tuple[int, int]]] | None:
     """The tiles of a toy-text grid world, and each action's move as (right, down)."""
     if hasattr(core, "desc") and hasattr(core, "nrow"):
         return core.desc, [(-1, 0), (0, 1), (1, 0), (0, -1)]
@@ -106,7 +107,7 @@ def _grid(core: Any) -> tuple[Any, list[tuple[int, int]]] | None:
     return None
 
 
-def _arrows(panel: Axes, policy: Floats, tiles: Any, moves: list[tuple[int, int]]) -> None:
+def _arrows(panel: Axes, policy: Floats, tiles: Array, moves: list[tuple[int, int]]) -> None:
     colours = [
         [list(bytes.fromhex(_TILES.get(tile, "#ffffff")[1:])) for tile in row] for row in tiles
     ]

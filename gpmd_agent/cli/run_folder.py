@@ -13,7 +13,7 @@ import numpy as np
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text, write_csv, write_json
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, Ints
 
 AGENT = "agent.zip"
 DECISIONS = "decisions.csv"
@@ -128,7 +128,7 @@ def write_policy(
     actions: Sequence[Hashable],
     policy: Floats,
     q: Floats,
-    rows: Any,
+    rows: Ints,
 ) -> None:
     """One line for each action that is ever taken in one of the states ``rows``."""
     names = [label_text(action) for action in actions]

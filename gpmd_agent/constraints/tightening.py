@@ -191,6 +191,6 @@ class Tightening:
         return costs * ~self.problem.mdp.terminal[:, None]
 
 
-def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Any) -> float:
+def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Floats) -> float:
     """Σ multiplier·limit, with half the margin again for the noise in the costs."""
     return float(multipliers @ (costs + 1.5 * np.maximum(limits - costs, 0.0)))

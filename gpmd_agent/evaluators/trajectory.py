@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -65,18 +65,18 @@ class WindowSampler(EpisodeSampler):
     """Also keeps the latest steps in order, so that their returns can be worked out again."""
 
     def __init__(
-        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+        self, settings: Online, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
         self.recent: list[Transitions] = []
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: object, replaced: bool = False) -> None:
         super().set_env(env, replaced)
         if replaced:
             self.recent.clear()
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: object) -> Iterator[None]:
         if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
             last = self.recent[-1]
             places = len(last.env) - 1 - np.unique(last.env[::-1], return_index=True)[1]

@@ -9,13 +9,13 @@ interval is widened as if each such δ were wrong by a typical one, all in the s
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_envs.files.successors import ENDED, UNKNOWN
-from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 
 _HEAVIEST = 0.05  # The most that one episode may weigh, as a share of all.
@@ -61,7 +61,7 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     ratios = kept[rows, steps.action] / np.maximum(chances, 1e-12)
     weights, before = _clipped_weights(ratios, steps.starts, cap)
 
-    def by_time(x: Any) -> Floats:
+    def by_time(x: Array) -> Floats:
         return np.bincount(time, x) / episodes
 
     def by_episode(x: Floats) -> Floats:

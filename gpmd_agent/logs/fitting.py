@@ -25,7 +25,7 @@ from gpmd_envs.numerics.compiled import one_blas_thread
 
 
 def fit(
-    log: Any,
+    log: object,
     regularizer: Regularizer | None = None,
     *,
     tau: float | None = None,

@@ -33,7 +33,7 @@ class LogReading:
             bool(self.columns or self.bins or self.ends or self.bandit) or self.dayfirst is not None
         )
 
-    def read(self, source: Any, costs: Sequence[str], bin_states: bool = True) -> Log:
+    def read(self, source: object, costs: Sequence[str], bin_states: bool = True) -> Log:
         """Read and check a log.
 
         Args:

@@ -1,14 +1,13 @@
 """Whether a log is the one that a policy was fitted on, in whichever form it comes."""
 
 from hashlib import blake2b
-from typing import Any
 
 import numpy as np
 
 from gpmd_agent.problems.columns import EncodedRows
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.values import value_of
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 _KEPT = 2000  # Hashes of states.
 
@@ -40,7 +39,7 @@ def shares_rows(single: State, inputs: EncodedRows, rows: int) -> bool:
     return bool(found > 10 + 2 * expected * len(single["hashes"]))
 
 
-def _hashes(inputs: EncodedRows) -> Any:
+def _hashes(inputs: EncodedRows) -> Ints:
     hashes = np.zeros(len(inputs.numbers), np.uint64)
     for column in (*inputs.numbers.view(np.uint32).T, *inputs.places.view(np.uint32).T):
         hashes = (hashes ^ hashes >> np.uint64(29) ^ column) * np.uint64(0x9E3779B97F4A7C15)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +10,7 @@ from scipy import sparse
 from gpmd_agent.sampling.counts import Counts
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.successors import UNKNOWN
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
 # A long episode is cut into blocks, so that the log has about this many units.
 _FEWEST_UNITS = 40
@@ -77,7 +76,7 @@ class Bootstrap:
                 )
         return totals
 
-    def _weighted(self, weights: Any) -> Counts:
+    def _weighted(self, weights: Array) -> Counts:
         totals = np.array([each @ weights for each in self._totals])
         starts = self._starts @ weights
         kept = totals[0] > 0

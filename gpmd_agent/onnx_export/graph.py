@@ -26,7 +26,7 @@ class OnnxGraph:
         self.inputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape]))
         return Value(self, name)
 
-    def constant(self, value: Any) -> "Value":
+    def constant(self, value: object) -> "Value":
         if isinstance(value, Value):
             return value
         array = np.asarray(value, float) if isinstance(value, int | float) else np.asarray(value)
@@ -87,7 +87,7 @@ class Value:
     def cast(self, dtype: Any = float) -> "Value":
         return self.apply("Cast", to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
-    def where(self, yes: Any, no: Any) -> "Value":
+    def where(self, yes: object, no: Any) -> "Value":
         return self.apply("Where", yes, no)
 
     def clip(self, low: Any, high: Any) -> "Value":
@@ -97,7 +97,7 @@ class Value:
         """The batch's axis stays."""
         return self.apply("Reshape", np.array([0, *shape]))
 
-    def take(self, places: Any, axis: int = 1) -> "Value":
+    def take(self, places: object, axis: int = 1) -> "Value":
         return self.apply("Gather", np.asarray(places, np.int64), axis=axis)
 
     def reduced(self, how: str, axis: int = -1) -> "Value":

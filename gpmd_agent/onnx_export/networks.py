@@ -9,7 +9,9 @@ import onnx
 
 from gpmd_agent.onnx_export.graph import OPSET, Value
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
+from gpmd_agent.qfunctions.module import DuelingModule
 from gpmd_agent.qfunctions.network import QNetwork, Weights
+from gpmd_envs.numerics.arrays import Singles
 
 
 def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) -> Value:
@@ -31,7 +33,7 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
 
 
 def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
-    def double(array: Any) -> Value:
+    def double(array: Singles) -> Value:
         return x.graph.constant(np.ascontiguousarray(array)).cast()
 
     parts = iter(network.parts(weights))
@@ -49,7 +51,7 @@ def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
     return (x @ double(matrix.T) + double(bias)) @ double(network.dueling)
 
 
-def _traced(module: Any, weights: Weights, width: int) -> Any:
+def _traced(module: DuelingModule, weights: Weights, width: int) -> Any:
     """A module with the user's own features, through torch's exporter."""
     import torch
 

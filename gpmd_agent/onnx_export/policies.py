@@ -18,7 +18,7 @@ from gpmd_agent.onnx_export.oracle import RuleTables, maximized
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
-from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
 from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import LogBarrier
@@ -160,7 +160,7 @@ def _for_log(
     return inputs, RuleTables(cost, lower, upper), examples
 
 
-def _masked(limits: RuleTables, mask: Value, problem: Any) -> RuleTables:
+def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTables:
     """A mask that allows nothing is lifted, as at a dead end."""
     flags = mask.cast()
     components = getattr(problem, "components", None)

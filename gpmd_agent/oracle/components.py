@@ -1,7 +1,5 @@
 """The oracle where Q is a sum over an action's components, and so is the regularizer."""
 
-from typing import Any
-
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice, Oracle
@@ -61,7 +59,7 @@ class ComponentOracle(Oracle):
     def breach(self, policy: Floats) -> float:
         return self.inner.breach(self._rows(policy))
 
-    def _rows(self, table: Floats) -> Any:
+    def _rows(self, table: Floats) -> Floats:
         return self.components.padded(table, 0.0)
 
     def _joined(self, choice: Choice) -> Choice:

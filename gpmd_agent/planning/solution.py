@@ -90,7 +90,7 @@ class Solution(Predictor):
 
     def predict(
         self,
-        observation: Any,
+        observation: object,
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
@@ -120,7 +120,7 @@ class Solution(Predictor):
         return np.array([by_step[step][i] for i, step in enumerate(steps)]), elapsed + 1
 
     def action_probabilities(
-        self, observation: Any, action_masks: Any = None, *, t: int | None = None
+        self, observation: object, action_masks: Any = None, *, t: int | None = None
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
         return self._action_sampler.probabilities(self._policy_at(t), observation, action_masks)

@@ -49,7 +49,7 @@ class ActionSampler:
             self._reader = Reader(policy.problem.spaces, self.source)
         return self._reader
 
-    def act(self, policy: Policy, value: Any, deterministic: bool, masks: Any) -> Any:
+    def act(self, policy: Policy, value: object, deterministic: bool, masks: object) -> Any:
         """An action for one observation, or a batch of actions for a batch."""
         reader = self.reader(policy)
         observations, many = reader.read(value, masks)
@@ -64,7 +64,7 @@ class ActionSampler:
             return actions.space.start + actions.space.dtype.type(numbers[0])
         return actions.value(numbers[0])
 
-    def probabilities(self, policy: Policy, value: Any, masks: Any) -> Floats:
+    def probabilities(self, policy: Policy, value: object, masks: Any) -> Floats:
         """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
         observations, many = self.reader(policy).read(value, masks)
         p = self.distribution(policy, observations, deterministic=False)

@@ -30,7 +30,7 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
     """Write plain data, tuples, ranges, bytes and arrays, in one atomic step."""
     arrays: dict[str, np.ndarray] = {}
 
-    def encoded(value: Any) -> Any:
+    def encoded(value: object) -> Any:
         match value:
             case np.generic():
                 return encoded(as_python(value))
@@ -138,7 +138,7 @@ def _read(path: Path) -> tuple[int, State]:
     )
 
 
-def _decoded(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decoded(value: object, archive: zipfile.ZipFile) -> Any:
     match value:
         case list():
             return [_decoded(item, archive) for item in value]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Text, flatdim
 
-from gpmd_envs.numerics.arrays import State
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.descriptions import build_space, describe_space
 
 
@@ -148,7 +148,7 @@ def _network_parts(content: State) -> tuple[State, Any]:
     trained, squares = old["counted"]
     units = np.append(scales["reward"], scales.get("costs", ()))
 
-    def as_q(scores: Any) -> State:
+    def as_q(scores: Floats) -> State:
         """The weights were followed by minus each multiplier, times its cost's unit."""
         scores = scores.ravel()
         scaled = -scores[size:] if scores.size else 0 * units[1:]

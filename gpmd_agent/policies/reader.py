@@ -54,7 +54,7 @@ class Reader:
             return self.read_each(values, masks), True
         return self._keyed([value], [None if masks is None else self._mask(masks)]), False
 
-    def read_each(self, values: Sequence[Any], masks: Any = None) -> Observations:
+    def read_each(self, values: Sequence[Any], masks: object = None) -> Observations:
         """Several observations, with a mask for each or one for all."""
         if not self.matching.same:
             values = list(map(self.matching.observation, values))
@@ -111,10 +111,10 @@ class Reader:
             ]
         return list(zip(keys, masks, strict=True))
 
-    def _mask(self, mask: Any) -> bytes:
+    def _mask(self, mask: object) -> bytes:
         return self._in_own_order(mask_bytes(mask, self._masked_actions))
 
-    def _masks(self, masks: Any, count: int) -> list[bytes | None]:
+    def _masks(self, masks: object, count: int) -> list[bytes | None]:
         each = batch_mask_bytes(masks, count, self._masked_actions)
         return [mask and self._in_own_order(mask) for mask in each]
 

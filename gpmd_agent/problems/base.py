@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.monitor import ShieldMonitor
@@ -66,7 +66,7 @@ class Problem(ABC):
         """What a saved agent holds of the problem."""
         return self.spaces.state()
 
-    def attached(self, env: Any) -> "Problem":
+    def attached(self, env: object) -> "Problem":
         """The problem, ready to go on in ``env``. Refuses an environment that does not fit."""
         self.spaces = self.spaces.attached(env)
         return self

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpmd_envs.files.states import Coded, Columns, States
 from gpmd_envs.files.values import entries_of, numbers_and_words
-from gpmd_envs.numerics.arrays import Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 
 # The most categories of one column that get an input each.
 _MOST_CATEGORIES = 200
@@ -32,7 +32,7 @@ class EncodedRows(NamedTuple):
     places: Ints  # (n, entries with categories), and −1 for a category that has no input.
     width: int
 
-    def at(self, rows: Any) -> Any:
+    def at(self, rows: Ints | slice) -> Any:
         numbers = self.numbers[rows]
         places = self.places[rows]
         if not places.shape[1]:
@@ -65,7 +65,7 @@ class Entry:
     rare_words: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, cells: Any, counts: Any) -> "Entry":
+    def of(cls, cells: Any, counts: Array) -> "Entry":
         """``counts`` are the rows that hold each of ``cells``."""
         numbers, words = numbers_and_words(cells)
         known = ~np.isnan(numbers)
@@ -101,7 +101,7 @@ class Entry:
         return numbers, places, [word for word in words if word and word not in index]
 
 
-def _scale(values: Floats, weights: Any) -> tuple[float, float, float]:
+def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
     """``values`` rise. The spread leaves out the outer 2% at each end, if the rest differ."""
     shares = np.cumsum(weights) / weights.sum()
     low, middle, high = values[shares.searchsorted([0.05, 0.5, 0.95])]
@@ -192,7 +192,7 @@ class ColumnEncoder:
     def _numeric(self) -> int:
         return sum(bool(entry.scale) for entry in self._every)
 
-    def _report(self, name: Any, entry: Entry, word: str) -> None:
+    def _report(self, name: str, entry: Entry, word: str) -> None:
         if entry.scale and not entry.has_words:
             raise ValueError(f"the column {name!r} holds numbers, got {word!r}")
         if entry.complete and entry.categories and name not in self._warned:

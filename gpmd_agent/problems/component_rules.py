@@ -15,7 +15,7 @@ from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
 from gpmd_agent.regularizers.tables import Axes, ByObservation, ObservedAxes, Table
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.play.components import Components
 
 
@@ -49,11 +49,11 @@ def table_by_component(name: str, table: Table, components: Components) -> Table
     return _as_row(name, table, components)
 
 
-def _asked(name: str, function: Any, components: Components, observation: Any) -> Any:
+def _asked(name: str, function: Any, components: Components, observation: Any) -> Bools:
     return _as_row(name, function(observation), components)
 
 
-def _as_row(name: str, table: Any, components: Components) -> Any:
+def _as_row(name: str, table: Any, components: Components) -> Array:
     """From a number, a row for each component, those end to end, or one row that serves for all."""
     if not isinstance(table, Mapping):
         if np.isscalar(table) or getattr(table, "ndim", 1) == 0:

@@ -131,7 +131,7 @@ class FeatureProblem(NetworkProblem):
         self.recent = Batch(np.zeros((0, self.width)), self._template)
 
     @classmethod
-    def of(cls, spaces: Spaces, objective: Objective, features: Any) -> "FeatureProblem":
+    def of(cls, spaces: Spaces, objective: Objective, features: object) -> "FeatureProblem":
         """``features`` are those of a ``Network``."""
         space = spaces.observations.space
         asked = isinstance(features, str)

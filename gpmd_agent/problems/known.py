@@ -5,6 +5,7 @@ from copy import copy
 from functools import cached_property
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
@@ -46,7 +47,7 @@ class ModelProblem(TabularProblem):
         _ = self.oracle  # It may refuse, which must happen before any work.
 
     @classmethod
-    def of(cls, env: Any, objective: Objective) -> "ModelProblem":
+    def of(cls, env: gym.Env, objective: Objective) -> "ModelProblem":
         spaces = Spaces.of_env(env, listed=True, levels=objective.action_levels)
         return cls(TabularMDP.from_env(env), objective, spaces)
 

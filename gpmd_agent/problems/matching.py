@@ -52,7 +52,7 @@ class Matching:
             )
         return columns
 
-    def observation(self, shown: Any) -> Any:
+    def observation(self, shown: object) -> Any:
         """What the policy calls the state that the source has ``shown``."""
         if self.same:
             return shown

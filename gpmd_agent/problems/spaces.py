@@ -45,7 +45,7 @@ class Spaces:
 
     @classmethod
     def of_env(
-        cls, env: Any, listed: bool = False, finite: bool = True, levels: Any = None
+        cls, env: object, listed: bool = False, finite: bool = True, levels: Any = None
     ) -> "Spaces":
         """With ``listed``, states are numbered in advance however many there are.
 
@@ -135,7 +135,7 @@ class Spaces:
         described = None if pair[0] is None else list(map(describe_space, pair))
         return {"spaces": described, "labels": self.labels}
 
-    def attached(self, env: Any) -> "Spaces":
+    def attached(self, env: object) -> "Spaces":
         """The same numbering, acting in ``env``'s own types. Other spaces are refused."""
         theirs = spaces_of(env)
         for space, index in zip(theirs, (self.observations, self.actions), strict=True):
@@ -148,7 +148,7 @@ class Spaces:
         return replace(self, actions=actions, masks=mask_function(env, actions))
 
 
-def axes_of_env(env: Any) -> Axes | None:
+def axes_of_env(env: gym.Env) -> Axes | None:
     """What a policy's labels can be matched with in ``env``, if it lists its actions."""
     labels = labels_of(env)
     if labels is not None:

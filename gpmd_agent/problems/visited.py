@@ -41,7 +41,7 @@ class VisitedProblem(TabularProblem):
         self._defaults: dict[tuple[int, bytes], Floats] = {}
 
     @classmethod
-    def of(cls, env: Any, objective: Objective) -> "VisitedProblem":
+    def of(cls, env: object, objective: Objective) -> "VisitedProblem":
         return cls(Spaces.of_env(env, levels=objective.action_levels), objective)
 
     @classmethod

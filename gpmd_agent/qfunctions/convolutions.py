@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import always_compiled
 
 # An image whose shorter side has this many pixels gets a layer with a stride of 4.
@@ -29,21 +30,28 @@ class Convolution(NamedTuple):
         """Of its flat output."""
         return len(self.patches) * self.shape[0]
 
-    def forward(self, inputs: Any, weights: Any, bias: Any) -> tuple[Any, Any]:
+    def forward(self, inputs: Array, weights: Array, bias: Array) -> tuple[Any, Any]:
         """The outputs, and the patches that ``backward`` needs."""
         patches = _gathered(inputs, self.patches.ravel()).reshape(-1, self.patches.shape[1])
         outputs = patches @ weights.reshape(len(weights), -1).T
         _rectify(outputs, bias)
         return outputs.reshape(len(inputs), -1), patches
 
-    def backward(self, delta: Any, outputs: Any, patches: Any, d_weights: Any, d_bias: Any) -> Any:
+    def backward(
+        self,
+        delta: Singles,
+        outputs: Singles,
+        patches: Singles,
+        d_weights: Singles,
+        d_bias: Singles,
+    ) -> Singles:
         """Writes the parameters' derivatives, and returns those of the product."""
         delta = (delta * (outputs > 0)).reshape(-1, len(d_bias))
         np.matmul(delta.T, patches, out=d_weights.reshape(len(d_bias), -1))
         np.matmul(np.ones(len(delta), np.float32), delta, out=d_bias)
         return delta
 
-    def by_inputs(self, delta: Any, weights: Any, width: int) -> Any:
+    def by_inputs(self, delta: Singles, weights: Singles, width: int) -> Singles:
         """From what ``backward`` returned to the derivatives by the ``width`` inputs."""
         by_patches = delta @ weights.reshape(len(weights), -1)
         return _scattered(by_patches.reshape(-1, self.patches.size), self.patches.ravel(), width)
@@ -72,7 +80,7 @@ def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
 
 
 @always_compiled
-def _gathered(inputs: Any, places: Any) -> Any:
+def _gathered(inputs: Array, places: Array) -> Array:
     gathered = np.empty((len(inputs), len(places)), inputs.dtype)
     for i in range(len(inputs)):
         row = inputs[i]
@@ -83,7 +91,7 @@ def _gathered(inputs: Any, places: Any) -> Any:
 
 
 @always_compiled
-def _scattered(values: Any, places: Any, width: int) -> Any:
+def _scattered(values: Array, places: Array, width: int) -> Array:
     sums = np.zeros((len(values), width), np.float32)
     for i in range(len(values)):
         for j in range(len(places)):
@@ -92,7 +100,7 @@ def _scattered(values: Any, places: Any, width: int) -> Any:
 
 
 @always_compiled
-def _rectify(x: Any, bias: Any) -> None:
+def _rectify(x: Array, bias: Array) -> None:
     for i in range(len(x)):
         for j in range(len(bias)):
             x[i, j] = max(x[i, j] + bias[j], np.float32(0))

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
+from gpmd_envs.numerics.arrays import Ints
 
 _PIECES = 8  # Of a round, whose weights are averaged.
 _PATIENCE = 6  # Rounds in a row that are no better.
@@ -34,7 +35,7 @@ class EarlyStopping:
 
     def round(
         self,
-        rows: Any,
+        rows: Ints,
         batch_size: int,
         train: Callable[[Regression, Any, float], None],
         loss: Callable[[Weights], float],

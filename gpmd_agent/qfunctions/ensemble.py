@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.network import QNetwork, Weights, lagrangian
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Array, Floats, State
 
 
 @dataclass(frozen=True)
@@ -19,14 +18,14 @@ class Ensemble:
     members: Sequence[tuple[QNetwork, Weights]]
     multipliers: Floats
 
-    def __call__(self, inputs: Any) -> Floats:
+    def __call__(self, inputs: Array) -> Floats:
         return lagrangian(self.heads(inputs), self.multipliers)
 
-    def heads(self, inputs: Any) -> Floats:
+    def heads(self, inputs: Array) -> Floats:
         """(n, heads, A)"""
         return np.mean([network.outputs(x, inputs) for network, x in self.members], axis=0)
 
-    def probabilities(self, inputs: Any) -> Floats:
+    def probabilities(self, inputs: Array) -> Floats:
         """(n, A), where the outputs are logits."""
         logits = [network.outputs(x, inputs)[:, 0] for network, x in self.members]
         return softmax(logits, axis=2).mean(axis=0)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.qfunctions.convolutions import Convolution
-from gpmd_envs.numerics.arrays import Singles
+from gpmd_envs.numerics.arrays import Array, Floats, Singles
 from gpmd_envs.numerics.compiled import always_compiled
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
@@ -27,7 +27,7 @@ _MOST_IMAGES = 64
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 
-def dueling_matrix(heads: int, actions: int, value_scale: float) -> Any:
+def dueling_matrix(heads: int, actions: int, value_scale: float) -> Singles:
     """Takes each head's state value and advantages to its Q."""
     one = np.vstack([np.full(actions, value_scale), np.eye(actions) - 1 / actions])
     return np.kron(np.eye(heads), one).astype(np.float32)
@@ -70,7 +70,7 @@ class PlainNetwork:
             parts[i + 2][:] = 1.0  # The gain of the layer normalization.
         return weights
 
-    def predict(self, weights: Any, inputs: Any) -> Any:
+    def predict(self, weights: Singles, inputs: Array) -> Array:
         """(n, heads, A) for standardized ``inputs``, in their precision."""
         last, parts = self._unpacked
         first = 2 * len(self.convolutions)
@@ -93,7 +93,7 @@ class PlainNetwork:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_unpacked": (None, [])}
 
-    def differentiator(self, weights: Any, gradient: Any) -> Callable[[Any, Any], None]:
+    def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
         """A function of ``(inputs, slope)`` that writes a loss's ``gradient`` at ``weights``.
 
         ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them.
@@ -101,7 +101,7 @@ class PlainNetwork:
         *layers, matrix, bias = self.parts(weights)
         slots = self.parts(gradient)
 
-        def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
+        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
             outputs = inputs
             kept = []
             first = 2 * len(self.convolutions)
@@ -133,7 +133,7 @@ class PlainNetwork:
 
         return differentiate
 
-    def rescaled(self, weights: Any, gain: Any, offset: Any, factors: Any) -> Any:
+    def rescaled(self, weights: Singles, gain: Floats, offset: Floats, factors: Floats) -> Singles:
         """Weights that give, for inputs x, ``factors`` times each head at gain·x + offset."""
         weights = weights.copy()
         parts = self.parts(weights)
@@ -144,7 +144,7 @@ class PlainNetwork:
         parts[-1] *= by_output
         return weights
 
-    def parts(self, vector: Any) -> list[Any]:
+    def parts(self, vector: Array) -> list[Any]:
         if len(vector) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
         pieces = zip(pairwise([0, *self._ends]), self._shapes, strict=True)
@@ -156,7 +156,7 @@ _kernel = partial(always_compiled, fastmath=True)
 
 # Called as a function, it would sum in one order when just compiled, and in another from the cache.
 @partial(_kernel, inline="always")
-def _normalize(x: Any, i: int, bias: Any) -> Any:
+def _normalize(x: Array, i: int, bias: Array) -> Any:
     """Add ``bias`` to row i and centre it. Returns the inverse of its standard deviation."""
     width = x.shape[1]
     total = squares = np.float32(0)
@@ -171,7 +171,7 @@ def _normalize(x: Any, i: int, bias: Any) -> Any:
 
 
 @_kernel
-def _normalize_and_rectify(x: Any, bias: Any, gain: Any, shift: Any) -> None:
+def _normalize_and_rectify(x: Array, bias: Array, gain: Array, shift: Array) -> None:
     """ReLU(LayerNorm(x + bias)), in place."""
     for i in range(len(x)):
         scale = _normalize(x, i, bias)
@@ -180,7 +180,7 @@ def _normalize_and_rectify(x: Any, bias: Any, gain: Any, shift: Any) -> None:
 
 
 @_kernel
-def _forward(x: Any, bias: Any, gain: Any, shift: Any) -> tuple[Any, Any]:
+def _forward(x: Array, bias: Array, gain: Array, shift: Array) -> tuple[Any, Any]:
     """The same in a new array, and each row's scale. ``x`` is left standardized."""
     outputs = np.empty_like(x)
     scales = np.empty(len(x), np.float32)
@@ -194,7 +194,14 @@ def _forward(x: Any, bias: Any, gain: Any, shift: Any) -> tuple[Any, Any]:
 
 @_kernel
 def _backward(
-    delta: Any, x: Any, scales: Any, outputs: Any, gain: Any, d_bias: Any, d_gain: Any, d_shift: Any
+    delta: Array,
+    x: Array,
+    scales: Array,
+    outputs: Array,
+    gain: Array,
+    d_bias: Array,
+    d_gain: Array,
+    d_shift: Array,
 ) -> None:
     """Take ``delta`` back through ``_forward`` in place, and write the parameters' derivatives."""
     width = x.shape[1]

@@ -19,6 +19,7 @@ from gpmd_agent.qfunctions.inference import (
     WRONG_SIZE,
     dueling_matrix,
 )
+from gpmd_envs.numerics.arrays import Singles
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 _LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
@@ -53,7 +54,7 @@ class DuelingModule(nn.Module):
     @own_modes()
     def __init__(
         self,
-        features: Any,
+        features: object,
         shape: tuple[int, ...],
         hidden: Sequence[int],
         heads: int,
@@ -101,12 +102,12 @@ class DuelingModule(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         return (self.layers(inputs) @ self._dueling).view(self._shape)
 
-    def load(self, weights: Any) -> None:
+    def load(self, weights: Singles) -> None:
         if len(weights) != len(self.weights):
             raise ValueError(WRONG_SIZE)
         self.weights.numpy()[:] = weights
 
-    def predict(self, weights: Any, inputs: Any) -> Any:
+    def predict(self, weights: Singles, inputs: Singles) -> Singles:
         """(n, heads, A) for standardized ``inputs``, as arrays."""
         self.load(weights)
         with own_modes(gradients=False):
@@ -117,11 +118,11 @@ class DuelingModule(nn.Module):
             outputs[~finite] = 0.0
         return outputs
 
-    def differentiator(self, weights: Any, gradient: Any) -> Callable[[Any, Any], None]:
+    def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
         """As ``PlainNetwork.differentiator``."""
 
         @own_modes()
-        def differentiate(inputs: Any, slope: Callable[[Any], Any]) -> None:
+        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
             self.load(weights)
             self.gradient.zero_()
             q = self.forward(torch.from_numpy(inputs))
@@ -147,7 +148,7 @@ class DuelingModule(nn.Module):
             for name, tensor in own.items():
                 tensor.copy_(torch.tensor(arrays[name], device="cpu"))
 
-    def probe(self, weights: Any) -> Any:
+    def probe(self, weights: Singles) -> Singles:
         """The features of fixed inputs, which show whether two modules are the same."""
         self.load(weights)
         inputs = np.sin(np.arange(2 * self._width, dtype=np.float32)).reshape(2, -1)
@@ -191,7 +192,7 @@ class _Convolutions(nn.Module):
         return images.permute(0, 2, 3, 1)
 
 
-def _as_array(tensor: Tensor) -> Any:
+def _as_array(tensor: Tensor) -> Singles:
     return (tensor.to_dense() if tensor.is_sparse else tensor).detach().numpy()
 
 

@@ -80,7 +80,7 @@ class QNetwork:
     def __init__(
         self,
         problem: NetworkProblem,
-        features: Any,
+        features: object,
         hidden: Sequence[int],
         seed: int,
         heads: int | None = None,

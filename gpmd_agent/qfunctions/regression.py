@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import always_compiled
 
 # Adam's decay of the mean gradient. Its settings are those of Kingma and Ba (2015).
@@ -112,7 +112,7 @@ class Regression:
 
 
 @always_compiled
-def _slope(targets: Any, known: Bools, q: Any) -> Any:
+def _slope(targets: Array, known: Bools, q: Array) -> Any:
     """The derivative of the loss by ``q``."""
     n, heads, actions = q.shape
     slope = np.zeros_like(q)
@@ -134,7 +134,7 @@ def _slope(targets: Any, known: Bools, q: Any) -> Any:
 
 
 @always_compiled
-def _slope_of_sums(targets: Any, columns: Ints, q: Any) -> Any:
+def _slope_of_sums(targets: Array, columns: Ints, q: Array) -> Array:
     n, heads, _ = q.shape
     slope = np.zeros_like(q)
     for i in range(n):
@@ -148,7 +148,7 @@ def _slope_of_sums(targets: Any, columns: Ints, q: Any) -> Any:
 
 
 @partial(always_compiled, fastmath={"contract", "arcp"})
-def _adam(weights: Any, gradient: Any, moments: Any, step: int, learning_rate: float) -> None:
+def _adam(weights: Array, gradient: Array, moments: Array, step: int, learning_rate: float) -> None:
     correction = (1 - _BETA_2**step) ** 0.5
     mean = moments[0]
     square = moments[1]

@@ -125,7 +125,7 @@ class BuiltIn(Regularizer):
                     size = max(size, len(table))
         return self.terms(Axes(range(size), range(rows.shape[1]))).at(numbers), rows, numbers
 
-    def _keep(self, name: str, value: Any) -> None:
+    def _keep(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
 

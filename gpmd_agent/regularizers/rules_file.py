@@ -203,7 +203,7 @@ def as_regularizer(tables: dict[str, Floats]) -> Regularizer | None:
     return reduce(add, parts) if parts else None
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     cell = as_label(cell)
     return label_text(cell) if isinstance(cell, tuple) else label(cell)
 

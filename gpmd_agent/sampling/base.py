@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
+import gymnasium as gym
+
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.tabular import TabularProblem
@@ -28,11 +30,11 @@ class Sampler(Resumable):
         self.counter = counter
         self.seed = seed
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: gym.Env, replaced: bool = False) -> None:
         """Use ``env``, or refuse it. If ``replaced``, earlier samples may not describe it."""
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: gym.Env) -> Iterator[None]:
         """Surrounds each call of ``learn``."""
         yield
 

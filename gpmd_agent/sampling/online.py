@@ -45,7 +45,7 @@ class OnlineSampler(CountingSampler):
     def least_batch(self) -> float:
         return self.model_size / _ENTRIES_PER_STEP
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: object, replaced: bool = False) -> None:
         if replaced:
             self._earlier = deepcopy(self.counts)
 

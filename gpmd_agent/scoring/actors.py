@@ -17,7 +17,7 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.spaces import Index
@@ -60,7 +60,7 @@ class FunctionActor(Actor):
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
 
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
+    def act(self, observation: object, mask: Bools | None, t: int) -> Any:
         return self.function(observation)
 
 
@@ -100,7 +100,7 @@ class PolicyActor(Actor):
             action_index(space, like=own) if own is not None and same_values(own, space) else None
         )
 
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
+    def act(self, observation: Any, mask: Bools | None, t: int) -> Any:
         return self._sampler.act(self.policy(t), observation, self.deterministic, mask)
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:

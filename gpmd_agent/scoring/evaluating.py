@@ -23,8 +23,8 @@ from gpmd_envs.mdp import TabularMDP
 
 
 def evaluate(
-    policy: Any,
-    source: Any,
+    policy: object,
+    source: object,
     *,
     baseline: Any = None,
     gamma: float | None = None,
@@ -84,7 +84,7 @@ def evaluate(
 
 
 def open_source(
-    source: Any,
+    source: object,
     budgets: Sequence[Budget],
     given: LogReading,
     reading: LogReading,

@@ -15,6 +15,7 @@ from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
 from gpmd_agent.trees.text import chosen, number
+from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.canonical import Record, as_label
 from gpmd_envs.files.writing import label_text
 
@@ -146,7 +147,7 @@ def as_sql(root: Node, domain: Domain) -> str:
     return expression(root, "") + "\n"
 
 
-def _examples(tree: Any) -> list[Any]:
+def _examples(tree: Tree) -> list[Any]:
     """A log's rows also come with each tested column missing."""
     examples = list(tree._examples)
     domain = tree._domain
@@ -207,7 +208,7 @@ def _action_value(domain: Domain) -> Callable[[Any], Any]:
     return lambda action: _plain(domain.spaces.actions.value(int(action)))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict | Record):
@@ -222,7 +223,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float | None) else str(value)
 
 
-def _literal(value: Any) -> str:
+def _literal(value: object) -> str:
     value = _plain(value)
     if isinstance(value, float) and not math.isfinite(value):
         return f'float("{value}")'

@@ -44,7 +44,7 @@ _FRESH_SEEDS = 1000
 
 def distill(
     policy: Predictor,
-    source: Any,
+    source: object,
     *,
     leaves: int = 16,
     scorecard: int = 0,
@@ -126,7 +126,7 @@ def _checked_budgets(teacher: Predictor, given: Sequence[Budget] | None) -> list
 
 def _opened(
     teacher: Predictor,
-    source: Any,
+    source: object,
     budgets: Sequence[Budget],
     arguments: dict[str, Any],
     episodes: int | None,

@@ -40,7 +40,7 @@ def bin_names(edges: Sequence[float]) -> list[str]:
     return [f"<{ends[0]}", *(f"{low} to <{high}" for low, high in pairwise(ends)), f">={ends[-1]}"]
 
 
-def checked_bins(name: Any, wanted: Any) -> int | list[float]:
+def checked_bins(name: str, wanted: Any) -> int | list[float]:
     if np.ndim(wanted) == 0:
         return require_count(f"the number of bins of {name!r}", wanted)
     edges = np.asarray(wanted, float)

@@ -92,7 +92,7 @@ def changes(columns: Sequence[Any], rows: Ints) -> Bools:
     return changed
 
 
-def keys_of(rows: TableRows, name: Any, column: Column) -> Ints:
+def keys_of(rows: TableRows, name: str, column: Column) -> Ints:
     """A number for each episode that depends on its name alone, and needs no table of the names."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.size == len(column):
         return column.astype(np.int64).ravel()
@@ -103,7 +103,7 @@ def keys_of(rows: TableRows, name: Any, column: Column) -> Ints:
     return np.array(rows.each(name, column, _key), np.int64)
 
 
-def _key(cell: Any) -> int:
+def _key(cell: object) -> int:
     text = label(cell)
     if text.lower() in ("", "n/a", "#n/a", "nan", "null"):
         raise ValueError("is empty")

@@ -22,7 +22,7 @@ class Record(tuple[tuple[Any, Any], ...]):
         return dict(iter(self))[place] if isinstance(place, str) else super().__getitem__(place)
 
 
-def as_label(value: Any) -> Hashable:
+def as_label(value: object) -> Hashable:
     """Plain Python values in nested tuples. A missing value is None."""
     if type(value) in (int, str):
         return value
@@ -53,7 +53,7 @@ def as_python(array: Any) -> Any:
     ).tolist()
 
 
-def as_value(label: Any, inside: bool = False) -> Any:
+def as_value(label: object, inside: bool = False) -> Any:
     """A label as an environment takes it: a ``Record`` is a dict, with its vectors as arrays."""
     if isinstance(label, Record):
         return {name: as_value(part, True) for name, part in label}
@@ -89,7 +89,7 @@ class Lookup:
     def __init__(self, labels: Iterable[Hashable]) -> None:
         self._exact = {label: place for place, label in enumerate(labels)}
 
-    def find(self, value: Any) -> int | None:
+    def find(self, value: object) -> int | None:
         with suppress(TypeError, KeyError):
             return self._exact[value]
         label = as_label(value)
@@ -107,7 +107,7 @@ class Lookup:
         return alike
 
 
-def _meaning(label: Any) -> Hashable:
+def _meaning(label: object) -> Hashable:
     if isinstance(label, tuple):
         parts = tuple(map(_meaning, label))
         named = all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in label)

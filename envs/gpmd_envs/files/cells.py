@@ -33,14 +33,14 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: object) -> str:
     """A cell of a workbook or a data frame as it would be typed. A missing one is empty."""
     if cell is None or cell != cell:
         return ""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
-def number(cell: Any, decimal: str | None) -> float:
+def number(cell: object, decimal: str | None) -> float:
     """Read ``1e-3``, ``0,25``, ``25%``, ``1/4``, ``1 000``, ``$1,000.50``, ``(3)`` or ``3-``."""
     if isinstance(cell, int | float | Decimal | np.number) and math.isfinite(cell):
         return float(cell)
@@ -68,7 +68,7 @@ def number(cell: Any, decimal: str | None) -> float:
     return float(exact.scaleb(-2) if percent else exact)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     with suppress(ValueError):
         return math.isfinite(number(cell, "."))
     return False
@@ -81,7 +81,7 @@ def flag(cell: Any) -> bool:
     return value
 
 
-def label(cell: Any) -> str:
+def label(cell: object) -> str:
     """The label as typed, without the spaces around it."""
     text = unicodedata.normalize("NFC", text_of(cell).strip().strip("\0\u200b\ufeff"))
     return text.translate(_NARROW) if text.isdecimal() else unguarded(text)

@@ -23,7 +23,7 @@ class Labels(dict[Any, int]):
         self.typed = True  # Whether values are cells that someone typed, or a program's own.
         self._codes: dict[Hashable, int] = {}
 
-    def __missing__(self, value: Any) -> int:
+    def __missing__(self, value: object) -> int:
         name = label(value) if self.typed else as_label(value)
         if name is None or name == "":
             return -1

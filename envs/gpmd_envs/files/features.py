@@ -121,7 +121,7 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
             )
 
 
-def _measured(rows: TableRows, heading: Any, column: Column, optional: Bools) -> Floats:
+def _measured(rows: TableRows, heading: str, column: Column, optional: Bools) -> Floats:
     """(rows, entries), with NaN in a cell that is empty."""
     shape = next((np.shape(cell) for cell in column if np.ndim(cell)), ()) if not rows.typed else ()
     if not shape:

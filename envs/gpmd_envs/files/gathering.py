@@ -7,7 +7,7 @@ import numpy as np
 from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.values import is_numeric, plain_numbers
-from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _MANY = 10_000  # Labels. Beyond that numbers stay in arrays, as a dict takes 200 bytes for each.
 
@@ -64,7 +64,7 @@ class Gatherer:
             return len(np.unique(some, axis=0)) > _MANY
         return isinstance(some[0], list | np.ndarray) and np.asarray(some[0]).dtype.kind == "f"
 
-    def _as_numbers(self, shape: tuple[int, ...]) -> Any:
+    def _as_numbers(self, shape: tuple[int, ...]) -> Floats | None:
         """The labels so far, and then an empty cell; or None if some are no such numbers."""
         empty = np.full((1, *shape), np.nan)
         names = self._labels.names

@@ -106,7 +106,7 @@ class Schema:
         given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
         origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
 
-        def place(name: Any) -> int:
+        def place(name: str) -> int:
             if str(name).isdecimal() and (self.by_position or name not in header):
                 return int(name) - origin if int(name) - origin < len(header) else -1
             exact = [i for i, heading in enumerate(header) if heading == name]

@@ -61,7 +61,7 @@ class Log:
 
 
 def read_log(
-    source: Any,
+    source: object,
     reading: Reading,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, Any] | None = None,

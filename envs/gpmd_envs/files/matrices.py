@@ -23,7 +23,7 @@ _NPY = b"\x93NUMPY"
 _LONGEST_LINE = 50_000_000
 
 
-def is_matrix(source: Any, reading: Reading) -> bool:
+def is_matrix(source: object, reading: Reading) -> bool:
     """Whether it is a file whose first rows are each a distribution or all zero, with no names."""
     if not isinstance(source, str | os.PathLike):
         return False

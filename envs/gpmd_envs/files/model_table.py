@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from typing import Any
 from warnings import catch_warnings, simplefilter, warn
 
 import numpy as np
@@ -33,7 +32,7 @@ class ModelTable:
     ends: Bools
 
 
-def is_model(source: Any, reading: Reading) -> bool:
+def is_model(source: object, reading: Reading) -> bool:
     """Whether a table has next states and their probabilities, which no log has."""
     if is_matrix(source, reading):
         return True
@@ -48,7 +47,7 @@ def is_model(source: Any, reading: Reading) -> bool:
     return False
 
 
-def read_model(source: Any, outcome: int | str | None, reading: Reading) -> ModelTable:
+def read_model(source: object, outcome: int | str | None, reading: Reading) -> ModelTable:
     path = name_of(source, "model")
     states = Labels()
     successors = Labels()

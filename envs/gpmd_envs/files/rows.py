@@ -34,12 +34,12 @@ class TableRows:
     def error(self, row: Any, message: str) -> ValueError:
         return ValueError(f"{str(self.lines[row]).join(self.where.rsplit('{}', 1))}: {message}")
 
-    def numbers(self, role: str, blank: float | None = None, name: Any = None) -> Floats:
+    def numbers(self, role: str, blank: float | None = None, name: str | None = None) -> Floats:
         """A column of finite numbers. Empty cells are an error, unless they stand for ``blank``."""
         column = self[role] if role in self.parts else [""] * len(self)
         return self.as_numbers(name or role, _flat(column), blank)
 
-    def as_numbers(self, name: Any, column: Column, blank: float | None = None) -> Floats:
+    def as_numbers(self, name: str, column: Column, blank: float | None = None) -> Floats:
         if self.decimal == ".":
             with suppress(ValueError, TypeError, OverflowError):
                 values = np.array(column, float)
@@ -67,7 +67,7 @@ class TableRows:
     def codes(self, role: str, labels: Labels, optional: Bools | bool = False) -> Ints:
         return self.as_codes(role, self[role], labels, optional)
 
-    def as_codes(self, name: Any, column: Column, labels: Labels, optional: Bools | bool) -> Ints:
+    def as_codes(self, name: str, column: Column, labels: Labels, optional: Bools | bool) -> Ints:
         labels.typed = self.typed
         codes = labels.codes(column)
         missing = (codes < 0) & ~np.asarray(optional)
@@ -75,7 +75,7 @@ class TableRows:
             raise self.error(missing.argmax(), f"{name} is empty")
         return codes
 
-    def each(self, name: Any, column: Column, read: Callable[[Any], Any]) -> list[Any]:
+    def each(self, name: str, column: Column, read: Callable[[Any], Any]) -> list[Any]:
         """``read`` for every cell, but called once for each distinct one."""
         cells = column.tolist() if isinstance(column, np.ndarray) else column
         try:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.values import as_seen, is_numeric, kind_of
-from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.numerics.arrays import Floats, Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
 # The states that are turned into labels at a time.
@@ -66,7 +66,7 @@ def observations(columns: Columns) -> list[Any]:
     return [Row.of(row, places) for row in zip(*cells, strict=True)]
 
 
-def _listed(numbers: Any) -> list[Any]:
+def _listed(numbers: Floats) -> list[Any]:
     """A whole number is an int, so that it can be an index."""
     return [int(x) if x.is_integer() else x for x in numbers.astype(float).tolist()]
 
@@ -90,7 +90,7 @@ class States(Sequence[Any]):
         for first in range(0, len(self), _PIECE):
             yield from self.labels(slice(first, first + _PIECE))
 
-    def labels(self, rows: Any) -> list[Any]:
+    def labels(self, rows: object) -> list[Any]:
         columns = [list(map(as_label, cells)) for cells in self.at(rows).values()]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 

@@ -39,7 +39,9 @@ class Reading:
             raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
 
 
-def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[TableRows, None, None]:
+def read_table(
+    source: object, schema: Schema, reading: Reading
+) -> Generator[TableRows, None, None]:
     """Yield the columns that ``schema`` knows. There is at least one row."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     kind = kind_of(path) if path else None
@@ -65,7 +67,7 @@ def read_table(source: Any, schema: Schema, reading: Reading) -> Generator[Table
         yield from chunks
 
 
-def name_of(source: Any, kind: str) -> str:
+def name_of(source: object, kind: str) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else f"the {kind}"
 
 

@@ -83,7 +83,7 @@ class TimeColumn:
         self._cycle: float | None = None
         self.example = ""  # A cell that can be read in several ways.
 
-    def add(self, rows: TableRows, name: Any, column: Column) -> None:
+    def add(self, rows: TableRows, name: str, column: Column) -> None:
         if self._plain is None:
             self._plain = not all(_DOTTED_MONTH.fullmatch(str(cell).strip()) for cell in column)
             self._cycle = _CYCLES.get(bare_name(name))
@@ -148,7 +148,7 @@ def read_date(text: str, name: str) -> datetime:
     raise ValueError(f"{text!r} is no date like those of the log; write it as 2026-01-31")
 
 
-def _numbers_or_iso_dates(rows: TableRows, name: Any, column: Column) -> Floats | None:
+def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats | None:
     """A whole column at once, where that can be."""
     if getattr(column, "dtype", np.dtype(object)).kind == "m":
         return column / np.timedelta64(1, "s")

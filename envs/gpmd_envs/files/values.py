@@ -30,7 +30,7 @@ _EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
 
 
-def value_of(cell: Any, decimal: str | None = ".") -> float | str:
+def value_of(cell: object, decimal: str | None = ".") -> float | str:
     """A number, a word, or "" where it is missing. Flags are 0 and 1, and times are in seconds."""
     if isinstance(cell, np.generic):
         cell = as_python(cell)
@@ -145,13 +145,13 @@ def entries_of(cells: Any) -> list[Any]:
     return list(zip(*rows, strict=True))
 
 
-def leaves(label: Any) -> list[Any]:
+def leaves(label: object) -> list[Any]:
     if isinstance(label, Record):
         return leaves(tuple(part for _, part in label))
     return [x for part in label for x in leaves(part)] if isinstance(label, tuple) else [label]
 
 
-def is_numeric(cells: Any) -> bool:
+def is_numeric(cells: object) -> bool:
     return isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
 
 

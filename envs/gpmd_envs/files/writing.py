@@ -60,7 +60,7 @@ def write_json(path: PathLike, content: Any) -> None:
 def strict_json(content: Any) -> str:
     """JSON that any parser accepts: infinite and undefined numbers become ``null``."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         if isinstance(value, Mapping):
             return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, np.ndarray | np.generic):
@@ -89,5 +89,5 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def _guarded(cell: Any) -> Any:
+def _guarded(cell: object) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -104,7 +104,7 @@ def _explored(
 def _ordered(found: Mapping[Any, int]) -> tuple[list[Any], Any]:
     """Labels in rising order if they are whole numbers or tuples of them, and each one's place."""
 
-    def whole(label: Any) -> bool:
+    def whole(label: object) -> bool:
         return (
             all(map(whole, label))
             if isinstance(label, tuple)

@@ -16,7 +16,7 @@ def as_sas(array: Any, layout: str) -> Any:
     return np.transpose(array, _AXES[layout]) if _is_cube(array) else array
 
 
-def layout_of(transitions: Any, given: str | None, usual: str, stated: bool = False) -> str:
+def layout_of(transitions: object, given: str | None, usual: str, stated: bool = False) -> str:
     """By the shape, and where all three axes are equally long by the sums.
 
     Failing those it is the ``usual`` one, with a warning unless the function's name ``stated`` it.

@@ -12,6 +12,7 @@ from gpmd_envs.files.table import Reading
 from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.outcomes import Outcomes
+from gpmd_envs.numerics.arrays import Floats
 
 # The files of rewards and starts that ICU-Sepsis publishes beside its transitions.
 _BESIDE = {
@@ -44,7 +45,7 @@ def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading)
     }
 
 
-def _shaped(rewards: Any, transitions: Any) -> Any:
+def _shaped(rewards: Floats, transitions: Any) -> Floats:
     """One row or column may hold a reward for each pair."""
     pairs = transitions.shape[0]
     states = transitions.shape[-1]

@@ -39,8 +39,8 @@ class Model:
 
     def __init__(
         self,
-        transitions: Any,
-        rewards: Any,
+        transitions: object,
+        rewards: object,
         *,
         initial: ArrayLike | None = None,
         terminal: ArrayLike | None = None,
@@ -219,7 +219,7 @@ class Model:
             raise ValueError(f"initial adds up to {start.sum():.6g}, not 1")
         return start / start.sum()
 
-    def _with_rewards(self, outcomes: Outcomes, rewards: Any) -> tuple[Outcomes, Floats]:
+    def _with_rewards(self, outcomes: Outcomes, rewards: object) -> tuple[Outcomes, Floats]:
         if outcomes.rewards is None:
             table: Any = rewards if sparse.issparse(rewards) else np.asarray(rewards, float)
             flat = (self.n_states * self.n_actions, self.n_states)

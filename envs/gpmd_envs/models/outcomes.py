@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpmd_envs.checks import require_memory
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, in_pieces
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, in_pieces
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Outcomes:
     def pair_of(self, outcome: Any) -> int:
         return int(np.searchsorted(self.indptr, outcome, side="right")) - 1
 
-    def total(self, values: Any) -> Floats:
+    def total(self, values: Array) -> Floats:
         """Add up one number for each outcome into one for each pair, (S·A,)."""
         sums = np.zeros(len(self.indptr) - 1)
         listed = np.diff(self.indptr) > 0
@@ -152,5 +152,5 @@ class Outcomes:
         return explained
 
 
-def _pointers(counts: Any) -> Ints:
+def _pointers(counts: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])

@@ -1,6 +1,6 @@
 """The Markov chain of one policy, and the solvers for when it mixes slowly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import solve_banded
 from scipy.sparse.linalg import LinearOperator, bicgstab, spsolve
 
-from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
+from gpmd_envs.numerics.arrays import ROUNDING, Array, Floats, Ints
 from gpmd_envs.numerics.compiled import non_allocating, one_blas_thread
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, in_use
 
@@ -101,7 +101,7 @@ class Chain(NamedTuple):
         """The expected discounted number of visits to each state."""
         return np.maximum(self._reversed().solve(initial, initial, 0.0), 0.0)
 
-    def propagate(self, mass: Any) -> Floats:
+    def propagate(self, mass: Array) -> Floats:
         """Where ``mass`` is after one step."""
         near = np.roll(self.beside[1] * mass, 1) + np.roll(self.beside[0] * mass, -1)
         return (1 - self.diagonal) * mass + near + mass @ self._far()

@@ -71,7 +71,7 @@ def in_python(kernel: Any, exact_integers: bool = True) -> Callable[..., Any]:
     return FunctionType(function.__code__, names, function.__name__, function.__defaults__)
 
 
-def _counterpart(value: Any, exact_integers: bool) -> Any:
+def _counterpart(value: object, exact_integers: bool) -> Any:
     """Python's integers are quicker than NumPy's, but do not wrap around."""
     if hasattr(value, "py_func"):
         return in_python(value, exact_integers)
@@ -103,7 +103,7 @@ _MATH = SimpleNamespace(
 )
 
 
-def _size(value: Any) -> int:
+def _size(value: object) -> int:
     return sum(map(_size, value)) if isinstance(value, tuple) else getattr(value, "size", 0)
 
 

@@ -48,7 +48,7 @@ def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
     return env.observation_space, env.action_space
 
 
-def is_vec_env(env: Any) -> bool:
+def is_vec_env(env: object) -> bool:
     """Whether ``env`` is Stable-Baselines3's kind, found out without importing it."""
     return hasattr(type(env), "env_method") and hasattr(type(env), "step_wait")
 

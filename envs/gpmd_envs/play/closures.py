@@ -10,11 +10,13 @@ from copy import deepcopy
 from types import BuiltinMethodType, CellType, FunctionType, ModuleType
 from typing import Any
 
+import gymnasium as gym
+
 Memo = dict[int, Any]  # As ``deepcopy`` has it: the copy of each original, by the original's id.
 _LARGE = 10_000  # Entries. An array of more that only a closure holds is data, and is shared.
 
 
-def deep_copy(value: Any, memo: Memo) -> Any:
+def deep_copy(value: Any, memo: Memo) -> gym.Env:
     """Each pass may show more functions, whose copies the next one puts in the memo beforehand."""
     functions: dict[int, Any] = {}
     while True:
@@ -28,7 +30,7 @@ def deep_copy(value: Any, memo: Memo) -> Any:
         functions |= {key: each for key, each in found.items() if key not in memo}
 
 
-def _copy_with(value: Any, functions: list[Any], memo: Memo) -> Any:
+def _copy_with(value: Any, functions: list[Any], memo: Memo) -> gym.Env:
     plain = [each for each in functions if type(each) is FunctionType]
     cells = {id(cell): cell for each in plain for cell in each.__closure__ or ()}
     memo.update({key: CellType() for key in cells})

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.play.grids import levels_of
 
 
@@ -139,7 +140,7 @@ class _Levels(_Array):
         return np.array([axis[next(digits)] for axis in self.axes], self.dtype).tobytes()
 
 
-def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+def _shaped(value: object, shape: tuple[int, ...]) -> Array:
     """A space of one entry also takes the bare number."""
     array = np.asarray(value)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
@@ -193,7 +194,7 @@ class _Product:
         return dict(zip(self.parts, items, strict=True)) if self.named else tuple(items)
 
 
-def codec_of(space: Any, role: str) -> Any:
+def codec_of(space: gym.Space, role: str) -> Any:
     if isinstance(space, spaces.Discrete):
         return _Integer(space)
     if isinstance(space, spaces.MultiDiscrete):

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, cumulated
 from gpmd_envs.play.codecs import codec_of
 from gpmd_envs.play.grids import JOINT_DIMENSIONS, is_float_box, parts_of
 from gpmd_envs.play.spaces import Index, part_sizes
@@ -71,7 +71,7 @@ class Components(Index):
         values = (cumulated(self.padded(policy, 0.0)) <= uniforms[:, None]).sum(axis=1)
         return self.starts + values.reshape(len(policy), -1)
 
-    def padded(self, table: Any, filler: Any) -> Any:
+    def padded(self, table: Any, filler: object) -> Array:
         """From (n, columns) to a row for each of the n × components, all equally long."""
         table = np.broadcast_to(table, (len(table), len(self)))
         if self.present.all():
@@ -80,7 +80,7 @@ class Components(Index):
         rows[:, self.present] = table
         return rows.reshape(-1, self.present.shape[1])
 
-    def joined(self, rows: Any) -> Any:
+    def joined(self, rows: Floats) -> Any:
         """The way back."""
         if self.present.all():
             return rows.reshape(-1, len(self))
@@ -96,7 +96,7 @@ def action_index(space: gym.Space, like: gym.Space | None = None) -> Index:
     return Index(space, "action", like=like)
 
 
-def _values(space: Any) -> list[Sequence[Any]]:
+def _values(space: gym.Space) -> list[Sequence[Any]]:
     """Of each component."""
     values: list[Sequence[Any]] = []
     for codec in (codec_of(part, "action") for part in parts_of(space)):

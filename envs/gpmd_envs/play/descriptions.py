@@ -10,7 +10,7 @@ from gymnasium import spaces
 from gpmd_envs.play.grids import GridBox
 
 
-def describe_space(space: Any, typed: bool = True) -> dict[str, Any]:
+def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
     """Plain data from which ``build_space`` makes a space with the same values."""
     if isinstance(space, spaces.Discrete):
         dtype = {"dtype": str(space.dtype)} if typed and space.dtype != np.int64 else {}

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+
+from gpmd_envs.numerics.arrays import Singles
 
 JOINT_DIMENSIONS = 3  # The most of a float Box whose grid is listed whole.
 _LEVELS = {1: 7, 2: 5, 3: 3}  # By the dimensions.
@@ -19,11 +22,11 @@ class GridBox(spaces.Box):
         self.levels = levels
 
 
-def is_float_box(space: Any) -> bool:
+def is_float_box(space: gym.Space) -> bool:
     return isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"
 
 
-def parts_of(space: Any) -> list[Any]:
+def parts_of(space: gym.Space) -> list[Any]:
     """The spaces in a ``Tuple`` or a ``Dict``, however deep, in order."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         parts = space.values() if isinstance(space, spaces.Dict) else space
@@ -39,7 +42,7 @@ def levels_of(box: spaces.Box) -> list[Any]:
     return [_axis(box, i, count) for i in range(box.low.size)]
 
 
-def with_levels(space: Any, levels: Any) -> Any:
+def with_levels(space: gym.Space, levels: Any) -> Any:
     """``space`` with the user's ``action_levels`` in its float boxes."""
     if levels is None:
         return space
@@ -48,7 +51,7 @@ def with_levels(space: Any, levels: Any) -> Any:
         raise ValueError(f"action_levels is for a float Box of actions, and these are {space}")
     wanted = iter(_by_dimension(levels, count))
 
-    def gridded(part: Any) -> Any:
+    def gridded(part: Any) -> gym.Space:
         if isinstance(part, spaces.Dict):
             return spaces.Dict([(name, gridded(each)) for name, each in part.items()])
         if isinstance(part, spaces.Tuple):
@@ -85,7 +88,7 @@ def _by_dimension(levels: Any, count: int) -> list[Any]:
     return levels
 
 
-def _axis(box: spaces.Box, dimension: int, wanted: Any) -> Any:
+def _axis(box: spaces.Box, dimension: int, wanted: int) -> Singles:
     low = box.low.item(dimension)
     high = box.high.item(dimension)
     if isinstance(wanted, list):

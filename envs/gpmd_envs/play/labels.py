@@ -105,7 +105,7 @@ def _stacked(values: list[Any]) -> Any:
     return {name: _stacked([each[name] for each in values]) for name in values[0]}
 
 
-def _depth(label: Any) -> int:
+def _depth(label: object) -> int:
     return 1 + max(map(_depth, label), default=0) if isinstance(label, tuple) else 0
 
 

@@ -16,10 +16,11 @@ from contextlib import suppress
 from functools import reduce
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.numerics.arrays import Array, Bools
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.spaces import Index, part_sizes
 
@@ -28,7 +29,7 @@ _JOINT = "the actions are too many for a joint mask, so give one for each compon
 _FLAGS = bytes(map(bool, range(256)))
 
 
-def has_mask(space: Any, actions: Index) -> bool:
+def has_mask(space: gym.Space | None, actions: Index) -> bool:
     """Whether observations in ``space`` hold a mask for ``actions``, as RLlib's do."""
     if not (isinstance(space, spaces.Dict) and MASK in space.spaces):
         return False
@@ -37,7 +38,7 @@ def has_mask(space: Any, actions: Index) -> bool:
     return False
 
 
-def _allowing_all(space: Any) -> Any:
+def _allowing_all(space: gym.Space) -> Any:
     if isinstance(space, spaces.Dict):
         return {name: _allowing_all(part) for name, part in space.items()}
     if isinstance(space, spaces.Tuple):
@@ -107,7 +108,7 @@ def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
     return rows
 
 
-def _allowed(mask: Any, space: Any, whole: bool = True) -> Bools:
+def _allowed(mask: Any, space: gym.Space, whole: bool = True) -> Bools:
     """A flag for each value of ``space`` in lexicographic order, or else for each component's."""
     sizes = part_sizes(space)
     combined = _jointly if whole else _end_to_end
@@ -147,7 +148,7 @@ def _is_nested(mask: Any, count: int) -> bool:
     return isinstance(mask, tuple | list) and len(mask) == count and not np.isscalar(mask[0])
 
 
-def _flat(mask: Any) -> Any:
+def _flat(mask: object) -> Array:
     """The entries in a row. Parts may differ in length."""
     if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
         return np.concatenate([_flat(part) for part in mask])

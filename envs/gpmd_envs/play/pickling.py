@@ -20,7 +20,7 @@ _OWN_CLASSES: WeakSet[type] = WeakSet()
 class _Pickler(cloudpickle.Pickler):
     own = True
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         for number, generator in enumerate(global_generators()):
             if value is generator:  # A frozen SciPy distribution holds NumPy's.
                 return _global_generator, (number,)
@@ -34,7 +34,7 @@ def _global_generator(number: int) -> Any:
     return global_generators()[number]
 
 
-def dumps(value: Any, own: bool = True) -> bytes:
+def dumps(value: object, own: bool = True) -> bytes:
     """``own`` is False in a worker, whose classes are only copies, to be renewed by each job."""
     file = io.BytesIO()
     pickler = _Pickler(file)

@@ -69,7 +69,7 @@ class Generators:
         found = [source for each in shared for source in self._of_shared(each, passed)]
         return _Layout(env, active, found, passed | set(map(id, global_generators())))
 
-    def _of_shared(self, value: Any, passed: set[int]) -> list[Source]:
+    def _of_shared(self, value: object, passed: set[int]) -> list[Source]:
         if id(value) not in self._shared:
             self._shared[id(value)] = value, _sources([value], passed - {id(value)})
         return self._shared[id(value)][1]

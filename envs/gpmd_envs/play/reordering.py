@@ -79,5 +79,5 @@ class Reordered(gym.Wrapper[int, int, int, int]):
     def _info(self, info: dict[str, Any]) -> dict[str, Any]:
         return info | {MASK: self._mask(info[MASK])} if MASK in info else info
 
-    def _mask(self, mask: Any) -> Bools:
+    def _mask(self, mask: Bools) -> Bools:
         return np.frombuffer(mask_bytes(mask, self._inner_actions), bool)[self.actions]

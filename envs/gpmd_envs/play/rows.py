@@ -28,7 +28,7 @@ class RowIndex:
     def value(self, number: int) -> Any:
         raise ValueError("rows have no numbers")
 
-    def columns(self, value: Any) -> tuple[Columns, bool]:
+    def columns(self, value: object) -> tuple[Columns, bool]:
         """The columns, and whether ``value`` is a batch."""
         if hasattr(value, "columns"):
             return self._of_frame(value), True
@@ -129,11 +129,11 @@ class RowIndex:
         }
 
 
-def _is_named(value: Any) -> bool:
+def _is_named(value: object) -> bool:
     return hasattr(value, "keys") or hasattr(value, "_asdict") or isinstance(value, Record)
 
 
-def _is_nested(value: Any) -> bool:
+def _is_nested(value: object) -> bool:
     return (
         hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1) > 0
     )

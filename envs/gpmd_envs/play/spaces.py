@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.play.codecs import codec_of
 from gpmd_envs.play.grids import GridBox, is_float_box, parts_of
 
@@ -63,7 +64,7 @@ class Index(Sequence[Any]):
     def index(self, value: Any, *_: Any) -> int:
         return self.number(self.key(value))
 
-    def key(self, value: Any) -> Hashable:
+    def key(self, value: object) -> Hashable:
         """A hashable copy of ``value``. This checks its form but not its range, which ``digits``
         does.
         """
@@ -113,7 +114,7 @@ class Index(Sequence[Any]):
         """A fresh copy of the value, as the environment would give or take it."""
         return self._codec.value(self.key_at(number))
 
-    def split(self, batch: Any) -> list[Any] | None:
+    def split(self, batch: object) -> list[Any] | None:
         """The values in a batch, or None if ``batch`` is a single value."""
         try:
             return self._codec.split(batch)
@@ -140,13 +141,13 @@ class Index(Sequence[Any]):
             self.digits(keys[int(row)])
         return batch.reshape(len(keys), *self._codec.shape)
 
-    def numbers_of(self, batch: Any) -> Any:
+    def numbers_of(self, batch: Any) -> Ints:
         """``number`` for a batch of values that are known to be in a listed space."""
         digits = self._codec.batch_digits(batch)
         return np.ravel_multi_index(tuple(digits), self._radices.astype(int))
 
     @cached_property
-    def _radices(self) -> Any:
+    def _radices(self) -> Floats:
         return np.array(self._codec.radices, float)
 
     def value_of(self, key: Hashable) -> Any:
@@ -156,7 +157,7 @@ class Index(Sequence[Any]):
         return ValueError(f"the {self.role} {value!r} is outside its space, {self.space}")
 
 
-def as_tuples(value: Any) -> Hashable:
+def as_tuples(value: object) -> Hashable:
     """A value of a space in nested tuples; a ``Dict``'s as (name, part) pairs, in its own order."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -187,11 +188,11 @@ def _gridded(space: Any, like: Any) -> gym.Space:
     return like if isinstance(like, GridBox) else space
 
 
-def has_floats(space: Any) -> bool:
+def has_floats(space: gym.Space) -> bool:
     return any(map(is_float_box, parts_of(space)))
 
 
-def is_image(space: Any, of_floats: bool = False) -> bool:
+def is_image(space: gym.Space, of_floats: bool = False) -> bool:
     """Whether it is a ``Box`` of pixels, with its channels first or last."""
     if not (isinstance(space, spaces.Box) and len(space.shape) == 3 and sorted(space.shape)[1] > 2):
         return False

@@ -8,7 +8,7 @@ import numpy as np
 _OLD_GYM = "port it to gymnasium, or wrap it in shimmy's GymV21CompatibilityV0"
 
 
-def refuse_old_gym(value: Any, what: str) -> None:
+def refuse_old_gym(value: object, what: str) -> None:
     if any(kind.__module__.partition(".")[0] == "gym" for kind in type(value).__mro__):
         remedy = _OLD_GYM if what == "environment" else "make it with gymnasium.spaces instead"
         raise TypeError(f"the {what} {value} is from the old gym package; {remedy}")

@@ -24,7 +24,7 @@ _PASSIVE = (
 )
 
 
-def layers(env: Any) -> Iterator[gym.Wrapper]:
+def layers(env: object) -> Iterator[gym.Wrapper]:
     """The wrappers of ``env``, from the outside in."""
     while isinstance(env, gym.Wrapper):
         yield env
@@ -45,11 +45,11 @@ def _is_passive(kind: Any) -> bool:
     return harmless(kind.step) and harmless(kind.reset)
 
 
-def follows_its_table(env: Any) -> bool:
+def follows_its_table(env: object) -> bool:
     return behaves_as(env, TabularEnv)
 
 
-def behaves_as(env: Any, kind: type) -> bool:
+def behaves_as(env: object, kind: type) -> bool:
     """Whether ``env`` is of that kind, and no subclass or wrapper may change its dynamics."""
     for wrapper in layers(env):
         harmless = type(wrapper) is wrappers.TimeLimit or is_passive(wrapper)
@@ -93,7 +93,7 @@ class TimeLimits:
         return self._limits[i] if i < len(self._limits) else []
 
 
-def _time_limits(env: Any) -> list[tuple[Any, str, int]]:
+def _time_limits(env: object) -> list[tuple[Any, str, int]]:
     """For each: the object that holds it, the attribute's name, and the steps."""
     owners: list[tuple[Any, str]] = [
         (wrapper, "_max_episode_steps")
@@ -106,6 +106,6 @@ def _time_limits(env: Any) -> list[tuple[Any, str, int]]:
     return [(owner, name, getattr(owner, name)) for owner, name in owners]
 
 
-def time_limit(env: Any, default: Any = DEFAULT_TIME_LIMIT) -> int:
+def time_limit(env: object, default: Any = DEFAULT_TIME_LIMIT) -> int:
     """The number of steps after which ``env`` truncates an episode, or else the default."""
     return min((steps for _, _, steps in _time_limits(env)), default=default)

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.simulation.batches import each_array, size_of
 
@@ -119,7 +119,7 @@ def _bounds(space: Any) -> tuple[Any, Any]:
     return np.array(low, float).ravel(), np.array(high, float).ravel()
 
 
-def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Any:
+def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Array:
     """An axis of length 1 may be added or left out where each row is one number."""
     try:
         array = np.asarray(answer)
@@ -145,13 +145,13 @@ def _flags(answer: Any, shape: tuple[int, ...], what: str) -> Bools:
     return flags
 
 
-def _rows(answer: Any, n: int, what: str) -> Any:
+def _rows(answer: Any, n: int, what: str) -> Ints:
     if np.shape(answer)[:1] != (n,):
         raise ValueError(f"{what} must have a row for each of {n} states, got {_described(answer)}")
     return np.asarray(answer)
 
 
-def _described(answer: Any) -> str:
+def _described(answer: object) -> str:
     if isinstance(answer, np.ndarray):
         return f"an array of {answer.dtype} of shape {answer.shape}"
     size = f" of {len(answer)}" if isinstance(answer, tuple | list | dict) else ""

@@ -94,7 +94,7 @@ class Simulator(gym.Env[Any, Any]):
         self._elapsed = 0
         return self._observation(), self._info()
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         actions = _batch_of(action, self.action_space)
@@ -129,7 +129,7 @@ class Simulator(gym.Env[Any, Any]):
         return {} if mask is None else {"action_mask": mask.view(np.int8)}
 
 
-def _check_space(space: Any, what: str) -> None:
+def _check_space(space: gym.Space, what: str) -> None:
     refuse_old_gym(space, what)
     if isinstance(space, spaces.Tuple | spaces.Dict):
         for part in space.values() if isinstance(space, spaces.Dict) else space:
@@ -157,7 +157,7 @@ def _batch_of(value: Any, space: Any) -> Any:
     return dict(zip(names, parts, strict=True)) if isinstance(space, spaces.Dict) else tuple(parts)
 
 
-def is_simulator(env: Any) -> bool:
+def is_simulator(env: object) -> bool:
     """Whether the batch functions describe ``env``, with all its wrappers."""
     return behaves_as(env, Simulator)
 

@@ -12,12 +12,13 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.shared.base import Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.early_stopping import EarlyStopping
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.returns import multistep_returns
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
 # The most batches that one round trains on.
 _ROUND = 64
@@ -75,7 +76,7 @@ def _loss(actions: Ints, *rest: Any) -> float:
     return float(loss.mean())
 
 
-def _slope(actions: Ints, *rest: Any) -> Any:
+def _slope(actions: Ints, *rest: Any) -> Array:
     slope = softmax(rest[-1][:, 0], axis=1)
     taken = np.arange(len(actions)), actions
     own = slope[taken]
@@ -95,7 +96,7 @@ def centred(outputs: Floats, behaviour: Floats) -> Floats:
     return outputs
 
 
-def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Any) -> Any:
+def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Array) -> Array:
     """Of the squared error of the ``centred`` outputs."""
     rows = np.arange(len(actions))
     slope = np.zeros_like(outputs)
@@ -144,7 +145,9 @@ class LogEstimator(NetworkEstimator):
     def default_eta(self, tau: float, precision: float) -> float:
         return self._averaging_eta(_ODDS, tau, precision)
 
-    def estimate(self, policy: Any, tau: float, iteration: int, lagrangian: Lagrangian) -> Estimate:
+    def estimate(
+        self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
+    ) -> Estimate:
         if not self.training.stopped:
             self.train(lambda sample: policy.at(sample.batch), tau)
         return Estimate(self._q(lagrangian), np.zeros(0), np.nan)

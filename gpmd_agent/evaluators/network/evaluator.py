@@ -89,7 +89,7 @@ class Network(Evaluator):
             least = 0 if name == "exploration_steps" else 1
             object.__setattr__(self, name, require_count(name, getattr(self, name), least))
 
-    def set_up(self, env: Any, objective: Objective) -> Problem:
+    def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=False, levels=objective.action_levels)
         return FeatureProblem.of(spaces, objective, self.features)
 

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 from warnings import warn
 
+import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
@@ -125,12 +126,12 @@ class ExperienceSampler(Sampler):
         """The schedules, but for ε's, go by these."""
         return self.counter.steps - self.uninformative
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: gym.Env, replaced: bool = False) -> None:
         if replaced:
             self.snapshots = Snapshots()
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: gym.Env) -> Iterator[None]:
         problem = self.problem
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
         collector = Collector(envs, problem.objective.observed_costs, problem.monitor)

@@ -19,6 +19,7 @@ from gpmd_agent.evaluators.rollout.table_sampler import TableSampler
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
 from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
 from gpmd_agent.evaluators.shared.switching import outgrown
+from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
@@ -72,7 +73,7 @@ class Rollout(RolloutSettings, Evaluator):
     needs_model = True
     unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
 
-    def set_up(self, env: Any, objective: Objective) -> Problem:
+    def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
         spaces.require_whole_actions()
         if not isinstance(env, gym.Env):
@@ -145,7 +146,12 @@ class BoundedEstimator(ModelBasedEstimator):
     sampler: RolloutSampler
 
     def _errors(
-        self, model: EmpiricalModel, estimate: Estimate, error: Floats, policy: Any, tau: float
+        self,
+        model: EmpiricalModel,
+        estimate: Estimate,
+        error: Floats,
+        policy: TablePolicy,
+        tau: float,
     ) -> dict[str, Any]:
         problem = self.problem
         gamma = self.problem.gamma

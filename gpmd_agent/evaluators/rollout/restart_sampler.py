@@ -83,7 +83,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         super().set_env(env, replaced)
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: gym.Env) -> Iterator[None]:
         with self.workers:
             yield
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.evaluators.rollout.branching import (
@@ -103,7 +104,7 @@ class SimulationSampler(Sampler):
             self._states = None
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: gym.Env) -> Iterator[None]:
         counted = int(min(self.uncounted, self.counter.left))
         self.counter.steps = self.counter.steps + counted
         self.uncounted = self.uncounted - counted

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
 from gpmd_agent.problems.objective import Objective
@@ -120,7 +121,7 @@ class Estimator(Resumable, ABC):
         """The values of a ``Policy``, if the data at hand give them."""
         return None
 
-    def final_policy(self, policy: Any) -> Any:
+    def final_policy(self, policy: Any) -> Policy:
         """The ``Policy`` that the user gets, given the loop's newest."""
         return policy
 

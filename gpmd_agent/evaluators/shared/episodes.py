@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from math import isfinite, sqrt
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.online import OnlineSampler
@@ -39,19 +40,19 @@ class EpisodeSampler(OnlineSampler):
     endings: Counter[tuple[int, bool]]
 
     def __init__(
-        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+        self, settings: Evaluator, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
         self.episodes = deque(maxlen=100)
         self.endings = Counter()
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: object, replaced: bool = False) -> None:
         super().set_env(env, replaced)
         if replaced:
             self.endings.clear()
 
     @contextmanager
-    def running(self, env: Any) -> Iterator[None]:
+    def running(self, env: object) -> Iterator[None]:
         """Starts new episodes: the environment may have been used for something else meanwhile."""
         problem = self.problem
         self._settled = False

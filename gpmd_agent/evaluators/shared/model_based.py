@@ -85,7 +85,12 @@ class ModelBasedEstimator(Estimator):
         return evaluate_on(model, self.problem, policy.probabilities, tau, self.v, None)[0]
 
     def _errors(
-        self, model: EmpiricalModel, estimate: Estimate, error: Floats, policy: Any, tau: float
+        self,
+        model: EmpiricalModel,
+        estimate: Estimate,
+        error: Floats,
+        policy: TablePolicy,
+        tau: float,
     ) -> dict[str, Any]:
         """The estimate's remaining fields. ``error`` is the standard error of each single step."""
         return {"standard_error": float(error.max()), "details": self.sampler.episode_means()}
