@@ -175,7 +175,7 @@ def _attempt(function: Callable[..., Any], settings: Settings, path: Path) -> At
 
 
 def _dumps(content: Any, sort_keys: bool = False) -> str:
-    def listed(value: Any) -> Any:
+    def listed(value: object) -> Any:
         if not hasattr(value, "tolist"):
             raise TypeError(f"a sweep stores JSON data, and a {type(value).__name__} is none")
         return value.tolist()

@@ -61,7 +61,7 @@ class TabularMDP(Model):
         return TabularMDP(**functions.from_function(outcomes, initial, actions, limit))
 
     @staticmethod
-    def from_toolbox(P: Any, R: object, *, layout: str | None = None) -> "TabularMDP":
+    def from_toolbox(P: object, R: object, *, layout: str | None = None) -> "TabularMDP":
         """Read the MDP toolboxes' form: (A, S, S) transitions in Python, (S, S, A) in R and MATLAB.
 
         ``R`` is (S, A), shaped like ``P``, or (S,) by the state that is left.

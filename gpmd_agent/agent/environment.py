@@ -14,6 +14,7 @@ from gpmd_agent.problems.spaces import axes_of_env
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.reordering import Reordered, reordered_model
 from gpmd_envs.play.wrappers import time_limit
@@ -40,7 +41,7 @@ def make_from_spec(env_spec: dict[str, Any] | None) -> gym.Env:
     return gym.make(**{**env_spec, "max_episode_steps": env_spec["max_episode_steps"] or -1})
 
 
-def in_own_order(env: Any, problem: Problem, restarts: bool) -> tuple[Any, Axes | None]:
+def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Axes | None]:
     """The environment to learn in, whose positions mean what they did when the agent was made.
 
     Also returns the axes of ``env``, if it lists the same labels in another order.

@@ -134,7 +134,7 @@ class GPMD(Predictor):
     def learn(
         self,
         total_timesteps: float | None = None,
-        callback: Any = None,
+        callback: object = None,
         *,
         iterations: int | None = None,
         progress_bar: bool = False,
@@ -432,7 +432,7 @@ class GPMD(Predictor):
         self._attach(make_from_spec(self._env_spec))
 
     def _observers(
-        self, callback: Any, progress_bar: bool, run_name: str, interval: int | None, anew: bool
+        self, callback: object, progress_bar: bool, run_name: str, interval: int | None, anew: bool
     ) -> list[Observer]:
         if self._run_logger and (
             anew or self._run_logger.place != (self.tensorboard_log, run_name)

@@ -1,6 +1,7 @@
 """``load``: any saved file."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.saving import UserCode
@@ -8,7 +9,6 @@ from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.archive import opened
-from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.trees.tree import Tree
@@ -22,7 +22,7 @@ def load(
     regularizer: Regularizer | None = None,
     evaluator: Evaluator | None = None,
     budgets: Sequence[Budget] | None = None,
-) -> Predictor:
+) -> Any:
     """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``. It can predict as it is.
 
     The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,

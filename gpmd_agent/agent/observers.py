@@ -12,7 +12,6 @@ from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
 from gpmd_agent.agent.training import Limits, Observer
-from gpmd_agent.policies.predictor import Predictor
 
 
 class ProgressBar(Observer):
@@ -103,7 +102,7 @@ class EachStep(Observer):
         return self.plays or self.step({})
 
 
-def observer_for(agent: Predictor, function: object) -> Observer:
+def observer_for(agent: Any, function: object) -> Observer:
     """A plain function's parameters tell which kind of callback it is."""
     if callable(function):
         for kind, count in ((EachIteration, 1), (EachStep, 2)):
@@ -120,7 +119,7 @@ def observer_for(agent: Predictor, function: object) -> Observer:
     )
 
 
-def _goes_on(answer: Any) -> bool:
+def _goes_on(answer: object) -> bool:
     return answer is None or bool(answer)
 
 

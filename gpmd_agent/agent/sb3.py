@@ -15,14 +15,15 @@ from gymnasium import spaces
 from gpmd_agent.agent.observers import EachStep
 from gpmd_agent.agent.training import Limits, Observer
 from gpmd_envs.files.writing import PathLike
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
 
 
-def is_callback(callback: Any) -> bool:
+def is_callback(callback: object) -> bool:
     return hasattr(callback, "init_callback")
 
 
-def as_vec_env(env: Any) -> Any:
+def as_vec_env(env: AnyEnv) -> Any:
     from stable_baselines3.common.vec_env import DummyVecEnv
 
     if not isinstance(env, gym.Env):

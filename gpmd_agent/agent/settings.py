@@ -61,7 +61,7 @@ class Settings:
         algorithm: str,
         oracle: str,
         budgets: Sequence[Budget],
-        action_levels: int | None,
+        action_levels: Any,
     ) -> "Settings":
         action_levels = checked_levels(action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":

@@ -169,7 +169,7 @@ class TableActor(Actor):
     def seed(self, seed: int) -> None:
         self._rng = np.random.default_rng([seed, 1])
 
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
+    def act(self, observation: object, mask: object, t: int) -> Any:
         allowed: Any = np.ones(len(self.actions))
         if mask is not None:
             flags = mask_bytes(mask, self.actions)

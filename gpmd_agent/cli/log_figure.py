@@ -14,7 +14,7 @@ from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.departures import Departures, departures
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_envs.files.bins import bin_names, edges_for
-from gpmd_envs.files.values import numbers_and_words
+from gpmd_envs.files.values import Cells, numbers_and_words
 from gpmd_envs.files.writing import label_text
 
 # The most labels on an axis.
@@ -114,7 +114,7 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
     return bars
 
 
-def _groups(cells: Any) -> dict[str, Any]:
+def _groups(cells: Cells) -> dict[str, Any]:
     """The rows of each bin of a column's numbers, and of its commonest words."""
     numbers, words = numbers_and_words(cells)
     groups: dict[str, Any] = {}

@@ -1,7 +1,6 @@
 """Whether a log gets a table of states or a network."""
 
 from collections.abc import Sequence
-from typing import Any
 from warnings import warn
 
 import numpy as np
@@ -29,7 +28,7 @@ _CONFOUNDED = 0.1  # The relative spread of the propensities of one state and ac
 
 
 def network_for(
-    log: Log, network: Any, regularizer: Regularizer | None, budgets: Sequence[Budget]
+    log: Log, network: object, regularizer: Regularizer | None, budgets: Sequence[Budget]
 ) -> Network | None:
     """The settings of the network, or None for a table. ``network`` is the user's wish."""
     if not isinstance(network, bool | Network | None):

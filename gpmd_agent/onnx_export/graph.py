@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import onnx
+from numpy.typing import DTypeLike
 from onnx import helper, numpy_helper
 
 # The version of ONNX's operators that a graph uses.
@@ -18,7 +19,7 @@ class OnnxGraph:
         self.constants: list[Any] = []
         self.inputs: list[Any] = []
 
-    def input(self, name: str, dtype: Any, shape: Sequence[int]) -> "Value":
+    def input(self, name: str, dtype: DTypeLike, shape: Sequence[int]) -> "Value":
         """A batch. A name that is taken gets underscores after it."""
         while name in ("", "probabilities", *(each.name for each in self.inputs)):
             name += "_"
@@ -84,13 +85,13 @@ class Value:
     def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
         return self.graph.apply(operator, self, *arguments, **attributes)
 
-    def cast(self, dtype: Any = float) -> "Value":
+    def cast(self, dtype: DTypeLike = float) -> "Value":
         return self.apply("Cast", to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
-    def where(self, yes: object, no: Any) -> "Value":
+    def where(self, yes: object, no: object) -> "Value":
         return self.apply("Where", yes, no)
 
-    def clip(self, low: Any, high: Any) -> "Value":
+    def clip(self, low: object, high: object) -> "Value":
         return self.maximum(low).minimum(high)
 
     def reshape(self, *shape: int) -> "Value":

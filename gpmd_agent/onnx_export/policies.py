@@ -1,6 +1,6 @@
 """A whole policy as a graph, and the check of that against the policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import reduce
 from operator import add, getitem
@@ -42,7 +42,7 @@ _SLACK = 1e-12
 Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 
 
-def checked_model(policy: OraclePolicy, rows: Any) -> bytes:
+def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
     """``rows`` are some states of the log, for a policy that was fitted on one."""
     problem = policy.problem
     graph = OnnxGraph()
@@ -129,7 +129,7 @@ def _for_space(
 
 
 def _for_log(
-    problem: LogProblem, graph: OnnxGraph, mask: Value, nothing: Value, rows: Any
+    problem: LogProblem, graph: OnnxGraph, mask: Value, nothing: Value, rows: Sequence[Any]
 ) -> tuple[Value, RuleTables, Examples]:
     """As ``LogProblem.supported``."""
     inputs, names = from_columns(graph, problem.encoder, nothing)

@@ -8,6 +8,7 @@ from warnings import warn
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.algorithms.criteria.average import Average
 from gpmd_agent.algorithms.criteria.discounted import Discounted
@@ -44,7 +45,7 @@ def solve(
     tol: float | None = None,
     budgets: Sequence[Budget] = (),
     horizon: int | None = None,
-    final: Any = None,
+    final: ArrayLike | Mapping[Any, float] | None = None,
     average: bool = False,
 ) -> Solution:
     """Find the best policy under the rules, with a proven gap.
@@ -117,7 +118,7 @@ def plain_value(
     policy: Floats,
     gamma: float,
     horizon: int | None = None,
-    final: Any = None,
+    final: ArrayLike | Mapping[Any, float] | None = None,
     average: bool = False,
 ) -> float:
     """What ``policy`` earns from the start, with no penalty."""
@@ -134,7 +135,7 @@ def _criterion(
     tau: float,
     gamma: float | None,
     horizon: int | None,
-    final: Any,
+    final: ArrayLike | Mapping[Any, float] | None,
     average: bool,
 ) -> Discounted:
     if average and (horizon is not None or gamma not in (None, 1)):
@@ -153,7 +154,7 @@ def _criterion(
     return Average(model_problem, tau) if average else discounted_or_total(model_problem, tau)
 
 
-def _final(final: Any, problem: ModelProblem) -> Floats:
+def _final(final: ArrayLike | Mapping[Any, float] | None, problem: ModelProblem) -> Floats:
     states = problem.mdp.n_states
     if isinstance(final, Mapping):
         final = checked_table("final", {(s, 0): x for s, x in final.items()}, "finite", np.isfinite)

@@ -64,7 +64,7 @@ class ActionSampler:
             return actions.space.start + actions.space.dtype.type(numbers[0])
         return actions.value(numbers[0])
 
-    def probabilities(self, policy: Policy, value: object, masks: Any) -> Floats:
+    def probabilities(self, policy: Policy, value: object, masks: object) -> Floats:
         """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
         observations, many = self.reader(policy).read(value, masks)
         p = self.distribution(policy, observations, deterministic=False)

@@ -61,7 +61,7 @@ class Predictor(ABC):
         policy = self._current_policy()
         return self._action_sampler.act(policy, observation, deterministic, action_masks), None
 
-    def action_probabilities(self, observation: object, action_masks: Any = None) -> Floats:
+    def action_probabilities(self, observation: object, action_masks: object = None) -> Floats:
         """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
         return self._action_sampler.probabilities(self._current_policy(), observation, action_masks)
 

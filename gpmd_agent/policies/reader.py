@@ -92,7 +92,7 @@ class Reader:
             return batch.masks
         return stacked_masks([mask for _, mask in batch], len(self.spaces.actions))
 
-    def _rows(self, columns: Columns, masks: Any) -> RowBatch:
+    def _rows(self, columns: Columns, masks: object) -> RowBatch:
         each = self._masks(masks, len(RowBatch(columns)))
         return RowBatch(columns, stacked_masks(each, len(self.spaces.actions)))
 

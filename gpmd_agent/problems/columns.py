@@ -8,7 +8,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.files.states import Coded, Columns, States
-from gpmd_envs.files.values import entries_of, numbers_and_words
+from gpmd_envs.files.values import Cells, entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 
 # The most categories of one column that get an input each.
@@ -65,7 +65,7 @@ class Entry:
     rare_words: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, cells: Any, counts: Array) -> "Entry":
+    def of(cls, cells: Cells, counts: Array) -> "Entry":
         """``counts`` are the rows that hold each of ``cells``."""
         numbers, words = numbers_and_words(cells)
         known = ~np.isnan(numbers)
@@ -84,7 +84,7 @@ class Entry:
         rare = [x for x in ranked if measured and isinstance(x, str) and x not in common]
         return cls(scale, common, worded > 0, len(common) == len(ranked), rare[:_MOST_CATEGORIES])
 
-    def read(self, cells: Any) -> tuple[Floats, Ints, list[str]]:
+    def read(self, cells: Cells) -> tuple[Floats, Ints, list[str]]:
         """The scaled numbers, the categories' places or −1, and the words that have none."""
         numbers, words = numbers_and_words(cells)
         missing = np.isnan(numbers)
@@ -204,7 +204,7 @@ class ColumnEncoder:
             )
 
 
-def _entries(name: Any, cells: Any, wanted: int | None = None) -> list[Any]:
+def _entries(name: object, cells: Cells, wanted: int | None = None) -> list[Any]:
     try:
         entries = entries_of(cells)
     except ValueError as error:

@@ -49,7 +49,7 @@ def table_by_component(name: str, table: Table, components: Components) -> Table
     return _as_row(name, table, components)
 
 
-def _asked(name: str, function: Any, components: Components, observation: Any) -> Bools:
+def _asked(name: str, function: Any, components: Components, observation: object) -> Table:
     return _as_row(name, function(observation), components)
 
 

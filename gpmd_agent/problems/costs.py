@@ -154,6 +154,6 @@ class _RelabelledFunction:
     matching: Matching
     columns: Ints
 
-    def __call__(self, observation: Any) -> Floats:
+    def __call__(self, observation: object) -> Floats:
         own = self.matching.observation(observation)
         return self.cost(own, len(self.matching.own.actions))[self.columns]

@@ -183,7 +183,7 @@ class FeatureProblem(NetworkProblem):
         inputs = np.array([self.inputs(key) for key, _ in observations])
         return self.batch_of(inputs, np.array(list(map(self.rules_at, observations))))
 
-    def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
+    def batch_of_values(self, values: object, masks: Bools | None) -> Batch:
         inputs = self.encoder.encode(values)
         if masks is None and not (self._functions or self._by_state):
             return self.batch_of(inputs, self._common_rules)
@@ -197,7 +197,7 @@ class FeatureProblem(NetworkProblem):
             oracle.states = self._states(inputs)
         return Batch(inputs, oracle)
 
-    def note(self, values: Any, masks: Bools | None) -> None:
+    def note(self, values: object, masks: Bools | None) -> None:
         """Add observations to those ``seen``, if they are kept."""
         self.masked |= masks is not None and not masks.all()
         for i, value in enumerate(Rows(values) if self.seen else ()):

@@ -129,7 +129,7 @@ def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
     """Where each of ``labels`` stands ``among`` others, or ``ABSENT``."""
     lookup = Lookup(() if isinstance(among, Index) else among)
 
-    def place(label: Any) -> int:
+    def place(label: Hashable) -> int:
         with suppress(ValueError, SyntaxError):
             found = among.index(as_value(label)) if isinstance(among, Index) else lookup.find(label)
             return ABSENT if found is None else found

@@ -60,7 +60,7 @@ class ShieldMonitor:
             )
         self._passed.add(step)
 
-    def _row(self, key: Any) -> int:
+    def _row(self, key: Hashable) -> int:
         shield = self.shield
         observations = self.observations
         if shield.places is None:

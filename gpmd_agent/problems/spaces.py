@@ -13,7 +13,7 @@ from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Bools, State
-from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.components import MOST_ACTIONS, Components, action_index
 from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.grids import with_levels
@@ -148,7 +148,7 @@ class Spaces:
         return replace(self, actions=actions, masks=mask_function(env, actions))
 
 
-def axes_of_env(env: gym.Env) -> Axes | None:
+def axes_of_env(env: AnyEnv) -> Axes | None:
     """What a policy's labels can be matched with in ``env``, if it lists its actions."""
     labels = labels_of(env)
     if labels is not None:

@@ -19,7 +19,7 @@ from gpmd_agent.qfunctions.inference import (
     WRONG_SIZE,
     dueling_matrix,
 )
-from gpmd_envs.numerics.arrays import Singles
+from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 _LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
@@ -192,7 +192,7 @@ class _Convolutions(nn.Module):
         return images.permute(0, 2, 3, 1)
 
 
-def _as_array(tensor: Tensor) -> Singles:
+def _as_array(tensor: Tensor) -> Array:
     return (tensor.to_dense() if tensor.is_sparse else tensor).detach().numpy()
 
 

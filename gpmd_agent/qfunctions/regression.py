@@ -112,7 +112,7 @@ class Regression:
 
 
 @always_compiled
-def _slope(targets: Array, known: Bools, q: Array) -> Any:
+def _slope(targets: Array, known: Bools, q: Array) -> Array:
     """The derivative of the loss by ``q``."""
     n, heads, actions = q.shape
     slope = np.zeros_like(q)

@@ -78,13 +78,13 @@ class Shield(BuiltIn):
         table = self.forbidden[self.places] & (self.places >= 0)[:, None]
         return Terms(upper=1.0 - axes.resolve("mask", table, 0.0))
 
-    def row_of(self, label: Any) -> int:
+    def row_of(self, label: Hashable) -> int:
         row = self._lookup.find(label)
         if row is None:
             self.refuse_unknown(label)
         return row
 
-    def refuse_unknown(self, label: Any) -> NoReturn:
+    def refuse_unknown(self, label: Hashable) -> NoReturn:
         raise ValueError(
             f"Avoid's model has no state {as_label(label)!r:.100}, so it cannot tell what is safe "
             f"there; its states are such as {self.labels[0]!r}"
@@ -122,7 +122,7 @@ class Shield(BuiltIn):
     def _lookup(self) -> Lookup:
         return Lookup(self.labels)
 
-    def _forbidden_at(self, observation: Any) -> Bools:
+    def _forbidden_at(self, observation: object) -> Bools:
         return self.forbidden[self.row_of(observation)]
 
     def _path_from(self, row: int) -> str:

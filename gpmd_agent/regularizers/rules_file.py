@@ -127,7 +127,7 @@ class Rules(BuiltIn):
 
 
 def read_rules(
-    source: Any, states: Sequence[Hashable], actions: Sequence[Hashable], reading: Reading
+    source: object, states: Sequence[Hashable], actions: Sequence[Hashable], reading: Reading
 ) -> dict[str, Floats]:
     """A table for each column that has entries, with NaN where it has none.
 
@@ -164,7 +164,7 @@ def read_rules(
     return {name: _table(given, states, actions) for name, given in entries.items() if given}
 
 
-def avoided_in(source: Any, reading: Reading) -> list[str]:
+def avoided_in(source: object, reading: Reading) -> list[str]:
     """The states to avoid, as text. They are looked up in the model, which may have more."""
     return [
         _text(rows["state"][row])

@@ -57,7 +57,7 @@ class ByObservation:
     wanted: str
     valid: Callable[[Floats], Any]
 
-    def __call__(self, observation: Any, actions: int) -> Floats:
+    def __call__(self, observation: object, actions: int) -> Floats:
         answer = self.function(observation)
         try:
             row = checked_table(self.name, answer, self.wanted, self.valid)
@@ -163,7 +163,7 @@ class Axes:
             for axis in (self.states, self.actions)
         ]
 
-    def _place(self, name: str, axis: int, label: Any) -> int:
+    def _place(self, name: str, axis: int, label: Hashable) -> int:
         with suppress(ValueError):
             place = self._finders[axis](label.item() if isinstance(label, np.generic) else label)
             if place is not None:

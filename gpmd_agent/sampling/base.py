@@ -5,8 +5,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
-import gymnasium as gym
-
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.tabular import TabularProblem
@@ -15,6 +13,7 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.adapters import AnyEnv
 
 
 class Sampler(Resumable):
@@ -30,11 +29,11 @@ class Sampler(Resumable):
         self.counter = counter
         self.seed = seed
 
-    def set_env(self, env: gym.Env, replaced: bool = False) -> None:
+    def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
         """Use ``env``, or refuse it. If ``replaced``, earlier samples may not describe it."""
 
     @contextmanager
-    def running(self, env: gym.Env) -> Iterator[None]:
+    def running(self, env: AnyEnv) -> Iterator[None]:
         """Surrounds each call of ``learn``."""
         yield
 

@@ -63,7 +63,7 @@ class Counts:
         """The pair and the successor of each entry."""
         return self.keys >> _BITS, _successors(self.keys)
 
-    def add_starts(self, states: Any) -> None:
+    def add_starts(self, states: object) -> None:
         self.starts = _tallied(self.starts, states)
 
     def add_truncations(self, states: Any) -> None:
@@ -132,7 +132,7 @@ def _successors(keys: Ints) -> Ints:
     return (keys & ((1 << _BITS) - 1)) - 1
 
 
-def _tallied(tally: Floats, states: Any) -> Floats:
+def _tallied(tally: Floats, states: object) -> Floats:
     added = np.bincount(np.asarray(states, np.int64), minlength=len(tally)).astype(float)
     added[: len(tally)] += tally
     return added

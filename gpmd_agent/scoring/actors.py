@@ -17,7 +17,7 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.spaces import Index
@@ -44,7 +44,7 @@ class Actor(ABC):
         return None
 
     @abstractmethod
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
+    def act(self, observation: Any, mask: object, t: int) -> Any:
         """The action after ``t`` steps of a run."""
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
@@ -60,7 +60,7 @@ class FunctionActor(Actor):
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
 
-    def act(self, observation: object, mask: Bools | None, t: int) -> Any:
+    def act(self, observation: object, mask: object, t: int) -> Any:
         return self.function(observation)
 
 
@@ -100,7 +100,7 @@ class PolicyActor(Actor):
             action_index(space, like=own) if own is not None and same_values(own, space) else None
         )
 
-    def act(self, observation: Any, mask: Bools | None, t: int) -> Any:
+    def act(self, observation: Any, mask: object, t: int) -> Any:
         return self._sampler.act(self.policy(t), observation, self.deterministic, mask)
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
@@ -136,7 +136,7 @@ class SB3Actor(Actor):
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         self._memory: Any = None
 
-    def act(self, observation: Any, mask: Any, t: int) -> Any:
+    def act(self, observation: Any, mask: object, t: int) -> Any:
         memory = {"state": self._memory} if t and self._memory is not None else {}
         action, self._memory = self._predict(observation, mask, **memory)
         return action[()] if isinstance(action, np.ndarray) else action
@@ -147,7 +147,7 @@ class SB3Actor(Actor):
             raise ValueError("a recurrent model cannot act on a Simulator's batches; wrap that")
         return actions
 
-    def _predict(self, observation: Any, mask: Any, **more: Any) -> tuple[Any, Any]:
+    def _predict(self, observation: object, mask: object, **more: Any) -> tuple[Any, Any]:
         if self._takes_masks and mask is not None:
             more["action_masks"] = mask
         return self.model.predict(observation, deterministic=self.deterministic, **more)

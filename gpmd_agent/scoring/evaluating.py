@@ -26,7 +26,7 @@ def evaluate(
     policy: object,
     source: object,
     *,
-    baseline: Any = None,
+    baseline: object = None,
     gamma: float | None = None,
     average: bool = False,
     episodes: int | None = None,

@@ -251,7 +251,7 @@ class _Pricing:
         columns = np.array(list(map(self._columns, Rows(select(actions, firsts)))))
         return self._costs.of_steps(observations, columns[rows], observed)
 
-    def _columns(self, action: Any) -> int | Ints:
+    def _columns(self, action: object) -> int | Ints:
         actions = self._actions
         return actions.columns(action) if isinstance(actions, Components) else actions.index(action)
 

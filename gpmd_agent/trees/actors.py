@@ -12,7 +12,7 @@ from gpmd_agent.scoring.actors import Actor, PolicyActor
 from gpmd_agent.trees.domains import SpaceDomain
 from gpmd_agent.trees.nodes import decisions, leaf_at, leaves_of
 from gpmd_agent.trees.tree import Tree
-from gpmd_envs.numerics.arrays import Array, Floats, cumulated
+from gpmd_envs.numerics.arrays import Floats, cumulated
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.simulation.batches import Rows, StateBatch, Values
 
@@ -33,7 +33,7 @@ class TreeActor(PolicyActor):
         )
         self._sums = {id(leaf): cumulated(leaf.p).tolist() for leaf in leaves_of(self.root)}
 
-    def act(self, observation: Any, mask: Array | None, t: int) -> Any:
+    def act(self, observation: Any, mask: object, t: int) -> Any:
         if not self._quick or mask is not None:
             return super().act(observation, mask, t)
         row = np.ravel(observation)
@@ -79,7 +79,7 @@ class Recorder(Actor):
     def own_actions(self, space: gym.Space) -> Index | None:
         return self.actor.own_actions(space)
 
-    def act(self, observation: Any, mask: Array | None, t: int) -> Any:
+    def act(self, observation: Any, mask: object, t: int) -> Any:
         self.steps += 1
         if self._random.random() < self._share:
             self.seen.append((observation, mask))

@@ -5,7 +5,7 @@ The user's names and labels appear only inside literals and quoted identifiers.
 
 import math
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -15,9 +15,9 @@ from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
 from gpmd_agent.trees.text import chosen, number
-from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.canonical import Record, as_label
 from gpmd_envs.files.writing import label_text
+from gpmd_envs.numerics.arrays import Floats
 
 _READERS = '''def _entry(value, *path):
     """None where it is missing."""
@@ -42,10 +42,22 @@ def _number(value, *path):
 '''
 
 
-def checked(tree: Any, suffix: str) -> str:
-    """The code, once it has given the tree's own decisions on its examples."""
-    root = tree._root
-    domain = tree._domain
+def checked(
+    root: Node,
+    domain: Domain,
+    suffix: str,
+    examples: Sequence[Any],
+    probabilities: Callable[[Any], Floats],
+) -> str:
+    """The code, once it has given the tree's own decisions.
+
+    Args:
+        root: The tree.
+        domain: Its observations and its rules.
+        suffix: ".py" or ".sql".
+        examples: Observations to check the code on.
+        probabilities: The tree's ``action_probabilities``.
+    """
     language = "Python" if suffix == ".py" else "SQL"
     rules = domain.rules_beside(root)
     if rules:
@@ -58,8 +70,8 @@ def checked(tree: Any, suffix: str) -> str:
             f"this tree's leaves must randomize, for its caps, floors or budgets, and {language} "
             "takes one action in each; use the saved tree"
         )
-    examples = _examples(tree)
-    expected = [tree.action_probabilities(each).argmax() for each in examples]
+    examples = _with_missing_cells(examples, root, domain)
+    expected = [int(probabilities(each).argmax()) for each in examples]
     found: Iterator[Any]
     wanted: Iterator[Any]
     if suffix == ".py":
@@ -147,15 +159,13 @@ def as_sql(root: Node, domain: Domain) -> str:
     return expression(root, "") + "\n"
 
 
-def _examples(tree: Tree) -> list[Any]:
+def _with_missing_cells(given: Sequence[Any], root: Node, domain: Domain) -> list[Any]:
     """A log's rows also come with each tested column missing."""
-    examples = list(tree._examples)
-    domain = tree._domain
+    examples = list(given)
     if isinstance(domain, RowDomain):
-        for name in {feature.path[0] for feature in _tested(tree._root, domain)}:
-            whole = domain.widths[name] == 1
-            some = tree._examples[::8] * whole
-            examples += [row | {name: None} if isinstance(row, dict) else None for row in some]
+        for name in {feature.path[0] for feature in _tested(root, domain)}:
+            if domain.widths[name] == 1:
+                examples += [x | {name: None} if isinstance(x, dict) else None for x in given[::8]]
     return examples
 
 

@@ -3,7 +3,6 @@
 from io import BytesIO
 from itertools import count
 from textwrap import fill
-from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -29,7 +28,7 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, depth + 0.5))
     actions = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
 
-    def box(x: float, y: float, label: str, colour: Any) -> None:
+    def box(x: float, y: float, label: str, colour: object) -> None:
         style = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": "#667"}
         label = fill(label, _LETTERS, max_lines=4)
         axes.text(x, y, label, ha="center", va="center", size=9, bbox=style, parse_math=False)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -92,6 +92,6 @@ def _in_order(text: str) -> list[Any]:
     return [int(x) if i % 2 else x for i, x in enumerate(re.split("([0-9]{1,18})", text))]
 
 
-def _on_one_line(label: Any) -> str:
+def _on_one_line(label: Hashable) -> str:
     text = label if isinstance(label, str) else label_text(label)
     return text if text.isprintable() else repr(text)

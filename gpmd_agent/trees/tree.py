@@ -65,7 +65,8 @@ class Tree(Predictor):
 
             content = drawn(self._root, self._domain, suffix[1:])
         elif suffix in (".py", ".sql"):
-            content = code.checked(self, suffix).encode()
+            checks = self._examples, self.action_probabilities
+            content = code.checked(self._root, self._domain, suffix, *checks).encode()
         else:
             raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
         with replacing(path) as file:

@@ -74,7 +74,7 @@ def is_number(cell: object) -> bool:
     return False
 
 
-def flag(cell: Any) -> bool:
+def flag(cell: object) -> bool:
     value = _FLAGS.get(text_of(cell).translate(_NARROW).strip().lower())
     if value is None:
         raise ValueError("is neither true nor false")

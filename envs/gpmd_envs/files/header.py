@@ -121,6 +121,6 @@ def report_ignored(where: str, headings: Sequence[Any]) -> None:
         warn(f"{where}: ignored the column(s) {', '.join(map(repr, headings))}", stacklevel=5)
 
 
-def bare_name(heading: Any) -> str:
+def bare_name(heading: object) -> str:
     text = unicodedata.normalize("NFKC", str(heading)).strip().lower()
     return "sp" if text == "s'" else re.sub(r"[\W_]", "", text)

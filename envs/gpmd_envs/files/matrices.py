@@ -39,7 +39,7 @@ def is_matrix(source: object, reading: Reading) -> bool:
     return False
 
 
-def read_matrix(source: Any, reading: Reading, dense: bool = True) -> Any:
+def read_matrix(source: object, reading: Reading, dense: bool = True) -> Any:
     """An array, or unless ``dense`` perhaps a sparse one. What is no path is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source

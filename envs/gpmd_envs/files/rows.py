@@ -47,7 +47,7 @@ class TableRows:
                 if plain and values.ndim == 1 and np.isfinite(values).all():
                     return values
 
-        def read(cell: Any) -> float:
+        def read(cell: object) -> float:
             if text_of(cell).strip():
                 return number(cell, self.decimal)
             if blank is None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.values import as_seen, is_numeric, kind_of
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
 # The states that are turned into labels at a time.
@@ -66,7 +66,7 @@ def observations(columns: Columns) -> list[Any]:
     return [Row.of(row, places) for row in zip(*cells, strict=True)]
 
 
-def _listed(numbers: Floats) -> list[Any]:
+def _listed(numbers: Array) -> list[Any]:
     """A whole number is an int, so that it can be an index."""
     return [int(x) if x.is_integer() else x for x in numbers.astype(float).tolist()]
 

@@ -16,7 +16,7 @@ import numpy as np
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
 from gpmd_envs.files.times import date_format, read_date
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Array, Floats
 
 # What R, pandas, Excel, Stata, SQL and people write for a missing value.
 MISSING = frozenset(
@@ -28,6 +28,9 @@ LABELS = "labels"
 _CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
 _EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
+
+
+Cells = Sequence[Any] | Array  # A column of a table.
 
 
 def value_of(cell: object, decimal: str | None = ".") -> float | str:
@@ -74,7 +77,7 @@ def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, li
     return numbers, [x for x in values if type(x) is str]
 
 
-def plain_numbers(cells: Any, decimal: str | None) -> Any:
+def plain_numbers(cells: Cells, decimal: str | None) -> Any:
     """The cells as an array, if they are all plain numbers, missing, or vectors of one shape.
 
     Codes such as 007, and whole numbers too long for a float, are not.
@@ -160,7 +163,7 @@ def _as_category(text: str) -> str | None:
     return label(text) or None
 
 
-def _as_date(cell: Any, kind: str) -> Any:
+def _as_date(cell: object, kind: str) -> Any:
     if isinstance(cell, str):
         return None if cell.lower() in MISSING else as_label(read_date(cell, kind))
     return datetime.combine(cell, datetime.min.time()) if type(cell) is date else cell

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from secrets import token_hex
@@ -72,10 +72,10 @@ def strict_json(content: Any) -> str:
     return json.dumps(plain(content), indent=2, default=str)
 
 
-def label_text(label: Any) -> str:
+def label_text(label: Hashable) -> str:
     """A state or an action as it is written in files. A ``Dict`` value gets its braces back."""
 
-    def shaped(value: Any) -> Any:
+    def shaped(value: object) -> Any:
         if not isinstance(value, tuple):
             return value
         named = all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in value)

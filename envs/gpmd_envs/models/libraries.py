@@ -54,7 +54,7 @@ def _shaped(rewards: Floats, transitions: Any) -> Floats:
     return rewards
 
 
-def from_toolbox(P: Any, R: Any, layout: str | None) -> Arguments:
+def from_toolbox(P: object, R: Any, layout: str | None) -> Arguments:
     layout = layout_of(P, layout, "ASS", stated=True)
     if layout != "ASS":
         P, R = (as_sas(as_sas(x, layout), "ASS") for x in (P, R))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -19,7 +19,7 @@ _PIECE = 1 << 22  # Entries that are copied at a time.
 _ROWS_AT_A_TIME = 50_000
 
 
-def in_pieces(array: Any, dtype: Any, keep: Bools | None = None) -> Any:
+def in_pieces(array: Any, dtype: DTypeLike, keep: Bools | None = None) -> Any:
     """A copy of ``array``, or of what to ``keep`` of it.
 
     One NumPy call that fills a gigabyte of fresh memory could keep Ctrl-C waiting for seconds.

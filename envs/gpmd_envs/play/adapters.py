@@ -8,7 +8,7 @@ Observations and masks are copied at once, because environments may reuse their 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
 import gymnasium as gym
 import numpy as np
@@ -27,13 +27,18 @@ from gpmd_envs.play.step_results import (
     wrong_step,
 )
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecEnv
+
+# What an agent can learn in. The last is Stable-Baselines3's, which is never imported.
+AnyEnv = Union[gym.Env, VectorEnv, "VecEnv"]
 Observation = tuple[Hashable, bytes | None]  # Its key in an ``Index``, and its action mask if any.
 StepResult = tuple[Observation, float, bool, bool]  # ..., reward, terminated, truncated.
 # The result is None for a step that only resets, and the observation None unless an episode began.
 AutoresetStep = tuple[StepResult | None, Observation | None]
 
 
-def spaces_of(env: Any) -> tuple[gym.Space, gym.Space]:
+def spaces_of(env: AnyEnv) -> tuple[gym.Space, gym.Space]:
     """The observation and action spaces of one sub-environment."""
     if isinstance(env, VectorEnv):
         return env.single_observation_space, env.single_action_space
@@ -64,7 +69,7 @@ class EnvAdapter(ABC):
         self._shows_mask = has_mask(observations.space, actions)
 
     @staticmethod
-    def of(env: Any, observations: Index, actions: Index) -> "EnvAdapter":
+    def of(env: AnyEnv, observations: Index, actions: Index) -> "EnvAdapter":
         if isinstance(env, VectorEnv):
             return _GymVectorEnv(env, observations, actions)
         return (_SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
@@ -111,7 +116,9 @@ class EnvAdapter(ABC):
             "infos": infos,
         }
 
-    def _last_observed(self, value: Any, info: Mapping[str, Any], terminated: bool) -> Observation:
+    def _last_observed(
+        self, value: object, info: Mapping[str, Any], terminated: bool
+    ) -> Observation:
         """The end of an episode that was reset at once: only the info still has its mask."""
         return self._observed(value, None if terminated else info.get("action_mask"))
 
@@ -183,7 +190,7 @@ class NativeEnv(SingleEnv):
         if isinstance(space, gym.spaces.Dict) and MASK in space.spaces:
             self._shows_mask = has_mask(space, action_index(actions))
 
-    def describe(self, observation: Observation, action: Any) -> str:
+    def describe(self, observation: Observation, action: object) -> str:
         return f"state {observation[0]!r:.100}, action {action!r}"
 
     def _observed(self, value: Any, mask: Any) -> Any:
@@ -191,7 +198,7 @@ class NativeEnv(SingleEnv):
         return value, value[MASK] if mask is None and self._shows_mask else _copied(mask)
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: object) -> Any:
     """A value that shares no memory with one that the environment may reuse."""
     if isinstance(value, np.ndarray):
         return value.copy()

@@ -10,13 +10,11 @@ from copy import deepcopy
 from types import BuiltinMethodType, CellType, FunctionType, ModuleType
 from typing import Any
 
-import gymnasium as gym
-
 Memo = dict[int, Any]  # As ``deepcopy`` has it: the copy of each original, by the original's id.
 _LARGE = 10_000  # Entries. An array of more that only a closure holds is data, and is shared.
 
 
-def deep_copy(value: Any, memo: Memo) -> gym.Env:
+def deep_copy(value: object, memo: Memo) -> Any:
     """Each pass may show more functions, whose copies the next one puts in the memo beforehand."""
     functions: dict[int, Any] = {}
     while True:
@@ -30,7 +28,7 @@ def deep_copy(value: Any, memo: Memo) -> gym.Env:
         functions |= {key: each for key, each in found.items() if key not in memo}
 
 
-def _copy_with(value: Any, functions: list[Any], memo: Memo) -> gym.Env:
+def _copy_with(value: Any, functions: list[Any], memo: Memo) -> Any:
     plain = [each for each in functions if type(each) is FunctionType]
     cells = {id(cell): cell for each in plain for cell in each.__closure__ or ()}
     memo.update({key: CellType() for key in cells})
@@ -51,7 +49,7 @@ def _copy_with(value: Any, functions: list[Any], memo: Memo) -> gym.Env:
     return copy
 
 
-def _copied_if_possible(value: Any, memo: Memo) -> Any:
+def _copied_if_possible(value: object, memo: Memo) -> Any:
     size = getattr(value, "size", 0)
     if isinstance(size, int) and size > _LARGE:
         return memo.get(id(value), value)

@@ -1,7 +1,7 @@
 """For each kind of space: a value's key, its digits, and the way back."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -55,7 +55,7 @@ class _Text(_Integer):
             raise TypeError
         return str(value)
 
-    def digits(self, key: Any) -> list[int]:
+    def digits(self, key: Hashable) -> list[int]:
         return [0]
 
 

@@ -59,7 +59,7 @@ class Components(Index):
         """The column of a label."""
         return self._labels.index(tuple(value))
 
-    def columns(self, action: Any) -> Ints:
+    def columns(self, action: object) -> Ints:
         """Those of an action as the environment takes it."""
         return self.starts + self.digits(self.key(action))
 
@@ -80,7 +80,7 @@ class Components(Index):
         rows[:, self.present] = table
         return rows.reshape(-1, self.present.shape[1])
 
-    def joined(self, rows: Floats) -> Any:
+    def joined(self, rows: Array) -> Any:
         """The way back."""
         if self.present.all():
             return rows.reshape(-1, len(self))

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Singles
+from gpmd_envs.numerics.arrays import Array
 
 JOINT_DIMENSIONS = 3  # The most of a float Box whose grid is listed whole.
 _LEVELS = {1: 7, 2: 5, 3: 3}  # By the dimensions.
@@ -88,7 +88,7 @@ def _by_dimension(levels: Any, count: int) -> list[Any]:
     return levels
 
 
-def _axis(box: spaces.Box, dimension: int, wanted: int) -> Singles:
+def _axis(box: spaces.Box, dimension: int, wanted: object) -> Array:
     low = box.low.item(dimension)
     high = box.high.item(dimension)
     if isinstance(wanted, list):

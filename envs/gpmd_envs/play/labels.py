@@ -45,7 +45,7 @@ class LabelIndex:
                 return self.labels[number]
         return as_label(value)
 
-    def index(self, value: Any) -> int:
+    def index(self, value: object) -> int:
         return self.number(self.key(value))
 
     def find(self, key: Any) -> int | None:

@@ -144,7 +144,7 @@ def _allowed(mask: Any, space: gym.Space, whole: bool = True) -> Bools:
     return flags > 0
 
 
-def _is_nested(mask: Any, count: int) -> bool:
+def _is_nested(mask: object, count: int) -> bool:
     return isinstance(mask, tuple | list) and len(mask) == count and not np.isscalar(mask[0])
 
 

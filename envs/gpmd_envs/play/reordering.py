@@ -9,7 +9,7 @@ import numpy as np
 from gpmd_envs.models.model import Model
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Ints
-from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.masks import MASK, mask_bytes
 from gpmd_envs.play.spaces import Index
@@ -17,7 +17,7 @@ from gpmd_envs.play.spaces import Index
 M = TypeVar("M", bound=Model)
 
 
-def labels_of(env: Any) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
+def labels_of(env: AnyEnv) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
     """The labels of the states and of the actions, if ``env`` shows positions among such."""
     core = env.unwrapped
     if isinstance(core, TabularEnv) and spaces_of(env) == spaces_of(core):
@@ -79,5 +79,5 @@ class Reordered(gym.Wrapper[int, int, int, int]):
     def _info(self, info: dict[str, Any]) -> dict[str, Any]:
         return info | {MASK: self._mask(info[MASK])} if MASK in info else info
 
-    def _mask(self, mask: Bools) -> Bools:
+    def _mask(self, mask: object) -> Bools:
         return np.frombuffer(mask_bytes(mask, self._inner_actions), bool)[self.actions]

@@ -61,7 +61,7 @@ class Index(Sequence[Any]):
             return slice(None)
         return np.array(list(map(Index(self.native, self.role).index, self)))
 
-    def index(self, value: Any, *_: Any) -> int:
+    def index(self, value: object, *_: Any) -> int:
         return self.number(self.key(value))
 
     def key(self, value: object) -> Hashable:
@@ -153,7 +153,7 @@ class Index(Sequence[Any]):
     def value_of(self, key: Hashable) -> Any:
         return self._codec.value(key)
 
-    def _outside(self, value: Any) -> ValueError:
+    def _outside(self, value: object) -> ValueError:
         return ValueError(f"the {self.role} {value!r} is outside its space, {self.space}")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.env import TabularEnv
 
 DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
@@ -66,7 +67,7 @@ class TimeLimits:
     Those that an environment keeps in its own code, or in another process, are out of reach.
     """
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: AnyEnv) -> None:
         inner = getattr(env.unwrapped, "envs", [env])  # Of a vector environment in this process.
         self._limits = list(map(_time_limits, inner))
 

@@ -50,7 +50,7 @@ def size_of(batch: Any) -> int:
 class Rows(Sequence[Any]):
     """The values in a batch, each as an environment would give it."""
 
-    def __init__(self, batch: Any) -> None:
+    def __init__(self, batch: object) -> None:
         self.batch = batch
 
     def __len__(self) -> int:

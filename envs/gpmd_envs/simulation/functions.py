@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
-from gpmd_envs.simulation.batches import each_array, size_of
+from gpmd_envs.simulation.batches import Values, each_array, size_of
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class BatchFunctions:
         return _states(self.start_function(n, rng), self.space, n, self._name("start"))
 
     def step(
-        self, states: Any, actions: Any, rng: np.random.Generator
+        self, states: Values, actions: Values, rng: np.random.Generator
     ) -> tuple[Any, Floats, Bools, dict[str, Any]]:
         n = size_of(states)
         name = self._name("step")
@@ -53,7 +53,7 @@ class BatchFunctions:
         info = {key: _rows(each, n, f"info[{key!r}] of {name}") for key, each in info.items()}
         return following, rewards, terminated, info
 
-    def masks(self, states: Any) -> Bools | None:
+    def masks(self, states: Values) -> Bools | None:
         if self.mask_function is None:
             return None
         answer = self.mask_function(each_array(np.copy, states))
@@ -119,7 +119,7 @@ def _bounds(space: Any) -> tuple[Any, Any]:
     return np.array(low, float).ravel(), np.array(high, float).ravel()
 
 
-def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Array:
+def _numbers(answer: object, shape: tuple[int, ...], what: str) -> Array:
     """An axis of length 1 may be added or left out where each row is one number."""
     try:
         array = np.asarray(answer)
@@ -137,7 +137,7 @@ def _numbers(answer: Any, shape: tuple[int, ...], what: str) -> Array:
     return array.reshape(shape)
 
 
-def _flags(answer: Any, shape: tuple[int, ...], what: str) -> Bools:
+def _flags(answer: object, shape: tuple[int, ...], what: str) -> Bools:
     array = _numbers(answer, shape, what)
     flags = array.astype(bool)
     if (flags != array).any():
@@ -145,7 +145,7 @@ def _flags(answer: Any, shape: tuple[int, ...], what: str) -> Bools:
     return flags
 
 
-def _rows(answer: Any, n: int, what: str) -> Ints:
+def _rows(answer: Any, n: int, what: str) -> Array:
     if np.shape(answer)[:1] != (n,):
         raise ValueError(f"{what} must have a row for each of {n} states, got {_described(answer)}")
     return np.asarray(answer)

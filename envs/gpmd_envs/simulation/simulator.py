@@ -191,7 +191,7 @@ class FunctionSimulation(Simulation):
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         return self.step_values(states, select(self._actions, actions), seed)
 
-    def step_values(self, states: StateBatch, actions: Any, seed: int) -> Outcome:
+    def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
         """As ``step``, with a batch of the actions themselves."""
         values, rewards, terminated, info = self.functions.step(
             states.values, actions, self._seeded(seed)

@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, NamedTuple
 from warnings import warn
 
-import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
@@ -26,7 +25,7 @@ from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.play.adapters import EnvAdapter, Observation
+from gpmd_envs.play.adapters import AnyEnv, EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.spaces import is_image
 from gpmd_envs.play.wrappers import TimeLimits
@@ -126,12 +125,12 @@ class ExperienceSampler(Sampler):
         """The schedules, but for ε's, go by these."""
         return self.counter.steps - self.uninformative
 
-    def set_env(self, env: gym.Env, replaced: bool = False) -> None:
+    def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
         if replaced:
             self.snapshots = Snapshots()
 
     @contextmanager
-    def running(self, env: gym.Env) -> Iterator[None]:
+    def running(self, env: AnyEnv) -> Iterator[None]:
         problem = self.problem
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
         collector = Collector(envs, problem.objective.observed_costs, problem.monitor)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
@@ -39,7 +40,7 @@ class ReplayBuffer:
         rules_shape: tuple[int, ...],
         heads: int,
         components: int = 1,
-        dtype: Any = np.float32,
+        dtype: DTypeLike = np.float32,
     ) -> None:
         self._fields = np.dtype(
             [
@@ -78,8 +79,8 @@ class ReplayBuffer:
         self,
         number: int,
         successor: int | None,
-        action: Any,
-        rewards: Any,
+        action: object,
+        rewards: ArrayLike,
         discount: float,
         penalty: float = 0.0,
         on_policy: bool = False,

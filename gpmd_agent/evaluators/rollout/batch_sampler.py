@@ -1,7 +1,5 @@
 """Counts from a ``Simulator`` whose states fit in a table, a whole batch of steps at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from gpmd_agent.evaluators.rollout.branching import drawn
@@ -10,6 +8,7 @@ from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.step_counter import uninterrupted
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.simulation.batches import StateBatch, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
@@ -30,7 +29,7 @@ class BatchCountSampler(RestartSampler):
     def makes_copies(self) -> bool:
         return False
 
-    def set_env(self, env: Any, replaced: bool = False) -> None:
+    def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
         super().set_env(env, replaced)
         if not is_simulator(env):
             raise ValueError(f"the agent learns from a Simulator's functions, and {env} has none")

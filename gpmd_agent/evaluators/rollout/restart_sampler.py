@@ -23,6 +23,7 @@ from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, RolloutStart
 
 # The most copies of the environment that are kept in one state.
@@ -83,7 +84,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         super().set_env(env, replaced)
 
     @contextmanager
-    def running(self, env: gym.Env) -> Iterator[None]:
+    def running(self, env: AnyEnv) -> Iterator[None]:
         with self.workers:
             yield
 

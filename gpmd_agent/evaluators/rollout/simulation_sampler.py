@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.evaluators.rollout.branching import (
@@ -28,6 +27,7 @@ from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Floats, Ints, State, cumulated
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
@@ -104,7 +104,7 @@ class SimulationSampler(Sampler):
             self._states = None
 
     @contextmanager
-    def running(self, env: gym.Env) -> Iterator[None]:
+    def running(self, env: AnyEnv) -> Iterator[None]:
         counted = int(min(self.uncounted, self.counter.left))
         self.counter.steps = self.counter.steps + counted
         self.uncounted = self.uncounted - counted

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.online import OnlineSampler
@@ -40,7 +40,7 @@ class EpisodeSampler(OnlineSampler):
     endings: Counter[tuple[int, bool]]
 
     def __init__(
-        self, settings: Evaluator, problem: VisitedProblem, counter: StepCounter, seed: int
+        self, settings: Online, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
         self.episodes = deque(maxlen=100)
