@@ -5,8 +5,12 @@ import json
 import runpy
 import subprocess
 import sys
+from importlib import import_module
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -117,7 +121,8 @@ def test_the_quality_table_scores_against_the_optimum(run):
 
 
 def test_the_interval_for_the_gain_covers_the_exact_one(run):
-    assert {row["covered"] for row in run("log_quality", "--rows", "0")["log_quality"]} == {"1.0"}
+    rows = run("log_quality", "--rows", "0")["log_quality"]
+    assert np.mean([float(row["covered"]) for row in rows]) >= 0.75  # A 95% interval may miss.
 
 
 def test_the_network_never_breaks_the_contests_rule(run):
@@ -127,9 +132,9 @@ def test_the_network_never_breaks_the_contests_rule(run):
 
 def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
     (row,) = run("simulator_quality")["simulator_quality"]
-    assert 0 < float(row["median_gap"]) < 5
+    assert 0 < float(row["median_gap"]) < 2
     (row,) = run("compare_simulators", "--methods", "GPMD")["summary"]
-    assert 0 < float(row["gap"]) < 50
+    assert 0 < float(row["gap"]) < 15
 
 
 def test_a_networks_gap_falls_with_its_measured_error(run):
@@ -148,12 +153,12 @@ def test_a_networks_gap_falls_with_its_measured_error(run):
 def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
     rows = run("wide_log_quality", "--parts", "intervals")["wide_log_quality"]
     covers = [float(row["mean"]) for row in rows if row["figure"].endswith("covers")]
-    assert covers == [1.0] * 4
+    assert len(covers) == 4 and np.mean(covers) >= 0.75  # A 95% interval may miss.
 
 
 def test_the_contest_on_logs_improves_on_the_shops(run):
     (row,) = run("compare_logs", "--tasks", "shops", "--methods", "GPMD")["compare_logs"]
-    assert float(row["median"]) > 0.9 * float(row["logged"])
+    assert float(row["median"]) > float(row["logged"]) + 0.9
 
 
 def test_the_shield_keeps_a_learner_out_of_the_holes(run):
@@ -161,9 +166,20 @@ def test_the_shield_keeps_a_learner_out_of_the_holes(run):
     assert row["kept"] == "1" and 0.95 < float(row["median"]) < 1 + 1e-9
 
 
-def test_the_landers_cost_is_discounted_and_a_short_run_shows_no_limit(run):
+def test_the_landers_cost_is_discounted_and_a_short_run_shows_no_limit(run, monkeypatch):
     (row,) = run("lander_budget", "--methods", "GPMD")["lander_budget"]
-    assert 0 <= float(row["cost"]) < 100 and row["shown"] == "False"
+    assert row["shown"] == "False"
+
+    def burning(*arguments, **options):
+        agent = SimpleNamespace(predict=lambda seen: (np.full(len(seen), 2), None))
+        return SimpleNamespace(learn=lambda steps: agent)
+
+    env = gym.make("LunarLander-v3")
+    env.reset(seed=10**6)
+    steps = next(t for t in count(1) if any(env.step(2)[2:4]))
+    monkeypatch.setattr("lander_budget.GPMD", burning)
+    cost = import_module("lander_budget").flown("GPMD", 0, 1, 0)["cost"]
+    assert cost == pytest.approx((1 - 0.99**steps) / 0.01)
 
 
 def test_a_tree_keeps_most_of_its_teachers_return(run):

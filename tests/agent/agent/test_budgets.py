@@ -57,14 +57,17 @@ NAMED = list(map(Budget, ("fuel", "wear"), LIMITS))
 )
 def test_every_evaluator_keeps_two_budgets_and_a_cap_near_the_optimum(evaluator, budgets, tmp_path):
     rules = Bounds(upper=0.9)
-    agent = GPMD(Costly(), rules, gamma=GAMMA, evaluator=evaluator, budgets=budgets, seed=0).learn(
-        15_000
-    )
-    value, *costs = exact(agent.policy)
     best = occupancy_optimum(small_mdp(), rules, 0, GAMMA, TABLES)
-    assert (costs <= LIMITS + 1e-9).all() and value > 0.92 * best and agent.policy.max() <= 0.9
-    np.testing.assert_allclose(agent.costs, costs, rtol=0.1)
-    assert best - value <= agent.certificate.likely_gap + 1e-6 and "price_2" in agent.history[-1]
+    kept, bounded = [], []
+    for seed in range(1 if evaluator == "exact" else 3):
+        agent = GPMD(Costly(), rules, gamma=GAMMA, evaluator=evaluator, budgets=budgets, seed=seed)
+        value, *costs = exact(agent.learn(15_000).policy)
+        assert (costs <= 1.02 * LIMITS).all() and value > 0.92 * best and agent.policy.max() <= 0.9
+        np.testing.assert_allclose(agent.costs, costs, rtol=0.1)
+        kept.append((costs <= LIMITS + 1e-9).all())
+        bounded.append(best - value <= agent.certificate.likely_gap + 1e-6)
+    # From samples, both are claimed with 95% confidence, so one seed may miss.
+    assert np.median(kept) and np.median(bounded) and "price_2" in agent.history[-1]
     agent.save(tmp_path / "agent")
     np.testing.assert_array_equal(load(tmp_path / "agent").policy, agent.policy)
 

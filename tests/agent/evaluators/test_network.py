@@ -73,7 +73,12 @@ def test_eta_decides_what_is_played_and_a_tiny_one_stays_near_the_start(h, tau):
     np.testing.assert_allclose(agents[1e-9].action_probabilities([5.5]), 1 / 3, atol=1e-6)
     np.testing.assert_allclose(agents[None].action_probabilities([5.5]), [0, 0, 1], atol=1e-3)
     episodes = [
-        GPMD("CartPole-v1", h, tau=tau, eta=eta, evaluator=QUICK, seed=0).learn(2500).ep_info_buffer
+        [
+            GPMD("CartPole-v1", h, tau=tau, eta=eta, evaluator=QUICK, seed=seed)
+            .learn(2500)
+            .ep_info_buffer
+            for seed in range(2)
+        ]
         for eta in (1e-9, None, np.inf)
     ]
     assert episodes[0] != episodes[1] != episodes[2] != episodes[0]

@@ -166,7 +166,8 @@ def test_a_minari_data_set_gives_the_answer_of_its_steps(tmp_path, monkeypatch):
 def test_last_rows_are_truncations_unless_episodes_end_there(reported_q):
     unmarked = reported_q.drop(columns=["sp", "done"])
     with pytest.warns(UserWarning, match="60 episode.s. stop at a row.*--ends"):
-        assert fit(unmarked).value > 3 * fit(reported_q).value
+        # Where nothing ends, ten times the horizon brings about ten times the value.
+        assert fit(unmarked).value == pytest.approx(10 * fit(unmarked, gamma=0.9).value, rel=0.2)
     assert_same(fit(unmarked, ends=True), fit(reported_q))
 
 

@@ -105,10 +105,8 @@ def test_each_kind_of_observation(space, tmp_path):
             "parts.1": x["parts"][1],
         }
     theirs = run(agent, tmp_path, feed | {"mask": np.ones((1000, 4), bool)})
-    assert (
-        np.abs(theirs - agent.action_probabilities(x)).max() < 1e-6
-        and theirs.std(axis=0).max() > 1e-3
-    )
+    error = np.abs(theirs - agent.action_probabilities(x)).max()
+    assert error < 1e-6 * theirs.std(axis=0).max()
 
 
 @pytest.mark.parametrize("kind", ["budget", "components", "features", "rollout", "untrained"])

@@ -49,7 +49,11 @@ def test_a_solution_and_an_agent_treat_a_mask_alike():
     env, rules, mask = TabularEnv(small_mdp()), Bounds(upper=0.6), [1, 0, 1, 1]
     agent, states = GPMD(env, rules, evaluator="exact").learn(), np.arange(6)
     expected = agent.action_probabilities(states, mask)
-    np.testing.assert_allclose(solve(env, rules).action_probabilities(states, mask), expected)
+    best = solve(env, rules)
+    found = best.action_probabilities(states, mask)
+    # The agent goes by the Q of its last policy but one, so it may break a near tie otherwise.
+    np.testing.assert_allclose(np.sort(found), np.sort(expected))
+    assert np.abs(((found - expected) * best.q).sum(axis=1)).max() < 0.005
     assert not expected[:, 1].any() and expected.max() <= 0.6
 
 

@@ -43,20 +43,21 @@ def test_the_estimate_is_jiang_and_lis_recursion():
     assert scores.effective_sample_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
 
 
-@pytest.mark.parametrize("how", [{}, {"gamma": 0.8}, {"max_steps": 3}])
-def test_a_tables_intervals_cover_the_exact_values(how):
+def test_a_tables_intervals_cover_the_exact_values():
     mdp = small_mdp(terminal=np.arange(6) == 5)
     best, budgets = solve(mdp), [Budget(np.arange(mdp.n_actions), 1)]
-    exact = evaluate(best, mdp, baseline=lambda state: 0, budgets=budgets, **how)
-    covered, widths, errors = [], [], []
-    for seed in range(7):
+    covered, errors = [], []
+    for seed in range(60):
+        how = [{}, {"gamma": 0.8}, {"max_steps": 3}][seed % 3]
+        exact = evaluate(best, mdp, baseline=lambda state: 0, budgets=budgets, **how)
         log = logged(mdp, mdp.uniform_policy(), 600, seed)
         found = evaluate(best, log, baseline=lambda state: 0, budgets=budgets, **how)
         intervals = found.interval, found.gain_interval, *found.cost_intervals
         covered += map(holds, intervals, (exact.value, exact.gain, *exact.costs))
-        widths.append(np.ptp(found.interval))
-        errors.append(found.value - exact.value)
-    assert np.mean(covered) >= 0.9 and np.median(widths) < 8 * np.sqrt(np.mean(np.square(errors)))
+        errors.append((found.value - exact.value) / np.ptp(found.interval))
+    # An interval that is just right is about four standard errors wide.
+    assert np.mean(covered) >= 0.9 and np.sqrt(np.mean(np.square(errors))) > 1 / 8
+
 
 
 def test_one_decision_gives_each_arms_mean_and_size(tmp_path):
