@@ -24,6 +24,8 @@ from gpmd_envs.numerics.arrays import Floats
 _ROUNDS = 500
 # The share of the most random policy that joins a mixture's closed classes.
 _CONNECTING_NOISE = 1e-7
+# How far inside the limits, relative to their scales, the mixture lies that takes back rounding.
+_MARGIN = 1e-6
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
 
 
@@ -74,6 +76,7 @@ class ColumnGeneration:
         upper_bound = math.inf
         guess = None
         shadow_prices = multipliers
+        unvisited = safe.policy
         for _ in range(_ROUNDS):
             optimum = criterion.best(tol / 4, np.tensordot(multipliers, self.costs, 1), guess)
             newest = self._add(optimum)
@@ -86,12 +89,16 @@ class ColumnGeneration:
             if bound < upper_bound:
                 upper_bound = bound
                 shadow_prices = multipliers
+                unvisited = newest.policy
             weights, value, following = self._best_mixture(np.maximum(safe.excess, 0.0))
             enough = max(tol / 2, _RESOLUTION * max(abs(column.value) for column in self.columns))
             if upper_bound - value <= enough or np.array_equal(following, multipliers):
                 break
             multipliers = following
         best = self._attained(weights, value - enough, safe)
+        # Where it never goes, it does what is best at the shadow prices.
+        reached = best.mixing_weights[..., None] > 0
+        best = best._replace(policy=np.where(reached, best.policy, unvisited))
         choice = Choice(best.policy, criterion.penalty(best.policy), 0.0, 0)
         basis = "the dual bound at the shadow prices, in the known model"
         if best.value < value - 100 * enough - 1e-5 * abs(value):
@@ -181,7 +188,16 @@ class ColumnGeneration:
         return program.x, float(values @ program.x), multipliers
 
     def _within_limits(self, best: _Column, safe: _Column) -> _Column:
-        """Take back the linear program's rounding, with just enough of the safest policy."""
+        """Take back the linear program's rounding, with a little of a mixture inside the limits.
+
+        That mixture is near the optimum if it can be. The safest policy may live in states that
+        the optimum never visits, and a trace of it there can hold the chain for ever.
+        """
+        with suppress(RuntimeError):
+            weights = self._best_mixture(np.maximum(safe.excess, -_MARGIN))[0]
+            inside = self._mixed(self.columns, weights)
+            if (inside.excess <= np.maximum(safe.excess, -_MARGIN) + _MARGIN / 2).all():
+                safe = inside
         target = best.excess + 1e-12
         over = (target > 0) & (safe.excess < -1e3 * _RESOLUTION)
         share = (target[over] / (best.excess - safe.excess)[over]).max(initial=0.0)

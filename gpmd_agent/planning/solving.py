@@ -14,8 +14,10 @@ from gpmd_agent.algorithms.criteria.average import Average
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
+from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
 from gpmd_agent.planning.solution import Metadata, Solution, solution_fields
+from gpmd_agent.planning.verification import first_doubt
 from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
@@ -82,7 +84,11 @@ def solve(
     best = optimize_within(criterion, wanted, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
     gap = best.certificate.gap
-    if best.is_local:
+    doubt = first_doubt(criterion, best, budgets, wanted) if gap < math.inf else None
+    if doubt:
+        best = best._replace(certificate=Certificate(math.inf, 1.0, doubt))
+        warn(f"there is no proof: {doubt}", stacklevel=2)
+    elif best.is_local:
         warn(
             f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
             "horizon, or with the reward summed alike, the optimum is proven",

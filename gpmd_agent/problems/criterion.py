@@ -13,11 +13,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from warnings import warn
 
 import numpy as np
 
 from gpmd_envs.checks import require_memory
-from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.models.long_run import LongRun, NearlyClosed, long_run_for_means
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.chain import Chain
@@ -33,6 +34,8 @@ BURN_IN = 0.2
 LONGEST_EPISODE = 10_000
 # The share of the starts that is spread over all states, so that unreached ones get a gradient too.
 _EVERYWHERE = 1e-9
+# A mean has settled if twice the horizon moves it by less than this share of the largest reward.
+_SETTLED = 1e-6
 
 
 class Linearized(NamedTuple):
@@ -196,7 +199,19 @@ class Criterion:
 
 def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
     """Values whose mean over the starts is the long-run mean, if each ending leads to a start."""
-    long_run = LongRun(mdp.dynamics, policy)
+    long_run = long_run_for_means(mdp.dynamics, policy)
+    if isinstance(long_run, NearlyClosed):
+        playing = long_run.limit(1.0 * ~mdp.terminal)
+        means = long_run.limit(r_pi)
+        mean = (mdp.initial @ means) / (mdp.initial @ playing)
+        later = (mdp.initial @ long_run.limit(means)) / (mdp.initial @ long_run.limit(playing))
+        if abs(later - mean) > _SETTLED * np.abs(r_pi).max():
+            warn(
+                "the long-run mean is in doubt: this policy leaves some states so rarely that "
+                f"its mean is {mean:.6g} over a billion steps, and still moving",
+                stacklevel=2,
+            )
+        return means / (mdp.initial @ playing)
     endless = long_run.recurrent & ~mdp.terminal
     chance_of_no_end = mdp.initial @ long_run.total(np.zeros(len(r_pi)), 1.0 * endless)
     if chance_of_no_end > 1e-12:

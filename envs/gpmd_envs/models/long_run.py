@@ -12,6 +12,10 @@ from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import policy_values
 
 _SETTLING = 30  # Steps that show which state of a class is visited often.
+# States that take more steps than this to leave, on average, count as closed in the long run.
+_LONGEST_STAY = 1e10
+# The mean horizon over which the long run is taken then. Rounding costs about 1e-16 of it.
+_HORIZON = 1e9
 
 
 class LongRun:
@@ -75,12 +79,56 @@ class LongRun:
     def _chain(self) -> Chain:
         return Chain.of(self.dynamics, self.policy * self.recurrent[:, None], 1.0)
 
+    def is_well_posed(self) -> bool:
+        """Whether every state reaches its class's reference soon enough for floating point."""
+        away = ~self._reference_states
+        gamma = 1 - 0.01 / _LONGEST_STAY
+        steps = policy_values(
+            self.dynamics, self.policy * away[:, None], 1.0 * away, gamma, tolerance=0.1
+        )
+        return bool(np.abs(steps).max() < _LONGEST_STAY)
+
+    def refer_to_likeliest(self, mass: Floats) -> None:
+        """Make each class's reference the state in it with the most ``mass``."""
+        self._reference_states = self._likeliest(mass)
+
     @cached_property
     def _reference_states(self) -> Bools:
         """One state in each class. A rarely visited one would leave the equations ill-posed."""
         mass = self.recurrent.astype(float)
         for _ in range(_SETTLING):
             mass = (mass + self._chain.propagate(mass)) / 2
+        return self._likeliest(mass)
+
+    def _likeliest(self, mass: Floats) -> Bools:
         order = np.lexsort((-mass, self.classes))
         references = order[np.unique(self.classes[order], return_index=True)[1]]
         return np.isin(np.arange(len(mass)), references) & self.recurrent
+
+
+class NearlyClosed(LongRun):
+    """The long run of a policy that leaves some states too rarely for floating point to tell.
+
+    No probability need be small for that: a full store may empty only after a long row of busy
+    days. Means are discounted ones, over about ``_HORIZON`` steps, so such states count as closed.
+    """
+
+    def limit(self, x: Floats) -> Floats:
+        return self.bias(x) / _HORIZON
+
+    def visits(self, initial: Floats) -> tuple[Floats, Floats]:
+        visits = Chain.of(self.dynamics, self.policy, 1 - 1 / _HORIZON).visits(initial)
+        return visits, visits / _HORIZON
+
+    def bias(self, surplus: Floats) -> Floats:
+        return policy_values(self.dynamics, self.policy, surplus, 1 - 1 / _HORIZON)
+
+
+def long_run_for_means(dynamics: Dynamics, policy: Floats) -> LongRun:
+    """A ``LongRun`` whose ``limit``, ``visits`` and ``bias`` can be relied on."""
+    long_run = LongRun(dynamics, policy)
+    if long_run.is_well_posed():
+        return long_run
+    nearly_closed = NearlyClosed(dynamics, policy)
+    long_run.refer_to_likeliest(nearly_closed.visits(1.0 * long_run.recurrent)[0])
+    return long_run if long_run.is_well_posed() else nearly_closed

@@ -13,7 +13,7 @@ from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_envs.models.graph import Graph
-from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.models.long_run import NearlyClosed, long_run_for_means
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 
@@ -25,22 +25,27 @@ _MOST_STEPS = 1e9
 _MOST_ROUNDS = 60
 # The rounds without progress after which it stops.
 _PATIENCE = 4
+# An outcome less likely than this does not open a class that is closed without it.
+_SLOWEST_LEAK = 1e-15
 
 
 class Average(Discounted):
     """``value`` is the gain from the start, and ``v`` the bias. An ending gains nothing."""
+
+    def __init__(self, problem: ModelProblem, tau: float) -> None:
+        super().__init__(_without_slow_leaks(problem), tau)
 
     def length(self) -> float:
         return 1.0
 
     def occupancy(self, policy: Floats) -> Occupancy:
         mdp = self.problem.mdp
-        transient, recurrent = LongRun(mdp.dynamics, policy).visits(mdp.initial)
+        transient, recurrent = long_run_for_means(mdp.dynamics, policy).visits(mdp.initial)
         return Occupancy(recurrent, recurrent + 1e-30 * transient)
 
     def values(self, choice: Choice) -> tuple[Floats, Floats]:
         problem = self.problem
-        run = LongRun(problem.mdp.dynamics, choice.policy)
+        run = long_run_for_means(problem.mdp.dynamics, choice.policy)
         r_pi = choice.backup(problem.rewards, self.tau)
         gain = run.limit(r_pi)
         v = run.bias(r_pi - gain)
@@ -54,7 +59,22 @@ class Average(Discounted):
             max(high - low, 0.0), 1.0, "the Bellman residual in each class of the known model"
         )
         q, v = Average(problem, tau).values(step.choice)
-        return Optimum(step.choice, q, v, certificate, step.iterations, (low + high) / 2)
+        # The policy gains at least ``low``, and a wide gap is the upper bound's doing.
+        value = (low + high) / 2 if high - low <= tol else low
+        return Optimum(step.choice, q, v, certificate, step.iterations, value)
+
+
+def _without_slow_leaks(problem: ModelProblem) -> ModelProblem:
+    """The problem in which an outcome that is too unlikely to count leaves the state as it is."""
+    mdp = problem.mdp
+    dynamics = mdp.dynamics
+    unlikely = dynamics.probabilities < _SLOWEST_LEAK
+    if not unlikely.any():
+        return problem
+    sources = mdp.outcomes.pairs // mdp.n_actions
+    view = mdp.redirected(np.where(unlikely, sources, dynamics.targets))
+    view.dynamics = view.dynamics._replace(endless=dynamics.endless)
+    return problem.variant(problem.rewards, mdp=view)
 
 
 def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float, float]:
@@ -102,7 +122,9 @@ def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, flo
     high = float(np.append(most, ending).max())
     if high - low <= tol:
         return low, high
-    run = LongRun(mdp.dynamics, step.choice.policy)
+    run = long_run_for_means(mdp.dynamics, step.choice.policy)
+    if isinstance(run, NearlyClosed):  # The model's graph does not show its classes.
+        return float(mdp.initial @ run.limit(least)), high
     low = float(mdp.initial @ run.total(np.zeros(len(least)), -_by_class(run.classes, -least)))
     labels, inner = Graph(mdp.dynamics, oracle.lower, oracle.upper).components(mdp.playable)
     rest = _by_class(labels, most)

@@ -1,0 +1,181 @@
+"""Checks what a solver says of its policy, by the residuals of that policy's Bellman equations.
+
+Candidate values may come from anywhere. They count only as far as one step of the policy, taken
+here with code that no solver uses, reproduces them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpmd_agent.algorithms.criteria.average import Average
+from gpmd_agent.algorithms.criteria.discounted import Discounted
+from gpmd_agent.algorithms.criteria.finite import Finite
+from gpmd_agent.algorithms.criteria.total import Total
+from gpmd_agent.algorithms.known_model import Optimum
+from gpmd_agent.constraints.constrained import cost_criteria
+from gpmd_agent.oracle import Choice
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.criterion import Criterion, survival_of
+from gpmd_envs.models.graph import closed_classes
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
+
+# The error that passes, relative to the size of a figure or of one step's part in it.
+_ALLOWED = 1e-6
+# The same for how far one step may move a long-run mean, which adds up over very many steps.
+_ALLOWED_DRIFT = 1e-10
+
+
+def first_doubt(
+    criterion: Discounted, best: Optimum, budgets: Sequence[Budget], tol: float
+) -> str | None:
+    """Words for the first of the value and the costs that the residuals do not confirm, if any."""
+    problem = criterion.problem
+    policy = best.choice.policy
+    penalty = criterion.tau * criterion.penalty(policy) if criterion.tau else None
+    error = _error(criterion, policy, problem.rewards, penalty, best.v, best.value)
+    size = max(abs(best.value), problem.rewards.max(), -problem.rewards.min(), criterion.tau)
+    # Without budgets, the value is only said to be right to within the gap.
+    own_accuracy = tol if budgets else max(tol, best.certificate.gap)
+    if not error <= _ALLOWED * size + 2 * own_accuracy:
+        return _doubt("value", error)
+    for i, table in enumerate(problem.cost_tables(budgets)):
+        assert table is not None
+        error = _cost_error(criterion, policy, budgets[i], table, best.costs[i])
+        if not error <= _ALLOWED * max(abs(best.costs[i]), np.abs(table).max()):
+            return _doubt(f"cost in budget {i + 1}", error)
+    return None
+
+
+def _doubt(figure: str, error: float) -> str:
+    amount = f"by {error:.3g}" if math.isfinite(error) else "by any amount"
+    return (
+        f"the policy's own Bellman equation does not confirm its {figure}, which may be off "
+        f"{amount}; that happens where some states are left too rarely for floating point"
+    )
+
+
+def _cost_error(
+    criterion: Discounted, policy: Floats, budget: Budget, table: Floats, stated: float
+) -> float:
+    problem = criterion.problem
+    mdp = problem.mdp
+    if isinstance(criterion, Finite):
+        gamma = 1.0 if budget.per else problem.gamma
+        nothing = np.zeros(mdp.n_states)
+        total = _over_horizon(criterion, policy, table, None, nothing, gamma)
+        if budget.per == "step":
+            total /= _over_horizon(criterion, policy, 1.0 * problem.playable, None, nothing, 1.0)
+        return abs(total - stated)
+    own_sums = cost_criteria([budget], problem.gamma, survival_of(problem.time_limit, {}))
+    if own_sums and not isinstance(criterion, Average):
+        own: Criterion = own_sums[0]
+        if own.survival is not None:
+            own = replace(own, max_steps=len(own.survival))
+        return abs(own.exact_value(mdp, [policy], table) - stated)
+    of_cost = type(criterion)(problem.variant(table), 0.0)
+    v = of_cost.values(Choice(policy, np.zeros(mdp.n_states), 0.0, 0))[1]
+    return _error(criterion, policy, table, None, v, stated)
+
+
+def _error(
+    criterion: Discounted,
+    policy: Floats,
+    table: Floats,
+    penalty: Floats | None,
+    v: Floats,
+    stated: float,
+) -> float:
+    """How far the policy's sum of ``table``, less ``penalty``, may be from ``stated``."""
+    problem = criterion.problem
+    mdp = problem.mdp
+    if isinstance(criterion, Finite):
+        total = _over_horizon(criterion, policy, table, penalty, criterion.final, problem.gamma)
+        return abs(total - stated)
+    reached = _reached(mdp.dynamics, policy, mdp.initial > 0)
+    v = np.where(reached, v, 0.0)
+    if not np.isfinite(v).all():
+        return math.inf
+    residual = _backup(mdp.dynamics, policy, table, v, problem.gamma, reached) - v
+    if penalty is not None:
+        residual -= penalty * reached
+    if isinstance(criterion, Average):
+        # With the bias for v, the residual is each state's gain, which no step may change.
+        rounding = ROUNDING * np.abs(v).max()
+        later = _backup(mdp.dynamics, policy, 0 * table, residual, 1.0, reached)
+        if np.abs(later - residual).max() > _ALLOWED_DRIFT * np.abs(table).max() + 100 * rounding:
+            return math.inf
+        return float(abs(mdp.initial @ residual - stated) + rounding)
+    error = abs(mdp.initial @ v - stated)
+    if isinstance(criterion, Total):
+        # A loop that is never left satisfies the equation with any constant, and earns none.
+        staying = closed_classes(mdp.dynamics, policy * reached[:, None]) >= 0
+        return float(error + np.abs(residual).max() + np.abs(v[staying]).max(initial=0.0))
+    return float(error + np.abs(residual).max() / (1 - problem.gamma))
+
+
+def _over_horizon(
+    criterion: Finite,
+    policies: Floats,
+    table: Floats,
+    penalties: Floats | None,
+    final: Floats,
+    gamma: float,
+) -> float:
+    mdp = criterion.problem.mdp
+    everywhere = np.ones(mdp.n_states, bool)
+    v = final
+    for t in reversed(range(criterion.steps)):
+        v = _backup(mdp.dynamics, policies[t], table, v, gamma, everywhere)
+        if penalties is not None:
+            v -= penalties[t]
+    return float(mdp.initial @ v)
+
+
+@kernel
+def _backup(
+    dynamics: Dynamics, policy: Floats, table: Floats, v: Floats, gamma: float, wanted: Bools
+) -> Floats:
+    """The policy's mean of ``table`` plus ``gamma`` times the next ``v``, in the wanted states."""
+    indptr, targets, probabilities, _ = dynamics
+    states, actions = policy.shape
+    result = np.zeros(states)
+    for s in range(states):
+        for a in range(actions if wanted[s] else 0):
+            if policy[s, a] > NEGLIGIBLE:
+                following = 0.0
+                for k in range(indptr[s * actions + a], indptr[s * actions + a + 1]):
+                    if targets[k] < states:
+                        following += probabilities[k] * v[targets[k]]
+                result[s] += policy[s, a] * (table[s, a] + gamma * following)
+    return result
+
+
+@kernel
+def _reached(dynamics: Dynamics, policy: Floats, starts: Bools) -> Bools:
+    """The states that the policy may visit."""
+    indptr, targets, _, _ = dynamics
+    states, actions = policy.shape
+    reached = starts.copy()
+    queue = np.empty(states, np.int64)
+    count = 0
+    for s in range(states):
+        if starts[s]:
+            queue[count] = s
+            count += 1
+    done = 0
+    while done < count < states:
+        s = queue[done]
+        done += 1
+        for a in range(actions):
+            if policy[s, a] > NEGLIGIBLE:
+                for k in range(indptr[s * actions + a], indptr[s * actions + a + 1]):
+                    if targets[k] < states and not reached[targets[k]]:
+                        reached[targets[k]] = True
+                        queue[count] = targets[k]
+                        count += 1
+    return reached
