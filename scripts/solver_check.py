@@ -242,7 +242,9 @@ def verdict(seed: int) -> str:
     stated = np.append(found.value, found.costs)
     slack = TOLERANCE * (1 + np.abs(stated))
     errors = [np.abs(played(case, policy, doublings) - stated) for doublings in DOUBLINGS]
-    if not any((error <= slack).all() for error in errors):
+    # Without budgets the gap bounds the value's error too, as where the mean never settles.
+    allowed = slack if len(case.limits) else slack + gap
+    if not any((error <= allowed).all() for error in errors):
         return "false value or cost"
     if (found.costs > case.limits + slack[1:]).any():
         return "false: a budget is broken"

@@ -14,7 +14,7 @@ from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.agent.training import Limits, Observer, Training
-from gpmd_agent.agent.warnings import coarse_grid, unvisited
+from gpmd_agent.agent.warnings import doubts
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
@@ -29,6 +29,7 @@ from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_agent.regularizers.tables import Axes, Naming
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
@@ -73,8 +74,8 @@ class GPMD(Predictor):
         oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
         budgets: Limits on the expected costs of the policy that is handed out. They do not bind
-            the exploration, as only hard rules do. A network spends the last fifth of each call
-            of ``learn`` on checking them; a tenth, beyond a million steps.
+            the exploration, as only hard rules do. A network spends up to the last quarter of
+            each call of ``learn`` on choosing its multipliers and confirming the costs.
         action_levels: For a float ``Box`` of actions, the number of levels or their values: one
             for all its dimensions, or a list with one for each.
     """
@@ -171,9 +172,7 @@ class GPMD(Predictor):
         )
         self.stop_reason = "interrupted"
         self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
-        learner.update_constraints(final=True)
-        doubts = learner.constraints.warning(learner.sampler), learner.estimator.warning()
-        for doubt in filter(None, (*doubts, unvisited(learner), coarse_grid(learner))):
+        for doubt in doubts(learner):
             warn(doubt, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
@@ -278,6 +277,16 @@ class GPMD(Predictor):
         return self._learner.certificate()
 
     @property
+    def evaluation(self) -> Evaluation | None:
+        """With a network, the policy's value and costs on runs that played no part in choosing it.
+
+        The value is discounted by ``gamma``, with no penalty taken off. The runs end each call of
+        ``learn``, within its steps. It is None for a table, or if the steps allowed no whole run.
+        """
+        confirmed = self._learner.confirmed
+        return confirmed.evaluation if confirmed else None
+
+    @property
     def budgets(self) -> list[Budget]:
         """As given. Their tables are tied to the labels in ``states`` and ``actions``."""
         return tied(self._learner.settings.budgets, self._learner.problem.axes)
@@ -290,7 +299,7 @@ class GPMD(Predictor):
     @property
     def cost_intervals(self) -> list[tuple[float, float]]:
         """A 95% interval for each of ``costs``. A limit holds if the interval lies below it."""
-        intervals = self._learner.constraints.intervals(self._learner.sampler)
+        intervals = self._learner.cost_intervals()
         return [(low, high) for low, high in intervals.tolist()]
 
     @property

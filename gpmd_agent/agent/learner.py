@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from warnings import warn
 
+import numpy as np
+
 from gpmd_agent.agent.certifying import certificate_of, on_grid
+from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.criteria.total import certify_total
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
@@ -33,12 +36,21 @@ from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import Runs
+from gpmd_agent.sampling.costs import Runs, confirming_steps
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.wrappers import time_limit
+
+
+class FinalSteps(NamedTuple):
+    """What a call of ``learn`` keeps for its end, in the order that it is spent."""
+
+    checking: int = 0  # To choose the multipliers.
+    measuring: int = 0  # For the error of Q.
+    confirming: int = 0  # To judge the policy that was chosen.
 
 
 class Learner:
@@ -50,6 +62,7 @@ class Learner:
         self.history: list[dict[str, Any]] = []
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
+        self.last_confirmed: Confirmed | None = None
         self._keeps_table = False
         self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
@@ -79,6 +92,12 @@ class Learner:
     def timesteps(self) -> int:
         return self.counter.steps - self.origin
 
+    @property
+    def confirmed(self) -> Confirmed | None:
+        """What the confirming runs showed, unless the learner has moved on since."""
+        found = self.last_confirmed
+        return found if found and found.steps == self.counter.steps else None
+
     def attach(self, env: Any, replaced: bool = False) -> None:
         """Go on in ``env``, if it fits."""
         problem = self.problem.attached(env)
@@ -89,6 +108,9 @@ class Learner:
             self.sampler.restore(old.sampler.state())
         problem.time_limit = time_limit(env, math.inf)
         self.sampler.set_env(env, replaced)
+        if replaced:
+            self.estimator.forget_environment()
+            self.last_confirmed = None
 
     def move_to(self, env: Any) -> None:
         """Go on in ``env``, which may behave otherwise than the one learned from."""
@@ -159,14 +181,51 @@ class Learner:
         if self.constraints.solution is not solution:
             self._cache.clear()
 
-    def check_budgets(self) -> None:
+    def final_steps(self, steps: float) -> FinalSteps:
+        """For a call of so many ``steps``. Only a network, which has no model, needs any."""
+        if self.sampler.costs is None:
+            return FinalSteps()
+        return FinalSteps(
+            self.constraints.checking_steps(steps),
+            int(self.estimator.measuring_share * steps),
+            confirming_steps(steps, bool(self.settings.budgets)),
+        )
+
+    def check_budgets(self, confirming: float) -> None:
         policy = self.estimator.final_policy(self.iterate.policy)
         with one_blas_thread():
-            self.constraints.check(self.sampler, policy, self._target_tau)
+            self.constraints.check(self.sampler, policy, self._target_tau, confirming)
         self._cache.clear()
 
+    def confirm(self) -> None:
+        """Play the policy that the user gets, for the remaining steps."""
+        sampler = self.sampler
+        assert sampler.costs is not None
+        with one_blas_thread():
+            runs = sampler.play_runs(self.policy(), self.iterate.tau, self.counter.left, whole=True)
+        self.last_confirmed = runs and Confirmed.of(runs, sampler.costs, self.counter.steps)
+
+    def value(self, iterate: Iterate) -> float:
+        """The best estimate of the policy's value, with its penalty but no price on its costs."""
+        confirmed = self.confirmed
+        solution = self.constraints.solution
+        if confirmed:
+            return confirmed.evaluation.value - confirmed.penalty
+        if solution and math.isfinite(solution.value):
+            return solution.value
+        assert iterate.estimate is not None
+        return iterate.estimate.start_value
+
     def budget_report(self) -> BudgetReport:
-        return self.constraints.report(self.sampler)
+        report = self.constraints.report(self.sampler)
+        confirmed = self.confirmed
+        return report._replace(cost=confirmed.evaluation.costs) if confirmed else report
+
+    def cost_intervals(self) -> Floats:
+        """(budgets, 2)"""
+        if self.confirmed:
+            return np.reshape(self.confirmed.evaluation.cost_intervals, (-1, 2))
+        return self.constraints.intervals(self.sampler)
 
     def policy(self) -> Policy:
         """The one that the user gets."""

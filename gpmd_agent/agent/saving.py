@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NoReturn
 
+from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.loop import Iterate
@@ -72,6 +73,7 @@ def described(learner: Learner) -> State:
         "steps": learner.counter.steps,
         "origin": learner.origin,
         "history": learner.history,
+        "confirmed": learner.confirmed and learner.confirmed.state(),
         "iterate": {
             "number": number,
             "choice": policy.choice._asdict(),
@@ -114,6 +116,7 @@ def restored(content: State, code: UserCode) -> Learner:
         settings, estimator, _restored_iterate(content["iterate"], settings, estimator)
     )
     learner.history = content["history"]
+    learner.last_confirmed = content["confirmed"] and Confirmed.restored(content["confirmed"])
     learner.origin = content["origin"]
     learner.constraints.restore(content["constraints"])
     learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))

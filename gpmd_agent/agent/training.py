@@ -15,6 +15,8 @@ from gpmd_envs.checks import checked_number, require_count
 
 # The most iterations of a bare ``learn`` with the adaptive algorithm and a model.
 _ADAPTIVE_ITERATIONS = 20_000
+# A run that stops early is judged as if it had been given this many times the steps that it took.
+_EARLY_STOP = 2
 
 
 @dataclass(frozen=True)
@@ -115,19 +117,46 @@ class Training:
                         stacklevel=3,
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
-            if self._stopped:
-                return reason
-            self._check_budgets()
-            return "callback" if self._stopped else reason
+            if not self._stopped:
+                self._finish()
+        self.learner.update_constraints(final=True)
+        self._revise_last_record()
+        return "callback" if self._stopped else reason
 
-    def _check_budgets(self) -> None:
-        """With the steps that were kept for that, or fewer if the run has stopped early."""
+    def _finish(self) -> None:
+        """Choose the policy, and then judge it on fresh runs.
+
+        That takes the steps that were kept for it, or fewer if the run has stopped early.
+        """
+        learner = self.learner
+        counter = learner.counter
+        kept = learner.final_steps(
+            min(_EARLY_STOP * (counter.steps - self._start), self.limits.timesteps)
+        )
+        if not (kept.confirming and learner.iterate.number):
+            return
+        end = min(self._end, counter.steps + 2 * sum(kept))
+        if self._end == math.inf:
+            end = counter.steps + sum(kept)
+        if kept.checking and self._allow(kept.checking, end):
+            learner.check_budgets(kept.confirming)
+        if kept.measuring and self._allow(kept.measuring, end):
+            arguments = learner.policy(), learner.q(), learner.iterate.tau
+            learner.history[-1] |= learner.estimator.measure_error(*arguments)
+        if self._allow(math.inf, end):
+            learner.confirm()
+
+    def _allow(self, steps: float, end: float) -> bool:
+        """Set the limit so many steps ahead, but not beyond ``end``. Returns whether to go on."""
         counter = self.learner.counter
-        constraints = self.learner.constraints
-        due = constraints.checking_steps(counter.steps - self._start)
-        if due:
-            counter.limit = min(self._end, counter.steps + 2 * due)
-            self.learner.check_budgets()
+        counter.limit = min(counter.steps + steps, end)
+        return counter.left >= 1 and not self._stopped
+
+    def _revise_last_record(self) -> None:
+        """It speaks of the policy that is handed out, as that was judged in the end."""
+        learner = self.learner
+        if learner.history and (learner.confirmed or learner.constraints.solution):
+            learner.history[-1] |= self._standing(learner.iterate)
 
     def _iterate(self, last: float, env: Any, endings: ExitStack) -> str:
         learner = self.learner
@@ -143,7 +172,7 @@ class Training:
                 iterates = learner.iterates()
             timesteps = self.limits.timesteps
             if timesteps < math.inf:
-                learner.counter.limit = self._end - learner.constraints.checking_steps(timesteps)
+                learner.counter.limit = self._end - sum(learner.final_steps(timesteps))
             iterate = next(iterates)
             assert iterate.estimate is not None
             learner.update_constraints(final=False, cost_runs=iterate.estimate.cost_runs)
@@ -171,11 +200,10 @@ class Training:
         estimate = iterate.estimate
         choice = iterate.policy.choice
         assert estimate is not None
+        standing = self._standing(iterate)
         return {
             "iteration": iterate.number,
-            "timesteps": self.learner.timesteps,
-            "seconds": time.perf_counter() - self._clock,
-            "value": estimate.start_value,
+            **{name: standing[name] for name in ("timesteps", "seconds", "value")},
             "eps_eval": estimate.eps_eval,
             "standard_error": estimate.standard_error,
             "eps_opt": choice.gap,
@@ -184,9 +212,19 @@ class Training:
             "tau": iterate.tau,
             "eta": iterate.eta,
             **estimate.details,
+            **standing,
+        }
+
+    def _standing(self, iterate: Iterate) -> dict[str, Any]:
+        """The columns that steps after an iteration can change."""
+        learner = self.learner
+        return {
+            "timesteps": learner.timesteps,
+            "seconds": time.perf_counter() - self._clock,
+            "value": learner.value(iterate),
             **{
                 f"{name}_{number}": float(value) if math.isfinite(value) else None
-                for name, values in self.learner.budget_report()._asdict().items()
+                for name, values in learner.budget_report()._asdict().items()
                 for number, value in enumerate(values, 1)
             },
         }

@@ -26,6 +26,7 @@ class ConstrainedSolution(NamedTuple):
     steps: int
     margins: Floats | float = math.inf  # By how much the ``costs`` may be wrong.
     influence: Floats | None = None  # As in ``Lagrangian``.
+    value: float = math.nan  # The policy's in that model, with nothing taken off for the costs.
 
 
 class BudgetReport(NamedTuple):
@@ -59,8 +60,8 @@ class Constraints(Resumable):
         ``cost_runs`` are those in which that iteration measured the policy's costs.
         """
 
-    def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
-        """Spend the remaining steps on making sure of the policy to hand out."""
+    def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
+        """Spend the remaining steps on a choice of policy, which so many more will then judge."""
 
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         """The one that the user gets, given the estimator's."""

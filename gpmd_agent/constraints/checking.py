@@ -1,4 +1,4 @@
-"""Checks a network's policy on fresh episodes, and adjusts its multipliers until the limits hold.
+"""Chooses a network's multipliers on runs of its own, so that the confirming runs show the limits.
 
 The network stays as it is. Its heads give a policy for any multipliers, and the costs may jump
 between two of those, so a candidate is a mixture of such policies' action probabilities. A small
@@ -14,26 +14,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.certificates.intervals import interval
 from gpmd_agent.policies.policy import MixedPolicy, Policy
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import Runs
+from gpmd_agent.sampling.costs import FEWEST_RUNS, Runs
 from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The candidates that are played in turn, which share the steps of the check.
-_ROUNDS = 12
+_ROUNDS = 10
 # In this many last rounds, it no longer looks for cheaper multipliers.
-_LAST_ROUNDS = 8
-_FEWEST_RUNS = 5  # For any conclusion, and with a cost that is not zero, for a normal interval.
-_ON_COURSE = 1.0  # Standard errors of the runs to come, which a candidate must have to spare.
+_LAST_ROUNDS = 6
 _SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
-# Further standard errors below its limit at which a cost is aimed. They count twice in the last
-# rounds, when a miss could not be made up for.
-_TARGET_MARGIN = 0.8
+# Further standard errors below its limit at which a cost is aimed, for the luck of the runs.
+_TARGET_MARGIN = 1.1
 # Standard errors that are added to each measured cost, since the least of several is likely too
-# low. They count twice in the last rounds too.
-_PESSIMISM = 0.5
+# low. A candidate that was aimed so is on course for as long as it keeps half of them.
+_PESSIMISM = 0.7
 # While it searches, multipliers that differ by more than this factor are bisected, and not mixed.
 _WIDE = 1.3
 # The same factor where their costs differ by more than the limit.
@@ -47,16 +43,14 @@ _NEAR = 0.003  # The share of a limit that is not worth going after.
 
 
 class Checked(NamedTuple):
-    """The policy to hand out, and what ``runs`` of its own showed."""
+    """The policy to hand out. Its figures come from the runs that chose it, which flatter it."""
 
     shares: Floats  # (k,)
     multipliers: Floats  # (k, budgets)
     costs: Floats
-    intervals: Floats  # (budgets, 2)
     prices: Floats
     binding: Bools  # Which limits some candidate came near to, or went over.
-    runs: int
-    steps: int  # The count of all steps, after the check.
+    intervals: Floats | None = None  # Only from a file of version 3, which has no confirming runs.
 
 
 @dataclass(eq=False)
@@ -70,13 +64,6 @@ class _Candidate:
     @property
     def centre(self) -> Floats:
         return self.shares @ self.multipliers
-
-    @property
-    def expected(self) -> Floats:
-        """Of further runs. The prediction counts as one round, which tempers an unlucky one."""
-        rounds = len(self.parts)
-        prior = self.costs if self.predicted is None else self.predicted
-        return (rounds * self.costs + prior) / (rounds + 1)
 
     def add(self, runs: Runs) -> None:
         self.parts.append(runs)
@@ -100,16 +87,32 @@ def mixed_policy(policy: Any, shares: Floats, multipliers: Floats) -> Policy:
 
 
 class Check:
-    """``smallest`` is each multiplier below which it hardly matters."""
+    """One search.
+
+    Args:
+        sampler: Plays the runs, until its counter's limit.
+        policy: The network's.
+        tau: The weight of the penalty.
+        limits: Of the budgets.
+        smallest: Each multiplier below which it hardly matters.
+        confirming_steps: Those of the runs that will judge the choice.
+    """
 
     def __init__(
-        self, sampler: Sampler, policy: Any, tau: float, limits: Floats, smallest: Floats
+        self,
+        sampler: Sampler,
+        policy: Any,
+        tau: float,
+        limits: Floats,
+        smallest: Floats,
+        confirming_steps: float,
     ) -> None:
         self.sampler = sampler
         self.policy = policy
         self.tau = tau
         self.limits = limits
         self.smallest = np.where(smallest > 0, smallest, 1e-9)
+        self.confirming_steps = confirming_steps
         self.measured: list[_Candidate] = []
         self._strides = np.zeros(len(limits))
 
@@ -128,45 +131,43 @@ class Check:
                     candidate = _pooled(last, candidate)
                     self.measured.append(candidate)
                 last = candidate
-            if candidate.parts and candidate.count >= _FEWEST_RUNS:
+            if candidate.parts and candidate.count >= FEWEST_RUNS:
                 candidate = self._next(candidate, rounds_left)
-        return self._best() if self.measured else None
+        return self._chosen(candidate, last) if self.measured else None
 
     def _alike(self, one: _Candidate, other: _Candidate) -> bool:
         if any(x is y for x in one.parts for y in other.parts):  # No run may count twice.
             return False
-        shares, _ = _summed_shares([one, other], np.array([1.0, -1.0]))
         allowed = _ALIKE_COSTS * np.abs(self.limits) + _Z * np.hypot(one.error, other.error)
         with np.errstate(invalid="ignore"):
             same_costs = (np.abs(one.costs - other.costs) <= allowed).all()
-        return bool(same_costs and np.abs(shares).sum() / 2 <= _ALIKE_SHARES)
+        return bool(same_costs) and _close(one, other)
+
+    def _aims(self, candidate: _Candidate) -> Floats:
+        """The costs at which the confirming runs will likely show the limits to hold."""
+        runs = max(self.confirming_steps / candidate.runs.lengths.mean(), 1.0)
+        return self.limits - (_Z + _TARGET_MARGIN) * candidate.deviation / math.sqrt(runs)
+
+    def _on_course(self, candidate: _Candidate) -> bool:
+        pessimistic = candidate.costs + _PESSIMISM / 2 * candidate.error
+        return bool((pessimistic <= self._aims(candidate)).all())
 
     def _next(self, last: _Candidate, rounds_left: int) -> _Candidate:
         limits = self.limits
-        left = self.sampler.counter.left / last.runs.lengths.mean()
-        if left < _FEWEST_RUNS or not np.isfinite(last.costs).all():
+        if not np.isfinite(last.costs).all():
             return last
         searching = rounds_left > _LAST_ROUNDS
-        caution = 1 if rounds_left > 3 else 2
-        total = last.count + left
         near = _NEAR * np.abs(limits)
-        # The runs to come may stand alone, or make up for the last candidate's and share them.
-        alone, shared = (
-            limits - (_Z + caution * _TARGET_MARGIN) * last.deviation / math.sqrt(n)
-            for n in (left, total)
-        )
-        aims = np.maximum(alone, shared - np.maximum(last.costs - shared, 0) * last.count / left)
-        end = (last.count * last.costs + left * last.expected) / total
-        end += last.deviation * (_Z / math.sqrt(total) + _ON_COURSE * math.sqrt(left) / total)
-        wasteful = (last.expected + last.error + near < aims) & (last.centre > 0)
-        if (end <= limits).all() and not wasteful.any():
+        aims = self._aims(last)
+        wasteful = (last.costs + 2 * last.error + near < aims) & (last.centre > 0)
+        if self._on_course(last) and not wasteful.any():
             return last
         self._drop_misleading(last, aims)
         usable = [x for x in self.measured if np.isfinite(x.costs).all() and not x.misleads]
         # The least of several noisy costs is likely too low.
-        deviation = np.max([x.deviation for x in usable if x.count >= _FEWEST_RUNS], axis=0)
-        errors = [x.error if x.count >= _FEWEST_RUNS else deviation for x in usable]
-        costs = np.array([x.costs for x in usable]) + caution * _PESSIMISM * np.array(errors)
+        deviation = np.max([x.deviation for x in usable if x.count >= FEWEST_RUNS], axis=0)
+        errors = [x.error if x.count >= FEWEST_RUNS else deviation for x in usable]
+        costs = np.array([x.costs for x in usable]) + _PESSIMISM * np.array(errors)
         weights = _best_mixture(self._values(usable), costs, aims)
         if weights is None:
             return self._moved(last.centre, 1.0 * (last.costs + last.error > aims))
@@ -208,32 +209,34 @@ class Check:
         gains = [(x.prices + last.prices) @ (x.costs - last.costs) / 2 for x in candidates]
         return gains - _NEAR * np.array([x.prices for x in candidates]) @ np.abs(self.limits)
 
-    def _best(self) -> Checked:
-        """The best of those that are shown to keep the limits, or else the likeliest to."""
-        intervals = {x: self._intervals(x) for x in self.measured}
+    def _chosen(self, proposed: _Candidate, last: _Candidate) -> Checked:
+        """The last proposal, unless it is far from all that were played; then the best of those."""
         sizes = np.abs(self.limits) + 1e-12
-        shown = [x for x in self.measured if (intervals[x][:, 1] <= self.limits).all()]
-        if shown:
-            best = shown[int(self._values(shown).argmax())]
+        some = [x for x in self.measured if x.count >= FEWEST_RUNS] or self.measured
+        finite = [x for x in some if np.isfinite(x.costs).all()]
+        on_course = list(filter(self._on_course, finite))
+        if proposed.parts and proposed in on_course:
+            best = proposed
+            costs = best.costs
+        elif not proposed.parts and proposed.predicted is not None and _close(proposed, last):
+            best = proposed
+            costs = proposed.predicted
+        elif on_course:
+            best = on_course[int(self._values(on_course).argmax())]
+            costs = best.costs
         else:
-            some = [x for x in self.measured if x.count >= _FEWEST_RUNS] or self.measured
-            best = min(some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max())
-        binding = np.any(
-            [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured], axis=0
-        )
-        measures = best.costs, intervals[best], best.prices, binding, best.count
-        return Checked(best.shares, best.multipliers, *measures, self.sampler.counter.steps)
+            best = min(
+                finite or some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max()
+            )
+            costs = best.costs
+        prices = best.centre * last.runs.cost_scale.mean(axis=0)
+        near_limits = [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured]
+        return Checked(best.shares, best.multipliers, costs, prices, np.any(near_limits, axis=0))
 
-    def _intervals(self, candidate: _Candidate) -> Floats:
-        if candidate.count < _FEWEST_RUNS or not np.isfinite(candidate.costs).all():
-            return np.tile([-np.inf, np.inf], (len(self.limits), 1))
-        found = np.array(list(map(interval, candidate.samples.T)))
-        runs = candidate.runs
-        # A cost too rare to show its variance: the rule of three, at the largest cost of a step.
-        assert self.sampler.costs is not None
-        rare = np.count_nonzero(runs.totals, axis=0) < _FEWEST_RUNS
-        found[:, 1] += rare * 3 * self.sampler.costs.largest[1:] / runs.weights.sum(axis=0)
-        return found
+
+def _close(one: _Candidate, other: _Candidate) -> bool:
+    shares, _ = _summed_shares([one, other], np.array([1.0, -1.0]))
+    return bool(np.abs(shares).sum() / 2 <= _ALIKE_SHARES)
 
 
 def _pure(multipliers: Floats) -> _Candidate:

@@ -9,9 +9,9 @@ from gpmd_agent.constraints.base import BudgetReport, Constraints
 from gpmd_agent.constraints.checking import Check, Checked, mixed_policy
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.budget import NO_EPISODES, Budget
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_agent.sampling.costs import CostRecord, Runs, confirming_steps
 from gpmd_envs.numerics.arrays import Floats, State
 
 # An excess of the whole limit multiplies a multiplier by e in no fewer steps than this.
@@ -33,22 +33,19 @@ _SMALLEST = 0.01
 # The largest multiplier, in the same units.
 _LARGEST = 100.0
 _RECENT = 20  # Measurements, whose mean is the reported cost.
-# The share of the steps that is kept for the final check.
-_CHECKING = 0.2
-# With more steps than this, half that share is enough.
-_MANY_STEPS = 1e6
-# Training aims below each limit by this many standard errors of the check.
-_MARGIN = 2.5
+# The steps for the check, as a share of those for the confirming runs.
+_CHECKING = 0.7
+# Training aims below each limit by this many standard errors of the confirming runs.
+_MARGIN = 3.3
 # That margin is at most this share of the limit.
 _MOST_MARGIN = 0.25
-_WASTED = 0.5  # The share of a binding limit, under which the policy is likely far too cautious.
 
 
 class Feedback(Constraints):
     """A PI controller on each multiplier's logarithm (after Stooke, Achiam and Abbeel, 2020).
 
     Attributes:
-        checked: The policy that the last check chose. It stands until more steps are taken.
+        checked: The policy that the last check chose. It stands until the next iteration.
     """
 
     saved = (
@@ -77,25 +74,29 @@ class Feedback(Constraints):
         return Lagrangian(self._smallest * np.expm1(np.maximum(level, 0.0)))
 
     def checking_steps(self, steps: float) -> int:
-        return int(_CHECKING * steps / (1 + (steps > _MANY_STEPS)))
+        return int(_CHECKING * confirming_steps(steps, budgets=True))
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
+        if final:
+            return
+        self.checked = None
         self.reward_scale = self.reward_scale or float(self._record.typical[0])
         counter = sampler.counter
         total = counter.limit if counter.limit < math.inf else counter.steps
         for runs in cost_runs:
             self._add(runs, counter.steps, total)
 
-    def check(self, sampler: Sampler, policy: Policy, tau: float) -> None:
+    def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
         if sampler.counter.left >= 1:
-            self.checked = Check(sampler, policy, tau, self.limits, self._smallest).run()
+            check = Check(sampler, policy, tau, self.limits, self._smallest, confirming)
+            self.checked = check.run()
 
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
-        found = self._standing(sampler)
+        found = self.checked
         return mixed_policy(policy, found.shares, found.multipliers) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
-        found = self._standing(sampler)
+        found = self.checked
         if found:
             return BudgetReport(found.costs, found.prices, self._record.spent)
         costs = np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
@@ -103,33 +104,9 @@ class Feedback(Constraints):
         return BudgetReport(costs, prices, self._record.spent)
 
     def intervals(self, sampler: Sampler) -> Floats:
-        found = self._standing(sampler)
-        return found.intervals if found else np.tile([-np.inf, np.inf], (len(self.limits), 1))
-
-    def warning(self, sampler: Sampler) -> str | None:
-        found = self._standing(sampler)
-        if found is None:
-            return (
-                "no episode was played to check the budgets, so they cannot be shown to hold; let "
-                "one call of learn run to its end, with more steps"
-            )
-        for i, (cost, (_, high)) in enumerate(zip(found.costs, found.intervals, strict=True)):
-            if cost == math.inf:
-                return NO_EPISODES
-            if high > self.limits[i]:
-                return (
-                    f"the limit of {self.limits[i]:g} of budget {i + 1} cannot be shown to hold: "
-                    f"on {found.runs:,} fresh run(s) the policy spent {cost:.4g}, and its expected "
-                    f"cost may be {high:.4g}; give more steps in one call of learn, or raise it"
-                )
-        for i, (cost, limit) in enumerate(zip(found.costs, self.limits, strict=True)):
-            if cost < _WASTED * limit and found.binding[i]:
-                return (
-                    f"budget {i + 1} binds, but the policy spends only {cost:.4g} of {limit:g}, "
-                    "since none that spends more was shown to keep it; for a better policy, give "
-                    "more steps in one call of learn"
-                )
-        return None
+        if self.checked and self.checked.intervals is not None:
+            return self.checked.intervals
+        return np.tile([-np.inf, np.inf], (len(self.limits), 1))
 
     def state(self) -> State:
         return super().state() | {"checked": self.checked and self.checked._asdict()}
@@ -143,10 +120,6 @@ class Feedback(Constraints):
         typical = self._record.typical[1:]
         return _SMALLEST * self.reward_scale / np.where(typical > 0, typical, 1.0)
 
-    def _standing(self, sampler: Sampler) -> Checked | None:
-        found = self.checked
-        return found if found and found.steps == sampler.counter.steps else None
-
     def _add(self, runs: Runs, steps: int, total: float) -> None:
         length = int(runs.lengths.sum())
         totals = runs.totals.sum(axis=0)
@@ -158,7 +131,8 @@ class Feedback(Constraints):
         costs = np.where(np.isfinite(costs), costs, self.limits)  # An endless sum says nothing.
         self.recent = [*self.recent[1 - _RECENT :], costs]
         noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
-        margin = _MARGIN * noise * math.sqrt(self.length / max(self.checking_steps(total), 1))
+        confirming = max(confirming_steps(total, budgets=True), 1)
+        margin = _MARGIN * noise * math.sqrt(self.length / confirming)
         aims = self.limits - np.minimum(margin, _MOST_MARGIN * np.abs(self.limits))
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(np.mean(self.recent, axis=0))) + 1e-300
         # A rare cost comes all at once, so its excess is cut only far beyond its usual noise.

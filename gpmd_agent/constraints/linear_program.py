@@ -55,7 +55,9 @@ class LinearProgram(Constraints):
             assert isinstance(sampler.problem, ModelProblem)
             best = optimize_known(sampler.problem, tau)
             found = best.choice.policy, best.q, best.costs, best.multipliers
-            self.solution = ConstrainedSolution(*found, 0 * best.q, True, steps, 0.0)
+            self.solution = ConstrainedSolution(
+                *found, 0 * best.q, True, steps, 0.0, value=best.value
+            )
 
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         found = self.solution
@@ -108,7 +110,8 @@ class LinearProgram(Constraints):
         limits = np.array([budget.limit for budget in self.budgets], float)
         best, cost_penalty, feasible, *errors = tightening.run(limits, self.confidence)
         found = best.choice.policy, best.q, best.costs, best.multipliers
-        return ConstrainedSolution(*found, cost_penalty, feasible, sampler.counter.steps, *errors)
+        steps = sampler.counter.steps
+        return ConstrainedSolution(*found, cost_penalty, feasible, steps, *errors, best.value)
 
     def _spent(self, sampler: Sampler) -> Floats:
         if not isinstance(sampler, CountingSampler):

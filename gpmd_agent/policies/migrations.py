@@ -49,14 +49,33 @@ def _from_version_3(content: State) -> State:
     if content["kind"] == "agent":
         settings = content["settings"]
         budgets = _budgets(settings["budgets"])
-        constraints = dict(content["constraints"])
-        if "exchange" in constraints:
-            constraints["cost_scale"] = constraints.pop("exchange")
         settings = settings | {"budgets": budgets}
-        return content | {"settings": settings, "constraints": constraints, "shown": None}
+        added = {"settings": settings, "shown": None, "confirmed": None}
+        return content | added | {"constraints": _constraints(content)} | _snapshots(content)
     if content["kind"] == "tree":
         return content | {"budgets": _budgets(content["budgets"])}
     return content | {"fields": typed_fields(content["fields"])}
+
+
+def _constraints(content: State) -> State:
+    """A check stood for as long as the count of steps was its own."""
+    constraints = dict(content["constraints"])
+    if "exchange" in constraints:
+        constraints["cost_scale"] = constraints.pop("exchange")
+    checked = constraints.pop("checked", None)
+    if checked and checked["steps"] == content["steps"]:
+        constraints["checked"] = {k: x for k, x in checked.items() if k not in ("runs", "steps")}
+    return constraints
+
+
+def _snapshots(content: State) -> State:
+    """The sampler held them, and the policy to hand out went by the count of steps."""
+    if content["settings"]["evaluator"]["name"] != "network":
+        return {}
+    sampler = content["sampler"]
+    clock = content["steps"], content["steps"] - sampler.get("uninformative", 0)
+    moved = {"snapshots": sampler.get("snapshots", {}), "clock": clock}
+    return {"estimator": content["estimator"] | moved}
 
 
 def typed_fields(fields: State) -> State:

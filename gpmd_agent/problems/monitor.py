@@ -75,7 +75,8 @@ class _MonitoredSimulation(Simulation):
     def __init__(self, simulation: Simulation, monitor: ShieldMonitor) -> None:
         self.simulation = simulation
         self.monitor = monitor
-        vars(self)["draws_by_position"] = simulation.draws_by_position
+        for name in ("draws_by_position", "shows_its_state"):
+            vars(self)[name] = getattr(simulation, name)
 
     def running(self) -> Any:
         return self.simulation.running()

@@ -10,16 +10,41 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_NEGLIGIBLE_DISCOUNT = 1e-3  # A run for a discounted cost stops once its discount is this small.
+_NEGLIGIBLE_DISCOUNT = 1e-3  # A run for a discounted sum stops once its discount is this small.
+# Where steps are few, it stops at this discount: after about two horizons. Its second half then
+# stands for the rest.
+SMALL_DISCOUNT = 0.14
+# Runs for the return are cut short in that way, if there would otherwise be fewer than this.
+_SEVERAL_RUNS = 8
+# Fewer runs than this give no interval. Fewer that stand out from the rest show no variance.
+FEWEST_RUNS = 5
+
+
+class Pieces(NamedTuple):
+    """The steps of n runs. The last four are the arguments of ``Criterion.weights_in_pieces``."""
+
+    rewards: Floats  # (longest, n, heads) The reward and then each cost; zero after a run's end.
+    penalties: Floats  # (longest, n) τh at each step.
+    lengths: Ints
+    terminated: Bools
+    truncated_at: Floats
+    burn_in: Ints
 
 
 class Runs(NamedTuple):
-    """Episodes, or pieces of them. A budget's cost is Σ ``totals`` / Σ ``weights``."""
+    """Episodes without exploration, or pieces of them.
+
+    A budget's cost is Σ ``totals`` / Σ ``weights``.
+    """
 
     totals: Floats  # (n, budgets) Infinite for a sum that does not end.
     weights: Floats  # (n, budgets) The steps for a mean per step, and else 1.
     cost_scale: Floats  # (n, budgets) The discounted cost for each unit of the budget's.
     lengths: Ints  # (n,)
+    returns: Floats  # (n,) Discounted, with no penalty taken off.
+    extrapolated: Floats  # (n,) The size of their part that stands for steps not played.
+    penalties: Floats  # (n,) Discounted too.
+    earned: Floats  # (n,) The plain sum of the rewards, less the penalties.
 
     @classmethod
     def joined(cls, parts: Sequence["Runs"]) -> "Runs":
@@ -37,16 +62,18 @@ class CostRecord(Resumable):
     """Each array has an entry for the reward, and then one for each budget's cost.
 
     Attributes:
+        reward: How the reward is summed.
         criteria: How each budget's cost is summed.
         only_means: Whether all budgets are per step, so that a run need not begin an episode.
+        largest: The largest size in any one step.
         rolled_out: The sums over rollouts, whose steps are not typical ones.
     """
 
     saved = ("steps", "sums", "squares", "largest", "rolled_out")
 
     def __init__(self, objective: Objective) -> None:
-        self._reward = Criterion(objective.gamma)
-        self.criteria = [self._reward.of_cost(budget.per) for budget in objective.budgets]
+        self.reward = Criterion(objective.gamma)
+        self.criteria = [self.reward.of_cost(budget.per) for budget in objective.budgets]
         self.only_means = {criterion.average for criterion in self.criteria} == {True}
         heads = 1 + len(self.criteria)
         self.steps = 0
@@ -69,30 +96,52 @@ class CostRecord(Resumable):
         self.steps += len(rewards)
         self.sums = self.sums + rewards.sum(axis=0)
         self.squares = self.squares + (rewards**2).sum(axis=0)
-        if self.criteria:
-            self.largest = np.maximum(self.largest, rewards.max(axis=0))
+        self.largest = np.maximum(self.largest, np.abs(rewards).max(axis=0))
 
     def longest(
         self, time_limit: float, for_means: int, negligible: float = _NEGLIGIBLE_DISCOUNT
     ) -> int:
         """The steps of a run that all the budgets need, as for ``Criterion.run_length``."""
-        return max(each.run_length(time_limit, for_means, negligible) for each in self.criteria)
+        lengths = [each.run_length(time_limit, for_means, negligible) for each in self.criteria]
+        return max(lengths, default=0)
 
-    def summed(
-        self, costs: Floats, lengths: Ints, terminated: Bools, truncated_at: Floats, burn_in: Ints
-    ) -> Runs:
-        """n runs, from their (longest, n, budgets) ``costs``, which are zero beyond each one's end.
+    def return_length(self, time_limit: float, steps: float) -> int:
+        """The length of a run for the return, if so many ``steps`` are to give several."""
+        shortest = self.reward.run_length(time_limit, 0, SMALL_DISCOUNT)
+        longest = self.reward.run_length(time_limit, 0, _NEGLIGIBLE_DISCOUNT)
+        return int(np.clip(steps / _SEVERAL_RUNS, shortest, longest))
 
-        The other arguments are those of ``Criterion.weights_in_pieces``.
-        """
-        pieces = lengths, terminated, truncated_at, burn_in
-        weights = np.stack([each.weights_in_pieces(*pieces) for each in self.criteria], axis=2)
-        totals = np.einsum("tnb,tnb->nb", costs, weights)
+    def summed(self, played: Pieces) -> Runs:
+        rewards, penalties, lengths, terminated, truncated_at, _ = played
+        criteria = [self.reward, *self.criteria]
+        weights = np.stack([each.weights_in_pieces(*played[2:]) for each in criteria], axis=2)
+        totals = np.einsum("tnh,tnh->nh", rewards, weights)
         sizes = weights.sum(axis=0)
-        means = np.array([criterion.average for criterion in self.criteria])
-        by_episode = np.array([criterion.by_episode for criterion in self.criteria])
         unfinished = ~terminated & (lengths < truncated_at)
-        totals[unfinished[:, None] & by_episode] = np.inf
-        rewarded = self._reward.weights_in_pieces(*pieces).sum(axis=0)
-        cost_scale = rewarded[:, None] / np.where(means, 1.0, sizes)
-        return Runs(totals, np.where(means, sizes, 1.0), cost_scale, lengths)
+        if self.reward.by_episode:
+            extrapolated = np.where(unfinished, np.inf, 0.0)
+        else:
+            discounts = self.reward.step_weights(len(rewards))
+            extrapolated = np.abs(totals[:, 0] - discounts @ rewards[..., 0])
+        means = np.array([criterion.average for criterion in self.criteria], bool)
+        by_episode = np.array([criterion.by_episode for criterion in self.criteria], bool)
+        return Runs(
+            totals=np.where(unfinished[:, None] & by_episode, np.inf, totals[:, 1:]),
+            weights=np.where(means, sizes[:, 1:], 1.0),
+            cost_scale=sizes[:, :1] / np.where(means, 1.0, sizes[:, 1:]),
+            lengths=lengths,
+            returns=totals[:, 0],
+            extrapolated=extrapolated,
+            penalties=np.einsum("tn,tn->n", penalties, weights[..., 0]),
+            earned=(rewards[..., 0] - penalties).sum(axis=0),
+        )
+
+
+def confirming_steps(steps: float, budgets: bool) -> int:
+    """How many of the ``steps`` of a call of ``learn`` are kept for the confirming runs.
+
+    The share falls as the steps grow. Budgets get more, since a wide interval costs them reward.
+    """
+    if budgets:
+        return int(min(0.15 * steps, 0.06 * steps + 50_000))
+    return int(min(0.1 * steps, 0.02 * steps + 2000))

@@ -106,6 +106,8 @@ class Simulation(ABC):
 
     # Whether two batches only get common random numbers if their rows line up.
     draws_by_position: ClassVar[bool] = False
+    # Whether equal observations are equal states, with nothing hidden.
+    shows_its_state: ClassVar[bool] = False
     most_rollouts: ClassVar[int]  # To have under way at once.
 
     @contextmanager

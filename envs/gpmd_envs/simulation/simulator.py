@@ -173,6 +173,7 @@ class FunctionSimulation(Simulation):
     """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
 
     draws_by_position = True
+    shows_its_state = True
     most_rollouts = 16_384
 
     def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:

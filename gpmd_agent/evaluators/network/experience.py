@@ -15,12 +15,11 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
-from gpmd_agent.evaluators.network.snapshots import LONGEST_EVALUATION, Snapshot, Snapshots
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_agent.sampling.costs import SMALL_DISCOUNT, CostRecord, Pieces, Runs
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.files.successors import ENDED
@@ -32,15 +31,18 @@ from gpmd_envs.play.wrappers import TimeLimits
 
 _SEARCHING = 0.5  # The least ε in every other episode, for as long as they are uninformative.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
-# Where episodes do not end, a cost that is a sum is read off after at least this many steps.
+# Where episodes do not end, a sum is read off after at least this many steps.
 _LEAST_RUN = 1000
 # A mean per step is read off after this many steps, or sooner if the time limit is shorter.
 _RUN_FOR_MEANS = 250
 # It is read off after no fewer than this many. At most as many are left out at an episode's start.
 _SHORTEST_RUN = 100
-# A discounted cost is measured past a time limit until the discount is this small: for about two
-# horizons. The run's second half stands for the rest.
-_SMALL_DISCOUNT = 0.14
+# The share of the steps that is played without exploration, to measure the policy.
+_MEASURING = 0.3
+# The same with budgets, whose multipliers are steered by those runs.
+_MEASURING_COSTS = 0.5
+# An episode that has gone on for this many steps counts as it stands, and no longer as one.
+_LONGEST_EPISODE = 2000
 # The most steps for which an exploring action is repeated.
 _LONGEST_DURATION = 200
 
@@ -49,11 +51,28 @@ Preferences = dict[int, tuple[int, int]]
 
 
 class _Run(NamedTuple):
-    """A stretch of one sub-environment, whose costs have been read off."""
+    """A stretch of one sub-environment that has come to its end."""
 
     env: int
-    on_policy: bool  # Whether it was played without exploration.
-    costs: Runs
+    measured: Runs | None  # None if it explored.
+
+
+class _Behaviour(NamedTuple):
+    """How steps are to be played.
+
+    Attributes:
+        policy: For the runs that explore, or None if all are to measure.
+        epsilon: Its chance to start exploring.
+        measured: For the runs that do not, or None if there are to be none.
+        tau: The weight of the penalty.
+        whole_steps: The steps that there are for runs that are to show the return, or else 0.
+    """
+
+    policy: OraclePolicy | None
+    epsilon: float
+    measured: OraclePolicy | None
+    tau: float
+    whole_steps: float = 0
 
 
 class _Observed(NamedTuple):
@@ -71,14 +90,13 @@ class _Episode:
     penalty: float = 0.0  # The policy's τh here.
     on_policy: bool = True  # Whether the policy itself might have taken the last action.
     preferences: Preferences = field(default_factory=dict)
-    snapshot: Snapshot | None = None  # That plays it, if it is an evaluation episode.
-    returns: Floats = field(default_factory=lambda: np.zeros(2))  # As ``Snapshots`` takes them.
     length: int = 0
     lowest: float = np.inf  # Of its rewards.
     highest: float = -np.inf
     age: int = 0  # The steps since its reset.
-    measures_costs: bool = False  # Then it does not explore, which would distort them.
-    costs: list[Floats] = field(default_factory=list)  # Of each step since they were read off.
+    measures: bool = False  # Whether its run measures the policy, and so does not explore.
+    run: list[tuple[Floats, float]] = field(default_factory=list)  # Rewards, and the penalty.
+    due: int = 0  # The length at which that run ends, once it has been worked out.
 
 
 class ExperienceSampler(Sampler):
@@ -88,8 +106,9 @@ class ExperienceSampler(Sampler):
         uninformative: The steps of episodes that ran into the time limit with one reward
             throughout, and that not positive: those in which a distant goal was not found.
 
-    With budgets, half of the steps are played without exploration, and measure the costs. Only
-    an episode's sum ends at the environment's time limit, so for any other such a run may pass it.
+    Some runs are played without exploration, to measure the policy. They are learned from like any
+    others. Only an episode's sum ends at the environment's time limit, so a run that measures any
+    other cost, or that confirms the return, may pass it.
     """
 
     problem: FeatureProblem
@@ -104,10 +123,10 @@ class ExperienceSampler(Sampler):
         super().__init__(problem, counter, seed)
         self.episodes = deque(maxlen=100)
         self.costs = CostRecord(problem.objective)
-        self.snapshots = Snapshots()
         self.uninformative = 0
         self._searching = False
-        self._measured_ahead = 0  # The steps that have measured costs, less those that have not.
+        self._measuring = _MEASURING_COSTS if self.costs.criteria else _MEASURING
+        self._measured_ahead = 0.0  # The steps by which measuring is ahead of that share.
         self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads = len(self.costs.sums)
@@ -124,10 +143,6 @@ class ExperienceSampler(Sampler):
     def informative_steps(self) -> int:
         """The schedules, but for ε's, go by these."""
         return self.counter.steps - self.uninformative
-
-    def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
-        if replaced:
-            self.snapshots = Snapshots()
 
     @contextmanager
     def running(self, env: AnyEnv) -> Iterator[None]:
@@ -146,35 +161,48 @@ class ExperienceSampler(Sampler):
         finally:
             self._time_limits.restore()
 
-    def collect(self, policy: OraclePolicy, tau: float, epsilon: float, steps: int) -> list[Runs]:
-        """Add so many steps to the buffer. Returns the runs that measured the policy's costs."""
-        measured = []
-        for run in self._play(policy, tau, epsilon, steps, checking=False):
+    def collect(
+        self,
+        policy: OraclePolicy,
+        measured: OraclePolicy | None,
+        tau: float,
+        epsilon: float,
+        steps: int,
+    ) -> list[Runs]:
+        """Add so many steps to the buffer. Returns the runs of ``measured`` that they completed."""
+        completed = []
+        for run in self._play(_Behaviour(policy, epsilon, measured, tau), steps):
             self._time_limits.restore(run.env)
-            if run.on_policy:
-                measured.append(run.costs)
-        return measured
+            if run.measured:
+                completed.append(run.measured)
+        return completed
 
-    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
+    def play_runs(
+        self, policy: OraclePolicy, tau: float, steps: float, whole: bool = False
+    ) -> Runs | None:
         """Sub-environments begin together, and each gives one run: more would favour short ones."""
         counter = self.counter
         collector = self._collector
+        behaviour = _Behaviour(None, 0.0, policy, tau, steps * whole)
+        from_starts = whole or not self.costs.only_means
         runs: list[Runs] = []
         last = counter.steps + steps
         while counter.steps < min(last, counter.limit):
-            if not collector.observations or (self._current and not self.costs.only_means):
+            counter.on_progress()
+            if not collector.observations or (self._current and from_starts):
                 collector.reset(int(self.rng.integers(1 << 31)))
                 self._current.clear()
             for episode in self._current.values():
-                episode.costs = []
+                episode.run = []
             firsts: dict[int, Runs] = {}
             envs = len(collector.observations)
             while len(firsts) < envs and counter.left > 0:
-                for run in self._play(policy, tau, 0.0, 1, checking=True):
-                    firsts.setdefault(run.env, run.costs)
+                for run in self._play(behaviour, 1):
+                    assert run.measured
+                    firsts.setdefault(run.env, run.measured)
             if len(firsts) == envs:
                 runs += firsts.values()
-            if not self.costs.only_means and len(firsts) > 1:
+            if from_starts and len(firsts) > 1:
                 collector.observations = []
         return Runs.joined(runs) if runs else None
 
@@ -200,27 +228,24 @@ class ExperienceSampler(Sampler):
                 self.costs.add_steps(rewards[None])
 
     def state(self) -> State:
-        parts = {name: getattr(self, name).state() for name in ("buffer", "costs", "snapshots")}
+        parts = {name: getattr(self, name).state() for name in ("buffer", "costs")}
         return super().state() | parts | {"episodes": list(self.episodes)}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self.buffer.restore(state["buffer"])
         self.costs.restore(state["costs"])
-        self.snapshots.restore(state.get("snapshots", {}))
         self.episodes.extend(state["episodes"])
 
-    def _play(
-        self, policy: OraclePolicy, tau: float, epsilon: float, steps: int, checking: bool
-    ) -> Iterator[_Run]:
-        """Take and record the steps. While ``checking``, every run measures the costs."""
+    def _play(self, behaviour: _Behaviour, steps: int) -> Iterator[_Run]:
+        """Take and record the steps."""
         collector = self._collector
         if not collector.observations:
             collector.reset(int(self.rng.integers(1 << 31)))
-        behaviour = partial(self._act, policy=policy, tau=tau, epsilon=epsilon, checking=checking)
+        act = partial(self._act, behaviour=behaviour)
         try:
-            for step in collector.collect(behaviour, int(min(steps, self.counter.left))):
-                run = self._record(step)
+            for step in collector.collect(act, int(min(steps, self.counter.left))):
+                run = self._record(step, behaviour)
                 if run:
                     yield run
         except Exception as error:  # The user's environment may fail in any way.
@@ -228,7 +253,7 @@ class ExperienceSampler(Sampler):
             if not any(each.age >= limits.steps(i) for i, each in self._current.items()):
                 raise
             warn(
-                f"the environment fails past its time limit ({error!r}), so the budgets' costs are "
+                f"the environment fails past its time limit ({error!r}), so values and costs are "
                 "measured within its episodes, which may not show the long run",
                 stacklevel=2,
             )
@@ -236,45 +261,34 @@ class ExperienceSampler(Sampler):
             collector.observations = []
             self._current.clear()
 
-    def _act(
-        self,
-        observations: list[Observation],
-        policy: OraclePolicy,
-        tau: float,
-        epsilon: float,
-        checking: bool,
-    ) -> list[Any]:
+    def _act(self, observations: list[Observation], behaviour: _Behaviour) -> list[Any]:
         current = self._current
-        groups = defaultdict[tuple[int, bool], list[int]](list)
+        groups = defaultdict[bool, list[int]](list)
         for i, observation in enumerate(observations):
             if i not in current or current[i].at.observation is not observation:
                 current[i] = _Episode(self._observed(observation))
-            if not current[i].length:
-                current[i].snapshot = self.snapshots.for_episode(self.informative_steps)
-            if self.costs.criteria and not current[i].costs:
-                self._begin_run(i, current[i], checking)
-            groups[id(current[i].snapshot), current[i].measures_costs].append(i)
-        epsilon = epsilon and max(epsilon, _SEARCHING * self._searching)
+            if not current[i].run:
+                self._begin_run(i, current[i], behaviour)
+            groups[current[i].measures].append(i)
+        epsilon = max(behaviour.epsilon, _SEARCHING * self._searching)
         actions: dict[int, Any] = {}
-        for members in groups.values():
+        for measures, members in groups.items():
+            policy = behaviour.measured if measures else behaviour.policy
+            assert policy is not None
             episodes = [current[i] for i in members]
-            snapshot = episodes[0].snapshot
-            if snapshot:
-                chosen = self._chosen(episodes, snapshot.policy(policy), tau, 0.0)
-            else:
-                chosen = self._chosen(
-                    episodes, policy, tau, epsilon * (not episodes[0].measures_costs)
-                )
+            chosen = self._chosen(episodes, policy, behaviour.tau, 0.0 if measures else epsilon)
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
 
-    def _begin_run(self, env: int, episode: _Episode, checking: bool) -> None:
-        """Decide whether a sub-environment's next run explores, or measures the costs."""
-        past_its_limit = episode.age >= self._time_limits.steps(env)
-        due = self._measured_ahead <= 0 and not past_its_limit
-        episode.measures_costs = checking or due
+    def _begin_run(self, env: int, episode: _Episode, behaviour: _Behaviour) -> None:
+        """Decide whether a sub-environment's next run explores, or measures the policy."""
+        limit = self._time_limits.steps(env)
+        due = self._measured_ahead <= 0 and episode.age < limit and behaviour.measured is not None
+        episode.measures = due or behaviour.policy is None
         episode.preferences = {}
-        if episode.measures_costs and self._passes(self._time_limits.steps(env)):
+        episode.due = 0
+        has_means = any(criterion.average for criterion in self.costs.criteria)
+        if episode.measures and (has_means or self._run_length(limit, 0, behaviour) > limit):
             self._time_limits.lift(env)
 
     def _chosen(
@@ -307,7 +321,7 @@ class ExperienceSampler(Sampler):
         self.problem.note_one(observation)
         return _Observed(observation, inputs, rules, self.buffer.observe(inputs, rules))
 
-    def _record(self, step: Transition) -> _Run | None:
+    def _record(self, step: Transition, behaviour: _Behaviour) -> _Run | None:
         problem = self.problem
         episode = self._current[step.env]
         rewards = problem.rewards_of(step)
@@ -321,17 +335,19 @@ class ExperienceSampler(Sampler):
         self.recent.append(step.observation)
         self.counter.steps += 1
         self.costs.add_steps(rewards[None])
-        self._add_reward(episode, step)
+        episode.run.append((rewards, episode.penalty))
+        episode.age += 1
+        if behaviour.policy and behaviour.measured:
+            self._measured_ahead += episode.measures - self._measuring
+        self._has_terminated |= step.terminated
+        self._note_reward(episode, step)
         if step.terminated or step.truncated:
             del self._current[step.env]
-        return self._add_costs(episode, step, rewards[1:]) if len(rewards) > 1 else None
+        return self._completed_run(episode, step, behaviour)
 
-    def _add_reward(self, episode: _Episode, step: Transition) -> None:
-        self.snapshots.count_step(episode.snapshot is not None)
-        earned = step.reward - episode.penalty
+    def _note_reward(self, episode: _Episode, step: Transition) -> None:
+        """Tell the episodes that were uninformative."""
         over = step.terminated or step.truncated
-        if episode.snapshot:
-            episode.returns += earned, earned * self.problem.gamma**episode.length
         episode.length += 1
         episode.lowest = min(episode.lowest, step.reward)
         episode.highest = max(episode.highest, step.reward)
@@ -339,34 +355,37 @@ class ExperienceSampler(Sampler):
             uninformative = not step.terminated and episode.lowest == episode.highest <= 0
             self.uninformative += uninformative * episode.length
             self._searching = uninformative and not self._searching
-        if over or episode.length >= LONGEST_EVALUATION:
-            snapshot = episode.snapshot
-            if snapshot:
-                self.snapshots.add(snapshot, episode.returns, episode.length, self.counter.steps)
-            episode.returns = np.zeros(2)
+            if uninformative and not self.costs.criteria:  # There is nothing to measure yet.
+                self._measured_ahead = max(self._measured_ahead, 1.0)
+        if over or episode.length >= _LONGEST_EPISODE:
             episode.length = 0
-            episode.preferences = {}
 
-    def _add_costs(self, episode: _Episode, step: Transition, costs: Floats) -> _Run | None:
-        """Returns the run that this step completes, if any."""
-        episode.costs.append(costs)
-        episode.age += 1
-        self._measured_ahead += 1 if episode.measures_costs else -1
-        self._has_terminated |= step.terminated
-        length = len(episode.costs)
+    def _completed_run(
+        self, episode: _Episode, step: Transition, behaviour: _Behaviour
+    ) -> _Run | None:
+        """The run that this step completes, if any."""
+        length = len(episode.run)
+        over = step.terminated or step.truncated
+        if not over and length < episode.due:
+            return None
         limit = self._time_limits.steps(step.env)
         burn_in = max(self._burn_in(episode, step.truncated, limit) - (episode.age - length), 0)
-        if not (step.terminated or step.truncated or length >= self._run_length(limit, burn_in)):
+        episode.due = self._run_length(limit, burn_in, behaviour)
+        if not over and length < episode.due:
             return None
-        run = self.costs.summed(
-            np.array(episode.costs)[:, None],
+        rewards, penalties = zip(*episode.run, strict=True)
+        episode.run = []
+        if not episode.measures:
+            return _Run(step.env, None)
+        played = Pieces(
+            np.array(rewards)[:, None],
+            np.array(penalties)[:, None],
             lengths=np.array([length]),
             terminated=np.array([step.terminated]),
             truncated_at=np.array([length if step.truncated else limit]),
             burn_in=np.array([burn_in]),
         )
-        episode.costs = []
-        return _Run(step.env, episode.measures_costs, run)
+        return _Run(step.env, self.costs.summed(played))
 
     def _burn_in(self, episode: _Episode, truncated: bool, time_limit: float) -> int:
         """The first steps of an episode that a mean leaves out, since time limits make it start."""
@@ -376,19 +395,19 @@ class ExperienceSampler(Sampler):
             return min(episode.age // 2, _SHORTEST_RUN)
         return int(min(time_limit, _SHORTEST_RUN)) if time_limit < math.inf else 0
 
-    def _run_length(self, time_limit: float, burn_in: int) -> int:
-        """The steps after which the costs are read off, in an episode that goes on."""
+    def _run_length(self, time_limit: float, burn_in: int, behaviour: _Behaviour) -> int:
+        """The steps after which a run ends, in an episode that goes on."""
+        record = self.costs
         for_means = burn_in + int(min(max(time_limit, _SHORTEST_RUN), _RUN_FOR_MEANS))
+        if behaviour.whole_steps:
+            steps = behaviour.whole_steps / len(self._collector.observations)
+            needed = record.longest(time_limit, for_means, SMALL_DISCOUNT)
+            return max(needed, record.return_length(time_limit, steps))
         if time_limit < math.inf:
-            needed = self.costs.longest(time_limit, for_means, _SMALL_DISCOUNT)
-            return needed if self.costs.only_means else max(needed, int(time_limit))
-        needed = self.costs.longest(time_limit, for_means)
-        return needed if self.costs.only_means else max(needed, _LEAST_RUN)
-
-    def _passes(self, time_limit: float) -> bool:
-        """Whether measuring the costs takes steps beyond the time limit."""
-        has_means = any(criterion.average for criterion in self.costs.criteria)
-        return has_means or self._run_length(time_limit, 0) > time_limit
+            needed = record.longest(time_limit, for_means, SMALL_DISCOUNT)
+            return needed if record.only_means else max(needed, int(time_limit))
+        needed = record.longest(time_limit, for_means)
+        return needed if record.only_means else max(needed, _LEAST_RUN)
 
 
 def explored(

@@ -6,16 +6,17 @@ import numpy as np
 
 from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.network.replay_buffer import Windows
-from gpmd_agent.evaluators.network.snapshots import Snapshot
+from gpmd_agent.evaluators.network.snapshots import Snapshot, Snapshots
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import Weights
+from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
@@ -32,7 +33,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     sampler: ExperienceSampler
     limits = DefaultLimits(50_000)
-    saved = ("target", "trained", "average")
+    saved = ("target", "trained", "average", "latest", "clock")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
         components = sampler.problem.components
@@ -42,6 +43,12 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.target: Weights = np.zeros(0, np.float32)
         self.average: Weights = np.zeros(0, np.float32)  # Of the duals before the newest.
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
+        self.snapshots = Snapshots()
+        # For each of the latest runs without exploration: the count of steps, and its value.
+        self.latest = np.zeros((0, 2))
+        # The steps and the informative steps, as of the last estimate. The policy to hand out goes
+        # by these, so that the runs that confirm it do not change it.
+        self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
         """The step that gives each gradient step's weights the share ``dual_rate``."""
@@ -54,13 +61,13 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         """Feedback steers the policy that is played, so with budgets it is that one."""
         if self.problem.objective.budgets:
             return policy
-        fallback = self.sampler.snapshots.fallback(self.counter.steps)
+        fallback = self.snapshots.fallback(self.clock[0])
         return (fallback or self._averaged(policy)).policy(policy)
 
     def _averaged(self, policy: Any) -> Snapshot:
         """The dual must keep up with Q. What is handed out can average over far more steps."""
         weights = policy.q.weights
-        steps = max(self.sampler.informative_steps, 1)
+        steps = max(self.clock[1], 1)
         share = _ITERATION / (_MEMORY * steps)
         if share < 1 and len(self.average):
             weights = self.average + np.float32(share) * (weights - self.average)
@@ -73,26 +80,62 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         sampler = self.sampler
         counter = self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
+        averaged = None
         if not self.problem.objective.budgets:
-            sampler.snapshots.newest = self._averaged(policy)
-            self.average = sampler.snapshots.newest.weights
-        cost_runs = []
+            averaged = self._averaged(policy)
+            self.average = averaged.weights
+        runs: list[Runs] = []
         with self.network.threads():
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
                 epsilon = max(epsilon, settings.exploration_final_eps)
-                cost_runs += sampler.collect(policy, tau, epsilon, settings.train_freq)
+                measured = self._measured_policy(policy, averaged)
+                for run in sampler.collect(policy, measured, tau, epsilon, settings.train_freq):
+                    self.snapshots.add(run, counter.steps)
+                    runs.append(run)
                 if counter.steps >= settings.warm_up:
                     with uninterrupted():
                         self._train(policy, tau, lagrangian)
+        self.clock = counter.steps, sampler.informative_steps
         self.problem.recent = recent = self.problem.batch(sampler.recent)
         q = self._q(lagrangian)
-        v, first = (
-            self._values(q.weights, policy, tau, batch) @ np.append(1.0, -q.multipliers)
-            for batch in (recent, self.problem.batch(sampler.first))
-        )
-        value = float(first.mean())
-        return Estimate(q, v, value, details=sampler.episode_means(), cost_runs=cost_runs)
+        v = self._values(q.weights, policy, tau, recent) @ np.append(1.0, -q.multipliers)
+        starts = self.problem.batch(sampler.first)
+        own = float(self._values(q.weights, policy, tau, starts)[:, 0].mean())
+        details = {"network_value": own, **sampler.episode_means()}
+        return Estimate(q, v, self._measured_value(runs, own), details=details, cost_runs=runs)
+
+    def forget_environment(self) -> None:
+        self.snapshots = Snapshots()
+        self.latest = self.latest[:0]
+
+    def state(self) -> State:
+        return super().state() | {"snapshots": self.snapshots.state()}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.snapshots.restore(state.get("snapshots", {}))
+
+    def _measured_policy(
+        self, policy: OraclePolicy, averaged: Snapshot | None
+    ) -> OraclePolicy | None:
+        """The one that would be handed out, which plays the runs without exploration."""
+        if averaged is None:
+            return policy
+        if not len(self.target):  # Nothing has been learned yet.
+            return None
+        self.snapshots.candidate = self.snapshots.candidate or averaged
+        return self.snapshots.candidate.policy(policy)
+
+    def _measured_value(self, runs: list[Runs], default: float) -> float:
+        """The mean of the latest runs. The network's own value can be off by a large factor."""
+        steps = self.counter.steps
+        new = [(steps, float(run.returns[0] - run.penalties[0])) for run in runs]
+        latest = np.vstack([self.latest, *new])
+        if not len(latest):
+            return default
+        self.latest = latest[latest[:, 0] >= min((1 - _MEMORY) * steps, latest[-1, 0])]
+        return float(self.latest[:, 1].mean())
 
     def _train(self, policy: OraclePolicy, tau: float, lagrangian: Lagrangian) -> None:
         settings = self.settings

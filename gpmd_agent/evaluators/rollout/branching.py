@@ -53,16 +53,17 @@ class EpisodeJob(NamedTuple):
 
 class PlayedEpisodes(NamedTuple):
     rewards: Floats  # (steps, n, heads), and zero after an episode's end.
+    penalties: Floats  # (steps, n)
     lengths: Ints
     terminated: Bools
     truncated: Bools
 
 
 class Branches(NamedTuple):
-    """To do: ``rollouts`` of ``horizon`` steps, after up to so many ``actions`` in each state."""
+    """To do: ``rollouts`` of ``horizon`` steps, after each action that is ``tried``."""
 
     states: StateBatch
-    actions: int
+    tried: Bools  # (n, A)
     rollouts: int
     horizon: int
     seed: int
@@ -114,17 +115,21 @@ class Player:
         lengths = 0 * going
         terminated, truncated = np.zeros((2, job.n), bool)
         rewards: list[Floats] = []
+        penalties: list[Floats] = []
         taken = 0
         for _ in range(job.steps):
             n = len(going)
             taken += n
             if not n or taken > job.limit:
                 break
-            actions = drawn(self.policy.at(self._batch(states)).policy, np.arange(n), rng.random(n))
+            choice = self.policy.at(self._batch(states))
+            actions = drawn(choice.policy, np.arange(n), rng.random(n))
             outcome = self._step(states, actions, int(rng.integers(1 << 30)))
             rewards.append(np.zeros((job.n, heads)))
             lengths[going] = len(rewards)
             rewards[-1][going] = outcome.rewards
+            penalties.append(np.zeros(job.n))
+            penalties[-1][going] = self.tau * choice.penalty
             states = outcome.states
             over = outcome.terminated | outcome.truncated
             if over.any():
@@ -132,7 +137,9 @@ class Player:
                 truncated[going] = outcome.truncated
                 states = states[~over]
                 going = going[~over]
-        return PlayedEpisodes(np.array(rewards), lengths, terminated, truncated)
+        return PlayedEpisodes(
+            np.array(rewards), np.array(penalties), lengths, terminated, truncated
+        )
 
     def _walk(self, job: Walk) -> Walked:
         simulation = self.simulation
@@ -174,14 +181,15 @@ class Player:
         """The rollouts of a state's actions get common random numbers.
 
         The j-th allowed actions of all states make up one batch, and every such batch is stepped
-        with the same seed.
+        with the same seed. Once they have all come to the same state, further steps could not tell
+        the actions apart, so they stop there.
         """
         simulation = self.simulation
         gamma = self.policy.problem.gamma
         m = job.rollouts
         start = self._batch(job.states)
         rng = np.random.default_rng(job.seed)
-        allowed = self._candidates(start, job.actions, rng)
+        allowed = job.tried
         n, actions = allowed.shape
         seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
@@ -196,11 +204,13 @@ class Player:
         heads = 1 + len(self.policy.problem.objective.budgets)
         returns = np.zeros((heads, n * actions * m))
         stopped: list[Any] = []
+        some = states  # The distinct states among those, and each rollout's row in them.
+        rows = root
         steps = 0
         sums = np.zeros(heads)
+        siblings = allowed.sum(axis=1).repeat(m)  # The rollouts of each root.
         for t in range(job.horizon):
             if t:
-                some, rows = distinct(states)
                 choice = self.policy.at(self._batch(some))
                 chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
                 if self.tau:
@@ -211,7 +221,13 @@ class Player:
                 sums[head] += rewards.sum()
             states = outcome.states
             steps = steps + taken
-            stops = (outcome.truncated | (t + 1 == job.horizon)) & ~outcome.terminated
+            stops = outcome.truncated | (t + 1 == job.horizon)
+            if t + 1 < job.horizon:
+                firsts, rows = distinct_rows(states.values, states.masks)
+                some = StateBatch(states.values, states.masks)[firsts]
+                if simulation.shows_its_state:
+                    stops |= _have_met(root, np.where(outcome.terminated, -1, rows), siblings)
+            stops &= ~outcome.terminated
             if stops.any() or not stopped:
                 ends = StateBatch(states.values, states.masks)[stops]
                 stopped.append((places[stops], np.full(len(ends), gamma ** (t + 1)), ends))
@@ -223,20 +239,12 @@ class Player:
                 slots = slots[going]
                 root = root[going]
                 places = places[going]
+                used, rows = np.unique(rows[going], return_inverse=True)
+                some = some[used]
         stops_at, discounts, last = zip(*stopped, strict=True)
         unfinished = np.concatenate(stops_at), np.concatenate(discounts), StateBatch.joined(last)
         returns = returns.T.reshape(n, actions, m, heads)
         return Branched(start.inputs, allowed, returns, *unfinished, steps, sums)
-
-    def _candidates(self, batch: Batch, count: int, rng: np.random.Generator) -> Bools:
-        """The allowed actions; or of too many, the likeliest, and others by a lottery on rank."""
-        allowed = batch.oracle.upper > 0
-        if count >= allowed.shape[1]:
-            return allowed
-        q = self.policy.q(batch.inputs)
-        lots = rng.exponential(size=(2, *allowed.shape))
-        ranks = np.lexsort((lots[0], -q, -self.policy.at(batch, q).policy)).argsort()
-        return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
 
     def _step_slots(
         self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
@@ -296,3 +304,21 @@ def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
                 actions[i] = a
             left -= policy[rows[i], a]
     return actions
+
+
+@kernel
+def _have_met(root: Ints, rows: Ints, siblings: Ints) -> Bools:
+    """For each rollout, whether its root has several ``siblings``, all in the same state.
+
+    ``rows`` number the states, with −1 for an ending.
+    """
+    state = np.full(len(siblings), -1)
+    together = np.zeros(len(siblings), np.int64)
+    for i in range(len(root)):
+        if together[root[i]] == 0:
+            state[root[i]] = rows[i]
+        together[root[i]] += rows[i] >= 0 and rows[i] == state[root[i]]
+    met = np.zeros(len(root), np.bool_)
+    for i in range(len(root)):
+        met[i] = together[root[i]] == siblings[root[i]] > 1
+    return met

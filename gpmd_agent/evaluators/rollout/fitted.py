@@ -1,26 +1,27 @@
-"""Monte-Carlo rollouts, completed by a network that is then fitted to them.
-
-Before that, the fresh rollouts show the network's error. Adding a constant to a state's Q changes
-no policy, so all errors here are those of advantages.
-"""
+"""Monte-Carlo rollouts, completed by a network that is then fitted to them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout import schedule
+from gpmd_agent.evaluators.rollout.errors import (
+    ErrorMeasurement,
+    errors_of,
+    improvement,
+    residuals_of,
+)
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.evaluators.rollout.targets import Targets
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
-from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
@@ -40,54 +41,6 @@ _TIMESTEPS = 200_000
 _RECENT = 16  # States that the history's breach is taken at.
 
 
-class Errors(NamedTuple):
-    """Root mean squares over the states and their allowed actions."""
-
-    network: float  # From the expected return. With one rollout an action, its noise counts too.
-    noise: float  # Of the mean of an action's returns; infinite with one rollout.
-
-
-def residuals_of(q: Floats, returns: Floats, known: Bools) -> Floats:
-    """The (n, A, rollouts) ``returns`` less ``q``, centred over the ``known`` actions; else 0."""
-    residuals = (returns - q[:, :, None]) * known[:, :, None]
-    common = residuals.sum(axis=1, keepdims=True) / known.sum(axis=1)[:, None, None]
-    return (residuals - common) * known[:, :, None]
-
-
-def errors_of(residuals: Floats, known: Bools) -> Errors:
-    weights = known / known.sum(axis=1, keepdims=True)
-    n, _, m = residuals.shape
-    squares = (weights * residuals.mean(axis=2) ** 2).sum(axis=1)
-    if m == 1:
-        return Errors(math.sqrt(squares.mean()), math.inf)
-    noise = (weights * residuals.var(axis=2, ddof=1)).sum(axis=1) / m
-    # The difference is unbiased but may be negative, and an error of 0 would be a false claim.
-    resolution = (squares - noise).std() / math.sqrt(n)
-    return Errors(math.sqrt(max((squares - noise).mean(), resolution)), math.sqrt(noise.mean()))
-
-
-def improvement(
-    q: Floats, residuals: Floats, errors: Errors, oracle: Oracle, policy: Choice, tau: float
-) -> Floats | None:
-    """What a step of policy iteration would gain at one decision, in each of the states.
-
-    The new policy is chosen on half of the rollouts, shrunk towards ``q``, and scored on the other
-    half. That is unbiased for the new policy, which more rollouts could make better still.
-    """
-    half = residuals.shape[2] // 2
-    if half == 0:
-        return None
-    trust = errors.network**2 / (errors.network**2 + 2 * errors.noise**2 or 1.0)
-    one = residuals[..., :half].mean(axis=2)
-    other = residuals[..., half:].mean(axis=2)
-    gains = [
-        oracle.maximize(q + trust * choosing, tau, 1e-4 * tau).backup(q + scoring, tau)
-        - policy.backup(q + scoring, tau)
-        for choosing, scoring in ((one, other), (other, one))
-    ]
-    return np.mean(gains, axis=0)
-
-
 class FittedRolloutEstimator(NetworkEstimator):
     """Approximate policy evaluation as in rollout-based policy iteration.
 
@@ -98,6 +51,7 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     sampler: SimulationSampler
     saved = ("least", "most")
+    measuring_share = 0.06
 
     def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         own = settings.network
@@ -123,8 +77,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         with self.network.threads():
             cost_runs = self.sampler.measure_costs(policy, total)
             plan, states, rewards = self._walk(policy, total, iteration)
-            sizes = plan.actions, plan.rollouts, plan.horizon
-            rollouts = self.sampler.roll_out(policy, tau, states, *sizes)
+            tried = self.sampler.likeliest(policy, states, plan.actions)
+            rollouts = self.sampler.roll_out(
+                policy, tau, states, tried, plan.rollouts, plan.horizon
+            )
             fresh = self.problem.batch_of_values(states.values, states.masks)
             last = self._q(lagrangian)
             # Predicted before the training, so that the errors are those on unseen rollouts.
@@ -150,13 +106,20 @@ class FittedRolloutEstimator(NetworkEstimator):
             v, value = self._values(q, policy, tau, states[:_RECENT])
         gain = None if gains is None else float(np.average(gains, weights=self.sampler.weights))
         details: dict[str, Any] = {
+            "network_value": value,
             "rollouts": plan.rollouts,
             "horizon": plan.horizon,
             "states": len(states),
             "improvement": None if gain is None else max(gain, 0.0) * self._horizon,
+            "least_improvement": None,
             "reward": float(rewards[:, 0].mean()),
         }
-        return Estimate(q, v, value, errors.network, errors.noise, details, cost_runs=cost_runs)
+        noise = math.sqrt(errors.noise)
+        return Estimate(q, v, value, errors.root, noise, details, cost_runs=cost_runs)
+
+    def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
+        with self.network.threads():
+            return ErrorMeasurement(self.sampler, policy, q, tau, self._horizon).columns()
 
     def state(self) -> State:
         return {**super().state(), "targets": self.targets.state(), "measured": [*self.measured]}
@@ -194,7 +157,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         each = plan.actions * plan.rollouts * plan.horizon  # At most.
         counter.on_progress()
         room = (counter.left - plan.chains * plan.walk) / each
-        # A remnant is not worth an iteration, whose measurements would be the ones reported.
+        # A remnant is not worth an iteration.
         remnant = (
             counter.left < total / schedule.ITERATIONS / 4 and iteration > counter.first_iteration
         )
@@ -210,11 +173,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         problem = self.problem
         first = self.sampler.starts()
         problem.recent = problem.batch_of_values(recent.values, recent.masks)
-        v, start = (
-            policy.at(batch).backup(q(batch.inputs), tau)
-            for batch in (problem.recent, problem.batch_of_values(first.values, first.masks))
-        )
-        return v, float(start.mean())
+        v = policy.at(problem.recent).backup(q(problem.recent.inputs), tau)
+        starts = problem.batch_of_values(first.values, first.masks)
+        rewarded = self.network.outputs(q.weights, starts.inputs)[:, 0]
+        return v, float(policy.at(starts).backup(rewarded, tau).mean())
 
     def _train(self, rewards: Floats, progress: float) -> None:
         settings = self.settings

@@ -18,10 +18,6 @@ _WALK = 24
 _FIRST_WALK = 400
 # It has at least this share of the step limit.
 _FIRST_SHARE = 0.01
-# The share of the steps for the last iteration, which measures the errors well.
-_CHECKING = 0.04
-# The states that it rolls out from.
-_CHECKED_STATES = 300
 # If this share of a walk's states are distinct, states are taken never to repeat.
 _NEVER_REPEATING = 0.99
 # Each last state's value is then an extrapolation, and rollouts of one step can diverge. So they
@@ -69,10 +65,9 @@ def plan(
     """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
     steps = min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS)
     states = _STATES
-    last = not first and left < min(_CHECKING * total, 8 * steps) + steps / 2
-    room = (left if last else steps) / measured.completion / (rollouts or 1) / (horizon or 1)
+    room = steps / measured.completion / (rollouts or 1) / (horizon or 1)
     enough = _ENOUGH_NEW_STATES if measured.distinct > _NEVER_REPEATING else _ENOUGH_STATES
-    actions = int(max(room / (_FEWEST_STATES if last else enough), _FEWEST_ACTIONS))
+    actions = int(max(room / enough, _FEWEST_ACTIONS))
     cost = min(measured.actions, actions) * measured.completion  # Of one step after each of those.
     if actions < measured.actions:
         horizon = horizon or 1
@@ -83,9 +78,6 @@ def plan(
     walking = min(max(walking, first * _FIRST_SHARE * total), left / 3)
     walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
     chains = max(1, round(walking / walk))
-    if last:
-        budget = left - chains * walk
-        states = min(_CHECKED_STATES, max(chains * walk // 2, 1))
     rollouts = rollouts or max(1, round(budget / cost / states / horizon))
     states = math.ceil(budget / cost / rollouts / horizon)
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)

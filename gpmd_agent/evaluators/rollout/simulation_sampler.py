@@ -23,10 +23,10 @@ from gpmd_agent.problems.criterion import BURN_IN
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_agent.sampling.costs import CostRecord, Pieces, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.numerics.arrays import Floats, Ints, State, cumulated
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
@@ -174,12 +174,16 @@ class SimulationSampler(Sampler):
         self._next_measurement = before + (self.counter.steps - before) / _MEASURING
         return [runs] if runs else []
 
-    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
+    def play_runs(
+        self, policy: OraclePolicy, tau: float, steps: float, whole: bool = False
+    ) -> Runs | None:
         counter = self.counter
         record = self.costs
         runs: list[Runs] = []
         for_means = int(np.clip(steps / _RUNS_FOR_MEANS, *_RUN_LENGTHS))
         longest = record.longest(self.time_limit, for_means)
+        if whole:
+            longest = max(longest, record.return_length(self.time_limit, steps))
         first = counter.steps
         while counter.left >= 1 and (not runs or counter.steps - first < 0.75 * steps):
             counter.on_progress()
@@ -190,7 +194,8 @@ class SimulationSampler(Sampler):
             job = EpisodeJob(
                 n, longest, counter.left, derived_seed(self.seed, counter.steps, 1 << 29)
             )
-            rewards, lengths, terminated, truncated = self._player(policy, tau).do([job])[0]
+            played = self._player(policy, tau).do([job])[0]
+            rewards, penalties, lengths, terminated, truncated = played
             counter.steps += int(lengths.sum())
             if not (terminated | truncated | (lengths == longest)).all():
                 break
@@ -198,26 +203,39 @@ class SimulationSampler(Sampler):
             truncated_at = np.where(truncated, lengths, float(self.time_limit))
             # A run that ends by itself is one whole cycle of the long run, and needs no burn-in.
             burn_in = (BURN_IN * lengths * ~terminated).astype(int)
-            runs.append(record.summed(rewards[..., 1:], lengths, terminated, truncated_at, burn_in))
+            pieces = Pieces(rewards, penalties, lengths, terminated, truncated_at, burn_in)
+            runs.append(record.summed(pieces))
             self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
         return Runs.joined(runs) if runs else None
+
+    def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:
+        """(n, A) The allowed actions; or of too many, the likeliest, and others by a lottery."""
+        batch = self.problem.batch_of_values(states.values, states.masks)
+        allowed = np.broadcast_to(batch.oracle.upper > 0, batch.oracle.shape)
+        if count >= allowed.shape[1]:
+            return allowed.copy()
+        q = policy.q(batch.inputs)
+        rng = np.random.default_rng([self.seed, self.counter.steps, count])
+        lots = rng.exponential(size=(2, *allowed.shape))
+        ranks = np.lexsort((lots[0], -q, -policy.at(batch, q).policy)).argsort()
+        return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
 
     def roll_out(
         self,
         policy: OraclePolicy,
         tau: float,
         states: StateBatch,
-        actions: int,
+        tried: Bools,
         rollouts: int,
         horizon: int,
     ) -> Branched:
-        """Rollouts after up to so many allowed ``actions`` in each of ``states``."""
-        total = len(states) * rollouts * actions
+        """Rollouts after each of the (n, A) ``tried`` actions in ``states``."""
+        total = int(tried.sum()) * rollouts
         count = _FEWEST_JOBS * math.ceil(total / self.simulation.most_rollouts / _FEWEST_JOBS)
         jobs = [
             Branches(
                 states[rows],
-                actions,
+                tried[rows],
                 rollouts,
                 horizon,
                 derived_seed(self.seed, self.counter.steps, i),

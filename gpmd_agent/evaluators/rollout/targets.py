@@ -56,7 +56,7 @@ class Targets:
         self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
     ) -> Floats:
         """Returns the new rollouts' Lagrangian returns, (n, A, rollouts), completed by ``q``."""
-        n, actions, m, heads = new.returns.shape
+        n, actions, m, _ = new.returns.shape
         offset = q.network.normalization.offset
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
@@ -68,10 +68,7 @@ class Targets:
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
         v = _renew(blocks, policy, q, tau)
         self._blocks = _kept(blocks, iteration)
-        weights = np.append(1.0, -q.multipliers)
-        returns = new.returns.reshape(-1, heads) @ weights
-        returns[new.places] += new.discounts * ((v + offset) @ weights)[rows]
-        return returns.reshape(n, actions, m)
+        return _lagrangian_returns(new, (v + offset)[rows], q)
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
         """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
@@ -98,6 +95,30 @@ class Targets:
                 block.weights = sparse.csr_array(saved["weights"], shape)
 
 
+def completed(rollouts: Branched, policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
+    """Their Lagrangian returns, (n, A, rollouts), completed by ``q``."""
+    ends, rows = distinct(rollouts.ends)
+    v = _values(ends, policy, q, tau) if len(ends) else np.zeros((0, q.network.heads))
+    return _lagrangian_returns(rollouts, v[rows], q)
+
+
+def _lagrangian_returns(rollouts: Branched, last_v: Floats, q: NetworkQ) -> Floats:
+    weights = np.append(1.0, -q.multipliers)
+    returns = rollouts.returns.reshape(-1, len(weights)) @ weights
+    returns[rollouts.places] += rollouts.discounts * (last_v @ weights)
+    return returns.reshape(rollouts.returns.shape[:3])
+
+
+def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
+    """(n, heads) The policy's, by ``q``."""
+    batch = policy.problem.batch_of_values(states.values, states.masks)
+    choice = policy.at(batch)
+    heads = q.network.outputs(q.weights, batch.inputs)
+    v = np.einsum("nha,na->nh", heads, choice.policy)
+    v[:, 0] -= tau * choice.penalty
+    return v
+
+
 def _renew(
     blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float
 ) -> Floats:
@@ -113,11 +134,7 @@ def _renew(
     v = np.zeros((0, q.network.heads))
     size = needed[max(count, 1) - 1]
     if size:
-        batch = policy.problem.batch_of_values(ends[:size].values, ends[:size].masks)
-        choice = policy.at(batch)
-        heads = q.network.outputs(q.weights, batch.inputs)
-        v = np.einsum("nha,na->nh", heads, choice.policy) - q.network.normalization.offset
-        v[:, 0] -= tau * choice.penalty
+        v = _values(ends[:size], policy, q, tau) - q.network.normalization.offset
     for i, block in enumerate(blocks):
         if i < max(count, 1):
             future = block.weights @ v[rows[bounds[i] : bounds[i + 1]]]

@@ -96,9 +96,11 @@ class Estimator(Resumable, ABC):
     Attributes:
         zero_q: Q = 0, stored as this estimator stores Q.
         limits: Where a bare ``learn`` stops.
+        measuring_share: The share of a call's steps that is kept for ``measure_error``.
     """
 
     limits = DefaultLimits()
+    measuring_share = 0.0
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
@@ -124,6 +126,13 @@ class Estimator(Resumable, ABC):
     def final_policy(self, policy: Any) -> Policy:
         """The ``Policy`` that the user gets, given the loop's newest."""
         return policy
+
+    def forget_environment(self) -> None:
+        """Drop what was measured of policies, since another environment takes over."""
+
+    def measure_error(self, policy: Any, q: QFunction, tau: float) -> dict[str, Any]:
+        """Spend the remaining steps on the error of ``q``. Returns columns for the last record."""
+        return {}
 
     def warning(self) -> str | None:
         """Why what it has learned is probably useless, if it can tell."""

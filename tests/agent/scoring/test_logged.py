@@ -59,7 +59,6 @@ def test_a_tables_intervals_cover_the_exact_values():
     assert np.mean(covered) >= 0.9 and np.sqrt(np.mean(np.square(errors))) > 1 / 8
 
 
-
 def test_one_decision_gives_each_arms_mean_and_size(tmp_path):
     rng = np.random.default_rng(0)
     log = pd.DataFrame({"action": rng.choice(["a", "b"], 4000, p=[0.8, 0.2])})
