@@ -80,7 +80,8 @@ class TabularMDP(Model):
         """Read a model that stormpy has built, for a ``P``, ``R`` or ``T`` reachability property.
 
         Solve it with ``gamma=1``. A minimum is negated. States keep Storm's numbers, and action a
-        is a state's a-th choice.
+        is a state's a-th choice. Several initial states are equally likely starts, so a value is
+        the mean of theirs. For a least reward, a policy that may miss the goal is worth −∞.
         """
         mdp = TabularMDP(**storm.from_storm(model, formula))
         mdp._gamma = 1.0

@@ -19,7 +19,7 @@ from gpmd_agent.constraints.constrained import cost_criteria
 from gpmd_agent.oracle import Choice
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion, survival_of
-from gpmd_envs.models.graph import closed_classes
+from gpmd_envs.models.graph import closed_classes, visited_states
 from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
@@ -96,7 +96,7 @@ def _error(
     if isinstance(criterion, Finite):
         total = _over_horizon(criterion, policy, table, penalty, criterion.final, problem.gamma)
         return abs(total - stated)
-    reached = _reached(mdp.dynamics, policy, mdp.initial > 0)
+    reached = visited_states(mdp.dynamics, policy, mdp.initial > 0)
     v = np.where(reached, v, 0.0)
     if not np.isfinite(v).all():
         return math.inf
@@ -153,29 +153,3 @@ def _backup(
                         following += probabilities[k] * v[targets[k]]
                 result[s] += policy[s, a] * (table[s, a] + gamma * following)
     return result
-
-
-@kernel
-def _reached(dynamics: Dynamics, policy: Floats, starts: Bools) -> Bools:
-    """The states that the policy may visit."""
-    indptr, targets, _, _ = dynamics
-    states, actions = policy.shape
-    reached = starts.copy()
-    queue = np.empty(states, np.int64)
-    count = 0
-    for s in range(states):
-        if starts[s]:
-            queue[count] = s
-            count += 1
-    done = 0
-    while done < count < states:
-        s = queue[done]
-        done += 1
-        for a in range(actions):
-            if policy[s, a] > NEGLIGIBLE:
-                for k in range(indptr[s * actions + a], indptr[s * actions + a + 1]):
-                    if targets[k] < states and not reached[targets[k]]:
-                        reached[targets[k]] = True
-                        queue[count] = targets[k]
-                        count += 1
-    return reached

@@ -43,9 +43,12 @@ class Actor(ABC):
         """Its own numbering of the actions in ``space``, with its grid, if it has one."""
         return None
 
+    def refuse_memory(self, source: str, remedy: str) -> None:  # noqa: B027
+        """Raise if it has shown that it keeps a memory, which ``source`` cannot give it."""
+
     @abstractmethod
     def act(self, observation: Any, mask: object, t: int) -> Any:
-        """The action after ``t`` steps of a run."""
+        """The action after ``t`` steps of an episode."""
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         """A batch of actions for ``env``. ``uniforms`` are common random numbers to draw by."""
@@ -128,39 +131,57 @@ class PolicyActor(Actor):
 
 
 class SB3Actor(Actor):
-    """Anything with Stable-Baselines3's ``predict``. A recurrent one keeps its memory in a run."""
+    """Anything with Stable-Baselines3's ``predict``.
 
-    def __init__(self, model: Any, deterministic: bool) -> None:
+    A recurrent model keeps its memory for an episode. One that was trained under ``VecNormalize``
+    gets observations that its statistics have normalized, unless the source does that itself.
+    """
+
+    def __init__(self, model: Any, deterministic: bool, source_normalizes: bool = False) -> None:
         self.model = model
         self.deterministic = deterministic
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         self._memory: Any = None
+        self._normalizer = None
+        if not source_normalizes and hasattr(model, "get_vec_normalize_env"):
+            self._normalizer = model.get_vec_normalize_env()
+
+    def refuse_memory(self, source: str, remedy: str) -> None:
+        if self._memory is not None:
+            raise ValueError(f"a recurrent model's memory cannot be kept in {source}; {remedy}")
 
     def act(self, observation: Any, mask: object, t: int) -> Any:
         memory = {"state": self._memory} if t and self._memory is not None else {}
-        action, self._memory = self._predict(observation, mask, **memory)
+        action = self.predict(observation, mask, **memory)
         return action[()] if isinstance(action, np.ndarray) else action
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
-        actions, memory = self._predict(states.values, states.masks)
-        if memory is not None:
-            raise ValueError("a recurrent model cannot act on a Simulator's batches; wrap that")
+        actions = self.predict(states.values, states.masks)
+        self.refuse_memory("a Simulator's batches", "wrap that in a gymnasium.Wrapper of your own")
         return actions
 
-    def _predict(self, observation: object, mask: object, **more: Any) -> tuple[Any, Any]:
+    def predict(self, observation: object, mask: object, **more: Any) -> Any:
+        """The action at one observation, or those at a batch."""
         if self._takes_masks and mask is not None:
             more["action_masks"] = mask
-        return self.model.predict(observation, deterministic=self.deterministic, **more)
+        if self._normalizer is not None:
+            observation = self._normalizer.normalize_obs(observation)
+        actions, self._memory = self.model.predict(
+            observation, deterministic=self.deterministic, **more
+        )
+        return actions
 
 
-def actor_of(policy: object, deterministic: bool | None, role: str) -> Actor:
-    """``role`` is the name of the user's argument."""
+def actor_of(
+    policy: object, deterministic: bool | None, role: str, source_normalizes: bool = False
+) -> Actor:
+    """``role`` is the name of the user's argument, and the last one as for ``SB3Actor``."""
     if isinstance(policy, Actor):
         return policy
     if isinstance(policy, Predictor):
         return PolicyActor(policy, bool(deterministic))
     if hasattr(policy, "predict"):
-        return SB3Actor(policy, deterministic is not False)
+        return SB3Actor(policy, deterministic is not False, source_normalizes)
     if callable(policy):
         return FunctionActor(policy)
     raise TypeError(

@@ -20,6 +20,8 @@ from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.model_table import is_model
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.wrappers import normalizers
 
 
 def evaluate(
@@ -52,8 +54,9 @@ def evaluate(
     Args:
         policy: One of ours, a Stable-Baselines3 model, or a function from one observation to an
             action.
-        source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id or a
-            ``Simulator``, for a Monte-Carlo estimate; or a log, for an off-policy estimate.
+        source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id, a
+            vector environment or a ``Simulator``, for a Monte-Carlo estimate; or a log, for an
+            off-policy estimate. A ``VecNormalize`` is frozen, and its rewards count as they were.
         baseline: Another policy, to compare with. On a log, by default the logged behaviour.
         gamma: The discount. With none, the value is an episode's undiscounted return, up to the
             environment's time limit. A discounted return goes on past that limit.
@@ -68,8 +71,10 @@ def evaluate(
         deterministic: As in ``predict``. By default our policies sample, and SB3's models do not.
         seed: Of the random numbers.
     """
-    actors = [actor_of(policy, deterministic, "policy")]
-    actors += [] if baseline is None else [actor_of(baseline, deterministic, "baseline")]
+    normalizes = bool(normalizers(source))
+    actors = [actor_of(policy, deterministic, "policy", normalizes)]
+    if baseline is not None:
+        actors.append(actor_of(baseline, deterministic, "baseline", normalizes))
     gamma = 1.0 if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
     if average and gamma < 1:
         raise ValueError("the long-run average has no gamma; give one or the other")
@@ -120,9 +125,9 @@ def open_source(
         raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
     if isinstance(source, TabularMDP):
         return ModelSource(source)
-    if not isinstance(source, gym.Env):
+    if not (isinstance(source, gym.Env) or is_vector(source)):
         raise TypeError(
-            "source must be a model, a log, or one Gymnasium environment or its id; got "
+            "source must be a model, a log, or a Gymnasium environment or its id; got "
             f"{type(source).__name__}"
         )
     episodes = None if episodes is None else require_count("episodes", episodes, 2)

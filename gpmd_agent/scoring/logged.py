@@ -162,8 +162,9 @@ class LogSource(Source):
         rows = [None] * len(states) if self.log.layout.names == [None] else observations(cells)
         if isinstance(actor, SB3Actor):
             for _ in range(1 if actor.deterministic else calls):
-                chosen = actor.model.predict(np.array(rows), deterministic=actor.deterministic)
-                yield chosen[0], None
+                chosen = actor.predict(np.array(rows), None)
+                actor.refuse_memory("a log", "evaluate it in an environment")
+                yield chosen, None
         else:
             for _ in range(calls):
                 yield [actor.act(row, None, 0) for row in rows], None

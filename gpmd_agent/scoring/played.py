@@ -3,8 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from copy import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 from warnings import warn
@@ -22,14 +23,15 @@ from gpmd_agent.scoring.actors import Actor, fitted
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.play.adapters import NativeEnv
+from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.copies import silenced
+from gpmd_envs.play.native import native_adapter
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.reordering import labels_of
 from gpmd_envs.play.spaces import Index, has_floats
-from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.play.wrappers import TimeLimits, frozen
 from gpmd_envs.simulation.batches import (
     Rows,
     StateBatch,
@@ -75,14 +77,14 @@ class PlayedSource(Source):
         checked: Whether to warn of runs that did not end, or that had not forgotten their start.
     """
 
-    env: gym.Env
+    env: Any
     episodes: int | None
     seed: int
     averaged_steps: int = _AVERAGED_STEPS
     checked: bool = True
 
     @staticmethod
-    def of(env: gym.Env, episodes: int | None, seed: int) -> "PlayedSource":
+    def of(env: Any, episodes: int | None, seed: int) -> "PlayedSource":
         kind = SimulatorSource if is_simulator(env) else EnvironmentSource
         return kind(env, episodes, seed)
 
@@ -91,14 +93,14 @@ class PlayedSource(Source):
         return axes_of_env(self.env)
 
     def run_length(self, criterion: Criterion) -> int:
-        limit = time_limit(self.env, math.inf)
+        limit = TimeLimits(self.env).steps(0)
         return criterion.run_length(limit, self.averaged_steps, _NEGLIGIBLE_DISCOUNT)
 
     def score(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
         steps = self.run_length(criterion)
-        unlimited = time_limit(self.env, math.inf) == math.inf and not criterion.max_steps
+        unlimited = TimeLimits(self.env).steps(0) == math.inf and not criterion.max_steps
         pricing = _Pricing(self.env, budgets, actors[0])
         count = self.episodes
         scores = []
@@ -115,7 +117,7 @@ class PlayedSource(Source):
 
     def never_ends(self, actor: Actor, steps: int) -> bool:
         """Whether there is no time limit, and two episodes both go on for so many steps."""
-        if time_limit(self.env, math.inf) < math.inf:
+        if TimeLimits(self.env).steps(0) < math.inf:
             return False
         actor.enter(self.axes)
         pricing = _Pricing(self.env, (), actor)
@@ -129,49 +131,99 @@ class PlayedSource(Source):
 
 
 class EnvironmentSource(PlayedSource):
-    """One run after another, through ``reset`` and ``step``."""
+    """Through ``reset`` and ``step``. Sub-environments begin together, and each gives one run."""
 
     def play(
         self, actor: Actor, criterion: Criterion, pricing: "_Pricing", count: int | None
     ) -> Played:
         env = self.env
-        steps = self.run_length(criterion)
-        weights = criterion.step_weights(steps)
+        weights = criterion.step_weights(self.run_length(criterion))
         signs = _drift_weights(weights)
-        collector = Collector(NativeEnv(env), pricing.observed)
+        collector = Collector(native_adapter(env), pricing.observed)
         generators = Generators()
-        scores = []
-        drift = []
-        unfinished = 0
+        wanted = count or _default_runs(criterion)
+        runs: list[tuple[Floats, float, bool]] = []
         steps_taken = 0
-        t = 0
 
-        def behaviour(observations: list[Any]) -> list[Any]:
-            observation, mask = observations[0]
-            return [fitted(actor.act(observation, mask, t), env.action_space)]
+        def own_generators() -> Any:
+            return [] if is_vector(env) else generators.of(env)
 
-        with (
-            nullcontext() if criterion.by_episode else silenced(env, no_time_limit=True),
-            random_state_kept(generators.of(env)),
-        ):
-            for run in range(count or _default_runs(criterion)):
-                if count is None and steps_taken >= _ENOUGH_STEPS and run >= _FEWEST_RUNS:
+        with self._time_limits(criterion), frozen(env), random_state_kept(own_generators()):
+            while len(runs) < wanted:
+                if count is None and steps_taken >= _ENOUGH_STEPS and len(runs) >= _FEWEST_RUNS:
                     break
-                seed = derived_seed(self.seed, run)
-                reseed(generators.of(env), seed)
+                seed = derived_seed(self.seed, len(runs))
+                reseed(own_generators(), seed)
                 actor.seed(seed)
                 collector.reset(seed)
-                rows = []
-                t = 0
-                for step in collector.collect(behaviour, steps, autoreset=criterion.average):
-                    rows.append([step.reward, *pricing.of_step(step)])
-                    t += 1
-                rewards = np.array(rows)
-                scores.append(weights[:t] @ rewards)
-                drift.append(signs[:t] @ rewards[:, 0])
-                unfinished += not (step.terminated or step.truncated)
-                steps_taken += t
-        return Played(np.array(scores), np.array(drift), unfinished)
+                new = self._runs(collector, actor, pricing, len(weights), criterion.average)
+                runs += [run.summed(weights, signs) for run in new]
+                steps_taken += sum(len(run.rewards) for run in new)
+        scores, drift, unfinished = zip(*runs[:wanted], strict=True)
+        return Played(np.array(scores), np.array(drift), sum(unfinished))
+
+    def _runs(
+        self, collector: Collector, actor: Actor, pricing: "_Pricing", steps: int, average: bool
+    ) -> list["_Run"]:
+        """One in each sub-environment. For the ``average``, an episode is followed by another."""
+        space = spaces_of(self.env)[1]
+        runs = [_Run(actor)]
+        runs += [_Run(copy(actor)) for _ in collector.observations[1:]]  # Each has its own memory.
+
+        def behaviour(observations: list[Any]) -> list[Any] | None:
+            if all(run.over for run in runs):
+                return None
+            return [
+                fitted(run.actor.act(observation, mask, run.age), space)
+                for run, (observation, mask) in zip(runs, observations, strict=True)
+            ]
+
+        for step in collector.collect(behaviour, autoreset=average or is_vector(self.env)):
+            run = runs[step.env]
+            ends = step.terminated or step.truncated
+            run.age = 0 if ends else run.age + 1
+            if not run.over:
+                run.rewards.append([step.reward, *pricing.of_step(step)])
+                run.ended = ends
+                run.over = len(run.rewards) == steps or (ends and not average)
+        return runs
+
+    def _time_limits(self, criterion: Criterion) -> AbstractContextManager[None]:
+        """Only an episode's sum ends at them, so for any other they are lifted."""
+        if criterion.by_episode:
+            return nullcontext()
+        if not is_vector(self.env):
+            return silenced(self.env, no_time_limit=True)
+        if not hasattr(self.env.unwrapped, "envs"):
+            raise ValueError(
+                f"the {criterion} goes on past time limits, which cannot be lifted in a "
+                f"{type(self.env.unwrapped).__name__}; give one environment, a DummyVecEnv or a "
+                "SyncVectorEnv"
+            )
+        return TimeLimits(self.env).lifted()
+
+
+@dataclass
+class _Run:
+    """In one sub-environment.
+
+    Attributes:
+        age: The steps of its episode.
+        rewards: For each step, the reward and then the costs.
+        ended: Whether its last step ended an episode.
+    """
+
+    actor: Actor
+    age: int = 0
+    rewards: list[list[float]] = field(default_factory=list)
+    ended: bool = False
+    over: bool = False
+
+    def summed(self, weights: Floats, signs: Floats) -> tuple[Floats, float, bool]:
+        """Its entries in ``Played``."""
+        rewards = np.array(self.rewards)
+        steps = len(rewards)
+        return weights[:steps] @ rewards, signs[:steps] @ rewards[:, 0], not self.ended
 
 
 class SimulatorSource(PlayedSource):
@@ -233,8 +285,9 @@ class _Pricing:
         self.observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
         self._costs: Costs | None = None
         if len(self.observed) < len(budgets):
-            self._actions = actor.own_actions(env.action_space) or action_index(env.action_space)
-            observations = Index(env.observation_space, "observation")
+            observation_space, action_space = spaces_of(env)
+            self._actions = actor.own_actions(action_space) or action_index(action_space)
+            observations = Index(observation_space, "observation")
             spaces = Spaces(observations, self._actions, labels_of(env))
             self._costs = Costs(budgets, spaces.axes, observations)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from gpmd_agent.certificates.intervals import Interval, interval
 from gpmd_envs.numerics.arrays import Floats
 
@@ -39,7 +41,8 @@ class Evaluation:
         Each has a row for an episode, with its return and then its costs. Rows are paired.
         """
         own = scores[0]
-        gains = own[:, 0] - scores[1][:, 0] if len(scores) > 1 else None
+        with np.errstate(invalid="ignore"):  # Two infinite values have no difference.
+            gains = own[:, 0] - scores[1][:, 0] if len(scores) > 1 else None
         return cls(
             float(own[:, 0].mean()),
             interval(own[:, 0]),

@@ -17,6 +17,7 @@ from gpmd_agent.scoring.actors import Actor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.canonical import Lookup
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.graph import closed_classes, visited_states
 from gpmd_envs.numerics.arrays import Floats
 
 # A function is called this often in all, to tell whether it draws at random.
@@ -103,11 +104,13 @@ class ModelSource(Source):
         for actor in actors:
             policies = [self.table(actor, t) for t in range(actor.horizon or 1)]
             scores.append(np.array([[criterion.exact_value(mdp, policies, x) for x in tables]]))
-        if not np.isfinite(scores).all():
-            raise EndlessEpisode(
-                "under this policy an episode may never end, so it has no return; give gamma, "
-                "max_steps or average=True"
-            )
+            if self._misses_its_goal(policies[-1], criterion):
+                scores[-1][0, 0] = -np.inf
+            elif not np.isfinite(scores[-1]).all():
+                raise EndlessEpisode(
+                    "under this policy an episode may never end, so it has no return; give gamma, "
+                    "max_steps or average=True"
+                )
         return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
 
     def observations(self, reader: Reader) -> Observations:
@@ -128,6 +131,14 @@ class ModelSource(Source):
             table[self.rows] = actor.reader.matching.in_source_columns(own)
         return table
 
+    def _misses_its_goal(self, policy: Floats, criterion: Criterion) -> bool:
+        """Whether an episode may never end, in a model where that has an infinite cost."""
+        mdp = self.mdp
+        if not (mdp.must_end and criterion.by_episode) or criterion.max_steps:
+            return False
+        endless = (closed_classes(mdp.dynamics, policy) >= 0) & ~mdp.terminal
+        return bool(endless[visited_states(mdp.dynamics, policy, mdp.initial > 0)].any())
+
     def _fits(self, policy: Policy) -> bool:
         """Whether it has a row for each state, and takes only the available actions."""
         if not isinstance(policy, TablePolicy) or type(policy.problem) is not TabularProblem:
@@ -144,6 +155,7 @@ class ModelSource(Source):
         for s in self.rows.tolist():
             observation = np.int64(s) if by_position else mdp.states[s]
             actions = [actor.act(observation, mdp.available[s], 0) for _ in range(calls)]
+            actor.refuse_memory("a model", "evaluate it in TabularEnv(model) instead")
             column, *others = set(map(lookup.find, actions))
             if others:
                 raise ValueError(

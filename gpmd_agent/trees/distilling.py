@@ -26,6 +26,7 @@ from gpmd_agent.trees.tree import Tree
 from gpmd_agent.trees.trials import Trials
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.simulation.simulator import is_simulator
 
 # The default steps of the search in an environment.
@@ -88,6 +89,8 @@ def distill(
     inherited = budgets is None
     budgets = _checked_budgets(policy, budgets)
     opened = _opened(policy, source, budgets, reading, episodes, seed + _FRESH_SEEDS)
+    if is_vector(source):
+        raise TypeError("distill plays one environment, not a vector of them; pass one of those")
     criterion = _criterion(teacher, opened, budgets, inherited, gamma, average)
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
     if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:

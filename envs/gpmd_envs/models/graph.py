@@ -146,3 +146,29 @@ def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats
                 queue[count] = pair // actions
                 count += 1
     return steps[:states]
+
+
+@kernel
+def visited_states(dynamics: Dynamics, policy: Floats, starts: Bools) -> Bools:
+    """The states that the policy may visit."""
+    indptr, targets, _, _ = dynamics
+    states, actions = policy.shape
+    reached = starts.copy()
+    queue = np.empty(states, np.int64)
+    count = 0
+    for s in range(states):
+        if starts[s]:
+            queue[count] = s
+            count += 1
+    done = 0
+    while done < count < states:
+        s = queue[done]
+        done += 1
+        for a in range(actions):
+            if policy[s, a] > NEGLIGIBLE:
+                for k in range(indptr[s * actions + a], indptr[s * actions + a + 1]):
+                    if targets[k] < states and not reached[targets[k]]:
+                        reached[targets[k]] = True
+                        queue[count] = targets[k]
+                        count += 1
+    return reached

@@ -1,13 +1,17 @@
 """A model that Storm has built, and one of its reachability properties, as a total reward."""
 
+import tarfile
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from warnings import warn
 
 import numpy as np
 
 from gpmd_envs.models.graph import Graph, leading_to
 from gpmd_envs.models.model import Arguments, Model
 from gpmd_envs.models.outcomes import Outcomes
-from gpmd_envs.numerics.arrays import Bools, Floats, row_sums
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, row_sums
 
 _SUPPORTED = (
     'such as Pmax=? [F "goal"], Pmin=? ["safe" U "goal"], Rmin=? [F "goal"] or Tmax=? [...]'
@@ -29,21 +33,25 @@ def from_storm(model: Any, formula: Any) -> Arguments:
     goal = _states(model, path.right_subformula if until else path.subformula)
     terminal = goal | ~_states(model, path.left_subformula) if until else goal.copy()
 
-    matrix = model.transition_matrix
     states = model.nr_states
-    firsts = [*map(matrix.get_row_group_start, range(states)), matrix.nr_rows]
+    firsts, rows, successor, chance = _compressed_rows(model)
     state = np.repeat(np.arange(states), np.diff(firsts))
-    action = np.arange(matrix.nr_rows) - np.array(firsts)[state]
-    row = np.repeat(np.arange(len(state)), [len(matrix.get_row(i)) for i in range(len(state))])
-    entries = np.array([(entry.column, entry.value) for entry in matrix])
-    successor = entries[:, 0].astype(np.int64)
+    action = np.arange(len(state)) - firsts[state]
+    row = np.repeat(np.arange(len(state)), np.diff(rows))
     shape = states, int(action.max()) + 1
     available = np.zeros(shape, bool)
     rewards = np.zeros(shape)
     available[state, action] = True
-    initial = np.isin(np.arange(states), list(model.initial_states))
+    initial = np.zeros(states, bool)
+    initial[list(model.initial_states)] = True
+    if initial.sum() > 1:
+        warn(
+            f"the model has {initial.sum():,} initial states, and Storm gives a value for each; a "
+            "solution's value is their mean, and its v has each one's own",
+            stacklevel=3,
+        )
     if by_chance:
-        rewards[state, action] = np.bincount(row, entries[:, 1] * goal[successor], len(state))
+        rewards[state, action] = np.bincount(row, chance * goal[successor], len(state))
     else:
         rewards[state, action] = _rewards(model, formula, state)
     # A start that is a goal has its chance of 1 for a step that ends at once.
@@ -53,7 +61,7 @@ def from_storm(model: Any, formula: Any) -> Arguments:
     ends = reached[state[row]] | reached[successor] if reached.any() else None
     arguments = {
         "transitions": Outcomes.from_rows(
-            shape, state[row], action[row], successor, entries[:, 1], None, ends
+            shape, state[row], action[row], successor, chance, None, ends
         ),
         "rewards": sign * rewards + 0.0,
         "initial": initial / initial.sum(),
@@ -63,6 +71,37 @@ def from_storm(model: Any, formula: Any) -> Arguments:
     if by_chance:
         return arguments
     return arguments | _with_finite_values(Model(**arguments), formula, sign)
+
+
+def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
+    """Where each state's choices and each choice's outcomes begin; their targets and chances.
+
+    stormpy hands out a matrix one entry at a time. Storm's binary format, UMB, has whole arrays.
+    """
+    from stormpy import io
+
+    options = io.UmbExportOptions()
+    options.compression = type(options.compression).NO_COMPRESSION
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "model.umb")
+        io.export_to_umb(model, path, options=options)
+        with tarfile.open(path) as archive:
+            members = {member.name: member for member in archive}
+
+        def read(name: str, dtype: str) -> Any:
+            member = members[f"{name}.bin"]
+            return np.fromfile(path, dtype, member.size // 8, offset=member.offset_data)
+
+        def pointers(name: str, count: int) -> Ints:
+            """The format leaves them out where each has exactly one."""
+            return read(name, "<i8") if f"{name}.bin" in members else np.arange(count + 1)
+
+        return (
+            pointers("state-to-choices", model.nr_states),
+            pointers("choice-to-branches", model.nr_choices),
+            read("branch-to-target", "<i8"),
+            read("branch-to-probability", "<f8"),
+        )
 
 
 def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:

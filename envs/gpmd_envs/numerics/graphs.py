@@ -6,16 +6,18 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-# A component of this many states may be like a grid or a queue, where no order helps.
+# A component of this many states may be like a grid or a queue, where no order helps. Unless it
+# holds most of the model, the order still helps with all the rest.
 _LARGE = 10_000
 # It is so if this share of its moves goes back.
 _CYCLIC = 0.35
 
 
 def topological_order(dynamics: Dynamics, actions: int) -> tuple[Ints, Ints] | None:
-    """``strong_components`` of a model's states, or None unless it is mostly acyclic."""
+    """``strong_components`` of a model's states, or None if most are in one cyclic component."""
     rows = np.ascontiguousarray(dynamics.indptr[::actions])
-    order, bounds = strong_components(rows, dynamics.targets, _LARGE)
+    large = max(_LARGE, len(rows) // 2)
+    order, bounds = strong_components(rows, dynamics.targets, large)
     return (order, bounds) if len(order) else None
 
 

@@ -7,7 +7,6 @@ Observations and masks are copied at once, because environments may reuse their 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Union
 
 import gymnasium as gym
@@ -16,7 +15,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools
-from gpmd_envs.play.components import action_index
 from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import (
@@ -58,6 +56,10 @@ def is_vec_env(env: object) -> bool:
     return hasattr(type(env), "env_method") and hasattr(type(env), "step_wait")
 
 
+def is_vector(env: object) -> bool:
+    return isinstance(env, VectorEnv) or is_vec_env(env)
+
+
 class EnvAdapter(ABC):
     """Steps ``env`` with actions that are numbers in the index ``actions``."""
 
@@ -71,8 +73,8 @@ class EnvAdapter(ABC):
     @staticmethod
     def of(env: AnyEnv, observations: Index, actions: Index) -> "EnvAdapter":
         if isinstance(env, VectorEnv):
-            return _GymVectorEnv(env, observations, actions)
-        return (_SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
+            return GymVectorEnv(env, observations, actions)
+        return (SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
 
     def describe(self, observation: Observation, action: int) -> str:
         """How messages refer to a step."""
@@ -176,36 +178,7 @@ class SingleEnv(EnvAdapter):
         return self._observed(value, mask), reward, bool(terminated), bool(truncated)
 
 
-class NativeEnv(SingleEnv):
-    """Passes observations, masks and actions on in the environment's own types, to any policy.
-
-    Nothing is numbered, so the spaces may be of any kind.
-    """
-
-    def __init__(self, env: gym.Env) -> None:
-        space, actions = spaces_of(env)
-        unnumbered = Index(gym.spaces.Text(1), "observation")
-        super().__init__(env, unnumbered, unnumbered)
-        self._action = lambda action: action
-        if isinstance(space, gym.spaces.Dict) and MASK in space.spaces:
-            self._shows_mask = has_mask(space, action_index(actions))
-
-    def describe(self, observation: Observation, action: object) -> str:
-        return f"state {observation[0]!r:.100}, action {action!r}"
-
-    def _observed(self, value: Any, mask: Any) -> Any:
-        value = _copied(value)
-        return value, value[MASK] if mask is None and self._shows_mask else _copied(mask)
-
-
-def _copied(value: object) -> Any:
-    """A value that shares no memory with one that the environment may reuse."""
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    return deepcopy(value) if isinstance(value, dict | list | tuple | set) else value
-
-
-class _GymVectorEnv(EnvAdapter):
+class GymVectorEnv(EnvAdapter):
     def __init__(self, env: VectorEnv, observations: Index, actions: Index) -> None:
         super().__init__(env, observations, actions)
         # Copies of one class share its metadata, so the instance's own attribute is safer.
@@ -265,7 +238,7 @@ class _GymVectorEnv(EnvAdapter):
         return self._each_observed(batch, masks)
 
 
-class _SB3VecEnv(EnvAdapter):
+class SB3VecEnv(EnvAdapter):
     def reset(self, seed: int | None) -> list[Observation]:
         self._has_masks = self.env.has_attr("action_masks")
         self.env.seed(seed)

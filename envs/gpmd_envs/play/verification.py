@@ -14,8 +14,8 @@ from scipy import special
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
-from gpmd_envs.play.adapters import NativeEnv
 from gpmd_envs.play.collector import Collector
+from gpmd_envs.play.native import native_adapter
 
 # The ways of acting with which a table is compared with real steps.
 _PLANS = 80
@@ -29,7 +29,7 @@ def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
     seen = np.zeros(mdp.outcomes.successors.size)
     rng = np.random.default_rng(0)
     novelty = np.zeros(mdp.n_states)
-    collector = Collector(NativeEnv(env))
+    collector = Collector(native_adapter(env))
     collector.on_reset = lambda observation: _check_start(env, mdp, states, observation[0])
     collector.reset(0)
 

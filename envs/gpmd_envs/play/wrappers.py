@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
 from gymnasium import wrappers
 
-from gpmd_envs.play.adapters import AnyEnv
+from gpmd_envs.play.adapters import AnyEnv, is_vec_env
 from gpmd_envs.play.env import TabularEnv
 
 DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
@@ -75,6 +76,16 @@ class TimeLimits:
         """The limit of sub-environment ``i``, or infinity if there is none within reach."""
         return min((steps for _, _, steps in self._of(i)), default=math.inf)
 
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """All of them."""
+        for i in range(len(self._limits)):
+            self.lift(i)
+        try:
+            yield
+        finally:
+            self.restore()
+
     def lift(self, i: int) -> None:
         for owner, name, _ in self._of(i):
             setattr(owner, name, math.inf)
@@ -110,3 +121,24 @@ def _time_limits(env: object) -> list[tuple[Any, str, int]]:
 def time_limit(env: object, default: Any = DEFAULT_TIME_LIMIT) -> int:
     """The number of steps after which ``env`` truncates an episode, or else the default."""
     return min((steps for _, _, steps in _time_limits(env)), default=default)
+
+
+def normalizers(env: object) -> list[Any]:
+    """The ``VecNormalize`` wrappers of Stable-Baselines3's ``VecEnv``, if ``env`` is one."""
+    found = []
+    while is_vec_env(env):
+        if hasattr(type(env), "normalize_obs"):
+            found.append(env)
+        env = vars(env).get("venv")
+    return found
+
+
+@contextmanager
+def frozen(env: AnyEnv) -> Iterator[None]:
+    """Any ``VecNormalize`` keeps its statistics as they are, and passes the true rewards on."""
+    with ExitStack() as undo:
+        for wrapper in normalizers(env):
+            for name in ("training", "norm_reward"):
+                undo.callback(setattr, wrapper, name, getattr(wrapper, name))
+                setattr(wrapper, name, False)
+        yield

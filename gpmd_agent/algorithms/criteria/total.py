@@ -108,7 +108,7 @@ class Total(Discounted):
         return best._replace(choice=Choice(policy, oracle.penalty(policy), 0.0, 0), q=q, v=v)
 
     def _in_order(self, problem: ModelProblem, tau: float, tol: float) -> Optimum | None:
-        """Where the best policy is deterministic, and the model large and mostly acyclic."""
+        """Where the best policy is deterministic, and the model large and in many parts."""
         mdp = problem.mdp
         oracle = problem.oracle
         plain = not (_has_nonlinear_penalty(problem, tau) or oracle.terms.barriers)

@@ -50,6 +50,8 @@ _RUNS_FOR_MEANS = 64
 # The shortest and the longest that those runs may be.
 _RUN_LENGTHS = 100, 2000
 _MOST_ENTRIES = 2e6  # Steps that a batch of runs has room for.
+_ROOM = 0.6  # The share of the remaining steps that such a batch is expected to take, at most.
+_GROWTH = 6  # It has at most this many times the runs of the one before.
 # How often in a run the policy's own costs are measured, to steer the multipliers.
 _MEASUREMENTS = 50
 # The share of the steps that this takes.
@@ -68,7 +70,7 @@ class SimulationSampler(Sampler):
     problem: FeatureProblem
     simulation: Simulation
     costs: CostRecord
-    saved = ("_next_measurement", "_run_length")
+    saved = ("_next_measurement", "_run_length", "_last_batch")
     takes_steps = True
     ending_rate = 0.0
     distinct_share = 1.0
@@ -83,6 +85,7 @@ class SimulationSampler(Sampler):
         self.costs = CostRecord(problem.objective)
         self._next_measurement = 0.0
         self._run_length = math.inf  # The mean of the last runs, if they ended by themselves.
+        self._last_batch = 1  # Their number.
         self._states: StateBatch | None = None  # Where the chains are.
         self._ages = np.zeros(0, np.int64)
         self.weights = np.zeros(0)
@@ -185,12 +188,9 @@ class SimulationSampler(Sampler):
         if whole:
             longest = max(longest, record.return_length(self.time_limit, steps))
         first = counter.steps
-        while counter.left >= 1 and (not runs or counter.steps - first < 0.75 * steps):
+        while counter.left >= 1 and (not runs or counter.steps - first < 0.85 * steps):
             counter.on_progress()
-            # A batch that the step limit cuts short is lost, so some room is left.
-            length = min(self._run_length, longest)
-            room = min(first + steps - counter.steps, 0.8 * counter.left)
-            n = int(np.clip(room / length, 1, 1 + _MOST_ENTRIES / min(longest, 20 * length)))
+            n = self._batch_size(min(first + steps - counter.steps, counter.left), longest)
             job = EpisodeJob(
                 n, longest, counter.left, derived_seed(self.seed, counter.steps, 1 << 29)
             )
@@ -206,6 +206,7 @@ class SimulationSampler(Sampler):
             pieces = Pieces(rewards, penalties, lengths, terminated, truncated_at, burn_in)
             runs.append(record.summed(pieces))
             self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
+            self._last_batch = n
         return Runs.joined(runs) if runs else None
 
     def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:
@@ -260,6 +261,17 @@ class SimulationSampler(Sampler):
         self._ages = state["ages"]
         self.costs.restore(state.get("costs", {}))
         super().restore(state)
+
+    def _batch_size(self, steps: float, longest: int) -> int:
+        """How many runs of at most ``longest`` steps to play together, in about ``steps``.
+
+        A batch that the step limit cuts short is lost. So where it counts on runs to end early, it
+        leaves room, and is not many times the batch that showed their length.
+        """
+        length = min(self._run_length, longest)
+        likely = min(min(steps, _ROOM * self.counter.left) / length, _GROWTH * self._last_batch)
+        most = 1 + _MOST_ENTRIES / min(longest, 20 * length)
+        return int(np.clip(max(steps / longest, likely), 1, most))
 
     def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
         """Move some chains to ``rare`` states, as multilevel splitting does.

@@ -39,7 +39,8 @@ def total_reward_bounds(
 ) -> ValueBounds | None:
     """To a width of ``tol`` from the start, or of rounding.
 
-    None if the model is not mostly acyclic, if some value is infinite, or if they do not converge.
+    None if the model is mostly one cyclic component, if some value is infinite, or if they do not
+    converge.
     """
     found = topological_order(dynamics, rewards.shape[1])
     if found is None:
