@@ -247,7 +247,10 @@ def hard(scale: float) -> Iterator[Record]:
 
 
 def public(folder: Path | None, scale: float) -> Iterator[Record]:
-    """Seconds to a relative 1e-6 beside Storm with soundness forced, for the solve alone."""
+    """Seconds to a relative 1e-6 beside Storm with soundness forced, for the solve alone.
+
+    ``conversion`` has the seconds of ``from_storm``, which one who starts from Storm also pays.
+    """
     import stormpy
 
     numba.set_num_threads(1)
@@ -255,7 +258,11 @@ def public(folder: Path | None, scale: float) -> Iterator[Record]:
         if not folder or not (folder / file).exists():
             continue
         model, query = qvbs.built(folder / file, constants, text)
-        mdp = TabularMDP.from_storm(model, query)
+        converted = min(
+            (once(partial(TabularMDP.from_storm, model, query)) for _ in range(2)),
+            key=lambda timing: timing.seconds,
+        )
+        mdp = converted.answer
         sound = stormpy.environments.sound()
         check = partial(stormpy.model_checking, model, query, environment=sound)
         value = check(only_initial_states=True).get_value(model.initial_states[0])
@@ -267,7 +274,9 @@ def public(folder: Path | None, scale: float) -> Iterator[Record]:
         gap = ours.answer.certificate.gap
         error = abs(abs(ours.answer.value) - value)
         agree = gap <= TOL * value and error <= 3 * TOL * value
-        yield row(f"{file} {text.partition('=')[0]}", "Storm", ours, theirs, agree)
+        yield row(f"{file} {text.partition('=')[0]}", "Storm", ours, theirs, agree) | {
+            "conversion": converted.seconds
+        }
 
 
 def first_run(scale: float) -> Iterator[Record]:

@@ -232,7 +232,7 @@ def main() -> None:
     parser.add_argument("--tau", type=float, default=1e-3, help="the weight of the penalty")
     parser.add_argument("--gamma", type=float, default=0.9, help="the discount")
     parser.add_argument("--eta", type=float, help="the step size; 1/tau if not given")
-    parser.add_argument("--network", action="store_true", help="see network_floor.py; needs torch")
+    parser.add_argument("--network", action="store_true", help="see network_floor.py")
     args = parser.parse_args()
     sweep = Sweep(args.out, args.jobs, args.scheduler)
     eta = args.eta or 1 / args.tau

@@ -9,6 +9,7 @@ PROBLEMS = [
     ("consensus.4.prism", "K=4", 'Pmax=? [F "finished"&!"agree"]'),
     ("consensus.4.prism", "K=4", 'R{"steps"}max=? [F "finished"]'),
     ("consensus.4.prism", "K=4", 'R{"steps"}min=? [F "finished"]'),
+    ("consensus.6.prism", "K=2", 'R{"steps"}max=? [F "finished"]'),
     ("csma.2-6.prism", "", 'R{"time"}max=? [F "all_delivered"]'),
     ("csma.3-2.prism", "", 'R{"time"}min=? [F "all_delivered"]'),
     ("wlan.2.prism", "COL=0", 'R{"cost"}max=? [F s1=12 & s2=12]'),

@@ -11,7 +11,7 @@ import numpy as np
 from gpmd_agent.certificates.intervals import Interval, interval
 from gpmd_agent.sampling.costs import FEWEST_RUNS, CostRecord, Runs
 from gpmd_agent.scoring.result import Evaluation
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import ROUNDING, Floats, State
 
 _UNKNOWN = -math.inf, math.inf
 # An event that n runs did not show has a chance below this over n, with 95% confidence.
@@ -31,7 +31,7 @@ class Confirmed(NamedTuple):
         costs = runs.samples()
         evaluation = Evaluation(
             value=value,
-            interval=_value_interval(runs, record.largest[0]),
+            interval=_value_interval(runs, record),
             gain=None,
             gain_interval=None,
             costs=costs.mean(axis=0),
@@ -58,7 +58,7 @@ class Confirmed(NamedTuple):
         return cls(**state | {"evaluation": Evaluation(**state["evaluation"])})
 
 
-def _value_interval(runs: Runs, largest_reward: float) -> Interval:
+def _value_interval(runs: Runs, record: CostRecord) -> Interval:
     """It is widened by all that was extrapolated, and for an event too rare to show its variance.
 
     Such an event is taken to add or take the whole return, or else the largest reward.
@@ -68,9 +68,14 @@ def _value_interval(runs: Runs, largest_reward: float) -> Interval:
         return _UNKNOWN
     low, high = interval(returns)
     margin = float(runs.extrapolated.mean())
+    mean = float(returns.mean())
+    largest = float(record.largest[0])
     if np.count_nonzero(returns != np.median(returns)) < FEWEST_RUNS:
-        margin += _RULE_OF_THREE * max(abs(returns.mean()), largest_reward) / len(returns)
-    return low - float(margin), high + float(margin)
+        margin += _RULE_OF_THREE * max(abs(mean), largest) / len(returns)
+    most = math.inf
+    if not record.reward.by_episode:  # The widening stops at the largest reward in every step.
+        most = largest * record.reward.total_weight(math.inf) * (1 + ROUNDING)
+    return min(low, max(low - margin, -most)), max(high, min(high + margin, most))
 
 
 def _cost_interval(samples: Floats, totals: Floats, weights: Floats, largest: float) -> Interval:

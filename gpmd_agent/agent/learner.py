@@ -63,6 +63,8 @@ class Learner:
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
         self.last_confirmed: Confirmed | None = None
+        # Of a call of ``learn`` that has not finished: the count at its end, and its steps.
+        self.unfinished: tuple[float, float] | None = None
         self._keeps_table = False
         self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
@@ -197,6 +199,15 @@ class Learner:
             self.constraints.check(self.sampler, policy, self._target_tau, confirming)
         self._cache.clear()
 
+    def measure_error(self) -> None:
+        """For the remaining steps. What it finds replaces what the last iteration showed."""
+        iterate = self.iterate
+        assert iterate.estimate is not None
+        columns = self.estimator.measure_error(self.policy(), self.q(), iterate.tau)
+        details = {name: columns.get(name, x) for name, x in iterate.estimate.details.items()}
+        self.iterate = iterate._replace(estimate=iterate.estimate._replace(details=details))
+        self.history[-1] |= columns
+
     def confirm(self) -> None:
         """Play the policy that the user gets, for the remaining steps."""
         sampler = self.sampler
@@ -207,14 +218,15 @@ class Learner:
 
     def value(self, iterate: Iterate) -> float:
         """The best estimate of the policy's value, with its penalty but no price on its costs."""
+        assert iterate.estimate is not None
+        own = iterate.estimate.start_value
         confirmed = self.confirmed
         solution = self.constraints.solution
-        if confirmed:
-            return confirmed.evaluation.value - confirmed.penalty
-        if solution and math.isfinite(solution.value):
-            return solution.value
-        assert iterate.estimate is not None
-        return iterate.estimate.start_value
+        if confirmed:  # Few runs are less precise than the estimate, but they can refute it.
+            low, high = confirmed.evaluation.interval
+            agrees = low <= own + confirmed.penalty <= high
+            return own if agrees else confirmed.evaluation.value - confirmed.penalty
+        return solution.value if solution and math.isfinite(solution.value) else own
 
     def budget_report(self) -> BudgetReport:
         report = self.constraints.report(self.sampler)

@@ -73,6 +73,7 @@ def described(learner: Learner) -> State:
         "steps": learner.counter.steps,
         "origin": learner.origin,
         "history": learner.history,
+        "unfinished": learner.unfinished,
         "confirmed": learner.confirmed and learner.confirmed.state(),
         "iterate": {
             "number": number,
@@ -117,6 +118,7 @@ def restored(content: State, code: UserCode) -> Learner:
     )
     learner.history = content["history"]
     learner.last_confirmed = content["confirmed"] and Confirmed.restored(content["confirmed"])
+    learner.unfinished = content["unfinished"]
     learner.origin = content["origin"]
     learner.constraints.restore(content["constraints"])
     learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))

@@ -97,7 +97,13 @@ class Training:
         counter = self.learner.counter
         first = self.learner.iterate.number
         self._end = counter.steps + self.limits.timesteps
-        self._start = counter.steps
+        self._steps = self.limits.timesteps
+        unfinished = self.learner.unfinished
+        if self._end < math.inf:
+            if unfinished and unfinished[0] == self._end:  # Go on as that call would have.
+                self._steps = unfinished[1]
+            self.learner.unfinished = self._end, self._steps
+        self._start = counter.steps if self._end == math.inf else self._end - self._steps
         counter.limit = self._end
         counter.first_iteration = first
         counter.on_progress = self._on_progress
@@ -119,6 +125,7 @@ class Training:
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
             if not self._stopped:
                 self._finish()
+                self.learner.unfinished = None
         self.learner.update_constraints(final=True)
         self._revise_last_record()
         return "callback" if self._stopped else reason
@@ -130,9 +137,7 @@ class Training:
         """
         learner = self.learner
         counter = learner.counter
-        kept = learner.final_steps(
-            min(_EARLY_STOP * (counter.steps - self._start), self.limits.timesteps)
-        )
+        kept = learner.final_steps(min(_EARLY_STOP * (counter.steps - self._start), self._steps))
         if not (kept.confirming and learner.iterate.number):
             return
         end = min(self._end, counter.steps + 2 * sum(kept))
@@ -141,8 +146,7 @@ class Training:
         if kept.checking and self._allow(kept.checking, end):
             learner.check_budgets(kept.confirming)
         if kept.measuring and self._allow(kept.measuring, end):
-            arguments = learner.policy(), learner.q(), learner.iterate.tau
-            learner.history[-1] |= learner.estimator.measure_error(*arguments)
+            learner.measure_error()
         if self._allow(math.inf, end):
             learner.confirm()
 
@@ -170,9 +174,8 @@ class Training:
             if learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
-            timesteps = self.limits.timesteps
-            if timesteps < math.inf:
-                learner.counter.limit = self._end - sum(learner.final_steps(timesteps))
+            if self._end < math.inf:
+                learner.counter.limit = self._end - sum(learner.final_steps(self._steps))
             iterate = next(iterates)
             assert iterate.estimate is not None
             learner.update_constraints(final=False, cost_runs=iterate.estimate.cost_runs)

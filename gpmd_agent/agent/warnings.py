@@ -62,9 +62,12 @@ def unconfirmed_budget(learner: Learner) -> str | None:
 
 
 def misjudged_value(learner: Learner) -> str | None:
-    """A network that is wrong about the value is likely wrong about the actions too."""
+    """A network that is wrong about the value is likely wrong about the actions too.
+
+    With budgets its value is that of other multipliers than were chosen, which says nothing.
+    """
     confirmed = learner.confirmed
-    if confirmed is None:
+    if confirmed is None or learner.settings.budgets:
         return None
     own = learner.history[-1].get("network_value", math.nan) + confirmed.penalty
     low, high = confirmed.evaluation.interval
@@ -78,10 +81,13 @@ def misjudged_value(learner: Learner) -> str | None:
 
 def much_left(learner: Learner) -> str | None:
     confirmed = learner.confirmed
-    if confirmed is None:
+    if confirmed is None or learner.settings.budgets:  # A gain may be one that they rule out.
         return None
     gain = learner.history[-1].get("least_improvement") or 0.0
-    if not gain > _MUCH_LEFT * confirmed.scale:
+    assert learner.sampler.costs is not None
+    # The rollouts also start where the policy only gets by exploring, and no gain there counts.
+    most = learner.sampler.costs.largest[0] * learner.problem.horizon - confirmed.evaluation.value
+    if not min(gain, most) > _MUCH_LEFT * confirmed.scale:
         return None
     return (
         f"much is left to gain: rollouts show that better actions would add about "

@@ -15,6 +15,7 @@ from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.evaluating import evaluate
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
 
@@ -55,6 +56,8 @@ def write_results(
         stop_reason=agent.stop_reason,
     )
     if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
+        if agent.evaluation:
+            _add_evaluation(report, agent.evaluation)
         _compare(report, agent, mdp, limit)
         report.add_certificate(
             agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
@@ -96,8 +99,15 @@ def write_results(
     report.finish(session, folder)
 
 
+def _add_evaluation(report: Report, found: Evaluation) -> None:
+    low, high = found.interval
+    facts = {"value": found.value, "interval": [low, high], "runs": found.episodes}
+    line = f"{found.value:.4g} (95% interval {low:.4g} to {high:.4g}); {found.basis}"
+    report.add("value", line, evaluation=facts)
+
+
 def _add_errors(report: Report, record: dict[str, Any]) -> None:
-    """What the last rollouts showed of a network."""
+    """What the last, long rollouts showed of a network."""
     line = f"{record['eps_eval']:.3g} in the advantages (root mean square), on fresh rollouts"
     report.add("eps_eval", line, eps_eval=record["eps_eval"])
     gain = record["improvement"]

@@ -21,8 +21,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The candidates that are played in turn, which share the steps of the check.
 _ROUNDS = 10
-# In this many last rounds, it no longer looks for cheaper multipliers.
+# In this many last rounds, it no longer bisects the multipliers.
 _LAST_ROUNDS = 6
+# In this many, it no longer looks for cheaper ones either.
+_FINAL_ROUNDS = 3
 _SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
 # Further standard errors below its limit at which a cost is aimed, for the luck of the runs.
@@ -168,12 +170,13 @@ class Check:
         deviation = np.max([x.deviation for x in usable if x.count >= FEWEST_RUNS], axis=0)
         errors = [x.error if x.count >= FEWEST_RUNS else deviation for x in usable]
         costs = np.array([x.costs for x in usable]) + _PESSIMISM * np.array(errors)
+        aims = np.maximum(aims - self._surprise(last), np.minimum(aims, costs.min(axis=0)))
         weights = _best_mixture(self._values(usable), costs, aims)
         if weights is None:
             return self._moved(last.centre, 1.0 * (last.costs + last.error > aims))
         mixture = _mixture(usable, weights)
         slack = (weights @ costs + near < aims) & (mixture.centre > 0)
-        if searching and slack.any():
+        if rounds_left > _FINAL_ROUNDS and slack.any():
             return self._moved(mixture.centre, -1.0 * slack)
         ends = mixture.multipliers + self.smallest
         low = ends.min(axis=0)
@@ -184,6 +187,13 @@ class Check:
             if not any(np.allclose(x.multipliers, middle) for x in self.measured):
                 return _pure(middle)
         return mixture
+
+    def _surprise(self, last: _Candidate) -> Floats:
+        """By how much a mixture was clearly dearer than predicted. The next may well be so too."""
+        if last.predicted is None:
+            return np.zeros(len(self.limits))
+        excess = last.costs - last.predicted - _Z * last.error
+        return np.clip(excess, 0, _ALIKE_COSTS * np.abs(self.limits))
 
     def _drop_misleading(self, last: _Candidate, aims: Floats) -> None:
         """A mixture can cost far more than its share, as where a chance to stop comes every step.
@@ -218,7 +228,7 @@ class Check:
         if proposed.parts and proposed in on_course:
             best = proposed
             costs = best.costs
-        elif not proposed.parts and proposed.predicted is not None and _close(proposed, last):
+        elif proposed.predicted is not None and self._is_predictable(proposed, last):
             best = proposed
             costs = proposed.predicted
         elif on_course:
@@ -232,6 +242,16 @@ class Check:
         prices = best.centre * last.runs.cost_scale.mean(axis=0)
         near_limits = [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured]
         return Checked(best.shares, best.multipliers, costs, prices, np.any(near_limits, axis=0))
+
+    def _is_predictable(self, proposed: _Candidate, last: _Candidate) -> bool:
+        """Whether it only corrects a mixture a little, and may be trusted without runs.
+
+        That is so if mixtures have cost what was predicted, or if it makes a safe one safer.
+        """
+        if proposed.parts or len(last.shares) == 1 or not _close(proposed, last):
+            return False
+        safer = ((proposed.predicted <= last.costs) & (last.costs <= self.limits)).all()
+        return bool(safer) or not any(x.misleads for x in self.measured)
 
 
 def _close(one: _Candidate, other: _Candidate) -> bool:

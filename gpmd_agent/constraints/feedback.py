@@ -33,8 +33,6 @@ _SMALLEST = 0.01
 # The largest multiplier, in the same units.
 _LARGEST = 100.0
 _RECENT = 20  # Measurements, whose mean is the reported cost.
-# The steps for the check, as a share of those for the confirming runs.
-_CHECKING = 0.7
 # Training aims below each limit by this many standard errors of the confirming runs.
 _MARGIN = 3.3
 # That margin is at most this share of the limit.
@@ -74,7 +72,7 @@ class Feedback(Constraints):
         return Lagrangian(self._smallest * np.expm1(np.maximum(level, 0.0)))
 
     def checking_steps(self, steps: float) -> int:
-        return int(_CHECKING * confirming_steps(steps, budgets=True))
+        return confirming_steps(steps, budgets=True)  # Their noise counts alike.
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         if final:

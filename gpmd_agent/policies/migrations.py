@@ -50,7 +50,7 @@ def _from_version_3(content: State) -> State:
         settings = content["settings"]
         budgets = _budgets(settings["budgets"])
         settings = settings | {"budgets": budgets}
-        added = {"settings": settings, "shown": None, "confirmed": None}
+        added = {"settings": settings, "shown": None, "confirmed": None, "unfinished": None}
         return content | added | {"constraints": _constraints(content)} | _snapshots(content)
     if content["kind"] == "tree":
         return content | {"budgets": _budgets(content["budgets"])}

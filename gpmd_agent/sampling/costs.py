@@ -143,5 +143,5 @@ def confirming_steps(steps: float, budgets: bool) -> int:
     The share falls as the steps grow. Budgets get more, since a wide interval costs them reward.
     """
     if budgets:
-        return int(min(0.15 * steps, 0.06 * steps + 50_000))
+        return int(min(0.14 * steps, 0.06 * steps + 50_000))
     return int(min(0.1 * steps, 0.02 * steps + 2000))

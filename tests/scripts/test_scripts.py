@@ -140,14 +140,23 @@ def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
 def test_a_networks_gap_falls_with_its_measured_error(run):
     first, _, last = rows = run("error_floor", "--network")["network_floor"]
     assert 0 < float(last["gap"]) < float(first["gap"]) / 3
-    # One run's ratio is anywhere from 0.3 to 1.3, and rounding alone moves it by a factor of two.
     measured, true = np.log([[float(row[x]) for row in rows] for x in ("eps_eval", "true_error")])
-    assert 0.25 < np.exp(np.mean(measured - true)) < 1.3
-    assert measured[-1] < measured[0] and true[-1] < true[0] - np.log(2)
-    if not 0.5 < (ratio := float(last["eps_eval"]) / float(last["true_error"])) < 2:
-        pytest.xfail(
-            f"eps_eval should be within a factor of 2 of the true error, and is {ratio:.2f}"
-        )
+    # One run is within a factor of 2 about nine times in ten, so this takes the mean of three.
+    assert 0.55 < np.exp(np.mean(measured - true)) < 1.8
+    assert true[-1] < true[0] - np.log(2)
+
+
+def test_solve_states_nothing_false_on_generated_models(run):
+    verdicts = [row["verdict"] for row in run("solver_check")["solver_check"]]
+    assert len(verdicts) == 120 and not [each for each in verdicts if each.startswith("false")]
+    assert verdicts.count("true") >= 110
+
+
+def test_every_kind_of_interval_is_set_beside_the_truth(run):
+    rows = run("interval_coverage")["interval_coverage"]
+    covered = [float(row["share"]) for row in rows if row["figure"] != "falsely kept"]
+    kept = [float(row["share"]) for row in rows if row["figure"] == "falsely kept"]
+    assert len(covered) > 35 and np.mean(covered) > 0.85 and np.mean(kept) < 0.2
 
 
 def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):

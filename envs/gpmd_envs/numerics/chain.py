@@ -74,6 +74,15 @@ class Chain(NamedTuple):
 
     def solve(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
         """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
+        try:
+            return self._solved(r_pi, v, tolerance)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "some policy leaves a set of states too rarely for floating point, so rounding "
+                "hides its total; make such chances 0, or use a gamma below 1 or a horizon"
+            ) from None
+
+    def _solved(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
         size = len(v)
         zero = np.zeros(len(v))
         if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.

@@ -39,6 +39,9 @@ _RUN_FOR_MEANS = 250
 _SHORTEST_RUN = 100
 # The share of the steps that is played without exploration, to measure the policy.
 _MEASURING = 0.3
+# The same in the first steps, which are better spent on exploring.
+_MEASURING_EARLY = 0.05
+EARLY_STEPS = 5000  # Informative ones.
 # The same with budgets, whose multipliers are steered by those runs.
 _MEASURING_COSTS = 0.5
 # An episode that has gone on for this many steps counts as it stands, and no longer as one.
@@ -125,8 +128,7 @@ class ExperienceSampler(Sampler):
         self.costs = CostRecord(problem.objective)
         self.uninformative = 0
         self._searching = False
-        self._measuring = _MEASURING_COSTS if self.costs.criteria else _MEASURING
-        self._measured_ahead = 0.0  # The steps by which measuring is ahead of that share.
+        self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
         self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
         heads = len(self.costs.sums)
@@ -143,6 +145,13 @@ class ExperienceSampler(Sampler):
     def informative_steps(self) -> int:
         """The schedules, but for ε's, go by these."""
         return self.counter.steps - self.uninformative
+
+    @property
+    def _measuring(self) -> float:
+        """The share of the steps that is to measure the policy."""
+        if self.costs.criteria:
+            return _MEASURING_COSTS
+        return _MEASURING if self.informative_steps >= EARLY_STEPS else _MEASURING_EARLY
 
     @contextmanager
     def running(self, env: AnyEnv) -> Iterator[None]:

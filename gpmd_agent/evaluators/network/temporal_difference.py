@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.network.experience import ExperienceSampler
+from gpmd_agent.evaluators.network.experience import EARLY_STEPS, ExperienceSampler
 from gpmd_agent.evaluators.network.replay_buffer import Windows
 from gpmd_agent.evaluators.network.snapshots import Snapshot, Snapshots
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
@@ -124,6 +124,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return policy
         if not len(self.target):  # Nothing has been learned yet.
             return None
+        if self.sampler.informative_steps < EARLY_STEPS:
+            return averaged.policy(policy)
         self.snapshots.candidate = self.snapshots.candidate or averaged
         return self.snapshots.candidate.policy(policy)
 

@@ -188,7 +188,7 @@ class SimulationSampler(Sampler):
         if whole:
             longest = max(longest, record.return_length(self.time_limit, steps))
         first = counter.steps
-        while counter.left >= 1 and (not runs or counter.steps - first < 0.85 * steps):
+        while counter.left >= 1 and (whole or not runs or counter.steps - first < 0.85 * steps):
             counter.on_progress()
             n = self._batch_size(min(first + steps - counter.steps, counter.left), longest)
             job = EpisodeJob(

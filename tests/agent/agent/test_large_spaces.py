@@ -228,19 +228,11 @@ def stand(pay=lambda s, a: 10 * min(a[0], 80 + 60 * s) - 5 * a[0]):
 
 
 @pytest.mark.parametrize("evaluator", ["replay", QUICK])
-def test_a_coarse_grid_says_so_and_a_fine_or_sufficient_one_does_not(evaluator, recwarn):
-    GPMD(stand(lambda s, a: a[0]), evaluator=evaluator, seed=0).learn(1500)
-    smooth = stand(lambda s, a: 100 - (a[0] / 200 - 4) ** 2)
-    GPMD(smooth, evaluator=evaluator, seed=0, action_levels=11).learn(1500)
-    assert not any("too coarse" in str(each.message) for each in recwarn)
-    with pytest.warns(UserWarning, match="too coarse.*action_levels"):
+def test_a_grid_is_announced_once_and_never_judged(evaluator):
+    with pytest.warns(UserWarning, match="grid of 7 actions; action_levels sets it") as notices:
         agent = GPMD(stand(), evaluator=evaluator, seed=0).learn(1500)
+    assert sum("grid" in str(each.message) for each in notices) == 1
     assert "covers only the grid of 7 actions" in agent.certificate.basis
-
-
-def test_a_networks_noise_is_not_taken_for_a_coarse_grid(recwarn):
-    GPMD("Pendulum-v1", seed=0).learn(3000)  # Seven torques are plenty.
-    assert not any("too coarse" in str(each.message) for each in recwarn)
 
 
 @pytest.mark.parametrize("evaluator", ["replay", "rollout"])

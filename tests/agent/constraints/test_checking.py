@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from gpmd_agent import Budget
+from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.constraints import checking
-from gpmd_agent.constraints.feedback import Feedback
-from gpmd_agent.sampling.costs import Runs
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.sampling.costs import CostRecord, Runs
 
 
 def smooth(shares, multipliers):
@@ -30,20 +31,24 @@ def checked(monkeypatch):
     monkeypatch.setattr(checking, "mixed_policy", lambda policy, *mixture: mixture)
 
     def checked(costs, limits, first, episodes, seed):
-        rng, counter = np.random.default_rng(seed), SimpleNamespace(left=episodes, steps=0)
+        """The choice, and what as many confirming runs show of it."""
+        rng = np.random.default_rng(seed)
+        counter = SimpleNamespace(left=episodes, on_progress=tuple)
 
         def play_runs(mixture, tau, steps):
             counter.left -= (n := int(steps))
             ones = np.ones((n, len(limits)))
-            return Runs(1.0 * (rng.random(ones.shape) < costs(*mixture)), ones, ones, ones[:, 0])
+            spent = 1.0 * (rng.random(ones.shape) < costs(*mixture))
+            return Runs(spent, ones, ones, ones[:, 0], *np.zeros((4, n)))
 
-        counter.on_progress, record = tuple, SimpleNamespace(largest=np.ones(1 + len(limits)))
-        sampler = SimpleNamespace(counter=counter, play_runs=play_runs, costs=record)
+        sampler = SimpleNamespace(counter=counter, play_runs=play_runs)
         policy = SimpleNamespace(q=SimpleNamespace(multipliers=rng.normal(first, 0.04)))
-        feedback = Feedback([Budget("cost", limit) for limit in limits], record)
-        check = checking.Check(sampler, policy, 0.0, feedback.limits, 0.01 + 0 * feedback.limits)
-        feedback.checked = check.run()
-        return feedback.checked, feedback.warning(sampler)
+        limits = np.array(limits)
+        chosen = checking.Check(sampler, policy, 0.0, limits, 0.01 + 0 * limits, episodes).run()
+        runs = play_runs((chosen.shares, chosen.multipliers), 0.0, episodes)
+        record = CostRecord(Objective(None, 1.0, budgets=[Budget("cost", x) for x in limits]))
+        record.add_steps(np.ones((1, 1 + len(limits))))
+        return chosen, Confirmed.of(runs, record, 0).evaluation
 
     return checked
 
@@ -53,21 +58,26 @@ def checked(monkeypatch):
     [(smooth, [0.25], [1.78]), (two_offers, [0.2, 0.1], [0.8, 0.89]), (stopping, [0.4], [1.0])],
 )
 def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
-    found = [checked(costs, limits, first, 4800, seed)[0] for seed in range(40)]
-    true = np.array([costs(x.shares, x.multipliers) for x in found])
-    low, high = np.moveaxis([x.intervals for x in found], 2, 0)
-    assert (true <= limits).all(axis=1).sum() >= 38 and np.mean((low < true) & (true < high)) > 0.85
-    assert max(x.runs for x in found) <= 4800
+    found = [checked(costs, limits, first, 3400, seed) for seed in range(100)]
+    true = np.array([costs(chosen.shares, chosen.multipliers) for chosen, _ in found])
+    low, high = np.moveaxis([evaluation.cost_intervals for _, evaluation in found], 2, 0)
     used = (true / limits).mean(axis=1)
+    assert (true <= limits).all(axis=1).sum() >= 95 and np.mean(
+        (low <= true) & (true <= high)
+    ) > 0.89
+    assert np.mean((high <= limits).all(axis=1)) > 0.8
     assert np.median(used) > 0.75 and np.quantile(used, 0.1) > 0.55
 
 
-def test_a_policy_that_leaves_most_of_a_binding_limit_says_so(checked):
+def test_a_limit_that_every_policy_breaks_is_seldom_shown_to_hold(checked):
+    found = [checked(lambda *_: np.array([0.401]), [0.4], [1], 600, seed) for seed in range(200)]
+    assert np.mean([evaluation.cost_intervals[0][1] <= 0.4 for _, evaluation in found]) <= 0.05
+
+
+def test_the_check_tells_a_limit_that_binds_from_one_that_does_not(checked):
     def all_or_nothing(shares, multipliers):
         return 1.0 * (multipliers < 1).any(axis=0)
 
-    assert (
-        "binds, but the policy spends only 0 of 0.4"
-        in checked(all_or_nothing, [0.4], [1], 600, 0)[1]
-    )
-    assert checked(lambda *_: np.array([0.1]), [0.4], [0.1], 600, 0)[1] is None
+    chosen, evaluation = checked(all_or_nothing, [0.4], [1], 600, 0)
+    assert chosen.binding[0] and evaluation.costs[0] == 0
+    assert not checked(lambda *_: np.array([0.1]), [0.4], [0.1], 600, 0)[0].binding[0]

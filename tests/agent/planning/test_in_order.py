@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.sparse import csgraph
 from scipy.special import logsumexp
 
-from gpmd_agent import Budget, solve
+from gpmd_agent import Budget, evaluate, solve
 from gpmd_agent.algorithms.criteria import total
 from gpmd_agent.regularizers import ActionCost, Bounds, Entropy, Forbid
 from gpmd_envs import TabularMDP
@@ -196,3 +196,36 @@ def test_a_model_from_storm_says_that_it_is_not_discounted(tmp_path):
     mdp = TabularMDP.from_storm(storm_model(tmp_path, 'Pmax=? [F "top"]')[0], 'Pmax=? [F "top"]')
     with pytest.warns(UserWarning, match="own discount is 1"):
         assert solve(mdp).value < solve(mdp, gamma=1).value == pytest.approx(1)
+
+
+def test_large_cyclic_components_are_solved_in_order_unless_one_is_most_of_the_model():
+    grid = slippery_grid(110)
+    copies = 3
+    moves = sparse.block_diag([grid.transitions] * copies, format="csr")
+    model = TabularMDP(
+        moves, np.tile(grid.rewards, (copies, 1)), terminal=np.tile(grid.terminal, copies)
+    )
+    assert topological_order(grid.dynamics, 4) is None
+    assert topological_order(model.dynamics, 4) is not None
+    alone = solve(grid, gamma=1, tol=1e-6).v
+    assert solve(model, gamma=1, tol=1e-6).v == pytest.approx(np.tile(alone, copies), abs=1e-4)
+
+
+def test_several_initial_states_are_said_to_be_averaged(tmp_path):
+    program = PROGRAM.replace(" init 2", "").replace(" init false", "")
+    program += "init x > 0 & x < 3 & !hurt endinit"
+    model, query = storm_model(tmp_path, 'Tmin=? [F "over"]', 9, program)
+    result = stormpy.model_checking(model, query, environment=stormpy.environments.sound())
+    with pytest.warns(UserWarning, match="2 initial states.*their mean"):
+        solution = solve(TabularMDP.from_storm(model, query), gamma=1)
+    values = [-result.get_value(state) for state in model.initial_states]
+    assert solution.v[list(model.initial_states)] == pytest.approx(values, rel=1e-5)
+    assert solution.value == pytest.approx(np.mean(values), rel=1e-5)
+
+
+def test_a_policy_that_never_reaches_storms_goal_has_an_infinite_cost(tmp_path):
+    mdp = TabularMDP.from_storm(*storm_model(tmp_path, 'Rmin=? [F "over"]', 9))
+    best = solve(mdp, gamma=1)
+    found = evaluate(lambda state: 0, mdp, baseline=best)  # It waits.
+    assert found.value == found.gain == -np.inf
+    assert evaluate(best, mdp).value == pytest.approx(best.value)

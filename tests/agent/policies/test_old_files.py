@@ -71,7 +71,9 @@ def test_a_file_of_format_3_answers_as_it_did_and_again_after_saving(name, tmp_p
     for saved in original, load(tmp_path / "again", regularizer=RULES.get(name)):
         probabilities = saved.action_probabilities(expected["observations"])
         np.testing.assert_allclose(probabilities, expected["probabilities"], atol=1e-4)
-        np.testing.assert_allclose(getattr(saved, "evaluation", saved).costs, expected["costs"])
+        np.testing.assert_allclose(
+            (getattr(saved, "evaluation", None) or saved).costs, expected["costs"]
+        )
         assert expected["text"] in (None, str(saved))
 
 
