@@ -349,6 +349,13 @@ def distill(
     names: Annotated[
         str | None, Option(metavar="A,B,...", help="For the entries of the observation.")
     ] = None,
+    action_names: Annotated[
+        str | None, Option(metavar="A,B,...", help="For the actions, in their order.")
+    ] = None,
+    dialect: Annotated[
+        str | None,
+        Option(help="Of tree.sql: sqlite, postgres, duckdb, mysql, ...", show_default="standard"),
+    ] = None,
     gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
     average: Annotated[bool, Option("--average", help="Go by the long-run reward a step.")] = False,
     timesteps: Annotated[
@@ -368,8 +375,11 @@ def distill(
 
         options = {"leaves": leaves, "gamma": gamma, "average": average or None, "seed": seed}
         options |= {"total_timesteps": timesteps, "episodes": episodes, "scorecard": scorecard}
-        entries = names and [name.strip() for name in names.split(",")]
-        run(session, folder, source, {**options, "names": entries}, Output(out, overwrite))
+        listed = {
+            key: text and [name.strip() for name in text.split(",")]
+            for key, text in (("names", names), ("action_names", action_names))
+        }
+        run(session, folder, source, {**options, **listed}, dialect, Output(out, overwrite))
 
 
 def main() -> None:

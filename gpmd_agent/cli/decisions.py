@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_envs.files.header import OTHER, Schema
+from gpmd_envs.files.header import Schema
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, read_table
@@ -43,14 +43,14 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows
         actions = map(label_text, result.predict(state)[0].tolist())
         count = count + len(rows)
         return zip(
-            *_columns(rows).values(),
+            *(column for _, column in rows.whole),
             actions,
             *result.action_probabilities(state).T.tolist(),
             strict=True,
         )
 
     first = next(table)
-    header = list(_columns(first))
+    header = [heading for heading, _ in first.whole]
     header += [
         "action" if "action" not in header else "policy's action",
         *(f"p({x})" for x in names),
@@ -59,7 +59,3 @@ def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows
         path, header, (line for part in ([first], table) for rows in part for line in lines(rows))
     )
     return count
-
-
-def _columns(rows: TableRows) -> dict[Any, Any]:
-    return {**rows.parts.get(OTHER, {}), **rows.parts["state"]}

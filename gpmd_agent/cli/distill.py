@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.evaluate import saved_policy
 from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.trees.distilling import default_steps, distill
+from gpmd_agent.trees.sql import checked_dialect
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import replacing, write_records
@@ -24,20 +26,40 @@ _SMALLER = 0.2  # The share of the steps that each smaller tree of the plot gets
 
 
 def run(
-    session: Session, path: Path, given: str | None, options: dict[str, Any], output: Output
+    session: Session,
+    path: Path,
+    given: str | None,
+    options: dict[str, Any],
+    dialect: str | None,
+    output: Output,
 ) -> None:
+    checked_dialect(dialect)
+    settle(path)
     folder = path.parent if path.is_file() else path
     teacher = saved_policy(path)
     if teacher is None:
         raise ValueError(f"there is no saved policy in {path}")
-    output = Output(output.folder or folder / "tree", output.overwrite)
+    output = Output(output.folder or folder / run_folder.TREE_FOLDER, output.overwrite)
     if output.folder and output.folder.resolve() == folder.resolve():
         raise ValueError("--out must not be the run's own folder, whose record it would replace")
-    run_folder.check_free(output, run_folder.TREE_FILES)
     command = run_folder.command_of(folder)
     record = run_folder.read_record(folder) if command or not given else {"inputs": {}}
     inputs = Inputs(**record["inputs"] | ({"source": given, "env_kwarg": None} if given else {}))
     inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules))
+    with claimed(output, inputs.source, [path, *inputs.paths()]) as opened:
+        opened.check(run_folder.FILES["distill"], output.overwrite)
+        opened.set_record("distill", inputs, of=command, log=record.get("log"))
+        _distill(session, teacher, inputs, options, dialect, opened)
+
+
+def _distill(
+    session: Session,
+    teacher: Predictor,
+    inputs: Inputs,
+    options: dict[str, Any],
+    dialect: str | None,
+    output: RunOutput,
+) -> None:
     source = _source(inputs, teacher)
     trees: list[Tree] = []
     leaves = options["leaves"]
@@ -67,12 +89,11 @@ def run(
     )
     report.add_budgets(tree.budgets, result.costs, None, (), result.cost_intervals)
 
-    folder = run_folder.create(output, inputs, run_folder.TREE_FILES)
-    run_folder.write_record(folder, "distill", inputs, of=command, log=record.get("log"))
+    folder = output.draft
     tree.save(folder / run_folder.TREE)
-    for name in ("tree.png", "tree.py", "tree.sql"):
+    for name in run_folder.TREE_EXPORTS:
         try:
-            tree.export(folder / name)
+            tree.export(folder / name, dialect if name.endswith(".sql") else None)
         except ValueError as error:
             session.note(f"{name} was not written: {error}")
     sizes = [
@@ -80,10 +101,10 @@ def run(
         | dict(zip(("low", "high"), x.evaluation.interval, strict=True))
         for x in trees
     ]
-    write_records(folder / "sizes.csv", sizes)
+    write_records(folder / run_folder.SIZES, sizes)
     report.summary["sizes"] = sizes
     _draw(folder / run_folder.FIGURE, inputs.source, sizes, result.value - result.gain)
-    report.finish(session, folder)
+    report.finish(session, output)
 
 
 def _source(inputs: Inputs, teacher: Predictor) -> Any:

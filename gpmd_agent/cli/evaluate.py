@@ -13,6 +13,7 @@ from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, LogFlags
+from gpmd_agent.cli.output import settle
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit, NetworkFit
@@ -43,6 +44,7 @@ def run(
     max_steps: int | None,
     options: dict[str, Any],
 ) -> None:
+    settle(path)
     folder = path.parent if path.is_file() else path
     inputs = given
     if not given.source:
@@ -124,14 +126,16 @@ def _function(text: str) -> Any:
 
 
 def _record(path: Path) -> dict[str, Any] | None:
+    settle(path)
     folder = path.parent if path.is_file() else path
     return run_folder.read_record(folder) if (folder / run_folder.RECORD).exists() else None
 
 
 def saved_policy(path: Path) -> Any:
     names = run_folder.AGENT, run_folder.SOLUTION, run_folder.TREE
-    files = [path] if path.is_file() else [path / name for name in names]
     record = _record(path)
+    ours = run_folder.own_files(path)  # Another saved policy there is only the user's copy.
+    files = [path] if path.is_file() else [path / x for x in names if x in ours or not ours]
     own = record and parsing.own_regularizer(Inputs(**record["inputs"]))
     return next((load(each, regularizer=own or None) for each in files if each.exists()), None)
 

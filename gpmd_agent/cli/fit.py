@@ -10,6 +10,7 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.decisions import new_rows, write_decisions
 from gpmd_agent.cli.log_figure import draw_fit
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
+from gpmd_agent.cli.output import RunOutput, claimed
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.choosing import THIN
@@ -34,7 +35,20 @@ def run(
     predict: Path | None,
     output: Output,
 ) -> None:
-    run_folder.check_free(output)
+    names = [*run_folder.FILES["fit"], *[run_folder.DECISIONS] * bool(predict)]
+    with claimed(output, inputs.source, [*inputs.paths(), *filter(None, [predict])]) as opened:
+        opened.check(names, output.overwrite)
+        _fit(session, inputs, flags, settings, predict, opened)
+
+
+def _fit(
+    session: Session,
+    inputs: Inputs,
+    flags: LogFlags,
+    settings: dict[str, Any],
+    predict: Path | None,
+    output: RunOutput,
+) -> None:
     how = {
         "columns": dict(parsing.log_columns(flags.column)),
         "bins": assignments(flags.bins),
@@ -71,18 +85,19 @@ def run(
         axes = Axes(states, log.actions, observe=seen.__getitem__)
     report.add_rules(audit(regularizer, axes, policy, q, taken) if regularizer else [])
 
-    folder = run_folder.create(output, inputs)
-    run_folder.write_record(folder, "fit", inputs, log=vars(flags))
+    folder = output.draft
+    output.set_record("fit", inputs, log=vars(flags))
     result.save(folder / run_folder.SOLUTION)
     logged = np.flatnonzero(result.visits[rows])
     run_folder.write_policy(folder, states, log.actions, policy, q, logged)
     draw_fit(folder / run_folder.FIGURE, inputs.source, result)
     if predict:
         result.set_random_seed(settings["seed"])
-        path = folder / run_folder.DECISIONS
-        count = write_decisions(path, result, log, new_rows(predict, log, reading))
+        table = new_rows(predict, log, reading)
+        count = write_decisions(folder / run_folder.DECISIONS, result, log, table)
+        path = output.folder / run_folder.DECISIONS
         report.add("decisions", f"{count:,} rows in {path}", decisions=str(path))
-    report.finish(session, folder)
+    report.finish(session, output)
 
 
 def _add_estimates(report: Report, result: Fit) -> None:

@@ -23,6 +23,13 @@ class Inputs:
     initial: str | None = None
     reference: str | None = None
 
+    def paths(self) -> list[Path]:
+        """Every file that these flags may name."""
+        names = [self.source, self.rules, self.avoid_model, self.rewards, self.initial]
+        names += [self.reference, *(text.partition("=")[0] for text in self.budget or ())]
+        names += [text.rpartition(":")[0] for text in (self.source, *(self.regularizer or ()))]
+        return [Path(name) for name in names if name]
+
 
 @dataclass(frozen=True)
 class LogFlags:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 from warnings import catch_warnings, simplefilter
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from gpmd_agent.certificates.certificate import Certificate, described_certificate
 from gpmd_agent.cli import run_folder
+from gpmd_agent.cli.output import RunOutput
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.planning.solution import Solution
@@ -150,9 +150,18 @@ class Report:
                 "cost of rules", f"{cost:.6g} of a {kind} of {free.value:.6g}", cost_of_rules=cost
             )
 
-    def finish(self, session: Session, folder: Path) -> None:
+    def finish(self, session: Session, output: RunOutput) -> None:
+        """Write the summary, put the run into its folder, and print."""
+        folder = output.folder
+        tree = folder / run_folder.TREE_FOLDER
+        if run_folder.TREE in run_folder.own_files(tree):
+            session.note(
+                f"the tree in {tree} is out of date: it is of the earlier policy, and may break "
+                f"this run's rules; replace it with gpmd distill {folder} --overwrite"
+            )
         self.add("saved in", str(folder), out=str(folder), notes=session.notes)
-        write_json(folder / run_folder.SUMMARY, self.summary)
+        write_json(output.draft / run_folder.SUMMARY, self.summary)
+        output.commit()
         session.show(self.summary, self.lines)
 
 

@@ -1,4 +1,4 @@
-"""The folder that a command writes its results to."""
+"""What a run's folder holds: the names of its files, its record, and its policy as a table."""
 
 import json
 import re
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.options import Inputs
 from gpmd_envs.files.formats import is_file
-from gpmd_envs.files.writing import label_text, write_csv, write_json
+from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 AGENT = "agent.zip"
@@ -21,67 +21,73 @@ FIGURE = "figure.png"
 HISTORY = "history.csv"
 POLICY = "policy.csv"
 RECORD = "run.json"
+SIZES = "sizes.csv"
 SOLUTION = "solution.zip"
 SUMMARY = "summary.json"
-FILES = AGENT, DECISIONS, FIGURE, HISTORY, POLICY, RECORD, SOLUTION, SUMMARY
 TREE = "tree.zip"
-TREE_FILES = TREE, "tree.png", "tree.py", "tree.sql", "sizes.csv", FIGURE, RECORD, SUMMARY
+TREE_EXPORTS = "tree.png", "tree.py", "tree.sql"
+TREE_FOLDER = "tree"  # Where, in its teacher's folder, a tree goes by default.
+# The files that each command may write. A fit that is to predict adds its decisions.
+FILES = {
+    "train": (RECORD, SUMMARY, FIGURE, POLICY, AGENT, HISTORY),
+    "solve": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
+    "fit": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
+    "distill": (RECORD, SUMMARY, FIGURE, TREE, SIZES, *TREE_EXPORTS),
+}
+# How each file begins, by which it is recognized where a record does not list its run's files.
+_BEGINNINGS = {
+    AGENT: rb"PK",
+    SOLUTION: rb"PK",
+    TREE: rb"PK",
+    FIGURE: rb"\x89PNG.*Matplotlib",
+    "tree.png": rb"\x89PNG.*Matplotlib",
+    HISTORY: rb"iteration,timesteps,seconds,|\s*\Z",
+    POLICY: rb"(step,)?state,action,probability,q\s",
+    SIZES: rb"leaves,value,low,high\s",
+    SUMMARY: rb'\{\s*"source":',
+    "tree.py": rb'"""A decision tree of',
+    "tree.sql": rb"CASE\s|[^\n]*\n\Z",
+}
+# The bytes of a file that are read for that.
+_HEAD = 300
 # An action with a smaller probability gets no row in the policy's file.
 _NEGLIGIBLE = 1e-12
 
 
-def check_free(output: Output, files: Sequence[str] = FILES) -> None:
-    """Refuse before the work, not after it."""
-    folder = output.folder
-    if folder is not None and folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out must be a folder, and {folder} is a file")
-    if (
-        folder is not None
-        and not output.overwrite
-        and any((folder / name).exists() for name in files)
-    ):
-        raise ValueError(
-            f"{folder} holds an earlier run; pass --overwrite to replace it, --resume to go on "
-            "training it, or another --out"
-        )
+def own_files(folder: Path) -> set[str]:
+    """The names of the files there that a run wrote. Any other is the user's."""
+    try:
+        record = read_record(folder)
+        possible = {*FILES[record["command"]], DECISIONS}
+    except (ValueError, LookupError, TypeError):
+        return set()
+    names = record["files"] if "files" in record else _recognized(folder, possible)
+    return {name for name in possible if name in (RECORD, *names) and (folder / name).is_file()}
 
 
-def create(output: Output, inputs: Inputs, files: Sequence[str] = FILES) -> Path:
-    """The folder, with no results of an earlier run left in it."""
-    if output.folder is not None:
-        output.folder.mkdir(parents=True, exist_ok=True)
-        # A file of decisions is a run's only if its summary says so. It may be the user's own.
-        summary = output.folder / SUMMARY
-        ours = summary.is_file() and '"decisions":' in summary.read_text(errors="replace")
-        for name in (name for name in files if name != DECISIONS or ours):
-            (output.folder / name).unlink(missing_ok=True)
-        return output.folder
-    for folder in _default_folders(inputs.source):
-        try:
-            folder.mkdir(parents=True)
-        except FileExistsError:
-            continue
-        return folder
-    raise AssertionError("the names have no end")
+def _recognized(folder: Path, possible: set[str]) -> set[str]:
+    found = set()
+    for name in possible & _BEGINNINGS.keys():
+        if (folder / name).is_file():
+            with (folder / name).open("rb") as file:
+                if re.match(_BEGINNINGS[name], file.read(_HEAD), re.DOTALL):
+                    found.add(name)
+    if SUMMARY in found and '"decisions":' in (folder / SUMMARY).read_text(errors="replace"):
+        found.add(DECISIONS)
+    return found
 
 
 def latest(source: str) -> Path:
     """The newest training run among the default folders for ``source``."""
     found = None
-    for folder in _default_folders(source):
+    for folder in default_folders(source):
         if not folder.exists():
             break
-        found = folder if (folder / AGENT).exists() else found
+        trained = (folder / AGENT).exists() or (own_files(folder) == {RECORD})
+        found = folder if trained else found
     if found is None:
         raise ValueError(f"there is no run of {source} to resume; name its folder with --out")
     return found
-
-
-def write_record(folder: Path, command: str, inputs: Inputs, **more: Any) -> None:
-    """Note what ``--resume`` and ``gpmd evaluate`` need."""
-    write_json(
-        folder / RECORD, {"format": 1, "command": command, "inputs": described(inputs), **more}
-    )
 
 
 def described(inputs: Inputs) -> dict[str, Any]:
@@ -147,6 +153,6 @@ def write_policy(
         write_csv(folder / POLICY, ["step", *header], timed)
 
 
-def _default_folders(source: str) -> Iterator[Path]:
+def default_folders(source: str) -> Iterator[Path]:
     name = Path(source).stem if is_file(source) else re.sub(r"[^\w.-]+", "-", source)
     return (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))

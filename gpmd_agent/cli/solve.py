@@ -9,6 +9,7 @@ import numpy as np
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.figure import draw
 from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.output import RunOutput, claimed
 from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solving import solve
@@ -35,7 +36,20 @@ def run(
     tol: float | None,
     output: Output,
 ) -> None:
-    run_folder.check_free(output)
+    read = [*inputs.paths(), *filter(None, [objective["final"]])]
+    with claimed(output, inputs.source, read) as opened:
+        opened.check(run_folder.FILES["solve"], output.overwrite)
+        _solve(session, inputs, objective, tau, tol, opened)
+
+
+def _solve(
+    session: Session,
+    inputs: Inputs,
+    objective: dict[str, Any],
+    tau: float | None,
+    tol: float | None,
+    output: RunOutput,
+) -> None:
     env = parsing.make_env(inputs)
     spaces = Spaces.of_env(env, listed=True)
     axes = spaces.axes
@@ -89,8 +103,8 @@ def run(
     if regularizer or budgets:
         report.add_cost_of_rules(mdp, objective | {"gamma": gamma}, policy)
 
-    folder = run_folder.create(output, inputs)
-    run_folder.write_record(folder, "solve", inputs, horizon=objective["horizon"])
+    folder = output.draft
+    output.set_record("solve", inputs, horizon=objective["horizon"])
     solution.save(folder / run_folder.SOLUTION)
     run_folder.write_policy(folder, *labels, policy, solution.q, np.flatnonzero(~mdp.terminal))
     draw(
@@ -100,7 +114,7 @@ def run(
         policy * ~mdp.terminal[:, None],
         labels,
     )
-    report.finish(session, folder)
+    report.finish(session, output)
 
 
 def _meaning(objective: dict[str, Any], gamma: float) -> str:

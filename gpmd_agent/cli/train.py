@@ -14,6 +14,7 @@ from typing import Any
 from gpmd_agent.agent.gpmd import GPMD, model_of, table_in
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
+from gpmd_agent.cli.output import RunOutput, claimed
 from gpmd_agent.cli.session import Session
 from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
@@ -21,6 +22,10 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
+
+_NOT_RESUMABLE = "--resume needs a run of gpmd train, and cannot go with --overwrite"
+# A record holds the settings as text. These are the types of those that are numbers.
+_NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float) | {"seed": int}
 
 
 def run(
@@ -37,39 +42,59 @@ def run(
         {k: v for k, v in flags.items() if v is not None} for flags in (settings, limits, workers)
     )
     if resume:
-        folder, inputs, settings, old_limits = _resumed(inputs, settings, output)
-        limits = limits or old_limits
-        path = folder / run_folder.AGENT
-        spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
-        own = parsing.own_regularizer(inputs)
-        agent = GPMD.load(path, parsing.make_env(inputs), regularizer=own, evaluator=spread)
-    else:
-        run_folder.check_free(output)
-        agent = _new_agent(session, inputs, settings, workers)
-    remaining = _remaining(agent, limits)
-    if not resume:
-        folder = run_folder.create(output, inputs)
-    run_folder.write_record(
-        folder, "train", inputs, settings={k: str(v) for k, v in settings.items()}, limits=limits
-    )
+        output = _resumed_output(inputs, output)
+    with claimed(output, inputs.source, inputs.paths()) as opened:
+        checkpoint = None
+        if resume:
+            found = opened.go_on()
+            if (found / run_folder.RECORD).exists() or Path(inputs.source).is_dir():
+                inputs, settings, old_limits = _own_flags(found, opened.folder, inputs, settings)
+                limits = limits or old_limits
+                checkpoint = found / run_folder.AGENT
+            if not (checkpoint and checkpoint.exists()):
+                session.note("the run had no checkpoint yet, so it starts again")
+                checkpoint = None
+        opened.check(run_folder.FILES["train"], output.overwrite or resume)
+        texts = {name: str(value) for name, value in settings.items()}
+        opened.set_record("train", inputs, settings=texts, limits=limits)
+        if checkpoint:
+            agent = _loaded_agent(checkpoint, inputs, workers)
+        else:
+            opened.checkpoint()
+            agent = _new_agent(session, inputs, settings, workers)
+        _train(session, agent, inputs, limits, opened, checkpoint_every)
 
+
+def _train(
+    session: Session,
+    agent: GPMD,
+    inputs: Inputs,
+    limits: Mapping[str, Any],
+    output: RunOutput,
+    checkpoint_every: float,
+) -> None:
+    remaining = _remaining(agent, limits)
     mdp = None
     with suppress(ValueError):  # For the report: a learner without a model is not shown it.
         mdp = model_of(agent) if hasattr(agent, "playable") else None  # It scores a table.
     limit = time_limit(agent.env)
-    callbacks = [
-        *([_Scorer(mdp, limit)] if mdp else []),
-        _Checkpoints(agent, folder, checkpoint_every),
-    ]
+    checkpoints = _Checkpoints(output, checkpoint_every)
+    callbacks = [*([_Scorer(mdp, limit)] if mdp else []), checkpoints]
     try:
         agent.verbose = 1  # Where a bar cannot be redrawn, progress comes as lines.
         with _terminated_as_by_ctrl_c():
             agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
     except KeyboardInterrupt:
-        print(f"interrupted; saving iteration {len(agent.history)} in {folder}", file=sys.stderr)
+        if not agent.history and output.holds_another_run:  # It has nothing to put in its place.
+            output.abandon()
+            raise
+        iteration = len(agent.history)
+        print(f"interrupted; saving iteration {iteration} in {output.folder}", file=sys.stderr)
     finally:
-        agent.save(folder / run_folder.AGENT)
-    write_results(session, agent, inputs, folder, mdp, limit)
+        if agent.history:
+            checkpoints.save(agent)
+    agent.save(output.draft / run_folder.AGENT)
+    write_results(session, agent, inputs, output, mdp, limit)
     if agent.stop_reason == "interrupted":
         raise KeyboardInterrupt
 
@@ -111,15 +136,28 @@ def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
     return replace(evaluator, **workers)
 
 
-def _resumed(
-    inputs: Inputs, settings: Mapping[str, Any], output: Output
-) -> tuple[Path, Inputs, dict[str, Any], dict[str, Any]]:
-    """The run's folder, and its own flags. Flags given again must agree with those."""
+def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any]) -> GPMD:
+    spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
+    own = parsing.own_regularizer(inputs)
+    return GPMD.load(path, parsing.make_env(inputs), regularizer=own, evaluator=spread)
+
+
+def _resumed_output(inputs: Inputs, output: Output) -> Output:
+    if output.overwrite:
+        raise ValueError(_NOT_RESUMABLE)
+    if Path(inputs.source).is_dir():
+        return Output(Path(inputs.source), False)
+    return Output(output.folder or run_folder.latest(inputs.source), False)
+
+
+def _own_flags(
+    found: Path, folder: Path, inputs: Inputs, settings: Mapping[str, Any]
+) -> tuple[Inputs, dict[str, Any], dict[str, Any]]:
+    """The inputs, settings and limits of the record in ``found``. Flags given again must agree."""
     by_folder = Path(inputs.source).is_dir()
-    folder = Path(inputs.source) if by_folder else output.folder or run_folder.latest(inputs.source)
-    record = run_folder.read_record(folder)
-    if record["command"] != "train" or output.overwrite:
-        raise ValueError("--resume needs a run of gpmd train, and cannot go with --overwrite")
+    record = run_folder.read_record(found)
+    if record["command"] != "train":
+        raise ValueError(_NOT_RESUMABLE)
     before = {**record["inputs"], **record["settings"]}
     now = {**run_folder.described(inputs), **{key: str(value) for key, value in settings.items()}}
     for key, value in now.items():
@@ -129,13 +167,10 @@ def _resumed(
                 f"not {value}; "
                 "a resumed run keeps its settings"
             )
-    for draft in folder.glob(".*.part"):  # Left by a process that was killed while writing.
-        draft.unlink()
     rules = record["inputs"]["rules"]
     return (
-        folder,
         Inputs(**{**record["inputs"], "rules": rules and Path(rules)}),
-        record["settings"],
+        {name: _NUMBERS.get(name, str)(text) for name, text in record["settings"].items()},
         record["limits"],
     )
 
@@ -162,21 +197,24 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class _Checkpoints:
-    """Saves at the start, and then now and again; never for more than a tenth of the time."""
+    """Saves after the first iteration and then now and again, for at most a tenth of the time."""
 
-    def __init__(self, agent: GPMD, folder: Path, seconds: float) -> None:
-        self.path = folder / run_folder.AGENT
+    def __init__(self, output: RunOutput, seconds: float) -> None:
+        self.output = output
         self.seconds = seconds
         self.due = 0.0
-        self(agent)
 
     def __call__(self, agent: GPMD) -> None:
         started = time.monotonic()
         if started >= self.due:
-            agent.save(self.path)
+            self.save(agent)
             self.due = started + max(
                 self.seconds, 10 * (time.monotonic() - started) * (self.seconds > 0)
             )
+
+    def save(self, agent: GPMD) -> None:
+        agent.save(self.output.draft / run_folder.AGENT)
+        self.output.checkpoint()
 
 
 class _Scorer:

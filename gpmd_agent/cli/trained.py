@@ -1,6 +1,5 @@
 """What ``gpmd train`` reports and writes once it has stopped."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from gpmd_agent.agent.gpmd import GPMD, table_in
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.evaluate import TableActor
 from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.output import RunOutput
 from gpmd_agent.cli.report import Report, reference_solution
 from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
@@ -35,8 +35,14 @@ _ENDINGS = {
 
 
 def write_results(
-    session: Session, agent: GPMD, inputs: Inputs, folder: Path, mdp: TabularMDP | None, limit: int
+    session: Session,
+    agent: GPMD,
+    inputs: Inputs,
+    output: RunOutput,
+    mdp: TabularMDP | None,
+    limit: int,
 ) -> None:
+    folder = output.draft
     history = agent.history
     policy = getattr(agent, "policy", None)
     write_records(folder / run_folder.HISTORY, history)
@@ -96,7 +102,7 @@ def write_results(
         levels,
         [budget.limit for budget in agent.budgets],
     )
-    report.finish(session, folder)
+    report.finish(session, output)
 
 
 def _add_evaluation(report: Report, found: Evaluation) -> None:

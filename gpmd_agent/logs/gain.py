@@ -51,16 +51,19 @@ def gain_of(
     size = len(bootstrap.whole.keys) + policy.size
     count = int(np.clip(0 if slow else _EFFORT / size, _FEWEST_RESAMPLES, _MOST_RESAMPLES))
     rng = np.random.default_rng(0)
-    errors: list[float] = []
+    errors: list[tuple[float, float]] = []
     held_out_gains: list[float] = []
     while len(errors) < count:
         in_bag, out_of_bag = bootstrap.resampled(rng)
         if len(in_bag.keys) and len(out_of_bag.keys):
             part = whole.like(in_bag)
             other = refit(part)
-            errors.append(part.gain(other, 1.0) - whole.gain(other, 1.0))
+            # A refit knows the budgets only by their prices, so it may be far from the policy.
+            refitted = part.gain(other, 1.0) - whole.gain(other, 1.0)
+            errors.append((refitted, part.gain(policy, 1.0) - in_sample[1]))
             held_out_gains.append(whole.like(out_of_bag).gain(other, 1.0))
-    spread = float(np.std(errors, ddof=1) * stdtrit(min(count, bootstrap.units) - 1, _QUANTILE))
+    error = np.std(errors, axis=0, ddof=1).max()
+    spread = float(error * stdtrit(min(count, bootstrap.units) - 1, _QUANTILE))
     below, above = _unexplored(policy, whole, bootstrap)
     least = min(float(np.mean(held_out_gains)), *in_sample)
     most = max(in_sample)

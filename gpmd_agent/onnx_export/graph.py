@@ -1,6 +1,7 @@
 """Builds an ONNX graph from expressions. Numbers are doubles unless they are given as arrays."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,9 @@ from onnx import helper, numpy_helper
 
 # The version of ONNX's operators that a graph uses.
 OPSET = 19
+# The version for one that reads text.
+_TEXT_OPSET = 20
+MASK_INPUT = "mask"
 
 
 class OnnxGraph:
@@ -19,13 +23,38 @@ class OnnxGraph:
         self.constants: list[Any] = []
         self.inputs: list[Any] = []
 
-    def input(self, name: str, dtype: DTypeLike, shape: Sequence[int]) -> "Value":
+    def input(self, name: str, dtype: DTypeLike, shape: Sequence[int], meaning: str) -> "Value":
         """A batch. A name that is taken gets underscores after it."""
-        while name in ("", "probabilities", *(each.name for each in self.inputs)):
+        while name in ("", "probabilities", MASK_INPUT, *(each.name for each in self.inputs)):
             name += "_"
         kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
-        self.inputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape]))
+        self.inputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape], meaning))
         return Value(self, name)
+
+    def mask(self, actions: int) -> "Value":
+        """The last input, which allows every action if it is left out."""
+        flags = helper.make_tensor_type_proto(onnx.TensorProto.BOOL, ["n", actions])
+        optional = helper.make_optional_type_proto(flags)
+        meaning = "Optional. True for each allowed action."
+        self.inputs.append(helper.make_value_info(MASK_INPUT, optional, meaning))
+        everything = numpy_helper.from_array(np.ones((1, actions), bool))
+        nodes = {
+            "then_branch": helper.make_node("OptionalGetElement", [MASK_INPUT], ["gpmd/given"]),
+            "else_branch": helper.make_node("Constant", [], ["gpmd/all"], value=everything),
+        }
+        branches = {}
+        for name, node in nodes.items():
+            output = helper.make_tensor_value_info(
+                node.output[0], onnx.TensorProto.BOOL, [None, actions]
+            )
+            branches[name] = helper.make_graph([node], name, [], [output])
+        return Value(self, MASK_INPUT).apply("OptionalHasElement").apply("If", **branches)
+
+    def zeros(self) -> "Value":
+        """(n, 1), for the batch of the first input."""
+        first = Value(self, self.inputs[0].name)
+        size = first.apply("Shape", end=1).apply("Concat", np.array([1]), axis=0)
+        return size.apply("ConstantOfShape", value=numpy_helper.from_array(np.zeros(1)))
 
     def constant(self, value: object) -> "Value":
         if isinstance(value, Value):
@@ -41,6 +70,12 @@ class OnnxGraph:
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
         return Value(self, output)
 
+    def pieces(self, texts: "Value", mark: str) -> "Value":
+        """Each text split at ``mark``, along a new last axis."""
+        outputs = [f"gpmd/node{len(self.nodes)}", f"gpmd/counts{len(self.nodes)}"]
+        self.nodes.append(helper.make_node("StringSplit", [texts.name], outputs, delimiter=mark))
+        return Value(self, outputs[0])
+
     def include(self, model: Any, argument: "Value") -> "Value":
         """Another model, of one input and one output."""
         inner = onnx.compose.add_prefix(model, "features/").graph
@@ -49,18 +84,22 @@ class OnnxGraph:
         self.constants += inner.initializer
         return Value(self, inner.output[0].name)
 
-    def model(self, probabilities: "Value", actions: int) -> Any:
+    def model(self, probabilities: "Value", actions: int, metadata: Mapping[str, Any]) -> Any:
+        """The ``metadata`` are written as JSON, with the meaning of each input added."""
         nodes = [*self.nodes, helper.make_node("Identity", [probabilities.name], ["probabilities"])]
         output = helper.make_tensor_value_info(
             "probabilities", onnx.TensorProto.DOUBLE, ["n", actions]
         )
-        inputs = [*self.inputs[1:], self.inputs[0]]  # The mask is made first, to keep its name.
-        graph = helper.make_graph(nodes, "policy", inputs, [output], self.constants)
-        opsets = [helper.make_opsetid("", OPSET)]
+        graph = helper.make_graph(nodes, "policy", self.inputs, [output], self.constants)
+        reads_text = any(node.op_type == "RegexFullMatch" for node in nodes)
+        opsets = [helper.make_opsetid("", _TEXT_OPSET if reads_text else OPSET)]
         version = helper.find_min_ir_version_for(opsets)
-        return helper.make_model(
+        model = helper.make_model(
             graph, opset_imports=opsets, ir_version=version, producer_name="gpmd-agent"
         )
+        described = {**metadata, "inputs": {each.name: each.doc_string for each in self.inputs}}
+        helper.set_model_props(model, {k: json.dumps(x, default=str) for k, x in described.items()})
+        return model
 
 
 def _operator(name: str, swapped: bool = False) -> Any:

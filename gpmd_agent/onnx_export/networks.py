@@ -2,16 +2,19 @@
 
 import io
 import warnings
-from typing import Any
+from copy import deepcopy
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import onnx
 
 from gpmd_agent.onnx_export.graph import OPSET, Value
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
-from gpmd_agent.qfunctions.module import DuelingModule
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_envs.numerics.arrays import Singles
+
+if TYPE_CHECKING:
+    from gpmd_agent.qfunctions.module import DuelingModule
 
 
 def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) -> Value:
@@ -51,10 +54,11 @@ def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
     return (x @ double(matrix.T) + double(bias)) @ double(network.dueling)
 
 
-def _traced(module: DuelingModule, weights: Weights, width: int) -> Any:
+def _traced(module: "DuelingModule", weights: Weights, width: int) -> Any:
     """A module with the user's own features, through torch's exporter."""
     import torch
 
+    module = deepcopy(module).eval()  # The exporter sets the mode of all that it is given.
     module.load(weights)
     names = {"input_names": ["x"], "output_names": ["q"], "dynamic_axes": {"x": {0: "n"}}}
     try:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import reduce
 from operator import add, getitem
 from typing import Any
+from warnings import warn
 
 import gymnasium as gym
 import numpy as np
@@ -12,24 +14,30 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from onnx.reference import ReferenceEvaluator
 
 from gpmd_agent.onnx_export import networks
-from gpmd_agent.onnx_export.graph import OnnxGraph, Value
+from gpmd_agent.onnx_export.graph import MASK_INPUT, OnnxGraph, Value
 from gpmd_agent.onnx_export.inputs import column_feed, from_columns, from_space
 from gpmd_agent.onnx_export.oracle import RuleTables, maximized
+from gpmd_agent.onnx_export.text import fails_on
 from gpmd_agent.oracle.oracle import impossible_rows
-from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
+from gpmd_agent.policies.reader import Reader
+from gpmd_agent.problems.columns import Entry
 from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
-from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem
+from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem, RowBatch
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.files.values import as_seen, entries_of
+from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.masks import MASK
 
 # The observations on which a graph is checked.
 _CHECKED = 200
-# The same for images, which take longer.
+# The same for a log's rows, whose cells may be spelled in many ways.
+_CHECKED_ROWS = 1000
+# A graph that fails on more than this share of those is refused.
+_MOSTLY = 0.5
+# The observations for images, which take longer.
 _CHECKED_IMAGES = 20
 # By how much its probabilities may differ from the policy's.
 _TOLERANCE = 1e-6
@@ -49,12 +57,10 @@ def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
     assert isinstance(problem, FeatureProblem | LogProblem)
     _refuse_what_it_cannot_hold(problem)
     actions = len(problem.axes.actions)
-    mask = graph.input("mask", bool, [actions])
-    nothing = mask.take([0]).cast() * 0.0
     if isinstance(problem, LogProblem):
-        inputs, limits, examples = _for_log(problem, graph, mask, nothing, rows)
+        inputs, nothing, limits, examples = _for_log(problem, graph, rows)
     else:
-        inputs, limits, examples = _for_space(policy, problem, graph, mask, nothing)
+        inputs, nothing, limits, examples = _for_space(policy, problem, graph)
     parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
     members = _members(parts[0][1])
     outputs = (networks.outputs(network, weights, inputs, nothing) for network, weights in members)
@@ -66,7 +72,7 @@ def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
             (heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1).reshape(actions)
         )
         found.append(_solved(policy, scores * shrinking, limits) * share)
-    model = graph.model(reduce(add, found), actions)
+    model = graph.model(reduce(add, found), actions, {"actions": list(problem.axes.actions)})
     _check(model, policy, examples, members[0][0].has_features)
     return model.SerializeToString()
 
@@ -93,11 +99,14 @@ def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
 
 
 def _for_space(
-    policy: OraclePolicy, problem: FeatureProblem, graph: OnnxGraph, mask: Value, nothing: Value
-) -> tuple[Value, RuleTables, Examples]:
+    policy: OraclePolicy, problem: FeatureProblem, graph: OnnxGraph
+) -> tuple[Value, Value, RuleTables, Examples]:
+    """The network's inputs, (n, 1) zeros, the rules within the mask, and what to check on."""
     inputs, given = from_space(graph, problem.encoder)
     space = problem.observations.space
     actions = len(problem.axes.actions)
+    nothing = graph.zeros()
+    mask = graph.mask(actions)
     if problem.spaces.show_mask:
         mask = mask & (given[MASK,].cast().reshape(actions) > 0.0)
     mask = mask.take(np.arange(actions)[problem.spaces.actions.native_numbers])
@@ -123,16 +132,20 @@ def _for_space(
 
     return (
         inputs,
+        nothing,
         _masked(RuleTables(*(own.take(i) + nothing for i in range(3))), mask, problem),
         examples,
     )
 
 
 def _for_log(
-    problem: LogProblem, graph: OnnxGraph, mask: Value, nothing: Value, rows: Sequence[Any]
-) -> tuple[Value, RuleTables, Examples]:
-    """As ``LogProblem.supported``."""
-    inputs, names = from_columns(graph, problem.encoder, nothing)
+    problem: LogProblem, graph: OnnxGraph, rows: Sequence[Any]
+) -> tuple[Value, Value, RuleTables, Examples]:
+    """The same, with the rules of ``LogProblem.supported``."""
+    read, names = from_columns(graph, problem.encoder, problem.kinds)
+    mask = graph.mask(len(problem.axes.actions))
+    nothing = graph.zeros() if names else mask.take([0]).cast() * 0.0
+    inputs = read or nothing
     tables = problem.rules.unmasked_oracle.tables()[0]
     clones = problem.behaviour.__self__  # type: ignore[attr-defined]
     cost, lower, upper = _masked(
@@ -148,16 +161,37 @@ def _for_log(
         cost = cost - behaviour.maximum(LEAST_CHANCE).apply("Log")
 
     def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        some = [rows[i] for i in rng.integers(len(rows), size=_CHECKED).tolist()]
+        some = [rows[i] for i in rng.integers(len(rows), size=_CHECKED_ROWS).tolist()]
         columns = problem.spaces.observations.of_rows(some)
         feed = {}
+        readable = np.ones(len(some), bool)
         for (name, cells), kind in zip(columns.items(), problem.kinds, strict=True):
             if name in names:
-                parts = entries_of(as_seen(cells, kind))
-                feed[names[name]] = column_feed(parts, problem.encoder.columns[name])
-        return {k: list(x) for k, x in columns.items()} if names else [None] * len(some), feed
+                entries = problem.encoder.columns[name]
+                feed[names[name]] = column_feed(cells, kind, entries)
+                readable &= _readable(name, feed[names[name]], entries)
+        kept = np.flatnonzero(readable)
+        batch = {name: [cells[i] for i in kept] for name, cells in columns.items()}
+        return batch if names else [None] * len(some), {k: x[kept] for k, x in feed.items()}
 
-    return inputs, RuleTables(cost, lower, upper), examples
+    return inputs, nothing, RuleTables(cost, lower, upper), examples
+
+
+def _readable(name: object, feed: Any, entries: list[Entry]) -> Bools:
+    """Which rows of a column's input the graph does not fail on."""
+    if feed.dtype != object:
+        return np.ones(len(feed), bool)
+    rows = feed.reshape(len(feed), -1)
+    failing = np.array([any(map(fails_on, row, entries)) for row in rows])
+    if failing.any():
+        message = (
+            f"the ONNX graph cannot read the log's own cell {feed[failing.argmax()]!r} in the "
+            f"column {name!r}"
+        )
+        if failing.mean() > _MOSTLY:
+            raise ValueError(f"{message}, so nothing was written; write its numbers plainly")
+        warn(f"{message}, and fails on it; clean that column before it is used", stacklevel=7)
+    return ~failing
 
 
 def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTables:
@@ -206,8 +240,17 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
         caps = problem.rules.unmasked_oracle.upper.min(axis=0)
         masks[impossible_rows(Terms(upper=caps * masks), actions)] = True
     with np.errstate(all="ignore"):
-        (theirs,) = ReferenceEvaluator(model).run(None, feed | {"mask": masks})
-    ours = ActionSampler(None).probabilities(policy, batch, masks)
+        (theirs,) = ReferenceEvaluator(model).run(None, feed | {MASK_INPUT: masks})
+    # Each flag is for one whole action, where a user's mask of this size might be for its parts.
+    reader = Reader(problem.spaces)
+    observations: Any = reader.read(batch)[0]
+    if isinstance(observations, RowBatch):
+        observations = replace(observations, masks=masks)
+    else:
+        observations = [
+            (key, row.tobytes()) for (key, _), row in zip(observations, masks, strict=True)
+        ]
+    ours = policy.distribution(observations).p
     errors = np.abs(theirs - ours).max(axis=1)
     # In single precision, a few nearly equal actions may change places.
     wrong = ~(errors <= (_SINGLE_PRECISION if single_precision else _TOLERANCE))

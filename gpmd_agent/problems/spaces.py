@@ -25,6 +25,10 @@ from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
 from gpmd_envs.simulation.batches import Values
 from gpmd_envs.simulation.simulator import mask_function
 
+# With more listed actions than this, the pairs of a state and an action are limited.
+_MANY_ACTIONS = 10_000
+_MOST_PAIRS = 1_000_000_000
+
 
 @dataclass(frozen=True)
 class Spaces:
@@ -65,6 +69,7 @@ class Spaces:
             raise ValueError(f"{env}: {error}") from None
         if finite:
             spaces.require_whole_actions()
+        spaces._require_few_pairs()
         if spaces.actions.continuous and levels is None:
             warn(
                 f"the actions are continuous, so they are put on a grid of {spaces.grid}; "
@@ -96,6 +101,17 @@ class Spaces:
     ) -> "Spaces":
         observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
         return cls(observations, action_index(taken), labels)
+
+    def _require_few_pairs(self) -> None:
+        actions = len(self.actions)
+        log_pairs = self.observations.log_size + math.log(actions)
+        listed = not (self.observations.continuous or isinstance(self.actions, Components))
+        if listed and actions > _MANY_ACTIONS and log_pairs > math.log(_MOST_PAIRS):
+            raise ValueError(
+                f"{actions:,} actions in each state of {self.observations.space} are too many to "
+                f"learn: beyond {_MANY_ACTIONS:,} actions, the limit is {_MOST_PAIRS:,} pairs of a "
+                "state and an action. Use fewer actions, or a MultiDiscrete of their components"
+            )
 
     def require_whole_actions(self) -> None:
         if isinstance(self.actions, Components):

@@ -1,64 +1,76 @@
-"""A tree as a Python function with no imports, or as an SQL ``CASE`` expression.
+"""A tree as Python or SQL, once that has given the tree's own decisions.
 
-The user's names and labels appear only inside literals and quoted identifiers.
+A log's rows are tried with their cells as the log spelled them. On each, the code must decide as
+the tree does, or else fail.
 """
 
-import math
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
+from warnings import warn
 
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
-from gpmd_agent.trees.features import Feature, entry, matrix_of_labels
-from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
-from gpmd_agent.trees.text import chosen, number
-from gpmd_envs.files.canonical import Record, as_label
-from gpmd_envs.files.writing import label_text
+from gpmd_agent.trees.features import Feature, entry, matrix_of_labels, part_of_label
+from gpmd_agent.trees.nodes import Node, is_deterministic
+from gpmd_agent.trees.python_code import action_value, as_python
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 
-_READERS = '''def _entry(value, *path):
-    """None where it is missing."""
-    for step in path:
-        if isinstance(step, tuple):  # A name, and its position in a row that has no names.
-            step = step[0] if hasattr(value, "keys") else step[1]
-            if step is None:
-                continue
-        try:
-            value = value[step]
-        except (IndexError, TypeError):
-            return None
-    return None if value is None or str(value) in ("", "nan", "<NA>", "NaT") else value
+# Each spelling of a cell is tried in about this many rows, which are spread over the leaves.
+_ROWS = 24
 
 
-def _number(value, *path):
-    """NaN where it is missing, which fails every comparison."""
-    try:
-        return float(_entry(value, *path))
-    except (TypeError, ValueError):
-        return float("nan")
-'''
+class _Trial(NamedTuple):
+    observation: Any
+    respelled: Feature | None = None  # The feature whose cell was put in as the log has it.
 
 
-def checked(
+def checked_python(
+    root: Node, domain: Domain, examples: Sequence[Any], probabilities: Callable[[Any], Floats]
+) -> str:
+    """``examples`` are observations to check on, and ``probabilities`` the tree's own."""
+    _refuse_what_it_cannot_hold("Python", root, domain)
+    source = as_python(root, domain)
+    names: dict[str, Any] = {}
+    exec(source, names)
+    trials = list(_trials(examples, root, domain))
+    wanted = [action_value(domain, x) for x in _decisions(trials, domain, probabilities)]
+    _compare("Python", trials, wanted, names["predict"], ValueError)
+    return source
+
+
+def checked_sql(
     root: Node,
     domain: Domain,
-    suffix: str,
     examples: Sequence[Any],
     probabilities: Callable[[Any], Floats],
+    dialect: object,
 ) -> str:
-    """The code, once it has given the tree's own decisions.
+    """The same. Other databases are not at hand, so the form for SQLite stands in for theirs."""
+    from gpmd_agent.trees import sql  # sqlglot is slow to import.
 
-    Args:
-        root: The tree.
-        domain: Its observations and its rules.
-        suffix: ".py" or ".sql".
-        examples: Observations to check the code on.
-        probabilities: The tree's ``action_probabilities``.
-    """
-    language = "Python" if suffix == ".py" else "SQL"
+    name = sql.checked_dialect(dialect)
+    _refuse_what_it_cannot_hold("SQL", root, domain)
+    source = sql.as_sql(root, domain, name)
+    features = list(domain.tested(root).values())
+    names = ['"' + feature.name.replace('"', '""') + '"' for feature in features]
+    columns = ", ".join(["1", *(f"? AS {each}" for each in names)])
+    query = f"SELECT {sql.as_sql(root, domain, name and 'sqlite')} FROM (SELECT {columns})"
+    trials = list(_trials(examples, root, domain))
+    values = sql.action_values(root, domain)
+    wanted = [values[action] for action in _decisions(trials, domain, probabilities)]
+    with closing(sqlite3.connect(":memory:")) as database:
+
+        def decide(observation: Any) -> Any:
+            cells = [sql.sql_value(_cell(observation, each, domain)) for each in features]
+            return database.execute(query, cells).fetchone()[0]
+
+        _compare("SQL", trials, wanted, decide, sqlite3.OperationalError)
+    return source
+
+
+def _refuse_what_it_cannot_hold(language: str, root: Node, domain: Domain) -> None:
     rules = domain.rules_beside(root)
     if rules:
         raise ValueError(
@@ -70,191 +82,76 @@ def checked(
             f"this tree's leaves must randomize, for its caps, floors or budgets, and {language} "
             "takes one action in each; use the saved tree"
         )
-    examples = _with_missing_cells(examples, root, domain)
-    expected = [int(probabilities(each).argmax()) for each in examples]
-    found: Iterator[Any]
-    wanted: Iterator[Any]
-    if suffix == ".py":
-        source = as_python(root, domain)
-        names: dict[str, Any] = {}
-        exec(source, names)
-        found = map(names["predict"], examples)
-        wanted = map(_action_value(domain), expected)
-    else:
-        source = as_sql(root, domain)
-        found = iter(_run(source, root, domain, examples))
-        wanted = (_sql_value(domain.spaces.axes.actions[a]) for a in expected)
-    for example, got, action in zip(examples, found, wanted, strict=True):
-        if got != action:
+
+
+def _trials(examples: Sequence[Any], root: Node, domain: Domain) -> Iterator[_Trial]:
+    """A log's rows also come with each tested cell missing, and in each of its spellings."""
+    if not (isinstance(domain, RowDomain) and examples):
+        yield from map(_Trial, examples)
+        return
+    columns = domain.spaces.observations.of_rows(examples)
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    yield from map(_Trial, rows)
+    for feature in domain.tested(root).values():
+        if len(feature.path) == 1:
+            for cell in (None, *domain.spellings_of(feature)):
+                for row in rows[:: 1 + len(rows) // _ROWS]:
+                    yield _Trial(row | {feature.path[0]: cell}, feature)
+
+
+def _decisions(
+    trials: list[_Trial], domain: Domain, probabilities: Callable[[Any], Floats]
+) -> list[int]:
+    observations = [trial.observation for trial in trials]
+    if isinstance(domain, RowDomain) and observations:
+        return probabilities(observations).argmax(axis=1).tolist()
+    return [int(probabilities(each).argmax()) for each in observations]
+
+
+def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
+    """As a database would hold it."""
+    if isinstance(domain, ListDomain):
+        label = domain.labels[observation] if domain.by_position else as_label(observation)
+        if feature.categories is None and not domain.words_among(feature):
+            return matrix_of_labels([feature], [label]).item()
+        return part_of_label(label, feature.path)
+    cell = entry(observation, feature.path)
+    return cell if isinstance(domain, RowDomain) else feature.of([cell]).item()
+
+
+def _compare(
+    language: str,
+    trials: list[_Trial],
+    wanted: list[Any],
+    decide: Callable[[Any], Any],
+    failure: type[Exception],
+) -> None:
+    failed: dict[str, Any] = {}
+    for (observation, feature), action in zip(trials, wanted, strict=True):
+        try:
+            got = decide(observation)
+        except failure as error:
+            if feature is None:
+                raise ValueError(
+                    f"the {language} form fails on {observation!r:.200} ({error}), so nothing was "
+                    "written"
+                ) from None
+            failed.setdefault(feature.name, observation[feature.path[0]])
+            continue
+        if got != action and feature is None:
             raise ValueError(
-                f"the {language} form gives {got!r} for {example!r:.200}, where the tree has "
+                f"the {language} form gives {got!r} for {observation!r:.200}, where the tree has "
                 f"{action!r}, so nothing was written"
             )
-    return source
-
-
-def as_python(root: Node, domain: Domain) -> str:
-    value = _action_value(domain)
-
-    def condition(test: Test) -> str:
-        if test.feature == len(domain.features):
-            return f"points <= {number(test.threshold or 0)}"
-        feature = domain.features[test.feature]
-        arguments = ", ".join(["observation", *map(repr, _steps(feature, domain))])
-        if test.threshold is None:
-            labels = chosen(test, feature) + [None, *feature.blanks] * test.if_missing
-            return f"_entry({arguments}) in {_literal(labels)}"
-        limit = _literal(test.threshold) if test.threshold == math.inf else number(test.threshold)
-        if test.if_missing:
-            return f"not _number({arguments}) > {limit}"
-        return f"_number({arguments}) <= {limit}"
-
-    def lines(node: Node, indent: str) -> Iterator[str]:
-        while isinstance(node, Split):
-            yield f"{indent}if {condition(node.test)}:"
-            yield from lines(node.yes, indent + "    ")
-            node = node.no
-        yield f"{indent}return {_literal(value(int(node.p.argmax())))}"
-
-    head = [f'"""A decision tree of {len(leaves_of(root))} leaves, from gpmd-agent."""', ""]
-    card = ["    points = 0"] * bool(domain.scorecard)
-    for test, points in zip(*(domain.scorecard or ()), strict=True):
-        card += [f"    if {condition(test)}:", f"        points += {points}"]
-    body = ["", "def predict(observation):", *card, *lines(root, "    "), "", "", _READERS]
-    if _by_position(domain):
-        assert isinstance(domain, ListDomain)
-        head += [f"STATES = {_literal(list(domain.labels))}", ""]
-        body.insert(2, "    observation = STATES[observation]")
-    return "\n".join(head + body)
-
-
-def as_sql(root: Node, domain: Domain) -> str:
-    def condition(test: Test, indent: str = "") -> str:
-        if domain.scorecard and test.feature == len(domain.features):  # An expression has no names.
-            terms = zip(*domain.scorecard, strict=True)
-            cases = [f"CASE WHEN {condition(x)} THEN {points} ELSE 0 END" for x, points in terms]
-            return f"\n{indent}   + ".join(cases) + f" <= {number(test.threshold or 0)}"
-        feature = domain.features[test.feature]
-        column = _quoted(feature.name, '"')
-        blanks = ["", *feature.blanks] * test.if_missing
-        if test.threshold is None:
-            known = f"{column} IN ({', '.join(map(_sql_literal, chosen(test, feature) + blanks))})"
-        elif test.threshold == math.inf:
-            known = f"{column} IS NOT NULL"
-        else:
-            known = f"{column} <= {number(test.threshold)}"
-        return known + f" OR {column} IS NULL" * test.if_missing
-
-    def expression(node: Node, indent: str) -> str:
-        if isinstance(node, Leaf):
-            return _sql_literal(domain.spaces.axes.actions[int(node.p.argmax())])
-        lines = ["CASE"]
-        inner = indent + "  "
-        while isinstance(node, Split):
-            when = condition(node.test, inner)
-            lines.append(f"{inner}WHEN {when} THEN {expression(node.yes, inner)}")
-            node = node.no
-        return "\n".join([*lines, f"{inner}ELSE {expression(node, inner)}", f"{indent}END"])
-
-    return expression(root, "") + "\n"
-
-
-def _with_missing_cells(given: Sequence[Any], root: Node, domain: Domain) -> list[Any]:
-    """A log's rows also come with each tested column missing."""
-    examples = list(given)
-    if isinstance(domain, RowDomain):
-        for name in {feature.path[0] for feature in _tested(root, domain)}:
-            if domain.widths[name] == 1:
-                examples += [x | {name: None} if isinstance(x, dict) else None for x in given[::8]]
-    return examples
-
-
-def _tested(root: Node, domain: Domain) -> list[Feature]:
-    tests = [*tests_of(root), *(domain.scorecard.tests if domain.scorecard else ())]
-    return [x for i, x in enumerate(domain.features) if any(test.feature == i for test in tests)]
-
-
-def _run(expression: str, root: Node, domain: Domain, examples: list[Any]) -> list[Any]:
-    used = _tested(root, domain)
-    if len({feature.name.lower() for feature in used}) < len(used):
-        raise ValueError("two of the tree's columns have one name in SQL, which ignores case")
-
-    def cell(example: Any, feature: Feature) -> Any:
-        if isinstance(domain, ListDomain):
-            label = domain.labels[example] if _by_position(domain) else example
-            code = matrix_of_labels([feature], [label]).item()
-            return (
-                _sql_value(feature.categories[int(code)])
-                if feature.categories and code >= 0
-                else code
+        if got != action and feature is not None:
+            raise ValueError(
+                f"{language} would misread {observation[feature.path[0]]!r} in the column "
+                f"{feature.name!r}, so nothing was written; clean that column, or use the saved "
+                "tree"
             )
-        single = isinstance(domain, RowDomain) and not isinstance(example, dict)
-        value = entry(example, feature.path[single:])
-        return _sql_value(as_label(value)) if feature.categories else feature.of([value]).item()
-
-    with closing(sqlite3.connect(":memory:")) as database:
-        columns = ", ".join(["1", *(f"? AS {_quoted(x.name, chr(34))}" for x in used)])
-        query = f"SELECT {expression} FROM (SELECT {columns})"
-        return [database.execute(query, [cell(x, y) for y in used]).fetchone()[0] for x in examples]
-
-
-def _steps(feature: Feature, domain: Domain) -> list[Any]:
-    """A log's row may be given by its names, in order, or if it has one column as that cell."""
-    if not isinstance(domain, RowDomain):
-        return list(feature.path)
-    names = list(domain.widths)
-    position = names.index(feature.path[0]) if len(names) > 1 else None
-    return [(feature.path[0], position), *feature.path[1:]]
-
-
-def _by_position(domain: Domain) -> bool:
-    """Whether observations are the positions of labelled states, as in a ``TabularEnv``."""
-    if not (isinstance(domain, ListDomain) and domain.spaces.observations.space is not None):
-        return False
-    return domain.spaces.labels is not None and domain.labels != list(range(len(domain.labels)))
-
-
-def _action_value(domain: Domain) -> Callable[[Any], Any]:
-    return lambda action: _plain(domain.spaces.actions.value(int(action)))
-
-
-def _plain(value: object) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, dict | Record):
-        return {
-            name: _plain(part)
-            for name, part in dict(iter(value) if isinstance(value, Record) else value).items()
-        }
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    if isinstance(value, str):
-        return str.__str__(value)
-    return value if isinstance(value, int | float | None) else str(value)
-
-
-def _literal(value: object) -> str:
-    value = _plain(value)
-    if isinstance(value, float) and not math.isfinite(value):
-        return f'float("{value}")'
-    return f"[{', '.join(map(_literal, value))}]" if isinstance(value, list) else repr(value)
-
-
-def _sql_value(label: Any) -> Any:
-    """An action of several parts is its text."""
-    label = as_label(label)
-    label = label[0] if isinstance(label, tuple) and len(label) == 1 else label
-    return label if isinstance(label, str | int | float | None) else label_text(label)
-
-
-def _sql_literal(label: Any) -> str:
-    value = _sql_value(label)
-    if value is None:
-        return "NULL"
-    return _quoted(value, "'") if isinstance(value, str) else number(value + 0)
-
-
-def _quoted(text: str, mark: str) -> str:
-    if "\0" in text:
-        raise ValueError(f"SQL cannot hold the NUL character in {text!r}")
-    return mark + text.replace(mark, 2 * mark) + mark
+    for name, cell in failed.items():
+        warn(
+            f"the {language} form fails on some of the log's own cells, such as {cell!r} in the "
+            f"column {name!r}; clean that column before it is used",
+            stacklevel=4,
+        )

@@ -1,6 +1,6 @@
 """``distill``: a tree that earns nearly what a policy does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 from warnings import warn
@@ -25,8 +25,10 @@ from gpmd_agent.trees.teachers import domain_of
 from gpmd_agent.trees.tree import Tree
 from gpmd_agent.trees.trials import Trials
 from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.labels import LabelIndex
 from gpmd_envs.simulation.simulator import is_simulator
 
 # The default steps of the search in an environment.
@@ -53,6 +55,7 @@ def distill(
     average: bool | None = None,
     budgets: Sequence[Budget] | None = None,
     names: Sequence[str] | None = None,
+    action_names: Sequence[str] | Mapping[Any, str] | None = None,
     total_timesteps: float | None = None,
     episodes: int | None = None,
     seed: int = 0,
@@ -72,6 +75,8 @@ def distill(
         average: Go by the long-run reward a step.
         budgets: Those that the tree should keep. By default the teacher's own.
         names: One for each entry of the observation, in order, where it has none of its own.
+        action_names: One for each action in order, or a mapping from some actions to theirs.
+            They stand in print, figures and exports, while ``predict`` gives the action itself.
         total_timesteps: Of the search: a million, or 30 million in a ``Simulator``.
         episodes: Of the final evaluation, as for ``evaluate``.
         seed: Decides the whole search.
@@ -93,6 +98,8 @@ def distill(
         raise TypeError("distill plays one environment, not a vector of them; pass one of those")
     criterion = _criterion(teacher, opened, budgets, inherited, gamma, average)
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
+    if action_names is not None:
+        domain.action_names = _checked_names(action_names, domain.spaces.axes.actions)
     if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:
         budgets = tied(budgets, opened.axes)
 
@@ -114,6 +121,22 @@ def distill(
 
 def default_steps(source: Any) -> int:
     return _BATCHED_STEPS if is_simulator(source) else _STEPS
+
+
+def _checked_names(given: Sequence[str] | Mapping[Any, str], actions: Sequence[Any]) -> list[str]:
+    if isinstance(given, Mapping):
+        index = LabelIndex(list(actions), "action")
+        names = list(map(label_text, actions))
+        for action, name in given.items():
+            names[index.index(action)] = str(name)
+    elif isinstance(given, str) or len(given) != len(actions):
+        some = ", ".join(map(label_text, actions[:8]))
+        raise ValueError(f"action_names must have one for each of {len(actions)} actions: {some}")
+    else:
+        names = list(map(str, given))
+    if len(set(names)) < len(names):
+        raise ValueError(f"action_names must differ from one another, got {given!r:.200}")
+    return names
 
 
 def _checked_budgets(teacher: Predictor, given: Sequence[Budget] | None) -> list[Budget]:

@@ -4,6 +4,7 @@ A ``Domain`` is what the tree shares with its teacher: how observations become t
 tests, and the rules.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -30,10 +31,12 @@ from gpmd_agent.trees.features import (
     features_of_space,
     matrix_of_columns,
     matrix_of_labels,
+    part_of_label,
 )
-from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions
+from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions, tests_of
 from gpmd_envs.files.features import Layout
 from gpmd_envs.files.states import Columns, observations
+from gpmd_envs.files.values import value_of
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.play.labels import LogStates
 
@@ -67,6 +70,7 @@ class Domain(ABC):
         regularizer: The hard rules, unless the domain holds them as tables.
         masked: Whether observations come with masks that forbid more than the rules do.
         scorecard: If there is one, its points are a further column after the ``features``.
+        action_names: The user's name for each action, if there are any.
     """
 
     def __init__(self, features: list[Feature], regularizer: Regularizer | None) -> None:
@@ -74,6 +78,7 @@ class Domain(ABC):
         self.regularizer = regularizer
         self.masked = False
         self.scorecard: Scorecard | None = None
+        self.action_names: list[str] | None = None
 
     @property
     def columns(self) -> list[Feature]:
@@ -83,6 +88,20 @@ class Domain(ABC):
         while name in taken:
             name += "_"
         return self.features + [Feature(name, ())] * bool(self.scorecard)
+
+    def tested(self, root: Node) -> dict[int, Feature]:
+        """The features that a tree or its scorecard tests, by their places."""
+        tests = [*tests_of(root), *(self.scorecard.tests if self.scorecard else ())]
+        places = {test.feature for test in tests}
+        return {i: feature for i, feature in enumerate(self.features) if i in places}
+
+    def spellings_of(self, feature: Feature) -> list[str]:
+        """Texts that the source has in the feature's cells, before any cleaning."""
+        return []
+
+    def words_among(self, feature: Feature) -> list[str]:
+        """Of a feature that is a number: the source's words there, which count as missing."""
+        return []
 
     def with_points(self, x: Floats) -> Floats:
         """From the features' matrix to that of the ``columns``."""
@@ -130,6 +149,7 @@ class Domain(ABC):
             "settings": self._settings(),
             "regularizer": described_regularizer(self.regularizer),
             "masked": self.masked,
+            "action_names": self.action_names,
             "scorecard": card and (list(map(vars, card.tests)), card.points),
         }
 
@@ -141,6 +161,7 @@ class Domain(ABC):
         regularizer = restored_regularizer(state["regularizer"], own)
         domain = kind._restored(features, state["settings"], regularizer)
         domain.masked = state["masked"]
+        domain.action_names = state.get("action_names")
         card = state["scorecard"]
         if card:
             domain.scorecard = Scorecard(tuple(Test(**test) for test in card[0]), card[1])
@@ -229,6 +250,9 @@ class RowDomain(Domain):
         features, regularizer: As for ``Domain``.
         widths, kinds, actions: As for ``RowProblem``.
         table_rules: The rules, if the teacher was a table.
+
+    Attributes:
+        spellings: For each column, some of its texts as the log has them.
     """
 
     def __init__(
@@ -244,6 +268,16 @@ class RowDomain(Domain):
         self.widths = widths
         self.table_rules = table_rules
         self.problem = _TreeRows(self, kinds, actions)
+        self.spellings: dict[Any, list[str]] = {}
+
+    def spellings_of(self, feature: Feature) -> list[str]:
+        return self.spellings.get(feature.path[0], []) if len(feature.path) == 1 else []
+
+    def words_among(self, feature: Feature) -> list[str]:
+        if feature.categories is not None:
+            return []
+        values = dict.fromkeys(map(value_of, self.spellings_of(feature)))
+        return [value for value in values if value and isinstance(value, str)]
 
     @property
     def spaces(self) -> Spaces:
@@ -273,6 +307,7 @@ class RowDomain(Domain):
         return rules | {
             "widths": list(self.widths.items()),
             "kinds": self.problem.kinds,
+            "spellings": list(self.spellings.items()),
             "actions": self.spaces.axes.actions,
         }
 
@@ -283,7 +318,9 @@ class RowDomain(Domain):
         held = {name: settings[name] for name in TableRules._fields if name in settings}
         rules = TableRules(**held) if settings["bounds"] else None
         widths = dict(settings["widths"])
-        return cls(features, regularizer, widths, settings["kinds"], settings["actions"], rules)
+        domain = cls(features, regularizer, widths, settings["kinds"], settings["actions"], rules)
+        domain.spellings = dict(settings.get("spellings", ()))
+        return domain
 
 
 class _TreeRows(RowProblem):
@@ -337,6 +374,21 @@ class ListDomain(Domain):
     @property
     def spaces(self) -> Spaces:
         return self.problem.spaces
+
+    @property
+    def by_position(self) -> bool:
+        """Whether observations are the positions of labelled states, as in a ``TabularEnv``."""
+        if self.spaces.observations.space is None or self.spaces.labels is None:
+            return False
+        return self.labels != list(range(len(self.labels)))
+
+    def words_among(self, feature: Feature) -> list[str]:
+        if feature.categories is not None:
+            return []
+        parts = dict.fromkeys(part_of_label(label, feature.path) for label in self.labels)
+        return [
+            part for part in parts if isinstance(part, str) and math.isnan(feature.of([part])[0])
+        ]
 
     @cached_property
     def matrix(self) -> Floats:

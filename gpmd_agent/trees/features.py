@@ -1,5 +1,6 @@
 """The entries of an observation that a tree can test, in the user's own names and units."""
 
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from gymnasium import spaces
 
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_envs.files.canonical import Lookup, Record, as_label
+from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.states import Columns
 from gpmd_envs.files.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.numerics.arrays import Floats
@@ -22,6 +24,9 @@ _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
 _FEW = 8
 # Among more, one is rare if it has less than this share of the mean count.
 _RARE = 0.1
+# About this many cells of each form are kept with a tree, to check its exports on.
+_OF_A_FORM = 3
+_MOST_SPELLINGS = 1000  # Of one column.
 Path = tuple[Hashable, ...]
 
 
@@ -86,7 +91,7 @@ def matrix_of_columns(features: Sequence[Feature], columns: Columns) -> Floats:
 def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floats:
     x = np.empty((len(labels), len(features)))
     for i, feature in enumerate(features):
-        x[:, i] = feature.of([_part(label, feature.path) for label in labels])
+        x[:, i] = feature.of([part_of_label(label, feature.path) for label in labels])
     return x
 
 
@@ -104,6 +109,19 @@ def features_of_columns(columns: Columns) -> list[Feature]:
     return features
 
 
+def spellings_among(cells: Any) -> list[str]:
+    """A few of each form of text in a column, which is all of it but for its digits."""
+    if is_numeric(cells):
+        return []
+    forms: dict[str, list[str]] = {}
+    texts = [cell for cell in dict.fromkeys(map(as_label, cells)) if isinstance(cell, str)]
+    for text in texts:
+        few = len(texts) <= _MOST_CATEGORIES or not is_number(text)
+        forms.setdefault(text if few else re.sub(r"\d", "9", text), []).append(text)
+    some = [text for each in forms.values() for text in each[:: 1 + len(each) // _OF_A_FORM]]
+    return some[:_MOST_SPELLINGS]
+
+
 def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
     """Where labels differ in their form, an entry is missing from those that lack it."""
     paths = dict.fromkeys(path for label in labels[:2000] for path in _paths(label))
@@ -112,7 +130,7 @@ def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
     for path in paths:
         named = (fields[path[0]], *path[1:]) if fields and path else path
         name = _name(named[0], named[1:]) if named and type(named[0]) is str else None
-        parts = [_part(label, path) for label in labels]
+        parts = [part_of_label(label, path) for label in labels]
         features += _feature_of_labels(name or _name("state", path), path, parts)
     return features
 
@@ -203,7 +221,7 @@ def _paths(value: Any) -> Iterator[Path]:
         yield from ((step, *rest) for rest in _paths(part))
 
 
-def _part(label: Any, path: Path) -> Any:
+def part_of_label(label: Any, path: Path) -> Any:
     """None unless the label has a single value there."""
     for step in path:
         if not isinstance(label, tuple):

@@ -3,13 +3,18 @@
 from io import BytesIO
 from itertools import count
 from textwrap import fill
+from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gpmd_agent.trees import text
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
+from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.cells import is_number, number
+from gpmd_envs.files.values import leaves
 
 # The width of a level of the tree, in inches.
 _COLUMN = 2.1
@@ -17,6 +22,8 @@ _COLUMN = 2.1
 _ROW = 0.5
 # The most characters on one line of a box.
 _LETTERS = 24
+# The part of a colour map on which black text can be read.
+_SHADES = 0.05, 0.6
 
 
 def drawn(root: Node, domain: Domain, kind: str) -> bytes:
@@ -26,7 +33,7 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     depth = _depth(root)
     figure = Figure(figsize=(_COLUMN * (depth + 1), _ROW * len(leaves_of(root)) + 0.3))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, depth + 0.5))
-    actions = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
+    colours = action_colours(root, domain)
 
     def box(x: float, y: float, label: str, colour: object) -> None:
         style = {"boxstyle": "round,pad=0.35", "facecolor": colour, "edgecolor": "#667"}
@@ -35,10 +42,15 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
 
     def place(node: Node, x: int) -> float:
         if isinstance(node, Leaf):
-            colour = colormaps["Set3"](actions.index(int(node.p.argmax())) % 12)
+            colour = colours[int(node.p.argmax())]
             label = text.decision(node, domain, beside is not None)
             y = next(rows)
-            box(x, y, "action " * label.lstrip("-")[:1].isdigit() + label, colour)
+            box(
+                x,
+                y,
+                "action " * (label.lstrip("-")[:1].isdigit() and not domain.action_names) + label,
+                colour,
+            )
             return y
         ends = place(node.yes, x + 1), place(node.no, x + 1)
         for end, answer in zip(ends, ("yes", "no"), strict=True):
@@ -56,6 +68,17 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     file = BytesIO()
     figure.savefig(file, format=kind, dpi=130, bbox_inches="tight")
     return file.getvalue()
+
+
+def action_colours(root: Node, domain: Domain) -> dict[int, Any]:
+    """For the actions that the tree takes. Numbers go from light to dark as they rise."""
+    taken = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
+    labels = [leaves(as_label(domain.spaces.axes.actions[action])) for action in taken]
+    if not all(len(label) == 1 and is_number(label[0]) for label in labels):
+        return {action: colormaps["Set3"](i % 12) for i, action in enumerate(taken)}
+    order = np.argsort([number(label[0], ".") for label in labels])
+    shades = np.linspace(*_SHADES, len(taken))
+    return {taken[i]: colormaps["Blues"](x) for i, x in zip(order, shades, strict=True)}
 
 
 def _depth(node: Node) -> int:

@@ -21,6 +21,7 @@ from gpmd_agent.trees.features import (
     features_of_labels,
     features_of_space,
     renamed,
+    spellings_among,
 )
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import Columns
@@ -80,13 +81,19 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
     features = renamed(features_of_columns(columns), names)
-    return RowDomain(features, regularizer, widths, kinds, teacher.actions, table_rules)
+    domain = RowDomain(features, regularizer, widths, kinds, teacher.actions, table_rules)
+    raw = _columns(teacher, list(columns), log, cleaned=False)
+    for heading in {feature.path[0] for feature in features if len(feature.path) == 1}:
+        domain.spellings[heading] = spellings_among(raw[heading])
+    return domain
 
 
-def _columns(teacher: Fit, headings: Sequence[Any], log: Log | None) -> Columns:
+def _columns(
+    teacher: Fit, headings: Sequence[Any], log: Log | None, cleaned: bool = True
+) -> Columns:
     """The states of the ``log`` under the teacher's headings, or else the teacher's own states."""
     if log is not None:
-        cells = log.states.seen.at(slice(None))
+        cells = (log.states.seen if cleaned else log.states).at(slice(None))
         if len(cells) == len(headings) == 1:
             return {headings[0]: next(iter(cells.values()))}
         return RowIndex(dict.fromkeys(headings, 1)).by_name(cells) or {}

@@ -68,7 +68,7 @@ def chosen(test: Test, feature: Feature) -> list[Any]:
 
 def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
     def name(action: int) -> str:
-        label = domain.spaces.axes.actions[action]
+        label = (domain.action_names or domain.spaces.axes.actions)[action]
         single = isinstance(label, tuple) and len(label) == 1
         return _on_one_line(as_label(label[0] if single else label))  # type: ignore[index]
 

@@ -54,21 +54,31 @@ class Tree(Predictor):
     def __repr__(self) -> str:
         return f"Tree({self.n_leaves} leaves)"
 
-    def export(self, path: PathLike) -> None:
+    def export(self, path: PathLike, dialect: str | None = None) -> None:
         """Write a Python function (.py), an SQL expression (.sql), or a figure (.png or .svg).
 
-        Code is checked against the tree first, and a rule that it cannot hold is refused.
+        Code is checked against the tree first, and a rule that it cannot hold is refused. It reads
+        a cell as ``predict`` does, or else fails on it.
+
+        Args:
+            path: Its suffix chooses the form.
+            dialect: For SQL: "sqlite", "postgres", "duckdb", "mysql", "bigquery", or any other that
+                sqlglot knows. By default it is standard SQL, which MySQL misreads.
         """
         suffix = Path(path).suffix.lower()
-        if suffix in (".png", ".svg"):
+        checks = self._root, self._domain, self._examples, self.action_probabilities
+        if suffix not in (".py", ".sql", ".png", ".svg"):
+            raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
+        if dialect is not None and suffix != ".sql":
+            raise ValueError(f"a dialect is for .sql, not for {suffix}")
+        if suffix == ".py":
+            content = code.checked_python(*checks).encode()
+        elif suffix == ".sql":
+            content = code.checked_sql(*checks, dialect).encode()
+        else:
             from gpmd_agent.trees.figure import drawn
 
             content = drawn(self._root, self._domain, suffix[1:])
-        elif suffix in (".py", ".sql"):
-            checks = self._examples, self.action_probabilities
-            content = code.checked(self._root, self._domain, suffix, *checks).encode()
-        else:
-            raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
         with replacing(path) as file:
             file.write(content)
 

@@ -29,6 +29,8 @@ _LONGEST_TITLE = 100_000
 _CELL_BYTES = 32
 # The characters of the line under a Markdown table's header.
 _MARKDOWN_RULE = "-:` \t"
+# What may separate the cells of a text file, besides spaces.
+_MARKS = ";\t|,"
 # Surrounds a block in Markdown.
 _FENCE = "```"
 Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
@@ -49,21 +51,38 @@ def text_grid(path: Path, schema: Schema, encoding: str | None) -> Iterator[Grid
     encoding = find_encoding(path, encoding)
     with io.TextIOWrapper(unpacked(path), encoding, newline="") as file:
         texts = [file.readline(_LONGEST_TITLE) for _ in range(_TITLE_LINES)]
-        candidates = (
-            (
-                line,
-                mark,
-                next(
-                    csv.reader([text.replace("\0", "")], delimiter=mark, skipinitialspace=True), []
-                ),
-            )
-            for line, text in enumerate(texts, 1)
-            for mark in ";\t|, "[: 4 + schema.by_position]
-        )
+        lines = list(enumerate(texts, 1))
+        # A space only separates where no other mark does, since headings and titles hold spaces.
+        tried = [(line, text, mark) for line, text in lines for mark in _MARKS]
+        tried += [(line, text, " ") for line, text in lines if not set(text) & set(_MARKS)]
+        if schema.by_position:
+            tried = [(line, text, mark) for line, text in lines for mark in (*_MARKS, " ")]
+        candidates = ((line, mark, _cells(text, mark)) for line, text, mark in tried)
         line, mark, header = _header(str(path), candidates, schema)
+        if line and _has_row_names(texts[line:], mark, len(header)):
+            header = ["", *header]
         rest = chain(filter(None, texts[line:]), _lines(file))
         chunks = _chunks(path, rest, mark, line, len(header))
         yield Grid(str(path), line, header, chunks, "." if mark == "," else None)
+
+
+def _cells(text: str, mark: str) -> list[str]:
+    return next(csv.reader([text.replace("\0", "")], delimiter=mark, skipinitialspace=True), [])
+
+
+def _has_row_names(texts: list[str], mark: str, width: int) -> bool:
+    """R's ``write.table`` begins each row with its name, which has no heading.
+
+    Rows may also be one too long by mistake, so the names must be R's: distinct, and either in
+    quotes or whole numbers.
+    """
+    texts = [text for text in texts if text.strip()]
+    rows = [_cells(text.rstrip(" \r\n"), mark) for text in texts]
+    if mark not in " \t" or not rows or any(len(row) != width + 1 for row in rows):
+        return False
+    names = {row[0] for row in rows}
+    plain = all(name.isdecimal() for name in names) or all(text[0] == '"' for text in texts)
+    return plain and len(names) == len(rows) and any(row[-1] for row in rows)
 
 
 def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:

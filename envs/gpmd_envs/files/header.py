@@ -75,10 +75,8 @@ class Schema:
             near = get_close_matches(bare_name(heading), absent, 1, 0.8)
             if near:
                 raise ValueError(f"{where}: unknown column {heading!r}; did you mean {near[0]!r}?")
-        if ignored and self.keeps_others:
-            return places | {
-                OTHER: [i for i, x in enumerate(header) if i not in used and x in ignored]
-            }
+        if self.keeps_others:
+            return places | {OTHER: [i for i in range(len(header)) if i not in used]}
         report_ignored(where, ignored)
         return places
 
@@ -106,12 +104,16 @@ class Schema:
         given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
         origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
 
+        # Of several columns with one name, the first counts.
+        backwards = list(enumerate(header))[::-1]
+        exact = {heading: i for i, heading in backwards}
+        alike = {bare_name(heading): i for i, heading in backwards}
+        by_position = self.by_position
+
         def place(name: str) -> int:
-            if str(name).isdecimal() and (self.by_position or name not in header):
+            if str(name).isdecimal() and (by_position or name not in exact):
                 return int(name) - origin if int(name) - origin < len(header) else -1
-            exact = [i for i, heading in enumerate(header) if heading == name]
-            alike = [i for i, heading in enumerate(header) if bare_name(heading) == bare_name(name)]
-            return (*exact, *alike, -1)[0]
+            return exact[name] if name in exact else alike.get(bare_name(name), -1)
 
         return {role: list(map(place, names)) for role, names in self.chosen.items()}
 

@@ -23,6 +23,11 @@ from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 ONLY_STATE = "any"  # Of a log that has none.
+# The most different actions of any log.
+MOST_ACTIONS = 10_000
+# Beyond this many, a log needs enough rows to say something of each.
+_MANY_ACTIONS = 1000
+_ROWS_EACH = 100
 
 
 @dataclass(frozen=True)
@@ -50,8 +55,6 @@ class Log:
 
     def for_table(self) -> tuple["Log", Bools]:
         """The log as a table of states takes it, and the states that only mark an ending."""
-        if self.empty_cell and len(self.layout.names) == 1:
-            raise self.empty_cell
         if self.empty_cell:
             warn(f"{self.empty_cell}; empty cells count as a value of their own", stacklevel=4)
         warn_of_measurements("state", self.states, self.rows)
@@ -115,6 +118,7 @@ def read_log(
         raise ValueError(f"only a log of single decisions can do without a state; {OR_BANDIT}")
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
+    _require_few_actions(actions.headings, len(action_labels), len(action))
     warn_of_measurements("action", action_labels, len(action))
     if (
         given
@@ -197,6 +201,16 @@ def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Orde
         return order
     rows = held["row"][order.rows][kept]
     return Order(rows, None if order.firsts is None else order.firsts[kept], order.by)
+
+
+def _require_few_actions(headings: Sequence[Any], count: int, rows: int) -> None:
+    if count > MOST_ACTIONS or (count > _MANY_ACTIONS and rows < _ROWS_EACH * count):
+        name = headings[0]
+        raise ValueError(
+            f"the log has {count:,} different actions in {rows:,} rows; the limit is "
+            f"{_MANY_ACTIONS:,}, or {MOST_ACTIONS:,} with {_ROWS_EACH} rows for each. Group "
+            f"numbers with --bins {name}=10 (bins={{{name!r}: 10}} in Python), or names by kind"
+        )
 
 
 def _fill_rewards(

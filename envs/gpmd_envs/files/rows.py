@@ -24,6 +24,7 @@ class TableRows:
     parts: Mapping[str, Mapping[Any, Column]]
     decimal: str | None
     typed: bool  # The cells are as someone typed them, and not a program's own values.
+    whole: Sequence[tuple[Any, Column]] = ()  # Every heading and column, if the schema keeps them.
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -91,14 +91,16 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
         lines = range(first, first + len(columns[0]))
         first = lines.stop
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
-        yield TableRows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", typed=False)
+        whole = list(zip(store.header, columns, strict=True)) if schema.keeps_others else ()
+        yield TableRows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", False, whole)
 
 
 def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:
     places = schema.places(grid.header, f"{grid.name}, line {grid.line or 1}", strict=True)
     decimal = reading.decimal
     for lines, rows in _without_margins(grid, places):
-        parts = _parts(places, grid.header, list(zip(*rows, strict=True)))
+        cells = list(zip(*rows, strict=True))
+        parts = _parts(places, grid.header, cells)
         used = [x for role, columns in parts.items() if role != OTHER for x in columns.values()]
         if grid.faulty:
             for cell in chain(grid.header, *used):
@@ -108,7 +110,8 @@ def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:
             numeric = (x for role in _NUMERIC for x in parts.get(role, {}).values())
             decimal = decimal_mark(set(chain.from_iterable(numeric))) or grid.decimal
             decimal = decimal or decimal_mark(filter(is_number, set(chain.from_iterable(used))))
-        yield TableRows(f"{grid.name}, line {{}}", lines, parts, decimal, typed=True)
+        whole = list(zip(grid.header, cells, strict=True)) if schema.keeps_others else ()
+        yield TableRows(f"{grid.name}, line {{}}", lines, parts, decimal, True, whole)
 
 
 def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[Any, Column]]:

@@ -19,6 +19,7 @@ from gpmd_envs.numerics.arrays import Floats
 
 # In seconds.
 _DAY = 86_400.0
+_FAR_FUTURE = 2.5e11  # About the year 9900.
 # The formats that a column of dates may have.
 MONTH_FIRST = "month/day"
 DAY_FIRST = "day/month"
@@ -53,7 +54,12 @@ _WHOLE_DATE = re.compile(
     r"(\d{4}([/.-])\d\d?\2\d\d?|\d\d?([/.-])\d\d?\3(\d\d){1,2}|\d\d?\W+[^\W\d]{3,9}\W+(\d\d){1,2}"
     r"|[^\W\d]{3,9}\W+\d\d?\W+\d{4})($|[ T])"
 )
+_SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _DOTTED_MONTH = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?")
+SERIAL_DATE = (
+    "is a bare number in a column of dates; if it is a spreadsheet's count of days, format it as a "
+    "date there, or write it as 2026-01-31"
+)
 
 
 class Times(NamedTuple):
@@ -80,6 +86,8 @@ class TimeColumn:
         self._dayfirst = dayfirst
         self._read = lru_cache(100_000)(_readings)
         self._plain: bool | None = None
+        self._has_dates = False  # Whether some cell is a whole date,
+        self._has_serials = False  # and whether one is a number of five digits.
         self._cycle: float | None = None
         self.example = ""  # A cell that can be read in several ways.
 
@@ -114,13 +122,27 @@ class TimeColumn:
         )
 
     def _cell(self, cell: Any) -> list[float]:
-        found = self._read(text_of(cell).strip().lower(), self._dayfirst)
+        text = text_of(cell).strip().lower()
+        self._has_dates |= bool(_WHOLE_DATE.match(text))
+        self._has_serials |= bool(_SERIAL.fullmatch(text))
+        if self._has_dates and self._has_serials:
+            raise ValueError(SERIAL_DATE)
+        found = self._read(text, self._dayfirst)
         self._pieces = {name: each for name, each in self._pieces.items() if name in found}
         if not self._pieces:
             raise ValueError("has its day and month in another order than the other dates")
         if len({found[name] for name in self._pieces}) > 1:
             self.example = self.example or cell
         return [found.get(name, math.nan) for name in _FORMATS]
+
+
+def is_serial_date(cell: object) -> bool:
+    """Whether it is a plain number, other than a date's digits such as 20260131.
+
+    Spreadsheets count days from 1900 or from 1904, and the number does not show which.
+    """
+    text = text_of(cell).strip()
+    return bool(re.fullmatch(r"-?\d+([.,]\d*)?", text) and not re.fullmatch(r"(19|20)\d{6}", text))
 
 
 def date_format(texts: Sequence[str]) -> str | None:
@@ -156,7 +178,9 @@ def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats 
         with suppress(ValueError, TypeError), catch_warnings():
             simplefilter("ignore")  # That a time zone is turned into UTC.
             seconds = (np.array(column, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-            return seconds if np.isfinite(seconds).all() else None
+            # NumPy takes a serial number for a far year, or for microseconds.
+            serial = (seconds > _FAR_FUTURE) | ((seconds > 0) & (seconds < 1))
+            return seconds if np.isfinite(seconds).all() and not serial.any() else None
     elif is_number(column[0]) and not re.fullmatch(r"\d+/\d+|\d\d?\.\d\d?\.\d*", str(column[0])):
         return rows.as_numbers(name, column)
     return None

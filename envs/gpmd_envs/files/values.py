@@ -15,7 +15,7 @@ import numpy as np
 
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
-from gpmd_envs.files.times import date_format, read_date
+from gpmd_envs.files.times import SERIAL_DATE, date_format, is_serial_date, read_date
 from gpmd_envs.numerics.arrays import Array, Floats
 
 # What R, pandas, Excel, Stata, SQL and people write for a missing value.
@@ -106,7 +106,9 @@ def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
     texts = [x for x in cells if isinstance(x, str) and x.lower() not in MISSING]
     others = [x for x in cells if not isinstance(x, str | int | float | None)]
     if (texts or others) and all(isinstance(x, date) for x in others):
-        found = date_format(texts)
+        # A few serial numbers leave it a column of dates, in which they are then refused.
+        written = [x for x in texts if not is_number(x)]
+        found = date_format(written if len(written) > len(texts) / 2 else texts)
         if found:
             return found
     if others or any(map(_ZERO_PADDED.match, texts)):
@@ -164,6 +166,8 @@ def _as_category(text: str) -> str | None:
 
 
 def _as_date(cell: object, kind: str) -> Any:
+    if is_serial_date(cell):
+        raise ValueError(f"the cell {cell!r} {SERIAL_DATE}")
     if isinstance(cell, str):
         return None if cell.lower() in MISSING else as_label(read_date(cell, kind))
     return datetime.combine(cell, datetime.min.time()) if type(cell) is date else cell

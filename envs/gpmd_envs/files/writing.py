@@ -18,6 +18,8 @@ PathLike = str | os.PathLike[str]
 
 # What a spreadsheet would evaluate, behind any number of guarding apostrophes. "-3" is harmless.
 _FORMULA = re.compile(r"'*(?![-+]\d+(\.\d+)?\Z)\s*[-=+@\t\r]")
+# A number in any other form is harmless too, and an apostrophe would turn it into text.
+_NUMBER = re.compile(r"\s*[-+][$€£¥]?[.,]?\d[\d.,]*([eE][-+]?\d+)?%?\s*")
 
 
 @contextmanager
@@ -90,4 +92,5 @@ def unguarded(cell: str) -> str:
 
 
 def _guarded(cell: object) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if risky else cell

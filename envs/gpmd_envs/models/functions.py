@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_envs.checks import require_memory
 from gpmd_envs.files.model_table import ModelTable
 from gpmd_envs.models.model import Arguments
+from gpmd_envs.models.outcomes import PAIR_BYTES
 from gpmd_envs.models.rows import from_table
 from gpmd_envs.progress import progress_lines, report_progress
 
@@ -80,7 +82,9 @@ def _explored(
                         f"more than {limit:,} states can be reached, the last being {following!r}; "
                         "bound the state, or raise max_states"
                     )
-        if s % 256 == 0:
+        if s % 256 == 0 or len(names) > 256:
+            pairs = len(states) * len(names)
+            require_memory(PAIR_BYTES * pairs, f"a model of {len(states):,} × {len(names):,} pairs")
             report_progress(f"{len(states):,} so far")
     if not rows:
         raise ValueError(f"the start {starts[0]!r} has no action with any outcome")

@@ -12,6 +12,8 @@ from scipy import sparse
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, in_pieces
 
+PAIR_BYTES = 40.0  # What a model and its solver need for each pair, besides its outcomes.
+
 
 @dataclass(frozen=True)
 class Outcomes:
@@ -39,7 +41,9 @@ class Outcomes:
         ends: ArrayLike | None = None,
     ) -> "Outcomes":
         """Gather outcomes given in any order, one for each position of the columns."""
-        require_memory(40.0 * shape[0] * shape[1], f"a model of {shape[0]:,} × {shape[1]:,} pairs")
+        require_memory(
+            PAIR_BYTES * shape[0] * shape[1], f"a model of {shape[0]:,} × {shape[1]:,} pairs"
+        )
         pairs = np.asarray(state, np.int64) * shape[1] + np.asarray(action, np.int64)
         order = np.argsort(pairs, kind="stable")
         return cls(

@@ -19,9 +19,9 @@ from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import (
     as_reward,
-    checked_reset,
     explain_unpacking,
     refuse_old_gym,
+    reset_of,
     wrong_step,
 )
 
@@ -148,7 +148,7 @@ class SingleEnv(EnvAdapter):
         self._action = int(space.start).__add__ if numbered else actions.value
 
     def reset(self, seed: int | None) -> list[Observation]:
-        value, info = checked_reset(self.env.reset(seed=seed))
+        value, info = reset_of(self.env, seed)
         ask = self._action_masks
         return [self._observed(value, ask() if ask else info.get("action_mask"))]
 

@@ -52,7 +52,9 @@ class Index(Sequence[Any]):
         return len(self.visited) if self.open else self._size
 
     def __getitem__(self, number: Any) -> Any:
-        return as_tuples(self.value(number))
+        if isinstance(number, slice):
+            return [self[i] for i in range(len(self))[number]]
+        return as_tuples(self.value(number + len(self) if number < 0 else number))
 
     @cached_property
     def native_numbers(self) -> Any:

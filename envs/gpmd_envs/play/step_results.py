@@ -1,8 +1,10 @@
 """Errors for an environment that does not follow Gymnasium's interface."""
 
 import traceback
+from inspect import signature
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 _OLD_GYM = "port it to gymnasium, or wrap it in shimmy's GymV21CompatibilityV0"
@@ -53,7 +55,29 @@ def explain_unpacking(error: Exception) -> None:
             raise wrong_step(6 if text.rstrip(".) ").endswith("6") else None) from None
 
 
-def checked_reset(result: Any) -> tuple[Any, dict[str, Any]]:
+def _explain_reset(env: gym.Env) -> None:
+    """After ``reset`` has raised a ``TypeError``: say so if some layer takes no seed."""
+    while True:
+        try:
+            signature(env.reset).bind(seed=None)
+            if env is env.unwrapped:
+                return
+            env = env.env  # type: ignore[attr-defined]
+            signature(env.reset).bind(seed=None, options=None)
+        except TypeError:
+            raise ValueError(
+                f"{type(env).__name__}.reset must take seed= and options=, and return "
+                f"(observation, info); if it is written for the old gym package, {_OLD_GYM}"
+            ) from None
+
+
+def reset_of(env: gym.Env, seed: int | None) -> tuple[Any, dict[str, Any]]:
+    """The first observation and its info, or an error that names what is wrong with ``reset``."""
+    try:
+        result: Any = env.reset(seed=seed)
+    except TypeError:
+        _explain_reset(env)
+        raise
     if not (isinstance(result, tuple | list) and len(result) == 2 and hasattr(result[1], "get")):
         raise ValueError(
             f"reset must return (observation, info), got {result!r:.80}; if the environment is "

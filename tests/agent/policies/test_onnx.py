@@ -1,5 +1,6 @@
 """Exported networks, run by onnxruntime."""
 
+import json
 import subprocess
 import sys
 
@@ -187,3 +188,54 @@ def test_a_graph_that_disagrees_is_not_written(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="differ from the policy's.*nothing was written"):
         agent.export(tmp_path / "policy.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_mask_is_optional_and_the_file_says_what_it_takes_and_gives(tmp_path):
+    env = Guess(BOX, spaces.Discrete(4, start=1))
+    agent = GPMD(env, Entropy(), tau=0.3, evaluator=Network(**QUICK), seed=0).learn(300)
+    x = sampled(BOX)
+    found = run(agent, tmp_path, {"observation": x})
+    assert np.abs(found - agent.action_probabilities(x)).max() < 1e-6
+    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    metadata = session.get_modelmeta().custom_metadata_map
+    assert json.loads(metadata["actions"]) == [1, 2, 3, 4]
+    assert str(BOX) in json.loads(metadata["inputs"])["observation"]
+
+
+@pytest.mark.parametrize("actions", [spaces.MultiBinary(2), spaces.MultiDiscrete([2, 2])])
+def test_two_binary_parts_export_with_a_flag_for_each_whole_action(actions, tmp_path):
+    agent = GPMD(Guess(BOX, actions), Entropy(), tau=1, evaluator=Network(**QUICK), seed=0)
+    x, mask = sampled(BOX), np.tile([True, False, True, True], (1000, 1))
+    own = agent.learn(300).action_probabilities(x) * mask
+    found = run(agent, tmp_path, {"observation": x, "mask": mask})
+    assert np.abs(found - own / own.sum(axis=1, keepdims=True)).max() < 1e-6
+
+
+@pytest.mark.parametrize("layer", [nn.Dropout(0.2), nn.BatchNorm1d(8)])
+def test_an_export_leaves_the_users_module_as_it_was(layer, tmp_path):
+    features = nn.Sequential(nn.Linear(3, 8), layer)
+    agent = GPMD(Guess(BOX), Entropy(), tau=0.1, evaluator=Network(features, **QUICK), seed=0)
+    agent.learn(300).save(tmp_path / "before")
+    agent.export(tmp_path / "policy.onnx")
+    before = load(tmp_path / "before", evaluator=agent.evaluator)
+    x = sampled(BOX)
+    assert np.array_equal(agent.action_probabilities(x), before.action_probabilities(x))
+
+
+def test_raw_text_is_read_as_predict_reads_it_or_else_fails(tmp_path):
+    rng, n = np.random.default_rng(0), 1000
+    count, action = rng.integers(3000, size=n), rng.integers(2, size=n)
+    state = {
+        "town": rng.choice(["Köln ", " New  York", "a.b (c)", "n/A", "TRUE"], n).tolist(),
+        "count": ["<200" if x < 200 else f"${x:,}" for x in count],
+    }
+    log = state | {"action": action, "reward": action * np.sin(count / 500) + rng.random(n)}
+    policy = fit(log, tau=1, columns={"state": list(state)}, bandit=True, network=True)
+    state["town"][:4] = "Ko\u0308ln", "aXb (c)", "1.0", ""
+    state["count"][:6] = ">5000", " 1,234,567.5 ", "-€20", "true", "NULL", "1e3"
+    feed = {name: np.array(cells, object) for name, cells in state.items()}
+    assert np.abs(run(policy, tmp_path, feed) - policy.action_probabilities(state)).max() < 1e-6
+    for cell in "1,5", "20%", "(30)":
+        feed["count"][0] = cell
+        with pytest.raises(Exception, match="Cast"):
+            onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, feed)

@@ -1,0 +1,191 @@
+"""A tree as a Python function with no imports.
+
+The user's names and labels appear only inside literals.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
+from gpmd_agent.trees.features import Feature
+from gpmd_agent.trees.nodes import Node, Split, Test, leaves_of
+from gpmd_agent.trees.text import chosen, number
+from gpmd_envs.files.canonical import Record
+from gpmd_envs.files.values import MISSING
+
+_CELL = '''def _cell(value, *path):
+    """The entry of an observation that ``path`` leads to, or None where it is missing."""
+    for step in path:
+        if isinstance(step, tuple):  # A name, and its position in a row that has no names.
+            step = step[0] if hasattr(value, "keys") else step[1]
+            if step is None:
+                continue
+        if value is None or isinstance(value, float):
+            return None
+        value = value[step]
+    if isinstance(value, str):
+        return value.strip().strip("\\0\\u200b\\ufeff")
+    return None if str(value).lower() in ("none", "nan", "<na>", "nat") else value
+'''
+# The same for the states of a model, whose labels are exact and may differ in their form.
+_PART = '''def _cell(value, *path):
+    """The entry of a state that ``path`` leads to, or None if it has none there."""
+    for step in path:
+        if isinstance(value, str):
+            return None
+        try:
+            value = dict(value)[step] if isinstance(step, str) else value[step]
+        except (LookupError, TypeError, ValueError):
+            return None
+    return None if isinstance(value, (tuple, list, dict)) else value
+'''
+_NUMBER = f'''def _number(name, cell, words=()):
+    """NaN, which fails every comparison, for a missing cell or one of the known ``words``."""
+    if cell is None or (isinstance(cell, str) and " ".join(cell.split()) in words):
+        return float("nan")
+    if not isinstance(cell, str):
+        return float(cell)
+    text = cell.lower()
+    if text in {tuple(sorted(MISSING))!r}:
+        return float("nan")
+    text = {{"true": "1", "false": "0"}}.get(text, text)
+    text = "".join(letter for letter in text if letter not in "$€£¥").strip()
+    if text.endswith("%") and "e" not in text:
+        text = text[:-1].strip() + "e-2"
+    whole, dot, fraction = text.partition(".")
+    first, *groups = whole.removesuffix("e-2").split(",")
+    first = first.lstrip("+-")
+    if 0 < len(first) < 4 and first[0] != "0" and all(len(group) == 3 for group in groups):
+        text = whole.replace(",", "") + dot + fraction  # The commas group thousands.
+    elif len(groups) == 1 and not dot:
+        text = text.replace(",", ".")
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"cannot read {{cell!r}} in {{name!r}} as a number") from None
+'''
+_CATEGORY = '''def _category(name, cell, categories):
+    """The category that ``cell`` stands for, or else the cell itself. None if it is missing."""
+    if cell is None or cell in categories:
+        return cell
+    alike = [each for each in categories if _meaning(each) == _meaning(cell)]
+    if len(alike) == 1:
+        return alike[0]
+    if any("\\u0300" <= letter <= "\\u036f" or letter in "\\u3099\\u309a" for letter in str(cell)):
+        raise ValueError(f"cannot read {cell!r} in {name!r}; normalize its accents to NFC")
+    return None if cell == "" else cell
+
+
+def _meaning(label):
+    """What numbers and flags have in common with their text."""
+    text = str(label).strip()
+    text = text[1:] if text[:2] in ("'=", "'+", "'-", "'@") else text
+    if text.lower() in ("true", "false"):
+        return int(text.lower() == "true")
+    for kind in (int, float) if text[-1:].isdigit() and "_" not in text else ():
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+'''
+
+
+def as_python(root: Node, domain: Domain) -> str:
+    features = domain.tested(root)
+    keys = _keys(features)
+
+    def condition(test: Test) -> str:
+        if test.feature == len(domain.features):
+            return f"points <= {number(test.threshold or 0)}"
+        feature = features[test.feature]
+        cell = f"row[{keys[test.feature]!r}]"
+        if test.threshold is None:
+            labels = chosen(test, feature) + [None, *feature.blanks] * test.if_missing
+            return f"{cell} in {_literal(labels)}"
+        limit = _literal(test.threshold) if test.threshold == math.inf else number(test.threshold)
+        return f"not {cell} > {limit}" if test.if_missing else f"{cell} <= {limit}"
+
+    def lines(node: Node, indent: str) -> Iterator[str]:
+        while isinstance(node, Split):
+            yield f"{indent}if {condition(node.test)}:"
+            yield from lines(node.yes, indent + "    ")
+            node = node.no
+        yield f"{indent}return {_literal(action_value(domain, int(node.p.argmax())))}"
+
+    parts = [f'"""A decision tree of {len(leaves_of(root))} leaves, from gpmd-agent."""\n']
+    body = ["def predict(observation):"]
+    if isinstance(domain, ListDomain) and domain.by_position:
+        parts.append(f"STATES = {_literal(list(domain.labels))}\n")
+        body.append("    observation = STATES[observation]")
+    body.append("    row = _read(observation)")
+    body += ["    points = 0"] * bool(domain.scorecard)
+    for test, points in zip(*(domain.scorecard or ()), strict=True):
+        body += [f"    if {condition(test)}:", f"        points += {points}"]
+    parts.append("\n".join([*body, *lines(root, "    "), ""]))
+    readings = [f"        {keys[i]!r}: {_reading(x, domain)}," for i, x in features.items()]
+    parts.append("\n".join(["def _read(observation):", "    return {", *readings, "    }", ""]))
+    parts.append(_PART if isinstance(domain, ListDomain) else _CELL)
+    kinds = {feature.categories is None for feature in features.values()}
+    parts += [_NUMBER] * (True in kinds) + [_CATEGORY] * (False in kinds)
+    return "\n\n".join(parts)
+
+
+def action_value(domain: Domain, action: int) -> Any:
+    """What the function returns for it."""
+    if domain.action_names:
+        return domain.action_names[action]
+    return _plain(domain.spaces.actions.value(action))
+
+
+def _keys(features: dict[int, Feature]) -> dict[int, str]:
+    """Their names, made distinct."""
+    keys: dict[int, str] = {}
+    for i, feature in features.items():
+        key = feature.name
+        while key in keys.values():
+            key += "_"
+        keys[i] = key
+    return keys
+
+
+def _reading(feature: Feature, domain: Domain) -> str:
+    cell = f"_cell({', '.join(['observation', *map(repr, _steps(feature, domain))])})"
+    if feature.categories is not None:
+        return f"_category({feature.name!r}, {cell}, {_literal(list(feature.categories))})"
+    words = domain.words_among(feature)
+    return f"_number({feature.name!r}, {cell}{f', {_literal(words)}' * bool(words)})"
+
+
+def _steps(feature: Feature, domain: Domain) -> list[Any]:
+    """A log's row may be given by its names, in order, or if it has one column as that cell."""
+    if not isinstance(domain, RowDomain):
+        return list(feature.path)
+    names = list(domain.widths)
+    position = names.index(feature.path[0]) if len(names) > 1 else None
+    return [(feature.path[0], position), *feature.path[1:]]
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, dict | Record):
+        return {
+            name: _plain(part)
+            for name, part in dict(iter(value) if isinstance(value, Record) else value).items()
+        }
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, str):
+        return str.__str__(value)
+    return value if isinstance(value, int | float | None) else str(value)
+
+
+def _literal(value: object) -> str:
+    value = _plain(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return f'float("{value}")'
+    return f"[{', '.join(map(_literal, value))}]" if isinstance(value, list) else repr(value)
