@@ -173,7 +173,7 @@ def fitted(seed: int, network: bool, limit: str) -> Findings:
     log = logged(300, seed)
     found = fit(log, gamma=GAMMA, budgets=budgets, network=network and SMALL, seed=seed)
     policy = np.array([found.action_probabilities(wear) for wear in range(LEVELS)])
-    policy = policy[:, np.argsort(list(found.actions))]
+    policy = policy[:, [found.actions.index(action) for action in range(2)]]
     value = exact(policy, REWARDS)
     assert found.cost_intervals
     findings = of_budget(found.cost_intervals[0], policy, LIMITS[limit])

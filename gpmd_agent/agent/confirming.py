@@ -55,7 +55,8 @@ class Confirmed(NamedTuple):
 
     @classmethod
     def restored(cls, state: State) -> "Confirmed":
-        return cls(**state | {"evaluation": Evaluation(**state["evaluation"])})
+        evaluation = Evaluation(**state["evaluation"])
+        return cls(evaluation, state["penalty"], state["scale"], state["steps"])
 
 
 def _value_interval(runs: Runs, record: CostRecord) -> Interval:

@@ -108,10 +108,12 @@ class LinearProgram(Constraints):
             cost_criteria(self.budgets, problem.gamma, survival),
         )
         limits = np.array([budget.limit for budget in self.budgets], float)
-        best, cost_penalty, feasible, *errors = tightening.run(limits, self.confidence)
+        best, cost_penalty, feasible, margins, influence = tightening.run(limits, self.confidence)
         found = best.choice.policy, best.q, best.costs, best.multipliers
         steps = sampler.counter.steps
-        return ConstrainedSolution(*found, cost_penalty, feasible, steps, *errors, best.value)
+        return ConstrainedSolution(
+            *found, cost_penalty, feasible, steps, margins, influence, best.value
+        )
 
     def _spent(self, sampler: Sampler) -> Floats:
         if not isinstance(sampler, CountingSampler):

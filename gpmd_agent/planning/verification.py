@@ -69,7 +69,8 @@ def _cost_error(
         nothing = np.zeros(mdp.n_states)
         total = _over_horizon(criterion, policy, table, None, nothing, gamma)
         if budget.per == "step":
-            total /= _over_horizon(criterion, policy, 1.0 * problem.playable, None, nothing, 1.0)
+            ones = problem.playable.astype(float)
+            total /= _over_horizon(criterion, policy, ones, None, nothing, 1.0)
         return abs(total - stated)
     own_sums = cost_criteria([budget], problem.gamma, survival_of(problem.time_limit, {}))
     if own_sums and not isinstance(criterion, Average):

@@ -201,7 +201,7 @@ def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
     """Values whose mean over the starts is the long-run mean, if each ending leads to a start."""
     long_run = long_run_for_means(mdp.dynamics, policy)
     if isinstance(long_run, NearlyClosed):
-        playing = long_run.limit(1.0 * ~mdp.terminal)
+        playing = long_run.limit((~mdp.terminal).astype(float))
         means = long_run.limit(r_pi)
         mean = (mdp.initial @ means) / (mdp.initial @ playing)
         later = (mdp.initial @ long_run.limit(means)) / (mdp.initial @ long_run.limit(playing))

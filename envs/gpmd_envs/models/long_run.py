@@ -84,7 +84,7 @@ class LongRun:
         away = ~self._reference_states
         gamma = 1 - 0.01 / _LONGEST_STAY
         steps = policy_values(
-            self.dynamics, self.policy * away[:, None], 1.0 * away, gamma, tolerance=0.1
+            self.dynamics, self.policy * away[:, None], away.astype(float), gamma, tolerance=0.1
         )
         return bool(np.abs(steps).max() < _LONGEST_STAY)
 
@@ -130,5 +130,5 @@ def long_run_for_means(dynamics: Dynamics, policy: Floats) -> LongRun:
     if long_run.is_well_posed():
         return long_run
     nearly_closed = NearlyClosed(dynamics, policy)
-    long_run.refer_to_likeliest(nearly_closed.visits(1.0 * long_run.recurrent)[0])
+    long_run.refer_to_likeliest(nearly_closed.visits(long_run.recurrent.astype(float))[0])
     return long_run if long_run.is_well_posed() else nearly_closed

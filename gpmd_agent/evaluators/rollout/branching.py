@@ -205,7 +205,7 @@ class Player:
         returns = np.zeros((heads, n * actions * m))
         stopped: list[Any] = []
         some = states  # The distinct states among those, and each rollout's row in them.
-        rows = root
+        rows: Ints = root
         steps = 0
         sums = np.zeros(heads)
         siblings = allowed.sum(axis=1).repeat(m)  # The rollouts of each root.
