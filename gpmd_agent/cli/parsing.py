@@ -2,13 +2,13 @@
 
 import csv
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from importlib import import_module, invalidate_caches
 from operator import add
 from pathlib import Path
-from sys import path as module_path
 from types import ModuleType
 from typing import Any
 
@@ -78,8 +78,8 @@ def _imported_module(text: str) -> tuple[ModuleType, str]:
         (str(Path(module).parent), Path(module).stem) if module.endswith(".py") else ("", module)
     )
     folder = str(Path(folder).resolve())
-    if folder not in module_path:
-        module_path.append(folder)
+    if folder not in sys.path:
+        sys.path.append(folder)
     try:
         invalidate_caches()
         return import_module(module), name

@@ -51,7 +51,7 @@ def _from_version_3(content: State) -> State:
         budgets = _budgets(settings["budgets"])
         settings = settings | {"budgets": budgets}
         added = {"settings": settings, "shown": None, "confirmed": None, "unfinished": None}
-        return content | added | {"constraints": _constraints(content)} | _snapshots(content)
+        return content | added | {"constraints": _constraints(content)} | _estimator(content)
     if content["kind"] == "tree":
         return content | {"budgets": _budgets(content["budgets"])}
     return content | {"fields": typed_fields(content["fields"])}
@@ -68,8 +68,14 @@ def _constraints(content: State) -> State:
     return constraints
 
 
-def _snapshots(content: State) -> State:
-    """The sampler held them, and the policy to hand out went by the count of steps."""
+def _estimator(content: State) -> State:
+    """Rollouts measured other things. A network's sampler held its snapshots, and the policy to
+    hand out went by the count of steps.
+    """
+    if "measured" in content["estimator"]:
+        actions, completion, *_ = content["estimator"]["measured"]
+        measured = {"actions": actions, "completion": completion}
+        return {"estimator": content["estimator"] | {"measured": measured}}
     if content["settings"]["evaluator"]["name"] != "network":
         return {}
     sampler = content["sampler"]

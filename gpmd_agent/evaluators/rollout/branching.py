@@ -3,6 +3,7 @@
 A job depends on its arguments alone, so any process may do it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -22,6 +23,8 @@ from gpmd_envs.simulation.batches import (
 )
 
 _EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that the rules allow.
+
+_STAGGERING = 2.0  # How often a chain begins again in its first walk, on average.
 
 
 class Walk(NamedTuple):
@@ -60,17 +63,17 @@ class PlayedEpisodes(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """To do: ``rollouts`` of ``horizon`` steps, after each action that is ``tried``."""
+    """To do: so many ``rollouts`` after each action that is ``tried``."""
 
     states: StateBatch
     tried: Bools  # (n, A)
     rollouts: int
-    horizon: int
+    lengths: Sequence[int]  # Rising. The rollouts are reported as they stood at each.
     seed: int
 
 
 class Branched(NamedTuple):
-    """Those rollouts. Each is a place in an array of shape (n, A, rollouts)."""
+    """Those rollouts, up to one length. Each is a place in an array of shape (n, A, rollouts)."""
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A) The actions that were rolled out.
@@ -80,6 +83,18 @@ class Branched(NamedTuple):
     ends: StateBatch  # and its last state.
     steps: int
     sums: Floats  # (heads,) Of the steps' rewards and costs.
+
+
+class _Stopped(NamedTuple):
+    """Rollouts that the network must complete."""
+
+    places: Ints
+    discounts: Floats
+    ends: StateBatch
+
+    @classmethod
+    def of(cls, places: Ints, discount: float, states: StateBatch) -> "_Stopped":
+        return cls(places, np.full(len(places), discount), StateBatch(states.values, states.masks))
 
 
 @dataclass(frozen=True)
@@ -153,6 +168,8 @@ class Player:
             else simulation.branch(job.states, next(seeds))
         )
         kept = rng.permutation(job.steps * n).reshape(-1, n) < job.wanted
+        # Chains that begin together would stay in step for good, in episodes of a fixed length.
+        restart_rate = self.restart_rate + (job.states is None) * _STAGGERING / max(job.steps, 10)
         visited = []
         rewards = []
         terminations = 0
@@ -168,7 +185,7 @@ class Player:
             rewards.append(outcome.rewards)
             terminations += int(outcome.terminated.sum())
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
-            over = over | (rng.random(n) < self.restart_rate)
+            over = over | (rng.random(n) < restart_rate)
             if over.any():
                 new = simulation.start(int(over.sum()), next(seeds))
                 states = StateBatch.joined([states[~over], new])
@@ -177,74 +194,73 @@ class Player:
             states, ages, StateBatch.joined(visited), np.concatenate(rewards), terminations
         )
 
-    def _branch(self, job: Branches) -> Branched:
+    def _branch(self, job: Branches) -> list[Branched]:
         """The rollouts of a state's actions get common random numbers.
 
-        The j-th allowed actions of all states make up one batch, and every such batch is stepped
+        The j-th tried actions of all states make up one batch, and every such batch is stepped
         with the same seed. Once they have all come to the same state, further steps could not tell
         the actions apart, so they stop there.
         """
         simulation = self.simulation
         gamma = self.policy.problem.gamma
         m = job.rollouts
-        start = self._batch(job.states)
+        n, actions = job.tried.shape
+        inputs = self._batch(job.states).inputs
         rng = np.random.default_rng(job.seed)
-        allowed = job.tried
-        n, actions = allowed.shape
         seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
         # Each rollout has a slot j, a root, and a place among the returns. Slots stay in order.
-        slots, state = np.nonzero(np.arange(actions)[:, None] < allowed.sum(axis=1))
-        action = np.argsort(~allowed, axis=1, kind="stable")[state, slots]
+        slots, state = np.nonzero(np.arange(actions)[:, None] < job.tried.sum(axis=1))
+        action = np.argsort(~job.tried, axis=1, kind="stable")[state, slots]
         root = (state[:, None] * m + np.arange(m)).ravel()
         places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
+        siblings = job.tried.sum(axis=1).repeat(m)  # The rollouts of each root.
         states = simulation.branch(roots[root])
         slots = slots.repeat(m)
         chosen: Ints = action.repeat(m)
         heads = 1 + len(self.policy.problem.objective.budgets)
-        returns = np.zeros((heads, n * actions * m))
-        stopped: list[Any] = []
-        some = states  # The distinct states among those, and each rollout's row in them.
-        rows: Ints = root
-        steps = 0
+        returns = np.zeros((n * actions * m, heads))
         sums = np.zeros(heads)
-        siblings = allowed.sum(axis=1).repeat(m)  # The rollouts of each root.
-        for t in range(job.horizon):
-            if t:
-                choice = self.policy.at(self._batch(some))
-                chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
-                if self.tau:
-                    returns[0][places] -= gamma**t * self.tau * choice.penalty[rows]
+        steps = 0
+        stopped: list[_Stopped] = []
+        reports: list[Branched] = []
+
+        def report(length: int) -> Branched:
+            going = _Stopped.of(places, gamma**length, states)
+            at, discounts, ends = zip(*stopped, going, strict=True)
+            unfinished = np.concatenate(at), np.concatenate(discounts), StateBatch.joined(ends)
+            shaped = returns.reshape(n, actions, m, heads).copy()
+            return Branched(inputs, job.tried, shaped, *unfinished, steps, sums.copy())
+
+        for t in range(1, job.lengths[-1] + 1):
             outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
-            for head, rewards in enumerate(outcome.rewards.T):
-                returns[head][places] += gamma**t * rewards
-                sums[head] += rewards.sum()
+            _add_rewards(returns, sums, places, gamma ** (t - 1), outcome.rewards)
             states = outcome.states
-            steps = steps + taken
-            stops = outcome.truncated | (t + 1 == job.horizon)
-            if t + 1 < job.horizon:
+            steps += taken
+            last = t == job.lengths[-1]
+            stops = outcome.truncated & ~outcome.terminated
+            if not last:
                 firsts, rows = distinct_rows(states.values, states.masks)
-                some = StateBatch(states.values, states.masks)[firsts]
                 if simulation.shows_its_state:
-                    stops |= _have_met(root, np.where(outcome.terminated, -1, rows), siblings)
-            stops &= ~outcome.terminated
-            if stops.any() or not stopped:
-                ends = StateBatch(states.values, states.masks)[stops]
-                stopped.append((places[stops], np.full(len(ends), gamma ** (t + 1)), ends))
-            going = ~(stops | outcome.terminated)
-            if not going.any():
-                break
-            if not going.all():
+                    stops |= _have_met(root, rows, outcome.terminated, siblings)
+            going = np.flatnonzero(~(stops | outcome.terminated))
+            if len(going) < len(places):
+                stopped.append(_Stopped.of(places[stops], gamma**t, states[stops]))
                 states = states[going]
                 slots = slots[going]
                 root = root[going]
                 places = places[going]
-                used, rows = np.unique(rows[going], return_inverse=True)
-                some = some[used]
-        stops_at, discounts, last = zip(*stopped, strict=True)
-        unfinished = np.concatenate(stops_at), np.concatenate(discounts), StateBatch.joined(last)
-        returns = returns.T.reshape(n, actions, m, heads)
-        return Branched(start.inputs, allowed, returns, *unfinished, steps, sums)
+                if not last:
+                    firsts, rows = _renumbered(rows[going], len(firsts))
+            if last or not len(going):
+                break
+            if t in job.lengths:
+                reports.append(report(t))
+            choice = self.policy.at(self._batch(states[firsts]))
+            chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
+            if self.tau:
+                returns[places, 0] -= gamma**t * self.tau * choice.penalty[rows]
+        return reports + [report(t)] * (len(job.lengths) - len(reports))
 
     def _step_slots(
         self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
@@ -296,29 +312,59 @@ def joined(parts: list[Branched]) -> Branched:
 @kernel
 def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
     """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
-    actions = np.zeros(len(rows), np.int64)
+    actions = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         left = uniforms[i]
+        action = 0
         for a in range(policy.shape[1]):
-            if policy[rows[i], a] > 0 and left >= 0:
-                actions[i] = a
-            left -= policy[rows[i], a]
+            chance = policy[rows[i], a]
+            action = a if (chance > 0) & (left >= 0) else action
+            left -= chance
+        actions[i] = action
     return actions
 
 
 @kernel
-def _have_met(root: Ints, rows: Ints, siblings: Ints) -> Bools:
+def _have_met(root: Ints, rows: Ints, terminated: Bools, siblings: Ints) -> Bools:
     """For each rollout, whether its root has several ``siblings``, all in the same state.
 
-    ``rows`` number the states, with −1 for an ending.
+    ``rows`` number the states.
     """
-    state = np.full(len(siblings), -1)
+    state = np.empty(len(siblings), np.int64)
     together = np.zeros(len(siblings), np.int64)
     for i in range(len(root)):
-        if together[root[i]] == 0:
-            state[root[i]] = rows[i]
-        together[root[i]] += rows[i] >= 0 and rows[i] == state[root[i]]
-    met = np.zeros(len(root), np.bool_)
+        state[root[i]] = rows[i]
     for i in range(len(root)):
-        met[i] = together[root[i]] == siblings[root[i]] > 1
+        together[root[i]] += (rows[i] == state[root[i]]) & ~terminated[i]
+    met = np.empty(len(root), np.bool_)
+    for i in range(len(root)):
+        met[i] = (together[root[i]] == siblings[root[i]]) & (siblings[root[i]] > 1)
     return met
+
+
+@kernel
+def _renumbered(rows: Ints, count: int) -> tuple[Ints, Ints]:
+    """The first entry with each number below ``count`` that is in use, and each entry's new one."""
+    new = np.full(count, -1)
+    firsts = np.empty(count, np.int64)
+    renumbered = np.empty(len(rows), np.int64)
+    used = 0
+    for i in range(len(rows)):
+        if new[rows[i]] < 0:
+            new[rows[i]] = used
+            firsts[used] = i
+            used += 1
+        renumbered[i] = new[rows[i]]
+    return firsts[:used], renumbered
+
+
+@kernel
+def _add_rewards(
+    returns: Floats, sums: Floats, places: Ints, discount: float, rewards: Floats
+) -> None:
+    for head in range(len(sums)):
+        total = 0.0
+        for i in range(len(places)):
+            returns[places[i], head] += discount * rewards[i, head]
+            total += rewards[i, head]
+        sums[head] += total

@@ -7,12 +7,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout import schedule
-from gpmd_agent.evaluators.rollout.errors import (
-    ErrorMeasurement,
-    errors_of,
-    improvement,
-    residuals_of,
-)
+from gpmd_agent.evaluators.rollout.probe import Probe, least_steps
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.evaluators.rollout.targets import Targets
@@ -21,7 +16,7 @@ from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
@@ -38,6 +33,12 @@ _LEAST_RATE = 0.02  # Of the learning rate, which falls to that over the second 
 _BATCHED_TIMESTEPS = 10_000_000
 # The same in an environment that is stepped one state at a time.
 _TIMESTEPS = 200_000
+# The share of the steps that goes to probes, which choose the rollouts' length.
+_PROBING = 0.06
+# The last probe's rollouts are at least this long, if its steps allow.
+_FINAL_LENGTH = 16
+# The rows on which the mean Bellman residual is measured.
+_CENTRING_ROWS = 4096
 _RECENT = 16  # States that the history's breach is taken at.
 
 
@@ -50,8 +51,8 @@ class FittedRolloutEstimator(NetworkEstimator):
     """
 
     sampler: SimulationSampler
-    saved = ("least", "most")
-    measuring_share = 0.06
+    saved = ("least", "most", "probed_at", "probed")
+    measuring_share = 0.05
 
     def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         own = settings.network
@@ -61,6 +62,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         # Of the regularized rewards seen, and of each cost.
         self.least, self.most = np.zeros((2, self.network.heads))
         self.measured = schedule.Measured(len(self.problem.axes.actions))
+        self.probed_at = 0  # The count of steps after the last probe,
+        self.probed: dict[str, Any] = {}  # and its columns for the history.
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
@@ -76,58 +79,86 @@ class FittedRolloutEstimator(NetworkEstimator):
         total = self._total_steps
         with self.network.threads():
             cost_runs = self.sampler.measure_costs(policy, total)
+            last = self._q(lagrangian)
+            self._probe_if_due(policy, last, tau, total)
             plan, states, rewards = self._walk(policy, total, iteration)
             tried = self.sampler.likeliest(policy, states, plan.actions)
-            rollouts = self.sampler.roll_out(
-                policy, tau, states, tried, plan.rollouts, plan.horizon
-            )
+            sizes = plan.rollouts, [plan.horizon]
+            (rollouts,) = self.sampler.roll_out(policy, tau, states, tried, *sizes)
             fresh = self.problem.batch_of_values(states.values, states.masks)
-            last = self._q(lagrangian)
-            # Predicted before the training, so that the errors are those on unseen rollouts.
-            predicted = last(fresh.inputs)
-            choice = policy.at(fresh)
+            penalty = tau * policy.at(fresh).penalty if tau else np.zeros(1)
             with uninterrupted():
-                returns = self.targets.add(rollouts, policy, last, tau, iteration)
-                self.measured = schedule.Measured(
-                    float((fresh.oracle.upper > 0).sum(axis=1).mean()),
-                    rollouts.steps / (int(rollouts.allowed.sum()) * plan.rollouts * plan.horizon),
-                    self.sampler.distinct_share,
-                    self._horizon,
+                self.targets.add(rollouts, policy, last, tau, iteration)
+                self.measured = self.measured._replace(
+                    actions=float((fresh.oracle.upper > 0).sum(axis=1).mean()),
+                    completion=rollouts.steps / (int(tried.sum()) * plan.rollouts * plan.horizon),
                 )
-                penalties = np.outer(tau * choice.penalty, np.arange(self.network.heads) == 0)
+                penalties = np.outer(penalty, np.arange(self.network.heads) == 0)
                 self.least = np.minimum(self.least, rewards.min(axis=0) - penalties.max(axis=0))
                 self.most = np.maximum(self.most, rewards.max(axis=0) - penalties.min(axis=0))
                 spread = rollouts.returns.std(axis=(0, 1, 2))
                 self._train(np.vstack([rewards, spread]), self.counter.steps / total)
-            residuals = residuals_of(predicted, returns, rollouts.allowed)
-            errors = errors_of(residuals, rollouts.allowed)
-            gains = improvement(predicted, residuals, errors, fresh.oracle, choice, tau)
             q = self._q(lagrangian)
             v, value = self._values(q, policy, tau, states[:_RECENT])
-        gain = None if gains is None else float(np.average(gains, weights=self.sampler.weights))
         details: dict[str, Any] = {
             "network_value": value,
             "rollouts": plan.rollouts,
             "horizon": plan.horizon,
             "states": len(states),
-            "improvement": None if gain is None else max(gain, 0.0) * self._horizon,
-            "least_improvement": None,
+            "improvement": self.probed.get("improvement"),
+            "least_improvement": self.probed.get("least_improvement"),
             "reward": float(rewards[:, 0].mean()),
         }
-        noise = math.sqrt(errors.noise)
-        return Estimate(q, v, value, errors.root, noise, details, cost_runs=cost_runs)
+        errors = (self.probed.get(name, math.inf) for name in ("eps_eval", "standard_error"))
+        return Estimate(q, v, value, *errors, details=details, cost_runs=cost_runs)
 
     def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
+        """With rollouts as long as the steps allow, since nothing measures it after this."""
+        steps = self.counter.left
+        length = max(self._probed_lengths[-1], _FINAL_LENGTH)
+        affordable = math.sqrt(_FINAL_LENGTH * steps / least_steps(self.measured.actions, 4))
+        length = int(min(length, affordable, steps / least_steps(self.measured.actions, 1)))
+        if not length:
+            return {}
         with self.network.threads():
-            return ErrorMeasurement(self.sampler, policy, q, tau, self._horizon).columns()
+            probe = Probe(self.sampler, policy, q, tau, [length], steps, self.measured)
+            return probe.columns(self._horizon) if probe.rollouts > 1 else {}
 
     def state(self) -> State:
-        return {**super().state(), "targets": self.targets.state(), "measured": [*self.measured]}
+        measured = self.measured._asdict()
+        return {**super().state(), "targets": self.targets.state(), "measured": measured}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self.targets.restore(state["targets"])
-        self.measured = schedule.Measured(*state["measured"])
+        self.measured = schedule.Measured(**state["measured"])
+
+    @property
+    def _probed_lengths(self) -> list[int]:
+        """From half of the present length to four times it, or to twice an episode."""
+        length = self.rollout.horizon or self.measured.length
+        lengths = np.minimum(length * np.array([0.5, 1, 2, 4]), 2 * self._horizon)
+        return np.unique(np.ceil(lengths)).astype(int).tolist()
+
+    def _probe_if_due(self, policy: OraclePolicy, q: NetworkQ, tau: float, total: float) -> None:
+        """Each has an iteration's steps, or more if it needs more."""
+        counter = self.counter
+        lengths = self._probed_lengths
+        each = schedule.iteration_steps(total)
+        steps = max(each, least_steps(self.measured.actions, lengths[-1]))
+        # The first ones come sooner, as the length may have far to go.
+        wait = min(steps / _PROBING, max(2 * steps, self.probed_at))
+        if (
+            not len(self.targets)
+            or counter.steps < self.probed_at + wait
+            or counter.left < 4 * steps
+        ):
+            return
+        probe = Probe(self.sampler, policy, q, tau, lengths, steps, self.measured)
+        self.probed_at = counter.steps
+        if probe.rollouts > 1:
+            self.measured = probe.revised(self.measured, each)
+            self.probed = probe.columns(self._horizon)
 
     @property
     def _total_steps(self) -> float:
@@ -149,7 +180,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         counter = self.counter
         settings = self.rollout
         measured = self.measured
-        first = not self.sampler.walked
+        first = not self.sampler.chains
         plan = schedule.plan(
             total, counter.left, measured, first, settings.rollouts, settings.horizon
         )
@@ -185,9 +216,32 @@ class FittedRolloutEstimator(NetworkEstimator):
         count = math.ceil(max(steps, _FEWEST_GRADIENT_STEPS)) * settings.batch_size
         inputs, allowed, discounts, targets = self.targets.sample(rng, count)
         scales = self._rescale(inputs, np.sqrt(np.mean(rewards**2, axis=0)))
-        # No return is beyond that of earning the most extreme reward at every step.
-        limits = [each * min(self.problem.horizon, 1e30) for each in (self.least, self.most)]
-        targets = self._centred(inputs, allowed, discounts, targets, limits)
+        targets = self._centred(inputs, allowed, discounts, targets)
         rate = settings.learning_rate * min(max(2 * (1 - progress), _LEAST_RATE), 1)
         targets = targets.transpose(0, 2, 1)
         self.regression.fit(inputs, allowed, targets, settings.batch_size, rate, scales)
+
+    def _centred(self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats) -> Floats:
+        """Move the network's offset to where the Bellman residuals are least. Returns its targets.
+
+        Left to learn its level, Q would drift for many iterations, and older targets would look
+        better or worse for their age alone. This is reward centring (Naik et al., 2024). An ending
+        ties the level down, and a moving offset would only make the network learn it anew. So the
+        offset moves as far as it is the discount that cuts returns short, and not the endings.
+
+        ``known`` and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` lack the offset.
+        """
+        normalization = self.network.normalization
+        share = min((1 - self.problem.gamma) * self._horizon, 1.0)
+        if share:
+            some = slice(_CENTRING_ROWS)
+            outputs = self.network.outputs(self.regression.weights, inputs[some])
+            q = outputs.transpose(0, 2, 1)[known[some]] - normalization.offset
+            decays = 1 - discounts[some][known[some]]
+            best = decays @ (targets[some][known[some]] - q) / (decays @ decays)
+            # No return is beyond that of earning the most extreme reward at every step.
+            level = q.mean(axis=0)
+            limits = [each * self.problem.horizon - level for each in (self.least, self.most)]
+            move = np.clip(best, *limits) - normalization.offset
+            normalization.offset = normalization.offset + share * move
+        return targets - (1 - discounts[..., None]) * normalization.offset

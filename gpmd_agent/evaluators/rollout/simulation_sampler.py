@@ -1,7 +1,7 @@
 """Rollouts of every action, from the states that the policy visits in a simulator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -33,10 +33,14 @@ from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
-# The jobs of a walk. They do not depend on the workers, so the results do not either.
+# The jobs of a walk in an environment. They do not depend on the workers, so the results do not
+# either. A ``Simulator``'s walk is a small share of the steps, and quickest as one batch.
 _WALKS = 2
 # The fewest jobs for an iteration's rollouts.
 _FEWEST_JOBS = 4
+# Long rollouts in a ``Simulator`` get fewer, for about this many steps in turn between them. Each
+# call of its functions has an overhead, which small batches would multiply.
+_CALLS = 24
 # Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
@@ -63,7 +67,6 @@ class SimulationSampler(Sampler):
 
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
-        distinct_share: The share of its states that were not repeats.
         weights: Of the states that it returned, to make their mean that over all its visits.
     """
 
@@ -73,7 +76,6 @@ class SimulationSampler(Sampler):
     saved = ("_next_measurement", "_run_length", "_last_batch")
     takes_steps = True
     ending_rate = 0.0
-    distinct_share = 1.0
 
     def __init__(
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -115,9 +117,9 @@ class SimulationSampler(Sampler):
             yield
 
     @property
-    def walked(self) -> bool:
-        """Whether the chains are under way, and so spread over the course of an episode."""
-        return self._states is not None
+    def chains(self) -> int:
+        """How many are under way."""
+        return 0 if self._states is None else len(self._states)
 
     def starts(self) -> StateBatch:
         """First states of episodes, for the history's value. They take no step."""
@@ -137,7 +139,8 @@ class SimulationSampler(Sampler):
             ages = self._ages[kept]
         # Copies are dear, and may differ in what they hide, so only as many are taken as wanted.
         found = wanted if isinstance(self.simulation, CopySimulation) else chains * steps
-        groups = np.array_split(np.arange(chains), min(_WALKS, chains, wanted))
+        walks = 1 if isinstance(self.simulation, FunctionSimulation) else _WALKS
+        groups = np.array_split(np.arange(chains), min(walks, chains, wanted))
         jobs = [
             Walk(
                 None if states is None else states[rows],
@@ -154,8 +157,7 @@ class SimulationSampler(Sampler):
         self._ages = np.concatenate([each.ages for each in done])
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
-        unique, rows = distinct(visited)
-        self.distinct_share = len(unique) / len(visited)
+        rows = distinct(visited)[1]
         self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
@@ -228,26 +230,30 @@ class SimulationSampler(Sampler):
         states: StateBatch,
         tried: Bools,
         rollouts: int,
-        horizon: int,
-    ) -> Branched:
-        """Rollouts after each of the (n, A) ``tried`` actions in ``states``."""
+        lengths: Sequence[int],
+    ) -> list[Branched]:
+        """Rollouts after each of the (n, A) ``tried`` actions in ``states``, up to each length."""
         total = int(tried.sum()) * rollouts
-        count = _FEWEST_JOBS * math.ceil(total / self.simulation.most_rollouts / _FEWEST_JOBS)
+        fewest = _FEWEST_JOBS
+        if isinstance(self.simulation, FunctionSimulation):
+            fewest = min(fewest, math.ceil(_CALLS / lengths[-1]))
+        count = fewest * math.ceil(total / self.simulation.most_rollouts / fewest)
         jobs = [
             Branches(
                 states[rows],
                 tried[rows],
                 rollouts,
-                horizon,
+                lengths,
                 derived_seed(self.seed, self.counter.steps, i),
             )
             for i, rows in enumerate(
                 np.array_split(np.arange(len(states)), min(count, len(states)))
             )
         ]
-        done = joined(self.workers.map(self._player(policy, tau).do, jobs))
-        self.counter.steps += done.steps
-        self.costs.rolled_out = self.costs.rolled_out + done.sums
+        by_length = zip(*self.workers.map(self._player(policy, tau).do, jobs), strict=True)
+        done = [joined(list(parts)) for parts in by_length]
+        self.counter.steps += done[-1].steps
+        self.costs.rolled_out = self.costs.rolled_out + done[-1].sums
         return done
 
     def state(self) -> State:

@@ -26,7 +26,7 @@ _FEW_ROLLOUTS = 200_000
 # The most entries in the sparse matrices of the kept share.
 _MOST_WEIGHTS = 3e6
 # The most distinct last states whose values are renewed in an iteration.
-_MOST_RENEWED = 120_000
+_MOST_RENEWED = 40_000
 # The most entries in those states' inputs.
 _MOST_ENTRIES = 2e7
 
@@ -54,10 +54,9 @@ class Targets:
 
     def add(
         self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
-    ) -> Floats:
-        """Returns the new rollouts' Lagrangian returns, (n, A, rollouts), completed by ``q``."""
+    ) -> None:
+        """Add an iteration's rollouts, and complete them and the recent ones by ``q``."""
         n, actions, m, _ = new.returns.shape
-        offset = q.network.normalization.offset
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
             (new.discounts / m, (new.places // m, rows)), (n * actions, len(ends))
@@ -66,9 +65,8 @@ class Targets:
         means = new.returns.mean(axis=2)
         columns = new.inputs, new.allowed, means, discounts, 0 * means
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
-        v = _renew(blocks, policy, q, tau)
+        _renew(blocks, policy, q, tau)
         self._blocks = _kept(blocks, iteration)
-        return _lagrangian_returns(new, (v + offset)[rows], q)
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
         """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
@@ -99,13 +97,9 @@ def completed(rollouts: Branched, policy: OraclePolicy, q: NetworkQ, tau: float)
     """Their Lagrangian returns, (n, A, rollouts), completed by ``q``."""
     ends, rows = distinct(rollouts.ends)
     v = _values(ends, policy, q, tau) if len(ends) else np.zeros((0, q.network.heads))
-    return _lagrangian_returns(rollouts, v[rows], q)
-
-
-def _lagrangian_returns(rollouts: Branched, last_v: Floats, q: NetworkQ) -> Floats:
     weights = np.append(1.0, -q.multipliers)
     returns = rollouts.returns.reshape(-1, len(weights)) @ weights
-    returns[rollouts.places] += rollouts.discounts * (last_v @ weights)
+    returns[rollouts.places] += rollouts.discounts * (v @ weights)[rows]
     return returns.reshape(rollouts.returns.shape[:3])
 
 
@@ -119,10 +113,8 @@ def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -
     return v
 
 
-def _renew(
-    blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float
-) -> Floats:
-    """Value the last states of as many blocks as is worth it. Returns the first block's values."""
+def _renew(blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float) -> None:
+    """Value the last states of as many blocks as is worth it."""
     held = [block.ends for block in blocks if block.ends is not None]
     ends, rows = distinct(StateBatch.joined(held))
     bounds = np.cumsum([0, *map(len, held)])
@@ -141,7 +133,6 @@ def _renew(
             block.future = future.reshape(block.returns.shape)
         if i >= count:
             block.ends = block.weights = None
-    return v[rows[: bounds[1]]]
 
 
 def _kept(blocks: list[_IterationTargets], iteration: int) -> list[_IterationTargets]:

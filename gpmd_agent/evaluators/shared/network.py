@@ -11,7 +11,7 @@ from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import NetworkQ, Normalization, QNetwork
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.base import Sampler
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Floats, State
 
 _GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
 
@@ -20,10 +20,6 @@ _GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹
 _LEAST_SCALE = 0.05
 # The standard deviations at which inputs are clipped, where layer normalization bounds the outputs.
 _FURTHEST = 1e4
-# The rows on which the mean Bellman residual is measured.
-_CENTRING_ROWS = 4096
-# The floor on one less the mean discount, by which that residual is divided.
-_LEAST_DECAY = 1e-4
 
 
 class NetworkEstimator(Estimator):
@@ -80,26 +76,6 @@ class NetworkEstimator(Estimator):
         scales.std = np.maximum(scales.std, _LEAST_SCALE * own.std)
         scales.units = np.maximum(scales.units, _LEAST_SCALE * own.units)
         return scales if plain and own.units[0] else None
-
-    def _centred(
-        self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats, limits: Any
-    ) -> Floats:
-        """Set the network's offset so that its mean Bellman residual is 0, and return its targets.
-
-        Left to learn its level, Q would drift for many iterations, and older targets would look
-        better or worse for their age alone. This is reward centring (Naik et al., 2024). ``known``
-        and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` leave the offset out. The
-        mean of Q is kept within ``limits``, since the horizon magnifies the network's errors.
-        """
-        normalization = self.network.normalization
-        some = slice(_CENTRING_ROWS)
-        q = self.network.outputs(self.regression.weights, inputs[some]).transpose(0, 2, 1)
-        level = q[known[some]].mean(axis=0) - normalization.offset
-        residual = targets[some][known[some]].mean(axis=0) - level
-        decay = 1 - float(discounts[some][known[some]].mean())
-        offset = np.clip(level + residual / max(decay, _LEAST_DECAY), *limits) - level
-        normalization.offset = offset
-        return targets - (1 - discounts[..., None]) * offset - (residual - decay * offset)
 
     def _averaging_eta(self, odds: float, tau: float, precision: float) -> float:
         first = 0.0 if precision else _GREEDY / (self.network.normalization.units[0] or 1.0)

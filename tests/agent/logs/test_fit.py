@@ -88,7 +88,7 @@ def test_hard_rules_come_before_the_logs_support():
     [
         ({"r": [1, np.nan]}, "row 1 of the log: reward"),
         ({"sp": [1]}, "equally long"),
-        ({"s": [0, None]}, "row 1 of the log: state"),
+        ({"a": [0, None]}, "row 1 of the log: action"),
         ({"done": [0, 2]}, "row 1 of the log: terminated 2 is neither"),
     ],
 )

@@ -254,9 +254,8 @@ def test_the_command_takes_a_dialect_and_names_and_refuses_a_wrong_one(tmp_path,
     monkeypatch.chdir(tmp_path)
     gpmd("solve CliffWalking-v1 --gamma 0.9 --out run")
     assert "no SQL dialect 'msql'; they are" in gpmd("distill run --dialect msql").stderr
-    flags = (
-        "--leaves 4 --timesteps 20000 --episodes 2 --dialect mariadb --action-names up,on,down,back"
-    )
+    flags = "--leaves 4 --gamma 0.8 --timesteps 20000 --episodes 2 --dialect mariadb"
+    flags += " --action-names up,on,down,back"
     assert gpmd(f"distill run {flags}").exit_code == 0
     text = (tmp_path / "run/tree/tree.sql").read_text()
     assert "`" in text and "'down'" in text

@@ -1,0 +1,144 @@
+"""Long rollouts from a few states, which show the network's error and the best length to train on.
+
+A short rollout is completed by the network, and so shares most of its bias. A long one has less of
+that, but more noise, and it costs more steps. It also gives the return of every shorter length, so
+one probe measures all three at each.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.errors import errors_of, improvement, residuals_of
+from gpmd_agent.evaluators.rollout.schedule import Measured
+from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
+from gpmd_agent.evaluators.rollout.targets import completed
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.qfunctions.network import NetworkQ
+from gpmd_envs.simulation.batches import StateBatch
+
+# A probe rolls out from at least this many states.
+_FEWEST_STATES = 14
+# It takes more where the error stands out from the noise, up to this many.
+_MOST_STATES = 1000
+# The most actions that it tries in a state. Of more, the likeliest are favoured.
+_MOST_ACTIONS = 16
+# The fewest rollouts of an action that can show their noise.
+_FEWEST_ROLLOUTS = 2
+# The share of its steps for the walk that finds the states.
+_WALKING = 0.08
+# The most steps of each chain in that walk.
+_LONGEST_WALK = 24
+# It leaves at most this share of its steps unused, since ever smaller batches are slow.
+_UNUSED = 0.2
+# How much of one iteration's noise stays in the network: its squared error is about this many
+# times the variance of the mean of all that iteration's rollouts of an action.
+_NOISE_KEPT = 5.0
+
+
+def least_steps(actions: float, length: int) -> float:
+    """What a probe needs."""
+    each = min(math.ceil(actions), _MOST_ACTIONS) * length
+    return _FEWEST_STATES * _FEWEST_ROLLOUTS * each / (1 - _WALKING)
+
+
+class Probe:
+    """It takes its steps when it is made. They train nothing.
+
+    Args:
+        sampler: Takes the steps.
+        policy: The one whose Q is in question.
+        q: The network's estimate of that.
+        tau: The weight of the penalty.
+        lengths: Those to measure at, rising.
+        steps: To take at most. They must be at least ``least_steps``.
+        measured: What earlier probes showed.
+
+    Attributes:
+        residuals: (lengths, states, A, rollouts) As from ``residuals_of``.
+        lasting: (lengths,) The mean steps of a rollout.
+    """
+
+    def __init__(
+        self,
+        sampler: SimulationSampler,
+        policy: OraclePolicy,
+        q: NetworkQ,
+        tau: float,
+        lengths: list[int],
+        steps: float,
+        measured: Measured,
+    ) -> None:
+        self.policy = policy
+        self.tau = tau
+        self.lengths = lengths
+        end = sampler.counter.steps + steps
+        states = self._states(sampler, steps, measured)
+        self.weights = sampler.weights / sampler.weights.mean()
+        self.batch = policy.problem.batch_of_values(states.values, states.masks)
+        self.predicted = q(self.batch.inputs)
+        self.tried = sampler.likeliest(policy, states, _MOST_ACTIONS)
+        # Rollouts may end early, but the step limit must have room for all to go their length.
+        dearest = len(states) * self.tried.sum(axis=1).max() * lengths[-1]
+        likely = dearest
+        returns = [np.zeros((len(lengths), *self.tried.shape, 0))]
+        taken = np.zeros(len(lengths))
+        while (left := end - sampler.counter.steps) > _UNUSED * steps:
+            rollouts = int(min(left / likely, sampler.counter.left / dearest))
+            if not rollouts:
+                break
+            sampler.counter.on_progress()
+            done = sampler.roll_out(policy, tau, states, self.tried, rollouts, lengths)
+            returns.append(np.array([completed(each, policy, q, tau) for each in done]))
+            taken += [each.steps for each in done]
+            likely = done[-1].steps / rollouts
+        joined = np.concatenate(returns, axis=3)
+        self.rollouts = joined.shape[3]
+        self.residuals = [residuals_of(self.predicted, each, self.tried) for each in joined]
+        self.lasting = taken / max(self.rollouts * self.tried.sum(), 1)
+
+    def revised(self, measured: Measured, steps: float) -> Measured:
+        """With the length whose bias and noise add up to least, in iterations of ``steps``."""
+        longest = self.residuals[-1]
+        losses = []
+        for residuals, lasting in zip(self.residuals, self.lasting, strict=True):
+            bias = errors_of(longest - residuals, self.tried).root ** 2
+            # What the network cannot fit is noise to it too, so this is the whole residual.
+            noise = np.mean(residuals[self.tried] ** 2)
+            losses.append(bias + _NOISE_KEPT * noise * lasting * measured.actions / steps)
+        best = int(np.argmin(losses))
+        errors = errors_of(longest, self.tried)
+        shown = errors.network - errors.resolution
+        return measured._replace(
+            length=self.lengths[best],
+            completion=float(self.lasting[best] / self.lengths[best]),
+            noisy=bool(np.ptp(longest, axis=2).any()),
+            needed=errors.noise * self.rollouts / shown if shown > 0 else math.inf,
+        )
+
+    def columns(self, horizon: float) -> dict[str, Any]:
+        """For the history. ``horizon`` is the expected discounted length of an episode."""
+        residuals = self.residuals[-1]
+        errors = errors_of(residuals, self.tried)
+        choice = self.policy.at(self.batch)
+        gains = improvement(self.predicted, residuals, errors, self.batch.oracle, choice, self.tau)
+        gains = gains * self.weights * horizon
+        gain = float(gains.mean())
+        return {
+            "eps_eval": errors.root,
+            "standard_error": math.sqrt(errors.noise),
+            "improvement": max(gain, 0.0),
+            "least_improvement": max(gain - 2 * float(gains.std()) / math.sqrt(len(gains)), 0.0),
+        }
+
+    def _states(self, sampler: SimulationSampler, steps: float, measured: Measured) -> StateBatch:
+        each = min(measured.actions, _MOST_ACTIONS) * self.lengths[-1]
+        rollouts = max(measured.needed, 2 * _FEWEST_ROLLOUTS)
+        wanted = int(
+            np.clip((1 - _WALKING) * steps / each / rollouts, _FEWEST_STATES, _MOST_STATES)
+        )
+        visits = max(_WALKING * steps, wanted)
+        chains = int(min(sampler.chains or wanted, visits))
+        walk = min(math.ceil(visits / chains), _LONGEST_WALK)
+        return sampler.walk(self.policy, chains, walk, min(wanted, chains * walk))[0]
