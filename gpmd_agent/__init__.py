@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpmd_agent.planning.solution import Solution
     from gpmd_agent.planning.solving import solve
     from gpmd_agent.problems.budget import Budget
+    from gpmd_agent.regularizers.batched import batched
     from gpmd_agent.scoring.evaluating import evaluate
     from gpmd_agent.scoring.result import Evaluation
     from gpmd_agent.trees.distilling import distill
@@ -31,6 +32,7 @@ __all__ = [
     "Fit",
     "Solution",
     "Tree",
+    "batched",
     "distill",
     "evaluate",
     "fit",
@@ -46,6 +48,7 @@ _HOMES = {
     "Fit": "logs.fitted",
     "Solution": "planning.solution",
     "Tree": "trees.tree",
+    "batched": "regularizers.batched",
     "distill": "trees.distilling",
     "fit": "logs.fitting",
     "load": "agent.loading",

@@ -80,6 +80,10 @@ class Finite:
         policy[:-1] = agent.action_probabilities(self.states.astype(np.float32))
         return float(self.model.initial @ self.model.values(policy, self.gamma))
 
+    def share_of_best(self, agent: Any) -> float:
+        """For costs too, this is 1 at the optimum and less below it."""
+        return 1 - (self.best - self.value(agent)) / abs(self.best)
+
     def _numbers(self, states: Ints) -> Ints:
         return np.ravel_multi_index(tuple(states.T), self.sizes, mode="clip")
 

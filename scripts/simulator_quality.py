@@ -1,7 +1,8 @@
 """How close to the optimum do rollouts with a network come, with one set of defaults?
 
 Lost sales and the criss-cross network are scored by their long-run cost, exactly where the states
-can be listed. The control tasks and a problem whose episodes end are scored by their return.
+can be listed. The control tasks and a problem whose episodes end are scored by their return. Three
+problems were kept out of the tuning, and their score is 1 less their exact relative shortfall.
 """
 
 import time
@@ -11,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+import finite_problems
 from gpmd_agent import GPMD, evaluate
 from gpmd_agent.sweep import Sweep, sweep_parser
 from textbook import PROBLEMS, Problem, clearance_sale
@@ -24,7 +26,11 @@ CONTROL = {
     )
     for name in ("CartPole-v1", "Acrobot-v1")
 }
-ROWS = PROBLEMS | CONTROL | {"clearance-sale": clearance_sale()}
+HELD_OUT = {
+    name: Problem(problem.simulator, problem.share_of_best, 1.0, 3e7, problem.gamma)
+    for name, problem in finite_problems.PROBLEMS.items()
+}
+ROWS = PROBLEMS | CONTROL | HELD_OUT | {"clearance-sale": clearance_sale()}
 FEW_STEPS = "lead-4-penalty-4", 2e5  # This has twice the seeds, to show that none collapses.
 
 

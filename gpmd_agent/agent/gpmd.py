@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.agent import saving, sb3
+from gpmd_agent.agent.baseline import Baseline
 from gpmd_agent.agent.environment import in_own_order, make_from_spec, spec_of
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
@@ -78,6 +79,9 @@ class GPMD(Predictor):
             each call of ``learn`` on choosing its multipliers and confirming the costs.
         action_levels: For a float ``Box`` of actions, the number of levels or their values: one
             for all its dimensions, or a list with one for each.
+        baseline: The rule that you have: anything that ``evaluate`` takes as a policy. Learning
+            starts from it, within the hard rules. Unless the confirming runs show a gain over it,
+            the agent keeps to it, with a warning.
     """
 
     stop_reason: str | None
@@ -108,6 +112,7 @@ class GPMD(Predictor):
         tensorboard_log: PathLike | None = None,
         budgets: Sequence[Budget] = (),
         action_levels: Any = None,
+        baseline: object = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
         if gamma is _DEFAULT_GAMMA:
@@ -128,7 +133,11 @@ class GPMD(Predictor):
             budgets,
             action_levels,
         )
-        self._adopt(Learner.new(settings, env), env, spec_of(env))
+        learner = Learner.new(settings, env)
+        if baseline is not None:
+            learner.baseline = Baseline(baseline, learner.problem.spaces)
+            learner.keeps_baseline = True
+        self._adopt(learner, env, spec_of(env))
         self.verbose = verbose
         self.tensorboard_log = tensorboard_log
 
@@ -194,6 +203,11 @@ class GPMD(Predictor):
         The graph is checked against ``action_probabilities`` first. A rule that it cannot hold is
         refused. For a table, or for Python and SQL, export a tree from ``distill``.
         """
+        if self._learner.hands_out_baseline:
+            raise ValueError(
+                "this agent keeps to its baseline, so it has no policy of its own to export; use "
+                "the baseline itself, or a tree from distill"
+            )
         export_network(self._current_policy(), path)
 
     @classmethod
@@ -205,15 +219,18 @@ class GPMD(Predictor):
         regularizer: Regularizer | None = None,
         evaluator: Evaluator | None = None,
         budgets: Sequence[Budget] | None = None,
+        baseline: object = None,
     ) -> "GPMD":
         """Open a saved agent. It can predict as it is.
 
         To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
-        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own. A labelled
-        model may list its states and actions in another order: they are matched by label, and
-        ``predict`` then goes by the positions of ``env``.
+        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own. An agent that
+        keeps to its ``baseline`` needs that again, even to predict.
+
+        A labelled model may list its states and actions in another order: they are matched by
+        label, and ``predict`` then goes by the positions of ``env``.
         """
-        code = saving.UserCode.checked(regularizer, evaluator, budgets)
+        code = saving.UserCode.checked(regularizer, evaluator, budgets, baseline)
         with opened(path) as content:
             if content["kind"] != "agent":
                 raise ValueError(f"{path} holds a {content['kind']}; open it with gpmd_agent.load")
@@ -244,8 +261,7 @@ class GPMD(Predictor):
     @property
     def policy(self) -> Floats:
         """(S, A): the probability of each of ``actions`` in each of ``states``."""
-        policy = self._current_policy().as_table()
-        return policy.problem.whole_policy(policy.probabilities)
+        return self._current_policy().as_table().whole()
 
     @property
     def q(self) -> Floats:
@@ -278,13 +294,19 @@ class GPMD(Predictor):
 
     @property
     def evaluation(self) -> Evaluation | None:
-        """With a network, the policy's value and costs on runs that played no part in choosing it.
+        """The policy's value, costs and gain over the baseline, on runs that it did not learn from.
 
         The value is discounted by ``gamma``, with no penalty taken off. The runs end each call of
-        ``learn``, within its steps. It is None for a table, or if the steps allowed no whole run.
+        ``learn``, within its steps. It is None for a table with no baseline, or if the steps
+        allowed no whole run.
         """
         confirmed = self._learner.confirmed
         return confirmed.evaluation if confirmed else None
+
+    @property
+    def keeps_baseline(self) -> bool:
+        """Whether its policy is the baseline, since no gain over that has been shown."""
+        return self._learner.hands_out_baseline
 
     @property
     def budgets(self) -> list[Budget]:
@@ -366,7 +388,11 @@ class GPMD(Predictor):
         except Exception:  # It holds a process, a file or a window; each fails in its own way.
             env = pickling.dumps(None)
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
-        code = pickling.dumps((self.regularizer, self.evaluator, self._learner.settings.budgets))
+        learner = self._learner
+        baseline = learner.baseline and learner.baseline.policy
+        code = pickling.dumps(
+            (self.regularizer, self.evaluator, learner.settings.budgets, baseline)
+        )
         return {
             "version": VERSION,
             "content": self._content(),

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.agent.baseline import Baseline
 from gpmd_agent.agent.certifying import certificate_of, on_grid
-from gpmd_agent.agent.confirming import Confirmed
+from gpmd_agent.agent.confirming import Confirmed, keeps_to_baseline, played
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.criteria.total import certify_total
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
@@ -22,23 +24,27 @@ from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
+from gpmd_agent.evaluators.shared.runs import RunPlayer
 from gpmd_agent.evaluators.shared.switching import (
     NEW_STATES,
     SWITCHING,
     outgrown_in_play,
 )
 from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.baseline import baseline_like
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.shielding import shielded
+from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import Runs, confirming_steps
+from gpmd_agent.sampling.costs import CostRecord, Runs, confirming_steps
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
@@ -54,6 +60,15 @@ class FinalSteps(NamedTuple):
 
 
 class Learner:
+    """Learns one policy.
+
+    Attributes:
+        baseline: The user's, if there is one.
+        keeps_baseline: Whether that is what the user gets, since no gain over it has been shown.
+        rejected: The evaluation of the learned policy, if the last comparison went against it.
+        baseline_until: The count of steps until which the baseline is the policy that is evaluated.
+    """
+
     def __init__(self, settings: Settings, estimator: Estimator, iterate: Iterate) -> None:
         self.settings = settings
         self.estimator = estimator
@@ -65,6 +80,11 @@ class Learner:
         self.last_confirmed: Confirmed | None = None
         # Of a call of ``learn`` that has not finished: the count at its end, and its steps.
         self.unfinished: tuple[float, float] | None = None
+        self.baseline: Baseline | None = None
+        self.keeps_baseline = False
+        self.rejected: Evaluation | None = None
+        self.baseline_until: float | None = None
+        self._is_learning = False
         self._keeps_table = False
         self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
@@ -99,6 +119,38 @@ class Learner:
         """What the confirming runs showed, unless the learner has moved on since."""
         found = self.last_confirmed
         return found if found and found.steps == self.counter.steps else None
+
+    @property
+    def hands_out_baseline(self) -> bool:
+        """Within ``learn``, callbacks see the policy that is being learned."""
+        return self.keeps_baseline and not self._is_learning
+
+    @contextmanager
+    def learning(self, steps: float) -> Iterator[None]:
+        """Surrounds a call of ``learn`` with so many steps."""
+        problem = self.problem
+        if self.baseline:
+            if self.baseline_until is None:
+                steps = steps if steps < math.inf else self.estimator.limits.timesteps
+                first = self.estimator.baseline_steps(steps) if self.sampler.takes_steps else 0
+                self.baseline_until = self.counter.steps + first
+            if isinstance(problem, VisitedProblem):
+                policy = baseline_like(self.iterate.policy, self.baseline)
+                problem.starting = lambda observation: policy.distribution([observation]).p[0]
+            self.keeps_baseline = True
+            self.rejected = None
+            self.last_confirmed = None
+            self._cache.clear()
+        self._is_learning = True
+        try:
+            yield
+        finally:
+            self._is_learning = False
+            if self.baseline:
+                self._cache.clear()
+                if isinstance(problem, VisitedProblem):
+                    self.iterate = self.iterate._replace(policy=self.iterate.policy.extended())
+                    problem.starting = None
 
     def attach(self, env: Any, replaced: bool = False) -> None:
         """Go on in ``env``, if it fits."""
@@ -169,12 +221,14 @@ class Learner:
         return True
 
     def iterates(self) -> Iterator[Iterate]:
-        """The iterates that follow the newest one."""
-        settings = self.settings
-        stepping = settings.eta, settings.eps_opt, lambda: self.constraints.lagrangian
-        if settings.algorithm == "adaptive":
-            return descend_adaptively(self.estimator, self.iterate, settings.tau, *stepping)
-        return descend(self.estimator, self.iterate, *stepping)
+        """The iterates that follow the newest one, which each must have become before the next."""
+        until = self.baseline_until or 0
+        while self.baseline and (not self.iterate.number or self.counter.steps < until):
+            policy = baseline_like(self.iterate.policy, self.baseline)
+            if isinstance(self.sampler, OnlineSampler):
+                self.sampler.behaviour = policy.as_table().probabilities
+            yield next(self._descent(self.iterate._replace(policy=policy)))
+        yield from self._descent(self.iterate)
 
     def update_constraints(self, final: bool, cost_runs: Sequence[Runs] = ()) -> None:
         """After an iteration that measured ``cost_runs``; or, if ``final``, as a run stops."""
@@ -184,13 +238,15 @@ class Learner:
             self._cache.clear()
 
     def final_steps(self, steps: float) -> FinalSteps:
-        """For a call of so many ``steps``. Only a network, which has no model, needs any."""
-        if self.sampler.costs is None:
+        """For a call of so many ``steps``. A table needs only a comparison with a baseline."""
+        compares = self.baseline is not None and self.problem.model is None
+        if self.sampler.costs is None and not compares:
             return FinalSteps()
+        confirming = confirming_steps(steps, bool(self.settings.budgets))
         return FinalSteps(
             self.constraints.checking_steps(steps),
             int(self.estimator.measuring_share * steps),
-            confirming_steps(steps, bool(self.settings.budgets)),
+            confirming + compares * confirming_steps(steps, budgets=False),
         )
 
     def check_budgets(self, confirming: float) -> None:
@@ -208,13 +264,35 @@ class Learner:
         self.iterate = iterate._replace(estimate=iterate.estimate._replace(details=details))
         self.history[-1] |= columns
 
-    def confirm(self) -> None:
-        """Play the policy that the user gets, for the remaining steps."""
-        sampler = self.sampler
-        assert sampler.costs is not None
-        with one_blas_thread():
-            runs = sampler.play_runs(self.policy(), self.iterate.tau, self.counter.left, whole=True)
-        self.last_confirmed = runs and Confirmed.of(runs, sampler.costs, self.counter.steps)
+    def confirm(self, env: Any) -> None:
+        """Judge the learned policy, and any baseline beside it, with the remaining steps."""
+        tau = self.iterate.tau
+        policies = [self.policy()]
+        if self.baseline:
+            policies.append(baseline_like(self.iterate.policy, self.baseline))
+        if self.problem.model:
+            found = [Confirmed.exact(x, policies[-1], tau, self.counter.steps) for x in policies]
+        else:
+            record = self.sampler.costs or CostRecord(self.problem.objective)
+            player = RunPlayer(self.problem, record, self.counter, self.settings.seed)
+            with one_blas_thread():
+                runs = played(player, env, policies, tau)
+            other = runs[1] if runs[1:] else None
+            found = [Confirmed.of(each, record, self.counter.steps, other) for each in runs]
+        if found and self.constraints.solution and not self.problem.model:
+            found[0] = found[0]._replace(evaluation=self._with_counted_costs(found[0].evaluation))
+        if found[1:]:
+            limits = np.array([budget.limit for budget in self.settings.budgets])
+            learned, baseline = (each.evaluation for each in found)
+            self.keeps_baseline = keeps_to_baseline(learned, baseline, limits)
+            self.rejected = learned if self.keeps_baseline else None
+        self.last_confirmed = found[self.keeps_baseline] if found else None
+
+    def _with_counted_costs(self, evaluation: Evaluation) -> Evaluation:
+        """A table's own intervals rest on all the steps, and allow for its choice."""
+        intervals = [(low, high) for low, high in self.constraints.intervals(self.sampler).tolist()]
+        costs = self.constraints.report(self.sampler).cost
+        return replace(evaluation, costs=costs, cost_intervals=intervals)
 
     def value(self, iterate: Iterate) -> float:
         """The best estimate of the policy's value, with its penalty but no price on its costs."""
@@ -222,21 +300,29 @@ class Learner:
         own = iterate.estimate.start_value
         confirmed = self.confirmed
         solution = self.constraints.solution
-        if confirmed:  # Few runs are less precise than the estimate, but they can refute it.
+        if confirmed and self.hands_out_baseline:
+            return confirmed.evaluation.value - confirmed.penalty
+        if solution and not self.hands_out_baseline and math.isfinite(solution.value):
+            return solution.value
+        if confirmed and self.sampler.costs:
+            # Few runs are less precise than a network's estimate, but they can refute it.
             low, high = confirmed.evaluation.interval
             agrees = low <= own + confirmed.penalty <= high
             return own if agrees else confirmed.evaluation.value - confirmed.penalty
-        return solution.value if solution and math.isfinite(solution.value) else own
+        return own
 
     def budget_report(self) -> BudgetReport:
         report = self.constraints.report(self.sampler)
-        confirmed = self.confirmed
-        return report._replace(cost=confirmed.evaluation.costs) if confirmed else report
+        if self.confirmed:
+            return report._replace(cost=self.confirmed.evaluation.costs)
+        return report._replace(cost=np.nan * report.cost) if self.hands_out_baseline else report
 
     def cost_intervals(self) -> Floats:
         """(budgets, 2)"""
         if self.confirmed:
             return np.reshape(self.confirmed.evaluation.cost_intervals, (-1, 2))
+        if self.hands_out_baseline:
+            return np.tile([-np.inf, np.inf], (len(self.settings.budgets), 1))
         return self.constraints.intervals(self.sampler)
 
     def policy(self) -> Policy:
@@ -247,11 +333,7 @@ class Learner:
         return self.cached("q", self._q)
 
     def certificate(self) -> Certificate:
-        arguments = self.estimator, self.iterate, self.constraints.solution, self._target_tau
-        return self.cached(
-            "certificate",
-            lambda: on_grid(certificate_of(self.policy(), *arguments), self.problem.spaces),
-        )
+        return self.cached("certificate", lambda: on_grid(self._certificate(), self.problem.spaces))
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
         """``compute()``, reused until the run moves on."""
@@ -288,12 +370,32 @@ class Learner:
         problem.take_over(table)
         return problem
 
+    def _descent(self, start: Iterate) -> Iterator[Iterate]:
+        settings = self.settings
+        stepping = settings.eta, settings.eps_opt, lambda: self.constraints.lagrangian
+        if settings.algorithm == "adaptive":
+            return descend_adaptively(self.estimator, start, settings.tau, *stepping)
+        return descend(self.estimator, start, *stepping)
+
     def _start(self, problem: Problem, policy: Policy) -> None:
         self.estimator = self.settings.evaluator.start(problem, self.counter, self.settings.seed)
         self.iterate = self.iterate._replace(policy=policy)
         self._cache.pop("policy", None)
 
+    def _certificate(self) -> Certificate:
+        policy = self.policy()
+        iterate = self.iterate
+        if self.hands_out_baseline:
+            if self.settings.budgets or self.sampler.costs:
+                return Certificate(math.inf, 1.0, "the agent keeps to its baseline")
+            iterate = iterate._replace(policy=policy)
+        solution = self.constraints.solution
+        return certificate_of(policy, self.estimator, iterate, solution, self._target_tau)
+
     def _policy(self) -> Policy:
+        if self.hands_out_baseline:
+            assert self.baseline is not None
+            return baseline_like(self.iterate.policy, self.baseline)
         policy = self.estimator.final_policy(self.iterate.policy)
         return self.constraints.final_policy(self.sampler, policy).extended()
 

@@ -22,13 +22,14 @@ def load(
     regularizer: Regularizer | None = None,
     evaluator: Evaluator | None = None,
     budgets: Sequence[Budget] | None = None,
+    baseline: object = None,
 ) -> Any:
     """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``. It can predict as it is.
 
     The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,
     takes its ``regularizer`` again too, if that holds code of yours.
     """
-    code = UserCode.checked(regularizer, evaluator, budgets)
+    code = UserCode.checked(regularizer, evaluator, budgets, baseline)
     with opened(path) as content:
         if content["kind"] == "network fit":
             return NetworkFit._restored(content, regularizer)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NoReturn
 
+from gpmd_agent.agent.baseline import ABSENT_BASELINE, Baseline
 from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.settings import Settings
@@ -29,6 +30,7 @@ from gpmd_agent.regularizers.tables import Absent
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.scoring.actors import actor_of
 from gpmd_envs.numerics.arrays import State
 
 _QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
@@ -41,9 +43,12 @@ class UserCode:
     regularizer: Regularizer | None
     evaluator: Evaluator | None
     budgets: Sequence[Budget] | None
+    baseline: object = None
 
     @classmethod
-    def checked(cls, regularizer: object, evaluator: object, budgets: object) -> "UserCode":
+    def checked(
+        cls, regularizer: object, evaluator: object, budgets: object, baseline: object
+    ) -> "UserCode":
         """They are checked before the file is read, so that it is not blamed for them."""
         if not isinstance(regularizer, Regularizer | None):
             raise TypeError(
@@ -53,7 +58,10 @@ class UserCode:
             raise TypeError(
                 f"evaluator must be an instance such as Network(...), or None; got {evaluator!r}"
             )
-        return cls(regularizer, evaluator, None if budgets is None else checked_budgets(budgets))
+        if baseline is not None:
+            actor_of(baseline, None, "baseline")
+        listed = None if budgets is None else checked_budgets(budgets)
+        return cls(regularizer, evaluator, listed, baseline)
 
 
 def described(learner: Learner) -> State:
@@ -73,6 +81,8 @@ def described(learner: Learner) -> State:
         "steps": learner.counter.steps,
         "origin": learner.origin,
         "history": learner.history,
+        "keeps_baseline": learner.keeps_baseline,
+        "baseline_until": learner.baseline_until,
         "unfinished": learner.unfinished,
         "confirmed": learner.confirmed and learner.confirmed.state(),
         "iterate": {
@@ -119,6 +129,11 @@ def restored(content: State, code: UserCode) -> Learner:
     learner.history = content["history"]
     learner.last_confirmed = content["confirmed"] and Confirmed.restored(content["confirmed"])
     learner.unfinished = content["unfinished"]
+    learner.keeps_baseline = content["keeps_baseline"]
+    learner.baseline_until = content["baseline_until"]
+    if code.baseline is not None or learner.keeps_baseline:
+        given = ABSENT_BASELINE if code.baseline is None else code.baseline
+        learner.baseline = Baseline(given, problem.spaces)
     learner.origin = content["origin"]
     learner.constraints.restore(content["constraints"])
     learner.cached("q", lambda: estimator.zero_q.restored(content["q"]))
@@ -190,6 +205,8 @@ class _DetachedEstimator(_Detached, Estimator):
 
 def _certificate(learner: Learner) -> State | None:
     """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
+    if learner.keeps_baseline and not learner.hands_out_baseline:  # It would be another policy's.
+        return None
     model = learner.problem.model
     large = model and model.dynamics.targets.size > _QUICKLY_CERTIFIED
     if (large or not learner.problem.ready) and not learner.is_cached("certificate"):

@@ -108,7 +108,7 @@ class Training:
         counter.first_iteration = first
         counter.on_progress = self._on_progress
         counter.on_step = self._on_step if any(o.on_every_step for o in self.observers) else None
-        with ExitStack() as endings:
+        with self.learner.learning(self._steps), ExitStack() as endings:
             endings.enter_context(self.learner.sampler.running(env))
             for observer in self.observers:
                 observer.start(self.limits)
@@ -124,13 +124,14 @@ class Training:
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
             if not self._stopped:
-                self._finish()
+                self._finish(env)
                 self.learner.unfinished = None
-        self.learner.update_constraints(final=True)
+        if not self.learner.confirmed:  # What was confirmed must stay as it is.
+            self.learner.update_constraints(final=True)
         self._revise_last_record()
         return "callback" if self._stopped else reason
 
-    def _finish(self) -> None:
+    def _finish(self, env: Any) -> None:
         """Choose the policy, and then judge it on fresh runs.
 
         That takes the steps that were kept for it, or fewer if the run has stopped early.
@@ -138,7 +139,13 @@ class Training:
         learner = self.learner
         counter = learner.counter
         kept = learner.final_steps(min(_EARLY_STOP * (counter.steps - self._start), self._steps))
-        if not (kept.confirming and learner.iterate.number):
+        if not learner.iterate.number:
+            return
+        if learner.baseline:
+            learner.update_constraints(final=True)  # A table's policy is solved only then.
+            if learner.problem.model:
+                learner.confirm(env)
+        if not kept.confirming:
             return
         end = min(self._end, counter.steps + 2 * sum(kept))
         if self._end == math.inf:
@@ -148,7 +155,7 @@ class Training:
         if kept.measuring and self._allow(kept.measuring, end):
             learner.measure_error()
         if self._allow(math.inf, end):
-            learner.confirm()
+            learner.confirm(env)
 
     def _allow(self, steps: float, end: float) -> bool:
         """Set the limit so many steps ahead, but not beyond ``end``. Returns whether to go on."""

@@ -18,19 +18,38 @@ _MUCH_LEFT = 0.05
 
 def doubts(learner: Learner) -> list[str]:
     """What ``learn`` warns of as it returns."""
-    found = (
-        learner.constraints.warning(learner.sampler),
-        unconfirmed_budget(learner),
-        learner.estimator.warning() or misjudged_value(learner) or much_left(learner),
-        unvisited(learner),
-    )
+    if learner.keeps_baseline:
+        found = [kept_baseline(learner), unconfirmed_budget(learner)]
+    else:
+        found = [
+            learner.constraints.warning(learner.sampler),
+            unconfirmed_budget(learner) if isinstance(learner.constraints, Feedback) else None,
+            learner.estimator.warning() or misjudged_value(learner) or much_left(learner),
+            unvisited(learner),
+        ]
     return [doubt for doubt in found if doubt]
 
 
+def kept_baseline(learner: Learner) -> str:
+    learned = learner.rejected
+    remedy = "give more steps" if learner.sampler.takes_steps else "give more iterations"
+    if learned is None or learned.gain_interval is None:
+        reason = "no runs were played to compare the two; let one call of learn run to its end"
+    elif learned.gain_interval[0] > 0:
+        reason = f"the learned policy cannot be shown to keep the budgets; {remedy}"
+    else:
+        low, high = learned.gain_interval
+        reason = (
+            f"the learned policy shows no gain over it: {learned.gain:+.4g}, with a 95% interval "
+            f"from {low:+.4g} to {high:+.4g}; unless the baseline is the best, {remedy}"
+        )
+    return f"the agent keeps to the baseline, since {reason}"
+
+
 def unconfirmed_budget(learner: Learner) -> str | None:
-    """A network's limit holds only if the confirming runs show it."""
-    feedback = learner.constraints
-    if not isinstance(feedback, Feedback):
+    """For a network or a baseline, a limit holds only if the confirming runs show it."""
+    limits = [budget.limit for budget in learner.settings.budgets]
+    if not limits:
         return None
     if learner.confirmed is None:
         return (
@@ -38,7 +57,7 @@ def unconfirmed_budget(learner: Learner) -> str | None:
             "one call of learn run to its end, with more steps"
         )
     evaluation = learner.confirmed.evaluation
-    for i, limit in enumerate(feedback.limits):
+    for i, limit in enumerate(limits):
         cost = evaluation.costs[i]
         high = evaluation.cost_intervals[i][1]
         if cost == math.inf:
@@ -50,9 +69,10 @@ def unconfirmed_budget(learner: Learner) -> str | None:
                 f"expected cost may be {high:.4g}; give more steps in one call of learn, or "
                 "raise it"
             )
-    for i, limit in enumerate(feedback.limits):
+    checked = None if learner.keeps_baseline else getattr(learner.constraints, "checked", None)
+    for i, limit in enumerate(limits):
         cost = evaluation.costs[i]
-        if cost < _WASTED * limit and feedback.checked and feedback.checked.binding[i]:
+        if cost < _WASTED * limit and checked and checked.binding[i]:
             return (
                 f"budget {i + 1} binds, but the policy spends only {cost:.4g} of {limit:g}, "
                 "since none that spends more was shown to keep it; for a better policy, give "
@@ -84,7 +104,8 @@ def much_left(learner: Learner) -> str | None:
     if confirmed is None or learner.settings.budgets:  # A gain may be one that they rule out.
         return None
     gain = learner.history[-1].get("least_improvement") or 0.0
-    assert learner.sampler.costs is not None
+    if learner.sampler.costs is None:
+        return None
     # The rollouts also start where the policy only gets by exploring, and no gain there counts.
     most = learner.sampler.costs.largest[0] * learner.problem.horizon - confirmed.evaluation.value
     if not min(gain, most) > _MUCH_LEFT * confirmed.scale:

@@ -105,6 +105,10 @@ def train(
     budget: Budgets = None,
     avoid: Avoided = None,
     avoid_model: AvoidModel = None,
+    baseline: Annotated[
+        str | None,
+        Option(metavar="RUN|MODULE:FUNCTION", help="A policy to start from, and to beat."),
+    ] = None,
     eta: Annotated[float | None, Option(help="The step size; inf is policy iteration.")] = None,
     evaluator: Annotated[
         str | None,
@@ -167,7 +171,7 @@ def train(
         from gpmd_agent.cli.train import run
 
         how = regularizer, rules, encoding, decimal, sheet, budget, avoid, avoid_model
-        inputs = Inputs(source, env_kwarg, outcome, *how, rewards, initial, reference)
+        inputs = Inputs(source, env_kwarg, outcome, *how, rewards, initial, reference, baseline)
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
         settings["action_levels"] = action_levels

@@ -136,8 +136,25 @@ def saved_policy(path: Path) -> Any:
     record = _record(path)
     ours = run_folder.own_files(path)  # Another saved policy there is only the user's copy.
     files = [path] if path.is_file() else [path / x for x in names if x in ours or not ours]
-    own = record and parsing.own_regularizer(Inputs(**record["inputs"]))
-    return next((load(each, regularizer=own or None) for each in files if each.exists()), None)
+    inputs = Inputs(**record["inputs"]) if record else Inputs("")
+    file = next((each for each in files if each.exists()), None)
+    if file is None:
+        return None
+    own = parsing.own_regularizer(inputs) or None
+    policy = load(file, regularizer=own)
+    if isinstance(policy, GPMD) and policy.keeps_baseline:
+        return load(file, regularizer=own, baseline=baseline_of(inputs))
+    return policy
+
+
+def baseline_of(inputs: Inputs) -> Any:
+    """The policy that ``--baseline`` names, if it was given."""
+    if inputs.baseline is None:
+        return None
+    found = _function(inputs.baseline) or saved_policy(Path(inputs.baseline))
+    if found is None:
+        raise ValueError(f"there is no saved policy in {inputs.baseline}")
+    return found
 
 
 def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:

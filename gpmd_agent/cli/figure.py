@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.writing import label_text, replacing
 from gpmd_envs.numerics.arrays import Array, Floats
 
@@ -30,9 +31,12 @@ def draw(
     history: Sequence[Mapping[str, Any]] = (),
     levels: Mapping[str, float] | None = None,
     limits: Sequence[float] = (),
+    evaluation: Evaluation | None = None,
 ) -> None:
     """``core`` is the unwrapped environment, and ``levels`` are episode returns to compare with."""
-    count = max(bool(history) + (policy is not None) + bool(history and limits), 1)
+    compared = evaluation is not None and evaluation.gain is not None
+    before = bool(history) + bool(history and limits)
+    count = max(before + compared + (policy is not None), 1)
     figure = Figure(figsize=(2 + 4 * count, 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
     panels = figure.subplots(1, count, squeeze=False)[0]
@@ -40,6 +44,8 @@ def draw(
         _budgets(panels[1], history, limits)
     if history:
         _curve(panels[0], history, levels or {})
+    if evaluation and compared:
+        _gain(panels[before], evaluation)
     grid = _grid(core)
     if policy is not None and policy.ndim == 3:
         _by_time_left(panels[-1], policy, *labels)
@@ -80,6 +86,18 @@ def _curve(panel: Axes, history: Sequence[Mapping[str, Any]], levels: Mapping[st
     )
     panel.spines[["top", "right"]].set_visible(False)
     panel.legend(frameon=False, loc="center right")
+
+
+def _gain(panel: Axes, evaluation: Evaluation) -> None:
+    assert evaluation.gain is not None and evaluation.gain_interval is not None
+    baseline = evaluation.value - evaluation.gain
+    panel.axhline(0, color="0.35", linestyle="--", linewidth=1, label=f"baseline: {baseline:.4g}")
+    panel.plot([0], [evaluation.gain], "o", color="#1f5fa8", label=f"GPMD: {evaluation.value:.4g}")
+    if np.isfinite(evaluation.gain_interval).all():
+        panel.vlines(0, *evaluation.gain_interval, color="#1f5fa8")
+    panel.set(xticks=[], ylabel="gain over the baseline, with its 95% interval")
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.legend(frameon=False)
 
 
 def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence[float]) -> None:

@@ -22,12 +22,16 @@ class Inputs:
     rewards: str | None = None  # These three are matrix files.
     initial: str | None = None
     reference: str | None = None
+    baseline: str | None = None  # A run, or MODULE:FUNCTION.
 
     def paths(self) -> list[Path]:
         """Every file that these flags may name."""
         names = [self.source, self.rules, self.avoid_model, self.rewards, self.initial]
         names += [self.reference, *(text.partition("=")[0] for text in self.budget or ())]
-        names += [text.rpartition(":")[0] for text in (self.source, *(self.regularizer or ()))]
+        code = self.source, self.baseline or "", *(self.regularizer or ())
+        names += [text.rpartition(":")[0] for text in code]
+        if self.baseline:
+            names += [self.baseline, *map(str, Path(self.baseline).glob("*.zip"))]
         return [Path(name) for name in names if name]
 
 

@@ -97,12 +97,19 @@ def described(inputs: Inputs) -> dict[str, Any]:
     return {
         **asdict(inputs),
         **{name: str(Path(x).resolve()) for name, x in paths.items() if x and is_file(x)},
-        "regularizer": inputs.regularizer and list(map(_located, inputs.regularizer)),
+        "regularizer": inputs.regularizer and list(map(_code_located, inputs.regularizer)),
+        "baseline": inputs.baseline and _located(inputs.baseline),
         "rules": inputs.rules and str(inputs.rules.resolve()),
     }
 
 
 def _located(text: str) -> str:
+    if Path(text).is_dir() or text.endswith(".zip"):
+        return str(Path(text).resolve())
+    return _code_located(text)
+
+
+def _code_located(text: str) -> str:
     file, colon, name = text.rpartition(":")
     return f"{Path(file).resolve()}{colon}{name}" if file.endswith(".py") else text
 

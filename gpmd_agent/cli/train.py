@@ -13,6 +13,7 @@ from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD, model_of, table_in
 from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.evaluate import baseline_of
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed
 from gpmd_agent.cli.session import Session
@@ -127,7 +128,9 @@ def _new_agent(
     if workers:
         evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
     parsed = {"tau": tau, "evaluator": evaluator, "action_levels": levels}
-    return GPMD(env, regularizer, budgets=budgets, **{**settings, **parsed})
+    return GPMD(
+        env, regularizer, budgets=budgets, baseline=baseline_of(inputs), **{**settings, **parsed}
+    )
 
 
 def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
@@ -139,7 +142,8 @@ def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
 def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any]) -> GPMD:
     spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
     own = parsing.own_regularizer(inputs)
-    return GPMD.load(path, parsing.make_env(inputs), regularizer=own, evaluator=spread)
+    env = parsing.make_env(inputs)
+    return GPMD.load(path, env, regularizer=own, evaluator=spread, baseline=baseline_of(inputs))
 
 
 def _resumed_output(inputs: Inputs, output: Output) -> Output:

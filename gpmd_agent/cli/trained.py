@@ -63,12 +63,12 @@ def write_results(
     )
     if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
         if agent.evaluation:
-            _add_evaluation(report, agent.evaluation)
+            _add_evaluation(report, agent.evaluation, agent.keeps_baseline)
         _compare(report, agent, mdp, limit)
         report.add_certificate(
             agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
         )
-    if history and "improvement" in history[-1]:
+    if history and history[-1].get("improvement") is not None and not agent.keeps_baseline:
         _add_errors(report, history[-1])
     spent = agent._learner.budget_report().spent
     report.add_budgets(agent.budgets, agent.costs, agent.shadow_prices, spent, agent.cost_intervals)
@@ -101,15 +101,22 @@ def write_results(
         history,
         levels,
         [budget.limit for budget in agent.budgets],
+        agent.evaluation,
     )
     report.finish(session, output)
 
 
-def _add_evaluation(report: Report, found: Evaluation) -> None:
+def _add_evaluation(report: Report, found: Evaluation, keeps_baseline: bool) -> None:
     low, high = found.interval
     facts = {"value": found.value, "interval": [low, high], "runs": found.episodes}
     line = f"{found.value:.4g} (95% interval {low:.4g} to {high:.4g}); {found.basis}"
     report.add("value", line, evaluation=facts)
+    if found.gain is not None and found.gain_interval:
+        low, high = found.gain_interval
+        line = f"{found.gain:+.4g} over the baseline (95% interval {low:+.4g} to {high:+.4g})"
+        line = "none: the agent keeps to the baseline" if keeps_baseline else line
+        gains = {"gain": found.gain, "gain_interval": [low, high]}
+        report.add("gain", line, **gains, keeps_baseline=keeps_baseline)
 
 
 def _add_errors(report: Report, record: dict[str, Any]) -> None:

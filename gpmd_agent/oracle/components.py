@@ -50,6 +50,9 @@ class ComponentOracle(Oracle):
     def greedy(self, scores: Floats) -> Floats:
         return self.components.joined(self.inner.greedy(self._rows(scores)))
 
+    def project(self, policy: Floats, q: Floats) -> Floats:
+        return self.components.joined(self.inner.project(self._rows(policy), self._rows(q)))
+
     def least_penalized(self) -> Choice:
         return self._joined(self.inner.least_penalized())
 

@@ -51,6 +51,7 @@ def _from_version_3(content: State) -> State:
         budgets = _budgets(settings["budgets"])
         settings = settings | {"budgets": budgets}
         added = {"settings": settings, "shown": None, "confirmed": None, "unfinished": None}
+        added |= {"keeps_baseline": False, "baseline_until": None}
         return content | added | {"constraints": _constraints(content)} | _estimator(content)
     if content["kind"] == "tree":
         return content | {"budgets": _budgets(content["budgets"])}

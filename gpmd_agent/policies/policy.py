@@ -116,6 +116,10 @@ class TablePolicy(Policy):
     def as_table(self) -> "TablePolicy":
         return self
 
+    def whole(self) -> Floats:
+        """A copy of its probabilities, with a row for each of the problem's ``axes.states``."""
+        return self.problem.whole_policy(self.probabilities)
+
 
 @dataclass(frozen=True, eq=False)
 class OraclePolicy(Policy):

@@ -38,6 +38,9 @@ class Costs:
         self._observations = observations
         self._costs = [self._resolved(budget) for budget in budgets]
 
+    def __len__(self) -> int:
+        return len(self._costs)
+
     def tables(self, states: Ints) -> list[Floats | None]:
         """Each budget's (n, A) costs in these rows of the source, or None if they are observed."""
         shape = len(states), len(self.axes.actions)

@@ -54,6 +54,22 @@ class Encoder:
         np.put_along_axis(inputs, (digits + self._offsets)[:, coded], 1.0, axis=1)
         return inputs
 
+    def decode_batch(self, inputs: Floats) -> Any:
+        """The way back from ``encode``."""
+        space = self.space
+        if self.parts:
+            ends = np.cumsum([part.width for part in self.parts.values()])[:-1]
+            pieces = zip(self.parts.values(), np.split(inputs, ends, axis=1), strict=True)
+            values = [part.decode_batch(piece) for part, piece in pieces]
+            named = isinstance(space, spaces.Dict)
+            return dict(zip(self.parts, values, strict=True)) if named else tuple(values)
+        if self.sizes is None and not isinstance(space, spaces.Text):
+            return inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
+        if self.numbers:
+            numbers = inputs[:, : self.numbers].reshape(len(inputs), *space.shape)
+            return (numbers + space.start).astype(space.dtype)
+        return np.array(list(map(self.decode, inputs)))
+
     def decode(self, inputs: Floats) -> Any:
         """The value of one row of inputs."""
         space = self.space

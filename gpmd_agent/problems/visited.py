@@ -1,7 +1,7 @@
 """Problems whose states are found by visiting them."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
+from gpmd_envs.play.adapters import Observation
 
 
 class VisitedProblem(TabularProblem):
@@ -36,6 +37,9 @@ class VisitedProblem(TabularProblem):
         self.rows: dict[Hashable, int] = {}
         self.masks: list[bytes] = []
         self.final: set[Hashable] = set()  # Observations that came with an ending.
+        # While it learns from a baseline: that one's row of the policy, for an observation.
+        self.starting: Callable[[Observation], Floats] | None = None
+        self._keys: list[Hashable] = []
         self._numbers: list[int] = []
         self._unmasked = b"\1" * len(self.axes.actions)
         self._defaults: dict[tuple[int, bytes], Floats] = {}
@@ -99,6 +103,7 @@ class VisitedProblem(TabularProblem):
                 )
             number = self.observations.number(key)
             self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
+            self._keys.append(key)
             self._numbers.append(number)
             self.masks.append(mask or self._unmasked)
             self.rows[key] = row = len(self.rows)
@@ -136,10 +141,25 @@ class VisitedProblem(TabularProblem):
 
     def defaults(self) -> dict[bytes, Floats]:
         """For each mask seen, what to do in any new state. Empty if the rules differ by state."""
-        alike = self.terms.rows == 1 and not self.rules.functions
+        alike = self.terms.rows == 1 and not (self.rules.functions or self.starting)
         return {mask: p for (_, mask), p in self._defaults.items() if alike}
 
+    def oracle_at(self, observations: Sequence[Observation]) -> Oracle:
+        """The rules at any observations, within their own masks or else those seen there."""
+        keys = [key for key, _ in observations]
+        masks = [
+            mask or (self.masks[self.rows[key]] if key in self.rows else self._unmasked)
+            for key, mask in observations
+        ]
+        allowed = np.frombuffer(b"".join(masks), bool).reshape(len(keys), -1)
+        states = np.array([self.observations.find(key, UNNUMBERED) for key in keys])
+        unvisited = np.array([key not in self.rows for key in keys])  # They may be terminal.
+        values = list(map(self.observations.value_of, keys))
+        return self.rules.oracle(states, allowed, unvisited, values)
+
     def default_row(self, row: int) -> Floats:
+        if self.starting:
+            return self.starting((self._keys[row], self.masks[row]))
         return self.default(self._numbers[row], self.masks[row])
 
     def extended(self, policy: Floats, q: Floats | None = None) -> Floats:

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from gpmd_agent.regularizers.batched import Batched
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.states import States
 from gpmd_envs.numerics.arrays import Floats, Ints
@@ -72,6 +73,11 @@ class ByObservation:
 
     def rows(self, observations: Sequence[Any], actions: int) -> Floats:
         """(n, A). The answers are checked together, and singly only to name a wrong one."""
+        if isinstance(self.function, Batched) and len(observations):
+            rows = np.asarray(self.function.of_each(observations), float)
+            rows = np.repeat(rows[:, None], actions, axis=1) if rows.ndim == 1 else rows
+            if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
+                return rows
         with suppress(TypeError, ValueError):
             # Each is copied at once, since the function may reuse its array.
             rows = np.array([np.array(self.function(each), float) for each in observations])
@@ -130,7 +136,7 @@ class Axes:
         """Turn a checked table argument into an array, with ``default`` where it is silent."""
         if isinstance(table, ByObservation):
             seen = self.observations_at(range(len(self.states)))
-            return np.array([table(each, len(self.actions)) for each in seen])
+            return table.rows(seen, len(self.actions))
         if isinstance(table, Mapping):
             places = [(self._place(name, 0, s), self._place(name, 1, a)) for s, a in table]
             resolved = np.full((len(self.states) + self.open, len(self.actions)), default)

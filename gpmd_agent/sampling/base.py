@@ -37,11 +37,10 @@ class Sampler(Resumable):
         """Surrounds each call of ``learn``."""
         yield
 
-    def play_runs(self, policy: Any, tau: float, steps: float, whole: bool = False) -> Runs | None:
+    def play_runs(self, policy: Any, tau: float, steps: float) -> Runs | None:
         """Play fresh runs without exploring, for about so many steps, if it keeps ``costs``.
 
-        They are as long as the budgets need. ``whole`` ones also show the return: each begins an
-        episode, and goes on for as long as the reward needs.
+        They are as long as the budgets need, and may not show the return.
         """
         raise NotImplementedError
 

@@ -16,6 +16,8 @@ _NEGLIGIBLE_DISCOUNT = 1e-3  # A run for a discounted sum stops once its discoun
 SMALL_DISCOUNT = 0.14
 # Runs for the return are cut short in that way, if there would otherwise be fewer than this.
 _SEVERAL_RUNS = 8
+# The least and the most steps of such a run, where a cost is a mean.
+_FOR_MEANS = 200, 1000
 # Fewer runs than this give no interval. Fewer that stand out from the rest show no variance.
 FEWEST_RUNS = 5
 
@@ -105,10 +107,14 @@ class CostRecord(Resumable):
         lengths = [each.run_length(time_limit, for_means, negligible) for each in self.criteria]
         return max(lengths, default=0)
 
-    def return_length(self, time_limit: float, steps: float) -> int:
-        """The length of a run for the return, if so many ``steps`` are to give several."""
-        shortest = self.reward.run_length(time_limit, 0, SMALL_DISCOUNT)
-        longest = self.reward.run_length(time_limit, 0, _NEGLIGIBLE_DISCOUNT)
+    def confirming_length(self, time_limit: float, steps: float) -> int:
+        """The length of a run for the return and the costs, if so many ``steps`` give several."""
+        for_means = int(np.clip(steps / _SEVERAL_RUNS / 2, *_FOR_MEANS))
+        criteria = [self.reward, *self.criteria]
+        shortest, longest = (
+            max(each.run_length(time_limit, for_means, negligible) for each in criteria)
+            for negligible in (SMALL_DISCOUNT, _NEGLIGIBLE_DISCOUNT)
+        )
         return int(np.clip(steps / _SEVERAL_RUNS, shortest, longest))
 
     def summed(self, played: Pieces) -> Runs:

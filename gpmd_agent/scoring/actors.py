@@ -9,19 +9,19 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
-from gpmd_agent.evaluators.rollout.branching import distinct, drawn
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Rows, StateBatch, Values, select
+from gpmd_envs.simulation.batches import Rows, StateBatch, Values, distinct, drawn, select
 
 
 class Actor(ABC):
@@ -65,6 +65,13 @@ class FunctionActor(Actor):
 
     def act(self, observation: object, mask: object, t: int) -> Any:
         return self.function(observation)
+
+    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
+        if not isinstance(self.function, Batched):
+            return super().act_on_batch(states, env, t, uniforms)
+        actions = self.function.of_batch(states.values)
+        single = isinstance(actions, np.ndarray) and actions.ndim == 1
+        return stacked(actions if single else list(Rows(actions)), env.action_space)
 
 
 class PolicyActor(Actor):
@@ -190,7 +197,7 @@ def actor_of(
     )
 
 
-def stacked(actions: list[Any], space: Any) -> Any:
+def stacked(actions: Any, space: Any) -> Any:
     """A batch of ``actions``, which must be in ``space``."""
     if isinstance(space, gym.spaces.Discrete):
         array = np.array(

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import always_compiled, kernel
 
 # A batch of observations or actions, in the layout above. Its type depends on the user's space.
 Values = Any
@@ -45,6 +45,16 @@ def size_of(batch: Any) -> int:
     while isinstance(batch, dict | tuple):
         batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
     return len(batch)
+
+
+def batch_of(values: Sequence[Any]) -> Values:
+    """A batch of some values, laid out by their own form."""
+    first = values[0]
+    if hasattr(first, "keys"):
+        return {name: batch_of([value[name] for value in values]) for name in first.keys()}  # noqa: SIM118
+    if isinstance(first, tuple):
+        return tuple(batch_of(parts) for parts in zip(*values, strict=True))
+    return np.array(values)
 
 
 class Rows(Sequence[Any]):
@@ -125,6 +135,30 @@ class Simulation(ABC):
     def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
         """The same states, to go on apart. With no ``seed``, they draw the same random numbers."""
         return states
+
+
+def distinct(states: StateBatch) -> tuple[StateBatch, Ints]:
+    """The observations without repeats, in the order that they first come, and the row of each.
+
+    Rollouts on common random numbers meet the same discrete states again and again.
+    """
+    firsts, rows = distinct_rows(states.values, states.masks)
+    return StateBatch(states.values, states.masks)[firsts], rows
+
+
+@kernel
+def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
+    """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
+    actions = np.empty(len(rows), np.int64)
+    for i in range(len(rows)):
+        left = uniforms[i]
+        action = 0
+        for a in range(policy.shape[1]):
+            chance = policy[rows[i], a]
+            action = a if (chance > 0) & (left >= 0) else action
+            left -= chance
+        actions[i] = action
+    return actions
 
 
 def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:

@@ -15,6 +15,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
+from gpmd_agent.evaluators.shared.runs import FAILS_PAST_LIMIT
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
@@ -68,14 +69,12 @@ class _Behaviour(NamedTuple):
         epsilon: Its chance to start exploring.
         measured: For the runs that do not, or None if there are to be none.
         tau: The weight of the penalty.
-        whole_steps: The steps that there are for runs that are to show the return, or else 0.
     """
 
     policy: OraclePolicy | None
     epsilon: float
     measured: OraclePolicy | None
     tau: float
-    whole_steps: float = 0
 
 
 class _Observed(NamedTuple):
@@ -111,7 +110,7 @@ class ExperienceSampler(Sampler):
 
     Some runs are played without exploration, to measure the policy. They are learned from like any
     others. Only an episode's sum ends at the environment's time limit, so a run that measures any
-    other cost, or that confirms the return, may pass it.
+    other cost may pass it.
     """
 
     problem: FeatureProblem
@@ -186,14 +185,12 @@ class ExperienceSampler(Sampler):
                 completed.append(run.measured)
         return completed
 
-    def play_runs(
-        self, policy: OraclePolicy, tau: float, steps: float, whole: bool = False
-    ) -> Runs | None:
+    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
         """Sub-environments begin together, and each gives one run: more would favour short ones."""
         counter = self.counter
         collector = self._collector
-        behaviour = _Behaviour(None, 0.0, policy, tau, steps * whole)
-        from_starts = whole or not self.costs.only_means
+        behaviour = _Behaviour(None, 0.0, policy, tau)
+        from_starts = not self.costs.only_means
         runs: list[Runs] = []
         last = counter.steps + steps
         while counter.steps < min(last, counter.limit):
@@ -261,11 +258,7 @@ class ExperienceSampler(Sampler):
             limits = self._time_limits
             if not any(each.age >= limits.steps(i) for i, each in self._current.items()):
                 raise
-            warn(
-                f"the environment fails past its time limit ({error!r}), so values and costs are "
-                "measured within its episodes, which may not show the long run",
-                stacklevel=2,
-            )
+            warn(FAILS_PAST_LIMIT.format(error), stacklevel=2)
             limits.keep()
             collector.observations = []
             self._current.clear()
@@ -297,7 +290,7 @@ class ExperienceSampler(Sampler):
         episode.preferences = {}
         episode.due = 0
         has_means = any(criterion.average for criterion in self.costs.criteria)
-        if episode.measures and (has_means or self._run_length(limit, 0, behaviour) > limit):
+        if episode.measures and (has_means or self._run_length(limit, 0) > limit):
             self._time_limits.lift(env)
 
     def _chosen(
@@ -352,7 +345,7 @@ class ExperienceSampler(Sampler):
         self._note_reward(episode, step)
         if step.terminated or step.truncated:
             del self._current[step.env]
-        return self._completed_run(episode, step, behaviour)
+        return self._completed_run(episode, step)
 
     def _note_reward(self, episode: _Episode, step: Transition) -> None:
         """Tell the episodes that were uninformative."""
@@ -369,9 +362,7 @@ class ExperienceSampler(Sampler):
         if over or episode.length >= _LONGEST_EPISODE:
             episode.length = 0
 
-    def _completed_run(
-        self, episode: _Episode, step: Transition, behaviour: _Behaviour
-    ) -> _Run | None:
+    def _completed_run(self, episode: _Episode, step: Transition) -> _Run | None:
         """The run that this step completes, if any."""
         length = len(episode.run)
         over = step.terminated or step.truncated
@@ -379,7 +370,7 @@ class ExperienceSampler(Sampler):
             return None
         limit = self._time_limits.steps(step.env)
         burn_in = max(self._burn_in(episode, step.truncated, limit) - (episode.age - length), 0)
-        episode.due = self._run_length(limit, burn_in, behaviour)
+        episode.due = self._run_length(limit, burn_in)
         if not over and length < episode.due:
             return None
         rewards, penalties = zip(*episode.run, strict=True)
@@ -404,14 +395,10 @@ class ExperienceSampler(Sampler):
             return min(episode.age // 2, _SHORTEST_RUN)
         return int(min(time_limit, _SHORTEST_RUN)) if time_limit < math.inf else 0
 
-    def _run_length(self, time_limit: float, burn_in: int, behaviour: _Behaviour) -> int:
+    def _run_length(self, time_limit: float, burn_in: int) -> int:
         """The steps after which a run ends, in an episode that goes on."""
         record = self.costs
         for_means = burn_in + int(min(max(time_limit, _SHORTEST_RUN), _RUN_FOR_MEANS))
-        if behaviour.whole_steps:
-            steps = behaviour.whole_steps / len(self._collector.observations)
-            needed = record.longest(time_limit, for_means, SMALL_DISCOUNT)
-            return max(needed, record.return_length(time_limit, steps))
         if time_limit < math.inf:
             needed = record.longest(time_limit, for_means, SMALL_DISCOUNT)
             return needed if record.only_means else max(needed, int(time_limit))

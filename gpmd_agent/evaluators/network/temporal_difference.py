@@ -9,6 +9,7 @@ from gpmd_agent.evaluators.network.replay_buffer import Windows
 from gpmd_agent.evaluators.network.snapshots import Snapshot, Snapshots
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
+from gpmd_agent.policies.baseline import NetworkBaseline
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
@@ -23,6 +24,7 @@ _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # drown the small differences that matter to a good one.
 _FORGOTTEN = 0.25
 _MEMORY = 0.15  # Of the average that is handed out, as a share of the informative steps.
+_BASELINE_EPSILON = 0.05  # The most ε, while a baseline is played.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
 _LEAST_UNIT = 0.1  # Of the largest reward. Rare ones would otherwise be huge beside their unit.
@@ -81,7 +83,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         counter = self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
         averaged = None
-        if not self.problem.objective.budgets:
+        is_baseline = isinstance(policy, NetworkBaseline)
+        if not (self.problem.objective.budgets or is_baseline):
             averaged = self._averaged(policy)
             self.average = averaged.weights
         runs: list[Runs] = []
@@ -89,6 +92,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
                 epsilon = max(epsilon, settings.exploration_final_eps)
+                epsilon = min(epsilon, _BASELINE_EPSILON) if is_baseline else epsilon
                 measured = self._measured_policy(policy, averaged)
                 for run in sampler.collect(policy, measured, tau, epsilon, settings.train_freq):
                     self.snapshots.add(run, counter.steps)
@@ -104,6 +108,9 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         own = float(self._values(q.weights, policy, tau, starts)[:, 0].mean())
         details = {"network_value": own, **sampler.episode_means()}
         return Estimate(q, v, self._measured_value(runs, own), details=details, cost_runs=runs)
+
+    def baseline_steps(self, steps: float) -> float:
+        return self.settings.warm_up + super().baseline_steps(steps)
 
     def forget_environment(self) -> None:
         self.snapshots = Snapshots()

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.evaluators.shared.runs import priced_step
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
@@ -20,6 +22,7 @@ from gpmd_envs.simulation.batches import (
     StateBatch,
     derived_seed,
     distinct_rows,
+    drawn,
 )
 
 _EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that the rules allow.
@@ -43,23 +46,6 @@ class Walked(NamedTuple):
     visited: StateBatch  # A uniform sample of the states that they acted in.
     rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
-
-
-class EpisodeJob(NamedTuple):
-    """To do: ``n`` episodes of the policy itself, of at most so many ``steps`` each."""
-
-    n: int
-    steps: int
-    limit: float  # On the steps of all together.
-    seed: int
-
-
-class PlayedEpisodes(NamedTuple):
-    rewards: Floats  # (steps, n, heads), and zero after an episode's end.
-    penalties: Floats  # (steps, n)
-    lengths: Ints
-    terminated: Bools
-    truncated: Bools
 
 
 class Branches(NamedTuple):
@@ -108,53 +94,18 @@ class Player:
     restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
 
     def do(self, jobs: list[Any]) -> list[Any]:
-        methods: Any = {Walk: self._walk, Branches: self._branch, EpisodeJob: self._play}
+        methods: Any = {Walk: self._walk, Branches: self._branch}
         with self.simulation.running(), one_blas_thread():
             return [methods[type(job)](job) for job in jobs]
 
     def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
-        outcome = self.simulation.step(states, actions, seed)
-        rewards = outcome.rewards[:, None]
-        problem = self.policy.problem
-        if isinstance(problem, FeatureProblem) and problem.objective.budgets:
-            costs = problem.costs.of_steps(states.values, actions, outcome.costs)
-            rewards = np.hstack([rewards, costs])
-        return outcome._replace(rewards=rewards)
+        return priced_step(self.simulation, self._costs, states, actions, seed)
 
-    def _play(self, job: EpisodeJob) -> PlayedEpisodes:
-        rng = np.random.default_rng(job.seed)
-        heads = 1 + len(self.policy.problem.objective.budgets)
-        states = self.simulation.start(job.n, int(rng.integers(1 << 30)))
-        going = np.arange(job.n)
-        lengths = 0 * going
-        terminated, truncated = np.zeros((2, job.n), bool)
-        rewards: list[Floats] = []
-        penalties: list[Floats] = []
-        taken = 0
-        for _ in range(job.steps):
-            n = len(going)
-            taken += n
-            if not n or taken > job.limit:
-                break
-            choice = self.policy.at(self._batch(states))
-            actions = drawn(choice.policy, np.arange(n), rng.random(n))
-            outcome = self._step(states, actions, int(rng.integers(1 << 30)))
-            rewards.append(np.zeros((job.n, heads)))
-            lengths[going] = len(rewards)
-            rewards[-1][going] = outcome.rewards
-            penalties.append(np.zeros(job.n))
-            penalties[-1][going] = self.tau * choice.penalty
-            states = outcome.states
-            over = outcome.terminated | outcome.truncated
-            if over.any():
-                terminated[going] = outcome.terminated
-                truncated[going] = outcome.truncated
-                states = states[~over]
-                going = going[~over]
-        return PlayedEpisodes(
-            np.array(rewards), np.array(penalties), lengths, terminated, truncated
-        )
+    @property
+    def _costs(self) -> Costs | None:
+        problem = self.policy.problem
+        return problem.costs if isinstance(problem, FeatureProblem) else None
 
     def _walk(self, job: Walk) -> Walked:
         simulation = self.simulation
@@ -291,15 +242,6 @@ class Player:
         return self.policy.problem.batch_of_values(states.values, states.masks)
 
 
-def distinct(states: StateBatch) -> tuple[StateBatch, Ints]:
-    """The observations without repeats, in the order that they first come, and the row of each.
-
-    Rollouts on common random numbers meet the same discrete states again and again.
-    """
-    firsts, rows = distinct_rows(states.values, states.masks)
-    return StateBatch(states.values, states.masks)[firsts], rows
-
-
 def joined(parts: list[Branched]) -> Branched:
     offsets = np.cumsum([0, *(part.returns[..., 0].size for part in parts)])
     parts = [x._replace(places=x.places + shift) for x, shift in zip(parts, offsets, strict=False)]
@@ -307,21 +249,6 @@ def joined(parts: list[Branched]) -> Branched:
     return Branched._make(
         [*map(np.concatenate, arrays), StateBatch.joined(ends), sum(steps), sum(sums)]
     )
-
-
-@kernel
-def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
-    """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
-    actions = np.empty(len(rows), np.int64)
-    for i in range(len(rows)):
-        left = uniforms[i]
-        action = 0
-        for a in range(policy.shape[1]):
-            chance = policy[rows[i], a]
-            action = a if (chance > 0) & (left >= 0) else action
-            left -= chance
-        actions[i] = action
-    return actions
 
 
 @kernel

@@ -109,8 +109,9 @@ class FittedRolloutEstimator(NetworkEstimator):
             "least_improvement": self.probed.get("least_improvement"),
             "reward": float(rewards[:, 0].mean()),
         }
-        errors = (self.probed.get(name, math.inf) for name in ("eps_eval", "standard_error"))
-        return Estimate(q, v, value, *errors, details=details, cost_runs=cost_runs)
+        error = self.probed.get("eps_eval", math.inf)
+        noise = self.probed.get("standard_error", math.inf)
+        return Estimate(q, v, value, error, noise, details=details, cost_runs=cost_runs)
 
     def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
         """With rollouts as long as the steps allow, since nothing measures it after this."""
@@ -136,7 +137,8 @@ class FittedRolloutEstimator(NetworkEstimator):
     @property
     def _probed_lengths(self) -> list[int]:
         """From half of the present length to four times it, or to twice an episode."""
-        length = self.rollout.horizon or self.measured.length
+        steps = schedule.iteration_steps(self._total_steps)
+        length = self.rollout.horizon or schedule.length_of(self.measured, steps)
         lengths = np.minimum(length * np.array([0.5, 1, 2, 4]), 2 * self._horizon)
         return np.unique(np.ceil(lengths)).astype(int).tolist()
 
@@ -146,8 +148,9 @@ class FittedRolloutEstimator(NetworkEstimator):
         lengths = self._probed_lengths
         each = schedule.iteration_steps(total)
         steps = max(each, least_steps(self.measured.actions, lengths[-1]))
-        # The first ones come sooner, as the length may have far to go.
-        wait = min(steps / _PROBING, max(2 * steps, self.probed_at))
+        wait = steps / _PROBING
+        if steps == each:  # The first ones come sooner, as the length may have far to go.
+            wait = min(wait, max(4 * steps, self.probed_at))
         if (
             not len(self.targets)
             or counter.steps < self.probed_at + wait

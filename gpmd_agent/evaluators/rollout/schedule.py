@@ -11,6 +11,8 @@ _STEPS = 500, 1_000_000
 # rollouts. With too few, only the likeliest actions are tried.
 _STATES = 1200
 _FEWEST_ACTIONS = 3
+# Rollouts are never so long that all actions could be tried in fewer states than this.
+_FEWEST_STATES = 50
 # The share of the steps that goes to the walks, which find the states,
 _WALKING = 0.1
 # unless that would visit more than this many for each one that is wanted.
@@ -39,13 +41,19 @@ class Measured(NamedTuple):
 
     actions: float  # Allowed in a state, on average.
     completion: float = 1.0  # The share of their length that rollouts last.
-    length: int = 1  # The best one, by the last probe.
+    length: int = 4  # The best one, by the last probe.
     noisy: bool = True  # Whether two rollouts of one action differ.
     needed: float = math.inf  # The rollouts that bring their noise down to the network's error.
 
 
 def iteration_steps(total: float) -> float:
     return min(max(total / ITERATIONS, _STEPS[0]), _STEPS[1])
+
+
+def length_of(measured: Measured, steps: float) -> int:
+    """That of the rollouts, in an iteration of so many ``steps``."""
+    affordable = steps / (_FEWEST_STATES * measured.actions * measured.completion)
+    return max(1, min(measured.length, int(affordable)))
 
 
 def plan(
@@ -58,7 +66,7 @@ def plan(
 ) -> Plan:
     """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
     steps = iteration_steps(total)
-    horizon = horizon or measured.length
+    horizon = horizon or length_of(measured, steps)
     lasting = max(measured.completion * horizon, 1.0)
     actions = int(max(steps / (_STATES * lasting * (rollouts or 1)), _FEWEST_ACTIONS))
     cost = min(measured.actions, actions) * lasting  # Of one rollout of each action in a state.

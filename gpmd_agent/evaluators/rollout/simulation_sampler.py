@@ -10,26 +10,24 @@ import numpy as np
 from gpmd_agent.evaluators.rollout.branching import (
     Branched,
     Branches,
-    EpisodeJob,
     Player,
     Walk,
     Walked,
-    distinct,
     joined,
 )
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
+from gpmd_agent.evaluators.shared.runs import RunPlayer
 from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.problems.criterion import BURN_IN
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Pieces, Runs
+from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
-from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
+from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed, distinct
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
@@ -53,9 +51,6 @@ _STARTS = 16
 _RUNS_FOR_MEANS = 64
 # The shortest and the longest that those runs may be.
 _RUN_LENGTHS = 100, 2000
-_MOST_ENTRIES = 2e6  # Steps that a batch of runs has room for.
-_ROOM = 0.6  # The share of the remaining steps that such a batch is expected to take, at most.
-_GROWTH = 6  # It has at most this many times the runs of the one before.
 # How often in a run the policy's own costs are measured, to steer the multipliers.
 _MEASUREMENTS = 50
 # The share of the steps that this takes.
@@ -73,7 +68,7 @@ class SimulationSampler(Sampler):
     problem: FeatureProblem
     simulation: Simulation
     costs: CostRecord
-    saved = ("_next_measurement", "_run_length", "_last_batch")
+    saved = ("_next_measurement",)
     takes_steps = True
     ending_rate = 0.0
 
@@ -86,8 +81,7 @@ class SimulationSampler(Sampler):
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
         self.costs = CostRecord(problem.objective)
         self._next_measurement = 0.0
-        self._run_length = math.inf  # The mean of the last runs, if they ended by themselves.
-        self._last_batch = 1  # Their number.
+        self._runs = RunPlayer(problem, self.costs, counter, seed)
         self._states: StateBatch | None = None  # Where the chains are.
         self._ages = np.zeros(0, np.int64)
         self.weights = np.zeros(0)
@@ -179,37 +173,12 @@ class SimulationSampler(Sampler):
         self._next_measurement = before + (self.counter.steps - before) / _MEASURING
         return [runs] if runs else []
 
-    def play_runs(
-        self, policy: OraclePolicy, tau: float, steps: float, whole: bool = False
-    ) -> Runs | None:
-        counter = self.counter
-        record = self.costs
-        runs: list[Runs] = []
+    def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
         for_means = int(np.clip(steps / _RUNS_FOR_MEANS, *_RUN_LENGTHS))
-        longest = record.longest(self.time_limit, for_means)
-        if whole:
-            longest = max(longest, record.return_length(self.time_limit, steps))
-        first = counter.steps
-        while counter.left >= 1 and (whole or not runs or counter.steps - first < 0.85 * steps):
-            counter.on_progress()
-            n = self._batch_size(min(first + steps - counter.steps, counter.left), longest)
-            job = EpisodeJob(
-                n, longest, counter.left, derived_seed(self.seed, counter.steps, 1 << 29)
-            )
-            played = self._player(policy, tau).do([job])[0]
-            rewards, penalties, lengths, terminated, truncated = played
-            counter.steps += int(lengths.sum())
-            if not (terminated | truncated | (lengths == longest)).all():
-                break
-            record.add_steps(rewards[np.arange(len(rewards))[:, None] < lengths])
-            truncated_at = np.where(truncated, lengths, float(self.time_limit))
-            # A run that ends by itself is one whole cycle of the long run, and needs no burn-in.
-            burn_in = (BURN_IN * lengths * ~terminated).astype(int)
-            pieces = Pieces(rewards, penalties, lengths, terminated, truncated_at, burn_in)
-            runs.append(record.summed(pieces))
-            self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
-            self._last_batch = n
-        return Runs.joined(runs) if runs else None
+        longest = self.costs.longest(self.time_limit, for_means)
+        simulation = monitored(self.simulation, self.problem.monitor)
+        runs = self._runs.in_simulation(simulation, [policy], tau, longest, steps)
+        return runs[0] if runs else None
 
     def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:
         """(n, A) The allowed actions; or of too many, the likeliest, and others by a lottery."""
@@ -260,24 +229,15 @@ class SimulationSampler(Sampler):
         """Copies of an environment cannot be saved, so their chains start anew after loading."""
         states = self._states
         plain = vars(states) if states is not None and states.envs is None else None
-        return super().state() | {"states": plain, "ages": self._ages, "costs": self.costs.state()}
+        parts = {"costs": self.costs.state(), **self._runs.state()}
+        return super().state() | {"states": plain, "ages": self._ages} | parts
 
     def restore(self, state: State) -> None:
         self._states = state["states"] and StateBatch(**state["states"])
         self._ages = state["ages"]
         self.costs.restore(state.get("costs", {}))
+        self._runs.restore(state)
         super().restore(state)
-
-    def _batch_size(self, steps: float, longest: int) -> int:
-        """How many runs of at most ``longest`` steps to play together, in about ``steps``.
-
-        A batch that the step limit cuts short is lost. So where it counts on runs to end early, it
-        leaves room, and is not many times the batch that showed their length.
-        """
-        length = min(self._run_length, longest)
-        likely = min(min(steps, _ROOM * self.counter.left) / length, _GROWTH * self._last_batch)
-        most = 1 + _MOST_ENTRIES / min(longest, 20 * length)
-        return int(np.clip(max(steps / longest, likely), 1, most))
 
     def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
         """Move some chains to ``rare`` states, as multilevel splitting does.

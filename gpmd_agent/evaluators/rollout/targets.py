@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpmd_agent.evaluators.rollout.branching import Branched, distinct
+from gpmd_agent.evaluators.rollout.branching import Branched
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.simulation.batches import StateBatch, distinct
 
 # The targets of this many iterations are always kept.
 _FEWEST_KEPT = 12

@@ -21,6 +21,10 @@ from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats, State
 
+# The share of the steps that goes into learning a baseline's values, and the most steps.
+_BASELINE_SHARE = 0.1
+_MOST_BASELINE_STEPS = 300_000
+
 
 class Estimate(NamedTuple):
     """An estimate of Q^π_τ and V^π_τ."""
@@ -126,6 +130,10 @@ class Estimator(Resumable, ABC):
     def final_policy(self, policy: Any) -> Policy:
         """The ``Policy`` that the user gets, given the loop's newest."""
         return policy
+
+    def baseline_steps(self, steps: float) -> float:
+        """For how many of a run's ``steps`` it evaluates the baseline, before any other policy."""
+        return min(_BASELINE_SHARE * steps, _MOST_BASELINE_STEPS)
 
     def forget_environment(self) -> None:
         """Drop what was measured of policies, since another environment takes over."""

@@ -56,7 +56,7 @@ def test_the_confirming_runs_cannot_change_the_policy(evaluator, monkeypatch):
     for each in (options, options | {"budgets": []}):
         confirmed = trained(evaluator, **each)
         with monkeypatch.context() as patch:
-            patch.setattr(Learner, "confirm", lambda learner: None)
+            patch.setattr(Learner, "confirm", lambda learner, env: None)
             unconfirmed = trained(evaluator, **each)
         assert unconfirmed.evaluation is None
         assert exact(confirmed, machine.REWARDS) == exact(unconfirmed, machine.REWARDS)
@@ -125,7 +125,7 @@ def test_a_policy_that_is_far_from_its_best_says_so_and_a_good_one_does_not(recw
 @pytest.mark.parametrize("evaluator", ["replay", "trajectory", "exact"])
 def test_the_value_under_a_budget_has_nothing_taken_off_for_the_cost(evaluator):
     model = TabularMDP.from_table(Path(__file__).parents[3] / "examples" / "pump.csv")
-    budgets = [Budget([0, 4, 10], 20)]
+    budgets = [Budget([0, 4, 10], 16)]
     agent = GPMD(TabularEnv(model), gamma=0.95, evaluator=evaluator, budgets=budgets, seed=0)
     agent.learn(None if evaluator == "exact" else 30_000)
     value = evaluate(agent, model, gamma=0.95).value

@@ -1,0 +1,47 @@
+"""``batched``: a user's function that takes many observations at once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.simulation.batches import Rows, Values, batch_of, each_array, size_of
+
+
+@dataclass(frozen=True)
+class Batched:
+    function: Callable[[Values], Any]
+
+    def __call__(self, observation: object) -> Any:
+        return Rows(self.of_each([observation]))[0]
+
+    def of_each(self, observations: Sequence[Any]) -> Values:
+        return self.of_batch(batch_of(observations))
+
+    def of_batch(self, observations: Values) -> Values:
+        """The function gets a copy, so it may work in place."""
+        count = size_of(observations)
+
+        def checked(answers: Any) -> Any:
+            array = np.array(answers)
+            if array.shape[:1] != (count,):
+                raise ValueError(
+                    f"a batched function must give an answer for each of its {count:,} "
+                    f"observation(s), got {answers!r:.80}"
+                )
+            return array
+
+        return each_array(checked, self.function(each_array(np.copy, observations)))
+
+
+def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Mark a function as one that takes a batch of observations, and gives an answer for each.
+
+    A baseline, a policy for ``evaluate``, a rule or a cost may be one, and is then called far less
+    often. A batch is an array with a row for each observation; or for ``Dict`` and ``Tuple``
+    observations, and for a log's rows, a dict or a tuple of such arrays.
+    """
+    if not callable(function):
+        raise TypeError(f"batched takes a function, got {function!r:.80}")
+    return function if isinstance(function, Batched) else Batched(function)
