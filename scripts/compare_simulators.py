@@ -130,7 +130,8 @@ def main() -> None:
     for method in args.methods:
         if method == "GPMD":
             runs = [
-                [{"steps": n, "seed": x} for x in seeds] for n in ([5e4] if args.quick else LIMITS)
+                [{"steps": n, "seed": x} for x in seeds]
+                for n in ([1.5e5] if args.quick else LIMITS)
             ]
             curves[method] = [[each[0] for each in sweep.run(by_gpmd, some)] for some in runs]
             continue

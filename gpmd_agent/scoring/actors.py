@@ -102,7 +102,8 @@ class PolicyActor(Actor):
             self._sampler = ActionSampler(0, source)
 
     def seed(self, seed: int) -> None:
-        self._sampler.random.seed(seed)
+        """The global generator has ``seed`` itself, and an environment may draw from that."""
+        self._sampler.random.seed(f"actions {seed}")
 
     def own_actions(self, space: gym.Space) -> Index | None:
         own = self.policy().problem.spaces.actions.space

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pkgutil
 import runpy
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import numpy as np
 import pytest
 
 from gpmd_agent import theory
+from gpmd_agent.evaluators import Network
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
@@ -134,7 +136,16 @@ def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
     (row,) = run("simulator_quality")["simulator_quality"]
     assert 0 < float(row["median_gap"]) < 2
     (row,) = run("compare_simulators", "--methods", "GPMD")["summary"]
-    assert 0 < float(row["gap"]) < 15
+    assert 0 < float(row["gap"]) < 5
+
+
+def test_each_special_case_can_be_switched_off(run):
+    import ablations
+
+    for name, _ in (x for switches in ablations.SWITCHES.values() for x in switches.values()):
+        assert pkgutil.resolve_name(name) if "." in name else getattr(Network(), name)
+    with_it, without = run("ablations")["ablations"]
+    assert 0 < float(with_it["median"]) != float(without["median"])
 
 
 def test_a_networks_gap_falls_with_its_measured_error(run):

@@ -91,6 +91,7 @@ class FittedRolloutEstimator(NetworkEstimator):
                 self.targets.add(rollouts, policy, last, tau, iteration)
                 self.measured = self.measured._replace(
                     actions=float((fresh.oracle.upper > 0).sum(axis=1).mean()),
+                    repeats=self.sampler.repeat_rate,
                     completion=rollouts.steps / (int(tried.sum()) * plan.rollouts * plan.horizon),
                 )
                 penalties = np.outer(penalty, np.arange(self.network.heads) == 0)
@@ -143,24 +144,19 @@ class FittedRolloutEstimator(NetworkEstimator):
         return np.unique(np.ceil(lengths)).astype(int).tolist()
 
     def _probe_if_due(self, policy: OraclePolicy, q: NetworkQ, tau: float, total: float) -> None:
-        """Each has an iteration's steps, or more if it needs more."""
+        """Each has an iteration's steps. If those are too few, the length cannot grow anyway."""
         counter = self.counter
         lengths = self._probed_lengths
-        each = schedule.iteration_steps(total)
-        steps = max(each, least_steps(self.measured.actions, lengths[-1]))
-        wait = steps / _PROBING
-        if steps == each:  # The first ones come sooner, as the length may have far to go.
-            wait = min(wait, max(4 * steps, self.probed_at))
-        if (
-            not len(self.targets)
-            or counter.steps < self.probed_at + wait
-            or counter.left < 4 * steps
-        ):
+        steps = schedule.iteration_steps(total)
+        # The first ones come sooner, as the length may have far to go.
+        wait = min(steps / _PROBING, max(4 * steps, self.probed_at))
+        is_due = counter.steps >= self.probed_at + wait and counter.left >= 4 * steps
+        if not is_due or steps < least_steps(self.measured.actions, lengths[-1]):
             return
         probe = Probe(self.sampler, policy, q, tau, lengths, steps, self.measured)
         self.probed_at = counter.steps
         if probe.rollouts > 1:
-            self.measured = probe.revised(self.measured, each)
+            self.measured = probe.revised(self.measured, steps)
             self.probed = probe.columns(self._horizon)
 
     @property

@@ -11,7 +11,8 @@ _STEPS = 500, 1_000_000
 # rollouts. With too few, only the likeliest actions are tried.
 _STATES = 1200
 _FEWEST_ACTIONS = 3
-# Rollouts are never so long that all actions could be tried in fewer states than this.
+# Rollouts are never so long that all actions could be tried in fewer states than this. As far as
+# states repeat, the network need not generalize, and more states are worth more than length.
 _FEWEST_STATES = 50
 # The share of the steps that goes to the walks, which find the states,
 _WALKING = 0.1
@@ -41,6 +42,7 @@ class Measured(NamedTuple):
 
     actions: float  # Allowed in a state, on average.
     completion: float = 1.0  # The share of their length that rollouts last.
+    repeats: float = 1.0  # The share of a walk's visits that are to a state that it has met.
     length: int = 4  # The best one, by the last probe.
     noisy: bool = True  # Whether two rollouts of one action differ.
     needed: float = math.inf  # The rollouts that bring their noise down to the network's error.
@@ -52,7 +54,8 @@ def iteration_steps(total: float) -> float:
 
 def length_of(measured: Measured, steps: float) -> int:
     """That of the rollouts, in an iteration of so many ``steps``."""
-    affordable = steps / (_FEWEST_STATES * measured.actions * measured.completion)
+    states = max(_FEWEST_STATES, measured.repeats * _STATES)
+    affordable = steps / (states * measured.actions * measured.completion)
     return max(1, min(measured.length, int(affordable)))
 
 

@@ -62,6 +62,7 @@ class SimulationSampler(Sampler):
 
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
+        repeat_rate: The share of its visits that were to a state that it had met.
         weights: Of the states that it returned, to make their mean that over all its visits.
     """
 
@@ -71,6 +72,7 @@ class SimulationSampler(Sampler):
     saved = ("_next_measurement",)
     takes_steps = True
     ending_rate = 0.0
+    repeat_rate = 0.0
 
     def __init__(
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -151,7 +153,8 @@ class SimulationSampler(Sampler):
         self._ages = np.concatenate([each.ages for each in done])
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
-        rows = distinct(visited)[1]
+        different, rows = distinct(visited)
+        self.repeat_rate = 1 - len(different) / len(visited)
         self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])

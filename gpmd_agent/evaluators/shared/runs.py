@@ -152,19 +152,15 @@ class RunPlayer(Resumable):
         collector = Collector(envs, problem.objective.observed_costs, problem.monitor)
         collector.on_step = counter.on_step
         limits = TimeLimits(env)
-        generators = Generators()
+        generators = [] if is_vector(env) else Generators().of(env)  # type: ignore[arg-type]
         batches: list[list[Runs]] = []
-
-        def own_generators() -> Any:
-            return [] if is_vector(env) else generators.of(env)  # type: ignore[arg-type]
-
-        with random_state_kept(own_generators()), limits.lifted():
+        with random_state_kept(generators), limits.lifted():
             while counter.left >= 1:
                 counter.on_progress()
                 seed = derived_seed(self.seed, counter.steps, 1 << 29)
                 tapes = []
                 for policy in policies:
-                    reseed(own_generators(), seed)
+                    reseed(generators, seed)
                     tapes.append(_Tape(len(collector.reset(seed)), 1 + len(self._costs)))
                     self._run(collector, limits, policy, tau, tapes[-1], longest, seed)
                 self._add(batches, tapes, longest, limits.steps(0))
@@ -242,7 +238,8 @@ class RunPlayer(Resumable):
     ) -> None:
         counter = self.counter
         spaces = self.problem.spaces
-        rng = np.random.default_rng(seed)
+        # The environment has ``seed`` itself. Its draws must not be those that choose the actions.
+        rng = np.random.default_rng([seed, 1 << 29])
         penalties = np.zeros(len(tape.lengths))
         going = tape.going(longest)
 

@@ -221,11 +221,11 @@ def test_the_command_takes_a_limit_per_step(tmp_path):
 @pytest.mark.parametrize(("per", "size"), [("episode", 20), ("step", 1), (None, 10)])
 def test_a_network_mixes_two_policies_where_the_cost_jumps(per, size, tmp_path, recwarn):
     budgets = [Budget("cost", size / 8, per)]
-    agent = GPMD(Drone(20), gamma=0.9, evaluator=QUICK, budgets=budgets, seed=0).learn(20_000)
+    agent = GPMD(Drone(20), gamma=0.9, evaluator=QUICK, budgets=budgets, seed=0).learn(32_000)
     agent.save(tmp_path / "agent")
     (cost, reward), ((low, high),) = flown(agent := load(tmp_path / "agent")), agent.cost_intervals
     assert 0.08 < cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high <= size / 8
-    assert agent.num_timesteps == 20_000 and not recwarn
+    assert agent.num_timesteps == 32_000 and not recwarn
 
 
 def test_a_limit_that_a_network_cannot_show_to_hold_gets_a_warning():
@@ -249,7 +249,7 @@ def offers():
     ("make", "evaluator", "steps"),
     [
         (offers, "auto", 400_000),
-        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 30_000),
+        (lambda: gym.vector.SyncVectorEnv([offers] * 4), QUICK, 44_000),
     ],
 )
 def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, recwarn):

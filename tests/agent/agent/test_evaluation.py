@@ -1,5 +1,6 @@
 """``agent.evaluation``, the history's value, and the warnings that rest on them."""
 
+import random
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 import interval_coverage as machine
 from gpmd_agent import GPMD, Budget, evaluate, load
 from gpmd_agent.evaluators import Network, Rollout
-from gpmd_agent.regularizers import Entropy
+from gpmd_agent.regularizers import Bounds, Entropy
 from gpmd_envs import Simulator, TabularEnv, TabularMDP
 
 SMALL = Network(hidden=[16], warm_up=200)
@@ -131,3 +132,29 @@ def test_the_value_under_a_budget_has_nothing_taken_off_for_the_cost(evaluator):
     value = evaluate(agent, model, gamma=0.95).value
     assert agent.shadow_prices[0] > 0
     assert agent.history[-1]["value"] == pytest.approx(value, rel=0.1)
+
+
+class Guessing(gym.Env):
+    """Pays for guessing a hidden coin, which is the first number that its generator draws."""
+
+    observation_space = gym.spaces.Box(0, 1, (1,))
+    action_space = gym.spaces.Discrete(2)
+
+    def __init__(self, draw):
+        self.draw = draw
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.coin = self.draw(self) > 0.5
+        return np.zeros(1, "f4"), {}
+
+    def step(self, action):
+        return np.zeros(1, "f4"), float(action == self.coin), True, False, {}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("draw", [lambda env: env.np_random.random(), lambda env: random.random()])
+def test_a_policy_does_not_draw_the_environments_random_numbers(draw):
+    agent = GPMD(Guessing(draw), Bounds(upper=0.5), seed=0).learn(2000)
+    assert agent.evaluation.value == pytest.approx(0.5, abs=0.15)
+    assert evaluate(agent, Guessing(draw), episodes=200).value == pytest.approx(0.5, abs=0.15)

@@ -42,7 +42,8 @@ def test_auto_goes_over_to_a_network_and_keeps_its_steps(tmp_path):
     with pytest.warns(UserWarning, match="learning goes on with a network"):
         agent = GPMD(PlainLostSales(4), Forbid([False] * 12 + [True]), seed=0).learn(12_000)
     assert agent.evaluator.name == "network"
-    assert agent.num_timesteps == len(agent._learner.sampler.buffer) == 12_000
+    assert agent.num_timesteps == 12_000
+    assert len(agent._learner.sampler.buffer) == 10_800  # A tenth goes to the confirming runs.
     assert (
         evaluate(agent, "gpmd/LostSales-v0", average=True, max_steps=300).value > -7
     )  # A table has −20.

@@ -88,7 +88,9 @@ def test_q_is_that_of_the_loops_policy_and_not_of_the_greedy_one():
     """Both actions lead on for ever and pay 0 and 1, so at γ = 1/2 the uniform policy has V = 1."""
     env = Matching(Box(0, 1, (1,)), Discrete(2), [np.zeros(1, "f4")], [1])
     values = [
-        GPMD(env, gamma=0.5, eta=eta, evaluator=QUICK, seed=0).learn(4000).history[-1]["value"]
+        GPMD(env, gamma=0.5, eta=eta, evaluator=QUICK, seed=0)
+        .learn(4000)
+        .history[-1]["network_value"]
         for eta in (1e-9, None)
     ]
     assert values == pytest.approx([1, 2], abs=0.1)
@@ -142,7 +144,7 @@ def test_rules_by_state_hold_where_the_states_can_be_listed():
 def test_each_setting_changes_the_run(setting):
     base = replace(QUICK, exploration_steps=100)
     values = [
-        GPMD("CartPole-v1", evaluator=each, seed=0).learn(500).history[-1]["value"]
+        GPMD("CartPole-v1", evaluator=each, seed=0).learn(500).history[-1]["network_value"]
         for each in (base, base, replace(base, **setting))
     ]
     assert values[0] == values[1] != values[2]

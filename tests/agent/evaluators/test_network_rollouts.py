@@ -86,7 +86,10 @@ def test_every_regularizer_reaches_the_optimum_that_the_model_gives(rule, tau):
         rule = KL(np.array([heuristic(state) for state in STATES])[:, order])
     best = solve(MODEL, rule, tau=tau, gamma=0.9)
     assert np.abs(probabilities(agent) - best.policy).max() < 0.1
-    assert agent.history[-1]["value"] == pytest.approx(best.value, abs=0.4)
+    assert agent.history[-1]["network_value"] == pytest.approx(best.value, abs=0.4)
+    assert agent.history[-1]["value"] == pytest.approx(
+        best.value, abs=np.ptp(agent.evaluation.interval)
+    )
     assert 29_900 < machine.steps == agent.num_timesteps <= 30_000
     assert max(record["breach"] for record in agent.history) == 0
 

@@ -1,0 +1,102 @@
+"""What is each special case of the two network evaluators worth?
+
+Each is switched off in turn, on three tasks with fewer steps than usual. A task's loss is the gap
+to its optimum in percent, or for a control task the return that it lacks of a good one.
+"""
+
+import warnings
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from gpmd_agent import GPMD, evaluate
+from gpmd_agent.evaluators import Network
+from gpmd_agent.sweep import Sweep, sweep_parser
+from simulator_quality import ROWS
+
+_ROLLOUT = "gpmd_agent.evaluators.rollout"
+_TD = "gpmd_agent.evaluators.network"
+NONE = "none"
+STEPS = {
+    "rollout": {"lead-4-penalty-4": 1e6, "criss-cross-0.6": 1e6, "clearance-sale": 1e6},
+    "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
+}
+TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
+
+
+def _uniform(rows: Any, count: int, rng: np.random.Generator) -> Any:
+    return rng.choice(len(rows), count, replace=False)
+
+
+def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any) -> Any:
+    return targets
+
+
+# A name in the code with the value that switches the case off, or else a setting of ``Network``.
+SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
+    "rollout": {
+        "splitting": (f"{_ROLLOUT}.simulation_sampler._SPLITTING", 0),
+        "rare states": (f"{_ROLLOUT}.simulation_sampler._favouring_rare", _uniform),
+        "exploring walks": (f"{_ROLLOUT}.branching._EXPLORATION", 0),
+        "centring": (f"{_ROLLOUT}.fitted.FittedRolloutEstimator._centred", _uncentred),
+        "renewed values": (f"{_ROLLOUT}.targets._MOST_RENEWED", 0),
+        "falling rate": (f"{_ROLLOUT}.fitted._LEAST_RATE", 1),
+        "advantage weight": ("gpmd_agent.qfunctions.regression._ADVANTAGE_WEIGHT", 1.0),
+    },
+    "network": {
+        "forgetting": (f"{_TD}.temporal_difference._FORGOTTEN", 0),
+        "slow average": (f"{_TD}.temporal_difference._MEMORY", 1e-9),
+        "snapshots": (f"{_TD}.snapshots._REMEMBERED", 0),
+        "searching": (f"{_TD}.experience._SEARCHING", 0),
+        "lasting exploration": (f"{_TD}.experience._LONGEST_DURATION", 1),
+        "advantage learning": ("advantage_learning", 0),
+    },
+}
+
+
+def loss(evaluator: str, without: str, task: str, steps: float, seed: int) -> dict[str, float]:
+    warnings.simplefilter("ignore")
+    name, value = SWITCHES[evaluator].get(without, ("", None))
+    with patch(name, value) if "." in name else nullcontext():
+        if evaluator == "rollout":
+            problem = ROWS[task]
+            agent = GPMD(problem.make(), gamma=problem.gamma, evaluator=evaluator, seed=seed)
+            return {"loss": 100 * abs(problem.score(agent.learn(steps)) / problem.best - 1)}
+        network = replace(Network(), **{name: value}) if name.isidentifier() else Network()
+        agent = GPMD(task, evaluator=network, seed=seed).learn(steps)
+    return {"loss": TARGETS[task] - evaluate(agent, task, episodes=20, seed=0).value}
+
+
+def main() -> None:
+    parser = sweep_parser(__doc__, "results/ablations")
+    parser.add_argument("--evaluators", nargs="+", choices=list(STEPS), default=list(STEPS))
+    args = parser.parse_args()
+    sweep = Sweep(args.out, args.jobs, args.scheduler)
+    cases = [
+        {"evaluator": evaluator, "without": without, "task": task, "steps": steps}
+        for evaluator in args.evaluators
+        for without in (NONE, *SWITCHES[evaluator])
+        for task, steps in STEPS[evaluator].items()
+    ]
+    seeds = args.seeds
+    if args.quick:
+        task = {"evaluator": "rollout", "task": "clearance-sale", "steps": 20_000}
+        cases = [task | {"without": without} for without in (NONE, "advantage weight")]
+        seeds = 1
+    runs = sweep.run(loss, [case | {"seed": seed} for case in cases for seed in range(seeds)])
+    losses = np.reshape([run["loss"] for run in runs], (len(cases), seeds))
+    summary = [
+        case | {"best": row.min(), "median": np.median(row), "worst": row.max()}
+        for case, row in zip(cases, losses, strict=True)
+    ]
+    for row in summary:
+        print("{without:20} {task:17} {best:7.2f} {median:7.2f} {worst:7.2f}".format(**row))
+    sweep.write_settings(vars(args))
+    sweep.write_table("ablations.csv", summary)
+
+
+if __name__ == "__main__":
+    main()
