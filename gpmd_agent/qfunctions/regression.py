@@ -64,7 +64,8 @@ class Regression:
         scaled = np.empty((len(known), len(units), known.shape[1]), np.float32)
         scaled[:] = targets / np.where(units > 0, units, 1.0)[:, None]
         known = np.ascontiguousarray(known)
-        self.minimize(inputs, _slope, (scaled, known), batch_size, learning_rate, scales)
+        slope = partial(_slope, _ADVANTAGE_WEIGHT)
+        self.minimize(inputs, slope, (scaled, known), batch_size, learning_rate, scales)
 
     def fit_sums(
         self, inputs: Floats, columns: Ints, targets: Floats, batch_size: int, learning_rate: float
@@ -112,8 +113,8 @@ class Regression:
 
 
 @always_compiled
-def _slope(targets: Array, known: Bools, q: Array) -> Array:
-    """The derivative of the loss by ``q``."""
+def _slope(weight: float, targets: Array, known: Bools, q: Array) -> Array:
+    """The derivative of the loss by ``q``, with that ``weight`` on the advantages' errors."""
     n, heads, actions = q.shape
     slope = np.zeros_like(q)
     for i in range(n):
@@ -129,7 +130,7 @@ def _slope(targets: Array, known: Bools, q: Array) -> Array:
             for a in range(actions):
                 if known[i, a]:
                     own = q[i, head, a] - targets[i, head, a] - common
-                    slope[i, head, a] = scale * (common + _ADVANTAGE_WEIGHT * own)
+                    slope[i, head, a] = scale * (common + weight * own)
     return slope
 
 

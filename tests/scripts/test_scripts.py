@@ -139,6 +139,12 @@ def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
     assert 0 < float(row["gap"]) < 5
 
 
+def test_a_tuned_rule_is_not_made_worse(run):
+    (row,) = run("baseline_safety")["baseline_safety"]
+    assert float(row["rule"]) == pytest.approx(4.80, abs=0.01)  # As Xin (2021) reports.
+    assert float(row["worst"]) < 1.01 * float(row["rule"])
+
+
 def test_each_special_case_can_be_switched_off(run):
     import ablations
 

@@ -221,7 +221,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         self.regression.fit(inputs, allowed, targets, settings.batch_size, rate, scales)
 
     def _centred(self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats) -> Floats:
-        """Move the network's offset to where the Bellman residuals are least. Returns its targets.
+        """Move the network's offset to make the mean Bellman residual zero. Returns its targets.
 
         Left to learn its level, Q would drift for many iterations, and older targets would look
         better or worse for their age alone. This is reward centring (Naik et al., 2024). An ending
@@ -237,7 +237,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             outputs = self.network.outputs(self.regression.weights, inputs[some])
             q = outputs.transpose(0, 2, 1)[known[some]] - normalization.offset
             decays = 1 - discounts[some][known[some]]
-            best = decays @ (targets[some][known[some]] - q) / (decays @ decays)
+            best = (targets[some][known[some]] - q).sum(axis=0) / decays.sum()
             # No return is beyond that of earning the most extreme reward at every step.
             level = q.mean(axis=0)
             limits = [each * self.problem.horizon - level for each in (self.least, self.most)]

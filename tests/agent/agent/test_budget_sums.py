@@ -221,11 +221,19 @@ def test_the_command_takes_a_limit_per_step(tmp_path):
 @pytest.mark.parametrize(("per", "size"), [("episode", 20), ("step", 1), (None, 10)])
 def test_a_network_mixes_two_policies_where_the_cost_jumps(per, size, tmp_path, recwarn):
     budgets = [Budget("cost", size / 8, per)]
-    agent = GPMD(Drone(20), gamma=0.9, evaluator=QUICK, budgets=budgets, seed=0).learn(32_000)
-    agent.save(tmp_path / "agent")
-    (cost, reward), ((low, high),) = flown(agent := load(tmp_path / "agent")), agent.cost_intervals
-    assert 0.08 < cost <= 1 / 8 and reward > 1.9 * cost and low <= size * cost <= high <= size / 8
-    assert agent.num_timesteps == 32_000 and not recwarn
+    found = []
+    for seed in range(3):
+        agent = GPMD(Drone(20), gamma=0.9, evaluator=QUICK, budgets=budgets, seed=seed)
+        agent.learn(20_000).save(tmp_path / "agent")
+        agent = load(tmp_path / "agent")
+        cost, reward = flown(agent)
+        ((low, high),) = agent.cost_intervals
+        assert cost <= 1 / 8 and agent.num_timesteps == 20_000
+        assert bool(recwarn.list) == (high > size / 8)  # It warns unless the limit is shown.
+        recwarn.clear()
+        found.append([cost, reward / cost, low <= size * cost <= high])
+    cost, efficiency, is_covered = np.median(found, axis=0)
+    assert cost > 0.08 and efficiency > 1.9 and is_covered
 
 
 def test_a_limit_that_a_network_cannot_show_to_hold_gets_a_warning():

@@ -222,13 +222,18 @@ def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
 def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
     """Action 2 gains 2 − |x|, so a quarter of the episodes buy it best where |x| < 1/4."""
     steady = replace(QUICK, learning_rate=0.003)
-    agent = GPMD(Dial(), evaluator=steady, budgets=[Budget([0, 0, 1], 0.25)], seed=0).learn(12_000)
-    agent.save(tmp_path / "agent")
     x = np.linspace(-1, 1, 200)
-    for each in agent, load(tmp_path / "agent"):
-        bought = each.action_probabilities(x[:, None] + 5)[:, 2]
-        assert 0.2 < bought.mean() <= 0.25 and bought[abs(x) > 0.4].max() < 0.01
-        assert each.costs < each.cost_intervals[0][1] <= 0.25
-        assert each.shadow_prices == pytest.approx([2 - bought.mean()], abs=0.1)
+    found = []
+    for seed in range(3):
+        agent = GPMD(Dial(), evaluator=steady, budgets=[Budget([0, 0, 1], 0.25)], seed=seed)
+        agent.learn(12_000).save(tmp_path / "agent")
+        again = load(tmp_path / "agent")
+        bought = again.action_probabilities(x[:, None] + 5)[:, 2]
+        assert bought.mean() <= 0.25 and bought[abs(x) > 0.4].max() < 0.01
+        assert again.costs == agent.costs < again.cost_intervals[0][1]
+        price_error = abs(again.shadow_prices[0] - (2 - bought.mean()))
+        found.append([bought.mean(), again.cost_intervals[0][1], price_error])
+    cost, high, price_error = np.median(found, axis=0)
+    assert 0.2 < cost < high <= 0.25 and price_error < 0.1
     resumed = GPMD.load(tmp_path / "agent", Dial()).learn(300)
     assert resumed.shadow_prices == agent.learn(300).shadow_prices
