@@ -50,7 +50,6 @@ SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
         "forgetting": (f"{_TD}.temporal_difference._FORGOTTEN", 0),
         "slow average": (f"{_TD}.temporal_difference._MEMORY", 1e-9),
         "snapshots": (f"{_TD}.snapshots._REMEMBERED", 0),
-        "searching": (f"{_TD}.experience._SEARCHING", 0),
         "lasting exploration": (f"{_TD}.experience._LONGEST_DURATION", 1),
         "advantage learning": ("advantage_learning", 0),
     },

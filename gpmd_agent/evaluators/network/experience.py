@@ -30,7 +30,6 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.spaces import is_image
 from gpmd_envs.play.wrappers import TimeLimits
 
-_SEARCHING = 0.5  # The least ε in every other episode, for as long as they are uninformative.
 _RECENT = 16  # Observations that the history's value and breach are taken at.
 # Where episodes do not end, a sum is read off after at least this many steps.
 _LEAST_RUN = 1000
@@ -117,7 +116,7 @@ class ExperienceSampler(Sampler):
     takes_steps = True
     episodes: deque[tuple[float, int]]
     costs: CostRecord
-    saved = ("uninformative", "_searching", "_measured_ahead", "_has_terminated")
+    saved = ("uninformative", "_measured_ahead", "_has_terminated")
 
     def __init__(
         self, buffer_size: int, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -126,7 +125,6 @@ class ExperienceSampler(Sampler):
         self.episodes = deque(maxlen=100)
         self.costs = CostRecord(problem.objective)
         self.uninformative = 0
-        self._searching = False
         self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
         self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
@@ -272,13 +270,13 @@ class ExperienceSampler(Sampler):
             if not current[i].run:
                 self._begin_run(i, current[i], behaviour)
             groups[current[i].measures].append(i)
-        epsilon = max(behaviour.epsilon, _SEARCHING * self._searching)
         actions: dict[int, Any] = {}
         for measures, members in groups.items():
             policy = behaviour.measured if measures else behaviour.policy
             assert policy is not None
             episodes = [current[i] for i in members]
-            chosen = self._chosen(episodes, policy, behaviour.tau, 0.0 if measures else epsilon)
+            epsilon = 0.0 if measures else behaviour.epsilon
+            chosen = self._chosen(episodes, policy, behaviour.tau, epsilon)
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
 
@@ -356,7 +354,6 @@ class ExperienceSampler(Sampler):
         if over:
             uninformative = not step.terminated and episode.lowest == episode.highest <= 0
             self.uninformative += uninformative * episode.length
-            self._searching = uninformative and not self._searching
             if uninformative and not self.costs.criteria:  # There is nothing to measure yet.
                 self._measured_ahead = max(self._measured_ahead, 1.0)
         if over or episode.length >= _LONGEST_EPISODE:
