@@ -118,8 +118,9 @@ class FittedRolloutEstimator(NetworkEstimator):
         """With rollouts as long as the steps allow, since nothing measures it after this."""
         steps = self.counter.left
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
-        affordable = math.sqrt(_FINAL_LENGTH * steps / least_steps(self.measured.actions, 4))
-        length = int(min(length, affordable, steps / least_steps(self.measured.actions, 1)))
+        room = steps / least_steps(self.measured.actions, 1)  # The longest that fit at all.
+        # Noise grows with the length, so the room is shared between that and more rollouts.
+        length = int(min(length, math.sqrt(2 * room), room))
         if not length:
             return {}
         with self.network.threads():
