@@ -172,6 +172,6 @@ PROBLEMS = {
         4.7285,
         2e6,
     ),
-    "criss-cross-0.6": criss_cross(0.6, 2.829, 2e7),
+    "criss-cross-0.6": criss_cross(0.6, 2.829, 3e7),
     "criss-cross-0.9": criss_cross(0.9, 15.228, 1e8),
 }
