@@ -20,7 +20,7 @@ from simulator_quality import ROWS
 _ROLLOUT = "gpmd_agent.evaluators.rollout"
 _TD = "gpmd_agent.evaluators.network"
 NONE = "none"
-STEPS = {
+STEPS: dict[str, dict[str, float]] = {
     "rollout": {"lead-4-penalty-4": 1e6, "criss-cross-0.6": 1e6, "clearance-sale": 1e6},
     "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
 }
