@@ -18,7 +18,9 @@ _BETA_2 = 0.999
 _EPSILON = 1e-8
 
 
-_ADVANTAGE_WEIGHT = 30.0  # Of the error that a row's actions do not have in common.
+# Of the error that a row's actions do not have in common.
+# At 1, criss-cross has a gap of 121% for 5% (scripts/ablations.py).
+_ADVANTAGE_WEIGHT = 30.0
 
 
 class Regression:

@@ -22,8 +22,11 @@ from gpmd_envs.numerics.arrays import Floats, State
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
 # drown the small differences that matter to a good one.
+# Without this, CartPole has a median return of 421 for 500 (scripts/ablations.py).
 _FORGOTTEN = 0.25
-_MEMORY = 0.15  # Of the average that is handed out, as a share of the informative steps.
+# Of the average that is handed out, as a share of the informative steps.
+# Without that average, CartPole has a median return of 375 for 500 (scripts/ablations.py).
+_MEMORY = 0.15
 _BASELINE_EPSILON = 0.05  # The most ε, while a baseline is played.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
 _COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.

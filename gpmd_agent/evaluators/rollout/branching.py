@@ -25,7 +25,9 @@ from gpmd_envs.simulation.batches import (
     drawn,
 )
 
-_EXPLORATION = 0.1  # Of a walk's actions come from the most random policy that the rules allow.
+# Of a walk's actions come from the most random policy that the rules allow.
+# Without them, lost sales has a gap of 0.68% for 0.21% (scripts/ablations.py).
+_EXPLORATION = 0.1
 
 _STAGGERING = 2.0  # How often a chain begins again in its first walk, on average.
 

@@ -28,7 +28,9 @@ _MOST_EPOCHS = 4
 # There are never fewer than this.
 _FEWEST_GRADIENT_STEPS = 10
 _DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
-_LEAST_RATE = 0.02  # Of the learning rate, which falls to that over the second half of the steps.
+# Of the learning rate, which falls to that over the second half of the steps.
+# At a steady rate, the clearance sale has a gap of 0.25% for 0.08% (scripts/ablations.py).
+_LEAST_RATE = 0.02
 # The steps of a bare ``learn`` in a ``Simulator``.
 _BATCHED_TIMESTEPS = 10_000_000
 # The same in an environment that is stepped one state at a time.

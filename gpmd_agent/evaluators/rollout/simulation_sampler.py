@@ -42,7 +42,9 @@ _CALLS = 24
 # Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
-_SPLITTING = 0.04  # The share of the chains that is moved to rare states after each walk.
+# The share of the chains that is moved to rare states after each walk.
+# The short runs of scripts/ablations.py do better without it.
+_SPLITTING = 0.04
 # The first states of a ``Simulator`` over which the history's value is averaged.
 _BATCHED_STARTS = 2000
 # The same for an environment, where each takes a reset.
