@@ -94,7 +94,10 @@ def test_the_budget_is_used_but_never_exceeded(model):
         agent.learn(500)
     for budget in (2_000_000, 777_777):
         before = agent.num_timesteps
-        assert budget - 1000 < agent.learn(budget).num_timesteps - before <= budget
+        left = budget - (agent.learn(budget).num_timesteps - before)
+        sampler = agent._learner.sampler
+        # What is left would not pay for the next pair's draws.
+        assert 0 <= left < sampler.draws[sampler.done] < budget / 100
 
 
 def trained(seed=0):
