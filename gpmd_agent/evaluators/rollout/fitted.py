@@ -121,7 +121,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         steps = self.counter.left
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
         room = steps / least_steps(self.measured.actions, 1)  # The longest that fit at all.
-        # Noise grows with the length, so the room is shared between that and more rollouts.
+        # Noise grows with the length, so the room is shared between that and more rollouts. The
+        # factor of 2 was set on the problem of scripts/network_floor.py.
         length = int(min(length, math.sqrt(2 * room), room))
         if not length:
             return {}

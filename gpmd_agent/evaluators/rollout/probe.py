@@ -34,6 +34,7 @@ _LONGEST_WALK = 24
 _UNUSED = 0.2
 # How much of one iteration's noise stays in the network: its squared error is about this many
 # times the variance of the mean of all that iteration's rollouts of an action.
+# The figure is empirical, from inventory, queueing and revenue problems.
 _NOISE_KEPT = 10.0
 
 

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 # The iterations that the step limit is cut into.
 ITERATIONS = 200
-# The fewest and the most steps of an iteration.
-_STEPS = 500, 1_000_000
+# An iteration has at least this many steps.
+_FEWEST_STEPS = 500
+# It has at most this many.
+_MOST_STEPS = 1_000_000
 # An iteration's gradient steps can use about this many states. With steps to spare, each gets more
 # rollouts. With too few, only the likeliest actions are tried.
 _STATES = 1200
+# However few the steps, this many actions are tried in a state.
 _FEWEST_ACTIONS = 3
 # Rollouts are never so long that all actions could be tried in fewer states than this. As far as
 # states repeat, the network need not generalize, and more states are worth more than length.
@@ -49,7 +52,7 @@ class Measured(NamedTuple):
 
 
 def iteration_steps(total: float) -> float:
-    return min(max(total / ITERATIONS, _STEPS[0]), _STEPS[1])
+    return min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS)
 
 
 def length_of(measured: Measured, steps: float) -> int:

@@ -21,8 +21,9 @@ from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The share of the steps that goes into learning a baseline's values, and the most steps.
+# The share of the steps that goes into learning a baseline's values.
 _BASELINE_SHARE = 0.1
+# The most steps that this may take.
 _MOST_BASELINE_STEPS = 300_000
 
 

@@ -230,6 +230,9 @@ def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
         again = load(tmp_path / "agent")
         bought = again.action_probabilities(x[:, None] + 5)[:, 2]
         assert bought.mean() <= 0.25
+        assert (bought == agent.action_probabilities(x[:, None] + 5)[:, 2]).all()
+        assert again.shadow_prices == agent.shadow_prices
+        assert again.cost_intervals == agent.cost_intervals
         assert again.costs == agent.costs < again.cost_intervals[0][1]
         wasted = bought[abs(x) > 0.4].max()
         price_error = abs(again.shadow_prices[0] - (2 - bought.mean()))
