@@ -250,7 +250,7 @@ def test_a_trees_budget_stays_on_its_labels_in_another_order_and_after_saving(
     tree = distill(plan(cost), other, leaves=4, **how)
     spent = exact(table_of(tree, WORDS, WORDS.states), COSTS, None)
     assert tree.evaluation.costs == pytest.approx([spent], abs=0.2)
-    assert 0 < spent < 1.1 * LIMITS[None]
+    assert 0.1 * LIMITS[None] < spent < 1.1 * LIMITS[None]
     tree.save(tmp_path / "tree.zip")
     result = evaluate(load(tmp_path / "tree.zip"), WORDS.model(*SHUFFLED), gamma=GAMMA)
     assert result.costs == pytest.approx([spent])

@@ -15,7 +15,16 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_agent.scoring.actors import Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.growing import Grower, merged
-from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, is_deterministic, leaves_of, tests_of
+from gpmd_agent.trees.nodes import (
+    Leaf,
+    Node,
+    Split,
+    Test,
+    is_deterministic,
+    leaves_of,
+    routed,
+    tests_of,
+)
 from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
@@ -34,6 +43,10 @@ _PLAIN = 5  # The last of the fits that have no randomness of their own.
 _TEACHER_SHARE = 0.02
 # The share that the finalists play.
 _FINALISTS_SHARE = 0.3
+# The most mixtures of the best tree and its teacher that are tried.
+_MIXTURES = 4
+# The teacher's share in a mixture is multiplied by this when it is over a limit.
+_RETREAT = 0.8
 _MOST_STATES = 20_000  # That a tree is fitted on.
 _FORBIDDEN = 5.0  # Times the largest loss, for an action that a rule would overrule.
 
@@ -88,8 +101,38 @@ class Search:
             seed = self.seed + stage
             best = [self._trial(x.root, size, seed) for x in best]
             best = self._ranked(best)[: max(len(best) // 2, 1)]
-        chosen = self._deterministic_if_as_good(best[0], size, seed)
+        chosen = self._with_slack_spent(best[0], size, seed)
+        chosen = self._deterministic_if_as_good(chosen, size, seed)
         return chosen.root, Demonstrations.joined([self._teacher_demos, chosen.demos])
+
+    def _with_slack_spent(self, tree: _Tried, steps: float, seed: int) -> _Tried:
+        """Move the leaves towards the teacher's own mixtures, as far as the budgets allow.
+
+        The teacher spends up to its limits, so a tree that imitates it fully is seldom shown to
+        keep them. Costs are taken to be linear in the share of the way.
+        """
+        if not self._limits.size or self._excess(tree):
+            return tree
+        imitation = self._trial(self._towards_teacher(tree, 1.0), steps, seed)
+        slack = self._limits - _likely_most(tree)
+        rise = _likely_most(imitation) - _likely_most(tree)
+        share = float((slack[rise > 0] / rise[rise > 0]).min(initial=1.0))
+        tried = [tree, imitation]
+        while 0 < share < 1 and len(tried) < 2 + _MIXTURES:
+            tried.append(self._trial(self._towards_teacher(tree, share), steps, seed))
+            if not self._excess(tried[-1]):
+                break
+            share *= _RETREAT
+        return self._ranked(tried)[0]
+
+    def _towards_teacher(self, tree: _Tried, share: float) -> Node:
+        demos = Demonstrations.joined([self._teacher_demos, tree.demos])
+        root = tree.root
+        for leaf, rows in routed(tree.root, demos.x, np.arange(len(demos.x))):
+            teachers = np.average(demos.p[rows], axis=0, weights=demos.weights[rows])
+            p = self._rounded(leaf.p + share * (teachers - leaf.p), leaf.scores)
+            root = _replaced(root, leaf, Leaf(p, leaf.scores))
+        return root
 
     def _deterministic_if_as_good(self, tree: _Tried, steps: float, seed: int) -> _Tried:
         """Such a tree is easier to read, and Python and SQL can hold it."""
@@ -130,8 +173,7 @@ class Search:
 
     def _excess(self, tree: _Tried) -> float:
         """The largest share by which it may be over a limit."""
-        highs = np.array([high for _, high in tree.result.cost_intervals])
-        excess = (tree.result.costs + highs) / 2 - self._limits
+        excess = _likely_most(tree) - self._limits
         over = float((excess / (np.abs(self._limits) + 1e-12)).max(initial=0.0))
         return over * (over > 1e-9)
 
@@ -210,6 +252,12 @@ class Search:
         percents[weights.argmax()] += 100 - percents.sum()
         p = percents[None] / 100
         return (self._oracle.project(p, scores[None]) if self._oracle.breach(p) else p)[0]
+
+
+def _likely_most(tree: _Tried) -> Floats:
+    """Each cost, halfway to the top of its interval."""
+    highs = np.array([high for _, high in tree.result.cost_intervals])
+    return (tree.result.costs + highs) / 2
 
 
 def _without_ties(scores: Floats) -> Floats:
