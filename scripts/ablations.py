@@ -27,6 +27,10 @@ STEPS: dict[str, dict[str, float]] = {
 TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
 
 
+def _uniform(rows: Any, count: int, rng: np.random.Generator) -> Any:
+    return rng.choice(len(rows), count, replace=False)
+
+
 def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any) -> Any:
     return targets
 
@@ -34,6 +38,8 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
 # A name in the code with the value that switches the case off, or else a setting of ``Network``.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
+        "splitting": (f"{_ROLLOUT}.simulation_sampler._SPLITTING", 0),
+        "rare states": (f"{_ROLLOUT}.simulation_sampler._favouring_rare", _uniform),
         "exploring walks": (f"{_ROLLOUT}.branching._EXPLORATION", 0),
         "centring": (f"{_ROLLOUT}.fitted.FittedRolloutEstimator._centred", _uncentred),
         "renewed values": (f"{_ROLLOUT}.targets._MOST_RENEWED", 0),

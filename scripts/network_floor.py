@@ -50,7 +50,7 @@ def measure_network(steps: float, seed: int) -> Record:
     errors = agent._learner.q()(states) - mdp.q_values(policy, GAMMA)
     # The states are weighted as the sampler draws them: by the root of their visits, exploring.
     weights = occupancy(mdp.dynamics, 0.9 * policy + 0.1 / ORDERS, mdp.initial, GAMMA).sum(axis=1)
-    weights = weights * (weights > 1e-4 * weights.sum())
+    weights = np.sqrt(weights) * (weights > 1e-4 * weights.sum())
     return {
         "eps_eval": agent.history[-1]["eps_eval"],
         "true_error": float(np.sqrt(np.average(errors.var(axis=1), weights=weights))),

@@ -76,6 +76,7 @@ class Probe:
         self.lengths = lengths
         end = sampler.counter.steps + steps
         states = self._states(sampler, steps, measured)
+        self.weights = sampler.weights / sampler.weights.mean()
         self.batch = policy.problem.batch_of_values(states.values, states.masks)
         self.predicted = q(self.batch.inputs)
         self.tried = sampler.likeliest(policy, states, _MOST_ACTIONS)
@@ -123,7 +124,7 @@ class Probe:
         errors = errors_of(residuals, self.tried)
         choice = self.policy.at(self.batch)
         gains = improvement(self.predicted, residuals, errors, self.batch.oracle, choice, self.tau)
-        gains = gains * horizon
+        gains = gains * self.weights * horizon
         gain = float(gains.mean())
         return {
             "eps_eval": errors.root,

@@ -24,7 +24,7 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord, Runs
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed, distinct
@@ -42,6 +42,9 @@ _CALLS = 24
 # Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
+# The share of the chains that is moved to rare states after each walk.
+# The short runs of scripts/ablations.py do better without it.
+_SPLITTING = 0.04
 # The first states of a ``Simulator`` over which the history's value is averaged.
 _BATCHED_STARTS = 2000
 # The same for an environment, where each takes a reset.
@@ -62,6 +65,7 @@ class SimulationSampler(Sampler):
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
         repeat_rate: The share of its visits that were to a state that it had met.
+        weights: Of the states that it returned, to make their mean that over all its visits.
     """
 
     problem: FeatureProblem
@@ -84,6 +88,7 @@ class SimulationSampler(Sampler):
         self._runs = RunPlayer(problem, self.costs, counter, seed)
         self._states: StateBatch | None = None  # Where the chains are.
         self._ages = np.zeros(0, np.int64)
+        self.weights = np.zeros(0)
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         spaces = self.problem.spaces
@@ -150,10 +155,15 @@ class SimulationSampler(Sampler):
         self._ages = np.concatenate([each.ages for each in done])
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
-        self.repeat_rate = 1 - len(distinct(visited)[0]) / len(visited)
+        different, rows = distinct(visited)
+        self.repeat_rate = 1 - len(different) / len(visited)
+        self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
-            visited = visited[rng.choice(len(visited), wanted, replace=False)]
+            self._split(visited[_favouring_rare(rows, int(_SPLITTING * chains), rng)], rng)
+            chosen = _favouring_rare(rows, wanted, rng)
+            visited = visited[chosen]
+            self.weights = np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
         rewards = np.concatenate([each.rewards for each in done])
         self.costs.add_steps(rewards)
@@ -234,7 +244,30 @@ class SimulationSampler(Sampler):
         self._runs.restore(state)
         super().restore(state)
 
+    def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
+        """Move some chains to ``rare`` states, as multilevel splitting does.
+
+        Beyond the states that it has seen, a policy may lead ever further away. This pushes that
+        frontier out to where the policy hardly ever gets.
+        """
+        assert self._states is not None
+        chains = len(self._states)
+        rows = np.arange(chains)
+        rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
+        self._states = StateBatch.joined([self._states, rare])[rows]
+
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
         rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)
         simulation = monitored(self.simulation, self.problem.monitor)
         return Player(simulation, policy, tau, self.time_limit, rate)
+
+
+def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """A systematic sample of ``rows``, with each state's share as the root of its frequency.
+
+    Sampled by frequency, the few commonest states would get most rollouts, and the policy would
+    lose most in the many others.
+    """
+    order = rng.permutation(len(rows))
+    sums = cumulated(1 / np.sqrt(np.bincount(rows)[rows[order]]))
+    return order[sums.searchsorted((np.arange(count) + rng.random()) / max(count, 1), "right")]
