@@ -38,6 +38,7 @@ class Baseline:
         self._answers: dict[bytes, Any] = {}
         self._repeats = 0
         self._is_random = False
+        self._is_mixed: bool | None = None
 
     def __getstate__(self) -> State:
         """For a worker."""
@@ -52,12 +53,30 @@ class Baseline:
         if isinstance(actor, SB3Actor):
             columns = self._columns(actor.predict(observations, allowed))
             actor.refuse_memory("a baseline", "give a function of the observation")
+        elif self._gives_probabilities(observations):
+            return self._given_probabilities(observations)
         elif isinstance(self.policy, Batched):
             columns = self._columns(self.policy.of_batch(observations))
         else:
             columns = self._remembered(observations)
         p = np.zeros((len(allowed), len(actions)))
         np.put_along_axis(p, columns.reshape(len(p), -1), 1.0, axis=1)
+        return p
+
+    def _gives_probabilities(self, observations: Values) -> bool:
+        """Its answer for the first observation settles that."""
+        if self._is_mixed is None:
+            assert isinstance(self._actor, FunctionActor)
+            first = self._actor.answers(select(observations, np.arange(1)))
+            self._is_mixed = self._actor.distributions(first) is not None
+        return self._is_mixed
+
+    def _given_probabilities(self, observations: Values) -> Floats:
+        assert isinstance(self._actor, FunctionActor)
+        answers = self._actor.answers(observations)
+        actions, given = self._actor.distributions(answers) or (answers, np.eye(len(answers)))
+        p = np.zeros((len(given), len(self.spaces.actions)))
+        np.add.at(p.T, self._columns(list(actions)), given.T)
         return p
 
     def _own_probabilities(

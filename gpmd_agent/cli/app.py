@@ -81,11 +81,14 @@ LogColumns = Annotated[
     Option(
         metavar="ROLE=NAME[,NAME]",
         help="The log's headings, or positions from 0, of state, action, reward, next_state, "
-        "terminated, truncated, episode, time or propensity. Repeatable.",
+        "terminated, truncated, episode, time, propensity, cluster or weight. Repeatable.",
     ),
 ]
 Ends = Annotated[bool, Option("--ends", help="Each episode of the log ends at its last row.")]
 Bandit = Annotated[bool, Option("--bandit", help="Each row of the log is a whole episode.")]
+Missing = Annotated[
+    str, Option(metavar="error|weight|drop", help="What to do with episodes that have no outcome.")
+]
 Source = Annotated[
     str,
     Argument(
@@ -243,15 +246,14 @@ def fit(
     ] = None,
     ends: Ends = False,
     bandit: Bandit = False,
+    missing: Missing = "error",
     dayfirst: Annotated[
         bool | None,
         Option("--dayfirst/--monthfirst", help="How to read 05/01/2026, if no date shows."),
     ] = None,
     network: Annotated[
         bool | None,
-        Option(
-            "--network/--table", help="How to store Q.", show_default="a table if states repeat"
-        ),
+        Option("--network/--table", help="How to store Q.", show_default="chosen by the log"),
     ] = None,
     predict: Annotated[
         Path | None,
@@ -280,7 +282,7 @@ def fit(
 
         how = regularizer, rules, encoding, decimal, sheet, budget, avoid, avoid_model
         inputs = Inputs(log, None, None, *how)
-        flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit, network)
+        flags = LogFlags(column or [], bins or [], ends, dayfirst, bandit, network, missing)
         settings = {"gamma": gamma, "tau": tau, "seed": seed}
         run(session, inputs, flags, settings, predict, Output(out, overwrite))
 
@@ -309,6 +311,7 @@ def evaluate(
     column: LogColumns = None,
     ends: Ends = False,
     bandit: Bandit = False,
+    missing: Missing = "error",
     deterministic: Annotated[
         bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
     ] = False,
@@ -322,8 +325,10 @@ def evaluate(
         source = context.get_parameter_source("episodes")
         runs = None if (average or log) and source and source.name == "DEFAULT" else episodes
         options = {"gamma": gamma, "average": average, "episodes": runs, "seed": seed}
-        if (env or env_kwarg) if log else (column or ends or bandit):
-            raise ValueError("--column, --ends and --bandit go with --log, and --env without it")
+        if (env or env_kwarg) if log else (column or ends or bandit or missing != "error"):
+            raise ValueError(
+                "--missing, --column, --ends and --bandit go with --log, and --env without it"
+            )
         if log:
             options |= {"deterministic": deterministic, "max_steps": max_steps}
             run_on_log(
@@ -331,7 +336,7 @@ def evaluate(
                 folder,
                 baseline,
                 log,
-                LogFlags(column or [], [], ends, None, bandit),
+                LogFlags(column or [], [], ends, None, bandit, missing=missing),
                 options,
             )
         else:

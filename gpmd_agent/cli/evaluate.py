@@ -93,6 +93,7 @@ def run_on_log(
         "ends": own.ends or flags.ends,
         "bandit": own.bandit or flags.bandit,
         "dayfirst": own.dayfirst,
+        "missing": own.missing if flags.missing == "error" else flags.missing,
     }
     policy = saved_policy(path)
     other = baseline and (_function(baseline) or saved_policy(Path(baseline)))

@@ -55,6 +55,7 @@ def _fit(
         "ends": flags.ends,
         "dayfirst": flags.dayfirst,
         "bandit": flags.bandit,
+        "missing": flags.missing,
         **vars(parsing.reading(inputs)),
     }
     log = LogReading(**how).read(inputs.source, parsing.logged_costs(inputs))
@@ -105,9 +106,9 @@ def _add_estimates(report: Report, result: Fit) -> None:
     interval = result.value_interval
     if interval:
         line += f", cross-fitted (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
-    else:
-        line += ", estimated pessimistically"
-    report.add("value", line, value=result.value, value_interval=interval, network=bool(interval))
+    network = isinstance(result, NetworkFit)
+    report.add("value", line, value=result.value, value_interval=interval, network=network)
+    report.add("Q-function", result.q_function, q_function=result.q_function)
     report.add("gain", _gain(result), gain=result.gain, gain_interval=list(result.gain_interval))
     report.add_support(result)
     report.summary["thin_states"] = thin = result.thin_states

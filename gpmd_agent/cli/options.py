@@ -45,6 +45,7 @@ class LogFlags:
     dayfirst: bool | None
     bandit: bool = False
     network: bool | None = None
+    missing: str = "error"
 
 
 @dataclass(frozen=True)

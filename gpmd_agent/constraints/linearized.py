@@ -16,7 +16,7 @@ _SMALLEST = 1e-4
 # The largest multiplier, in the same units.
 _LARGEST = 1e4
 # The steps of one bisection.
-_HALVINGS = 16
+_HALVINGS = 20
 # The turns that each of several multipliers gets.
 _SWEEPS = 6
 

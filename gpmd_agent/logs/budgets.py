@@ -1,4 +1,4 @@
-"""Keeps a network's policy within its budgets, by what a log shows of their costs."""
+"""Keeps a fitted policy within its budgets, by what a log shows of their costs."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,14 +7,11 @@ import numpy as np
 
 from gpmd_agent.constraints.linearized import least_multipliers
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
-from gpmd_agent.logs.cross_fitting import CrossFitting, HeldOut, counted, undiscounted
 from gpmd_agent.logs.doubly_robust import Scores
-from gpmd_agent.logs.estimate import (
-    OffPolicyEstimate,
-    is_biased,
-    standard_error,
-)
+from gpmd_agent.logs.estimate import OffPolicyEstimate, is_biased
 from gpmd_agent.logs.fitted import TOLERANCE
+from gpmd_agent.logs.held_out import HeldOut, counted, undiscounted
+from gpmd_agent.logs.intervals import mean_of, standard_error
 from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.network import lagrangian
@@ -85,7 +82,8 @@ class CostSample(NamedTuple):
     ) -> "CostSample":
         episodes = steps.starts.sum()
         discounts = steps.discounts(objective.gamma)[:, None]
-        weights = np.where(undiscounted(objective)[1:], 1.0, discounts) / episodes
+        weights = np.where(undiscounted(objective)[1:], steps.weights[:, None], discounts)
+        weights /= episodes
         weights *= counted(steps, objective)[:, 1:]
         logged = (weights * steps.rewards[:, 1:]).sum(axis=0)
         weights = weights[rows] * len(steps.state) / len(rows)
@@ -112,7 +110,6 @@ class CostSample(NamedTuple):
 
 
 def calibrated(
-    folds: CrossFitting,
     held_out: HeldOut,
     crossed: Solver,
     final: Solver,
@@ -128,20 +125,23 @@ def calibrated(
     margin is at most a share of the limit's size, where the log cannot tell.
     """
     some = crossed.at(held_out.own[sample.rows])
+    q = held_out.q[held_out.own[sample.rows]]
     for _ in range(2):
-        scores = folds.scores(held_out, crossed(multipliers).policy)
-        linearized = sample.costs(some(multipliers).policy, some.q)
+        scores = held_out.scores(crossed(multipliers).policy)
+        linearized = sample.costs(some(multipliers).policy, q)
         allowed = limits - [
             _excess(scores, h, x, sizes[h - 1]) for h, x in enumerate(linearized, 1)
         ]
-        multipliers = sample.multipliers(some, some.q, allowed, multipliers, units)
-    own = final.at(folds.steps.state[sample.rows])
-    return multipliers, sample.multipliers(own, some.q, allowed, multipliers, units)
+        multipliers = sample.multipliers(some, q, allowed, multipliers, units)
+    own = final.at(held_out.steps.state[sample.rows])
+    return multipliers, sample.multipliers(own, q, allowed, multipliers, units)
 
 
 def _excess(scores: Scores, head: int, linearized: float, size: float) -> float:
     """How much more than its ``linearized`` cost a policy may well spend."""
-    margin = _MARGIN * standard_error(scores.values[:, head])
+    margin = _MARGIN * standard_error(scores.steps, scores.values[:, head])
     if is_biased(scores, head):
         return min(margin, _MOST_MARGIN * size)
-    return float(scores.values[:, head].mean() - linearized + margin + scores.above[head])
+    return float(
+        mean_of(scores.steps, scores.values[:, head]) - linearized + margin + scores.above[head]
+    )

@@ -1,4 +1,4 @@
-"""Whether a log gets a table of states or a network."""
+"""Whether Q is kept as a table of the log's states, or as a function of their columns."""
 
 from collections.abc import Sequence
 from warnings import warn
@@ -12,6 +12,7 @@ from gpmd_agent.regularizers.avoid import Shield
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.values import leaves, numbers_and_words
+from gpmd_envs.numerics.arrays import Floats
 
 THIN = 30  # Logged steps, below which a state is thin.
 # A log with fewer states keeps its table.
@@ -24,7 +25,8 @@ _SINGLE = 0.15
 _MEASURED = 0.8
 _WIDE = 6  # Entries of a state.
 _BATCHES = 200  # That a large log is split into, by default.
-_CONFOUNDED = 0.1  # The relative spread of the propensities of one state and action.
+# One column with more different numbers than this is worth a regression.
+_FEW_NUMBERS = 10
 
 
 def network_for(
@@ -34,7 +36,7 @@ def network_for(
     if not isinstance(network, bool | Network | None):
         raise TypeError(f"network must be True, False or a Network(...), got {network!r}")
     obstacle = _obstacle(log, regularizer, budgets)
-    reason = _reason(log) if network is None else None
+    reason = table_fails(log) if network is None else None
     if network:
         if obstacle:
             raise ValueError(f"a network cannot be used, since {obstacle}")
@@ -46,7 +48,11 @@ def network_for(
             warn(f"{reason}, so a network would do better than this table; {remedy}", stacklevel=3)
         return None
     else:
-        warn(f"{reason}, so a network is used; for a table, network=False (--table)", stacklevel=3)
+        unless = ", unless other models do better" * log.single_decisions
+        warn(
+            f"{reason}, so a network is used{unless}; for a table, network=False (--table)",
+            stacklevel=3,
+        )
     if not isinstance(network, Network):
         size = int(np.clip(log.rows // _BATCHES, 128, 1024))
         return Network(hidden=(64, 64), learning_rate=3e-3, batch_size=size)
@@ -71,30 +77,40 @@ def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budge
     return None
 
 
-def _reason(log: Log) -> str | None:
+def is_regression(log: Log) -> bool:
+    """Whether the log is of single decisions, and has enough of them to cross-fit on."""
+    return log.single_decisions and log.rows >= _FEWEST_ROWS
+
+
+def table_fails(log: Log) -> str | None:
     """Why a table would not do, if so."""
     visits = np.bincount(log.state)
-    if log.propensity is not None and log.rows >= _FEWEST_STATES and _confounded(log):
-        return "the propensities depend on more than the state"
     count = np.count_nonzero(visits)
-    if count < _FEWEST_STATES:
+    if count < (_FEWEST_ROWS if log.single_decisions else _FEWEST_STATES):
         return None
     single = np.sum(visits == 1) / log.rows
-    entries = len(leaves(log.states[log.state[0]]))
+    entries = _entries(log)
     if entries == 1:  # Names, or whole numbers that may be names, say nothing of one another.
-        (cells, _), *_ = log.states.seen.columns.values()
-        numbers = numbers_and_words([leaves(as_label(x))[0] for x in cells[:1000]])[0]
-        if np.isnan(numbers).mean() > 0.5 or (not (numbers % 1 > 0).any() and single < _MEASURED):
+        numbers = _numbers(log)
+        if not len(numbers) or (not (numbers % 1 > 0).any() and single < _MEASURED):
             return None
     if single >= _SINGLE or (entries >= _WIDE and np.median(visits[log.state]) < THIN):
         return f"the log's {log.rows:,} rows have {count:,} different states"
     return None
 
 
-def _confounded(log: Log) -> bool:
-    assert log.propensity is not None
-    pairs = np.unique(
-        log.state.astype(np.int64) * len(log.actions) + log.action, return_inverse=True
-    )[1]
-    means = (np.bincount(pairs, log.propensity) / np.bincount(pairs))[pairs]
-    return bool(np.std(log.propensity / means) > _CONFOUNDED)
+def has_columns(log: Log) -> bool:
+    """Whether a state may say something of another: they have several entries, or are numbers."""
+    return _entries(log) > 1 or len(_numbers(log)) > _FEW_NUMBERS
+
+
+def _entries(log: Log) -> int:
+    return len(leaves(log.states[log.state[0]]))
+
+
+def _numbers(log: Log) -> Floats:
+    """Some states of a log with one column, or none if those are mostly names."""
+    (cells, _), *_ = log.states.seen.columns.values()
+    numbers = numbers_and_words([leaves(as_label(x))[0] for x in cells[:1000]])[0]
+    named = log.states.categories or np.isnan(numbers).mean() > 0.5
+    return numbers[:0] if named else numbers

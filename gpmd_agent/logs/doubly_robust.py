@@ -15,7 +15,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_envs.files.successors import ENDED, UNKNOWN
-from gpmd_envs.numerics.arrays import Array, Bools, Floats
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
 _HEAVIEST = 0.05  # The most that one episode may weigh, as a share of all.
@@ -25,14 +25,15 @@ _BULK = 0.9  # Of the discounted steps, at whose end the effective sample size i
 
 
 class Models(NamedTuple):
-    """Each for a row's own state, from networks that were not trained on its episode."""
+    """From models that were not trained on a row's episode. The first four are (n, heads)."""
 
-    q: Floats  # (n, heads, A)
-    policy: Floats  # (n, A) What it lacks of 1 goes to actions that are not in the log.
-    behaviour: Floats  # (n, A)
-    supported: Bools  # (n, A)
-    v: Floats  # (n, heads)
-    next_v: Floats  # (n, heads)
+    taken: Floats  # Q of the logged action.
+    v: Floats
+    supported_v: Floats  # The part of ``v`` that comes from supported actions.
+    next_v: Floats
+    places: Ints  # (n,) The row of the next two tables that applies to each step.
+    policy: Floats  # (places, A) What it lacks of 1 goes to actions that are not supported.
+    behaviour: Floats  # (places, A)
 
 
 class Scores(NamedTuple):
@@ -44,36 +45,48 @@ class Scores(NamedTuple):
     above: Floats  # (heads,)
     effective_sample_size: float
     unsupported_share: float
+    steps: LoggedSteps
+    discounts: Floats  # (n,) The weight of each step's reward in the logged return.
+    ratios: Floats  # (n,) Its importance weight.
+
+
+def largest_weight(episodes: int) -> float:
+    """At which importance weights are clipped."""
+    return max(_HEAVIEST * episodes, _LEAST_CAP)
 
 
 def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
-    rows = np.arange(len(steps.state))
     time = steps.time
     episodes = int(steps.episode[-1]) + 1
+    sampled = steps.weights
     v = models.v
-    taken = models.q[rows, :, steps.action]
+    taken = models.taken
     known = steps.successor != UNKNOWN
-    discount = gamma**time
+    discount: Floats = gamma ** time.astype(float)
     errors = (steps.rewards + gamma * models.next_v - taken) * known[:, None]
-    chances = models.behaviour[rows, steps.action] if steps.propensity is None else steps.propensity
-    kept = models.policy * models.supported
-    cap = max(_HEAVIEST * episodes, _LEAST_CAP)
-    ratios = kept[rows, steps.action] / np.maximum(chances, 1e-12)
+    logged = models.places, steps.action
+    chances = models.behaviour[logged] if steps.propensity is None else steps.propensity
+    cap = largest_weight(episodes)
+    ratios = models.policy[logged] / np.maximum(chances, 1e-12)
     weights, before = _clipped_weights(ratios, steps.starts, cap)
 
     def by_time(x: Array) -> Floats:
-        return np.bincount(time, x) / episodes
+        return np.bincount(time, x * sampled) / episodes
 
     def by_episode(x: Floats) -> Floats:
         return np.transpose([np.bincount(steps.episode, column) for column in x.T])
 
     # The expected weight that goes to unsupported actions, and that is clipped off.
-    reach = np.maximum(by_time(before) + _ended(weights, steps, episodes), 1e-300)
-    unsupported = before * np.maximum(1 - kept.sum(axis=1), 0.0)
-    clipped = np.maximum(before[:, None] * kept - cap * models.behaviour, 0.0).sum(axis=1)
+    reach = np.maximum(by_time(before) + _ended(weights * sampled, steps, episodes), 1e-300)
+    outside = np.maximum(1 - models.policy.sum(axis=1), 0.0)[models.places]
+    unsupported = before * outside
+    clipped = _clipped_mass(before, models.places, models.policy, cap * models.behaviour)
     lost = 1 - np.cumprod(1 - np.minimum(by_time(unsupported + clipped) / reach, 1.0))
-    mean, square = (1 + by_time(weights**k - before**k).cumsum() for k in (1, 2))
-    shortfall = 1 - mean - 3 * np.sqrt(np.maximum(square - mean**2, 0.0) / episodes)
+    mean = 1 + by_time(weights - before).cumsum()
+    square = np.mean(sampled[steps.starts] ** 2)
+    square = square + by_time(sampled * (weights**2 - before**2)).cumsum()
+    units = int(steps.unit.max()) + 1
+    shortfall = 1 - mean - 3 * np.sqrt(np.maximum(square - mean**2, 0.0) / units)
     lost = np.maximum.accumulate(np.maximum(lost, shortfall))
 
     corrections = (discount * (weights + lost[time]))[:, None] * errors
@@ -89,16 +102,28 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     bias = unsure * np.sqrt(np.mean(errors[known] ** 2, axis=0))
     # An unsupported action may lead to anything that the log shows.
     outcomes = (steps.rewards + gamma * models.next_v)[known]
-    mass = float(discount @ unsupported) / episodes
-    assumed = (discount * before) @ (v - np.einsum("nha,na->nh", models.q, kept)) / episodes
+    mass = float((discount * sampled) @ unsupported) / episodes
+    assumed = (discount * before * sampled) @ (v - models.supported_v) / episodes
     below = np.maximum(bias, assumed - mass * outcomes.min(axis=0))
     above = np.maximum(bias, mass * outcomes.max(axis=0) - assumed)
 
     share = by_time(discount).cumsum()
     bulk = np.searchsorted(share, _BULK * share[-1])
     size = episodes * mean[bulk] ** 2 / square[bulk] if square[bulk] > 1e-9 else 0.0
-    outside = float(np.mean(np.maximum(1 - kept.sum(axis=1), 0.0)))
-    return Scores(values, gains, below, above, float(size), round(outside, 12))
+    unsupported_share = round(float(np.average(outside, weights=sampled)), 12)
+    return Scores(
+        values, gains, below, above, float(size), unsupported_share, steps, discount, weights
+    )
+
+
+@kernel
+def _clipped_mass(before: Floats, places: Ints, policy: Floats, most: Floats) -> Floats:
+    """The weight that clipping is expected to take at each step. An action keeps its ``most``."""
+    mass = np.zeros(len(before))
+    for i, place in enumerate(places):
+        for a in range(policy.shape[1]):
+            mass[i] += max(before[i] * policy[place, a] - most[place, a], 0.0)
+    return mass
 
 
 @kernel

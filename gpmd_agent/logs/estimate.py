@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from warnings import warn
 
 import numpy as np
-from scipy.special import stdtrit
 
 from gpmd_agent.certificates.intervals import Interval
-from gpmd_agent.logs.cross_fitting import FEWEST_EPISODES
 from gpmd_agent.logs.doubly_robust import Scores
+from gpmd_agent.logs.intervals import interval_of, mean_of, standard_error, too_few
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats
@@ -19,7 +18,6 @@ ASSUMPTION = "it assumes no hidden confounder: the state holds all that the deci
 _FEWEST_SAMPLES = 20.0
 # Nor can it if it hardly shows more than this share of the policy's actions.
 _MOST_UNSUPPORTED = 0.1
-_QUANTILE = 0.98  # Student's, for each end, with a margin for skewed weights.
 # Each fold scores a policy that the other folds chose, so their errors go together. That doubles
 # the variance at worst: where the choice was all noise, and every pair of folds counts twice.
 _FITTED = math.sqrt(2)
@@ -43,6 +41,7 @@ class OffPolicyEstimate:
         cls, scores: Scores, baseline: Scores | None = None, fitted: bool = False
     ) -> "OffPolicyEstimate":
         """The gain is over ``baseline``, or else over the logged behaviour."""
+        steps = scores.steps
         both = [scores] if baseline is None else [scores, baseline]
         gains = scores.gains[:, 0]
         below = scores.below[0]
@@ -53,22 +52,51 @@ class OffPolicyEstimate:
             above = above + baseline.below[0]
         size = min(each.effective_sample_size for each in both)
         unsupported = max(each.unsupported_share for each in both)
-        obstacle = obstacle_of(size, unsupported)
-        if len(gains) < FEWEST_EPISODES:
-            obstacle = f"it has only {len(gains)} episode(s)"
-        elif not obstacle and any(map(is_biased, both)):
+        obstacle = too_few(steps) or obstacle_of(size, unsupported)
+        if not obstacle and any(map(is_biased, both)):
             obstacle = "too few of its episodes follow the policy for long enough"
-        factors = [_FITTED if fitted else 1.0] + [1.0] * (len(scores.below) - 1)
+        inflation = _FITTED if fitted else 1.0
+        coefficients = scores.discounts * scores.ratios
+        intervals = []
+        for head, values in enumerate(scores.values.T):
+            low, high = interval_of(steps, values, head, coefficients, 1.0 if head else inflation)
+            intervals.append((float(low - scores.below[head]), float(high + scores.above[head])))
+        coefficients = scores.discounts * (scores.ratios - (baseline.ratios if baseline else 1))
+        low, high = interval_of(steps, gains, 0, coefficients, inflation)
+        counted = f"{len(gains):,} episodes"
+        if steps.cluster is not None:
+            counted += f" in {steps.cluster.max() + 1:,} clusters"
         return cls(
-            scores.values.mean(axis=0),
-            list(map(_interval, scores.values.T, scores.below, scores.above, factors)),
-            float(gains.mean()),
-            _interval(gains, below, above, factors[0]),
+            mean_of(steps, scores.values),
+            intervals,
+            float(mean_of(steps, gains)),
+            (float(low - below), float(high + above)),
             size,
             unsupported,
-            f"a doubly robust estimate, cross-fitted on {len(gains):,} episodes",
+            f"a doubly robust estimate, cross-fitted on {counted}",
             obstacle,
         )
+
+    def widened(self, shift: float) -> "OffPolicyEstimate":
+        """For a policy that may earn ``shift`` more than the one that was scored."""
+        intervals = [_reaching(self.intervals[0], shift), *self.intervals[1:]]
+        gain_interval = _reaching(self.gain_interval, shift)
+        return replace(self, intervals=intervals, gain_interval=gain_interval)
+
+    def unbounded_if_unsupported(self) -> "OffPolicyEstimate":
+        """An amount beyond those that were logged may earn far less than any of them, or more."""
+        if self.unsupported_share <= _MOST_UNSUPPORTED:
+            return self
+        anything = -math.inf, math.inf
+        return replace(self, intervals=[anything, *self.intervals[1:]], gain_interval=anything)
+
+    def within(self, least: float, most: float) -> "OffPolicyEstimate":
+        """With the value and its interval cut to what can be earned."""
+        low, high = self.intervals[0]
+        values = np.append(np.clip(self.values[0], least, most), self.values[1:])
+        if math.isfinite(high - low):
+            low, high = np.clip([low, high], least, most).tolist()
+        return replace(self, values=values, intervals=[(low, high), *self.intervals[1:]])
 
     def divided(self, divisor: float) -> "OffPolicyEstimate":
         *intervals, gain_interval = (
@@ -78,8 +106,21 @@ class OffPolicyEstimate:
         return replace(scaled, intervals=intervals, gain_interval=gain_interval)
 
 
-def described(method: str, obstacle: str | None) -> str:
+def _reaching(interval: Interval, shift: float) -> Interval:
+    return interval[0] + min(shift, 0.0), interval[1] + max(shift, 0.0)
+
+
+def described(log: Log, method: str, obstacle: str | None) -> str:
     """How an estimate was made, and what it rests on. Warns if it is no answer."""
+    if log.weight is not None:
+        method += ", with its sampling weights"
+    if log.recorded is not None:
+        method += (
+            f"; {np.isnan(log.recorded).sum():,} outcomes are taken to be missing at random, given "
+            "the state and the action"
+        )
+    if log.action_range:
+        method += "; an action stands for the mixture that the log has in its bin"
     if not obstacle:
         return f"{method}; {ASSUMPTION}"
     verdict = f"the log cannot answer how good the policy is, since {obstacle}"
@@ -99,28 +140,27 @@ def is_biased(scores: Scores, head: int = 0) -> bool:
     """Whether the allowance for bias is most of the interval, and no trifle beside the gain."""
     gains = scores.gains[:, head]
     bias = max(scores.below[head], scores.above[head])
-    return bool(bias > max(2 * standard_error(gains), 0.1 * abs(gains.mean())))
+    error = standard_error(scores.steps, gains)
+    return bool(bias > max(2 * error, 0.1 * abs(mean_of(scores.steps, gains))))
 
 
-def standard_error(samples: Floats) -> float:
-    return float(samples.std() / math.sqrt(max(len(samples) - 1, 1)))
-
-
-def _interval(samples: Floats, below: float, above: float, factor: float) -> Interval:
-    if len(samples) < FEWEST_EPISODES:
-        return -math.inf, math.inf
-    mean = samples.mean()
-    spread = stdtrit(len(samples) - 1, _QUANTILE) * standard_error(samples)
-    return float(mean - factor * spread - below), float(mean + factor * spread + above)
-
-
-def check_against(log: Log, gamma: float, *values: float) -> None:
-    """A value that no episode of the log could earn is a symptom of a misreading."""
+def attainable(log: Log, gamma: float) -> Interval:
+    """The least and the most that an episode could earn with the log's rewards."""
+    low, high = log.reward_range
+    if log.single_decisions:
+        return low, high
     every_episode_ends = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
     longest = np.diff(np.flatnonzero(log.starts), append=log.rows).max()
     steps = longest if every_episode_ends else math.inf
     horizon = (1 - gamma**steps) / (1 - gamma) if gamma < 1 else steps
-    low, high = (x and x * horizon for x in (min(log.reward.min(), 0), max(log.reward.max(), 0)))
+    return low * horizon if low < 0 else 0.0, high * horizon if high > 0 else 0.0
+
+
+def check_against(log: Log, gamma: float, *values: float) -> None:
+    """A value that no episode of the log could earn is a symptom of a misreading."""
+    low, high = attainable(log, gamma)
+    low = min(low, 0.0)
+    high = max(high, 0.0)
     margin = 0.1 * (high - low) + 1e-9
     for value in [each for each in values if not low - margin <= each <= high + margin][:1]:
         warn(

@@ -8,12 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.reading import LogReading
+from gpmd_agent.logs.recognizing import LogMark, single_states
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
-from gpmd_agent.problems.columns import ColumnEncoder
+from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.problems.spaces import Spaces
@@ -74,7 +76,7 @@ class TableMetadata:
 
 @dataclass(frozen=True)
 class NetworkMetadata:
-    """What a fit with a network needs to act on any row.
+    """What a fit with no table needs to act on any row.
 
     Attributes:
         columns: The state of its ``ColumnEncoder``.
@@ -94,14 +96,35 @@ class NetworkMetadata:
     clones: State
     single: State
 
+    @classmethod
+    def of(
+        cls,
+        problem: LogProblem,
+        settings: Network,
+        q: Ensemble,
+        clones: Ensemble,
+        inputs: EncodedRows,
+        visits: Floats,
+    ) -> "NetworkMetadata":
+        """``inputs`` and ``visits`` are those of the log's states."""
+        return cls(
+            columns=problem.encoder.state(),
+            kinds=problem.kinds,
+            threshold=problem.threshold,
+            hidden=settings.hidden,
+            q=q.state(),
+            clones=clones.state(),
+            single=single_states(inputs, visits),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Fit(Solution):
     """A ``Solution`` from a log. It predicts from raw values, in order or by name.
 
-    With a table, the values are those of the pessimistic model. In a state that the log never
-    shows, it does what the log does overall, within the rules. With a network, ``value`` and
-    ``costs`` are cross-fitted, and the tables are the network's in the log's states.
+    ``value`` and ``costs`` estimate what the policy earns and spends on new episodes. With a table,
+    in a state that the log never shows it does what the log does overall, within the rules. With
+    none, ``policy`` and ``q`` are those in the log's states.
 
     Attributes:
         tau: The weight of the penalty, as given or chosen.
@@ -112,7 +135,9 @@ class Fit(Solution):
         effective_sample_size: How many steps or episodes of the policy's own the log is worth.
         unsupported_share: Of the policy's actions, those that the log hardly ever shows.
         basis: In words, how the gain was estimated, and whether the log can answer.
-        value_interval, cost_intervals: The 95% intervals of a network's ``value``, and of costs.
+        value_interval: The 95% interval of ``value``. A table of long episodes has none.
+        cost_intervals: Those of the costs.
+        q_function: In words, what Q was learned with.
     """
 
     tau: float
@@ -127,6 +152,7 @@ class Fit(Solution):
     basis: str = ""
     value_interval: tuple[float, float] | None = field(default=None, repr=False)
     cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
+    q_function: str = ""
     _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # Of its log.
     _reading: LogReading | None = field(default=None, repr=False, kw_only=True)
     _table: TableMetadata | None = field(default=None, repr=False, kw_only=True)
@@ -135,6 +161,9 @@ class Fit(Solution):
         "_reading": LogReading,
         "_table": TableMetadata,
     }
+
+    def _log_marks(self) -> list[State]:
+        return [vars(LogMark(self._fingerprint))]
 
     @cached_property
     def _policy(self) -> TablePolicy:
@@ -153,7 +182,7 @@ class Fit(Solution):
 
 @dataclass(frozen=True, eq=False)
 class NetworkFit(Fit):
-    """It acts on any row, so it keeps its networks and its rules."""
+    """It acts on any row, so it keeps its rules, and its networks or other models."""
 
     _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
     _networks: NetworkMetadata = field(repr=False, kw_only=True)
@@ -171,6 +200,9 @@ class NetworkFit(Fit):
         q = Ensemble.restored(saved.q, problem, saved.hidden)
         nowhere = problem.oracle.least_penalized()
         return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
+
+    def _log_marks(self) -> list[State]:
+        return [vars(LogMark(self._fingerprint, self._networks.columns, self._networks.single))]
 
     def export(self, path: PathLike) -> None:
         export_network(self._policy, path, self.states)

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from gpmd_agent.evaluators.network import Network
-from gpmd_agent.logs.choosing import network_for
+from gpmd_agent.logs.choosing import is_regression, network_for
+from gpmd_agent.logs.decisions.fitting import fit_on_any_row, fit_on_logged_states
+from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.logs.recognizing import fingerprint
@@ -41,6 +43,7 @@ def fit(
     decimal: str | None = None,
     bandit: bool = False,
     network: bool | Network | None = None,
+    missing: str = "error",
     seed: int = 0,
 ) -> Fit:
     """Improve on the behaviour in ``log``, without straying from what it shows.
@@ -54,8 +57,8 @@ def fit(
             warning. A cost is a table, a function of the row, or the heading of a column.
         return_range: The least and the greatest discounted return of an episode, if you know them.
         columns: The heading or the position for any of ``state``, ``action``, ``reward``,
-            ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time`` and
-            ``propensity``. A list names several, and None says that there is no such column.
+            ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time``, ``propensity``,
+            ``cluster`` and ``weight``. A list names several, and None says that there is none.
         bins: For a numeric column of the state or the action, how many bins, or their inner edges.
         ends: Each episode ends at its last row, even if that is not marked as terminated.
         sheet: Which sheet of a workbook, if several fit.
@@ -64,8 +67,11 @@ def fit(
         decimal: Its decimal mark, if that is ambiguous.
         bandit: Each row is a whole episode. Times do not matter then, and the state may be absent.
         network: True for a network, False for a table, or a ``Network`` whose ``hidden``,
-            ``learning_rate`` and ``batch_size`` to use. By default a table where the states repeat.
-        seed: Of a network's folds and training.
+            ``learning_rate`` and ``batch_size`` to use. By default, episodes get a table where
+            the states repeat, and for single decisions cross-validation chooses.
+        missing: For episodes with no outcome: "error"; "weight", to weight the others by their
+            chance of being seen; or "drop".
+        seed: Of the folds and the training.
     """
     checked_tau(regularizer, tau)
     tau = None if tau is None else float(tau)
@@ -76,16 +82,23 @@ def fit(
         raise ValueError(NEEDS_MODEL.format("a log"))
     seed = require_count("seed", seed, 0)
     reading = LogReading(
-        columns and dict(columns), bins, ends, dayfirst, bandit, encoding, decimal, sheet
+        columns and dict(columns), bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing
     )
-    log = reading.read(log, objective.observed_costs)
+    log = completed(reading.read(log, objective.observed_costs), missing)
     objective = replace(objective, regularizer=shielded_for(log, regularizer))
     settings = network_for(log, network, regularizer, objective.budgets)
-    if settings:
-        with one_blas_thread():  # It is fastest so, and the seed then decides the result.
-            result: Fit = fit_with_network(log, objective, tau, settings, seed)
-    else:
+    result: Fit
+    if not (settings or is_regression(log)):
         result = fit_with_table(log, objective, tau, return_range)
+    else:
+        with one_blas_thread():  # It is fastest so, and the seed then decides the result.
+            if not settings:
+                only_table = network is False
+                result = fit_on_logged_states(log, objective, tau, return_range, only_table, seed)
+            elif is_regression(log):
+                result = fit_on_any_row(log, objective, tau, settings, bool(network), seed)
+            else:
+                result = fit_with_network(log, objective, tau, settings, seed)
     edges = {name: list(each) for name, each in log.bins.items()}
     budgets_held = described_budgets(objective.budgets)
     return replace(

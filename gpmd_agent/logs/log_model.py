@@ -9,13 +9,14 @@ import numpy as np
 from gpmd_agent.algorithms.known_model import Optimum, optimize
 from gpmd_agent.algorithms.posterior import Posterior
 from gpmd_agent.evaluators.shared.shrinkage import shrinkage_weights
+from gpmd_agent.logs.resampling import LogCounts
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import KL, Regularizer
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.sampling.counts import Counts, EmpiricalModel
+from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.play.labels import LabelIndex
@@ -28,29 +29,38 @@ _DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's ou
 class LogModel:
     """The behaviour policy of some logged steps, and its values in their empirical model."""
 
-    def __init__(
-        self, model: EmpiricalModel, terminal: Bools, gamma: float, chosen: Floats
-    ) -> None:
+    def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
+        """``chosen`` counts each state's actions, even where their outcome is unknown."""
+        model = EmpiricalModel(counts, (len(chosen), chosen.shape[1]))
         self.model = model
+        self._as_logged = counts.as_logged and LogModel(counts.as_logged, terminal, gamma, chosen)
         self.terminal = terminal
         self.gamma = gamma
         self.visits = model.n.sum(axis=1)
         self.unseen = (self.visits == 0) & ~terminal
         # Where no outcome is known, the choices still count. With none, the overall ones do.
         self.overall = model.n.sum(axis=0) + 1e-3
-        counts = np.where(self.visits[:, None] > 0, model.n, chosen)
-        counts = np.where(counts.any(axis=1, keepdims=True), counts, self.overall)
-        self.behaviour = counts / counts.sum(axis=1, keepdims=True)
+        taken = np.where(self.visits[:, None] > 0, model.n, chosen)
+        taken = np.where(taken.any(axis=1, keepdims=True), taken, self.overall)
+        self.behaviour = taken / taken.sum(axis=1, keepdims=True)
         self.dynamics, self.rewards = model.with_pseudo_counts(model.end_weight(gamma), 0.0)
         self.v = self.values(self.behaviour, 0.0)
         self.worst = float(self.v[self.visits > 0].min(initial=self.v.max()))
         if self.unseen.any():
             self.v = self.values(self.behaviour, self.worst)
 
-    def like(self, counts: Counts) -> "LogModel":
+    @property
+    def as_logged(self) -> "LogModel":
+        """The model in which the behaviour earns what it did, with all that it could see."""
+        return self._as_logged or self
+
+    @property
+    def logged_value(self) -> float:
+        return float(self.model.initial @ self.as_logged.v)
+
+    def like(self, counts: LogCounts) -> "LogModel":
         """The same for other steps among the same states."""
-        model = EmpiricalModel(counts, self.model.shape)
-        return LogModel(model, self.terminal, self.gamma, model.n)
+        return LogModel(counts, self.terminal, self.gamma, self.model.n)
 
     def values(self, policy: Floats, unseen_value: float | Floats) -> Floats:
         r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
@@ -74,14 +84,7 @@ class LogModel:
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
         """The pessimistic model. Rules without a penalty get KL to the behaviour policy."""
         model = self.model
-        shown = self.behaviour > 0
-        if regularizer is not None:  # Hard rules come before keeping to the logged actions.
-            terms = regularizer.terms(axes)
-            narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
-            shown = shown | impossible_rows(narrowed, model.shape[1])[:, None]
-        if regularizer is None or not regularizer.has_penalty:
-            reference = self.behaviour + 1e-9 * (shown & ~model.tried)
-            regularizer = KL(reference) if regularizer is None else regularizer + KL(reference)
+        regularizer, shown = near_behaviour(regularizer, axes, self.behaviour)
         # Each pair is shrunk towards its state's mean. The reward carries its successors' shift
         # too.
         immediate, successor = shrinkage_weights(model, self.v, self.gamma, _SHRINKAGE)
@@ -97,11 +100,7 @@ class LogModel:
             states=axes.states,
             actions=axes.actions,
         )
-        spaces = Spaces.of_labels(mdp.states, mdp.actions)
-        if axes.observe:
-            seen = LabelIndex(list(map(axes.observe, range(len(mdp.states)))), "state")
-            spaces = replace(spaces, observations=seen)
-        return ModelProblem(mdp, Objective(regularizer, self.gamma), spaces, total=False)
+        return ModelProblem(mdp, Objective(regularizer, self.gamma), spaces_of(axes), total=False)
 
     def solved(self, problem: ModelProblem, tau: float, accuracy: float) -> Optimum:
         return optimize(problem, tau, accuracy * (np.abs(self.v).max() or 1.0), self.v)
@@ -118,4 +117,28 @@ class LogModel:
         """
         kept = policy * self.model.n / (self.model.n + prior_steps + 1e-300)
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
-        return float(self.model.initial @ (self.values(kept, self.worst) - self.v))
+        return float(self.model.initial @ self.values(kept, self.worst)) - self.logged_value
+
+
+def near_behaviour(
+    regularizer: Regularizer | None, axes: Axes, behaviour: Floats
+) -> tuple[Regularizer, Bools]:
+    """The rules with KL to the ``behaviour`` if they have no penalty, and the actions to allow."""
+    shown = behaviour > 0
+    if regularizer is not None:  # Hard rules come before keeping to the logged actions.
+        terms = regularizer.terms(axes)
+        narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
+        shown = shown | impossible_rows(narrowed, behaviour.shape[1])[:, None]
+    if regularizer is not None and regularizer.has_penalty:
+        return regularizer, shown
+    reference = np.where(shown, np.maximum(behaviour, 1e-9), 0.0)
+    penalty = KL(reference / reference.sum(axis=1, keepdims=True))
+    return penalty if regularizer is None else regularizer + penalty, shown
+
+
+def spaces_of(axes: Axes) -> Spaces:
+    spaces = Spaces.of_labels(axes.states, axes.actions)
+    if not axes.observe:
+        return spaces
+    seen = LabelIndex(list(map(axes.observe, range(len(axes.states)))), "state")
+    return replace(spaces, observations=seen)

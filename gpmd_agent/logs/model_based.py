@@ -13,8 +13,7 @@ from scipy.special import stdtrit
 from gpmd_agent.logs.estimate import OffPolicyEstimate, obstacle_of
 from gpmd_agent.logs.gain import FEWEST_UNITS, support_of
 from gpmd_agent.logs.log_model import LogModel
-from gpmd_agent.logs.resampling import Bootstrap
-from gpmd_agent.sampling.counts import EmpiricalModel
+from gpmd_agent.logs.resampling import Bootstrap, units_in_words
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
@@ -67,7 +66,7 @@ def estimate_in_table(
     gain, gain_interval = found[0][1]
     obstacle = obstacle_of(size, unsupported)
     if math.isinf(gain_interval[0]):
-        obstacle = f"it has fewer than {FEWEST_UNITS} episodes"
+        obstacle = f"it has fewer than {FEWEST_UNITS} {units_in_words(log).split()[-1]}"
     return OffPolicyEstimate(
         np.array([x[0][0] for x in found]),
         [x[0][1] for x in found],
@@ -75,7 +74,7 @@ def estimate_in_table(
         gain_interval,
         size,
         unsupported,
-        f"the log's empirical model, with resamples of {log.starts.sum():,} episode(s)",
+        f"the log's empirical model, with resamples of {units_in_words(log)}",
         obstacle,
     )
 
@@ -99,11 +98,9 @@ class _Head:
         self.bootstrap = Bootstrap(log, terminal)
         self.gamma = gamma
         self.longest = longest
-        model = EmpiricalModel(self.bootstrap.whole, self.bootstrap.shape)
         # With a horizon, no ending need be added to keep the values finite.
-        self.whole = LogModel(
-            model, terminal, min(gamma, _BARELY_DISCOUNTED), self.bootstrap.chosen
-        )
+        gamma_here = min(gamma, _BARELY_DISCOUNTED)
+        self.whole = LogModel(self.bootstrap.whole, terminal, gamma_here, self.bootstrap.chosen)
         ends = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
         horizon = min(longest, self.bootstrap.longest_episode if ends or gamma == 1 else math.inf)
         horizon = min(horizon, 1 / (1 - gamma)) if gamma < 1 else horizon
@@ -137,9 +134,12 @@ class _Head:
         ]
 
     def _value_and_gain(self, model: LogModel, policies: list[Floats]) -> Floats:
-        value, baseline = (
-            self._total(model, x, model.rewards) for x in [*policies, model.behaviour][:2]
-        )
+        value = self._total(model, policies[0], model.rewards)
+        if len(policies) > 1:
+            baseline = self._total(model, policies[1], model.rewards)
+        else:
+            logged = model.as_logged
+            baseline = self._total(logged, logged.behaviour, logged.rewards)
         return np.array([value, value - baseline])
 
     def _total(self, model: LogModel, policy: Floats, rewards: Floats | None) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gpmd_envs.checks import one_of
 from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.table import Reading
 
@@ -20,6 +21,10 @@ class LogReading:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    missing: str = "error"
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.missing, ["error", "weight", "drop"])
 
     @property
     def of_file(self) -> Reading:
@@ -29,9 +34,8 @@ class LogReading:
     @property
     def asks_for_a_log(self) -> bool:
         """Whether something is set that only a log can have."""
-        return (
-            bool(self.columns or self.bins or self.ends or self.bandit) or self.dayfirst is not None
-        )
+        given = self.columns or self.bins or self.ends or self.bandit or self.missing != "error"
+        return bool(given) or self.dayfirst is not None
 
     def read(self, source: object, costs: Sequence[str], bin_states: bool = True) -> Log:
         """Read and check a log.
@@ -53,4 +57,5 @@ class LogReading:
             costs,
             bool(self.bandit),
             bin_states,
+            allow_missing=self.missing != "error",
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,12 +18,45 @@ _FEWEST_UNITS = 40
 _MOST_UNITS = 500
 # The rows that are counted at a time.
 _PIECE = 1 << 20
+# Propensities that differ by less than this share, within a state and an action, are the same.
+_ROUNDING = 0.02
+
+
+@dataclass
+class LogCounts(Counts):
+    """Steps that are weighted as if only the state had decided each action.
+
+    Attributes:
+        as_logged: The same without those weights, if there are any. It has the logged return.
+    """
+
+    as_logged: "LogCounts | None" = None
+
+
+def units_in_words(log: Log) -> str:
+    if log.cluster is None:
+        return f"{log.starts.sum():,} episode(s)"
+    return f"{log.cluster.max() + 1:,} cluster(s)"
+
+
+def deconfounding_weights(log: Log) -> Floats | None:
+    """Inverse propensities with a mean of 1 for each state and action, unless all are 1."""
+    if log.propensity is None:
+        return None
+    pairs = log.state.astype(np.int64) * len(log.actions) + log.action
+    inverses = 1 / log.propensity
+    weights = inverses * np.bincount(pairs)[pairs] / np.bincount(pairs, inverses)[pairs]
+    return weights if np.abs(weights - 1).max() > _ROUNDING else None
 
 
 class Bootstrap:
-    """The units of resampling are episodes.
+    """The units of resampling are clusters, or else episodes.
 
-    One that is much of the log is cut in blocks, and very many are dealt out into groups.
+    An episode that is much of the log is cut in blocks, and very many units are dealt out into
+    groups.
+
+    Attributes:
+        unit: That of each row.
     """
 
     def __init__(self, log: Log, terminal: Bools) -> None:
@@ -36,61 +69,76 @@ class Bootstrap:
         long = lengths > max(2 * longest, _FEWEST_UNITS)
         for first, length in zip(firsts[long], lengths[long], strict=True):
             cuts[first : first + length : longest] = True
-        unit = np.cumsum(cuts, dtype=np.int32) - 1
+        unit = np.cumsum(cuts, dtype=np.int32) - 1 if log.cluster is None else log.cluster
         self.singleton_states = _in_one_unit(log.state, unit, len(log.states)) & ~terminal
-        self.units = min(int(unit[-1]) + 1, _MOST_UNITS)
+        self.units = min(int(unit.max()) + 1, _MOST_UNITS)
         self.longest_episode = int(lengths.max())
-        self._unit = unit % _MOST_UNITS
-        self.informative = np.count_nonzero(np.bincount(self._unit[log.successor != UNKNOWN]))
+        self.unit = unit % _MOST_UNITS
+        self.informative = np.count_nonzero(np.bincount(self.unit[log.successor != UNKNOWN]))
         self.chosen = np.zeros(self.shape)  # Counts every row, even one whose outcome is unknown.
         np.add.at(self.chosen, (log.state, log.action), 1)
-        self.whole = Counts()
-        for rows, pairs in self._pieces():
-            self.whole.add(
-                pairs,
-                log.successor[rows],
-                log.reward[rows],
-                np.transpose([x[rows] for x in log.costs]),
-            )
-        self.whole.add_starts(log.state[firsts])
-        lasts = log.successor[firsts - 1]
-        self.whole.add_truncations(lasts[lasts >= 0])
-        places = log.state[firsts], self._unit[firsts]
-        self._starts = sparse.csr_array((np.ones(len(firsts)), places), (self.shape[0], self.units))
-        self._totals = self._by_unit(log.reward)
+        weights = deconfounding_weights(log)
+        if weights is None:
+            weights = log.weight
+            self._as_logged = None
+        else:
+            weights = weights if log.weight is None else weights * log.weight
+            self._as_logged = Bootstrap(replace(log, propensity=None), terminal)
+        self.whole = counts_of(log, weights)
+        self.whole.as_logged = self._as_logged.whole if self._as_logged else None
+        places = log.state[firsts], self.unit[firsts]
+        sizes = np.ones(len(firsts)) if log.weight is None else log.weight[firsts]
+        self._starts = sparse.csr_array((sizes, places), (self.shape[0], self.units))
+        self._totals = self._by_unit(log.reward, weights)
 
-    def resampled(self, rng: np.random.Generator) -> tuple[Counts, Counts]:
+    def resampled(self, rng: np.random.Generator) -> tuple[LogCounts, LogCounts]:
         """The counts of as many units drawn with replacement, and of those never drawn."""
         drawn = np.bincount(rng.integers(self.units, size=self.units), minlength=self.units)
-        return self._weighted(drawn), self._weighted(drawn == 0)
+        return self.of_units(drawn), self.of_units(drawn == 0)
 
-    def _by_unit(self, values: Floats) -> list[sparse.csr_array]:
+    def of_units(self, copies: Array) -> LogCounts:
+        """The counts with so many ``copies`` of each unit."""
+        totals = np.array([each @ copies for each in self._totals])
+        starts = self._starts @ copies
+        kept = totals[0] > 0
+        return replace(
+            self.whole,
+            keys=self.whole.keys[kept],
+            totals=totals[:, kept],
+            starts=starts if starts.any() else self.whole.starts,
+            as_logged=self._as_logged.of_units(copies) if self._as_logged else None,
+        )
+
+    def _by_unit(self, values: Floats, weights: Floats | None) -> list[sparse.csr_array]:
         """Σ1, Σx and Σx² of one number a row, each as a (transitions, units) matrix."""
         shape = len(self.whole.keys), self.units
         totals = [sparse.csr_array(shape)] * 3
-        for rows, pairs in self._pieces():
+        for rows, pairs in _pieces(self.log):
             slots = self.whole.slots(pairs, self.log.successor[rows]).astype(np.int32)
             for power in range(3):
-                totals[power] += sparse.csr_array(
-                    (values[rows] ** power, (slots, self._unit[rows])), shape
-                )
+                entries = values[rows] ** power * (1.0 if weights is None else weights[rows])
+                totals[power] += sparse.csr_array((entries, (slots, self.unit[rows])), shape)
         return totals
 
-    def _weighted(self, weights: Array) -> Counts:
-        totals = np.array([each @ weights for each in self._totals])
-        starts = self._starts @ weights
-        kept = totals[0] > 0
-        starts = starts if starts.any() else self.whole.starts
-        return replace(
-            self.whole, keys=self.whole.keys[kept], totals=totals[:, kept], starts=starts
-        )
 
-    def _pieces(self) -> Iterator[tuple[Ints, Ints]]:
-        """The rows whose outcome is known, and their pairs."""
-        log = self.log
-        for start in range(0, log.rows, _PIECE):
-            rows = start + np.flatnonzero(log.successor[start : start + _PIECE] != UNKNOWN)
-            yield rows, log.state[rows].astype(np.int64) * self.shape[1] + log.action[rows]
+def counts_of(log: Log, weights: Floats | None = None) -> LogCounts:
+    counts = LogCounts()
+    for rows, pairs in _pieces(log):
+        costs = np.transpose([x[rows] for x in log.costs])
+        own = None if weights is None else np.maximum(weights[rows], 1e-12)
+        counts.add(pairs, log.successor[rows], log.reward[rows], costs, own)
+    sizes = None if log.weight is None else log.weight[log.starts]
+    counts.starts = np.bincount(log.state[log.starts], sizes).astype(float)
+    lasts = log.successor[np.roll(log.starts, -1)]
+    counts.add_truncations(lasts[lasts >= 0])
+    return counts
+
+
+def _pieces(log: Log) -> Iterator[tuple[Ints, Ints]]:
+    """The rows whose outcome is known, and their pairs."""
+    for start in range(0, log.rows, _PIECE):
+        rows = start + np.flatnonzero(log.successor[start : start + _PIECE] != UNKNOWN)
+        yield rows, log.state[rows].astype(np.int64) * len(log.actions) + log.action[rows]
 
 
 def _in_one_unit(state: Ints, unit: Ints, states: int) -> Bools:

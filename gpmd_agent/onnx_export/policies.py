@@ -13,8 +13,8 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 from onnx.reference import ReferenceEvaluator
 
-from gpmd_agent.onnx_export import networks
-from gpmd_agent.onnx_export.graph import MASK_INPUT, OnnxGraph, Value
+from gpmd_agent.onnx_export import additive, networks
+from gpmd_agent.onnx_export.graph import MASK_INPUT, OnnxGraph, Value, joined
 from gpmd_agent.onnx_export.inputs import column_feed, from_columns, from_space
 from gpmd_agent.onnx_export.oracle import RuleTables, maximized
 from gpmd_agent.onnx_export.text import fails_on
@@ -63,9 +63,8 @@ def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
         inputs, nothing, limits, examples = _for_space(policy, problem, graph)
     parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
     members = _members(parts[0][1])
-    outputs = (networks.outputs(network, weights, inputs, nothing) for network, weights in members)
-    heads = reduce(add, outputs) / len(members)
-    shrinking = 1 - members[0][0].normalization.advantage_learning
+    heads = _heads(parts[0][1], inputs, nothing)
+    shrinking = 1 - members[0][0].normalization.advantage_learning if members else 1.0
     found = []
     for share, q in parts:
         scores = (
@@ -73,8 +72,19 @@ def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
         )
         found.append(_solved(policy, scores * shrinking, limits) * share)
     model = graph.model(reduce(add, found), actions, {"actions": list(problem.axes.actions)})
-    _check(model, policy, examples, members[0][0].has_features)
+    _check(model, policy, examples, any(network.has_features for network, _ in members))
     return model.SerializeToString()
+
+
+def _heads(q: Any, inputs: Value, nothing: Value) -> Value:
+    """(n, heads, A), as ``Ensemble.heads`` has them."""
+    outputs = [networks.outputs(x, weights, inputs, nothing) for x, weights in _members(q)]
+    if not (isinstance(q, Ensemble) and q.additive):
+        return reduce(add, outputs) / len(outputs)
+    heads = [additive.outputs(x, inputs, nothing).reshape(1, len(x.bias)) for x in q.additive]
+    if outputs:
+        heads[0] = heads[0] + reduce(add, outputs) * (q.network_share / len(outputs))
+    return joined(heads)
 
 
 def _members(q: Any) -> Any:
@@ -151,10 +161,9 @@ def _for_log(
     cost, lower, upper = _masked(
         RuleTables(*(nothing + table for table in tables[:3])), mask, problem
     )
-    logits = (
-        networks.outputs(x, weights, inputs, nothing).take(0) for x, weights in clones.members
-    )
-    behaviour = reduce(add, (x.apply("Softmax", axis=1) for x in logits)) / len(clones.members)
+    logits = [networks.outputs(x, w, inputs, nothing).take(0) for x, w in clones.members]
+    logits += [additive.outputs(model, inputs, nothing) for model in clones.additive]
+    behaviour = reduce(add, (x.apply("Softmax", axis=1) for x in logits)) / len(logits)
     narrowed = (behaviour < problem.threshold).where(lower, upper)
     upper = (narrowed.reduced("Sum") < 1 - _SLACK).where(upper, narrowed)
     if not problem.penalized:

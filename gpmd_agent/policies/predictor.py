@@ -30,6 +30,10 @@ class Predictor(ABC):
     def _own_budgets(self) -> list[Budget]:
         """Those that it was found under, with their costs tied to its labels."""
 
+    def _log_marks(self) -> list[State]:
+        """The fields of a ``LogMark`` for each log that it was chosen on."""
+        return []
+
     @property
     def _criterion(self) -> Criterion:
         """How the reward was summed when it was found."""

@@ -65,8 +65,8 @@ class Entry:
     rare_words: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, cells: Cells, counts: Array) -> "Entry":
-        """``counts`` are the rows that hold each of ``cells``."""
+    def of(cls, cells: Cells, counts: Array, declared: bool = False) -> "Entry":
+        """``counts`` are the rows that hold each of ``cells``. They may be ``declared`` labels."""
         numbers, words = numbers_and_words(cells)
         known = ~np.isnan(numbers)
         tally = Counter[Any]()
@@ -75,7 +75,7 @@ class Entry:
         distinct, places = np.unique(numbers[known & (counts > 0)], return_inverse=True)
         weights = np.bincount(places, counts[known & (counts > 0)], len(distinct))
         worded = sum(count for word, count in tally.items() if word)
-        measured = len(distinct) > 1 and weights.sum() > worded
+        measured = len(distinct) > 1 and weights.sum() > worded and not declared
         if not measured or 2 < len(distinct) <= _FEW_NUMBERS:
             tally.update(dict(zip(distinct.tolist(), weights.tolist(), strict=True)))
         ranked = sorted((x for x in tally if tally[x]), key=lambda x: (-tally[x], str(x)))
@@ -132,7 +132,9 @@ class ColumnEncoder:
         columns = {}
         for name, (cells, codes) in states.columns.items():
             counts = np.bincount(codes, visits, len(cells))
-            columns[name] = entries = [Entry.of(x, counts) for x in _entries(name, cells)]
+            declared = name in states.categories
+            entries = [Entry.of(x, counts, declared) for x in _entries(name, cells)]
+            columns[name] = entries
             if (
                 len(entries) == 1
                 and not entries[0].scale
@@ -142,8 +144,8 @@ class ColumnEncoder:
                 )
             ):
                 warn(
-                    f"most values of the column {name!r} are in fewer than {_RAREST} rows, so the "
-                    "network cannot use them; an id or free text should be left out of the state",
+                    f"most values of the column {name!r} are in fewer than {_RAREST} rows, so "
+                    "nothing can be learned of them; leave an id or free text out of the state",
                     stacklevel=5,
                 )
         return cls(columns)

@@ -139,18 +139,23 @@ def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
 
 
 def action_columns(actions: Iterable[Any], source: Axes) -> Ints:
-    """The source's column for each action, or ``ABSENT``. A number counts as its bin, if any."""
+    """The source's column for each action, or ``ABSENT``.
+
+    Where the source has bins, a number counts as its bin, unless it is beyond all that was logged.
+    """
     labels = list(map(as_label, actions))
     distinct = list(dict.fromkeys(labels))
     columns = places_among(distinct, source.actions)
     if source.action_edges is not None:
-        edges = source.action_edges
+        least, *edges, greatest = source.action_edges
         bins = np.searchsorted(edges, np.array(source.actions, float), "right").tolist()
         column_of_bin = {each: column for column, each in enumerate(bins)}
         for i, label in enumerate(distinct):
             if is_number(label):
-                own_bin = int(np.searchsorted(edges, float(str(label)), "right"))
-                columns[i] = column_of_bin.get(own_bin, ABSENT)
+                amount = float(str(label))
+                own_bin = int(np.searchsorted(edges, amount, "right"))
+                logged = least <= amount <= greatest
+                columns[i] = column_of_bin.get(own_bin, ABSENT) if logged else ABSENT
     column_of = dict(zip(distinct, columns.tolist(), strict=True))
     return np.array([column_of[label] for label in labels], np.int64)
 

@@ -118,28 +118,24 @@ class LogProblem(RowProblem):
         return Batch(inputs, self.supported(rules, self.behaviour(inputs)))
 
     def supported(self, rules: Oracle, behaviour: Floats) -> Oracle:
-        """Forbid what the behaviour hardly takes. With no penalty of the user's, add KL to it.
-
-        Hard rules come first. A floor is met, and where no policy would fit, all that the rules
-        allow stays allowed.
-        """
-        terms = rules.terms
-        actions = rules.shape[1]
-        if not len(behaviour):
-            return rules
-        narrowed = replace(
-            terms, upper=np.where(self.supports(behaviour), terms.upper, terms.lower)
-        )
-        lifted = impossible_rows(narrowed, actions)[:, None]
-        terms = replace(terms, upper=np.where(lifted, terms.upper, narrowed.upper))
-        if not self.penalized:  # The terms have entropy already, as the mirror map.
-            terms += Terms(cost=-np.log(np.maximum(behaviour, LEAST_CHANCE), dtype=float))
-        return rules.with_terms(terms)
-
-    def supports(self, behaviour: Floats) -> Bools:
-        return behaviour >= self.threshold
+        return within_support(rules, behaviour, self.threshold, self.objective)
 
 
-def support_threshold(rows: int, actions: int) -> float:
-    """3%, but less among many actions, and where a rarer one still has hundreds of rows."""
-    return min(0.03, 0.3 / actions) * min(1.0, (20_000 / rows) ** 0.5)
+def within_support(
+    rules: Oracle, behaviour: Floats, threshold: float, objective: Objective
+) -> Oracle:
+    """Forbid what the ``behaviour`` hardly takes. With no penalty of the user's, add KL to it.
+
+    Hard rules come first. A floor is met, and where no policy would fit, all that the rules allow
+    stays allowed.
+    """
+    if not len(behaviour):
+        return rules
+    terms = rules.terms
+    narrowed = replace(terms, upper=np.where(behaviour >= threshold, terms.upper, terms.lower))
+    lifted = impossible_rows(narrowed, rules.shape[1])[:, None]
+    terms = replace(terms, upper=np.where(lifted, terms.upper, narrowed.upper))
+    if not (objective.regularizer and objective.regularizer.has_penalty):
+        # The terms have entropy already, as the mirror map.
+        terms += Terms(cost=-np.log(np.maximum(behaviour, LEAST_CHANCE), dtype=float))
+    return rules.with_terms(terms)

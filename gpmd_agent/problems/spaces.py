@@ -178,11 +178,14 @@ def axes_of_env(env: AnyEnv) -> Axes | None:
 
 def axes_of_log(log: Log) -> Axes:
     """A function is given each state's cells as ``predict`` reads them."""
-    binned = log.bins and is_number(log.actions[0]) and not any(log.layout.edges)
+    edges = None
+    if log.action_range and is_number(log.actions[0]):
+        least, greatest = log.action_range
+        edges = [least, *list(log.bins.values())[-1], greatest]
     return Axes(
         log.states,
         log.actions,
         observe=log.states.observation,
         naming=Naming.LOGGED,
-        action_edges=next(iter(log.bins.values())) if binned else None,
+        action_edges=edges,
     )

@@ -1,4 +1,4 @@
-"""Several networks whose outputs are averaged."""
+"""A log's Q-function or behaviour: the mean of several networks, and of other models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,35 +7,56 @@ import numpy as np
 from scipy.special import softmax
 
 from gpmd_agent.problems.features import NetworkProblem
+from gpmd_agent.qfunctions.additive import Additive
 from gpmd_agent.qfunctions.network import QNetwork, Weights, lagrangian
 from gpmd_envs.numerics.arrays import Array, Floats, State
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Called, it gives the Lagrangian Q, as a ``NetworkQ`` does."""
+    """Called, it gives the Lagrangian Q, as a ``NetworkQ`` does.
+
+    Attributes:
+        members: Networks, each with its weights.
+        multipliers: Those of the budgets.
+        additive: For single decisions, a model for each head. The networks then have only the
+            reward's head, and their mean is added to it with the weight ``network_share``.
+    """
 
     members: Sequence[tuple[QNetwork, Weights]]
     multipliers: Floats
+    additive: Sequence[Additive] = ()
+    network_share: float = 1.0
 
     def __call__(self, inputs: Array) -> Floats:
         return lagrangian(self.heads(inputs), self.multipliers)
 
     def heads(self, inputs: Array) -> Floats:
         """(n, heads, A)"""
-        return np.mean([network.outputs(x, inputs) for network, x in self.members], axis=0)
+        outputs = [network.outputs(weights, inputs) for network, weights in self.members]
+        if not self.additive:
+            return np.mean(outputs, axis=0)
+        heads = np.stack([model(inputs) for model in self.additive], axis=1)
+        if outputs:
+            heads[:, :1] += self.network_share * np.mean(outputs, axis=0)
+        return heads
 
     def probabilities(self, inputs: Array) -> Floats:
         """(n, A), where the outputs are logits."""
         logits = [network.outputs(x, inputs)[:, 0] for network, x in self.members]
+        logits += [model(inputs) for model in self.additive]
         return softmax(logits, axis=2).mean(axis=0)
 
     def member(self, place: int) -> "Ensemble":
         return replace(self, members=[self.members[place]])
 
     def state(self) -> State:
-        members = [(x.normalization.units, x.value_scale, weights) for x, weights in self.members]
-        return {"members": members, "multipliers": self.multipliers}
+        return {
+            "members": [(x.normalization.units, x.value_scale, w) for x, w in self.members],
+            "multipliers": self.multipliers,
+            "additive": [model.state() for model in self.additive],
+            "network_share": self.network_share,
+        }
 
     @classmethod
     def restored(cls, state: State, problem: NetworkProblem, hidden: Sequence[int]) -> "Ensemble":
@@ -44,4 +65,5 @@ class Ensemble:
             network = QNetwork(problem, None, hidden, 0, len(units), value_scale)
             network.normalization.units = units
             members.append((network, weights))
-        return cls(members, state["multipliers"])
+        additive = list(map(Additive.restored, state.get("additive", ())))
+        return cls(members, state["multipliers"], additive, state.get("network_share", 1.0))

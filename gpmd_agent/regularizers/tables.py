@@ -118,7 +118,8 @@ class Axes:
         open: Whether more states are still to come.
         observe: Gives the observation of a row, if that is not its label.
         naming: How observations and actions relate to the labels.
-        action_edges: The inner edges of the bins, if a log's actions stand for bins.
+        action_edges: If a log's actions stand for bins: its least action, the bins' inner edges,
+            and its greatest action.
     """
 
     states: Sequence[Hashable]

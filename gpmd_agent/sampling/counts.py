@@ -30,8 +30,15 @@ class Counts:
     high: float = -math.inf
     truncations: Floats = field(default_factory=lambda: np.zeros(0))  # Episodes cut at each state.
 
-    def add(self, pairs: Ints, successors: Ints, rewards: Floats, costs: Any = ()) -> None:
-        """``costs`` has a row for each step, if any are observed."""
+    def add(
+        self,
+        pairs: Ints,
+        successors: Ints,
+        rewards: Floats,
+        costs: Any = (),
+        weights: Floats | None = None,
+    ) -> None:
+        """``costs`` has a row for each step, if any are observed. A step may have a weight."""
         reward_sums = (
             [rewards, *np.reshape(costs, (len(rewards), -1)).T] if len(costs) else [rewards]
         )
@@ -48,10 +55,11 @@ class Counts:
             self.keys = np.insert(self.keys, places, new)
             self.totals = np.insert(self.totals, places, 0.0, axis=1)
             slots = self.keys.searchsorted(keys)
-        for total, weights in zip(
-            self.totals, [None, *(x**k for x in reward_sums for k in (1, 2))], strict=True
-        ):
-            total += np.bincount(slots, weights, len(self.keys))
+        powers = [x**k for x in reward_sums for k in (1, 2)]
+        if weights is not None:
+            powers = [weights * x for x in powers]
+        for total, values in zip(self.totals, [weights, *powers], strict=True):
+            total += np.bincount(slots, values, len(self.keys))
         self.low = float(rewards.min(initial=self.low))
         self.high = float(rewards.max(initial=self.high))
 

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -17,6 +17,7 @@ from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.scoring.distributions import read_distributions
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
@@ -58,20 +59,44 @@ class Actor(ABC):
 
 
 class FunctionActor(Actor):
-    """A function from one observation to an action."""
+    """A function from one observation to an action, or to a probability for each action."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
+        self._source: Axes | None = None
+        self._rng = np.random.default_rng(0)
+
+    def enter(self, source: Axes | None) -> None:
+        self._source = source
+
+    def seed(self, seed: int) -> None:
+        self._rng = np.random.default_rng([seed, 1])
+
+    def distributions(self, answers: Sequence[Any]) -> tuple[Sequence[Any], Floats] | None:
+        """Some actions and their (n, actions) probabilities, unless each answer is an action."""
+        return None if self._source is None else read_distributions(answers, self._source)
 
     def act(self, observation: object, mask: object, t: int) -> Any:
-        return self.function(observation)
+        return self._drawn([self.function(observation)], None)[0]
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
+        return stacked(self._drawn(self.answers(states.values), uniforms), env.action_space)
+
+    def answers(self, observations: Values) -> Any:
+        """What the function says of each observation in a batch."""
         if not isinstance(self.function, Batched):
-            return super().act_on_batch(states, env, t, uniforms)
-        actions = self.function.of_batch(states.values)
-        single = isinstance(actions, np.ndarray) and actions.ndim == 1
-        return stacked(actions if single else list(Rows(actions)), env.action_space)
+            return list(map(self.function, Rows(observations)))
+        answers = self.function.of_batch(observations)
+        single = isinstance(answers, np.ndarray) and answers.ndim == 1
+        return answers if single else list(Rows(answers))
+
+    def _drawn(self, answers: Any, uniforms: Floats | None) -> Any:
+        mixed = self.distributions(answers)
+        if mixed is None:
+            return answers
+        actions, p = mixed
+        uniforms = self._rng.random(len(p)) if uniforms is None else uniforms
+        return [actions[column] for column in drawn(p, np.arange(len(p)), uniforms)]
 
 
 class PolicyActor(Actor):

@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from gpmd_agent.evaluators.network import Network
+from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, tied_like
@@ -45,6 +46,7 @@ def evaluate(
     encoding: str | None = None,
     decimal: str | None = None,
     bandit: bool = False,
+    missing: str = "error",
 ) -> Evaluation:
     """The value of ``policy``, and its gain over ``baseline``.
 
@@ -53,7 +55,7 @@ def evaluate(
 
     Args:
         policy: One of ours, a Stable-Baselines3 model, or a function from one observation to an
-            action.
+            action, or to a probability for each action, as an array or a mapping from actions.
         source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id, a
             vector environment or a ``Simulator``, for a Monte-Carlo estimate; or a log, for an
             off-policy estimate. A ``VecNormalize`` is frozen, and its rewards count as they were.
@@ -82,7 +84,7 @@ def evaluate(
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
     if isinstance(policy, Predictor):
         budgets = tied_like(budgets, policy._own_budgets())
-    reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet)
+    reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
     return opened.evaluate(actors, Criterion(gamma, average, max_steps), budgets)
@@ -117,12 +119,14 @@ def open_source(
         source = TabularMDP.from_table(source, **vars(given.of_file))
     elif is_frame or not (isinstance(source, TabularMDP) or hasattr(source, "step")):
         observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
-        log = reading.read(source, observed, bin_states=False)
+        log = completed(reading.read(source, observed, bin_states=False), reading.missing)
         if episodes is not None:
             raise ValueError("a log has the episodes that it has, so leave episodes out")
         return LogSource(log, observed, network, seed)
     if for_log:
-        raise ValueError("columns, bins, ends, dayfirst, bandit and network are only for a log")
+        raise ValueError(
+            "columns, bins, ends, dayfirst, bandit, missing and network are only for a log"
+        )
     if isinstance(source, TabularMDP):
         return ModelSource(source)
     if not (isinstance(source, gym.Env) or is_vector(source)):

@@ -11,26 +11,28 @@ import numpy as np
 
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.evaluators.network import Network
-from gpmd_agent.logs.choosing import network_for
-from gpmd_agent.logs.cross_fitting import CrossFitting, steps_of
+from gpmd_agent.logs.choosing import is_regression, network_for
+from gpmd_agent.logs.cross_fitting import CrossFitting
+from gpmd_agent.logs.decisions.outcomes import Decisions
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import OffPolicyEstimate, described
-from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.logs.model_based import estimate_in_table
-from gpmd_agent.logs.recognizing import fingerprint, shares_rows
+from gpmd_agent.logs.recognizing import LogMark
+from gpmd_agent.logs.short_episodes import TableFolds, can_be_reweighted
+from gpmd_agent.logs.steps import FOLDS, cost_tables, steps_of
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.problems.columns import ColumnEncoder
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.scoring.actors import Actor, PolicyActor, SB3Actor
+from gpmd_agent.scoring.actors import Actor, FunctionActor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import Coded, States, observations
 from gpmd_envs.files.successors import ENDED
@@ -47,13 +49,13 @@ _CALLS = 20_000
 
 
 class LogSource(Source):
-    """Off-policy estimates, from a table of the log's states or from cross-fitted networks.
+    """Off-policy estimates: doubly robust ones, or for a table of long episodes its model's.
 
     Args:
         log: It has a column of costs for each of ``observed``.
         observed: Their headings.
-        network: The user's wish, as in ``fit``.
-        seed: Of the networks, and of a function's draws.
+        network: The user's wish, as in ``fit``. Single decisions need none.
+        seed: Of the folds, and of a function's draws.
     """
 
     axes: Axes
@@ -66,16 +68,38 @@ class LogSource(Source):
         self._columns = dict(zip(observed, log.costs, strict=True))
         self._network = network
         self._seed = seed
+        self._decisions: tuple[Sequence[Budget], Decisions] | None = None
 
     @cached_property
     def _settings(self) -> Network | None:
         return network_for(self.log, self._network, None, ())
 
+    def decisions(self, budgets: Sequence[Budget]) -> Decisions:
+        """The models of a log of single decisions. Those for the last budgets are kept."""
+        if self._decisions is None or list(self._decisions[0]) != list(budgets):
+            self._decisions = budgets, Decisions(self._with_costs(budgets), budgets, self._seed)
+        return self._decisions[1]
+
+    def evaluate(
+        self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
+    ) -> Evaluation:
+        if not is_regression(self.log):
+            return super().evaluate(actors, criterion, budgets)
+        if self._network is not None:
+            network_for(self.log, self._network, None, ())  # It refuses a wish that is not valid.
+        with one_blas_thread():
+            held_out = self.decisions(budgets).held_out
+        scores = []
+        for actor in actors:
+            self.warn_if_fitted_on(actor)
+            scores.append(held_out.scores(self.table(actor)[held_out.states]))
+        estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
+        return self.reported(estimate.within(*self.log.reward_range), str(criterion), self.log.rows)
+
     def score(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
-        observed = [self._columns[x.cost] for x in budgets if isinstance(x.cost, str)]
-        log = replace(self.log, costs=observed)
+        log = self._with_costs(budgets)
         settings = self._settings
         if criterion.average and (log.successor == ENDED).any() and not log.starts.all():
             raise ValueError(
@@ -83,29 +107,42 @@ class LogSource(Source):
                 "or neither for an episode's return"
             )
         for actor in actors:
-            _warn_if_fitted_on(actor, log)
-        policies = [self._table(actor) for actor in actors]
+            self.warn_if_fitted_on(actor)
+        policies = [self.table(actor) for actor in actors]
         gamma = criterion.gamma
         horizon = _AVERAGED_HORIZON if criterion.average else _horizon(gamma)
-        steps = steps_of(log, [replace(budget, per=None) for budget in budgets], horizon)
+        plain = [replace(budget, per=None) for budget in budgets]
+        steps = steps_of(log, plain, cost_tables(log, budgets), horizon)
         longest = math.inf
         if criterion.max_steps or (gamma == 1 and (steps.tails(gamma) > 0).any()):
             longest = min(criterion.max_steps or math.inf, int(steps.time.max()) + 1)
         burn_in = int(min(steps.burn_in, longest / 2)) if criterion.average else 0
-        if settings is None:
-            estimate = estimate_in_table(log, steps.rewards, policies, gamma, longest, burn_in)
-            counted = longest - burn_in if longest < math.inf else 1
-        else:
+        whole_episodes = longest == math.inf and np.array_equal(steps.starts, log.starts)
+        counted: float = longest - burn_in if longest < math.inf else 1
+        if settings is not None:
             steps = replace(steps, rewards=steps.rewards * (steps.time >= burn_in)[:, None])
             with one_blas_thread():
                 scores = _scores(log, steps, policies, gamma, longest, settings, self._seed)
             estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
             counted = np.sum((burn_in <= steps.time) & (steps.time < longest)) / steps.starts.sum()
+        elif whole_episodes and can_be_reweighted(log, policies):
+            tabled, terminal = log.for_table()
+            folds = TableFolds(tabled, steps, terminal, gamma)
+            scores = [folds.scores([policy] * FOLDS) for policy in policies]
+            estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
+        else:
+            estimate = estimate_in_table(log, steps.rewards, policies, gamma, longest, burn_in)
         if criterion.average:
             estimate = estimate.divided(float(counted))
         within = f" in at most {longest:,} steps" if longest < math.inf else ""
         if burn_in:
             within += f", less the first {burn_in:,}"
+        return self.reported(estimate, f"{criterion}{within}", int(steps.starts.sum()))
+
+    def reported(self, estimate: OffPolicyEstimate, measure: str, episodes: int) -> Evaluation:
+        """``measure`` says in words what was estimated."""
+        if self.log.action_range and self.log.reward_range != (0, 1):
+            estimate = estimate.unbounded_if_unsupported()
         return Evaluation(
             float(estimate.values[0]),
             estimate.intervals[0],
@@ -113,13 +150,26 @@ class LogSource(Source):
             estimate.gain_interval,
             estimate.values[1:],
             estimate.intervals[1:],
-            described(f"the {criterion}{within}: {estimate.method}", estimate.obstacle),
-            int(steps.starts.sum()),
+            described(self.log, f"the {measure}: {estimate.method}", estimate.obstacle),
+            episodes,
             estimate.effective_sample_size,
             estimate.unsupported_share,
         )
 
-    def _table(self, actor: Actor) -> Floats:
+    def warn_if_fitted_on(self, actor: Actor) -> None:
+        marks = actor.predictor._log_marks() if isinstance(actor, PolicyActor) else []
+        if any(LogMark(**mark).is_in(self.log) for mark in marks):
+            warn(
+                "this policy was fitted on the same log, or on some of its rows, so it looks "
+                "better here than it is; use its own estimate, or rows that it has not seen",
+                stacklevel=5,
+            )
+
+    def _with_costs(self, budgets: Sequence[Budget]) -> Log:
+        observed = [self._columns[x.cost] for x in budgets if isinstance(x.cost, str)]
+        return replace(self.log, costs=observed)
+
+    def table(self, actor: Actor) -> Floats:
         """(S, A) What a row lacks of 1 goes to actions that the log does not have.
 
         States that the log never acts in are not asked about, and their rows are zero.
@@ -128,6 +178,7 @@ class LogSource(Source):
             raise ValueError(
                 "a plan that depends on the step cannot be scored on a log; use its model"
             )
+        actor.enter(self.axes)
         log = self.log
         table = np.zeros((len(log.states), len(log.actions) + 1))  # The last is for ``ABSENT``.
         acted = np.flatnonzero(np.bincount(log.state))
@@ -146,7 +197,13 @@ class LogSource(Source):
         table[acted] /= table[acted].sum(axis=1, keepdims=True)
         if table[:, ABSENT].any():
             message = f"the log has no action {as_label(absent[0])!r}, only {log.actions!r:.200}"
-            if not table[:, :ABSENT].any():
+            if log.action_range and is_number(as_label(absent[0])):
+                least, greatest = log.action_range
+                message = (
+                    f"the log has no action near {as_label(absent[0])!r}: its own are from "
+                    f"{least:g} to {greatest:g}"
+                )
+            elif not table[:, :ABSENT].any():
                 raise ValueError(message)
             warn(f"{message}, so it says nothing of where the policy takes that", stacklevel=5)
         return table[:, :ABSENT]
@@ -166,8 +223,13 @@ class LogSource(Source):
                 actor.refuse_memory("a log", "evaluate it in an environment")
                 yield chosen, None
         else:
+            assert isinstance(actor, FunctionActor)
             for _ in range(calls):
-                yield [actor.act(row, None, 0) for row in rows], None
+                answers = list(map(actor.function, rows))
+                mixed = actor.distributions(answers)
+                yield mixed or (answers, None)
+                if mixed:  # Its probabilities say all that there is to say.
+                    break
 
 
 def _horizon(gamma: float) -> float:
@@ -199,7 +261,7 @@ def _scores(
             estimator.evaluate(_completed(policy, estimator.sampler.behaviour), _MOST_ROUNDS)
         trained = Ensemble([(x.network, x.training.best) for x in folds.estimators], np.zeros(0))
         held_out = folds.held_out(trained)
-        found.append(folds.scores(held_out, policy[held_out.states]))
+        found.append(held_out.scores(policy[held_out.states]))
     return found
 
 
@@ -215,25 +277,21 @@ def _timed(steps: LoggedSteps, states: States, longest: float) -> tuple[LoggedSt
     starts = steps.starts[rows]
     places = np.arange(len(rows))
     successor = np.where(np.roll(starts, -1), ENDED, places + 1)
-    chances = None if steps.propensity is None else steps.propensity[rows]
-    timed = LoggedSteps(places, steps.action[rows], steps.rewards[rows], successor, starts, chances)
+    by_row: dict[str, Any] = {
+        "propensity": steps.propensity,
+        "cluster": steps.cluster,
+        "weight": steps.weight,
+    }
+    timed = replace(
+        steps,
+        state=places,
+        action=steps.action[rows],
+        rewards=steps.rewards[rows],
+        successor=successor,
+        starts=starts,
+        burn_in=0,
+        **{name: column[rows] for name, column in by_row.items() if column is not None},
+    )
     clock = {("time",): Coded(np.arange(longest), timed.time)}
-    return timed, States(states.seen.some(steps.state[rows]).columns | clock)
-
-
-def _warn_if_fitted_on(actor: Actor, log: Log) -> None:
-    fit = actor.predictor if isinstance(actor, PolicyActor) else None
-    if not isinstance(fit, Fit):
-        return
-    same = fit._fingerprint == fingerprint(log)
-    if not same and isinstance(fit, NetworkFit):
-        encoder = ColumnEncoder.restored(fit._networks.columns)
-        columns = log.states.seen.columns
-        if encoder.columns.keys() <= columns.keys():
-            same = shares_rows(fit._networks.single, encoder.encode(columns), log.rows)
-    if same:
-        warn(
-            "this policy was fitted on the same log, or on some of its rows, so it looks better "
-            "here than it is; use its own gain_interval, or rows that it has not seen",
-            stacklevel=5,
-        )
+    columns = states.seen.some(steps.state[rows]).columns | clock
+    return timed, States(columns, categories=states.categories)

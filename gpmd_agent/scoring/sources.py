@@ -11,9 +11,10 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.matching import places_among
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.scoring.actors import Actor, PolicyActor, SB3Actor
+from gpmd_agent.scoring.actors import Actor, FunctionActor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.canonical import Lookup
 from gpmd_envs.mdp import TabularMDP
@@ -123,7 +124,10 @@ class ModelSource(Source):
         table = self.mdp.uniform_policy()
         actor.enter(self.axes)
         if not isinstance(actor, PolicyActor):
-            table[self.rows] = np.eye(self.mdp.n_actions)[self._choices(actor)]
+            mixed = self._given_probabilities(actor) if isinstance(actor, FunctionActor) else None
+            table[self.rows] = (
+                np.eye(self.mdp.n_actions)[self._choices(actor)] if mixed is None else mixed
+            )
         elif actor.reader.matching.same and not actor.deterministic and self._fits(actor.policy(t)):
             table[self.rows] = actor.policy(t).as_table().probabilities[self.rows]
         else:
@@ -144,6 +148,23 @@ class ModelSource(Source):
         if not isinstance(policy, TablePolicy) or type(policy.problem) is not TabularProblem:
             return False
         return not policy.probabilities[~self.mdp.available].any()
+
+    def _given_probabilities(self, actor: FunctionActor) -> Floats | None:
+        """Those in each state, if the function answers with such."""
+        mdp = self.mdp
+        mixed = actor.distributions([actor.function(mdp.states[s]) for s in self.rows.tolist()])
+        if mixed is None:
+            return None
+        actions, p = mixed
+        table = np.zeros((len(p), mdp.n_actions + 1))  # The last column is for ``ABSENT``.
+        np.add.at(table.T, places_among(actions, mdp.actions), p.T)
+        wrong = (table[:, :-1] * ~mdp.available[self.rows]).any(axis=1) | (table[:, -1] > 0)
+        if wrong.any():
+            raise ValueError(
+                "the policy gives a probability to an action that is not available in state "
+                f"{mdp.states[self.rows[wrong.argmax()]]!r}"
+            )
+        return table[:, :-1]
 
     def _choices(self, actor: Actor) -> list[int]:
         """Each state's action. Stable-Baselines3's models know positions, and functions labels."""

@@ -7,8 +7,10 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.logs.choosing import is_regression
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
+from gpmd_agent.logs.recognizing import LogMark
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_function, tied, tied_like
 from gpmd_agent.problems.criterion import Criterion
@@ -20,6 +22,7 @@ from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_agent.trees.actors import TreeActor
 from gpmd_agent.trees.nodes import routed, tests_of
+from gpmd_agent.trees.on_decisions import DecisionSearch
 from gpmd_agent.trees.search import Search
 from gpmd_agent.trees.teachers import domain_of
 from gpmd_agent.trees.tree import Tree
@@ -103,18 +106,29 @@ def distill(
     if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:
         budgets = tied(budgets, opened.axes)
 
-    trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
-    env = opened.env if isinstance(opened, PlayedSource) else None
+    evaluation = None
     with one_blas_thread():
-        search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
-        root, demos = search.run(teacher, steps or default_steps(env), scorecard)
+        if isinstance(opened, LogSource) and is_regression(opened.log):
+            on_scores = DecisionSearch(opened, domain, budgets, scorecard)
+            root, evaluation = on_scores.run(policy, leaves)
+            x, seen = on_scores.examples()
+        else:
+            trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
+            env = opened.env if isinstance(opened, PlayedSource) else None
+            search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
+            root, demos = search.run(teacher, steps or default_steps(env), scorecard)
+            x = demos.x
+            seen = demos.observations
     if all(test.feature < len(domain.features) for test in tests_of(root)):
         domain.scorecard = None
 
     tree = Tree(root, domain, budgets)
-    for _, rows in routed(root, demos.x, np.arange(len(demos.x))):
-        tree._examples += list(demos.observations[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
-    tree.evaluation = opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
+    for _, rows in routed(root, x, np.arange(len(x))):
+        tree._examples += list(seen[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
+    tree.evaluation = evaluation or opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
+    tree._marks = policy._log_marks()
+    if isinstance(opened, LogSource):
+        tree._marks.append(vars(LogMark.of(opened.log)))
     _report(tree)
     return tree
 

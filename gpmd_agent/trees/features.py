@@ -1,7 +1,7 @@
 """The entries of an observation that a tree can test, in the user's own names and units."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -95,8 +95,11 @@ def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floa
     return x
 
 
-def features_of_columns(columns: Columns) -> list[Feature]:
-    """Dates, ids and free text are left out: a rule on those would not carry over to new rows."""
+def features_of_columns(columns: Columns, categories: Collection[Any]) -> list[Feature]:
+    """Dates, ids and free text are left out: a rule on those would not carry over to new rows.
+
+    The columns under the headings ``categories`` hold labels, even if those are numbers.
+    """
     features = []
     for name, cells in columns.items():
         if name is None or kind_of(cells, ".") not in (NUMBERS, LABELS):
@@ -104,7 +107,9 @@ def features_of_columns(columns: Columns) -> list[Feature]:
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            found = _feature_of_cells(_name(str(name), path), (name, *path), parts)
+            found = _feature_of_cells(
+                _name(str(name), path), (name, *path), parts, name in categories
+            )
             features += [_as_logged(feature, parts) for feature in found]
     return features
 
@@ -184,13 +189,13 @@ def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Fea
     return [Feature(name, path, given)] if listable else []
 
 
-def _feature_of_cells(name: str, path: Path, cells: Any) -> list[Feature]:
+def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list[Feature]:
     """None or one, for a log's column. Words such as "NA" stand for a missing value there."""
     labels = [] if is_numeric(cells) else list(dict.fromkeys(map(as_label, cells)))
     blanks = [x for x in labels if isinstance(x, str) and x and value_of(x) == ""]
     given = [x for x in labels if x not in (None, "", *blanks)]
     numbers = sum(isinstance(x, Real) for x in given)
-    if is_numeric(cells) or numbers > 4 * (len(given) - numbers):
+    if is_numeric(cells) or (numbers > 4 * (len(given) - numbers) and not declared):
         return [Feature(name, path)]
     return [Feature(name, path, given, blanks)] * (len(given) <= _MOST_CATEGORIES)
 

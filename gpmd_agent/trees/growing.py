@@ -32,10 +32,15 @@ class Grower:
     leaf_for: Callable[[Ints], Leaf]
     leaf_price: float  # The loss that a further leaf must save.
 
-    def grown(self, leaves: int, targets: Floats, first: Ints | None = None) -> Node:
-        """The regression is on ``targets``. The root tests one of the features ``first``."""
+    def grown(
+        self, leaves: int, targets: Floats, first: Ints | None = None, top: Node | None = None
+    ) -> Node:
+        """The regression is on ``targets``.
+
+        The root tests one of the features ``first``, or else the tree begins with ``top``'s tests.
+        """
         rows = np.flatnonzero(self.weights)
-        root = self._regression_tree(rows, _OVERGROWN * leaves, targets, first)
+        root = self._regression_tree(rows, _OVERGROWN * leaves, targets, first, top)
         for size, price in ((2 * leaves, 0.0), (leaves, self.leaf_price)):
             root = self.refined(self._pruned(root, size, price))
         return root
@@ -69,7 +74,7 @@ class Grower:
         return found
 
     def _regression_tree(
-        self, rows: Ints, leaves: int, targets: Floats, first: Ints | None
+        self, rows: Ints, leaves: int, targets: Floats, first: Ints | None, top: Node | None
     ) -> Node:
         values = np.column_stack([targets, np.ones(len(targets))]) * self.weights[:, None]
         tests: dict[str, Test] = {}
@@ -88,7 +93,16 @@ class Grower:
             holds = test.holds(self.bins.x[rows, test.feature])
             return Split(test, built(path + "y", rows[holds]), built(path + "n", rows[~holds]))
 
-        consider("", rows, self.bins.usable if first is None else first)
+        def begin(path: str, rows: Ints, node: Node | None) -> None:
+            if not isinstance(node, Split):
+                consider(path, rows, self.bins.usable if first is None else first)
+                return
+            tests[path] = node.test
+            holds = node.test.holds(self.bins.x[rows, node.test.feature])
+            begin(path + "y", rows[holds], node.yes)
+            begin(path + "n", rows[~holds], node.no)
+
+        begin("", rows, top)
         while queue and len(tests) < leaves - 1:
             *_, path, test, own = heapq.heappop(queue)
             tests[path] = test

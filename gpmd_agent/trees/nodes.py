@@ -96,6 +96,13 @@ def leaf_at(node: Node, row: list[float]) -> Leaf:
     return node
 
 
+def replaced(node: Node, old: Test | Leaf, new: Test | Leaf) -> Node:
+    if isinstance(node, Leaf):
+        return new if node is old and isinstance(new, Leaf) else node
+    test = new if node.test is old and isinstance(new, Test) else node.test
+    return Split(test, replaced(node.yes, old, new), replaced(node.no, old, new))
+
+
 def described_node(node: Node) -> State:
     if isinstance(node, Leaf):
         return vars(node)

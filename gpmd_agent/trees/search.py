@@ -18,10 +18,9 @@ from gpmd_agent.trees.growing import Grower, merged
 from gpmd_agent.trees.nodes import (
     Leaf,
     Node,
-    Split,
-    Test,
     is_deterministic,
     leaves_of,
+    replaced,
     routed,
     tests_of,
 )
@@ -131,7 +130,7 @@ class Search:
         for leaf, rows in routed(tree.root, demos.x, np.arange(len(demos.x))):
             teachers = np.average(demos.p[rows], axis=0, weights=demos.weights[rows])
             p = self._rounded(leaf.p + share * (teachers - leaf.p), leaf.scores)
-            root = _replaced(root, leaf, Leaf(p, leaf.scores))
+            root = replaced(root, leaf, Leaf(p, leaf.scores))
         return root
 
     def _deterministic_if_as_good(self, tree: _Tried, steps: float, seed: int) -> _Tried:
@@ -139,7 +138,7 @@ class Search:
         root = tree.root
         for leaf in leaves_of(tree.root):
             likeliest = self._oracle.greedy(_without_ties(leaf.p)[None])[0]
-            root = _replaced(root, leaf, Leaf(likeliest, leaf.scores))
+            root = replaced(root, leaf, Leaf(likeliest, leaf.scores))
         if _same(root, tree.root):
             return tree
         roots = [merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))]
@@ -235,7 +234,7 @@ class Search:
             stride = rng.choice([-1, 1]) * rng.geometric(min(1.0, 12 / (len(edges) + 1)))
             place = np.searchsorted(edges, test.threshold or 0.0) + stride
             moved = float(edges.take(place, mode="clip")) if len(edges) else test.threshold
-            root = _replaced(tree.root, test, replace(test, threshold=moved))
+            root = replaced(tree.root, test, replace(test, threshold=moved))
         else:
             leaves = leaves_of(tree.root)
             leaf = leaves[rng.integers(len(leaves))]
@@ -243,7 +242,7 @@ class Search:
             p = self._oracle.greedy(_without_ties(scores)[None])[0]
             if self._limits.size:
                 p = self._rounded(leaf.p + rng.choice([0.02, 0.1, 0.3, 1.0]) * (p - leaf.p), scores)
-            root = _replaced(tree.root, leaf, Leaf(p, leaf.scores))
+            root = replaced(tree.root, leaf, Leaf(p, leaf.scores))
         return merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))
 
     def _rounded(self, weights: Floats, scores: Floats) -> Floats:
@@ -262,13 +261,6 @@ def _likely_most(tree: _Tried) -> Floats:
 
 def _without_ties(scores: Floats) -> Floats:
     return np.argsort(np.argsort(-scores, kind="stable")[::-1]).astype(float)
-
-
-def _replaced(node: Node, old: Test | Leaf, new: Test | Leaf) -> Node:
-    if isinstance(node, Leaf):
-        return new if node is old and isinstance(new, Leaf) else node
-    test = new if node.test is old and isinstance(new, Test) else node.test
-    return Split(test, _replaced(node.yes, old, new), _replaced(node.no, old, new))
 
 
 def _same(one: Node, other: Node) -> bool:

@@ -37,6 +37,15 @@ class Bins:
         self._labelled = np.array([edges is None for edges in self.thresholds], bool)
         self.usable = np.flatnonzero(np.ptp(self.codes, axis=0))  # The features that vary.
 
+    def histograms(self, rows: Ints, values: Floats, features: Ints) -> Floats:
+        """(features, bins, columns) The sums of the ``values`` of those ``rows``."""
+        return _histograms(self.codes, rows, features, values, self.size)
+
+    @staticmethod
+    def along_main_component(sums: Floats) -> Floats:
+        """A key by which to order one feature's bins, from their ``histograms``."""
+        return _main_component(sums[None], sums.sum(axis=0))[0]
+
     def best_test(
         self, rows: Ints, values: Floats, gain: Callable[[Floats, Floats], Floats], usable: Ints
     ) -> tuple[float, Test | None]:
@@ -46,7 +55,7 @@ class Bins:
         """
         if not len(usable):
             return -np.inf, None
-        sums = _histograms(self.codes, rows, usable, values, self.size)
+        sums = self.histograms(rows, values, usable)
         total = sums[0].sum(axis=0)
         labelled = self._labelled[usable]
         listed = sums[..., -1] > 0  # The bins that a test can list.

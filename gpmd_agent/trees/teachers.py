@@ -25,7 +25,7 @@ from gpmd_agent.trees.features import (
 )
 from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.states import Columns
-from gpmd_envs.files.values import as_seen, entries_of, kind_of
+from gpmd_envs.files.values import LABELS, as_seen, entries_of, kind_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.rows import RowIndex
@@ -74,13 +74,15 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     else:
         assert teacher._table is not None
         columns = _columns(teacher, teacher._table.layout[0], log)
-        kinds = [kind_of(cells, ".") for cells in columns.values()]
+        declared = log.states.categories if log else ()
+        kinds = [LABELS if k in declared else kind_of(x, ".") for k, x in columns.items()]
         regularizer = None
         table_rules = _table_rules(teacher, teacher._table)
     pairs = zip(columns.items(), kinds, strict=True)
     columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
-    features = renamed(features_of_columns(columns), names)
+    categories = [name for name, kind in zip(columns, kinds, strict=True) if kind == LABELS]
+    features = renamed(features_of_columns(columns, categories), names)
     domain = RowDomain(features, regularizer, widths, kinds, teacher.actions, table_rules)
     raw = _columns(teacher, list(columns), log, cleaned=False)
     for heading in {feature.path[0] for feature in features if len(feature.path) == 1}:

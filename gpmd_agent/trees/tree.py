@@ -38,6 +38,7 @@ class Tree(Predictor):
         self.budgets = tied(budgets, domain.spaces.axes)
         self._action_sampler = ActionSampler(None)
         self._examples: list[Any] = []  # Observations, on which an export is checked.
+        self._marks: list[State] = []
 
     @property
     def n_leaves(self) -> int:
@@ -88,6 +89,9 @@ class Tree(Predictor):
     def _own_budgets(self) -> list[Budget]:
         return self.budgets
 
+    def _log_marks(self) -> list[State]:
+        return self._marks
+
     @cached_property
     def _policy(self) -> Policy:
         return self._domain.policy(self._root)
@@ -100,6 +104,7 @@ class Tree(Predictor):
             "budgets": described_budgets(self.budgets),
             "evaluation": vars(self.evaluation),
             "examples": list(map(as_label, self._examples)),
+            "logs": self._marks,
         }
 
     @classmethod
@@ -109,6 +114,7 @@ class Tree(Predictor):
         tree.evaluation = Evaluation(**content["evaluation"])
         listed = domain.spaces.observations.space is None and not domain.spaces.observations.open
         tree._examples = [x if listed else as_value(x) for x in content["examples"]]
+        tree._marks = content.get("logs", [])
         return tree
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -216,3 +216,9 @@ def test_a_tree_keeps_most_of_its_teachers_return(run):
 def test_twelve_machines_are_learned_by_component(run):
     (row,) = run("large_spaces", "--tasks", "machines")["large_spaces"]
     assert 0.8 < float(row["median"]) < 1.01
+
+
+def test_a_small_trial_gives_a_tree_with_little_regret(run):
+    rows = run("trial_quality", "--parts", "regret")["trial_quality"]
+    assert [row["figure"] for row in rows] == ["fit", "tree"]
+    assert all(float(row["mean"]) < 0.3 for row in rows)  # One action for all has 0.8.

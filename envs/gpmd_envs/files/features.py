@@ -35,6 +35,7 @@ class Features:
 
     Attributes:
         empty_cell: The error that names the first one in a state, for a caller that can take none.
+        binned_range: The least and the greatest number that was put in a bin, if any was.
     """
 
     def __init__(self, roles: Sequence[str], rows: TableRows, bins: Mapping[str, Any]) -> None:
@@ -46,6 +47,8 @@ class Features:
             )
         self.bins = [bins.get(bare_name(x), bins.get(roles[0])) for x in self.headings]
         self.empty_cell: ValueError | None = None
+        self.binned_range: tuple[float, float] | None = None
+        self._categories = [x for x in self.headings if x in rows.categories]
         self._gatherers = [Gatherer(len(self.roles)) for _ in self.headings]
         self._pieces: list[list[list[Any]]] = [[[] for _ in self.roles] for _ in self.headings]
         self._optional: list[Bools] = []
@@ -91,10 +94,12 @@ class Features:
                 layout.names.append(heading if width == 1 else f"{heading}[{k}]")
                 edges = edges_for(values[0], wanted)
                 layout.edges.append(edges)
+                self.binned_range = float(values[0].min()), float(values[0].max())
                 entries.append(self._binned(values, edges))
         absent = _absent(entries, np.concatenate(self._optional)[order]) if self._optional else None
         coded, places = _combined(entries, absent)
-        return States(dict(zip(layout.names, coded, strict=True)), self._decimal), places, layout
+        by_name = dict(zip(layout.names, coded, strict=True))
+        return States(by_name, self._decimal, self._categories), places, layout
 
     def _binned(self, columns: list[Floats], edges: list[float]) -> tuple[list[Any], list[Ints]]:
         """A state's bin is named for its range. An action's is its median, which can be taken."""

@@ -90,7 +90,8 @@ class Schema:
         places = self._chosen_places(header)
         for roles in ({r: ["+".join((r, *x))] for r, x in self.known.items()}, self.likely):
             for role, choices in roles.items():
-                taken = {place for found in places.values() for place in found}
+                # A customer may be both the cluster and, by its heading, the episode.
+                taken = {i for each, found in places.items() if each != "cluster" for i in found}
                 for choice in choices:
                     wanted = dict.fromkeys(map(bare_name, choice.split("+")))
                     found = [i for x in wanted for i, name in enumerate(names) if name == x]

@@ -7,7 +7,7 @@ from typing import Any
 from gpmd_envs.checks import one_of
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
 
-_ENTITIES = (
+ENTITIES = (
     "run",
     "session",
     "patient",
@@ -28,7 +28,7 @@ _LIKELY = {
     "propensity": ("propensity", "propensities", "propensity_score", "pscore", "action_prob"),
     "episode": [
         f"{name}{suffix}"
-        for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *_ENTITIES)
+        for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *ENTITIES)
         for suffix in ("", "s", "id", "no", "nr", "num", "number", "index", "idx")
     ],
     "time": (
@@ -54,12 +54,26 @@ _SCHEMA = Schema(
     _LIKELY | {"terminal": ("terminal",)},  # Beside a column of terminations; see ``flags_meant``.
     keeps_others=True,
 )
+# These roles go only to a column that is named for them: a patient's weight is a feature.
+_ONLY_NAMED = ("cluster", "weight")
 _ORDERING = ("next_state", "terminated", "truncated", "terminal", "episode", "time")
-_SPREAD = ("state", "action", "next_state", "episode", "time")  # May have several columns.
+_SPREAD = (
+    "state",
+    "action",
+    "next_state",
+    "episode",
+    "time",
+    "cluster",
+)  # May have several columns.
 
 
 def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
-    """A log of single decisions has no order, and needs no state."""
+    """A log of single decisions has no order, and needs no state.
+
+    A column that is named as its episode groups rows that are not independent.
+    """
+    if bandit and chosen.get("episode") and "cluster" not in chosen:
+        chosen = chosen | {"cluster": chosen["episode"]}
     schema = replace(_SCHEMA, chosen=chosen | (dict.fromkeys(_ORDERING, ()) if bandit else {}))
     if bandit or chosen.get("state") == []:
         return replace(schema, required=("action", "reward"))
@@ -70,7 +84,7 @@ def chosen_columns(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The list of headings that the user gave for each role."""
     chosen = {}
     for role, names in columns.items():
-        one_of("a role in columns", role, list(_LIKELY))
+        one_of("a role in columns", role, [*_LIKELY, *_ONLY_NAMED])
         chosen[role] = (
             list(names)
             if isinstance(names, list | tuple | range)

@@ -17,6 +17,7 @@ from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.log_columns import chosen_columns, log_schema
 from gpmd_envs.files.propensities import Propensities
 from gpmd_envs.files.rows import TableRows
+from gpmd_envs.files.sampling_design import SamplingDesign, suggest_cluster
 from gpmd_envs.files.states import States
 from gpmd_envs.files.successors import ENDED, UNKNOWN, order_misleads, successors, terminal_states
 from gpmd_envs.files.table import Reading, name_of, read_table
@@ -28,6 +29,8 @@ MOST_ACTIONS = 10_000
 # Beyond this many, a log needs enough rows to say something of each.
 _MANY_ACTIONS = 1000
 _ROWS_EACH = 100
+# The most actions whose missing outcomes an error counts.
+_ARMS_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,39 @@ class Log:
     costs: list[Floats]
     propensity: Floats | None  # The chance with which each action was taken.
     empty_cell: ValueError | None  # Names the first in a state.
+    cluster: Ints | None = None  # Numbers the groups of episodes that are not independent.
+    weight: Floats | None = None  # Each episode's sampling weight. Their mean is 1.
+    # The rewards as the log has them, with NaN for a missing outcome, if there is any such.
+    recorded: Floats | None = None
+    action_range: tuple[float, float] | None = None  # Of actions that were put in bins.
 
     @property
     def rows(self) -> int:
         return len(self.state)
+
+    @property
+    def single_decisions(self) -> bool:
+        """Whether each row is a whole episode."""
+        return bool((self.successor == ENDED).all())
+
+    @property
+    def reward_range(self) -> tuple[float, float]:
+        """Rewards that are all 0 or all 1 are taken to be flags, which could have been either."""
+        rewards = self.reward if self.recorded is None else self.recorded
+        low = float(np.nanmin(rewards))
+        high = float(np.nanmax(rewards))
+        return (0.0, 1.0) if low == high and low in (0, 1) else (low, high)
+
+    def only(self, kept: Bools) -> "Log":
+        """The log of some rows, which must include the last of each episode that is kept."""
+        arrays: dict[str, Any] = {
+            k: x[kept] for k, x in vars(self).items() if isinstance(x, np.ndarray)
+        }
+        if self.weight is not None:
+            arrays["weight"] /= arrays["weight"][np.roll(self.starts, -1)[kept]].mean()
+        if self.cluster is not None:
+            arrays["cluster"] = np.unique(arrays["cluster"], return_inverse=True)[1]
+        return replace(self, **arrays, costs=[cost[kept] for cost in self.costs])
 
     def for_table(self) -> tuple["Log", Bools]:
         """The log as a table of states takes it, and the states that only mark an ending."""
@@ -73,8 +105,12 @@ def read_log(
     costs: Sequence[str] = (),
     bandit: bool = False,
     bin_states: bool = True,
+    allow_missing: bool = False,
 ) -> Log:
-    """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns."""
+    """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns.
+
+    With ``allow_missing``, an episode that has no outcome gets a last reward of NaN.
+    """
     chosen = chosen_columns(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
     chunks = map(_with_state, read_table(source, log_schema(chosen, bandit), reading))
@@ -90,11 +126,14 @@ def read_log(
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
     _warn_of_leaks(first)
     propensities = Propensities(first, "propensity" in chosen)
+    design = SamplingDesign(first)
+    if bandit and "cluster" not in chosen and "cluster" not in first.parts:
+        suggest_cluster(first)
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces = defaultdict[str, list[Any]](list)
     blanks: list[TableRows | int] = []
     for rows in chain([first], chunks):
-        rewards = rows.numbers("reward", np.nan)
+        rewards = rows.numbers_or_missing("reward")
         pieces["reward"].append(rewards)
         if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
             blanks.append(replace(rows, parts={}))
@@ -109,6 +148,7 @@ def read_log(
         actions.add(rows, over)
         episodes.add(rows)
         propensities.add(rows)
+        design.add(rows)
     held = {role: np.concatenate(pieces.pop(role)) for role in list(pieces)}
     order = _in_order(episodes, held, "terminal" in first.parts)
     unused = [x for x in episodes.candidates.headings if x not in order.by.get("episode", ())]
@@ -148,7 +188,13 @@ def read_log(
     ended = successor == ENDED
     if not ended.any():  # Then an episode's last step is its end.
         ended = np.roll(starts, -1) & (successor != UNKNOWN)
-    _fill_rewards(held["reward"], ended, held["row"], blanks)
+    missing = np.isnan(held["reward"]) & ended
+    if np.isnan(held["reward"]).all():
+        raise _error_at(0, blanks, "reward is empty, as it is in every row")
+    if missing.any() and not allow_missing:
+        cause = _missing_outcomes(missing, ended, action, action_labels)
+        raise _error_at(int(held["row"][missing].min()), blanks, cause)
+    _fill_rewards(held["reward"], ended)
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
     return Log(
         *(state, action, held["reward"], successor, starts, held["truncated"]),
@@ -160,6 +206,10 @@ def read_log(
         costs=[held[role] for role in numeric[1:]],
         propensity=propensities.finish(held["row"], action),
         empty_cell=states.empty_cell,
+        cluster=design.clusters(held["row"], starts),
+        weight=design.weights(held["row"], starts),
+        recorded=held["reward"] if missing.any() else None,
+        action_range=actions.binned_range,
     )
 
 
@@ -213,20 +263,32 @@ def _require_few_actions(headings: Sequence[Any], count: int, rows: int) -> None
         )
 
 
-def _fill_rewards(
-    rewards: Floats, ended: Bools, rows: Ints, chunks: Sequence[TableRows | int]
-) -> None:
-    """An empty reward is zero, except at an ending. ``rows`` are places among the ``chunks``."""
-    empty = np.isnan(rewards)
-    missing = empty & ended
-    if missing.any() or empty.all():
-        row = int(rows[missing if missing.any() else empty].min())
-        for chunk in chunks:
-            size = chunk if isinstance(chunk, int) else len(chunk)
-            if row < size:
-                assert isinstance(chunk, TableRows)
-                raise chunk.error(row, "reward is empty")
-            row -= size
+def _missing_outcomes(missing: Bools, ended: Bools, action: Ints, labels: Sequence[Any]) -> str:
+    lacking = np.bincount(action[missing], minlength=len(labels))
+    taken = np.bincount(action[ended], minlength=len(labels))
+    worst = np.argsort(-lacking / np.maximum(taken, 1), kind="stable")[:_ARMS_LISTED]
+    arms = ", ".join(f"{lacking[a]:,} of {taken[a]:,} with {labels[a]!r}" for a in worst)
+    return (
+        f"reward is empty. {missing.sum():,} of {ended.sum():,} episodes have no outcome ({arms}). "
+        'Use missing="weight" (--missing weight) to weight the others by their chance of being '
+        'seen, or missing="drop" if outcomes are missing purely by chance'
+    )
+
+
+def _error_at(row: int, chunks: Sequence[TableRows | int], message: str) -> ValueError:
+    """``row`` is a place among the ``chunks``, each of which is its rows or just their number."""
+    for chunk in chunks:
+        size = chunk if isinstance(chunk, int) else len(chunk)
+        if row < size:
+            break
+        row -= size
+    assert isinstance(chunk, TableRows)
+    return chunk.error(row, message)
+
+
+def _fill_rewards(rewards: Floats, ended: Bools) -> None:
+    """An empty reward is zero, except at an ending."""
+    empty = np.isnan(rewards) & ~ended
     if empty.any():
         rewards[empty] = 0.0
         warn(

@@ -1,6 +1,6 @@
 """Some rows of a table, whatever it came from, and the reading of their columns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,8 @@ from gpmd_envs.files.coding import Labels
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 Column = Any  # A sequence of cells, or an array.
+# What R, pandas, Excel, Stata and SQL write for a number that is missing.
+_NO_NUMBER = frozenset(("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."))
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class TableRows:
     decimal: str | None
     typed: bool  # The cells are as someone typed them, and not a program's own values.
     whole: Sequence[tuple[Any, Column]] = ()  # Every heading and column, if the schema keeps them.
+    categories: Collection[Any] = ()  # The headings of columns that are declared as categories.
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -39,6 +42,13 @@ class TableRows:
         """A column of finite numbers. Empty cells are an error, unless they stand for ``blank``."""
         column = self[role] if role in self.parts else [""] * len(self)
         return self.as_numbers(name or role, _flat(column), blank)
+
+    def numbers_or_missing(self, role: str) -> Floats:
+        """The same with NaN for an empty cell, and for ``NA`` and the like."""
+        with suppress(ValueError):
+            return self.numbers(role, np.nan)
+        cells = ["" if text_of(x).strip().lower() in _NO_NUMBER else x for x in _flat(self[role])]
+        return self.as_numbers(role, cells, np.nan)
 
     def as_numbers(self, name: str, column: Column, blank: float | None = None) -> Floats:
         if self.decimal == ".":

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.values import as_seen, is_numeric, kind_of
+from gpmd_envs.files.values import LABELS, as_seen, is_numeric, kind_of
 from gpmd_envs.numerics.arrays import Array, Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
@@ -72,11 +72,19 @@ def _listed(numbers: Array) -> list[Any]:
 
 
 class States(Sequence[Any]):
-    """Each is a label: a tuple, or the cell itself if there is one column."""
+    """Each is a label: a tuple, or the cell itself if there is one column.
+
+    The columns under the headings ``categories`` hold labels, even if those are numbers.
+    """
 
     _observed: tuple[int, Sequence[Any]] = -1, ()  # The piece last read, and its first state.
 
-    def __init__(self, columns: dict[Any, Coded], decimal: str | None = ".") -> None:
+    categories: Sequence[Any] = ()  # For one that an earlier release pickled.
+
+    def __init__(
+        self, columns: dict[Any, Coded], decimal: str | None = ".", categories: Sequence[Any] = ()
+    ) -> None:
+        self.categories = categories
         self.columns = columns
         self.decimal = decimal
 
@@ -105,7 +113,8 @@ class States(Sequence[Any]):
         return self._observed[1][state - first]
 
     def some(self, rows: Ints) -> "States":
-        return States({k: x._replace(codes=x.codes[rows]) for k, x in self.columns.items()})
+        columns = {k: x._replace(codes=x.codes[rows]) for k, x in self.columns.items()}
+        return States(columns, self.decimal, self.categories)
 
     def listed(self) -> Sequence[Any]:
         """A list, unless that would take too much memory."""
@@ -113,15 +122,17 @@ class States(Sequence[Any]):
 
     @cached_property
     def kinds(self) -> list[str]:
-        return [kind_of(column.cells, self.decimal) for column in self.columns.values()]
+        return [
+            LABELS if name in self.categories else kind_of(column.cells, self.decimal)
+            for name, column in self.columns.items()
+        ]
 
     @cached_property
     def seen(self) -> "States":
         """The same states as rules see them, with numbers and dates in the place of their text."""
         pairs = zip(self.columns.items(), self.kinds, strict=True)
-        return States(
-            {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
-        )
+        seen = {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
+        return States(seen, categories=self.categories)
 
 
 def labels_at(states: Sequence[Any], rows: Ints) -> list[Any]:

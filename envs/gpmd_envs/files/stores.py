@@ -22,6 +22,7 @@ class Store(NamedTuple):
     header: list[Any]
     chunks: Callable[[list[int]], Iterator[list[Column]]]  # Of the columns at the given places.
     partitions: Sequence[str] = ()  # The columns that the rows were regrouped by.
+    categories: Sequence[Any] = ()  # The headings of columns that are declared as categories.
 
 
 def store_of(source: Any, schema: Schema) -> Store:
@@ -45,7 +46,7 @@ def store_of(source: Any, schema: Schema) -> Store:
         for first in range(0, len(picked[0]), _CHUNK_ROWS):
             yield [cells_of(getattr(x, "iloc", x)[first : first + _CHUNK_ROWS]) for x in picked]
 
-    return Store(header, chunks)
+    return Store(header, chunks, categories=[x for x in header if _is_category(columns[x])])
 
 
 def arrays_in(path: Path) -> dict[str, Any]:
@@ -84,7 +85,9 @@ def parquet_store(path: Path) -> Store:
                         frame = nw.from_native(Table.from_batches([batch]))
                         yield [cells_of(frame.get_column(name)) for name in names]
 
-    return Store(header, chunks, [each.name for each in partitions])
+    from_pandas = (own.pandas_metadata or {}).get("columns", ())
+    categories = [each["name"] for each in from_pandas if each["pandas_type"] == "categorical"]
+    return Store(header, chunks, [each.name for each in partitions], categories)
 
 
 def _natural_order(text: str) -> list[Any]:
@@ -98,7 +101,13 @@ def _frame_store(frame: Any) -> Store:
         for first in range(0, len(frame), _CHUNK_ROWS):
             yield [cells_of(column[first : first + _CHUNK_ROWS]) for column in columns]
 
-    return Store(frame.columns, chunks)
+    categories = [name for name in frame.columns if _is_category(frame.get_column(name))]
+    return Store(frame.columns, chunks, categories=categories)
+
+
+def _is_category(column: Any) -> bool:
+    """As pandas, polars and Arrow declare one."""
+    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
 def cells_of(column: Any) -> Column:

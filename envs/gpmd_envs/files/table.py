@@ -92,7 +92,8 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
         first = lines.stop
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
         whole = list(zip(store.header, columns, strict=True)) if schema.keeps_others else ()
-        yield TableRows(f"row {{}} of {name}", lines, parts, reading.decimal or ".", False, whole)
+        where = f"row {{}} of {name}"
+        yield TableRows(where, lines, parts, reading.decimal or ".", False, whole, store.categories)
 
 
 def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:

@@ -224,7 +224,7 @@ class LogEstimator(NetworkEstimator):
         )
 
     def _weights(self, rows: Ints) -> Floats:
-        """They undo the confounding where propensities depend on more than the state."""
-        return np.minimum(
-            self.sampler.cloned_chances(rows) / self.sampler.chances(rows), _MOST_WEIGHT
-        )
+        """The sampling weights, times those that undo what the logging policy saw and we do not."""
+        sampler = self.sampler
+        ratios = sampler.cloned_chances(rows) / sampler.chances(rows)
+        return np.minimum(ratios * sampler.steps.weights[rows], _MOST_WEIGHT)

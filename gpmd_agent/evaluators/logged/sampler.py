@@ -1,6 +1,7 @@
 """A log as a sampler: its steps were taken long ago, and can only be gone over again."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +30,20 @@ class LoggedSteps:
     starts: Bools
     propensity: Floats | None
     burn_in: int = 0  # The first steps of each episode, which a mean per step leaves out.
+    cluster: Ints | None = None  # Numbers the groups of episodes that are not independent.
+    weight: Floats | None = None  # Each episode's sampling weight. Their mean is 1.
+    # For each head that is observed with noise, the least and the greatest value of a step.
+    ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The sampling weights, which are 1 if the log has none."""
+        return np.ones(len(self.state)) if self.weight is None else self.weight
+
+    @cached_property
+    def unit(self) -> Ints:
+        """Numbers the parts of the log that are independent: its clusters, or else its episodes."""
+        return self.episode if self.cluster is None else self.cluster
 
     @cached_property
     def episode(self) -> Ints:
@@ -62,10 +77,9 @@ class LoggedSteps:
         return np.where(successor == ENDED, 0.0, gamma**recorded * self.horizon(gamma))
 
     def discounts(self, gamma: float) -> Floats:
-        """γ^t for each row, and an equal share of the ``tails``."""
-        return gamma**self.time * (self.successor != UNKNOWN) + self.tails(gamma).sum() / len(
-            self.time
-        )
+        """γ^t for each row, and an equal share of the ``tails``, times its sampling weight."""
+        recorded = gamma**self.time * (self.successor != UNKNOWN)
+        return (recorded + self.tails(gamma).sum() / len(self.time)) * self.weights
 
 
 class Sample(NamedTuple):

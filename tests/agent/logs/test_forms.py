@@ -199,7 +199,8 @@ def test_binned_columns_keep_their_edges_and_predict_from_raw_values(tmp_path):
     log = {"age": age, "ward": rng.integers(2, size=4000), "dose": dose, "done": [True] * 4000}
     log["r"] = np.where(age < 50, -dose, dose)
     with pytest.warns(UserWarning, match="--bins age=5"):
-        fit({name: x[:40] for name, x in log.items()}, columns={"state": "age", "action": "ward"})
+        few = {name: x[:40] for name, x in log.items()}
+        fit(few, columns={"state": "age", "action": "ward"}, network=False)
     columns = {"state": ["age", "ward"], "action": "dose"}
     fit(log, Bounds(upper=0.9), columns=columns, bins={"age": 4, "dose": [5]}).save(
         tmp_path / "fit"

@@ -312,7 +312,7 @@ def test_one_long_run_with_next_states_is_scored_in_blocks():
 def test_states_that_repeat_or_are_only_names_keep_their_table(state):
     rng = np.random.default_rng(0)
     log = {"state": state(rng), "action": rng.integers(2, size=2000), "reward": rng.random(2000)}
-    assert fit(log, bandit=True).value_interval is None
+    assert fit(log, bandit=True).thin_states  # Only a table has such.
 
 
 @pytest.mark.parametrize(

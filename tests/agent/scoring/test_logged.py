@@ -27,9 +27,9 @@ def test_the_estimate_is_jiang_and_lis_recursion():
     successor = np.where(last, ENDED, np.arange(n) + 1)
     steps = LoggedSteps(np.arange(n), action, reward[:, None], successor, starts, None)
     next_v = (np.roll(v, -1) * ~last)[:, None]
-    scores = doubly_robust(
-        steps, Models(q[:, None], policy, behaviour, policy > 0, v[:, None], next_v), gamma
-    )
+    logged_q = q[np.arange(n), action, None]
+    models = Models(logged_q, v[:, None], v[:, None], next_v, np.arange(n), policy, behaviour)
+    scores = doubly_robust(steps, models, gamma)
     values = returns = 0.0
     for rows in np.arange(n).reshape(-1, 3).T[::-1]:
         taken = rows, action[rows]

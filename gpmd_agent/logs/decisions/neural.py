@@ -1,0 +1,80 @@
+"""A network as one more learner of a cross-fitted regression."""
+
+import numpy as np
+
+from gpmd_agent.evaluators.network import Network
+from gpmd_agent.logs.decisions.design import CrossFit, Design, Regressor
+from gpmd_agent.logs.decisions.regressions import constant
+from gpmd_agent.logs.steps import FOLDS
+from gpmd_agent.problems.rows import LogProblem
+from gpmd_agent.qfunctions.additive import Additive
+from gpmd_agent.qfunctions.early_stopping import EarlyStopping
+from gpmd_agent.qfunctions.network import QNetwork, Weights
+from gpmd_agent.qfunctions.regression import Regression
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
+
+# One in so many of a network's places decides when it stops.
+_VALIDATION = 8
+# The most batches that one round trains on.
+_ROUND = 64
+_MOST_ROUNDS = 60
+
+
+def neural(
+    problem: LogProblem, settings: Network, design: Design, targets: Floats, weights: Floats
+) -> CrossFit:
+    """Each fold's network starts from the other folds' means."""
+    rng = np.random.default_rng(design.seed)
+    members = []
+    for k, means in enumerate(constant(design, targets, weights)):
+        seed = design.seed * FOLDS + k
+        network = QNetwork(problem, None, settings.hidden, seed, heads=1, value_scale=1.0)
+        places = rng.permutation(np.flatnonzero((design.folds != k) & weights.any(axis=1)))
+        residuals = targets - means.additive.bias
+        found = _trained(network, settings, design, places, residuals, weights, rng)
+        members.append(Regressor(Additive(means.additive.bias), networks=[(1.0, network, found)]))
+    return members
+
+
+def _trained(
+    network: QNetwork,
+    settings: Network,
+    design: Design,
+    places: Ints,
+    targets: Floats,
+    weights: Floats,
+    rng: np.random.Generator,
+) -> Weights:
+    inputs = design.inputs
+    assert inputs is not None
+    size = settings.batch_size
+    unit = float(np.sqrt(np.average(targets**2, weights=weights))) or 1.0
+    network.normalization.units = np.array([unit])
+    scaled = (targets / unit).astype(np.float32)
+    shares = (weights / weights.sum(axis=1).mean()).astype(np.float32)
+    count = min(len(places) // _VALIDATION + 1, _ROUND * size // 2)
+    held_out = places[:count]
+    training = places[count:]
+    if design.rows[places].mean() > 2:  # Pooled rows make few places, and a round needs some steps.
+        training = np.resize(training, max(len(training), _VALIDATION * size))
+    held_out_inputs = inputs.at(design.states[held_out])
+
+    def train(regression: Regression, some: Ints, rate: float) -> None:
+        data = scaled[some], shares[some]
+        regression.minimize(inputs.at(design.states[some]), _slope, data, size, rate)
+
+    def loss(found: Weights) -> float:
+        errors = network.outputs(found, held_out_inputs)[:, 0] - targets[held_out]
+        return float(np.sum(weights[held_out] * errors**2))
+
+    stopping = EarlyStopping(network, network.initial_weights, settings.learning_rate)
+    for _ in range(_MOST_ROUNDS if len(training) else 0):
+        stopping.round(rng.permutation(training)[: _ROUND * size], size, train, loss)
+        if stopping.stopped:
+            break
+    return stopping.best
+
+
+def _slope(targets: Array, weights: Array, outputs: Array) -> Array:
+    """Of the weighted squared error."""
+    return (weights * (outputs[:, 0] - targets) / np.float32(len(targets)))[:, None]

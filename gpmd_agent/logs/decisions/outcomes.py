@@ -1,0 +1,210 @@
+"""Cross-fitted models of a log's outcomes, and the doubly robust scores that they give.
+
+    Γ(x, a) = μ(x, a) + [a was taken]·(r − μ(x, a))/p(a | x)
+
+is unbiased for Q(x, a) if either the outcome model μ or the propensity p is right. Both are chosen
+by the log alone, so they are the same whatever Q is then stored in.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.logs.choosing import has_columns, table_fails
+from gpmd_agent.logs.decisions import regressions
+from gpmd_agent.logs.decisions.behaviour import Behaviour, common_chances, fitted_behaviour
+from gpmd_agent.logs.decisions.design import CrossFit, Design
+from gpmd_agent.logs.decisions.regressions import Learner, Stack, each_fitted, stacked
+from gpmd_agent.logs.doubly_robust import largest_weight
+from gpmd_agent.logs.held_out import HeldOut, places_of
+from gpmd_agent.logs.steps import FOLDS, cost_tables, shuffled_units, steps_of, support_threshold
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.columns import ColumnEncoder
+from gpmd_agent.problems.objective import Objective
+from gpmd_envs.checks import require_memory
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Floats
+
+CONSTANT = "each action's mean"
+TABLE = "a table"
+LINEAR = "a linear model"
+BOOSTED = "boosted trees"
+
+
+class Outcomes(NamedTuple):
+    """One column of a log, as a level for each state and a departure from it for each action."""
+
+    q: Floats  # (places, A) Their sum, each from the other folds.
+    level: CrossFit
+    departures: list[tuple[str, CrossFit]]  # By each learner.
+    residuals: Floats  # (places, A) The targets of those.
+    weights: Floats  # (places, A)
+
+
+class Decisions:
+    """A log of single decisions, dealt into folds. Its models are fitted when first needed.
+
+    Args:
+        log: Each of its rows is an episode.
+        budgets: Each adds a head, after the reward's.
+        seed: Of the folds.
+        encoded: Whether the states are to be encoded, even if only a table would learn from them.
+
+    Attributes:
+        learners: Those that suit the log's states, by name.
+        encoder: Makes their inputs, if there is one.
+        own: The place of each row.
+        threshold: The least chance at which an action is supported.
+    """
+
+    def __init__(
+        self, log: Log, budgets: Sequence[Budget], seed: int, encoded: bool = False
+    ) -> None:
+        actions = len(log.actions)
+        self.log = log
+        # Over one step, every way of summing a cost is the same.
+        self.objective = Objective(None, 1.0, budgets=[replace(x, per=None) for x in budgets])
+        self.tables = [None, *cost_tables(log, budgets)]
+        self.steps = steps_of(log, self.objective.budgets, self.tables[1:], np.inf)
+        self.visits = np.bincount(log.state, minlength=len(log.states)).astype(float)
+        self.threshold = support_threshold(self.steps, actions)
+        folds, states, self.own, self._next = places_of(
+            self.steps, shuffled_units(self.steps, seed) % FOLDS
+        )
+        require_memory(
+            100.0 * len(states) * actions * len(self.tables),
+            f"a model of {actions:,} actions, unless they are grouped with --bins,",
+        )
+        repeats = not table_fails(log)
+        self.encoder = None
+        if encoded or not repeats:
+            self.encoder = ColumnEncoder.of(log.states.seen, self.visits)
+        elif has_columns(log):
+            with suppress(ValueError):  # A table takes any labels, even vectors of several lengths.
+                self.encoder = ColumnEncoder.of(log.states.seen, self.visits)
+        inputs = self.encoder.encode(log.states.seen.columns) if self.encoder else None
+        rows = np.bincount(self.own).astype(float)
+        self.design = Design(folds, states, rows, len(log.states), actions, inputs, seed)
+        self.learners: dict[str, Learner] = {CONSTANT: regressions.constant}
+        if repeats:
+            self.learners[TABLE] = regressions.table
+        if inputs:
+            self.learners |= {LINEAR: regressions.linear, BOOSTED: regressions.boosted}
+        self._outcomes: dict[int, Outcomes] = {}
+
+    @cached_property
+    def behaviour(self) -> Behaviour:
+        log = self.log
+        known = common_chances(log.action, log.propensity, len(log.actions))
+        counts = self.by_pair(np.ones(log.rows))
+        return fitted_behaviour(self.design, counts, known, TABLE in self.learners)
+
+    @cached_property
+    def chances(self) -> Floats:
+        """With which each row's action was taken, but not so small as to outweigh the rest."""
+        chances = self.log.propensity
+        if chances is None:
+            chances = self.behaviour.held_out[self.own, self.log.action]
+        return np.maximum(chances, 1 / largest_weight(self.log.rows))
+
+    @cached_property
+    def held_out(self) -> HeldOut:
+        """It scores any policy."""
+        states = self.design.states
+        heads = [
+            self.outcomes(head).q if table is None else table[states]
+            for head, table in enumerate(self.tables)
+        ]
+        return HeldOut(
+            steps=self.steps,
+            objective=self.objective,
+            states=states,
+            own=self.own,
+            next=self._next,
+            q=np.stack(heads, axis=1),
+            behaviour=self.behaviour.held_out,
+            supported=self.behaviour.held_out >= self.threshold,
+        )
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Of each place: the sum of its rows' sampling weights."""
+        return np.bincount(self.own, self.steps.weights).astype(float)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """(rows, heads) What the outcome models leave unexplained."""
+        return self.steps.rewards - self.held_out.q[self.own, :, self.log.action]
+
+    @cached_property
+    def scores(self) -> Floats:
+        """(places, heads, A) The mean of Γ. For an action that is not supported it is μ."""
+        shares = self.steps.weights / self.chances / np.maximum(self.weights, 1e-300)[self.own]
+        corrections = np.stack([self.by_pair(shares * each) for each in self.errors.T], axis=1)
+        return self.held_out.q + corrections * self.held_out.supported[:, None]
+
+    def by_pair(self, values: Floats) -> Floats:
+        """(places, A) The sum of a number over the rows of each place and action."""
+        shape = len(self.design.states), self.design.n_actions
+        pairs = self.own * shape[1] + self.log.action
+        return np.bincount(pairs, values, shape[0] * shape[1]).astype(float).reshape(shape)
+
+    def outcomes(self, head: int) -> Outcomes:
+        if head not in self._outcomes:
+            weights = self.steps.weights
+            if self.log.propensity is not None:
+                # This undoes whatever the logging policy saw and the state lacks.
+                weights = (
+                    weights * self.behaviour.held_out[self.own, self.log.action] / self.chances
+                )
+            self._outcomes[head] = self.regressed(self.steps.rewards[:, head], weights)
+        return self._outcomes[head]
+
+    def regressed(self, values: Floats, row_weights: Floats) -> Outcomes:
+        """The mean of one number a row, given the state and the action."""
+        design = self.design
+        weights = self.by_pair(row_weights)
+        sums = self.by_pair(row_weights * values)
+        totals = weights.sum(axis=1, keepdims=True)
+        means = sums.sum(axis=1, keepdims=True) / np.maximum(totals, 1e-300)
+        candidates = each_fitted(design, self.learners, means, totals)
+        level = stacked(design, candidates, means, totals).members
+        q = design.held_out(level)
+        residuals = np.where(weights > 0, sums / np.maximum(weights, 1e-300) - q, 0.0)
+        departures = each_fitted(design, self.learners, residuals, weights)
+        q = q + design.held_out(stacked(design, departures, residuals, weights).members)
+        if np.count_nonzero(self.visits) == 1:  # An action's mean cannot be overfitted.
+            taken = weights.any(axis=0)
+            q[:, taken] = sums.sum(axis=0)[taken] / weights.sum(axis=0)[taken]
+        return Outcomes(q, level, departures, residuals, weights)
+
+    def advantages(
+        self, head: int, learners: Mapping[str, Learner], more: Sequence[tuple[str, CrossFit]] = ()
+    ) -> Stack:
+        """The average of models that best predicts the differences between the actions' scores.
+
+        Each of the ``learners`` takes part twice: as a model of the outcomes, and as a regression
+        on those differences (the DR-learner; Kennedy, 2023). ``more`` are further candidates.
+        """
+        design = self.design
+        scores = self.scores[:, head]
+        targets = scores - scores.mean(axis=1, keepdims=True)
+        weights = np.broadcast_to(self.weights[:, None], targets.shape)
+        candidates = list(more)
+        if self.tables[head] is None:
+            weights = weights * self._precisions
+            candidates += [x for x in self.outcomes(head).departures if x[0] in learners]
+        candidates += each_fitted(design, learners, targets, weights)
+        return stacked(design, candidates, targets, weights, centred=True)
+
+    @cached_property
+    def _precisions(self) -> Floats:
+        """(places, A) The inverse of a centred score's variance, up to a factor."""
+        actions = self.design.n_actions
+        inverses = 1 / np.maximum(self.behaviour.held_out, self.threshold)
+        variances = (1 - 2 / actions) * inverses + inverses.sum(axis=1, keepdims=True) / actions**2
+        return self.held_out.supported / np.maximum(variances, 1e-12)

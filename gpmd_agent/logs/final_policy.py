@@ -1,0 +1,147 @@
+"""From cross-fitted Q-functions to the policy that ``fit`` hands back, and its estimate."""
+
+from dataclasses import dataclass
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.logs.budgets import CostSample, Solver, Units, calibrated
+from gpmd_agent.logs.estimate import OffPolicyEstimate, attainable, check_against, described
+from gpmd_agent.logs.held_out import HeldOut
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.qfunctions.network import lagrangian
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.numerics.arrays import Bools, Floats, State
+
+# The rows on which the final multipliers are found.
+_ROWS = 100_000
+# The default tau, as a share of the noise in one step's outcome.
+_DEFAULT_TAU = 0.05
+# In a large log it is smaller: this many standard errors of that outcome's mean.
+_TAU_ERRORS = 2.0
+
+
+def default_tau(noise: float, rows: int) -> float:
+    return noise * min(_DEFAULT_TAU, _TAU_ERRORS / rows**0.5)
+
+
+@dataclass(frozen=True)
+class FinalPolicy:
+    """In the log's states.
+
+    Attributes:
+        choice: The oracle's answer.
+        q: The Lagrangian Q that it is for.
+        multipliers: Those of the budgets, for discounted costs.
+        shadow_prices: The same in each budget's own units.
+        estimate: From the folds' policies, each scored on the fold that it never saw.
+    """
+
+    choice: Choice
+    q: Floats
+    tau: float
+    multipliers: Floats
+    shadow_prices: Floats
+    estimate: OffPolicyEstimate
+
+    @classmethod
+    def of(
+        cls,
+        log: Log,
+        held_out: HeldOut,
+        crossed: Solver,
+        final: Solver,
+        multipliers: Floats,
+        units: Floats,
+        seed: int,
+    ) -> "FinalPolicy":
+        """Settle the multipliers, and score the result.
+
+        Args:
+            log: The one that was fitted.
+            held_out: Scores the folds' policies.
+            crossed: Gives those, in the held-out places.
+            final: Gives the policy from all folds, in the log's states.
+            multipliers: A first guess at them.
+            units: The typical size of the reward, and of each cost.
+            seed: Of the rows that are drawn.
+        """
+        steps = held_out.steps
+        objective = held_out.objective
+        limits = np.array([budget.limit for budget in objective.budgets], float)
+        budget_units = Units.of(steps, objective, int(log.starts.sum()))
+        crossed_multipliers = multipliers
+        if objective.budgets:
+            rng = np.random.default_rng(seed)
+            sample = CostSample.of(steps, objective, np.arange(log.rows), _ROWS, rng)
+            bounds = (limits - budget_units.offsets) / budget_units.scales
+            sizes = np.abs(limits) / budget_units.scales
+            crossed_multipliers, multipliers = calibrated(
+                held_out, crossed, final, sample, bounds, sizes, multipliers, units
+            )
+        choice = final(multipliers)
+        crossed_policy = crossed(crossed_multipliers).policy
+        estimate = OffPolicyEstimate.of_scores(held_out.scores(crossed_policy), fitted=True)
+        estimate = budget_units.of_budgets(estimate)
+        check_against(log, objective.gamma, float(estimate.values[0]))
+
+        # The final policy has seen more than any one fold's, and may be this much better.
+        q = lagrangian(final.q, multipliers)
+        changes = ((choice.policy[held_out.states] - crossed_policy) * q[held_out.states]).sum(1)
+        more = float(steps.discounts(objective.gamma) @ changes[held_out.own] / steps.starts.sum())
+        estimate = estimate.widened(max(more, 0.0)).within(*attainable(log, objective.gamma))
+        warn_of_limits(limits, estimate)
+        prices = multipliers * budget_units.cost_scale
+        return cls(choice, q, final.tau, multipliers, prices, estimate)
+
+    def fields(self, log: Log, supported: Bools) -> State:
+        """Those of a ``Fit`` that do not depend on how Q is stored."""
+        estimate = self.estimate
+        warn_of_unsupported(log, self.choice.policy * ~supported)
+        return estimate_fields(log, estimate) | {
+            "policy": self.choice.policy,
+            "q": self.q,
+            "v": self.choice.backup(self.q, self.tau),
+            "tau": self.tau,
+            "actions": log.actions,
+            "bins": log.bins,
+            "costs": estimate.values[1:],
+            "cost_intervals": estimate.intervals[1:],
+            "shadow_prices": self.shadow_prices,
+        }
+
+
+def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
+    """The fields of a ``Fit`` that say how good it is."""
+    return {
+        "value": float(estimate.values[0]),
+        "value_interval": estimate.intervals[0],
+        "gain": estimate.gain,
+        "gain_interval": estimate.gain_interval,
+        "effective_sample_size": estimate.effective_sample_size,
+        "unsupported_share": estimate.unsupported_share,
+        "basis": described(log, estimate.method, estimate.obstacle),
+    }
+
+
+def warn_of_limits(limits: Floats, estimate: OffPolicyEstimate) -> None:
+    for limit, cost, (_, high) in zip(
+        limits, estimate.values[1:], estimate.intervals[1:], strict=True
+    ):
+        if high > limit + 1e-3 * abs(limit):
+            warn(
+                f"the log cannot show that the limit of {limit:g} holds: the policy spends about "
+                f"{cost:.4g}, and perhaps {high:.4g}",
+                stacklevel=5,
+            )
+
+
+def warn_of_unsupported(log: Log, unsupported: Floats) -> None:
+    """``unsupported`` has the policy's (S, A) probabilities of such actions."""
+    states = np.flatnonzero(unsupported.any(axis=1))
+    if len(states):
+        warn(
+            f"in {len(states):,} state(s), such as {log.states[states[0]]!r:.200}, the logged "
+            "actions cannot keep the rules, so the policy also takes others",
+            stacklevel=5,
+        )

@@ -1,0 +1,119 @@
+"""What models that never saw a row say of it, from which any policy can be scored."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
+from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
+from gpmd_agent.problems.objective import Objective
+from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The states of each fold, laid end to end, with the outputs of the other folds' models.
+
+    A state in one fold is called a place. The models may be tables, networks or any others.
+    """
+
+    steps: LoggedSteps
+    objective: Objective
+    states: Ints  # Of each place.
+    own: Ints  # For each row of the log, the place of its state.
+    next: Ints  # The same for its successor, or −1.
+    q: Floats  # (places, heads, A)
+    behaviour: Floats  # (places, A)
+    supported: Bools  # (places, A)
+
+    def scores(self, policy: Floats) -> Scores:
+        """``policy`` has a row for each place."""
+        absent = np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0)
+        v = np.einsum("sha,sa->sh", self.q, policy + absent * self.behaviour)
+        kept = policy * self.supported
+        models = Models(
+            taken=self.q[self.own, :, self.steps.action],
+            v=v[self.own],
+            supported_v=np.einsum("sha,sa->sh", self.q, kept)[self.own],
+            next_v=v[self.next] * (self.next >= 0)[:, None],
+            places=self.own,
+            policy=kept,
+            behaviour=self.behaviour,
+        )
+        scores = doubly_robust(self.steps, models, self.objective.gamma)
+        plain = undiscounted(self.objective)
+        if not plain.any():
+            return scores
+        steps, models = _within_records(self.steps, models)
+        other = doubly_robust(*_after_burn_in(steps, models, self.objective), 1.0)
+        sums = (np.where(plain, x, y) for x, y in zip(other[:4], scores[:4], strict=True))
+        return Scores._make([*sums, *scores[4:]])
+
+
+def places_of(steps: LoggedSteps, fold: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """The fold and the state of each place, and ``HeldOut``'s ``own`` and ``next``."""
+    going = steps.successor >= 0
+    size = np.int64(max(steps.state.max(), steps.successor.max())) + 1
+    keys = np.append(fold * size + steps.state, (fold * size + steps.successor)[going])
+    distinct, places = np.unique(keys, return_inverse=True)
+    following = np.full(len(fold), -1)
+    following[going] = places[len(fold) :]
+    return distinct // size, distinct % size, places[: len(fold)], following
+
+
+def undiscounted(objective: Objective) -> Bools:
+    """Which heads are summed over the logged episodes, with no discount."""
+    return np.array([False, *(budget.per is not None for budget in objective.budgets)])
+
+
+def counted(steps: LoggedSteps, objective: Objective) -> Bools:
+    """(rows, heads) Which steps a sum includes. A mean per step leaves out the burn-in."""
+    means = np.array([False, *(budget.per == "step" for budget in objective.budgets)])
+    return ~means | (steps.time >= steps.burn_in)[:, None]
+
+
+def _after_burn_in(
+    steps: LoggedSteps, models: Models, objective: Objective
+) -> tuple[LoggedSteps, Models]:
+    """Steps that are not counted cost nothing, and are worth what the first counted step is."""
+    kept = counted(steps, objective)
+    if kept.all():
+        return steps, models
+    level = models.v[steps.time == steps.burn_in].mean(axis=0)
+    leads_to_kept = np.roll(kept, -1, axis=0) | kept
+    models = models._replace(
+        taken=np.where(kept, models.taken, level),
+        supported_v=np.where(kept, models.supported_v, level * _supported_mass(models)),
+        v=np.where(kept, models.v, level),
+        next_v=np.where(leads_to_kept, models.next_v, level),
+    )
+    return replace(steps, rewards=steps.rewards * kept), models
+
+
+def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Models]:
+    """Episodes that end where their records do.
+
+    The discounted Q still serves to reduce the variance. Where it also counts what would come
+    after the record, its level is made to fall to zero there, at the rate at which the one-step
+    errors have a mean of zero. Any other rate would be multiplied by the weights' noise.
+    """
+    last = np.roll(steps.starts, -1)
+    left = steps.time[last][steps.episode] - steps.time + 1.0
+    endless = not (steps.successor == ENDED).any()
+    errors = steps.rewards + models.next_v - models.taken
+    rate = errors[steps.successor != UNKNOWN].mean(axis=0)
+    shift = endless * (left[:, None] * rate - models.v.mean(axis=0))
+    next_v = np.where(last[:, None], 0.0, models.next_v + np.roll(shift, -1, axis=0))
+    models = models._replace(
+        taken=models.taken + shift,
+        v=models.v + shift,
+        supported_v=models.supported_v + shift * _supported_mass(models),
+        next_v=next_v,
+    )
+    return replace(steps, successor=np.where(last, ENDED, steps.successor)), models
+
+
+def _supported_mass(models: Models) -> Floats:
+    """(n, 1) The policy's probability of the supported actions in each row."""
+    return models.policy.sum(axis=1, keepdims=True)[models.places]

@@ -1,0 +1,81 @@
+"""Cross-fitted tables, with which a log of short episodes gets the doubly robust estimate."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpmd_agent.evaluators.logged.sampler import LoggedSteps
+from gpmd_agent.logs.choosing import THIN
+from gpmd_agent.logs.doubly_robust import Scores, largest_weight
+from gpmd_agent.logs.held_out import HeldOut, places_of
+from gpmd_agent.logs.intervals import too_few
+from gpmd_agent.logs.log_model import LogModel
+from gpmd_agent.logs.resampling import Bootstrap
+from gpmd_agent.logs.steps import FOLDS, steps_of
+from gpmd_agent.problems.objective import Objective
+from gpmd_envs.files.log_table import Log
+from gpmd_envs.files.successors import ENDED
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.linear import lookahead
+
+
+def can_be_reweighted(log: Log, policies: Sequence[Floats]) -> bool:
+    """Whether importance weights can follow these (S, A) policies to each episode's end unclipped.
+
+    The chances must be logged, or else counted in states that are not thin.
+    """
+    if not (log.successor[np.roll(log.starts, -1)] == ENDED).all():
+        return False
+    chances = log.propensity
+    if chances is None:
+        visits = np.bincount(log.state)[log.state]
+        if visits.min() < THIN:
+            return False
+        pairs = log.state.astype(np.int64) * len(log.actions) + log.action
+        chances = np.bincount(pairs)[pairs] / visits
+    largest = max(float((policy[log.state, log.action] / chances).max()) for policy in policies)
+    lengths = np.diff(np.flatnonzero(log.starts), append=log.rows)
+    if lengths.max() * np.log(max(largest, 1.0)) > np.log(largest_weight(len(lengths))):
+        return False
+    return not too_few(steps_of(log, (), (), np.inf))
+
+
+class TableFolds:
+    """The empirical model of each fold's other folds, for each head of the ``steps``."""
+
+    def __init__(self, log: Log, steps: LoggedSteps, terminal: Bools, gamma: float) -> None:
+        self.steps = replace(steps, successor=log.successor)
+        self.gamma = gamma
+        self.models: list[list[LogModel]] = []
+        for rewards in steps.rewards.T:
+            bootstrap = Bootstrap(replace(log, reward=rewards.copy(), costs=[]), terminal)
+            whole = LogModel(bootstrap.whole, terminal, gamma, bootstrap.chosen)
+            folds = np.arange(bootstrap.units) % FOLDS
+            self.models.append([whole.like(bootstrap.of_units(folds != k)) for k in range(FOLDS)])
+        self._places = places_of(self.steps, bootstrap.unit % FOLDS)
+        counts = bootstrap.chosen + ~bootstrap.chosen.any(axis=1, keepdims=True)
+        self._behaviour = counts / counts.sum(axis=1, keepdims=True)
+
+    def scores(self, policies: Sequence[Floats]) -> Scores:
+        """Each fold scores its own (S, A) policy."""
+        folds, states, own, following = self._places
+        q = np.array([list(map(self._q, models, policies)) for models in self.models])
+        held_out = HeldOut(
+            steps=self.steps,
+            objective=Objective(None, self.gamma),
+            states=states,
+            own=own,
+            next=following,
+            q=q[:, folds, states].transpose(1, 0, 2),
+            behaviour=self._behaviour[states],
+            supported=self._behaviour[states] > 0,
+        )
+        return held_out.scores(np.array(policies)[folds, states])
+
+    def _q(self, model: LogModel, policy: Floats) -> Floats:
+        """An action with no data is taken to be as good as the behaviour's."""
+        kept = policy * model.model.tried
+        kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * model.behaviour
+        q = lookahead(model.dynamics, model.rewards, model.values(kept, model.worst), self.gamma)
+        return np.where(model.model.tried, q, model.v[:, None])

@@ -1,0 +1,133 @@
+"""The tree that earns most by a table of scores, within the rules and the budgets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from gpmd_agent.trees.exact import best_shallow_tree
+from gpmd_agent.trees.growing import Grower, merged
+from gpmd_agent.trees.nodes import Leaf, Node, decisions, replaced, routed
+from gpmd_agent.trees.splitting import Bins
+from gpmd_envs.numerics.arrays import Floats, Ints
+
+# The most trees that are fitted in search of the budgets' multipliers.
+_MOST_COLUMNS = 12
+# The price of exceeding a limit, in typical rewards for a typical cost.
+_OVERSPENDING = 1e4
+# The share of the return that is given up for leaves that do not randomize.
+_NEGLIGIBLE = 0.02
+
+
+class Chosen(NamedTuple):
+    """A tree each of whose leaves has weights on the options, and the multipliers it is for."""
+
+    root: Node
+    multipliers: Floats
+
+
+@dataclass
+class ScoredRows:
+    """Rows with what each earns and spends under each option, which is a leaf's first choice.
+
+    Attributes:
+        bins: Their features.
+        weights: (n,) They add up to 1. Rows with none are left out.
+        rewards: (n, options) What the search goes by.
+        prices: (budgets, n, options) The costs that the search goes by.
+        costs: The same as they are measured, which decides whether a tree keeps the ``limits``.
+        limits: Each less the margin for its cost's error.
+    """
+
+    bins: Bins
+    weights: Floats
+    rewards: Floats
+    prices: Floats
+    costs: Floats
+    limits: Floats
+
+    def best(self, leaves: int, multipliers: Floats | None = None) -> Chosen:
+        """The ``multipliers`` are found by column generation, unless they are given."""
+        if not len(self.limits):
+            return Chosen(self._lagrangian_tree(leaves, self.limits), self.limits)
+        trees = [self._lagrangian_tree(1, self._dearest)]
+        if multipliers is not None:
+            trees.append(self._lagrangian_tree(leaves, multipliers))
+        else:
+            multipliers = np.zeros(len(self.limits))
+            for _ in range(_MOST_COLUMNS):
+                trees.append(self._lagrangian_tree(leaves, multipliers))
+                totals = np.array(list(map(self._totals, trees)))
+                last = multipliers
+                _, multipliers = self._mixture(totals[None])
+                if np.allclose(multipliers, last, rtol=1e-3):
+                    break
+        plain = max(trees, key=self._merit)
+        mixed = max(map(self._with_mixed_leaves, trees), key=self._merit)
+        loss = self._merit(mixed) - self._merit(plain)
+        as_good = loss <= _NEGLIGIBLE * abs(self._totals(mixed)[0])
+        return Chosen(plain if as_good else mixed, multipliers)
+
+    def _lagrangian_tree(self, leaves: int, multipliers: Floats) -> Node:
+        scores = self.rewards - np.tensordot(multipliers, self.prices, 1)
+        options = np.eye(scores.shape[1])
+
+        def leaf_for(rows: Ints) -> Leaf:
+            sums = self.weights[rows] @ scores[rows]
+            return Leaf(options[sums.argmax()], sums)
+
+        root = best_shallow_tree(self.bins, scores, self.weights, leaves, leaf_for)
+        if leaves > 4:
+            losses = scores.max(axis=1, keepdims=True) - scores
+            grower = Grower(self.bins, losses, self.weights, leaf_for, 0.0)
+            root = grower.grown(leaves, scores - scores.mean(axis=1, keepdims=True), top=root)
+        return merged(root, self.bins.x[self.weights > 0])
+
+    def _totals(self, root: Node) -> Floats:
+        """Its reward, and then each cost."""
+        p = decisions(root, self.bins.x)[0] * self.weights[:, None]
+        return np.append(np.sum(p * self.rewards), np.einsum("bna,na->b", self.costs, p))
+
+    def _merit(self, root: Node) -> float:
+        reward, *costs = self._totals(root)
+        return float(reward - self._dearest @ np.maximum(costs - self.limits - 1e-12, 0.0))
+
+    @cached_property
+    def _dearest(self) -> Floats:
+        """The price of a unit over each limit."""
+        spreads = self.costs.std(axis=(1, 2))
+        return _OVERSPENDING * (self.rewards.std() or 1.0) / np.where(spreads > 0, spreads, 1.0)
+
+    def _with_mixed_leaves(self, root: Node) -> Node:
+        """The same tests with the best leaves, of which at most one for each budget randomizes."""
+        leaves = list(routed(root, self.bins.x, np.flatnonzero(self.weights)))
+        heads = np.concatenate([self.rewards[None], self.costs])
+        totals = np.array([(self.weights[rows] @ heads[:, rows]).T for _, rows in leaves])
+        prices = self._dearest @ totals[..., 1:].transpose(0, 2, 1)
+        for (leaf, _), p, dear in zip(leaves, self._mixture(totals)[0], prices, strict=True):
+            # In whole percents. What rounding leaves over goes to the cheapest option in use.
+            percents = np.floor(100 * p + 1e-6)
+            percents[np.where(p > 1e-9, dear, np.inf).argmin()] += 100 - percents.sum()
+            root = replaced(root, leaf, Leaf(percents / 100, leaf.scores))
+        return merged(root, self.bins.x[self.weights > 0])
+
+    def _mixture(self, totals: Floats) -> tuple[Floats, Floats]:
+        """The best weights on each group's options within the limits, and the limits' prices.
+
+        ``totals`` are (groups, options, 1 + budgets).
+        """
+        groups, options, _ = totals.shape
+        budgets = len(self.limits)
+        flat = totals.reshape(groups * options, -1)
+        unit = float(np.ptp(flat[:, 0])) or 1.0
+        sums = np.kron(np.eye(groups), np.ones(options))
+        result = linprog(
+            np.append(-flat[:, 0], self._dearest) / unit,
+            A_ub=np.hstack([flat[:, 1:].T, -np.eye(budgets)]),
+            b_ub=self.limits,
+            A_eq=np.hstack([sums, np.zeros((groups, budgets))]),
+            b_eq=np.ones(groups),
+        )
+        return result.x[:-budgets].reshape(groups, options), -unit * result.ineqlin.marginals

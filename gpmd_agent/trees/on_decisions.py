@@ -1,0 +1,246 @@
+"""``distill`` on a log of single decisions: the tree is searched on the doubly robust scores.
+
+The same search is run without each fold, and scored on that fold. That chooses the size of a tree
+of more than four leaves, and gives an evaluation that the search has not flattered.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.logs.decisions.design import CrossFit, mean_of_folds
+from gpmd_agent.logs.estimate import OffPolicyEstimate
+from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.intervals import mean_of, standard_error
+from gpmd_agent.logs.recognizing import fingerprint
+from gpmd_agent.logs.steps import FOLDS
+from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.policies.reader import Observations, Reader
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.matching import ABSENT, action_columns
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.scoring.actors import PolicyActor
+from gpmd_agent.scoring.logged import LogSource
+from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.trees.domains import Domain, within_rules
+from gpmd_agent.trees.from_scores import Chosen, ScoredRows
+from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, decisions, leaves_of, replaced
+from gpmd_agent.trees.scorecard import fitted_scorecard
+from gpmd_agent.trees.splitting import Bins
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
+
+# A cost is kept this many standard errors below its limit: a little more than its interval reaches.
+_STANDARD_ERRORS = 2.5
+# Stands for a fold in the search on all of them.
+_ALL = -1
+# The most places from which a tree takes the rows that its exports are checked on.
+_EXAMPLES = 20_000
+
+
+class _Plan(NamedTuple):
+    """How a tree is searched for."""
+
+    leaves: int
+    smoothed: bool  # On a regression of the scores, which suits large trees, or on the scores.
+
+
+class _Found(NamedTuple):
+    chosen: Chosen
+    scorecard: Scorecard | None
+    x: Floats  # The features of each place, with the scorecard's points.
+
+
+class DecisionSearch:
+    """Finds the tree.
+
+    Args:
+        source: The log.
+        domain: That of the tree. The search gives it its scorecard.
+        budgets: Those that the tree should keep.
+        scorecard: The most conditions of a scorecard.
+    """
+
+    def __init__(
+        self, source: LogSource, domain: Domain, budgets: Sequence[Budget], scorecard: int
+    ) -> None:
+        self.source = source
+        self.domain = domain
+        self.log = source.decisions(budgets)
+        self._conditions = scorecard
+        self._limits = np.array([budget.limit for budget in budgets], float)
+        self._margins = np.zeros(len(budgets))
+        self._reader = Reader(domain.spaces, source.axes)
+        self.x, upper = domain.encoded(self._observations(self.log.design.states))
+        self._columns = action_columns(domain.spaces.axes.actions, source.axes)
+        lower, common_upper = (np.array(each)[None] for each in domain.common_bounds())
+        actions = len(self._columns)
+        self._common = Oracle(Terms(lower=lower, upper=common_upper), np.arange(1), actions, None)
+        terms = Terms(lower=np.minimum(lower, upper), upper=upper)
+        self._rules = Oracle(terms, np.arange(len(upper)), actions, None)
+        # Where a rule forbids a leaf's action, the others follow in the order of their means.
+        means = self.log.weights @ self._in_own_columns(self.log.held_out.q[:, 0], worst=-1)
+        self._rankings = np.argsort(np.argsort(means)) + actions * np.eye(actions)
+
+    def run(self, teacher: Predictor, leaves: int) -> tuple[Node, Evaluation]:
+        """The tree, and its evaluation with the ``teacher`` as the baseline."""
+        plans = [_Plan(min(leaves, 4), False)]
+        sizes = {min(2**k, leaves) for k in range(3, leaves.bit_length() + 1)} if leaves > 4 else ()
+        plans += [_Plan(size, False) for size in sorted(sizes)[:2]]
+        if leaves > 4 or self._conditions:
+            plans += [_Plan(leaves, True)]
+        tried = [self._cross_validated(plan) for plan in plans]
+        steps = self.log.steps
+        held_out = self.log.held_out
+        values = [mean_of(steps, held_out.scores(crossed).values[:, 0]) for _, crossed in tried]
+        found, crossed = tried[int(np.argmax(values))]
+        self.domain.scorecard = found.scorecard
+        root = self._with_actions(found.chosen.root)
+        return root, self._evaluation(self._policy(found), crossed, teacher)
+
+    def examples(self) -> tuple[Floats, Array]:
+        """Some places' features with their points, and their observations as a user gives them."""
+        some = slice(None, None, 1 + len(self.x) // _EXAMPLES)
+        values = self._reader.values(self._observations(self.log.design.states[some]))
+        return self.domain.with_points(self.x[some]), np.fromiter(values, object, len(values))
+
+    def _observations(self, states: Ints) -> Observations:
+        return self._reader.read_log(self.source.log.states.seen.at(states))
+
+    def _cross_validated(self, plan: _Plan) -> tuple[_Found, Floats]:
+        """The tree from all folds, and what each fold's own tree does in that fold's places."""
+        found = self._searched(plan, _ALL, None)
+        crossed = np.zeros(self.log.held_out.behaviour.shape)
+        for k in range(FOLDS):
+            own = self.log.design.folds == k
+            crossed[own] = self._policy(self._searched(plan, k, found.chosen.multipliers))[own]
+        return found, crossed
+
+    def _searched(self, plan: _Plan, fold: int, multipliers: Floats | None) -> _Found:
+        """Without the rows of one ``fold``."""
+        log = self.log
+        weights = log.weights * (log.design.folds != fold)
+        weights = weights / weights.sum()
+        x = self.x
+        bins = self._bins
+        scorecard = None
+        if self._conditions:
+            smoothed = self._smoothed(fold)
+            losses = smoothed.max(axis=1, keepdims=True) - smoothed
+            scorecard = fitted_scorecard(bins, losses, weights, self._conditions)
+            self.domain.scorecard = scorecard
+            x = self.domain.with_points(x)
+            bins = Bins(self.domain.columns, x)
+        rewards = self._smoothed(fold) if plan.smoothed else self._rewards
+        rows = ScoredRows(bins, weights, rewards, self._prices, self._costs, self._limits)
+        if len(self._limits) and fold == _ALL:
+            # The margins depend on the tree, so a first one is found without them.
+            first = rows.best(plan.leaves)
+            self._margins = self._cost_margins(_Found(first, scorecard, x))
+        rows = replace(rows, limits=self._limits - self._margins)
+        return _Found(rows.best(plan.leaves, multipliers), scorecard, x)
+
+    def _cost_margins(self, found: _Found) -> Floats:
+        scores = self.log.held_out.scores(self._policy(found))
+        errors = [standard_error(self.log.steps, costs) for costs in scores.values.T[1:]]
+        return _STANDARD_ERRORS * np.array(errors) + scores.above[1:]
+
+    @cached_property
+    def _bins(self) -> Bins:
+        return Bins(self.domain.features, self.x)
+
+    @cached_property
+    def _rewards(self) -> Floats:
+        return self._by_option(self._guarded(self.log.scores[:, 0]))
+
+    @cached_property
+    def _costs(self) -> Floats:
+        return self._of_budgets(self.log.scores)
+
+    @cached_property
+    def _prices(self) -> Floats:
+        """The costs' models: a search on their noise would find trees that only look cheap."""
+        return self._of_budgets(self.log.held_out.q)
+
+    def _of_budgets(self, heads: Floats) -> Floats:
+        tables = [self._in_own_columns(costs, worst=1) for costs in heads.transpose(1, 0, 2)[1:]]
+        return np.reshape(list(map(self._by_option, tables)), (-1, *self._rules.shape))
+
+    def _smoothed(self, fold: int) -> Floats:
+        members = self._regression
+        member = mean_of_folds(members) if fold == _ALL else members[fold]
+        design = self.log.design
+        return self._by_option(self._guarded(design.predicted(member, design.states)))
+
+    @cached_property
+    def _regression(self) -> CrossFit:
+        return self.log.advantages(0, self.log.learners).members
+
+    def _guarded(self, scores: Floats) -> Floats:
+        """By the tree's actions. One with no support is below a place's worst, by the noise."""
+        supported = self.log.held_out.supported
+        worst = scores.min(axis=1, keepdims=True, where=supported, initial=scores.max())
+        scores = np.where(supported, scores, worst - self.log.errors[:, 0].std())
+        return self._in_own_columns(scores, worst=-1)
+
+    def _in_own_columns(self, table: Floats, worst: int) -> Floats:
+        """An action that the log lacks gets the table's extreme with the sign of ``worst``."""
+        return np.where(
+            self._columns == ABSENT, worst * (worst * table).max(), table[:, self._columns]
+        )
+
+    def _by_option(self, table: Floats) -> Floats:
+        """From a number for each action, to that for each first choice under the rules."""
+        shape = self._rules.shape
+        chosen = (self._rules.greedy(np.broadcast_to(x, shape).copy()) for x in self._rankings)
+        return np.column_stack([(p * table).sum(axis=1) for p in chosen])
+
+    def _with_actions(self, root: Node) -> Node:
+        """From leaves with weights on options, to leaves with probabilities of actions."""
+        vertices = np.vstack([self._common.greedy(ranking[None]) for ranking in self._rankings])
+        for leaf in leaves_of(root):
+            root = replaced(root, leaf, Leaf(leaf.p @ vertices, self._rankings[leaf.p.argmax()]))
+        return root
+
+    def _policy(self, found: _Found) -> Floats:
+        """(places, A) by the log's actions, without those that it lacks."""
+        p = within_rules(self._rules, *decisions(self._with_actions(found.chosen.root), found.x))
+        table = np.zeros((len(p), self.log.design.n_actions + 1))
+        np.add.at(table.T, self._columns, p.T)
+        return table[:, :ABSENT]
+
+    def _evaluation(self, policy: Floats, crossed: Floats, teacher: Predictor) -> Evaluation:
+        """The value is that of the folds' trees, and the costs are those of the tree itself."""
+        log = self.source.log
+        held_out = self.log.held_out
+        scores = held_out.scores(crossed)
+        if isinstance(teacher, Fit) and teacher._fingerprint == fingerprint(log):
+            estimate = _less_own_estimate(OffPolicyEstimate.of_scores(scores, fitted=True), teacher)
+        else:
+            actor = PolicyActor(teacher)
+            self.source.warn_if_fitted_on(actor)
+            teachers = held_out.scores(self.source.table(actor)[held_out.states])
+            estimate = OffPolicyEstimate.of_scores(scores, teachers, fitted=True)
+        own = OffPolicyEstimate.of_scores(held_out.scores(policy))
+        estimate = replace(
+            estimate,
+            values=np.append(estimate.values[0], own.values[1:]),
+            intervals=[estimate.intervals[0], *own.intervals[1:]],
+        )
+        return self.source.reported(estimate.within(*log.reward_range), "return", log.rows)
+
+
+def _less_own_estimate(estimate: OffPolicyEstimate, teacher: Fit) -> OffPolicyEstimate:
+    """From a gain over the log to one over a ``teacher`` that has its own cross-fitted gain there.
+
+    The two errors are taken to be independent. They mostly go together, so this is wide.
+    """
+    low, high = np.subtract(estimate.gain_interval, estimate.gain)
+    its_low, its_high = np.subtract(teacher.gain_interval, teacher.gain)
+    gain = estimate.gain - teacher.gain
+    interval = gain - math.hypot(low, its_high), gain + math.hypot(high, its_low)
+    return replace(estimate, gain=gain, gain_interval=interval)
