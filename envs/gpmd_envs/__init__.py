@@ -13,11 +13,19 @@ from gpmd_envs.lazy import on_first_use
 if TYPE_CHECKING:
     from gpmd_envs.mdp import TabularMDP
     from gpmd_envs.play.env import TabularEnv
+    from gpmd_envs.play.quantities import Limit, Quantities
     from gpmd_envs.simulation.simulator import Simulator
 
-__all__ = ["Simulator", "TabularEnv", "TabularMDP"]
+__all__ = ["Limit", "Quantities", "Simulator", "TabularEnv", "TabularMDP"]
 __getattr__ = on_first_use(
-    __name__, {"Simulator": "simulation.simulator", "TabularEnv": "play.env", "TabularMDP": "mdp"}
+    __name__,
+    {
+        "Limit": "play.quantities",
+        "Quantities": "play.quantities",
+        "Simulator": "simulation.simulator",
+        "TabularEnv": "play.env",
+        "TabularMDP": "mdp",
+    },
 )
 
 register("gpmd/RandomMDP-v0", "gpmd_envs.tasks.random_mdp:RandomMDP", max_episode_steps=200)
@@ -29,3 +37,4 @@ register("gpmd/DeepSea-v0", "gpmd_envs.tasks.deep_sea:DeepSea", max_episode_step
 register("gpmd/Inventory-v0", "gpmd_envs.tasks.inventory:Inventory", max_episode_steps=200)
 register("gpmd/LostSales-v0", "gpmd_envs.tasks.lost_sales:LostSales", max_episode_steps=200)
 register("gpmd/CrissCross-v0", "gpmd_envs.tasks.criss_cross:CrissCross", max_episode_steps=5000)
+register("gpmd/Depot-v0", "gpmd_envs.tasks.depot:Depot", max_episode_steps=200)

@@ -1,5 +1,6 @@
 """Asks the user's baseline what it would do, as seldom as possible."""
 
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Absent, Axes, Naming
 from gpmd_agent.scoring.actors import FunctionActor, PolicyActor, SB3Actor, actor_of, stacked
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.play.amounts import Amounts, ListedAmounts
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.grids import nearest_levels
@@ -45,9 +47,15 @@ class Baseline:
         return vars(self) | {"_answers": {}}
 
     def __call__(self, observations: Values, allowed: Bools) -> Floats:
-        """(n, A) Its probabilities."""
+        """(n, A) Its probabilities; or for amounts that are not listed, (n, d) of those."""
         actor = self._actor
         actions = self.spaces.actions
+        if isinstance(actions, Amounts):
+            return self._amounts(observations, allowed)
+        if isinstance(actions, ListedAmounts) and not isinstance(actor, PolicyActor):
+            distances = (self._amounts(observations, allowed)[:, None] - actions.listed) ** 2
+            nearest = np.where(allowed, distances.sum(axis=2), np.inf).argmin(axis=1)
+            return np.eye(len(actions))[nearest]
         if isinstance(actor, PolicyActor):
             return self._own_probabilities(actor, observations, allowed)
         if isinstance(actor, SB3Actor):
@@ -62,6 +70,22 @@ class Baseline:
         p = np.zeros((len(allowed), len(actions)))
         np.put_along_axis(p, columns.reshape(len(p), -1), 1.0, axis=1)
         return p
+
+    def _amounts(self, observations: Values, limits: Any) -> Floats:
+        actor = self._actor
+        if isinstance(actor, PolicyActor):
+            answers = actor.act(observations, limits, 0)
+        elif isinstance(actor, SB3Actor):
+            answers = actor.predict(observations, None)
+        else:
+            assert isinstance(actor, FunctionActor)
+            answers = actor.answers(observations)
+        space = self.spaces.actions.space
+        with suppress(TypeError, ValueError):
+            amounts = np.array(answers, float).reshape(len(limits), len(space.low))
+            if np.isfinite(amounts).all():
+                return amounts
+        raise ValueError(f"the baseline's action {answers[0]!r:.80} is not one of {space}")
 
     def _gives_probabilities(self, observations: Values) -> bool:
         """Its answer for the first observation settles that."""

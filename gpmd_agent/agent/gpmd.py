@@ -37,6 +37,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
 from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.reordering import reordered_model
 
 
@@ -196,6 +197,36 @@ class GPMD(Predictor):
                 stacklevel=2,
             )
         return self
+
+    def predict(
+        self,
+        observation: object,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        action_masks: object = None,
+        *,
+        action_limits: Sequence[Limit] | None = None,
+    ) -> tuple[Any, Any]:
+        """Return ``(action, state)`` for one observation or a batch, as Stable-Baselines3 does.
+
+        Args:
+            observation: One, or a batch.
+            state: Is passed over.
+            episode_start: The same.
+            deterministic: Take the likeliest action, except in a state where always doing so would
+                break a cap or a floor.
+            action_masks: The allowed actions. An agent asks its ``Simulator`` for them, and a table
+                remembers those that it saw. Without any others there is a warning.
+            action_limits: The same for ``Quantities``, where it is an error to do without them.
+        """
+        if isinstance(self.action_space, Quantities):
+            if action_masks is not None:
+                raise ValueError("Quantities take action_limits= in the place of action_masks=")
+            return super().predict(observation, deterministic=True, action_masks=action_limits)
+        if action_limits is not None:
+            raise ValueError(f"action_limits are for Quantities, not for {self.action_space}")
+        return super().predict(observation, state, episode_start, deterministic, action_masks)
 
     def export(self, path: PathLike) -> None:
         """Write a network's policy to an ``.onnx`` file, with its scaling, its mask and its rules.

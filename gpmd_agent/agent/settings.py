@@ -25,6 +25,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.grids import checked_levels, with_levels
+from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import has_floats
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.simulation.simulator import is_simulator
@@ -64,6 +65,8 @@ class Settings:
         action_levels: Any,
     ) -> "Settings":
         action_levels = checked_levels(action_levels)
+        if isinstance(spaces_of(env)[1], Quantities):
+            evaluator = _for_quantities(evaluator, regularizer, algorithm, action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
             tau = checked_number("tau", 1.0 if tau is None else tau, 0, math.inf, "()")
             if not checked_tau(regularizer, tau):
@@ -102,6 +105,33 @@ class Settings:
     @property
     def dual_type(self) -> type[Dual]:
         return ProximalDual if self.algorithm == "pmd" else Dual
+
+
+def _for_quantities(
+    evaluator: str | Evaluator, regularizer: Regularizer | None, algorithm: str, levels: Any
+) -> Rollout:
+    """The evaluator. Refuses what only makes sense for probabilities of listed actions."""
+    if regularizer is not None:
+        raise ValueError(
+            f"{regularizer!r} is a rule on probabilities, and Quantities have none; state it as a "
+            "Limit or a Budget, or take it off the reward"
+        )
+    if algorithm != "gpmd":
+        raise ValueError(f"the {algorithm!r} algorithm needs probabilities; Quantities take 'gpmd'")
+    if levels is not None:
+        raise ValueError("Quantities need no action_levels; for a grid, use a plain Box")
+    if isinstance(evaluator, str) and evaluator in ("auto", "rollout"):
+        return Rollout()
+    if not isinstance(evaluator, Rollout):
+        raise ValueError(
+            f"the {getattr(evaluator, 'name', evaluator)!r} evaluator cannot roll out, and "
+            "Quantities are learned from rollouts; use 'rollout', or a plain Box"
+        )
+    if evaluator.network is False or evaluator.eps_eval:
+        raise ValueError("Quantities are learned by a network, so leave network and eps_eval out")
+    if getattr(evaluator.network, "features", None) is not None:
+        raise ValueError("the network for Quantities takes no features; compute them in the state")
+    return evaluator
 
 
 def _shielded(

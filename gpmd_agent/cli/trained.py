@@ -18,6 +18,7 @@ from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.play.quantities import Quantities
 
 # The episodes that the summary plays where there is no model.
 _MOST_EPISODES = 200
@@ -136,7 +137,8 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
-        if not shield_in(agent.regularizer):  # The uniform policy would enter those states.
+        # The uniform policy would enter the states to avoid, and break the limits.
+        if not (shield_in(agent.regularizer) or isinstance(agent.action_space, Quantities)):
             how["baseline"] = TableActor(agent.env, actions=agent._learner.problem.spaces.actions)
         result = evaluate(agent, agent.env, **how)
         means = {"policy": result.value}

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import MixedPolicy, Policy
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import FEWEST_RUNS, Runs
@@ -81,6 +82,8 @@ class _Candidate:
 
 def mixed_policy(policy: Any, shares: Floats, multipliers: Floats) -> Policy:
     """``policy`` is a network's."""
+    if isinstance(policy, AmountPolicy):  # Its ξ is linear in them, and amounts can be averaged.
+        return replace(policy, q=replace(policy.q, multipliers=shares @ multipliers))  # type: ignore[type-var]
     parts = [replace(policy.q, multipliers=each) for each in multipliers]
     main = replace(policy, q=parts[int(shares.argmax())])
     if len(parts) == 1:

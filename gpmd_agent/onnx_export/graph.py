@@ -84,12 +84,12 @@ class OnnxGraph:
         self.constants += inner.initializer
         return Value(self, inner.output[0].name)
 
-    def model(self, probabilities: "Value", actions: int, metadata: Mapping[str, Any]) -> Any:
+    def model(
+        self, result: "Value", width: int, metadata: Mapping[str, Any], name: str = "probabilities"
+    ) -> Any:
         """The ``metadata`` are written as JSON, with the meaning of each input added."""
-        nodes = [*self.nodes, helper.make_node("Identity", [probabilities.name], ["probabilities"])]
-        output = helper.make_tensor_value_info(
-            "probabilities", onnx.TensorProto.DOUBLE, ["n", actions]
-        )
+        nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]
+        output = helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["n", width])
         graph = helper.make_graph(nodes, "policy", self.inputs, [output], self.constants)
         reads_text = any(node.op_type == "RegexFullMatch" for node in nodes)
         opsets = [helper.make_opsetid("", _TEXT_OPSET if reads_text else OPSET)]

@@ -11,6 +11,7 @@ import onnx
 from gpmd_agent.onnx_export.graph import OPSET, Value
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
 from gpmd_agent.qfunctions.network import QNetwork, Weights
+from gpmd_agent.qfunctions.perceptron import Perceptron
 from gpmd_envs.numerics.arrays import Singles
 
 if TYPE_CHECKING:
@@ -33,6 +34,14 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
     return x.reshape(*shape) * scales.units[:, None] + np.reshape(scales.offset, (-1, 1)).astype(
         float
     )
+
+
+def perceptron(model: Perceptron, inputs: Value) -> Value:
+    """(n, outputs)"""
+    z = (inputs - model.mean) / model.std
+    return (
+        _plain(model.network, model.weights, z) + z @ model.linear.astype(float)
+    ) * model.unit + model.offset
 
 
 def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:

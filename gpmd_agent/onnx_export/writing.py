@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpmd_agent.policies.policy import OraclePolicy, Policy
+from gpmd_agent.problems.amounts import QuantityProblem
 from gpmd_envs.files.writing import PathLike, replacing
 
 
@@ -22,8 +23,11 @@ def export_network(policy: Policy, path: PathLike, rows: Any = ()) -> None:
         )
     if not find_spec("onnx"):
         raise ImportError("export to ONNX needs onnx: pip install 'gpmd-agent[onnx]'")
-    from gpmd_agent.onnx_export.policies import checked_model
+    from gpmd_agent.onnx_export import amounts, policies
 
-    content = checked_model(policy, rows)
+    if isinstance(policy.problem, QuantityProblem):
+        content = amounts.checked_model(policy)
+    else:
+        content = policies.checked_model(policy, rows)
     with replacing(path) as file:
         file.write(content)

@@ -8,8 +8,10 @@ from warnings import warn
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from gpmd_agent.policies.amounts import NO_PROBABILITIES, AmountPolicy
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.reader import Observations, Reader
+from gpmd_agent.problems.amounts import QuantityProblem
 from gpmd_agent.problems.base import Distribution
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.regularizers.tables import Axes
@@ -52,8 +54,13 @@ class ActionSampler:
     def act(self, policy: Policy, value: object, deterministic: bool, masks: object) -> Any:
         """An action for one observation, or a batch of actions for a batch."""
         reader = self.reader(policy)
+        if masks is None and isinstance(policy.problem, QuantityProblem):
+            masks = policy.problem.limits_if_none_are_given()
         observations, many = reader.read(value, masks)
         actions = reader.spaces.actions
+        if isinstance(policy, AmountPolicy):
+            amounts = actions.stack(policy.amounts(observations))
+            return amounts if many else amounts[0]
         numbers = self._drawn(policy, observations, deterministic)
         if not reader.matching.same:
             matched = np.array(list(map(reader.matching.action, numbers)))
@@ -66,6 +73,8 @@ class ActionSampler:
 
     def probabilities(self, policy: Policy, value: object, masks: object) -> Floats:
         """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
+        if isinstance(policy.problem, QuantityProblem):
+            raise ValueError(NO_PROBABILITIES)
         observations, many = self.reader(policy).read(value, masks)
         p = self.distribution(policy, observations, deterministic=False)
         return p if many else p[0]

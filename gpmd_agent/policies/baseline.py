@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice, Oracle
+from gpmd_agent.policies.amounts import AmountBaseline, AmountPolicy
 from gpmd_agent.policies.policy import OraclePolicy, Policy, TablePolicy
 from gpmd_agent.policies.reader import Observations
 from gpmd_agent.problems.base import Distribution
@@ -21,6 +22,8 @@ Ask = Callable[[Values, Bools], Floats]
 
 def baseline_like(policy: Policy, ask: Ask) -> Policy:
     """The baseline on the problem of ``policy``, whose Q it keeps."""
+    if isinstance(policy, AmountPolicy):
+        return AmountBaseline(policy.problem, policy.choice, policy.q, 0.0, 0.0, ask)
     if isinstance(policy, OraclePolicy):
         assert isinstance(policy.problem, FeatureProblem)
         return NetworkBaseline(

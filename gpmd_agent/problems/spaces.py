@@ -73,7 +73,7 @@ class Spaces:
         if spaces.actions.continuous and levels is None:
             warn(
                 f"the actions are continuous, so they are put on a grid of {spaces.grid}; "
-                "action_levels sets it",
+                "action_levels sets it. If they are amounts, gpmd_envs.Quantities needs no grid",
                 stacklevel=5,
             )
         if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
@@ -117,7 +117,8 @@ class Spaces:
         if isinstance(self.actions, Components):
             raise ValueError(
                 f"the action space {self.actions.space} has more than {MOST_ACTIONS:,} actions, or "
-                "more than three continuous dimensions; only the 'network' evaluator takes that"
+                "more than three continuous dimensions; only the 'network' evaluator takes that, "
+                "unless they are amounts and declared as gpmd_envs.Quantities"
             )
 
     @property

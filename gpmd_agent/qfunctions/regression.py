@@ -99,7 +99,7 @@ class Regression:
             rows = slice(first, first + batch_size)
             differentiate(standardized[rows], partial(slope, *(each[rows] for each in data)))
             self.steps += 1
-            _adam(weights, gradient, self._moments, self.steps, learning_rate)
+            adam_step(weights, gradient, self._moments, self.steps, learning_rate)
         if not np.isfinite(weights).all():
             self._moments = None
             raise ValueError("the network's weights are no longer finite; lower its learning_rate")
@@ -151,7 +151,9 @@ def _slope_of_sums(targets: Array, columns: Ints, q: Array) -> Array:
 
 
 @partial(always_compiled, fastmath={"contract", "arcp"})
-def _adam(weights: Array, gradient: Array, moments: Array, step: int, learning_rate: float) -> None:
+def adam_step(
+    weights: Array, gradient: Array, moments: Array, step: int, learning_rate: float
+) -> None:
     correction = (1 - _BETA_2**step) ** 0.5
     mean = moments[0]
     square = moments[1]

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
+from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
@@ -19,8 +20,10 @@ from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.distributions import read_distributions
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.amounts import Amounts
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
+from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.simulation.batches import Rows, StateBatch, Values, distinct, drawn, select
 
@@ -80,15 +83,17 @@ class FunctionActor(Actor):
         return self._drawn([self.function(observation)], None)[0]
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
-        return stacked(self._drawn(self.answers(states.values), uniforms), env.action_space)
+        answers = self.answers(states.values)
+        if isinstance(env.action_space, Quantities):  # The source checks them against the limits.
+            return answers
+        return stacked(self._drawn(answers, uniforms), env.action_space)
 
     def answers(self, observations: Values) -> Any:
         """What the function says of each observation in a batch."""
         if not isinstance(self.function, Batched):
             return list(map(self.function, Rows(observations)))
         answers = self.function.of_batch(observations)
-        single = isinstance(answers, np.ndarray) and answers.ndim == 1
-        return answers if single else list(Rows(answers))
+        return answers if isinstance(answers, np.ndarray) else list(Rows(answers))
 
     def _drawn(self, answers: Any, uniforms: Floats | None) -> Any:
         mixed = self.distributions(answers)
@@ -104,7 +109,8 @@ class PolicyActor(Actor):
 
     def __init__(self, predictor: Predictor, deterministic: bool = False) -> None:
         self.predictor = predictor
-        self.deterministic = deterministic
+        self.decides_amounts = isinstance(getattr(predictor, "action_space", None), Quantities)
+        self.deterministic = deterministic or self.decides_amounts
         self.horizon = predictor._horizon
         self._sampler = ActionSampler(0)
         self._compared: tuple[gym.Env | None, bool, bool] = None, False, False
@@ -123,6 +129,11 @@ class PolicyActor(Actor):
         return self._sampler.distribution(self.policy(t), observations, self.deterministic)
 
     def enter(self, source: Axes | None) -> None:
+        if self.decides_amounts and source is not None:
+            raise ValueError(
+                "a policy for Quantities can only be played where the actions are Quantities, and "
+                "not in a model or a log; evaluate it in a Simulator or an environment"
+            )
         if source is not self._sampler.source:
             self._sampler = ActionSampler(0, source)
 
@@ -147,7 +158,9 @@ class PolicyActor(Actor):
         _, same_states, same_actions = self._compared
         if not same_actions:
             return super().act_on_batch(states, env, t, uniforms)
-        if isinstance(spaces.actions, Components):
+        if isinstance(policy, AmountPolicy) and same_states:
+            return policy.at(policy.problem.batch_of_values(states.values, states.masks)).policy
+        if isinstance(spaces.actions, Components | Amounts):
             seen = list(Rows(states.values))
             return self._sampler.act(policy, seen, self.deterministic, states.masks)
         some, rows = distinct(states)

@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.certificates.intervals import interval
+from gpmd_agent.problems.amounts import COST_OF_AMOUNTS
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
@@ -28,6 +29,7 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.native import native_adapter
+from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.reordering import labels_of
 from gpmd_envs.play.spaces import Index, has_floats
@@ -36,12 +38,13 @@ from gpmd_envs.simulation.batches import (
     Rows,
     StateBatch,
     Values,
+    batch_of,
     derived_seed,
     distinct_rows,
     each_array,
     select,
 )
-from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator, within_limits
 
 # The default number of runs for a return.
 _EPISODES = 1000
@@ -174,7 +177,7 @@ class EnvironmentSource(PlayedSource):
             if all(run.over for run in runs):
                 return None
             return [
-                fitted(run.actor.act(observation, mask, run.age), space)
+                _allowed(run.actor.act(observation, mask, run.age), space, observation, mask)
                 for run, (observation, mask) in zip(runs, observations, strict=True)
             ]
 
@@ -247,6 +250,9 @@ class SimulatorSource(PlayedSource):
             actor.seed(seed)
             for t, (weight, sign) in enumerate(zip(weights, _drift_weights(weights), strict=True)):
                 actions = actor.act_on_batch(states, env, t, rng.random(n))
+                if isinstance(env.action_space, Quantities):
+                    limits = simulation.functions.limits(states.values)
+                    actions = within_limits(actions, env.action_space, limits, states.values)
                 sent = each_array(np.copy, actions)
                 outcome = simulation.step_values(states, sent, derived_seed(seed, t, 1))
                 costs = pricing.of_steps(states.values, actions, outcome.costs)
@@ -266,6 +272,8 @@ class SimulatorSource(PlayedSource):
     def _masked_actions(self, actor: Actor) -> Index | None:
         """They are only numbered to read masks, so that any others may be too many to list."""
         space = self.env.action_space
+        if isinstance(space, Quantities):
+            return actor.own_actions(space)
         if not self.env.has_wrapper_attr("action_masks"):
             return None
         return actor.own_actions(space) or (None if has_floats(space) else action_index(space))
@@ -286,6 +294,8 @@ class _Pricing:
         self._costs: Costs | None = None
         if len(self.observed) < len(budgets):
             observation_space, action_space = spaces_of(env)
+            if isinstance(action_space, Quantities):
+                raise ValueError(COST_OF_AMOUNTS)
             self._actions = actor.own_actions(action_space) or action_index(action_space)
             observations = Index(observation_space, "observation")
             spaces = Spaces(observations, self._actions, labels_of(env))
@@ -307,6 +317,13 @@ class _Pricing:
     def _columns(self, action: object) -> int | Ints:
         actions = self._actions
         return actions.columns(action) if isinstance(actions, Components) else actions.index(action)
+
+
+def _allowed(action: Any, space: gym.Space, observation: Any, mask: Any) -> Any:
+    """The action in the space's types. Refuses one that is not in it, or that breaks a limit."""
+    if isinstance(space, Quantities):
+        return within_limits([action], space, mask or [], batch_of([observation]))[0]
+    return fitted(action, space)
 
 
 def _default_runs(criterion: Criterion) -> int:

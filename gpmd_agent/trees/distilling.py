@@ -88,6 +88,10 @@ def distill(
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
     teacher = PolicyActor(policy)
+    if teacher.decides_amounts:
+        raise ValueError(
+            "a tree's leaf has one action, so distill takes no Quantities; export to ONNX"
+        )
     if teacher.horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
     leaves = require_count("leaves", leaves)

@@ -94,10 +94,7 @@ class DecisionSearch:
         if leaves > 4 or self._conditions:
             plans += [_Plan(leaves, True)]
         tried = [self._cross_validated(plan) for plan in plans]
-        steps = self.log.steps
-        held_out = self.log.held_out
-        values = [mean_of(steps, held_out.scores(crossed).values[:, 0]) for _, crossed in tried]
-        found, crossed = tried[int(np.argmax(values))]
+        found, crossed = tried[self._chosen([crossed for _, crossed in tried])]
         self.domain.scorecard = found.scorecard
         root = self._with_actions(found.chosen.root)
         return root, self._evaluation(self._policy(found), crossed, teacher)
@@ -110,6 +107,14 @@ class DecisionSearch:
 
     def _observations(self, states: Ints) -> Observations:
         return self._reader.read_log(self.source.log.states.seen.at(states))
+
+    def _chosen(self, policies: Sequence[Floats]) -> int:
+        """The last of these held-out policies, unless another beats it by a standard error."""
+        steps = self.log.steps
+        values = [self.log.held_out.scores(policy).values[:, 0] for policy in policies]
+        gains = [each - values[-1] for each in values]
+        leads = [float(mean_of(steps, gain)) - standard_error(steps, gain) for gain in gains]
+        return int(np.argmax(leads)) if max(leads) > 0 else len(policies) - 1
 
     def _cross_validated(self, plan: _Plan) -> tuple[_Found, Floats]:
         """The tree from all folds, and what each fold's own tree does in that fold's places."""

@@ -15,7 +15,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
+from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import (
     as_reward,
@@ -127,6 +129,8 @@ class EnvAdapter(ABC):
     def _observed(self, value: Any, mask: Any) -> Observation:
         key = self.observations.key(value)
         mask = value[MASK] if mask is None and self._shows_mask else mask
+        if mask is not None and isinstance(self.actions, AmountIndex):
+            return key, self.actions.masks_of(mask, 1, lambda _: state_in_words(value)).tobytes()
         return key, None if mask is None else mask_bytes(mask, self.actions)
 
     def _each_observed(self, batch: Any, masks: Sequence[Any]) -> list[Observation]:
@@ -134,8 +138,18 @@ class EnvAdapter(ABC):
         return [self._observed(*pair) for pair in zip(values, masks, strict=True)]
 
 
+def state_in_words(value: object) -> str:
+    return f"the state {as_label(value)!r:.200}"
+
+
+def _asked_for(env: AnyEnv) -> str:
+    """The name of the method that says which actions are allowed."""
+    return "action_limits" if isinstance(spaces_of(env)[1], Quantities) else "action_masks"
+
+
 def _mask_method(env: gym.Env) -> Callable[[], Any] | None:
-    return env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
+    name = _asked_for(env)
+    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
 
 
 class SingleEnv(EnvAdapter):
@@ -186,7 +200,7 @@ class GymVectorEnv(EnvAdapter):
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._core: Any = env.unwrapped
         self._has_masks = hasattr(self._core, "call") and all(
-            self._core.call("has_wrapper_attr", "action_masks")
+            self._core.call("has_wrapper_attr", _asked_for(env))
         )
 
     def reset(self, seed: int | None) -> list[Observation]:
@@ -231,7 +245,7 @@ class GymVectorEnv(EnvAdapter):
         self, batch: Any, infos: list[dict[str, Any]], ended: Bools
     ) -> list[Observation]:
         if self._has_masks:
-            masks = self._core.call("action_masks")
+            masks = self._core.call(_asked_for(self.env))
         else:
             masks = [info.get("action_mask") for info in infos]
         masks = [None if over else mask for mask, over in zip(masks, ended, strict=True)]
@@ -240,7 +254,7 @@ class GymVectorEnv(EnvAdapter):
 
 class SB3VecEnv(EnvAdapter):
     def reset(self, seed: int | None) -> list[Observation]:
-        self._has_masks = self.env.has_attr("action_masks")
+        self._has_masks = self.env.has_attr(_asked_for(self.env))
         self.env.seed(seed)
         return self._with_masks(self.env.reset(), self.env.unwrapped.reset_infos)
 
@@ -266,5 +280,5 @@ class SB3VecEnv(EnvAdapter):
 
     def _with_masks(self, batch: Any, infos: Sequence[dict[str, Any]]) -> list[Observation]:
         if self._has_masks:
-            return self._each_observed(batch, self.env.env_method("action_masks"))
+            return self._each_observed(batch, self.env.env_method(_asked_for(self.env)))
         return self._each_observed(batch, [info.get("action_mask") for info in infos])

@@ -8,8 +8,10 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, cumulated
+from gpmd_envs.play.amounts import amount_index
 from gpmd_envs.play.codecs import codec_of
 from gpmd_envs.play.grids import JOINT_DIMENSIONS, is_float_box, parts_of
+from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import Index, part_sizes
 
 # More actions than this are not listed, but chosen by component.
@@ -89,6 +91,10 @@ class Components(Index):
 
 def action_index(space: gym.Space, like: gym.Space | None = None) -> Index:
     """Whole actions where they can be listed, and else their components."""
+    if isinstance(space, Quantities):
+        return amount_index(space)
+    if any(isinstance(part, Quantities) for part in parts_of(space)):
+        raise ValueError("Quantities must be the whole action space, and not a part of one")
     radices = codec_of(space if like is None else like, "action").radices
     wide = any(is_float_box(x) and x.low.size > JOINT_DIMENSIONS for x in parts_of(space))
     if wide or sum(map(math.log, radices)) > math.log(MOST_ACTIONS) + 1e-9:

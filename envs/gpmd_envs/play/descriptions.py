@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.play.grids import GridBox
+from gpmd_envs.play.quantities import Quantities
 
 
 def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
@@ -19,6 +20,8 @@ def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
         return {"kind": "MultiDiscrete", "nvec": space.nvec, "start": space.start}
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "n": space.n}
+    if isinstance(space, Quantities):
+        return {"kind": "Quantities", "low": space.low, "high": space.high}
     if isinstance(space, spaces.Box):
         levels = {"levels": space.levels} if typed and isinstance(space, GridBox) else {}
         return {"kind": "Box", "low": space.low, "high": space.high, **levels}
@@ -45,6 +48,8 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
         case {"kind": "Box", "low": low, "high": high}:
             box = spaces.Box(low, high, low.shape, low.dtype)
             return GridBox(box, description["levels"]) if "levels" in description else box
+        case {"kind": "Quantities", "low": low, "high": high}:
+            return Quantities(low, high, integer=low.dtype.kind == "i")
         case {"kind": "Tuple", "parts": parts}:
             return spaces.Tuple(map(build_space, parts))
         case {"kind": "Dict", "parts": parts}:

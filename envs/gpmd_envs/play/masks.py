@@ -21,6 +21,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array, Bools
+from gpmd_envs.play.amounts import AmountIndex, Amounts
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.spaces import Index, part_sizes
 
@@ -31,6 +32,8 @@ _FLAGS = bytes(map(bool, range(256)))
 
 def has_mask(space: gym.Space | None, actions: Index) -> bool:
     """Whether observations in ``space`` hold a mask for ``actions``, as RLlib's do."""
+    if isinstance(actions, AmountIndex):
+        return False
     if not (isinstance(space, spaces.Dict) and MASK in space.spaces):
         return False
     with suppress(ValueError):
@@ -47,7 +50,11 @@ def _allowing_all(space: gym.Space) -> Any:
 
 
 def mask_bytes(mask: Any, actions: Index) -> bytes:
-    """One byte for each action: whether ``mask`` allows it."""
+    """One byte for each action: whether ``mask`` allows it. For amounts, ``mask`` is limits."""
+    if isinstance(actions, AmountIndex) and not isinstance(mask, np.ndarray):
+        return actions.masks_of(mask, 1).tobytes()
+    if isinstance(actions, Amounts):
+        return mask.tobytes()
     try:
         one_byte_each = type(mask) is np.ndarray and mask.nbytes == mask.size == actions.plain_size
         if one_byte_each:
@@ -73,6 +80,10 @@ def batch_mask_bytes(masks: Any, count: int, actions: Index) -> list[bytes | Non
     """One mask for each observation of a batch. A single mask serves them all."""
     if masks is None:
         return [None] * count
+    if isinstance(actions, AmountIndex) and not isinstance(masks, np.ndarray):
+        return [row.tobytes() for row in actions.masks_of(masks, count, "state {}".format)]
+    if isinstance(actions, AmountIndex) and masks.ndim < actions.unlimited.ndim:
+        return [masks.tobytes()] * count
     with suppress(TypeError, ValueError):
         rows = unbatched(masks, count) if isinstance(masks, Mapping) else masks
         if len(rows) == count and not isinstance(rows, AbstractSet):

@@ -55,11 +55,14 @@ def behaves_as(env: object, kind: type) -> bool:
     """Whether ``env`` is of that kind, and no subclass or wrapper may change its dynamics."""
     for wrapper in layers(env):
         harmless = type(wrapper) is wrappers.TimeLimit or is_passive(wrapper)
-        if not harmless or hasattr(type(wrapper), "action_masks"):
+        restricts = hasattr(type(wrapper), "action_masks") or hasattr(
+            type(wrapper), "action_limits"
+        )
+        if not harmless or restricts:
             return False
     core = type(env.unwrapped) if isinstance(env, gym.Env) else object
-    methods = "step", "reset", "action_masks"
-    return all(getattr(core, name, None) is getattr(kind, name) for name in methods)
+    methods = "step", "reset", "action_masks", "action_limits"
+    return all(getattr(core, name, None) is getattr(kind, name, None) for name in methods)
 
 
 class TimeLimits:

@@ -79,7 +79,7 @@ class Rows(Sequence[Any]):
 @dataclass(frozen=True)
 class StateBatch:
     values: Any  # The observations.
-    masks: Bools | None = None  # (n, A)
+    masks: Any = None  # (n, A) flags; or for amounts that are not listed, their limits' tables.
     envs: Any = None  # (n,) The copy of an environment that is in each state, if it takes one.
 
     def __len__(self) -> int:

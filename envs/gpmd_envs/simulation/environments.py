@@ -11,6 +11,7 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.adapters import Observation, SingleEnv
+from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
 from gpmd_envs.play.masks import stacked_masks
@@ -49,7 +50,10 @@ class _Stepped(Simulation):
 
     def _states(self, observations: Sequence[Observation], envs: Any = None) -> StateBatch:
         keys, masks = zip(*observations, strict=True)
-        flags = stacked_masks(masks, len(self.actions))
+        if isinstance(self.actions, AmountIndex):
+            flags: Any = self.actions.stacked(masks)
+        else:
+            flags = stacked_masks(masks, len(self.actions))
         return StateBatch(self.observations.checked_batch(keys), flags, envs)
 
     def _advanced(self, env: SingleEnv, action: int) -> tuple[Any, ...]:
@@ -114,10 +118,10 @@ class RestartSimulation(_Stepped):
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         env = self._seeded(seed)
         results = []
-        for value, action in zip(Rows(states.values), actions, strict=True):
+        for value, action in zip(Rows(states.values), actions.tolist(), strict=True):
             self.env.reset()
             self.restart(self.env, value)
-            results.append(self._advanced(env, int(action)))
+            results.append(self._advanced(env, action))
         return self._outcome(results)
 
     def _seeded(self, seed: int) -> SingleEnv:

@@ -22,6 +22,7 @@ class BatchFunctions:
     mask_function: Callable[..., Any] | None
     space: gym.Space
     n_actions: int | None  # None for continuous actions, until the learner has chosen their grid.
+    limit_function: Callable[..., Any] | None = None
 
     def start(self, n: int, rng: np.random.Generator) -> Any:
         return _states(self.start_function(n, rng), self.space, n, self._name("start"))
@@ -59,6 +60,10 @@ class BatchFunctions:
         answer = self.mask_function(each_array(np.copy, states))
         width = self.n_actions or (np.shape(answer) or (1,))[-1]
         return _flags(answer, (size_of(states), width), f"the flags of {self._name('masks')}")
+
+    def limits(self, states: Values) -> Any:
+        """The user's list, as yet unchecked."""
+        return self.limit_function(each_array(np.copy, states)) if self.limit_function else []
 
     def _name(self, role: str) -> str:
         function = getattr(self, f"{role.removesuffix('s')}_function")

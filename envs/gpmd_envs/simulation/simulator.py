@@ -9,15 +9,20 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.checks import require_count
-from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Ints
+from gpmd_envs.play.adapters import state_in_words
+from gpmd_envs.play.amounts import AmountIndex, Amounts
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.components import Components, action_index
+from gpmd_envs.play.limits import Limits, Naming
+from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.randomness import seed_generator
 from gpmd_envs.play.spaces import Index, has_floats
 from gpmd_envs.play.step_results import refuse_old_gym
 from gpmd_envs.play.wrappers import behaves_as
 from gpmd_envs.simulation.batches import (
     Outcome,
+    Rows,
     Simulation,
     StateBatch,
     Values,
@@ -46,6 +51,7 @@ class Simulator(gym.Env[Any, Any]):
         action_space: Of one action.
         masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For continuous
             actions there is one for each level of the agent's ``action_levels``.
+        limits: For ``Quantities``, ``limits(states)`` gives a list of ``Limit``s.
         max_episode_steps: Truncates episodes. By default they only end by termination.
     """
 
@@ -57,18 +63,24 @@ class Simulator(gym.Env[Any, Any]):
         action_space: gym.Space,
         *,
         masks: Callable[[Any], Any] | None = None,
+        limits: Callable[[Any], Sequence[Limit]] | None = None,
         max_episode_steps: int | None = None,
     ) -> None:
-        for name, function in (("start", start), ("step", step), ("masks", masks)):
-            if not callable(function) and (name != "masks" or masks is not None):
+        optional = {"masks": masks, "limits": limits}
+        for name, function in {"start": start, "step": step, **optional}.items():
+            if not callable(function) and (name not in optional or function is not None):
                 raise TypeError(f"{name} must be a function, got {function!r:.80}")
+        if limits and not isinstance(action_space, Quantities):
+            raise ValueError(f"limits are for Quantities, and the actions are {action_space}")
+        if masks and isinstance(action_space, Quantities):
+            raise ValueError("Quantities take limits= in the place of masks=")
         _check_space(observation_space, "observation space")
         _check_space(action_space, "action space")
         self.observation_space = observation_space
         self.action_space = action_space
         listed = masks and not has_floats(action_space)
         actions = len(action_index(action_space)) if listed else None
-        self._functions = BatchFunctions(start, step, masks, observation_space, actions)
+        self._functions = BatchFunctions(start, step, masks, observation_space, actions, limits)
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
         )
@@ -97,7 +109,10 @@ class Simulator(gym.Env[Any, Any]):
     def step(self, action: object) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        actions = _batch_of(action, self.action_space)
+        if isinstance(self.action_space, Quantities):
+            actions = within_limits([action], self.action_space, self.action_limits(), self._state)
+        else:
+            actions = _batch_of(action, self.action_space)
         if actions is None:
             raise ValueError(f"action {action!r} is not in {self.action_space}")
         self._state, rewards, terminated, info = self._functions.step(
@@ -117,6 +132,10 @@ class Simulator(gym.Env[Any, Any]):
         if self._functions.mask_function is None:
             raise AttributeError("this simulator has no masks")
         return self._mask
+
+    def action_limits(self) -> list[Limit]:
+        """Those that the amounts must keep now."""
+        return self._functions.limits(self._state)
 
     def _mask(self) -> Any:
         return select(self._functions.masks(self._state), 0)
@@ -157,6 +176,21 @@ def _batch_of(value: Any, space: Any) -> Any:
     return dict(zip(names, parts, strict=True)) if isinstance(space, spaces.Dict) else tuple(parts)
 
 
+def within_limits(actions: Any, space: Quantities, limits: Any, states: Values) -> Any:
+    """A batch of someone's amounts, in the space's type. Refuses any that break the ``limits``."""
+    n = size_of(states)
+    try:
+        amounts = np.array(actions, float).reshape(n, len(space.low))
+    except (TypeError, ValueError):
+        raise ValueError(f"the action {actions[0]!r:.80} is not one of {space}") from None
+    naming = _naming(states)
+    return Limits.of(limits, space, n, naming).kept(amounts, naming).astype(space.dtype)
+
+
+def _naming(states: Values) -> Naming:
+    return lambda row: state_in_words(Rows(states)[row])
+
+
 def is_simulator(env: object) -> bool:
     """Whether the batch functions describe ``env``, with all its wrappers."""
     return behaves_as(env, Simulator)
@@ -164,9 +198,10 @@ def is_simulator(env: object) -> bool:
 
 def mask_function(env: Any, actions: Index) -> Callable[[Values], Bools | None] | None:
     """From a batch of observations to their masks, if ``env`` is a ``Simulator`` that has any."""
-    if is_simulator(env) and env.has_wrapper_attr("action_masks"):
-        return FunctionSimulation(env, actions).masks
-    return None
+    if not is_simulator(env):
+        return None
+    restricted = isinstance(actions, AmountIndex) or env.has_wrapper_attr("action_masks")
+    return FunctionSimulation(env, actions).masks if restricted else None
 
 
 class FunctionSimulation(Simulation):
@@ -183,13 +218,16 @@ class FunctionSimulation(Simulation):
         self.costs = costs
         self._order = actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
-        listed = actions and not isinstance(actions, Components)
+        listed = actions and not isinstance(actions, Components | Amounts)
+        self._amounts = actions if isinstance(actions, AmountIndex) else None
         self._actions = actions.stack(range(len(actions))) if actions and listed else None
 
     def start(self, n: int, seed: int) -> StateBatch:
         return self.with_masks(self.functions.start(n, self._seeded(seed)))
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
+        if isinstance(self._amounts, Amounts):
+            return self.step_values(states, self._amounts.stack(actions), seed)
         return self.step_values(states, select(self._actions, actions), seed)
 
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
@@ -213,6 +251,8 @@ class FunctionSimulation(Simulation):
     def with_masks(self, values: Any, terminated: Bools | None = None) -> StateBatch:
         """Nothing is chosen in a terminal state, so the user's function is not asked about it."""
         going = np.ones(size_of(values), bool) if terminated is None else ~terminated
+        if self._amounts is not None:
+            return StateBatch(values, self._limits(self._amounts, values, going))
         if self.functions.mask_function is None:
             return StateBatch(values)
         if not going.any():
@@ -223,6 +263,14 @@ class FunctionSimulation(Simulation):
         masks = np.ones((len(going), flags.shape[1]), bool)
         masks[going] = flags
         return StateBatch(values, masks[:, self._order])
+
+    def _limits(self, amounts: AmountIndex, values: Values, going: Bools) -> Array:
+        if going.all():
+            return amounts.masks_of(self.functions.limits(values), len(going), _naming(values))
+        masks = amounts.unlimited.repeat(len(going), axis=0)
+        if going.any():
+            masks[going] = self._limits(amounts, select(values, going), going[going])
+        return masks
 
     def masks(self, values: Values) -> Bools | None:
         """(n, A) for a batch of observations."""

@@ -14,7 +14,7 @@ from gpmd_agent.evaluators.shared.runs import priced_step
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.features import Batch, FeatureProblem
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
 from gpmd_envs.simulation.batches import (
     Outcome,
@@ -96,9 +96,8 @@ class Player:
     restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
 
     def do(self, jobs: list[Any]) -> list[Any]:
-        methods: Any = {Walk: self._walk, Branches: self._branch}
         with self.simulation.running(), one_blas_thread():
-            return [methods[type(job)](job) for job in jobs]
+            return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
 
     def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
@@ -108,6 +107,12 @@ class Player:
     def _costs(self) -> Costs | None:
         problem = self.policy.problem
         return problem.costs if isinstance(problem, FeatureProblem) else None
+
+    def _exploring(self, batch: Batch, rng: np.random.Generator) -> Array:
+        """A walk's action in each state."""
+        p = self.policy.at(batch).policy
+        p += _EXPLORATION * (batch.oracle.most_random() - p)
+        return drawn(p, np.arange(len(p)), rng.random(len(p)))
 
     def _walk(self, job: Walk) -> Walked:
         simulation = self.simulation
@@ -129,10 +134,7 @@ class Player:
         for keep in kept:
             if keep.any():
                 visited.append(simulation.branch(states[keep]))
-            batch = self._batch(states)
-            p = self.policy.at(batch).policy
-            p += _EXPLORATION * (batch.oracle.most_random() - p)
-            outcome = self._step(states, drawn(p, np.arange(n), rng.random(n)), next(seeds))
+            outcome = self._step(states, self._exploring(self._batch(states), rng), next(seeds))
             states = outcome.states
             ages = ages + 1
             rewards.append(outcome.rewards)

@@ -19,6 +19,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import cumulated
 from gpmd_envs.play.adapters import Observation, SingleEnv
+from gpmd_envs.play.amounts import Amounts
 from gpmd_envs.play.closures import Memo
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.copies import clone, silenced
@@ -47,8 +48,12 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
         collector = Collector(SingleEnv(env, index, spaces.actions), (), monitor)
         rng = Random(seed)
 
-        def act(observations: list[Observation]) -> list[int]:
+        def act(observations: list[Observation]) -> list[Any]:
             key, mask = observations[0]
+            if isinstance(spaces.actions, Amounts):
+                limits = spaces.actions.limits(spaces.actions.stacked([mask]), 1)
+                shares = np.array([rng.random() for _ in spaces.actions])
+                return limits.actions(limits.low + shares * (limits.high - limits.low)).tolist()
             allowed = None if mask is None else np.frombuffer(mask, bool)[None]
             state = np.array([index.find(key, UNNUMBERED)])
             oracle = rules.oracle(state, allowed, None, [index.value_of(key)])

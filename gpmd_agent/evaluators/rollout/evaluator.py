@@ -15,11 +15,14 @@ from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
 from gpmd_agent.evaluators.rollout.sampler import RolloutSampler
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
+from gpmd_agent.evaluators.rollout.slope_estimator import SlopeEstimator
+from gpmd_agent.evaluators.rollout.slopes import SlopeSampler
 from gpmd_agent.evaluators.rollout.table_sampler import TableSampler
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
 from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
 from gpmd_agent.evaluators.shared.switching import outgrown
 from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.amounts import AmountProblem, QuantityProblem
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
@@ -31,6 +34,7 @@ from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import average, policy_values
+from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
 
@@ -80,6 +84,8 @@ class Rollout(RolloutSettings, Evaluator):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
+        if isinstance(spaces.actions, AmountIndex):
+            return QuantityProblem.of_env(env, spaces, objective)
         if self._starts_with_network(env, spaces, objective):
             return self._feature_problem(spaces, objective)
         if self.restart is None and not objective.observed_costs:
@@ -106,6 +112,8 @@ class Rollout(RolloutSettings, Evaluator):
         return None
 
     def load_problem(self, content: State, objective: Objective) -> Problem:
+        if "groups" in content:
+            return QuantityProblem.restored(content, objective)
         if "ordinal" in content:
             return FeatureProblem.restored(content, objective)
         return (DetachedProblem if "fingerprint" in content else VisitedProblem.restored)(
@@ -113,6 +121,8 @@ class Rollout(RolloutSettings, Evaluator):
         )
 
     def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
+        if isinstance(problem, AmountProblem):
+            return SlopeEstimator(self, SlopeSampler(self, problem, counter, seed))
         if isinstance(problem, FeatureProblem):
             return FittedRolloutEstimator(self, SimulationSampler(self, problem, counter, seed))
         kind: Any = TableSampler

@@ -11,6 +11,7 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.costs import Costs
@@ -18,7 +19,7 @@ from gpmd_agent.problems.criterion import BURN_IN
 from gpmd_agent.sampling.costs import CostRecord, Pieces, Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.play.adapters import AnyEnv, EnvAdapter, Observation, is_vector
 from gpmd_envs.play.collector import Collector
 from gpmd_envs.play.components import Components
@@ -204,7 +205,8 @@ class RunPlayer(Resumable):
                 _choices(policy, own[on], uniforms[on], tau) if on.any() else None
                 for policy, own, on in zip(policies, states, going, strict=True)
             ]
-            actions = np.zeros(going.shape, np.int64)
+            like = next(choice[0] for choice in chosen if choice)
+            actions = np.zeros((*going.shape, *like.shape[1:]), like.dtype)
             for i, choice in enumerate(chosen):
                 actions[i, going[i]] = choice[0] if choice else 0
             stand_ins = going.argmax(axis=0)
@@ -212,7 +214,8 @@ class RunPlayer(Resumable):
             for i, (tape, choice) in enumerate(zip(tapes, chosen, strict=True)):
                 places = np.where(going[i], i, stand_ins) * len(runs) + np.arange(len(runs))
                 sent = pool[places] if len(policies) > 1 else pool
-                outcome = priced_step(simulation, self._costs, sent, actions.ravel()[places], seed)
+                taken = actions.reshape(-1, *like.shape[1:])[places]
+                outcome = priced_step(simulation, self._costs, sent, taken, seed)
                 states[i] = outcome.states
                 if choice:
                     on = going[i]
@@ -247,6 +250,8 @@ class RunPlayer(Resumable):
             if counter.left <= 0 or not going.any():
                 return None
             p, penalties[:] = _distribution(policy, observations, tau)
+            if isinstance(policy, AmountPolicy):
+                return list(p)
             if isinstance(spaces.actions, Components):
                 uniforms = rng.random(len(p) * len(spaces.actions.sizes))
                 return list(spaces.actions.drawn(p, uniforms))
@@ -276,8 +281,11 @@ FAILS_PAST_LIMIT = (
 
 def _choices(
     policy: Policy, states: StateBatch, uniforms: Floats, tau: float
-) -> tuple[Ints, Floats]:
+) -> tuple[Array, Floats]:
     """An action in each state, and τh there."""
+    if isinstance(policy, AmountPolicy):
+        choice = policy.at(policy.problem.batch_of_values(states.values, states.masks))
+        return choice.policy, choice.penalty
     some, rows = distinct(states)
     if isinstance(policy, OraclePolicy):
         choice = policy.at(policy.problem.batch_of_values(some.values, some.masks))

@@ -1,0 +1,162 @@
+"""The user's list of ``Limit``s, checked, as a table for each state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.projection import (
+    AT_LEAST,
+    AT_MOST,
+    GROUP,
+    HIGH,
+    LOW,
+    first_without_room,
+    projected,
+    rounded,
+)
+from gpmd_envs.play.quantities import Limit, Quantities
+
+# By this share of the amounts' size, a limit may be missed through single precision.
+_ROUNDING = 1e-6
+# Says which state a row of a batch is, for an error.
+Naming = Callable[[int], str]
+
+
+def unnamed(row: int) -> str:
+    return "this state"
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The convex set of the allowed amounts in each of n states.
+
+    Attributes:
+        tables: (n, 5, d), as ``projection`` describes them.
+        integer: Whether amounts are whole. The bounds then are too.
+    """
+
+    tables: Floats
+    integer: bool
+
+    @classmethod
+    def of(cls, given: Any, space: Quantities, n: int, naming: Naming = unnamed) -> "Limits":
+        """Refuses limits that overlap, or that no action can meet."""
+        listed = [given] if isinstance(given, Limit) else given
+        if not is_limits(listed):
+            raise TypeError(f"limits must be a list of Limit(...), got {given!r:.80}")
+        d = len(space.low)
+        unlimited = np.empty((5, d))
+        unlimited[:GROUP] = space.low, space.high
+        unlimited[GROUP:] = [-1], [-np.inf], [np.inf]
+        tables = unlimited[None].repeat(n, axis=0)
+        sums: dict[frozenset[int], int] = {}
+        for limit in listed:
+            if not -d <= min(limit.columns) <= max(limit.columns) < d:
+                raise ValueError(f"{limit.in_state(0)} names a column beyond the {d} amount(s)")
+            columns = frozenset(column % d for column in limit.columns)
+            if len(columns) == 1:
+                least, most = tables[:, LOW, min(columns)], tables[:, HIGH, min(columns)]
+            else:
+                if columns not in sums:
+                    _require_no_overlap(limit, columns, listed[: listed.index(limit)], d, naming)
+                    sums[columns] = len(sums)
+                    tables[:, GROUP, list(columns)] = sums[columns]
+                least, most = tables[:, AT_LEAST, sums[columns]], tables[:, AT_MOST, sums[columns]]
+            if limit.at_least is not None:
+                np.maximum(least, _bound(limit, limit.at_least, n, naming), out=least)
+            if limit.at_most is not None:
+                np.minimum(most, _bound(limit, limit.at_most, n, naming), out=most)
+        if space.integer:
+            tables[:, [LOW, AT_LEAST]] = np.ceil(tables[:, [LOW, AT_LEAST]] - _ROUNDING)
+            tables[:, [HIGH, AT_MOST]] = np.floor(tables[:, [HIGH, AT_MOST]] + _ROUNDING)
+        row, column, by_sum = first_without_room(tables, _ROUNDING)
+        if row >= 0:
+            groups = tables[row, GROUP]
+            at_fault = np.flatnonzero(groups == groups[column]) if by_sum else [column]
+            involved = [x for x in listed if all(each % d in at_fault for each in x.columns)]
+            named = " and ".join(limit.in_state(row) for limit in involved)
+            raise ValueError(f"no action in {space} can meet {named} in {naming(row)}")
+        return cls(tables, space.integer)
+
+    @property
+    def low(self) -> Floats:
+        return self.tables[:, LOW]
+
+    @property
+    def high(self) -> Floats:
+        return self.tables[:, HIGH]
+
+    def reach(self) -> tuple[Floats, Floats]:
+        """(n, d) The least and the most that each amount can be, if the others give way."""
+        groups = self.tables[:, GROUP].astype(np.int64)
+        n, d = groups.shape
+        slots = np.where(groups < 0, n * d, groups + d * np.arange(n)[:, None])
+
+        def others(bounds: Floats) -> Floats:
+            return np.bincount(slots.ravel(), bounds.ravel(), n * d + 1)[slots] - bounds
+
+        at_least = np.append(self.tables[:, AT_LEAST], -np.inf)[slots]
+        at_most = np.append(self.tables[:, AT_MOST], np.inf)[slots]
+        least = np.clip(at_least - others(self.high), self.low, self.high)
+        return least, np.clip(at_most - others(self.low), least, self.high)
+
+    def nearest(self, points: Floats) -> Floats:
+        """The allowed amounts that are nearest to the (n, d) ``points``, not yet rounded."""
+        return projected(np.ascontiguousarray(points, float), self.tables)
+
+    def whole(self, amounts: Floats, rng: np.random.Generator | None = None) -> Floats:
+        """Allowed ``amounts``, rounded if they must be: by largest remainder, or else at random."""
+        if not self.integer:
+            return amounts
+        shape = len(amounts), amounts.shape[1] + 1
+        return rounded(amounts, self.tables, rng.random(shape) if rng else np.full(shape, 0.5))
+
+    def actions(self, points: Floats) -> Floats:
+        return self.whole(self.nearest(points))
+
+    def excess(self, amounts: Floats) -> Floats:
+        """(n,) How far the amounts are outside the limits."""
+        return np.abs(self.nearest(amounts) - amounts).max(axis=1, initial=0.0)
+
+    def kept(self, amounts: Floats, naming: Naming = unnamed) -> Floats:
+        """Someone else's amounts, moved within the limits if they only miss them by rounding."""
+        allowed = self.actions(amounts)
+        sizes = 1 + np.minimum(np.abs(amounts).sum(axis=1, keepdims=True), 1e5)
+        wrong = ~(np.abs(allowed - amounts) <= _ROUNDING * sizes)
+        if wrong.any():
+            row = int(wrong.any(axis=1).argmax())
+            raise ValueError(
+                f"the action {amounts[row].tolist()} breaks the limits of {naming(row)}; the "
+                f"nearest that keeps them is {allowed[row].round(9).tolist()}"
+            )
+        return allowed
+
+
+def is_limits(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(each, Limit) for each in value)
+
+
+def _bound(limit: Limit, bound: Floats, n: int, naming: Naming) -> Floats:
+    if bound.shape not in ((), (1,), (n,), (n, 1)):
+        raise ValueError(
+            f"a bound of the Limit on {list(limit.columns)} must be a number, or one for each of "
+            f"{n:,} state(s); got the shape {bound.shape}"
+        )
+    if np.isnan(bound).any():
+        row = int(np.isnan(bound).argmax())
+        raise ValueError(f"{limit.in_state(row)} has no number for a bound in {naming(row)}")
+    return bound.ravel()
+
+
+def _require_no_overlap(
+    limit: Limit, columns: frozenset[int], earlier: list[Limit], d: int, naming: Naming
+) -> None:
+    for other in earlier:
+        if len(other.columns) > 1 and not columns.isdisjoint(x % d for x in other.columns):
+            raise ValueError(
+                f"{limit.in_state(0)} overlaps {other.in_state(0)} in {naming(0)}; an amount may "
+                "be in only one sum of several"
+            )

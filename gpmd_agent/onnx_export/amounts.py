@@ -1,0 +1,181 @@
+"""A policy for ``Quantities`` as a graph, whose inputs include the limits."""
+
+from copy import deepcopy
+from functools import reduce
+from operator import getitem
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
+from onnx.reference import ReferenceEvaluator
+
+from gpmd_agent.onnx_export import networks
+from gpmd_agent.onnx_export.graph import OnnxGraph, Value
+from gpmd_agent.onnx_export.inputs import from_space
+from gpmd_agent.policies.action_sampler import ActionSampler
+from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
+from gpmd_agent.problems.amounts import QuantityProblem
+from gpmd_agent.qfunctions.amounts import AmountQ
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.projection import MARGIN
+from gpmd_envs.play.quantities import Limit, Quantities
+
+# The steps of the bisection for a sum's shift. They bring it down to rounding.
+_HALVINGS = 60
+# The observations on which a graph is checked.
+_CHECKED = 200
+# By how much its amounts may differ from the policy's, as a share of their range.
+_TOLERANCE = 1e-6
+# A bound on whole amounts that is this near to a whole number is taken for it.
+_ROUNDING = 1e-6
+
+
+class _Bounds(NamedTuple):
+    low: Value  # (n, d)
+    high: Value
+    at_least: Value | None  # (n, sums)
+    at_most: Value | None
+    members: Floats  # (d, sums) 1 where an amount is in a sum.
+
+
+def checked_model(policy: OraclePolicy) -> bytes:
+    problem = policy.problem
+    assert isinstance(problem, QuantityProblem)
+    space = problem.spaces.actions.space
+    graph = OnnxGraph()
+    inputs, given = from_space(graph, problem.encoder)
+    members = 1.0 * (problem.groups[:, None] == np.arange(problem.groups.max() + 1))
+    bounds = _bounds(graph, space, members)
+    if isinstance(policy.q, AmountQ):
+        amounts = _projected(networks.perceptron(policy.q.model, inputs) + policy.q.shift, bounds)
+        amounts = _rounded(amounts, bounds) if space.integer else amounts
+    else:
+        amounts = _best_listed(policy, inputs, bounds)
+    sums = [np.flatnonzero(column).tolist() for column in members.T]
+    model = graph.model(amounts, len(members), {"sums": sums}, "action")
+    _check(model, policy, given, sums)
+    return model.SerializeToString()
+
+
+def _bounds(graph: OnnxGraph, space: Quantities, members: Floats) -> _Bounds:
+    def bound(name: str, width: int, meaning: str) -> Value:
+        value = graph.input(name, float, [width], meaning)
+        if not space.integer:
+            return value
+        is_lower = name in ("low", "at_least")
+        return (value - _ROUNDING).apply("Ceil") if is_lower else (value + _ROUNDING).apply("Floor")
+
+    d, sums = members.shape
+    low = bound("low", d, "The least of each amount.").maximum(space.low.astype(float))
+    high = bound("high", d, "The most of each amount.").minimum(space.high.astype(float))
+    if not sums:
+        return _Bounds(low, high, None, None, members)
+    at_least = bound("at_least", sums, "The least of each sum in the metadata, or -inf.")
+    at_most = bound("at_most", sums, "The most of each such sum, or inf.")
+    return _Bounds(low, high, at_least, at_most, members)
+
+
+def _projected(xi: Value, bounds: _Bounds) -> Value:
+    """As ``projection.projected``, by bisection."""
+    low, high, at_least, at_most, members = bounds
+    clipped = xi.clip(low, high)
+    if at_least is None or at_most is None:
+        return clipped
+    total = clipped @ members
+    sizes = (xi.apply("Abs") + clipped.apply("Abs")) @ members + total.clip(
+        at_least, at_most
+    ).apply("Abs")
+    margin = (sizes * (2 * MARGIN)).minimum((at_most - at_least) * 0.5)
+    target = total.clip(at_least + margin, at_most - margin)
+    above = ((xi - low).apply("Abs") + (high - xi).apply("Abs")) @ members
+    below = above * -1.0
+    for _ in range(_HALVINGS):
+        middle = (below + above) * 0.5
+        too_much = (xi - middle @ members.T).clip(low, high) @ members > target
+        below = too_much.where(middle, below)
+        above = too_much.where(above, middle)
+    shift = (total > target).where(above, (total < target).where(below, 0.0))
+    return (xi - shift @ members.T).clip(low, high)
+
+
+def _rounded(amounts: Value, bounds: _Bounds) -> Value:
+    """By largest remainder. Of two that are equal, the first comes first."""
+    members = bounds.members
+    nearest = (amounts + 0.5).apply("Floor")
+    if bounds.at_least is None:
+        return nearest
+    d = len(members)
+    floors = amounts.apply("Floor")
+    remainders = amounts - floors
+    totals = ((amounts @ members) + 0.5).apply("Floor").clip(bounds.at_least, bounds.at_most)
+    ups = (totals - floors @ members) @ members.T
+    own = remainders.reshape(d, 1)
+    others = remainders.reshape(1, d)
+    ahead = (others > own).cast() + others.equals(own).cast() * np.tri(d, k=-1)
+    ranks = (ahead * (members @ members.T)).reduced("Sum").reshape(d)
+    in_sums = floors + ((ranks < ups) & (remainders > 0.0)).cast()
+    return amounts.graph.constant(members.any(axis=1)).where(in_sums, nearest)
+
+
+def _best_listed(policy: OraclePolicy, inputs: Value, bounds: _Bounds) -> Value:
+    """The likeliest of the listed actions that are within the limits."""
+    listed = policy.problem.spaces.actions.listed
+    count, d = listed.shape
+    low, high, at_least, at_most, members = bounds
+    broken = ((low.reshape(1, d) > listed) | (high.reshape(1, d) < listed)).cast().reduced("Sum")
+    if at_least is not None and at_most is not None:
+        shape = 1, members.shape[1]
+        sums = listed @ members
+        outside = (at_least.reshape(*shape) > sums) | (at_most.reshape(*shape) < sums)
+        broken = broken + outside.cast().reduced("Sum")
+    parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
+    first = parts[0][1]
+    heads = networks.outputs(first.network, first.weights, inputs, inputs.graph.zeros())
+    votes = inputs.graph.zeros()
+    for share, q in parts:
+        scores = (heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1).reshape(count)
+        best = (broken.reshape(count) > 0.0).where(-np.inf, scores).apply("ArgMax", axis=1)
+        votes = votes + best.equals(np.arange(count)).cast() * share
+    return inputs.graph.apply("Gather", listed, votes.apply("ArgMax", axis=1, keepdims=0))
+
+
+def _check(
+    model: Any, policy: OraclePolicy, given: dict[Any, Value], sums: list[list[int]]
+) -> None:
+    """On random observations, each with random limits around an action that keeps them."""
+    problem: Any = policy.problem
+    space = problem.spaces.actions.space
+    rng = np.random.default_rng(0)
+    observed = deepcopy(problem.observations.space)
+    observed.seed(0)
+    empty: Any = create_empty_array(observed, _CHECKED)
+    batch: Any = concatenate(observed, [observed.sample() for _ in range(_CHECKED)], empty)
+    if isinstance(observed, gym.spaces.Box) and isinstance(policy.q, AmountQ):
+        drawn = rng.normal(policy.q.model.mean, policy.q.model.std, (_CHECKED, problem.width))
+        batch = drawn.reshape(batch.shape).clip(observed.low, observed.high).astype(observed.dtype)
+    low, inner, high = np.sort(
+        rng.uniform(space.low, space.high, (3, _CHECKED, len(space.low))), axis=0
+    )
+    if space.integer:
+        low, inner, high = np.rint([low, inner, high])
+    low[::2] = space.low
+    high[::2] = space.high
+    feed = {value.name: reduce(getitem, path, batch) for path, value in given.items()}
+    limits = [Limit(j, low[:, j], high[:, j]) for j in range(len(space.low))]
+    bounds = [low, high]
+    if sums:
+        totals = np.column_stack([inner[:, columns].sum(axis=1) for columns in sums])
+        at_least = np.where(rng.random(totals.shape) < 0.5, totals, -np.inf)
+        limits += [Limit(*each) for each in zip(sums, at_least.T, totals.T, strict=True)]
+        bounds += [at_least, totals]
+    feed |= {each.name: x for each, x in zip(model.graph.input[len(given) :], bounds, strict=True)}
+    with np.errstate(all="ignore"):
+        (theirs,) = ReferenceEvaluator(model).run(None, feed)
+    ours = ActionSampler(0).act(policy, batch, True, limits)
+    wrong = ~(np.abs(theirs - ours) <= _TOLERANCE * (1 + space.high - space.low)).all(axis=1)
+    if wrong.any():
+        raise ValueError(
+            f"the ONNX graph's actions differ from the policy's at {wrong.sum()} of {_CHECKED} "
+            "observations, so nothing was written"
+        )
