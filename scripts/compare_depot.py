@@ -152,9 +152,7 @@ def main() -> None:
         rows.append(
             {"method": method, "seconds": seconds, "median": np.median(gaps), "worst": max(gaps)}
         )
-        print(
-            f"{method}: {np.median(gaps):.2f}% over the bound, worst {max(gaps):.2f}%, {seconds:.0f} s"
-        )
+        print(f"{method}: {np.median(gaps):.2f}% over, at worst {max(gaps):.2f}%, {seconds:.0f} s")
 
     for steps in ([1e5] if args.quick else args.steps) * ("GPMD" in args.methods):
         seeds = range(1 if args.quick else args.seeds)

@@ -30,6 +30,8 @@ class TabularMDP(Model):
         layout: The order of three axes: "SAS", "ASS" or "SSA", with the state before the next
             state. By default the shape tells; if S = A it may not, and there is a warning.
         must_end: For total reward, a policy may not stay for good in a loop that brings nothing.
+        durations: (S, A) The mean length in time of each step, or (S,) by the state. A discount
+            and a long-run average then go by time.
 
     The attributes of the same names hold the checked values; ``rewards`` is then the (S, A)
     expectation. Treat them as read-only.

@@ -15,6 +15,7 @@ from gpmd_envs.play.amounts import Amounts, ListedAmounts
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.grids import nearest_levels
+from gpmd_envs.play.windows import length_of, newest
 from gpmd_envs.simulation.batches import Rows, Values, distinct_rows, each_array, select
 
 # A function is asked again about this many observations. If no answer changes, it is taken not to
@@ -36,6 +37,9 @@ class Baseline:
         self._actor = actor_of(policy, None, "baseline")
         if self._actor.horizon:
             raise ValueError("a plan that depends on the step cannot be a baseline")
+        own = self._actor.memory if isinstance(self._actor, PolicyActor) else 0
+        if own and own != length_of(spaces.observations.space):
+            raise ValueError(f"the baseline has a memory of {own}, so the agent needs the same")
         self._actor.enter(_axes(spaces))
         self._answers: dict[bytes, Any] = {}
         self._repeats = 0
@@ -50,6 +54,8 @@ class Baseline:
         """(n, A) Its probabilities; or for amounts that are not listed, (n, d) of those."""
         actor = self._actor
         actions = self.spaces.actions
+        if not (isinstance(actor, PolicyActor) and actor.memory):
+            observations = newest(observations)
         if isinstance(actions, Amounts):
             return self._amounts(observations, allowed)
         if isinstance(actions, ListedAmounts) and not isinstance(actor, PolicyActor):

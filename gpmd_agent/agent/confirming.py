@@ -41,13 +41,13 @@ class Confirmed(NamedTuple):
     ) -> "Confirmed":
         """The runs of a ``baseline`` met the same random numbers."""
         count = len(runs.lengths)
-        value = float(runs.returns.mean())
+        value = float(runs.values().mean())
         costs = runs.samples()
         budgets = zip(costs.T, runs.totals.T, runs.weights.T, record.largest[1:], strict=True)
         evaluation = Evaluation(
             value=value,
             interval=_value_interval(runs, record),
-            gain=baseline and value - float(baseline.returns.mean()),
+            gain=baseline and value - float(baseline.values().mean()),
             gain_interval=baseline and _gain_interval(runs, baseline),
             costs=costs.mean(axis=0),
             cost_intervals=[_cost_interval(*budget) for budget in budgets],
@@ -57,8 +57,8 @@ class Confirmed(NamedTuple):
             ),
             episodes=count,
         )
-        scale = max(abs(value), runs.returns.std(), record.typical[0])
-        return cls(evaluation, float(runs.penalties.mean()), float(scale), steps)
+        scale = max(abs(value), runs.values().std(), record.typical[0])
+        return cls(evaluation, float(runs.penalties.sum() / runs.spans.sum()), float(scale), steps)
 
     @classmethod
     def exact(cls, policy: Policy, baseline: Policy, tau: float, steps: int) -> "Confirmed":
@@ -138,7 +138,7 @@ def _gain_interval(runs: Runs, baseline: Runs) -> Interval:
     margin = abs(float(runs.extrapolated.mean()) - float(baseline.extrapolated.mean()))
     if len(runs.returns) < FEWEST_RUNS or not math.isfinite(margin):
         return _UNKNOWN
-    low, high = interval(runs.returns - baseline.returns)
+    low, high = interval(runs.values() - baseline.values())
     return low - float(margin), high + float(margin)
 
 
@@ -147,7 +147,7 @@ def _value_interval(runs: Runs, record: CostRecord) -> Interval:
 
     Such an event is taken to add or take the whole return, or else the largest reward.
     """
-    returns = runs.returns
+    returns = runs.values()
     if len(returns) < FEWEST_RUNS:
         return _UNKNOWN
     low, high = interval(returns)
@@ -157,7 +157,8 @@ def _value_interval(runs: Runs, record: CostRecord) -> Interval:
     if np.count_nonzero(returns != np.median(returns)) < FEWEST_RUNS:
         margin += _RULE_OF_THREE * max(abs(mean), largest) / len(returns)
     most = math.inf
-    if not record.reward.by_episode:  # The widening stops at the largest reward in every step.
+    if not (record.reward.by_episode or record.reward.duration):
+        # The widening stops at the largest reward in every step.
         most = largest * record.reward.total_weight(math.inf) * (1 + ROUNDING)
     return min(low, max(low - margin, -most)), max(high, min(high + margin, most))
 

@@ -36,9 +36,13 @@ from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
+from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.durations import notice_durations, watching_for_durations
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.reordering import reordered_model
+from gpmd_envs.play.windows import newest
+from gpmd_envs.simulation.memory import hides_state, with_memory
 
 
 class _Default(float):
@@ -46,6 +50,10 @@ class _Default(float):
 
 
 _DEFAULT_GAMMA = _Default(0.99)
+# For the long run, values relative to the reward rate are learned under this discount a step.
+_LONG_RUN_GAMMA = 0.99
+# The past steps that a policy sees, where a simulator hides part of its state.
+_DEFAULT_MEMORY = 8
 
 
 def _from_settings(name: str) -> Any:
@@ -83,6 +91,11 @@ class GPMD(Predictor):
         baseline: The rule that you have: anything that ``evaluate`` takes as a policy. Learning
             starts from it, within the hard rules. Unless the confirming runs show a gain over it,
             the agent keeps to it, with a warning.
+        memory: The past observations and actions that the policy sees. By default none, or 8 for
+            a ``Simulator`` with ``observe=``. Rules and baselines see the newest observation alone.
+        average: Maximize the long-run reward a step, in the place of a discounted sum.
+        duration: The key of ``info`` with a step's length in time. ``gamma`` and ``average`` then
+            go by time: a reward counts at its step's start, and what follows by ``gamma**duration``.
     """
 
     stop_reason: str | None
@@ -94,6 +107,9 @@ class GPMD(Predictor):
     seed = _from_settings("seed")
     algorithm = _from_settings("algorithm")
     action_levels = _from_settings("action_levels")
+    memory = _from_settings("memory")
+    average = _from_settings("average")
+    duration = _from_settings("duration")
 
     @takes_sb3_arguments
     def __init__(
@@ -114,14 +130,25 @@ class GPMD(Predictor):
         budgets: Sequence[Budget] = (),
         action_levels: Any = None,
         baseline: object = None,
+        memory: int | None = None,
+        average: bool = False,
+        duration: str | None = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
+        spaces_of(env)  # It refuses what is no environment.
+        if memory is None:
+            memory = _DEFAULT_MEMORY * hides_state(env)
+        learning_env = with_memory(env, require_count("memory", memory, least=0))
+        if average:
+            if gamma is not _DEFAULT_GAMMA and gamma != 1:
+                raise ValueError("the long-run average has no gamma; give one or the other")
+            gamma = _LONG_RUN_GAMMA
         if gamma is _DEFAULT_GAMMA:
             core = getattr(env, "unwrapped", None)
             if isinstance(core, TabularEnv):
                 core.mdp.warn_unless_own(gamma)
         settings = Settings.checked(
-            env,
+            learning_env,
             regularizer,
             evaluator,
             tau,
@@ -133,12 +160,19 @@ class GPMD(Predictor):
             oracle,
             budgets,
             action_levels,
+            int(memory),
+            average,
+            duration,
         )
-        learner = Learner.new(settings, env)
+        learner = Learner.new(settings, learning_env)
+        if learner.problem.model and learner.problem.model.durations is not None:
+            with watching_for_durations(True):  # No step of its own will show them.
+                notice_durations({"duration": None})
         if baseline is not None:
             learner.baseline = Baseline(baseline, learner.problem.spaces)
             learner.keeps_baseline = True
         self._adopt(learner, env, spec_of(env))
+        self._learning_env = learning_env
         self.verbose = verbose
         self.tensorboard_log = tensorboard_log
 
@@ -181,7 +215,8 @@ class GPMD(Predictor):
             callback, progress_bar, tb_log_name, log_interval, reset_num_timesteps
         )
         self.stop_reason = "interrupted"
-        self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
+        with watching_for_durations(self.duration is None and not learner.iterate.number):
+            self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         for doubt in doubts(learner):
             warn(doubt, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
@@ -212,8 +247,8 @@ class GPMD(Predictor):
 
         Args:
             observation: One, or a batch.
-            state: Is passed over.
-            episode_start: The same.
+            state: For a policy with a memory, what the last call returned. None starts anew.
+            episode_start: For each observation, whether it begins an episode, with no memory.
             deterministic: Take the likeliest action, except in a state where always doing so would
                 break a cap or a floor.
             action_masks: The allowed actions. An agent asks its ``Simulator`` for them, and a table
@@ -223,7 +258,7 @@ class GPMD(Predictor):
         if isinstance(self.action_space, Quantities):
             if action_masks is not None:
                 raise ValueError("Quantities take action_limits= in the place of action_masks=")
-            return super().predict(observation, deterministic=True, action_masks=action_limits)
+            return super().predict(observation, state, episode_start, True, action_limits)
         if action_limits is not None:
             raise ValueError(f"action_limits are for Quantities, not for {self.action_space}")
         return super().predict(observation, state, episode_start, deterministic, action_masks)
@@ -327,8 +362,9 @@ class GPMD(Predictor):
     def evaluation(self) -> Evaluation | None:
         """The policy's value, costs and gain over the baseline, on runs that it did not learn from.
 
-        The value is discounted by ``gamma``, with no penalty taken off. The runs end each call of
-        ``learn``, within its steps. It is None for a table with no baseline, or if the steps
+        The value is discounted by ``gamma``, or the long-run average, with no penalty taken off.
+        The runs end each call of ``learn``, within its steps.
+        It is None for a table with no baseline, or if the steps
         allowed no whole run.
         """
         confirmed = self._learner.confirmed
@@ -410,7 +446,7 @@ class GPMD(Predictor):
 
     @property
     def _criterion(self) -> Criterion:
-        return Criterion(self.gamma)
+        return self._learner.problem.objective.criterion
 
     def __getstate__(self) -> State:
         """What ``save`` writes, with the user's code, and the environment if that pickles."""
@@ -465,7 +501,7 @@ class GPMD(Predictor):
         env = gym.make(env) if isinstance(env, str) else env
         learner = self._learner
         restarts = isinstance(self.evaluator, Rollout) and self.evaluator.restart is not None
-        ordered, shown = in_own_order(env, learner.problem, restarts)
+        ordered, shown = in_own_order(with_memory(env, self.memory), learner.problem, restarts)
         if replaced:
             learner.move_to(ordered)
         else:
@@ -486,7 +522,7 @@ class GPMD(Predictor):
         self.env = env
         self._env_spec = env_spec
         spaces = learner.problem.spaces
-        self.observation_space = spaces.observations.space
+        self.observation_space = newest(spaces.observations.space)
         self.action_space = spaces.actions.space
         self.verbose = 0
         self.tensorboard_log = None
@@ -533,6 +569,8 @@ def model_of(agent: GPMD) -> TabularMDP:
 
     One that the learner holds is not verified again.
     """
+    if agent.memory:
+        raise ValueError("a model has no rows for a policy's memory")
     if agent._learner.problem.model:
         return agent._learner.problem.model
     mdp = TabularMDP.from_env(agent.env)

@@ -383,6 +383,8 @@ class Learner:
         self._cache.pop("policy", None)
 
     def _certificate(self) -> Certificate:
+        if self.settings.memory or self.settings.hidden:
+            return Certificate(math.inf, 1.0, "what the policy sees need not be a Markov state")
         policy = self.policy()
         iterate = self.iterate
         if self.hands_out_baseline:

@@ -4,30 +4,35 @@ import math
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.proximal import ProximalDual
-from gpmd_agent.evaluators import Noisy, Replay, Rollout
+from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
 from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
-from gpmd_agent.problems.budget import Budget, checked_budgets
+from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Entropy, LogBarrier, Regularizer
 from gpmd_agent.regularizers.avoid import shield_in
+from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.candidates import Candidates
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.grids import checked_levels, with_levels
 from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import has_floats
 from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import is_simulator
 
 
@@ -47,6 +52,10 @@ class Settings:
     budgets: Sequence[Budget] = ()
     action_levels: Any = None
     automatic: bool = False  # Whether the evaluator was left to us, so that it may still change.
+    memory: int = 0
+    hidden: bool = False  # Whether a simulator hides part of its state.
+    average: bool = False
+    duration: str | None = None
 
     @classmethod
     def checked(
@@ -63,7 +72,14 @@ class Settings:
         oracle: str,
         budgets: Sequence[Budget],
         action_levels: Any,
+        memory: int,
+        average: bool,
+        duration: str | None,
     ) -> "Settings":
+        """``env`` has the ``memory`` already."""
+        automatic = isinstance(evaluator, str) and evaluator == "auto"
+        if not isinstance(duration, str | None):
+            raise TypeError(f"duration must be a key of info, got {duration!r:.80}")
         action_levels = checked_levels(action_levels)
         if isinstance(spaces_of(env)[1], Quantities):
             evaluator = _for_quantities(evaluator, regularizer, algorithm, action_levels)
@@ -79,7 +95,16 @@ class Settings:
                 )
         budgets = checked_budgets(budgets)
         tau = checked_tau(regularizer, tau)
+        require_durations(budgets, duration is not None)
         chosen = _evaluator(evaluator, env, budgets, action_levels)
+        candidates = isinstance(spaces_of(env)[1], Candidates)
+        needs = {"average=True": average, "duration=": duration, "Candidates": candidates}
+        for feature in (name for name, used in needs.items() if used):
+            chosen = _with_network(chosen, automatic, feature, env)
+        if memory or hides_state(env):
+            chosen = _for_hidden_state(chosen)
+        if memory:
+            _refuse_with_memory(regularizer, budgets, candidates)
         return cls(
             _shielded(regularizer, env, chosen, action_levels),
             chosen,
@@ -92,19 +117,83 @@ class Settings:
             one_of("oracle", oracle, ["accurate", "wasteful"]),
             budgets,
             action_levels,
-            isinstance(evaluator, str) and evaluator == "auto",
+            automatic,
+            memory,
+            hides_state(env),
+            bool(average),
+            duration,
         )
 
     @property
     def objective(self) -> Objective:
         oracle_type = WastefulOracle if self.oracle == "wasteful" else Oracle
         return Objective(
-            self.regularizer, self.gamma, oracle_type, self.budgets, self.action_levels
+            self.regularizer,
+            self.gamma,
+            oracle_type,
+            self.budgets,
+            self.action_levels,
+            self.average,
+            self.duration,
         )
 
     @property
     def dual_type(self) -> type[Dual]:
         return ProximalDual if self.algorithm == "pmd" else Dual
+
+
+def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:
+    """The evaluator for a ``feature`` that only a network has."""
+    if isinstance(evaluator, Network):
+        return evaluator
+    if automatic and not is_simulator(env) and not isinstance(spaces_of(env)[1], Quantities):
+        return default_network(spaces_of(env)[0])
+    if isinstance(evaluator, Rollout) and evaluator.network is not False and not evaluator.eps_eval:
+        return replace(evaluator, network=evaluator.network or True)
+    raise ValueError(
+        f"{feature} needs a network, and the {evaluator.name!r} evaluator has a table here; use "
+        "'network' or 'rollout', or solve if you have the model"
+    )
+
+
+def _for_hidden_state(evaluator: Evaluator) -> Evaluator:
+    """Refuses one that would start a step from an observation alone."""
+    if not isinstance(evaluator, Rollout):
+        if evaluator.needs_model:
+            raise ValueError(
+                f"the {evaluator.name!r} evaluator needs a model, so it takes no memory"
+            )
+        return evaluator
+    if evaluator.restart:
+        raise ValueError("restart= cannot restore a memory or a hidden state; leave it out")
+    if evaluator.network is False or evaluator.eps_eval:
+        raise ValueError(
+            "rollouts with a memory or a hidden state need a network; for a table, use 'replay'"
+        )
+    return replace(evaluator, network=evaluator.network or True)
+
+
+def _refuse_with_memory(
+    regularizer: Regularizer | None, budgets: Sequence[Budget], candidates: bool
+) -> None:
+    if candidates:
+        raise ValueError("Candidates take no memory, since their rows come and go; give memory=0")
+    parts = [part for _, part in regularizer.parts] if regularizer else []
+    tables = [x for part in parts for x in getattr(part, "arguments", {}).values()]
+    named = [x for x in (*tables, *(budget.cost for budget in budgets)) if _names_states(x)]
+    own = [x for x in parts if not isinstance(x, BuiltIn) or getattr(x, "names_states", False)]
+    if named or own or avoids(regularizer) or shield_in(regularizer):
+        what = repr(own[0]) if own else "a table of states" if named else "Avoid"
+        raise ValueError(
+            f"with memory, {what} cannot be a rule or a cost; give one row for all states, or a "
+            "function of the newest observation"
+        )
+
+
+def _names_states(table: object) -> bool:
+    return isinstance(table, dict) or (
+        isinstance(table, np.ndarray) and len(np.atleast_2d(table)) > 1
+    )
 
 
 def _for_quantities(

@@ -87,7 +87,7 @@ def misjudged_value(learner: Learner) -> str | None:
     With budgets its value is that of other multipliers than were chosen, which says nothing.
     """
     confirmed = learner.confirmed
-    if confirmed is None or learner.settings.budgets:
+    if confirmed is None or learner.settings.budgets or learner.settings.average:
         return None
     own = learner.history[-1].get("network_value", math.nan) + confirmed.penalty
     low, high = confirmed.evaluation.interval
@@ -104,7 +104,7 @@ def much_left(learner: Learner) -> str | None:
     if confirmed is None or learner.settings.budgets:  # A gain may be one that they rule out.
         return None
     gain = learner.history[-1].get("least_improvement") or 0.0
-    if learner.sampler.costs is None:
+    if learner.sampler.costs is None or learner.settings.average:
         return None
     # The rollouts also start where the policy only gets by exploring, and no gain there counts.
     most = learner.sampler.costs.largest[0] * learner.problem.horizon - confirmed.evaluation.value

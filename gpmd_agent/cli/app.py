@@ -86,6 +86,9 @@ LogColumns = Annotated[
 ]
 Ends = Annotated[bool, Option("--ends", help="Each episode of the log ends at its last row.")]
 Bandit = Annotated[bool, Option("--bandit", help="Each row of the log is a whole episode.")]
+StepDuration = Annotated[
+    str | None, Option(metavar="KEY", help="The key of info with a step's length in time.")
+]
 Missing = Annotated[
     str, Option(metavar="error|weight|drop", help="What to do with episodes that have no outcome.")
 ]
@@ -136,6 +139,11 @@ def train(
     target_likely_gap: Annotated[
         float | None, Option(help="Stop once the estimated gap is this small.")
     ] = None,
+    memory: Annotated[
+        int | None, Option(min=0, help="The past observations and actions that the policy sees.")
+    ] = None,
+    average: Annotated[bool, Option("--average", help="Maximize the long-run reward.")] = False,
+    duration: StepDuration = None,
     action_levels: Annotated[
         str | None,
         Option(metavar="N|[A,B,...]", help="The grid for continuous actions: its size, or values."),
@@ -177,7 +185,8 @@ def train(
         inputs = Inputs(source, env_kwarg, outcome, *how, rewards, initial, reference, baseline)
         settings = {"gamma": gamma, "tau": tau, "eta": eta, "evaluator": evaluator}
         settings |= {"algorithm": algorithm, "eps_opt": eps_opt, "seed": seed}
-        settings["action_levels"] = action_levels
+        settings |= {"action_levels": action_levels, "memory": memory, "duration": duration}
+        settings["average"] = average or None
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
         limits["target_likely_gap"] = target_likely_gap
         workers = {"jobs": jobs, "scheduler": scheduler}
@@ -300,6 +309,7 @@ def evaluate(
     ] = None,
     gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
     average: Annotated[bool, Option("--average", help="Score the long-run reward a step.")] = False,
+    duration: StepDuration = None,
     max_steps: Annotated[int | None, Option(min=1, help="The most steps of an episode.")] = None,
     env: Annotated[
         str | None, Option(help="An id or a model file to play in.", show_default="the run's")
@@ -325,6 +335,7 @@ def evaluate(
         source = context.get_parameter_source("episodes")
         runs = None if (average or log) and source and source.name == "DEFAULT" else episodes
         options = {"gamma": gamma, "average": average, "episodes": runs, "seed": seed}
+        options["duration"] = duration
         if (env or env_kwarg) if log else (column or ends or bandit or missing != "error"):
             raise ValueError(
                 "--missing, --column, --ends and --bandit go with --log, and --env without it"

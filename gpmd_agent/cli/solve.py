@@ -91,6 +91,8 @@ def _solve(
             terminal_states=ending[:100],
         )
     line = f"{solution.value:.8g} from the start, {_meaning(objective, gamma)}"
+    if mdp.durations is not None:
+        line = line.replace("a step", "a unit of time") + ", by the model's durations"
     report.add("value", line, value=solution.value)
     if stationary:
         report.add_returns(

@@ -26,7 +26,8 @@ from gpmd_envs.play.wrappers import time_limit
 
 _NOT_RESUMABLE = "--resume needs a run of gpmd train, and cannot go with --overwrite"
 # A record holds the settings as text. These are the types of those that are numbers.
-_NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float) | {"seed": int}
+_NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float)
+_NUMBERS |= {"seed": int, "memory": int, "average": bool}
 
 
 def run(

@@ -54,7 +54,7 @@ class Feedback(Constraints):
     def __init__(self, budgets: Sequence[Budget], record: CostRecord) -> None:
         self.limits = np.array([budget.limit for budget in budgets], float)
         self._record = record
-        self._means = np.array([budget.per == "step" for budget in budgets])
+        self._means = np.array([criterion.average for criterion in record.criteria])
         self.integral, self.excess = np.zeros((2, len(budgets)))
         self.cost_scale = np.ones(len(budgets))  # As in ``Runs``.
         self.damping = np.ones(len(budgets))
@@ -124,7 +124,7 @@ class Feedback(Constraints):
         self.length = self.length or length
         weights = runs.weights.sum(axis=0)
         # A long run counts for more in a mean over steps, and not in a mean over episodes.
-        usual = np.where(self._means, weights * self.length / length, weights)
+        usual = np.where(self._means, np.maximum(weights, 1e-300) * self.length / length, weights)
         costs = self.limits + (totals - self.limits * weights) / usual
         costs = np.where(np.isfinite(costs), costs, self.limits)  # An endless sum says nothing.
         self.recent = [*self.recent[1 - _RECENT :], costs]

@@ -12,6 +12,7 @@ from gpmd_agent.problems.columns import HUGE, SOFT_LIMIT, ColumnEncoder, Entry
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_envs.files.cells import text_of
 from gpmd_envs.files.values import LABELS, NUMBERS, as_seen, entries_of, numbers_and_words
+from gpmd_envs.play.windows import as_batch
 
 Path = tuple[Any, ...]
 # What the input for a column holds.
@@ -49,7 +50,13 @@ def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Va
             entries = np.arange(len(part.sizes)).repeat(part.sizes)
             values = np.concatenate([np.arange(size, dtype=float) for size in part.sizes])
             pieces.append(digits.take(entries).equals(values).cast())
-    return joined(pieces), given
+    inputs = joined(pieces)
+    if encoder.differences.size:
+        later, earlier = encoder.differences
+        changes = inputs.take(later) - inputs.take(earlier)
+        single = encoder.encode(as_batch(encoder.space, encoder.space.sample())).dtype == np.float32
+        inputs = joined([inputs, changes.rounded_to_single() if single else changes])
+    return inputs, given
 
 
 def from_columns(

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import onnx
 
-from gpmd_agent.onnx_export.graph import OPSET, Value
+from gpmd_agent.onnx_export.graph import OPSET, Value, joined
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.perceptron import Perceptron
+from gpmd_agent.qfunctions.sets import EMBEDDING, POOLING, SetNetwork
 from gpmd_envs.numerics.arrays import Singles
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
     backend = network.backend
     if isinstance(backend, PlainNetwork):
         x = _plain(backend, weights, x.cast())
+    elif isinstance(backend, SetNetwork):
+        x = _of_set(backend, weights, x.cast(), network.heads)
     else:
         x = x.graph.include(_traced(backend, weights, network.problem.width), x).cast()
     return x.reshape(*shape) * scales.units[:, None] + np.reshape(scales.offset, (-1, 1)).astype(
@@ -42,6 +45,28 @@ def perceptron(model: Perceptron, inputs: Value) -> Value:
     return (
         _plain(model.network, model.weights, z) + z @ model.linear.astype(float)
     ) * model.unit + model.offset
+
+
+def _of_set(network: SetNetwork, weights: Weights, x: Value, heads: int) -> Value:
+    """(n, heads, rows). All rows are passed, and the absent ones then count for nothing."""
+    embed, score, value = zip(network.networks, network.parts(weights), strict=True)
+    count = len(network.rows)
+
+    def by_row(part: tuple[PlainNetwork, Weights], rows: Value, inputs: int, outputs: int) -> Value:
+        flat = _plain(*part, rows.apply("Reshape", np.array([-1, inputs])))
+        return flat.apply("Reshape", np.array([-1, count, outputs]))
+
+    places = np.hstack([network.rows, np.tile(network.context, (count, 1))])
+    own = x.take(places)
+    present = x.take(np.arange(-count, 0)).reshape(count, 1)
+    pooled = (by_row(embed, own, places.shape[1], EMBEDDING) * present).reduced("Sum", 1) * POOLING
+    each = own.apply("Concat", pooled + np.zeros((count, 1)), axis=2)
+    scores = by_row(score, each, places.shape[1] + EMBEDDING, heads)
+    mean = (scores * present).reduced("Sum", 1) / present.reduced("Sum", 1)
+    state = pooled.reshape(EMBEDDING)
+    state = joined([x.take(network.context), state]) if len(network.context) else state
+    q = (scores - mean) * present + _plain(*value, state).reshape(1, heads)
+    return q.apply("Transpose", perm=[0, 2, 1])
 
 
 def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:

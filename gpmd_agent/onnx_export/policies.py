@@ -21,6 +21,7 @@ from gpmd_agent.onnx_export.text import fails_on
 from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
 from gpmd_agent.policies.reader import Reader
+from gpmd_agent.problems.candidates import CandidateProblem
 from gpmd_agent.problems.columns import Entry
 from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
 from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem, RowBatch
@@ -120,6 +121,9 @@ def _for_space(
     if problem.spaces.show_mask:
         mask = mask & (given[MASK,].cast().reshape(actions) > 0.0)
     mask = mask.take(np.arange(actions)[problem.spaces.actions.native_numbers])
+    if isinstance(problem, CandidateProblem):
+        flags = mask.cast() + nothing
+        inputs = joined([inputs, (flags.reduced("Sum") > 0.0).where(flags, 1.0)])
     tables = problem.rules.unmasked_oracle.tables()
     own = graph.constant(tables[:, :3])
     if len(tables) > 1:
@@ -135,6 +139,7 @@ def _for_space(
         if isinstance(own, gym.spaces.Box) and not problem.image:  # Near what it has learned on.
             scales = _members(policy.q)[0][0].normalization
             drawn = scales.mean + scales.std * rng.normal(size=(count, problem.width))
+            drawn = drawn[:, : problem.encoder.width]
             batch = drawn.reshape(count, *own.shape).clip(own.low, own.high).astype(own.dtype)
         if problem.spaces.show_mask:
             batch[MASK][:] = 1

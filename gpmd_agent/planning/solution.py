@@ -120,7 +120,12 @@ class Solution(Predictor):
         return np.array([by_step[step][i] for i, step in enumerate(steps)]), elapsed + 1
 
     def action_probabilities(
-        self, observation: object, action_masks: Any = None, *, t: int | None = None
+        self,
+        observation: object,
+        action_masks: Any = None,
+        *,
+        state: Any = None,
+        t: int | None = None,
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
         return self._action_sampler.probabilities(self._policy_at(t), observation, action_masks)

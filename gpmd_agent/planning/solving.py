@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from warnings import warn
 
@@ -16,9 +17,12 @@ from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
+from gpmd_agent.planning import semi_markov
 from gpmd_agent.planning.solution import Metadata, Solution, solution_fields
 from gpmd_agent.planning.verification import first_doubt
-from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets
+from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets, require_durations
+from gpmd_agent.problems.costs import Costs
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import shielded
@@ -63,7 +67,8 @@ def solve(
         budgets: Limits on expected costs. The answer may then have to randomize.
         horizon: Plan for this many decisions. ``policy`` is then (T, S, A), and ``v`` (T, S).
         final: With a horizon, each state's value after them: (S,), or ``{state: value}``.
-        average: Maximize the long-run reward a step. ``v`` is then the bias.
+        average: Maximize the long-run reward a step. ``v`` is then the bias. In a model with
+            durations, this and ``gamma`` go by time.
     """
     tau = checked_tau(regularizer, tau)
     budgets = checked_budgets(budgets)
@@ -71,6 +76,11 @@ def solve(
     spaces = None if env is None else Spaces.of_env(env, listed=True)
     axes = (spaces or Spaces.of_labels(mdp.states, mdp.actions)).axes
     regularizer = shielded(regularizer, axes, mdp)
+    require_durations(budgets, mdp.durations is not None)
+    if mdp.durations is not None:
+        solved = partial(solve, regularizer=regularizer, tau=tau, tol=tol)
+        solution = _by_time(mdp, axes, solved, budgets, gamma, horizon, final, average)
+        return solution._in(spaces) if spaces else solution
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
     if gamma is None and not average:
         mdp.warn_unless_own(criterion.problem.gamma)
@@ -101,14 +111,7 @@ def solve(
             f"rests on {best.certificate.basis}",
             stacklevel=2,
         )
-    # No file holds a function, but a model's states are all known, so its answers can be kept.
-    tables = criterion.problem.cost_tables(budgets)
-    as_tables = [
-        replace(budget, cost=table, _axes=None, _function=budget.cost)
-        if callable(budget.cost)
-        else budget
-        for budget, table in zip(budgets, tables, strict=True)
-    ]
+    as_tables = _with_tables(budgets, criterion.problem.cost_tables(budgets))
     metadata = Metadata(
         gamma=criterion.problem.gamma,
         average=average,
@@ -117,6 +120,40 @@ def solve(
         terminal=criterion.problem.terminal,
     )
     return Solution(**solution_fields(criterion.problem, best, metadata), _budgets=as_tables)
+
+
+def _by_time(
+    mdp: TabularMDP,
+    axes: Axes,
+    solved: semi_markov.Solver,
+    budgets: Sequence[Budget],
+    gamma: float | None,
+    horizon: int | None,
+    final: object,
+    average: bool,
+) -> Solution:
+    """``solve`` for a model with durations."""
+    if horizon is not None or final is not None:
+        raise ValueError("a horizon counts steps, so it cannot go with a model that has durations")
+    if average and gamma not in (None, 1):
+        raise ValueError("the long-run average has neither a horizon nor a gamma below 1")
+    if not average:
+        gamma = _DEFAULT_GAMMA if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
+        return semi_markov.discounted(mdp, solved, gamma, budgets)
+    solution = semi_markov.long_run(mdp, axes, solved, solve, budgets)
+    own = _with_tables(budgets, Costs(budgets, axes).tables(np.arange(mdp.n_states)))
+    metadata = replace(solution._metadata, budgets=described_budgets(own))
+    return replace(solution, _metadata=metadata, _budgets=own)
+
+
+def _with_tables(budgets: Sequence[Budget], tables: Sequence[Floats | None]) -> list[Budget]:
+    """No file holds a function, but a model's states are all known, so its answers can be kept."""
+    return [
+        replace(budget, cost=table, _axes=None, _function=budget.cost)
+        if callable(budget.cost)
+        else budget
+        for budget, table in zip(budgets, tables, strict=True)
+    ]
 
 
 def plain_value(
@@ -128,6 +165,9 @@ def plain_value(
     average: bool = False,
 ) -> float:
     """What ``policy`` earns from the start, with no penalty."""
+    if mdp.durations is not None:
+        by_time = Criterion(1.0 if average else gamma, average, duration="duration")
+        return by_time.exact_value(mdp, [policy], mdp.rewards)
     visits, _, extra = _criterion(mdp, None, None, 0.0, gamma, horizon, final, average).occupancy(
         policy
     )

@@ -9,17 +9,21 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from gpmd_agent.policies.amounts import NO_PROBABILITIES, AmountPolicy
+from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.amounts import QuantityProblem
 from gpmd_agent.problems.base import Distribution
+from gpmd_agent.problems.candidates import CandidateProblem
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.components import Components
+from gpmd_envs.play.masks import MASK
 from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.windows import first_of, is_window
 
 # The most observations whose cumulative probabilities are kept.
 _CACHED = 100_000
@@ -43,6 +47,7 @@ class ActionSampler:
         self._warned_of_masks = False
         self._reader: Reader | None = None
         self._cached_policy: Policy | None = None
+        self._resized: dict[int, tuple[Policy, Policy]] = {}
         self._sums: dict[tuple[Observation, bool], list[float]] = {}
 
     def reader(self, policy: Policy) -> Reader:
@@ -51,8 +56,28 @@ class ActionSampler:
             self._reader = Reader(policy.problem.spaces, self.source)
         return self._reader
 
+    def act_from(
+        self,
+        state: Any,
+        episode_start: Any,
+        policy: Policy,
+        value: object,
+        deterministic: bool,
+        masks: object,
+    ) -> tuple[Any, Any]:
+        """As ``act``, with the policy's memory before and after. That is None if it has none."""
+        spaces = policy.problem.spaces
+        if not is_window(spaces.observations.space) or is_window(value):
+            return self.act(policy, value, deterministic, masks), None
+        space = spaces.observations.space
+        batch, many = windows_for(space, value, state, episode_start)
+        masks = _shown_masks(value) if masks is None else masks
+        actions = self.act(policy, batch if many else first_of(space, batch), deterministic, masks)
+        return actions, state_after(space, batch, actions)
+
     def act(self, policy: Policy, value: object, deterministic: bool, masks: object) -> Any:
         """An action for one observation, or a batch of actions for a batch."""
+        policy = self._sized(policy, value)
         reader = self.reader(policy)
         if masks is None and isinstance(policy.problem, QuantityProblem):
             masks = policy.problem.limits_if_none_are_given()
@@ -71,10 +96,18 @@ class ActionSampler:
             return actions.space.start + actions.space.dtype.type(numbers[0])
         return actions.value(numbers[0])
 
-    def probabilities(self, policy: Policy, value: object, masks: object) -> Floats:
+    def probabilities(
+        self, policy: Policy, value: object, masks: object, state: Any = None
+    ) -> Floats:
         """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
         if isinstance(policy.problem, QuantityProblem):
             raise ValueError(NO_PROBABILITIES)
+        space = policy.problem.spaces.observations.space
+        if is_window(space) and not is_window(value):
+            masks = _shown_masks(value) if masks is None else masks
+            batch, many = windows_for(space, value, state, None)
+            value = batch if many else first_of(space, batch)
+        policy = self._sized(policy, value)
         observations, many = self.reader(policy).read(value, masks)
         p = self.distribution(policy, observations, deterministic=False)
         return p if many else p[0]
@@ -105,6 +138,17 @@ class ActionSampler:
                 stacklevel=5,
             )
         return p
+
+    def _sized(self, policy: Policy, value: object) -> Policy:
+        """A policy on candidates, for as many rows as ``value`` has."""
+        if not isinstance(policy.problem, CandidateProblem):
+            return policy
+        rows = policy.problem.rows_in(value)
+        if rows == len(policy.problem.axes.actions):
+            return policy
+        if rows not in self._resized or self._resized[rows][0] is not policy:
+            self._resized[rows] = policy, policy.on(policy.problem.with_rows(rows))
+        return self._resized[rows][1]
 
     def _drawn(
         self, policy: Policy, observations: Observations, deterministic: bool
@@ -144,6 +188,10 @@ class ActionSampler:
                 "observation, so it may pick a masked action; pass action_masks=",
                 stacklevel=6,
             )
+
+
+def _shown_masks(observation: object) -> object:
+    return observation.get(MASK) if isinstance(observation, dict) else None
 
 
 def likeliest(distribution: Distribution) -> Floats:

@@ -49,7 +49,7 @@ class NetworkBaseline(OraclePolicy):
     ask: Ask
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
-        observations = self.problem.encoder.decode_batch(batch.inputs)
+        observations = self.problem.observations_of(batch.inputs)
         p = _within_rules(self.ask, observations, batch.oracle)
         return Choice(p, batch.oracle.penalty(p), 0.0, 0)
 

@@ -73,6 +73,10 @@ class Policy(ABC):
     def as_table(self) -> "TablePolicy":
         raise NoTable
 
+    def on(self, problem: Any) -> "Policy":
+        """A policy on candidates, for the same problem with another number of them."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class TablePolicy(Policy):
@@ -151,6 +155,10 @@ class OraclePolicy(Policy):
             values[rows] = self.q(self.problem.batch(observations[rows]).inputs)
         return values
 
+    def on(self, problem: Any) -> "OraclePolicy":
+        q: Any = self.q
+        return replace(self, problem=problem, q=q.on(problem))
+
     def as_table(self) -> TablePolicy:
         """On the states seen, where the network has taken over from a table."""
         seen = self.problem.seen
@@ -171,6 +179,11 @@ class MixedPolicy(OraclePolicy):
     """The mean of several Q-functions' policies. Hard rules are convex, so it keeps them too."""
 
     parts: Sequence[tuple[float, Callable[[Any], Floats]]]  # Each one's share.
+
+    def on(self, problem: Any) -> "OraclePolicy":
+        parts: Any = self.parts
+        moved = [(share, q.on(problem)) for share, q in parts]
+        return replace(self, problem=problem, q=moved[0][1], parts=moved)
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         inputs, oracle = batch

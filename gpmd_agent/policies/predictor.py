@@ -56,18 +56,26 @@ class Predictor(ABC):
         deterministic: bool = False,
         action_masks: object = None,
     ) -> tuple[Any, Any]:
-        """Return ``(action, None)`` for one observation or a batch, as Stable-Baselines3 does.
+        """Return ``(action, state)`` for one observation or a batch, as Stable-Baselines3 does.
+
+        A policy with a memory needs its last ``state`` back, and forgets it at an ``episode_start``.
 
         ``deterministic`` takes the likeliest action, except in a state where always doing so would
         break a cap or a floor. An agent asks its ``Simulator`` for masks, and a table remembers
         those that it saw. Any others must be passed as ``action_masks``, or there is a warning.
         """
         policy = self._current_policy()
-        return self._action_sampler.act(policy, observation, deterministic, action_masks), None
+        return self._action_sampler.act_from(
+            state, episode_start, policy, observation, deterministic, action_masks
+        )
 
-    def action_probabilities(self, observation: object, action_masks: object = None) -> Floats:
+    def action_probabilities(
+        self, observation: object, action_masks: object = None, *, state: Any = None
+    ) -> Floats:
         """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
-        return self._action_sampler.probabilities(self._current_policy(), observation, action_masks)
+        return self._action_sampler.probabilities(
+            self._current_policy(), observation, action_masks, state
+        )
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """Make the draws of ``predict`` repeatable."""

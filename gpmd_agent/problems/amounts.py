@@ -37,7 +37,7 @@ class QuantityProblem(FeatureProblem):
 
     @staticmethod
     def of_env(env: gym.Env, spaces: Spaces, objective: Objective) -> "QuantityProblem":
-        if len(objective.observed_costs) < len(objective.budgets):
+        if not all(isinstance(budget.cost, str) for budget in objective.budgets):
             raise ValueError(COST_OF_AMOUNTS)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
         given = []
@@ -54,6 +54,7 @@ class QuantityProblem(FeatureProblem):
     def restored(cls, content: State, objective: Objective) -> "QuantityProblem":
         spaces = Spaces.restored(content, listed=False)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
+        problem.clock.restore(content["clock"])
         problem.groups = content["groups"]
         problem.usual_limits = content["usual_limits"]
         return problem

@@ -36,7 +36,8 @@ class Budget:
         cost: A table, as for a regularizer; or the name of a key of ``info``, or of a log's column.
         limit: The most that may be spent.
         per: "episode" limits an episode's undiscounted cost, up to its termination or truncation.
-            "step" limits the long-run mean cost. By default it is summed as the reward is.
+            "step" limits the long-run mean cost, and "time" that for each unit of the steps'
+            durations. By default it is summed as the reward is.
     """
 
     cost: Table
@@ -52,7 +53,7 @@ class Budget:
             object.__setattr__(self, "cost", table)
         checked_number("limit", self.limit, -math.inf, math.inf, "()")
         if self.per is not None:
-            one_of("per", self.per, ["episode", "step"])
+            one_of("per", self.per, ["episode", "step", "time"])
 
 
 def checked_budgets(budgets: object) -> list[Budget]:
@@ -61,6 +62,14 @@ def checked_budgets(budgets: object) -> list[Budget]:
     if not all(isinstance(budget, Budget) for budget in listed):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
     return listed
+
+
+def require_durations(budgets: Sequence[Budget], has_durations: bool) -> None:
+    if not has_durations and any(budget.per == "time" for budget in budgets):
+        raise ValueError(
+            'a budget per="time" needs the steps\' lengths: duration= for an environment, or '
+            'durations= for a model. Where steps are equally long, use per="step"'
+        )
 
 
 def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:

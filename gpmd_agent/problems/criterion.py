@@ -11,8 +11,8 @@ environment or a simulator, and in a log:
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 from warnings import warn
 
 import numpy as np
@@ -57,19 +57,23 @@ class Criterion:
         max_steps: The most steps of a run, if the user or a plan's horizon limits them.
         survival: For an episode's sum in a model, the chance that the episode is not truncated
             before each step. None if it never is.
+        duration: The key of ``info`` with each step's length in time, if the discount and the mean
+            go by time. In a model, any name stands for its own durations.
     """
 
     gamma: float = 1.0
     average: bool = False
     max_steps: int | None = None
     survival: Floats | None = field(default=None, compare=False)
+    duration: str | None = None
 
     def of_cost(self, per: str | None, survival: Floats | None = None) -> "Criterion":
         """How a budget with this ``per`` is summed, where the reward is summed by ``self``."""
         if per is None:
             return self
-        if per == "step":
-            return Criterion(average=True, max_steps=self.max_steps)
+        if per in ("step", "time"):
+            duration = self.duration if per == "time" else None
+            return Criterion(average=True, max_steps=self.max_steps, duration=duration)
         return Criterion(max_steps=self.max_steps, survival=survival)
 
     @property
@@ -79,18 +83,23 @@ class Criterion:
 
     def __str__(self) -> str:
         if self.average:
-            return "reward a step"
-        return "episode return" if self.gamma == 1 else f"return discounted by {self.gamma:g}"
+            return "reward a unit of time" if self.duration else "reward a step"
+        if self.gamma == 1:
+            return "episode return"
+        return f"return discounted by {self.gamma:g}" + " a unit of time" * bool(self.duration)
 
     # In runs, whether played or logged.
 
-    def run_length(self, time_limit: float, for_average: int, negligible: float) -> int:
+    def run_length(
+        self, time_limit: float, for_average: int, negligible: float, pace: float = 1.0
+    ) -> int:
         """The most steps that a run needs.
 
         Args:
             time_limit: That of the environment, or infinity.
             for_average: The length of a run for the long-run mean.
             negligible: The discount at which the rest of a sum no longer matters.
+            pace: The duration of a typical step.
         """
         if self.average:
             return self.max_steps or for_average
@@ -98,6 +107,7 @@ class Criterion:
             limit = min(self.max_steps or math.inf, time_limit)
             return LONGEST_EPISODE if limit == math.inf else int(limit)
         needed = math.ceil(math.log(negligible) / math.log(self.gamma)) if self.gamma else 1
+        needed = math.ceil(needed / pace) if self.duration else needed
         return min(needed, self.max_steps or needed)
 
     def step_weights(self, steps: int) -> Floats:
@@ -108,8 +118,23 @@ class Criterion:
         burn_in = int(BURN_IN * steps)
         return (time >= burn_in) / (steps - burn_in)
 
+    def weights_by_time(self, durations: Floats, steps: int) -> Floats:
+        """The same for runs whose steps took (t, n) ``durations``, of at most so many ``steps``.
+
+        A step after a run's end has a duration of zero.
+        """
+        if not self.average:
+            return self.gamma ** (durations.cumsum(axis=0) - durations)
+        counted = np.arange(len(durations))[:, None] >= int(BURN_IN * steps)
+        return counted / require_time((counted * durations).sum(axis=0))
+
     def weights_in_pieces(
-        self, lengths: Ints, terminated: Bools, truncated_at: Floats, burn_in: Ints
+        self,
+        lengths: Ints,
+        terminated: Bools,
+        truncated_at: Floats,
+        burn_in: Ints,
+        durations: Floats | None = None,
     ) -> Floats:
         """The same for n runs that may have been cut short, as (longest, n).
 
@@ -120,6 +145,7 @@ class Criterion:
             terminated: Whether each ended in a termination.
             truncated_at: The steps after which each one's episode is truncated, or infinity.
             burn_in: The first steps of each that the long-run mean leaves out.
+            durations: (longest, n) Of the steps, if they are known.
         """
         time = np.arange(lengths.max())[:, None]
         played = time < lengths
@@ -129,6 +155,11 @@ class Criterion:
             return (played & (time < truncated_at)).astype(float)
         # The second half of a run that was cut short stands for the steps that would have followed.
         gamma = self.gamma
+        if self.duration and durations is not None:
+            latest = played & (time >= lengths // 2)
+            span = np.maximum((latest * durations).sum(axis=0), 1e-300)
+            rest = ~terminated * gamma ** durations.sum(axis=0) / (-math.log(gamma or 1e-300))
+            return self.weights_by_time(durations, 0) * played + latest * rest / span
         latest = gamma ** np.maximum(lengths - 1 - time, 0) * (played & (time >= lengths // 2))
         rest = ~terminated * gamma**lengths / (1 - gamma)
         return gamma**time * played + rest * latest / latest.sum(axis=0)
@@ -146,6 +177,14 @@ class Criterion:
 
         Step t is played by ``policies[t]``, and all later steps by the last of them.
         """
+        if self.duration and not self.by_episode:
+            assert mdp.durations is not None
+            if self.average:
+                by_step = replace(self, duration=None)
+                time = by_step.exact_value(mdp, policies, mdp.durations)
+                return by_step.exact_value(mdp, policies, rewards) / float(require_time(time))
+            timed, gamma = mdp.discounted_by_time(self.gamma)
+            return replace(self, gamma=gamma, duration=None).exact_value(timed, policies, rewards)
         rewards = np.ascontiguousarray(rewards)
         policy = policies[-1]
         r_pi = average(policy, rewards)
@@ -195,6 +234,13 @@ class Criterion:
         steps = len(self.survival)
         require_memory(8.0 * steps * len(initial), f"a budget over episodes of {steps:,} steps")
         return _forwards(mdp.dynamics, np.ascontiguousarray(policy), initial, steps)
+
+
+def require_time(spans: Any) -> Any:
+    """The time that passes in the long run, which must not be none."""
+    if np.any(spans <= 0):
+        raise ValueError("no time passes in the long run, since every step has a duration of 0")
+    return spans
 
 
 def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:

@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.windows import NEWEST, PAST_OBSERVATIONS, is_window
 
 # Values of an entry of a MultiDiscrete, up to which they may be categories. More are a count.
 _MOST_CATEGORIES = 10
@@ -18,17 +19,27 @@ class Encoder:
     Without ``ordinal`` it gives what ``gymnasium.spaces.flatten`` does, in which every discrete
     entry is one-hot. With it, such an entry is also given as its number, so that a network can
     generalize between neighbouring counts.
+
+    A window's inputs end with the differences of its successive frames. Those may be tiny beside
+    the frames, and get scales of their own in this way.
+
+    Attributes:
+        differences: (2, n) The inputs that each of those is the first less the second of.
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
         self.space = space
         self.parts: dict[Any, Encoder] = {}
+        self.differences = np.zeros((2, 0), np.int64)
         self.sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
         self.numbers = 0  # The entries that come first, as numbers.
         if isinstance(space, spaces.Dict | spaces.Tuple):
             named: Any = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
             self.parts = {name: Encoder(part, ordinal) for name, part in named}
             self.width: int = sum(part.width for part in self.parts.values())
+            if is_window(space):
+                self.differences = self._successive_frames()
+                self.width += self.differences.shape[1]
         elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
             sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
             self.sizes = np.ravel(sizes).astype(np.int64)
@@ -42,7 +53,13 @@ class Encoder:
 
     def encode(self, batch: Any) -> Any:
         if self.parts:
-            return np.hstack([part.encode(batch[name]) for name, part in self.parts.items()])
+            inputs = np.hstack([part.encode(batch[name]) for name, part in self.parts.items()])
+            if not self.differences.size:
+                return inputs
+            inputs = inputs.astype(np.result_type(inputs, np.float32), copy=False)
+            return np.hstack(
+                [inputs, inputs[:, self.differences[0]] - inputs[:, self.differences[1]]]
+            )
         if isinstance(self.space, spaces.Text):
             return np.array([gym.spaces.flatten(self.space, each) for each in batch])
         if self.sizes is None:
@@ -54,12 +71,30 @@ class Encoder:
         np.put_along_axis(inputs, (digits + self._offsets)[:, coded], 1.0, axis=1)
         return inputs
 
+    def _successive_frames(self) -> Ints:
+        now = self.parts[NEWEST]
+        pairs = [np.zeros((2, 0), np.int64)]
+        pasts = self.parts[PAST_OBSERVATIONS]._boxes(now.width)
+        for own, past in zip(now._boxes(0), pasts, strict=True):
+            pairs.append(np.array([np.append(own, past)[: len(past)], past]))
+        return np.hstack(pairs)
+
+    def _boxes(self, first: int) -> list[Ints]:
+        """The inputs of each float ``Box`` in the space, if its own begin at ``first``."""
+        found = []
+        for part in self.parts.values():
+            found += part._boxes(first)
+            first += part.width
+        if isinstance(self.space, spaces.Box) and np.dtype(self.space.dtype).kind == "f":
+            found.append(first + np.arange(self.width))
+        return found
+
     def decode_batch(self, inputs: Floats) -> Any:
         """The way back from ``encode``."""
         space = self.space
         if self.parts:
-            ends = np.cumsum([part.width for part in self.parts.values()])[:-1]
-            pieces = zip(self.parts.values(), np.split(inputs, ends, axis=1), strict=True)
+            ends = np.cumsum([part.width for part in self.parts.values()])
+            pieces = zip(self.parts.values(), np.split(inputs, ends, axis=1)[:-1], strict=True)
             values = [part.decode_batch(piece) for part, piece in pieces]
             named = isinstance(space, spaces.Dict)
             return dict(zip(self.parts, values, strict=True)) if named else tuple(values)
@@ -74,7 +109,7 @@ class Encoder:
         """The value of one row of inputs."""
         space = self.space
         if self.parts:
-            pieces = np.split(inputs, np.cumsum([x.width for x in self.parts.values()])[:-1])
+            pieces = np.split(inputs, np.cumsum([x.width for x in self.parts.values()]))[:-1]
             values = [x.decode(y) for x, y in zip(self.parts.values(), pieces, strict=True)]
             named = isinstance(space, spaces.Dict)
             return dict(zip(self.parts, values, strict=True)) if named else tuple(values)

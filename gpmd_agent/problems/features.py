@@ -1,5 +1,6 @@
 """Problems for function approximation: an observation is a vector of features, not a row."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
@@ -10,6 +11,7 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.clock import Clock
 from gpmd_agent.problems.component_rules import ComponentRules, by_component
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.encoding import Encoder
@@ -81,6 +83,16 @@ class NetworkProblem(Problem):
     def seen_inputs(self) -> Floats:
         raise NotImplementedError
 
+    def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
+        """A mean and a spread for each input. Convolutions share weights, so pixels share those."""
+        if self.image:
+            centre = inputs.mean(dtype=float) if inputs.dtype.kind == "f" else 0.0
+            reach = max(float(inputs.max()) - centre, centre - float(inputs.min())) or 1.0
+            return np.full(inputs.shape[1], centre), np.full(inputs.shape[1], reach)
+        std = inputs.std(axis=0, dtype=float)
+        std[std == 0] = np.median(std[std > 0]) if std.any() else 1.0
+        return inputs.mean(axis=0, dtype=float), std
+
 
 class FeatureProblem(NetworkProblem):
     """The observations are an environment's.
@@ -88,10 +100,17 @@ class FeatureProblem(NetworkProblem):
     Attributes:
         ordinal: Whether discrete entries are also given to the network as numbers.
         costs: What a step costs of each budget.
+        clock: Accounts for the steps' durations, and for the long run.
         masked: Whether a mask has ruled out an action while it learned.
     """
 
     masked = False
+
+    @property
+    def horizon(self) -> float:
+        """In steps, where the discount goes by time."""
+        discount = self.clock.discounts(self.clock.pace)
+        return 1 / (1 - discount) if discount < 1 else math.inf
 
     def __init__(
         self, spaces: Spaces, objective: Objective, ordinal: bool = False, image: bool = False
@@ -122,6 +141,7 @@ class FeatureProblem(NetworkProblem):
             )
         self.shape = (isinstance(space, gym.spaces.Box) and space.shape) or (self.width,)
         self.costs = Costs(objective.budgets, self.axes, self.observations)
+        self.clock = Clock(objective)
         self._by_state = self.rules.terms.rows > 1
         self._functions = functions_in(self.rules.functions)
         self._cached_rules: dict[Any, Floats] = {}
@@ -155,6 +175,7 @@ class FeatureProblem(NetworkProblem):
         problem = cls(spaces, objective, content.get("ordinal", False), content.get("image", False))
         problem.seen = seen
         problem.masked = content.get("masked", False)
+        problem.clock.restore(content.get("clock", {}))
         return problem
 
     def state(self) -> State:
@@ -163,6 +184,7 @@ class FeatureProblem(NetworkProblem):
             "ordinal": self.ordinal,
             "image": self.image,
             "masked": self.masked,
+            "clock": self.clock.state(),
             "seen": self.seen and self.seen.state(),
         }
 
@@ -180,11 +202,11 @@ class FeatureProblem(NetworkProblem):
             keys, masks = zip(*observations, strict=True)
             flags = stacked_masks(masks, len(self.axes.actions))
             return self.batch_of_values(self.observations.checked_batch(keys), flags)
-        inputs = np.array([self.inputs(key) for key, _ in observations])
+        inputs = np.array([self.inputs(*observation) for observation in observations])
         return self.batch_of(inputs, np.array(list(map(self.rules_at, observations))))
 
     def batch_of_values(self, values: object, masks: Bools | None) -> Batch:
-        inputs = self.encoder.encode(values)
+        inputs = self.encoded(values, masks)
         if masks is None and not (self._functions or self._by_state):
             return self.batch_of(inputs, self._common_rules)
         states = np.full(len(inputs), UNNUMBERED)
@@ -196,6 +218,14 @@ class FeatureProblem(NetworkProblem):
         if oracle.terms.custom:
             oracle.states = self._states(inputs)
         return Batch(inputs, oracle)
+
+    def encoded(self, values: Any, masks: Bools | None) -> Floats:
+        """(n, width) The network's inputs."""
+        return self.encoder.encode(values)
+
+    def observations_of(self, inputs: Floats) -> Any:
+        """The way back, to a batch."""
+        return self.encoder.decode_batch(inputs)
 
     def note(self, values: object, masks: Bools | None) -> None:
         """Add observations to those ``seen``, if they are kept."""
@@ -225,7 +255,7 @@ class FeatureProblem(NetworkProblem):
             self._last = rules, self.batch_of(inputs[None], rules[None]).oracle
         return Batch(inputs[None], self._last[1])
 
-    def inputs(self, key: Hashable) -> Floats:
+    def inputs(self, key: Hashable, mask: bytes | None) -> Floats:
         """An observation as one vector."""
         index = self.observations
         if isinstance(index.space, gym.spaces.Box) and (index.continuous or self.image):
@@ -294,7 +324,7 @@ class FeatureProblem(NetworkProblem):
         index = self.observations
         space = self.observations.space
         if isinstance(space, gym.spaces.Box):
-            values = inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
+            values = self.observations_of(inputs)
         else:
             values = np.fromiter(map(self.encoder.decode, inputs), object)
         return values if index.open else np.array(list(map(index.index, values)))

@@ -7,11 +7,13 @@ from typing import Any
 
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import ActionCost, Regularizer
 from gpmd_agent.regularizers.base import Sum, functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.checks import checked_number
+from gpmd_envs.play.durations import Duration
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,19 @@ class Objective:
     oracle_type: type[Oracle] = Oracle
     budgets: Sequence[Budget] = ()
     action_levels: Any = None
+    average: bool = False  # Whether the long run counts. ``gamma`` then only serves learning.
+    duration: str | None = None  # The key of ``info`` with a step's length in time.
 
     @property
     def observed_costs(self) -> list[str]:
-        """The names of the costs that come with each step."""
-        return [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
+        """The names of the costs that come with each step, and last that of its duration."""
+        names = [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
+        return names if self.duration is None else [*names, Duration(self.duration)]
+
+    @property
+    def criterion(self) -> Criterion:
+        """How the reward is summed."""
+        return Criterion(1.0 if self.average else self.gamma, self.average, duration=self.duration)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))

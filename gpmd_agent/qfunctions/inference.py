@@ -54,6 +54,7 @@ class PlainNetwork:
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
         self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
+        self.size = self._ends[-1]  # Of the weights.
         self._unpacked: tuple[Any, list[Any]] = None, []
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
@@ -93,15 +94,18 @@ class PlainNetwork:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_unpacked": (None, [])}
 
-    def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
+    def differentiator(
+        self, weights: Singles, gradient: Singles, by_inputs: bool = False
+    ) -> Callable[[Any, Any], Any]:
         """A function of ``(inputs, slope)`` that writes a loss's ``gradient`` at ``weights``.
 
-        ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them.
+        ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them. With
+        ``by_inputs``, the function returns those by its inputs.
         """
         *layers, matrix, bias = self.parts(weights)
         slots = self.parts(gradient)
 
-        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
+        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> Any:
             outputs = inputs
             kept = []
             first = 2 * len(self.convolutions)
@@ -125,11 +129,12 @@ class PlainNetwork:
                 _backward(delta, normal, scales, outputs, layers[i + 2], *slots[i + 1 : i + 4])
                 np.matmul(delta.T, inputs, out=slots[i])
                 above = layers[i]
-            delta = delta @ above if images else delta
+            delta = delta @ above if images or by_inputs else delta
             for i, layer in reversed(list(enumerate(self.convolutions))):
                 delta = layer.backward(delta, *images.pop(), slots[2 * i], slots[2 * i + 1])
                 if images:
                     delta = layer.by_inputs(delta, layers[2 * i], images[-1][0].shape[1])
+            return delta if by_inputs else None
 
         return differentiate
 

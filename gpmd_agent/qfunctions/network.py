@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 from warnings import warn
@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import PRECISE, NoTable, OraclePolicy
+from gpmd_agent.problems.candidates import CandidateProblem
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.convolutions import convolutions
 from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
+from gpmd_agent.qfunctions.sets import SetNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.compiled import always_compiled, one_blas_thread
@@ -38,18 +40,6 @@ class Normalization:
     offset: Any = 0.0  # Is added to each head's Q, so that the network need not learn its level.
     advantage_learning: float = 0.0  # The outputs have the advantages over 1 less this.
     furthest: float = 10.0  # Standard deviations, at which an input is clipped.
-
-    def fit_inputs(self, inputs: Floats, pixels: bool = False) -> None:
-        """Convolutions share their weights, so ``pixels`` share one scale."""
-        if pixels:
-            centre = inputs.mean(dtype=float) if inputs.dtype.kind == "f" else 0.0
-            reach = max(float(inputs.max()) - centre, centre - float(inputs.min())) or 1.0
-            self.mean, self.std = np.full((2, inputs.shape[1]), [[centre], [reach]])
-            return
-        std = inputs.std(axis=0, dtype=float)
-        std[std == 0] = np.median(std[std > 0]) if std.any() else 1.0
-        self.mean = inputs.mean(axis=0, dtype=float)
-        self.std = std
 
     def standardized(self, inputs: Floats) -> Weights:
         inputs = inputs.view(np.uint8) if inputs.dtype == np.bool_ else inputs
@@ -102,8 +92,12 @@ class QNetwork:
             value_scale,
             convolutions(problem.shape) if problem.image else [],
         )
+        self._own: PlainNetwork | SetNetwork = self._plain  # Where the user gave no features.
+        if isinstance(problem, CandidateProblem):
+            places = problem.row_inputs, problem.context_inputs
+            self._own = SetNetwork(*places, hidden, self.heads, value_scale)
         # Whether its weights can be converted to another normalization.
-        self.convertible = self._features is None and not problem.image
+        self.convertible = self._features is None and not problem.image and self._own is self._plain
         self.has_features = not (self._features is None or isinstance(features, Absent))
         self._saved_features: State | None = None  # Kept for a module that is not at hand.
         if self.has_features:
@@ -130,16 +124,30 @@ class QNetwork:
         )
 
     @property
-    def backend(self) -> "PlainNetwork | DuelingModule":
+    def backend(self) -> "PlainNetwork | SetNetwork | DuelingModule":
         """What works out the outputs and the gradients."""
-        return self._plain if self._features is None else self.module
+        return self._own if self._features is None else self.module
 
     @cached_property
     def initial_weights(self) -> Weights:
         """Random ones, whose outputs are zero. The seed decides them."""
         if self._features is None:
-            return self._plain.initial_weights(np.random.default_rng(self._seed))
+            return self._own.initial_weights(np.random.default_rng(self._seed))
         return self.module.initial_weights
+
+    def on(self, problem: CandidateProblem) -> "QNetwork":
+        """The one that takes the same weights, for another number of candidates."""
+        old = self.problem
+        assert isinstance(old, CandidateProblem)
+        network = QNetwork(problem, None, self._hidden, self._seed, self.heads, self.value_scale)
+        mean = np.zeros(problem.width)
+        std = np.ones(problem.width)
+        for new, own in ((mean, self.normalization.mean), (std, self.normalization.std)):
+            own = np.broadcast_to(own, old.width)
+            new[problem.row_inputs] = own[old.row_inputs[0]]
+            new[problem.context_inputs] = own[old.context_inputs]
+        network.normalization = replace(self.normalization, mean=mean, std=std)
+        return network
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits the threads for the time of training."""
@@ -170,7 +178,7 @@ class QNetwork:
             return np.zeros((len(inputs), self.heads, self.actions))
         scaled = self.normalization.standardized(inputs)
         backend = self.backend
-        precise = PRECISE.get() and backend is self._plain
+        precise = PRECISE.get() and backend is self._own
         outputs = backend.predict(weights, scaled.astype(float) if precise else scaled)
         outputs = outputs * self.normalization.units[:, None]
         offset = self.normalization.offset
@@ -223,6 +231,9 @@ class NetworkQ(QFunction):
 
     def __call__(self, inputs: Floats) -> Floats:
         return self.lagrangian(self.network.outputs(self.weights, inputs))
+
+    def on(self, problem: CandidateProblem) -> "NetworkQ":
+        return replace(self, network=self.network.on(problem))
 
     def lagrangian(self, heads: Floats) -> Floats:
         """With the advantages at their true size, below the best action's value."""

@@ -19,6 +19,7 @@ from gpmd_agent.regularizers.batched import Batched
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.states import States
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.windows import is_window, newest
 
 Table = Any
 
@@ -51,7 +52,7 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
 
 @dataclass(frozen=True)
 class ByObservation:
-    """A table argument that was given as a function."""
+    """A table argument that was given as a function. It sees only the newest of a window."""
 
     function: Callable[[Any], Any]
     name: str
@@ -59,6 +60,7 @@ class ByObservation:
     valid: Callable[[Floats], Any]
 
     def __call__(self, observation: object, actions: int) -> Floats:
+        observation = newest(observation)
         answer = self.function(observation)
         try:
             row = checked_table(self.name, answer, self.wanted, self.valid)
@@ -73,6 +75,8 @@ class ByObservation:
 
     def rows(self, observations: Sequence[Any], actions: int) -> Floats:
         """(n, A). The answers are checked together, and singly only to name a wrong one."""
+        if len(observations) and is_window(observations[0]):
+            observations = list(map(newest, observations))
         if isinstance(self.function, Batched) and len(observations):
             rows = np.asarray(self.function.of_each(observations), float)
             rows = np.repeat(rows[:, None], actions, axis=1) if rows.ndim == 1 else rows

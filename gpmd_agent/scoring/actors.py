@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from gpmd_agent.policies.action_sampler import ActionSampler, likeliest
 from gpmd_agent.policies.amounts import AmountPolicy
+from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
@@ -19,12 +21,14 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.distributions import read_distributions
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.play.amounts import Amounts
+from gpmd_envs.play.candidates import Candidates
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.descriptions import same_values
 from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import Index
+from gpmd_envs.play.windows import is_window, length_of, newest
 from gpmd_envs.simulation.batches import Rows, StateBatch, Values, distinct, drawn, select
 
 
@@ -42,6 +46,9 @@ class Actor(ABC):
 
     def seed(self, seed: int) -> None:  # noqa: B027
         """Seed its own draws. The global generators are seeded for it."""
+
+    def forget(self, rows: Bools) -> None:  # noqa: B027
+        """In these rows of its batches, the next observation begins an episode."""
 
     def own_actions(self, space: gym.Space) -> Index | None:
         """Its own numbering of the actions in ``space``, with its grid, if it has one."""
@@ -113,7 +120,14 @@ class PolicyActor(Actor):
         self.deterministic = deterministic or self.decides_amounts
         self.horizon = predictor._horizon
         self._sampler = ActionSampler(0)
+        self._state: Any = None  # Of its memory.
+        self._starts: Bools | None = None
         self._compared: tuple[gym.Env | None, bool, bool] = None, False, False
+
+    @cached_property
+    def memory(self) -> int:
+        """The past steps that it sees."""
+        return length_of(self.policy().problem.spaces.observations.space)
 
     @property
     def reader(self) -> Reader:
@@ -141,6 +155,10 @@ class PolicyActor(Actor):
         """The global generator has ``seed`` itself, and an environment may draw from that."""
         self._sampler.random.seed(f"actions {seed}")
 
+    def refuse_memory(self, source: str, remedy: str) -> None:
+        if self.memory:
+            raise ValueError(f"a policy's memory cannot be kept in {source}; {remedy}")
+
     def own_actions(self, space: gym.Space) -> Index | None:
         own = self.policy().problem.spaces.actions.space
         return (
@@ -148,14 +166,32 @@ class PolicyActor(Actor):
         )
 
     def act(self, observation: Any, mask: object, t: int) -> Any:
-        return self._sampler.act(self.policy(t), observation, self.deterministic, mask)
+        action, self._state = self._sampler.act_from(
+            self._state if t else None, None, self.policy(t), observation, self.deterministic, mask
+        )
+        return action
+
+    def forget(self, rows: Bools) -> None:
+        self._starts = rows
 
     def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
+        if not self.memory or is_window(states.values):
+            return self._on_batch(states, env, t, uniforms)
+        space = self.policy().problem.spaces.observations.space
+        batch, _ = windows_for(space, states.values, self._state if t else None, self._starts)
+        actions = self._on_batch(StateBatch(batch, states.masks), env, t, uniforms)
+        self._state = state_after(space, batch, actions)
+        self._starts = None
+        return actions
+
+    def _on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
         policy = self.policy(t)
         spaces = policy.problem.spaces
         if env is not self._compared[0]:
             self._compared = env, *_same_spaces(spaces, env)
         _, same_states, same_actions = self._compared
+        if isinstance(env.action_space, Candidates) and not same_actions:
+            return self._sampler.act(policy, states.values, self.deterministic, states.masks)
         if not same_actions:
             return super().act_on_batch(states, env, t, uniforms)
         if isinstance(policy, AmountPolicy) and same_states:
@@ -272,9 +308,9 @@ def fitted(action: Any, space: Any) -> Any:
 
 def _same_spaces(own: Spaces, env: gym.Env) -> tuple[bool, bool]:
     """For observations, and for actions. Other observations go through ``predict``'s checks."""
-    states = own.observations.space
+    states = newest(own.observations.space)
     actions = own.actions.space
-    shown = env.observation_space
+    shown = newest(env.observation_space)
     boxes = all(isinstance(x, gym.spaces.Box) for x in (states, shown))
     return (
         states is not None

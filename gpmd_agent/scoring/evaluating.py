@@ -10,7 +10,7 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.problems.budget import Budget, checked_budgets, tied_like
+from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations, tied_like
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.scoring.actors import actor_of
 from gpmd_agent.scoring.logged import LogSource
@@ -22,6 +22,8 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.model_table import is_model
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.durations import watching_for_durations
+from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.wrappers import normalizers
 
 
@@ -32,6 +34,7 @@ def evaluate(
     baseline: object = None,
     gamma: float | None = None,
     average: bool = False,
+    duration: str | None = None,
     episodes: int | None = None,
     max_steps: int | None = None,
     budgets: Sequence[Budget] | None = None,
@@ -64,6 +67,8 @@ def evaluate(
             environment's time limit. A discounted return goes on past that limit.
         average: The value is the long-run reward a step. Time limits do not apply, an episode that
             ends is followed by another, and the first fifth of each run is left out.
+        duration: The key of ``info`` with a step's length in time, by which ``gamma`` and
+            ``average`` then go. By default an agent's own. A model has its own durations.
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
         max_steps: The most steps of each. For the average it is their length, by default 5,000.
@@ -87,7 +92,32 @@ def evaluate(
     reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
-    return opened.evaluate(actors, Criterion(gamma, average, max_steps), budgets)
+    duration = duration_in(opened, duration, policy, budgets)
+    with watching_for_durations(duration is None and (average or gamma < 1)):
+        return opened.evaluate(
+            actors, Criterion(gamma, average, max_steps, None, duration), budgets
+        )
+
+
+def duration_in(
+    source: Source, given: str | None, policy: object, budgets: Sequence[Budget]
+) -> str | None:
+    """What ``Criterion.duration`` is to be, if the user has ``given`` this."""
+    if not isinstance(given, str | None):
+        raise TypeError(f"duration must be a key of info, got {given!r:.80}")
+    own = policy._criterion.duration if isinstance(policy, Predictor) else None
+    if isinstance(source, PlayedSource):
+        core = getattr(source.env, "unwrapped", None)
+        in_model = isinstance(core, TabularEnv) and core.mdp.durations is not None
+        duration = given or own or ("duration" if in_model else None)
+    elif isinstance(source, ModelSource) and source.mdp.durations is not None:
+        duration = "duration"
+    elif given:
+        raise ValueError("duration is a key of info; a model takes durations=, and a log has none")
+    else:
+        duration = None
+    require_durations(budgets, duration is not None)
+    return duration
 
 
 def open_source(

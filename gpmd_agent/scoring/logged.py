@@ -179,6 +179,7 @@ class LogSource(Source):
                 "a plan that depends on the step cannot be scored on a log; use its model"
             )
         actor.enter(self.axes)
+        actor.refuse_memory("a log", "evaluate it in an environment")
         log = self.log
         table = np.zeros((len(log.states), len(log.actions) + 1))  # The last is for ``ABSENT``.
         acted = np.flatnonzero(np.bincount(log.state))

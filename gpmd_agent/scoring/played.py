@@ -17,7 +17,7 @@ from gpmd_agent.certificates.intervals import interval
 from gpmd_agent.problems.amounts import COST_OF_AMOUNTS
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
-from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.criterion import Criterion, require_time
 from gpmd_agent.problems.spaces import Spaces, axes_of_env
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.actors import Actor, fitted
@@ -28,6 +28,7 @@ from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.copies import silenced
+from gpmd_envs.play.durations import Duration
 from gpmd_envs.play.native import native_adapter
 from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
@@ -54,6 +55,8 @@ _AVERAGED_RUNS = 200
 _AVERAGED_STEPS = 5000
 # A discounted run stops once its discount is this small.
 _NEGLIGIBLE_DISCOUNT = 1e-5
+# The most steps of a run that is discounted by time.
+_MOST_TIMED_STEPS = 100_000
 # By default, an ordinary environment plays no further runs after this many steps in all.
 _ENOUGH_STEPS = 300_000
 # It plays at least this many runs all the same.
@@ -97,6 +100,8 @@ class PlayedSource(Source):
 
     def run_length(self, criterion: Criterion) -> int:
         limit = TimeLimits(self.env).steps(0)
+        if criterion.duration and criterion.gamma < 1:  # Such a run stops by its time.
+            return criterion.max_steps or _MOST_TIMED_STEPS
         return criterion.run_length(limit, self.averaged_steps, _NEGLIGIBLE_DISCOUNT)
 
     def score(
@@ -104,7 +109,9 @@ class PlayedSource(Source):
     ) -> Evaluation:
         steps = self.run_length(criterion)
         unlimited = TimeLimits(self.env).steps(0) == math.inf and not criterion.max_steps
-        pricing = _Pricing(self.env, budgets, actors[0])
+        pricing = _Pricing(
+            self.env, budgets, actors[0], None if criterion.by_episode else criterion.duration
+        )
         count = self.episodes
         scores = []
         for actor in actors:
@@ -159,16 +166,22 @@ class EnvironmentSource(PlayedSource):
                 reseed(own_generators(), seed)
                 actor.seed(seed)
                 collector.reset(seed)
-                new = self._runs(collector, actor, pricing, len(weights), criterion.average)
-                runs += [run.summed(weights, signs) for run in new]
+                new = self._runs(collector, actor, pricing, len(weights), criterion)
+                runs += [run.summed(criterion, weights, signs) for run in new]
                 steps_taken += sum(len(run.rewards) for run in new)
         scores, drift, unfinished = zip(*runs[:wanted], strict=True)
         return Played(np.array(scores), np.array(drift), sum(unfinished))
 
     def _runs(
-        self, collector: Collector, actor: Actor, pricing: "_Pricing", steps: int, average: bool
+        self,
+        collector: Collector,
+        actor: Actor,
+        pricing: "_Pricing",
+        steps: int,
+        criterion: Criterion,
     ) -> list["_Run"]:
-        """One in each sub-environment. For the ``average``, an episode is followed by another."""
+        """One in each sub-environment. In the long run, an episode is followed by another."""
+        average = criterion.average
         space = spaces_of(self.env)[1]
         runs = [_Run(actor)]
         runs += [_Run(copy(actor)) for _ in collector.observations[1:]]  # Each has its own memory.
@@ -188,7 +201,11 @@ class EnvironmentSource(PlayedSource):
             if not run.over:
                 run.rewards.append([step.reward, *pricing.of_step(step)])
                 run.ended = ends
-                run.over = len(run.rewards) == steps or (ends and not average)
+                if pricing.timed:
+                    run.durations.append(step.costs[-1])
+                    run.discount *= criterion.gamma ** step.costs[-1]
+                faded = run.discount < _NEGLIGIBLE_DISCOUNT
+                run.over = len(run.rewards) == steps or (ends and not average) or faded
         return runs
 
     def _time_limits(self, criterion: Criterion) -> AbstractContextManager[None]:
@@ -213,19 +230,28 @@ class _Run:
     Attributes:
         age: The steps of its episode.
         rewards: For each step, the reward and then the costs.
+        durations: Those of the steps, if they count. discount: That of the next step, by those.
         ended: Whether its last step ended an episode.
     """
 
     actor: Actor
     age: int = 0
     rewards: list[list[float]] = field(default_factory=list)
+    durations: list[float] = field(default_factory=list)
+    discount: float = 1.0
     ended: bool = False
     over: bool = False
 
-    def summed(self, weights: Floats, signs: Floats) -> tuple[Floats, float, bool]:
+    def summed(
+        self, criterion: Criterion, weights: Floats, signs: Floats
+    ) -> tuple[Floats, float, bool]:
         """Its entries in ``Played``."""
         rewards = np.array(self.rewards)
         steps = len(rewards)
+        if self.durations:
+            weights = criterion.weights_by_time(np.array(self.durations)[:, None], len(weights))[
+                :, 0
+            ]
         return weights[:steps] @ rewards, signs[:steps] @ rewards[:, 0], not self.ended
 
 
@@ -245,6 +271,7 @@ class SimulatorSource(PlayedSource):
         running = np.ones(n, bool)
         scores = np.zeros((n, 1 + pricing.budgets))
         drift = np.zeros(n)
+        time = np.zeros(n)  # For the long run, that of the steps that count.
         with random_state_kept():
             reseed([], seed)
             actor.seed(seed)
@@ -256,17 +283,26 @@ class SimulatorSource(PlayedSource):
                 sent = each_array(np.copy, actions)
                 outcome = simulation.step_values(states, sent, derived_seed(seed, t, 1))
                 costs = pricing.of_steps(states.values, actions, outcome.costs)
-                scores += (weight * running)[:, None] * np.column_stack([outcome.rewards, costs])
+                by_time = pricing.timed and not criterion.average
+                own = criterion.gamma**time if by_time else weight
+                scores += (own * running)[:, None] * np.column_stack([outcome.rewards, costs])
+                if pricing.timed:
+                    time += outcome.costs[:, -1] * (1.0 if by_time else weight)
+                if by_time:
+                    running &= criterion.gamma**time >= _NEGLIGIBLE_DISCOUNT
                 drift += sign * outcome.rewards
                 states = outcome.states
                 running &= ~outcome.terminated | criterion.average
                 if not running.any():
                     break
                 if outcome.terminated.any():
+                    actor.forget(outcome.terminated)
                     both = StateBatch.joined(
                         [states, simulation.start(n, derived_seed(seed, t, 2))]
                     )
                     states = both[np.arange(n) + n * outcome.terminated]
+        if pricing.timed and criterion.average:
+            scores /= require_time(time)[:, None]
         return Played(scores, drift, int(running.sum()))
 
     def _masked_actions(self, actor: Actor) -> Index | None:
@@ -286,9 +322,12 @@ class _Pricing:
 
     Attributes:
         observed: The keys of ``info`` to read.
+        timed: Whether the last of those is the step's duration.
     """
 
-    def __init__(self, env: gym.Env, budgets: Sequence[Budget], actor: Actor) -> None:
+    def __init__(
+        self, env: gym.Env, budgets: Sequence[Budget], actor: Actor, duration: str | None = None
+    ) -> None:
         self.budgets = len(budgets)
         self.observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
         self._costs: Costs | None = None
@@ -300,16 +339,18 @@ class _Pricing:
             observations = Index(observation_space, "observation")
             spaces = Spaces(observations, self._actions, labels_of(env))
             self._costs = Costs(budgets, spaces.axes, observations)
+        self.timed = duration is not None
+        self.observed += [Duration(duration)] if duration else []
 
     def of_step(self, step: Transition) -> list[float]:
         if self._costs is None:
-            return step.costs
+            return step.costs[: self.budgets]
         columns = self._columns(step.action)
         return self._costs.of_step(lambda: step.observation[0], columns, step.costs)
 
     def of_steps(self, observations: Values, actions: Values, observed: Floats) -> Floats:
         if self._costs is None:
-            return observed
+            return observed[:, : self.budgets]
         firsts, rows = distinct_rows(actions)
         columns = np.array(list(map(self._columns, Rows(select(actions, firsts)))))
         return self._costs.of_steps(observations, columns[rows], observed)

@@ -49,7 +49,7 @@ class Source(ABC):
         """
         for actor in actors:
             actor.enter(self.axes)
-        if actors[0].horizon and any(budget.per == "step" for budget in budgets):
+        if actors[0].horizon and any(budget.per in ("step", "time") for budget in budgets):
             raise ValueError(
                 'a plan for a horizon has no long run, so a budget per="step" cannot be measured '
                 'here; the plan\'s own costs have its mean, or give the budget per="episode"'
@@ -123,6 +123,7 @@ class ModelSource(Source):
         """(S, A) What ``actor`` does after ``t`` decisions, in the model's rows and columns."""
         table = self.mdp.uniform_policy()
         actor.enter(self.axes)
+        actor.refuse_memory("a model", "evaluate it in TabularEnv(model) instead")
         if not isinstance(actor, PolicyActor):
             mixed = self._given_probabilities(actor) if isinstance(actor, FunctionActor) else None
             table[self.rows] = (

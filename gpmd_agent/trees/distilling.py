@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
+import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.logs.choosing import is_regression
@@ -16,7 +17,7 @@ from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_functi
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import Matching
 from gpmd_agent.scoring.actors import PolicyActor
-from gpmd_agent.scoring.evaluating import open_source
+from gpmd_agent.scoring.evaluating import duration_in, open_source
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource, Source
@@ -28,10 +29,13 @@ from gpmd_agent.trees.teachers import domain_of
 from gpmd_agent.trees.tree import Tree
 from gpmd_agent.trees.trials import Trials
 from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.candidates import Candidates
 from gpmd_envs.play.labels import LabelIndex
+from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
 
 # The default steps of the search in an environment.
@@ -56,6 +60,7 @@ def distill(
     scorecard: int = 0,
     gamma: float | None = None,
     average: bool | None = None,
+    duration: str | None = None,
     budgets: Sequence[Budget] | None = None,
     names: Sequence[str] | None = None,
     action_names: Sequence[str] | Mapping[Any, str] | None = None,
@@ -76,6 +81,7 @@ def distill(
             budget has no ``per``. Otherwise the default is an episode's return, or the long-run
             average if episodes do not end.
         average: Go by the long-run reward a step.
+        duration: As for ``evaluate``.
         budgets: Those that the tree should keep. By default the teacher's own.
         names: One for each entry of the observation, in order, where it has none of its own.
         action_names: One for each action in order, or a mapping from some actions to theirs.
@@ -92,6 +98,13 @@ def distill(
         raise ValueError(
             "a tree's leaf has one action, so distill takes no Quantities; export to ONNX"
         )
+    if isinstance(getattr(policy, "action_space", None), Candidates):
+        raise ValueError("a tree would go by the rows' order, so distill takes no Candidates")
+    if teacher.memory:  # The tree gets the same windows, as its observations.
+        source = gym.make(source) if isinstance(source, str) and not is_file(source) else source
+        if not hasattr(source, "step"):
+            teacher.refuse_memory("a model or a log", "distill it in an environment")
+        source = with_memory(source, teacher.memory)
     if teacher.horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
     leaves = require_count("leaves", leaves)
@@ -104,6 +117,7 @@ def distill(
     if is_vector(source):
         raise TypeError("distill plays one environment, not a vector of them; pass one of those")
     criterion = _criterion(teacher, opened, budgets, inherited, gamma, average)
+    criterion = replace(criterion, duration=duration_in(opened, duration, policy, budgets))
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
     if action_names is not None:
         domain.action_names = _checked_names(action_names, domain.spaces.axes.actions)
@@ -131,6 +145,7 @@ def distill(
         tree._examples += list(seen[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
     tree.evaluation = evaluation or opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
     tree._marks = policy._log_marks()
+    tree._duration = criterion.duration if isinstance(opened, PlayedSource) else None
     if isinstance(opened, LogSource):
         tree._marks.append(vars(LogMark.of(opened.log)))
     _report(tree)
@@ -198,10 +213,10 @@ def _criterion(
 
     A budget with no ``per`` is summed in the same way, so an ``inherited`` one needs the teacher's.
     """
-    teachers = teacher.predictor._criterion
+    teachers = replace(teacher.predictor._criterion, duration=None)
     summed_as_return = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
     if gamma is None and average is None:
-        if summed_as_return or isinstance(source, ModelSource):
+        if summed_as_return or teachers.average or isinstance(source, ModelSource):
             return teachers
         endless = isinstance(source, PlayedSource) and source.never_ends(teacher, _ENDLESS)
         return Criterion(average=endless)

@@ -18,6 +18,7 @@ from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.states import Columns
 from gpmd_envs.files.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.play.windows import NEWEST, PAST_ACTIONS
 
 _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
 # Among this many categories or fewer, none counts as rare.
@@ -172,6 +173,27 @@ def renamed(features: list[Feature], names: Sequence[str] | None) -> list[Featur
         own = ", ".join(feature.name for feature in features[:8])
         raise ValueError(f"names must have one for each of {len(features)} features: {own}")
     return [replace(x, name=str(name)) for x, name in zip(features, names, strict=True)]
+
+
+def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | None) -> list[Feature]:
+    """Those of a window, such as "reading 2 steps ago". ``names`` are for one observation."""
+    now = [feature for feature in features if feature.path[0] == NEWEST]
+    own = {feature.path[1:]: feature.name for feature in renamed(now, names)}
+    named = []
+    for feature in features:
+        part, *path = feature.path
+        if part == NEWEST:
+            named.append(replace(feature, name=own[tuple(path)]))
+            continue
+        array = space[part]
+        depth = 0  # The age is the first index into an array.
+        while isinstance(array, spaces.Dict | spaces.Tuple):
+            array = array[path[depth]]  # type: ignore[index]
+            depth += 1
+        age = int(path.pop(depth)) + 1  # type: ignore[call-overload]
+        name = _name("action", tuple(path)) if part == PAST_ACTIONS else own[tuple(path)]
+        named.append(replace(feature, name=f"{name} {age} step{'s' * (age > 1)} ago"))
+    return named
 
 
 def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Feature]:

@@ -20,6 +20,7 @@ from gpmd_agent.trees.features import (
     features_of_columns,
     features_of_labels,
     features_of_space,
+    named_by_age,
     renamed,
     spellings_among,
 )
@@ -29,6 +30,7 @@ from gpmd_envs.files.values import LABELS, as_seen, entries_of, kind_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components
 from gpmd_envs.play.rows import RowIndex
+from gpmd_envs.play.windows import is_window
 
 
 def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) -> Domain:
@@ -47,7 +49,11 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
         return _of_fit(teacher, log, names)
     if isinstance(problem, FeatureProblem | VisitedProblem) and problem.spaces.labels is None:
         spaces = Spaces.restored(problem.spaces.state(), listed=False)
-        features = renamed(features_of_space(spaces.observations.space)[0], names)
+        space = spaces.observations.space
+        features = features_of_space(space)[0]
+        features = (
+            named_by_age(space, features, names) if is_window(space) else renamed(features, names)
+        )
         rules = _hard(problem.objective.regularizer)
         return SpaceDomain(features, replace(spaces, masks=problem.spaces.masks), rules)
     spaces = Spaces.restored(problem.spaces.state(), listed=True)

@@ -9,6 +9,7 @@ from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets, tied
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees import code, text
@@ -39,6 +40,7 @@ class Tree(Predictor):
         self._action_sampler = ActionSampler(None)
         self._examples: list[Any] = []  # Observations, on which an export is checked.
         self._marks: list[State] = []
+        self._duration: str | None = None  # The key of ``info`` that it was chosen by.
 
     @property
     def n_leaves(self) -> int:
@@ -89,6 +91,10 @@ class Tree(Predictor):
     def _own_budgets(self) -> list[Budget]:
         return self.budgets
 
+    @property
+    def _criterion(self) -> Criterion:
+        return Criterion(duration=self._duration)
+
     def _log_marks(self) -> list[State]:
         return self._marks
 
@@ -105,6 +111,7 @@ class Tree(Predictor):
             "evaluation": vars(self.evaluation),
             "examples": list(map(as_label, self._examples)),
             "logs": self._marks,
+            "duration": self._duration,
         }
 
     @classmethod
@@ -115,6 +122,7 @@ class Tree(Predictor):
         listed = domain.spaces.observations.space is None and not domain.spaces.observations.open
         tree._examples = [x if listed else as_value(x) for x in content["examples"]]
         tree._marks = content.get("logs", [])
+        tree._duration = content.get("duration")
         return tree
 
     def __reduce__(self) -> tuple[Any, ...]:

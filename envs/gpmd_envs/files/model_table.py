@@ -13,7 +13,13 @@ from gpmd_envs.files.matrices import is_matrix
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_COLUMNS = {**STEP_COLUMNS, "probability": ("p", "prob"), "initial": (), "idoutcome": ()}
+_COLUMNS = {
+    **STEP_COLUMNS,
+    "probability": ("p", "prob"),
+    "initial": (),
+    "idoutcome": (),
+    "duration": (),
+}
 _SCHEMA = Schema("model", _COLUMNS, ("state", "action", "next_state", "probability", "reward"))
 
 
@@ -30,6 +36,7 @@ class ModelTable:
     probability: Floats
     reward: Floats
     ends: Bools
+    duration: Floats | None
 
 
 def is_model(source: object, reading: Reading) -> bool:
@@ -63,6 +70,10 @@ def read_model(source: object, outcome: int | str | None, reading: Reading) -> M
                 bad.argmax(), f"probability {probability[bad][0]:g} is not between 0 and 1"
             )
         several = "idoutcome" in rows.parts
+        timed = "duration" in rows.parts
+        duration = rows.numbers("duration", None if timed else 0.0)
+        if (duration < 0).any():
+            raise rows.error(duration.argmin(), f"duration {duration.min():g} is negative")
         chunks.append(
             (
                 rows.codes("idoutcome", models) if several else np.zeros(len(ends), np.int32),
@@ -74,11 +85,12 @@ def read_model(source: object, outcome: int | str | None, reading: Reading) -> M
                 rows.numbers("reward"),
                 ends,
                 rows.numbers("initial", blank=np.nan),
+                duration,
             )
         )
     model, *columns = map(np.concatenate, zip(*chunks, strict=True))
     chosen = model == _chosen(path, models, outcome)
-    line, state, action, successor, probability, reward, ends, initial = (
+    line, state, action, successor, probability, reward, ends, initial, duration = (
         c[chosen] for c in columns
     )
 
@@ -91,7 +103,16 @@ def read_model(source: object, outcome: int | str | None, reading: Reading) -> M
     warn_of_near_duplicates(action_labels)
     start = _start(path, state, initial, line, len(state_labels))
     return ModelTable(
-        state_labels, action_labels, start, state, action, successor, probability, reward, ends
+        state_labels,
+        action_labels,
+        start,
+        state,
+        action,
+        successor,
+        probability,
+        reward,
+        ends,
+        duration if timed else None,
     )
 
 

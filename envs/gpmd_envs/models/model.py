@@ -35,6 +35,7 @@ class Model:
     """The checked arrays. ``TabularMDP`` describes the arguments, and adds the other sources."""
 
     must_end = False
+    durations: Floats | None = None
     _gamma: float | None = None  # That of the library which it came from.
 
     def __init__(
@@ -49,6 +50,7 @@ class Model:
         actions: Sequence[Hashable] | None = None,
         layout: str | None = None,
         must_end: bool = False,
+        durations: ArrayLike | None = None,
     ) -> None:
         self.must_end = must_end
         layout = layout_of(transitions, layout, "SAS")
@@ -74,6 +76,7 @@ class Model:
         outcomes = given.within(self.playable).normalized(self.playable, self.name)
         self.outcomes, self.rewards = self._with_rewards(outcomes, rewards)
         self.dynamics = self._dynamics()
+        self.durations = None if durations is None else self._checked_durations(durations)
 
     def __repr__(self) -> str:
         return (
@@ -145,6 +148,35 @@ class Model:
         state, action = divmod(int(pair), self.n_actions)
         return f"state {self.states[state]!r}, action {self.actions[action]!r}"
 
+    def with_rewards(self, rewards: Floats) -> "Model":
+        """The same steps, all equally long, with other (S, A) rewards."""
+        return self._like(replace(self.outcomes, rewards=None), rewards)
+
+    def discounted_by_time(self, gamma: float) -> tuple["Model", float]:
+        """A model of equally long steps and a discount for it, which give the same values.
+
+        The discount is that of the shortest step. A longer one also has a chance of ending.
+        """
+        assert self.durations is not None
+        discounts = (gamma**self.durations).ravel()
+        largest = float(discounts[self.playable.ravel()].max()) or 1.0
+        held = self.outcomes
+        going_on = np.minimum(discounts / largest, 1.0)[held.pairs]
+        ends = self.dynamics.targets == self.n_states
+        outcomes = Outcomes.from_rows(
+            self.shape,
+            *np.divmod(np.tile(held.pairs, 2), self.n_actions),
+            successor=np.tile(held.successors, 2),
+            probability=np.append(going_on, 1 - going_on) * np.tile(held.probabilities, 2),
+            reward=None,
+            ends=np.append(ends, np.ones_like(ends)),
+        )
+        return self._like(outcomes, self.rewards), largest
+
+    def _like(self, outcomes: Outcomes, rewards: Floats) -> "Model":
+        kept = "initial", "terminal", "available", "states", "actions", "must_end"
+        return type(self)(outcomes, rewards, **{name: getattr(self, name) for name in kept})
+
     def ending_where_idle(self) -> "Model":
         """A view in which a state that only loops to itself, with no reward, is terminal."""
         if self.must_end:
@@ -200,6 +232,21 @@ class Model:
             )
         # Unavailable actions are masked out, as they would be in play.
         return usable / np.where(self.terminal, 1.0, total)[:, None]
+
+    def _checked_durations(self, durations: ArrayLike) -> Floats:
+        table = np.asarray(durations, float)
+        if table.shape == (self.n_states,):
+            table = table[:, None]
+        elif table.shape not in ((), self.shape):
+            raise ValueError(f"durations must have shape {self.shape}, got {table.shape}")
+        table = np.where(self.playable, table, 0.0)
+        bad = ~(np.isfinite(table) & (table >= 0))
+        if bad.any():
+            raise ValueError(
+                f"the step from {self.name(int(bad.argmax()))} has the duration {table[bad][0]}; "
+                "it must be a finite number, and not negative"
+            )
+        return table
 
     def _checked_start(self, initial: ArrayLike | None) -> Floats:
         if self.terminal.all():

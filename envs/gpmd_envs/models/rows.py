@@ -22,9 +22,16 @@ def from_table(table: ModelTable) -> Arguments:
     )
     available = np.diff(outcomes.indptr).reshape(shape) > 0
     starts = np.zeros(shape[0], bool) if start is None else start > 0
+    durations = None
+    if table.duration is not None:
+        pairs = table.state.astype(np.int64) * shape[1] + table.action
+        totals = np.bincount(pairs, table.probability, available.size)
+        sums = np.bincount(pairs, table.probability * table.duration, available.size)
+        durations = (sums / np.where(totals > 0, totals, 1.0)).reshape(shape)
     return {
         "transitions": outcomes,
         "rewards": None,
+        "durations": durations,
         "initial": start,
         "terminal": ~available.any(axis=1) | outcomes.only_endings(starts),
         "available": available,
@@ -55,6 +62,8 @@ def as_columns(mdp: Model) -> dict[str, np.ndarray]:
         "probability": with_terminal(held.probabilities, 1.0),
         "reward": with_terminal(rewards, 0.0),
     }
+    if mdp.durations is not None:
+        columns["duration"] = with_terminal(mdp.durations.ravel()[pairs], 0.0)
     if not mdp.dynamics.endless:
         columns["terminated"] = with_terminal(ends.astype(int), 1)
     if np.ptp(mdp.initial[~mdp.terminal]) or mdp.initial[mdp.terminal].any():

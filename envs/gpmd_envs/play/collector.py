@@ -3,11 +3,13 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv, StepResult
+from gpmd_envs.play.durations import Duration, notice_durations
 
 # From the observation of each sub-environment to its action. None ends the collection.
 Behaviour = Callable[[list[Any]], list[Any] | None]
@@ -105,7 +107,12 @@ class Collector:
         if not math.isfinite(reward):
             name = self.envs.describe(observation, action)
             raise ValueError(f"the reward of {name} is {reward}; rewards must be finite")
-        costs = costs_in(self.costs, self.envs.infos[i]) if self.costs else []
+        costs = []
+        if self.envs.infos:
+            notice_durations(self.envs.infos[i])
+        if self.costs:
+            step_name = partial(self.envs.describe, observation, action)
+            costs = costs_in(self.costs, self.envs.infos[i], step_name)
         step = Transition(i, observation, action, reward, following, terminated, truncated, costs)
         if self.monitor:
             self.monitor.step(step)
@@ -131,9 +138,17 @@ class Collector:
         self.on_reset(observation)
 
 
-def costs_in(names: Sequence[str], info: Mapping[str, Any]) -> list[float]:
+def costs_in(
+    names: Sequence[str], info: Mapping[str, Any], step: Callable[[], str] = lambda: "some state"
+) -> list[float]:
+    """One of the ``names`` may be a ``Duration``. ``step`` says where the info is from."""
     costs = []
     for name in names:
+        is_duration = isinstance(name, Duration)
+        if name not in info and is_duration:
+            raise ValueError(
+                f"the step from {step()} has no duration info[{name!r}], but only {list(info)}"
+            )
         if name not in info:
             raise ValueError(
                 f"a budget needs info[{name!r}] at every step, and a step's info has only "
@@ -143,6 +158,11 @@ def costs_in(names: Sequence[str], info: Mapping[str, Any]) -> list[float]:
             cost = math.nan if isinstance(info[name], str) else float(np.asarray(info[name]).item())
         except (TypeError, ValueError):
             cost = math.nan
+        if is_duration and not 0 <= cost < math.inf:
+            raise ValueError(
+                f"the step from {step()} has the duration {info[name]}; it must be a finite "
+                "number, and not negative"
+            )
         if not math.isfinite(cost):
             raise ValueError(
                 f"the cost info[{name!r}] is {info[name]!r}; it must be a finite number"

@@ -7,12 +7,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.play.candidates import Candidates
 from gpmd_envs.play.grids import GridBox
 from gpmd_envs.play.quantities import Quantities
 
 
 def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
     """Plain data from which ``build_space`` makes a space with the same values."""
+    if typed and isinstance(space, Candidates):
+        return {"kind": "Candidates", "n": int(space.n)}
     if isinstance(space, spaces.Discrete):
         dtype = {"dtype": str(space.dtype)} if typed and space.dtype != np.int64 else {}
         return {"kind": "Discrete", "n": int(space.n), "start": int(space.start), **dtype}
@@ -41,6 +44,8 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
             return spaces.Discrete(n, start=start, dtype=dtype)
         case {"kind": "Discrete", "n": n, "start": start}:
             return spaces.Discrete(n, start=start)
+        case {"kind": "Candidates", "n": n}:
+            return Candidates(n)
         case {"kind": "MultiDiscrete", "nvec": nvec, "start": start}:
             return spaces.MultiDiscrete(nvec, nvec.dtype, start=start)
         case {"kind": "MultiBinary", "n": n}:

@@ -18,7 +18,8 @@ class TabularEnv(gym.Env[Any, Any]):
 
     Observations are ``Discrete(S)`` and actions ``Discrete(A)``: positions in the model's tables,
     whatever their labels. Rewards and endings are the model's; wrap it in ``TimeLimit`` to cut
-    episodes. Where some action is unavailable, ``info["action_mask"]`` lists those that are.
+    episodes. Where some action is unavailable, ``info["action_mask"]`` lists those that are. A
+    model's durations are in ``info["duration"]``.
     ``reset(options={"state": s})`` starts in state ``s``.
     """
 
@@ -73,7 +74,10 @@ class TabularEnv(gym.Env[Any, Any]):
             raise ValueError(f"{self.mdp.name(pair)} is not available; see info['action_mask']")
         outcome = first + self._draw(self.mdp.outcomes.probabilities[first:last].cumsum())
         self.s, reward, terminated = self._outcome(pair, outcome)
-        return self.s, reward, terminated, False, self._info(pair)
+        info = self._info(pair)
+        if self.mdp.durations is not None:
+            info["duration"] = self.mdp.durations.item(pair)
+        return self.s, reward, terminated, False, info
 
     def action_masks(self) -> Bools:
         """The actions available now, under the name that sb3-contrib looks for."""

@@ -50,6 +50,7 @@ def reordered_model(mdp: M, states: Ints, actions: Ints) -> M:
         states=[mdp.states[s] for s in states.tolist()],
         actions=[mdp.actions[a] for a in actions.tolist()],
         must_end=mdp.must_end,
+        durations=None if mdp.durations is None else mdp.durations[np.ix_(states, actions)],
     )
 
 

@@ -80,7 +80,8 @@ class Rows(Sequence[Any]):
 class StateBatch:
     values: Any  # The observations.
     masks: Any = None  # (n, A) flags; or for amounts that are not listed, their limits' tables.
-    envs: Any = None  # (n,) The copy of an environment that is in each state, if it takes one.
+    # What the observations hide: a copy of an environment for each, or a simulator's own states.
+    envs: Any = None
 
     def __len__(self) -> int:
         return size_of(self.values)
@@ -117,7 +118,7 @@ class Simulation(ABC):
     # Whether two batches only get common random numbers if their rows line up.
     draws_by_position: ClassVar[bool] = False
     # Whether equal observations are equal states, with nothing hidden.
-    shows_its_state: ClassVar[bool] = False
+    shows_its_state = False
     most_rollouts: ClassVar[int]  # To have under way at once.
 
     @contextmanager

@@ -23,9 +23,16 @@ class BatchFunctions:
     space: gym.Space
     n_actions: int | None  # None for continuous actions, until the learner has chosen their grid.
     limit_function: Callable[..., Any] | None = None
+    observe_function: Callable[..., Any] | None = None  # With none, a state is its observation.
 
     def start(self, n: int, rng: np.random.Generator) -> Any:
-        return _states(self.start_function(n, rng), self.space, n, self._name("start"))
+        return self._checked(self.start_function(n, rng), n, self._name("start"))
+
+    def observe(self, states: Values) -> Values:
+        if self.observe_function is None:
+            return states
+        seen = self.observe_function(each_array(np.copy, states))
+        return _states(seen, self.space, size_of(states), self._name("observe"))
 
     def step(
         self, states: Values, actions: Values, rng: np.random.Generator
@@ -45,7 +52,7 @@ class BatchFunctions:
                 f"the fourth value of {name} must be a dict of arrays, got {_described(info)}; a "
                 "time limit is the Simulator's max_episode_steps"
             )
-        following = _states(following, self.space, n, name)
+        following = self._checked(following, n, name)
         rewards = _numbers(rewards, (n,), f"the rewards of {name}").astype(float)
         if terminated is None or isinstance(terminated, bool):
             terminated = np.full(n, bool(terminated))
@@ -64,6 +71,12 @@ class BatchFunctions:
     def limits(self, states: Values) -> Any:
         """The user's list, as yet unchecked."""
         return self.limit_function(each_array(np.copy, states)) if self.limit_function else []
+
+    def _checked(self, states: Any, n: int, name: str) -> Values:
+        """Hidden states have no space, and may be any arrays with a row for each."""
+        if self.observe_function is None:
+            return _states(states, self.space, n, name)
+        return each_array(lambda part: _rows(part, n, f"the states of {name}").copy(), states)
 
     def _name(self, role: str) -> str:
         function = getattr(self, f"{role.removesuffix('s')}_function")

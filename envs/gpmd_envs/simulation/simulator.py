@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ from gpmd_envs.play.adapters import state_in_words
 from gpmd_envs.play.amounts import AmountIndex, Amounts
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.components import Components, action_index
+from gpmd_envs.play.durations import Duration, notice_durations
 from gpmd_envs.play.limits import Limits, Naming
 from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.randomness import seed_generator
@@ -26,6 +28,7 @@ from gpmd_envs.simulation.batches import (
     Simulation,
     StateBatch,
     Values,
+    batch_of,
     each_array,
     select,
     size_of,
@@ -36,7 +39,7 @@ _ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
 
 class Simulator(gym.Env[Any, Any]):
-    """An environment whose state is its observation, and whose dynamics work on whole batches.
+    """An environment whose dynamics work on whole batches.
 
     A batch of states or actions is an array with a row for each; for a ``Dict`` or ``Tuple`` space,
     a dict or tuple of such arrays. The functions must draw from ``rng`` alone, and keep no state of
@@ -47,11 +50,14 @@ class Simulator(gym.Env[Any, Any]):
         step: ``step(states, actions, rng)`` gives ``(next_states, rewards)``, optionally then
             ``terminated``, and then a dict of arrays that becomes ``info``. Learning is least noisy
             if it draws the same random numbers whatever the actions are.
-        observation_space: Of one state. States are cast to its dtype.
+        observation_space: Of one state, which is cast to its dtype; or with ``observe``, of what
+            that gives.
         action_space: Of one action.
         masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For continuous
             actions there is one for each level of the agent's ``action_levels``.
         limits: For ``Quantities``, ``limits(states)`` gives a list of ``Limit``s.
+        observe: ``observe(states)`` gives what the policy sees, if not the whole state. Draw any
+            noise in ``step``, and keep it in the state. ``masks`` and ``limits`` get what this gives.
         max_episode_steps: Truncates episodes. By default they only end by termination.
     """
 
@@ -64,9 +70,10 @@ class Simulator(gym.Env[Any, Any]):
         *,
         masks: Callable[[Any], Any] | None = None,
         limits: Callable[[Any], Sequence[Limit]] | None = None,
+        observe: Callable[[Any], Any] | None = None,
         max_episode_steps: int | None = None,
     ) -> None:
-        optional = {"masks": masks, "limits": limits}
+        optional = {"masks": masks, "limits": limits, "observe": observe}
         for name, function in {"start": start, "step": step, **optional}.items():
             if not callable(function) and (name not in optional or function is not None):
                 raise TypeError(f"{name} must be a function, got {function!r:.80}")
@@ -80,7 +87,9 @@ class Simulator(gym.Env[Any, Any]):
         self.action_space = action_space
         listed = masks and not has_floats(action_space)
         actions = len(action_index(action_space)) if listed else None
-        self._functions = BatchFunctions(start, step, masks, observation_space, actions, limits)
+        self._functions = BatchFunctions(
+            start, step, masks, observation_space, actions, limits, observe
+        )
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
         )
@@ -96,6 +105,8 @@ class Simulator(gym.Env[Any, Any]):
         state = (options or {}).get("state")
         if state is None:
             self._state = self._functions.start(1, self.np_random)
+        elif self._functions.observe_function:
+            self._state = batch_of([state])
         else:
             given = _batch_of(state, self.observation_space)
             if given is None:
@@ -110,7 +121,7 @@ class Simulator(gym.Env[Any, Any]):
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         if isinstance(self.action_space, Quantities):
-            actions = within_limits([action], self.action_space, self.action_limits(), self._state)
+            actions = within_limits([action], self.action_space, self.action_limits(), self._seen)
         else:
             actions = _batch_of(action, self.action_space)
         if actions is None:
@@ -135,13 +146,18 @@ class Simulator(gym.Env[Any, Any]):
 
     def action_limits(self) -> list[Limit]:
         """Those that the amounts must keep now."""
-        return self._functions.limits(self._state)
+        return self._functions.limits(self._seen)
+
+    @property
+    def _seen(self) -> Values:
+        return self._functions.observe(self._state)
 
     def _mask(self) -> Any:
-        return select(self._functions.masks(self._state), 0)
+        has_masks = self._functions.mask_function is not None
+        return select(self._functions.masks(self._seen), 0) if has_masks else None
 
     def _observation(self) -> Any:
-        return each_array(lambda array: array[0].copy(), self._state)
+        return each_array(lambda array: array[0].copy(), self._seen)
 
     def _info(self) -> dict[str, Any]:
         mask = self._mask()
@@ -208,7 +224,6 @@ class FunctionSimulation(Simulation):
     """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
 
     draws_by_position = True
-    shows_its_state = True
     most_rollouts = 16_384
 
     def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:
@@ -216,6 +231,7 @@ class FunctionSimulation(Simulation):
         if actions:
             self.functions = replace(self.functions, n_actions=len(actions))
         self.costs = costs
+        self.shows_its_state = self.functions.observe_function is None
         self._order = actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
         listed = actions and not isinstance(actions, Components | Amounts)
@@ -223,7 +239,7 @@ class FunctionSimulation(Simulation):
         self._actions = actions.stack(range(len(actions))) if actions and listed else None
 
     def start(self, n: int, seed: int) -> StateBatch:
-        return self.with_masks(self.functions.start(n, self._seeded(seed)))
+        return self._observed(self.functions.start(n, self._seeded(seed)))
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         if isinstance(self._amounts, Amounts):
@@ -232,17 +248,26 @@ class FunctionSimulation(Simulation):
 
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
         """As ``step``, with a batch of the actions themselves."""
-        values, rewards, terminated, info = self.functions.step(
-            states.values, actions, self._seeded(seed)
-        )
+        whole = states.values if self.shows_its_state else states.envs
+        values, rewards, terminated, info = self.functions.step(whole, actions, self._seeded(seed))
+        notice_durations(info)
         costs = np.zeros((len(rewards), len(self.costs)))
         for column, name in enumerate(self.costs):
             rows = np.asarray(info.get(name, [0.0]))
-            suspect = 0 if rows.dtype.kind != "f" else np.isfinite(rows).argmin()
-            costs_in([name], {key: each[suspect] for key, each in info.items()})  # It may refuse.
+            suspect = 0
+            if rows.dtype.kind in "if":
+                suspect = np.argmin(
+                    np.isfinite(rows) & ((rows >= 0) | (not isinstance(name, Duration)))
+                )
+            one = {key: each[suspect] for key, each in info.items()}
+            costs_in([name], one, partial(_naming(states.values), suspect))  # It may refuse.
             costs[:, column] = rows.ravel()
-        following = self.with_masks(values, terminated)
+        following = self._observed(values, terminated)
         return Outcome(following, rewards, terminated, np.zeros_like(terminated), costs)
+
+    def _observed(self, states: Values, terminated: Bools | None = None) -> StateBatch:
+        seen = self.with_masks(self.functions.observe(states), terminated)
+        return seen if self.shows_its_state else replace(seen, envs=states)
 
     def _seeded(self, seed: int) -> np.random.Generator:
         seed_generator(self._rng, seed)

@@ -10,6 +10,7 @@ from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.candidates import network_problem, restored_network_problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
@@ -91,10 +92,10 @@ class Network(Evaluator):
 
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=False, levels=objective.action_levels)
-        return FeatureProblem.of(spaces, objective, self.features)
+        return network_problem(spaces, objective, self.features)
 
     def load_problem(self, content: State, objective: Objective) -> Problem:
-        return FeatureProblem.restored(content, objective)
+        return restored_network_problem(content, objective)
 
     def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)

@@ -97,7 +97,8 @@ class _Episode:
     highest: float = -np.inf
     age: int = 0  # The steps since its reset.
     measures: bool = False  # Whether its run measures the policy, and so does not explore.
-    run: list[tuple[Floats, float]] = field(default_factory=list)  # Rewards, and the penalty.
+    # For each of its steps: the rewards, the penalty and the duration.
+    run: list[tuple[Floats, float, float]] = field(default_factory=list)
     due: int = 0  # The length at which that run ends, once it has been worked out.
 
 
@@ -124,7 +125,7 @@ class ExperienceSampler(Sampler):
     ) -> None:
         super().__init__(problem, counter, seed)
         self.episodes = deque(maxlen=100)
-        self.costs = CostRecord(problem.objective)
+        self.costs = CostRecord(problem.objective, problem.clock)
         self.uninformative = 0
         self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
         self._has_terminated = False  # Whether any episode has.
@@ -317,7 +318,7 @@ class ExperienceSampler(Sampler):
         return int(sums.searchsorted(self.rng.random() * sums[-1], "right"))
 
     def _observed(self, observation: Observation) -> _Observed:
-        inputs = self.problem.inputs(observation[0])
+        inputs = self.problem.inputs(*observation)
         rules = self.problem.rules_at(observation)
         self.problem.note_one(observation)
         return _Observed(observation, inputs, rules, self.buffer.observe(inputs, rules))
@@ -329,14 +330,20 @@ class ExperienceSampler(Sampler):
         number = episode.at.number
         if not step.terminated:
             episode.at = self._observed(step.next_observation)
-        successor, discount = (None, 0.0) if step.terminated else (episode.at.number, problem.gamma)
+        clock = problem.clock
+        duration = step.costs[-1] if clock.timed else 1.0
+        if clock.timed or clock.average:
+            clock.add(step.reward, duration)
+        successor = None if step.terminated else episode.at.number
+        discount = 0.0 if step.terminated else clock.discounts(duration)
+        learned = clock.learned(rewards, duration)
         self.buffer.add(
-            number, successor, step.action, rewards, discount, episode.penalty, episode.on_policy
+            number, successor, step.action, learned, discount, episode.penalty, episode.on_policy
         )
         self.recent.append(step.observation)
         self.counter.steps += 1
         self.costs.add_steps(rewards[None])
-        episode.run.append((rewards, episode.penalty))
+        episode.run.append((rewards, episode.penalty, duration))
         episode.age += 1
         if behaviour.policy and behaviour.measured:
             self._measured_ahead += episode.measures - self._measuring
@@ -371,7 +378,7 @@ class ExperienceSampler(Sampler):
         episode.due = self._run_length(limit, burn_in)
         if not over and length < episode.due:
             return None
-        rewards, penalties = zip(*episode.run, strict=True)
+        rewards, penalties, durations = zip(*episode.run, strict=True)
         episode.run = []
         if not episode.measures:
             return _Run(step.env, None)
@@ -382,6 +389,7 @@ class ExperienceSampler(Sampler):
             terminated=np.array([step.terminated]),
             truncated_at=np.array([length if step.truncated else limit]),
             burn_in=np.array([burn_in]),
+            durations=np.array(durations)[:, None],
         )
         return _Run(step.env, self.costs.summed(played))
 

@@ -110,6 +110,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         starts = self.problem.batch(sampler.first)
         own = float(self._values(q.weights, policy, tau, starts)[:, 0].mean())
         details = {"network_value": own, **sampler.episode_means()}
+        own = self.problem.clock.rate if self.problem.clock.average else own
         return Estimate(q, v, self._measured_value(runs, own), details=details, cost_runs=runs)
 
     def baseline_steps(self, steps: float) -> float:
@@ -121,7 +122,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _measured_value(self, runs: list[Runs], default: float) -> float:
         """The mean of the latest runs. The network's own value can be off by a large factor."""
         steps = self.counter.steps
-        new = [(steps, float(run.returns[0] - run.penalties[0])) for run in runs]
+        new = [
+            (steps, float(run.returns[0] - run.penalties[0]) / max(run.spans[0], 1e-300))
+            for run in runs
+        ]
         latest = np.vstack([self.latest, *new])
         if not len(latest):
             return default
@@ -196,7 +200,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         normalization = self.network.normalization
         typical = self.sampler.costs.typical
         if not normalization.units[0] and (typical[0] or not self.trained):
-            normalization.fit_inputs(self.sampler.buffer.inputs(), self.problem.image)
+            inputs = self.sampler.buffer.inputs()
+            normalization.mean, normalization.std = self.problem.input_scales(inputs)
         if not self.trained:
             normalization.advantage_learning = self.settings.advantage_learning
         if not typical[normalization.units == 0].any():

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.runs import priced_step
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.clock import Clock
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
@@ -48,6 +49,7 @@ class Walked(NamedTuple):
     visited: StateBatch  # A uniform sample of the states that they acted in.
     rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
+    durations: Floats  # (steps,)
 
 
 class Branches(NamedTuple):
@@ -67,7 +69,7 @@ class Branched(NamedTuple):
     allowed: Bools  # (n, A) The actions that were rolled out.
     returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
     places: Ints  # Of the rollouts that did not terminate, among all n·A·rollouts,
-    discounts: Floats  # with γ to the power of each one's length,
+    discounts: Floats  # with the discount of what follows each,
     ends: StateBatch  # and its last state.
     steps: int
     sums: Floats  # (heads,) Of the steps' rewards and costs.
@@ -81,8 +83,8 @@ class _Stopped(NamedTuple):
     ends: StateBatch
 
     @classmethod
-    def of(cls, places: Ints, discount: float, states: StateBatch) -> "_Stopped":
-        return cls(places, np.full(len(places), discount), StateBatch(states.values, states.masks))
+    def of(cls, places: Ints, discounts: Floats, states: StateBatch) -> "_Stopped":
+        return cls(places, discounts, StateBatch(states.values, states.masks))
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,18 @@ class Player:
     def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
         return priced_step(self.simulation, self._costs, states, actions, seed)
+
+    def _learned(self, outcome: Outcome) -> tuple[Floats, Any]:
+        """The steps' rewards as the learner counts them, and the discounts of what follows."""
+        clock = self._clock
+        durations = clock.durations(outcome.costs) if clock.timed or clock.average else 1.0
+        return clock.learned(outcome.rewards, durations), clock.discounts(durations)
+
+    @property
+    def _clock(self) -> Clock:
+        problem = self.policy.problem
+        assert isinstance(problem, FeatureProblem)
+        return problem.clock
 
     @property
     def _costs(self) -> Costs | None:
@@ -130,6 +144,7 @@ class Player:
         restart_rate = self.restart_rate + (job.states is None) * _STAGGERING / max(job.steps, 10)
         visited = []
         rewards = []
+        durations = []
         terminations = 0
         for keep in kept:
             if keep.any():
@@ -138,6 +153,7 @@ class Player:
             states = outcome.states
             ages = ages + 1
             rewards.append(outcome.rewards)
+            durations.append(self._clock.durations(outcome.costs))
             terminations += int(outcome.terminated.sum())
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
             over = over | (rng.random(n) < restart_rate)
@@ -146,7 +162,12 @@ class Player:
                 states = StateBatch.joined([states[~over], new])
                 ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
         return Walked(
-            states, ages, StateBatch.joined(visited), np.concatenate(rewards), terminations
+            states,
+            ages,
+            StateBatch.joined(visited),
+            np.concatenate(rewards),
+            terminations,
+            np.concatenate(durations),
         )
 
     def _branch(self, job: Branches) -> list[Branched]:
@@ -157,7 +178,6 @@ class Player:
         the actions apart, so they stop there.
         """
         simulation = self.simulation
-        gamma = self.policy.problem.gamma
         m = job.rollouts
         n, actions = job.tried.shape
         inputs = self._batch(job.states).inputs
@@ -177,11 +197,12 @@ class Player:
         returns = np.zeros((n * actions * m, heads))
         sums = np.zeros(heads)
         steps = 0
+        weights = np.ones(len(places))  # The discount of each rollout's next step.
         stopped: list[_Stopped] = []
         reports: list[Branched] = []
 
-        def report(length: int) -> Branched:
-            going = _Stopped.of(places, gamma**length, states)
+        def report() -> Branched:
+            going = _Stopped.of(places, weights, states)
             at, discounts, ends = zip(*stopped, going, strict=True)
             unfinished = np.concatenate(at), np.concatenate(discounts), StateBatch.joined(ends)
             shaped = returns.reshape(n, actions, m, heads).copy()
@@ -189,7 +210,10 @@ class Player:
 
         for t in range(1, job.lengths[-1] + 1):
             outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
-            _add_rewards(returns, sums, places, gamma ** (t - 1), outcome.rewards)
+            rewards, discounts = self._learned(outcome)
+            _add_rewards(returns, places, weights, rewards)
+            sums += outcome.rewards.sum(axis=0)
+            weights = weights * discounts
             states = outcome.states
             steps += taken
             last = t == job.lengths[-1]
@@ -200,22 +224,23 @@ class Player:
                     stops |= _have_met(root, rows, outcome.terminated, siblings)
             going = np.flatnonzero(~(stops | outcome.terminated))
             if len(going) < len(places):
-                stopped.append(_Stopped.of(places[stops], gamma**t, states[stops]))
+                stopped.append(_Stopped.of(places[stops], weights[stops], states[stops]))
                 states = states[going]
                 slots = slots[going]
                 root = root[going]
                 places = places[going]
+                weights = weights[going]
                 if not last:
                     firsts, rows = _renumbered(rows[going], len(firsts))
             if last or not len(going):
                 break
             if t in job.lengths:
-                reports.append(report(t))
+                reports.append(report())
             choice = self.policy.at(self._batch(states[firsts]))
             chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
             if self.tau:
-                returns[places, 0] -= gamma**t * self.tau * choice.penalty[rows]
-        return reports + [report(t)] * (len(job.lengths) - len(reports))
+                returns[places, 0] -= weights * self.tau * choice.penalty[rows]
+        return reports + [report()] * (len(job.lengths) - len(reports))
 
     def _step_slots(
         self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
@@ -290,12 +315,7 @@ def _renumbered(rows: Ints, count: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _add_rewards(
-    returns: Floats, sums: Floats, places: Ints, discount: float, rewards: Floats
-) -> None:
-    for head in range(len(sums)):
-        total = 0.0
-        for i in range(len(places)):
-            returns[places[i], head] += discount * rewards[i, head]
-            total += rewards[i, head]
-        sums[head] += total
+def _add_rewards(returns: Floats, places: Ints, weights: Floats, rewards: Floats) -> None:
+    for i in range(len(places)):
+        for head in range(rewards.shape[1]):
+            returns[places[i], head] += weights[i] * rewards[i, head]

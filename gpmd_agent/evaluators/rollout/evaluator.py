@@ -24,6 +24,7 @@ from gpmd_agent.evaluators.shared.switching import outgrown
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.amounts import AmountProblem, QuantityProblem
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.candidates import network_problem, restored_network_problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.known import DetachedProblem, ModelProblem
 from gpmd_agent.problems.objective import Objective
@@ -115,7 +116,7 @@ class Rollout(RolloutSettings, Evaluator):
         if "groups" in content:
             return QuantityProblem.restored(content, objective)
         if "ordinal" in content:
-            return FeatureProblem.restored(content, objective)
+            return restored_network_problem(content, objective)
         return (DetachedProblem if "fingerprint" in content else VisitedProblem.restored)(
             content, objective
         )
@@ -142,7 +143,7 @@ class Rollout(RolloutSettings, Evaluator):
     def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:
         if self.eps_eval:
             raise ValueError("continuous observations take a network, which can keep no eps_eval")
-        return FeatureProblem.of(spaces, objective, getattr(self.network, "features", None))
+        return network_problem(spaces, objective, getattr(self.network, "features", None))
 
 
 def _too_large_for_a_table(spaces: Spaces) -> bool:

@@ -112,6 +112,9 @@ class FittedRolloutEstimator(NetworkEstimator):
             "least_improvement": self.probed.get("least_improvement"),
             "reward": float(rewards[:, 0].mean()),
         }
+        if self.problem.clock.average:  # The network's own values are relative to the rate.
+            value = self.problem.clock.rate
+            details["reward"] = self.problem.clock.reward
         error = self.probed.get("eps_eval", math.inf)
         noise = self.probed.get("standard_error", math.inf)
         return Estimate(q, v, value, error, noise, details=details, cost_runs=cost_runs)
@@ -173,7 +176,7 @@ class FittedRolloutEstimator(NetworkEstimator):
     @property
     def _horizon(self) -> float:
         """The expected discounted length of an episode, or its time limit if that is infinite."""
-        rate = 1 - self.problem.gamma * (1 - self.sampler.ending_rate)
+        rate = 1 - (1 - 1 / self.problem.horizon) * (1 - self.sampler.ending_rate)
         return 1 / rate if rate else min(self.sampler.time_limit, self.problem.planning_horizon)
 
     def _walk(
@@ -235,7 +238,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         ``known`` and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` lack the offset.
         """
         normalization = self.network.normalization
-        share = min((1 - self.problem.gamma) * self._horizon, 1.0)
+        share = min(self._horizon / self.problem.horizon, 1.0)
         if share:
             some = slice(_CENTRING_ROWS)
             outputs = self.network.outputs(self.regression.weights, inputs[some])

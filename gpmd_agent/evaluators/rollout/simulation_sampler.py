@@ -83,7 +83,7 @@ class SimulationSampler(Sampler):
         self.settings = settings
         self.workers = Workers(settings.jobs, settings.scheduler)
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
-        self.costs = CostRecord(problem.objective)
+        self.costs = CostRecord(problem.objective, problem.clock)
         self._next_measurement = 0.0
         self._runs = RunPlayer(problem, self.costs, counter, seed)
         self._states: StateBatch | None = None  # Where the chains are.
@@ -167,7 +167,10 @@ class SimulationSampler(Sampler):
         self.problem.note(visited.values, visited.masks)
         rewards = np.concatenate([each.rewards for each in done])
         self.costs.add_steps(rewards)
-        return visited, rewards
+        clock = self.problem.clock
+        durations = np.concatenate([each.durations for each in done])
+        clock.add(rewards[:, 0], durations)
+        return visited, clock.learned(rewards, durations)
 
     def measure_costs(self, policy: OraclePolicy, total: float) -> list[Runs]:
         """Walks explore, so now and then in ``total`` steps the policy plays runs of its own."""
@@ -233,7 +236,8 @@ class SimulationSampler(Sampler):
     def state(self) -> State:
         """Copies of an environment cannot be saved, so their chains start anew after loading."""
         states = self._states
-        plain = vars(states) if states is not None and states.envs is None else None
+        copies = states is not None and getattr(states.envs, "dtype", None) == np.object_
+        plain = None if states is None or copies else vars(states)
         parts = {"costs": self.costs.state(), **self._runs.state()}
         return super().state() | {"states": plain, "ages": self._ages} | parts
 
@@ -257,7 +261,7 @@ class SimulationSampler(Sampler):
         self._states = StateBatch.joined([self._states, rare])[rows]
 
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
-        rate = min((1 - self.problem.gamma) / 2, _MOST_RESTARTS)
+        rate = min(0.5 / self.problem.horizon, _MOST_RESTARTS)
         simulation = monitored(self.simulation, self.problem.monitor)
         return Player(simulation, policy, tau, self.time_limit, rate)
 

@@ -161,7 +161,9 @@ class SlopeEstimator(Estimator):
             self.problem.recent = self.problem.batch_of_values(recent.values, recent.masks)
             v = self.values(self.problem.recent.inputs) @ np.append(1.0, -lagrangian.multipliers)
             value = float(self.values(self._starts)[:, 0].mean())
-        details["reward"] = float(rewards[:, 0].mean())
+        clock = self.problem.clock
+        details["reward"] = clock.reward if clock.average else float(rewards[:, 0].mean())
+        value = clock.rate if clock.average else value
         q = self._q(lagrangian.multipliers)
         return Estimate(q, v, value, details=details, cost_runs=cost_runs)
 

@@ -58,18 +58,17 @@ class AmountPlayer(Player):
     def _branch(self, job: Line) -> Rolled:  # type: ignore[override]
         """A rollout that has ended goes back to its root, to keep the others' draws in line."""
         simulation = self.simulation
-        gamma = self.policy.problem.gamma
         roots = simulation.branch(job.states, job.seed)
         outcome = self._step(simulation.branch(roots), job.amounts, derived_seed(job.seed, 0))
-        rewards = outcome.rewards
+        rewards, discount = self._learned(outcome)
         batch = self._batch(outcome.states)
         first = batch.inputs
-        first_discounts = gamma * ~outcome.terminated
+        first_discounts = discount * ~outcome.terminated
         last = first.copy()
         later = np.zeros(rewards.shape)
         discounts = 1.0 * ~outcome.terminated
         going: Bools = ~(outcome.terminated | outcome.truncated)
-        sums = rewards.sum(axis=0)
+        sums = outcome.rewards.sum(axis=0)
         steps = len(going)
         seeds = np.random.default_rng(job.seed).integers(1 << 30, size=job.length - 1)
         for seed in seeds.tolist():
@@ -83,8 +82,9 @@ class AmountPlayer(Player):
                 batch = self._batch(states)
             outcome = self._step(states, self.policy.at(batch).policy, seed)
             batch = self._batch(outcome.states)
-            later += (going * discounts)[:, None] * outcome.rewards
-            discounts = np.where(going, gamma * discounts * ~outcome.terminated, discounts)
+            earned, discount = self._learned(outcome)
+            later += (going * discounts)[:, None] * earned
+            discounts = np.where(going, discount * discounts * ~outcome.terminated, discounts)
             np.copyto(last, batch.inputs, where=going[:, None])
             going = going & ~(outcome.terminated | outcome.truncated)
             sums = sums + outcome.rewards.sum(axis=0)

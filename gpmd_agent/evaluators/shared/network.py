@@ -64,9 +64,8 @@ class NetworkEstimator(Estimator):
         A good policy may keep to a small part of what the first one saw, which the first scales
         could not resolve. The network's own are kept, so that old and new weights can be averaged.
         """
-        scales = Normalization(units=units)
+        scales = Normalization(*self.problem.input_scales(inputs), units)
         plain = self.network.convertible
-        scales.fit_inputs(inputs, self.problem.image)
         if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
         own = self.network.normalization

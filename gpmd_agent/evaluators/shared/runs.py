@@ -14,6 +14,7 @@ import numpy as np
 from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.clock import Clock
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import BURN_IN
 from gpmd_agent.sampling.costs import CostRecord, Pieces, Runs
@@ -61,6 +62,7 @@ class _Tape:
     def __init__(self, n: int, heads: int) -> None:
         self.rewards: list[Floats] = []
         self.penalties: list[Floats] = []
+        self.durations: list[Floats] = []
         self.lengths = np.zeros(n, np.int64)
         self.terminated = np.zeros(n, bool)
         self.truncated = np.zeros(n, bool)
@@ -69,14 +71,24 @@ class _Tape:
     def going(self, longest: int) -> Bools:
         return ~(self.terminated | self.truncated) & (self.lengths < longest)
 
-    def add(self, runs: Any, rewards: Any, penalties: Any, terminated: Any, truncated: Any) -> None:
+    def add(
+        self,
+        runs: Any,
+        rewards: Any,
+        penalties: Any,
+        durations: Any,
+        terminated: Any,
+        truncated: Any,
+    ) -> None:
         """One more step of a run, or of several that are equally long."""
         t = int(np.max(self.lengths[runs]))
         if t == len(self.rewards):
             self.rewards.append(np.zeros((len(self.lengths), self._heads)))
             self.penalties.append(np.zeros(len(self.lengths)))
+            self.durations.append(np.zeros(len(self.lengths)))
         self.rewards[t][runs] = rewards
         self.penalties[t][runs] = penalties
+        self.durations[t][runs] = durations
         self.lengths[runs] = t + 1
         self.terminated[runs] = terminated
         self.truncated[runs] = truncated
@@ -88,7 +100,8 @@ class _Tape:
         burn_in = np.maximum(settling, BURN_IN * lengths).astype(int) * ~self.terminated
         truncated_at = np.where(self.truncated, lengths, float(time_limit))
         steps = np.array(self.rewards), np.array(self.penalties)
-        return record.summed(Pieces(*steps, lengths, self.terminated, truncated_at, burn_in))
+        endings = lengths, self.terminated, truncated_at
+        return record.summed(Pieces(*steps, *endings, burn_in, np.array(self.durations)))
 
     def played(self) -> Floats:
         """(steps, heads)"""
@@ -115,6 +128,7 @@ class RunPlayer(Resumable):
         self.counter = counter
         self.seed = seed
         self._costs = Costs(problem.objective.budgets, problem.axes, problem.spaces.observations)
+        self._clock = Clock(problem.objective)
         self._run_length = math.inf  # The mean of the last batch's runs, if they ended early,
         self._last_batch = 1  # and their number.
 
@@ -220,7 +234,8 @@ class RunPlayer(Resumable):
                 if choice:
                     on = going[i]
                     endings = outcome.terminated[on], outcome.truncated[on]
-                    tape.add(runs[on], outcome.rewards[on], choice[1], *endings)
+                    durations = self._clock.durations(outcome.costs[on])
+                    tape.add(runs[on], outcome.rewards[on], choice[1], durations, *endings)
             going = np.array([tape.going(longest)[runs] for tape in tapes])
             kept = going.any(axis=0)
             if not kept.all():
@@ -264,7 +279,10 @@ class RunPlayer(Resumable):
                     observation = partial(spaces.observations.value_of, step.observation[0])
                     costs = self._costs.of_step(observation, step.action, step.costs)
                     endings = step.terminated, step.truncated
-                    tape.add(step.env, [step.reward, *costs], penalties[step.env], *endings)
+                    duration = self._clock.durations(step.costs)
+                    tape.add(
+                        step.env, [step.reward, *costs], penalties[step.env], duration, *endings
+                    )
                     going = tape.going(longest)
         except Exception as error:  # The user's environment may fail in any way.
             if tape.lengths.max() < limits.steps(0):

@@ -1,0 +1,119 @@
+"""A policy's memory: a window of its last observations and actions.
+
+A window is itself an observation, a dict of the newest observation and two arrays of the past, the
+latest first. At an episode's start the past repeats the first observation, and has no action.
+"""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
+
+NEWEST = "observation"
+PAST_OBSERVATIONS = "past_observations"
+PAST_ACTIONS = "past_actions"
+
+
+def window_space(observations: gym.Space, actions: gym.Space, length: int) -> spaces.Dict:
+    past_actions = batch_space(actions, length)
+    if isinstance(actions, spaces.Discrete):  # The number below the first stands for no action.
+        counts = np.full(length, actions.n + 1)
+        past_actions = spaces.MultiDiscrete(counts, start=np.full(length, actions.start - 1))
+    return spaces.Dict(
+        [
+            (NEWEST, observations),
+            (PAST_OBSERVATIONS, batch_space(observations, length)),
+            (PAST_ACTIONS, past_actions),
+        ]
+    )
+
+
+def is_window(value: object) -> bool:
+    """For a space, an observation or a batch."""
+    parts = value.spaces if isinstance(value, spaces.Dict) else value
+    return isinstance(parts, dict) and PAST_ACTIONS in parts and PAST_OBSERVATIONS in parts
+
+
+def newest(value: Any) -> Any:
+    """What rules and baselines see of a space, an observation or a batch."""
+    return value[NEWEST] if is_window(value) else value
+
+
+def length_of(space: Any) -> int:
+    """Of the windows in ``space``, or 0 if it is another space."""
+    if not is_window(space):
+        return 0
+    part = space[PAST_ACTIONS]
+    while isinstance(part, spaces.Dict | spaces.Tuple):
+        part = next(iter(part.values() if isinstance(part, spaces.Dict) else part))
+    return part.shape[0]
+
+
+def first_windows(space: Any, observations: Any) -> dict[str, Any]:
+    """A batch of them, for the first observations of some episodes."""
+    length = length_of(space)
+    past = _by_part(
+        space[PAST_OBSERVATIONS],
+        lambda part, x: np.repeat(np.asarray(x, part.dtype)[:, None], length, axis=1),
+        observations,
+    )
+    count = len(_first_array(past))
+    actions = _by_part(space[PAST_ACTIONS], lambda part: _no_action(part)[None].repeat(count, 0))
+    return {NEWEST: observations, PAST_OBSERVATIONS: past, PAST_ACTIONS: actions}
+
+
+def next_windows(space: Any, windows: Any, actions: Any, observations: Any) -> dict[str, Any]:
+    """The batch after these ``actions`` led to these ``observations``."""
+
+    def pushed(part: Any, past: Any, latest: Any) -> Any:
+        latest = np.asarray(latest, part.dtype).reshape(past[:, :1].shape)
+        return np.concatenate([latest, past[:, :-1]], axis=1)
+
+    seen = _by_part(space[PAST_OBSERVATIONS], pushed, windows[PAST_OBSERVATIONS], windows[NEWEST])
+    taken = _by_part(space[PAST_ACTIONS], pushed, windows[PAST_ACTIONS], actions)
+    return {NEWEST: observations, PAST_OBSERVATIONS: seen, PAST_ACTIONS: taken}
+
+
+def restarted(space: Any, windows: Any, starts: Any) -> dict[str, Any]:
+    """The batch with no past in the rows where an episode ``starts``."""
+
+    def chosen(part: Any, fresh: Any, old: Any) -> Any:
+        return np.where(np.reshape(starts, (-1, *[1] * (np.ndim(old) - 1))), fresh, old)
+
+    return _by_part(space, chosen, first_windows(space, windows[NEWEST]), windows)
+
+
+def as_batch(space: gym.Space, value: Any) -> Any:
+    """A batch of one value, or a copy of a batch, in the space's own types."""
+    return _by_part(space, lambda part, x: np.array(x, part.dtype).reshape(-1, *part.shape), value)
+
+
+def first_of(space: gym.Space, batch: Any) -> Any:
+    return _by_part(space, lambda part, x: x[0].copy(), batch)
+
+
+def _by_part(space: Any, function: Any, *values: Any) -> Any:
+    """``function(part, ...)`` for each array of the space, with that of each of the ``values``."""
+    if isinstance(space, spaces.Dict):
+        return {k: _by_part(part, function, *(x[k] for x in values)) for k, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(
+            _by_part(part, function, *own) for part, *own in zip(space, *values, strict=True)
+        )
+    if space.shape is None:
+        raise ValueError(f"a memory cannot hold values of {space}")
+    return function(space, *values)
+
+
+def _first_array(batch: Any) -> Any:
+    while isinstance(batch, dict | tuple):
+        batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
+    return batch
+
+
+def _no_action(space: Any) -> Any:
+    if isinstance(space, spaces.Box):
+        return np.clip(0, space.low, space.high).astype(space.dtype)
+    return space.start

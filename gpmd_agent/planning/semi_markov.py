@@ -1,0 +1,84 @@
+"""Models whose steps differ in length, solved through ones whose steps do not."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.planning.solution import Solution
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.costs import Costs
+from gpmd_agent.problems.criterion import Criterion, require_time
+from gpmd_agent.regularizers.tables import Axes
+
+# The most rates that are tried. Dinkelbach's method is Newton's, and takes a handful.
+_MOST_RATES = 50
+# A rate has settled if it moves by less than this share of the rewards' size.
+_SETTLED = 1e-10
+
+# Solves a model, under the user's rules unless it is called ``unruled``, given its objective.
+Solver = Callable[..., Solution]
+
+
+def discounted(mdp: Any, solved: Solver, gamma: float, budgets: Sequence[Budget]) -> Solution:
+    if any(budget.per for budget in budgets):
+        raise ValueError(
+            "with durations and a discount, a budget must be discounted alike; leave its per out, "
+            "or use average=True"
+        )
+    timed, own_gamma = mdp.discounted_by_time(gamma)
+    solution = solved(timed, gamma=own_gamma, budgets=budgets)
+    return replace(solution, _metadata=replace(solution._metadata, gamma=gamma))
+
+
+def long_run(
+    mdp: Any, axes: Axes, solved: Solver, unruled: Solver, budgets: Sequence[Budget]
+) -> Solution:
+    """By Dinkelbach's (1967) method: the best rate ρ is that at which r − ρ·duration gains nothing.
+
+    A cost is within its limit for each unit of time just if cost − limit·duration has a mean of at
+    most 0. Unlike uniformization, this takes durations of zero, and rules on probabilities.
+    """
+    durations = mdp.durations
+    tables = Costs(budgets, axes).tables(np.arange(mdp.n_states))
+    by_time = np.array([budget.per in (None, "time") for budget in budgets], bool)
+    by_step = [
+        Budget(table - budget.limit * durations, 0.0, "step")
+        if timed and table is not None
+        else budget
+        for budget, table, timed in zip(budgets, tables, by_time, strict=True)
+    ]
+    size = float(np.abs(mdp.rewards).max()) or 1.0
+    rate = 0.0
+    for _ in range(_MOST_RATES):
+        solution = solved(
+            mdp.with_rewards(mdp.rewards - rate * durations), average=True, budgets=by_step
+        )
+        pace = require_time(Criterion(average=True).exact_value(mdp, [solution.policy], durations))
+        rate += solution.value / pace
+        if abs(solution.value) <= _SETTLED * size + solution.certificate.gap:
+            break
+    limits = np.array([budget.limit for budget in budgets])
+    return replace(
+        solution,
+        value=rate,
+        certificate=_certificate(mdp, solution, unruled),
+        costs=np.where(by_time, limits + solution.costs / pace, solution.costs),
+        shadow_prices=np.where(by_time, 1.0, 1 / pace) * solution.shadow_prices,
+    )
+
+
+def _certificate(mdp: Any, last: Solution, unruled: Solver) -> Certificate:
+    """What any policy could gain a step over the rate, it gains in at least the quickest pace."""
+    quickest = float(mdp.durations[mdp.playable].min())
+    if not quickest:
+        hasty = unruled(mdp.with_rewards(-mdp.durations), average=True)
+        quickest = -hasty.value - hasty.certificate.gap
+    if quickest <= 0:
+        return Certificate(math.inf, 1.0, "some policy lets no time pass in the long run")
+    return Certificate(
+        (last.certificate.gap + abs(last.value)) / quickest, 1.0, last.certificate.basis
+    )

@@ -1,0 +1,44 @@
+"""Carries a policy's memory from one call to the next, as the ``state`` of ``predict``."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.play import windows
+from gpmd_envs.play.spaces import Index
+from gpmd_envs.simulation.batches import Values, size_of
+
+
+def windows_for(
+    space: Any, observation: Any, state: Any, episode_start: Any
+) -> tuple[Values, bool]:
+    """A batch of windows, and whether ``observation`` was a batch.
+
+    Args:
+        space: That of the windows.
+        observation: The newest one, or a batch.
+        state: As ``state_after`` gave it, or None at the start.
+        episode_start: For each observation, whether it begins an episode.
+    """
+    own = space[windows.NEWEST]
+    index = Index(own, "observation")
+    values = index.split(observation)
+    index.key(observation if values is None else values[0])  # It refuses another form.
+    newest = windows.as_batch(own, observation)
+    if state is None:
+        return windows.first_windows(space, newest), values is not None
+    if not (isinstance(state, tuple) and len(state) == 2 and size_of(state) == size_of(newest)):
+        raise ValueError(
+            "state must be what the last call of predict returned, for as many observations; "
+            "give None to start anew"
+        )
+    batch = dict(zip(space, (newest, *state), strict=True))
+    if episode_start is not None and np.any(episode_start):
+        batch = windows.restarted(space, batch, np.asarray(episode_start, bool))
+    return batch, values is not None
+
+
+def state_after(space: Any, batch: Values, actions: Values) -> tuple[Values, Values]:
+    """The past observations and actions of the next windows."""
+    following = windows.next_windows(space, batch, actions, None)
+    return following[windows.PAST_OBSERVATIONS], following[windows.PAST_ACTIONS]

@@ -1,0 +1,118 @@
+"""Problems whose action picks one of the observation's rows."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.play.candidates import CANDIDATES, Candidates
+from gpmd_envs.play.masks import MASK
+from gpmd_envs.play.spaces import Index
+
+
+class CandidateProblem(FeatureProblem):
+    """The inputs are the observation's, and then a flag for each row that is present.
+
+    Attributes:
+        row_inputs: (rows, features) Where each candidate's features are among the inputs.
+        context_inputs: Where the rest of the observation is.
+    """
+
+    def __init__(
+        self, spaces: Spaces, objective: Objective, ordinal: bool = True, image: bool = False
+    ) -> None:
+        super().__init__(spaces, objective, ordinal=True)
+        space = self.observations.space
+        rows = len(spaces.actions)
+        box = space.spaces.get(CANDIDATES) if isinstance(space, gym.spaces.Dict) else space
+        if not (isinstance(box, gym.spaces.Box) and len(box.shape) == 2 and box.shape[0] == rows):
+            raise ValueError(
+                f"Candidates({rows}) need a Box of shape ({rows}, features) as the observation, or "
+                f"a Dict with that under {CANDIDATES!r}; got {space}"
+            )
+        parts = self.encoder.parts or {CANDIDATES: self.encoder}
+        owners = np.repeat(list(parts), [part.width for part in parts.values()])
+        self.row_inputs: Ints = np.flatnonzero(owners == CANDIDATES).reshape(box.shape)
+        self.context_inputs: Ints = np.flatnonzero((owners != CANDIDATES) & (owners != MASK))
+        self.width += rows
+        self.recent = self.recent._replace(inputs=np.zeros((0, self.width)))
+
+    def encoded(self, values: Any, masks: Bools | None) -> Floats:
+        inputs = self.encoder.encode(values)
+        present = np.ones((len(inputs), len(self.row_inputs)), bool) if masks is None else masks
+        return np.hstack([inputs, present | ~present.any(axis=1, keepdims=True)])
+
+    def inputs(self, key: Hashable, mask: bytes | None) -> Floats:
+        masks = None if mask is None else np.frombuffer(mask, bool)[None]
+        return self.encoded(self.observations.checked_batch([key]), masks)[0]
+
+    def observations_of(self, inputs: Floats) -> Any:
+        return super().observations_of(inputs[:, : self.encoder.width])
+
+    def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
+        """All rows share the scales of those that are present."""
+        mean, std = super().input_scales(inputs)
+        flags = slice(self.encoder.width, None)
+        rows = inputs[:, self.row_inputs][inputs[:, flags] > 0]
+        mean[self.row_inputs], std[self.row_inputs] = super().input_scales(rows)
+        mean[flags] = 0.0
+        std[flags] = 1.0
+        return mean, std
+
+    def rows_in(self, observation: Any) -> int:
+        """Of one observation, or of each in a batch. Any other value gets the problem's own."""
+        if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
+            observation = observation[0]
+        shape = np.shape(
+            observation.get(CANDIDATES) if isinstance(observation, Mapping) else observation
+        )
+        fits = len(shape) in (2, 3) and shape[-1] == self.row_inputs.shape[1] and shape[-2]
+        return shape[-2] if fits else len(self.row_inputs)
+
+    def with_rows(self, rows: int) -> "CandidateProblem":
+        """The same problem with another number of candidates."""
+        space = self.observations.space
+
+        def resized(name: str, part: Any) -> gym.Space:
+            if name == MASK:
+                return gym.spaces.MultiBinary(rows)
+            if name != CANDIDATES:
+                return part
+            low, high = (
+                np.tile(x, (rows, 1)) for x in (part.low.min(axis=0), part.high.max(axis=0))
+            )
+            return gym.spaces.Box(low, high, dtype=part.dtype)
+
+        if isinstance(space, gym.spaces.Dict):
+            space = gym.spaces.Dict([(name, resized(name, part)) for name, part in space.items()])
+        else:
+            space = resized(CANDIDATES, space)
+        spaces = Spaces(Index(space, "observation"), Index(Candidates(rows), "action"))
+        if self.spaces.masks:
+            functions = self.spaces.masks.__self__.functions  # type: ignore[attr-defined]
+            spaces = replace(spaces, masks=replace(functions, n_actions=rows).masks)
+        # A policy needs only the number of the budgets, and their tables may be for the old rows.
+        budgets = [replace(budget, cost="", _axes=None) for budget in self.objective.budgets]
+        problem = CandidateProblem(spaces, replace(self.objective, budgets=budgets))
+        problem.masked = self.masked
+        return problem
+
+
+def network_problem(spaces: Spaces, objective: Objective, features: object) -> FeatureProblem:
+    """``features`` are those of a ``Network``."""
+    if not isinstance(spaces.actions.space, Candidates):
+        return FeatureProblem.of(spaces, objective, features)
+    if features is not None:
+        raise ValueError("the network for Candidates takes no features; compute them in the rows")
+    return CandidateProblem(spaces, objective)
+
+
+def restored_network_problem(content: Any, objective: Objective) -> FeatureProblem:
+    has_candidates = content["spaces"][1]["kind"] == "Candidates"
+    return (CandidateProblem if has_candidates else FeatureProblem).restored(content, objective)
