@@ -95,7 +95,7 @@ class GPMD(Predictor):
             a ``Simulator`` with ``observe=``. Rules and baselines see the newest observation alone.
         average: Maximize the long-run reward a step, in the place of a discounted sum.
         duration: The key of ``info`` with a step's length in time. ``gamma`` and ``average`` then
-            go by time: a reward counts at its step's start, and what follows by ``gamma**duration``.
+            go by time: a reward counts at its step's start, and the rest by ``gamma**duration``.
     """
 
     stop_reason: str | None

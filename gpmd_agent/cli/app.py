@@ -64,10 +64,10 @@ Sheet = Annotated[
 Budgets = Annotated[
     list[str] | None,
     Option(
-        metavar="[NAME=]LIMIT[/episode|/step]",
+        metavar="[NAME=]LIMIT[/episode|/step|/time]",
         help="Limit an expected cost: the cost column of --rules or of the file NAME; or else "
         "the key of info, or the log's column, NAME (by default cost). It is summed as the "
-        "reward is, unless it is per episode or per step. Repeatable.",
+        "reward is, unless it is per episode, step or unit of time. Repeatable.",
     ),
 ]
 Out = Annotated[

@@ -201,8 +201,8 @@ def _budget_flags(inputs: Inputs) -> Iterator[tuple[str, float, str | None]]:
             yield name, float(limit), per.strip() if slash else None
         except ValueError:
             raise ValueError(
-                f"--budget takes LIMIT or NAME=LIMIT, and then perhaps /episode or /step; got "
-                f"{text!r}"
+                f"--budget takes LIMIT or NAME=LIMIT, and then perhaps /episode, /step or /time; "
+                f"got {text!r}"
             ) from None
 
 

@@ -58,7 +58,7 @@ class Predictor(ABC):
     ) -> tuple[Any, Any]:
         """Return ``(action, state)`` for one observation or a batch, as Stable-Baselines3 does.
 
-        A policy with a memory needs its last ``state`` back, and forgets it at an ``episode_start``.
+        A policy with a memory needs its last ``state`` back. It forgets at an ``episode_start``.
 
         ``deterministic`` takes the likeliest action, except in a state where always doing so would
         break a cap or a floor. An agent asks its ``Simulator`` for masks, and a table remembers

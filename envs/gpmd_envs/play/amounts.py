@@ -14,8 +14,9 @@ from gpmd_envs.play.limits import Limits, Naming, unnamed
 from gpmd_envs.play.quantities import Quantities
 from gpmd_envs.play.spaces import Index
 
-# Whole amounts that make at most this many actions are listed, and each is tried by itself.
-MOST_LISTED = 200
+# Whole amounts that make at most this many actions are listed, and each is tried by itself. That
+# finds jumps, such as a fixed cost of ordering; with more actions, slopes learn far faster.
+MOST_LISTED = 32
 
 
 class AmountIndex(Index, ABC):

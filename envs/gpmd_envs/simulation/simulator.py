@@ -57,7 +57,7 @@ class Simulator(gym.Env[Any, Any]):
             actions there is one for each level of the agent's ``action_levels``.
         limits: For ``Quantities``, ``limits(states)`` gives a list of ``Limit``s.
         observe: ``observe(states)`` gives what the policy sees, if not the whole state. Draw any
-            noise in ``step``, and keep it in the state. ``masks`` and ``limits`` get what this gives.
+            noise in ``step``, and keep it in the state. ``masks`` and ``limits`` get the result.
         max_episode_steps: Truncates episodes. By default they only end by termination.
     """
 

@@ -50,6 +50,10 @@ class FittedRolloutEstimator(NetworkEstimator):
     The allowed actions, or the likeliest where steps are few, are rolled out from states that the
     policy visits. The network completes the returns with its value of the dual's policy, so noise
     does not bias them upwards as a maximum would. It is then regressed on those actions at once.
+
+    Where the state is hidden, Q is a mean over the states behind an observation. Each start is one
+    draw of those, so it gets one rollout of each action. There are no probes, since they would
+    count what the policy cannot see as the network's error.
     """
 
     sampler: SimulationSampler
@@ -121,6 +125,8 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
         """With rollouts as long as the steps allow, since nothing measures it after this."""
+        if self.sampler.hides_state:
+            return {}
         steps = self.counter.left
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
         room = steps / least_steps(self.measured.actions, 1)  # The longest that fit at all.
@@ -158,7 +164,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         # The first ones come sooner, as the length may have far to go.
         wait = min(steps / _PROBING, max(4 * steps, self.probed_at))
         is_due = counter.steps >= self.probed_at + wait and counter.left >= 4 * steps
-        if not is_due or steps < least_steps(self.measured.actions, lengths[-1]):
+        fits = steps >= least_steps(self.measured.actions, lengths[-1])
+        if self.sampler.hides_state or not (is_due and fits):
             return
         probe = Probe(self.sampler, policy, q, tau, lengths, steps, self.measured)
         self.probed_at = counter.steps
@@ -187,9 +194,8 @@ class FittedRolloutEstimator(NetworkEstimator):
         settings = self.rollout
         measured = self.measured
         first = not self.sampler.chains
-        plan = schedule.plan(
-            total, counter.left, measured, first, settings.rollouts, settings.horizon
-        )
+        rollouts = settings.rollouts or (1 if self.sampler.hides_state else None)
+        plan = schedule.plan(total, counter.left, measured, first, rollouts, settings.horizon)
         plan = plan._replace(actions=min(plan.actions, len(self.problem.axes.actions)))
         each = plan.actions * plan.rollouts * plan.horizon  # At most.
         counter.on_progress()

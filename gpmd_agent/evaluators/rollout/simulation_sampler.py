@@ -26,9 +26,11 @@ from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
+from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed, distinct
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
+from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
 # The jobs of a walk in an environment. They do not depend on the workers, so the results do not
@@ -64,6 +66,7 @@ class SimulationSampler(Sampler):
 
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
+        hides_state: Whether a rollout's start holds more than the policy sees of it.
         repeat_rate: The share of its visits that were to a state that it had met.
         weights: Of the states that it returned, to make their mean that over all its visits.
     """
@@ -75,6 +78,7 @@ class SimulationSampler(Sampler):
     takes_steps = True
     ending_rate = 0.0
     repeat_rate = 0.0
+    hides_state = False
 
     def __init__(
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -103,6 +107,7 @@ class SimulationSampler(Sampler):
             self.uncounted += check_copies(env, spaces, self.problem.objective)
             self.simulation = CopySimulation(env, *indexes, costs)
         self.time_limit = time_limit(env, math.inf)
+        self.hides_state = hides_state(env) or is_window(spaces.observations.space)
         if replaced or isinstance(self.simulation, CopySimulation):
             self._states = None
 
@@ -156,7 +161,7 @@ class SimulationSampler(Sampler):
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
         different, rows = distinct(visited)
-        self.repeat_rate = 1 - len(different) / len(visited)
+        self.repeat_rate = 0.0 if self.hides_state else 1 - len(different) / len(visited)
         self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])

@@ -22,12 +22,12 @@ BEST = np.array([[0, 2, 4], [1, 3, 5], [2, 4, 6]])  # Each shop is short by the 
 SPACES = {
     "floats": Quantities(0, [8, 8, 8]),
     "whole": Quantities(0, [8, 8, 8], integer=True),
-    "listed": Quantities(0, [2, 4, 6], integer=True),
+    "listed": Quantities([0, 2, 4], [2, 4, 6], integer=True),
 }
 
 
 def supply(n, rng):
-    return rng.uniform(5, 16, (n, 1)).round()
+    return rng.uniform(6, 16, (n, 1)).round()
 
 
 def split(states, actions, rng):
@@ -68,6 +68,10 @@ def evenly(states):
     return np.minimum(states // 3, [2, 4, 6]) + np.zeros(3)
 
 
+def least(states):
+    return np.tile([0, 2, 4], (len(states), 1))
+
+
 @pytest.fixture(scope="module", params=SPACES)
 def agent(request):
     steps = 30_000 if request.param == "listed" else 100_000
@@ -78,7 +82,7 @@ def test_it_learns_the_best_split_and_says_what_that_earns(agent):
     actions = agent.predict(SUPPLIES)[0]
     np.testing.assert_allclose(actions, BEST, atol=1.01 if agent.action_space.integer else 0.5)
     assert actions.dtype == agent.action_space.dtype and agent.predict([9.0])[0].shape == (3,)
-    result = evaluate(agent, agent.env, gamma=0.5, baseline=batched(evenly))
+    result = evaluate(agent, agent.env, gamma=0.5, baseline=batched(least))
     assert result.gain_interval[0] > 2 and result.value > -11  # The best has about −8.
     assert agent.evaluation.value == pytest.approx(result.value, abs=1)
 
@@ -94,8 +98,10 @@ def test_a_saved_policy_needs_its_limits_and_onnx_takes_them(agent, tmp_path):
     )
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(agent)).predict(SUPPLIES)[0], wanted)
     loaded.export(tmp_path / "agent.onnx")
-    feed = {"observation": SUPPLIES.astype("f4"), "low": 0.0 * BEST, "high": 8.0 + 0 * BEST}
-    feed |= {"at_least": SUPPLIES - np.inf, "at_most": SUPPLIES}
+    feed = {"observation": SUPPLIES.astype("f4"), "at_most": SUPPLIES}
+    feed["at_least"] = SUPPLIES - np.inf
+    feed["low"] = np.zeros(BEST.shape) + agent.action_space.low
+    feed["high"] = np.zeros(BEST.shape) + agent.action_space.high
     (theirs,) = onnxruntime.InferenceSession(tmp_path / "agent.onnx").run(None, feed)
     np.testing.assert_allclose(theirs, wanted, atol=1e-6)
     assert (theirs.sum(axis=1, keepdims=True) <= SUPPLIES).all()
