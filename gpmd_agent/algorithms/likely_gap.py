@@ -20,7 +20,7 @@ _FEWEST_DRAWS = 5
 _EFFORT = 2e7
 # Standard deviations above the mean gap. A normal 95% quantile would take 1.645, but gaps are
 # skewed, and 5 to 40 draws show little of their tail. The value is empirical: in the runs of
-# scripts/budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.
+# budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.
 _TAIL = 2.5
 
 

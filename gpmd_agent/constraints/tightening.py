@@ -35,7 +35,7 @@ _SKEW = 1.5
 # The most that the quantile grows by. For rarer costs, the rule of three takes over.
 _MOST_SKEW = 0.4
 # Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
-# the logs of scripts/budget_quality.py, where a third of the policies break their limit without it.
+# the logs of budget_quality.py, where a third of the policies break their limit without it.
 _BIAS_FACTOR = 1.5
 
 NOT_FEASIBLE = (

@@ -27,7 +27,7 @@ _EFFORT = 4e6
 # Fewer episodes, or blocks of them, give no interval.
 FEWEST_UNITS = 10
 # Student's quantile for each end. The nominal one is 0.975, and this is an empirical margin over
-# it: on the logs of scripts/log_quality.py the worst coverage is 97% with it, and 96% without.
+# it: on the logs of log_quality.py the worst coverage is 97% with it, and 96% without.
 _QUANTILE = 0.985
 
 

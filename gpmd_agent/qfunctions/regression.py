@@ -19,7 +19,7 @@ _EPSILON = 1e-8
 
 
 # Of the error that a row's actions do not have in common.
-# At 1, criss-cross has a gap of 121% for 5% (scripts/ablations.py).
+# At 1, criss-cross has a gap of 121% for 5% (ablations.py).
 _ADVANTAGE_WEIGHT = 30.0
 
 

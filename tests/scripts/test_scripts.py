@@ -3,7 +3,6 @@
 import csv
 import json
 import pkgutil
-import runpy
 import subprocess
 import sys
 from importlib import import_module
@@ -17,20 +16,26 @@ import pytest
 
 from gpmd_agent import theory
 from gpmd_agent.evaluators import Network
+from scripts.tables import MARKED, TABLES, filled
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+ROOT = Path(__file__).parents[2]
+
+
+def module_of(script):
+    (path,) = ROOT.glob(f"scripts/*/{script}.py")
+    return f"scripts.{path.parent.name}.{script}"
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     def run(script, *flags, apart=False):
         """In this process, which saves seconds of imports, unless it needs one ``apart``."""
-        command = [str(SCRIPTS / f"{script}.py"), "--quick", "--out", str(tmp_path), *flags]
+        command = [module_of(script), "--quick", "--out", str(tmp_path), *flags]
         if apart:
-            subprocess.run([sys.executable, *command], check=True)
+            subprocess.run([sys.executable, "-m", *command], cwd=ROOT, check=True)
         else:
             monkeypatch.setattr(sys, "argv", command)
-            runpy.run_path(command[0], run_name="__main__")
+            import_module(command[0]).main()
         assert "numba" in json.loads((tmp_path / "settings.json").read_text())["versions"]
         return {
             path.stem: list(csv.DictReader(path.read_text().splitlines()))
@@ -62,7 +67,8 @@ def test_the_error_floor_is_quadratic_and_under_the_bound(run, tmp_path):
 
 
 def test_the_floor_of_rollouts_is_quadratic_once_their_error_is_below_tau():
-    script, small = runpy.run_path(SCRIPTS / "error_floor.py"), {"n_states": 20, "n_actions": 5}
+    script = vars(import_module(module_of("error_floor")))
+    small = {"n_states": 20, "n_actions": 5}
     task = "gpmd/RandomMDP-v0", small, "entropy", 0.2, 0.8, "rollouts"
     rows = [
         {"size": n, **script["measure"](*task, n, 5.0, seed)}
@@ -146,7 +152,7 @@ def test_a_tuned_rule_is_not_made_worse(run):
 
 
 def test_each_special_case_can_be_switched_off(run):
-    import ablations
+    from scripts.benchmarks import ablations
 
     for name, _ in (x for switches in ablations.SWITCHES.values() for x in switches.values()):
         assert pkgutil.resolve_name(name) if "." in name else getattr(Network(), name)
@@ -203,8 +209,8 @@ def test_the_landers_cost_is_discounted_and_a_short_run_shows_no_limit(run, monk
     env = gym.make("LunarLander-v3")
     env.reset(seed=10**6)
     steps = next(t for t in count(1) if any(env.step(2)[2:4]))
-    monkeypatch.setattr("lander_budget.GPMD", burning)
-    cost = import_module("lander_budget").flown("GPMD", 0, 1, 0)["cost"]
+    monkeypatch.setattr("scripts.comparisons.lander_budget.GPMD", burning)
+    cost = import_module(module_of("lander_budget")).flown("GPMD", 0, 1, 0)["cost"]
     assert cost == pytest.approx((1 - 0.99**steps) / 0.01)
 
 
@@ -222,3 +228,31 @@ def test_a_small_trial_gives_a_tree_with_little_regret(run):
     rows = run("trial_quality", "--parts", "regret")["trial_quality"]
     assert [row["figure"] for row in rows] == ["fit", "tree"]
     assert all(float(row["mean"]) < 0.3 for row in rows)  # One action for all has 0.8.
+
+
+def test_the_depot_is_set_beside_its_bound_and_a_peer(run):
+    ours, *theirs = run("compare_depot", "--methods", "GPMD", "PPO")["compare_depot"]
+    assert float(ours["median"]) > 0 and [row["method"] for row in theirs] == ["PPO", "PPO"]
+    assert all(float(row["median"]) > 0 for row in theirs)  # Nothing beats the bound.
+
+
+def test_the_everyday_problems_have_their_published_references(run):
+    rows = {row["task"]: row for row in run("everyday_quality")["everyday_quality"]}
+    assert float(rows["Ward"]["best"]) == pytest.approx(59.98, abs=0.01)
+    assert float(rows["Ward"]["rule"]) < float(rows["Ward"]["score"]) < 59.99
+    assert float(rows["Tiger"]["best"]) == pytest.approx(19.37, abs=0.4)  # Kaelbling et al.'s.
+    assert float(rows["Tiger"]["score"]) < float(rows["Tiger"]["best"]) + 0.4
+
+
+def test_the_manuals_tables_are_those_of_the_stored_rows():
+    pages = {page: page.read_text() for page in (ROOT / "docs").glob("*.md")}
+    assert all(filled(text) == text for text in pages.values())
+    shown = [name for text in pages.values() for name, _ in MARKED.findall(text)]
+    assert sorted(shown) == sorted(TABLES)
+    assert filled(f"<!-- table: {shown[0]} -->\n<!-- end -->").count("\n|") > 2
+
+
+def test_a_recurrent_peer_is_scored_with_its_memory(run):
+    rows = run("compare_recurrent")["compare_recurrent"]
+    assert [row["method"] for row in rows] == ["GPMD", "RecurrentPPO"]
+    assert all(8 <= float(row["score"]) <= 500 for row in rows)

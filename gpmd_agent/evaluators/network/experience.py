@@ -47,7 +47,7 @@ _MEASURING_COSTS = 0.5
 # An episode that has gone on for this many steps counts as it stands, and no longer as one.
 _LONGEST_EPISODE = 2000
 # The most steps for which an exploring action is repeated.
-# At 1, MountainCar has a median return of −200 for −110 (scripts/ablations.py).
+# At 1, MountainCar has a median return of −200 for −110 (ablations.py).
 _LONGEST_DURATION = 200
 
 # For each component of the action that explores: its preferred value, and for how many more steps.

@@ -22,10 +22,10 @@ from gpmd_envs.numerics.arrays import Floats
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
 # drown the small differences that matter to a good one.
-# Without this, CartPole has a median return of 421 for 500 (scripts/ablations.py).
+# Without this, CartPole has a median return of 421 for 500 (ablations.py).
 _FORGOTTEN = 0.25
 # Of the average that is handed out, as a share of the informative steps.
-# Without that average, CartPole has a median return of 375 for 500 (scripts/ablations.py).
+# Without that average, CartPole has a median return of 375 for 500 (ablations.py).
 _MEMORY = 0.15
 _BASELINE_EPSILON = 0.05  # The most ε, while a baseline is played.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.

@@ -27,7 +27,7 @@ from gpmd_envs.simulation.batches import (
 )
 
 # Of a walk's actions come from the most random policy that the rules allow.
-# Without them, lost sales has a gap of 0.68% for 0.21% (scripts/ablations.py).
+# Without them, lost sales has a gap of 0.68% for 0.21% (ablations.py).
 _EXPLORATION = 0.1
 
 _STAGGERING = 2.0  # How often a chain begins again in its first walk, on average.

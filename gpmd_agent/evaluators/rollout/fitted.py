@@ -29,7 +29,7 @@ _MOST_EPOCHS = 4
 _FEWEST_GRADIENT_STEPS = 10
 _DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
 # Of the learning rate, which falls to that over the second half of the steps.
-# At a steady rate, the clearance sale has a gap of 0.25% for 0.08% (scripts/ablations.py).
+# At a steady rate, the clearance sale has a gap of 0.25% for 0.08% (ablations.py).
 _LEAST_RATE = 0.02
 # The steps of a bare ``learn`` in a ``Simulator``.
 _BATCHED_TIMESTEPS = 10_000_000
@@ -131,7 +131,7 @@ class FittedRolloutEstimator(NetworkEstimator):
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
         room = steps / least_steps(self.measured.actions, 1)  # The longest that fit at all.
         # Noise grows with the length, so the room is shared between that and more rollouts. The
-        # factor of 2 was set on the problem of scripts/network_floor.py.
+        # factor of 2 was set on the problem of network_floor.py.
         length = int(min(length, math.sqrt(2 * room), room))
         if not length:
             return {}

@@ -26,7 +26,7 @@ _FEW_ROLLOUTS = 200_000
 # The most entries in the sparse matrices of the kept share.
 _MOST_WEIGHTS = 3e6
 # The most distinct last states whose values are renewed in an iteration.
-# With none, lost sales has a gap of 1.58% for 0.21% (scripts/ablations.py).
+# With none, lost sales has a gap of 1.58% for 0.21% (ablations.py).
 _MOST_RENEWED = 40_000
 # The most entries in those states' inputs.
 _MOST_ENTRIES = 2e7

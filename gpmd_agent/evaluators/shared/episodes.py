@@ -18,6 +18,7 @@ from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Transition
+from gpmd_envs.play.durations import notice_durations
 
 _NEW = -2  # In place of the row of a state that was never visited.
 _SETTLED_BATCH = 4  # Times as long a batch, once the last one showed nothing new to plan for.
@@ -96,6 +97,8 @@ class EpisodeSampler(OnlineSampler):
             watched = collector.on_step or collector.costs or collector.monitor
             if isinstance(collector.envs, SingleEnv) and not watched:
                 self._collect_quickly(collector.envs, steps)
+                for info in collector.envs.infos:
+                    notice_durations(info)
             else:
                 for step in collector.collect(self._act, steps):
                     self._record(step)

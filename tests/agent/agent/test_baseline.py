@@ -4,11 +4,11 @@ import copy
 import json
 
 import gymnasium as gym
+import interval_coverage as machine
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-import interval_coverage as machine
 from gpmd_agent import GPMD, Budget, batched, distill, evaluate, fit, load, solve
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network, Rollout

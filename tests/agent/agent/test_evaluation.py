@@ -4,11 +4,11 @@ import random
 from pathlib import Path
 
 import gymnasium as gym
+import interval_coverage as machine
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
-import interval_coverage as machine
 from gpmd_agent import GPMD, Budget, evaluate, load
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Bounds, Entropy

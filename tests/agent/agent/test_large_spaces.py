@@ -16,7 +16,7 @@ from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, Regularizer
 from gpmd_envs import Simulator
-from large_tasks import Machines, PlainLostSales
+from scripts.problems.large_tasks import Machines, PlainLostSales
 
 QUICK = Network(hidden=[32], warm_up=100, batch_size=32, learning_rate=0.01, exploration_steps=300)
 pytestmark = pytest.mark.filterwarnings("ignore:the actions are continuous")

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from gpmd_agent import load
 from gpmd_agent.cli.app import app
 from gpmd_agent.logs.departures import departures
-from sample_logs import clinic
+from scripts.problems.sample_logs import clinic
 
 PROCESS = clinic(1)
 FIT = f"fit log.csv --column state={','.join(PROCESS.columns['state'])} --bandit --out run"

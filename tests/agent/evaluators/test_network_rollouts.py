@@ -13,7 +13,7 @@ from gpmd_agent import GPMD, Budget, evaluate, load, solve
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, LogBarrier, Tsallis
 from gpmd_envs import Simulator, TabularMDP
-from textbook import PROBLEMS, PlainLostSales
+from scripts.problems.textbook import PROBLEMS, PlainLostSales
 from toys import Largest
 
 WEAR = spaces.Box(0, 9, (1,), np.int64)

@@ -16,7 +16,7 @@ from gpmd_agent.trees.nodes import Leaf, decisions, leaves_of
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs import TabularEnv
 from reference import small_mdp, start_value
-from sample_trials import BENCHMARKS, NAMES, Experiment
+from scripts.problems.sample_trials import BENCHMARKS, NAMES, Experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a network is used", "ignore:.*ignored the column")
 

@@ -12,7 +12,7 @@ import pytest
 from gpmd_agent import Budget, evaluate, fit, load
 from gpmd_agent.evaluators import Network
 from gpmd_agent.regularizers import Bounds, Entropy, Forbid, Regularizer
-from sample_logs import clinic, drawn, shops
+from scripts.problems.sample_logs import clinic, drawn, shops
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a network is used", "ignore:.*ignored the column")
 ONCE, THRICE = clinic(1), clinic(3)

@@ -14,8 +14,8 @@ from gpmd_agent.regularizers import ActionCost, Bounds, Entropy, Forbid
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.graphs import strong_components, topological_order
 from gpmd_envs.numerics.topological.bounds import total_reward_bounds
-from hard_models import slippery_grid
-from qvbs import built
+from scripts.problems.hard_models import slippery_grid
+from scripts.problems.qvbs import built
 
 
 def layered(seed, states=60, free=0.5, paying=False, **options):

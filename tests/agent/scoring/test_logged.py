@@ -10,7 +10,7 @@ from gpmd_agent.logs.doubly_robust import Models, doubly_robust
 from gpmd_envs import TabularEnv
 from gpmd_envs.files.successors import ENDED
 from reference import logged, small_mdp
-from sample_logs import clinic, drawn, shops
+from scripts.problems.sample_logs import clinic, drawn, shops
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*a network is used", "ignore:.*ignored the column")
 

@@ -12,9 +12,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from contest.zoo import ZOO
 from gpmd_agent import GPMD, Budget
 from gpmd_agent.sweep import Sweep, sweep_parser
+from scripts.comparisons.contest.zoo import ZOO
 
 TASK, MAIN_ENGINE, GAMMA, LIMIT, EPISODES = "LunarLander-v3", 2, 0.99, 25.9, 100
 PRICE_RATE = 0.01  # For an episode that spends twice the limit.

@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from contest.methods import OURS, SEARCH
-from contest.scoring import Record
+from scripts.comparisons.contest.methods import OURS, SEARCH
+from scripts.comparisons.contest.scoring import Record
 
 
 def median_and_range(values: Any) -> Any:

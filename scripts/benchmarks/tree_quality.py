@@ -12,8 +12,8 @@ import numpy as np
 
 from gpmd_agent import GPMD, distill, evaluate, fit
 from gpmd_agent.sweep import Sweep, sweep_parser
-from textbook import lost_sales_cost
-from wide_log_quality import warfarin_log
+from scripts.benchmarks.wide_log_quality import warfarin_log
+from scripts.problems.textbook import lost_sales_cost
 
 TASKS = {  # The teacher's steps, and the leaves.
     "CartPole-v1": (20_000, 8),

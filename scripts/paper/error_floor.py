@@ -17,11 +17,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import stats
 
-import network_floor
 from gpmd_agent import GPMD, regularizers, solve, theory
 from gpmd_agent.evaluators import Noisy, Rollout
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularEnv, TabularMDP
+from scripts.paper import network_floor
 
 ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a fixed bias.
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.

@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from contest.scoring import ContestEnv, Strategy
 from gpmd_agent import GPMD
 from gpmd_agent.regularizers import Bounds, Forbid, Regularizer
 from gpmd_envs import TabularEnv, TabularMDP
+from scripts.comparisons.contest.scoring import ContestEnv, Strategy
 
 _PPO: list[dict[str, Any]] = [
     {"n_envs": 8, "n_steps": 64, "batch_size": 128, "learning_rate": 1e-3, "ent_coef": 0.01},

@@ -18,7 +18,7 @@ from scipy.special import softmax
 
 from gpmd_agent import Budget, Fit, evaluate, fit
 from gpmd_agent.sweep import Sweep, sweep_parser
-from sample_logs import Columns, Policy, clinic, drawn
+from scripts.problems.sample_logs import Columns, Policy, clinic, drawn
 
 LOGS = [(1, 2000, 1.0), (3, 1000, 1.0), (30, 100, 1.0), (1, 2000, 0.0), (3, 1000, 0.0)]
 NO_ANSWER = "the log cannot answer"

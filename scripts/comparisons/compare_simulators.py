@@ -16,7 +16,7 @@ import numpy as np
 
 from gpmd_agent import GPMD
 from gpmd_agent.sweep import Sweep, sweep_parser
-from textbook import PROBLEMS, PlainLostSales, lost_sales_cost
+from scripts.problems.textbook import PROBLEMS, PlainLostSales, lost_sales_cost
 
 PROBLEM, ORDERS = PROBLEMS["lead-4-penalty-4"], 13
 LIMITS = [2e5, 2e6, 1e7, 2e7, 5e7]

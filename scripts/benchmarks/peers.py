@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmd_envs import TabularMDP
-from timing import Timing, once
+from scripts.benchmarks.timing import Timing, once
 
 GAMMA, TOL, TAU, CAP, HORIZON = 0.99, 1e-6, 1e-2, 0.8, 200
 

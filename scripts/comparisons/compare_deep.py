@@ -15,10 +15,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from contest.zoo import Act, Report, train_baseline
 from gpmd_agent import GPMD
 from gpmd_agent.regularizers import Forbid
 from gpmd_agent.sweep import Sweep, sweep_parser
+from scripts.comparisons.contest.zoo import Act, Report, train_baseline
 
 RULED = "CartPole-v1 with a speed limit"
 TASKS = {  # Our steps, and the target return.

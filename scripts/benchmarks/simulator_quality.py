@@ -12,10 +12,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-import finite_problems
 from gpmd_agent import GPMD, evaluate
 from gpmd_agent.sweep import Sweep, sweep_parser
-from textbook import PROBLEMS, Problem, clearance_sale
+from scripts.problems import finite_problems
+from scripts.problems.textbook import PROBLEMS, Problem, clearance_sale
 
 CONTROL = {
     name: Problem(

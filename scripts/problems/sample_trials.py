@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from sample_logs import Columns, drawn
+from scripts.problems.sample_logs import Columns, drawn
 
 NAMES = [f"x{i}" for i in range(1, 11)]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpmd_agent import GPMD, evaluate, solve
 from gpmd_agent.sweep import Sweep, sweep_parser
-from large_tasks import Machines, make
+from scripts.problems.large_tasks import Machines, make
 
 TASKS = {  # With their steps.
     "lost-sales/4": 50_000,

@@ -29,15 +29,13 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-import qvbs
 from gpmd_agent import GPMD, solve
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import Simulator, TabularMDP
 from gpmd_envs.numerics.simulator import TableSimulator
-from hard_models import inventory, slippery_grid, tandem_queue
-from peers import (
+from scripts.benchmarks.peers import (
     CAP,
     GAMMA,
     HORIZON,
@@ -48,7 +46,9 @@ from peers import (
     numpy_rollouts,
     peer_solvers,
 )
-from timing import Record, Timing, once, race, row
+from scripts.benchmarks.timing import Record, Timing, once, race, row
+from scripts.problems import qvbs
+from scripts.problems.hard_models import inventory, slippery_grid, tandem_queue
 
 HARD_LIMIT = 20  # Seconds, after which a solver is stopped.
 TOY_TEXT = ("FrozenLake-v1", "FrozenLake8x8-v1", "Taxi-v4", "CliffWalking-v1")
@@ -281,7 +281,7 @@ def public(folder: Path | None, scale: float) -> Iterator[Record]:
 
 def first_run(scale: float) -> Iterator[Record]:
     """Seconds for a command with an empty cache of kernels, against its next run."""
-    pump = Path(__file__).parents[1] / "examples" / "pump.csv"
+    pump = Path(__file__).parents[2] / "examples" / "pump.csv"
     for arguments in (["solve", str(pump)], ["train", "Taxi-v4", "--seed", "0"])[
         : 2 if scale == 1 else 1
     ]:

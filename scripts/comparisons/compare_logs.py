@@ -17,7 +17,7 @@ import numpy as np
 
 from gpmd_agent import fit
 from gpmd_agent.sweep import Sweep, sweep_parser
-from sample_logs import Columns, Control, Policy, Process, shops
+from scripts.problems.sample_logs import Columns, Control, Policy, Process, shops
 
 TASKS: dict[str, tuple[Process | Control, int]] = {  # With the episodes of shops, or else the rows.
     "shops": (shops(), 200),

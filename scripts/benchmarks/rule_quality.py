@@ -13,12 +13,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 
-from budget_quality import GAMMA, LAKE, Costs
 from gpmd_agent import GPMD, Budget, solve
 from gpmd_agent.regularizers import Avoid
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularMDP
-from textbook import lost_sales_cost
+from scripts.benchmarks.budget_quality import GAMMA, LAKE, Costs
+from scripts.problems.textbook import lost_sales_cost
 
 SHARE_OF_FREE = 0.6  # The limit on a lake, as a share of the free policy's chance of a hole.
 MOST_LOST, LEAST_HOLDING = 0.25, 4.64  # Units a step, and about the constrained optimum's cost.

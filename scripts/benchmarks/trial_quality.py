@@ -13,7 +13,7 @@ import numpy as np
 from gpmd_agent import distill, evaluate, fit
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs.numerics.arrays import Ints
-from sample_trials import BENCHMARKS, NAMES, Experiment
+from scripts.problems.sample_trials import BENCHMARKS, NAMES, Experiment
 
 SIZES = [("regions", 1000), ("regions", 2500), ("smooth", 2500)]
 FLAWS = ["clusters", "weights", "rare", "ramp", "missing"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpmd_agent import GPMD, batched
 from gpmd_agent.sweep import Sweep, sweep_parser
-from textbook import PROBLEMS, lost_sales_cost
+from scripts.problems.textbook import PROBLEMS, lost_sales_cost
 
 LIMITS = [1e4, 3e4, 1e5, 3e5, 1e6, 1e7]
 ORDERS = 13

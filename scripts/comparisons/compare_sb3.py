@@ -13,12 +13,19 @@ from pathlib import Path
 
 import numpy as np
 
-from contest import methods as trainers
-from contest import scoring
-from contest.methods import OURS, SEARCH, Report, train_gpmd, train_q_learning, train_sb3
-from contest.results import best_variants, plot, summarized
-from contest.scoring import Record, Scorer, Strategy
 from gpmd_agent.sweep import Sweep, sweep_parser
+from scripts.comparisons.contest import methods as trainers
+from scripts.comparisons.contest import scoring
+from scripts.comparisons.contest.methods import (
+    OURS,
+    SEARCH,
+    Report,
+    train_gpmd,
+    train_q_learning,
+    train_sb3,
+)
+from scripts.comparisons.contest.results import best_variants, plot, summarized
+from scripts.comparisons.contest.scoring import Record, Scorer, Strategy
 
 TASKS = {  # Each task's discount. Any other id gets --gamma.
     "FrozenLake-v1": 0.99,

@@ -13,7 +13,7 @@ import numpy as np
 from gpmd_agent import GPMD, Budget, fit, solve
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularMDP
-from log_quality import play
+from scripts.benchmarks.log_quality import play
 
 LAKE, GAMMA, STEPS = "FrozenLake8x8-v1", 0.99, 200_000
 LIMITS = {"hole": 0.02, "up": 18.0}  # The discounted chance of a hole, and number of moves up.

@@ -15,7 +15,7 @@ import numpy as np
 from gpmd_agent import GPMD, evaluate
 from gpmd_agent.evaluators import Network
 from gpmd_agent.sweep import Sweep, sweep_parser
-from simulator_quality import ROWS
+from scripts.benchmarks.simulator_quality import ROWS
 
 _ROLLOUT = "gpmd_agent.evaluators.rollout"
 _TD = "gpmd_agent.evaluators.network"

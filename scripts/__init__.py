@@ -1,0 +1,1 @@
+"""The experiments. Run one from the checkout: `python -m scripts.paper.error_floor --help`."""

@@ -1,0 +1,1 @@
+"""How good, how honest and how fast each part is."""

@@ -1,0 +1,1 @@
+"""GPMD beside other learners."""

@@ -1,0 +1,1 @@
+"""The paper's experiments, and the error floor of its Algorithm 2."""

@@ -1,0 +1,1 @@
+"""The problems that the scripts and the tests share, with their exact scores."""
