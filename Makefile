@@ -5,7 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/.product
 	$(BIN)/gpmd train gpmd/ConstrainedMDP-v0 --regularizer logbarrier --tau 0.001 --gamma 0.9 --seed 0
-	$(BIN)/gpmd train FrozenLake8x8-v1 --evaluator rollout --seed 0
+	$(BIN)/gpmd train gpmd/LostSales-v0 --timesteps 1000000 --seed 0
 
 test: .venv/.development
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

@@ -20,12 +20,13 @@ plugins:
             show_source: false
             filters: ["!^_", "!^(set_up|load_problem|larger_problem|start|terms|simulator|name|redirected|ending_where_idle|ending_where_spent|warn_unless_own)$"]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+exclude_docs: rows/
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - Tutorial: index.md
   - What you bring: [models.md, simulators.md, environments.md, logs.md]
-  - Guides: [choosing.md, objectives.md, evaluating.md, trees.md, sb3.md, limits.md]
-  - Reference: [python.md, command.md, files.md]
+  - Guides: [choosing.md, objectives.md, evaluating.md, trees.md, improving.md, sb3.md, limits.md]
+  - Reference: [python.md, command.md, files.md, spaces.md]
   - Method: [algorithm.md, results.md, experiments.md, architecture.md]

@@ -3,7 +3,7 @@
 import numpy as np
 from gymnasium.spaces import Box
 
-from gpmd_agent import GPMD, Budget, batched, evaluate
+from gpmd_agent import GPMD, Budget, Evaluation, batched, evaluate
 from gpmd_envs import Limit, Quantities, Simulator
 
 DEMAND = np.array([2.0, 3.0, 5.0])  # Each shop's mean.
@@ -36,17 +36,20 @@ def base_stock(states: np.ndarray) -> np.ndarray:
     return np.column_stack([np.clip(50 - states.sum(axis=1), 0, 25), sent])
 
 
-def main(steps: float = 1e7) -> None:
+def main(steps: float = 1e7) -> list[Evaluation]:
     actions = Quantities(0, [25, 12, 12, 12], integer=True)
     depot = Simulator(start, step, Box(0, np.inf, (5,)), actions, limits=limits)
     lost_sales = Budget("lost", (1 - FILL_RATE) * DEMAND.sum(), per="step")
     rule = batched(base_stock)
     agent = GPMD(depot, budgets=[lost_sales], baseline=rule, seed=0).learn(steps)
 
+    results = []
     for name, policy in (("base stock", rule), ("learned", agent)):
         result = evaluate(policy, depot, average=True, max_steps=1000, budgets=[lost_sales])
         fill_rate = 1 - result.costs[0] / DEMAND.sum()
         print(f"{name}: holding cost {-result.value:.2f} a day, fill rate {fill_rate:.1%}")
+        results.append(result)
+    return results
 
 
 if __name__ == "__main__":

@@ -44,5 +44,14 @@ def test_a_textbook_example_finds_the_answer_that_it_asserts(name):
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["solution"].certificate.gap < 1e-7
 
 
+def test_the_depots_example_keeps_its_fill_rate():
+    rule, learned = runpy.run_path(str(ROOT / "examples" / "depot.py"))["main"](2e6)
+    assert learned.costs[0] < 0.52 and learned.value > rule.value
+
+
+def test_the_simpy_example_beats_admitting_all():
+    assert runpy.run_path(str(ROOT / "examples" / "simpy_ward.py"))["main"](8000) > 3
+
+
 def test_the_simulators_example_beats_its_heuristic():
     assert runpy.run_path(str(ROOT / "examples" / "perishables.py"))["low"] > 0.3

@@ -1,7 +1,7 @@
 """The commands and their flags. Each imports its work when called, so ``--help`` is quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Context, Option
@@ -334,8 +334,8 @@ def evaluate(
 
         source = context.get_parameter_source("episodes")
         runs = None if (average or log) and source and source.name == "DEFAULT" else episodes
-        options = {"gamma": gamma, "average": average, "episodes": runs, "seed": seed}
-        options["duration"] = duration
+        options: dict[str, Any] = {"gamma": gamma, "average": average, "duration": duration}
+        options |= {"episodes": runs, "seed": seed}
         if (env or env_kwarg) if log else (column or ends or bandit or missing != "error"):
             raise ValueError(
                 "--missing, --column, --ends and --bandit go with --log, and --env without it"

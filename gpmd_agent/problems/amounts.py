@@ -63,7 +63,7 @@ class QuantityProblem(FeatureProblem):
         return super().state() | {"groups": self.groups, "usual_limits": self.usual_limits}
 
     def note(self, values: object, masks: Array | None) -> None:
-        if self.usual_limits is not None and (masks != self.usual_limits).any():
+        if self.usual_limits is not None and np.any(masks != self.usual_limits):
             self.usual_limits = None
 
     def limits_if_none_are_given(self) -> Array | None:

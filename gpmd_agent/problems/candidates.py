@@ -69,9 +69,9 @@ class CandidateProblem(FeatureProblem):
         """Of one observation, or of each in a batch. Any other value gets the problem's own."""
         if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
             observation = observation[0]
-        shape = np.shape(
-            observation.get(CANDIDATES) if isinstance(observation, Mapping) else observation
-        )
+        if isinstance(observation, Mapping):
+            observation = observation.get(CANDIDATES)
+        shape = np.shape(observation)
         fits = len(shape) in (2, 3) and shape[-1] == self.row_inputs.shape[1] and shape[-2]
         return shape[-2] if fits else len(self.row_inputs)
 

@@ -156,10 +156,10 @@ class Criterion:
         # The second half of a run that was cut short stands for the steps that would have followed.
         gamma = self.gamma
         if self.duration and durations is not None:
-            latest = played & (time >= lengths // 2)
-            span = np.maximum((latest * durations).sum(axis=0), 1e-300)
+            second_half = played & (time >= lengths // 2)
+            span = np.maximum((second_half * durations).sum(axis=0), 1e-300)
             rest = ~terminated * gamma ** durations.sum(axis=0) / (-math.log(gamma or 1e-300))
-            return self.weights_by_time(durations, 0) * played + latest * rest / span
+            return self.weights_by_time(durations, 0) * played + second_half * rest / span
         latest = gamma ** np.maximum(lengths - 1 - time, 0) * (played & (time >= lengths // 2))
         rest = ~terminated * gamma**lengths / (1 - gamma)
         return gamma**time * played + rest * latest / latest.sum(axis=0)

@@ -30,7 +30,7 @@ class Encoder:
     def __init__(self, space: Any, ordinal: bool) -> None:
         self.space = space
         self.parts: dict[Any, Encoder] = {}
-        self.differences = np.zeros((2, 0), np.int64)
+        self.differences: Ints = np.zeros((2, 0), np.int64)
         self.sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
         self.numbers = 0  # The entries that come first, as numbers.
         if isinstance(space, spaces.Dict | spaces.Tuple):

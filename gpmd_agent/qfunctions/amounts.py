@@ -50,4 +50,5 @@ class AmountQ(QFunction):
         return vars(self) | {"model": self.model.state()}
 
     def restored(self, state: State) -> "AmountQ":
-        return AmountQ(**state | {"model": self.model.restored(state["model"])})
+        fields: State = state | {"model": self.model.restored(state["model"])}
+        return AmountQ(**fields)

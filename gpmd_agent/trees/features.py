@@ -188,7 +188,7 @@ def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | Non
         array = space[part]
         depth = 0  # The age is the first index into an array.
         while isinstance(array, spaces.Dict | spaces.Tuple):
-            array = array[path[depth]]  # type: ignore[index]
+            array = array[path[depth]]  # type: ignore[index, call-overload]
             depth += 1
         age = int(path.pop(depth)) + 1  # type: ignore[call-overload]
         name = _name("action", tuple(path)) if part == PAST_ACTIONS else own[tuple(path)]

@@ -182,7 +182,7 @@ class Ward(gym.Env):
         """Admitting all, and the best limit on the beds in use for each kind of patient."""
         occupied = np.arange(self.BEDS)[:, None]
         limits = product(range(self.BEDS + 1), repeat=3)
-        best = max(self._revenue(1.0 * (occupied < each)) for each in limits)
+        best = max(self._revenue((occupied < each).astype(float)) for each in limits)
         return self._revenue(np.ones((self.BEDS, 3))), best
 
     def _wait(self) -> float:

@@ -129,7 +129,7 @@ class Experiment:
             more["propensity"] = np.where(action, chance, 1 - chance)
         reward = x + action * self.effect(x) + noise
         if self.flaw == "rare":
-            reward = 1.0 * (rng.random(rows) < 0.005)
+            reward = (rng.random(rows) < 0.005).astype(float)
         if self.flaw == "missing":  # The treated who would do worst drop out most.
             reward[(action == 1) & (x < 0) & (rng.random(rows) < 0.6)] = np.nan
         return {"x": x, "action": action, "reward": reward} | more

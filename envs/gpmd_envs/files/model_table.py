@@ -36,7 +36,7 @@ class ModelTable:
     probability: Floats
     reward: Floats
     ends: Bools
-    duration: Floats | None
+    duration: Floats | None = None
 
 
 def is_model(source: object, reading: Reading) -> bool:

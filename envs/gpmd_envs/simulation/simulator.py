@@ -256,9 +256,8 @@ class FunctionSimulation(Simulation):
             rows = np.asarray(info.get(name, [0.0]))
             suspect = 0
             if rows.dtype.kind in "if":
-                suspect = np.argmin(
-                    np.isfinite(rows) & ((rows >= 0) | (not isinstance(name, Duration)))
-                )
+                least = 0 if isinstance(name, Duration) else -np.inf
+                suspect = int(np.argmin(np.isfinite(rows) & (rows >= least)))
             one = {key: each[suspect] for key, each in info.items()}
             costs_in([name], one, partial(_naming(states.values), suspect))  # It may refuse.
             costs[:, column] = rows.ravel()

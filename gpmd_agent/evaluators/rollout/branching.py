@@ -101,7 +101,7 @@ class Player:
         with self.simulation.running(), one_blas_thread():
             return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
 
-    def _step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
+    def _step(self, states: StateBatch, actions: Array, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
         return priced_step(self.simulation, self._costs, states, actions, seed)
 

@@ -45,7 +45,7 @@ _CALLS = 24
 # policies are run for longer than they are discounted over.
 _MOST_RESTARTS = 0.005
 # The share of the chains that is moved to rare states after each walk.
-# The short runs of ablations.py do better without it.
+# It guards long runs on queues. The short runs of ablations.py do better without it.
 _SPLITTING = 0.04
 # The first states of a ``Simulator`` over which the history's value is averaged.
 _BATCHED_STARTS = 2000

@@ -113,8 +113,15 @@ class SlopeEstimator(Estimator):
         heads = np.zeros(1 + budgets)
         self.values = Perceptron.constant(width, hidden, heads, 1 + heads, 2 * sampler.seed + 1)
         self.optimizers = Adam(), Adam()
-        shapes = width, width, d, d, (budgets, d), 1 + budgets, (2, 1 + budgets)
-        self.scales = _Scales(*map(np.zeros, shapes))
+        self.scales = _Scales(
+            inputs=np.zeros(width),
+            variances=np.zeros(width),
+            amounts=np.zeros(d),
+            slopes=np.zeros(d),
+            cost_slopes=np.zeros((budgets, d)),
+            values=np.zeros(1 + budgets),
+            errors=np.zeros((2, 1 + budgets)),
+        )
         self.updates = 0  # The iterations that have measured slopes.
         self.zero_q = self._q(np.zeros(budgets))
 

@@ -89,6 +89,7 @@ class AmountPlayer(Player):
             going = going & ~(outcome.terminated | outcome.truncated)
             sums = sums + outcome.rewards.sum(axis=0)
             steps += len(going)
+        discounts = discounts.astype(float, copy=False)
         return Rolled(rewards, first, first_discounts, later, last, discounts, steps, sums)
 
 
@@ -112,7 +113,7 @@ class SlopeSampler(SimulationSampler):
     def _player(self, policy: OraclePolicy, tau: float) -> Player:
         player = super()._player(policy, tau)
         rate = max(player.restart_rate, self.least_restarts)
-        return AmountPlayer(**vars(player) | {"restart_rate": rate}, noise=self.noise)
+        return AmountPlayer(player.simulation, policy, tau, player.time_limit, rate, self.noise)
 
 
 def varied(

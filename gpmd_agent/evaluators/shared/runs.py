@@ -99,9 +99,16 @@ class _Tape:
         settling = np.minimum(lengths // 2, _SETTLING) * (self.truncated | (time_limit < math.inf))
         burn_in = np.maximum(settling, BURN_IN * lengths).astype(int) * ~self.terminated
         truncated_at = np.where(self.truncated, lengths, float(time_limit))
-        steps = np.array(self.rewards), np.array(self.penalties)
-        endings = lengths, self.terminated, truncated_at
-        return record.summed(Pieces(*steps, *endings, burn_in, np.array(self.durations)))
+        pieces = Pieces(
+            np.array(self.rewards),
+            np.array(self.penalties),
+            lengths,
+            np.asarray(self.terminated, bool),
+            truncated_at,
+            burn_in,
+            np.array(self.durations),
+        )
+        return record.summed(pieces)
 
     def played(self) -> Floats:
         """(steps, heads)"""
