@@ -110,15 +110,6 @@ TABLES = {
             "With `scorecard=15`": "{with_scorecard:.1f}%, {with_scorecard_least:.1f}%",
         },
     ),
-    "floor": Table(
-        "paper.error_floor --seeds 2",
-        "slopes.csv",
-        ("source",),
-        {
-            "Source of error": "{source}",
-            "Log-log slope of the floor (95% interval)": "{slope:.2f} ({low:.2f} to {high:.2f})",
-        },
-    ),
 }
 
 

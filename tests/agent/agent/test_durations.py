@@ -97,15 +97,17 @@ class Jobs(gym.Env):
     observation_space = Discrete(1)
     action_space = Discrete(2)
 
-    def __init__(self, hours=HOURS):
+    def __init__(self, hours=HOURS, ending=0.0):
         self.hours = hours
+        self.ending = ending
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         return 0, {}
 
     def step(self, action):
-        return 0, PAY[action], False, False, {"duration": self.hours[action]}
+        ends = self.np_random.random() < self.ending
+        return 0, PAY[action], ends, False, {"duration": self.hours[action]}
 
 
 def jobs():
@@ -115,10 +117,10 @@ def jobs():
     return Simulator(lambda n, rng: np.zeros(n, int), step, Discrete(1), Discrete(2))
 
 
-def learned(source, *rule, steps=3000, **how):
+def learned(source, *rule, steps=3000, ending=0.0, **how):
     if source == "simulator":
         return GPMD(jobs(), *rule, seed=0, **how).learn(5 * steps)
-    return GPMD(Jobs(), *rule, evaluator=SMALL, seed=0, **how).learn(steps)
+    return GPMD(Jobs(ending=ending), *rule, evaluator=SMALL, seed=0, **how).learn(steps)
 
 
 @pytest.mark.parametrize("source", ["simulator", "environment"])
@@ -152,7 +154,9 @@ def test_each_objective_has_its_own_best_job(source, rule, how, best):
 @pytest.mark.parametrize("source", ["simulator", "environment"])
 def test_a_budget_for_each_unit_of_time(source):
     budgets = [Budget([1, 0], 0.4, per="time")]
-    agent = learned(source, steps=16_000, average=True, duration="duration", budgets=budgets)
+    # Episodes that end give the final check many runs from few steps.
+    how = {"average": True, "duration": "duration", "budgets": budgets}
+    agent = learned(source, steps=12_000, ending=0.2, **how)
     p = agent.action_probabilities(0)
     spent = p[SHORT] / (p @ HOURS)
     assert 0.2 < spent < 0.44
