@@ -270,7 +270,9 @@ def test_levels_that_do_not_fit_are_refused(env, levels, message):
         GPMD(env, action_levels=levels)
 
 
-@pytest.mark.parametrize("source", ["Pendulum-v1 --action-levels [-2,0,2]", "large_tasks:Machines"])
+@pytest.mark.parametrize(
+    "source", ["Pendulum-v1 --action-levels [-2,0,2]", "scripts.problems.large_tasks:Machines"]
+)
 def test_the_command_takes_levels_and_components(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for command in (f"train {source} --timesteps 200 --out run", "evaluate run --episodes 2"):
