@@ -70,7 +70,9 @@ def _constraints(content: State) -> State:
 
 
 def _estimator(content: State) -> State:
-    """Rollouts measured other things. A network could hand out an earlier snapshot of itself."""
+    """Rollouts measured other things. A network's sampler held its snapshots, and the policy to
+    hand out went by the count of steps.
+    """
     if "measured" in content["estimator"]:
         actions, completion, *_ = content["estimator"]["measured"]
         measured = {"actions": actions, "completion": completion}
@@ -78,12 +80,8 @@ def _estimator(content: State) -> State:
     if content["settings"]["evaluator"]["name"] != "network":
         return {}
     sampler = content["sampler"]
-    snapshots = sampler.get("snapshots", {})
-    fell_of_late = snapshots.get("fell", 0) > 0.6 * content["steps"]
-    moved = {
-        "pinned": snapshots["kept"] if fell_of_late else None,
-        "clock": content["steps"] - sampler.get("uninformative", 0),
-    }
+    clock = content["steps"], content["steps"] - sampler.get("uninformative", 0)
+    moved = {"snapshots": sampler.get("snapshots", {}), "clock": clock}
     return {"estimator": content["estimator"] | moved}
 
 

@@ -47,6 +47,7 @@ SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
         "advantage weight": ("gpmd_agent.qfunctions.regression._ADVANTAGE_WEIGHT", 1.0),
     },
     "network": {
+        "snapshots": (f"{_TD}.snapshots._REMEMBERED", 0),
         "forgetting": (f"{_TD}.temporal_difference._FORGOTTEN", 0),
         "slow average": (f"{_TD}.temporal_difference._MEMORY", 1e-9),
         "lasting exploration": (f"{_TD}.experience._LONGEST_DURATION", 1),

@@ -41,7 +41,7 @@ _SHORTEST_RUN = 100
 _MEASURING = 0.3
 # The same in the first steps, which are better spent on exploring.
 _MEASURING_EARLY = 0.05
-_EARLY_STEPS = 5000  # Informative ones.
+EARLY_STEPS = 5000  # Informative ones.
 # The same with budgets, whose multipliers are steered by those runs.
 _MEASURING_COSTS = 0.5
 # An episode that has gone on for this many steps counts as it stands, and no longer as one.
@@ -150,7 +150,7 @@ class ExperienceSampler(Sampler):
         """The share of the steps that is to measure the policy."""
         if self.costs.criteria:
             return _MEASURING_COSTS
-        return _MEASURING if self.informative_steps >= _EARLY_STEPS else _MEASURING_EARLY
+        return _MEASURING if self.informative_steps >= EARLY_STEPS else _MEASURING_EARLY
 
     @contextmanager
     def running(self, env: AnyEnv) -> Iterator[None]:

@@ -1,12 +1,12 @@
 """n-step temporal-difference evaluation of the loop's policy, from a replay buffer."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.network.experience import ExperienceSampler
+from gpmd_agent.evaluators.network.experience import EARLY_STEPS, ExperienceSampler
 from gpmd_agent.evaluators.network.replay_buffer import Windows
+from gpmd_agent.evaluators.network.snapshots import Snapshot, Snapshots
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
 from gpmd_agent.evaluators.shared.network import NetworkEstimator
 from gpmd_agent.policies.baseline import NetworkBaseline
@@ -17,7 +17,7 @@ from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import uninterrupted
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
@@ -38,7 +38,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     sampler: ExperienceSampler
     limits = DefaultLimits(50_000)
-    saved = ("target", "trained", "average", "latest", "clock", "pinned")
+    saved = ("target", "trained", "average", "latest", "clock")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
         components = sampler.problem.components
@@ -48,14 +48,12 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.target: Weights = np.zeros(0, np.float32)
         self.average: Weights = np.zeros(0, np.float32)  # Of the duals before the newest.
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
-        # The weights and the temperature that a file of format 3 may hand out in place of the
-        # average. They stand until learning goes on.
-        self.pinned: tuple[Weights, float] | None = None
+        self.snapshots = Snapshots()
         # For each of the latest runs without exploration: the count of steps, and its value.
         self.latest = np.zeros((0, 2))
-        # The informative steps, as of the last estimate. The policy to hand out goes by these, so
-        # that the runs that confirm it do not change it.
-        self.clock = 0
+        # The steps and the informative steps, as of the last estimate. The policy to hand out goes
+        # by these, so that the runs that confirm it do not change it.
+        self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
         """The step that gives each gradient step's weights the share ``dual_rate``."""
@@ -68,15 +66,17 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         """Feedback steers the policy that is played, so with budgets it is that one."""
         if self.problem.objective.budgets:
             return policy
-        return _with_weights(policy, *(self.pinned or (self._averaged(policy), policy.temperature)))
+        fallback = self.snapshots.fallback(self.clock[0])
+        return (fallback or self._averaged(policy)).policy(policy)
 
-    def _averaged(self, policy: Any) -> Weights:
+    def _averaged(self, policy: Any) -> Snapshot:
         """The dual must keep up with Q. What is handed out can average over far more steps."""
         weights = policy.q.weights
-        share = _ITERATION / (_MEMORY * max(self.clock, 1))
+        steps = max(self.clock[1], 1)
+        share = _ITERATION / (_MEMORY * steps)
         if share < 1 and len(self.average):
-            return self.average + np.float32(share) * (weights - self.average)
-        return weights
+            weights = self.average + np.float32(share) * (weights - self.average)
+        return Snapshot(weights, policy.temperature)
 
     def estimate(
         self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
@@ -85,25 +85,25 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         sampler = self.sampler
         counter = self.counter
         last = counter.steps + counter.within_limit(_ITERATION, 1)
-        self.pinned = None
-        measured: OraclePolicy | None = policy  # It plays the runs without exploration.
+        averaged = None
         is_baseline = isinstance(policy, NetworkBaseline)
         if not (self.problem.objective.budgets or is_baseline):
-            self.average = self._averaged(policy)
-            has_learned = bool(len(self.target))
-            averaged = _with_weights(policy, self.average, policy.temperature)
-            measured = averaged if has_learned else None
+            averaged = self._averaged(policy)
+            self.average = averaged.weights
         runs: list[Runs] = []
         with self.network.threads():
             while counter.steps < min(last, counter.limit):
                 epsilon = settings.exploration_steps / (1 + counter.steps)
                 epsilon = max(epsilon, settings.exploration_final_eps)
                 epsilon = min(epsilon, _BASELINE_EPSILON) if is_baseline else epsilon
-                runs += sampler.collect(policy, measured, tau, epsilon, settings.train_freq)
+                measured = self._measured_policy(policy, averaged)
+                for run in sampler.collect(policy, measured, tau, epsilon, settings.train_freq):
+                    self.snapshots.add(run, counter.steps)
+                    runs.append(run)
                 if counter.steps >= settings.warm_up:
                     with uninterrupted():
                         self._train(policy, tau, lagrangian)
-        self.clock = sampler.informative_steps
+        self.clock = counter.steps, sampler.informative_steps
         self.problem.recent = recent = self.problem.batch(sampler.recent)
         q = self._q(lagrangian)
         v = self._values(q.weights, policy, tau, recent) @ np.append(1.0, -q.multipliers)
@@ -117,7 +117,30 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return self.settings.warm_up + super().baseline_steps(steps)
 
     def forget_environment(self) -> None:
+        self.snapshots = Snapshots()
         self.latest = self.latest[:0]
+
+    def state(self) -> State:
+        return super().state() | {"snapshots": self.snapshots.state()}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.snapshots.restore(state.get("snapshots", {}))
+
+    def _measured_policy(
+        self, policy: OraclePolicy, averaged: Snapshot | None
+    ) -> OraclePolicy | None:
+        """The one that would be handed out, which plays the runs without exploration."""
+        if averaged is None:
+            return policy
+        if not len(self.target):  # Nothing has been learned yet.
+            return None
+        # Snapshots are compared by episodes' returns, which do not rank policies by time.
+        by_time = self.problem.clock.average or self.problem.clock.timed
+        if by_time or self.sampler.informative_steps < EARLY_STEPS:
+            return averaged.policy(policy)
+        self.snapshots.candidate = self.snapshots.candidate or averaged
+        return self.snapshots.candidate.policy(policy)
 
     def _measured_value(self, runs: list[Runs], default: float) -> float:
         """The mean of the latest runs. The network's own value can be off by a large factor."""
@@ -210,8 +233,3 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         typical = np.maximum(typical, _LEAST_UNIT * largest.max(axis=0))
         typical[1:] *= _COST_UNIT
         normalization.units = np.where(normalization.units, normalization.units, typical)
-
-
-def _with_weights(policy: Any, weights: Weights, temperature: float) -> OraclePolicy:
-    q = replace(policy.q, weights=weights)
-    return OraclePolicy(policy.problem, policy.choice, q, temperature, policy.tolerance)

@@ -39,7 +39,7 @@ def checked(monkeypatch):
             counter.left -= (n := int(steps))
             ones = np.ones((n, len(limits)))
             spent = 1.0 * (rng.random(ones.shape) < costs(*mixture))
-            return Runs(spent, ones, ones, ones[:, 0], *np.zeros((4, n)))
+            return Runs(spent, ones, ones, ones[:, 0], *np.zeros((4, n)), np.ones(n))
 
         sampler = SimpleNamespace(counter=counter, play_runs=play_runs)
         policy = SimpleNamespace(q=SimpleNamespace(multipliers=rng.normal(first, 0.04)))
