@@ -30,10 +30,13 @@ def limits(states: np.ndarray) -> list[Limit]:
 
 
 def base_stock(states: np.ndarray) -> np.ndarray:
-    """Top up each shop as far as the depot's stock goes, and then the whole chain."""
-    wanted = np.clip([6, 8, 13] - states[:, 2:], 0, 12)
+    """Top up each shop as far as the depot's stock goes, and then the whole chain.
+
+    Its levels are the cheapest on a grid that keep the fill rate.
+    """
+    wanted = np.clip([6, 9, 14] - states[:, 2:], 0, 12)
     sent = np.diff(np.minimum(wanted.cumsum(axis=1), states[:, :1]), prepend=0)
-    return np.column_stack([np.clip(50 - states.sum(axis=1), 0, 25), sent])
+    return np.column_stack([np.clip(51 - states.sum(axis=1), 0, 25), sent])
 
 
 def main(steps: float = 1e7) -> list[Evaluation]:

@@ -46,7 +46,7 @@ def test_a_textbook_example_finds_the_answer_that_it_asserts(name):
 
 def test_the_depots_example_keeps_its_fill_rate():
     rule, learned = runpy.run_path(str(ROOT / "examples" / "depot.py"))["main"](2e6)
-    assert learned.costs[0] < 0.52 and learned.value > rule.value
+    assert max(rule.costs[0], learned.costs[0]) < 0.52 and learned.value > rule.value
 
 
 def test_the_simpy_example_beats_admitting_all():

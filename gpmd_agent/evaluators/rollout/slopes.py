@@ -66,7 +66,7 @@ class AmountPlayer(Player):
         first_discounts = discount * ~outcome.terminated
         last = first.copy()
         later = np.zeros(rewards.shape)
-        discounts = 1.0 * ~outcome.terminated
+        discounts = np.where(outcome.terminated, 0.0, 1.0)
         going: Bools = ~(outcome.terminated | outcome.truncated)
         sums = outcome.rewards.sum(axis=0)
         steps = len(going)
@@ -89,7 +89,6 @@ class AmountPlayer(Player):
             going = going & ~(outcome.terminated | outcome.truncated)
             sums = sums + outcome.rewards.sum(axis=0)
             steps += len(going)
-        discounts = discounts.astype(float, copy=False)
         return Rolled(rewards, first, first_discounts, later, last, discounts, steps, sums)
 
 

@@ -4,7 +4,6 @@ import copy
 import json
 
 import gymnasium as gym
-import interval_coverage as machine
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -14,6 +13,7 @@ from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Forbid, LogBarrier
 from gpmd_envs import TabularEnv
+from scripts.benchmarks import interval_coverage as machine
 
 SMALL = Network(hidden=[16], warm_up=200)
 KINDS = {

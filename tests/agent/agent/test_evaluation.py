@@ -4,7 +4,6 @@ import random
 from pathlib import Path
 
 import gymnasium as gym
-import interval_coverage as machine
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
@@ -13,6 +12,7 @@ from gpmd_agent import GPMD, Budget, evaluate, load
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Bounds, Entropy
 from gpmd_envs import Simulator, TabularEnv, TabularMDP
+from scripts.benchmarks import interval_coverage as machine
 
 SMALL = Network(hidden=[16], warm_up=200)
 EVALUATORS = {"network": SMALL, "rollout": Rollout(network=SMALL)}
