@@ -98,6 +98,7 @@ class Baseline:
         if self._is_mixed is None:
             assert isinstance(self._actor, FunctionActor)
             first = self._actor.answers(select(observations, np.arange(1)))
+            self._repeats += 1  # That observation will be asked about again.
             self._is_mixed = self._actor.distributions(first) is not None
         return self._is_mixed
 
