@@ -37,7 +37,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
 from gpmd_envs.play.adapters import spaces_of
-from gpmd_envs.play.durations import notice_durations, watching_for_durations
+from gpmd_envs.play.durations import warn_of_duration, watching_for_durations
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.reordering import reordered_model
@@ -166,8 +166,7 @@ class GPMD(Predictor):
         )
         learner = Learner.new(settings, learning_env)
         if learner.problem.model and learner.problem.model.durations is not None:
-            with watching_for_durations(True):  # No step of its own will show them.
-                notice_durations({"duration": None})
+            warn_of_duration("duration")  # No step of its own will show them.
         if baseline is not None:
             learner.baseline = Baseline(baseline, learner.problem.spaces)
             learner.keeps_baseline = True
@@ -363,9 +362,8 @@ class GPMD(Predictor):
         """The policy's value, costs and gain over the baseline, on runs that it did not learn from.
 
         The value is discounted by ``gamma``, or the long-run average, with no penalty taken off.
-        The runs end each call of ``learn``, within its steps.
-        It is None for a table with no baseline, or if the steps
-        allowed no whole run.
+        The runs end each call of ``learn``, within its steps. It is None for a table with no
+        baseline, or if the steps allowed no whole run.
         """
         confirmed = self._learner.confirmed
         return confirmed.evaluation if confirmed else None

@@ -32,9 +32,14 @@ def notice_durations(info: Mapping[Any, Any]) -> None:
     watching = _WATCHING.get()
     if not (watching and watching.pop()):
         return
-    for key in [key for key in info if _LIKELY.fullmatch(str(key).lower())][:1]:
-        warn(
-            f"info[{key!r}] looks like a step's length in time, and steps are taken to be equally "
-            f"long; to go by time, pass duration={key!r}",
-            stacklevel=2,
-        )
+    likely = [key for key in info if _LIKELY.fullmatch(str(key).lower())]
+    if likely:
+        warn_of_duration(likely[0])
+
+
+def warn_of_duration(key: str) -> None:
+    warn(
+        f"info[{key!r}] looks like a step's length in time, and steps are taken to be equally "
+        f"long; to go by time, pass duration={key!r}",
+        stacklevel=3,
+    )

@@ -18,7 +18,6 @@ from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.simulation.batches import StateBatch
-from gpmd_envs.simulation.simulator import FunctionSimulation
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=256)
 # The usual gradient steps of an iteration.
@@ -31,10 +30,6 @@ _DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
 # Of the learning rate, which falls to that over the second half of the steps.
 # At a steady rate, the clearance sale has a gap of 0.25% for 0.08% (ablations.py).
 _LEAST_RATE = 0.02
-# The steps of a bare ``learn`` in a ``Simulator``.
-_BATCHED_TIMESTEPS = 10_000_000
-# The same in an environment that is stepped one state at a time.
-_TIMESTEPS = 200_000
 # The share of the steps that goes to probes, which choose the rollouts' length.
 _PROBING = 0.06
 # The last probe's rollouts are at least this long, if its steps allow.
@@ -73,8 +68,7 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
-        batched = isinstance(self.sampler.simulation, FunctionSimulation)
-        return DefaultLimits(_BATCHED_TIMESTEPS if batched else _TIMESTEPS)
+        return DefaultLimits(self.sampler.default_timesteps)
 
     def default_eta(self, tau: float, precision: float) -> float:
         return self._averaging_eta(_DUAL_SHARE / (1 - _DUAL_SHARE), tau, precision)

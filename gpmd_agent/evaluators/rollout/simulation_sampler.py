@@ -33,6 +33,10 @@ from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
+# The steps of a bare ``learn`` in a ``Simulator``.
+_BATCHED_TIMESTEPS = 10_000_000
+# The same in an environment that is stepped one state at a time.
+_TIMESTEPS = 200_000
 # The jobs of a walk in an environment. They do not depend on the workers, so the results do not
 # either. A ``Simulator``'s walk is a small share of the steps, and quickest as one batch.
 _WALKS = 2
@@ -118,6 +122,11 @@ class SimulationSampler(Sampler):
         self.uncounted = self.uncounted - counted
         with self.workers:
             yield
+
+    @property
+    def default_timesteps(self) -> int:
+        batched = isinstance(self.simulation, FunctionSimulation)
+        return _BATCHED_TIMESTEPS if batched else _TIMESTEPS
 
     @property
     def chains(self) -> int:

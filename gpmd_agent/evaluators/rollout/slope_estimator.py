@@ -26,10 +26,6 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
-# The steps of a bare ``learn`` in a ``Simulator``.
-_BATCHED_TIMESTEPS = 10_000_000
-# The same in an environment that is stepped one state at a time.
-_TIMESTEPS = 200_000
 # The step limit is cut into this many iterations, as far as the next two allow.
 _ITERATIONS = 700
 # The fewest and the most states of an iteration.
@@ -127,8 +123,7 @@ class SlopeEstimator(Estimator):
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
-        batched = isinstance(self.sampler.simulation, FunctionSimulation)
-        return DefaultLimits(_BATCHED_TIMESTEPS if batched else _TIMESTEPS)
+        return DefaultLimits(self.sampler.default_timesteps)
 
     def estimate(
         self, policy: AmountPolicy, tau: float, iteration: int, lagrangian: Lagrangian

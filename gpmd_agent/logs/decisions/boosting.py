@@ -14,11 +14,13 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
 # The fewest rows of a leaf.
 LEAF_ROWS = 20
+# Boosting stops here, even if the held-out error is still falling.
 _MOST_ROUNDS = 300
 # Rounds in a row that are no better, after which boosting stops.
 _PATIENCE = 10
 # The learning rate for 1,000 rows. It grows as the fourth root of the rows, as noise matters less.
 _LEARNING_RATE = 0.1
+# It grows no further than this.
 _MOST_LEARNING_RATE = 0.3
 _SETTINGS = {
     "max_depth": DEPTH,

@@ -17,6 +17,7 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 _VALIDATION = 8
 # The most batches that one round trains on.
 _ROUND = 64
+# Training stops after this many rounds at the latest.
 _MOST_ROUNDS = 60
 
 
