@@ -44,7 +44,7 @@ def main() -> None:
         settings = {"level": level, "cap": cap, "steps": steps}
         runs = sweep.run(trained, [settings | {"seed": seed} for seed in seeds])
         costs = [run["cost"] for run in runs]
-        row = {"rule": cost, "median": np.median(costs), "worst": max(costs)}
+        row = {"runs": len(runs), "rule": cost, "median": np.median(costs), "worst": max(costs)}
         summary.append(settings | row | {"gained": sum(run["gained"] for run in runs)})
         print(*(f"{name} {value:.4g}" for name, value in summary[-1].items()), sep=", ")
     sweep.write_settings(vars(args))

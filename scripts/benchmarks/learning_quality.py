@@ -78,7 +78,12 @@ def blackjack_return(task: str, evaluator: str, size: int, seed: int) -> Record:
     started = time.perf_counter()
     agent = GPMD(task, gamma=1, evaluator=settings, seed=seed).learn(size)
     score = blackjack_value(lambda observation: agent.action_probabilities(observation)[1])
-    return {"seconds": time.perf_counter() - started, "score": score, "optimal": blackjack_value()}
+    return {
+        "seconds": time.perf_counter() - started,
+        "steps": agent.num_timesteps,
+        "score": score,
+        "optimal": blackjack_value(),
+    }
 
 
 def episode_return(task: str, evaluator: str, size: int | None, seed: int) -> Record:

@@ -112,11 +112,9 @@ def main() -> None:
         with TemporaryDirectory() as folder, fresh as pool:
             path = Path(folder, "log.csv")
             pool.apply(write_shuffled, (path, size))
-            print(
-                "{:,} shuffled rows: {:.0f} s, {:.2f} GB".format(
-                    size, *pool.apply(footprint, (path,))
-                )
-            )
+            seconds, peak = pool.apply(footprint, (path,))
+        print(f"{size:,} shuffled rows: {seconds:.0f} s, {peak:.2f} GB")
+        sweep.write_table("footprint.csv", [{"rows": size, "seconds": seconds, "GB": peak}])
     if runs >= RUNS and any(each["covered"] < 0.93 for each in rows):
         sys.exit("the interval covers too seldom")
 

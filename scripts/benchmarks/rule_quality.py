@@ -12,16 +12,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
+from scipy.optimize import minimize_scalar
 
 from gpmd_agent import GPMD, Budget, solve
 from gpmd_agent.regularizers import Avoid
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularMDP
 from scripts.benchmarks.budget_quality import GAMMA, LAKE, Costs
-from scripts.problems.textbook import lost_sales_cost
+from scripts.problems.textbook import least_lost_sales_cost, lost_sales_cost
 
 SHARE_OF_FREE = 0.6  # The limit on a lake, as a share of the free policy's chance of a hole.
-MOST_LOST, LEAST_HOLDING = 0.25, 4.64  # Units a step, and about the constrained optimum's cost.
+MOST_LOST = 0.25  # Units a step.
 Record = dict[str, Any]
 
 
@@ -81,6 +82,15 @@ def on_lake(number: int, steps: int, seed: int) -> Record:
     return {"kept": lake.cost(policy) <= lake.limit, "share": lake.value(policy) / lake.best()}
 
 
+def least_holding() -> float:
+    """The least holding cost within the limit, as the maximum of the Lagrangian dual."""
+
+    def negative_dual(price: float) -> float:
+        return price * MOST_LOST - least_lost_sales_cost(4, price, 13)
+
+    return -minimize_scalar(negative_dual, bounds=(1, 30), options={"xatol": 0.05}).fun
+
+
 def service_level(steps: int, seed: int) -> Record:
     warnings.simplefilter("ignore")
     env = gym.make("gpmd/LostSales-v0", penalty=0)
@@ -88,7 +98,7 @@ def service_level(steps: int, seed: int) -> Record:
     agent = GPMD(env, budgets=budgets, seed=seed).learn(steps)
     holding, both = (lost_sales_cost(agent.action_probabilities, 4, x, 13) for x in (0, 1))
     lost = both - holding
-    return {"kept": lost <= MOST_LOST, "share": LEAST_HOLDING / holding, "lost": lost}
+    return {"kept": lost <= MOST_LOST, "share": least_holding() / holding, "lost": lost}
 
 
 def main() -> None:

@@ -2,17 +2,20 @@
 
 Each seed trains a teacher with the defaults and distils it. Both are then scored apart from what
 ``distill`` saw: on other episodes, exactly, or on held-out patients. Needs the `deep` extra.
+The patients are those of the International Warfarin Pharmacogenetics Consortium, and need `pandas`.
 """
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy.special import softmax
 
 from gpmd_agent import GPMD, distill, evaluate, fit
 from gpmd_agent.sweep import Sweep, sweep_parser
-from scripts.benchmarks.wide_log_quality import warfarin_log
+from scripts.problems.sample_logs import drawn
 from scripts.problems.textbook import lost_sales_cost
 
 TASKS = {  # The teacher's steps, and the leaves.
@@ -35,6 +38,22 @@ def in_task(task: str, steps: int, leaves: int, quick: bool, seed: int) -> dict[
     less: dict[str, Any] = {"total_timesteps": 20_000, "episodes": 2} if quick else {}
     tree = distill(agent, task, leaves=leaves, seed=seed, **less)
     return {"teacher": score(agent), "tree": score(tree), "leaves": tree.n_leaves}
+
+
+def warfarin_log(data: str, seed: int) -> tuple[Any, list[str], Any, Any]:
+    """A log of random dose bands, its state columns, and each patient's right band and fold."""
+    import pandas as pd
+
+    table = pd.read_csv(Path(data, "warfarin.csv")).dropna(subset="Therapeutic Dose of Warfarin")
+    dose = table["Therapeutic Dose of Warfarin"]
+    kg = table["Weight (kg)"].fillna(78)
+    left_out = "Dose of Warfarin|Subject ID|^Comorbidities|^Medications|^Unnamed"
+    state = list(table.columns[~table.columns.str.contains(left_out)])
+    band = np.sum([dose >= 21, dose > 49], axis=0)
+    rng = np.random.default_rng(seed)
+    action = drawn(softmax(np.c_[(70 - kg) / 30, 0 * kg + 1, (kg - 90) / 30], axis=1), rng)
+    log = table.assign(action=action, reward=action == band)
+    return log, state, band, rng.permutation(len(band)) % 4
 
 
 def on_warfarin(data: str, leaves: int, seed: int) -> dict[str, float]:

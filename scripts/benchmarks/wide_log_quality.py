@@ -1,7 +1,6 @@
-"""`fit` and `evaluate` on logs with many columns: their intervals, two public logs, and scale.
+"""`fit` and `evaluate` on logs with many columns: their intervals, a public log, and scale.
 
-The public logs are hillstrom.csv (MineThatData) and warfarin.csv (the International Warfarin
-Pharmacogenetics Consortium), in the folder given as `--data`. Needs `pandas`.
+The public log is hillstrom.csv (MineThatData), in the folder given as `--data`. Needs `pandas`.
 """
 
 import resource
@@ -14,14 +13,14 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from gpmd_agent import Budget, Fit, evaluate, fit
 from gpmd_agent.sweep import Sweep, sweep_parser
-from scripts.problems.sample_logs import Columns, Policy, clinic, drawn
+from scripts.problems.sample_logs import Columns, Policy, clinic
 
 LOGS = [(1, 2000, 1.0), (3, 1000, 1.0), (30, 100, 1.0), (1, 2000, 0.0), (3, 1000, 0.0)]
 NO_ANSWER = "the log cannot answer"
+MAILED = 0.3
 
 
 def as_policy(result: Fit) -> Policy:
@@ -50,53 +49,34 @@ def intervals(decisions: int, episodes: int, effect: float, seed: int) -> dict[s
         low, high = result.gain_interval
         facts = gain, high - low, low <= gain <= high, low > 0, NO_ANSWER in result.basis
         names = "gain", "width", "covers", "claims", "declines"
-        found |= {f"{name} {k}": float(x) for k, x in zip(names, facts, strict=True)}
+        found |= {f"{name}_{k}": float(x) for k, x in zip(names, facts, strict=True)}
     return found
 
 
-def warfarin_log(data: str, seed: int) -> tuple[Any, list[str], Any, Any]:
-    """A log of random dose bands, its state columns, and each patient's right band and fold."""
-    import pandas as pd
-
-    table = pd.read_csv(Path(data, "warfarin.csv")).dropna(subset="Therapeutic Dose of Warfarin")
-    dose = table["Therapeutic Dose of Warfarin"]
-    kg = table["Weight (kg)"].fillna(78)
-    left_out = "Dose of Warfarin|Subject ID|^Comorbidities|^Medications|^Unnamed"
-    state = list(table.columns[~table.columns.str.contains(left_out)])
-    band = np.sum([dose >= 21, dose > 49], axis=0)
-    rng = np.random.default_rng(seed)
-    action = drawn(softmax(np.c_[(70 - kg) / 30, 0 * kg + 1, (kg - 90) / 30], axis=1), rng)
-    log = table.assign(action=action, reward=action == band)
-    return log, state, band, rng.permutation(len(band)) % 4
-
-
-def warfarin(data: str, seed: int) -> dict[str, float]:
-    """The share of held-out patients who get the right dose band, in four folds."""
-    warnings.simplefilter("ignore")
-    log, state, band, fold = warfarin_log(data, seed)
-    right = np.zeros(len(band))
-    for held_out in (fold == k for k in range(4)):
-        result = fit(log[~held_out], columns={"state": state}, bandit=True)
-        right[held_out] = result.predict(log[held_out])[0] == band[held_out]
-    return {"right": right.mean()}
-
-
 def hillstrom(data: str, seed: int) -> dict[str, float]:
-    """The men's e-mail for all, and a policy that may mail 30%, with a quarter held out."""
+    """A policy that may mail 30%, beside the men's e-mail for a random 30%.
+
+    ``mailed`` is the share of a held-out quarter that the policy mails.
+    """
     import pandas as pd
 
     warnings.simplefilter("ignore")
     table = pd.read_csv(Path(data, "hillstrom.csv"))
     columns = {"state": list(table)[:8], "action": "segment", "reward": "visit"}
-    for_all = evaluate(lambda row: "Mens E-Mail", table, columns=columns, bandit=True, seed=seed)
+    visits = table.groupby("segment")["visit"].mean()
     table["mailed"] = table["segment"] != "No E-Mail"
     held_out = np.random.default_rng(seed).random(len(table)) < 0.25
-    result = fit(table[~held_out], columns=columns, bandit=True, budgets=[Budget("mailed", 0.3)])
+    budgets = [Budget("mailed", MAILED)]
+    result = fit(table[~held_out], columns=columns, bandit=True, budgets=budgets)
     p = result.action_probabilities(table[held_out])[:, result.actions.index("No E-Mail")]
     assert result.value_interval
-    found = *for_all.interval, 1 - p.mean(), result.value, *result.value_interval
-    names = "all, low", "all, high", "mailed", "value", "value, low", "value, high"
-    return dict(zip(names, found, strict=True))
+    return {
+        "mailed": 1 - p.mean(),
+        "value": result.value,
+        "low": result.value_interval[0],
+        "high": result.value_interval[1],
+        "at_random": MAILED * visits["Mens E-Mail"] + (1 - MAILED) * visits["No E-Mail"],
+    }
 
 
 def scale(rows: int, decisions: int) -> dict[str, float]:
@@ -122,35 +102,32 @@ def scale(rows: int, decisions: int) -> dict[str, float]:
 def main() -> None:
     parser = sweep_parser(__doc__, "results/wide_log_quality", seeds=50)
     parts = ["intervals", "scale"]
-    parser.add_argument("--data", help="The folder with the public logs.")
+    parser.add_argument("--data", help="the folder with hillstrom.csv")
     parser.add_argument("--parts", nargs="*", default=parts, choices=parts)
     args = parser.parse_args()
     sweep = Sweep(args.out, args.jobs, args.scheduler)
-    rows: list[dict[str, Any]] = []
     seeds = range(1 if args.quick else args.seeds)
 
-    def report(name: str, runs: list[dict[str, float]]) -> None:
-        for key in runs[0]:
-            values = [run[key] for run in runs]
-            figures = {"mean": np.mean, "median": np.median, "least": np.min, "most": np.max}
-            rows.append({"log": name, "figure": key} | {k: f(values) for k, f in figures.items()})  # type: ignore[operator]
-            print(*(f"{k} {x:.4g}" if isinstance(x, float) else x for k, x in rows[-1].items()))
+    def report(function: Any, cases: list[dict[str, Any]]) -> None:
+        runs = sweep.run(function, cases)
+        rows = [case | run for case, run in zip(cases, runs, strict=True)]
+        for row in rows:
+            row.pop("data", None)
+            print(*(f"{name} {value:.4g}" for name, value in row.items()), sep=", ")
+        sweep.write_table(f"{function.__name__}.csv", rows)
 
-    for function in (warfarin, hillstrom) if args.data else ():
-        report(
-            function.__name__,
-            sweep.run(function, [{"data": args.data, "seed": x} for x in seeds[:5]]),
-        )
-    for decisions, episodes, effect in LOGS[: 2 if args.quick else None] * (
-        "intervals" in args.parts
-    ):
-        fixed = {"decisions": decisions, "episodes": episodes, "effect": effect}
-        report(str(fixed), sweep.run(intervals, [fixed | {"seed": seed} for seed in seeds]))
+    if args.data:
+        report(hillstrom, [{"data": args.data, "seed": seed} for seed in seeds[:3]])
+    if "intervals" in args.parts:
+        cases = [
+            {"decisions": decisions, "episodes": episodes, "effect": effect, "seed": seed}
+            for decisions, episodes, effect in (LOGS[:2] if args.quick else LOGS)
+            for seed in seeds
+        ]
+        report(intervals, cases)
     if "scale" in args.parts:
-        size = {"rows": 1000 if args.quick else 1_000_000, "decisions": 10}
-        report(str(size), sweep.run(scale, [size]))
+        report(scale, [{"rows": 1000 if args.quick else 1_000_000, "decisions": 10}])
     sweep.write_settings(vars(args))
-    sweep.write_table("wide_log_quality.csv", rows)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ TASKS = {  # Each task's discount. Any other id gets --gamma.
 }
 STEPS = 30_720  # Fifteen of PPO's default batches, so that it wastes none.
 ROLLOUT_STEPS = 300_000_000  # The rollout evaluator restarts anywhere, and is shown apart.
-SEARCH_SEEDS = (1000, 1001)
+FIRST_SEARCH_SEED = 1000
 
 
 def learning_curve(
@@ -93,7 +93,12 @@ def final_score(curves: list[list[Record]], mode: str) -> float:
 
 
 def contest(
-    sweep: Sweep, tasks: dict[str, float], wanted: list[str], steps: int, seeds: int, search: bool
+    sweep: Sweep,
+    tasks: dict[str, float],
+    wanted: list[str],
+    steps: int,
+    seeds: int,
+    search_seeds: range,
 ) -> list[Record]:
     """Search, then run. Returns one record for each run, mark and mode of scoring."""
 
@@ -104,15 +109,15 @@ def contest(
 
     entrants = [(task, method) for task in tasks for method in methods_for(task, wanted)]
     entries = {(*entrant, "default"): SEARCH.get(entrant[1], [{}])[0] for entrant in entrants}
-    searched = [entrant for entrant in entrants if search and entrant[1] in SEARCH]
+    searched = [entrant for entrant in entrants if search_seeds and entrant[1] in SEARCH]
     trials = [
         run(task, method, options, seed, 1)
         for task, method in searched
-        for options, seed in product(SEARCH[method], SEARCH_SEEDS)
+        for options, seed in product(SEARCH[method], search_seeds)
     ]
     results = iter(sweep.run(learning_curve, trials))
     for task, method in searched:
-        tried = [[next(results) for _ in SEARCH_SEEDS] for _ in SEARCH[method]]
+        tried = [[next(results) for _ in search_seeds] for _ in SEARCH[method]]
         scores = [
             max(final_score(curves, mode) for mode in ("sampled", "greedy")) for curves in tried
         ]
@@ -155,6 +160,7 @@ def main() -> None:
     parser.add_argument(
         "--gamma", type=float, default=0.99, help="for tasks other than the standard ones"
     )
+    parser.add_argument("--search-seeds", type=int, default=2, help="runs of each setting tried")
     args = parser.parse_args()
     if args.scheduler:  # Its workers have the package, but not this folder.
         import cloudpickle
@@ -169,7 +175,10 @@ def main() -> None:
     }
     steps = args.steps or (2048 if args.quick else STEPS)
 
-    rows = contest(sweep, tasks, args.methods, steps, seeds, search=not args.quick)
+    search_seeds = range(
+        FIRST_SEARCH_SEED, FIRST_SEARCH_SEED + args.search_seeds * (not args.quick)
+    )
+    rows = contest(sweep, tasks, args.methods, steps, seeds, search_seeds)
     best = best_variants(rows)
     references = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}
     summary = [

@@ -74,7 +74,8 @@ def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
                 going.remove(i)
         weight *= GAMMA
     shown = method == "GPMD" and not any("shown to hold" in str(x.message) for x in warned)
-    return {"return": earned / episodes, "cost": spent / episodes, "shown": shown}
+    cost = spent / episodes
+    return {"return": earned / episodes, "cost": cost, "kept": cost <= LIMIT, "shown": shown}
 
 
 def main() -> None:

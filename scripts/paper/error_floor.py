@@ -126,6 +126,9 @@ def fitted_slope(rows: Sequence[Record], column: str) -> Record:
         "low": line.slope - margin,
         "high": line.slope + margin,
         "runs": len(kept),
+        "least_error": min(row[column] for row in kept),
+        "most_error": max(row[column] for row in kept),
+        "under_bound": min(row["bound"] / row["floor"] for row in kept),
     }
 
 

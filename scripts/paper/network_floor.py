@@ -93,5 +93,14 @@ def run(sweep: Sweep, seeds: int, quick: bool) -> None:
     figure.colorbar(dots, label="step limit")
     figure.savefig(Path(sweep.out, "network_floor.png"), dpi=130)
     margin = stats.t.ppf(0.975, len(rows) - 2) * line.stderr
-    ratio = np.median(column["eps_eval"] / column["true_error"])
-    print(f"slope {line.slope:.2f} ± {margin:.2f}; eps_eval is {ratio:.2f} of the true error")
+    ratios = column["eps_eval"] / column["true_error"]
+    summary = {
+        "runs": len(rows),
+        "slope": line.slope,
+        "low": line.slope - margin,
+        "high": line.slope + margin,
+        "ratio": np.median(ratios),
+        "within_twice": int(np.sum((ratios > 1 / 2) & (ratios < 2))),
+    }
+    sweep.write_table("network_slope.csv", [summary])
+    print(*(f"{name} {value:.3g}" for name, value in summary.items()), sep=", ")

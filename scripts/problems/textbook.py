@@ -19,14 +19,32 @@ Probabilities = Callable[[Any], Any]  # From (n, width) states to (n, A).
 DEMAND, CAPACITY = 5.0, 100
 
 
-def lost_sales_cost(policy: Probabilities, lead_time: int, penalty: float, orders: int) -> float:
-    """Exact: the state distribution is moved on until it stands still."""
-    shape = CAPACITY + 1, *[orders] * (lead_time - 1)
-    stock = np.arange(CAPACITY + 1)
+def lost_sales_day(capacity: int, penalty: float) -> tuple[Any, Any]:
+    """For each stock: the distribution of what is left after a day, and the day's expected cost."""
+    stock = np.arange(capacity + 1)
     sold = stock[:, None] - stock
     left = np.where(sold >= 0, stats.poisson.pmf(sold, DEMAND), 0.0)
     left[:, 0] = stats.poisson.sf(stock - 1, DEMAND)
-    cost = left @ stock + penalty * (DEMAND - (stock - left @ stock))
+    return left, left @ stock + penalty * (DEMAND - (stock - left @ stock))
+
+
+def least_lost_sales_cost(lead_time: int, penalty: float, orders: int, capacity: int = 35) -> float:
+    """The optimal long-run cost, by relative value iteration. No good policy fills ``capacity``."""
+    left, cost = lost_sales_day(capacity, penalty)
+    arrived = np.minimum(np.arange(capacity + 1)[:, None] + np.arange(orders), capacity)
+    values = np.zeros((capacity + 1, *[orders] * (lead_time - 1)))
+    while True:
+        future = np.tensordot(left, values[arrived], 1).min(axis=-1)
+        change = (future.T + cost).T - values
+        if np.ptp(change) < 1e-5:
+            return float(change.mean())
+        values += 0.9 * change
+
+
+def lost_sales_cost(policy: Probabilities, lead_time: int, penalty: float, orders: int) -> float:
+    """Exact: the state distribution is moved on until it stands still."""
+    shape = CAPACITY + 1, *[orders] * (lead_time - 1)
+    left, cost = lost_sales_day(CAPACITY, penalty)
     p = np.zeros((*shape, orders))
     known = np.zeros(shape, bool)
     mass = np.zeros(shape)

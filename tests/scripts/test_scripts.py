@@ -16,7 +16,7 @@ import pytest
 
 from gpmd_agent import theory
 from gpmd_agent.evaluators import Network
-from scripts.tables import MARKED, TABLES, filled
+from scripts.problems import textbook
 
 ROOT = Path(__file__).parents[2]
 
@@ -151,6 +151,13 @@ def test_a_tuned_rule_is_not_made_worse(run):
     assert float(row["worst"]) < 1.01 * float(row["rule"])
 
 
+@pytest.mark.parametrize(("lead_time", "penalty"), [(2, 4), (3, 9), (4, 4)])
+def test_the_least_cost_of_lost_sales_is_the_published_one(lead_time, penalty):
+    published = textbook.PROBLEMS[f"lead-{lead_time}-penalty-{penalty}"].best
+    found = textbook.least_lost_sales_cost(lead_time, penalty, 13)
+    assert found == pytest.approx(published, abs=2e-4)
+
+
 def test_each_special_case_can_be_switched_off(run):
     from scripts.benchmarks import ablations
 
@@ -183,8 +190,8 @@ def test_every_kind_of_interval_is_set_beside_the_truth(run):
 
 
 def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
-    rows = run("wide_log_quality", "--parts", "intervals")["wide_log_quality"]
-    covers = [float(row["mean"]) for row in rows if row["figure"].endswith("covers")]
+    rows = run("wide_log_quality", "--parts", "intervals")["intervals"]
+    covers = [float(row[name]) for row in rows for name in ("fit_covers", "rule_covers")]
     assert len(covers) == 4 and np.mean(covers) >= 0.75  # A 95% interval may miss.
 
 
@@ -242,14 +249,6 @@ def test_the_everyday_problems_have_their_published_references(run):
     assert float(rows["Ward"]["rule"]) < float(rows["Ward"]["score"]) < 59.99
     assert float(rows["Tiger"]["best"]) == pytest.approx(19.37, abs=0.4)  # Kaelbling et al.'s.
     assert float(rows["Tiger"]["score"]) < float(rows["Tiger"]["best"]) + 0.4
-
-
-def test_the_manuals_tables_are_those_of_the_stored_rows():
-    pages = {page: page.read_text() for page in (ROOT / "docs").glob("*.md")}
-    assert all(filled(text) == text for text in pages.values())
-    shown = [name for text in pages.values() for name, _ in MARKED.findall(text)]
-    assert sorted(shown) == sorted(TABLES)
-    assert filled(f"<!-- table: {shown[0]} -->\n<!-- end -->").count("\n|") > 2
 
 
 def test_a_recurrent_peer_is_scored_with_its_memory(run):

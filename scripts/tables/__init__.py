@@ -1,0 +1,1 @@
+"""The manual's tables of results, from the studies that measure them to the pages."""

@@ -1,0 +1,500 @@
+"""The manual's tables, in the order of its pages."""
+
+from scripts.tables.layout import Table
+from scripts.tables.studies import Row
+
+SEPSIS = "icu_sepsis:Sepsis/ICU-Sepsis-v2"
+SIMULATORS = {
+    "lead-4-penalty-4": "Lost sales",
+    "criss-cross-0.6": "Criss-cross",
+    "clearance-sale": "Clearance sale",
+    "overhaul": "Overhauling three parts",
+    "routing": "Routing to three queues",
+    "cargo": "Accepting cargo",
+}
+CONTEST_TASKS = {
+    "FrozenLake-v1": "FrozenLake",
+    "FrozenLake8x8-v1": "8x8",
+    "Taxi-v4": "Taxi",
+    "CliffWalking-v1": "Cliff",
+    SEPSIS: "ICU-Sepsis",
+    "gpmd/RandomMDP-v0": "Random",
+    "gpmd/ConstrainedMDP-v0": "Constrained",
+}
+ERROR_SOURCES = {
+    "noise": "Bounded noise, drawn anew at each iteration",
+    "bias": "A fixed bias",
+    "rollouts": "Rollouts",
+    "rollouts, log barrier": "Rollouts, with the log barrier",
+    "oracle": "An oracle that spends `eps_opt`",
+}
+
+
+def simulator_gap(row: Row) -> str:
+    return f"{abs(row['median_gap']):.2f}%, {abs(row['worst_gap']):.2f}%"
+
+
+def simulators(study: str) -> Table:
+    columns = {"Problem": "{task}", "Steps": "{steps:,.0f}", "CPU seconds": "{seconds:.0f}"}
+    gap = {"Gap to the optimum: median, worst": simulator_gap}
+    return Table(
+        study, ["simulator_quality"], ["task", "steps"], {**columns, **gap}, labels=SIMULATORS
+    )
+
+
+def ablations(evaluator: str) -> Table:
+    return Table(
+        "ablations",
+        ["ablations"],
+        ["without"],
+        {"Without": "{without}"},
+        across=("task", "{median:.3g} ({best:.3g} to {worst:.3g})"),
+        where=lambda row: row["evaluator"] == evaluator,
+        labels=SIMULATORS | {"none": "nothing"},
+    )
+
+
+def depot(study: str) -> Table:
+    columns = {
+        "Method": "{method}",
+        "CPU seconds": "{seconds:.0f}",
+        "Over the lower bound: median, worst": "{median:,.2f}%, {worst:,.2f}%",
+    }
+    return Table(study, ["compare_depot"], ["method", "seconds"], columns)
+
+
+def regrets(study: str) -> Table:
+    return Table(
+        study,
+        ["trial_quality"],
+        ["case"],
+        {"Problem, rows": "{case}"},
+        across=("figure", "{mean:.3f}, {median:.3f}, {most:.3f}"),
+        labels={"fit": "`fit`", "tree": "Its tree of 4 leaves"},
+    )
+
+
+def large_spaces(study: str) -> Table:
+    columns = {
+        "Task": "{task}",
+        "Steps": "{steps:,.0f}",
+        "CPU seconds": "{seconds:.0f}",
+        "Score: median, worst": "{median:.3g}, {worst:.3g}",
+    }
+    labels = {
+        "lost-sales/4": "Lost sales at lead time 4, as a cost",
+        "lost-sales/10": "The same, at lead time 10",
+        "machines": "Twelve machines, as a share of the way from the uniform policy to the best",
+    }
+    return Table(study, ["large_spaces"], ["task"], columns, labels=labels)
+
+
+def seconds_to_target(row: Row) -> str:
+    seconds = row["seconds_to_target"]
+    return "not reached" if seconds == float("inf") else f"{seconds:.1f}"
+
+
+def millions_a_second(row: Row) -> str:
+    return f"{1e-6 / row['ours']:,.0f}"
+
+
+def speedup_with_conversion(row: Row) -> str:
+    return f"{row['theirs'] / (row['ours'] + row['conversion']):.2g}"
+
+
+LEARNING = {
+    "learning": Table(
+        "learning",
+        ["learning_quality"],
+        ["task", "evaluator", "size"],
+        {
+            "Task": "{task}",
+            "Method": "{evaluator}",
+            "Steps": "{steps:,.0f}",
+            "Seeds": "{count}",
+            "Optimal": "{optimal:.4g}",
+            "Median, worst": "{score:.4g}, {score_least:.4g}",
+            "Proven gap": "{certificate:.2g}",
+        },
+        labels={
+            SEPSIS: "ICU-Sepsis",
+            "copies": "rollout by copies",
+            "restart": "rollout by restart",
+        },
+    ),
+    "simulators": simulators("simulators"),
+    "other_simulators": simulators("other_simulators"),
+    "baseline": Table(
+        "baseline",
+        ["baseline_safety"],
+        ["steps"],
+        {
+            "Steps": "{steps:,.0f}",
+            "Runs that showed a gain": "{gained:.0f} of {runs:.0f}",
+            "Exact cost: median, worst": "{median:.3f}, {worst:.3f}",
+            "The rule's": "{rule:.3f}",
+        },
+    ),
+    "simulator_peers": Table(
+        "simulator_peers",
+        ["summary"],
+        ["method"],
+        {
+            "Method": "{method}",
+            "CPU seconds of its longest run": "{seconds_most:.0f}",
+            "Its least gap": "{gap_least:.2f}%",
+        },
+    ),
+    "rollout_ablations": ablations("rollout"),
+    "network_ablations": ablations("network"),
+    "depot": depot("depot"),
+    "depot_50": depot("depot_50"),
+    "everyday": Table(
+        "everyday",
+        ["everyday_quality"],
+        ["task"],
+        {
+            "Problem": "{task}",
+            "Steps": "{steps:,.0f}",
+            "CPU seconds": "{seconds:.0f}",
+            "GPMD: median, worst": "{score:#.4g}, {score_least:#.4g}",
+            "A simple rule": "{rule:#.4g}",
+            "The best known": "{best:#.4g}",
+        },
+    ),
+    "recurrent": Table(
+        "recurrent",
+        ["compare_recurrent"],
+        ["task", "method"],
+        {
+            "Task": "{task}",
+            "Method": "{method}",
+            "Return": "{score:.0f}",
+            "CPU seconds": "{seconds:.0f}",
+        },
+    ),
+    "large_spaces": large_spaces("large_spaces"),
+    "minatar": large_spaces("minatar"),
+}
+
+LOGS = {
+    "logs": Table(
+        "logs",
+        ["log_quality"],
+        ["task", "episodes"],
+        {
+            "Task": "{task}",
+            "Episodes": "{episodes:,.0f}",
+            "Exact gain": "{exact:.3g}",
+            "Width of the interval": "{width:.3g}",
+            "It covers the gain": "{covered:.1%}",
+            "It is above zero": "{above_zero:.1%}",
+        },
+    ),
+    "large_log": Table(
+        "logs",
+        ["footprint"],
+        ["rows"],
+        {
+            "Rows of a shuffled CSV file": "{rows:,.0f}",
+            "Seconds of `fit`": "{seconds:.0f}",
+            "Peak memory": "{GB:.2f} GB",
+        },
+    ),
+    "trials": regrets("trials"),
+    "trial_peers": regrets("trial_peers"),
+    "trial_coverage": Table(
+        "trial_coverage",
+        ["trial_quality"],
+        ["case"],
+        {"The log has": "{case}"},
+        across=("figure", "{mean:.0%}"),
+    ),
+    "hillstrom": Table(
+        "wide_logs",
+        ["hillstrom"],
+        [],
+        {
+            "Held-out customers mailed": "{mailed_least:.1%} to {mailed_most:.1%}",
+            "Rate of visits (95% interval)": "{value:.3f} ({low:.3f} to {high:.3f})",
+            "With the men's e-mail for a random 30%": "{at_random:.3f}",
+        },
+    ),
+    "warfarin": Table(
+        "warfarin",
+        ["tree_quality"],
+        ["task"],
+        {
+            "`fit`: median, worst": "{teacher:.1f}%, {teacher_least:.1f}%",
+            "A tree of 8 leaves": "{tree:.1f}%, {tree_least:.1f}%",
+            "With `scorecard=15`": "{with_scorecard:.1f}%, {with_scorecard_least:.1f}%",
+        },
+    ),
+    "wide_logs": Table(
+        "wide_logs",
+        ["intervals"],
+        ["decisions", "episodes", "effect"],
+        {
+            "Decisions": "{decisions:.0f}",
+            "Episodes": "{episodes:,.0f}",
+            "Effect": "{effect:.0f}",
+            "True gain of `fit`": "{fit_gain:.2f}",
+            "Width": "{fit_width:.2f}",
+            "It covers the gain: `fit`, rule": "{fit_covers_mean:.0%}, {rule_covers_mean:.0%}",
+            "It is above zero": "{fit_claims_mean:.0%}",
+            '"Cannot answer"': "{fit_declines_mean:.0%}",
+        },
+    ),
+    "log_peers": Table(
+        "log_peers",
+        ["compare_logs"],
+        ["task"],
+        {"Log": "{task}", "Logged": "{logged:.3g}"},
+        across=("method", "{median:.3g}, in {seconds:.0f} s"),
+        labels={"GPMD": "`fit`", "shops": "Lost sales in 200 shops"},
+    ),
+}
+
+RULES = {
+    "budgets": Table(
+        "budgets",
+        ["budget_quality"],
+        ["method", "names"],
+        {
+            "Method": "`{method}`",
+            "Budgets": "{names}",
+            "Exact costs within the limits": "{kept}",
+            "Median share of the constrained optimum": "{share:.1%}",
+        },
+        where=lambda row: "kept" in row,
+        labels={"['hole']": "Holes", "['hole', 'up']": "Holes, and moves up"},
+    ),
+    "rules": Table(
+        "rules",
+        ["rule_quality"],
+        ["part"],
+        {
+            "Problem": "{part}",
+            "Runs that keep the rule": "{kept_sum:.0f} of {runs_sum:.0f}",
+            "Share of the best under it: median, worst": "{median:.1%}, {worst_least:.1%}",
+        },
+        labels={
+            "avoid": "`Avoid` on FrozenLake8x8's holes, which no step of training may enter",
+            "lakes": "Ten random 7×7 lakes, with 60% of the free policy's chance of a hole",
+            "service": "Lost sales at lead time 4, with at most 0.25 units lost a step",
+        },
+    ),
+    "lander": Table(
+        "lander",
+        ["lander_budget"],
+        ["method"],
+        {
+            "Method": "{method}",
+            "Seeds within the limit": "{kept_sum:.0f} of {count}",
+            "Cost: median, worst": "{cost:.1f}, {cost_most:.1f}",
+            "Return: median, worst": "{return:.0f}, {return_least:.0f}",
+        },
+        labels={"free": "GPMD with no budget"},
+    ),
+    "coverage": Table(
+        "coverage",
+        ["interval_coverage"],
+        ["case"],
+        {"From": "{case}"},
+        across=("figure", "{share:.0%}"),
+    ),
+    "likely_gap": Table(
+        "budgets",
+        ["budget_quality"],
+        ["task", "steps"],
+        {
+            "Task": "{task}",
+            "Steps": "{steps:,.0f}",
+            "It covers the exact gap": "{covered}",
+            "Likely gap": "{likely:.1%}",
+            "Exact gap": "{exact:.1%}",
+        },
+        where=lambda row: "covered" in row,
+    ),
+    "solver": Table(
+        "solver",
+        ["solver_check"],
+        ["verdict"],
+        {"What `solve` stated": "{verdict}"},
+        across=("objective", "{count}"),
+    ),
+    "trees": Table(
+        "trees",
+        ["tree_quality"],
+        ["task"],
+        {
+            "Task": "{task}",
+            "Leaves, at most": "{leaves_most:.0f}",
+            "Teacher: median, worst": "{teacher:.4g}, {teacher_least:.4g}",
+            "Tree: median, worst": "{tree:.4g}, {tree_least:.4g}",
+        },
+    ),
+}
+
+CONTESTS = {
+    "contest": Table(
+        "contest",
+        ["summary"],
+        ["method"],
+        {"Method": "{method}"},
+        across=("task", "{return:.3g}, {low:.3g}"),
+        where=lambda row: row["method"] != "GPMD rollout",
+        labels=CONTEST_TASKS,
+    ),
+    "contest_caps": Table(
+        "contest",
+        ["summary"],
+        ["method"],
+        {
+            "Method": "{method}",
+            "In training": "{largest_breach:.2f}",
+            "At the end": "{final_breach:.2f}",
+        },
+        where=lambda row: row["task"] == "gpmd/ConstrainedMDP-v0",
+    ),
+    "deep_returns": Table(
+        "deep",
+        ["summary"],
+        ["task"],
+        {
+            "Task": "{task}",
+            "GPMD's last policy: median, worst": "{return:.0f}, {worst:.0f}",
+            "Seeds at the target": "{at_target:.0f}",
+        },
+        where=lambda row: row["method"] == "GPMD",
+    ),
+    "deep_seconds": Table(
+        "deep",
+        ["summary"],
+        ["task"],
+        {"Task": "{task}"},
+        across=("method", seconds_to_target),
+        where=lambda row: "speed limit" not in row["task"],
+    ),
+    "deep_breaches": Table(
+        "deep",
+        ["summary"],
+        ["method"],
+        {"Method": "{method}", "Breaches in training": "{breaches:,.0f}"},
+        where=lambda row: "speed limit" in row["task"],
+    ),
+}
+
+SPEED = {
+    "sampling": Table(
+        "speed",
+        ["sampling"],
+        ["job"],
+        {"Job": "{job}", "Million transitions a second": millions_a_second},
+        across=("peer", "{speedup:,.0f}"),
+    ),
+    "solving": Table(
+        "speed",
+        ["solving", "hard"],
+        ["job", "peer"],
+        {
+            "Job": "{job}",
+            "Seconds": "{ours:.2g}",
+            "The best peer": "{peer}",
+            "Times as fast": "{speedup:,.1f}",
+        },
+        where=lambda row: row["peer"] != "our plain solve",
+    ),
+    "public_models": Table(
+        "speed",
+        ["public"],
+        ["job"],
+        {
+            "Model and property": "`{job}`",
+            "Seconds": "{ours:.2g}",
+            "Times as fast as Storm": "{speedup:.2g}",
+            "With the conversion": speedup_with_conversion,
+        },
+    ),
+    "scaling": Table(
+        "speed",
+        ["scaling"],
+        ["states"],
+        {
+            "States": "{states:,.0f}",
+            "Seconds of `solve`": "{seconds:.2g}",
+            "Peak memory, times the model": "{times_the_model:.1f}",
+            "Longest wait for Ctrl-C": "{longest_wait:.2f} s",
+        },
+        where=lambda row: row["job"] == "solve",
+    ),
+    "overheads": Table(
+        "speed",
+        ["workers", "first_run"],
+        ["job"],
+        {
+            "Job": "{job}",
+            "Seconds": "{ours:.1f}",
+            "Beside": "{peer}",
+            "Its seconds": "{theirs:.1f}",
+        },
+    ),
+}
+
+PAPER = {
+    "floor_slopes": Table(
+        "error_floor",
+        ["slopes"],
+        ["source"],
+        {
+            "Source of error": "{source}",
+            "Range": "{least_error:.1g} to {most_error:.1g}",
+            "Log-log slope of the floor (95% interval)": "{slope:.2f} ({low:.2f} to {high:.2f})",
+            "The bound over the floor, at least": "{under_bound:,.0f}",
+        },
+        labels=ERROR_SOURCES,
+    ),
+    "floor_costs": Table(
+        "error_floor",
+        ["costs"],
+        ["source"],
+        {"Steps until ‖Q* − Q‖∞ is within": "{source}"},
+        across=("gap", "{steps:.1e}"),
+        where=lambda row: row["steps"] > 0,
+        labels=ERROR_SOURCES,
+    ),
+    "network_floor": Table(
+        "network_floor",
+        ["network_slope"],
+        [],
+        {
+            "Log-log slope of the gap (95% interval)": "{slope:.1f} ({low:.1f} to {high:.1f})",
+            "Measured over true error: median": "{ratio:.1f}",
+            "Runs within a factor of 2": "{within_twice:.0f} of {runs:.0f}",
+        },
+    ),
+    "paper": Table(
+        "paper",
+        ["summary"],
+        ["task", "algorithm"],
+        {"Iterations until the mean error is below 1e-4, at η =": "{task}, {algorithm}"},
+        across=("eta", "{iterations_to_1e-4:.0f}"),
+        labels={"tsallis": "Tsallis", "barrier": "Log barrier", "gpmd": "GPMD", "pmd": "PMD"},
+    ),
+    "sepsis": Table(
+        "sepsis",
+        ["icu_sepsis"],
+        ["policy", "tau"],
+        {
+            "Policy": "{policy}",
+            "τ": "{tau:g}",
+            "Survival": "{survival:.4f}",
+            "Decisions that differ": "{distance:.0%}",
+            "Decisions with a highest dose": "{highest_doses:.0%}",
+        },
+        where=lambda row: "tau" not in row or f"{row['tau']:g}" in ("0.01", "0.0001"),
+        labels={"clinicians": "The clinicians'", "optimal": "With no rules"},
+    ),
+}
+
+TABLES = LEARNING | LOGS | RULES | CONTESTS | SPEED | PAPER
