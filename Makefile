@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/.product
 	$(BIN)/gpmd train gpmd/ConstrainedMDP-v0 --regularizer logbarrier --tau 0.001 --gamma 0.9 --seed 0
 	$(BIN)/gpmd train gpmd/LostSales-v0 --timesteps 1000000 --seed 0
 
 test: .venv/.development
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.development
+	$(PYTEST) -m slow
 
 lint: .venv/.development
 	$(BIN)/ruff check .

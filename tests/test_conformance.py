@@ -162,7 +162,9 @@ def table_of(policy, names, observations):
 
 @pytest.mark.parametrize("per", LIMITS)
 @pytest.mark.parametrize("kind", ["row", "pairs", "function", "caps", "avoid", "penalty"])
-@pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.parametrize(
+    "learner", [pytest.param(x, marks=[pytest.mark.slow] * ("network" in x)) for x in LEARNERS]
+)
 def test_a_policy_means_the_same_wherever_it_goes(learner, kind, per, tmp_path):
     learn, names, observations = LEARNERS[learner]
     rule, tau, caps = rule_of(kind, names, observations)
@@ -236,6 +238,7 @@ def plan(cost="array"):
     return solve(WORDS.model(), gamma=GAMMA, budgets=[Budget(costs[cost], LIMITS[None])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["array", "pairs", "function"])
 @pytest.mark.parametrize("source", ["model", "environment", "log"])
 def test_a_trees_budget_stays_on_its_labels_in_another_order_and_after_saving(

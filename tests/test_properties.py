@@ -202,6 +202,7 @@ def within_caps(read, path):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=200, deadline=60_000)
 @given(
     st.data(),

@@ -40,6 +40,7 @@ def test_a_failed_run_loses_no_other_and_stored_runs_are_not_repeated(tmp_path, 
     assert [result == "new" for result in results] == [False] * 6 + [True]
 
 
+@pytest.mark.slow
 def test_processes_and_a_dask_cluster_give_the_local_numbers(tmp_path):
     from distributed import LocalCluster
     from joblib import cpu_count
@@ -60,6 +61,7 @@ def test_processes_and_a_dask_cluster_give_the_local_numbers(tmp_path):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restarted", [True, False])
 def test_a_run_that_kills_a_dask_worker_ends_the_sweep_with_its_name(
     tmp_path, monkeypatch, restarted

@@ -18,6 +18,8 @@ from gpmd_agent import theory
 from gpmd_agent.evaluators import Network
 from scripts.problems import textbook
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

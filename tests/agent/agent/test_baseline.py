@@ -50,6 +50,7 @@ def table(agent):
     return agent.action_probabilities(machine.WEAR.reshape(-1, *agent.observation_space.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_poor_rule_is_beaten_and_no_longer_needed(kind, tmp_path, recwarn):
     agent, steps = made(kind, machine.repairs_from(9))
@@ -213,6 +214,7 @@ def test_a_wrong_baseline_is_named():
             GPMD("FrozenLake-v1", baseline=baseline).learn(500)
 
 
+@pytest.mark.slow
 def test_the_command_shows_the_gain_and_finds_a_kept_baseline_again(tmp_path, monkeypatch):
     def summary(line):
         result = CliRunner().invoke(app, [*line.split(), "--json"])

@@ -158,6 +158,7 @@ def flown(policy):
     return flying.mean(), flying @ [0.5, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("evaluator", "gamma", "per"),
     [
@@ -218,6 +219,7 @@ def test_the_command_takes_a_limit_per_step(tmp_path):
         assert budget["per"] == "step" and 0.08 < budget["cost"] < 0.1 + 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per", "size"), [("episode", 20), ("step", 1), (None, 10)])
 def test_a_network_mixes_two_policies_where_the_cost_jumps(per, size, tmp_path, recwarn):
     budgets = [Budget("cost", size / 8, per)]
@@ -253,6 +255,7 @@ def offers():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "evaluator", "steps"),
     [
@@ -274,6 +277,7 @@ def test_a_network_keeps_two_budgets_at_once(make, evaluator, steps, recwarn):
     assert agent.shadow_prices == pytest.approx(thresholds.x, abs=0.1)
 
 
+@pytest.mark.slow
 def test_rollouts_from_copies_read_costs_from_info():
     budgets, env = [Budget("cost", 0.25, "step")], Drone(10**9)
     with warnings.catch_warnings():

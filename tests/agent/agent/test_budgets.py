@@ -43,6 +43,7 @@ TABLES = list(map(Budget, COSTS, LIMITS))
 NAMED = list(map(Budget, ("fuel", "wear"), LIMITS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("evaluator", "budgets"),
     [
@@ -72,6 +73,7 @@ def test_every_evaluator_keeps_two_budgets_and_a_cap_near_the_optimum(evaluator,
     np.testing.assert_array_equal(load(tmp_path / "agent").policy, agent.policy)
 
 
+@pytest.mark.slow
 def test_fit_keeps_a_budget_on_a_column_in_nearly_every_log():
     mdp, kept = small_mdp(), []
     for seed in range(12):

@@ -76,6 +76,7 @@ def test_onnx_gives_the_same_probabilities(agent, tmp_path):
     np.testing.assert_allclose(theirs, agent.action_probabilities(offers), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_budget_is_kept():
     agent = GPMD(market(), budgets=[Budget("cost", 0.35, "episode")], seed=0).learn(40_000)
     result = evaluate(agent, market(), episodes=5000)

@@ -123,6 +123,7 @@ def learned(source, *rule, steps=3000, ending=0.0, **how):
     return GPMD(Jobs(ending=ending), *rule, evaluator=SMALL, seed=0, **how).learn(steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["simulator", "environment"])
 def test_it_learns_the_best_rate_and_keeps_to_time_when_saved_and_distilled(source, tmp_path):
     agent = learned(source, average=True, duration="duration")
@@ -151,6 +152,7 @@ def test_each_objective_has_its_own_best_job(source, rule, how, best):
     assert learned(source, rule, **how).action_probabilities(0)[best] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["simulator", "environment"])
 def test_a_budget_for_each_unit_of_time(source):
     budgets = [Budget([1, 0], 0.4, per="time")]
@@ -163,6 +165,7 @@ def test_a_budget_for_each_unit_of_time(source):
     assert agent.costs[0] == pytest.approx(spent, abs=0.08)
 
 
+@pytest.mark.slow
 def test_amounts_go_by_time_too():
     def step(states, amounts, rng):
         return states, amounts[:, 0], False, {"dt": 1 + amounts[:, 0] ** 2}

@@ -27,6 +27,7 @@ def exact(agent, table):
     return machine.exact(agent.action_probabilities(machine.WEAR[:, None]), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluator", EVALUATORS)
 def test_it_holds_the_value_without_the_penalty_and_its_steps_count(evaluator):
     agents = [trained(evaluator, seed=seed, regularizer=Entropy(), tau=1) for seed in range(4)]
@@ -49,6 +50,7 @@ def test_the_costs_come_from_it_and_it_is_saved(evaluator, tmp_path):
     assert agent.costs[0] == pytest.approx(exact(agent, machine.COSTS), abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("evaluator", EVALUATORS)
 def test_the_confirming_runs_cannot_change_the_policy(evaluator, monkeypatch):
     from gpmd_agent.agent.learner import Learner
@@ -106,6 +108,7 @@ class Switches(gym.Env):
         return self.np_random.random(2, np.float32), float(action[0] == 1), ends, False, {}
 
 
+@pytest.mark.slow
 def test_a_network_that_overrates_its_policy_is_not_believed_and_says_so():
     with pytest.warns(UserWarning, match="values its policy at .* fresh runs earn .* more steps"):
         agent = GPMD(Switches(), gamma=0.9, seed=0).learn(3000)
@@ -113,6 +116,7 @@ def test_a_network_that_overrates_its_policy_is_not_believed_and_says_so():
     assert max(record["value"] for record in agent.history) < 10
 
 
+@pytest.mark.slow
 def test_a_policy_that_is_far_from_its_best_says_so_and_a_good_one_does_not(recwarn):
     options = {"gamma": 0.9, "evaluator": EVALUATORS["rollout"], "seed": 0}
     GPMD(machine.simulator(network=True), **options).learn(100_000)

@@ -38,6 +38,7 @@ class OneStep(gym.Env):
         return self.shown, float(self.pay(self.shown, action)), True, False, {}
 
 
+@pytest.mark.slow
 def test_auto_goes_over_to_a_network_and_keeps_its_steps(tmp_path):
     with pytest.warns(UserWarning, match="learning goes on with a network"):
         agent = GPMD(PlainLostSales(4), Forbid([False] * 12 + [True]), seed=0).learn(12_000)
@@ -104,6 +105,7 @@ def picture(shape, dtype):
     return OneStep(Box(0, 1 if dtype is np.bool_ else 255, shape, dtype), Discrete(2), show, pay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "dtype", "policy"),
     [
@@ -270,6 +272,7 @@ def test_levels_that_do_not_fit_are_refused(env, levels, message):
         GPMD(env, action_levels=levels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", ["Pendulum-v1 --action-levels [-2,0,2]", "scripts.problems.large_tasks:Machines"]
 )

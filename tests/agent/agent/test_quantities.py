@@ -122,6 +122,7 @@ def test_what_needs_probabilities_is_refused_by_name(agent):
             call()
 
 
+@pytest.mark.slow
 def test_an_environment_that_can_be_copied_learns_too():
     env = Shops()
     agent = GPMD(env, gamma=0.5, evaluator=Rollout(horizon=1), seed=0).learn(25_000)
@@ -130,6 +131,7 @@ def test_an_environment_that_can_be_copied_learns_too():
     assert evaluate(agent, env, gamma=0.5, episodes=30, baseline=evenly).gain > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_resuming_and_workers_change_nothing(tmp_path):
     def save_once(agent):
@@ -142,6 +144,7 @@ def test_resuming_and_workers_change_nothing(tmp_path):
     np.testing.assert_array_equal(resumed.predict(SUPPLIES)[0], whole.predict(SUPPLIES)[0])
 
 
+@pytest.mark.slow
 def test_a_budget_is_kept_and_used_from_a_baseline():
     budgets = [Budget("sent", 8.0, per="step")]
     rule = batched(lambda states: evenly(states) * 0.7)

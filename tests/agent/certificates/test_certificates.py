@@ -51,6 +51,7 @@ def test_the_highest_mean_is_above_cvxpys_and_close_to_it(n):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("evaluator", "steps", "too_small"),
     [

@@ -69,6 +69,7 @@ def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
     assert np.median(used) > 0.75 and np.quantile(used, 0.1) > 0.55
 
 
+@pytest.mark.slow
 def test_a_limit_that_every_policy_breaks_is_seldom_shown_to_hold(checked):
     found = [checked(lambda *_: np.array([0.401]), [0.4], [1], 600, seed) for seed in range(200)]
     assert np.mean([evaluation.cost_intervals[0][1] <= 0.4 for _, evaluation in found]) <= 0.05

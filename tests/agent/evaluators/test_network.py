@@ -51,6 +51,7 @@ def balanced_for(agent, seed):
     return steps
 
 
+@pytest.mark.slow
 def test_cartpole_is_balanced_with_no_setting():
     agents = [GPMD("CartPole-v1", seed=seed).learn(20_000) for seed in range(3)]
     returns = [np.mean([balanced_for(agent, seed) for seed in range(5)]) for agent in agents]
@@ -62,6 +63,7 @@ def test_cartpole_is_balanced_with_no_setting():
             getattr(agent, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("h", "tau"), [(None, None), (Entropy(), 0.1)])
 def test_eta_decides_what_is_played_and_a_tiny_one_stays_near_the_start(h, tau):
     played, agents = {}, {}
@@ -219,6 +221,7 @@ def test_the_command_trains_resumes_and_evaluates(tmp_path, monkeypatch):
     assert summary["timesteps"] == 1100 and summary["breach"] == 0 and 8 < low < high
 
 
+@pytest.mark.slow
 def test_a_multiplier_steers_the_policy_to_its_budget(tmp_path):
     """Action 2 gains 2 − |x|, so a quarter of the episodes buy it best where |x| < 1/4."""
     steady = replace(QUICK, learning_rate=0.003)

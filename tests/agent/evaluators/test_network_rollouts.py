@@ -67,6 +67,7 @@ def heuristic(state):
     return [0.1, 0.1, 0.8] if state[0] > 5 else [0.8, 0.1, 0.1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "tau"),
     [
@@ -126,6 +127,7 @@ def test_common_random_numbers_cancel_noise_that_no_action_changes():
     assert agent.predict([0.5])[0] == 2
 
 
+@pytest.mark.slow
 def test_lost_sales_comes_close_to_zipkins_optimum():
     problem = PROBLEMS["lead-3-penalty-9"]
     agent = GPMD(problem.make(), seed=0).learn(3e6)
@@ -135,6 +137,7 @@ def test_lost_sales_comes_close_to_zipkins_optimum():
     assert last["improvement"] < 0.02 * abs(last["value"]) and "no proof" in agent.certificate.basis
 
 
+@pytest.mark.slow
 def test_the_estimated_improvement_is_that_of_a_step_of_policy_iteration():
     agent = GPMD(
         Counting().simulator(), gamma=0.9, eta=1e-9, evaluator=Rollout(network=True), seed=0
@@ -183,6 +186,7 @@ def test_workers_give_the_same_network(make, restart):
     assert np.array_equal(weights(jobs=2), alone := weights()) and (weights(1) != alone).any()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_does_too_with_the_users_own_features():
     from distributed import LocalCluster
 
@@ -227,6 +231,7 @@ def test_a_network_needs_no_torch(monkeypatch):
         assert "improvement" in agent.history[-1]  # Only rollouts with a network report it.
 
 
+@pytest.mark.slow
 def test_cartpole_is_balanced_from_copies():
     agent = GPMD("CartPole-v1", evaluator="rollout", seed=0).learn(40_000)
     assert evaluate(agent, "CartPole-v1", episodes=10).value > 300

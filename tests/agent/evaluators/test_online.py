@@ -21,6 +21,7 @@ from toys import Corridor, Largest, Matching, Opaque, same
 EVALUATORS = ["replay", "trajectory"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "limit", "target"),
     [
@@ -48,6 +49,7 @@ def test_replay_finds_distant_rewards(model, task):
         )
 
 
+@pytest.mark.slow
 def test_trajectory_learns_frozen_lake(model):
     agent = GPMD("FrozenLake-v1", evaluator="trajectory", seed=0).learn(200_000)
     assert model("FrozenLake-v1").episode_return(agent.policy, 100) >= 0.70

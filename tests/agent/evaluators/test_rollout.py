@@ -20,6 +20,7 @@ TARGETS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "limit", "target"), TARGETS)
 def test_the_defaults_solve_the_toy_text_tasks(model, task, limit, target):
     agent = GPMD(task, evaluator="rollout", seed=0).learn()
@@ -37,6 +38,7 @@ def test_the_scale_of_the_rewards_does_not_matter(model, task, limit, target, fa
     assert model(task).episode_return(agent.policy, limit) >= target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["gpmd/RandomMDP-v0", "gpmd/ConstrainedMDP-v0"])
 def test_the_papers_tasks_are_solved_and_certified_within_their_caps(task):
     env = gym.make(task)

@@ -57,6 +57,7 @@ def put(env, observation):
     env.unwrapped.s = observation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "restart"), [(Lake, None), (Lake, put), (OwnGenerator, None), (GlobalGenerator, None)]
 )
@@ -68,6 +69,7 @@ def test_a_lake_with_no_table_is_learned_and_every_step_is_counted(model, kind, 
     assert "all that a step depends on" in agent.certificate.basis
 
 
+@pytest.mark.slow
 def test_copies_are_renewed_so_that_a_hidden_card_does_not_freeze():
     class TenShown(gym.Wrapper):
         """Always deals the player 16 against a ten, so that every sample tells of one hand."""
@@ -155,6 +157,7 @@ def test_a_simulator_that_raises_leaves_the_agent_usable(tmp_path):
     assert again.num_timesteps == agent.num_timesteps + 1000
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_policy_even_if_one_dies(tmp_path):
     from distributed import LocalCluster
 

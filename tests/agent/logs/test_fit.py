@@ -7,6 +7,7 @@ from gpmd_envs import TabularMDP
 from reference import logged, small_mdp, start_value, whole_policy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("episodes", "least"), [(20_000, 0.80), (200, 0.7818 - 0.005)])
 def test_fitting_the_clinicians_log_helps_and_does_no_harm(model, sepsis, episodes, least):
     mdp = model(sepsis)
@@ -19,6 +20,7 @@ def test_fitting_the_clinicians_log_helps_and_does_no_harm(model, sepsis, episod
     assert (len(result.thin_states) > 300) == (episodes == 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real_gain", [False, True])
 def test_the_interval_allows_for_the_fitting(real_gain):
     """Where all actions are alike, the best-looking ones still seem to gain in the log itself."""

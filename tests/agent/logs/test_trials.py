@@ -225,6 +225,7 @@ def test_a_tree_keeps_rules_and_budgets_and_its_log_is_known_again(tmp_path):
         evaluate(load(tmp_path / "tree", regularizer=rule), log[2000:], **how)
 
 
+@pytest.mark.slow
 def test_a_trees_evaluation_on_its_own_log_is_not_flattered():
     """No action does anything, so a tree that looks better than the log has fitted noise."""
     rng = np.random.default_rng(0)

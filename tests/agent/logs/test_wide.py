@@ -50,6 +50,7 @@ def test_the_policy_gains_and_its_interval_holds_the_true_gain(process, episodes
     assert 30 < result.effective_sample_size < episodes and result.unsupported_share == 0
 
 
+@pytest.mark.slow
 def test_shops_order_less_and_the_long_horizon_is_no_answer():
     process = shops()
     with pytest.warns(UserWarning, match="the log cannot answer"):
@@ -220,6 +221,7 @@ def test_a_penalty_of_the_users_takes_the_place_of_kl(log):
     assert p[log.age[:50] < 50, 0].min() > 0.99 > p[log.age[:50] >= 50, 0].mean() + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "cost", "limit"),
     [
@@ -328,6 +330,7 @@ def test_what_a_network_cannot_take_is_refused_by_name(log, change, message):
         fit(log, **{"columns": ONCE.columns, "network": True} | change)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_small_log_does_not_credit_orders_with_the_low_stock_that_prompted_them():
     process = shops()

@@ -98,6 +98,7 @@ def test_a_large_grid_is_left_to_the_other_methods():
     assert topological_order(slippery_grid(150).dynamics, 4) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0, 0.1])
 def test_a_discounted_deadline_takes_one_pass(tau):
     rng, size = np.random.default_rng(0), 3000

@@ -105,6 +105,7 @@ def test_nothing_is_charged_after_the_end():
     np.testing.assert_allclose(solve(mdp, Entropy(), tau=1, gamma=1).v, [1 + np.log(2), 0])
 
 
+@pytest.mark.slow
 def test_icu_sepsis_without_discount(model, sepsis):
     mdp, clinicians = model(sepsis), sepsis.unwrapped.expert_policy
     assert solve(mdp, gamma=1).value == pytest.approx(0.8751416996, abs=1e-8)

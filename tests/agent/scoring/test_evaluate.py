@@ -52,6 +52,7 @@ def test_a_model_gives_the_exact_value_gain_and_cost(how):
     assert result.costs == pytest.approx([exact(odd, np.tile([0, 1], (4, 1)), **how)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", CRITERIA)
 @pytest.mark.parametrize("source", ["simulator", "environment"])
 def test_the_intervals_cover_the_exact_values_in_200_runs(source, how):

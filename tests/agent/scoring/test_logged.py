@@ -43,6 +43,7 @@ def test_the_estimate_is_jiang_and_lis_recursion():
     assert scores.effective_sample_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
 
 
+@pytest.mark.slow
 def test_a_tables_intervals_cover_the_exact_values():
     mdp = small_mdp(terminal=np.arange(6) == 5)
     best, budgets = solve(mdp), [Budget(np.arange(mdp.n_actions), 1)]

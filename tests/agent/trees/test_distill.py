@@ -168,6 +168,7 @@ def dial_agent():
     return GPMD(dial(), gamma=0.5, evaluator=QUICK, seed=0).learn(3000)
 
 
+@pytest.mark.slow
 def test_a_networks_tree_is_chosen_by_return_and_can_beat_it(dial_agent, tmp_path):
     tree = distill(dial_agent, dial(), leaves=3, total_timesteps=80_000, episodes=10)
     assert (
@@ -248,6 +249,7 @@ def trial():
     return frame.assign(action=1 * treated, reward=treated * benefit, fee=1.0 * treated)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_scorecard_follows_a_sum_that_few_leaves_cannot(trial, tmp_path):
     teacher = fit(trial, columns={"state": list(trial)[:6]}, bandit=True, network=QUICK)
@@ -324,6 +326,7 @@ def test_what_has_no_tree_is_refused_by_name(tmp_path):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first",
     [

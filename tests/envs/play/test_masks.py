@@ -107,6 +107,7 @@ def check(space, masks, allowed, kind, by_method, path):
     assert (chances > 0).sum(axis=1).tolist() == list(map(len, allowed))
 
 
+@pytest.mark.slow
 @QUICK
 @given(SPACES, st.integers(0, 99), st.sampled_from(KINDS), st.booleans())
 def test_gymnasiums_masks_allow_what_its_sample_draws(
@@ -119,6 +120,7 @@ def test_gymnasiums_masks_allow_what_its_sample_draws(
     check(space, masks, allowed, kind, by_method, tmp_path_factory.mktemp("masks") / "agent")
 
 
+@pytest.mark.slow
 @QUICK
 @given(ARRAYS, st.integers(0, 99), st.sampled_from(KINDS), st.sampled_from([bool, np.int8, list]))
 def test_sb3_contribs_masks_allow_what_its_distribution_draws(
