@@ -13,6 +13,7 @@ from typing import Any
 ROOT = Path(__file__).parents[2]
 ROWS = ROOT / "docs" / "rows"
 FIGURES = ROOT / "docs" / "figures"
+RUNS = ROOT / "results"
 
 Row = dict[str, Any]
 
@@ -118,7 +119,7 @@ def measure(name: str, data: str | None, jobs: int) -> None:
     if git("status", "--porcelain", "gpmd_agent", "envs", "scripts"):
         sys.exit("commit the code first, so that the rows can name what they measured")
     commit = git("rev-parse", "--short", "HEAD")
-    out = ROOT / "results" / commit / name
+    out = RUNS / commit / name
     words = [word.replace("DATA", data or "") for word in shlex.split(f"scripts.{study.command}")]
     words += ["--out", str(out)]
     if study.takes_jobs:
