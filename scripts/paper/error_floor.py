@@ -27,6 +27,7 @@ ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a 
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
 ROLLOUTS = [8**k for k in range(6)]  # Monte-Carlo rollouts from every state, at each iteration.
 BARRIER = {"env": "gpmd/ConstrainedMDP-v0", "regularizer": "logbarrier"}  # The paper's second task.
+BARRIER_SIZES = 5  # It leaves out the largest batch, which takes most of the time.
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]  # What each of these costs is read from the runs with rollouts.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
 STEP_SIZE_ERROR = 1e-2  # eps_eval, as the step size varies.
@@ -254,7 +255,7 @@ def main() -> None:
     cases = [
         *product(("noise", "bias"), ERRORS[::stride], [eta]),
         *product(["rollouts"], rollouts, [eta]),
-        *product(["rollouts, log barrier"] * paper, rollouts, [eta]),
+        *product(["rollouts, log barrier"] * paper, rollouts[:BARRIER_SIZES], [eta]),
         *product(["oracle"], ALLOWANCES[::stride], [eta]),
         *(
             ("step size", STEP_SIZE_ERROR, step / args.tau)

@@ -187,8 +187,8 @@ LOGS = {
             "Episodes": "{episodes:,.0f}",
             "Exact gain": "{exact:.3g}",
             "Width of the interval": "{width:.3g}",
-            "It covers the gain": "{covered:.1%}",
-            "It is above zero": "{above_zero:.1%}",
+            "It covers the gain": "{covered:.0%}",
+            "It is above zero": "{above_zero:.0%}",
         },
     ),
     "large_log": Table(

@@ -58,7 +58,9 @@ STUDIES = {
         ["compare_depot"],
     ),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
-    "log_peers": Study("comparisons.compare_logs --seeds 1", ["compare_logs"]),
+    "log_peers": Study(
+        "comparisons.compare_logs --seeds 1 --tasks shops LunarLander-v3", ["compare_logs"]
+    ),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
     "simulator_peers": Study(
         "comparisons.compare_simulators --seeds 1",
@@ -76,7 +78,7 @@ STUDIES = {
         "benchmarks.large_spaces --tasks lost-sales/4 lost-sales/10 machines", ["large_spaces"]
     ),
     "learning": Study("benchmarks.learning_quality --seeds 3", ["learning_quality"]),
-    "logs": Study("benchmarks.log_quality", ["log_quality", "footprint"]),
+    "logs": Study("benchmarks.log_quality --seeds 100", ["log_quality", "footprint"]),
     "minatar": Study(
         "benchmarks.large_spaces --seeds 1"
         " --tasks MinAtar/breakout MinAtar/freeway MinAtar/space_invaders",
