@@ -207,9 +207,8 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
         label=rf"fresh noise, $\varepsilon_\mathrm{{eval}}$ = {STEP_SIZE_ERROR:g}",
     )
     for eta, speed, level in zip(etas, speeds, levels, strict=True):
-        steps.annotate(
-            f"ητ = {eta * tau:g}", (speed, level), xytext=(7, -3), textcoords="offset points"
-        )
+        offset = 7, 4 if eta == math.inf else -3  # It lies close to the largest finite step.
+        steps.annotate(f"ητ = {eta * tau:g}", (speed, level), offset, textcoords="offset points")
     steps.set(
         xlabel="iterations to twice the floor",
         ylabel="floor",
@@ -218,6 +217,7 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
     steps.margins(y=0.08)
     steps.set_xlim(0, 1.25 * max(speeds) + 1)
     curves.set_xlim(right=1.45 * curves.get_xlim()[1])  # Room for the legend.
+    real.set_ylim(bottom=real.get_ylim()[0] / 100)
     floors.set_title("Injected errors")
     allowances.set_title("Inexact optimization")
     for panel in figure.axes:

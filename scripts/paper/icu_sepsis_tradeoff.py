@@ -80,7 +80,7 @@ def main() -> None:
             markersize=4,
             label=name,
         )
-    for point in free["curve"][6::4]:
+    for point in free["curve"][10::4]:
         panel.annotate(
             f"τ = {point['tau']:g}",
             (point["distance"], point["survival"]),

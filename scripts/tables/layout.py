@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import mean, median
+from string import Formatter
 from typing import Any
 
 from scripts.tables.studies import Row
@@ -77,9 +78,23 @@ def summarized(rows: list[Row]) -> Row:
     return summary
 
 
+class PlainNumbers(Formatter):
+    """The type ``g`` writes a large number out in full, and zero has no sign."""
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        text = format(value, format_spec)
+        if not isinstance(value, float):
+            return text
+        if format_spec.endswith("g") and "e+" in text:
+            text = f"{value:,.0f}"
+        if not text.strip("-0.%"):
+            text = text.removeprefix("-")
+        return text.replace("inf", "∞")
+
+
 def written(cell: Cell, rows: list[Row]) -> str:
     summary = summarized(rows)
     try:
-        return cell.format(**summary) if isinstance(cell, str) else cell(summary)
+        return PlainNumbers().format(cell, **summary) if isinstance(cell, str) else cell(summary)
     except KeyError:
         return ""

@@ -4,7 +4,7 @@ import pytest
 
 from scripts.tables import studies
 from scripts.tables.catalogue import TABLES
-from scripts.tables.layout import Table
+from scripts.tables.layout import PlainNumbers, Table
 from scripts.tables.pages import MARKED, filled, marked_table, pages
 from scripts.tables.studies import STUDIES, Study, stored_rows, stored_settings
 
@@ -47,6 +47,11 @@ def test_a_line_summarizes_its_rows_and_a_field_can_go_across():
         "| First | 3 |  | 2 1 9 4 12 |  |",
         "| b | 1 | 0.5 |  | 4 4 4 4 4 |",
     ]
+
+
+def test_numbers_are_written_for_a_reader():
+    cells = PlainNumbers().format("{:.3g} {:.3g} {:.1%} {:.1e}", 126218.0, -0.5, -1e-9, 2.4e6)
+    assert cells == "126,218 -0.5 0.0% 2.4e+06"
 
 
 def test_a_study_stores_its_scripts_rows_under_a_clean_commit(tmp_path, monkeypatch):
