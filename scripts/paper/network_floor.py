@@ -13,6 +13,7 @@ from pathlib import Path
 import gymnasium as gym
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from gpmd_agent import GPMD, solve
@@ -80,8 +81,9 @@ def run(sweep: Sweep, seeds: int, quick: bool) -> None:
         dots = panel.scatter(column["eps_eval"], column[name], c=column["steps"], norm="log")
         panel.set(xscale="log", yscale="log", ylabel=label)
         panel.set_xlabel(r"measured $\varepsilon_\mathrm{eval}$")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter("")
         panel.grid(alpha=0.25)
     ends = np.array([column["eps_eval"].min(), column["eps_eval"].max()])
     gaps.plot(

@@ -59,7 +59,7 @@ STUDIES = {
     ),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
     "log_peers": Study(
-        "comparisons.compare_logs --seeds 1 --tasks shops LunarLander-v3", ["compare_logs"]
+        "comparisons.compare_logs --seeds 1 --tasks LunarLander-v3", ["compare_logs"]
     ),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
     "simulator_peers": Study(
@@ -104,7 +104,9 @@ STUDIES = {
         "benchmarks.tree_quality --tasks CartPole-v1 MountainCar-v0 gpmd/LostSales-v0",
         ["tree_quality"],
     ),
-    "trial_coverage": Study("benchmarks.trial_quality --parts coverage", ["trial_quality"]),
+    "trial_coverage": Study(
+        "benchmarks.trial_quality --parts coverage --seeds 25", ["trial_quality"]
+    ),
     "trial_peers": Study("benchmarks.trial_quality --parts econml --seeds 20", ["trial_quality"]),
     "trials": Study("benchmarks.trial_quality --parts regret --seeds 20", ["trial_quality"]),
     "warfarin": Study("benchmarks.tree_quality --tasks warfarin --data DATA", ["tree_quality"]),
