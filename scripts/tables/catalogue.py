@@ -428,16 +428,11 @@ SPEED = {
         },
         where=lambda row: row["job"] == "solve",
     ),
-    "overheads": Table(
+    "first_run": Table(
         "speed",
-        ["workers", "first_run"],
+        ["first_run"],
         ["job"],
-        {
-            "Job": "{job}",
-            "Seconds": "{ours:.1f}",
-            "Beside": "{peer}",
-            "Its seconds": "{theirs:.1f}",
-        },
+        {"Job": "{job}", "Seconds": "{ours:.1f}", "Seconds of its next run": "{theirs:.1f}"},
     ),
 }
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import shlex
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ ROOT = Path(__file__).parents[2]
 ROWS = ROOT / "docs" / "rows"
 FIGURES = ROOT / "docs" / "figures"
 RUNS = ROOT / "results"
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("MKL", "NUMBA", "OMP", "OPENBLAS")}
 
 Row = dict[str, Any]
 
@@ -96,8 +98,8 @@ STUDIES = {
     "solver": Study("benchmarks.solver_check", ["solver_check"]),
     "speed": Study(
         "benchmarks.benchmark --qvbs DATA/qvbs"
-        " --only scaling sampling workers solving hard first_run public",
-        ["scaling", "sampling", "workers", "solving", "hard", "first_run", "public"],
+        " --only scaling sampling solving hard first_run public",
+        ["scaling", "sampling", "solving", "hard", "first_run", "public"],
         takes_jobs=False,
     ),
     "trees": Study(
@@ -128,7 +130,7 @@ def measure(name: str, data: str | None, jobs: int) -> None:
     words += ["--out", str(out)]
     if study.takes_jobs:
         words += ["--jobs", str(jobs)]
-    subprocess.run([sys.executable, "-m", *words], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", *words], cwd=ROOT, env=os.environ | ONE_THREAD, check=True)
 
     record = json.loads((out / "settings.json").read_text())
     for folder in ("out", "data", "qvbs"):
