@@ -42,18 +42,6 @@ def simulators(study: str) -> Table:
     )
 
 
-def ablations(evaluator: str) -> Table:
-    return Table(
-        "ablations",
-        ["ablations"],
-        ["without"],
-        {"Without": "{without}"},
-        across=("task", "{median:.3g} ({best:.3g} to {worst:.3g})"),
-        where=lambda row: row["evaluator"] == evaluator,
-        labels=SIMULATORS | {"none": "nothing"},
-    )
-
-
 def depot(study: str) -> Table:
     columns = {
         "Method": "{method}",
@@ -74,21 +62,6 @@ def regrets(study: str) -> Table:
     )
 
 
-def large_spaces(study: str) -> Table:
-    columns = {
-        "Task": "{task}",
-        "Steps": "{steps:,.0f}",
-        "CPU seconds": "{seconds:.0f}",
-        "Score: median, worst": "{median:.3g}, {worst:.3g}",
-    }
-    labels = {
-        "lost-sales/4": "Lost sales at lead time 4, as a cost",
-        "lost-sales/10": "The same, at lead time 10",
-        "machines": "Twelve machines, as a share of the way from the uniform policy to the best",
-    }
-    return Table(study, ["large_spaces"], ["task"], columns, labels=labels)
-
-
 def seconds_to_target(row: Row) -> str:
     seconds = row["seconds_to_target"]
     return "not reached" if seconds == float("inf") else f"{seconds:.1f}"
@@ -99,7 +72,7 @@ def millions_a_second(row: Row) -> str:
 
 
 def speedup_with_conversion(row: Row) -> str:
-    return f"{row['theirs'] / (row['ours'] + row['conversion']):.2g}"
+    return f"{row['theirs'] / (row['ours'] + row['conversion']):.1f}"
 
 
 LEARNING = {
@@ -135,18 +108,6 @@ LEARNING = {
             "The rule's": "{rule:.3f}",
         },
     ),
-    "simulator_peers": Table(
-        "simulator_peers",
-        ["summary"],
-        ["method"],
-        {
-            "Method": "{method}",
-            "CPU seconds of its longest run": "{seconds_most:.0f}",
-            "Its least gap": "{gap_least:.2f}%",
-        },
-    ),
-    "rollout_ablations": ablations("rollout"),
-    "network_ablations": ablations("network"),
     "depot": depot("depot"),
     "depot_50": depot("depot_50"),
     "everyday": Table(
@@ -173,8 +134,22 @@ LEARNING = {
             "CPU seconds": "{seconds:.0f}",
         },
     ),
-    "large_spaces": large_spaces("large_spaces"),
-    "minatar": large_spaces("minatar"),
+    "large_spaces": Table(
+        "large_spaces",
+        ["large_spaces"],
+        ["task"],
+        {
+            "Task": "{task}",
+            "Steps": "{steps:,.0f}",
+            "CPU seconds": "{seconds:.0f}",
+            "Score: median, worst": "{median:.3g}, {worst:.3g}",
+        },
+        labels={
+            "lost-sales/4": "Lost sales at lead time 4, as a cost",
+            "lost-sales/10": "The same, at lead time 10",
+            "machines": "Twelve machines, as a share of the way from the uniform policy to the best",
+        },
+    ),
 }
 
 LOGS = {
@@ -245,14 +220,6 @@ LOGS = {
             '"Cannot answer"': "{fit_declines_mean:.0%}",
         },
     ),
-    "log_peers": Table(
-        "log_peers",
-        ["compare_logs"],
-        ["task"],
-        {"Log": "{task}", "Logged": "{logged:.3g}"},
-        across=("method", "{median:.3g}, in {seconds:.0f} s"),
-        labels={"GPMD": "`fit`", "shops": "Lost sales in 200 shops"},
-    ),
 }
 
 RULES = {
@@ -322,6 +289,7 @@ RULES = {
         ["verdict"],
         {"What `solve` stated": "{verdict}"},
         across=("objective", "{count}"),
+        labels={"true, but the program failed": "true value and costs; the linear program failed"},
     ),
     "trees": Table(
         "trees",
@@ -392,6 +360,7 @@ SPEED = {
         ["job"],
         {"Job": "{job}", "Million transitions a second": millions_a_second},
         across=("peer", "{speedup:,.0f}"),
+        labels={"step loop, FrozenLake8x8": "Gymnasium's `step`, on FrozenLake8x8"},
     ),
     "solving": Table(
         "speed",
@@ -400,7 +369,7 @@ SPEED = {
         {
             "Job": "{job}",
             "Seconds": "{ours:.2g}",
-            "The best peer": "{peer}",
+            "The best peer, with its setting": "{peer}",
             "Times as fast": "{speedup:,.1f}",
         },
         where=lambda row: row["peer"] != "our plain solve",
@@ -412,7 +381,7 @@ SPEED = {
         {
             "Model and property": "`{job}`",
             "Seconds": "{ours:.2g}",
-            "Times as fast as Storm": "{speedup:.2g}",
+            "Times as fast as Storm": "{speedup:.1f}",
             "With the conversion": speedup_with_conversion,
         },
     ),

@@ -60,16 +60,7 @@ STUDIES = {
         ["compare_depot"],
     ),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
-    "log_peers": Study(
-        "comparisons.compare_logs --seeds 1 --tasks LunarLander-v3", ["compare_logs"]
-    ),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
-    "simulator_peers": Study(
-        "comparisons.compare_simulators --seeds 1",
-        ["summary"],
-        {"compare_simulators": "compare_simulators"},
-    ),
-    "ablations": Study("benchmarks.ablations --seeds 3", ["ablations"]),
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),
@@ -81,11 +72,6 @@ STUDIES = {
     ),
     "learning": Study("benchmarks.learning_quality --seeds 3", ["learning_quality"]),
     "logs": Study("benchmarks.log_quality --seeds 100", ["log_quality", "footprint"]),
-    "minatar": Study(
-        "benchmarks.large_spaces --seeds 1"
-        " --tasks MinAtar/breakout MinAtar/freeway MinAtar/space_invaders",
-        ["large_spaces"],
-    ),
     "other_simulators": Study(
         "benchmarks.simulator_quality --seeds 3 --tasks clearance-sale overhaul routing cargo",
         ["simulator_quality"],
@@ -130,7 +116,9 @@ def measure(name: str, data: str | None, jobs: int) -> None:
     words += ["--out", str(out)]
     if study.takes_jobs:
         words += ["--jobs", str(jobs)]
-    subprocess.run([sys.executable, "-m", *words], cwd=ROOT, env=os.environ | ONE_THREAD, check=True)
+    subprocess.run(
+        [sys.executable, "-m", *words], cwd=ROOT, env=os.environ | ONE_THREAD, check=True
+    )
 
     record = json.loads((out / "settings.json").read_text())
     for folder in ("out", "data", "qvbs"):
