@@ -147,7 +147,7 @@ LEARNING = {
         labels={
             "lost-sales/4": "Lost sales at lead time 4, as a cost",
             "lost-sales/10": "The same, at lead time 10",
-            "machines": "Twelve machines, as a share of the way from the uniform policy to the best",
+            "machines": "Twelve machines, from 0 for the uniform policy to 1 for the best",
         },
     ),
 }
