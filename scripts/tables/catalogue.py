@@ -62,6 +62,12 @@ def regrets(study: str) -> Table:
     )
 
 
+def is_not_in_contest(row: Row) -> bool:
+    """The contest has these runs of replay. The large lake stays, for its many more seeds."""
+    tasks = set(CONTEST_TASKS) - {"FrozenLake8x8-v1"}
+    return row["task"] not in tasks or row.get("size") != 30_000
+
+
 def seconds_to_target(row: Row) -> str:
     seconds = row["seconds_to_target"]
     return "not reached" if seconds == float("inf") else f"{seconds:.1f}"
@@ -89,6 +95,7 @@ LEARNING = {
             "Median, worst": "{score:.4g}, {score_least:.4g}",
             "Proven gap": "{certificate:.2g}",
         },
+        where=is_not_in_contest,
         labels={
             SEPSIS: "ICU-Sepsis",
             "copies": "rollout by copies",
