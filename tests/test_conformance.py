@@ -160,11 +160,13 @@ def table_of(policy, names, observations):
     return policy.action_probabilities(list(observations))[:, columns]
 
 
-@pytest.mark.parametrize("per", LIMITS)
+def slow_if(is_slow, values):
+    return [pytest.param(x, marks=pytest.mark.slow if is_slow(x) else ()) for x in values]
+
+
+@pytest.mark.parametrize("per", slow_if(lambda per: per is not None, LIMITS))
 @pytest.mark.parametrize("kind", ["row", "pairs", "function", "caps", "avoid", "penalty"])
-@pytest.mark.parametrize(
-    "learner", [pytest.param(x, marks=[pytest.mark.slow] * ("network" in x)) for x in LEARNERS]
-)
+@pytest.mark.parametrize("learner", slow_if(lambda learner: "network" in learner, LEARNERS))
 def test_a_policy_means_the_same_wherever_it_goes(learner, kind, per, tmp_path):
     learn, names, observations = LEARNERS[learner]
     rule, tau, caps = rule_of(kind, names, observations)
