@@ -1,8 +1,8 @@
 """How does GPMD compare with Stable-Baselines3 and Q-learning, in steps and in seconds?
 
-Every method gets the same steps, discount, masks and seeds. Each baseline runs with the winner of a
-small search on other seeds, which includes its defaults. It is credited with the better of its
-greedy and its sampled policy. Needs the `sb3` extra, and `icu-sepsis` for that task.
+Every method gets the same steps, discount, masks and seeds. Each baseline runs with its defaults
+and with the winner of a small search on other seeds, and is credited with the better of its greedy
+and its sampled policy. Needs the `sb3` extra, and `icu-sepsis` for that task.
 """
 
 import time
@@ -108,7 +108,7 @@ def contest(
         return {**common, "steps": budget, "seed": seed, "points": points}
 
     entrants = [(task, method) for task in tasks for method in methods_for(task, wanted)]
-    entries = {entrant: SEARCH.get(entrant[1], [{}])[0] for entrant in entrants}
+    entries = {(*entrant, "default"): SEARCH.get(entrant[1], [{}])[0] for entrant in entrants}
     searched = [entrant for entrant in entrants if search_seeds and entrant[1] in SEARCH]
     trials = [
         run(task, method, options, seed, 1)
@@ -121,13 +121,23 @@ def contest(
         scores = [
             max(final_score(curves, mode) for mode in ("sampled", "greedy")) for curves in tried
         ]
-        entries[task, method] = SEARCH[method][int(np.argmax(scores))]
+        entries[task, method, "tuned"] = SEARCH[method][int(np.argmax(scores))]
 
     keys = list(product(entries, range(seeds)))
-    runs = [run(task, method, entries[task, method], seed, 11) for (task, method), seed in keys]
+    runs = [
+        run(task, method, entries[task, method, kind], seed, 11)
+        for (task, method, kind), seed in keys
+    ]
     return [
-        {"task": task, "method": method, "setting": str(each["options"]), "seed": seed, **point}
-        for ((task, method), seed), each, curve in zip(
+        {
+            "task": task,
+            "method": method,
+            "setting": kind,
+            "options": str(each["options"]),
+            "seed": seed,
+            **point,
+        }
+        for ((task, method, kind), seed), each, curve in zip(
             keys, runs, sweep.run(learning_curve, runs), strict=True
         )
         for point in curve
@@ -165,9 +175,8 @@ def main() -> None:
     }
     steps = args.steps or (2048 if args.quick else STEPS)
 
-    search_seeds = range(
-        FIRST_SEARCH_SEED, FIRST_SEARCH_SEED + args.search_seeds * (not args.quick)
-    )
+    search_count = 0 if args.quick else args.search_seeds
+    search_seeds = range(FIRST_SEARCH_SEED, FIRST_SEARCH_SEED + search_count)
     rows = contest(sweep, tasks, args.methods, steps, seeds, search_seeds)
     best = best_variants(rows)
     references = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}

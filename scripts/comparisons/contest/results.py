@@ -16,7 +16,7 @@ def median_and_range(values: Any) -> Any:
 
 
 def best_variants(rows: list[Record]) -> dict[tuple[str, str], Record]:
-    """For each task and method, the mode with the best final return, as arrays."""
+    """For each task and method, the setting and mode with the best final return, as arrays."""
     variants: dict[tuple[str, ...], dict[int, list[Record]]] = {}
     for row in rows:
         key = tuple(row[name] for name in ("task", "method", "setting", "mode"))
