@@ -6,6 +6,7 @@ and a service level in lost sales, with a network. Every policy is judged exactl
 
 import warnings
 from collections.abc import Iterator
+from functools import cache
 from itertools import count, islice
 from typing import Any
 
@@ -82,6 +83,7 @@ def on_lake(number: int, steps: int, seed: int) -> Record:
     return {"kept": lake.cost(policy) <= lake.limit, "share": lake.value(policy) / lake.best()}
 
 
+@cache
 def least_holding() -> float:
     """The least holding cost within the limit, as the maximum of the Lagrangian dual."""
 

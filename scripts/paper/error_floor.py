@@ -27,7 +27,7 @@ ERRORS = np.logspace(-5, -1, 9).tolist()  # eps_eval, for fresh noise and for a 
 ALLOWANCES = np.logspace(-7, -2, 6).tolist()  # eps_opt, for an oracle that spends it.
 ROLLOUTS = [8**k for k in range(6)]  # Monte-Carlo rollouts from every state, at each iteration.
 BARRIER = {"env": "gpmd/ConstrainedMDP-v0", "regularizer": "logbarrier"}  # The paper's second task.
-BARRIER_SIZES = 5  # It leaves out the largest batch, which takes most of the time.
+BARRIER_SIZES = 5  # That task runs only the first sizes of ROLLOUTS, since the last is slow.
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]  # What each of these costs is read from the runs with rollouts.
 STEP_SIZES = [0.03, 0.1, 0.3, 1.0, 10.0, math.inf]  # In units of 1/tau.
 STEP_SIZE_ERROR = 1e-2  # eps_eval, as the step size varies.
@@ -207,7 +207,8 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
         label=rf"fresh noise, $\varepsilon_\mathrm{{eval}}$ = {STEP_SIZE_ERROR:g}",
     )
     for eta, speed, level in zip(etas, speeds, levels, strict=True):
-        offset = 7, 4 if eta == math.inf else -3  # It lies close to the largest finite step.
+        rise = 4 if eta == math.inf else -3  # Keeps the two largest steps' labels apart.
+        offset = (7, rise)
         steps.annotate(f"ητ = {eta * tau:g}", (speed, level), offset, textcoords="offset points")
     steps.set(
         xlabel="iterations to twice the floor",

@@ -1,4 +1,4 @@
-"""The manual's tables, in the order of its pages."""
+"""The manual's tables, by topic."""
 
 from scripts.tables.layout import Table
 from scripts.tables.studies import Row
@@ -63,7 +63,7 @@ def regrets(study: str) -> Table:
 
 
 def is_not_in_contest(row: Row) -> bool:
-    """The contest has these runs of replay. The large lake stays, for its many more seeds."""
+    """Hides replay's runs that the contest repeats. FrozenLake8x8 stays: it has more seeds."""
     tasks = set(CONTEST_TASKS) - {"FrozenLake8x8-v1"}
     return row["task"] not in tasks or row.get("size") != 30_000
 

@@ -13,6 +13,7 @@ def test_the_pages_show_each_table_once_as_its_rows_have_it():
     texts = [page.read_text() for page in pages()]
     assert [filled(text) for text in texts] == texts
     assert sorted(name for text in texts for name in MARKED.findall(text)) == sorted(TABLES)
+    assert filled("<!-- table: contest -->\n<!-- end -->").count("\n|") > 2
 
 
 @pytest.mark.parametrize("name", TABLES)
