@@ -20,10 +20,10 @@ from gpmd_agent import GPMD, load, solve
 from gpmd_agent.oracle import Oracle, separable
 from gpmd_agent.oracle.form import Form
 from gpmd_agent.oracle.tile import Tile
+from gpmd_agent.readers.log_table import read_log
 from gpmd_agent.regularizers import Bounds, Entropy, Rules
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularEnv, TabularMDP
-from gpmd_envs.files.log_table import read_log
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.interpreted import in_python
 from reference import continuing, inner_optimum, random_sum, start_value

@@ -14,7 +14,7 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
-from gpmd_agent.agent.training import Limits, Observer, Training
+from gpmd_agent.agent.training import Observer, StoppingRule, Training
 from gpmd_agent.agent.warnings import doubts
 from gpmd_agent.certificates.certificate import Certificate
 from gpmd_agent.evaluators import Rollout
@@ -207,7 +207,9 @@ class GPMD(Predictor):
         if self.env is None:
             self._remake_env()
         learner = self._learner
-        limits = Limits.of(learner, total_timesteps, iterations, target_gap, target_likely_gap)
+        limits = StoppingRule.of(
+            learner, total_timesteps, iterations, target_gap, target_likely_gap
+        )
         if reset_num_timesteps:
             learner.origin = learner.counter.steps
         observers = self._observers(
@@ -308,7 +310,7 @@ class GPMD(Predictor):
         """The timesteps and the iterations that ``learn()`` allows itself if given neither."""
         if self.env is None:
             self._remake_env()
-        limits = Limits.of(self._learner, None, None, None)
+        limits = StoppingRule.of(self._learner, None, None, None)
         return limits.timesteps, limits.iterations
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:

@@ -11,14 +11,14 @@ import numpy as np
 from rich.console import Console
 from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
-from gpmd_agent.agent.training import Limits, Observer
+from gpmd_agent.agent.training import Observer, StoppingRule
 
 
 class ProgressBar(Observer):
     def __init__(self, agent: Any) -> None:
         self.agent = agent
 
-    def start(self, limits: Limits) -> None:
+    def start(self, limits: StoppingRule) -> None:
         self._origin = self._position()
         self._limits = limits
         columns = *Progress.get_default_columns()[1:3], TextColumn("{task.description}")
@@ -89,7 +89,7 @@ class EachStep(Observer):
         self.function = function
         self.plays = agent._learner.sampler.episodes is not None
 
-    def start(self, limits: Limits) -> None:
+    def start(self, limits: StoppingRule) -> None:
         total = self.agent.num_timesteps + limits.timesteps
         self.locals = {"self": self.agent, "total_timesteps": total}
         self.locals |= {"dones": np.zeros(1, bool), "infos": [{}]}

@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_agent.agent.observers import EachStep
-from gpmd_agent.agent.training import Limits, Observer
+from gpmd_agent.agent.training import Observer, StoppingRule
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
@@ -131,7 +131,7 @@ class Callback(EachStep):
                     "evaluator plays none; limit total_timesteps or iterations instead"
                 )
 
-    def start(self, limits: Limits) -> None:
+    def start(self, limits: StoppingRule) -> None:
         super().start(limits)
         self.locals |= {"tb_log_name": self._name, "callback": self.callback}
         self._origin = self.agent.num_timesteps

@@ -20,7 +20,7 @@ _EARLY_STOP = 2
 
 
 @dataclass(frozen=True)
-class Limits:
+class StoppingRule:
     """What one call may use, and the gap at which it is done."""
 
     timesteps: float
@@ -36,7 +36,7 @@ class Limits:
         iterations: int | None,
         gap: float | None,
         likely: float | None = None,
-    ) -> "Limits":
+    ) -> "StoppingRule":
         samples = learner.sampler.takes_steps
         default = learner.estimator.limits
         steps = math.inf if timesteps is None else require_count("total_timesteps", timesteps, 0)
@@ -62,7 +62,7 @@ class Observer:
 
     on_every_step = False
 
-    def start(self, limits: Limits) -> None:
+    def start(self, limits: StoppingRule) -> None:
         pass
 
     def progress(self) -> None:
@@ -82,7 +82,9 @@ class Observer:
 class Training:
     """Runs a learner to its limits. However it ends, the learner holds a whole iterate."""
 
-    def __init__(self, learner: Learner, limits: Limits, observers: Sequence[Observer]) -> None:
+    def __init__(
+        self, learner: Learner, limits: StoppingRule, observers: Sequence[Observer]
+    ) -> None:
         self.learner = learner
         self.limits = limits
         self.observers = observers

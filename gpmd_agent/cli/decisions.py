@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.values import NUMBERS, as_seen
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.log_table import Log
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, read_table
-from gpmd_envs.files.values import NUMBERS, as_seen
 from gpmd_envs.files.writing import label_text, write_csv
 
 

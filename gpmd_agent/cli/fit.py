@@ -17,13 +17,13 @@ from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.logs.fitting import fit, shielded_for
 from gpmd_agent.logs.reading import LogReading
+from gpmd_agent.readers.bins import bin_names
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.states import observations
+from gpmd_agent.readers.successors import UNKNOWN
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
-from gpmd_envs.files.bins import bin_names
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import observations
-from gpmd_envs.files.successors import UNKNOWN
 from gpmd_envs.files.table import Reading
 
 

@@ -13,8 +13,8 @@ from gpmd_agent.cli.figure import save
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.departures import Departures, departures
 from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_envs.files.bins import bin_names, edges_for
-from gpmd_envs.files.values import Cells, numbers_and_words
+from gpmd_agent.readers.bins import bin_names, edges_for
+from gpmd_agent.readers.values import Cells, numbers_and_words
 from gpmd_envs.files.writing import label_text
 
 # The most labels on an axis.

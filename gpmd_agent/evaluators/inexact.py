@@ -10,6 +10,7 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.evaluators.shared.ordered import values_in_order
+from gpmd_agent.kernels.warm_start import warm_start
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
@@ -19,7 +20,6 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import DENSE_STATES, Chain
 from gpmd_envs.numerics.jacobi import RowCache
 from gpmd_envs.numerics.linear import lookahead
-from gpmd_envs.numerics.warm_start import warm_start
 
 # The over-relaxed Gauss-Seidel passes for one policy. Plain ones are half as many.
 _PASSES = 10

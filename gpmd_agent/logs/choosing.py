@@ -7,11 +7,11 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.problems.budget import Budget
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.values import leaves, numbers_and_words
 from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Shield
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.values import leaves, numbers_and_words
 from gpmd_envs.numerics.arrays import Floats
 
 THIN = 30  # Logged steps, below which a state is thin.

@@ -14,10 +14,10 @@ from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.readers.states import States, observations
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.states import States, observations
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 
 _VALIDATION = 8  # One in so many of a network's episodes decides when it stops.

@@ -8,8 +8,8 @@ import numpy as np
 from gpmd_agent.logs.fitted import NetworkFit
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.problems.rows import RowBatch
-from gpmd_envs.files.states import Columns, labels_at
-from gpmd_envs.files.values import entries_of
+from gpmd_agent.readers.states import Columns, labels_at
+from gpmd_agent.readers.values import entries_of
 from gpmd_envs.numerics.arrays import Floats
 
 # The rows that are drawn from the log.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
-from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 

@@ -9,8 +9,8 @@ import numpy as np
 from gpmd_agent.certificates.intervals import Interval
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.intervals import interval_of, mean_of, standard_error, too_few
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats
 
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"

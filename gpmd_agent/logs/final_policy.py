@@ -10,7 +10,7 @@ from gpmd_agent.logs.estimate import OffPolicyEstimate, attainable, check_agains
 from gpmd_agent.logs.held_out import HeldOut
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
-from gpmd_envs.files.log_table import Log
+from gpmd_agent.readers.log_table import Log
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 
 # The rows on which the final multipliers are found.

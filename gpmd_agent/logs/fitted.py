@@ -20,17 +20,17 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.readers.features import Layout
+from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.states import labels_at
+from gpmd_agent.readers.values import leaves
 from gpmd_agent.regularizers import Bounds, Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.files.features import Layout
-from gpmd_envs.files.states import labels_at
-from gpmd_envs.files.values import leaves
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, Ints, State
-from gpmd_envs.play.labels import LabelIndex, LogStates
 
 TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
 # The most cells of a log's states that a network's file holds.

@@ -18,11 +18,11 @@ from gpmd_agent.problems.monitor import check_log
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
 from gpmd_agent.problems.spaces import axes_of_log
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.states import observations
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_envs.checks import checked_range, require_count
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import observations
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 

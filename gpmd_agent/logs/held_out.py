@@ -7,7 +7,7 @@ import numpy as np
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.doubly_robust import Models, Scores, doubly_robust
 from gpmd_agent.problems.objective import Objective
-from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 

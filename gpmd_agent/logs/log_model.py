@@ -14,12 +14,12 @@ from gpmd_agent.oracle.oracle import impossible_rows
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.readers.label_index import LabelIndex
 from gpmd_agent.regularizers import KL, Regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, policy_values
-from gpmd_envs.play.labels import LabelIndex
 
 _PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
 _SHRINKAGE = 0.15  # Of the full weight: pessimism and the KL penalty already offset the noise.

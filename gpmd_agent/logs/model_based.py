@@ -14,8 +14,8 @@ from gpmd_agent.logs.estimate import OffPolicyEstimate, obstacle_of
 from gpmd_agent.logs.gain import FEWEST_UNITS, support_of
 from gpmd_agent.logs.log_model import LogModel
 from gpmd_agent.logs.resampling import Bootstrap, units_in_words
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED, UNKNOWN
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from gpmd_agent.readers.log_table import Log, read_log
 from gpmd_envs.checks import one_of
-from gpmd_envs.files.log_table import Log, read_log
 from gpmd_envs.files.table import Reading
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from gpmd_agent.logs.choosing import table_fails
 from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.values import value_of
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.values import value_of
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 _KEPT = 2000  # Hashes of states.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import UNKNOWN
 from gpmd_agent.sampling.counts import Counts
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import UNKNOWN
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
 # A long episode is cut into blocks, so that the log has about this many units.

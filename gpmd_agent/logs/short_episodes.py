@@ -14,8 +14,8 @@ from gpmd_agent.logs.log_model import LogModel
 from gpmd_agent.logs.resampling import Bootstrap
 from gpmd_agent.logs.steps import FOLDS, steps_of
 from gpmd_agent.problems.objective import Objective
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import lookahead
 

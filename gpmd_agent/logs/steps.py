@@ -9,8 +9,8 @@ from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.spaces import axes_of_log
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 # Each fold of the episodes is scored by models that were trained on the others.

@@ -22,7 +22,7 @@ from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.qfunctions.network import NetworkQ
-from gpmd_envs.files.log_table import Log
+from gpmd_agent.readers.log_table import Log
 from gpmd_envs.numerics.arrays import Floats
 
 # The most rounds of training for the values of the logged behaviour.

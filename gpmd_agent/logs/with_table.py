@@ -36,12 +36,12 @@ from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.numerics.linear import occupancy
 

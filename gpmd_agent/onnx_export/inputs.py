@@ -10,8 +10,8 @@ from gpmd_agent.onnx_export.graph import OnnxGraph, Value, joined
 from gpmd_agent.onnx_export.text import read_text
 from gpmd_agent.problems.columns import HUGE, SOFT_LIMIT, ColumnEncoder, Entry
 from gpmd_agent.problems.encoding import Encoder
+from gpmd_agent.readers.values import LABELS, NUMBERS, as_seen, entries_of, numbers_and_words
 from gpmd_envs.files.cells import text_of
-from gpmd_envs.files.values import LABELS, NUMBERS, as_seen, entries_of, numbers_and_words
 from gpmd_envs.play.windows import as_batch
 
 Path = tuple[Any, ...]

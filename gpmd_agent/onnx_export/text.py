@@ -12,7 +12,7 @@ import numpy as np
 
 from gpmd_agent.onnx_export.graph import Value
 from gpmd_agent.problems.columns import Entry
-from gpmd_envs.files.values import MISSING
+from gpmd_agent.readers.values import MISSING
 
 _SPACE = "[ \t\r\n\f\v\xa0\u2000-\u200a\u202f\u3000]"
 _MARGIN = _SPACE[:-1] + "\u200b\ufeff]*"

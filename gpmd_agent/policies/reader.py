@@ -8,13 +8,13 @@ import numpy as np
 from gpmd_agent.problems.matching import Matching
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.row_index import RowIndex
+from gpmd_agent.readers.states import Columns, observations
 from gpmd_agent.regularizers.tables import Axes, Naming
-from gpmd_envs.files.states import Columns, observations
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.labels import LabelIndex, LogStates
 from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes, stacked_masks
-from gpmd_envs.play.rows import RowIndex
 
 # The canonical batch: a key and a mask for each observation, or else the columns of some rows.
 Observations = Sequence[Observation] | RowBatch

@@ -7,8 +7,8 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.states import Coded, Columns, States
-from gpmd_envs.files.values import Cells, entries_of, numbers_and_words
+from gpmd_agent.readers.states import Coded, Columns, States
+from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 
 # The most categories of one column that get an input each.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.log_table import Log
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.avoid import Shield, shield_in
-from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.collector import Transition
 from gpmd_envs.play.spaces import Index

@@ -13,12 +13,12 @@ from gpmd_agent.problems.features import Batch, NetworkProblem
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.readers.label_index import LabelIndex
+from gpmd_agent.readers.row_index import RowIndex
+from gpmd_agent.readers.states import Columns, observations
+from gpmd_agent.readers.values import as_seen
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.files.states import Columns, observations
-from gpmd_envs.files.values import as_seen
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
-from gpmd_envs.play.labels import LabelIndex
-from gpmd_envs.play.rows import RowIndex
 
 LEAST_CHANCE = 1e-12  # The behaviour's probabilities are raised to this before their logarithm.
 

@@ -9,18 +9,18 @@ from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.row_index import RowIndex
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.components import MOST_ACTIONS, Components, action_index
 from gpmd_envs.play.descriptions import build_space, describe_space, same_values
 from gpmd_envs.play.grids import with_levels
-from gpmd_envs.play.labels import LabelIndex, LogStates
 from gpmd_envs.play.masks import MASK, has_mask
 from gpmd_envs.play.reordering import labels_of
-from gpmd_envs.play.rows import RowIndex
 from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
 from gpmd_envs.simulation.batches import Values
 from gpmd_envs.simulation.simulator import mask_function

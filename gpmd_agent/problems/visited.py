@@ -13,9 +13,9 @@ from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
 from gpmd_envs.play.adapters import Observation
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.action_cost import ActionCost
 from gpmd_agent.regularizers.avoid import Avoid
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer
@@ -25,7 +26,6 @@ from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
 from gpmd_envs.files.rows import TableRows
-from gpmd_envs.files.states import States
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Bools, Floats

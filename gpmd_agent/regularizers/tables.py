@@ -15,9 +15,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_envs.files.canonical import Lookup, as_label
-from gpmd_envs.files.states import States
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.play.windows import is_window, newest
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Assumptions, Evidence
-from gpmd_envs.files.successors import ENDED
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, padded
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import occupancy

@@ -27,15 +27,15 @@ from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.states import Coded, States, observations
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.scoring.actors import Actor, FunctionActor, PolicyActor, SB3Actor
 from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import Coded, States, observations
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.randomness import random_state_kept, reseed

@@ -16,6 +16,7 @@ from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_function, tied, tied_like
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import Matching
+from gpmd_agent.readers.label_index import LabelIndex
 from gpmd_agent.scoring.actors import PolicyActor
 from gpmd_agent.scoring.evaluating import duration_in, open_source
 from gpmd_agent.scoring.logged import LogSource
@@ -34,7 +35,6 @@ from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.play.candidates import Candidates
-from gpmd_envs.play.labels import LabelIndex
 from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
 

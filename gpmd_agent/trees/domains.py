@@ -22,6 +22,10 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import RowBatch, RowProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.readers.features import Layout
+from gpmd_agent.readers.label_index import LogStates
+from gpmd_agent.readers.states import Columns, observations
+from gpmd_agent.readers.values import value_of
 from gpmd_agent.regularizers import Bounds, Regularizer
 from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
@@ -34,11 +38,7 @@ from gpmd_agent.trees.features import (
     part_of_label,
 )
 from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions, tests_of
-from gpmd_envs.files.features import Layout
-from gpmd_envs.files.states import Columns, observations
-from gpmd_envs.files.values import value_of
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
-from gpmd_envs.play.labels import LogStates
 
 
 @dataclass(frozen=True, eq=False)

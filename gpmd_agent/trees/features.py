@@ -13,10 +13,10 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_agent.problems.encoding import Encoder
+from gpmd_agent.readers.states import Columns
+from gpmd_agent.readers.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.files.canonical import Lookup, Record, as_label
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.states import Columns
-from gpmd_envs.files.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.windows import NEWEST, PAST_ACTIONS
 

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from gpmd_agent.readers.values import leaves
 from gpmd_agent.trees import text
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number, number
-from gpmd_envs.files.values import leaves
 
 # The width of a level of the tree, in inches.
 _COLUMN = 2.1

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.values import MISSING
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Node, Split, Test, leaves_of
 from gpmd_agent.trees.text import chosen, number
 from gpmd_envs.files.canonical import Record
-from gpmd_envs.files.values import MISSING
 
 _CELL = '''def _cell(value, *path):
     """The entry of an observation that ``path`` leads to, or None where it is missing."""

@@ -12,12 +12,12 @@ from typing import Any
 from sqlglot import exp
 from sqlglot.dialects import Dialect, Dialects
 
+from gpmd_agent.readers.values import value_of
 from gpmd_agent.trees.domains import Domain, RowDomain
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of
 from gpmd_agent.trees.text import chosen, number
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.values import value_of
 from gpmd_envs.files.writing import label_text
 
 # Other names that people know dialects by.
@@ -48,7 +48,7 @@ def as_sql(root: Node, domain: Domain, dialect: str | None) -> str:
     features = domain.tested(root)
     if len({feature.name.lower() for feature in features.values()}) < len(features):
         raise ValueError("two of the tree's columns have one name in SQL, which ignores case")
-    columns = {i: _Column(feature, domain, dialect) for i, feature in features.items()}
+    columns = {i: _SqlColumn(feature, domain, dialect) for i, feature in features.items()}
     actions = action_values(root, domain)
     writer = Dialect.get_or_raise(dialect or _STANDARD)
 
@@ -97,7 +97,7 @@ def sql_value(label: Any) -> Any:
     return label if isinstance(label, str | int | float | None) else label_text(label)
 
 
-class _Column:
+class _SqlColumn:
     """How one feature is read."""
 
     def __init__(self, feature: Feature, domain: Domain, dialect: str | None) -> None:

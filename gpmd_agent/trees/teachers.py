@@ -13,6 +13,10 @@ from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.row_index import RowIndex
+from gpmd_agent.readers.states import Columns
+from gpmd_agent.readers.values import LABELS, as_seen, entries_of, kind_of
 from gpmd_agent.regularizers import ActionCost, Bounds, Entropy, Regularizer, Tsallis
 from gpmd_agent.regularizers.base import BuiltIn, Sum
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain, SpaceDomain, TableRules
@@ -24,12 +28,8 @@ from gpmd_agent.trees.features import (
     renamed,
     spellings_among,
 )
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import Columns
-from gpmd_envs.files.values import LABELS, as_seen, entries_of, kind_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.components import Components
-from gpmd_envs.play.rows import RowIndex
 from gpmd_envs.play.windows import is_window
 
 

@@ -16,6 +16,7 @@ from gpmd_agent.problems.budget import Budget, same_sums
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import ABSENT, action_columns
+from gpmd_agent.readers.log_table import Log
 from gpmd_agent.scoring.actors import Actor
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource, SimulatorSource
@@ -23,7 +24,6 @@ from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import EndlessEpisode, ModelSource, Source
 from gpmd_agent.trees.actors import Recorder, TreeActor
 from gpmd_agent.trees.domains import Domain, ListDomain
-from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
 # The most states of a log or a model that a tree is fitted on.

@@ -1,4 +1,4 @@
-"""Compiled kernels on plain arrays: alias tables, the simulator, and the solvers for a chain.
+"""Compiled kernels on plain arrays: alias tables, the simulator, and the evaluation of a chain.
 
-Imports only ``checks``. It knows no model class, file or environment.
+The package imports only ``checks``, and knows no model class, file or environment.
 """

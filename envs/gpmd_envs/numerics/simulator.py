@@ -32,7 +32,7 @@ class _StepTables(NamedTuple):
     by_outcome: bool
 
 
-class Behaviour(NamedTuple):
+class SampledPolicy(NamedTuple):
     """A policy made ready for sampling: a row of cells for each state, and where each cell leads.
 
     A cell is an action, and leads to its pair's row in the model, for a second draw. In a
@@ -61,16 +61,22 @@ class TableSimulator:
         )
         self._probabilities = probabilities
 
-    def behaviour(self, policy: Floats, penalty: Floats, steps: float = math.inf) -> Behaviour:
+    def behaviour(self, policy: Floats, penalty: Floats, steps: float = math.inf) -> SampledPolicy:
         """Prepare for about ``steps`` steps, of which each in state s costs ``penalty[s]``."""
         widths = np.diff(self._model.indptr) * (policy.ravel() > _NEVER)
         merged = bool(widths.sum() <= min(_MERGED_CELLS, steps / _STEPS_PER_CELL))
         indptr, chances, links = self._merged(policy, widths) if merged else self._actions(policy)
         links["reward"] -= penalty.repeat(np.diff(indptr))
-        return Behaviour(Alias.of(indptr, chances), rows_of(indptr), links, merged)
+        return SampledPolicy(Alias.of(indptr, chances), rows_of(indptr), links, merged)
 
     def roll_out(
-        self, behaviour: Behaviour, starts: Ints, gamma: float, horizon: int, key: int, first: int
+        self,
+        behaviour: SampledPolicy,
+        starts: Ints,
+        gamma: float,
+        horizon: int,
+        key: int,
+        first: int,
     ) -> tuple[Floats, int]:
         """Play rollouts ``first``, ``first + 1``, ... from ``starts``, up to ``horizon`` steps.
 
@@ -137,7 +143,7 @@ class TableSimulator:
 @always_compiled
 def _roll_out(
     model: _StepTables,
-    behaviour: Behaviour,
+    behaviour: SampledPolicy,
     gamma: float,
     horizon: int,
     key: uint64,

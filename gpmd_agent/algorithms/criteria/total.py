@@ -13,6 +13,7 @@ from gpmd_agent.algorithms.criteria.quotient import Quotient
 from gpmd_agent.algorithms.criteria.shortest_path import FROM_BOTH_SIDES, shortest_path
 from gpmd_agent.algorithms.known_model import Optimum, without_unused_penalty
 from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.kernels.topological.bounds import total_reward_bounds
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.terms import Terms
@@ -20,7 +21,6 @@ from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead
-from gpmd_envs.numerics.topological.bounds import total_reward_bounds
 
 _FEWEST_IN_ORDER = 512  # States. With fewer, compiling would take longer than it saves.
 _FOREVER = 1e6  # The steps that staying in a loop for good counts as, in a budget.

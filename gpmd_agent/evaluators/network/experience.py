@@ -19,11 +19,11 @@ from gpmd_agent.evaluators.shared.runs import FAILS_PAST_LIMIT
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import SMALL_DISCOUNT, CostRecord, Pieces, Runs
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.adapters import AnyEnv, EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
@@ -54,7 +54,7 @@ _LONGEST_DURATION = 200
 Preferences = dict[int, tuple[int, int]]
 
 
-class _Run(NamedTuple):
+class _Stretch(NamedTuple):
     """A stretch of one sub-environment that has come to its end."""
 
     env: int
@@ -243,7 +243,7 @@ class ExperienceSampler(Sampler):
         self.costs.restore(state["costs"])
         self.episodes.extend(state["episodes"])
 
-    def _play(self, behaviour: _Behaviour, steps: int) -> Iterator[_Run]:
+    def _play(self, behaviour: _Behaviour, steps: int) -> Iterator[_Stretch]:
         """Take and record the steps."""
         collector = self._collector
         if not collector.observations:
@@ -323,7 +323,7 @@ class ExperienceSampler(Sampler):
         self.problem.note_one(observation)
         return _Observed(observation, inputs, rules, self.buffer.observe(inputs, rules))
 
-    def _record(self, step: Transition, behaviour: _Behaviour) -> _Run | None:
+    def _record(self, step: Transition, behaviour: _Behaviour) -> _Stretch | None:
         problem = self.problem
         episode = self._current[step.env]
         rewards = problem.rewards_of(step)
@@ -367,7 +367,7 @@ class ExperienceSampler(Sampler):
         if over or episode.length >= _LONGEST_EPISODE:
             episode.length = 0
 
-    def _completed_run(self, episode: _Episode, step: Transition) -> _Run | None:
+    def _completed_run(self, episode: _Episode, step: Transition) -> _Stretch | None:
         """The run that this step completes, if any."""
         length = len(episode.run)
         over = step.terminated or step.truncated
@@ -381,7 +381,7 @@ class ExperienceSampler(Sampler):
         rewards, penalties, durations = zip(*episode.run, strict=True)
         episode.run = []
         if not episode.measures:
-            return _Run(step.env, None)
+            return _Stretch(step.env, None)
         played = Pieces(
             np.array(rewards)[:, None],
             np.array(penalties)[:, None],
@@ -391,7 +391,7 @@ class ExperienceSampler(Sampler):
             burn_in=np.array([burn_in]),
             durations=np.array(durations)[:, None],
         )
-        return _Run(step.env, self.costs.summed(played))
+        return _Stretch(step.env, self.costs.summed(played))
 
     def _burn_in(self, episode: _Episode, truncated: bool, time_limit: float) -> int:
         """The first steps of an episode that a mean leaves out, since time limits make it start."""

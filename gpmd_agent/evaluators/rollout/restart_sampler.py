@@ -15,12 +15,12 @@ from gpmd_agent.evaluators.rollout.copy_check import check_copies
 from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, RolloutSampler
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_agent.sampling.step_counter import StepCounter, StepLimitReached, uninterrupted
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.files.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
 from gpmd_envs.play.adapters import AnyEnv

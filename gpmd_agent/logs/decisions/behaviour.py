@@ -28,7 +28,7 @@ _ROUNDING = 0.02
 _FALSE_ALARM = 0.01
 
 
-class Behaviour(NamedTuple):
+class BehaviourModel(NamedTuple):
     held_out: Floats  # (places, A) Its probabilities, each from the other folds.
     by_state: Floats  # (S, A) The same from all folds.
     logits: Additive  # The best model that can be asked about new rows.
@@ -36,7 +36,7 @@ class Behaviour(NamedTuple):
 
 def fitted_behaviour(
     design: Design, counts: Floats, known: Floats | None, repeats: bool
-) -> Behaviour:
+) -> BehaviourModel:
     """The same probabilities in all states, unless a model does better.
 
     Args:
@@ -71,7 +71,7 @@ def fitted_behaviour(
         possible = ~_ruled_out(design, counts, overall)
         by_state = _normalized(by_state * possible)
         held_out = _normalized(held_out * possible[design.states])
-    return Behaviour(held_out, by_state, mean_of_folds(additive).additive)
+    return BehaviourModel(held_out, by_state, mean_of_folds(additive).additive)
 
 
 def common_chances(actions: Ints, propensities: Floats | None, count: int) -> Floats | None:

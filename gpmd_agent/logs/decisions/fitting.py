@@ -28,8 +28,8 @@ from gpmd_agent.planning.solution import Metadata
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem, within_support
 from gpmd_agent.qfunctions.ensemble import Ensemble
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.states import observations
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.states import observations
 from gpmd_envs.numerics.arrays import Floats
 
 _NETWORK = "a network"

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpmd_agent.logs.decisions.outcomes import Decisions
 from gpmd_agent.logs.steps import FEWEST_EPISODES
-from gpmd_envs.files.log_table import Log
-from gpmd_envs.files.successors import ENDED
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpmd_agent.logs.choosing import has_columns, table_fails
 from gpmd_agent.logs.decisions import regressions
-from gpmd_agent.logs.decisions.behaviour import Behaviour, common_chances, fitted_behaviour
+from gpmd_agent.logs.decisions.behaviour import BehaviourModel, common_chances, fitted_behaviour
 from gpmd_agent.logs.decisions.design import CrossFit, Design
 from gpmd_agent.logs.decisions.regressions import Learner, Stack, each_fitted, stacked
 from gpmd_agent.logs.doubly_robust import largest_weight
@@ -25,8 +25,8 @@ from gpmd_agent.logs.steps import FOLDS, cost_tables, shuffled_units, steps_of, 
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.columns import ColumnEncoder
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.readers.log_table import Log
 from gpmd_envs.checks import require_memory
-from gpmd_envs.files.log_table import Log
 from gpmd_envs.numerics.arrays import Floats
 
 CONSTANT = "each action's mean"
@@ -35,7 +35,7 @@ LINEAR = "a linear model"
 BOOSTED = "boosted trees"
 
 
-class Outcomes(NamedTuple):
+class OutcomeModel(NamedTuple):
     """One column of a log, as a level for each state and a departure from it for each action."""
 
     q: Floats  # (places, A) Their sum, each from the other folds.
@@ -94,10 +94,10 @@ class Decisions:
             self.learners[TABLE] = regressions.table
         if inputs:
             self.learners |= {LINEAR: regressions.linear, BOOSTED: regressions.boosted}
-        self._outcomes: dict[int, Outcomes] = {}
+        self._outcomes: dict[int, OutcomeModel] = {}
 
     @cached_property
-    def behaviour(self) -> Behaviour:
+    def behaviour(self) -> BehaviourModel:
         log = self.log
         known = common_chances(log.action, log.propensity, len(log.actions))
         counts = self.by_pair(np.ones(log.rows))
@@ -153,7 +153,7 @@ class Decisions:
         pairs = self.own * shape[1] + self.log.action
         return np.bincount(pairs, values, shape[0] * shape[1]).astype(float).reshape(shape)
 
-    def outcomes(self, head: int) -> Outcomes:
+    def outcomes(self, head: int) -> OutcomeModel:
         if head not in self._outcomes:
             weights = self.steps.weights
             if self.log.propensity is not None:
@@ -164,7 +164,7 @@ class Decisions:
             self._outcomes[head] = self.regressed(self.steps.rewards[:, head], weights)
         return self._outcomes[head]
 
-    def regressed(self, values: Floats, row_weights: Floats) -> Outcomes:
+    def regressed(self, values: Floats, row_weights: Floats) -> OutcomeModel:
         """The mean of one number a row, given the state and the action."""
         design = self.design
         weights = self.by_pair(row_weights)
@@ -180,7 +180,7 @@ class Decisions:
         if np.count_nonzero(self.visits) == 1:  # An action's mean cannot be overfitted.
             taken = weights.any(axis=0)
             q[:, taken] = sums.sum(axis=0)[taken] / weights.sum(axis=0)[taken]
-        return Outcomes(q, level, departures, residuals, weights)
+        return OutcomeModel(q, level, departures, residuals, weights)
 
     def advantages(
         self, head: int, learners: Mapping[str, Learner], more: Sequence[tuple[str, CrossFit]] = ()

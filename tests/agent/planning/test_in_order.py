@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 
 from gpmd_agent import Budget, evaluate, solve
 from gpmd_agent.algorithms.criteria import total
+from gpmd_agent.kernels.topological.bounds import total_reward_bounds
 from gpmd_agent.regularizers import ActionCost, Bounds, Entropy, Forbid
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.graphs import strong_components, topological_order
-from gpmd_envs.numerics.topological.bounds import total_reward_bounds
 from scripts.problems.hard_models import slippery_grid
 from scripts.problems.qvbs import built
 

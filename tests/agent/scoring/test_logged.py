@@ -7,8 +7,8 @@ import pytest
 from gpmd_agent import GPMD, Budget, evaluate, fit, solve
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.doubly_robust import Models, doubly_robust
+from gpmd_agent.readers.successors import ENDED
 from gpmd_envs import TabularEnv
-from gpmd_envs.files.successors import ENDED
 from reference import logged, small_mdp
 from scripts.problems.sample_logs import clinic, drawn, shops
 

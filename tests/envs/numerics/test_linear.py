@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from gpmd_agent.kernels.warm_start import warm_start
 from gpmd_envs import TabularMDP
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.jacobi import PolicyRows, RowCache
 from gpmd_envs.numerics.linear import occupancy
-from gpmd_envs.numerics.warm_start import warm_start
 from reference import continuing, evaluate, small_mdp
 from shapes import SHAPES, grid, model_of, scattered
 

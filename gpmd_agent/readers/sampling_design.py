@@ -5,9 +5,9 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.readers.log_columns import ENTITIES
 from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.header import OTHER, bare_name
-from gpmd_envs.files.log_columns import ENTITIES
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from gpmd_agent.readers.values import LABELS, as_seen, is_numeric, kind_of
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.values import LABELS, as_seen, is_numeric, kind_of
 from gpmd_envs.numerics.arrays import Array, Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.

@@ -6,8 +6,8 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.readers.episodes import NAME_THEM, Order
 from gpmd_envs.files.coding import misspelled
-from gpmd_envs.files.episodes import NAME_THEM, Order
 from gpmd_envs.numerics.arrays import Bools, Ints
 
 # The successor of a step that terminates.

@@ -8,11 +8,11 @@ counts; that it succeeds also shows that the policy ends.
 import numpy as np
 from numpy import uint64
 
+from gpmd_agent.kernels.topological.blocks import Block
+from gpmd_agent.kernels.topological.end_components import Into, head_for
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import always_compiled
 from gpmd_envs.numerics.dynamics import ONE
-from gpmd_envs.numerics.topological.blocks import Block
-from gpmd_envs.numerics.topological.end_components import Into, head_for
 
 # The most greedy sweeps over a block.
 _MOST_SWEEPS = 300

@@ -10,11 +10,11 @@ from warnings import warn
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.files.bins import bin_names
+from gpmd_agent.readers.bins import bin_names
+from gpmd_agent.readers.features import Layout
+from gpmd_agent.readers.values import leaves
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
 from gpmd_envs.files.cells import is_number
-from gpmd_envs.files.features import Layout
-from gpmd_envs.files.values import leaves
 
 _ELSEWHERE = "(not in the log)"
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.states import Columns
+from gpmd_agent.readers.values import is_numeric, leaves
 from gpmd_envs.files.canonical import Record, as_label
 from gpmd_envs.files.header import Schema, bare_name
-from gpmd_envs.files.states import Columns
 from gpmd_envs.files.stores import cells_of, store_of
-from gpmd_envs.files.values import is_numeric, leaves
 
 
 class RowIndex:

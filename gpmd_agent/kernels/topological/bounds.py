@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64
 
-from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
-from gpmd_envs.numerics.dynamics import ONE, Dynamics
-from gpmd_envs.numerics.graphs import topological_order, transposed
-from gpmd_envs.numerics.topological.blocks import STAYS, Block, Task, gathered
-from gpmd_envs.numerics.topological.end_components import (
+from gpmd_agent.kernels.topological.blocks import STAYS, Block, Task, gathered
+from gpmd_agent.kernels.topological.end_components import (
     Into,
     head_for,
     keep_closed,
     maximal_end_components,
 )
-from gpmd_envs.numerics.topological.values import solved
+from gpmd_agent.kernels.topological.values import solved
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.dynamics import ONE, Dynamics
+from gpmd_envs.numerics.graphs import topological_order, transposed
 from gpmd_envs.progress import report_progress
 
 # The first guess at an episode's steps within components.

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.times import SERIAL_DATE, date_format, is_serial_date, read_date
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
-from gpmd_envs.files.times import SERIAL_DATE, date_format, is_serial_date, read_date
 from gpmd_envs.numerics.arrays import Array, Floats
 
 # What R, pandas, Excel, Stata, SQL and people write for a missing value.

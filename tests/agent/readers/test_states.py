@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpmd_envs.files import gathering, grids, stores
-from gpmd_envs.files.log_table import read_log
+from gpmd_agent.readers import gathering
+from gpmd_agent.readers.log_table import read_log
+from gpmd_envs.files import grids, stores
 from gpmd_envs.files.table import Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore")

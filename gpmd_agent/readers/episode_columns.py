@@ -20,7 +20,7 @@ _FEWEST = 10  # Episodes, for a heading that does not look like an id. Fewer may
 _TRIAL = 2000  # Rows, by which most other columns are ruled out.
 
 
-class Candidates:
+class EpisodeColumns:
     """Gathers the columns that have no role, for as long as they could name the episodes."""
 
     def __init__(self, rows: TableRows) -> None:

@@ -6,9 +6,9 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.candidates import Candidates, changes, in_runs, keys_of
+from gpmd_agent.readers.episode_columns import EpisodeColumns, changes, in_runs, keys_of
+from gpmd_agent.readers.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.files.rows import TableRows
-from gpmd_envs.files.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
@@ -39,7 +39,7 @@ class Episodes:
         }
         self._chosen = chosen
         self._optional = optional
-        self.candidates = Candidates(rows)
+        self.candidates = EpisodeColumns(rows)
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
         self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
 

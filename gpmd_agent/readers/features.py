@@ -6,15 +6,15 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.bins import bin_names, edges_for
+from gpmd_agent.readers.bins import bin_names, edges_for
+from gpmd_agent.readers.gathering import Gatherer
+from gpmd_agent.readers.states import Coded, States
+from gpmd_agent.readers.values import is_numeric, leaves
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.coding import warn_of_near_duplicates
-from gpmd_envs.files.gathering import Gatherer
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
-from gpmd_envs.files.states import Coded, States
-from gpmd_envs.files.values import is_numeric, leaves
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 # A column with different numbers in this share of the rows is a measurement.

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.readers.values import is_numeric, plain_numbers
 from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.rows import Column, TableRows
-from gpmd_envs.files.values import is_numeric, plain_numbers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _MANY = 10_000  # Labels. Beyond that numbers stay in arrays, as a dict takes 200 bytes for each.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gpmd_agent.kernels.topological.blocks import Block
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.numerics.compiled import always_compiled
 from gpmd_envs.numerics.graphs import labelled
-from gpmd_envs.numerics.topological.blocks import Block
 
 Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed rows.
 

@@ -9,17 +9,23 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_envs.files.bins import checked_bins
-from gpmd_envs.files.endings import flags_meant, padding
-from gpmd_envs.files.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
-from gpmd_envs.files.features import Features, Layout, warn_of_measurements
+from gpmd_agent.readers.bins import checked_bins
+from gpmd_agent.readers.endings import flags_meant, padding
+from gpmd_agent.readers.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
+from gpmd_agent.readers.features import Features, Layout, warn_of_measurements
+from gpmd_agent.readers.log_columns import chosen_columns, log_schema
+from gpmd_agent.readers.propensities import Propensities
+from gpmd_agent.readers.sampling_design import SamplingDesign, suggest_cluster
+from gpmd_agent.readers.states import States
+from gpmd_agent.readers.successors import (
+    ENDED,
+    UNKNOWN,
+    order_misleads,
+    successors,
+    terminal_states,
+)
 from gpmd_envs.files.header import bare_name, report_ignored
-from gpmd_envs.files.log_columns import chosen_columns, log_schema
-from gpmd_envs.files.propensities import Propensities
 from gpmd_envs.files.rows import TableRows
-from gpmd_envs.files.sampling_design import SamplingDesign, suggest_cluster
-from gpmd_envs.files.states import States
-from gpmd_envs.files.successors import ENDED, UNKNOWN, order_misleads, successors, terminal_states
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 

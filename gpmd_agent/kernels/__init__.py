@@ -1,0 +1,1 @@
+"""The solver's compiled kernels, which work on plain arrays and know nothing of policies."""
