@@ -17,15 +17,12 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gpmd_agent import GPMD, load, solve
-from gpmd_agent.oracle import Oracle, separable
-from gpmd_agent.oracle.form import Form
-from gpmd_agent.oracle.tile import Tile
+from gpmd_agent.oracle import Oracle
 from gpmd_agent.readers.log_table import read_log
 from gpmd_agent.regularizers import Bounds, Entropy, Rules
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularEnv, TabularMDP
 from gpmd_envs.files.table import Reading
-from gpmd_envs.numerics.interpreted import in_python
 from reference import continuing, inner_optimum, random_sum, start_value
 from shapes import model_of
 
@@ -71,21 +68,6 @@ def test_the_oracles_answer_obeys_the_rules_and_its_gap_is_true(seed, tau, toler
     assert np.isfinite(h.value(choice.policy)).all() and choice.gap <= tolerance
     np.testing.assert_allclose(choice.policy.sum(axis=1), 1, atol=1e-12)
     assert inner_optimum(h, scores, tau) - choice.backup(scores, tau).sum() <= 2 * choice.gap + 1e-5
-
-
-@QUICK
-@given(seeds, st.sampled_from([0.0, 1e-6, 0.1, 10.0]))
-def test_the_oracle_gives_the_same_bits_in_python_as_compiled(seed, tau):
-    form = Form.of(random_sum(seed, (3, 4)).terms(Axes(range(3), range(4))), 4)
-    scores, answers = np.random.default_rng(seed).normal(size=(3, 4)).round(1), []
-    for run in (in_python(separable.maximize_states), separable.maximize_states):
-        arguments = form, tau, 1e-9, 0, scores, np.empty((3, 4)), np.zeros(3), Tile.empty(4, 4)
-        if hasattr(run, "compile"):
-            run.compile(tuple(map(run.typeof_pyval, arguments)))
-        with np.errstate(all="ignore"):
-            run(*arguments)
-        answers.append(arguments[5])
-    np.testing.assert_array_equal(*answers)
 
 
 @QUICK

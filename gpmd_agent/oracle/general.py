@@ -13,7 +13,7 @@ from gpmd_agent.oracle import separable
 from gpmd_agent.oracle.form import Form, penalties
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.linear import average
 
 # The most gradient steps.
@@ -158,7 +158,7 @@ def _ellipsoid(
     return best, np.maximum(ceiling - reached, 0.0), cuts
 
 
-@always_compiled
+@kernel
 def _advance(
     centres: Floats,
     all_axes: Floats,
@@ -211,7 +211,7 @@ def _advance(
     return reach
 
 
-@always_compiled
+@kernel
 def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, dependent: int) -> None:
     """Shrink to the least ellipsoid that holds the part with ⟨unit, u⟩ ≥ depth."""
     along = n * (1 - depth) / (n + 1)
@@ -226,7 +226,7 @@ def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, depen
     _close(centre, axes, dependent)
 
 
-@always_compiled
+@kernel
 def _close(centre: Floats, axes: Floats, dependent: int) -> None:
     """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
     centre[dependent] = 1.0

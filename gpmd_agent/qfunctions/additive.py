@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 # No tree has more tests than this between its root and a leaf.
 DEPTH = 4
@@ -80,7 +80,7 @@ class Additive:
         return cls(state["bias"], state["matrix"], state["forest"] and Forest(**state["forest"]))
 
 
-@always_compiled
+@kernel
 def _add_leaves(
     sums: Floats,
     inputs: Array,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from gpmd_envs.numerics.arrays import Array, Singles
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 # An image whose shorter side has this many pixels gets a layer with a stride of 4.
 _LARGE = 48
@@ -79,7 +79,7 @@ def convolutions(shape: tuple[int, ...]) -> list[Convolution]:
     return layers
 
 
-@always_compiled
+@kernel
 def _gathered(inputs: Array, places: Array) -> Array:
     gathered = np.empty((len(inputs), len(places)), inputs.dtype)
     for i in range(len(inputs)):
@@ -90,7 +90,7 @@ def _gathered(inputs: Array, places: Array) -> Array:
     return gathered
 
 
-@always_compiled
+@kernel
 def _scattered(values: Array, places: Array, width: int) -> Array:
     sums = np.zeros((len(values), width), np.float32)
     for i in range(len(values)):
@@ -99,7 +99,7 @@ def _scattered(values: Array, places: Array, width: int) -> Array:
     return sums
 
 
-@always_compiled
+@kernel
 def _rectify(x: Array, bias: Array) -> None:
     for i in range(len(x)):
         for j in range(len(bias)):

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpmd_agent.qfunctions.convolutions import Convolution
 from gpmd_envs.numerics.arrays import Array, Floats, Singles
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
 # Is added to the variance, as in torch.
@@ -156,7 +156,7 @@ class PlainNetwork:
         return [vector[first:last].reshape(shape) for (first, last), shape in pieces]
 
 
-_kernel = partial(always_compiled, fastmath=True)
+_kernel = partial(kernel, fastmath=True)
 
 
 # Called as a function, it would sum in one order when just compiled, and in another from the cache.

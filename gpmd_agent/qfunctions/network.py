@@ -20,7 +20,7 @@ from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
 from gpmd_agent.qfunctions.sets import SetNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.numerics.compiled import always_compiled, one_blas_thread
+from gpmd_envs.numerics.compiled import kernel, one_blas_thread
 
 if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
@@ -52,7 +52,7 @@ class Normalization:
         return _standardized(np.ascontiguousarray(inputs, kind), self.mean, self.std, self.furthest)
 
 
-@always_compiled
+@kernel
 def _standardized(inputs: Floats, mean: Floats, std: Floats, furthest: float) -> Weights:
     scaled = np.empty(inputs.shape, np.float32)
     for i in range(len(inputs)):

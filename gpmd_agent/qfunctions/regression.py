@@ -8,7 +8,7 @@ import numpy as np
 
 from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 # Adam's decay of the mean gradient. Its settings are those of Kingma and Ba (2015).
 _BETA_1 = 0.9
@@ -114,7 +114,7 @@ class Regression:
         self.steps = state["steps"]
 
 
-@always_compiled
+@kernel
 def _slope(weight: float, targets: Array, known: Bools, q: Array) -> Array:
     """The derivative of the loss by ``q``, with that ``weight`` on the advantages' errors."""
     n, heads, actions = q.shape
@@ -136,7 +136,7 @@ def _slope(weight: float, targets: Array, known: Bools, q: Array) -> Array:
     return slope
 
 
-@always_compiled
+@kernel
 def _slope_of_sums(targets: Array, columns: Ints, q: Array) -> Array:
     n, heads, _ = q.shape
     slope = np.zeros_like(q)
@@ -150,7 +150,7 @@ def _slope_of_sums(targets: Array, columns: Ints, q: Array) -> Array:
     return slope
 
 
-@partial(always_compiled, fastmath={"contract", "arcp"})
+@partial(kernel, fastmath={"contract", "arcp"})
 def adam_step(
     weights: Array, gradient: Array, moments: Array, step: int, learning_rate: float
 ) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
 from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 # With more orders of bins than this, only those that explain most of the scores are paired.
 _MOST_ORDERS = 120
@@ -113,7 +113,7 @@ def _split(bins: Bins, order: _Order, cut: int, first: Node, rest: Node) -> Spli
     return Split(Test(order.feature, threshold, (), if_missing), first, rest)
 
 
-@always_compiled
+@kernel
 def _best_sides(ranks: Ints, sizes: Ints, sums: Floats, deep: bool) -> tuple[Floats, Floats, Ints]:
     """The best leaf and the best split of each side of each cut, as (orders, cuts, 2).
 

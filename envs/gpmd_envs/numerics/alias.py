@@ -14,7 +14,7 @@ import numpy as np
 from numpy import uint32, uint64
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled, in_parallel, inlined, non_allocating
+from gpmd_envs.numerics.compiled import in_parallel, inlined, kernel, non_allocating
 
 # The lower half of a 64-bit word.
 _LOW = uint64(0xFFFFFFFF)
@@ -52,7 +52,7 @@ def row_of(indptr: Ints, i: int) -> uint64:
     return uint64(indptr[i]) << _WIDTH_BITS | uint64(indptr[i + 1] - indptr[i])
 
 
-@always_compiled
+@kernel
 def rows_of(indptr: Ints) -> Ints:
     """Every row's word, and then that of an empty row."""
     rows = np.zeros(len(indptr), uint64)
@@ -95,7 +95,7 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
         cells[i] = own if height | mask < entry else other
 
 
-@always_compiled
+@kernel
 def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
     """Vose's construction: top up each short column from a tall one."""
     height = np.empty(widest)

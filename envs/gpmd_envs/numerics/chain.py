@@ -219,7 +219,7 @@ def _pass(chain: Chain, gain: Floats, r_pi: Floats, v: Floats, down: bool) -> tu
     behind = beside[int(down)]
     ahead = beside[1 - int(down)]
     last = uint64(len(v) - 1)
-    stride = uint64(-1 if down else 1)
+    stride = ~uint64(0) if down else uint64(1)  # With every bit set, adding it subtracts 1.
     s = last if down else uint64(0)
     total = 0.0
     largest = 0.0

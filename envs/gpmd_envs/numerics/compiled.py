@@ -12,20 +12,16 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
-from functools import cache
-from pathlib import Path
+from contextlib import AbstractContextManager
+from functools import cache, partial
 from typing import Any, TypeVar
 from zlib import crc32
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event
-from numba.core.caching import FunctionCache
-from numba.extending import intrinsic, is_jitted
+from numba.extending import intrinsic, is_jitted, overload
 from threadpoolctl import ThreadpoolController
-
-from gpmd_envs.numerics.interpreted import always_interpreted, interpret_at_first
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -34,61 +30,40 @@ T = TypeVar("T")
 _WORTH_A_THREAD = 1_000_000
 # The most work in one piece, which Ctrl-C cannot interrupt.
 _LONGEST_PIECE = 10_000_000
+# The package's own kernels. The notice about compiling ignores the user's Numba functions.
+_KERNELS: set[object] = set()
 
 
-def kernel(function: F, interpretable: bool = True, **options: Any) -> F:
-    """Compile ``function`` once that is worth the time, and keep the machine code on disk where
-    possible.
-
-    Until then, calls on small arrays run the very same code in Python. Both ways give the same
-    bits, so a kernel must not rely on wrapping integers unless it is not ``interpretable``.
-    """
-    if numba.config.DISABLE_JIT:
-        return always_interpreted(function, interpretable)
-    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
-    with suppress(OSError, RuntimeError):  # The source is in an archive, or no folder is writable.
-        function.__qualname__ += f"_{_source_checksum(function.__module__):08x}"  # Names the file.
-        compiled._cache = _Cache(function)
-    if interpretable:
-        interpret_at_first(compiled)
+def kernel(function: F, **options: Any) -> F:
+    """Compile ``function`` at its first call, and cache the machine code on disk if possible."""
+    njit = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    try:
+        # Numba names a function's cache files after the function.
+        function.__qualname__ += f"_{_source_checksum(function.__module__):08x}"
+        compiled = njit(function, cache=True)
+    except (OSError, RuntimeError):  # The source is not available, or no folder is writable.
+        compiled = njit(function)
+    _KERNELS.add(compiled)
     return compiled
-
-
-class _Cache(FunctionCache):
-    """A cache only saves time, so a damaged file or a full disk costs no more than that."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # Unpickling a damaged file can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, data: Any) -> None:
-        try:
-            super().save_overload(signature, data)
-        except Exception:
-            with suppress(OSError):  # The index may now name a file that holds other code.
-                self.flush()
 
 
 @cache
 def _source_checksum(name: str) -> int:
-    """A checksum of a module, and of those whose kernels it imports.
+    """Return a checksum of all the source files that a module's machine code depends on.
 
-    Numba's own check misses a change to a kernel in another file, and makes it only after loading
-    an index that may name classes which are gone. Either would break an upgrade.
+    These are the module, the modules whose kernels or named tuples it imports, and this file.
+    Numba itself checks only the kernel's own file, so it would run stale code after a change to
+    another file. It also makes that check only after it has unpickled the old index, which fails
+    if the index names a class that is gone.
     """
     module = sys.modules[name]
-    imported = {item.__module__ for item in vars(module).values() if is_jitted(item)} - {name}
-    others = [_source_checksum(other) for other in sorted(imported)]
-    return crc32(f"{others}".encode(), crc32(Path(inspect.getfile(module)).read_bytes()))
-
-
-def always_compiled(function: F, **options: Any) -> F:
-    """A kernel that relies on wrapping integers or a sum's order, so it is always compiled."""
-    return kernel(function, interpretable=False, **options)
+    imported = {
+        item.__module__
+        for item in vars(module).values()
+        if is_jitted(item) or (isinstance(item, type) and hasattr(item, "_fields"))
+    }
+    others = [_source_checksum(other) for other in sorted((imported | {__name__}) - {name})]
+    return crc32(f"{others}{inspect.getsource(module)}".encode())
 
 
 def inlined(function: F) -> F:
@@ -101,10 +76,17 @@ def non_allocating(function: F, **options: Any) -> F:
     return kernel(function, _nrt=False, **options)
 
 
-@intrinsic
-def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """In a kernel, start loading ``array[index]`` into the cache. Any index is harmless."""
+def prefetch(array: Any, index: int) -> None:
+    """In a kernel, start loading ``array[index]`` into the CPU's cache. Any index is harmless."""
 
+
+@overload(prefetch, inline="always", strict=False)
+def _compiled_prefetch(array: Any, index: Any) -> Any:
+    return lambda array, index: _prefetch_instruction(array, index)
+
+
+@intrinsic
+def _prefetch_instruction(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
@@ -171,38 +153,13 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix=f"gpmd-{process}")
 
 
-@cache
-def _remove_stale(folder: str | None, package: str) -> None:
-    """Delete what is cached of a package's kernels that have changed or are gone.
-
-    Beside the package, so are the leftovers in the folders of modules that have moved.
-    """
-    root = Path(inspect.getfile(sys.modules[package.partition(".")[0]])).parent
-    with suppress(OSError):
-        for path in [*root.rglob("__pycache__/*.nb[ic]")]:
-            if not path.parent.with_name(f"{path.name.partition('.')[0]}.py").exists():
-                path.unlink()
-        source = Path(inspect.getfile(sys.modules[package])).parent
-        for path in list(Path(folder).glob("*.nb[ic]")) if folder else ():
-            module = path.name.partition(".")[0]
-            changed = (
-                f"{package}.{module}" in sys.modules
-                and f"_{_source_checksum(f'{package}.{module}'):08x}-" not in path.name
-            )
-            if changed or not (source / f"{module}.py").exists():
-                path.unlink()
-
-
 class _CompileNotice(event.Listener):
     """Explains the pause of a first run. Loading from the cache raises no such event."""
 
     given = False
 
     def on_start(self, started: event.Event) -> None:
-        kernel = started.data["dispatcher"]
-        if kernel.py_func.__module__.startswith("gpmd_"):
-            _remove_stale(kernel.stats.cache_path, kernel.py_func.__module__.rpartition(".")[0])
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("gpmd_"):
+        if not self.given and started.data["dispatcher"] in _KERNELS:
             self.given = True
             logging.getLogger("gpmd").warning("compiling gpmd's kernels; later runs reuse them")
 

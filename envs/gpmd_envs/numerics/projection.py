@@ -7,7 +7,7 @@ the sum that it belongs to or −1, and each such sum's least and most value.
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 
 LOW, HIGH, GROUP, AT_LEAST, AT_MOST = range(5)
 # A sum stays inside its bound by this share of its terms, in whichever order they are added up.
@@ -16,7 +16,7 @@ MARGIN = 2e-15
 _MOST_STEPS = 200
 
 
-@always_compiled
+@kernel
 def projected(points: Floats, limits: Floats) -> Floats:
     """(n, d) The Euclidean projection of each point on its (5, d) ``limits``.
 
@@ -82,12 +82,12 @@ def projected(points: Floats, limits: Floats) -> Floats:
     return amounts
 
 
-@always_compiled
+@kernel
 def _aimed_at(total: float, at_least: float, at_most: float) -> float:
     return min(max(total, at_least), at_most)
 
 
-@always_compiled
+@kernel
 def rounded(amounts: Floats, limits: Floats, uniforms: Floats) -> Floats:
     """(n, d) Whole amounts within whole ``limits``, from fractional ones that are within them.
 
@@ -126,7 +126,7 @@ def rounded(amounts: Floats, limits: Floats, uniforms: Floats) -> Floats:
     return whole
 
 
-@always_compiled
+@kernel
 def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool]:
     """A state that allows no amounts, one of the amounts at fault, and whether its sum is too.
 
@@ -156,6 +156,6 @@ def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool
     return -1, -1, False
 
 
-@always_compiled
+@kernel
 def _fits(low: float, high: float, tolerance: float) -> bool:
     return low - high <= tolerance * (1 + min(abs(low), 1e5))

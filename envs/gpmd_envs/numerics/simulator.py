@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.alias import HALF, Alias, draw, is_empty, random_bits, row_of, rows_of
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled, in_parallel
+from gpmd_envs.numerics.compiled import in_parallel, kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
 _SLOTS = 256  # Draws that are made together.
@@ -140,7 +140,7 @@ class TableSimulator:
         return indptr, policy.ravel()[pairs] * self._probabilities[outcomes], links
 
 
-@always_compiled
+@kernel
 def _roll_out(
     model: _StepTables,
     behaviour: SampledPolicy,
@@ -220,7 +220,7 @@ def _roll_out(
     return steps
 
 
-@always_compiled
+@kernel
 def _step(model: _StepTables, pairs: Ints, key: uint64, first: int) -> Ints:
     rows = np.empty(len(pairs), uint64)
     bits = np.empty(len(pairs), uint32)
@@ -232,7 +232,7 @@ def _step(model: _StepTables, pairs: Ints, key: uint64, first: int) -> Ints:
     return outcomes.view(np.int64)
 
 
-@always_compiled
+@kernel
 def _look_ahead(
     model: _StepTables,
     group: int,

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled, kernel
+from gpmd_envs.numerics.compiled import kernel
 
 # A batch of observations or actions, in the layout above. Its type depends on the user's space.
 Values = Any
@@ -174,7 +174,7 @@ def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
     return _distinct(np.hstack(bits, dtype=np.int64, casting="unsafe"))
 
 
-@always_compiled
+@kernel
 def _distinct(table: Ints) -> tuple[Ints, Ints]:
     """By a hash table with linear probing."""
     n, width = table.shape

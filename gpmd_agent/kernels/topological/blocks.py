@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
 STAYS = -1  # In place of a pair: the policy keeps to its end component for good.
@@ -41,7 +41,7 @@ class Block(NamedTuple):
     weights: Floats
 
 
-@always_compiled
+@kernel
 def gathered(task: Task, states: Ints, merged: Bools) -> Block:
     """``states`` are in the order of their nodes, and ``merged`` nodes get an option to stay."""
     rows, successors, chances, _ = task.dynamics

@@ -15,7 +15,7 @@ from gpmd_agent.kernels.topological.end_components import (
 )
 from gpmd_agent.kernels.topological.values import solved
 from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import ONE, Dynamics
 from gpmd_envs.numerics.graphs import topological_order, transposed
 from gpmd_envs.progress import report_progress
@@ -71,7 +71,7 @@ def total_reward_bounds(
     return ValueBounds(upper[:-1], width[:-1], pairs) if close else None
 
 
-@always_compiled
+@kernel
 def _solve_in_order(task: Task, order: Ints, ends: Ints, delta: float) -> bool:
     (indptr, targets, chances, _), rewards, allowed, may_stay, upper, width, chosen, _ = task
     actions = len(allowed) // len(chosen)
@@ -117,7 +117,7 @@ def _solve_in_order(task: Task, order: Ints, ends: Ints, delta: float) -> bool:
     return True
 
 
-@always_compiled
+@kernel
 def _solve_component(task: Task, states: Ints, delta: float) -> bool:
     n = len(states)
     for i in range(n):
@@ -143,7 +143,7 @@ def _solve_component(task: Task, states: Ints, delta: float) -> bool:
     return len(upper) > 0
 
 
-@always_compiled
+@kernel
 def _solve_merged(
     task: Task, states: Ints, block: Block, into: Into, inner: Bools, labels: Ints, delta: float
 ) -> tuple[Floats, Floats, Ints]:

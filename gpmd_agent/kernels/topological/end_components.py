@@ -4,13 +4,13 @@ import numpy as np
 
 from gpmd_agent.kernels.topological.blocks import Block
 from gpmd_envs.numerics.arrays import Bools, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.graphs import labelled
 
 Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed rows.
 
 
-@always_compiled
+@kernel
 def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
     """Drop the ``kept`` options that may lead to a node with none. Returns whether any remain."""
     n = len(block.firsts) - 1
@@ -38,7 +38,7 @@ def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
     return size < n
 
 
-@always_compiled
+@kernel
 def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
     """A label for each node. ``kept`` is narrowed to the options that keep to their label."""
     while keep_closed(block, into, kept):
@@ -50,7 +50,7 @@ def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
     return np.zeros(0, np.int64)
 
 
-@always_compiled
+@kernel
 def head_for(block: Block, into: Into, usable: Bools, reached: Bools, choice: Ints) -> bool:
     """Give the other nodes ``usable`` options that lead to the ``reached`` ones, if all can.
 

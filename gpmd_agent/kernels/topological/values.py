@@ -11,7 +11,7 @@ from numpy import uint64
 from gpmd_agent.kernels.topological.blocks import Block
 from gpmd_agent.kernels.topological.end_components import Into, head_for
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
-from gpmd_envs.numerics.compiled import always_compiled
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import ONE
 
 # The most greedy sweeps over a block.
@@ -23,7 +23,7 @@ _INEXACT = 0.03  # The share of the residual that an evaluation may leave.
 _LEAST_DELTA = 16 * ROUNDING  # Of the largest value.
 
 
-@always_compiled
+@kernel
 def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floats, Floats, Ints]:
     """Each node's upper bound, width and option. They are empty if it does not converge.
 
@@ -75,7 +75,7 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
     return (v, width, choice) if 0 < width.min() <= width.max() < own / _LEAST_DELTA else failed
 
 
-@always_compiled
+@kernel
 def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
     """A policy that may never end has no values. Returns whether some policy does end."""
     reached = block.leaving[choice] > 0
@@ -90,7 +90,7 @@ def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
     return head_for(block, into, ~kept, reached, choice)
 
 
-@always_compiled
+@kernel
 def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float, float]:
     """A Gauss-Seidel sweep of value iteration. Returns the largest change and value."""
     firsts = block.firsts
@@ -117,7 +117,7 @@ def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float
     return change, largest
 
 
-@always_compiled
+@kernel
 def _sweep(block: Block, choice: Ints, rewards: Floats, v: Floats) -> float:
     """The same under one policy."""
     change = 0.0
@@ -130,7 +130,7 @@ def _sweep(block: Block, choice: Ints, rewards: Floats, v: Floats) -> float:
     return change
 
 
-@always_compiled
+@kernel
 def _evaluate(
     block: Block, choice: Ints, rewards: Floats, v: Floats, enough: float, share: float, work: int
 ) -> int:
@@ -182,7 +182,7 @@ def _evaluate(
     return work
 
 
-@always_compiled
+@kernel
 def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
     """The policy's rows, side by side."""
     indptr = np.zeros(len(choice) + 1, np.int64)
@@ -198,7 +198,7 @@ def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
     return indptr, targets, weights
 
 
-@always_compiled
+@kernel
 def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
     """x, less a sweep from x with no rewards."""
     indptr, targets, weights = chain
@@ -213,7 +213,7 @@ def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
         out[node] = x[node] - out[node]
 
 
-@always_compiled
+@kernel
 def _dot(x: Floats, y: Floats) -> float:
     """In four sums, so that no addition waits for the one before."""
     a = b = c = d = 0.0

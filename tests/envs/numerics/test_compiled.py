@@ -2,13 +2,13 @@ import os
 import subprocess
 import sys
 import threading
-from types import SimpleNamespace
 
+import numba
 import pytest
+from numba.experimental import jitclass
 
 from gpmd_envs.numerics import compiled
 from gpmd_envs.numerics.compiled import in_parallel
-from gpmd_envs.numerics.interpreted import interpret_at_first
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -59,19 +59,27 @@ def test_a_cached_kernel_follows_a_change_to_one_that_it_imports(tmp_path):
         assert int(printed) == 2 * size
 
 
-def test_a_small_problem_compiles_nothing_and_a_compile_clears_out_old_kernels(tmp_path):
-    def cached(program):
-        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        subprocess.run([sys.executable, "-c", program], env=settings, check=True)
-        return sorted(tmp_path.rglob("*.nbi"))
+def test_a_cached_kernel_follows_a_change_to_a_named_tuple_that_it_imports(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from gpmd_envs.numerics.compiled import kernel\nfrom inner import Pair\n"
+        "@kernel\ndef width(pair): return pair.high - pair.low\n"
+    )
+    program = "from outer import Pair, width; print(width(Pair(low=1, high=5)))"
+    for fields in ("low high", "high low"):
+        (tmp_path / "inner.py").write_text(
+            f"from collections import namedtuple\nPair = namedtuple('Pair', {fields!r})\n"
+        )
+        assert int(subprocess.check_output([sys.executable, "-Bc", program], cwd=tmp_path)) == 4
 
-    assert not cached("import gpmd_agent as g; g.solve('gpmd/RiverSwim-v0', gamma=0.5)")
-    large = "import numpy as np, gpmd_envs.numerics.linear as x; x.average(*np.ones((2, 99999, 2)))"
-    (current,) = cached(large)
-    for name in ("linear._average_00000000-1.py311.nbi", "gone.kernel_00000000-1.py311.nbi"):
-        current.with_name(name).touch()
-    current.unlink()
-    assert cached(large) == [current]
+
+def test_the_users_own_jitclass_and_generated_function_still_compile():
+    @jitclass([("level", numba.float64)])
+    class Tank:
+        def __init__(self, level):
+            self.level = level
+
+    assert Tank(3.0).level == 3
+    assert numba.njit(eval("lambda x: 2 * x", {}))(4) == 8
 
 
 def printed(program, **settings):
@@ -98,27 +106,3 @@ def test_a_network_gives_the_same_bits_just_compiled_and_from_the_cache(tmp_path
     )
     first, second = (printed(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first == second
-
-
-def test_a_damaged_or_full_cache_only_costs_time(tmp_path):
-    program = (
-        "import numpy as np, gpmd_envs.numerics.linear as x\n"
-        "print(x.average(*np.ones((2, 99999, 2)))[0])"
-    )
-    full = (
-        "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
-    )
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
-    assert float(printed(full + program, **cache)) == float(printed(program, **cache)) == 2
-    for pattern in ("*.nbi", "*.nbc"):
-        for path in (damaged := list(tmp_path.rglob(pattern))):
-            path.write_bytes(b"")
-        assert damaged and float(printed(program, **cache)) == 2
-        assert all(path.stat().st_size for path in damaged)
-
-
-def test_a_numba_without_the_private_hook_leaves_the_kernel_as_it_is():
-    kernel = SimpleNamespace(py_func=abs)
-    interpret_at_first(kernel)
-    assert vars(kernel) == {"py_func": abs}
