@@ -1,4 +1,4 @@
-"""Files that releases 0.2 and 0.3 wrote, with what those releases answered on them."""
+"""Files in formats 2 to 4, with the answers of the releases that wrote them."""
 
 import json
 import shutil
@@ -9,6 +9,7 @@ import pytest
 import torch
 from typer.testing import CliRunner
 
+import write_format_4
 from gpmd_agent import GPMD, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
@@ -16,6 +17,7 @@ from write_format_3 import ENVIRONMENTS, RULES
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 FORMAT_3 = json.loads((FIXTURES / "format-3.json").read_text())
+FORMAT_4 = json.loads((FIXTURES / "format-4.json").read_text())
 RECORDED = json.loads((FIXTURES / "format-2-agents.json").read_text())
 
 
@@ -82,5 +84,32 @@ def test_an_agent_of_format_3_goes_on_learning(name):
     agent = load(FIXTURES / f"format-3-{name}.zip", ENVIRONMENTS[name]())
     history = list(agent.history)
     agent.learn(1000)
+    assert len(agent.history) > len(history)
+    assert agent.history[: len(history)] == history
+
+
+@pytest.mark.parametrize("name", FORMAT_4)
+def test_a_file_of_format_4_answers_as_it_did_and_again_after_saving(name, tmp_path):
+    expected = FORMAT_4[name]
+    baseline = write_format_4.BASELINES.get(name)
+    original = load(FIXTURES / f"format-4-{name}.zip", baseline=baseline)
+    original.save(tmp_path / "again")
+    for saved in original, load(tmp_path / "again", baseline=baseline):
+        answers = write_format_4.answers(saved, expected["observations"])
+        for question, answer in expected["answers"].items():
+            np.testing.assert_allclose(answers[question], answer, atol=1e-4, err_msg=question)
+        assert expected["text"] in (None, str(saved))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # So few steps may not confirm a budget.
+@pytest.mark.parametrize("name", write_format_4.ENVIRONMENTS)
+def test_an_agent_of_format_4_goes_on_learning(name):
+    env = write_format_4.ENVIRONMENTS[name]()
+    baseline = write_format_4.BASELINES.get(name)
+    agent = load(FIXTURES / f"format-4-{name}.zip", env, baseline=baseline)
+    history = list(agent.history)
+    steps = agent.num_timesteps
+    agent.learn(steps)
+    assert steps < agent.num_timesteps <= 2 * steps
     assert len(agent.history) > len(history)
     assert agent.history[: len(history)] == history
