@@ -21,8 +21,7 @@ from gpmd_agent.evaluators import Rollout
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.policies.action_sampler import ActionSampler
-from gpmd_agent.policies.archive import VERSION, opened
-from gpmd_agent.policies.migrations import migrated
+from gpmd_agent.policies.archive import opened
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, tied
@@ -44,12 +43,7 @@ from gpmd_envs.play.reordering import reordered_model
 from gpmd_envs.play.windows import newest
 from gpmd_envs.simulation.memory import hides_state, with_memory
 
-
-class _Default(float):
-    """A default that can be told from the same number, given."""
-
-
-_DEFAULT_GAMMA = _Default(0.99)
+_DEFAULT_GAMMA = 0.99
 # For the long run, values relative to the reward rate are learned under this discount a step.
 _LONG_RUN_GAMMA = 0.99
 # The past steps that a policy sees, where a simulator hides part of its state.
@@ -72,7 +66,7 @@ class GPMD(Predictor):
         regularizer: What the policy must obey. With no penalty, plain return is maximized.
         tau: The weight of the penalty, in reward units.
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
-        gamma: The discount. It may be 1 where the best total reward is finite.
+        gamma: The discount, by default 0.99. It may be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
             ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain
             ``TabularEnv``, network for other continuous observations or very many actions, and
@@ -119,7 +113,7 @@ class GPMD(Predictor):
         *,
         tau: float | None = None,
         eta: float | None = None,
-        gamma: float = _DEFAULT_GAMMA,
+        gamma: float | None = None,
         evaluator: str | Evaluator = "auto",
         eps_opt: float = 1e-9,
         seed: int | None = None,
@@ -140,10 +134,11 @@ class GPMD(Predictor):
             memory = _DEFAULT_MEMORY * hides_state(env)
         learning_env = with_memory(env, require_count("memory", memory, least=0))
         if average:
-            if gamma is not _DEFAULT_GAMMA and gamma != 1:
+            if gamma is not None and gamma != 1:
                 raise ValueError("the long-run average has no gamma; give one or the other")
             gamma = _LONG_RUN_GAMMA
-        if gamma is _DEFAULT_GAMMA:
+        if gamma is None:
+            gamma = _DEFAULT_GAMMA
             core = getattr(env, "unwrapped", None)
             if isinstance(core, TabularEnv):
                 core.mdp.warn_unless_own(gamma)
@@ -461,7 +456,6 @@ class GPMD(Predictor):
             (self.regularizer, self.evaluator, learner.settings.budgets, baseline)
         )
         return {
-            "version": VERSION,
             "content": self._content(),
             "env": env,
             "code": code,
@@ -470,8 +464,7 @@ class GPMD(Predictor):
         }
 
     def __setstate__(self, state: State) -> None:
-        content = migrated(state["content"], state.get("version", 2))
-        other = self._restored(content, saving.UserCode(*pickling.loads(state["code"])))
+        other = self._restored(state["content"], saving.UserCode(*pickling.loads(state["code"])))
         other._attach(pickling.loads(state["env"]))
         vars(self).update(vars(other) | state["own"])
         self._action_sampler.random = state["random"]

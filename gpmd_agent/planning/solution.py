@@ -16,7 +16,6 @@ from gpmd_agent.certificates.certificate import (
 )
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.policies.action_sampler import ActionSampler
-from gpmd_agent.policies.migrations import typed_fields
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, restored_budgets, tied
@@ -191,11 +190,8 @@ class Solution(Predictor):
     def _restored(cls, content: State) -> "Solution":
         held = content["fields"]
         certificate = restored_certificate(held["certificate"])
-        return cls(**held | cls._restored_records(held) | {"certificate": certificate})
-
-    @classmethod
-    def _restored_records(cls, held: State) -> State:
-        return {name: held[name] and kind(**held[name]) for name, kind in cls._records.items()}
+        records = {name: held[name] and kind(**held[name]) for name, kind in cls._records.items()}
+        return cls(**held | records | {"certificate": certificate})
 
     def __getstate__(self) -> State:
         """Without what is worked out on first use, but with the draws of ``predict``."""
@@ -203,12 +199,8 @@ class Solution(Predictor):
         return held | {"random": self._action_sampler.random}
 
     def __setstate__(self, state: State) -> None:
-        if "_setting" in state:  # It was pickled by a release that wrote format 3 or earlier.
-            state = typed_fields(state)
-            state |= self._restored_records(state)
         vars(self).update({x.name: state[x.name] for x in fields(self) if x.name in state})
-        if "random" in state:
-            self._action_sampler.random = state["random"]
+        self._action_sampler.random = state["random"]
 
 
 def prediction_problem(spaces: Spaces, rules: Bounds) -> TabularProblem:

@@ -18,7 +18,7 @@ from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
 FORMAT = "gpmd-agent"
-VERSION = 4  # Each raise comes with a step in ``migrations``.
+VERSION = 5  # Each raise comes with a step in ``migrations``.
 # The name of the JSON document in the zip.
 _DOCUMENT = "agent.json"
 # A file that unpacks to more than this many times its size is refused.

@@ -79,8 +79,6 @@ class States(Sequence[Any]):
 
     _observed: tuple[int, Sequence[Any]] = -1, ()  # The piece last read, and its first state.
 
-    categories: Sequence[Any] = ()  # For one that an earlier release pickled.
-
     def __init__(
         self, columns: dict[Any, Coded], decimal: str | None = ".", categories: Sequence[Any] = ()
     ) -> None:

@@ -196,3 +196,9 @@ def test_slack_tight_and_impossible_limits(h):
 def test_a_missing_file_is_not_taken_for_an_environment(tmp_path):
     with pytest.raises(FileNotFoundError, match="pumps.xlsx"):
         solve(str(tmp_path / "pumps.xlsx"))
+
+
+def test_solve_discounts_by_0_99_and_proves_a_gap_of_1e_8_by_default():
+    bare, spelled_out = solve("Taxi-v4"), solve("Taxi-v4", gamma=0.99, tol=1e-8)
+    assert bare.value == spelled_out.value and bare.certificate.gap <= 1e-8
+    assert bare.value != solve("Taxi-v4", gamma=0.98).value

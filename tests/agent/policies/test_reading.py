@@ -16,7 +16,7 @@ from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Forbid
 from gpmd_envs import Simulator, TabularMDP
-from write_format_3 import SMALL, images, machine, slots
+from write_format_3 import SMALL, images, slots
 
 STATES = np.array([[1.5, 0, 0], [1.5, 1.25, 0]] * 100, np.float32)
 
@@ -172,14 +172,3 @@ def test_load_blames_a_wrong_argument_and_not_the_file(masked, arguments, messag
     for opened in (load, GPMD.load):
         with pytest.raises(TypeError, match=message):
             opened(tmp_path / "agent.zip", **arguments)
-
-
-def test_a_solution_that_an_earlier_release_pickled_keeps_its_rules():
-    plan = solve(machine(), Forbid([False, True]), gamma=0.9)
-    state = {name: value for name, value in plan.__getstate__().items() if name[0] != "_"}
-    state["_setting"] = {"lower": np.zeros((1, 2)), "upper": np.array([[1.0, 0.0]]), "gamma": 0.9}
-    old = type(plan).__new__(type(plan))
-    old.__setstate__(state)
-    assert old.predict("worn")[0] == "run"
-    with pytest.raises(ValueError, match="worn"):
-        old.predict("worn", action_masks=[False, True])

@@ -1,6 +1,5 @@
-"""Brings the content of an older file up to today's version, one version at a time."""
+"""Converts the content of a file from version 2 to version 3."""
 
-from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -11,23 +10,7 @@ from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.descriptions import build_space, describe_space
 
 
-def migrated(content: State, version: int) -> State:
-    for step in (_from_version_1, _from_version_2, _from_version_3)[max(version, 1) - 1 :]:
-        content = step(content)
-    return content
-
-
-def _from_version_1(content: State) -> State:
-    """It held only agents, with no budgets."""
-    settings = {**content["settings"], "budgets": []}
-    added: State = {"kind": "agent", "kept": None, "origin": 0, "final": [], "settings": settings}
-    estimator = content["estimator"]
-    if settings["evaluator"]["name"] == "trajectory":
-        estimator = {**estimator, "hopeful": estimator["q"]}
-    return {**content, **added, "estimator": estimator}
-
-
-def _from_version_2(content: State) -> State:
+def from_version_2(content: State) -> State:
     """An estimator held its sampler's state too, and Q was an array whatever it stood for."""
     if content["kind"] != "agent":
         return content
@@ -42,78 +25,6 @@ def _from_version_2(content: State) -> State:
     dual["q"] = as_q(dual.pop("scores"))
     estimate = estimate and {**estimate, "q": as_q(estimate["q"])}
     return {**content, **parts, "q": q, "iterate": {**iterate, "dual": dual, "estimate": estimate}}
-
-
-def _from_version_3(content: State) -> State:
-    """A budget was a tuple with no labels, and solutions and fits kept one untyped dict."""
-    if content["kind"] == "agent":
-        settings = content["settings"]
-        budgets = _budgets(settings["budgets"])
-        settings = settings | {"budgets": budgets}
-        added = {"settings": settings, "shown": None, "confirmed": None, "unfinished": None}
-        added |= {"keeps_baseline": False, "baseline_until": None}
-        return content | added | {"constraints": _constraints(content)} | _estimator(content)
-    if content["kind"] == "tree":
-        return content | {"budgets": _budgets(content["budgets"])}
-    return content | {"fields": typed_fields(content["fields"])}
-
-
-def _constraints(content: State) -> State:
-    """A check stood for as long as the count of steps was its own."""
-    constraints = dict(content["constraints"])
-    if "exchange" in constraints:
-        constraints["cost_scale"] = constraints.pop("exchange")
-    checked = constraints.pop("checked", None)
-    if checked and checked["steps"] == content["steps"]:
-        constraints["checked"] = {k: x for k, x in checked.items() if k not in ("runs", "steps")}
-    return constraints
-
-
-def _estimator(content: State) -> State:
-    """Rollouts measured other things. A network's sampler held its snapshots, and the policy to
-    hand out went by the count of steps.
-    """
-    if "measured" in content["estimator"]:
-        actions, completion, *_ = content["estimator"]["measured"]
-        measured = {"actions": actions, "completion": completion}
-        return {"estimator": content["estimator"] | {"measured": measured}}
-    if content["settings"]["evaluator"]["name"] != "network":
-        return {}
-    sampler = content["sampler"]
-    clock = content["steps"], content["steps"] - sampler.get("uninformative", 0)
-    moved = {"snapshots": sampler.get("snapshots", {}), "clock": clock}
-    return {"estimator": content["estimator"] | moved}
-
-
-def typed_fields(fields: State) -> State:
-    """The fields of a solution or a fit of version 3, with its ``_setting`` as today's records."""
-    fields = dict(fields)
-    setting = fields.pop("_setting", {})
-
-    def record(*names: str) -> State:
-        return {name: setting[name] for name in names if name in setting}
-
-    fields["_metadata"] = record("gamma", "average", "lower", "upper", "terminal") | {
-        "budgets": _budgets(setting.get("budgets", ())),
-        "spaces": record("spaces", "labels") or None,
-    }
-    if "gain" not in fields:  # It is no fit.
-        return fields
-    fields["_fingerprint"] = setting.get("log")
-    fields["_reading"] = setting.get("reading")
-    fields["_table"] = record("layout", "elsewhere", "rules", "strict") or None
-    if "clones" in setting:
-        names = "columns", "kinds", "threshold", "hidden", "q", "clones", "single"
-        fields["_networks"] = record(*names)
-    return fields
-
-
-def _budgets(described: Iterable[Sequence[Any]]) -> list[State]:
-    """With no labels, each keeps the order of the policy that holds it."""
-    return [
-        {"cost": cost, "limit": limit, "per": per[0] if per else None, "labels": None}
-        for cost, limit, *per in described
-    ]
 
 
 def _with_text_length(content: State) -> State:

@@ -1,0 +1,13 @@
+"""Converts the content of a file from version 1 to version 2."""
+
+from gpmd_envs.numerics.arrays import State
+
+
+def from_version_1(content: State) -> State:
+    """Version 1 held only agents, and they had no budgets."""
+    settings = {**content["settings"], "budgets": []}
+    added: State = {"kind": "agent", "kept": None, "origin": 0, "final": [], "settings": settings}
+    estimator = content["estimator"]
+    if settings["evaluator"]["name"] == "trajectory":
+        estimator = {**estimator, "hopeful": estimator["q"]}
+    return {**content, **added, "estimator": estimator}
