@@ -24,6 +24,7 @@ from gpmd_agent.problems.budget import (
     restored_budgets,
     tied_like,
 )
+from gpmd_agent.problems.saved import described_problem, restored_problem
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
@@ -74,7 +75,7 @@ def described(learner: Learner) -> State:
             "evaluator": _described_evaluator(settings.evaluator),
             "budgets": described_budgets(settings.budgets),
         },
-        **learner.problem.state(),
+        **described_problem(learner.problem),
         "estimator": learner.estimator.state(),
         "sampler": learner.sampler.state(),
         "constraints": learner.constraints.state(),
@@ -115,7 +116,7 @@ def restored(content: State, code: UserCode) -> Learner:
     settings = replace(
         Settings(**saved), regularizer=regularizer, evaluator=evaluator, budgets=budgets
     )
-    problem = evaluator.load_problem(content, settings.objective)
+    problem = restored_problem(content, settings.objective)
     counter = StepCounter(content["steps"])
     if problem.ready:
         estimator = evaluator.start(problem, counter, settings.seed)
@@ -172,7 +173,7 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     kind = Evaluator.by_name[name]
     if isinstance(options.get("network"), dict):
         options["network"] = _restored_evaluator(dict(options["network"]), None)
-    for setting in options.pop("code", ()):
+    for setting in options.pop("code"):
         options[setting] = Absent(setting, f"evaluator={kind.__name__}({setting}=...)")
     return given or kind(
         **{key: value for key, value in options.items() if key not in kind.unsaved}

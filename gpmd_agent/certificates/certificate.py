@@ -51,4 +51,4 @@ def described_certificate(certificate: Certificate) -> State:
 
 def restored_certificate(state: State) -> Certificate:
     proof = Certificate(state["gap"], state["confidence"], state["basis"])
-    return with_likely_gap(proof, state.get("likely_gap", proof.gap))
+    return with_likely_gap(proof, state["likely_gap"])

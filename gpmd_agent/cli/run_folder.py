@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.cli.options import Inputs
+from gpmd_agent.policies.migrations.run_folders import migrated_record
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats, Ints
@@ -34,22 +35,6 @@ FILES = {
     "fit": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
     "distill": (RECORD, SUMMARY, FIGURE, TREE, SIZES, *TREE_EXPORTS),
 }
-# How each file begins, by which it is recognized where a record does not list its run's files.
-_BEGINNINGS = {
-    AGENT: rb"PK",
-    SOLUTION: rb"PK",
-    TREE: rb"PK",
-    FIGURE: rb"\x89PNG.*Matplotlib",
-    "tree.png": rb"\x89PNG.*Matplotlib",
-    HISTORY: rb"iteration,timesteps,seconds,|\s*\Z",
-    POLICY: rb"(step,)?state,action,probability,q\s",
-    SIZES: rb"leaves,value,low,high\s",
-    SUMMARY: rb'\{\s*"source":',
-    "tree.py": rb'"""A decision tree of',
-    "tree.sql": rb"CASE\s|[^\n]*\n\Z",
-}
-# The bytes of a file that are read for that.
-_HEAD = 300
 # An action with a smaller probability gets no row in the policy's file.
 _NEGLIGIBLE = 1e-12
 
@@ -61,20 +46,8 @@ def own_files(folder: Path) -> set[str]:
         possible = {*FILES[record["command"]], DECISIONS}
     except (ValueError, LookupError, TypeError):
         return set()
-    names = record["files"] if "files" in record else _recognized(folder, possible)
+    names = migrated_record(record, folder, possible)["files"]
     return {name for name in possible if name in (RECORD, *names) and (folder / name).is_file()}
-
-
-def _recognized(folder: Path, possible: set[str]) -> set[str]:
-    found = set()
-    for name in possible & _BEGINNINGS.keys():
-        if (folder / name).is_file():
-            with (folder / name).open("rb") as file:
-                if re.match(_BEGINNINGS[name], file.read(_HEAD), re.DOTALL):
-                    found.add(name)
-    if SUMMARY in found and '"decisions":' in (folder / SUMMARY).read_text(errors="replace"):
-        found.add(DECISIONS)
-    return found
 
 
 def latest(source: str) -> Path:

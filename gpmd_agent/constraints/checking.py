@@ -53,7 +53,6 @@ class Checked(NamedTuple):
     costs: Floats
     prices: Floats
     binding: Bools  # Which limits some candidate came near to, or went over.
-    intervals: Floats | None = None  # Only from a file of version 3, which has no confirming runs.
 
 
 @dataclass(eq=False)

@@ -102,8 +102,6 @@ class Feedback(Constraints):
         return BudgetReport(costs, prices, self._record.spent)
 
     def intervals(self, sampler: Sampler) -> Floats:
-        if self.checked and self.checked.intervals is not None:
-            return self.checked.intervals
         return np.tile([-np.inf, np.inf], (len(self.limits), 1))
 
     def state(self) -> State:
@@ -111,7 +109,7 @@ class Feedback(Constraints):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.checked = Checked(**state["checked"]) if state.get("checked") else None
+        self.checked = Checked(**state["checked"]) if state["checked"] else None
 
     @property
     def _smallest(self) -> Floats:

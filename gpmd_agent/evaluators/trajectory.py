@@ -96,7 +96,7 @@ class WindowSampler(EpisodeSampler):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.recent = [Transitions(*each) for each in state.get("recent", ())]
+        self.recent = [Transitions(*each) for each in state["recent"]]
 
 
 class _Window(NamedTuple):

@@ -45,13 +45,13 @@ class TableMetadata:
         layout: The ``Layout`` of a state's columns, as a tuple.
         elsewhere: The floors, the caps, the policy and the Q of a state that the log never shows.
         strict: Whether such a state is refused, as a rule's function would have to be asked.
-        rules: The user's own floors and caps, without what the log rules out. Old files lack them.
+        rules: The user's own floors and caps, without what the log rules out.
     """
 
     layout: tuple[Any, ...]
     elsewhere: Sequence[Floats]
     strict: bool
-    rules: tuple[Floats, Floats] | None = None
+    rules: tuple[Floats, Floats]
 
     @classmethod
     def of(

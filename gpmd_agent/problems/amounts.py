@@ -32,6 +32,7 @@ class QuantityProblem(FeatureProblem):
         usual_limits: The mask that stands for the limits, if all states so far had the same.
     """
 
+    tag = "quantities"
     groups: Ints
     usual_limits: Array | None = None
 

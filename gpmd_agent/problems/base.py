@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.monitor import ShieldMonitor
@@ -27,6 +27,7 @@ class Distribution(NamedTuple):
 
 class Problem(ABC):
     model: TabularMDP | None = None  # Where it is known, and at hand.
+    tag: ClassVar[str]  # Names the kind of problem in a saved agent.
     fingerprint: int | None = None  # Of that model, even if it is not at hand.
     time_limit = math.inf  # That of the environment's wrappers, which ends a budget's episodes.
     ready = True  # False if nothing can be learned until ``attached`` is given the environment.

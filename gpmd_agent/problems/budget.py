@@ -123,7 +123,7 @@ def restored_budgets(described: Sequence[State]) -> list[Budget]:
         cost = absent if each["cost"] is None else each["cost"]
         labels = each["labels"]
         axes = labels and Axes(labels["states"], labels["actions"], naming=Naming(labels["naming"]))
-        function = Budget(absent, 0.0).cost if each.get("tabulated") else None
+        function = Budget(absent, 0.0).cost if each["tabulated"] else None
         budgets.append(Budget(cost, each["limit"], each["per"], _axes=axes, _function=function))
     return budgets
 

@@ -24,6 +24,8 @@ class CandidateProblem(FeatureProblem):
         context_inputs: Where the rest of the observation is.
     """
 
+    tag = "candidates"
+
     def __init__(
         self, spaces: Spaces, objective: Objective, ordinal: bool = True, image: bool = False
     ) -> None:
@@ -111,8 +113,3 @@ def network_problem(spaces: Spaces, objective: Objective, features: object) -> F
     if features is not None:
         raise ValueError("the network for Candidates takes no features; compute them in the rows")
     return CandidateProblem(spaces, objective)
-
-
-def restored_network_problem(content: Any, objective: Objective) -> FeatureProblem:
-    has_candidates = content["spaces"][1]["kind"] == "Candidates"
-    return (CandidateProblem if has_candidates else FeatureProblem).restored(content, objective)

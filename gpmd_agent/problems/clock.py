@@ -70,4 +70,6 @@ class Clock:
         return {"steps": self.steps, "reward": self.reward, "pace": self.pace}
 
     def restore(self, state: State) -> None:
-        vars(self).update(state)
+        self.steps = state["steps"]
+        self.reward = state["reward"]
+        self.pace = state["pace"]

@@ -104,6 +104,7 @@ class FeatureProblem(NetworkProblem):
         masked: Whether a mask has ruled out an action while it learned.
     """
 
+    tag = "features"
     masked = False
 
     @property
@@ -170,12 +171,12 @@ class FeatureProblem(NetworkProblem):
 
     @classmethod
     def restored(cls, content: State, objective: Objective) -> "FeatureProblem":
-        seen = content.get("seen") and VisitedProblem.restored(content["seen"], objective)
+        seen = content["seen"] and VisitedProblem.restored(content["seen"], objective)
         spaces = seen.spaces if seen else Spaces.restored(content, listed=False)
-        problem = cls(spaces, objective, content.get("ordinal", False), content.get("image", False))
+        problem = cls(spaces, objective, content["ordinal"], content["image"])
         problem.seen = seen
-        problem.masked = content.get("masked", False)
-        problem.clock.restore(content.get("clock", {}))
+        problem.masked = content["masked"]
+        problem.clock.restore(content["clock"])
         return problem
 
     def state(self) -> State:

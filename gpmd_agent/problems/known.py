@@ -24,6 +24,7 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 class ModelProblem(TabularProblem):
     """A problem with a known model."""
 
+    tag = "model"
     model: TabularMDP
 
     def __init__(
@@ -82,6 +83,7 @@ class ModelProblem(TabularProblem):
 class DetachedProblem(TabularProblem):
     """A ``ModelProblem`` as it is loaded: files hold a checksum of the model, not the model."""
 
+    tag = ModelProblem.tag
     ready = False
 
     def __init__(self, content: State, objective: Objective) -> None:

@@ -27,6 +27,7 @@ class VisitedProblem(TabularProblem):
     independent of how much of the space is unreachable.
     """
 
+    tag = "visited"
     max_states: float = math.inf
     batched = False  # Whether its environment is a ``Simulator``, whose batch functions are used.
 
@@ -52,7 +53,7 @@ class VisitedProblem(TabularProblem):
     def restored(cls, content: State, objective: Objective) -> "VisitedProblem":
         problem = cls(Spaces.restored(content, listed=False), objective)
         problem.final.update(content["final"])
-        problem.batched = content.get("batched", False)
+        problem.batched = content["batched"]
         for key, mask in zip(content["states"], content["masks"], strict=True):
             problem.visit(key, mask)
         return problem

@@ -65,5 +65,5 @@ class Ensemble:
             network = QNetwork(problem, None, hidden, 0, len(units), value_scale)
             network.normalization.units = units
             members.append((network, weights))
-        additive = list(map(Additive.restored, state.get("additive", ())))
-        return cls(members, state["multipliers"], additive, state.get("network_share", 1.0))
+        additive = list(map(Additive.restored, state["additive"]))
+        return cls(members, state["multipliers"], additive, state["network_share"])

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-from warnings import warn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -195,7 +194,7 @@ class QNetwork:
 
     def restore(self, state: State) -> None:
         self.normalization = Normalization(**state["normalization"])
-        saved = state.get("features")
+        saved = state["features"]
         self._saved_features = saved
         if self.has_features and saved:
             self.module.load_constants(saved["constants"])
@@ -205,12 +204,6 @@ class QNetwork:
                     "the features module does not compute what the saved one did; give the same "
                     "one, and keep anything random in it as a parameter or a buffer"
                 )
-        elif self.has_features and "features" not in state and self.module.constants():
-            warn(
-                "this file is from a release that did not save frozen parameters and buffers, so "
-                "the policy is only the same if those of the given features module are",
-                stacklevel=6,
-            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,9 +92,7 @@ def restored_regularizer(
                 f"the agent's own regularizers are {wanted}, but regularizer= has {names}"
             )
     code = (e for e in entries if e["arguments"] is None)
-    users = iter(
-        supplied or [_AbsentRegularizer(e["name"], *e.get("absent", (False, True))) for e in code]
-    )
+    users = iter(supplied or [_AbsentRegularizer(e["name"], *e["absent"]) for e in code])
     parts = tuple(
         (
             e["weight"],

@@ -100,7 +100,7 @@ class OnlineSampler(CountingSampler):
     def restore(self, state: State) -> None:
         super().restore(state)
         self.counts = Counts(**state["counts"])
-        self._earlier = Counts(**state["earlier"]) if state.get("earlier") else None
+        self._earlier = Counts(**state["earlier"]) if state["earlier"] else None
 
 
 def _confirmed(stated: tuple[float, float], low: float, high: float) -> tuple[float, float] | None:

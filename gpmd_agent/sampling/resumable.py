@@ -14,6 +14,5 @@ class Resumable:
         return {name: getattr(self, name) for name in self.saved}
 
     def restore(self, state: State) -> None:
-        """An attribute that the file's version did not have keeps its initial value."""
-        for name in state.keys() & self.saved:
+        for name in self.saved:
             setattr(self, name, state[name])

@@ -161,7 +161,7 @@ class Domain(ABC):
         regularizer = restored_regularizer(state["regularizer"], own)
         domain = kind._restored(features, state["settings"], regularizer)
         domain.masked = state["masked"]
-        domain.action_names = state.get("action_names")
+        domain.action_names = state["action_names"]
         card = state["scorecard"]
         if card:
             domain.scorecard = Scorecard(tuple(Test(**test) for test in card[0]), card[1])
@@ -315,11 +315,12 @@ class RowDomain(Domain):
     def _restored(
         cls, features: list[Feature], settings: State, regularizer: Regularizer | None
     ) -> Domain:
-        held = {name: settings[name] for name in TableRules._fields if name in settings}
-        rules = TableRules(**held) if settings["bounds"] else None
+        rules = None
+        if settings["bounds"]:
+            rules = TableRules(*(settings[name] for name in TableRules._fields))
         widths = dict(settings["widths"])
         domain = cls(features, regularizer, widths, settings["kinds"], settings["actions"], rules)
-        domain.spellings = dict(settings.get("spellings", ()))
+        domain.spellings = dict(settings["spellings"])
         return domain
 
 

@@ -116,8 +116,7 @@ def _columns(
 
 
 def _table_rules(teacher: Fit, table: TableMetadata) -> TableRules:
-    in_log = table.rules or (teacher._metadata.lower, teacher._metadata.upper)
-    rules = TableRules(list(map(_with_elsewhere, np.atleast_2d(*in_log), table.elsewhere)))
+    rules = TableRules(list(map(_with_elsewhere, np.atleast_2d(*table.rules), table.elsewhere)))
     if rules.by_state:
         return TableRules(rules.bounds, list(teacher.states), table.layout, table.strict)
     return rules

@@ -121,8 +121,8 @@ class Tree(Predictor):
         tree.evaluation = Evaluation(**content["evaluation"])
         listed = domain.spaces.observations.space is None and not domain.spaces.observations.open
         tree._examples = [x if listed else as_value(x) for x in content["examples"]]
-        tree._marks = content.get("logs", [])
-        tree._duration = content.get("duration")
+        tree._marks = content["logs"]
+        tree._duration = content["duration"]
         return tree
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -10,14 +10,13 @@ from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.network.temporal_difference import TemporalDifferenceEstimator
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.candidates import network_problem, restored_network_problem
+from gpmd_agent.problems.candidates import network_problem
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, one_of, require_count
-from gpmd_envs.numerics.arrays import State
 from gpmd_envs.play.spaces import is_image
 
 _COUNTS = (
@@ -93,9 +92,6 @@ class Network(Evaluator):
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=False, levels=objective.action_levels)
         return network_problem(spaces, objective, self.features)
-
-    def load_problem(self, content: State, objective: Objective) -> Problem:
-        return restored_network_problem(content, objective)
 
     def start(self, problem: FeatureProblem, counter: StepCounter, seed: int) -> Estimator:
         sampler = ExperienceSampler(self.buffer_size, problem, counter, seed)

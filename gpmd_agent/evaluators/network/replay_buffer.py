@@ -149,7 +149,7 @@ class ReplayBuffer:
     def restore(self, state: State) -> None:
         count = len(state["columns"]["next"])
         self.origin = state["origin"]
-        self.added = state.get("added", count)
+        self.added = state["added"]
         self._allocate(max(self.size, count))
         for name, column in state["columns"].items():
             self.columns[name][np.arange(self.added - count, self.added) % self.size] = column

@@ -125,7 +125,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.snapshots.restore(state.get("snapshots", {}))
+        self.snapshots.restore(state["snapshots"])
 
     def _measured_policy(
         self, policy: OraclePolicy, averaged: Snapshot | None

@@ -24,16 +24,16 @@ from gpmd_agent.evaluators.shared.switching import outgrown
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.amounts import AmountProblem, QuantityProblem
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.candidates import network_problem, restored_network_problem
+from gpmd_agent.problems.candidates import network_problem
 from gpmd_agent.problems.features import FeatureProblem
-from gpmd_agent.problems.known import DetachedProblem, ModelProblem
+from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.verification import WrongTable
@@ -111,15 +111,6 @@ class Rollout(RolloutSettings, Evaluator):
             larger.take_over(problem)
             return larger
         return None
-
-    def load_problem(self, content: State, objective: Objective) -> Problem:
-        if "groups" in content:
-            return QuantityProblem.restored(content, objective)
-        if "ordinal" in content:
-            return restored_network_problem(content, objective)
-        return (DetachedProblem if "fingerprint" in content else VisitedProblem.restored)(
-            content, objective
-        )
 
     def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
         if isinstance(problem, AmountProblem):

@@ -258,7 +258,7 @@ class SimulationSampler(Sampler):
     def restore(self, state: State) -> None:
         self._states = state["states"] and StateBatch(**state["states"])
         self._ages = state["ages"]
-        self.costs.restore(state.get("costs", {}))
+        self.costs.restore(state["costs"])
         self._runs.restore(state)
         super().restore(state)
 

@@ -87,7 +87,6 @@ class Targets:
     def restore(self, blocks: list[State]) -> None:
         self._blocks = [_IterationTargets(**each) for each in blocks]
         for block, saved in zip(self._blocks, blocks, strict=True):
-            block.returns, block.future = np.atleast_3d(block.returns, block.future)
             if saved["ends"]:
                 block.ends = StateBatch(**saved["ends"])
                 shape = block.discounts.size, len(block.ends)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.problems.known import DetachedProblem, ModelProblem
+from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
@@ -19,7 +19,7 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Floats
 
 # The share of the steps that goes into learning a baseline's values.
 _BASELINE_SHARE = 0.1
@@ -80,12 +80,6 @@ class Evaluator(ABC):
                 f"info[{objective.observed_costs[0]!r}]; give the budget's cost as a table"
             )
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
-
-    def load_problem(self, content: State, objective: Objective) -> Problem:
-        """That problem again, from its saved state."""
-        return (DetachedProblem if self.needs_model else VisitedProblem.restored)(
-            content, objective
-        )
 
     def larger_problem(self, estimator: "Estimator") -> Problem | None:
         """The problem for a network to go on with, if the ``estimator``'s table is outgrown."""

@@ -119,7 +119,7 @@ class EpisodeSampler(OnlineSampler):
     def restore(self, state: State) -> None:
         super().restore(state)
         self.episodes.extend(state["episodes"])
-        self.endings.update(state.get("endings", {}))
+        self.endings.update(state["endings"])
 
     def _act(self, observations: list[Observation]) -> list[int]:
         rows = (self.problem.rows[key] for key, _ in observations)

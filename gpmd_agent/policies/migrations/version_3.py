@@ -27,7 +27,7 @@ def _constraints(content: State) -> State:
         constraints["cost_scale"] = constraints.pop("exchange")
     checked = constraints.pop("checked", None)
     if checked and checked["steps"] == content["steps"]:
-        constraints["checked"] = {k: x for k, x in checked.items() if k not in ("runs", "steps")}
+        constraints["checked"] = {k: x for k, x in checked.items() if k != "steps"}
     return constraints
 
 

@@ -13,6 +13,7 @@ import write_format_4
 from gpmd_agent import GPMD, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
+from gpmd_agent.policies import archive
 from write_format_3 import ENVIRONMENTS, RULES
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -113,3 +114,27 @@ def test_an_agent_of_format_4_goes_on_learning(name):
     assert steps < agent.num_timesteps <= 2 * steps
     assert len(agent.history) > len(history)
     assert agent.history[: len(history)] == history
+
+
+def test_an_agent_of_format_3_keeps_the_intervals_of_its_costs(tmp_path):
+    original = load(FIXTURES / "format-3-network-step-budget.zip")
+    original.save(tmp_path / "again")
+    for agent in original, load(tmp_path / "again"):
+        np.testing.assert_allclose(agent.cost_intervals, [(0.2739057, 0.4415836)], atol=1e-7)
+        assert agent.evaluation.interval == (-np.inf, np.inf)  # No runs measured its value.
+
+
+def test_a_features_module_of_format_2_warns_that_its_buffers_were_not_saved():
+    with pytest.warns(UserWarning, match="did not save the frozen parameters and the buffers"):
+        opened("network-features")
+
+
+@pytest.mark.parametrize(
+    ("part", "key"), [(None, "problem"), (None, "masked"), ("sampler", "uninformative")]
+)
+def test_a_file_of_todays_format_that_lacks_an_entry_is_refused(part, key, tmp_path):
+    with archive.opened(FIXTURES / "format-4-network-budget.zip") as content:
+        del (content[part] if part else content)[key]
+    archive.write_archive(tmp_path / "damaged", content)
+    with pytest.raises(ValueError, match=f"is damaged.*{key}"):
+        load(tmp_path / "damaged")
