@@ -1,66 +1,85 @@
-"""Finds the encoding of a text file as people save it, and never guesses silently."""
+"""Finds the encoding of a text file."""
 
 import codecs
-import io
-import re
+from collections.abc import Iterator
+from itertools import filterfalse
 from pathlib import Path
 from warnings import warn
 
+import chardet
+
 from gpmd_envs.files.formats import unpacked
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
-_LETTERS = "àáâãäåæçèéêëìíîïñòóôõöøùúûü"
-_WESTERN = f"{_LETTERS}{_LETTERS.upper()}ß€£°§µ×½²«»–—‘’“”…\xa0"
-# Other code pages, read as Western, show odd symbols, runs of accents, or UTF-8's two-byte pairs.
-_FOREIGN = re.compile(rf"[^\x00-\x7f{_WESTERN}]|[^\x00-\x7f\xa0]{{3}}|[ÂÃ][^\x00-\x7f]")
+_BLOCK = 1 << 20  # Bytes that are read at a time.
+# The encodings that chardet names only if the file begins with their byte order mark.
+_MARKED = ("utf-8-sig", "utf-16", "utf-32")
 
 
 def find_encoding(path: Path, given: str | None) -> str:
-    """The encoding in which the whole of ``path`` can be read."""
-    with unpacked(path) as file:
-        head = file.read(4096)
-    if head.startswith(_NOT_TEXT) or (head and not head.strip(b"\0")):
-        raise ValueError(f"{path} is neither text, a workbook nor Parquet; save it as CSV")
+    """Return the encoding in which the whole of ``path`` can be read.
+
+    A byte order mark overrides ``given``, because one ``--encoding`` applies to all of a
+    command's files.
+    """
     if given is not None:
         try:
             "".encode(given)
         except LookupError:
             raise ValueError(f"{given!r} is not a known encoding; try utf-8 or cp1252") from None
-    declared = next((name for mark, name in _MARKS if head.startswith(mark)), given)
-    if declared is None and head.count(0) > len(head) / 4:  # ASCII in UTF-16 is half zeros.
-        declared = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    line = _first_undecodable_line(path, declared or "utf-8")
-    if line is None:
-        return declared or "utf-8"
-    if declared:
-        raise ValueError(
-            f"{path}, line {line}: this is not {declared} text; save the file as UTF-8"
+    sample = _sample(path)
+    detected = chardet.detect(
+        sample, encoding_era=chardet.EncodingEra.MODERN_WEB, prefer_superset=True
+    )["encoding"]
+    detected = detected and codecs.lookup(detected).name
+    encoding = detected if given is None or detected in _MARKED else given
+    if encoding is None:
+        raise ValueError(f"{path} is neither text, a workbook nor Parquet; save it as CSV")
+    _require_decodable(path, encoding)
+    if given is None and not encoding.startswith("utf") and not sample.isascii():
+        words = sample.decode(encoding, "ignore").replace(",", " ").replace(";", " ").split()
+        example = next(filterfalse(str.isascii, words), "")
+        warn(
+            f"{path} is not UTF-8, so it was read as {encoding}, which gives text such as "
+            f"{example[:40]!r}; if that is wrong, name its encoding with --encoding (encoding= in "
+            "Python)",
+            stacklevel=2,
         )
-    with io.TextIOWrapper(unpacked(path), "cp1252", "replace") as text:
-        for number, content in enumerate(text, 1):
-            if _FOREIGN.search(content):
-                raise ValueError(
-                    f"{path}, line {number}: the text is not UTF-8, and its code page "
-                    "is ambiguous; "
-                    "save the file as UTF-8, or name its encoding (such as --encoding cp1251)"
-                )
-    warn(f"{path} is not UTF-8 (line {line}), so it was read as Windows-1252", stacklevel=2)
-    return "cp1252"
+    return encoding
 
 
-def _first_undecodable_line(path: Path, encoding: str) -> int | None:
+def _blocks(path: Path) -> Iterator[bytes]:
+    with unpacked(path) as file:
+        while block := file.read(_BLOCK):
+            yield block
+
+
+def _sample(path: Path) -> bytes:
+    """Return the file's first lines that are not plain ASCII.
+
+    chardet looks only at the start of its input, and a file's first accent may come much later.
+    """
+    sample = b""
+    for block in filterfalse(_is_plain, _blocks(path)):
+        sample += b"".join(filterfalse(_is_plain, block.splitlines(keepends=True)))
+        if len(sample) > chardet.DEFAULT_MAX_BYTES:
+            break
+    return sample
+
+
+def _is_plain(content: bytes) -> bool:
+    """Zero bytes are not plain, since they are the sign of UTF-16, UTF-32 or a binary file."""
+    return content.isascii() and b"\0" not in content
+
+
+def _require_decodable(path: Path, encoding: str) -> None:
     line = 1
-    with io.TextIOWrapper(unpacked(path), encoding, "replace") as text:
-        while block := text.read(1 << 20):
-            before, damaged, _ = block.partition("\ufffd")
-            line += before.count("\n")
-            if damaged:
-                return line
-    return None
+    try:
+        for text in codecs.iterdecode(_blocks(path), encoding):
+            line += text.count("\n")
+    except UnicodeError as error:
+        if isinstance(error, UnicodeDecodeError):
+            line += error.object[: error.start].count(b"\n")
+        raise ValueError(
+            f"{path}, line {line}: this is not {encoding} text; save the file as UTF-8, or name "
+            "its encoding with --encoding (encoding= in Python)"
+        ) from None

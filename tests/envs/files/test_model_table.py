@@ -68,7 +68,7 @@ FORMS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(Windows-1252|dropped a row)")
+@pytest.mark.filterwarnings("ignore:.*(is not UTF-8|dropped a row)")
 @pytest.mark.parametrize("form", FORMS)
 def test_files_as_people_save_them_give_the_clean_result(read, form):
     mdp = read(FORMS[form])
@@ -84,10 +84,6 @@ def test_files_as_people_save_them_give_the_clean_result(read, form):
         (
             "state;action;next_state;probability;reward\na;b;a;1;1.234\n",
             "line 2: reward '1.234' is ambiguous",
-        ),
-        (
-            CLEAN.replace("é", "e").replace("NA", "износ").encode("cp1251"),
-            "line 3: .* code page is ambiguous",
         ),
         (CLEAN.replace("0.75", "0,75"), "line 3: 6 cells under a header of 5"),
         (CLEAN.replace("0.75", "75"), "line 3: probability 75 is not between"),
@@ -113,6 +109,29 @@ def test_options_settle_what_is_ambiguous(read):
     text = "state;action;next_state;probability;reward\nизнос;b;износ;1;1.234\n".encode("cp1251")
     assert read(text, encoding="cp1251", decimal=",").rewards.item() == 1234
     assert read(text, encoding="cp1251", decimal=".").states == ["износ"]
+
+
+@pytest.mark.parametrize("plain_rows", [0, 15_000])
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [("usé", "utf-8"), ("износ", "utf-16-le"), ("Größe", "cp1252"), ("износ", "cp1251")],
+)
+def test_the_encoding_is_found_however_late_the_first_accent_comes(
+    read, label, encoding, plain_rows, recwarn
+):
+    text = "state,action,next_state,probability,reward\n"
+    text += "".join(f"s{i},wait,s{i},1,0\n" for i in range(plain_rows))
+    assert not plain_rows or len(text) > 200_000
+    text += f"{label},wait,{label},1,0\n"
+    assert read(text.encode(encoding)).states[-1] == label
+    notices = {str(each.message) for each in recwarn if "not UTF-8" in str(each.message)}
+    assert [label in notice for notice in notices] == [True] * encoding.startswith("cp")
+
+
+def test_a_named_encoding_must_fit_the_whole_file_and_gives_way_to_a_byte_order_mark(read):
+    with pytest.raises(ValueError, match="line 2: this is not utf-8 text"):
+        read(CLEAN.encode("cp1252"), encoding="utf-8")
+    assert read(CLEAN.encode("utf-16"), encoding="cp1251").states[0] == "usé"
 
 
 def test_numbers_are_only_labels_and_a_state_without_rows_ends(read):
