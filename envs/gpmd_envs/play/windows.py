@@ -17,17 +17,30 @@ PAST_ACTIONS = "past_actions"
 
 
 def window_space(observations: gym.Space, actions: gym.Space, length: int) -> spaces.Dict:
-    past_actions = batch_space(actions, length)
+    past_actions = _repeated(actions, length)
     if isinstance(actions, spaces.Discrete):  # The number below the first stands for no action.
         counts = np.full(length, actions.n + 1)
         past_actions = spaces.MultiDiscrete(counts, start=np.full(length, actions.start - 1))
     return spaces.Dict(
         [
             (NEWEST, observations),
-            (PAST_OBSERVATIONS, batch_space(observations, length)),
+            (PAST_OBSERVATIONS, _repeated(observations, length)),
             (PAST_ACTIONS, past_actions),
         ]
     )
+
+
+def _repeated(space: gym.Space, length: int) -> gym.Space:
+    """Return the space of ``length`` values of ``space``, with each ``Dict``'s keys in their order.
+
+    Gymnasium's ``batch_space`` sorts the keys. A network's inputs pair each part of the newest
+    observation with the same part of the past by position, so the two orders must agree.
+    """
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(key, _repeated(part, length)) for key, part in space.items()])
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(_repeated(part, length) for part in space)
+    return batch_space(space, length)
 
 
 def is_window(value: object) -> bool:
