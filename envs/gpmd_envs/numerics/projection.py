@@ -158,4 +158,4 @@ def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool
 
 @kernel
 def _fits(low: float, high: float, tolerance: float) -> bool:
-    return low - high <= tolerance * (1 + min(abs(low), 1e5))
+    return low - high <= tolerance * (1 + abs(low))

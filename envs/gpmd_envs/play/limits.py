@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.projection import (
     AT_LEAST,
     AT_MOST,
@@ -21,6 +21,9 @@ from gpmd_envs.play.quantities import Limit, Quantities
 
 # By this share of the amounts' size, a limit may be missed through single precision.
 _ROUNDING = 1e-6
+# An amount may carry the rounding of the action's other amounts, up to this size of theirs. The cap
+# keeps that tolerance at 0.1, so that a huge amount cannot hide a whole unit's error in another.
+_LARGEST_SHARED_SIZE = 1e5
 # Says which state a row of a batch is, for an error.
 Naming = Callable[[int], str]
 
@@ -72,7 +75,7 @@ class Limits:
         if space.integer:
             tables[:, [LOW, AT_LEAST]] = np.ceil(tables[:, [LOW, AT_LEAST]] - _ROUNDING)
             tables[:, [HIGH, AT_MOST]] = np.floor(tables[:, [HIGH, AT_MOST]] + _ROUNDING)
-        row, column, by_sum = first_without_room(tables, _ROUNDING)
+        row, column, by_sum = first_without_room(tables, 0.0 if space.integer else _ROUNDING)
         if row >= 0:
             groups = tables[row, GROUP]
             at_fault = np.flatnonzero(groups == groups[column]) if by_sum else [column]
@@ -91,17 +94,17 @@ class Limits:
 
     def reach(self) -> tuple[Floats, Floats]:
         """(n, d) The least and the most that each amount can be, if the others give way."""
-        groups = self.tables[:, GROUP].astype(np.int64)
-        n, d = groups.shape
-        slots = np.where(groups < 0, n * d, groups + d * np.arange(n)[:, None])
-
-        def others(bounds: Floats) -> Floats:
-            return np.bincount(slots.ravel(), bounds.ravel(), n * d + 1)[slots] - bounds
-
+        slots = self._slots()
         at_least = np.append(self.tables[:, AT_LEAST], -np.inf)[slots]
         at_most = np.append(self.tables[:, AT_MOST], np.inf)[slots]
-        least = np.clip(at_least - others(self.high), self.low, self.high)
-        return least, np.clip(at_most - others(self.low), least, self.high)
+        least = np.clip(at_least - (_sums(slots, self.high) - self.high), self.low, self.high)
+        return least, np.clip(at_most - (_sums(slots, self.low) - self.low), least, self.high)
+
+    def _slots(self) -> Ints:
+        """(n, d) A number for each state's sum that an amount is in, or n·d if it is in no sum."""
+        groups = self.tables[:, GROUP].astype(np.int64)
+        n, d = groups.shape
+        return np.where(groups < 0, n * d, groups + d * np.arange(n)[:, None])
 
     def nearest(self, points: Floats) -> Floats:
         """The allowed amounts that are nearest to the (n, d) ``points``, not yet rounded."""
@@ -122,10 +125,15 @@ class Limits:
         return np.abs(self.nearest(amounts) - amounts).max(axis=1, initial=0.0)
 
     def kept(self, amounts: Floats, naming: Naming = unnamed) -> Floats:
-        """Someone else's amounts, moved within the limits if they only miss them by rounding."""
+        """Move a user's amounts within the limits if they miss only by rounding, or else raise."""
         allowed = self.actions(amounts)
-        sizes = 1 + np.minimum(np.abs(amounts).sum(axis=1, keepdims=True), 1e5)
-        wrong = ~(np.abs(allowed - amounts) <= _ROUNDING * sizes)
+        magnitudes = np.abs(amounts)
+        sizes = np.minimum(magnitudes.sum(axis=1, keepdims=True), _LARGEST_SHARED_SIZE)
+        if not self.integer:  # The rounding grows with the amount, or with the sum that it is in.
+            slots = self._slots()
+            in_sum = self.tables[:, GROUP] >= 0
+            sizes = np.maximum(sizes, np.where(in_sum, _sums(slots, magnitudes), magnitudes))
+        wrong = ~(np.abs(allowed - amounts) <= _ROUNDING * (1 + sizes)) | np.isinf(amounts)
         if wrong.any():
             row = int(wrong.any(axis=1).argmax())
             raise ValueError(
@@ -137,6 +145,11 @@ class Limits:
 
 def is_limits(value: object) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(each, Limit) for each in value)
+
+
+def _sums(slots: Ints, values: Floats) -> Floats:
+    """(n, d) For each amount, the sum of the ``values`` that share its slot."""
+    return np.bincount(slots.ravel(), values.ravel(), slots.size + 1)[slots]
 
 
 def _bound(limit: Limit, bound: Floats, n: int, naming: Naming) -> Floats:

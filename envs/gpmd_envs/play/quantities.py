@@ -43,7 +43,8 @@ class Quantities(spaces.Box):
 
     def __repr__(self) -> str:
         whole = ", integer=True" if self.integer else ""
-        return f"Quantities({self.low_repr}, {self.high_repr}{whole})"
+        low = self.low[0] if (self.low == self.low[0]).all() else self.low.tolist()
+        return f"Quantities({low}, {self.high.tolist()}{whole})"
 
 
 class Limit:

@@ -79,3 +79,31 @@ def test_an_upper_bound_holds_to_the_last_bit():
 def test_limits_that_cannot_hold_name_the_state_and_the_limit(limits, message):
     with pytest.raises(ValueError, match=message):
         Limits.of(limits, Quantities(0, [5, 5, 5], integer=True), 2, "state {}".format)
+
+
+def test_large_amounts_may_miss_a_limit_by_single_precision_but_by_no_more():
+    space, stock = Quantities(0, [1e8] * 3), np.random.default_rng(0).uniform(1e7, 9e7, 200)
+    limits = Limits.of([Limit([0, 1], at_most=stock), Limit(2, at_most=1)], space, len(stock))
+    amounts = (np.float32(stock)[:, None] * np.float32([0.3, 0.7, 0])).astype(float)
+    assert (amounts.sum(axis=1) - stock).max() > 1
+    kept = limits.kept(amounts)
+    np.testing.assert_allclose(kept, amounts, rtol=1e-6)
+    assert (kept.sum(axis=1) <= stock * (1 + 1e-15)).all()
+    for wrong in (amounts * 1.0001, amounts + np.array([0, 0, 2])):
+        with pytest.raises(ValueError, match="breaks the limits"):
+            limits.kept(wrong)
+
+
+def test_a_large_range_that_is_empty_by_rounding_is_closed_unless_its_amounts_are_whole():
+    crossed = Limit(0, at_least=5e7 + 1, at_most=5e7)
+    assert Limits.of(crossed, Quantities(0, 1e8), 1).high.item() == 5e7 + 1
+    with pytest.raises(ValueError, match="no action"):
+        Limits.of(crossed, Quantities(0, 1e8, integer=True), 1)
+    with pytest.raises(ValueError, match="breaks the limits"):
+        whole = Limits.of(Limit(0, at_most=5e7), Quantities(0, 1e8, integer=True), 1)
+        whole.kept(np.array([[5e7 + 1]]))
+
+
+@pytest.mark.parametrize("space", [Quantities(0, [10, 10]), Quantities([1, 2], 5, integer=True)])
+def test_the_text_of_quantities_makes_the_same_space(space):
+    assert eval(repr(space)) == space
