@@ -1,7 +1,7 @@
 """Lists of labels, in the place of a space."""
 
 from bisect import bisect
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from gpmd_agent.readers.features import Layout
 from gpmd_agent.readers.values import leaves
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
 from gpmd_envs.files.cells import is_number
+from gpmd_envs.files.stores import cells_of
 
 _ELSEWHERE = "(not in the log)"
 
@@ -155,11 +156,37 @@ class LogStates(LabelIndex):
             many = hasattr(batch, "columns") or isinstance(batch, list | np.ndarray)
             return [None] * len(batch) if many else None
         if hasattr(batch, "columns"):  # A data frame.
-            rows = list(zip(*(batch[name].to_list() for name in self._layout.names), strict=True))
-            return rows if len(self._layout.names) > 1 else [row[0] for row in rows]
+            return self._rows_of([batch[name].to_list() for name in self._layout.names])
+        if self._is_mapping_of_columns(batch):
+            return self._rows_of([list(cells_of(batch[name])) for name in self._layout.names])
         if isinstance(batch, list) and batch and isinstance(batch[0], Mapping):
             return batch
         return super().split(batch)
+
+    def _is_mapping_of_columns(self, batch: Any) -> bool:
+        """Whether ``batch`` maps each heading to many cells. One cell may itself be a vector."""
+        names = self._layout.names
+        if not isinstance(batch, Mapping) or any(name not in batch for name in names):
+            return False
+        first = batch[names[0]]
+        if not isinstance(first, Collection) or isinstance(first, str | bytes | Mapping):
+            return False
+        if getattr(first, "ndim", None) == 0:
+            return False
+        return _depth(as_label(list(cells_of(first)))) > self._first_depth or not len(first)
+
+    @cached_property
+    def _first_depth(self) -> int:
+        """How deeply the cells of the first state column are nested: 0 unless they are vectors."""
+        return max(map(_depth, self._known[0]))
+
+    def _rows_of(self, columns: list[list[Any]]) -> list[Any]:
+        lengths = list(map(len, columns))
+        if len(set(lengths)) > 1:
+            raise ValueError(
+                f"the columns {self._layout.names} must be equally long, got {lengths}"
+            )
+        return list(zip(*columns, strict=True)) if len(columns) > 1 else columns[0]
 
     def _entry(self, value: Any, place: int) -> Hashable:
         """The log's own label for one entry of a state, or else the entry as it is."""

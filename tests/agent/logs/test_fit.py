@@ -97,3 +97,18 @@ def test_hard_rules_come_before_the_logs_support():
 def test_a_bad_log_is_refused_by_row(change, message):
     with pytest.raises(ValueError, match=message):
         fit({"s": [0, 1], "a": [0, 0], "r": [1, 0], "sp": [1, 0], **change})
+
+
+@pytest.mark.parametrize("kind", [list, np.array])
+@pytest.mark.parametrize("state", [["k"], ["k", "town"], ["vector"], ["vector", "town"]])
+def test_a_table_predicts_for_a_mapping_of_columns(state, kind):
+    rng = np.random.default_rng(0)
+    k, action = rng.integers(2, size=(2, 500))
+    log = {"k": k, "vector": np.eye(2, dtype=int)[k], "town": rng.choice(["a", "b"], 500)}
+    log = {name: log[name] for name in state} | {"action": action, "reward": 1.0 * (action == k)}
+    table = fit(log, columns={"state": state}, bandit=True, network=False)
+    asked = {"k": [0, 1, 1], "vector": [[1, 0], [0, 1], [0, 1]], "town": ["a", "b", "a"]}
+    many = {name: kind(column) for name, column in asked.items()}
+    assert table.predict(many, deterministic=True)[0].tolist() == [0, 1, 1]
+    one = {name: column[1] for name, column in many.items()}
+    assert table.predict(one, deterministic=True)[0] == 1
