@@ -103,10 +103,11 @@ def _train(
 
 @contextmanager
 def _terminated_as_by_ctrl_c() -> Iterator[None]:
+    """Let SIGTERM raise ``KeyboardInterrupt``, even in a background job that ignores SIGINT."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     finally:

@@ -39,17 +39,23 @@ class StepCounter:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back over a short update that must not be left half done."""
-    if threading.current_thread() is not threading.main_thread() or not signal.getsignal(
-        signal.SIGINT
-    ):
+    """Delay Ctrl-C and SIGTERM until the end of a short update that must not be left half done.
+
+    A signal that has no handler in Python is left as it is.
+    """
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
     held = []
-    handler = signal.signal(signal.SIGINT, lambda number, frame: held.append(number))
+    handlers = {
+        number: signal.signal(number, lambda number, frame: held.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if callable(signal.getsignal(number))
+    }
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            signal.raise_signal(signal.SIGINT)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for arrived in held:
+            signal.raise_signal(arrived)

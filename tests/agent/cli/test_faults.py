@@ -55,17 +55,24 @@ def python(*arguments, **options):
     ("fault", "status"),
     [
         ("TableSimulator, 'look_ahead', 9, signal.SIGINT", 130),
+        ("TableSimulator, 'look_ahead', 9, signal.SIGTERM", 130),
         ("TableSimulator, 'look_ahead', 9, signal.SIGKILL", -signal.SIGKILL),
         ("numpy.lib.format, 'write_array', 100, signal.SIGKILL", -signal.SIGKILL),
         ("os, 'fsync', 9, None", 2),
     ],
-    ids=["ctrl-c", "killed in training", "killed in a save", "disk full"],
+    ids=[
+        "ctrl-c",
+        "terminated",
+        "killed in training",
+        "killed in a save",
+        "disk full",
+    ],
 )
 def test_the_last_checkpoint_opens_and_resume_finishes_the_run(tmp_path, fault, status):
-    program = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-        + FAULTY.format(fault=fault)
-    )
+    # A shell script starts a background job with SIGINT ignored.
+    handler = "SIG_IGN" if "SIGTERM" in fault else "default_int_handler"
+    program = f"import signal; signal.signal(signal.SIGINT, signal.{handler})"
+    program += FAULTY.format(fault=fault)
     stopped = python("-c", program, *TRAIN, "--checkpoint-every", "0", cwd=tmp_path)
     assert stopped.returncode == status and "Traceback" not in stopped.stderr
     unbroken = GPMD("gpmd/Inventory-v0", gamma=0.9, seed=1).learn(10**6)
