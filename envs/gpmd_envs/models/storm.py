@@ -20,6 +20,13 @@ _SUPPORTED = (
 
 def from_storm(model: Any, formula: Any) -> Arguments:
     """Action a of a state is Storm's a-th choice there."""
+    import stormpy
+
+    if int(stormpy.__version__.partition(".")[0]) < 2:
+        raise ImportError(
+            f"from_storm needs stormpy 2 or later, but {stormpy.__version__} is installed; run "
+            "pip install 'stormpy>=2', which needs Python 3.11 or later"
+        )
     from stormpy import logic
 
     _check_kind(model)

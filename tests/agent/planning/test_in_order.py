@@ -230,3 +230,9 @@ def test_a_policy_that_never_reaches_storms_goal_has_an_infinite_cost(tmp_path):
     found = evaluate(lambda state: 0, mdp, baseline=best)  # It waits.
     assert found.value == found.gain == -np.inf
     assert evaluate(best, mdp).value == pytest.approx(best.value)
+
+
+def test_an_old_stormpy_is_refused_by_its_version(monkeypatch):
+    monkeypatch.setattr(stormpy, "__version__", "1.14.0")
+    with pytest.raises(ImportError, match="stormpy 2 or later, but 1.14.0 is installed"):
+        TabularMDP.from_storm(None, None)
