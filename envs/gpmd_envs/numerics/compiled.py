@@ -14,6 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, partial
+from numbers import Number
 from typing import Any, TypeVar
 from zlib import crc32
 
@@ -49,9 +50,11 @@ def kernel(function: F, **options: Any) -> F:
 
 @cache
 def _source_checksum(name: str) -> int:
-    """Return a checksum of all the source files that a module's machine code depends on.
+    """Return a checksum of everything that a module's machine code depends on.
 
-    These are the module, the modules whose kernels or named tuples it imports, and this file.
+    That is the module's source, the numbers that it imports, the modules whose kernels or named
+    tuples it imports, and this file.
+
     Numba itself checks only the kernel's own file, so it would run stale code after a change to
     another file. It also makes that check only after it has unpickled the old index, which fails
     if the index names a class that is gone.
@@ -63,7 +66,8 @@ def _source_checksum(name: str) -> int:
         if is_jitted(item) or (isinstance(item, type) and hasattr(item, "_fields"))
     }
     others = [_source_checksum(other) for other in sorted((imported | {__name__}) - {name})]
-    return crc32(f"{others}{inspect.getsource(module)}".encode())
+    numbers = {key: item for key, item in vars(module).items() if isinstance(item, Number)}
+    return crc32(f"{others}{numbers}{inspect.getsource(module)}".encode())
 
 
 def inlined(function: F) -> F:

@@ -72,6 +72,18 @@ def test_a_cached_kernel_follows_a_change_to_a_named_tuple_that_it_imports(tmp_p
         assert int(subprocess.check_output([sys.executable, "-Bc", program], cwd=tmp_path)) == 4
 
 
+def test_a_cached_kernel_follows_a_change_to_a_number_that_it_imports(tmp_path):
+    (tmp_path / "outer.py").write_text(
+        "from gpmd_envs.numerics.compiled import kernel\nfrom inner import SIZE\n"
+        "@kernel\ndef twice(): return 2 * SIZE\n"
+    )
+    program = "from outer import twice; print(twice())"
+    for size in (1, 21):
+        (tmp_path / "inner.py").write_text(f"SIZE = {size}\n")
+        found = subprocess.check_output([sys.executable, "-Bc", program], cwd=tmp_path)
+        assert int(found) == 2 * size
+
+
 def test_the_users_own_jitclass_and_generated_function_still_compile():
     @jitclass([("level", numba.float64)])
     class Tank:
