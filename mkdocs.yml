@@ -18,7 +18,7 @@ plugins:
             show_root_full_path: false
             show_root_heading: true
             show_source: false
-            filters: ["!^_", "!^(set_up|load_problem|larger_problem|start|terms|simulator|name|redirected|ending_where_idle|ending_where_spent|warn_unless_own)$"]
+            filters: ["!^_"]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 exclude_docs: rows/
 validation:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gpmd_agent.algorithms.loop import stage_length
 from gpmd_agent.regularizers import KL, Entropy, Regularizer, Tsallis
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.mdp import TabularMDP
@@ -99,7 +100,7 @@ def theorem3(
     tau = checked_number("first_tau", first_tau, 0, math.inf, "()") / 2 ** require_count(
         "stage", stage, 0
     )
-    terms = regularizer.terms(Axes(mdp.states, mdp.actions))
+    terms = terms_of(regularizer, Axes(mdp.states, mdp.actions))
     if terms.barriers:
         raise ValueError("Theorem 3 needs a bounded regularizer, and a log barrier is unbounded")
     if h_bound is None:

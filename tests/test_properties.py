@@ -20,6 +20,7 @@ from gpmd_agent import GPMD, load, solve
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.readers.log_table import read_log
 from gpmd_agent.regularizers import Bounds, Entropy, Rules
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs import TabularEnv, TabularMDP
 from gpmd_envs.files.table import Reading
@@ -63,7 +64,7 @@ def scale_of(mdp):
 def test_the_oracles_answer_obeys_the_rules_and_its_gap_is_true(seed, tau, tolerance):
     h, scores = random_sum(seed, (2, 4)), np.random.default_rng(seed).normal(size=(2, 4)).round(1)
     axes = Axes(range(2), range(4))
-    oracle = Oracle.checked(h.terms(axes), axes, np.arange(2))
+    oracle = Oracle.checked(terms_of(h, axes), axes, np.arange(2))
     choice = oracle.maximize(scores, tau, tolerance)
     assert np.isfinite(h.value(choice.policy)).all() and choice.gap <= tolerance
     np.testing.assert_allclose(choice.policy.sum(axis=1), 1, atol=1e-12)

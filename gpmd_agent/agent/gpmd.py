@@ -33,6 +33,7 @@ from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
+from gpmd_envs.models.model import warn_unless_own_discount
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
 from gpmd_envs.play.adapters import spaces_of
@@ -141,7 +142,7 @@ class GPMD(Predictor):
             gamma = _DEFAULT_GAMMA
             core = getattr(env, "unwrapped", None)
             if isinstance(core, TabularEnv):
-                core.mdp.warn_unless_own(gamma)
+                warn_unless_own_discount(core.mdp, gamma)
         settings = Settings.checked(
             learning_env,
             regularizer,

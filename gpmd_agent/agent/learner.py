@@ -356,7 +356,7 @@ class Learner:
         sampler = self.sampler
         steps = self.counter.steps
         if not (self.settings.automatic and isinstance(sampler, EpisodeSampler)):
-            return self.settings.evaluator.larger_problem(self.estimator)
+            return self.settings.evaluator._larger_problem(self.estimator)
         if steps < self._next_look:
             return None
         self._next_look = 1.1 * steps

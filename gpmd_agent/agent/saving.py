@@ -157,7 +157,7 @@ def _described_evaluator(evaluator: Evaluator) -> State:
     held = {
         x.name: getattr(evaluator, x.name)
         for x in fields(evaluator)
-        if x.name not in evaluator.unsaved
+        if x.name not in evaluator._unsaved
     }
     held |= {k: _described_evaluator(x) for k, x in held.items() if isinstance(x, Evaluator)}
     code = [name for name, value in held.items() if callable(value)]
@@ -176,7 +176,7 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     for setting in options.pop("code"):
         options[setting] = Absent(setting, f"evaluator={kind.__name__}({setting}=...)")
     return given or kind(
-        **{key: value for key, value in options.items() if key not in kind.unsaved}
+        **{key: value for key, value in options.items() if key not in kind._unsaved}
     )
 
 

@@ -25,7 +25,7 @@ from gpmd_agent.readers.label_index import LabelIndex, LogStates
 from gpmd_agent.readers.states import labels_at
 from gpmd_agent.readers.values import leaves
 from gpmd_agent.regularizers import Bounds, Regularizer
-from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.base import functions_in, terms_of
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
@@ -61,7 +61,7 @@ class TableMetadata:
 
         The rules there are those that hold in every state of the log.
         """
-        terms = regularizer.terms(axes) if regularizer else Terms()
+        terms = terms_of(regularizer, axes) if regularizer else Terms()
         everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
         oracle = Oracle(everywhere, np.arange(1), len(overall), None)
         usual = overall[None] / overall.sum()

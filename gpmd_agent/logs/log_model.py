@@ -16,6 +16,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.readers.label_index import LabelIndex
 from gpmd_agent.regularizers import KL, Regularizer
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Bools, Floats
@@ -126,7 +127,7 @@ def near_behaviour(
     """The rules with KL to the ``behaviour`` if they have no penalty, and the actions to allow."""
     shown = behaviour > 0
     if regularizer is not None:  # Hard rules come before keeping to the logged actions.
-        terms = regularizer.terms(axes)
+        terms = terms_of(regularizer, axes)
         narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
         shown = shown | impossible_rows(narrowed, behaviour.shape[1])[:, None]
     if regularizer is not None and regularizer.has_penalty:

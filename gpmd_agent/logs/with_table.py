@@ -38,7 +38,7 @@ from gpmd_agent.problems.spaces import axes_of_log
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED
-from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.base import functions_in, terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
@@ -145,7 +145,7 @@ def fit_with_table(
     if can_be_reweighted(log, [policy]):
         estimated = _cross_fitted(setting, policy, whole, refit)
     else:
-        slow = bool(regularizer and regularizer.terms(axes).custom)
+        slow = bool(regularizer and terms_of(regularizer, axes).custom)
         estimated = _resampled(log, policy, whole, bootstrap, refit, slow)
     check_against(log, gamma, whole.logged_value, solution["value"])
     used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)

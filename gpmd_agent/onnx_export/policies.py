@@ -27,7 +27,7 @@ from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
 from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem, RowBatch
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.regularizers import LogBarrier
-from gpmd_agent.regularizers.base import BuiltIn, functions_in
+from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.masks import MASK
@@ -102,7 +102,7 @@ def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
         elif isinstance(part, LogBarrier) and weight:
             reason = "its maximum takes a nested search; Bounds can hold the caps"
         elif problem.rules.terms.rows > 1 and not isinstance(space, gym.spaces.Discrete):
-            reason = "it names states" if part.terms(problem.axes).rows > 1 else None
+            reason = "it names states" if terms_of(part, problem.axes).rows > 1 else None
         if reason:
             raise ValueError(f"an ONNX graph cannot hold the rule {part!r}: {reason}")
     if len(problem.oracle.terms.powers) > 1:

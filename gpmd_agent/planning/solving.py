@@ -33,6 +33,7 @@ from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.functions import from_toy_text
+from gpmd_envs.models.model import warn_unless_own_discount
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
 
@@ -83,7 +84,7 @@ def solve(
         return solution._in(spaces) if spaces else solution
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
     if gamma is None and not average:
-        mdp.warn_unless_own(criterion.problem.gamma)
+        warn_unless_own_discount(mdp, criterion.problem.gamma)
     criterion.problem.time_limit = time_limit(env, math.inf)
     size = float(max(mdp.rewards.max(), -mdp.rewards.min())) + tau or 1.0
     wanted = (

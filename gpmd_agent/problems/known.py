@@ -17,6 +17,7 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.model import Model
+from gpmd_envs.models.views import ending_where_idle, ending_where_spent
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
@@ -35,12 +36,12 @@ class ModelProblem(TabularProblem):
         total: bool = True,
     ) -> None:
         """``total`` is False where γ = 1 stands for a horizon or an average."""
-        mdp = model.ending_where_idle() if objective.gamma == 1 and total else model
+        mdp = ending_where_idle(model) if objective.gamma == 1 and total else model
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
         if self.terms.blank.any():  # A reference may be all zero where nothing more happens.
-            mdp = mdp.ending_where_spent(self.terms.at(self.states).blank[:, 0])
+            mdp = ending_where_spent(mdp, self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
         self.mdp = mdp
         self.model = model

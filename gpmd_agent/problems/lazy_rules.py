@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes, ObservedAxes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -55,7 +56,7 @@ class LazyRules:
             axes.states, axes.actions, axes.open, None, states, observations, answers or {}
         )
         terms = self.terms.at(states) + (
-            self.functions.terms(observed) if self.functions else Terms()
+            terms_of(self.functions, observed) if self.functions else Terms()
         )
         oracle = self._type.checked(terms, observed, np.arange(len(states)), available, terminal)
         oracle.states = states

@@ -9,7 +9,7 @@ from gpmd_agent.oracle import Oracle
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import ActionCost, Regularizer
-from gpmd_agent.regularizers.base import Sum, functions_in
+from gpmd_agent.regularizers.base import Sum, functions_in, terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.checks import checked_number
@@ -46,7 +46,7 @@ class Objective:
         """With no penalty, entropy is the mirror map, at τ = 0: that is natural policy gradient."""
         if self.regularizer is None:
             return Terms() + ENTROPY
-        terms = self.regularizer.terms(axes)
+        terms = terms_of(self.regularizer, axes)
         return terms if self.regularizer.has_penalty else terms + ENTROPY
 
     def split(self) -> tuple["Objective", Regularizer | None]:

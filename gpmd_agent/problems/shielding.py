@@ -16,7 +16,7 @@ from gpmd_agent.problems.matching import places_among
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Avoid, Shield, shield_in
-from gpmd_agent.regularizers.base import Sum
+from gpmd_agent.regularizers.base import Sum, terms_of
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.tables import Axes, ObservedAxes
 from gpmd_agent.regularizers.terms import Terms
@@ -149,7 +149,7 @@ def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[
     elif functions:
         seen = axes.observations_at(numbers.tolist())
     observed = ObservedAxes(space, axes.actions, axes.open, None, numbers, seen)
-    terms = terms.at(numbers) + (functions.terms(observed) if functions else Terms())
+    terms = terms.at(numbers) + (terms_of(functions, observed) if functions else Terms())
     lower[some] = terms.lower
     upper[some] = terms.upper
     for _, caps in terms.barriers:

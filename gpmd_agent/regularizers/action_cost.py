@@ -18,5 +18,5 @@ class ActionCost(BuiltIn):
     def __post_init__(self) -> None:
         self._keep("cost", checked_table("cost", self.cost, "finite", np.isfinite))
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         return Terms(cost=axes.resolve("cost", self.cost, 0.0))

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmd_agent.regularizers import KL, Forbid, LogBarrier, Regularizer
 from gpmd_agent.regularizers.avoid import Shield
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import Bools, Floats
 
@@ -60,7 +61,7 @@ def audit(
         reports.append(RuleReport(rule, float(excess.max(where=playable, initial=0.0)), binding))
 
     for _, part in regularizer.parts if regularizer else ():
-        terms = part.terms(axes).at(np.arange(shape[0]))
+        terms = terms_of(part, axes).at(np.arange(shape[0]))
         lower = terms.lower
         upper = terms.upper
         name = "Avoid" if isinstance(part, Shield) else type(part).__name__

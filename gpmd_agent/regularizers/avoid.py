@@ -33,7 +33,7 @@ class Avoid(BuiltIn):
     model: Any = None
     has_penalty = False
 
-    def terms(self, axes: Axes) -> NoReturn:
+    def _terms(self, axes: Axes) -> NoReturn:
         raise ValueError(
             "what Avoid forbids depends on the model and on the other rules, so it has no value of "
             "its own; pass it to solve, GPMD or fit"
@@ -72,7 +72,7 @@ class Shield(BuiltIn):
         """The states that are avoided, or from which one of those cannot be prevented."""
         return self.avoided | (self.path[:, 0] >= 0)
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         if self.places is None:
             return Terms(upper=1.0 - axes.resolve("mask", self.functions[0], 0.0))
         table = self.forbidden[self.places] & (self.places >= 0)[:, None]

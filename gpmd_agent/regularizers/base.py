@@ -45,7 +45,7 @@ class Regularizer(ABC):
         """The regularizer as a weighted sum."""
         return ((1.0, self),)
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         """The normal form, for a table with these axes."""
         return Terms(custom=((1.0, self),))
 
@@ -71,7 +71,7 @@ class Regularizer(ABC):
 
 
 class BuiltIn(Regularizer):
-    """A frozen dataclass that is defined by its ``terms``, and so runs on the compiled oracle."""
+    """A frozen dataclass that is defined by its ``_terms``, and so runs on the compiled oracle."""
 
     by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}  # Those that a saved agent may name.
 
@@ -85,7 +85,7 @@ class BuiltIn(Regularizer):
             )
 
     @abstractmethod
-    def terms(self, axes: Axes) -> Terms: ...
+    def _terms(self, axes: Axes) -> Terms: ...
 
     def value(self, p: ArrayLike, states: Ints | None = None) -> Floats:
         """h_s(p), and infinity where a hard rule is broken. By default ``p`` is a whole policy."""
@@ -123,7 +123,7 @@ class BuiltIn(Regularizer):
                     size = max(size, *(state + 1 for state, _ in table), 1)
                 elif np.ndim(table) == 2:
                     size = max(size, len(table))
-        return self.terms(Axes(range(size), range(rows.shape[1]))).at(numbers), rows, numbers
+        return self._terms(Axes(range(size), range(rows.shape[1]))).at(numbers), rows, numbers
 
     def _keep(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -143,13 +143,18 @@ class Sum(BuiltIn):
     def has_penalty(self) -> bool:
         return any(weight > 0 and part.has_penalty for weight, part in self.addends)
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         return reduce(
-            add, (part.terms(axes).scaled(weight) for weight, part in self.addends), Terms()
+            add, (terms_of(part, axes).scaled(weight) for weight, part in self.addends), Terms()
         )
 
     def __repr__(self) -> str:
         return " + ".join(f"{w:g} * {part!r}" if w != 1 else repr(part) for w, part in self.addends)
+
+
+def terms_of(regularizer: Regularizer, axes: Axes) -> Terms:
+    """Return the regularizer's normal form, for a table with these axes."""
+    return regularizer._terms(axes)
 
 
 def functions_in(regularizer: Regularizer | None) -> list[ByObservation]:

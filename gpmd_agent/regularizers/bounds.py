@@ -28,7 +28,7 @@ class Bounds(BuiltIn):
         self._keep("lower", floors)
         self._keep("upper", caps)
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         upper = np.minimum(axes.resolve("upper", self.upper, 1.0), 1.0)
         return Terms(lower=axes.resolve("lower", self.lower, 0.0), upper=upper)
 
@@ -45,5 +45,5 @@ class Forbid(BuiltIn):
             "mask", checked_table("mask", self.mask, "true or false", lambda x: np.isin(x, (0, 1)))
         )
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         return Terms(upper=1.0 - axes.resolve("mask", self.mask, 0.0))

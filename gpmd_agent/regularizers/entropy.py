@@ -12,7 +12,7 @@ from gpmd_agent.regularizers.terms import ENTROPY, Terms
 class Entropy(BuiltIn):
     """h(p) = Σ p log p. Every allowed action keeps some probability."""
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         return ENTROPY
 
 
@@ -26,5 +26,5 @@ class Tsallis(BuiltIn):
         if not 0 < self.q < math.inf:
             raise ValueError(f"Tsallis needs a finite q above 0, got {self.q}")
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         return Terms(powers={float(self.q): 1.0})

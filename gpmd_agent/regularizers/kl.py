@@ -27,7 +27,7 @@ class KL(BuiltIn):
         )
         self._keep("reference", table)
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         reference = completed(axes.resolve("reference", self.reference, np.nan))
         total = reference.sum(axis=1, keepdims=True)
         off = (total > 0) & (np.abs(total - 1) > 0.0201)

@@ -21,6 +21,6 @@ class LogBarrier(BuiltIn):
         wanted = "positive, or inf for no cap (use Forbid for a cap of 0)"
         self._keep("caps", checked_table("caps", self.caps, wanted, lambda caps: caps > 0))
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         caps = axes.resolve("caps", self.caps, np.inf)
         return Terms(barriers=((1.0, caps),), upper=np.minimum(caps * _INSIDE, 1.0))

@@ -16,7 +16,7 @@ import numpy as np
 from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.action_cost import ActionCost
 from gpmd_agent.regularizers.avoid import Avoid
-from gpmd_agent.regularizers.base import BuiltIn, Regularizer
+from gpmd_agent.regularizers.base import BuiltIn, Regularizer, terms_of
 from gpmd_agent.regularizers.bounds import Bounds
 from gpmd_agent.regularizers.kl import KL, completed
 from gpmd_agent.regularizers.tables import Axes
@@ -121,9 +121,9 @@ class Rules(BuiltIn):
     def has_penalty(self) -> bool:
         return any(np.isfinite(self.table.get(name, [])).any() for name in ("cost", "reference"))
 
-    def terms(self, axes: Axes) -> Terms:
+    def _terms(self, axes: Axes) -> Terms:
         rules = as_regularizer(read_rules(self.table, axes.states, axes.actions, Reading()))
-        return rules.terms(axes) if rules else Terms()
+        return terms_of(rules, axes) if rules else Terms()
 
 
 def read_rules(

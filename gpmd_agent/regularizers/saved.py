@@ -21,8 +21,8 @@ class _AbsentRegularizer(Regularizer):
     def has_penalty(self) -> bool:
         return self._penalizes
 
-    def terms(self, axes: Axes) -> Terms:
-        return Terms() if self.by_observation else super().terms(axes)
+    def _terms(self, axes: Axes) -> Terms:
+        return Terms() if self.by_observation else super()._terms(axes)
 
     def value(self, p: Floats, states: Ints) -> NoReturn:
         raise ValueError(

@@ -27,7 +27,7 @@ from gpmd_agent.readers.label_index import LogStates
 from gpmd_agent.readers.states import Columns, observations
 from gpmd_agent.readers.values import value_of
 from gpmd_agent.regularizers import Bounds, Regularizer
-from gpmd_agent.regularizers.base import functions_in
+from gpmd_agent.regularizers.base import functions_in, terms_of
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import rows_of
 from gpmd_agent.trees.features import (
@@ -136,7 +136,7 @@ class Domain(ABC):
         """The rules that may overrule the tree in some state, by name."""
         names = ["the action mask"] * self.masked
         for _, part in self.regularizer.parts if self.regularizer else ():
-            terms = None if functions_in(part) else part.terms(self.spaces.axes)
+            terms = None if functions_in(part) else terms_of(part, self.spaces.axes)
             if terms is None or len(terms.lower) > 1 or len(terms.upper) > 1:
                 names.append(repr(part))
         return " and ".join(names) or None

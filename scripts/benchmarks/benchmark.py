@@ -34,6 +34,7 @@ from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Bounds, Entropy, Tsallis
 from gpmd_agent.sweep import Sweep
 from gpmd_envs import Simulator, TabularMDP
+from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.simulator import TableSimulator
 from scripts.benchmarks.peers import (
     CAP,
@@ -81,7 +82,7 @@ def sampling(scale: float) -> Iterator[Record]:
         }
         for name, policy in policies.items():
             ours, loop, *peers = race(
-                partial(our_rollouts, mdp.simulator(), policy, starts),
+                partial(our_rollouts, table_simulator(mdp), policy, starts),
                 partial(step_loop, gym.make("FrozenLake8x8-v1"), loop_steps),
                 *(partial(numpy_rollouts(mdp, policy, method), fewer) for method in methods),
                 seconds=6 * scale,

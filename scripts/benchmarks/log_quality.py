@@ -22,6 +22,7 @@ import numpy as np
 from gpmd_agent import fit, solve
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import TabularMDP
+from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.arrays import cumulated
 from gpmd_envs.play.wrappers import time_limit
 
@@ -32,7 +33,7 @@ GAMMA, ROWS = 0.99, 10_000_000
 def play(mdp: TabularMDP, policy: Any, episodes: int, limit: int, seed: int) -> dict[str, Any]:
     """All episodes side by side, so that the log comes out sorted by step."""
     rng = np.random.default_rng(seed)
-    simulator = mdp.simulator()
+    simulator = table_simulator(mdp)
     steps = []
     state = rng.choice(mdp.n_states, episodes, p=mdp.initial)
     episode = np.arange(episodes)

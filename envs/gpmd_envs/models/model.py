@@ -6,9 +6,8 @@ whether the episode ends. An ending belongs to the transition; a *terminal* stat
 """
 
 from collections.abc import Hashable, Sequence
-from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from warnings import warn
 from zlib import crc32
@@ -18,13 +17,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gpmd_envs.checks import require_count
-from gpmd_envs.models.graph import leading_to
 from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.long_run import LongRun
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics import linear
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, row_sums
-from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
 
@@ -73,7 +70,7 @@ class Model:
         self.available[self.terminal] = True  # A policy needs a row there too, though unused.
         self.playable = self.available & ~self.terminal[:, None]
         self.initial = self._checked_start(initial)
-        outcomes = given.within(self.playable).normalized(self.playable, self.name)
+        outcomes = given.within(self.playable).normalized(self.playable, partial(pair_name, self))
         self.outcomes, self.rewards = self._with_rewards(outcomes, rewards)
         self.dynamics = self._dynamics()
         self.durations = None if durations is None else self._checked_durations(durations)
@@ -143,11 +140,6 @@ class Model:
         r_pi = linear.average(table, self.rewards)
         return float(self.initial @ linear.finite_horizon_values(self.dynamics, table, r_pi, steps))
 
-    def name(self, pair: int) -> str:
-        """How messages refer to a pair."""
-        state, action = divmod(int(pair), self.n_actions)
-        return f"state {self.states[state]!r}, action {self.actions[action]!r}"
-
     def with_rewards(self, rewards: Floats) -> "Model":
         """The same steps, all equally long, with other (S, A) rewards."""
         return self._like(replace(self.outcomes, rewards=None), rewards)
@@ -177,46 +169,6 @@ class Model:
         kept = "initial", "terminal", "available", "states", "actions", "must_end"
         return type(self)(outcomes, rewards, **{name: getattr(self, name) for name in kept})
 
-    def ending_where_idle(self) -> "Model":
-        """A view in which a state that only loops to itself, with no reward, is terminal."""
-        if self.must_end:
-            return self
-        return self._ending_in(_idle(self.dynamics, self.rewards) & ~self.terminal)
-
-    def ending_where_spent(self, states: Bools) -> "Model":
-        """A view in which those of ``states`` that lead to no more reward are terminal."""
-        states = states & ~self.terminal
-        if not states.any():
-            return self
-        return self._ending_in(states & ~leading_to(self.dynamics, row_sums(self.rewards != 0) > 0))
-
-    def warn_unless_own(self, gamma: float) -> None:
-        """``gamma`` is a default, which the user may have expected to come with the model."""
-        if self._gamma not in (None, gamma):
-            warn(
-                f"no gamma was given, so it is {gamma:g}, though the model's own discount is "
-                f"{self._gamma:g}; pass gamma={self._gamma:g} for that",
-                stacklevel=3,
-            )
-
-    def _ending_in(self, states: Bools) -> "Model":
-        if not states.any():
-            return self
-        targets = self.dynamics.targets
-        view = self.redirected(np.where(np.append(states, False)[targets], self.n_states, targets))
-        view.terminal = self.terminal | states
-        view.playable = self.playable & ~states[:, None]
-        return view
-
-    def redirected(self, targets: Ints) -> "Model":
-        """A view whose outcomes lead elsewhere. ``n_states`` stands for an ending."""
-        view = copy(self)
-        view.dynamics = self.dynamics._replace(targets=targets.astype(np.uint32), endless=False)
-        return view
-
-    def simulator(self) -> TableSimulator:
-        return TableSimulator(self.dynamics, self.rewards, self.outcomes.rewards)
-
     def _checked_policy(self, policy: ArrayLike) -> Floats:
         table = np.ascontiguousarray(policy, float)
         if table.shape != self.shape:
@@ -243,8 +195,8 @@ class Model:
         bad = ~(np.isfinite(table) & (table >= 0))
         if bad.any():
             raise ValueError(
-                f"the step from {self.name(int(bad.argmax()))} has the duration {table[bad][0]}; "
-                "it must be a finite number, and not negative"
+                f"the step from {pair_name(self, int(bad.argmax()))} has the duration "
+                f"{table[bad][0]}; it must be a finite number, and not negative"
             )
         return table
 
@@ -291,8 +243,8 @@ class Model:
         bad = ~np.isfinite(expected)
         if bad.any():
             raise ValueError(
-                f"the reward of {self.name(int(bad.argmax()))} is {expected[bad][0]}; rewards must "
-                "be finite (to rule an action out, mark it as unavailable)"
+                f"the reward of {pair_name(self, int(bad.argmax()))} is {expected[bad][0]}; "
+                "rewards must be finite (to rule an action out, mark it as unavailable)"
             )
         return outcomes, expected
 
@@ -309,19 +261,25 @@ class Model:
         return Dynamics(held.indptr, targets, held.probabilities, False)
 
 
-@kernel
-def _idle(dynamics: Dynamics, rewards: Floats) -> Bools:
-    """The states that only loop to themselves, with no reward."""
-    states, actions = rewards.shape
-    idle = np.ones(len(rewards), np.bool_)
-    for s in range(states):
-        for k in range(dynamics.indptr[s * actions], dynamics.indptr[(s + 1) * actions]):
-            if dynamics.targets[k] != s:
-                idle[s] = False
-                break
-        for a in range(actions if idle[s] else 0):
-            idle[s] &= rewards[s, a] == 0
-    return idle
+def pair_name(mdp: Model, pair: int) -> str:
+    """Return the words by which messages refer to a pair of a state and an action."""
+    state, action = divmod(int(pair), mdp.n_actions)
+    return f"state {mdp.states[state]!r}, action {mdp.actions[action]!r}"
+
+
+def table_simulator(mdp: Model) -> TableSimulator:
+    """Return a simulator that draws steps and rollouts from the model's table."""
+    return TableSimulator(mdp.dynamics, mdp.rewards, mdp.outcomes.rewards)
+
+
+def warn_unless_own_discount(mdp: Model, gamma: float) -> None:
+    """Warn if ``gamma``, a default, differs from the discount that came with the model."""
+    if mdp._gamma not in (None, gamma):
+        warn(
+            f"no gamma was given, so it is {gamma:g}, though the model's own discount is "
+            f"{mdp._gamma:g}; pass gamma={mdp._gamma:g} for that",
+            stacklevel=3,
+        )
 
 
 def _labels(name: str, labels: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:

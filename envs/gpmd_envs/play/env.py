@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from gpmd_envs.models.model import Model
+from gpmd_envs.models.model import Model, pair_name
 from gpmd_envs.numerics.arrays import Bools, Floats
 
 Table = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
@@ -71,7 +71,9 @@ class TabularEnv(gym.Env[Any, Any]):
         pair = self.s * self.mdp.n_actions + self._carried_out(int(action))
         first, last = self.mdp.outcomes.indptr[pair : pair + 2]
         if first == last:
-            raise ValueError(f"{self.mdp.name(pair)} is not available; see info['action_mask']")
+            raise ValueError(
+                f"{pair_name(self.mdp, pair)} is not available; see info['action_mask']"
+            )
         outcome = first + self._draw(self.mdp.outcomes.probabilities[first:last].cumsum())
         self.s, reward, terminated = self._outcome(pair, outcome)
         info = self._info(pair)

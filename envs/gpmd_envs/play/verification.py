@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import special
 
-from gpmd_envs.models.model import Model
+from gpmd_envs.models.model import Model, pair_name
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 from gpmd_envs.play.collector import Collector
@@ -47,7 +47,7 @@ def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
     # The mean and the product of e-values are both e-values: one finds a single wrong pair, the
     # other a small error in many.
     if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
-        name = mdp.name(int(evidence.argmax()))
+        name = pair_name(mdp, int(evidence.argmax()))
         _refuse(env, f"the outcomes of {name} come with other frequencies than the table gives")
 
 
@@ -66,7 +66,7 @@ def _outcome(
     if not matches.size:
         _refuse(
             env,
-            f"in {mdp.name(pair)}, a real step gave next state {reached}, reward "
+            f"in {pair_name(mdp, pair)}, a real step gave next state {reached}, reward "
             f"{step.reward} and terminated={step.terminated}, which the table does not list",
         )
     weights = mdp.outcomes.probabilities[matches]

@@ -14,6 +14,7 @@ from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.long_run import NearlyClosed, long_run_for_means
+from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 
@@ -72,7 +73,7 @@ def _without_slow_leaks(problem: ModelProblem) -> ModelProblem:
     if not unlikely.any():
         return problem
     sources = mdp.outcomes.pairs // mdp.n_actions
-    view = mdp.redirected(np.where(unlikely, sources, dynamics.targets))
+    view = redirected(mdp, np.where(unlikely, sources, dynamics.targets))
     view.dynamics = view.dynamics._replace(endless=dynamics.endless)
     return problem.variant(problem.rewards, mdp=view)
 

@@ -14,6 +14,7 @@ from gpmd_agent.algorithms.criteria.shortest_path import shortest_path
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.models.graph import Graph
+from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 
@@ -57,7 +58,7 @@ class Quotient:
         allowed = Graph(mdp.dynamics, problem.oracle.lower, problem.oracle.upper).allowed
         lower = np.where(inside, 0.0, terms.lower)
         upper = np.where(inside, allowed, terms.upper)
-        view = mdp.redirected(targets)
+        view = redirected(mdp, targets)
         view.initial = np.bincount(self.head[:-1], mdp.initial, mdp.n_states).astype(float)
         self.problem = problem.variant(rewards, replace(terms, lower=lower, upper=upper), mdp=view)
 
@@ -76,7 +77,7 @@ class Quotient:
         rules = Terms(lower=np.array(oracle.lower), upper=oracle.upper * (inner | exits | ~inside))
         moving = np.isin(np.arange(mdp.n_states), self.queue[np.isin(self._group, groups)])
         ends = (exits | ~moving[:, None]).ravel()[mdp.outcomes.pairs]
-        view = mdp.redirected(np.where(ends, mdp.n_states, mdp.dynamics.targets))
+        view = redirected(mdp, np.where(ends, mdp.n_states, mdp.dynamics.targets))
         view.initial = np.full(mdp.n_states, 1 / mdp.n_states)
         fastest_exit = source.variant(
             np.where(moving[:, None] & mdp.available, -1.0, 0.0), rules, mdp=view

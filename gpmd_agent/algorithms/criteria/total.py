@@ -19,6 +19,7 @@ from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.long_run import LongRun
+from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead
 
@@ -160,10 +161,11 @@ def _without(problem: ModelProblem, safe: Bools, never_ends: Bools) -> ModelProb
         return problem
     mdp = problem.mdp
     terms = problem.oracle.terms
-    view = mdp.redirected(
+    view = redirected(
+        mdp,
         np.where(
             never_ends[mdp.outcomes.pairs // mdp.n_actions], mdp.n_states, mdp.dynamics.targets
-        )
+        ),
     )
     view.terminal = mdp.terminal | never_ends
     rules = replace(terms, upper=terms.upper * (safe | never_ends[:, None]))
@@ -197,7 +199,7 @@ def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> 
     scores = np.where(ending, -1e3 * scale, problem.rewards)
     if oracle.maximize(scores, tau, 1e-9 * scale).backup(scores, tau).max() <= 1e-13 * scale:
         return
-    everywhere = mdp.redirected(mdp.dynamics.targets)
+    everywhere = redirected(mdp, mdp.dynamics.targets)
     everywhere.initial = np.full(mdp.n_states, 1 / mdp.n_states)
     step, _, _ = gains(problem.variant(problem.rewards, mdp=everywhere), tau, 1e-10 * scale)
     run = LongRun(mdp.dynamics, step.choice.policy)

@@ -76,7 +76,7 @@ class Rollout(RolloutSettings, Evaluator):
     """
 
     needs_model = True
-    unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
+    _unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
 
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
@@ -102,7 +102,7 @@ class Rollout(RolloutSettings, Evaluator):
         problem.batched = is_simulator(env) and not (self.restart or spaces.observations.open)
         return problem
 
-    def larger_problem(self, estimator: Estimator) -> Problem | None:
+    def _larger_problem(self, estimator: Estimator) -> Problem | None:
         problem = estimator.problem
         if self.network is not None or self.eps_eval:
             return None

@@ -16,6 +16,7 @@ from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel, transition_keys
 from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.checks import require_memory
+from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
@@ -46,7 +47,7 @@ class TableSampler(RolloutSampler):
         outcomes = self.mdp.dynamics.targets.size
         horizon = problem.planning_horizon
         require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
-        self.simulator = self.mdp.simulator()
+        self.simulator = table_simulator(self.mdp)
         self.pairs = np.flatnonzero(self.mdp.playable)
         # In a model this large, no outcome can be drawn 2³² times.
         self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)

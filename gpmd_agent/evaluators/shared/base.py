@@ -62,7 +62,7 @@ class Evaluator(ABC):
     """The settings of one way of estimating. An agent starts its own ``Estimator`` from them."""
 
     needs_model: ClassVar[bool]
-    unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
+    _unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
     by_name: ClassVar[dict[str, type["Evaluator"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -81,7 +81,7 @@ class Evaluator(ABC):
             )
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 
-    def larger_problem(self, estimator: "Estimator") -> Problem | None:
+    def _larger_problem(self, estimator: "Estimator") -> Problem | None:
         """The problem for a network to go on with, if the ``estimator``'s table is outgrown."""
         return None
 

@@ -14,6 +14,7 @@ from gpmd_agent.regularizers import (
     Tsallis,
     parse,
 )
+from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from reference import CASES, inner_optimum, regularizer_for
 from toys import Largest, Roughness
@@ -21,7 +22,7 @@ from toys import Largest, Roughness
 
 def oracle_for(h, shape, kind=Oracle):
     axes = Axes(range(shape[0]), range(shape[1]))
-    return kind.checked(h.terms(axes), axes, np.arange(shape[0]))
+    return kind.checked(terms_of(h, axes), axes, np.arange(shape[0]))
 
 
 def objective(h, policy, scores, tau):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gpmd_envs.models.model import table_simulator
 from reference import evaluate, small_mdp
 
 BOTH_TABLES = pytest.mark.parametrize("planned", [0, np.inf], ids=["two draws", "merged"])
@@ -10,7 +11,7 @@ BOTH_TABLES = pytest.mark.parametrize("planned", [0, np.inf], ids=["two draws", 
 @pytest.mark.parametrize("how", ["step", "look_ahead"])
 def test_frequencies_match_the_model(how):
     mdp, draws = small_mdp(states=9), 200_000
-    simulator, pairs = mdp.simulator(), np.arange(mdp.rewards.size)
+    simulator, pairs = table_simulator(mdp), np.arange(mdp.rewards.size)
     counts = np.zeros(mdp.outcomes.successors.size, np.int64)
     if how == "step":
         np.add.at(counts, simulator.step(pairs.repeat(draws), key=1, first=0)[0], 1)
@@ -26,7 +27,7 @@ def test_mean_returns_match_exact_values(model, task, planned):
     mdp, rng, n = model(task), np.random.default_rng(0), 20_000
     policy = rng.random(mdp.shape) * mdp.available
     policy /= policy.sum(axis=1, keepdims=True)
-    simulator, states = mdp.simulator(), np.flatnonzero(~mdp.terminal)
+    simulator, states = table_simulator(mdp), np.flatnonzero(~mdp.terminal)
     behaviour = simulator.behaviour(policy, np.zeros(mdp.n_states), planned)
     assert behaviour.merged == bool(planned)
     returns = simulator.roll_out(behaviour, np.tile(states, n), 0.8, 90, 7, 0)[0].reshape(n, -1)
@@ -37,7 +38,7 @@ def test_mean_returns_match_exact_values(model, task, planned):
 @BOTH_TABLES
 def test_only_transitions_really_drawn_are_counted(model, planned):
     mdp = model("FrozenLake-v1")
-    simulator = mdp.simulator()
+    simulator = table_simulator(mdp)
     behaviour = simulator.behaviour(mdp.uniform_policy(), -np.ones(16), planned)  # Pays 1 a step.
     returns, steps = simulator.roll_out(behaviour, np.zeros(5000, int), 1.0, 5, 0, 0)
     assert steps == returns.sum() < 5 * 5000  # The goal is more than five steps away.
@@ -46,7 +47,7 @@ def test_only_transitions_really_drawn_are_counted(model, planned):
 @BOTH_TABLES
 def test_a_rollout_does_not_depend_on_the_others_in_its_call(model, planned):
     mdp = model("FrozenLake8x8-v1")
-    simulator = mdp.simulator()
+    simulator = table_simulator(mdp)
     behaviour = simulator.behaviour(mdp.uniform_policy(), np.linspace(0, 1, 64), planned)
     starts = np.resize([*np.flatnonzero(~mdp.terminal), 64], 1000)
     returns, steps = simulator.roll_out(behaviour, starts, 0.9, 30, 3, 0)
@@ -60,6 +61,6 @@ def test_a_rollout_does_not_depend_on_the_others_in_its_call(model, planned):
 def test_an_action_of_probability_zero_is_never_drawn(planned):
     mdp = small_mdp(actions=5)
     mdp.rewards[:] = [1, 0, 1, 0, 1]
-    simulator = mdp.simulator()
+    simulator = table_simulator(mdp)
     behaviour = simulator.behaviour(np.tile([0, 0.3, 0, 0.7, 0], (6, 1)), np.zeros(6), planned)
     assert not simulator.roll_out(behaviour, np.zeros(100_000, int), 1.0, 100, 0, 0)[0].any()
