@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.constraints.mixture import NoMixtureError, best_mixture
 from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import MixedPolicy, Policy
 from gpmd_agent.sampling.base import Sampler
@@ -289,10 +290,8 @@ def _summed_shares(candidates: list[_Candidate], weights: Floats) -> tuple[Float
 
 
 def _best_mixture(values: Floats, costs: Floats, limits: Floats) -> Floats | None:
-    from scipy.optimize import linprog  # Slow to import, and most runs have no budget.
-
-    excess = (costs - limits).T
-    excess /= np.abs(excess).max(axis=1, keepdims=True) + 1e-300
-    values = values / (np.abs(values).max() or 1.0)
-    program = linprog(-values, excess, np.zeros(len(limits)), np.ones((1, len(values))), [1.0])
-    return program.x if program.success else None
+    """The weights of the best mixture within the limits, or None if no mixture keeps them."""
+    try:
+        return best_mixture(values, costs, limits).weights
+    except NoMixtureError:
+        return None

@@ -10,13 +10,14 @@ penalty.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.certificates.certificate import Certificate
+from gpmd_agent.constraints.mixture import NoMixtureError, best_mixture, safest_mixture
 from gpmd_agent.oracle import Choice
 from gpmd_envs.numerics.arrays import Floats
 
@@ -27,9 +28,9 @@ _CONNECTING_NOISE = 1e-7
 # How far inside the limits, relative to their scales, the mixture lies that takes back rounding.
 _MARGIN = 1e-6
 _RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
-
-
-_FAR = 1e3  # A limit this many scales above a cost is as good as none, and HiGHS refuses 1e15.
+# A limit that is more than this many scales above a cost is as good as no limit. The excess is cut
+# off there, so that the budgets' excesses stay comparable in size.
+_FAR = 1e3
 
 
 class _Column(NamedTuple):
@@ -121,7 +122,7 @@ class ColumnGeneration:
             np.broadcast_to(self.problem.oracle.most_random(), safe.policy.shape).copy()
         )
         self.columns.append(most_random)
-        with suppress(RuntimeError):
+        with suppress(NoMixtureError):
             weights = self._best_mixture(-_CONNECTING_NOISE * (1 + np.abs(most_random.excess)))[0]
         weights = np.append(weights, 0.0)[: len(self.columns)]
         weights[-1] += _CONNECTING_NOISE
@@ -147,21 +148,12 @@ class ColumnGeneration:
                 )
         for _ in range(_ROUNDS):
             excesses = self._excesses()
-            size = excesses.shape[1]
-            program = _solved(
-                np.append(np.zeros(size), 1.0),
-                np.column_stack([excesses, -np.ones(count)]),
-                np.zeros(count),
-                size,
-            )
-            safe = self._mixed(self.columns, program.x[:size])
-            weights = -program.ineqlin.marginals
-            if (
-                program.fun < -1e-3
-                or weights @ self._cheapest(weights).excess > program.fun - _RESOLUTION
-            ):
+            shares, weights = safest_mixture(excesses)
+            safe = self._mixed(self.columns, shares)
+            worst = (shares @ excesses).max()
+            if worst < -1e-3 or weights @ self._cheapest(weights).excess > worst - _RESOLUTION:
                 break
-        if program.fun > _RESOLUTION:
+        if worst > _RESOLUTION:
             least = ", ".join(f"{cost:.8g}" for cost in safe.costs)
             raise self._refusal(
                 safe.costs,
@@ -180,12 +172,14 @@ class ColumnGeneration:
         return self._add(self.criterion.cheapest(cost, _RESOLUTION / 10))
 
     def _best_mixture(self, allowed: Floats) -> tuple[Floats, float, Floats]:
-        """Returns the columns' weights, the value that they reach, and the limits' multipliers."""
+        """Mix the columns so that no budget's excess is above the ``allowed`` excess.
+
+        Returns the columns' weights, the value that they reach, and the budgets' multipliers.
+        """
         values = np.array([column.value for column in self.columns])
-        unit = np.ptp(values) or 1.0
-        program = _solved((values.max() - values) / unit, self._excesses(), allowed, len(values))
-        multipliers = np.maximum(-program.ineqlin.marginals, 0.0) * unit / self.scales
-        return program.x, float(values @ program.x), multipliers
+        # The excesses are already divided by the scales of their costs.
+        found = best_mixture(values, self._excesses(), allowed, scales=np.ones_like(allowed))
+        return found.weights, float(values @ found.weights), found.multipliers / self.scales
 
     def _within_limits(self, best: _Column, safe: _Column) -> _Column:
         """Take back the linear program's rounding, with a little of a mixture inside the limits.
@@ -193,7 +187,7 @@ class ColumnGeneration:
         That mixture is near the optimum if it can be. The safest policy may live in states that
         the optimum never visits, and a trace of it there can hold the chain for ever.
         """
-        with suppress(RuntimeError):
+        with suppress(NoMixtureError):
             weights = self._best_mixture(np.maximum(safe.excess, -_MARGIN))[0]
             inside = self._mixed(self.columns, weights)
             if (inside.excess <= np.maximum(safe.excess, -_MARGIN) + _MARGIN / 2).all():
@@ -204,7 +198,7 @@ class ColumnGeneration:
         return self._mixed([best, safe], np.array([1 - share, share])) if share else best
 
     def _excesses(self) -> Floats:
-        return np.column_stack([column.excess for column in self.columns])
+        return np.array([column.excess for column in self.columns])
 
     def _add(self, optimum: Optimum) -> _Column:
         self.iterations += optimum.iterations
@@ -235,25 +229,3 @@ class ColumnGeneration:
         )
         excess = np.maximum(costs - self.limits, -_FAR * self.scales) / self.scales
         return _Column(policy, mixing_weights, float(value), costs, excess)
-
-
-def _solved(criterion: Floats, rows: Floats, limits: Floats, weights: int) -> Any:
-    """Minimize over variables of which the first ``weights`` are a distribution, the rest free."""
-    from scipy.optimize import linprog  # Slow to import, and most runs have no budget.
-
-    free = len(criterion) - weights
-    total = [[1.0] * weights + [0.0] * free]
-    # HiGHS works to 1e-7 and drops entries below 1e-9, so the rows are magnified.
-    magnified = 1e4
-    program = linprog(
-        magnified * criterion,
-        magnified * rows,
-        magnified * limits,
-        total,
-        [1.0],
-        bounds=[(0, None)] * weights + [(None, None)] * free,
-    )
-    if not program.success:
-        raise RuntimeError(f"the budgets' linear program failed: {program.message}")
-    program.fun /= magnified
-    return program

@@ -6,11 +6,12 @@ gradients: a step of policy mirror descent, whose multipliers keep the linearize
 limits, and whose size adapts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.constraints.multiplier_search import least_multipliers
 from gpmd_agent.problems.criterion import Criterion, Linearized
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.regularizers.terms import ENTROPY
@@ -22,8 +23,10 @@ _ITERATIONS = 400
 # It stops after this many steps in a row that gain next to nothing.
 _PATIENCE = 6
 _LEAST_CHANCE = 1e-9  # That an action is credited with, so that it can come back.
-_RANGE = 1e9  # Of a multiplier, either way from a typical reward for a typical cost.
-_SWEEPS = 12  # Over several multipliers.
+# A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
+_MULTIPLIER_SPAN = 1e9
+# The relative error of a multiplier. It must move a cost by far less than the share _INSIDE.
+_MULTIPLIER_PRECISION = 1e-12
 _INSIDE = 1e-9  # The share of its scale by which a cost aims below its limit.
 
 
@@ -132,36 +135,12 @@ class LocalSearch:
         def linearized(multipliers: Floats) -> Floats:
             return offsets + flat @ policy_at(multipliers).ravel()
 
-        multipliers = _balanced(
-            lambda x: linearized(x) + error - self.aims, point.multipliers, self.unit / self.scales
+        multipliers = least_multipliers(
+            lambda x: linearized(x) + error - self.aims,
+            point.multipliers,
+            self.unit / self.scales,
+            span=_MULTIPLIER_SPAN,
+            precision=_MULTIPLIER_PRECISION,
         )
         following = self.at(policy_at(multipliers), multipliers)
         return following, following.spent - linearized(multipliers)
-
-
-def _balanced(excess: Callable[[Floats], Floats], first: Floats, units: Floats) -> Floats:
-    """Multipliers at which each cost is at its limit, or below it with a multiplier of zero."""
-    from scipy.optimize import brentq  # Slow to import, and most runs have no budget.
-
-    multipliers = first.copy()
-    for _ in range(_SWEEPS if len(first) > 1 else 1):
-        before = multipliers.copy()
-        for i, unit in enumerate(units):
-
-            def own(multiplier: float, i: int = i) -> float:
-                multipliers[i] = multiplier
-                return float(excess(multipliers)[i])
-
-            low = 0.0
-            high = 1.5 * max(multipliers[i], unit / _RANGE)
-            if own(0.0) <= 0:
-                continue
-            over = own(high) > 0
-            while over and high < _RANGE * unit:
-                low = high
-                high *= 8
-                over = own(high) > 0
-            multipliers[i] = high if over else brentq(own, low, high, xtol=1e-12 * high, disp=False)
-        if np.allclose(multipliers, before, rtol=1e-6, atol=0):
-            break
-    return multipliers

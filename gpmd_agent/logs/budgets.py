@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.constraints.linearized import least_multipliers
+from gpmd_agent.constraints.multiplier_search import least_multipliers
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import OffPolicyEstimate, is_biased
@@ -21,6 +21,10 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 _MARGIN = 3.0
 # Where the log cannot tell the cost, the margin is at most this share of the limit.
 _MOST_MARGIN = 0.2
+# A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
+_MULTIPLIER_SPAN = 1e4
+# The relative error of a multiplier, which is far below the sampling error of a log's costs.
+_MULTIPLIER_PRECISION = 1e-4
 
 
 class Units(NamedTuple):
@@ -104,8 +108,18 @@ class CostSample(NamedTuple):
     def multipliers(
         self, solver: Solver, q: Floats, limits: Floats, first: Floats, units: Floats
     ) -> Floats:
+        """The least multipliers at which the estimated costs keep the limits.
+
+        By the performance difference lemma, a policy's cost is the logged cost plus the discounted
+        sum, over the logged steps, of V(s) − Q(s, a) for that cost. With ``q`` held fixed, only V
+        changes with the multipliers. ``units`` holds the size of the reward and then of each cost.
+        """
         return least_multipliers(
-            lambda x: self.costs(solver(x).policy, q) - limits, first, units[0] / units[1:]
+            lambda x: self.costs(solver(x).policy, q) - limits,
+            first,
+            units[0] / units[1:],
+            span=_MULTIPLIER_SPAN,
+            precision=_MULTIPLIER_PRECISION,
         )
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
 
+from gpmd_agent.constraints.mixture import Mixture, best_mixture
 from gpmd_agent.trees.exact import best_shallow_tree
 from gpmd_agent.trees.growing import Grower, merged
 from gpmd_agent.trees.nodes import Leaf, Node, decisions, replaced, routed
@@ -19,6 +19,8 @@ _MOST_COLUMNS = 12
 _OVERSPENDING = 1e4
 # The share of the return that is given up for leaves that do not randomize.
 _NEGLIGIBLE = 0.02
+# An excess below this share of a limit, or of a typical cost, is taken for rounding.
+_ROUNDING = 1e-12
 
 
 class Chosen(NamedTuple):
@@ -61,8 +63,8 @@ class ScoredRows:
                 trees.append(self._lagrangian_tree(leaves, multipliers))
                 totals = np.array(list(map(self._totals, trees)))
                 last = multipliers
-                _, multipliers = self._mixture(totals[None])
-                if np.allclose(multipliers, last, rtol=1e-3):
+                multipliers = self._mixture(totals).multipliers
+                if np.allclose(multipliers, last, rtol=1e-3, atol=0):
                     break
         plain = max(trees, key=self._merit)
         mixed = max(map(self._with_mixed_leaves, trees), key=self._merit)
@@ -92,13 +94,20 @@ class ScoredRows:
 
     def _merit(self, root: Node) -> float:
         reward, *costs = self._totals(root)
-        return float(reward - self._dearest @ np.maximum(costs - self.limits - 1e-12, 0.0))
+        excess = costs - self.limits - _ROUNDING * np.abs(self.limits).clip(self._cost_scales)
+        return float(reward - self._dearest @ np.maximum(excess, 0.0))
+
+    @cached_property
+    def _cost_scales(self) -> Floats:
+        """The typical size of each cost: its standard deviation, or its magnitude if constant."""
+        varies = np.ptp(self.costs, axis=(1, 2)) > 0
+        scales = np.where(varies, self.costs.std(axis=(1, 2)), np.abs(self.costs[:, 0, 0]))
+        return np.where(scales > 0, scales, 1.0)
 
     @cached_property
     def _dearest(self) -> Floats:
         """The price of a unit over each limit."""
-        spreads = self.costs.std(axis=(1, 2))
-        return _OVERSPENDING * (self.rewards.std() or 1.0) / np.where(spreads > 0, spreads, 1.0)
+        return _OVERSPENDING * (self.rewards.std() or 1.0) / self._cost_scales
 
     def _with_mixed_leaves(self, root: Node) -> Node:
         """The same tests with the best leaves, of which at most one for each budget randomizes."""
@@ -106,28 +115,22 @@ class ScoredRows:
         heads = np.concatenate([self.rewards[None], self.costs])
         totals = np.array([(self.weights[rows] @ heads[:, rows]).T for _, rows in leaves])
         prices = self._dearest @ totals[..., 1:].transpose(0, 2, 1)
-        for (leaf, _), p, dear in zip(leaves, self._mixture(totals)[0], prices, strict=True):
+        for (leaf, _), p, dear in zip(leaves, self._mixture(totals).weights, prices, strict=True):
             # In whole percents. What rounding leaves over goes to the cheapest option in use.
             percents = np.floor(100 * p + 1e-6)
             percents[np.where(p > 1e-9, dear, np.inf).argmin()] += 100 - percents.sum()
             root = replaced(root, leaf, Leaf(percents / 100, leaf.scores))
         return merged(root, self.bins.x[self.weights > 0])
 
-    def _mixture(self, totals: Floats) -> tuple[Floats, Floats]:
-        """The best weights on each group's options within the limits, and the limits' prices.
+    def _mixture(self, totals: Floats) -> Mixture:
+        """The best mixture of some trees, or of the options at each leaf, with soft limits.
 
-        ``totals`` are (groups, options, 1 + budgets).
+        The last axis of ``totals`` holds the reward and then each cost.
         """
-        groups, options, _ = totals.shape
-        budgets = len(self.limits)
-        flat = totals.reshape(groups * options, -1)
-        unit = float(np.ptp(flat[:, 0])) or 1.0
-        sums = np.kron(np.eye(groups), np.ones(options))
-        result = linprog(
-            np.append(-flat[:, 0], self._dearest) / unit,
-            A_ub=np.hstack([flat[:, 1:].T, -np.eye(budgets)]),
-            b_ub=self.limits,
-            A_eq=np.hstack([sums, np.zeros((groups, budgets))]),
-            b_eq=np.ones(groups),
+        return best_mixture(
+            totals[..., 0],
+            totals[..., 1:],
+            self.limits,
+            scales=self._cost_scales,
+            penalties=self._dearest,
         )
-        return result.x[:-budgets].reshape(groups, options), -unit * result.ineqlin.marginals
