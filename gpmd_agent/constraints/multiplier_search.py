@@ -90,8 +90,7 @@ def _least_multiplier(
         over = excess(multiplier)
         if over <= 0:
             least_kept = min(least_kept, multiplier)
-        # Brent's method would stop at an exact zero, where a smaller multiplier may do as well.
-        return over or -float(np.finfo(float).tiny)
+        return over
 
     low = floor
     if not recorded_excess(low) > 0:
@@ -101,6 +100,16 @@ def _least_multiplier(
         if high == ceiling:
             return ceiling
         low, high = high, min(_GROWTH * high, ceiling)
+    # A cost may stay exactly at its limit for all large multipliers, as with a limit of zero.
+    # Brent's method would accept the upper end at once, so a zero then counts as negative.
+    zero = -float(np.finfo(float).tiny) if recorded_excess(high) == 0 else 0.0
     # The root that brentq returns may lie on either side of the limit, so it is not used.
-    brentq(recorded_excess, low, high, xtol=precision * smallest, rtol=precision, disp=False)
+    brentq(
+        lambda multiplier: recorded_excess(multiplier) or zero,
+        low,
+        high,
+        xtol=precision * smallest,
+        rtol=precision,
+        disp=False,
+    )
     return least_kept
