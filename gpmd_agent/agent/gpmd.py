@@ -67,6 +67,8 @@ class GPMD(Predictor):
         regularizer: What the policy must obey. With no penalty, plain return is maximized.
         tau: The weight of the penalty, in reward units.
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
+            With ``Quantities`` that are learned by gradient steps, it multiplies the policy's
+            learning rate. Its default is then 1, and it must be finite.
         gamma: The discount, by default 0.99. It may be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
             ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain

@@ -97,7 +97,7 @@ class Learner:
         estimator.sampler.set_env(env)
         if problem.model and problem.horizon == math.inf:
             certify_total(problem, problem.oracle.least_penalized(), settings.tau)  # It may refuse.
-        dual, policy = settings.dual_type.start(problem, estimator.zero_q, settings.eps_opt)
+        dual, policy = settings.dual_type(estimator).start(estimator, settings.eps_opt)
         learner = cls(settings, estimator, Iterate(0, policy, dual, settings.tau))
         learner.update_constraints(final=True)
         return learner
@@ -210,7 +210,7 @@ class Learner:
         estimator.sampler.set_env(env)
         if isinstance(estimator.sampler, ExperienceSampler) and isinstance(table, OnlineSampler):
             estimator.sampler.take_over(table)
-        dual, policy = settings.dual_type.start(problem, estimator.zero_q, settings.eps_opt)
+        dual, policy = settings.dual_type(estimator).start(estimator, settings.eps_opt)
         with uninterrupted():
             self.settings = settings
             self.estimator = estimator

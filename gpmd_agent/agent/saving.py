@@ -89,11 +89,11 @@ def described(learner: Learner) -> State:
         "iterate": {
             "number": number,
             "choice": policy.choice._asdict(),
-            "dual": {**vars(dual), "q": dual.q.state()},
+            "dual": dual.state(),
             "tau": tau,
             "eta": eta,
             "estimate": estimate
-            and {**estimate._asdict(), "q": estimate.q.state(), "cost_runs": ()},
+            and {**estimate._asdict(), "q": estimate.q.state(), "cost_runs": (), "slopes": None},
         },
         # These two let a loaded agent answer without its environment.
         "q": learner.q().state(),
@@ -144,10 +144,9 @@ def restored(content: State, code: UserCode) -> Learner:
 
 
 def _restored_iterate(saved: State, settings: Settings, estimator: Estimator) -> Iterate:
-    dual = saved["dual"]
     estimate = saved["estimate"]
     restored_q = estimator.zero_q.restored
-    dual = settings.dual_type(**{**dual, "q": restored_q(dual["q"])})
+    dual = settings.dual_type(estimator).restored(saved["dual"], estimator)
     estimate = estimate and Estimate(**{**estimate, "q": restored_q(estimate["q"])})
     policy = dual.policy(estimator.problem, settings.eps_opt, Choice(**saved["choice"]))
     return Iterate(saved["number"], policy, dual, saved["tau"], saved["eta"], estimate)

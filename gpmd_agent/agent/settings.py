@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual
+from gpmd_agent.algorithms.gradient_dual import GradientDual
 from gpmd_agent.algorithms.proximal import ProximalDual
 from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
 from gpmd_agent.evaluators.network.evaluator import default_network
-from gpmd_agent.evaluators.shared.base import Evaluator
+from gpmd_agent.evaluators.rollout.slope_estimator import SlopeEstimator
+from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.oracle.oracle import WastefulOracle
 from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations
@@ -137,9 +139,17 @@ class Settings:
             self.duration,
         )
 
-    @property
-    def dual_type(self) -> type[Dual]:
-        return ProximalDual if self.algorithm == "pmd" else Dual
+    def dual_type(self, estimator: Estimator) -> type[Dual]:
+        """The dual that takes its steps from what ``estimator`` returns."""
+        if not isinstance(estimator, SlopeEstimator):
+            return ProximalDual if self.algorithm == "pmd" else Dual
+        if self.eta == math.inf:
+            raise ValueError(
+                "eta=inf is policy iteration, which needs listed actions, and these Quantities are "
+                "learned by gradient steps; give a finite eta to scale those steps, or leave eta "
+                "out for the default of 1"
+            )
+        return GradientDual
 
 
 def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:

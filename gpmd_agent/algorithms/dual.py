@@ -8,10 +8,12 @@ running average of the estimates, in reward units, and the precision tends to 1/
 import math
 from dataclasses import dataclass, replace
 
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
 from gpmd_agent.oracle import Choice
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.qfunctions.base import QFunction
+from gpmd_envs.numerics.arrays import State
 
 _GREEDY = 1e200  # Beyond this a precision no longer changes the policy, and it could overflow.
 
@@ -23,12 +25,15 @@ class Dual:
     share: float = 1.0  # The weight of the newest estimate in q.
 
     @classmethod
-    def start(cls, problem: Problem, zero: QFunction, eps_opt: float) -> tuple["Dual", Policy]:
-        """ξ = 0 is a subgradient of h at its minimizer."""
-        dual = cls(zero)
+    def start(cls, estimator: Estimator, eps_opt: float) -> tuple["Dual", Policy]:
+        """The first dual and its policy. ξ = 0 is a subgradient of h at its minimizer."""
+        problem = estimator.problem
+        dual = cls(estimator.zero_q)
         return dual, dual.policy(problem, eps_opt, problem.oracle.least_penalized())
 
-    def step(self, q: QFunction, policy: Policy, eta: float, tau: float) -> "Dual":
+    def step(self, estimate: Estimate, policy: Policy, eta: float, tau: float) -> "Dual":
+        """The next dual, from an ``estimate`` of the values of ``policy``."""
+        q = estimate.q
         precision, share = advanced(self.precision, eta, tau)
         return Dual(q if share == 1 else self.q.mixed(q, share), precision, share)
 
@@ -40,6 +45,14 @@ class Dual:
         if choice or not policy.choice.gap:
             return policy
         return replace(policy, choice=policy.choice._replace(gap=policy.choice.gap / self.share))
+
+    def state(self) -> State:
+        return vars(self) | {"q": self.q.state()}
+
+    @classmethod
+    def restored(cls, state: State, estimator: Estimator) -> "Dual":
+        fields: State = state | {"q": estimator.zero_q.restored(state["q"])}
+        return cls(**fields)
 
 
 def advanced(precision: float, eta: float, tau: float) -> tuple[float, float]:

@@ -47,7 +47,7 @@ def descend(
     for k in count(start.number):
         estimate = estimator.estimate(policy, tau, k, lagrangian())  # Q̂, within eps_eval of Q
         step = eta or estimator.default_eta(tau, dual.precision)
-        dual = dual.step(estimate.q, policy, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
+        dual = dual.step(estimate, policy, step, tau)  # ξ ← (ξ + ηQ̂)/(1 + ητ)
         policy = dual.policy(problem, max(eps_opt, estimate.slack))  # argmax ⟨ξ, p⟩ − h(p)
         yield Iterate(k + 1, policy, dual, tau, step, estimate)
 

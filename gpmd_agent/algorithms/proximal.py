@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmd_agent.algorithms.dual import Dual, advanced
+from gpmd_agent.evaluators.shared.base import Estimate, Estimator
 from gpmd_agent.oracle import Choice, Oracle
 from gpmd_agent.policies.policy import NoTable, Policy
 from gpmd_agent.problems.base import Problem
-from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats, padded
@@ -31,18 +31,19 @@ class ProximalDual(Dual):
     inertia: float = 1.0  # 1/η
 
     @classmethod
-    def start(cls, problem: Problem, zero: QFunction, eps_opt: float) -> tuple[Dual, Policy]:
+    def start(cls, estimator: Estimator, eps_opt: float) -> tuple[Dual, Policy]:
         """A probability of zero could never grow, so start where h plus entropy is least."""
         try:
-            dual = cls(TableQ(zero.table))
+            dual = cls(TableQ(estimator.zero_q.table))
         except NoTable:
             raise ValueError(
                 "algorithm='pmd' needs a table of states, so it cannot use a network"
             ) from None
-        return dual, dual.policy(problem, 1e-12)
+        return dual, dual.policy(estimator.problem, 1e-12)
 
-    def step(self, q: QFunction, policy: Policy, eta: float, tau: float) -> Dual:
-        scores = q.table + self._log_policy(policy.choice.policy, policy.problem.oracle) / eta
+    def step(self, estimate: Estimate, policy: Policy, eta: float, tau: float) -> Dual:
+        log_policy = self._log_policy(policy.choice.policy, policy.problem.oracle)
+        scores = estimate.q.table + log_policy / eta
         return ProximalDual(
             TableQ(scores), advanced(self.precision, eta, tau)[0], 1.0, tau, 1 / eta
         )

@@ -1,8 +1,9 @@
-"""Policy evaluation: from a policy and a sampler to a Q-function and its error.
+"""Policy evaluation: from a policy and a sampler to Q, or Q's slopes, and the estimate's error.
 
 There is a file or a folder for each evaluator with its sampler, and ``shared``. Imports
-``sampling``, ``qfunctions`` and the layers below them. No evaluator improves a policy; the loop
-does that.
+``sampling``, ``qfunctions`` and the layers below them. The step from an estimate to the next
+iterate belongs to a dual in ``algorithms``. An estimator may still derive policies for its own
+use, such as an optimistic policy to explore with, and may choose which iterate the user gets.
 """
 
 from gpmd_agent.evaluators.exact import Exact

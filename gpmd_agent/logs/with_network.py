@@ -122,7 +122,7 @@ def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[Net
     if (steps.successor >= 0).any():  # Otherwise Q is the same for every policy.
         estimator.training.resume()
     current = updated(Lagrangian(np.zeros(len(limits))))
-    dual, policy = Dual.start(problem, estimator.zero_q, tolerance)
+    dual, policy = Dual.start(estimator, tolerance)
     iterates = descend(estimator, Iterate(0, policy, dual, tau), None, tolerance, lambda: current)
     for last in iterates:
         if last.number >= _MOST_ITERATIONS or estimator.training.stopped:

@@ -48,7 +48,7 @@ def checked_model(policy: OraclePolicy) -> bytes:
     members = 1.0 * (problem.groups[:, None] == np.arange(problem.groups.max() + 1))
     bounds = _bounds(graph, space, members)
     if isinstance(policy.q, AmountQ):
-        amounts = _projected(networks.perceptron(policy.q.model, inputs) + policy.q.shift, bounds)
+        amounts = _projected(networks.with_trend(policy.q.model, inputs) + policy.q.shift, bounds)
         amounts = _rounded(amounts, bounds) if space.integer else amounts
     else:
         amounts = _best_listed(policy, inputs, bounds)
@@ -152,7 +152,8 @@ def _check(
     empty: Any = create_empty_array(observed, _CHECKED)
     batch: Any = concatenate(observed, [observed.sample() for _ in range(_CHECKED)], empty)
     if isinstance(observed, gym.spaces.Box) and isinstance(policy.q, AmountQ):
-        drawn = rng.normal(policy.q.model.mean, policy.q.model.std, (_CHECKED, problem.width))
+        scales = policy.q.model.normalization
+        drawn = rng.normal(scales.mean, scales.std, (_CHECKED, problem.width))
         batch = drawn.reshape(batch.shape).clip(observed.low, observed.high).astype(observed.dtype)
     low, inner, high = np.sort(
         rng.uniform(space.low, space.high, (3, _CHECKED, len(space.low))), axis=0

@@ -11,8 +11,9 @@ import onnx
 from gpmd_agent.onnx_export.graph import OPSET, Value, joined
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
 from gpmd_agent.qfunctions.network import QNetwork, Weights
-from gpmd_agent.qfunctions.perceptron import Perceptron
+from gpmd_agent.qfunctions.scaled import ScaledNetwork
 from gpmd_agent.qfunctions.sets import EMBEDDING, POOLING, SetNetwork
+from gpmd_agent.qfunctions.trend import TrendNetwork
 from gpmd_envs.numerics.arrays import Singles
 
 if TYPE_CHECKING:
@@ -39,12 +40,13 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
     )
 
 
-def perceptron(model: Perceptron, inputs: Value) -> Value:
-    """(n, outputs)"""
-    z = (inputs - model.mean) / model.std
-    return (
-        _plain(model.network, model.weights, z) + z @ model.linear.astype(float)
-    ) * model.unit + model.offset
+def with_trend(model: ScaledNetwork[TrendNetwork], inputs: Value) -> Value:
+    """(n, heads)"""
+    scales = model.normalization
+    weights, linear = model.backend.parts(model.weights)
+    z = (inputs - scales.mean) / scales.std
+    normalized = _plain(model.backend.layers, weights, z) + z @ linear.astype(float)
+    return normalized * scales.units + scales.offset
 
 
 def _of_set(network: SetNetwork, weights: Weights, x: Value, heads: int) -> Value:

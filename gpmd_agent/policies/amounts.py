@@ -32,12 +32,19 @@ class AmountPolicy(OraclePolicy):
     def distribution(self, observations: Observations) -> NoReturn:
         raise ValueError(NO_PROBABILITIES)
 
+    def teacher(self) -> Callable[[Batch], Choice] | None:
+        """The function whose amounts ξ should imitate, or None if ξ should follow Q's slopes."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class AmountBaseline(AmountPolicy):
     """What the user's baseline would do, projected on the limits."""
 
     ask: Callable[[Any, Any], Floats]
+
+    def teacher(self) -> Callable[[Batch], Choice]:
+        return self.at
 
     def wanted(self, batch: Batch) -> Floats:
         oracle: Any = batch.oracle

@@ -1,44 +1,96 @@
-"""The dual ξ for amounts: a point for each state, whose projection is the action."""
+"""What stands in for Q with amounts: Q's slopes in sampled states, and the dual variable ξ."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import PRECISE
 from gpmd_agent.qfunctions.base import QFunction
-from gpmd_agent.qfunctions.perceptron import Perceptron
-from gpmd_envs.numerics.arrays import Array, Floats, State
+from gpmd_agent.qfunctions.scaled import ScaledNetwork
+from gpmd_agent.qfunctions.trend import TrendNetwork
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.play.limits import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class AmountScales:
+    """The scales of the states, amounts and slopes under the recent policies.
+
+    The amounts of one limited sum trade against each other, so they share some of the scales.
+
+    Attributes:
+        mean: (width,) The mean of each input.
+        std: (width,) The standard deviation of each input.
+        units: (d,) The typical size of each amount.
+        shared_units: (d,) The ``units``, averaged over the amounts of each sum.
+        slopes: (d,) The root mean square of the Lagrangian's slopes, over the amounts of each sum.
+        cost_slopes: (budgets, d) The mean slope of each budget's cost.
+    """
+
+    mean: Floats
+    std: Floats
+    units: Floats
+    shared_units: Floats
+    slopes: Floats
+    cost_slopes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """A policy's Q to first order in the amounts, in n states that the policy visits.
+
+    Attributes:
+        inputs: (n, width) The states, encoded for a network.
+        limits: The limits on the amounts in each state.
+        amounts: (n, d) What the policy does in each state.
+        lagrangian: (n, d) The slopes of the Lagrangian Q at those amounts. It is None if the policy
+            is a baseline, whose amounts are to be imitated.
+        multipliers: The Lagrange multipliers of the budgets in that Q.
+        scales: The scales under which to take gradient steps.
+        minibatches: The rows for each gradient step.
+        learning_rate: The learning rate for η = 1, at this point of the run's schedule.
+    """
+
+    inputs: Array
+    limits: Limits
+    amounts: Floats
+    lagrangian: Floats | None
+    multipliers: Floats
+    scales: AmountScales
+    minibatches: list[Ints]
+    learning_rate: float
 
 
 @dataclass(frozen=True, eq=False)
 class AmountQ(QFunction):
-    """The sum of Q's slopes along the amounts, over the steps of mirror descent.
+    """The dual variable ξ for amounts: a point for each state, whose projection is the action.
 
     Attributes:
-        model: ξ as it was trained.
-        trained_at: The budgets' multipliers at which that was.
-        multipliers: Those that it is to answer. They differ only once training is over.
+        model: ξ as it was trained, with one head for each amount.
+        trained_at: The Lagrange multipliers of the budgets at the last training step.
+        multipliers: The multipliers that ξ is to answer. They differ from ``trained_at`` only
+            after training, while the budgets are checked.
         response: (budgets, d) How far each amount moves for a unit of each multiplier: one more
             step, along the mean slope of that budget's cost.
     """
 
-    model: Perceptron
+    model: ScaledNetwork[TrendNetwork]
     trained_at: Floats
     multipliers: Floats
     response: Floats
 
     def __call__(self, inputs: Array) -> Floats:
-        return self.model(inputs, float if PRECISE.get() else np.float32) + self.shift
+        scales = self.model.normalization
+        if PRECISE.get():
+            return (
+                self.model.at_standardized((inputs - scales.mean) / scales.std)[..., 0] + self.shift
+            )
+        return self.model(inputs)[..., 0] + self.shift
 
     @property
     def shift(self) -> Floats:
         return (self.multipliers - self.trained_at) @ self.response
-
-    def mixed(self, other: "AmountQ", share: float) -> "AmountQ":
-        return replace(other, model=self.model.mixed(other.model, share))
 
     def policy(
         self, problem: Any, temperature: float, tolerance: float, choice: Choice | None = None

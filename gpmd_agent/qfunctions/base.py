@@ -15,9 +15,9 @@ class QFunction(ABC):
     def __call__(self, inputs: Any) -> Floats:
         """(n, A) for a batch of observations: row numbers, or vectors of features."""
 
-    @abstractmethod
     def mixed(self, other: Any, share: float) -> "QFunction":
-        """(1 − share)·self + share·other, for another of the same kind."""
+        """(1 − share)·self + share·other, for the kinds whose dual averages the estimates."""
+        raise NotImplementedError
 
     @abstractmethod
     def policy(

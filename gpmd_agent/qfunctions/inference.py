@@ -44,6 +44,8 @@ class PlainNetwork:
         convolutions: Sequence[Convolution] = (),
     ) -> None:
         self.convolutions = convolutions
+        # Pixels share a convolution's weights, so those cannot absorb a scale for each input.
+        self.rescalable = not convolutions
         width = convolutions[-1].width if convolutions else width
         self.dueling = dueling_matrix(heads, actions, value_scale)
         self._shape = -1, heads, actions
@@ -138,16 +140,22 @@ class PlainNetwork:
 
         return differentiate
 
-    def rescaled(self, weights: Singles, gain: Floats, offset: Floats, factors: Floats) -> Singles:
-        """Weights that give, for inputs x, ``factors`` times each head at gain·x + offset."""
+    def rescaled(
+        self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
+    ) -> tuple[Singles, Floats]:
+        """Absorb a change of the inputs' and the outputs' scales into the weights.
+
+        Returns the new weights and a constant for each head, such that
+        new(x) = factors·(old(gain·x + shift) − constant). Here the biases make the constants zero.
+        """
         weights = weights.copy()
         parts = self.parts(weights)
-        parts[1] += parts[0] @ offset
+        parts[1] += parts[0] @ shift
         parts[0] *= gain
         by_output = np.repeat(factors, len(self.dueling) // len(factors))
         parts[-2] *= by_output[:, None]
         parts[-1] *= by_output
-        return weights
+        return weights, np.zeros(len(factors))
 
     def parts(self, vector: Array) -> list[Any]:
         if len(vector) != self._ends[-1]:

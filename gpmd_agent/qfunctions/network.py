@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,11 @@ from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.convolutions import convolutions
 from gpmd_agent.qfunctions.inference import VALUE_SCALE, PlainNetwork
+from gpmd_agent.qfunctions.scaled import Backend, Normalization, ScaledNetwork
 from gpmd_agent.qfunctions.sets import SetNetwork
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.numerics.compiled import kernel, one_blas_thread
+from gpmd_envs.numerics.compiled import one_blas_thread
 
 if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
@@ -28,36 +29,14 @@ Weights = NDArray[np.float32]
 _NEGLIGIBLE = 1e-8  # Of a typical reward: single precision cannot resolve such a temperature.
 
 
-@dataclass
-class Normalization:
-    """What makes the inputs, the reward and each cost about 1 in size."""
-
-    mean: Any = 0.0
-    std: Any = 1.0
-    # The reward's unit, and then each cost's. It is 0 until one that is not zero has been seen.
-    units: Floats = field(default_factory=lambda: np.zeros(1))
-    offset: Any = 0.0  # Is added to each head's Q, so that the network need not learn its level.
-    advantage_learning: float = 0.0  # The outputs have the advantages over 1 less this.
-    furthest: float = 10.0  # Standard deviations, at which an input is clipped.
-
-    def standardized(self, inputs: Floats) -> Weights:
-        inputs = inputs.view(np.uint8) if inputs.dtype == np.bool_ else inputs
-        kind = (
-            inputs.dtype if inputs.dtype in (np.float32, np.uint8) else float
-        )  # The kernel's forms.
-        if not np.ndim(self.mean):
-            self.mean = np.zeros(inputs.shape[1])
-            self.std = np.ones(inputs.shape[1])
-        return _standardized(np.ascontiguousarray(inputs, kind), self.mean, self.std, self.furthest)
-
-
-@kernel
-def _standardized(inputs: Floats, mean: Floats, std: Floats, furthest: float) -> Weights:
-    scaled = np.empty(inputs.shape, np.float32)
-    for i in range(len(inputs)):
-        for j in range(len(mean)):
-            scaled[i, j] = min(max((inputs[i, j] - mean[j]) / std[j], -furthest), furthest)
-    return scaled
+def _own_backend(
+    problem: NetworkProblem, hidden: Sequence[int], heads: int, value_scale: float
+) -> PlainNetwork | SetNetwork:
+    """Choose the architecture that is used if the user gives no ``features``."""
+    if isinstance(problem, CandidateProblem):
+        return SetNetwork(problem.row_inputs, problem.context_inputs, hidden, heads, value_scale)
+    first = convolutions(problem.shape) if problem.image else []
+    return PlainNetwork(problem.width, hidden, heads, len(problem.axes.actions), value_scale, first)
 
 
 class QNetwork:
@@ -83,20 +62,9 @@ class QNetwork:
         self._features = None if problem.image else features
         self._hidden = hidden
         self._seed = seed
-        self._plain = PlainNetwork(
-            problem.width,
-            hidden,
-            self.heads,
-            self.actions,
-            value_scale,
-            convolutions(problem.shape) if problem.image else [],
-        )
-        self._own: PlainNetwork | SetNetwork = self._plain  # Where the user gave no features.
-        if isinstance(problem, CandidateProblem):
-            places = problem.row_inputs, problem.context_inputs
-            self._own = SetNetwork(*places, hidden, self.heads, value_scale)
-        # Whether its weights can be converted to another normalization.
-        self.convertible = self._features is None and not problem.image and self._own is self._plain
+        self._own = _own_backend(problem, hidden, self.heads, value_scale)
+        # Whether the weights can be converted to another normalization.
+        self.convertible = self._features is None and self._own.rescalable
         self.has_features = not (self._features is None or isinstance(features, Absent))
         self._saved_features: State | None = None  # Kept for a module that is not at hand.
         if self.has_features:
@@ -135,9 +103,8 @@ class QNetwork:
         return self.module.initial_weights
 
     def on(self, problem: CandidateProblem) -> "QNetwork":
-        """The one that takes the same weights, for another number of candidates."""
-        old = self.problem
-        assert isinstance(old, CandidateProblem)
+        """The network that takes the same weights, for another number of candidates."""
+        old = cast(CandidateProblem, self.problem)
         network = QNetwork(problem, None, self._hidden, self._seed, self.heads, self.value_scale)
         mean = np.zeros(problem.width)
         std = np.ones(problem.width)
@@ -152,16 +119,9 @@ class QNetwork:
         """Limits the threads for the time of training."""
         return one_blas_thread() if self._features is None else self.module.threads()
 
-    def converted(self, weights: Weights, old: Normalization, new: Normalization) -> Weights:
-        """The weights that give the same Q under another normalization (PopArt, for inputs too).
-
-        The network must be ``convertible``.
-        """
-        if old is new:
-            return weights
-        offset = (new.mean - old.mean) / old.std
-        factors = np.divide(old.units, new.units, out=np.ones(self.heads), where=new.units > 0)
-        return self._plain.rescaled(weights, new.std / old.std, offset, factors)
+    def scaled(self, weights: Weights) -> ScaledNetwork[Backend]:
+        """The function that ``weights`` give under the present normalization."""
+        return ScaledNetwork(self.backend, weights, self.normalization)
 
     def shifted(self, weights: Weights, shifts: Floats) -> Weights:
         """The weights whose outputs are (heads, A) ``shifts`` higher at every input."""
@@ -175,15 +135,10 @@ class QNetwork:
         """(n, heads, A), each head in its own units."""
         if not (len(weights) and len(inputs)):
             return np.zeros((len(inputs), self.heads, self.actions))
-        scaled = self.normalization.standardized(inputs)
-        backend = self.backend
-        precise = PRECISE.get() and backend is self._own
-        outputs = backend.predict(weights, scaled.astype(float) if precise else scaled)
-        outputs = outputs * self.normalization.units[:, None]
-        offset = self.normalization.offset
-        if isinstance(offset, np.ndarray) or offset:
-            outputs += np.reshape(offset, (-1, 1))
-        return outputs
+        standardized = self.normalization.standardized(inputs)
+        precise = PRECISE.get() and self._features is None
+        network = self.scaled(weights)
+        return network.at_standardized(standardized.astype(float) if precise else standardized)
 
     def state(self, weights: Weights | None) -> State:
         """``weights`` are trained ones, by which the user's module is recognized on loading."""

@@ -6,35 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.qfunctions.network import Normalization, QNetwork, Weights
+from gpmd_agent.qfunctions.adam import Adam
+from gpmd_agent.qfunctions.network import QNetwork, Weights
+from gpmd_agent.qfunctions.scaled import Normalization
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import kernel
 
-# Adam's decay of the mean gradient. Its settings are those of Kingma and Ba (2015).
-_BETA_1 = 0.9
-# Its decay of the mean square.
-_BETA_2 = 0.999
-# Is added to the root of that.
-_EPSILON = 1e-8
-
-
-# Of the error that a row's actions do not have in common.
-# At 1, criss-cross has a gap of 121% for 5% (ablations.py).
+# The weight of the errors in a row's advantages, relative to the error that its actions share.
+# With a weight of 1, criss-cross has a gap of 121% in place of 5% (ablations.py).
 _ADVANTAGE_WEIGHT = 30.0
 
 
 class Regression:
-    """The online network's weights, and Adam's state.
-
-    Adam is written out on the one vector of weights: ``torch.optim`` takes seconds to import, and
-    its bookkeeping for a step takes longer than the step.
-    """
+    """The weights of a Q-network that is being trained, and their optimizer."""
 
     def __init__(self, network: QNetwork, weights: Weights | None = None) -> None:
         self.network = network
-        self.steps = 0
         self._weights = weights
-        self._moments: Any = None  # (2, weights) The running means of the gradient and its square.
+        self._optimizer = Adam()
+
+    @property
+    def steps(self) -> int:
+        """The number of gradient steps so far."""
+        return self._optimizer.steps
 
     @property
     def weights(self) -> Weights:
@@ -72,7 +66,7 @@ class Regression:
     def fit_sums(
         self, inputs: Floats, columns: Ints, targets: Floats, batch_size: int, learning_rate: float
     ) -> None:
-        """The same for one action a row, whose Q is the sum of its (n, components) ``columns``."""
+        """As ``fit``, for one action a row, whose Q is the sum of its (n, parts) ``columns``."""
         units = self.network.normalization.units
         scaled = (targets / np.where(units > 0, units, 1.0)).astype(np.float32, order="C")
         self.minimize(inputs, _slope_of_sums, (scaled, columns), batch_size, learning_rate)
@@ -86,32 +80,21 @@ class Regression:
         learning_rate: float,
         scales: Normalization | None = None,
     ) -> None:
-        """The same for any loss. ``slope(*data, outputs)`` is its derivative on a batch's rows."""
-        network = self.network
-        normalization = scales or self.network.normalization
-        weights = network.converted(self.weights.copy(), network.normalization, normalization)
-        standardized = normalization.standardized(inputs)
-        if self._moments is None:
-            self._moments = np.zeros((2, len(weights)), np.float32)
-        gradient = np.zeros_like(weights)
-        differentiate = self.network.backend.differentiator(weights, gradient)
-        for first in range(0, len(inputs), batch_size):
-            rows = slice(first, first + batch_size)
-            differentiate(standardized[rows], partial(slope, *(each[rows] for each in data)))
-            self.steps += 1
-            adam_step(weights, gradient, self._moments, self.steps, learning_rate)
-        if not np.isfinite(weights).all():
-            self._moments = None
-            raise ValueError("the network's weights are no longer finite; lower its learning_rate")
-        self._weights = network.converted(weights, normalization, network.normalization)
+        """As ``fit``, for any loss. ``slope(*data, outputs)`` is its derivative on a minibatch."""
+        network = self.network.scaled(self.weights)
+        own = network.normalization
+        slices = (slice(first, first + batch_size) for first in range(0, len(inputs), batch_size))
+        minibatches = ((rows, partial(slope, *(each[rows] for each in data))) for rows in slices)
+        network = network.rescaled(scales or own)
+        network = network.trained(self._optimizer, inputs, minibatches, learning_rate)
+        self._weights = network.rescaled(own).weights
 
     def state(self) -> State:
-        return {"weights": self._weights, "moments": self._moments, "steps": self.steps}
+        return {"weights": self._weights, **vars(self._optimizer)}
 
     def restore(self, state: State) -> None:
         self._weights = state["weights"]
-        self._moments = state["moments"]
-        self.steps = state["steps"]
+        self._optimizer = Adam(state["steps"], state["moments"])
 
 
 @kernel
@@ -148,20 +131,3 @@ def _slope_of_sums(targets: Array, columns: Ints, q: Array) -> Array:
             for a in columns[i]:
                 slope[i, head, a] = 2 * error / (n * heads)
     return slope
-
-
-@partial(kernel, fastmath={"contract", "arcp"})
-def adam_step(
-    weights: Array, gradient: Array, moments: Array, step: int, learning_rate: float
-) -> None:
-    correction = (1 - _BETA_2**step) ** 0.5
-    mean = moments[0]
-    square = moments[1]
-    rate = np.float32(learning_rate * correction / (1 - _BETA_1**step))
-    epsilon = np.float32(_EPSILON * correction)
-    tiny = np.float32(1e-18)
-    for i in range(len(weights)):
-        slope = gradient[i] + tiny  # Keeps a dead unit's moments from the slow subnormal range.
-        mean[i] += np.float32(1 - _BETA_1) * (slope - mean[i])
-        square[i] += np.float32(1 - _BETA_2) * (slope * slope - square[i])
-        weights[i] -= rate * mean[i] / (np.sqrt(square[i]) + epsilon)

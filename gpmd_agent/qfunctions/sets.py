@@ -33,6 +33,8 @@ class _Rows(NamedTuple):
 class SetNetwork:
     """It takes the inputs of a ``CandidateProblem``, which says where their parts are."""
 
+    rescalable = False  # The weights cannot be converted to another normalization.
+
     def __init__(
         self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int, value_scale: float
     ) -> None:

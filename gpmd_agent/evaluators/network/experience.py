@@ -15,6 +15,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
+from gpmd_agent.evaluators.shared.network import RECENT_STATES
 from gpmd_agent.evaluators.shared.runs import FAILS_PAST_LIMIT
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
@@ -30,7 +31,6 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.spaces import is_image
 from gpmd_envs.play.wrappers import TimeLimits
 
-_RECENT = 16  # Observations that the history's value and breach are taken at.
 # Where episodes do not end, a sum is read off after at least this many steps.
 _LEAST_RUN = 1000
 # A mean per step is read off after this many steps, or sooner if the time limit is shorter.
@@ -129,7 +129,7 @@ class ExperienceSampler(Sampler):
         self.uninformative = 0
         self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
         self._has_terminated = False  # Whether any episode has.
-        self.recent, self.first = (deque[Observation](maxlen=_RECENT) for _ in range(2))
+        self.recent, self.first = (deque[Observation](maxlen=RECENT_STATES) for _ in range(2))
         heads = len(self.costs.sums)
         rules = problem.oracle.tables().shape[1:]
         components = problem.components

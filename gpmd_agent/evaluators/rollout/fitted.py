@@ -12,7 +12,7 @@ from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.evaluators.rollout.targets import Targets
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangian
-from gpmd_agent.evaluators.shared.network import NetworkEstimator
+from gpmd_agent.evaluators.shared.network import RECENT_STATES, NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
@@ -36,7 +36,6 @@ _PROBING = 0.06
 _FINAL_LENGTH = 16
 # The rows on which the mean Bellman residual is measured.
 _CENTRING_ROWS = 4096
-_RECENT = 16  # States that the history's breach is taken at.
 
 
 class FittedRolloutEstimator(NetworkEstimator):
@@ -100,7 +99,7 @@ class FittedRolloutEstimator(NetworkEstimator):
                 spread = rollouts.returns.std(axis=(0, 1, 2))
                 self._train(np.vstack([rewards, spread]), self.counter.steps / total)
             q = self._q(lagrangian)
-            v, value = self._values(q, policy, tau, states[:_RECENT])
+            v, value = self._values(q, policy, tau, states[:RECENT_STATES])
         details: dict[str, Any] = {
             "network_value": value,
             "rollouts": plan.rollouts,

@@ -1,12 +1,15 @@
-"""GPMD's estimate for amounts: Q's slopes in the visited states, added to ξ by gradient steps.
+"""GPMD's estimate for amounts: Q's slopes in the visited states.
 
 With amounts, Q is linear in the action to first order, so its slope is all that mirror descent
 needs (as in policy dual averaging; Ju and Lan, 2022). A network of values completes the rollouts.
+``GradientDual`` takes the step along the slopes.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,19 +17,24 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.slopes import Rolled, SlopeSampler, slopes_of, varied
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Lagrangian
-from gpmd_agent.policies.amounts import AmountBaseline, AmountPolicy
+from gpmd_agent.evaluators.shared.network import RECENT_STATES
+from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.oracle.projection import ProjectionOracle
+from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.problems.amounts import AmountProblem
 from gpmd_agent.problems.features import Batch
-from gpmd_agent.qfunctions.amounts import AmountQ
-from gpmd_agent.qfunctions.perceptron import Adam, Perceptron
+from gpmd_agent.qfunctions.adam import Adam
+from gpmd_agent.qfunctions.amounts import AmountScales, Slopes
+from gpmd_agent.qfunctions.trend import constant_network
 from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.play.limits import Limits
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
-# The step limit is cut into this many iterations, as far as the next two allow.
+# The step limit is cut into this many iterations, as far as the bounds on their states allow.
 _ITERATIONS = 700
 # The fewest and the most states of an iteration.
 _STATES = 32, 1024
@@ -34,62 +42,66 @@ _STATES = 32, 1024
 _MOST_DIRECTIONS = 12
 # The steps that each chain walks in an iteration.
 _WALK = 3
-# Those of the first walk, which sets the scales.
+# The steps of each chain in the first walk, whose states set the input normalization.
 _FIRST_WALK = 10
-# The chance at each step that the first walks begin again. A poor policy would take them far away.
+# The chance at each step that an early walk restarts, since a poor policy would take it far away.
 _FIRST_RESTARTS = 0.15
-# That chance falls by a factor of e in this share of the steps.
+# The chance of a restart falls by a factor of e over this share of the run's steps.
 _SHORT_WALKS = 0.12
-# The gradient steps of an iteration.
+# The number of minibatches that an iteration's states are split into.
 _GRADIENT_STEPS = 4
-# Those of an iteration that imitates a baseline.
+# The number of minibatches in an iteration that imitates a baseline.
 _IMITATING_STEPS = 40
-# A change of an amount, as a share of its unit.
+# A rollout changes an amount by this share of the amount's unit.
 _SPACING = 0.05
-# The noise of the walks at the start, in units. It falls with the learning rate.
+# The standard deviation of the walks' amounts at the start, in units. It falls with the learning
+# rate, down to the share _LEAST_NOISE of its first size.
 _NOISE = 0.1
-_LEAST_NOISE = 0.3  # As a share of that.
-# The share of the learning rate that the value network keeps.
+_LEAST_NOISE = 0.3
+# The value network's learning rate never falls below this share of its first size.
 _LEAST_VALUE_RATE = 0.2
-# A slope counts as at most this many typical ones.
-_STEEPEST = 10.0
-# The most that an error in a change counts, beside one in the level of the values.
+# The largest weight of an error in a difference of values, relative to an error in their level.
 _MOST_WEIGHT = 1e3
-# The slope, as a share of a typical one, that pulls back a ξ that is one unit outside the limits.
-_PULL = 0.3
 # The learning rate is this many times the share of the steps that is left, up to its full size.
 _DECAY = 1.5
 # The share of the learning rate that is left at the end.
 _LEAST_RATE = 0.01
-# The weight of an iteration in the running scales.
+# The weight of an iteration in the running means.
 _SCALE_RATE = 0.02
 # An amount's unit is at least this share of half its range.
 _LEAST_UNIT = 0.005
 # The steps of a rollout. Longer ones add more noise than they take bias from the value network.
 _LENGTH = 8
-# A typical slope moves the amounts by this many units, in answer to other multipliers.
-_RESPONSE = 0.1
-_RECENT = 16  # States that the history's breach is taken at.
 
 
-class _Scales(NamedTuple):
-    """Running means."""
+class _RunningMeans(NamedTuple):
+    """Means over the recent iterations, from which the scales are derived."""
 
     inputs: Floats  # (width,)
-    variances: Floats  # (width,) Of the inputs.
-    amounts: Floats  # (d,) Of the squared distance from doing nothing.
-    slopes: Floats  # (d,) Of the Lagrangian's squared slopes.
+    variances: Floats  # (width,) The variance of each input.
+    amounts: Floats  # (d,) The squared distance from doing nothing.
+    slopes: Floats  # (d,) The squared slopes of the Lagrangian.
     cost_slopes: Floats  # (budgets, d)
     values: Floats  # (heads,) The variance of the returns.
-    errors: Floats  # (2, heads) The values' squared errors: in a state's own line, and in a change.
+    errors: Floats  # (2, heads) The squared errors of the values' level and of their differences.
 
 
 class SlopeEstimator(Estimator):
-    """The dual's step is taken inside the estimate, as gradient steps of the network for ξ."""
+    """Measures Q's slopes by rollouts, and keeps track of the scales of states, amounts and slopes.
+
+    Attributes:
+        nothing: (d,) The amounts nearest to zero that the space allows.
+        half_range: (d,) Half of each amount's range.
+        values: The network of state values, with a head for the reward and one for each cost.
+        std: (width,) The present standard deviation of each input.
+        units: (d,) The present typical size of each amount.
+        updates: The number of iterations that have measured slopes.
+        minibatches: The number of minibatches in all estimates so far.
+    """
 
     problem: AmountProblem
     sampler: SlopeSampler
-    saved = ("updates",)
+    saved = ("std", "units", "updates", "minibatches")
 
     def __init__(self, settings: RolloutSettings, sampler: SlopeSampler) -> None:
         super().__init__(sampler)
@@ -99,17 +111,15 @@ class SlopeEstimator(Estimator):
         d = len(space.low)
         width = self.problem.width
         budgets = len(self.problem.objective.budgets)
-        self._half_range = np.maximum((space.high - space.low) / 2, 1e-12)
-        self._nothing = np.clip(0.0, space.low, space.high)
+        self.half_range: Floats = np.maximum((space.high - space.low) / 2, 1e-12)
+        self.nothing: Floats = np.clip(0.0, space.low, space.high)
         groups = np.where(self.problem.groups < 0, d + np.arange(d), self.problem.groups)
         self._groups = np.unique(groups, return_inverse=True)[1]
-        first = (self._nothing + space.low + self._half_range) / 2
-        hidden = self.settings.hidden
-        self.xi = Perceptron.constant(width, hidden, first, self._half_range, 2 * sampler.seed)
-        heads = np.zeros(1 + budgets)
-        self.values = Perceptron.constant(width, hidden, heads, 1 + heads, 2 * sampler.seed + 1)
-        self.optimizers = Adam(), Adam()
-        self.scales = _Scales(
+        zeros = np.zeros(1 + budgets)
+        seed = 2 * sampler.seed + 1
+        self.values = constant_network(width, self.settings.hidden, zeros, 1 + zeros, seed)
+        self.optimizer = Adam()
+        self.means = _RunningMeans(
             inputs=np.zeros(width),
             variances=np.zeros(width),
             amounts=np.zeros(d),
@@ -118,59 +128,54 @@ class SlopeEstimator(Estimator):
             values=np.zeros(1 + budgets),
             errors=np.zeros((2, 1 + budgets)),
         )
-        self.updates = 0  # The iterations that have measured slopes.
-        self.zero_q = self._q(np.zeros(budgets))
+        self.std: Floats = np.ones(width)
+        self.units = self.half_range
+        self.updates = 0
+        self.minibatches = 0
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
         return DefaultLimits(self.sampler.default_timesteps)
 
+    def default_eta(self, tau: float, precision: float) -> float:
+        """η multiplies the learning rate of ``Slopes``, which has a schedule of its own."""
+        return 1.0
+
     def estimate(
         self, policy: AmountPolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
         counter = self.counter
+        multipliers = lagrangian.multipliers
         total = counter.limit
         if total == math.inf:
             total = max(self.limits.timesteps, 2 * counter.steps)
         rate = min(max(_DECAY * (1 - counter.steps / total), _LEAST_RATE), 1.0)
-        directions = min(len(self._nothing), _MOST_DIRECTIONS)
-        length = self.rollout.horizon or min(_LENGTH, math.ceil(self.problem.planning_horizon))
-        imitates = isinstance(policy, AmountBaseline)
-        each = 0 if imitates else (1 + directions) * length
+        usual = (1 + self._directions) * self._length
+        teacher = policy.teacher()
         with one_blas_thread():
             cost_runs = self.sampler.measure_costs(policy, total)
-            self.sampler.noise = _NOISE * max(rate, _LEAST_NOISE) * self.xi.unit
+            self.sampler.noise = _NOISE * max(rate, _LEAST_NOISE) * self.units
             self.sampler.least_restarts = _FIRST_RESTARTS * math.exp(
                 -counter.steps / total / _SHORT_WALKS
             )
-            states, rewards = self._walk(policy, total, (1 + directions) * length, each)
-            batch = self.problem.batch_of_values(states.values, states.masks)
+            states, rewards = self._walk(policy, total, usual, 0 if teacher else usual)
             rng = np.random.default_rng([self.sampler.seed, counter.steps])
-            details: dict[str, Any] = {"horizon": length, "states": len(states)}
-            if isinstance(policy, AmountBaseline):
-                self._imitate(policy, batch, rng)
+            if teacher:
+                slopes = self._demonstrated(teacher, states, multipliers, rng)
             else:
-                limits = batch.oracle.limits  # type: ignore[attr-defined]
-                spacing = self._spacing
-                amounts = varied(
-                    limits, limits.nearest(policy.q(batch.inputs)), spacing, directions, rng
-                )
-                rolled = self.sampler.roll_lines(policy, states, amounts, length)
-                with uninterrupted():
-                    self._rescale(batch, amounts[0])
-                    self._learn(batch, amounts, spacing, rolled, lagrangian.multipliers, rate, rng)
-            recent = states[:_RECENT]
+                slopes = self._measured(policy, states, multipliers, rate, rng)
+            recent = states[:RECENT_STATES]
             self.problem.recent = self.problem.batch_of_values(recent.values, recent.masks)
-            v = self.values(self.problem.recent.inputs) @ np.append(1.0, -lagrangian.multipliers)
-            value = float(self.values(self._starts)[:, 0].mean())
+            v = self._values_at(self.problem.recent.inputs) @ np.append(1.0, -multipliers)
+            value = float(self._values_at(self._starts)[:, 0].mean())
         clock = self.problem.clock
+        details: dict[str, Any] = {"horizon": self._length, "states": len(states)}
         details["reward"] = clock.reward if clock.average else float(rewards[:, 0].mean())
         value = clock.rate if clock.average else value
-        q = self._q(lagrangian.multipliers)
-        return Estimate(q, v, value, details=details, cost_runs=cost_runs)
+        return Estimate(self.zero_q, v, value, details=details, cost_runs=cost_runs, slopes=slopes)
 
     def warning(self) -> str | None:
-        if self.updates and not self.scales.slopes.any():
+        if self.updates and not self.means.slopes.any():
             return (
                 f"no small change of an amount made any difference in {self.counter.steps:,} "
                 "steps, so nothing was learned; if the reward only jumps, list the actions instead"
@@ -179,18 +184,26 @@ class SlopeEstimator(Estimator):
 
     def state(self) -> State:
         return super().state() | {
-            "xi": self.xi.state(),
             "values": self.values.state(),
-            "optimizers": list(map(vars, self.optimizers)),
-            "scales": self.scales._asdict(),
+            "optimizer": vars(self.optimizer),
+            "means": self.means._asdict(),
         }
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.xi = self.xi.restored(state["xi"])
         self.values = self.values.restored(state["values"])
-        self.optimizers = Adam(**state["optimizers"][0]), Adam(**state["optimizers"][1])
-        self.scales = _Scales(**state["scales"])
+        self.optimizer = Adam(**state["optimizer"])
+        self.means = _RunningMeans(**state["means"])
+
+    @property
+    def _directions(self) -> int:
+        """The number of amounts that are varied in each state."""
+        return min(len(self.nothing), _MOST_DIRECTIONS)
+
+    @property
+    def _length(self) -> int:
+        """The steps of a rollout."""
+        return self.rollout.horizon or min(_LENGTH, math.ceil(self.problem.planning_horizon))
 
     @property
     def _starts(self) -> Floats:
@@ -202,28 +215,39 @@ class SlopeEstimator(Estimator):
 
     @property
     def _spacing(self) -> Floats:
-        spacing = _SPACING * self._by_group(self.xi.unit)
+        spacing = _SPACING * self._by_group(self.units)
         return (
             np.maximum(spacing.round(), 1) if self.problem.spaces.actions.space.integer else spacing
         )
 
     @property
-    def _typical_slopes(self) -> Floats:
-        typical = np.sqrt(self._by_group(self.scales.slopes))
-        return np.where(typical > 0, typical, 1.0)
+    def _scales(self) -> AmountScales:
+        slopes = np.sqrt(self._by_group(self.means.slopes))
+        return AmountScales(
+            mean=self.means.inputs,
+            std=self.std,
+            units=self.units,
+            shared_units=self._by_group(self.units),
+            slopes=np.where(slopes > 0, slopes, 1.0),
+            cost_slopes=self.means.cost_slopes,
+        )
 
     def _by_group(self, values: Floats) -> Floats:
         """The mean over each sum's amounts. They trade against each other, so they share scales."""
         return (np.bincount(self._groups, values) / np.bincount(self._groups))[self._groups]
 
-    def _q(self, multipliers: Floats) -> AmountQ:
-        step = _RESPONSE * self._by_group(self.xi.unit) / self._typical_slopes
-        return AmountQ(self.xi, multipliers, multipliers, -step * self.scales.cost_slopes)
+    def _values_at(self, inputs: Array) -> Floats:
+        """(n, heads)"""
+        return self.values(inputs)[..., 0]
 
     def _walk(
         self, policy: AmountPolicy, total: float, usual: int, each: int
     ) -> tuple[StateBatch, Floats]:
-        """The iteration's states. The rollouts take ``each`` steps for one, and ``usual`` later."""
+        """The iteration's states, and the rewards of the walk that found them.
+
+        The rollouts from one state take ``each`` steps in this iteration, and ``usual`` steps in
+        an iteration that measures slopes.
+        """
         counter = self.counter
         counter.on_progress()
         steps = _WALK if self.sampler.chains else _FIRST_WALK
@@ -232,132 +256,135 @@ class SlopeEstimator(Estimator):
             raise StepLimitReached
         return self.sampler.walk(policy, wanted, steps, wanted * (1 if each else steps))
 
-    def _averaged(self, **latest: Floats) -> None:
-        """Take an iteration's figures into the running scales."""
-        share = max(_SCALE_RATE, 1 / (1 + self.optimizers[0].steps / _GRADIENT_STEPS))
-        old = self.scales._asdict()
+    def _demonstrated(
+        self,
+        teacher: Callable[[Batch], Choice],
+        states: StateBatch,
+        multipliers: Floats,
+        rng: np.random.Generator,
+    ) -> Slopes:
+        """A baseline's amounts in ``states``. Imitating them needs no rollouts."""
+        batch = self.problem.batch_of_values(states.values, states.masks)
+        amounts = teacher(batch).policy
+        parts = list(rng.integers(len(amounts), size=(_IMITATING_STEPS, self.settings.batch_size)))
+        with uninterrupted():
+            self._track_scales(batch.inputs, amounts)
+            self.minibatches += len(parts)
+        rate = self.settings.learning_rate
+        limits = _limits_of(batch)
+        return Slopes(batch.inputs, limits, amounts, None, multipliers, self._scales, parts, rate)
+
+    def _measured(
+        self,
+        policy: AmountPolicy,
+        states: StateBatch,
+        multipliers: Floats,
+        rate: float,
+        rng: np.random.Generator,
+    ) -> Slopes:
+        """Q's slopes in ``states``. The same rollouts train the network of values.
+
+        ``rate`` is the share of the learning rate that the schedule has left.
+        """
+        batch = self.problem.batch_of_values(states.values, states.masks)
+        limits = _limits_of(batch)
+        spacing = self._spacing
+        wanted = limits.nearest(policy.q(batch.inputs))
+        amounts = varied(limits, wanted, spacing, self._directions, rng)
+        rolled = self.sampler.roll_lines(policy, states, amounts, self._length)
+        lines, n, width = rolled.last.shape
+        parts: list[Ints] = np.array_split(rng.permutation(n), _GRADIENT_STEPS)
+        full_rate = self.settings.learning_rate
+        with uninterrupted():
+            self._track_scales(batch.inputs, amounts[0])
+            last = self._values_at(rolled.last.reshape(-1, width)).reshape(lines, n, -1)
+            returns = rolled.later + rolled.discounts[..., None] * last
+            q = rolled.rewards + rolled.first_discounts[..., None] * returns
+            slopes = slopes_of(amounts, q, spacing)
+            ascent = slopes[:, 0] - multipliers @ slopes[:, 1:]
+            self._average(slopes=np.mean(ascent**2, axis=0), cost_slopes=slopes[:, 1:].mean(axis=0))
+            self._train_values(rolled, returns, parts, max(rate, _LEAST_VALUE_RATE) * full_rate)
+            self.updates += 1
+            self.minibatches += len(parts)
+        scales = self._scales
+        return Slopes(
+            batch.inputs, limits, amounts[0], ascent, multipliers, scales, parts, rate * full_rate
+        )
+
+    def _average(self, **latest: Floats) -> None:
+        """Take an iteration's figures into the running means."""
+        share = max(_SCALE_RATE, 1 / (1 + self.minibatches / _GRADIENT_STEPS))
+        old = self.means._asdict()
         new = {
             name: old[name] + (share if old[name].any() else 1.0) * (x - old[name])
             for name, x in latest.items()
         }
-        self.scales = self.scales._replace(**new)
+        self.means = self.means._replace(**new)
 
-    def _rescale(self, batch: Batch, amounts: Floats) -> None:
-        """The scales follow the policy's states and amounts. Neither network changes by that."""
-        self._averaged(inputs=batch.inputs.mean(axis=0, dtype=float))
-        self._averaged(
-            variances=np.mean((batch.inputs - self.scales.inputs) ** 2, axis=0),
-            amounts=np.mean((amounts - self._nothing) ** 2, axis=0),
+    def _track_scales(self, inputs: Array, amounts: Floats) -> None:
+        """Let the scales follow the policy's states and amounts."""
+        self._average(inputs=inputs.mean(axis=0, dtype=float))
+        self._average(
+            variances=np.mean((inputs - self.means.inputs) ** 2, axis=0),
+            amounts=np.mean((amounts - self.nothing) ** 2, axis=0),
         )
-        std = np.sqrt(self.scales.variances)
-        is_first = not self.optimizers[0].steps
-        if is_first:
-            std = np.where(std > 0, std, np.median(std[std > 0]) if std.any() else 1.0)
-            self.scales = self.scales._replace(variances=std**2)
-            self.xi = replace(self.xi, mean=self.scales.inputs, std=std)
-            self.values = replace(self.values, mean=self.scales.inputs, std=std)
-        # An entry that has stopped varying keeps its scale, since it may vary again.
-        std = np.where(batch.inputs.std(axis=0) > 1e-3 * self.xi.std, std, self.xi.std)
-        half = self._half_range
-        unit = np.clip(2 * np.sqrt(self.scales.amounts), _LEAST_UNIT * half, half)
+        std = np.sqrt(self.means.variances)
+        if not self.minibatches:
+            self.std = np.where(std > 0, std, np.median(std[std > 0]) if std.any() else 1.0)
+            self.means = self.means._replace(variances=self.std**2)
+            self.values = self.values.with_normalization(mean=self.means.inputs, std=self.std)
+        else:  # An input that has stopped varying keeps its scale, since it may vary again.
+            self.std = np.where(inputs.std(axis=0) > 1e-3 * self.std, std, self.std)
+        half = self.half_range
+        self.units = np.clip(2 * np.sqrt(self.means.amounts), _LEAST_UNIT * half, half)
         if self.problem.spaces.actions.space.integer:
-            unit = np.maximum(unit, np.minimum(half, 2.0))
-        self.xi = self.xi.rescaled(self.scales.inputs, std, unit)
+            self.units = np.maximum(self.units, np.minimum(half, 2.0))
 
-    def _imitate(self, baseline: AmountBaseline, batch: Batch, rng: np.random.Generator) -> None:
-        amounts = baseline.at(batch).policy
-        with uninterrupted():
-            self._rescale(batch, amounts)
-            unit = self.xi.unit
-            size = self.settings.batch_size
-            batches = [
-                (batch.inputs[rows], lambda xi, rows=rows: (xi - amounts[rows]) / unit / size)
-                for rows in rng.integers(len(amounts), size=(_IMITATING_STEPS, size))
-            ]
-            self.xi = self.optimizers[0].trained(self.xi, batches, self.settings.learning_rate)
-
-    def _learn(
-        self,
-        batch: Batch,
-        amounts: Floats,
-        spacing: Floats,
-        rolled: Rolled,
-        multipliers: Floats,
-        rate: float,
-        rng: np.random.Generator,
+    def _train_values(
+        self, rolled: Rolled, returns: Floats, parts: list[Ints], learning_rate: float
     ) -> None:
-        lines, n, width = rolled.last.shape
-        last = self.values(rolled.last.reshape(-1, width)).reshape(lines, n, -1)
-        returns = rolled.later + rolled.discounts[..., None] * last
-        q = rolled.rewards + rolled.first_discounts[..., None] * returns
-        slopes = slopes_of(amounts, q, spacing)
-        ascent = slopes[:, 0] - multipliers @ slopes[:, 1:]
-        self._averaged(slopes=np.mean(ascent**2, axis=0), cost_slopes=slopes[:, 1:].mean(axis=0))
-        parts = np.array_split(rng.permutation(n), _GRADIENT_STEPS)
-        learning_rate = rate * self.settings.learning_rate
-        self._train_values(
-            rolled, returns, parts, max(rate, _LEAST_VALUE_RATE) * self.settings.learning_rate
-        )
-        self._train_xi(batch, ascent, parts, learning_rate)
-        self.updates += 1
+        """Fit the values of the states after each rollout's first step to their ``returns``.
 
-    def _train_xi(self, batch: Batch, ascent: Floats, parts: list[Any], rate: float) -> None:
-        """Follow the slopes, with a weak pull that keeps ξ from drifting far outside the limits."""
-        tables = batch.oracle.limits.tables  # type: ignore[attr-defined]
-        shared_unit = self._by_group(self.xi.unit)
-        scaled = np.clip(ascent / self._typical_slopes, -_STEEPEST, _STEEPEST)
-        weights = self.xi.unit / shared_unit
-
-        def derivative(rows: Any) -> Any:
-            limits = self.problem.spaces.actions.limits(tables[rows], len(rows))
-
-            def of(xi: Floats) -> Floats:
-                outside = (xi - limits.nearest(xi)) / shared_unit
-                return weights * (_PULL * outside - scaled[rows]) / len(rows)
-
-            return of
-
-        batches = [(batch.inputs[rows], derivative(rows)) for rows in parts]
-        self.xi = self.optimizers[0].trained(self.xi, batches, rate)
-
-    def _train_values(self, rolled: Rolled, returns: Floats, parts: list[Any], rate: float) -> None:
-        """On the states after the first step. Each kind of error counts by its precision.
-
-        The differences between a state's lines have far less noise than their level, and they are
-        what the slopes are made of.
+        The differences between a state's rollouts have far less noise than their level, and the
+        slopes are made of those differences. So each kind of error is weighted by its precision.
         """
         alive = (rolled.first_discounts > 0)[..., None]
         if not alive[0].any():
             return
-        lines, _, width = rolled.first.shape
+        lines, n, width = rolled.first.shape
         own = returns[0][alive[0, :, 0]]
-        self._averaged(values=own.var(axis=0))
-        unit = np.sqrt(np.where(self.scales.values > 0, self.scales.values, self.values.unit**2))
-        if not self.optimizers[1].steps:
-            self.values = replace(self.values, unit=unit)
-        model = self.values.rescaled(self.xi.mean, self.xi.std, unit)
-        level = (own - model(rolled.first[0][alive[0, :, 0]])).mean(axis=0)
-        model = replace(model, offset=model.offset + level)
+        self._average(values=own.var(axis=0))
+        model = self.values
+        units = np.sqrt(
+            np.where(self.means.values > 0, self.means.values, model.normalization.units**2)
+        )
+        if not self.optimizer.steps:
+            model = model.with_normalization(units=units)
+        model = model.rescaled(
+            replace(model.normalization, mean=self.means.inputs, std=self.std, units=units)
+        )
+        level = (own - model(rolled.first[0][alive[0, :, 0]])[..., 0]).mean(axis=0)
+        model = model.with_normalization(offset=model.normalization.offset + level)
         squares = []
 
-        def derivative(rows: Any) -> Any:
-            def of(values: Floats) -> Floats:
-                errors = (
-                    alive[:, rows]
-                    * (values.reshape(lines, len(rows), -1) - returns[:, rows])
-                    / unit
-                )
-                common = errors[0]
-                changes = (errors[1:] - common) * (alive[1:, rows] & alive[0, rows])
-                squares.append([np.mean(common**2, axis=0), np.mean(changes**2, axis=(0, 1))])
-                typical = self.scales.errors if self.scales.errors.any() else np.array(squares[-1])
-                weight = np.clip(typical[0] / np.maximum(typical[1], 1e-12), 1.0, _MOST_WEIGHT)
-                first = common - weight * changes.sum(axis=0)
-                slope = np.concatenate([first[None], weight * changes]) / np.sqrt(weight)
-                return slope.reshape(values.shape) / len(values)
+        def derivative(rows: Ints, outputs: Array) -> Floats:
+            values = model.normalization.denormalized(outputs).reshape(lines, len(rows), -1)
+            errors = alive[:, rows] * (values - returns[:, rows]) / units
+            common = errors[0]
+            changes = (errors[1:] - common) * (alive[1:, rows] & alive[0, rows])
+            squares.append([np.mean(common**2, axis=0), np.mean(changes**2, axis=(0, 1))])
+            typical = self.means.errors if self.means.errors.any() else np.array(squares[-1])
+            weight = np.clip(typical[0] / np.maximum(typical[1], 1e-12), 1.0, _MOST_WEIGHT)
+            first = common - weight * changes.sum(axis=0)
+            slope = np.concatenate([first[None], weight * changes]) / np.sqrt(weight)
+            return slope.reshape(outputs.shape) / len(outputs)
 
-            return of
+        places = np.arange(lines * n).reshape(lines, n)
+        minibatches = [(places[:, rows].ravel(), partial(derivative, rows)) for rows in parts]
+        inputs = rolled.first.reshape(-1, width)
+        self.values = model.trained(self.optimizer, inputs, minibatches, learning_rate)
+        self._average(errors=np.mean(squares, axis=0))
 
-        batches = [(rolled.first[:, rows].reshape(-1, width), derivative(rows)) for rows in parts]
-        self.values = self.optimizers[1].trained(model, batches, rate)
-        self._averaged(errors=np.mean(squares, axis=0))
+
+def _limits_of(batch: Batch) -> Limits:
+    return cast(ProjectionOracle, batch.oracle).limits

@@ -13,6 +13,7 @@ from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.qfunctions.amounts import Slopes
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.sampling.base import Sampler
@@ -30,7 +31,7 @@ _MOST_BASELINE_STEPS = 300_000
 class Estimate(NamedTuple):
     """An estimate of Q^π_τ and V^π_τ."""
 
-    q: QFunction
+    q: QFunction  # The values of the listed actions. For amounts it is empty; see ``slopes``.
     v: Floats  # In the states of ``problem.oracle``.
     start_value: float
     eps_eval: float = math.inf  # The largest error in q; infinite if nothing is known of it.
@@ -38,6 +39,7 @@ class Estimate(NamedTuple):
     details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
     slack: float = 0.0  # An error of the oracle that is too small to matter beside this estimate's.
     cost_runs: Sequence[Runs] = ()  # Those in which the policy's costs were measured on the way.
+    slopes: Slopes | None = None  # For amounts, Q's slopes in the sampled states.
 
 
 class Lagrangian(NamedTuple):

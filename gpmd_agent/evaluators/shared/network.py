@@ -8,11 +8,14 @@ import numpy as np
 from gpmd_agent.evaluators.shared.base import Estimator, Lagrangian, averaging_eta
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
-from gpmd_agent.qfunctions.network import NetworkQ, Normalization, QNetwork
+from gpmd_agent.qfunctions.network import NetworkQ, QNetwork
 from gpmd_agent.qfunctions.regression import Regression
+from gpmd_agent.qfunctions.scaled import Normalization
 from gpmd_agent.sampling.base import Sampler
 from gpmd_envs.numerics.arrays import Floats, State
 
+# The number of recent states at which the history records the oracle's gap and any breach.
+RECENT_STATES = 16
 _GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
 
 

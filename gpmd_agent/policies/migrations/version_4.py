@@ -1,5 +1,6 @@
 """Converts the content of a file from version 4 to version 5."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ def from_version_4(content: State) -> State:
         with_defaults,
         _with_problem_tag,
         _with_check_as_evaluation,
+        _with_gradient_dual,
     ]
     for change in changes:
         content = change(content)
@@ -59,3 +61,41 @@ def _with_check_as_evaluation(content: State) -> State:
     }
     confirmed = {"evaluation": evaluation, "penalty": 0.0, "scale": 0.0, "steps": content["steps"]}
     return content | {"confirmed": confirmed}
+
+
+def _with_gradient_dual(content: State) -> State:
+    """For amounts, the estimator held ξ and its optimizer, and returned ξ as its Q.
+
+    Every gradient step had the size that η = 1 gives now, whatever ``eta`` the settings named. So
+    the agent goes on with the default.
+    """
+    if content["kind"] != "agent" or "xi" not in content["estimator"]:
+        return content
+    old = content["estimator"]
+    xi_optimizer, value_optimizer = old["optimizers"]
+    estimator = {
+        "std": old["xi"]["std"],
+        "units": old["xi"]["unit"],
+        "updates": old["updates"],
+        "minibatches": xi_optimizer["steps"],
+        "values": _scaled_network(old["values"]),
+        "optimizer": value_optimizer,
+        "means": old["scales"],
+    }
+    no_q = {"values": np.zeros((0, len(estimator["units"])))}
+    iterate = content["iterate"]
+    xi = iterate["dual"]["q"]
+    iterate = iterate | {
+        "dual": {"q": xi | {"model": _scaled_network(xi["model"])}, "optimizer": xi_optimizer},
+        "eta": iterate["eta"] and 1.0,
+        "estimate": iterate["estimate"] and iterate["estimate"] | {"q": no_q},
+    }
+    settings = content["settings"] | {"eta": None}
+    return content | {"settings": settings, "estimator": estimator, "iterate": iterate, "q": no_q}
+
+
+def _scaled_network(old: State) -> State:
+    """The linear term was stored apart from the weights, and the scales as separate fields."""
+    normalization = {name: old[name] for name in ("mean", "std", "offset")}
+    normalization |= {"units": old["unit"], "advantage_learning": 0.0, "furthest": math.inf}
+    return {"weights": np.append(old["weights"], old["linear"]), "normalization": normalization}

@@ -1,6 +1,7 @@
 """``Quantities``: shops that share a supply for one day, whose best split has a closed form."""
 
 import json
+import math
 import pickle
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from typer.testing import CliRunner
 
 from gpmd_agent import GPMD, Budget, batched, distill, evaluate, load
 from gpmd_agent.cli.app import app
-from gpmd_agent.evaluators import Rollout
+from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Entropy
 from gpmd_envs import Limit, Quantities, Simulator
 
@@ -151,6 +152,52 @@ def test_a_budget_is_kept_and_used_from_a_baseline():
     agent = GPMD(shops(), gamma=0.5, budgets=budgets, baseline=rule, seed=0).learn(600_000)
     result = evaluate(agent, agent.env, average=True, max_steps=200, baseline=rule)
     assert 7.0 < result.costs[0] < 8.05 and result.gain > 3 and not agent.keeps_baseline
+
+
+def rising():
+    """One decision whose reward rises with the amount, so that every slope is the same."""
+    return Simulator(
+        lambda n, rng: np.zeros((n, 1)),
+        lambda states, amounts, rng: (states, amounts[:, 0], True),
+        Box(0, 1, (1,)),
+        Quantities(0, [10]),
+    )
+
+
+@pytest.mark.parametrize("eta", [None, 0.01, 5.0])
+def test_eta_scales_the_step_of_amounts_and_is_reported(eta):
+    # Under a constant gradient, each of Adam's four steps moves a weight by the learning rate. With
+    # no hidden layer and an input of zero, only the bias moves. Its unit is half the range.
+    evaluator = Rollout(network=Network(hidden=(), learning_rate=0.002))
+    agent = GPMD(rising(), eta=eta, evaluator=evaluator, seed=0)
+    scale = eta or 1.0
+    assert agent.eta == scale
+    first = agent.predict([0.0])[0]
+    agent.learn(iterations=1)
+    assert agent.predict([0.0])[0] - first == pytest.approx(4 * scale * 0.002 * 5, rel=0.01)
+    assert agent.eta == agent.history[-1]["eta"] == scale
+
+
+def test_an_infinite_eta_is_refused_unless_the_amounts_are_listed():
+    for kind in "floats", "whole":
+        with pytest.raises(ValueError, match=r"eta=inf .* give a finite eta"):
+            GPMD(shops(kind), eta=math.inf)
+    assert GPMD(shops("listed"), eta=math.inf).eta == math.inf
+
+
+def test_a_tiny_eta_still_imitates_the_baseline():
+    rule = batched(lambda states: np.full((len(states), 1), 7.0))
+    agent = GPMD(rising(), eta=1e-9, baseline=rule, seed=0)
+    seen = []
+    agent.learn(20_000, lambda agent: seen.append(agent.predict([0.0])[0]))
+    assert seen[-1] == pytest.approx(7.0, abs=0.2)
+
+
+def test_a_step_of_the_dual_leaves_the_last_dual_as_it_was():
+    iterate = GPMD(shops(), gamma=0.5, seed=0).learn(iterations=2)._learner.iterate
+    once, again = (iterate.dual.step(iterate.estimate, iterate.policy, 1.0, 0.0) for _ in range(2))
+    assert (once.q(SUPPLIES) != iterate.dual.q(SUPPLIES)).all()
+    np.testing.assert_array_equal(once.q(SUPPLIES), again.q(SUPPLIES))
 
 
 def test_shares_add_up_to_one_and_episodes_end():
