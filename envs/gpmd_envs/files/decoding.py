@@ -60,7 +60,7 @@ def _sample(path: Path) -> bytes:
     """
     sample = b""
     for block in filterfalse(_is_plain, _blocks(path)):
-        sample += b"".join(filterfalse(_is_plain, block.splitlines(keepends=True)))
+        sample += b"".join(line for line in block.splitlines(keepends=True) if not _is_plain(line))
         if len(sample) > chardet.DEFAULT_MAX_BYTES:
             break
     return sample

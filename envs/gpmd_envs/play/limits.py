@@ -149,7 +149,7 @@ def is_limits(value: object) -> bool:
 
 def _sums(slots: Ints, values: Floats) -> Floats:
     """(n, d) For each amount, the sum of the ``values`` that share its slot."""
-    return np.bincount(slots.ravel(), values.ravel(), slots.size + 1)[slots]
+    return np.asarray(np.bincount(slots.ravel(), values.ravel(), slots.size + 1)[slots], float)
 
 
 def _bound(limit: Limit, bound: Floats, n: int, naming: Naming) -> Floats:
