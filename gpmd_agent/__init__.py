@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from gpmd_agent.planning.solving import solve
     from gpmd_agent.problems.budget import Budget
     from gpmd_agent.regularizers.batched import batched
+    from gpmd_agent.runs.evaluation import Evaluation
     from gpmd_agent.scoring.evaluating import evaluate
-    from gpmd_agent.scoring.result import Evaluation
     from gpmd_agent.trees.distilling import distill
     from gpmd_agent.trees.tree import Tree
 
@@ -43,7 +43,7 @@ _HOMES = {
     "GPMD": "agent.gpmd",
     "Budget": "problems.budget",
     "Certificate": "certificates.certificate",
-    "Evaluation": "scoring.result",
+    "Evaluation": "runs.evaluation",
     "evaluate": "scoring.evaluating",
     "Fit": "logs.fitted",
     "Solution": "planning.solution",

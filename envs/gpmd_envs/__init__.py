@@ -12,18 +12,18 @@ from gpmd_envs.lazy import on_first_use
 
 if TYPE_CHECKING:
     from gpmd_envs.mdp import TabularMDP
-    from gpmd_envs.play.candidates import Candidates
     from gpmd_envs.play.env import TabularEnv
-    from gpmd_envs.play.quantities import Limit, Quantities
     from gpmd_envs.simulation.simulator import Simulator
+    from gpmd_envs.spaces.candidates import Candidates
+    from gpmd_envs.spaces.quantities import Limit, Quantities
 
 __all__ = ["Candidates", "Limit", "Quantities", "Simulator", "TabularEnv", "TabularMDP"]
 __getattr__ = on_first_use(
     __name__,
     {
-        "Candidates": "play.candidates",
-        "Limit": "play.quantities",
-        "Quantities": "play.quantities",
+        "Candidates": "spaces.candidates",
+        "Limit": "spaces.quantities",
+        "Quantities": "spaces.quantities",
         "Simulator": "simulation.simulator",
         "TabularEnv": "play.env",
         "TabularMDP": "mdp",

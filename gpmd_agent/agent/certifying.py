@@ -61,7 +61,8 @@ def on_grid(found: Certificate, spaces: Spaces) -> Certificate:
     """The same, but where the actions are continuous it says what it leaves out."""
     if not spaces.actions.continuous:
         return found
-    basis = f"{found.basis}; it covers only the grid of {spaces.grid}, and none in between"
+    size = spaces.actions.size_in_words
+    basis = f"{found.basis}; it covers only the grid of {size}, and none in between"
     return with_likely_gap(replace(found, basis=basis), lambda: found.likely_gap)
 
 

@@ -1,6 +1,6 @@
 """What fresh runs say of the policy that is handed out, and whether it is better than the baseline.
 
-Runs that chose a policy flatter it. These are played once learning has made its choice.
+Runs that chose a policy flatter it, so these runs are played once learning has made its choice.
 """
 
 import math
@@ -10,88 +10,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.certificates.intervals import Interval, interval
-from gpmd_agent.evaluators.shared.runs import RunPlayer
 from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.criterion import Criterion
-from gpmd_agent.problems.monitor import monitored
-from gpmd_agent.sampling.costs import FEWEST_RUNS, CostRecord, Runs
-from gpmd_agent.scoring.result import Evaluation
-from gpmd_envs.numerics.arrays import ROUNDING, Floats, State
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.wrappers import TimeLimits
-from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
-
-_UNKNOWN = -math.inf, math.inf
-# An event that n runs did not show has a chance below this over n, with 95% confidence.
-_RULE_OF_THREE = 3
-# Exact figures that differ by less than this share are the same but for rounding.
-_ALIKE = 1e-9
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.exact import judged_in_model
+from gpmd_agent.runs.judging import judged, shows_limits, within_limits
+from gpmd_agent.sampling.measuring import Measurer
+from gpmd_envs.numerics.arrays import Floats, State
 
 
 class Confirmed(NamedTuple):
+    """The judgement of one policy.
+
+    Attributes:
+        evaluation: What the user sees.
+        penalty: The policy's penalty, summed as the reward is.
+        scale: The size of the value, or else the spread of the returns, or a typical reward.
+        steps: The count of all steps after the runs. The judgement stands until more are taken.
+    """
+
     evaluation: Evaluation
-    penalty: float  # The mean of the runs' discounted penalties.
-    scale: float  # Of the value: its own size, or else the spread of the returns or one reward.
-    steps: int  # The count of all steps after the runs. It stands until more are taken.
-
-    @classmethod
-    def of(
-        cls, runs: Runs, record: CostRecord, steps: int, baseline: Runs | None = None
-    ) -> "Confirmed":
-        """The runs of a ``baseline`` met the same random numbers."""
-        count = len(runs.lengths)
-        value = float(runs.values().mean())
-        costs = runs.samples()
-        budgets = zip(costs.T, runs.totals.T, runs.weights.T, record.largest[1:], strict=True)
-        evaluation = Evaluation(
-            value=value,
-            interval=_value_interval(runs, record),
-            gain=baseline and value - float(baseline.values().mean()),
-            gain_interval=baseline and _gain_interval(runs, baseline),
-            costs=costs.mean(axis=0),
-            cost_intervals=[_cost_interval(*budget) for budget in budgets],
-            basis=(
-                f"the mean {record.reward} of {count:,} fresh run(s) of at most "
-                f"{runs.lengths.max():,} steps"
-            ),
-            episodes=count,
-        )
-        scale = max(abs(value), runs.values().std(), record.typical[0])
-        return cls(evaluation, float(runs.penalties.sum() / runs.spans.sum()), float(scale), steps)
-
-    @classmethod
-    def exact(cls, policy: Policy, baseline: Policy, tau: float, steps: int) -> "Confirmed":
-        """For an evaluator that has the model."""
-        table = policy.as_table()
-        problem = table.problem
-        mdp = problem.model
-        assert mdp is not None
-        p = table.probabilities
-        criterion = Criterion(problem.gamma)
-        value = criterion.exact_value(mdp, [p], mdp.rewards)
-        other = criterion.exact_value(mdp, [baseline.as_table().probabilities], mdp.rewards)
-        gain = 0.0 if math.isclose(value, other, rel_tol=_ALIKE) else value - other
-        budgets = problem.objective.budgets
-        costs = []
-        for budget, cost in zip(budgets, problem.cost_tables(budgets), strict=True):
-            assert cost is not None
-            own = criterion.of_cost(budget.per)
-            if budget.per == "episode" and problem.time_limit < math.inf:
-                own = replace(own, max_steps=int(problem.time_limit))
-            costs.append(own.exact_value(mdp, [p], cost))
-        penalties = tau * problem.oracle.penalty(p)[:, None] + np.zeros(p.shape)
-        evaluation = Evaluation(
-            value=value,
-            interval=(value, value),
-            gain=gain,
-            gain_interval=(gain, gain),
-            costs=np.array(costs),
-            cost_intervals=[(cost, cost) for cost in costs],
-            basis=f"the exact {criterion} in the model",
-            episodes=0,
-        )
-        return cls(evaluation, criterion.exact_value(mdp, [p], penalties), abs(value), steps)
+    penalty: float
+    scale: float
+    steps: int
 
     def state(self) -> State:
         return self._asdict() | {"evaluation": vars(self.evaluation)}
@@ -102,72 +42,53 @@ class Confirmed(NamedTuple):
         return cls(evaluation, state["penalty"], state["scale"], state["steps"])
 
 
-def played(player: RunPlayer, env: Any, policies: Sequence[Policy], tau: float) -> list[Runs]:
-    """Each policy's runs in the remaining steps, or none."""
-    problem = player.problem
-    counter = player.counter
-    actions = problem.spaces.actions
-    steps = counter.left / len(policies) / getattr(env, "num_envs", 1)
-    time_limit = TimeLimits(env).steps(0)
-    longest = player.record.confirming_length(time_limit, steps)
-    if not is_simulator(env) or counter.on_step or isinstance(actions, Components):
-        return player.in_environment(env, policies, tau, longest)
-    simulation = FunctionSimulation(env, actions, problem.objective.observed_costs)
-    watched = monitored(simulation, problem.monitor)
-    return player.in_simulation(watched, policies, tau, longest, counter.left)
+def confirmed_by_runs(
+    measurer: Measurer, env: Any, policies: Sequence[Policy], tau: float
+) -> list[Confirmed]:
+    """Judge the learned policy, and then any baseline, with the remaining steps.
+
+    The result is empty if the steps allow no whole run.
+    """
+    counter, record = measurer.counter, measurer.record
+    plan = measurer.plan(env, counter.left / len(policies))
+    played = measurer.play(env, policies, tau, plan, counter.left)
+    found = []
+    for runs in played:
+        baseline = played[1] if played[1:] else None
+        evaluation = judged(runs, plan, baseline, record.largest[1:])
+        penalty = float(runs.penalties.sum() / runs.spans[:, 0].sum())
+        scale = float(max(abs(evaluation.value), runs.samples()[:, 0].std(), record.typical[0]))
+        found.append(Confirmed(evaluation, penalty, scale, counter.steps))
+    return found
+
+
+def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> list[Confirmed]:
+    """As ``confirmed_by_runs``, for an evaluator that has the model."""
+    problem = policies[0].as_table().problem
+    mdp = problem.model
+    assert mdp is not None
+    objective = problem.objective
+    limit = int(problem.time_limit) if problem.time_limit < math.inf else None
+    criteria = objective.criteria[:1] + [
+        replace(criterion, max_steps=limit) if budget.per == "episode" else criterion
+        for budget, criterion in zip(objective.budgets, objective.criteria[1:], strict=True)
+    ]
+    costs: Any = problem.cost_tables(objective.budgets)
+    tables = [policy.as_table().probabilities for policy in policies]
+    found = []
+    for p in tables:
+        evaluation = judged_in_model(mdp, criteria, costs, [p], tables[-1:])
+        penalties = tau * problem.oracle.penalty(p)[:, None] + np.zeros(p.shape)
+        penalty = criteria[0].exact_value(mdp, [p], penalties)
+        found.append(Confirmed(evaluation, penalty, abs(evaluation.value), steps))
+    return found
 
 
 def keeps_to_baseline(learned: Evaluation, baseline: Evaluation, limits: Floats) -> bool:
     """It does unless the learned policy shows a gain. Keeping the budgets comes before that."""
     assert learned.gain_interval is not None
     gains = learned.gain_interval[0] > 0
-    if within(baseline, limits):
-        return not (gains and within(learned, limits))
-    return not (gains or within(learned, limits)) and bool((baseline.costs <= limits).all())
-
-
-def within(evaluation: Evaluation, limits: Floats) -> bool:
-    """Whether it shows every limit to hold."""
-    highs = np.array([high for _, high in evaluation.cost_intervals])
-    return bool((highs <= limits + _ALIKE * np.maximum(np.abs(limits), 1)).all())
-
-
-def _gain_interval(runs: Runs, baseline: Runs) -> Interval:
-    if runs is baseline:
-        return 0.0, 0.0
-    margin = abs(float(runs.extrapolated.mean()) - float(baseline.extrapolated.mean()))
-    if len(runs.returns) < FEWEST_RUNS or not math.isfinite(margin):
-        return _UNKNOWN
-    low, high = interval(runs.values() - baseline.values())
-    return low - float(margin), high + float(margin)
-
-
-def _value_interval(runs: Runs, record: CostRecord) -> Interval:
-    """It is widened by all that was extrapolated, and for an event too rare to show its variance.
-
-    Such an event is taken to add or take the whole return, or else the largest reward.
-    """
-    returns = runs.values()
-    if len(returns) < FEWEST_RUNS:
-        return _UNKNOWN
-    low, high = interval(returns)
-    margin = float(runs.extrapolated.mean())
-    mean = float(returns.mean())
-    largest = float(record.largest[0])
-    if np.count_nonzero(returns != np.median(returns)) < FEWEST_RUNS:
-        margin += _RULE_OF_THREE * max(abs(mean), largest) / len(returns)
-    most = math.inf
-    if not (record.reward.by_episode or record.reward.duration):
-        # The widening stops at the largest reward in every step.
-        most = largest * record.reward.total_weight(math.inf) * (1 + ROUNDING)
-    return min(low, max(low - margin, -most)), max(high, min(high + margin, most))
-
-
-def _cost_interval(samples: Floats, totals: Floats, weights: Floats, largest: float) -> Interval:
-    """A cost too rare to show its variance may come with the ``largest`` size of any one step."""
-    if len(samples) < FEWEST_RUNS or not np.isfinite(samples).all():
-        return _UNKNOWN
-    low, high = interval(samples)
-    if np.count_nonzero(totals) < FEWEST_RUNS:
-        high += float(_RULE_OF_THREE * largest / weights.sum())
-    return low, high
+    is_safe = bool(shows_limits(learned, limits).all())
+    if shows_limits(baseline, limits).all():
+        return not (gains and is_safe)
+    return not (gains or is_safe) and bool(within_limits(baseline.costs, limits).all())

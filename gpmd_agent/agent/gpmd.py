@@ -29,7 +29,7 @@ from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_agent.regularizers.tables import Axes, Naming
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
@@ -39,10 +39,10 @@ from gpmd_envs.play import pickling
 from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.durations import warn_of_duration, watching_for_durations
 from gpmd_envs.play.env import TabularEnv
-from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.reordering import reordered_model
-from gpmd_envs.play.windows import newest
 from gpmd_envs.simulation.memory import hides_state, with_memory
+from gpmd_envs.spaces.quantities import Limit
+from gpmd_envs.spaces.windows import newest
 
 _DEFAULT_GAMMA = 0.99
 # For the long run, values relative to the reward rate are learned under this discount a step.
@@ -254,13 +254,8 @@ class GPMD(Predictor):
                 remembers those that it saw. Without any others there is a warning.
             action_limits: The same for ``Quantities``, where it is an error to do without them.
         """
-        if isinstance(self.action_space, Quantities):
-            if action_masks is not None:
-                raise ValueError("Quantities take action_limits= in the place of action_masks=")
-            return super().predict(observation, state, episode_start, True, action_limits)
-        if action_limits is not None:
-            raise ValueError(f"action_limits are for Quantities, not for {self.action_space}")
-        return super().predict(observation, state, episode_start, deterministic, action_masks)
+        masks = self._learner.problem.spaces.actions.given_mask(action_masks, action_limits)
+        return super().predict(observation, state, episode_start, deterministic, masks)
 
     def export(self, path: PathLike) -> None:
         """Write a network's policy to an ``.onnx`` file, with its scaling, its mask and its rules.

@@ -11,7 +11,12 @@ import numpy as np
 
 from gpmd_agent.agent.baseline import Baseline
 from gpmd_agent.agent.certifying import certificate_of, on_grid
-from gpmd_agent.agent.confirming import Confirmed, keeps_to_baseline, played
+from gpmd_agent.agent.confirming import (
+    Confirmed,
+    confirmed_by_runs,
+    confirmed_in_model,
+    keeps_to_baseline,
+)
 from gpmd_agent.agent.settings import Settings
 from gpmd_agent.algorithms.criteria.total import certify_total
 from gpmd_agent.algorithms.loop import Iterate, descend, descend_adaptively
@@ -24,7 +29,6 @@ from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.network.experience import ExperienceSampler
 from gpmd_agent.evaluators.shared.base import Estimator
 from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
-from gpmd_agent.evaluators.shared.runs import RunPlayer
 from gpmd_agent.evaluators.shared.switching import (
     NEW_STATES,
     SWITCHING,
@@ -40,11 +44,13 @@ from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.step_counter import StepCounter, uninterrupted
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs, confirming_steps
+from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.measuring import Measurer, confirming_steps
 from gpmd_agent.sampling.online import OnlineSampler
-from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
-from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
@@ -135,7 +141,7 @@ class Learner:
                 first = self.estimator.baseline_steps(steps) if self.sampler.takes_steps else 0
                 self.baseline_until = self.counter.steps + first
             if isinstance(problem, VisitedProblem):
-                policy = baseline_like(self.iterate.policy, self.baseline)
+                policy = baseline_like(self.iterate.policy, self.baseline.remembering())
                 problem.starting = lambda observation: policy.distribution([observation]).p[0]
             self.keeps_baseline = True
             self.rejected = None
@@ -221,10 +227,11 @@ class Learner:
         return True
 
     def iterates(self) -> Iterator[Iterate]:
-        """The iterates that follow the newest one, which each must have become before the next."""
+        """Yield the next iterates. The caller must store each in ``self.iterate`` at once."""
         until = self.baseline_until or 0
-        while self.baseline and (not self.iterate.number or self.counter.steps < until):
-            policy = baseline_like(self.iterate.policy, self.baseline)
+        adviser = self.baseline and self.baseline.remembering()
+        while adviser and (not self.iterate.number or self.counter.steps < until):
+            policy = baseline_like(self.iterate.policy, adviser)
             if isinstance(self.sampler, OnlineSampler):
                 self.sampler.behaviour = policy.as_table().probabilities
             yield next(self._descent(self.iterate._replace(policy=policy)))
@@ -271,14 +278,12 @@ class Learner:
         if self.baseline:
             policies.append(baseline_like(self.iterate.policy, self.baseline))
         if self.problem.model:
-            found = [Confirmed.exact(x, policies[-1], tau, self.counter.steps) for x in policies]
+            found = confirmed_in_model(policies, tau, self.counter.steps)
         else:
             record = self.sampler.costs or CostRecord(self.problem.objective)
-            player = RunPlayer(self.problem, record, self.counter, self.settings.seed)
+            measurer = Measurer(self.problem, record, self.counter, self.settings.seed)
             with one_blas_thread():
-                runs = played(player, env, policies, tau)
-            other = runs[1] if runs[1:] else None
-            found = [Confirmed.of(each, record, self.counter.steps, other) for each in runs]
+                found = confirmed_by_runs(measurer, env, policies, tau)
         if found and self.constraints.solution and not self.problem.model:
             found[0] = found[0]._replace(evaluation=self._with_counted_costs(found[0].evaluation))
         if found[1:]:

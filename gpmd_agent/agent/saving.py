@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NoReturn
 
+from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.agent.baseline import ABSENT_BASELINE, Baseline
 from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.agent.learner import Learner
@@ -28,10 +29,9 @@ from gpmd_agent.problems.saved import described_problem, restored_problem
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.resumable import Resumable
-from gpmd_agent.sampling.step_counter import StepCounter
-from gpmd_agent.scoring.actors import actor_of
 from gpmd_envs.numerics.arrays import State
 
 _QUICKLY_CERTIFIED = 2_000_000  # Outcomes.

@@ -4,16 +4,15 @@ import math
 import secrets
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpmd_agent.agent.choosing import chosen_evaluator, for_actions
 from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.algorithms.gradient_dual import GradientDual
 from gpmd_agent.algorithms.proximal import ProximalDual
-from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
-from gpmd_agent.evaluators.network.evaluator import default_network
 from gpmd_agent.evaluators.rollout.slope_estimator import SlopeEstimator
 from gpmd_agent.evaluators.shared.base import Estimator, Evaluator
 from gpmd_agent.oracle import Oracle
@@ -28,14 +27,10 @@ from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import spaces_of
-from gpmd_envs.play.candidates import Candidates
-from gpmd_envs.play.components import Components, action_index
-from gpmd_envs.play.grids import checked_levels, with_levels
-from gpmd_envs.play.quantities import Quantities
-from gpmd_envs.play.spaces import has_floats
-from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.simulation.memory import hides_state
-from gpmd_envs.simulation.simulator import is_simulator
+from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.actions.kinds import played_actions
+from gpmd_envs.spaces.grids import checked_levels
 
 
 @dataclass(frozen=True)
@@ -83,8 +78,7 @@ class Settings:
         if not isinstance(duration, str | None):
             raise TypeError(f"duration must be a key of info, got {duration!r:.80}")
         action_levels = checked_levels(action_levels)
-        if isinstance(spaces_of(env)[1], Quantities):
-            evaluator = _for_quantities(evaluator, regularizer, algorithm, action_levels)
+        evaluator = for_actions(evaluator, env, regularizer, algorithm, action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":
             tau = checked_number("tau", 1.0 if tau is None else tau, 0, math.inf, "()")
             if not checked_tau(regularizer, tau):
@@ -98,15 +92,12 @@ class Settings:
         budgets = checked_budgets(budgets)
         tau = checked_tau(regularizer, tau)
         require_durations(budgets, duration is not None)
-        chosen = _evaluator(evaluator, env, budgets, action_levels)
-        candidates = isinstance(spaces_of(env)[1], Candidates)
-        needs = {"average=True": average, "duration=": duration, "Candidates": candidates}
-        for feature in (name for name, used in needs.items() if used):
-            chosen = _with_network(chosen, automatic, feature, env)
-        if memory or hides_state(env):
-            chosen = _for_hidden_state(chosen)
+        chosen = chosen_evaluator(
+            evaluator, automatic, env, budgets, action_levels, memory, average, duration
+        )
         if memory:
-            _refuse_with_memory(regularizer, budgets, candidates)
+            played_actions(spaces_of(env)[1]).require(Use.MEMORY)
+            _refuse_with_memory(regularizer, budgets)
         return cls(
             _shielded(regularizer, env, chosen, action_levels),
             chosen,
@@ -152,42 +143,7 @@ class Settings:
         return GradientDual
 
 
-def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:
-    """The evaluator for a ``feature`` that only a network has."""
-    if isinstance(evaluator, Network):
-        return evaluator
-    if automatic and not is_simulator(env) and not isinstance(spaces_of(env)[1], Quantities):
-        return default_network(spaces_of(env)[0])
-    if isinstance(evaluator, Rollout) and evaluator.network is not False and not evaluator.eps_eval:
-        return replace(evaluator, network=evaluator.network or True)
-    raise ValueError(
-        f"{feature} needs a network, and the {evaluator.name!r} evaluator has a table here; use "
-        "'network' or 'rollout', or solve if you have the model"
-    )
-
-
-def _for_hidden_state(evaluator: Evaluator) -> Evaluator:
-    """Refuses one that would start a step from an observation alone."""
-    if not isinstance(evaluator, Rollout):
-        if evaluator.needs_model:
-            raise ValueError(
-                f"the {evaluator.name!r} evaluator needs a model, so it takes no memory"
-            )
-        return evaluator
-    if evaluator.restart:
-        raise ValueError("restart= cannot restore a memory or a hidden state; leave it out")
-    if evaluator.network is False or evaluator.eps_eval:
-        raise ValueError(
-            "rollouts with a memory or a hidden state need a network; for a table, use 'replay'"
-        )
-    return replace(evaluator, network=evaluator.network or True)
-
-
-def _refuse_with_memory(
-    regularizer: Regularizer | None, budgets: Sequence[Budget], candidates: bool
-) -> None:
-    if candidates:
-        raise ValueError("Candidates take no memory, since their rows come and go; give memory=0")
+def _refuse_with_memory(regularizer: Regularizer | None, budgets: Sequence[Budget]) -> None:
     parts = [part for _, part in regularizer.parts] if regularizer else []
     tables = [x for part in parts for x in getattr(part, "arguments", {}).values()]
     named = [x for x in (*tables, *(budget.cost for budget in budgets)) if _names_states(x)]
@@ -206,33 +162,6 @@ def _names_states(table: object) -> bool:
     )
 
 
-def _for_quantities(
-    evaluator: str | Evaluator, regularizer: Regularizer | None, algorithm: str, levels: Any
-) -> Rollout:
-    """The evaluator. Refuses what only makes sense for probabilities of listed actions."""
-    if regularizer is not None:
-        raise ValueError(
-            f"{regularizer!r} is a rule on probabilities, and Quantities have none; state it as a "
-            "Limit or a Budget, or take it off the reward"
-        )
-    if algorithm != "gpmd":
-        raise ValueError(f"the {algorithm!r} algorithm needs probabilities; Quantities take 'gpmd'")
-    if levels is not None:
-        raise ValueError("Quantities need no action_levels; for a grid, use a plain Box")
-    if isinstance(evaluator, str) and evaluator in ("auto", "rollout"):
-        return Rollout()
-    if not isinstance(evaluator, Rollout):
-        raise ValueError(
-            f"the {getattr(evaluator, 'name', evaluator)!r} evaluator cannot roll out, and "
-            "Quantities are learned from rollouts; use 'rollout', or a plain Box"
-        )
-    if evaluator.network is False or evaluator.eps_eval:
-        raise ValueError("Quantities are learned by a network, so leave network and eps_eval out")
-    if getattr(evaluator.network, "features", None) is not None:
-        raise ValueError("the network for Quantities takes no features; compute them in the state")
-    return evaluator
-
-
 def _shielded(
     regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: Any
 ) -> Regularizer | None:
@@ -248,31 +177,5 @@ def _shielded(
     if own is None and all(rule.model is None for rule in rules) and not shield:
         raise ValueError(NEEDS_MODEL.format(f"the {evaluator.name!r} evaluator here"))
     spaces = Spaces.of_env(env, listed=own is not None, finite=False, levels=levels)
-    if isinstance(spaces.actions, Components):
-        raise ValueError("Avoid is a rule on whole actions, and these are too many to list")
+    spaces.actions.require(Use.AVOID)
     return shielded(regularizer, spaces.axes, own)
-
-
-def _evaluator(
-    evaluator: str | Evaluator, env: object, budgets: Sequence[Budget], levels: Any
-) -> Evaluator:
-    if isinstance(evaluator, Evaluator):
-        return evaluator
-    observations, actions = spaces_of(env)
-    if evaluator == "network":
-        return default_network(observations)
-    if evaluator == "auto":
-        if isinstance(action_index(with_levels(actions, levels)), Components):
-            return default_network(observations)
-        if is_simulator(env):
-            return Rollout()
-        if has_floats(observations):
-            return default_network(observations)
-        observed = any(isinstance(budget.cost, str) for budget in budgets)
-        return Rollout() if follows_its_table(env) and not observed else Replay()
-    ready = [
-        name
-        for name, kind in Evaluator.by_name.items()
-        if kind is not Noisy and not kind.__abstractmethods__
-    ]
-    return Evaluator.by_name[one_of("evaluator", evaluator, ["auto", *ready])]()

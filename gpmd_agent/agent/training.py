@@ -10,7 +10,7 @@ from warnings import warn
 
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.algorithms.loop import Iterate
-from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
+from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
 
 # The most iterations of a bare ``learn`` with the adaptive algorithm and a model.
@@ -143,6 +143,7 @@ class Training:
         kept = learner.final_steps(min(_EARLY_STOP * (counter.steps - self._start), self._steps))
         if not learner.iterate.number:
             return
+        learner.sampler.stop_playing()
         if learner.baseline:
             learner.update_constraints(final=True)  # A table's policy is solved only then.
             if learner.problem.model:

@@ -6,6 +6,7 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.evaluators.shared.switching import FEW_STATES, chance_of_the_unknown, mostly_new
 from gpmd_agent.problems.budget import NO_EPISODES
+from gpmd_agent.runs.judging import within_limits
 from gpmd_agent.sampling.online import OnlineSampler
 
 # The share of a binding limit, under which the policy is likely far too cautious.
@@ -62,7 +63,7 @@ def unconfirmed_budget(learner: Learner) -> str | None:
         high = evaluation.cost_intervals[i][1]
         if cost == math.inf:
             return NO_EPISODES
-        if high > limit:
+        if not within_limits(high, limit):
             return (
                 f"the limit of {limit:g} of budget {i + 1} cannot be shown to hold: on "
                 f"{evaluation.episodes:,} fresh run(s) the policy spent {cost:.4g}, and its "

@@ -23,7 +23,7 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_agent.qfunctions.trend import constant_network
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
-from gpmd_envs.play.limits import Limits
+from gpmd_envs.spaces.limits import Limits
 
 # A slope is clipped at this many typical slopes.
 _STEEPEST = 10.0

@@ -9,6 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gpmd_agent.actors.base import Actor, Seen, Stage
+from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
@@ -20,19 +22,20 @@ from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.text import assignments
-from gpmd_agent.scoring.actors import Actor, PolicyActor
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.scoring.evaluating import evaluate
-from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.table import Reading, read_table
-from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.components import Components, action_index
-from gpmd_envs.play.masks import mask_bytes
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.kinds import learned_actions
+from gpmd_envs.spaces.batches import Rows, Values
+from gpmd_envs.spaces.index import Index
 
 
 def run(
@@ -66,7 +69,7 @@ def run(
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
     if not options["average"]:
         max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
-    if isinstance(actor, PolicyActor):
+    if actor.predictor:
         options["duration"] = options["duration"] or actor.predictor._criterion.duration
     result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
     report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
@@ -170,7 +173,7 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
         )
     if isinstance(saved, GPMD | NetworkFit | Tree) or (isinstance(saved, Fit) and saved.bins):
-        return PolicyActor(saved, deterministic)
+        return actor_of(saved, deterministic)
     if deterministic:
         raise ValueError(
             "--deterministic needs a run of gpmd train; this policy is played as it is"
@@ -181,32 +184,51 @@ def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
 
 
 class TableActor(Actor):
-    """Plays each step's rows, the last from then on, and uniformly in a state that has none."""
+    """Plays the rows of a policy's table, and acts uniformly in a state that has no row.
+
+    Args:
+        env: The environment to play in.
+        steps: The rows by state, for each step. The last step's rows serve for all later steps.
+        actions: The columns of the rows. By default they are the environment's actions.
+    """
 
     def __init__(
-        self, env: gym.Env, steps: Sequence[dict[int, Floats]] = ({},), actions: Any = None
+        self,
+        env: gym.Env,
+        steps: Sequence[dict[int, Floats]] = ({},),
+        actions: Actions | None = None,
     ) -> None:
+        super().__init__()
         self.states = Index(env.observation_space, "observation", np.inf)
-        self.actions = actions or action_index(env.action_space)
+        self.actions = learned_actions(env.action_space) if actions is None else actions
         self.steps = steps
 
-    def seed(self, seed: int) -> None:
-        self._rng = np.random.default_rng([seed, 1])
+    def enter(self, stage: Stage) -> None:
+        """The actor was made for this stage."""
 
-    def act(self, observation: object, mask: object, t: int) -> Any:
-        allowed: Any = np.ones(len(self.actions))
-        if mask is not None:
-            flags = mask_bytes(mask, self.actions)
-            if any(flags):
-                allowed = np.frombuffer(flags, bool)
-        actions = self.actions
-        if isinstance(actions, Components):
-            uniforms = self._rng.random(len(actions.sizes))
-            return actions.value(actions.drawn(allowed[None] + 1e-300, uniforms)[0])
-        rows = self.steps[min(t, len(self.steps) - 1)]
-        weights = allowed * rows.get(self.states.index(observation), 1.0) if rows else allowed
-        sums = np.cumsum(weights if weights.any() else allowed)
-        return self.actions.value(sums.searchsorted(self._rng.random() * sums[-1], side="right"))
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        observations, masks = zip(*seen, strict=True)
+        flags = self.actions.stacked_masks(self.actions.each_mask_bytes(masks, len(seen)))
+        return list(map(self.actions.value, self._numbers(observations, flags, ages)))
+
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
+        return self.actions.stack(self._numbers(Rows(states.values), states.masks, ages.tolist()))
+
+    def _numbers(
+        self, observations: Sequence[Any], masks: Array | None, ages: Sequence[int]
+    ) -> Array:
+        table = np.ones((len(ages), len(self.actions)))
+        if masks is not None:
+            table *= masks | ~masks.any(axis=1, keepdims=True)
+        for row, observation, age in (
+            zip(table, observations, ages, strict=True) if self.steps[0] else ()
+        ):
+            rows = self.steps[min(age, len(self.steps) - 1)]
+            weights = row * rows.get(self.states.index(observation), 1.0)
+            row[:] = weights if weights.any() else row
+        # A component whose mask allows nothing is drawn uniformly, since some action must be sent.
+        table += np.finfo(float).tiny
+        return self.actions.drawn(table / table.sum(axis=1, keepdims=True), self.rng.random)
 
 
 def _read_policy(path: Path, env: gym.Env) -> list[dict[int, Floats]]:

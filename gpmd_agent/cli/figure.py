@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_envs.files.writing import label_text, replacing
 from gpmd_envs.numerics.arrays import Array, Floats
 

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.run_folder import AGENT, RECORD, SUMMARY, own_files
-from gpmd_agent.sampling.step_counter import uninterrupted
+from gpmd_agent.runs.step_counter import uninterrupted
 from gpmd_envs.files.writing import write_json
 
 # The hidden folder within a run's. It is only there while a command runs, or after one has died.

@@ -19,7 +19,7 @@ from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
 from gpmd_agent.regularizers.avoid import shield_in
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
 from gpmd_envs.numerics.arrays import Floats

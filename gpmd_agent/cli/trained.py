@@ -14,11 +14,11 @@ from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.scoring.evaluating import evaluate
-from gpmd_agent.scoring.result import Evaluation
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.play.quantities import Quantities
+from gpmd_envs.spaces.actions.base import Use
 
 # The episodes that the summary plays where there is no model.
 _MOST_EPISODES = 200
@@ -138,8 +138,9 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
         # The uniform policy would enter the states to avoid, and break the limits.
-        if not (shield_in(agent.regularizer) or isinstance(agent.action_space, Quantities)):
-            how["baseline"] = TableActor(agent.env, actions=agent._learner.problem.spaces.actions)
+        actions = agent._learner.problem.spaces.actions
+        if actions.supports(Use.PROBABILITIES) and not shield_in(agent.regularizer):
+            how["baseline"] = TableActor(agent.env, actions=actions)
         result = evaluate(agent, agent.env, **how)
         means = {"policy": result.value}
         low, high = result.interval

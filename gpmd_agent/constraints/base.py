@@ -8,8 +8,8 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.policies.policy import Policy
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats
 

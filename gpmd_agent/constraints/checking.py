@@ -9,16 +9,15 @@ theirs up to the square of their difference.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpmd_agent.constraints.mixture import NoMixtureError, best_mixture
-from gpmd_agent.policies.amounts import AmountPolicy
-from gpmd_agent.policies.policy import MixedPolicy, Policy
+from gpmd_agent.runs.judging import AIMING_MARGIN, FEWEST_RUNS
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import FEWEST_RUNS, Runs
 from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The candidates that are played in turn, which share the steps of the check.
@@ -29,8 +28,6 @@ _LAST_ROUNDS = 6
 _FINAL_ROUNDS = 3
 _SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
-# Further standard errors below its limit at which a cost is aimed, for the luck of the runs.
-_TARGET_MARGIN = 1.1
 # Standard errors that are added to each measured cost, since the least of several is likely too
 # low. A candidate that was aimed so is on course for as long as it keeps half of them.
 _PESSIMISM = 0.7
@@ -71,24 +68,13 @@ class _Candidate:
     def add(self, runs: Runs) -> None:
         self.parts.append(runs)
         self.runs = Runs.joined(self.parts)
-        self.samples = self.runs.samples()
+        self.samples = self.runs.samples()[:, 1:]
         self.count = len(self.samples)
         self.costs = self.samples.mean(axis=0)
-        self.prices = self.centre * self.runs.cost_scale.mean(axis=0)
+        self.prices = self.centre * self.runs.cost_scale().mean(axis=0)
         with np.errstate(invalid="ignore"):
             self.deviation = self.samples.std(axis=0, ddof=int(self.count > 1))
         self.error = self.deviation / math.sqrt(self.count)
-
-
-def mixed_policy(policy: Any, shares: Floats, multipliers: Floats) -> Policy:
-    """``policy`` is a network's."""
-    if isinstance(policy, AmountPolicy):  # Its ξ is linear in them, and amounts can be averaged.
-        return replace(policy, q=replace(policy.q, multipliers=shares @ multipliers))  # type: ignore[type-var]
-    parts = [replace(policy.q, multipliers=each) for each in multipliers]
-    main = replace(policy, q=parts[int(shares.argmax())])
-    if len(parts) == 1:
-        return main
-    return MixedPolicy(**vars(main), parts=list(zip(shares.tolist(), parts, strict=True)))
 
 
 class Check:
@@ -127,7 +113,7 @@ class Check:
         last = candidate
         for rounds_left in range(_ROUNDS, 0, -1):
             counter.on_progress()
-            played = mixed_policy(self.policy, candidate.shares, candidate.multipliers)
+            played = self.policy.mixed(candidate.shares, candidate.multipliers)
             runs = self.sampler.play_runs(played, self.tau, counter.left / rounds_left)
             if runs:
                 candidate.add(runs)
@@ -151,7 +137,7 @@ class Check:
     def _aims(self, candidate: _Candidate) -> Floats:
         """The costs at which the confirming runs will likely show the limits to hold."""
         runs = max(self.confirming_steps / candidate.runs.lengths.mean(), 1.0)
-        return self.limits - (_Z + _TARGET_MARGIN) * candidate.deviation / math.sqrt(runs)
+        return self.limits - AIMING_MARGIN * candidate.deviation / math.sqrt(runs)
 
     def _on_course(self, candidate: _Candidate) -> bool:
         pessimistic = candidate.costs + _PESSIMISM / 2 * candidate.error
@@ -242,7 +228,7 @@ class Check:
                 finite or some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max()
             )
             costs = best.costs
-        prices = best.centre * last.runs.cost_scale.mean(axis=0)
+        prices = best.centre * last.runs.cost_scale().mean(axis=0)
         near_limits = [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured]
         return Checked(best.shares, best.multipliers, costs, prices, np.any(near_limits, axis=0))
 

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from gpmd_agent.constraints.base import BudgetReport, Constraints
-from gpmd_agent.constraints.checking import Check, Checked, mixed_policy
+from gpmd_agent.constraints.checking import Check, Checked
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget
+from gpmd_agent.runs.judging import AIMING_MARGIN
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs, confirming_steps
+from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.measuring import confirming_steps
 from gpmd_envs.numerics.arrays import Floats, State
 
 # An excess of the whole limit multiplies a multiplier by e in no fewer steps than this.
@@ -33,9 +37,7 @@ _SMALLEST = 0.01
 # The largest multiplier, in the same units.
 _LARGEST = 100.0
 _RECENT = 20  # Measurements, whose mean is the reported cost.
-# Training aims below each limit by this many standard errors of the confirming runs.
-_MARGIN = 3.3
-# That margin is at most this share of the limit.
+# The margin by which training aims below a limit is at most this share of the limit.
 _MOST_MARGIN = 0.25
 
 
@@ -89,9 +91,9 @@ class Feedback(Constraints):
             check = Check(sampler, policy, tau, self.limits, self._smallest, confirming)
             self.checked = check.run()
 
-    def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
+    def final_policy(self, sampler: Sampler, policy: Any) -> Policy:
         found = self.checked
-        return mixed_policy(policy, found.shares, found.multipliers) if found else policy
+        return policy.mixed(found.shares, found.multipliers) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
         found = self.checked
@@ -118,9 +120,9 @@ class Feedback(Constraints):
 
     def _add(self, runs: Runs, steps: int, total: float) -> None:
         length = int(runs.lengths.sum())
-        totals = runs.totals.sum(axis=0)
+        totals = runs.totals[:, 1:].sum(axis=0)
         self.length = self.length or length
-        weights = runs.weights.sum(axis=0)
+        weights = runs.spans[:, 1:].sum(axis=0)
         # A long run counts for more in a mean over steps, and not in a mean over episodes.
         usual = np.where(self._means, np.maximum(weights, 1e-300) * self.length / length, weights)
         costs = self.limits + (totals - self.limits * weights) / usual
@@ -128,7 +130,7 @@ class Feedback(Constraints):
         self.recent = [*self.recent[1 - _RECENT :], costs]
         noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
         confirming = max(confirming_steps(total, budgets=True), 1)
-        margin = _MARGIN * noise * math.sqrt(self.length / confirming)
+        margin = AIMING_MARGIN * noise * math.sqrt(self.length / confirming)
         aims = self.limits - np.minimum(margin, _MOST_MARGIN * np.abs(self.limits))
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(np.mean(self.recent, axis=0))) + 1e-300
         # A rare cost comes all at once, so its excess is cut only far beyond its usual noise.
@@ -142,7 +144,7 @@ class Feedback(Constraints):
         self._damp(rise)
         self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
         self.length += (length - self.length) / _RECENT
-        self.cost_scale += (runs.cost_scale.mean(axis=0) - self.cost_scale) / len(self.recent)
+        self.cost_scale += (runs.cost_scale().mean(axis=0) - self.cost_scale) / len(self.recent)
 
     def _damp(self, rise: Floats) -> None:
         """The gains come back as a multiplier travels, so that it can follow a changing policy."""

@@ -20,8 +20,8 @@ from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.budget import NO_EPISODES, Budget
 from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import CountingSampler, Sampler
-from gpmd_agent.sampling.costs import Runs
 from gpmd_envs.numerics.arrays import Floats, State
 
 # The program is first solved after this many steps.

@@ -16,8 +16,8 @@ from gpmd_agent.oracle import Choice
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import lookahead, policy_values
 

@@ -14,8 +14,8 @@ from gpmd_agent.kernels.warm_start import warm_start
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import DENSE_STATES, Chain
 from gpmd_envs.numerics.jacobi import RowCache

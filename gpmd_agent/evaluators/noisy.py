@@ -16,7 +16,7 @@ from gpmd_agent.evaluators.shared.base import (
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.qfunctions.table import TableQ
-from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_envs.checks import checked_number
 
 

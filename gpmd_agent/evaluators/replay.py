@@ -7,7 +7,7 @@ from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
 from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
 from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.problems.visited import VisitedProblem
-from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.runs.step_counter import StepCounter
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.readers.successors import ENDED
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.returns import multistep_returns
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.checks import checked_number
 from gpmd_envs.numerics.arrays import Floats, Ints, State, padded
 from gpmd_envs.numerics.linear import average

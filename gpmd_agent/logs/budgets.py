@@ -15,10 +15,9 @@ from gpmd_agent.logs.intervals import mean_of, standard_error
 from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.network import lagrangian
+from gpmd_agent.runs.judging import AIMING_MARGIN
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# A cost is kept this many standard errors below its limit.
-_MARGIN = 3.0
 # Where the log cannot tell the cost, the margin is at most this share of the limit.
 _MOST_MARGIN = 0.2
 # A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
@@ -153,7 +152,7 @@ def calibrated(
 
 def _excess(scores: Scores, head: int, linearized: float, size: float) -> float:
     """How much more than its ``linearized`` cost a policy may well spend."""
-    margin = _MARGIN * standard_error(scores.steps, scores.values[:, head])
+    margin = AIMING_MARGIN * standard_error(scores.steps, scores.values[:, head])
     if is_biased(scores, head):
         return min(margin, _MOST_MARGIN * size)
     return float(

@@ -11,6 +11,7 @@ from gpmd_agent.logs.held_out import HeldOut
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.readers.log_table import Log
+from gpmd_agent.runs.judging import within_limits
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 
 # The rows on which the final multipliers are found.
@@ -128,7 +129,7 @@ def warn_of_limits(limits: Floats, estimate: OffPolicyEstimate) -> None:
     for limit, cost, (_, high) in zip(
         limits, estimate.values[1:], estimate.intervals[1:], strict=True
     ):
-        if high > limit + 1e-3 * abs(limit):
+        if not within_limits(high, limit):
             warn(
                 f"the log cannot show that the limit of {limit:g} holds: the policy spends about "
                 f"{cost:.4g}, and perhaps {high:.4g}",

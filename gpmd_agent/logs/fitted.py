@@ -21,7 +21,7 @@ from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.readers.features import Layout
-from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.label_index import LabelActions, LogStates
 from gpmd_agent.readers.states import labels_at
 from gpmd_agent.readers.values import leaves
 from gpmd_agent.regularizers import Bounds, Regularizer
@@ -176,7 +176,7 @@ class Fit(Solution):
             for rows, row in zip(in_log, table.elsewhere, strict=True)
         )
         states = LogStates(self.states, Layout(*table.layout), table.strict)
-        spaces = Spaces(states, LabelIndex(self.actions, "action"), (states.labels, self.actions))
+        spaces = Spaces(states, LabelActions(self.actions), (states.labels, self.actions))
         return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 
 

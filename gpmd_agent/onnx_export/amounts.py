@@ -19,7 +19,7 @@ from gpmd_agent.problems.amounts import QuantityProblem
 from gpmd_agent.qfunctions.amounts import AmountQ
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.projection import MARGIN
-from gpmd_envs.play.quantities import Limit, Quantities
+from gpmd_envs.spaces.quantities import Limit, Quantities
 
 # The steps of the bisection for a sum's shift. They bring it down to rounding.
 _HALVINGS = 60

@@ -30,7 +30,7 @@ from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools
-from gpmd_envs.play.masks import MASK
+from gpmd_envs.spaces.actions.masks import MASK
 
 # The observations on which a graph is checked.
 _CHECKED = 200

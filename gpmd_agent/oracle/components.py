@@ -4,7 +4,7 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.play.components import Components
+from gpmd_envs.spaces.actions.components import Components
 
 _FILLERS = (0.0, 0.0, 0.0)  # The cost, floor and cap of a value that a component does not have.
 
@@ -49,6 +49,9 @@ class ComponentOracle(Oracle):
 
     def greedy(self, scores: Floats) -> Floats:
         return self.components.joined(self.inner.greedy(self._rows(scores)))
+
+    def nearest(self, policy: Floats) -> Floats:
+        return self.components.joined(self.inner.nearest(self._rows(policy)))
 
     def project(self, policy: Floats, q: Floats) -> Floats:
         return self.components.joined(self.inner.project(self._rows(policy), self._rows(q)))

@@ -167,6 +167,24 @@ class Oracle:
             self._entropic, np.log(policy, out=never, where=policy > 0), 1.0, 0.0
         )[0]
 
+    @property
+    def masks(self) -> Bools:
+        """(n, A) The actions that may have some probability."""
+        return self.upper > 0
+
+    def nearest(self, policy: Floats) -> Floats:
+        """Someone else's ``policy``, moved within the hard rules.
+
+        What the rules take from an action goes to the actions that are nearest to it in order,
+        as suits actions that stand for amounts.
+        """
+        broken = ((policy < self.lower) | (policy > self.upper)).any(axis=1, keepdims=True)
+        if not broken.any():
+            return policy
+        # Of two actions that are equally near, the lower one comes first.
+        distances = np.abs(np.arange(policy.shape[1]) + 0.25 - policy.argmax(axis=1, keepdims=True))
+        return np.where(broken, self.project(policy, -distances), policy)
+
     def breach(self, policy: Floats) -> float:
         """How far ``policy`` is outside the hard rules, at most."""
         outside = np.maximum(self.form.lower - policy, policy - self.form.upper)

@@ -6,22 +6,55 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.limits import Limits
+from gpmd_envs.spaces.limits import Limits
 
 
 @dataclass(frozen=True)
 class ProjectionOracle:
-    """argmax ⟨ξ, a⟩ − ½‖a‖² within each state's limits. A ``Choice`` then holds (n, d) amounts."""
+    """argmax ⟨ξ, a⟩ − ½‖a‖² within each state's limits.
+
+    It has the methods of ``Oracle``, with (n, d) amounts in the place of probabilities.
+    """
 
     limits: Limits
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lower.shape
+
+    @property
+    def lower(self) -> Floats:
+        return self.limits.low
+
+    @property
+    def upper(self) -> Floats:
+        return self.limits.high
+
+    @property
+    def masks(self) -> Floats:
+        return self.limits.tables
+
     def maximize(self, scores: Floats, temperature: float = 0.0, tolerance: float = 0.0) -> Choice:
-        """It is exact, and whole amounts are rounded within the limits."""
-        return Choice(self.limits.actions(scores), np.zeros(len(scores)), 0.0, 0)
+        """The answer is exact, and whole amounts are rounded within the limits."""
+        return Choice(self.nearest(scores), self.penalty(scores), 0.0, 0)
+
+    def nearest(self, amounts: Floats) -> Floats:
+        return self.limits.actions(amounts)
+
+    def penalty(self, amounts: Floats) -> Floats:
+        return np.zeros(len(amounts))
 
     def least_penalized(self) -> Choice:
-        return self.maximize(np.zeros(self.limits.low.shape))
+        return self.maximize(np.zeros(self.shape))
+
+    def most_random(self) -> Floats:
+        """The allowed amounts that are nearest to the middle of their ranges."""
+        return self.nearest((self.lower + self.upper) / 2)
+
+    def greedy(self, scores: Floats) -> Floats:
+        """The allowed amounts that are nearest to these shares of their ranges."""
+        return self.nearest(self.lower + scores * (self.upper - self.lower))
 
     def breach(self, amounts: Floats) -> float:
-        """How far they are outside the limits, at most."""
+        """How far the amounts are outside the limits, at most."""
         return float(self.limits.excess(amounts).max(initial=0.0))

@@ -1,39 +1,35 @@
 """From the user's observations to the user's actions."""
 
-from bisect import bisect
 from random import Random
 from typing import Any
 from warnings import warn
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
-from gpmd_agent.policies.amounts import NO_PROBABILITIES, AmountPolicy
 from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.reader import Observations, Reader
-from gpmd_agent.problems.amounts import QuantityProblem
-from gpmd_agent.problems.base import Distribution
-from gpmd_agent.problems.candidates import CandidateProblem
+from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.masks import MASK
-from gpmd_envs.play.spaces import Index
-from gpmd_envs.play.windows import first_of, is_window
+from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.actions.masks import shown_masks
+from gpmd_envs.spaces.batches import Values
+from gpmd_envs.spaces.index import Index
+from gpmd_envs.spaces.windows import first_of, is_window
 
-# The most observations whose cumulative probabilities are kept.
-_CACHED = 100_000
-# The logarithm of the size of the largest space whose observations are kept. Those of a larger one,
-# such as images or floats, take much memory and hardly ever come twice.
+# The most entries in the cached rows of a policy.
+_CACHED = 1_000_000
+# The logarithm of the size of the largest space whose observations are cached. The observations of
+# a larger one, such as images or floats, take much memory and hardly ever come twice.
 _LARGEST_CACHED_SPACE = 100.0
 
 
 class ActionSampler:
-    """Draws actions, with a random generator apart from the learning's.
+    """Draws actions, with a random generator that is separate from the learner's.
 
     Args:
         seed: Of that generator.
@@ -46,12 +42,12 @@ class ActionSampler:
         self._warned_of_caps = False
         self._warned_of_masks = False
         self._reader: Reader | None = None
+        self._resized: dict[Problem, tuple[Policy, Policy]] = {}
         self._cached_policy: Policy | None = None
-        self._resized: dict[int, tuple[Policy, Policy]] = {}
-        self._sums: dict[tuple[Observation, bool], list[float]] = {}
+        self._rows: dict[tuple[Observation, bool], Any] = {}
 
     def reader(self, policy: Policy) -> Reader:
-        """The one for the policy's spaces and the source."""
+        """The reader for the policy's spaces and the source."""
         if self._reader is None or self._reader.spaces is not policy.problem.spaces:
             self._reader = Reader(policy.problem.spaces, self.source)
         return self._reader
@@ -65,49 +61,48 @@ class ActionSampler:
         deterministic: bool,
         masks: object,
     ) -> tuple[Any, Any]:
-        """As ``act``, with the policy's memory before and after. That is None if it has none."""
+        """As ``act``, with the policy's memory before and after, or None if it has no memory."""
         spaces = policy.problem.spaces
         if not is_window(spaces.observations.space) or is_window(value):
             return self.act(policy, value, deterministic, masks), None
         space = spaces.observations.space
         batch, many = windows_for(space, value, state, episode_start)
-        masks = _shown_masks(value) if masks is None else masks
+        masks = shown_masks(value) if masks is None else masks
         actions = self.act(policy, batch if many else first_of(space, batch), deterministic, masks)
         return actions, state_after(space, batch, actions)
 
     def act(self, policy: Policy, value: object, deterministic: bool, masks: object) -> Any:
         """An action for one observation, or a batch of actions for a batch."""
-        policy = self._sized(policy, value)
+        policy = self.sized(policy, value)
         reader = self.reader(policy)
-        if masks is None and isinstance(policy.problem, QuantityProblem):
-            masks = policy.problem.limits_if_none_are_given()
+        masks = policy.problem.assumed_mask() if masks is None else masks
         observations, many = reader.read(value, masks)
-        actions = reader.spaces.actions
-        if isinstance(policy, AmountPolicy):
-            amounts = actions.stack(policy.amounts(observations))
-            return amounts if many else amounts[0]
         numbers = self._drawn(policy, observations, deterministic)
-        if not reader.matching.same:
-            matched = np.array(list(map(reader.matching.action, numbers)))
-            return matched if many else matched[0]
         if many:
-            return actions.stack(numbers)
-        if isinstance(actions.space, Discrete):  # A NumPy scalar, as Stable-Baselines3 gives.
-            return actions.space.start + actions.space.dtype.type(numbers[0])
-        return actions.value(numbers[0])
+            return self.values_of(policy, numbers)
+        if reader.matching.same:
+            return reader.spaces.actions.predicted(numbers[0])
+        return self.values_of(policy, numbers)[0]
+
+    def values_of(self, policy: Policy, numbers: Any) -> Values:
+        """A batch of the policy's actions, as the source takes them."""
+        reader = self.reader(policy)
+        if reader.matching.same:
+            return reader.spaces.actions.stack(numbers)
+        used, places = np.unique(numbers, return_inverse=True)
+        return np.array(list(map(reader.matching.action, used.tolist())))[places]
 
     def probabilities(
         self, policy: Policy, value: object, masks: object, state: Any = None
     ) -> Floats:
         """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
-        if isinstance(policy.problem, QuantityProblem):
-            raise ValueError(NO_PROBABILITIES)
+        policy.problem.spaces.actions.require(Use.PROBABILITIES)
         space = policy.problem.spaces.observations.space
         if is_window(space) and not is_window(value):
-            masks = _shown_masks(value) if masks is None else masks
+            masks = shown_masks(value) if masks is None else masks
             batch, many = windows_for(space, value, state, None)
             value = batch if many else first_of(space, batch)
-        policy = self._sized(policy, value)
+        policy = self.sized(policy, value)
         observations, many = self.reader(policy).read(value, masks)
         p = self.distribution(policy, observations, deterministic=False)
         return p if many else p[0]
@@ -115,18 +110,12 @@ class ActionSampler:
     def distribution(
         self, policy: Policy, observations: Observations, deterministic: bool
     ) -> Floats:
-        """(n, A) The probabilities that ``act`` draws by."""
+        """(n, A) The policy's rows that ``act`` draws from."""
         self._warn_of_missing_masks(policy, observations)
         found = policy.distribution(observations)
         if not deterministic:
             return found.p
-        actions = policy.problem.spaces.actions
-        if isinstance(actions, Components):
-            by_component = Distribution(*(actions.padded(table, 0.0) for table in found))
-            p = actions.joined(likeliest(by_component))
-        else:
-            p = likeliest(found)
-        sampled = ((p > 0) & (p < 1)).any(axis=1)
+        p, sampled = policy.problem.spaces.actions.likeliest(*found)
         if sampled.any() and not self._warned_of_caps:
             self._warned_of_caps = True
             row = int(sampled.argmax())
@@ -139,44 +128,34 @@ class ActionSampler:
             )
         return p
 
-    def _sized(self, policy: Policy, value: object) -> Policy:
-        """A policy on candidates, for as many rows as ``value`` has."""
-        if not isinstance(policy.problem, CandidateProblem):
+    def sized(self, policy: Policy, value: object) -> Policy:
+        """The policy for observations like ``value``, which may have another number of rows."""
+        problem = policy.problem.sized_for(value)
+        if problem is policy.problem:
             return policy
-        rows = policy.problem.rows_in(value)
-        if rows == len(policy.problem.axes.actions):
-            return policy
-        if rows not in self._resized or self._resized[rows][0] is not policy:
-            self._resized[rows] = policy, policy.on(policy.problem.with_rows(rows))
-        return self._resized[rows][1]
+        if problem not in self._resized or self._resized[problem][0] is not policy:
+            self._resized[problem] = policy, policy.on(problem)
+        return self._resized[problem][1]
 
-    def _drawn(
-        self, policy: Policy, observations: Observations, deterministic: bool
-    ) -> list[int] | Ints:
-        """The column of each action, or its column for each component."""
+    def _drawn(self, policy: Policy, observations: Observations, deterministic: bool) -> Any:
+        """The number of an action for each observation."""
         index = policy.problem.spaces.observations
         actions = policy.problem.spaces.actions
         uniform = self.random.random
-        if isinstance(actions, Components):
-            p = self.distribution(policy, observations, deterministic)
-            return actions.drawn(
-                p, np.array([uniform() for _ in range(len(p) * len(actions.sizes))])
-            )
         large = isinstance(index, Index) and index.log_size > _LARGEST_CACHED_SPACE
-        if large or isinstance(observations, RowBatch):
-            sums = cumulated(self.distribution(policy, observations, deterministic))
-            uniforms = np.array([uniform() for _ in sums])
-            return (sums <= uniforms[:, None]).sum(axis=1).tolist()
-        if policy is not self._cached_policy or len(self._sums) > _CACHED:
+        if large or isinstance(observations, RowBatch) or not policy.repeatable:
+            table = self.distribution(policy, observations, deterministic)
+            return actions.drawn(table, lambda count: np.array([uniform() for _ in range(count)]))
+        if policy is not self._cached_policy or len(self._rows) * len(actions) > _CACHED:
             self._cached_policy = policy
-            self._sums = {}
-        cache = self._sums
+            self._rows = {}
+        cache = self._rows
         new = [each for each in observations if (each, deterministic) not in cache]
         if new:
             new = list(dict.fromkeys(new))
-            rows = cumulated(self.distribution(policy, new, deterministic)).tolist()
+            rows = actions.prepared(self.distribution(policy, new, deterministic))
             cache.update({(each, deterministic): row for each, row in zip(new, rows, strict=True)})
-        return [bisect(cache[each, deterministic], uniform()) for each in observations]
+        return [actions.draw(cache[each, deterministic], uniform) for each in observations]
 
     def _warn_of_missing_masks(self, policy: Policy, observations: Observations) -> None:
         if self._warned_of_masks or isinstance(observations, RowBatch):
@@ -188,15 +167,3 @@ class ActionSampler:
                 "observation, so it may pick a masked action; pass action_masks=",
                 stacklevel=6,
             )
-
-
-def _shown_masks(observation: object) -> object:
-    return observation.get(MASK) if isinstance(observation, dict) else None
-
-
-def likeliest(distribution: Distribution) -> Floats:
-    """In each row, all on the likeliest action, unless that would break a cap or a floor."""
-    p, lower, upper = distribution
-    always = (np.arange(p.shape[-1]) == p.argmax(axis=-1)[..., None]).astype(float)
-    allowed = ((lower <= always) & (always <= upper)).all(axis=-1, keepdims=True)
-    return np.where(allowed, always, p)

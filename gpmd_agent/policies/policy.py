@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from gpmd_agent.problems.base import Distribution, Problem
 from gpmd_agent.problems.features import Batch, NetworkProblem
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_envs.numerics.arrays import Floats, padded, pieces
+from gpmd_envs.numerics.arrays import Array, Floats, padded, pieces
+from gpmd_envs.spaces.batches import Rows, Values
 
 # The oracle's tolerance while learning, as a share of the temperature. An error of that size moves
 # a probability by about 1% at most, and a user's own regularizer is slow to solve more finely.
@@ -53,10 +54,26 @@ class NoTable(ValueError, AttributeError):
         )
 
 
+class Played(NamedTuple):
+    """What a policy does in n states, and its (n,) penalty h there, or 0 where that is unknown."""
+
+    distribution: Distribution
+    penalty: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Policy(ABC):
+    """A policy for one problem.
+
+    Attributes:
+        choice: The oracle's answer in the states of ``problem.oracle``.
+        repeatable: Whether a state always gets the same row, so that callers may reuse it. That
+            is not so for the user's baseline, which may draw at random by itself.
+    """
+
     problem: Problem
-    choice: Choice  # The oracle's answer in the states of ``problem.oracle``.
+    choice: Choice
+    repeatable: ClassVar[bool] = True
 
     @abstractmethod
     def distribution(self, observations: Observations) -> Distribution:
@@ -65,6 +82,16 @@ class Policy(ABC):
     @abstractmethod
     def action_values(self, observations: Observations) -> Floats:
         """(n, A) The Q that it goes by. It is zero where a table has no row."""
+
+    def played(self, observations: Observations) -> Played:
+        """As ``distribution``, for playing many steps. A network computes in single precision."""
+        return Played(self.distribution(observations), np.zeros(len(observations)))
+
+    def played_on_arrays(self, values: Values, masks: Array | None) -> Played:
+        """As ``played``, for a batch of observations that are known to be in their space."""
+        keys = list(map(self.problem.spaces.observations.key, Rows(values)))
+        frozen = [None] * len(keys) if masks is None else [row.tobytes() for row in masks]
+        return self.played(list(zip(keys, frozen, strict=True)))
 
     def extended(self) -> "Policy":
         """The policy with whatever states and masks the problem has seen since it was made."""
@@ -134,6 +161,11 @@ class OraclePolicy(Policy):
     temperature: float
     tolerance: float
 
+    @property
+    def teacher(self) -> Callable[[Batch], Choice] | None:
+        """If the policy is the user's baseline, the function that a learner may imitate."""
+        return None
+
     def at(self, batch: Batch, q: Floats | None = None) -> Choice:
         """The policy as it is played and evaluated. ``q`` saves working out ``self.q`` again."""
         tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
@@ -148,6 +180,26 @@ class OraclePolicy(Policy):
                 tables[1, rows] = batch.oracle.lower
                 tables[2, rows] = batch.oracle.upper
         return Distribution(*tables)
+
+    def played(self, observations: Observations) -> Played:
+        return self._played(self.problem.batch(observations))
+
+    def played_on_arrays(self, values: Values, masks: Array | None) -> Played:
+        return self._played(self.problem.batch_of_values(values, masks))
+
+    def _played(self, batch: Batch) -> Played:
+        choice = self.at(batch)
+        found = Distribution(choice.policy, batch.oracle.lower, batch.oracle.upper)
+        return Played(found, choice.penalty)
+
+    def mixed(self, shares: Floats, multipliers: Floats) -> "OraclePolicy":
+        """The mixture, in these (k,) shares, of the policies for (k, budgets) multipliers."""
+        q: Any = self.q
+        parts = [replace(q, multipliers=each) for each in multipliers]
+        main = replace(self, q=parts[int(shares.argmax())])
+        if len(parts) == 1:
+            return main
+        return MixedPolicy(**vars(main), parts=list(zip(shares.tolist(), parts, strict=True)))
 
     def action_values(self, observations: Observations) -> Floats:
         values = np.empty((len(observations), len(self.problem.axes.actions)))

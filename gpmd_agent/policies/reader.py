@@ -8,13 +8,13 @@ import numpy as np
 from gpmd_agent.problems.matching import Matching
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.problems.spaces import Spaces
-from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.label_index import LabelActions, LogStates
 from gpmd_agent.readers.row_index import RowIndex
 from gpmd_agent.readers.states import Columns, observations
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.adapters import Observation
-from gpmd_envs.play.masks import MASK, batch_mask_bytes, mask_bytes, stacked_masks
+from gpmd_envs.spaces.actions.masks import MASK
 
 # The canonical batch: a key and a mask for each observation, or else the columns of some rows.
 Observations = Sequence[Observation] | RowBatch
@@ -39,7 +39,7 @@ class Reader:
         self._takes_rows = isinstance(self._index, RowIndex)
         self._masked_actions = spaces.actions
         if not self.matching.same:
-            self._masked_actions = LabelIndex(self.matching.source.actions, "action")
+            self._masked_actions = LabelActions(self.matching.source.actions)
 
     def read(self, value: Any, masks: Any = None) -> tuple[Observations, bool]:
         """What ``predict`` is given. Also returns whether that is a batch, or one observation."""
@@ -90,11 +90,11 @@ class Reader:
         """(n, A), if the batch has any."""
         if isinstance(batch, RowBatch):
             return batch.masks
-        return stacked_masks([mask for _, mask in batch], len(self.spaces.actions))
+        return self.spaces.actions.stacked_masks([mask for _, mask in batch])
 
     def _rows(self, columns: Columns, masks: object) -> RowBatch:
         each = self._masks(masks, len(RowBatch(columns)))
-        return RowBatch(columns, stacked_masks(each, len(self.spaces.actions)))
+        return RowBatch(columns, self.spaces.actions.stacked_masks(each))
 
     def _keyed(self, values: Sequence[Any], masks: list[bytes | None]) -> list[Observation]:
         """Where no mask was passed, the observation may hold one, or a simulator know it."""
@@ -106,16 +106,16 @@ class Reader:
             masks = [mask or row.tobytes() for mask, row in zip(masks, known, strict=True)]
         elif spaces.show_mask:
             masks = [
-                mask or mask_bytes(self._index.value_of(key)[MASK], spaces.actions)
+                mask or spaces.actions.mask_bytes(self._index.value_of(key)[MASK])
                 for key, mask in zip(keys, masks, strict=True)
             ]
         return list(zip(keys, masks, strict=True))
 
     def _mask(self, mask: object) -> bytes:
-        return self._in_own_order(mask_bytes(mask, self._masked_actions))
+        return self._in_own_order(self._masked_actions.mask_bytes(mask))
 
     def _masks(self, masks: object, count: int) -> list[bytes | None]:
-        each = batch_mask_bytes(masks, count, self._masked_actions)
+        each = self._masked_actions.each_mask_bytes(masks, count)
         return [mask and self._in_own_order(mask) for mask in each]
 
     def _in_own_order(self, mask: bytes) -> bytes:

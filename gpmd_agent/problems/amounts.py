@@ -12,16 +12,12 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import Array, Ints, State
 from gpmd_envs.numerics.projection import GROUP
-from gpmd_envs.play.adapters import Observation, state_in_words
-from gpmd_envs.play.amounts import Amounts
+from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.copies import silenced
-from gpmd_envs.play.limits import Limits
 from gpmd_envs.play.randomness import Generators, random_state_kept
-
-COST_OF_AMOUNTS = (
-    "a cost of Quantities cannot be a table of actions; put it in the step's info, and name its "
-    'key, as in Budget("lost", 0.5)'
-)
+from gpmd_envs.spaces.actions.amounts import Amounts
+from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.limits import Limits, state_in_words
 
 
 class QuantityProblem(FeatureProblem):
@@ -39,7 +35,7 @@ class QuantityProblem(FeatureProblem):
     @staticmethod
     def of_env(env: gym.Env, spaces: Spaces, objective: Objective) -> "QuantityProblem":
         if not all(isinstance(budget.cost, str) for budget in objective.budgets):
-            raise ValueError(COST_OF_AMOUNTS)
+            spaces.actions.require(Use.COST_TABLE)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
         given = []
         if env.has_wrapper_attr("action_limits"):
@@ -67,9 +63,8 @@ class QuantityProblem(FeatureProblem):
         if self.usual_limits is not None and np.any(masks != self.usual_limits):
             self.usual_limits = None
 
-    def limits_if_none_are_given(self) -> Array | None:
-        """The masks for ``predict``, or None if the simulator is there to be asked."""
-        if self.spaces.masks:
+    def assumed_mask(self) -> Array | None:
+        if self.spaces.masks:  # The simulator is there to be asked.
             return None
         if self.usual_limits is None:
             raise ValueError(
@@ -91,7 +86,7 @@ class AmountProblem(QuantityProblem):
             return self._batch(np.zeros((0, self.width)), None)
         keys, masks = zip(*observations, strict=True)
         values = self.observations.checked_batch(keys)
-        return self.batch_of_values(values, self.spaces.actions.stacked(masks))
+        return self.batch_of_values(values, self.spaces.actions.stacked_masks(masks))
 
     def batch_of_values(self, values: object, masks: Array | None) -> Batch:
         return self._batch(self.encoder.encode(values), masks)

@@ -59,6 +59,19 @@ class Problem(ABC):
         """For the samplers that step an environment, if there are states to avoid."""
         return ShieldMonitor.of(self.objective.regularizer, self.spaces.observations)
 
+    @property
+    def pace(self) -> float:
+        """The mean duration of a step."""
+        return 1.0
+
+    def sized_for(self, observation: object) -> "Problem":
+        """The problem for observations like this one, where their number of rows may vary."""
+        return self
+
+    def assumed_mask(self) -> object:
+        """The mask to use where ``predict`` is given none, if one mask serves all states."""
+        return None
+
     def lacks_mask(self, key: Hashable) -> bool:
         """Whether the source had masks, and the one for this observation is not remembered."""
         return False

@@ -17,7 +17,7 @@ from gpmd_agent.regularizers.tables import (
 )
 from gpmd_envs.checks import checked_number, one_of
 from gpmd_envs.numerics.arrays import State
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.index import Index
 
 NO_EPISODES = (
     "no episode was seen to end, so a budget per episode cannot be shown to hold; give the "

@@ -10,10 +10,11 @@ import numpy as np
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.play.candidates import CANDIDATES, Candidates
-from gpmd_envs.play.masks import MASK
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.spaces.actions.listed import CandidateActions
+from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.spaces.candidates import CANDIDATES, Candidates
+from gpmd_envs.spaces.index import Index
 
 
 class CandidateProblem(FeatureProblem):
@@ -43,6 +44,7 @@ class CandidateProblem(FeatureProblem):
         self.row_inputs: Ints = np.flatnonzero(owners == CANDIDATES).reshape(box.shape)
         self.context_inputs: Ints = np.flatnonzero((owners != CANDIDATES) & (owners != MASK))
         self.width += rows
+        self._resized: dict[int, tuple[Spaces, CandidateProblem]] = {}
         self.recent = self.recent._replace(inputs=np.zeros((0, self.width)))
 
     def encoded(self, values: Any, masks: Bools | None) -> Floats:
@@ -67,17 +69,34 @@ class CandidateProblem(FeatureProblem):
         std[flags] = 1.0
         return mean, std
 
-    def rows_in(self, observation: Any) -> int:
-        """Of one observation, or of each in a batch. Any other value gets the problem's own."""
+    def sized_for(self, observation: object) -> "CandidateProblem":
+        rows = self._rows_in(observation)
+        if rows == len(self.row_inputs):
+            return self
+        if rows not in self._resized or self._resized[rows][0] is not self.spaces:
+            self._resized[rows] = self.spaces, self._with_rows(rows)
+        return self._resized[rows][1]
+
+    def __getstate__(self) -> State:
+        return super().__getstate__() | {"_resized": {}}
+
+    def _rows_in(self, observation: Any) -> int:
+        """The number of rows in an observation or a batch, and otherwise the usual number."""
         if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
-            observation = observation[0]
-        if isinstance(observation, Mapping):
+            observation = [each.get(CANDIDATES) for each in observation]
+        elif isinstance(observation, Mapping):
             observation = observation.get(CANDIDATES)
-        shape = np.shape(observation)
+        try:
+            shape = np.shape(observation)
+        except ValueError:
+            raise ValueError(
+                "the observations of a batch must have equally many candidates, each with the same "
+                "features; call predict for each observation, or pad and mask the shorter ones"
+            ) from None
         fits = len(shape) in (2, 3) and shape[-1] == self.row_inputs.shape[1] and shape[-2]
         return shape[-2] if fits else len(self.row_inputs)
 
-    def with_rows(self, rows: int) -> "CandidateProblem":
+    def _with_rows(self, rows: int) -> "CandidateProblem":
         """The same problem with another number of candidates."""
         space = self.observations.space
 
@@ -95,7 +114,7 @@ class CandidateProblem(FeatureProblem):
             space = gym.spaces.Dict([(name, resized(name, part)) for name, part in space.items()])
         else:
             space = resized(CANDIDATES, space)
-        spaces = Spaces(Index(space, "observation"), Index(Candidates(rows), "action"))
+        spaces = Spaces(Index(space, "observation"), CandidateActions(Candidates(rows)))
         if self.spaces.masks:
             functions = self.spaces.masks.__self__.functions  # type: ignore[attr-defined]
             spaces = replace(spaces, masks=replace(functions, n_actions=rows).masks)
@@ -107,8 +126,8 @@ class CandidateProblem(FeatureProblem):
 
 
 def network_problem(spaces: Spaces, objective: Objective, features: object) -> FeatureProblem:
-    """``features`` are those of a ``Network``."""
-    if not isinstance(spaces.actions.space, Candidates):
+    """Choose the problem for a network's estimator. ``features`` are those of a ``Network``."""
+    if not isinstance(spaces.actions, CandidateActions):
         return FeatureProblem.of(spaces, objective, features)
     if features is not None:
         raise ValueError("the network for Candidates takes no features; compute them in the rows")

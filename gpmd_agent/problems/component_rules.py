@@ -1,6 +1,6 @@
 """Rules and costs where each component of an action is chosen by itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,17 +10,29 @@ import numpy as np
 from gpmd_agent.oracle.components import ComponentOracle
 from gpmd_agent.problems.lazy_rules import LazyRules
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Rules
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
 from gpmd_agent.regularizers.tables import Axes, ByObservation, ObservedAxes, Table
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
-from gpmd_envs.play.components import Components
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.spaces.actions.components import Components
 
 
-def by_component(objective: Objective, components: Components) -> Objective:
-    """The same, with each rule's tables as ``table_by_component`` makes them."""
+def rules_for(spaces: Spaces, objective: Objective) -> tuple[LazyRules, Objective]:
+    """The rules for a network, and the objective with its tables laid out as those rules need.
+
+    Where a policy's row is made of several distributions, each has rules of its own.
+    """
+    if len(spaces.actions.part_sizes) == 1:
+        return LazyRules(spaces.axes, objective), objective
+    objective = _by_component(objective, spaces.actions)
+    return ComponentRules(spaces.actions, objective), objective
+
+
+def _by_component(objective: Objective, components: Components) -> Objective:
+    """The objective, with each rule's tables as ``in_one_row`` makes them."""
 
     def converted(rule: Regularizer) -> Regularizer:
         kind = type(rule).__name__
@@ -30,7 +42,7 @@ def by_component(objective: Objective, components: Components) -> Objective:
                 "regularizers, which apply to each component"
             )
         tables = {
-            name: table_by_component(f"{kind}'s {name}", table, components)
+            name: in_one_row(f"{kind}'s {name}", table, components.as_row)
             for name, table in rule.arguments.items()
             if not isinstance(table, float)
         }
@@ -42,34 +54,17 @@ def by_component(objective: Objective, components: Components) -> Objective:
     return replace(objective, regularizer=Sum(parts))
 
 
-def table_by_component(name: str, table: Table, components: Components) -> Table:
+def in_one_row(name: str, table: Table, as_row: Callable[[str, Table], Table]) -> Table:
     """A table argument as one row, with a column for each value of each component."""
     if isinstance(table, ByObservation):
-        return replace(table, function=partial(_asked, name, table.function, components))
-    return _as_row(name, table, components)
+        return replace(table, function=partial(_asked, name, table.function, as_row))
+    return as_row(name, table)
 
 
-def _asked(name: str, function: Any, components: Components, observation: object) -> Table:
-    return _as_row(name, function(observation), components)
-
-
-def _as_row(name: str, table: Any, components: Components) -> Array:
-    """From a number, a row for each component, those end to end, or one row that serves for all."""
-    if not isinstance(table, Mapping):
-        if np.isscalar(table) or getattr(table, "ndim", 1) == 0:
-            return table
-        parts = list(map(np.ravel, table))
-        row = np.concatenate(parts)
-        if len(row) == len(components):
-            if len(parts) in (1, len(row)) or list(map(len, parts)) == components.sizes.tolist():
-                return row
-        elif len(parts) == len(row) and (components.sizes == len(row)).all():
-            return np.tile(row, len(components.sizes))
-    raise ValueError(
-        f"{name} must go by component, since the actions are too many for a joint rule: give a row "
-        f"for each of the {len(components.sizes)} components, their {len(components)} entries end "
-        "to end, or a function of the observation that does"
-    )
+def _asked(
+    name: str, function: Any, as_row: Callable[[str, Table], Table], observation: object
+) -> Table:
+    return as_row(name, function(observation))
 
 
 @dataclass(frozen=True)

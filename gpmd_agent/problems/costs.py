@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.problems.component_rules import table_by_component
+from gpmd_agent.problems.component_rules import in_one_row
 from gpmd_agent.problems.lazy_rules import UNNUMBERED
 from gpmd_agent.problems.matching import ABSENT, Matching, places_among
 from gpmd_agent.regularizers.tables import Axes, ByObservation, Table, rows_of
 from gpmd_envs.numerics.arrays import Floats, Ints, pieces
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Rows, Values, distinct_rows, select
+from gpmd_envs.spaces.batches import Rows, Values, distinct_rows, select
+from gpmd_envs.spaces.index import Index
 
 _NAME = "a budget's cost"
 
@@ -110,8 +109,8 @@ class Costs:
             return cost
         if budget._axes:
             cost = _relabelled(cost, Matching(budget._axes, self.axes))
-        if isinstance(self.axes.actions, Components):
-            cost = table_by_component(_NAME, cost, self.axes.actions)
+        if self.axes.as_row:
+            cost = in_one_row(_NAME, cost, self.axes.as_row)
         if isinstance(cost, ByObservation):
             return cost
         return self.axes.resolve("cost", cost if isinstance(cost, dict) else np.asarray(cost), 0.0)

@@ -6,7 +6,7 @@ environment or a simulator, and in a log:
 - A discounted sum goes on past a time limit, since truncation is not termination.
 - An episode's sum ends at its termination or its truncation.
 - In the long run no time limit applies, and an episode that terminates is followed by another. The
-  first steps of a run are left out, so that the start is forgotten.
+  first steps of a run are a burn-in, which is left out so that the start is forgotten.
 """
 
 import math
@@ -20,7 +20,7 @@ import numpy as np
 from gpmd_envs.checks import require_memory
 from gpmd_envs.models.long_run import LongRun, NearlyClosed, long_run_for_means
 from gpmd_envs.models.model import Model
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
@@ -28,10 +28,6 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 # A discount this close to 1 keeps a model's equations well posed where an episode may never end.
 UNDISCOUNTED = 1 - 1e-10
-# The share of a run that the long-run mean leaves out at its start.
-BURN_IN = 0.2
-# The steps after which an episode that nothing limits is taken not to end.
-LONGEST_EPISODE = 10_000
 # The share of the starts that is spread over all states, so that unreached ones get a gradient too.
 _EVERYWHERE = 1e-9
 # A mean has settled if twice the horizon moves it by less than this share of the largest reward.
@@ -87,82 +83,6 @@ class Criterion:
         if self.gamma == 1:
             return "episode return"
         return f"return discounted by {self.gamma:g}" + " a unit of time" * bool(self.duration)
-
-    # In runs, whether played or logged.
-
-    def run_length(
-        self, time_limit: float, for_average: int, negligible: float, pace: float = 1.0
-    ) -> int:
-        """The most steps that a run needs.
-
-        Args:
-            time_limit: That of the environment, or infinity.
-            for_average: The length of a run for the long-run mean.
-            negligible: The discount at which the rest of a sum no longer matters.
-            pace: The duration of a typical step.
-        """
-        if self.average:
-            return self.max_steps or for_average
-        if self.by_episode:
-            limit = min(self.max_steps or math.inf, time_limit)
-            return LONGEST_EPISODE if limit == math.inf else int(limit)
-        needed = math.ceil(math.log(negligible) / math.log(self.gamma)) if self.gamma else 1
-        needed = math.ceil(needed / pace) if self.duration else needed
-        return min(needed, self.max_steps or needed)
-
-    def step_weights(self, steps: int) -> Floats:
-        """The weight of each step of a whole run, whose length ``run_length`` gave."""
-        time = np.arange(steps)
-        if not self.average:
-            return self.gamma ** time.astype(float)
-        burn_in = int(BURN_IN * steps)
-        return (time >= burn_in) / (steps - burn_in)
-
-    def weights_by_time(self, durations: Floats, steps: int) -> Floats:
-        """The same for runs whose steps took (t, n) ``durations``, of at most so many ``steps``.
-
-        A step after a run's end has a duration of zero.
-        """
-        if not self.average:
-            return self.gamma ** (durations.cumsum(axis=0) - durations)
-        counted = np.arange(len(durations))[:, None] >= int(BURN_IN * steps)
-        return counted / require_time((counted * durations).sum(axis=0))
-
-    def weights_in_pieces(
-        self,
-        lengths: Ints,
-        terminated: Bools,
-        truncated_at: Floats,
-        burn_in: Ints,
-        durations: Floats | None = None,
-    ) -> Floats:
-        """The same for n runs that may have been cut short, as (longest, n).
-
-        For the long-run mean, each step that counts has a weight of 1.
-
-        Args:
-            lengths: The steps of each run.
-            terminated: Whether each ended in a termination.
-            truncated_at: The steps after which each one's episode is truncated, or infinity.
-            burn_in: The first steps of each that the long-run mean leaves out.
-            durations: (longest, n) Of the steps, if they are known.
-        """
-        time = np.arange(lengths.max())[:, None]
-        played = time < lengths
-        if self.average:
-            return (played & (time >= burn_in)).astype(float)
-        if self.by_episode:
-            return (played & (time < truncated_at)).astype(float)
-        # The second half of a run that was cut short stands for the steps that would have followed.
-        gamma = self.gamma
-        if self.duration and durations is not None:
-            second_half = played & (time >= lengths // 2)
-            span = np.maximum((second_half * durations).sum(axis=0), 1e-300)
-            rest = ~terminated * gamma ** durations.sum(axis=0) / (-math.log(gamma or 1e-300))
-            return self.weights_by_time(durations, 0) * played + second_half * rest / span
-        latest = gamma ** np.maximum(lengths - 1 - time, 0) * (played & (time >= lengths // 2))
-        rest = ~terminated * gamma**lengths / (1 - gamma)
-        return gamma**time * played + rest * latest / latest.sum(axis=0)
 
     def total_weight(self, length: float) -> float:
         """What a cost of 1 at each step adds up to, in episodes of this ``length``."""

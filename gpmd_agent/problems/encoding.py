@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.play.windows import NEWEST, PAST_OBSERVATIONS, is_window
+from gpmd_envs.spaces.windows import NEWEST, PAST_OBSERVATIONS, is_window
 
 # Values of an entry of a MultiDiscrete, up to which they may be categories. More are a count.
 _MOST_CATEGORIES = 10

@@ -12,10 +12,10 @@ import numpy as np
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.clock import Clock
-from gpmd_agent.problems.component_rules import ComponentRules, by_component
+from gpmd_agent.problems.component_rules import rules_for
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.encoding import Encoder
-from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
+from gpmd_agent.problems.lazy_rules import UNNUMBERED
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
@@ -23,10 +23,8 @@ from gpmd_agent.regularizers.base import functions_in
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.masks import stacked_masks
-from gpmd_envs.play.spaces import is_image
-from gpmd_envs.simulation.batches import Rows, select
+from gpmd_envs.spaces.batches import Rows, select
+from gpmd_envs.spaces.index import is_image
 
 # The most combinations of a mask and of the rules' answers whose oracle tables are kept.
 _CACHED_RULES = 10_000
@@ -80,6 +78,10 @@ class NetworkProblem(Problem):
         """The same from arrays of observations that are known to be in their space."""
         raise NotImplementedError
 
+    def oracle_at(self, observations: Sequence[Observation]) -> Oracle:
+        """The rules at some observations, within their masks."""
+        return self.batch(observations).oracle
+
     def seen_inputs(self) -> Floats:
         raise NotImplementedError
 
@@ -108,6 +110,10 @@ class FeatureProblem(NetworkProblem):
     masked = False
 
     @property
+    def pace(self) -> float:
+        return self.clock.pace or 1.0
+
+    @property
     def horizon(self) -> float:
         """In steps, where the discount goes by time."""
         discount = self.clock.discounts(self.clock.pace)
@@ -116,12 +122,7 @@ class FeatureProblem(NetworkProblem):
     def __init__(
         self, spaces: Spaces, objective: Objective, ordinal: bool = False, image: bool = False
     ) -> None:
-        self.components = spaces.actions if isinstance(spaces.actions, Components) else None
-        if self.components:
-            objective = by_component(objective, self.components)
-            self.rules: LazyRules = ComponentRules(self.components, objective)
-        else:
-            self.rules = LazyRules(spaces.axes, objective)
+        self.rules, objective = rules_for(spaces, objective)
         super().__init__(spaces, objective)
         self.observations = spaces.observations
         self.image = image
@@ -201,7 +202,7 @@ class FeatureProblem(NetworkProblem):
     def batch(self, observations: Sequence[Observation]) -> Batch:
         if len(observations) >= _MANY:
             keys, masks = zip(*observations, strict=True)
-            flags = stacked_masks(masks, len(self.axes.actions))
+            flags = self.spaces.actions.stacked_masks(masks)
             return self.batch_of_values(self.observations.checked_batch(keys), flags)
         inputs = np.array([self.inputs(*observation) for observation in observations])
         return self.batch_of(inputs, np.array(list(map(self.rules_at, observations))))

@@ -16,7 +16,7 @@ from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.files.canonical import Lookup, as_label, as_value
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.index import Index
 
 ABSENT = -1  # The place of a label that the other side lacks.
 

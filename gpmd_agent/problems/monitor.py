@@ -10,8 +10,10 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.avoid import Shield, shield_in
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.collector import Transition
-from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, StateBatch, distinct_rows
+from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.batches import Rows, distinct_rows
+from gpmd_envs.spaces.index import Index
 
 
 class ShieldMonitor:
@@ -31,7 +33,7 @@ class ShieldMonitor:
         self.shield.check_start(self._row(key))
 
     def step(self, step: Transition) -> None:
-        self._check(step.observation[0], step.action, step.next_observation[0], step.terminated)
+        self.check(step.observation[0], step.action, step.next_observation[0], step.terminated)
 
     def starts(self, states: StateBatch) -> None:
         for value in Rows(states[distinct_rows(states.values)[0]].values):
@@ -43,9 +45,9 @@ class ShieldMonitor:
         some = distinct_rows(states.values, actions, after.values, outcome.terminated)[0]
         pairs = zip(Rows(states[some].values), Rows(after[some].values), strict=True)
         for i, (value, following) in zip(some, pairs, strict=True):
-            self._check(key(value), int(actions[i]), key(following), bool(outcome.terminated[i]))
+            self.check(key(value), int(actions[i]), key(following), bool(outcome.terminated[i]))
 
-    def _check(self, key: Hashable, action: int, following: Hashable, terminated: bool) -> None:
+    def check(self, key: Hashable, action: int, following: Hashable, terminated: bool) -> None:
         step = key, action, following, terminated
         if step in self._passed:
             return
@@ -71,11 +73,28 @@ class ShieldMonitor:
         return row
 
 
+class MonitorOfValues:
+    """A ``ShieldMonitor`` for steps that have the environment's own values, and no keys."""
+
+    def __init__(self, monitor: ShieldMonitor, actions: Actions) -> None:
+        self.monitor = monitor
+        self.actions = actions
+
+    def start(self, key: object) -> None:
+        self.monitor.start(self.monitor.observations.key(key))
+
+    def step(self, step: Transition) -> None:
+        key = self.monitor.observations.key
+        number = self.actions.number_of(step.action)
+        following = key(step.next_observation[0])
+        self.monitor.check(key(step.observation[0]), number, following, step.terminated)
+
+
 class _MonitoredSimulation(Simulation):
     def __init__(self, simulation: Simulation, monitor: ShieldMonitor) -> None:
         self.simulation = simulation
         self.monitor = monitor
-        for name in ("draws_by_position", "shows_its_state"):
+        for name in ("actions", "draws_by_position", "shows_its_state"):
             vars(self)[name] = getattr(simulation, name)
 
     def running(self) -> Any:

@@ -39,6 +39,11 @@ class Objective:
         """How the reward is summed."""
         return Criterion(1.0 if self.average else self.gamma, self.average, duration=self.duration)
 
+    @property
+    def criteria(self) -> list[Criterion]:
+        """How the reward is summed, and then how each budget's cost is."""
+        return [self.criterion, *(self.criterion.of_cost(budget.per) for budget in self.budgets)]
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))
 

@@ -13,7 +13,7 @@ from gpmd_agent.problems.features import Batch, NetworkProblem
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
-from gpmd_agent.readers.label_index import LabelIndex
+from gpmd_agent.readers.label_index import LabelActions
 from gpmd_agent.readers.row_index import RowIndex
 from gpmd_agent.readers.states import Columns, observations
 from gpmd_agent.readers.values import as_seen
@@ -55,7 +55,7 @@ class RowProblem(NetworkProblem):
         actions: Sequence[Hashable],
         objective: Objective,
     ) -> None:
-        spaces = Spaces(RowIndex(widths), LabelIndex(actions, "action"), ((), actions))
+        spaces = Spaces(RowIndex(widths), LabelActions(actions), ((), actions))
         super().__init__(spaces, objective)
         self.kinds = kinds
         self.rules = LazyRules(self.axes, objective)

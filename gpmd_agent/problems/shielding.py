@@ -26,7 +26,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.index import Index
 
 NEEDS_MODEL = (
     "Avoid needs to know what each action can lead to, and {} does not; pass Avoid(states, "

@@ -9,21 +9,22 @@ from warnings import warn
 
 import gymnasium as gym
 
-from gpmd_agent.readers.label_index import LabelIndex, LogStates
+from gpmd_agent.readers.label_index import LabelActions, LabelIndex, LogStates
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.row_index import RowIndex
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
-from gpmd_envs.play.components import MOST_ACTIONS, Components, action_index
-from gpmd_envs.play.descriptions import build_space, describe_space, same_values
-from gpmd_envs.play.grids import with_levels
-from gpmd_envs.play.masks import MASK, has_mask
 from gpmd_envs.play.reordering import labels_of
-from gpmd_envs.play.spaces import LARGEST_LISTED, Index, has_floats
-from gpmd_envs.simulation.batches import Values
 from gpmd_envs.simulation.simulator import mask_function
+from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.actions.kinds import learned_actions
+from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.spaces.batches import Values
+from gpmd_envs.spaces.descriptions import build_space, describe_space, same_values
+from gpmd_envs.spaces.grids import with_levels
+from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
 
 # With more listed actions than this, the pairs of a state and an action are limited.
 _MANY_ACTIONS = 10_000
@@ -36,7 +37,7 @@ class Spaces:
 
     Attributes:
         observations: Numbers the observations: an ``Index``, a ``LabelIndex`` or a ``RowIndex``.
-        actions: Numbers the actions: an ``Index`` or a ``LabelIndex``.
+        actions: Numbers the actions: the class of ``Actions`` for their kind.
         labels: What rules and outputs call the states and the actions, if not by their own values.
         masks: Gives the masks of a batch of observations, if a ``Simulator`` has such a function.
             It is code, so it is not saved.
@@ -68,11 +69,12 @@ class Spaces:
         except ValueError as error:
             raise ValueError(f"{env}: {error}") from None
         if finite:
-            spaces.require_whole_actions()
+            spaces.actions.require(Use.TABLE)
         spaces._require_few_pairs()
         if spaces.actions.continuous and levels is None:
             warn(
-                f"the actions are continuous, so they are put on a grid of {spaces.grid}; "
+                f"the actions are continuous, so they are put on a grid of "
+                f"{spaces.actions.size_in_words}; "
                 "action_levels sets it. If they are amounts, gpmd_envs.Quantities needs no grid",
                 stacklevel=5,
             )
@@ -86,7 +88,7 @@ class Spaces:
 
     @classmethod
     def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Spaces":
-        return cls(LabelIndex(states, "state"), LabelIndex(actions, "action"), (states, actions))
+        return cls(LabelIndex(states, "state"), LabelActions(actions), (states, actions))
 
     @classmethod
     def restored(cls, content: State, listed: bool) -> "Spaces":
@@ -100,12 +102,12 @@ class Spaces:
         cls, observed: gym.Space, taken: gym.Space, labels: Any, listed: bool
     ) -> "Spaces":
         observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
-        return cls(observations, action_index(taken), labels)
+        return cls(observations, learned_actions(taken), labels)
 
     def _require_few_pairs(self) -> None:
-        actions = len(self.actions)
+        actions = max(self.actions.part_sizes)
         log_pairs = self.observations.log_size + math.log(actions)
-        listed = not (self.observations.continuous or isinstance(self.actions, Components))
+        listed = not self.observations.continuous and self.actions.supports(Use.TABLE)
         if listed and actions > _MANY_ACTIONS and log_pairs > math.log(_MOST_PAIRS):
             raise ValueError(
                 f"{actions:,} actions in each state of {self.observations.space} are too many to "
@@ -113,26 +115,18 @@ class Spaces:
                 "state and an action. Use fewer actions, or a MultiDiscrete of their components"
             )
 
-    def require_whole_actions(self) -> None:
-        if isinstance(self.actions, Components):
-            raise ValueError(
-                f"the action space {self.actions.space} has more than {MOST_ACTIONS:,} actions, or "
-                "more than three continuous dimensions; only the 'network' evaluator takes that, "
-                "unless they are amounts and declared as gpmd_envs.Quantities"
-            )
-
-    @property
-    def grid(self) -> str:
-        """Its size in words."""
-        if isinstance(self.actions, Components):
-            return f"up to {self.actions.sizes.max()} levels for each component"
-        return f"{len(self.actions):,} actions"
-
     @cached_property
     def axes(self) -> Axes:
         states, actions = self.labels or (self.observations, self.actions)
         index = self.observations
-        return Axes(states, actions, index.open, index.value, naming=self._naming)
+        return Axes(
+            states,
+            actions,
+            index.open,
+            index.value,
+            naming=self._naming,
+            as_row=self.actions.as_row,
+        )
 
     @property
     def _naming(self) -> Naming:
@@ -145,7 +139,7 @@ class Spaces:
     @cached_property
     def show_mask(self) -> bool:
         """Whether each observation holds its own action mask."""
-        return has_mask(self.observations.space, self.actions)
+        return self.actions.has_mask_in(self.observations.space)
 
     def state(self) -> State:
         pair = self.observations.space, self.actions.space
@@ -161,16 +155,21 @@ class Spaces:
                     f"the agent's {index.role} space is {index.space}, but the environment's "
                     f"is {space}"
                 )
-        actions = action_index(theirs[1], like=self.actions.space)
+        actions = learned_actions(theirs[1], like=self.actions.space)
         return replace(self, actions=actions, masks=mask_function(env, actions))
 
 
 def axes_of_env(env: AnyEnv) -> Axes | None:
     """What a policy's labels can be matched with in ``env``, if it lists its actions."""
-    labels = labels_of(env)
+    return axes_to_match(labels_of(env), spaces_of(env)[1])
+
+
+def axes_to_match(
+    labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None, space: gym.Space
+) -> Axes | None:
+    """As ``axes_of_env``, from an environment's labels and its action space."""
     if labels is not None:
         return Axes(*labels, naming=Naming.POSITIONS)
-    space = spaces_of(env)[1]
     if not isinstance(space, gym.spaces.Discrete):
         return None
     actions = range(int(space.start), int(space.start + space.n))

@@ -10,7 +10,7 @@ from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.scaled import ScaledNetwork
 from gpmd_agent.qfunctions.trend import TrendNetwork
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
-from gpmd_envs.play.limits import Limits
+from gpmd_envs.spaces.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)

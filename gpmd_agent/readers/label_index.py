@@ -16,6 +16,7 @@ from gpmd_agent.readers.values import leaves
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.stores import cells_of
+from gpmd_envs.spaces.actions.base import Actions
 
 _ELSEWHERE = "(not in the log)"
 
@@ -28,13 +29,10 @@ class LabelIndex:
 
     space = None
     open = False
-    native_numbers = slice(None)
 
     def __init__(self, labels: Sequence[Hashable], role: str) -> None:
         self.labels = labels
         self.role = role
-        self.native = spaces.Discrete(len(labels))  # Masks are read as if for this space.
-        self.plain_size = len(labels)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -63,8 +61,7 @@ class LabelIndex:
         return number
 
     def value(self, number: int) -> Any:
-        label = self.labels[number]
-        return as_value(label) if self.role == "action" else label
+        return self.labels[number]
 
     def split(self, batch: Any) -> list[Any] | None:
         """The values in a batch, or None if ``batch`` is a single value."""
@@ -108,6 +105,23 @@ def _stacked(values: list[Any]) -> Any:
 
 def _depth(label: object) -> int:
     return 1 + max(map(_depth, label), default=0) if isinstance(label, tuple) else 0
+
+
+class LabelActions(LabelIndex, Actions):
+    """The actions of a model or a log, which are labels and have no Gymnasium space."""
+
+    native_numbers = slice(None)
+
+    def __init__(self, labels: Sequence[Hashable]) -> None:
+        super().__init__(labels, "action")
+        self.native = spaces.Discrete(len(labels))  # Masks are read as if for this space.
+        self.plain_size = len(labels)
+
+    def value(self, number: int) -> Any:
+        return as_value(self.labels[number])
+
+    def number_of(self, value: object) -> int:
+        return self.index(value)
 
 
 class LogStates(LabelIndex):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.simulation.batches import Rows, Values, batch_of, each_array, size_of
+from gpmd_envs.spaces.batches import Rows, Values, batch_of, each_array, size_of
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,8 @@ class Batched:
         return Rows(self.of_each([observation]))[0]
 
     def of_each(self, observations: Sequence[Any]) -> Values:
+        if isinstance(observations, Rows):
+            return self.of_batch(observations.batch)
         return self.of_batch(batch_of(observations))
 
     def of_batch(self, observations: Values) -> Values:

@@ -29,7 +29,7 @@ from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Bools, Floats
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.index import Index
 
 _RULES = {
     "min": ("minimum", "lower", "floor"),

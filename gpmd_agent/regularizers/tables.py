@@ -19,7 +19,7 @@ from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.play.windows import is_window, newest
+from gpmd_envs.spaces.windows import is_window, newest
 
 Table = Any
 
@@ -124,6 +124,7 @@ class Axes:
         naming: How observations and actions relate to the labels.
         action_edges: If a log's actions stand for bins: its least action, the bins' inner edges,
             and its greatest action.
+        as_row: As in ``Actions``, if the user may write a cost's table in another layout.
     """
 
     states: Sequence[Hashable]
@@ -132,6 +133,7 @@ class Axes:
     observe: Callable[[int], Any] | None = None
     naming: Naming = field(default=Naming.LABELS, kw_only=True)
     action_edges: Sequence[float] | None = field(default=None, kw_only=True)
+    as_row: Callable[[str, Table], Table] | None = field(default=None, kw_only=True)
 
     def observations_at(self, rows: Iterable[int]) -> list[Any]:
         """What a rule that is a function is given in each of these rows."""

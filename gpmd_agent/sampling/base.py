@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.tabular import TabularProblem
-from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_agent.runs.step_counter import StepCounter
+from gpmd_agent.runs.sums import Runs
+from gpmd_agent.sampling.costs import CostRecord
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_agent.sampling.resumable import Resumable
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.adapters import AnyEnv
 
@@ -36,6 +37,9 @@ class Sampler(Resumable):
     def running(self, env: AnyEnv) -> Iterator[None]:
         """Surrounds each call of ``learn``."""
         yield
+
+    def stop_playing(self) -> None:
+        """Leave the environment as the user gave it, because other runs are to be played in it."""
 
     def play_runs(self, policy: Any, tau: float, steps: float) -> Runs | None:
         """Play fresh runs without exploring, for about so many steps, if it keeps ``costs``.

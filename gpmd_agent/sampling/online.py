@@ -8,9 +8,9 @@ import numpy as np
 
 from gpmd_agent.certificates.evidence import Assumptions, Evidence
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import CountingSampler, Guidance
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import State
 
 # A batch has at least one step for this many entries of the model, so that planning on the model

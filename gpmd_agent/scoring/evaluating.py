@@ -6,16 +6,16 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations, tied_like
 from gpmd_agent.problems.criterion import Criterion
-from gpmd_agent.scoring.actors import actor_of
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
-from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
@@ -66,12 +66,12 @@ def evaluate(
         gamma: The discount. With none, the value is an episode's undiscounted return, up to the
             environment's time limit. A discounted return goes on past that limit.
         average: The value is the long-run reward a step. Time limits do not apply, an episode that
-            ends is followed by another, and the first fifth of each run is left out.
+            ends is followed by another, and each run begins with a burn-in of random length.
         duration: The key of ``info`` with a step's length in time, by which ``gamma`` and
             ``average`` then go. By default an agent's own. A model has its own durations.
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
-        max_steps: The most steps of each. For the average it is their length, by default 5,000.
+        max_steps: The most steps of each. For the average the default is 5,000.
         budgets: Those whose costs to measure. By default an agent's or a tree's own. One without
             ``per`` is summed as the value is. A cost that the policy was found under keeps its
             labels, and any other table is in the order of ``source``.
@@ -165,4 +165,4 @@ def open_source(
             f"{type(source).__name__}"
         )
     episodes = None if episodes is None else require_count("episodes", episodes, 2)
-    return PlayedSource.of(source, episodes, seed)
+    return PlayedSource(source, episodes, seed)

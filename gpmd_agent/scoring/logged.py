@@ -1,7 +1,7 @@
 """A policy's value from a log of another's decisions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.actors.base import Actor, Query
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import is_regression, network_for
@@ -21,6 +22,7 @@ from gpmd_agent.logs.recognizing import LogMark
 from gpmd_agent.logs.short_episodes import TableFolds, can_be_reweighted
 from gpmd_agent.logs.steps import FOLDS, cost_tables, steps_of
 from gpmd_agent.oracle.oracle import Choice
+from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import ABSENT, action_columns
@@ -31,21 +33,19 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import Coded, States, observations
 from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.scoring.actors import Actor, FunctionActor, PolicyActor, SB3Actor
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.randomness import random_state_kept, reseed
+from gpmd_envs.spaces.batches import Values
 
 # The most rounds of training for one policy's values.
 _MOST_ROUNDS = 100
 # For the long-run average, a long run is cut into blocks as if this were the horizon.
 _AVERAGED_HORIZON = 20
-# A function may draw at random, so where the states are few it is called this often in all.
-_CALLS = 20_000
 
 
 class LogSource(Source):
@@ -157,7 +157,7 @@ class LogSource(Source):
         )
 
     def warn_if_fitted_on(self, actor: Actor) -> None:
-        marks = actor.predictor._log_marks() if isinstance(actor, PolicyActor) else []
+        marks = actor.predictor._log_marks() if actor.predictor else []
         if any(LogMark(**mark).is_in(self.log) for mark in marks):
             warn(
                 "this policy was fitted on the same log, or on some of its rows, so it looks "
@@ -178,23 +178,15 @@ class LogSource(Source):
             raise ValueError(
                 "a plan that depends on the step cannot be scored on a log; use its model"
             )
-        actor.enter(self.axes)
-        actor.refuse_memory("a log", "evaluate it in an environment")
+        actor.enter(self.stage)
         log = self.log
         table = np.zeros((len(log.states), len(log.actions) + 1))  # The last is for ``ABSENT``.
         acted = np.flatnonzero(np.bincount(log.state))
-        absent = []
+        absent: list[Any] = []
         with random_state_kept():
             reseed([], self._seed)
             for rows in pieces(len(acted)):
-                states = acted[rows]
-                for actions, p in self._asked(actor, states, max(_CALLS // len(acted), 1)):
-                    columns = action_columns(actions, self.axes)
-                    absent += [actions[i] for i in np.flatnonzero(columns == ABSENT)[:1]]
-                    if p is None:
-                        table[states, columns] += 1
-                    else:
-                        np.add.at(table, (states[:, None], columns), p)
+                table[acted[rows]] = actor.distribution(_LogQuery(self, acted[rows], absent))
         table[acted] /= table[acted].sum(axis=1, keepdims=True)
         if table[:, ABSENT].any():
             message = f"the log has no action {as_label(absent[0])!r}, only {log.actions!r:.200}"
@@ -209,28 +201,46 @@ class LogSource(Source):
             warn(f"{message}, so it says nothing of where the policy takes that", stacklevel=5)
         return table[:, :ABSENT]
 
-    def _asked(
-        self, actor: Actor, states: Ints, calls: int
-    ) -> Iterator[tuple[Sequence[Any], Floats | None]]:
-        """Our policy's actions and (n, A) probabilities; or for each call, each state's action."""
-        cells = self.log.states.seen.at(states)
-        if isinstance(actor, PolicyActor):
-            yield actor.reader.spaces.axes.actions, actor.distribution(actor.reader.read_log(cells))
-            return
-        rows = [None] * len(states) if self.log.layout.names == [None] else observations(cells)
-        if isinstance(actor, SB3Actor):
-            for _ in range(1 if actor.deterministic else calls):
-                chosen = actor.predict(np.array(rows), None)
-                actor.refuse_memory("a log", "evaluate it in an environment")
-                yield chosen, None
-        else:
-            assert isinstance(actor, FunctionActor)
-            for _ in range(calls):
-                answers = list(map(actor.function, rows))
-                mixed = actor.distributions(answers)
-                yield mixed or (answers, None)
-                if mixed:  # Its probabilities say all that there is to say.
-                    break
+
+class _LogQuery(Query):
+    """Some states of a log. The rows have one more column, for the actions that the log lacks.
+
+    Args:
+        source: The log.
+        states: The numbers of the states.
+        absent: Gains the first action that the log lacks.
+    """
+
+    name = "a log"
+    remedy_for_memory = "evaluate it in an environment"
+
+    def __init__(self, source: LogSource, states: Ints, absent: list[Any]) -> None:
+        self.source = source
+        self.count = len(states)
+        self.cells = source.log.states.seen.at(states)
+        self.absent = absent
+
+    @cached_property
+    def observations(self) -> Sequence[Any]:  # type: ignore[override]
+        has_no_state = self.source.log.layout.names == [None]
+        return [None] * self.count if has_no_state else observations(self.cells)
+
+    def batch(self) -> Values:
+        return np.array(self.observations)
+
+    def read(self, reader: Reader) -> Observations:
+        return reader.read_log(self.cells)
+
+    def rows_for(self, actions: Sequence[Any], whose: str) -> Floats:
+        columns = action_columns(actions, self.source.axes)
+        if not self.absent:
+            self.absent += [actions[i] for i in np.flatnonzero(columns == ABSENT)[:1]]
+        rows = np.zeros((len(columns), len(self.source.log.actions) + 1))
+        rows[np.arange(len(columns)), columns] = 1.0
+        return rows
+
+    def rows_from(self, table: Floats, reader: Reader) -> Floats:
+        return table @ self.rows_for(reader.spaces.axes.actions, "the policy's")
 
 
 def _horizon(gamma: float) -> float:

@@ -3,28 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from gpmd_agent.actors.base import Actor, Query, Stage
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
-from gpmd_agent.problems.matching import places_among
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.scoring.actors import Actor, FunctionActor, PolicyActor, SB3Actor
-from gpmd_agent.scoring.result import Evaluation
-from gpmd_envs.files.canonical import Lookup
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.exact import judged_in_model, misses_its_goal
+from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.models.graph import closed_classes, visited_states
 from gpmd_envs.numerics.arrays import Floats
-
-# A function is called this often in all, to tell whether it draws at random.
-_CALLS = 1000
-# It is called at least this often in each state.
-_FEWEST_CALLS = 2
+from gpmd_envs.spaces.batches import Values
 
 
 class EndlessEpisode(ValueError):
@@ -40,6 +37,10 @@ class Source(ABC):
 
     axes: Axes | None
 
+    @property
+    def stage(self) -> Stage:
+        return Stage(self.axes)
+
     def evaluate(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
@@ -48,7 +49,7 @@ class Source(ABC):
         The reward is summed by ``criterion``. Budgets that are summed otherwise take further runs.
         """
         for actor in actors:
-            actor.enter(self.axes)
+            actor.enter(self.stage)
         if actors[0].horizon and any(budget.per in ("step", "time") for budget in budgets):
             raise ValueError(
                 'a plan for a horizon has no long run, so a budget per="step" cannot be measured '
@@ -93,7 +94,7 @@ class ModelSource(Source):
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
         mdp = self.mdp
-        tables = [mdp.rewards]
+        tables = []
         for costs in Costs(budgets, self.axes).tables(self.rows):
             if costs is None:
                 raise ValueError(
@@ -101,18 +102,16 @@ class ModelSource(Source):
                 )
             tables.append(np.zeros(mdp.shape))
             tables[-1][self.rows] = costs
-        scores = []
-        for actor in actors:
-            policies = [self.table(actor, t) for t in range(actor.horizon or 1)]
-            scores.append(np.array([[criterion.exact_value(mdp, policies, x) for x in tables]]))
-            if self._misses_its_goal(policies[-1], criterion):
-                scores[-1][0, 0] = -np.inf
-            elif not np.isfinite(scores[-1]).all():
-                raise EndlessEpisode(
-                    "under this policy an episode may never end, so it has no return; give gamma, "
-                    "max_steps or average=True"
-                )
-        return Evaluation.of_samples(scores, f"the exact {criterion} in the model")
+        policies = [[self.table(actor, t) for t in range(actor.horizon or 1)] for actor in actors]
+        criteria = [criterion] * (1 + len(budgets))
+        found = judged_in_model(mdp, criteria, tables, *policies)
+        is_finite = np.isfinite([found.value, found.gain or 0.0, *found.costs]).all()
+        if not (is_finite or any(misses_its_goal(mdp, criterion, each) for each in policies)):
+            raise EndlessEpisode(
+                "under this policy an episode may never end, so it has no return; give gamma, "
+                "max_steps or average=True"
+            )
+        return found
 
     def observations(self, reader: Reader) -> Observations:
         """The states in ``rows``, with their available actions as masks."""
@@ -121,73 +120,68 @@ class ModelSource(Source):
 
     def table(self, actor: Actor, t: int = 0) -> Floats:
         """(S, A) What ``actor`` does after ``t`` decisions, in the model's rows and columns."""
-        table = self.mdp.uniform_policy()
-        actor.enter(self.axes)
-        actor.refuse_memory("a model", "evaluate it in TabularEnv(model) instead")
-        if not isinstance(actor, PolicyActor):
-            mixed = self._given_probabilities(actor) if isinstance(actor, FunctionActor) else None
-            table[self.rows] = (
-                np.eye(self.mdp.n_actions)[self._choices(actor)] if mixed is None else mixed
+        actor.enter(self.stage)
+        rows = actor.distribution(_ModelQuery(self), t)
+        if actor.draws_at_random:
+            state = self.mdp.states[self.rows[rows.max(axis=1).argmin()]]
+            raise ValueError(
+                f"{actor.whose} action is drawn at random in state {state!r}, so its value cannot "
+                "be worked out; return the probabilities, or evaluate it in TabularEnv(model)"
             )
-        elif actor.reader.matching.same and not actor.deterministic and self._fits(actor.policy(t)):
-            table[self.rows] = actor.policy(t).as_table().probabilities[self.rows]
-        else:
-            own = actor.distribution(self.observations(actor.reader), t)
-            table[self.rows] = actor.reader.matching.in_source_columns(own)
+        unavailable = (rows > 0) & ~self.mdp.available[self.rows]
+        for row, column in np.argwhere(unavailable)[:1]:
+            raise ValueError(
+                f"{actor.whose} action {self.mdp.actions[column]!r} is not available in state "
+                f"{self.mdp.states[self.rows[row]]!r}"
+            )
+        table = self.mdp.uniform_policy()
+        table[self.rows] = rows
         return table
 
-    def _misses_its_goal(self, policy: Floats, criterion: Criterion) -> bool:
-        """Whether an episode may never end, in a model where that has an infinite cost."""
-        mdp = self.mdp
-        if not (mdp.must_end and criterion.by_episode) or criterion.max_steps:
-            return False
-        endless = (closed_classes(mdp.dynamics, policy) >= 0) & ~mdp.terminal
-        return bool(endless[visited_states(mdp.dynamics, policy, mdp.initial > 0)].any())
 
-    def _fits(self, policy: Policy) -> bool:
-        """Whether it has a row for each state, and takes only the available actions."""
-        if not isinstance(policy, TablePolicy) or type(policy.problem) is not TabularProblem:
-            return False
-        return not policy.probabilities[~self.mdp.available].any()
+class _ModelQuery(Query):
+    """A model's states that are not terminal. Functions know labels, and SB3's models positions."""
 
-    def _given_probabilities(self, actor: FunctionActor) -> Floats | None:
-        """Those in each state, if the function answers with such."""
-        mdp = self.mdp
-        mixed = actor.distributions([actor.function(mdp.states[s]) for s in self.rows.tolist()])
-        if mixed is None:
+    name = "a model"
+    remedy_for_memory = "evaluate it in TabularEnv(model) instead"
+
+    def __init__(self, source: ModelSource) -> None:
+        self.source = source
+        self.mdp = source.mdp
+        self.masks = source.mdp.available[source.rows]
+
+    @cached_property
+    def observations(self) -> Sequence[Any]:  # type: ignore[override]
+        return self.source.axes.observations_at(self.source.rows.tolist())
+
+    def batch(self) -> Values:
+        return self.source.rows
+
+    def read(self, reader: Reader) -> Observations:
+        return self.source.observations(reader)
+
+    def rows_in(self, policy: Policy, reader: Reader) -> Floats | None:
+        """A table for this very model has its rows in the right order, and needs no look-ups."""
+        if not (isinstance(policy, TablePolicy) and type(policy.problem) is TabularProblem):
             return None
-        actions, p = mixed
-        table = np.zeros((len(p), mdp.n_actions + 1))  # The last column is for ``ABSENT``.
-        np.add.at(table.T, places_among(actions, mdp.actions), p.T)
-        wrong = (table[:, :-1] * ~mdp.available[self.rows]).any(axis=1) | (table[:, -1] > 0)
-        if wrong.any():
-            raise ValueError(
-                "the policy gives a probability to an action that is not available in state "
-                f"{mdp.states[self.rows[wrong.argmax()]]!r}"
-            )
-        return table[:, :-1]
+        fits = reader.matching.same and not policy.probabilities[~self.mdp.available].any()
+        return policy.probabilities[self.source.rows] if fits else None
 
-    def _choices(self, actor: Actor) -> list[int]:
-        """Each state's action. Stable-Baselines3's models know positions, and functions labels."""
-        mdp = self.mdp
-        by_position = isinstance(actor, SB3Actor)
-        lookup = Lookup(range(mdp.n_actions) if by_position else mdp.actions)
-        calls = max(_CALLS // len(self.rows), _FEWEST_CALLS)
-        choices = []
-        for s in self.rows.tolist():
-            observation = np.int64(s) if by_position else mdp.states[s]
-            actions = [actor.act(observation, mdp.available[s], 0) for _ in range(calls)]
-            actor.refuse_memory("a model", "evaluate it in TabularEnv(model) instead")
-            column, *others = set(map(lookup.find, actions))
-            if others:
+    def rows_for(self, actions: Sequence[Any], whose: str) -> Floats:
+        return self._rows(actions, self.mdp.actions, whose)
+
+    def rows_for_predicted(self, actions: Values, whose: str) -> Floats:
+        return self._rows(actions, range(self.mdp.n_actions), whose)
+
+    def _rows(self, actions: Sequence[Any], known: Sequence[Any], whose: str) -> Floats:
+        lookup = Lookup(known)
+        rows = np.zeros((len(actions), len(known)))
+        for row, action in enumerate(actions):
+            column = lookup.find(action)
+            if column is None:
                 raise ValueError(
-                    f"the policy acts at random in state {mdp.states[s]!r}, so its value cannot be "
-                    "worked out; evaluate it in TabularEnv(model) instead"
+                    f"{whose} action {as_label(action)!r} is not available in the model, whose "
+                    f"actions are {known!r:.200}"
                 )
-            if column is None or not mdp.available[s, column]:
-                raise ValueError(
-                    f"the policy's action {actions[0]!r} is not available in state "
-                    f"{mdp.states[s]!r}"
-                )
-            choices.append(column)
-        return choices
+            rows[row, column] = 1.0
+        return rows

@@ -1,20 +1,21 @@
 """Trees that act during the search, and the record of the states that they come to."""
 
 from bisect import bisect
+from collections.abc import Sequence
 from random import Random
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.regularizers.tables import Axes
-from gpmd_agent.scoring.actors import Actor, PolicyActor
+from gpmd_agent.actors.base import Actor, ActorWrapper, Seen
+from gpmd_agent.actors.ours import PolicyActor
 from gpmd_agent.trees.domains import SpaceDomain
 from gpmd_agent.trees.nodes import decisions, leaf_at, leaves_of
 from gpmd_agent.trees.tree import Tree
-from gpmd_envs.numerics.arrays import Floats, cumulated
-from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Rows, StateBatch, Values
+from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.batches import Rows, Values
 
 _KEPT = 2000  # The most states that are recorded of one trial.
 
@@ -33,9 +34,12 @@ class TreeActor(PolicyActor):
         )
         self._sums = {id(leaf): cumulated(leaf.p).tolist() for leaf in leaves_of(self.root)}
 
-    def act(self, observation: Any, mask: object, t: int) -> Any:
-        if not self._quick or mask is not None:
-            return super().act(observation, mask, t)
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        if not self._quick or any(mask is not None for _, mask in seen):
+            return super().act(seen, ages)
+        return [self._at_leaf(observation) for observation, _ in seen]
+
+    def _at_leaf(self, observation: Any) -> Any:
         row = np.ravel(observation)
         if self.domain.scorecard:
             row = self.domain.with_points(row[None].astype(float))[0]
@@ -54,7 +58,7 @@ class TreeActor(PolicyActor):
         return kept
 
 
-class Recorder(Actor):
+class Recorder(ActorWrapper):
     """Acts as ``actor`` does, and keeps an even sample of what it is shown.
 
     Attributes:
@@ -63,38 +67,29 @@ class Recorder(Actor):
     """
 
     def __init__(self, actor: Actor, seed: int) -> None:
-        self.actor = actor
+        super().__init__(actor)
         self.steps = 0
         self.seen: list[tuple[Any, Any]] = []
         self._share = 1.0  # Of the decisions, which is kept.
         self._random = Random(seed)
-        self._rng = np.random.default_rng(seed)
+        self._generator = np.random.default_rng(seed)
 
-    def enter(self, source: Axes | None) -> None:
-        self.actor.enter(source)
-
-    def seed(self, seed: int) -> None:
-        self.actor.seed(seed)
-
-    def own_actions(self, space: gym.Space) -> Index | None:
-        return self.actor.own_actions(space)
-
-    def act(self, observation: Any, mask: object, t: int) -> Any:
-        self.steps += 1
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        self.steps += len(seen)
         if self._random.random() < self._share:
-            self.seen.append((observation, mask))
+            self.seen += seen
             self._thin()
-        return self.actor.act(observation, mask, t)
+        return self.inner.act(seen, ages)
 
-    def act_on_batch(self, states: StateBatch, env: gym.Env, t: int, uniforms: Floats) -> Values:
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
         self.steps += len(states)
-        kept = self._rng.random(len(states)) < self._share
+        kept = self._generator.random(len(states)) < self._share
         if kept.any():
             some = states[kept]
             masks = [None] * len(some) if some.masks is None else list(some.masks)
             self.seen += zip(Rows(some.values), masks, strict=True)
             self._thin()
-        return self.actor.act_on_batch(states, env, t, uniforms)
+        return super().act_on_batch(states, ages)
 
     def _thin(self) -> None:
         while len(self.seen) > _KEPT:

@@ -8,6 +8,8 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 
+from gpmd_agent.actors.base import Actor
+from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.logs.choosing import is_regression
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
@@ -17,7 +19,7 @@ from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_functi
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import Matching
 from gpmd_agent.readers.label_index import LabelIndex
-from gpmd_agent.scoring.actors import PolicyActor
+from gpmd_agent.runs.judging import within_limits
 from gpmd_agent.scoring.evaluating import duration_in, open_source
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
@@ -34,9 +36,9 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.adapters import is_vector
-from gpmd_envs.play.candidates import Candidates
 from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
+from gpmd_envs.spaces.actions.base import Use
 
 # The default steps of the search in an environment.
 _STEPS = 1_000_000
@@ -93,17 +95,14 @@ def distill(
     """
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
-    teacher = PolicyActor(policy)
-    if teacher.decides_amounts:
-        raise ValueError(
-            "a tree's leaf has one action, so distill takes no Quantities; export to ONNX"
-        )
-    if isinstance(getattr(policy, "action_space", None), Candidates):
-        raise ValueError("a tree would go by the rows' order, so distill takes no Candidates")
+    teacher = actor_of(policy)
+    policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
     if teacher.memory:  # The tree gets the same windows, as its observations.
         source = gym.make(source) if isinstance(source, str) and not is_file(source) else source
         if not hasattr(source, "step"):
-            teacher.refuse_memory("a model or a log", "distill it in an environment")
+            raise ValueError(
+                "a policy's memory cannot be kept in a model or a log; distill it in an environment"
+            )
         source = with_memory(source, teacher.memory)
     if teacher.horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
@@ -202,7 +201,7 @@ def _opened(
 
 
 def _criterion(
-    teacher: PolicyActor,
+    teacher: Actor,
     source: Source,
     budgets: Sequence[Budget],
     inherited: bool,
@@ -213,6 +212,7 @@ def _criterion(
 
     A budget with no ``per`` is summed in the same way, so an ``inherited`` one needs the teacher's.
     """
+    assert teacher.predictor is not None
     teachers = replace(teacher.predictor._criterion, duration=None)
     summed_as_return = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
     if gamma is None and average is None:
@@ -236,7 +236,7 @@ def _report(tree: Tree) -> None:
     result = tree.evaluation
     assert result.gain is not None and result.gain_interval is not None
     for i, (budget, (_, high)) in enumerate(zip(tree.budgets, result.cost_intervals, strict=True)):
-        if high > budget.limit + 1e-9 * max(abs(budget.limit), 1.0):
+        if not within_limits(high, budget.limit):
             warn(
                 f"the tree cannot be shown to keep budget {i + 1} within {budget.limit:g}: it "
                 f"spends {result.costs[i]:.4g}, and perhaps {high:.4g}; give it more leaves, or "

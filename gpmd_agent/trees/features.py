@@ -18,7 +18,7 @@ from gpmd_agent.readers.values import LABELS, NUMBERS, is_numeric, kind_of, valu
 from gpmd_envs.files.canonical import Lookup, Record, as_label
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.windows import NEWEST, PAST_ACTIONS
+from gpmd_envs.spaces.windows import NEWEST, PAST_ACTIONS
 
 _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
 # Among this many categories or fewer, none counts as rare.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.actors.ours import PolicyActor
 from gpmd_agent.logs.decisions.design import CrossFit, mean_of_folds
 from gpmd_agent.logs.estimate import OffPolicyEstimate
 from gpmd_agent.logs.fitted import Fit
@@ -24,9 +25,9 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_agent.scoring.actors import PolicyActor
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import AIMING_MARGIN
 from gpmd_agent.scoring.logged import LogSource
-from gpmd_agent.scoring.result import Evaluation
 from gpmd_agent.trees.domains import Domain, within_rules
 from gpmd_agent.trees.from_scores import Chosen, ScoredRows
 from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, decisions, leaves_of, replaced
@@ -34,8 +35,6 @@ from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
-# A cost is kept this many standard errors below its limit: a little more than its interval reaches.
-_STANDARD_ERRORS = 2.5
 # Stands for a fold in the search on all of them.
 _ALL = -1
 # The most places from which a tree takes the rows that its exports are checked on.
@@ -152,7 +151,7 @@ class DecisionSearch:
     def _cost_margins(self, found: _Found) -> Floats:
         scores = self.log.held_out.scores(self._policy(found))
         errors = [standard_error(self.log.steps, costs) for costs in scores.values.T[1:]]
-        return _STANDARD_ERRORS * np.array(errors) + scores.above[1:]
+        return AIMING_MARGIN * np.array(errors) + scores.above[1:]
 
     @cached_property
     def _bins(self) -> Bins:

@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpmd_agent.actors.base import Actor
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_agent.scoring.actors import Actor
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import within_limits
 from gpmd_agent.trees.growing import Grower, merged
 from gpmd_agent.trees.nodes import (
     Leaf,
@@ -172,9 +173,9 @@ class Search:
 
     def _excess(self, tree: _Tried) -> float:
         """The largest share by which it may be over a limit."""
-        excess = _likely_most(tree) - self._limits
-        over = float((excess / (np.abs(self._limits) + 1e-12)).max(initial=0.0))
-        return over * (over > 1e-9)
+        costs, limits = _likely_most(tree), self._limits
+        shares = (costs - limits) / np.where(limits, np.abs(limits), 1.0)
+        return float(shares.max(initial=0.0, where=~within_limits(costs, limits)))
 
     def _fitted(self, turn: int) -> Node:
         """The first few are the plain fits. Later ones vary the loss, the rows and the root."""

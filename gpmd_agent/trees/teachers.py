@@ -29,8 +29,7 @@ from gpmd_agent.trees.features import (
     spellings_among,
 )
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.components import Components
-from gpmd_envs.play.windows import is_window
+from gpmd_envs.spaces.windows import is_window
 
 
 def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) -> Domain:
@@ -43,8 +42,6 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
     """
     policy = teacher._current_policy()
     problem = policy.problem
-    if isinstance(problem.spaces.actions, Components):
-        raise ValueError("a tree's leaf has one action, and these are chosen by component")
     if isinstance(teacher, NetworkFit) or (isinstance(teacher, Fit) and teacher._table):
         return _of_fit(teacher, log, names)
     if isinstance(problem, FeatureProblem | VisitedProblem) and problem.spaces.labels is None:

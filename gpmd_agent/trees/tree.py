@@ -11,7 +11,7 @@ from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets, tied
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.trees import code, text
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node

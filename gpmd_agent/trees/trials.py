@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.actors.base import Actor
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.logs.recognizing import fingerprint
 from gpmd_agent.policies.predictor import Predictor
@@ -17,14 +18,15 @@ from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.readers.log_table import Log
-from gpmd_agent.scoring.actors import Actor
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import AIMING_MARGIN, FEWEST_RUNS, exactly
 from gpmd_agent.scoring.logged import LogSource
-from gpmd_agent.scoring.played import PlayedSource, SimulatorSource
-from gpmd_agent.scoring.result import Evaluation
+from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import EndlessEpisode, ModelSource, Source
 from gpmd_agent.trees.actors import Recorder, TreeActor
 from gpmd_agent.trees.domains import Domain, ListDomain
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.simulation.simulator import is_simulator
 
 # The most states of a log or a model that a tree is fitted on.
 _MOST_ROWS = 50_000
@@ -32,8 +34,6 @@ _MOST_ROWS = 50_000
 _BATCH = 100
 # The length of the search's runs for the long-run average.
 _AVERAGED_STEPS = 500
-# A cost in a log is kept this far below its limit: a little more than a 95% interval reaches.
-_STANDARD_ERRORS = 2.5
 
 
 class Demonstrations(NamedTuple):
@@ -138,8 +138,7 @@ class _ModelTrials(Trials):
         try:
             result = source.evaluate([actor], self.criterion, self.budgets)
         except EndlessEpisode:
-            scores = np.append(-np.inf, np.zeros(len(self.budgets)))
-            result = Evaluation.of_samples([scores[None]], "")
+            result = exactly(-np.inf, np.zeros(len(self.budgets)), "")
         # Every state counts a little, so that the tree keeps to its rules where it does not go.
         weights = visits / visits.sum() + 1e-4 / len(visits)
         kept = np.sort(np.argsort(-weights)[:_MOST_ROWS])
@@ -157,13 +156,13 @@ class _PlayedTrials(Trials):
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         source = replace(self.source, seed=seed, averaged_steps=_AVERAGED_STEPS, checked=False)
         criteria = {self.criterion, *(self.criterion.of_cost(x.per) for x in self.budgets)}
-        length = self._length or sum(map(source.run_length, criteria))
-        runs = max(round(steps / length), 2)
+        length = self._length or sum(source.plan(criterion).length for criterion in criteria)
+        runs = max(round(steps / length), FEWEST_RUNS if self.budgets else 2)
         recorder = Recorder(actor, seed)
         result = replace(source, episodes=runs).evaluate([recorder], self.criterion, self.budgets)
         if not self.steps:
             self._length = recorder.steps / runs
-            self.fewest = _BATCH * self._length * isinstance(source, SimulatorSource)
+            self.fewest = _BATCH * self._length * is_simulator(source.env)
             if recorder.steps < steps / 2:  # The runs are far shorter than they might have been.
                 self.steps = recorder.steps
                 return self.trial(actor, steps, seed)
@@ -192,7 +191,7 @@ class _LogTrials(Trials):
             gain += teacher.shadow_prices @ (spent - teachers)  # Its Q has those taken off.
         spent += self._margins(p, teachers)
         value = gain + getattr(teacher, "value", 0.0)
-        return Evaluation.of_samples([np.append(value, spent)[None]], ""), demos
+        return exactly(value, spent, ""), demos
 
     def _margins(self, p: Floats, teachers: Floats) -> Floats:
         """By how much each cost of the policy ``p`` may be higher than in the logged states.
@@ -203,7 +202,7 @@ class _LogTrials(Trials):
         weights = self._all_states.weights
         by_state = np.einsum("bsa,sa->bs", self._costs, p)
         variances = (by_state - (by_state @ weights)[:, None]) ** 2 @ weights
-        margins = _STANDARD_ERRORS * np.sqrt(variances / self.source.log.rows)
+        margins = AIMING_MARGIN * np.sqrt(variances / self.source.log.rows)
         highs = self._teachers_highs
         if highs is None:
             return margins

@@ -19,7 +19,7 @@ from gpmd_agent import GPMD, batched, evaluate
 from gpmd_agent.sweep import Sweep, sweep_parser
 from gpmd_envs import Limit
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.limits import Limits
+from gpmd_envs.spaces.limits import Limits
 from gpmd_envs.tasks.depot import Depot
 
 EPISODE = 100  # Steps, after which a peer's copies start again.

@@ -1,4 +1,1 @@
-"""The Gymnasium side: spaces, the collector, copies, ``TabularEnv``, and an environment's table.
-
-Imports ``models`` and ``numerics``.
-"""
+"""Steps and copies Gymnasium environments, and converts between an environment and a model."""

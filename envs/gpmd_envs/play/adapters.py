@@ -6,7 +6,7 @@ Observations and masks are copied at once, because environments may reuse their 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Union
 
 import gymnasium as gym
@@ -15,10 +15,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Bools
-from gpmd_envs.play.amounts import AmountIndex
-from gpmd_envs.play.masks import MASK, has_mask, mask_bytes, unbatched
-from gpmd_envs.play.quantities import Quantities
-from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.step_results import (
     as_reward,
     explain_unpacking,
@@ -26,6 +22,10 @@ from gpmd_envs.play.step_results import (
     reset_of,
     wrong_step,
 )
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.masks import MASK, unbatched
+from gpmd_envs.spaces.index import Index
+from gpmd_envs.spaces.limits import state_in_words
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -65,15 +65,15 @@ def is_vector(env: object) -> bool:
 class EnvAdapter(ABC):
     """Steps ``env`` with actions that are numbers in the index ``actions``."""
 
-    def __init__(self, env: Any, observations: Index, actions: Index) -> None:
+    def __init__(self, env: Any, observations: Index, actions: Actions) -> None:
         self.env = env
         self.observations = observations
         self.actions = actions
         self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, by sub-environment.
-        self._shows_mask = has_mask(observations.space, actions)
+        self._shows_mask = actions.has_mask_in(observations.space)
 
     @staticmethod
-    def of(env: AnyEnv, observations: Index, actions: Index) -> "EnvAdapter":
+    def of(env: AnyEnv, observations: Index, actions: Actions) -> "EnvAdapter":
         if isinstance(env, VectorEnv):
             return GymVectorEnv(env, observations, actions)
         return (SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
@@ -81,7 +81,7 @@ class EnvAdapter(ABC):
     def describe(self, observation: Observation, action: int) -> str:
         """How messages refer to a step."""
         state = as_label(self.observations.value_of(observation[0]))
-        return f"state {state!r:.100}, action {self.actions[action]!r}"
+        return f"state {state!r:.100}, action {as_label(self.actions.value(action))!r}"
 
     @abstractmethod
     def reset(self, seed: int | None) -> list[Observation]: ...
@@ -129,33 +129,20 @@ class EnvAdapter(ABC):
     def _observed(self, value: Any, mask: Any) -> Observation:
         key = self.observations.key(value)
         mask = value[MASK] if mask is None and self._shows_mask else mask
-        if mask is not None and isinstance(self.actions, AmountIndex):
-            return key, self.actions.masks_of(mask, 1, lambda _: state_in_words(value)).tobytes()
-        return key, None if mask is None else mask_bytes(mask, self.actions)
+        if mask is None:
+            return key, None
+        return key, self.actions.mask_bytes(mask, lambda _: state_in_words(value))
 
     def _each_observed(self, batch: Any, masks: Sequence[Any]) -> list[Observation]:
         values = self.observations.split(batch) or []
         return [self._observed(*pair) for pair in zip(values, masks, strict=True)]
 
 
-def state_in_words(value: object) -> str:
-    return f"the state {as_label(value)!r:.200}"
-
-
-def _asked_for(env: AnyEnv) -> str:
-    """The name of the method that says which actions are allowed."""
-    return "action_limits" if isinstance(spaces_of(env)[1], Quantities) else "action_masks"
-
-
-def _mask_method(env: gym.Env) -> Callable[[], Any] | None:
-    name = _asked_for(env)
-    return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
-
-
 class SingleEnv(EnvAdapter):
-    def __init__(self, env: gym.Env, observations: Index, actions: Index) -> None:
+    def __init__(self, env: gym.Env, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
-        self._action_masks = _mask_method(env)
+        asks = actions.is_restricted_in(env)
+        self._action_masks = env.get_wrapper_attr(actions.asked_through) if asks else None
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
         space: Any = actions.space
         numbered = isinstance(space, gym.spaces.Discrete)
@@ -187,20 +174,20 @@ class SingleEnv(EnvAdapter):
         ask = self._action_masks
         mask = None if terminated else ask() if ask else info.get("action_mask")
         if self._numbered and type(value) is int:  # It is its own key, which saves two calls.
-            mask = None if mask is None else mask_bytes(mask, self.actions)
+            mask = None if mask is None else self.actions.mask_bytes(mask)
             return (value, mask), reward, terminated, truncated
         return self._observed(value, mask), reward, bool(terminated), bool(truncated)
 
 
 class GymVectorEnv(EnvAdapter):
-    def __init__(self, env: VectorEnv, observations: Index, actions: Index) -> None:
+    def __init__(self, env: VectorEnv, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
         # Copies of one class share its metadata, so the instance's own attribute is safer.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._core: Any = env.unwrapped
         self._has_masks = hasattr(self._core, "call") and all(
-            self._core.call("has_wrapper_attr", _asked_for(env))
+            self._core.call("has_wrapper_attr", actions.asked_through)
         )
 
     def reset(self, seed: int | None) -> list[Observation]:
@@ -245,7 +232,7 @@ class GymVectorEnv(EnvAdapter):
         self, batch: Any, infos: list[dict[str, Any]], ended: Bools
     ) -> list[Observation]:
         if self._has_masks:
-            masks = self._core.call(_asked_for(self.env))
+            masks = self._core.call(self.actions.asked_through)
         else:
             masks = [info.get("action_mask") for info in infos]
         masks = [None if over else mask for mask, over in zip(masks, ended, strict=True)]
@@ -254,7 +241,7 @@ class GymVectorEnv(EnvAdapter):
 
 class SB3VecEnv(EnvAdapter):
     def reset(self, seed: int | None) -> list[Observation]:
-        self._has_masks = self.env.has_attr(_asked_for(self.env))
+        self._has_masks = self.env.has_attr(self.actions.asked_through)
         self.env.seed(seed)
         return self._with_masks(self.env.reset(), self.env.unwrapped.reset_infos)
 
@@ -280,5 +267,5 @@ class SB3VecEnv(EnvAdapter):
 
     def _with_masks(self, batch: Any, infos: Sequence[dict[str, Any]]) -> list[Observation]:
         if self._has_masks:
-            return self._each_observed(batch, self.env.env_method(_asked_for(self.env)))
+            return self._each_observed(batch, self.env.env_method(self.actions.asked_through))
         return self._each_observed(batch, [info.get("action_mask") for info in infos])

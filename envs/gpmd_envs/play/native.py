@@ -10,21 +10,22 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
-from gymnasium.vector.utils import concatenate, create_empty_array
 
 from gpmd_envs.play.adapters import (
     AnyEnv,
     EnvAdapter,
     GymVectorEnv,
-    Observation,
     SB3VecEnv,
     SingleEnv,
     is_vec_env,
     spaces_of,
 )
-from gpmd_envs.play.components import action_index
-from gpmd_envs.play.masks import MASK, has_mask
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.kinds import played_actions
+from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.spaces.actions.unlisted import UnlistedActions
+from gpmd_envs.spaces.actions.values import stacked
+from gpmd_envs.spaces.index import Index
 
 
 def native_adapter(env: AnyEnv) -> EnvAdapter:
@@ -33,43 +34,41 @@ def native_adapter(env: AnyEnv) -> EnvAdapter:
         kind = _NativeVector
     elif is_vec_env(env):
         kind = _NativeVecEnv
-    observations, actions = spaces_of(env)
-    adapter = kind(env, _Unnumbered(observations), _Unnumbered(actions))
-    if isinstance(observations, gym.spaces.Dict) and MASK in observations.spaces:
-        adapter._shows_mask = has_mask(observations, action_index(actions))
+    observations, space = spaces_of(env)
+    actions = played_actions(space)
+    passed = UnlistedActions(space, actions.asked_through)
+    adapter = kind(env, _Unnumbered(observations), passed)
+    adapter._shows_mask = actions.has_mask_in(observations)
     return adapter
 
 
 class _Unnumbered(Index):
-    """Stands in for the index of a space: each value is its own number."""
+    """Stands in for the index of an observation space: each value is its own key."""
 
     def __init__(self, space: gym.Space) -> None:
         super().__init__(gym.spaces.Text(1), "observation")
         self._native = space
 
-    def value(self, number: Any) -> Any:
-        return number
+    def value_of(self, key: Any) -> Any:
+        return key
 
-    def stack(self, numbers: Iterable[Any]) -> Any:
-        values = list(numbers)
-        empty: Any = create_empty_array(self._native, len(values))
-        return concatenate(self._native, values, empty)
+    def batch(self, keys: Iterable[Any]) -> Any:
+        return stacked(list(keys), self._native)
 
     def split(self, batch: Any) -> list[Any]:
         return _rows(batch, self._native)
 
 
 class _Native(EnvAdapter):
-    def describe(self, observation: Observation, action: object) -> str:
-        return f"state {observation[0]!r:.100}, action {action!r}"
-
     def _observed(self, value: Any, mask: Any) -> Any:
         value = _copied(value)
         return value, value[MASK] if mask is None and self._shows_mask else _copied(mask)
 
 
 class _NativeSingle(_Native, SingleEnv):
-    pass
+    def __init__(self, env: gym.Env, observations: Index, actions: Actions) -> None:
+        super().__init__(env, observations, actions)
+        self._action = actions.value
 
 
 class _NativeVector(_Native, GymVectorEnv):

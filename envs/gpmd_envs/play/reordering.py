@@ -11,8 +11,8 @@ from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.env import TabularEnv
-from gpmd_envs.play.masks import MASK, mask_bytes
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.actions.listed import ListedActions
+from gpmd_envs.spaces.actions.masks import MASK
 
 M = TypeVar("M", bound=Model)
 
@@ -62,7 +62,7 @@ class Reordered(gym.Wrapper[int, int, int, int]):
         self.states = states
         self._shown = np.argsort(states)
         self.actions = actions
-        self._inner_actions = Index(env.action_space, "action")
+        self._inner_actions = ListedActions(env.action_space)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,4 +81,4 @@ class Reordered(gym.Wrapper[int, int, int, int]):
         return info | {MASK: self._mask(info[MASK])} if MASK in info else info
 
     def _mask(self, mask: object) -> Bools:
-        return np.frombuffer(mask_bytes(mask, self._inner_actions), bool)[self.actions]
+        return np.frombuffer(self._inner_actions.mask_bytes(mask), bool)[self.actions]

@@ -15,7 +15,8 @@ from gpmd_envs.play.adapters import Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Monitor, Transition
 from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
-from gpmd_envs.play.spaces import Index
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.index import Index
 
 _RENEWALS = 2  # Copies that a rollout takes, on average, of states that have some already.
 
@@ -51,7 +52,7 @@ class RolloutPlan:
 
     env: gym.Env
     observations: Index
-    actions: Index
+    actions: Actions
     restart: Callable[[Any, Any], Any] | None
     policy: Mapping[Hashable, list[float]]  # Cumulative probabilities, by an observation's key,
     defaults: Mapping[bytes, list[float]]  # and else by its mask.

@@ -11,10 +11,9 @@ from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.copies import trial_copy
 from gpmd_envs.play.env import TabularEnv
-from gpmd_envs.play.masks import mask_bytes
-from gpmd_envs.play.spaces import Index
 from gpmd_envs.play.verification import verify
 from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.spaces.actions.listed import ListedActions
 
 M = TypeVar("M", bound=Model)
 
@@ -110,9 +109,9 @@ def _masks(env: gym.Env, states: range) -> Bools:
         )
     masks = []
     ask = env.get_wrapper_attr("action_masks")
-    actions = Index(env.action_space, "action")
+    actions = ListedActions(env.action_space)
     for core.s in states:
-        masks.append(np.frombuffer(mask_bytes(ask(), actions), bool))
+        masks.append(np.frombuffer(actions.mask_bytes(ask()), bool))
     return np.array(masks)
 
 

@@ -1,11 +1,7 @@
-"""Batches of states, and what steps them.
-
-A batch of values is laid out as Gymnasium's vector environments do it: an array with a row for
-each value, or for a ``Tuple`` or ``Dict`` space a tuple or dict of such arrays.
-"""
+"""Batches of states, and the interface of a simulation that steps them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -13,67 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import kernel
-
-# A batch of observations or actions, in the layout above. Its type depends on the user's space.
-Values = Any
-
-
-def each_array(function: Callable[..., Any], *batches: Any) -> Any:
-    """``function`` of the corresponding arrays of ``batches``, in their layout."""
-    first = batches[0]
-    if isinstance(first, dict):
-        return {name: each_array(function, *(each[name] for each in batches)) for name in first}
-    if isinstance(first, tuple):
-        return tuple(each_array(function, *parts) for parts in zip(*batches, strict=True))
-    return None if first is None else function(*batches)
-
-
-def select(batch: Any, rows: Any) -> Any:
-    if isinstance(batch, np.ndarray):
-        if isinstance(rows, np.ndarray) and batch.ndim > 1:  # These are several times as fast.
-            return batch.compress(rows, axis=0) if rows.dtype == bool else batch.take(rows, axis=0)
-        return batch[rows]
-    return batch and each_array(lambda array: select(array, rows), batch)
-
-
-def concatenate(batches: Sequence[Any]) -> Any:
-    return batches[0] if len(batches) == 1 else each_array(lambda *x: np.concatenate(x), *batches)
-
-
-def size_of(batch: Any) -> int:
-    while isinstance(batch, dict | tuple):
-        batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
-    return len(batch)
-
-
-def batch_of(values: Sequence[Any]) -> Values:
-    """A batch of some values, laid out by their own form."""
-    first = values[0]
-    if hasattr(first, "keys"):
-        return {name: batch_of([value[name] for value in values]) for name in first.keys()}  # noqa: SIM118
-    if isinstance(first, tuple):
-        return tuple(batch_of(parts) for parts in zip(*values, strict=True))
-    return np.array(values)
-
-
-class Rows(Sequence[Any]):
-    """The values in a batch, each as an environment would give it."""
-
-    def __init__(self, batch: object) -> None:
-        self.batch = batch
-
-    def __len__(self) -> int:
-        return size_of(self.batch)
-
-    def __getitem__(self, row: Any) -> Any:
-        return each_array(lambda x: x[row].copy() if x.ndim > 1 else x.item(row), self.batch)
-
-    def __iter__(self) -> Iterator[Any]:
-        batch = self.batch
-        if isinstance(batch, np.ndarray):
-            return iter(batch.copy() if batch.ndim > 1 else batch.tolist())
-        return map(self.__getitem__, range(len(self)))
+from gpmd_envs.spaces.batches import Values, concatenate, distinct_rows, select, size_of
 
 
 @dataclass(frozen=True)
@@ -115,6 +51,7 @@ class Outcome(NamedTuple):
 class Simulation(ABC):
     """Steps batches of states. Its results depend on its arguments alone, in any process."""
 
+    actions: Any  # The class of ``Actions`` that numbers them.
     # Whether two batches only get common random numbers if their rows line up.
     draws_by_position: ClassVar[bool] = False
     # Whether equal observations are equal states, with nothing hidden.
@@ -133,6 +70,10 @@ class Simulation(ABC):
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
         """``actions`` are numbers. It may use ``states`` up, so ``branch`` off any to keep."""
 
+    def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
+        """As ``step``, with the actions as the environment takes them."""
+        return self.step(states, self.actions.numbers(actions), seed)
+
     def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
         """The same states, to go on apart. With no ``seed``, they draw the same random numbers."""
         return states
@@ -145,65 +86,6 @@ def distinct(states: StateBatch) -> tuple[StateBatch, Ints]:
     """
     firsts, rows = distinct_rows(states.values, states.masks)
     return StateBatch(states.values, states.masks)[firsts], rows
-
-
-@kernel
-def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
-    """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
-    actions = np.empty(len(rows), np.int64)
-    for i in range(len(rows)):
-        left = uniforms[i]
-        action = 0
-        for a in range(policy.shape[1]):
-            chance = policy[rows[i], a]
-            action = a if (chance > 0) & (left >= 0) else action
-            left -= chance
-        actions[i] = action
-    return actions
-
-
-def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
-    """The first of each set of equal rows, and each row's place among those."""
-    arrays: list[Any] = []
-    if not size_of(batches):
-        return (np.zeros(0, np.int64),) * 2
-    each_array(
-        lambda array: arrays.append(np.ascontiguousarray(array).reshape(len(array), -1)), batches
-    )
-    bits = [x.view(f"i{x.itemsize}") if x.dtype.kind == "f" else x for x in arrays]
-    return _distinct(np.hstack(bits, dtype=np.int64, casting="unsafe"))
-
-
-@kernel
-def _distinct(table: Ints) -> tuple[Ints, Ints]:
-    """By a hash table with linear probing."""
-    n, width = table.shape
-    count = 0
-    bits = int(np.log2(n)) + 2
-    slots = np.full(1 << bits, -1)
-    firsts = np.empty(n, np.int64)
-    places = np.empty(n, np.int64)
-    for i in range(n):
-        code = np.uint64(0)
-        for j in range(width):
-            code = ((code ^ (code >> np.uint64(29))) + np.uint64(table[i, j])) * np.uint64(
-                0x9E3779B97F4A7C15
-            )
-        slot = np.int64(code >> np.uint64(64 - bits))
-        while slots[slot] >= 0:
-            other = firsts[slots[slot]]
-            same = True
-            for j in range(width):
-                same &= table[i, j] == table[other, j]
-            if same:
-                break
-            slot = (slot + 1) % len(slots)
-        else:
-            slots[slot] = count
-            firsts[count] = i
-            count = count + 1
-        places[i] = slots[slot]
-    return firsts[:count], places
 
 
 def derived_seed(*parts: int) -> int:

@@ -11,13 +11,13 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.adapters import Observation, SingleEnv
-from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
-from gpmd_envs.play.masks import stacked_masks
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
-from gpmd_envs.play.spaces import Index
-from gpmd_envs.simulation.batches import Outcome, Rows, Simulation, StateBatch
+from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.batches import Rows
+from gpmd_envs.spaces.index import Index
 
 
 class _Stepped(Simulation):
@@ -26,7 +26,7 @@ class _Stepped(Simulation):
     most_rollouts = 512
 
     def __init__(
-        self, env: gym.Env, observations: Index, actions: Index, costs: Sequence[str] = ()
+        self, env: gym.Env, observations: Index, actions: Actions, costs: Sequence[str] = ()
     ) -> None:
         """``costs`` are the keys of ``info`` to read."""
         self.env = env
@@ -50,10 +50,7 @@ class _Stepped(Simulation):
 
     def _states(self, observations: Sequence[Observation], envs: Any = None) -> StateBatch:
         keys, masks = zip(*observations, strict=True)
-        if isinstance(self.actions, AmountIndex):
-            flags: Any = self.actions.stacked(masks)
-        else:
-            flags = stacked_masks(masks, len(self.actions))
+        flags = self.actions.stacked_masks(masks)
         return StateBatch(self.observations.checked_batch(keys), flags, envs)
 
     def _advanced(self, env: SingleEnv, action: int) -> tuple[Any, ...]:
@@ -104,7 +101,7 @@ class RestartSimulation(_Stepped):
         self,
         env: gym.Env,
         observations: Index,
-        actions: Index,
+        actions: Actions,
         restart: Callable[[Any, Any], Any],
         costs: Sequence[str] = (),
     ) -> None:

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
-from gpmd_envs.simulation.batches import Values, each_array, size_of
+from gpmd_envs.spaces.batches import Values, each_array, size_of
 
 
 @dataclass(frozen=True)

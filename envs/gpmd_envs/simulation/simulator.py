@@ -10,30 +10,20 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.checks import require_count
-from gpmd_envs.numerics.arrays import Array, Bools, Ints
-from gpmd_envs.play.adapters import state_in_words
-from gpmd_envs.play.amounts import AmountIndex, Amounts
+from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.collector import costs_in
-from gpmd_envs.play.components import Components, action_index
 from gpmd_envs.play.durations import Duration, notice_durations
-from gpmd_envs.play.limits import Limits, Naming
-from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.play.randomness import seed_generator
-from gpmd_envs.play.spaces import Index, has_floats
 from gpmd_envs.play.step_results import refuse_old_gym
 from gpmd_envs.play.wrappers import behaves_as
-from gpmd_envs.simulation.batches import (
-    Outcome,
-    Rows,
-    Simulation,
-    StateBatch,
-    Values,
-    batch_of,
-    each_array,
-    select,
-    size_of,
-)
+from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch
 from gpmd_envs.simulation.functions import BatchFunctions
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.kinds import played_actions
+from gpmd_envs.spaces.actions.values import fitted_batch
+from gpmd_envs.spaces.batches import Values, batch_of, each_array, select, size_of
+from gpmd_envs.spaces.limits import named_rows
+from gpmd_envs.spaces.quantities import Limit
 
 _ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
@@ -77,18 +67,14 @@ class Simulator(gym.Env[Any, Any]):
         for name, function in {"start": start, "step": step, **optional}.items():
             if not callable(function) and (name not in optional or function is not None):
                 raise TypeError(f"{name} must be a function, got {function!r:.80}")
-        if limits and not isinstance(action_space, Quantities):
-            raise ValueError(f"limits are for Quantities, and the actions are {action_space}")
-        if masks and isinstance(action_space, Quantities):
-            raise ValueError("Quantities take limits= in the place of masks=")
         _check_space(observation_space, "observation space")
         _check_space(action_space, "action space")
         self.observation_space = observation_space
         self.action_space = action_space
-        listed = masks and not has_floats(action_space)
-        actions = len(action_index(action_space)) if listed else None
+        self._actions = played_actions(action_space)
+        self._actions.given_mask(masks, limits)
         self._functions = BatchFunctions(
-            start, step, masks, observation_space, actions, limits, observe
+            start, step, masks, observation_space, self._actions.mask_width, limits, observe
         )
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
@@ -108,24 +94,20 @@ class Simulator(gym.Env[Any, Any]):
         elif self._functions.observe_function:
             self._state = batch_of([state])
         else:
-            given = _batch_of(state, self.observation_space)
-            if given is None:
+            try:
+                self._state = fitted_batch([state], self.observation_space, "the")
+            except ValueError:
                 raise ValueError(
                     f"cannot start in {state!r}: the states are {self.observation_space}"
-                )
-            self._state = given
+                ) from None
         self._elapsed = 0
         return self._observation(), self._info()
 
     def step(self, action: object) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if isinstance(self.action_space, Quantities):
-            actions = within_limits([action], self.action_space, self.action_limits(), self._seen)
-        else:
-            actions = _batch_of(action, self.action_space)
-        if actions is None:
-            raise ValueError(f"action {action!r} is not in {self.action_space}")
+        seen = self._seen if self._functions.limit_function else self._state
+        actions = self._actions.checked([action], self._functions.limits(seen), seen)
         self._state, rewards, terminated, info = self._functions.step(
             self._state, actions, self.np_random
         )
@@ -176,48 +158,16 @@ def _check_space(space: gym.Space, what: str) -> None:
         )
 
 
-def _batch_of(value: Any, space: Any) -> Any:
-    """A batch of one, or None if ``value`` is not in ``space``."""
-    try:
-        if isinstance(space, _ARRAYS):
-            array = np.array(value, space.dtype).reshape(1, *space.shape or ())
-            whole = array.dtype.kind == "f" or (array.ravel() == np.ravel(value)).all()
-            return array if whole and array[0, ...] in space else None
-        names = list(space) if isinstance(space, spaces.Dict) else range(len(space))
-        parts = [_batch_of(value[name], space[name]) for name in names]
-    except (TypeError, ValueError, LookupError, OverflowError):
-        return None
-    if any(part is None for part in parts):
-        return None
-    return dict(zip(names, parts, strict=True)) if isinstance(space, spaces.Dict) else tuple(parts)
-
-
-def within_limits(actions: Any, space: Quantities, limits: Any, states: Values) -> Any:
-    """A batch of someone's amounts, in the space's type. Refuses any that break the ``limits``."""
-    n = size_of(states)
-    try:
-        amounts = np.array(actions, float).reshape(n, len(space.low))
-    except (TypeError, ValueError):
-        raise ValueError(f"the action {actions[0]!r:.80} is not one of {space}") from None
-    naming = _naming(states)
-    return Limits.of(limits, space, n, naming).kept(amounts, naming).astype(space.dtype)
-
-
-def _naming(states: Values) -> Naming:
-    return lambda row: state_in_words(Rows(states)[row])
-
-
 def is_simulator(env: object) -> bool:
     """Whether the batch functions describe ``env``, with all its wrappers."""
     return behaves_as(env, Simulator)
 
 
-def mask_function(env: Any, actions: Index) -> Callable[[Values], Bools | None] | None:
+def mask_function(env: Any, actions: Actions) -> Callable[[Values], Bools | None] | None:
     """From a batch of observations to their masks, if ``env`` is a ``Simulator`` that has any."""
-    if not is_simulator(env):
-        return None
-    restricted = isinstance(actions, AmountIndex) or env.has_wrapper_attr("action_masks")
-    return FunctionSimulation(env, actions).masks if restricted else None
+    if is_simulator(env) and actions.is_restricted_in(env):
+        return FunctionSimulation(env, actions).masks
+    return None
 
 
 class FunctionSimulation(Simulation):
@@ -226,28 +176,22 @@ class FunctionSimulation(Simulation):
     draws_by_position = True
     most_rollouts = 16_384
 
-    def __init__(self, env: Any, actions: Index | None, costs: Sequence[str] = ()) -> None:
-        self.functions: BatchFunctions = env.unwrapped._functions
-        if actions:
-            self.functions = replace(self.functions, n_actions=len(actions))
+    def __init__(self, env: Any, actions: Actions, costs: Sequence[str] = ()) -> None:
+        self.functions: BatchFunctions = replace(
+            env.unwrapped._functions, n_actions=actions.mask_width
+        )
+        self.actions = actions
         self.costs = costs
         self.shows_its_state = self.functions.observe_function is None
-        self._order = actions.native_numbers if actions else slice(None)
         self._rng = np.random.default_rng(0)
-        listed = actions and not isinstance(actions, Components | Amounts)
-        self._amounts = actions if isinstance(actions, AmountIndex) else None
-        self._actions = actions.stack(range(len(actions))) if actions and listed else None
 
     def start(self, n: int, seed: int) -> StateBatch:
         return self._observed(self.functions.start(n, self._seeded(seed)))
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        if isinstance(self._amounts, Amounts):
-            return self.step_values(states, self._amounts.stack(actions), seed)
-        return self.step_values(states, select(self._actions, actions), seed)
+        return self.step_values(states, self.actions.stack(actions), seed)
 
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
-        """As ``step``, with a batch of the actions themselves."""
         whole = states.values if self.shows_its_state else states.envs
         values, rewards, terminated, info = self.functions.step(whole, actions, self._seeded(seed))
         notice_durations(info)
@@ -259,7 +203,7 @@ class FunctionSimulation(Simulation):
                 least = 0 if isinstance(name, Duration) else -np.inf
                 suspect = int(np.argmin(np.isfinite(rows) & (rows >= least)))
             one = {key: each[suspect] for key, each in info.items()}
-            costs_in([name], one, partial(_naming(states.values), suspect))  # It may refuse.
+            costs_in([name], one, partial(named_rows(states.values), suspect))  # It may refuse.
             costs[:, column] = rows.ravel()
         following = self._observed(values, terminated)
         return Outcome(following, rewards, terminated, np.zeros_like(terminated), costs)
@@ -273,28 +217,8 @@ class FunctionSimulation(Simulation):
         return self._rng
 
     def with_masks(self, values: Any, terminated: Bools | None = None) -> StateBatch:
-        """Nothing is chosen in a terminal state, so the user's function is not asked about it."""
         going = np.ones(size_of(values), bool) if terminated is None else ~terminated
-        if self._amounts is not None:
-            return StateBatch(values, self._limits(self._amounts, values, going))
-        if self.functions.mask_function is None:
-            return StateBatch(values)
-        if not going.any():
-            width = self.functions.n_actions
-            return StateBatch(values, np.ones((len(going), width), bool) if width else None)
-        flags = self.functions.masks(select(values, going))
-        assert flags is not None
-        masks = np.ones((len(going), flags.shape[1]), bool)
-        masks[going] = flags
-        return StateBatch(values, masks[:, self._order])
-
-    def _limits(self, amounts: AmountIndex, values: Values, going: Bools) -> Array:
-        if going.all():
-            return amounts.masks_of(self.functions.limits(values), len(going), _naming(values))
-        masks = amounts.unlimited.repeat(len(going), axis=0)
-        if going.any():
-            masks[going] = self._limits(amounts, select(values, going), going[going])
-        return masks
+        return StateBatch(values, self.actions.simulated_masks(self.functions, values, going))
 
     def masks(self, values: Values) -> Bools | None:
         """(n, A) for a batch of observations."""

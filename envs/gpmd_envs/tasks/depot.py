@@ -8,8 +8,8 @@ from gymnasium.spaces import Box
 
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.play.quantities import Limit, Quantities
 from gpmd_envs.simulation.simulator import Simulator
+from gpmd_envs.spaces.quantities import Limit, Quantities
 
 
 class Depot(Simulator):

@@ -12,8 +12,8 @@ from gpmd_agent.problems.columns import EncodedRows
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.readers.successors import ENDED, UNKNOWN
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _STRETCH = 64  # Rows that are drawn together, so that returns can follow them.

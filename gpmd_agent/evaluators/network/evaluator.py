@@ -15,9 +15,9 @@ from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.tables import Absent
-from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_envs.checks import checked_number, one_of, require_count
-from gpmd_envs.play.spaces import is_image
+from gpmd_envs.spaces.index import is_image
 
 _COUNTS = (
     *("batch_size", "buffer_size", "warm_up", "n_steps", "train_freq", "gradient_steps"),

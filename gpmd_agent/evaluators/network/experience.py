@@ -16,27 +16,28 @@ import numpy as np
 
 from gpmd_agent.evaluators.network.replay_buffer import ReplayBuffer
 from gpmd_agent.evaluators.shared.network import RECENT_STATES
-from gpmd_agent.evaluators.shared.runs import FAILS_PAST_LIMIT
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.readers.successors import ENDED
+from gpmd_agent.runs.plan import LIMITED_DISCOUNTS, RunPlan, steps_needed
+from gpmd_agent.runs.player import FAILS_PAST_LIMIT
+from gpmd_agent.runs.step_counter import StepCounter
+from gpmd_agent.runs.sums import Runs, Sums
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import SMALL_DISCOUNT, CostRecord, Pieces, Runs
+from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.measuring import Measurer
 from gpmd_agent.sampling.online import OnlineSampler
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.play.adapters import AnyEnv, EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
-from gpmd_envs.play.spaces import is_image
 from gpmd_envs.play.wrappers import TimeLimits
+from gpmd_envs.spaces.index import is_image
 
 # Where episodes do not end, a sum is read off after at least this many steps.
 _LEAST_RUN = 1000
-# A mean per step is read off after this many steps, or sooner if the time limit is shorter.
-_RUN_FOR_MEANS = 250
-# It is read off after no fewer than this many. At most as many are left out at an episode's start.
-_SHORTEST_RUN = 100
+# A mean per step is read off after twice the time limit, but within this range of steps.
+_RUN_FOR_MEANS = 150, 300
 # The share of the steps that is played without exploration, to measure the policy.
 _MEASURING = 0.3
 # The same in the first steps, which are better spent on exploring.
@@ -65,13 +66,13 @@ class _Behaviour(NamedTuple):
     """How steps are to be played.
 
     Attributes:
-        policy: For the runs that explore, or None if all are to measure.
+        policy: For the runs that explore.
         epsilon: Its chance to start exploring.
         measured: For the runs that do not, or None if there are to be none.
         tau: The weight of the penalty.
     """
 
-    policy: OraclePolicy | None
+    policy: OraclePolicy
     epsilon: float
     measured: OraclePolicy | None
     tau: float
@@ -97,9 +98,9 @@ class _Episode:
     highest: float = -np.inf
     age: int = 0  # The steps since its reset.
     measures: bool = False  # Whether its run measures the policy, and so does not explore.
-    # For each of its steps: the rewards, the penalty and the duration.
-    run: list[tuple[Floats, float, float]] = field(default_factory=list)
-    due: int = 0  # The length at which that run ends, once it has been worked out.
+    # A row for each step of the run, as ``Sums.add`` takes it.
+    run: list[list[float]] = field(default_factory=list)
+    due: int = 0  # The length at which that run ends.
 
 
 class ExperienceSampler(Sampler):
@@ -125,15 +126,14 @@ class ExperienceSampler(Sampler):
     ) -> None:
         super().__init__(problem, counter, seed)
         self.episodes = deque(maxlen=100)
-        self.costs = CostRecord(problem.objective, problem.clock)
+        self.costs = CostRecord(problem.objective)
         self.uninformative = 0
         self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
         self._has_terminated = False  # Whether any episode has.
         self.recent, self.first = (deque[Observation](maxlen=RECENT_STATES) for _ in range(2))
         heads = len(self.costs.sums)
         rules = problem.oracle.tables().shape[1:]
-        components = problem.components
-        self._sizes = components.sizes.tolist() if components else [len(problem.axes.actions)]
+        self._sizes = problem.spaces.actions.part_sizes
         space = problem.observations.space
         dtype = space.dtype if problem.image and is_image(space) else np.float32
         self.buffer = ReplayBuffer(
@@ -163,6 +163,7 @@ class ExperienceSampler(Sampler):
         collector.on_reset = self.first.append
         self.rng = np.random.default_rng([self.seed, self.counter.steps])
         self._current: dict[int, _Episode] = {}
+        self._env = env
         self._time_limits = TimeLimits(env)
         try:
             yield
@@ -185,32 +186,14 @@ class ExperienceSampler(Sampler):
                 completed.append(run.measured)
         return completed
 
+    def stop_playing(self) -> None:
+        self._time_limits.restore()
+
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
-        """Sub-environments begin together, and each gives one run: more would favour short ones."""
-        counter = self.counter
-        collector = self._collector
-        behaviour = _Behaviour(None, 0.0, policy, tau)
-        from_starts = not self.costs.only_means
-        runs: list[Runs] = []
-        last = counter.steps + steps
-        while counter.steps < min(last, counter.limit):
-            counter.on_progress()
-            if not collector.observations or (self._current and from_starts):
-                collector.reset(int(self.rng.integers(1 << 31)))
-                self._current.clear()
-            for episode in self._current.values():
-                episode.run = []
-            firsts: dict[int, Runs] = {}
-            envs = len(collector.observations)
-            while len(firsts) < envs and counter.left > 0:
-                for run in self._play(behaviour, 1):
-                    assert run.measured
-                    firsts.setdefault(run.env, run.measured)
-            if len(firsts) == envs:
-                runs += firsts.values()
-            if from_starts and len(firsts) > 1:
-                collector.observations = []
-        return Runs.joined(runs) if runs else None
+        measurer = Measurer(self.problem, self.costs, self.counter, self.seed)
+        plan = measurer.plan(self._env, steps, only_costs=True)
+        runs = measurer.play(self._env, [policy], tau, plan, steps)
+        return runs[0] if runs else None
 
     def take_over(self, table: OnlineSampler) -> None:
         """Start with the steps that a table has counted. Like ones get their mean reward."""
@@ -286,11 +269,11 @@ class ExperienceSampler(Sampler):
         """Decide whether a sub-environment's next run explores, or measures the policy."""
         limit = self._time_limits.steps(env)
         due = self._measured_ahead <= 0 and episode.age < limit and behaviour.measured is not None
-        episode.measures = due or behaviour.policy is None
+        episode.measures = due
         episode.preferences = {}
-        episode.due = 0
+        episode.due = self._run_length(limit)
         has_means = any(criterion.average for criterion in self.costs.criteria)
-        if episode.measures and (has_means or self._run_length(limit, 0) > limit):
+        if episode.measures and (has_means or episode.due > limit):
             self._time_limits.lift(env)
 
     def _chosen(
@@ -304,18 +287,12 @@ class ExperienceSampler(Sampler):
         own, penalties, *_ = policy.at(batch)
         preferences = [episode.preferences for episode in episodes]
         played = explored(own, batch.oracle, self._sizes, preferences, epsilon, self.rng)
-        actions = list(map(self._drawn, played))
+        kind = self.problem.spaces.actions
+        actions = [kind.draw(row, self.rng.random) for row in kind.prepared(played)]
         for i, (episode, action) in enumerate(zip(episodes, actions, strict=True)):
             episode.on_policy = played is own or not (played[i] > own[i])[action].any()
             episode.penalty = tau * penalties[i]
         return actions
-
-    def _drawn(self, p: Floats) -> Any:
-        components = self.problem.components
-        if components:
-            return components.drawn(p[None], self.rng.random(len(self._sizes)))[0]
-        sums = p.cumsum()
-        return int(sums.searchsorted(self.rng.random() * sums[-1], "right"))
 
     def _observed(self, observation: Observation) -> _Observed:
         inputs = self.problem.inputs(*observation)
@@ -343,9 +320,9 @@ class ExperienceSampler(Sampler):
         self.recent.append(step.observation)
         self.counter.steps += 1
         self.costs.add_steps(rewards[None])
-        episode.run.append((rewards, episode.penalty, duration))
+        episode.run.append([*rewards.tolist(), episode.penalty, duration])
         episode.age += 1
-        if behaviour.policy and behaviour.measured:
+        if behaviour.measured:
             self._measured_ahead += episode.measures - self._measuring
         self._has_terminated |= step.terminated
         self._note_reward(episode, step)
@@ -369,47 +346,34 @@ class ExperienceSampler(Sampler):
 
     def _completed_run(self, episode: _Episode, step: Transition) -> _Stretch | None:
         """The run that this step completes, if any."""
-        length = len(episode.run)
-        over = step.terminated or step.truncated
-        if not over and length < episode.due:
+        rows = episode.run
+        if len(rows) < episode.due and not (step.terminated or step.truncated):
             return None
-        limit = self._time_limits.steps(step.env)
-        burn_in = max(self._burn_in(episode, step.truncated, limit) - (episode.age - length), 0)
-        episode.due = self._run_length(limit, burn_in)
-        if not over and length < episode.due:
-            return None
-        rewards, penalties, durations = zip(*episode.run, strict=True)
         episode.run = []
         if not episode.measures:
             return _Stretch(step.env, None)
-        played = Pieces(
-            np.array(rewards)[:, None],
-            np.array(penalties)[:, None],
-            lengths=np.array([length]),
-            terminated=np.array([step.terminated]),
-            truncated_at=np.array([length if step.truncated else limit]),
-            burn_in=np.array([burn_in]),
-            durations=np.array(durations)[:, None],
-        )
-        return _Stretch(step.env, self.costs.summed(played))
+        limit = self._time_limits.steps(step.env)
+        plan = RunPlan(self.problem.objective.criteria, episode.due, limit)
+        # The run goes on from the one before it, so only an episode's first steps are a burn-in.
+        # Where episodes terminate, even those steps are part of the long run.
+        burn_in = plan.windows(1, self.rng)[0] * (not self._has_terminated)
+        sums = Sums(plan, np.maximum(burn_in - (episode.age - len(rows)), 0), np.array([len(rows)]))
+        run = np.zeros(1, np.int64)
+        sums.add(run.repeat(len(rows)), np.array(rows))
+        if step.terminated or (step.truncated and episode.age < limit):
+            sums.end_episodes(run, step.terminated)
+        return _Stretch(step.env, sums.finished())
 
-    def _burn_in(self, episode: _Episode, truncated: bool, time_limit: float) -> int:
-        """The first steps of an episode that a mean leaves out, since time limits make it start."""
-        if self._has_terminated:  # Then the first steps are part of the long run too.
-            return 0
-        if truncated:  # By a limit that could not be lifted.
-            return min(episode.age // 2, _SHORTEST_RUN)
-        return int(min(time_limit, _SHORTEST_RUN)) if time_limit < math.inf else 0
-
-    def _run_length(self, time_limit: float, burn_in: int) -> int:
+    def _run_length(self, time_limit: float) -> int:
         """The steps after which a run ends, in an episode that goes on."""
-        record = self.costs
-        for_means = burn_in + int(min(max(time_limit, _SHORTEST_RUN), _RUN_FOR_MEANS))
-        if time_limit < math.inf:
-            needed = record.longest(time_limit, for_means, SMALL_DISCOUNT)
-            return needed if record.only_means else max(needed, int(time_limit))
-        needed = record.longest(time_limit, for_means)
-        return needed if record.only_means else max(needed, _LEAST_RUN)
+        criteria = self.costs.criteria
+        for_mean = int(min(max(2 * time_limit, _RUN_FOR_MEANS[0]), _RUN_FOR_MEANS[1]))
+        discount = LIMITED_DISCOUNTS[time_limit == math.inf]
+        pace = self.problem.pace
+        needed = [steps_needed(each, time_limit, for_mean, discount, pace) for each in criteria]
+        if not (criteria and all(each.average for each in criteria)):
+            needed.append(_LEAST_RUN if time_limit == math.inf else int(time_limit))
+        return max(needed)
 
 
 def explored(

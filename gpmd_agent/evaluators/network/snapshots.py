@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.sampling.costs import Runs
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats, State
 
@@ -61,7 +61,7 @@ class Snapshots(Resumable):
         """One run of the candidate, after so many ``steps`` in all."""
         if self.candidate is None:
             return
-        returns = np.append(run.earned, run.returns - run.penalties)
+        returns = np.append(run.earned, run.totals[:, 0] - run.penalties)
         self.returns = [*self.returns, returns]
         self.steps = self.steps + int(run.lengths.sum())
         count = len(self.returns)

@@ -14,9 +14,9 @@ from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.inference import VALUE_SCALE
 from gpmd_agent.qfunctions.network import Weights
-from gpmd_agent.sampling.costs import Runs
+from gpmd_agent.runs.step_counter import uninterrupted
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.returns import on_policy_returns
-from gpmd_agent.sampling.step_counter import uninterrupted
 from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
@@ -41,10 +41,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     saved = ("target", "trained", "average", "latest", "clock")
 
     def __init__(self, settings: Any, sampler: ExperienceSampler) -> None:
-        components = sampler.problem.components
-        super().__init__(
-            settings, sampler, VALUE_SCALE / (len(components.sizes) if components else 1)
-        )
+        parts = len(sampler.problem.spaces.actions.part_sizes)
+        super().__init__(settings, sampler, VALUE_SCALE / parts)
         self.target: Weights = np.zeros(0, np.float32)
         self.average: Weights = np.zeros(0, np.float32)  # Of the duals before the newest.
         self.trained = 0  # The steps of the environment that gradient steps have been made for.
@@ -146,7 +144,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         """The mean of the latest runs. The network's own value can be off by a large factor."""
         steps = self.counter.steps
         new = [
-            (steps, float(run.returns[0] - run.penalties[0]) / max(run.spans[0], 1e-300))
+            (steps, float(run.totals[0, 0] - run.penalties[0]) / max(run.spans[0, 0], 1e-300))
             for run in runs
         ]
         latest = np.vstack([self.latest, *new])

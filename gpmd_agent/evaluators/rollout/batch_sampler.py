@@ -6,7 +6,7 @@ from gpmd_agent.evaluators.rollout.branching import drawn
 from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.readers.successors import ENDED
-from gpmd_agent.sampling.step_counter import uninterrupted
+from gpmd_agent.runs.step_counter import uninterrupted
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.simulation.batches import StateBatch, derived_seed

@@ -10,21 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.evaluators.shared.runs import priced_step
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.clock import Clock
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
-from gpmd_envs.simulation.batches import (
-    Outcome,
-    Simulation,
-    StateBatch,
-    derived_seed,
-    distinct_rows,
-    drawn,
-)
+from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch, derived_seed
+from gpmd_envs.spaces.batches import distinct_rows, drawn
 
 # Of a walk's actions come from the most random policy that the rules allow.
 # Without them, lost sales has a gap of 0.68% for 0.21% (ablations.py).
@@ -103,7 +96,12 @@ class Player:
 
     def _step(self, states: StateBatch, actions: Array, seed: int) -> Outcome:
         """Its rewards are (n, heads)."""
-        return priced_step(self.simulation, self._costs, states, actions, seed)
+        outcome = self.simulation.step(states, actions, seed)
+        rewards = outcome.rewards[:, None]
+        costs = self._costs
+        if costs:
+            rewards = np.hstack([rewards, costs.of_steps(states.values, actions, outcome.costs)])
+        return outcome._replace(rewards=rewards)
 
     def _learned(self, outcome: Outcome) -> tuple[Floats, Any]:
         """The steps' rewards as the learner counts them, and the discounts of what follows."""

@@ -5,7 +5,6 @@ only if it matters within the walk, so the copy is also searched for a way back 
 """
 
 import pickle
-from bisect import bisect
 from contextlib import suppress
 from random import Random
 from typing import Any
@@ -13,13 +12,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
+from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import ShieldMonitor
-from gpmd_agent.problems.objective import Objective
-from gpmd_agent.problems.spaces import Spaces
-from gpmd_envs.numerics.arrays import cumulated
+from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_envs.play.adapters import Observation, SingleEnv
-from gpmd_envs.play.amounts import Amounts
 from gpmd_envs.play.closures import Memo
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.copies import clone, silenced
@@ -33,15 +29,15 @@ _LONG = 20
 _WAY_OUT = "pass Rollout(restart=...), or learn from whole episodes with the 'replay' evaluator"
 
 
-def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
+def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
     """The environment and a copy of it walk on with one seed, and must agree.
 
     They keep the hard rules. Returns the steps that they took.
     """
-    rules = LazyRules(spaces.axes, objective)
+    spaces = problem.spaces
     index = spaces.observations
     taken = 0
-    monitor = ShieldMonitor.of(objective.regularizer, index)
+    monitor = ShieldMonitor.of(problem.objective.regularizer, index)
 
     def walk(env: gym.Env, start: Observation, seed: int, steps: int) -> list[Transition]:
         nonlocal taken
@@ -49,21 +45,14 @@ def check_copies(env: gym.Env, spaces: Spaces, objective: Objective) -> int:
         rng = Random(seed)
 
         def act(observations: list[Observation]) -> list[Any]:
-            key, mask = observations[0]
-            if isinstance(spaces.actions, Amounts):
-                limits = spaces.actions.limits(spaces.actions.stacked([mask]), 1)
-                shares = np.array([rng.random() for _ in spaces.actions])
-                return limits.actions(limits.low + shares * (limits.high - limits.low)).tolist()
-            allowed = None if mask is None else np.frombuffer(mask, bool)[None]
-            state = np.array([index.find(key, UNNUMBERED)])
-            oracle = rules.oracle(state, allowed, None, [index.value_of(key)])
+            oracle = problem.oracle_at(observations)
             first, last = np.linspace((1, 0), (0, 1), oracle.shape[1]).T[:, None]
             p = (
                 oracle.greedy(last if seed % 2 else first)
                 if steps > _LONG
                 else oracle.most_random()
             )
-            return [bisect(cumulated(p[0]), rng.random())]
+            return [spaces.actions.draw(spaces.actions.prepared(p)[0], rng.random)]
 
         collector.resume([start])
         walked = list(collector.collect(act, steps, autoreset=False))

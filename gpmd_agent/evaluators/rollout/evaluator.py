@@ -30,14 +30,15 @@ from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.counts import EmpiricalModel
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
-from gpmd_envs.play.amounts import AmountIndex
 from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
+from gpmd_envs.spaces.actions.amounts import QuantityActions
+from gpmd_envs.spaces.actions.base import Use
 
 _LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
 _SMALL_SIMULATOR = 5000  # Pairs in its spaces. With more, a network learns better from equal steps.
@@ -80,12 +81,12 @@ class Rollout(RolloutSettings, Evaluator):
 
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
-        spaces.require_whole_actions()
+        spaces.actions.require(Use.ROLLOUTS)
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
-        if isinstance(spaces.actions, AmountIndex):
+        if isinstance(spaces.actions, QuantityActions):
             return QuantityProblem.of_env(env, spaces, objective)
         if self._starts_with_network(env, spaces, objective):
             return self._feature_problem(spaces, objective)

@@ -15,7 +15,7 @@ from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Lagrangia
 from gpmd_agent.evaluators.shared.network import RECENT_STATES, NetworkEstimator
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
-from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
+from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.simulation.batches import StateBatch
 

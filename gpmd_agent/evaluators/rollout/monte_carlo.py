@@ -18,7 +18,7 @@ from gpmd_agent.evaluators.shared.base import (
 from gpmd_agent.policies.policy import TablePolicy
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.qfunctions.table import TableQ
-from gpmd_agent.sampling.step_counter import StepLimitReached
+from gpmd_agent.runs.step_counter import StepLimitReached
 from gpmd_envs.numerics.arrays import Floats, State, padded
 from gpmd_envs.numerics.linear import average
 

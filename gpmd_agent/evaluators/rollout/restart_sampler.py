@@ -16,10 +16,10 @@ from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, Rollout
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.readers.successors import ENDED
+from gpmd_agent.runs.step_counter import StepCounter, StepLimitReached, uninterrupted
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_agent.sampling.returns import on_policy_returns
-from gpmd_agent.sampling.step_counter import StepCounter, StepLimitReached, uninterrupted
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
@@ -78,7 +78,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         if self.makes_copies:
-            self._uncounted += check_copies(env, self.problem.spaces, self.problem.objective)
+            self._uncounted += check_copies(env, self.problem)
         self.env = env
         self.snapshots = {}
         super().set_env(env, replaced)

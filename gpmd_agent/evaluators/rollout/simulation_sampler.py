@@ -16,22 +16,23 @@ from gpmd_agent.evaluators.rollout.branching import (
     joined,
 )
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
-from gpmd_agent.evaluators.shared.runs import RunPlayer
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
+from gpmd_agent.runs.step_counter import StepCounter
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import CostRecord, Runs
-from gpmd_agent.sampling.step_counter import StepCounter
+from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.measuring import Measurer
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
-from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed, distinct
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+from gpmd_envs.spaces.windows import is_window
 
 # The steps of a bare ``learn`` in a ``Simulator``.
 _BATCHED_TIMESTEPS = 10_000_000
@@ -55,10 +56,6 @@ _SPLITTING = 0.04
 _BATCHED_STARTS = 2000
 # The same for an environment, where each takes a reset.
 _STARTS = 16
-# A mean per step is measured on about this many runs.
-_RUNS_FOR_MEANS = 64
-# The shortest and the longest that those runs may be.
-_RUN_LENGTHS = 100, 2000
 # How often in a run the policy's own costs are measured, to steer the multipliers.
 _MEASUREMENTS = 50
 # The share of the steps that this takes.
@@ -91,9 +88,9 @@ class SimulationSampler(Sampler):
         self.settings = settings
         self.workers = Workers(settings.jobs, settings.scheduler)
         self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
-        self.costs = CostRecord(problem.objective, problem.clock)
+        self.costs = CostRecord(problem.objective)
         self._next_measurement = 0.0
-        self._runs = RunPlayer(problem, self.costs, counter, seed)
+        self._runs = Measurer(problem, self.costs, counter, seed)
         self._states: StateBatch | None = None  # Where the chains are.
         self._ages = np.zeros(0, np.int64)
         self.weights = np.zeros(0)
@@ -108,7 +105,7 @@ class SimulationSampler(Sampler):
         elif is_simulator(env):
             self.simulation = FunctionSimulation(env, spaces.actions, costs)
         else:
-            self.uncounted += check_copies(env, spaces, self.problem.objective)
+            self.uncounted += check_copies(env, self.problem)
             self.simulation = CopySimulation(env, *indexes, costs)
         self.time_limit = time_limit(env, math.inf)
         self.hides_state = hides_state(env) or is_window(spaces.observations.space)
@@ -196,10 +193,8 @@ class SimulationSampler(Sampler):
         return [runs] if runs else []
 
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
-        for_means = int(np.clip(steps / _RUNS_FOR_MEANS, *_RUN_LENGTHS))
-        longest = self.costs.longest(self.time_limit, for_means)
-        simulation = monitored(self.simulation, self.problem.monitor)
-        runs = self._runs.in_simulation(simulation, [policy], tau, longest, steps)
+        plan = self._runs.plan(self.simulation, steps, only_costs=True)
+        runs = self._runs.play(self.simulation, [policy], tau, plan, steps)
         return runs[0] if runs else None
 
     def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:

@@ -26,12 +26,12 @@ from gpmd_agent.problems.features import Batch
 from gpmd_agent.qfunctions.adam import Adam
 from gpmd_agent.qfunctions.amounts import AmountScales, Slopes
 from gpmd_agent.qfunctions.trend import constant_network
-from gpmd_agent.sampling.step_counter import StepLimitReached, uninterrupted
+from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
-from gpmd_envs.play.limits import Limits
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
+from gpmd_envs.spaces.limits import Limits
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
 # The step limit is cut into this many iterations, as far as the bounds on their states allow.
@@ -151,7 +151,7 @@ class SlopeEstimator(Estimator):
             total = max(self.limits.timesteps, 2 * counter.steps)
         rate = min(max(_DECAY * (1 - counter.steps / total), _LEAST_RATE), 1.0)
         usual = (1 + self._directions) * self._length
-        teacher = policy.teacher()
+        teacher = policy.teacher
         with one_blas_thread():
             cost_runs = self.sampler.measure_costs(policy, total)
             self.sampler.noise = _NOISE * max(rate, _LEAST_NOISE) * self.units

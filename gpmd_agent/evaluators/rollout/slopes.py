@@ -16,8 +16,8 @@ from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.projection import HIGH, LOW
-from gpmd_envs.play.limits import Limits
 from gpmd_envs.simulation.batches import StateBatch, derived_seed
+from gpmd_envs.spaces.limits import Limits
 
 # Added to the least squares' diagonal, as a share of a squared step, for directions that coincide.
 _RIDGE = 0.02

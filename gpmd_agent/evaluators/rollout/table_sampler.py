@@ -12,9 +12,9 @@ from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, Rollout
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.readers.successors import ENDED
+from gpmd_agent.runs.step_counter import StepCounter, uninterrupted
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel, transition_keys
-from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.checks import require_memory
 from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.arrays import Floats, Ints

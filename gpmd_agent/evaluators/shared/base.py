@@ -16,10 +16,10 @@ from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.amounts import Slopes
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
+from gpmd_agent.runs.step_counter import StepCounter
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
-from gpmd_agent.sampling.costs import Runs
 from gpmd_agent.sampling.resumable import Resumable
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
 
 # The share of the steps that goes into learning a baseline's values.

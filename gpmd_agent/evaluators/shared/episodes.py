@@ -12,9 +12,9 @@ import numpy as np
 
 from gpmd_agent.evaluators.shared.online import Online
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.runs.step_counter import StepCounter, uninterrupted
 from gpmd_agent.sampling.base import Guidance
 from gpmd_agent.sampling.online import OnlineSampler
-from gpmd_agent.sampling.step_counter import StepCounter, uninterrupted
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Transition

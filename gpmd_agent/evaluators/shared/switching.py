@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from gpmd_agent.problems.visited import VisitedProblem
+from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.online import OnlineSampler
-from gpmd_agent.sampling.step_counter import StepCounter
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
-from gpmd_envs.play.spaces import is_image
+from gpmd_envs.spaces.index import is_image
 
 FEW_STATES = 500  # A table of fewer is never doubted.
 _FEWEST_STATES = 2000  # With fewer, any step limit may yet cover them.

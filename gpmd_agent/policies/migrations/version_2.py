@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.spaces import Text, flatdim
 
 from gpmd_envs.numerics.arrays import Floats, State
-from gpmd_envs.play.descriptions import build_space, describe_space
+from gpmd_envs.spaces.descriptions import build_space, describe_space
 
 
 def from_version_2(content: State) -> State:

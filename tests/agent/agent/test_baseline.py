@@ -139,11 +139,12 @@ def test_a_run_that_is_stopped_keeps_to_the_baseline_though_callbacks_see_its_ow
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["replay", "network", "rollout with a network"])
-def test_a_function_is_asked_about_once_in_each_state(kind):
-    calls = []
+def test_while_learning_a_function_is_asked_once_about_each_state(kind):
+    """The confirming runs ask at every step, since the function may draw at random."""
+    calls, so_far = [], []
     agent, steps = made(kind, lambda wear: calls.append(wear) or 0)
-    agent.learn(steps // 2)
-    assert len(calls) <= machine.LEVELS + 32
+    agent.learn(steps // 2, callback=lambda agent: so_far.append(len(calls)))
+    assert 0 < so_far[-1] <= machine.LEVELS
 
 
 @pytest.mark.filterwarnings("ignore")

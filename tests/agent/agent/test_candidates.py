@@ -123,3 +123,16 @@ def test_what_goes_by_position_is_refused_by_name(agent):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_an_agent_that_keeps_its_baseline_takes_any_number_of_rows():
+    def step(offers, choices, rng):
+        return offers, offers[np.arange(len(choices)), choices, 0], True
+
+    spaces = Box(0, 1, (4, 2)), Candidates(4)
+    env = Simulator(lambda n, rng: rng.random((n, 4, 2)), step, *spaces)
+    agent = GPMD(env, baseline=lambda offers: offers[:, 0].argmax(), seed=0).learn(3000)
+    assert agent.keeps_baseline
+    assert agent.predict([[0.2, 1], [0.9, 0]])[0] == 1
+    with pytest.raises(ValueError, match="equally many candidates"):
+        agent.predict([np.ones((2, 2)), np.ones((3, 2))])

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gpmd_agent import Budget
-from gpmd_agent.agent.confirming import Confirmed
 from gpmd_agent.constraints import checking
-from gpmd_agent.problems.objective import Objective
-from gpmd_agent.sampling.costs import CostRecord, Runs
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.runs.judging import judged
+from gpmd_agent.runs.plan import RunPlan
+from gpmd_agent.runs.sums import Sums
 
 
 def smooth(shares, multipliers):
@@ -27,28 +27,27 @@ def stopping(shares, multipliers):
 
 
 @pytest.fixture
-def checked(monkeypatch):
-    monkeypatch.setattr(checking, "mixed_policy", lambda policy, *mixture: mixture)
-
+def checked():
     def checked(costs, limits, first, episodes, seed):
         """The choice, and what as many confirming runs show of it."""
         rng = np.random.default_rng(seed)
         counter = SimpleNamespace(left=episodes, on_progress=tuple)
+        plan = RunPlan([Criterion()] * (1 + len(limits)), length=1, time_limit=1)
 
         def play_runs(mixture, tau, steps):
             counter.left -= (n := int(steps))
-            ones = np.ones((n, len(limits)))
-            spent = 1.0 * (rng.random(ones.shape) < costs(*mixture))
-            return Runs(spent, ones, ones, ones[:, 0], *np.zeros((4, n)), np.ones(n))
+            spent = rng.random((n, len(limits))) < costs(*mixture)
+            sums = Sums(plan, np.zeros(n, int), np.ones(n, int))
+            sums.add(np.arange(n), np.column_stack([np.zeros(n), spent, np.zeros(n), np.ones(n)]))
+            return sums.finished()
 
         sampler = SimpleNamespace(counter=counter, play_runs=play_runs)
-        policy = SimpleNamespace(q=SimpleNamespace(multipliers=rng.normal(first, 0.04)))
+        q = SimpleNamespace(multipliers=rng.normal(first, 0.04))
+        policy = SimpleNamespace(q=q, mixed=lambda *mixture: mixture)
         limits = np.array(limits)
         chosen = checking.Check(sampler, policy, 0.0, limits, 0.01 + 0 * limits, episodes).run()
         runs = play_runs((chosen.shares, chosen.multipliers), 0.0, episodes)
-        record = CostRecord(Objective(None, 1.0, budgets=[Budget("cost", x) for x in limits]))
-        record.add_steps(np.ones((1, 1 + len(limits))))
-        return chosen, Confirmed.of(runs, record, 0).evaluation
+        return chosen, judged(runs, plan)
 
     return checked
 

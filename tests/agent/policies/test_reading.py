@@ -155,7 +155,7 @@ def test_predict_keeps_no_images():
     agent = GPMD(images(), evaluator=SMALL, seed=0)
     pictures = np.random.default_rng(0).integers(256, size=(500, 6, 6, 1), dtype=np.uint8)
     agent.predict(pictures)
-    assert pictures[0].tobytes() not in pickle.dumps(agent._action_sampler._sums)
+    assert pictures[0].tobytes() not in pickle.dumps(agent._action_sampler._rows)
 
 
 @pytest.mark.parametrize(

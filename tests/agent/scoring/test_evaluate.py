@@ -139,3 +139,8 @@ def test_a_queue_that_has_not_settled_is_reported():
 def test_what_cannot_be_scored_says_why(policy, source, message):
     with pytest.raises(ValueError, match=message):
         evaluate(policy, source, episodes=2)
+
+
+def test_a_function_that_returns_what_predict_does_is_told_so():
+    with pytest.raises(ValueError, match=r"predict returns \(action, state\)"):
+        evaluate(lambda _: (1, None), "CartPole-v1", episodes=2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.projection import (
     AT_LEAST,
@@ -17,7 +18,8 @@ from gpmd_envs.numerics.projection import (
     projected,
     rounded,
 )
-from gpmd_envs.play.quantities import Limit, Quantities
+from gpmd_envs.spaces.batches import Rows, Values
+from gpmd_envs.spaces.quantities import Limit, Quantities
 
 # By this share of the amounts' size, a limit may be missed through single precision.
 _ROUNDING = 1e-6
@@ -30,6 +32,14 @@ Naming = Callable[[int], str]
 
 def unnamed(row: int) -> str:
     return "this state"
+
+
+def state_in_words(value: object) -> str:
+    return f"the state {as_label(value)!r:.200}"
+
+
+def named_rows(states: Values) -> Naming:
+    return lambda row: state_in_words(Rows(states)[row])
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpmd_envs import Limit, Quantities
-from gpmd_envs.play.limits import Limits
+from gpmd_envs.spaces.limits import Limits
 
 
 def random_limits(rng, integer):

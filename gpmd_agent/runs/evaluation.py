@@ -1,10 +1,8 @@
-"""What ``evaluate`` hands back."""
+"""How good a policy is: the result of ``evaluate``, and of an agent's or a tree's own check."""
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from gpmd_agent.certificates.intervals import Interval, interval
+from gpmd_agent.certificates.intervals import Interval
 from gpmd_envs.numerics.arrays import Floats
 
 
@@ -33,23 +31,3 @@ class Evaluation:
     episodes: int = field(repr=False)
     effective_sample_size: float | None = None
     unsupported_share: float | None = None
-
-    @classmethod
-    def of_samples(cls, scores: list[Floats], basis: str) -> "Evaluation":
-        """The policy's scores, and then the baseline's if there is one.
-
-        Each has a row for an episode, with its return and then its costs. Rows are paired.
-        """
-        own = scores[0]
-        with np.errstate(invalid="ignore"):  # Two infinite values have no difference.
-            gains = own[:, 0] - scores[1][:, 0] if len(scores) > 1 else None
-        return cls(
-            float(own[:, 0].mean()),
-            interval(own[:, 0]),
-            None if gains is None else float(gains.mean()),
-            None if gains is None else interval(gains),
-            own[:, 1:].mean(axis=0),
-            list(map(interval, own[:, 1:].T)),
-            basis,
-            len(own) * (len(own) > 1),
-        )

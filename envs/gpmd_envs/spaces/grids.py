@@ -42,20 +42,6 @@ def levels_of(box: spaces.Box) -> list[Any]:
     return [_axis(box, i, count) for i in range(box.low.size)]
 
 
-def nearest_levels(space: gym.Space, batch: Any) -> Any:
-    """A batch of actions, with each float moved to the nearest level."""
-    if isinstance(space, spaces.Dict):
-        return {name: nearest_levels(part, batch[name]) for name, part in space.items()}
-    if isinstance(space, spaces.Tuple):
-        return tuple(map(nearest_levels, space, batch))
-    if not is_float_box(space):
-        return batch
-    assert isinstance(space, spaces.Box)
-    columns = zip(levels_of(space), batch.reshape(len(batch), -1).T, strict=True)
-    nearest = [axis[np.abs(axis - column[:, None]).argmin(axis=1)] for axis, column in columns]
-    return np.column_stack(nearest).reshape(batch.shape)
-
-
 def with_levels(space: gym.Space, levels: Any) -> Any:
     """``space`` with the user's ``action_levels`` in its float boxes."""
     if levels is None:

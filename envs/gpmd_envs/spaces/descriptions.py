@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.play.candidates import Candidates
-from gpmd_envs.play.grids import GridBox
-from gpmd_envs.play.quantities import Quantities
+from gpmd_envs.spaces.candidates import Candidates
+from gpmd_envs.spaces.grids import GridBox
+from gpmd_envs.spaces.quantities import Quantities
 
 
 def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:

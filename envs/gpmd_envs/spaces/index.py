@@ -15,8 +15,8 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.play.codecs import codec_of
-from gpmd_envs.play.grids import GridBox, is_float_box, parts_of
+from gpmd_envs.spaces.codecs import codec_of
+from gpmd_envs.spaces.grids import GridBox, is_float_box, parts_of
 
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array
-from gpmd_envs.play.grids import levels_of
+from gpmd_envs.spaces.grids import levels_of
 
 
 class _Integer:
@@ -29,6 +29,9 @@ class _Integer:
 
     def batch_digits(self, batch: Any) -> list[Any]:
         return [batch.astype(np.int64) - self.start]
+
+    def batch_values(self, digits: Iterator[Array]) -> Any:
+        return (next(digits) + self.start).astype(self.dtype)
 
     def build(self, digits: Iterator[int]) -> int:
         return next(digits) + self.start
@@ -79,6 +82,10 @@ class _Array:
 
     def batch_digits(self, batch: Any) -> list[Any]:
         return list((batch.reshape(len(batch), -1).astype(np.int64) - self.low).T)
+
+    def batch_values(self, digits: Iterator[Array]) -> Any:
+        entries = np.column_stack([low + next(digits) for low in self.low])
+        return entries.astype(self.dtype).reshape(-1, *self.shape)
 
     def build(self, digits: Iterator[int]) -> bytes:
         return np.array([low + next(digits) for low in self.low], self.dtype).tobytes()
@@ -136,6 +143,14 @@ class _Levels(_Array):
         entries = np.frombuffer(key, self.dtype)
         return [int(np.abs(axis - x).argmin()) for axis, x in zip(self.axes, entries, strict=True)]
 
+    def batch_digits(self, batch: Any) -> list[Any]:
+        columns = zip(self.axes, batch.reshape(len(batch), -1).T, strict=True)
+        return [np.abs(axis - column[:, None]).argmin(axis=1) for axis, column in columns]
+
+    def batch_values(self, digits: Iterator[Array]) -> Any:
+        entries = np.column_stack([axis[next(digits)] for axis in self.axes])
+        return entries.astype(self.dtype).reshape(-1, *self.shape)
+
     def build(self, digits: Iterator[int]) -> bytes:
         return np.array([axis[next(digits)] for axis in self.axes], self.dtype).tobytes()
 
@@ -169,6 +184,9 @@ class _Product:
 
     def batch_digits(self, batch: Any) -> list[Any]:
         return [x for name, part in self.parts.items() for x in part.batch_digits(batch[name])]
+
+    def batch_values(self, digits: Iterator[Array]) -> Any:
+        return self._joined([part.batch_values(digits) for part in self.parts.values()])
 
     def build(self, digits: Iterator[int]) -> tuple[Any, ...]:
         return tuple(part.build(digits) for part in self.parts.values())

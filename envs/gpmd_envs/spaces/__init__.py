@@ -1,0 +1,1 @@
+"""Observations and actions: how they are numbered, batched, limited and checked."""

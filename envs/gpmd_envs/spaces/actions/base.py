@@ -1,0 +1,262 @@
+"""The interface of a kind of action.
+
+An action has three forms:
+
+- Its *value* is what the environment takes.
+- Its *number* is what a learner stores: a column of the policy's table, or a column for each
+  component, or the amounts themselves.
+- A policy's answer in a state is a *row* of a table: a probability for each column, or the amounts.
+
+What a state allows is called its *mask* for every kind, even where the user gave ``Limit``s.
+"""
+
+from bisect import bisect
+from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
+from contextlib import suppress
+from enum import Enum, auto
+from typing import Any, ClassVar, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, cumulated
+from gpmd_envs.spaces.actions.masks import MASK, allowed_flags, allowing_all, unbatched
+from gpmd_envs.spaces.actions.values import fitted, fitted_batch
+from gpmd_envs.spaces.batches import Values, drawn, select
+from gpmd_envs.spaces.limits import Naming, unnamed
+
+# Turns every nonzero byte into 1.
+_FLAGS = bytes(map(bool, range(256)))
+
+
+class Use(Enum):
+    """The features that some kind of action cannot serve."""
+
+    TABLE = auto()  # A table of Q, with a column for each whole action.
+    ROLLOUTS = auto()
+    PROBABILITIES = auto()
+    COST_TABLE = auto()  # A budget whose cost is a table or a function, and not a key of info.
+    AVOID = auto()
+    MEMORY = auto()
+    LISTED_SOURCE = auto()  # Acting in a model, in a log, or in any source with labelled actions.
+    TREE = auto()
+
+
+class MaskFunctions(Protocol):
+    """The functions through which a simulator says what a batch of states allows."""
+
+    @property
+    def mask_function(self) -> Callable[..., Any] | None: ...
+
+    def masks(self, states: Values) -> Bools | None: ...
+
+    def limits(self, states: Values) -> Any: ...
+
+
+class Actions:
+    """The actions of one space. The defaults suit a kind with one column for each whole action.
+
+    Attributes:
+        asked_through: The method of an environment that gives the mask of its current state.
+        refusals: The error message for each feature that the kind cannot serve. A message may
+            contain ``{space}``.
+        native: The space as the environment has it, in whose order the user's masks are.
+        native_numbers: Puts flags that are in the order of ``native`` into the table's order.
+        plain_size: The size of a mask that can only mean one flag for each action, or -1.
+        as_row: Turns a rule's or a cost's table into one entry for each column, where the user may
+            write the table in another layout. It takes the argument's name and the table.
+    """
+
+    asked_through = "action_masks"
+    refusals: ClassVar[Mapping[Use, str]] = {}
+    space: Any
+    native: Any
+    native_numbers: Any
+    plain_size: int
+    as_row: Callable[[str, Any], Array] | None = None
+
+    def __len__(self) -> int:
+        """The number of columns in a policy's row."""
+        raise NotImplementedError
+
+    def supports(self, use: Use) -> bool:
+        return use not in self.refusals
+
+    def require(self, use: Use) -> None:
+        """Raise ``ValueError``, with the reason and a remedy, if the kind cannot serve ``use``."""
+        if use in self.refusals:
+            raise ValueError(self.refusals[use].format(space=self.space))
+
+    # Drawing
+
+    @property
+    def part_sizes(self) -> list[int]:
+        """The number of columns in each probability distribution of a row."""
+        return [len(self)]
+
+    def drawn(
+        self, table: Floats, uniforms: Callable[[int], Floats], rows: Ints | None = None
+    ) -> Array:
+        """Draw the number of an action from each row of a policy's ``table``.
+
+        Args:
+            table: (n, columns) The policy's rows.
+            uniforms: ``uniforms(k)`` gives k random numbers between 0 and 1.
+            rows: The rows to draw from, which may repeat. By default each row is used once.
+        """
+        rows = np.arange(len(table)) if rows is None else rows
+        return drawn(np.ascontiguousarray(table), rows, uniforms(len(rows)))
+
+    def prepared(self, table: Floats) -> list[Any]:
+        """Each row of ``table`` in the form that ``draw`` takes, which a caller may cache."""
+        return cumulated(table).tolist()
+
+    def draw(self, row: Any, uniform: Callable[[], float]) -> Any:
+        """Draw one action's number from a ``prepared`` row. This is faster than ``drawn``."""
+        return bisect(row, uniform())
+
+    def likeliest(self, table: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Bools]:
+        """The rows for ``deterministic=True``, and which of them must still be sampled.
+
+        All probability goes to the likeliest action, unless that breaks a floor or a cap.
+        """
+        always = (np.arange(table.shape[1]) == table.argmax(axis=1)[:, None]).astype(float)
+        allowed = ((lower <= always) & (always <= upper)).all(axis=1)
+        return np.where(allowed[:, None], always, table), ~allowed
+
+    # Converting
+
+    def value(self, number: Any) -> Any:
+        """One action as the environment takes it."""
+        raise NotImplementedError
+
+    def stack(self, numbers: Any) -> Values:
+        """A batch of actions as the environment takes them."""
+        raise NotImplementedError
+
+    def predicted(self, number: Any) -> Any:
+        """One action as ``predict`` returns it."""
+        return self.value(number)
+
+    def number_of(self, value: object) -> Any:
+        """The number of one action."""
+        raise NotImplementedError
+
+    def numbers(self, values: Values) -> Array:
+        """The number of each action in a batch."""
+        raise NotImplementedError
+
+    def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:
+        """For each of someone's ``actions``, the row of a policy that always takes that action.
+
+        An action between two listed ones becomes the nearest one. ``whose`` is as for ``checked``.
+        """
+        raise NotImplementedError
+
+    # Checking
+
+    def checked(self, actions: Any, masks: Any, states: Values, whose: str = "the") -> Values:
+        """Someone's actions as a batch in the space's own types.
+
+        Args:
+            actions: One action for each state.
+            masks: What the states allow, as an array or as the user gave it.
+            states: The batch of observations, for error messages.
+            whose: Begins an error message, as in "the baseline's".
+
+        Raises:
+            ValueError: An action is not in the space, or breaks a ``Limit``.
+        """
+        return fitted_batch(actions, self.space, whose)
+
+    def checked_one(self, action: object, mask: Any, state: object, whose: str) -> Any:
+        """As ``checked``, for one action with the mask that its environment gave."""
+        return fitted(action, self.space, whose)
+
+    # Masks
+
+    @property
+    def mask_width(self) -> int | None:
+        """The number of flags in one state's mask, or None if that is not known."""
+        return len(self)
+
+    def given_mask(self, masks: object, limits: object) -> Any:
+        """Whichever of the user's masks and limits this kind takes. Refuses the other."""
+        if limits is not None:
+            raise ValueError(f"limits are for Quantities, and the actions are {self.space}")
+        return masks
+
+    def mask_bytes(self, mask: Any, naming: Naming = unnamed) -> bytes:
+        """One state's mask as hashable bytes. ``naming`` describes the state in an error."""
+        if type(mask) is np.ndarray and mask.nbytes == mask.size == self.plain_size:
+            frozen = mask.tobytes()
+            if frozen.isascii():  # No entry is negative.
+                return frozen.translate(_FLAGS)
+        try:
+            return self._flags(mask).tobytes()
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"cannot read the action mask {mask!r:.100} for {self.native}: {error}"
+            ) from None
+
+    def each_mask_bytes(self, masks: Any, count: int) -> list[bytes | None]:
+        """A mask for each of ``count`` observations. A single mask serves them all."""
+        if masks is None:
+            return [None] * count
+        with suppress(TypeError, ValueError):
+            rows = unbatched(masks, count) if isinstance(masks, Mapping) else masks
+            if len(rows) == count and not isinstance(rows, AbstractSet):
+                return [None if mask is None else self.mask_bytes(mask) for mask in rows]
+        try:
+            return [self.mask_bytes(masks)] * count
+        except ValueError as error:
+            raise ValueError(
+                f"{error}; nor is it {count} masks, one for each observation"
+            ) from None
+
+    def stacked_masks(self, masks: Sequence[bytes | None]) -> Array | None:
+        """An array with a row for each result of ``mask_bytes``, or None if all are None."""
+        if not any(masks):
+            return None
+        everything = b"\1" * len(self)
+        rows = bytearray().join(mask or everything for mask in masks)
+        return np.frombuffer(rows, bool).reshape(len(masks), len(self))
+
+    def has_mask_in(self, observations: gym.Space | None) -> bool:
+        """Whether each observation of that space holds a mask for these actions, as in RLlib."""
+        if not (isinstance(observations, gym.spaces.Dict) and MASK in observations.spaces):
+            return False
+        with suppress(ValueError):
+            return all(self.mask_bytes(allowing_all(observations[MASK])))
+        return False
+
+    def is_restricted_in(self, env: gym.Env) -> bool:
+        """Whether ``env`` has a method that says what its current state allows."""
+        return env.has_wrapper_attr(self.asked_through)
+
+    def simulated_masks(
+        self, functions: MaskFunctions, states: Values, going: Bools
+    ) -> Array | None:
+        """The masks of a simulator's ``states``, or None if the simulator has none.
+
+        Nothing is chosen in a terminal state, so the user's function is only asked about the rows
+        that are ``going``.
+        """
+        if functions.mask_function is None:
+            return None
+        if not going.any():
+            width = self.mask_width
+            return np.ones((len(going), width), bool) if width else None
+        flags = functions.masks(select(states, going))
+        assert flags is not None
+        masks = np.ones((len(going), flags.shape[1]), bool)
+        masks[going] = flags
+        return masks[:, self.native_numbers]
+
+    def _flags(self, mask: Any) -> Bools:
+        if isinstance(mask, AbstractSet):
+            allowed = np.zeros(len(self), bool)
+            allowed[[self.number_of(action) for action in mask]] = True
+            return allowed
+        return allowed_flags(mask, self.native)[self.native_numbers]

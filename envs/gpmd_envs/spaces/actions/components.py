@@ -1,0 +1,163 @@
+"""Actions that are too many to list, as a choice for each of their components."""
+
+from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Set as AbstractSet
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, cumulated
+from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.actions.listed import NumberedActions
+from gpmd_envs.spaces.actions.masks import NO_JOINT_MASK, allowed_flags
+from gpmd_envs.spaces.batches import Values
+from gpmd_envs.spaces.codecs import codec_of
+from gpmd_envs.spaces.grids import parts_of
+from gpmd_envs.spaces.index import part_sizes
+
+# More actions than this are not listed, but chosen by component.
+MOST_ACTIONS = 100_000
+_ONLY_NETWORK = (
+    f"the action space {{space}} has more than {MOST_ACTIONS:,} actions, or more than three "
+    "continuous dimensions; only the 'network' evaluator takes that, unless they are amounts and "
+    "declared as gpmd_envs.Quantities"
+)
+
+
+class Components(NumberedActions):
+    """A table has a column for each value of each component, and its labels are those pairs.
+
+    An action is a column for each component, in the place of one number.
+    """
+
+    refusals: ClassVar[Mapping[Use, str]] = {
+        Use.TABLE: _ONLY_NETWORK,
+        Use.ROLLOUTS: _ONLY_NETWORK,
+        Use.AVOID: "Avoid is a rule on whole actions, and these are too many to list",
+        Use.TREE: "a tree's leaf has one action, and these are chosen by component",
+    }
+
+    def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
+        super().__init__(space, like)
+        radices = self._codec.radices
+        if sum(radices) > MOST_ACTIONS:
+            raise ValueError(f"the action space {space} has more than {MOST_ACTIONS:,} actions")
+        self.sizes = np.array(radices, np.int64)
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.open = False
+        self.plain_size = -1
+        # (components, most values) Which entries of a padded row stand for a value.
+        self.present = np.arange(self.sizes.max()) < self.sizes[:, None]
+        self._labels = [(i, x) for i, values in enumerate(_values(self.space)) for x in values]
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, number: Any) -> Any:
+        """The label of a column, or of an action."""
+        if np.ndim(number):
+            return tuple(self._labels[column][1] for column in number)
+        return self._labels[number]
+
+    @property
+    def native_numbers(self) -> Any:
+        if self.space is self.native:
+            return slice(None)
+        ends = np.cumsum([sum(part_sizes(part)) for part in parts_of(self.native)])
+        columns = dict(
+            zip(map(id, parts_of(self.native)), np.split(np.arange(len(self)), ends), strict=False)
+        )
+        return np.concatenate([columns[id(part)] for part in parts_of(self.space)])
+
+    def index(self, value: Any, *_: Any) -> int:
+        """The column of a label."""
+        return self._labels.index(tuple(value))
+
+    def number_of(self, value: object) -> Ints:
+        return self.starts + self.digits(self.key(value))
+
+    def numbers(self, values: Values) -> Ints:
+        return self.starts + np.column_stack(self._codec.batch_digits(values))
+
+    def stack(self, numbers: Any) -> Values:
+        return self._codec.batch_values(iter((np.asarray(numbers) - self.starts).T))
+
+    def key_at(self, number: Any) -> Any:
+        return self._codec.build(iter((number - self.starts).tolist()))
+
+    @property
+    def part_sizes(self) -> list[int]:
+        return self.sizes.tolist()
+
+    @property
+    def size_in_words(self) -> str:
+        return f"up to {self.sizes.max()} levels for each component"
+
+    def drawn(
+        self, table: Floats, uniforms: Callable[[int], Floats], rows: Ints | None = None
+    ) -> Ints:
+        table = table if rows is None else table[rows]
+        sums = cumulated(self.padded(table, 0.0))
+        values = (sums <= uniforms(len(sums))[:, None]).sum(axis=1)
+        return self.starts + values.reshape(len(table), -1)
+
+    def prepared(self, table: Floats) -> list[Any]:
+        return list(table)
+
+    def draw(self, row: Floats, uniform: Callable[[], float]) -> Ints:
+        return self.drawn(row[None], lambda n: np.array([uniform() for _ in range(n)]))[0]
+
+    def likeliest(self, table: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Bools]:
+        rows, sampled = super().likeliest(*(self.padded(x, 0.0) for x in (table, lower, upper)))
+        return self.joined(rows), np.any(sampled.reshape(len(table), -1), axis=1)
+
+    def as_row(self, name: str, table: Any) -> Array:
+        """Accepts a number, a row for each component, those rows end to end, or one row for all."""
+        if not isinstance(table, Mapping):
+            if np.isscalar(table) or getattr(table, "ndim", 1) == 0:
+                return table
+            parts = list(map(np.ravel, table))
+            row = np.concatenate(parts)
+            if len(row) == len(self):
+                if len(parts) in (1, len(row)) or list(map(len, parts)) == self.part_sizes:
+                    return row
+            elif len(parts) == len(row) and (self.sizes == len(row)).all():
+                return np.tile(row, len(self.sizes))
+        raise ValueError(
+            f"{name} must go by component, since the actions are too many for a joint rule: give a "
+            f"row for each of the {len(self.sizes)} components, their {len(self)} entries end to "
+            "end, or a function of the observation that does"
+        )
+
+    def _flags(self, mask: Any) -> Bools:
+        if isinstance(mask, AbstractSet):
+            raise ValueError(NO_JOINT_MASK)
+        return allowed_flags(mask, self.native, whole=False)[self.native_numbers]
+
+    def padded(self, table: Any, filler: object) -> Array:
+        """From (n, columns) to a row for each of the n × components, all equally long."""
+        table = np.broadcast_to(table, (len(table), len(self)))
+        if self.present.all():
+            return table.reshape(-1, self.present.shape[1])
+        rows = np.full((len(table), *self.present.shape), filler, table.dtype)
+        rows[:, self.present] = table
+        return rows.reshape(-1, self.present.shape[1])
+
+    def joined(self, rows: Array) -> Any:
+        """The inverse of ``padded``."""
+        if self.present.all():
+            return rows.reshape(-1, len(self))
+        return rows.reshape(-1, *self.present.shape)[:, self.present]
+
+
+def _values(space: gym.Space) -> list[Sequence[Any]]:
+    """The values that each component can take."""
+    values: list[Sequence[Any]] = []
+    for codec in (codec_of(part, "action") for part in parts_of(space)):
+        if hasattr(codec, "axes"):
+            values += [axis.tolist() for axis in codec.axes]
+        else:
+            lows = getattr(codec, "low", None) or [codec.start]
+            values += [range(x, x + int(n)) for x, n in zip(lows, codec.radices, strict=True)]
+    return values

@@ -1,0 +1,48 @@
+"""Chooses the class of actions for a space. A new kind of action is registered here."""
+
+import math
+from contextlib import suppress
+
+import gymnasium as gym
+
+from gpmd_envs.spaces.actions.amounts import MOST_LISTED, Amounts, ListedAmounts
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.components import MOST_ACTIONS, Components
+from gpmd_envs.spaces.actions.listed import CandidateActions, ListedActions, NumberedActions
+from gpmd_envs.spaces.actions.unlisted import UnlistedActions
+from gpmd_envs.spaces.candidates import Candidates
+from gpmd_envs.spaces.codecs import codec_of
+from gpmd_envs.spaces.grids import JOINT_DIMENSIONS, is_float_box, parts_of
+from gpmd_envs.spaces.index import has_floats
+from gpmd_envs.spaces.quantities import Quantities
+
+
+def learned_actions(space: gym.Space, like: gym.Space | None = None) -> NumberedActions:
+    """The actions as a learner has them: listed where they are few, and floats on a grid.
+
+    Args:
+        space: The environment's action space.
+        like: A policy's own action space, whose grid and order of keys are to be kept.
+    """
+    if isinstance(space, Quantities):
+        count = math.prod(int(size) + 1 for size in space.high - space.low)
+        return ListedAmounts(space) if space.integer and count <= MOST_LISTED else Amounts(space)
+    if any(isinstance(part, Quantities) for part in parts_of(space)):
+        raise ValueError("Quantities must be the whole action space, and not a part of one")
+    if isinstance(space if like is None else like, Candidates):
+        return CandidateActions(space, like)
+    radices = codec_of(space if like is None else like, "action").radices
+    wide = any(is_float_box(x) and x.low.size > JOINT_DIMENSIONS for x in parts_of(space))
+    if wide or sum(map(math.log, radices)) > math.log(MOST_ACTIONS) + 1e-9:
+        return Components(space, like)
+    return ListedActions(space, like)
+
+
+def played_actions(space: gym.Space) -> Actions:
+    """The actions as an environment has them: amounts are never listed, and floats have no grid."""
+    if isinstance(space, Quantities):
+        return Amounts(space)
+    if not has_floats(space):
+        with suppress(ValueError):  # The space is too large to number, or of an unknown type.
+            return learned_actions(space)
+    return UnlistedActions(space)

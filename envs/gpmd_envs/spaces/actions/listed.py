@@ -1,0 +1,68 @@
+"""Actions that are few enough to list, so that a policy has a probability for each."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Array, Floats
+from gpmd_envs.spaces.actions.base import Actions, Use
+from gpmd_envs.spaces.batches import Values, select
+from gpmd_envs.spaces.index import Index
+
+
+class NumberedActions(Index, Actions):
+    """The actions of a Gymnasium space that an ``Index`` numbers. Floats are put on a grid.
+
+    Args:
+        space: The action space.
+        like: As for ``Index``.
+    """
+
+    def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
+        super().__init__(space, "action", like=like)
+
+    def number_of(self, value: object) -> Any:
+        return self.index(value)
+
+    def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:
+        columns = self.numbers(self.checked(actions, masks, None, whose)).reshape(len(actions), -1)
+        rows = np.zeros((len(actions), len(self)))
+        np.put_along_axis(rows, columns, 1.0, axis=1)
+        return rows
+
+    @property
+    def size_in_words(self) -> str:
+        return f"{len(self):,} actions"
+
+
+class ListedActions(NumberedActions):
+    """Each whole action has a column, and its number is that column."""
+
+    def numbers(self, values: Values) -> Array:
+        return self.numbers_of(values)
+
+    def stack(self, numbers: Any) -> Values:
+        return select(self._all_values, np.asarray(numbers, np.int64))
+
+    def predicted(self, number: int) -> Any:
+        space = self.space
+        if isinstance(space, gym.spaces.Discrete):  # A NumPy scalar, as Stable-Baselines3 gives.
+            return space.start + np.dtype(space.dtype).type(number)
+        return self.value(number)
+
+    @cached_property
+    def _all_values(self) -> Values:
+        digits = np.unravel_index(np.arange(len(self)), self._radices.astype(int))
+        return self._codec.batch_values(iter(digits))
+
+
+class CandidateActions(ListedActions):
+    """The choice of one of the observation's rows, whose order has no meaning."""
+
+    refusals: ClassVar[Mapping[Use, str]] = {
+        Use.MEMORY: "Candidates take no memory, since their rows come and go; give memory=0",
+        Use.TREE: "a tree would go by the rows' order, so distill takes no Candidates",
+    }

@@ -1,0 +1,37 @@
+"""Actions that nobody has numbered."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.values import stacked
+from gpmd_envs.spaces.batches import Values
+
+
+class UnlistedActions(Actions):
+    """The actions of any space, as someone else's policy takes them. Each is its own number.
+
+    They can be checked and passed on. No policy of ours has a row for them.
+    """
+
+    native_numbers = slice(None)
+    plain_size = -1
+
+    def __init__(self, space: gym.Space, asked_through: str = Actions.asked_through) -> None:
+        self.space = self.native = space
+        self.asked_through = asked_through
+
+    @property
+    def mask_width(self) -> None:
+        return None
+
+    def value(self, number: Any) -> Any:
+        return number
+
+    def stack(self, numbers: Iterable[Any]) -> Values:
+        return stacked(list(numbers), self.space)
+
+    def has_mask_in(self, observations: gym.Space | None) -> bool:
+        return False

@@ -1,0 +1,206 @@
+"""What a source asks of a policy, whoever made the policy."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.policies.reader import Observations, Reader
+from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.kinds import played_actions
+from gpmd_envs.spaces.batches import Values
+
+# An observation and its action mask or limits, both as an environment gave them.
+Seen = tuple[Any, Any]
+
+# To find out whether a policy draws at random, it is asked again until it has given about this many
+# answers. A choice that it makes once in 200 calls then shows with a probability of 99%.
+_TEST_CALLS = 1000
+# The probabilities of a policy that draws at random are estimated from about this many answers.
+_SAMPLED_CALLS = 20_000
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The source that an actor is about to act in.
+
+    Attributes:
+        axes: The labels that a policy's own are matched with, or None if the source has none.
+        observation_space: The source's, or None for a model or a log.
+        action_space: The source's, or None for a model or a log.
+    """
+
+    axes: Axes | None
+    observation_space: gym.Space | None = None
+    action_space: gym.Space | None = None
+
+
+class Query(ABC):
+    """A batch of states in which a source needs a policy's probabilities, and not only one draw.
+
+    A query shows its states in the form that each sort of actor takes, and turns the actor's answer
+    into rows with one column for each of the source's actions.
+
+    Attributes:
+        observations: The states as a function takes them.
+        masks: (n, actions) What the states allow, or None if that is unknown.
+        name: What the source is, for error messages.
+        remedy_for_memory: What to do about a policy with a memory, which a query cannot serve.
+    """
+
+    observations: Sequence[Any]
+    masks: Array | None = None
+    name: str
+    remedy_for_memory: str
+
+    @abstractmethod
+    def batch(self) -> Values:
+        """The states as Stable-Baselines3's ``predict`` takes them."""
+
+    @abstractmethod
+    def read(self, reader: Reader) -> Observations:
+        """The states as one of our policies takes them."""
+
+    @abstractmethod
+    def rows_for(self, actions: Sequence[Any], whose: str) -> Floats:
+        """For each of a function's ``actions``, a row that puts all probability on that action."""
+
+    def rows_for_predicted(self, actions: Values, whose: str) -> Floats:
+        """As ``rows_for``, for a batch of actions from Stable-Baselines3's ``predict``."""
+        return self.rows_for(actions, whose)
+
+    def rows_in(self, policy: Policy, reader: Reader) -> Floats | None:
+        """The rows of one of our policies, if the query can take them without asking the policy."""
+        return None
+
+    def rows_from(self, table: Floats, reader: Reader) -> Floats:
+        """The rows for one of our policies' ``table``, which has the policy's own columns."""
+        return table if reader.matching.same else reader.matching.in_source_columns(table)
+
+
+class Actor(ABC):
+    """A policy as a source asks it: in the source's own observations, masks and actions.
+
+    Args:
+        role: The name of the user's argument, such as "policy" or "baseline", for error messages.
+
+    Attributes:
+        actions: The kind of the stage's actions, which also says how its masks are laid out.
+        predictor: The agent, solution, fit or tree, if the policy is one of ours.
+        horizon: The number of decisions that a plan is for, if the policy depends on the step.
+        memory: The number of past steps that the policy sees.
+        penalties: The penalty τh in each state of the latest decision, where that is known.
+        draws_at_random: Whether ``distribution`` found that the same states get different answers,
+            or None before it has looked.
+        takes_batches: Whether a large batch costs much less than a call for each state.
+    """
+
+    actions: Actions
+    predictor: Predictor | None = None
+    horizon: int | None = None
+    memory = 0
+    penalties: Floats | None = None
+    draws_at_random: bool | None = None
+    takes_batches = True
+
+    def __init__(self, role: str = "policy") -> None:
+        self.whose = f"the {role}'s"
+        self._seed = 0
+        self._rng: np.random.Generator | None = None
+
+    def enter(self, stage: Stage) -> None:
+        """Get ready to act on ``stage``, or raise ``ValueError`` if the policy cannot act there."""
+        if stage.action_space is not None:
+            self.actions = played_actions(stage.action_space)
+
+    def seed(self, seed: int) -> None:
+        """Seed the actor's own draws. The player seeds the global generators."""
+        self._seed = seed
+        self._rng = None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """An environment gets the seed itself, so this generator takes another stream of it."""
+        if self._rng is None:
+            self._rng = np.random.default_rng([self._seed, 1])
+        return self._rng
+
+    @abstractmethod
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        """An action for each sub-environment of an environment.
+
+        Args:
+            seen: Each sub-environment's observation and mask.
+            ages: The steps that each sub-environment has taken since its episode began.
+        """
+
+    @abstractmethod
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
+        """As ``act``, for a simulator's arrays. The result is a batch in the space's own types."""
+
+    def sample(self, query: Query, t: int = 0) -> Floats:
+        """(n, actions) The policy's answer in each state after ``t`` decisions, asked once.
+
+        If the policy draws its action at random, the row is that one draw.
+        """
+        raise NotImplementedError
+
+    def distribution(self, query: Query, t: int = 0) -> Floats:
+        """(n, actions) The probability of each action in each state after ``t`` decisions.
+
+        If the policy draws its action at random, the probabilities are the mean of many draws.
+        """
+        total = self.sample(query, t)
+        if self.draws_at_random is None:
+            again = (self.sample(query, t) for _ in range(max(_TEST_CALLS // len(total), 1)))
+            self.draws_at_random = any(not np.array_equal(total, each) for each in again)
+        calls = max(_SAMPLED_CALLS // len(total), 1) if self.draws_at_random else 0
+        for _ in range(calls):
+            total = total + self.sample(query, t)
+        return total / (1 + calls)
+
+    def _checked(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
+        check = self.actions.checked_one
+        return [
+            check(action, mask, observation, self.whose)
+            for action, (observation, mask) in zip(actions, seen, strict=True)
+        ]
+
+
+class ActorWrapper(Actor):
+    """Passes everything on to another actor. A subclass changes what it needs to."""
+
+    def __init__(self, inner: Actor) -> None:
+        self.inner = inner
+        self.whose = inner.whose
+        self.predictor = inner.predictor
+        self.horizon = inner.horizon
+        self.memory = inner.memory
+
+    def enter(self, stage: Stage) -> None:
+        self.inner.enter(stage)
+        if stage.action_space is not None:
+            self.actions = self.inner.actions
+
+    def seed(self, seed: int) -> None:
+        self.inner.seed(seed)
+
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        return self.inner.act(seen, ages)
+
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
+        return self.inner.act_on_batch(states, ages)
+
+    def sample(self, query: Query, t: int = 0) -> Floats:
+        return self.inner.sample(query, t)
+
+    def distribution(self, query: Query, t: int = 0) -> Floats:
+        return self.inner.distribution(query, t)

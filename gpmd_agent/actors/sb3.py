@@ -1,0 +1,73 @@
+"""A Stable-Baselines3 model, or anything with the same ``predict``, as an actor."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.actors.base import Actor, Query, Seen
+from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.batches import Values, listed
+
+
+class SB3Actor(Actor):
+    """A recurrent model keeps its state for one episode in each sub-environment.
+
+    Args:
+        model: The model.
+        deterministic: As in the model's ``predict``.
+        role: As for ``Actor``.
+        source_normalizes: Whether the source is a ``VecNormalize``. If it is not, a model that was
+            trained under one gets observations that the model's own statistics have normalized.
+    """
+
+    def __init__(
+        self, model: Any, deterministic: bool, role: str = "policy", source_normalizes: bool = False
+    ) -> None:
+        super().__init__(role)
+        self.model = model
+        self.deterministic = deterministic
+        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._states: dict[int, Any] = {}  # The recurrent state of each sub-environment.
+        self._normalizer = None
+        if not source_normalizes and hasattr(model, "get_vec_normalize_env"):
+            self._normalizer = model.get_vec_normalize_env()
+
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        actions = []
+        for i, ((observation, mask), age) in enumerate(zip(seen, ages, strict=True)):
+            state = self._states.get(i) if age else None
+            action, self._states[i] = self._predict(observation, mask, state)
+            actions.append(action[()] if isinstance(action, np.ndarray) else action)
+        return self._checked(actions, seen)
+
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
+        actions = self._without_memory(
+            states.values,
+            states.masks,
+            "a Simulator's batches",
+            "wrap the simulator in a gymnasium.Wrapper of your own",
+        )
+        return self.actions.checked(actions, states.masks, states.values, self.whose)
+
+    def sample(self, query: Query, t: int = 0) -> Floats:
+        actions = self._without_memory(
+            query.batch(), query.masks, query.name, query.remedy_for_memory
+        )
+        return query.rows_for_predicted(actions, self.whose)
+
+    def _without_memory(self, batch: Values, masks: Any, source: str, remedy: str) -> Sequence[Any]:
+        actions, state = self._predict(batch, masks, None)
+        if state is not None:
+            raise ValueError(f"a recurrent model's memory cannot be kept in {source}; {remedy}")
+        return listed(actions)
+
+    def _predict(self, observation: object, mask: object, state: object) -> tuple[Any, Any]:
+        arguments = {} if state is None else {"state": state}
+        if self._takes_masks and mask is not None:
+            arguments["action_masks"] = mask
+        if self._normalizer is not None:
+            observation = self._normalizer.normalize_obs(observation)
+        return self.model.predict(observation, deterministic=self.deterministic, **arguments)

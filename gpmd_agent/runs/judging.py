@@ -1,0 +1,125 @@
+"""Turns runs into an ``Evaluation``, and decides whether a limit holds."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpmd_agent.certificates.intervals import Interval, interval
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.plan import RunPlan
+from gpmd_agent.runs.sums import Runs
+from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
+
+# Fewer runs than this give no interval. Fewer that differ from the rest do not show the variance.
+FEWEST_RUNS = 5
+# A search aims this many standard errors below a limit. About two are for the confidence interval
+# that must show the limit to hold, and one is for the luck of the sample behind that interval.
+AIMING_MARGIN = 3.0
+# An event that n runs did not show has a probability below this over n, with 95% confidence.
+_RULE_OF_THREE = 3
+# A cost that exceeds its limit by less than this share of the limit differs only by rounding.
+_TOLERANCE = 1e-9
+_UNBOUNDED = -math.inf, math.inf
+
+
+def within_limits(costs: ArrayLike, limits: ArrayLike) -> Bools:
+    """Whether each cost is at most its limit, up to rounding."""
+    limits = np.asarray(limits, float)
+    sizes = np.abs(limits)
+    return np.less_equal(costs, limits + _TOLERANCE * np.where(sizes > 0, sizes, 1.0))
+
+
+def shows_limits(evaluation: Evaluation, limits: ArrayLike) -> Bools:
+    """Whether the whole interval of each cost is within its limit."""
+    return within_limits([high for _, high in evaluation.cost_intervals], limits)
+
+
+def exactly(value: float, costs: Floats, basis: str, gain: float | None = None) -> Evaluation:
+    """An evaluation whose figures have no error."""
+    return Evaluation(
+        value=value,
+        interval=(value, value),
+        gain=gain,
+        gain_interval=None if gain is None else (gain, gain),
+        costs=costs,
+        cost_intervals=[(cost, cost) for cost in costs.tolist()],
+        basis=basis,
+        episodes=0,
+    )
+
+
+def judged(
+    runs: Runs, plan: RunPlan, baseline: Runs | None = None, largest: Floats | None = None
+) -> Evaluation:
+    """What ``runs`` show of their policy.
+
+    Args:
+        runs: The policy's runs.
+        plan: The plan that they were played by.
+        baseline: The baseline's runs, each on the same random numbers as the policy's.
+        largest: (budgets,) The largest cost of any step that was seen apart from these runs.
+    """
+    samples = runs.samples()
+    sizes = runs.largest.max(axis=0)
+    if largest is not None:
+        sizes[1:] = np.maximum(sizes[1:], largest)
+    gains = None if baseline is None else samples[:, 0] - baseline.samples()[:, 0]
+    return Evaluation(
+        value=float(samples[:, 0].mean()),
+        interval=_value_interval(runs, samples[:, 0], plan, float(sizes[0])),
+        gain=None if gains is None else float(gains.mean()),
+        gain_interval=None if baseline is None else _gain_interval(gains, runs, baseline),
+        costs=samples[:, 1:].mean(axis=0),
+        cost_intervals=[
+            _cost_interval(samples[:, i], runs.totals[:, i], runs.spans[:, i], float(sizes[i]))
+            for i in range(1, len(sizes))
+        ],
+        basis=(
+            f"the mean {plan.criteria[0]} of {len(samples):,} runs of at most {plan.length:,} steps"
+        ),
+        episodes=len(samples),
+    )
+
+
+def _interval(samples: Floats, below: float, above: float) -> Interval:
+    """The 95% confidence interval for the mean, widened on each side."""
+    if len(samples) < FEWEST_RUNS or not np.isfinite(samples).all():
+        return _UNBOUNDED
+    low, high = interval(samples)
+    return low - below, high + above
+
+
+def _value_interval(runs: Runs, returns: Floats, plan: RunPlan, largest: float) -> Interval:
+    """The interval allows for all that was extrapolated, and for an event that few runs met.
+
+    Such an event is taken to add or take away the whole return, or else the largest reward.
+    """
+    margin = float(runs.extrapolated.mean())
+    mean = float(returns.mean())
+    if np.count_nonzero(returns != np.median(returns)) < FEWEST_RUNS:
+        margin += _RULE_OF_THREE * max(abs(mean), largest) / len(returns)
+    low, high = _interval(returns, 0.0, 0.0)
+    criterion = plan.criteria[0]
+    most = math.inf
+    if not (criterion.by_episode or criterion.duration):
+        # The widening stops at the return of a policy that earns the largest reward in every step.
+        most = largest * criterion.total_weight(math.inf) * (1 + ROUNDING)
+    return min(low, max(low - margin, -most)), max(high, min(high + margin, most))
+
+
+def _gain_interval(gains: Any, runs: Runs, baseline: Runs) -> Interval:
+    if runs is baseline:
+        return 0.0, 0.0
+    margin = abs(float(runs.extrapolated.mean()) - float(baseline.extrapolated.mean()))
+    return _interval(gains, margin, margin) if math.isfinite(margin) else _UNBOUNDED
+
+
+def _cost_interval(samples: Floats, totals: Floats, spans: Floats, largest: float) -> Interval:
+    """A cost that few runs met may come with the ``largest`` size of any one step.
+
+    A cost that has never been seen is taken to count events, so its size is 1.
+    """
+    is_rare = np.count_nonzero(totals) < FEWEST_RUNS
+    return _interval(samples, 0.0, is_rare * _RULE_OF_THREE * (largest or 1.0) / float(spans.sum()))

@@ -1,0 +1,110 @@
+"""How long a run is, and which of its steps count towards a long-run average."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_envs.numerics.arrays import Ints
+
+# Where steps are free, a discounted run ends once its discount is this small.
+NEGLIGIBLE_DISCOUNT = 1e-5
+# Where steps are limited, it ends between these discounts, and the rest is extrapolated.
+LIMITED_DISCOUNTS = 0.14, 1e-3
+# Where steps are limited, runs are shortened until there are this many.
+_SEVERAL_RUNS = 8
+# The length of a run for a long-run average where steps are free.
+_AVERAGED_STEPS = 5000
+# The range of that length where steps are limited.
+_LIMITED_AVERAGED_STEPS = 200, 1000
+# After this many steps, an episode that has no time limit is taken never to end.
+_LONGEST_EPISODE = 10_000
+# The most steps of a run that is discounted by time, if the steps' durations are not yet known.
+_MOST_TIMED_STEPS = 100_000
+# The burn-in of a long-run average is a share of the run's length within this range.
+_BURN_IN = 0.2, 0.4
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What runs are to measure.
+
+    Attributes:
+        criteria: How the reward is summed, and then how each budget's cost is.
+        length: The most steps of a run.
+        time_limit: The steps after which the source truncates an episode, or infinity.
+        restarts: Whether an episode that ends is followed by another in the same run.
+    """
+
+    criteria: Sequence[Criterion]
+    length: int
+    time_limit: float = math.inf
+    restarts: bool = False
+
+    @property
+    def passes_time_limits(self) -> bool:
+        """Only an episode's undiscounted sum ends at a time limit."""
+        return not all(criterion.by_episode for criterion in self.criteria)
+
+    def last_step(self, criterion: Criterion) -> float:
+        """The number of steps after which a sum is complete by definition, or infinity."""
+        if criterion.average:
+            return math.inf
+        return min(
+            criterion.max_steps or math.inf, self.time_limit if criterion.by_episode else math.inf
+        )
+
+    def windows(self, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """For each of ``count`` runs, the first step and the end of the part that is averaged.
+
+        The burn-in is random, since a fixed window could fall in step with a season. It is drawn
+        from a smooth distribution, which spreads the windows evenly over a season of any period.
+        """
+        least, most = _BURN_IN
+        shares = least + (most - least) * rng.beta(3, 3, count)
+        begins = (shares * self.length).astype(np.int64)
+        return begins, begins + self.length - int(most * self.length)
+
+
+def steps_needed(
+    criterion: Criterion, time_limit: float, for_average: int, discount: float, pace: float | None
+) -> int:
+    """The length of a run for one sum.
+
+    Args:
+        criterion: How the steps are summed.
+        time_limit: The source's, or infinity.
+        for_average: The length for a long-run average.
+        discount: The discount at which a discounted run ends.
+        pace: The mean duration of a step, or None if that is unknown.
+    """
+    if criterion.average:
+        return criterion.max_steps or for_average
+    if criterion.by_episode:
+        limit = min(criterion.max_steps or math.inf, time_limit)
+        return _LONGEST_EPISODE if limit == math.inf else int(limit)
+    needed = math.ceil(math.log(discount) / math.log(criterion.gamma)) if criterion.gamma else 1
+    if criterion.duration:
+        needed = math.ceil(needed / pace) if pace else criterion.max_steps or _MOST_TIMED_STEPS
+    return min(needed, criterion.max_steps or needed)
+
+
+def run_length(
+    criteria: Sequence[Criterion],
+    time_limit: float,
+    steps: float = math.inf,
+    pace: float | None = None,
+) -> int:
+    """The length of a run for all these sums, if the runs may take ``steps`` steps in all."""
+
+    def longest(for_average: int, discount: float) -> int:
+        return max(steps_needed(x, time_limit, for_average, discount, pace) for x in criteria)
+
+    if steps == math.inf:
+        return longest(_AVERAGED_STEPS, NEGLIGIBLE_DISCOUNT)
+    each = steps / _SEVERAL_RUNS
+    for_average = int(np.clip(each / 2, *_LIMITED_AVERAGED_STEPS))
+    least, most = (longest(for_average, discount) for discount in LIMITED_DISCOUNTS)
+    return int(np.clip(each, least, most))

@@ -1,0 +1,206 @@
+"""Sums the steps of runs as they are played, so that no step has to be kept."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.problems.criterion import require_time
+from gpmd_agent.runs.plan import NEGLIGIBLE_DISCOUNT, RunPlan
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
+
+# What is kept for each run and each summed column.
+_TOTAL = 0  # The weighted sum.
+_WEIGHT = 1  # The sum of the steps' weights.
+_SPAN = 2  # The weighted sum of the steps' durations.
+_DISCOUNT = 3  # The discount of the next step.
+_PLAIN = 4  # The unweighted sum.
+_LATE = 5  # A sum in which late steps count most, from which a discounted sum is extrapolated.
+_LATE_FADING = 6  # The same sum of 1 − γ^duration.
+_LATE_WEIGHT = 7  # The same sum of 1.
+_LARGEST = 8  # The largest size in any one step.
+_DRIFT = 9  # The mean over the second half of the averaged steps, less that over the first half.
+_FIELDS = 10
+
+
+class Runs(NamedTuple):
+    """The sums of n runs. A *head* is the reward, and then each budget's cost.
+
+    The estimate for a head is Σ ``totals`` / Σ ``spans``.
+
+    Attributes:
+        totals: (n, heads) An episode's cost is infinite if the episode did not end.
+        spans: (n, heads) The steps or the time that a long-run average covers, and otherwise 1.
+        weights: (n, heads) The total of a head that is 1 in every step.
+        largest: (n, heads) The largest size in any one step.
+        lengths: (n,) The steps played.
+        extrapolated: (n,) The size of the part of the return that stands for steps not played. It
+            is infinite for the return of an episode that did not end.
+        penalties: (n,) The penalty τh, summed as the reward is. ``totals`` does not include it.
+        earned: (n,) The plain sum of the rewards, less the penalties.
+        drift: (n,) For a long-run average, how much the reward a step rose during the run.
+    """
+
+    totals: Floats
+    spans: Floats
+    weights: Floats
+    largest: Floats
+    lengths: Ints
+    extrapolated: Floats
+    penalties: Floats
+    earned: Floats
+    drift: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence["Runs"]) -> "Runs":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def first(self, count: int) -> "Runs":
+        return Runs._make(each[:count] for each in self)
+
+    def samples(self) -> Floats:
+        """(n, heads) Numbers whose mean is the estimate, and whose variance gives its error.
+
+        For a ratio of two sums, these come from the delta method.
+        """
+        samples = self.totals.copy()
+        for head in np.flatnonzero((self.spans != 1).any(axis=0)):
+            totals, spans = self.totals[:, head], self.spans[:, head]
+            mean = totals.sum() / require_time(spans.sum())
+            samples[:, head] = mean + (totals - mean * spans) / spans.mean()
+        return samples
+
+    def cost_scale(self) -> Floats:
+        """(n, budgets) A cost summed as the reward is, for each unit of it in the budget's sum."""
+        steps = np.divide(self.weights, self.spans, np.ones(self.spans.shape), where=self.spans > 0)
+        return steps[:, :1] / steps[:, 1:]
+
+
+class Sums:
+    """The running sums of one batch of runs.
+
+    Args:
+        plan: What to sum.
+        begins: (n,) For each run, the first step that a long-run average counts.
+        ends: (n,) The step before which that average ends.
+    """
+
+    def __init__(self, plan: RunPlan, begins: Ints, ends: Ints) -> None:
+        criteria = [*plan.criteria, plan.criteria[0]]  # The penalty is summed as the reward is.
+        self._gammas = np.array([float(each.gamma) for each in criteria])
+        self._averaged = np.array([each.average for each in criteria])
+        self._by_episode = np.array([each.by_episode for each in criteria])
+        self._timed = np.array([bool(each.duration) for each in criteria])
+        self._last_steps = np.array([float(plan.last_step(each)) for each in criteria])
+        self._windows = np.column_stack([begins, ends]).astype(np.int64)
+        summed = self._last_steps.max(initial=0, where=~self._averaged)
+        self._due = np.maximum(int(min(summed, plan.length)), ends * self._averaged.any())
+        self._only_discounts = not (self._averaged | self._by_episode).any()
+        self._steps = np.zeros(len(begins), np.int64)
+        self._times = np.zeros(len(begins))
+        self._ended, self._terminated = np.zeros((2, len(begins)), bool)
+        self._sums = np.zeros((len(begins), len(criteria), _FIELDS))
+        self._sums[..., _DISCOUNT] = 1.0
+
+    def add(self, runs: Ints, rows: Floats) -> None:
+        """Add the next step to each of ``runs``. A run may be named several times, in order.
+
+        A row has the step's reward, each budget's cost, the penalty τh and the duration.
+        """
+        criteria = self._gammas, self._averaged, self._timed, self._last_steps
+        _add(runs, rows, *criteria, self._windows, self._steps, self._times, self._sums)
+
+    def end_episodes(self, runs: Ints, terminated: Bools | bool) -> None:
+        """End these runs, whose episodes have terminated or were truncated by the source itself."""
+        self._ended[runs] = True
+        self._terminated[runs] = terminated
+
+    def steps_left(self) -> Ints:
+        """(n,) The most steps that each run still needs."""
+        left = (self._due - self._steps) * ~self._ended
+        if self._only_discounts:
+            left *= self._sums[:, 0, _DISCOUNT] >= NEGLIGIBLE_DISCOUNT
+        return left
+
+    def finished(self) -> Runs:
+        sums = self._sums
+        steps = self._steps[:, None]
+        ended = self._ended[:, None]
+        complete = self._terminated[:, None] | (steps >= self._last_steps)
+
+        # A discounted sum that was cut short goes on at the rate of its late steps.
+        fading = sums[..., _LATE_FADING]
+        cut_short = ~complete & (fading > 0)
+        rest = np.divide(sums[..., _DISCOUNT], fading, np.zeros(fading.shape), where=cut_short)
+        tails = rest * sums[..., _LATE]
+        totals = sums[..., _TOTAL] + tails
+        weights = sums[..., _WEIGHT] + rest * sums[..., _LATE_WEIGHT]
+
+        # An episode that ends is one whole cycle of the long run, so it needs no burn-in.
+        whole = ended & self._averaged
+        totals = np.where(whole, sums[..., _PLAIN], totals)
+        weights = np.where(whole, steps, weights)
+        whole_spans = np.where(self._timed, self._times[:, None], steps)
+        spans = np.where(whole, whole_spans, np.where(self._averaged, sums[..., _SPAN], 1.0))
+
+        endless = self._by_episode & ~(complete | ended)
+        totals[:, 1:-1][endless[:, 1:-1]] = np.inf
+        return Runs(
+            totals=totals[:, :-1],
+            spans=spans[:, :-1],
+            weights=weights[:, :-1],
+            largest=sums[:, :-1, _LARGEST],
+            lengths=self._steps,
+            extrapolated=np.where(endless[:, 0], np.inf, np.abs(tails[:, 0])),
+            penalties=totals[:, -1],
+            earned=sums[:, 0, _PLAIN] - sums[:, -1, _PLAIN],
+            drift=sums[:, 0, _DRIFT],
+        )
+
+
+@kernel
+def _add(
+    runs: Ints,
+    rows: Floats,
+    gammas: Floats,
+    averaged: Bools,
+    timed: Bools,
+    last_steps: Floats,
+    windows: Ints,
+    steps: Ints,
+    times: Floats,
+    sums: Floats,
+) -> None:
+    for i in range(len(runs)):
+        run = runs[i]
+        step = steps[run]
+        begin, end = windows[run, 0], windows[run, 1]
+        half = (end - begin) // 2
+        # With these weights, 94% of a sum comes from the second half of a run of any length.
+        lateness = (step + 1.0) ** 3
+        for c in range(len(gammas)):
+            x = rows[i, c]
+            sums[run, c, _PLAIN] += x
+            if step >= last_steps[c]:
+                continue
+            duration = rows[i, -1] if timed[c] else 1.0
+            weight = sums[run, c, _DISCOUNT]
+            if not averaged[c]:
+                discount = gammas[c] ** duration if timed[c] else gammas[c]
+                sums[run, c, _DISCOUNT] *= discount
+                sums[run, c, _LATE] += lateness * x
+                sums[run, c, _LATE_FADING] += lateness * (1 - discount)
+                sums[run, c, _LATE_WEIGHT] += lateness
+            elif not begin <= step < end:
+                weight = 0.0
+            elif step < begin + half:
+                sums[run, c, _DRIFT] -= x / half
+            elif step >= end - half:
+                sums[run, c, _DRIFT] += x / half
+            sums[run, c, _TOTAL] += weight * x
+            sums[run, c, _WEIGHT] += weight
+            sums[run, c, _SPAN] += weight * duration
+            sums[run, c, _LARGEST] = max(sums[run, c, _LARGEST], abs(x))
+        steps[run] += 1
+        times[run] += rows[i, -1]

@@ -1,0 +1,145 @@
+"""A learner's runs without exploration, whose steps count towards the learner's step limit."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.actors.ours import LearnerActor
+from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.monitor import MonitorOfValues, monitored
+from gpmd_agent.runs.plan import RunPlan, run_length
+from gpmd_agent.runs.player import Player
+from gpmd_agent.runs.pricing import Pricing
+from gpmd_agent.runs.step_counter import StepCounter
+from gpmd_agent.runs.sums import Runs
+from gpmd_agent.sampling.costs import CostRecord
+from gpmd_agent.sampling.resumable import Resumable
+from gpmd_envs.play.wrappers import TimeLimits
+from gpmd_envs.simulation.batches import Simulation, derived_seed
+from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+
+# The most runs that a simulation plays at once.
+_LARGEST_BATCH = 100_000
+# If runs end early, a batch is expected to take at most this share of the remaining steps.
+_ROOM = 0.6
+# Such a batch has at most this many times the runs of the batch before it.
+_GROWTH = 6
+# Ever smaller batches are slow, so this share of the steps for some runs may stay unused.
+_UNUSED = 0.15
+# Keeps the seeds of these runs apart from the seeds of a sampler's other work.
+_STREAM = 1 << 29
+
+
+def confirming_steps(steps: float, budgets: bool) -> int:
+    """How many of the ``steps`` of a call of ``learn`` are kept for the confirming runs.
+
+    The share falls as the steps grow. Budgets get more, since a wide interval costs them reward.
+    """
+    if budgets:
+        return int(min(0.14 * steps, 0.06 * steps + 50_000))
+    return int(min(0.1 * steps, 0.02 * steps + 2000))
+
+
+class Measurer(Resumable):
+    """Decides how many runs of a learner's policies fit into some steps, and has them played.
+
+    Args:
+        problem: The learner's.
+        record: Is told of every step.
+        counter: Counts the steps, and has their limit.
+        seed: Of the random numbers, together with the count of steps.
+    """
+
+    saved = ("_run_length", "_last_batch")
+
+    def __init__(
+        self, problem: Problem, record: CostRecord, counter: StepCounter, seed: int
+    ) -> None:
+        self.problem = problem
+        self.record = record
+        self.counter = counter
+        self.seed = seed
+        # The mean length of the last batch's runs, if they ended early.
+        self._run_length = math.inf
+        self._last_batch = 1  # The number of runs in the last batch.
+
+    def plan(self, source: Any, steps: float, only_costs: bool = False) -> RunPlan:
+        """The plan for runs of one policy that take about ``steps`` steps in all.
+
+        Args:
+            source: As for ``play``.
+            steps: Where these are few, the runs are shorter.
+            only_costs: Whether the runs may be too short to show the return.
+        """
+        problem = self.problem
+        criteria = problem.objective.criteria
+        limit = problem.time_limit
+        if not isinstance(source, Simulation):
+            limit = TimeLimits(source).steps(0)
+            steps /= getattr(source, "num_envs", 1)
+        return RunPlan(
+            criteria, run_length(criteria[only_costs:], limit, steps, problem.pace), limit
+        )
+
+    def play(
+        self, source: Any, policies: Sequence[Policy], tau: float, plan: RunPlan, steps: float
+    ) -> list[Runs]:
+        """Play the policies on common random numbers, for about ``steps`` steps in all.
+
+        Args:
+            source: A ``Simulation``, or the learner's environment.
+            policies: Policies for the learner's problem.
+            tau: The weight of the penalty.
+            plan: From ``plan``.
+            steps: At least one run of each policy is played, if the step limit allows it.
+
+        Returns:
+            Each policy's runs, or an empty list if the step limit left no whole run.
+        """
+        problem, counter = self.problem, self.counter
+        objective, spaces = problem.objective, problem.spaces
+        pricing = Pricing(objective.budgets, objective.duration, spaces)
+        player = Player(plan, pricing, counter, self.record.add_steps)
+        actors = [LearnerActor(policy, tau) for policy in policies]
+        end = counter.steps + steps
+        if is_simulator(source) and not counter.on_step:  # A callback must see each step by itself.
+            source = FunctionSimulation(source, spaces.actions, pricing.observed)
+        if isinstance(source, Simulation):
+            return self._in_batches(player, monitored(source, problem.monitor), actors, end)
+        monitor = problem.monitor and MonitorOfValues(problem.monitor, spaces.actions)
+        return player.in_environment(
+            source, actors, lambda runs, _: runs > 0 and counter.steps >= end, self._seed(), monitor
+        )
+
+    def _in_batches(
+        self, player: Player, simulation: Simulation, actors: Sequence[LearnerActor], end: float
+    ) -> list[Runs]:
+        counter = self.counter
+        longest = player.plan.length
+        unused = _UNUSED * (end - counter.steps) * (end < counter.limit)
+        batches: list[list[Runs]] = []
+        with simulation.running():
+            while counter.left >= 1 and (not batches or end - counter.steps > unused):
+                counter.on_progress()
+                steps = min(end - counter.steps, counter.left)
+                count = self._batch_size(steps / len(actors), counter.left / len(actors), longest)
+                runs = player.in_simulation([simulation] * len(actors), actors, count, self._seed())
+                if not runs:
+                    break
+                batches.append(runs)
+                lengths = np.max([each.lengths for each in runs], axis=0)
+                self._run_length = math.inf if lengths.min() == longest else float(lengths.mean())
+                self._last_batch = count
+        return [Runs.joined(parts) for parts in zip(*batches, strict=True)]
+
+    def _batch_size(self, steps: float, left: float, longest: int) -> int:
+        """A batch that the limit cuts short is lost, so few runs may count on ending early."""
+        length = min(self._run_length, longest)
+        likely = min(min(steps, _ROOM * left) / length, _GROWTH * self._last_batch)
+        return int(np.clip(max(steps / longest, likely), 1, _LARGEST_BATCH))
+
+    def _seed(self) -> int:
+        return derived_seed(self.seed, self.counter.steps, _STREAM)
