@@ -7,6 +7,20 @@ Importing the package registers the ``gpmd/...`` environments. Its names load on
 from typing import TYPE_CHECKING
 
 from gpmd_envs.lazy import on_first_use
+from gpmd_envs.warnings import (
+    BaselineWarning,
+    BudgetWarning,
+    ConvergenceWarning,
+    DataWarning,
+    EnvironmentWarning,
+    EstimateWarning,
+    ExportWarning,
+    GPMDWarning,
+    MethodWarning,
+    ReadingWarning,
+    RuleWarning,
+    UnseenInputWarning,
+)
 
 if TYPE_CHECKING:
     from gpmd_agent.agent.gpmd import GPMD
@@ -26,12 +40,24 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "GPMD",
+    "BaselineWarning",
     "Budget",
+    "BudgetWarning",
     "Certificate",
+    "ConvergenceWarning",
+    "DataWarning",
+    "EnvironmentWarning",
+    "EstimateWarning",
     "Evaluation",
+    "ExportWarning",
     "Fit",
+    "GPMDWarning",
+    "MethodWarning",
+    "ReadingWarning",
+    "RuleWarning",
     "Solution",
     "Tree",
+    "UnseenInputWarning",
     "batched",
     "distill",
     "evaluate",

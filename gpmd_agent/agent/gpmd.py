@@ -43,6 +43,7 @@ from gpmd_envs.play.reordering import reordered_model
 from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
 from gpmd_envs.spaces.windows import newest
+from gpmd_envs.warnings import ConvergenceWarning
 
 _DEFAULT_GAMMA = 0.99
 # For the long run, values relative to the reward rate are learned under this discount a step.
@@ -216,18 +217,20 @@ class GPMD(Predictor):
         self.stop_reason = "interrupted"
         with watching_for_durations(self.duration is None and not learner.iterate.number):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
-        for doubt in doubts(learner):
-            warn(doubt, stacklevel=2)
+        for doubt, category in doubts(learner):
+            warn(doubt, category, stacklevel=2)
         if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
                 f"the {self.stop_reason} ran out with the likely gap at "
                 f"{self.certificate.likely_gap:.3g}; call learn again to go on",
+                ConvergenceWarning,
                 stacklevel=2,
             )
         if target_gap is not None and self.stop_reason in ("timesteps", "iterations"):
             warn(
                 f"the {self.stop_reason} ran out with the gap at {self.certificate.gap:.3g}, above "
                 f"target_gap={target_gap:g} ({self.certificate.basis}); call learn again to go on",
+                ConvergenceWarning,
                 stacklevel=2,
             )
         return self

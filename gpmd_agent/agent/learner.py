@@ -55,6 +55,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.warnings import MethodWarning
 
 
 class FinalSteps(NamedTuple):
@@ -205,7 +206,7 @@ class Learner:
             return False
         if settings.algorithm == "pmd":
             self._keeps_table = True
-            warn(NEW_STATES, stacklevel=5)
+            warn(NEW_STATES, MethodWarning, stacklevel=5)
             return False
         if isinstance(settings.evaluator, Replay):
             settings = replace(
@@ -223,7 +224,7 @@ class Learner:
             self.constraints = _constraints(settings, estimator.sampler)
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
-        warn(SWITCHING, stacklevel=5)
+        warn(SWITCHING, MethodWarning, stacklevel=5)
         return True
 
     def iterates(self) -> Iterator[Iterate]:

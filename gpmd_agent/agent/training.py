@@ -12,6 +12,7 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.algorithms.loop import Iterate
 from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.warnings import ConvergenceWarning
 
 # The most iterations of a bare ``learn`` with the adaptive algorithm and a model.
 _ADAPTIVE_ITERATIONS = 20_000
@@ -122,6 +123,7 @@ class Training:
                     warn(
                         f"{self.limits.timesteps:,} steps are too few for one iteration, so the "
                         "policy is unchanged; give more, or use the 'replay' evaluator",
+                        ConvergenceWarning,
                         stacklevel=3,
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"

@@ -8,6 +8,7 @@ from gpmd_agent.evaluators.shared.switching import FEW_STATES, chance_of_the_unk
 from gpmd_agent.problems.budget import NO_EPISODES
 from gpmd_agent.runs.judging import within_limits
 from gpmd_agent.sampling.online import OnlineSampler
+from gpmd_envs.warnings import BaselineWarning, BudgetWarning, ConvergenceWarning, GPMDWarning
 
 # The share of a binding limit, under which the policy is likely far too cautious.
 _WASTED = 0.5
@@ -17,18 +18,24 @@ _FAR_OFF = 0.3
 _MUCH_LEFT = 0.05
 
 
-def doubts(learner: Learner) -> list[str]:
-    """What ``learn`` warns of as it returns."""
+def doubts(learner: Learner) -> list[tuple[str, type[GPMDWarning]]]:
+    """The message and the class of each warning that ``learn`` gives as it returns."""
+    found: list[tuple[str | None, type[GPMDWarning]]]
     if learner.keeps_baseline:
-        found = [kept_baseline(learner), unconfirmed_budget(learner)]
-    else:
         found = [
-            learner.constraints.warning(learner.sampler),
-            unconfirmed_budget(learner) if isinstance(learner.constraints, Feedback) else None,
-            learner.estimator.warning() or misjudged_value(learner) or much_left(learner),
-            unvisited(learner),
+            (kept_baseline(learner), BaselineWarning),
+            (unconfirmed_budget(learner), BudgetWarning),
         ]
-    return [doubt for doubt in found if doubt]
+    else:
+        by_feedback = isinstance(learner.constraints, Feedback)
+        unsettled = learner.estimator.warning() or misjudged_value(learner) or much_left(learner)
+        found = [
+            (learner.constraints.warning(learner.sampler), BudgetWarning),
+            (unconfirmed_budget(learner) if by_feedback else None, BudgetWarning),
+            (unsettled, ConvergenceWarning),
+            (unvisited(learner), ConvergenceWarning),
+        ]
+    return [(message, category) for message, category in found if message]
 
 
 def kept_baseline(learner: Learner) -> str:

@@ -13,6 +13,7 @@ from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Shield
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.warnings import MethodWarning
 
 THIN = 30  # Logged steps, below which a state is thin.
 # A log with fewer states keeps its table.
@@ -45,12 +46,17 @@ def network_for(
     elif obstacle:
         remedy = f"it cannot be used, since {obstacle}"
         if not any(log.layout.edges):
-            warn(f"{reason}, so a network would do better than this table; {remedy}", stacklevel=3)
+            warn(
+                f"{reason}, so a network would do better than this table; {remedy}",
+                MethodWarning,
+                stacklevel=3,
+            )
         return None
     else:
         unless = ", unless other models do better" * log.single_decisions
         warn(
             f"{reason}, so a network is used{unless}; for a table, network=False (--table)",
+            MethodWarning,
             stacklevel=3,
         )
     if not isinstance(network, Network):

@@ -12,6 +12,7 @@ from gpmd_agent.logs.intervals import interval_of, mean_of, standard_error, too_
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.warnings import EstimateWarning
 
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"
 # With a smaller effective sample size, the log cannot answer.
@@ -124,7 +125,7 @@ def described(log: Log, method: str, obstacle: str | None) -> str:
     if not obstacle:
         return f"{method}; {ASSUMPTION}"
     verdict = f"the log cannot answer how good the policy is, since {obstacle}"
-    warn(f"{verdict}; go by the interval, and not by the estimate", stacklevel=5)
+    warn(f"{verdict}; go by the interval, and not by the estimate", EstimateWarning, stacklevel=5)
     return f"{verdict}; {method}; {ASSUMPTION}"
 
 
@@ -167,5 +168,6 @@ def check_against(log: Log, gamma: float, *values: float) -> None:
             f"the fit gives a value of {value:.4g}, but the log's episodes could only earn from "
             f"{low:.4g} to {high:.4g}, so do not rely on it; its {len(log.states):,} states may be "
             f"too many for {log.rows:,} rows, or its {log.starts.sum():,} episode(s) misread",
+            EstimateWarning,
             stacklevel=4,
         )

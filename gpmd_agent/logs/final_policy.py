@@ -13,6 +13,7 @@ from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.runs.judging import within_limits
 from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.warnings import BudgetWarning, RuleWarning
 
 # The rows on which the final multipliers are found.
 _ROWS = 100_000
@@ -133,6 +134,7 @@ def warn_of_limits(limits: Floats, estimate: OffPolicyEstimate) -> None:
             warn(
                 f"the log cannot show that the limit of {limit:g} holds: the policy spends about "
                 f"{cost:.4g}, and perhaps {high:.4g}",
+                BudgetWarning,
                 stacklevel=5,
             )
 
@@ -144,5 +146,6 @@ def warn_of_unsupported(log: Log, unsupported: Floats) -> None:
         warn(
             f"in {len(states):,} state(s), such as {log.states[states[0]]!r:.200}, the logged "
             "actions cannot keep the rules, so the policy also takes others",
+            RuleWarning,
             stacklevel=5,
         )

@@ -44,6 +44,7 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.numerics.linear import occupancy
+from gpmd_envs.warnings import BudgetWarning
 
 # Of the certificate, and of the budgets.
 _CONFIDENCE = 0.95
@@ -229,7 +230,7 @@ def _improved(
         intervals = list(zip(*(best.costs + np.outer([-1, 1], margins)).tolist(), strict=True))
         offset = lagrangian_offset(best.multipliers, best.costs, limits)
         if not feasible:
-            warn(NOT_FEASIBLE, stacklevel=4)
+            warn(NOT_FEASIBLE, BudgetWarning, stacklevel=4)
     else:
         best = whole.solved(problem, tau, 1e-8)
     certificate = setting.certified(

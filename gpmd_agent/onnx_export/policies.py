@@ -31,6 +31,7 @@ from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.warnings import ExportWarning
 
 # The observations on which a graph is checked.
 _CHECKED = 200
@@ -204,7 +205,11 @@ def _readable(name: object, feed: Any, entries: list[Entry]) -> Bools:
         )
         if failing.mean() > _MOSTLY:
             raise ValueError(f"{message}, so nothing was written; write its numbers plainly")
-        warn(f"{message}, and fails on it; clean that column before it is used", stacklevel=7)
+        warn(
+            f"{message}, and fails on it; clean that column before it is used",
+            ExportWarning,
+            stacklevel=7,
+        )
     return ~failing
 
 

@@ -28,6 +28,7 @@ from gpmd_agent.regularizers import Bounds
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.warnings import MethodWarning
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,9 @@ class Solution(Predictor):
             return policy
         if t is None and len(self.policy) > 1:
             warn(
-                "this policy depends on the step, and is taken at the first; pass t=", stacklevel=3
+                "this policy depends on the step, and is taken at the first; pass t=",
+                MethodWarning,
+                stacklevel=3,
             )
         t = require_count("t", t or 0, least=0)
         if t >= len(self.policy):

@@ -36,6 +36,7 @@ from gpmd_envs.models.functions import from_toy_text
 from gpmd_envs.models.model import warn_unless_own_discount
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.warnings import ConvergenceWarning
 
 # The discount, unless there is a horizon or an average.
 _DEFAULT_GAMMA = 0.99
@@ -98,11 +99,12 @@ def solve(
     doubt = first_doubt(criterion, best, budgets, wanted) if gap < math.inf else None
     if doubt:
         best = best._replace(certificate=Certificate(math.inf, 1.0, doubt))
-        warn(f"there is no proof: {doubt}", stacklevel=2)
+        warn(f"there is no proof: {doubt}", ConvergenceWarning, stacklevel=2)
     elif best.is_local:
         warn(
             f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
             "horizon, or with the reward summed alike, the optimum is proven",
+            ConvergenceWarning,
             stacklevel=2,
         )
     elif gap > max(wanted, _DEFAULT_TOL * largest * bool(budgets or tol is None)):
@@ -110,6 +112,7 @@ def solve(
         warn(
             f"{cause} at {gap:.3g}, above tol={wanted:g}, where values reach {largest:.3g}; it "
             f"rests on {best.certificate.basis}",
+            ConvergenceWarning,
             stacklevel=2,
         )
     as_tables = _with_tables(budgets, criterion.problem.cost_tables(budgets))

@@ -20,6 +20,7 @@ from gpmd_envs.spaces.actions.masks import shown_masks
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.index import Index
 from gpmd_envs.spaces.windows import first_of, is_window
+from gpmd_envs.warnings import RuleWarning
 
 # The most entries in the cached rows of a policy.
 _CACHED = 1_000_000
@@ -124,6 +125,7 @@ class ActionSampler:
                 f"always taking the likeliest action would break a cap or a floor in state "
                 f"{state!r:.100}, so in such states predict(deterministic=True) samples from the "
                 "policy",
+                RuleWarning,
                 stacklevel=5,
             )
         return p
@@ -165,5 +167,6 @@ class ActionSampler:
             warn(
                 "this policy was found under action masks, and does not know the mask of this "
                 "observation, so it may pick a masked action; pass action_masks=",
+                RuleWarning,
                 stacklevel=6,
             )

@@ -10,6 +10,7 @@ import numpy as np
 from gpmd_agent.readers.states import Coded, Columns, States
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.warnings import DataWarning, UnseenInputWarning
 
 # The most categories of one column that get an input each.
 _MOST_CATEGORIES = 200
@@ -146,6 +147,7 @@ class ColumnEncoder:
                 warn(
                     f"most values of the column {name!r} are in fewer than {_RAREST} rows, so "
                     "nothing can be learned of them; leave an id or free text out of the state",
+                    DataWarning,
                     stacklevel=5,
                 )
         return cls(columns)
@@ -202,6 +204,7 @@ class ColumnEncoder:
             warn(
                 f"the log never shows the {name} {word!r}; in such rows the policy goes by the "
                 "other columns",
+                UnseenInputWarning,
                 stacklevel=6,
             )
 

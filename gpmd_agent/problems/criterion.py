@@ -25,6 +25,7 @@ from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
+from gpmd_envs.warnings import EstimateWarning
 
 # A discount this close to 1 keeps a model's equations well posed where an episode may never end.
 UNDISCOUNTED = 1 - 1e-10
@@ -175,6 +176,7 @@ def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
             warn(
                 "the long-run mean is in doubt: this policy leaves some states so rarely that "
                 f"its mean is {mean:.6g} over a billion steps, and still moving",
+                EstimateWarning,
                 stacklevel=2,
             )
         return means / (mdp.initial @ playing)

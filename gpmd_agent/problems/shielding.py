@@ -27,6 +27,7 @@ from gpmd_envs.models.graph import Graph
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.spaces.index import Index
+from gpmd_envs.warnings import RuleWarning
 
 NEEDS_MODEL = (
     "Avoid needs to know what each action can lead to, and {} does not; pass Avoid(states, "
@@ -84,7 +85,7 @@ def _shield(
     columns = _places(model.actions, axes.actions, "actions", by_label and not axes.open)
     avoided = np.any([_flags(rule.states, model, axes, rows) for rule in rules], axis=0)
     if not avoided.any():
-        warn("Avoid names no state, so it forbids nothing", stacklevel=5)
+        warn("Avoid names no state, so it forbids nothing", RuleWarning, stacklevel=5)
     usable = model.available & (columns >= 0)
     lower, upper = (x[:, columns] * usable for x in _bounds(others, axes, model, rows))
     safe, path = _safe_pairs(model, avoided, lower, upper)

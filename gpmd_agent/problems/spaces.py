@@ -25,6 +25,7 @@ from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.descriptions import build_space, describe_space, same_values
 from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
+from gpmd_envs.warnings import MethodWarning, RuleWarning
 
 # With more listed actions than this, the pairs of a state and an action are limited.
 _MANY_ACTIONS = 10_000
@@ -76,12 +77,14 @@ class Spaces:
                 f"the actions are continuous, so they are put on a grid of "
                 f"{spaces.actions.size_in_words}; "
                 "action_levels sets it. If they are amounts, gpmd_envs.Quantities needs no grid",
+                MethodWarning,
                 stacklevel=5,
             )
         if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
             warn(
                 f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}, so it "
                 "forbids nothing",
+                RuleWarning,
                 stacklevel=5,
             )
         return replace(spaces, masks=mask_function(env, spaces.actions))

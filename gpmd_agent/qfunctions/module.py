@@ -21,6 +21,7 @@ from gpmd_agent.qfunctions.inference import (
 )
 from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.warnings import EstimateWarning
 
 _LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
 NOT_FINITE = (
@@ -114,7 +115,11 @@ class DuelingModule(nn.Module):
             outputs = self.forward(torch.from_numpy(inputs)).numpy()
         finite = np.isfinite(outputs).all(axis=(1, 2))
         if not finite.all():
-            warn(f"{NOT_FINITE}; there the policy is the least penalized one", stacklevel=2)
+            warn(
+                f"{NOT_FINITE}; there the policy is the least penalized one",
+                EstimateWarning,
+                stacklevel=2,
+            )
             outputs[~finite] = 0.0
         return outputs
 

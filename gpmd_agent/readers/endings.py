@@ -5,6 +5,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.warnings import ReadingWarning
 
 
 def flags_meant(done: Bools, terminal: Bools) -> tuple[Bools, Bools]:
@@ -37,6 +38,7 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
     warn(
         f"{padded.sum():,} row(s) stay terminated after their episode's end, so they are dropped "
         "as padding; if each row is a decision of its own, use --bandit (bandit=True)",
+        ReadingWarning,
         stacklevel=5,
     )
     return padded

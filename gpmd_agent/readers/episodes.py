@@ -10,6 +10,7 @@ from gpmd_agent.readers.episode_columns import EpisodeColumns, changes, in_runs,
 from gpmd_agent.readers.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
 OR_BANDIT = "if each row is a decision of its own, use --bandit (bandit=True)"
@@ -56,7 +57,7 @@ class Episodes:
             except ValueError as error:
                 if role in self._chosen or not self._optional:
                     raise
-                warn(f"{error}, so that column is ignored", stacklevel=4)
+                warn(f"{error}, so that column is ignored", ReadingWarning, stacklevel=4)
                 del self._by[role]
 
     def order(self, over: Bools) -> Order:
@@ -79,6 +80,7 @@ class Episodes:
             warn(
                 f"{tied:,} row(s) have the same {self._by['episode']} and {self._by['time']} as "
                 f"another, and keep their order; if that is wrong, use {NAME_THEM}",
+                ReadingWarning,
                 stacklevel=4,
             )
         return Order(rows, firsts, self._by)
@@ -120,6 +122,7 @@ def _report_episodes(taken: Any, others: list[Any]) -> None:
     warn(
         f"the column {taken!r} is taken to name the episodes{also}; to say which, use --column "
         "episode=NAME (columns= in Python), with no name if there is none",
+        ReadingWarning,
         stacklevel=6,
     )
 
@@ -145,6 +148,7 @@ def _settled(
             warn(
                 f"dates such as {column.example!r} are read as {first.format}, since as "
                 f"{other.format} they would lie much further apart",
+                ReadingWarning,
                 stacklevel=5,
             )
             break
@@ -173,6 +177,7 @@ def _in_order(readings: list[Times], keys: list[Ints]) -> Times | None:
                 warn(
                     "the times start again within an episode, as they do at a new year or day, "
                     "so the rows are taken to be in order as they stand",
+                    ReadingWarning,
                     stacklevel=6,
                 )
                 return each._replace(values=np.append(0.0, rises).cumsum()[np.argsort(rows)])

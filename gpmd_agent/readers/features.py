@@ -16,6 +16,7 @@ from gpmd_envs.files.coding import warn_of_near_duplicates
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.warnings import DataWarning
 
 # A column with different numbers in this share of the rows is a measurement.
 _MOSTLY = 0.8
@@ -122,6 +123,7 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
                 f"the {role} column {heading!r} has {len(cells):,} different numbers in {rows:,} "
                 f"rows, so next to nothing can be learned of each; group them with "
                 f"--bins {heading}=5, or bins={{{heading!r}: 5}}",
+                DataWarning,
                 stacklevel=4,
             )
 

@@ -17,6 +17,7 @@ from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
 from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.stores import cells_of
 from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.warnings import UnseenInputWarning
 
 _ELSEWHERE = "(not in the log)"
 
@@ -161,6 +162,7 @@ class LogStates(LabelIndex):
             warn(
                 f"the log never shows the state {key!r}; in such states the policy does what the "
                 "log does overall, within the rules",
+                UnseenInputWarning,
                 stacklevel=7,
             )
         return len(self.labels) - 1

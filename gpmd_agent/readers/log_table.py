@@ -28,6 +28,7 @@ from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 ONLY_STATE = "any"  # Of a log that has none.
 # The most different actions of any log.
@@ -94,7 +95,11 @@ class Log:
     def for_table(self) -> tuple["Log", Bools]:
         """The log as a table of states takes it, and the states that only mark an ending."""
         if self.empty_cell:
-            warn(f"{self.empty_cell}; empty cells count as a value of their own", stacklevel=4)
+            warn(
+                f"{self.empty_cell}; empty cells count as a value of their own",
+                ReadingWarning,
+                stacklevel=4,
+            )
         warn_of_measurements("state", self.states, self.rows)
         terminal = terminal_states(self.states, self.state, self.successor, self.truncated)
         ended = np.append(terminal, [False, False])[self.successor]
@@ -175,6 +180,7 @@ def read_log(
     ):
         warn(
             f"the rows follow one another as they stand, but not by {order.by}, so that is ignored",
+            ReadingWarning,
             stacklevel=3,
         )
         back = np.argsort(np.arange(len(state))[order.rows])
@@ -189,6 +195,7 @@ def read_log(
         warn(
             f"nothing in the log marks where an episode ends, so its {len(state):,} rows are taken "
             f"to be one; if a column names the episodes{named}, use {NAME_THEM}; or {OR_BANDIT}",
+            ReadingWarning,
             stacklevel=3,
         )
     ended = successor == ENDED
@@ -225,6 +232,7 @@ def _warn_of_leaks(rows: TableRows) -> None:
             warn(
                 f"the {role} {heading!r} is also part of the state, which should only hold what "
                 "was known before the decision",
+                ReadingWarning,
                 stacklevel=4,
             )
 
@@ -299,5 +307,6 @@ def _fill_rewards(rewards: Floats, ended: Bools) -> None:
         rewards[empty] = 0.0
         warn(
             f"{empty.sum():,} reward(s) before an episode's end are empty, so they count as zero",
+            ReadingWarning,
             stacklevel=4,
         )

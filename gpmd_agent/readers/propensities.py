@@ -6,6 +6,7 @@ import numpy as np
 
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 # The standard errors by which a mean of importance weights may differ from 1.
 _ERRORS = 5.0
@@ -48,6 +49,7 @@ class Propensities:
                 warn(
                     f"{self._heading!r} is taken to be the chance of the same one of the two "
                     "actions in every row, since that fits how often they were taken",
+                    ReadingWarning,
                     stacklevel=4,
                 )
                 return own
@@ -60,7 +62,7 @@ class Propensities:
     def _refuse(self, error: ValueError) -> None:
         if self._named:
             raise error
-        warn(f"{error}, so that column is ignored", stacklevel=5)
+        warn(f"{error}, so that column is ignored", ReadingWarning, stacklevel=5)
         self._pieces = None
 
 

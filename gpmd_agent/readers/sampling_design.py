@@ -10,6 +10,7 @@ from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.header import OTHER, bare_name
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 # Headings under which rows are often grouped, with or without "id" or the like after them.
 _GROUPS = (*ENTITIES, "cluster", "school", "shop", "store", "clinic", "hospital", "site", "village")
@@ -86,6 +87,7 @@ def suggest_cluster(rows: TableRows) -> None:
                 f"the rows come in groups by {heading!r}; if those of a group are not independent, "
                 f"the intervals are too narrow, so use --column cluster={heading} (columns= in "
                 "Python), or cluster with no name if they are",
+                ReadingWarning,
                 stacklevel=4,
             )
             return

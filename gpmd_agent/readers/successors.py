@@ -9,6 +9,7 @@ import numpy as np
 from gpmd_agent.readers.episodes import NAME_THEM, Order
 from gpmd_envs.files.coding import misspelled
 from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 # The successor of a step that terminates.
 ENDED = -1
@@ -49,6 +50,7 @@ def successors(
         warn(
             f"{broken:,} of {len(state):,} rows do not follow from the row before, so {outcome}; "
             f"if episodes are interleaved or out of order, use {NAME_THEM}",
+            ReadingWarning,
             stacklevel=4,
         )
     if order.firsts is None:
@@ -65,6 +67,7 @@ def successors(
         warn(
             f"{cut:,} episode(s) stop at a row that is not marked as terminated and has no next "
             "state, so they are taken to be truncated; if they end there, use --ends (ends=True)",
+            ReadingWarning,
             stacklevel=4,
         )
     return successor, starts
@@ -90,6 +93,7 @@ def terminal_states(
         warn(
             f"the log marks no endings, so the {terminal.sum()} state(s) without rows, such as "
             f"{labels[int(terminal.argmax())]!r}, are taken to end the episode",
+            ReadingWarning,
             stacklevel=4,
         )
     return terminal

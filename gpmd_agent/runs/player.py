@@ -20,6 +20,7 @@ from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
 from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.spaces.batches import each_array
+from gpmd_envs.warnings import EnvironmentWarning
 
 FAILS_PAST_LIMIT = (
     "the environment fails past its time limit ({!r}), so values and costs are measured within its "
@@ -141,7 +142,9 @@ class Player:
         except Exception as error:  # The user's environment may fail in any way.
             if not self._is_learning or max(ages) < limits.steps(0):
                 raise
-            warn(FAILS_PAST_LIMIT.format(error), stacklevel=2)  # The training must not be lost.
+            warn(
+                FAILS_PAST_LIMIT.format(error), EnvironmentWarning, stacklevel=2
+            )  # The training must not be lost.
             limits.keep()
         for i, block in enumerate(blocks):
             if block:

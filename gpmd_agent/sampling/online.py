@@ -12,6 +12,7 @@ from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import CountingSampler, Guidance
 from gpmd_agent.sampling.counts import Counts, EmpiricalModel
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.warnings import EnvironmentWarning
 
 # A batch has at least one step for this many entries of the model, so that planning on the model
 # never takes most of the time.
@@ -58,6 +59,7 @@ class OnlineSampler(CountingSampler):
             if since:
                 warn(
                     "the new environment behaves otherwise, so the earlier steps are dropped",
+                    EnvironmentWarning,
                     stacklevel=2,
                 )
                 self.counts = since

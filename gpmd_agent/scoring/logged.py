@@ -41,6 +41,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.randomness import random_state_kept, reseed
 from gpmd_envs.spaces.batches import Values
+from gpmd_envs.warnings import EstimateWarning
 
 # The most rounds of training for one policy's values.
 _MOST_ROUNDS = 100
@@ -162,6 +163,7 @@ class LogSource(Source):
             warn(
                 "this policy was fitted on the same log, or on some of its rows, so it looks "
                 "better here than it is; use its own estimate, or rows that it has not seen",
+                EstimateWarning,
                 stacklevel=5,
             )
 
@@ -198,7 +200,11 @@ class LogSource(Source):
                 )
             elif not table[:, :ABSENT].any():
                 raise ValueError(message)
-            warn(f"{message}, so it says nothing of where the policy takes that", stacklevel=5)
+            warn(
+                f"{message}, so it says nothing of where the policy takes that",
+                EstimateWarning,
+                stacklevel=5,
+            )
         return table[:, :ABSENT]
 
 

@@ -30,6 +30,7 @@ from gpmd_envs.play.wrappers import TimeLimits, frozen
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.index import Index
+from gpmd_envs.warnings import EstimateWarning
 
 # The default number of runs for a return.
 _EPISODES = 1000
@@ -139,7 +140,11 @@ def _check_endings(runs: Runs, steps: int) -> None:
     if unfinished == len(runs.lengths):
         raise ValueError(f"no episode ended within {steps:,} steps, so none has a return; {remedy}")
     if unfinished:
-        warn(f"{unfinished:,} episode(s) were cut off at {steps:,} steps; {remedy}", stacklevel=5)
+        warn(
+            f"{unfinished:,} episode(s) were cut off at {steps:,} steps; {remedy}",
+            EstimateWarning,
+            stacklevel=5,
+        )
 
 
 def _check_drift(runs: Runs, steps: int) -> None:
@@ -150,5 +155,6 @@ def _check_drift(runs: Runs, steps: int) -> None:
         warn(
             f"the reward a step still changes by {runs.drift.mean():+.3g} over runs of {steps:,} "
             "steps, so the long-run average is likely outside the interval; raise max_steps",
+            EstimateWarning,
             stacklevel=5,
         )

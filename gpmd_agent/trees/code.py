@@ -16,6 +16,7 @@ from gpmd_agent.trees.nodes import Node, is_deterministic
 from gpmd_agent.trees.python_code import action_value, as_python
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.warnings import ExportWarning
 
 # Each spelling of a cell is tried in about this many rows, which are spread over the leaves.
 _ROWS = 24
@@ -153,5 +154,6 @@ def _compare(
         warn(
             f"the {language} form fails on some of the log's own cells, such as {cell!r} in the "
             f"column {name!r}; clean that column before it is used",
+            ExportWarning,
             stacklevel=4,
         )

@@ -39,6 +39,7 @@ from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.warnings import BudgetWarning, ConvergenceWarning
 
 # The default steps of the search in an environment.
 _STEPS = 1_000_000
@@ -227,6 +228,7 @@ def _criterion(
             f"budget {summed_as_return[0]} is summed as the return is, which is not how the "
             "teacher summed it, so its limit means something else; leave gamma and average out, or "
             "pass budgets=",
+            BudgetWarning,
             stacklevel=3,
         )
     return criterion
@@ -241,11 +243,13 @@ def _report(tree: Tree) -> None:
                 f"the tree cannot be shown to keep budget {i + 1} within {budget.limit:g}: it "
                 f"spends {result.costs[i]:.4g}, and perhaps {high:.4g}; give it more leaves, or "
                 "distill a policy with a lower limit",
+                BudgetWarning,
                 stacklevel=3,
             )
     if result.gain_interval[1] < -_COSTLY * abs(result.value - result.gain):
         warn(
             f"with {tree.n_leaves} leaves the tree earns {result.value:.4g}, where its teacher "
             f"earns {result.value - result.gain:.4g}; give it more leaves, or a scorecard",
+            ConvergenceWarning,
             stacklevel=3,
         )

@@ -11,6 +11,7 @@ import numpy as np
 from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 # The codes that are read at a time.
 _PIECE = 1 << 20
@@ -92,6 +93,7 @@ def warn_of_near_duplicates(labels: Sequence[Hashable]) -> None:
         if first.setdefault(_loose_spelling(name), name) != name:
             warn(
                 f"{first[_loose_spelling(name)]!r} and {name!r} are taken to be different labels",
+                ReadingWarning,
                 stacklevel=4,
             )
             return

@@ -9,6 +9,7 @@ from warnings import warn
 import chardet
 
 from gpmd_envs.files.formats import unpacked
+from gpmd_envs.warnings import ReadingWarning
 
 _BLOCK = 1 << 20  # Bytes that are read at a time.
 # The encodings that chardet names only if the file begins with their byte order mark.
@@ -42,6 +43,7 @@ def find_encoding(path: Path, given: str | None) -> str:
             f"{path} is not UTF-8, so it was read as {encoding}, which gives text such as "
             f"{example[:40]!r}; if that is wrong, name its encoding with --encoding (encoding= in "
             "Python)",
+            ReadingWarning,
             stacklevel=2,
         )
     return encoding

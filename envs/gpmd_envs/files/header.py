@@ -9,6 +9,7 @@ from typing import Any
 from warnings import warn
 
 from gpmd_envs.files.cells import text_of
+from gpmd_envs.warnings import ReadingWarning
 
 # Each role's other names. Case, spaces and punctuation are ignored.
 STEP_COLUMNS = {
@@ -121,7 +122,11 @@ class Schema:
 
 def report_ignored(where: str, headings: Sequence[Any]) -> None:
     if headings:
-        warn(f"{where}: ignored the column(s) {', '.join(map(repr, headings))}", stacklevel=5)
+        warn(
+            f"{where}: ignored the column(s) {', '.join(map(repr, headings))}",
+            ReadingWarning,
+            stacklevel=5,
+        )
 
 
 def bare_name(heading: object) -> str:

@@ -12,6 +12,7 @@ from gpmd_envs.files.header import STEP_COLUMNS, Schema
 from gpmd_envs.files.matrices import is_matrix
 from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
 
 _COLUMNS = {
     **STEP_COLUMNS,
@@ -145,7 +146,11 @@ def _check_rowless(
         )
     ending = np.flatnonzero(rowless).tolist()
     shown = ", ".join(repr(labels[s]) for s in ending[:10]) + ", ..." * (len(ending) > 10)
-    warn(f"{len(ending)} state(s) have no rows, so they end the episode: {shown}", stacklevel=4)
+    warn(
+        f"{len(ending)} state(s) have no rows, so they end the episode: {shown}",
+        ReadingWarning,
+        stacklevel=4,
+    )
 
 
 def _start(path: str, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:

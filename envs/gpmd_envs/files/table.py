@@ -17,6 +17,7 @@ from gpmd_envs.files.header import OTHER, Places, Schema, bare_name
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.stores import Store, arrays_in, parquet_store, store_of
 from gpmd_envs.files.workbooks import Unreadable
+from gpmd_envs.warnings import ReadingWarning
 
 _NUMERIC = ("reward", "probability", "initial", "min", "max", "cost", "reference", "value")
 _TOTAL = re.compile(r"(grand|sub)?(totale?s?|sum|summe|somme|gesamt|合計|合计|итого)")
@@ -85,6 +86,7 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
         warn(
             f"{name} is split by {', '.join(store.partitions)} and has no column of times, so its "
             "rows are taken in the order of its files, which may not be the order of the steps",
+            ReadingWarning,
             stacklevel=5,
         )
     for columns in store.chunks(used):
@@ -141,7 +143,11 @@ def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
         lines, rows = chunk
         found = bool(rows) and test([text_of(cell).strip().lower() for cell in rows[place]])
         if found:
-            warn(f"{grid.name}, line {lines.pop(place)}: dropped a row of {what}", stacklevel=5)
+            warn(
+                f"{grid.name}, line {lines.pop(place)}: dropped a row of {what}",
+                ReadingWarning,
+                stacklevel=5,
+            )
             del rows[place]
         return found
 

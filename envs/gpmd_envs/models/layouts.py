@@ -6,6 +6,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.checks import one_of
+from gpmd_envs.warnings import ReadingWarning
 
 # Each names the axes in order: the state comes before the next state. These take it to "SAS".
 _AXES = {"SAS": (0, 1, 2), "ASS": (1, 0, 2), "SSA": (0, 2, 1)}
@@ -40,6 +41,7 @@ def layout_of(transitions: object, given: str | None, usual: str, stated: bool =
             f"there are as many states as actions, so the shape {array.shape} cannot tell the "
             f"layout: it is read as {_spelled(chosen)}, and may be {_spelled(others[0])}; say "
             f'which with layout="{chosen}" or layout="{others[0]}"',
+            ReadingWarning,
             stacklevel=3,
         )
     return chosen

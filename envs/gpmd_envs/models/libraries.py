@@ -13,6 +13,7 @@ from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.warnings import ReadingWarning
 
 # The files of rewards and starts that ICU-Sepsis publishes beside its transitions.
 _BESIDE = {
@@ -30,7 +31,11 @@ def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading)
             other = path.with_name(name + dot + suffixes)
             if other.is_file():
                 given[i] = other
-                warn(f"read the {('rewards', 'starts')[i]} from {other}", stacklevel=3)
+                warn(
+                    f"read the {('rewards', 'starts')[i]} from {other}",
+                    ReadingWarning,
+                    stacklevel=3,
+                )
     if given[0] is None:
         raise ValueError(
             "it is a matrix of transitions, with a row for each state and action, so it needs its "

@@ -24,6 +24,7 @@ from gpmd_envs.numerics import linear
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
+from gpmd_envs.warnings import ReadingWarning
 
 Arguments = dict[str, Any]  # For the constructor: what each source of a model boils down to.
 
@@ -278,6 +279,7 @@ def warn_unless_own_discount(mdp: Model, gamma: float) -> None:
         warn(
             f"no gamma was given, so it is {gamma:g}, though the model's own discount is "
             f"{mdp._gamma:g}; pass gamma={mdp._gamma:g} for that",
+            ReadingWarning,
             stacklevel=3,
         )
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, in_pieces
+from gpmd_envs.warnings import ReadingWarning
 
 PAIR_BYTES = 40.0  # What a model and its solver need for each pair, besides its outcomes.
 
@@ -141,6 +142,7 @@ class Outcomes:
             warn(
                 f"renormalized the rounded probabilities of {(error > 1e-9).sum():,} pair(s); "
                 f"the furthest, {name(worst)}, added up to {sums[worst]:.9g}",
+                ReadingWarning,
                 stacklevel=4,
             )
         return replace(self, probabilities=self.probabilities / sums.repeat(np.diff(self.indptr)))

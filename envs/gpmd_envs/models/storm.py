@@ -12,6 +12,7 @@ from gpmd_envs.models.graph import Graph, leading_to
 from gpmd_envs.models.model import Arguments, Model
 from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, row_sums
+from gpmd_envs.warnings import ReadingWarning
 
 _SUPPORTED = (
     'such as Pmax=? [F "goal"], Pmin=? ["safe" U "goal"], Rmin=? [F "goal"] or Tmax=? [...]'
@@ -55,6 +56,7 @@ def from_storm(model: Any, formula: Any) -> Arguments:
         warn(
             f"the model has {initial.sum():,} initial states, and Storm gives a value for each; a "
             "solution's value is their mean, and its v has each one's own",
+            ReadingWarning,
             stacklevel=3,
         )
     if by_chance:

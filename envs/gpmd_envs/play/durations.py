@@ -7,6 +7,8 @@ from contextvars import ContextVar
 from typing import Any
 from warnings import warn
 
+from gpmd_envs.warnings import EnvironmentWarning
+
 _LIKELY = re.compile(
     r"(step_?)?(duration|dt|delta_?t(ime)?|elapsed(_?time)?|sojourn(_?time)?|waited)"
 )
@@ -41,5 +43,6 @@ def warn_of_duration(key: str) -> None:
     warn(
         f"info[{key!r}] looks like a step's length in time, and steps are taken to be equally "
         f"long; to go by time, pass duration={key!r}",
+        EnvironmentWarning,
         stacklevel=3,
     )

@@ -33,6 +33,7 @@ from gpmd_envs.play.adapters import AnyEnv, EnvAdapter, Observation
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.spaces.index import is_image
+from gpmd_envs.warnings import EnvironmentWarning
 
 # Where episodes do not end, a sum is read off after at least this many steps.
 _LEAST_RUN = 1000
@@ -241,7 +242,7 @@ class ExperienceSampler(Sampler):
             limits = self._time_limits
             if not any(each.age >= limits.steps(i) for i, each in self._current.items()):
                 raise
-            warn(FAILS_PAST_LIMIT.format(error), stacklevel=2)
+            warn(FAILS_PAST_LIMIT.format(error), EnvironmentWarning, stacklevel=2)
             limits.keep()
             collector.observations = []
             self._current.clear()

@@ -39,6 +39,7 @@ from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.amounts import QuantityActions
 from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.warnings import EnvironmentWarning
 
 _LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
 _SMALL_SIMULATOR = 5000  # Pairs in its spaces. With more, a network learns better from equal steps.
@@ -94,7 +95,11 @@ class Rollout(RolloutSettings, Evaluator):
             try:
                 mdp = TabularMDP.from_env(env)
             except WrongTable as error:
-                warn(f"{error.finding}; so rollouts go through its own step", stacklevel=4)
+                warn(
+                    f"{error.finding}; so rollouts go through its own step",
+                    EnvironmentWarning,
+                    stacklevel=4,
+                )
             except ValueError:  # It has no table that can be read.
                 pass
             else:

@@ -11,6 +11,7 @@ from gpmd_agent.logs.decisions.design import Design
 from gpmd_agent.logs.steps import FOLDS
 from gpmd_agent.qfunctions.additive import DEPTH, Forest
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.warnings import MethodWarning
 
 # The fewest rows of a leaf.
 LEAF_ROWS = 20
@@ -41,7 +42,11 @@ def library() -> ModuleType | None:
     try:
         import lightgbm
     except OSError as error:
-        warn(f"boosted trees are not tried, since LightGBM does not load: {error}", stacklevel=2)
+        warn(
+            f"boosted trees are not tried, since LightGBM does not load: {error}",
+            MethodWarning,
+            stacklevel=2,
+        )
         return None
     return lightgbm
 

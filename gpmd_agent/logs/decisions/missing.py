@@ -11,6 +11,7 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.warnings import DataWarning
 
 # An estimated chance of being seen is raised to this, so that no row outweighs the rest.
 _LEAST_CHANCE = 0.05
@@ -25,6 +26,7 @@ def _without_missing(log: Log) -> Log:
     warn(
         f"{missing.sum():,} of {episode[-1] + 1:,} episodes have no outcome and are left out, "
         "which misleads unless they are missing purely by chance",
+        DataWarning,
         stacklevel=5,
     )
     if log.single_decisions and log.propensity is not None:
@@ -65,6 +67,7 @@ def _with_missing_weighted(log: Log) -> Log:
         warn(
             f"{hardly:.0%} of the episodes are of a kind whose outcome is hardly ever seen, so "
             "their outcomes rest on a model, and the intervals do not allow for its error",
+            DataWarning,
             stacklevel=5,
         )
     whole = log.reward.copy()

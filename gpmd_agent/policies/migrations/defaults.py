@@ -9,6 +9,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_envs.numerics.arrays import State
+from gpmd_envs.warnings import ExportWarning
 
 
 def with_defaults(content: State) -> State:
@@ -108,6 +109,7 @@ def _with_network(content: State) -> State:
             "this file is from a release that did not save the frozen parameters and the buffers "
             "of a features module; if your module has any, they must have the values that they "
             "had in training",
+            ExportWarning,
             stacklevel=1,
         )
     content["estimator"] = _filled(content["estimator"], network={"features": None})

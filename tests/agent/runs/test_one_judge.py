@@ -53,7 +53,9 @@ def closed_form(early, late, how, timed):
 )
 def test_the_three_evaluations_agree(objective, per, timed):
     env = machine(ends=objective == "episode")
-    how = {"discount": {"gamma": GAMMA}, "episode": {"gamma": 1.0}}.get(objective, {"average": True})
+    how = {"discount": {"gamma": GAMMA}, "episode": {"gamma": 1.0}}.get(
+        objective, {"average": True}
+    )
     how |= {"duration": "hours"} if timed else {}
     budgets = [Budget("wear", 100, per)]
     agent = GPMD(env, budgets=budgets, evaluator=Rollout(network=TINY), seed=0, **how)
