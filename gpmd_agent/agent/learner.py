@@ -92,6 +92,7 @@ class Learner:
         self.rejected: Evaluation | None = None
         self.baseline_until: float | None = None
         self._is_learning = False
+        self._adviser: Baseline | None = None  # The baseline as one call of ``learn`` asks it.
         self._keeps_table = False
         self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
@@ -141,8 +142,9 @@ class Learner:
                 steps = steps if steps < math.inf else self.estimator.limits.timesteps
                 first = self.estimator.baseline_steps(steps) if self.sampler.takes_steps else 0
                 self.baseline_until = self.counter.steps + first
+            self._adviser = self.baseline.remembering()
             if isinstance(problem, VisitedProblem):
-                policy = baseline_like(self.iterate.policy, self.baseline.remembering())
+                policy = baseline_like(self.iterate.policy, self._adviser)
                 problem.starting = lambda observation: policy.distribution([observation]).p[0]
             self.keeps_baseline = True
             self.rejected = None
@@ -153,6 +155,7 @@ class Learner:
             yield
         finally:
             self._is_learning = False
+            self._adviser = None
             if self.baseline:
                 self._cache.clear()
                 if isinstance(problem, VisitedProblem):
@@ -230,7 +233,7 @@ class Learner:
     def iterates(self) -> Iterator[Iterate]:
         """Yield the next iterates. The caller must store each in ``self.iterate`` at once."""
         until = self.baseline_until or 0
-        adviser = self.baseline and self.baseline.remembering()
+        adviser = self._adviser
         while adviser and (not self.iterate.number or self.counter.steps < until):
             policy = baseline_like(self.iterate.policy, adviser)
             if isinstance(self.sampler, OnlineSampler):

@@ -30,6 +30,7 @@ from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.spaces.actions.components import Components
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.warnings import ExportWarning
 
@@ -213,10 +214,15 @@ def _readable(name: object, feed: Any, entries: list[Entry]) -> Bools:
     return ~failing
 
 
+def _components_of(problem: NetworkProblem) -> Components | None:
+    actions = problem.spaces.actions
+    return actions if isinstance(actions, Components) else None
+
+
 def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTables:
     """A mask that allows nothing is lifted, as at a dead end."""
     flags = mask.cast()
-    components = getattr(problem, "components", None)
+    components = _components_of(problem)
     owners = np.repeat(np.arange(len(components.sizes)), components.sizes) if components else None
     allowed = (
         flags.reduced("Sum") if owners is None else flags @ (1.0 * (owners[:, None] == owners))
@@ -230,7 +236,7 @@ def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
     problem: Any = policy.problem
     _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
     bounded = bool(lower.any() or ((upper > 0) & (upper < 1)).any())
-    components = getattr(problem, "components", None)
+    components = _components_of(problem)
     if components:
         places = components.padded(np.arange(len(components))[None], 0)
         cost, *bounds = (x.take(places) for x in limits)
@@ -252,9 +258,7 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
     count = len(next(iter(feed.values()), batch))
     actions = len(problem.axes.actions)
     masks = np.ones((count, actions), bool)
-    if not getattr(problem, "components", None) and problem.spaces.actions.native_numbers == slice(
-        None
-    ):
+    if not _components_of(problem) and problem.spaces.actions.native_numbers == slice(None):
         masks[::2] = rng.random(masks[::2].shape) < 0.7
         caps = problem.rules.unmasked_oracle.upper.min(axis=0)
         masks[impossible_rows(Terms(upper=caps * masks), actions)] = True

@@ -177,8 +177,8 @@ def _add(
         step = steps[run]
         begin, end = windows[run, 0], windows[run, 1]
         half = (end - begin) // 2
-        # With these weights, 94% of a sum comes from the second half of a run of any length.
-        lateness = (step + 1.0) ** 3
+        # With these weights, 97% of a sum comes from the second half of a run of any length.
+        lateness = (step + 1.0) ** 4
         for c in range(len(gammas)):
             x = rows[i, c]
             sums[run, c, _PLAIN] += x

@@ -139,7 +139,8 @@ def test_max_steps_limits_the_runs_for_a_budget_too():
     env = Counter()
     budgets = [Budget(1.0, 1, per="step")]
     evaluate(lambda count: 0, env, gamma=0.9, episodes=5, max_steps=100, budgets=budgets)
-    assert env.steps == 5 * 3 + 5 * 100
+    # Each run for the mean has a random burn-in of 20 to 40 steps, and then 60 that count.
+    assert 5 * 80 <= env.steps - 5 * 3 <= 5 * 100
 
 
 @pytest.mark.parametrize("seed", range(3))
