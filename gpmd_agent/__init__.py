@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from gpmd_agent.logs.fitting import fit
     from gpmd_agent.planning.solution import Solution
     from gpmd_agent.planning.solving import solve
+    from gpmd_agent.policies.errors import BudgetError
     from gpmd_agent.problems.budget import Budget
     from gpmd_agent.regularizers.batched import batched
     from gpmd_agent.runs.evaluation import Evaluation
@@ -42,6 +43,7 @@ __all__ = [
     "GPMD",
     "BaselineWarning",
     "Budget",
+    "BudgetError",
     "BudgetWarning",
     "Certificate",
     "ConvergenceWarning",
@@ -68,6 +70,7 @@ __all__ = [
 _HOMES = {
     "GPMD": "agent.gpmd",
     "Budget": "problems.budget",
+    "BudgetError": "policies.errors",
     "Certificate": "certificates.certificate",
     "Evaluation": "runs.evaluation",
     "evaluate": "scoring.evaluating",

@@ -32,7 +32,7 @@ class PolicyActor(Actor):
     ) -> None:
         super().__init__(role)
         self.predictor = predictor
-        self.deterministic = deterministic
+        self.deterministic = predictor._may_be_greedy(deterministic)
         self.horizon = predictor._horizon
         self.spaces = self.policy().problem.spaces
         self.memory = length_of(self.spaces.observations.space)

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmd_agent.policies.policy import Policy
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.exact import judged_in_model
-from gpmd_agent.runs.judging import judged, shows_limits, within_limits
+from gpmd_agent.runs.judging import judged, shown_to_break
 from gpmd_agent.sampling.measuring import Measurer
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import State
 
 
 class Confirmed(NamedTuple):
@@ -84,11 +85,11 @@ def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> li
     return found
 
 
-def keeps_to_baseline(learned: Evaluation, baseline: Evaluation, limits: Floats) -> bool:
-    """It does unless the learned policy shows a gain. Keeping the budgets comes before that."""
+def keeps_to_baseline(learned: Evaluation, baseline: Evaluation, budgets: Sequence[Budget]) -> bool:
+    """The baseline stays unless it is shown to break a budget, or shown to be worse.
+
+    A tuned rule sits near its limit and is seldom shown to keep it, so that is not asked of it.
+    """
     assert learned.gain_interval is not None
-    gains = learned.gain_interval[0] > 0
-    is_safe = bool(shows_limits(learned, limits).all())
-    if shows_limits(baseline, limits).all():
-        return not (gains and is_safe)
-    return not (gains or is_safe) and bool(within_limits(baseline.costs, limits).all())
+    is_better = learned.gain_interval[0] > 0 and "over" not in learned.budget_status
+    return not (is_better or shown_to_break(baseline, budgets).any())

@@ -87,8 +87,8 @@ class GPMD(Predictor):
         action_levels: For a float ``Box`` of actions, the number of levels or their values: one
             for all its dimensions, or a list with one for each.
         baseline: The rule that you have: anything that ``evaluate`` takes as a policy. Learning
-            starts from it, within the hard rules. Unless the confirming runs show a gain over it,
-            the agent keeps to it, with a warning.
+            starts from it, within the hard rules. The agent keeps to the baseline, with a
+            warning, unless the confirming runs show a gain over it or that it breaks a budget.
         memory: The past observations and actions that the policy sees. By default none, or 8 for
             a ``Simulator`` with ``observe=``. Rules and baselines see the newest observation alone.
         average: Maximize the long-run reward a step, in the place of a discounted sum.
@@ -252,7 +252,8 @@ class GPMD(Predictor):
             state: For a policy with a memory, what the last call returned. None starts anew.
             episode_start: For each observation, whether it begins an episode, with no memory.
             deterministic: Take the likeliest action, except in a state where always doing so would
-                break a cap or a floor.
+                break a cap or a floor. An agent with budgets always samples, since its likeliest
+                actions may overspend.
             action_masks: The allowed actions. An agent asks its ``Simulator`` for them, and a table
                 remembers those that it saw. Without any others there is a warning.
             action_limits: The same for ``Quantities``, where it is an error to do without them.
@@ -271,6 +272,7 @@ class GPMD(Predictor):
                 "this agent keeps to its baseline, so it has no policy of its own to export; use "
                 "the baseline itself, or a tree from distill"
             )
+        self._require_budgets()
         export_network(self._current_policy(), path)
 
     @classmethod
@@ -388,6 +390,18 @@ class GPMD(Predictor):
         return [(low, high) for low, high in intervals.tolist()]
 
     @property
+    def budget_status(self) -> tuple[str, ...]:
+        """For each budget, "kept", "likely" or "over".
+
+        The status is "kept" if the cost's whole interval is within the limit, and "likely" if only
+        its estimate is. It is "over" if the estimate is above the limit, or if there is no estimate
+        yet. ``predict``, ``action_probabilities``, ``export`` and ``distill`` then raise
+        ``BudgetError``, except within ``learn``, and except if the agent keeps to its baseline.
+        An agent from a file of format 4 or earlier has no status until it learns again.
+        """
+        return self._learner.budget_status()
+
+    @property
     def shadow_prices(self) -> Floats:
         """Each budget's Lagrange multiplier: the value that one more unit is estimated to bring."""
         return self._learner.budget_report().price.copy()
@@ -436,6 +450,16 @@ class GPMD(Predictor):
             require_rules(self.regularizer)
             self._has_rules = True
         return self._learner.policy()
+
+    @property
+    def _estimated_costs(self) -> Floats:
+        return self.costs
+
+    def _require_budgets(self) -> None:
+        """Callbacks may use the policy that is being learned, and a user may use their own rule."""
+        learner = self._learner
+        if learner.settings.budgets and not (learner.is_learning or learner.keeps_baseline):
+            super()._require_budgets()
 
     def _own_budgets(self) -> list[Budget]:
         return self.budgets

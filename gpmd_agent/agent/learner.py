@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 from warnings import warn
@@ -45,6 +45,7 @@ from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import budget_status, with_status
 from gpmd_agent.runs.step_counter import StepCounter, uninterrupted
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
@@ -72,7 +73,9 @@ class Learner:
     Attributes:
         baseline: The user's, if there is one.
         keeps_baseline: Whether that is what the user gets, since no gain over it has been shown.
-        rejected: The evaluation of the learned policy, if the last comparison went against it.
+        rejected: The evaluation of whichever policy lost the last comparison with the baseline.
+        carried_status: The budgets' status after a change of environment, or the empty status of an
+            older file. It stands until learning goes on.
         baseline_until: The count of steps until which the baseline is the policy that is evaluated.
     """
 
@@ -91,6 +94,7 @@ class Learner:
         self.keeps_baseline = False
         self.rejected: Evaluation | None = None
         self.baseline_until: float | None = None
+        self.carried_status: tuple[str, ...] | None = None
         self._is_learning = False
         self._adviser: Baseline | None = None  # The baseline as one call of ``learn`` asks it.
         self._keeps_table = False
@@ -129,6 +133,10 @@ class Learner:
         return found if found and found.steps == self.counter.steps else None
 
     @property
+    def is_learning(self) -> bool:
+        return self._is_learning
+
+    @property
     def hands_out_baseline(self) -> bool:
         """Within ``learn``, callbacks see the policy that is being learned."""
         return self.keeps_baseline and not self._is_learning
@@ -151,9 +159,13 @@ class Learner:
             self.last_confirmed = None
             self._cache.clear()
         self._is_learning = True
+        before = self.iterate.number, self.counter.steps
         try:
             yield
         finally:
+            if (self.iterate.number, self.counter.steps) != before:
+                self.carried_status = None
+            self._cache.pop("budget status", None)
             self._is_learning = False
             self._adviser = None
             if self.baseline:
@@ -173,6 +185,9 @@ class Learner:
         problem.time_limit = time_limit(env, math.inf)
         self.sampler.set_env(env, replaced)
         if replaced:
+            # The costs were shown in the old environment, so here they are at best likely.
+            status = self.budget_status()
+            self.carried_status = tuple("likely" if each == "kept" else each for each in status)
             self.estimator.forget_environment()
             self.last_confirmed = None
 
@@ -196,6 +211,9 @@ class Learner:
         self._start(
             problem, TablePolicy(problem, Choice(p, problem.oracle.penalty(p), 0.0, 0), last.q)
         )
+        self.carried_status = None
+        with suppress(ValueError):  # If no policy keeps the budgets here, their status is "over".
+            self.update_constraints(final=True)
         return self._cache.clear()
 
     def switch_to_network(self, env: Any) -> bool:
@@ -290,11 +308,12 @@ class Learner:
                 found = confirmed_by_runs(measurer, env, policies, tau)
         if found and self.constraints.solution and not self.problem.model:
             found[0] = found[0]._replace(evaluation=self._with_counted_costs(found[0].evaluation))
+        budgets = self.settings.budgets
+        found = [x._replace(evaluation=with_status(x.evaluation, budgets)) for x in found]
         if found[1:]:
-            limits = np.array([budget.limit for budget in self.settings.budgets])
             learned, baseline = (each.evaluation for each in found)
-            self.keeps_baseline = keeps_to_baseline(learned, baseline, limits)
-            self.rejected = learned if self.keeps_baseline else None
+            self.keeps_baseline = keeps_to_baseline(learned, baseline, budgets)
+            self.rejected = learned if self.keeps_baseline else baseline
         self.last_confirmed = found[self.keeps_baseline] if found else None
 
     def _with_counted_costs(self, evaluation: Evaluation) -> Evaluation:
@@ -333,6 +352,21 @@ class Learner:
         if self.hands_out_baseline:
             return np.tile([-np.inf, np.inf], (len(self.settings.budgets), 1))
         return self.constraints.intervals(self.sampler)
+
+    def budget_status(self) -> tuple[str, ...]:
+        if not self.settings.budgets:
+            return ()
+        if self.carried_status is not None:
+            return self.carried_status
+        return self.cached("budget status", self._budget_status)
+
+    def _budget_status(self) -> tuple[str, ...]:
+        budgets = self.settings.budgets
+        if self.confirmed:
+            return self.confirmed.evaluation.budget_status
+        if self.hands_out_baseline:
+            return ("over",) * len(budgets)
+        return budget_status(self.constraints.costs, self.cost_intervals().tolist(), budgets)
 
     def policy(self) -> Policy:
         """The one that the user gets."""

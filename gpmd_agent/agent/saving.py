@@ -84,6 +84,7 @@ def described(learner: Learner) -> State:
         "history": learner.history,
         "keeps_baseline": learner.keeps_baseline,
         "baseline_until": learner.baseline_until,
+        "carried_status": learner.carried_status,
         "unfinished": learner.unfinished,
         "confirmed": learner.confirmed and learner.confirmed.state(),
         "iterate": {
@@ -129,6 +130,7 @@ def restored(content: State, code: UserCode) -> Learner:
     )
     learner.history = content["history"]
     learner.last_confirmed = content["confirmed"] and Confirmed.restored(content["confirmed"])
+    learner.carried_status = content["carried_status"]
     learner.unfinished = content["unfinished"]
     learner.keeps_baseline = content["keeps_baseline"]
     learner.baseline_until = content["baseline_until"]

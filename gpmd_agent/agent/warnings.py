@@ -6,7 +6,7 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.constraints.feedback import Feedback
 from gpmd_agent.evaluators.shared.switching import FEW_STATES, chance_of_the_unknown, mostly_new
 from gpmd_agent.problems.budget import NO_EPISODES
-from gpmd_agent.runs.judging import within_limits
+from gpmd_agent.runs.judging import budget_doubts, shown_to_break
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_envs.warnings import BaselineWarning, BudgetWarning, ConvergenceWarning, GPMDWarning
 
@@ -21,17 +21,14 @@ _MUCH_LEFT = 0.05
 def doubts(learner: Learner) -> list[tuple[str, type[GPMDWarning]]]:
     """The message and the class of each warning that ``learn`` gives as it returns."""
     found: list[tuple[str | None, type[GPMDWarning]]]
+    found = [(doubt, BudgetWarning) for doubt in unconfirmed_budgets(learner)]
     if learner.keeps_baseline:
-        found = [
-            (kept_baseline(learner), BaselineWarning),
-            (unconfirmed_budget(learner), BudgetWarning),
-        ]
+        found += [(kept_baseline(learner), BaselineWarning)]
     else:
-        by_feedback = isinstance(learner.constraints, Feedback)
         unsettled = learner.estimator.warning() or misjudged_value(learner) or much_left(learner)
-        found = [
-            (learner.constraints.warning(learner.sampler), BudgetWarning),
-            (unconfirmed_budget(learner) if by_feedback else None, BudgetWarning),
+        found += [
+            (replaced_baseline(learner), BaselineWarning),
+            (wasted_budget(learner), BudgetWarning),
             (unsettled, ConvergenceWarning),
             (unvisited(learner), ConvergenceWarning),
         ]
@@ -44,7 +41,7 @@ def kept_baseline(learner: Learner) -> str:
     if learned is None or learned.gain_interval is None:
         reason = "no runs were played to compare the two; let one call of learn run to its end"
     elif learned.gain_interval[0] > 0:
-        reason = f"the learned policy cannot be shown to keep the budgets; {remedy}"
+        reason = f"the learned policy is over a budget; {remedy}"
     else:
         low, high = learned.gain_interval
         reason = (
@@ -54,37 +51,55 @@ def kept_baseline(learner: Learner) -> str:
     return f"the agent keeps to the baseline, since {reason}"
 
 
-def unconfirmed_budget(learner: Learner) -> str | None:
-    """For a network or a baseline, a limit holds only if the confirming runs show it."""
-    limits = [budget.limit for budget in learner.settings.budgets]
-    if not limits:
+def replaced_baseline(learner: Learner) -> str | None:
+    """If the baseline had to go because it breaks a budget, says so, and what that costs."""
+    baseline, confirmed = learner.rejected, learner.confirmed
+    if baseline is None or confirmed is None:
         return None
-    if learner.confirmed is None:
-        return (
-            "no episode was played to check the budgets, so they cannot be shown to hold; let "
-            "one call of learn run to its end, with more steps"
+    budgets = learner.settings.budgets
+    broken = shown_to_break(baseline, budgets)
+    if not broken.any():
+        return None
+    i = int(broken.argmax())
+    learned = confirmed.evaluation
+    assert learned.gain is not None and learned.gain_interval is not None
+    low, high = learned.gain_interval
+    return (
+        f"the baseline breaks budget {i + 1}: it spends {baseline.costs[i]:.4g} of "
+        f"{budgets[i].limit:g}, so the learned policy takes its place; that "
+        f"{'costs' if learned.gain < 0 else 'gains'} {abs(learned.gain):.4g} of value (the gain's "
+        f"95% interval is {low:+.4g} to {high:+.4g})"
+    )
+
+
+def unconfirmed_budgets(learner: Learner) -> list[str]:
+    """A message for each budget whose status is not "kept"."""
+    if set(learner.budget_status()) <= {"kept"}:
+        return []
+    costs = learner.budget_report().cost
+    if math.inf in costs or learner.constraints.lacks_episodes(learner.sampler):
+        return [NO_EPISODES]
+    remedy = "give more steps in one call of learn, or raise the limit"
+    if learner.confirmed is None and isinstance(learner.constraints, Feedback):
+        remedy = (
+            "no episode was played to check the budgets, so let one call of learn run to its "
+            "end, with more steps"
         )
-    evaluation = learner.confirmed.evaluation
-    for i, limit in enumerate(limits):
-        cost = evaluation.costs[i]
-        high = evaluation.cost_intervals[i][1]
-        if cost == math.inf:
-            return NO_EPISODES
-        if not within_limits(high, limit):
+    intervals = learner.cost_intervals().tolist()
+    return budget_doubts(costs, intervals, learner.settings.budgets, remedy)
+
+
+def wasted_budget(learner: Learner) -> str | None:
+    constraints = learner.constraints
+    if not (isinstance(constraints, Feedback) and constraints.checked and learner.confirmed):
+        return None
+    costs = learner.confirmed.evaluation.costs
+    for i, budget in enumerate(learner.settings.budgets):
+        if costs[i] < _WASTED * budget.limit and constraints.checked.binding[i]:
             return (
-                f"the limit of {limit:g} of budget {i + 1} cannot be shown to hold: on "
-                f"{evaluation.episodes:,} fresh run(s) the policy spent {cost:.4g}, and its "
-                f"expected cost may be {high:.4g}; give more steps in one call of learn, or "
-                "raise it"
-            )
-    checked = None if learner.keeps_baseline else getattr(learner.constraints, "checked", None)
-    for i, limit in enumerate(limits):
-        cost = evaluation.costs[i]
-        if cost < _WASTED * limit and checked and checked.binding[i]:
-            return (
-                f"budget {i + 1} binds, but the policy spends only {cost:.4g} of {limit:g}, "
-                "since none that spends more was shown to keep it; for a better policy, give "
-                "more steps in one call of learn"
+                f"budget {i + 1} binds, but the policy spends only {costs[i]:.4g} of "
+                f"{budget.limit:g}, since none that spends more was shown to keep it; for a better "
+                "policy, give more steps in one call of learn"
             )
     return None
 

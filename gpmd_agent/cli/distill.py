@@ -87,7 +87,13 @@ def _distill(
     report.add(
         "gain", f"{line.format(result.gain, *result.gain_interval)} over the teacher", **facts
     )
-    report.add_budgets(tree.budgets, result.costs, None, (), result.cost_intervals)
+    report.add_budgets(
+        tree.budgets, tree.budget_status, result.costs, None, (), result.cost_intervals
+    )
+
+    if "over" in tree.budget_status:
+        report.finish(session, output)
+        tree._require_budgets()
 
     folder = output.draft
     tree.save(folder / run_folder.TREE)

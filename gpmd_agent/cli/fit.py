@@ -74,7 +74,9 @@ def _fit(
     )
     _describe(report, inputs.source, log)
     _add_estimates(report, result)
-    report.add_budgets(budgets, result.costs, result.shadow_prices, (), result.cost_intervals)
+    report.add_budgets(
+        budgets, result.budget_status, result.costs, result.shadow_prices, (), result.cost_intervals
+    )
     report.add_shield(regularizer)
     rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
     states = log.states.labels(rows)
@@ -88,6 +90,9 @@ def _fit(
 
     folder = output.draft
     output.set_record("fit", inputs, log=vars(flags))
+    if "over" in result.budget_status:
+        report.finish(session, output)
+        result._require_budgets()
     result.save(folder / run_folder.SOLUTION)
     logged = np.flatnonzero(result.visits[rows])
     run_folder.write_policy(folder, states, log.actions, policy, q, logged)

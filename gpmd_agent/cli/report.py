@@ -60,6 +60,7 @@ class Report:
     def add_budgets(
         self,
         budgets: Sequence[Budget],
+        status: Sequence[str],
         costs: Floats,
         prices: Floats | None,
         spent: Any = (),
@@ -73,6 +74,9 @@ class Report:
             if intervals and intervals[i][0] < intervals[i][1]:
                 facts["interval"] = list(intervals[i])
                 line += " (interval {:.4g} to {:.4g})".format(*intervals[i])
+            if status:
+                facts["status"] = status[i]
+                line += f": {status[i]}"
             if prices is not None:
                 facts["shadow_price"] = prices[i]
                 line += f"; one more unit is worth {prices[i]:.4g}"

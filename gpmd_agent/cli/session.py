@@ -11,10 +11,13 @@ from typing import Any
 import gymnasium as gym
 import typer
 
+from gpmd_agent.policies.errors import BudgetError
 from gpmd_envs.files.writing import strict_json
 
 # The exit status after bad input.
 MISTAKE = 2
+# The exit status if no policy was found that keeps the budgets.
+OVER_BUDGET = 3
 # The exit status after Ctrl-C, as shells have it.
 INTERRUPTED = 130
 _MISTAKES = (ValueError, OSError, MemoryError, ImportError, gym.error.Error)
@@ -45,7 +48,7 @@ class Session:
             if isinstance(error, OSError) and error.filename:
                 message = f"{error.filename}: {error.strerror}"
             print(f"error: {message}", file=sys.stderr)
-            raise typer.Exit(MISTAKE)
+            raise typer.Exit(OVER_BUDGET if isinstance(error, BudgetError) else MISTAKE)
         if isinstance(error, KeyboardInterrupt):
             raise typer.Exit(INTERRUPTED)
 

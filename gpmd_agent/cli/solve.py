@@ -101,7 +101,7 @@ def _solve(
     report.add_certificate(solution.certificate)
     report.add_shield(regularizer)
     report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
-    report.add_budgets(budgets, solution.costs, solution.shadow_prices)
+    report.add_budgets(budgets, solution.budget_status, solution.costs, solution.shadow_prices)
     if regularizer or budgets:
         report.add_cost_of_rules(mdp, objective | {"gamma": gamma}, policy)
 

@@ -99,6 +99,7 @@ def _train(
     write_results(session, agent, inputs, output, mdp, limit)
     if agent.stop_reason == "interrupted":
         raise KeyboardInterrupt
+    agent._require_budgets()
 
 
 @contextmanager

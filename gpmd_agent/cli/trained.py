@@ -72,13 +72,21 @@ def write_results(
     if history and history[-1].get("improvement") is not None and not agent.keeps_baseline:
         _add_errors(report, history[-1])
     spent = agent._learner.budget_report().spent
-    report.add_budgets(agent.budgets, agent.costs, agent.shadow_prices, spent, agent.cost_intervals)
+    report.add_budgets(
+        agent.budgets,
+        agent.budget_status,
+        agent.costs,
+        agent.shadow_prices,
+        spent,
+        agent.cost_intervals,
+    )
     report.add_shield(agent.regularizer)
     if policy is not None:
         q = agent.q
         playable = agent.playable
         rows = np.flatnonzero(playable.any(axis=1))
-        run_folder.write_policy(folder, agent.states, agent.actions, policy, q, rows)
+        if agent.keeps_baseline or "over" not in agent.budget_status:
+            run_folder.write_policy(folder, agent.states, agent.actions, policy, q, rows)
         axes = Axes(agent.states, agent.actions, getattr(agent.states, "open", False))
         report.add_rules(audit(agent.regularizer, axes, policy, q, playable))
     elif agent.regularizer:

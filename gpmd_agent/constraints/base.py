@@ -22,7 +22,6 @@ class ConstrainedSolution(NamedTuple):
     costs: Floats
     multipliers: Floats
     cost_penalty: Floats  # (S, A) What the budgets take off each reward.
-    feasible: bool  # Whether the data show it to be within the limits.
     steps: int
     margins: Floats | float = math.inf  # By how much the ``costs`` may be wrong.
     influence: Floats | None = None  # As in ``Lagrangian``.
@@ -50,6 +49,11 @@ class Constraints(Resumable):
     def lagrangian(self) -> Lagrangian:
         return Lagrangian()
 
+    @property
+    def costs(self) -> Floats:
+        """The estimated costs of the policy that is handed out, or NaN where there is none."""
+        return np.zeros(0)
+
     def checking_steps(self, steps: float) -> int:
         """How many of the ``steps`` of a call of ``learn`` are kept for ``check``."""
         return 0
@@ -74,6 +78,6 @@ class Constraints(Resumable):
         """(budgets, 2) For the costs of the policy that is handed out."""
         return np.zeros((0, 2))
 
-    def warning(self, sampler: Sampler) -> str | None:
-        """Why a limit cannot be shown to hold, if so."""
-        return None
+    def lacks_episodes(self, sampler: Sampler) -> bool:
+        """Whether a budget is for an episode, and no episode has been seen to end."""
+        return False

@@ -73,6 +73,12 @@ class Feedback(Constraints):
         level = self.integral + self.damping * _PROPORTIONAL_GAIN * self.excess
         return Lagrangian(self._smallest * np.expm1(np.maximum(level, 0.0)))
 
+    @property
+    def costs(self) -> Floats:
+        if self.checked:
+            return self.checked.costs
+        return np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
+
     def checking_steps(self, steps: float) -> int:
         return confirming_steps(steps, budgets=True)  # Their noise counts alike.
 
@@ -97,11 +103,8 @@ class Feedback(Constraints):
 
     def report(self, sampler: Sampler) -> BudgetReport:
         found = self.checked
-        if found:
-            return BudgetReport(found.costs, found.prices, self._record.spent)
-        costs = np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
-        prices = self.lagrangian.multipliers * self.cost_scale
-        return BudgetReport(costs, prices, self._record.spent)
+        prices = found.prices if found else self.lagrangian.multipliers * self.cost_scale
+        return BudgetReport(self.costs, prices, self._record.spent)
 
     def intervals(self, sampler: Sampler) -> Floats:
         return np.tile([-np.inf, np.inf], (len(self.limits), 1))

@@ -13,11 +13,11 @@ from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.algorithms.posterior import Posterior, problem_on
 from gpmd_agent.constraints.base import BudgetReport, ConstrainedSolution, Constraints
 from gpmd_agent.constraints.constrained import cost_criteria, optimize_within
-from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening
+from gpmd_agent.constraints.tightening import Tightening
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.evaluators.shared.shrinkage import Shrinkage
 from gpmd_agent.policies.policy import Policy, TablePolicy
-from gpmd_agent.problems.budget import NO_EPISODES, Budget
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import survival_of
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.runs.sums import Runs
@@ -42,6 +42,10 @@ class LinearProgram(Constraints):
             return Lagrangian()
         return Lagrangian(found.multipliers, found.cost_penalty, found.influence)
 
+    @property
+    def costs(self) -> Floats:
+        return self.solution.costs if self.solution else np.full(len(self.budgets), np.nan)
+
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         steps = sampler.counter.steps
         last = self.solution
@@ -54,20 +58,18 @@ class LinearProgram(Constraints):
         else:
             assert isinstance(sampler.problem, ModelProblem)
             best = optimize_known(sampler.problem, tau)
-            found = best.choice.policy, best.q, best.costs, best.multipliers
-            self.solution = ConstrainedSolution(
-                *found, 0 * best.q, True, steps, 0.0, value=best.value
-            )
+            # The solver raises unless it keeps the limits, so any excess is only its rounding.
+            costs = np.minimum(best.costs, [budget.limit for budget in self.budgets])
+            found = best.choice.policy, best.q, costs, best.multipliers
+            self.solution = ConstrainedSolution(*found, 0 * best.q, steps, 0.0, value=best.value)
 
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         found = self.solution
         return TablePolicy.of(policy.as_table().problem, found.policy, found.q) if found else policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
-        found = self.solution
-        unknown = np.full(len(self.budgets), np.nan)
-        costs, multipliers = (found.costs, found.multipliers) if found else (unknown, unknown)
-        return BudgetReport(costs, multipliers, self._spent(sampler))
+        multipliers = self.solution.multipliers if self.solution else np.nan * self.costs
+        return BudgetReport(self.costs, multipliers, self._spent(sampler))
 
     def intervals(self, sampler: Sampler) -> Floats:
         found = self.solution
@@ -75,14 +77,11 @@ class LinearProgram(Constraints):
             return np.tile([-np.inf, np.inf], (len(self.budgets), 1))
         return np.column_stack([found.costs - found.margins, found.costs + found.margins])
 
-    def warning(self, sampler: Sampler) -> str | None:
-        if self.solution is None or self.solution.feasible:
-            return None
-        if isinstance(sampler, CountingSampler) and any(x.per == "episode" for x in self.budgets):
-            ends = sampler.model().at_endings[0].any() or sampler.endings
-            if not ends and sampler.problem.time_limit == np.inf:
-                return NO_EPISODES
-        return NOT_FEASIBLE
+    def lacks_episodes(self, sampler: Sampler) -> bool:
+        if not isinstance(sampler, CountingSampler) or sampler.problem.time_limit < np.inf:
+            return False
+        ends = sampler.model().at_endings[0].any() or sampler.endings
+        return not ends and any(budget.per == "episode" for budget in self.budgets)
 
     def state(self) -> State:
         return {"solution": self.solution and self.solution._asdict()}
@@ -108,12 +107,10 @@ class LinearProgram(Constraints):
             cost_criteria(self.budgets, problem.gamma, survival),
         )
         limits = np.array([budget.limit for budget in self.budgets], float)
-        best, cost_penalty, feasible, margins, influence = tightening.run(limits, self.confidence)
+        best, cost_penalty, margins, influence = tightening.run(limits, self.confidence)
         found = best.choice.policy, best.q, best.costs, best.multipliers
         steps = sampler.counter.steps
-        return ConstrainedSolution(
-            *found, cost_penalty, feasible, steps, margins, influence, best.value
-        )
+        return ConstrainedSolution(*found, cost_penalty, steps, margins, influence, best.value)
 
     def _spent(self, sampler: Sampler) -> Floats:
         if not isinstance(sampler, CountingSampler):

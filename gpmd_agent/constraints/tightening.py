@@ -38,16 +38,10 @@ _MOST_SKEW = 0.4
 # the logs of budget_quality.py, where a third of the policies break their limit without it.
 _BIAS_FACTOR = 1.5
 
-NOT_FEASIBLE = (
-    "the data cannot yet show any policy to be within the budgets, so this is the safest one "
-    "found; more steps, or a higher limit, may change that"
-)
-
 
 class Tightened(NamedTuple):
     best: Optimum
     cost_penalty: Floats  # (S, A) What the budgets take off each reward, before tightening.
-    feasible: bool  # Whether the limits are shown to hold.
     margins: Floats  # By how much each cost may be higher.
     influence: Floats  # (S, A) As in ``Lagrangian``.
 
@@ -115,8 +109,7 @@ class Tightening:
             safest = np.where(room < 0, -self.worst, tightened)
             best = self._optimum(safest, best)
             margins = self._margins(best, z)[0]
-        feasible = bool((best.costs + margins <= limits + rounding).all())
-        return Tightened(best, penalty, feasible, margins, worth)
+        return Tightened(best, penalty, margins, worth)
 
     def _optimum(self, limits: Floats, last: Optimum | None) -> Optimum:
         if self.alike:

@@ -11,9 +11,8 @@ from gpmd_agent.logs.held_out import HeldOut
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.readers.log_table import Log
-from gpmd_agent.runs.judging import within_limits
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.warnings import BudgetWarning, RuleWarning
+from gpmd_envs.warnings import RuleWarning
 
 # The rows on which the final multipliers are found.
 _ROWS = 100_000
@@ -92,7 +91,6 @@ class FinalPolicy:
         changes = ((choice.policy[held_out.states] - crossed_policy) * q[held_out.states]).sum(1)
         more = float(steps.discounts(objective.gamma) @ changes[held_out.own] / steps.starts.sum())
         estimate = estimate.widened(max(more, 0.0)).within(*attainable(log, objective.gamma))
-        warn_of_limits(limits, estimate)
         prices = multipliers * budget_units.cost_scale
         return cls(choice, q, final.tau, multipliers, prices, estimate)
 
@@ -124,19 +122,6 @@ def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
         "unsupported_share": estimate.unsupported_share,
         "basis": described(log, estimate.method, estimate.obstacle),
     }
-
-
-def warn_of_limits(limits: Floats, estimate: OffPolicyEstimate) -> None:
-    for limit, cost, (_, high) in zip(
-        limits, estimate.values[1:], estimate.intervals[1:], strict=True
-    ):
-        if not within_limits(high, limit):
-            warn(
-                f"the log cannot show that the limit of {limit:g} holds: the policy spends about "
-                f"{cost:.4g}, and perhaps {high:.4g}",
-                BudgetWarning,
-                stacklevel=5,
-            )
 
 
 def warn_of_unsupported(log: Log, unsupported: Floats) -> None:

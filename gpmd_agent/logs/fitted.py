@@ -205,6 +205,7 @@ class NetworkFit(Fit):
         return [vars(LogMark(self._fingerprint, self._networks.columns, self._networks.single))]
 
     def export(self, path: PathLike) -> None:
+        self._require_budgets()
         export_network(self._policy, path, self.states)
 
     def _most_visited(self) -> Ints:

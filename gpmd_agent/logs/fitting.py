@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import is_regression, network_for
@@ -22,8 +23,10 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import observations
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.avoid import shield_in
+from gpmd_agent.runs.judging import budget_doubts, budget_status
 from gpmd_envs.checks import checked_range, require_count
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.warnings import BudgetWarning
 
 
 def fit(
@@ -101,8 +104,12 @@ def fit(
                 result = fit_with_network(log, objective, tau, settings, seed)
     edges = {name: list(each) for name, each in log.bins.items()}
     budgets_held = described_budgets(objective.budgets)
+    spending = result.costs, result.cost_intervals or [], objective.budgets
+    for doubt in budget_doubts(*spending, "fit a larger log, or raise the limit"):
+        warn(doubt, BudgetWarning, stacklevel=2)
     return replace(
         result,
+        _budget_status=budget_status(*spending),
         _metadata=replace(result._metadata, gamma=objective.gamma, budgets=budgets_held),
         _budgets=objective.budgets,
         _fingerprint=fingerprint(log),

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from warnings import warn
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from gpmd_agent.certificates.certificate import Certificate, with_likely_gap
 from gpmd_agent.certificates.evidence import Assumptions
 from gpmd_agent.certificates.from_samples import certify_from_samples
 from gpmd_agent.constraints.constrained import cost_criteria, without_estimate
-from gpmd_agent.constraints.tightening import NOT_FEASIBLE, Tightening, lagrangian_offset
+from gpmd_agent.constraints.tightening import Tightening, lagrangian_offset
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.estimate import (
     OffPolicyEstimate,
@@ -44,7 +43,6 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.numerics.linear import occupancy
-from gpmd_envs.warnings import BudgetWarning
 
 # Of the certificate, and of the budgets.
 _CONFIDENCE = 0.95
@@ -226,11 +224,9 @@ def _improved(
         limits = np.array([x.limit for x in budgets], float)
         tables = problem.cost_tables(budgets)
         tightening = Tightening(problem, tau, whole.posterior, tables, cost_sums)
-        best, cost_penalty, feasible, margins, _ = tightening.run(limits, _CONFIDENCE)
+        best, cost_penalty, margins, _ = tightening.run(limits, _CONFIDENCE)
         intervals = list(zip(*(best.costs + np.outer([-1, 1], margins)).tolist(), strict=True))
         offset = lagrangian_offset(best.multipliers, best.costs, limits)
-        if not feasible:
-            warn(NOT_FEASIBLE, BudgetWarning, stacklevel=4)
     else:
         best = whole.solved(problem, tau, 1e-8)
     certificate = setting.certified(

@@ -78,6 +78,7 @@ class Solution(Predictor):
     costs: Floats
     shadow_prices: Floats
     _metadata: Metadata = field(default=Metadata(), repr=False, kw_only=True)
+    _budget_status: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
     # As given, with the user's functions. Saving and pickling leave these out.
     _budgets: Sequence[Budget] | None = field(default=None, repr=False, kw_only=True)
 
@@ -87,6 +88,15 @@ class Solution(Predictor):
     @cached_property
     def _action_sampler(self) -> ActionSampler:  # type: ignore[override]
         return ActionSampler(None)
+
+    @property
+    def budget_status(self) -> tuple[str, ...]:
+        """As for ``GPMD``. ``solve`` keeps every budget, or else raises an error."""
+        return self._budget_status
+
+    @property
+    def _estimated_costs(self) -> Floats:
+        return self.costs
 
     def predict(
         self,
@@ -103,6 +113,8 @@ class Solution(Predictor):
         Given ``episode_start`` instead, as SB3's ``evaluate_policy`` does, ``state`` keeps the
         count.
         """
+        self._require_budgets()
+        deterministic = self._may_be_greedy(deterministic)
         if self.policy.ndim == 2 or t is not None or episode_start is None:
             return self._action_sampler.act(
                 self._policy_at(t), observation, deterministic, action_masks
@@ -128,10 +140,12 @@ class Solution(Predictor):
         t: int | None = None,
     ) -> Floats:
         """The distribution that ``predict`` draws from."""
+        self._require_budgets()
         return self._action_sampler.probabilities(self._policy_at(t), observation, action_masks)
 
     def export(self, path: PathLike) -> None:
         """As for ``GPMD``: a fit with a network is written to ``.onnx``."""
+        self._require_budgets()
         export_network(self._policy, path)
 
     def _policy_at(self, t: int | None) -> TablePolicy:
@@ -227,5 +241,6 @@ def solution_fields(problem: ModelProblem, best: Optimum, metadata: Metadata) ->
         "iterations": best.iterations,
         "costs": best.costs,
         "shadow_prices": best.multipliers,
+        "_budget_status": ("kept",) * len(best.costs),
         "_metadata": replace(metadata, lower=form.lower, upper=form.upper),
     }

@@ -1,10 +1,12 @@
 """The part that an agent, a solution, a fit and a tree share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.archive import write_archive
+from gpmd_agent.policies.errors import BudgetError
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
@@ -29,6 +31,46 @@ class Predictor(ABC):
     @abstractmethod
     def _own_budgets(self) -> list[Budget]:
         """Those that it was found under, with their costs tied to its labels."""
+
+    @property
+    @abstractmethod
+    def budget_status(self) -> tuple[str, ...]:
+        """How the policy stands to each of its budgets.
+
+        - "kept": the cost's whole 95% interval is within the limit.
+        - "likely": only the cost's estimate is within the limit.
+        - "over": the estimate is above the limit, or there is no estimate yet. ``predict``,
+          ``action_probabilities``, ``export`` and ``distill`` then raise ``BudgetError``.
+
+        The tuple is empty for a policy from a file of format 4 or earlier.
+        """
+
+    @property
+    @abstractmethod
+    def _estimated_costs(self) -> Floats:
+        """What the policy spends of each budget."""
+
+    def _require_budgets(self) -> None:
+        """Raise ``BudgetError`` if the policy is over a budget."""
+        status = self.budget_status
+        if "over" not in status:
+            return
+        i = status.index("over")
+        cost, limit = self._estimated_costs[i], self._own_budgets()[i].limit
+        if math.isnan(cost):
+            raise BudgetError(
+                f"no run has measured this policy's cost for budget {i + 1}, so it may be over the "
+                f"limit of {limit:g}, and cannot be used yet; let a call of learn run to its end, "
+                "with enough steps"
+            )
+        raise BudgetError(
+            f"this policy spends about {cost:.4g} of budget {i + 1}, whose limit is {limit:g}, so "
+            "it cannot be used; raise the limit, or find a policy with more steps, data or leaves"
+        )
+
+    def _may_be_greedy(self, deterministic: bool) -> bool:
+        """A budget was only checked for the policy that samples, so such a policy always does."""
+        return deterministic and not self.budget_status
 
     def _log_marks(self) -> list[State]:
         """The fields of a ``LogMark`` for each log that it was chosen on."""
@@ -61,18 +103,24 @@ class Predictor(ABC):
         A policy with a memory needs its last ``state`` back. It forgets at an ``episode_start``.
 
         ``deterministic`` takes the likeliest action, except in a state where always doing so would
-        break a cap or a floor. An agent asks its ``Simulator`` for masks, and a table remembers
+        break a cap or a floor. A policy with budgets always samples, since its likeliest actions
+        may overspend.
+
+        An agent asks its ``Simulator`` for masks, and a table remembers
         those that it saw. Any others must be passed as ``action_masks``, or there is a warning.
         """
+        self._require_budgets()
         policy = self._current_policy()
+        greedy = self._may_be_greedy(deterministic)
         return self._action_sampler.act_from(
-            state, episode_start, policy, observation, deterministic, action_masks
+            state, episode_start, policy, observation, greedy, action_masks
         )
 
     def action_probabilities(
         self, observation: object, action_masks: object = None, *, state: Any = None
     ) -> Floats:
         """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
+        self._require_budgets()
         return self._action_sampler.probabilities(
             self._current_policy(), observation, action_masks, state
         )

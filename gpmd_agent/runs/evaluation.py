@@ -15,10 +15,12 @@ class Evaluation:
         gain, gain_interval: The same over the baseline, or None if there is none. A log's is
             the logged behaviour by default.
         costs: What the policy spends of each budget, summed as that says, or as the reward is.
-        cost_intervals: One for each of those.
+        cost_intervals: An interval for each of the costs.
         basis: In words, how it was measured.
         episodes: How many the figures rest on; 0 in a model.
         effective_sample_size, unsupported_share: For a log, as in ``Fit``.
+        budget_status: For each budget, "kept" if the cost's whole interval is within the limit,
+            "likely" if only its estimate is, and otherwise "over".
     """
 
     value: float
@@ -31,3 +33,4 @@ class Evaluation:
     episodes: int = field(repr=False)
     effective_sample_size: float | None = None
     unsupported_share: float | None = None
+    budget_status: tuple[str, ...] = ()

@@ -1,12 +1,15 @@
 """Turns runs into an ``Evaluation``, and decides whether a limit holds."""
 
 import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpmd_agent.certificates.intervals import Interval, interval
+from gpmd_agent.problems.budget import Budget
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.plan import RunPlan
 from gpmd_agent.runs.sums import Runs
@@ -20,20 +23,61 @@ AIMING_MARGIN = 3.0
 # An event that n runs did not show has a probability below this over n, with 95% confidence.
 _RULE_OF_THREE = 3
 # A cost that exceeds its limit by less than this share of the limit differs only by rounding.
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-7
+# The same tolerance for a limit of zero.
+_TOLERANCE_AT_ZERO = 1e-9
 _UNBOUNDED = -math.inf, math.inf
 
 
 def within_limits(costs: ArrayLike, limits: ArrayLike) -> Bools:
     """Whether each cost is at most its limit, up to rounding."""
     limits = np.asarray(limits, float)
-    sizes = np.abs(limits)
-    return np.less_equal(costs, limits + _TOLERANCE * np.where(sizes > 0, sizes, 1.0))
+    tolerances = np.where(limits, _TOLERANCE * np.abs(limits), _TOLERANCE_AT_ZERO)
+    return np.less_equal(costs, limits + tolerances)
 
 
-def shows_limits(evaluation: Evaluation, limits: ArrayLike) -> Bools:
-    """Whether the whole interval of each cost is within its limit."""
-    return within_limits([high for _, high in evaluation.cost_intervals], limits)
+def budget_status(
+    costs: Floats, intervals: Iterable[Interval], budgets: Sequence[Budget]
+) -> tuple[str, ...]:
+    """How each cost stands to its limit: "kept", "likely" or "over".
+
+    A cost that has no estimate yet counts as over, since nothing speaks for the policy.
+    """
+    limits = [budget.limit for budget in budgets]
+    likely = within_limits(costs, limits)
+    kept = likely & within_limits([high for _, high in intervals], limits)
+    return tuple(np.where(kept, "kept", np.where(likely, "likely", "over")).tolist())
+
+
+def with_status(evaluation: Evaluation, budgets: Sequence[Budget]) -> Evaluation:
+    status = budget_status(evaluation.costs, evaluation.cost_intervals, budgets)
+    return replace(evaluation, budget_status=status)
+
+
+def shown_to_break(evaluation: Evaluation, budgets: Sequence[Budget]) -> Bools:
+    """Whether the whole interval of each cost is above its limit."""
+    lows = [low for low, _ in evaluation.cost_intervals]
+    return ~within_limits(lows, [budget.limit for budget in budgets])
+
+
+def budget_doubts(
+    costs: Floats, intervals: Sequence[Interval], budgets: Sequence[Budget], remedy: str
+) -> list[str]:
+    """The text of a warning for each budget that is not "kept"."""
+    doubts = []
+    for i, status in enumerate(budget_status(costs, intervals, budgets)):
+        limit = f"the limit of {budgets[i].limit:g} of budget {i + 1}"
+        spends = f"the policy spends about {costs[i]:.4g}"
+        if status == "likely":
+            doubts.append(
+                f"{limit} likely holds, but cannot be shown to hold: {spends}, and perhaps as much "
+                f"as {intervals[i][1]:.4g}; {remedy}"
+            )
+        elif status == "over" and np.isnan(costs[i]):
+            doubts.append(f"{limit} was not checked, since no run measured the cost; {remedy}")
+        elif status == "over":
+            doubts.append(f"{limit} is broken: {spends}; {remedy}")
+    return doubts
 
 
 def exactly(value: float, costs: Floats, basis: str, gain: float | None = None) -> Evaluation:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
+from warnings import warn
 
 import gymnasium as gym
 
@@ -14,6 +15,7 @@ from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations, tied_like
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import budget_doubts
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource, Source
@@ -25,6 +27,7 @@ from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.play.durations import watching_for_durations
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.wrappers import normalizers
+from gpmd_envs.warnings import BudgetWarning
 
 
 def evaluate(
@@ -75,7 +78,8 @@ def evaluate(
         budgets: Those whose costs to measure. By default an agent's or a tree's own. One without
             ``per`` is summed as the value is. A cost that the policy was found under keeps its
             labels, and any other table is in the order of ``source``.
-        deterministic: As in ``predict``. By default our policies sample, and SB3's models do not.
+        deterministic: As in ``predict``, so a policy with budgets samples anyway. By default
+            our policies sample, and SB3's models do not.
         seed: Of the random numbers.
     """
     normalizes = bool(normalizers(source))
@@ -94,9 +98,13 @@ def evaluate(
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
     duration = duration_in(opened, duration, policy, budgets)
     with watching_for_durations(duration is None and (average or gamma < 1)):
-        return opened.evaluate(
-            actors, Criterion(gamma, average, max_steps, None, duration), budgets
-        )
+        criterion = Criterion(gamma, average, max_steps, None, duration)
+        found = opened.evaluate(actors, criterion, budgets)
+    if "likely" in found.budget_status:
+        remedy = "more episodes would narrow the interval"
+        for doubt in budget_doubts(found.costs, found.cost_intervals, budgets, remedy):
+            warn(doubt, BudgetWarning, stacklevel=2)
+    return found
 
 
 def duration_in(

@@ -34,6 +34,7 @@ from gpmd_agent.readers.states import Coded, States, observations
 from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import with_status
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
@@ -95,7 +96,8 @@ class LogSource(Source):
             self.warn_if_fitted_on(actor)
             scores.append(held_out.scores(self.table(actor)[held_out.states]))
         estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
-        return self.reported(estimate.within(*self.log.reward_range), str(criterion), self.log.rows)
+        estimate = estimate.within(*self.log.reward_range)
+        return with_status(self.reported(estimate, str(criterion), self.log.rows), budgets)
 
     def score(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]

@@ -18,6 +18,7 @@ from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.exact import judged_in_model, misses_its_goal
+from gpmd_agent.runs.judging import with_status
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
@@ -67,7 +68,7 @@ class Source(ABC):
             costs[places] = results[-1].costs
             for i, interval in zip(places, results[-1].cost_intervals, strict=True):
                 intervals[i] = interval
-        return replace(results[0], costs=costs, cost_intervals=intervals)
+        return with_status(replace(results[0], costs=costs, cost_intervals=intervals), budgets)
 
     @abstractmethod
     def score(

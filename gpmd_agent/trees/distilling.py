@@ -19,13 +19,14 @@ from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_functi
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import Matching
 from gpmd_agent.readers.label_index import LabelIndex
-from gpmd_agent.runs.judging import within_limits
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import budget_doubts, with_status
 from gpmd_agent.scoring.evaluating import duration_in, open_source
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_agent.trees.actors import TreeActor
-from gpmd_agent.trees.nodes import routed, tests_of
+from gpmd_agent.trees.nodes import Node, routed, tests_of
 from gpmd_agent.trees.on_decisions import DecisionSearch
 from gpmd_agent.trees.search import Search
 from gpmd_agent.trees.teachers import domain_of
@@ -96,6 +97,7 @@ def distill(
     """
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
+    policy._require_budgets()
     teacher = actor_of(policy)
     policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
     if teacher.memory:  # The tree gets the same windows, as its observations.
@@ -116,7 +118,9 @@ def distill(
     opened = _opened(policy, source, budgets, reading, episodes, seed + _FRESH_SEEDS)
     if is_vector(source):
         raise TypeError("distill plays one environment, not a vector of them; pass one of those")
-    criterion = _criterion(teacher, opened, budgets, inherited, gamma, average)
+    criterion = _criterion(teacher, opened, budgets, gamma, average)
+    if inherited:
+        budgets = _summed_as_before(budgets, policy._criterion, criterion)
     criterion = replace(criterion, duration=duration_in(opened, duration, policy, budgets))
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
     if action_names is not None:
@@ -124,17 +128,26 @@ def distill(
     if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:
         budgets = tied(budgets, opened.axes)
 
-    evaluation = None
+    def evaluated(root: Node) -> Evaluation:
+        return opened.evaluate([TreeActor(Tree(root, domain)), teacher], criterion, budgets)
+
     with one_blas_thread():
         if isinstance(opened, LogSource) and is_regression(opened.log):
             on_scores = DecisionSearch(opened, domain, budgets, scorecard)
             root, evaluation = on_scores.run(policy, leaves)
+            evaluation = with_status(evaluation, budgets)
             x, seen = on_scores.examples()
         else:
             trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
             env = opened.env if isinstance(opened, PlayedSource) else None
             search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
             root, demos = search.run(teacher, steps or default_steps(env), scorecard)
+            evaluation = evaluated(root)
+            if "over" in evaluation.budget_status:
+                safest = search.safest()
+                fallback = evaluated(safest)
+                if "over" not in fallback.budget_status:
+                    root, evaluation = safest, fallback
             x = demos.x
             seen = demos.observations
     if all(test.feature < len(domain.features) for test in tests_of(root)):
@@ -143,7 +156,7 @@ def distill(
     tree = Tree(root, domain, budgets)
     for _, rows in routed(root, x, np.arange(len(x))):
         tree._examples += list(seen[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
-    tree.evaluation = evaluation or opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
+    tree.evaluation = evaluation
     tree._marks = policy._log_marks()
     tree._duration = criterion.duration if isinstance(opened, PlayedSource) else None
     if isinstance(opened, LogSource):
@@ -205,47 +218,47 @@ def _criterion(
     teacher: Actor,
     source: Source,
     budgets: Sequence[Budget],
-    inherited: bool,
     gamma: float | None,
     average: bool | None,
 ) -> Criterion:
     """How the tree's return is summed, given the user's ``gamma`` and ``average``.
 
-    A budget with no ``per`` is summed in the same way, so an ``inherited`` one needs the teacher's.
+    A budget with no ``per`` is summed in the same way, so by default it needs the teacher's sum.
     """
     assert teacher.predictor is not None
     teachers = replace(teacher.predictor._criterion, duration=None)
-    summed_as_return = [i for i, budget in enumerate(budgets, 1) if budget.per is None]
+    summed_as_return = any(budget.per is None for budget in budgets)
     if gamma is None and average is None:
         if summed_as_return or teachers.average or isinstance(source, ModelSource):
             return teachers
         endless = isinstance(source, PlayedSource) and source.never_ends(teacher, _ENDLESS)
         return Criterion(average=endless)
     gamma = 1.0 if average or gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
-    criterion = Criterion(gamma, bool(average))
-    if inherited and summed_as_return and criterion != teachers:
-        warn(
-            f"budget {summed_as_return[0]} is summed as the return is, which is not how the "
-            "teacher summed it, so its limit means something else; leave gamma and average out, or "
-            "pass budgets=",
-            BudgetWarning,
-            stacklevel=3,
+    return Criterion(gamma, bool(average))
+
+
+def _summed_as_before(
+    budgets: Sequence[Budget], teachers: Criterion, trees: Criterion
+) -> list[Budget]:
+    """The teacher's budgets, which keep their meaning where the tree's return is another sum."""
+    if trees == replace(teachers, duration=None) or all(budget.per for budget in budgets):
+        return list(budgets)
+    if teachers.gamma < 1:
+        raise ValueError(
+            f"the teacher has a budget that is discounted by {teachers.gamma:g}, and its limit "
+            f"would mean something else for the tree's {trees}; leave gamma and average out, or "
+            "pass budgets="
         )
-    return criterion
+    per = ("time" if teachers.duration else "step") if teachers.average else "episode"
+    return [replace(budget, per=budget.per or per) for budget in budgets]
 
 
 def _report(tree: Tree) -> None:
     result = tree.evaluation
     assert result.gain is not None and result.gain_interval is not None
-    for i, (budget, (_, high)) in enumerate(zip(tree.budgets, result.cost_intervals, strict=True)):
-        if not within_limits(high, budget.limit):
-            warn(
-                f"the tree cannot be shown to keep budget {i + 1} within {budget.limit:g}: it "
-                f"spends {result.costs[i]:.4g}, and perhaps {high:.4g}; give it more leaves, or "
-                "distill a policy with a lower limit",
-                BudgetWarning,
-                stacklevel=3,
-            )
+    remedy = "give the tree more leaves, or distill a policy with a lower limit"
+    for doubt in budget_doubts(result.costs, result.cost_intervals, tree.budgets, remedy):
+        warn(doubt, BudgetWarning, stacklevel=3)
     if result.gain_interval[1] < -_COSTLY * abs(result.value - result.gain):
         warn(
             f"with {tree.n_leaves} leaves the tree earns {result.value:.4g}, where its teacher "

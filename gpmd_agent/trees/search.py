@@ -105,6 +105,11 @@ class Search:
         chosen = self._deterministic_if_as_good(chosen, size, seed)
         return chosen.root, Demonstrations.joined([self._teacher_demos, chosen.demos])
 
+    def safest(self) -> Node:
+        """The tree that stayed furthest within the budgets, of all that ``run`` tried."""
+        sizes = np.where(self._limits, np.abs(self._limits), 1.0)
+        return min(self.tried, key=lambda x: ((_likely_most(x) - self._limits) / sizes).max()).root
+
     def _with_slack_spent(self, tree: _Tried, steps: float, seed: int) -> _Tried:
         """Move the leaves towards the teacher's own mixtures, as far as the budgets allow.
 

@@ -17,7 +17,7 @@ from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node
 from gpmd_envs.files.canonical import as_label, as_value
 from gpmd_envs.files.writing import PathLike, replacing
-from gpmd_envs.numerics.arrays import State
+from gpmd_envs.numerics.arrays import Floats, State
 
 
 class Tree(Predictor):
@@ -51,6 +51,15 @@ class Tree(Predictor):
         """The labels of the columns of ``action_probabilities``."""
         return self._domain.spaces.axes.actions
 
+    @property
+    def budget_status(self) -> tuple[str, ...]:
+        """As for ``GPMD``, by the tree's own ``evaluation``."""
+        return self.evaluation.budget_status if self.budgets else ()
+
+    @property
+    def _estimated_costs(self) -> Floats:
+        return self.evaluation.costs
+
     def __str__(self) -> str:
         return text.as_rules(self._root, self._domain)
 
@@ -68,6 +77,7 @@ class Tree(Predictor):
             dialect: For SQL: "sqlite", "postgres", "duckdb", "mysql", "bigquery", or any other that
                 sqlglot knows. By default it is standard SQL, which MySQL misreads.
         """
+        self._require_budgets()
         suffix = Path(path).suffix.lower()
         checks = self._root, self._domain, self._examples, self.action_probabilities
         if suffix not in (".py", ".sql", ".png", ".svg"):

@@ -16,6 +16,7 @@ def from_version_4(content: State) -> State:
         _with_problem_tag,
         _with_check_as_evaluation,
         _with_gradient_dual,
+        _with_no_budget_status,
     ]
     for change in changes:
         content = change(content)
@@ -92,6 +93,21 @@ def _with_gradient_dual(content: State) -> State:
     }
     settings = content["settings"] | {"eta": None}
     return content | {"settings": settings, "estimator": estimator, "iterate": iterate, "q": no_q}
+
+
+def _with_no_budget_status(content: State) -> State:
+    """An older policy has no status, so it predicts as it did whatever its costs were."""
+    none = {"budget_status": ()}
+    if content["kind"] == "tree":
+        return content | {"evaluation": content["evaluation"] | none}
+    if content["kind"] != "agent":
+        return content | {"fields": content["fields"] | {"_budget_status": ()}}
+    confirmed, constraints = content["confirmed"], content["constraints"]
+    confirmed = confirmed and confirmed | {"evaluation": confirmed["evaluation"] | none}
+    if constraints.get("solution"):  # Its flag said what the costs and their margins do.
+        solution = {key: x for key, x in constraints["solution"].items() if key != "feasible"}
+        constraints = constraints | {"solution": solution}
+    return content | {"carried_status": (), "confirmed": confirmed, "constraints": constraints}
 
 
 def _scaled_network(old: State) -> State:

@@ -239,7 +239,7 @@ def test_a_network_mixes_two_policies_where_the_cost_jumps(per, size, tmp_path, 
 
 
 def test_a_limit_that_a_network_cannot_show_to_hold_gets_a_warning():
-    with pytest.warns(UserWarning, match="limit of 0.5 of budget 1 cannot be shown to hold"):
+    with pytest.warns(UserWarning, match="limit of 0.5 of budget 1 is broken"):
         GPMD(Drone(20), evaluator=QUICK, budgets=[Budget(1, 0.5, "step")], seed=0).learn(3000)
 
 

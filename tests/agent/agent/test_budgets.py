@@ -91,7 +91,7 @@ def test_fit_keeps_a_budget_on_a_column_in_nearly_every_log():
 
 
 def test_a_limit_that_nothing_keeps_gives_the_safest_policy_and_says_so():
-    with pytest.warns(UserWarning, match="cannot yet show any policy"):
+    with pytest.warns(UserWarning, match="limit of 0 of budget 1 is broken"):
         agent = GPMD(Costly(), gamma=GAMMA, budgets=[Budget(COSTS[0], 0)], seed=0).learn(3000)
     least = -solve(TabularMDP(small_mdp().transitions, -COSTS[0]), gamma=GAMMA).value
     assert exact(agent.policy)[1] == pytest.approx(least, rel=0.05)

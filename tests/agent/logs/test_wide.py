@@ -247,7 +247,7 @@ def test_two_budgets_hold_at_once_and_an_impossible_one_says_so(log):
     budgets = [Budget([0, 1, 0], 0.1), Budget([0, 0, 1], 0.2)]
     p = fit(log, columns=ONCE.columns, budgets=budgets).action_probabilities(frame(ONCE, 9000, 1))
     assert (p.mean(axis=0)[1:] < [0.1, 0.2]).all() and (p.mean(axis=0)[1:] > [0.05, 0.13]).all()
-    with pytest.warns(UserWarning, match="cannot show that the limit of 0.5 holds"):
+    with pytest.warns(UserWarning, match="limit of 0.5 of budget 1 is broken"):
         fit(log[:300], columns=ONCE.columns, budgets=[Budget([1, 1, 2], 0.5)])
 
 

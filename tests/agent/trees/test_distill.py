@@ -129,7 +129,7 @@ def test_a_budget_is_checked_again():
     spent = mdp.initial @ TabularMDP(mdp.transitions, np.eye(2)[[1] * 20]).values(policy, 0.9)
     assert tree.evaluation.costs == pytest.approx([spent]) and spent <= 1.5
     assert tree.evaluation.value > 0.97 * teacher.value
-    with pytest.warns(UserWarning, match="cannot be shown to keep budget 1"):
+    with pytest.warns(UserWarning, match="limit of 1.5 of budget 1 is broken"):
         distill(teacher, mdp, leaves=2, budgets=[Budget(1, 1.5)])
 
 
@@ -143,9 +143,15 @@ def test_a_discounted_budget_stays_discounted_in_an_environment(recwarn):
     assert abs(tree.evaluation.costs[0] - spent) < high - low and high < 3
     assert not [each for each in recwarn if "budget" in str(each.message)]
     assert orders.episode_return(tree.action_probabilities(np.arange(20)), 60) > 3 * high
-    with pytest.warns(UserWarning) as said:
+    with pytest.raises(ValueError, match="discounted by 0.8, and its limit would mean something"):
         distill(agent, env, leaves=1, gamma=0.5, total_timesteps=500, episodes=5)
-    assert "not how the teacher summed" in str(said[0].message)
+
+
+def test_a_budget_keeps_its_sum_where_the_tree_goes_by_another():
+    teacher = solve(mdp := shop(), average=True, budgets=[Budget([0, 1], 0.2)])
+    tree = distill(teacher, mdp, leaves=2, gamma=0.9)
+    by_step = evaluate(tree, mdp, average=True, budgets=[Budget([0, 1], 0.2)])
+    assert tree.evaluation.costs == pytest.approx(by_step.costs) and by_step.costs <= 0.2
 
 
 def dial(masked=False):

@@ -1,0 +1,8 @@
+"""The error for a policy that must not be used. The command imports it before anything slow."""
+
+
+class BudgetError(ValueError):
+    """A policy is over one of its budgets, so it does not predict and is not exported.
+
+    The policy can still be saved and evaluated, and an agent can go on learning.
+    """
