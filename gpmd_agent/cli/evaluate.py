@@ -93,7 +93,7 @@ def run_on_log(
         inputs = Inputs(**record["inputs"])
         reading = Reading(inputs.encoding, inputs.decimal)
     how: dict[str, Any] = {
-        "columns": parsing.log_columns(own.column) | parsing.log_columns(flags.column),
+        "columns": _replaced(parsing.log_columns(own.column), parsing.log_columns(flags.column)),
         "bins": assignments(own.bins),
         "ends": own.ends or flags.ends,
         "bandit": own.bandit or flags.bandit,
@@ -109,6 +109,13 @@ def run_on_log(
     report.add("scored on", f"{log}: {result.episodes:,} episodes")
     report.add_support(result)
     _show(session, report, result, options["average"], baseline or "the logged behaviour")
+
+
+def _replaced(own: dict[str, list[str]], given: dict[str, list[str]]) -> dict[str, list[str]]:
+    """The run's ``own`` columns, except for the roles that are ``given``. A log has one outcome."""
+    outcomes = {"reward", "loss"}
+    dropped = outcomes if outcomes & given.keys() else set()
+    return {role: names for role, names in own.items() if role not in dropped} | given
 
 
 def _show(

@@ -73,7 +73,7 @@ def _fit(
         source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau
     )
     _describe(report, inputs.source, log)
-    _add_estimates(report, result)
+    _add_estimates(report, result, log.from_loss)
     report.add_budgets(
         budgets, result.budget_status, result.costs, result.shadow_prices, (), result.cost_intervals
     )
@@ -106,15 +106,17 @@ def _fit(
     report.finish(session, output)
 
 
-def _add_estimates(report: Report, result: Fit) -> None:
-    line = f"{result.value:.6g} from the start"
+def _add_estimates(report: Report, result: Fit, from_loss: bool) -> None:
+    report.summary["outcome"] = "loss" if from_loss else "reward"
+    line = f"{result.value:.6g} from the start" + ", the negative of the loss" * from_loss
     interval = result.value_interval
     if interval:
         line += f", cross-fitted (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
     network = isinstance(result, NetworkFit)
     report.add("value", line, value=result.value, value_interval=interval, network=network)
     report.add("Q-function", result.q_function, q_function=result.q_function)
-    report.add("gain", _gain(result), gain=result.gain, gain_interval=list(result.gain_interval))
+    line = _gain(result, from_loss)
+    report.add("gain", line, gain=result.gain, gain_interval=list(result.gain_interval))
     report.add_support(result)
     report.summary["thin_states"] = thin = result.thin_states
     if not isinstance(result, NetworkFit):
@@ -134,11 +136,12 @@ def _describe(report: Report, source: str, log: Log) -> None:
         report.add("bins", f"{name}: {', '.join(bin_names(edges))}")
 
 
-def _gain(result: Fit) -> str:
+def _gain(result: Fit, from_loss: bool) -> str:
     low, high = result.gain_interval
     if math.isinf(high - low):
         return "unknown: the log is too short or too uniform to support a useful interval"
-    line = f"{result.gain:+.4g} over the logged behaviour (95% interval {low:+.4g} to {high:+.4g})"
+    line = f"{result.gain:+.4g}" + " of loss saved" * from_loss
+    line += f" over the logged behaviour (95% interval {low:+.4g} to {high:+.4g})"
     if low < 0 < high:
         return f"{line}; the log supports no useful interval, as it cannot tell a gain from a loss"
     return line

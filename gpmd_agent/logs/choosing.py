@@ -98,7 +98,7 @@ def table_fails(log: Log) -> str | None:
     entries = _entries(log)
     if entries == 1:  # Names, or whole numbers that may be names, say nothing of one another.
         numbers = _numbers(log)
-        if not len(numbers) or (not (numbers % 1 > 0).any() and single < _MEASURED):
+        if not len(numbers) or (not (numbers > np.floor(numbers)).any() and single < _MEASURED):
             return None
     if single >= _SINGLE or (entries >= _WIDE and np.median(visits[log.state]) < THIN):
         return f"the log's {log.rows:,} rows have {count:,} different states"

@@ -115,6 +115,8 @@ def described(log: Log, method: str, obstacle: str | None) -> str:
     """How an estimate was made, and what it rests on. Warns if it is no answer."""
     if log.weight is not None:
         method += ", with its sampling weights"
+    if log.from_loss:
+        method += "; the gain is the loss that is saved, and a value is the negative of a loss"
     if log.recorded is not None:
         method += (
             f"; {np.isnan(log.recorded).sum():,} outcomes are taken to be missing at random, given "

@@ -62,6 +62,8 @@ def fit(
         columns: The heading or the position for any of ``state``, ``action``, ``reward``,
             ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time``, ``propensity``,
             ``cluster`` and ``weight``. A list names several, and None says that there is none.
+            ``loss`` takes the place of ``reward`` where lower is better. Each reward is then the
+            negative of the loss, so the gain is the loss that is saved.
         bins: For a numeric column of the state or the action, how many bins, or their inner edges.
         ends: Each episode ends at its last row, even if that is not marked as terminated.
         sheet: Which sheet of a workbook, if several fit.

@@ -7,6 +7,7 @@ from warnings import warn
 
 import numpy as np
 
+from gpmd_agent.readers.bins import made_finite
 from gpmd_agent.readers.states import Coded, Columns, States
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
@@ -81,7 +82,7 @@ class Entry:
             tally.update(dict(zip(distinct.tolist(), weights.tolist(), strict=True)))
         ranked = sorted((x for x in tally if tally[x]), key=lambda x: (-tally[x], str(x)))
         common = [x for x in ranked[:_MOST_CATEGORIES] if _RAREST <= tally[x] < counts.sum()]
-        scale = _scale(distinct.clip(-HUGE, HUGE), weights) if measured else None
+        scale = _scale(made_finite(distinct).clip(-HUGE, HUGE), weights) if measured else None
         rare = [x for x in ranked if measured and isinstance(x, str) and x not in common]
         return cls(scale, common, worded > 0, len(common) == len(ranked), rare[:_MOST_CATEGORIES])
 

@@ -11,10 +11,18 @@ from gpmd_envs.checks import require_count
 from gpmd_envs.numerics.arrays import Floats
 
 
+def made_finite(values: Floats) -> Floats:
+    """The ``values``, with each infinity replaced by a number just beyond the finite ones."""
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    step = np.ptp(finite) or 1.0
+    return values.clip(finite.min() - step, finite.max() + step)
+
+
 def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
     """The inner edges: as given, or of up to ``wanted`` bins that are about equally full."""
     if not isinstance(wanted, int):
         return [float(edge) for edge in wanted]
+    values = made_finite(values)
     distinct = np.unique(values)
     if len(distinct) <= wanted:
         cuts = distinct[1:]

@@ -1,6 +1,7 @@
 """A log's states or actions, which may be spread over columns, some of them binned."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 from warnings import warn
 
@@ -9,9 +10,9 @@ import numpy as np
 from gpmd_agent.readers.bins import bin_names, edges_for
 from gpmd_agent.readers.gathering import Gatherer
 from gpmd_agent.readers.states import Coded, States
-from gpmd_agent.readers.values import is_numeric, leaves
+from gpmd_agent.readers.values import INFINITIES, is_numeric, leaves
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.files.cells import is_number
+from gpmd_envs.files.cells import is_number, text_of
 from gpmd_envs.files.coding import warn_of_near_duplicates
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
@@ -65,7 +66,7 @@ class Features:
                 if str(heading).endswith("s") and getattr(column, "shape", ())[1:] == (1,):
                     column = column[:, 0]  # How libraries of offline RL keep a discrete value.
                 if self.bins[i] is not None:
-                    self._pieces[i][r].append(_measured(rows, heading, column, spare))
+                    self._pieces[i][r].append(_measured(rows, heading, column, spare, role))
                     continue
                 empty = self._gatherers[i].add(r, rows, column) & ~spare
                 if empty.any():
@@ -128,19 +129,27 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
             )
 
 
-def _measured(rows: TableRows, heading: str, column: Column, optional: Bools) -> Floats:
-    """(rows, entries), with NaN in a cell that is empty."""
+def _measured(rows: TableRows, heading: str, column: Column, optional: Bools, role: str) -> Floats:
+    """(rows, entries), with NaN in a cell that is empty. Only a state may be infinite."""
     shape = next((np.shape(cell) for cell in column if np.ndim(cell)), ()) if not rows.typed else ()
     if not shape:
-        values = rows.as_numbers(heading, column, np.nan)[:, None]
+        values = _numbers_or_infinities(rows, heading, column)[:, None]
     elif isinstance(column, np.ndarray) and column.ndim > 1:
         values = column.reshape(len(column), -1).astype(float)
     else:
         values = np.array([np.broadcast_to(np.array(x, float), shape).ravel() for x in column])
-    bad = ~np.isfinite(values).all(axis=1) & ~optional
+    bad = (np.isnan(values) | (np.isinf(values) & (role == "action"))).any(axis=1) & ~optional
     if bad.any():
         raise rows.error(bad.argmax(), f"{heading} is empty or not finite")
     return values
+
+
+def _numbers_or_infinities(rows: TableRows, heading: str, column: Column) -> Floats:
+    with suppress(ValueError):
+        return rows.as_numbers(heading, column, np.nan)
+    infinities = np.array([INFINITIES.get(text_of(cell).strip().lower(), 0.0) for cell in column])
+    finite = ["0" if infinite else cell for cell, infinite in zip(column, infinities, strict=True)]
+    return rows.as_numbers(heading, finite, np.nan) + infinities
 
 
 def _renumbered(columns: list[Ints]) -> tuple[Ints, list[Ints]]:

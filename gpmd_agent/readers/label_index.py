@@ -3,7 +3,9 @@
 from bisect import bisect
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any
 from warnings import warn
 
@@ -14,7 +16,6 @@ from gpmd_agent.readers.bins import bin_names
 from gpmd_agent.readers.features import Layout
 from gpmd_agent.readers.values import leaves
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
-from gpmd_envs.files.cells import is_number
 from gpmd_envs.files.stores import cells_of
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.warnings import UnseenInputWarning
@@ -209,7 +210,7 @@ class LogStates(LabelIndex):
         name = self._layout.names[place]
         known = self._known[place]
         edges = self._layout.edges[place]
-        if edges is not None and not isinstance(value, str) and is_number(value):
+        if edges is not None and isinstance(value, Real | Decimal) and value == value:
             return bin_names(edges)[bisect(edges, value)]
         found = self._lookups[place].find(value)
         if found is not None:

@@ -1,11 +1,11 @@
 """The roles of a log's columns, and the headings that they usually have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from gpmd_envs.checks import one_of
-from gpmd_envs.files.header import STEP_COLUMNS, Schema
+from gpmd_envs.files.header import STEP_COLUMNS, Schema, bare_name
 
 ENTITIES = (
     "run",
@@ -18,14 +18,20 @@ ENTITIES = (
     "customer",
     "user",
 )
+_LOSSES = ("loss", "losses")  # A column with such a heading is the outcome if there is no reward.
+_COSTS = ("cost", "costs")
 _LIKELY = {
     "state": ("observations", "states"),
     "action": ("actions", "decision"),
-    "reward": ("rewards", "profit"),
+    "reward": ("rewards", "profit", *_LOSSES),
     "next_state": ("next_observations", "next_states", "new_state", "obs_next", "s2"),
     "terminated": ("terminal", "terminals", "terminations", "dones", "is_terminal"),
     "truncated": ("timeouts", "timeout", "truncations", "episode_terminals"),
-    "propensity": ("propensity", "propensities", "propensity_score", "pscore", "action_prob"),
+    "propensity": (
+        *("propensity", "propensities", "propensity_score", "pscore"),
+        *("action_prob", "action_probability", "probability", "prob"),
+    ),
+    "censored": ("censored+is_censored+right_censored+censoring+censor+cens+cnsr",),
     "episode": [
         f"{name}{suffix}"
         for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *ENTITIES)
@@ -47,7 +53,21 @@ _LIKELY = {
         "year+quarter+month+week+day+hour+minute",
     ),
 }
-_SCHEMA = Schema(
+
+
+class _LogSchema(Schema):
+    def hint(self, header: Sequence[Any]) -> str:
+        """A cost is not taken for the loss, since the user may mean it for a budget."""
+        costs = [heading for heading in header if bare_name(heading) in _COSTS]
+        if not costs or "reward" not in self.missing(header):
+            return super().hint(header)
+        return (
+            f"; if {costs[0]!r} is the outcome and lower is better, use --column loss={costs[0]} "
+            f"(columns={{'loss': {costs[0]!r}}} in Python); any other role is named in the same way"
+        )
+
+
+_SCHEMA = _LogSchema(
     "log",
     {**STEP_COLUMNS, "terminated": ("done",), "truncated": ()},
     ("state", "action", "reward"),
@@ -72,6 +92,8 @@ def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
 
     A column that is named as its episode groups rows that are not independent.
     """
+    if "loss" in chosen:
+        chosen = {"reward" if role == "loss" else role: names for role, names in chosen.items()}
     if bandit and chosen.get("episode") and "cluster" not in chosen:
         chosen = chosen | {"cluster": chosen["episode"]}
     schema = replace(_SCHEMA, chosen=chosen | (dict.fromkeys(_ORDERING, ()) if bandit else {}))
@@ -80,18 +102,28 @@ def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
     return schema
 
 
+def outcome_is_loss(chosen: Mapping[str, Any], heading: object) -> bool:
+    """Whether lower is better for the outcome, which was found under this ``heading``."""
+    return "loss" in chosen or ("reward" not in chosen and bare_name(heading) in _LOSSES)
+
+
 def chosen_columns(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The list of headings that the user gave for each role."""
+    if "reward" in columns and "loss" in columns:
+        raise ValueError(
+            "a log has one outcome, so name either its reward or its loss; to limit a second "
+            "column, give it a budget"
+        )
     chosen = {}
     for role, names in columns.items():
-        one_of("a role in columns", role, [*_LIKELY, *_ONLY_NAMED])
+        one_of("a role in columns", role, [*_LIKELY, "loss", *_ONLY_NAMED])
         chosen[role] = (
             list(names)
             if isinstance(names, list | tuple | range)
             else [names] * (names is not None)
         )
         if len(chosen[role]) != 1 and (
-            role not in _SPREAD if chosen[role] else role in ("action", "reward")
+            role not in _SPREAD if chosen[role] else role in ("action", "reward", "loss")
         ):
             raise ValueError(f"{role} needs one column, got {names!r}")
     return chosen

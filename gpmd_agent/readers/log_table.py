@@ -10,10 +10,11 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.readers.bins import checked_bins
+from gpmd_agent.readers.censoring import refuse_censoring
 from gpmd_agent.readers.endings import flags_meant, padding
 from gpmd_agent.readers.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
 from gpmd_agent.readers.features import Features, Layout, warn_of_measurements
-from gpmd_agent.readers.log_columns import chosen_columns, log_schema
+from gpmd_agent.readers.log_columns import chosen_columns, log_schema, outcome_is_loss
 from gpmd_agent.readers.propensities import Propensities
 from gpmd_agent.readers.sampling_design import SamplingDesign, suggest_cluster
 from gpmd_agent.readers.states import States
@@ -63,6 +64,7 @@ class Log:
     # The rewards as the log has them, with NaN for a missing outcome, if there is any such.
     recorded: Floats | None = None
     action_range: tuple[float, float] | None = None  # Of actions that were put in bins.
+    from_loss: bool = False  # Whether each reward is the negative of a logged loss.
 
     @property
     def rows(self) -> int:
@@ -74,12 +76,17 @@ class Log:
         return bool((self.successor == ENDED).all())
 
     @property
+    def flag_range(self) -> tuple[float, float]:
+        """The range of the rewards where the outcome is a flag."""
+        return (-1.0, 0.0) if self.from_loss else (0.0, 1.0)
+
+    @property
     def reward_range(self) -> tuple[float, float]:
-        """Rewards that are all 0 or all 1 are taken to be flags, which could have been either."""
+        """Outcomes that are all 0 or all 1 are taken to be flags, which could have been either."""
         rewards = self.reward if self.recorded is None else self.recorded
         low = float(np.nanmin(rewards))
         high = float(np.nanmax(rewards))
-        return (0.0, 1.0) if low == high and low in (0, 1) else (low, high)
+        return self.flag_range if low == high and low in self.flag_range else (low, high)
 
     def only(self, kept: Bools) -> "Log":
         """The log of some rows, which must include the last of each episode that is kept."""
@@ -140,12 +147,14 @@ def read_log(
     design = SamplingDesign(first)
     if bandit and "cluster" not in chosen and "cluster" not in first.parts:
         suggest_cluster(first)
+    from_loss = outcome_is_loss(chosen, next(iter(first.parts["reward"])))
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces = defaultdict[str, list[Any]](list)
     blanks: list[TableRows | int] = []
     for rows in chain([first], chunks):
+        refuse_censoring(rows, "censored" in chosen)
         rewards = rows.numbers_or_missing("reward")
-        pieces["reward"].append(rewards)
+        pieces["reward"].append(0.0 - rewards if from_loss else rewards)
         if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
             blanks.append(replace(rows, parts={}))
         else:
@@ -209,6 +218,8 @@ def read_log(
         raise _error_at(int(held["row"][missing].min()), blanks, cause)
     _fill_rewards(held["reward"], ended)
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
+    cluster = design.clusters(held["row"], starts)
+    weight = design.weights(held["row"], starts)
     return Log(
         *(state, action, held["reward"], successor, starts, held["truncated"]),
         states=state_labels,
@@ -217,12 +228,13 @@ def read_log(
         bins={name: each for name, each in edges if each is not None},
         by=order.by,
         costs=[held[role] for role in numeric[1:]],
-        propensity=propensities.finish(held["row"], action),
+        propensity=propensities.finish(held["row"], action, cluster, weight),
         empty_cell=states.empty_cell,
-        cluster=design.clusters(held["row"], starts),
-        weight=design.weights(held["row"], starts),
+        cluster=cluster,
+        weight=weight,
         recorded=held["reward"] if missing.any() else None,
         action_range=actions.binned_range,
+        from_loss=from_loss,
     )
 
 

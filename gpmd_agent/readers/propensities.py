@@ -3,6 +3,8 @@
 from warnings import warn
 
 import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, stdtrit
 
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
@@ -35,17 +37,20 @@ class Propensities:
         except ValueError as error:
             self._refuse(error)
 
-    def finish(self, rows: Ints, action: Ints) -> Floats | None:
-        """The chances in those ``rows``, checked against their actions."""
+    def finish(
+        self, rows: Ints, action: Ints, cluster: Ints | None, weight: Floats | None
+    ) -> Floats | None:
+        """The chances in those ``rows``, checked against how often their actions were taken."""
         if self._pieces is None:
             return None
         chances = np.minimum(np.concatenate(self._pieces)[rows], 1.0)
-        misfit = _misfit(chances, action)
+        misfit = _misfit(chances, action, cluster, weight)
         if not misfit.any():
             return chances
-        for treated in (0, 1) if action.max() == 1 and chances.max() < 1 else ():
-            own = np.where(action == treated, chances, 1 - chances)
-            if not _misfit(own, action).any():
+        treated = (0, 1) if action.max() == 1 and chances.max() < 1 else ()
+        readings = [np.where(action == each, chances, 1 - chances) for each in treated]
+        for own in sorted(readings, key=lambda x: -np.average(np.log(x), weights=weight)):
+            if not _misfit(own, action, cluster, weight).any():
                 warn(
                     f"{self._heading!r} is taken to be the chance of the same one of the two "
                     "actions in every row, since that fits how often they were taken",
@@ -66,8 +71,21 @@ class Propensities:
         self._pieces = None
 
 
-def _misfit(chances: Floats, action: Ints) -> Floats:
-    """For each action, whether 1/chance where it is taken averages over 1 (+1), or under (−1)."""
-    mean, square = (np.bincount(action, chances**-k) / len(action) for k in (1.0, 2.0))
-    error = np.sqrt(np.maximum(square - mean**2, 0.0) / len(action))
-    return np.sign(mean - 1) * (np.abs(mean - 1) > _ROUNDING + _ERRORS * error)
+def _misfit(chances: Floats, action: Ints, cluster: Ints | None, weight: Floats | None) -> Floats:
+    """Whether the importance weights average significantly over 1 (+1) or under 1 (−1).
+
+    There is one entry for always taking each action, and a last one for the uniform policy. The
+    standard errors are cluster-robust, since a whole cluster may have been given one action.
+    """
+    unit = np.arange(len(action)) if cluster is None or not cluster.any() else cluster
+    units = int(unit.max()) + 1
+    actions = int(action.max()) + 1
+    shares = np.full(len(action), 1 / len(action)) if weight is None else weight / weight.sum()
+    sizes = np.bincount(unit, shares)
+    by_action = sparse.csr_array((shares / chances, (unit, action)), (units, actions))
+    sums = sparse.hstack([by_action, sparse.csr_array(by_action.sum(axis=1)[:, None] / actions)])
+    mean = sums.sum(axis=0)
+    # This is the sum over the units of (sum − size·mean)², expanded so that it stays sparse.
+    variance = sums.power(2).sum(axis=0) - 2 * mean * (sums.T @ sizes) + mean**2 * (sizes @ sizes)
+    errors = stdtrit(max(units - 1, 1), ndtr(_ERRORS)) * np.sqrt(np.maximum(variance, 0.0))
+    return np.sign(mean - 1) * (np.abs(mean - 1) > _ROUNDING + errors)

@@ -25,7 +25,12 @@ MISSING = frozenset(
 # The kinds of a column, apart from dates.
 NUMBERS = "numbers"
 LABELS = "labels"
-_CONSTANTS = {"true": 1.0, "false": 0.0, "inf": math.inf, "-inf": -math.inf}
+INFINITIES = {
+    f"{sign}{word}": float(f"{sign}inf")
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity", "∞")
+}
+_CONSTANTS = {"true": 1.0, "false": 0.0} | INFINITIES
 _EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
 

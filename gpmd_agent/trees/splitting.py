@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gpmd_agent.readers.bins import made_finite
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Test
 from gpmd_envs.numerics.arrays import Floats, Ints
@@ -102,7 +103,7 @@ def _test(feature: int, edges: Floats | None, order: Ints, last: int, missing: b
 
 def _thresholds(values: Floats) -> Floats:
     """Whole numbers split at themselves, and others at short decimals."""
-    values = values[np.isfinite(values)]
+    values = made_finite(values)
     distinct = np.unique(values)
     if len(distinct) > _BINS:
         marks = np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower")

@@ -142,7 +142,7 @@ def _header(
 ) -> tuple[int, str, list[Any]]:
     """The first row that has the required columns, with its line and its delimiter."""
     found = "it has none"
-    fewest = len(schema.missing([]))
+    nearest: list[Any] = []
     for line, mark, row in candidates:
         while row and not text_of(row[-1]).strip() and not schema.by_position:
             row.pop()
@@ -152,12 +152,12 @@ def _header(
             if schema.by_position and any(map(is_number, row)) and not counting:
                 return line - 1, mark, list(range(len(row)))  # It is the first row of data.
             return line, mark, row
-        if len(missing) < fewest:
+        if len(missing) < len(schema.missing(nearest)):
             found = f"line {line} lacks {', '.join(missing)}"
-            fewest = len(missing)
+            nearest = row
     raise ValueError(
         f"{name} needs a header with the columns {', '.join(schema.required)}, but "
-        f"{found}{schema.hint()}"
+        f"{found}{schema.hint(nearest)}"
     )
 
 

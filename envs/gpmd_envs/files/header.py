@@ -81,7 +81,8 @@ class Schema:
         report_ignored(where, ignored)
         return places
 
-    def hint(self) -> str:
+    def hint(self, header: Sequence[Any]) -> str:
+        """The remedy for a ``header`` that lacks a column, as the end of an error message."""
         if not self.likely:
             return ""
         return "; name them with --column ROLE=NAME (columns= in Python), or give their positions"

@@ -58,7 +58,7 @@ def parquet_store(path: Path) -> Store:
     import narwhals as nw
 
     try:
-        from pyarrow import Table, dataset, unify_schemas
+        from pyarrow import Table, dataset, types, unify_schemas
     except ImportError:
         raise ValueError(
             f"{path} is Parquet, which needs pip install 'gpmd-agent[parquet]'"
@@ -85,8 +85,10 @@ def parquet_store(path: Path) -> Store:
                         frame = nw.from_native(Table.from_batches([batch]))
                         yield [cells_of(frame.get_column(name)) for name in names]
 
+    # Text categories are stored as dictionaries. Only the notes that pandas adds mark numeric ones.
+    categories = [each.name for each in own if types.is_dictionary(each.type)]
     from_pandas = (own.pandas_metadata or {}).get("columns", ())
-    categories = [each["name"] for each in from_pandas if each["pandas_type"] == "categorical"]
+    categories += [each["name"] for each in from_pandas if each["pandas_type"] == "categorical"]
     return Store(header, chunks, [each.name for each in partitions], categories)
 
 

@@ -76,7 +76,8 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
     missing = schema.missing(store.header)
     if missing:
         raise ValueError(
-            f"{name} lacks the column(s) {', '.join(missing)}; it has {store.header}{schema.hint()}"
+            f"{name} lacks the column(s) {', '.join(missing)}; it has {store.header}"
+            f"{schema.hint(store.header)}"
         )
     places = schema.places(store.header, name, strict=False)
     first = 0
