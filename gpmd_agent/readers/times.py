@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime, timezone
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
 from warnings import catch_warnings, simplefilter
@@ -33,8 +33,9 @@ _FORMATS = {
     "year/month": 30 * _DAY,
     "a number": 1e-12,  # So that a reading as a month counts as the more compact.
 }
+EPOCH = datetime(1970, 1, 1)  # Times count in seconds from here, whatever the machine's zone is.
 _ORIGIN = datetime(1912, 1, 1)  # Stands in for what a cell leaves out: a Monday, in a leap year.
-_START = _ORIGIN.replace(tzinfo=timezone.utc).timestamp()
+_START = (_ORIGIN - EPOCH).total_seconds()
 _CYCLES = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60}
 # Hours from UTC. Only the change between winter and summer matters, within one log.
 _ZONES = {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "WET": 0, "WEST": 1}
@@ -160,13 +161,13 @@ def date_format(texts: Sequence[str]) -> str | None:
 
 
 def read_date(text: str, name: str) -> datetime:
-    """``text`` in the format of that ``name``."""
+    """Read ``text`` in the format of that ``name``. A time with no zone stays as it is written."""
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     with suppress(ValueError):
         found = _readings(text.strip().lower(), None)
         if name in found or len(set(found.values())) == 1:
-            return datetime.fromtimestamp(found.get(name, max(found.values())))
+            return EPOCH + timedelta(seconds=found.get(name, max(found.values())))
     raise ValueError(f"{text!r} is no date like those of the log; write it as 2026-01-31")
 
 

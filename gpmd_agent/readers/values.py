@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.readers.times import SERIAL_DATE, date_format, is_serial_date, read_date
+from gpmd_agent.readers.times import EPOCH, SERIAL_DATE, date_format, is_serial_date, read_date
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
 from gpmd_envs.numerics.arrays import Array, Floats
@@ -31,7 +31,6 @@ INFINITIES = {
     for word in ("inf", "infinity", "∞")
 }
 _CONSTANTS = {"true": 1.0, "false": 0.0} | INFINITIES
-_EPOCH = datetime(1970, 1, 1)
 _ZERO_PADDED = re.compile(r"^0\d", re.MULTILINE)
 
 
@@ -53,9 +52,9 @@ def value_of(cell: object, decimal: str | None = ".") -> float | str:
         case timedelta():
             return cell.total_seconds()
         case datetime():
-            return (cell.replace(tzinfo=None) - _EPOCH).total_seconds()
+            return (cell.replace(tzinfo=None) - EPOCH).total_seconds()
         case date():
-            return (cell - _EPOCH.date()).total_seconds()
+            return (cell - EPOCH.date()).total_seconds()
     text = label(str(cell))
     lower = text.lower()
     if lower in MISSING:

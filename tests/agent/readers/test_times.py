@@ -1,10 +1,14 @@
 """One format for a whole column of times."""
 
 import random
+import time
+from datetime import datetime
 
+import numpy as np
 import pytest
 
 from gpmd_agent import fit
+from gpmd_agent.regularizers import Forbid
 
 RIGHT = pytest.approx(0.9**3, abs=1e-3)  # The reward of 1 comes with the last of four steps.
 WITH_YEARS = [
@@ -64,3 +68,46 @@ def test_shuffled_dates_that_fit_two_formats_equally_well_are_refused(tmp_path):
 def test_a_format_that_is_chosen_for_being_compact_is_named(tmp_path):
     with pytest.warns(UserWarning, match="are read as month/year, since as month/day"):
         value(tmp_path, WITH_YEARS[0], True)
+
+
+@pytest.fixture(params=["UTC0", "EST5EDT", "NZST-12NZDT"])
+def machine_zone(request, monkeypatch):
+    if not hasattr(time, "tzset"):
+        pytest.skip("a process cannot change its time zone here")
+    monkeypatch.setenv("TZ", request.param)
+    time.tzset()
+    yield
+    monkeypatch.undo()
+    time.tzset()
+
+
+@pytest.mark.usefixtures("machine_zone")
+@pytest.mark.parametrize(
+    ("spelling", "hour"),
+    [
+        ("{}/01/2026", 0),
+        ("2026-01-{}", 0),
+        ("Jan {}, 2026 23:00", 23),
+        ("{}.01.2026 01:00", 1),
+        ("{}.01.2026 09:00 EST", 14),
+        ("2026-01-{}T09:00+02:00", 7),
+    ],
+)
+def test_a_rule_sees_the_same_date_in_every_time_zone(spelling, hour):
+    seen = set()
+
+    def weekend(day):
+        seen.add(day.replace(tzinfo=None))
+        return [False, day.weekday() >= 5]
+
+    days = [spelling.format(day) for day in range(13, 20)]
+    log = {"state": days * 2, "action": [0] * 7 + [1] * 7, "reward": [0] * 7 + [1] * 7}
+    policy = fit(log, Forbid(weekend), bandit=True)
+    assert seen == {datetime(2026, 1, day, hour) for day in range(13, 20)}
+    assert np.flatnonzero(policy.action_probabilities(days)[:, 1] == 0).tolist() == [4, 5]
+
+
+@pytest.mark.usefixtures("machine_zone")
+@pytest.mark.parametrize("times", WITH_YEARS[-3:], ids=lambda times: times[0])
+def test_times_sort_alike_in_every_time_zone(tmp_path, times):
+    assert value(tmp_path, times, shuffled=True) == RIGHT
