@@ -174,6 +174,15 @@ class Actor(ABC):
             for action, (observation, mask) in zip(actions, seen, strict=True)
         ]
 
+    def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
+        """As ``_checked``, for a policy that may ignore the masks."""
+        masks = [mask for _, mask in seen]
+        return list(map(self.actions.within_mask, self._checked(actions, seen), masks))
+
+    def _allowed_batch(self, actions: Sequence[Any], states: StateBatch) -> Values:
+        checked = self.actions.checked(actions, states.masks, states.values, self.whose)
+        return self.actions.within_masks(checked, states.masks)
+
 
 class ActorWrapper(Actor):
     """Passes everything on to another actor. A subclass changes what it needs to."""

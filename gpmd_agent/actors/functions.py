@@ -9,13 +9,16 @@ from gpmd_agent.actors.base import Actor, Query, Seen, Stage
 from gpmd_agent.actors.distributions import read_distributions
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
-from gpmd_envs.spaces.batches import Rows, Values, drawn, listed
+from gpmd_envs.spaces.batches import Rows, Values, listed
 
 
 class FunctionActor(Actor):
-    """A function from one observation to an action, or to a probability for each action."""
+    """A function from one observation to an action, or to a probability for each action.
+
+    The function is not shown the masks, so its answers are moved within them.
+    """
 
     def __init__(self, function: Callable[[Any], Any], role: str = "policy") -> None:
         super().__init__(role)
@@ -29,11 +32,18 @@ class FunctionActor(Actor):
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         answers = self._answers([observation for observation, _ in seen])
-        return self._checked(self._drawn(answers), seen)
+        mixed = self._axes and read_distributions(answers, self._axes)
+        if not mixed:
+            return self._allowed(answers, seen)
+        each = self.actions.each_mask_bytes([mask for _, mask in seen], len(seen))
+        return list(map(self.actions.value, self._drawn(*mixed, self.actions.stacked_masks(each))))
 
     def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
-        actions = self._drawn(self._answers(Rows(states.values)))
-        return self.actions.checked(actions, states.masks, states.values, self.whose)
+        answers = self._answers(Rows(states.values))
+        mixed = self._axes and read_distributions(answers, self._axes)
+        if not mixed:
+            return self._allowed_batch(answers, states)
+        return self.actions.stack(self._drawn(*mixed, states.masks))
 
     def sample(self, query: Query, t: int = 0) -> Floats:
         answers = self._answers(query.observations)
@@ -49,11 +59,13 @@ class FunctionActor(Actor):
             return listed(self.function.of_each(observations))
         return list(map(self.function, observations))
 
-    def _drawn(self, answers: Sequence[Any]) -> Sequence[Any]:
-        """An action for each answer: the answer itself, or a draw from its probabilities."""
-        mixed = self._axes and read_distributions(answers, self._axes)
-        if not mixed:
-            return answers
-        actions, probabilities = mixed
-        count = len(probabilities)
-        return [actions[i] for i in drawn(probabilities, np.arange(count), self.rng.random(count))]
+    def _drawn(self, named: list[Any], probabilities: Floats, masks: Array | None) -> Array:
+        """Draw an action's number from each row of ``probabilities`` for the ``named`` actions."""
+        actions = self.actions
+        used = np.flatnonzero(probabilities.any(axis=0))
+        columns = actions.numbers(actions.checked([named[i] for i in used], None, None, self.whose))
+        table = np.zeros((len(probabilities), len(actions)))
+        np.add.at(table.T, columns, probabilities[:, used].T)
+        if masks is not None:
+            table = actions.nearest_allowed(table, masks)
+        return actions.drawn(table, self.rng.random)

@@ -84,7 +84,8 @@ class PolicyActor(Actor):
             found = policy.played_on_arrays(some.values, some.masks).distribution
             table = actions.likeliest(*found)[0] if self.deterministic else found.p
             return actions.stack(actions.drawn(table, self.rng.random, rows))
-        observations = sampler.reader(policy).read_each(list(Rows(some.values)), some.masks)
+        masks = self.actions.unambiguous_masks(some.masks)
+        observations = sampler.reader(policy).read_each(list(Rows(some.values)), masks)
         table = sampler.distribution(policy, observations, self.deterministic)
         values = sampler.values_of(policy, actions.drawn(table, self.rng.random, rows))
         return self.actions.checked(listed(values), states.masks, states.values, self.whose)

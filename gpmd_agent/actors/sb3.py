@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.actors.base import Actor, Query, Seen
+from gpmd_agent.actors.base import Actor, Query, Seen, Stage
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Values, listed
@@ -30,18 +30,25 @@ class SB3Actor(Actor):
         self.model = model
         self.deterministic = deterministic
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._has_space = False  # A model or a log has labels, and no action space.
         self._states: dict[int, Any] = {}  # The recurrent state of each sub-environment.
         self._normalizer = None
         if not source_normalizes and hasattr(model, "get_vec_normalize_env"):
             self._normalizer = model.get_vec_normalize_env()
 
+    def enter(self, stage: Stage) -> None:
+        super().enter(stage)
+        self._has_space = stage.action_space is not None
+
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         actions = []
         for i, ((observation, mask), age) in enumerate(zip(seen, ages, strict=True)):
             state = self._states.get(i) if age else None
+            if self._takes_masks and mask is not None:
+                mask = self.actions.mask_for_sb3(mask)
             action, self._states[i] = self._predict(observation, mask, state)
             actions.append(action[()] if isinstance(action, np.ndarray) else action)
-        return self._checked(actions, seen)
+        return self._allowed(actions, seen)
 
     def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
         actions = self._without_memory(
@@ -50,7 +57,7 @@ class SB3Actor(Actor):
             "a Simulator's batches",
             "wrap the simulator in a gymnasium.Wrapper of your own",
         )
-        return self.actions.checked(actions, states.masks, states.values, self.whose)
+        return self._allowed_batch(actions, states)
 
     def sample(self, query: Query, t: int = 0) -> Floats:
         actions = self._without_memory(
@@ -59,6 +66,8 @@ class SB3Actor(Actor):
         return query.rows_for_predicted(actions, self.whose)
 
     def _without_memory(self, batch: Values, masks: Any, source: str, remedy: str) -> Sequence[Any]:
+        if self._takes_masks and self._has_space and masks is not None:
+            masks = self.actions.masks_for_sb3(masks)
         actions, state = self._predict(batch, masks, None)
         if state is not None:
             raise ValueError(f"a recurrent model's memory cannot be kept in {source}; {remedy}")

@@ -112,7 +112,7 @@ class _ProblemQuery(Query):
         # Masks that allow everything are left out, since the two may have different grids.
         unmasked = self.masks.dtype == bool and self.masks.all()
         masks = None if unmasked and not reader.spaces.masks else self.masks
-        return reader.read_each(list(self.observations), masks)
+        return reader.read_each(list(self.observations), self.actions.unambiguous_masks(masks))
 
     def rows_for(self, actions: Sequence[Any], whose: str) -> Floats:
         return self.actions.rows_for(actions, self.masks, whose)

@@ -117,7 +117,7 @@ class CandidateProblem(FeatureProblem):
         spaces = Spaces(Index(space, "observation"), CandidateActions(Candidates(rows)))
         if self.spaces.masks:
             functions = self.spaces.masks.__self__.functions  # type: ignore[attr-defined]
-            spaces = replace(spaces, masks=replace(functions, n_actions=rows).masks)
+            spaces = replace(spaces, masks=replace(functions, actions=spaces.actions).masks)
         # A policy needs only the number of the budgets, and their tables may be for the old rows.
         budgets = [replace(budget, cost="", _axes=None) for budget in self.objective.budgets]
         problem = CandidateProblem(spaces, replace(self.objective, budgets=budgets))

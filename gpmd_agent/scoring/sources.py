@@ -15,6 +15,7 @@ from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.tabular import TabularProblem
+from gpmd_agent.readers.label_index import LabelActions
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.exact import judged_in_model, misses_its_goal
@@ -129,14 +130,9 @@ class ModelSource(Source):
                 f"{actor.whose} action is drawn at random in state {state!r}, so its value cannot "
                 "be worked out; return the probabilities, or evaluate it in TabularEnv(model)"
             )
-        unavailable = (rows > 0) & ~self.mdp.available[self.rows]
-        for row, column in np.argwhere(unavailable)[:1]:
-            raise ValueError(
-                f"{actor.whose} action {self.mdp.actions[column]!r} is not available in state "
-                f"{self.mdp.states[self.rows[row]]!r}"
-            )
         table = self.mdp.uniform_policy()
-        table[self.rows] = rows
+        actions = LabelActions(self.mdp.actions)
+        table[self.rows] = actions.nearest_allowed(rows, self.mdp.available[self.rows])
         return table
 
 

@@ -86,7 +86,8 @@ class Recorder(ActorWrapper):
         kept = self._generator.random(len(states)) < self._share
         if kept.any():
             some = states[kept]
-            masks = [None] * len(some) if some.masks is None else list(some.masks)
+            masks = self.actions.unambiguous_masks(some.masks)
+            masks = [None] * len(some) if masks is None else masks
             self.seen += zip(Rows(some.values), masks, strict=True)
             self._thin()
         return super().act_on_batch(states, ages)

@@ -1,6 +1,7 @@
 """The user's batch functions, with every answer checked."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.actions.masks import shown_masks
 from gpmd_envs.spaces.batches import Values, each_array, size_of
 
 
@@ -21,7 +24,7 @@ class BatchFunctions:
     step_function: Callable[..., Any]
     mask_function: Callable[..., Any] | None
     space: gym.Space
-    n_actions: int | None  # None for continuous actions, until the learner has chosen their grid.
+    actions: Actions  # It reads the masks. For continuous actions, a learner puts its own here.
     limit_function: Callable[..., Any] | None = None
     observe_function: Callable[..., Any] | None = None  # With none, a state is its observation.
 
@@ -62,11 +65,35 @@ class BatchFunctions:
         return following, rewards, terminated, info
 
     def masks(self, states: Values) -> Bools | None:
+        """(n, columns) The allowed actions, or None if there are no masks or no columns."""
         if self.mask_function is None:
             return None
-        answer = self.mask_function(each_array(np.copy, states))
-        width = self.n_actions or (np.shape(answer) or (1,))[-1]
-        return _flags(answer, (size_of(states), width), f"the flags of {self._name('masks')}")
+        return self.flags(self.given_masks(states), size_of(states))
+
+    def given_masks(self, states: Values) -> Any:
+        """The masks in the user's own form, as yet unchecked."""
+        assert self.mask_function is not None
+        return _as_arrays(self.mask_function(each_array(np.copy, states)))
+
+    def flags(self, given: Any, n: int) -> Bools | None:
+        """Read the ``given_masks`` of n states.
+
+        An array that is as wide as a policy's row has one flag for each column. A mask inside the
+        observation is an exception: ``predict`` reads it as an environment's, and so does this.
+        """
+        what = f"the flags of {self._name('masks')}"
+        width = self.actions.mask_width
+        if not isinstance(given, tuple | dict) and self.mask_function is not shown_masks:
+            given_width = np.shape(given)[-1] if np.ndim(given) > 1 else 1
+            if np.ndim(given) < 2 or (np.ndim(given) == 2 and width in (None, given_width)):
+                return _flags(given, (n, width or given_width), what)
+        try:
+            return self.actions.batch_flags(given, n)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{what} must be numbers of shape {(n, width)}, or else the flags of each part of "
+                f"the action, in a tuple or end to end; got {_described(given)}, and {error}"
+            ) from None
 
     def limits(self, states: Values) -> Any:
         """The user's list, as yet unchecked."""
@@ -161,6 +188,19 @@ def _flags(answer: object, shape: tuple[int, ...], what: str) -> Bools:
     if (flags != array).any():
         raise ValueError(f"{what} must be true or false, and one is {array[flags != array][0]}")
     return flags
+
+
+def _as_arrays(masks: Any) -> Any:
+    """A batch of masks as an array, or as a tuple or a dict that has one for each part."""
+    if isinstance(masks, Mapping):
+        return {name: _as_arrays(part) for name, part in masks.items()}
+    if not isinstance(masks, tuple | list):
+        return None if masks is None else np.asarray(masks)
+    with suppress(ValueError):  # The parts differ in width.
+        rows = np.asarray(masks)
+        if rows.ndim <= 2 and rows.dtype != object:
+            return rows
+    return tuple(map(_as_arrays, masks))
 
 
 def _rows(answer: Any, n: int, what: str) -> Array:

@@ -68,7 +68,9 @@ class _RememberingFunctions:
         return both[1]
 
     def masks(self, observations: Values) -> Any:
-        return self.inner.masks(windows.newest(observations))
+        newest = windows.newest(observations)
+        flags = self.inner.masks(newest)
+        return self.inner.given_masks(newest) if flags is None else flags
 
     def limits(self, observations: Values) -> Any:
         return self.inner.limits(windows.newest(observations))

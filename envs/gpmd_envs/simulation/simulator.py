@@ -20,6 +20,7 @@ from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch
 from gpmd_envs.simulation.functions import BatchFunctions
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.actions.kinds import played_actions
+from gpmd_envs.spaces.actions.masks import MASK, shown_masks
 from gpmd_envs.spaces.actions.values import fitted_batch
 from gpmd_envs.spaces.batches import Values, batch_of, each_array, select, size_of
 from gpmd_envs.spaces.limits import named_rows
@@ -43,8 +44,11 @@ class Simulator(gym.Env[Any, Any]):
         observation_space: Of one state, which is cast to its dtype; or with ``observe``, of what
             that gives.
         action_space: Of one action.
-        masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For continuous
-            actions there is one for each level of the agent's ``action_levels``.
+        masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For an action of several
+            parts, it may instead give a tuple with each part's flags (a dict for a ``Dict``), or
+            those flags end to end. An array that fits both readings has a flag for each whole
+            action. Continuous actions have a flag for each level of the agent's ``action_levels``.
+            Without ``masks``, the ``"action_mask"`` of a ``Dict`` observation serves.
         limits: For ``Quantities``, ``limits(states)`` gives a list of ``Limit``s.
         observe: ``observe(states)`` gives what the policy sees, if not the whole state. Draw any
             noise in ``step``, and keep it in the state. ``masks`` and ``limits`` get the result.
@@ -73,8 +77,10 @@ class Simulator(gym.Env[Any, Any]):
         self.action_space = action_space
         self._actions = played_actions(action_space)
         self._actions.given_mask(masks, limits)
+        if masks is None and self._actions.has_mask_in(observation_space):
+            masks = shown_masks
         self._functions = BatchFunctions(
-            start, step, masks, observation_space, self._actions.mask_width, limits, observe
+            start, step, masks, observation_space, self._actions, limits, observe
         )
         self.max_episode_steps = max_episode_steps and require_count(
             "max_episode_steps", max_episode_steps
@@ -120,8 +126,12 @@ class Simulator(gym.Env[Any, Any]):
         return self._observation(), rewards.item(), terminated.item(), bool(truncated), info
 
     @property
-    def action_masks(self) -> Callable[[], Bools]:
-        """Gives the actions allowed now, as sb3-contrib asks. Only there if there are ``masks``."""
+    def action_masks(self) -> Callable[[], Any]:
+        """Gives the actions allowed now, as sb3-contrib asks. Only there if there are ``masks``.
+
+        ``MultiDiscrete`` and ``MultiBinary`` get their parts' flags end to end. A mask that cannot
+        be split so is the set of the allowed actions, on which sb3-contrib raises an error.
+        """
         if self._functions.mask_function is None:
             raise AttributeError("this simulator has no masks")
         return self._mask
@@ -135,15 +145,25 @@ class Simulator(gym.Env[Any, Any]):
         return self._functions.observe(self._state)
 
     def _mask(self) -> Any:
-        has_masks = self._functions.mask_function is not None
-        return select(self._functions.masks(self._seen), 0) if has_masks else None
+        given, flags = self._current_mask()
+        return given if flags is None else self._actions.shown_mask(flags)
+
+    def _current_mask(self) -> tuple[Any, Bools | None]:
+        """The mask in the user's own form, and its flags if the actions are listed."""
+        given = self._functions.given_masks(self._seen)
+        flags = select(self._functions.flags(given, 1), 0)
+        return each_array(lambda part: np.atleast_1d(part[0]).astype(np.int8), given), flags
 
     def _observation(self) -> Any:
         return each_array(lambda array: array[0].copy(), self._seen)
 
     def _info(self) -> dict[str, Any]:
-        mask = self._mask()
-        return {} if mask is None else {"action_mask": mask.view(np.int8)}
+        """The mask's type is the same in every state, since vector environments stack infos."""
+        if self._functions.mask_function is None:
+            return {}
+        given, _ = self._current_mask()
+        is_shown = self._functions.mask_function is shown_masks  # It has an environment's form.
+        return {MASK: given if is_shown else self._actions.unambiguous_mask(given)}
 
 
 def _check_space(space: gym.Space, what: str) -> None:
@@ -177,9 +197,7 @@ class FunctionSimulation(Simulation):
     most_rollouts = 16_384
 
     def __init__(self, env: Any, actions: Actions, costs: Sequence[str] = ()) -> None:
-        self.functions: BatchFunctions = replace(
-            env.unwrapped._functions, n_actions=actions.mask_width
-        )
+        self.functions: BatchFunctions = replace(env.unwrapped._functions, actions=actions)
         self.actions = actions
         self.costs = costs
         self.shows_its_state = self.functions.observe_function is None

@@ -81,6 +81,16 @@ class QuantityActions(NumberedActions):
         rows = bytearray().join(mask or self.unlimited.tobytes() for mask in masks)
         return np.frombuffer(rows, self.unlimited.dtype).reshape(-1, *self.unlimited.shape[1:])
 
+    def within_masks(self, actions: Values, masks: Array | None) -> Values:
+        """Amounts have no masks, and ``checked`` refuses those that break a limit."""
+        return actions
+
+    def within_mask(self, action: object, mask: Any) -> Any:
+        return action
+
+    def mask_for_sb3(self, mask: Any) -> Any:
+        return mask
+
     def has_mask_in(self, observations: gym.Space | None) -> bool:
         return False
 

@@ -174,6 +174,54 @@ class Actions:
         """As ``checked``, for one action with the mask that its environment gave."""
         return fitted(action, self.space, whose)
 
+    def nearest_allowed(self, table: Floats, masks: Bools) -> Floats:
+        """Someone else's (n, columns) probabilities, moved within the ``masks``.
+
+        A row is renormalized over the allowed actions. If it gives those no probability, all goes
+        to the allowed action that is nearest in order to its likeliest one, and to the lower of two
+        that are equally near. ``Oracle.nearest`` moves a learner's baseline in the same way.
+        """
+        broken = masks.any(axis=1) & ((table > 0) & ~masks).any(axis=1)
+        if not broken.any():
+            return table
+        rows, allowed = table[broken], masks[broken]
+        distances = np.abs(np.arange(rows.shape[1]) + 0.25 - rows.argmax(axis=1, keepdims=True))
+        nearest = np.where(allowed, distances, np.inf).argmin(axis=1)
+        kept = rows * allowed
+        empty = ~kept.any(axis=1)
+        kept[empty, nearest[empty]] = 1.0
+        moved = table.copy()
+        moved[broken] = kept / kept.sum(axis=1, keepdims=True)
+        return moved
+
+    def within_masks(self, actions: Values, masks: Array | None) -> Values:
+        """A ``checked`` batch, with each masked action replaced as in ``nearest_allowed``."""
+        if masks is None:
+            return actions
+        numbers = np.array(self.numbers(actions))
+        columns = numbers.reshape(len(masks), -1)
+        broken = ~np.take_along_axis(masks, columns, axis=1).all(axis=1)
+        if not broken.any():
+            return actions
+        numbers[broken] = self._moved(columns[broken], masks[broken])
+        return self.stack(numbers)
+
+    def within_mask(self, action: object, mask: Any) -> Any:
+        """As ``within_masks``, for one action with the mask that its environment gave."""
+        if mask is None:
+            return action
+        flags = np.frombuffer(self.mask_bytes(mask), bool)
+        number = self.number_of(action)
+        if flags[number].all():
+            return action
+        return self.value(self._moved(np.reshape(number, (1, -1)), flags[None])[0])
+
+    def _moved(self, columns: Ints, masks: Bools) -> Array:
+        """The number of the nearest allowed action, for the (n, parts) ``columns`` of n actions."""
+        rows = np.zeros(masks.shape)
+        np.put_along_axis(rows, columns, 1.0, axis=1)
+        return self.drawn(self.nearest_allowed(rows, masks), np.zeros)
+
     # Masks
 
     @property
@@ -223,6 +271,33 @@ class Actions:
         rows = bytearray().join(mask or everything for mask in masks)
         return np.frombuffer(rows, bool).reshape(len(masks), len(self))
 
+    def batch_flags(self, masks: Any, count: int) -> Bools | None:
+        """(count, columns) flags in the order of ``native``, or None if there are no columns.
+
+        ``masks`` has any of an environment's forms, with a row for each state in every array.
+        """
+        return allowed_flags(masks, self.native, batch=(count,))
+
+    def masks_for_sb3(self, masks: Array) -> Array:
+        """The masks of n states as sb3-contrib reads them. Raises ``ValueError`` if it cannot."""
+        return masks
+
+    def mask_for_sb3(self, mask: Any) -> Any:
+        """As ``masks_for_sb3``, for the mask that an environment gave for one state."""
+        return self.masks_for_sb3(np.frombuffer(self.mask_bytes(mask), bool)[None].copy())[0]
+
+    def shown_mask(self, flags: Bools) -> Any:
+        """What an environment's ``action_masks()`` returns for one state's ``flags``."""
+        return flags
+
+    def unambiguous_mask(self, mask: Any) -> Any:
+        """A simulator's mask for one state, in a form that ``mask_bytes`` reads in the same way."""
+        return mask
+
+    def unambiguous_masks(self, masks: Array | None) -> Any:
+        """The ``unambiguous_mask`` of each row, for code that takes an environment's masks."""
+        return masks
+
     def has_mask_in(self, observations: gym.Space | None) -> bool:
         """Whether each observation of that space holds a mask for these actions, as in RLlib."""
         if not (isinstance(observations, gym.spaces.Dict) and MASK in observations.spaces):
@@ -249,7 +324,8 @@ class Actions:
             width = self.mask_width
             return np.ones((len(going), width), bool) if width else None
         flags = functions.masks(select(states, going))
-        assert flags is not None
+        if flags is None:
+            return None
         masks = np.ones((len(going), flags.shape[1]), bool)
         masks[going] = flags
         return masks[:, self.native_numbers]

@@ -112,6 +112,14 @@ class Components(NumberedActions):
         rows, sampled = super().likeliest(*(self.padded(x, 0.0) for x in (table, lower, upper)))
         return self.joined(rows), np.any(sampled.reshape(len(table), -1), axis=1)
 
+    def nearest_allowed(self, table: Floats, masks: Bools) -> Floats:
+        """Each component is moved by itself."""
+        rows = super().nearest_allowed(self.padded(table, 0.0), self.padded(masks, False))
+        return self.joined(rows)
+
+    def batch_flags(self, masks: Any, count: int) -> Bools:
+        return allowed_flags(masks, self.native, whole=False, batch=(count,))
+
     def as_row(self, name: str, table: Any) -> Array:
         """Accepts a number, a row for each component, those rows end to end, or one row for all."""
         if not isinstance(table, Mapping):

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Array, Floats
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.spaces.actions.base import Actions, Use
+from gpmd_envs.spaces.actions.masks import CANNOT_SPLIT, JointMask, is_masked_by_part, split_by_part
 from gpmd_envs.spaces.batches import Values, select
 from gpmd_envs.spaces.index import Index
 
@@ -52,6 +53,36 @@ class ListedActions(NumberedActions):
         if isinstance(space, gym.spaces.Discrete):  # A NumPy scalar, as Stable-Baselines3 gives.
             return space.start + np.dtype(space.dtype).type(number)
         return self.value(number)
+
+    def masks_for_sb3(self, masks: Array) -> Array:
+        by_part = split_by_part(masks, self.native) if is_masked_by_part(self.native) else masks
+        if by_part is None:
+            raise ValueError(CANNOT_SPLIT)
+        return by_part
+
+    def shown_mask(self, flags: Bools) -> Any:
+        if not is_masked_by_part(self.native):
+            return flags
+        by_part = split_by_part(flags[None], self.native)
+        return JointMask(self._allowed(flags)) if by_part is None else by_part[0]
+
+    def unambiguous_mask(self, mask: Any) -> Any:
+        is_flat = isinstance(mask, np.ndarray) and mask.shape == (len(self),)
+        return self._allowed(mask) if is_flat and self._widths_coincide else mask
+
+    def unambiguous_masks(self, masks: Array | None) -> Any:
+        if masks is None or not self._widths_coincide:
+            return masks
+        return list(map(self._allowed, masks))
+
+    @cached_property
+    def _widths_coincide(self) -> bool:
+        """Whether an environment's flags for the whole actions would be read as the parts'."""
+        sizes = self._radices
+        return is_masked_by_part(self.native) and len(sizes) > 1 and sizes.sum() == len(self)
+
+    def _allowed(self, flags: Bools) -> frozenset[Any]:
+        return frozenset(self[number] for number in np.flatnonzero(flags).tolist())
 
     @cached_property
     def _all_values(self) -> Values:

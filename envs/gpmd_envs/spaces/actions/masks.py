@@ -12,8 +12,8 @@ A mask that allows nothing marks a dead end. Some action must be sent there, so 
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NoReturn
 
 import gymnasium as gym
 import numpy as np
@@ -24,6 +24,11 @@ from gpmd_envs.spaces.index import part_sizes
 
 MASK = "action_mask"  # The mask's name in ``info``, or in a ``Dict`` observation.
 NO_JOINT_MASK = "the actions are too many for a joint mask, so give one for each component"
+CANNOT_SPLIT = (
+    "sb3-contrib takes flags for each part of an action, and this mask cannot be split into those: "
+    "it forbids a combination of values that are each allowed. For sb3-contrib, make the actions "
+    "one Discrete"
+)
 
 
 def shown_masks(observation: object) -> Any:
@@ -57,65 +62,110 @@ def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
     return rows
 
 
-def allowed_flags(mask: Any, space: gym.Space, whole: bool = True) -> Bools:
+def allowed_flags(
+    mask: Any, space: gym.Space, whole: bool = True, batch: tuple[int, ...] = ()
+) -> Bools:
     """Read a mask in any of its forms.
 
-    With ``whole``, the result has a flag for each value of ``space``, in lexicographic order.
-    Otherwise it has a flag for each value of each component.
+    Args:
+        mask: The user's mask.
+        space: The action space.
+        whole: Whether the result has a flag for each value of ``space``, in lexicographic order.
+            Otherwise it has a flag for each value of each component.
+        batch: ``(n,)`` if every array in ``mask`` has a row for each of n states. So has the
+            result then.
     """
     sizes = part_sizes(space)
     combined = _jointly if whole else _end_to_end
     if mask is None:
-        return np.ones(math.prod(sizes) if whole else sum(sizes), bool)
+        return np.ones((*batch, math.prod(sizes) if whole else sum(sizes)), bool)
+    read = partial(allowed_flags, whole=whole, batch=batch)
     if isinstance(mask, Mapping):
         if not (isinstance(space, spaces.Dict) and mask.keys() == space.keys()):
             raise ValueError("a dict of masks must have the keys of a Dict space")
-        return combined(allowed_flags(mask[name], part, whole) for name, part in space.items())
+        return combined(read(mask[name], part) for name, part in space.items())
     if isinstance(space, spaces.Tuple | spaces.Dict) and _is_nested(mask, len(space)):
         parts = space.values() if isinstance(space, spaces.Dict) else space
         with suppress(ValueError):
-            return combined(allowed_flags(*each, whole) for each in zip(mask, parts, strict=True))
+            return combined(map(read, mask, parts))
 
-    flags = _flat(mask)
+    flags = _flat(mask, batch)
+    width = flags.shape[-1]
     if not np.all(np.isfinite(flags) & (flags >= 0)):
         raise ValueError("its entries must be true or false")
-    if isinstance(space, spaces.MultiBinary) and flags.size == len(sizes):
+    if isinstance(space, spaces.MultiBinary) and width == len(sizes):
         if flags.dtype == bool or not np.isin(flags, (0, 1, 2)).all():
             raise ValueError("with one entry a bit, each must be 0 or 1 to fix the bit, or 2")
-        return combined(np.array([flag != 1, flag != 0]) for flag in flags)
-    if not whole and flags.size != sum(sizes):
-        raise ValueError(f"it has {flags.size:,} entries, not {sum(sizes)}; {NO_JOINT_MASK}")
-    joint = whole and flags.size == math.prod(sizes)
-    by_part = isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary) or not joint
-    if by_part and flags.size == sum(sizes):
-        return combined(np.split(flags > 0, np.cumsum(sizes)[:-1]))
-    if not joint:
+        return combined(np.stack([bit != 1, bit != 0], axis=-1) for bit in flags.T)
+    if not whole and width != sum(sizes):
+        raise ValueError(f"it has {width:,} entries, not {sum(sizes)}; {NO_JOINT_MASK}")
+    joint = whole and width == math.prod(sizes)
+    has_parts = bool(batch) and isinstance(mask, tuple)  # A batch has no other use for a tuple.
+    if (is_masked_by_part(space) or has_parts or not joint) and width == sum(sizes):
+        if _is_nested(mask, len(sizes)):
+            widths = [_flat(part, batch).shape[-1] for part in mask]
+            if widths != sizes:
+                raise ValueError(f"its parts have {widths} entries, not {sizes}")
+        return combined(np.split(flags > 0, np.cumsum(sizes)[:-1], axis=-1))
+    if has_parts or not joint:
         also = f", or {sum(sizes)} for their parts" if len(sizes) > 1 else ""
-        raise ValueError(
-            f"it has {flags.size} entries, not {math.prod(sizes)} for the actions{also}"
-        )
+        raise ValueError(f"it has {width} entries, not {math.prod(sizes)} for the actions{also}")
     return flags > 0
+
+
+def is_masked_by_part(space: gym.Space) -> bool:
+    """Whether sb3-contrib reads a mask for ``space`` as the parts' flags end to end."""
+    return isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary)
+
+
+def split_by_part(masks: Bools, space: gym.Space) -> Bools | None:
+    """Turn (n, actions) joint masks into the parts' flags end to end.
+
+    The result is None if some mask forbids a combination of values that are each allowed.
+    """
+    sizes = part_sizes(space)
+    parts: list[Any] = [
+        masks.reshape(len(masks), math.prod(sizes[:i]), size, -1).any(axis=(1, 3))
+        for i, size in enumerate(sizes)
+    ]
+    return _end_to_end(parts) if np.array_equal(_jointly(parts), masks) else None
+
+
+class JointMask(frozenset[Any]):
+    """The allowed actions, where no flags for the parts can describe them.
+
+    This library reads it as any other set. sb3-contrib turns a mask into an array, and then gets an
+    error that gives the reason.
+    """
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError(CANNOT_SPLIT)
 
 
 def _is_nested(mask: object, count: int) -> bool:
     return isinstance(mask, tuple | list) and len(mask) == count and not np.isscalar(mask[0])
 
 
-def _flat(mask: object) -> Array:
-    """The entries in a row. Parts may differ in length."""
+def _flat(mask: object, batch: tuple[int, ...]) -> Array:
+    """Each state's entries in a row. Parts may differ in length."""
     if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
-        return np.concatenate([_flat(part) for part in mask])
+        return np.concatenate([_flat(part, batch) for part in mask], axis=-1)
     flags = np.asarray(mask)
     if not flags.ndim:
         raise ValueError("it must be an array")
-    if flags.dtype == object and not all(map(np.isscalar, flags.flat)):
-        return np.concatenate([_flat(part) for part in flags.flat])
-    return flags.ravel()
+    if flags.shape[: len(batch)] != batch:
+        raise ValueError(f"it has {len(flags):,} rows, not one for each of {batch[0]:,} states")
+    if flags.dtype == object and not batch and not all(map(np.isscalar, flags.flat)):
+        return np.concatenate([_flat(part, batch) for part in flags.flat])
+    return flags.reshape(*batch, -1)
 
 
 def _jointly(parts: Iterable[Bools]) -> Bools:
-    return reduce(np.logical_and.outer, parts).ravel()
+    def both(first: Bools, second: Bools) -> Bools:
+        return (first[..., None] & second[..., None, :]).reshape(*first.shape[:-1], -1)
+
+    return reduce(both, parts)
 
 
 def _end_to_end(parts: Iterable[Bools]) -> Bools:
-    return np.concatenate(list(parts))
+    return np.concatenate(list(parts), axis=-1)

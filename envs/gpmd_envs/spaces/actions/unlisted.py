@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.actions.values import stacked
 from gpmd_envs.spaces.batches import Values
@@ -32,6 +33,19 @@ class UnlistedActions(Actions):
 
     def stack(self, numbers: Iterable[Any]) -> Values:
         return stacked(list(numbers), self.space)
+
+    def within_masks(self, actions: Values, masks: Array | None) -> Values:
+        """A mask of continuous actions is for a learner's grid, and these actions have none."""
+        return actions
+
+    def within_mask(self, action: object, mask: Any) -> Any:
+        return action
+
+    def batch_flags(self, masks: Any, count: int) -> None:
+        return None
+
+    def mask_for_sb3(self, mask: Any) -> Any:
+        return mask
 
     def has_mask_in(self, observations: gym.Space | None) -> bool:
         return False
