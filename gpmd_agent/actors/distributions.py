@@ -55,12 +55,12 @@ def read_distributions(answers: Sequence[Any], source: Axes) -> tuple[list[Any],
 
 
 def _is_distribution(answer: object, source: Axes) -> bool:
-    """Whatever is a valid action is read as one."""
+    """Whatever is a valid action is read as one. So is ``(action, None)``, which then fails."""
     if isinstance(answer, np.ndarray):
         several = answer.ndim == 1 and len(answer) > 1
     else:
         several = isinstance(answer, Mapping) or (
-            isinstance(answer, list | tuple) and len(answer) > 1
+            isinstance(answer, list | tuple) and len(answer) > 1 and answer[-1] is not None
         )
     if not several or not isinstance(source.actions[0], tuple):
         return several
