@@ -15,7 +15,7 @@ def maximum(objective, constraints):
 def small_mdp(seed=0, states=6, actions=4, **options):
     rng = np.random.default_rng(seed)
     transitions = rng.dirichlet(np.full(states, 0.5), (states, actions))
-    return TabularMDP(transitions, rng.random((states, actions)), **options)
+    return TabularMDP(transitions, rng.random((states, actions)), layout="SAS", **options)
 
 
 def continuing(mdp):

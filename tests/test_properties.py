@@ -112,7 +112,9 @@ def test_relabelling_states_and_scaling_rewards_with_tau_change_no_policy(mdp, s
     order, tau = np.random.default_rng(seed).permutation(mdp.n_states), 0.3 * scale_of(mdp)
     h = random_sum(seed, (1, mdp.n_actions)) + Entropy()
     moves = mdp.transitions.toarray().reshape(*mdp.shape, -1)[order][:, :, order]
-    other = TabularMDP(moves, factor * mdp.rewards[order], terminal=mdp.terminal[order])
+    other = TabularMDP(
+        moves, factor * mdp.rewards[order], terminal=mdp.terminal[order], layout="SAS"
+    )
     policies = (
         solve(mdp, h, tau=tau, gamma=0.8).policy[order],
         solve(other, h, tau=factor * tau, gamma=0.8).policy,

@@ -28,7 +28,7 @@ class TabularMDP(Model):
         states: Labels for messages, rules and outputs. By default 0, 1, 2, ...
         actions: The same for the actions.
         layout: The order of three axes: "SAS", "ASS" or "SSA", with the state before the next
-            state. By default the shape tells; if S = A it may not, and there is a warning.
+            state. By default the shape tells; if S = A it may not, and this is required.
         must_end: For total reward, a policy may not stay for good in a loop that brings nothing.
         durations: (S, A) The mean length in time of each step, or (S,) by the state. A discount
             and a long-run average then go by time.
@@ -72,7 +72,7 @@ class TabularMDP(Model):
 
     @staticmethod
     def from_quantecon(ddp: Any) -> "TabularMDP":
-        """Read a ``DiscreteDP`` in either form. Pass its ``beta`` as ``gamma`` to solve it."""
+        """Read a ``DiscreteDP`` in either form. Its ``beta`` becomes the default ``gamma``."""
         mdp = TabularMDP(**libraries.from_quantecon(ddp))
         mdp._gamma = float(ddp.beta)
         return mdp
@@ -81,7 +81,7 @@ class TabularMDP(Model):
     def from_storm(model: Any, formula: Any) -> "TabularMDP":
         """Read a model that stormpy has built, for a ``P``, ``R`` or ``T`` reachability property.
 
-        Solve it with ``gamma=1``. A minimum is negated. States keep Storm's numbers, and action a
+        The default ``gamma`` is 1. A minimum is negated. States keep Storm's numbers, and action a
         is a state's a-th choice. Several initial states are equally likely starts, so a value is
         the mean of theirs. For a least reward, a policy that may miss the goal is worth −∞.
         """

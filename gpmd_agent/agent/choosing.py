@@ -78,7 +78,11 @@ def chosen_evaluator(
     """
     chosen = _evaluator(evaluator, env, budgets, levels)
     candidates = isinstance(spaces_of(env)[1], Candidates)
-    needs = {"average=True": average, "duration=": duration, "Candidates": candidates}
+    needs = {
+        "average=True": average,
+        "going by the steps' durations": duration,
+        "Candidates": candidates,
+    }
     for feature in (name for name, used in needs.items() if used):
         chosen = _with_network(chosen, automatic, feature, env)
     return _for_hidden_state(chosen) if memory or hides_state(env) else chosen

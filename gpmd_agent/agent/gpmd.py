@@ -24,7 +24,7 @@ from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.archive import opened
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.problems.budget import Budget, tied
+from gpmd_agent.problems.budget import Budget, checked_budgets, tied
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
@@ -33,12 +33,12 @@ from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.models.model import warn_unless_own_discount
+from gpmd_envs.models.model import own_discount
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
 from gpmd_envs.play.adapters import spaces_of
-from gpmd_envs.play.durations import warn_of_duration, watching_for_durations
-from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
+from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.reordering import reordered_model
 from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
@@ -70,7 +70,8 @@ class GPMD(Predictor):
         eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
             With ``Quantities`` that are learned by gradient steps, it multiplies the policy's
             learning rate. Its default is then 1, and it must be finite.
-        gamma: The discount, by default 0.99. It may be 1 where the best total reward is finite.
+        gamma: The discount. By default it is the one that came with a model, or else 0.99. It may
+            be 1 where the best total reward is finite.
         evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
             ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain
             ``TabularEnv``, network for other continuous observations or very many actions, and
@@ -94,10 +95,12 @@ class GPMD(Predictor):
         average: Maximize the long-run reward a step, in the place of a discounted sum.
         duration: The key of ``info`` with a step's length in time. ``gamma`` and ``average`` then
             go by time: a reward counts at its step's start, and the rest by ``gamma**duration``.
+            A model's own durations apply by default. False counts all steps alike.
     """
 
     stop_reason: str | None
     _has_rules = False
+    _asks_about_durations = False  # Whether the user has left open if steps differ in length.
     regularizer = _from_settings("regularizer")
     evaluator = _from_settings("evaluator")
     gamma = _from_settings("gamma")
@@ -130,7 +133,7 @@ class GPMD(Predictor):
         baseline: object = None,
         memory: int | None = None,
         average: bool = False,
-        duration: str | None = None,
+        duration: DurationArgument = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
         spaces_of(env)  # It refuses what is no environment.
@@ -141,11 +144,13 @@ class GPMD(Predictor):
             if gamma is not None and gamma != 1:
                 raise ValueError("the long-run average has no gamma; give one or the other")
             gamma = _LONG_RUN_GAMMA
+        model = model_behind(env)
         if gamma is None:
-            gamma = _DEFAULT_GAMMA
-            core = getattr(env, "unwrapped", None)
-            if isinstance(core, TabularEnv):
-                warn_unless_own_discount(core.mdp, gamma)
+            gamma = own_discount(model, _DEFAULT_GAMMA)
+        # A total reward does not depend on time, so a model's durations are not needed for it.
+        by_time = gamma != 1 or any(budget.per == "time" for budget in checked_budgets(budgets))
+        key = duration_key(duration, by_time and model is not None and model.durations is not None)
+        self._asks_about_durations = by_time and duration is None and key is None
         settings = Settings.checked(
             learning_env,
             regularizer,
@@ -161,11 +166,9 @@ class GPMD(Predictor):
             action_levels,
             int(memory),
             average,
-            duration,
+            key,
         )
         learner = Learner.new(settings, learning_env)
-        if learner.problem.model and learner.problem.model.durations is not None:
-            warn_of_duration("duration")  # No step of its own will show them.
         if baseline is not None:
             learner.baseline = Baseline(baseline, learner.problem.spaces)
             learner.keeps_baseline = True
@@ -215,7 +218,7 @@ class GPMD(Predictor):
             callback, progress_bar, tb_log_name, log_interval, reset_num_timesteps
         )
         self.stop_reason = "interrupted"
-        with watching_for_durations(self.duration is None and not learner.iterate.number):
+        with watching_for_durations(self._asks_about_durations):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         for doubt, category in doubts(learner):
             warn(doubt, category, stacklevel=2)

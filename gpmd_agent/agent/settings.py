@@ -75,8 +75,6 @@ class Settings:
     ) -> "Settings":
         """``env`` has the ``memory`` already."""
         automatic = isinstance(evaluator, str) and evaluator == "auto"
-        if not isinstance(duration, str | None):
-            raise TypeError(f"duration must be a key of info, got {duration!r:.80}")
         action_levels = checked_levels(action_levels)
         evaluator = for_actions(evaluator, env, regularizer, algorithm, action_levels)
         if one_of("algorithm", algorithm, ["gpmd", "adaptive", "pmd"]) == "adaptive":

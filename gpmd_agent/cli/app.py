@@ -87,7 +87,11 @@ LogColumns = Annotated[
 Ends = Annotated[bool, Option("--ends", help="Each episode of the log ends at its last row.")]
 Bandit = Annotated[bool, Option("--bandit", help="Each row of the log is a whole episode.")]
 StepDuration = Annotated[
-    str | None, Option(metavar="KEY", help="The key of info with a step's length in time.")
+    str | None,
+    Option(
+        metavar="KEY",
+        help="The key of info with a step's length in time. With no key, all steps count alike.",
+    ),
 ]
 Missing = Annotated[
     str, Option(metavar="error|weight|drop", help="What to do with episodes that have no outcome.")

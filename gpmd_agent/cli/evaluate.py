@@ -69,8 +69,8 @@ def run(
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
     if not options["average"]:
         max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
-    if actor.predictor:
-        options["duration"] = options["duration"] or actor.predictor._criterion.duration
+    if actor.predictor and options["duration"] is None:
+        options["duration"] = actor.predictor._criterion.duration
     result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
     report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
     report.add("played", f"{inputs.source}: {result.basis}")

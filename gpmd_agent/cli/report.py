@@ -158,14 +158,17 @@ class Report:
         """Write the summary, put the run into its folder, and print."""
         folder = output.folder
         tree = folder / run_folder.TREE_FOLDER
-        if run_folder.TREE in run_folder.own_files(tree):
+        aside = run_folder.place_for_outdated_tree(folder)
+        if aside:
             session.note(
-                f"the tree in {tree} is out of date: it is of the earlier policy, and may break "
-                f"this run's rules; replace it with gpmd distill {folder} --overwrite"
+                f"the tree in {tree} is out of date, since it is of the earlier policy, so it is "
+                f"moved to {aside}; make a new one with gpmd distill {folder}"
             )
         self.add("saved in", str(folder), out=str(folder), notes=session.notes)
         write_json(output.draft / run_folder.SUMMARY, self.summary)
         output.commit()
+        if aside:
+            tree.rename(aside)
         session.show(self.summary, self.lines)
 
 

@@ -50,6 +50,14 @@ def own_files(folder: Path) -> set[str]:
     return {name for name in possible if name in (RECORD, *names) and (folder / name).is_file()}
 
 
+def place_for_outdated_tree(folder: Path) -> Path | None:
+    """A free name to move the run's tree to when its policy changes, or None if it has no tree."""
+    if TREE not in own_files(folder / TREE_FOLDER):
+        return None
+    names = (f"outdated-{TREE_FOLDER}" + f"-{n}" * (n > 1) for n in count(1))
+    return next(folder / name for name in names if not (folder / name).exists())
+
+
 def latest(source: str) -> Path:
     """The newest training run among the default folders for ``source``."""
     found = None

@@ -33,7 +33,7 @@ from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.functions import from_toy_text
-from gpmd_envs.models.model import warn_unless_own_discount
+from gpmd_envs.models.model import own_discount
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.warnings import ConvergenceWarning
@@ -63,7 +63,8 @@ def solve(
             an environment or its id.
         regularizer: The rules and penalties. With none, plain return is maximized.
         tau: The weight of the penalty.
-        gamma: The discount: 0.99, or 1 with a horizon. By itself, 1 means total reward.
+        gamma: The discount. By default it is the one that came with a model from QuantEcon or
+            Storm, and otherwise 0.99, or 1 with a horizon. By itself, 1 means total reward.
         tol: The gap to reach, in reward units. If rounding keeps the gap above it, a warning says
             so. By default it is at most 1e-8 of the values' size.
         budgets: Limits on expected costs. The answer may then have to randomize.
@@ -84,8 +85,6 @@ def solve(
         solution = _by_time(mdp, axes, solved, budgets, gamma, horizon, final, average)
         return solution._in(spaces) if spaces else solution
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
-    if gamma is None and not average:
-        warn_unless_own_discount(mdp, criterion.problem.gamma)
     criterion.problem.time_limit = time_limit(env, math.inf)
     size = float(max(mdp.rewards.max(), -mdp.rewards.min())) + tau or 1.0
     wanted = (
@@ -193,9 +192,9 @@ def _criterion(
     if final is not None and horizon is None:
         raise ValueError("final values need a horizon")
     plain = horizon is None and not average
-    objective = Objective(
-        regularizer, (_DEFAULT_GAMMA if plain else 1.0) if gamma is None else gamma
-    )
+    if gamma is None:
+        gamma = 1.0 if average else own_discount(mdp, _DEFAULT_GAMMA if plain else 1.0)
+    objective = Objective(regularizer, gamma)
     model_problem = ModelProblem(mdp, objective, spaces, total=plain)
     if horizon is not None:
         return Finite(

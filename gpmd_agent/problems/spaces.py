@@ -25,7 +25,7 @@ from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.descriptions import build_space, describe_space, same_values
 from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
-from gpmd_envs.warnings import MethodWarning, RuleWarning
+from gpmd_envs.warnings import MethodWarning
 
 # With more listed actions than this, the pairs of a state and an action are limited.
 _MANY_ACTIONS = 10_000
@@ -81,11 +81,9 @@ class Spaces:
                 stacklevel=5,
             )
         if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
-            warn(
-                f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}, so it "
-                "forbids nothing",
-                RuleWarning,
-                stacklevel=5,
+            raise ValueError(
+                f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}; give it a "
+                "flag for each action, or rename it if it is not meant to forbid anything"
             )
         return replace(spaces, masks=mask_function(env, spaces.actions))
 

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from copy import deepcopy
 from itertools import pairwise
 from typing import Any
-from warnings import warn
 
 import numpy as np
 import torch
@@ -21,7 +20,6 @@ from gpmd_agent.qfunctions.inference import (
 )
 from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import one_blas_thread
-from gpmd_envs.warnings import EstimateWarning
 
 _LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
 NOT_FINITE = (
@@ -113,14 +111,8 @@ class DuelingModule(nn.Module):
         self.load(weights)
         with own_modes(gradients=False):
             outputs = self.forward(torch.from_numpy(inputs)).numpy()
-        finite = np.isfinite(outputs).all(axis=(1, 2))
-        if not finite.all():
-            warn(
-                f"{NOT_FINITE}; there the policy is the least penalized one",
-                EstimateWarning,
-                stacklevel=2,
-            )
-            outputs[~finite] = 0.0
+        if not np.isfinite(outputs).all():
+            raise ValueError(NOT_FINITE)
         return outputs
 
     def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:

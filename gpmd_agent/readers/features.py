@@ -13,11 +13,11 @@ from gpmd_agent.readers.states import Coded, States
 from gpmd_agent.readers.values import INFINITIES, is_numeric, leaves
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number, text_of
-from gpmd_envs.files.coding import warn_of_near_duplicates
+from gpmd_envs.files.coding import look_alikes, pairs_in_words
 from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
-from gpmd_envs.warnings import DataWarning
+from gpmd_envs.warnings import DataWarning, ReadingWarning
 
 # A column with different numbers in this share of the rows is a measurement.
 _MOSTLY = 0.8
@@ -84,8 +84,8 @@ class Features:
             pieces = self._pieces.pop(0)
             if wanted is None:
                 entries.append(gatherer.finish(order))
-                if isinstance(entries[-1][0], list) and entries[-1][0]:
-                    warn_of_near_duplicates(entries[-1][0])
+                if isinstance(entries[-1][0], list) and heading not in self._categories:
+                    self._check_spelling(heading, entries[-1][0])
                 layout.names.append(heading)
                 layout.edges.append(None)
                 continue
@@ -102,6 +102,21 @@ class Features:
         coded, places = _combined(entries, absent)
         by_name = dict(zip(layout.names, coded, strict=True))
         return States(by_name, self._decimal, self._categories), places, layout
+
+    def _check_spelling(self, heading: Any, labels: list[Any]) -> None:
+        """Two spellings of a state only split its rows, but those of an action would compete.
+
+        Single letters, such as the actions ``a`` and ``A``, differ in case on purpose.
+        """
+        pairs = look_alikes(labels)
+        if not pairs:
+            return
+        found = (
+            f"the column {heading!r} has labels that look alike: {pairs_in_words(labels, pairs)}"
+        )
+        if self.roles[0] == "action" and any(len(labels[j]) > 1 for _, j in pairs):
+            raise ValueError(f"{found}. Spell them alike, or rename one if they are different")
+        warn(f"{found}. They are kept apart", ReadingWarning, stacklevel=5)
 
     def _binned(self, columns: list[Floats], edges: list[float]) -> tuple[list[Any], list[Ints]]:
         """A state's bin is named for its range. An action's is its median, which can be taken."""

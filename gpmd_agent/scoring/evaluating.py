@@ -24,8 +24,8 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.model_table import is_model
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import is_vector
-from gpmd_envs.play.durations import watching_for_durations
-from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
+from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.wrappers import normalizers
 from gpmd_envs.warnings import BudgetWarning
 
@@ -37,7 +37,7 @@ def evaluate(
     baseline: object = None,
     gamma: float | None = None,
     average: bool = False,
-    duration: str | None = None,
+    duration: DurationArgument = None,
     episodes: int | None = None,
     max_steps: int | None = None,
     budgets: Sequence[Budget] | None = None,
@@ -72,6 +72,7 @@ def evaluate(
             ends is followed by another, and each run begins with a burn-in of random length.
         duration: The key of ``info`` with a step's length in time, by which ``gamma`` and
             ``average`` then go. By default an agent's own. A model has its own durations.
+            False counts all steps alike.
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
         max_steps: The most steps of each. For the average the default is 5,000.
@@ -96,8 +97,10 @@ def evaluate(
     reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
+    # For one of our own policies, the question of time was settled when it was made.
+    is_open = duration is None and actors[0].predictor is None
     duration = duration_in(opened, duration, policy, budgets)
-    with watching_for_durations(duration is None and (average or gamma < 1)):
+    with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
         criterion = Criterion(gamma, average, max_steps, None, duration)
         found = opened.evaluate(actors, criterion, budgets)
     if "likely" in found.budget_status:
@@ -108,22 +111,21 @@ def evaluate(
 
 
 def duration_in(
-    source: Source, given: str | None, policy: object, budgets: Sequence[Budget]
+    source: Source, given: DurationArgument, policy: object, budgets: Sequence[Budget]
 ) -> str | None:
     """What ``Criterion.duration`` is to be, if the user has ``given`` this."""
-    if not isinstance(given, str | None):
-        raise TypeError(f"duration must be a key of info, got {given!r:.80}")
-    own = policy._criterion.duration if isinstance(policy, Predictor) else None
     if isinstance(source, PlayedSource):
-        core = getattr(source.env, "unwrapped", None)
-        in_model = isinstance(core, TabularEnv) and core.mdp.durations is not None
-        duration = given or own or ("duration" if in_model else None)
-    elif isinstance(source, ModelSource) and source.mdp.durations is not None:
-        duration = "duration"
-    elif given:
-        raise ValueError("duration is a key of info; a model takes durations=, and a log has none")
+        own = policy._criterion.duration if isinstance(policy, Predictor) else None
+        model = model_behind(source.env)
+        in_model = model is not None and model.durations is not None
+        duration = duration_key(own if given is None else given, in_model)
     else:
-        duration = None
+        in_model = isinstance(source, ModelSource) and source.mdp.durations is not None
+        duration = duration_key(given, in_model)
+        if duration and not in_model:
+            raise ValueError(
+                "duration is a key of info; a model takes durations=, and a log has none"
+            )
     require_durations(budgets, duration is not None)
     return duration
 

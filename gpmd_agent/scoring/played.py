@@ -11,7 +11,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.actors.base import Actor, Stage
-from gpmd_agent.certificates.intervals import interval
+from gpmd_agent.certificates.intervals import Interval, interval
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.spaces import Spaces, axes_of_env
@@ -83,11 +83,14 @@ class PlayedSource(Source):
         duration = None if criterion.by_episode else criterion.duration
         pricing = Pricing(budgets, duration, self._spaces(actors[0], budgets))
         runs = self._play(Player(plan, pricing), actors, self.episodes)
-        for each in runs if self.checked else ():
+        evaluation = judged(runs[0], plan, runs[1] if runs[1:] else None)
+        if not self.checked:
+            return evaluation
+        for each in runs:
             _check_endings(each, plan.length)
-            if criterion.average:
-                _check_drift(each, plan.length)
-        return judged(runs[0], plan, runs[1] if runs[1:] else None)
+        return (
+            _allowing_for_drift(evaluation, runs, plan.length) if criterion.average else evaluation
+        )
 
     def never_ends(self, actor: Actor, steps: int) -> bool:
         """Whether there is no time limit, and two episodes both go on for ``steps`` steps."""
@@ -141,20 +144,45 @@ def _check_endings(runs: Runs, steps: int) -> None:
         raise ValueError(f"no episode ended within {steps:,} steps, so none has a return; {remedy}")
     if unfinished:
         warn(
-            f"{unfinished:,} episode(s) were cut off at {steps:,} steps; {remedy}",
+            f"{unfinished:,} episode(s) were cut off at {steps:,} steps, so the mean return is "
+            f"unknown and its interval is infinite; {remedy}",
             EstimateWarning,
             stacklevel=5,
         )
 
 
-def _check_drift(runs: Runs, steps: int) -> None:
-    """A slow chain, such as a queue under heavy load, may not have forgotten its start."""
+def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int) -> Evaluation:
+    """Open each interval on the side towards which the reward a step is still moving.
+
+    A slow chain, such as a queue under heavy load, may not have forgotten its start. The runs
+    then cannot show how much further its average will move.
+    """
+    drift, *others = map(_drift, runs)
+    if not (drift or any(others)):
+        return evaluation
+    whose = "policy" if drift else "baseline"
+    warn(
+        f"the {whose}'s reward a step still changes by "
+        f"{drift or others[0]:+.3g} over runs of {steps:,} steps, so the interval is open on that "
+        "side; raise max_steps",
+        EstimateWarning,
+        stacklevel=5,
+    )
+    gain_interval = evaluation.gain_interval
+    if gain_interval is not None and runs[0] is not runs[1]:
+        gain_interval = _opened(_opened(gain_interval, drift), -others[0])
+    return replace(
+        evaluation, interval=_opened(evaluation.interval, drift), gain_interval=gain_interval
+    )
+
+
+def _drift(runs: Runs) -> float:
+    """How much the reward a step rose during a run, or 0 if noise explains that."""
     low, high = interval(runs.drift)
     noise = max(high - low, 1e-3 * abs(runs.totals[:, 0].sum() / runs.weights[:, 0].sum()))
-    if abs(runs.drift.mean()) > noise:
-        warn(
-            f"the reward a step still changes by {runs.drift.mean():+.3g} over runs of {steps:,} "
-            "steps, so the long-run average is likely outside the interval; raise max_steps",
-            EstimateWarning,
-            stacklevel=5,
-        )
+    drift = float(runs.drift.mean())
+    return drift if abs(drift) > noise else 0.0
+
+
+def _opened(ends: Interval, direction: float) -> Interval:
+    return -math.inf if direction < 0 else ends[0], math.inf if direction > 0 else ends[1]

@@ -37,6 +37,7 @@ from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.durations import DurationArgument
 from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.base import Use
@@ -64,7 +65,7 @@ def distill(
     scorecard: int = 0,
     gamma: float | None = None,
     average: bool | None = None,
-    duration: str | None = None,
+    duration: DurationArgument = None,
     budgets: Sequence[Budget] | None = None,
     names: Sequence[str] | None = None,
     action_names: Sequence[str] | Mapping[Any, str] | None = None,

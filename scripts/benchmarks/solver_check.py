@@ -203,6 +203,7 @@ def solved(case: Case) -> Any:
         padded(case.rewards),
         initial=padded(case.initial),
         terminal=np.arange(size) == states,
+        layout="SAS",
     )
     rules: dict[str, Regularizer] = {
         "forbid": Forbid(padded(case.upper == 0)),

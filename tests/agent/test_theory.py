@@ -188,7 +188,7 @@ def test_a_pmd_step_solves_its_subproblem(case):
 def test_pmd_recovers_an_action_whose_probability_underflowed():
     # Under the uniform policy, leaving state 0 looks terrible; under a good one it is best.
     moves = [[[1, 0], [0, 1]], [[0, 1], [0, 1]]]
-    mdp = TabularMDP(moves, [[1, 0], [2, -50]], initial=[1, 0])
+    mdp = TabularMDP(moves, [[1, 0], [2, -50]], initial=[1, 0], layout="SAS")
     agent = GPMD(TabularEnv(mdp), gamma=0.9, eta=100.0, evaluator="exact", algorithm="pmd")
     log_p = np.zeros((2, 2))
     for _ in range(300):

@@ -2,19 +2,19 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
-from warnings import warn
 
 import numpy as np
 
 from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
-from gpmd_envs.warnings import ReadingWarning
 
 # The codes that are read at a time.
 _PIECE = 1 << 20
+# The most pairs of labels that a message lists.
+_SHOWN = 10
 
 
 class Labels(dict[Any, int]):
@@ -86,14 +86,39 @@ def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable
     return None
 
 
-def warn_of_near_duplicates(labels: Sequence[Hashable]) -> None:
-    """Labels stay as typed, so a stray capital makes a new one. Say so."""
-    first: dict[str, Hashable] = {}
-    for name in labels if isinstance(labels[0], str) else ():
-        if first.setdefault(_loose_spelling(name), name) != name:
-            warn(
-                f"{first[_loose_spelling(name)]!r} and {name!r} are taken to be different labels",
-                ReadingWarning,
-                stacklevel=4,
-            )
-            return
+def mistyped(labels: Sequence[Hashable], suspects: Bools, listed: Bools) -> tuple[int, str] | None:
+    """Find a suspect that is one slip of the keyboard away from a ``listed`` label.
+
+    Returns the suspect's place and the listed label. Only a word of four letters or more can hold
+    the slip, since labels such as ``s10`` and ``cell_b`` differ from their neighbours on purpose.
+    """
+    wanted = {key: i for i in np.flatnonzero(suspects).tolist() for key in _slips(labels[i])}
+    for j in np.flatnonzero(listed).tolist() if wanted else ():
+        for key in _slips(labels[j]):
+            if key in wanted:
+                return wanted[key], str(labels[j])
+    return None
+
+
+def _slips(name: Hashable) -> Iterator[str]:
+    """The label, and what is left of it without any one letter of a long word.
+
+    Two labels share one of these if a letter was added, dropped, changed or moved.
+    """
+    if isinstance(name, str):
+        for word in re.finditer(r"[^\W\d_]{4,}", name):
+            yield name
+            yield from (name[:i] + name[i + 1 :] for i in range(*word.span()))
+
+
+def look_alikes(labels: Sequence[Hashable]) -> list[tuple[int, int]]:
+    """The places of pairs of labels that differ only as ``Good`` and ``good`` do."""
+    first: dict[str, int] = {}
+    texts = [i for i, name in enumerate(labels) if isinstance(name, str)]
+    pairs = ((first.setdefault(_loose_spelling(labels[i]), i), i) for i in texts)
+    return [(i, j) for i, j in pairs if i != j]
+
+
+def pairs_in_words(labels: Sequence[Hashable], pairs: Sequence[tuple[int, int]]) -> str:
+    shown = "; ".join(f"{labels[i]!r} and {labels[j]!r}" for i, j in pairs[:_SHOWN])
+    return shown + f"; and {len(pairs) - _SHOWN:,} more" * (len(pairs) > _SHOWN)

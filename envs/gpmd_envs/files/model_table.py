@@ -7,7 +7,7 @@ from warnings import catch_warnings, simplefilter, warn
 
 import numpy as np
 
-from gpmd_envs.files.coding import Labels, misspelled, warn_of_near_duplicates
+from gpmd_envs.files.coding import Labels, look_alikes, misspelled, mistyped, pairs_in_words
 from gpmd_envs.files.header import STEP_COLUMNS, Schema
 from gpmd_envs.files.matrices import is_matrix
 from gpmd_envs.files.table import Reading, name_of, read_table
@@ -71,6 +71,7 @@ def read_model(source: object, outcome: int | str | None, reading: Reading) -> M
                 bad.argmax(), f"probability {probability[bad][0]:g} is not between 0 and 1"
             )
         several = "idoutcome" in rows.parts
+        marks_endings = "terminated" in rows.parts
         timed = "duration" in rows.parts
         duration = rows.numbers("duration", None if timed else 0.0)
         if (duration < 0).any():
@@ -99,9 +100,9 @@ def read_model(source: object, outcome: int | str | None, reading: Reading) -> M
     state_labels, (state, successor) = states.finish(state, successor)
     action_labels, (action,) = actions.finish(action)
     rowless = np.bincount(state, minlength=len(state_labels)) == 0
-    _check_rowless(path, state_labels, rowless, successor, line)
-    warn_of_near_duplicates(state_labels)
-    warn_of_near_duplicates(action_labels)
+    _check_rowless(path, state_labels, rowless, successor[~ends], line[~ends], marks_endings)
+    _require_distinct(path, "states", state_labels, state, action)
+    _require_distinct(path, "actions", action_labels, action, state)
     start = _start(path, state, initial, line, len(state_labels))
     return ModelTable(
         state_labels,
@@ -132,25 +133,63 @@ def _chosen(path: str, models: Labels, outcome: int | str | None) -> int:
 
 
 def _check_rowless(
-    path: str, labels: Sequence[Hashable], rowless: Bools, successor: Ints, line: Ints
+    path: str,
+    labels: Sequence[Hashable],
+    rowless: Bools,
+    successor: Ints,
+    line: Ints,
+    marks_endings: bool,
 ) -> None:
-    """A misspelled next state would pass for one that ends the episode, so look, and tell."""
-    if not rowless.any():
+    """A state without rows ends the episode, so a misspelled next state could pass for an ending.
+
+    ``successor`` and ``line`` are those of the rows that are not marked as terminated.
+    """
+    entries = np.bincount(successor, minlength=len(labels)) * rowless
+    ending = np.flatnonzero(entries).tolist()
+    if not ending:
         return
-    found = misspelled(labels, ~rowless)
+
+    def refusal(s: int, remedy: str) -> ValueError:
+        place = line[(successor == s).argmax()]
+        return ValueError(f"{path}, line {place}: next_state {labels[s]!r} has no rows, {remedy}")
+
+    found = misspelled(labels, entries == 0) or mistyped(labels, entries == 1, ~rowless)
     if found:
-        s, meant = found
-        raise ValueError(
-            f"{path}, line {line[(successor == s).argmax()]}: next_state {labels[s]!r} has no "
-            f"rows, but {meant!r} has; spell them alike"
+        raise refusal(
+            found[0],
+            f"but {found[1]!r} has; spell them alike, or mark the row in a column named "
+            "terminated if the episode ends there",
         )
-    ending = np.flatnonzero(rowless).tolist()
+    if marks_endings:
+        raise refusal(
+            ending[0], "and the row is not marked as terminated; mark it, or give that state rows"
+        )
     shown = ", ".join(repr(labels[s]) for s in ending[:10]) + ", ..." * (len(ending) > 10)
     warn(
         f"{len(ending)} state(s) have no rows, so they end the episode: {shown}",
         ReadingWarning,
         stacklevel=4,
     )
+
+
+def _require_distinct(
+    path: str, kind: str, labels: Sequence[Hashable], own: Ints, other: Ints
+) -> None:
+    """Refuse two labels that look alike, unless the model shows that they are different.
+
+    Two states are different if both have rows for one action, and two actions are different if
+    both have rows in one state. ``own`` is the column of ``labels``, and ``other`` the other one.
+    """
+    doubtful = [
+        (i, j)
+        for i, j in look_alikes(labels)
+        if i in own and j in own and not np.isin(other[own == i], other[own == j]).any()
+    ]
+    if doubtful:
+        raise ValueError(
+            f"{path} has {kind} that look alike: {pairs_in_words(labels, doubtful)}. Spell them "
+            "alike, or rename one if they are different"
+        )
 
 
 def _start(path: str, state: Ints, initial: Floats, line: Ints, size: int) -> Floats | None:

@@ -1,12 +1,10 @@
 """The three orders in which people keep the axes of a dense array of transitions."""
 
 from typing import Any
-from warnings import warn
 
 import numpy as np
 
 from gpmd_envs.checks import one_of
-from gpmd_envs.warnings import ReadingWarning
 
 # Each names the axes in order: the state comes before the next state. These take it to "SAS".
 _AXES = {"SAS": (0, 1, 2), "ASS": (1, 0, 2), "SSA": (0, 2, 1)}
@@ -18,9 +16,10 @@ def as_sas(array: Any, layout: str) -> Any:
 
 
 def layout_of(transitions: object, given: str | None, usual: str, stated: bool = False) -> str:
-    """By the shape, and where all three axes are equally long by the sums.
+    """Tell the layout by the shape, or by the sums where all three axes are equally long.
 
-    Failing those it is the ``usual`` one, with a warning unless the function's name ``stated`` it.
+    If several layouts remain, that is an error, unless the caller's name has ``stated`` the
+    ``usual`` one.
     """
     if given is not None:
         return one_of("layout", given, list(_AXES))
@@ -37,12 +36,10 @@ def layout_of(transitions: object, given: str | None, usual: str, stated: bool =
     chosen, *others = [name for name in fitting if not wrong[name]] or [usual]
     others = [name for name in others if not np.array_equal(views[name], views[chosen])]
     if others and not (stated and chosen == usual):
-        warn(
-            f"there are as many states as actions, so the shape {array.shape} cannot tell the "
-            f"layout: it is read as {_spelled(chosen)}, and may be {_spelled(others[0])}; say "
-            f'which with layout="{chosen}" or layout="{others[0]}"',
-            ReadingWarning,
-            stacklevel=3,
+        raise ValueError(
+            f"there are as many states as actions, so the shape {array.shape} cannot tell whether "
+            f"the transitions are {_spelled(chosen)} or {_spelled(others[0])}; say which with "
+            f'layout="{chosen}" or layout="{others[0]}"'
         )
     return chosen
 

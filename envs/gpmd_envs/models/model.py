@@ -9,7 +9,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
-from warnings import warn
 from zlib import crc32
 
 import numpy as np
@@ -24,7 +23,6 @@ from gpmd_envs.numerics import linear
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
-from gpmd_envs.warnings import ReadingWarning
 
 Arguments = dict[str, Any]  # For the constructor: what each source of a model boils down to.
 
@@ -273,15 +271,9 @@ def table_simulator(mdp: Model) -> TableSimulator:
     return TableSimulator(mdp.dynamics, mdp.rewards, mdp.outcomes.rewards)
 
 
-def warn_unless_own_discount(mdp: Model, gamma: float) -> None:
-    """Warn if ``gamma``, a default, differs from the discount that came with the model."""
-    if mdp._gamma not in (None, gamma):
-        warn(
-            f"no gamma was given, so it is {gamma:g}, though the model's own discount is "
-            f"{mdp._gamma:g}; pass gamma={mdp._gamma:g} for that",
-            ReadingWarning,
-            stacklevel=3,
-        )
+def own_discount(mdp: Model | None, otherwise: float) -> float:
+    """Return the discount that came with the model, or ``otherwise`` if none did."""
+    return otherwise if mdp is None or mdp._gamma is None else mdp._gamma
 
 
 def _labels(name: str, labels: Sequence[Hashable] | None, size: int) -> Sequence[Hashable]:

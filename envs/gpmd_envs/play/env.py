@@ -116,3 +116,10 @@ class TabularEnv(gym.Env[Any, Any]):
         held = self.mdp.outcomes
         outcomes = range(held.indptr[pair], held.indptr[pair + 1])
         return [(held.probabilities.item(k), *self._outcome(pair, k)) for k in outcomes]
+
+
+def model_behind(env: Any) -> Model | None:
+    """The model that ``env`` plays, if it is a ``TabularEnv`` or a vector of them."""
+    core = getattr(env, "unwrapped", None)
+    core = getattr(getattr(core, "envs", [core])[0], "unwrapped", None)
+    return core.mdp if isinstance(core, TabularEnv) else None

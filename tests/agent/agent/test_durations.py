@@ -141,7 +141,7 @@ def test_it_learns_the_best_rate_and_keeps_to_time_when_saved_and_distilled(sour
 @pytest.mark.parametrize(
     ("rule", "how", "best"),
     [
-        (None, {"average": True}, LONG),
+        (None, {"average": True, "duration": False}, LONG),
         (None, {"gamma": 0.95, "duration": "duration"}, SHORT),  # 20, and 16.2 for long jobs.
         (None, {"gamma": 0.5, "duration": "duration"}, LONG),  # 3.2, and 2 for short ones.
         (Forbid([True, False]), {"average": True, "duration": "duration"}, LONG),
@@ -175,11 +175,33 @@ def test_amounts_go_by_time_too():
     assert agent.predict([0.5])[0] == pytest.approx([1], abs=0.25)  # Of x / (1 + x²).
 
 
-def test_an_unnamed_duration_is_pointed_out_once():
-    agent = GPMD(Jobs(), evaluator="replay", seed=0)
-    with pytest.warns(UserWarning) as caught:
-        agent.learn(300).learn(300)
-    assert sum("pass duration='duration'" in str(each.message) for each in caught) == 1
+@pytest.mark.parametrize("make", [Jobs, jobs])
+def test_an_unnamed_duration_that_varies_is_asked_about(make):
+    question = "varies from 1 to 4; pass duration='duration'.*duration=False"
+    how = {"gamma": 0.5, "episodes": 20}
+    with pytest.raises(ValueError, match=question):
+        GPMD(make(), seed=0).learn(3000)
+    with pytest.raises(ValueError, match=question):
+        evaluate(lambda _: [0.5, 0.5], make(), **how)
+    assert evaluate(lambda _: LONG, make(), duration=False, **how).value == pytest.approx(6, 0.01)
+    agent = GPMD(make(), duration=False, seed=0).learn(3000)
+    assert evaluate(agent, make(), **how).value == pytest.approx(6, 0.05)
+
+
+def test_steps_of_one_length_are_not_asked_about():
+    agent = GPMD(Jobs(hours=[0.05, 0.05]), seed=0).learn(1000)
+    assert agent.duration is None and agent.action_probabilities(0)[LONG] > 0.9
+
+
+def test_an_agent_goes_by_the_durations_of_its_model():
+    env = TabularEnv(TabularMDP(np.ones((1, 2, 1)), [PAY], durations=[HOURS]))
+    agent = GPMD(env, gamma=0.95, evaluator=SMALL, seed=0).learn(3000)
+    assert agent.duration == "duration" and agent.action_probabilities(0)[SHORT] > 0.9
+    with pytest.raises(ValueError, match="durations needs a network, and the 'exact' evaluator"):
+        GPMD(env, evaluator="exact")
+    by_step = GPMD(env, evaluator="exact", duration=False).learn(iterations=20)
+    assert by_step.action_probabilities(0)[LONG] > 0.9
+    assert evaluate(by_step, env.mdp, gamma=0.5, duration=False).value == pytest.approx(6)
 
 
 def test_bad_durations_and_requests_are_refused_by_name():

@@ -88,7 +88,7 @@ def test_a_jackpot_that_was_never_seen_is_still_allowed_for():
     moves, outcome_rewards = np.zeros((2, 2, 2)), np.zeros((2, 2, 2))
     moves[:, 0], moves[:, 1] = [1, 0], [1 - 1e-6, 1e-6]
     outcome_rewards[:, 0], outcome_rewards[:, 1, 1] = 1.0, 1e7
-    mdp = TabularMDP(moves, outcome_rewards)
+    mdp = TabularMDP(moves, outcome_rewards, layout="SAS")
     agent = GPMD(TabularEnv(mdp), gamma=0.5, seed=0).learn(20_000)
     assert (
         17

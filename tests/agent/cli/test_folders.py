@@ -157,10 +157,13 @@ def test_a_folder_in_use_is_refused(monkeypatch):
     assert "in use by another run" in errors[0] and "agent.zip" not in files()
 
 
-def test_a_tree_of_the_earlier_policy_is_said_to_be_out_of_date():
+def test_a_tree_of_the_earlier_policy_is_moved_aside():
     assert "tree" not in gpmd(COMMANDS["solve"]).stdout
-    gpmd("distill run --leaves 2")
-    assert "is out of date" in gpmd(COMMANDS["solve"] + " --overwrite").stdout
+    for aside in ("outdated-tree", "outdated-tree-2"):
+        gpmd("distill run --leaves 2")
+        tree = files("run/tree")
+        assert "is out of date" in gpmd(COMMANDS["solve"] + " --overwrite").stdout
+        assert not Path("run/tree").exists() and files(f"run/{aside}") == tree
 
 
 @pytest.mark.parametrize("overwrite", ["", " --overwrite"])

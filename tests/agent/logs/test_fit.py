@@ -71,12 +71,12 @@ def test_a_file_and_its_columns_give_one_answer(tmp_path):
         assert result.gain == pytest.approx(1.75, rel=0.2)
 
 
-def test_labels_that_look_alike_are_kept_apart_with_a_notice():
-    with pytest.warns(UserWarning, match="'go' and 'Go' are taken to be different"):
-        assert fit({"s": [0, 0], "a": ["go", "Go"], "r": [1, 0], "sp": [0, 0]}).actions == [
-            "go",
-            "Go",
-        ]
+def test_actions_that_look_alike_are_refused_and_such_states_are_all_listed():
+    with pytest.raises(ValueError, match="'a' has labels that look alike: 'go' and 'Go'"):
+        fit({"s": [0, 0], "a": ["go", "Go"], "r": [1, 0], "sp": [0, 0]})
+    log = {"s": ["low", "Low", "high", "HIGH"], "a": ["b", "B"] * 2, "r": [1, 0] * 2}
+    with pytest.warns(UserWarning, match="'low' and 'Low'; 'high' and 'HIGH'. They are kept apart"):
+        assert fit(log, bandit=True).actions == ["b", "B"]
 
 
 def test_hard_rules_come_before_the_logs_support():

@@ -193,10 +193,9 @@ def test_what_from_storm_cannot_read_is_named(text, message, tmp_path):
         TabularMDP.from_storm(*storm_model(tmp_path, text))
 
 
-def test_a_model_from_storm_says_that_it_is_not_discounted(tmp_path):
+def test_a_model_from_storm_is_not_discounted(tmp_path):
     mdp = TabularMDP.from_storm(storm_model(tmp_path, 'Pmax=? [F "top"]')[0], 'Pmax=? [F "top"]')
-    with pytest.warns(UserWarning, match="own discount is 1"):
-        assert solve(mdp).value < solve(mdp, gamma=1).value == pytest.approx(1)
+    assert solve(mdp, gamma=0.99).value < solve(mdp).value == pytest.approx(1)
 
 
 def test_large_cyclic_components_are_solved_in_order_unless_one_is_most_of_the_model():

@@ -115,7 +115,9 @@ def test_icu_sepsis_without_discount(model, sepsis):
 
 
 def test_gamma_one_is_refused_where_the_rules_leave_a_loop_that_pays():
-    stay_or_go = TabularMDP([[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]], terminal=[0, 1])
+    stay_or_go = TabularMDP(
+        [[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]], terminal=[0, 1], layout="SAS"
+    )
     for problem in (stay_or_go, gym.make("gpmd/RiverSwim-v0")):
         with pytest.raises(ValueError, match="state . is on a loop that pays forever"):
             solve(problem, gamma=1)

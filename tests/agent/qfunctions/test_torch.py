@@ -88,11 +88,11 @@ class Root(torch.nn.Module):
         return torch.sqrt(inputs + self.shift)
 
 
-def test_nan_from_the_features_is_reported_and_the_rules_still_hold():
+def test_nan_from_the_features_is_refused():
     rule = Forbid(lambda seen: [seen[1] < -0.5, False])
     agent = GPMD("CartPole-v1", rule, evaluator=small(Root(6)), seed=0).learn(300)
-    with pytest.warns(UserWarning, match="features module gives NaN"):
-        far = agent.action_probabilities([[-2, -0.9, 0, 0], [-2, 0, 0, 0]])
-    assert far.tolist() == [[0, 1], [0.5, 0.5]]
+    assert agent.action_probabilities([0, -0.51, 0, 0]).tolist() == [0, 1]
+    with pytest.raises(ValueError, match="features module gives NaN"):
+        agent.action_probabilities([[-2, -0.9, 0, 0], [-2, 0, 0, 0]])
     with pytest.raises(ValueError, match="features module gives NaN"):
         GPMD("CartPole-v1", evaluator=small(Root(0)), seed=0).learn(300)

@@ -120,10 +120,11 @@ def test_a_labelled_model_takes_a_function_of_its_labels():
         evaluate(rule, "examples/pump.csv")
 
 
-def test_a_queue_that_has_not_settled_is_reported():
+def test_a_queue_that_has_not_settled_has_no_lower_bound():
     env = gym.make("gpmd/CrissCross-v0", arrival_rate=0.95)
     with pytest.warns(UserWarning, match="still changes.*raise max_steps"):
-        evaluate(lambda queues: int(queues[0] == 0), env, average=True, max_steps=500)
+        early = evaluate(lambda queues: int(queues[0] == 0), env, average=True, max_steps=500)
+    assert early.interval[0] == -np.inf and early.value < early.interval[1] < 0
 
 
 @pytest.mark.parametrize(

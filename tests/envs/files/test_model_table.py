@@ -141,6 +141,41 @@ def test_numbers_are_only_labels_and_a_state_without_rows_ends(read):
     assert dict(zip(solution.states, solution.v, strict=True)) == {1: 3, 7: 0, 4_000_000_000: 8}
 
 
+@pytest.mark.parametrize("typo", ["wron", "worm", "wornn", "Worn"])
+def test_a_mistyped_next_state_is_no_ending(read, typo):
+    rows = ["s,a,sp,p,r", f"new,run,{typo},1,5", "worn,run,new,1,3"]
+    with pytest.raises(
+        ValueError, match=f"line 2: next_state '{typo}' has no rows, but 'worn' has"
+    ):
+        read("\n".join(rows))
+    marked = read("\n".join(map(",".join, zip(rows, ["done", "1", "0"], strict=True))))
+    assert solve(marked, gamma=1).v[:2] == pytest.approx([5, 8])
+
+
+@pytest.mark.parametrize(
+    ("state", "ending"), [("cell_a", "cell_b"), ("level 1", "level 10"), ("active", "inactive")]
+)
+def test_an_ending_may_resemble_a_state_on_purpose(read, state, ending):
+    with pytest.warns(UserWarning, match="so they end the episode"):
+        assert solve(read(f"s,a,sp,p,r\n{state},go,{ending},1,5\n")).value == pytest.approx(5)
+
+
+def test_a_file_that_marks_its_endings_must_mark_them_all(read):
+    with pytest.raises(ValueError, match="line 3: .*'gone' has no rows.*not marked as terminated"):
+        read("s,a,sp,p,r,done\nnew,sell,sold,1,5,1\nnew,run,gone,1,3,0\n")
+
+
+def test_labels_that_look_alike_are_refused_unless_the_model_tells_them_apart(read, recwarn):
+    with pytest.raises(ValueError, match="states that look alike: 'new' and 'New'"):
+        read("s,a,sp,p,r\nnew,run,new,1,1\nNew,fix,new,1,2\n")
+    with pytest.raises(
+        ValueError, match="actions that look alike: 'run' and 'Run'; 'fix' and 'FIX'"
+    ):
+        read("s,a,sp,p,r\nx,run,y,1,1\nx,fix,y,1,1\ny,Run,x,1,2\ny,FIX,x,1,2\n")
+    mdp = read("s,a,sp,p,r\nb,go,B,1,1\nB,go,b,1,2\nB,GO,b,1,3\n")
+    assert (mdp.states, mdp.actions) == (["b", "B"], ["go", "GO"]) and not recwarn
+
+
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(LARGEST_FILE + 1)

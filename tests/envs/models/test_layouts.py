@@ -37,21 +37,24 @@ def test_each_layout_is_told_by_its_shape_or_its_name(make, layout, actions, rec
     assert not recwarn
 
 
-def test_a_shape_that_cannot_tell_warns():
-    with pytest.warns(UserWarning, match=r'read as \(S, A, S\).*layout="ASS"'):
+def test_a_shape_that_cannot_tell_is_refused():
+    with pytest.raises(ValueError, match=r'\(S, A, S\) or \(A, S, S\).*layout="ASS"'):
         TabularMDP(*arrays(3, 3))
     with pytest.raises(ValueError, match="layout must be"):
         TabularMDP(*arrays(3, 3), layout="AS")
 
 
-def test_a_default_discount_that_is_not_the_models_own_warns(recwarn):
+def test_the_default_discount_is_the_models_own(recwarn):
     ddp = theirs(*arrays(3, 3))
     mdp = TabularMDP.from_quantecon(ddp)
-    assert solve(ddp, gamma=0.9).v == pytest.approx(ddp.solve().v)
-    assert GPMD(TabularEnv(mdp), gamma=0.99).gamma == 0.99 and not recwarn
-    for call in (lambda: solve(mdp), lambda: solve(ddp), lambda: GPMD(TabularEnv(mdp))):
-        with pytest.warns(UserWarning, match="so it is 0.99.*own discount is 0.9"):
-            call()
+    for problem in (ddp, mdp, TabularEnv(mdp)):
+        assert solve(problem).v == pytest.approx(ddp.solve().v)
+    assert solve(ddp, horizon=4).v[0] == pytest.approx(
+        quantecon.markov.backward_induction(ddp, 4)[0][0]
+    )
+    assert GPMD(TabularEnv(mdp)).gamma == 0.9
+    assert GPMD(TabularEnv(mdp), gamma=0.99).gamma == 0.99
+    assert not recwarn
 
 
 # Two states of illness; death and survival; and a sink that both lead to.

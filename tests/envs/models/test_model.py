@@ -22,7 +22,7 @@ def test_dense_and_sparse_input_give_one_model():
             sparse.csr_array(outcome_rewards.reshape(4, 2)),
             (P * outcome_rewards).sum(axis=2),
         ):
-            mdp = TabularMDP(transitions, rewards)
+            mdp = TabularMDP(transitions, rewards, layout="SAS")
             np.testing.assert_array_equal(mdp.transitions.toarray(), P.reshape(4, 2))
             np.testing.assert_array_equal(mdp.rewards, [[0.5, 2.0], [5.0, 6.75]])
 
@@ -58,7 +58,7 @@ def test_the_callers_arrays_are_not_shared():
 )
 def test_a_bad_model_is_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
-        TabularMDP(**{"transitions": P, "rewards": R, **arguments})
+        TabularMDP(**{"transitions": P, "rewards": R, "layout": "SAS", **arguments})
 
 
 @pytest.mark.parametrize("third", [0.333, 0.33, np.float32(1 / 3)])
@@ -70,7 +70,9 @@ def test_rounded_probabilities_are_renormalized_with_a_notice(third):
 
 def test_rows_that_are_never_played_are_ignored():
     junk = changed(changed(P, 1, np.nan), (0, 1), 0.0)
-    mdp = TabularMDP(junk, changed(R, 1, np.nan), terminal=[0, 1], available=[[1, 0], [0, 0]])
+    mdp = TabularMDP(
+        junk, changed(R, 1, np.nan), terminal=[0, 1], available=[[1, 0], [0, 0]], layout="SAS"
+    )
     np.testing.assert_array_equal(mdp.initial, [1, 0])
     np.testing.assert_allclose(mdp.values(mdp.uniform_policy(), 1.0), [2, 0])
 

@@ -114,7 +114,9 @@ class Biased(gym.ActionWrapper):
         (
             lambda: Biased(
                 TabularEnv(
-                    TabularMDP(np.tile([[0.9, 0.1], [0.1, 0.9]], (2, 1, 1)), np.ones((2, 2)))
+                    TabularMDP(
+                        np.tile([[0.9, 0.1], [0.1, 0.9]], (2, 1, 1)), np.ones((2, 2)), layout="SAS"
+                    )
                 )
             ),
             "frequencies",

@@ -181,3 +181,11 @@ def test_an_agent_goes_on_where_a_dicts_keys_come_in_another_order(tmp_path):
     assert all(same(first, agent.predict(value)[0], value) for value in values)
     only_b_1_and_a_0 = [0, 1, 0, 1, 0]  # End to end, in the new order.
     assert agent.predict(values[0], action_masks=only_b_1_and_a_0)[0] == {"a": 0, "b": 1}
+
+
+def test_an_action_mask_of_the_wrong_size_in_the_observation_is_refused():
+    env = gym.Env()
+    env.action_space = gym.spaces.Discrete(3)
+    env.observation_space = gym.spaces.Dict(action_mask=gym.spaces.MultiBinary(4))
+    with pytest.raises(ValueError, match="'action_mask'.* is no mask for Discrete.3.*rename it"):
+        GPMD(env)
