@@ -1,61 +1,119 @@
 """A fitted policy's decisions for a new table of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from gpmd_agent.cli.report import Report
 from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.logs.lists.deciding import Spending, decided
+from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.objective import Objective
 from gpmd_agent.readers.log_table import Log
-from gpmd_agent.readers.values import NUMBERS, as_seen
+from gpmd_agent.readers.states import Columns
+from gpmd_agent.readers.values import NUMBERS, as_seen, is_numeric
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.files.writing import label_text, write_csv
+from gpmd_envs.numerics.arrays import Floats
+
+# Takes the next rows of the table, and gives their actions and the (n, A) probabilities.
+_Decider = Callable[[TableRows], tuple[list[Any], Floats]]
 
 
-def new_rows(path: Path, log: Log, reading: Reading) -> Iterator[TableRows]:
-    """The table must have the columns of the log's state."""
-    if log.layout.names == [None]:
-        raise ValueError("the log has no state, so every row would get the same; name its columns")
-    chosen = {"state": log.layout.names}
-    return read_table(
-        path, Schema("table", {}, ("state",), chosen=chosen, keeps_others=True), reading
-    )
+class NewRows:
+    """The table that ``--predict`` names. It must have the columns of the log's state."""
 
+    def __init__(self, path: Path, log: Log, reading: Reading) -> None:
+        if log.layout.names == [None]:
+            raise ValueError(
+                "the log has no state, so every row would get the same; name its columns"
+            )
+        self._path = path
+        self._log = log
+        self._reading = reading
+        self._header = [heading for heading, _ in next(self._chunks()).whole]
 
-def write_decisions(path: Path, result: Fit, log: Log, table: Iterator[TableRows]) -> int:
-    """Each row as it is, an action drawn from the policy, and the probability of each action."""
-    names = list(map(label_text, result.actions))
-    count = 0
-    kinds = [
-        x if edges is None else NUMBERS
-        for x, edges in zip(log.states.kinds, log.layout.edges, strict=True)
-    ]
+    def write_decisions(
+        self, path: Path, result: Fit, objective: Objective, seed: int
+    ) -> tuple[int, list[Spending]]:
+        """Write each row as it is, its action, and the probability of each action.
 
-    def lines(rows: TableRows) -> Iterator[tuple[Any, ...]]:
-        nonlocal count
-        own = zip(log.layout.names, rows.parts["state"].values(), kinds, strict=True)
-        state: Any = {name: as_seen(cells, kind, rows.decimal) for name, cells, kind in own}
+        Returns the number of rows, and what their decisions spend of each budget.
+        """
+        if not objective.budgets:
+            result.set_random_seed(seed)
+            return self._write(path, result, lambda rows: self._predicted(result, rows)), []
+        states = list(map(self._states, self._chunks()))
+        columns = {name: _joined([each[name] for each in states]) for name in states[0]}
+        found = decided(result, self._log, objective, columns, seed)
+        done = 0
+
+        def next_rows(rows: TableRows) -> tuple[list[Any], Floats]:
+            nonlocal done
+            own = slice(done, done := done + len(rows))
+            return [result.actions[i] for i in found.actions[own]], found.policy[own]
+
+        return self._write(path, result, next_rows), found.spending
+
+    def _chunks(self) -> Iterator[TableRows]:
+        chosen = {"state": self._log.layout.names}
+        schema = Schema("table", {}, ("state",), chosen=chosen, keeps_others=True)
+        return read_table(self._path, schema, self._reading)
+
+    def _states(self, rows: TableRows) -> Columns:
+        names, edges = self._log.layout
+        own = zip(names, rows.parts["state"].values(), self._log.states.kinds, edges, strict=True)
+        return {
+            name: as_seen(cells, kind if bins is None else NUMBERS, rows.decimal)
+            for name, cells, kind, bins in own
+        }
+
+    def _predicted(self, result: Fit, rows: TableRows) -> tuple[list[Any], Floats]:
+        state: Any = self._states(rows)
         if not isinstance(result, NetworkFit):
             state = [
                 dict(zip(state, row, strict=True)) for row in zip(*state.values(), strict=True)
             ]
-        actions = map(label_text, result.predict(state)[0].tolist())
-        count = count + len(rows)
-        return zip(
-            *(column for _, column in rows.whole),
-            actions,
-            *result.action_probabilities(state).T.tolist(),
-            strict=True,
-        )
+        return result.predict(state)[0].tolist(), result.action_probabilities(state)
 
-    first = next(table)
-    header = [heading for heading, _ in first.whole]
-    header += [
-        "action" if "action" not in header else "policy's action",
-        *(f"p({x})" for x in names),
-    ]
-    write_csv(
-        path, header, (line for part in ([first], table) for rows in part for line in lines(rows))
-    )
-    return count
+    def _write(self, path: Path, result: Fit, decide: _Decider) -> int:
+        count = 0
+
+        def lines(rows: TableRows) -> Iterator[tuple[Any, ...]]:
+            nonlocal count
+            count += len(rows)
+            actions, policy = decide(rows)
+            columns = (column for _, column in rows.whole)
+            return zip(*columns, map(label_text, actions), *policy.T.tolist(), strict=True)
+
+        action = "policy's action" if "action" in self._header else "action"
+        header = [*self._header, action, *(f"p({label_text(x)})" for x in result.actions)]
+        write_csv(path, header, chain.from_iterable(map(lines, self._chunks())))
+        return count
+
+
+def _joined(parts: list[Any]) -> Any:
+    return np.concatenate(parts) if all(map(is_numeric, parts)) else list(chain(*parts))
+
+
+def add_spending(report: Report, budget: Budget, spending: Spending, count: int) -> None:
+    """Say in the summary how a budget stands on a list of ``count`` rows."""
+    cost, unchecked = spending
+    if cost is None:
+        line = f"the limit of {budget.limit:g} was not checked on the list, since {unchecked}"
+    else:
+        amounts = f"{cost:.6g} of {budget.limit:g} a row ({cost * count:,.6g} in all)"
+        line = (
+            f"the limit was not checked on the list, since {unchecked}; the multiplier was set "
+            f"again by estimated costs, at which the decisions spend {amounts}"
+            if unchecked
+            else f"kept on the list, with the multiplier set again: the decisions spend {amounts}"
+        )
+    facts = {"limit": budget.limit, "cost": cost, "checked": not unchecked}
+    report.summary.setdefault("budgets_on_list", []).append(facts)
+    report.add("budget", line)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.decisions import new_rows, write_decisions
+from gpmd_agent.cli.decisions import NewRows, add_spending
 from gpmd_agent.cli.log_figure import draw_fit
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.output import RunOutput, claimed
@@ -17,6 +17,7 @@ from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.logs.fitting import fit, shielded_for
 from gpmd_agent.logs.reading import LogReading
+from gpmd_agent.problems.objective import Objective
 from gpmd_agent.readers.bins import bin_names
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import observations
@@ -60,8 +61,7 @@ def _fit(
     }
     log = LogReading(**how).read(inputs.source, parsing.logged_costs(inputs))
     reading = Reading(inputs.encoding, inputs.decimal)
-    if predict:
-        next(new_rows(predict, log, reading))  # Refuses before the work, not after it.
+    new_rows = NewRows(predict, log, reading) if predict else None  # Refuses before the work.
     axes = Axes(log.states, log.actions)
     tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
@@ -97,12 +97,14 @@ def _fit(
     logged = np.flatnonzero(result.visits[rows])
     run_folder.write_policy(folder, states, log.actions, policy, q, logged)
     draw_fit(folder / run_folder.FIGURE, inputs.source, result)
-    if predict:
-        result.set_random_seed(settings["seed"])
-        table = new_rows(predict, log, reading)
-        count = write_decisions(folder / run_folder.DECISIONS, result, log, table)
+    if new_rows:
+        objective = Objective(regularizer, settings["gamma"], budgets=budgets)
+        draft = folder / run_folder.DECISIONS
+        count, spent = new_rows.write_decisions(draft, result, objective, settings["seed"])
         path = output.folder / run_folder.DECISIONS
         report.add("decisions", f"{count:,} rows in {path}", decisions=str(path))
+        for budget, spending in zip(budgets, spent, strict=True):
+            add_spending(report, budget, spending, count)
     report.finish(session, output)
 
 

@@ -1,0 +1,103 @@
+"""What each action would cost in each row of a list, as far as the rules or the log tell."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.logs.choosing import is_regression
+from gpmd_agent.logs.decisions.design import Regressor, mean_of_folds
+from gpmd_agent.logs.decisions.regressions import stacked
+from gpmd_agent.logs.estimate import OffPolicyEstimate
+from gpmd_agent.logs.lists.listed import ListedRows
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.linear import average
+
+
+class Prices(NamedTuple):
+    """One budget's costs in the rows of a list.
+
+    Attributes:
+        costs: (n, A) The cost of each action.
+        exact: (n, A) Whether that cost is known. Otherwise it is an estimate.
+        margin: By how much the true mean cost may exceed the mean of the estimates.
+    """
+
+    costs: Floats
+    exact: Bools
+    margin: float = 0.0
+
+
+def prices_from_table(rows: ListedRows, table: Floats) -> Prices:
+    """The prices for an (S, A) ``table`` of costs, which may be NaN where the cost is unknown."""
+    known = ~np.isnan(table)
+    highest = np.fmax.reduce(table, axis=0)
+    same = ~(np.fmin.reduce(table, axis=0) < highest) & known.all(axis=0)
+    filled = np.where(known, table, np.nan_to_num(highest, nan=np.nanmax(table)))
+    return Prices(rows.looked_up(filled), np.vstack([known, same])[rows.states])
+
+
+def prices_from_log(
+    rows: ListedRows, log: Log, costs: Floats, policy: Floats, seed: int
+) -> Prices | None:
+    """The prices for a column of the log, or None if the log is too small to estimate them.
+
+    Args:
+        rows: The list.
+        log: The log that was fitted.
+        costs: The logged cost of each step.
+        policy: (S, A) The fitted policy in the log's states.
+        seed: Of the folds.
+    """
+    states, actions = policy.shape
+    by_action = _determined_by(log.action, costs, actions)
+    if by_action is not None:
+        return prices_from_table(rows, np.broadcast_to(by_action, policy.shape))
+    if (rows.states >= 0).any():
+        pairs = log.state.astype(np.int64) * actions + log.action
+        by_pair = _determined_by(pairs, costs, states * actions)
+        if by_pair is not None:
+            return prices_from_table(rows, by_pair.reshape(policy.shape))
+    steps = replace(
+        log,
+        reward=costs,
+        costs=[],
+        recorded=None,
+        from_loss=False,
+        starts=np.ones(log.rows, bool),
+        successor=np.full(log.rows, ENDED),
+    )
+    return _estimated(rows, steps, policy, seed) if is_regression(steps) else None
+
+
+def _determined_by(keys: Ints, costs: Floats, size: int) -> Floats | None:
+    """Each key's cost, if the keys repeat and always have the same cost. An unseen key has NaN."""
+    table = np.full(size, np.nan)
+    table[keys] = costs
+    repeats = len(keys) >= 2 * np.count_nonzero(~np.isnan(table))
+    return table if repeats and np.array_equal(table[keys], costs) else None
+
+
+def _estimated(rows: ListedRows, log: Log, policy: Floats, seed: int) -> Prices | None:
+    """Prices from a regression on a log whose rewards are the costs.
+
+    The margin reaches from what the regression says that the fitted policy spends on the log, up to
+    the upper end of the doubly robust interval. So it covers the regression's bias and its noise.
+    """
+    decisions = rows.decisions(log, seed)
+    design = decisions.design
+    model = decisions.outcomes(0)
+    departures = stacked(design, model.departures, model.residuals, model.weights).members
+    parts: list[Regressor] = [mean_of_folds(model.level), mean_of_folds(departures)]
+    costs = rows.predicted(decisions, parts[0]) + rows.predicted(decisions, parts[1])
+    states = np.arange(design.n_states)
+    in_log = design.predicted(parts[0], states) + design.predicted(parts[1], states)
+    modelled = np.average(average(policy, in_log)[log.state], weights=log.weight)
+    scores = decisions.held_out.scores(policy[design.states])
+    margin = OffPolicyEstimate.of_scores(scores).intervals[0][1] - modelled
+    if math.isinf(margin):
+        return None
+    return Prices(costs, np.zeros(costs.shape, bool), max(float(margin), 0.0))

@@ -1,0 +1,53 @@
+"""Draws an action for each row, so that the total costs come out as they are in expectation.
+
+Independent draws would exceed a binding limit half of the time. This is the cube method of balanced
+sampling (Deville and Tillé, 2004), which gives each action its own probability all the same.
+"""
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Floats
+
+# A smaller probability is taken to be zero.
+_NEGLIGIBLE = 1e-10
+
+
+def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
+    """A random policy that has the same total costs, and whose expectation is ``policy``.
+
+    At most one row for each budget still has more than one possible action.
+
+    Args:
+        policy: (n, A) The probabilities of the actions.
+        costs: (n, budgets, A) The costs of the actions.
+        rng: Makes the draws.
+    """
+    policy = np.where(policy > _NEGLIGIBLE, policy, 0.0)
+    size = costs.shape[1] + 1
+    scales = np.abs(costs).max(axis=(0, 2))
+    scales = np.where(scales > 0, scales, 1.0)
+    rows = rng.permutation(len(policy))
+    while len(rows := rows[np.count_nonzero(policy[rows], axis=1) > 1]) >= size:
+        groups = rows[: len(rows) // size * size].reshape(-1, size)
+        # Each row moves probability between two of its actions. A group has one more row than
+        # there are budgets, so some combination of its moves changes no cost.
+        possible = policy[groups] > 0
+        first = possible.argmax(axis=2)
+        last = policy.shape[1] - 1 - possible[..., ::-1].argmax(axis=2)
+        changes = (costs[groups, :, first] - costs[groups, :, last]) / scales
+        moves = np.linalg.qr(changes, mode="complete")[0][..., -1]
+        room = policy[groups, last], policy[groups, first]
+        forward = _longest_step(moves, *room)
+        backward = _longest_step(-moves, *room)
+        # The step goes one way or the other until a probability is zero, and its mean is zero.
+        goes_forward = rng.random(forward.shape) * (forward + backward) < backward
+        moves *= np.where(goes_forward, forward, -backward)
+        for action, move in (first, moves), (last, -moves):
+            moved = policy[groups, action] + move
+            policy[groups, action] = np.where(moved > _NEGLIGIBLE, moved, 0.0)
+    return policy / policy.sum(axis=1, keepdims=True)
+
+
+def _longest_step(moves: Floats, most_up: Floats, most_down: Floats) -> Floats:
+    """(groups, 1) The largest multiple of each group's ``moves`` that stays within both bounds."""
+    return 1 / np.maximum(moves / most_up, -moves / most_down).max(axis=1, keepdims=True)
