@@ -13,6 +13,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Rules
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum
+from gpmd_agent.regularizers.batched import of_one
 from gpmd_agent.regularizers.tables import Axes, ByObservation, ObservedAxes, Table
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.canonical import as_label
@@ -64,7 +65,7 @@ def in_one_row(name: str, table: Table, as_row: Callable[[str, Table], Table]) -
 def _asked(
     name: str, function: Any, as_row: Callable[[str, Table], Table], observation: object
 ) -> Table:
-    return as_row(name, function(observation))
+    return as_row(name, of_one(function, observation))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import Avoid, Shield, shield_in
 from gpmd_agent.regularizers.base import Sum, terms_of
+from gpmd_agent.regularizers.batched import of_one
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.tables import Axes, ObservedAxes
 from gpmd_agent.regularizers.terms import Terms
@@ -210,7 +211,7 @@ def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
     """Which of the model's states the user means."""
     size = model.n_states
     if callable(states):
-        return np.array([bool(states(label)) for label in model.states])
+        return np.array([bool(of_one(states, label)) for label in model.states])
     lookup = Lookup(model.states)
     single = isinstance(states, tuple) and lookup.find(states) is not None
     if single or isinstance(states, str) or not isinstance(states, Iterable):

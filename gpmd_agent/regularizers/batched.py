@@ -11,10 +11,12 @@ from gpmd_envs.spaces.batches import Rows, Values, batch_of, each_array, size_of
 
 @dataclass(frozen=True)
 class Batched:
-    function: Callable[[Values], Any]
+    """A call goes to ``function`` unchanged. The library asks through ``of_each``."""
 
-    def __call__(self, observation: object) -> Any:
-        return Rows(self.of_each([observation]))[0]
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
 
     def of_each(self, observations: Sequence[Any]) -> Values:
         if isinstance(observations, Rows):
@@ -37,12 +39,21 @@ class Batched:
         return each_array(checked, self.function(each_array(np.copy, observations)))
 
 
-def batched(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def of_one(function: Callable[[Any], Any], observation: object) -> Any:
+    """A user's function's answer for one observation, whether or not the function is batched."""
+    if isinstance(function, Batched):
+        return Rows(function.of_each([observation]))[0]
+    return function(observation)
+
+
+def batched(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function as one that takes a batch of observations, and gives an answer for each.
 
     A baseline, a policy for ``evaluate``, a rule or a cost may be one, and is then called far less
     often. A batch is an array with a row for each observation; or for ``Dict`` and ``Tuple``
     observations, and for a log's rows, a dict or a tuple of such arrays.
+
+    Calling the result is the same as calling ``function``, so it takes a batch too.
     """
     if not callable(function):
         raise TypeError(f"batched takes a function, got {function!r:.80}")

@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gpmd_agent.readers.states import States
-from gpmd_agent.regularizers.batched import Batched
+from gpmd_agent.regularizers.batched import Batched, of_one
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.spaces.windows import is_window, newest
@@ -61,7 +61,7 @@ class ByObservation:
 
     def __call__(self, observation: object, actions: int) -> Floats:
         observation = newest(observation)
-        answer = self.function(observation)
+        answer = of_one(self.function, observation)
         try:
             row = checked_table(self.name, answer, self.wanted, self.valid)
             if np.shape(row) not in ((), (actions,)) or not isinstance(row, np.ndarray):
@@ -84,7 +84,7 @@ class ByObservation:
                 return rows
         with suppress(TypeError, ValueError):
             # Each is copied at once, since the function may reuse its array.
-            rows = np.array([np.array(self.function(each), float) for each in observations])
+            rows = np.array([np.array(of_one(self.function, each), float) for each in observations])
             if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
                 return rows
         return np.array([self(each, actions) for each in observations])

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from gpmd_agent import GPMD, BaselineWarning, Budget, batched, distill, evaluate, fit, load, solve
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network, Rollout
-from gpmd_agent.regularizers import Bounds, Entropy, Forbid, LogBarrier
+from gpmd_agent.regularizers import Avoid, Bounds, Entropy, Forbid, LogBarrier
 from gpmd_envs import TabularEnv
 from scripts.benchmarks import interval_coverage as machine
 
@@ -232,3 +232,22 @@ def test_the_command_shows_the_gain_and_finds_a_kept_baseline_again(tmp_path, mo
     assert second["keeps_baseline"] and any(KEPT in note for note in second["notes"])
     assert summary("evaluate two --baseline one --episodes 50")["gain"] == 0
     assert summary("train two --resume --timesteps 1500")["keeps_baseline"]
+
+
+def test_a_batched_function_gives_its_caller_what_the_function_gives():
+    def order(states, level=16):
+        return np.maximum(level - states.sum(axis=1), 0)
+
+    states = np.array([[3, 4], [10, 2], [0, 0]])
+    assert batched(order)(states).tolist() == [9, 4, 16]
+    assert batched(order)(states, level=10).tolist() == [3, 0, 10]
+
+
+def test_a_batched_rule_gets_a_batch_wherever_one_observation_is_asked_about():
+    holes = batched(lambda states: np.isin(states[:], (5, 7)))
+    assert (
+        solve("FrozenLake-v1", Avoid(holes)).policy == solve("FrozenLake-v1", Avoid([5, 7])).policy
+    ).all()
+    wrong = batched(lambda states: np.where(states[:, None] == 3, np.nan, np.zeros(4)))
+    with pytest.raises(ValueError, match="for the observation 3, cost must be finite"):
+        solve("FrozenLake-v1", budgets=[Budget(wrong, 1)])
