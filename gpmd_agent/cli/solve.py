@@ -62,7 +62,6 @@ def _solve(
     if objective["final"]:
         objective["final"] = _final(objective["final"], inputs, axes)
     started = time.perf_counter()
-    stationary = objective["horizon"] is None
     with progress_lines("solving"):
         # An environment's time limit ends the episodes that a budget is for.
         timed = any(budget.per == "episode" for budget in budgets) and not is_file(inputs.source)
@@ -71,6 +70,8 @@ def _solve(
     solution = solution if is_file(inputs.source) else solution._in(spaces)
     seconds = time.perf_counter() - started
     policy = solution.policy
+    objective["horizon"] = solution._horizon  # It may be the environment's time limit.
+    stationary = objective["horizon"] is None
     gamma = objective["gamma"]
     gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma
 

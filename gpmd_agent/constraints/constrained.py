@@ -40,10 +40,14 @@ def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]
         return _over_horizon(criterion, tol, tables, limits, pers)
     if isinstance(criterion, Average) and "episode" in pers:
         raise ValueError('the long-run average has no episodes; give the budget per="step"')
-    cost_sums = cost_criteria(budgets, problem.gamma, survival_of(problem.time_limit, {}))
-    if isinstance(criterion, Average) or cost_sums is None:
+    survival = survival_of(problem.time_limit, {})
+    if isinstance(criterion, Average) or cost_criteria(budgets, problem.gamma, survival) is None:
         return ColumnGeneration(criterion, tables, limits).run(tol)
-    return _searched(criterion, tol, LocalSearch(problem, criterion.tau, tables, cost_sums, limits))
+    cut = survival if ends_at_time_limit(budgets, problem.gamma) else None
+    reward_sum = Criterion(problem.gamma, survival=cut)
+    cost_sums = [reward_sum.of_cost(per, survival) for per in pers]
+    search = LocalSearch(problem, criterion.tau, tables, cost_sums, limits, reward_sum)
+    return _searched(criterion, tol, search)
 
 
 def cost_criteria(
@@ -54,6 +58,15 @@ def cost_criteria(
     if all(budget.per in alike for budget in budgets):
         return None
     return [Criterion(gamma).of_cost(budget.per, survival) for budget in budgets]
+
+
+def ends_at_time_limit(budgets: Sequence[Budget], gamma: float | None) -> bool:
+    """Whether an environment's time limit ends the sum of the reward.
+
+    A budget for an episode stops counting at the time limit. If the total reward went on, a policy
+    would gain by waiting until its costs no longer count.
+    """
+    return gamma == 1 and any(budget.per == "episode" for budget in budgets)
 
 
 def without_estimate(proof: Certificate) -> Certificate:
@@ -72,10 +85,11 @@ def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) ->
 def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum:
     """The optimum without the budgets is the answer if it keeps them, and else bounds the gap."""
     free = criterion.best(tol)
-    point = search.at(free.choice.policy, 0 * search.limits)
-    if search.keeps(point):
+    point = search.exactly_at(free.choice.policy, 0 * search.limits)
+    survival = search.reward_sum.survival
+    if search.keeps(point) and survival is None:
         return free._replace(costs=point.spent, multipliers=point.multipliers)
-    point = search.run(tol)
+    point = search.settled(search.run(tol), point)
     if not search.keeps(point):
         i = int(((point.spent - search.limits) / search.scales).argmax())
         if point.spent[i] > _ENDLESS * search.scales[i]:
@@ -88,6 +102,10 @@ def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum
             f"{search.limits[i]:g}: the least cost found is {point.spent[i]:.8g}"
         )
     best = optimum_at(criterion, point, free.certificate)
+    if survival is not None:  # The value and its bound both end at the time limit.
+        nothing = np.zeros(len(point.policy))
+        free = Finite(criterion.problem, criterion.tau, len(survival), nothing).best(tol)
+        best = best._replace(value=point.reward.total)
     gap = max(free.value + free.certificate.gap - best.value, 0.0)
     certificate = Certificate(gap, 1.0, f"the optimum without the budgets; {NO_PROOF}")
     return best._replace(certificate=certificate, iterations=free.iterations, is_local=True)

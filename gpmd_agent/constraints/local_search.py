@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.constraints.multiplier_search import least_multipliers
 from gpmd_agent.problems.criterion import Criterion, Linearized
 from gpmd_agent.problems.known import ModelProblem
@@ -27,6 +28,10 @@ _LEAST_CHANCE = 1e-9  # That an action is credited with, so that it can come bac
 _MULTIPLIER_SPAN = 1e9
 # The relative error of a multiplier. It must move a cost by far less than the share _INSIDE.
 _MULTIPLIER_PRECISION = 1e-12
+# An action with a smaller probability may be there only to put a cost off beyond the search's sums.
+_TINY_CHANCE = 1e-5
+# The discount under which the cheapest policy is found.
+_PATIENT = 1 - 1e-5
 _INSIDE = 1e-9  # The share of its scale by which a cost aims below its limit.
 
 
@@ -49,13 +54,15 @@ class LocalSearch:
         tables: Floats,
         cost_sums: Sequence[Criterion],
         limits: Floats,
+        reward_sum: Criterion | None = None,
     ) -> None:
+        """By default, the reward is summed under the problem's discount."""
         self.problem = problem
         self.tau = tau
         self.tables = tables
         self.cost_sums = cost_sums
         self.limits = limits
-        self.discounted = Criterion(problem.gamma)
+        self.reward_sum = reward_sum or Criterion(problem.gamma)
         self.unit = float(np.abs(problem.rewards).max()) + tau or 1.0
         sizes = np.maximum(np.abs(tables).max(axis=(1, 2)), np.abs(limits))
         self.scales = np.where(sizes > 0, sizes, 1.0)
@@ -80,6 +87,35 @@ class LocalSearch:
             if waited >= _PATIENCE * (1 + 2 * (point.spent > self.limits).any()):
                 break
         return self._finished(best, point)
+
+    def settled(self, found: Point, *others: Point) -> Point:
+        """The best of the search's result and the ``others``, with the exact costs.
+
+        The search needs finite gradients, so it sums an undiscounted cost under a discount that is
+        very nearly 1. A policy can hide a cost from that sum by waiting a billion steps before it
+        pays. If the exact costs break a limit, two more policies are tried: the result without its
+        tiny probabilities, which waits for ever instead, and the cheapest policy.
+        """
+        oracle = self.problem.oracle
+        points = [self.exactly_at(found.policy, found.multipliers), *others]
+        if not self.keeps(points[0]):
+            rounded = oracle.project(found.policy * (found.policy > _TINY_CHANCE), found.policy)
+            patient = Discounted(self.problem.variant(self.problem.rewards, gamma=_PATIENT), 0.0)
+            cheapest = patient.cheapest(np.tensordot(1 / self.scales, self.tables, 1), _INSIDE)
+            policies = rounded, cheapest.choice.policy
+            points += [self.exactly_at(policy, found.multipliers) for policy in policies]
+        return max(points, key=self._rank)
+
+    def exactly_at(self, policy: Floats, multipliers: Floats) -> Point:
+        """As ``at``, but an undiscounted cost is summed with no discount, and may be infinite."""
+        point = self.at(policy, multipliers)
+        costs = [
+            cost._replace(total=cost_sum.exact_value(self.problem.mdp, [policy], table))
+            if cost_sum.survival is None
+            else cost
+            for cost, cost_sum, table in zip(point.costs, self.cost_sums, self.tables, strict=True)
+        ]
+        return point._replace(costs=costs)
 
     def keeps(self, point: Point) -> bool:
         return bool((point.spent <= self.limits + _INSIDE * self.scales).all())
@@ -108,7 +144,7 @@ class LocalSearch:
         pairs = zip(self.cost_sums, self.tables, strict=True)
         return Point(
             policy,
-            self.discounted.linearized(mdp, policy, problem.rewards - penalty),
+            self.reward_sum.linearized(mdp, policy, problem.rewards - penalty),
             [cost_sum.linearized(mdp, policy, table) for cost_sum, table in pairs],
             multipliers,
         )

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
-from warnings import warn
 
 import numpy as np
 
@@ -28,7 +27,6 @@ from gpmd_agent.regularizers import Bounds
 from gpmd_envs.checks import require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.warnings import MethodWarning
 
 
 @dataclass(frozen=True)
@@ -111,7 +109,7 @@ class Solution(Predictor):
         """As for ``GPMD``. With a horizon, ``t`` is the number of decisions already made.
 
         Given ``episode_start`` instead, as SB3's ``evaluate_policy`` does, ``state`` keeps the
-        count.
+        count. A plan that depends on the step raises ``ValueError`` if it is given neither.
         """
         self._require_budgets()
         deterministic = self._may_be_greedy(deterministic)
@@ -152,16 +150,19 @@ class Solution(Predictor):
         policy = self._policy
         if self.policy.ndim == 2:
             return policy
-        if t is None and len(self.policy) > 1:
-            warn(
-                "this policy depends on the step, and is taken at the first; pass t=",
-                MethodWarning,
-                stacklevel=3,
+        if t is None and self._depends_on_the_step:
+            raise ValueError(
+                f"this plan for {len(self.policy):,} steps depends on the step; pass t=, the "
+                "number of decisions already made, or give predict its state and episode_start"
             )
         t = require_count("t", t or 0, least=0)
         if t >= len(self.policy):
             raise ValueError(f"t must be below the horizon of {len(self.policy)}, got {t}")
         return TablePolicy.of(policy.problem, policy.probabilities[t], policy.q[t])
+
+    @cached_property
+    def _depends_on_the_step(self) -> bool:
+        return bool((self.policy != self.policy[0]).any())
 
     def _current_policy(self) -> TablePolicy:
         return self._policy

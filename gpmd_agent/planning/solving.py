@@ -16,10 +16,10 @@ from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.algorithms.criteria.finite import Finite
 from gpmd_agent.algorithms.criteria.total import discounted_or_total
 from gpmd_agent.certificates.certificate import Certificate
-from gpmd_agent.constraints.constrained import NO_PROOF, optimize_within
+from gpmd_agent.constraints.constrained import NO_PROOF, ends_at_time_limit, optimize_within
 from gpmd_agent.planning import semi_markov
 from gpmd_agent.planning.solution import Metadata, Solution, solution_fields
-from gpmd_agent.planning.verification import first_doubt
+from gpmd_agent.planning.verification import first_doubt, require_true_costs
 from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets, require_durations
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion
@@ -67,7 +67,8 @@ def solve(
             Storm, and otherwise 0.99, or 1 with a horizon. By itself, 1 means total reward.
         tol: The gap to reach, in reward units. If rounding keeps the gap above it, a warning says
             so. By default it is at most 1e-8 of the values' size.
-        budgets: Limits on expected costs. The answer may then have to randomize.
+        budgets: Limits on expected costs. The answer may then have to randomize. At ``gamma=1``,
+            a budget ``per="episode"`` makes an environment's time limit the horizon.
         horizon: Plan for this many decisions. ``policy`` is then (T, S, A), and ``v`` (T, S).
         final: With a horizon, each state's value after them: (S,), or ``{state: value}``.
         average: Maximize the long-run reward a step. ``v`` is then the bias. In a model with
@@ -84,6 +85,8 @@ def solve(
         solved = partial(solve, regularizer=regularizer, tau=tau, tol=tol)
         solution = _by_time(mdp, axes, solved, budgets, gamma, horizon, final, average)
         return solution._in(spaces) if spaces else solution
+    if horizon is None and final is None and not average and ends_at_time_limit(budgets, gamma):
+        horizon = time_limit(env, None)
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
     criterion.problem.time_limit = time_limit(env, math.inf)
     size = float(max(mdp.rewards.max(), -mdp.rewards.min())) + tau or 1.0
@@ -93,6 +96,7 @@ def solve(
         else checked_number("tol", tol, 0, math.inf, "()")
     )
     best = optimize_within(criterion, wanted, budgets)
+    require_true_costs(criterion, best, budgets)
     largest = max(size, float(np.abs(best.v).max(where=np.isfinite(best.v), initial=0.0)))
     gap = best.certificate.gap
     doubt = first_doubt(criterion, best, budgets, wanted) if gap < math.inf else None

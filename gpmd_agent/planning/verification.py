@@ -45,10 +45,27 @@ def first_doubt(
         return _doubt("value", error)
     for i, table in enumerate(problem.cost_tables(budgets)):
         assert table is not None
-        error = _cost_error(criterion, policy, budgets[i], table, best.costs[i])
+        if isinstance(criterion, Finite) or _own_sum(criterion, budgets[i]):
+            continue  # These sums need no candidate values, so require_true_costs is their proof.
+        v = _values(criterion, policy, table)
+        error = _error(criterion, policy, table, None, v, best.costs[i])
         if not error <= _ALLOWED * max(abs(best.costs[i]), np.abs(table).max()):
             return _doubt(f"cost in budget {i + 1}", error)
     return None
+
+
+def require_true_costs(criterion: Discounted, best: Optimum, budgets: Sequence[Budget]) -> None:
+    """Raise ``ValueError`` if the policy's costs, worked out anew, are not the stated ones."""
+    for i, table in enumerate(criterion.problem.cost_tables(budgets)):
+        assert table is not None
+        stated = best.costs[i]
+        cost = _recomputed_cost(criterion, best.choice.policy, budgets[i], table)
+        if not abs(cost - stated) <= _ALLOWED * max(abs(stated), np.abs(table).max()):
+            raise ValueError(
+                f"the solver's policy was to spend {stated:.8g} of budget {i + 1}, whose limit is "
+                f"{budgets[i].limit:g}, but a check finds that it spends {cost:.8g}, so it is not "
+                "returned; a horizon, or a gamma below 1 with no per, has sums that are more stable"
+            )
 
 
 def _doubt(figure: str, error: float) -> str:
@@ -59,9 +76,7 @@ def _doubt(figure: str, error: float) -> str:
     )
 
 
-def _cost_error(
-    criterion: Discounted, policy: Floats, budget: Budget, table: Floats, stated: float
-) -> float:
+def _recomputed_cost(criterion: Discounted, policy: Floats, budget: Budget, table: Floats) -> float:
     problem = criterion.problem
     mdp = problem.mdp
     if isinstance(criterion, Finite):
@@ -71,16 +86,31 @@ def _cost_error(
         if budget.per == "step":
             ones = problem.playable.astype(float)
             total /= _over_horizon(criterion, policy, ones, None, nothing, 1.0)
-        return abs(total - stated)
-    own_sums = cost_criteria([budget], problem.gamma, survival_of(problem.time_limit, {}))
-    if own_sums and not isinstance(criterion, Average):
-        own: Criterion = own_sums[0]
-        if own.survival is not None:
-            own = replace(own, max_steps=len(own.survival))
-        return abs(own.exact_value(mdp, [policy], table) - stated)
-    of_cost = type(criterion)(problem.variant(table), 0.0)
-    v = of_cost.values(Choice(policy, np.zeros(mdp.n_states), 0.0, 0))[1]
-    return _error(criterion, policy, table, None, v, stated)
+        return total
+    own = _own_sum(criterion, budget)
+    if own is None:
+        v = _values(criterion, policy, table)
+        if isinstance(criterion, Average):  # The residual of the bias is each state's gain.
+            v = _backup(mdp.dynamics, policy, table, v, 1.0, np.ones(len(v), bool)) - v
+        return float(mdp.initial[mdp.initial > 0] @ v[mdp.initial > 0])
+    if own.survival is not None:
+        own = replace(own, max_steps=len(own.survival))
+    return own.exact_value(mdp, [policy], table)
+
+
+def _own_sum(criterion: Discounted, budget: Budget) -> Criterion | None:
+    """How the budget's cost is summed, or None if ``criterion`` sums it as it does the reward."""
+    problem = criterion.problem
+    if isinstance(criterion, Finite | Average):
+        return None
+    sums = cost_criteria([budget], problem.gamma, survival_of(problem.time_limit, {}))
+    return sums[0] if sums else None
+
+
+def _values(criterion: Discounted, policy: Floats, table: Floats) -> Floats:
+    """The solver's values of the policy, with ``table`` for the reward."""
+    of_cost = type(criterion)(criterion.problem.variant(table), 0.0)
+    return of_cost.values(Choice(policy, np.zeros(len(table)), 0.0, 0))[1]
 
 
 def _error(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, stats
 
-from gpmd_agent import Budget, evaluate, solve
+from gpmd_agent import GPMD, Budget, evaluate, solve
 from gpmd_agent.planning import solving
 from gpmd_envs import TabularMDP
 
@@ -24,7 +24,7 @@ ENDLESS = TabularMDP(MOVES, RNG.random((6, 2)))
         (ENDING, {"gamma": 1}),
     ],
 )
-def test_a_solver_that_errs_by_a_thousandth_gets_no_proof(model, objective, wrong, monkeypatch):
+def test_a_solver_that_errs_by_a_thousandth_is_caught(model, objective, wrong, monkeypatch):
     honest = solving.optimize_within
 
     def erring(*arguments):
@@ -34,7 +34,11 @@ def test_a_solver_that_errs_by_a_thousandth_gets_no_proof(model, objective, wron
     budgets = [Budget([1.0, 2.0], 100)]
     assert solve(model, budgets=budgets, **objective).certificate.gap < 1e-6
     monkeypatch.setattr(solving, "optimize_within", erring)
-    with pytest.warns(UserWarning, match=f"no proof.*does not confirm its {wrong[:4]}"):
+    if wrong == "costs":
+        with pytest.raises(ValueError, match="of budget 1.*a check finds that it spends"):
+            solve(model, budgets=budgets, **objective)
+        return
+    with pytest.warns(UserWarning, match="no proof.*does not confirm its value"):
         assert solve(model, budgets=budgets, **objective).certificate.gap == np.inf
 
 
@@ -80,3 +84,52 @@ def test_an_ending_too_rare_for_floating_point_is_no_proof_or_a_clear_error():
         assert solve(model, gamma=1).certificate.gap == np.inf
     with pytest.raises(ValueError, match="too rarely for floating point"):
         solve(model, gamma=1, budgets=[Budget([1.0], 1e40)])
+
+
+LAKE = TabularMDP.from_env("FrozenLake-v1")
+FALLING = (LAKE.transitions @ np.isin(np.arange(16), (5, 7, 11, 12))).reshape(LAKE.shape)
+
+
+def chain_of(policy):
+    moves = LAKE.transitions.toarray().reshape(16, 4, 16)
+    return np.where(LAKE.terminal[:, None], np.eye(16), np.einsum("sa,sat->st", policy, moves))
+
+
+def within_the_time_limit(policies):
+    """The chances of reaching the goal and of falling, by stepping the states' distribution."""
+    mass = LAKE.initial
+    for policy in np.broadcast_to(policies, (100, 16, 4)):
+        mass = mass @ chain_of(policy)
+    return [mass[15], mass[[5, 7, 11, 12]].sum()]
+
+
+@pytest.mark.parametrize("limit", [0, 0.1, 0.17, 0.2])
+def test_waiting_for_a_billion_steps_does_not_hide_a_cost(limit):
+    """Whoever leaves the top row falls with a chance of at least 3/17, however late."""
+    with pytest.warns(UserWarning, match="local search"):
+        plan = solve(LAKE, gamma=0.9, budgets=[Budget(FALLING, limit, per="episode")])
+    ending = LAKE.initial @ np.linalg.matrix_power(chain_of(plan.policy), 2**45)
+    assert ending[[5, 7, 11, 12]].sum() == pytest.approx(plan.costs[0], abs=1e-4)
+    assert plan.costs[0] <= limit + 1e-9
+    assert (plan.value > 1e-3) == (limit > 3 / 17)
+
+
+def test_a_time_limit_ends_the_total_reward_as_it_ends_an_episodes_cost():
+    budgets = [Budget(FALLING, 0.1, per="episode")]
+    plan = solve("FrozenLake-v1", gamma=1, budgets=budgets)
+    assert [plan.value, *plan.costs] == pytest.approx(within_the_time_limit(plan.policy))
+    assert plan.certificate.gap < 1e-7 and plan.costs[0] == pytest.approx(0.1)
+
+    agent = GPMD("FrozenLake-v1", gamma=1, evaluator="exact", budgets=budgets).learn()
+    value = agent.history[-1]["value"]
+    assert [value, *agent.costs] == pytest.approx(within_the_time_limit(agent.policy))
+    assert 0.95 * plan.value < value < plan.value < value + agent.certificate.gap
+
+
+def test_a_plan_needs_the_step_only_if_it_depends_on_it():
+    plan = solve(LAKE, horizon=20)
+    for ask in plan.predict, plan.action_probabilities:
+        with pytest.raises(ValueError, match="depends on the step; pass t="):
+            ask(0)
+    always = TabularMDP(np.ones((1, 2, 1)), [[0.0, 1.0]])
+    assert solve(always, horizon=3).predict(0)[0] == 1
