@@ -22,7 +22,8 @@ _DEFAULT_TAU = 0.05
 _TAU_ERRORS = 2.0
 
 
-def default_tau(noise: float, rows: int) -> float:
+def default_tau(noise: float, rows: float) -> float:
+    """``rows`` is the size of a simple random sample that is worth as much as the log."""
     return noise * min(_DEFAULT_TAU, _TAU_ERRORS / rows**0.5)
 
 

@@ -91,7 +91,8 @@ class LogModel:
         immediate, successor = shrinkage_weights(model, self.v, self.gamma, _SHRINKAGE)
         future = model.future(self.v, self.gamma)[0]
         onward = model.onward()[0]
-        margin = np.sqrt(self.noise[0] / model.divisor * np.maximum(immediate.own, successor.own))
+        rows = np.maximum(model.n, 1)
+        margin = np.sqrt(self.noise[0] / rows * np.maximum(immediate.own, successor.own))
         shift = immediate.of_means(onward) - onward + successor.of_means(future) - future
         rewards = self.rewards + shift - _PESSIMISM * margin
         mdp = self.posterior.mdp(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from gpmd_agent.logs.steps import rows_per_weight
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import UNKNOWN
 from gpmd_agent.sampling.counts import Counts
@@ -49,6 +50,15 @@ def deconfounding_weights(log: Log) -> Floats | None:
     return weights if np.abs(weights - 1).max() > _ROUNDING else None
 
 
+def _effective_weights(log: Log) -> Floats | None:
+    """The sampling weights, scaled so that counts give the standard error of the mean return."""
+    if log.weight is None:
+        return None
+    weights = log.weight[log.starts]
+    returns = np.add.reduceat(log.reward, np.flatnonzero(log.starts))
+    return log.weight * rows_per_weight(weights, returns - np.average(returns, weights=weights))
+
+
 class Bootstrap:
     """The units of resampling are clusters, or else episodes.
 
@@ -78,11 +88,12 @@ class Bootstrap:
         self.chosen = np.zeros(self.shape)  # Counts every row, even one whose outcome is unknown.
         np.add.at(self.chosen, (log.state, log.action), 1)
         weights = deconfounding_weights(log)
+        sampled = _effective_weights(log)
         if weights is None:
-            weights = log.weight
+            weights = sampled
             self._as_logged = None
         else:
-            weights = weights if log.weight is None else weights * log.weight
+            weights = weights if sampled is None else weights * sampled
             self._as_logged = Bootstrap(replace(log, propensity=None), terminal)
         self.whole = counts_of(log, weights)
         self.whole.as_logged = self._as_logged.whole if self._as_logged else None

@@ -54,7 +54,8 @@ class TableFolds:
             folds = np.arange(bootstrap.units) % FOLDS
             self.models.append([whole.like(bootstrap.of_units(folds != k)) for k in range(FOLDS)])
         self._places = places_of(self.steps, bootstrap.unit % FOLDS)
-        counts = bootstrap.chosen + ~bootstrap.chosen.any(axis=1, keepdims=True)
+        counts = whole.as_logged.model.n
+        counts = counts + ~counts.any(axis=1, keepdims=True)
         self._behaviour = counts / counts.sum(axis=1, keepdims=True)
 
     def scores(self, policies: Sequence[Floats]) -> Scores:

@@ -98,3 +98,14 @@ def support_threshold(steps: LoggedSteps, actions: int) -> float:
     if steps.propensity is None:
         return threshold
     return min(threshold, max(float(steps.propensity.min()) / 2, FEWEST_EPISODES / n))
+
+
+def rows_per_weight(weights: Floats, errors: Floats | None = None) -> float:
+    """How many rows of a simple random sample one unit of sampling weight is worth.
+
+    That is the inverse of the design effect for a weighted mean with these ``errors``. With equal
+    errors it is Kish's, and at most 1 for weights with a mean of 1. It is far above 1 where the
+    log keeps every rare event and only a sample of the other rows.
+    """
+    squares = weights if errors is None or not (weights * errors).any() else weights * errors**2
+    return float(squares.sum() / (weights @ squares)) if weights.any() else 1.0

@@ -17,7 +17,7 @@ from gpmd_agent.logs.budgets import CostSample, Solver, Units
 from gpmd_agent.logs.cross_fitting import CrossFitting
 from gpmd_agent.logs.final_policy import FinalPolicy, default_tau
 from gpmd_agent.logs.fitted import TOLERANCE, NetworkFit, NetworkMetadata
-from gpmd_agent.logs.steps import cost_tables, steps_of
+from gpmd_agent.logs.steps import cost_tables, rows_per_weight, steps_of
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.qfunctions.ensemble import Ensemble
@@ -86,7 +86,9 @@ def _default_tau(folds: CrossFitting) -> float:
     """
     estimators = folds.estimators
     steps = folds.steps
-    noise = float(np.mean([estimator.residual for estimator in estimators])) or 1.0
+    errors = np.concatenate([estimator.errors for estimator in estimators])
+    weights = np.concatenate([steps.weights[x.held_out.rows] for x in estimators])
+    noise = math.sqrt(weights @ errors**2 / (weights.sum() or 1.0)) or 1.0
     rows = len(steps.state)
     inputs = folds.inputs.at(steps.state[:: 1 + rows // _ROWS_IN_LOOP])
     q = np.array([x.network.outputs(x.training.best, inputs)[:, 0] for x in estimators])
@@ -94,7 +96,7 @@ def _default_tau(folds: CrossFitting) -> float:
     advantages = q - (q * behaviour).sum(axis=2, keepdims=True)
     disagreement = math.sqrt((advantages.var(axis=0, ddof=1) * behaviour).sum(axis=1).mean())
     share = min((steps.longest(folds.problem.gamma) / _LONG_HORIZON) ** 2, 2.0)
-    return max(default_tau(noise, rows), share * disagreement)
+    return max(default_tau(noise, rows * rows_per_weight(weights, errors)), share * disagreement)
 
 
 def _cloned_policy(estimator: LogEstimator) -> Callable[[Sample], Choice]:

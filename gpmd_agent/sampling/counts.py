@@ -167,7 +167,7 @@ class EmpiricalModel:
         np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
         self.n = self.by_pair(self.visits)
         self.tried = self.n > 0
-        self.divisor = np.maximum(self.n, 1)
+        self.divisor = np.where(self.tried, self.n, 1.0)  # Weighted steps may add up to under 1.
         self.rewards = self._mean_rewards = self.by_pair(self.reward_sums) / self.divisor
         self.reward_variance = np.maximum(self.by_pair(squares) / self.divisor - self.rewards**2, 0)
         self.low = counts.low

@@ -44,7 +44,8 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     size = settings.batch_size
     network = QNetwork(sampler.problem, settings.features, settings.hidden, sampler.seed, heads=1)
     network.normalization.units[:] = 1.0
-    counts = np.bincount(steps.action[sampler.training], minlength=network.actions)
+    training_rows = sampler.training
+    counts = np.bincount(steps.action[training_rows], steps.weights[training_rows], network.actions)
     weights = network.shifted(network.initial_weights, np.log(counts + 0.5)[None])
     training = EarlyStopping(network, weights, settings.learning_rate)
 
@@ -54,10 +55,18 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     def train(regression: Regression, rows: Ints, rate: float) -> None:
         regression.minimize(sampler.inputs.at(steps.state[rows]), _slope, data(rows), size, rate)
 
-    held_out = sampler.draw(sampler.validation, _VALIDATION * size)
+    def drawn(among: Ints, count: int) -> Ints:
+        """Rows may have been sampled by their outcome, so they are drawn by their weights."""
+        rows = sampler.draw(among, count)
+        weights = steps.weights[rows]
+        if steps.weight is None or not weights.any():
+            return rows
+        return sampler.rng.choice(rows, len(rows), p=weights / weights.sum())
+
+    held_out = drawn(sampler.validation, _VALIDATION * size)
     inputs = sampler.inputs.at(steps.state[held_out])
     for _ in range(_MOST_ROUNDS):
-        rows = sampler.rng.permutation(sampler.draw(sampler.training, _ROUND * size))
+        rows = sampler.rng.permutation(drawn(sampler.training, _ROUND * size))
         training.round(
             rows, size, train, lambda x: _loss(*data(held_out), network.outputs(x, inputs))
         )
@@ -110,7 +119,7 @@ class LogEstimator(NetworkEstimator):
     """Retrace (Munos et al., 2016). The target network is the best so far on held-out rows.
 
     Attributes:
-        residual: The root mean square of the reward's one-step errors there.
+        errors: The reward's one-step errors in those rows.
     """
 
     sampler: LogSampler
@@ -137,7 +146,7 @@ class LogEstimator(NetworkEstimator):
         self.held_out = sampler.sample(
             sampler.draw(sampler.validation, _VALIDATION * settings.batch_size)
         )
-        self.residual = 0.0
+        self.errors = np.zeros(len(self.held_out.rows))
         rewards = sampler.steps.rewards
         # Errors that the policy seeks out must not carry a value beyond what can be earned.
         self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
@@ -177,7 +186,7 @@ class LogEstimator(NetworkEstimator):
             regression.minimize(sample.batch.inputs[own], _q_slope, data, size, rate)
 
         held_out_targets, errors = self._targets(held_out, policy, tau)
-        self.residual = float(np.sqrt(np.mean(errors**2)))
+        self.errors = errors
         copies = self._weights(sample.rows) + sampler.rng.random(len(sample.rows))
         places = sampler.rng.permutation(np.repeat(np.arange(len(copies)), copies.astype(int)))
         if len(places):

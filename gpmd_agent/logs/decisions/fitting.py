@@ -22,6 +22,7 @@ from gpmd_agent.logs.decisions.outcomes import CONSTANT, TABLE, Decisions
 from gpmd_agent.logs.decisions.regressions import Stack
 from gpmd_agent.logs.final_policy import FinalPolicy, default_tau
 from gpmd_agent.logs.fitted import Fit, NetworkFit, NetworkMetadata, TableMetadata
+from gpmd_agent.logs.steps import rows_per_weight
 from gpmd_agent.logs.with_table import TableSetting
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Metadata
@@ -134,7 +135,7 @@ def fit_on_logged_states(
         offset=lagrangian_offset(found.multipliers, fields["costs"], limits),
         return_range=return_range,
     )
-    overall = np.bincount(log.action, minlength=len(log.actions)).astype(float) + 1e-3
+    overall = np.bincount(log.action, log.weight, len(log.actions)).astype(float) + 1e-3
     thin = (visits > 0) & (visits < THIN)
     return Fit(
         **fields,
@@ -202,8 +203,11 @@ def _final_policy(
 
 def _default_tau(decisions: Decisions) -> float:
     log = decisions.log
-    noise = max(decisions.errors[:, 0].std(), _LEAST_NOISE * log.reward.std())
-    return default_tau(float(noise) or 1.0, log.rows)
+    weights = decisions.steps.weights
+    errors = decisions.errors[:, 0]
+    noise, spread = (math.sqrt(np.cov(x, aweights=weights, ddof=0)) for x in (errors, log.reward))
+    rows = log.rows * rows_per_weight(weights, errors)
+    return default_tau(max(noise, _LEAST_NOISE * spread) or 1.0, rows)
 
 
 def _in_words(shares: Mapping[str, float]) -> str:

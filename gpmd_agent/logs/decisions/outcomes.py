@@ -21,7 +21,14 @@ from gpmd_agent.logs.decisions.design import CrossFit, Design
 from gpmd_agent.logs.decisions.regressions import Learner, Stack, each_fitted, stacked
 from gpmd_agent.logs.doubly_robust import largest_weight
 from gpmd_agent.logs.held_out import HeldOut, places_of
-from gpmd_agent.logs.steps import FOLDS, cost_tables, shuffled_units, steps_of, support_threshold
+from gpmd_agent.logs.steps import (
+    FOLDS,
+    cost_tables,
+    rows_per_weight,
+    shuffled_units,
+    steps_of,
+    support_threshold,
+)
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.columns import ColumnEncoder
 from gpmd_agent.problems.objective import Objective
@@ -100,7 +107,8 @@ class Decisions:
     def behaviour(self) -> BehaviourModel:
         log = self.log
         known = common_chances(log.action, log.propensity, len(log.actions))
-        counts = self.by_pair(np.ones(log.rows))
+        # Rows may have been sampled by their outcome, which makes some actions look more common.
+        counts = self.by_pair(self.steps.weights * rows_per_weight(self.steps.weights))
         return fitted_behaviour(self.design, counts, known, TABLE in self.learners)
 
     @cached_property

@@ -236,3 +236,31 @@ def test_a_trees_evaluation_on_its_own_log_is_not_flattered():
         tree = distill(fit(log, bandit=True), log, leaves=4)
         excesses.append(tree.evaluation.value - log["reward"].mean())
     assert abs(np.mean(excesses)) < 0.15  # In sample it is about 0.45.
+
+
+def rare_sales(seed):
+    """Every buyer is kept, and 1 in 50 of the others. A mail helps only in groups 2 and 3."""
+    rng = np.random.default_rng(seed)
+    group, mailed = rng.integers(4, size=400_000), 1 * (rng.random(400_000) < 0.8)
+    bought = rng.random(len(group)) < 0.01 + mailed * LIFTS[group]
+    log = pd.DataFrame({"state": group, "action": mailed, "reward": 1.0 * bought})
+    return log.assign(w=np.where(bought, 1, 50))[bought | (rng.random(len(group)) < 0.02)]
+
+
+LIFTS = np.array([-0.004, -0.004, 0.008, 0.008])
+
+
+def test_correct_weights_for_rare_outcomes_do_not_make_the_policy_timid():
+    result = fit(rare_sales(0), bandit=True, columns={"weight": "w"})
+    gain, best = ((p - 0.8) @ LIFTS / 4 for p in (result.policy[:, 1], LIFTS > 0))
+    assert gain > 0.9 * best and result.gain_interval[0] < gain < result.gain_interval[1]
+    np.testing.assert_allclose(result.behaviour[:, 1], 0.8, atol=0.02)
+
+
+def test_episodes_with_such_weights_get_the_true_behaviour_and_a_useful_interval():
+    first = rare_sales(0).reset_index(names="episode")
+    second = first.assign(step=1, state=4 + 2 * first.state + first.action, action=0, done=True)
+    log = pd.concat([first.assign(step=0, reward=0.0, done=False), second])
+    result = fit(log, gamma=1, columns={"weight": "w"})
+    gain = (result.policy[:4, 1] - 0.8) @ LIFTS / 4
+    assert 0 < result.gain_interval[0] < gain < result.gain_interval[1] < 2 * gain
