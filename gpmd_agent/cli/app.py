@@ -84,7 +84,12 @@ LogColumns = Annotated[
         "terminated, truncated, episode, time, propensity, cluster or weight. Repeatable.",
     ),
 ]
-Ends = Annotated[bool, Option("--ends", help="Each episode of the log ends at its last row.")]
+Ends = Annotated[
+    bool | None,
+    Option(
+        "--ends/--truncated", help="Whether a log's episode ends at its last row, or is cut off."
+    ),
+]
 Bandit = Annotated[bool, Option("--bandit", help="Each row of the log is a whole episode.")]
 StepDuration = Annotated[
     str | None,
@@ -94,7 +99,7 @@ StepDuration = Annotated[
     ),
 ]
 Missing = Annotated[
-    str, Option(metavar="error|weight|drop", help="What to do with episodes that have no outcome.")
+    str, Option(metavar="error|weight|drop|zero", help="What to do with rewards that are empty.")
 ]
 Source = Annotated[
     str,
@@ -257,7 +262,7 @@ def fit(
             help="Group a numeric column into N bins, or at edges [A,B]. Repeatable.",
         ),
     ] = None,
-    ends: Ends = False,
+    ends: Ends = None,
     bandit: Bandit = False,
     missing: Missing = "error",
     dayfirst: Annotated[
@@ -323,7 +328,7 @@ def evaluate(
         Path | None, Option(help="A log to score on instead. It is read as a fitted run's own was.")
     ] = None,
     column: LogColumns = None,
-    ends: Ends = False,
+    ends: Ends = None,
     bandit: Bandit = False,
     missing: Missing = "error",
     deterministic: Annotated[
@@ -340,7 +345,11 @@ def evaluate(
         runs = None if (average or log) and source and source.name == "DEFAULT" else episodes
         options: dict[str, Any] = {"gamma": gamma, "average": average, "duration": duration}
         options |= {"episodes": runs, "seed": seed}
-        if (env or env_kwarg) if log else (column or ends or bandit or missing != "error"):
+        if (
+            (env or env_kwarg)
+            if log
+            else (column or ends is not None or bandit or missing != "error")
+        ):
             raise ValueError(
                 "--missing, --column, --ends and --bandit go with --log, and --env without it"
             )

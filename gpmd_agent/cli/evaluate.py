@@ -85,7 +85,7 @@ def run_on_log(
     flags: LogFlags,
     options: dict[str, Any],
 ) -> None:
-    own = LogFlags([], [], False, None)
+    own = LogFlags([], [], None, None)
     reading = Reading()
     record = _record(path)
     if record and record.get("log"):
@@ -95,7 +95,7 @@ def run_on_log(
     how: dict[str, Any] = {
         "columns": _replaced(parsing.log_columns(own.column), parsing.log_columns(flags.column)),
         "bins": assignments(own.bins),
-        "ends": own.ends or flags.ends,
+        "ends": own.ends if flags.ends is None else flags.ends,
         "bandit": own.bandit or flags.bandit,
         "dayfirst": own.dayfirst,
         "missing": own.missing if flags.missing == "error" else flags.missing,

@@ -41,7 +41,7 @@ class LogFlags:
 
     column: list[str]
     bins: list[str]
-    ends: bool
+    ends: bool | None
     dayfirst: bool | None
     bandit: bool = False
     network: bool | None = None

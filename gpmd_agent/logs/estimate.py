@@ -84,6 +84,10 @@ class OffPolicyEstimate:
         gain_interval = _reaching(self.gain_interval, shift)
         return replace(self, intervals=intervals, gain_interval=gain_interval)
 
+    def allowing_for_unseen(self, log: Log) -> "OffPolicyEstimate":
+        """With room for any rewards in the steps whose reward the log hardly ever has."""
+        return self.widened(log.unseen_return).widened(-log.unseen_return)
+
     def unbounded_if_unsupported(self) -> "OffPolicyEstimate":
         """An amount beyond those that were logged may earn far less than any of them, or more."""
         if self.unsupported_share <= _MOST_UNSUPPORTED:

@@ -114,6 +114,7 @@ class FinalPolicy:
 
 def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
     """The fields of a ``Fit`` that say how good it is."""
+    estimate = estimate.allowing_for_unseen(log)
     return {
         "value": float(estimate.values[0]),
         "value_interval": estimate.intervals[0],

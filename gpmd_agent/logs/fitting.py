@@ -39,7 +39,7 @@ def fit(
     return_range: tuple[float, float] | None = None,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, int | Sequence[float]] | None = None,
-    ends: bool = False,
+    ends: bool | None = None,
     sheet: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
@@ -65,7 +65,9 @@ def fit(
             ``loss`` takes the place of ``reward`` where lower is better. Each reward is then the
             negative of the loss, so the gain is the loss that is saved.
         bins: For a numeric column of the state or the action, how many bins, or their inner edges.
-        ends: Each episode ends at its last row, even if that is not marked as terminated.
+        ends: For an episode whose last row is not marked as terminated: True if it ends there, and
+            False if it was cut off. By default it was cut off, unless the last rows' rewards look
+            like final outcomes, which is an error.
         sheet: Which sheet of a workbook, if several fit.
         dayfirst: Whether 05/01/2026 is in January, if no date in the log shows it.
         encoding: Of a text file, if it cannot be detected.
@@ -74,8 +76,8 @@ def fit(
         network: True for a network, False for a table, or a ``Network`` whose ``hidden``,
             ``learning_rate`` and ``batch_size`` to use. By default, episodes get a table where
             the states repeat, and for single decisions cross-validation chooses.
-        missing: For episodes with no outcome: "error"; "weight", to weight the others by their
-            chance of being seen; or "drop".
+        missing: For empty rewards: "error"; "weight", to weight the others by their chance of
+            being seen; "drop", to leave their episodes out; or "zero", if they mean zero.
         seed: Of the folds and the training.
     """
     checked_tau(regularizer, tau)

@@ -15,7 +15,7 @@ class LogReading:
 
     columns: Mapping[str, Any] | None = None
     bins: Mapping[Any, int | Sequence[float]] | None = None
-    ends: bool = False
+    ends: bool | None = None
     dayfirst: bool | None = None
     bandit: bool = False
     encoding: str | None = None
@@ -24,7 +24,7 @@ class LogReading:
     missing: str = "error"
 
     def __post_init__(self) -> None:
-        one_of("missing", self.missing, ["error", "weight", "drop"])
+        one_of("missing", self.missing, ["error", "weight", "drop", "zero"])
 
     @property
     def of_file(self) -> Reading:
@@ -52,10 +52,10 @@ class LogReading:
             self.of_file,
             self.columns,
             self.bins,
-            bool(self.ends),
+            None if self.ends is None else bool(self.ends),
             self.dayfirst,
             costs,
             bool(self.bandit),
             bin_states,
-            allow_missing=self.missing != "error",
+            self.missing,
         )

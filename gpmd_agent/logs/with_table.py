@@ -192,7 +192,7 @@ def _resampled(
     return {
         "value": float(np.clip(whole.logged_value + gain, *attainable(log, whole.gamma))),
         "gain": gain,
-        "gain_interval": (low, high),
+        "gain_interval": (low - log.unseen_return, high + log.unseen_return),
         "effective_sample_size": size,
         "unsupported_share": unsupported_share,
         "basis": described(log, method, obstacle or obstacle_of(size, unsupported_share)),

@@ -1,4 +1,4 @@
-"""What a log's flags mean, and which of its rows are only padding."""
+"""What a log's flags mean, which rows are only padding, and whether its last rows are endings."""
 
 from warnings import warn
 
@@ -6,6 +6,13 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.warnings import ReadingWarning
+
+# The significance level at which the last rows' rewards differ from the other rows'.
+_SIGNIFICANCE = 1e-3
+# Two distributions differ in kind if their Kolmogorov-Smirnov distance is above this.
+_FAR_APART = 0.3
+# A last reward that is this many times the largest other one is an outcome, even in a tiny log.
+_FAR_LARGER = 5
 
 
 def flags_meant(done: Bools, terminal: Bools) -> tuple[Bools, Bools]:
@@ -42,3 +49,51 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
         stacklevel=5,
     )
     return padded
+
+
+def check_last_rows(rewards: Floats, last: Bools, marks_endings: bool) -> None:
+    """Ask whether episodes end at the ``last`` rows, if those rows' rewards look like outcomes.
+
+    The last rows have no next state. Unless they are endings, their rewards are not used.
+    """
+    if not last.any():
+        return
+    found = f"{last.sum():,} episode(s) stop at a row that is not marked as terminated"
+    if not marks_endings and _differ_in_kind(rewards, last):
+        raise ValueError(
+            f"{found}, and the rewards of those rows differ from the others, as final outcomes do. "
+            "If the episodes end there, use --ends (ends=True in Python). If they were only cut "
+            "off, use --truncated (ends=False), and those rewards are not used"
+        )
+    warn(
+        f"{found} and has no next state, so they are taken to be truncated; if they end there, use "
+        "--ends (ends=True)",
+        ReadingWarning,
+        stacklevel=4,
+    )
+
+
+def _differ_in_kind(rewards: Floats, last: Bools) -> bool:
+    """Whether the last rewards are far larger, lie outside the others, or differ in distribution.
+
+    Their distribution is compared with that of the step before, so that a trend does not count.
+    """
+    from scipy import stats  # It is slow to import, and few logs come this far.
+
+    finals = rewards[last & ~np.isnan(rewards)]
+    if not len(finals):
+        return False
+    rewards = np.nan_to_num(rewards)
+    others = rewards[~last]
+    if np.abs(finals).max() > _FAR_LARGER * np.abs(others).max():
+        return True
+    outside = np.count_nonzero((finals < others.min()) | (finals > others.max()))
+    # The chance that so many of the most extreme rewards, at either end, fall on last rows.
+    chance = (outside + 1) * stats.hypergeom.pmf(outside, len(rewards), last.sum(), outside)
+    if chance < _SIGNIFICANCE:
+        return True
+    before = rewards[np.roll(last, -1) & ~last]
+    if min(len(finals), len(before)) < 2:
+        return False
+    test = stats.ks_2samp(finals, before, method="asymp")
+    return bool(test.statistic > _FAR_APART and test.pvalue < _SIGNIFICANCE)

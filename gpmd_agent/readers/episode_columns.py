@@ -1,7 +1,7 @@
 """Finds the column that names a log's episodes by its contents, whatever its heading."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 from hashlib import blake2b
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.files.cells import label
+from gpmd_envs.files.cells import is_number, label
 from gpmd_envs.files.header import OTHER
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -17,6 +17,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 _LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|nr|key))$|[a-z]I[dD]$")
 _LIKE_A_TIME = re.compile(r"(?i)time|date|stamp|(^|[\W_])(year|month|week|day|hour|period|ts)$")
 _FEWEST = 10  # Episodes, for a heading that does not look like an id. Fewer may be regions.
+EMPTY = np.iinfo(np.int64).min  # The key of an empty cell.
 _TRIAL = 2000  # Rows, by which most other columns are ruled out.
 
 
@@ -26,18 +27,11 @@ class EpisodeColumns:
     def __init__(self, rows: TableRows) -> None:
         self.headings = list(rows.parts.get(OTHER, ()))
         self._pieces: dict[Any, list[Ints]] = {}
-        for name, column in rows.parts.get(OTHER, {}).items():
-            dated = isinstance(column[0], date | np.datetime64) or re.match(
-                r"\d{4}-\d\d-", str(column[0])
-            )
-            if dated or _LIKE_A_TIME.search(str(name)):
-                continue
-            with suppress(ValueError, TypeError):
-                first = keys_of(rows, name, column[:_TRIAL])
-                # Without times, interleaved episodes could not be put in order anyway.
-                fine = len(np.unique(first)) > len(first) / 100 and "time" in rows.parts
-                if fine or in_runs(first):
-                    self._pieces[name] = []
+        for name, first in unused_keys(rows, _TRIAL):
+            # Without times, interleaved episodes could not be put in order anyway.
+            fine = len(np.unique(first)) > len(first) / 100 and "time" in rows.parts
+            if fine or in_runs(first):
+                self._pieces[name] = []
 
     def add(self, rows: TableRows) -> None:
         for name in list(self._pieces):
@@ -57,7 +51,7 @@ class EpisodeColumns:
             keys = np.unique(np.concatenate(pieces), return_inverse=True)[1]
             count = keys.max() + 1
             rows = np.lexsort((keys, *times)[::-1])
-            if count == len(keys) or count < (2 if _is_like_an_id(name) else _FEWEST):
+            if count == len(keys) or count < (2 if is_like_an_id(name) else _FEWEST):
                 continue
             if times:
                 fits = bool(changes([keys, *times], rows).all())
@@ -69,12 +63,47 @@ class EpisodeColumns:
             going_on = over[rows][:-1] & ~over[rows][1:] & ~changes([keys], rows)[1:]
             if fits and not going_on.any():
                 found[name] = keys
-        ranked = sorted(found, key=lambda name: (not _is_like_an_id(name), -found[name].max()))
+        ranked = sorted(found, key=lambda name: (not is_like_an_id(name), -found[name].max()))
         return {
             name: found[name]
             for i, name in enumerate(ranked)
             if not any(_alike(found[name], found[other]) for other in ranked[:i])
         }
+
+
+def unused_keys(rows: TableRows, most: int | None = None) -> Iterator[tuple[Any, Ints]]:
+    """The heading and the first ``most`` keys of each column that has no role and is no time."""
+    for name, column in rows.parts.get(OTHER, {}).items():
+        dated = isinstance(column[0], date | np.datetime64) or re.match(
+            r"\d{4}-\d\d-", str(column[0])
+        )
+        if dated or _LIKE_A_TIME.search(str(name)) or isinstance(column[0], list | np.ndarray):
+            continue
+        try:
+            keys = keys_of(rows, name, column[:most])
+        except (ValueError, TypeError):
+            continue
+        yield name, keys
+
+
+def possible_names(rows: TableRows, order: Ints, over: Bools) -> Iterator[Any]:
+    """The headings of unused columns that look as if they name interleaved episodes.
+
+    Such a column's values repeat, and no value comes again after a row that is ``over``. It also
+    has a heading like an id, or it has many values that are words or that take turns.
+    """
+    for name, keys in unused_keys(rows):
+        keys = keys[order]
+        count = len(np.unique(keys))
+        if not 1 < count <= len(keys) / 2 or in_runs(keys):
+            continue
+        grouped = np.argsort(keys, kind="stable")
+        if (over[grouped][:-1] & ~over[grouped][1:] & ~changes([keys], grouped)[1:]).any():
+            continue
+        words = not is_number(rows.parts[OTHER][name][0])
+        take_turns = (keys[count:] == keys[:-count]).all()
+        if is_like_an_id(name) or (count >= _FEWEST and (words or take_turns or over.any())):
+            yield name
 
 
 def in_runs(keys: Ints) -> bool:
@@ -103,6 +132,19 @@ def keys_of(rows: TableRows, name: str, column: Column) -> Ints:
     return np.array(rows.each(name, column, _key), np.int64)
 
 
+def keys_or_empty(rows: TableRows, name: str, column: Column) -> Ints:
+    """As ``keys_of``, with ``EMPTY`` in place of an error for an empty cell."""
+
+    def key(cell: object) -> int:
+        with suppress(ValueError):
+            return _key(cell)
+        return EMPTY
+
+    with suppress(ValueError):
+        return keys_of(rows, name, column)
+    return np.array(rows.each(name, column, key), np.int64)
+
+
 def _key(cell: object) -> int:
     text = label(cell)
     if text.lower() in ("", "n/a", "#n/a", "nan", "null"):
@@ -112,7 +154,7 @@ def _key(cell: object) -> int:
     return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)
 
 
-def _is_like_an_id(heading: Any) -> bool:
+def is_like_an_id(heading: Any) -> bool:
     return bool(_LIKE_AN_ID.search(str(heading).strip()))
 
 

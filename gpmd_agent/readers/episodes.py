@@ -6,16 +6,26 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_agent.readers.episode_columns import EpisodeColumns, changes, in_runs, keys_of
+from gpmd_agent.readers.episode_columns import (
+    EpisodeColumns,
+    changes,
+    in_runs,
+    is_like_an_id,
+    keys_of,
+)
+from gpmd_agent.readers.log_columns import GROUP_HEADINGS, says_episode
 from gpmd_agent.readers.times import DAY_FIRST, MONTH_FIRST, TimeColumn, Times
+from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
 OR_BANDIT = "if each row is a decision of its own, use --bandit (bandit=True)"
-
-
+_SAY_WHICH = (
+    "to say which column does, use --column episode=NAME (columns= in Python), with no name if "
+    "there is none"
+)
 _MORE_COMPACT = 5  # A format is dropped if another puts the times this much closer together.
 
 
@@ -29,7 +39,8 @@ class Episodes:
     """Gathers those columns.
 
     If ``optional``, the log can do without them. Then a column that was only recognized by its
-    name, and that turns out not to be readable, is dropped with a notice.
+    name, and that turns out not to be readable, is left out, and its error is kept in
+    ``unreadable``.
     """
 
     def __init__(
@@ -40,6 +51,8 @@ class Episodes:
         }
         self._chosen = chosen
         self._optional = optional
+        self._partitions = [x for x in rows.partitions if x not in self._by.get("episode", ())]
+        self.unreadable: list[ValueError] = []
         self.candidates = EpisodeColumns(rows)
         self._keys: list[list[Ints]] = [[] for _ in self._by.get("episode", ())]
         self._time_columns = [TimeColumn(dayfirst) for _ in self._by.get("time", ())]
@@ -57,7 +70,7 @@ class Episodes:
             except ValueError as error:
                 if role in self._chosen or not self._optional:
                     raise
-                warn(f"{error}, so that column is ignored", ReadingWarning, stacklevel=4)
+                self.unreadable.append(error)
                 del self._by[role]
 
     def order(self, over: Bools) -> Order:
@@ -69,6 +82,13 @@ class Episodes:
         if not (self._optional or "episode" in self._chosen):
             keys = self._by_contents(keys, [each[0].values for each in readings], over)
         times = _settled(columns, readings, keys)
+        is_open = not (self._optional or "time" in self._chosen)
+        if is_open and self._partitions and not times and not (keys and in_runs(keys[-1])):
+            raise ValueError(
+                f"the log is split by {', '.join(self._partitions)} and has no column of times, so "
+                "the order of its steps is not known; name such a column with --column time=NAME "
+                "(columns= in Python), or use --column time= if the files are in order"
+            )
         if not keys and not times:
             return Order(slice(None), None, {})
         rows = _sorting(keys, times)
@@ -77,9 +97,18 @@ class Episodes:
         if not keys:
             return self._by_restarts(times) if tied else Order(rows, None, self._by)
         if tied:
-            warn(
+            found = (
                 f"{tied:,} row(s) have the same {self._by['episode']} and {self._by['time']} as "
-                f"another, and keep their order; if that is wrong, use {NAME_THEM}",
+                "another"
+            )
+            if is_open and not np.array_equal(rows, _sorting(keys, [])):
+                raise ValueError(
+                    f"{found}, and the log is not sorted by time, so their order is not known; "
+                    "name columns that tell them apart with --column time=NAME,NAME (columns= in "
+                    "Python), or name this one to keep their order in the log"
+                )
+            warn(
+                f"{found}, and keep their order; if that is wrong, use {NAME_THEM}",
                 ReadingWarning,
                 stacklevel=4,
             )
@@ -89,18 +118,39 @@ class Episodes:
         """The episodes' keys: of the column that was ``named`` so, unless another is better."""
         found = self.candidates.fitting(times, over)
         if named:
+            heading = self._by["episode"][0]
             tied = bool(times) and not changes([*named, *times], _sorting(named, times)).all()
-            if in_runs(named[0]) and not tied:
-                found = {k: x for k, x in found.items() if x.max() + 1 != len(np.unique(named[0]))}
-                if found:
-                    _report_episodes(self._by["episode"][0], list(found))
-                return named
-            if times and not tied:
+            if not tied and (times or in_runs(named[0])):
+                count = _count_episodes(named[0], times, over)
+                finer = [
+                    name
+                    for name, keys in found.items()
+                    if is_like_an_id(name) and _count_episodes(keys, times, over) > count
+                ]
+                if finer and in_runs(named[0]) and not says_episode(heading):
+                    raise _which_column([heading, *finer])
                 return named
         if not found:
             return named
         best, *others = found
-        _report_episodes(best, [*self._by.get("episode", ()), *others])
+        count = _count_episodes(found[best], times, over)
+        rivals = [
+            name
+            for name in others
+            if is_like_an_id(name) == is_like_an_id(best)
+            and bare_name(name) not in GROUP_HEADINGS
+            and _count_episodes(found[name], times, over) != count
+        ]
+        if rivals:
+            raise _which_column([best, *rivals])
+        also = [*self._by.get("episode", ()), *others]
+        warn(
+            f"the column {best!r} is taken to name the episodes"
+            + f", and not {' or '.join(map(repr, also))}" * bool(also)
+            + f"; {_SAY_WHICH}",
+            ReadingWarning,
+            stacklevel=5,
+        )
         self._by["episode"] = [best]
         return [found[best]]
 
@@ -117,13 +167,16 @@ class Episodes:
         return Order(slice(None), None, {})
 
 
-def _report_episodes(taken: Any, others: list[Any]) -> None:
-    also = f", but {' or '.join(map(repr, others))} could be too" if others else ""
-    warn(
-        f"the column {taken!r} is taken to name the episodes{also}; to say which, use --column "
-        "episode=NAME (columns= in Python), with no name if there is none",
-        ReadingWarning,
-        stacklevel=6,
+def _count_episodes(keys: Ints, times: list[Floats], over: Bools) -> int:
+    """How many episodes there are by these keys, given the rows that are flagged as ``over``."""
+    rows = _sorting([keys], times)
+    return int(np.count_nonzero(changes([keys], rows) | np.roll(over[rows], 1)))
+
+
+def _which_column(headings: list[Any]) -> ValueError:
+    return ValueError(
+        f"each of the columns {', '.join(map(repr, headings))} could name the episodes, and they "
+        f"give different ones; {_SAY_WHICH}"
     )
 
 

@@ -18,6 +18,14 @@ ENTITIES = (
     "customer",
     "user",
 )
+_EPISODES = ("episode", "ep", "eps", "trajectory", "traj")
+_ID_SUFFIXES = ("", "s", "id", "no", "nr", "num", "number", "index", "idx")
+# The headings under which episodes are often grouped.
+GROUP_HEADINGS = {
+    f"{name}{suffix}"
+    for name in (*ENTITIES, "school", "shop", "store", "clinic", "hospital", "site", "village")
+    for suffix in ("", "id", "no", "nr", "number")
+}
 _LOSSES = ("loss", "losses")  # A column with such a heading is the outcome if there is no reward.
 _COSTS = ("cost", "costs")
 _LIKELY = {
@@ -32,10 +40,9 @@ _LIKELY = {
         *("action_prob", "action_probability", "probability", "prob"),
     ),
     "censored": ("censored+is_censored+right_censored+censoring+censor+cens+cnsr",),
+    "cluster": ("cluster", "cluster_id", "cluster_no", "cluster_nr", "cluster_number"),
     "episode": [
-        f"{name}{suffix}"
-        for name in ("episode", "ep", "eps", "trajectory", "traj", "trial", *ENTITIES)
-        for suffix in ("", "s", "id", "no", "nr", "num", "number", "index", "idx")
+        f"{name}{suffix}" for name in (*_EPISODES, "trial", *ENTITIES) for suffix in _ID_SUFFIXES
     ],
     "time": (
         *(
@@ -74,8 +81,8 @@ _SCHEMA = _LogSchema(
     _LIKELY | {"terminal": ("terminal",)},  # Beside a column of terminations; see ``flags_meant``.
     keeps_others=True,
 )
-# These roles go only to a column that is named for them: a patient's weight is a feature.
-_ONLY_NAMED = ("cluster", "weight")
+# This role goes only to a column that is named for it: a patient's weight is a feature.
+_ONLY_NAMED = ("weight",)
 _ORDERING = ("next_state", "terminated", "truncated", "terminal", "episode", "time")
 _SPREAD = (
     "state",
@@ -100,6 +107,11 @@ def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
     if bandit or chosen.get("state") == []:
         return replace(schema, required=("action", "reward"))
     return schema
+
+
+def says_episode(heading: object) -> bool:
+    """Whether a heading means an episode itself, and not an entity that may have several."""
+    return bare_name(heading) in {name + suffix for name in _EPISODES for suffix in _ID_SUFFIXES}
 
 
 def outcome_is_loss(chosen: Mapping[str, Any], heading: object) -> bool:

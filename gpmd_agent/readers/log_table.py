@@ -11,12 +11,15 @@ import numpy as np
 
 from gpmd_agent.readers.bins import checked_bins
 from gpmd_agent.readers.censoring import refuse_censoring
-from gpmd_agent.readers.endings import flags_meant, padding
-from gpmd_agent.readers.episodes import NAME_THEM, OR_BANDIT, Episodes, Order
+from gpmd_agent.readers.chains import check_next_states, check_unnamed_episodes
+from gpmd_agent.readers.empty_rewards import settled_rewards
+from gpmd_agent.readers.endings import check_last_rows, flags_meant, padding
+from gpmd_agent.readers.episodes import OR_BANDIT, Episodes, Order
 from gpmd_agent.readers.features import Features, Layout, warn_of_measurements
 from gpmd_agent.readers.log_columns import chosen_columns, log_schema, outcome_is_loss
 from gpmd_agent.readers.propensities import Propensities
-from gpmd_agent.readers.sampling_design import SamplingDesign, suggest_cluster
+from gpmd_agent.readers.row_errors import RowErrors
+from gpmd_agent.readers.sampling_design import SamplingDesign
 from gpmd_agent.readers.states import States
 from gpmd_agent.readers.successors import (
     ENDED,
@@ -25,6 +28,7 @@ from gpmd_agent.readers.successors import (
     successors,
     terminal_states,
 )
+from gpmd_agent.readers.unnamed_clusters import ClusterColumns
 from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, name_of, read_table
@@ -37,8 +41,6 @@ MOST_ACTIONS = 10_000
 # Beyond this many, a log needs enough rows to say something of each.
 _MANY_ACTIONS = 1000
 _ROWS_EACH = 100
-# The most actions whose missing outcomes an error counts.
-_ARMS_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class Log:
     weight: Floats | None = None  # Each episode's sampling weight. Their mean is 1.
     # The rewards as the log has them, with NaN for a missing outcome, if there is any such.
     recorded: Floats | None = None
+    # The most that an episode's mean return can be off, through rewards that are hardly ever seen.
+    unseen_return: float = 0.0
     action_range: tuple[float, float] | None = None  # Of actions that were put in bins.
     from_loss: bool = False  # Whether each reward is the negative of a logged loss.
 
@@ -108,7 +112,9 @@ class Log:
                 stacklevel=4,
             )
         warn_of_measurements("state", self.states, self.rows)
-        terminal = terminal_states(self.states, self.state, self.successor, self.truncated)
+        terminal = terminal_states(
+            self.states, self.state, self.successor, self.starts, self.truncated
+        )
         ended = np.append(terminal, [False, False])[self.successor]
         return replace(self, successor=np.where(ended, ENDED, self.successor)), terminal
 
@@ -118,16 +124,16 @@ def read_log(
     reading: Reading,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, Any] | None = None,
-    ends: bool = False,
+    ends: bool | None = None,
     dayfirst: bool | None = None,
     costs: Sequence[str] = (),
     bandit: bool = False,
     bin_states: bool = True,
-    allow_missing: bool = False,
+    missing: str = "error",
 ) -> Log:
     """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns.
 
-    With ``allow_missing``, an episode that has no outcome gets a last reward of NaN.
+    If ``missing`` is "weight" or "drop", a reward that is missing is NaN.
     """
     chosen = chosen_columns(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
@@ -142,40 +148,35 @@ def read_log(
             f"bins names {min(stray)!r}, but the state and the action are in {headings}"
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
-    _warn_of_leaks(first)
-    propensities = Propensities(first, "propensity" in chosen)
+    errors = RowErrors()
+    propensities = Propensities(first, "propensity" in chosen, errors)
     design = SamplingDesign(first)
-    if bandit and "cluster" not in chosen and "cluster" not in first.parts:
-        suggest_cluster(first)
+    groups = ClusterColumns(first, "cluster" not in {*chosen, *first.parts})
     from_loss = outcome_is_loss(chosen, next(iter(first.parts["reward"])))
     numeric = ["reward", *(f"cost {i}" for i in range(len(costs)))]
     pieces = defaultdict[str, list[Any]](list)
-    blanks: list[TableRows | int] = []
     for rows in chain([first], chunks):
         refuse_censoring(rows, "censored" in chosen)
         rewards = rows.numbers_or_missing("reward")
         pieces["reward"].append(0.0 - rewards if from_loss else rewards)
-        if np.isnan(rewards).any():  # Whether that is a mistake shows once the rows are in order.
-            blanks.append(replace(rows, parts={}))
-        else:
-            blanks.append(len(rows))
         for role in numeric[1:]:
             pieces[role].append(rows.numbers(role, name=next(iter(rows.parts[role]))))
         for role in ("terminated", "truncated", "terminal"):
             pieces[role].append(rows.flags(role) | (bandit and role == "terminated"))
         over = pieces["terminated"][-1] | pieces["truncated"][-1] | pieces["terminal"][-1]
-        states.add(rows, over | ends)
+        states.add(rows, over | bool(ends))
         actions.add(rows, over)
         episodes.add(rows)
         propensities.add(rows)
         design.add(rows)
+        groups.add(rows)
+        errors.add(rows)
     held = {role: np.concatenate(pieces.pop(role)) for role in list(pieces)}
     order = _in_order(episodes, held, "terminal" in first.parts)
-    unused = [x for x in episodes.candidates.headings if x not in order.by.get("episode", ())]
-    report_ignored(name_of(source, "log"), unused)
     held = {role: column[order.rows] for role, column in held.items()}
     if not first.parts["state"].keys() - {None} and not held["terminated"].all():
         raise ValueError(f"only a log of single decisions can do without a state; {OR_BANDIT}")
+    _refuse_leaks(first, bool(held["terminated"].all()))
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
     _require_few_actions(actions.headings, len(action_labels), len(action))
@@ -198,30 +199,26 @@ def read_log(
         given = [given[0][back]]
         action = action[back]
         held = {role: column[back] for role, column in held.items()}
-    successor, starts = successors(state, given, held["terminated"], held["truncated"], order, ends)
-    if not (given or starts[1:].any() or order.firsts is not None) and len(state) > 1:
-        named = f" (is it one of {unused}?)" if unused else ""
-        warn(
-            f"nothing in the log marks where an episode ends, so its {len(state):,} rows are taken "
-            f"to be one; if a column names the episodes{named}, use {NAME_THEM}; or {OR_BANDIT}",
-            ReadingWarning,
-            stacklevel=3,
-        )
-    ended = successor == ENDED
-    if not ended.any():  # Then an episode's last step is its end.
-        ended = np.roll(starts, -1) & (successor != UNKNOWN)
-    missing = np.isnan(held["reward"]) & ended
-    if np.isnan(held["reward"]).all():
-        raise _error_at(0, blanks, "reward is empty, as it is in every row")
-    if missing.any() and not allow_missing:
-        cause = _missing_outcomes(missing, ended, action, action_labels)
-        raise _error_at(int(held["row"][missing].min()), blanks, cause)
-    _fill_rewards(held["reward"], ended)
+    if given:
+        check_next_states(state, given[0], held, order, first, chosen, episodes.unreadable)
+    elif order.firsts is None:
+        check_unnamed_episodes(held, first, chosen)
+    terminated = held["terminated"]
+    successor, starts = successors(state, given, terminated, held["truncated"], order, bool(ends))
+    used = order.by.get("episode", [])
+    found = groups.find(held["row"], action, starts, used)
+    used = [*used, found.heading] if found else used
+    report_ignored(
+        name_of(source, "log"), [x for x in episodes.candidates.headings if x not in used]
+    )
     edges = zip(layout.names + action_layout.names, layout.edges + action_layout.edges, strict=True)
-    cluster = design.clusters(held["row"], starts)
+    cluster = found.groups if found else design.clusters(held["row"], starts)
     weight = design.weights(held["row"], starts)
+    if ends is None:
+        check_last_rows(held["reward"], successor == UNKNOWN, bool(terminated.any()))
+    reward = settled_rewards(held, action, action_labels, successor, starts, missing, errors)
     return Log(
-        *(state, action, held["reward"], successor, starts, held["truncated"]),
+        *(state, action, reward, successor, starts, held["truncated"]),
         states=state_labels,
         actions=list(action_labels),
         layout=layout,
@@ -232,20 +229,21 @@ def read_log(
         empty_cell=states.empty_cell,
         cluster=cluster,
         weight=weight,
-        recorded=held["reward"] if missing.any() else None,
+        recorded=reward if np.isnan(reward).any() else None,
         action_range=actions.binned_range,
         from_loss=from_loss,
     )
 
 
-def _warn_of_leaks(rows: TableRows) -> None:
-    for role in ("action", "reward") if len(rows.parts["state"]) > 1 else ():
-        for heading in rows.parts[role].keys() & rows.parts["state"].keys():
-            warn(
-                f"the {role} {heading!r} is also part of the state, which should only hold what "
-                "was known before the decision",
-                ReadingWarning,
-                stacklevel=4,
+def _refuse_leaks(rows: TableRows, single_decisions: bool) -> None:
+    """In episodes, a state of one column may be its own reward, such as a level of health."""
+    state = rows.parts["state"]
+    for role in ("action", "reward") if single_decisions or len(state) > 1 else ():
+        for heading in rows.parts[role].keys() & state.keys() - {None}:
+            raise ValueError(
+                f"the {role} {heading!r} is also part of the state, which may only hold what was "
+                "known before the decision; leave it out of --column state= (columns= in Python). "
+                "If it really was known, put a copy of it under another heading in the state"
             )
 
 
@@ -286,39 +284,4 @@ def _require_few_actions(headings: Sequence[Any], count: int, rows: int) -> None
             f"the log has {count:,} different actions in {rows:,} rows; the limit is "
             f"{_MANY_ACTIONS:,}, or {MOST_ACTIONS:,} with {_ROWS_EACH} rows for each. Group "
             f"numbers with --bins {name}=10 (bins={{{name!r}: 10}} in Python), or names by kind"
-        )
-
-
-def _missing_outcomes(missing: Bools, ended: Bools, action: Ints, labels: Sequence[Any]) -> str:
-    lacking = np.bincount(action[missing], minlength=len(labels))
-    taken = np.bincount(action[ended], minlength=len(labels))
-    worst = np.argsort(-lacking / np.maximum(taken, 1), kind="stable")[:_ARMS_LISTED]
-    arms = ", ".join(f"{lacking[a]:,} of {taken[a]:,} with {labels[a]!r}" for a in worst)
-    return (
-        f"reward is empty. {missing.sum():,} of {ended.sum():,} episodes have no outcome ({arms}). "
-        'Use missing="weight" (--missing weight) to weight the others by their chance of being '
-        'seen, or missing="drop" if outcomes are missing purely by chance'
-    )
-
-
-def _error_at(row: int, chunks: Sequence[TableRows | int], message: str) -> ValueError:
-    """``row`` is a place among the ``chunks``, each of which is its rows or just their number."""
-    for chunk in chunks:
-        size = chunk if isinstance(chunk, int) else len(chunk)
-        if row < size:
-            break
-        row -= size
-    assert isinstance(chunk, TableRows)
-    return chunk.error(row, message)
-
-
-def _fill_rewards(rewards: Floats, ended: Bools) -> None:
-    """An empty reward is zero, except at an ending."""
-    empty = np.isnan(rewards) & ~ended
-    if empty.any():
-        rewards[empty] = 0.0
-        warn(
-            f"{empty.sum():,} reward(s) before an episode's end are empty, so they count as zero",
-            ReadingWarning,
-            stacklevel=4,
         )

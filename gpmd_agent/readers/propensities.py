@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, stdtrit
 
+from gpmd_agent.readers.row_errors import RowErrors
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
@@ -14,43 +15,46 @@ from gpmd_envs.warnings import ReadingWarning
 _ERRORS = 5.0
 # It may differ by this much more, since propensities are often rounded.
 _ROUNDING = 0.05
+_OR_NONE = "if it is no propensity, use --column propensity= (None in columns=)"
 
 
 class Propensities:
-    """Gathers it. One that was only recognized by its heading is dropped if it cannot be right."""
+    """Gathers that column. It is never dropped, since it may be all that undoes a confounder."""
 
-    def __init__(self, rows: TableRows, named: bool) -> None:
+    def __init__(self, rows: TableRows, named: bool, errors: RowErrors) -> None:
         self._heading = next(iter(rows.parts.get("propensity", ())), None)
         self._named = named
-        self._pieces: list[Floats] | None = [] if "propensity" in rows.parts else None
+        self._errors = errors
+        self._pieces: list[Floats] = []
 
     def add(self, rows: TableRows) -> None:
-        if self._pieces is None:
-            return
-        try:
-            chances = rows.numbers("propensity")
-            self._pieces.append(chances)
-            bad = (chances <= 0) | (chances > 1 + 1e-6)
-            if bad.any():
-                found = chances[bad.argmax()]
-                raise rows.error(bad.argmax(), f"propensity {found:g} is not above 0 and at most 1")
-        except ValueError as error:
-            self._refuse(error)
+        if "propensity" in rows.parts:
+            try:
+                self._pieces.append(rows.numbers_or_missing("propensity"))
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}; mend the column {self._heading!r}, or {_OR_NONE}"
+                ) from None
 
     def finish(
         self, rows: Ints, action: Ints, cluster: Ints | None, weight: Floats | None
     ) -> Floats | None:
         """The chances in those ``rows``, checked against how often their actions were taken."""
-        if self._pieces is None:
+        if not self._pieces:
             return None
-        chances = np.minimum(np.concatenate(self._pieces)[rows], 1.0)
+        chances = np.concatenate(self._pieces)[rows]
+        if np.isnan(chances).all() and not self._named:
+            return None
+        self._require_probabilities(chances, rows)
+        chances = np.minimum(chances, 1.0)
         misfit = _misfit(chances, action, cluster, weight)
-        if not misfit.any():
-            return chances
         treated = (0, 1) if action.max() == 1 and chances.max() < 1 else ()
+        if not misfit.any() and (not treated or _is_calibrated(chances, cluster, weight)):
+            return chances
         readings = [np.where(action == each, chances, 1 - chances) for each in treated]
         for own in sorted(readings, key=lambda x: -np.average(np.log(x), weights=weight)):
-            if not _misfit(own, action, cluster, weight).any():
+            fits = not _misfit(own, action, cluster, weight).any()
+            if fits and (misfit.any() or _is_calibrated(own, cluster, weight)):
                 warn(
                     f"{self._heading!r} is taken to be the chance of the same one of the two "
                     "actions in every row, since that fits how often they were taken",
@@ -60,15 +64,33 @@ class Propensities:
                 return own
         if misfit.max() <= 0:  # Some action has no chance in some states.
             return chances
-        cause = f"the propensities in {self._heading!r} do not fit how often the actions were taken"
-        self._refuse(ValueError(f"{cause}; each must be the chance of the action in its own row"))
-        return None
+        raise ValueError(
+            f"the propensities in {self._heading!r} do not fit how often the actions were taken; "
+            f"each must be the chance of the action in its own row, and {_OR_NONE}"
+        )
 
-    def _refuse(self, error: ValueError) -> None:
-        if self._named:
-            raise error
-        warn(f"{error}, so that column is ignored", ReadingWarning, stacklevel=5)
-        self._pieces = None
+    def _require_probabilities(self, chances: Floats, rows: Ints) -> None:
+        bad = np.flatnonzero(~((chances > 0) & (chances <= 1 + 1e-6)))
+        if len(bad):
+            first = bad[rows[bad].argmin()]
+            found = chances[first]
+            cause = "is empty" if np.isnan(found) else f"{found:g} is not above 0 and at most 1"
+            raise self._errors.at(
+                rows[first],
+                f"propensity {cause}. The column {self._heading!r} has {len(bad):,} cell(s) that "
+                f"cannot be used; mend them or leave their rows out, or {_OR_NONE}",
+            )
+
+
+def _is_calibrated(chances: Floats, cluster: Ints | None, weight: Floats | None) -> bool:
+    """Whether the likelier of two actions was taken as often as these chances say.
+
+    If each p is the chance of its row's own action, (1 − p)(p − ½) has a mean of zero. This tells
+    two readings apart where the chances are near ½, and ``_misfit`` cannot.
+    """
+    terms = (1 - chances) * (chances - 0.5) * (1.0 if weight is None else weight)
+    sums = terms if cluster is None else np.bincount(cluster, terms)
+    return bool(abs(sums.sum()) <= _ERRORS * np.linalg.norm(sums))
 
 
 def _misfit(chances: Floats, action: Ints, cluster: Ints | None, weight: Floats | None) -> Floats:

@@ -1,28 +1,14 @@
 """How a log's rows were sampled: in clusters, and with weights."""
 
-from typing import Any
-from warnings import warn
-
 import numpy as np
 
-from gpmd_agent.readers.log_columns import ENTITIES
 from gpmd_envs.files.coding import Labels
-from gpmd_envs.files.header import OTHER, bare_name
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
-from gpmd_envs.warnings import ReadingWarning
-
-# Headings under which rows are often grouped, with or without "id" or the like after them.
-_GROUPS = (*ENTITIES, "cluster", "school", "shop", "store", "clinic", "hospital", "site", "village")
-_GROUP_HEADINGS = {f"{name}{end}" for name in _GROUPS for end in ("", "id", "no", "nr", "number")}
-# A column with fewer different values is not suggested as a cluster.
-_FEWEST_GROUPS = 10
-# The rows that are looked at for such a suggestion.
-_INSPECTED = 20_000
 
 
 class SamplingDesign:
-    """Gathers the columns that were named as the cluster and the weight."""
+    """Gathers the columns that have the roles of the cluster and the weight."""
 
     def __init__(self, rows: TableRows) -> None:
         self._labels = {heading: Labels() for heading in rows.parts.get("cluster", ())}
@@ -64,34 +50,7 @@ def _one_for_each_episode(role: str, values: Array, rows: Ints, starts: Bools) -
     if changes.any():
         raise ValueError(
             f"the {role} changes within an episode, in row {rows[changes.argmax()]:,} (counted "
-            "from 0); it must be the same in all of an episode's rows"
+            f"from 0); it must be the same in all of an episode's rows. If the log has no {role}, "
+            f"use --column {role}= (None in columns=)"
         )
     return values
-
-
-def suggest_cluster(rows: TableRows) -> None:
-    """Point out an unused column of single decisions whose groups may not be independent.
-
-    That is one whose values repeat, and which has such a heading or settles the action.
-    """
-    actions = Labels().codes(_plain(rows["action"]))
-    for heading, column in rows.parts.get(OTHER, {}).items():
-        groups = Labels().codes(_plain(column))
-        count = int(groups.max()) + 1
-        if not _FEWEST_GROUPS <= count <= len(groups) / 2:
-            continue
-        pairs = len(np.unique(groups.astype(np.int64) * (actions.max() + 1) + actions))
-        settles_action = pairs == count and 1 < actions.max() + 1 <= count / 2
-        if settles_action or bare_name(heading) in _GROUP_HEADINGS:
-            warn(
-                f"the rows come in groups by {heading!r}; if those of a group are not independent, "
-                f"the intervals are too narrow, so use --column cluster={heading} (columns= in "
-                "Python), or cluster with no name if they are",
-                ReadingWarning,
-                stacklevel=4,
-            )
-            return
-
-
-def _plain(column: Any) -> list[str]:
-    return list(map(str, column[:_INSPECTED]))

@@ -6,7 +6,7 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_agent.readers.episodes import NAME_THEM, Order
+from gpmd_agent.readers.episodes import Order
 from gpmd_envs.files.coding import misspelled
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.warnings import ReadingWarning
@@ -15,7 +15,8 @@ from gpmd_envs.warnings import ReadingWarning
 ENDED = -1
 # That of an episode's last row, if the log does not show it.
 UNKNOWN = -2
-_MANY = 0.25  # Of the rows, do not follow from the one before.
+# If more than this share of the rows do not follow from the row before, they are out of order.
+MANY = 0.25
 
 
 def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Any]) -> bool:
@@ -24,11 +25,11 @@ def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str
         return False
     going = ~(held["terminated"] | held["truncated"])
     within = going[:-1] & (True if order.firsts is None else ~order.firsts[1:])
-    if np.sum(within & (successor[:-1] != state[1:])) <= _MANY * within.sum():
+    if np.sum(within & (successor[:-1] != state[1:])) <= MANY * within.sum():
         return False
     back = np.argsort(order.rows)
     astray = going[back][:-1] & (successor[back][:-1] != state[back][1:])
-    return bool(astray.sum() <= _MANY * going.sum() / 2)
+    return bool(astray.sum() <= MANY * going.sum() / 2)
 
 
 def successors(
@@ -39,44 +40,22 @@ def successors(
     if order.firsts is not None:
         starts |= order.firsts
     successor = given[0] if given else np.where(np.roll(starts, -1), -1, np.roll(state, -1))
-    # A state without rows ends its episode, so what comes after it is no break.
-    acted = np.bincount(state, minlength=successor.max() + 2) > 0
-    astray = ~starts & (state != np.roll(successor, 1))
-    broken = np.count_nonzero(astray & np.roll(acted[successor], 1))
-    if broken > _MANY * np.sum(~starts):
-        outcome = (
-            "each is taken to start an episode" if order.firsts is None else "starts may be wrong"
-        )
-        warn(
-            f"{broken:,} of {len(state):,} rows do not follow from the row before, so {outcome}; "
-            f"if episodes are interleaved or out of order, use {NAME_THEM}",
-            ReadingWarning,
-            stacklevel=4,
-        )
     if order.firsts is None:
-        starts |= astray
+        starts |= state != np.roll(successor, 1)
     successor[successor < 0] = UNKNOWN
     successor[terminated | (np.roll(starts, -1) & ends)] = ENDED
-    cut = np.count_nonzero(successor == UNKNOWN)
-    if cut == len(state):
+    if (successor == UNKNOWN).all():
         raise ValueError(
             "every episode of the log has one row, and none is marked as terminated; if they end "
             "there, say so with --ends (ends=True in Python), or with --bandit (bandit=True)"
-        )
-    if cut:
-        warn(
-            f"{cut:,} episode(s) stop at a row that is not marked as terminated and has no next "
-            "state, so they are taken to be truncated; if they end there, use --ends (ends=True)",
-            ReadingWarning,
-            stacklevel=4,
         )
     return successor, starts
 
 
 def terminal_states(
-    labels: Sequence[Hashable], state: Ints, successor: Ints, truncated: Bools
+    labels: Sequence[Hashable], state: Ints, successor: Ints, starts: Bools, truncated: Bools
 ) -> Bools:
-    """States without rows. If the log marks endings, a state that it was cut off in is not one."""
+    """The states without rows that end an episode, as opposed to those where one was cut off."""
     terminal = np.bincount(state, minlength=len(labels)) == 0
     if terminal.any():
         found = misspelled(list(labels), ~terminal)
@@ -89,7 +68,12 @@ def terminal_states(
     terminal[successor[(successor >= 0) & truncated & ~going_on[successor]]] = False
     if (successor == ENDED).any():
         terminal[successor[successor >= 0]] = False
-    elif terminal.any():
+        return terminal
+    stops = successor[np.roll(starts, -1) & (successor >= 0)]
+    if 2 * terminal[stops].sum() < len(stops):
+        # Most episodes were cut off in ordinary states, so one may have been cut off in a new one.
+        terminal &= np.bincount(successor[successor >= 0], minlength=len(labels)) > 1
+    if terminal.any():
         warn(
             f"the log marks no endings, so the {terminal.sum()} state(s) without rows, such as "
             f"{labels[int(terminal.argmax())]!r}, are taken to end the episode",

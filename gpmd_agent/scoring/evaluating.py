@@ -46,7 +46,7 @@ def evaluate(
     network: bool | Network | None = None,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, int | Sequence[float]] | None = None,
-    ends: bool = False,
+    ends: bool | None = None,
     sheet: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,

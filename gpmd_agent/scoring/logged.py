@@ -144,6 +144,7 @@ class LogSource(Source):
 
     def reported(self, estimate: OffPolicyEstimate, measure: str, episodes: int) -> Evaluation:
         """``measure`` says in words what was estimated."""
+        estimate = estimate.allowing_for_unseen(self.log)
         if self.log.action_range and self.log.reward_range != self.log.flag_range:
             estimate = estimate.unbounded_if_unsupported()
         return Evaluation(

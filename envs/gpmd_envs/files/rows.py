@@ -22,12 +22,13 @@ class TableRows:
     """For each role, its columns by their headings. Errors name the line."""
 
     where: str  # With {} for the line.
-    lines: Sequence[int]
+    lines: Sequence[int] | Ints
     parts: Mapping[str, Mapping[Any, Column]]
     decimal: str | None
     typed: bool  # The cells are as someone typed them, and not a program's own values.
     whole: Sequence[tuple[Any, Column]] = ()  # Every heading and column, if the schema keeps them.
     categories: Collection[Any] = ()  # The headings of columns that are declared as categories.
+    partitions: Sequence[str] = ()  # The headings by which the rows were split into files.
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -82,21 +82,16 @@ def _stored(store: Store, name: str, schema: Schema, reading: Reading) -> Iterat
     places = schema.places(store.header, name, strict=False)
     first = 0
     used = sorted(set(chain.from_iterable(places.values())))
-    by_episode = {store.header[place] for place in places.get("episode", ())}
-    if "time" in schema.likely and "time" not in places and set(store.partitions) - by_episode:
-        warn(
-            f"{name} is split by {', '.join(store.partitions)} and has no column of times, so its "
-            "rows are taken in the order of its files, which may not be the order of the steps",
-            ReadingWarning,
-            stacklevel=5,
-        )
     for columns in store.chunks(used):
         lines = range(first, first + len(columns[0]))
         first = lines.stop
         parts = _parts(places, store.header, dict(zip(used, columns, strict=True)))
         whole = list(zip(store.header, columns, strict=True)) if schema.keeps_others else ()
         where = f"row {{}} of {name}"
-        yield TableRows(where, lines, parts, reading.decimal or ".", False, whole, store.categories)
+        decimal = reading.decimal or "."
+        yield TableRows(
+            where, lines, parts, decimal, False, whole, store.categories, store.partitions
+        )
 
 
 def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:

@@ -1,4 +1,4 @@
-"""Episodes whose outcome the log lacks."""
+"""Rewards that the log lacks."""
 
 from dataclasses import replace
 from warnings import warn
@@ -13,8 +13,12 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.warnings import DataWarning
 
-# An estimated chance of being seen is raised to this, so that no row outweighs the rest.
-_LEAST_CHANCE = 0.05
+# A kind of step is hardly ever seen if its chance of being seen is below this.
+_HARDLY = 0.1
+# Where few rewards are seen at all, that chance must also be below this share of the overall one.
+_HARDLY_OF_ALL = 0.25
+# Such steps widen the intervals if they are more than this share of the steps.
+_NEGLIGIBLE = 0.01
 
 
 def _without_missing(log: Log) -> Log:
@@ -23,9 +27,11 @@ def _without_missing(log: Log) -> Log:
     episode = np.cumsum(log.starts) - 1
     kept = ~np.isin(episode, episode[missing])
     _require_outcomes(log, ~missing)
+    if not kept.any():
+        raise ValueError('every episode lacks a reward, so none is left; use missing="weight"')
     warn(
-        f"{missing.sum():,} of {episode[-1] + 1:,} episodes have no outcome and are left out, "
-        "which misleads unless they are missing purely by chance",
+        f"{np.sum(log.starts & ~kept):,} of {episode[-1] + 1:,} episodes have no outcome and are "
+        "left out, which misleads unless they are missing purely by chance",
         DataWarning,
         stacklevel=5,
     )
@@ -38,42 +44,51 @@ def _without_missing(log: Log) -> Log:
 
 
 def _with_missing_weighted(log: Log) -> Log:
-    """Give each episode's last step its augmented inverse-probability-weighted reward.
-
-    That is μ + [seen]·(r − μ)/P(seen), with both models given the step's state and action (Robins
-    et al., 1994). Its mean is the true reward's, so every estimate can then go on as usual.
-    """
+    """Weight the rewards of the last steps, and those of the earlier steps, if any is missing."""
     last = np.roll(log.starts, -1)
-    ends = log.only(last | np.isnan(log.reward))
-    seen = ~np.isnan(ends.reward)
-    _require_outcomes(ends, seen)
-    if ends.rows < FEWEST_EPISODES:
-        raise ValueError(
-            f'missing="weight" needs {FEWEST_EPISODES} episodes, and the log has {ends.rows}'
-        )
-    rewards = np.nan_to_num(ends.reward)
-    ends = replace(
-        ends, reward=rewards, starts=np.ones(ends.rows, bool), successor=np.full(ends.rows, ENDED)
-    )
-    decisions = Decisions(replace(ends, costs=[]), (), 0)
-
-    def regressed(values: Floats, weights: Floats) -> Floats:
-        return decisions.regressed(values, weights).q[decisions.own, ends.action]
-
-    chances = regressed(1.0 * seen, np.ones(ends.rows))
-    means = regressed(rewards, 1.0 * seen)
-    hardly = np.mean(chances < 2 * _LEAST_CHANCE)
-    if hardly > 0.01:
+    whole = log.reward.copy()
+    unseen = 0
+    for steps in (last, ~last):
+        if np.isnan(log.reward[steps]).any():
+            whole[steps], hardly = _weighted_rewards(log, steps)
+            unseen += int(hardly.sum()) if hardly.mean() > _NEGLIGIBLE else 0
+    low, high = log.reward_range
+    margin = unseen * (high - low) / float(log.starts.sum())
+    if unseen:
         warn(
-            f"{hardly:.0%} of the episodes are of a kind whose outcome is hardly ever seen, so "
-            "their outcomes rest on a model, and the intervals do not allow for its error",
+            f"{unseen:,} steps are of a kind whose reward is hardly ever seen, so the intervals "
+            f"are {margin:.3g} wider on each side, which allows for any reward in the log's range",
             DataWarning,
             stacklevel=5,
         )
-    whole = log.reward.copy()
-    corrections = seen * (rewards - means) / chances.clip(_LEAST_CHANCE, 1.0)
-    whole[last | np.isnan(log.reward)] = means + corrections
-    return replace(log, reward=whole)
+    return replace(log, reward=whole, unseen_return=margin)
+
+
+def _weighted_rewards(log: Log, steps: Bools) -> tuple[Floats, Bools]:
+    """The augmented inverse-probability-weighted rewards of these ``steps``.
+
+    That is μ + [seen]·(r − μ)/P(seen), with both models given the step's state and action (Robins
+    et al., 1994). Its mean is the true reward's, so every estimate can then go on as usual.
+
+    Also returns the steps in whose state some action's reward is hardly ever seen.
+    """
+    single = replace(log, starts=np.ones(log.rows, bool), successor=np.full(log.rows, ENDED))
+    part = single.only(steps)
+    seen = ~np.isnan(part.reward)
+    _require_outcomes(part, seen)
+    if part.rows < FEWEST_EPISODES:
+        raise ValueError(
+            f'missing="weight" needs {FEWEST_EPISODES} episodes, and the log has {part.rows}'
+        )
+    rewards = np.nan_to_num(part.reward)
+    decisions = Decisions(replace(part, reward=rewards, costs=[]), (), 0)
+    own = np.arange(part.rows), part.action
+    chances = decisions.regressed(1.0 * seen, np.ones(part.rows)).q[decisions.own]
+    means = decisions.regressed(rewards, 1.0 * seen).q[decisions.own][own]
+    hardly = min(_HARDLY, _HARDLY_OF_ALL * seen.mean())
+    # A chance is raised to half of that, so that no row outweighs the rest.
+    corrections = seen * (rewards - means) / chances[own].clip(hardly / 2, 1.0)
+    return means + corrections, chances[:, np.unique(part.action)].min(axis=1) < hardly
 
 
 def _require_outcomes(log: Log, seen: Bools) -> None:

@@ -30,11 +30,11 @@ def test_an_episode_column_is_known_by_its_contents(tmp_path, heading):
             assert is_right(fit(source, gamma=1, ends=True))
 
 
-def test_where_two_columns_could_be_it_both_are_named():
+def test_a_column_that_cannot_be_it_or_that_only_groups_episodes_is_named_too():
     logins = PUPILS.assign(session=1 + (RNG.random(600) < 0.3))
-    with pytest.warns(UserWarning, match="'who' is taken.*'session' could be too"):
+    with pytest.warns(UserWarning, match="'who' is taken.*and not 'session'"):
         assert is_right(fit(logins, gamma=1, ends=True))
-    with pytest.warns(UserWarning, match="'who' is taken.*'school' could be too"):
+    with pytest.warns(UserWarning, match="'who' is taken.*and not 'school'"):
         assert is_right(fit(PUPILS.assign(school=np.arange(600) // 30), gamma=1, ends=True))
 
 

@@ -54,8 +54,8 @@ def test_a_clusters_interval_is_that_of_its_means():
         assert (
             found.gain_interval == pytest.approx(wanted, abs=0.05) and "60 clusters" in found.basis
         )
-    with pytest.warns(UserWarning, match="groups by 'school'.*cluster=school"):
-        effect(log, bandit=True)
+    with pytest.warns(UserWarning, match="60 groups by 'school'.*as clusters"):
+        assert effect(log, bandit=True).gain_interval == pytest.approx(wanted, abs=0.05)
 
 
 def test_no_clicks_have_the_exact_poisson_interval():

@@ -26,7 +26,15 @@ def test_a_partitioned_folder_reads_as_its_table(tmp_path, by):
     assert fit(tmp_path, gamma=0.9, ends=True).value == RIGHT
 
 
-def test_partitions_that_may_have_reordered_the_steps_are_reported(tmp_path):
+def test_partitions_that_may_have_reordered_the_steps_are_refused(tmp_path):
     LOG.drop(columns="step").to_parquet(tmp_path, partition_cols=["state"])
-    with pytest.warns(UserWarning, match="split by state and has no column of times"):
+    with pytest.raises(ValueError, match="split by state and has no column of times"):
         fit(tmp_path, ends=True)
+
+
+def test_partitions_that_keep_each_episode_whole_need_no_times(tmp_path):
+    log = LOG.sort_values("step", kind="stable").drop(columns="step")
+    log.assign(shard=log.episode % 2).sort_values("episode", kind="stable").to_parquet(
+        tmp_path, partition_cols=["shard"]
+    )
+    assert fit(tmp_path, gamma=0.9, ends=True).value == RIGHT

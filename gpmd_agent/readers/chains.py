@@ -1,0 +1,119 @@
+"""Checks that the rows which were put together as an episode really follow one another."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.readers.episode_columns import changes, possible_names, unused_keys
+from gpmd_agent.readers.episodes import NAME_THEM, OR_BANDIT, Order
+from gpmd_agent.readers.successors import MANY
+from gpmd_envs.files.rows import TableRows
+from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.warnings import ReadingWarning
+
+
+def check_next_states(
+    state: Ints,
+    following: Ints,
+    held: Mapping[str, Any],
+    order: Order,
+    first: TableRows,
+    chosen: Collection[str],
+    unreadable: list[ValueError],
+) -> None:
+    """If many rows do not start in the next state of the row before, look for the cause.
+
+    Where no column could put such rows in order, they are independent transitions.
+
+    Args:
+        state: Each step's state.
+        following: Each step's next state, as the log gives it.
+        held: Each step's flags, and its ``row``.
+        order: The order that the steps are in.
+        first: The log's first rows, with all their columns.
+        chosen: The roles for which the user named a column, or said that there is none.
+        unreadable: The errors of the columns of episodes or times that were left out.
+    """
+    over = held["terminated"] | held["truncated"]
+    # A state without rows ends its episode, so what comes after it is no break.
+    ends = over | (np.bincount(state, minlength=following.max() + 2) == 0)[following]
+    within = ~np.append(True, over[:-1]) & (True if order.firsts is None else ~order.firsts)
+    broken = np.count_nonzero(within & ~np.roll(ends, 1) & (state != np.roll(following, 1)))
+    if broken <= MANY * within.sum():
+        for error in unreadable:
+            warn(
+                f"{error}; the rows are in order without that column", ReadingWarning, stacklevel=4
+            )
+        return
+    found = f"{broken:,} of {len(state):,} rows do not follow from the row before"
+    for error in unreadable:
+        raise ValueError(
+            f"{error}, and without that column {found}; mend the cell, or say that there is no "
+            "such column with --column episode= or --column time= (None in columns=)"
+        )
+    if order.firsts is not None and "time" not in {*order.by, *chosen}:
+        raise ValueError(
+            f"{found} in their episode, so it is not known where the episodes start; name the "
+            "column that orders them with --column time=NAME (columns= in Python), or use "
+            "--column time= if they are in order"
+        )
+    if order.firsts is None and "episode" not in chosen:
+        early = held["row"] < len(first)
+        for heading, keys in unused_keys(first):
+            if _links(keys[held["row"][early]], state[early], following[early], ends[early]):
+                raise ValueError(
+                    f"{found}, but they do within each {heading!r}; {_name_it(heading)}"
+                )
+    outcome = (
+        "each of them counts as a start, and the value is the mean over those starts"
+        if order.firsts is None
+        else "some steps of the episodes seem to be missing"
+    )
+    warn(
+        f"{found}, so {outcome}; if episodes are interleaved or out of order, use {NAME_THEM}",
+        ReadingWarning,
+        stacklevel=4,
+    )
+
+
+def check_unnamed_episodes(
+    held: Mapping[str, Any], first: TableRows, chosen: Collection[str]
+) -> None:
+    """Check a log with no next states and no column of episodes, whose rows are simply chained.
+
+    The arguments are those of ``check_next_states``.
+    """
+    over = held["terminated"] | held["truncated"]
+    early = held["row"] < len(first)
+    if "episode" not in chosen and not over.all():
+        for heading in possible_names(first, held["row"][early], over[early]):
+            raise ValueError(
+                f"each row would be taken to lead to the next one, but the column {heading!r} may "
+                f"name episodes that are interleaved; {_name_it(heading)}; or {OR_BANDIT}"
+            )
+    if len(over) > 1 and not over[:-1].any():
+        warn(
+            f"nothing in the log marks where an episode ends, so its {len(over):,} rows are taken "
+            f"to be one; if a column names the episodes, use {NAME_THEM}; or {OR_BANDIT}",
+            ReadingWarning,
+            stacklevel=4,
+        )
+
+
+def _links(keys: Ints, state: Ints, following: Ints, ends: Bools) -> bool:
+    """Whether the rows of each key follow one another, and move between states as they do."""
+    rows = np.argsort(keys, kind="stable")
+    within = (~changes([keys], rows) & ~np.roll(ends[rows], 1))[1:]
+    state = state[rows]
+    follows = (state[1:] == following[rows][:-1])[within]
+    moves = (state[1:] != state[:-1])[within]
+    return bool(within.mean() > MANY and follows.mean() >= 1 - MANY and moves.any())
+
+
+def _name_it(heading: Any) -> str:
+    return (
+        f"if it names the episodes, use --column episode={heading} (columns= in Python), and "
+        "otherwise --column episode= (None in columns=)"
+    )

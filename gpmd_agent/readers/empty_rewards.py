@@ -1,0 +1,94 @@
+"""Decides whether an empty reward is zero or missing."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.readers.row_errors import RowErrors
+from gpmd_agent.readers.successors import ENDED, UNKNOWN
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.warnings import ReadingWarning
+
+# The most actions whose empty rewards an error counts.
+_ARMS_LISTED = 5
+
+
+def settled_rewards(
+    held: Mapping[str, Any],
+    action: Ints,
+    labels: Sequence[Any],
+    successor: Ints,
+    starts: Bools,
+    missing: str,
+    errors: RowErrors,
+) -> Floats:
+    """The rewards, with 0 for each empty one that means zero, and NaN for each missing one.
+
+    Args:
+        held: The log's ``reward`` with NaN where it is empty, and each step's ``row``.
+        action: Each step's action, as a place among the ``labels``.
+        labels: Of the actions.
+        successor: Each step's successor.
+        starts: Where episodes begin.
+        missing: The user's argument. With "error", a missing reward raises.
+        errors: Names the line of a row.
+    """
+    rewards = held["reward"]
+    empty = np.isnan(rewards)
+    if empty.all():
+        raise errors.at(0, "reward is empty, as it is in every row")
+    if missing == "zero" or not empty.any():
+        return np.nan_to_num(rewards)
+    ended = successor == ENDED
+    if not ended.any():  # Then an episode's last step is its end.
+        ended = np.roll(starts, -1) & (successor != UNKNOWN)
+    # A step with no successor is not learned from, so its reward may be empty too.
+    early = ~ended & (successor != UNKNOWN)
+    lacking = empty & (ended if _stand_for_zero(rewards[early], action[early]) else ended | early)
+    if missing == "error" and (lacking & ended).any():
+        raise errors.at(
+            held["row"][lacking & ended].min(),
+            f"reward is empty. {np.sum(lacking & ended):,} of {ended.sum():,} episodes have no "
+            f"outcome ({_by_action(empty[ended], action[ended], labels)}). "
+            'Use missing="weight" (--missing weight) to weight the others by their chance of being '
+            'seen, missing="drop" if outcomes are missing purely by chance, or missing="zero" if '
+            "an empty reward means zero",
+        )
+    if missing == "error" and lacking.any():
+        raise errors.at(
+            held["row"][lacking].min(),
+            f"reward is empty, as it is in {lacking.sum():,} steps before an episode's end "
+            f"({_by_action(empty[early], action[early], labels)}). "
+            'Use missing="zero" (--missing zero) if an empty reward means zero, or '
+            'missing="weight" if those rewards were not recorded',
+        )
+    zero = empty & ~lacking
+    if (zero & early).any():
+        warn(
+            f"{np.sum(zero & early):,} reward(s) before an episode's end are empty. They count as "
+            "zero, since their actions never have any other reward there",
+            ReadingWarning,
+            stacklevel=4,
+        )
+    return np.where(zero, 0.0, rewards)
+
+
+def _stand_for_zero(rewards: Floats, action: Ints) -> bool:
+    """Whether the empty ones among these rewards before an episode's end plainly mean zero.
+
+    They do if no step earns anything before the end. They also do if the log never writes a
+    zero, and leaves the cell empty for just those actions that never earn anything.
+    """
+    empty = np.isnan(rewards)
+    written = rewards[~empty]
+    by_action = written.all() and not np.isin(action[empty], action[~empty]).any()
+    return bool(by_action or not written.any())
+
+
+def _by_action(empty: Bools, action: Ints, labels: Sequence[Any]) -> str:
+    lacking = np.bincount(action[empty], minlength=len(labels))
+    taken = np.bincount(action, minlength=len(labels))
+    worst = np.argsort(-lacking / np.maximum(taken, 1), kind="stable")[:_ARMS_LISTED]
+    return ", ".join(f"{lacking[a]:,} of {taken[a]:,} with {labels[a]!r}" for a in worst)
