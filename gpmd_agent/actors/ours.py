@@ -54,6 +54,7 @@ class PolicyActor(Actor):
             self.spaces.actions.require(Use.LISTED_SOURCE)
         if stage.axes is not self._sampler.source:
             self._sampler = ActionSampler(0, stage.axes)
+        self._sampler.requires_masks = stage.action_space is None
         own, space = self.spaces.actions.space, stage.action_space
         self._has_own_spaces = False
         if own is not None and space is not None and same_values(own, space):

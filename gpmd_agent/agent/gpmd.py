@@ -257,9 +257,11 @@ class GPMD(Predictor):
             deterministic: Take the likeliest action, except in a state where always doing so would
                 break a cap or a floor. An agent with budgets always samples, since its likeliest
                 actions may overspend.
-            action_masks: The allowed actions. An agent asks its ``Simulator`` for them, and a table
-                remembers those that it saw. Without any others there is a warning.
-            action_limits: The same for ``Quantities``, where it is an error to do without them.
+            action_masks: The allowed actions, if the environment has masks. An agent asks its
+                ``Simulator`` for them, and a table knows those of its model and of the states that
+                it has seen. Leaving out any other mask raises ``ValueError``.
+            action_limits: The same for ``Quantities``: the state's list of ``Limit``s, which may be
+                empty.
         """
         masks = self._learner.problem.spaces.actions.given_mask(action_masks, action_limits)
         return super().predict(observation, state, episode_start, deterministic, masks)

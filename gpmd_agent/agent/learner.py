@@ -32,6 +32,8 @@ from gpmd_agent.evaluators.shared.episodes import EpisodeSampler
 from gpmd_agent.evaluators.shared.switching import (
     NEW_STATES,
     SWITCHING,
+    VARYING_MASKS,
+    masks_vary,
     outgrown_in_play,
 )
 from gpmd_agent.oracle.oracle import Choice
@@ -176,7 +178,7 @@ class Learner:
 
     def attach(self, env: Any, replaced: bool = False) -> None:
         """Go on in ``env``, if it fits."""
-        problem = self.problem.attached(env)
+        problem = self.problem.attached(env, replaced)
         if problem is not self.problem:
             old = self.estimator
             self._start(problem, replace(self.iterate.policy, problem=problem))
@@ -217,7 +219,7 @@ class Learner:
         return self._cache.clear()
 
     def switch_to_network(self, env: Any) -> bool:
-        """Go on with a network, if the evaluator finds that the states do not repeat enough."""
+        """Go on with a network, if the states do not repeat enough, or their masks vary."""
         settings = self.settings
         table = self.sampler
         if self._keeps_table:
@@ -225,9 +227,10 @@ class Learner:
         problem = self._larger_problem()
         if not problem:
             return False
+        reason = VARYING_MASKS if masks_vary(self.problem) else NEW_STATES
         if settings.algorithm == "pmd":
             self._keeps_table = True
-            warn(NEW_STATES, MethodWarning, stacklevel=5)
+            warn(reason, MethodWarning, stacklevel=5)
             return False
         if isinstance(settings.evaluator, Replay):
             settings = replace(
@@ -245,7 +248,7 @@ class Learner:
             self.constraints = _constraints(settings, estimator.sampler)
             self.iterate = Iterate(self.iterate.number, policy, dual, self.iterate.tau)
             self._cache.clear()
-        warn(SWITCHING, MethodWarning, stacklevel=5)
+        warn(SWITCHING.format(reason), MethodWarning, stacklevel=5)
         return True
 
     def iterates(self) -> Iterator[Iterate]:
@@ -404,7 +407,8 @@ class Learner:
             return None
         self._next_look = 1.1 * steps
         table = sampler.problem
-        if not outgrown_in_play(sampler, self.iterate.policy.as_table().probabilities):
+        policy = self.iterate.policy.as_table().probabilities
+        if not (masks_vary(table) or outgrown_in_play(sampler, policy)):
             return None
         try:
             problem = FeatureProblem.of(table.spaces, table.objective, None)

@@ -4,7 +4,13 @@ import math
 
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.constraints.feedback import Feedback
-from gpmd_agent.evaluators.shared.switching import FEW_STATES, chance_of_the_unknown, mostly_new
+from gpmd_agent.evaluators.shared.switching import (
+    FEW_STATES,
+    VARYING_MASKS,
+    chance_of_the_unknown,
+    masks_vary,
+    mostly_new,
+)
 from gpmd_agent.problems.budget import NO_EPISODES
 from gpmd_agent.runs.judging import budget_doubts, shown_to_break
 from gpmd_agent.sampling.online import OnlineSampler
@@ -31,8 +37,14 @@ def doubts(learner: Learner) -> list[tuple[str, type[GPMDWarning]]]:
             (wasted_budget(learner), BudgetWarning),
             (unsettled, ConvergenceWarning),
             (unvisited(learner), ConvergenceWarning),
+            (varying_masks(learner), ConvergenceWarning),
         ]
     return [(message, category) for message, category in found if message]
+
+
+def varying_masks(learner: Learner) -> str | None:
+    remedy = "put the mask into the observation, or use evaluator='network'"
+    return f"{VARYING_MASKS}; {remedy}" if masks_vary(learner.problem) else None
 
 
 def kept_baseline(learner: Learner) -> str:

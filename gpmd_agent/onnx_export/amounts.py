@@ -45,17 +45,31 @@ def checked_model(policy: OraclePolicy) -> bytes:
     space = problem.spaces.actions.space
     graph = OnnxGraph()
     inputs, given = from_space(graph, problem.encoder)
-    members = 1.0 * (problem.groups[:, None] == np.arange(problem.groups.max() + 1))
+    sums = list(map(list, problem.sums))
+    members = _members(sums, len(space.low))
     bounds = _bounds(graph, space, members)
     if isinstance(policy.q, AmountQ):
         amounts = _projected(networks.with_trend(policy.q.model, inputs) + policy.q.shift, bounds)
         amounts = _rounded(amounts, bounds) if space.integer else amounts
     else:
         amounts = _best_listed(policy, inputs, bounds)
-    sums = [np.flatnonzero(column).tolist() for column in members.T]
     model = graph.model(amounts, len(members), {"sums": sums}, "action")
     _check(model, policy, given, sums)
     return model.SerializeToString()
+
+
+def _members(sums: list[list[int]], d: int) -> Floats:
+    """(d, sums) 1 where an amount is in a sum."""
+    members = np.zeros((d, len(sums)))
+    for i, columns in enumerate(sums):
+        members[columns, i] = 1.0
+    for column in np.flatnonzero(members.sum(axis=1) > 1)[:1]:
+        first, second, *_ = (columns for columns in sums if column in columns)
+        raise ValueError(
+            f"an ONNX graph has the same sums in every state, so it cannot hold both the Limit on "
+            f"{first} and the Limit on {second}, which overlap; use the saved agent"
+        )
+    return members
 
 
 def _bounds(graph: OnnxGraph, space: Quantities, members: Floats) -> _Bounds:

@@ -31,9 +31,13 @@ class OnnxGraph:
         self.inputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape], meaning))
         return Value(self, name)
 
-    def mask(self, actions: int) -> "Value":
-        """The last input, which allows every action if it is left out."""
+    def mask(self, actions: int, required: bool = False) -> "Value":
+        """The last input. Unless it is ``required``, leaving it out allows every action."""
         flags = helper.make_tensor_type_proto(onnx.TensorProto.BOOL, ["n", actions])
+        if required:
+            meaning = "True for each allowed action."
+            self.inputs.append(helper.make_value_info(MASK_INPUT, flags, meaning))
+            return Value(self, MASK_INPUT)
         optional = helper.make_optional_type_proto(flags)
         meaning = "Optional. True for each allowed action."
         self.inputs.append(helper.make_value_info(MASK_INPUT, optional, meaning))

@@ -119,7 +119,7 @@ def _for_space(
     space = problem.observations.space
     actions = len(problem.axes.actions)
     nothing = graph.zeros()
-    mask = graph.mask(actions)
+    mask = graph.mask(actions, required=problem.masked and not problem.spaces.show_mask)
     if problem.spaces.show_mask:
         mask = mask & (given[MASK,].cast().reshape(actions) > 0.0)
     mask = mask.take(np.arange(actions)[problem.spaces.actions.native_numbers])

@@ -35,13 +35,17 @@ class ActionSampler:
     Args:
         seed: Of that generator.
         source: As for a ``Reader``. Actions are then given in the source's terms too.
+
+    Attributes:
+        requires_masks: Whether a missing mask is an error, where the policy needs one. That is not
+            so while an environment is played: if it gives no mask, it allows every action.
     """
 
     def __init__(self, seed: int | None, source: Axes | None = None) -> None:
         self.random = Random(seed)
         self.source = source
+        self.requires_masks = True
         self._warned_of_caps = False
-        self._warned_of_masks = False
         self._reader: Reader | None = None
         self._resized: dict[Problem, tuple[Policy, Policy]] = {}
         self._cached_policy: Policy | None = None
@@ -76,7 +80,6 @@ class ActionSampler:
         """An action for one observation, or a batch of actions for a batch."""
         policy = self.sized(policy, value)
         reader = self.reader(policy)
-        masks = policy.problem.assumed_mask() if masks is None else masks
         observations, many = reader.read(value, masks)
         numbers = self._drawn(policy, observations, deterministic)
         if many:
@@ -112,7 +115,7 @@ class ActionSampler:
         self, policy: Policy, observations: Observations, deterministic: bool
     ) -> Floats:
         """(n, A) The policy's rows that ``act`` draws from."""
-        self._warn_of_missing_masks(policy, observations)
+        self._require_masks(policy, observations)
         found = policy.distribution(observations)
         if not deterministic:
             return found.p
@@ -159,14 +162,17 @@ class ActionSampler:
             cache.update({(each, deterministic): row for each, row in zip(new, rows, strict=True)})
         return [actions.draw(cache[each, deterministic], uniform) for each in observations]
 
-    def _warn_of_missing_masks(self, policy: Policy, observations: Observations) -> None:
-        if self._warned_of_masks or isinstance(observations, RowBatch):
+    def _require_masks(self, policy: Policy, observations: Observations) -> None:
+        problem = policy.problem
+        if not (self.requires_masks and problem.masked) or isinstance(observations, RowBatch):
             return
-        if any(mask is None and policy.problem.lacks_mask(key) for key, mask in observations):
-            self._warned_of_masks = True
-            warn(
-                "this policy was found under action masks, and does not know the mask of this "
-                "observation, so it may pick a masked action; pass action_masks=",
-                RuleWarning,
-                stacklevel=6,
-            )
+        for row, (key, mask) in enumerate(observations):
+            if mask is None and problem.lacks_mask(key):
+                state = as_label(self.reader(policy).values(observations[row : row + 1])[0])
+                argument = problem.spaces.actions.asked_through
+                raise ValueError(
+                    f"this policy does not know which actions the state {state!r:.100} allows, so "
+                    f"it needs {argument}=, as its environment gives them. An agent that is loaded "
+                    "with its Simulator asks for them by itself, and evaluate and distill need a "
+                    "source that has them"
+                )

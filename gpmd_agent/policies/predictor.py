@@ -106,8 +106,9 @@ class Predictor(ABC):
         break a cap or a floor. A policy with budgets always samples, since its likeliest actions
         may overspend.
 
-        An agent asks its ``Simulator`` for masks, and a table remembers
-        those that it saw. Any others must be passed as ``action_masks``, or there is a warning.
+        If the environment has masks, ``action_masks`` gives the allowed actions. An agent asks its
+        ``Simulator`` for them, and a table knows those of its model and of the states that it has
+        seen. Leaving out any other mask raises ``ValueError``.
         """
         self._require_budgets()
         policy = self._current_policy()

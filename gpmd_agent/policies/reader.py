@@ -97,7 +97,7 @@ class Reader:
         return RowBatch(columns, self.spaces.actions.stacked_masks(each))
 
     def _keyed(self, values: Sequence[Any], masks: list[bytes | None]) -> list[Observation]:
-        """Where no mask was passed, the observation may hold one, or a simulator know it."""
+        """Where no mask was passed, the observation may hold one, or the environment know it."""
         spaces = self.spaces
         keys = list(map(self._index.key, values))
         if spaces.masks and keys and not all(masks):

@@ -1,6 +1,6 @@
 """Problems whose actions are ``Quantities``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -17,7 +17,7 @@ from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.randomness import Generators, random_state_kept
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.actions.base import Use
-from gpmd_envs.spaces.limits import Limits, state_in_words
+from gpmd_envs.spaces.limits import Limits, state_in_words, sums_in
 
 
 class QuantityProblem(FeatureProblem):
@@ -25,26 +25,20 @@ class QuantityProblem(FeatureProblem):
 
     Attributes:
         groups: (d,) The sum of several that each amount is in at the start, or −1.
-        usual_limits: The mask that stands for the limits, if all states so far had the same.
+        sums: The columns of each sum that a limit has bounded in any state so far.
     """
 
     tag = "quantities"
     groups: Ints
-    usual_limits: Array | None = None
+    sums: list[tuple[int, ...]]
 
     @staticmethod
     def of_env(env: gym.Env, spaces: Spaces, objective: Objective) -> "QuantityProblem":
         if not all(isinstance(budget.cost, str) for budget in objective.budgets):
             spaces.actions.require(Use.COST_TABLE)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
-        given = []
-        if env.has_wrapper_attr("action_limits"):
-            with silenced(env), random_state_kept(Generators().of(env)):
-                first = env.reset(seed=0)[0]
-                given = env.get_wrapper_attr("action_limits")()
-        limits = Limits.of(given, spaces.actions.space, 1, lambda _: state_in_words(first))
-        problem.groups = limits.tables[0, GROUP].astype(np.int64)
-        problem.usual_limits = spaces.actions.masks_of(given, 1)
+        problem.groups = _first_groups(env, spaces)
+        problem.sums = sums_in(problem.groups.tolist())
         return problem
 
     @classmethod
@@ -53,25 +47,28 @@ class QuantityProblem(FeatureProblem):
         problem = _kind(spaces)(spaces, objective, ordinal=True)
         problem.clock.restore(content["clock"])
         problem.groups = content["groups"]
-        problem.usual_limits = content["usual_limits"]
+        problem.sums = list(map(tuple, content["sums"]))
+        problem.masked = content["masked"]
         return problem
 
     def state(self) -> State:
-        return super().state() | {"groups": self.groups, "usual_limits": self.usual_limits}
+        return super().state() | {"groups": self.groups, "sums": self.sums}
+
+    def attached(self, env: Any, replaced: bool = False) -> "QuantityProblem":
+        super().attached(env, replaced)
+        self.masked = bool(self.spaces.declared)  # Limits come from nothing but their method.
+        if replaced:
+            new = sums_in(_first_groups(env, self.spaces).tolist())
+            taken = {column for columns in new for column in columns}
+            self.sums = [x for x in self.sums if x in new or taken.isdisjoint(x)]
+            self.note_sums(new)
+        return self
 
     def note(self, values: object, masks: Array | None) -> None:
-        if self.usual_limits is not None and np.any(masks != self.usual_limits):
-            self.usual_limits = None
+        """Amounts always have a mask, which stands for their bounds, so it shows nothing."""
 
-    def assumed_mask(self) -> Array | None:
-        if self.spaces.masks:  # The simulator is there to be asked.
-            return None
-        if self.usual_limits is None:
-            raise ValueError(
-                "this policy's limits depend on the state, so it needs action_limits=, or else "
-                "to be loaded with its Simulator"
-            )
-        return self.usual_limits[0]
+    def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
+        self.sums = list(dict.fromkeys([*self.sums, *sums]))
 
 
 class AmountProblem(QuantityProblem):
@@ -94,6 +91,17 @@ class AmountProblem(QuantityProblem):
     def _batch(self, inputs: Array, masks: Array | None) -> Batch:
         oracle: Any = ProjectionOracle(self.spaces.actions.limits(masks, len(inputs)))
         return Batch(inputs, oracle)
+
+
+def _first_groups(env: gym.Env, spaces: Spaces) -> Ints:
+    """(d,) The sum that each amount is in, or −1, in a first state of ``env``."""
+    given = []
+    if env.has_wrapper_attr("action_limits"):
+        with silenced(env), random_state_kept(Generators().of(env)):
+            first = env.reset(seed=0)[0]
+            given = env.get_wrapper_attr("action_limits")()
+    limits = Limits.of(given, spaces.actions.space, 1, lambda _: state_in_words(first))
+    return limits.tables[0, GROUP].astype(np.int64)
 
 
 def _kind(spaces: Spaces) -> type[QuantityProblem]:

@@ -12,6 +12,7 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.simulation.simulator import is_simulator
 
 # The guess at an episode's length where nothing bounds it.
 _UNDISCOUNTED_HORIZON = 100
@@ -31,6 +32,7 @@ class Problem(ABC):
     fingerprint: int | None = None  # Of that model, even if it is not at hand.
     time_limit = math.inf  # That of the environment's wrappers, which ends a budget's episodes.
     ready = True  # False if nothing can be learned until ``attached`` is given the environment.
+    masked = False  # Whether the environment has masks or limits, so that ``predict`` needs them.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
         self.spaces = spaces
@@ -68,19 +70,24 @@ class Problem(ABC):
         """The problem for observations like this one, where their number of rows may vary."""
         return self
 
-    def assumed_mask(self) -> object:
-        """The mask to use where ``predict`` is given none, if one mask serves all states."""
-        return None
-
     def lacks_mask(self, key: Hashable) -> bool:
-        """Whether the source had masks, and the one for this observation is not remembered."""
-        return False
+        """Whether the policy needs a mask or limits for this observation, and knows none."""
+        return self.masked
+
+    def note_mask(self, mask: bytes) -> None:
+        """Record that the environment gave ``mask`` while the policy learned."""
+        self.masked = self.masked or self.spaces.declared is None or 0 in mask
 
     def state(self) -> State:
         """What a saved agent holds of the problem."""
         return self.spaces.state()
 
-    def attached(self, env: object) -> "Problem":
-        """The problem, ready to go on in ``env``. Refuses an environment that does not fit."""
+    def attached(self, env: object, replaced: bool = False) -> "Problem":
+        """The problem, ready to go on in ``env``. Refuses an environment that does not fit.
+
+        If ``replaced``, ``env`` may allow other actions than the last environment did.
+        """
         self.spaces = self.spaces.attached(env)
+        # A simulator has no masks but those that it declares. Another environment may have more.
+        self.masked = bool(self.spaces.declared) or (self.masked and not is_simulator(env))
         return self

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -103,11 +103,9 @@ class FeatureProblem(NetworkProblem):
         ordinal: Whether discrete entries are also given to the network as numbers.
         costs: What a step costs of each budget.
         clock: Accounts for the steps' durations, and for the long run.
-        masked: Whether a mask has ruled out an action while it learned.
     """
 
     tag = "features"
-    masked = False
 
     @property
     def pace(self) -> float:
@@ -125,6 +123,7 @@ class FeatureProblem(NetworkProblem):
         self.rules, objective = rules_for(spaces, objective)
         super().__init__(spaces, objective)
         self.observations = spaces.observations
+        self.masked = bool(spaces.declared)
         self.image = image
         space = self.observations.space
         try:
@@ -169,6 +168,7 @@ class FeatureProblem(NetworkProblem):
     def take_over(self, table: VisitedProblem) -> None:
         """Keep the states that it has ``seen``, unless they are large images."""
         self.seen = table if self.width <= _WIDEST_SEEN or not self.image else None
+        self.masked = table.masked
 
     @classmethod
     def restored(cls, content: State, objective: Objective) -> "FeatureProblem":
@@ -231,16 +231,21 @@ class FeatureProblem(NetworkProblem):
 
     def note(self, values: object, masks: Bools | None) -> None:
         """Add observations to those ``seen``, if they are kept."""
-        self.masked |= masks is not None and not masks.all()
+        if masks is not None:
+            self.note_mask(masks.tobytes())
         for i, value in enumerate(Rows(values) if self.seen else ()):
             self.note_one(
                 (self.observations.key(value), None if masks is None else masks[i].tobytes())
             )
 
     def note_one(self, observation: Observation) -> None:
-        self.masked |= 0 in (observation[1] or b"")
+        if observation[1]:
+            self.note_mask(observation[1])
         if self.seen and len(self.seen.rows) < min(_MOST_SEEN, _MOST_SEEN_ENTRIES / self.width):
             self.seen.visit(*observation)
+
+    def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
+        """Record the ``sums`` of some ``Actions``. Only amounts have any."""
 
     def seen_inputs(self) -> Floats:
         assert self.seen is not None
@@ -285,9 +290,6 @@ class FeatureProblem(NetworkProblem):
         """A step's reward, and then what it costs of each budget."""
         observation = partial(self.observations.value_of, step.observation[0])
         return np.array([step.reward, *self.costs.of_step(observation, step.action, step.costs)])
-
-    def lacks_mask(self, key: Hashable) -> bool:
-        return self.masked
 
     @cached_property
     def _common_rules(self) -> Floats:

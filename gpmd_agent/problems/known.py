@@ -1,6 +1,7 @@
 """Problems whose model is known."""
 
 import math
+from collections.abc import Hashable
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -61,6 +62,10 @@ class ModelProblem(TabularProblem):
     def horizon(self) -> float:
         return super().horizon if self.gamma < 1 else longest_episode(self.mdp, self.oracle)
 
+    def lacks_mask(self, key: Hashable) -> bool:
+        """The model has the mask of every state."""
+        return False
+
     def variant(
         self,
         rewards: Floats,
@@ -92,7 +97,7 @@ class DetachedProblem(TabularProblem):
         super().__init__(spaces, objective, content["available"], content["terminal"])
         self.fingerprint = content["fingerprint"]
 
-    def attached(self, env: Any) -> ModelProblem:
+    def attached(self, env: Any, replaced: bool = False) -> ModelProblem:
         spaces = self.spaces.attached(env)
         mdp = TabularMDP.from_env(env)
         if mdp.fingerprint != self.fingerprint:

@@ -17,7 +17,7 @@ from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.reordering import labels_of
-from gpmd_envs.simulation.simulator import mask_function
+from gpmd_envs.simulation.restrictions import declares_masks, mask_function
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.actions.masks import MASK
@@ -40,14 +40,16 @@ class Spaces:
         observations: Numbers the observations: an ``Index``, a ``LabelIndex`` or a ``RowIndex``.
         actions: Numbers the actions: the class of ``Actions`` for their kind.
         labels: What rules and outputs call the states and the actions, if not by their own values.
-        masks: Gives the masks of a batch of observations, if a ``Simulator`` has such a function.
-            It is code, so it is not saved.
+        masks: Gives the masks of a batch of observations, if the environment is a ``Simulator`` or
+            a model that has masks. It is code, so it is not saved.
+        declared: What ``declares_masks`` says of the environment. It is not saved either.
     """
 
     observations: Any
     actions: Any
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
     masks: Callable[[Values], Bools | None] | None = None
+    declared: bool | None = False
 
     @classmethod
     def of_env(
@@ -85,7 +87,7 @@ class Spaces:
                 f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}; give it a "
                 "flag for each action, or rename it if it is not meant to forbid anything"
             )
-        return replace(spaces, masks=mask_function(env, spaces.actions))
+        return spaces._in(env)
 
     @classmethod
     def of_labels(cls, states: Sequence[Hashable], actions: Sequence[Hashable]) -> "Spaces":
@@ -157,7 +159,11 @@ class Spaces:
                     f"is {space}"
                 )
         actions = learned_actions(theirs[1], like=self.actions.space)
-        return replace(self, actions=actions, masks=mask_function(env, actions))
+        return replace(self, actions=actions)._in(env)
+
+    def _in(self, env: object) -> "Spaces":
+        masks = mask_function(env, self.actions)
+        return replace(self, masks=masks, declared=declares_masks(env, self.actions))
 
 
 def axes_of_env(env: AnyEnv) -> Axes | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
 from gpmd_envs.play.adapters import Observation
+from gpmd_envs.simulation.simulator import is_simulator
 
 
 class VisitedProblem(TabularProblem):
@@ -25,6 +27,10 @@ class VisitedProblem(TabularProblem):
 
     Working on the visited states, not on the whole space, makes the cost of an iteration
     independent of how much of the space is unreachable.
+
+    Attributes:
+        unshown: The rows whose mask the present environment has not shown yet.
+        varying: The rows that have shown different masks.
     """
 
     tag = "visited"
@@ -37,6 +43,9 @@ class VisitedProblem(TabularProblem):
         super().__init__(spaces, objective, np.ones((0, len(spaces.axes.actions)), bool), None)
         self.rows: dict[Hashable, int] = {}
         self.masks: list[bytes] = []
+        self.masked = bool(spaces.declared)
+        self.unshown: set[int] = set()
+        self.varying: set[int] = set()
         self.final: set[Hashable] = set()  # Observations that came with an ending.
         # While it learns from a baseline: that one's row of the policy, for an observation.
         self.starting: Callable[[Observation], Floats] | None = None
@@ -56,6 +65,9 @@ class VisitedProblem(TabularProblem):
         problem.batched = content["batched"]
         for key, mask in zip(content["states"], content["masks"], strict=True):
             problem.visit(key, mask)
+        problem.masked = content["masked"]
+        problem.unshown.update(content["unshown"])
+        problem.varying.update(content["varying"])
         return problem
 
     def state(self) -> State:
@@ -65,7 +77,23 @@ class VisitedProblem(TabularProblem):
             "masks": self.masks,
             "final": list(self.final),
             "batched": self.batched,
+            "masked": self.masked,
+            "unshown": sorted(self.unshown),
+            "varying": sorted(self.varying),
         }
+
+    def attached(self, env: object, replaced: bool = False) -> "VisitedProblem":
+        super().attached(env, replaced)
+        if not replaced:
+            return self
+        self.varying.clear()
+        self.unshown.update(self.rows.values())
+        if self.rows and (self.spaces.masks or is_simulator(env)):  # It can be asked at once.
+            values = self.observations.checked_batch(self._keys)
+            masks = self.spaces.masks and self.spaces.masks(values)
+            for row in self.rows.values():
+                self._note_again(row, self._unmasked if masks is None else masks[row].tobytes())
+        return self
 
     @property
     def oracle(self) -> Oracle:
@@ -95,6 +123,8 @@ class VisitedProblem(TabularProblem):
         If a state's mask varies, the actions that were always allowed are kept. Should those not
         fit the rules, the newest mask takes their place.
         """
+        if mask:
+            self.note_mask(mask)
         row = self.rows.get(key)
         if row is None:
             if len(self.rows) >= self.max_states:
@@ -110,19 +140,37 @@ class VisitedProblem(TabularProblem):
             self.rows[key] = row = len(self.rows)
             self._oracle = None
             self.revision = self.revision + 1
-        elif mask and mask != self.masks[row] and any(mask):
-            kept = bytes(old and new for old, new in zip(self.masks[row], mask, strict=True))
-            try:
-                kept = kept if any(kept) else mask
-                self.default(self._numbers[row], kept)
-            except ValueError:
-                kept = mask
-                self.default(self._numbers[row], kept)
-            if kept != self.masks[row]:
-                self.masks[row] = kept
-                self._oracle = None
-                self.revision = self.revision + 1
+            # A vector environment's method is not asked at the end of a truncated episode.
+            if not mask and self.spaces.declared:
+                self.unshown.add(row)
+        elif mask and any(mask):
+            self._note_again(row, mask)
+        elif mask or not self.spaces.declared:  # It is a dead end, or it has no mask.
+            self.unshown.discard(row)
         return row
+
+    def _note_again(self, row: int, mask: bytes) -> None:
+        old = self.masks[row]
+        kept = mask
+        if mask != old and row not in self.unshown:
+            # A row may be unmasked only because it came without its mask, or was a dead end.
+            if old != self._unmasked and any(old):
+                self.varying.add(row)
+            both = bytes(before and now for before, now in zip(old, mask, strict=True))
+            if any(both):
+                with suppress(ValueError):
+                    self.default(self._numbers[row], both)
+                    kept = both
+        if kept != old:
+            self.default(self._numbers[row], kept)  # Refuses rules that the mask breaks.
+            self.masks[row] = kept
+            self._oracle = None
+            self.revision = self.revision + 1
+        self.unshown.discard(row)
+
+    def shown_mask(self, row: int) -> bytes | None:
+        """The mask that the environment gave for a row, or None if it gave none."""
+        return self.masks[row] if self.masked and row not in self.unshown else None
 
     def end_in(self, key: Hashable) -> int:
         """Note an observation that came with a termination. Returns ``ENDED``, as its row."""
@@ -205,9 +253,10 @@ class VisitedProblem(TabularProblem):
         return self.rows.get(key)
 
     def lacks_mask(self, key: Hashable) -> bool:
-        if key in self.rows or key in self.final:
-            return False
-        return any(mask != self._unmasked for _, mask in self._defaults)
+        row = self.rows.get(key)
+        if row is None:
+            return self.masked and key not in self.final
+        return self.masked and (row in self.unshown or row in self.varying)
 
     def _terms(self) -> Terms:
         return self.rules.terms

@@ -68,7 +68,7 @@ class Domain(ABC):
     Attributes:
         features: The entries of an observation that it can test.
         regularizer: The hard rules, unless the domain holds them as tables.
-        masked: Whether observations come with masks that forbid more than the rules do.
+        masked: Whether observations come with masks that may forbid more than the rules do.
         scorecard: If there is one, its points are a further column after the ``features``.
         action_names: The user's name for each action, if there are any.
     """
@@ -402,6 +402,7 @@ class ListDomain(Domain):
         return self.matrix[rows], self.problem.oracle.upper[rows]
 
     def policy(self, root: Node) -> TablePolicy:
+        self.problem.masked = self.masked
         p, scores = decisions(root, self.with_points(self.matrix))
         return TablePolicy.of(self.problem, within_rules(self.problem.oracle, p, scores), scores)
 

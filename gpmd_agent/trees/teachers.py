@@ -9,6 +9,7 @@ import numpy as np
 from gpmd_agent.logs.fitted import Fit, NetworkFit, TableMetadata
 from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.policies.reader import Reader
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
@@ -52,19 +53,26 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
             named_by_age(space, features, names) if is_window(space) else renamed(features, names)
         )
         rules = _hard(problem.objective.regularizer)
-        return SpaceDomain(features, replace(spaces, masks=problem.spaces.masks), rules)
+        domain: Domain = SpaceDomain(features, replace(spaces, masks=problem.spaces.masks), rules)
+        domain.masked = problem.masked
+        return domain
     spaces = Spaces.restored(problem.spaces.state(), listed=True)
     labels = list(spaces.axes.states)
     terminal = None
+    masked = False
     if isinstance(problem, TabularProblem) and not isinstance(problem, VisitedProblem):
         lower = problem.oracle.form.lower
         upper = problem.oracle.form.upper
         terminal = teacher._metadata.terminal if isinstance(teacher, Solution) else problem.terminal
     else:  # A learner in an environment with labels, whose masks it may not all have seen.
-        _, lower, upper = policy.distribution([(s, None) for s in range(len(labels))])
+        states: Any = Reader(problem.spaces).read_each(range(len(labels)))
+        _, lower, upper = policy.distribution(states)
+        masked = any(mask is None and problem.lacks_mask(key) for key, mask in states)
     live = np.ones(len(labels), bool) if terminal is None else ~terminal
     features = renamed(features_of_labels(labels), names)
-    return ListDomain(features, spaces, Bounds(lower, upper), live)
+    domain = ListDomain(features, spaces, Bounds(lower, upper), live)
+    domain.masked = masked
+    return domain
 
 
 def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domain:

@@ -183,13 +183,6 @@ def is_simulator(env: object) -> bool:
     return behaves_as(env, Simulator)
 
 
-def mask_function(env: Any, actions: Actions) -> Callable[[Values], Bools | None] | None:
-    """From a batch of observations to their masks, if ``env`` is a ``Simulator`` that has any."""
-    if is_simulator(env) and actions.is_restricted_in(env):
-        return FunctionSimulation(env, actions).masks
-    return None
-
-
 class FunctionSimulation(Simulation):
     """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
 

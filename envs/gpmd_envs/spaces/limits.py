@@ -1,6 +1,6 @@
 """The user's list of ``Limit``s, checked, as a table for each state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -151,6 +151,12 @@ class Limits:
                 f"nearest that keeps them is {allowed[row].round(9).tolist()}"
             )
         return allowed
+
+
+def sums_in(groups: Sequence[float]) -> list[tuple[int, ...]]:
+    """The columns of each sum, from the number of the sum that each amount is in, or −1."""
+    numbers = range(int(max(groups)) + 1)
+    return [tuple(j for j, group in enumerate(groups) if group == number) for number in numbers]
 
 
 def is_limits(value: object) -> bool:

@@ -201,7 +201,7 @@ class ExperienceSampler(Sampler):
         problem = self.problem
         counts = table.counts
         seen = table.problem
-        observations = list(zip(seen.rows, seen.masks, strict=True))
+        observations = [(key, seen.shown_mask(row)) for key, row in seen.rows.items()]
         means = counts.totals[1::2] / counts.totals[0]
         for pair, successor, count, (reward, *costs) in zip(
             *counts.transitions(), counts.totals[0].astype(int), means.T, strict=True

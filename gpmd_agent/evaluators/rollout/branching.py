@@ -43,6 +43,7 @@ class Walked(NamedTuple):
     rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
     durations: Floats  # (steps,)
+    sums: list[tuple[int, ...]]  # As in ``Actions``, whose object may be in another process.
 
 
 class Branches(NamedTuple):
@@ -166,6 +167,7 @@ class Player:
             np.concatenate(rewards),
             terminations,
             np.concatenate(durations),
+            simulation.actions.sums,
         )
 
     def _branch(self, job: Branches) -> list[Branched]:

@@ -237,7 +237,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
             if row == _AT_RESET:
                 starts.append(RolloutStart(None, None, None, common, own))
             elif self.settings.restart:
-                observation = keys[row], self.problem.masks[row]
+                observation = keys[row], self.problem.shown_mask(row)
                 starts.append(RolloutStart(observation, None, action, common, own))
             else:
                 kept = self.snapshots[keys[row]]

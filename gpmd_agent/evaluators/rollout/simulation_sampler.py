@@ -176,6 +176,7 @@ class SimulationSampler(Sampler):
             visited = visited[chosen]
             self.weights = np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
+        self.problem.note_sums(columns for each in done for columns in each.sums)
         rewards = np.concatenate([each.rewards for each in done])
         self.costs.add_steps(rewards)
         clock = self.problem.clock

@@ -147,6 +147,7 @@ class EpisodeSampler(OnlineSampler):
         uniform = self._random.random
         rows = self.problem.rows
         masks = self.problem.masks
+        unshown = self.problem.unshown
         log = self._log
         cumulative = self._cumulative
         observation = collector.observations[0]
@@ -159,7 +160,7 @@ class EpisodeSampler(OnlineSampler):
             following = rows.get(reached[0], _NEW)
             mask = reached[1]
             unusual = terminated or truncated or following == _NEW or not isfinite(reward)
-            if unusual or (mask and mask != masks[following]):
+            if unusual or (mask and mask != masks[following]) or following in unshown:
                 collector.fast_forward(0, observation, earned, length)
                 self._record(collector.record(0, action, result))
                 observation = collector.reset(None)[0] if terminated or truncated else reached
@@ -181,7 +182,7 @@ class EpisodeSampler(OnlineSampler):
         row = problem.rows.get(key)
         if row is None:
             return problem.visit(key, mask)
-        if mask and mask != problem.masks[row]:
+        if (mask and mask != problem.masks[row]) or row in problem.unshown:
             before = problem.masks[row]
             if problem.masks[problem.visit(key, mask)] != before:
                 self._cumulative[row] = cumulated(problem.default_row(row)).tolist()

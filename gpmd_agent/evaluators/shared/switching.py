@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.online import OnlineSampler
@@ -23,7 +24,16 @@ _USUAL_LIMIT = 100_000
 _STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows this many.
 
 NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
-SWITCHING = f"{NEW_STATES}; learning goes on with a network, which has no certificate"
+VARYING_MASKS = (
+    "one observation has come with different action masks, and a table only takes the actions that "
+    "were always allowed there"
+)
+SWITCHING = "{}; learning goes on with a network, which has no certificate"
+
+
+def masks_vary(problem: Problem) -> bool:
+    """Whether the problem is a table's, and some state in it has shown different masks."""
+    return isinstance(problem, VisitedProblem) and bool(problem.varying)
 
 
 def mostly_new(problem: VisitedProblem, steps: int) -> bool:

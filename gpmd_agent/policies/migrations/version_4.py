@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpmd_agent.policies.migrations.defaults import with_defaults
+from gpmd_agent.policies.migrations.masks import with_need_for_masks
 from gpmd_envs.numerics.arrays import State
 
 
@@ -16,6 +17,7 @@ def from_version_4(content: State) -> State:
         _with_problem_tag,
         _with_check_as_evaluation,
         _with_gradient_dual,
+        with_need_for_masks,
         _with_no_budget_status,
     ]
     for change in changes:

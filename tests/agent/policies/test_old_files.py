@@ -14,6 +14,10 @@ from gpmd_agent import GPMD, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network
 from gpmd_agent.policies import archive
+from gpmd_agent.policies.migrations.masks import with_need_for_masks
+from gpmd_envs import Limit
+from gpmd_envs.spaces.actions.kinds import learned_actions
+from gpmd_envs.spaces.descriptions import build_space
 from write_format_3 import ENVIRONMENTS, RULES
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -72,7 +76,12 @@ def test_a_file_of_format_3_answers_as_it_did_and_again_after_saving(name, tmp_p
     original = load(FIXTURES / f"format-3-{name}.zip", regularizer=RULES.get(name))
     original.save(tmp_path / "again")
     for saved in original, load(tmp_path / "again", regularizer=RULES.get(name)):
-        probabilities = saved.action_probabilities(expected["observations"])
+        masks = None
+        if name in ("rollout-network", "tree-simulator"):  # They were found under masks.
+            with pytest.raises(ValueError, match="needs action_masks="):
+                saved.action_probabilities(expected["observations"])
+            masks = [True] * 3  # The answers were recorded with none.
+        probabilities = saved.action_probabilities(expected["observations"], masks)
         np.testing.assert_allclose(probabilities, expected["probabilities"], atol=1e-4)
         np.testing.assert_allclose(
             (getattr(saved, "evaluation", None) or saved).costs, expected["costs"]
@@ -114,6 +123,27 @@ def test_an_agent_of_format_4_goes_on_learning(name):
     assert steps < agent.num_timesteps <= 2 * steps
     assert len(agent.history) > len(history)
     assert agent.history[: len(history)] == history
+
+
+@pytest.mark.parametrize("name", ["amounts", "amounts-listed"])
+@pytest.mark.parametrize("limits", [None, [Limit(0, at_most=1)], [Limit([0, 1], at_most=3)], []])
+def test_constant_limits_in_a_file_of_format_4_are_not_assumed(name, limits):
+    content = {"kind": "agent", "problem": "quantities"}
+    content["groups"] = np.full(2, 0 if limits and len(limits[0].columns) > 1 else -1)
+    with archive.opened(FIXTURES / f"format-4-{name}.zip") as saved:
+        assert saved["masked"] and saved["sums"] == [[0, 1]]
+        content["spaces"] = saved["spaces"]
+    actions = learned_actions(build_space(content["spaces"][1]))
+    content["usual_limits"] = None if limits is None else actions.masks_of(limits, 1)
+    assert with_need_for_masks(content)["masked"] == (limits != [])
+
+
+def test_an_old_replay_buffer_shows_that_its_network_had_masks():
+    with archive.opened(FIXTURES / "format-2-network-untrained.zip") as content:
+        content["settings"]["regularizer"] = []
+    for caps, masked in ([1, 1], False), ([1, 0], True):
+        content["sampler"]["buffer"]["columns"]["rules"] = np.array([[[0, 0], [0, 0], caps]])
+        assert with_need_for_masks(content)["masked"] == masked
 
 
 def test_an_agent_of_format_3_keeps_the_intervals_of_its_costs(tmp_path):

@@ -46,7 +46,7 @@ def test_without_its_simulator_a_policy_asks_for_the_masks(masked, tmp_path):
     tree = distill(masked, slots(), leaves=2, gamma=0.5, total_timesteps=5000, episodes=20)
     for policy in (tree, masked):
         policy.save(tmp_path / "policy.zip")
-        with pytest.warns(UserWarning, match="pass action_masks="):
+        with pytest.raises(ValueError, match="needs action_masks="):
             load(tmp_path / "policy.zip").predict(STATES)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -15,7 +15,7 @@ from gpmd_envs.spaces.actions.base import MaskFunctions, Use
 from gpmd_envs.spaces.actions.listed import ListedActions, NumberedActions
 from gpmd_envs.spaces.actions.values import outside
 from gpmd_envs.spaces.batches import Values, select
-from gpmd_envs.spaces.limits import Limits, Naming, named_rows, state_in_words, unnamed
+from gpmd_envs.spaces.limits import Limits, Naming, named_rows, state_in_words, sums_in, unnamed
 from gpmd_envs.spaces.quantities import Quantities
 
 # Whole amounts that make at most this many actions are listed, and each is tried by itself. That
@@ -47,6 +47,11 @@ class QuantityActions(NumberedActions):
     def __init__(self, space: Quantities) -> None:
         super().__init__(space)
         self.continuous = False  # There is no grid.
+        self._groupings: dict[tuple[float, ...], None] = {}  # The distinct rows of ``GROUP``.
+
+    @property
+    def sums(self) -> list[tuple[int, ...]]:
+        return list(dict.fromkeys(x for groups in self._groupings for x in sums_in(groups)))
 
     @abstractmethod
     def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
@@ -106,7 +111,10 @@ class QuantityActions(NumberedActions):
         if isinstance(given, np.ndarray) and given.ndim > 1:
             tables = np.ascontiguousarray(given.reshape(-1, *given.shape[-2:]))
             return Limits(tables, self.space.integer)
-        return Limits.of(given, self.space, n, naming)
+        limits = Limits.of(given, self.space, n, naming)
+        if n:
+            self._groupings[tuple(limits.tables[0, GROUP].tolist())] = None
+        return limits
 
     def _amounts(self, actions: Any, whose: str) -> Floats:
         """(n, d) Someone's amounts, which may be outside the limits."""

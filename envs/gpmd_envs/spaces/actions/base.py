@@ -229,6 +229,11 @@ class Actions:
         """The number of flags in one state's mask, or None if that is not known."""
         return len(self)
 
+    @property
+    def sums(self) -> list[tuple[int, ...]]:
+        """The columns of each sum that a ``Limit`` has bounded, in the limits read so far."""
+        return []
+
     def given_mask(self, masks: object, limits: object) -> Any:
         """Whichever of the user's masks and limits this kind takes. Refuses the other."""
         if limits is not None:

@@ -1,0 +1,48 @@
+"""Whether an environment has masks or limits, and how to get them for any state."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.reordering import Reordered
+from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.simulation.simulator import FunctionSimulation, Simulator, is_simulator
+from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.batches import Values
+
+
+def declares_masks(env: Any, actions: Actions) -> bool | None:
+    """Whether ``env`` has a method that gives masks or limits, even if they forbid nothing yet.
+
+    None means that it has no such method, but may put masks into its ``info``. False means that the
+    mere presence of a mask says nothing: our own environments have their methods in any case, and
+    an environment in another process may be one of ours.
+    """
+    env = getattr(env.unwrapped, "envs", [env])[0] if is_vector(env) else env
+    if is_vector(env):
+        return False
+    if not actions.is_restricted_in(env):
+        return None
+    method = env.get_wrapper_attr(actions.asked_through)
+    function = getattr(method, "__func__", None)
+    if function is Reordered.action_masks:
+        return declares_masks(method.__self__.env, actions)
+    if function is TabularEnv.action_masks:
+        return not method.__self__.mdp.available.all()
+    if function is Simulator.action_limits:
+        return method.__self__._functions.limit_function is not None
+    return True
+
+
+def mask_function(env: Any, actions: Actions) -> Callable[[Values], Bools | None] | None:
+    """From a batch of observations to their masks, if ``env`` can tell them for any state."""
+    if is_simulator(env) and actions.is_restricted_in(env):
+        return FunctionSimulation(env, actions).masks
+    if follows_its_table(env) and declares_masks(env, actions):
+        return partial(np.take, env.unwrapped.mdp.available, axis=0)
+    return None

@@ -1,0 +1,58 @@
+"""Works out from a file of version 4 or earlier whether its policy needs masks or limits."""
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import State
+
+_NEVER_FORBID = "Entropy", "Tsallis", "ActionCost"
+# The rows of a table of limits, and of a replay buffer's rules, as version 4 laid them out.
+_LOW, _HIGH = 0, 1
+_CAPS = 2
+
+
+def with_need_for_masks(content: State) -> State:
+    """Version 4 assumed the limits of training if those were constant, and only warned of masks."""
+    if content["kind"] != "agent" or content["problem"] == "model":
+        return content
+    if content["problem"] == "visited":
+        return _table(content)
+    if content["problem"] == "quantities":
+        return _amounts(content)
+    seen = content["seen"] and _table(content["seen"])
+    masked = content["masked"] or bool(seen and seen["masked"]) or _sampled_under_masks(content)
+    return content | {"seen": seen, "masked": masked}
+
+
+def _table(state: State) -> State:
+    masked = any(0 in mask for mask in state["masks"])
+    return state | {"masked": masked, "unshown": [], "varying": []}
+
+
+def _amounts(content: State) -> State:
+    """``usual_limits`` was None if the limits varied, and flags if the amounts were listed."""
+    content = dict(content)
+    usual, groups, space = content.pop("usual_limits"), content["groups"], content["spaces"][1]
+    if usual is None or groups.max() >= 0:
+        masked = True
+    elif usual.dtype == bool:
+        masked = not usual.all()
+    else:
+        masked = not np.array_equal(usual[0, [_LOW, _HIGH]], [space["low"], space["high"]])
+    sums = [np.flatnonzero(groups == group).tolist() for group in range(groups.max() + 1)]
+    return content | {"masked": masked, "sums": sums}
+
+
+def _sampled_under_masks(content: State) -> bool:
+    """Before version 4, only a network's samples show that its environment had masks."""
+    sampler = content["sampler"]
+    if "buffer" in sampler:
+        rules = sampler["buffer"]["columns"].get("rules")
+        # A buffer holds the rules and the mask as one, so a rule may explain a cap of zero.
+        parts = content["settings"]["regularizer"]
+        if rules is None or any(part["name"] not in _NEVER_FORBID for part in parts):
+            return False
+        allowed = rules[:, _CAPS] > 0
+        return bool((allowed.any(axis=1) & ~allowed.all(axis=1)).any())
+    masks = (sampler.get("states") or {}).get("masks")
+    # A ``TabularEnv``, which has labels, gives masks even if its model forbids nothing.
+    return masks is not None and (content["labels"] is None or not masks.all())
