@@ -15,7 +15,8 @@ from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.session import Session
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.trees.distilling import default_steps, distill
-from gpmd_agent.trees.sql import checked_dialect
+from gpmd_agent.trees.domains import RowDomain
+from gpmd_agent.trees.sql_terms import checked_dialect
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import replacing, write_records
@@ -78,6 +79,7 @@ def _distill(
 
     report = Report(source=inputs.source, leaves=tree.n_leaves, tree=str(tree))
     result = tree.evaluation
+    headings = [*tree._domain.widths] if isinstance(tree._domain, RowDomain) else None
     assert result.gain is not None and result.gain_interval is not None
     report.lines += [("tree" * (not i), line) for i, line in enumerate(str(tree).splitlines())]
     line = "{:.6g} (95% interval {:.6g} to {:.6g})"
@@ -92,7 +94,7 @@ def _distill(
     )
 
     if "over" in tree.budget_status:
-        report.finish(session, output)
+        report.finish(session, output, headings)
         tree._require_budgets()
 
     folder = output.draft
@@ -110,7 +112,7 @@ def _distill(
     write_records(folder / run_folder.SIZES, sizes)
     report.summary["sizes"] = sizes
     _draw(folder / run_folder.FIGURE, inputs.source, sizes, result.value - result.gain)
-    report.finish(session, output)
+    report.finish(session, output, headings)
 
 
 def _source(inputs: Inputs, teacher: Predictor) -> Any:

@@ -22,10 +22,15 @@ from gpmd_agent.readers.bins import bin_names
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import observations
 from gpmd_agent.readers.successors import UNKNOWN
-from gpmd_agent.regularizers.audit import audit
+from gpmd_agent.readers.values import leaves
+from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers.audit import RuleReport, audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs.files.table import Reading
+
+# The most cells of a log's states in which a network's rules are checked.
+_AUDITED_CELLS = 1_000_000
 
 
 def run(
@@ -78,24 +83,20 @@ def _fit(
         budgets, result.budget_status, result.costs, result.shadow_prices, (), result.cost_intervals
     )
     report.add_shield(regularizer)
-    rows = result._most_visited() if isinstance(result, NetworkFit) else np.arange(len(log.states))
-    states = log.states.labels(rows)
-    policy = result.policy[rows]
-    q = result.q[rows]
-    if regularizer:
-        seen = observations(log.states.seen.at(rows))
-        taken = (result.visits[rows, None] > 0) & (result.behaviour[rows] > 0)
-        axes = Axes(states, log.actions, observe=seen.__getitem__)
-    report.add_rules(audit(regularizer, axes, policy, q, taken) if regularizer else [])
+    network = isinstance(result, NetworkFit)
+    quotable = log.layout.names if network else None
+    report.add_rules(_audited(regularizer, log, result), with_states=not network)
 
     folder = output.draft
     output.set_record("fit", inputs, log=vars(flags))
     if "over" in result.budget_status:
-        report.finish(session, output)
+        report.finish(session, output, quotable)
         result._require_budgets()
     result.save(folder / run_folder.SOLUTION)
-    logged = np.flatnonzero(result.visits[rows])
-    run_folder.write_policy(folder, states, log.actions, policy, q, logged)
+    if not network:  # A network's states are the rows of the log.
+        logged = np.flatnonzero(result.visits)
+        states = list(log.states)
+        run_folder.write_policy(folder, states, log.actions, result.policy, result.q, logged)
     draw_fit(folder / run_folder.FIGURE, inputs.source, result)
     if new_rows:
         objective = Objective(regularizer, settings["gamma"], budgets=budgets)
@@ -105,7 +106,19 @@ def _fit(
         report.add("decisions", f"{count:,} rows in {path}", decisions=str(path))
         for budget, spending in zip(budgets, spent, strict=True):
             add_spending(report, budget, spending, count)
-    report.finish(session, output)
+    report.finish(session, output, quotable)
+
+
+def _audited(regularizer: Regularizer | None, log: Log, result: Fit) -> list[RuleReport]:
+    """The hard rules, checked in all the states of a table or the most visited of a network."""
+    if not regularizer:
+        return []
+    most = _AUDITED_CELLS // len(leaves(log.states[0])) if isinstance(result, NetworkFit) else None
+    rows = np.sort(np.argsort(-result.visits, kind="stable")[:most])
+    seen = observations(log.states.seen.at(rows))
+    taken = (result.visits[rows, None] > 0) & (result.behaviour[rows] > 0)
+    axes = Axes(log.states.labels(rows), log.actions, observe=seen.__getitem__)
+    return audit(regularizer, axes, result.policy[rows], result.q[rows], taken)
 
 
 def _add_estimates(report: Report, result: Fit, from_loss: bool) -> None:

@@ -1,6 +1,5 @@
 """The picture of a fit: where its policy departs from the log."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,17 @@ from gpmd_agent.cli.figure import save
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.departures import Departures, departures
 from gpmd_agent.logs.fitted import Fit, NetworkFit
+from gpmd_agent.problems.columns import Entry
 from gpmd_agent.readers.bins import bin_names, edges_for
 from gpmd_agent.readers.values import Cells, numbers_and_words
+from gpmd_envs.files.cells import text_of
 from gpmd_envs.files.writing import label_text
 
 # The most labels on an axis.
 _MOST_LABELS = 25
 # The most columns of a log whose importance is shown.
 _MOST_COLUMNS = 10
-# The most words of a column that get a bar each.
+# The most categories of a column that get a bar each.
 _MOST_GROUPS = 8
 # The bars for a column of numbers.
 _BINS = 5
@@ -95,7 +96,7 @@ def _by_column(result: NetworkFit) -> Figure:
 
 def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]:
     """For each group of a column's values, the logged actions beside the policy's."""
-    groups = _groups(found.entries[name])
+    groups = _groups(found.entries[name], found.readings[name])
     places = np.arange(len(groups))
     for table, shift, width, alpha in (
         (found.behaviour, -0.27, 0.22, 0.5),
@@ -114,19 +115,27 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
     return bars
 
 
-def _groups(cells: Cells) -> dict[str, Any]:
-    """The rows of each bin of a column's numbers, and of its commonest words."""
-    numbers, words = numbers_and_words(cells)
+def _groups(cells: Cells, reading: Entry) -> dict[str, Any]:
+    """The rows in each bin of a column's measurements, and in each of its commonest categories.
+
+    A label that the policy does not use as a category, such as one person's id, is never shown.
+    """
+    numbers, _ = numbers_and_words(cells)
+    places = reading.read(cells)[1]
+    measured = ~np.isnan(numbers) & bool(reading.scale)
+    distinct = np.unique(numbers[measured])
     groups: dict[str, Any] = {}
-    known = ~np.isnan(numbers)
-    distinct = np.unique(numbers[known])
     if len(distinct) <= _BINS:
-        groups = {f"{x:g}": numbers == x for x in distinct}
+        for x in distinct:
+            name = f"{x:g}" if x in reading.categories else f"{x:.3g}"
+            groups[name] = groups.get(name, False) | (numbers == x)
     else:
-        edges = edges_for(numbers[known].clip(-1e300, 1e300), _BINS)
+        edges = edges_for(numbers[measured].clip(-1e300, 1e300), _BINS)
         bins = np.searchsorted(edges, numbers, "right")
-        groups = {name: known & (bins == i) for i, name in enumerate(bin_names(edges))}
-    for word in sorted(word for word, _ in Counter(words).most_common(_MOST_GROUPS)):
-        groups[word or "(missing)"] = rows = ~known
-        rows[~known] = np.array(words) == word
+        groups = {name: measured & (bins == i) for i, name in enumerate(bin_names(edges))}
+    for place, category in enumerate(reading.categories[:_MOST_GROUPS]):
+        rows = ~measured & (places == place)
+        if rows.any():
+            groups[text_of(category) or "(missing)"] = rows
+    groups["(other)"] = ~np.any([measured, *groups.values()], axis=0)
     return {name: rows for name, rows in groups.items() if rows.any()}

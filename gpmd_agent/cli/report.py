@@ -1,6 +1,7 @@
 """The parts of a summary that the commands share: as data, and as lines to read."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -26,6 +27,8 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The labels of a list that are named in a line.
 _SHOWN = 3
+# A text as ``repr`` writes it. An apostrophe inside a word does not begin one.
+_QUOTATION = re.compile(r"""(?<!\w)(['"])(\\.|(?!\1)[^\\])*\1""")
 
 
 class Report:
@@ -94,19 +97,22 @@ class Report:
         self.add("support", line, effective_sample_size=size, unsupported_share=share)
         self.add("basis", result.basis, basis=result.basis)
 
-    def add_rules(self, rules: Sequence[RuleReport]) -> None:
+    def add_rules(self, rules: Sequence[RuleReport], with_states: bool = True) -> None:
+        """``with_states`` says whether to name states in which a rule binds, or only count them."""
         self.summary["rules"] = [
             {
                 **vars(rule),
                 "holds": rule.holds,
                 "binds": len(rule.binding),
-                "binding": [vars(b) for b in rule.binding[:100]],
+                "binding": [vars(b) for b in rule.binding[:100] if with_states],
             }
             for rule in rules
         ]
         for rule in rules:
             places = [f"{label_text(b.state):.60}/{label_text(b.action)}" for b in rule.binding]
-            binds = f"binds at {len(places)} pair(s): {some(places)}" if places else "does not bind"
+            binds = f"binds at {len(places)} pair(s)" if places else "does not bind"
+            if places and with_states:
+                binds += f": {some(places)}"
             self.add(
                 "rule",
                 f"{rule.rule}: "
@@ -154,8 +160,14 @@ class Report:
                 "cost of rules", f"{cost:.6g} of a {kind} of {free.value:.6g}", cost_of_rules=cost
             )
 
-    def finish(self, session: Session, output: RunOutput) -> None:
-        """Write the summary, put the run into its folder, and print."""
+    def finish(
+        self, session: Session, output: RunOutput, quotable: Sequence[object] | None = None
+    ) -> None:
+        """Write the summary, put the run into its folder, and print.
+
+        A note may quote a cell of a log. If ``quotable`` is given, the notes in the summary's file
+        keep only the quotations that are among those values. The printed notes are always whole.
+        """
         folder = output.folder
         tree = folder / run_folder.TREE_FOLDER
         aside = run_folder.place_for_outdated_tree(folder)
@@ -165,11 +177,17 @@ class Report:
                 f"moved to {aside}; make a new one with gpmd distill {folder}"
             )
         self.add("saved in", str(folder), out=str(folder), notes=session.notes)
-        write_json(output.draft / run_folder.SUMMARY, self.summary)
+        notes = [x if quotable is None else _redacted(x, quotable) for x in session.notes]
+        write_json(output.draft / run_folder.SUMMARY, self.summary | {"notes": notes})
         output.commit()
         if aside:
             tree.rename(aside)
         session.show(self.summary, self.lines)
+
+
+def _redacted(note: str, quotable: Sequence[object]) -> str:
+    kept = set(map(repr, quotable))
+    return _QUOTATION.sub(lambda found: found[0] if found[0] in kept else "'...'", note)
 
 
 def reference_solution(

@@ -6,6 +6,7 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from gpmd_agent.logs.fitted import NetworkFit
+from gpmd_agent.problems.columns import Entry
 from gpmd_agent.problems.features import Batch
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.readers.states import Columns, labels_at
@@ -24,6 +25,7 @@ class Departures(NamedTuple):
     policy: Floats
     behaviour: Floats
     entries: Columns
+    readings: dict[Any, Entry]  # How the network reads each of the entries.
     importance: dict[Any, float]  # By permutation (Breiman, 2001), the greatest first.
 
 
@@ -41,7 +43,7 @@ def departures(result: NetworkFit) -> Departures:
             inputs, oracle = problem.batch(RowBatch(columns))
         return policy.at(Batch(inputs, oracle)).policy, problem.behaviour(inputs)
 
-    found = Departures(*both(columns), {}, {})
+    found = Departures(*both(columns), {}, {}, {})
     order = rng.permutation(_ROWS)
     importance = {}
     for name, entries in parts.items():
@@ -51,6 +53,7 @@ def departures(result: NetworkFit) -> Departures:
                 shuffled = list(zip(*entries[:k], shuffled, *entries[k + 1 :], strict=True))
             key = f"{name}[{k}]" if len(entries) > 1 else name
             found.entries[key] = cells
+            found.readings[key] = problem.encoder.columns[name][k]
             moved = np.subtract(*both(columns | {name: shuffled})) - (
                 found.policy - found.behaviour
             )

@@ -11,6 +11,7 @@ from gpmd_agent.logs.held_out import HeldOut
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.readers.log_table import Log
+from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.warnings import RuleWarning
 
@@ -130,8 +131,9 @@ def warn_of_unsupported(log: Log, unsupported: Floats) -> None:
     """``unsupported`` has the policy's (S, A) probabilities of such actions."""
     states = np.flatnonzero(unsupported.any(axis=1))
     if len(states):
+        example = label_text(log.states[states[0]])[:200]
         warn(
-            f"in {len(states):,} state(s), such as {log.states[states[0]]!r:.200}, the logged "
+            f"in {len(states):,} state(s), such as {example!r}, the logged "
             "actions cannot keep the rules, so the policy also takes others",
             RuleWarning,
             stacklevel=5,

@@ -10,31 +10,31 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.reading import LogReading
-from gpmd_agent.logs.recognizing import LogMark, single_states
+from gpmd_agent.logs.recognizing import LogMark, Sketch
 from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
-from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
+from gpmd_agent.problems.columns import ColumnEncoder
+from gpmd_agent.problems.made_up_rows import made_up_rows, shape_of
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.rows import LogProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.qfunctions.ensemble import Ensemble
 from gpmd_agent.readers.features import Layout
 from gpmd_agent.readers.label_index import LabelActions, LogStates
-from gpmd_agent.readers.states import labels_at
-from gpmd_agent.readers.values import leaves
+from gpmd_agent.readers.states import Coded, Columns, States
 from gpmd_agent.regularizers import Bounds, Regularizer
 from gpmd_agent.regularizers.base import functions_in, terms_of
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.writing import PathLike
-from gpmd_envs.numerics.arrays import Floats, Ints, State
+from gpmd_envs.numerics.arrays import Floats, State
 
 TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
-# The most cells of a log's states that a network's file holds.
-_SAVED_CELLS = 1_000_000
+# The rows that show what a log's cells look like. They are made up if the log is not at hand.
+_SOME_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,6 @@ class NetworkMetadata:
         hidden: The widths of the networks' layers.
         q: The state of the ``Ensemble`` for Q.
         clones: The state of the one for the logged behaviour.
-        single: Hashes of some of the log's rows, by which ``evaluate`` knows them again.
     """
 
     columns: list[Any]
@@ -94,27 +93,20 @@ class NetworkMetadata:
     hidden: Sequence[int]
     q: State
     clones: State
-    single: State
 
     @classmethod
     def of(
-        cls,
-        problem: LogProblem,
-        settings: Network,
-        q: Ensemble,
-        clones: Ensemble,
-        inputs: EncodedRows,
-        visits: Floats,
+        cls, problem: LogProblem, settings: Network, q: Ensemble, clones: Ensemble
     ) -> "NetworkMetadata":
-        """``inputs`` and ``visits`` are those of the log's states."""
+        """The scales and the categories that neither ensemble uses are left out."""
+        used = q.used_inputs(problem.width) | clones.used_inputs(problem.width)
         return cls(
-            columns=problem.encoder.state(),
+            columns=problem.encoder.keeping(used).state(),
             kinds=problem.kinds,
             threshold=problem.threshold,
             hidden=settings.hidden,
-            q=q.state(),
-            clones=clones.state(),
-            single=single_states(inputs, visits),
+            q=q.keeping(used).state(),
+            clones=clones.keeping(used).state(),
         )
 
 
@@ -124,7 +116,8 @@ class Fit(Solution):
 
     ``value`` and ``costs`` estimate what the policy earns and spends on new episodes. With a table,
     in a state that the log never shows it does what the log does overall, within the rules. With
-    none, ``policy`` and ``q`` are those in the log's states.
+    none, ``policy`` and ``q`` are those in the log's states. Such a fit is saved and pickled
+    without any row of the log, so its ``states`` and its tables are empty once it is loaded.
 
     Attributes:
         tau: The weight of the penalty, as given or chosen.
@@ -186,6 +179,10 @@ class NetworkFit(Fit):
 
     _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
     _networks: NetworkMetadata = field(repr=False, kw_only=True)
+    # A loaded fit has these in place of its states: the fields of the log's ``Sketch``, and the
+    # ``shape_of`` a cell in each column.
+    _sketch: State | None = field(default=None, repr=False, kw_only=True)
+    _shapes: Sequence[Any] | None = field(default=None, repr=False, kw_only=True)
 
     _records: ClassVar[dict[str, type]] = Fit._records | {"_networks": NetworkMetadata}
 
@@ -202,22 +199,44 @@ class NetworkFit(Fit):
         return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
 
     def _log_marks(self) -> list[State]:
-        return [vars(LogMark(self._fingerprint, self._networks.columns, self._networks.single))]
+        return [vars(LogMark(self._fingerprint, self._log_sketch))]
+
+    @cached_property
+    def _log_sketch(self) -> Sketch:
+        if self._sketch:
+            return Sketch(**self._sketch)
+        if isinstance(self.states, States):
+            return Sketch.of(self.states, self.visits)
+        places = np.arange(len(self.states))
+        columns = {name: Coded(cells, places) for name, cells in self._rows().items()}
+        return Sketch.of(States(columns), self.visits)
+
+    def _rows(self, most: int | None = None) -> Columns:
+        """The log's first states, by column. A loaded fit has none, so it makes rows up."""
+        saved = self._networks
+        if not len(self.states):
+            encoder = ColumnEncoder.restored(saved.columns)
+            return made_up_rows(encoder, saved.kinds, _SOME_ROWS, self._shapes)
+        states = self.states[:most]
+        columns = zip(*states, strict=True) if len(saved.columns) > 1 else [states]
+        return {name: list(x) for (name, _), x in zip(saved.columns, columns, strict=True)}
 
     def export(self, path: PathLike) -> None:
         self._require_budgets()
-        export_network(self._policy, path, self.states)
+        export_network(self._policy, path, self._rows(_SOME_ROWS))
 
-    def _most_visited(self) -> Ints:
-        """As many of the states as a file can well hold, in order."""
-        most = _SAVED_CELLS // max(len(leaves(self.states[0])), 1)
-        return np.sort(np.argsort(-self.visits, kind="stable")[:most])
+    def _saved_fields(self) -> State:
+        """The fields to save or pickle, without the log's states and the tables over them."""
+        held = super()._saved_fields()
+        for name in "policy", "q", "v", "behaviour", "visits":
+            held[name] = held[name][:0].copy()
+        columns = self._rows(_SOME_ROWS).values()
+        shapes = [next(filter(None, map(shape_of, cells)), None) for cells in columns]
+        sketch = vars(self._log_sketch.coarsened())
+        return held | {"states": [], "_sketch": sketch, "_shapes": shapes}
 
     def _content(self) -> State:
         held = super()._content()["fields"]
-        kept = self._most_visited()
-        held |= {name: held[name][kept] for name in ("policy", "q", "v", "behaviour", "visits")}
-        held["states"] = labels_at(self.states, kept)
         held["_regularizer"] = described_regularizer(self._regularizer)
         return {"kind": "network fit", "fields": held}
 

@@ -1,19 +1,82 @@
-"""Whether a log is the one that a policy was fitted on, in whichever form it comes."""
+"""Whether a log is the one that a policy was fitted on, in whichever form it comes.
 
-from dataclasses import dataclass
+A saved policy must not tell anyone whether a given row was in its log. So it keeps no hash of any
+single row, but only one hash of the whole log and a sketch that many rows share each bit of.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from typing import Any
-from warnings import catch_warnings, simplefilter
+from zlib import crc32
 
 import numpy as np
 
 from gpmd_agent.logs.choosing import table_fails
-from gpmd_agent.problems.columns import ColumnEncoder, EncodedRows
 from gpmd_agent.readers.log_table import Log
-from gpmd_agent.readers.values import value_of
+from gpmd_agent.readers.states import Coded, States
+from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words, value_of
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
-_KEPT = 2000  # Hashes of states.
+# The most buckets of a sketch. It is a power of two, so that a sketch can be folded in halves.
+_BUCKETS = 2**14
+# In a saved sketch, each bucket has at least this many states on average.
+_STATES_IN_A_BUCKET = 8
+# Two logs share rows if their sketches agree by this many standard errors. By Hoeffding's
+# inequality, unrelated logs do so less than once in 20,000 times.
+_STANDARD_ERRORS = 4.5
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A count sketch (Charikar et al., 2002) of the states that occur in only one row of a log.
+
+    Each state's hash chooses a bucket, and whether the state adds 1 or −1 to it. The inner product
+    of two logs' sketches then estimates how many states the logs share.
+
+    Attributes:
+        headings: The headings of the state's columns.
+        buckets: The sum in each bucket.
+        states: The number of states in the sketch.
+        rate: The chance that a new row has one given state of the sketch.
+    """
+
+    headings: Sequence[Any]
+    buckets: Floats
+    states: int
+    rate: float
+
+    @classmethod
+    def of(cls, states: States, visits: Floats) -> "Sketch":
+        """``visits`` has the number of rows in each of the ``states``."""
+        hashes, places = np.unique(_hashes(list(states.columns.values())), return_inverse=True)
+        counts = np.bincount(places, visits)
+        single = hashes[counts == 1]
+        double = np.sum(counts == 2)
+        rate = 2 * (double + 1) / max(len(single), 1) / visits.sum()  # The Good-Turing estimate.
+        return cls(list(states.columns), _bucket_sums(single, _BUCKETS), len(single), float(rate))
+
+    def coarsened(self) -> "Sketch":
+        """The sketch for a saved file, which has few buckets and keeps only their signs.
+
+        A row of the log agrees with its bucket's sign in at most about two cases of three, and any
+        other row agrees in one case of two. So only a great many rows together can be recognized.
+        """
+        sums = self.buckets
+        while len(sums) > max(self.states / _STATES_IN_A_BUCKET, 1):
+            sums = sums.reshape(2, -1).sum(axis=0)
+        return replace(self, buckets=np.where(sums < 0, -1.0, 1.0) * np.abs(sums).mean())
+
+    def shares_rows_with(self, log: Log) -> bool:
+        """Whether ``log`` has far more of the sketch's states than chance would give it."""
+        columns = log.states.seen.columns
+        if not all(heading in columns for heading in self.headings):
+            return False
+        hashes = np.unique(_hashes([columns[heading] for heading in self.headings]))
+        products = self.buckets * _bucket_sums(hashes, len(self.buckets))
+        by_chance = self.rate * log.rows * (self.buckets @ self.buckets)
+        return bool(products.sum() > 2 * by_chance + _STANDARD_ERRORS * np.linalg.norm(products))
 
 
 @dataclass(frozen=True)
@@ -21,37 +84,33 @@ class LogMark:
     """What a policy keeps of its log, to know it again.
 
     Attributes:
-        fingerprint: Of the whole log.
-        columns: The state of a ``ColumnEncoder`` for it, if its states do not repeat.
-        single: Its ``single_states`` under that encoder.
+        fingerprint: A hash of the whole log.
+        sketch: A sketch of the log's states, by which a part of the log is recognized.
     """
 
     fingerprint: str | None
-    columns: list[Any] | None = None
-    single: State | None = None
+    sketch: Sketch | None = None
 
     @classmethod
     def of(cls, log: Log) -> "LogMark":
-        if not table_fails(log):
+        if not table_fails(log):  # Its states repeat, so another log may well have the same ones.
             return cls(fingerprint(log))
         visits = np.bincount(log.state, minlength=len(log.states)).astype(float)
-        with catch_warnings():  # Whatever learns from the columns has warned of them already.
-            simplefilter("ignore")
-            encoder = ColumnEncoder.of(log.states.seen, visits)
-        inputs = encoder.encode(log.states.seen.columns)
-        return cls(fingerprint(log), encoder.state(), single_states(inputs, visits))
+        return cls(fingerprint(log), Sketch.of(log.states.seen, visits))
 
     def is_in(self, log: Log) -> bool:
-        """Whether ``log`` is the same one, or has some of its rows."""
+        """Whether ``log`` is the same one, or has many of its rows."""
         if self.fingerprint == fingerprint(log):
             return True
-        if self.columns is None or self.single is None:
-            return False
-        encoder = ColumnEncoder.restored(self.columns)
-        columns = log.states.seen.columns
-        if not encoder.columns.keys() <= columns.keys():
-            return False
-        return _shares_rows(self.single, encoder.encode(columns), log.rows)
+        return self.sketch is not None and self.sketch.shares_rows_with(log)
+
+    def state(self) -> State:
+        """Plain data for a saved file."""
+        return vars(self) | {"sketch": self.sketch and vars(self.sketch.coarsened())}
+
+    @classmethod
+    def restored(cls, state: State) -> "LogMark":
+        return replace(cls(**state), sketch=state["sketch"] and Sketch(**state["sketch"]))
 
 
 def fingerprint(log: Log) -> str:
@@ -65,25 +124,26 @@ def fingerprint(log: Log) -> str:
     return digest.hexdigest()
 
 
-def single_states(inputs: EncodedRows, visits: Floats) -> State:
-    """Hashes of some states that one row alone has, and how often a new row would match one."""
-    hashes, places = np.unique(_hashes(inputs), return_inverse=True)
-    counts = np.bincount(places, visits)
-    single = hashes[counts == 1]
-    double = np.sum(counts == 2)
-    rate = 2 * (double + 1) / max(len(single), 1) / visits.sum()  # The Good-Turing estimate.
-    return {"hashes": single[:_KEPT], "rate": float(rate)}
+def _bucket_sums(hashes: Ints, buckets: int) -> Floats:
+    signs = 1.0 - 2.0 * (hashes >> np.uint64(63))
+    places = (hashes >> np.uint64(32)).astype(np.int64) % buckets
+    return np.bincount(places, signs, buckets).astype(float)
 
 
-def _shares_rows(single: State, inputs: EncodedRows, rows: int) -> bool:
-    """Whether a log of so many ``rows`` has far more of those states than chance would give it."""
-    found = np.isin(single["hashes"], _hashes(inputs)).sum()
-    expected = single["rate"] * rows
-    return bool(found > 10 + 2 * expected * len(single["hashes"]))
+def _hashes(columns: Sequence[Coded]) -> Ints:
+    """A hash for each state, which does not depend on the kind of file that the state was in."""
+    hashes = np.zeros(len(columns[0].codes), np.uint64)
+    for cells, codes in columns:
+        for entry in entries_of(cells):
+            hashes = (hashes ^ _cell_codes(entry)[codes]) * _MULTIPLIER
+            hashes ^= hashes >> np.uint64(29)
+    return hashes * _MULTIPLIER
 
 
-def _hashes(inputs: EncodedRows) -> Ints:
-    hashes = np.zeros(len(inputs.numbers), np.uint64)
-    for column in (*inputs.numbers.view(np.uint32).T, *inputs.places.view(np.uint32).T):
-        hashes = (hashes ^ hashes >> np.uint64(29) ^ column) * np.uint64(0x9E3779B97F4A7C15)
-    return hashes
+def _cell_codes(cells: Cells) -> Ints:
+    """The bits of each number in single precision, and the checksum of each word."""
+    numbers, words = numbers_and_words(cells)
+    with np.errstate(over="ignore"):
+        codes = (numbers.astype(np.float32) + 0).view(np.uint32)
+    codes[np.isnan(numbers)] = [crc32(word.encode(errors="replace")) for word in words]
+    return codes

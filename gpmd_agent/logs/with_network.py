@@ -72,9 +72,7 @@ def fit_with_network(
         thin_states=[],
         q_function="a network",
         _regularizer=objective.regularizer,
-        _networks=NetworkMetadata.of(
-            folds.problem, settings, q_function, folds.clones, folds.inputs, folds.visits
-        ),
+        _networks=NetworkMetadata.of(folds.problem, settings, q_function, folds.clones),
     )
 
 

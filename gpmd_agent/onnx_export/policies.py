@@ -1,6 +1,6 @@
 """A whole policy as a graph, and the check of that against the policy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from functools import reduce
@@ -24,21 +24,22 @@ from gpmd_agent.policies.reader import Reader
 from gpmd_agent.problems.candidates import CandidateProblem
 from gpmd_agent.problems.columns import Entry
 from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
+from gpmd_agent.problems.made_up_rows import made_up_rows
 from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem, RowBatch
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.readers.states import Columns
 from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.spaces.actions.components import Components
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.warnings import ExportWarning
 
 # The observations on which a graph is checked.
 _CHECKED = 200
-# The same for a log's rows, whose cells may be spelled in many ways.
+# The same for a log's rows, which are made up from its columns' categories and scales.
 _CHECKED_ROWS = 1000
-# A graph that fails on more than this share of those is refused.
+# A graph that fails on more than this share of the log's own cells in a column is refused.
 _MOSTLY = 0.5
 # The observations for images, which take longer.
 _CHECKED_IMAGES = 20
@@ -53,15 +54,17 @@ _SLACK = 1e-12
 Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 
 
-def checked_model(policy: OraclePolicy, rows: Sequence[Any]) -> bytes:
-    """``rows`` are some states of the log, for a policy that was fitted on one."""
+def checked_model(policy: OraclePolicy, rows: Columns | None) -> bytes:
+    """``rows`` are some of the log's, for a policy that was fitted on one."""
     problem = policy.problem
     graph = OnnxGraph()
     assert isinstance(problem, FeatureProblem | LogProblem)
     _refuse_what_it_cannot_hold(problem)
     actions = len(problem.axes.actions)
     if isinstance(problem, LogProblem):
-        inputs, nothing, limits, examples = _for_log(problem, graph, rows)
+        for (name, cells), kind in zip(rows.items(), problem.kinds, strict=True) if rows else ():
+            _check_readable(name, cells, kind, problem.encoder.columns[name])
+        inputs, nothing, limits, examples = _for_log(problem, graph)
     else:
         inputs, nothing, limits, examples = _for_space(policy, problem, graph)
     parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
@@ -155,9 +158,7 @@ def _for_space(
     )
 
 
-def _for_log(
-    problem: LogProblem, graph: OnnxGraph, rows: Sequence[Any]
-) -> tuple[Value, Value, RuleTables, Examples]:
+def _for_log(problem: LogProblem, graph: OnnxGraph) -> tuple[Value, Value, RuleTables, Examples]:
     """The same, with the rules of ``LogProblem.supported``."""
     read, names = from_columns(graph, problem.encoder, problem.kinds)
     mask = graph.mask(len(problem.axes.actions))
@@ -177,41 +178,33 @@ def _for_log(
         cost = cost - behaviour.maximum(LEAST_CHANCE).apply("Log")
 
     def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        some = [rows[i] for i in rng.integers(len(rows), size=_CHECKED_ROWS).tolist()]
-        columns = problem.spaces.observations.of_rows(some)
-        feed = {}
-        readable = np.ones(len(some), bool)
-        for (name, cells), kind in zip(columns.items(), problem.kinds, strict=True):
-            if name in names:
-                entries = problem.encoder.columns[name]
-                feed[names[name]] = column_feed(cells, kind, entries)
-                readable &= _readable(name, feed[names[name]], entries)
-        kept = np.flatnonzero(readable)
-        batch = {name: [cells[i] for i in kept] for name, cells in columns.items()}
-        return batch if names else [None] * len(some), {k: x[kept] for k, x in feed.items()}
+        columns = made_up_rows(problem.encoder, problem.kinds, _CHECKED_ROWS)
+        feed = {
+            names[name]: column_feed(cells, kind, problem.encoder.columns[name])
+            for (name, cells), kind in zip(columns.items(), problem.kinds, strict=True)
+            if name in names
+        }
+        return columns if names else [None] * _CHECKED_ROWS, feed
 
     return inputs, nothing, RuleTables(cost, lower, upper), examples
 
 
-def _readable(name: object, feed: Any, entries: list[Entry]) -> Bools:
-    """Which rows of a column's input the graph does not fail on."""
-    if feed.dtype != object:
-        return np.ones(len(feed), bool)
-    rows = feed.reshape(len(feed), -1)
-    failing = np.array([any(map(fails_on, row, entries)) for row in rows])
-    if failing.any():
-        message = (
-            f"the ONNX graph cannot read the log's own cell {feed[failing.argmax()]!r} in the "
-            f"column {name!r}"
-        )
-        if failing.mean() > _MOSTLY:
-            raise ValueError(f"{message}, so nothing was written; write its numbers plainly")
-        warn(
-            f"{message}, and fails on it; clean that column before it is used",
-            ExportWarning,
-            stacklevel=7,
-        )
-    return ~failing
+def _check_readable(name: object, cells: Any, kind: str, entries: list[Entry]) -> None:
+    """Warn if the graph fails on some of a column's ``cells``, and refuse if it fails on most."""
+    if not any(entry.has_words for entry in entries):
+        return
+    feed = column_feed(cells, kind, entries)
+    failing = np.array([any(map(fails_on, row, entries)) for row in feed.reshape(len(feed), -1)])
+    if not failing.any():
+        return
+    message = (
+        f"the ONNX graph cannot read the log's own cell {feed[failing.argmax()]!r} in the column "
+        f"{name!r}"
+    )
+    if failing.mean() > _MOSTLY:
+        raise ValueError(f"{message}, so nothing was written; write its numbers plainly")
+    advice = "clean that column before it is used"
+    warn(f"{message}, and fails on it; {advice}", ExportWarning, stacklevel=5)
 
 
 def _components_of(problem: NetworkProblem) -> Components | None:

@@ -26,6 +26,8 @@ _NUMBER = rf" *[-+]?[{_CURRENCIES}]?({_GROUPED}|{_UNGROUPED}) *"
 # All that ``value_of`` might take for a number.
 _SIGNS = f"[-0-9.,'’+−–()/%eE{_CURRENCIES}￥\uff01-\uff5e\u200b\ufeff{_SPACE[1:-1]}]*"
 _NUMBER_LIKE = f"{_SIGNS}[0-9\uff10-\uff19]{_SIGNS}"
+# No number has a dash between two digits, or two slashes.
+_RANGE_OR_DATE = ".*([0-9] *[-–] *[0-9]|/.*/).*"
 _CONSTANTS = {"true": "1", "false": "0", "inf": "inf", "-inf": "-inf"}
 
 
@@ -56,7 +58,8 @@ def _has_numbers(entry: Entry) -> bool:
 
 
 def _words(entry: Entry) -> str:
-    return _any_of(x for x in (*entry.categories, *entry.rare_words) if isinstance(x, str))
+    """A pattern for cells that are known to be words, even if they look like numbers."""
+    return f"{_any_of(x for x in entry.categories if isinstance(x, str))}|{_RANGE_OR_DATE}"
 
 
 def _number(cell: Value, entry: Entry) -> Value:

@@ -2,15 +2,15 @@
 
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from gpmd_agent.policies.policy import OraclePolicy, Policy
 from gpmd_agent.problems.amounts import QuantityProblem
+from gpmd_agent.readers.states import Columns
 from gpmd_envs.files.writing import PathLike, replacing
 
 
-def export_network(policy: Policy, path: PathLike, rows: Any = ()) -> None:
-    """``rows`` are some states of the log, for a policy that was fitted on one."""
+def export_network(policy: Policy, path: PathLike, rows: Columns | None = None) -> None:
+    """``rows`` are some of the log's, if those are at hand. The graph should read their cells."""
     suffix = Path(path).suffix.lower()
     if suffix in (".py", ".sql", ".png", ".svg"):
         raise ValueError(f"{suffix} is for a tree; export distill(policy, source) instead")

@@ -133,7 +133,7 @@ def _described_labels(budget: Budget) -> State | None:
     axes = budget._axes
     if axes is None or isinstance(axes.actions, Index):
         return None
-    by_state = isinstance(budget.cost, Mapping) or np.ndim(budget.cost) == 2
+    by_state = isinstance(budget.cost, Mapping) or np.shape(budget.cost)[-2:-1] > (1,)
     needs_states = by_state or axes.naming is Naming.POSITIONS
     return {
         "states": list(axes.states) if needs_states else [],

@@ -1,5 +1,6 @@
 """A log's columns as a network's inputs: numbers on any scale, categories, and missing values."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,17 +11,19 @@ import numpy as np
 from gpmd_agent.readers.bins import made_finite
 from gpmd_agent.readers.states import Coded, Columns, States
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words
-from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.warnings import DataWarning, UnseenInputWarning
 
 # The most categories of one column that get an input each.
 _MOST_CATEGORIES = 200
 # A category needs this many rows to get one.
-_RAREST = 5
+RAREST = 5
 # A column gets a warning if more than this share of its cells are rarer than that.
 _MOSTLY = 0.5
 _FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
 _SKEWED = 6.0  # A tail this many times as long as the other is compressed.
+# The significant digits that a scale is rounded to.
+_SCALE_DIGITS = 3
 # A scaled number tends to this size, however far out it is.
 SOFT_LIMIT = 3.0
 # Numbers are clipped to this size, so that their squares are finite.
@@ -57,14 +60,12 @@ class Entry:
             or None where they are no measurements.
         categories: Those with an input each: words, numbers, and "" for a missing cell.
         has_words: Whether the log has any. complete: Whether it has none but ``categories``.
-        rare_words: Among measurements, the words that are too rare to be categories.
     """
 
     scale: tuple[float, float, float] | None
     categories: list[float | str]
     has_words: bool
     complete: bool
-    rare_words: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, cells: Cells, counts: Array, declared: bool = False) -> "Entry":
@@ -81,10 +82,9 @@ class Entry:
         if not measured or 2 < len(distinct) <= _FEW_NUMBERS:
             tally.update(dict(zip(distinct.tolist(), weights.tolist(), strict=True)))
         ranked = sorted((x for x in tally if tally[x]), key=lambda x: (-tally[x], str(x)))
-        common = [x for x in ranked[:_MOST_CATEGORIES] if _RAREST <= tally[x] < counts.sum()]
+        common = [x for x in ranked[:_MOST_CATEGORIES] if RAREST <= tally[x] < counts.sum()]
         scale = _scale(made_finite(distinct).clip(-HUGE, HUGE), weights) if measured else None
-        rare = [x for x in ranked if measured and isinstance(x, str) and x not in common]
-        return cls(scale, common, worded > 0, len(common) == len(ranked), rare[:_MOST_CATEGORIES])
+        return cls(scale, common, worded > 0, len(common) == len(ranked))
 
     def read(self, cells: Cells) -> tuple[Floats, Ints, list[str]]:
         """The scaled numbers, the categories' places or −1, and the words that have none."""
@@ -104,18 +104,29 @@ class Entry:
 
 
 def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
-    """``values`` rise. The spread leaves out the outer 2% at each end, if the rest differ."""
+    """The knee, the centre and the spread of ``values``, which are sorted.
+
+    The spread leaves out the outer 2% at each end, if the rest differ. All three are rounded, since
+    they are saved, and a quantile is the value of one row of the log.
+    """
     shares = np.cumsum(weights) / weights.sum()
     low, middle, high = values[shares.searchsorted([0.05, 0.5, 0.95])]
     knee = 0.0
     if low >= 0 and high - middle > _SKEWED * (middle - low) and len(values) > _FEW_NUMBERS:
         knee = float(values[max(shares.searchsorted(0.1), values.searchsorted(0.0, "right"))])
+        knee = _rounded(knee, knee)
     values = _compressed(values, knee)
     low, middle, high = values[shares.searchsorted([0.02, 0.5, 0.98])]
     inner = values.clip(low, high) if low < high else values
     mean = np.average(inner, weights=weights)
     spread = np.sqrt(np.average((inner - mean) ** 2, weights=weights))
-    return knee, float(middle), float(max(spread, np.ptp(inner) / 6)) or 1.0
+    spread = float(max(spread, np.ptp(inner) / 6)) or 1.0
+    return knee, _rounded(float(middle), spread), _rounded(spread, spread)
+
+
+def _rounded(number: float, size: float) -> float:
+    """``number``, rounded at the last digit that is kept of the positive number ``size``."""
+    return round(number, _SCALE_DIGITS - 1 - math.floor(math.log10(size)))
 
 
 def _compressed(numbers: Floats, knee: float) -> Floats:
@@ -141,12 +152,10 @@ class ColumnEncoder:
                 len(entries) == 1
                 and not entries[0].scale
                 and len(cells) > _FEW_NUMBERS
-                and (
-                    counts[counts < _RAREST].sum() > _MOSTLY * counts[list(map(bool, cells))].sum()
-                )
+                and (counts[counts < RAREST].sum() > _MOSTLY * counts[list(map(bool, cells))].sum())
             ):
                 warn(
-                    f"most values of the column {name!r} are in fewer than {_RAREST} rows, so "
+                    f"most values of the column {name!r} are in fewer than {RAREST} rows, so "
                     "nothing can be learned of them; leave an id or free text out of the state",
                     DataWarning,
                     stacklevel=5,
@@ -164,6 +173,19 @@ class ColumnEncoder:
     def width(self) -> int:
         """At least 1, since a network needs an input even if the log has no state."""
         return max(self._numeric + sum(len(x.categories) for x in self._every), 1)
+
+    def keeping(self, inputs: Bools) -> "ColumnEncoder":
+        """An encoder that makes only the marked ``inputs``, and knows nothing of the others."""
+        scaled = iter(inputs[: self._numeric])
+        named = iter(inputs[self._numeric :])
+
+        def kept(entry: Entry) -> Entry:
+            scale = entry.scale if entry.scale and next(scaled) else None
+            categories = [category for category in entry.categories if next(named)]
+            complete = entry.complete and categories == entry.categories
+            return Entry(scale, categories, entry.has_words, complete)
+
+        return ColumnEncoder({name: list(map(kept, x)) for name, x in self.columns.items()})
 
     def encode(self, columns: Columns) -> EncodedRows:
         """Each column is its cells, or ``Coded``."""

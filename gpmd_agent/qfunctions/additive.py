@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import kernel
 
 # No tree has more tests than this between its root and a leaf.
@@ -57,6 +57,23 @@ class Additive:
     @property
     def is_constant(self) -> bool:
         return self.matrix is None and self.forest is None
+
+    def used_inputs(self, width: int) -> Bools:
+        """Which of the ``width`` inputs have a coefficient, or are tested by a tree."""
+        used = np.zeros(width, bool)
+        if self.matrix is not None:
+            used |= self.matrix.any(axis=1)
+        if self.forest is not None:
+            splits = self.forest.children[:, 0] != np.arange(len(self.forest.values))
+            used[self.forest.features[splits]] = True
+        return used
+
+    def keeping(self, inputs: Bools) -> "Additive":
+        """The same model on only the marked ``inputs``, which include all that it uses."""
+        matrix = self.matrix[inputs] if self.matrix is not None and inputs.any() else None
+        places = np.maximum(np.cumsum(inputs) - 1, 0)
+        forest = self.forest and self.forest._replace(features=places[self.forest.features])
+        return Additive(self.bias, matrix, forest)
 
     @classmethod
     def weighted_sum(cls, parts: Sequence[tuple[float, "Additive"]]) -> "Additive":

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from gpmd_agent.problems.features import NetworkProblem
 from gpmd_agent.qfunctions.additive import Additive
 from gpmd_agent.qfunctions.network import QNetwork, Weights, lagrangian
-from gpmd_envs.numerics.arrays import Array, Floats, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, State
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,15 @@ class Ensemble:
 
     def member(self, place: int) -> "Ensemble":
         return replace(self, members=[self.members[place]])
+
+    def used_inputs(self, width: int) -> Bools:
+        """Which of the ``width`` inputs the outputs depend on. A network uses them all."""
+        by_networks = np.full(width, bool(self.members))
+        return np.any([by_networks, *(x.used_inputs(width) for x in self.additive)], axis=0)
+
+    def keeping(self, inputs: Bools) -> "Ensemble":
+        """The same ensemble on only the marked ``inputs``, which include all that it uses."""
+        return replace(self, additive=[model.keeping(inputs) for model in self.additive])
 
     def state(self) -> State:
         return {

@@ -1,73 +1,55 @@
-"""A tree as Python or SQL, once that has given the tree's own decisions.
+"""A tree as Python or SQL, once that code has given the tree's own decisions on the probes.
 
-A log's rows are tried with their cells as the log spelled them. On each, the code must decide as
-the tree does, or else fail.
+On a cell that is spelled as the log spells it, the code may also fail, which gives a warning.
 """
 
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 from warnings import warn
 
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels, part_of_label
 from gpmd_agent.trees.nodes import Node, is_deterministic
+from gpmd_agent.trees.probes import Probe, probes_for
 from gpmd_agent.trees.python_code import action_value, as_python
 from gpmd_envs.files.canonical import as_label
-from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.warnings import ExportWarning
 
-# Each spelling of a cell is tried in about this many rows, which are spread over the leaves.
-_ROWS = 24
 
-
-class _Trial(NamedTuple):
-    observation: Any
-    respelled: Feature | None = None  # The feature whose cell was put in as the log has it.
-
-
-def checked_python(
-    root: Node, domain: Domain, examples: Sequence[Any], probabilities: Callable[[Any], Floats]
-) -> str:
-    """``examples`` are observations to check on, and ``probabilities`` the tree's own."""
+def checked_python(root: Node, domain: Domain) -> str:
     _refuse_what_it_cannot_hold("Python", root, domain)
     source = as_python(root, domain)
     names: dict[str, Any] = {}
     exec(source, names)
-    trials = list(_trials(examples, root, domain))
-    wanted = [action_value(domain, x) for x in _decisions(trials, domain, probabilities)]
-    _compare("Python", trials, wanted, names["predict"], ValueError)
+    probes = probes_for(root, domain)
+    wanted = [action_value(domain, probe.action) for probe in probes]
+    _compare("Python", probes, wanted, names["predict"], ValueError)
     return source
 
 
-def checked_sql(
-    root: Node,
-    domain: Domain,
-    examples: Sequence[Any],
-    probabilities: Callable[[Any], Floats],
-    dialect: object,
-) -> str:
-    """The same. Other databases are not at hand, so the form for SQLite stands in for theirs."""
-    from gpmd_agent.trees import sql  # sqlglot is slow to import.
+def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
+    """Other databases are not at hand, so the form for SQLite is checked in place of theirs."""
+    from gpmd_agent.trees import sql, sql_terms  # sqlglot is slow to import.
 
-    name = sql.checked_dialect(dialect)
+    name = sql_terms.checked_dialect(dialect)
     _refuse_what_it_cannot_hold("SQL", root, domain)
     source = sql.as_sql(root, domain, name)
     features = list(domain.tested(root).values())
     names = ['"' + feature.name.replace('"', '""') + '"' for feature in features]
     columns = ", ".join(["1", *(f"? AS {each}" for each in names)])
     query = f"SELECT {sql.as_sql(root, domain, name and 'sqlite')} FROM (SELECT {columns})"
-    trials = list(_trials(examples, root, domain))
+    probes = probes_for(root, domain)
     values = sql.action_values(root, domain)
-    wanted = [values[action] for action in _decisions(trials, domain, probabilities)]
+    wanted = [values[probe.action] for probe in probes]
     with closing(sqlite3.connect(":memory:")) as database:
 
         def decide(observation: Any) -> Any:
-            cells = [sql.sql_value(_cell(observation, each, domain)) for each in features]
+            cells = [sql_terms.sql_value(_cell(observation, each, domain)) for each in features]
             return database.execute(query, cells).fetchone()[0]
 
-        _compare("SQL", trials, wanted, decide, sqlite3.OperationalError)
+        _compare("SQL", probes, wanted, decide, sqlite3.OperationalError)
     return source
 
 
@@ -85,30 +67,6 @@ def _refuse_what_it_cannot_hold(language: str, root: Node, domain: Domain) -> No
         )
 
 
-def _trials(examples: Sequence[Any], root: Node, domain: Domain) -> Iterator[_Trial]:
-    """A log's rows also come with each tested cell missing, and in each of its spellings."""
-    if not (isinstance(domain, RowDomain) and examples):
-        yield from map(_Trial, examples)
-        return
-    columns = domain.spaces.observations.of_rows(examples)
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    yield from map(_Trial, rows)
-    for feature in domain.tested(root).values():
-        if len(feature.path) == 1:
-            for cell in (None, *domain.spellings_of(feature)):
-                for row in rows[:: 1 + len(rows) // _ROWS]:
-                    yield _Trial(row | {feature.path[0]: cell}, feature)
-
-
-def _decisions(
-    trials: list[_Trial], domain: Domain, probabilities: Callable[[Any], Floats]
-) -> list[int]:
-    observations = [trial.observation for trial in trials]
-    if isinstance(domain, RowDomain) and observations:
-        return probabilities(observations).argmax(axis=1).tolist()
-    return [int(probabilities(each).argmax()) for each in observations]
-
-
 def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
     """As a database would hold it."""
     if isinstance(domain, ListDomain):
@@ -122,13 +80,13 @@ def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
 
 def _compare(
     language: str,
-    trials: list[_Trial],
+    probes: list[Probe],
     wanted: list[Any],
     decide: Callable[[Any], Any],
     failure: type[Exception],
 ) -> None:
     failed: dict[str, Any] = {}
-    for (observation, feature), action in zip(trials, wanted, strict=True):
+    for (observation, _, feature), action in zip(probes, wanted, strict=True):
         try:
             got = decide(observation)
         except failure as error:
@@ -146,14 +104,14 @@ def _compare(
             )
         if got != action and feature is not None:
             raise ValueError(
-                f"{language} would misread {observation[feature.path[0]]!r} in the column "
-                f"{feature.name!r}, so nothing was written; clean that column, or use the saved "
-                "tree"
+                f"{language} would misread a cell like {observation[feature.path[0]]!r} in the "
+                f"column {feature.name!r}, so nothing was written; clean that column, or use the "
+                "saved tree"
             )
     for name, cell in failed.items():
         warn(
-            f"the {language} form fails on some of the log's own cells, such as {cell!r} in the "
-            f"column {name!r}; clean that column before it is used",
+            f"the {language} form fails on some of the log's own cells, which look like {cell!r}, "
+            f"in the column {name!r}; clean that column before it is used",
             ExportWarning,
             stacklevel=4,
         )

@@ -6,7 +6,6 @@ from typing import Any
 from warnings import warn
 
 import gymnasium as gym
-import numpy as np
 
 from gpmd_agent.actors.base import Actor
 from gpmd_agent.actors.choosing import actor_of
@@ -26,7 +25,7 @@ from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource, Source
 from gpmd_agent.trees.actors import TreeActor
-from gpmd_agent.trees.nodes import Node, routed, tests_of
+from gpmd_agent.trees.nodes import Node, tests_of
 from gpmd_agent.trees.on_decisions import DecisionSearch
 from gpmd_agent.trees.search import Search
 from gpmd_agent.trees.teachers import domain_of
@@ -49,8 +48,6 @@ _STEPS = 1_000_000
 _BATCHED_STEPS = 30_000_000
 # If the teacher's episodes last this long, the default is the long-run average.
 _ENDLESS = 2000
-# About this many observations are kept with the tree, to check its exports on.
-_EXAMPLES = 300
 # A tree that loses this share of the teacher's value gets a warning.
 _COSTLY = 0.1
 # Is added to the seed for the final evaluation, so that its runs are not the search's.
@@ -137,26 +134,21 @@ def distill(
             on_scores = DecisionSearch(opened, domain, budgets, scorecard)
             root, evaluation = on_scores.run(policy, leaves)
             evaluation = with_status(evaluation, budgets)
-            x, seen = on_scores.examples()
         else:
             trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
             env = opened.env if isinstance(opened, PlayedSource) else None
             search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
-            root, demos = search.run(teacher, steps or default_steps(env), scorecard)
+            root = search.run(teacher, steps or default_steps(env), scorecard)
             evaluation = evaluated(root)
             if "over" in evaluation.budget_status:
                 safest = search.safest()
                 fallback = evaluated(safest)
                 if "over" not in fallback.budget_status:
                     root, evaluation = safest, fallback
-            x = demos.x
-            seen = demos.observations
     if all(test.feature < len(domain.features) for test in tests_of(root)):
         domain.scorecard = None
 
     tree = Tree(root, domain, budgets)
-    for _, rows in routed(root, x, np.arange(len(x))):
-        tree._examples += list(seen[rows[:: 1 + len(rows) * leaves // _EXAMPLES]])
     tree.evaluation = evaluation
     tree._marks = policy._log_marks()
     tree._duration = criterion.duration if isinstance(opened, PlayedSource) else None

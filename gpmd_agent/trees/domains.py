@@ -38,6 +38,7 @@ from gpmd_agent.trees.features import (
     part_of_label,
 )
 from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions, tests_of
+from gpmd_agent.trees.spellings import RARE_WORD, is_word
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 
 
@@ -89,14 +90,17 @@ class Domain(ABC):
             name += "_"
         return self.features + [Feature(name, ())] * bool(self.scorecard)
 
+    def tests(self, root: Node) -> list[Test]:
+        """The tests of a tree and of its scorecard."""
+        return [*tests_of(root), *(self.scorecard.tests if self.scorecard else ())]
+
     def tested(self, root: Node) -> dict[int, Feature]:
         """The features that a tree or its scorecard tests, by their places."""
-        tests = [*tests_of(root), *(self.scorecard.tests if self.scorecard else ())]
-        places = {test.feature for test in tests}
+        places = {test.feature for test in self.tests(root)}
         return {i: feature for i, feature in enumerate(self.features) if i in places}
 
     def spellings_of(self, feature: Feature) -> list[str]:
-        """Texts that the source has in the feature's cells, before any cleaning."""
+        """How the source spells the feature's cells. A number is given as its pattern."""
         return []
 
     def words_among(self, feature: Feature) -> list[str]:
@@ -242,6 +246,18 @@ class TableRules(NamedTuple):
     def by_state(self) -> bool:
         return any(len(table) > 1 for table in self.bounds)
 
+    def without_ordinary_states(self) -> "TableRules":
+        """The same rules, with only the states whose bounds differ from those of any other state.
+
+        Strict rules came from a function, so they must list every state whose bounds are known.
+        """
+        if self.strict or not self.by_state:
+            return self
+        differs = [(table != table[-1]).any(axis=1) for table in self.bounds if len(table) > 1]
+        kept = np.flatnonzero(np.any(differs, axis=0))
+        bounds = [table[[*kept, -1]] if len(table) > 1 else table for table in self.bounds]
+        return self._replace(bounds=bounds, states=[self.states[i] for i in kept.tolist()])
+
 
 class RowDomain(Domain):
     """The rows of a log.
@@ -252,7 +268,7 @@ class RowDomain(Domain):
         table_rules: The rules, if the teacher was a table.
 
     Attributes:
-        spellings: For each column, some of its texts as the log has them.
+        spellings: For each column, the result of ``spellings_among``.
     """
 
     def __init__(
@@ -276,8 +292,8 @@ class RowDomain(Domain):
     def words_among(self, feature: Feature) -> list[str]:
         if feature.categories is not None:
             return []
-        values = dict.fromkeys(map(value_of, self.spellings_of(feature)))
-        return [value for value in values if value and isinstance(value, str)]
+        words = [x for x in self.spellings_of(feature) if is_word(x) and x != RARE_WORD]
+        return list(dict.fromkeys(str(value_of(word)) for word in words))
 
     @property
     def spaces(self) -> Spaces:
@@ -341,10 +357,18 @@ class _TreeRows(RowProblem):
         states = np.zeros(len(x), int)
         if self._table_rules.by_state:
             rows = zip(*columns.values(), strict=True)
-            states[:] = [self._states.index(dict(zip(columns, row, strict=True))) for row in rows]
+            states[:] = [self._state_of(dict(zip(columns, row, strict=True))) for row in rows]
         lower, upper = (rows_of(table, states) for table in self._table_rules.bounds)
         terms = replace(self.rules.terms, lower=lower, upper=upper)
         return Batch(x, Oracle.checked(terms, self.axes, np.arange(len(x)), masks))
+
+    def _state_of(self, row: dict[Any, Any]) -> int:
+        """The row's place in the tables of rules, whose last row is for any unlisted state."""
+        assert self._table_rules is not None
+        if self._table_rules.strict:
+            return self._states.index(row)
+        found = self._states.find(self._states.key(row))
+        return len(self._table_rules.states) if found is None else found
 
     @cached_property
     def _states(self) -> LogStates:
@@ -390,6 +414,10 @@ class ListDomain(Domain):
         return [
             part for part in parts if isinstance(part, str) and math.isnan(feature.of([part])[0])
         ]
+
+    @property
+    def live_states(self) -> Ints:
+        return np.flatnonzero(self._live)
 
     @cached_property
     def matrix(self) -> Floats:

@@ -1,6 +1,5 @@
 """The entries of an observation that a tree can test, in the user's own names and units."""
 
-import re
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,11 +11,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_agent.problems.columns import RAREST
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.readers.states import Columns
 from gpmd_agent.readers.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.files.canonical import Lookup, Record, as_label
-from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.windows import NEWEST, PAST_ACTIONS
 
@@ -25,9 +24,6 @@ _MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
 _FEW = 8
 # Among more, one is rare if it has less than this share of the mean count.
 _RARE = 0.1
-# About this many cells of each form are kept with a tree, to check its exports on.
-_OF_A_FORM = 3
-_MOST_SPELLINGS = 1000  # Of one column.
 Path = tuple[Hashable, ...]
 
 
@@ -96,10 +92,13 @@ def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floa
     return x
 
 
-def features_of_columns(columns: Columns, categories: Collection[Any]) -> list[Feature]:
+def features_of_columns(
+    columns: Columns, categories: Collection[Any], visits: Floats | None = None
+) -> list[Feature]:
     """Dates, ids and free text are left out: a rule on those would not carry over to new rows.
 
-    The columns under the headings ``categories`` hold labels, even if those are numbers.
+    The columns under the headings ``categories`` hold labels, even if those are numbers. If the
+    ``visits`` of each row are given, a category needs as many rows as it does for a network.
     """
     features = []
     for name, cells in columns.items():
@@ -108,24 +107,10 @@ def features_of_columns(columns: Columns, categories: Collection[Any]) -> list[F
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            found = _feature_of_cells(
-                _name(str(name), path), (name, *path), parts, name in categories
-            )
-            features += [_as_logged(feature, parts) for feature in found]
+            declared = name in categories and not path  # The entries of a vector may be numbers.
+            found = _feature_of_cells(_name(str(name), path), (name, *path), parts, declared)
+            features += [_as_logged(feature, parts, visits) for feature in found]
     return features
-
-
-def spellings_among(cells: Any) -> list[str]:
-    """A few of each form of text in a column, which is all of it but for its digits."""
-    if is_numeric(cells):
-        return []
-    forms: dict[str, list[str]] = {}
-    texts = [cell for cell in dict.fromkeys(map(as_label, cells)) if isinstance(cell, str)]
-    for text in texts:
-        few = len(texts) <= _MOST_CATEGORIES or not is_number(text)
-        forms.setdefault(text if few else re.sub(r"\d", "9", text), []).append(text)
-    some = [text for each in forms.values() for text in each[:: 1 + len(each) // _OF_A_FORM]]
-    return some[:_MOST_SPELLINGS]
 
 
 def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
@@ -222,13 +207,15 @@ def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list
     return [Feature(name, path, given, blanks)] * (len(given) <= _MOST_CATEGORIES)
 
 
-def _as_logged(feature: Feature, cells: Any) -> Feature:
+def _as_logged(feature: Feature, cells: Any, visits: Floats | None) -> Feature:
     """Of many categories, the rare ones are never named: they would fit noise, in long lists."""
     x = feature.of(cells)
     values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
     if feature.categories is None:
         return replace(feature, flag=values.tolist() == [0, 1])
     common = values[counts >= _RARE * len(x) / len(values)] if len(values) > _FEW else values
+    if visits is not None:
+        common = common[[visits[x == code].sum() >= RAREST for code in common]]
     return replace(feature, categories=[feature.categories[int(code)] for code in common])
 
 

@@ -33,12 +33,10 @@ from gpmd_agent.trees.from_scores import Chosen, ScoredRows
 from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, decisions, leaves_of, replaced
 from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
-from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints
 
 # Stands for a fold in the search on all of them.
 _ALL = -1
-# The most places from which a tree takes the rows that its exports are checked on.
-_EXAMPLES = 20_000
 
 
 class _Plan(NamedTuple):
@@ -97,12 +95,6 @@ class DecisionSearch:
         self.domain.scorecard = found.scorecard
         root = self._with_actions(found.chosen.root)
         return root, self._evaluation(self._policy(found), crossed, teacher)
-
-    def examples(self) -> tuple[Floats, Array]:
-        """Some places' features with their points, and their observations as a user gives them."""
-        some = slice(None, None, 1 + len(self.x) // _EXAMPLES)
-        values = self._reader.values(self._observations(self.log.design.states[some]))
-        return self.domain.with_points(self.x[some]), np.fromiter(values, object, len(values))
 
     def _observations(self, states: Ints) -> Observations:
         return self._reader.read_log(self.source.log.states.seen.at(states))

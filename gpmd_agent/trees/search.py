@@ -72,11 +72,8 @@ class Search:
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
         self._limits = np.array([budget.limit for budget in trials.budgets])
 
-    def run(self, teacher: Actor, steps: float, scorecard: int) -> tuple[Node, Demonstrations]:
-        """The best tree, and states that it and the teacher come to.
-
-        The domain first gets a scorecard of at most so many conditions.
-        """
+    def run(self, teacher: Actor, steps: float, scorecard: int) -> Node:
+        """The best tree. The domain first gets a scorecard of at most so many conditions."""
         domain = self.trials.domain
         _, labelled = self.trials.trial(teacher, _TEACHER_SHARE * steps, self.seed)
         if scorecard:
@@ -102,8 +99,7 @@ class Search:
             best = [self._trial(x.root, size, seed) for x in best]
             best = self._ranked(best)[: max(len(best) // 2, 1)]
         chosen = self._with_slack_spent(best[0], size, seed)
-        chosen = self._deterministic_if_as_good(chosen, size, seed)
-        return chosen.root, Demonstrations.joined([self._teacher_demos, chosen.demos])
+        return self._deterministic_if_as_good(chosen, size, seed).root
 
     def safest(self) -> Node:
         """The tree that stayed furthest within the budgets, of all that ``run`` tried."""

@@ -12,6 +12,10 @@ from gpmd_envs.numerics.compiled import kernel
 
 # The most thresholds that are tried for a number.
 _BINS = 64
+# Single precision holds every whole number below this.
+_EXACT_IN_SINGLE = 2**24
+# The most by which a database rounds a number, as a share of it. MySQL's FLOAT shows six digits.
+_ROUNDING = 5e-6
 _PRICED_LABELS = 6  # Beyond these, a list is long anyway.
 
 
@@ -102,19 +106,31 @@ def _test(feature: int, edges: Floats | None, order: Ints, last: int, missing: b
 
 
 def _thresholds(values: Floats) -> Floats:
-    """Whole numbers split at themselves, and others at short decimals."""
+    """Short decimals between the values, so that no rounding of a value takes it across one.
+
+    Whole numbers that single precision holds exactly are never rounded. Their thresholds are whole
+    too, so two consecutive numbers are split at the lower one.
+    """
     values = made_finite(values)
-    distinct = np.unique(values)
+    distinct = marks = np.unique(values)
     if len(distinct) > _BINS:
-        marks = np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower")
-        marks = np.unique(marks)
-        last = distinct[-1]
-        distinct = np.append(marks[marks < last], last)
-    if (values % 1 == 0).all():
-        return distinct[:-1]
-    gaps = np.diff(distinct)
-    digits = np.ceil(-np.log10(gaps / 2)).astype(int).tolist()
-    return np.array(list(map(round, (distinct[:-1] + gaps / 2).tolist(), digits)), float)
+        marks = np.unique(np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower"))
+        marks = np.append(marks[marks < distinct[-1]], distinct[-1])
+    edges = _decimals_between(marks[:-1], marks[1:])
+    # Values lie between the marks too. An edge that is at or near one moves to the middle of a gap.
+    above = distinct.searchsorted(edges, "right").clip(1, len(distinct) - 1)
+    low, high = distinct[above - 1], distinct[above]
+    near = np.minimum(edges - low, high - edges) <= _ROUNDING * np.abs(edges)
+    edges[near] = _decimals_between(low[near], high[near])
+    whole = (distinct % 1 == 0).all() and (np.abs(distinct) < _EXACT_IN_SINGLE).all()
+    return np.floor(edges) if whole else edges
+
+
+def _decimals_between(low: Floats, high: Floats) -> Floats:
+    """A short decimal in the middle half of each interval."""
+    halves = (high - low) / 2
+    digits = np.ceil(-np.log10(halves)).astype(int).tolist()
+    return np.array(list(map(round, (low + halves).tolist(), digits)), float)
 
 
 @kernel

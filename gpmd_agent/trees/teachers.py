@@ -11,6 +11,7 @@ from gpmd_agent.planning.solution import Solution
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Reader
 from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.problems.visited import VisitedProblem
@@ -27,8 +28,8 @@ from gpmd_agent.trees.features import (
     features_of_space,
     named_by_age,
     renamed,
-    spellings_among,
 )
+from gpmd_agent.trees.spellings import spellings_among
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.windows import is_window
 
@@ -93,11 +94,15 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
     categories = [name for name, kind in zip(columns, kinds, strict=True) if kind == LABELS]
-    features = renamed(features_of_columns(columns, categories), names)
+    visits: Any = np.bincount(log.state, minlength=len(log.states)) if log else teacher.visits
+    if not len(visits):  # A loaded fit makes its rows up.
+        visits = np.ones(len(RowBatch(columns)))
+    found = features_of_columns(columns, categories, None if table_rules else visits)
+    features = renamed(found, names)
     domain = RowDomain(features, regularizer, widths, kinds, teacher.actions, table_rules)
     raw = _columns(teacher, list(columns), log, cleaned=False)
-    for heading in {feature.path[0] for feature in features if len(feature.path) == 1}:
-        domain.spellings[heading] = spellings_among(raw[heading])
+    for feature in (each for each in features if len(each.path) == 1):
+        domain.spellings[feature.path[0]] = spellings_among(feature, raw[feature.path[0]], visits)
     return domain
 
 
@@ -114,6 +119,8 @@ def _columns(
         raise ValueError(
             "this policy has bins, so its tree needs a log, for the values within them"
         )
+    if isinstance(teacher, NetworkFit):
+        return teacher._rows()
     rows: Sequence[Any] = teacher.states
     if len(headings) == 1:
         return {headings[0]: list(rows)}

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from gpmd_agent.logs.recognizing import LogMark
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.predictor import Predictor
@@ -15,7 +16,7 @@ from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.trees import code, text
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node
-from gpmd_envs.files.canonical import as_label, as_value
+from gpmd_agent.trees.reducing import reduced
 from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import Floats, State
 
@@ -23,7 +24,7 @@ from gpmd_envs.numerics.arrays import Floats, State
 class Tree(Predictor):
     """A decision tree. It takes the observations that its teacher takes, and keeps its hard rules.
 
-    ``str`` gives it as nested rules.
+    ``str`` gives it as nested rules. A saved tree has only the features and categories it tests.
 
     Attributes:
         evaluation: The tree's own, with the teacher as the baseline. So ``gain`` is what the
@@ -38,7 +39,6 @@ class Tree(Predictor):
         self._domain = domain
         self.budgets = tied(budgets, domain.spaces.axes)
         self._action_sampler = ActionSampler(None)
-        self._examples: list[Any] = []  # Observations, on which an export is checked.
         self._marks: list[State] = []
         self._duration: str | None = None  # The key of ``info`` that it was chosen by.
 
@@ -75,11 +75,11 @@ class Tree(Predictor):
         Args:
             path: Its suffix chooses the form.
             dialect: For SQL: "sqlite", "postgres", "duckdb", "mysql", "bigquery", or any other that
-                sqlglot knows. By default it is standard SQL, which MySQL misreads.
+                sqlglot knows. By default it is standard SQL, which MySQL refuses.
         """
         self._require_budgets()
         suffix = Path(path).suffix.lower()
-        checks = self._root, self._domain, self._examples, self.action_probabilities
+        checks = reduced(self._root, self._domain)
         if suffix not in (".py", ".sql", ".png", ".svg"):
             raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
         if dialect is not None and suffix != ".sql":
@@ -113,14 +113,14 @@ class Tree(Predictor):
         return self._domain.policy(self._root)
 
     def _content(self) -> State:
+        root, domain = reduced(self._root, self._domain)
         return {
             "kind": "tree",
-            "root": described_node(self._root),
-            "domain": self._domain.state(),
+            "root": described_node(root),
+            "domain": domain.state(),
             "budgets": described_budgets(self.budgets),
             "evaluation": vars(self.evaluation),
-            "examples": list(map(as_label, self._examples)),
-            "logs": self._marks,
+            "logs": [LogMark(**mark).state() for mark in self._marks],
             "duration": self._duration,
         }
 
@@ -129,9 +129,7 @@ class Tree(Predictor):
         domain = Domain.restored(content["domain"], regularizer)
         tree = cls(restored_node(content["root"]), domain, restored_budgets(content["budgets"]))
         tree.evaluation = Evaluation(**content["evaluation"])
-        listed = domain.spaces.observations.space is None and not domain.spaces.observations.open
-        tree._examples = [x if listed else as_value(x) for x in content["examples"]]
-        tree._marks = content["logs"]
+        tree._marks = [vars(LogMark.restored(mark)) for mark in content["logs"]]
         tree._duration = content["duration"]
         return tree
 

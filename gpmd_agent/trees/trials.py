@@ -25,7 +25,7 @@ from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import EndlessEpisode, ModelSource, Source
 from gpmd_agent.trees.actors import Recorder, TreeActor
 from gpmd_agent.trees.domains import Domain, ListDomain
-from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.simulation.simulator import is_simulator
 
 # The most states of a log or a model that a tree is fitted on.
@@ -45,7 +45,6 @@ class Demonstrations(NamedTuple):
     p: Floats  # (n, A)
     supported: Floats  # (n, A) The teacher's caps, which for a log also rule out the unknown.
     upper: Floats  # (n, A) The tree's caps.
-    observations: Array  # (n,) As ``action_probabilities`` takes them.
 
     @classmethod
     def joined(cls, parts: Sequence["Demonstrations"]) -> "Demonstrations":
@@ -118,8 +117,7 @@ class Trials(ABC):
         for_teacher = read(Reader(policy.problem.spaces, self.source.axes))
         p, _, supported = policy.distribution(for_teacher)
         q = policy.action_values(for_teacher)
-        values = np.fromiter(reader.values(for_tree), object, len(x))
-        return Demonstrations(x, weights, q, p, supported, upper, values)
+        return Demonstrations(x, weights, q, p, supported, upper)
 
 
 class _ModelTrials(Trials):

@@ -86,9 +86,7 @@ def fit_on_any_row(
         thin_states=[],
         q_function=_in_words(stacks[0].shares),
         _regularizer=objective.regularizer,
-        _networks=NetworkMetadata.of(
-            problem, settings, ensemble, clones, design.inputs, decisions.visits
-        ),
+        _networks=NetworkMetadata.of(problem, settings, ensemble, clones),
     )
 
 

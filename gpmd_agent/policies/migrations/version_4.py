@@ -19,6 +19,7 @@ def from_version_4(content: State) -> State:
         _with_gradient_dual,
         with_need_for_masks,
         _with_no_budget_status,
+        _without_traces_of_rows,
     ]
     for change in changes:
         content = change(content)
@@ -117,3 +118,25 @@ def _scaled_network(old: State) -> State:
     normalization = {name: old[name] for name in ("mean", "std", "offset")}
     normalization |= {"units": old["unit"], "advantage_learning": 0.0, "furthest": math.inf}
     return {"weights": np.append(old["weights"], old["linear"]), "normalization": normalization}
+
+
+def _without_traces_of_rows(content: State) -> State:
+    """Drop the hashes of single rows, a tree's sample of rows, and the rare words of a column.
+
+    None of them affects a decision. A fit keeps its states, from which its sketch is made.
+    """
+    if content["kind"] == "tree":
+        marks = [{"fingerprint": mark["fingerprint"], "sketch": None} for mark in content["logs"]]
+        return _without(content, "examples") | {"logs": marks}
+    if content["kind"] != "network fit":
+        return content
+    networks = _without(content["fields"]["_networks"], "single")
+    networks["columns"] = [
+        (name, [_without(entry, "rare_words") for entry in entries])
+        for name, entries in networks["columns"]
+    ]
+    return content | {"fields": content["fields"] | {"_networks": networks}}
+
+
+def _without(state: State, key: str) -> State:
+    return {name: value for name, value in state.items() if name != key}

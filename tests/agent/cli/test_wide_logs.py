@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from gpmd_agent import load
+from gpmd_agent import fit, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.logs.departures import departures
 from scripts.problems.sample_logs import clinic
@@ -46,12 +46,9 @@ def test_the_command_fits_under_rules_and_decides_for_new_rows():
 
 
 def test_the_figure_names_the_columns_that_matter():
-    summary(FIT)
-    assert set(list(departures(load("run/solution.zip")).importance)[:3]) == {
-        "severity",
-        "age",
-        "ward",
-    }
+    with pytest.warns(UserWarning, match="a network is used"):
+        result = fit("log.csv", columns={"state": PROCESS.columns["state"]}, bandit=True)
+    assert set(list(departures(result).importance)[:3]) == {"severity", "age", "ward"}
 
 
 def test_a_table_decides_too_and_a_lacking_column_is_refused_first():

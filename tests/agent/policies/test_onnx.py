@@ -239,3 +239,14 @@ def test_raw_text_is_read_as_predict_reads_it_or_else_fails(tmp_path):
         feed["count"][0] = cell
         with pytest.raises(Exception, match="Cast"):
             onnxruntime.InferenceSession(tmp_path / "policy.onnx").run(None, feed)
+
+
+def test_a_rare_word_among_numbers_is_read_without_being_listed_or_else_is_reported(tmp_path):
+    rng, n = np.random.default_rng(0), 300
+    cells = ["10-20", "1/2/2020", "1.2.3", *map(str, rng.integers(3000, size=n - 3))]
+    log = {"count": cells, "action": rng.integers(2, size=n), "reward": rng.random(n)}
+    policy = fit(log, tau=1, columns={"state": "count"}, bandit=True, network=True)
+    with pytest.warns(UserWarning, match="cannot read the log's own cell '1.2.3'"):
+        found = run(policy, tmp_path, {"count": np.array(cells[:2], object)})
+    assert np.abs(found - policy.action_probabilities(cells[:2])).max() < 1e-6
+    assert b"10-20" not in (tmp_path / "policy.onnx").read_bytes().replace(b"\\", b"")

@@ -5,7 +5,7 @@ PostgreSQL and MariaDB are skipped unless `.ci/databases` has started them.
 
 import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
 from copy import copy
 
 import duckdb
@@ -14,12 +14,15 @@ import pandas as pd
 import psycopg
 import pymysql
 import pytest
+import sqlglot
 from typer.testing import CliRunner
 
 from gpmd_agent import Tree, distill, fit, load, solve
 from gpmd_agent.cli.app import app
 from gpmd_agent.trees import nodes
+from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.figure import action_colours
+from gpmd_agent.trees.splitting import Bins
 from gpmd_envs import TabularMDP
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -90,9 +93,7 @@ def generated(like, seed):
     if seed % 3 == 0:
         domain.scorecard = nodes.Scorecard((test(), test(), test()), (2, -1, 3))
         root = nodes.Split(nodes.Test(len(domain.features), 1.0, (), False), root, grown(1))
-    tree = Tree(root, domain)
-    tree._examples = like._examples[::10]
-    return tree
+    return Tree(root, domain)
 
 
 def connected(database):
@@ -160,15 +161,19 @@ def test_the_python_form_does_too(distilled, tmp_path):
         assert list(map(predict, rows)) == list(tree.predict(rows)[0])
 
 
-def stump(like, name):
+def stump(like, name, limit=20.0):
     i = [feature.name for feature in like._domain.features].index(name)
     leaves = (nodes.Leaf(np.eye(4)[a], np.zeros(4)) for a in range(2))
-    return Tree(nodes.Split(nodes.Test(i, 20.0, (), True), *leaves), like._domain)
+    return Tree(nodes.Split(nodes.Test(i, limit, (), True), *leaves), like._domain)
 
 
 @pytest.mark.parametrize(("database", "dialect"), TARGETS)
 @pytest.mark.parametrize(
-    ("name", "cell"), [("spent", "lots"), ("spent", "2,5"), ("spent", "1-2"), (AGE, "$70")]
+    ("name", "cell"),
+    [
+        (AGE, "$70"),
+        *(("spent", x) for x in ("lots", "2,5", "1-2", "1234,567", "1,2,345", "-0,500")),
+    ],
 )
 def test_a_database_fails_on_a_cell_that_it_cannot_read(
     distilled, database, dialect, name, cell, tmp_path
@@ -176,6 +181,202 @@ def test_a_database_fails_on_a_cell_that_it_cannot_read(
     expression = exported(stump(distilled, name), tmp_path / "t.sql", dialect)
     with pytest.raises(FAILURES):
         decisions(database, [expression], [{name: cell}], {name: "VARCHAR(40)"})
+
+
+def stump_for(cells, good):
+    """The tree of two leaves that a log teaches, in which action 1 is right in the good rows."""
+    action = np.arange(len(cells)) // 2 % 2
+    log = pd.DataFrame({"x": cells, "action": action, "reward": 1.0 * (action == good)})
+    return distill(fit(log, columns={"state": "x"}, bandit=True), log, leaves=2)
+
+
+def in_database(database, expression, cells, kind, name="x"):
+    return decisions(database, [expression], [{name: x} for x in cells], {name: kind})[0]
+
+
+@pytest.fixture(scope="module")
+def by_tier():
+    tiers = np.random.default_rng(0).choice(["gold", "Köln", "Việt", "iron", "zinc", "lead"], 600)
+    tree = stump_for(tiers, np.isin(tiers, ["gold", "Köln", "Việt"]))
+    named = [tree._domain.features[0].categories.index(x) for x in ("gold", "Köln", "Việt")]
+    leaves = (nodes.Leaf(np.eye(2)[a], np.zeros(2)) for a in (1, 0))
+    return Tree(nodes.Split(nodes.Test(0, None, tuple(named), True), *leaves), tree._domain)
+
+
+@pytest.fixture(scope="module")
+def by_stock():
+    model = TabularMDP.from_function(
+        lambda held, order: [(1, (held + 1) % 30, 1.0 * (order == (held <= 4)))], 0, [0, 1]
+    )
+    return distill(solve(model, gamma=0.9), model, leaves=2, names=["x"])
+
+
+@pytest.fixture(scope="module")
+def by_town():
+    towns = ["Köln", "köln", "Bonn", "Bonn "]
+
+    def outcomes(town, action):
+        return [(1, towns[towns.index(town) - 1], 1.0 * (action == (town in towns[::2])))]
+
+    model = TabularMDP.from_function(outcomes, "Bonn", [0, 1])
+    return distill(solve(model, gamma=0.9), model, leaves=2, names=["x"])
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_label_is_found_through_any_white_space(by_tier, database, dialect, tmp_path):
+    expression = exported(by_tier, tmp_path / "t.sql", dialect)
+    spaces = [x for x in map(chr, range(0x10000)) if x.isspace() or x in "\u200b\ufeff"]
+    breaks = [x for x in spaces if x < " " and x != "\t"] * (dialect is None)
+    spaces = [x for x in spaces if x not in breaks]
+    cells = [f"{x}gold{x}" for x in spaces] + spaces + ["Ko\u0308ln\t", "\xa0iron", "Århus"]
+    cells += ["go ld", "golden", "xgold", "Koln", None]
+    wanted = [1] * (2 * len(spaces) + 1) + [0] * 6 + [1]
+    assert in_database(database, expression, cells, "VARCHAR(40)") == wanted
+    assert list(by_tier.predict(cells)[0]) == wanted
+    # Standard SQL cannot name a line break. The last label is partly composed.
+    for cell in [*(f"gold{x}" for x in breaks), *(f"{x}gold" for x in breaks), "Vie\u0302\u0323t"]:
+        assert by_tier.predict(cell)[0] == 1
+        with pytest.raises(FAILURES, match="(?i)overflow|out of range"):
+            in_database(database, expression, [cell], "VARCHAR(40)")
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_category_that_is_a_number_is_found_in_any_numeric_type(database, dialect, tmp_path):
+    connected(database).close()
+    grades = np.random.default_rng(0).choice([1, 2, 3, 0.1, 5], 400)
+    tree = stump_for(pd.Categorical(grades), np.isin(grades, [2, 0.1]))
+    expression = exported(tree, tmp_path / "t.sql", dialect)
+    for kind in "NUMERIC(4,2)", "REAL", "FLOAT4", "DOUBLE PRECISION":
+        assert in_database(database, expression, [1, 2, 3, 0.1, 5], kind) == [0, 1, 0, 1, 0]
+    texts = ["2.000", "+2", "02", "2e0", " 1E-1", "20", "2-", "2.0.0", "e", "--2", "two", "true"]
+    found = in_database(database, expression, texts, "VARCHAR(9)")
+    assert found == list(tree.predict(texts)[0])
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_number_in_single_precision_stays_on_its_side(distilled, database, dialect, tmp_path):
+    """The threshold is one of the values here, as it may be in a tree of an earlier release."""
+    cells = np.arange(365, 381) / 10
+    for limit in 36.7, 37.2, 37.9:
+        tree = stump(distilled, AGE, limit)
+        expression = exported(tree, tmp_path / "t.sql", dialect)
+        for kind in "FLOAT4", "NUMERIC(4,1)", "DOUBLE PRECISION":
+            found = in_database(database, expression, cells.tolist(), kind, AGE)
+            assert found == [tree.actions[int(x > limit)] for x in cells]
+
+
+@pytest.mark.parametrize("digits", [1, 2, None])
+def test_no_value_that_was_seen_is_rounded_across_a_threshold(digits):
+    values = np.random.default_rng(0).uniform(25, 50, 3000)
+    values = values.round(digits) if digits else (values * 1e6).round()
+    (edges,) = Bins([Feature("x", ("x",))], values[:, None]).thresholds
+    assert len(edges) > 60 and (np.diff(edges) > 0).all() and not np.isin(edges, values).any()
+    for rounded in values.astype(np.float32).astype(float), [float(f"{x:.7g}") for x in values]:
+        assert np.array_equal(edges.searchsorted(rounded), edges.searchsorted(values))
+
+
+def test_a_threshold_among_whole_numbers_is_whole_and_is_a_seen_value_only_if_it_must_be():
+    values = np.array([[1.0], [2], [4], [10], [52341], [53120]])
+    (edges,) = Bins([Feature("x", ("x",))], values).thresholds
+    assert edges.tolist() == [1, 3, 7, 30000, 52700]
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_misnamed_column_fails(
+    by_stock, by_town, by_tier, distilled, database, dialect, tmp_path
+):
+    for tree in by_stock, by_town, by_tier, stump(distilled, "spent"), stump(distilled, "said"):
+        expression = exported(tree, tmp_path / "t.sql", dialect)
+        with pytest.raises(FAILURES):
+            in_database(database, expression, [2], "INTEGER", "other")
+
+
+def test_standard_sql_is_refused_if_a_missing_column_would_pass_for_a_label(tmp_path):
+    cells = np.random.default_rng(0).choice(["x", "y", "z"], 300)
+    stump_for(cells, cells == "y").save(tmp_path / "tree")
+    tree = load(tmp_path / "tree")
+    with pytest.raises(ValueError, match="can hold its own name.*dialect="):
+        tree.export(tmp_path / "t.sql")
+    expression = exported(tree, tmp_path / "t.sql", "sqlite")
+    assert in_database("sqlite", expression, ["x", "y"], "TEXT") == [0, 1]
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_numbers_in_a_text_column_are_read_or_fail(by_stock, database, dialect, tmp_path):
+    expression = exported(by_stock, tmp_path / "t.sql", dialect)
+    assert in_database(database, expression, [2, 7, 12], "INTEGER") == [1, 0, 0]
+    if dialect in ("sqlite", "mysql"):
+        assert in_database(database, expression, ["2", "7", "12"], "VARCHAR(9)") == [1, 0, 0]
+    with pytest.raises(FAILURES):
+        cell = "2 or 3" if dialect in ("sqlite", "mysql") else "12"
+        in_database(database, expression, [cell], "VARCHAR(9)")
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_models_labels_are_exact_and_any_other_fails(by_town, database, dialect, tmp_path):
+    expression = exported(by_town, tmp_path / "t.sql", dialect)
+    towns = ["Köln", "köln", "Bonn", "Bonn "]
+    assert in_database(database, expression, towns, "VARCHAR(9)") == [1, 0, 1, 0]
+    with pytest.raises(FAILURES):
+        in_database(database, expression, ["Ulm"], "VARCHAR(9)")
+
+
+@pytest.mark.parametrize("charset", ["latin1", "utf8mb3", "utf16"])
+def test_mysql_reads_a_column_in_any_character_set(by_town, by_tier, charset, tmp_path):
+    kind = f"VARCHAR(9) CHARACTER SET {charset}"
+    for tree, cells in (by_town, ["Köln", "köln"]), (by_tier, ["Köln\xa0", "Koln"]):
+        expression = exported(tree, tmp_path / "t.sql", "mysql")
+        assert in_database("mysql", expression, cells, kind) == [1, 0]
+
+
+def test_mysql_refuses_standard_sql_and_says_what_to_do(by_stock, by_town, tmp_path):
+    for tree in by_stock, by_town:
+        with pytest.raises(pymysql.Error, match="export with dialect=mysql"):
+            in_database("mysql", exported(tree, tmp_path / "t.sql"), [2], "INTEGER")
+
+
+def test_mysql_fails_if_it_is_set_to_misread_backslashes(by_tier, tmp_path):
+    expression = exported(by_tier, tmp_path / "t.sql", "mysql")
+    with closing(connected("mysql")) as connection, connection.cursor() as cursor:
+        cursor.execute(query := f"SELECT {expression} FROM (SELECT 'gold' AS x) AS t")
+        assert cursor.fetchall() == ((1,),)
+        cursor.execute("SET SESSION sql_mode = 'NO_BACKSLASH_ESCAPES'")
+        with pytest.raises(pymysql.Error):
+            cursor.execute(query)
+
+
+@pytest.mark.parametrize("database", ["sqlite", "duckdb"])
+def test_a_collation_that_ignores_case_does_not_change_a_decision(by_town, database, tmp_path):
+    kind = "VARCHAR(9) COLLATE NOCASE"
+    expression = exported(by_town, tmp_path / "t.sql", database)
+    assert in_database(database, expression, ["Köln", "köln"], kind) == [1, 0]
+    with pytest.raises(duckdb.Error) if database == "duckdb" else nullcontext():
+        expression = exported(by_town, tmp_path / "t.sql")
+        assert in_database(database, expression, ["Köln", "köln"], kind) == [1, 0]
+
+
+def test_a_file_that_was_read_in_another_encoding_fails(by_tier, tmp_path):
+    by_tier.export(tmp_path / "t.sql", "sqlite")
+    with pytest.raises(sqlite3.Error, match="overflow"):
+        in_database("sqlite", (tmp_path / "t.sql").read_text("latin-1"), ["Köln"], "TEXT")
+
+
+@pytest.mark.parametrize("dialect", ["bigquery", "snowflake", "spark", "tsql", "trino"])
+def test_other_dialects_are_written_so_that_sqlglot_reads_them(distilled, dialect, tmp_path):
+    expression = exported(generated(distilled, 0), tmp_path / "t.sql", dialect)
+    columns = sqlglot.parse_one(expression, dialect).find_all(sqlglot.exp.Column)
+    assert {column.name for column in columns} <= set(TYPES)
+
+
+@pytest.mark.parametrize("language", [".py", ".sql"])
+def test_an_export_that_is_wrong_at_a_threshold_is_not_written(
+    distilled, language, tmp_path, monkeypatch
+):
+    for module in "python_code", "sql_terms":
+        monkeypatch.setattr(f"gpmd_agent.trees.{module}.number", lambda x: repr(x + 0.01))
+    with pytest.raises(ValueError, match="nothing was written"):
+        stump(distilled, AGE, 20.5).export(tmp_path / f"t{language}")
+    assert not list(tmp_path.iterdir())
 
 
 def test_python_reads_a_number_as_predict_does_or_names_the_cell(distilled, tmp_path):

@@ -1,0 +1,74 @@
+"""Rows that are made up from a network's categories and scales, in place of the log's own rows."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.problems.columns import ColumnEncoder, Entry
+from gpmd_agent.readers.states import Columns
+from gpmd_agent.readers.values import LABELS, NUMBERS
+from gpmd_envs.files.canonical import Record, as_label
+
+# The share of the cells that are missing.
+_MISSING = 0.05
+# A column of numbers and categories has a category in this share of its cells.
+_CATEGORIES = 0.1
+
+
+def made_up_rows(
+    encoder: ColumnEncoder, kinds: Sequence[str], count: int, shapes: Sequence[Any] | None = None
+) -> Columns:
+    """Return ``count`` rows, by column. They are the same at each call.
+
+    Args:
+        encoder: Has the categories and the scales of the columns.
+        kinds: What each column holds, as ``kind_of`` says.
+        count: The number of rows.
+        shapes: The ``shape_of`` a cell in each column. By default every vector is flat.
+    """
+    rng = np.random.default_rng(0)
+    columns = {}
+    for i, (name, entries) in enumerate(encoder.columns.items()):
+        flat = (None,) * len(entries) if len(entries) > 1 else None
+        shape = flat if shapes is None or shapes[i] is None else shapes[i]
+        parts = [_cells(entry, kinds[i], count, rng) for entry in entries]
+        columns[name] = [_filled(shape, iter(row)) for row in zip(*parts, strict=True)]
+    return columns
+
+
+def shape_of(cell: object) -> Any:
+    """The cell with None in place of each value. A plain cell's shape is None."""
+    label = as_label(cell)
+    if isinstance(label, Record):
+        return Record((name, shape_of(part)) for name, part in label)
+    return tuple(map(shape_of, label)) if isinstance(label, tuple) else None
+
+
+def _filled(shape: Any, values: Iterator[Any]) -> Any:
+    if isinstance(shape, Record):
+        return Record([(name, _filled(part, values)) for name, part in shape])
+    return next(values) if shape is None else tuple(_filled(part, values) for part in shape)
+
+
+def _cells(entry: Entry, kind: str, count: int, rng: np.random.Generator) -> list[Any]:
+    cells = np.full(count, None, object)
+    if entry.categories:
+        categories = np.array([None if x == "" else x for x in entry.categories], object)
+        cells = rng.permutation(np.resize(categories, count))
+    if entry.scale:
+        knee, centre, spread = entry.scale
+        numbers = centre + spread * rng.normal(size=count)
+        measured = rng.random(count) >= _CATEGORIES * bool(entry.categories)
+        cells[measured] = (knee * np.sinh(numbers) if knee else numbers)[measured]
+    cells[rng.random(count) < _MISSING] = None
+    if kind in (NUMBERS, LABELS):
+        return cells.tolist()
+    return [x if x is None else _date(x) for x in cells]
+
+
+def _date(seconds: float) -> datetime:
+    epoch = datetime(1970, 1, 1)
+    first, last = ((x - epoch).total_seconds() for x in (datetime(1, 1, 2), datetime(9999, 1, 1)))
+    return epoch + timedelta(seconds=min(max(seconds, first), last))

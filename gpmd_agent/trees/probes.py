@@ -1,0 +1,179 @@
+"""Observations on which to check an export, made from the tree's own thresholds and categories.
+
+Each test is tried on both sides of its threshold, on each category, and on a missing cell. The
+other cells of such an observation are drawn among those that lead to the test.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
+from random import Random
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.problems.rows import RowBatch
+from gpmd_agent.readers.values import as_seen
+from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
+from gpmd_agent.trees.features import Feature, Path, entry
+from gpmd_agent.trees.nodes import Node, Split, Test, decisions, routed
+from gpmd_agent.trees.spellings import texts_like
+
+# The most states of a model that are tried in each leaf.
+_STATES_IN_A_LEAF = 200
+# The observations that are drawn at each test of a scorecard's points.
+_FOR_POINTS = 100
+_NEW_CATEGORY = "a new category"
+
+
+class Probe(NamedTuple):
+    """An observation, and the action that the tree takes there."""
+
+    observation: Any
+    action: int
+    spelled: Feature | None = None  # The feature whose cell is spelled as in the log, if any is.
+
+
+class _Cell(NamedTuple):
+    raw: Any
+    code: float  # The feature's value for this cell.
+
+
+def probes_for(root: Node, domain: Domain) -> list[Probe]:
+    if isinstance(domain, ListDomain):
+        return list(_listed_states(root, domain))
+    maker = _RowMaker(domain) if isinstance(domain, RowDomain) else _ValueMaker(domain)
+    tests = domain.tests(root)
+    options = {}
+    spellings = {}
+    for i, feature in domain.tested(root).items():
+        own = [test for test in tests if test.feature == i]
+        options[i] = maker.cells(feature, own)
+        spellings[i] = [x for each in domain.spellings_of(feature) for x in texts_like(each)]
+    random = Random(0)
+    observations = []
+    spelled: list[Feature | None] = []
+    for place, reaching in _tests_with_cells(root, options):
+        for i in [place] if place in options else options:
+            trials: list[tuple[Any, Feature | None]] = [(cell.raw, None) for cell in options[i]]
+            if place not in options:  # The test is on a scorecard's points.
+                trials *= 1 + _FOR_POINTS // len(options) // max(len(trials), 1)
+            for raw, spelled_as_logged in trials + [
+                (text, domain.features[i]) for text in spellings[i]
+            ]:
+                cells = {k: random.choice(each).raw for k, each in reaching.items() if each}
+                observations.append(maker.observation(cells | {i: raw}))
+                spelled.append(spelled_as_logged)
+    if not observations:
+        observations, spelled = [maker.observation({})], [None]
+    x = domain.with_points(domain.encoded(maker.batch(observations))[0])
+    return list(map(Probe, observations, decisions(root, x)[0].argmax(axis=1).tolist(), spelled))
+
+
+def _listed_states(root: Node, domain: ListDomain) -> Iterator[Probe]:
+    for leaf, states in routed(root, domain.with_points(domain.matrix), domain.live_states):
+        for state in states[:: 1 + len(states) // _STATES_IN_A_LEAF].tolist():
+            yield Probe(domain.spaces.observations.value(state), int(leaf.p.argmax()))
+
+
+def _tests_with_cells(
+    node: Node, options: dict[int, list[_Cell]]
+) -> Iterator[tuple[int, dict[int, list[_Cell]]]]:
+    """For each test, the place of its feature, and each feature's cells that lead to the test."""
+    if not isinstance(node, Split):
+        return
+    place = node.test.feature
+    yield place, options
+    cells = options.get(place, [])
+    holds = node.test.holds(np.array([cell.code for cell in cells], float))
+    for child, side in (node.yes, True), (node.no, False):
+        kept = [cell for cell, each in zip(cells, holds, strict=True) if each == side]
+        yield from _tests_with_cells(child, options | {place: kept} if kept else options)
+
+
+def _numbers_around(tests: Sequence[Test]) -> list[float]:
+    """Each threshold, a number just above it, and the whole numbers on both sides of it."""
+    numbers: list[float] = []
+    for test in tests:
+        limit = 0.0 if test.threshold is None or math.isinf(test.threshold) else test.threshold
+        above = float(f"{limit + 1e-5 * (abs(limit) or 1):.7g}")
+        numbers += [limit, above, float(math.floor(limit)), math.floor(limit) + 1.0]
+    return list(dict.fromkeys(numbers))
+
+
+class _RowMaker:
+    """Makes rows for a tree of a log. A cell that the tree does not test is missing."""
+
+    def __init__(self, domain: RowDomain) -> None:
+        self.domain = domain
+        self._kinds = dict(zip(domain.widths, domain.problem.kinds, strict=True))
+
+    def cells(self, feature: Feature, tests: Sequence[Test]) -> list[_Cell]:
+        raw: list[Any] = [None]
+        if feature.categories is None:
+            raw += [0, 1] if feature.flag else _numbers_around(tests)
+        else:
+            words = [each for each in feature.categories if isinstance(each, str)]
+            raw += [*feature.categories, _NEW_CATEGORY]
+            if len(feature.path) == 1:
+                raw += [f" {word}\t" for word in words]
+        codes = feature.of(as_seen(raw, self._kinds[feature.path[0]]))
+        return list(map(_Cell, raw, codes.tolist()))
+
+    def observation(self, cells: Mapping[int, Any]) -> dict[Any, Any]:
+        paths = {feature.path: cells.get(i) for i, feature in enumerate(self.domain.features)}
+        return {name: _nested(_below(paths, name)) for name in self.domain.widths}
+
+    def batch(self, rows: Sequence[dict[Any, Any]]) -> RowBatch:
+        return RowBatch({name: [row[name] for row in rows] for name in self.domain.widths})
+
+
+def _below(cells: Mapping[Path, Any], step: object) -> dict[Path, Any]:
+    return {path[1:]: cell for path, cell in cells.items() if path[:1] == (step,)}
+
+
+def _nested(cells: Mapping[Path, Any]) -> Any:
+    """The smallest vector or dict that has each of ``cells`` at its path."""
+    steps: list[Any] = [path[0] for path in cells if path]
+    if not steps:
+        return cells.get(())
+    if all(isinstance(step, int) for step in steps):
+        return [_nested(_below(cells, step)) for step in range(max(steps) + 1)]
+    return {step: _nested(_below(cells, step)) for step in steps}
+
+
+class _ValueMaker:
+    """Makes values of a Gymnasium space, by changing the entries of one value that it draws."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self._space: Any = deepcopy(domain.spaces.observations.space)
+        self._space.seed(0)
+        self._drawn = self._space.sample()
+
+    def cells(self, feature: Feature, tests: Sequence[Test]) -> list[_Cell]:
+        with np.errstate(all="ignore"):
+            values = [_with_entry(self._drawn, feature.path, x) for x in _numbers_around(tests)]
+        raw = [entry(x, feature.path) for x in (self._drawn, *filter(self._space.contains, values))]
+        return [_Cell(x, float(x)) for x in raw]
+
+    def observation(self, cells: Mapping[int, Any]) -> Any:
+        value = self._drawn
+        for i, cell in cells.items():
+            value = _with_entry(value, self.domain.features[i].path, cell)
+        return value
+
+    def batch(self, values: Sequence[Any]) -> list[Any]:
+        return [(self.domain.spaces.observations.key(value), None) for value in values]
+
+
+def _with_entry(value: Any, path: Path, number: float) -> Any:
+    """A copy of ``value`` with ``number`` at ``path``, in the type that the entry has."""
+    if isinstance(value, Mapping):
+        return {**value, path[0]: _with_entry(value[path[0]], path[1:], number)}
+    if isinstance(value, tuple):
+        parts = enumerate(value)
+        return tuple(_with_entry(x, path[1:], number) if i == path[0] else x for i, x in parts)
+    array = np.array(value)
+    array[path] = np.asarray(number).astype(array.dtype)  # type: ignore[index]
+    return array if isinstance(value, np.ndarray) else array[()]

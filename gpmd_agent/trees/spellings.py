@@ -1,0 +1,56 @@
+"""The ways in which a log spells its cells, which an export must read. They hold no row's value."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from gpmd_agent.problems.columns import RAREST
+from gpmd_agent.readers.values import is_numeric, value_of
+from gpmd_agent.trees.features import Feature
+from gpmd_envs.files.canonical import as_label
+from gpmd_envs.numerics.arrays import Floats
+
+# Among numbers, this stands for every word that too few rows have for an export to list it.
+RARE_WORD = "a rare word"
+# The most spellings that are kept for one column.
+_MOST_SPELLINGS = 1000
+# Every digit but a leading zero, which decides whether a comma groups thousands.
+_DIGIT = re.compile(r"(?<=[\d.,])0|(?!0)\d")
+
+
+def spellings_among(feature: Feature, cells: Any, rows: Floats) -> list[str]:
+    """The texts in a feature's column. ``rows`` says how many rows each of ``cells`` stands for."""
+    if is_numeric(cells):
+        return []
+    counts = Counter[Any]()
+    for cell, count in zip(map(as_label, cells), rows.tolist(), strict=True):
+        if isinstance(cell, str):
+            counts[cell] += count
+    texts = [text for text, _ in counts.most_common()]
+    if feature.categories is None:
+        texts = masked_numbers(RARE_WORD if counts[x] < RAREST and is_word(x) else x for x in texts)
+    return texts[:_MOST_SPELLINGS]
+
+
+def masked_numbers(texts: Iterable[str]) -> list[str]:
+    """The distinct texts, once each number has become its pattern: "$2,749" becomes "$1,111"."""
+    return list(dict.fromkeys(x if is_word(x) else _with_digit(x, 1) for x in texts))
+
+
+def texts_like(spelling: str) -> Iterator[str]:
+    """Cells on which to check a spelling. A number's pattern gives a small and a large number."""
+    yield spelling
+    if not is_word(spelling):
+        yield _with_digit(spelling, 9)
+
+
+def is_word(text: str) -> bool:
+    """Whether the text is neither a number nor one of the usual words for a missing value."""
+    value = value_of(text)
+    return isinstance(value, str) and value != ""
+
+
+def _with_digit(text: str, digit: int) -> str:
+    """A digit of another script, such as a full-width one, stays in its script."""
+    return _DIGIT.sub(lambda found: chr(ord(found[0]) - int(found[0]) + digit), text)

@@ -1,0 +1,317 @@
+"""How an SQL expression reads each column, whatever type the column has in the user's database.
+
+A column gives the condition for each of the tree's tests. It also gives guards, which make the
+query fail on a cell that the conditions would not read as ``predict`` does.
+"""
+
+import math
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlglot import exp
+
+from gpmd_agent.readers.values import value_of
+from gpmd_agent.trees.domains import Domain, RowDomain
+from gpmd_agent.trees.features import Feature
+from gpmd_agent.trees.nodes import Test
+from gpmd_agent.trees.sql_terms import PADDING, SqlTerms, joined, literal, sql_value
+from gpmd_agent.trees.text import chosen, number
+from gpmd_envs.files.cells import label as typed_label
+
+# How databases write NaN as text, in lower case.
+_NAN = "nan", "-nan"
+_CURRENCIES = "$€£¥"
+_FLAGS = {"false": 0, "true": 1}
+# A double holds every whole number below this.
+_EXACT_INTEGERS = 2**53
+_FULL_WIDTH = str.maketrans("0123456789", "０１２３４５６７８９")
+# No character beyond this code point has another canonical form.
+_LAST_DECOMPOSABLE = 0x2FA1D
+
+
+class Guard(NamedTuple):
+    """The query fails if ``condition`` holds. The ``reason`` is written beside it as a comment.
+
+    A reason has no quotation mark, since DuckDB would then edit the spaces in later strings.
+    """
+
+    reason: str
+    condition: Any
+
+
+def column_for(
+    feature: Feature, tests: Sequence[Test], domain: Domain, terms: SqlTerms
+) -> "SqlColumn":
+    """``tests`` are those that the tree makes on the feature."""
+    if feature.categories is not None:
+        kind = _LoggedLabels if isinstance(domain, RowDomain) else _Labels
+        return kind(feature, tests, domain, terms)
+    if feature.flag or domain.spellings_of(feature) or domain.words_among(feature):
+        return _SpelledNumbers(feature, tests, domain, terms)
+    return _Numbers(feature, tests, domain, terms)
+
+
+class SqlColumn(ABC):
+    def __init__(
+        self, feature: Feature, tests: Sequence[Test], domain: Domain, terms: SqlTerms
+    ) -> None:
+        self.feature = feature
+        self.tests = tests
+        self.domain = domain
+        self.terms = terms
+        self.spellings = domain.spellings_of(feature)
+        self.cell = terms.column(feature.name)
+        self.text = terms.text(self.cell)
+        self.lower = terms.call("LOWER", terms.call("TRIM", self.text))
+
+    @abstractmethod
+    def condition(self, test: Test) -> Any: ...
+
+    @abstractmethod
+    def guards(self) -> Iterator[Guard]: ...
+
+    def _guard_of_name(self, name_is_a_value: bool) -> Iterator[Guard]:
+        """In standard SQL, SQLite takes the name of a column that is not there for a string."""
+        if self.terms.dialect is not None:
+            return
+        if name_is_a_value:
+            raise ValueError(
+                f"the column {self.feature.name!r} can hold its own name, so in standard SQL, "
+                "SQLite could not tell whether the column exists; name the database with dialect= "
+                "(--dialect), or rename the column with names="
+            )
+        yield Guard("The table has no such column.", self.text.eq(literal(self.feature.name)))
+
+
+class _Numbers(SqlColumn):
+    """A column that held nothing but plain numbers."""
+
+    def condition(self, test: Test) -> Any:
+        assert test.threshold is not None
+        value = self._value
+        # NaN is above every number in some databases, and fails every comparison in others.
+        missing = exp.or_(value.is_(exp.null()), self.lower.isin(*_NAN))
+        if test.threshold == math.inf:
+            return exp.true().eq(exp.true()) if test.if_missing else exp.not_(missing)
+        below = value <= self._limit(test.threshold)
+        return exp.or_(below, missing) if test.if_missing else below
+
+    def guards(self) -> Iterator[Guard]:
+        """The other databases refuse by themselves to compare a text with a number."""
+        reason = "The cell is not a number."
+        if self.terms.dialect == "mysql":
+            yield Guard(reason, exp.not_(self.terms.is_number(self.lower)))
+        elif self.terms.dialect == "sqlite":  # The comparison converts a text that is a number.
+            whole = exp.var(f"CAST({self.terms.written(self.cell)} AS NUMERIC)")
+            yield Guard(reason, exp.NEQ(this=self._unless_empty, expression=whole))
+        elif self.terms.dialect is None:  # In SQLite, a text equals no number.
+            plain = self.terms.call("COALESCE", self.cell, 0)
+            yield Guard("The cell is text, or the table has no such column.", plain.neq(plain + 0))
+
+    @property
+    def _unless_empty(self) -> Any:
+        return self.terms.call("NULLIF", self.cell, "")
+
+    @property
+    def _value(self) -> Any:
+        if self.terms.dialect == "sqlite":
+            return self._unless_empty + 0
+        if self.terms.dialect == "mysql":
+            # A client gets the text of a FLOAT. MariaDB would skip a bare conversion to text.
+            return exp.cast(self.lower, "DOUBLE")
+        return self.cell
+
+    def _limit(self, threshold: float) -> Any:
+        """A log's 36.7 is a little larger in a REAL column, so the threshold takes its type too."""
+        with np.errstate(over="ignore"):
+            single = np.float32(threshold)
+        rounds = float(single) != threshold == float(str(single))
+        typed = self.terms.dialect not in ("sqlite", "mysql") and isinstance(self.domain, RowDomain)
+        if rounds and typed:
+            return self.terms.call("COALESCE", threshold, self.cell)
+        return literal(threshold)
+
+
+class _SpelledNumbers(SqlColumn):
+    """A column of flags, or of numbers among words, currencies or commas. It is read as text."""
+
+    def condition(self, test: Test) -> Any:
+        assert test.threshold is not None
+        value = exp.case(self.lower)
+        for text, meaning in self._known.items():
+            value = value.when(literal(text), literal(meaning))
+        value = value.else_(exp.cast(self._without(_CURRENCIES + ","), "DOUBLE"))
+        if test.threshold == math.inf:
+            return exp.true().eq(exp.true()) if test.if_missing else exp.not_(value.is_(exp.null()))
+        limit = literal(test.threshold)
+        return (self.terms.call("COALESCE", value, limit) if test.if_missing else value) <= limit
+
+    def guards(self) -> Iterator[Guard]:
+        name = self.feature.name
+        yield from self._guard_of_name(name.lower() in self._known or _is_numeral(name))
+        wrong: list[Any] = [exp.not_(self.terms.is_number(self._without(_CURRENCIES + ",")))]
+        if any("," in spelling for spelling in self.spellings):
+            grouped = self.terms.groups_thousands(self._without(_CURRENCIES))
+            wrong.append(exp.and_(self.lower.like(literal("%,%")), exp.not_(grouped)))
+        unknown = exp.not_(self.terms.among(self.lower, list(self._known)))
+        yield Guard("The cell cannot be read as a number.", exp.and_(unknown, exp.or_(*wrong)))
+
+    @property
+    def _known(self) -> dict[str, int | None]:
+        """What the texts that are no numbers stand for. Some databases lower only ASCII letters."""
+        absent = [text for text in self.spellings if value_of(text) == ""]
+        absent = [text.strip(" ") for text in (*absent, *self.domain.words_among(self.feature))]
+        lowered = [form for x in absent for form in (x.lower(), x.encode().lower().decode())]
+        return _FLAGS | dict.fromkeys(["", *_NAN, *lowered])
+
+    def _without(self, marks: str) -> Any:
+        """The text in lower case, without those of the ``marks`` that the log has."""
+        text = self.lower
+        for mark in marks:
+            if any(mark in spelling for spelling in self.spellings):
+                text = self.terms.call("REPLACE", text, mark, "")
+        return text
+
+
+class _Labels(SqlColumn):
+    """The labels of a model's states. All are known, so the query fails on any other label."""
+
+    def condition(self, test: Test) -> Any:
+        found = self._among(chosen(test, self.feature))
+        return exp.or_(found, self.cell.is_(exp.null())) if test.if_missing else found
+
+    def guards(self) -> Iterator[Guard]:
+        yield from self._guards_of_comparison()
+        yield Guard("The model has no such label.", self._is_unknown)
+
+    def _guards_of_comparison(self) -> Iterator[Guard]:
+        yield from self._guard_of_name(self.feature.name in self._all_texts)
+        if not self.terms.compares_exactly:
+            alike = [joined(self.text, literal(x)) for x in "aA"]
+            yield Guard("The collation of the column ignores case.", alike[0].eq(alike[1]))
+
+    @property
+    def _label(self) -> Any:
+        """The cell's text. In SQLite, the result of an operator has no collation of its own."""
+        return self.text if self.terms.compares_exactly else joined(self.text, literal(""))
+
+    @property
+    def _all_texts(self) -> list[str]:
+        return [text for label in self.feature.categories or () for text in self._texts_of(label)]
+
+    @property
+    def _is_unknown(self) -> Any:
+        return exp.not_(self.terms.among(self._label, self._all_texts))
+
+    def _among(self, labels: list[Hashable], also: Sequence[str] = ()) -> Any:
+        texts = [text for label in labels for text in self._texts_of(label)]
+        return self.terms.among(self._label, [*texts, *also])
+
+    def _texts_of(self, label: Hashable) -> list[str]:
+        own = sql_value(label)
+        others = []
+        if isinstance(own, int | float) and math.isfinite(own):
+            flags = [word for word, flag in _FLAGS.items() if flag == own]
+            others = [number(own), repr(float(own)), *flags]
+        return [str(own), *self._read_as(label, others)]
+
+    def _read_as(self, label: Hashable, texts: list[str]) -> list[str]:
+        """Those of the ``texts`` that ``predict`` takes for ``label``."""
+        codes = self.feature.of(list(map(typed_label, texts)))
+        place = list(self.feature.categories or ()).index(label)
+        return [text for text, code in zip(texts, codes, strict=True) if code == place]
+
+
+class _LoggedLabels(_Labels):
+    """A log's categories. A label that the tree does not name is a new category."""
+
+    def condition(self, test: Test) -> Any:
+        labels = chosen(test, self.feature)
+        found = [self._among(labels, ["", *self.feature.blanks] * test.if_missing)]
+        if numbers := self._numbers(labels):
+            found.append(self._number.isin(*map(_exact_literal, numbers)))
+        return exp.or_(*found, *[self.cell.is_(exp.null())] * test.if_missing)
+
+    def guards(self) -> Iterator[Guard]:
+        yield from self._guards_of_comparison()
+        call = self.terms.call
+        label = self._label
+        doubts = []
+        if any(test.if_missing for test in self.tests):  # NaN is missing, and the word may not be.
+            doubts.append(self.lower.isin(*_NAN))
+        if self._numbers(list(self.feature.categories or ())):  # A number is read between spaces.
+            doubts.append(call("LENGTH", label) < call("LENGTH", self.lower))
+        if not self.terms.strips_line_breaks:
+            ends = call("SUBSTR", label, 1, 1), call("SUBSTR", label, call("LENGTH", label), 1)
+            doubts += [end < literal(" ") for end in ends]
+        texts = [str(sql_value(each)) for each in self.feature.categories or ()]
+        for mark in _parts_of_other_forms("".join(texts)):
+            doubts.append(call("LENGTH", call("REPLACE", label, mark, "")) < call("LENGTH", label))
+        if doubts:
+            reason = "The cell may be a known label, or a missing one, in an unusual spelling."
+            yield Guard(reason, exp.and_(self._is_unknown, exp.or_(*doubts)))
+
+    @property
+    def _label(self) -> Any:
+        return self.terms.stripped(self.text)
+
+    @property
+    def _all_texts(self) -> list[str]:
+        return [*super()._all_texts, "", *self.feature.blanks]
+
+    @property
+    def _number(self) -> Any:
+        """The number that the cell stands for, or NULL. A NUMERIC column writes 2 as 2.00."""
+        value = exp.case()
+        for word, flag in _FLAGS.items():
+            value = value.when(self.terms.among(self.lower, [word]), literal(flag))
+        return value.when(self.terms.is_number(self.lower), exp.cast(self.lower, "DOUBLE"))
+
+    def _numbers(self, labels: list[Hashable]) -> list[float]:
+        """The numbers that ``predict`` takes for one of ``labels``, however they are written."""
+        numbers = []
+        for label in labels:
+            value = value_of(label)
+            if isinstance(value, float) and abs(value) < _EXACT_INTEGERS:
+                forms = {repr(x) + "0" * ("e" not in repr(x)) for x in (value, _widened(value))}
+                numbers += sorted(map(float, self._read_as(label, list(forms))))
+        return numbers
+
+    def _texts_of(self, label: Hashable) -> list[str]:
+        own = str(sql_value(label)).strip(PADDING)
+        others = [unicodedata.normalize("NFD", own), "'" + own, own.translate(_FULL_WIDTH)]
+        others += [text.strip(PADDING) for text in self.spellings]
+        return [own, *self._read_as(label, others)]
+
+
+def _is_numeral(text: str) -> bool:
+    return isinstance(value_of(text), float)
+
+
+def _widened(value: float) -> float:
+    """The double that a number becomes once it has been stored in single precision."""
+    return float(np.float32(value))
+
+
+def _exact_literal(value: float) -> Any:
+    """``literal`` would shorten a widened number, as it does any label."""
+    return literal(value) if sql_value(value) == value else exp.cast(literal(repr(value)), "DOUBLE")
+
+
+def _parts_of_other_forms(text: str) -> list[str]:
+    """The characters that occur only in other Unicode forms of ``text``, such as loose accents."""
+    parts = set(unicodedata.normalize("NFD", text))
+    aliases = {x for x, meant in _alias_characters().items() if parts.issuperset(meant)}
+    return sorted(x for x in (parts | aliases) - set(text) if not x.isascii())
+
+
+@cache
+def _alias_characters() -> dict[str, str]:
+    """The characters that normalization always replaces, such as the ohm sign, and their parts."""
+    characters = map(chr, range(_LAST_DECOMPOSABLE + 1))
+    replaced = [x for x in characters if not unicodedata.is_normalized("NFC", x)]
+    return {x: unicodedata.normalize("NFD", x) for x in replaced}

@@ -1,0 +1,195 @@
+"""The small pieces of an SQL expression that differ from one dialect to another."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from sqlglot import exp
+from sqlglot.dialects import Dialect, Dialects
+
+from gpmd_agent.trees.text import number
+from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.writing import label_text
+
+# Other names that people know dialects by.
+_ALIASES = {"postgresql": "postgres", "mariadb": "mysql", "mssql": "tsql", "sqlserver": "tsql"}
+# The default is written as for this dialect, which is nearest to the standard.
+_STANDARD = "postgres"
+# A literal with more characters may be read as a decimal that rounds otherwise than a double.
+_EXACT = 15
+_LARGEST_INTEGER = 2**63 - 1
+_DIGITS = "0123456789"
+_NUMBER = "^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)(e[-+]?[0-9]{1,2}|e-[0-9]{3})?$"
+# The most commas in a number.
+_MOST_COMMAS = 6
+_GROUPED = "^[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+([.][0-9]*)?$"
+# The first and last code points of the white space that ``predict`` strips from a label.
+_SPACES = (
+    (0x9, 0xD),
+    (0x1C, 0x20),
+    (0x85, 0x85),
+    (0xA0, 0xA0),
+    (0x1680, 0x1680),
+    (0x2000, 0x200B),
+    (0x2028, 0x2029),
+    (0x202F, 0x202F),
+    (0x205F, 0x205F),
+    (0x3000, 0x3000),
+    (0xFEFF, 0xFEFF),
+)
+PADDING = "".join(chr(code) for first, last in _SPACES for code in range(first, last + 1))
+# How the regular expressions of each dialect write a code point.
+_ESCAPES = {"postgres": "\\u{:04x}", "duckdb": "\\x{{{:x}}}", "mysql": "\\x{{{:x}}}"}
+# The collation under which each dialect tells all texts apart.
+_EXACT_COLLATIONS = {"sqlite": "BINARY", "postgres": '"C"', "duckdb": '"C"'}
+
+
+def checked_dialect(dialect: object) -> str | None:
+    """The dialect's name in sqlglot, or None for standard SQL."""
+    if dialect is None:
+        return None
+    known = sorted(each.value for each in Dialects if each.value)
+    name = _ALIASES.get(str(dialect).lower(), str(dialect).lower())
+    if name not in known:
+        raise ValueError(f"there is no SQL dialect {dialect!r}; they are {', '.join(known)}")
+    return name
+
+
+@dataclass(frozen=True)
+class SqlTerms:
+    """Makes sqlglot expressions for one ``dialect``, which is None for standard SQL.
+
+    Standard SQL must mean the same to SQLite, DuckDB and PostgreSQL, so it has no regular
+    expressions, no collations and no escapes.
+    """
+
+    dialect: str | None
+
+    def written(self, expression: Any) -> str:
+        return Dialect.get_or_raise(self.dialect or _STANDARD).generate(expression)
+
+    def column(self, name: str) -> Any:
+        if self.dialect == "sqlite":  # In double quotes, a name that is no column is a string.
+            return exp.var("`" + _without_nul(name).replace("`", "``") + "`")
+        return exp.column(exp.to_identifier(_without_nul(name), quoted=True))
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """The function that SQLite knows by ``name``. An argument may be a plain value."""
+        given = [x.copy() if isinstance(x, exp.Expression) else literal(x) for x in arguments]
+        if self.dialect in (None, "sqlite"):
+            return exp.Anonymous(this=name, expressions=given)
+        return exp.func(name, *given, dialect="sqlite")
+
+    def text(self, value: Any) -> Any:
+        """A value of any type as text. MySQL's text is in Unicode, whatever the column's is in."""
+        if self.dialect == "mysql":
+            return exp.var(f"CONVERT({self.written(value)} USING utf8mb4)")
+        return exp.cast(value, "VARCHAR")
+
+    @property
+    def strips_line_breaks(self) -> bool:
+        """A line break can only be written as an escape, since programs that read files edit it."""
+        return self.dialect == "sqlite" or self.dialect in _ESCAPES
+
+    def stripped(self, text: Any) -> Any:
+        """``text`` without the white space around it."""
+        if self.dialect == "sqlite":
+            return self.call("TRIM", text, self.call("CHAR", *map(ord, PADDING)))
+        if self.dialect not in _ESCAPES:
+            return self.call("TRIM", text, "".join(x for x in PADDING if x >= " " or x == "\t"))
+        escape = _ESCAPES[self.dialect].format
+        spaces = "".join("-".join(map(escape, dict.fromkeys(ends))) for ends in _SPACES)
+        flags = ["g"] * (self.dialect != "mysql")
+        arguments = map(literal, [f"^[{spaces}]+|[{spaces}]+$", "", *flags])
+        return exp.Anonymous(this="REGEXP_REPLACE", expressions=[text.copy(), *arguments])
+
+    @property
+    def compares_exactly(self) -> bool:
+        """Whether ``among`` overrides a column's collation, which may ignore case and accents."""
+        return self.dialect == "mysql" or self.dialect in _EXACT_COLLATIONS
+
+    def among(self, text: Any, options: list[str]) -> Any:
+        """Whether ``text`` is one of ``options``."""
+        if not options:
+            return literal(0).eq(1)
+        literals = list(map(literal, dict.fromkeys(options)))
+        if self.dialect == "mysql":
+            literals = [x if x.this.isascii() else self.text(x) for x in literals]
+            return exp.cast(text, "BINARY").isin(*literals)
+        if self.dialect in _EXACT_COLLATIONS:
+            collation = exp.var(_EXACT_COLLATIONS[self.dialect])
+            return exp.Collate(this=text.copy(), expression=collation).isin(*literals)
+        return text.isin(*literals)
+
+    def is_number(self, text: Any) -> Any:
+        """Whether a ``text`` in lower case is a plain number, such as -2.5 or 1e-05."""
+        if self._has_patterns:
+            return self._matches(text, _NUMBER)
+        after_digits = self.call("LTRIM", self.call("LTRIM", text, "+-"), _DIGITS + ".")
+        first_digit = self.call("SUBSTR", self.call("LTRIM", text, "+-."), 1, 1)
+        return exp.and_(
+            self.call("RTRIM", after_digits, _DIGITS).isin("", "e", "e+", "e-"),
+            first_digit.between(literal("0"), literal("9")),
+            self.call("RTRIM", text, "e+-").eq(text),
+            exp.not_(self.call("SUBSTR", text, 2, 1).isin("+", "-")),
+            exp.not_(text.like(literal("%.%.%"))),
+        )
+
+    def groups_thousands(self, text: Any) -> Any:
+        """Whether the commas of a ``text``, which is a number without them, group thousands."""
+        if self._has_patterns:
+            return self._matches(text, _GROUPED)
+        plain = self.call("REPLACE", text, ",", "")
+        commas = self.call("LENGTH", text) - self.call("LENGTH", plain)
+        groups = self.call("SUBSTR", ",___" * _MOST_COMMAS, 1, exp.paren(commas) * 4)
+        ended = joined(self.call("LTRIM", text, "+-"), literal("."))
+        wrong = "0%", "%e%", "%.%,%", "%,.%", "%,_.%", "%,__.%"
+        return exp.and_(
+            ended.like(joined(joined(literal("_%"), groups), literal(".%"))),
+            self.call("SUBSTR", ended, 1, 4).like(literal("%,%")),
+            *(exp.not_(ended.like(literal(pattern))) for pattern in wrong),
+        )
+
+    @property
+    def _has_patterns(self) -> bool:
+        return self.dialect not in (None, "sqlite", "tsql")
+
+    def _matches(self, text: Any, pattern: str) -> Any:
+        if self.dialect == "mysql":  # MariaDB has only the operator.
+            return exp.paren(exp.var(f"{self.written(text)} REGEXP '{pattern}'"))
+        return exp.RegexpLike(this=text.copy(), expression=literal(pattern))
+
+    def failing_if(self, condition: Any) -> Any:
+        """Standard SQL cannot raise an error, but the size of the least integer overflows."""
+        one = exp.case().when(condition, literal(1)).else_(literal(0))
+        return self.call("ABS", literal(-_LARGEST_INTEGER) - one) < 0
+
+
+def joined(first: Any, second: Any) -> Any:
+    return exp.paren(exp.DPipe(this=first.copy(), expression=second.copy()))
+
+
+def sql_value(label: Any) -> Any:
+    """A label of several parts is its text."""
+    label = as_label(label)
+    label = label[0] if isinstance(label, tuple) and len(label) == 1 else label
+    return label if isinstance(label, str | int | float | None) else label_text(label)
+
+
+def literal(label: Any) -> Any:
+    value = sql_value(label)
+    if value is None:
+        return exp.null()
+    if isinstance(value, str):
+        return exp.Literal.string(_without_nul(value))
+    if not math.isfinite(value):
+        raise ValueError(f"SQL has no literal for {value}")
+    text = str(int(value)) if isinstance(value, int) else number(value)
+    inexact = isinstance(value, float) and len(text) > _EXACT and "e" not in text
+    return exp.Literal(this=text + "e0" * inexact, is_string=False)
+
+
+def _without_nul(text: str) -> str:
+    if "\0" in text:
+        raise ValueError(f"SQL cannot hold the NUL character in {text!r}")
+    return text
