@@ -1,6 +1,7 @@
 """Finds the encoding of a text file."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from itertools import filterfalse
 from pathlib import Path
@@ -14,6 +15,10 @@ from gpmd_envs.warnings import ReadingWarning
 _BLOCK = 1 << 20  # Bytes that are read at a time.
 # The encodings that chardet names only if the file begins with their byte order mark.
 _MARKED = ("utf-8-sig", "utf-16", "utf-32")
+# Western text is by far the commonest, so another code page must be this many times as likely.
+_WESTERN_ODDS = 2
+# Below this confidence, chardet's guess of another code page is often wrong.
+_LEAST_CONFIDENCE = 0.02
 
 
 def find_encoding(path: Path, given: str | None) -> str:
@@ -28,13 +33,16 @@ def find_encoding(path: Path, given: str | None) -> str:
         except LookupError:
             raise ValueError(f"{given!r} is not a known encoding; try utf-8 or cp1252") from None
     sample = _sample(path)
-    detected = chardet.detect(
-        sample, encoding_era=chardet.EncodingEra.MODERN_WEB, prefer_superset=True
-    )["encoding"]
-    detected = detected and codecs.lookup(detected).name
+    detected, is_sure = _detected(sample)
     encoding = detected if given is None or detected in _MARKED else given
     if encoding is None:
         raise ValueError(f"{path} is neither text, a workbook nor Parquet; save it as CSV")
+    if given is None and not is_sure:
+        raise ValueError(
+            f"{path} is not UTF-8, and has too little text to tell its code page; save it as "
+            "UTF-8, or name its encoding with --encoding (encoding= in Python), such as cp1252 for "
+            f"Western text or {encoding}"
+        )
     _require_decodable(path, encoding)
     if given is None and not encoding.startswith("utf") and not sample.isascii():
         words = sample.decode(encoding, "ignore").replace(",", " ").replace(";", " ").split()
@@ -47,6 +55,30 @@ def find_encoding(path: Path, given: str | None) -> str:
             stacklevel=2,
         )
     return encoding
+
+
+def _detected(sample: bytes) -> tuple[str | None, bool]:
+    """Return chardet's encoding for ``sample``, and whether there is enough evidence for it.
+
+    chardet is made for prose, and a table's numbers and repeated labels mislead it. So it is
+    shown each distinct cell that is not ASCII once, and cells that differ only in their digits
+    count as one.
+    """
+    if sample and b"\0" not in sample:
+        cells = filterfalse(bytes.isascii, re.split(rb'[,;\t\r\n"]', re.sub(rb"\d+", b"0", sample)))
+        sample = b" ".join(dict.fromkeys(cells)) + b"\n"
+    guesses = chardet.detect_all(
+        sample,
+        ignore_threshold=True,
+        encoding_era=chardet.EncodingEra.MODERN_WEB,
+        prefer_superset=True,
+    )
+    best = guesses[0]
+    western = next((x["confidence"] for x in guesses if x["encoding"] == "Windows-1252"), 0.0)
+    if western and best["confidence"] < _WESTERN_ODDS * western:
+        return "cp1252", True
+    name = best["encoding"] and codecs.lookup(best["encoding"]).name
+    return name, best["confidence"] >= _LEAST_CONFIDENCE
 
 
 def _blocks(path: Path) -> Iterator[bytes]:

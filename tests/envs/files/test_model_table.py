@@ -128,6 +128,39 @@ def test_the_encoding_is_found_however_late_the_first_accent_comes(
     assert [label in notice for notice in notices] == [True] * encoding.startswith("cp")
 
 
+@pytest.mark.parametrize(
+    ("label", "encoding"),
+    [
+        *((word, "cp1252") for word in ("señal", "København", "arrêt", "città", "São Paulo", "°C")),
+        ("磨損 更換", "big5"),
+        ("수리", "cp949"),
+        ("aşınmış", "cp1254"),
+        ("elhasznált fűrész", "cp1250"),
+    ],
+)
+def test_one_accented_word_among_many_numbers_is_read_as_it_was_written(read, label, encoding):
+    text = "state,action,next_state,probability,reward\n"
+    text += "".join(f"{label},wait {i},{label},1,{7 * i}\n" for i in range(40))
+    with pytest.warns(UserWarning, match="is not UTF-8"):
+        assert read(text.encode(encoding)).states == [label]
+
+
+@pytest.mark.parametrize("label", ["worn", "usé"])
+@pytest.mark.parametrize("amount", ["{}\xa0234,5", "{}234,50 €", "£{}234,5"])
+def test_a_western_spreadsheet_may_have_its_own_marks_in_every_number(read, label, amount):
+    text = "state;action;next_state;probability;reward\n"
+    text += "".join(f"{label};{i};{label};1;{amount.format(i)}\n" for i in range(1, 60))
+    mdp = read(text.encode("cp1252"))
+    assert mdp.states == [label] and mdp.rewards[0, 4] == 5234.5
+
+
+def test_a_code_page_that_the_text_cannot_show_is_asked_about(read):
+    content = "state,action,next_state,probability,reward\nКиїв,wait,Київ,1,0\n".encode("cp1251")
+    with pytest.raises(ValueError, match="too little text to tell its code page.*--encoding"):
+        read(content)
+    assert read(content, encoding="cp1251").states == ["Київ"]
+
+
 def test_a_named_encoding_must_fit_the_whole_file_and_gives_way_to_a_byte_order_mark(read):
     with pytest.raises(ValueError, match="line 2: this is not utf-8 text"):
         read(CLEAN.encode("cp1252"), encoding="utf-8")
