@@ -15,9 +15,10 @@ from gpmd_agent.cli.report import Report, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
-from gpmd_agent.logs.fitting import fit, shielded_for
+from gpmd_agent.logs.fitting import fit, shielded_for, with_general_rules
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spelling import check_spelling
 from gpmd_agent.readers.bins import bin_names
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import observations
@@ -71,8 +72,11 @@ def _fit(
     tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
+    files = parsing.rules_files(inputs)  # The regularizer has their tables, but not their labels.
+    check_spelling(log, Objective(None, 0.0), files)
     regularizer = shielded_for(log, regularizer)
     result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings, **how)
+    result = with_general_rules(result, files[: bool(inputs.rules)])
 
     report = Report(
         source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau

@@ -19,7 +19,14 @@ from gpmd_agent.cli.options import Inputs
 from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import KL, ActionCost, Avoid, Regularizer
-from gpmd_agent.regularizers.rules_file import as_regularizer, avoided_in, has_costs, read_rules
+from gpmd_agent.regularizers.rules_file import (
+    Rules,
+    as_regularizer,
+    avoided_in,
+    has_costs,
+    read_rules,
+    rule_columns,
+)
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments, built, parse
 from gpmd_envs import TabularEnv, TabularMDP
@@ -105,6 +112,13 @@ def _made(found: Any, source: str, kwargs: dict[str, Any]) -> gym.Env:
 def rule_tables(inputs: Inputs, axes: Axes, path: Path | None = None) -> dict[str, Floats]:
     path = path or inputs.rules
     return read_rules(path, axes.states, axes.actions, reading(inputs, rules=True)) if path else {}
+
+
+def rules_files(inputs: Inputs) -> list[Rules]:
+    """The file of ``--rules`` if there is one, and then the files of the budgets' costs."""
+    costs = [Path(name) for name, *_ in _budget_flags(inputs) if name and is_file(name)]
+    paths = [inputs.rules, *costs] if inputs.rules else costs
+    return [Rules(rule_columns(path, reading(inputs, rules=True))) for path in paths]
 
 
 def make_regularizer(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,7 +12,7 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.logs.recognizing import LogMark, Sketch
 from gpmd_agent.onnx_export.writing import export_network
-from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.oracle.oracle import Oracle, impossible_rows
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
 from gpmd_agent.problems.columns import ColumnEncoder
@@ -72,6 +72,19 @@ class TableMetadata:
             strict=bool(functions_in(regularizer)),
             rules=(terms.lower, terms.upper),
         )
+
+    def within(self, rules: Terms) -> "TableMetadata":
+        """The same, where a new state must also keep the floors and the caps of ``rules``.
+
+        If no policy keeps them all, such a state is refused.
+        """
+        lower, upper, _, usual = self.elsewhere
+        both = Terms(lower=lower, upper=upper) + rules
+        if impossible_rows(both, usual.shape[1]).any():
+            return replace(self, strict=True)
+        oracle = Oracle(both, np.arange(1), usual.shape[1], None)
+        rows = oracle.lower, oracle.upper, oracle.project(usual, usual), usual
+        return replace(self, elsewhere=list(map(np.array, rows)))
 
 
 @dataclass(frozen=True)
@@ -168,7 +181,11 @@ class Fit(Solution):
             np.vstack([np.broadcast_to(rows, self.policy.shape), row])
             for rows, row in zip(in_log, table.elsewhere, strict=True)
         )
-        states = LogStates(self.states, Layout(*table.layout), table.strict)
+        own_rules = [
+            np.vstack([np.broadcast_to(rows, self.policy.shape), row])
+            for rows, row in zip(table.rules, table.elsewhere, strict=False)
+        ]
+        states = LogStates(self.states, Layout(*table.layout), table.strict, own_rules)
         spaces = Spaces(states, LabelActions(self.actions), (states.labels, self.actions))
         return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 

@@ -19,10 +19,12 @@ from gpmd_agent.problems.monitor import check_log
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import NEEDS_MODEL, avoids, shielded
 from gpmd_agent.problems.spaces import axes_of_log
+from gpmd_agent.problems.spelling import check_spelling
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import observations
-from gpmd_agent.regularizers import Regularizer
+from gpmd_agent.regularizers import Regularizer, Rules
 from gpmd_agent.regularizers.avoid import shield_in
+from gpmd_agent.regularizers.rules_file import rules_files_in
 from gpmd_agent.runs.judging import budget_doubts, budget_status
 from gpmd_envs.checks import checked_range, require_count
 from gpmd_envs.numerics.compiled import one_blas_thread
@@ -92,6 +94,8 @@ def fit(
         columns and dict(columns), bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing
     )
     log = completed(reading.read(log, objective.observed_costs), missing)
+    files = rules_files_in(regularizer)
+    check_spelling(log, objective, files)
     objective = replace(objective, regularizer=shielded_for(log, regularizer))
     settings = network_for(log, network, regularizer, objective.budgets)
     result: Fit
@@ -112,13 +116,26 @@ def fit(
     for doubt in budget_doubts(*spending, "fit a larger log, or raise the limit"):
         warn(doubt, BudgetWarning, stacklevel=2)
     return replace(
-        result,
+        with_general_rules(result, files),
         _budget_status=budget_status(*spending),
         _metadata=replace(result._metadata, gamma=objective.gamma, budgets=budgets_held),
         _budgets=objective.budgets,
         _fingerprint=fingerprint(log),
         _reading=replace(reading, bins=edges),
     )
+
+
+def with_general_rules(result: Fit, files: Sequence[Rules]) -> Fit:
+    """Make a table keep the rows for ``*`` of the ``files`` in a state that the log never shows.
+
+    The rules that all the logged states share are not enough, since a named state may override one.
+    """
+    table = result._table
+    if table is None:
+        return result
+    for rules in files:
+        table = table.within(rules._in_unnamed_state(result.actions))
+    return replace(result, _table=table)
 
 
 def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | None:

@@ -321,7 +321,11 @@ class FeatureProblem(NetworkProblem):
         return np.array(states)[rows], np.array(tables)[rows]
 
     def _number(self, key: Hashable) -> int:
-        return self.observations.find(key, UNNUMBERED) if self._by_state else UNNUMBERED
+        if not self._by_state:
+            return UNNUMBERED
+        if self.rules.named:
+            self.rules.named.check(self.observations.value_of(key))
+        return self.observations.find(key, UNNUMBERED)
 
     def _states(self, inputs: Floats) -> Any:
         """For a user's regularizer: row numbers if the space is listed, or else observations."""

@@ -7,9 +7,11 @@ import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spelling import named_pairs
 from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes, ObservedAxes
 from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.files.coding import NamedLabels
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 UNNUMBERED = np.iinfo(np.int64).max  # A state that no table of rules has a row for.
@@ -22,12 +24,15 @@ class LazyRules:
         functions: Those rules, if there are any.
         terms: The other rules.
         unmasked_oracle: Has one row for each row of their tables.
+        named: The states that the rules name, if no model or space lists the states.
     """
 
     def __init__(self, axes: Axes, objective: Objective) -> None:
         fixed, self.functions = objective.split()
         self.axes = axes
         self.terms = fixed.terms(axes)
+        pairs = named_pairs(objective) if axes.open else []
+        self.named = NamedLabels("state", (state for state, _ in pairs))
         self._type = objective.oracle_type
         states = np.arange(self.terms.rows)
         blank = self.terms.at(states).blank[:, 0] & (states >= 0)

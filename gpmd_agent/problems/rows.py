@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from gpmd_agent.problems.features import Batch, NetworkProblem
 from gpmd_agent.problems.lazy_rules import UNNUMBERED, LazyRules
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.problems.spelling import FunctionSpellings
 from gpmd_agent.readers.label_index import LabelActions
 from gpmd_agent.readers.row_index import RowIndex
 from gpmd_agent.readers.states import Columns, observations
 from gpmd_agent.readers.values import as_seen
+from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 
@@ -63,7 +66,18 @@ class RowProblem(NetworkProblem):
     def batch(self, observations: RowBatch) -> Batch:
         pairs = zip(observations.columns.items(), self.kinds, strict=True)
         columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
+        self._spellings.check(columns)
         return self._encoded(columns, observations.masks)
+
+    @cached_property
+    def _spellings(self) -> FunctionSpellings:
+        known = self._known_cells()
+        cells = {name: known.get(name, ()) for name in self.spaces.observations.names}
+        return FunctionSpellings(functions_in(self.rules.functions), cells, len(self.axes.actions))
+
+    @abstractmethod
+    def _known_cells(self) -> dict[Any, list[Any]]:
+        """The log's categories that the policy has kept, by their column's heading."""
 
     @abstractmethod
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
@@ -111,6 +125,9 @@ class LogProblem(RowProblem):
         self.penalized = bool(objective.regularizer and objective.regularizer.has_penalty)
         nowhere = self.rules.oracle(np.zeros(0, np.int64), observations=[])
         self.recent = Batch(np.zeros((0, self.width)), nowhere)
+
+    def _known_cells(self) -> dict[Any, list[Any]]:
+        return {name: entries[0].categories for name, entries in self.encoder.columns.items()}
 
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
         inputs = self.encoder.encode(columns).at(slice(None))

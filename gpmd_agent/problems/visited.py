@@ -132,6 +132,8 @@ class VisitedProblem(TabularProblem):
                     f"the environment showed more than {self.max_states:,} different observations; "
                     "raise the evaluator's max_states, or use a coarser observation"
                 )
+            if self.rules.named:
+                self.rules.named.check(self.observations.value_of(key))
             number = self.observations.number(key)
             self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
             self._keys.append(key)
@@ -245,6 +247,7 @@ class VisitedProblem(TabularProblem):
             p = self._unvisited_policy(np.array([state]))[0]
             return Distribution(p, oracle.lower[row], oracle.upper[row])
         value = self.observations.value_of(key)
+        self.rules.named.check(value)
         oracle = self.rules.oracle(np.array([state]), allowed[None], None, [value])
         p = _without_custom(oracle).least_penalized().policy[0]
         return Distribution(p, oracle.lower[0], oracle.upper[0])

@@ -16,7 +16,9 @@ from gpmd_agent.readers.bins import bin_names
 from gpmd_agent.readers.features import Layout
 from gpmd_agent.readers.values import leaves
 from gpmd_envs.files.canonical import Lookup, Record, as_label, as_value
+from gpmd_envs.files.coding import NamedLabels
 from gpmd_envs.files.stores import cells_of
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.warnings import UnseenInputWarning
 
@@ -127,15 +129,33 @@ class LabelActions(LabelIndex, Actions):
 
 
 class LogStates(LabelIndex):
-    """A log's states, found from raw values, and one more for any state that it never shows."""
+    """A log's states, found from raw values, and one more for any state that it never shows.
 
-    def __init__(self, labels: Sequence[Hashable], layout: Layout, strict: bool) -> None:
+    Args:
+        labels: The log's states.
+        layout: Their columns.
+        strict: Whether any other state is refused.
+        bounds: Tables of floors and caps, with a row for each state and a last row for any other
+            state, or with one row for all. A new spelling of a state with its own row is refused.
+    """
+
+    def __init__(
+        self, labels: Sequence[Hashable], layout: Layout, strict: bool, bounds: Sequence[Floats]
+    ) -> None:
         super().__init__([*labels, _ELSEWHERE], "state")
         self._layout = layout
         self._strict = strict
         self._warned = False
+        rows = [np.flatnonzero((table != table[-1]).any(axis=1)) for table in bounds]
+        self._ruled = NamedLabels("state", (labels[row] for row in np.unique(np.concatenate(rows))))
 
     def key(self, value: Any) -> Hashable:
+        key = self._key(value)
+        if self._ruled and self.find(key) is None:
+            self._ruled.check(key)
+        return key
+
+    def _key(self, value: Any) -> Hashable:
         names, edges = self._layout
         if names == [None]:  # The log has no state, so any observation will do.
             return self.labels[0]

@@ -96,14 +96,7 @@ class Rules(BuiltIn):
     model: InitVar[Any] = None
 
     def __post_init__(self, sheet: str | None, model: Any) -> None:
-        columns = defaultdict[str, list[Any]](list)
-        for rows in read_table(self.table, _SCHEMA, Reading(sheet=sheet)):
-            for role in rows.parts:
-                numeric = role in _RULES
-                columns[role] += (
-                    rows.numbers(role, np.nan).tolist() if numeric else map(_text, rows[role])
-                )
-        self._keep("table", dict(columns))
+        self._keep("table", rule_columns(self.table, Reading(sheet=sheet)))
         self._keep("_model", model)
 
     @property
@@ -121,9 +114,48 @@ class Rules(BuiltIn):
     def has_penalty(self) -> bool:
         return any(np.isfinite(self.table.get(name, [])).any() for name in ("cost", "reference"))
 
+    def _named(self, kind: str, labels: Sequence[Hashable]) -> list[Hashable]:
+        """Those of the ``labels`` that have a row. ``kind`` is "state" or "action"."""
+        finder = Finder(kind, labels)
+        found = []
+        for text in set(self.table.get(kind, ())) - {"*", ""}:
+            with suppress(ValueError):  # A state to avoid need not be among them.
+                found.append(labels[finder.place(text)])
+        return found
+
+    def _in_unnamed_state(self, actions: Sequence[Hashable]) -> Terms:
+        """The floors and the caps of the rows for ``*``, which hold in a state that has no row."""
+        bounds = [name for name in ("min", "max") if name in self.table]
+        rows = [
+            row
+            for row, state in enumerate(self.table["state"])
+            if state == "*" and any(np.isfinite(self.table[name][row]) for name in bounds)
+        ]
+        if not rows:
+            return Terms()
+        general = {x: [self.table[x][row] for row in rows] for x in ("state", "action", *bounds)}
+        return Rules(general)._terms(Axes([None], actions))
+
     def _terms(self, axes: Axes) -> Terms:
         rules = as_regularizer(read_rules(self.table, axes.states, axes.actions, Reading()))
         return terms_of(rules, axes) if rules else Terms()
+
+
+def rule_columns(source: object, reading: Reading) -> dict[str, list[Any]]:
+    """A table of rules as plain columns, each under the name of its role."""
+    columns = defaultdict[str, list[Any]](list)
+    for rows in read_table(source, _SCHEMA, reading):
+        for role in rows.parts:
+            numeric = role in _RULES
+            columns[role] += (
+                rows.numbers(role, np.nan).tolist() if numeric else map(_text, rows[role])
+            )
+    return dict(columns)
+
+
+def rules_files_in(regularizer: Regularizer | None) -> list[Rules]:
+    parts = regularizer.parts if regularizer else ()
+    return [part for _, part in parts if isinstance(part, Rules)]
 
 
 def read_rules(

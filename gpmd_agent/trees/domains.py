@@ -350,6 +350,9 @@ class _TreeRows(RowProblem):
         self._features = domain.features
         self._table_rules = domain.table_rules
 
+    def _known_cells(self) -> dict[Any, list[Any]]:
+        return {x.path[0]: list(x.categories or ()) for x in self._features if len(x.path) == 1}
+
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
         x = matrix_of_columns(self._features, columns)
         if self._table_rules is None:
@@ -373,8 +376,8 @@ class _TreeRows(RowProblem):
     @cached_property
     def _states(self) -> LogStates:
         assert self._table_rules is not None
-        _, states, layout, strict = self._table_rules
-        return LogStates(states, Layout(*layout), strict)
+        bounds, states, layout, strict = self._table_rules
+        return LogStates(states, Layout(*layout), strict, bounds)
 
 
 class ListDomain(Domain):

@@ -92,6 +92,13 @@ def _meaning(label):
             pass
     return text
 '''
+_LABEL = '''def _label(name, cell, labels):
+    """One of the model's ``labels``, or None. The rules for any other label are not known."""
+    label = _category(name, cell, labels)
+    if label is not None and label not in labels:
+        raise ValueError(f"the model has no {name} {cell!r}; it has {labels}")
+    return label
+'''
 
 
 def as_python(root: Node, domain: Domain) -> str:
@@ -131,6 +138,7 @@ def as_python(root: Node, domain: Domain) -> str:
     parts.append(_PART if isinstance(domain, ListDomain) else _CELL)
     kinds = {feature.categories is None for feature in features.values()}
     parts += [_NUMBER] * (True in kinds) + [_CATEGORY] * (False in kinds)
+    parts += [_LABEL] * (False in kinds and isinstance(domain, ListDomain))
     return "\n\n".join(parts)
 
 
@@ -155,7 +163,8 @@ def _keys(features: dict[int, Feature]) -> dict[int, str]:
 def _reading(feature: Feature, domain: Domain) -> str:
     cell = f"_cell({', '.join(['observation', *map(repr, _steps(feature, domain))])})"
     if feature.categories is not None:
-        return f"_category({feature.name!r}, {cell}, {_literal(list(feature.categories))})"
+        reader = "_label" if isinstance(domain, ListDomain) else "_category"
+        return f"{reader}({feature.name!r}, {cell}, {_literal(list(feature.categories))})"
     words = domain.words_among(feature)
     return f"_number({feature.name!r}, {cell}{f', {_literal(words)}' * bool(words)})"
 

@@ -137,7 +137,7 @@ def _table_rules(teacher: Fit, table: TableMetadata) -> TableRules:
 def _with_elsewhere(table: Floats, row: Floats) -> Floats:
     """One row if all are the same, and else one more for the states that the log never shows."""
     table = np.broadcast_to(table, (len(table), row.shape[1]))
-    return np.array(table[:1]) if (table == table[0]).all() else np.vstack([table, row])
+    return np.array(table[:1]) if (table == row).all() else np.vstack([table, row])
 
 
 def _hard(regularizer: Regularizer | None) -> Regularizer | None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,18 +71,50 @@ class Labels(dict[Any, int]):
         return [names[code] for code in used], [places[column] for column in columns]
 
 
-def _loose_spelling(name: Hashable) -> str:
+def loose_spelling(name: Hashable) -> str:
     """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
     plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
     return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
 
 
+class NamedLabels:
+    """The states or the actions that some rules name. ``kind`` says which, for the error."""
+
+    def __init__(self, kind: str, labels: Iterable[Hashable]) -> None:
+        self.kind = kind
+        self._labels = dict.fromkeys(map(as_label, labels))
+        self._by_spelling = {loose_spelling(x): x for x in self._labels if _has_text(x)}
+
+    def __bool__(self) -> bool:
+        """Whether any label could be misspelled."""
+        return bool(self._by_spelling)
+
+    def check(self, value: object) -> None:
+        """Raise ``ValueError`` if ``value`` is not named, but another spelling of it is."""
+        name = as_label(value)
+        if self and name not in self._labels and loose_spelling(name) in self._by_spelling:
+            raise misspelling(self.kind, name, self._by_spelling[loose_spelling(name)])
+
+
+def _has_text(name: Hashable) -> bool:
+    return any(map(_has_text, name)) if isinstance(name, tuple) else isinstance(name, str)
+
+
+def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
+    """The error for a label that a rule would miss, since it has ``named`` in another spelling."""
+    return ValueError(
+        f"the {kind} {name!r} differs only in its case or spelling from {named!r}, so a rule for "
+        f"{named!r} would not apply to it; spell both alike, or if they are different, name both "
+        "in the rules"
+    )
+
+
 def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
     """The place of a label that is not ``listed`` but looks like one that is, and that one."""
-    known = {_loose_spelling(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
+    known = {loose_spelling(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
     for i in np.flatnonzero(~listed).tolist():
-        if _loose_spelling(labels[i]) in known:
-            return i, known[_loose_spelling(labels[i])]
+        if loose_spelling(labels[i]) in known:
+            return i, known[loose_spelling(labels[i])]
     return None
 
 
@@ -115,7 +147,7 @@ def look_alikes(labels: Sequence[Hashable]) -> list[tuple[int, int]]:
     """The places of pairs of labels that differ only as ``Good`` and ``good`` do."""
     first: dict[str, int] = {}
     texts = [i for i, name in enumerate(labels) if isinstance(name, str)]
-    pairs = ((first.setdefault(_loose_spelling(labels[i]), i), i) for i in texts)
+    pairs = ((first.setdefault(loose_spelling(labels[i]), i), i) for i in texts)
     return [(i, j) for i, j in pairs if i != j]
 
 

@@ -1,0 +1,161 @@
+"""Refuses a label that escapes a rule only through its spelling, as "Allergic" for "allergic".
+
+A model lists its labels, so there two spellings are two labels. A log, a new row or a text
+observation lists nothing, so there a second spelling must be named by the rules too.
+"""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.states import Columns, observations
+from gpmd_agent.readers.values import is_numeric
+from gpmd_agent.regularizers.base import BuiltIn
+from gpmd_agent.regularizers.batched import Batched
+from gpmd_agent.regularizers.rules_file import Rules
+from gpmd_agent.regularizers.tables import ByObservation
+from gpmd_envs.files.canonical import Lookup
+from gpmd_envs.files.coding import NamedLabels, loose_spelling, misspelling
+
+# A rule treats this label as it treats any label that it does not name.
+_UNNAMED = "(a label that no rule names)"
+# What is searched for the labels that a function compares with.
+_HOLDERS = CodeType, tuple, set, frozenset, list, dict
+
+
+def tables_of(objective: Objective) -> list[Any]:
+    """The arguments of the rules, and the budgets' costs."""
+    parts = objective.regularizer.parts if objective.regularizer else ()
+    arguments = [x for _, x in parts if isinstance(x, BuiltIn) and not isinstance(x, Rules)]
+    tables = [table for part in arguments for table in part.arguments.values()]
+    return tables + [budget.cost for budget in objective.budgets]
+
+
+def named_pairs(objective: Objective) -> list[tuple[Hashable, Hashable]]:
+    """The (state, action) keys of all the rules and costs that are mappings."""
+    return [pair for table in tables_of(objective) if isinstance(table, dict) for pair in table]
+
+
+def check_spelling(log: Log, objective: Objective, files: Sequence[Rules]) -> None:
+    """Refuse a log with a state or an action that the rules name only in another spelling.
+
+    Args:
+        log: The log.
+        objective: It has the rules and the costs that are mappings or functions.
+        files: The tables of rules.
+    """
+    pairs = named_pairs(objective)
+    for axis, (kind, labels) in enumerate([("state", log.states), ("action", log.actions)]):
+        named = [label for rules in files for label in rules._named(kind, labels)]
+        if pairs:
+            lookup = Lookup(labels)
+            places = {lookup.find(pair[axis]) for pair in pairs}
+            named += [labels[place] for place in places if place is not None]
+        if named:
+            guard = NamedLabels(kind, named)
+            for label in labels:
+                guard.check(label)
+    functions = [table for table in tables_of(objective) if isinstance(table, ByObservation)]
+    if functions:
+        seen = log.states.seen
+        cells = {name: column.cells for name, column in seen.columns.items()}
+        spellings = FunctionSpellings(functions, cells, len(log.actions))
+        if spellings.has_doubts(cells):
+            spellings.check(seen.at(slice(None)))
+
+
+class FunctionSpellings:
+    """Finds out whether rules that are functions tell a row from its other spellings.
+
+    A function does not list its labels. So where a cell has a second spelling, in the log or in the
+    function's own code, the function is asked about the row in both. The cell is refused if the
+    answers differ, and the function treats the cell as it treats a label that it has never seen.
+
+    Args:
+        functions: The rules.
+        known: For each column's heading, the cells that the log is known to have there.
+        actions: The number of actions.
+    """
+
+    def __init__(
+        self, functions: Sequence[ByObservation], known: Mapping[Any, Iterable[Any]], actions: int
+    ) -> None:
+        self.functions = functions
+        self.actions = actions
+        self._in_code = _by_spelling(x for each in functions for x in _words_in(each.function))
+        columns = known.items() if functions else ()
+        self._in_log = {name: _by_spelling(_words_among(cells)) for name, cells in columns}
+
+    def has_doubts(self, columns: Columns) -> bool:
+        """Whether some cell has a second spelling. The columns may differ in length."""
+        return any(self._doubts(columns))
+
+    def check(self, columns: Columns) -> None:
+        """Raise ``ValueError`` for a cell that a function misses through its spelling."""
+        for name, word, other in self._doubts(columns):
+            rows = [i for i, x in enumerate(columns[name]) if isinstance(x, str) and x == word]
+            some = {
+                k: x[rows] if is_numeric(x) else [x[i] for i in rows] for k, x in columns.items()
+            }
+            for function in self.functions:
+                ask = partial(self._answers, function, some, name)
+                own = ask(word)
+                differs = (own != ask(other)).any(axis=1)
+                if differs.any() and (differs & (own == ask(_UNNAMED)).all(axis=1)).any():
+                    raise misspelling(str(name), word, other)
+
+    def _doubts(self, columns: Columns) -> Iterator[tuple[Any, str, str]]:
+        """Each column's heading, with a word in that column and another spelling of the word."""
+        for name, in_log in self._in_log.items():
+            for word in _words_among(columns[name]):
+                spelling = loose_spelling(word)
+                others = {*in_log.get(spelling, ()), *self._in_code.get(spelling, ())} - {word}
+                yield from ((name, word, other) for other in sorted(others))
+
+    def _answers(self, function: ByObservation, columns: Columns, name: Any, word: str) -> Any:
+        """The answers with ``word`` in the column ``name``, or NaN if the function refuses it."""
+        count = len(columns[name])
+        try:
+            return function.rows(observations(columns | {name: [word] * count}), self.actions)
+        except Exception:  # The user's function may refuse a label in any way.
+            return np.full((count, self.actions), np.nan)
+
+
+def _by_spelling(words: Iterable[str]) -> dict[str, set[str]]:
+    groups = defaultdict(set)
+    for word in words:
+        groups[loose_spelling(word)].add(word)
+    return groups
+
+
+def _words_among(cells: Any) -> Iterable[str]:
+    return () if is_numeric(cells) else dict.fromkeys(x for x in cells if isinstance(x, str))
+
+
+def _words_in(function: Any) -> Iterator[str]:
+    """The texts in a function's code, and in the variables and the collections that it reads."""
+    function = function.function if isinstance(function, Batched) else function
+    values: list[Any] = []
+    if isinstance(function, partial):
+        values += [*function.args, *function.keywords.values()]
+        function = function.func
+    with suppress(TypeError, ValueError):  # It is not written in Python, or a variable is unset.
+        outside = inspect.getclosurevars(function)
+        values += [*outside.nonlocals.values(), *outside.globals.values()]
+        values += [function.__code__, function.__defaults__]
+    seen = set()  # A collection may hold itself.
+    while values:
+        value = values.pop()
+        if isinstance(value, str):
+            yield value
+        elif isinstance(value, _HOLDERS) and id(value) not in seen:
+            seen.add(id(value))
+            values += value.co_consts if isinstance(value, CodeType) else value
