@@ -39,6 +39,7 @@ from gpmd_agent.trees.features import (
 )
 from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions, tests_of
 from gpmd_agent.trees.spellings import RARE_WORD, is_word
+from gpmd_envs.files.coding import loose_spelling
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 
 
@@ -250,11 +251,14 @@ class TableRules(NamedTuple):
         """The same rules, with only the states whose bounds differ from those of any other state.
 
         Strict rules came from a function, so they must list every state whose bounds are known.
+        Another spelling of a kept state stays too, since it would be refused if it were unlisted.
         """
         if self.strict or not self.by_state:
             return self
         differs = [(table != table[-1]).any(axis=1) for table in self.bounds if len(table) > 1]
-        kept = np.flatnonzero(np.any(differs, axis=0))
+        spellings = list(map(loose_spelling, self.states))
+        ruled = {spellings[i] for i in np.flatnonzero(np.any(differs, axis=0))}
+        kept = np.flatnonzero([spelling in ruled for spelling in spellings])
         bounds = [table[[*kept, -1]] if len(table) > 1 else table for table in self.bounds]
         return self._replace(bounds=bounds, states=[self.states[i] for i in kept.tolist()])
 

@@ -1,6 +1,8 @@
 """A label never escapes a rule through a stray capital, or by being absent from the log."""
 
 import runpy
+import sqlite3
+from contextlib import closing
 from functools import partial
 
 import gymnasium as gym
@@ -113,10 +115,11 @@ def test_a_table_and_its_tree_refuse_a_new_spelling_of_a_state_that_has_a_rule(r
         evaluate(table, log_of("Allergic", "healthy"), bandit=True)
 
 
-def test_a_tree_keeps_two_spellings_that_the_rules_tell_apart():
+def test_a_tree_keeps_two_spellings_that_the_rules_tell_apart(tmp_path):
     log = log_of("a", "A", "b")
     table = fit(log, Forbid({("a", "drug"): True, ("A", "drug"): False}), bandit=True)
-    tree = distill(table, log, leaves=2)
+    distill(table, log, leaves=2).save(tmp_path / "tree.zip")
+    tree = load(tmp_path / "tree.zip")
     assert drug(tree, "a") == 0 and drug(tree, "A") == 1
 
 
@@ -164,6 +167,12 @@ def test_the_export_of_a_models_tree_fails_on_a_label_that_the_model_lacks(tmp_p
     for ask in predict, tree.predict:
         with pytest.raises(ValueError, match="no state 'Allergic'"):
             ask("Allergic")
+    tree.export(tmp_path / "tree.sql")
+    query = f"SELECT {(tmp_path / 'tree.sql').read_text()} FROM (SELECT ? AS state)"
+    with closing(sqlite3.connect(":memory:")) as database:
+        assert database.execute(query, ["allergic"]).fetchone() == ("none",)
+        with pytest.raises(sqlite3.OperationalError):
+            database.execute(query, ["Allergic"]).fetchone()
 
 
 class Triage(gym.Env):

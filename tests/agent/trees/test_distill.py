@@ -201,7 +201,7 @@ def test_a_rule_that_is_a_function_and_a_mask_overrule_the_tree(tmp_path):
         tree = distill(agent, dial(True), leaves=1, gamma=0.5, total_timesteps=20_000)
     tree.save(tmp_path / "tree")
     tree, low = load(tmp_path / "tree", regularizer=rule), {"level": [0.5], "mode": 3}
-    assert tree.action_probabilities(low)[0] == 0
+    assert tree.action_probabilities(low, [1, 1, 1])[0] == 0
     assert tree.action_probabilities(low, [1, 0, 1]).tolist() == [0, 0, 1]
     with pytest.raises(ValueError, match="SQL cannot hold the action mask and Forbid"):
         tree.export(tmp_path / "tree.sql")
