@@ -158,7 +158,7 @@ def _describe(report: Report, source: str, log: Log) -> None:
 def _gain(result: Fit, from_loss: bool) -> str:
     low, high = result.gain_interval
     if math.isinf(high - low):
-        return "unknown: the log is too short or too uniform to support a useful interval"
+        return "unknown: the log supports no useful interval, for the reason given as the basis"
     line = f"{result.gain:+.4g}" + " of loss saved" * from_loss
     line += f" over the logged behaviour (95% interval {low:+.4g} to {high:+.4g})"
     if low < 0 < high:

@@ -131,7 +131,7 @@ class LocalSearch:
         return best
 
     def _rank(self, point: Point) -> tuple[float, float]:
-        excess = float(((point.spent - self.limits) / self.scales).max())
+        excess = float(((point.spent - self.limits) / self.scales).max(initial=0.0))
         return -excess if excess > _INSIDE else 0.0, point.reward.total
 
     def _merit(self, point: Point, weights: Floats) -> float:
@@ -161,7 +161,7 @@ class LocalSearch:
         scores += np.log(np.maximum(point.policy, _LEAST_CHANCE)) / eta
         gradients = np.array([cost.gradient for cost in point.costs])
         offsets = point.spent - [average(point.policy, x).sum() for x in gradients]
-        flat = gradients.reshape(len(gradients), -1)
+        flat = gradients.reshape(len(gradients), scores.size)
         tolerance = 1e-9 * self.unit
 
         def policy_at(multipliers: Floats) -> Floats:

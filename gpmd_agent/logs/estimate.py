@@ -22,6 +22,8 @@ _MOST_UNSUPPORTED = 0.1
 # Each fold scores a policy that the other folds chose, so their errors go together. That doubles
 # the variance at worst: where the choice was all noise, and every pair of folds counts twice.
 _FITTED = math.sqrt(2)
+# An interval that lies beyond the possible returns by this share of their range is impossible.
+_SLACK = 0.1
 
 
 @dataclass(frozen=True)
@@ -92,13 +94,27 @@ class OffPolicyEstimate:
         """An amount beyond those that were logged may earn far less than any of them, or more."""
         if self.unsupported_share <= _MOST_UNSUPPORTED:
             return self
+        return self.unanswered(self.obstacle)
+
+    def unanswered(self, obstacle: str | None) -> "OffPolicyEstimate":
+        """The same estimate, where its method has been shown to fail and gives no interval."""
         anything = -math.inf, math.inf
-        return replace(self, intervals=[anything, *self.intervals[1:]], gain_interval=anything)
+        intervals = [anything, *self.intervals[1:]]
+        return replace(self, intervals=intervals, gain_interval=anything, obstacle=obstacle)
 
     def within(self, least: float, most: float) -> "OffPolicyEstimate":
-        """With the value and its interval cut to what can be earned."""
+        """With the value and its interval cut to what can be earned.
+
+        If the whole interval lies well outside that range, the log cannot answer.
+        """
         low, high = self.intervals[0]
         values = np.append(np.clip(self.values[0], least, most), self.values[1:])
+        slack = _SLACK * (most - least) + 1e-9 * max(abs(least), abs(most))
+        if high < least - slack or low > most + slack:
+            return replace(self, values=values).unanswered(
+                f"the estimate is {self.values[0]:.4g}, and its episodes could only earn from "
+                f"{least:.4g} to {most:.4g}; it may have too many states, or be misread"
+            )
         if math.isfinite(high - low):
             low, high = np.clip([low, high], least, most).tolist()
         return replace(self, values=values, intervals=[(low, high), *self.intervals[1:]])
@@ -161,19 +177,3 @@ def attainable(log: Log, gamma: float) -> Interval:
     steps = longest if every_episode_ends else math.inf
     horizon = (1 - gamma**steps) / (1 - gamma) if gamma < 1 else steps
     return low * horizon if low < 0 else 0.0, high * horizon if high > 0 else 0.0
-
-
-def check_against(log: Log, gamma: float, *values: float) -> None:
-    """A value that no episode of the log could earn is a symptom of a misreading."""
-    low, high = attainable(log, gamma)
-    low = min(low, 0.0)
-    high = max(high, 0.0)
-    margin = 0.1 * (high - low) + 1e-9
-    for value in [each for each in values if not low - margin <= each <= high + margin][:1]:
-        warn(
-            f"the fit gives a value of {value:.4g}, but the log's episodes could only earn from "
-            f"{low:.4g} to {high:.4g}, so do not rely on it; its {len(log.states):,} states may be "
-            f"too many for {log.rows:,} rows, or its {log.starts.sum():,} episode(s) misread",
-            EstimateWarning,
-            stacklevel=4,
-        )

@@ -6,7 +6,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.logs.budgets import CostSample, Solver, Units, calibrated
-from gpmd_agent.logs.estimate import OffPolicyEstimate, attainable, check_against, described
+from gpmd_agent.logs.estimate import OffPolicyEstimate, attainable, described
 from gpmd_agent.logs.held_out import HeldOut
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
@@ -86,7 +86,6 @@ class FinalPolicy:
         crossed_policy = crossed(crossed_multipliers).policy
         estimate = OffPolicyEstimate.of_scores(held_out.scores(crossed_policy), fitted=True)
         estimate = budget_units.of_budgets(estimate)
-        check_against(log, objective.gamma, float(estimate.values[0]))
 
         # The final policy has seen more than any one fold's, and may be this much better.
         q = lagrangian(final.q, multipliers)

@@ -14,9 +14,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpmd_agent.logs.log_model import LogModel
-from gpmd_agent.logs.resampling import Bootstrap
+from gpmd_agent.logs.resampling import FEWEST_UNITS, Bootstrap
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.numerics.linear import average, policy_values
 
 # The resamples of a small log.
 _MOST_RESAMPLES = 20
@@ -24,8 +23,6 @@ _MOST_RESAMPLES = 20
 _FEWEST_RESAMPLES = 8
 # The transitions of all resamples together.
 _EFFORT = 4e6
-# Fewer episodes, or blocks of them, give no interval.
-FEWEST_UNITS = 10
 # Student's quantile for each end. The nominal one is 0.975, and this is an empirical margin over
 # it: on the logs of log_quality.py the worst coverage is 97% with it, and 96% without.
 _QUANTILE = 0.985
@@ -80,7 +77,7 @@ def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
     model = whole.model
     kept = policy * model.tried
     rest = np.maximum(1 - kept.sum(axis=1), 0.0) * (whole.visits > 0)
-    states = model.occupancy(kept + rest[:, None] * whole.behaviour, whole.gamma).sum(axis=1)
+    states = whole.state_visits(kept + rest[:, None] * whole.behaviour)
     used = states[:, None] * kept
     states = states * (whole.visits > 0)
     size = used.sum() ** 2 / ((used**2 / model.divisor).sum() or 1.0)
@@ -95,16 +92,12 @@ def _unexplored(policy: Floats, whole: LogModel, bootstrap: Bootstrap) -> tuple[
     allow.
     """
     model = whole.model
-    gamma = whole.gamma
     beyond = bootstrap.singleton_states[:, None] | (~model.tried & ~whole.terminal[:, None])
     probabilities = whole.dynamics.probabilities * ~beyond.ravel()[model.pairs]
     stopped = whole.dynamics._replace(probabilities=probabilities)
-    chance = model.initial @ policy_values(
-        stopped, policy, average(policy, beyond.astype(float)), gamma
-    )
-    mean_rewards = model.reward_sums / model.visits
-    ending = model.targets == len(policy)
-    horizon = 1 / (1 - gamma) if gamma < 1 else bootstrap.longest_episode
-    extremes = np.append(np.where(ending, 1, horizon) * mean_rewards, whole.v)
+    chance = model.initial @ whole.summed(stopped, policy, beyond.astype(float))
+    extremes = whole.extreme_values(bootstrap.longest_episode)
     middle = float(model.initial @ whole.v)
-    return float(chance * (middle - extremes.min())), float(chance * (extremes.max() - middle))
+    room = np.array([middle - extremes.min(), extremes.max() - middle])
+    below, above = (chance * room + whole.last_doubt(policy)).tolist()
+    return below, above

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,21 +21,25 @@ from gpmd_agent.regularizers.base import terms_of
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import average, policy_values
 
-_PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
+PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
 _SHRINKAGE = 0.15  # Of the full weight: pessimism and the KL penalty already offset the noise.
 _DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's outcome.
+_Model = TypeVar("_Model", bound="LogModel")
 
 
 class LogModel:
     """The behaviour policy of some logged steps, and its values in their empirical model."""
 
+    clock = np.zeros(0)  # As in ``LogCounts``. A ``ClockedModel`` sets it.
+
     def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
         """``chosen`` counts each state's actions, even where their outcome is unknown."""
         model = EmpiricalModel(counts, (len(chosen), chosen.shape[1]))
         self.model = model
-        self._as_logged = counts.as_logged and LogModel(counts.as_logged, terminal, gamma, chosen)
+        self._as_logged = counts.as_logged and type(self)(counts.as_logged, terminal, gamma, chosen)
         self.terminal = terminal
         self.gamma = gamma
         self.visits = model.n.sum(axis=1)
@@ -44,11 +49,17 @@ class LogModel:
         taken = np.where(self.visits[:, None] > 0, model.n, chosen)
         taken = np.where(taken.any(axis=1, keepdims=True), taken, self.overall)
         self.behaviour = taken / taken.sum(axis=1, keepdims=True)
-        self.dynamics, self.rewards = model.with_pseudo_counts(model.end_weight(gamma), 0.0)
+        end_weight = model.end_weight(gamma if self.length == math.inf else 0.0)
+        self.dynamics, self.rewards = model.with_pseudo_counts(end_weight, 0.0)
         self.v = self.values(self.behaviour, 0.0)
         self.worst = float(self.v[self.visits > 0].min(initial=self.v.max()))
         if self.unseen.any():
             self.v = self.values(self.behaviour, self.worst)
+
+    @property
+    def length(self) -> float:
+        """The most steps of an episode."""
+        return len(self.clock) or math.inf
 
     @property
     def as_logged(self) -> "LogModel":
@@ -59,13 +70,37 @@ class LogModel:
     def logged_value(self) -> float:
         return float(self.model.initial @ self.as_logged.v)
 
-    def like(self, counts: LogCounts) -> "LogModel":
+    def like(self: "_Model", counts: LogCounts) -> "_Model":
         """The same for other steps among the same states."""
-        return LogModel(counts, self.terminal, self.gamma, self.model.n)
+        return type(self)(counts, self.terminal, self.gamma, self.model.n)
 
-    def values(self, policy: Floats, unseen_value: float | Floats) -> Floats:
+    def values(self, policy: Floats, unseen_value: float, last: Floats | None = None) -> Floats:
+        """(S,) ``last`` is the policy in a step that the clock ends, by default the logged one."""
         r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
         return policy_values(self.dynamics, policy, r_pi, self.gamma)
+
+    def summed(self, dynamics: Dynamics, policy: Floats, table: Floats) -> Floats:
+        """(S,) The sum of an (S, A) ``table`` over the steps of ``model``, under other dynamics."""
+        return policy_values(dynamics, policy, average(policy, table), self.gamma)
+
+    def state_visits(self, policy: Floats) -> Floats:
+        """(S,) The expected discounted visits of ``policy``."""
+        return self.model.occupancy(policy, self.gamma).sum(axis=1)
+
+    def extreme_values(self, longest: int) -> Floats:
+        """Returns that the rewards allow, among them the least and the greatest."""
+        model = self.model
+        ending = model.targets == len(self.v)
+        horizon = 1 / (1 - self.gamma) if self.gamma < 1 else longest
+        return np.append(np.where(ending, 1, horizon) * model.reward_sums / model.visits, self.v)
+
+    def last_values(self, policy: Floats | None) -> Floats:
+        """(S,) What a policy, or else the logged behaviour, earns where the clock ends a step."""
+        return np.zeros(len(self.terminal))
+
+    def last_doubt(self, policy: Floats) -> Floats:
+        """How much less, and how much more, such last steps may earn where they have no data."""
+        return np.zeros(2)
 
     @cached_property
     def noise(self) -> tuple[Floats, float]:
@@ -79,8 +114,11 @@ class LogModel:
         return (n * variance + 2 * pooled) / (n + 1), math.sqrt(pooled)
 
     def default_tau(self) -> float:
-        spread = self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
-        return _DEFAULT_TAU * spread or 1.0
+        return _DEFAULT_TAU * self._spread() or 1.0
+
+    def _spread(self) -> float:
+        """The noise in one step's outcome, or a share of the rewards' range if there is none."""
+        return self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
 
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
         """The pessimistic model. Rules without a penalty get KL to the behaviour policy."""
@@ -94,7 +132,7 @@ class LogModel:
         rows = np.maximum(model.n, 1)
         margin = np.sqrt(self.noise[0] / rows * np.maximum(immediate.own, successor.own))
         shift = immediate.of_means(onward) - onward + successor.of_means(future) - future
-        rewards = self.rewards + shift - _PESSIMISM * margin
+        rewards = self.rewards + shift - PESSIMISM * margin
         mdp = self.posterior.mdp(
             np.where(model.tried, rewards, self.worst),
             terminal=self.terminal,
@@ -109,7 +147,7 @@ class LogModel:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior(self.model, self.gamma)
+        return Posterior(self.model, self.gamma if self.length == math.inf else 0.0)
 
     def gain(self, policy: Floats, prior_steps: float) -> float:
         """The return of ``policy`` over that of the behaviour, as these steps show it.
@@ -119,7 +157,7 @@ class LogModel:
         """
         kept = policy * self.model.n / (self.model.n + prior_steps + 1e-300)
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
-        return float(self.model.initial @ self.values(kept, self.worst)) - self.logged_value
+        return float(self.model.initial @ self.values(kept, self.worst, policy)) - self.logged_value
 
 
 def near_behaviour(

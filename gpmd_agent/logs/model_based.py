@@ -10,10 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
+from gpmd_agent.logs.clocked_endings import clocked_endings
+from gpmd_agent.logs.clocked_model import model_of
 from gpmd_agent.logs.estimate import OffPolicyEstimate, obstacle_of
-from gpmd_agent.logs.gain import FEWEST_UNITS, support_of
+from gpmd_agent.logs.gain import support_of
 from gpmd_agent.logs.log_model import LogModel
-from gpmd_agent.logs.resampling import Bootstrap, units_in_words
+from gpmd_agent.logs.misfit import Misfit, misfit_of
+from gpmd_agent.logs.resampling import FEWEST_UNITS, Bootstrap, units_in_words
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
@@ -45,20 +48,12 @@ def estimate_in_table(
         burn_in: The first steps of those, which are not counted.
     """
     log, terminal = log.for_table()
-    if longest < math.inf:
+    by_clock = clocked_endings(log)
+    if longest < math.inf and by_clock is None:
         cut = log.successor == UNKNOWN
         if cut.any():
             log = _with_last_steps(log, cut)
-    heads = [
-        _Head(
-            replace(log, reward=np.ascontiguousarray(x), costs=[]),
-            terminal,
-            gamma,
-            longest,
-            burn_in,
-        )
-        for x in rewards.T
-    ]
+    heads = [Head(log, x, terminal, by_clock, gamma, longest, burn_in) for x in rewards.T]
     found = [head.estimates(policies if head is heads[0] else policies[:1]) for head in heads]
     supports = [support_of(policy, heads[0].whole) for policy in policies]
     size = min(x[0] for x in supports)
@@ -67,7 +62,7 @@ def estimate_in_table(
     obstacle = obstacle_of(size, unsupported)
     if math.isinf(gain_interval[0]):
         obstacle = f"it has fewer than {FEWEST_UNITS} {units_in_words(log).split()[-1]}"
-    return OffPolicyEstimate(
+    estimate = OffPolicyEstimate(
         np.array([x[0][0] for x in found]),
         [x[0][1] for x in found],
         gain,
@@ -77,6 +72,7 @@ def estimate_in_table(
         f"the log's empirical model, with resamples of {units_in_words(log)}",
         obstacle,
     )
+    return heads[0].misfit().applied(estimate)
 
 
 def _with_last_steps(log: Log, cut: Bools) -> Log:
@@ -88,19 +84,27 @@ def _with_last_steps(log: Log, cut: Bools) -> Log:
     return replace(log, successor=np.where(cut, like[pairs], log.successor))
 
 
-class _Head:
-    """The reward, or one cost."""
+class Head:
+    """The model of one number for each step of a log: the reward, or one cost."""
 
     def __init__(
-        self, log: Log, terminal: Bools, gamma: float, longest: float, burn_in: int
+        self,
+        log: Log,
+        values: Floats,
+        terminal: Bools,
+        by_clock: Bools | None,
+        gamma: float,
+        longest: float = math.inf,
+        burn_in: int = 0,
     ) -> None:
+        self.log = log = replace(log, reward=np.ascontiguousarray(values), costs=[])
         self.burn_in = burn_in
-        self.bootstrap = Bootstrap(log, terminal)
+        self.bootstrap = Bootstrap(log, terminal, by_clock)
         self.gamma = gamma
-        self.longest = longest
         # With a horizon, no ending need be added to keep the values finite.
         gamma_here = min(gamma, _BARELY_DISCOUNTED)
-        self.whole = LogModel(self.bootstrap.whole, terminal, gamma_here, self.bootstrap.chosen)
+        self.whole = model_of(self.bootstrap, terminal, gamma_here)
+        self.longest = longest = min(longest, self.whole.length)
         ends = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
         horizon = min(longest, self.bootstrap.longest_episode if ends or gamma == 1 else math.inf)
         horizon = min(horizon, 1 / (1 - gamma)) if gamma < 1 else horizon
@@ -128,6 +132,12 @@ class _Head:
         middle = float(np.clip(own[0] - own[1] * (len(policies) == 1), *self._range))
         room = np.array([middle - self._range[0], self._range[1] - middle])
         widths = [chances[0] * room, chances[0] * room + sum(chances[1:]) * room[::-1]]
+        if self.longest < math.inf and whole.clock[: int(self.longest)].any():
+            doubts = [whole.last_doubt(policy) for policy in policies]
+            widths = [
+                widths[0] + doubts[0],
+                widths[1] + doubts[0] + sum(x[::-1] for x in doubts[1:]),
+            ]
         return [
             (float(x), (float(x - spread - below), float(x + spread + above)))
             for x, spread, (below, above) in zip(own, spreads, widths, strict=True)
@@ -138,16 +148,20 @@ class _Head:
         if len(policies) > 1:
             baseline = self._total(model, policies[1], model.rewards)
         else:
-            logged = model.as_logged
-            baseline = self._total(logged, logged.behaviour, logged.rewards)
+            baseline = self._total(model.as_logged, None, model.as_logged.rewards)
         return np.array([value, value - baseline])
 
-    def _total(self, model: LogModel, policy: Floats, rewards: Floats | None) -> float:
-        """The behaviour stands in for actions that have no data.
+    def misfit(self) -> Misfit:
+        logged = self.whole.as_logged
+        value = self._total(logged, None, logged.rewards)
+        return misfit_of(self.log, value, logged.v, self.gamma, self.longest, self.burn_in)
+
+    def _total(self, model: LogModel, policy: Floats | None, rewards: Floats | None) -> float:
+        """The behaviour stands in for actions that have no data, and for a ``policy`` of None.
 
         With no ``rewards``, this is the discounted chance of coming to such an action.
         """
-        kept = policy * model.model.tried
+        kept = (model.behaviour if policy is None else policy) * model.model.tried
         rest = np.maximum(1 - kept.sum(axis=1), 0.0) * ~model.terminal
         if rewards is not None:
             kept = kept + rest[:, None] * model.behaviour
@@ -159,7 +173,10 @@ class _Head:
             return float(initial @ policy_values(model.dynamics, kept, rest, model.gamma))
         v = np.zeros(len(rest))
         zero = np.zeros(kept.shape)
+        final = model.last_values(policy) * (rewards is not None)
         for t in reversed(range(int(self.longest))):
             counts = rewards is None or t >= self.burn_in
             v = counts * rest + average(kept, lookahead(model.dynamics, zero, v, self.gamma))
+            if len(model.clock):
+                v += model.clock[t] * (final - v)
         return float(initial @ v)

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
-from gpmd_agent.logs.steps import rows_per_weight
+from gpmd_agent.logs.steps import FOLDS, rows_per_weight
 from gpmd_agent.readers.log_table import Log
-from gpmd_agent.readers.successors import UNKNOWN
+from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_agent.sampling.counts import Counts
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
+# Fewer episodes, or blocks of them, give no interval.
+FEWEST_UNITS = 10
 # A long episode is cut into blocks, so that the log has about this many units.
-_FEWEST_UNITS = 40
+_BLOCKS = 40
 # More episodes are dealt out into this many groups.
 _MOST_UNITS = 500
 # The rows that are counted at a time.
@@ -29,9 +31,14 @@ class LogCounts(Counts):
 
     Attributes:
         as_logged: The same without those weights, if there are any. It has the logged return.
+        last: The counts of the steps at which the clock ended an episode, if there are any. These
+            counts then have only the other steps.
+        clock: (length,) The chance that the clock ends an episode at each step that it reaches.
     """
 
     as_logged: "LogCounts | None" = None
+    last: "LogCounts | None" = None
+    clock: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 def units_in_words(log: Log) -> str:
@@ -63,20 +70,26 @@ class Bootstrap:
     """The units of resampling are clusters, or else episodes.
 
     An episode that is much of the log is cut in blocks, and very many units are dealt out into
-    groups.
+    groups. The rows at which the clock ended an episode, ``by_clock``, are counted apart.
 
     Attributes:
         unit: That of each row.
     """
 
-    def __init__(self, log: Log, terminal: Bools) -> None:
+    def __init__(self, log: Log, terminal: Bools, by_clock: Bools | None = None) -> None:
+        whole_log = log
+        self._last = None
+        if by_clock is not None:
+            only_last = replace(log, successor=np.where(by_clock, ENDED, UNKNOWN))
+            self._last = Bootstrap(only_last, terminal)
+            log = replace(log, successor=np.where(by_clock, UNKNOWN, log.successor))
         self.log = log
         self.shape = len(log.states), len(log.actions)
         firsts = np.flatnonzero(log.starts)
         lengths = np.diff(firsts, append=log.rows)
-        longest = math.ceil(log.rows / _FEWEST_UNITS)
+        longest = math.ceil(log.rows / _BLOCKS)
         cuts = log.starts.copy()
-        long = lengths > max(2 * longest, _FEWEST_UNITS)
+        long = lengths > max(2 * longest, _BLOCKS)
         for first, length in zip(firsts[long], lengths[long], strict=True):
             cuts[first : first + length : longest] = True
         unit = np.cumsum(cuts, dtype=np.int32) - 1 if log.cluster is None else log.cluster
@@ -94,9 +107,17 @@ class Bootstrap:
             self._as_logged = None
         else:
             weights = weights if sampled is None else weights * sampled
-            self._as_logged = Bootstrap(replace(log, propensity=None), terminal)
+            self._as_logged = Bootstrap(replace(whole_log, propensity=None), terminal, by_clock)
         self.whole = counts_of(log, weights)
         self.whole.as_logged = self._as_logged.whole if self._as_logged else None
+        if self._last and by_clock is not None:
+            sizes = np.ones(log.rows) if log.weight is None else log.weight
+            self._by_step = [
+                sparse.csr_array((x, (log.time, self.unit))) for x in (sizes * by_clock, sizes)
+            ]
+            self.whole.last = self._last.whole
+            self.whole.clock = self._clock(np.ones(self.units))
+            self.whole.low, self.whole.high = float(log.reward.min()), float(log.reward.max())
         places = log.state[firsts], self.unit[firsts]
         sizes = np.ones(len(firsts)) if log.weight is None else log.weight[firsts]
         self._starts = sparse.csr_array((sizes, places), (self.shape[0], self.units))
@@ -106,6 +127,10 @@ class Bootstrap:
         """The counts of as many units drawn with replacement, and of those never drawn."""
         drawn = np.bincount(rng.integers(self.units, size=self.units), minlength=self.units)
         return self.of_units(drawn), self.of_units(drawn == 0)
+
+    def without_fold(self, fold: int) -> LogCounts:
+        """The counts of the units in the other folds. A unit's fold is its number modulo FOLDS."""
+        return self.of_units(np.arange(self.units) % FOLDS != fold)
 
     def of_units(self, copies: Array) -> LogCounts:
         """The counts with so many ``copies`` of each unit."""
@@ -118,7 +143,13 @@ class Bootstrap:
             totals=totals[:, kept],
             starts=starts if starts.any() else self.whole.starts,
             as_logged=self._as_logged.of_units(copies) if self._as_logged else None,
+            last=self._last.of_units(copies) if self._last else None,
+            clock=self._clock(copies) if self._last else self.whole.clock,
         )
+
+    def _clock(self, copies: Array) -> Floats:
+        ended, reached = (each @ copies for each in self._by_step)
+        return np.divide(ended, reached, out=np.ones(len(ended)), where=reached > 0)
 
     def _by_unit(self, values: Floats, weights: Floats | None) -> list[sparse.csr_array]:
         """Σ1, Σx and Σx² of one number a row, each as a (transitions, units) matrix."""

@@ -51,8 +51,7 @@ class TableFolds:
         for rewards in steps.rewards.T:
             bootstrap = Bootstrap(replace(log, reward=rewards.copy(), costs=[]), terminal)
             whole = LogModel(bootstrap.whole, terminal, gamma, bootstrap.chosen)
-            folds = np.arange(bootstrap.units) % FOLDS
-            self.models.append([whole.like(bootstrap.of_units(folds != k)) for k in range(FOLDS)])
+            self.models.append([whole.like(bootstrap.without_fold(k)) for k in range(FOLDS)])
         self._places = places_of(self.steps, bootstrap.unit % FOLDS)
         counts = whole.as_logged.model.n
         counts = counts + ~counts.any(axis=1, keepdims=True)

@@ -44,7 +44,7 @@ def steps_of(
     """
     starts = log.starts
     firsts = np.flatnonzero(starts)
-    time = np.arange(log.rows) - firsts[np.cumsum(starts) - 1]
+    time = log.time
     burn_in = 0
     if len(firsts) < _FEW_EPISODES and horizon < math.inf:
         starts = time % math.ceil(min(_HORIZONS * horizon, log.rows / _FEW_EPISODES)) == 0

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +16,22 @@ from gpmd_agent.certificates.from_samples import certify_from_samples
 from gpmd_agent.constraints.constrained import cost_criteria, without_estimate
 from gpmd_agent.constraints.tightening import Tightening, lagrangian_offset
 from gpmd_agent.logs.choosing import THIN
+from gpmd_agent.logs.clocked_endings import clocked_endings
+from gpmd_agent.logs.clocked_model import ClockedModel, model_of
+from gpmd_agent.logs.clocked_policy import ClockedSearch
 from gpmd_agent.logs.estimate import (
     OffPolicyEstimate,
     attainable,
-    check_against,
-    described,
     obstacle_of,
 )
 from gpmd_agent.logs.final_policy import estimate_fields, warn_of_unsupported
 from gpmd_agent.logs.fitted import Fit, TableMetadata
 from gpmd_agent.logs.gain import gain_of, support_of
 from gpmd_agent.logs.log_model import LogModel, near_behaviour, spaces_of
+from gpmd_agent.logs.misfit import misfit_of
 from gpmd_agent.logs.resampling import Bootstrap, counts_of, deconfounding_weights, units_in_words
 from gpmd_agent.logs.short_episodes import TableFolds, can_be_reweighted
-from gpmd_agent.logs.steps import steps_of
+from gpmd_agent.logs.steps import FOLDS, steps_of
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.planning.solution import Metadata, solution_fields
 from gpmd_agent.problems.criterion import survival_of
@@ -42,10 +45,11 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, State
-from gpmd_envs.numerics.linear import occupancy
 
 # Of the certificate, and of the budgets.
 _CONFIDENCE = 0.95
+# Finds the policy for the model of a resample of the log.
+_Refit = Callable[[Any], Floats]
 
 
 @dataclass(frozen=True)
@@ -128,26 +132,24 @@ def fit_with_table(
     log = setting.log
     axes = setting.axes
     terminal = setting.terminal
-    bootstrap = Bootstrap(log, terminal)
-    whole = LogModel(bootstrap.whole, terminal, gamma, bootstrap.chosen)
+    by_clock = clocked_endings(log)
+    bootstrap = Bootstrap(log, terminal, by_clock)
+    whole = model_of(bootstrap, terminal, gamma)
     weight = whole.default_tau() if tau is None else tau
-    solution, cost_penalty = _improved(whole, setting, weight, return_range)
+    if isinstance(whole, ClockedModel):
+        solution, refit = _improved_by_clock(whole, setting, by_clock, weight)
+    else:
+        solution, refit = _improved(whole, setting, weight, return_range)
     policy = solution["policy"]
     warn_of_unsupported(log, policy * (whole.behaviour == 0))
-
-    def refit(part: LogModel) -> Floats:
-        model_problem = part.problem(axes, regularizer)
-        return part.solved(
-            model_problem.variant(model_problem.rewards - cost_penalty), weight, 1e-4
-        ).choice.policy
-
     if can_be_reweighted(log, [policy]):
-        estimated = _cross_fitted(setting, policy, whole, refit)
+        estimate = _cross_fitted(setting, policy, whole, bootstrap, refit)
+        estimated = estimate_fields(log, estimate)
     else:
         slow = bool(regularizer and terms_of(regularizer, axes).custom)
-        estimated = _resampled(log, policy, whole, bootstrap, refit, slow)
-    check_against(log, gamma, whole.logged_value, solution["value"])
-    used = occupancy(whole.dynamics, policy, whole.model.initial, gamma).sum(axis=1)
+        estimate = _resampled(log, policy, whole, bootstrap, refit, slow)
+        estimated = estimate_fields(log, estimate) | {"value_interval": None}
+    used = whole.state_visits(policy)
     visits = bootstrap.chosen.sum(axis=1)
     thin = [s for s in np.argsort(-used, kind="stable") if visits[s] < THIN and not terminal[s]]
     return Fit(
@@ -163,40 +165,45 @@ def fit_with_table(
 
 
 def _cross_fitted(
-    setting: TableSetting, policy: Floats, whole: LogModel, refit: Callable[[LogModel], Floats]
-) -> State:
-    """The ``estimate_fields``, from policies that are each scored on a fold that they never saw."""
+    setting: TableSetting, policy: Floats, whole: LogModel, bootstrap: Bootstrap, refit: _Refit
+) -> OffPolicyEstimate:
+    """The estimate from policies that are each scored on a fold that they never saw."""
     log = setting.log
     folds = TableFolds(log, steps_of(log, (), (), math.inf), setting.terminal, whole.gamma)
-    policies = list(map(refit, folds.models[0]))
+    policies = [refit(whole.like(bootstrap.without_fold(k))) for k in range(FOLDS)]
     estimate = OffPolicyEstimate.of_scores(folds.scores(policies), fitted=True)
     shift = whole.gain(policy, 1.0) - np.mean([whole.gain(each, 1.0) for each in policies])
-    return estimate_fields(
-        log, estimate.widened(float(shift)).within(*attainable(log, whole.gamma))
-    )
+    return estimate.widened(float(shift)).within(*attainable(log, whole.gamma))
 
 
 def _resampled(
-    log: Log,
-    policy: Floats,
-    whole: LogModel,
-    bootstrap: Bootstrap,
-    refit: Callable[[LogModel], Floats],
-    slow: bool,
-) -> State:
-    """The same from the empirical model, for episodes that importance weights cannot follow."""
+    log: Log, policy: Floats, whole: LogModel, bootstrap: Bootstrap, refit: _Refit, slow: bool
+) -> OffPolicyEstimate:
+    """The estimate from the empirical model, for episodes that importance weights cannot follow.
+
+    The interval of the value leaves out the error in the logged value, so it is not reported.
+    """
     gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
     size, unsupported_share = support_of(policy, whole)
-    obstacle = "it is too short or too uniform" if math.isinf(high - low) else None
-    method = f"the log's empirical model, checked on resamples of {units_in_words(log)}"
-    return {
-        "value": float(np.clip(whole.logged_value + gain, *attainable(log, whole.gamma))),
-        "gain": gain,
-        "gain_interval": (low - log.unseen_return, high + log.unseen_return),
-        "effective_sample_size": size,
-        "unsupported_share": unsupported_share,
-        "basis": described(log, method, obstacle or obstacle_of(size, unsupported_share)),
-    }
+    logged = whole.logged_value
+    least, most = attainable(log, whole.gamma)
+    obstacle = None
+    if math.isinf(high - low):
+        obstacle = "it is too short or too uniform"
+    elif logged + low <= least and logged + high >= most:
+        obstacle = f"its {len(log.states):,} states are too many for its {log.rows:,} rows"
+    estimate = OffPolicyEstimate(
+        values=np.array([logged + gain]),
+        intervals=[(logged + low, logged + high)],
+        gain=gain,
+        gain_interval=(low, high),
+        effective_sample_size=size,
+        unsupported_share=unsupported_share,
+        method=f"the log's empirical model, checked on resamples of {units_in_words(log)}",
+        obstacle=obstacle or obstacle_of(size, unsupported_share),
+    )
+    misfit = misfit_of(log, logged, whole.as_logged.v, whole.gamma, whole.length)
+    return misfit.applied(estimate.within(least, most))
 
 
 def _axes(log: Log, objective: Objective) -> Axes:
@@ -210,8 +217,8 @@ def _axes(log: Log, objective: Objective) -> Axes:
 
 def _improved(
     whole: LogModel, setting: TableSetting, tau: float, return_range: tuple[float, float] | None
-) -> tuple[State, Floats]:
-    """The fields of a ``Solution`` with ``cost_intervals``, and what budgets take off rewards."""
+) -> tuple[State, _Refit]:
+    """The fields of a ``Solution`` with ``cost_intervals``, and the way to fit other data."""
     objective = setting.objective
     problem = whole.problem(setting.axes, objective.regularizer)
     cost_sums = cost_criteria(objective.budgets, objective.gamma, _survival(setting.log))
@@ -235,7 +242,24 @@ def _improved(
     if cost_sums:
         certificate = without_estimate(certificate)
     fields = solution_fields(problem, best._replace(certificate=certificate), Metadata())
-    return fields | {"cost_intervals": intervals}, cost_penalty
+
+    def refit(part: LogModel) -> Floats:
+        own = part.problem(setting.axes, objective.regularizer)
+        return part.solved(own.variant(own.rewards - cost_penalty), tau, 1e-4).choice.policy
+
+    return fields | {"cost_intervals": intervals}, refit
+
+
+def _improved_by_clock(
+    whole: ClockedModel, setting: TableSetting, by_clock: Bools | None, tau: float
+) -> tuple[State, _Refit]:
+    """As ``_improved``, for episodes that end by the clock."""
+    regularizer = setting.objective.regularizer
+    problem = whole.problem(setting.axes, regularizer)
+    search = ClockedSearch(setting.log, by_clock, whole, setting.objective.budgets, tau)
+    best, intervals = search.best(problem)
+    fields = solution_fields(problem, best, Metadata()) | {"cost_intervals": intervals or None}
+    return fields, lambda part: search.refitted(part, part.problem(setting.axes, regularizer))
 
 
 def _survival(log: Log) -> Floats | None:

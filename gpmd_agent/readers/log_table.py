@@ -75,6 +75,11 @@ class Log:
         return len(self.state)
 
     @property
+    def time(self) -> Ints:
+        """The number of each row's step in its episode, from 0."""
+        return np.arange(self.rows) - np.flatnonzero(self.starts)[np.cumsum(self.starts) - 1]
+
+    @property
     def single_decisions(self) -> bool:
         """Whether each row is a whole episode."""
         return bool((self.successor == ENDED).all())

@@ -38,14 +38,14 @@ def test_a_column_that_cannot_be_it_or_that_only_groups_episodes_is_named_too():
         assert is_right(fit(PUPILS.assign(school=np.arange(600) // 30), gamma=1, ends=True))
 
 
-def test_rows_that_are_chained_on_no_evidence_say_so_and_an_impossible_value_too():
+def test_rows_that_are_chained_on_no_evidence_say_so_and_cannot_answer():
     log = {"a": RNG.integers(3, size=3000), "r": RNG.random(3000) < 0.2}
     log["s"] = RNG.integers(2500, size=3000)
     with pytest.warns(UserWarning) as notes:
         fit(log)
     said = "\n".join(str(each.message) for each in notes)
     assert "3,000 rows are taken to be one" in said and "bandit=True" in said
-    assert "could only earn from 0 to 100, so do not rely on it" in said
+    assert "cannot answer" in said and "states are too many for its 3,000 rows" in said
 
 
 @pytest.mark.parametrize("flags", [{"done": "done", "last": "terminal"}, {"done": "terminals"}])
