@@ -11,6 +11,7 @@ from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_envs.checks import one_of
 from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import is_simulator
@@ -78,6 +79,8 @@ def chosen_evaluator(
     """
     chosen = _evaluator(evaluator, env, budgets, levels)
     candidates = isinstance(spaces_of(env)[1], Candidates)
+    if duration == "duration" and not budgets and _plays_a_timed_model(chosen, env):
+        duration = None
     needs = {
         "average=True": average,
         "going by the steps' durations": duration,
@@ -111,6 +114,15 @@ def _evaluator(
         if kind is not Noisy and not kind.__abstractmethods__
     ]
     return Evaluator.by_name[one_of("evaluator", evaluator, ["auto", *ready])]()
+
+
+def _plays_a_timed_model(evaluator: Evaluator, env: Any) -> bool:
+    """Whether the evaluator reads a model with durations, which a table can then discount by."""
+    model = model_behind(env)
+    if model is None or model.durations is None or not follows_its_table(env):
+        return False
+    restarts = isinstance(evaluator, Rollout) and evaluator.restart is not None
+    return evaluator.needs_model and not restarts
 
 
 def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:

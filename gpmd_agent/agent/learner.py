@@ -41,7 +41,7 @@ from gpmd_agent.policies.baseline import baseline_like
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.features import FeatureProblem
-from gpmd_agent.problems.known import ModelProblem
+from gpmd_agent.problems.known import ModelProblem, fingerprint_of
 from gpmd_agent.problems.shielding import shielded
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.qfunctions.base import QFunction
@@ -200,7 +200,7 @@ class Learner:
         if old.fingerprint is None:
             return self.attach(env, replaced=True)
         mdp = TabularMDP.from_env(env)
-        if mdp.fingerprint == old.fingerprint:
+        if fingerprint_of(mdp, old.objective) == old.fingerprint:
             return self.attach(env)
         rules = shielded(self.settings.regularizer, spaces.axes, mdp)
         settings = replace(self.settings, regularizer=rules)

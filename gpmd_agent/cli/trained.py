@@ -1,6 +1,6 @@
 """What ``gpmd train`` reports and writes once it has stopped."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -163,6 +163,8 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         facts = {**means, "interval": [low, high], "max_steps": limit, "episodes": episodes}
         report.add("episode return", line, episode_return=facts)
         return
+    if mdp.durations is not None and agent.duration is None:
+        mdp = cast(TabularMDP, mdp.with_rewards(mdp.rewards))  # The optimum must go by steps too.
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
     if agent.budgets:  # The table does not know every cost, so there is no optimum to compare with.
         report.add_returns(

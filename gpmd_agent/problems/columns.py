@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from warnings import warn
@@ -11,6 +12,7 @@ import numpy as np
 from gpmd_agent.readers.bins import made_finite
 from gpmd_agent.readers.states import Coded, Columns, States
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words
+from gpmd_envs.files.coding import misspelled
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.warnings import DataWarning, UnseenInputWarning
 
@@ -203,7 +205,7 @@ class ColumnEncoder:
             for entry, part in zip(entries, _entries(name, cells, len(entries)), strict=True):
                 scaled, found, unknown = entry.read(part)
                 if unknown and not isinstance(column, Coded):
-                    self._report(name, entry, unknown[0])
+                    self._report(name, entry, unknown)
                 if entry.scale:
                     next(number_slots)[:] = scaled[codes]
                 if entry.categories:
@@ -219,10 +221,20 @@ class ColumnEncoder:
     def _numeric(self) -> int:
         return sum(bool(entry.scale) for entry in self._every)
 
-    def _report(self, name: str, entry: Entry, word: str) -> None:
+    def _report(self, name: str, entry: Entry, unknown: Sequence[str]) -> None:
+        word = unknown[0]
         if entry.scale and not entry.has_words:
             raise ValueError(f"the column {name!r} holds numbers, got {word!r}")
-        if entry.complete and entry.categories and name not in self._warned:
+        if not (entry.complete and entry.categories):
+            return
+        words = [*unknown, *entry.categories]
+        found = misspelled(words, np.arange(len(words)) >= len(unknown))
+        if found:
+            raise ValueError(
+                f"the log never shows the {name} {words[found[0]]!r}, but it shows {found[1]!r}; "
+                "spell it as the log does"
+            )
+        if name not in self._warned:
             self._warned.add(name)
             warn(
                 f"the log never shows the {name} {word!r}; in such rows the policy goes by the "

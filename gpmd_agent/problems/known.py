@@ -37,10 +37,12 @@ class ModelProblem(TabularProblem):
         total: bool = True,
     ) -> None:
         """``total`` is False where γ = 1 stands for a horizon or an average."""
-        mdp = ending_where_idle(model) if objective.gamma == 1 and total else model
+        mdp, gamma = _in_equal_steps(model, objective)
+        mdp = ending_where_idle(mdp) if gamma == 1 and total else mdp
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
+        self.gamma = gamma
         if self.terms.blank.any():  # A reference may be all zero where nothing more happens.
             mdp = ending_where_spent(mdp, self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
@@ -56,7 +58,7 @@ class ModelProblem(TabularProblem):
 
     @cached_property
     def fingerprint(self) -> int:  # type: ignore[override]
-        return self.model.fingerprint
+        return fingerprint_of(self.model, self.objective)
 
     @cached_property
     def horizon(self) -> float:
@@ -100,12 +102,26 @@ class DetachedProblem(TabularProblem):
     def attached(self, env: Any, replaced: bool = False) -> ModelProblem:
         spaces = self.spaces.attached(env)
         mdp = TabularMDP.from_env(env)
-        if mdp.fingerprint != self.fingerprint:
+        if fingerprint_of(mdp, self.objective) != self.fingerprint:
             raise ValueError(
                 "the environment's model is not the one that the agent was trained on; make it "
                 "with the same arguments, or load the agent without an environment just to predict"
             )
         return ModelProblem(mdp, self.objective, spaces)
+
+
+def _in_equal_steps(model: Model, objective: Objective) -> tuple[Model, float]:
+    """A model and a discount for each step that give the values which ``objective`` asks for."""
+    if objective.duration is None:
+        return model, objective.gamma
+    if model.durations is None:
+        raise ValueError("the agent goes by its model's durations, and this model has none")
+    return model.discounted_by_time(objective.gamma)
+
+
+def fingerprint_of(model: Model, objective: Objective) -> int:
+    """A checksum of the model, which covers its durations if the objective goes by them."""
+    return _in_equal_steps(model, objective)[0].fingerprint
 
 
 def longest_episode(mdp: Model, oracle: Oracle) -> float:

@@ -29,9 +29,14 @@ class Objective:
     duration: str | None = None  # The key of ``info`` with a step's length in time.
 
     @property
+    def named_costs(self) -> list[str]:
+        """The names of the budgets' costs that come with each step, and that no model has."""
+        return [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
+
+    @property
     def observed_costs(self) -> list[str]:
         """The names of the costs that come with each step, and last that of its duration."""
-        names = [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
+        names = self.named_costs
         return names if self.duration is None else [*names, Duration(self.duration)]
 
     @property

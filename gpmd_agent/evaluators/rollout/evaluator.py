@@ -91,7 +91,7 @@ class Rollout(RolloutSettings, Evaluator):
             return QuantityProblem.of_env(env, spaces, objective)
         if self._starts_with_network(env, spaces, objective):
             return self._feature_problem(spaces, objective)
-        if self.restart is None and not objective.observed_costs:
+        if self.restart is None and not objective.named_costs:
             try:
                 mdp = TabularMDP.from_env(env)
             except WrongTable as error:

@@ -16,6 +16,8 @@ from gpmd_agent.evaluators.shared.base import (
     averaging_eta,
 )
 from gpmd_agent.policies.policy import TablePolicy
+from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.runs.step_counter import StepLimitReached
@@ -49,7 +51,7 @@ class ErrorModel:
     ) -> "ErrorModel":
         low = rewards[0] - penalty.max(initial=0.0)
         high = rewards[1] - penalty.min(initial=0.0)
-        if not (problem.model and problem.model.dynamics.endless):
+        if not _is_endless(problem):
             low = min(low, 0.0)
             high = max(high, 0.0)
         events = 6 * (len(problem.available) + problem.available.size)
@@ -145,7 +147,7 @@ class MonteCarloEstimator(Estimator):
             v[states] = first.mean
             last = sampler.step_once(batch, policy.choice, pairs, v)
             low, high = sampler.reward_range
-            endless = problem.model and problem.model.dynamics.endless
+            endless = _is_endless(problem)
             width = high - low + problem.gamma * np.ptp(v if endless else np.append(v, 0))
             error = problem.gamma * error + errors.deviation(last.variance, last.n, width).max()
             variance += _variance_of_mean(last)
@@ -220,3 +222,8 @@ class MonteCarloEstimator(Estimator):
 
 def _variance_of_mean(returns: Returns) -> float:
     return returns.variance.max() / returns.n if returns.n > 1 else math.inf
+
+
+def _is_endless(problem: Problem) -> bool:
+    """Whether no rollout can end. A long step in a model with durations may end one."""
+    return isinstance(problem, ModelProblem) and problem.mdp.dynamics.endless

@@ -76,10 +76,10 @@ class Evaluator(ABC):
 
     def set_up(self, env: Any, objective: Objective) -> Problem:
         """The kind of problem that this evaluator works on."""
-        if self.needs_model and objective.observed_costs:
+        if self.needs_model and objective.named_costs:
             raise ValueError(
                 f"the {self.name!r} evaluator takes no steps, so it never sees "
-                f"info[{objective.observed_costs[0]!r}]; give the budget's cost as a table"
+                f"info[{objective.named_costs[0]!r}]; give the budget's cost as a table"
             )
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 

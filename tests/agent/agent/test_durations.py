@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 from gpmd_agent import GPMD, Budget, distill, evaluate, load, solve
 from gpmd_agent.cli.app import app
-from gpmd_agent.evaluators import Network
+from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import Bounds, Forbid
 from gpmd_envs import Quantities, Simulator, TabularEnv, TabularMDP
 
@@ -75,6 +75,15 @@ def test_a_discount_goes_by_time():
     assert evaluate(solution, model, gamma=0.8).value == pytest.approx(v.mean())
     played = evaluate(solution, TabularEnv(model), gamma=0.8, episodes=400)
     assert played.value == pytest.approx(v.mean(), abs=np.ptp(played.interval))
+
+
+def test_the_command_trains_by_a_files_durations_unless_told_not_to(tmp_path):
+    path = tmp_path / "jobs.csv"
+    path.write_text("s,a,sp,p,r,duration\nfree,short,free,1,1,1\nfree,long,free,1,3,4\n")
+    command = ["train", str(path), "--timesteps", "5000", "--overwrite", "--out", f"{tmp_path}/run"]
+    for flags, best in (([], SHORT), (["--duration="], LONG)):
+        assert CliRunner().invoke(app, command + flags, catch_exceptions=False).exit_code == 0
+        assert load(tmp_path / "run" / "agent.zip").policy[0, best] > 0.9
 
 
 def test_a_model_file_has_a_column_for_them(tmp_path):
@@ -193,12 +202,34 @@ def test_steps_of_one_length_are_not_asked_about():
     assert agent.duration is None and agent.action_probabilities(0)[LONG] > 0.9
 
 
-def test_an_agent_goes_by_the_durations_of_its_model():
+@pytest.mark.parametrize("instant", [False, True])
+@pytest.mark.parametrize(
+    "evaluator",
+    ["auto", "exact", Rollout(300, 40, shared=False)],
+    ids=["auto", "exact", "rollouts"],
+)
+def test_a_table_goes_by_the_durations_of_its_model(evaluator, instant, tmp_path):
+    model, moves, _ = random_model(0)
+    durations = np.maximum(model.durations, 0 if instant else 0.5)
+    v = np.zeros(6)
+    for _ in range(1000):
+        v = (model.rewards + 0.8**durations * (moves @ v)).max(axis=1)
+    env = TabularEnv(TabularMDP(moves, model.rewards, durations=durations))
+    GPMD(env, gamma=0.8, evaluator=evaluator, seed=0).learn(iterations=2).save(tmp_path / "agent")
+    agent = GPMD.load(tmp_path / "agent", env).learn(300_000, iterations=30)
+    value = evaluate(agent, env.mdp, gamma=0.8).value
+    assert agent.gamma == 0.8 and value == pytest.approx(v.mean(), rel=0.03)
+    assert v.mean() - value <= agent.certificate.gap + 1e-9
+    with pytest.raises(ValueError, match="not the one that the agent was trained on"):
+        GPMD.load(tmp_path / "agent", TabularEnv(TabularMDP(moves, model.rewards, durations=1)))
+
+
+def test_any_other_evaluator_needs_a_network_for_the_durations_of_a_model():
     env = TabularEnv(TabularMDP(np.ones((1, 2, 1)), [PAY], durations=[HOURS]))
     agent = GPMD(env, gamma=0.95, evaluator=SMALL, seed=0).learn(3000)
     assert agent.duration == "duration" and agent.action_probabilities(0)[SHORT] > 0.9
-    with pytest.raises(ValueError, match="durations needs a network, and the 'exact' evaluator"):
-        GPMD(env, evaluator="exact")
+    with pytest.raises(ValueError, match="durations needs a network, and the 'replay' evaluator"):
+        GPMD(env, evaluator="replay")
     by_step = GPMD(env, evaluator="exact", duration=False).learn(iterations=20)
     assert by_step.action_probabilities(0)[LONG] > 0.9
     assert evaluate(by_step, env.mdp, gamma=0.5, duration=False).value == pytest.approx(6)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from gpmd_agent import DataWarning, ReadingWarning, evaluate, fit
+from gpmd_agent import DataWarning, ReadingWarning, UnseenInputWarning, evaluate, fit
 from gpmd_agent.cli.app import app
 from gpmd_agent.logs.reading import LogReading
 
@@ -288,3 +288,15 @@ def test_a_state_in_which_one_episode_was_cut_off_is_no_ending():
     assert not read(log).for_table()[1].any()
     log.loc[log.step == 19, "next_state"] = 99
     assert read(log).for_table()[1].tolist() == [False, False, True]
+
+
+def test_a_category_in_another_case_is_not_taken_for_a_new_one():
+    rng = np.random.default_rng(0)
+    region, action = rng.integers(2, size=(2, 300))
+    log = {"age": rng.normal(size=300), "region": np.array(["north", "south"])[region]}
+    log |= {"action": action, "reward": 1.0 * (action == region)}
+    result = fit(log, columns={"state": ["age", "region"]}, bandit=True)
+    with pytest.raises(ValueError, match="never shows the region 'South', but it shows 'south'"):
+        result.predict({"age": [0.0, 0.0], "region": ["east", "South"]})
+    with pytest.warns(UnseenInputWarning, match="never shows the region 'east'"):
+        result.predict({"age": 0.0, "region": "east"})
