@@ -46,8 +46,9 @@ def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
     with closing(sqlite3.connect(":memory:")) as database:
 
         def decide(observation: Any) -> Any:
-            cells = [sql_terms.sql_value(_cell(observation, each, domain)) for each in features]
-            return database.execute(query, cells).fetchone()[0]
+            cells = [_cell(observation, each, domain) for each in features]
+            values = [x if isinstance(x, float) else sql_terms.sql_value(x) for x in cells]
+            return database.execute(query, values).fetchone()[0]
 
         _compare("SQL", probes, wanted, decide, sqlite3.OperationalError)
     return source

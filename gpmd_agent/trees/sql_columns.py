@@ -126,12 +126,11 @@ class _Numbers(SqlColumn):
         return self.cell
 
     def _limit(self, threshold: float) -> Any:
-        """A log's 36.7 is a little larger in a REAL column, so the threshold takes its type too."""
+        """36.7 is a little larger in a REAL column, so the threshold takes its type too."""
         with np.errstate(over="ignore"):
             single = np.float32(threshold)
         rounds = float(single) != threshold == float(str(single))
-        typed = self.terms.dialect not in ("sqlite", "mysql") and isinstance(self.domain, RowDomain)
-        if rounds and typed:
+        if rounds and self.terms.dialect not in ("sqlite", "mysql"):
             return self.terms.call("COALESCE", threshold, self.cell)
         return literal(threshold)
 

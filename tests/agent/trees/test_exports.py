@@ -17,12 +17,13 @@ import pytest
 import sqlglot
 from typer.testing import CliRunner
 
-from gpmd_agent import Tree, distill, fit, load, solve
+from gpmd_agent import GPMD, Tree, distill, fit, load, solve
 from gpmd_agent.cli.app import app
 from gpmd_agent.trees import nodes
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.figure import action_colours
 from gpmd_agent.trees.splitting import Bins
+from gpmd_agent.trees.teachers import domain_of
 from gpmd_envs import TabularMDP
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -263,6 +264,22 @@ def test_a_number_in_single_precision_stays_on_its_side(distilled, database, dia
         for kind in "FLOAT4", "NUMERIC(4,1)", "DOUBLE PRECISION":
             found = in_database(database, expression, cells.tolist(), kind, AGE)
             assert found == [tree.actions[int(x > limit)] for x in cells]
+
+
+@pytest.mark.parametrize(("database", "dialect"), TARGETS)
+def test_a_tree_on_single_precision_observations_exports(database, dialect, tmp_path):
+    limit = 0.7  # Single precision rounds -0.7 up, to the other side of the threshold.
+    domain = domain_of(GPMD("MountainCar-v0"), None, ["x", "speed"])
+    leaves = (nodes.Leaf(np.eye(3)[a], np.zeros(3)) for a in range(2))
+    tree = Tree(nodes.Split(nodes.Test(0, -limit, (), False), *leaves), domain)
+    cells = [-limit - 0.01, -limit, -limit + 0.01]
+    wanted = [0, 0, 1]
+    observations = [[x, 0.0] for x in cells]
+    assert [tree.predict(x)[0] for x in observations] == wanted
+    assert list(map(exported(tree, tmp_path / "t.py"), observations)) == wanted
+    expression = exported(tree, tmp_path / "t.sql", dialect)
+    for kind in "FLOAT4", "DOUBLE PRECISION":
+        assert in_database(database, expression, cells, kind) == wanted
 
 
 @pytest.mark.parametrize("digits", [1, 2, None])
