@@ -21,6 +21,11 @@ from gpmd_envs.spaces.batches import Values
 # An observation and its action mask or limits, both as an environment gave them.
 Seen = tuple[Any, Any]
 
+NO_RAW_OBSERVATIONS = (
+    "but a wrapper outside the source's VecNormalize works on the normalized ones; make "
+    "VecNormalize the outermost wrapper"
+)
+
 # To find out whether a policy draws at random, it is asked again until it has given about this many
 # answers. A choice that it makes once in 200 calls then shows with a probability of 99%.
 _TEST_CALLS = 1000
@@ -36,11 +41,16 @@ class Stage:
         axes: The labels that a policy's own are matched with, or None if the source has none.
         observation_space: The source's, or None for a model or a log.
         action_space: The source's, or None for a model or a log.
+        normalizers: The source's ``VecNormalize`` wrappers, for a policy that needs their
+            statistics. Actors are given the raw observations.
+        is_normalized: Whether the source cannot give raw observations, and gives normalized ones.
     """
 
     axes: Axes | None
     observation_space: gym.Space | None = None
     action_space: gym.Space | None = None
+    normalizers: Sequence[Any] = ()
+    is_normalized: bool = False
 
 
 class Query(ABC):
@@ -118,6 +128,8 @@ class Actor(ABC):
 
     def enter(self, stage: Stage) -> None:
         """Get ready to act on ``stage``, or raise ``ValueError`` if the policy cannot act there."""
+        if stage.is_normalized:
+            raise ValueError(f"{self.whose} observations must be raw, {NO_RAW_OBSERVATIONS}")
         if stage.action_space is not None:
             self.actions = played_actions(stage.action_space)
 

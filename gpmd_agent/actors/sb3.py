@@ -8,6 +8,7 @@ import numpy as np
 
 from gpmd_agent.actors.base import Actor, Query, Seen, Stage
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.wrappers import observation_normalizers
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Values, listed
 
@@ -19,22 +20,15 @@ class SB3Actor(Actor):
         model: The model.
         deterministic: As in the model's ``predict``.
         role: As for ``Actor``.
-        source_normalizes: Whether the source is a ``VecNormalize``. If it is not, a model that was
-            trained under one gets observations that the model's own statistics have normalized.
     """
 
-    def __init__(
-        self, model: Any, deterministic: bool, role: str = "policy", source_normalizes: bool = False
-    ) -> None:
+    def __init__(self, model: Any, deterministic: bool, role: str = "policy") -> None:
         super().__init__(role)
         self.model = model
         self.deterministic = deterministic
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
         self._has_space = False  # A model or a log has labels, and no action space.
         self._states: dict[int, Any] = {}  # The recurrent state of each sub-environment.
-        self._normalizer = None
-        if not source_normalizes and hasattr(model, "get_vec_normalize_env"):
-            self._normalizer = model.get_vec_normalize_env()
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)
@@ -77,6 +71,16 @@ class SB3Actor(Actor):
         arguments = {} if state is None else {"state": state}
         if self._takes_masks and mask is not None:
             arguments["action_masks"] = mask
-        if self._normalizer is not None:
-            observation = self._normalizer.normalize_obs(observation)
         return self.model.predict(observation, deterministic=self.deterministic, **arguments)
+
+
+def normalizers_of(model: Any) -> list[Any] | None:
+    """The ``VecNormalize`` wrappers that a model was trained under, or None for raw observations.
+
+    The list is empty if the model was loaded without them. An object that only imitates a model
+    also gets an empty list, so it sees what Stable-Baselines3's ``evaluate_policy`` would show it.
+    """
+    if getattr(model, "get_vec_normalize_env", lambda: None)() is not None:
+        return observation_normalizers(model.get_vec_normalize_env()) or None
+    # A model sets this attribute only under a VecNormalize, and saves it in its file.
+    return None if getattr(model, "_last_original_obs", ()) is None else []

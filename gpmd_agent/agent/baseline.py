@@ -20,6 +20,9 @@ from gpmd_envs.spaces.windows import length_of, newest
 _MOST_BYTES = 2e8
 # What Python needs for each remembered answer, beyond the bytes of its observation and its row.
 _BYTES_OF_AN_ENTRY = 200
+# A baseline that draws at random is asked about a small table's states repeated to this many rows,
+# which takes far fewer calls.
+_DRAWN_AT_ONCE = 1000
 # Stands for the baseline in an agent that was loaded without it.
 ABSENT_BASELINE = Absent("the baseline, which this agent keeps to", "baseline=")
 
@@ -68,7 +71,11 @@ class Baseline:
         return Baseline(self.policy, spaces)
 
     def distribution(self, observations: Values, masks: Array) -> Floats:
-        return self.actor.distribution(self._query(observations, masks))
+        count = len(masks)
+        copies = max(_DRAWN_AT_ONCE // count, 1) if self.actor.draws_at_random else 1
+        repeated = select((observations, masks), np.tile(np.arange(count), copies))
+        rows = self.actor.distribution(self._query(*repeated))
+        return rows.reshape(copies, count, -1).mean(axis=0)
 
     def sample(self, observations: Values, masks: Array) -> Floats:
         answers = self._answers

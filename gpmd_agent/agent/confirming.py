@@ -13,10 +13,14 @@ import numpy as np
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.runs.evaluation import Evaluation
-from gpmd_agent.runs.exact import judged_in_model
+from gpmd_agent.runs.exact import jackknifed, judged_in_model
 from gpmd_agent.runs.judging import judged, shown_to_break
 from gpmd_agent.sampling.measuring import Measurer
-from gpmd_envs.numerics.arrays import State
+from gpmd_envs.numerics.arrays import Floats, State
+
+# In a model, the probabilities of a baseline that draws at random are estimated this many times.
+# The differences between the estimates give the intervals.
+ESTIMATES = 10
 
 
 class Confirmed(NamedTuple):
@@ -64,7 +68,10 @@ def confirmed_by_runs(
 
 
 def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> list[Confirmed]:
-    """As ``confirmed_by_runs``, for an evaluator that has the model."""
+    """As ``confirmed_by_runs``, for an evaluator that has the model.
+
+    If the baseline draws at random, all the policies after the first are estimates of it.
+    """
     problem = policies[0].as_table().problem
     mdp = problem.model
     assert mdp is not None
@@ -75,10 +82,18 @@ def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> li
         for budget, criterion in zip(objective.budgets, objective.criteria[1:], strict=True)
     ]
     costs: Any = problem.cost_tables(objective.budgets)
-    tables = [policy.as_table().probabilities for policy in policies]
+    learned, *estimates = (policy.as_table().probabilities for policy in policies)
+
+    def judge(policy: Floats, baseline: Floats) -> Evaluation:
+        return judged_in_model(mdp, criteria, costs, [policy], [baseline])
+
+    evaluations = [
+        jackknifed(lambda baseline: judge(learned, baseline), estimates),
+        # An agent that keeps to the baseline estimates its probabilities once more.
+        jackknifed(lambda baseline: judge(baseline, baseline), estimates, covers_another=True),
+    ]
     found = []
-    for p in tables:
-        evaluation = judged_in_model(mdp, criteria, costs, [p], tables[-1:])
+    for p, evaluation in zip((learned, np.mean(estimates, axis=0)), evaluations, strict=True):
         penalties = tau * problem.oracle.penalty(p)[:, None] + np.zeros(p.shape)
         penalty = criteria[0].exact_value(mdp, [p], penalties)
         found.append(Confirmed(evaluation, penalty, abs(evaluation.value), steps))

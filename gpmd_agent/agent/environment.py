@@ -10,14 +10,16 @@ import numpy as np
 
 from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.matching import ABSENT, Matching, places_among
+from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import axes_of_env
+from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.reordering import Reordered, reordered_model
-from gpmd_envs.play.wrappers import time_limit
+from gpmd_envs.play.wrappers import follows_its_table, observation_normalizers, time_limit
 
 
 def spec_of(env: object) -> dict[str, Any] | None:
@@ -39,6 +41,35 @@ def make_from_spec(env_spec: dict[str, Any] | None) -> gym.Env:
         raise ValueError("this needs the agent's environment; load it with GPMD.load(path, env)")
     # To gym.make, a time limit of None means the registered one, and −1 means none.
     return gym.make(**{**env_spec, "max_episode_steps": env_spec["max_episode_steps"] or -1})
+
+
+def same_model(old: Any, new: Any) -> bool:
+    """Whether two environments are known to behave alike, since both only play the same model.
+
+    One environment that is given twice may have been changed in between.
+    """
+    if not (follows_its_table(old) and follows_its_table(new)) or old.unwrapped is new.unwrapped:
+        return False
+    same_limit = time_limit(old, math.inf) == time_limit(new, math.inf)
+    return same_limit and old.unwrapped.mdp.fingerprint == new.unwrapped.mdp.fingerprint
+
+
+def require_raw(env: AnyEnv, objective: Objective, baseline: object) -> None:
+    """Refuse normalized observations if the user's own code would be given them.
+
+    The statistics drift while the agent learns, so the raw observations cannot be recovered.
+    """
+    needs = {
+        "the baseline": baseline is not None,
+        "a rule's function": functions_in(objective.regularizer),
+        "a cost function": any(callable(budget.cost) for budget in objective.budgets),
+    }
+    for name, is_given in needs.items():
+        if is_given and observation_normalizers(env):
+            raise ValueError(
+                f"{name} would be given VecNormalize's observations in place of the real ones; "
+                "pass the environment without VecNormalize, since a network scales its own inputs"
+            )
 
 
 def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Axes | None]:

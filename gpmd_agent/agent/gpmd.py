@@ -9,7 +9,13 @@ import numpy as np
 
 from gpmd_agent.agent import saving, sb3
 from gpmd_agent.agent.baseline import Baseline
-from gpmd_agent.agent.environment import in_own_order, make_from_spec, spec_of
+from gpmd_agent.agent.environment import (
+    in_own_order,
+    make_from_spec,
+    require_raw,
+    same_model,
+    spec_of,
+)
 from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
@@ -40,6 +46,7 @@ from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
 from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.reordering import reordered_model
+from gpmd_envs.play.wrappers import observation_normalizers
 from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
 from gpmd_envs.spaces.windows import newest
@@ -168,6 +175,7 @@ class GPMD(Predictor):
             average,
             key,
         )
+        require_raw(env, settings.objective, baseline)
         learner = Learner.new(settings, learning_env)
         if baseline is not None:
             learner.baseline = Baseline(baseline, learner.problem.spaces)
@@ -191,6 +199,8 @@ class GPMD(Predictor):
         target_likely_gap: float | None = None,
     ) -> "GPMD":
         """Go on learning until a limit is reached; ``stop_reason`` then says which.
+
+        A call that neither takes a step nor makes an iteration leaves the agent as it was.
 
         Args:
             total_timesteps: The most transitions that this call may sample.
@@ -319,9 +329,10 @@ class GPMD(Predictor):
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Go on in another environment with the same spaces. Each ``learn`` resets it anyway.
 
-        The policy stays. Counts of steps are dropped once the new environment contradicts them.
+        The policy stays. A table goes on learning from its earlier steps until the new environment
+        contradicts them, but its certificate and its costs rest only on the new steps.
         """
-        self._attach(env, replaced=True)
+        self._attach(env, replaced=not same_model(self.env, env))
         self._env_spec = spec_of(self.env)
 
     def get_env(self) -> Any:
@@ -473,6 +484,10 @@ class GPMD(Predictor):
     def _criterion(self) -> Criterion:
         return self._learner.problem.objective.criterion
 
+    @property
+    def _normalizers(self) -> list[Any] | None:
+        return observation_normalizers(self.env) if self._is_normalized else None
+
     def __getstate__(self) -> State:
         """What ``save`` writes, with the user's code, and the environment if that pickles."""
         try:
@@ -505,6 +520,7 @@ class GPMD(Predictor):
             "kind": "agent",
             **saving.described(self._learner),
             "env": self._env_spec,
+            "normalized": self._is_normalized,
             "shown": shown and (shown.states, shown.actions),
         }
 
@@ -513,6 +529,7 @@ class GPMD(Predictor):
         """Without its environment."""
         agent = cls.__new__(cls)
         agent._adopt(saving.restored(content, code), None, content["env"])
+        agent._is_normalized = content["normalized"]
         if content["shown"]:
             agent._show(Axes(*content["shown"], naming=Naming.POSITIONS))
         return agent
@@ -523,6 +540,7 @@ class GPMD(Predictor):
             return
         env = gym.make(env) if isinstance(env, str) else env
         learner = self._learner
+        require_raw(env, learner.settings.objective, learner.baseline)
         restarts = isinstance(self.evaluator, Rollout) and self.evaluator.restart is not None
         ordered, shown = in_own_order(with_memory(env, self.memory), learner.problem, restarts)
         if replaced:
@@ -530,6 +548,7 @@ class GPMD(Predictor):
         else:
             learner.attach(ordered)
         self.env = env
+        self._is_normalized = bool(observation_normalizers(env))
         self._learning_env = ordered
         self._show(shown)
 
@@ -544,6 +563,7 @@ class GPMD(Predictor):
         self._action_sampler = ActionSampler(learner.settings.seed)
         self.env = env
         self._env_spec = env_spec
+        self._is_normalized = bool(observation_normalizers(env))
         spaces = learner.problem.spaces
         self.observation_space = newest(spaces.observations.space)
         self.action_space = spaces.actions.space

@@ -12,6 +12,7 @@ import numpy as np
 from gpmd_agent.agent.baseline import Baseline
 from gpmd_agent.agent.certifying import certificate_of, on_grid
 from gpmd_agent.agent.confirming import (
+    ESTIMATES,
     Confirmed,
     confirmed_by_runs,
     confirmed_in_model,
@@ -129,6 +130,11 @@ class Learner:
         return self.counter.steps - self.origin
 
     @property
+    def progress(self) -> tuple[int, int]:
+        """The iterations made and the steps taken."""
+        return self.iterate.number, self.counter.steps
+
+    @property
     def confirmed(self) -> Confirmed | None:
         """What the confirming runs showed, unless the learner has moved on since."""
         found = self.last_confirmed
@@ -145,8 +151,13 @@ class Learner:
 
     @contextmanager
     def learning(self, steps: float) -> Iterator[None]:
-        """Surrounds a call of ``learn`` with so many steps."""
+        """Surrounds a call of ``learn`` with so many steps.
+
+        If the call neither learns nor compares anything, the earlier verdict stands.
+        """
         problem = self.problem
+        verdict = self.keeps_baseline, self.rejected, self.last_confirmed
+        until = self.baseline_until
         if self.baseline:
             if self.baseline_until is None:
                 steps = steps if steps < math.inf else self.estimator.limits.timesteps
@@ -161,12 +172,15 @@ class Learner:
             self.last_confirmed = None
             self._cache.clear()
         self._is_learning = True
-        before = self.iterate.number, self.counter.steps
+        before = self.progress
         try:
             yield
         finally:
-            if (self.iterate.number, self.counter.steps) != before:
+            if self.progress != before:
                 self.carried_status = None
+            elif self.last_confirmed is None:
+                self.keeps_baseline, self.rejected, self.last_confirmed = verdict
+                self.baseline_until = until
             self._cache.pop("budget status", None)
             self._is_learning = False
             self._adviser = None
@@ -191,6 +205,7 @@ class Learner:
             status = self.budget_status()
             self.carried_status = tuple("likely" if each == "kept" else each for each in status)
             self.estimator.forget_environment()
+            self._cache.pop("certificate", None)
             self.last_confirmed = None
 
     def move_to(self, env: Any) -> None:
@@ -214,6 +229,7 @@ class Learner:
             problem, TablePolicy(problem, Choice(p, problem.oracle.penalty(p), 0.0, 0), last.q)
         )
         self.carried_status = None
+        self.last_confirmed = None
         with suppress(ValueError):  # If no policy keeps the budgets here, their status is "over".
             self.update_constraints(final=True)
         return self._cache.clear()
@@ -303,6 +319,9 @@ class Learner:
         if self.baseline:
             policies.append(baseline_like(self.iterate.policy, self.baseline))
         if self.problem.model:
+            if self.baseline and self.baseline.actor.draws_at_random:
+                further = range(ESTIMATES - 1)
+                policies += [baseline_like(self.iterate.policy, self.baseline) for _ in further]
             found = confirmed_in_model(policies, tau, self.counter.steps)
         else:
             record = self.sampler.costs or CostRecord(self.problem.objective)
@@ -352,7 +371,7 @@ class Learner:
         """(budgets, 2)"""
         if self.confirmed:
             return np.reshape(self.confirmed.evaluation.cost_intervals, (-1, 2))
-        if self.hands_out_baseline:
+        if self.hands_out_baseline or self.carried_status:
             return np.tile([-np.inf, np.inf], (len(self.settings.budgets), 1))
         return self.constraints.intervals(self.sampler)
 

@@ -46,7 +46,7 @@ class StoppingRule:
                 checked_number(name, target, 0, math.inf, "()")
         if iterations is not None:
             return cls(steps, require_count("iterations", iterations, 0), gap, likely)
-        if samples and timesteps is not None:
+        if timesteps is not None and (samples or not steps):
             return cls(steps, math.inf, gap, likely)
         if samples:
             patience = 10 if gap or likely else 1
@@ -97,8 +97,14 @@ class Training:
 
     def run(self, env: Any) -> str:
         """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
+        if not self.limits.iterations:
+            return "iterations"
+        if not self.limits.timesteps:
+            return "timesteps"
         counter = self.learner.counter
         first = self.learner.iterate.number
+        before = self.learner.progress
+        was_confirmed = self.learner.confirmed is not None
         self._end = counter.steps + self.limits.timesteps
         self._steps = self.limits.timesteps
         unfinished = self.learner.unfinished
@@ -119,7 +125,7 @@ class Training:
             try:
                 reason = self._iterate(first + self.limits.iterations, env, endings)
             except StepLimitReached:
-                if self.learner.iterate.number == 0 and self.limits.timesteps:
+                if self.learner.iterate.number == 0:
                     warn(
                         f"{self.limits.timesteps:,} steps are too few for one iteration, so the "
                         "policy is unchanged; give more, or use the 'replay' evaluator",
@@ -127,6 +133,9 @@ class Training:
                         stacklevel=3,
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
+            if was_confirmed and self.learner.progress == before:  # That judgement stands.
+                self.learner.unfinished = unfinished
+                return reason
             if not self._stopped:
                 self._finish(env)
                 self.learner.unfinished = None

@@ -8,10 +8,10 @@ from warnings import catch_warnings, simplefilter
 from matplotlib.figure import Figure
 
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.evaluate import saved_policy
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
+from gpmd_agent.cli.saved_runs import saved_policy
 from gpmd_agent.cli.session import Session
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.trees.distilling import default_steps, distill

@@ -12,11 +12,11 @@ import numpy as np
 from gpmd_agent.actors.base import Actor, Seen, Stage
 from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.agent.gpmd import GPMD
-from gpmd_agent.agent.loading import load
 from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, LogFlags
 from gpmd_agent.cli.output import settle
 from gpmd_agent.cli.report import Report
+from gpmd_agent.cli.saved_runs import function_named, record_of, saved_policy
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.problems.spaces import Spaces
@@ -63,14 +63,12 @@ def run(
     other = None
     actor = _actor(path, env, deterministic)
     if baseline is not None:
-        other = _function(baseline) or _actor(Path(baseline), env, deterministic)
+        other = function_named(baseline) or _actor(Path(baseline), env, deterministic)
     if actor.horizon:
         env = env.unwrapped if is_file(inputs.source) else env
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
     if not options["average"]:
         max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
-    if actor.predictor and options["duration"] is None:
-        options["duration"] = actor.predictor._criterion.duration
     result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
     report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
     report.add("played", f"{inputs.source}: {result.basis}")
@@ -87,7 +85,7 @@ def run_on_log(
 ) -> None:
     own = LogFlags([], [], None, None)
     reading = Reading()
-    record = _record(path)
+    record = record_of(path)
     if record and record.get("log"):
         own = LogFlags(**record["log"])
         inputs = Inputs(**record["inputs"])
@@ -101,7 +99,7 @@ def run_on_log(
         "missing": own.missing if flags.missing == "error" else flags.missing,
     }
     policy = saved_policy(path)
-    other = baseline and (_function(baseline) or saved_policy(Path(baseline)))
+    other = baseline and (function_named(baseline) or saved_policy(Path(baseline)))
     if policy is None or (baseline and other is None):
         raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
     result = evaluate(policy, log, baseline=other, **options, **how, **vars(reading))
@@ -132,42 +130,6 @@ def _show(
 
 def _with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.6g} (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
-
-
-def _function(text: str) -> Any:
-    return parsing.imported(text) if ":" in text and not Path(text).exists() else None
-
-
-def _record(path: Path) -> dict[str, Any] | None:
-    settle(path)
-    folder = path.parent if path.is_file() else path
-    return run_folder.read_record(folder) if (folder / run_folder.RECORD).exists() else None
-
-
-def saved_policy(path: Path) -> Any:
-    names = run_folder.AGENT, run_folder.SOLUTION, run_folder.TREE
-    record = _record(path)
-    ours = run_folder.own_files(path)  # Another saved policy there is only the user's copy.
-    files = [path] if path.is_file() else [path / x for x in names if x in ours or not ours]
-    inputs = Inputs(**record["inputs"]) if record else Inputs("")
-    file = next((each for each in files if each.exists()), None)
-    if file is None:
-        return None
-    own = parsing.own_regularizer(inputs) or None
-    policy = load(file, regularizer=own)
-    if isinstance(policy, GPMD) and policy.keeps_baseline:
-        return load(file, regularizer=own, baseline=baseline_of(inputs))
-    return policy
-
-
-def baseline_of(inputs: Inputs) -> Any:
-    """The policy that ``--baseline`` names, if it was given."""
-    if inputs.baseline is None:
-        return None
-    found = _function(inputs.baseline) or saved_policy(Path(inputs.baseline))
-    if found is None:
-        raise ValueError(f"there is no saved policy in {inputs.baseline}")
-    return found
 
 
 def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:

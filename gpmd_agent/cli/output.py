@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.options import Inputs, Output
-from gpmd_agent.cli.run_folder import AGENT, RECORD, SUMMARY, own_files
+from gpmd_agent.cli.run_folder import AGENT, BASELINE, RECORD, SUMMARY, own_files
 from gpmd_agent.runs.step_counter import uninterrupted
 from gpmd_envs.files.writing import write_json
 
@@ -98,6 +98,7 @@ class RunOutput:
             return
         self.pending.mkdir(exist_ok=True)
         if (self.draft / AGENT).exists():
+            self._keep_baseline()
             (self.draft / AGENT).replace(self.pending / AGENT)
         elif (self.pending / AGENT).exists():  # Another training's, which is worth more.
             return
@@ -119,6 +120,17 @@ class RunOutput:
             shutil.rmtree(self.pending, ignore_errors=True)
         if self._found_empty and self._published == {RECORD}:
             (self.folder / RECORD).unlink(missing_ok=True)
+
+    def _keep_baseline(self) -> None:
+        """The waiting checkpoint gets this training's copy of its baseline, and no other's."""
+        copy = self.draft / BASELINE
+        if copy.exists():
+            spare = copy.with_suffix(".spare")
+            _link_or_copy(copy, spare)
+            spare.replace(self.pending / BASELINE)
+            spare.unlink(missing_ok=True)  # Renaming a link onto the same file leaves both names.
+        else:
+            (self.pending / BASELINE).unlink(missing_ok=True)
 
     def _publish(self) -> None:
         names = {path.name for path in self.draft.iterdir()} | self._published | {RECORD}

@@ -17,6 +17,7 @@ from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 AGENT = "agent.zip"
+BASELINE = "baseline_run.zip"  # A training's own copy of the run that is its baseline.
 DECISIONS = "decisions.csv"
 FIGURE = "figure.png"
 HISTORY = "history.csv"
@@ -28,7 +29,8 @@ SUMMARY = "summary.json"
 TREE = "tree.zip"
 TREE_EXPORTS = "tree.png", "tree.py", "tree.sql"
 TREE_FOLDER = "tree"  # Where, in its teacher's folder, a tree goes by default.
-# The files that each command may write. A fit that is to predict adds its decisions.
+# The files that each command may write. A fit that is to predict adds its decisions, and a
+# training from another run adds its copy of that run.
 FILES = {
     "train": (RECORD, SUMMARY, FIGURE, POLICY, AGENT, HISTORY),
     "solve": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
@@ -43,7 +45,7 @@ def own_files(folder: Path) -> set[str]:
     """The names of the files there that a run wrote. Any other is the user's."""
     try:
         record = read_record(folder)
-        possible = {*FILES[record["command"]], DECISIONS}
+        possible = {*FILES[record["command"]], BASELINE, DECISIONS}
     except (ValueError, LookupError, TypeError):
         return set()
     names = migrated_record(record, folder, possible)["files"]

@@ -1,6 +1,8 @@
 """``gpmd train``."""
 
+import json
 import math
+import shutil
 import signal
 import sys
 import threading
@@ -13,9 +15,9 @@ from typing import Any
 
 from gpmd_agent.agent.gpmd import GPMD, model_of, table_in
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.evaluate import baseline_of
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed
+from gpmd_agent.cli.saved_runs import baseline_of, copy_baseline
 from gpmd_agent.cli.session import Session
 from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
@@ -47,11 +49,13 @@ def run(
         output = _resumed_output(inputs, output)
     with claimed(output, inputs.source, inputs.paths()) as opened:
         checkpoint = None
+        is_done = False
         if resume:
             found = opened.go_on()
             if (found / run_folder.RECORD).exists() or Path(inputs.source).is_dir():
                 inputs, settings, old_limits = _own_flags(found, opened.folder, inputs, settings)
                 limits = limits or old_limits
+                is_done = limits == old_limits and _used_its_steps(found)
                 checkpoint = found / run_folder.AGENT
             if not (checkpoint and checkpoint.exists()):
                 session.note("the run had no checkpoint yet, so it starts again")
@@ -60,22 +64,42 @@ def run(
         texts = {name: str(value) for name, value in settings.items()}
         opened.set_record("train", inputs, settings=texts, limits=limits)
         if checkpoint:
-            agent = _loaded_agent(checkpoint, inputs, workers)
+            baseline = _own_baseline(inputs, opened, checkpoint.with_name(run_folder.BASELINE))
+            agent = _loaded_agent(checkpoint, inputs, workers, baseline)
         else:
             opened.checkpoint()
-            agent = _new_agent(session, inputs, settings, workers)
-        _train(session, agent, inputs, limits, opened, checkpoint_every)
+            agent = _new_agent(session, inputs, settings, workers, _own_baseline(inputs, opened))
+        _train(session, agent, inputs, _remaining(agent, limits, is_done), opened, checkpoint_every)
+
+
+def _own_baseline(inputs: Inputs, output: RunOutput, earlier: Path | None = None) -> Any:
+    """The baseline. A run is copied into the draft, from the ``earlier`` copy if there is one."""
+    copy = output.draft / run_folder.BASELINE
+    if inputs.baseline and earlier and earlier.is_file():
+        shutil.copyfile(earlier, copy)
+    else:
+        copy_baseline(inputs, output.draft)
+    if copy.exists():
+        output.check([copy.name], overwrite=True)
+    return baseline_of(inputs, output.draft)
+
+
+def _used_its_steps(folder: Path) -> bool:
+    """Whether the run went on to its limit of steps. It may have left a few of them unspent."""
+    if run_folder.SUMMARY not in run_folder.own_files(folder):
+        return False
+    summary = json.loads((folder / run_folder.SUMMARY).read_text())
+    return summary.get("stop_reason") == "timesteps"
 
 
 def _train(
     session: Session,
     agent: GPMD,
     inputs: Inputs,
-    limits: Mapping[str, Any],
+    remaining: Mapping[str, Any],
     output: RunOutput,
     checkpoint_every: float,
 ) -> None:
-    remaining = _remaining(agent, limits)
     mdp = None
     with suppress(ValueError):  # For the report: a learner without a model is not shown it.
         mdp = model_of(agent) if hasattr(agent, "playable") else None  # It scores a table.
@@ -116,7 +140,11 @@ def _terminated_as_by_ctrl_c() -> Iterator[None]:
 
 
 def _new_agent(
-    session: Session, inputs: Inputs, settings: Mapping[str, Any], workers: Mapping[str, Any]
+    session: Session,
+    inputs: Inputs,
+    settings: Mapping[str, Any],
+    workers: Mapping[str, Any],
+    baseline: Any,
 ) -> GPMD:
     env = parsing.make_env(inputs)
     levels = settings.get("action_levels")
@@ -131,9 +159,7 @@ def _new_agent(
     if workers:
         evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
     parsed = {"tau": tau, "evaluator": evaluator, "action_levels": levels}
-    return GPMD(
-        env, regularizer, budgets=budgets, baseline=baseline_of(inputs), **{**settings, **parsed}
-    )
+    return GPMD(env, regularizer, budgets=budgets, baseline=baseline, **{**settings, **parsed})
 
 
 def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
@@ -142,11 +168,11 @@ def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
     return replace(evaluator, **workers)
 
 
-def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any]) -> GPMD:
+def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any], baseline: Any) -> GPMD:
     spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
     own = parsing.own_regularizer(inputs)
     env = parsing.make_env(inputs)
-    return GPMD.load(path, env, regularizer=own, evaluator=spread, baseline=baseline_of(inputs))
+    return GPMD.load(path, env, regularizer=own, evaluator=spread, baseline=baseline)
 
 
 def _resumed_output(inputs: Inputs, output: Output) -> Output:
@@ -182,7 +208,7 @@ def _own_flags(
     )
 
 
-def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
+def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[str, Any]:
     """The arguments for ``learn`` that finish a run whose limits count from its very start."""
     steps = limits.get("timesteps", math.inf)
     iterations = limits.get("iterations", math.inf)
@@ -194,6 +220,8 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any]) -> dict[str, Any]:
         and not any("gap" in key for key in limits)
     ):
         steps, iterations = agent.default_limits
+    if is_done and steps < math.inf:
+        steps = agent.num_timesteps
     return {
         "total_timesteps": max(int(steps) - agent.num_timesteps, 0) if steps < math.inf else None,
         "iterations": max(int(iterations) - len(agent.history), 0)

@@ -91,7 +91,7 @@ class LinearProgram(Constraints):
 
     def _on_counts(self, sampler: CountingSampler, tau: float) -> ConstrainedSolution | None:
         problem = sampler.problem
-        model = sampler.model()
+        model = sampler.current_part(sampler.model())
         if not model.tried.any():
             return None
         posterior = Posterior(model, problem.gamma)

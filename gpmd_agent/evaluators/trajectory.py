@@ -138,7 +138,8 @@ class _TreeBackupEstimator(Estimator):
         target = self.problem.extended(policy.probabilities, self.q)
         q = padded(self.q, len(target))
         high = padded(self.optimistic_q, len(target))
-        optimism = _PSEUDO_COUNT / (_PSEUDO_COUNT + model.n * (1 + model.n / 4))
+        n = self.sampler.current_part(model).n
+        optimism = _PSEUDO_COUNT / (_PSEUDO_COUNT + n * (1 + n / 4))
         for _ in range(_EPOCHS):
             q, v, scale = self._averaged(window, (target + 1e-30) * model.tried, q, tau)
             high = self._averaged(window, self._greedy(high, tau), high, tau)[0]

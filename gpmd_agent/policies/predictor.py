@@ -82,6 +82,11 @@ class Predictor(ABC):
         return Criterion()
 
     @property
+    def _normalizers(self) -> list[Any] | None:
+        """The ``VecNormalize`` wrappers that it learned under, or None for raw observations."""
+        return None
+
+    @property
     def _horizon(self) -> int | None:
         """The decisions that it plans for, if it depends on the step."""
         return None

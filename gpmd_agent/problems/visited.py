@@ -30,6 +30,7 @@ class VisitedProblem(TabularProblem):
 
     Attributes:
         unshown: The rows whose mask the present environment has not shown yet.
+        stale: The rows whose state only an earlier environment has shown.
         varying: The rows that have shown different masks.
     """
 
@@ -47,6 +48,7 @@ class VisitedProblem(TabularProblem):
         self.unshown: set[int] = set()
         self.varying: set[int] = set()
         self.final: set[Hashable] = set()  # Observations that came with an ending.
+        self.stale: set[int] = set()
         # While it learns from a baseline: that one's row of the policy, for an observation.
         self.starting: Callable[[Observation], Floats] | None = None
         self._keys: list[Hashable] = []
@@ -68,6 +70,7 @@ class VisitedProblem(TabularProblem):
         problem.masked = content["masked"]
         problem.unshown.update(content["unshown"])
         problem.varying.update(content["varying"])
+        problem.stale.update(content["stale"])
         return problem
 
     def state(self) -> State:
@@ -76,6 +79,7 @@ class VisitedProblem(TabularProblem):
             "states": list(self.rows),
             "masks": self.masks,
             "final": list(self.final),
+            "stale": sorted(self.stale),
             "batched": self.batched,
             "masked": self.masked,
             "unshown": sorted(self.unshown),
@@ -87,6 +91,8 @@ class VisitedProblem(TabularProblem):
         if not replaced:
             return self
         self.varying.clear()
+        self.final.clear()
+        self.stale.update(self.rows.values())
         self.unshown.update(self.rows.values())
         if self.rows and (self.spaces.masks or is_simulator(env)):  # It can be asked at once.
             values = self.observations.checked_batch(self._keys)
@@ -113,9 +119,13 @@ class VisitedProblem(TabularProblem):
     @property
     def all_visited(self) -> bool:
         """An observation that only ever came with an ending is taken to be one."""
-        return not self.observations.open and len(self.rows.keys() | self.final) == len(
-            self.observations
-        )
+        seen = {key for key, row in self.rows.items() if row not in self.stale} | self.final
+        return not self.observations.open and len(seen) == len(self.observations)
+
+    @property
+    def current(self) -> Bools:
+        """For each row, whether the present environment has shown its state."""
+        return ~np.isin(np.arange(len(self.rows)), list(self.stale))
 
     def visit(self, key: Hashable, mask: bytes | None) -> int:
         """Return the row of a state, and note its mask.
@@ -147,8 +157,11 @@ class VisitedProblem(TabularProblem):
                 self.unshown.add(row)
         elif mask and any(mask):
             self._note_again(row, mask)
-        elif mask or not self.spaces.declared:  # It is a dead end, or it has no mask.
+        elif mask:  # It is a dead end.
             self.unshown.discard(row)
+        elif row in self.unshown and not self.spaces.declared:  # It has no mask any more.
+            self._note_again(row, self._unmasked)
+        self.stale.discard(row)
         return row
 
     def _note_again(self, row: int, mask: bytes) -> None:

@@ -84,10 +84,17 @@ class CountingSampler(Sampler, ABC):
     @abstractmethod
     def model(self) -> EmpiricalModel: ...
 
+    def current_part(self, model: EmpiricalModel) -> EmpiricalModel:
+        """``model()`` without the steps from before the environment was replaced, if it has any.
+
+        Every claim must rest on this part, and exploration must go where this part has few steps.
+        """
+        return model
+
     @abstractmethod
     def evidence(self) -> Evidence: ...
 
     def deferred_model(self) -> Callable[[], EmpiricalModel] | None:
-        """Gives today's ``model`` at any later time, for a caller that may never need it."""
-        model = self.model()
+        """Gives today's ``current_part`` at any later time, for a caller that may never need it."""
+        model = self.current_part(self.model())
         return lambda: model

@@ -108,8 +108,7 @@ class Counts:
 
     def since(self, earlier: "Counts") -> "Counts | None":
         """The counts added after ``earlier``, if Pearson's test tells the two apart."""
-        new = self.totals.copy()
-        new[:, self.keys.searchsorted(earlier.keys)] -= earlier.totals
+        new = self._totals_without(earlier)
         pairs = np.unique(self.keys >> _BITS, return_inverse=True)[1]
         n, reward_sums, squares = self.totals[:3]
         share = (np.bincount(pairs, new[0]) / np.bincount(pairs, n))[pairs]
@@ -127,9 +126,20 @@ class Counts:
             and terms.max(initial=0.0) < 50
         ):
             return None
+        return self.without(earlier)
+
+    def without(self, earlier: "Counts") -> "Counts":
+        """The counts added after ``earlier``."""
+        new = self._totals_without(earlier)
         kept = new[0] > 0
         starts = self.starts - padded(earlier.starts, len(self.starts))
         return replace(self, keys=self.keys[kept], totals=new[:, kept], starts=starts)
+
+    def _totals_without(self, earlier: "Counts") -> Floats:
+        new = self.totals.copy()
+        if len(earlier.keys):  # Counts with no step have no rows for the costs.
+            new[:, self.keys.searchsorted(earlier.keys)] -= earlier.totals
+        return new
 
 
 def transition_keys(pairs: Ints, successors: Ints) -> Ints:

@@ -66,13 +66,19 @@ class OnlineSampler(CountingSampler):
                 self._earlier = None
         return EmpiricalModel(self.counts, self.problem.oracle.shape)
 
+    def current_part(self, model: EmpiricalModel) -> EmpiricalModel:
+        if self._earlier is None:
+            return model
+        return EmpiricalModel(self.counts.without(self._earlier), model.shape)
+
     def all_tried(self, model: EmpiricalModel) -> bool:
-        """Whether every allowed action was tried in every visited state."""
-        return bool(model.tried[self.problem.oracle.upper > 0].all())
+        """Whether every allowed action was tried in every state that this environment has shown."""
+        allowed = (self.problem.oracle.upper > 0) & self.problem.current[:, None]
+        return bool(allowed.any() and model.tried[allowed].all())
 
     def evidence(self) -> Evidence:
         problem = self.problem
-        model = self.model()
+        model = self.current_part(self.model())
         counts = self.counts
         settings = self.settings
         rewards = settings.reward_range

@@ -7,6 +7,7 @@ from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.actors.base import Actor
 from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.decisions.missing import completed
@@ -26,7 +27,6 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
 from gpmd_envs.play.env import model_behind
-from gpmd_envs.play.wrappers import normalizers
 from gpmd_envs.warnings import BudgetWarning
 
 
@@ -65,14 +65,15 @@ def evaluate(
         source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id, a
             vector environment or a ``Simulator``, for a Monte-Carlo estimate; or a log, for an
             off-policy estimate. A ``VecNormalize`` is frozen, and its rewards count as they were.
+            Only a policy that was trained under one is given normalized observations.
         baseline: Another policy, to compare with. On a log, by default the logged behaviour.
         gamma: The discount. With none, the value is an episode's undiscounted return, up to the
             environment's time limit. A discounted return goes on past that limit.
         average: The value is the long-run reward a step. Time limits do not apply, an episode that
             ends is followed by another, and each run begins with a burn-in of random length.
         duration: The key of ``info`` with a step's length in time, by which ``gamma`` and
-            ``average`` then go. By default an agent's own. A model has its own durations.
-            False counts all steps alike.
+            ``average`` then go. By default that of the policy or the baseline, if either is an
+            agent. A model has its own durations. False counts all steps alike.
         episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
             environment as few as 30, once they have taken 300,000 steps.
         max_steps: The most steps of each. For the average the default is 5,000.
@@ -83,10 +84,9 @@ def evaluate(
             our policies sample, and SB3's models do not.
         seed: Of the random numbers.
     """
-    normalizes = bool(normalizers(source))
-    actors = [actor_of(policy, deterministic, "policy", normalizes)]
+    actors = [actor_of(policy, deterministic, "policy")]
     if baseline is not None:
-        actors.append(actor_of(baseline, deterministic, "baseline", normalizes))
+        actors.append(actor_of(baseline, deterministic, "baseline"))
     gamma = 1.0 if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
     if average and gamma < 1:
         raise ValueError("the long-run average has no gamma; give one or the other")
@@ -99,7 +99,7 @@ def evaluate(
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
     # For one of our own policies, the question of time was settled when it was made.
     is_open = duration is None and actors[0].predictor is None
-    duration = duration_in(opened, duration, policy, budgets)
+    duration = duration_in(opened, duration, actors, budgets)
     with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
         criterion = Criterion(gamma, average, max_steps, None, duration)
         found = opened.evaluate(actors, criterion, budgets)
@@ -111,14 +111,13 @@ def evaluate(
 
 
 def duration_in(
-    source: Source, given: DurationArgument, policy: object, budgets: Sequence[Budget]
+    source: Source, given: DurationArgument, actors: Sequence[Actor], budgets: Sequence[Budget]
 ) -> str | None:
     """What ``Criterion.duration`` is to be, if the user has ``given`` this."""
     if isinstance(source, PlayedSource):
-        own = policy._criterion.duration if isinstance(policy, Predictor) else None
         model = model_behind(source.env)
         in_model = model is not None and model.durations is not None
-        duration = duration_key(own if given is None else given, in_model)
+        duration = duration_key(_own_duration(actors) if given is None else given, in_model)
     else:
         in_model = isinstance(source, ModelSource) and source.mdp.durations is not None
         duration = duration_key(given, in_model)
@@ -128,6 +127,17 @@ def duration_in(
             )
     require_durations(budgets, duration is not None)
     return duration
+
+
+def _own_duration(actors: Sequence[Actor]) -> str | None:
+    """The key that the agents among the actors learned with. A gain needs one clock for both."""
+    keys = sorted({x.predictor._criterion.duration or "" for x in actors if x.predictor} - {""})
+    if len(keys) > 1:
+        raise ValueError(
+            f"the policy and the baseline learned with different durations, {keys[0]!r} and "
+            f"{keys[1]!r}; say which one counts with duration="
+        )
+    return keys[0] if keys else None
 
 
 def open_source(

@@ -10,7 +10,7 @@ from warnings import warn
 
 import numpy as np
 
-from gpmd_agent.actors.base import Actor, Stage
+from gpmd_agent.actors.base import NO_RAW_OBSERVATIONS, Actor, Stage
 from gpmd_agent.certificates.intervals import Interval, interval
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
@@ -26,7 +26,7 @@ from gpmd_agent.scoring.sources import Source
 from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.reordering import labels_of
-from gpmd_envs.play.wrappers import TimeLimits, frozen
+from gpmd_envs.play.wrappers import TimeLimits, frozen, must_normalize, observation_normalizers
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.index import Index
@@ -66,7 +66,8 @@ class PlayedSource(Source):
 
     @property
     def stage(self) -> Stage:
-        return Stage(self.axes, *spaces_of(self.env))
+        env = self.env
+        return Stage(self.axes, *spaces_of(env), observation_normalizers(env), must_normalize(env))
 
     def plan(self, criterion: Criterion, budgets: int = 0) -> RunPlan:
         """The plan for runs that sum the reward and the costs of ``budgets`` by ``criterion``."""
@@ -132,6 +133,8 @@ class PlayedSource(Source):
         """The numbering that a table of costs goes by, with the policy's grid if it has one."""
         if all(isinstance(budget.cost, str) for budget in budgets):
             return None
+        if must_normalize(self.env) and any(callable(budget.cost) for budget in budgets):
+            raise ValueError(f"a cost function's observations must be raw, {NO_RAW_OBSERVATIONS}")
         observation_space, action_space = spaces_of(self.env)
         actions = learned_actions(action_space, like=actor.actions.space)
         return Spaces(Index(observation_space, "observation"), actions, labels_of(self.env))

@@ -119,7 +119,7 @@ def distill(
     criterion = _criterion(teacher, opened, budgets, gamma, average)
     if inherited:
         budgets = _summed_as_before(budgets, policy._criterion, criterion)
-    criterion = replace(criterion, duration=duration_in(opened, duration, policy, budgets))
+    criterion = replace(criterion, duration=duration_in(opened, duration, [teacher], budgets))
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
     if action_names is not None:
         domain.action_names = _checked_names(action_names, domain.spaces.axes.actions)

@@ -136,12 +136,30 @@ def normalizers(env: object) -> list[Any]:
     return found
 
 
+def observation_normalizers(env: object) -> list[Any]:
+    """Those of the ``normalizers`` that normalize the observations, from the outside in."""
+    return [wrapper for wrapper in normalizers(env) if wrapper.norm_obs]
+
+
+def must_normalize(env: Any) -> bool:
+    """Whether the raw observations are out of reach, as under a ``VecFrameStack``.
+
+    They are if a wrapper outside a ``VecNormalize`` changes the normalized observations.
+    """
+    found = observation_normalizers(env)
+    return any(wrapper.venv.observation_space != env.observation_space for wrapper in found)
+
+
 @contextmanager
 def frozen(env: AnyEnv) -> Iterator[None]:
-    """Any ``VecNormalize`` keeps its statistics as they are, and passes the true rewards on."""
+    """Any ``VecNormalize`` keeps its statistics as they are, and passes the true rewards on.
+
+    It passes the raw observations on too, unless the environment ``must_normalize``.
+    """
+    names = ["training", "norm_reward"] + ["norm_obs"] * (not must_normalize(env))
     with ExitStack() as undo:
         for wrapper in normalizers(env):
-            for name in ("training", "norm_reward"):
+            for name in names:
                 undo.callback(setattr, wrapper, name, getattr(wrapper, name))
                 setattr(wrapper, name, False)
         yield

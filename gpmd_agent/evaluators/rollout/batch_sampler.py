@@ -50,6 +50,7 @@ class BatchCountSampler(RestartSampler):
         behaviour = problem.extended(self.behaviour)
         weights = np.full(len(behaviour), _UNIFORM_SHARE / len(behaviour))
         weights[: self.priorities.shape[1]] += (1 - _UNIFORM_SHARE) * self._start_weights()
+        weights *= problem.current
         rows = rng.choice(len(weights), size, p=weights / weights.sum())
         behaviour = behaviour + _UNIFORM_SHARE * (problem.oracle.most_random() - behaviour)
         actions = drawn(behaviour, rows, rng.random(size))

@@ -167,7 +167,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
 
     def _startable(self) -> Bools:
         restarts = bool(self.settings.restart)
-        return np.array([restarts or key in self.snapshots for key in self.problem.rows], bool)
+        kept = np.array([restarts or key in self.snapshots for key in self.problem.rows], bool)
+        return kept & self.problem.current
 
     def _split(self, pairs: Ints) -> list[Place]:
         return [divmod(pair, len(self.problem.axes.actions)) for pair in pairs.tolist()]

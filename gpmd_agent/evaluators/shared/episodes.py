@@ -148,6 +148,7 @@ class EpisodeSampler(OnlineSampler):
         rows = self.problem.rows
         masks = self.problem.masks
         unshown = self.problem.unshown
+        stale = self.problem.stale
         log = self._log
         cumulative = self._cumulative
         observation = collector.observations[0]
@@ -160,7 +161,8 @@ class EpisodeSampler(OnlineSampler):
             following = rows.get(reached[0], _NEW)
             mask = reached[1]
             unusual = terminated or truncated or following == _NEW or not isfinite(reward)
-            if unusual or (mask and mask != masks[following]) or following in unshown:
+            unusual = unusual or following in unshown or following in stale
+            if unusual or (mask and mask != masks[following]):
                 collector.fast_forward(0, observation, earned, length)
                 self._record(collector.record(0, action, result))
                 observation = collector.reset(None)[0] if terminated or truncated else reached
@@ -176,13 +178,13 @@ class EpisodeSampler(OnlineSampler):
         collector.fast_forward(0, observation, earned, length)
 
     def _row(self, observation: Observation) -> int:
-        """Visit a state. If its mask has narrowed, its default policy serves for this batch."""
+        """Visit a state. If its mask has changed, its default policy serves for this batch."""
         problem = self.problem
         key, mask = observation
         row = problem.rows.get(key)
         if row is None:
             return problem.visit(key, mask)
-        if (mask and mask != problem.masks[row]) or row in problem.unshown:
+        if (mask and mask != problem.masks[row]) or row in problem.unshown or row in problem.stale:
             before = problem.masks[row]
             if problem.masks[problem.visit(key, mask)] != before:
                 self._cumulative[row] = cumulated(problem.default_row(row)).tolist()

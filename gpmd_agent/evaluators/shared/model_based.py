@@ -53,9 +53,7 @@ class ModelBasedEstimator(Estimator):
         model = sampler.model()
         sweeps = None
         pessimism = 0.0
-        penalty = lagrangian.cost_penalty
-        if penalty is not None:
-            model.rewards = model.rewards - padded(penalty, len(model.rewards)) * model.tried
+        _charge(model, lagrangian)
         if sampler.explores:  # Batches are small and many, so each gets only a few sweeps.
             sweeps = max(2, int(_EFFORT * max(batch, 200) / max(size, 1)))
             pessimism = _PESSIMISM * math.log(len(problem.axes.actions))
@@ -65,8 +63,11 @@ class ModelBasedEstimator(Estimator):
         self.v = estimate.v
         error = uncertainty.standard_error
         if sweeps and iteration % _cycle(model, uncertainty) == 0:
+            current = sampler.current_part(model)
+            if current is not model:
+                _charge(current, lagrangian)
             behaviour, self.optimistic_v = optimistic(
-                model, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
+                current, problem, self.v, error, tau, self.optimistic_v, _CYCLE * sweeps // 2
             )
         elif sweeps and np.any(lagrangian.influence) and iteration % 6 in _INFORMATIVE:
             behaviour, self.informative_v = informative(
@@ -94,6 +95,13 @@ class ModelBasedEstimator(Estimator):
     ) -> dict[str, Any]:
         """The estimate's remaining fields. ``error`` is the standard error of each single step."""
         return {"standard_error": float(error.max()), "details": self.sampler.episode_means()}
+
+
+def _charge(model: EmpiricalModel, lagrangian: Lagrangian) -> None:
+    """Take the budgets' prices off the rewards of the pairs that were tried."""
+    if lagrangian.cost_penalty is not None:
+        penalty = padded(lagrangian.cost_penalty, len(model.rewards))
+        model.rewards = model.rewards - penalty * model.tried
 
 
 def _cycle(model: EmpiricalModel, uncertainty: Uncertainty) -> int:

@@ -20,6 +20,7 @@ def from_version_4(content: State) -> State:
         with_need_for_masks,
         _with_no_budget_status,
         _without_traces_of_rows,
+        _with_known_environment,
     ]
     for change in changes:
         content = change(content)
@@ -111,6 +112,11 @@ def _with_no_budget_status(content: State) -> State:
         solution = {key: x for key, x in constraints["solution"].items() if key != "feasible"}
         constraints = constraints | {"solution": solution}
     return content | {"carried_status": (), "confirmed": confirmed, "constraints": constraints}
+
+
+def _with_known_environment(content: State) -> State:
+    """Version 4 noted neither a ``VecNormalize`` nor the states from before ``set_env``."""
+    return content | {"normalized": False, "stale": []} if content["kind"] == "agent" else content
 
 
 def _scaled_network(old: State) -> State:

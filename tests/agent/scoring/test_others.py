@@ -6,9 +6,11 @@ import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from gpmd_agent import Budget, distill, evaluate, solve
+from gpmd_agent import GPMD, Budget, distill, evaluate, load, solve
+from gpmd_agent.evaluators import Network
+from gpmd_agent.regularizers import Forbid
 from gpmd_envs import TabularEnv, TabularMDP
 
 FOUR_STEPS = TabularMDP.from_function(
@@ -44,6 +46,85 @@ def test_a_model_trained_under_vecnormalize_is_scored_as_sb3_scores_it():
     venv.training = False
     theirs = evaluate_policy(model, venv, 300)[0]
     assert theirs > 8.5 and ours == pytest.approx([theirs] * 2, abs=0.7)
+
+
+def best_rule(pressure):
+    return int(pressure[0] > 1000)
+
+
+def normalized():
+    venv = VecNormalize(make_vec_env(Pressure, 8, seed=0))
+    venv.reset()
+    for _ in range(50):
+        venv.step(np.zeros(8, int))
+    return venv
+
+
+def test_a_function_gets_raw_observations_from_a_vecnormalize():
+    venv = normalized()
+    high = Budget(lambda pressure: float(pressure[0] > 1050), 1)
+    found = evaluate(best_rule, venv, baseline=lambda x: 1 - best_rule(x), budgets=[high])
+    assert (found.value, found.gain) == (10, 10)
+    assert found.costs == pytest.approx([0.25], abs=0.06) and venv.norm_obs
+
+
+def test_each_model_gets_the_observations_that_it_was_trained_on(tmp_path):
+    def noting(model):
+        def predict(observation, **arguments):
+            seen.append(float(observation[0]))
+            return PPO.predict(model, observation, **arguments)
+
+        model.predict = predict
+        return model
+
+    shifted = normalized()
+    models = {
+        name: PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1, seed=0).learn(8)
+        for name, env in (("raw", Pressure()), ("shifted", shifted))
+    }
+    shifted.obs_rms.mean += 5 * shifted.obs_rms.var**0.5
+    for name in list(models):
+        models[name].save(tmp_path / name)
+        models[f"{name}, loaded"] = PPO.load(tmp_path / name)
+    means = {}
+    for name, model in models.items():
+        seen = []
+        evaluate(best_rule, normalized(), baseline=noting(model), episodes=64)
+        means[name] = np.mean(seen)
+    expected = {"raw": 1000, "raw, loaded": 1000, "shifted": -5, "shifted, loaded": 0}
+    assert means == pytest.approx(expected, rel=0.05, abs=0.8)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_agent_gets_the_observations_that_it_learned_from(tmp_path):
+    venv = normalized()
+    small = Network(hidden=[16], warm_up=200)
+    for env in Pressure(), venv:
+        agent = GPMD(env, evaluator=small, seed=0).learn(1500)
+        agent.save(tmp_path / "agent")
+        for policy, source in (agent, venv), (agent, Pressure()), (load(tmp_path / "agent"), venv):
+            assert evaluate(policy, source, episodes=200).value > 8
+        assert evaluate(GPMD(Pressure(), baseline=agent), Pressure(), episodes=200).value > 8
+
+
+def test_code_that_needs_raw_observations_is_refused_where_there_are_none():
+    stacked = VecFrameStack(normalized(), 2)
+    model = PPO("MlpPolicy", stacked, n_steps=8, seed=0)
+    assert evaluate(model, stacked, episodes=8).episodes == 8
+    for arguments in {"baseline": best_rule}, {"budgets": [Budget(lambda x: x[0], 1)]}:
+        with pytest.raises(ValueError, match="must be raw.*make VecNormalize the outermost"):
+            evaluate(model, stacked, **arguments)
+    own_code = (
+        {"baseline": best_rule},
+        {"budgets": [Budget(lambda x: x[0], 1)]},
+        {"regularizer": Forbid(lambda x: [False, x[0] < 950])},
+    )
+    for arguments in own_code:
+        with pytest.raises(ValueError, match="would be given VecNormalize's observations"):
+            GPMD(normalized(), **arguments)
+        agent = GPMD(VecNormalize(make_vec_env(Pressure), norm_obs=False), **arguments)
+        with pytest.raises(ValueError, match="would be given VecNormalize's observations"):
+            agent.set_env(normalized())
 
 
 def vectors(make):

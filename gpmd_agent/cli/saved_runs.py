@@ -1,0 +1,97 @@
+"""Opens the policy in a run's folder, and keeps a training's own copy of its baseline run.
+
+The copy is one archive with the baseline's policy, its record, and its own copy of a baseline if
+it keeps to one. So the training does not change when the baseline's folder is replaced or removed.
+"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from zipfile import BadZipFile, ZipFile
+
+from gpmd_agent.agent.gpmd import GPMD
+from gpmd_agent.agent.loading import load
+from gpmd_agent.cli import parsing, run_folder
+from gpmd_agent.cli.options import Inputs
+from gpmd_agent.cli.output import settle
+from gpmd_agent.cli.run_folder import AGENT, BASELINE, RECORD
+
+
+def function_named(text: str) -> Any:
+    """The function that MODULE:FUNCTION names, or None if the text is a path."""
+    return parsing.imported(text) if _names_a_function(text) else None
+
+
+def record_of(path: Path) -> dict[str, Any] | None:
+    settle(path)
+    folder = _folder_of(path)
+    return run_folder.read_record(folder) if (folder / RECORD).exists() else None
+
+
+def saved_policy(path: Path) -> Any:
+    """The policy in a run's folder or in a file, or None if there is none."""
+    record = record_of(path)
+    inputs = Inputs(**record["inputs"]) if record else Inputs("")
+    file = _policy_file(path)
+    if file is None:
+        return None
+    own = parsing.own_regularizer(inputs) or None
+    policy = load(file, regularizer=own)
+    if isinstance(policy, GPMD) and policy.keeps_baseline:
+        return load(file, regularizer=own, baseline=baseline_of(inputs, file.parent))
+    return policy
+
+
+def baseline_of(inputs: Inputs, folder: Path) -> Any:
+    """The policy that ``--baseline`` names, from the copy in ``folder`` if there is one."""
+    if inputs.baseline is None:
+        return None
+    if (folder / BASELINE).is_file():
+        return _unpacked(folder / BASELINE)
+    found = function_named(inputs.baseline) or saved_policy(Path(inputs.baseline))
+    if found is None:
+        raise ValueError(f"there is no saved policy in {inputs.baseline}")
+    return found
+
+
+def copy_baseline(inputs: Inputs, folder: Path) -> None:
+    """If ``--baseline`` names a saved policy, write the copy of it into ``folder``."""
+    if inputs.baseline is None or _names_a_function(inputs.baseline):
+        return
+    policy = baseline_of(inputs, folder)  # It refuses a run that cannot be opened.
+    file = _policy_file(Path(inputs.baseline))
+    assert file is not None
+    needs = [RECORD, BASELINE] if isinstance(policy, GPMD) and policy.keeps_baseline else [RECORD]
+    with ZipFile(folder / BASELINE, "w", strict_timestamps=False) as archive:
+        archive.write(file, AGENT)
+        for name in needs:
+            if (file.parent / name).is_file():
+                archive.write(file.parent / name, name)
+
+
+def _unpacked(copy: Path) -> Any:
+    with TemporaryDirectory() as folder:
+        try:
+            with ZipFile(copy) as archive:
+                archive.extractall(folder, {AGENT, RECORD, BASELINE} & {AGENT, *archive.namelist()})
+        except (BadZipFile, KeyError):
+            raise ValueError(
+                f"{copy} is damaged; remove it to use the baseline's own folder instead"
+            ) from None
+        return saved_policy(Path(folder, AGENT))
+
+
+def _policy_file(path: Path) -> Path | None:
+    if path.is_file():
+        return path
+    ours = run_folder.own_files(path)  # Another saved policy there is only the user's copy.
+    names = AGENT, run_folder.SOLUTION, run_folder.TREE
+    return next((path / x for x in names if (x in ours or not ours) and (path / x).exists()), None)
+
+
+def _folder_of(path: Path) -> Path:
+    return path.parent if path.is_file() else path
+
+
+def _names_a_function(text: str) -> bool:
+    return ":" in text and not Path(text).exists()
