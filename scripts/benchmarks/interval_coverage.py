@@ -7,7 +7,7 @@ would break it, and "impossible" if every policy breaks it by a thousandth.
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -243,13 +243,16 @@ def findings(case: str, seed: int) -> Findings:
     return function(seed, **settings)
 
 
-def main() -> None:
-    parser = sweep_parser(__doc__, "results/interval_coverage", seeds=100)
+def study(
+    description: str, folder: str, cases: Iterable[str], findings: Callable[[str, int], Findings]
+) -> None:
+    """Repeat each case as the command line says, and write the share of each finding."""
+    parser = sweep_parser(description, folder, seeds=100)
     parser.add_argument("--only", default="", help="the cases whose names hold this text")
     args = parser.parse_args()
     sweep = Sweep(args.out, args.jobs, args.scheduler)
     seeds = range(2 if args.quick else args.seeds)
-    runs = [{"case": case, "seed": seed} for case in CASES if args.only in case for seed in seeds]
+    runs = [{"case": case, "seed": seed} for case in cases if args.only in case for seed in seeds]
     outcomes = defaultdict[tuple[Any, str], list[bool]](list)
     for run, found in zip(runs, sweep.run(findings, runs), strict=True):
         for figure, outcome in found.items():
@@ -262,6 +265,10 @@ def main() -> None:
         print("{case:32} {figure:14} {share:4.0%} of {runs}".format(**row))
     sweep.write_settings(vars(args))
     sweep.write_table("interval_coverage.csv", rows)
+
+
+def main() -> None:
+    study(__doc__, "results/interval_coverage", CASES, findings)
 
 
 if __name__ == "__main__":

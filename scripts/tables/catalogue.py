@@ -277,6 +277,13 @@ RULES = {
         {"From": "{case}"},
         across=("figure", "{share:.0%}"),
     ),
+    "coverage_pitfalls": Table(
+        "coverage_pitfalls",
+        ["interval_coverage"],
+        ["case"],
+        {"Case": "{case}", "Repeats": "{runs_least:.0f}"},
+        across=("figure", "{share:.0%}"),
+    ),
     "likely_gap": Table(
         "budgets",
         ["budget_quality"],

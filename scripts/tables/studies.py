@@ -64,6 +64,7 @@ STUDIES = {
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),
+    "coverage_pitfalls": Study("benchmarks.interval_pitfalls", ["interval_coverage"]),
     "everyday": Study(
         "benchmarks.everyday_quality --tasks Wear Tiger Ward Jobs", ["everyday_quality"]
     ),

@@ -191,6 +191,12 @@ def test_every_kind_of_interval_is_set_beside_the_truth(run):
     assert len(covered) > 35 and np.mean(covered) > 0.85 and np.mean(kept) < 0.2
 
 
+def test_the_intervals_hold_where_a_careless_comparison_goes_wrong(run):
+    rows = run("interval_pitfalls")["interval_coverage"]
+    assert len({row["case"] for row in rows}) == 8
+    assert np.mean([float(row["share"]) for row in rows]) > 0.85
+
+
 def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
     rows = run("wide_log_quality", "--parts", "intervals")["intervals"]
     covers = [float(row[name]) for row in rows for name in ("fit_covers", "rule_covers")]
