@@ -21,14 +21,19 @@ _FEWEST_SAMPLES = 20.0
 _MOST_UNSUPPORTED = 0.1
 # Each fold scores a policy that the other folds chose, so their errors go together. That doubles
 # the variance at worst: where the choice was all noise, and every pair of folds counts twice.
-_FITTED = math.sqrt(2)
+FITTED = math.sqrt(2)
 # An interval that lies beyond the possible returns by this share of their range is impossible.
 _SLACK = 0.1
 
 
 @dataclass(frozen=True)
 class OffPolicyEstimate:
-    """Each array has the return, and then each cost. ``obstacle`` is why the log cannot answer."""
+    """Each array has the return, and then each cost.
+
+    Attributes:
+        obstacle: Why the log cannot answer, if it cannot.
+        optimism: For a fitted policy, how much higher its gain looks on the rows that chose it.
+    """
 
     values: Floats
     intervals: list[Interval]
@@ -38,6 +43,7 @@ class OffPolicyEstimate:
     unsupported_share: float
     method: str
     obstacle: str | None
+    optimism: float = 0.0
 
     @classmethod
     def of_scores(
@@ -58,7 +64,7 @@ class OffPolicyEstimate:
         obstacle = too_few(steps) or obstacle_of(size, unsupported)
         if not obstacle and any(map(is_biased, both)):
             obstacle = "too few of its episodes follow the policy for long enough"
-        inflation = _FITTED if fitted else 1.0
+        inflation = FITTED if fitted else 1.0
         coefficients = scores.discounts * scores.ratios
         intervals = []
         for head, values in enumerate(scores.values.T):
@@ -79,6 +85,10 @@ class OffPolicyEstimate:
             f"a doubly robust estimate, cross-fitted on {counted}",
             obstacle,
         )
+
+    def against(self, in_sample_gain: float) -> "OffPolicyEstimate":
+        """With the ``optimism`` of a gain that was measured on the rows that chose the policy."""
+        return replace(self, optimism=max(in_sample_gain - self.gain, 0.0))
 
     def widened(self, shift: float) -> "OffPolicyEstimate":
         """For a policy that may earn ``shift`` more than the one that was scored."""

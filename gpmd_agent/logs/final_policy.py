@@ -8,6 +8,7 @@ import numpy as np
 from gpmd_agent.logs.budgets import CostSample, Solver, Units, calibrated
 from gpmd_agent.logs.estimate import OffPolicyEstimate, attainable, described
 from gpmd_agent.logs.held_out import HeldOut
+from gpmd_agent.logs.intervals import mean_of
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.readers.log_table import Log
@@ -85,7 +86,8 @@ class FinalPolicy:
         choice = final(multipliers)
         crossed_policy = crossed(crossed_multipliers).policy
         estimate = OffPolicyEstimate.of_scores(held_out.scores(crossed_policy), fitted=True)
-        estimate = budget_units.of_budgets(estimate)
+        in_sample = held_out.scores(choice.policy[held_out.states]).gains[:, 0]
+        estimate = budget_units.of_budgets(estimate).against(float(mean_of(steps, in_sample)))
 
         # The final policy has seen more than any one fold's, and may be this much better.
         q = lagrangian(final.q, multipliers)
@@ -123,6 +125,7 @@ def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
         "effective_sample_size": estimate.effective_sample_size,
         "unsupported_share": estimate.unsupported_share,
         "basis": described(log, estimate.method, estimate.obstacle),
+        "_optimism": estimate.optimism,
     }
 
 

@@ -160,6 +160,9 @@ class Fit(Solution):
     cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
     q_function: str = ""
     _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # Of its log.
+    # The ``signature`` of its policy on its log, and the ``LogMark.optimism`` there.
+    _signature: Sequence[float] | None = field(default=None, repr=False, kw_only=True)
+    _optimism: float | None = field(default=None, repr=False, kw_only=True)
     _reading: LogReading | None = field(default=None, repr=False, kw_only=True)
     _table: TableMetadata | None = field(default=None, repr=False, kw_only=True)
 
@@ -169,7 +172,7 @@ class Fit(Solution):
     }
 
     def _log_marks(self) -> list[State]:
-        return [vars(LogMark(self._fingerprint))]
+        return [vars(LogMark(self._fingerprint, None, self._optimism))]
 
     @cached_property
     def _policy(self) -> TablePolicy:
@@ -216,7 +219,7 @@ class NetworkFit(Fit):
         return OraclePolicy(problem, nowhere, q, self.tau, TOLERANCE * self.tau)
 
     def _log_marks(self) -> list[State]:
-        return [vars(LogMark(self._fingerprint, self._log_sketch))]
+        return [vars(LogMark(self._fingerprint, self._log_sketch, self._optimism))]
 
     @cached_property
     def _log_sketch(self) -> Sketch:

@@ -11,7 +11,7 @@ from gpmd_agent.logs.decisions.fitting import fit_on_any_row, fit_on_logged_stat
 from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
-from gpmd_agent.logs.recognizing import fingerprint
+from gpmd_agent.logs.recognizing import fingerprint, return_scale, signature
 from gpmd_agent.logs.with_network import fit_with_network
 from gpmd_agent.logs.with_table import fit_with_table
 from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets
@@ -121,6 +121,8 @@ def fit(
         _metadata=replace(result._metadata, gamma=objective.gamma, budgets=budgets_held),
         _budgets=objective.budgets,
         _fingerprint=fingerprint(log),
+        _signature=signature(log, result.policy),
+        _optimism=(result._optimism or 0.0) / return_scale(log, objective.criterion),
         _reading=replace(reading, bins=edges),
     )
 

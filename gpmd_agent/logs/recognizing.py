@@ -4,6 +4,7 @@ A saved policy must not tell anyone whether a given row was in its log. So it ke
 single row, but only one hash of the whole log and a sketch that many rows share each bit of.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
@@ -13,8 +14,10 @@ from zlib import crc32
 import numpy as np
 
 from gpmd_agent.logs.choosing import table_fails
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import Coded, States
+from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words, value_of
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
@@ -26,6 +29,8 @@ _STATES_IN_A_BUCKET = 8
 # inequality, unrelated logs do so less than once in 20,000 times.
 _STANDARD_ERRORS = 4.5
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+# By how much the rounding of a network's outputs may move a signature.
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,17 +91,20 @@ class LogMark:
     Attributes:
         fingerprint: A hash of the whole log.
         sketch: A sketch of the log's states, by which a part of the log is recognized.
+        optimism: By how much the policy looks too good on the log, as a multiple of the log's
+            ``return_scale``. Files of format 4 and earlier do not have it.
     """
 
     fingerprint: str | None
     sketch: Sketch | None = None
+    optimism: float | None = None
 
     @classmethod
-    def of(cls, log: Log) -> "LogMark":
+    def of(cls, log: Log, optimism: float | None) -> "LogMark":
         if not table_fails(log):  # Its states repeat, so another log may well have the same ones.
-            return cls(fingerprint(log))
+            return cls(fingerprint(log), None, optimism)
         visits = np.bincount(log.state, minlength=len(log.states)).astype(float)
-        return cls(fingerprint(log), Sketch.of(log.states.seen, visits))
+        return cls(fingerprint(log), Sketch.of(log.states.seen, visits), optimism)
 
     def is_in(self, log: Log) -> bool:
         """Whether ``log`` is the same one, or has many of its rows."""
@@ -111,6 +119,38 @@ class LogMark:
     @classmethod
     def restored(cls, state: State) -> "LogMark":
         return replace(cls(**state), sketch=state["sketch"] and Sketch(**state["sketch"]))
+
+
+def mark_in(marks: Sequence[State], log: Log) -> LogMark | None:
+    """The last of a policy's ``marks`` that recognizes the log. A tree's own mark comes last."""
+    return next((x for mark in reversed(marks) if (x := LogMark(**mark)).is_in(log)), None)
+
+
+def return_scale(log: Log, criterion: Criterion) -> float:
+    """The rewards' standard deviation, times the total weight of an episode's steps in the sum."""
+    time = log.time
+    weights = criterion.gamma ** time[time < (criterion.max_steps or math.inf)].astype(float)
+    length = 1.0 if criterion.average else weights.sum() / log.starts.sum()
+    return float(length * log.reward.std()) or 1.0
+
+
+def signature(log: Log, policy: Floats) -> list[float]:
+    """A few means that change with the log's states and design, or with the (S, A) ``policy``.
+
+    Two logs with one ``fingerprint`` may still differ in those, and then have different estimates.
+    """
+    weights = np.ones(log.rows) if log.weight is None else log.weight
+    taken = policy[log.state, log.action] * weights
+    taken = taken if log.propensity is None else taken / log.propensity
+    rewards = log.reward if log.recorded is None else np.nan_to_num(log.recorded)
+    rewards = (rewards - rewards.mean()) / (rewards.std() or 1.0)
+    units = log.starts.sum() if log.cluster is None else log.cluster.max() + 1
+    means = taken, taken * rewards, weights**2, log.starts, log.successor == ENDED
+    return [*(float(np.mean(each)) for each in means), math.log(units)]
+
+
+def is_same_signature(own: Sequence[float] | None, log: Log, policy: Floats) -> bool:
+    return own is not None and np.allclose(own, signature(log, policy), rtol=0, atol=_ROUNDING)
 
 
 def fingerprint(log: Log) -> str:

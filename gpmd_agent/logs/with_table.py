@@ -142,13 +142,14 @@ def fit_with_table(
         solution, refit = _improved(whole, setting, weight, return_range)
     policy = solution["policy"]
     warn_of_unsupported(log, policy * (whole.behaviour == 0))
+    in_sample = whole.gain(policy, 0.0)
     if can_be_reweighted(log, [policy]):
         estimate = _cross_fitted(setting, policy, whole, bootstrap, refit)
-        estimated = estimate_fields(log, estimate)
+        estimated = estimate_fields(log, estimate.against(in_sample))
     else:
         slow = bool(regularizer and terms_of(regularizer, axes).custom)
         estimate = _resampled(log, policy, whole, bootstrap, refit, slow)
-        estimated = estimate_fields(log, estimate) | {"value_interval": None}
+        estimated = estimate_fields(log, estimate.against(in_sample)) | {"value_interval": None}
     used = whole.state_visits(policy)
     visits = bootstrap.chosen.sum(axis=1)
     thin = [s for s in np.argsort(-used, kind="stable") if visits[s] < THIN and not terminal[s]]

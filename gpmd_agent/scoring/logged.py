@@ -18,7 +18,6 @@ from gpmd_agent.logs.decisions.outcomes import Decisions
 from gpmd_agent.logs.doubly_robust import Scores
 from gpmd_agent.logs.estimate import OffPolicyEstimate, described
 from gpmd_agent.logs.model_based import estimate_in_table
-from gpmd_agent.logs.recognizing import LogMark
 from gpmd_agent.logs.short_episodes import TableFolds, can_be_reweighted
 from gpmd_agent.logs.steps import FOLDS, cost_tables, steps_of
 from gpmd_agent.oracle.oracle import Choice
@@ -35,6 +34,7 @@ from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import with_status
+from gpmd_agent.scoring.fitted_on import corrected, fit_that_knows, with_own_estimate
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number
@@ -85,19 +85,26 @@ class LogSource(Source):
     def evaluate(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
-        if not is_regression(self.log):
-            return super().evaluate(actors, criterion, budgets)
+        if is_regression(self.log):
+            found = self._evaluate_decisions(actors, criterion, budgets)
+        else:
+            found = super().evaluate(actors, criterion, budgets)
+        own = None if actors[1:] else fit_that_knows(actors[0], self.log, criterion, self.table)
+        if own:
+            return with_status(with_own_estimate(found, own, budgets), budgets)
+        return with_status(corrected(found, self.log, actors, criterion), budgets)
+
+    def _evaluate_decisions(
+        self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
+    ) -> Evaluation:
         if self._network is not None:
             network_for(self.log, self._network, None, ())  # It refuses a wish that is not valid.
         with one_blas_thread():
             held_out = self.decisions(budgets).held_out
-        scores = []
-        for actor in actors:
-            self.warn_if_fitted_on(actor)
-            scores.append(held_out.scores(self.table(actor)[held_out.states]))
+        scores = [held_out.scores(self.table(actor)[held_out.states]) for actor in actors]
         estimate = OffPolicyEstimate.of_scores(scores[0], scores[1] if scores[1:] else None)
         estimate = estimate.within(*self.log.reward_range)
-        return with_status(self.reported(estimate, str(criterion), self.log.rows), budgets)
+        return self.reported(estimate, str(criterion), self.log.rows)
 
     def score(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
@@ -109,8 +116,6 @@ class LogSource(Source):
                 "a log shows the reward a step only if its episodes never terminate; give gamma, "
                 "or neither for an episode's return"
             )
-        for actor in actors:
-            self.warn_if_fitted_on(actor)
         policies = [self.table(actor) for actor in actors]
         gamma = criterion.gamma
         horizon = _AVERAGED_HORIZON if criterion.average else _horizon(gamma)
@@ -159,16 +164,6 @@ class LogSource(Source):
             estimate.effective_sample_size,
             estimate.unsupported_share,
         )
-
-    def warn_if_fitted_on(self, actor: Actor) -> None:
-        marks = actor.predictor._log_marks() if actor.predictor else []
-        if any(LogMark(**mark).is_in(self.log) for mark in marks):
-            warn(
-                "this policy was fitted on the same log, or on some of its rows, so it looks "
-                "better here than it is; use its own estimate, or rows that it has not seen",
-                EstimateWarning,
-                stacklevel=5,
-            )
 
     def _with_costs(self, budgets: Sequence[Budget]) -> Log:
         observed = [self._columns[x.cost] for x in budgets if isinstance(x.cost, str)]

@@ -12,7 +12,7 @@ from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.logs.choosing import is_regression
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
-from gpmd_agent.logs.recognizing import LogMark
+from gpmd_agent.logs.recognizing import LogMark, mark_in
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_function, tied, tied_like
 from gpmd_agent.problems.criterion import Criterion
@@ -127,19 +127,24 @@ def distill(
         budgets = tied(budgets, opened.axes)
 
     def evaluated(root: Node) -> Evaluation:
-        return opened.evaluate([TreeActor(Tree(root, domain)), teacher], criterion, budgets)
+        tree = Tree(root, domain)
+        tree._marks = policy._log_marks()  # A log that flatters the teacher flatters its tree too.
+        return opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
 
     with one_blas_thread():
         if isinstance(opened, LogSource) and is_regression(opened.log):
             on_scores = DecisionSearch(opened, domain, budgets, scorecard)
             root, evaluation = on_scores.run(policy, leaves)
             evaluation = with_status(evaluation, budgets)
+            optimism: float | None = on_scores.optimism
         else:
             trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
             env = opened.env if isinstance(opened, PlayedSource) else None
             search = Search(trials, lambda root: TreeActor(Tree(root, domain)), leaves, seed)
             root = search.run(teacher, steps or default_steps(env), scorecard)
             evaluation = evaluated(root)
+            mark = isinstance(opened, LogSource) and mark_in(policy._log_marks(), opened.log)
+            optimism = mark.optimism if mark else 0.0
             if "over" in evaluation.budget_status:
                 safest = search.safest()
                 fallback = evaluated(safest)
@@ -153,7 +158,7 @@ def distill(
     tree._marks = policy._log_marks()
     tree._duration = criterion.duration if isinstance(opened, PlayedSource) else None
     if isinstance(opened, LogSource):
-        tree._marks.append(vars(LogMark.of(opened.log)))
+        tree._marks.append(vars(LogMark.of(opened.log, optimism)))
     _report(tree)
     return tree
 

@@ -17,16 +17,18 @@ from gpmd_agent.logs.decisions.design import CrossFit, mean_of_folds
 from gpmd_agent.logs.estimate import OffPolicyEstimate
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.intervals import mean_of, standard_error
-from gpmd_agent.logs.recognizing import fingerprint
+from gpmd_agent.logs.recognizing import fingerprint, return_scale
 from gpmd_agent.logs.steps import FOLDS
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import ABSENT, action_columns
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import AIMING_MARGIN
+from gpmd_agent.scoring.fitted_on import corrected
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.trees.domains import Domain, within_rules
 from gpmd_agent.trees.from_scores import Chosen, ScoredRows
@@ -61,6 +63,8 @@ class DecisionSearch:
         budgets: Those that the tree should keep.
         scorecard: The most conditions of a scorecard.
     """
+
+    optimism: float  # The ``LogMark.optimism`` of the tree that ``run`` has found.
 
     def __init__(
         self, source: LogSource, domain: Domain, budgets: Sequence[Budget], scorecard: int
@@ -214,20 +218,23 @@ class DecisionSearch:
         log = self.source.log
         held_out = self.log.held_out
         scores = held_out.scores(crossed)
+        actor = None
         if isinstance(teacher, Fit) and teacher._fingerprint == fingerprint(log):
             estimate = _less_own_estimate(OffPolicyEstimate.of_scores(scores, fitted=True), teacher)
         else:
             actor = PolicyActor(teacher)
-            self.source.warn_if_fitted_on(actor)
             teachers = held_out.scores(self.source.table(actor)[held_out.states])
             estimate = OffPolicyEstimate.of_scores(scores, teachers, fitted=True)
         own = OffPolicyEstimate.of_scores(held_out.scores(policy))
+        optimism = max(float(own.values[0] - estimate.values[0]), 0.0)
+        self.optimism = optimism / return_scale(log, Criterion())
         estimate = replace(
             estimate,
             values=np.append(estimate.values[0], own.values[1:]),
             intervals=[estimate.intervals[0], *own.intervals[1:]],
         )
-        return self.source.reported(estimate.within(*log.reward_range), "return", log.rows)
+        found = self.source.reported(estimate.within(*log.reward_range), "return", log.rows)
+        return corrected(found, log, [None, actor], Criterion())
 
 
 def _less_own_estimate(estimate: OffPolicyEstimate, teacher: Fit) -> OffPolicyEstimate:

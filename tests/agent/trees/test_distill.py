@@ -19,7 +19,7 @@ from gpmd_agent.evaluators import Network
 from gpmd_agent.regularizers import Avoid, Bounds, Forbid
 from gpmd_envs import Simulator, TabularEnv, TabularMDP
 
-pytestmark = pytest.mark.filterwarnings("ignore:this policy was fitted on the same log")
+pytestmark = pytest.mark.filterwarnings("ignore:.* fitted on the same log")
 QUICK = Network(hidden=[32], warm_up=100, batch_size=32, learning_rate=0.01)
 ORDERS = ["wait", "order 'five'"]
 

@@ -1,0 +1,129 @@
+"""Corrects an estimate from a log that the policy, or the baseline, was chosen on.
+
+Such a policy has followed the log's noise, so it looks better there than it is. A fit that is asked
+for what it has estimated already gives its own estimate. Otherwise the correction is the optimism
+that was measured when the policy was chosen (Efron, 1983).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+from warnings import warn
+
+import numpy as np
+
+from gpmd_agent.actors.base import Actor
+from gpmd_agent.certificates.intervals import Interval
+from gpmd_agent.logs.estimate import FITTED
+from gpmd_agent.logs.fitted import Fit
+from gpmd_agent.logs.recognizing import fingerprint, is_same_signature, mark_in, return_scale
+from gpmd_agent.problems.budget import Budget, same_sums
+from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.readers.log_table import Log
+from gpmd_agent.readers.successors import ENDED
+from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.warnings import EstimateWarning
+
+
+class _Optimism(NamedTuple):
+    """By how much a policy looks too good, in the units of its value.
+
+    Attributes:
+        expected: The correction of the estimate. It is zero if an unknown share of the rows is new.
+        most: The correction of the interval, which is infinite if the policy's file does not tell.
+    """
+
+    expected: float = 0.0
+    most: float = 0.0
+
+
+def corrected(
+    found: Evaluation, log: Log, actors: Sequence[Actor | None], criterion: Criterion
+) -> Evaluation:
+    """What the policy and the baseline, in ``actors``, would show on rows that they never saw.
+
+    An actor of None is known not to be flattered by the log.
+    """
+    own, other = (_optimism(actor, log, criterion) for actor in (*actors, None)[:2])
+    if own is None and other is None:
+        return found
+    whose = " and ".join(x for x, y in (("this policy", own), ("the baseline", other)) if y)
+    remark = (
+        f"{whose} {'were' if own and other else 'was'} fitted on the same log, or on some of its "
+        "rows, so the intervals allow for looking too good there"
+    )
+    warn(f"{remark}; new rows would give a sharper answer", EstimateWarning, stacklevel=5)
+    if own:
+        interval = _widened(found.value, found.interval, own.most, 0.0)
+        found = replace(found, value=found.value - own.expected, interval=interval)
+    assert found.gain is not None and found.gain_interval is not None
+    own, other = own or _Optimism(), other or _Optimism()
+    return replace(
+        found,
+        gain=found.gain - own.expected + other.expected,
+        gain_interval=_widened(found.gain, found.gain_interval, own.most, other.most),
+        basis=f"{found.basis}; {remark}",
+    )
+
+
+def _optimism(actor: Actor | None, log: Log, criterion: Criterion) -> _Optimism | None:
+    """None if the actor's policy was not chosen on the log."""
+    mark = mark_in(actor.predictor._log_marks(), log) if actor and actor.predictor else None
+    if mark is None:
+        return None
+    if mark.optimism is None:
+        return _Optimism(0.0, math.inf)
+    most = mark.optimism * return_scale(log, criterion)
+    return _Optimism(most if mark.fingerprint == fingerprint(log) else 0.0, most)
+
+
+def _widened(estimate: float, interval: Interval, below: float, above: float) -> Interval:
+    """The optimism is itself an estimate, so the error counts as much as a fit's own does."""
+    low, high = estimate + FITTED * (np.array(interval) - estimate)
+    return float(low - below), float(high + above)
+
+
+def fit_that_knows(
+    actor: Actor, log: Log, criterion: Criterion, table: Callable[[Actor], Floats]
+) -> Fit | None:
+    """The actor's fit, if that has estimated this very sum for this policy on this log.
+
+    ``table`` gives an actor's (S, A) probabilities in the log's states.
+    """
+    result = actor.predictor
+    if not isinstance(result, Fit) or result._fingerprint != fingerprint(log):
+        return None
+    # With no discount, a fit sums past a truncation, and ``evaluate`` stops there.
+    all_end = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
+    same_sum = criterion == result._criterion and (criterion.gamma < 1 or all_end)
+    if not (same_sum or log.single_decisions):
+        return None
+    return result if is_same_signature(result._signature, log, table(actor)) else None
+
+
+def with_own_estimate(found: Evaluation, result: Fit, budgets: Sequence[Budget]) -> Evaluation:
+    """The estimate of the fit's own log, in place of the flattering one that was ``found``."""
+    warn(
+        "this policy was fitted on the same log, so the result is the fit's own estimate",
+        EstimateWarning,
+        stacklevel=5,
+    )
+    interval = result.value_interval
+    if interval is None:  # The fit has only its gain's. The logged value has an error besides.
+        errors = np.array([result.gain_interval, found.interval]) - [[result.gain], [found.value]]
+        below, above = np.hypot(*errors).tolist()
+        interval = result.value - below, result.value + above
+    if budgets and result.cost_intervals and same_sums(budgets, result._own_budgets()):
+        found = replace(found, costs=result.costs, cost_intervals=list(result.cost_intervals))
+    return replace(
+        found,
+        value=result.value,
+        interval=interval,
+        gain=result.gain,
+        gain_interval=result.gain_interval,
+        basis=f"the fit's own estimate: {result.basis}",
+        effective_sample_size=result.effective_sample_size,
+        unsupported_share=result.unsupported_share,
+    )
