@@ -64,7 +64,8 @@ def require_true_costs(criterion: Discounted, best: Optimum, budgets: Sequence[B
             raise ValueError(
                 f"the solver's policy was to spend {stated:.8g} of budget {i + 1}, whose limit is "
                 f"{budgets[i].limit:g}, but a check finds that it spends {cost:.8g}, so it is not "
-                "returned; a horizon, or a gamma below 1 with no per, has sums that are more stable"
+                "returned; a cost may never settle where some states are left very rarely, so give "
+                "a horizon, or a gamma below 1 and a budget with no per"
             )
 
 

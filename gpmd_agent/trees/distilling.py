@@ -96,6 +96,11 @@ def distill(
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
     policy._require_budgets()
+    if policy._normalizers is not None:
+        raise ValueError(
+            "this agent learned under VecNormalize, so a tree would test normalized observations; "
+            "train it without VecNormalize, since a network scales its own inputs"
+        )
     teacher = actor_of(policy)
     policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
     if teacher.memory:  # The tree gets the same windows, as its observations.

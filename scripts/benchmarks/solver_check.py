@@ -233,6 +233,8 @@ def verdict(seed: int) -> str:
         try:
             found = solved(case)
         except ValueError as error:
+            if "a check finds" in str(error):
+                return "refused, since its check refuted a cost"
             return "refused" if "rounding" in str(error) else f"false refusal: {error}"
     gap = found.certificate.gap
     if gap == np.inf:

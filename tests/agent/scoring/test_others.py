@@ -105,6 +105,8 @@ def test_an_agent_gets_the_observations_that_it_learned_from(tmp_path):
         for policy, source in (agent, venv), (agent, Pressure()), (load(tmp_path / "agent"), venv):
             assert evaluate(policy, source, episodes=200).value > 8
         assert evaluate(GPMD(Pressure(), baseline=agent), Pressure(), episodes=200).value > 8
+    with pytest.raises(ValueError, match="a tree would test normalized observations"):
+        distill(agent, Pressure())
 
 
 def test_code_that_needs_raw_observations_is_refused_where_there_are_none():
