@@ -181,8 +181,12 @@ def test_masks_rules_and_costs_go_by_component():
         action = agent.predict(0, deterministic=True, action_masks=np.concatenate(mask(0)))[0]
     assert action[0] and action[2] and not action[3:].any()
     ones = Budget(np.concatenate([np.arange(n) for n in SIZES]), 100)
-    found = evaluate(lambda s: np.ones(15, int), env, episodes=2, budgets=[ones])
-    assert found.costs == [15]
+    env.sent.clear()
+    found = evaluate(lambda s: np.ones(15, int), env, episodes=10, budgets=[ones])
+    shown, sent = map(np.array, zip(*env.sent, strict=True))
+    # In state 1 the first component's 1 is masked, so it becomes 0.
+    assert set(shown) == {0, 1} and (sent[:, 0] == 1 - shown).all()
+    assert found.costs == pytest.approx([15 - shown.mean()])
 
 
 class Own(Regularizer):
