@@ -4,7 +4,7 @@ Runs that chose a policy flatter it, so these runs are played once learning has 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,13 +14,17 @@ from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.exact import jackknifed, judged_in_model
-from gpmd_agent.runs.judging import judged, shown_to_break
+from gpmd_agent.runs.judging import judged, shown_to_break, with_status
+from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.measuring import Measurer
 from gpmd_envs.numerics.arrays import Floats, State
 
 # In a model, the probabilities of a baseline that draws at random are estimated this many times.
 # The differences between the estimates give the intervals.
 ESTIMATES = 10
+
+# The share of the confirming steps after which a policy that is over a budget is given up.
+_BEFORE_RETREAT = 2 / 3
 
 
 class Confirmed(NamedTuple):
@@ -48,15 +52,35 @@ class Confirmed(NamedTuple):
 
 
 def confirmed_by_runs(
-    measurer: Measurer, env: Any, policies: Sequence[Policy], tau: float
+    measurer: Measurer,
+    env: Any,
+    policies: Sequence[Policy],
+    tau: float,
+    retreat: Callable[[Runs], Policy] | None = None,
 ) -> list[Confirmed]:
     """Judge the learned policy, and then any baseline, with the remaining steps.
 
     The result is empty if the steps allow no whole run.
+
+    Args:
+        measurer: Plays the runs.
+        env: The learner's environment.
+        policies: The learned policy, and then the baseline if there is one.
+        tau: The weight of the penalty.
+        retreat: If the first runs put the learned policy over a budget, this is given those runs,
+            and returns a safer policy. The remaining runs alone then judge that policy.
     """
     counter, record = measurer.counter, measurer.record
     plan = measurer.plan(env, counter.left / len(policies))
-    played = measurer.play(env, policies, tau, plan, counter.left)
+    first: list[Runs] = []
+    if retreat:
+        first = measurer.play(env, policies, tau, plan, _BEFORE_RETREAT * counter.left)
+        budgets = measurer.problem.objective.budgets
+        if first and "over" in with_status(judged(first[0], plan), budgets).budget_status:
+            policies = [retreat(first[0]), *policies[1:]]
+            first = []
+    rest = measurer.play(env, policies, tau, plan, counter.left)
+    played = [Runs.joined(parts) for parts in zip(*filter(None, [first, rest]), strict=True)]
     found = []
     for runs in played:
         baseline = played[1] if played[1:] else None

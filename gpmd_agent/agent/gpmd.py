@@ -90,7 +90,7 @@ class GPMD(Predictor):
         oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
         tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
         budgets: Limits on the expected costs of the policy that is handed out. They do not bind
-            the exploration, as only hard rules do. A network spends up to the last third of
+            the exploration, as only hard rules do. A network spends up to the last 28% of
             each call of ``learn`` on choosing its multipliers and confirming the costs.
         action_levels: For a float ``Box`` of actions, the number of levels or their values: one
             for all its dimensions, or a list with one for each.

@@ -327,7 +327,8 @@ class Learner:
             record = self.sampler.costs or CostRecord(self.problem.objective)
             measurer = Measurer(self.problem, record, self.counter, self.settings.seed)
             with one_blas_thread():
-                found = confirmed_by_runs(measurer, env, policies, tau)
+                retreat = self._retreat if self.constraints.can_retreat else None
+                found = confirmed_by_runs(measurer, env, policies, tau, retreat)
         if found and self.constraints.solution and not self.problem.model:
             found[0] = found[0]._replace(evaluation=self._with_counted_costs(found[0].evaluation))
         budgets = self.settings.budgets
@@ -337,6 +338,11 @@ class Learner:
             self.keeps_baseline = keeps_to_baseline(learned, baseline, budgets)
             self.rejected = learned if self.keeps_baseline else baseline
         self.last_confirmed = found[self.keeps_baseline] if found else None
+
+    def _retreat(self, runs: Runs) -> Policy:
+        self.constraints.retreat(runs, self.counter.left)
+        self._cache.clear()
+        return self.policy()
 
     def _with_counted_costs(self, evaluation: Evaluation) -> Evaluation:
         """A table's own intervals rest on all the steps, and allow for its choice."""

@@ -67,6 +67,18 @@ class Constraints(Resumable):
     def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
         """Spend the remaining steps on a choice of policy, which so many more will then judge."""
 
+    @property
+    def can_retreat(self) -> bool:
+        """Whether ``check`` has made a choice that ``retreat`` could replace."""
+        return False
+
+    def retreat(self, runs: Runs, confirming: float) -> None:
+        """Choose a safer policy, since ``runs`` put the choice of ``check`` over a limit.
+
+        ``confirming`` is the number of steps that are left to judge the new choice.
+        """
+        raise NotImplementedError
+
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
         """The one that the user gets, given the estimator's."""
         return policy

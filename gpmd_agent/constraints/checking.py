@@ -21,10 +21,10 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The candidates that are played in turn, which share the steps of the check.
-_ROUNDS = 10
-# In this many last rounds, it no longer bisects the multipliers.
-_LAST_ROUNDS = 6
-# In this many, it no longer looks for cheaper ones either.
+_ROUNDS = 14
+# In this many last rounds, the search mixes multipliers and no longer bisects them.
+_LAST_ROUNDS = 10
+# In this many last rounds, the search no longer tries smaller multipliers.
 _FINAL_ROUNDS = 3
 _SURPRISE = 4.0  # Standard errors over its predicted cost, at which a mixture is not linear.
 _Z = 2.1  # Standard errors: about what the upper end of an interval takes.
@@ -40,6 +40,8 @@ _FIRST_STEP = 0.15  # In a multiplier's logarithm. It doubles for as long as the
 _ALIKE_SHARES = 0.5
 # Their costs must also differ, beyond their noise, by at most this share of a limit.
 _ALIKE_COSTS = 0.2
+_CHEAP_MARGIN = 0.05  # A margin of this share of a limit costs little reward.
+_RETREAT = 2.0  # The factor on a multiplier, where no safer candidate is known.
 _NEAR = 0.003  # The share of a limit that is not worth going after.
 
 
@@ -65,7 +67,7 @@ class _Candidate:
     def centre(self) -> Floats:
         return self.shares @ self.multipliers
 
-    def add(self, runs: Runs) -> None:
+    def add(self, runs: Runs, limits: Floats) -> None:
         self.parts.append(runs)
         self.runs = Runs.joined(self.parts)
         self.samples = self.runs.samples()[:, 1:]
@@ -74,6 +76,8 @@ class _Candidate:
         self.prices = self.centre * self.runs.cost_scale().mean(axis=0)
         with np.errstate(invalid="ignore"):
             self.deviation = self.samples.std(axis=0, ddof=int(self.count > 1))
+        if self.count < FEWEST_RUNS:  # So few runs may agree by luck.
+            self.deviation = np.fmax(self.deviation, _ALIKE_COSTS * np.abs(limits))
         self.error = self.deviation / math.sqrt(self.count)
 
 
@@ -116,15 +120,41 @@ class Check:
             played = self.policy.mixed(candidate.shares, candidate.multipliers)
             runs = self.sampler.play_runs(played, self.tau, counter.left / rounds_left)
             if runs:
-                candidate.add(runs)
+                candidate.add(runs, self.limits)
                 self.measured += [candidate] * (candidate not in self.measured)
                 if self._alike(last, candidate):
-                    candidate = _pooled(last, candidate)
+                    candidate = _pooled(last, candidate, self.limits)
                     self.measured.append(candidate)
                 last = candidate
-            if candidate.parts and candidate.count >= FEWEST_RUNS:
                 candidate = self._next(candidate, rounds_left)
-        return self._chosen(candidate, last) if self.measured else None
+        if not self.measured:
+            return None
+        self._choice, costs = self._chosen(candidate, last)
+        return self._checked(self._choice, costs)
+
+    def retreat(self, runs: Runs, confirming_steps: float) -> Checked:
+        """A safer choice, after ``runs`` have put the choice of ``run`` over a limit.
+
+        That is the best candidate that the remaining ``confirming_steps`` would likely show to
+        keep the limits. If there is none, the multipliers of the broken budgets are raised.
+        """
+        failed = self._choice
+        failed.add(runs, self.limits)
+        self.confirming_steps = confirming_steps
+        others = [x for x in self.measured if x is not failed]
+        safe = [x for x in others if np.isfinite(x.costs).all() and self._on_course(x)]
+        if safe:
+            best = safe[int(self._values(safe).argmax())]
+            return self._checked(best, best.costs)
+        costs = runs.samples()[:, 1:].mean(axis=0)
+        raised = _RETREAT * (failed.multipliers.max(axis=0) + self.smallest)
+        return self._checked(_pure(np.where(costs > self.limits, raised, failed.centre)), costs)
+
+    def _checked(self, choice: _Candidate, costs: Floats) -> Checked:
+        prices = choice.centre * self.measured[-1].runs.cost_scale().mean(axis=0)
+        near = self.limits - _ALIKE_COSTS * np.abs(self.limits)
+        binding = np.any([x.costs > near for x in self.measured], axis=0)
+        return Checked(choice.shares, choice.multipliers, costs, prices, binding)
 
     def _alike(self, one: _Candidate, other: _Candidate) -> bool:
         if any(x is y for x in one.parts for y in other.parts):  # No run may count twice.
@@ -135,9 +165,15 @@ class Check:
         return bool(same_costs) and _close(one, other)
 
     def _aims(self, candidate: _Candidate) -> Floats:
-        """The costs at which the confirming runs will likely show the limits to hold."""
+        """The costs at which the confirming runs will likely show the limits to hold.
+
+        A margin costs reward. Where the full margin is large, the aim is only what the interval
+        needs, and the budget's status will more often be "likely".
+        """
         runs = max(self.confirming_steps / candidate.runs.lengths.mean(), 1.0)
-        return self.limits - AIMING_MARGIN * candidate.deviation / math.sqrt(runs)
+        errors = candidate.deviation / math.sqrt(runs)
+        margins = np.clip(_CHEAP_MARGIN * np.abs(self.limits), _Z * errors, AIMING_MARGIN * errors)
+        return self.limits - margins
 
     def _on_course(self, candidate: _Candidate) -> bool:
         pessimistic = candidate.costs + _PESSIMISM / 2 * candidate.error
@@ -156,17 +192,18 @@ class Check:
         self._drop_misleading(last, aims)
         usable = [x for x in self.measured if np.isfinite(x.costs).all() and not x.misleads]
         # The least of several noisy costs is likely too low.
-        deviation = np.max([x.deviation for x in usable if x.count >= FEWEST_RUNS], axis=0)
-        errors = [x.error if x.count >= FEWEST_RUNS else deviation for x in usable]
-        costs = np.array([x.costs for x in usable]) + _PESSIMISM * np.array(errors)
+        costs = np.array([x.costs + _PESSIMISM * x.error for x in usable])
         aims = np.maximum(aims - self._surprise(last), np.minimum(aims, costs.min(axis=0)))
         weights = _best_mixture(self._values(usable), costs, aims)
         if weights is None:
-            return self._moved(last.centre, 1.0 * (last.costs + last.error > aims))
+            # A cost that is far over its limit needs a longer first step.
+            excess = (last.costs - aims) / np.where(limits, np.abs(limits), np.inf)
+            first_steps = excess.clip(_FIRST_STEP, 1.0) * (last.costs + last.error > aims)
+            return self._moved(last.centre, first_steps)
         mixture = _mixture(usable, weights)
         slack = (weights @ costs + near < aims) & (mixture.centre > 0)
         if rounds_left > _FINAL_ROUNDS and slack.any():
-            return self._moved(mixture.centre, -1.0 * slack)
+            return self._moved(mixture.centre, -_FIRST_STEP * slack)
         ends = mixture.multipliers + self.smallest
         low = ends.min(axis=0)
         high = ends.max(axis=0)
@@ -194,11 +231,11 @@ class Check:
             for other in self.measured:
                 other.misleads |= other is not last and (other.costs >= last.costs)[over].any()
 
-    def _moved(self, multipliers: Floats, directions: Floats) -> _Candidate:
-        onward = directions * self._strides > 0
-        self._strides = np.where(onward, 2 * self._strides, _FIRST_STEP * directions).clip(-5, 5)
+    def _moved(self, multipliers: Floats, first_steps: Floats) -> _Candidate:
+        onward = first_steps * self._strides > 0
+        self._strides = np.where(onward, 2 * self._strides, first_steps).clip(-5, 5)
         moved = (multipliers + self.smallest) * np.exp(self._strides) - self.smallest
-        return _pure(np.where(directions, np.maximum(moved, 0.0), multipliers))
+        return _pure(np.where(first_steps, np.maximum(moved, 0.0), multipliers))
 
     def _values(self, candidates: list[_Candidate]) -> Floats:
         """Up to a constant. Each multiplier is the slope of the value by its cost, which tells
@@ -208,29 +245,26 @@ class Check:
         gains = [(x.prices + last.prices) @ (x.costs - last.costs) / 2 for x in candidates]
         return gains - _NEAR * np.array([x.prices for x in candidates]) @ np.abs(self.limits)
 
-    def _chosen(self, proposed: _Candidate, last: _Candidate) -> Checked:
-        """The last proposal, unless it is far from all that were played; then the best of those."""
+    def _chosen(self, proposed: _Candidate, last: _Candidate) -> tuple[_Candidate, Floats]:
+        """The candidate to hand out, with its estimated costs.
+
+        That is the last proposal, unless it is far from every candidate that was played.
+        """
         sizes = np.abs(self.limits) + 1e-12
-        some = [x for x in self.measured if x.count >= FEWEST_RUNS] or self.measured
-        finite = [x for x in some if np.isfinite(x.costs).all()]
+        finite = [x for x in self.measured if np.isfinite(x.costs).all()]
         on_course = list(filter(self._on_course, finite))
         if proposed.parts and proposed in on_course:
-            best = proposed
-            costs = best.costs
-        elif proposed.predicted is not None and self._is_predictable(proposed, last):
-            best = proposed
-            costs = proposed.predicted
-        elif on_course:
+            return proposed, proposed.costs
+        if proposed.predicted is not None and self._is_predictable(proposed, last):
+            return proposed, proposed.predicted
+        if on_course:
             best = on_course[int(self._values(on_course).argmax())]
-            costs = best.costs
         else:
             best = min(
-                finite or some, key=lambda x: ((x.costs + x.error - self.limits) / sizes).max()
+                finite or self.measured,
+                key=lambda x: ((x.costs + x.error - self.limits) / sizes).max(),
             )
-            costs = best.costs
-        prices = best.centre * last.runs.cost_scale().mean(axis=0)
-        near_limits = [x.costs > self.limits - _ALIKE_COSTS * sizes for x in self.measured]
-        return Checked(best.shares, best.multipliers, costs, prices, np.any(near_limits, axis=0))
+        return best, best.costs
 
     def _is_predictable(self, proposed: _Candidate, last: _Candidate) -> bool:
         """Whether it only corrects a mixture a little, and may be trusted without runs.
@@ -260,10 +294,10 @@ def _mixture(candidates: list[_Candidate], weights: Floats) -> _Candidate:
     return _Candidate(shares / shares.sum(), multipliers, predicted=predicted)
 
 
-def _pooled(one: _Candidate, other: _Candidate) -> _Candidate:
+def _pooled(one: _Candidate, other: _Candidate, limits: Floats) -> _Candidate:
     weights = np.array([one.count, other.count]) / (one.count + other.count)
     pool = _Candidate(*_summed_shares([one, other], weights), parts=[*one.parts, *other.parts[:-1]])
-    pool.add(other.parts[-1])
+    pool.add(other.parts[-1], limits)
     return pool
 
 

@@ -11,7 +11,7 @@ from gpmd_agent.constraints.checking import Check, Checked
 from gpmd_agent.evaluators.shared.base import Lagrangian
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.problems.budget import Budget
-from gpmd_agent.runs.judging import AIMING_MARGIN
+from gpmd_agent.runs.judging import AIMING_MARGIN, FEWEST_RUNS
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord
@@ -67,6 +67,7 @@ class Feedback(Constraints):
         self.spacing = 0.0  # and the usual number from one to the next.
         self.reward_scale = 0.0  # Fixed once a reward has been seen.
         self.checked: Checked | None = None
+        self._check: Check | None = None  # The search that made that choice.
 
     @property
     def lagrangian(self) -> Lagrangian:
@@ -77,7 +78,9 @@ class Feedback(Constraints):
     def costs(self) -> Floats:
         if self.checked:
             return self.checked.costs
-        return np.mean(self.recent, axis=0) if self.recent else np.full(len(self.limits), np.nan)
+        if len(self.recent) < FEWEST_RUNS:  # The policy has changed much since its first runs.
+            return np.full(len(self.limits), np.nan)
+        return np.mean(self.recent, axis=0)
 
     def checking_steps(self, steps: float) -> int:
         return confirming_steps(steps, budgets=True)  # Their noise counts alike.
@@ -85,7 +88,7 @@ class Feedback(Constraints):
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         if final:
             return
-        self.checked = None
+        self.checked = self._check = None
         self.reward_scale = self.reward_scale or float(self._record.typical[0])
         counter = sampler.counter
         total = counter.limit if counter.limit < math.inf else counter.steps
@@ -94,8 +97,16 @@ class Feedback(Constraints):
 
     def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
         if sampler.counter.left >= 1:
-            check = Check(sampler, policy, tau, self.limits, self._smallest, confirming)
-            self.checked = check.run()
+            self._check = Check(sampler, policy, tau, self.limits, self._smallest, confirming)
+            self.checked = self._check.run()
+
+    @property
+    def can_retreat(self) -> bool:
+        return self._check is not None and self.checked is not None
+
+    def retreat(self, runs: Runs, confirming: float) -> None:
+        assert self._check is not None
+        self.checked = self._check.retreat(runs, confirming)
 
     def final_policy(self, sampler: Sampler, policy: Any) -> Policy:
         found = self.checked

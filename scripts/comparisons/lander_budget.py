@@ -46,7 +46,7 @@ def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
     import torch
 
     torch.set_num_threads(1)
-    with warnings.catch_warnings(record=True) as warned:
+    with warnings.catch_warnings(record=True):
         if method == "PPO":
             from stable_baselines3 import PPO
             from stable_baselines3.common.vec_env import DummyVecEnv
@@ -59,6 +59,8 @@ def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
         else:
             budgets = [Budget(np.arange(4) == MAIN_ENGINE, LIMIT)] * (method == "GPMD")
             model = GPMD(TASK, gamma=GAMMA, budgets=budgets, seed=seed).learn(steps)
+    if method == "GPMD" and model.budget_status == ("over",):  # It counts as the worst of runs.
+        return {"return": -np.inf, "cost": model.costs[0], "kept": False, "shown": False}
     envs = [gym.make(TASK) for _ in range(episodes)]
     going = list(range(episodes))
     seen = np.array([each.reset(seed=10**6 + i)[0] for i, each in enumerate(envs)])
@@ -73,7 +75,7 @@ def flown(method: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
             if terminated or truncated:
                 going.remove(i)
         weight *= GAMMA
-    shown = method == "GPMD" and not any("shown to hold" in str(x.message) for x in warned)
+    shown = method == "GPMD" and model.budget_status == ("kept",)
     cost = spent / episodes
     return {"return": earned / episodes, "cost": cost, "kept": cost <= LIMIT, "shown": shown}
 

@@ -60,6 +60,8 @@ STUDIES = {
         ["compare_depot"],
     ),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
+    "lander_gpmd": Study("comparisons.lander_budget --methods GPMD --seeds 5", ["lander_budget"]),
+    "budget_safety": Study("benchmarks.budget_safety", ["under_a_limit", "from_a_rule"]),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),

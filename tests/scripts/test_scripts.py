@@ -213,12 +213,20 @@ def test_the_shield_keeps_a_learner_out_of_the_holes(run):
     assert row["kept"] == "1" and 0.95 < float(row["median"]) < 1 + 1e-9
 
 
+def test_no_policy_over_its_limit_is_accepted_and_no_rule_is_made_worse(run):
+    tables = run("budget_safety")
+    impossible = [row for row in tables["under_a_limit"] if row["limit"] == "impossible"]
+    assert [row["refused"] for row in impossible] == ["True"] * 3
+    assert [row["worse"] for row in tables["from_a_rule"]] == ["False"] * 3
+
+
 def test_the_landers_cost_is_discounted_and_a_short_run_shows_no_limit(run, monkeypatch):
     (row,) = run("lander_budget", "--methods", "GPMD")["lander_budget"]
     assert row["shown"] == "False"
 
     def burning(*arguments, **options):
         agent = SimpleNamespace(predict=lambda seen: (np.full(len(seen), 2), None))
+        agent.budget_status = ("likely",)
         return SimpleNamespace(learn=lambda steps: agent)
 
     env = gym.make("LunarLander-v3")

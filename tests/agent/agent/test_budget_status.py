@@ -24,8 +24,10 @@ from gpmd_agent import (
     solve,
 )
 from gpmd_agent.cli.app import app
+from gpmd_agent.constraints.checking import Check
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_envs import Simulator, TabularEnv, TabularMDP
+from scripts.problems import budgeted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -155,7 +157,7 @@ def test_the_command_exits_with_3_and_writes_no_policy(tmp_path):
     log_of_choices().to_csv(tmp_path / "log.csv", index=False)
     flags = f"--bandit --budget cost=0.5 --predict {tmp_path}/log.csv --out {tmp_path}/fit"
     train = "train gpmd/ConstrainedMDP-v0 --env-kwarg n_states=12 --env-kwarg n_actions=3"
-    train += " --env-kwarg n_successors=2 --gamma 0.5 --budget 0.001 --timesteps 1500"
+    train += " --env-kwarg n_successors=2 --gamma 0.5 --budget -1 --timesteps 1500"
     for command, folder, kept in [
         (f"fit {tmp_path}/log.csv {flags}", "fit", set()),
         (f"{train} --out {tmp_path}/train", "train", {"agent.zip"}),
@@ -166,3 +168,26 @@ def test_the_command_exits_with_3_and_writes_no_policy(tmp_path):
         summary = json.loads((tmp_path / folder / "summary.json").read_text())
         assert summary["budgets"][0]["status"] == "over"
     assert CliRunner().invoke(app, f"distill {tmp_path}/train").exit_code == 3
+
+
+def test_a_choice_that_turns_out_over_is_replaced_by_a_safer_one(monkeypatch):
+    """The search is made to choose the policy that calls everyone, as bad luck could."""
+    run = Check.run
+
+    def unlucky(check):
+        found = run(check)
+        return found._replace(shares=np.ones(1), multipliers=np.zeros((1, 1)))
+
+    monkeypatch.setattr(Check, "run", unlucky)
+    agent = GPMD(call_centre(), budgets=[Budget("calls", 0.3)], evaluator=SMALL, seed=0)
+    agent.learn(10_000)
+    assert agent.budget_status != ("over",)
+    assert agent.action_probabilities(np.linspace(0, 1, 1000)[:, None])[:, 1].mean() < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_for_only_a_few_long_runs_still_give_a_policy_within_its_limit(seed):
+    problem = budgeted.queue()
+    budgets = [Budget("cost", 6, "step")]
+    agent = GPMD(problem.simulator(), budgets=budgets, seed=seed).learn(10_000)
+    assert problem.exact(agent.action_probabilities(np.arange(300.0)[:, None]))[1] < 6.6

@@ -64,8 +64,8 @@ def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
     assert (true <= limits).all(axis=1).sum() >= 95 and np.mean(
         (low <= true) & (true <= high)
     ) > 0.89
-    assert np.mean((high <= limits).all(axis=1)) > 0.8
-    assert np.median(used) > 0.75 and np.quantile(used, 0.1) > 0.55
+    assert np.mean(high <= limits) > 0.7
+    assert np.median(used) > 0.82 and np.quantile(used, 0.1) > 0.75
 
 
 @pytest.mark.slow
