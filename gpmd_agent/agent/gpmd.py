@@ -1,8 +1,12 @@
 """The agent: ``learn``, ``predict``, ``save`` and ``load``."""
 
+import math
+import time
 from collections.abc import Hashable, Sequence
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
-from warnings import warn
+from warnings import catch_warnings, simplefilter, warn
 
 import gymnasium as gym
 import numpy as np
@@ -20,6 +24,7 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.agent.observers import Printer, ProgressBar, observer_for
 from gpmd_agent.agent.sb3_arguments import takes_sb3_arguments
 from gpmd_agent.agent.settings import Settings
+from gpmd_agent.agent.timing import steps_until
 from gpmd_agent.agent.training import Observer, StoppingRule, Training
 from gpmd_agent.agent.warnings import doubts
 from gpmd_agent.certificates.certificate import Certificate
@@ -36,7 +41,7 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_agent.runs.evaluation import Evaluation
-from gpmd_envs.checks import require_count
+from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.model import own_discount
@@ -197,6 +202,7 @@ class GPMD(Predictor):
         reset_num_timesteps: bool = False,
         log_interval: int | None = 1,
         target_likely_gap: float | None = None,
+        seconds: float | None = None,
     ) -> "GPMD":
         """Go on learning until a limit is reached; ``stop_reason`` then says which.
 
@@ -214,14 +220,28 @@ class GPMD(Predictor):
             reset_num_timesteps: Count steps from zero again, in a new run. What was learned stays.
             log_interval: The iterations between two records in TensorBoard; None for no records.
             target_likely_gap: As ``target_gap``, for the certificate's estimate ``likely_gap``.
+            seconds: A limit on the wall-clock time, in place of ``total_timesteps``. Up to a
+                quarter of the time goes to trial runs, which measure the speed and are then
+                discarded. The call then plans for the steps that fit, and ``num_timesteps`` grows
+                by that number, so that ``learn`` with that number repeats the run. If the time
+                runs out first, the call ends with its final checks and ``stop_reason`` "seconds".
         """
         require_rules(self.regularizer)
         if self.env is None:
             self._remake_env()
         learner = self._learner
+        deadline = math.inf
+        if seconds is not None:
+            if total_timesteps is not None:
+                raise ValueError("seconds takes the place of total_timesteps; give only one")
+            deadline = time.monotonic() + checked_number("seconds", seconds, 0, math.inf, "()")
+            if learner.sampler.takes_steps:
+                total_timesteps = steps_until(deadline, self._trial)
         limits = StoppingRule.of(
             learner, total_timesteps, iterations, target_gap, target_likely_gap
         )
+        limits = replace(limits, deadline=deadline)
+        end = learner.counter.steps + limits.timesteps
         if reset_num_timesteps:
             learner.origin = learner.counter.steps
         observers = self._observers(
@@ -230,16 +250,20 @@ class GPMD(Predictor):
         self.stop_reason = "interrupted"
         with watching_for_durations(self._asks_about_durations):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
+        if seconds is not None and self.stop_reason == "timesteps":
+            # A run may leave a few steps unspent, and only its whole limit would repeat it.
+            learner.origin -= int(end - learner.counter.steps)
+        ran_out = self.stop_reason in ("timesteps", "iterations", "seconds")
         for doubt, category in doubts(learner):
             warn(doubt, category, stacklevel=2)
-        if target_likely_gap is not None and self.stop_reason in ("timesteps", "iterations"):
+        if target_likely_gap is not None and ran_out:
             warn(
                 f"the {self.stop_reason} ran out with the likely gap at "
                 f"{self.certificate.likely_gap:.3g}; call learn again to go on",
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        if target_gap is not None and self.stop_reason in ("timesteps", "iterations"):
+        if target_gap is not None and ran_out:
             warn(
                 f"the {self.stop_reason} ran out with the gap at {self.certificate.gap:.3g}, above "
                 f"target_gap={target_gap:g} ({self.certificate.basis}); call learn again to go on",
@@ -457,6 +481,17 @@ class GPMD(Predictor):
         learner = self._learner
         step = learner.iterate.eta or learner.settings.eta
         return step or learner.estimator.default_eta(self.tau, 0.0)
+
+    def _trial(self, steps: int) -> None:
+        """Let a copy of the agent learn for ``steps`` steps, in the same environment."""
+        learner = self._learner
+        baseline = learner.baseline and learner.baseline.policy
+        code = saving.UserCode(self.regularizer, self.evaluator, learner.settings.budgets, baseline)
+        with catch_warnings():
+            simplefilter("ignore")
+            other = self._restored(deepcopy(self._content()), code)
+            other._attach(self.env)
+            other.learn(steps)
 
     def _table(self) -> TablePolicy:
         return self._learner.iterate.policy.as_table()

@@ -22,12 +22,17 @@ _EARLY_STOP = 2
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """What one call may use, and the gap at which it is done."""
+    """What one call may use, and the gap at which it is done.
+
+    Attributes:
+        deadline: The reading of ``time.monotonic`` after which no iteration begins.
+    """
 
     timesteps: float
     iterations: float
     gap: float | None
     likely_gap: float | None = None
+    deadline: float = math.inf
 
     @classmethod
     def of(
@@ -96,7 +101,7 @@ class Training:
         )
 
     def run(self, env: Any) -> str:
-        """Returns why it stopped: "target_gap", "timesteps", "iterations" or "callback"."""
+        """Returns the agent's ``stop_reason``."""
         if not self.limits.iterations:
             return "iterations"
         if not self.limits.timesteps:
@@ -185,6 +190,7 @@ class Training:
 
     def _iterate(self, last: float, env: Any, endings: ExitStack) -> str:
         learner = self.learner
+        first = learner.iterate.number
         iterates = learner.iterates()
         while not self._stopped:
             done = learner.iterate.number >= last
@@ -192,6 +198,8 @@ class Training:
                 return "target_gap"
             if done:
                 return "iterations"
+            if learner.iterate.number > first and time.monotonic() >= self.limits.deadline:
+                return "seconds"
             if learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()

@@ -141,6 +141,9 @@ def train(
     timesteps: Annotated[
         float | None, Option(help="The most transitions for the whole run.")
     ] = None,
+    seconds: Annotated[
+        float | None, Option(help="The most wall-clock time, in place of --timesteps.")
+    ] = None,
     iterations: Annotated[int | None, Option(help="The most iterations for the whole run.")] = None,
     target_gap: Annotated[
         float | None, Option(help="Stop once the certificate is this small.")
@@ -197,7 +200,7 @@ def train(
         settings |= {"action_levels": action_levels, "memory": memory, "duration": duration}
         settings["average"] = average or None
         limits = {"timesteps": timesteps, "iterations": iterations, "target_gap": target_gap}
-        limits["target_likely_gap"] = target_likely_gap
+        limits |= {"target_likely_gap": target_likely_gap, "seconds": seconds}
         workers = {"jobs": jobs, "scheduler": scheduler}
         output = Output(out, overwrite)
         run(session, inputs, settings, limits, workers, output, resume, checkpoint_every)

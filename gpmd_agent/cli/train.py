@@ -89,7 +89,7 @@ def _used_its_steps(folder: Path) -> bool:
     if run_folder.SUMMARY not in run_folder.own_files(folder):
         return False
     summary = json.loads((folder / run_folder.SUMMARY).read_text())
-    return summary.get("stop_reason") == "timesteps"
+    return summary.get("stop_reason") in ("timesteps", "seconds")
 
 
 def _train(
@@ -214,8 +214,17 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
     iterations = limits.get("iterations", math.inf)
     if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
         raise ValueError("--timesteps, --iterations and --target-gap must be positive")
-    if (
+    seconds = limits.get("seconds")
+    if seconds is not None and steps < math.inf:
+        raise ValueError("--seconds takes the place of --timesteps; give only one")
+    learner = agent._learner
+    if seconds is not None and (is_done or learner.unfinished):  # Its steps are already planned.
+        seconds = None
+        end = learner.unfinished[0] if learner.unfinished else learner.counter.steps
+        steps = end - learner.origin
+    elif (
         steps == iterations == math.inf
+        and seconds is None
         and agent.num_timesteps
         and not any("gap" in key for key in limits)
     ):
@@ -227,6 +236,7 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
         "iterations": max(int(iterations) - len(agent.history), 0)
         if iterations < math.inf
         else None,
+        "seconds": seconds,
         **{name: limits.get(name) for name in ("target_gap", "target_likely_gap")},
     }
 

@@ -29,6 +29,7 @@ _ENOUGH_STEPS = 40_000
 _MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
 _ENDINGS = {
     "timesteps": "the steps are used up",
+    "seconds": "the time is used up",
     "iterations": "the iterations are used up",
     "target_gap": "the target gap was reached",
     "interrupted": "interrupted; go on with --resume",

@@ -1,0 +1,45 @@
+"""Turns a limit on the wall-clock time into a number of steps.
+
+A run plans its batches and its final checks for its step limit, so that limit must be known at the
+start. Trial runs of growing size therefore measure the speed first.
+"""
+
+import math
+import time
+from collections.abc import Callable
+
+# The steps of the first trial run. Each further trial has this many times the steps of the last.
+_FIRST_TRIAL = 500
+_GROWTH = 4
+# The trials may take this share of the time.
+_TRIALS_SHARE = 0.25
+# The run is planned to take this share of the remaining time.
+_PLANNED_SHARE = 0.9
+# Larger runs have larger batches, so their time can grow as slowly as this power of their steps.
+_LEAST_POWER = 0.7
+
+
+def steps_until(deadline: float, trial: Callable[[int], None]) -> int:
+    """The steps of a run that would end shortly before ``deadline``, by ``time.monotonic``.
+
+    ``trial(steps)`` makes a run of so many steps, and discards what it has learned.
+    """
+
+    def timed(steps: int) -> float:
+        started = time.monotonic()
+        trial(steps)
+        return max(time.monotonic() - started, 1e-9)
+
+    now = time.monotonic()
+    trials_end = now + _TRIALS_SHARE * (deadline - now)
+    steps = _FIRST_TRIAL
+    seconds = timed(steps)
+    if time.monotonic() + seconds < deadline:  # The first trial may also have compiled kernels.
+        seconds = min(seconds, timed(steps))
+    power = 1.0
+    while time.monotonic() + seconds * _GROWTH**power < trials_end:
+        steps, before = steps * _GROWTH, seconds
+        seconds = timed(steps)
+        power = min(max(math.log(seconds / before, _GROWTH), _LEAST_POWER), 1.0)
+    left = _PLANNED_SHARE * max(deadline - time.monotonic(), 0.0)
+    return max(int(steps * (left / seconds) ** (1 / power)), _FIRST_TRIAL)
