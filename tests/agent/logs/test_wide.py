@@ -291,7 +291,7 @@ def test_propensities_that_cannot_be_right_are_refused(chance, message):
     log = confounded(np.random.default_rng(0))[0] | {"propensity": np.full(6000, chance)}
     with pytest.raises(ValueError, match=message):
         fit(log, columns={"propensity": "propensity"}, bandit=True)
-    with pytest.warns(UserWarning, match="so that column is ignored"):
+    with pytest.raises(ValueError, match=f"{message}.*--column propensity="):
         fit(log, bandit=True)
 
 
