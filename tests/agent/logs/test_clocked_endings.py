@@ -81,6 +81,14 @@ def test_the_value_and_the_gain_are_those_of_the_true_process(name, gamma):
     assert value - logged > 0.9 * (best - logged)
 
 
+def test_short_episodes_keep_their_doubly_robust_estimate():
+    process = Process([3])
+    result = fit(process.log(4000, 0), gamma=1)
+    policy = np.vstack([result.policy, UNIFORM[3:]])  # Three steps reach only three states.
+    assert "doubly robust" in result.basis and result.gain_interval[0] > 0
+    assert holds(result.gain_interval, process.value(policy) - process.value(UNIFORM))
+
+
 def test_a_certain_return_is_found_exactly():
     rng = np.random.default_rng(0)
     stage, rows = np.zeros(2000, int), []

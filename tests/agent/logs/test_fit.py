@@ -81,7 +81,7 @@ def test_actions_that_look_alike_are_refused_and_such_states_are_all_listed():
 
 def test_hard_rules_come_before_the_logs_support():
     log = {"s": [0, 1, 1], "a": [0, 0, 1], "r": [1, 0, 0], "sp": [1, 1, 0]}
-    with pytest.warns(UserWarning, match="in 1 state.s., such as 0, the logged actions cannot"):
+    with pytest.warns(UserWarning, match="in 1 state.s., such as '0', the logged actions cannot"):
         assert fit(log, Forbid({(0, 0): True})).policy[0].tolist() == [0, 1]
 
 
