@@ -13,9 +13,10 @@ import numpy as np
 
 from gpmd_agent.algorithms.criteria.discounted import Discounted
 from gpmd_agent.constraints.multiplier_search import least_multipliers
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.criterion import Criterion, Linearized
 from gpmd_agent.problems.known import ModelProblem
-from gpmd_agent.regularizers.terms import ENTROPY
+from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
@@ -33,6 +34,12 @@ _TINY_CHANCE = 1e-5
 # The discount under which the cheapest policy is found.
 _PATIENT = 1 - 1e-5
 _INSIDE = 1e-9  # The share of its scale by which a cost aims below its limit.
+# A long-run mean must not depend on an action with a smaller probability than this.
+_HARDLY_TAKEN = 1e-3
+# A mean depends on such actions if it rises by this share of the largest cost without them.
+_CLEAR_EXCESS = 0.01
+# The share of the most random policy that is then kept as a floor in every state.
+_FLOOR_SHARE = 0.05
 
 
 class Point(NamedTuple):
@@ -69,16 +76,49 @@ class LocalSearch:
         self.aims = limits - _INSIDE * self.scales
 
     def run(self, tol: float, start: Floats | None = None) -> Point:
-        """The best point within the limits, or else the one that is least over them."""
-        random = self.problem.oracle.most_random()
+        """The best point within the limits, or else the one that is least over them.
+
+        A policy can keep a long-run mean on paper alone: it overspends for a billion steps, until
+        an action with a tiny probability takes it to cheap states for good. The search is then
+        repeated with a floor under every allowed action, so that the long run begins early.
+        """
+        oracle = self.problem.oracle
+        random = oracle.most_random()
         policy = random if start is None else 0.99 * start + 0.01 * random
+        found = self._ascent(oracle, policy, tol)
+        if not self._postpones(found):
+            return found
+        floors = _FLOOR_SHARE * random
+        found = self._ascent(oracle.with_terms(oracle.terms + Terms(lower=floors)), random, tol)
+        if self.keeps(found):
+            return found
+        return max(found, self._rounded(found, 2 * floors), key=self._rank)
+
+    def _postpones(self, point: Point) -> bool:
+        """Whether a limit on a long-run mean holds only through actions that are hardly taken."""
+        means = np.array([cost_sum.average for cost_sum in self.cost_sums])
+        if not means.any():
+            return False
+        spent = self._rounded(point, _HARDLY_TAKEN).spent
+        excess = spent - np.maximum(point.spent, self.limits)
+        return bool((excess > _CLEAR_EXCESS * self.scales)[means].any())
+
+    def _rounded(self, point: Point, least: Floats | float) -> Point:
+        """The point without its probabilities below ``least``, as far as the rules allow."""
+        policy = point.policy
+        kept = (policy >= least) | (policy == policy.max(axis=1, keepdims=True))
+        return self.at(self.problem.oracle.project(policy * kept, policy), point.multipliers)
+
+    def _ascent(self, oracle: Oracle, policy: Floats, tol: float) -> Point:
+        """The search from ``policy``, within the hard rules of ``oracle``."""
         best = point = self.at(policy, np.zeros(len(self.limits)))
         eta = 1 / self.unit
         waited = 0
         for _ in range(_ITERATIONS):
-            trial, error = self._step(point, eta, 0.0)
+            trial, error = self._step(oracle, point, eta, 0.0)
             if (trial.spent > self.limits).any():  # A second-order correction.
-                trial = self._step(point._replace(multipliers=trial.multipliers), eta, error)[0]
+                warmed = point._replace(multipliers=trial.multipliers)
+                trial = self._step(oracle, warmed, eta, error)[0]
             weights = 2 * np.maximum(trial.multipliers, point.multipliers)
             gain = self._merit(trial, weights) - self._merit(point, weights)
             best = max(best, trial, key=self._rank)
@@ -96,10 +136,9 @@ class LocalSearch:
         pays. If the exact costs break a limit, two more policies are tried: the result without its
         tiny probabilities, which waits for ever instead, and the cheapest policy.
         """
-        oracle = self.problem.oracle
         points = [self.exactly_at(found.policy, found.multipliers), *others]
         if not self.keeps(points[0]):
-            rounded = oracle.project(found.policy * (found.policy > _TINY_CHANCE), found.policy)
+            rounded = self._rounded(found, _TINY_CHANCE).policy
             patient = Discounted(self.problem.variant(self.problem.rewards, gamma=_PATIENT), 0.0)
             cheapest = patient.cheapest(np.tensordot(1 / self.scales, self.tables, 1), _INSIDE)
             policies = rounded, cheapest.choice.policy
@@ -149,12 +188,13 @@ class LocalSearch:
             multipliers,
         )
 
-    def _step(self, point: Point, eta: float, error: Floats | float) -> tuple[Point, Floats]:
+    def _step(
+        self, oracle: Oracle, point: Point, eta: float, error: Floats | float
+    ) -> tuple[Point, Floats]:
         """The next point, and how much more it spends than its linearized costs.
 
         ``error`` is what to expect of that.
         """
-        oracle = self.problem.oracle
         visits = np.maximum(point.reward.visits, 1e-100)[:, None]
         blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(1 / eta))
         scores = point.reward.gradient / visits

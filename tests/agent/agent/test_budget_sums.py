@@ -285,3 +285,22 @@ def test_rollouts_from_copies_read_costs_from_info():
         agent = GPMD(env, gamma=0.5, evaluator=Rollout(network=True), budgets=budgets, seed=0)
         cost, reward = flown(agent.learn(30_000))
     assert 0.12 < cost <= 0.25 and reward > 1.8 * cost and agent.num_timesteps <= 30_000
+
+
+@pytest.mark.filterwarnings("ignore::gpmd_agent.ConvergenceWarning")
+@pytest.mark.parametrize("learner", ["solve", "replay"])
+def test_a_mean_cost_is_not_put_off_for_a_billion_steps(learner):
+    """Working earns 1 and costs 1. Retiring is for good, so any chance of it gives a mean of 0."""
+    moves = np.eye(2)[[[0, 1], [1, 1]]]
+    work = np.array([[1.0, 0.0], [0.0, 0.0]])
+    model = TabularMDP(moves, work, initial=[1, 0], layout="SAS")
+    how = {"gamma": 0.9, "budgets": [Budget(work, 0.5, "step")]}
+    if learner == "solve":
+        found = solve(model, **how)
+    else:
+        env = gym.wrappers.TimeLimit(TabularEnv(model), 10)
+        found = GPMD(env, evaluator="replay", seed=0, **how).learn(2000)
+    working = found.action_probabilities(0)[0]
+    assert found.budget_status == ("kept",)
+    assert np.mean(working ** np.arange(1, 201)) < 0.5  # The mean cost of the first 200 steps.
+    assert working > 0.9
