@@ -14,10 +14,10 @@ from gpmd_agent.onnx_export import networks
 from gpmd_agent.onnx_export.graph import OnnxGraph, Value
 from gpmd_agent.onnx_export.inputs import from_space
 from gpmd_agent.policies.action_sampler import ActionSampler
-from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy
+from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy, precisely
 from gpmd_agent.problems.amounts import QuantityProblem
 from gpmd_agent.qfunctions.amounts import AmountQ
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.projection import MARGIN
 from gpmd_envs.spaces.quantities import Limit, Quantities
 
@@ -27,6 +27,8 @@ _HALVINGS = 60
 _CHECKED = 200
 # By how much its amounts may differ from the policy's, as a share of their range.
 _TOLERANCE = 1e-6
+# Two listed actions are equally good if their Q differs by less than this share of the largest Q.
+_TIE = 1e-9
 # A bound on whole amounts that is this near to a whole number is taken for it.
 _ROUNDING = 1e-6
 
@@ -133,7 +135,11 @@ def _rounded(amounts: Value, bounds: _Bounds) -> Value:
 
 
 def _best_listed(policy: OraclePolicy, inputs: Value, bounds: _Bounds) -> Value:
-    """The likeliest of the listed actions that are within the limits."""
+    """The best of the listed actions that are within the limits.
+
+    Under a budget the policy may be a mixture. The graph then draws one of its parts for each
+    observation, as ``predict`` does, because the likeliest part alone may overspend.
+    """
     listed = policy.problem.spaces.actions.listed
     count, d = listed.shape
     low, high, at_least, at_most, members = bounds
@@ -143,15 +149,40 @@ def _best_listed(policy: OraclePolicy, inputs: Value, bounds: _Bounds) -> Value:
         sums = listed @ members
         outside = (at_least.reshape(*shape) > sums) | (at_most.reshape(*shape) < sums)
         broken = broken + outside.cast().reduced("Sum")
-    parts: Any = policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
-    first = parts[0][1]
+    shares, parts = zip(*_parts(policy), strict=True)
+    first = parts[0]
     heads = networks.outputs(first.network, first.weights, inputs, inputs.graph.zeros())
-    votes = inputs.graph.zeros()
-    for share, q in parts:
-        scores = (heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1).reshape(count)
-        best = (broken.reshape(count) > 0.0).where(-np.inf, scores).apply("ArgMax", axis=1)
-        votes = votes + best.equals(np.arange(count)).cast() * share
-    return inputs.graph.apply("Gather", listed, votes.apply("ArgMax", axis=1, keepdims=0))
+    each = [(heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1) for q in parts]
+    scores = each[0].reshape(count)
+    if len(parts) > 1:
+        uniform = inputs.graph.zeros().apply("RandomUniformLike")
+        for start, other in zip(np.cumsum(shares).tolist(), each[1:], strict=False):
+            scores = (uniform < start).where(scores, other.reshape(count))
+    allowed = (broken.reshape(count) > 0.0).where(-np.inf, scores)
+    return inputs.graph.apply("Gather", listed, allowed.apply("ArgMax", axis=1, keepdims=0))
+
+
+def _parts(policy: OraclePolicy) -> Any:
+    """The share and the Q-function of each part of the policy, which may be a mixture."""
+    return policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
+
+
+def _are_best_listed(
+    policy: OraclePolicy, observations: Any, limits: list[Limit], amounts: Floats
+) -> Bools:
+    """Whether each row of ``amounts`` is within its limits, and the best for a part of the policy.
+
+    Actions that training never allowed have the same Q up to rounding, so any of them will do.
+    """
+    problem: Any = policy.problem
+    actions = problem.spaces.actions
+    allowed = actions.masks_of(limits, len(amounts))
+    chosen = allowed & (actions.listed == amounts[:, None]).all(axis=2)
+    inputs = problem.batch_of_values(observations, allowed).inputs
+    with precisely():
+        q = np.array([part(inputs) for _, part in _parts(policy)])
+    best = q.max(axis=2, where=allowed, initial=-np.inf, keepdims=True)
+    return (chosen & (q >= best - _TIE * np.abs(q).max())).any(axis=(0, 2))
 
 
 def _check(
@@ -187,8 +218,11 @@ def _check(
     feed |= {each.name: x for each, x in zip(model.graph.input[len(given) :], bounds, strict=True)}
     with np.errstate(all="ignore"):
         (theirs,) = ReferenceEvaluator(model).run(None, feed)
-    ours = ActionSampler(0).act(policy, batch, True, limits)
-    wrong = ~(np.abs(theirs - ours) <= _TOLERANCE * (1 + space.high - space.low)).all(axis=1)
+    if isinstance(policy.q, AmountQ):
+        ours = ActionSampler(0).act(policy, batch, True, limits)
+        wrong = ~(np.abs(theirs - ours) <= _TOLERANCE * (1 + space.high - space.low)).all(axis=1)
+    else:
+        wrong = ~_are_best_listed(policy, batch, limits, theirs)
     if wrong.any():
         raise ValueError(
             f"the ONNX graph's actions differ from the policy's at {wrong.sum()} of {_CHECKED} "
