@@ -50,6 +50,7 @@ class PolicyActor(Actor):
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)
+        self.spaces.require_window_order(stage.axes)
         if stage.axes is not None:
             self.spaces.actions.require(Use.LISTED_SOURCE)
         if stage.axes is not self._sampler.source:

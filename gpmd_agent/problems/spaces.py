@@ -9,6 +9,7 @@ from warnings import warn
 
 import gymnasium as gym
 
+from gpmd_agent.problems.matching import Matching
 from gpmd_agent.readers.label_index import LabelActions, LabelIndex, LogStates
 from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.row_index import RowIndex
@@ -25,6 +26,7 @@ from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.descriptions import build_space, describe_space, same_values
 from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
+from gpmd_envs.spaces.windows import is_window
 from gpmd_envs.warnings import MethodWarning
 
 # With more listed actions than this, the pairs of a state and an action are limited.
@@ -43,6 +45,7 @@ class Spaces:
         masks: Gives the masks of a batch of observations, if the environment is a ``Simulator`` or
             a model that has masks. It is code, so it is not saved.
         declared: What ``declares_masks`` says of the environment. It is not saved either.
+        window_labels: For a policy with a memory, the labels of the positions inside its windows.
     """
 
     observations: Any
@@ -50,6 +53,7 @@ class Spaces:
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
     masks: Callable[[Values], Bools | None] | None = None
     declared: bool | None = False
+    window_labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
 
     @classmethod
     def of_env(
@@ -105,6 +109,8 @@ class Spaces:
         cls, observed: gym.Space, taken: gym.Space, labels: Any, listed: bool
     ) -> "Spaces":
         observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
+        if is_window(observed):
+            return cls(observations, learned_actions(taken), window_labels=labels)
         return cls(observations, learned_actions(taken), labels)
 
     def _require_few_pairs(self) -> None:
@@ -147,7 +153,19 @@ class Spaces:
     def state(self) -> State:
         pair = self.observations.space, self.actions.space
         described = None if pair[0] is None else list(map(describe_space, pair))
-        return {"spaces": described, "labels": self.labels}
+        return {"spaces": described, "labels": self.labels or self.window_labels}
+
+    def require_window_order(self, source: Axes | None) -> None:
+        """Refuse a source in which the positions inside a memory's windows mean something else."""
+        if self.window_labels is None or source is None:
+            return
+        own = Axes(*self.window_labels, naming=Naming.POSITIONS)
+        if source.naming is Naming.POSITIONS and not Matching(own, source).same:
+            raise ValueError(
+                "a policy with a memory needs the model's states and actions in the order that it "
+                f"learned them in; list the states as {list(own.states)!r:.100}, and the actions "
+                f"as {list(own.actions)!r:.100}"
+            )
 
     def attached(self, env: object) -> "Spaces":
         """The same numbering, acting in ``env``'s own types. Other spaces are refused."""
@@ -158,6 +176,7 @@ class Spaces:
                     f"the agent's {index.role} space is {index.space}, but the environment's "
                     f"is {space}"
                 )
+        self.require_window_order(axes_of_env(env))
         actions = learned_actions(theirs[1], like=self.actions.space)
         return replace(self, actions=actions)._in(env)
 

@@ -30,6 +30,7 @@ from gpmd_envs.play.wrappers import TimeLimits, frozen, must_normalize, observat
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.index import Index
+from gpmd_envs.spaces.windows import is_window
 from gpmd_envs.warnings import EstimateWarning
 
 # The default number of runs for a return.
@@ -137,7 +138,8 @@ class PlayedSource(Source):
             raise ValueError(f"a cost function's observations must be raw, {NO_RAW_OBSERVATIONS}")
         observation_space, action_space = spaces_of(self.env)
         actions = learned_actions(action_space, like=actor.actions.space)
-        return Spaces(Index(observation_space, "observation"), actions, labels_of(self.env))
+        labels = None if is_window(observation_space) else labels_of(self.env)
+        return Spaces(Index(observation_space, "observation"), actions, labels)
 
 
 def _check_endings(runs: Runs, steps: int) -> None:

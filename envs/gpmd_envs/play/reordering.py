@@ -13,14 +13,19 @@ from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.spaces.actions.listed import ListedActions
 from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.spaces.windows import newest
 
 M = TypeVar("M", bound=Model)
 
 
 def labels_of(env: AnyEnv) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
-    """The labels of the states and of the actions, if ``env`` shows positions among such."""
+    """The labels of the states and of the actions, if ``env`` shows positions among such.
+
+    With a memory, these are the labels of the positions inside each window.
+    """
     core = env.unwrapped
-    if isinstance(core, TabularEnv) and spaces_of(env) == spaces_of(core):
+    observed, taken = spaces_of(env)
+    if isinstance(core, TabularEnv) and (newest(observed), taken) == spaces_of(core):
         return core.labels
     return None
 
