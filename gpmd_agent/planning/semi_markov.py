@@ -24,10 +24,15 @@ Solver = Callable[..., Solution]
 
 
 def discounted(mdp: Any, solved: Solver, gamma: float, budgets: Sequence[Budget]) -> Solution:
-    if any(budget.per for budget in budgets):
+    if gamma < 1 and any(budget.per for budget in budgets):
         raise ValueError(
             "with durations and a discount, a budget must be discounted alike; leave its per out, "
             "or use average=True"
+        )
+    if any(budget.per == "time" for budget in budgets):
+        raise ValueError(
+            'solve keeps a budget per="time" only in the long run; use average=True, or give the '
+            'budget per="episode" or per="step"'
         )
     timed, own_gamma = mdp.discounted_by_time(gamma)
     solution = solved(timed, gamma=own_gamma, budgets=budgets)

@@ -81,10 +81,31 @@ def solve(
     axes = (spaces or Spaces.of_labels(mdp.states, mdp.actions)).axes
     regularizer = shielded(regularizer, axes, mdp)
     require_durations(budgets, mdp.durations is not None)
+    solved = partial(_by_step, env=env, spaces=spaces, regularizer=regularizer, tau=tau, tol=tol)
     if mdp.durations is not None:
-        solved = partial(solve, regularizer=regularizer, tau=tau, tol=tol)
-        solution = _by_time(mdp, axes, solved, budgets, gamma, horizon, final, average)
-        return solution._in(spaces) if spaces else solution
+        return _by_time(mdp, axes, solved, budgets, gamma, horizon, final, average)
+    return solved(mdp, budgets=budgets, gamma=gamma, horizon=horizon, final=final, average=average)
+
+
+def _by_step(
+    mdp: TabularMDP,
+    *,
+    env: Any,
+    spaces: Spaces | None,
+    regularizer: Regularizer | None,
+    tau: float,
+    tol: float | None,
+    budgets: Sequence[Budget],
+    gamma: float | None = None,
+    horizon: int | None = None,
+    final: ArrayLike | Mapping[Any, float] | None = None,
+    average: bool = False,
+) -> Solution:
+    """``solve`` for a model whose steps are equally long.
+
+    If the model came from an environment, a rule or a cost that is a function is given the
+    observations in ``spaces``, and not the model's labels.
+    """
     if horizon is None and final is None and not average and ends_at_time_limit(budgets, gamma):
         horizon = time_limit(env, None)
     criterion = _criterion(mdp, spaces, regularizer, tau, gamma, horizon, final, average)
@@ -102,13 +123,13 @@ def solve(
     doubt = first_doubt(criterion, best, budgets, wanted) if gap < math.inf else None
     if doubt:
         best = best._replace(certificate=Certificate(math.inf, 1.0, doubt))
-        warn(f"there is no proof: {doubt}", ConvergenceWarning, stacklevel=2)
+        warn(f"there is no proof: {doubt}", ConvergenceWarning, stacklevel=3)
     elif best.is_local:
         warn(
             f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
             "horizon, or with the reward summed alike, the optimum is proven",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     elif gap > max(wanted, _DEFAULT_TOL * largest * bool(budgets or tol is None)):
         cause = "rounding stopped the gap" if gap < 1e-4 * largest else "the gap stopped"
@@ -116,7 +137,7 @@ def solve(
             f"{cause} at {gap:.3g}, above tol={wanted:g}, where values reach {largest:.3g}; it "
             f"rests on {best.certificate.basis}",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     as_tables = _with_tables(budgets, criterion.problem.cost_tables(budgets))
     metadata = Metadata(
