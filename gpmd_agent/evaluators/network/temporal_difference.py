@@ -203,9 +203,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return np.transpose(targets)
         first = self.problem.batch_of(windows.inputs, windows.rules)
         q = self.network.outputs(self.target, first.inputs)
-        own = policy.at(
-            first, self._q(lagrangian).lagrangian(q)
-        ).policy  # The target network's policy.
+        # The target network's policy. A baseline may give a view of its own rows, so it is copied.
+        own = policy.at(first, self._q(lagrangian).lagrangian(q)).policy.copy()
         own[np.arange(len(q))[:, None], windows.actions] -= 1.0
         return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)
 

@@ -1,0 +1,220 @@
+"""The machine as the product takes it: a model, an environment, a simulator or a log."""
+
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+
+from conformance.machine import COSTS, FORCE, PUSH, REST, REWARDS, SOLD, Machine, draw
+from gpmd_envs import Candidates, Limit, Quantities, Simulator, TabularEnv, TabularMDP
+
+MACHINE = Machine()
+IN_ORDER = [0, 1, 2, 3], [0, 1, 2]
+SHUFFLED = [2, 0, 3, 1], [1, 2, 0]
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a source calls the states and the actions. The fifth state is the terminal state."""
+
+    states: tuple
+    actions: tuple
+
+    def model(self, machine=MACHINE, order=IN_ORDER):
+        """The model, with its states and its actions in the order given."""
+        states, actions = order
+        states = [*states, SOLD] if machine.ending else states
+
+        def arranged(table):
+            return np.concatenate([table, table[:1]])[np.ix_(states, actions)]
+
+        transitions = np.dstack([machine.transitions, np.full((4, 3), machine.ending)])
+        return TabularMDP(
+            arranged(transitions)[:, :, states],
+            arranged(REWARDS),
+            initial=np.append(machine.start, 0)[states],
+            terminal=np.equal(states, SOLD),
+            available=arranged(machine.available),
+            durations=arranged(machine.durations) if machine.timed else None,
+            states=[self.states[s] for s in states],
+            actions=[self.actions[a] for a in actions],
+            layout="SAS",
+        )
+
+    def env(self, machine=MACHINE, order=IN_ORDER):
+        env = TabularEnv(self.model(machine, order))
+        return gym.wrappers.TimeLimit(env, machine.time_limit) if machine.time_limit else env
+
+    def log(self, machine=MACHINE, first_moves=(REST, PUSH, FORCE), episodes=1000):
+        """A log of random moves. ``first_moves`` sets the order in which the log meets them."""
+        rng = np.random.default_rng(0)
+        running = np.arange(episodes)
+        states = rng.choice(4, episodes, p=machine.start)
+        steps = []
+        while len(running) and len(steps) != machine.time_limit:
+            t = len(steps)
+            taken = rng.integers(3, size=len(running))
+            taken[0] = first_moves[t % 3]
+            following = machine.step(states, taken, rng)
+            columns = {
+                "episode": running,
+                "time": t,
+                "state": np.take(self.states, states),
+                "action": np.take(self.actions, taken),
+                "reward": REWARDS[states, taken],
+                "next_state": np.take(self.states, following),
+                "terminated": following == SOLD,
+            }
+            steps.append(pd.DataFrame(columns))
+            running, states = running[following != SOLD], following[following != SOLD]
+        log = pd.concat(steps).sort_values(["episode", "time"], ignore_index=True)
+        return log[["state", "action", "reward"]] if machine.single else log
+
+    def by_pair(self, table):
+        """The nonzero entries of an (S, A) table, as a mapping from labels."""
+        return {(self.states[s], self.actions[a]): table[s, a] for s, a in np.argwhere(table)}
+
+
+WORDS = Names(("new", "used", "worn", "broken", "sold"), ("rest", "push", "force"))
+NUMBERS = Names((0, 1, 2, 3, 4), (0, 1, 2))
+
+
+class Listed:
+    """An action is a move. The other kinds of action override what they spell differently."""
+
+    has_probabilities = True
+    no_action = -1  # What a memory holds for the action before an episode's first.
+
+    def spaces(self, states):
+        return Discrete(states), Discrete(3)
+
+    def observe(self, states):
+        return states
+
+    def states(self, observations):
+        return np.asarray(observations)
+
+    def action(self, move):
+        return move
+
+    def moves(self, actions):
+        """(n, 3) The probability that each action makes each move."""
+        return np.eye(3)[actions]
+
+    def row(self, entries, neutral):
+        """A rule's row, from an entry for each move. Any other action gets ``neutral``."""
+        return entries
+
+    def of_moves(self, probabilities):
+        """The columns of ``action_probabilities`` that belong to the moves."""
+        return probabilities
+
+    def allowed(self, available):
+        """What the product calls (n, 3) available moves, "masks" or "limits", and their form."""
+        return "masks", available
+
+    def onnx_restrictions(self, available):
+        """The same as inputs of an ONNX graph."""
+        return {"mask": self.allowed(available)[1]}
+
+
+class ByComponent(Listed):
+    """3¹¹ actions are too many to list. The last component is the move, and the rest are idle."""
+
+    no_action = (0,) * 11
+
+    def spaces(self, states):
+        return Discrete(states), MultiDiscrete([3] * 11)
+
+    def action(self, move):
+        return np.full(11, move)
+
+    def moves(self, actions):
+        return np.eye(3)[actions[:, -1]]
+
+    def row(self, entries, neutral):
+        return [neutral] * 30 + list(entries)
+
+    def of_moves(self, probabilities):
+        return probabilities[:, -3:]
+
+    def allowed(self, available):
+        return "masks", np.hstack([np.ones((len(available), 30), bool), available])
+
+
+class AsCandidates(Listed):
+    """Each move is a candidate, whose row holds the one-hot codes of the state and of the move."""
+
+    def spaces(self, states):
+        return Box(0, 1, (3, 8)), Candidates(3)
+
+    def observe(self, states):
+        rows = np.zeros((len(states), 3, 8), np.float32)
+        rows[:, :, :5] = np.eye(5)[states][:, None]
+        rows[:, :, 5:] = np.eye(3)
+        return rows
+
+    def states(self, observations):
+        return np.asarray(observations)[..., 0, :5].argmax(axis=-1)
+
+
+@dataclass(frozen=True)
+class AsAmounts(Listed):
+    """Two amounts add up to the move. A sum between two moves is a lottery between them."""
+
+    integer: bool
+    has_probabilities = False
+
+    @property
+    def no_action(self):
+        return np.zeros(2, int if self.integer else float)
+
+    def spaces(self, states):
+        return Discrete(states), Quantities(0, [2, 1], integer=self.integer)
+
+    def action(self, move):
+        return np.array([move, 0])
+
+    def moves(self, actions):
+        sums = actions.sum(axis=1, keepdims=True)
+        assert (actions >= 0).all() and (sums <= FORCE + 1e-9).all(), "a limit is broken"
+        return np.maximum(1 - np.abs(sums - np.arange(3)), 0)
+
+    def allowed(self, available):
+        return "limits", [Limit([0, 1], at_most=np.where(available[:, FORCE], FORCE, PUSH))]
+
+    def onnx_restrictions(self, available):
+        most = np.where(available[:, [FORCE]], float(FORCE), float(PUSH))
+        ranges = {"low": np.zeros((len(most), 2)), "high": np.tile([2.0, 1.0], (len(most), 1))}
+        return ranges | {"at_least": 0 * most, "at_most": most}
+
+
+def simulator(machine, kind, caps):
+    """A simulator with this kind of action. It fails on any step whose (S, A) cap is zero."""
+    possible = machine.available & (caps > 0)
+
+    def start(n, rng):
+        return kind.observe(rng.choice(4, n, p=machine.start))
+
+    def step(observations, actions, rng):
+        states = kind.states(observations) % SOLD  # A batch may step a run that has ended.
+        lottery = kind.moves(actions)
+        broken = (lottery > 1e-9) & ~possible[states] & (kind.states(observations) != SOLD)[:, None]
+        assert not broken.any(), "a step breaks a hard rule or a mask"
+        moves = draw(lottery, rng)
+        following = machine.step(states, moves, rng)
+        rewards, costs = ((lottery * table[states]).sum(axis=1) for table in (REWARDS, COSTS))
+        info = {"cost": costs}
+        if machine.timed:
+            info["duration"] = machine.durations[states, moves]
+        return kind.observe(following), rewards, following == SOLD, info
+
+    def allowed(observations):
+        return kind.allowed(machine.available[kind.states(observations) % SOLD])[1]
+
+    name, _ = kind.allowed(machine.available)
+    restrictions = {name: allowed} if machine.masked or name == "limits" else {}
+    spaces = kind.spaces(5 if machine.ending else 4)
+    return Simulator(start, step, *spaces, max_episode_steps=machine.time_limit, **restrictions)
