@@ -29,6 +29,7 @@ from gpmd_agent.problems.saved import described_problem, restored_problem
 from gpmd_agent.regularizers.base import Regularizer
 from gpmd_agent.regularizers.saved import described_regularizer, restored_regularizer
 from gpmd_agent.regularizers.tables import Absent
+from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.resumable import Resumable
@@ -84,6 +85,7 @@ def described(learner: Learner) -> State:
         "history": learner.history,
         "keeps_baseline": learner.keeps_baseline,
         "baseline_until": learner.baseline_until,
+        "rejected": learner.rejected and vars(learner.rejected),
         "carried_status": learner.carried_status,
         "unfinished": learner.unfinished,
         "confirmed": learner.confirmed and learner.confirmed.state(),
@@ -131,6 +133,7 @@ def restored(content: State, code: UserCode) -> Learner:
     learner.history = content["history"]
     learner.last_confirmed = content["confirmed"] and Confirmed.restored(content["confirmed"])
     learner.carried_status = content["carried_status"]
+    learner.rejected = content["rejected"] and Evaluation(**content["rejected"])
     learner.unfinished = content["unfinished"]
     learner.keeps_baseline = content["keeps_baseline"]
     learner.baseline_until = content["baseline_until"]

@@ -36,6 +36,7 @@ _LEAST_DAMPING = 0.05
 _SMALLEST = 0.01
 # The largest multiplier, in the same units.
 _LARGEST = 100.0
+_HIGHEST_LEVEL = math.log(_LARGEST / _SMALLEST)
 _RECENT = 20  # Measurements, whose mean is the reported cost.
 # The margin by which training aims below a limit is at most this share of the limit.
 _MOST_MARGIN = 0.25
@@ -95,10 +96,13 @@ class Feedback(Constraints):
         for runs in cost_runs:
             self._add(runs, counter.steps, total)
 
-    def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
+    def check(self, sampler: Sampler, policy: Any, tau: float, confirming: float) -> None:
+        def play(shares: Floats, multipliers: Floats, steps: float) -> Runs | None:
+            return sampler.play_runs(policy.mixed(shares, multipliers), tau, steps)
+
         if sampler.counter.left >= 1:
-            self._check = Check(sampler, policy, tau, self.limits, self._smallest, confirming)
-            self.checked = self._check.run()
+            self._check = Check(self.limits, policy.q.multipliers, self._smallest, _HIGHEST_LEVEL)
+            self.checked = self._check.run(play, sampler.counter, confirming)
 
     @property
     def can_retreat(self) -> bool:
@@ -156,7 +160,7 @@ class Feedback(Constraints):
         gain = min(self.spacing / period, _MOST_GAIN)
         rise = self.damping * np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
         self._damp(rise)
-        self.integral = np.clip(self.integral + rise, 0, math.log(_LARGEST / _SMALLEST))
+        self.integral = np.clip(self.integral + rise, 0, _HIGHEST_LEVEL)
         self.length += (length - self.length) / _RECENT
         self.cost_scale += (runs.cost_scale().mean(axis=0) - self.cost_scale) / len(self.recent)
 

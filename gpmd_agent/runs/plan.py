@@ -96,8 +96,13 @@ def run_length(
     time_limit: float,
     steps: float = math.inf,
     pace: float | None = None,
+    terminates: bool = False,
 ) -> int:
-    """The length of a run for all these sums, if the runs may take ``steps`` steps in all."""
+    """The length of a run for all these sums, if the runs may take ``steps`` steps in all.
+
+    If episodes are known to terminate, a discounted run is not shortened, since the extrapolation
+    would take each episode to go on forever.
+    """
 
     def longest(for_average: int, discount: float) -> int:
         return max(steps_needed(x, time_limit, for_average, discount, pace) for x in criteria)
@@ -107,4 +112,4 @@ def run_length(
     each = steps / _SEVERAL_RUNS
     for_average = int(np.clip(each / 2, *_LIMITED_AVERAGED_STEPS))
     least, most = (longest(for_average, discount) for discount in LIMITED_DISCOUNTS)
-    return int(np.clip(each, least, most))
+    return most if terminates else int(np.clip(each, least, most))

@@ -66,13 +66,16 @@ class Measurer(Resumable):
         self._run_length = math.inf
         self._last_batch = 1  # The number of runs in the last batch.
 
-    def plan(self, source: Any, steps: float, only_costs: bool = False) -> RunPlan:
+    def plan(
+        self, source: Any, steps: float, only_costs: bool = False, terminates: bool = False
+    ) -> RunPlan:
         """The plan for runs of one policy that take about ``steps`` steps in all.
 
         Args:
             source: As for ``play``.
             steps: Where these are few, the runs are shorter.
             only_costs: Whether the runs may be too short to show the return.
+            terminates: Whether the caller has seen an episode terminate.
         """
         problem = self.problem
         criteria = problem.objective.criteria
@@ -80,9 +83,9 @@ class Measurer(Resumable):
         if not isinstance(source, Simulation):
             limit = TimeLimits(source).steps(0)
             steps /= getattr(source, "num_envs", 1)
-        return RunPlan(
-            criteria, run_length(criteria[only_costs:], limit, steps, problem.pace), limit
-        )
+        terminates |= self._run_length < math.inf
+        length = run_length(criteria[only_costs:], limit, steps, problem.pace, terminates)
+        return RunPlan(criteria, length, limit)
 
     def play(
         self, source: Any, policies: Sequence[Policy], tau: float, plan: RunPlan, steps: float

@@ -192,7 +192,7 @@ class ExperienceSampler(Sampler):
 
     def play_runs(self, policy: OraclePolicy, tau: float, steps: float) -> Runs | None:
         measurer = Measurer(self.problem, self.costs, self.counter, self.seed)
-        plan = measurer.plan(self._env, steps, only_costs=True)
+        plan = measurer.plan(self._env, steps, only_costs=True, terminates=self._has_terminated)
         runs = measurer.play(self._env, [policy], tau, plan, steps)
         return runs[0] if runs else None
 

@@ -111,7 +111,8 @@ def _with_no_budget_status(content: State) -> State:
     if constraints.get("solution"):  # Its flag said what the costs and their margins do.
         solution = {key: x for key, x in constraints["solution"].items() if key != "feasible"}
         constraints = constraints | {"solution": solution}
-    return content | {"carried_status": (), "confirmed": confirmed, "constraints": constraints}
+    added = {"carried_status": (), "rejected": None}
+    return content | added | {"confirmed": confirmed, "constraints": constraints}
 
 
 def _with_known_environment(content: State) -> State:

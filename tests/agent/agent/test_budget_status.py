@@ -174,8 +174,8 @@ def test_a_choice_that_turns_out_over_is_replaced_by_a_safer_one(monkeypatch):
     """The search is made to choose the policy that calls everyone, as bad luck could."""
     run = Check.run
 
-    def unlucky(check):
-        found = run(check)
+    def unlucky(*arguments):
+        found = run(*arguments)
         return found._replace(shares=np.ones(1), multipliers=np.zeros((1, 1)))
 
     monkeypatch.setattr(Check, "run", unlucky)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpmd_agent.constraints import checking
+from gpmd_agent.constraints.noisy_root import RootPosterior
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.runs.judging import judged
 from gpmd_agent.runs.plan import RunPlan
@@ -34,19 +35,17 @@ def checked():
         counter = SimpleNamespace(left=episodes, on_progress=tuple)
         plan = RunPlan([Criterion()] * (1 + len(limits)), length=1, time_limit=1)
 
-        def play_runs(mixture, tau, steps):
+        def play(shares, multipliers, steps):
             counter.left -= (n := int(steps))
-            spent = rng.random((n, len(limits))) < costs(*mixture)
+            spent = rng.random((n, len(limits))) < costs(shares, multipliers)
             sums = Sums(plan, np.zeros(n, int), np.ones(n, int))
             sums.add(np.arange(n), np.column_stack([np.zeros(n), spent, np.zeros(n), np.ones(n)]))
             return sums.finished()
 
-        sampler = SimpleNamespace(counter=counter, play_runs=play_runs)
-        q = SimpleNamespace(multipliers=rng.normal(first, 0.04))
-        policy = SimpleNamespace(q=q, mixed=lambda *mixture: mixture)
         limits = np.array(limits)
-        chosen = checking.Check(sampler, policy, 0.0, limits, 0.01 + 0 * limits, episodes).run()
-        runs = play_runs((chosen.shares, chosen.multipliers), 0.0, episodes)
+        check = checking.Check(limits, rng.normal(first, 0.04), 0.01 + 0 * limits, highest=9.0)
+        chosen = check.run(play, counter, episodes)
+        runs = play(chosen.shares, chosen.multipliers, episodes)
         return chosen, judged(runs, plan)
 
     return checked
@@ -64,8 +63,8 @@ def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
     assert (true <= limits).all(axis=1).sum() >= 95 and np.mean(
         (low <= true) & (true <= high)
     ) > 0.89
-    assert np.mean(high <= limits) > 0.7
-    assert np.median(used) > 0.82 and np.quantile(used, 0.1) > 0.75
+    assert np.mean(high <= limits) > 0.6
+    assert np.median(used) > 0.85 and np.quantile(used, 0.1) > 0.8
 
 
 @pytest.mark.slow
@@ -81,3 +80,15 @@ def test_the_check_tells_a_limit_that_binds_from_one_that_does_not(checked):
     chosen, evaluation = checked(all_or_nothing, [0.4], [1], 600, 0)
     assert chosen.binding[0] and evaluation.costs[0] == 0
     assert not checked(lambda *_: np.array([0.1]), [0.4], [0.1], 600, 0)[0].binding[0]
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_noisy_measurements_near_the_root_are_averaged(unit):
+    """Each alone misses the root by 0.1. Least squares on all 40 would miss it by 0.016."""
+    errors = []
+    for rng in map(np.random.default_rng, range(30)):
+        points = rng.uniform(1.8, 2.2, 40)
+        values = unit * (2 - points + rng.normal(0, 0.1, 40))
+        posterior = RootPosterior.of(points, values, np.full(40, (0.1 * unit) ** 2))
+        errors.append(posterior.crossing() - 2)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.035

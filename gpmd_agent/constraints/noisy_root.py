@@ -1,0 +1,62 @@
+"""Finds where a falling function crosses zero, from noisy measurements of it.
+
+This is a probabilistic bisection (Horstein, 1963) that also uses the size of each measurement. The
+function is modelled as ``amplitude * tanh((root - x) / width)``, which covers both a gentle slope
+and a jump. A grid over those three parameters holds the posterior. Measurements far from the root
+say only on which side the root lies, and those near it are in effect averaged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Floats
+
+# The widths of the grid, from a jump to a nearly straight line.
+_WIDTHS = np.geomspace(0.003, 2.0, 7)
+# The scale of the Cauchy prior on the root's distance from the first point.
+_PRIOR_SCALE = 0.5
+# The share of the function's value by which the model may be wrong.
+_MODEL_ERROR = 0.3
+# The degrees of freedom of the Student's t likelihood, so that one stray measurement does no harm.
+_FREEDOM = 4
+
+
+class RootPosterior(NamedTuple):
+    """Cells of the grid. The four arrays broadcast to the shape of ``weights``."""
+
+    roots: Floats
+    widths: Floats
+    amplitudes: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, points: Floats, values: Floats, variances: Floats) -> "RootPosterior":
+        """The posterior after measuring ``values``, with these ``variances``, at ``points``."""
+        sizes = np.sqrt(values**2 + variances)
+        unit = sizes.max() or 1.0
+        values, variances = values / unit, variances / unit**2 + 1e-8
+        amplitudes = np.geomspace(max(np.median(sizes) / unit, 0.01), 4.0, 4)[:, None]
+        widths = _WIDTHS[:, None, None]
+
+        # The cells are narrow between the points that were measured, and widen beyond them.
+        beyond = np.geomspace(0.02, 10.0, 6)
+        knots = np.unique(np.r_[points, points.min() - beyond, points.max() + beyond])
+        edges = np.interp(np.arange(5 * len(knots) - 4) / 5, np.arange(len(knots)), knots)
+        roots = (edges[1:] + edges[:-1]) / 2
+        prior = np.diff(np.arctan((edges - points[0]) / _PRIOR_SCALE))
+
+        predicted = amplitudes[..., None] * np.tanh((roots[:, None] - points) / widths[..., None])
+        spread = variances + _MODEL_ERROR**2 * np.maximum(predicted**2, values**2 - 2 * variances)
+        misfit = np.log1p((values - predicted) ** 2 / spread / _FREEDOM)
+        log_likelihood = -((_FREEDOM + 1) * misfit + np.log(spread)).sum(axis=-1) / 2
+        weights = prior * np.exp(log_likelihood - log_likelihood.max())
+        return cls(roots, widths, unit * amplitudes, weights / weights.sum())
+
+    def crossing(self, value: float = 0.0, confidence: float = 0.5) -> float:
+        """The point beyond which the function is below ``value``, with this ``confidence``."""
+        shares = np.minimum(value / self.amplitudes, 1 - 1e-9)
+        points = np.broadcast_to(self.roots - self.widths * np.arctanh(shares), self.weights.shape)
+        order = np.argsort(points, axis=None)
+        place = np.searchsorted(self.weights.flat[order].cumsum(), confidence)
+        return float(points.flat[order[place]])
