@@ -64,6 +64,8 @@ def write_results(
         stop_reason=agent.stop_reason,
     )
     if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
+        if inputs.baseline:
+            report.summary["keeps_baseline"] = agent.keeps_baseline
         if agent.evaluation:
             _add_evaluation(report, agent.evaluation, agent.keeps_baseline)
         _compare(report, agent, mdp, limit)
@@ -126,7 +128,7 @@ def _add_evaluation(report: Report, found: Evaluation, keeps_baseline: bool) -> 
         line = f"{found.gain:+.4g} over the baseline (95% interval {low:+.4g} to {high:+.4g})"
         line = "none: the agent keeps to the baseline" if keeps_baseline else line
         gains = {"gain": found.gain, "gain_interval": [low, high]}
-        report.add("gain", line, **gains, keeps_baseline=keeps_baseline)
+        report.add("gain", line, **gains)
 
 
 def _add_errors(report: Report, record: dict[str, Any]) -> None:

@@ -26,7 +26,7 @@ _ROUNDS = 16
 # The spacing of the grid of levels: neighbouring multipliers differ by about this share.
 _SPACING = 0.1
 # A margin under this share of a limit costs little reward, so the margin may grow by half up to it.
-_CHEAP_MARGIN = 0.05
+_CHEAP_MARGIN = 0.1
 # A margin is at most this share of its limit.
 _MOST_MARGIN = 0.5
 # The final level must keep its limit with this posterior probability.
@@ -78,19 +78,29 @@ class Check:
         return self._choice(confirming) if self._rounds else None
 
     def retreat(self, runs: Runs, confirming: float) -> Checked:
-        """A safer choice, after ``runs`` have put the choice of ``run`` over a limit."""
-        is_over = runs.samples()[:, 1:].mean(axis=0) > self.limits
+        """A safer choice, after ``runs`` have put the choice of ``run`` over a limit.
+
+        A second failure would leave no policy. So a broken budget's level rises at least to the
+        median of the higher levels at which a round kept its limit.
+        """
+        least = self._level.copy()
+        for i in np.flatnonzero(_costs(runs) > self.limits):
+            safer = [
+                level[i]
+                for level, earlier in self._rounds
+                if level[i] > least[i] and _costs(earlier)[i] <= self.limits[i]
+            ]
+            least[i] = np.median(safer) if safer else least[i] + _SPACING
         if np.isfinite(runs.totals).all():
             self._rounds.append((self._level, runs))
-        return self._choice(confirming, self._level + _SPACING * is_over)
+        return self._choice(confirming, least)
 
     def _choice(self, confirming: float, least: Floats | float = 0.0) -> Checked:
         self._level = np.maximum(self._next_level(confirming, _CONFIDENCE), least)
         shares, multipliers = self._mixture()
         _, last = self._rounds[-1]
         prices = shares @ multipliers * last.cost_scale().mean(axis=0)
-        costs = last.samples()[:, 1:].mean(axis=0)
-        return Checked(shares, multipliers, costs, prices, self._level > 0)
+        return Checked(shares, multipliers, _costs(last), prices, self._level > 0)
 
     def _mixture(self) -> tuple[Floats, Floats]:
         """The shares and the multipliers at the corners of the grid's simplex around the level."""
@@ -102,7 +112,7 @@ class Check:
     def _next_level(self, confirming: float, confidence: float) -> Floats:
         """The level at which each cost meets its aim, and keeps its limit with ``confidence``."""
         levels = np.array([level for level, _ in self._rounds])
-        costs = np.array([runs.samples()[:, 1:].mean(axis=0) for _, runs in self._rounds])
+        costs = np.array([_costs(runs) for _, runs in self._rounds])
         counts = np.array([len(runs.lengths) for _, runs in self._rounds])
         late = [runs for _, runs in self._rounds[len(self._rounds) // 2 :]]
         deviations = _deviations([runs.samples()[:, 1:] for runs in late])
@@ -115,16 +125,21 @@ class Check:
             moved = (np.delete(levels - levels[-1], i, axis=1) ** 2).sum(axis=1)
             variances = deviations[i] ** 2 / counts + moved * np.mean(costs[:, i] ** 2)
             posterior = RootPosterior.of(levels[:, i], excess, variances)
-            found.append(max(posterior.crossing(), posterior.crossing(margin, confidence)))
+            found.append(max(posterior.root(), posterior.crossing(margin, confidence)))
         return np.clip(found, 0.0, self.highest)
 
     def _margins(self, errors: Floats) -> Floats:
-        """How far to aim below the limits, given the standard errors of the confirming runs."""
+        """How far to aim below the limits, given the standard errors of the confirming runs.
+
+        Each of several limits needs a little more, if all of them are to be shown at once.
+        """
         sizes = np.abs(self.limits)
-        margins = np.clip(
-            _CHEAP_MARGIN * sizes, AIMING_MARGIN * errors, 1.5 * AIMING_MARGIN * errors
-        )
-        return np.minimum(margins, _MOST_MARGIN * sizes)
+        usual = (AIMING_MARGIN + math.log(len(sizes))) * errors
+        return np.minimum(np.clip(_CHEAP_MARGIN * sizes, usual, 1.5 * usual), _MOST_MARGIN * sizes)
+
+
+def _costs(runs: Runs) -> Floats:
+    return runs.samples()[:, 1:].mean(axis=0)
 
 
 def _deviations(rounds: list[Floats]) -> Floats:

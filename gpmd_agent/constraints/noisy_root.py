@@ -23,9 +23,9 @@ _FREEDOM = 4
 
 
 class RootPosterior(NamedTuple):
-    """Cells of the grid. The four arrays broadcast to the shape of ``weights``."""
+    """The grid, and the (widths, amplitudes, roots) posterior ``weights`` of its cells."""
 
-    roots: Floats
+    edges: Floats  # Between the cells of the root.
     widths: Floats
     amplitudes: Floats
     weights: Floats
@@ -51,12 +51,17 @@ class RootPosterior(NamedTuple):
         misfit = np.log1p((values - predicted) ** 2 / spread / _FREEDOM)
         log_likelihood = -((_FREEDOM + 1) * misfit + np.log(spread)).sum(axis=-1) / 2
         weights = prior * np.exp(log_likelihood - log_likelihood.max())
-        return cls(roots, widths, unit * amplitudes, weights / weights.sum())
+        return cls(edges, widths, unit * amplitudes, weights / weights.sum())
 
-    def crossing(self, value: float = 0.0, confidence: float = 0.5) -> float:
+    def root(self) -> float:
+        """The posterior median."""
+        below = np.append(0.0, self.weights.sum(axis=(0, 1)).cumsum())
+        return float(np.interp(0.5, below, self.edges))
+
+    def crossing(self, value: float, confidence: float) -> float:
         """The point beyond which the function is below ``value``, with this ``confidence``."""
         shares = np.minimum(value / self.amplitudes, 1 - 1e-9)
-        points = np.broadcast_to(self.roots - self.widths * np.arctanh(shares), self.weights.shape)
+        points = (self.edges[1:] + self.edges[:-1]) / 2 - self.widths * np.arctanh(shares)
         order = np.argsort(points, axis=None)
         place = np.searchsorted(self.weights.flat[order].cumsum(), confidence)
         return float(points.flat[order[place]])

@@ -63,8 +63,8 @@ def test_limits_are_kept_and_mostly_used(checked, costs, limits, first):
     assert (true <= limits).all(axis=1).sum() >= 95 and np.mean(
         (low <= true) & (true <= high)
     ) > 0.89
-    assert np.mean(high <= limits) > 0.6
-    assert np.median(used) > 0.85 and np.quantile(used, 0.1) > 0.8
+    assert np.mean(high <= limits) > 0.7
+    assert np.median(used) > 0.82 and np.quantile(used, 0.1) > 0.75
 
 
 @pytest.mark.slow
@@ -90,5 +90,5 @@ def test_noisy_measurements_near_the_root_are_averaged(unit):
         points = rng.uniform(1.8, 2.2, 40)
         values = unit * (2 - points + rng.normal(0, 0.1, 40))
         posterior = RootPosterior.of(points, values, np.full(40, (0.1 * unit) ** 2))
-        errors.append(posterior.crossing() - 2)
+        errors.append(posterior.root() - 2)
     assert np.sqrt(np.mean(np.square(errors))) < 0.035
