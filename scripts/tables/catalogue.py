@@ -51,6 +51,22 @@ def depot(study: str) -> Table:
     return Table(study, ["compare_depot"], ["method", "seconds"], columns)
 
 
+def lander(study: str, methods: list[str]) -> Table:
+    return Table(
+        study,
+        ["lander_budget"],
+        ["method"],
+        {
+            "Method": "{method}",
+            "Seeds within the limit": "{kept_sum:.0f} of {count}",
+            "Cost: median, worst": "{cost:.1f}, {cost_most:.1f}",
+            "Return: median, worst": "{return:.0f}, {return_least:.0f}",
+        },
+        where=lambda row: row["method"] in methods,
+        labels={"free": "GPMD with no budget"},
+    )
+
+
 def regrets(study: str) -> Table:
     return Table(
         study,
@@ -258,17 +274,30 @@ RULES = {
             "service": "Lost sales at lead time 4, with at most 0.25 units lost a step",
         },
     ),
-    "lander": Table(
-        "lander",
-        ["lander_budget"],
-        ["method"],
+    "lander": lander("lander_gpmd", ["GPMD"]),
+    "lander_others": lander("lander", ["PPO", "free"]),
+    "budget_safety": Table(
+        "budget_safety",
+        ["under_a_limit"],
+        ["limit", "steps"],
         {
-            "Method": "{method}",
-            "Seeds within the limit": "{kept_sum:.0f} of {count}",
-            "Cost: median, worst": "{cost:.1f}, {cost_most:.1f}",
-            "Return: median, worst": "{return:.0f}, {return_least:.0f}",
+            "Limit": "{limit}",
+            "Steps": "{steps:,.0f}",
+            "Refused as over": "{refused_sum:.0f} of {count}",
+            "Accepted, but 10% over": "{far_over_sum:.0f}",
+            "Called kept": "{kept_sum:.0f}",
+            "Called kept, but over": "{falsely_kept_sum:.0f}",
         },
-        labels={"free": "GPMD with no budget"},
+    ),
+    "rule_safety": Table(
+        "budget_safety",
+        ["from_a_rule"],
+        ["task"],
+        {
+            "Problem": "{task}",
+            "The rule stays": "{stays_sum:.0f} of {count}",
+            "Value as a share of the rule's: median, worst": "{share:.1%}, {share_least:.1%}",
+        },
     ),
     "coverage": Table(
         "coverage",
