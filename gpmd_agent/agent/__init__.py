@@ -1,5 +1,6 @@
-"""``GPMD``: the entry point for an environment, with its callbacks and its saved state.
+"""``GPMD``: the entry point for learning in an environment, with its callbacks and saved state.
 
-Imports ``algorithms``, ``policies`` and the layers below them. Only ``loading``, which opens any
-saved file, imports the other two entry points.
+This package imports ``algorithms``, ``policies`` and the layers below them. Only the module
+``loading``, which opens any kind of saved file, also imports the result classes of ``solve``,
+``fit`` and ``distill``.
 """

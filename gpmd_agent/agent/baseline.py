@@ -16,26 +16,26 @@ from gpmd_envs.spaces.batches import Rows, Values, each_array, select
 from gpmd_envs.spaces.descriptions import same_values
 from gpmd_envs.spaces.windows import length_of, newest
 
-# The most bytes that the remembered answers may take.
+# The size in bytes at which the cache of a baseline's answers is cleared.
 _MOST_BYTES = 2e8
-# What Python needs for each remembered answer, beyond the bytes of its observation and its row.
+# Python's overhead in bytes for each cached answer, on top of its key and its row of probabilities.
 _BYTES_OF_AN_ENTRY = 200
-# A baseline that draws at random is asked about a small table's states repeated to this many rows,
-# which takes far fewer calls.
+# The probabilities of a baseline that draws at random are estimated from its draws. A small batch
+# of states is repeated to about this many rows, so that one call gives many draws for each state.
 _DRAWN_AT_ONCE = 1000
-# Stands for the baseline in an agent that was loaded without it.
+# The placeholder for the baseline in an agent that was loaded without ``baseline=``.
 ABSENT_BASELINE = Absent("the baseline, which this agent keeps to", "baseline=")
 
 
 class Baseline:
-    """Anything that ``evaluate`` takes as a policy, as an ``Adviser`` for one problem.
+    """Adapts anything that ``evaluate`` takes as a policy to the ``Adviser`` interface.
 
     Args:
-        policy: The user's argument.
-        spaces: The problem's.
+        policy: What the user passed as ``baseline``.
+        spaces: The observation and action spaces of the learner's problem.
 
     Raises:
-        ValueError: The policy depends on the step, or has another memory than the agent.
+        ValueError: The policy depends on the time step, or its memory differs from the agent's.
     """
 
     def __init__(self, policy: object, spaces: Spaces) -> None:
@@ -54,13 +54,14 @@ class Baseline:
         self._answers: dict[bytes, Floats] | None = None
 
     def __getstate__(self) -> State:
-        """A worker is sent no remembered answers."""
+        """Leave out the cached answers when the baseline is pickled for a worker process."""
         return vars(self) | {"_answers": self._answers and {}}
 
     def remembering(self) -> "Baseline":
-        """A copy that asks a slow function only once about each state.
+        """Return a copy that caches the answers of a baseline that does not take batches.
 
-        A function that draws at random then has one draw for each state. That will do as a policy
+        Such a function is slow, and the copy calls it only once for each state. If the function
+        draws at random, each state therefore keeps a single draw. That is good enough for a policy
         to start learning from, but not for a comparison or for ``predict``.
         """
         other = copy(self)
@@ -97,7 +98,10 @@ class Baseline:
 
 
 class _ProblemQuery(Query):
-    """Some states of a learner's problem. An action that is off the grid goes to the nearest."""
+    """A batch of a learner's states, for which the baseline is asked to act.
+
+    If the baseline picks an action that is not on the agent's grid, the nearest one is used.
+    """
 
     masks: Array
     name = "a baseline"
@@ -116,7 +120,8 @@ class _ProblemQuery(Query):
         own = reader.spaces.actions.space
         if own is not None and not same_values(own, self.actions.space):
             raise ValueError(f"the baseline acts in {own}, and this agent in {self.actions.space}")
-        # Masks that allow everything are left out, since the two may have different grids.
+        # Masks that allow every action are left out, since the baseline and the agent may have
+        # different action grids, and so masks of different widths.
         unmasked = self.masks.dtype == bool and self.masks.all()
         masks = None if unmasked and not reader.spaces.masks else self.masks
         return reader.read_each(list(self.observations), self.actions.unambiguous_masks(masks))
@@ -135,7 +140,10 @@ class _ProblemQuery(Query):
 
 
 def _keys(batch: Values) -> list[bytes]:
-    """The bytes of each row. Floats count in single precision, as a replay buffer holds them."""
+    """Return the bytes of each row of ``batch``, for use as cache keys.
+
+    Floats are rounded to single precision first, since a replay buffer stores them that way.
+    """
     parts: list[Any] = []
 
     def add(array: Any) -> None:

@@ -1,4 +1,4 @@
-"""Picks the certificate that an agent's data allow."""
+"""Picks the kind of optimality certificate that an agent's model or samples can support."""
 
 import math
 from dataclasses import replace
@@ -38,7 +38,17 @@ def certificate_of(
     solution: ConstrainedSolution | None,
     tau: float,
 ) -> Certificate:
-    """``policy`` is that of the ``solution`` if there is one, and else that of the ``iterate``."""
+    """Bound the suboptimality of ``policy``, from transition counts or from a known model.
+
+    A network has neither, so its certificate has an infinite gap.
+
+    Args:
+        policy: The policy of ``solution`` if there is a solution, and otherwise of ``iterate``.
+        estimator: Holds the problem and the sampler.
+        iterate: The learner's latest iterate.
+        solution: The tabular solution under the budgets, or None if there is none.
+        tau: The weight of the penalty in the objective that is certified.
+    """
     problem = estimator.problem
     sampler = estimator.sampler
     if isinstance(sampler, CountingSampler):
@@ -58,7 +68,7 @@ def certificate_of(
 
 
 def on_grid(found: Certificate, spaces: Spaces) -> Certificate:
-    """The same, but where the actions are continuous it says what it leaves out."""
+    """If the actions are continuous, add to the certificate that it covers only their grid."""
     if not spaces.actions.continuous:
         return found
     size = spaces.actions.size_in_words

@@ -1,4 +1,4 @@
-"""Chooses the evaluator for an environment, or refuses the one that the user chose."""
+"""Chooses the evaluator for an environment, and checks an evaluator that the user chose."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,9 +30,11 @@ def for_actions(
     algorithm: str,
     levels: Any,
 ) -> str | Evaluator:
-    """The user's ``evaluator``, or the only one that can learn the environment's actions.
+    """Check ``evaluator`` and the other settings against the environment's action space.
 
-    ``Quantities`` are learned from rollouts, and refuse the settings that need probabilities.
+    For most action spaces, ``evaluator`` is returned unchanged. ``Quantities`` can only be learned
+    from rollouts with a network, so the result is then a ``Rollout``. They have no action
+    probabilities either, so the settings that need probabilities are refused.
     """
     if not isinstance(spaces_of(env)[1], Quantities):
         return evaluator
@@ -69,13 +71,18 @@ def chosen_evaluator(
     average: bool,
     duration: str | None,
 ) -> Evaluator:
-    """The evaluator's settings, with a network wherever a feature needs one.
+    """Return the evaluator to use, with a network if one of the requested features needs it.
 
     Args:
-        evaluator: What ``for_actions`` gave.
-        automatic: Whether the user left the choice to us.
-        env: The environment, with its memory.
-        budgets: As for ``GPMD``, and so are the remaining arguments.
+        evaluator: The result of ``for_actions``.
+        automatic: Whether the user asked for ``evaluator="auto"``.
+        env: The environment, already wrapped to provide the memory.
+        budgets: The limits on expected costs.
+        levels: The ``action_levels`` of ``GPMD``.
+        memory: The number of past steps that the policy sees.
+        average: Whether the objective is the long-run average reward.
+        duration: The key of ``info`` with a step's length in time, or None if all steps count
+            equally.
     """
     chosen = _evaluator(evaluator, env, budgets, levels)
     candidates = isinstance(spaces_of(env)[1], Candidates)
@@ -117,7 +124,10 @@ def _evaluator(
 
 
 def _plays_a_timed_model(evaluator: Evaluator, env: Any) -> bool:
-    """Whether the evaluator reads a model with durations, which a table can then discount by."""
+    """Whether the evaluator reads a model that has step durations.
+
+    A tabular evaluator can then discount by the durations, so no network is needed.
+    """
     model = model_behind(env)
     if model is None or model.durations is None or not follows_its_table(env):
         return False
@@ -126,7 +136,7 @@ def _plays_a_timed_model(evaluator: Evaluator, env: Any) -> bool:
 
 
 def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:
-    """The evaluator for a ``feature`` that only a network has."""
+    """Return an evaluator that uses a network, which ``feature`` needs, or raise ``ValueError``."""
     if isinstance(evaluator, Network):
         return evaluator
     if automatic and not is_simulator(env) and not isinstance(spaces_of(env)[1], Quantities):
@@ -140,7 +150,11 @@ def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any)
 
 
 def _for_hidden_state(evaluator: Evaluator) -> Evaluator:
-    """Refuses an evaluator that would start a step from an observation alone."""
+    """Adapt the evaluator to a policy with a memory, or to a simulator with a hidden state.
+
+    An observation then does not determine the environment's state. An evaluator that would start a
+    step from an observation alone is therefore refused, and rollouts get a network.
+    """
     if not isinstance(evaluator, Rollout):
         if evaluator.needs_model:
             raise ValueError(

@@ -1,6 +1,7 @@
-"""What fresh runs say of the policy that is handed out, and whether it is better than the baseline.
+"""Evaluates the final policy on fresh runs, and decides whether it beats the baseline.
 
-Runs that chose a policy flatter it, so these runs are played once learning has made its choice.
+Runs that were used to select a policy overestimate it (selection bias). The confirming runs are
+therefore played after learning has chosen the policy.
 """
 
 import math
@@ -19,22 +20,26 @@ from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.measuring import Measurer
 from gpmd_envs.numerics.arrays import Floats, State
 
-# In a model, the probabilities of a baseline that draws at random are estimated this many times.
-# The differences between the estimates give the intervals.
+# With a known model, the action probabilities of a baseline that draws at random are estimated this
+# many times. The spread of the estimates gives the confidence intervals, by the jackknife.
 ESTIMATES = 10
 
-# The share of the confirming steps after which a policy that is over a budget is given up.
+# If a policy is over a budget after this share of the confirming steps, a safer policy replaces it.
 _BEFORE_RETREAT = 2 / 3
 
 
 class Confirmed(NamedTuple):
-    """The judgement of one policy.
+    """The result of the confirming runs for one policy.
 
     Attributes:
-        evaluation: What the user sees.
-        penalty: The policy's penalty, summed as the reward is.
-        scale: The size of the value, or else the spread of the returns, or a typical reward.
-        steps: The count of all steps after the runs. The judgement stands until more are taken.
+        evaluation: The policy's value, costs and gain, as ``GPMD.evaluation`` shows them.
+        penalty: The policy's regularization penalty, summed over time in the same way as the
+            reward.
+        scale: A magnitude to compare errors of the value with. From runs, it is the largest of the
+            absolute value, the standard deviation of the returns, and a typical reward. In a model,
+            it is the absolute value.
+        steps: The learner's step count after the runs. The result is valid until more steps are
+            taken.
     """
 
     evaluation: Evaluation
@@ -58,17 +63,19 @@ def confirmed_by_runs(
     tau: float,
     retreat: Callable[[Runs], Policy] | None = None,
 ) -> list[Confirmed]:
-    """Judge the learned policy, and then any baseline, with the remaining steps.
-
-    The result is empty if the steps allow no whole run.
+    """Evaluate the learned policy, and any baseline, on fresh runs that use the remaining steps.
 
     Args:
-        measurer: Plays the runs.
+        measurer: Plans and plays the runs.
         env: The learner's environment.
-        policies: The learned policy, and then the baseline if there is one.
+        policies: The learned policy, followed by the baseline if there is one.
         tau: The weight of the penalty.
-        retreat: If the first runs put the learned policy over a budget, this is given those runs,
-            and returns a safer policy. The remaining runs alone then judge that policy.
+        retreat: If the first runs put the learned policy over a budget, this function is given
+            those runs and returns a safer policy. Only the remaining runs then evaluate the safer
+            policy.
+
+    Returns:
+        One result for each policy, or an empty list if the steps do not allow a whole run.
     """
     counter, record = measurer.counter, measurer.record
     plan = measurer.plan(env, counter.left / len(policies))
@@ -92,9 +99,16 @@ def confirmed_by_runs(
 
 
 def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> list[Confirmed]:
-    """As ``confirmed_by_runs``, for an evaluator that has the model.
+    """Evaluate the learned policy and the baseline exactly, in a known model.
 
-    If the baseline draws at random, all the policies after the first are estimates of it.
+    Args:
+        policies: The learned policy, followed by the baseline. If the baseline draws at random,
+            several independent estimates of its probabilities follow in its place.
+        tau: The weight of the penalty.
+        steps: The learner's step count, which is stored in the results.
+
+    Returns:
+        The result for the learned policy, and then the result for the baseline.
     """
     problem = policies[0].as_table().problem
     mdp = problem.model
@@ -113,7 +127,8 @@ def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> li
 
     evaluations = [
         jackknifed(lambda baseline: judge(learned, baseline), estimates),
-        # An agent that keeps to the baseline estimates its probabilities once more.
+        # An agent that keeps to the baseline acts on a further estimate of its probabilities, so
+        # the baseline's intervals must cover the error of that estimate too.
         jackknifed(lambda baseline: judge(baseline, baseline), estimates, covers_another=True),
     ]
     found = []
@@ -125,9 +140,15 @@ def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> li
 
 
 def keeps_to_baseline(learned: Evaluation, baseline: Evaluation, budgets: Sequence[Budget]) -> bool:
-    """The baseline stays unless it is shown to break a budget, or shown to be worse.
+    """Whether the agent should go on acting by the baseline, and not by the learned policy.
 
-    A tuned rule sits near its limit and is seldom shown to keep it, so that is not asked of it.
+    The learned policy replaces the baseline in either of two cases:
+
+    - The gain's confidence interval is above zero, and the learned policy is not over a budget.
+    - The confidence interval of one of the baseline's costs is wholly above its limit.
+
+    The baseline need not be shown to keep its budgets. A hand-tuned rule usually spends close to
+    the limit, so its confidence interval would seldom lie wholly below the limit.
     """
     assert learned.gain_interval is not None
     is_better = learned.gain_interval[0] > 0 and "over" not in learned.budget_status

@@ -1,4 +1,4 @@
-"""An agent's environment: making it again after loading, and matching another with it."""
+"""Recreates an agent's environment after loading, and matches a new environment to the agent."""
 
 import json
 import math
@@ -23,7 +23,7 @@ from gpmd_envs.play.wrappers import follows_its_table, observation_normalizers, 
 
 
 def spec_of(env: object) -> dict[str, Any] | None:
-    """The arguments for ``gym.make`` that give ``env`` again, if there are any."""
+    """Return JSON arguments for ``gym.make`` that recreate ``env``, or None if there are none."""
     spec = env.spec if isinstance(env, gym.Env) else None
     if spec is None or spec.additional_wrappers:
         return None
@@ -39,14 +39,15 @@ def make_from_spec(env_spec: dict[str, Any] | None) -> gym.Env:
     # Only an id that is registered already is made: a file must not choose what gets imported.
     if env_spec is None or env_spec["id"] not in gym.registry:
         raise ValueError("this needs the agent's environment; load it with GPMD.load(path, env)")
-    # To gym.make, a time limit of None means the registered one, and −1 means none.
+    # For gym.make, max_episode_steps=None means the registered time limit, and −1 means no limit.
     return gym.make(**{**env_spec, "max_episode_steps": env_spec["max_episode_steps"] or -1})
 
 
 def same_model(old: Any, new: Any) -> bool:
-    """Whether two environments are known to behave alike, since both only play the same model.
+    """Whether two environments are known to behave alike, because both just play the same model.
 
-    One environment that is given twice may have been changed in between.
+    If both are the same object, the answer is False, since the user may have changed that
+    environment in the meantime.
     """
     if not (follows_its_table(old) and follows_its_table(new)) or old.unwrapped is new.unwrapped:
         return False
@@ -55,9 +56,10 @@ def same_model(old: Any, new: Any) -> bool:
 
 
 def require_raw(env: AnyEnv, objective: Objective, baseline: object) -> None:
-    """Refuse normalized observations if the user's own code would be given them.
+    """Refuse ``VecNormalize`` if a baseline, rule or cost would get its normalized observations.
 
-    The statistics drift while the agent learns, so the raw observations cannot be recovered.
+    The normalization statistics drift while the agent learns, so the raw observations cannot be
+    recovered from the normalized ones.
     """
     needs = {
         "the baseline": baseline is not None,
@@ -73,20 +75,23 @@ def require_raw(env: AnyEnv, objective: Objective, baseline: object) -> None:
 
 
 def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Axes | None]:
-    """The environment to learn in, whose positions mean what they did when the agent was made.
-
-    Also returns the axes of ``env``, if it lists the same labels in another order.
+    """Reorder the states and actions of ``env`` to match the agent's tables, by their labels.
 
     Args:
-        env: The user's environment. One with other labels is refused.
-        problem: The agent's.
-        restarts: Whether the agent sets the environment's state with a function of the user's.
+        env: The user's environment. It is refused if it lacks one of the agent's labels.
+        problem: The agent's problem, whose axes give the order to match.
+        restarts: Whether the agent sets the environment's state with the user's ``restart``
+            function.
+
+    Returns:
+        The environment to learn in, and the axes of ``env``. If no reordering is needed, the result
+            is ``env`` itself and None.
     """
     own = problem.axes
     if own.naming is not Naming.POSITIONS:
         return env, None
-    problem.spaces.attached(env)  # It refuses other spaces.
-    single = getattr(env.unwrapped, "envs", [env])[0]  # Of a vector environment.
+    problem.spaces.attached(env)  # Raises an error if the spaces differ from the agent's.
+    single = getattr(env.unwrapped, "envs", [env])[0]  # The first copy, if env is a vector of them.
     theirs = axes_of_env(single)
     if theirs is None or Matching(own, theirs).same:
         return env, None
@@ -101,7 +106,8 @@ def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Ax
         )
     if problem.fingerprint is None:
         return Reordered(env, states, actions), theirs
-    # The agent reads the model instead of taking steps.
+    # A problem with a fingerprint reads the model instead of taking steps, so the model itself must
+    # be reordered.
     ordered: gym.Env = TabularEnv(reordered_model(TabularMDP.from_env(env), states, actions))
     limit = time_limit(env, math.inf)
     return gym.wrappers.TimeLimit(ordered, limit) if limit < math.inf else ordered, theirs

@@ -58,9 +58,10 @@ from gpmd_envs.spaces.windows import newest
 from gpmd_envs.warnings import ConvergenceWarning
 
 _DEFAULT_GAMMA = 0.99
-# For the long run, values relative to the reward rate are learned under this discount a step.
+# With average=True, the differential values (relative to the reward rate) are learned with this
+# discount per step.
 _LONG_RUN_GAMMA = 0.99
-# The past steps that a policy sees, where a simulator hides part of its state.
+# The default number of past steps that a policy sees, if a simulator hides part of its state.
 _DEFAULT_MEMORY = 8
 
 
@@ -76,43 +77,64 @@ class GPMD(Predictor):
     ``GPMD("MlpPolicy", env, ...)`` works too, as in Stable-Baselines3.
 
     Args:
-        env: A Gymnasium environment, a vector environment (SB3's too), or an id.
-        regularizer: What the policy must obey. With no penalty, plain return is maximized.
-        tau: The weight of the penalty, in reward units.
-        eta: The step size. None lets the evaluator choose; ``math.inf`` is policy iteration.
-            With ``Quantities`` that are learned by gradient steps, it multiplies the policy's
-            learning rate. Its default is then 1, and it must be finite.
-        gamma: The discount. By default it is the one that came with a model, or else 0.99. It may
-            be 1 where the best total reward is finite.
-        evaluator: "rollout", "trajectory", "replay", "network", "exact", or an object from
-            ``gpmd_agent.evaluators``. "auto" is rollout for a ``Simulator`` or a plain
-            ``TabularEnv``, network for other continuous observations or very many actions, and
-            otherwise replay, which goes over to network if new states keep coming.
-        eps_opt: The proven accuracy of each step's inner problem, in the paper's units.
-        seed: Decides the whole run. If None, one is drawn and kept in ``agent.seed``.
-        verbose: 1 prints a line about once a second.
-        algorithm: "gpmd"; "adaptive", which halves tau in stages; or "pmd", the paper's baseline.
-        oracle: "wasteful" makes every step as bad as ``eps_opt`` allows, for experiments.
-        tensorboard_log: A folder for TensorBoard's files. Needs the ``sb3`` extra.
-        budgets: Limits on the expected costs of the policy that is handed out. They do not bind
-            the exploration, as only hard rules do. A network spends up to the last 28% of
-            each call of ``learn`` on choosing its multipliers and confirming the costs.
-        action_levels: For a float ``Box`` of actions, the number of levels or their values: one
-            for all its dimensions, or a list with one for each.
-        baseline: The rule that you have: anything that ``evaluate`` takes as a policy. Learning
-            starts from it, within the hard rules. The agent keeps to the baseline, with a
-            warning, unless the confirming runs show a gain over it or that it breaks a budget.
-        memory: The past observations and actions that the policy sees. By default none, or 8 for
-            a ``Simulator`` with ``observe=``. Rules and baselines see the newest observation alone.
-        average: Maximize the long-run reward a step, in the place of a discounted sum.
-        duration: The key of ``info`` with a step's length in time. ``gamma`` and ``average`` then
-            go by time: a reward counts at its step's start, and the rest by ``gamma**duration``.
-            A model's own durations apply by default. False counts all steps alike.
+        env: A Gymnasium environment, a vector environment (Gymnasium's or SB3's), or a registered
+            id.
+        regularizer: The hard rules that the policy must obey, and the penalties that it pays. With
+            no penalty, the plain return is maximized.
+        tau: The weight of the regularizer's penalty, in reward units.
+        eta: The step size of mirror descent. None lets the evaluator choose it, and ``math.inf``
+            gives policy iteration. With ``Quantities`` that are learned by gradient steps, ``eta``
+            multiplies the policy's learning rate. Its default is then 1, and it must be finite.
+        gamma: The discount factor. The default is the model's own discount if it has one, and
+            otherwise 0.99. It may be 1 if the best total reward is finite.
+        evaluator: How Q is estimated: "rollout", "trajectory", "replay", "network", "exact", or an
+            object from ``gpmd_agent.evaluators``. "auto" chooses "rollout" for a ``Simulator`` or a
+            plain ``TabularEnv``, and "network" for other environments with continuous observations
+            or for very many actions. Otherwise it chooses "replay", and switches to "network" if
+            new states keep appearing.
+        eps_opt: The accuracy to which each policy update's inner optimization problem is provably
+            solved, in the paper's units.
+        seed: The random seed, which determines the whole run. If None, a seed is drawn and kept in
+            ``agent.seed``.
+        verbose: 1 prints a line of progress about once a second, and 0 prints nothing.
+        algorithm: "gpmd"; "adaptive", which halves ``tau`` in stages; or "pmd", the method that the
+            paper compares with.
+        oracle: The solver of the inner problem, "accurate" or "wasteful". "wasteful" is for
+            experiments, and makes every update as bad as ``eps_opt`` allows.
+        tensorboard_log: A folder for TensorBoard's files. It needs the ``sb3`` extra.
+        budgets: Limits on the expected costs of the final policy. Budgets do not restrict
+            exploration; only hard rules do. With a network, up to the last 28% of the steps of each
+            call of ``learn`` go to choosing the Lagrange multipliers and confirming the costs.
+        action_levels: The grid that discretizes a float ``Box`` of actions, as the number of levels
+            or as their values. Give one entry for all dimensions, or a list with an entry for each
+            dimension.
+        baseline: The policy that you use today, in any form that ``evaluate`` takes. Learning
+            starts from the baseline, restricted to the hard rules. The agent goes on acting by the
+            baseline, with a warning, unless the confirming runs show that the learned policy is
+            better or that the baseline breaks a budget.
+        memory: The number of past observations and actions that the policy sees. The default is 0,
+            or 8 for a ``Simulator`` with ``observe=``. Rules and baselines see only the newest
+            observation.
+        average: Whether to maximize the long-run average reward per step, in place of a discounted
+            sum.
+        duration: The key of ``info`` that holds a step's length in time. ``gamma`` and ``average``
+            then apply per unit of time: a reward counts at the start of its step, and what follows
+            the step is discounted by ``gamma**duration``. By default, a model's own durations
+            apply. False counts all steps equally.
+
+    Raises:
+        ValueError: A setting is out of range, or does not fit the other settings or the
+            environment.
+        TypeError: An argument is the wrong kind of object, or is an argument of Stable-Baselines3
+            that ``GPMD`` does not have.
+        MemoryError: The problem's tables do not fit into memory.
     """
 
     stop_reason: str | None
     _has_rules = False
-    _asks_about_durations = False  # Whether the user has left open if steps differ in length.
+    # Whether learn raises an error if the steps turn out to differ in length. That is the case if
+    # durations matter to the objective, and neither the user nor a model has given any.
+    _asks_about_durations = False
     regularizer = _from_settings("regularizer")
     evaluator = _from_settings("evaluator")
     gamma = _from_settings("gamma")
@@ -148,7 +170,7 @@ class GPMD(Predictor):
         duration: DurationArgument = None,
     ) -> None:
         env = gym.make(env) if isinstance(env, str) else env
-        spaces_of(env)  # It refuses what is no environment.
+        spaces_of(env)  # Raises TypeError if env is not an environment.
         if memory is None:
             memory = _DEFAULT_MEMORY * hides_state(env)
         learning_env = with_memory(env, require_count("memory", memory, least=0))
@@ -159,7 +181,8 @@ class GPMD(Predictor):
         model = model_behind(env)
         if gamma is None:
             gamma = own_discount(model, _DEFAULT_GAMMA)
-        # A total reward does not depend on time, so a model's durations are not needed for it.
+        # An undiscounted total reward does not depend on time. A model's durations are therefore
+        # only needed with a discount, or for a budget per unit of time.
         by_time = gamma != 1 or any(budget.per == "time" for budget in checked_budgets(budgets))
         key = duration_key(duration, by_time and model is not None and model.durations is not None)
         self._asks_about_durations = by_time and duration is None and key is None
@@ -204,27 +227,40 @@ class GPMD(Predictor):
         target_likely_gap: float | None = None,
         seconds: float | None = None,
     ) -> "GPMD":
-        """Go on learning until a limit is reached; ``stop_reason`` then says which.
+        """Continue learning until a limit is reached. ``stop_reason`` then names that limit.
 
         A call that neither takes a step nor makes an iteration leaves the agent as it was.
 
         Args:
-            total_timesteps: The most transitions that this call may sample.
-            callback: A function of ``(agent)``, called after each iteration; a function of
-                ``(locals, globals)`` or an SB3 callback, called after each step; or a list of
-                these. Returning False stops the run.
-            iterations: The most iterations that this call may make.
-            progress_bar: Show one on standard error.
-            target_gap: Stop once the certificate's gap is this small. Missing it gives a warning.
+            total_timesteps: The maximum number of transitions that this call may sample.
+            callback: A function of ``(agent)``, which is called after each iteration; a function of
+                ``(locals, globals)`` or an SB3 callback, which is called after each step; or a list
+                of callbacks. A callback stops the run by returning False.
+            iterations: The maximum number of iterations that this call may make.
+            progress_bar: Whether to show a progress bar on standard error.
+            target_gap: Stop once the certificate's ``gap`` is at most this value. If another limit
+                is reached first, a ``ConvergenceWarning`` is given.
             tb_log_name: The name of the run in TensorBoard.
-            reset_num_timesteps: Count steps from zero again, in a new run. What was learned stays.
-            log_interval: The iterations between two records in TensorBoard; None for no records.
-            target_likely_gap: As ``target_gap``, for the certificate's estimate ``likely_gap``.
+            reset_num_timesteps: Whether to count steps from zero again, and start a new run in
+                TensorBoard. The agent keeps what it has learned.
+            log_interval: The number of iterations between two records in TensorBoard, or None for
+                no records.
+            target_likely_gap: Like ``target_gap``, but for the certificate's estimate
+                ``likely_gap``.
             seconds: A limit on the wall-clock time, in place of ``total_timesteps``. Up to a
                 quarter of the time goes to trial runs, which measure the speed and are then
-                discarded. The call then plans for the steps that fit, and ``num_timesteps`` grows
-                by that number, so that ``learn`` with that number repeats the run. If the time
-                runs out first, the call ends with its final checks and ``stop_reason`` "seconds".
+                discarded. The call then plans for the number of steps that fit into the remaining
+                time. ``num_timesteps`` grows by that number, so passing it as ``total_timesteps``
+                repeats the run. If the time runs out first, the call still makes its final checks,
+                and ``stop_reason`` is "seconds".
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            ValueError: A limit is out of range, or both ``seconds`` and ``total_timesteps`` are
+                given, or the agent was loaded without an environment or code that it needs.
+            TypeError: ``callback`` is not one of the kinds above.
         """
         require_rules(self.regularizer)
         if self.env is None:
@@ -251,7 +287,8 @@ class GPMD(Predictor):
         with watching_for_durations(self._asks_about_durations):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         if seconds is not None and self.stop_reason == "timesteps":
-            # A run may leave a few steps unspent, and only its whole limit would repeat it.
+            # A run may leave a few steps unspent. They are added to num_timesteps, because only the
+            # whole planned limit would repeat the run if it were passed as total_timesteps.
             learner.origin -= int(end - learner.counter.steps)
         ran_out = self.stop_reason in ("timesteps", "iterations", "seconds")
         for doubt, category in doubts(learner):
@@ -282,29 +319,48 @@ class GPMD(Predictor):
         *,
         action_limits: Sequence[Limit] | None = None,
     ) -> tuple[Any, Any]:
-        """Return ``(action, state)`` for one observation or a batch, as Stable-Baselines3 does.
+        """Choose an action for one observation or for a batch, as Stable-Baselines3 does.
 
         Args:
-            observation: One, or a batch.
-            state: For a policy with a memory, what the last call returned. None starts anew.
-            episode_start: For each observation, whether it begins an episode, with no memory.
-            deterministic: Take the likeliest action, except in a state where always doing so would
-                break a cap or a floor. An agent with budgets always samples, since its likeliest
-                actions may overspend.
-            action_masks: The allowed actions, if the environment has masks. An agent asks its
-                ``Simulator`` for them, and a table knows those of its model and of the states that
-                it has seen. Leaving out any other mask raises ``ValueError``.
-            action_limits: The same for ``Quantities``: the state's list of ``Limit``s, which may be
-                empty.
+            observation: One observation, or a batch of observations.
+            state: For a policy with a memory, the state that the previous call returned. None
+                starts with an empty memory.
+            episode_start: For each observation, whether it begins an episode, which clears the
+                memory.
+            deterministic: Whether to take the likeliest action, except in a state where always
+                doing so would break a cap or a floor. An agent with budgets always samples, since
+                its likeliest actions may overspend.
+            action_masks: The allowed actions, if the environment has masks. They may be left out
+                for a ``Simulator``, which the agent asks for them. They may also be left out for a
+                tabular agent, in the states of its model and in the states that it has seen.
+            action_limits: For ``Quantities``, the state's list of ``Limit`` objects, which may be
+                empty. It takes the place of ``action_masks``.
+
+        Returns:
+            A pair of the action, or a batch of actions, and the state to pass to the next call.
+
+        Raises:
+            BudgetError: The policy is over a budget. See ``budget_status``.
+            ValueError: The environment has masks, and a mask that the agent cannot know is left
+                out.
         """
         masks = self._learner.problem.spaces.actions.given_mask(action_masks, action_limits)
         return super().predict(observation, state, episode_start, deterministic, masks)
 
     def export(self, path: PathLike) -> None:
-        """Write a network's policy to an ``.onnx`` file, with its scaling, its mask and its rules.
+        """Write a network's policy to an ``.onnx`` file, with its input scaling, mask and rules.
 
-        The graph is checked against ``action_probabilities`` first. A rule that it cannot hold is
-        refused. For a table, or for Python and SQL, export a tree from ``distill``.
+        The graph is checked against ``action_probabilities`` before it is written. To export a
+        tabular policy, or to get Python or SQL, export a tree from ``distill``.
+
+        Args:
+            path: The file to write. Its name must end in ``.onnx``.
+
+        Raises:
+            ValueError: The path has another suffix, the policy is a table, the agent keeps to its
+                baseline, or a rule cannot be expressed in the graph.
+            BudgetError: The policy is over a budget.
+            ImportError: The ``onnx`` extra is not installed.
         """
         if self._learner.hands_out_baseline:
             raise ValueError(
@@ -325,14 +381,32 @@ class GPMD(Predictor):
         budgets: Sequence[Budget] | None = None,
         baseline: object = None,
     ) -> "GPMD":
-        """Open a saved agent. It can predict as it is.
+        """Open a saved agent.
 
-        To go on learning it needs ``env``, unless that came straight from ``gym.make``; and
-        ``regularizer``, ``evaluator`` or ``budgets``, if that had code of your own. An agent that
-        keeps to its ``baseline`` needs that again, even to predict.
+        A saved file holds no code. Most agents can predict without further arguments, but an agent
+        needs its environment and any code of your own to continue learning.
 
-        A labelled model may list its states and actions in another order: they are matched by
-        label, and ``predict`` then goes by the positions of ``env``.
+        Args:
+            path: The file that ``save`` wrote.
+            env: The environment to continue in. It may be left out if the agent's environment came
+                straight from ``gym.make``. A labelled model may list its states and actions in
+                another order. They are then matched by label, and ``predict`` uses the positions of
+                ``env``.
+            regularizer: The agent's regularizer, if it held code of your own. A rule that is a
+                function of the observation is needed even to predict.
+            evaluator: The agent's evaluator, if it held code of your own.
+            budgets: All the agent's budgets, if one of their costs was a function.
+            baseline: The agent's baseline. An agent that keeps to its baseline needs it even to
+                predict.
+
+        Returns:
+            The agent.
+
+        Raises:
+            ValueError: The file is damaged, is from a newer release or does not hold an agent, or
+                an argument does not match the saved agent.
+            TypeError: An argument is the wrong kind of object.
+            OSError: The file cannot be opened.
         """
         code = saving.UserCode.checked(regularizer, evaluator, budgets, baseline)
         with opened(path) as content:
@@ -344,23 +418,37 @@ class GPMD(Predictor):
 
     @property
     def default_limits(self) -> tuple[float, float]:
-        """The timesteps and the iterations that ``learn()`` allows itself if given neither."""
+        """The limits on timesteps and on iterations that ``learn()`` uses if given neither."""
         if self.env is None:
             self._remake_env()
         limits = StoppingRule.of(self._learner, None, None, None)
         return limits.timesteps, limits.iterations
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
-        """Go on in another environment with the same spaces. Each ``learn`` resets it anyway.
+        """Continue in another environment that has the same observation and action spaces.
 
-        The policy stays. A table goes on learning from its earlier steps until the new environment
-        contradicts them, but its certificate and its costs rest only on the new steps.
+        The agent keeps its policy. A tabular agent goes on learning from its earlier steps until
+        the new environment contradicts them, but its certificate and its cost estimates use only
+        the new steps.
+
+        Args:
+            env: The new environment, or its id.
+            force_reset: Accepted for compatibility with Stable-Baselines3. It has no effect, since
+                each call of ``learn`` resets the environment anyway.
+
+        Raises:
+            ValueError: The environment's spaces or labels do not match the agent's.
         """
         self._attach(env, replaced=not same_model(self.env, env))
         self._env_spec = spec_of(self.env)
 
     def get_env(self) -> Any:
-        """The environment as Stable-Baselines3's ``VecEnv``, as its models give it."""
+        """Return the environment in the form that Stable-Baselines3's models return it.
+
+        Returns:
+            A ``DummyVecEnv`` around a single environment. A vector environment is returned as it
+                is.
+        """
         return sb3.as_vec_env(self.env)
 
     @property
@@ -370,14 +458,18 @@ class GPMD(Predictor):
 
     @property
     def q(self) -> Floats:
-        """(S, A): Q_τ of the policy; with Monte-Carlo rollouts or trajectory, of the one before."""
+        """(S, A): the regularized action values Q_τ of the policy.
+
+        With Monte Carlo rollouts or the "trajectory" evaluator, these are the values of the
+        previous iteration's policy, which was the last to be evaluated.
+        """
         problem = self._table().problem
         q = padded(self._learner.q().table, problem.oracle.shape[0])
         return problem.whole(problem.reported_q(q))
 
     @property
     def xi(self) -> Floats:
-        """(S, A): the paper's dual variable ξ, less each row's maximum."""
+        """(S, A): the paper's dual variable ξ, with each row's maximum subtracted."""
         problem = self._table().problem
         dual = self._learner.iterate.dual
         q = padded(dual.q.table, problem.oracle.shape[0])
@@ -386,46 +478,50 @@ class GPMD(Predictor):
 
     @property
     def playable(self) -> Bools:
-        """(S, A): the available actions of the visited states that are not terminal."""
+        """(S, A): whether each action is available, in the visited states that are not terminal."""
         problem = self._table().problem
         return problem.whole(problem.playable)
 
     @property
     def certificate(self) -> Certificate:
-        """How far the policy can be from the best one under the same rules."""
+        """A bound on how far the policy is from the best policy under the same rules."""
         if not self._learner.problem.ready and not self._learner.is_cached("certificate"):
             self._remake_env()
         return self._learner.certificate()
 
     @property
     def evaluation(self) -> Evaluation | None:
-        """The policy's value, costs and gain over the baseline, on runs that it did not learn from.
+        """The policy's value, costs and gain over the baseline, on runs not used for learning.
 
-        The value is discounted by ``gamma``, or the long-run average, with no penalty taken off.
-        The runs end each call of ``learn``, within its steps. It is None for a table with no
-        baseline, or if the steps allowed no whole run.
+        The value is the return discounted by ``gamma``, or the long-run average reward. The penalty
+        is not subtracted. These confirming runs are played at the end of each call of ``learn``,
+        and count towards its steps. The evaluation is None for a tabular agent with no baseline, or
+        if the steps did not allow a whole run.
         """
         confirmed = self._learner.confirmed
         return confirmed.evaluation if confirmed else None
 
     @property
     def keeps_baseline(self) -> bool:
-        """Whether its policy is the baseline, since no gain over that has been shown."""
+        """Whether the agent acts by its baseline, since no gain over the baseline was shown."""
         return self._learner.hands_out_baseline
 
     @property
     def budgets(self) -> list[Budget]:
-        """As given. Their tables are tied to the labels in ``states`` and ``actions``."""
+        """The budgets, with their cost tables tied to the labels in ``states`` and ``actions``."""
         return tied(self._learner.settings.budgets, self._learner.problem.axes)
 
     @property
     def costs(self) -> Floats:
-        """What the policy is estimated to spend of each budget."""
+        """The policy's estimated cost for each budget."""
         return self._learner.budget_report().cost.copy()
 
     @property
     def cost_intervals(self) -> list[tuple[float, float]]:
-        """A 95% interval for each of ``costs``. A limit holds if the interval lies below it."""
+        """A 95% confidence interval for each of ``costs``.
+
+        A budget is shown to hold if its whole interval lies below the limit.
+        """
         intervals = self._learner.cost_intervals()
         return [(low, high) for low, high in intervals.tolist()]
 
@@ -433,22 +529,25 @@ class GPMD(Predictor):
     def budget_status(self) -> tuple[str, ...]:
         """For each budget, "kept", "likely" or "over".
 
-        The status is "kept" if the cost's whole interval is within the limit, and "likely" if only
-        its estimate is. It is "over" if the estimate is above the limit, or if there is no estimate
-        yet. ``predict``, ``action_probabilities``, ``export`` and ``distill`` then raise
-        ``BudgetError``, except within ``learn``, and except if the agent keeps to its baseline.
-        An agent from a file of format 4 or earlier has no status until it learns again.
+        - "kept": the cost's whole confidence interval is within the limit.
+        - "likely": only the cost's estimate is within the limit.
+        - "over": the estimate is above the limit, or there is no estimate yet.
+
+        If a budget is "over", then ``predict``, ``action_probabilities``, ``export`` and
+        ``distill`` raise ``BudgetError``. They do not raise it during ``learn``, or if the agent
+        keeps to its baseline. An agent from a file of format 4 or earlier has an empty status until
+        it learns again.
         """
         return self._learner.budget_status()
 
     @property
     def shadow_prices(self) -> Floats:
-        """Each budget's Lagrange multiplier: the value that one more unit is estimated to bring."""
+        """Each budget's Lagrange multiplier: the estimated value of one more unit of its limit."""
         return self._learner.budget_report().price.copy()
 
     @property
     def num_timesteps(self) -> int:
-        """The transitions sampled so far."""
+        """The number of transitions sampled so far."""
         return self._learner.timesteps
 
     @property
@@ -473,11 +572,12 @@ class GPMD(Predictor):
 
     @property
     def tau(self) -> float:
+        """The current weight of the penalty, which the adaptive algorithm halves in stages."""
         return self._learner.iterate.tau
 
     @property
     def eta(self) -> float:
-        """The size of the last step, or before any, of the first."""
+        """The step size of the last iteration, or of the first if none has been made yet."""
         learner = self._learner
         step = learner.iterate.eta or learner.settings.eta
         return step or learner.estimator.default_eta(self.tau, 0.0)
@@ -507,7 +607,11 @@ class GPMD(Predictor):
         return self.costs
 
     def _require_budgets(self) -> None:
-        """Callbacks may use the policy that is being learned, and a user may use their own rule."""
+        """Raise ``BudgetError`` if the policy is over a budget, with two exceptions.
+
+        During ``learn``, callbacks may use the policy that is being learned. An agent that keeps to
+        its baseline may be used too, since the baseline is the user's own policy.
+        """
         learner = self._learner
         if learner.settings.budgets and not (learner.is_learning or learner.keeps_baseline):
             super()._require_budgets()
@@ -524,10 +628,10 @@ class GPMD(Predictor):
         return observation_normalizers(self.env) if self._is_normalized else None
 
     def __getstate__(self) -> State:
-        """What ``save`` writes, with the user's code, and the environment if that pickles."""
+        """Pickle what ``save`` writes, the user's code, and the environment if it pickles."""
         try:
             env = pickling.dumps(self.env)
-        except Exception:  # It holds a process, a file or a window; each fails in its own way.
+        except Exception:  # Processes, files and windows each fail with a different error.
             env = pickling.dumps(None)
         own = {name: vars(self)[name] for name in ("verbose", "tensorboard_log", "stop_reason")}
         learner = self._learner
@@ -561,7 +665,7 @@ class GPMD(Predictor):
 
     @classmethod
     def _restored(cls, content: State, code: saving.UserCode) -> "GPMD":
-        """Without its environment."""
+        """Rebuild an agent from a file's content, with no environment attached."""
         agent = cls.__new__(cls)
         agent._adopt(saving.restored(content, code), None, content["env"])
         agent._is_normalized = content["normalized"]
@@ -570,7 +674,11 @@ class GPMD(Predictor):
         return agent
 
     def _attach(self, env: Any, replaced: bool = False) -> None:
-        """Go on in ``env``, if one is given. If ``replaced``, it may behave otherwise."""
+        """Continue in ``env``. None leaves the agent as it is, unless ``replaced`` is true.
+
+        ``replaced`` says that ``env`` may behave differently from the environment that the agent
+        has learned in.
+        """
         if env is None and not replaced:
             return
         env = gym.make(env) if isinstance(env, str) else env
@@ -588,7 +696,7 @@ class GPMD(Predictor):
         self._show(shown)
 
     def _show(self, axes: Axes | None) -> None:
-        """Let ``predict`` go by an environment's positions, or with None by the agent's own."""
+        """Make ``predict`` number states and actions by ``axes``, or as the agent does if None."""
         sampler = ActionSampler(None, axes)
         sampler.random = self._action_sampler.random
         self._action_sampler = sampler
@@ -606,7 +714,9 @@ class GPMD(Predictor):
         self.tensorboard_log = None
         self.stop_reason = None
         self._run_logger: sb3.RunLogger | None = None
-        self._learning_env = env  # As ``env``, but always in the order of the agent's tables.
+        # The environment to learn in. It is ``env``, but with its states and actions in the order
+        # of the agent's tables.
+        self._learning_env = env
 
     def _remake_env(self) -> None:
         self._attach(make_from_spec(self._env_spec))
@@ -643,9 +753,9 @@ class GPMD(Predictor):
 
 
 def model_of(agent: GPMD) -> TabularMDP:
-    """The table of the agent's environment, in the order of the agent's own tables.
+    """Return the model of the agent's environment, in the order of the agent's own tables.
 
-    One that the learner holds is not verified again.
+    If the learner already holds the model, it is returned without being verified again.
     """
     if agent.memory:
         raise ValueError("a model has no rows for a policy's memory")
@@ -658,9 +768,10 @@ def model_of(agent: GPMD) -> TabularMDP:
 
 
 def table_in(agent: GPMD, mdp: TabularMDP) -> Floats:
-    """``agent.policy``, within the available actions of ``model_of(agent)``.
+    """Return ``agent.policy``, restricted to the available actions of ``mdp``.
 
-    A learner that takes steps does not know those in the states that it has not visited.
+    ``mdp`` is the result of ``model_of(agent)``. The restriction is needed because a learner that
+    samples does not know which actions are available in the states that it has not visited.
     """
     table = agent.policy
     rows = np.flatnonzero((table * ~mdp.available).any(axis=1))

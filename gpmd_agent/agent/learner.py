@@ -1,4 +1,4 @@
-"""The state of a run: an estimator at work on its problem, the constraints, and the iterate."""
+"""The state of a run: the estimator with its problem, the budgets' state, and the iterate."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -63,23 +63,25 @@ from gpmd_envs.warnings import MethodWarning
 
 
 class FinalSteps(NamedTuple):
-    """What a call of ``learn`` keeps for its end, in the order that it is spent."""
+    """The steps that a call of ``learn`` reserves for its last phases, in the order they run."""
 
-    checking: int = 0  # To choose the multipliers.
-    measuring: int = 0  # For the error of Q.
-    confirming: int = 0  # To judge the policy that was chosen.
+    checking: int = 0  # To choose the Lagrange multipliers.
+    measuring: int = 0  # To measure the error of Q.
+    confirming: int = 0  # To evaluate the chosen policy on fresh runs.
 
 
 class Learner:
-    """Learns one policy.
+    """Holds everything that an agent has learned, and produces its next iterates.
 
     Attributes:
-        baseline: The user's, if there is one.
-        keeps_baseline: Whether that is what the user gets, since no gain over it has been shown.
-        rejected: The evaluation of whichever policy lost the last comparison with the baseline.
-        carried_status: The budgets' status after a change of environment, or the empty status of an
-            older file. It stands until learning goes on.
-        baseline_until: The count of steps until which the baseline is the policy that is evaluated.
+        baseline: The user's baseline policy, or None.
+        keeps_baseline: Whether the user gets the baseline, because no gain over it has been shown.
+        rejected: The evaluation of the policy that lost the last comparison between the learned
+            policy and the baseline.
+        carried_status: The budgets' status after a change of environment, or the empty status of a
+            file in an older format. It overrides the computed status until learning continues.
+        baseline_until: Until the step count reaches this number, each iteration evaluates the
+            baseline in place of the learned policy.
     """
 
     def __init__(self, settings: Settings, estimator: Estimator, iterate: Iterate) -> None:
@@ -91,7 +93,8 @@ class Learner:
         self.constraints = _constraints(settings, estimator.sampler)
         self.origin = 0  # The counter's reading when the user last reset the count of steps.
         self.last_confirmed: Confirmed | None = None
-        # Of a call of ``learn`` that has not finished: the count at its end, and its steps.
+        # For a call of ``learn`` that was stopped before its end: the step count at which it would
+        # have ended, and the number of steps that it planned for.
         self.unfinished: tuple[float, float] | None = None
         self.baseline: Baseline | None = None
         self.keeps_baseline = False
@@ -99,7 +102,8 @@ class Learner:
         self.baseline_until: float | None = None
         self.carried_status: tuple[str, ...] | None = None
         self._is_learning = False
-        self._adviser: Baseline | None = None  # The baseline as one call of ``learn`` asks it.
+        # During a call of ``learn``, a copy of the baseline that caches its answers.
+        self._adviser: Baseline | None = None
         self._keeps_table = False
         self._next_look = 0.0
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
@@ -111,7 +115,9 @@ class Learner:
         estimator = settings.evaluator.start(problem, StepCounter(), settings.seed)
         estimator.sampler.set_env(env)
         if problem.model and problem.horizon == math.inf:
-            certify_total(problem, problem.oracle.least_penalized(), settings.tau)  # It may refuse.
+            # Called for its errors: it refuses a model that is unfit for an undiscounted total
+            # reward.
+            certify_total(problem, problem.oracle.least_penalized(), settings.tau)
         dual, policy = settings.dual_type(estimator).start(estimator, settings.eps_opt)
         learner = cls(settings, estimator, Iterate(0, policy, dual, settings.tau))
         learner.update_constraints(final=True)
@@ -131,12 +137,12 @@ class Learner:
 
     @property
     def progress(self) -> tuple[int, int]:
-        """The iterations made and the steps taken."""
+        """The number of iterations made, and the number of steps taken."""
         return self.iterate.number, self.counter.steps
 
     @property
     def confirmed(self) -> Confirmed | None:
-        """What the confirming runs showed, unless the learner has moved on since."""
+        """The result of the confirming runs, or None if steps have been taken since them."""
         found = self.last_confirmed
         return found if found and found.steps == self.counter.steps else None
 
@@ -146,14 +152,18 @@ class Learner:
 
     @property
     def hands_out_baseline(self) -> bool:
-        """Within ``learn``, callbacks see the policy that is being learned."""
+        """Whether ``policy()`` returns the baseline.
+
+        It never does during ``learn``, so that callbacks see the policy that is being learned.
+        """
         return self.keeps_baseline and not self._is_learning
 
     @contextmanager
     def learning(self, steps: float) -> Iterator[None]:
-        """Surrounds a call of ``learn`` with so many steps.
+        """Set up and clean up around a call of ``learn`` that plans for ``steps`` steps.
 
-        If the call neither learns nor compares anything, the earlier verdict stands.
+        An agent with a baseline falls back on it until a new comparison has been made. If the call
+        neither learns nor compares anything, the result of the earlier comparison is restored.
         """
         problem = self.problem
         verdict = self.keeps_baseline, self.rejected, self.last_confirmed
@@ -191,7 +201,10 @@ class Learner:
                     problem.starting = None
 
     def attach(self, env: Any, replaced: bool = False) -> None:
-        """Go on in ``env``, if it fits."""
+        """Continue in ``env``, or raise an error if it does not fit the problem.
+
+        ``replaced`` says that the earlier samples may not describe ``env``.
+        """
         problem = self.problem.attached(env, replaced)
         if problem is not self.problem:
             old = self.estimator
@@ -201,7 +214,8 @@ class Learner:
         problem.time_limit = time_limit(env, math.inf)
         self.sampler.set_env(env, replaced)
         if replaced:
-            # The costs were shown in the old environment, so here they are at best likely.
+            # The costs were measured in the old environment, so in the new environment a budget is
+            # at best "likely" to hold.
             status = self.budget_status()
             self.carried_status = tuple("likely" if each == "kept" else each for each in status)
             self.estimator.forget_environment()
@@ -209,7 +223,7 @@ class Learner:
             self.last_confirmed = None
 
     def move_to(self, env: Any) -> None:
-        """Go on in ``env``, which may behave otherwise than the one learned from."""
+        """Continue in ``env``, which may behave differently from the earlier environment."""
         old = self.problem
         spaces = self.problem.spaces.attached(env)
         if old.fingerprint is None:
@@ -235,7 +249,10 @@ class Learner:
         return self._cache.clear()
 
     def switch_to_network(self, env: Any) -> bool:
-        """Go on with a network, if the states do not repeat enough, or their masks vary."""
+        """Replace the table by a network if states seldom repeat, or if a state's mask varies.
+
+        Returns whether the switch was made.
+        """
         settings = self.settings
         table = self.sampler
         if self._keeps_table:
@@ -268,7 +285,10 @@ class Learner:
         return True
 
     def iterates(self) -> Iterator[Iterate]:
-        """Yield the next iterates. The caller must store each in ``self.iterate`` at once."""
+        """Yield the next iterates.
+
+        The caller must store each iterate in ``self.iterate`` before it asks for another.
+        """
         until = self.baseline_until or 0
         adviser = self._adviser
         while adviser and (not self.iterate.number or self.counter.steps < until):
@@ -279,14 +299,23 @@ class Learner:
         yield from self._descent(self.iterate)
 
     def update_constraints(self, final: bool, cost_runs: Sequence[Runs] = ()) -> None:
-        """After an iteration that measured ``cost_runs``; or, if ``final``, as a run stops."""
+        """Update the budgets' Lagrange multipliers.
+
+        Args:
+            final: Whether the run is stopping. Otherwise an iteration has just been made.
+            cost_runs: The runs in which that iteration measured the policy's costs.
+        """
         solution = self.constraints.solution
         self.constraints.update(self.sampler, self._target_tau, final, cost_runs)
         if self.constraints.solution is not solution:
             self._cache.clear()
 
     def final_steps(self, steps: float) -> FinalSteps:
-        """For a call of so many ``steps``. A table needs only a comparison with a baseline."""
+        """Return the steps to reserve for the end of a call of ``learn`` with ``steps`` steps.
+
+        A tabular learner reserves steps only to compare its policy with a baseline, and only if it
+        has no model to make that comparison in.
+        """
         compares = self.baseline is not None and self.problem.model is None
         if self.sampler.costs is None and not compares:
             return FinalSteps()
@@ -304,7 +333,10 @@ class Learner:
         self._cache.clear()
 
     def measure_error(self) -> None:
-        """For the remaining steps. What it finds replaces what the last iteration showed."""
+        """Spend the remaining steps on measuring the error of Q.
+
+        The result replaces the last iteration's figures, in the iterate and in the history.
+        """
         iterate = self.iterate
         assert iterate.estimate is not None
         columns = self.estimator.measure_error(self.policy(), self.q(), iterate.tau)
@@ -313,7 +345,10 @@ class Learner:
         self.history[-1] |= columns
 
     def confirm(self, env: Any) -> None:
-        """Judge the learned policy, and any baseline beside it, with the remaining steps."""
+        """Evaluate the learned policy and any baseline, and decide which of them the user gets.
+
+        With a known model the evaluation is exact. Otherwise it uses the remaining steps.
+        """
         tau = self.iterate.tau
         policies = [self.policy()]
         if self.baseline:
@@ -345,13 +380,20 @@ class Learner:
         return self.policy()
 
     def _with_counted_costs(self, evaluation: Evaluation) -> Evaluation:
-        """A table's own intervals rest on all the steps, and allow for its choice."""
+        """Replace the costs in ``evaluation`` by those of the tabular learner's counted model.
+
+        The counted model's intervals use all the steps taken, and not only the confirming runs.
+        They also allow for the policy having been chosen on the same data.
+        """
         intervals = [(low, high) for low, high in self.constraints.intervals(self.sampler).tolist()]
         costs = self.constraints.report(self.sampler).cost
         return replace(evaluation, costs=costs, cost_intervals=intervals)
 
     def value(self, iterate: Iterate) -> float:
-        """The best estimate of the policy's value, with its penalty but no price on its costs."""
+        """Return the best estimate of the policy's value.
+
+        The regularizer's penalty is subtracted, but the Lagrangian terms of the budgets are not.
+        """
         assert iterate.estimate is not None
         own = iterate.estimate.start_value
         confirmed = self.confirmed
@@ -361,7 +403,8 @@ class Learner:
         if solution and not self.hands_out_baseline and math.isfinite(solution.value):
             return solution.value
         if confirmed and self.sampler.costs:
-            # Few runs are less precise than a network's estimate, but they can refute it.
+            # A few confirming runs are less precise than the network's estimate, so their mean is
+            # used only if that estimate lies outside their confidence interval.
             low, high = confirmed.evaluation.interval
             agrees = low <= own + confirmed.penalty <= high
             return own if agrees else confirmed.evaluation.value - confirmed.penalty
@@ -374,7 +417,7 @@ class Learner:
         return report._replace(cost=np.nan * report.cost) if self.hands_out_baseline else report
 
     def cost_intervals(self) -> Floats:
-        """(budgets, 2)"""
+        """(budgets, 2): the lower and upper end of each cost's confidence interval."""
         if self.confirmed:
             return np.reshape(self.confirmed.evaluation.cost_intervals, (-1, 2))
         if self.hands_out_baseline or self.carried_status:
@@ -397,7 +440,7 @@ class Learner:
         return budget_status(self.constraints.costs, self.cost_intervals().tolist(), budgets)
 
     def policy(self) -> Policy:
-        """The one that the user gets."""
+        """Return the policy that the user gets, which may be the baseline."""
         return self.cached("policy", self._policy)
 
     def q(self) -> QFunction:
@@ -407,7 +450,7 @@ class Learner:
         return self.cached("certificate", lambda: on_grid(self._certificate(), self.problem.spaces))
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
-        """``compute()``, reused until the run moves on."""
+        """Return ``compute()``, cached until the iterate, the steps or the problem change."""
         if not self.is_cached(name):
             self._cache[name] = self._version(), compute()
         return self._cache[name][1]
@@ -417,7 +460,11 @@ class Learner:
 
     @property
     def _target_tau(self) -> float:
-        """The adaptive algorithm aims at the plain optimum within the hard rules."""
+        """The tau of the objective that budgets and certificates refer to.
+
+        It is 0 for the adaptive algorithm, which aims at the unregularized optimum within the hard
+        rules.
+        """
         return 0.0 if self.settings.algorithm == "adaptive" else self.iterate.tau
 
     def _version(self) -> tuple[int, int]:
@@ -437,7 +484,7 @@ class Learner:
             return None
         try:
             problem = FeatureProblem.of(table.spaces, table.objective, None)
-        except ValueError:  # A network cannot read the space.
+        except ValueError:  # The observation space cannot be encoded as a network's input.
             return None
         problem.take_over(table)
         return problem

@@ -1,4 +1,4 @@
-"""``load``: any saved file."""
+"""``load``, which opens any kind of saved file."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,10 +24,29 @@ def load(
     budgets: Sequence[Budget] | None = None,
     baseline: object = None,
 ) -> Any:
-    """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``. It can predict as it is.
+    """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``.
 
-    The other arguments are for an agent, as in ``GPMD.load``. A tree, or a fit with a network,
-    takes its ``regularizer`` again too, if that holds code of yours.
+    A saved file holds no code. The result can predict without further arguments, unless it obeys a
+    rule that is a function, or is an agent that keeps to its baseline. ``GPMD.load`` says what an
+    agent needs to continue learning.
+
+    Args:
+        path: The file that ``save`` wrote.
+        env: For an agent, the environment to continue in.
+        regularizer: For an agent, a tree or a fit with a network, its regularizer, if that held
+            code of your own.
+        evaluator: For an agent, its evaluator, if that held code of your own.
+        budgets: For an agent, all its budgets, if one of their costs was a function.
+        baseline: For an agent, its baseline.
+
+    Returns:
+        The object that was saved.
+
+    Raises:
+        ValueError: The file is damaged, is from a newer release or is not a saved policy, or an
+            argument does not match the saved policy.
+        TypeError: An argument is the wrong kind of object.
+        OSError: The file cannot be opened.
     """
     code = UserCode.checked(regularizer, evaluator, budgets, baseline)
     with opened(path) as content:

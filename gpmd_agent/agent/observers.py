@@ -1,4 +1,4 @@
-"""The observers that ``learn``'s arguments ask for."""
+"""The observers behind ``learn``'s progress bar, its printed lines and its plain callbacks."""
 
 import inspect
 import math
@@ -49,7 +49,7 @@ class ProgressBar(Observer):
 
 
 class Printer(Observer):
-    """A line on standard error at most once a second, and one at the end."""
+    """Prints a status line on standard error at most once a second, and again at the end."""
 
     def __init__(self, agent: Any) -> None:
         self.agent = agent
@@ -66,7 +66,7 @@ class Printer(Observer):
 
 
 class EachIteration(Observer):
-    """Calls ``function(agent)``."""
+    """Calls ``function(agent)`` after each iteration."""
 
     def __init__(self, agent: Any, function: Callable[[Any], Any]) -> None:
         self.agent = agent
@@ -77,9 +77,10 @@ class EachIteration(Observer):
 
 
 class EachStep(Observer):
-    """Calls ``function(locals, globals)`` as Stable-Baselines3 does.
+    """Calls ``function(locals, globals)`` after each step, as Stable-Baselines3 does.
 
-    Where the evaluator plays no episodes it is each iteration, with a step in which none ends.
+    If the evaluator plays no episodes, the function is called after each iteration instead. Its
+    ``locals`` then describe a step in which no episode ends.
     """
 
     on_every_step = True
@@ -103,7 +104,7 @@ class EachStep(Observer):
 
 
 def observer_for(agent: Any, function: object) -> Observer:
-    """A plain function's parameters tell which kind of callback it is."""
+    """Wrap a plain callback in the observer that fits its number of parameters."""
     if callable(function):
         for kind, count in ((EachIteration, 1), (EachStep, 2)):
             try:

@@ -1,4 +1,4 @@
-"""A learner as plain data, and back again."""
+"""Converts a learner to plain data for saving, and restores a learner from such data."""
 
 import math
 from collections.abc import Sequence
@@ -35,12 +35,13 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import State
 
-_QUICKLY_CERTIFIED = 2_000_000  # Outcomes.
+# If a model has more transition outcomes than this, saving does not compute a certificate.
+_QUICKLY_CERTIFIED = 2_000_000
 
 
 @dataclass(frozen=True)
 class UserCode:
-    """The arguments of ``load`` that supply what no file holds."""
+    """The arguments of ``load`` that supply the user's code, which a saved file never holds."""
 
     regularizer: Regularizer | None
     evaluator: Evaluator | None
@@ -51,7 +52,11 @@ class UserCode:
     def checked(
         cls, regularizer: object, evaluator: object, budgets: object, baseline: object
     ) -> "UserCode":
-        """They are checked before the file is read, so that it is not blamed for them."""
+        """Check the types of the arguments of ``load``.
+
+        This must happen before the file is opened. A ``TypeError`` that is raised while the file is
+        being restored would be reported as damage to the file.
+        """
         if not isinstance(regularizer, Regularizer | None):
             raise TypeError(
                 f"regularizer must be an instance such as Entropy(), or None; got {regularizer!r}"
@@ -98,14 +103,14 @@ def described(learner: Learner) -> State:
             "estimate": estimate
             and {**estimate._asdict(), "q": estimate.q.state(), "cost_runs": (), "slopes": None},
         },
-        # These two let a loaded agent answer without its environment.
+        # With Q and the certificate saved, a loaded agent can report both without its environment.
         "q": learner.q().state(),
         "certificate": _certificate(learner),
     }
 
 
 def restored(content: State, code: UserCode) -> Learner:
-    """The learner without its environment."""
+    """Rebuild a learner from a file's content, with no environment attached."""
     saved = content["settings"]
     evaluator = _restored_evaluator(dict(saved["evaluator"]), code.evaluator)
     regularizer = restored_regularizer(saved["regularizer"], code.regularizer)
@@ -185,7 +190,10 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
 
 
 class _Detached(Resumable):
-    """Holds a saved state until the environment, and so the model, is at hand."""
+    """Stands in for a sampler or an estimator that needs the model, and holds its saved state.
+
+    The real object takes over that state once the environment, and so the model, is attached.
+    """
 
     def state(self) -> State:
         return self._state
@@ -209,8 +217,13 @@ class _DetachedEstimator(_Detached, Estimator):
 
 
 def _certificate(learner: Learner) -> State | None:
-    """None where it would hold up a checkpoint, or fails: the policy is still worth saving."""
-    if learner.keeps_baseline and not learner.hands_out_baseline:  # It would be another policy's.
+    """Return the certificate as plain data, or None if it is too slow or impossible to compute.
+
+    A certificate must not delay a checkpoint, and the policy is worth saving without one.
+    """
+    # During learn, the certificate is for the policy that is being learned, but the saved agent
+    # will act by the baseline.
+    if learner.keeps_baseline and not learner.hands_out_baseline:
         return None
     model = learner.problem.model
     large = model and model.dynamics.targets.size > _QUICKLY_CERTIFIED

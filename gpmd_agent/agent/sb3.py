@@ -1,6 +1,6 @@
 """Lets Stable-Baselines3's callbacks and logger work on an agent.
 
-Importing Stable-Baselines3 imports torch, so that is put off until one of them is used.
+Importing Stable-Baselines3 imports torch, which is slow, so it is imported only when needed.
 """
 
 from collections.abc import Iterator
@@ -37,7 +37,11 @@ def as_vec_env(env: AnyEnv) -> Any:
 
 
 def _bufferable(space: Any, outer: bool = True) -> gym.Space:
-    """A ``VecEnv`` makes an array for each part. Text and nested parts get arrays of objects."""
+    """Return a version of ``space`` for which a ``VecEnv`` can allocate its buffers.
+
+    A ``VecEnv`` makes one array for each top-level part of the space. Parts with no shape, such as
+    text and nested spaces, are replaced by spaces of Python objects.
+    """
     if outer and isinstance(space, spaces.Dict):
         return spaces.Dict([(name, _bufferable(part, False)) for name, part in space.items()])
     if outer and isinstance(space, spaces.Tuple):
@@ -46,7 +50,7 @@ def _bufferable(space: Any, outer: bool = True) -> gym.Space:
 
 
 class RunLogger:
-    """SB3's own logger, so that runs are laid out and numbered as its runs are."""
+    """Wraps SB3's logger, so that the log folders are named and numbered as SB3's are."""
 
     def __init__(self, agent: Any, name: str, resumed: bool) -> None:
         try:
@@ -91,7 +95,7 @@ class TensorBoardLog(Observer):
 
 
 class _AgentAsModel:
-    """The agent, with what SB3's callbacks expect of a model."""
+    """A proxy for the agent, which adds the attributes that SB3's callbacks expect of a model."""
 
     def __init__(self, agent: Any, run_logger: RunLogger) -> None:
         self._agent = agent
@@ -110,7 +114,7 @@ class _AgentAsModel:
         return None
 
     def save(self, path: PathLike) -> None:
-        """Callbacks count on a missing suffix being added."""
+        """Save the agent, adding ``.zip`` to a path with no suffix, as SB3's callbacks expect."""
         self._agent.save(path if Path(path).suffix else f"{path}.zip")
 
 
@@ -140,7 +144,11 @@ class Callback(EachStep):
         self.callback.on_rollout_start()
 
     def progress(self) -> None:
-        """SB3's bar counts a step of every sub-environment for each call, so correct it."""
+        """Set SB3's progress bars to the true number of steps.
+
+        SB3's bar assumes that each call of the callback is one step in every sub-environment, which
+        need not be true here.
+        """
         for bar in self._bars:
             bar.pbar.update(self.agent.num_timesteps - self._origin - bar.pbar.n)
 
@@ -161,7 +169,7 @@ class Callback(EachStep):
 
 
 def _with_children(callback: Any) -> Iterator[Any]:
-    """A callback, and those that it calls."""
+    """Yield ``callback``, and recursively all the callbacks that are nested in it."""
     yield callback
     children = [getattr(callback, name, None) for name in ("callback", "callback_on_new_best")]
     for child in filter(is_callback, [*children, *getattr(callback, "callbacks", ())]):

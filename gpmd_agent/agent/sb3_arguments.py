@@ -1,4 +1,4 @@
-"""Takes ``GPMD("MlpPolicy", env, ...)``, and says what to use for SB3's other arguments."""
+"""Accepts ``GPMD("MlpPolicy", env, ...)``, and names the replacements for SB3's other arguments."""
 
 from collections.abc import Callable
 from dataclasses import replace

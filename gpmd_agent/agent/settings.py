@@ -35,7 +35,10 @@ from gpmd_envs.spaces.grids import checked_levels
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of ``GPMD``, with every default filled in. ``tau`` is the first stage's."""
+    """The arguments of ``GPMD``, with every default filled in.
+
+    With the adaptive algorithm, ``tau`` is the weight in the first stage.
+    """
 
     regularizer: Regularizer | None
     evaluator: Evaluator
@@ -48,7 +51,9 @@ class Settings:
     oracle: str
     budgets: Sequence[Budget] = ()
     action_levels: Any = None
-    automatic: bool = False  # Whether the evaluator was left to us, so that it may still change.
+    # Whether the user asked for evaluator="auto", in which case a network may later replace a
+    # table.
+    automatic: bool = False
     memory: int = 0
     hidden: bool = False  # Whether a simulator hides part of its state.
     average: bool = False
@@ -73,7 +78,10 @@ class Settings:
         average: bool,
         duration: str | None,
     ) -> "Settings":
-        """``env`` has the ``memory`` already."""
+        """Check the arguments of ``GPMD``, and fill in their defaults.
+
+        ``env`` must already be wrapped to provide the ``memory``.
+        """
         automatic = isinstance(evaluator, str) and evaluator == "auto"
         action_levels = checked_levels(action_levels)
         evaluator = for_actions(evaluator, env, regularizer, algorithm, action_levels)
@@ -129,7 +137,7 @@ class Settings:
         )
 
     def dual_type(self, estimator: Estimator) -> type[Dual]:
-        """The dual that takes its steps from what ``estimator`` returns."""
+        """Return the class of dual variable that can be updated from ``estimator``'s estimates."""
         if not isinstance(estimator, SlopeEstimator):
             return ProximalDual if self.algorithm == "pmd" else Dual
         if self.eta == math.inf:
@@ -163,7 +171,11 @@ def _names_states(table: object) -> bool:
 def _shielded(
     regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: Any
 ) -> Regularizer | None:
-    """Only an evaluator that reads the environment's table anyway may use it for ``Avoid``."""
+    """Turn the regularizer's ``Avoid`` rules into a shield, which needs a transition model.
+
+    The environment's own model is used only if the evaluator reads that model anyway. Otherwise an
+    ``Avoid`` rule must bring a model.
+    """
     rules = avoids(regularizer)
     shield = shield_in(regularizer)
     if not (rules or shield):

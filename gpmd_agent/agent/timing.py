@@ -8,21 +8,24 @@ import math
 import time
 from collections.abc import Callable
 
-# The steps of the first trial run. Each further trial has this many times the steps of the last.
+# The first trial run has _FIRST_TRIAL steps, and each further trial has _GROWTH times as many.
 _FIRST_TRIAL = 500
 _GROWTH = 4
-# The trials may take this share of the time.
+# The share of the time limit that the trial runs may take.
 _TRIALS_SHARE = 0.25
-# The run is planned to take this share of the remaining time.
+# The real run is planned to take this share of the time that remains after the trials.
 _PLANNED_SHARE = 0.9
-# Larger runs have larger batches, so their time can grow as slowly as this power of their steps.
+# A run's time is modelled as a power of its steps. Larger runs have larger, more efficient batches,
+# so the exponent may be below 1. This is its lower bound.
 _LEAST_POWER = 0.7
 
 
 def steps_until(deadline: float, trial: Callable[[int], None]) -> int:
-    """The steps of a run that would end shortly before ``deadline``, by ``time.monotonic``.
+    """Return the number of steps for a run that would end shortly before ``deadline``.
 
-    ``trial(steps)`` makes a run of so many steps, and discards what it has learned.
+    Args:
+        deadline: A reading of ``time.monotonic``.
+        trial: Makes a run with the given number of steps, and discards what the run learned.
     """
 
     def timed(steps: int) -> float:

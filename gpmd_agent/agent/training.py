@@ -1,4 +1,4 @@
-"""One call of ``learn``: its limits, its records, and who is told of them."""
+"""One call of ``learn``: its limits, its history records, and its observers."""
 
 import math
 import time
@@ -14,18 +14,23 @@ from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.warnings import ConvergenceWarning
 
-# The most iterations of a bare ``learn`` with the adaptive algorithm and a model.
+# The limit on iterations for the adaptive algorithm in a known model, if the user gives none.
 _ADAPTIVE_ITERATIONS = 20_000
-# A run that stops early is judged as if it had been given this many times the steps that it took.
+# If a run stops early, its final phases are sized as if its step limit had been this multiple of
+# the steps that it took.
 _EARLY_STOP = 2
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """What one call may use, and the gap at which it is done.
+    """The limits of one call of ``learn``. The call stops when the first of them is reached.
 
     Attributes:
-        deadline: The reading of ``time.monotonic`` after which no iteration begins.
+        timesteps: The maximum number of steps, which may be infinite.
+        iterations: The maximum number of iterations, which may be infinite.
+        gap: The target for the certificate's ``gap``, or None.
+        likely_gap: The target for the certificate's ``likely_gap``, or None.
+        deadline: The reading of ``time.monotonic`` after which no further iteration begins.
     """
 
     timesteps: float
@@ -56,7 +61,8 @@ class StoppingRule:
         if samples:
             patience = 10 if gap or likely else 1
             return cls(patience * default.timesteps, patience * default.iterations, gap, likely)
-        if learner.settings.budgets:  # The model is known, so the answer is there already.
+        # In a known model, the budgets' linear program is solved without any iterations.
+        if learner.settings.budgets:
             return cls(math.inf, 1, gap, likely)
         adaptive = learner.settings.algorithm == "adaptive"
         most = _ADAPTIVE_ITERATIONS if adaptive else default.iterations
@@ -64,7 +70,7 @@ class StoppingRule:
 
 
 class Observer:
-    """Is told how a run goes. Returning False from ``iteration`` or ``step`` stops the run."""
+    """Receives a run's events. Returning False from ``iteration`` or ``step`` stops the run."""
 
     on_every_step = False
 
@@ -72,10 +78,10 @@ class Observer:
         pass
 
     def progress(self) -> None:
-        """Called now and then within a long estimate."""
+        """Called from time to time while a long estimate of Q is being made."""
 
     def step(self, record: dict[str, Any]) -> bool:
-        """Called after each step of a real environment, if ``on_every_step``."""
+        """Called after each step of a real environment, if ``on_every_step`` is true."""
         return True
 
     def iteration(self) -> bool:
@@ -86,7 +92,10 @@ class Observer:
 
 
 class Training:
-    """Runs a learner to its limits. However it ends, the learner holds a whole iterate."""
+    """Runs a learner until it reaches a limit.
+
+    However the run ends, even by an interrupt, the learner is left with a complete iterate.
+    """
 
     def __init__(
         self, learner: Learner, limits: StoppingRule, observers: Sequence[Observer]
@@ -101,7 +110,7 @@ class Training:
         )
 
     def run(self, env: Any) -> str:
-        """Returns the agent's ``stop_reason``."""
+        """Learn in ``env``, and return the agent's ``stop_reason``."""
         if not self.limits.iterations:
             return "iterations"
         if not self.limits.timesteps:
@@ -114,7 +123,8 @@ class Training:
         self._steps = self.limits.timesteps
         unfinished = self.learner.unfinished
         if self._end < math.inf:
-            if unfinished and unfinished[0] == self._end:  # Go on as that call would have.
+            # This call ends where a stopped call would have ended, so it follows that call's plan.
+            if unfinished and unfinished[0] == self._end:
                 self._steps = unfinished[1]
             self.learner.unfinished = self._end, self._steps
         self._start = counter.steps if self._end == math.inf else self._end - self._steps
@@ -138,21 +148,22 @@ class Training:
                         stacklevel=3,
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
-            if was_confirmed and self.learner.progress == before:  # That judgement stands.
+            # If nothing was learned, the earlier confirming runs are still valid.
+            if was_confirmed and self.learner.progress == before:
                 self.learner.unfinished = unfinished
                 return reason
             if not self._stopped:
                 self._finish(env)
                 self.learner.unfinished = None
-        if not self.learner.confirmed:  # What was confirmed must stay as it is.
+        if not self.learner.confirmed:  # A confirmed policy must not change any more.
             self.learner.update_constraints(final=True)
         self._revise_last_record()
         return "callback" if self._stopped else reason
 
     def _finish(self, env: Any) -> None:
-        """Choose the policy, and then judge it on fresh runs.
+        """Choose the final policy, and then evaluate it on fresh runs.
 
-        That takes the steps that were kept for it, or fewer if the run has stopped early.
+        These phases use the steps that were reserved for them, or fewer if the run stopped early.
         """
         learner = self.learner
         counter = learner.counter
@@ -161,7 +172,9 @@ class Training:
             return
         learner.sampler.stop_playing()
         if learner.baseline:
-            learner.update_constraints(final=True)  # A table's policy is solved only then.
+            # A tabular policy under budgets is only solved in the final update, so that update must
+            # come before the comparison with the baseline.
+            learner.update_constraints(final=True)
             if learner.problem.model:
                 learner.confirm(env)
         if not kept.confirming:
@@ -177,13 +190,17 @@ class Training:
             learner.confirm(env)
 
     def _allow(self, steps: float, end: float) -> bool:
-        """Set the limit so many steps ahead, but not beyond ``end``. Returns whether to go on."""
+        """Allow ``steps`` more steps, but none beyond the step count ``end``.
+
+        Returns whether the next phase should run: a step is left, and no callback has stopped the
+        run.
+        """
         counter = self.learner.counter
         counter.limit = min(counter.steps + steps, end)
         return counter.left >= 1 and not self._stopped
 
     def _revise_last_record(self) -> None:
-        """It speaks of the policy that is handed out, as that was judged in the end."""
+        """Make the last history record describe the final policy, as it was last evaluated."""
         learner = self.learner
         if learner.history and (learner.confirmed or learner.constraints.solution):
             learner.history[-1] |= self._standing(learner.iterate)
@@ -216,7 +233,12 @@ class Training:
         return "callback"
 
     def _reached(self, last: bool) -> bool:
-        """Certifying takes time, so with samples it is done whenever they have grown by a share."""
+        """Whether the certificate has reached a target gap.
+
+        A certificate takes time to compute. A learner that samples is therefore checked only when
+        its steps have grown by 10% since the previous check, or by 30% with a target for the likely
+        gap. ``last`` forces a check.
+        """
         steps = self.learner.counter.steps
         gap = self.limits.gap
         likely = self.limits.likely_gap
@@ -248,7 +270,7 @@ class Training:
         }
 
     def _standing(self, iterate: Iterate) -> dict[str, Any]:
-        """The columns that steps after an iteration can change."""
+        """Return the history columns that the final phases can change after the last iteration."""
         learner = self.learner
         return {
             "timesteps": learner.timesteps,

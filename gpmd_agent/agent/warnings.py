@@ -1,4 +1,4 @@
-"""Signs that what an agent has learned is of little use."""
+"""The warnings that ``learn`` gives if there are signs that its result is poor."""
 
 import math
 
@@ -16,11 +16,13 @@ from gpmd_agent.runs.judging import budget_doubts, shown_to_break
 from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_envs.warnings import BaselineWarning, BudgetWarning, ConvergenceWarning, GPMDWarning
 
-# The share of a binding limit, under which the policy is likely far too cautious.
+# A policy that spends less than this share of a binding budget is probably far too cautious.
 _WASTED = 0.5
-# A network's own value is far off if it misses the interval by this share of the value's scale.
+# A network's value estimate counts as far off if it misses the confirming runs' confidence interval
+# by more than this share of ``Confirmed.scale``.
 _FAR_OFF = 0.3
-# Much is left to gain if one step of policy improvement would add this share of that scale.
+# A warning is given if one step of policy improvement would add more than this share of
+# ``Confirmed.scale``.
 _MUCH_LEFT = 0.05
 
 
@@ -64,7 +66,7 @@ def kept_baseline(learner: Learner) -> str:
 
 
 def replaced_baseline(learner: Learner) -> str | None:
-    """If the baseline had to go because it breaks a budget, says so, and what that costs."""
+    """If the baseline was replaced because it breaks a budget, report the change in value."""
     baseline, confirmed = learner.rejected, learner.confirmed
     if baseline is None or confirmed is None:
         return None
@@ -117,9 +119,11 @@ def wasted_budget(learner: Learner) -> str | None:
 
 
 def misjudged_value(learner: Learner) -> str | None:
-    """A network that is wrong about the value is likely wrong about the actions too.
+    """Warn if the network's estimate of the value is far from what the confirming runs earned.
 
-    With budgets its value is that of other multipliers than were chosen, which says nothing.
+    A network that is wrong about the value is probably wrong about the actions too. With budgets
+    the check is skipped, because the network's value is for other Lagrange multipliers than the
+    ones that were finally chosen.
     """
     confirmed = learner.confirmed
     if confirmed is None or learner.settings.budgets or learner.settings.average:
@@ -136,12 +140,15 @@ def misjudged_value(learner: Learner) -> str | None:
 
 def much_left(learner: Learner) -> str | None:
     confirmed = learner.confirmed
-    if confirmed is None or learner.settings.budgets:  # A gain may be one that they rule out.
+    # With budgets, an improvement of the reward may be ruled out by its cost.
+    if confirmed is None or learner.settings.budgets:
         return None
     gain = learner.history[-1].get("least_improvement") or 0.0
     if learner.sampler.costs is None or learner.settings.average:
         return None
-    # The rollouts also start where the policy only gets by exploring, and no gain there counts.
+    # The rollouts also start in states that only exploration reaches, where an improvement does not
+    # raise the policy's value. The gain is therefore capped by what the largest reward in every
+    # step would add.
     most = learner.sampler.costs.largest[0] * learner.problem.horizon - confirmed.evaluation.value
     if not min(gain, most) > _MUCH_LEFT * confirmed.scale:
         return None
@@ -159,7 +166,7 @@ def _remedy(learner: Learner) -> str:
 
 
 def unvisited(learner: Learner) -> str | None:
-    """A table knows nothing of a state that it has not seen."""
+    """Warn if a tabular policy mostly meets unvisited states, about which it knows nothing."""
     sampler = learner.sampler
     steps = learner.counter.steps
     if not isinstance(sampler, OnlineSampler) or len(sampler.problem.rows) < FEW_STATES:
