@@ -1,6 +1,6 @@
-"""The ``gpmd`` command: it parses, calls an entry point, prints and plots.
+"""The ``gpmd`` command, which parses flags, calls an entry point, and prints and plots the result.
 
-May import everything. Only ``__main__`` imports it.
+This package may import any other layer. Only ``__main__`` imports it.
 """
 
 from gpmd_agent.cli.app import main

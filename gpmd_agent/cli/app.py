@@ -1,4 +1,7 @@
-"""The commands and their flags. Each imports its work when called, so ``--help`` is quick."""
+"""The commands and their flags.
+
+Each command imports its implementation only when it is called, so that ``--help`` is quick.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any

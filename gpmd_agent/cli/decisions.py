@@ -1,4 +1,4 @@
-"""A fitted policy's decisions for a new table of rows."""
+"""``gpmd fit --predict``: applies a fitted policy to a new table of rows."""
 
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -21,12 +21,13 @@ from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats
 
-# Takes the next rows of the table, and gives their actions and the (n, A) probabilities.
+# A function that takes the table's next n rows, and returns their actions and the (n, A) action
+# probabilities.
 _Decider = Callable[[TableRows], tuple[list[Any], Floats]]
 
 
 class NewRows:
-    """The table that ``--predict`` names. It must have the columns of the log's state."""
+    """The table that ``--predict`` names. It must have all the state columns of the log."""
 
     def __init__(self, path: Path, log: Log, reading: Reading) -> None:
         if log.layout.names == [None]:
@@ -41,9 +42,9 @@ class NewRows:
     def write_decisions(
         self, path: Path, result: Fit, objective: Objective, seed: int
     ) -> tuple[int, list[Spending]]:
-        """Write each row as it is, its action, and the probability of each action.
+        """Write each row unchanged, followed by its action and the probability of each action.
 
-        Returns the number of rows, and what their decisions spend of each budget.
+        Returns the number of rows, and how much of each budget their decisions spend.
         """
         if not objective.budgets:
             result.set_random_seed(seed)
@@ -102,7 +103,7 @@ def _joined(parts: list[Any]) -> Any:
 
 
 def add_spending(report: Report, budget: Budget, spending: Spending, count: int) -> None:
-    """Say in the summary how a budget stands on a list of ``count`` rows."""
+    """Report how much of a budget the decisions for a list of ``count`` rows spend."""
     cost, unchecked = spending
     if cost is None:
         line = f"the limit of {budget.limit:g} was not checked on the list, since {unchecked}"

@@ -23,7 +23,8 @@ from gpmd_envs.files.writing import replacing, write_records
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.progress import progress_lines, report_progress
 
-_SMALLER = 0.2  # The share of the steps that each smaller tree of the plot gets.
+# The plot also shows smaller trees. The search for each of them gets this share of the steps.
+_SMALLER = 0.2
 
 
 def run(
@@ -116,7 +117,11 @@ def _distill(
 
 
 def _source(inputs: Inputs, teacher: Predictor) -> Any:
-    """A model is scored exactly, and a fit on its log."""
+    """Return what ``distill`` should score its trees on.
+
+    That is the log's path for a fit, the model for a model file (which gives exact scores), and
+    otherwise the environment.
+    """
     if is_file(inputs.source) and hasattr(teacher, "gain_interval"):
         return inputs.source
     env: Any = parsing.make_env(inputs)

@@ -110,7 +110,11 @@ def run_on_log(
 
 
 def _replaced(own: dict[str, list[str]], given: dict[str, list[str]]) -> dict[str, list[str]]:
-    """The run's ``own`` columns, except for the roles that are ``given``. A log has one outcome."""
+    """Merge the column roles that are ``given`` as flags into the run's ``own`` roles.
+
+    The flags take precedence. A log has either a reward or a loss, so giving one of the two drops
+    both from the run's roles.
+    """
     outcomes = {"reward", "loss"}
     dropped = outcomes if outcomes & given.keys() else set()
     return {role: names for role, names in own.items() if role not in dropped} | given
@@ -157,8 +161,10 @@ class TableActor(Actor):
 
     Args:
         env: The environment to play in.
-        steps: The rows by state, for each step. The last step's rows serve for all later steps.
-        actions: The columns of the rows. By default they are the environment's actions.
+        steps: For each time step, the action probabilities by state number. The last entry also
+            serves for all later steps. The default has no rows, which gives the uniform policy.
+        actions: The actions that the probabilities refer to. By default they are the environment's
+            actions.
     """
 
     def __init__(
@@ -173,7 +179,7 @@ class TableActor(Actor):
         self.steps = steps
 
     def enter(self, stage: Stage) -> None:
-        """The actor was made for this stage."""
+        """Do nothing, since the actor was built for the environment that it plays in."""
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         observations, masks = zip(*seen, strict=True)

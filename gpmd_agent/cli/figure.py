@@ -1,4 +1,4 @@
-"""The picture of a run: its learning curve and its policy."""
+"""The figure of a run, with its learning curve and its policy."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -15,9 +15,9 @@ from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_envs.files.writing import label_text, replacing
 from gpmd_envs.numerics.arrays import Array, Floats
 
-# The most states that a policy's picture shows.
+# The maximum number of states that the policy's panel shows.
 _MOST_STATES = 1000
-# The most labels on an axis.
+# The maximum number of tick labels on an axis.
 _MOST_LABELS = 25
 _TILES = {b"F": "#e8f1f8", b"S": "#fbe7b2", b"H": "#44505c", b"G": "#8fd19e"}
 
@@ -33,7 +33,20 @@ def draw(
     limits: Sequence[float] = (),
     evaluation: Evaluation | None = None,
 ) -> None:
-    """``core`` is the unwrapped environment, and ``levels`` are episode returns to compare with."""
+    """Write a run's figure, with a panel for each kind of result that is given.
+
+    Args:
+        path: The PNG file to write.
+        title: The figure's title.
+        core: The unwrapped environment. The policy of a grid world is drawn as arrows on its map.
+        policy: The (S, A) probabilities, or (T, S, A) for a finite horizon, or None for a network.
+        labels: The labels of the states, and the labels of the actions.
+        history: One record for each iteration, for the learning curve.
+        levels: Episode returns to draw as horizontal reference lines, by name.
+        limits: The limit of each budget.
+        evaluation: The result of the confirming runs. Its gain over the baseline is drawn, if it
+            has one.
+    """
     compared = evaluation is not None and evaluation.gain is not None
     before = bool(history) + bool(history and limits)
     count = max(before + compared + (policy is not None), 1)
@@ -114,7 +127,10 @@ def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence
 
 
 def _grid(core: gym.Env) -> tuple[Any, list[tuple[int, int]]] | None:
-    """The tiles of a toy-text grid world, and each action's move as (right, down)."""
+    """Return the tiles of a toy-text grid world, and each action's move as (right, down).
+
+    For any other environment, the result is None.
+    """
     if hasattr(core, "desc") and hasattr(core, "nrow"):
         return core.desc, [(-1, 0), (0, 1), (1, 0), (0, -1)]
     if hasattr(core, "_cliff"):
@@ -155,7 +171,7 @@ def _arrows(panel: Axes, policy: Floats, tiles: Array, moves: list[tuple[int, in
 def _by_time_left(
     panel: Axes, policy: Floats, states: Sequence[Hashable], actions: Sequence[Hashable]
 ) -> None:
-    """The likeliest action in each state, as the horizon comes closer."""
+    """Draw the likeliest action in each state, against the number of decisions that are left."""
     shown = policy[:, :_MOST_STATES]
     used, choice = np.unique(shown.argmax(axis=2), return_inverse=True)
     choice = np.ma.masked_where(~shown.any(axis=2), choice.reshape(shown.shape[:2]))

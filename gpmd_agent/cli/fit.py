@@ -30,7 +30,8 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs.files.table import Reading
 
-# The most cells of a log's states in which a network's rules are checked.
+# A network's hard rules are checked in the log's most visited states, up to this many cells (states
+# times columns).
 _AUDITED_CELLS = 1_000_000
 
 
@@ -67,12 +68,15 @@ def _fit(
     }
     log = LogReading(**how).read(inputs.source, parsing.logged_costs(inputs))
     reading = Reading(inputs.encoding, inputs.decimal)
-    new_rows = NewRows(predict, log, reading) if predict else None  # Refuses before the work.
+    # The table to predict for is opened now, so that a bad table is refused before the long fit.
+    new_rows = NewRows(predict, log, reading) if predict else None
     axes = Axes(log.states, log.actions)
     tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
-    files = parsing.rules_files(inputs)  # The regularizer has their tables, but not their labels.
+    # The spelling check needs the files themselves. The regularizer has their numbers, but not the
+    # labels as the files spell them.
+    files = parsing.rules_files(inputs)
     check_spelling(log, Objective(None, 0.0), files)
     regularizer = shielded_for(log, regularizer)
     result = fit(log, regularizer, budgets=budgets, network=flags.network, **settings, **how)
@@ -97,7 +101,7 @@ def _fit(
         report.finish(session, output, quotable)
         result._require_budgets()
     result.save(folder / run_folder.SOLUTION)
-    if not network:  # A network's states are the rows of the log.
+    if not network:  # A network gets no policy.csv, since its states are the log's own rows.
         logged = np.flatnonzero(result.visits)
         states = list(log.states)
         run_folder.write_policy(folder, states, log.actions, result.policy, result.q, logged)
@@ -114,7 +118,7 @@ def _fit(
 
 
 def _audited(regularizer: Regularizer | None, log: Log, result: Fit) -> list[RuleReport]:
-    """The hard rules, checked in all the states of a table or the most visited of a network."""
+    """Check the hard rules in all states of a table, or in a network's most visited states."""
     if not regularizer:
         return []
     most = _AUDITED_CELLS // len(leaves(log.states[0])) if isinstance(result, NetworkFit) else None

@@ -1,4 +1,4 @@
-"""The picture of a fit: where its policy departs from the log."""
+"""The figure of a fit, which shows where its policy departs from the logged behaviour."""
 
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,13 @@ from gpmd_agent.readers.values import Cells, numbers_and_words
 from gpmd_envs.files.cells import text_of
 from gpmd_envs.files.writing import label_text
 
-# The most labels on an axis.
+# The maximum number of labels on an axis or in a legend.
 _MOST_LABELS = 25
-# The most columns of a log whose importance is shown.
+# The maximum number of a log's columns whose importance is shown.
 _MOST_COLUMNS = 10
-# The most categories of a column that get a bar each.
+# The maximum number of a column's categories that get a bar of their own.
 _MOST_GROUPS = 8
-# The bars for a column of numbers.
+# The number of bins into which a numeric column is grouped.
 _BINS = 5
 _BLUE = "#1f5fa8"
 
@@ -38,7 +38,7 @@ def draw_fit(path: Path, title: str, result: Fit) -> None:
 
 
 def _by_state(result: Fit) -> Figure:
-    """The states where the policy departs most from the logged behaviour, and on how much data."""
+    """Plot the states where the policy departs most from the log, and their logged steps."""
     moved = np.abs(result.policy - result.behaviour).sum(axis=1) / 2
     logged = np.flatnonzero(result.visits > 0)
     shown = logged[np.argsort(-(moved * result.visits)[logged], kind="stable")][:_MOST_LABELS]
@@ -65,7 +65,10 @@ def _by_state(result: Fit) -> Figure:
 
 
 def _by_column(result: NetworkFit) -> Figure:
-    """The columns that drive the departures, and the actions along the first few of those."""
+    """Plot which columns drive the policy's departures from the log.
+
+    Further panels show how the actions vary with each of the three most important columns.
+    """
     found = departures(result)
     names = list(found.importance)[:_MOST_COLUMNS]
     figure = Figure(figsize=(13, 7.5), layout="constrained")
@@ -95,7 +98,7 @@ def _by_column(result: NetworkFit) -> Figure:
 
 
 def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]:
-    """For each group of a column's values, the logged actions beside the policy's."""
+    """Draw the logged action shares beside the policy's, for each group of a column's values."""
     groups = _groups(found.entries[name], found.readings[name])
     places = np.arange(len(groups))
     for table, shift, width, alpha in (
@@ -116,9 +119,10 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
 
 
 def _groups(cells: Cells, reading: Entry) -> dict[str, Any]:
-    """The rows in each bin of a column's measurements, and in each of its commonest categories.
+    """Group a column's rows by numeric bin and by its commonest categories.
 
-    A label that the policy does not use as a category, such as one person's id, is never shown.
+    The result maps each group's name to a mask of its rows. A label that the policy does not use as
+    a category, such as one person's id, is never shown.
     """
     numbers, _ = numbers_and_words(cells)
     places = reading.read(cells)[1]

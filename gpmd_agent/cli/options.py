@@ -19,13 +19,13 @@ class Inputs:
     budget: list[str] | None = None
     avoid: list[str] | None = None
     avoid_model: str | None = None
-    rewards: str | None = None  # These three are matrix files.
+    rewards: str | None = None  # rewards, initial and reference are the paths of matrix files.
     initial: str | None = None
     reference: str | None = None
-    baseline: str | None = None  # A run, or MODULE:FUNCTION.
+    baseline: str | None = None  # The path of a run, or MODULE:FUNCTION.
 
     def paths(self) -> list[Path]:
-        """Every file that these flags may name."""
+        """Return every path that these flags may name. Some of the paths may not exist."""
         names = [self.source, self.rules, self.avoid_model, self.rewards, self.initial]
         names += [self.reference, *(text.partition("=")[0] for text in self.budget or ())]
         code = self.source, self.baseline or "", *(self.regularizer or ())

@@ -1,7 +1,8 @@
 """Puts a run's files into its folder, without ever losing the earlier run or a file of the user's.
 
-A run writes into a hidden draft. Once that is whole, its files take the place of the earlier
-run's. If that fails it is undone, and if it is killed the next command finishes it.
+A run writes its files into a hidden draft folder. Once the draft is complete, its files replace
+those of the earlier run. If the replacement fails, it is rolled back. If the process is killed
+during the replacement, the next command on that folder completes it.
 """
 
 import os
@@ -20,10 +21,13 @@ from gpmd_agent.cli.run_folder import AGENT, BASELINE, RECORD, SUMMARY, own_file
 from gpmd_agent.runs.step_counter import uninterrupted
 from gpmd_envs.files.writing import write_json
 
-# The hidden folder within a run's. It is only there while a command runs, or after one has died.
+# The hidden working folder inside a run's folder. It exists only while a command runs, after a
+# command has died, or while it holds a pending checkpoint.
 _WORK = ".gpmd"
-# What that holds: the lock; the files being written; those that are whole, and being moved; the
-# ones that they replace; and the checkpoint of a training that is to replace a finished run.
+# The entries of the working folder. _LOCK is the lock file. _DRAFT has the files that are being
+# written, and _READY has a complete draft that is being moved into place. _REPLACED has a backup of
+# the earlier run's files. _PENDING has the checkpoint of a training run that will replace a
+# finished run.
 _LOCK = "lock"
 _DRAFT = "draft"
 _READY = "ready"
@@ -32,12 +36,13 @@ _PENDING = "pending"
 
 
 class RunOutput:
-    """A folder that this process has locked.
+    """A run's folder, which this process has locked.
 
     Attributes:
-        folder: Where the run's files will be.
-        draft: Where to write them.
-        pending: Where a checkpoint waits, for as long as the folder keeps another run.
+        folder: The folder in which the run's files end up.
+        draft: The folder to write the files into.
+        pending: The folder that keeps this run's checkpoint while ``folder`` still holds another
+            run.
     """
 
     def __init__(self, folder: Path, inputs: Sequence[Path]) -> None:
@@ -56,7 +61,11 @@ class RunOutput:
         return bool(own_files(self.folder) - self._published)
 
     def check(self, names: Iterable[str], overwrite: bool) -> None:
-        """Refuse unless files of these ``names`` can be written."""
+        """Raise ``ValueError`` unless it is safe to write files with these ``names``.
+
+        It is not safe if that would replace a file of the user's, remove one of the command's
+        inputs, or replace an earlier run without ``overwrite``.
+        """
         folder = self.folder
         own = own_files(folder)
         for name in sorted(set(names) - own):
@@ -78,21 +87,25 @@ class RunOutput:
             )
 
     def go_on(self) -> Path:
-        """Take up the training that is there. Returns the folder with its newest checkpoint."""
+        """Resume the training run in the folder, and return the folder of its last checkpoint."""
         if (self.pending / RECORD).exists():
             return self.pending
         own = own_files(self.folder)
-        if SUMMARY not in own:  # It never finished, so each checkpoint is its best state.
+        # A run with no summary never finished, so new checkpoints may replace its files directly.
+        if SUMMARY not in own:
             self._published = own
         return self.folder
 
     def set_record(self, command: str, inputs: Inputs, **more: Any) -> None:
-        """Note what ``--resume`` and ``gpmd evaluate`` need."""
+        """Set the content of ``run.json``, which ``--resume`` and ``gpmd evaluate`` read."""
         described = run_folder.described(inputs)
         self._record = {"format": 1, "command": command, "inputs": described, **more}
 
     def checkpoint(self) -> None:
-        """Keep the draft's agent, or with none yet the record, for ``--resume`` to find."""
+        """Store the run's record, and the draft's agent if there is one, for ``--resume``.
+
+        If the folder still holds another run, they go into ``pending`` and leave that run intact.
+        """
         if not self.holds_another_run:
             self._publish()
             return
@@ -100,17 +113,17 @@ class RunOutput:
         if (self.draft / AGENT).exists():
             self._keep_baseline()
             (self.draft / AGENT).replace(self.pending / AGENT)
-        elif (self.pending / AGENT).exists():  # Another training's, which is worth more.
+        elif (self.pending / AGENT).exists():  # Keep an earlier checkpoint over a bare record.
             return
         write_json(self.pending / RECORD, self._record)
 
     def commit(self) -> None:
-        """The draft is the whole run."""
+        """Publish the draft as the finished run, and discard any pending checkpoint."""
         self._publish()
         shutil.rmtree(self.pending, ignore_errors=True)
 
     def abandon(self) -> None:
-        """After a failure, leave no trace of a run that has nothing to go on from."""
+        """Clean up after a failure. A run with no checkpoint to resume from leaves no files."""
         if (self.pending / AGENT).exists():
             print(
                 f"{self.folder} still holds the earlier run; --resume goes on with the new one",
@@ -122,13 +135,17 @@ class RunOutput:
             (self.folder / RECORD).unlink(missing_ok=True)
 
     def _keep_baseline(self) -> None:
-        """The waiting checkpoint gets this training's copy of its baseline, and no other's."""
+        """Store this run's copy of its baseline beside the pending checkpoint.
+
+        A copy that another training run left there is replaced or removed.
+        """
         copy = self.draft / BASELINE
         if copy.exists():
             spare = copy.with_suffix(".spare")
             _link_or_copy(copy, spare)
             spare.replace(self.pending / BASELINE)
-            spare.unlink(missing_ok=True)  # Renaming a link onto the same file leaves both names.
+            # If both names were hard links to the same file, the rename has left both in place.
+            spare.unlink(missing_ok=True)
         else:
             (self.pending / BASELINE).unlink(missing_ok=True)
 
@@ -146,9 +163,10 @@ class RunOutput:
 
 @contextmanager
 def claimed(output: Output, source: str, inputs: Sequence[Path]) -> Iterator[RunOutput]:
-    """Lock the folder of ``output``, or a new one named for ``source``.
+    """Lock the folder of ``output``, or a new folder that is named after ``source``.
 
-    The files in ``inputs`` will not be touched. Folders that it makes are removed if left empty.
+    The files in ``inputs`` are protected from being replaced. Any folder that this function creates
+    is removed again if it is left empty.
     """
     with ExitStack() as stack:
         folder = _made(output.folder, source, stack)
@@ -164,10 +182,14 @@ def claimed(output: Output, source: str, inputs: Sequence[Path]) -> Iterator[Run
 
 
 def settle(path: Path) -> None:
-    """Before a run is read: finish replacing it, if a command died in the middle of that."""
+    """Complete the replacement of a run's files, if a command died in the middle of it.
+
+    Call this before reading the run at ``path``.
+    """
     folder = path.parent if path.is_file() else path
     if (folder / _WORK / _READY).exists():
-        with suppress(ValueError), _locked(folder):  # If it is in use, its owner is doing that.
+        # If the folder is locked, the process that holds the lock completes the replacement.
+        with suppress(ValueError), _locked(folder):
             _finish_replacing(folder)
 
 
@@ -195,7 +217,7 @@ def _remove_if_empty(folder: Path) -> None:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The operating system holds the lock, so it ends with its process."""
+    """Lock ``folder``. The operating system releases the lock if the process dies."""
     work = folder / _WORK
     work.mkdir(exist_ok=True)
     lock = FileLock(work / _LOCK)
@@ -208,7 +230,8 @@ def _locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):  # While it is held, so that no other run's lock is removed.
+        # The lock file is removed while the lock is still held, so that it cannot be another run's.
+        with suppress(OSError):
             (work / _LOCK).unlink()
         lock.release()
         _remove_if_empty(work)
@@ -223,7 +246,7 @@ def _finish_replacing(folder: Path) -> None:
 
 
 def _replace_run(folder: Path) -> None:
-    """Move the files that are ready into ``folder``, or leave it as it was."""
+    """Move the ready files into ``folder``. If that fails, restore the earlier run's files."""
     ready = folder / _WORK / _READY
     replaced = folder / _WORK / _REPLACED
     earlier = own_files(folder)
@@ -247,7 +270,11 @@ def _replace_run(folder: Path) -> None:
 
 
 def _move_in(folder: Path) -> None:
-    """The record goes last, so until the end it says which files were the earlier run's."""
+    """Move the ready files into ``folder``, and delete the earlier run's other files.
+
+    The record is moved last. Until then, the earlier record still tells which files belong to the
+    earlier run, so an interrupted move can be completed.
+    """
     ready = folder / _WORK / _READY
     stale = own_files(folder) - set(run_folder.read_record(ready)["files"])
     for path in sorted(ready.iterdir()):
@@ -261,5 +288,5 @@ def _move_in(folder: Path) -> None:
 def _link_or_copy(path: Path, target: Path) -> None:
     try:
         os.link(path, target)
-    except OSError:  # Some file systems have no links.
+    except OSError:  # Some file systems have no hard links.
         shutil.copy2(path, target)

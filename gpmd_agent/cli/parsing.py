@@ -1,4 +1,4 @@
-"""From flags to environments, regularizers and evaluators."""
+"""Turns the command's flags into environments, regularizers, budgets and evaluators."""
 
 import csv
 import re
@@ -38,7 +38,11 @@ from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
 
 
 def reading(inputs: Inputs, rules: bool = False) -> Reading:
-    """The first --sheet is for the source, unless only the rules are a workbook."""
+    """Return the options for reading the source file, or the rules file if ``rules`` is true.
+
+    The first ``--sheet`` is for the source, and the second is for the rules. If there is a rules
+    file and the source is not a workbook, the first ``--sheet`` is for the rules.
+    """
     sheets = [*(inputs.sheet or []), None, None]
     if sheets[0] and inputs.rules and not _is_workbook(inputs.source):
         sheets.insert(0, None)
@@ -71,7 +75,7 @@ def make_env(inputs: Inputs) -> gym.Env:
 
 
 def imported(text: str) -> Any:
-    """What ``module:name`` stands for."""
+    """Import and return the object that ``module:name`` refers to."""
     module, name = _imported_module(text)
     if not hasattr(module, name):
         raise ValueError(f"the module {module.__name__} has nothing named {name!r}")
@@ -79,7 +83,11 @@ def imported(text: str) -> Any:
 
 
 def _imported_module(text: str) -> tuple[ModuleType, str]:
-    """It may be in the working folder, or be given by the path of its file."""
+    """Import the module of ``module:name``, and return it together with the name.
+
+    The module may be installed, be in the working folder, or be given as the path of a ``.py``
+    file.
+    """
     module, _, name = text.rpartition(":")
     folder, module = (
         (str(Path(module).parent), Path(module).stem) if module.endswith(".py") else ("", module)
@@ -95,7 +103,7 @@ def _imported_module(text: str) -> tuple[ModuleType, str]:
 
 
 def _made(found: Any, source: str, kwargs: dict[str, Any]) -> gym.Env:
-    """An environment itself, or a function or a class that makes one."""
+    """Return ``found`` if it is an environment, and otherwise call it to make an environment."""
     if isinstance(found, gym.Env) and kwargs:
         raise ValueError(f"{source} is made already, so it takes no --env-kwarg")
     try:
@@ -115,7 +123,7 @@ def rule_tables(inputs: Inputs, axes: Axes, path: Path | None = None) -> dict[st
 
 
 def rules_files(inputs: Inputs) -> list[Rules]:
-    """The file of ``--rules`` if there is one, and then the files of the budgets' costs."""
+    """Read the ``--rules`` file if there is one, followed by the budgets' cost files."""
     costs = [Path(name) for name, *_ in _budget_flags(inputs) if name and is_file(name)]
     paths = [inputs.rules, *costs] if inputs.rules else costs
     return [Rules(rule_columns(path, reading(inputs, rules=True))) for path in paths]
@@ -124,7 +132,10 @@ def rules_files(inputs: Inputs) -> list[Rules]:
 def make_regularizer(
     inputs: Inputs, tables: dict[str, Floats], env: gym.Env | None, tau: float | None
 ) -> tuple[Regularizer | None, float | None]:
-    """The sum of the flags and the rules file, and its tau. Costs alone are in reward units."""
+    """Return the sum of the regularizers from the flags and the rules file, and its tau.
+
+    If action costs are the only penalty, tau defaults to 1, so that the costs are in reward units.
+    """
     caps = getattr(env.unwrapped, "caps", None) if env else None
     parts = [_own(text) or parse(text, caps) for text in inputs.regularizer or []]
     from_file = as_regularizer(tables)
@@ -160,7 +171,10 @@ def _own(text: str) -> Regularizer | None:
 
 
 def own_regularizer(inputs: Inputs) -> Regularizer | None:
-    """The parts that are the user's code, which a saved policy needs again."""
+    """Return the sum of the regularizers that are the user's code, or None if there are none.
+
+    A saved file holds no code, so these regularizers must be given again when a policy is loaded.
+    """
     parts = list(filter(None, map(_own, inputs.regularizer or [])))
     return reduce(add, parts) if parts else None
 
@@ -178,7 +192,12 @@ def log_columns(flags: Sequence[str]) -> dict[str, list[str]]:
 def make_budgets(
     inputs: Inputs, axes: Axes, tables: dict[str, Floats], observed: bool = True
 ) -> list[Budget]:
-    """A cost in ``tables`` that is limited is taken out, so that it is not a penalty as well."""
+    """Make the budgets that the ``--budget`` flags describe.
+
+    If a budget limits the cost column of the rules file, that column is removed from ``tables``, so
+    that it is not charged as a penalty as well. ``observed`` says whether a cost may instead come
+    from a key of ``info`` or a column of the log.
+    """
     budgets = []
     ruled = tables.get("cost")
     for name, limit, per in _budget_flags(inputs):
@@ -198,7 +217,7 @@ def make_budgets(
 
 
 def logged_costs(inputs: Inputs) -> list[str]:
-    """The columns of a log that --budget names, which must be known before the log is read."""
+    """Return the log's cost columns that ``--budget`` names, which the log's reader needs."""
     ruled = inputs.rules and has_costs(inputs.rules, reading(inputs, rules=True))
     return [
         name or "cost"

@@ -1,4 +1,4 @@
-"""The parts of a summary that the commands share: as data, and as lines to read."""
+"""Builds the parts of a summary that the commands share, both as JSON data and as printed lines."""
 
 import math
 import re
@@ -25,9 +25,10 @@ from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
 from gpmd_envs.numerics.arrays import Floats
 
-# The labels of a list that are named in a line.
+# The number of a list's labels that a printed line names, before it ends in an ellipsis.
 _SHOWN = 3
-# A text as ``repr`` writes it. An apostrophe inside a word does not begin one.
+# Matches a quoted string, as ``repr`` writes it. An apostrophe inside a word does not begin a
+# match.
 _QUOTATION = re.compile(r"""(?<!\w)(['"])(\\.|(?!\1)[^\\])*\1""")
 
 
@@ -41,7 +42,11 @@ class Report:
         self.summary.update(facts)
 
     def add_certificate(self, certificate: Certificate, values: Floats | None = None) -> None:
-        """A proof says nothing if it is as large as the ``values``. The estimate then leads."""
+        """Report the certificate's proven gap, and its likely gap if that is smaller.
+
+        A proven gap of more than half the largest absolute entry of ``values`` is of little use. It
+        is then marked as weak, and the likely gap is printed first.
+        """
         self.summary["certificate"] = described_certificate(certificate)
         sure = (
             "" if certificate.confidence == 1 else f" with {certificate.confidence:.0%} confidence"
@@ -90,7 +95,7 @@ class Report:
             self.add("budget", line)
 
     def add_support(self, result: Fit | Evaluation) -> None:
-        """What an estimate from a log rests on."""
+        """Report how well a log supports an estimate, and how the estimate was made."""
         size = result.effective_sample_size
         share = result.unsupported_share
         line = f"effective sample size {size:,.0f}; {share:.1%} of the actions are unsupported"
@@ -98,7 +103,10 @@ class Report:
         self.add("basis", result.basis, basis=result.basis)
 
     def add_rules(self, rules: Sequence[RuleReport], with_states: bool = True) -> None:
-        """``with_states`` says whether to name states in which a rule binds, or only count them."""
+        """Report whether each hard rule holds, and where it binds.
+
+        If ``with_states`` is false, the binding state-action pairs are counted but not named.
+        """
         self.summary["rules"] = [
             {
                 **vars(rule),
@@ -145,7 +153,7 @@ class Report:
     def add_cost_of_rules(
         self, mdp: TabularMDP, objective: Mapping[str, Any], policy: Floats
     ) -> None:
-        """What the best policy under the rules gives up against the best of all."""
+        """Report how much value ``policy`` gives up against the optimum without any rules."""
         free = reference_solution(mdp, None, None, objective)
         if free is not None:
             cost = max(free.value - plain_value(mdp, policy, **objective), 0.0)
@@ -163,10 +171,11 @@ class Report:
     def finish(
         self, session: Session, output: RunOutput, quotable: Sequence[object] | None = None
     ) -> None:
-        """Write the summary, put the run into its folder, and print.
+        """Write the summary, move the run's files into its folder, and print the report.
 
-        A note may quote a cell of a log. If ``quotable`` is given, the notes in the summary's file
-        keep only the quotations that are among those values. The printed notes are always whole.
+        A note may quote a cell of a log. If ``quotable`` is given, every quotation that is not one
+        of its values is redacted from the notes in the summary's file. The printed notes are never
+        redacted.
         """
         folder = output.folder
         tree = folder / run_folder.TREE_FOLDER
@@ -196,7 +205,10 @@ def reference_solution(
     tau: float | None,
     objective: Mapping[str, Any],
 ) -> Solution | None:
-    """An optimum to compare with. With gamma = 1 there may be none."""
+    """Solve ``mdp`` for an optimum to compare with, or return None if it cannot be solved.
+
+    With gamma = 1, for example, there may be no finite optimum.
+    """
     with suppress(ValueError, MemoryError), catch_warnings():
         simplefilter("ignore")
         return solve(mdp, regularizer, tau=tau, **objective)

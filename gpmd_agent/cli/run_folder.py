@@ -17,7 +17,7 @@ from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats, Ints
 
 AGENT = "agent.zip"
-BASELINE = "baseline_run.zip"  # A training's own copy of the run that is its baseline.
+BASELINE = "baseline_run.zip"  # A training run's own copy of the saved run that is its baseline.
 DECISIONS = "decisions.csv"
 FIGURE = "figure.png"
 HISTORY = "history.csv"
@@ -28,21 +28,21 @@ SOLUTION = "solution.zip"
 SUMMARY = "summary.json"
 TREE = "tree.zip"
 TREE_EXPORTS = "tree.png", "tree.py", "tree.sql"
-TREE_FOLDER = "tree"  # Where, in its teacher's folder, a tree goes by default.
-# The files that each command may write. A fit that is to predict adds its decisions, and a
-# training from another run adds its copy of that run.
+TREE_FOLDER = "tree"  # The default subfolder for a tree, inside its teacher's folder.
+# The files that each command may write. ``fit --predict`` also writes DECISIONS, and ``train`` with
+# a saved run as its baseline also writes BASELINE.
 FILES = {
     "train": (RECORD, SUMMARY, FIGURE, POLICY, AGENT, HISTORY),
     "solve": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
     "fit": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
     "distill": (RECORD, SUMMARY, FIGURE, TREE, SIZES, *TREE_EXPORTS),
 }
-# An action with a smaller probability gets no row in the policy's file.
+# An action whose probability is at most this gets no row in policy.csv.
 _NEGLIGIBLE = 1e-12
 
 
 def own_files(folder: Path) -> set[str]:
-    """The names of the files there that a run wrote. Any other is the user's."""
+    """Return the names of the files in ``folder`` that a run wrote. Other files are the user's."""
     try:
         record = read_record(folder)
         possible = {*FILES[record["command"]], BASELINE, DECISIONS}
@@ -53,7 +53,10 @@ def own_files(folder: Path) -> set[str]:
 
 
 def place_for_outdated_tree(folder: Path) -> Path | None:
-    """A free name to move the run's tree to when its policy changes, or None if it has no tree."""
+    """Return an unused path to move the run's tree to, or None if the run has no tree.
+
+    A tree is moved aside when the policy that it was distilled from is replaced.
+    """
     if TREE not in own_files(folder / TREE_FOLDER):
         return None
     names = (f"outdated-{TREE_FOLDER}" + f"-{n}" * (n > 1) for n in count(1))
@@ -74,7 +77,7 @@ def latest(source: str) -> Path:
 
 
 def described(inputs: Inputs) -> dict[str, Any]:
-    """``inputs`` as JSON data, with paths that work from any folder."""
+    """Return ``inputs`` as JSON data, with absolute paths so that they work from any folder."""
     names = "source", "avoid_model", "rewards", "initial", "reference"
     paths = {name: getattr(inputs, name) for name in names}
     return {
@@ -98,7 +101,10 @@ def _code_located(text: str) -> str:
 
 
 def command_of(path: Path) -> str | None:
-    """The command that made the policy in a folder or file, or the teacher of a tree there."""
+    """Return the command that made the run at ``path``, or None if there is no record.
+
+    For a tree, the result is the command that made the tree's teacher.
+    """
     folder = path.parent if path.is_file() else path
     if not (folder / RECORD).exists():
         return None
@@ -126,7 +132,10 @@ def write_policy(
     q: Floats,
     rows: Ints,
 ) -> None:
-    """One line for each action that is ever taken in one of the states ``rows``."""
+    """Write ``policy.csv``, with a line for each state in ``rows`` and each action taken there.
+
+    A finite-horizon policy has the shape (T, S, A), and its file gets a ``step`` column.
+    """
     names = [label_text(action) for action in actions]
 
     def lines(policy: Floats, q: Floats) -> Iterator[tuple[str, str, float, float]]:

@@ -1,7 +1,8 @@
-"""Opens the policy in a run's folder, and keeps a training's own copy of its baseline run.
+"""Opens the policy in a run's folder, and keeps a training run's own copy of its baseline run.
 
-The copy is one archive with the baseline's policy, its record, and its own copy of a baseline if
-it keeps to one. So the training does not change when the baseline's folder is replaced or removed.
+The copy is one archive with the baseline's policy and its record. If the baseline is an agent that
+keeps to a baseline in turn, the archive has that agent's copy too. A training run is therefore not
+affected when its baseline's folder is replaced or removed.
 """
 
 from pathlib import Path
@@ -55,10 +56,10 @@ def baseline_of(inputs: Inputs, folder: Path) -> Any:
 
 
 def copy_baseline(inputs: Inputs, folder: Path) -> None:
-    """If ``--baseline`` names a saved policy, write the copy of it into ``folder``."""
+    """If ``--baseline`` names a saved policy, write a copy of that policy into ``folder``."""
     if inputs.baseline is None or _names_a_function(inputs.baseline):
         return
-    policy = baseline_of(inputs, folder)  # It refuses a run that cannot be opened.
+    policy = baseline_of(inputs, folder)  # Raises an error if the run cannot be opened.
     file = _policy_file(Path(inputs.baseline))
     assert file is not None
     needs = [RECORD, BASELINE] if isinstance(policy, GPMD) and policy.keeps_baseline else [RECORD]
@@ -84,7 +85,9 @@ def _unpacked(copy: Path) -> Any:
 def _policy_file(path: Path) -> Path | None:
     if path.is_file():
         return path
-    ours = run_folder.own_files(path)  # Another saved policy there is only the user's copy.
+    # If the folder has a record, a saved policy that the record does not list is the user's own
+    # file, and is not the run's policy.
+    ours = run_folder.own_files(path)
     names = AGENT, run_folder.SOLUTION, run_folder.TREE
     return next((path / x for x in names if (x in ours or not ours) and (path / x).exists()), None)
 

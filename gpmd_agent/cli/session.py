@@ -1,4 +1,4 @@
-"""What every command does alike: notes, one-line errors, exit statuses and a clean stdout."""
+"""The behaviour that all commands share: notes, one-line errors, exit statuses, a clean stdout."""
 
 import re
 import sys
@@ -18,13 +18,17 @@ from gpmd_envs.files.writing import strict_json
 MISTAKE = 2
 # The exit status if no policy was found that keeps the budgets.
 OVER_BUDGET = 3
-# The exit status after Ctrl-C, as shells have it.
+# The exit status after Ctrl-C, by the shells' convention of 128 + SIGINT.
 INTERRUPTED = 130
 _MISTAKES = (ValueError, OSError, MemoryError, ImportError, gym.error.Error)
 
 
 class Session:
-    """While it is open, warnings become notes, and only ``show`` reaches standard output."""
+    """The context in which a command runs.
+
+    Inside it, warnings are collected as notes, and only ``show`` writes to standard output. On
+    leaving it, an error that bad input caused becomes a one-line message and an exit status.
+    """
 
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json

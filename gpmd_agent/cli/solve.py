@@ -63,14 +63,16 @@ def _solve(
         objective["final"] = _final(objective["final"], inputs, axes)
     started = time.perf_counter()
     with progress_lines("solving"):
-        # An environment's time limit ends the episodes that a budget is for.
+        # A budget per episode needs the environment's time limit, which ends the episodes.
+        # ``solve`` is then given the environment, and not only its model.
         timed = any(budget.per == "episode" for budget in budgets) and not is_file(inputs.source)
         problem = env if timed else mdp
         solution = solve(problem, regularizer, tau=tau, tol=tol, budgets=budgets, **objective)
     solution = solution if is_file(inputs.source) else solution._in(spaces)
     seconds = time.perf_counter() - started
     policy = solution.policy
-    objective["horizon"] = solution._horizon  # It may be the environment's time limit.
+    # The horizon may have come from the environment's time limit.
+    objective["horizon"] = solution._horizon
     stationary = objective["horizon"] is None
     gamma = objective["gamma"]
     gamma = (0.99 if stationary and not objective["average"] else 1.0) if gamma is None else gamma

@@ -27,7 +27,7 @@ from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
 _NOT_RESUMABLE = "--resume needs a run of gpmd train, and cannot go with --overwrite"
-# A record holds the settings as text. These are the types of those that are numbers.
+# A run's record stores the settings as text. These types convert the settings that are not strings.
 _NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float)
 _NUMBERS |= {"seed": int, "memory": int, "average": bool}
 
@@ -73,7 +73,10 @@ def run(
 
 
 def _own_baseline(inputs: Inputs, output: RunOutput, earlier: Path | None = None) -> Any:
-    """The baseline. A run is copied into the draft, from the ``earlier`` copy if there is one."""
+    """Return the baseline policy, and copy it into the draft if it is a saved run.
+
+    A resumed run takes its ``earlier`` copy, if that exists, and not the baseline's own folder.
+    """
     copy = output.draft / run_folder.BASELINE
     if inputs.baseline and earlier and earlier.is_file():
         shutil.copyfile(earlier, copy)
@@ -85,7 +88,11 @@ def _own_baseline(inputs: Inputs, output: RunOutput, earlier: Path | None = None
 
 
 def _used_its_steps(folder: Path) -> bool:
-    """Whether the run went on to its limit of steps. It may have left a few of them unspent."""
+    """Whether the run in ``folder`` finished by reaching its limit on steps or on seconds.
+
+    The stop reason is used and not the step count, since a finished run may leave a few steps
+    unspent.
+    """
     if run_folder.SUMMARY not in run_folder.own_files(folder):
         return False
     summary = json.loads((folder / run_folder.SUMMARY).read_text())
@@ -101,17 +108,20 @@ def _train(
     checkpoint_every: float,
 ) -> None:
     mdp = None
-    with suppress(ValueError):  # For the report: a learner without a model is not shown it.
-        mdp = model_of(agent) if hasattr(agent, "playable") else None  # It scores a table.
+    # The model is only used to score the policy for the report, and is not passed to the learner.
+    # Only a tabular policy can be scored in it, and only a tabular agent has ``playable``.
+    with suppress(ValueError):
+        mdp = model_of(agent) if hasattr(agent, "playable") else None
     limit = time_limit(agent.env)
     checkpoints = _Checkpoints(output, checkpoint_every)
     callbacks = [*([_Scorer(mdp, limit)] if mdp else []), checkpoints]
     try:
-        agent.verbose = 1  # Where a bar cannot be redrawn, progress comes as lines.
+        agent.verbose = 1  # If stderr is not a terminal, progress is printed as lines.
         with _terminated_as_by_ctrl_c():
             agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
     except KeyboardInterrupt:
-        if not agent.history and output.holds_another_run:  # It has nothing to put in its place.
+        # A run with no iteration yet must not replace the earlier run.
+        if not agent.history and output.holds_another_run:
             output.abandon()
             raise
         iteration = len(agent.history)
@@ -186,7 +196,10 @@ def _resumed_output(inputs: Inputs, output: Output) -> Output:
 def _own_flags(
     found: Path, folder: Path, inputs: Inputs, settings: Mapping[str, Any]
 ) -> tuple[Inputs, dict[str, Any], dict[str, Any]]:
-    """The inputs, settings and limits of the record in ``found``. Flags given again must agree."""
+    """Return the inputs, settings and limits that the record in the folder ``found`` holds.
+
+    An input or a setting that is given again on the command line must agree with the record.
+    """
     by_folder = Path(inputs.source).is_dir()
     record = run_folder.read_record(found)
     if record["command"] != "train":
@@ -209,7 +222,11 @@ def _own_flags(
 
 
 def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[str, Any]:
-    """The arguments for ``learn`` that finish a run whose limits count from its very start."""
+    """Return the arguments for ``learn`` that finish the run.
+
+    ``limits`` count from the very start of the run, so the steps and iterations that a resumed
+    agent has already made are subtracted.
+    """
     steps = limits.get("timesteps", math.inf)
     iterations = limits.get("iterations", math.inf)
     if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
@@ -218,7 +235,8 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
     if seconds is not None and steps < math.inf:
         raise ValueError("--seconds takes the place of --timesteps; give only one")
     learner = agent._learner
-    if seconds is not None and (is_done or learner.unfinished):  # Its steps are already planned.
+    # A resumed run has already converted its seconds into a number of steps, and keeps that plan.
+    if seconds is not None and (is_done or learner.unfinished):
         seconds = None
         end = learner.unfinished[0] if learner.unfinished else learner.counter.steps
         steps = end - learner.origin
@@ -242,7 +260,11 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
 
 
 class _Checkpoints:
-    """Saves after the first iteration and then now and again, for at most a tenth of the time."""
+    """A callback that saves the agent after the first iteration, and then every ``seconds``.
+
+    If saving is slow, the interval grows so that saving takes at most a tenth of the time. With
+    ``seconds=0``, the agent is saved after every iteration.
+    """
 
     def __init__(self, output: RunOutput, seconds: float) -> None:
         self.output = output
@@ -263,7 +285,10 @@ class _Checkpoints:
 
 
 class _Scorer:
-    """Adds the exact episode return to the history, less often the more it costs."""
+    """A callback that adds the policy's exact episode return to the history.
+
+    It skips more iterations for a larger model or a longer time limit, and as the run gets longer.
+    """
 
     def __init__(self, mdp: TabularMDP, limit: int) -> None:
         self.mdp = mdp

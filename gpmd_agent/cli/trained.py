@@ -20,13 +20,16 @@ from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.spaces.actions.base import Use
 
-# The episodes that the summary plays where there is no model.
+# Without a model, the summary plays episodes to estimate the return. This is their maximum number.
 _MOST_EPISODES = 200
-# It plays only this many if they may be long.
+# The minimum number of episodes that the summary plays, however long they may be.
 _FEWEST_EPISODES = 30
-# The steps that those episodes should take in all.
+# Within its minimum and maximum, the number of episodes is this many steps divided by the time
+# limit.
 _ENOUGH_STEPS = 40_000
-_MOST_TIMED = 20_000_000  # Entries of a policy over the time limit.
+# The best possible episode return is only computed if its time-dependent policy has fewer entries
+# than this (time limit × states × actions).
+_MOST_TIMED = 20_000_000
 _ENDINGS = {
     "timesteps": "the steps are used up",
     "seconds": "the time is used up",
@@ -63,7 +66,7 @@ def write_results(
         seconds=seconds,
         stop_reason=agent.stop_reason,
     )
-    if agent.stop_reason != "interrupted":  # Whoever pressed Ctrl-C is waiting.
+    if agent.stop_reason != "interrupted":  # After Ctrl-C, the slow comparisons are skipped.
         if inputs.baseline:
             report.summary["keeps_baseline"] = agent.keeps_baseline
         if agent.evaluation:
@@ -132,7 +135,7 @@ def _add_evaluation(report: Report, found: Evaluation, keeps_baseline: bool) -> 
 
 
 def _add_errors(report: Report, record: dict[str, Any]) -> None:
-    """What the last, long rollouts showed of a network."""
+    """Report the network's error and the gain that is left, as the final rollouts measured them."""
     line = f"{record['eps_eval']:.3g} in the advantages (root mean square), on fresh rollouts"
     report.add("eps_eval", line, eps_eval=record["eps_eval"])
     gain = record["improvement"]
@@ -148,7 +151,8 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
-        # The uniform policy would enter the states to avoid, and break the limits.
+        # The uniform policy is left out of the comparison if it would enter the states to avoid, or
+        # break the limits of ``Quantities``.
         actions = agent._learner.problem.spaces.actions
         if actions.supports(Use.PROBABILITIES) and not shield_in(agent.regularizer):
             how["baseline"] = TableActor(agent.env, actions=actions)
@@ -167,16 +171,19 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
         report.add("episode return", line, episode_return=facts)
         return
     if mdp.durations is not None and agent.duration is None:
-        mdp = cast(TabularMDP, mdp.with_rewards(mdp.rewards))  # The optimum must go by steps too.
+        # The agent ignored the model's durations, so the optimum must ignore them too. The copy of
+        # the model has no durations.
+        mdp = cast(TabularMDP, mdp.with_rewards(mdp.rewards))
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
-    if agent.budgets:  # The table does not know every cost, so there is no optimum to compare with.
+    # The model does not hold every budget's cost, so there is no optimum to compare with.
+    if agent.budgets:
         report.add_returns(
             mdp, limit, {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
         )
         return
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
     policies = {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
-    # The best return over the time limit takes a policy that depends on the time left.
+    # The best return within the time limit needs a policy that depends on the time left.
     timed = (
         reference_solution(mdp, agent.regularizer, 0.0, {"horizon": limit})
         if limit * mdp.rewards.size < _MOST_TIMED
