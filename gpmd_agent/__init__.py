@@ -1,7 +1,7 @@
 """Reinforcement learning under rules, by generalized policy mirror descent.
 
-Importing the package registers the ``gpmd/...`` environments. Its names load on first use, so that
-``gpmd --help`` does not wait for Numba.
+Importing the package registers the ``gpmd/...`` environments. The package's public names are
+imported on first use, so that ``gpmd --help`` does not wait for Numba to load.
 """
 
 from typing import TYPE_CHECKING

@@ -1,4 +1,7 @@
-"""Runs an experiment over many settings, on local cores or a Dask cluster, and loses nothing."""
+"""Runs an experiment over many settings, on local cores or a Dask cluster.
+
+Each result is stored as soon as its run ends, so an interrupted sweep continues where it stopped.
+"""
 
 import json
 import platform
@@ -25,21 +28,23 @@ from gpmd_envs.play import pickling
 __all__ = ["Sweep", "SweepError", "sweep_parser"]
 
 Settings = Mapping[str, Any]
-Attempt = tuple[Path, str, str]  # Where a run is stored, and its record or else its failure.
+# The outcome of one run: the path to store it at, its JSON record, and its error text. Either the
+# record or the error text is empty.
+Attempt = tuple[Path, str, str]
 _REPORTED = ("gpmd-agent", "gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 
 
 class SweepError(RuntimeError):
-    """Some runs failed. The others are stored, and are not repeated next time."""
+    """Some runs failed. The runs that succeeded are stored, and are not repeated next time."""
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Where results go, and where runs happen.
+    """Runs a function for many settings, and stores the results in a folder.
 
     Args:
-        out: The folder for results. Finished runs are kept in its ``store`` folder.
-        jobs: The number of local processes; −1 is one for each core.
+        out: The folder for results. Finished runs are kept in its ``store`` subfolder.
+        jobs: The number of local processes. −1 starts one process for each core.
         scheduler: The address of a Dask scheduler, to use in place of local processes.
     """
 
@@ -48,10 +53,23 @@ class Sweep:
     scheduler: str | None = None
 
     def run(self, function: Callable[..., Any], settings: Sequence[Settings]) -> list[Any]:
-        """Return ``[function(**each) for each in settings]``, computing only what is not stored.
+        """Call ``function`` for each of ``settings``, skipping the runs that are already stored.
 
-        Settings and results must be JSON data (NumPy arrays become lists). A run is known by the
-        function's name and its settings, so clear the store after changing what the function does.
+        A stored run is identified by the function's name and its settings. Clear the store after
+        you change what the function does.
+
+        Args:
+            function: The experiment. Its result must be JSON data, in which NumPy arrays become
+                lists.
+            settings: The keyword arguments for each run, which must be JSON data too.
+
+        Returns:
+            The results of ``function(**each)``, in the order of ``settings``, as read back from
+                JSON.
+
+        Raises:
+            SweepError: Some runs failed. It is raised after all the other runs have been stored.
+            TypeError: A setting is not JSON data.
         """
         paths = [self._path(function, each) for each in settings]
         pending = {
@@ -74,11 +92,20 @@ class Sweep:
         return [json.loads(path.read_text())["result"] for path in paths]
 
     def write_table(self, name: str, records: Sequence[Settings]) -> None:
-        """Write ``out/name`` as a CSV file with one record a row."""
+        """Write records to a CSV file in the folder ``out``.
+
+        Args:
+            name: The name of the file.
+            records: One mapping from column names to values for each row.
+        """
         write_records(Path(self.out, name), records)
 
     def write_settings(self, settings: Settings) -> None:
-        """Write ``out/settings.json``, with the versions and the machine."""
+        """Write ``out/settings.json``, with the packages' versions and the machine's description.
+
+        Args:
+            settings: The settings of the whole experiment, as JSON data.
+        """
         versions = {"python": platform.python_version()}
         for package in _REPORTED:
             with suppress(metadata.PackageNotFoundError):
@@ -114,7 +141,8 @@ def _locally(calls: dict[Path, Callable[[], Attempt]], jobs: int) -> Iterator[At
             for attempt in together([delayed(call)() for call in calls.values()]):
                 del calls[attempt[0]]
                 yield attempt
-        # A dead worker takes its pool with it. Going on singly pins the blame on one run.
+        # A worker that dies breaks the whole pool. The remaining runs are then made one at a time,
+        # so that only the run that kills its worker is reported as failed.
         for path, call in calls.items():
             try:
                 yield from Parallel()([delayed(call)()])
@@ -133,7 +161,8 @@ def _on_cluster(calls: dict[Path, Callable[[], Attempt]], scheduler: str) -> Ite
                     attempt = future.result()
                     del calls[attempt[0]]
                     yield attempt
-            # Dask gives up on every run that shared a worker with a fatal one, so retry singly.
+            # Dask gives up on every run that shared a worker with a run that killed the worker. The
+            # unfinished runs are therefore retried one at a time.
             for path in list(calls):
                 (future,) = finished(client, [submit(path)])
                 del calls[path]
@@ -150,7 +179,19 @@ def _unpack_and_call(sent: bytes) -> Attempt:
 
 
 def sweep_parser(description: str | None, out: str, seeds: int | None = 5) -> ArgumentParser:
-    """A parser with the flags that all experiments share; see ``Sweep`` for their meaning."""
+    """Make a command-line parser with the flags that all experiments share.
+
+    ``--out``, ``--jobs`` and ``--scheduler`` are the arguments of ``Sweep``. ``--seeds`` is the
+    number of runs for each setting, and ``--quick`` asks for a small version of the experiment.
+
+    Args:
+        description: The text at the top of ``--help``.
+        out: The default of ``--out``.
+        seeds: The default of ``--seeds``, or None to leave that flag out.
+
+    Returns:
+        The parser, to which an experiment may add its own flags.
+    """
     parser = ArgumentParser(description=description, formatter_class=ArgumentDefaultsHelpFormatter)
     parser.add_argument("--out", default=out, metavar="DIR", help="folder for the results")
     if seeds is not None:

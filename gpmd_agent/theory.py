@@ -1,6 +1,7 @@
-"""The bounds of the paper's three theorems. Each refuses where one of its assumptions fails.
+"""The error bounds of the three theorems in the paper (Zhan et al., 2023).
 
-Throughout, α = 1/(1 + ητ), and π^(k) is the policy after k iterations.
+Each function raises ``ValueError`` if its arguments break an assumption of the theorem. Throughout,
+α = 1/(1 + ητ), h is the regularizer, and π^(k) is the policy after k iterations.
 """
 
 import math
@@ -21,7 +22,13 @@ __all__ = ["Bound", "initial_error", "stage_iterations", "theorem1", "theorem2",
 
 @dataclass(frozen=True)
 class Bound:
-    """Bounds on ‖Q* − Q‖∞, on ‖V* − V‖∞ and, if h is strongly convex, on ‖π* − π‖₁ in any state."""
+    """Upper bounds on a policy's distance from the optimum of the regularized problem.
+
+    Attributes:
+        q: The bound on ‖Q* − Q‖∞.
+        v: The bound on ‖V* − V‖∞.
+        policy: The bound on ‖π* − π‖₁ in any state, or None unless h is strongly convex.
+    """
 
     q: float
     v: float
@@ -29,7 +36,20 @@ class Bound:
 
 
 def initial_error(q_star: ArrayLike, q_0: ArrayLike, *, eta: float, tau: float) -> float:
-    """C₁ = ‖Q* − Q^(0)‖∞ + 2α‖Q* − τξ^(0)‖∞, for the start ξ^(0) = 0."""
+    """Compute the constant C₁ of Theorems 1 and 2, for the start ξ^(0) = 0.
+
+    Args:
+        q_star: (S, A) The optimal regularized action values Q*.
+        q_0: (S, A) The regularized action values Q^(0) of the initial policy.
+        eta: The step size η, which may be infinite.
+        tau: The weight τ of the regularizer.
+
+    Returns:
+        C₁ = ‖Q* − Q^(0)‖∞ + 2α‖Q* − τξ^(0)‖∞.
+
+    Raises:
+        ValueError: ``eta`` or ``tau`` is not positive.
+    """
     return float(
         np.abs(np.subtract(q_star, q_0)).max() + 2 * _alpha(eta, tau) * np.abs(q_star).max()
     )
@@ -44,7 +64,24 @@ def theorem1(
     gamma: float,
     strongly_convex: Regularizer | None = None,
 ) -> Bound:
-    """Exact GPMD: the bounds for π^(k), k ≥ 1. Arguments as for ``theorem2``."""
+    """Compute the bounds of Theorem 1, for GPMD with exact evaluation and exact updates.
+
+    Args:
+        k: The number of iterations, at least 1.
+        c1: The constant C₁, from ``initial_error``.
+        eta: The step size η, which may be infinite.
+        tau: The weight τ of the regularizer, which must be positive.
+        gamma: The discount factor γ, which must be below 1.
+        strongly_convex: The regularizer, if it is 1-strongly convex in the ℓ₁ norm. The result then
+            includes the bound on the policy.
+
+    Returns:
+        The bounds for π^(k).
+
+    Raises:
+        ValueError: A number is out of range, or ``strongly_convex`` is not known to be 1-strongly
+            convex.
+    """
     return theorem2(
         k, c1, eta=eta, tau=tau, gamma=gamma, eps_eval=0, eps_opt=0, strongly_convex=strongly_convex
     )
@@ -61,9 +98,26 @@ def theorem2(
     eps_opt: float,
     strongly_convex: Regularizer | None = None,
 ) -> Bound:
-    """Approximate GPMD: the bounds for π^(k), k ≥ 1. ``k=math.inf`` gives the error floor.
+    """Compute the bounds of Theorem 2, for GPMD with approximate evaluation and updates.
 
-    Pass the regularizer as ``strongly_convex`` to get C₃ in place of C₂, and the policy's bound.
+    Args:
+        k: The number of iterations, at least 1. ``math.inf`` gives the error floor.
+        c1: The constant C₁, from ``initial_error``.
+        eta: The step size η, which may be infinite.
+        tau: The weight τ of the regularizer, which must be positive.
+        gamma: The discount factor γ, which must be below 1.
+        eps_eval: A bound on the error of each estimate of Q, in the ∞-norm.
+        eps_opt: A bound on the suboptimality of each policy update's inner problem.
+        strongly_convex: The regularizer, if it is 1-strongly convex in the ℓ₁ norm. The error floor
+            then uses the paper's C₃ in place of C₂, and the result includes the bound on the
+            policy.
+
+    Returns:
+        The bounds for π^(k).
+
+    Raises:
+        ValueError: A number is out of range, or ``strongly_convex`` is not known to be 1-strongly
+            convex.
     """
     alpha = _alpha(eta, tau)
     gamma = checked_number("gamma", gamma, 0, 1)
@@ -92,9 +146,23 @@ def theorem3(
     first_tau: float = 1.0,
     h_bound: float | None = None,
 ) -> float:
-    """Adaptive GPMD: 3τB/(1 − γ) bounds the unregularized ‖Q* − Q‖∞ as ``stage`` 0, 1, ... ends.
+    """Compute the bound of Theorem 3, for adaptive GPMD at the end of a stage.
 
-    B ≥ 1 bounds |h|. It is worked out for built-in regularizers; for others, pass ``h_bound``.
+    Args:
+        stage: The number of the stage, counted from 0. Its τ is ``first_tau / 2**stage``.
+        mdp: The model, which gives the states, the actions and the range of the rewards.
+        regularizer: The regularizer h, which must be bounded.
+        gamma: The discount factor γ, which must be below 1.
+        first_tau: The weight τ of the regularizer in stage 0.
+        h_bound: A bound on |h|. It is computed for built-in regularizers, and must be given for
+            your own. The theorem's B is the larger of this bound and 1.
+
+    Returns:
+        3τB/(1 − γ), which bounds ‖Q* − Q‖∞ in the unregularized problem.
+
+    Raises:
+        ValueError: A number is out of range, the regularizer has a log barrier, ``h_bound`` is
+            needed but missing, or the size of a reward exceeds ``first_tau`` times B.
     """
     gamma = checked_number("gamma", gamma, 0, 1)
     tau = checked_number("first_tau", first_tau, 0, math.inf, "()") / 2 ** require_count(
@@ -122,7 +190,20 @@ def theorem3(
 
 
 def stage_iterations(stage: int, *, eta: float, gamma: float, first_tau: float = 1.0) -> int:
-    """T + 1, the number of iterations in a stage of Algorithm 3."""
+    """Compute the length of a stage of Algorithm 3, adaptive GPMD.
+
+    Args:
+        stage: The number of the stage, counted from 0.
+        eta: The step size η, which may be infinite.
+        gamma: The discount factor γ, which must be below 1.
+        first_tau: The weight τ of the regularizer in stage 0.
+
+    Returns:
+        The number of iterations in the stage, which is T + 1 in the paper.
+
+    Raises:
+        ValueError: An argument is out of range.
+    """
     _alpha(eta, first_tau)
     horizon = 1 / (1 - checked_number("gamma", gamma, 0, 1))
     return int(stage_length(first_tau / 2 ** require_count("stage", stage, 0), eta, horizon))
@@ -134,7 +215,11 @@ def _alpha(eta: float, tau: float) -> float:
 
 
 def _require_strong_convexity(regularizer: Regularizer) -> None:
-    """Entropy is 1-strongly convex in ℓ₁ (Pinsker), and Tsallis with q < 1 is q-strongly convex."""
+    """Raise ``ValueError`` unless the regularizer is known to be 1-strongly convex in ℓ₁.
+
+    Entropy and KL are 1-strongly convex by Pinsker's inequality, and Tsallis with q ≤ 1 is
+    q-strongly convex. The moduli of a weighted sum add up.
+    """
     modulus = 0.0
     for weight, part in regularizer.parts:
         if isinstance(part, Entropy | KL):
