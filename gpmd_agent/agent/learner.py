@@ -115,8 +115,7 @@ class Learner:
         estimator = settings.evaluator.start(problem, StepCounter(), settings.seed)
         estimator.sampler.set_env(env)
         if problem.model and problem.horizon == math.inf:
-            # Called for its errors: it refuses a model that is unfit for an undiscounted total
-            # reward.
+            # This call raises an error if the best total reward is not finite.
             certify_total(problem, problem.oracle.least_penalized(), settings.tau)
         dual, policy = settings.dual_type(estimator).start(estimator, settings.eps_opt)
         learner = cls(settings, estimator, Iterate(0, policy, dual, settings.tau))
