@@ -1,4 +1,4 @@
-"""Keeps a fitted policy within its budgets, by what a log shows of their costs."""
+"""Keeps a fitted policy within its budgets, using costs that are estimated from the log."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,24 +18,32 @@ from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.runs.judging import AIMING_MARGIN
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# Where the log cannot tell the cost, the margin is at most this share of the limit.
+# If the log cannot estimate a cost reliably, the safety margin is at most this share of the limit.
 _MOST_MARGIN = 0.2
-# A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
+# The search tries Lagrange multipliers up to this factor below and above the ratio of a typical
+# reward to a typical cost.
 _MULTIPLIER_SPAN = 1e4
-# The relative error of a multiplier, which is far below the sampling error of a log's costs.
+# The relative precision of a multiplier. It is far below the sampling error of a log's costs.
 _MULTIPLIER_PRECISION = 1e-4
 
 
 class Units(NamedTuple):
-    """Each budget's cost is ``offsets + scales * x``, for the sum x over an episode's steps."""
+    """Converts sums of costs over an episode's steps into each budget's own units.
+
+    For a sum x, the cost in the budget's units is ``offsets + scales * x``.
+    """
 
     offsets: Floats
     scales: Floats
-    cost_scale: Floats  # The discounted cost for each unit of the budget's.
+    cost_scale: Floats  # The discounted cost that corresponds to one unit of the budget's cost.
 
     @classmethod
     def of(cls, steps: LoggedSteps, objective: Objective, episodes: int) -> "Units":
-        """The log has so many ``episodes``, which ``steps`` may have cut into blocks."""
+        """Return the conversion for the objective's budgets.
+
+        ``episodes`` is the number of episodes in the log. ``steps`` may have cut long episodes into
+        blocks, and then counts each block as an episode.
+        """
         budgets = objective.budgets
         blocks = int(steps.starts.sum())
         rows = int(np.sum(steps.time >= steps.burn_in))
@@ -53,7 +61,7 @@ class Units(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """The policy in some states, for any multipliers."""
+    """Computes the policy in a fixed set of states, for any Lagrange multipliers."""
 
     q: Floats  # (states, heads, A)
     oracle: Oracle
@@ -70,9 +78,11 @@ class CostSample(NamedTuple):
     """Logged steps with weights, on which the costs of a policy are estimated."""
 
     rows: Ints
-    weights: Floats  # (rows, budgets) They add up to an episode's length, discounted or not.
+    # (rows, budgets) Each column adds up to the mean length of an episode, which is discounted if
+    # the budget's cost is.
+    weights: Floats
     actions: Ints
-    logged: Floats  # The behaviour's costs.
+    logged: Floats  # (budgets,) The costs of the logged behaviour.
 
     @classmethod
     def of(
@@ -99,7 +109,7 @@ class CostSample(NamedTuple):
         return cls(rows, weights, steps.action[rows], logged)
 
     def costs(self, policy: Floats, q: Floats) -> Floats:
-        """Both have a row for each of the steps."""
+        """Estimate the policy's costs. ``policy`` and ``q`` have a row for each sampled step."""
         taken = q[np.arange(len(q)), 1:, self.actions]
         advantages = np.einsum("nha,na->nh", q[:, 1:], policy) - taken
         return self.logged + (self.weights * advantages).sum(axis=0)
@@ -107,7 +117,7 @@ class CostSample(NamedTuple):
     def multipliers(
         self, solver: Solver, q: Floats, limits: Floats, first: Floats, units: Floats
     ) -> Floats:
-        """The least multipliers at which the estimated costs keep the limits.
+        """Return the smallest multipliers at which the estimated costs are within the limits.
 
         By the performance difference lemma, a policy's cost is the logged cost plus the discounted
         sum, over the logged steps, of V(s) − Q(s, a) for that cost. With ``q`` held fixed, only V
@@ -132,10 +142,12 @@ def calibrated(
     multipliers: Floats,
     units: Floats,
 ) -> tuple[Floats, Floats]:
-    """The multipliers of the folds' policies and of the final one, which both leave a margin.
+    """Return the Lagrange multipliers for the folds' policies, and for the final policy.
 
-    The folds' policies show how far the linearized costs are from the doubly robust ones. A
-    margin is at most a share of the limit's size, where the log cannot tell.
+    Both keep a safety margin below the limits. The folds' policies are scored on held-out rows,
+    which shows how far the linearized costs are from the doubly robust estimates. If the log cannot
+    estimate a cost reliably, the margin is at most a fixed share of the limit's absolute value,
+    which is given in ``sizes``.
     """
     some = crossed.at(held_out.own[sample.rows])
     q = held_out.q[held_out.own[sample.rows]]
@@ -151,7 +163,7 @@ def calibrated(
 
 
 def _excess(scores: Scores, head: int, linearized: float, size: float) -> float:
-    """How much more than its ``linearized`` cost a policy may well spend."""
+    """Return how much more than its ``linearized`` cost a policy may plausibly spend."""
     margin = AIMING_MARGIN * standard_error(scores.steps, scores.values[:, head])
     if is_biased(scores, head):
         return min(margin, _MOST_MARGIN * size)

@@ -1,4 +1,4 @@
-"""Whether Q is kept as a table of the log's states, or as a function of their columns."""
+"""Chooses whether Q is a table over the log's states, or a function of the state's columns."""
 
 from collections.abc import Sequence
 from warnings import warn
@@ -15,25 +15,29 @@ from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.warnings import MethodWarning
 
-THIN = 30  # Logged steps, below which a state is thin.
-# A log with fewer states keeps its table.
+THIN = 30  # A state with fewer logged steps than this is called thin.
+# A log of episodes with fewer distinct states than this uses a table by default.
 _FEWEST_STATES = 200
 # A network needs at least this many rows.
 _FEWEST_ROWS = 20
-# A network is used if this share of the rows has a state that no other row has.
+# A network is used if at least this share of the rows have a state that occurs only once.
 _SINGLE = 0.15
-# One column of whole numbers is taken for names, unless that share is as high as this.
+# A single column of integers is treated as labels, unless at least this share of the rows have a
+# value that occurs only once.
 _MEASURED = 0.8
-_WIDE = 6  # Entries of a state.
-_BATCHES = 200  # That a large log is split into, by default.
-# One column with more different numbers than this is worth a regression.
+_WIDE = 6  # A state with at least this many entries gets a network if most rows are in thin states.
+_BATCHES = 200  # By default, the batch size splits a large log into this many batches.
+# A single column with more distinct numbers than this is worth a regression.
 _FEW_NUMBERS = 10
 
 
 def network_for(
     log: Log, network: object, regularizer: Regularizer | None, budgets: Sequence[Budget]
 ) -> Network | None:
-    """The settings of the network, or None for a table. ``network`` is the user's wish."""
+    """Return the settings of the network, or None if a table is to be used.
+
+    ``network`` is the argument that the user passed to ``fit`` or ``evaluate``.
+    """
     if not isinstance(network, bool | Network | None):
         raise TypeError(f"network must be True, False or a Network(...), got {network!r}")
     obstacle = _obstacle(log, regularizer, budgets)
@@ -84,19 +88,20 @@ def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budge
 
 
 def is_regression(log: Log) -> bool:
-    """Whether the log is of single decisions, and has enough of them to cross-fit on."""
+    """Return whether each row is a whole episode, and there are enough rows for cross-fitting."""
     return log.single_decisions and log.rows >= _FEWEST_ROWS
 
 
 def table_fails(log: Log) -> str | None:
-    """Why a table would not do, if so."""
+    """Return the reason why a table would not suit the log, or None if a table suits it."""
     visits = np.bincount(log.state)
     count = np.count_nonzero(visits)
     if count < (_FEWEST_ROWS if log.single_decisions else _FEWEST_STATES):
         return None
     single = np.sum(visits == 1) / log.rows
     entries = _entries(log)
-    if entries == 1:  # Names, or whole numbers that may be names, say nothing of one another.
+    # A regression cannot generalize between labels, or between integers that may be labels.
+    if entries == 1:
         numbers = _numbers(log)
         if not len(numbers) or (not (numbers > np.floor(numbers)).any() and single < _MEASURED):
             return None
@@ -106,7 +111,10 @@ def table_fails(log: Log) -> str | None:
 
 
 def has_columns(log: Log) -> bool:
-    """Whether a state may say something of another: they have several entries, or are numbers."""
+    """Return whether a model could generalize from one state to another.
+
+    That is possible if a state has several entries, or if it is a number with many values.
+    """
     return _entries(log) > 1 or len(_numbers(log)) > _FEW_NUMBERS
 
 
@@ -115,7 +123,7 @@ def _entries(log: Log) -> int:
 
 
 def _numbers(log: Log) -> Floats:
-    """Some states of a log with one column, or none if those are mostly names."""
+    """Return up to 1,000 values of a one-column state as numbers, or none if they are labels."""
     (cells, _), *_ = log.states.seen.columns.values()
     numbers = numbers_and_words([leaves(as_label(x))[0] for x in cells[:1000]])[0]
     named = log.states.categories or np.isnan(numbers).mean() > 0.5

@@ -1,4 +1,7 @@
-"""Finds the episodes that the clock ended, in a log whose states do not show the step."""
+"""Finds the episodes that ended because of their step number, which the states do not show.
+
+This package calls such an ending an ending "by the clock".
+"""
 
 import math
 
@@ -9,19 +12,23 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-# If the states and actions would end all the longest episodes with a smaller chance, a clock did.
+# A deadline is inferred if the probability that the states and actions alone would end all of the
+# longest episodes is below this.
 _COINCIDENCE = 1e-6
-# The standard errors that show that endings depend on the step.
+# Endings depend on the step number if the test statistic exceeds this many standard errors.
 _CLEAR = 5.0
-# Fewer suggest that they depend on the state or the action, which must not be overlooked.
+# This many standard errors suggest that endings depend on the state or the action. The threshold is
+# lower, because overlooking that dependence is the worse mistake.
 _SUSPECT = 2.5
 
 
 def clocked_endings(log: Log) -> Bools | None:
-    """The rows at which an episode ends because of its step, or None if there are no such rows.
+    """Return a mask of the rows that end an episode by the clock, or None if there are none.
 
-    There are two cases. A deadline ends all the episodes that reach it, and earlier endings come
-    from the state and the action. Or every ending depends on the step, and on nothing else.
+    There are two cases:
+    - A deadline ends all the episodes that reach it, and earlier endings are caused by the state
+      and the action.
+    - Every ending depends on the step number, and on nothing else.
     """
     time = log.time
     last = time == time.max()
@@ -47,9 +54,10 @@ def _hazards(ended: Bools, groups: Ints) -> Floats:
 
 
 def _dependence(ended: Bools, groups: Ints, given: Ints) -> float:
-    """By how many standard errors the endings differ between ``groups``, beyond those ``given``.
+    """Measure how much endings depend on ``groups``, conditional on the grouping ``given``.
 
-    This is a score test for overdispersion, which stays valid where many groups are tiny.
+    The result is in standard errors. This is a score test for overdispersion, which stays valid
+    when many groups are tiny.
     """
     hazards = _hazards(ended, given)
     surprises = np.bincount(groups, ended - hazards)

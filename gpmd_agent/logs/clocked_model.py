@@ -1,8 +1,9 @@
-"""The empirical model of episodes that end by the clock, such as those of one fixed length.
+"""The empirical model of episodes that end by the clock, such as episodes of a fixed length.
 
-Where the states do not show the step, a plain model would take such an ending for a chance event in
-whichever states come late. Here the other steps share their transitions, the last steps have
-rewards of their own, and a step is the last with the chance that the log shows for its number.
+If the states do not show the step number, a plain model would treat such an ending as a random
+event in whichever states tend to come late. In this model, all steps but the last share their
+transitions, and last steps have rewards of their own. The probability that a step is the last
+depends on its step number, and is estimated from the log.
 """
 
 import math
@@ -21,16 +22,19 @@ from gpmd_envs.numerics.linear import average, lookahead
 
 
 def model_of(bootstrap: Bootstrap, terminal: Bools, gamma: float) -> LogModel:
-    """The model of the whole log, with endings by the clock if the bootstrap counts any."""
+    """Return the model of the whole log, which is a ``ClockedModel`` if the clock ends episodes."""
     kind = ClockedModel if bootstrap.whole.last else LogModel
     return kind(bootstrap.whole, terminal, gamma, bootstrap.chosen)
 
 
 class ClockedModel(LogModel):
-    """Its ``model`` lacks the steps that the clock ended. Its values are those at the first step.
+    """A ``LogModel`` for episodes that end by the clock.
+
+    The attribute ``model`` leaves out the steps at which the clock ended an episode. State values
+    are the values at the first step of an episode.
 
     Attributes:
-        last: The model of those last steps.
+        last: The empirical model of the steps at which the clock ended an episode.
     """
 
     def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
@@ -38,12 +42,18 @@ class ClockedModel(LogModel):
         self.clock = counts.clock
         self.last = EmpiricalModel(counts.last, (len(chosen), chosen.shape[1]))
         super().__init__(counts, terminal, gamma, chosen)
-        # The value of a whole episode would be too much for an unknown action that comes late.
+        # ``worst`` is the reward of an action with no data. It is the value of a whole episode,
+        # which would be too generous for an action late in the episode, so it is capped at the
+        # lowest reward.
         self.worst = min(self.worst, counts.low)
 
     @cached_property
     def last_rewards(self) -> Floats:
-        """(S, A) A pair that never came last gets its usual reward, plus what coming last adds."""
+        """(S, A) The mean reward of each state-action pair at the last step of an episode.
+
+        A pair that never came last gets its usual reward, plus the mean difference that coming last
+        makes in its state, or else in the whole log.
+        """
         n = self.last.n
         extra = (n * (self.last.rewards - self.rewards)).sum(axis=1)
         rows = n.sum(axis=1)
@@ -70,7 +80,11 @@ class ClockedModel(LogModel):
         return float((last.n * last.reward_variance).sum() / max((last.n - last.tried).sum(), 1))
 
     def discounts(self) -> tuple[Floats, Floats]:
-        """(length,) The weight of each step where the episode goes on, and where it is the last."""
+        """Return each step's discounted probability of being reached, split into two parts.
+
+        The first (length,) array is the part in which the episode continues. The second is the part
+        in which the clock ends the episode at that step.
+        """
         weights = np.cumprod(np.append(1.0, self.gamma * (1 - self.clock[:-1])))
         return weights * (1 - self.clock), weights * self.clock
 
@@ -91,7 +105,10 @@ class ClockedModel(LogModel):
         return np.array([np.sum(guessed * below), np.sum(guessed * above)])
 
     def values(self, policy: Floats, unseen_value: float, last: Floats | None = None) -> Floats:
-        """At each step, a state with no data is taken to be as bad as the worst one with data."""
+        """(S,) Return the policy's values at the first step, by backward induction.
+
+        At each step, a state with no data gets the value of the worst state that has data.
+        """
         final = v = self.last_values(last)
         for chance in self.clock[-2::-1]:
             v = average(policy, lookahead(self.dynamics, self.rewards, v, self.gamma))

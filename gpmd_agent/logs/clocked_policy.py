@@ -1,6 +1,7 @@
-"""The best policy that does not know the step, for episodes that end by the clock.
+"""Finds the best stationary policy for episodes that end by the clock.
 
-No Bellman equation gives such a policy, so it is found by a local search with exact gradients.
+The policy does not see the step number, so no Bellman equation characterizes it. It is found by a
+local search with exact gradients.
 """
 
 import math
@@ -26,20 +27,21 @@ from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats
 
 _NO_PROOF = "the episodes end by the clock, so a policy that knows the step may be better"
-# The most times that the limits are tightened.
+# The maximum number of rounds in which the budgets' limits are tightened.
 _ROUNDS = 4
-# A limit is tightened by this many times the reach of its cost's interval, which is about two
-# standard errors. The rest is for the search's preference for costs that were underestimated.
+# A limit is tightened by this multiple of the distance from the estimated cost to the upper end of
+# its confidence interval. That distance is about two standard errors. The extra margin allows for
+# the search's preference for actions whose costs were underestimated.
 _MARGIN = 1.5
 
 
 @dataclass(frozen=True)
 class _EpisodeSum(Criterion):
-    """A sum whose steps have the weights ``survival``, with a further sum for the last steps.
+    """A sum over steps with the weights ``survival``, plus a correction for the last steps.
 
     Attributes:
-        last: The part of each step's weight in which the clock ends the episode there.
-        extra: (S, A) What such a step has beyond the usual table.
+        last: The part of each step's weight in which the clock ends the episode at that step.
+        extra: (S, A) What a last step earns or costs in addition to the usual table.
     """
 
     last: Floats | None = field(default=None, compare=False)
@@ -59,13 +61,13 @@ class _EpisodeSum(Criterion):
 
 
 class ClockedSearch:
-    """Finds the policy for a log, and again for resamples of the log.
+    """Finds the policy for a log whose episodes end by the clock, and for its resamples.
 
     Args:
-        log: The log.
+        log: The log that is being fitted.
         by_clock: The rows at which the clock ended an episode.
-        whole: The model of the log.
-        budgets: The user's.
+        whole: The model of the whole log.
+        budgets: The user's budgets.
         tau: The weight of the penalty.
     """
 
@@ -100,7 +102,7 @@ class ClockedSearch:
         self._aims = self.limits
 
     def best(self, problem: ModelProblem) -> tuple[Optimum, list[Interval]]:
-        """The optimum in the whole log's pessimistic ``problem``, and its costs' intervals."""
+        """Return the optimum of the pessimistic ``problem``, and the intervals of its costs."""
         for _ in range(_ROUNDS):
             point = self._searched(self.whole, problem, 1e-7)
             found = [head.estimates([point.policy])[0] for head in self.heads]
@@ -127,7 +129,7 @@ class ClockedSearch:
         return best, list(zip(lows.tolist(), highs.tolist(), strict=True))
 
     def refitted(self, part: ClockedModel, problem: ModelProblem) -> Floats:
-        """The policy for a ``part`` of the log. The costs' tables stay those of the whole log."""
+        """Return the policy for a ``part`` of the log, using the cost tables of the whole log."""
         return self._searched(part, problem, 1e-4).policy
 
     def _searched(self, model: ClockedModel, problem: ModelProblem, accuracy: float) -> Point:

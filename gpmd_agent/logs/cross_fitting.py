@@ -20,11 +20,14 @@ from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Floats, Ints, pieces
 
-_VALIDATION = 8  # One in so many of a network's episodes decides when it stops.
+_VALIDATION = 8  # One in this many of a network's episodes is set aside for early stopping.
 
 
 class CrossFitting:
-    """Making it clones the behaviour. The ``estimators`` are then ready to be trained."""
+    """Splits a log into folds, and prepares a Q-network for each fold.
+
+    The constructor runs behaviour cloning. The caller then trains the ``estimators``.
+    """
 
     def __init__(
         self,
@@ -54,7 +57,8 @@ class CrossFitting:
         self.estimators: list[LogEstimator] = []
         clones = []
         for k in range(FOLDS):
-            # Counts the episodes that are not in the fold.
+            # Number the episodes outside fold k consecutively, and take the validation set at
+            # regular intervals among them.
             validates = (ranks - (ranks + FOLDS - k) // FOLDS + k) % _VALIDATION == 0
             split = [np.flatnonzero((self.fold != k) & x) for x in (~validates, validates)]
             sampler = LogSampler(
@@ -67,12 +71,12 @@ class CrossFitting:
         self.clones = Ensemble(clones, np.zeros(0))
 
     def at(self, function: Any, states: Ints, dtype: Any = float) -> Floats:
-        """A function of the inputs, in these ``states``."""
+        """Apply ``function`` to the encoded inputs of the ``states``, in batches."""
         parts = (function(self.inputs.at(states[x])).astype(dtype) for x in pieces(len(states)))
         return np.concatenate(list(parts))
 
     def held_out(self, ensemble: Ensemble) -> HeldOut:
-        """``ensemble`` has a member for each fold."""
+        """Return the held-out predictions of an ``ensemble`` that has one member for each fold."""
         folds, states, own, following = places_of(self.steps, self.fold)
         parts = []
         for k, estimator in enumerate(self.estimators):
@@ -94,7 +98,10 @@ class CrossFitting:
 
 
 def _returns(steps: LoggedSteps, gamma: float) -> Floats:
-    """From each step on, with the mean reward for what comes after a truncation."""
+    """(rows, heads) Return the discounted return from each step onward.
+
+    After a truncation, every further step is assumed to earn the log's mean reward.
+    """
     rows = len(steps.state)
     discounts = gamma * (steps.successor != ENDED)
     horizon = steps.horizon(gamma)

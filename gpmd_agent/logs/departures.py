@@ -1,4 +1,4 @@
-"""Which columns drive a network's departures from the logged behaviour."""
+"""Measures which columns make a fitted network's policy differ from the logged behaviour."""
 
 from typing import Any, NamedTuple
 from warnings import catch_warnings, simplefilter
@@ -13,20 +13,23 @@ from gpmd_agent.readers.states import Columns, labels_at
 from gpmd_agent.readers.values import entries_of
 from gpmd_envs.numerics.arrays import Floats
 
-# The rows that are drawn from the log.
+# The number of rows that are sampled from the log.
 _ROWS = 3000
-# The most entries of a column of vectors whose importance is measured.
+# In a column of vectors, importance is measured for at most this many entries.
 _MOST_ENTRIES = 300
 
 
 class Departures(NamedTuple):
-    """On rows drawn from the log. A column of vectors counts as one for each entry."""
+    """The policy, the behaviour and each column's importance, on rows sampled from the log.
+
+    Each entry of a column of vectors counts as a separate column.
+    """
 
     policy: Floats
     behaviour: Floats
     entries: Columns
-    readings: dict[Any, Entry]  # How the network reads each of the entries.
-    importance: dict[Any, float]  # By permutation (Breiman, 2001), the greatest first.
+    readings: dict[Any, Entry]  # How each entry is encoded for the network.
+    importance: dict[Any, float]  # Permutation importance (Breiman, 2001), in descending order.
 
 
 def departures(result: NetworkFit) -> Departures:

@@ -2,10 +2,11 @@
 
     value = V(s₀) + Σ γᵗ wₜ δₜ,   with δₜ = rₜ + γV(sₜ₊₁) − Q(sₜ, aₜ)
 
-It is right if either Q or the importance weights w are. Over a long episode the weights of all but
-a few episodes die out, and the sample then shows nothing of their variance. So they are clipped,
-and the weight that is lost is counted. The behaviour's own δ stands in for that share, and the
-interval is widened as if each such δ were wrong by a typical one, all in the same direction.
+The estimate is unbiased if either Q or the importance weights w are correct. Over a long episode,
+the weights of all but a few episodes decay to zero, and the sample then hides their variance. So
+the weights are clipped, and the weight that is lost is recorded. For the lost share, the TD error δ
+of the logged behaviour is used. The confidence interval is widened as if each of these TD errors
+were wrong by the size of a typical TD error, all in the same direction.
 """
 
 import math
@@ -18,40 +19,50 @@ from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-_HEAVIEST = 0.05  # The most that one episode may weigh, as a share of all.
+_HEAVIEST = 0.05  # Clipping limits one episode's weight to this share of the total weight.
 # Importance weights are never clipped below this, however few the episodes are.
 _LEAST_CAP = 20.0
-_BULK = 0.9  # Of the discounted steps, at whose end the effective sample size is taken.
+# The effective sample size is measured at the time by which this share of the discounted steps has
+# passed.
+_BULK = 0.9
 
 
 class Models(NamedTuple):
-    """From models that were not trained on a row's episode. The first four are (n, heads)."""
+    """Predictions for each row, from models that were not trained on the row's episode.
+
+    The first four fields have the shape (n, heads). The heads are the reward and then each cost.
+    """
 
     taken: Floats  # Q of the logged action.
     v: Floats
     supported_v: Floats  # The part of ``v`` that comes from supported actions.
     next_v: Floats
-    places: Ints  # (n,) The row of the next two tables that applies to each step.
-    policy: Floats  # (places, A) What it lacks of 1 goes to actions that are not supported.
+    places: Ints  # (n,) For each step, its row in ``policy`` and ``behaviour``.
+    # (places, A) If a row sums to less than 1, the rest goes to unsupported actions.
+    policy: Floats
     behaviour: Floats  # (places, A)
 
 
 class Scores(NamedTuple):
-    """An estimate for each episode, and how far their mean may be biased. One column a head."""
+    """A doubly robust estimate for each episode, and allowances for the bias of their mean.
+
+    The heads are the reward and then each cost. ``below`` and ``above`` say how far the confidence
+    interval is widened on each side to allow for bias.
+    """
 
     values: Floats  # (episodes, heads)
-    gains: Floats  # (episodes, heads) Over the logged behaviour.
+    gains: Floats  # (episodes, heads) The gains over the logged behaviour.
     below: Floats  # (heads,)
     above: Floats  # (heads,)
     effective_sample_size: float
     unsupported_share: float
     steps: LoggedSteps
     discounts: Floats  # (n,) The weight of each step's reward in the logged return.
-    ratios: Floats  # (n,) Its importance weight.
+    ratios: Floats  # (n,) The clipped importance weight of each step.
 
 
 def largest_weight(episodes: int) -> float:
-    """At which importance weights are clipped."""
+    """Return the value at which importance weights are clipped."""
     return max(_HEAVIEST * episodes, _LEAST_CAP)
 
 
@@ -76,7 +87,7 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     def by_episode(x: Floats) -> Floats:
         return np.transpose([np.bincount(steps.episode, column) for column in x.T])
 
-    # The expected weight that goes to unsupported actions, and that is clipped off.
+    # Compute the expected importance weight that is lost to unsupported actions and to clipping.
     reach = np.maximum(by_time(before) + _ended(weights * sampled, steps, episodes), 1e-300)
     outside = np.maximum(1 - models.policy.sum(axis=1), 0.0)[models.places]
     unsupported = before * outside
@@ -100,7 +111,7 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     unsure = np.diff(lost, prepend=0.0) @ (gamma ** np.arange(len(lost)) * left)
     unsure += float((tail * (1 - lost[time[np.roll(steps.starts, -1)]])).mean())
     bias = unsure * np.sqrt(np.mean(errors[known] ** 2, axis=0))
-    # An unsupported action may lead to anything that the log shows.
+    # The outcome of an unsupported action may be anywhere in the range of the logged outcomes.
     outcomes = (steps.rewards + gamma * models.next_v)[known]
     mass = float((discount * sampled) @ unsupported) / episodes
     assumed = (discount * before * sampled) @ (v - models.supported_v) / episodes
@@ -118,7 +129,10 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
 
 @kernel
 def _clipped_mass(before: Floats, places: Ints, policy: Floats, most: Floats) -> Floats:
-    """The weight that clipping is expected to take at each step. An action keeps its ``most``."""
+    """Return the importance weight that clipping is expected to remove at each step.
+
+    Each action keeps a weight of at most its entry in ``most``.
+    """
     mass = np.zeros(len(before))
     for i, place in enumerate(places):
         for a in range(policy.shape[1]):
@@ -128,7 +142,7 @@ def _clipped_mass(before: Floats, places: Ints, policy: Floats, most: Floats) ->
 
 @kernel
 def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats, Floats]:
-    """The product of an episode's ratios up to each step, and up to the one before."""
+    """Return the clipped running product of each episode's ratios, after and before each step."""
     weights = np.empty(len(ratios))
     before = np.ones(len(ratios))
     for i in range(len(ratios)):
@@ -139,13 +153,13 @@ def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats,
 
 
 def _ended(weights: Floats, steps: LoggedSteps, episodes: int) -> Floats:
-    """The weight of the episodes that are over before each time."""
+    """For each time, return the weight of the episodes that ended earlier, over ``episodes``."""
     last = np.roll(steps.starts, -1)
     return np.bincount(steps.time[last] + 1, weights[last]).cumsum()[:-1] / episodes
 
 
 def _steps_left(steps: LoggedSteps, gamma: float) -> Floats:
-    """At each time, the most discounted steps from there on."""
+    """For each time, return the largest discounted number of steps that can remain."""
     left = np.arange(steps.time.max() + 1, 0, -1.0)
     if gamma == 1:
         return left

@@ -1,4 +1,4 @@
-"""What a log says of a policy, and whether that is an answer at all."""
+"""An off-policy estimate from a log, and the checks of whether the log can support it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,24 +15,30 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.warnings import EstimateWarning
 
 ASSUMPTION = "it assumes no hidden confounder: the state holds all that the decisions depended on"
-# With a smaller effective sample size, the log cannot answer.
+# With an effective sample size below this, an estimate is reported as unreliable.
 _FEWEST_SAMPLES = 20.0
-# Nor can it if it hardly shows more than this share of the policy's actions.
+# An estimate is also unreliable if more than this share of the policy's actions are unsupported,
+# which means that the log hardly ever shows them.
 _MOST_UNSUPPORTED = 0.1
-# Each fold scores a policy that the other folds chose, so their errors go together. That doubles
-# the variance at worst: where the choice was all noise, and every pair of folds counts twice.
+# The factor on the standard error of a fitted policy. Each fold scores a policy that was chosen on
+# the other folds, so the folds' errors are correlated. At worst that doubles the variance, which
+# happens if the choice was pure noise, so that every pair of folds counts twice.
 FITTED = math.sqrt(2)
-# An interval that lies beyond the possible returns by this share of their range is impossible.
+# An estimate is rejected if its whole confidence interval lies outside the range of possible
+# returns by more than this share of that range.
 _SLACK = 0.1
 
 
 @dataclass(frozen=True)
 class OffPolicyEstimate:
-    """Each array has the return, and then each cost.
+    """An estimate of a policy's return, costs and gain, with 95% confidence intervals.
+
+    ``values`` and ``intervals`` hold the return first, and then each cost.
 
     Attributes:
-        obstacle: Why the log cannot answer, if it cannot.
-        optimism: For a fitted policy, how much higher its gain looks on the rows that chose it.
+        obstacle: The reason why the log cannot evaluate the policy reliably, or None.
+        optimism: For a fitted policy, how much higher its gain looks on its training rows than on
+            held-out rows.
     """
 
     values: Floats
@@ -49,7 +55,11 @@ class OffPolicyEstimate:
     def of_scores(
         cls, scores: Scores, baseline: Scores | None = None, fitted: bool = False
     ) -> "OffPolicyEstimate":
-        """The gain is over ``baseline``, or else over the logged behaviour."""
+        """Summarize doubly robust scores as an estimate.
+
+        The gain is over ``baseline`` if that is given, and otherwise over the logged behaviour.
+        ``fitted`` says that the policy was cross-fitted on this log, which widens the intervals.
+        """
         steps = scores.steps
         both = [scores] if baseline is None else [scores, baseline]
         gains = scores.gains[:, 0]
@@ -87,35 +97,45 @@ class OffPolicyEstimate:
         )
 
     def against(self, in_sample_gain: float) -> "OffPolicyEstimate":
-        """With the ``optimism`` of a gain that was measured on the rows that chose the policy."""
+        """Return a copy whose ``optimism`` is the excess of ``in_sample_gain`` over the gain."""
         return replace(self, optimism=max(in_sample_gain - self.gain, 0.0))
 
     def widened(self, shift: float) -> "OffPolicyEstimate":
-        """For a policy that may earn ``shift`` more than the one that was scored."""
+        """Extend the intervals for a policy that may earn ``shift`` more than the scored policy.
+
+        A negative ``shift`` extends the lower ends.
+        """
         intervals = [_reaching(self.intervals[0], shift), *self.intervals[1:]]
         gain_interval = _reaching(self.gain_interval, shift)
         return replace(self, intervals=intervals, gain_interval=gain_interval)
 
     def allowing_for_unseen(self, log: Log) -> "OffPolicyEstimate":
-        """With room for any rewards in the steps whose reward the log hardly ever has."""
+        """Widen the intervals to allow for any reward at steps whose reward is rarely recorded."""
         return self.widened(log.unseen_return).widened(-log.unseen_return)
 
     def unbounded_if_unsupported(self) -> "OffPolicyEstimate":
-        """An amount beyond those that were logged may earn far less than any of them, or more."""
+        """Make the intervals infinite if too many of the policy's actions are unsupported.
+
+        This is for numeric actions. An amount outside the logged range may earn far less, or far
+        more, than any logged amount.
+        """
         if self.unsupported_share <= _MOST_UNSUPPORTED:
             return self
         return self.unanswered(self.obstacle)
 
     def unanswered(self, obstacle: str | None) -> "OffPolicyEstimate":
-        """The same estimate, where its method has been shown to fail and gives no interval."""
+        """Return a copy with infinite intervals for the value and the gain.
+
+        This is used when the method has been shown to fail on the log, for the reason ``obstacle``.
+        """
         anything = -math.inf, math.inf
         intervals = [anything, *self.intervals[1:]]
         return replace(self, intervals=intervals, gain_interval=anything, obstacle=obstacle)
 
     def within(self, least: float, most: float) -> "OffPolicyEstimate":
-        """With the value and its interval cut to what can be earned.
+        """Clip the value and its interval to the range of possible returns.
 
-        If the whole interval lies well outside that range, the log cannot answer.
+        If the whole interval lies well outside that range, the estimate is marked as unreliable.
         """
         low, high = self.intervals[0]
         values = np.append(np.clip(self.values[0], least, most), self.values[1:])
@@ -142,7 +162,7 @@ def _reaching(interval: Interval, shift: float) -> Interval:
 
 
 def described(log: Log, method: str, obstacle: str | None) -> str:
-    """How an estimate was made, and what it rests on. Warns if it is no answer."""
+    """Describe the method and the assumptions of an estimate, and warn if it is unreliable."""
     if log.weight is not None:
         method += ", with its sampling weights"
     if log.from_loss:
@@ -170,7 +190,10 @@ def obstacle_of(effective_sample_size: float, unsupported_share: float) -> str |
 
 
 def is_biased(scores: Scores, head: int = 0) -> bool:
-    """Whether the allowance for bias is most of the interval, and no trifle beside the gain."""
+    """Return whether the allowance for bias dominates the confidence interval.
+
+    It does if it exceeds both two standard errors and a tenth of the gain.
+    """
     gains = scores.gains[:, head]
     bias = max(scores.below[head], scores.above[head])
     error = standard_error(scores.steps, gains)
@@ -178,7 +201,7 @@ def is_biased(scores: Scores, head: int = 0) -> bool:
 
 
 def attainable(log: Log, gamma: float) -> Interval:
-    """The least and the most that an episode could earn with the log's rewards."""
+    """Return the lowest and the highest return that the log's range of rewards allows."""
     low, high = log.reward_range
     if log.single_decisions:
         return low, high

@@ -16,29 +16,33 @@ from gpmd_envs.files.writing import label_text
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 from gpmd_envs.warnings import RuleWarning
 
-# The rows on which the final multipliers are found.
+# The final Lagrange multipliers are computed on at most this many rows.
 _ROWS = 100_000
 # The default tau, as a share of the noise in one step's outcome.
 _DEFAULT_TAU = 0.05
-# In a large log it is smaller: this many standard errors of that outcome's mean.
+# In a large log, the default tau is capped at this many standard errors of the mean outcome.
 _TAU_ERRORS = 2.0
 
 
 def default_tau(noise: float, rows: float) -> float:
-    """``rows`` is the size of a simple random sample that is worth as much as the log."""
+    """Return the default tau, given the standard deviation ``noise`` of one step's outcome.
+
+    ``rows`` is the log's effective sample size: the size of a simple random sample that would be as
+    informative as the log.
+    """
     return noise * min(_DEFAULT_TAU, _TAU_ERRORS / rows**0.5)
 
 
 @dataclass(frozen=True)
 class FinalPolicy:
-    """In the log's states.
+    """The fitted policy in the log's states, with its off-policy estimate.
 
     Attributes:
-        choice: The oracle's answer.
-        q: The Lagrangian Q that it is for.
-        multipliers: Those of the budgets, for discounted costs.
-        shadow_prices: The same in each budget's own units.
-        estimate: From the folds' policies, each scored on the fold that it never saw.
+        choice: The policy and its penalty, as the oracle returned them.
+        q: The Lagrangian Q from which the policy was computed.
+        multipliers: The Lagrange multipliers of the budgets, for discounted costs.
+        shadow_prices: The Lagrange multipliers in each budget's own units.
+        estimate: The estimate from the folds' policies, each scored on its held-out fold.
     """
 
     choice: Choice
@@ -59,16 +63,16 @@ class FinalPolicy:
         units: Floats,
         seed: int,
     ) -> "FinalPolicy":
-        """Settle the multipliers, and score the result.
+        """Calibrate the Lagrange multipliers, and score the resulting policy.
 
         Args:
-            log: The one that was fitted.
-            held_out: Scores the folds' policies.
-            crossed: Gives those, in the held-out places.
-            final: Gives the policy from all folds, in the log's states.
-            multipliers: A first guess at them.
-            units: The typical size of the reward, and of each cost.
-            seed: Of the rows that are drawn.
+            log: The log that is being fitted.
+            held_out: The held-out predictions with which the folds' policies are scored.
+            crossed: Computes the folds' policies in the places of ``held_out``.
+            final: Computes the final policy, which uses all folds, in the log's states.
+            multipliers: A first guess at the Lagrange multipliers.
+            units: The typical size of the reward, and then of each cost.
+            seed: The seed for sampling the rows on which costs are estimated.
         """
         steps = held_out.steps
         objective = held_out.objective
@@ -89,7 +93,8 @@ class FinalPolicy:
         in_sample = held_out.scores(choice.policy[held_out.states]).gains[:, 0]
         estimate = budget_units.of_budgets(estimate).against(float(mean_of(steps, in_sample)))
 
-        # The final policy has seen more than any one fold's, and may be this much better.
+        # The final policy was trained on more data than any fold's policy, so it may be better. The
+        # intervals are extended upward by an estimate of the difference.
         q = lagrangian(final.q, multipliers)
         changes = ((choice.policy[held_out.states] - crossed_policy) * q[held_out.states]).sum(1)
         more = float(steps.discounts(objective.gamma) @ changes[held_out.own] / steps.starts.sum())
@@ -98,7 +103,7 @@ class FinalPolicy:
         return cls(choice, q, final.tau, multipliers, prices, estimate)
 
     def fields(self, log: Log, supported: Bools) -> State:
-        """Those of a ``Fit`` that do not depend on how Q is stored."""
+        """Return the fields of a ``Fit`` that do not depend on how Q is stored."""
         estimate = self.estimate
         warn_of_unsupported(log, self.choice.policy * ~supported)
         return estimate_fields(log, estimate) | {
@@ -115,7 +120,7 @@ class FinalPolicy:
 
 
 def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
-    """The fields of a ``Fit`` that say how good it is."""
+    """Return the fields of a ``Fit`` that hold its off-policy estimate."""
     estimate = estimate.allowing_for_unseen(log)
     return {
         "value": float(estimate.values[0]),
@@ -130,7 +135,10 @@ def estimate_fields(log: Log, estimate: OffPolicyEstimate) -> State:
 
 
 def warn_of_unsupported(log: Log, unsupported: Floats) -> None:
-    """``unsupported`` has the policy's (S, A) probabilities of such actions."""
+    """Warn if the policy takes actions that the log does not support.
+
+    ``unsupported`` is the (S, A) policy with the supported actions set to zero.
+    """
     states = np.flatnonzero(unsupported.any(axis=1))
     if len(states):
         example = label_text(log.states[states[0]])[:200]

@@ -1,4 +1,4 @@
-"""What ``fit`` hands back."""
+"""The results that ``fit`` returns, and what they store in order to predict."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -32,20 +32,23 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
 
-TOLERANCE = 1e-6  # The oracle's for a network's policy, as a share of tau.
-# The rows that show what a log's cells look like. They are made up if the log is not at hand.
+TOLERANCE = 1e-6  # The oracle's tolerance for a network's policy, as a share of tau.
+# The number of example rows that show the types and shapes of a log's cells. A loaded fit does not
+# have its log, so it generates synthetic rows.
 _SOME_ROWS = 2000
 
 
 @dataclass(frozen=True)
 class TableMetadata:
-    """What a fit with a table needs to read raw values, and to act in a state that is new.
+    """What a tabular fit needs to read raw values, and to act in a state that is not in the log.
 
     Attributes:
         layout: The ``Layout`` of a state's columns, as a tuple.
         elsewhere: The floors, the caps, the policy and the Q of a state that the log never shows.
-        strict: Whether such a state is refused, as a rule's function would have to be asked.
-        rules: The user's own floors and caps, without what the log rules out.
+        strict: Whether a state that is not in the log is refused. It is refused if a rule is a
+            function, which would have to be called for that state, or if no policy can keep the
+            rules there.
+        rules: The user's own floors and caps, without the restriction to logged actions.
     """
 
     layout: tuple[Any, ...]
@@ -57,9 +60,10 @@ class TableMetadata:
     def of(
         cls, layout: Layout, axes: Axes, overall: Floats, regularizer: Regularizer | None
     ) -> "TableMetadata":
-        """In a new state, it follows the log's ``overall`` counts of the actions.
+        """Build the metadata of a tabular fit.
 
-        The rules there are those that hold in every state of the log.
+        In a state that is not in the log, the policy follows the log's ``overall`` action counts,
+        within the floors and caps that hold in every logged state.
         """
         terms = terms_of(regularizer, axes) if regularizer else Terms()
         everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
@@ -74,9 +78,9 @@ class TableMetadata:
         )
 
     def within(self, rules: Terms) -> "TableMetadata":
-        """The same, where a new state must also keep the floors and the caps of ``rules``.
+        """Return a copy in which unlogged states also keep the floors and caps of ``rules``.
 
-        If no policy keeps them all, such a state is refused.
+        If no policy can keep all the floors and caps, unlogged states are refused.
         """
         lower, upper, _, usual = self.elsewhere
         both = Terms(lower=lower, upper=upper) + rules
@@ -89,15 +93,15 @@ class TableMetadata:
 
 @dataclass(frozen=True)
 class NetworkMetadata:
-    """What a fit with no table needs to act on any row.
+    """What a fit with networks or regressions needs to act on any row.
 
     Attributes:
-        columns: The state of its ``ColumnEncoder``.
-        kinds: What each column holds.
-        threshold: The least probability of the logged behaviour that supports an action.
+        columns: The saved state of the fit's ``ColumnEncoder``.
+        kinds: The kind of value that each column holds.
+        threshold: The smallest behaviour probability at which an action counts as supported.
         hidden: The widths of the networks' layers.
-        q: The state of the ``Ensemble`` for Q.
-        clones: The state of the one for the logged behaviour.
+        q: The saved state of the ``Ensemble`` for Q.
+        clones: The saved state of the ``Ensemble`` that clones the logged behaviour.
     """
 
     columns: list[Any]
@@ -111,7 +115,7 @@ class NetworkMetadata:
     def of(
         cls, problem: LogProblem, settings: Network, q: Ensemble, clones: Ensemble
     ) -> "NetworkMetadata":
-        """The scales and the categories that neither ensemble uses are left out."""
+        """Build the metadata, leaving out scales and categories that neither ensemble uses."""
         used = q.used_inputs(problem.width) | clones.used_inputs(problem.width)
         return cls(
             columns=problem.encoder.keeping(used).state(),
@@ -125,25 +129,36 @@ class NetworkMetadata:
 
 @dataclass(frozen=True, eq=False)
 class Fit(Solution):
-    """A ``Solution`` from a log. It predicts from raw values, in order or by name.
+    """A ``Solution`` that was learned from a log, as ``fit`` returns it.
 
-    ``value`` and ``costs`` estimate what the policy earns and spends on new episodes. With a table,
-    in a state that the log never shows it does what the log does overall, within the rules. With
-    none, ``policy`` and ``q`` are those in the log's states. Such a fit is saved and pickled
-    without any row of the log, so its ``states`` and its tables are empty once it is loaded.
+    ``predict`` takes the raw values of the state's columns, in order or by name. ``value`` and
+    ``costs`` estimate what the policy earns and spends on new episodes.
+
+    If Q is a table, the policy in a state that the log never shows follows the log's overall action
+    frequencies, within the rules.
+
+    If Q is a network or a regression, the policy acts on any row, and ``policy`` and ``q`` hold its
+    outputs in the log's states. Such a fit is saved and pickled without any row of the log, so its
+    ``states`` and its tables are empty once it is loaded.
 
     Attributes:
-        tau: The weight of the penalty, as given or chosen.
-        behaviour: (S, A), the logged policy. visits: (S,), the logged steps from each state.
-        gain, gain_interval: The return over the logged behaviour, and its 95% interval.
-        thin_states: A table's states with little data, those that the policy visits most first.
+        tau: The weight of the penalty, as given by the user or chosen from the log.
+        behaviour: (S, A) The estimated policy that produced the log.
+        visits: (S,) The number of logged steps from each state.
+        gain: The policy's estimated return minus the return of the logged behaviour.
+        gain_interval: The 95% confidence interval of ``gain``.
+        thin_states: For a table, the states with few logged steps. The states that the policy
+            visits most come first.
         bins: The inner edges of each binned column.
-        effective_sample_size: How many steps or episodes of the policy's own the log is worth.
-        unsupported_share: Of the policy's actions, those that the log hardly ever shows.
-        basis: In words, how the gain was estimated, and whether the log can answer.
-        value_interval: The 95% interval of ``value``. A table of long episodes has none.
-        cost_intervals: Those of the costs.
-        q_function: In words, what Q was learned with.
+        effective_sample_size: The number of on-policy steps or episodes that would be as
+            informative as the log.
+        unsupported_share: The share of the policy's actions that the log hardly ever shows.
+        basis: A description of how the gain was estimated, which also says if the estimate is
+            unreliable.
+        value_interval: The 95% confidence interval of ``value``. It is None for a table that was
+            fitted to long episodes.
+        cost_intervals: The confidence interval of each budget's cost.
+        q_function: A description of the model with which Q was learned, such as "a table".
     """
 
     tau: float
@@ -159,8 +174,8 @@ class Fit(Solution):
     value_interval: tuple[float, float] | None = field(default=None, repr=False)
     cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
     q_function: str = ""
-    _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # Of its log.
-    # The ``signature`` of its policy on its log, and the ``LogMark.optimism`` there.
+    _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # A hash of the log.
+    # The ``signature`` of the policy on its log, and the policy's ``LogMark.optimism``.
     _signature: Sequence[float] | None = field(default=None, repr=False, kw_only=True)
     _optimism: float | None = field(default=None, repr=False, kw_only=True)
     _reading: LogReading | None = field(default=None, repr=False, kw_only=True)
@@ -195,12 +210,12 @@ class Fit(Solution):
 
 @dataclass(frozen=True, eq=False)
 class NetworkFit(Fit):
-    """It acts on any row, so it keeps its rules, and its networks or other models."""
+    """A fit that acts on any row, and so stores its rules and its networks or other models."""
 
     _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
     _networks: NetworkMetadata = field(repr=False, kw_only=True)
-    # A loaded fit has these in place of its states: the fields of the log's ``Sketch``, and the
-    # ``shape_of`` a cell in each column.
+    # A loaded fit does not have the log's states. In their place it has the fields of the log's
+    # ``Sketch``, and the ``shape_of`` a cell in each column.
     _sketch: State | None = field(default=None, repr=False, kw_only=True)
     _shapes: Sequence[Any] | None = field(default=None, repr=False, kw_only=True)
 
@@ -232,7 +247,7 @@ class NetworkFit(Fit):
         return Sketch.of(States(columns), self.visits)
 
     def _rows(self, most: int | None = None) -> Columns:
-        """The log's first states, by column. A loaded fit has none, so it makes rows up."""
+        """Return the log's first ``most`` states by column, or synthetic rows for a loaded fit."""
         saved = self._networks
         if not len(self.states):
             encoder = ColumnEncoder.restored(saved.columns)

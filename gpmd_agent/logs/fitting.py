@@ -51,36 +51,55 @@ def fit(
     missing: str = "error",
     seed: int = 0,
 ) -> Fit:
-    """Improve on the behaviour in ``log``, without straying from what it shows.
+    """Learn a policy that improves on the behaviour in ``log``, and stays close to the data.
 
     Args:
-        log: A file, a data frame, a mapping of columns, a list of rows or a Minari data set.
-        regularizer: With none, or hard rules alone, KL to the logged behaviour is the penalty.
-        tau: Its weight. For that default penalty, it may be left to the noise in the log.
-        gamma: The discount.
-        budgets: Limits on expected discounted costs, kept with 95% confidence, or else with a
-            warning. A cost is a table, a function of the row, or the heading of a column.
-        return_range: The least and the greatest discounted return of an episode, if you know them.
-        columns: The heading or the position for any of ``state``, ``action``, ``reward``,
-            ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time``, ``propensity``,
-            ``cluster`` and ``weight``. A list names several, and None says that there is none.
-            ``loss`` takes the place of ``reward`` where lower is better. Each reward is then the
-            negative of the loss, so the gain is the loss that is saved.
-        bins: For a numeric column of the state or the action, how many bins, or their inner edges.
-        ends: For an episode whose last row is not marked as terminated: True if it ends there, and
-            False if it was cut off. By default it was cut off, unless the last rows' rewards look
-            like final outcomes, which is an error.
-        sheet: Which sheet of a workbook, if several fit.
-        dayfirst: Whether 05/01/2026 is in January, if no date in the log shows it.
-        encoding: Of a text file, if it cannot be detected.
-        decimal: Its decimal mark, if that is ambiguous.
-        bandit: Each row is a whole episode. Times do not matter then, and the state may be absent.
+        log: The logged decisions, as a file, a data frame, a mapping of columns, a list of rows or
+            a Minari data set.
+        regularizer: The rules and the penalty. If it is None or has only hard rules, the penalty is
+            the KL divergence from the logged behaviour.
+        tau: The weight of the penalty. With the default KL penalty it may be None, and is then
+            chosen from the noise in the log.
+        gamma: The discount factor.
+        budgets: Limits on expected costs. Each limit is kept with 95% confidence, or else a warning
+            says so. A cost is a table, a function of the row, or the heading of a column.
+        return_range: The lowest and the highest discounted return of an episode, if you know them.
+            They tighten the certificate of a tabular fit.
+        columns: The heading or the position of the column for any of ``state``, ``action``,
+            ``reward``, ``next_state``, ``terminated``, ``truncated``, ``episode``, ``time``,
+            ``propensity``, ``cluster`` and ``weight``. A list names several columns, and None says
+            that the log has no such column. If lower outcomes are better, give ``loss`` in place of
+            ``reward``. Each reward is then the negative of the loss, so the gain is the loss that
+            is saved.
+        bins: For each numeric column of the state or the action that is to be binned, the number of
+            bins or their inner edges.
+        ends: How to read an episode whose last row is not marked as terminated. True means that the
+            episode terminated there, and False that it was truncated. By default it counts as
+            truncated, but an error is raised if the last rows' rewards look like final outcomes.
+        sheet: The sheet of a workbook to read, if several sheets could hold the log.
+        dayfirst: Whether dates put the day first, so that 05/01/2026 is in January. It is needed
+            only if no date in the log settles the order.
+        encoding: The encoding of a text file, if it cannot be detected.
+        decimal: The decimal mark of a text file, if it is ambiguous.
+        bandit: Whether each row is a whole episode. If so, times are ignored and the state may be
+            absent.
         network: True for a network, False for a table, or a ``Network`` whose ``hidden``,
-            ``learning_rate`` and ``batch_size`` to use. By default, episodes get a table where
-            the states repeat, and for single decisions cross-validation chooses.
-        missing: For empty rewards: "error"; "weight", to weight the others by their chance of
-            being seen; "drop", to leave their episodes out; or "zero", if they mean zero.
-        seed: Of the folds and the training.
+            ``learning_rate`` and ``batch_size`` are used. By default, a log of episodes gets a
+            table if its states repeat, and for single decisions cross-validation chooses the model.
+        missing: What to do about empty rewards. "error" raises an error. "weight" weights the
+            recorded rewards by the inverse of their probability of being recorded. "drop" leaves
+            out the episodes that lack a reward. "zero" reads an empty reward as zero.
+        seed: The seed for the cross-fitting folds and for training.
+
+    Returns:
+        A ``Fit`` with the policy, and with estimates of its value, its costs and its gain over the
+            logged behaviour.
+
+    Raises:
+        ValueError: The log cannot be read unambiguously, an argument has an invalid value, or the
+            rules, the budgets or the choice of ``network`` do not suit the log.
+        TypeError: An argument is the wrong kind of object.
+        MemoryError: The model of the log's states and actions would not fit in memory.
     """
     checked_tau(regularizer, tau)
     tau = None if tau is None else float(tau)
@@ -102,7 +121,8 @@ def fit(
     if not (settings or is_regression(log)):
         result = fit_with_table(log, objective, tau, return_range)
     else:
-        with one_blas_thread():  # It is fastest so, and the seed then decides the result.
+        # One BLAS thread is fastest here, and makes the result depend only on the seed.
+        with one_blas_thread():
             if not settings:
                 only_table = network is False
                 result = fit_on_logged_states(log, objective, tau, return_range, only_table, seed)
@@ -128,9 +148,10 @@ def fit(
 
 
 def with_general_rules(result: Fit, files: Sequence[Rules]) -> Fit:
-    """Make a table keep the rows for ``*`` of the ``files`` in a state that the log never shows.
+    """Make a tabular fit apply the ``*`` rows of the rules ``files`` in unlogged states.
 
-    The rules that all the logged states share are not enough, since a named state may override one.
+    The rules that all logged states share are not enough, because a row for a named state may
+    override a ``*`` row.
     """
     table = result._table
     if table is None:

@@ -1,9 +1,9 @@
-"""How much a fitted policy gains over the logged behaviour, with a 95% interval.
+"""Estimates a fitted policy's gain over the logged behaviour, with a 95% confidence interval.
 
-A policy looks too good on the log that it was fitted on, so the in-sample gain marks the upper
-end. For the lower end, a policy is fitted on a bootstrap resample of the episodes, and scored out
-of bag. That is unbiased, but such a policy has less data. The resamples also give the standard
-error.
+A policy looks too good on the log that it was fitted on, so the in-sample gain sets the upper end
+of the interval. For the lower end, a policy is fitted on a bootstrap resample of the episodes, and
+scored on the out-of-bag episodes. That score is unbiased, but it is for a policy that had less
+data. The resamples also give the standard error.
 """
 
 import math
@@ -17,14 +17,15 @@ from gpmd_agent.logs.log_model import LogModel
 from gpmd_agent.logs.resampling import FEWEST_UNITS, Bootstrap
 from gpmd_envs.numerics.arrays import Floats
 
-# The resamples of a small log.
+# The number of bootstrap resamples for a small log.
 _MOST_RESAMPLES = 20
-# Those of a log of any size.
+# The minimum number of resamples, however large the log is.
 _FEWEST_RESAMPLES = 8
-# The transitions of all resamples together.
+# The number of resamples is chosen so that they have about this many transitions in total.
 _EFFORT = 4e6
-# Student's quantile for each end. The nominal one is 0.975, and this is an empirical margin over
-# it: on the logs of log_quality.py the worst coverage is 97% with it, and 96% without.
+# The level of Student's t quantile for each end of the interval. The nominal level is 0.975, and
+# the excess is an empirical margin. On the logs of log_quality.py, the worst coverage is 97% with
+# the margin and 96% without it.
 _QUANTILE = 0.985
 
 
@@ -41,7 +42,11 @@ def gain_of(
     refit: Callable[[LogModel], Floats],
     slow: bool,
 ) -> Gain:
-    """``refit`` finds the policy for other data. If it is ``slow``, it is called few times."""
+    """Estimate the gain of ``policy`` and its confidence interval.
+
+    ``refit`` returns the policy for the model of a resample. If ``slow`` is true, the minimum
+    number of resamples is used.
+    """
     in_sample = [whole.gain(policy, prior_steps) for prior_steps in (0.0, 1.0)]
     if bootstrap.informative < FEWEST_UNITS or bootstrap.whole.low == bootstrap.whole.high:
         return Gain(in_sample[1], -math.inf, math.inf)
@@ -55,7 +60,8 @@ def gain_of(
         if len(in_bag.keys) and len(out_of_bag.keys):
             part = whole.like(in_bag)
             other = refit(part)
-            # A refit knows the budgets only by their prices, so it may be far from the policy.
+            # A refit sees the budgets only through fixed Lagrange multipliers, so it may be far
+            # from the policy. The error is therefore measured for both, and the larger is used.
             refitted = part.gain(other, 1.0) - whole.gain(other, 1.0)
             errors.append((refitted, part.gain(policy, 1.0) - in_sample[1]))
             held_out_gains.append(whole.like(out_of_bag).gain(other, 1.0))
@@ -64,15 +70,17 @@ def gain_of(
     below, above = _unexplored(policy, whole, bootstrap)
     least = min(float(np.mean(held_out_gains)), *in_sample)
     most = max(in_sample)
-    # The more of the in-sample gain holds out of bag, the more weight it gets.
+    # The larger the share of the in-sample gain that remains out of bag, the more weight the
+    # in-sample gain gets in the estimate.
     trust = max(least, 0.0) / most if most > 0 else 0.0
     return Gain(least + trust * (most - least), least - spread - below, most + spread + above)
 
 
 def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
-    """The effective sample size in steps, and the share of the policy's actions that have none.
+    """Return the effective sample size in steps, and the share of actions that have no data.
 
-    The weight of a logged step is how much more often the policy would take it.
+    The importance weight of a logged step is the ratio of how often the policy would visit its
+    state-action pair to how often the log does.
     """
     model = whole.model
     kept = policy * model.tried
@@ -85,11 +93,11 @@ def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
 
 
 def _unexplored(policy: Floats, whole: LogModel, bootstrap: Bootstrap) -> tuple[float, float]:
-    """What states and actions beyond the log could take off the gain, and add to it.
+    """Return how much unlogged states and actions could lower the gain, and could raise it.
 
-    A new episode visits a new state about as often as a logged one visited a state that no other
-    did (the Good-Turing estimate). From there on, it may earn anything that the log's rewards
-    allow.
+    A new episode visits a new state about as often as a logged episode visited a state that no
+    other episode did (the Good-Turing estimate). From such a state onward, the episode may earn any
+    return that the log's rewards allow.
     """
     model = whole.model
     beyond = bootstrap.singleton_states[:, None] | (~model.tried & ~whole.terminal[:, None])

@@ -1,4 +1,4 @@
-"""What models that never saw a row say of it, from which any policy can be scored."""
+"""Held-out predictions for a log's rows, with which any policy can be scored."""
 
 from dataclasses import dataclass, replace
 
@@ -13,22 +13,24 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The states of each fold, laid end to end, with the outputs of the other folds' models.
+    """The states of each fold, with the predictions of models trained on the other folds.
 
-    A state in one fold is called a place. The models may be tables, networks or any others.
+    A pair of a fold and a state is called a place, and the arrays list the places fold by fold. The
+    heads are the reward and then each cost. The models may be of any kind, such as tables or
+    networks.
     """
 
     steps: LoggedSteps
     objective: Objective
-    states: Ints  # Of each place.
+    states: Ints  # The state of each place.
     own: Ints  # For each row of the log, the place of its state.
-    next: Ints  # The same for its successor, or −1.
+    next: Ints  # For each row of the log, the place of its next state, or −1 if it has none.
     q: Floats  # (places, heads, A)
     behaviour: Floats  # (places, A)
     supported: Bools  # (places, A)
 
     def scores(self, policy: Floats) -> Scores:
-        """``policy`` has a row for each place."""
+        """Return the doubly robust scores of a ``policy`` that has a row for each place."""
         absent = np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0)
         v = np.einsum("sha,sa->sh", self.q, policy + absent * self.behaviour)
         kept = policy * self.supported
@@ -52,7 +54,7 @@ class HeldOut:
 
 
 def places_of(steps: LoggedSteps, fold: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """The fold and the state of each place, and ``HeldOut``'s ``own`` and ``next``."""
+    """Return each place's fold and state, and then ``HeldOut.own`` and ``HeldOut.next``."""
     going = steps.successor >= 0
     size = np.int64(max(steps.state.max(), steps.successor.max())) + 1
     keys = np.append(fold * size + steps.state, (fold * size + steps.successor)[going])
@@ -68,7 +70,7 @@ def undiscounted(objective: Objective) -> Bools:
 
 
 def counted(steps: LoggedSteps, objective: Objective) -> Bools:
-    """(rows, heads) Which steps a sum includes. A mean per step leaves out the burn-in."""
+    """(rows, heads) Return which steps each sum includes. A mean per step skips the burn-in."""
     means = np.array([False, *(budget.per == "step" for budget in objective.budgets)])
     return ~means | (steps.time >= steps.burn_in)[:, None]
 
@@ -76,7 +78,10 @@ def counted(steps: LoggedSteps, objective: Objective) -> Bools:
 def _after_burn_in(
     steps: LoggedSteps, models: Models, objective: Objective
 ) -> tuple[LoggedSteps, Models]:
-    """Steps that are not counted cost nothing, and are worth what the first counted step is."""
+    """Remove the burn-in steps from the sums that do not count them.
+
+    Such a step gets a cost of zero, and its Q and V become the mean V of the first counted step.
+    """
     kept = counted(steps, objective)
     if kept.all():
         return steps, models
@@ -92,11 +97,12 @@ def _after_burn_in(
 
 
 def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Models]:
-    """Episodes that end where their records do.
+    """Make each episode terminate at its last logged row, for an undiscounted sum.
 
-    The discounted Q still serves to reduce the variance. Where it also counts what would come
-    after the record, its level is made to fall to zero there, at the rate at which the one-step
-    errors have a mean of zero. Any other rate would be multiplied by the weights' noise.
+    The discounted Q still serves as a control variate. If no episode terminates, Q also counts what
+    would come after the last row. It is then shifted so that its level falls linearly to zero at
+    that row. The slope is chosen to give the TD errors a mean of zero, because any other mean would
+    be multiplied by the noise of the importance weights.
     """
     last = np.roll(steps.starts, -1)
     left = steps.time[last][steps.episode] - steps.time + 1.0

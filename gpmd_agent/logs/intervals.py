@@ -10,24 +10,24 @@ from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.logs.steps import FEWEST_CLUSTERS, FEWEST_EPISODES
 from gpmd_envs.numerics.arrays import Floats
 
-_LEVEL = 0.975  # Of each end.
-# Below this skewness, the gamma distribution's quantile is the normal one.
+_LEVEL = 0.975  # The quantile level for each end of a two-sided 95% interval.
+# Below this skewness, the normal quantile is used in place of the gamma distribution's.
 _SYMMETRIC = 1e-4
 
 
 def mean_of(steps: LoggedSteps, scores: Floats) -> Floats:
-    """``scores`` have a row for each episode."""
+    """Return the weighted mean of ``scores``, which have a row for each episode."""
     return np.average(scores, axis=0, weights=steps.weights[steps.starts])
 
 
 def standard_error(steps: LoggedSteps, scores: Floats) -> float:
-    """The cluster-robust one, for one score an episode."""
+    """Return the cluster-robust standard error of the mean of one score for each episode."""
     influences = _influences(steps, scores)
     return math.sqrt(influences @ influences * len(influences) / max(len(influences) - 1, 1))
 
 
 def too_few(steps: LoggedSteps) -> str | None:
-    """Why the log gives no interval, if so."""
+    """Return the reason why the log is too small for a confidence interval, or None."""
     episodes = int(steps.starts.sum())
     if episodes < FEWEST_EPISODES:
         return f"it has only {episodes} episode(s)"
@@ -39,19 +39,19 @@ def too_few(steps: LoggedSteps) -> str | None:
 def interval_of(
     steps: LoggedSteps, scores: Floats, head: int, coefficients: Floats, inflation: float
 ) -> Interval:
-    """For the mean of one score an episode.
+    """Return the 95% confidence interval for the mean of one score for each episode.
 
-    Each end allows for one more step than the log has, whose reward is at the end of its range, and
-    is a quantile of the gamma distribution with the mean's variance and twice its skewness (after
-    Fay and Feuer, 1997). For a count of rare events that is the exact Poisson interval, and with
-    many it is Student's.
+    Each end allows for one extra step whose reward is at the extreme of its range. The end is a
+    quantile of the gamma distribution that has the variance of the mean and twice its skewness
+    (after Fay and Feuer, 1997). For a count of rare events, this gives the exact Poisson interval.
+    With many events, it approaches Student's t interval.
 
     Args:
-        steps: The log.
-        scores: (episodes,)
-        head: Whose rewards the scores are made of.
+        steps: The log's steps.
+        scores: (episodes,) The score of each episode.
+        head: The column of ``steps.rewards`` from which the scores were computed.
         coefficients: (rows,) The weight of each step's reward in its episode's score.
-        inflation: The standard error counts so many times.
+        inflation: The factor by which the standard error is multiplied.
     """
     if too_few(steps):
         return -math.inf, math.inf
@@ -69,14 +69,18 @@ def interval_of(
 
 
 def _influences(steps: LoggedSteps, scores: Floats) -> Floats:
-    """What each independent unit adds to the error of the mean."""
+    """Return the contribution of each independent unit to the error of the mean."""
     weights = steps.weights[steps.starts]
     deviations = weights * (scores - mean_of(steps, scores)) / weights.sum()
     return np.bincount(steps.unit[steps.starts], deviations).astype(float)
 
 
 def _degrees_of_freedom(steps: LoggedSteps, coefficients: Floats) -> float:
-    """For clusters, Satterthwaite's: a few large ones, or a few treated ones, count as few."""
+    """Return the degrees of freedom for Student's t quantile.
+
+    With clusters, Satterthwaite's approximation is used. It gives few degrees of freedom if a few
+    large clusters, or a few treated clusters, carry most of the weight.
+    """
     sizes = np.bincount(steps.unit, np.abs(coefficients)) ** 2
     if steps.cluster is None or not sizes.any():
         return len(sizes) - 1
@@ -95,7 +99,10 @@ def _unseen(steps: LoggedSteps, head: int, coefficients: Floats) -> float:
 
 
 def _quantile(variance: float, third_moment: float) -> float:
-    """Above the mean, of a gamma distribution. A short tail is taken to be a normal one."""
+    """Return the distance from the mean to the upper quantile of a gamma distribution.
+
+    If the skewness is negative or negligible, the normal quantile is used.
+    """
     deviation = math.sqrt(variance)
     if third_moment <= _SYMMETRIC * deviation**3:
         return deviation * float(ndtri(_LEVEL))

@@ -1,4 +1,4 @@
-"""What a log shows: the behaviour, its values, and a pessimistic model to improve on it in."""
+"""A log's tabular model: the behaviour, its values, and a pessimistic MDP to optimize in."""
 
 import math
 from dataclasses import replace
@@ -24,8 +24,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import average, policy_values
 
-PESSIMISM = 1.5  # Standard errors taken off each pair's reward.
-_SHRINKAGE = 0.15  # Of the full weight: pessimism and the KL penalty already offset the noise.
+PESSIMISM = 1.5  # This many standard errors are subtracted from each state-action pair's reward.
+# The share of the full shrinkage weight that is applied. It is small because pessimism and the KL
+# penalty already offset the noise.
+_SHRINKAGE = 0.15
 _DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's outcome.
 _Model = TypeVar("_Model", bound="LogModel")
 
@@ -33,10 +35,10 @@ _Model = TypeVar("_Model", bound="LogModel")
 class LogModel:
     """The behaviour policy of some logged steps, and its values in their empirical model."""
 
-    clock = np.zeros(0)  # As in ``LogCounts``. A ``ClockedModel`` sets it.
+    clock = np.zeros(0)  # See ``LogCounts.clock``. It is empty except in a ``ClockedModel``.
 
     def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
-        """``chosen`` counts each state's actions, even where their outcome is unknown."""
+        """``chosen`` has the (S, A) counts of all rows, including rows with an unknown outcome."""
         model = EmpiricalModel(counts, (len(chosen), chosen.shape[1]))
         self.model = model
         self._as_logged = counts.as_logged and type(self)(counts.as_logged, terminal, gamma, chosen)
@@ -44,7 +46,8 @@ class LogModel:
         self.gamma = gamma
         self.visits = model.n.sum(axis=1)
         self.unseen = (self.visits == 0) & ~terminal
-        # Where no outcome is known, the choices still count. With none, the overall ones do.
+        # In a state with no known outcome, the behaviour is estimated from ``chosen``. If the state
+        # has no rows at all, the log's overall action counts are used.
         self.overall = model.n.sum(axis=0) + 1e-3
         taken = np.where(self.visits[:, None] > 0, model.n, chosen)
         taken = np.where(taken.any(axis=1, keepdims=True), taken, self.overall)
@@ -58,12 +61,15 @@ class LogModel:
 
     @property
     def length(self) -> float:
-        """The most steps of an episode."""
+        """The maximum number of steps in an episode, which is infinite without a clock."""
         return len(self.clock) or math.inf
 
     @property
     def as_logged(self) -> "LogModel":
-        """The model in which the behaviour earns what it did, with all that it could see."""
+        """The model without deconfounding weights, in which the behaviour earns its logged return.
+
+        The behaviour may have seen more than the state shows, and this model keeps that benefit.
+        """
         return self._as_logged or self
 
     @property
@@ -71,16 +77,23 @@ class LogModel:
         return float(self.model.initial @ self.as_logged.v)
 
     def like(self: "_Model", counts: LogCounts) -> "_Model":
-        """The same for other steps among the same states."""
+        """Return a model of the same kind and the same states, for other ``counts``."""
         return type(self)(counts, self.terminal, self.gamma, self.model.n)
 
     def values(self, policy: Floats, unseen_value: float, last: Floats | None = None) -> Floats:
-        """(S,) ``last`` is the policy in a step that the clock ends, by default the logged one."""
+        """(S,) Return the state values of ``policy``.
+
+        A state with no data is worth ``unseen_value``. ``last`` is the policy at a step where the
+        clock ends the episode, and defaults to the logged behaviour.
+        """
         r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
         return policy_values(self.dynamics, policy, r_pi, self.gamma)
 
     def summed(self, dynamics: Dynamics, policy: Floats, table: Floats) -> Floats:
-        """(S,) The sum of an (S, A) ``table`` over the steps of ``model``, under other dynamics."""
+        """(S,) Return the expected discounted sum of an (S, A) ``table`` under ``dynamics``.
+
+        Steps at which the clock ends an episode are not included.
+        """
         return policy_values(dynamics, policy, average(policy, table), self.gamma)
 
     def state_visits(self, policy: Floats) -> Floats:
@@ -88,25 +101,29 @@ class LogModel:
         return self.model.occupancy(policy, self.gamma).sum(axis=1)
 
     def extreme_values(self, longest: int) -> Floats:
-        """Returns that the rewards allow, among them the least and the greatest."""
+        """Return an array whose minimum and maximum are the extreme returns the rewards allow."""
         model = self.model
         ending = model.targets == len(self.v)
         horizon = 1 / (1 - self.gamma) if self.gamma < 1 else longest
         return np.append(np.where(ending, 1, horizon) * model.reward_sums / model.visits, self.v)
 
     def last_values(self, policy: Floats | None) -> Floats:
-        """(S,) What a policy, or else the logged behaviour, earns where the clock ends a step."""
+        """(S,) Return the mean reward at a step where the clock ends the episode.
+
+        A ``policy`` of None stands for the logged behaviour.
+        """
         return np.zeros(len(self.terminal))
 
     def last_doubt(self, policy: Floats) -> Floats:
-        """How much less, and how much more, such last steps may earn where they have no data."""
+        """Return how much less, and how much more, last steps with no data may really earn."""
         return np.zeros(2)
 
     @cached_property
     def noise(self) -> tuple[Floats, float]:
-        """The variance of each pair's outcome, and its typical root.
+        """The (S, A) variances of the one-step outcome, and the pooled standard deviation.
 
-        One or two samples show little variance, so each is shrunk towards the pooled variance.
+        One or two samples understate the variance, so each pair's variance is shrunk towards the
+        pooled variance.
         """
         n = self.model.n
         variance = self.model.variance(self.v, self.gamma)
@@ -121,11 +138,14 @@ class LogModel:
         return self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
 
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
-        """The pessimistic model. Rules without a penalty get KL to the behaviour policy."""
+        """Return the pessimistic MDP with its objective.
+
+        If the rules have no penalty, the KL divergence from the behaviour policy is added.
+        """
         model = self.model
         regularizer, shown = near_behaviour(regularizer, axes, self.behaviour)
-        # Each pair is shrunk towards its state's mean. The reward carries its successors' shift
-        # too.
+        # Each pair's estimates are shrunk towards the mean of its state. The shrinkage of the next
+        # state's value is added to the reward, so that the transitions need not change.
         immediate, successor = shrinkage_weights(model, self.v, self.gamma, _SHRINKAGE)
         future = model.future(self.v, self.gamma)[0]
         onward = model.onward()[0]
@@ -150,10 +170,11 @@ class LogModel:
         return Posterior(self.model, self.gamma if self.length == math.inf else 0.0)
 
     def gain(self, policy: Floats, prior_steps: float) -> float:
-        """The return of ``policy`` over that of the behaviour, as these steps show it.
+        """Return the value of ``policy`` minus the value of the behaviour, in this model.
 
-        An action counts as an average one, with the weight of ``prior_steps`` steps. Without that,
-        a single step that stayed in place would pass for a trap; but sometimes it is one.
+        Each action is mixed with the behaviour's average action, which has the weight of
+        ``prior_steps`` logged steps. Without that prior, a single logged step that stayed in place
+        would look like an absorbing state. Sometimes it really is one, so callers try both.
         """
         kept = policy * self.model.n / (self.model.n + prior_steps + 1e-300)
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour
@@ -163,9 +184,13 @@ class LogModel:
 def near_behaviour(
     regularizer: Regularizer | None, axes: Axes, behaviour: Floats
 ) -> tuple[Regularizer, Bools]:
-    """The rules with KL to the ``behaviour`` if they have no penalty, and the actions to allow."""
+    """Return the regularizer to optimize with, and an (S, A) mask of the allowed actions.
+
+    If the rules have no penalty, the KL divergence from the ``behaviour`` is added. Only logged
+    actions are allowed, except in states where they cannot satisfy the hard rules.
+    """
     shown = behaviour > 0
-    if regularizer is not None:  # Hard rules come before keeping to the logged actions.
+    if regularizer is not None:  # Hard rules take priority over keeping to the logged actions.
         terms = terms_of(regularizer, axes)
         narrowed = replace(terms, lower=terms.lower * shown, upper=terms.upper * shown)
         shown = shown | impossible_rows(narrowed, behaviour.shape[1])[:, None]

@@ -12,9 +12,10 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Floats
 
-# The standard errors by which the model may differ from the episodes by chance.
+# A difference of up to this many standard errors between the model's value and the episodes' mean
+# return is attributed to chance.
 _ERRORS = 3.0
-# The model is far off if it differs by this share of a typical return more than chance explains.
+# The model is rejected if the difference beyond chance exceeds this share of a typical return.
 _FAR = 0.1
 
 
@@ -22,15 +23,15 @@ class Misfit(NamedTuple):
     """How the model's value of the logged behaviour differs from the logged return.
 
     Attributes:
-        excess: The size of the difference, as far as chance does not explain it.
-        obstacle: Why the log cannot answer, if the model is far off.
+        excess: The part of the absolute difference that chance does not explain.
+        obstacle: The reason why the estimate is unreliable if the model is rejected, or else None.
     """
 
     excess: float = 0.0
     obstacle: str | None = None
 
     def applied(self, estimate: OffPolicyEstimate) -> OffPolicyEstimate:
-        """The ``estimate``, with intervals that allow for such an error in either direction."""
+        """Widen the ``estimate``'s intervals for the model's error, in both directions."""
         if self.obstacle:
             return estimate.unanswered(self.obstacle)
         return estimate.widened(self.excess).widened(-self.excess)
@@ -42,12 +43,14 @@ def misfit_of(
     """Compare the model's ``value`` of the logged behaviour with the episodes' mean return.
 
     Args:
-        log: The log.
-        value: The model's sum of the rewards from ``burn_in`` on, over ``longest`` steps at most.
-        v: (S,) The model's values, which stand in for what follows a truncation in an endless sum.
-        gamma: The discount.
-        longest: The most steps that are summed, or infinity.
-        burn_in: The first steps, which are not counted.
+        log: The log from which the model was built.
+        value: The model's expected sum of rewards from step ``burn_in`` on, over at most
+            ``longest`` steps.
+        v: (S,) The model's state values. If ``longest`` is infinite, they are used to bootstrap the
+            returns of truncated episodes.
+        gamma: The discount factor.
+        longest: The maximum number of steps that are summed, or infinity.
+        burn_in: The number of initial steps that are not counted.
     """
     steps = steps_of(log, (), (), math.inf)
     time = log.time

@@ -1,7 +1,8 @@
 """A policy's value in the empirical model of a log whose states repeat.
 
-There the model's value is also the doubly robust one, with weights on states and actions in the
-place of whole episodes, so a long horizon does no harm. Resamples of the episodes give its error.
+In a tabular model, the model's value equals the doubly robust estimate with importance weights on
+state-action pairs in place of whole episodes. So its variance does not explode with the horizon.
+Bootstrap resamples of the episodes give its standard error.
 """
 
 import math
@@ -22,30 +23,30 @@ from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-# The resamples of a small log.
+# The number of bootstrap resamples for a small log.
 _MOST_RESAMPLES = 200
-# Those of a log of any size.
+# The minimum number of resamples, however large the log is.
 _FEWEST_RESAMPLES = 20
-# The transitions of all resamples together.
+# The number of resamples is chosen so that they have about this many transitions in total.
 _EFFORT = 2e7
-_OVERHEAD = 20_000  # The transitions that one evaluation is worth, however small the model.
-_QUANTILE = 0.98  # Student's, for each end.
-# Stands for a gamma of 1, so that the behaviour's values are finite.
+_OVERHEAD = 20_000  # The fixed cost of evaluating one resample, measured in transitions.
+_QUANTILE = 0.98  # The level of Student's t quantile for each end of the interval.
+# This discount replaces a gamma of 1, so that the behaviour's values are finite.
 _BARELY_DISCOUNTED = 1 - 1e-6
 
 
 def estimate_in_table(
     log: Log, rewards: Floats, policies: list[Floats], gamma: float, longest: float, burn_in: int
 ) -> OffPolicyEstimate:
-    """The value of the first of the ``policies``, and its gain over the second or the behaviour.
+    """Estimate the first policy's value, and its gain over the second or the logged behaviour.
 
     Args:
-        log: Its states must repeat.
+        log: A log whose states repeat.
         rewards: (rows, heads) The reward, and then each cost.
-        policies: Each is (S, A).
-        gamma: The discount.
-        longest: The most steps of an episode, or infinity.
-        burn_in: The first steps of those, which are not counted.
+        policies: One or two (S, A) policies.
+        gamma: The discount factor.
+        longest: The maximum number of steps in an episode, or infinity.
+        burn_in: The number of initial steps that are not counted.
     """
     log, terminal = log.for_table()
     by_clock = clocked_endings(log)
@@ -76,7 +77,11 @@ def estimate_in_table(
 
 
 def _with_last_steps(log: Log, cut: Bools) -> Log:
-    """An episode's last reward counts too. It takes the successor of a like step, if any."""
+    """Give a successor to each ``cut`` row that lacks one, so that its reward is counted.
+
+    The successor is copied from a random row with the same state and action. If there is no such
+    row, the step ends the episode.
+    """
     pairs = log.state.astype(np.int64) * len(log.actions) + log.action
     like = np.full(len(log.states) * len(log.actions), ENDED)
     order = np.random.default_rng(0).permutation(np.flatnonzero(~cut))
@@ -85,7 +90,7 @@ def _with_last_steps(log: Log, cut: Bools) -> Log:
 
 
 class Head:
-    """The model of one number for each step of a log: the reward, or one cost."""
+    """The empirical model of one quantity that each step has: the reward, or one cost."""
 
     def __init__(
         self,
@@ -101,7 +106,7 @@ class Head:
         self.burn_in = burn_in
         self.bootstrap = Bootstrap(log, terminal, by_clock)
         self.gamma = gamma
-        # With a horizon, no ending need be added to keep the values finite.
+        # A discount just below 1 keeps the values finite, so no artificial ending has to be added.
         gamma_here = min(gamma, _BARELY_DISCOUNTED)
         self.whole = model_of(self.bootstrap, terminal, gamma_here)
         self.longest = longest = min(longest, self.whole.length)
@@ -112,7 +117,7 @@ class Head:
         self._range = extremes.min(), extremes.max()
 
     def estimates(self, policies: list[Floats]) -> list[tuple[float, tuple[float, float]]]:
-        """The value of the first policy, and its gain, each with its interval."""
+        """Return the first policy's value and its gain, each with its confidence interval."""
         whole = self.whole
         bootstrap = self.bootstrap
         rng = np.random.default_rng(0)
@@ -127,7 +132,7 @@ class Head:
         spreads = np.std(others, axis=0, ddof=1) * stdtrit(
             min(count, bootstrap.units) - 1, _QUANTILE
         )
-        # After a step that the log does not show, anything may come that its rewards allow.
+        # After an action that has no data, the return may be anything that the log's rewards allow.
         chances = [self._total(whole, x, None) for x in policies]
         middle = float(np.clip(own[0] - own[1] * (len(policies) == 1), *self._range))
         room = np.array([middle - self._range[0], self._range[1] - middle])
@@ -157,9 +162,12 @@ class Head:
         return misfit_of(self.log, value, logged.v, self.gamma, self.longest, self.burn_in)
 
     def _total(self, model: LogModel, policy: Floats | None, rewards: Floats | None) -> float:
-        """The behaviour stands in for actions that have no data, and for a ``policy`` of None.
+        """Return the policy's expected sum of ``rewards`` from the start distribution.
 
-        With no ``rewards``, this is the discounted chance of coming to such an action.
+        The logged behaviour replaces actions that have no data, and a ``policy`` of None.
+
+        If ``rewards`` is None, the result is the discounted probability that the policy takes an
+        action that has no data.
         """
         kept = (model.behaviour if policy is None else policy) * model.model.tried
         rest = np.maximum(1 - kept.sum(axis=1), 0.0) * ~model.terminal
@@ -168,7 +176,7 @@ class Head:
             rest = average(kept, rewards)
         initial = model.model.initial
         if self.longest == math.inf:
-            if rewards is not None:  # A state with no data is taken to be an average one.
+            if rewards is not None:  # A state with no data gets the mean value of the start states.
                 rest = rest + model.unseen * (initial @ model.v)
             return float(initial @ policy_values(model.dynamics, kept, rest, model.gamma))
         v = np.zeros(len(rest))

@@ -11,7 +11,7 @@ from gpmd_envs.files.table import Reading
 
 @dataclass(frozen=True)
 class LogReading:
-    """The arguments of ``fit`` that have these names."""
+    """The options for reading a log. Each field is the argument of ``fit`` with the same name."""
 
     columns: Mapping[str, Any] | None = None
     bins: Mapping[Any, int | Sequence[float]] | None = None
@@ -28,12 +28,12 @@ class LogReading:
 
     @property
     def of_file(self) -> Reading:
-        """The part that applies to any table."""
+        """The options that apply to any tabular file, whether or not it is a log."""
         return Reading(self.encoding, self.decimal, self.sheet)
 
     @property
     def asks_for_a_log(self) -> bool:
-        """Whether something is set that only a log can have."""
+        """Whether an option is set that applies only to a log."""
         given = self.columns or self.bins or self.ends or self.bandit or self.missing != "error"
         return bool(given) or self.dayfirst is not None
 
@@ -41,9 +41,10 @@ class LogReading:
         """Read and check a log.
 
         Args:
-            source: Anything that ``fit`` takes.
+            source: The log, in any form that ``fit`` accepts.
             costs: The headings of the columns that hold costs.
-            bin_states: False leaves the states raw, since their bins belong to one fit's table.
+            bin_states: Whether to apply ``bins`` to the states. Evaluation leaves the states raw,
+                because their bins belong to the table of one particular fit.
         """
         if isinstance(source, Log):
             return source

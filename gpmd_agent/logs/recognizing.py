@@ -1,7 +1,8 @@
-"""Whether a log is the one that a policy was fitted on, in whichever form it comes.
+"""Recognizes the log that a policy was fitted on, in whichever file format it comes.
 
-A saved policy must not tell anyone whether a given row was in its log. So it keeps no hash of any
-single row, but only one hash of the whole log and a sketch that many rows share each bit of.
+A saved policy must not reveal whether a given row was in its log. So it stores no hash of any
+single row. It stores only one hash of the whole log, and a sketch in which each bit is shared by
+many rows.
 """
 
 import math
@@ -21,15 +22,17 @@ from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.readers.values import Cells, entries_of, numbers_and_words, value_of
 from gpmd_envs.numerics.arrays import Floats, Ints, State
 
-# The most buckets of a sketch. It is a power of two, so that a sketch can be folded in halves.
+# The maximum number of buckets in a sketch. It is a power of two, so that a sketch can be shrunk by
+# adding its two halves.
 _BUCKETS = 2**14
 # In a saved sketch, each bucket has at least this many states on average.
 _STATES_IN_A_BUCKET = 8
-# Two logs share rows if their sketches agree by this many standard errors. By Hoeffding's
-# inequality, unrelated logs do so less than once in 20,000 times.
+# Two logs are taken to share rows if the inner product of their sketches is this many standard
+# errors above chance. By Hoeffding's inequality, that happens for unrelated logs less than once in
+# 20,000 times.
 _STANDARD_ERRORS = 4.5
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-# By how much the rounding of a network's outputs may move a signature.
+# The tolerance for comparing signatures, which allows for rounding in a network's outputs.
 _ROUNDING = 1e-4
 
 
@@ -44,7 +47,7 @@ class Sketch:
         headings: The headings of the state's columns.
         buckets: The sum in each bucket.
         states: The number of states in the sketch.
-        rate: The chance that a new row has one given state of the sketch.
+        rate: The probability that a new row has any one particular state of the sketch.
     """
 
     headings: Sequence[Any]
@@ -54,7 +57,7 @@ class Sketch:
 
     @classmethod
     def of(cls, states: States, visits: Floats) -> "Sketch":
-        """``visits`` has the number of rows in each of the ``states``."""
+        """Build the sketch. ``visits`` has the number of rows in each of the ``states``."""
         hashes, places = np.unique(_hashes(list(states.columns.values())), return_inverse=True)
         counts = np.bincount(places, visits)
         single = hashes[counts == 1]
@@ -65,8 +68,9 @@ class Sketch:
     def coarsened(self) -> "Sketch":
         """The sketch for a saved file, which has few buckets and keeps only their signs.
 
-        A row of the log agrees with its bucket's sign in at most about two cases of three, and any
-        other row agrees in one case of two. So only a great many rows together can be recognized.
+        A row of the log agrees with its bucket's sign with a probability of at most about 2/3, and
+        any other row agrees with a probability of 1/2. So only a large set of rows can be
+        recognized, and a single row cannot.
         """
         sums = self.buckets
         while len(sums) > max(self.states / _STATES_IN_A_BUCKET, 1):
@@ -86,13 +90,13 @@ class Sketch:
 
 @dataclass(frozen=True)
 class LogMark:
-    """What a policy keeps of its log, to know it again.
+    """What a policy stores about its log, in order to recognize the log later.
 
     Attributes:
         fingerprint: A hash of the whole log.
         sketch: A sketch of the log's states, by which a part of the log is recognized.
-        optimism: By how much the policy looks too good on the log, as a multiple of the log's
-            ``return_scale``. Files of format 4 and earlier do not have it.
+        optimism: How much the policy's value is overestimated on the log, as a multiple of the
+            log's ``return_scale``. It is None for files of format 4 and earlier.
     """
 
     fingerprint: str | None
@@ -101,13 +105,14 @@ class LogMark:
 
     @classmethod
     def of(cls, log: Log, optimism: float | None) -> "LogMark":
-        if not table_fails(log):  # Its states repeat, so another log may well have the same ones.
+        # If the states repeat, an unrelated log may have the same states, so no sketch is kept.
+        if not table_fails(log):
             return cls(fingerprint(log), None, optimism)
         visits = np.bincount(log.state, minlength=len(log.states)).astype(float)
         return cls(fingerprint(log), Sketch.of(log.states.seen, visits), optimism)
 
     def is_in(self, log: Log) -> bool:
-        """Whether ``log`` is the same one, or has many of its rows."""
+        """Return whether ``log`` is the marked log, or shares many rows with the marked log."""
         if self.fingerprint == fingerprint(log):
             return True
         return self.sketch is not None and self.sketch.shares_rows_with(log)
@@ -122,7 +127,10 @@ class LogMark:
 
 
 def mark_in(marks: Sequence[State], log: Log) -> LogMark | None:
-    """The last of a policy's ``marks`` that recognizes the log. A tree's own mark comes last."""
+    """Return the last of a policy's ``marks`` that recognizes the log, or None.
+
+    A distilled tree lists its own mark last, so that mark takes priority.
+    """
     return next((x for mark in reversed(marks) if (x := LogMark(**mark)).is_in(log)), None)
 
 
@@ -135,9 +143,10 @@ def return_scale(log: Log, criterion: Criterion) -> float:
 
 
 def signature(log: Log, policy: Floats) -> list[float]:
-    """A few means that change with the log's states and design, or with the (S, A) ``policy``.
+    """Return summary statistics that depend on the log's design and on the (S, A) ``policy``.
 
-    Two logs with one ``fingerprint`` may still differ in those, and then have different estimates.
+    Two logs with the same ``fingerprint`` may still differ in their states, weights, propensities,
+    episodes or clusters, and then give different estimates. The signature tells them apart.
     """
     weights = np.ones(log.rows) if log.weight is None else log.weight
     taken = policy[log.state, log.action] * weights
@@ -154,7 +163,7 @@ def is_same_signature(own: Sequence[float] | None, log: Log, policy: Floats) -> 
 
 
 def fingerprint(log: Log) -> str:
-    """Of each action's rewards. It is the same for any order of the rows, and any state."""
+    """Return a hash of each action's rewards, which ignores the states and the order of rows."""
     digest = blake2b(digest_size=16)
     names = [str(value_of(x)) for x in log.actions]
     rewards = log.reward if log.recorded is None else np.nan_to_num(log.recorded)
@@ -171,7 +180,7 @@ def _bucket_sums(hashes: Ints, buckets: int) -> Floats:
 
 
 def _hashes(columns: Sequence[Coded]) -> Ints:
-    """A hash for each state, which does not depend on the kind of file that the state was in."""
+    """Return a hash of each state, which does not depend on the file format of the log."""
     hashes = np.zeros(len(columns[0].codes), np.uint64)
     for cells, codes in columns:
         for entry in entries_of(cells):
@@ -181,7 +190,7 @@ def _hashes(columns: Sequence[Coded]) -> Ints:
 
 
 def _cell_codes(cells: Cells) -> Ints:
-    """The bits of each number in single precision, and the checksum of each word."""
+    """Return a code for each cell: the float32 bits of a number, or the CRC-32 of a string."""
     numbers, words = numbers_and_words(cells)
     with np.errstate(over="ignore"):
         codes = (numbers.astype(np.float32) + 0).view(np.uint32)

@@ -1,4 +1,4 @@
-"""A log's counts, for all of its episodes or for a resample of them."""
+"""The transition counts of a log, for all of its episodes or for a bootstrap resample."""
 
 import math
 from collections.abc import Iterator
@@ -13,27 +13,29 @@ from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_agent.sampling.counts import Counts
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
-# Fewer episodes, or blocks of them, give no interval.
+# With fewer resampling units (clusters, episodes or blocks), there is no confidence interval.
 FEWEST_UNITS = 10
-# A long episode is cut into blocks, so that the log has about this many units.
+# A long episode is cut into blocks, so that the log has about this many resampling units.
 _BLOCKS = 40
-# More episodes are dealt out into this many groups.
+# If there are more units than this, they are merged into this many groups.
 _MOST_UNITS = 500
-# The rows that are counted at a time.
+# The number of rows that are counted in one batch.
 _PIECE = 1 << 20
-# Propensities that differ by less than this share, within a state and an action, are the same.
+# Within a state-action pair, propensities that differ by less than this share count as equal.
 _ROUNDING = 0.02
 
 
 @dataclass
 class LogCounts(Counts):
-    """Steps that are weighted as if only the state had decided each action.
+    """Counts of logged steps, reweighted as if each action had depended only on the state.
 
     Attributes:
-        as_logged: The same without those weights, if there are any. It has the logged return.
-        last: The counts of the steps at which the clock ended an episode, if there are any. These
-            counts then have only the other steps.
-        clock: (length,) The chance that the clock ends an episode at each step that it reaches.
+        as_logged: The counts without the deconfounding weights, or None if there are no such
+            weights. The model of these counts reproduces the logged return.
+        last: The counts of the steps at which the clock ended an episode, or None. If it is set,
+            the main counts hold only the other steps.
+        clock: (length,) For each step number, the probability that the clock ends an episode that
+            has reached that step.
     """
 
     as_logged: "LogCounts | None" = None
@@ -48,7 +50,10 @@ def units_in_words(log: Log) -> str:
 
 
 def deconfounding_weights(log: Log) -> Floats | None:
-    """Inverse propensities with a mean of 1 for each state and action, unless all are 1."""
+    """Return inverse propensities, normalized to a mean of 1 within each state-action pair.
+
+    The result is None if the log has no propensities, or if all the weights are close to 1.
+    """
     if log.propensity is None:
         return None
     pairs = log.state.astype(np.int64) * len(log.actions) + log.action
@@ -67,13 +72,15 @@ def _effective_weights(log: Log) -> Floats | None:
 
 
 class Bootstrap:
-    """The units of resampling are clusters, or else episodes.
+    """Draws bootstrap resamples of a log's counts.
 
-    An episode that is much of the log is cut in blocks, and very many units are dealt out into
-    groups. The rows at which the clock ended an episode, ``by_clock``, are counted apart.
+    The units of resampling are the log's clusters if it has any, and otherwise its episodes. An
+    episode that makes up much of the log is cut into blocks. If there are very many units, they are
+    merged into groups. The rows at which the clock ended an episode, ``by_clock``, are counted
+    separately.
 
     Attributes:
-        unit: That of each row.
+        unit: The resampling unit of each row.
     """
 
     def __init__(self, log: Log, terminal: Bools, by_clock: Bools | None = None) -> None:
@@ -124,7 +131,7 @@ class Bootstrap:
         self._totals = self._by_unit(log.reward, weights)
 
     def resampled(self, rng: np.random.Generator) -> tuple[LogCounts, LogCounts]:
-        """The counts of as many units drawn with replacement, and of those never drawn."""
+        """Draw units with replacement, and return the in-bag and the out-of-bag counts."""
         drawn = np.bincount(rng.integers(self.units, size=self.units), minlength=self.units)
         return self.of_units(drawn), self.of_units(drawn == 0)
 
@@ -133,7 +140,7 @@ class Bootstrap:
         return self.of_units(np.arange(self.units) % FOLDS != fold)
 
     def of_units(self, copies: Array) -> LogCounts:
-        """The counts with so many ``copies`` of each unit."""
+        """Return the counts of a resample that has ``copies[i]`` copies of unit i."""
         totals = np.array([each @ copies for each in self._totals])
         starts = self._starts @ copies
         kept = totals[0] > 0
@@ -152,7 +159,7 @@ class Bootstrap:
         return np.divide(ended, reached, out=np.ones(len(ended)), where=reached > 0)
 
     def _by_unit(self, values: Floats, weights: Floats | None) -> list[sparse.csr_array]:
-        """Σ1, Σx and Σx² of one number a row, each as a (transitions, units) matrix."""
+        """Return Σ1, Σx and Σx² of the rows' ``values``, each as a (transitions, units) matrix."""
         shape = len(self.whole.keys), self.units
         totals = [sparse.csr_array(shape)] * 3
         for rows, pairs in _pieces(self.log):
@@ -177,14 +184,14 @@ def counts_of(log: Log, weights: Floats | None = None) -> LogCounts:
 
 
 def _pieces(log: Log) -> Iterator[tuple[Ints, Ints]]:
-    """The rows whose outcome is known, and their pairs."""
+    """Yield batches of the rows whose outcome is known, with their state-action indices."""
     for start in range(0, log.rows, _PIECE):
         rows = start + np.flatnonzero(log.successor[start : start + _PIECE] != UNKNOWN)
         yield rows, log.state[rows].astype(np.int64) * len(log.actions) + log.action[rows]
 
 
 def _in_one_unit(state: Ints, unit: Ints, states: int) -> Bools:
-    """The states that one unit at most has visited."""
+    """Return a mask of the states that at most one unit has visited."""
     some = np.zeros(states, np.int32)
     some[state] = unit
     return np.bincount(state[some[state] != unit], minlength=states) == 0

@@ -21,9 +21,10 @@ from gpmd_envs.numerics.linear import lookahead
 
 
 def can_be_reweighted(log: Log, policies: Sequence[Floats]) -> bool:
-    """Whether importance weights can follow these (S, A) policies to each episode's end unclipped.
+    """Return whether the (S, A) policies' importance weights need no clipping in any episode.
 
-    The chances must be logged, or else counted in states that are not thin.
+    Every episode must terminate. The behaviour's probabilities must be logged as propensities, or
+    else every state must have enough rows to estimate them from counts.
     """
     if not (log.successor[np.roll(log.starts, -1)] == ENDED).all():
         return False
@@ -42,7 +43,7 @@ def can_be_reweighted(log: Log, policies: Sequence[Floats]) -> bool:
 
 
 class TableFolds:
-    """The empirical model of each fold's other folds, for each head of the ``steps``."""
+    """For each fold and each head of the ``steps``, the empirical model of the other folds."""
 
     def __init__(self, log: Log, steps: LoggedSteps, terminal: Bools, gamma: float) -> None:
         self.steps = replace(steps, successor=log.successor)
@@ -58,7 +59,7 @@ class TableFolds:
         self._behaviour = counts / counts.sum(axis=1, keepdims=True)
 
     def scores(self, policies: Sequence[Floats]) -> Scores:
-        """Each fold scores its own (S, A) policy."""
+        """Return the doubly robust scores. Fold k scores the (S, A) policy ``policies[k]``."""
         folds, states, own, following = self._places
         q = np.array([list(map(self._q, models, policies)) for models in self.models])
         held_out = HeldOut(
@@ -74,7 +75,7 @@ class TableFolds:
         return held_out.scores(np.array(policies)[folds, states])
 
     def _q(self, model: LogModel, policy: Floats) -> Floats:
-        """An action with no data is taken to be as good as the behaviour's."""
+        """Return the policy's Q. An action with no data gets the behaviour's state value."""
         kept = policy * model.model.tried
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * model.behaviour
         q = lookahead(model.dynamics, model.rewards, model.values(kept, model.worst), self.gamma)

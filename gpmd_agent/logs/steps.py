@@ -1,4 +1,4 @@
-"""A log's steps with their costs, their folds, and the actions that they support."""
+"""A log's steps with their costs, their cross-fitting folds, and the threshold for support."""
 
 import math
 from collections.abc import Sequence
@@ -15,17 +15,17 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 
 # Each fold of the episodes is scored by models that were trained on the others.
 FOLDS = 5
-# Fewer episodes give no interval, and are split into folds by rows.
+# A log with fewer episodes has no confidence interval, and is split into folds by rows.
 FEWEST_EPISODES = 20
-# Fewer clusters give no interval either.
+# A log with fewer clusters has no confidence interval.
 FEWEST_CLUSTERS = 2 * FOLDS
-# Fewer episodes are cut into blocks.
+# In a log with fewer episodes than this, the episodes are cut into blocks.
 _FEW_EPISODES = 40
-# The length of such a block, in horizons.
+# The maximum length of a block of an episode, as a multiple of the horizon.
 _HORIZONS = 5
-# An action with this chance is supported in a log of any size.
+# An action with at least this behaviour probability counts as supported in a log of any size.
 _AMPLE_CHANCE = 0.03
-# So is one with this share of the uniform policy's chance.
+# An action also counts as supported if its probability is at least this share of 1/A.
 _AMPLE_SHARE = 0.3
 
 
@@ -39,8 +39,9 @@ def steps_of(
 ) -> LoggedSteps:
     """The log's steps with their costs. ``tables`` are the ``cost_tables``.
 
-    A few long runs are cut into blocks of several ``horizon``, which count as episodes. Where many
-    are truncated instead, a mean per step leaves out their first half, up to one ``horizon``.
+    If the log has only a few long runs, they are cut into blocks of up to several times the
+    ``horizon``, and each block counts as an episode. If it has many episodes and none terminates, a
+    mean per step leaves out a burn-in of half the median length, but at most one ``horizon``.
     """
     starts = log.starts
     firsts = np.flatnonzero(starts)
@@ -56,7 +57,8 @@ def steps_of(
     for budget, table in zip(budgets, tables, strict=True):
         costs = next(observed) if table is None else table[log.state, log.action]
         if budget.per == "step":
-            # A mean is within its limit just if the sum of each step's excess over it is at most 0.
+            # A mean is within its limit exactly if the steps' excesses over the limit sum to at
+            # most 0.
             costs = costs - budget.limit
         if table is None:
             ranges[len(heads)] = float(costs.min()), float(costs.max())
@@ -76,7 +78,10 @@ def steps_of(
 
 
 def shuffled_units(steps: LoggedSteps, seed: int) -> Ints:
-    """For each row, the rank of its cluster or episode in a random order. Folds go by that."""
+    """For each row, return the rank of its cluster or episode in a random order.
+
+    Folds are assigned by this rank.
+    """
     rows = len(steps.state)
     if steps.cluster is not None and steps.cluster.max() >= FEWEST_CLUSTERS - 1:
         units = steps.cluster
@@ -88,10 +93,11 @@ def shuffled_units(steps: LoggedSteps, seed: int) -> Ints:
 
 
 def support_threshold(steps: LoggedSteps, actions: int) -> float:
-    """The least chance under the logged behaviour at which an action counts as supported.
+    """Return the smallest behaviour probability at which an action counts as supported.
 
-    An estimated chance cannot be told from zero below 5/(√n ln n), for n episodes (Gruber et al.,
-    2022). A logged chance is no estimate, so it only has to give the action enough rows.
+    With n episodes, an estimated propensity below 5/(√n ln n) cannot be told from zero (Gruber et
+    al., 2022). A logged propensity is exact, so it only has to be large enough to give the action
+    enough rows.
     """
     n = max(int(steps.starts.sum()), 2)
     threshold = min(5 / (math.sqrt(n) * math.log(n)), _AMPLE_CHANCE, _AMPLE_SHARE / actions)
@@ -103,9 +109,9 @@ def support_threshold(steps: LoggedSteps, actions: int) -> float:
 def rows_per_weight(weights: Floats, errors: Floats | None = None) -> float:
     """How many rows of a simple random sample one unit of sampling weight is worth.
 
-    That is the inverse of the design effect for a weighted mean with these ``errors``. With equal
-    errors it is Kish's, and at most 1 for weights with a mean of 1. It is far above 1 where the
-    log keeps every rare event and only a sample of the other rows.
+    The result is the inverse of the design effect for a weighted mean with these ``errors``. With
+    equal errors, this is Kish's formula, which gives at most 1 for weights with a mean of 1. The
+    result is far above 1 if the log keeps every rare event and only a sample of the other rows.
     """
     squares = weights if errors is None or not (weights * errors).any() else weights * errors**2
     return float(squares.sum() / (weights @ squares)) if weights.any() else 1.0

@@ -1,4 +1,4 @@
-"""``fit`` with a network, on episodes. The policy is that of the mean Q of the folds' networks."""
+"""``fit`` with networks, on episodes. The policy uses the mean Q of the folds' networks."""
 
 import math
 from collections.abc import Callable
@@ -25,12 +25,13 @@ from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.readers.log_table import Log
 from gpmd_envs.numerics.arrays import Floats
 
-# The most rounds of training for the values of the logged behaviour.
+# The maximum number of training rounds for the Q of the logged behaviour.
 _FIRST_ROUNDS = 60
-# The most iterations of GPMD after that.
+# The maximum number of GPMD iterations, which start from the Q of the logged behaviour.
 _MOST_ITERATIONS = 100
-_LONG_HORIZON = 70  # Steps, at which the default tau is the networks' disagreement.
-# The rows on which a budget's cost is estimated at each iteration.
+# At a horizon of this many steps, the networks' disagreement counts in full in the default tau.
+_LONG_HORIZON = 70
+# The number of rows on which a budget's cost is estimated at each iteration.
 _ROWS_IN_LOOP = 2000
 
 
@@ -77,10 +78,11 @@ def fit_with_network(
 
 
 def _default_tau(folds: CrossFitting) -> float:
-    """The larger of two measures of the error in the behaviour's advantages.
+    """Return the larger of two measures of the error in the behaviour's advantages.
 
-    One is the noise of a step. The other is how far the folds' networks disagree, which counts by
-    the square of the horizon, since such errors compound.
+    The first measure is based on the noise in one step's outcome. The second is the disagreement
+    between the folds' networks. It is scaled by the square of the horizon, because such errors
+    compound.
     """
     estimators = folds.estimators
     steps = folds.steps
@@ -102,7 +104,7 @@ def _cloned_policy(estimator: LogEstimator) -> Callable[[Sample], Choice]:
 
 
 def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[NetworkQ, int]:
-    """The dual's Q at the end of GPMD, and the number of iterations."""
+    """Run GPMD on one fold, and return the dual variable's Q and the number of iterations."""
     sampler = estimator.sampler
     problem = estimator.problem
     tolerance = TOLERANCE * tau
@@ -119,7 +121,8 @@ def _descended(estimator: LogEstimator, tau: float, limits: Floats) -> tuple[Net
         units = network.normalization.units
         return Lagrangian(sample.multipliers(solver, q, limits, last.multipliers, units))
 
-    if (steps.successor >= 0).any():  # Otherwise Q is the same for every policy.
+    # If every episode has one step, Q is the same for every policy, and needs no more training.
+    if (steps.successor >= 0).any():
         estimator.training.resume()
     current = updated(Lagrangian(np.zeros(len(limits))))
     dual, policy = Dual.start(estimator, tolerance)

@@ -46,15 +46,15 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Bools, Floats, State
 
-# Of the certificate, and of the budgets.
+# The confidence level of the certificate and of the budgets.
 _CONFIDENCE = 0.95
-# Finds the policy for the model of a resample of the log.
+# A function that returns the policy for the model of a resample of the log.
 _Refit = Callable[[Any], Floats]
 
 
 @dataclass(frozen=True)
 class TableSetting:
-    """A log as a table takes it, with the states that only mark an ending."""
+    """A log prepared for a tabular fit. ``terminal`` marks states that only denote an ending."""
 
     log: Log
     objective: Objective
@@ -77,7 +77,7 @@ class TableSetting:
         return cls(log, objective, _axes(log, objective), terminal)
 
     def rules(self) -> Oracle:
-        """The user's alone, in every state."""
+        """Return an oracle with only the user's rules, and with every action available."""
         available = np.ones((len(self.axes.states), len(self.axes.actions)), bool)
         return TabularProblem(spaces_of(self.axes), self.objective, available, self.terminal).oracle
 
@@ -91,7 +91,7 @@ class TableSetting:
         offset: float,
         return_range: tuple[float, float] | None,
     ) -> Certificate:
-        """How far a policy may be from the best that keeps to the ``behaviour``'s actions.
+        """Bound the policy's gap to the best policy that uses only the ``behaviour``'s actions.
 
         ``cost_penalty`` and ``offset`` are as for ``likely_gap``.
         """
@@ -168,7 +168,7 @@ def fit_with_table(
 def _cross_fitted(
     setting: TableSetting, policy: Floats, whole: LogModel, bootstrap: Bootstrap, refit: _Refit
 ) -> OffPolicyEstimate:
-    """The estimate from policies that are each scored on a fold that they never saw."""
+    """Return the doubly robust estimate, for which each fold scores a policy fitted without it."""
     log = setting.log
     folds = TableFolds(log, steps_of(log, (), (), math.inf), setting.terminal, whole.gamma)
     policies = [refit(whole.like(bootstrap.without_fold(k))) for k in range(FOLDS)]
@@ -180,9 +180,10 @@ def _cross_fitted(
 def _resampled(
     log: Log, policy: Floats, whole: LogModel, bootstrap: Bootstrap, refit: _Refit, slow: bool
 ) -> OffPolicyEstimate:
-    """The estimate from the empirical model, for episodes that importance weights cannot follow.
+    """Return the model-based estimate, for episodes that importance sampling cannot handle.
 
-    The interval of the value leaves out the error in the logged value, so it is not reported.
+    The value's interval ignores the sampling error of the behaviour's own value, so the caller does
+    not report that interval.
     """
     gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
     size, unsupported_share = support_of(policy, whole)
@@ -208,7 +209,7 @@ def _resampled(
 
 
 def _axes(log: Log, objective: Objective) -> Axes:
-    """The states are listed, and only read as observations if a function needs those."""
+    """Return the log's axes. States become observations only if a rule or a cost needs that."""
     axes = replace(axes_of_log(log), states=list(log.states))
     costs = [budget.cost for budget in objective.budgets]
     if functions_in(objective.regularizer) or any(map(callable, costs)):
@@ -219,7 +220,11 @@ def _axes(log: Log, objective: Objective) -> Axes:
 def _improved(
     whole: LogModel, setting: TableSetting, tau: float, return_range: tuple[float, float] | None
 ) -> tuple[State, _Refit]:
-    """The fields of a ``Solution`` with ``cost_intervals``, and the way to fit other data."""
+    """Solve the pessimistic model of the whole log.
+
+    The result has the fields of a ``Solution`` together with ``cost_intervals``, and a function
+    that finds the policy for a resample.
+    """
     objective = setting.objective
     problem = whole.problem(setting.axes, objective.regularizer)
     cost_sums = cost_criteria(objective.budgets, objective.gamma, _survival(setting.log))
@@ -254,7 +259,7 @@ def _improved(
 def _improved_by_clock(
     whole: ClockedModel, setting: TableSetting, by_clock: Bools | None, tau: float
 ) -> tuple[State, _Refit]:
-    """As ``_improved``, for episodes that end by the clock."""
+    """Do what ``_improved`` does, for episodes that end by the clock."""
     regularizer = setting.objective.regularizer
     problem = whole.problem(setting.axes, regularizer)
     search = ClockedSearch(setting.log, by_clock, whole, setting.objective.budgets, tau)
@@ -264,10 +269,15 @@ def _improved_by_clock(
 
 
 def _survival(log: Log) -> Floats | None:
-    """Where some episodes terminate, a shorter truncated one is taken to be a record cut short."""
+    """Estimate the probability that an episode reaches each step, from the logged lengths.
+
+    If some episodes terminate, a truncated episode that is shorter than the longest episode is
+    treated as an incomplete record, and is left out.
+    """
     lengths = np.diff(np.flatnonzero(log.starts), append=log.rows)
     truncated = log.successor[np.roll(log.starts, -1)] != ENDED
     whole = truncated.all() | ~truncated | (lengths == lengths.max())
     endings = Counter(zip(lengths[whole].tolist(), truncated[whole].tolist(), strict=True))
-    # Episodes of one step each are single transitions, which show nothing of an episode's length.
+    # If every episode has one step, the log holds single transitions, which say nothing about an
+    # episode's length.
     return survival_of(math.inf, endings if lengths.max() > 1 else {})

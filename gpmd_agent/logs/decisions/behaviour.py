@@ -1,4 +1,4 @@
-"""The logged behaviour: the model of its probabilities that predicts held-out actions best."""
+"""Estimates the logged behaviour with the propensity model that best predicts held-out actions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,35 +15,38 @@ from gpmd_agent.problems.rows import LEAST_CHANCE
 from gpmd_agent.qfunctions.additive import Additive
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
-# The log-likelihood by which a model must beat the same probabilities for all states.
+# A model must improve the held-out log-likelihood by this much to be preferred to probabilities
+# that are the same in all states.
 _EVIDENCE = 2.0
-# The weights of a table's prior that are tried, in rows.
+# The candidate strengths of a table's Dirichlet prior, measured in rows.
 _PRIOR_ROWS = np.logspace(-4, 4, 17)
-# The penalties of a logistic regression that are tried in turn, while they help.
+# The ridge penalties of the logistic regression. They are tried in order, until the held-out loss
+# rises.
 _PENALTIES = (300.0, 30.0, 3.0, 0.3, 0.03)
-_ITERATIONS = 40  # Of L-BFGS, for each.
-# By how much logged chances may differ, and their sum from 1, through rounding.
+_ITERATIONS = 40  # The maximum number of L-BFGS iterations for each penalty.
+# The tolerance for rounding in logged propensities, both between rows and in their sum.
 _ROUNDING = 0.02
-# The chance that any state is wrongly taken to rule out an action, since it never shows it.
+# The probability of wrongly concluding, in any state, that an action which the state never shows is
+# impossible there.
 _FALSE_ALARM = 0.01
 
 
 class BehaviourModel(NamedTuple):
-    held_out: Floats  # (places, A) Its probabilities, each from the other folds.
-    by_state: Floats  # (S, A) The same from all folds.
-    logits: Additive  # The best model that can be asked about new rows.
+    held_out: Floats  # (places, A) Action probabilities from the models of the other folds.
+    by_state: Floats  # (S, A) Action probabilities from the average of all folds' models.
+    logits: Additive  # The best model that can predict for new rows, so never a table.
 
 
 def fitted_behaviour(
     design: Design, counts: Floats, known: Floats | None, repeats: bool
 ) -> BehaviourModel:
-    """The same probabilities in all states, unless a model does better.
+    """Fit the behaviour. It is the same in all states, unless a model predicts better.
 
     Args:
-        design: The places.
-        counts: (places, A) The rows that took each action.
-        known: The ``common_chances``, if the log has such.
-        repeats: Whether a table of the states is a candidate.
+        design: The places and their inputs.
+        counts: (places, A) The number of rows that took each action.
+        known: The result of ``common_chances``, which is None if the log has no such propensities.
+        repeats: Whether states repeat often enough for a table to be a candidate model.
     """
     overall = counts.sum(axis=0) / counts.sum() if known is None else known
     logits = np.log(np.maximum(overall, LEAST_CHANCE))
@@ -75,7 +78,10 @@ def fitted_behaviour(
 
 
 def common_chances(actions: Ints, propensities: Floats | None, count: int) -> Floats | None:
-    """Each action's chance, if the log has the same in every row, as a randomized trial does."""
+    """Return each action's propensity if it is the same in every row, and otherwise None.
+
+    A randomized trial has such propensities.
+    """
     if propensities is None:
         return None
     rows = np.maximum(np.bincount(actions, minlength=count), 1)
@@ -90,7 +96,7 @@ def _loss(design: Design, members: CrossFit, counts: Floats) -> float:
 
 
 def _ruled_out(design: Design, counts: Floats, overall: Floats) -> Array:
-    """(S, A) Never taken in a state that has too many rows for that to be chance."""
+    """(S, A) Mark the actions that a state never shows, where chance cannot explain that."""
     shown = np.zeros((design.n_states, design.n_actions))
     np.add.at(shown, design.states, counts)
     chance = (1 - overall) ** shown.sum(axis=1, keepdims=True)
@@ -102,7 +108,7 @@ def _normalized(weights: Floats) -> Floats:
 
 
 def _table(design: Design, counts: Floats, logits: Floats) -> CrossFit:
-    """Each state's frequencies, under a Dirichlet prior around the overall ones."""
+    """Fit each state's action frequencies, with a Dirichlet prior at the overall frequencies."""
     seen = design.totals_by_state(counts)
     own = seen[design.folds, design.states]
     overall = np.exp(logits)
@@ -120,7 +126,7 @@ def _boosted(design: Design, counts: Floats, logits: Floats) -> CrossFit:
 
 
 def _logistic(design: Design, counts: Floats, logits: Floats) -> CrossFit:
-    """Multinomial, with a ridge penalty."""
+    """Fit a multinomial logistic regression, with a ridge penalty chosen on held-out folds."""
     used = linear_inputs(design)
     x = np.column_stack([np.ones(len(design.x), np.float32), design.x[:, used]])
     sampled = counts[design.sample]
@@ -144,7 +150,10 @@ def _logistic(design: Design, counts: Floats, logits: Floats) -> CrossFit:
 
 
 def _most_likely(x: Array, counts: Floats, penalty: float, first: Floats) -> Floats:
-    """The coefficients, from a ``first`` guess. Those of the first input have no penalty."""
+    """Return the penalized maximum-likelihood coefficients, starting from the guess ``first``.
+
+    The first input is the intercept, whose coefficients are not penalized.
+    """
     rows = counts.sum(axis=1, keepdims=True)
     total = rows.sum() or 1.0
     x = x.astype(float)

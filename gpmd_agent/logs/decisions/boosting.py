@@ -13,15 +13,16 @@ from gpmd_agent.qfunctions.additive import DEPTH, Forest
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.warnings import MethodWarning
 
-# The fewest rows of a leaf.
+# The minimum number of rows in a leaf.
 LEAF_ROWS = 20
 # Boosting stops here, even if the held-out error is still falling.
 _MOST_ROUNDS = 300
-# Rounds in a row that are no better, after which boosting stops.
+# Boosting stops after this many consecutive rounds without a lower held-out error.
 _PATIENCE = 10
-# The learning rate for 1,000 rows. It grows as the fourth root of the rows, as noise matters less.
+# The learning rate for 1,000 rows. It grows as the fourth root of the number of rows, because noise
+# matters less in a larger log.
 _LEARNING_RATE = 0.1
-# It grows no further than this.
+# The upper limit of the learning rate.
 _MOST_LEARNING_RATE = 0.3
 _SETTINGS = {
     "max_depth": DEPTH,
@@ -38,7 +39,10 @@ _SETTINGS = {
 
 @cache
 def library() -> ModuleType | None:
-    """LightGBM needs the system's OpenMP, which a Mac or a slim container may lack."""
+    """Return the LightGBM module, or warn and return None if it does not load.
+
+    LightGBM needs the system's OpenMP library, which a Mac or a slim container may lack.
+    """
     try:
         import lightgbm
     except OSError as error:
@@ -59,15 +63,17 @@ def boosted_forests(
     output: int = 0,
     logits: Floats | None = None,
 ) -> list[Forest]:
-    """A forest for each fold, trained on the others. There are none if the rows are too few.
+    """Return a forest for each fold, trained on the other folds.
+
+    The list is empty if there are too few rows, or if LightGBM does not load.
 
     Args:
-        design: Has the inputs.
-        places: Positions in its sample, one for each label.
-        labels: The numbers to predict, with a mean of zero; or classes, if there are ``logits``.
-        weights: One for each label.
-        output: The output that the trees add to, for numbers.
-        logits: Those of the classes, from which boosting starts.
+        design: The places and their inputs.
+        places: For each label, its position in ``design.sample``.
+        labels: Regression targets with a mean of zero, or class indices if ``logits`` is given.
+        weights: The weight of each label.
+        output: For a regression, the index of the output that the trees add to.
+        logits: For a classification, the initial logit of each class.
     """
     lightgbm = library()
     folds = design.folds[design.sample[places]]
@@ -98,7 +104,7 @@ def boosted_forests(
 
 
 def _forest(booster: Any, rounds: int, outputs: list[int], scale: float) -> Forest:
-    """The booster's trees take turns at the ``outputs``."""
+    """Convert a booster to a ``Forest``. Its trees are assigned to the ``outputs`` in rotation."""
     nodes: list[tuple[int, float, tuple[int, int], float]] = []
 
     def added(node: dict[str, Any]) -> int:

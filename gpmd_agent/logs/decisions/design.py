@@ -12,9 +12,9 @@ from gpmd_agent.qfunctions.additive import Additive
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, pieces
 
-# The most places that linear models and boosted trees are trained on.
+# The maximum number of places that linear models and boosted trees are trained on.
 _MOST_PLACES = 200_000
-# The same, times the inputs or the actions, whichever are more.
+# The maximum of the number of places times the number of inputs or of actions, whichever is larger.
 _MOST_CELLS = 2e7
 
 
@@ -46,17 +46,20 @@ def mean_of_folds(members: CrossFit) -> Regressor:
 
 @dataclass(frozen=True)
 class Design:
-    """The rows of one state in one fold are pooled, as a place.
+    """The data of a cross-fitted regression, in which the rows are pooled into places.
 
-    A squared error is the same on their mean with their summed weight, and a log whose states
-    repeat then has few places, however many rows.
+    A place holds all the rows of one state in one fold. Least squares gives the same result on the
+    mean of those rows with their summed weight. So a log whose states repeat has few places,
+    however many rows it has.
 
     Attributes:
-        folds, states: Those of each place.
+        folds: The fold of each place.
+        states: The state of each place.
         rows: How many rows each place has.
-        n_states, n_actions: The log's.
-        inputs: Those of each state, or None if only a table is to be learned.
-        seed: Of the ``sample`` and of networks.
+        n_states: The number of states in the log.
+        n_actions: The number of actions in the log.
+        inputs: The encoded inputs of each state, or None if only a table is to be learned.
+        seed: The seed for drawing the ``sample`` and for training networks.
     """
 
     folds: Ints
@@ -69,7 +72,7 @@ class Design:
 
     @cached_property
     def sample(self) -> Ints:
-        """The places that models are compared on: all, unless they are very many."""
+        """The places on which models are compared: all places, or a random subset of very many."""
         width = max(self.inputs.width if self.inputs else 1, self.n_actions)
         most = int(min(_MOST_PLACES, _MOST_CELLS / width))
         return np.sort(np.random.default_rng(self.seed).permutation(len(self.states))[:most])
@@ -81,7 +84,7 @@ class Design:
         return self.inputs.at(self.states[self.sample])
 
     def predicted(self, regressor: Regressor, states: Ints) -> Floats:
-        """(n, outputs) in some of the log's states."""
+        """(n, outputs) Return the regressor's predictions in the given states of the log."""
         outputs = np.tile(regressor.additive.bias, (len(states), 1))
         if regressor.networks or not regressor.additive.is_constant:
             assert self.inputs is not None
@@ -93,7 +96,7 @@ class Design:
         return outputs if regressor.table is None else outputs + regressor.table[states]
 
     def held_out(self, members: CrossFit, places: Ints | slice = slice(None)) -> Floats:
-        """(places, outputs) Each from the member that was not trained on it."""
+        """(places, outputs) Predict each place with the member that was not trained on its fold."""
         folds = self.folds[places]
         states = self.states[places]
         outputs = np.empty((len(states), len(members[0].additive.bias)))

@@ -1,7 +1,7 @@
 """``fit`` on single decisions.
 
-Q does not depend on the policy, so one step of GPMD with η = ∞ reaches the loop's fixed point: the
-oracle's answer for the estimate of Q.
+Q does not depend on the policy, so one step of GPMD with η = ∞ reaches the fixed point of the loop.
+That fixed point is the policy that the oracle returns for the estimate of Q.
 """
 
 import math
@@ -34,7 +34,8 @@ from gpmd_agent.readers.states import observations
 from gpmd_envs.numerics.arrays import Floats
 
 _NETWORK = "a network"
-# Rewards with no noise are taken to have this share of their spread as noise, to set tau by.
+# For the default tau, the noise is taken to be at least this share of the rewards' standard
+# deviation.
 _LEAST_NOISE = 0.1
 # With a budget, tau is at least this share of its default, so that ties can be split to meet it.
 _LEAST_TAU = 0.01
@@ -48,7 +49,7 @@ def fit_on_any_row(
     only_network: bool,
     seed: int,
 ) -> NetworkFit:
-    """Q is a function of the columns, so the policy acts on rows that the log does not have."""
+    """Fit Q as a function of the columns, so that the policy can act on rows outside the log."""
     decisions = Decisions(log, objective.budgets, seed, encoded=True)
     design = decisions.design
     encoder = decisions.encoder
@@ -98,7 +99,7 @@ def fit_on_logged_states(
     only_table: bool,
     seed: int,
 ) -> Fit:
-    """Q is kept as a table of the log's states, whichever models filled it in."""
+    """Fit Q with any of the models, and store the result as a table over the log's states."""
     setting = TableSetting.of(log, objective)
     decisions = Decisions(log, objective.budgets, seed)
     design = decisions.design
@@ -114,7 +115,8 @@ def fit_on_logged_states(
         else:
             heads.append((table, table[design.states]))
     q, crossed = (np.stack(each, axis=1) for each in zip(*heads, strict=True))
-    # In a state that it has not seen, a table does what the log does. So must the folds' tables.
+    # In a state that it has not seen, a tabular policy follows the logged behaviour. The folds'
+    # policies must do the same, so Q is zeroed for states that occur in only one fold.
     crossed[np.bincount(design.states)[design.states] == 1] = 0.0
     behaviour = decisions.behaviour.by_state
     rules = setting.rules()
@@ -150,7 +152,7 @@ def fit_on_logged_states(
 
 
 def _in_table(design: Design, stack: Stack) -> tuple[Floats, Floats]:
-    """The mean of the folds' models in each state, and the held-out models' in each place."""
+    """Return the folds' mean prediction in each state, and the held-out one in each place."""
     by_state = design.predicted(mean_of_folds(stack.members), np.arange(design.n_states))
     return by_state, design.held_out(stack.members)
 
@@ -164,16 +166,17 @@ def _final_policy(
     crossed: Floats,
     behaviour: Floats,
 ) -> tuple[FinalPolicy, Oracle]:
-    """The policy, and the oracle that gave it.
+    """Return the final policy, and the oracle that computed it.
 
     Args:
-        decisions: The log.
-        objective: The user's.
-        tau: The same.
-        rules: The user's, in each state.
-        q: (S, heads, A) Only the differences between actions matter.
-        crossed: (places, heads, A) The same, each from the other folds.
-        behaviour: (S, A)
+        decisions: The log with its cross-fitted models.
+        objective: The user's rules and budgets.
+        tau: The user's weight for the penalty, or None for the default.
+        rules: An oracle with the user's rules in each state.
+        q: (S, heads, A) The estimate of Q, in which only the differences between actions matter.
+            Each state's level is added to it in place.
+        crossed: (places, heads, A) The estimate of Q in each place, from the other folds.
+        behaviour: (S, A) The estimated probabilities of the logged behaviour.
     """
     design = decisions.design
     held_out = decisions.held_out

@@ -1,4 +1,4 @@
-"""Rewards that the log lacks."""
+"""Handles rewards that are missing from a log, by dropping episodes or by reweighting."""
 
 from dataclasses import replace
 from warnings import warn
@@ -13,16 +13,18 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.warnings import DataWarning
 
-# A kind of step is hardly ever seen if its chance of being seen is below this.
+# A step's reward counts as hardly ever seen if its probability of being recorded is below this.
 _HARDLY = 0.1
-# Where few rewards are seen at all, that chance must also be below this share of the overall one.
+# The probability must also be below this share of the overall rate of recorded rewards, which
+# matters if few rewards are recorded at all.
 _HARDLY_OF_ALL = 0.25
-# Such steps widen the intervals if they are more than this share of the steps.
+# Steps whose reward is hardly ever seen widen the confidence intervals only if they are more than
+# this share of the steps.
 _NEGLIGIBLE = 0.01
 
 
 def _without_missing(log: Log) -> Log:
-    """Leave those episodes out."""
+    """Return the log without the episodes that lack a reward."""
     missing = np.isnan(log.reward)
     episode = np.cumsum(log.starts) - 1
     kept = ~np.isin(episode, episode[missing])
@@ -36,7 +38,7 @@ def _without_missing(log: Log) -> Log:
         stacklevel=5,
     )
     if log.single_decisions and log.propensity is not None:
-        # Among the rows that are left, an action that lost more of its own is rarer.
+        # An action that lost more of its rows is rarer in what remains, so its propensity falls.
         shares = np.bincount(log.action, kept) / np.bincount(log.action)
         chances = np.minimum(log.propensity * shares[log.action] / kept.mean(), 1.0)
         log = replace(log, propensity=chances)
@@ -44,7 +46,7 @@ def _without_missing(log: Log) -> Log:
 
 
 def _with_missing_weighted(log: Log) -> Log:
-    """Weight the rewards of the last steps, and those of the earlier steps, if any is missing."""
+    """Fill in missing rewards by weighting, separately for last steps and for earlier steps."""
     last = np.roll(log.starts, -1)
     whole = log.reward.copy()
     unseen = 0
@@ -67,10 +69,11 @@ def _with_missing_weighted(log: Log) -> Log:
 def _weighted_rewards(log: Log, steps: Bools) -> tuple[Floats, Bools]:
     """The augmented inverse-probability-weighted rewards of these ``steps``.
 
-    That is μ + [seen]·(r − μ)/P(seen), with both models given the step's state and action (Robins
-    et al., 1994). Its mean is the true reward's, so every estimate can then go on as usual.
+    The formula is μ + [seen]·(r − μ)/P(seen), where both μ and P(seen) are regressions on the
+    step's state and action (Robins et al., 1994). Its mean equals the mean of the true reward, so
+    every estimator can use it like an ordinary reward.
 
-    Also returns the steps in whose state some action's reward is hardly ever seen.
+    The second result marks the steps in whose state some action's reward is hardly ever seen.
     """
     single = replace(log, starts=np.ones(log.rows, bool), successor=np.full(log.rows, ENDED))
     part = single.only(steps)
@@ -86,7 +89,7 @@ def _weighted_rewards(log: Log, steps: Bools) -> tuple[Floats, Bools]:
     chances = decisions.regressed(1.0 * seen, np.ones(part.rows)).q[decisions.own]
     means = decisions.regressed(rewards, 1.0 * seen).q[decisions.own][own]
     hardly = min(_HARDLY, _HARDLY_OF_ALL * seen.mean())
-    # A chance is raised to half of that, so that no row outweighs the rest.
+    # Probabilities are clipped from below at half of ``hardly``, so that no row dominates.
     corrections = seen * (rewards - means) / chances[own].clip(hardly / 2, 1.0)
     return means + corrections, chances[:, np.unique(part.action)].min(axis=1) < hardly
 
@@ -101,7 +104,7 @@ def _require_outcomes(log: Log, seen: Bools) -> None:
 
 
 def completed(log: Log, missing: str) -> Log:
-    """The log with a reward in every row. ``missing`` is the user's argument."""
+    """Return the log with a reward in every row. ``missing`` is as in ``fit``."""
     if not np.isnan(log.reward).any():
         return log
     with one_blas_thread():

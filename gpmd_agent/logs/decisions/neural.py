@@ -1,4 +1,4 @@
-"""A network as one more learner of a cross-fitted regression."""
+"""A neural network as a learner in a cross-fitted regression."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
-# One in so many of a network's places decides when it stops.
+# One in this many of a network's places is set aside for early stopping.
 _VALIDATION = 8
-# The most batches that one round trains on.
+# The maximum number of batches in one round of training.
 _ROUND = 64
 # Training stops after this many rounds at the latest.
 _MOST_ROUNDS = 60
@@ -24,7 +24,7 @@ _MOST_ROUNDS = 60
 def neural(
     problem: LogProblem, settings: Network, design: Design, targets: Floats, weights: Floats
 ) -> CrossFit:
-    """Each fold's network starts from the other folds' means."""
+    """Train a network for each fold, on the residuals from the other folds' mean targets."""
     rng = np.random.default_rng(design.seed)
     members = []
     for k, means in enumerate(constant(design, targets, weights)):
@@ -56,7 +56,9 @@ def _trained(
     count = min(len(places) // _VALIDATION + 1, _ROUND * size // 2)
     held_out = places[:count]
     training = places[count:]
-    if design.rows[places].mean() > 2:  # Pooled rows make few places, and a round needs some steps.
+    # If many rows are pooled in each place, there are few places. They are repeated so that a round
+    # still has several gradient steps.
+    if design.rows[places].mean() > 2:
         training = np.resize(training, max(len(training), _VALIDATION * size))
     held_out_inputs = inputs.at(design.states[held_out])
 
@@ -77,5 +79,5 @@ def _trained(
 
 
 def _slope(targets: Array, weights: Array, outputs: Array) -> Array:
-    """Of the weighted squared error."""
+    """Return the gradient of half the weighted mean squared error with respect to ``outputs``."""
     return (weights * (outputs[:, 0] - targets) / np.float32(len(targets)))[:, None]

@@ -2,8 +2,9 @@
 
     Γ(x, a) = μ(x, a) + [a was taken]·(r − μ(x, a))/p(a | x)
 
-is unbiased for Q(x, a) if either the outcome model μ or the propensity p is right. Both are chosen
-by the log alone, so they are the same whatever Q is then stored in.
+is unbiased for Q(x, a) if either the outcome model μ or the propensity p is correct. Both models
+are selected from the log alone, so they do not depend on whether Q is then stored as a table or as
+a function of the columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,29 +44,29 @@ BOOSTED = "boosted trees"
 
 
 class OutcomeModel(NamedTuple):
-    """One column of a log, as a level for each state and a departure from it for each action."""
+    """A regression of one column of a log, as a level for each state plus action effects."""
 
-    q: Floats  # (places, A) Their sum, each from the other folds.
+    q: Floats  # (places, A) The level plus the action's effect, from the other folds' models.
     level: CrossFit
-    departures: list[tuple[str, CrossFit]]  # By each learner.
-    residuals: Floats  # (places, A) The targets of those.
+    departures: list[tuple[str, CrossFit]]  # The action effects, as fitted by each named learner.
+    residuals: Floats  # (places, A) The regression targets of the action effects.
     weights: Floats  # (places, A)
 
 
 class Decisions:
-    """A log of single decisions, dealt into folds. Its models are fitted when first needed.
+    """A log of single decisions, split into folds. Its models are fitted when first needed.
 
     Args:
-        log: Each of its rows is an episode.
-        budgets: Each adds a head, after the reward's.
-        seed: Of the folds.
-        encoded: Whether the states are to be encoded, even if only a table would learn from them.
+        log: A log in which each row is a whole episode.
+        budgets: The budgets. Head 0 is the reward, and each budget adds a head for its cost.
+        seed: The seed for assigning rows to folds.
+        encoded: Whether to encode the states as inputs, even if a table alone would be enough.
 
     Attributes:
-        learners: Those that suit the log's states, by name.
-        encoder: Makes their inputs, if there is one.
-        own: The place of each row.
-        threshold: The least chance at which an action is supported.
+        learners: The learners that suit the log's states, by name.
+        encoder: Turns states into inputs for the learners. It is None if none of them needs inputs.
+        own: The place of each row in the ``Design``.
+        threshold: The smallest behaviour probability at which an action counts as supported.
     """
 
     def __init__(
@@ -107,13 +108,14 @@ class Decisions:
     def behaviour(self) -> BehaviourModel:
         log = self.log
         known = common_chances(log.action, log.propensity, len(log.actions))
-        # Rows may have been sampled by their outcome, which makes some actions look more common.
+        # The counts use the sampling weights, because sampling rows by their outcome makes some
+        # actions look more common than they are.
         counts = self.by_pair(self.steps.weights * rows_per_weight(self.steps.weights))
         return fitted_behaviour(self.design, counts, known, TABLE in self.learners)
 
     @cached_property
     def chances(self) -> Floats:
-        """With which each row's action was taken, but not so small as to outweigh the rest."""
+        """The propensity of each row's action, clipped from below so that no row dominates."""
         chances = self.log.propensity
         if chances is None:
             chances = self.behaviour.held_out[self.own, self.log.action]
@@ -121,7 +123,7 @@ class Decisions:
 
     @cached_property
     def held_out(self) -> HeldOut:
-        """It scores any policy."""
+        """The held-out predictions, with which any policy can be scored."""
         states = self.design.states
         heads = [
             self.outcomes(head).q if table is None else table[states]
@@ -140,23 +142,23 @@ class Decisions:
 
     @cached_property
     def weights(self) -> Floats:
-        """Of each place: the sum of its rows' sampling weights."""
+        """(places,) The sum of the sampling weights of each place's rows."""
         return np.bincount(self.own, self.steps.weights).astype(float)
 
     @cached_property
     def errors(self) -> Floats:
-        """(rows, heads) What the outcome models leave unexplained."""
+        """(rows, heads) The held-out residuals of the outcome models."""
         return self.steps.rewards - self.held_out.q[self.own, :, self.log.action]
 
     @cached_property
     def scores(self) -> Floats:
-        """(places, heads, A) The mean of Γ. For an action that is not supported it is μ."""
+        """(places, heads, A) The mean of Γ over each place's rows, or μ for unsupported actions."""
         shares = self.steps.weights / self.chances / np.maximum(self.weights, 1e-300)[self.own]
         corrections = np.stack([self.by_pair(shares * each) for each in self.errors.T], axis=1)
         return self.held_out.q + corrections * self.held_out.supported[:, None]
 
     def by_pair(self, values: Floats) -> Floats:
-        """(places, A) The sum of a number over the rows of each place and action."""
+        """(places, A) Sum the rows' ``values`` for each place and action."""
         shape = len(self.design.states), self.design.n_actions
         pairs = self.own * shape[1] + self.log.action
         return np.bincount(pairs, values, shape[0] * shape[1]).astype(float).reshape(shape)
@@ -165,7 +167,8 @@ class Decisions:
         if head not in self._outcomes:
             weights = self.steps.weights
             if self.log.propensity is not None:
-                # This undoes whatever the logging policy saw and the state lacks.
+                # These weights remove confounding by anything that the logging policy saw and the
+                # state lacks.
                 weights = (
                     weights * self.behaviour.held_out[self.own, self.log.action] / self.chances
                 )
@@ -173,7 +176,7 @@ class Decisions:
         return self._outcomes[head]
 
     def regressed(self, values: Floats, row_weights: Floats) -> OutcomeModel:
-        """The mean of one number a row, given the state and the action."""
+        """Regress the rows' ``values`` on the state and the action, with cross-fitting."""
         design = self.design
         weights = self.by_pair(row_weights)
         sums = self.by_pair(row_weights * values)
@@ -185,7 +188,8 @@ class Decisions:
         residuals = np.where(weights > 0, sums / np.maximum(weights, 1e-300) - q, 0.0)
         departures = each_fitted(design, self.learners, residuals, weights)
         q = q + design.held_out(stacked(design, departures, residuals, weights).members)
-        if np.count_nonzero(self.visits) == 1:  # An action's mean cannot be overfitted.
+        # With only one state, an action's mean cannot overfit, so all folds are used.
+        if np.count_nonzero(self.visits) == 1:
             taken = weights.any(axis=0)
             q[:, taken] = sums.sum(axis=0)[taken] / weights.sum(axis=0)[taken]
         return OutcomeModel(q, level, departures, residuals, weights)
@@ -195,8 +199,9 @@ class Decisions:
     ) -> Stack:
         """The average of models that best predicts the differences between the actions' scores.
 
-        Each of the ``learners`` takes part twice: as a model of the outcomes, and as a regression
-        on those differences (the DR-learner; Kennedy, 2023). ``more`` are further candidates.
+        Each of the ``learners`` gives two candidates: a model of the outcomes, and a regression on
+        the differences between the scores (the DR-learner; Kennedy, 2023). ``more`` has further
+        candidates that are already fitted.
         """
         design = self.design
         scores = self.scores[:, head]

@@ -1,4 +1,4 @@
-"""Cross-fitted least squares by several learners, and the best average of them.
+"""Cross-fitted least squares with several learners, and their best weighted average.
 
 Each learner takes (places, outputs) targets and weights, and tunes itself on the held-out folds. A
 weight of zero leaves a target out, as for an action that was not taken.
@@ -17,13 +17,14 @@ from gpmd_agent.qfunctions.additive import Additive, Forest
 from gpmd_envs.numerics.arrays import Floats
 
 Learner = Callable[[Design, Floats, Floats], CrossFit]
-# The weights of the prior that are tried, in rows. Inputs are about 1 in size.
+# The candidate strengths of the prior (the ridge penalty), measured in rows. This scale assumes
+# that inputs are of order 1.
 _PRIOR_ROWS = np.append(1e-6, np.logspace(-1, 5, 13))
-# A linear model takes at most this many inputs: those that vary most.
+# A linear model uses at most this many inputs, and keeps the inputs with the largest variance.
 _MOST_INPUTS = 600
-# A model with a smaller share of an average is left out of it.
+# A model whose weight in the average is below this is dropped.
 _LEAST_SHARE = 0.03
-# How hard the shares of an average are held to a sum of 1, relative to the errors.
+# The weight of the constraint that the models' shares sum to 1, relative to the errors.
 _SUM_WEIGHT = 1e3
 
 
@@ -81,7 +82,10 @@ def linear_inputs(design: Design) -> np.ndarray:
 
 
 def _ridge_path(moments: Floats) -> Floats:
-    """(1 + inputs, penalties), from the weighted products of a 1, the inputs and the target."""
+    """(1 + inputs, penalties) Return the ridge intercept and slopes for each penalty.
+
+    ``moments`` is the weighted Gram matrix of a constant 1, the inputs and the target.
+    """
     total = moments[0, 0] or 1.0
     means = moments[0, 1:] / total
     centred = moments[1:, 1:] - total * np.outer(means, means)
@@ -98,7 +102,8 @@ def boosted(design: Design, targets: Floats, weights: Floats) -> CrossFit:
     for output, (y, w) in enumerate(zip(targets.T, weights.T, strict=True)):
         places = np.flatnonzero(w[design.sample])
         kept = design.sample[places]
-        # One centre for all folds, so that they share one data set. The trees correct it.
+        # The targets are centred on one value for all folds, so that the folds can share one
+        # LightGBM data set. Each fold's trees and bias then correct that value.
         centre = means[:, output].mean()
         for k, forest in enumerate(
             boosted_forests(design, places, y[kept] - centre, w[kept], output)
@@ -114,9 +119,9 @@ def boosted(design: Design, targets: Floats, weights: Floats) -> CrossFit:
 def _uncorrected(
     design: Design, forest: Forest, fold: int, targets: Floats, weights: Floats, output: int
 ) -> float:
-    """The mean residual of a fold's trees on the other folds, which its bias must take up.
+    """Return the mean residual of a fold's trees on their training folds, to add to the bias.
 
-    Without that, the shared centre would tell the model of the fold that it is scored on.
+    Without this correction, the shared centre would leak information from the held-out fold.
     """
     places = np.flatnonzero((design.folds[design.sample] != fold) & (weights[design.sample] > 0))
     predicted = Additive(np.zeros(output + 1), forest=forest)(design.x[places])[:, output]
@@ -131,7 +136,7 @@ def _means(design: Design, targets: Floats, weights: Floats) -> Floats:
 
 
 class Stack(NamedTuple):
-    """An average of cross-fitted models, and the share of each kind in it."""
+    """A weighted average of cross-fitted models, with the total weight of each named learner."""
 
     members: CrossFit
     shares: dict[str, float]
@@ -144,16 +149,19 @@ def stacked(
     weights: Floats,
     centred: bool = False,
 ) -> Stack:
-    """The average with the least held-out error (the super learner; van der Laan et al., 2007).
+    """Return the average with the least held-out error.
 
-    If ``centred``, only the differences between a place's outputs count.
+    This is the super learner (van der Laan et al., 2007).
+
+    If ``centred`` is true, only the differences between a place's outputs count as error.
     """
     roots = np.sqrt(weights[design.sample])
     errors = []
     for _, members in candidates:
         error = design.held_out(members, design.sample) - targets[design.sample]
         errors.append((roots * (error - centred * error.mean(axis=1, keepdims=True))).ravel())
-    # The triangular factor has the same norms as the errors, in a few rows.
+    # The triangular factor of the QR decomposition gives the same least-squares problem as the
+    # errors, with only a few rows.
     factor = np.asarray(np.linalg.qr(np.transpose(errors), mode="r"))
     factor /= np.abs(factor).max() or 1.0
     system = np.vstack([factor, np.full(len(errors), _SUM_WEIGHT)])

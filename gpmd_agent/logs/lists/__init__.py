@@ -1,1 +1,1 @@
-"""Decisions for a new list of rows, which keep the budgets on that list itself."""
+"""Decisions for a new list of rows, such as customers, within the budgets on that list."""

@@ -1,7 +1,7 @@
-"""Sets the budgets' multipliers again for a list, and draws decisions that keep the limits.
+"""Recomputes the budgets' Lagrange multipliers for a list, and draws decisions within the limits.
 
-A list may be keener than the log's rows were, so the fitted policy could overspend on it. A limit
-bounds the mean cost of the list's decisions.
+The rows of a list may call for costly actions more often than the log's rows did, so the fitted
+policy could overspend on the list. A limit bounds the mean cost of the list's decisions.
 """
 
 from collections.abc import Sequence
@@ -26,12 +26,15 @@ from gpmd_agent.runs.judging import within_limits
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
+# The search tries Lagrange multipliers up to this factor below and above the ratio of a typical
+# reward to a typical cost.
 _MULTIPLIER_SPAN = 1e6
-# The relative error of a multiplier. Mixing the policies on both sides of it meets the limit.
+# The relative precision of a multiplier. The limit is then met exactly by mixing the policies on
+# both sides of the multiplier.
 _MULTIPLIER_PRECISION = 1e-6
-# The most draws of the rows that balanced sampling leaves open, and the most times that the aims
-# are then lowered. With one budget, a draw that keeps the limit always exists.
+# Balanced sampling leaves a few rows undecided. They are drawn up to _DRAWS times, until the limits
+# hold. If no draw succeeds, the target costs are lowered, for up to _ROUNDS rounds. With one
+# budget, a draw that keeps the limit always exists.
 _DRAWS = 50
 _ROUNDS = 10
 
@@ -40,7 +43,7 @@ class Spending(NamedTuple):
     """What a list's decisions spend of one budget.
 
     Attributes:
-        cost: The mean over the rows, or None if it cannot even be estimated.
+        cost: The mean cost over the rows, or None if it cannot be estimated.
         unchecked: Why the budget could not be checked on the list, or None if it was checked.
     """
 
@@ -57,14 +60,14 @@ class ListDecisions(NamedTuple):
 def decided(
     result: Fit, log: Log, objective: Objective, columns: Columns, seed: int
 ) -> ListDecisions:
-    """An action for each row of a list, within the hard rules and the budgets.
+    """Choose an action for each row of a list, within the hard rules and the budgets.
 
     Args:
         result: The fit of ``log``, as ``fit`` returned it.
-        log: The log.
+        log: The log that was fitted.
         objective: The rules and the budgets of the fit.
         columns: The state's columns in the list, as rules see them.
-        seed: Of the draws.
+        seed: The seed for drawing the actions.
 
     Raises:
         BudgetError: No decisions within the hard rules were found that keep the budgets.
@@ -76,8 +79,10 @@ def decided(
         priced = {i: prices for i, prices in enumerate(found) if isinstance(prices, Prices)}
         if priced:
             limits = np.array([objective.budgets[i].limit for i in priced], float)
-            # A list that needs less than the log may use up an exact limit on single decisions.
-            # Otherwise the multiplier only rises, as the fit's own also pays for what is unseen.
+            # With single decisions and exactly known costs, the fit's multiplier is taken out of Q,
+            # so that a list that needs less than the log may spend up to the limit. Otherwise a
+            # multiplier can only rise, because the fit's multiplier also accounts for costs that
+            # the list does not show.
             exact = np.array([prices.exact[rows.has_q].all() for prices in priced.values()])
             refunds = result.shadow_prices[list(priced)] * exact * is_regression(log)
             allocation = _Allocation(rows, list(priced.values()), refunds, result.tau)
@@ -90,7 +95,7 @@ def decided(
 def _prices(
     rows: ListedRows, result: Fit, log: Log, objective: Objective, seed: int
 ) -> list[Prices | str]:
-    """Each budget's prices, or the reason why it has none."""
+    """Return each budget's costs on the list, or the reason why they cannot be determined."""
     observed = iter(log.costs)
     found: list[Prices | str] = []
     for budget, table in zip(objective.budgets, cost_tables(log, objective.budgets), strict=True):
@@ -120,12 +125,13 @@ def _drawn(policy: Floats, rng: np.random.Generator) -> Ints:
 
 
 class _Allocation:
-    """The choice of a policy and of actions for a list.
+    """Chooses a policy and then actions for a list, within the budgets.
 
     Args:
-        rows: The list.
-        prices: One for each budget that can be priced.
-        refunds: The part of each of the fit's multipliers that is taken out of Q again.
+        rows: The rows of the list.
+        prices: The costs on the list, for each budget whose costs can be determined.
+        refunds: For each of these budgets, the part of the fit's Lagrange multiplier to remove from
+            the Lagrangian Q before the search.
         tau: The weight of the penalty.
     """
 
@@ -172,8 +178,8 @@ class _Allocation:
     def _policy_within(self, aims: Floats) -> Floats | None:
         """The best policy whose expected costs are within the ``aims``, if any is found.
 
-        Where many rows tie, a cost jumps as its multiplier changes. So the result is the best
-        mixture of the policies that the search tried. Hard rules are convex, so it keeps them.
+        If many rows tie, a cost jumps as its multiplier changes. So the result is the best mixture
+        of the policies that the search tried. Hard rules are convex, so a mixture keeps them.
         """
         if not self.refunds.any() and within_limits(self._spent(self.rows.policy), aims).all():
             return self.rows.policy
@@ -199,7 +205,7 @@ class _Allocation:
         return None
 
     def _solved(self, multipliers: Floats) -> tuple[Floats, float]:
-        """The oracle's policy for these multipliers, and its mean value less its penalty."""
+        """Return the oracle's policy for the ``multipliers``, and its mean regularized value."""
         scores = self.q - multipliers @ self.costs
         policy = np.empty(scores.shape)
         value = 0.0

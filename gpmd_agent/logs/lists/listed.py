@@ -1,4 +1,4 @@
-"""A list's rows as a fit sees them, with the oracle that chooses their policy."""
+"""The rows of a list with their Q and policy under a fit, and the oracles for those rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -22,14 +22,14 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints, pieces
 
 
 class ListedRows(ABC):
-    """The rows of a list.
+    """The rows of a list for which decisions are to be made, with the fit's outputs for them.
 
     Attributes:
         policy: (n, A) The fitted policy in each row.
-        q: (n, A) The Lagrangian Q that the fitted policy goes by.
-        oracles: Some of the rows, each time with their rules and their penalty. Together these
-            cover every row once.
-        states: (n,) The number of each row's state in the log, or −1 if the fit has no such state.
+        q: (n, A) The Lagrangian Q from which the fitted policy is computed.
+        oracles: Pairs of a subset of the rows and an oracle with that subset's rules and penalty.
+            The subsets cover every row exactly once.
+        states: (n,) The index of each row's state in the log, or −1 if the fit has no such state.
         has_q: (n,) Whether the fit has a Q for the row. Otherwise ``q`` is zero.
     """
 
@@ -41,7 +41,7 @@ class ListedRows(ABC):
 
     @staticmethod
     def of(result: Fit, log: Log, objective: Objective, columns: Columns) -> "ListedRows":
-        """``columns`` hold the states of the rows. ``result`` was fitted to the ``log``."""
+        """Prepare a list whose states are in ``columns``, for the ``result`` of fitting ``log``."""
         if isinstance(result, NetworkFit):
             return _NetworkRows(result, columns)
         return _TableRows(result, log, objective, columns)
@@ -55,7 +55,7 @@ class ListedRows(ABC):
         """(n, A) The predictions for the rows, by one of the models of ``decisions``."""
 
     def looked_up(self, table: Floats) -> Floats:
-        """(n, A) From a table of the log's states. Any other state gets each column's maximum."""
+        """(n, A) Look up the rows in an (S, A) table. Unlogged states get each column's maximum."""
         return np.vstack([table, table.max(axis=0)])[self.states]
 
 
@@ -96,12 +96,13 @@ class _TableRows(ListedRows):
         self.states = np.where(self.has_q, numbers, -1)
         self.policy = policy.probabilities[numbers]
         self.q = policy.q[numbers] * self.has_q[:, None]
-        # The fit keeps its floors and caps, but its penalty has to be worked out again.
+        # The fit stores its floors and caps but not its penalty, so the penalty is rebuilt.
         bounds = policy.problem.oracle
         rules = TableSetting.of(log, objective).rules()
         terms = within_support(rules, result.behaviour, 0.0, objective).terms
         logged = rules.with_terms(replace(terms, lower=bounds.lower[:-1], upper=bounds.upper[:-1]))
-        # In a state that the log never shows, the policy stays near what the log does overall.
+        # In a state that is not in the log, the penalty is the KL divergence from the fit's policy
+        # for such states, which follows the log's overall action frequencies.
         usual = -np.log(np.maximum(policy.probabilities[-1:], LEAST_CHANCE))
         elsewhere = Terms(usual, lower=bounds.lower[-1:], upper=bounds.upper[-1:]) + ENTROPY
         known, new = np.flatnonzero(self.has_q), np.flatnonzero(~self.has_q)

@@ -1,4 +1,4 @@
-"""What each action would cost in each row of a list, as far as the rules or the log tell."""
+"""The cost of each action in each row of a list, from a cost table or estimated from the log."""
 
 import math
 from dataclasses import replace
@@ -46,11 +46,11 @@ def prices_from_log(
     """The prices for a column of the log, or None if the log is too small to estimate them.
 
     Args:
-        rows: The list.
+        rows: The rows of the list.
         log: The log that was fitted.
         costs: The logged cost of each step.
         policy: (S, A) The fitted policy in the log's states.
-        seed: Of the folds.
+        seed: The seed for the cross-fitting folds.
     """
     states, actions = policy.shape
     by_action = _determined_by(log.action, costs, actions)
@@ -74,7 +74,10 @@ def prices_from_log(
 
 
 def _determined_by(keys: Ints, costs: Floats, size: int) -> Floats | None:
-    """Each key's cost, if the keys repeat and always have the same cost. An unseen key has NaN."""
+    """Return each key's cost if keys repeat and always have the same cost, and otherwise None.
+
+    A key that never occurs gets NaN.
+    """
     table = np.full(size, np.nan)
     table[keys] = costs
     repeats = len(keys) >= 2 * np.count_nonzero(~np.isnan(table))
@@ -84,8 +87,9 @@ def _determined_by(keys: Ints, costs: Floats, size: int) -> Floats | None:
 def _estimated(rows: ListedRows, log: Log, policy: Floats, seed: int) -> Prices | None:
     """Prices from a regression on a log whose rewards are the costs.
 
-    The margin reaches from what the regression says that the fitted policy spends on the log, up to
-    the upper end of the doubly robust interval. So it covers the regression's bias and its noise.
+    The margin is the upper end of the doubly robust confidence interval for the fitted policy's
+    cost on the log, minus the regression's estimate of that cost. So it covers both the bias and
+    the noise of the regression.
     """
     decisions = rows.decisions(log, seed)
     design = decisions.design

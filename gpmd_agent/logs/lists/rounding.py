@@ -1,7 +1,7 @@
-"""Draws an action for each row, so that the total costs come out as they are in expectation.
+"""Draws an action for each row, so that the total costs match their expected values.
 
-Independent draws would exceed a binding limit half of the time. This is the cube method of balanced
-sampling (Deville and Tillé, 2004), which gives each action its own probability all the same.
+Independent draws would exceed a binding limit half of the time. This module uses the cube method of
+balanced sampling (Deville and Tillé, 2004), which still draws each action with its own probability.
 """
 
 import numpy as np
@@ -13,14 +13,15 @@ _NEGLIGIBLE = 1e-10
 
 
 def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
-    """A random policy that has the same total costs, and whose expectation is ``policy``.
+    """Randomly round ``policy``, keeping its total costs, and keeping it in expectation.
 
-    At most one row for each budget still has more than one possible action.
+    In the result, the number of rows with more than one possible action is at most the number of
+    budgets.
 
     Args:
         policy: (n, A) The probabilities of the actions.
         costs: (n, budgets, A) The costs of the actions.
-        rng: Makes the draws.
+        rng: The random generator for the rounding.
     """
     policy = np.where(policy > _NEGLIGIBLE, policy, 0.0)
     size = costs.shape[1] + 1
@@ -39,7 +40,8 @@ def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> F
         room = policy[groups, last], policy[groups, first]
         forward = _longest_step(moves, *room)
         backward = _longest_step(-moves, *room)
-        # The step goes one way or the other until a probability is zero, and its mean is zero.
+        # The step goes forward or backward until some probability reaches zero. The direction is
+        # drawn so that the expected step is zero.
         goes_forward = rng.random(forward.shape) * (forward + backward) < backward
         moves *= np.where(goes_forward, forward, -backward)
         for action, move in (first, moves), (last, -moves):
