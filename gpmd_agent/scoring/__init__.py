@@ -1,4 +1,4 @@
-"""``evaluate``: the entry point that scores any policy, ours or not.
+"""``evaluate``: the entry point that scores any policy, from this package or elsewhere.
 
 Imports ``logs``, ``planning`` and the layers below them.
 """

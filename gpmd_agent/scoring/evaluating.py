@@ -54,35 +54,67 @@ def evaluate(
     bandit: bool = False,
     missing: str = "error",
 ) -> Evaluation:
-    """The value of ``policy``, and its gain over ``baseline``.
+    """Measure the value of ``policy``, and its gain over ``baseline``.
 
-    In an environment, both meet the same random numbers, which makes the gain's interval narrow.
-    The arguments from ``network`` on are for a log, as in ``fit``.
+    In an environment, both policies are run on common random numbers, which narrows the confidence
+    interval of the gain. The arguments from ``network`` onward apply only to a log.
 
     Args:
-        policy: One of ours, a Stable-Baselines3 model, or a function from one observation to an
-            action, or to a probability for each action, as an array or a mapping from actions.
-        source: A ``TabularMDP`` or a model file, for the exact value; an environment, its id, a
-            vector environment or a ``Simulator``, for a Monte-Carlo estimate; or a log, for an
-            off-policy estimate. A ``VecNormalize`` is frozen, and its rewards count as they were.
-            Only a policy that was trained under one is given normalized observations.
-        baseline: Another policy, to compare with. On a log, by default the logged behaviour.
-        gamma: The discount. With none, the value is an episode's undiscounted return, up to the
-            environment's time limit. A discounted return goes on past that limit.
-        average: The value is the long-run reward a step. Time limits do not apply, an episode that
-            ends is followed by another, and each run begins with a burn-in of random length.
-        duration: The key of ``info`` with a step's length in time, by which ``gamma`` and
-            ``average`` then go. By default that of the policy or the baseline, if either is an
-            agent. A model has its own durations. False counts all steps alike.
-        episodes: How many to run. By default 1,000, or 200 for the average; in an ordinary
-            environment as few as 30, once they have taken 300,000 steps.
-        max_steps: The most steps of each. For the average the default is 5,000.
-        budgets: Those whose costs to measure. By default an agent's or a tree's own. One without
-            ``per`` is summed as the value is. A cost that the policy was found under keeps its
-            labels, and any other table is in the order of ``source``.
-        deterministic: As in ``predict``, so a policy with budgets samples anyway. By default
-            our policies sample, and SB3's models do not.
-        seed: Of the random numbers.
+        policy: A policy from this package, a Stable-Baselines3 model, or a function of one
+            observation. The function returns an action, or a probability for each action, as an
+            array or as a mapping from actions.
+        source: Where the policy is scored. A ``TabularMDP`` or a model file gives the exact value.
+            An environment, its id, a vector environment or a ``Simulator`` gives a Monte-Carlo
+            estimate. A log gives an off-policy estimate. A ``VecNormalize`` wrapper is frozen, and
+            rewards are counted without its normalization. Only a policy that was trained under a
+            ``VecNormalize`` is given normalized observations.
+        baseline: Another policy to compare with. On a log, the default is the logged behaviour.
+        gamma: The discount factor. If it is None, the value is an episode's undiscounted return, up
+            to the environment's time limit. A discounted return continues past that limit.
+        average: Whether the value is the long-run average reward per step. If so, time limits do
+            not apply, an episode that ends is followed by another, and each run begins with a
+            burn-in of random length.
+        duration: The key of ``info`` that holds a step's length in time. ``gamma`` and ``average``
+            are then per unit of time. The default is the key that the policy or the baseline
+            learned with, if either is an agent. A model has its own durations. False counts all
+            steps equally.
+        episodes: The number of episodes to run. The default is 1,000, or 200 for the average
+            reward. By default, an ordinary environment stops after as few as 30 episodes, once they
+            have taken 300,000 steps.
+        max_steps: The maximum number of steps in each episode. For the average reward, the default
+            is 5,000.
+        budgets: The budgets whose costs are measured. The default is an agent's or a tree's own
+            budgets. A budget without ``per`` is summed in the same way as the value. A cost table
+            that the policy was trained with is matched to ``source`` by its labels. Any other table
+            must be in the order of ``source``.
+        deterministic: Whether to take the most likely action, as in ``predict``. A policy with
+            budgets samples in any case. By default, this package's policies sample, and SB3's
+            models do not.
+        seed: The seed for the episodes' random numbers, or for the folds of a log.
+        network: Whether the values on a log of episodes are estimated with a network, as in
+            ``fit``.
+        columns: The heading or the position of the log's column for each role, as in ``fit``.
+        bins: The bins for a numeric action, as in ``fit``. States are not binned.
+        ends: Whether an episode whose last row is not marked as terminated ends there, as in
+            ``fit``.
+        sheet: The sheet of a workbook to read, if several sheets could hold the data.
+        dayfirst: Whether dates put the day first, if no date in the log settles the order.
+        encoding: The encoding of a text file, if it cannot be detected.
+        decimal: The decimal mark of a text file, if it is ambiguous.
+        bandit: Whether each row of the log is a whole episode.
+        missing: What to do about empty rewards: "error", "weight", "drop" or "zero", as in ``fit``.
+
+    Returns:
+        An ``Evaluation`` with the value, the gain and the costs, each with its 95% confidence
+            interval.
+
+    Raises:
+        ValueError: An argument is invalid or does not apply to this kind of source, the source
+            cannot be read, the policy does not match the source, or the return is undefined because
+            episodes do not end.
+        TypeError: ``policy``, ``baseline``, ``source`` or another argument is the wrong kind of
+            object.
+        MemoryError: The models that a log needs would not fit in memory.
     """
     actors = [actor_of(policy, deterministic, "policy")]
     if baseline is not None:
@@ -97,7 +129,8 @@ def evaluate(
     reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
-    # For one of our own policies, the question of time was settled when it was made.
+    # A policy from this package had its durations settled when it was made. Only other policies are
+    # watched for durations in ``info`` that the user may have overlooked.
     is_open = duration is None and actors[0].predictor is None
     duration = duration_in(opened, duration, actors, budgets)
     with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
@@ -113,7 +146,7 @@ def evaluate(
 def duration_in(
     source: Source, given: DurationArgument, actors: Sequence[Actor], budgets: Sequence[Budget]
 ) -> str | None:
-    """What ``Criterion.duration`` is to be, if the user has ``given`` this."""
+    """Return the value for ``Criterion.duration``. ``given`` is the user's ``duration``."""
     if isinstance(source, PlayedSource):
         model = model_behind(source.env)
         in_model = model is not None and model.durations is not None
@@ -130,7 +163,10 @@ def duration_in(
 
 
 def _own_duration(actors: Sequence[Actor]) -> str | None:
-    """The key that the agents among the actors learned with. A gain needs one clock for both."""
+    """Return the duration key that the agents among the actors learned with, or None.
+
+    A gain is meaningful only if both policies use the same key.
+    """
     keys = sorted({x.predictor._criterion.duration or "" for x in actors if x.predictor} - {""})
     if len(keys) > 1:
         raise ValueError(
@@ -149,16 +185,16 @@ def open_source(
     episodes: int | None,
     seed: int,
 ) -> Source:
-    """The one place that tells what kind of source the user has passed.
+    """Return the ``Source`` for the user's argument. Only this function tells its kind.
 
     Args:
-        source: As for ``evaluate``.
-        budgets: Those whose costs a log must hold, if they name columns.
-        given: What the user has said of how to read it.
-        reading: How to read it if it is a log, with any defaults filled in.
-        network: As for ``evaluate``.
-        episodes: The same.
-        seed: The same.
+        source: A model, an environment or a log, as for ``evaluate``.
+        budgets: The budgets. If a budget's cost names a column, a log must have that column.
+        given: The reading options that the user gave.
+        reading: The options with which a log is read, with any defaults filled in.
+        network: The choice of a network or a table for a log, as for ``evaluate``.
+        episodes: The number of episodes to run in an environment, or None for the default.
+        seed: The seed for the episodes, or for the folds of a log.
     """
     for_log = given.asks_for_a_log or network is not None
     if isinstance(source, str | os.PathLike) and not is_file(str(source)):

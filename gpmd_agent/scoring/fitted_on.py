@@ -1,8 +1,8 @@
-"""Corrects an estimate from a log that the policy, or the baseline, was chosen on.
+"""Corrects an off-policy estimate if the policy or the baseline was fitted on the same log.
 
-Such a policy has followed the log's noise, so it looks better there than it is. A fit that is asked
-for what it has estimated already gives its own estimate. Otherwise the correction is the optimism
-that was measured when the policy was chosen (Efron, 1983).
+Such a policy has fitted the log's noise, so it looks better on the log than it is. If a ``Fit`` has
+already estimated the requested quantity by cross-fitting, that estimate is returned. Otherwise the
+estimate is corrected by the optimism that was measured when the policy was fitted (Efron, 1983).
 """
 
 import math
@@ -28,11 +28,13 @@ from gpmd_envs.warnings import EstimateWarning
 
 
 class _Optimism(NamedTuple):
-    """By how much a policy looks too good, in the units of its value.
+    """How much a policy's value is overestimated on a log, in the units of the value.
 
     Attributes:
-        expected: The correction of the estimate. It is zero if an unknown share of the rows is new.
-        most: The correction of the interval, which is infinite if the policy's file does not tell.
+        expected: The correction to the estimate. It is zero if the log only overlaps with the
+            policy's own log, because the share of new rows is then unknown.
+        most: The amount by which the interval is extended. It is infinite if the policy's file does
+            not record the optimism.
     """
 
     expected: float = 0.0
@@ -42,9 +44,10 @@ class _Optimism(NamedTuple):
 def corrected(
     found: Evaluation, log: Log, actors: Sequence[Actor | None], criterion: Criterion
 ) -> Evaluation:
-    """What the policy and the baseline, in ``actors``, would show on rows that they never saw.
+    """Correct ``found`` to what the policy and the baseline would show on unseen rows.
 
-    An actor of None is known not to be flattered by the log.
+    ``actors`` has the policy and then any baseline. An entry of None stands for a policy that is
+    known not to have been fitted on the log.
     """
     own, other = (_optimism(actor, log, criterion) for actor in (*actors, None)[:2])
     if own is None and other is None:
@@ -69,7 +72,7 @@ def corrected(
 
 
 def _optimism(actor: Actor | None, log: Log, criterion: Criterion) -> _Optimism | None:
-    """None if the actor's policy was not chosen on the log."""
+    """Return the actor's optimism on the log, or None if it was not fitted on the log."""
     mark = mark_in(actor.predictor._log_marks(), log) if actor and actor.predictor else None
     if mark is None:
         return None
@@ -80,7 +83,11 @@ def _optimism(actor: Actor | None, log: Log, criterion: Criterion) -> _Optimism 
 
 
 def _widened(estimate: float, interval: Interval, below: float, above: float) -> Interval:
-    """The optimism is itself an estimate, so the error counts as much as a fit's own does."""
+    """Widen the interval by the factor ``FITTED``, and then extend it ``below`` and ``above``.
+
+    The optimism is itself an estimate, so the standard error is inflated as for a fit's own
+    estimate.
+    """
     low, high = estimate + FITTED * (np.array(interval) - estimate)
     return float(low - below), float(high + above)
 
@@ -88,14 +95,16 @@ def _widened(estimate: float, interval: Interval, below: float, above: float) ->
 def fit_that_knows(
     actor: Actor, log: Log, criterion: Criterion, table: Callable[[Actor], Floats]
 ) -> Fit | None:
-    """The actor's fit, if that has estimated this very sum for this policy on this log.
+    """Return the actor's ``Fit`` if it has already estimated this ``criterion`` on this log.
+
+    The fit's policy must also be what the actor does. Otherwise the result is None.
 
     ``table`` gives an actor's (S, A) probabilities in the log's states.
     """
     result = actor.predictor
     if not isinstance(result, Fit) or result._fingerprint != fingerprint(log):
         return None
-    # With no discount, a fit sums past a truncation, and ``evaluate`` stops there.
+    # Without a discount, a fit sums past a truncation, whereas ``evaluate`` stops there.
     all_end = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
     same_sum = criterion == result._criterion and (criterion.gamma < 1 or all_end)
     if not (same_sum or log.single_decisions):
@@ -104,14 +113,16 @@ def fit_that_knows(
 
 
 def with_own_estimate(found: Evaluation, result: Fit, budgets: Sequence[Budget]) -> Evaluation:
-    """The estimate of the fit's own log, in place of the flattering one that was ``found``."""
+    """Replace the optimistic estimate in ``found`` with the fit's own estimate for this log."""
     warn(
         "this policy was fitted on the same log, so the result is the fit's own estimate",
         EstimateWarning,
         stacklevel=5,
     )
     interval = result.value_interval
-    if interval is None:  # The fit has only its gain's. The logged value has an error besides.
+    # The fit has an interval only for its gain. The error of the logged value is added to it in
+    # quadrature.
+    if interval is None:
         errors = np.array([result.gain_interval, found.interval]) - [[result.gain], [found.value]]
         below, above = np.hypot(*errors).tolist()
         interval = result.value - below, result.value + above

@@ -1,4 +1,4 @@
-"""A policy's value from a log of another's decisions."""
+"""Off-policy evaluation: a policy's value from a log of another policy's decisions."""
 
 import math
 from collections.abc import Sequence
@@ -44,20 +44,24 @@ from gpmd_envs.play.randomness import random_state_kept, reseed
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.warnings import EstimateWarning
 
-# The most rounds of training for one policy's values.
+# The maximum number of training rounds for one policy's Q.
 _MOST_ROUNDS = 100
-# For the long-run average, a long run is cut into blocks as if this were the horizon.
+# For the long-run average, long runs are cut into blocks as if this were the horizon.
 _AVERAGED_HORIZON = 20
 
 
 class LogSource(Source):
-    """Off-policy estimates: doubly robust ones, or for a table of long episodes its model's.
+    """A log, on which policies get off-policy estimates.
+
+    The estimates are doubly robust, except that a tabular log of long episodes uses its empirical
+    model.
 
     Args:
-        log: It has a column of costs for each of ``observed``.
-        observed: Their headings.
-        network: The user's wish, as in ``fit``. Single decisions need none.
-        seed: Of the folds, and of a function's draws.
+        log: The log, which has a column of costs for each heading in ``observed``.
+        observed: The headings of the cost columns.
+        network: The user's choice of a network or a table, as in ``fit``. It does not affect a log
+            of single decisions.
+        seed: The seed for the folds, and for any random draws of a policy that is a function.
     """
 
     axes: Axes
@@ -77,7 +81,7 @@ class LogSource(Source):
         return network_for(self.log, self._network, None, ())
 
     def decisions(self, budgets: Sequence[Budget]) -> Decisions:
-        """The models of a log of single decisions. Those for the last budgets are kept."""
+        """Return the models of a log of single decisions, cached for the most recent budgets."""
         if self._decisions is None or list(self._decisions[0]) != list(budgets):
             self._decisions = budgets, Decisions(self._with_costs(budgets), budgets, self._seed)
         return self._decisions[1]
@@ -98,7 +102,7 @@ class LogSource(Source):
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
         if self._network is not None:
-            network_for(self.log, self._network, None, ())  # It refuses a wish that is not valid.
+            network_for(self.log, self._network, None, ())  # This call only validates ``network``.
         with one_blas_thread():
             held_out = self.decisions(budgets).held_out
         scores = [held_out.scores(self.table(actor)[held_out.states]) for actor in actors]
@@ -148,7 +152,7 @@ class LogSource(Source):
         return self.reported(estimate, f"{criterion}{within}", int(steps.starts.sum()))
 
     def reported(self, estimate: OffPolicyEstimate, measure: str, episodes: int) -> Evaluation:
-        """``measure`` says in words what was estimated."""
+        """Convert an estimate to an ``Evaluation``. ``measure`` names what was estimated."""
         estimate = estimate.allowing_for_unseen(self.log)
         if self.log.action_range and self.log.reward_range != self.log.flag_range:
             estimate = estimate.unbounded_if_unsupported()
@@ -170,9 +174,11 @@ class LogSource(Source):
         return replace(self.log, costs=observed)
 
     def table(self, actor: Actor) -> Floats:
-        """(S, A) What a row lacks of 1 goes to actions that the log does not have.
+        """(S, A) Return the actor's action probabilities in the log's states.
 
-        States that the log never acts in are not asked about, and their rows are zero.
+        If a row sums to less than 1, the rest goes to actions that the log does not have.
+
+        The actor is not queried in states where the log never acts, and their rows are zero.
         """
         if actor.horizon:
             raise ValueError(
@@ -180,7 +186,8 @@ class LogSource(Source):
             )
         actor.enter(self.stage)
         log = self.log
-        table = np.zeros((len(log.states), len(log.actions) + 1))  # The last is for ``ABSENT``.
+        # The last column is for ``ABSENT``.
+        table = np.zeros((len(log.states), len(log.actions) + 1))
         acted = np.flatnonzero(np.bincount(log.state))
         absent: list[Any] = []
         with random_state_kept():
@@ -207,12 +214,14 @@ class LogSource(Source):
 
 
 class _LogQuery(Query):
-    """Some states of a log. The rows have one more column, for the actions that the log lacks.
+    """Asks a policy for its actions in some states of a log.
+
+    The resulting rows have one extra column, for all the actions that the log lacks.
 
     Args:
-        source: The log.
-        states: The numbers of the states.
-        absent: Gains the first action that the log lacks.
+        source: The source that holds the log.
+        states: The indices of the states.
+        absent: An output list, to which the first action that the log lacks is appended.
     """
 
     name = "a log"
@@ -266,7 +275,8 @@ def _scores(
     if longest < math.inf:
         policies = [policy[steps.state[steps.time < longest]] for policy in policies]
         steps, states = _timed(steps, states, longest)
-    # The costs are in the steps already, so here a budget only stands for one more head.
+    # The costs are already in ``steps``, so each placeholder budget only adds a head to the
+    # network.
     objective = Objective(None, gamma, budgets=[Budget("", 0)] * (steps.rewards.shape[1] - 1))
     folds = CrossFitting(steps, states, log.actions, objective, settings, seed)
     for policy in policies:
@@ -281,13 +291,13 @@ def _scores(
 
 
 def _completed(policy: Floats, behaviour: Floats) -> Any:
-    """The behaviour stands in for the actions that are not in the log."""
+    """Return the policy as a function of a sample, with the behaviour for unlogged actions."""
     whole = policy + np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0) * behaviour
     return lambda sample: Choice(whole[sample.states], np.zeros(0), 0.0, 0)
 
 
 def _timed(steps: LoggedSteps, states: States, longest: float) -> tuple[LoggedSteps, States]:
-    """Episodes that end where their record does, or at ``longest``, with the time in the state."""
+    """Terminate each episode at its last row or at ``longest``, and add the time to the state."""
     rows = np.flatnonzero(steps.time < longest)
     starts = steps.starts[rows]
     places = np.arange(len(rows))

@@ -37,7 +37,8 @@ from gpmd_envs.warnings import EstimateWarning
 _EPISODES = 1000
 # The default number of runs for the long-run average, which are far longer.
 _AVERAGED_RUNS = 200
-# By default, an ordinary environment begins no further run after this many steps of the policy.
+# By default, an ordinary environment starts no further run once the policy has taken this many
+# steps.
 _ENOUGH_STEPS = 300_000
 # An ordinary environment plays at least this many runs by default, however long they are.
 _FEWEST_RUNS = 30
@@ -50,9 +51,10 @@ class PlayedSource(Source):
     Attributes:
         env: The environment.
         episodes: How many runs to play, or None for the default.
-        seed: Of the random numbers.
-        averaged_steps: The length of a run for the long-run average, if not the default.
-        checked: Whether to warn of runs that did not end, or that had not forgotten their start.
+        seed: The seed for the runs' random numbers.
+        averaged_steps: The length of a run for the long-run average, or None for the default.
+        checked: Whether to warn of runs that did not end, or whose average reward had not
+            converged.
     """
 
     env: Any
@@ -71,7 +73,7 @@ class PlayedSource(Source):
         return Stage(self.axes, *spaces_of(env), observation_normalizers(env), must_normalize(env))
 
     def plan(self, criterion: Criterion, budgets: int = 0) -> RunPlan:
-        """The plan for runs that sum the reward and the costs of ``budgets`` by ``criterion``."""
+        """Return the plan for runs that sum the reward and ``budgets`` costs by ``criterion``."""
         limit = TimeLimits(self.env).steps(0)
         if criterion.average:
             criterion = replace(criterion, max_steps=criterion.max_steps or self.averaged_steps)
@@ -117,7 +119,7 @@ class PlayedSource(Source):
         return [each.first(wanted) for each in runs]
 
     def _past_time_limits(self, plan: RunPlan) -> AbstractContextManager[None]:
-        """Runs that pass a time limit are no episodes, so recording wrappers must not see them."""
+        """Hide runs that pass a time limit from recording wrappers, as they are not episodes."""
         if not plan.passes_time_limits:
             return nullcontext()
         if not is_vector(self.env):
@@ -131,7 +133,7 @@ class PlayedSource(Source):
         return nullcontext()
 
     def _spaces(self, actor: Actor, budgets: Sequence[Budget]) -> Spaces | None:
-        """The numbering that a table of costs goes by, with the policy's grid if it has one."""
+        """Return the spaces that index a cost table, using the policy's action grid if any."""
         if all(isinstance(budget.cost, str) for budget in budgets):
             return None
         if must_normalize(self.env) and any(callable(budget.cost) for budget in budgets):
@@ -157,10 +159,10 @@ def _check_endings(runs: Runs, steps: int) -> None:
 
 
 def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int) -> Evaluation:
-    """Open each interval on the side towards which the reward a step is still moving.
+    """Make each interval infinite on the side towards which the average reward is drifting.
 
-    A slow chain, such as a queue under heavy load, may not have forgotten its start. The runs
-    then cannot show how much further its average will move.
+    A slowly mixing chain, such as a queue under heavy load, may still depend on its initial state.
+    The runs then cannot show how much further its average will move.
     """
     drift, *others = map(_drift, runs)
     if not (drift or any(others)):
@@ -182,7 +184,7 @@ def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int
 
 
 def _drift(runs: Runs) -> float:
-    """How much the reward a step rose during a run, or 0 if noise explains that."""
+    """Return how much the reward per step rose during a run, or 0 if noise explains the change."""
     low, high = interval(runs.drift)
     noise = max(high - low, 1e-3 * abs(runs.totals[:, 0].sum() / runs.weights[:, 0].sum()))
     drift = float(runs.drift.mean())

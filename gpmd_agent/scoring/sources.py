@@ -1,4 +1,4 @@
-"""Where a policy is scored. Here are the interface and the known model."""
+"""The ``Source`` interface for scoring a policy, and its implementation for a known model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -34,7 +34,8 @@ class Source(ABC):
     """A model, an environment, a simulator or a log.
 
     Attributes:
-        axes: The labels that a policy's are matched with, or None if there are none.
+        axes: The state and action labels to which a policy's labels are matched, or None if the
+            source has no labels.
     """
 
     axes: Axes | None
@@ -48,7 +49,8 @@ class Source(ABC):
     ) -> Evaluation:
         """The first actor's value and costs, and its gain over the second if there is one.
 
-        The reward is summed by ``criterion``. Budgets that are summed otherwise take further runs.
+        The reward is summed by ``criterion``. Budgets whose costs are summed in another way are
+        scored in separate runs.
         """
         for actor in actors:
             actor.enter(self.stage)
@@ -75,7 +77,7 @@ class Source(ABC):
     def score(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
-        """As ``evaluate``, with every cost summed by ``criterion`` too."""
+        """Do what ``evaluate`` does, but sum every cost by ``criterion``, like the reward."""
 
 
 class ModelSource(Source):
@@ -137,7 +139,10 @@ class ModelSource(Source):
 
 
 class _ModelQuery(Query):
-    """A model's states that are not terminal. Functions know labels, and SB3's models positions."""
+    """Asks a policy for its actions in a model's non-terminal states.
+
+    A function works with the labels of states and actions, and an SB3 model with their indices.
+    """
 
     name = "a model"
     remedy_for_memory = "evaluate it in TabularEnv(model) instead"
@@ -158,7 +163,7 @@ class _ModelQuery(Query):
         return self.source.observations(reader)
 
     def rows_in(self, policy: Policy, reader: Reader) -> Floats | None:
-        """A table for this very model has its rows in the right order, and needs no look-ups."""
+        """Return a tabular policy's rows directly if it has this model's layout, or else None."""
         if not (isinstance(policy, TablePolicy) and type(policy.problem) is TabularProblem):
             return None
         fits = reader.matching.same and not policy.probabilities[~self.mdp.available].any()
