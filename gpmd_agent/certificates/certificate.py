@@ -1,4 +1,4 @@
-"""The statement that every entry point makes about its policy."""
+"""The bound on suboptimality that every entry point reports for its policy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,16 +8,21 @@ from gpmd_envs.numerics.arrays import State
 
 
 class _Estimated:
-    __slots__ = ("_likely",)  # Kept apart from the fields, since it is worked out when first read.
+    # This is not a dataclass field, because it is computed when it is first read.
+    __slots__ = ("_likely",)
     _likely: float | Callable[[], float]
 
 
 @dataclass(frozen=True)
 class Certificate(_Estimated):
-    """V*_τ − V^π_τ from the start distribution is at most ``gap``, with probability ``confidence``.
+    """A bound on how far a policy's regularized value is below the optimum.
 
-    The gap is in reward units, and infinite where the data prove nothing. ``basis`` says in words
-    what it rests on, or what is missing.
+    With probability ``confidence``, V*_τ − V^π_τ from the start distribution is at most ``gap``.
+
+    Attributes:
+        gap: The bound, in units of reward. It is infinite if the data prove nothing.
+        confidence: The probability with which the bound holds.
+        basis: A description of the assumptions behind the bound, or of what is missing for one.
     """
 
     gap: float
@@ -26,9 +31,9 @@ class Certificate(_Estimated):
 
     @property
     def likely_gap(self) -> float:
-        """An estimate, not a proof: the gap that is exceeded about one time in twenty.
+        """An estimate, and not a proof, of a bound that the true gap exceeds one time in twenty.
 
-        With a known model it is ``gap``.
+        With a known model, it equals ``gap``.
         """
         likely = getattr(self, "_likely", self.gap)
         if callable(likely):

@@ -1,4 +1,4 @@
-"""What samples show of a model, in the form that the certificate takes."""
+"""The sample statistics and the assumptions from which a certificate is computed."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,15 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 class Assumptions(NamedTuple):
     """What is known or assumed, besides the samples."""
 
-    reward_range: tuple[float, float] | None  # Holds for every step; None if unknown.
+    reward_range: tuple[float, float] | None  # The range of every reward, or None if unknown.
     log_states: float  # The logarithm of the number of states that could exist.
     confidence: float
-    return_range: tuple[float, float] | None = None  # Holds for an episode's discounted return.
-    at_endings: bool | None = None  # Rewards come only with endings. None: as seen so far.
-    unvisited_penalty: tuple[float, float] | None = None  # The range of h in states without a row.
+    return_range: tuple[float, float] | None = None  # The range of an episode's discounted return.
+    # Whether only the last step of an episode has a reward. None means that this is inferred from
+    # the samples so far.
+    at_endings: bool | None = None
+    # The range of the penalty h in states that have no row in the table.
+    unvisited_penalty: tuple[float, float] | None = None
     known_start: bool = False  # The start distribution is known, not sampled.
     caveat: str = ""  # Any further condition, in words.
 
@@ -24,9 +27,10 @@ class Evidence(NamedTuple):
     indptr: Ints
     targets: Ints
     counts: Ints
-    # (S, A) The steps that can bring a reward, and their rewards' mean and mean squared deviation.
+    # Each is (S, A): the number of steps that can bring a reward, the mean of their rewards, and
+    # the mean squared deviation of their rewards.
     reward_count: Floats
     reward_mean: Floats
     reward_variance: Floats
-    starts: Floats  # (S,) how often each state began an episode, or else the known distribution.
+    starts: Floats  # (S,) How often each state began an episode, or else the known distribution.
     known: Assumptions

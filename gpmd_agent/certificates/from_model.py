@@ -19,10 +19,13 @@ def certify(problem: ModelProblem, choice: Choice, q: Floats, v: Floats, tau: fl
 def from_residuals(
     problem: ModelProblem, v: Floats, own: Floats, regret: Floats | float
 ) -> tuple[Certificate, float]:
-    """The regularized Bellman residual's bound, for ``own`` = T^π v and Tv ≤ ``own`` + ``regret``.
+    """Bound the gap by the regularized Bellman residual.
 
-    Each later step adds at most the largest residual to V* − Tv, and at least the smallest to
-    V^π − T^π v. An ending adds nothing to either. Also returns the middle of what they add.
+    The arguments must satisfy ``own`` = T^π v and Tv ≤ ``own`` + ``regret``.
+
+    Each later step adds at most the largest residual to V* − Tv, and at least the smallest residual
+    to V^π − T^π v. A step after termination adds nothing to either. The second result is the
+    midpoint of these two totals, or zero if episodes can terminate.
     """
     residual = own - v
     later = problem.horizon - 1
@@ -38,5 +41,5 @@ def from_residuals(
 
 
 def rounding(problem: ModelProblem, v: Floats) -> float:
-    """The gap that one unit in the last place of a residual would cause."""
+    """Return the gap that a rounding error of one unit in a residual's last place would cause."""
     return ROUNDING * float(np.abs(v).max()) * problem.horizon

@@ -1,9 +1,10 @@
 """How far a policy can be from the best one, when only samples of the model are known.
 
-Around each pair's counts lies a set of next-state distributions, and around its mean reward an
-interval. With the stated confidence, all of them hold the truth at all times. Dynamic programming
-over the sets then bounds V* from above and V^π from below. Since the event concerns the model
-alone, the policy may depend on the data, and sampling may stop whenever it likes.
+Each state-action pair has a confidence set of next-state distributions around its counts, and a
+confidence interval around its mean reward. With the stated confidence, all of them contain the true
+values at all times. Dynamic programming over the sets then bounds V* from above and V^π from below.
+That event depends only on the model, so the policy may depend on the data, and sampling may stop at
+any time.
 """
 
 import math
@@ -20,20 +21,22 @@ from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
-_CHEAP_SWEEPS = 20  # With the policy held fixed, between two full ones.
-_EFFORT = 2e9  # Table entries. Stopping early loosens the bound, and leaves it valid.
+_CHEAP_SWEEPS = 20  # The number of sweeps with the policy held fixed, between two full backups.
+# The limit on the number of table entries that are processed. Stopping early loosens the bound, but
+# leaves it valid.
+_EFFORT = 2e9
 
 
 def certify_from_samples(
     problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, guess: Floats
 ) -> Certificate:
-    """Certify ``policy``. ``guess`` is near its values, and only saves time."""
+    """Certify ``policy``. ``guess`` approximates its state values, and is only a warm start."""
     known = evidence.known
     oracle = problem.oracle
     unvisited = (known.unvisited_penalty or (0.0, 0.0)) if tau else (0.0, 0.0)
     penalty = tau * oracle.penalty(policy)
     least = oracle.least_penalized()
-    # What the penalty can add to a value, and take from it.
+    # The most that the penalty can add to a value, and the most that it can subtract.
     best_bonus = _summed(
         problem.horizon,
         -min(tau * (least.penalty.min(initial=0.0) - least.gap), tau * unvisited[0]),
@@ -91,9 +94,9 @@ _ENDLESS = "with gamma = 1, samples cannot bound the length of an episode; state
 def evaluation_error(
     problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, q: Floats, v: Floats
 ) -> float:
-    """A bound on the error of ``q`` as Q of ``policy``, at every pair that the samples cover.
+    """Bound the error of ``q`` as the Q of ``policy``, over all pairs that have samples.
 
-    It takes the states with a row to be all that there are.
+    The bound assumes that the states in the table are the only states that exist.
     """
     if evidence.known.reward_range is None or problem.horizon == math.inf:
         return math.inf
@@ -111,7 +114,11 @@ def evaluation_error(
 
 
 class _ConfidenceSets:
-    """The sets of each pair's moves and rewards. A ``sign`` of −1 negates every reward."""
+    """The confidence sets for each state-action pair's transitions and rewards.
+
+    In the methods, a ``sign`` of −1 negates every reward, which turns an upper bound into a lower
+    bound.
+    """
 
     def __init__(self, evidence: Evidence, gamma: float) -> None:
         known = self.known = evidence.known
@@ -119,7 +126,8 @@ class _ConfidenceSets:
         low, high = known.reward_range
         self.starts = evidence.starts
         self.gamma = gamma
-        self.log_risk = math.log((1 - known.confidence) / 3)  # For starts, moves and rewards.
+        # The risk is split equally between start states, transitions and rewards.
+        self.log_risk = math.log((1 - known.confidence) / 3)
         each = self.log_risk - known.log_states - math.log(evidence.reward_mean.shape[1])
         self.moves = Sets.around(
             evidence.indptr, evidence.targets, evidence.counts, known.log_states, each
@@ -133,7 +141,7 @@ class _ConfidenceSets:
         self._nothing = np.zeros(margin.size)
 
     def lookahead(self, sign: int, limit: float, v: Floats, wanted: Floats) -> Floats:
-        """The highest Q for ``v``. States without a row are taken to be worth ``limit``."""
+        """Return an upper bound on Q for ``v``. States outside the table are worth ``limit``."""
         top = self.gamma * (max(v.max(), 0.0) if self.known.unvisited_penalty is None else limit)
         rewards = self._rewards[sign]
         at_endings = self.known.at_endings
@@ -172,11 +180,12 @@ def _summed(horizon: float, each: float) -> float:
 
 
 def _limit(problem: TabularProblem, known: Assumptions, sign: int) -> float:
-    """No state's plain value, times ``sign``, is above this."""
+    """Return an upper bound on ``sign`` times any state's unregularized value."""
     assert known.reward_range is not None
     worst, best = sorted(sign * x for x in known.reward_range)
     limit = _summed(1 if known.at_endings else problem.horizon, best)
-    if known.return_range and worst >= 0 and problem.gamma == 1:  # No step gives anything back.
+    # If no reward is negative, the rest of an episode earns no more than the whole episode.
+    if known.return_range and worst >= 0 and problem.gamma == 1:
         limit = min(limit, max(sign * x for x in known.return_range))
     return limit
 
@@ -189,7 +198,7 @@ def _upper_bound(
     limit: float,
     size: int,
 ) -> Floats:
-    """Upper bounds on values when each pair has the best transitions in its confidence set.
+    """Bound the values from above, giving each pair the best transitions in its confidence set.
 
     ``respond`` turns Q into a policy and an extra reward in each state. No value exceeds ``limit``.
     """
@@ -202,7 +211,8 @@ def _upper_bound(
         policy, extra = respond(q)
         return (average(policy, q) + extra) * live, policy, extra
 
-    if problem.horizon == math.inf:  # Coming down from the limit, every step is a bound.
+    # Value iteration starts from the limit and decreases, so every iterate is an upper bound.
+    if problem.horizon == math.inf:
         v = np.full(len(guess), limit) * live
         for _ in range(4 * rounds):
             before = v
@@ -217,7 +227,8 @@ def _upper_bound(
         moved = np.minimum(following, limit) - v
         before = bound
         bound = following + (problem.horizon - 1) * max(moved.max(), 0.0)
-        # How far the values may yet move, or else the bound: it can settle long before they do.
+        # Estimate how far the values may still move, and how far the bound may still move. The
+        # smaller distance is used, because the bound can settle long before the values do.
         drift = np.abs(bound - before).max() * max(problem.horizon / _CHEAP_SWEEPS, 1)
         ahead = min(problem.horizon * np.abs(moved).max(), drift)
         if not left or ahead <= 0.02 * np.abs(v - guess).mean():

@@ -13,10 +13,11 @@ def bernstein(
 ) -> Floats:
     """Maurer and Pontil's (2009) empirical Bernstein margin, for means of ``n`` draws.
 
-    ``squared_error`` is the unbiased variance over n, and the draws span at most ``width``. A mean
-    errs by more, on a given side, with probability at most 2·exp(−``log_odds``).
+    ``squared_error`` is the unbiased sample variance divided by n, and the draws lie in a range of
+    at most ``width``. On each side, the probability that the error of the mean exceeds the margin
+    is at most 2·exp(−``log_odds``).
     """
-    spare = np.maximum(n - 1, 1e-9)  # One draw proves nothing.
+    spare = np.maximum(n - 1, 1e-9)  # With one draw, the margin is effectively infinite.
     return np.sqrt(2 * squared_error * log_odds) + 7 * width * log_odds / (3 * spare)
 
 

@@ -24,9 +24,11 @@ class Sets(NamedTuple):
     def around(
         cls, indptr: Ints, targets: Ints, counts: Ints, log_states: float, log_risk: float
     ) -> "Sets":
-        """A mixture of likelihood ratios is a martingale, so by Ville's inequality it exceeds
-        1/risk with at most that probability. This mixture has a prior on the number k of distinct
-        outcomes, on which ones they are, and on their frequencies (the Krichevsky-Trofimov
+        """Return confidence sets around the ``counts`` that hold at all times.
+
+        A mixture of likelihood ratios is a martingale, so by Ville's inequality it ever exceeds
+        1/risk with probability at most risk. This mixture has a prior on the number k of distinct
+        outcomes, on which outcomes they are, and on their frequencies (the Krichevsky-Trofimov
         estimator).
         """
         n, distinct = _sizes(indptr, counts)
@@ -34,16 +36,17 @@ class Sets(NamedTuple):
         support_size = distinct.clip(1, round(math.exp(min(log_outcomes, 30)))).astype(np.int64)
         k = np.arange(
             1, support_size.max(initial=1) + 1
-        )  # What depends on k alone is worked out once.
+        )  # Terms that depend only on k are computed once for each k.
         support = np.log(k * (k + 1)) + k * log_outcomes - gammaln(k + 1)
         fixed = support + gammaln(0.5) - gammaln(k / 2) - log_risk
         log_threshold = fixed[support_size - 1] + gammaln(n + support_size / 2) - gammaln(n + 0.5)
         return cls(indptr, targets, counts, n, log_threshold / np.maximum(n, 1))
 
     def highest_means(self, v: Floats, top: float, wanted: Floats, endings: Floats) -> Floats:
-        """Upper bounds on ⟨p, v⟩ where ``wanted`` is positive. No outcome is worth over ``top``.
+        """Bound ⟨p, v⟩ from above over each row's set, in the rows where ``wanted`` is positive.
 
-        The target after the last state is an ending, which is worth ``endings[row]``.
+        No outcome is worth more than ``top``. The target index after the last state stands for
+        termination, which is worth ``endings[row]``.
         """
         out = np.zeros(len(self.n))
         in_parallel(
@@ -55,7 +58,10 @@ class Sets(NamedTuple):
 
 
 def reward_margin(n: Floats, variance: Floats, width: float, log_risk: float) -> Floats:
-    """The risk is spread over all n, so that the interval holds at all times."""
+    """Return the half-width of a confidence interval for each mean reward.
+
+    The risk is divided over all sample sizes n, so that the interval holds at all times.
+    """
     log_odds = np.log(6 * (n + 1) ** 2) - log_risk
     hoeffding = width * np.sqrt(log_odds / np.maximum(2 * n, 1e-9))
     return np.minimum(bernstein(variance / np.maximum(n - 1, 1e-9), n, width, log_odds), hoeffding)
@@ -83,9 +89,11 @@ def _highest_means(
     start: int,
     stop: int,
 ) -> None:
-    """By duality, ⟨p, v⟩ ≤ μ − exp(mean log(μ − v) − radius) for any μ ≥ top. Bounding the
-    logarithm to second order gives mean + radius·d + variance/(2(d − u)), where d = μ − mean and
-    u is how far the best outcome seen lies above the mean.
+    """Write an upper bound on ⟨p, v⟩ to ``out``, for the rows from ``start`` to ``stop``.
+
+    By duality, ⟨p, v⟩ ≤ μ − exp(mean log(μ − v) − radius) for any μ ≥ top. Bounding the logarithm
+    to second order gives mean + radius·d + variance/(2(d − u)), where d = μ − mean and u is how far
+    the best observed outcome lies above the mean.
     """
     indptr, targets, counts, n, radius = sets
     for row in range(start, stop):
