@@ -1,4 +1,4 @@
-"""The one mirror-descent loop, its duals, and its use on known and on sampled models.
+"""The mirror-descent loop, its dual variables, and its use on known and on sampled models.
 
-Imports ``evaluators`` and the layers below it. It does no input or output.
+This package imports ``evaluators`` and the layers below it. It does no input or output.
 """

@@ -1,8 +1,8 @@
 """GPMD's dual variable.
 
-The paper's step is ξ ← (ξ + ηQ̂)/(1 + ητ), then π ← argmax ⟨ξ, p⟩ − h(p). But ξ grows without end
-for τ = 0, and is undefined for η = ∞. So it is kept as ξ = precision·q. That Q-function is then a
-running average of the estimates, in reward units, and the precision tends to 1/τ.
+The paper's step is ξ ← (ξ + ηQ̂)/(1 + ητ), then π ← argmax ⟨ξ, p⟩ − h(p). But ξ grows without bound
+for τ = 0, and is undefined for η = ∞. So ξ is stored as the product precision·q. The Q-function q
+is then a running average of the estimates, in reward units, and the precision tends to 1/τ.
 """
 
 import math
@@ -15,7 +15,9 @@ from gpmd_agent.problems.base import Problem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_envs.numerics.arrays import State
 
-_GREEDY = 1e200  # Beyond this a precision no longer changes the policy, and it could overflow.
+# The upper limit on the precision. A larger precision would not change the policy, and could
+# overflow.
+_GREEDY = 1e200
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Dual:
     def policy(self, problem: Problem, eps_opt: float, choice: Choice | None = None) -> Policy:
         """argmax ⟨ξ, p⟩ − h(p). ``choice`` is the oracle's answer, if it is known already."""
         temperature = 1 / self.precision if self.precision else 1.0
-        # The paper's subproblem is the oracle's divided by ``share``, and so is its error.
+        # The paper's subproblem equals the oracle's subproblem divided by ``share``. The tolerance
+        # and the reported gap are converted by the same factor.
         policy = self.q.policy(problem, temperature, eps_opt * self.share, choice)
         if choice or not policy.choice.gap:
             return policy
@@ -56,7 +59,7 @@ class Dual:
 
 
 def advanced(precision: float, eta: float, tau: float) -> tuple[float, float]:
-    """The precision after a step, and the share of the new estimate."""
+    """Return the precision after one step, and the new estimate's weight in the average."""
     if eta == math.inf:
         return 1 / tau if tau else math.inf, 1.0
     return min((precision + eta) / (1 + eta * tau), _GREEDY), eta / (precision + eta)

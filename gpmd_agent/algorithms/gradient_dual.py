@@ -1,9 +1,9 @@
-"""The dual for amounts, which takes gradient steps along Q's slopes.
+"""The dual variable for actions that are amounts, which follows the gradient of Q.
 
-With amounts, the step of mirror descent is ξ(s) ← ξ(s) + η·∇Q̂(s, π(s)), and the policy is the
-projection of ξ on the limits (as in policy dual averaging; Ju and Lan, 2022). The slopes are known
-only in the sampled states, so ξ is a network, and Adam moves it along them. The step size η
-multiplies Adam's learning rate.
+With amounts, the mirror-descent step is ξ(s) ← ξ(s) + η·∇Q̂(s, π(s)), and the policy is the
+projection of ξ onto the limits (as in policy dual averaging; Ju and Lan, 2022). The gradients with
+respect to the action, called slopes, are known only in the sampled states. So ξ is a network, which
+Adam trains along the slopes. The step size η multiplies Adam's learning rate.
 """
 
 from collections.abc import Callable
@@ -25,11 +25,12 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.spaces.limits import Limits
 
-# A slope is clipped at this many typical slopes.
+# Slopes are clipped at this multiple of the typical slope.
 _STEEPEST = 10.0
 # A ξ that is one unit outside the limits is pulled back with this share of a typical slope.
 _PULL = 0.3
-# If a multiplier changes after training, a typical slope moves the amounts by this many units.
+# If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
+# typical slope moves the amounts by this many units.
 _RESPONSE = 0.1
 
 
@@ -87,16 +88,16 @@ def _first_xi(estimator: SlopeEstimator) -> AmountQ:
     problem = estimator.problem
     half_range = estimator.half_range
     first = (estimator.nothing + problem.spaces.actions.space.low + half_range) / 2
-    seed = 2 * estimator.sampler.seed  # The estimator's network of values takes the next seed.
+    seed = 2 * estimator.sampler.seed  # The estimator's value network uses this seed plus one.
     model = constant_network(problem.width, estimator.settings.hidden, first, half_range, seed)
     multipliers = np.zeros(len(problem.objective.budgets))
     return AmountQ(model, multipliers, multipliers, np.zeros((len(multipliers), len(first))))
 
 
 def _descent(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
-    """The derivative, by the normalized ξ, of a loss that falls along Q's slopes.
+    """Return the gradient, with respect to the normalized ξ, of a loss that follows Q's slopes.
 
-    A weak pull keeps ξ from drifting far outside the limits, from where it could not come back.
+    A weak pull towards the limits keeps ξ from drifting so far outside that it could not return.
     """
     assert slopes.lagrangian is not None
     scales = slopes.scales
@@ -107,5 +108,5 @@ def _descent(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
 
 
 def _imitation(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
-    """The derivative, by the normalized ξ, of its squared distance from the baseline's amounts."""
+    """Return the gradient, for the normalized ξ, of the squared error to the baseline's amounts."""
     return (xi - slopes.amounts[rows]) / slopes.scales.units / len(rows)

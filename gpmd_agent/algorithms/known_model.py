@@ -1,4 +1,4 @@
-"""The fastest way through the loop when the model is known: η = ∞, and inexact evaluation."""
+"""Runs the mirror-descent loop on a known model, with η = ∞ and inexact evaluation for speed."""
 
 import math
 from typing import NamedTuple
@@ -17,8 +17,12 @@ from gpmd_agent.qfunctions.table import TableQ
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.progress import report_progress
 
-_PATIENCE = 10  # Iterations at the level of rounding that may pass without a better certificate.
-_STUCK = 200  # Or at any level, if the values do not rise either: the equations are ill-posed.
+# Once the gap is near the rounding error, the solver stops after this many iterations that do not
+# improve the certificate.
+_PATIENCE = 10
+# At any gap, the solver stops after this many iterations in a row that improve neither the
+# certificate nor the values. The equations are then ill-posed.
+_STUCK = 200
 
 
 class Optimum(NamedTuple):
@@ -27,14 +31,15 @@ class Optimum(NamedTuple):
     v: Floats
     certificate: Certificate
     iterations: int
-    value: float  # From the start distribution.
-    costs: Floats = np.zeros(0)  # Of each budget,
-    multipliers: Floats = np.zeros(0)  # and its Lagrange multiplier.
-    is_local: bool = False  # Whether a local search found it, so that it has no proof.
+    value: float  # The expected value from the start distribution.
+    costs: Floats = np.zeros(0)  # The policy's cost for each budget.
+    multipliers: Floats = np.zeros(0)  # Each budget's Lagrange multiplier.
+    # Whether the policy comes from a local search, which cannot prove that it is optimal.
+    is_local: bool = False
 
 
 def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None = None) -> Optimum:
-    """Run until the certificate reaches ``tol``, or rounding keeps it from falling further."""
+    """Iterate until the certified gap reaches ``tol``, or rounding keeps the gap from falling."""
     problem = without_unused_penalty(problem, tau)
     estimator = InexactEstimator(problem, tol, guess)
     horizon = problem.horizon
@@ -70,7 +75,7 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
 
 
 def without_unused_penalty(problem: ModelProblem, tau: float) -> ModelProblem:
-    """At τ = 0 the penalty has no weight, so it need not be worked out."""
+    """Drop the penalty if τ = 0, so that no time is spent on computing it."""
     terms = problem.oracle.terms
     if tau or not (terms.powers or terms.barriers or terms.custom or terms.cost.any()):
         return problem
@@ -78,6 +83,10 @@ def without_unused_penalty(problem: ModelProblem, tau: float) -> ModelProblem:
 
 
 def blank_start(problem: ModelProblem, tau: float) -> Iterate:
-    """The first estimate is of a guess, not of a policy, and η = ∞ forgets ξ: neither is needed."""
+    """Return a first iterate whose policy and dual variable are empty placeholders.
+
+    The loop needs neither: the first estimate comes from guessed values instead of a policy, and a
+    step with η = ∞ discards the previous ξ.
+    """
     nothing = np.zeros((0, problem.mdp.n_actions))
     return Iterate(0, TablePolicy.of(problem, nothing, nothing), Dual(TableQ(nothing)), tau)

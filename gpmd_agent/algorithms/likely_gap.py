@@ -12,15 +12,15 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import policy_values
 
-# The posterior models that are solved, if they are small.
+# The maximum number of posterior models that are solved.
 _MOST_DRAWS = 40
-# So many are solved however large they are.
+# The minimum number of posterior models that are solved, however large the models are.
 _FEWEST_DRAWS = 5
-# The table entries of all those models together.
+# The total number of table entries in all the posterior models, which sets how many are drawn.
 _EFFORT = 2e7
-# Standard deviations above the mean gap. A normal 95% quantile would take 1.645, but gaps are
-# skewed, and 5 to 40 draws show little of their tail. The value is empirical: in the runs of
-# budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.
+# The result is at least this many standard deviations above the mean gap. A normal 95% quantile
+# would take 1.645, but gaps are skewed, and 5 to 40 draws show little of their tail. The value is
+# empirical: in the study budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.
 _TAIL = 2.5
 
 
@@ -33,10 +33,10 @@ def likely_gap(
     cost_penalty: Any = 0.0,
     offset: float = 0.0,
 ) -> float:
-    """The gap that is exceeded about one time in twenty.
+    """Return an estimate of the 95% posterior quantile of the policy's gap.
 
-    With budgets, the best value within them is bounded by the Lagrangian's optimum, in which
-    ``cost_penalty`` comes off the rewards and ``offset`` is added.
+    With budgets, the Lagrangian's optimum bounds the best value within the limits. The Lagrangian
+    subtracts ``cost_penalty`` from the rewards, and adds ``offset`` to the value.
     """
     if not (model.low < model.high and model.tried.any()):
         return math.inf
@@ -49,7 +49,8 @@ def likely_gap(
     choice = Choice(policy, oracle.penalty(policy), 0.0, 0)
     gamma = problem.gamma
     v = policy_values(problem.mdp.dynamics, policy, choice.backup(model.rewards, tau), gamma)
-    # An action that was never tried may be as bad as any state can be, or better than any seen.
+    # An untried action's value is drawn from a range that reaches from the worst possible value to
+    # above the best value seen.
     span = model.span(v)
     steps = min(problem.horizon, 100)
     least = min(v.min(), model.low * steps, 0.0)
@@ -71,7 +72,8 @@ def likely_gap(
             1e-5 * span / problem.horizon,
         )
         gaps.append(model.initial @ (best.v - own) + offset)
-    # A start in an unvisited state is about as likely as one in a state that was hardly visited.
+    # An episode may start in a state that was never visited. That probability is estimated by the
+    # share of starts in states that began one episode only and were hardly visited.
     unseen_start = (
         np.count_nonzero((model.starts == 1) & (model.n.sum(axis=1) < 3)) / model.starts.sum()
     )

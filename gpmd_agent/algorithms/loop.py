@@ -10,7 +10,8 @@ from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.policies.policy import Policy
 
-_SAMPLED_STAGE = 4  # Iterations.
+# The number of iterations in one stage of Algorithm 3, when policies are evaluated by sampling.
+_SAMPLED_STAGE = 4
 
 
 class Iterate(NamedTuple):
@@ -21,7 +22,7 @@ class Iterate(NamedTuple):
     dual: Dual
     tau: float
     eta: float | None = None
-    estimate: Estimate | None = None  # Of the previous policy.
+    estimate: Estimate | None = None  # The estimated values of the previous policy.
 
 
 def descend(
@@ -35,10 +36,11 @@ def descend(
 
     Args:
         estimator: Evaluates each policy.
-        start: The iterate to go on from.
-        eta: The step size, or None for the estimator's own.
+        start: The iterate to continue from.
+        eta: The step size, or None for the estimator's default.
         eps_opt: The accuracy of the oracle.
-        lagrangian: Gives the budgets' current multipliers. By default there are none.
+        lagrangian: Returns the budgets' current Lagrange multipliers. By default there are no
+            budgets.
     """
     problem = estimator.problem
     policy = start.policy
@@ -64,7 +66,8 @@ def descend_adaptively(
     end = 0
     for stage in count():
         tau = first_tau * 0.5**stage
-        # The paper's length is for exact evaluation. No sampled run would finish one stage.
+        # The paper's stage length assumes exact evaluation. A sampled run would never finish a
+        # stage of that length.
         exact_length = stage_length(tau, eta or math.inf, estimator.problem.horizon)
         end += _SAMPLED_STAGE if estimator.sampler.takes_steps else int(exact_length)
         if iterate.number >= end:
@@ -79,6 +82,6 @@ def descend_adaptively(
 
 
 def stage_length(tau: float, eta: float, horizon: float) -> float:
-    """T + 1, the iterations in one stage of Algorithm 3, where ``horizon`` is 1/(1 − γ)."""
+    """Return T + 1, the iteration count of a stage of Algorithm 3. ``horizon`` is 1/(1 − γ)."""
     length = (1 + 1 / (eta * max(tau, 1e-200))) * horizon * math.log(8 * horizon)
     return math.ceil(length) + 1 if length < math.inf else length

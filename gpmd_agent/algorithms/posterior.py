@@ -18,15 +18,20 @@ from gpmd_envs.numerics.dynamics import Dynamics
 
 class Draw(NamedTuple):
     mdp: Model
-    means: Floats  # (1 + costs, S, A) The mean reward, and each observed cost, of outcomes seen.
-    unseen: Floats  # (S, A) The chance of an outcome never seen. It is counted as an ending.
+    # (1 + costs, S, A) The mean reward and each mean observed cost, over the outcomes that were
+    # seen.
+    means: Floats
+    # (S, A) The probability of an outcome that was never seen. In ``mdp``, such an outcome ends the
+    # episode.
+    unseen: Floats
 
 
 class Posterior:
-    """The Bayesian bootstrap, with room for outcomes never seen.
+    """The Bayesian bootstrap, with some probability reserved for outcomes that were never seen.
 
-    A pair has a new outcome about as often as pairs with as many visits have had one only once
-    (the Good-Turing estimate). So there is no such room where outcomes never vary.
+    The reserve is the Good-Turing estimate. Among the state-action pairs with a similar number of
+    visits, it is the share of visits whose outcome was seen only once. So nothing is reserved where
+    outcomes never vary.
     """
 
     def __init__(self, model: EmpiricalModel, gamma: float) -> None:
@@ -47,7 +52,11 @@ class Posterior:
         self._errors = np.sqrt((squares + pooled) / model.visits**2)
 
     def mdp(self, rewards: Floats, **options: Any) -> TabularMDP:
-        """Each pair gets one more outcome, an ending, for the mass that its samples leave."""
+        """Return the empirical model, with the given rewards.
+
+        Each state-action pair gets one more outcome, which ends the episode and takes the
+        probability that the pair's samples leave over.
+        """
         model = self.model
         size = self.model.shape[0]
         targets = np.insert(model.targets, model.indptr[1:], size)
@@ -62,7 +71,7 @@ class Posterior:
         return TabularMDP(outcomes, rewards, initial=model.initial, **options)
 
     def means(self) -> Floats:
-        """(1 + costs, S, A) means."""
+        """Return the (1 + costs, S, A) sample means of the reward and of each observed cost."""
         return np.array(
             [self.model.by_pair(x) / self.model.divisor for x in self.model.totals[1::2]]
         )
@@ -83,13 +92,16 @@ class Posterior:
         return Draw(view, means, np.where(model.tried, unseen / totals, 1.0))
 
     def random_successor_values(self, rng: np.random.Generator, v: Floats) -> Floats:
-        """(S, A): for each pair, γv of some successor of any pair."""
+        """Return (S, A) values γ·v(s'), with each s' drawn from all the observed successors."""
         targets = rng.choice(self.model.targets, self.model.shape)
         return self.gamma * np.append(v, 0.0)[targets]
 
 
 def problem_on(mdp: TabularMDP, oracle: Oracle, gamma: float) -> ModelProblem:
-    """``mdp`` under the rules of ``oracle``. Its episodes all end, so γ can stay below 1."""
+    """Return the problem of ``mdp`` under the rules of ``oracle``.
+
+    All episodes of a posterior model end, so γ = 1 can be replaced by a discount just below 1.
+    """
     problem = ModelProblem(mdp, Objective(None, min(gamma, 1 - 1e-7)))
     problem._oracle = oracle
     return problem

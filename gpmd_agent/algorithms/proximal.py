@@ -19,20 +19,20 @@ from gpmd_agent.qfunctions.table import TableQ
 from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import Floats, padded
 
-# A probability is raised to this before its logarithm is taken.
+# Probabilities are clipped from below at this value before their logarithm is taken.
 _UNDERFLOW = 1e-250
 
 
 @dataclass(frozen=True)
 class ProximalDual(Dual):
-    """``q`` is Q̂ + log(π)/η. The precision only serves the default step size."""
+    """PMD's state. ``q`` is Q̂ + log(π)/η, and the precision only sets the default step size."""
 
     tau: float = 1.0
     inertia: float = 1.0  # 1/η
 
     @classmethod
     def start(cls, estimator: Estimator, eps_opt: float) -> tuple[Dual, Policy]:
-        """A probability of zero could never grow, so start where h plus entropy is least."""
+        """Start at the minimizer of h plus entropy, since a zero probability cannot grow."""
         try:
             dual = cls(TableQ(estimator.zero_q.table))
         except NoTable:
@@ -71,7 +71,7 @@ class ProximalDual(Dual):
             return np.log(p)
         terms = self._blend(oracle)
         slack = padded(self.q.table, states) - terms.gradient(p, oracle.states)
-        # At an action that is away from its bounds, the slack equals the multiplier.
+        # For an action away from its bounds, the slack equals the Lagrange multiplier of Σp = 1.
         room = np.minimum(p - oracle.lower, np.where(oracle.upper < 1, oracle.upper - p, 1.0))
         multiplier = np.take_along_axis(slack, room.argmax(axis=1)[:, None], axis=1)
         deeper = np.fmin(slack - multiplier, 0.0) / terms.powers[1.0]

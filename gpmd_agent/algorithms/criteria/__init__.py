@@ -1,4 +1,5 @@
 """Optimality criteria: discounted or total reward, a finite horizon, or the long-run average.
 
-Each says how a policy is evaluated and certified. All of them drive the one loop.
+Each criterion defines how a policy is evaluated and certified. All criteria use the mirror-descent
+loop in ``algorithms.loop``.
 """

@@ -1,4 +1,7 @@
-"""The long-run reward a step. A model may be periodic, and its gain may differ by class."""
+"""The long-run average reward per step, which is called the gain.
+
+The model may be periodic, and its recurrent classes may have different gains.
+"""
 
 import math
 
@@ -18,20 +21,26 @@ from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 
-# The horizon of the first discounted solve. It grows tenfold while the gap falls slowly.
+# The effective horizon 1/(1 − γ) of the first discounted solve. The horizon grows tenfold after
+# each round in which the gap does not fall tenfold.
 _FIRST_STEPS = 1e4
-# The longest such horizon.
+# The upper limit on the effective horizon of a discounted solve.
 _MOST_STEPS = 1e9
-# The most discounted solves.
+# The maximum number of discounted solves.
 _MOST_ROUNDS = 60
-# The rounds without progress after which it stops.
+# The search for the gain tolerates this many rounds without progress at the level of rounding.
 _PATIENCE = 4
-# An outcome less likely than this does not open a class that is closed without it.
+# Transitions with a lower probability are ignored, so they do not count as a way out of a class of
+# states that is otherwise closed.
 _SLOWEST_LEAK = 1e-15
 
 
 class Average(Discounted):
-    """``value`` is the gain from the start, and ``v`` the bias. An ending gains nothing."""
+    """The average-reward criterion.
+
+    In an optimum, ``value`` is the gain from the start distribution, and ``v`` is the bias. An
+    episode that ends has a gain of zero.
+    """
 
     def __init__(self, problem: ModelProblem, tau: float) -> None:
         super().__init__(_without_slow_leaks(problem), tau)
@@ -66,7 +75,7 @@ class Average(Discounted):
 
 
 def _without_slow_leaks(problem: ModelProblem) -> ModelProblem:
-    """The problem in which an outcome that is too unlikely to count leaves the state as it is."""
+    """Return the problem with each transition below ``_SLOWEST_LEAK`` replaced by a self-loop."""
     mdp = problem.mdp
     dynamics = mdp.dynamics
     unlikely = dynamics.probabilities < _SLOWEST_LEAK
@@ -79,9 +88,12 @@ def _without_slow_leaks(problem: ModelProblem) -> ModelProblem:
 
 
 def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float, float]:
-    """A step whose residual is each state's gain, and bounds on the gain from the start.
+    """Solve for the optimal gain through a sequence of discounted problems.
 
-    Its policy gains at least the first, and none gains more than the second.
+    Returns:
+        A backup whose residual is each state's gain, and a lower and an upper bound on the gain
+        from the start distribution. The backup's policy attains at least the lower bound, and no
+        policy exceeds the upper bound.
     """
     mdp = problem.mdp
     steps = _FIRST_STEPS
@@ -91,7 +103,8 @@ def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float,
     gain = np.zeros(mdp.n_states)
     best = None
     for _ in range(_MOST_ROUNDS):
-        # Taking out a constant keeps the values small, and changes nothing else.
+        # If episodes never end, subtracting a constant from the rewards keeps the values small and
+        # does not change the optimal policy.
         level = float(np.median(gain)) * mdp.dynamics.endless
         step = many_backups(
             problem.variant(problem.rewards - level), tau, h, steps, tol / 4, gain - level
@@ -112,7 +125,11 @@ def gains(problem: ModelProblem, tau: float, tol: float) -> tuple[Backup, float,
 
 
 def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, float]:
-    """A policy's gain is the long-run mean of its residual, whatever the values (Odoni, 1969)."""
+    """Return a lower bound on the gain of the step's policy, and an upper bound on any gain.
+
+    For any value function, a policy's gain is the long-run mean of its Bellman residual (Odoni,
+    1969).
+    """
     mdp = problem.mdp
     oracle = problem.oracle
     rounding = ROUNDING * float(np.abs(step.v).max())
@@ -124,14 +141,15 @@ def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, flo
     if high - low <= tol:
         return low, high
     run = long_run_for_means(mdp.dynamics, step.choice.policy)
-    if isinstance(run, NearlyClosed):  # The model's graph does not show its classes.
+    if isinstance(run, NearlyClosed):  # The model's graph does not show the policy's classes.
         return float(mdp.initial @ run.limit(least)), high
     low = float(mdp.initial @ run.total(np.zeros(len(least)), -_by_class(run.classes, -least)))
     labels, inner = Graph(mdp.dynamics, oracle.lower, oracle.upper).components(mdp.playable)
     rest = _by_class(labels, most)
     if len(np.unique(labels[labels >= 0])) + len(ending) == 1:
         return low, float(rest[labels >= 0].max()) if mdp.dynamics.endless else 0.0
-    # Every policy ends, or stays in some end component. The best choice of one bounds the gain.
+    # Every policy either ends its episode or stays in some end component. The best choice among the
+    # end components therefore bounds the gain from above.
     choosing = problem.variant(np.zeros(mdp.shape), oracle.terms.scaled(0))
     quotient = Quotient(choosing, labels, inner, rest).problem
     steps = Graph(
@@ -142,7 +160,7 @@ def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, flo
 
 
 def _by_class(labels: Ints, x: Floats) -> Floats:
-    """The greatest x in each state's class."""
+    """Return, for each state, the maximum of ``x`` over the states with the same label."""
     top = np.full(labels.max() + 2, -np.inf)
     np.maximum.at(top, labels + 1, x)
     return top[labels + 1]

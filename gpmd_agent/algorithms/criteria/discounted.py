@@ -1,4 +1,4 @@
-"""The discounted criterion, and what column generation asks of every criterion."""
+"""The discounted criterion, which also defines the interface that column generation uses."""
 
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from gpmd_envs.numerics.chain import Chain
 class Occupancy(NamedTuple):
     """A policy's occupancy measure over the states."""
 
-    visits: Floats  # What its rewards and costs are weighted by.
-    mixing_weights: Floats  # Its weight when policies are mixed.
-    extra: float = 0.0  # Value that comes from no step.
+    visits: Floats  # The weight of each state in the policy's expected rewards and costs.
+    # The weight of each state's action distribution when this policy is mixed with other policies.
+    mixing_weights: Floats
+    extra: float = 0.0  # Value that is not earned by any step, such as a horizon's final values.
 
 
 class Discounted:
@@ -24,13 +25,13 @@ class Discounted:
         self.tau = tau
 
     def length(self) -> float:
-        """About how many steps count."""
+        """Return roughly how many steps contribute to a value."""
         return self.problem.horizon
 
     def best(
         self, tol: float, cost_penalty: Floats | None = None, guess: Floats | None = None
     ) -> Optimum:
-        """The optimum, with the table ``cost_penalty`` taken off the rewards."""
+        """Return the optimum, after subtracting the table ``cost_penalty`` from the rewards."""
         problem = (
             self.problem
             if cost_penalty is None

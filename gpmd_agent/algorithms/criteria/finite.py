@@ -1,4 +1,8 @@
-"""T decisions and then final values. The loop runs once for each, from the last to the first."""
+"""The finite-horizon criterion: T decisions, followed by a final value for each state.
+
+Backward induction runs one iteration of the mirror-descent loop for each decision, from the last
+decision to the first.
+"""
 
 import math
 
@@ -23,7 +27,7 @@ from gpmd_envs.progress import report_progress
 
 
 class Finite(Discounted):
-    """Policies are (T, S, A), and values (T, S)."""
+    """The finite-horizon criterion. Policies have the shape (T, S, A), and values (T, S)."""
 
     def __init__(self, problem: ModelProblem, tau: float, steps: int, final: Floats) -> None:
         super().__init__(problem, tau)
@@ -94,12 +98,12 @@ class Finite(Discounted):
 
 
 class _Backward(Estimator):
-    """Q of one step, given the values of the ``later`` ones, is exact."""
+    """Computes the exact Q of one step from ``later``, the state values of the next step."""
 
     problem: ModelProblem
 
     def __init__(self, problem: ModelProblem, final: Floats, shape: tuple[int, ...]) -> None:
-        """The rewards may differ by the step."""
+        """The problem's rewards may be one (S, A) table, or a (T, S, A) table for all steps."""
         super().__init__(Sampler(problem, StepCounter(), 0))
         self.later = final
         self.rewards = np.broadcast_to(problem.rewards, shape)

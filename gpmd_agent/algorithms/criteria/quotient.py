@@ -1,9 +1,10 @@
 """The end-component quotient, in which no policy can stay in a zero-reward loop by accident.
 
-Within an end component a policy can go anywhere for free, so all its states have one value: that of
-its best exit, or of staying there for good. In the quotient its states form a chain. Every entry
-leads to the first, moving within it leads to the next, and moving on from the last ends the
-episode.
+Within an end component, a policy can reach any state for free. All of the component's states
+therefore have the same value, which is the value of the best exit or of staying forever. In the
+quotient, the component's states form a chain. Every transition into the component leads to the
+chain's first state. An action that stays in the component leads to the chain's next state, or ends
+the episode if the state is the last.
 """
 
 from dataclasses import replace
@@ -27,9 +28,15 @@ class Quotient:
         rest: Floats,
         stay_is_loop: bool = False,
     ) -> None:
-        """``inner`` are the pairs that keep to their component, where staying is worth ``rest``.
+        """Build the quotient, and store it in ``self.problem``.
 
-        That is once and for all or, if ``stay_is_loop``, for each time around the chain.
+        Args:
+            problem: The original problem.
+            labels: (S,) Each state's end component, or a negative number if it is in none.
+            inner: (S, A) The state-action pairs that stay within their end component.
+            rest: (S,) The reward for staying in each state's component.
+            stay_is_loop: Whether the chain's last state leads back to its first, so that ``rest``
+                is earned on every lap. Otherwise ``rest`` is earned once, and the episode ends.
         """
         mdp = problem.mdp
         terms = problem.oracle.terms
@@ -53,7 +60,8 @@ class Quotient:
             inner.ravel()[pair], following[pair // mdp.n_actions], self.head[mdp.dynamics.targets]
         )
         rewards = np.where(inner, (rest * last)[:, None], problem.rewards)
-        # By trying again and again, a policy can take a capped way out for certain.
+        # A cap on an exit's probability does not matter inside an end component, because a policy
+        # can retry until it takes that exit. So the quotient drops the caps and floors there.
         inside = (labels >= 0)[:, None]
         allowed = Graph(mdp.dynamics, problem.oracle.lower, problem.oracle.upper).allowed
         lower = np.where(inside, 0.0, terms.lower)
@@ -63,7 +71,11 @@ class Quotient:
         self.problem = problem.variant(rewards, replace(terms, lower=lower, upper=upper), mdp=view)
 
     def lifted(self, policy: Floats) -> Floats:
-        """In each component, take the fastest way to the chosen exit, or else stay."""
+        """Convert a policy of the quotient into a policy of the original problem.
+
+        In each end component, the result takes the fastest way to the exit that ``policy`` chose.
+        If ``policy`` chose no exit, the result stays in the component.
+        """
         source = self.source
         inner = self.inner
         mdp = self.source.mdp

@@ -1,8 +1,9 @@
-"""The stochastic shortest path problem: every loop loses, so a best policy ends its episode.
+"""The stochastic shortest path problem, in which every loop has a negative reward.
 
-Take δ off each step's reward and solve to within δ/2: the greedy policy then ends, and earns at
-least those values. Add δ instead, and no policy earns more. So the gap is proven from both sides,
-and no tie can leave the policy in a loop.
+An optimal policy therefore ends its episode. Subtract δ from each step's reward, and solve to a
+Bellman residual of δ/2. The greedy policy then ends its episodes, and earns at least the resulting
+values. Adding δ instead gives values that no policy exceeds. So the gap is proven from both sides,
+and no tie between actions can leave the policy in a loop.
 """
 
 import math
@@ -21,18 +22,24 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 FROM_BOTH_SIDES = "values that bound it from above and below in the known model"
 # The horizon of the discounted solves that stand in for undiscounted backups.
 _STEPS = 1e10
-# The most of those solves in one search for the values.
+# The maximum number of discounted solves in one search for the values.
 _MOST_ROUNDS = 6
-# How often a proof is tried before it gives up.
+# The maximum number of attempts to bring the gap within the tolerance, each with a smaller δ.
 _ATTEMPTS = 5
-_FIRST_LENGTH = 1000  # A guess of an episode's.
-_LONGEST = 1e6  # Episodes that the gap still speaks of, where it cannot speak of all.
+_FIRST_LENGTH = 1000  # The first guess at an episode's length in steps.
+# If the gap cannot be proven against all policies, it is proven against the policies whose episodes
+# last at most this many steps on average.
+_LONGEST = 1e6
 
 
 def shortest_path(
     problem: ModelProblem, tau: float, tol: float, steps: Floats, guess: Floats | None = None
 ) -> Optimum:
-    """``steps`` is each state's least distance to an ending, which all must be able to reach."""
+    """Solve a stochastic shortest path problem, and prove the gap.
+
+    ``steps`` is each state's least number of steps to the end of an episode. Every state must be
+    able to reach an end.
+    """
     length = _FIRST_LENGTH + 10 * steps.max(where=np.isfinite(steps), initial=0.0)
     mdp = problem.mdp
     delta = tol / (4 * length)
@@ -43,7 +50,8 @@ def shortest_path(
         high, _ = _converged(problem, tau, low.v, delta, rounds=3)
         count = count + low.iterations + high.iterations
         v = low.v
-        level = high.residual.max() + high.choice.gap > 0.9 * delta  # Some loop does not lose.
+        # If the upper values did not converge, some loop has a reward that is not negative.
+        level = high.residual.max() + high.choice.gap > 0.9 * delta
         gap = float(mdp.initial @ (high.v - low.v))
         if gap <= tol or level or delta <= _least(v):
             break
@@ -79,7 +87,11 @@ _NOT_CONVERGED = "the values did not settle, since the best episodes are too lon
 def _converged(
     problem: ModelProblem, tau: float, v: Floats, bonus: float, rounds: int = _MOST_ROUNDS
 ) -> tuple[Backup, float]:
-    """The values with ``bonus`` for each step, and its size: rounding may call for a larger one."""
+    """Solve for the values with ``bonus`` added to each step's reward.
+
+    Returns the last backup and the magnitude of the bonus that was used. A negative bonus is
+    enlarged if it would otherwise be lost in rounding.
+    """
     count = 0
     for _ in range(rounds):
         size = max(abs(bonus), _least(v)) if bonus < 0 else bonus
@@ -103,13 +115,14 @@ def _exact(problem: ModelProblem, tau: float, choice: Choice, guess: Floats) -> 
 
 
 def _first_values(problem: ModelProblem, tau: float, steps: Floats) -> Floats:
-    """Roughly those of a policy that heads for an ending."""
+    """Return a first guess: the approximate values of a policy that heads for an episode's end."""
     dynamics = problem.mdp.dynamics
     oracle = problem.oracle
     steps = np.where(np.isfinite(steps), steps, 0.0)
     ahead = lookahead(dynamics, np.zeros(oracle.shape), steps, 1.0)
     policy = oracle.greedy(-ahead)
     if (average(policy, ahead) >= steps)[steps > 0].any() or oracle.terms.barriers:
-        policy = 0.9 * policy + 0.1 * oracle.most_random()  # Heading there may take a detour.
+        # The greedy policy may never reach an end if that takes a detour, so add some randomness.
+        policy = 0.9 * policy + 0.1 * oracle.most_random()
     r_pi = average(policy, problem.rewards) - (tau * oracle.penalty(policy) if tau else 0.0)
     return Chain.of(dynamics, policy, 1 - 1 / _STEPS).relax(r_pi, 2 * steps * np.median(r_pi), 10)

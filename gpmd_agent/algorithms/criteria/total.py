@@ -23,16 +23,20 @@ from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.linear import average, lookahead
 
-_FEWEST_IN_ORDER = 512  # States. With fewer, compiling would take longer than it saves.
-_FOREVER = 1e6  # The steps that staying in a loop for good counts as, in a budget.
+# Models with fewer states than this skip the topological solver, because compiling its kernels
+# would take longer than they save.
+_FEWEST_IN_ORDER = 512
+_FOREVER = 1e6  # In a budget's cost, staying in a loop forever counts as this many steps.
 
 
 class Total(Discounted):
-    """A policy may also stay for good in a loop that has no reward and no penalty.
+    """The undiscounted total-reward criterion.
 
-    That is unless the model says that episodes must end.
+    Unless the model says that episodes must end, a policy may stay forever in a loop that has no
+    reward and no penalty.
 
-    ``v`` is −∞ in a state that cannot avoid losing forever, and that no start has to reach.
+    ``v`` is −∞ in a state where every policy loses reward forever. Such a state is accepted only if
+    a policy can avoid it from every start state.
     """
 
     @cached_property
@@ -43,7 +47,8 @@ class Total(Discounted):
         pairs = _zero_reward_pairs(problem, tau)
         if not (_has_nonlinear_penalty(problem, tau) and pairs.any()):
             return pairs
-        # Other ways of staying are penalized.
+        # With a nonlinear penalty, staying is free only where the least penalized policy has no
+        # penalty and all allowed actions stay in the zero-reward loop.
         graph = Graph(problem.mdp.dynamics, oracle.lower, oracle.upper)
         closed = (pairs | ~graph.allowed).all(axis=1) & (
             np.abs(oracle.least_penalized().penalty) < 1e-12
@@ -82,7 +87,7 @@ class Total(Discounted):
         if zero_reward.any():
             found = graph.components(zero_reward)
             if found[1].any():
-                # Where an episode must end, staying is made to lose for ever.
+                # If episodes must end, staying in a loop gets a negative reward on every lap.
                 rest = np.full(mdp.n_states, -(np.abs(problem.rewards).max() or 1.0) * mdp.must_end)
                 linear = _with_linear_penalty_in_rewards(problem, tau)
                 quotient = Quotient(linear, *found, rest, mdp.must_end)
@@ -109,7 +114,11 @@ class Total(Discounted):
         return best._replace(choice=Choice(policy, oracle.penalty(policy), 0.0, 0), q=q, v=v)
 
     def _in_order(self, problem: ModelProblem, tau: float, tol: float) -> Optimum | None:
-        """Where the best policy is deterministic, and the model large and in many parts."""
+        """Solve the model's components in topological order, or return None if that is unsuitable.
+
+        The topological solver needs a problem with a deterministic optimal policy, and a large
+        model with many strongly connected components.
+        """
         mdp = problem.mdp
         oracle = problem.oracle
         plain = not (_has_nonlinear_penalty(problem, tau) or oracle.terms.barriers)
@@ -137,7 +146,7 @@ def _has_nonlinear_penalty(problem: ModelProblem, tau: float) -> bool:
 
 
 def _with_linear_penalty_in_rewards(problem: ModelProblem, tau: float) -> ModelProblem:
-    """The same problem, with a linear h moved into the rewards."""
+    """Return an equivalent problem in which a linear penalty h is moved into the rewards."""
     terms = problem.oracle.terms
     if _has_nonlinear_penalty(problem, tau):
         return problem
@@ -148,7 +157,7 @@ def _with_linear_penalty_in_rewards(problem: ModelProblem, tau: float) -> ModelP
 
 
 def _zero_reward_pairs(problem: ModelProblem, tau: float) -> Bools:
-    """The pairs that bring nothing, in states that no barrier penalizes."""
+    """Return the state-action pairs with zero reward, in states that no barrier penalizes."""
     pairs = (_with_linear_penalty_in_rewards(problem, tau).rewards == 0) & problem.mdp.playable
     for _, caps in problem.oracle.terms.barriers if tau else ():
         pairs = pairs & np.isinf(caps).all(axis=1, keepdims=True)
@@ -156,7 +165,7 @@ def _zero_reward_pairs(problem: ModelProblem, tau: float) -> Bools:
 
 
 def _without(problem: ModelProblem, safe: Bools, never_ends: Bools) -> ModelProblem:
-    """The problem with no way into the ``never_ends`` states, which end at once."""
+    """Return the problem with the ``never_ends`` states made terminal and unreachable."""
     if not never_ends.any():
         return problem
     mdp = problem.mdp
@@ -188,7 +197,9 @@ def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> 
             f"use a gamma below 1, a horizon or the average"
         )
 
-    if any(q <= 1 for q in terms.powers):  # Leaving a free loop ever more slowly earns ever more.
+    # With a bonus such as entropy, a policy earns more the more slowly it leaves a zero-reward
+    # loop, so the total is unbounded.
+    if any(q <= 1 for q in terms.powers):
         free = graph.closed_pairs(problem.rewards == tau * terms.cost).any(axis=1) & ~mdp.terminal
         if free.any():
             labels = graph.components(free[:, None] & (problem.rewards == tau * terms.cost))[0]
@@ -218,7 +229,7 @@ def discounted_or_total(problem: ModelProblem, tau: float) -> Discounted:
 
 
 def certify_total(problem: Any, choice: Choice, tau: float) -> Certificate:
-    """The gap of any policy. Refuses a problem whose optimum is not finite."""
+    """Certify the gap of any policy. Raises ``ValueError`` if the optimum is not finite."""
     criterion = Total(problem, tau)
     starts = problem.mdp.initial
     best = criterion.best(1e-10 * (float(np.abs(problem.rewards).max()) or 1.0))

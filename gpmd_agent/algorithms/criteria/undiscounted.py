@@ -1,7 +1,8 @@
-"""Undiscounted Bellman backups, very many at once.
+"""Applies the effect of very many undiscounted Bellman backups in one solve.
 
-Solving v = T(γv + (1 − γ)h) applies about 1/(1 − γ) steps to h. That is a discounted problem, so it
-is well posed whatever loops or periods the model has.
+With T as the undiscounted Bellman operator, solving v = T(γv + (1 − γ)h) applies about 1/(1 − γ)
+backups to the values h. The equation is a discounted problem, so it is well posed whatever loops or
+periods the model has.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from gpmd_envs.numerics.linear import lookahead
 
 
 class Backup(NamedTuple):
-    """Values, with the greedy choice for them and what one more undiscounted step adds."""
+    """State values, their greedy policy, and the residual of one more undiscounted backup."""
 
     v: Floats
     q: Floats
@@ -31,7 +32,11 @@ def many_backups(
     accuracy: float,
     gain: Floats | float = 0.0,
 ) -> Backup:
-    """``accuracy`` is that of the residual, and ``gain`` a guess of it."""
+    """Apply about ``steps`` undiscounted backups to the values ``h``.
+
+    ``accuracy`` is the error that is allowed in the Bellman residual. ``gain`` is a guess at that
+    residual, and serves as a warm start.
+    """
     dynamics = problem.mdp.dynamics
     gamma = 1 - 1 / steps
     rewards = lookahead(dynamics, problem.rewards, h, 1 - gamma)
