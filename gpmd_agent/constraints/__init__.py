@@ -1,5 +1,6 @@
 """Budgets, which make the problem a constrained MDP, and their Lagrange multipliers.
 
-With a model, known or estimated, a linear program finds them. Without one, feedback from the
-episodes does. Imports ``algorithms`` and the layers below it.
+With a known or estimated model, a linear program finds the multipliers. Without a model, a feedback
+controller adjusts them from the episodes' costs. This package imports ``algorithms`` and the layers
+below it.
 """

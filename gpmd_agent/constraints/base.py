@@ -1,4 +1,4 @@
-"""What the learner asks of a way of keeping budgets."""
+"""The interface between the learner and a method of keeping budgets."""
 
 import math
 from collections.abc import Sequence
@@ -15,32 +15,33 @@ from gpmd_envs.numerics.arrays import Floats
 
 
 class ConstrainedSolution(NamedTuple):
-    """A policy within the budgets, solved in the model of the first ``steps`` steps."""
+    """A policy within the budgets, solved in the model that was available after ``steps`` steps."""
 
     policy: Floats
     q: Floats
     costs: Floats
     multipliers: Floats
-    cost_penalty: Floats  # (S, A) What the budgets take off each reward.
+    cost_penalty: Floats  # (S, A) The sum of multiplier·cost that is subtracted from each reward.
     steps: int
-    margins: Floats | float = math.inf  # By how much the ``costs`` may be wrong.
-    influence: Floats | None = None  # As in ``Lagrangian``.
-    value: float = math.nan  # The policy's in that model, with nothing taken off for the costs.
+    margins: Floats | float = math.inf  # The margin of error of each of the ``costs``.
+    influence: Floats | None = None  # (S, A) See ``Lagrangian.influence``.
+    value: float = math.nan  # The policy's value in the model, without ``cost_penalty`` subtracted.
 
 
 class BudgetReport(NamedTuple):
-    """An entry for each budget. The names are those of the history's columns."""
+    """Arrays with one entry for each budget. The fields are named after the history's columns."""
 
-    cost: Floats  # The policy's, as estimated.
+    cost: Floats  # The policy's estimated cost.
     price: Floats  # The Lagrange multiplier.
     spent: Floats  # The undiscounted cost of all the steps taken.
 
 
 class Constraints(Resumable):
-    """By itself, no budgets.
+    """The base class for methods of keeping budgets. Used directly, it stands for no budgets.
 
     Attributes:
-        solution: The table to hand out, where that is not the loop's own policy.
+        solution: The tabular policy to give to the user, or None if the user gets the
+            mirror-descent loop's own policy.
     """
 
     solution: ConstrainedSolution | None = None
@@ -51,21 +52,24 @@ class Constraints(Resumable):
 
     @property
     def costs(self) -> Floats:
-        """The estimated costs of the policy that is handed out, or NaN where there is none."""
+        """The estimated costs of the final policy. A cost that has no estimate yet is NaN."""
         return np.zeros(0)
 
     def checking_steps(self, steps: float) -> int:
-        """How many of the ``steps`` of a call of ``learn`` are kept for ``check``."""
+        """Return how many of the ``steps`` of one call of ``learn`` are reserved for ``check``."""
         return 0
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
-        """Adjust the multipliers, after an iteration or, if ``final``, as a run stops.
+        """Adjust the Lagrange multipliers after an iteration or, if ``final``, when a run stops.
 
-        ``cost_runs`` are those in which that iteration measured the policy's costs.
+        ``cost_runs`` are the runs in which the latest iteration measured the policy's costs.
         """
 
     def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
-        """Spend the remaining steps on a choice of policy, which so many more will then judge."""
+        """Spend the remaining steps on choosing the final policy.
+
+        ``confirming`` is the number of further steps that will then judge the chosen policy.
+        """
 
     @property
     def can_retreat(self) -> bool:
@@ -80,16 +84,16 @@ class Constraints(Resumable):
         raise NotImplementedError
 
     def final_policy(self, sampler: Sampler, policy: Policy) -> Policy:
-        """The one that the user gets, given the estimator's."""
+        """Return the policy that the user gets, given the estimator's ``policy``."""
         return policy
 
     def report(self, sampler: Sampler) -> BudgetReport:
         return BudgetReport(*np.zeros((3, 0)))
 
     def intervals(self, sampler: Sampler) -> Floats:
-        """(budgets, 2) For the costs of the policy that is handed out."""
+        """Return (budgets, 2) confidence intervals for the costs of the final policy."""
         return np.zeros((0, 2))
 
     def lacks_episodes(self, sampler: Sampler) -> bool:
-        """Whether a budget is for an episode, and no episode has been seen to end."""
+        """Whether some budget is per episode, although no episode has been seen to end."""
         return False

@@ -1,12 +1,12 @@
-"""Chooses a network's Lagrange multipliers, so that the confirming runs will show its limits.
+"""Chooses a network's Lagrange multipliers, so that the confirming runs show its limits to hold.
 
-The network stays as it is, and its heads give a policy for any multipliers. The search moves each
-multiplier's *level*, which is its logarithm away from zero. A cost can jump between two
-multipliers, so the policy at a level mixes the policies at the nearest points of a grid. That makes
-each cost a continuous, falling function of its level.
+The network is not trained further, and its heads give a policy for any multipliers. The search
+moves each multiplier's *level*, which is logarithmic in the multiplier except near zero. A cost can
+jump between two close multipliers, so the policy at a level mixes the policies at the nearest
+points of a grid. The mixing makes each cost a continuous, decreasing function of its level.
 
 Each round plays fresh runs at one level. The next level is where the cost most likely meets its
-aim, given all the rounds so far.
+target, given all the rounds so far. The target lies a safety margin below the limit.
 """
 
 import math
@@ -25,19 +25,21 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 _ROUNDS = 16
 # The spacing of the grid of levels: neighbouring multipliers differ by about this share.
 _SPACING = 0.1
-# A margin under this share of a limit costs little reward, so the margin may grow by half up to it.
+# A safety margin below this share of the limit costs little reward. So a smaller margin is enlarged
+# towards this share, by a factor of at most 1.5.
 _CHEAP_MARGIN = 0.1
 # A margin is at most this share of its limit.
 _MOST_MARGIN = 0.5
 # The final level must keep its limit with this posterior probability.
 _CONFIDENCE = 0.9
 
-# Plays the mixture of these (k,) shares of (k, budgets) multipliers, for about so many steps.
+# A function that plays a mixture of k policies. It takes their (k,) shares, their (k, budgets)
+# multipliers, and the approximate number of steps to play.
 Play = Callable[[Floats, Floats, float], Runs | None]
 
 
 class Checked(NamedTuple):
-    """The policy to hand out, with figures from the last runs before that choice."""
+    """The chosen mixture of policies, with costs from the last runs before the choice."""
 
     shares: Floats  # (k,)
     multipliers: Floats  # (k, budgets)
@@ -47,13 +49,13 @@ class Checked(NamedTuple):
 
 
 class Check:
-    """One search.
+    """One search for the Lagrange multipliers.
 
     Args:
         limits: The budgets' limits.
         first: The multipliers to start from.
-        smallest: For each budget, the multiplier below which it hardly matters. A multiplier is
-            ``smallest * expm1(level)``.
+        smallest: For each budget, the size below which a multiplier hardly affects the policy. A
+            multiplier is ``smallest * expm1(level)``.
         highest: The highest level.
     """
 
@@ -110,7 +112,11 @@ class Check:
         return np.diff(cuts), self.smallest * np.expm1(_SPACING * corners)
 
     def _next_level(self, confirming: float, confidence: float) -> Floats:
-        """The level at which each cost meets its aim, and keeps its limit with ``confidence``."""
+        """Return the levels at which each cost meets its target.
+
+        A level is raised if necessary, so that its limit holds with the posterior probability
+        ``confidence``.
+        """
         levels = np.array([level for level, _ in self._rounds])
         costs = np.array([_costs(runs) for _, runs in self._rounds])
         counts = np.array([len(runs.lengths) for _, runs in self._rounds])
@@ -121,7 +127,8 @@ class Check:
         found = []
         for i, margin in enumerate(margins):
             excess = costs[:, i] - (self.limits[i] - margin)
-            # A round says less about this cost the further the other multipliers have since moved.
+            # An earlier round says less about this cost the further the other multipliers have
+            # moved since that round, so the round's variance is increased.
             moved = (np.delete(levels - levels[-1], i, axis=1) ** 2).sum(axis=1)
             variances = deviations[i] ** 2 / counts + moved * np.mean(costs[:, i] ** 2)
             posterior = RootPosterior.of(levels[:, i], excess, variances)
@@ -131,7 +138,8 @@ class Check:
     def _margins(self, errors: Floats) -> Floats:
         """How far to aim below the limits, given the standard errors of the confirming runs.
 
-        Each of several limits needs a little more, if all of them are to be shown at once.
+        With several limits, each margin is a little larger, because the confirming runs must show
+        all the limits to hold at once.
         """
         sizes = np.abs(self.limits)
         usual = (AIMING_MARGIN + math.log(len(sizes))) * errors
@@ -145,8 +153,9 @@ def _costs(runs: Runs) -> Floats:
 def _deviations(rounds: list[Floats]) -> Floats:
     """The standard deviation of one run's costs, from the (runs, budgets) costs of some rounds.
 
-    Rounds differ in their levels too. So the spread within rounds is used where they have several
-    runs, and otherwise the smallest change from one round to the next.
+    Rounds are played at different levels, so the differences between rounds are not only noise. If
+    some round has several runs, the result is the pooled standard deviation within rounds.
+    Otherwise it is the smallest change from one round to the next.
     """
     freedom = sum(len(costs) - 1 for costs in rounds)
     if freedom:

@@ -1,10 +1,9 @@
 """A constrained MDP with a known model, by column generation (Dantzig and Wolfe, 1960).
 
-For given Lagrange multipliers, the Lagrangian is an ordinary problem whose optimum bounds the
-constrained one from above. A small linear program mixes the policies found so far into the best one
-within the limits, and its duals are the next multipliers. Mixing
-occupancy measures keeps costs exact and hard rules intact, and by convexity it can only lower the
-penalty.
+For given Lagrange multipliers, the Lagrangian is an ordinary MDP whose optimum bounds the
+constrained optimum from above. A small linear program finds the best mixture of the policies found
+so far that keeps the limits, and its dual variables are the next multipliers. Mixing occupancy
+measures keeps costs exact and hard rules intact, and by convexity it can only lower the penalty.
 """
 
 import math
@@ -23,11 +22,13 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The most policies that are added to the linear program.
 _ROUNDS = 500
-# The share of the most random policy that joins a mixture's closed classes.
+# The weight of the maximum-entropy policy that is mixed in to connect a mixture's closed classes.
 _CONNECTING_NOISE = 1e-7
-# How far inside the limits, relative to their scales, the mixture lies that takes back rounding.
+# Rounding is corrected with a second mixture, which lies this far inside the limits, relative to
+# the costs' scales.
 _MARGIN = 1e-6
-_RESOLUTION = 1e-10  # Of the linear programs, relative to the scale of a cost or of the value.
+# The accuracy of the linear programs, relative to the scale of a cost or of the value.
+_RESOLUTION = 1e-10
 # A limit that is more than this many scales above a cost is as good as no limit. The excess is cut
 # off there, so that the budgets' excesses stay comparable in size.
 _FAR = 1e3
@@ -38,11 +39,11 @@ class _Column(NamedTuple):
     mixing_weights: Floats  # The weight of each state's row in a mixture.
     value: float
     costs: Floats
-    excess: Floats  # Each cost over its limit, relative to its scale.
+    excess: Floats  # (cost − limit) / scale, for each budget.
 
 
 def optimize_or_relax(criterion: Discounted, tol: float, costs: Floats, limits: Floats) -> Optimum:
-    """The best policy within the limits. Those that no policy keeps are raised until one does."""
+    """Return the best policy within the limits. Infeasible limits are raised until feasible."""
     while True:
         try:
             return ColumnGeneration(criterion, costs, limits).run(tol)
@@ -51,14 +52,17 @@ def optimize_or_relax(criterion: Discounted, tol: float, costs: Floats, limits: 
 
 
 class _OverBudget(ValueError):
-    least: Floats  # Costs that some policy keeps to.
+    least: Floats  # Costs that some policy can attain, to which the limits can be raised.
 
 
 class ColumnGeneration:
     def __init__(
         self, criterion: Discounted, costs: Floats, limits: Floats, weights: Floats | None = None
     ) -> None:
-        """Over a horizon, each budget may have ``weights`` on its steps' discounted costs."""
+        """Set up the search, for (budgets, S, A) ``costs`` and their ``limits``.
+
+        With a finite horizon, the (budgets, T) ``weights`` multiply each step's discounted cost.
+        """
         self.problem = criterion.problem
         self.costs = costs
         self.limits = limits
@@ -97,7 +101,7 @@ class ColumnGeneration:
                 break
             multipliers = following
         best = self._attained(weights, value - enough, safe)
-        # Where it never goes, it does what is best at the shadow prices.
+        # In states that the mixture never visits, use the optimal policy at the shadow prices.
         reached = best.mixing_weights[..., None] > 0
         best = best._replace(policy=np.where(reached, best.policy, unvisited))
         choice = Choice(best.policy, criterion.penalty(best.policy), 0.0, 0)
@@ -110,10 +114,10 @@ class ColumnGeneration:
         return Optimum(choice, q, v, certificate, self.iterations, best.value, costs, shadow_prices)
 
     def _attained(self, weights: Floats, target_value: float, safe: _Column) -> _Column:
-        """The mixture as one policy.
+        """Convert the mixture with these ``weights`` into one Markov policy.
 
-        Without discounting, that can fall short of the linear program's value, if its parts keep to
-        different closed classes. A little randomness may then join them.
+        Without discounting, that policy can fall short of the linear program's value if the mixed
+        policies stay in different closed classes. A little randomness may then connect the classes.
         """
         mixed = self._mixed(self.columns, weights)
         if mixed.excess.max() < 1e-6 and mixed.value >= target_value - 1e-6 * abs(target_value):
@@ -135,7 +139,7 @@ class ColumnGeneration:
         return max(kept, key=lambda column: column.value)
 
     def _safest(self) -> _Column:
-        """The policy whose worst excess is least. Refuses limits that no policy keeps."""
+        """Return the policy whose largest excess is least. Infeasible limits raise an error."""
         count = len(self.limits)
         for i, weights in enumerate(np.eye(count)):
             cheapest = self._cheapest(weights)
@@ -182,10 +186,11 @@ class ColumnGeneration:
         return found.weights, float(values @ found.weights), found.multipliers / self.scales
 
     def _within_limits(self, best: _Column, safe: _Column) -> _Column:
-        """Take back the linear program's rounding, with a little of a mixture inside the limits.
+        """Remove an excess that is due to rounding, by adding a little of a safer mixture.
 
-        That mixture is near the optimum if it can be. The safest policy may live in states that
-        the optimum never visits, and a trace of it there can hold the chain for ever.
+        If possible, the safer mixture is near the optimum and just inside the limits. The safest
+        policy is a worse choice: it may stay in states that the optimum never visits, and even a
+        tiny share of it can trap the Markov chain there forever.
         """
         with suppress(NoMixtureError):
             weights = self._best_mixture(np.maximum(safe.excess, -_MARGIN))[0]

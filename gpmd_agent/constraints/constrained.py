@@ -1,4 +1,7 @@
-"""The best policy within budgets in a known model, by whichever method their sums allow."""
+"""Finds the best policy within budgets in a known model.
+
+The method depends on whether the costs are summed over time in the same way as the reward.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,7 +24,8 @@ NO_PROOF = (
     "a budget is summed otherwise than the reward, so there is no proof that no policy within it "
     "is better, and one that knows the time may well be"
 )
-_ENDLESS = 1e7  # Steps' worth of cost, which show that an episode does not end.
+# A cost above this many times the scale of one step's cost shows that episodes do not end.
+_ENDLESS = 1e7
 
 
 def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]) -> Optimum:
@@ -70,7 +74,10 @@ def ends_at_time_limit(budgets: Sequence[Budget], gamma: float | None) -> bool:
 
 
 def without_estimate(proof: Certificate) -> Certificate:
-    """A proof from samples is against the optimum without budgets, and so holds for any."""
+    """Note in a certificate from samples that it ignores the budgets.
+
+    The certificate bounds the gap to the unconstrained optimum, so it holds under any budgets.
+    """
     return replace(proof, basis=f"{proof.basis}; it leaves the budgets aside, since {NO_PROOF}")
 
 
@@ -83,7 +90,10 @@ def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) ->
 
 
 def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum:
-    """The optimum without the budgets is the answer if it keeps them, and else bounds the gap."""
+    """Solve by local search, unless the unconstrained optimum already keeps the budgets.
+
+    The unconstrained optimum also bounds the gap of the search's result.
+    """
     free = criterion.best(tol)
     point = search.exactly_at(free.choice.policy, 0 * search.limits)
     survival = search.reward_sum.survival
@@ -114,9 +124,11 @@ def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum
 def _over_horizon(
     criterion: Finite, tol: float, tables: Floats, limits: Floats, pers: list[str | None]
 ) -> Optimum:
-    """A plan knows the time, so each step's cost can undo that step's discount.
+    """Solve a finite horizon with budgets that are per step or per episode.
 
-    A mean is within its limit just if the sum of each step's excess over it is at most 0.
+    Such budgets are undiscounted. A finite-horizon policy knows the time, so each step's cost can
+    be weighted to cancel that step's discount. A mean cost per step is within its limit if and only
+    if the sum of cost − limit over the steps is at most 0.
     """
     problem = criterion.problem
     per_step = np.array([per == "step" for per in pers])

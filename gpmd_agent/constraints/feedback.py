@@ -18,26 +18,30 @@ from gpmd_agent.sampling.costs import CostRecord
 from gpmd_agent.sampling.measuring import confirming_steps
 from gpmd_envs.numerics.arrays import Floats, State
 
-# An excess of the whole limit multiplies a multiplier by e in no fewer steps than this.
+# If a cost exceeds its limit by 100%, the integral term takes at least this many steps to multiply
+# the Lagrange multiplier by e.
 _INTEGRAL_STEPS = 2500
-# Halfway through a long run, it takes this share of the run. The gain grows from zero, or a policy
-# could give up before it has learned the task.
+# Halfway through a long run, multiplying the Lagrange multiplier by e takes this share of the run's
+# steps. The integral gain grows from zero during the run. Otherwise a policy could give up on the
+# task before it has learned the task.
 _INTEGRAL_SHARE = 0.09
-# The most integral gain that one measurement has.
+# The maximum integral gain of a single measurement.
 _MOST_GAIN = 0.5
-# What an excess of the whole limit adds to a multiplier's logarithm at once.
+# An excess of 100% of the limit immediately adds this much to a multiplier's logarithm.
 _PROPORTIONAL_GAIN = 0.5
-# Where a cost is steep in its multiplier, the gains would make it swing. So they halve whenever the
-# excess crosses from this share of the limit on one side to the same on the other.
+# Where a cost is very sensitive to its multiplier, the gains would make the cost oscillate. So the
+# gains halve whenever the cost swings from this share above its target to this share below, or
+# back. The share is relative to the limit.
 _SWING = 0.5
-# The share of the gains that is always left.
+# Damping never reduces the gains below this share of their full size.
 _LEAST_DAMPING = 0.05
-# A multiplier below this hardly matters, in typical rewards for a typical cost.
+# A multiplier below this size hardly affects the policy. The unit is a typical reward divided by a
+# typical cost.
 _SMALLEST = 0.01
-# The largest multiplier, in the same units.
+# The largest multiplier, in units of a typical reward divided by a typical cost.
 _LARGEST = 100.0
 _HIGHEST_LEVEL = math.log(_LARGEST / _SMALLEST)
-_RECENT = 20  # Measurements, whose mean is the reported cost.
+_RECENT = 20  # The reported cost is the mean of this many recent measurements.
 # The margin by which training aims below a limit is at most this share of the limit.
 _MOST_MARGIN = 0.25
 
@@ -46,7 +50,7 @@ class Feedback(Constraints):
     """A PI controller on each multiplier's logarithm (after Stooke, Achiam and Abbeel, 2020).
 
     Attributes:
-        checked: The policy that the last check chose. It stands until the next iteration.
+        checked: The policy that the last check chose. The next iteration discards it.
     """
 
     saved = (
@@ -59,16 +63,16 @@ class Feedback(Constraints):
         self._record = record
         self._means = np.array([criterion.average for criterion in record.criteria])
         self.integral, self.excess = np.zeros((2, len(budgets)))
-        self.cost_scale = np.ones(len(budgets))  # As in ``Runs``.
+        self.cost_scale = np.ones(len(budgets))  # See ``Runs.cost_scale``.
         self.damping = np.ones(len(budgets))
         self.side = np.zeros(len(budgets))
         self.recent: list[Floats] = []
-        self.length = 0.0  # The steps of a typical measurement.
-        self.measured_at = 0  # The count of steps at the last one,
-        self.spacing = 0.0  # and the usual number from one to the next.
+        self.length = 0.0  # The number of steps in a typical measurement.
+        self.measured_at = 0  # The step count at the last measurement.
+        self.spacing = 0.0  # The typical number of steps between measurements.
         self.reward_scale = 0.0  # Fixed once a reward has been seen.
         self.checked: Checked | None = None
-        self._check: Check | None = None  # The search that made that choice.
+        self._check: Check | None = None  # The search that produced ``checked``.
 
     @property
     def lagrangian(self) -> Lagrangian:
@@ -79,12 +83,15 @@ class Feedback(Constraints):
     def costs(self) -> Floats:
         if self.checked:
             return self.checked.costs
-        if len(self.recent) < FEWEST_RUNS:  # The policy has changed much since its first runs.
+        # The first few runs give no estimate, because the policy changes quickly at the start.
+        if len(self.recent) < FEWEST_RUNS:
             return np.full(len(self.limits), np.nan)
         return np.mean(self.recent, axis=0)
 
     def checking_steps(self, steps: float) -> int:
-        return confirming_steps(steps, budgets=True)  # Their noise counts alike.
+        # The search gets as many steps as the confirming runs, since the noise of both matters
+        # equally.
+        return confirming_steps(steps, budgets=True)
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
         if final:
@@ -141,17 +148,20 @@ class Feedback(Constraints):
         totals = runs.totals[:, 1:].sum(axis=0)
         self.length = self.length or length
         weights = runs.spans[:, 1:].sum(axis=0)
-        # A long run counts for more in a mean over steps, and not in a mean over episodes.
+        # In a mean over steps, a long run has more weight than a short run. In a mean over
+        # episodes, all runs have the same weight.
         usual = np.where(self._means, np.maximum(weights, 1e-300) * self.length / length, weights)
         costs = self.limits + (totals - self.limits * weights) / usual
-        costs = np.where(np.isfinite(costs), costs, self.limits)  # An endless sum says nothing.
+        # The infinite cost of an episode that did not end is uninformative, so it counts as the
+        # limit.
+        costs = np.where(np.isfinite(costs), costs, self.limits)
         self.recent = [*self.recent[1 - _RECENT :], costs]
         noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
         confirming = max(confirming_steps(total, budgets=True), 1)
         margin = AIMING_MARGIN * noise * math.sqrt(self.length / confirming)
         aims = self.limits - np.minimum(margin, _MOST_MARGIN * np.abs(self.limits))
         size = np.maximum(np.abs(self.limits), 0.1 * np.abs(np.mean(self.recent, axis=0))) + 1e-300
-        # A rare cost comes all at once, so its excess is cut only far beyond its usual noise.
+        # A rare cost arrives in bursts, so the excess is clipped only far beyond its usual noise.
         excess = np.clip((costs - aims) / size, -1 - 3 * noise / size, 3 + 3 * noise / size)
         self.spacing += (steps - self.measured_at - self.spacing) / len(self.recent)
         self.measured_at = steps
@@ -165,7 +175,10 @@ class Feedback(Constraints):
         self.cost_scale += (runs.cost_scale().mean(axis=0) - self.cost_scale) / len(self.recent)
 
     def _damp(self, rise: Floats) -> None:
-        """The gains come back as a multiplier travels, so that it can follow a changing policy."""
+        """Halve the gains after a swing, and otherwise restore them as the multiplier moves.
+
+        Restoring the gains lets a multiplier follow a policy that keeps changing.
+        """
         side = np.where(np.abs(self.excess) > _SWING, np.sign(self.excess), self.side)
         change = np.where(side * self.side < 0, 0.5, np.exp(np.abs(rise) / 3))
         self.damping = np.clip(self.damping * change, _LEAST_DAMPING, 1.0)

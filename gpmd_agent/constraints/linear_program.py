@@ -1,7 +1,7 @@
-"""Budgets for an agent that has a model: the known one, or that of its counts.
+"""Budgets for an agent that has a model, either known or estimated from transition counts.
 
-The policy that it hands out is solved in that model. The loop's own policy, which heeds the same
-multipliers, guides the exploration.
+The policy that the user gets is solved in that model. The mirror-descent loop's own policy uses the
+same Lagrange multipliers, and guides the exploration.
 """
 
 from collections.abc import Sequence
@@ -24,9 +24,9 @@ from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.base import CountingSampler, Sampler
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The program is first solved after this many steps.
+# The linear program is first solved after this many steps.
 _FIRST_STEPS = 1000
-# It is solved again whenever the steps have grown by this factor.
+# The linear program is solved again whenever the step count has grown by this factor.
 _GROWTH = 1.6
 
 

@@ -1,9 +1,9 @@
-"""The best stationary policy that a local search finds, where costs are summed unlike the reward.
+"""A local search for a stationary policy, for costs that are summed differently from the reward.
 
-The Lagrangian is then no ordinary problem, and finding the best stationary policy is NP-hard
-(Feinberg, 2000). So this is constrained policy optimization (Achiam et al., 2017) with exact
-gradients: a step of policy mirror descent, whose multipliers keep the linearized costs within their
-limits, and whose size adapts.
+The Lagrangian is then not an ordinary MDP, and finding the best stationary policy is NP-hard
+(Feinberg, 2000). So this module uses constrained policy optimization (Achiam et al., 2017) with
+exact gradients. Each step is a step of policy mirror descent with an adaptive step size, and its
+Lagrange multipliers keep the linearized costs within their limits.
 """
 
 from collections.abc import Sequence
@@ -22,29 +22,34 @@ from gpmd_envs.numerics.linear import average
 
 # The most steps of the search.
 _ITERATIONS = 400
-# It stops after this many steps in a row that gain next to nothing.
+# The search stops after this many steps in a row that gain less than the tolerance.
 _PATIENCE = 6
-_LEAST_CHANCE = 1e-9  # That an action is credited with, so that it can come back.
-# A multiplier may be this many times smaller or larger than a typical reward for a typical cost.
+# Each step treats smaller probabilities as this value, so that an abandoned action can return.
+_LEAST_CHANCE = 1e-9
+# A multiplier may be this many times smaller or larger than the ratio of a typical reward to a
+# typical cost.
 _MULTIPLIER_SPAN = 1e9
-# The relative error of a multiplier. It must move a cost by far less than the share _INSIDE.
+# The relative error of a multiplier. The error must move a cost by far less than ``_INSIDE``.
 _MULTIPLIER_PRECISION = 1e-12
-# An action with a smaller probability may be there only to put a cost off beyond the search's sums.
+# An action with a smaller probability than this may only serve to delay a cost until the search's
+# slightly discounted sums no longer see the cost.
 _TINY_CHANCE = 1e-5
 # The discount under which the cheapest policy is found.
 _PATIENT = 1 - 1e-5
-_INSIDE = 1e-9  # The share of its scale by which a cost aims below its limit.
+_INSIDE = 1e-9  # The search aims below each limit by this share of the cost's scale.
 # A long-run mean must not depend on an action with a smaller probability than this.
 _HARDLY_TAKEN = 1e-3
-# A mean depends on such actions if it rises by this share of the largest cost without them.
+# A long-run mean counts as depending on rarely taken actions if removing them raises the mean by
+# this share of the largest cost.
 _CLEAR_EXCESS = 0.01
-# The share of the most random policy that is then kept as a floor in every state.
+# If a long-run mean depends on rarely taken actions, the search is repeated with this share of the
+# maximum-entropy policy as a floor in every state.
 _FLOOR_SHARE = 0.05
 
 
 class Point(NamedTuple):
     policy: Floats
-    reward: Linearized  # With the penalty taken off.
+    reward: Linearized  # Includes the regularizer's penalty.
     costs: list[Linearized]
     multipliers: Floats
 
@@ -76,11 +81,11 @@ class LocalSearch:
         self.aims = limits - _INSIDE * self.scales
 
     def run(self, tol: float, start: Floats | None = None) -> Point:
-        """The best point within the limits, or else the one that is least over them.
+        """Return the best point within the limits, or else the point with the least excess.
 
-        A policy can keep a long-run mean on paper alone: it overspends for a billion steps, until
-        an action with a tiny probability takes it to cheap states for good. The search is then
-        repeated with a floor under every allowed action, so that the long run begins early.
+        A policy can keep a limit on a long-run mean in theory only: it overspends for a billion
+        steps, until an action with a tiny probability takes it to cheap states for good. The search
+        is then repeated with a floor under every allowed action, so that the long run begins early.
         """
         oracle = self.problem.oracle
         random = oracle.most_random()
@@ -104,7 +109,7 @@ class LocalSearch:
         return bool((excess > _CLEAR_EXCESS * self.scales)[means].any())
 
     def _rounded(self, point: Point, least: Floats | float) -> Point:
-        """The point without its probabilities below ``least``, as far as the rules allow."""
+        """Remove the policy's probabilities below ``least``, as far as the hard rules allow."""
         policy = point.policy
         kept = (policy >= least) | (policy == policy.max(axis=1, keepdims=True))
         return self.at(self.problem.oracle.project(policy * kept, policy), point.multipliers)
@@ -160,7 +165,7 @@ class LocalSearch:
         return bool((point.spent <= self.limits + _INSIDE * self.scales).all())
 
     def _finished(self, best: Point, last: Point) -> Point:
-        """The last point may be just over a limit. Go as far towards it as the limits allow."""
+        """Bisect from ``best`` towards ``last``, which may be just over a limit, while feasible."""
         if self.keeps(best) and last.reward.total > best.reward.total:
             for _ in range(20):
                 middle = self.at((best.policy + last.policy) / 2, last.multipliers)
@@ -191,9 +196,10 @@ class LocalSearch:
     def _step(
         self, oracle: Oracle, point: Point, eta: float, error: Floats | float
     ) -> tuple[Point, Floats]:
-        """The next point, and how much more it spends than its linearized costs.
+        """Take one mirror-descent step.
 
-        ``error`` is what to expect of that.
+        Returns the next point, and the amount by which its true costs exceed the linearized costs.
+        ``error`` is a prediction of that amount, for which the step leaves room below the limits.
         """
         visits = np.maximum(point.reward.visits, 1e-100)[:, None]
         blend = oracle.with_terms(oracle.terms.scaled(self.tau) + ENTROPY.scaled(1 / eta))

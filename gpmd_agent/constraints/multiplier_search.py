@@ -41,7 +41,7 @@ def least_multipliers(
     end before they converge, so the caller must check the costs at the result.
 
     Args:
-        excess: Takes the multipliers, and returns each cost less its limit. A cost should not rise
+        excess: Takes the multipliers, and returns each cost minus its limit. A cost should not rise
             when its own multiplier does.
         first: (budgets,) A first guess at the multipliers, which may be zero.
         units: (budgets,) The size of a typical reward, divided by the size of each typical cost.
@@ -76,7 +76,7 @@ def _least_multiplier(
     precision: float,
     smallest: float,
 ) -> float:
-    """The least multiplier from ``floor`` on that has no excess, or else ``ceiling``.
+    """Return the least multiplier of at least ``floor`` that has no excess, or else ``ceiling``.
 
     The error is at most ``precision`` times the sum of the result and ``smallest``.
     """

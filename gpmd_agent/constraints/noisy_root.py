@@ -25,7 +25,7 @@ _FREEDOM = 4
 class RootPosterior(NamedTuple):
     """The grid, and the (widths, amplitudes, roots) posterior ``weights`` of its cells."""
 
-    edges: Floats  # Between the cells of the root.
+    edges: Floats  # The boundaries of the grid's cells along the root's axis.
     widths: Floats
     amplitudes: Floats
     weights: Floats

@@ -1,8 +1,9 @@
-"""Constraint tightening: keeps budgets when only counts are known.
+"""Constraint tightening, which keeps budgets when the model is estimated from counts.
 
-A policy chosen on noisy costs breaks its limit half of the time, and more often still because it
-favours the pairs whose costs were underestimated. So each limit is tightened by a multiple of the
-cost's posterior standard deviation, and by an estimate of that selection bias.
+A policy that is optimized on noisy costs breaks its limit half of the time. Selection bias makes
+that even more likely, because the policy favours the state-action pairs whose costs were
+underestimated. So each limit is tightened by a multiple of the cost's posterior standard deviation,
+and by an estimate of the selection bias.
 """
 
 import math
@@ -25,14 +26,19 @@ from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, lookahead
 
-_DRAWS = 40  # Posterior models, for the standard deviation.
-_BIAS_DRAWS = 9  # Those of them that are solved too, for the selection bias.
-_ROUNDS = 7  # Of tightening, before the safest policy is taken.
-_NEAR = 0.1  # The share of a margin that may be left unused.
-# A rare cost has a long upper tail, so its quantile grows by this times its relative error. For a
-# Poisson count the factor would be about 1.
+# The number of posterior models that are drawn to estimate the standard deviation of each cost.
+_DRAWS = 40
+# The number of posterior models that are also solved, to estimate the selection bias.
+_BIAS_DRAWS = 9
+# The maximum number of rounds of tightening. If none keeps the limits, the safest policy is taken.
+_ROUNDS = 7
+# Tightening may stop once the room left below a limit is at most this share of the margin.
+_NEAR = 0.1
+# A rare cost has a long upper tail, so its quantile is enlarged by this factor times the cost's
+# relative standard deviation. For a Poisson count the factor would be about 1.
 _SKEW = 1.5
-# The most that the quantile grows by. For rarer costs, the rule of three takes over.
+# The largest share by which skew enlarges the quantile. For rarer costs, the rule of three takes
+# over.
 _MOST_SKEW = 0.4
 # Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
 # the logs of budget_quality.py, where a third of the policies break their limit without it.
@@ -41,15 +47,23 @@ _BIAS_FACTOR = 1.5
 
 class Tightened(NamedTuple):
     best: Optimum
-    cost_penalty: Floats  # (S, A) What the budgets take off each reward, before tightening.
-    margins: Floats  # By how much each cost may be higher.
-    influence: Floats  # (S, A) As in ``Lagrangian``.
+    # (S, A) The sum of multiplier·cost that is subtracted from each reward, before any tightening.
+    cost_penalty: Floats
+    margins: Floats  # By how much each true cost may exceed its estimate.
+    influence: Floats  # (S, A) See ``Lagrangian.influence``.
 
 
 class Tightening:
-    """``problem`` is on ``posterior.mdp``, and a table of None stands for the next observed cost.
+    """Solves an estimated model under limits that are tightened by the costs' margins of error.
 
-    ``cost_sums`` are None if all costs are summed as the reward is.
+    Args:
+        problem: A problem whose model comes from ``posterior.mdp``.
+        tau: The weight of the penalty.
+        posterior: The posterior over models.
+        tables: An (S, A) cost table for each budget. An entry of None stands for a cost that is
+            observed with each step. Such entries take the posterior's observed costs in order.
+        cost_sums: How each cost is summed over time, or None if all costs are summed in the same
+            way as the reward.
     """
 
     def __init__(
@@ -77,7 +91,7 @@ class Tightening:
         self.draws = [posterior.draw(self.rng, problem.mdp) for _ in range(_DRAWS)]
 
     def run(self, limits: Floats, confidence: float) -> Tightened:
-        """The best policy that is shown to be within the limits, or else the safest."""
+        """Return the best policy that is shown to keep the limits, or else the safest policy."""
         tightened = limits
         rounding = 1e-9 * self.units
         best = None
@@ -87,7 +101,9 @@ class Tightening:
             best = self._optimum(tightened, best)
             margins, influence = self._margins(best, z)
             reachable = (best.costs <= tightened + 2 * rounding).all()
-            if not turn:  # Tightened multipliers would keep exploration from what is in doubt.
+            # Exploration uses the multipliers of the untightened limits. Tightened multipliers
+            # would steer it away from the actions whose costs are uncertain.
+            if not turn:
                 tried = self.costs * self.posterior.model.tried
                 penalty = np.tensordot(self._weights(best), tried, 1)
                 worth = influence
@@ -98,7 +114,7 @@ class Tightening:
                     break
             elif not reachable:
                 break
-            # A safer policy needs a smaller margin, so go down a little at a time.
+            # A safer policy needs a smaller margin, so lower the limits a little at a time.
             lowest = best.costs - np.maximum(0.2 * np.abs(limits), margins / 4)
             tightened = np.maximum(limits - (1 + _NEAR / 2 * (1 + turn)) * margins, lowest)
             tightened = np.minimum(tightened, limits)
@@ -119,7 +135,7 @@ class Tightening:
         return optimum_at(self.criterion, point, Certificate(math.inf, 1.0, NO_PROOF))
 
     def _margins(self, best: Optimum, z: float) -> tuple[Floats, Floats]:
-        """By how much each cost may be higher, and ``Tightened.influence``."""
+        """Return each cost's margin of error, and the table for ``Tightened.influence``."""
         problem = self.problem
         policy = best.choice.policy
         rng = np.random.default_rng(1)
@@ -143,10 +159,11 @@ class Tightening:
                 rivals.append(other.choice.policy)
                 in_sample = self._expected(draw.mdp, drawn, rivals[-1])
                 own = self._expected(problem.mdp, self.costs, rivals[-1])
-                # That policy may spend much more than this one, and its bias is scaled to match.
+                # The draw's optimal policy may spend much more than ``best`` does, so its bias is
+                # scaled down in proportion.
                 ratio = np.minimum(np.abs(best.costs) / np.maximum(np.abs(in_sample), 1e-300), 1.0)
                 biases.append(ratio * (own - in_sample))
-        # A cost too rare to have shown up yet: the rule of three.
+        # The rule of three allows for a cost that is too rare to have been observed yet.
         observed = np.array([table is None for table in self.tables])
         n = self.posterior.model.n
         rare = 3 * self.units * observed * self._lengths(policy) / n.sum()
@@ -160,7 +177,7 @@ class Tightening:
         return shift + bias + z * tail * deviation + rare, influence
 
     def _weights(self, best: Optimum) -> Floats:
-        """Of each cost against the reward of the same step, on average over the steps."""
+        """Return each cost's weight against the same step's reward, averaged over the steps."""
         if self.alike:
             return best.multipliers
         discounted = self.discounted.visits(self.problem.mdp, best.choice.policy).sum()
@@ -179,11 +196,14 @@ class Tightening:
         return np.array([next(observed) if table is None else table for table in self.tables])
 
     def _completed(self, costs: Floats) -> Floats:
-        """What follows an action that was never tried is taken to be as costly as can be."""
+        """Give untried actions the worst possible cost, and terminal states a cost of zero."""
         costs = np.where(self.posterior.model.tried, costs, self.worst[:, None, None])
         return costs * ~self.problem.mdp.terminal[:, None]
 
 
 def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Floats) -> float:
-    """Σ multiplier·limit, with half the margin again for the noise in the costs."""
+    """Return the Lagrangian's constant term, Σ multiplier·limit.
+
+    To allow for noise in the costs, each limit is raised by half of its margin above the cost.
+    """
     return float(multipliers @ (costs + 1.5 * np.maximum(limits - costs, 0.0)))
