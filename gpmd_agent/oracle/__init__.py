@@ -1,6 +1,6 @@
 """The inner problem of a mirror-descent step, solved to a proven accuracy.
 
-Imports ``regularizers``.
+This package imports ``regularizers``.
 """
 
 from gpmd_agent.oracle.general import OracleError

@@ -1,4 +1,4 @@
-"""The oracle where Q is a sum over an action's components, and so is the regularizer."""
+"""The oracle for problems in which both Q and the regularizer sum over an action's components."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ _FILLERS = (0.0, 0.0, 0.0)  # The cost, floor and cap of a value that a componen
 
 
 class ComponentOracle(Oracle):
-    """A row of a policy has each component's distribution, end to end.
+    """An oracle whose policy rows are the components' distributions, concatenated.
 
-    The problem falls apart, so ``inner`` solves it with each component as a state of its own.
+    The maximization separates by component, so ``inner`` solves it by treating each component of
+    each state as a state of its own.
     """
 
     def __init__(self, inner: Oracle, components: Components) -> None:

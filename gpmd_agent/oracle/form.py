@@ -1,4 +1,4 @@
-"""The normal form of h as the kernels take it, and its value."""
+"""The regularizer h in the array form that the compiled kernels take, and its evaluation."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,7 @@ TINY = 1e-300
 
 
 class Form(NamedTuple):
-    """``Terms`` as the kernels take them. Each table has one row, or one for each state."""
+    """``Terms`` as plain arrays. Each table has one row for each state, or a single shared row."""
 
     cost: Floats
     lower: Floats
@@ -48,7 +48,8 @@ class Form(NamedTuple):
     @property
     def only_forbids(self) -> bool:
         """Whether each action is either forbidden or unbounded."""
-        count = np.count_nonzero  # On one row, it takes a fifth of the time of any().
+        # On a single row, count_nonzero takes a fifth of the time of any().
+        count = np.count_nonzero
         return not count(self.lower) and count(self.upper) == count(self.upper >= 1)
 
 

@@ -1,8 +1,9 @@
 """The oracle for a user's own convex term, of which only values and subgradients are known.
 
-Proximal gradient steps settle smooth terms quickly, and prove it by linearizing the term and
-maximizing the rest exactly. At a kink no single subgradient gives such a proof. Those states go on
-to the ellipsoid method, which needs no smoothness but about A² steps for each digit.
+Proximal gradient steps converge quickly on smooth terms. They prove their gap by linearizing the
+user's term and maximizing the rest exactly. At a kink, no single subgradient gives such a proof.
+States whose gap is not proven go on to the ellipsoid method, which needs no smoothness but takes
+about A² steps for each digit of accuracy.
 """
 
 import math
@@ -19,7 +20,7 @@ from gpmd_envs.numerics.linear import average
 # The most gradient steps.
 _GRADIENT_STEPS = 500
 _PATIENCE = 30  # Gradient steps that may pass without halving the typical gap.
-# The most cutting planes after those, in any dimension.
+# The maximum number of cuts in the ellipsoid method, whatever the number of actions.
 _MOST_CUTS = 200_000
 
 
@@ -94,7 +95,7 @@ def _proximal_gradient(
 
 
 def _slope(terms: Terms, p: Floats, states: Ints) -> Floats:
-    """The users' subgradient, without the actions that have no room to move."""
+    """Return the subgradient of the user's terms, with 0 for actions that the bounds fix."""
     return np.where(terms.lower < terms.upper, terms.custom_gradient(p, states), 0.0)
 
 
@@ -107,7 +108,11 @@ def _check_convexity(
     value: Floats,
     slope: Floats,
 ) -> None:
-    """Every proof here rests on the tangent lying below the function, so look where it is free."""
+    """Raise ``ValueError`` if the user's term lies below its own tangent.
+
+    Every proof of a gap in this module assumes convexity. The check reuses values that the gradient
+    step has computed, so it needs no further evaluations.
+    """
     noise = 1e-7 * (np.abs(value) + np.abs(slope).sum(axis=1)) + 1e-12
     wrong = usable & (rise < tangent - noise)
     if wrong.any():
@@ -120,7 +125,7 @@ def _check_convexity(
 def _ellipsoid(
     terms: Terms, states: Ints, scores: Floats, best: Floats, gaps: Floats, tolerance: float
 ) -> tuple[Floats, Floats, int]:
-    """Keep an ellipsoid {centre + axes·u : |u| ≤ 1} around each maximizer, and cut it down."""
+    """Run the ellipsoid method, with a set {centre + axes·u : |u| ≤ 1} around each maximizer."""
     lower, upper = (
         np.array(np.broadcast_to(b, scores.shape), order="C") for b in (terms.lower, terms.upper)
     )
@@ -170,9 +175,12 @@ def _advance(
     ascent: Floats,
     shortfall: Floats,
 ) -> Floats:
-    """Cut off what is worse than the best point, then cut on the bounds until well inside them.
+    """Make one step of the ellipsoid method for each of ``rows``.
 
-    Returns how much each objective could rise over its ellipsoid before the cut.
+    The first cut removes points that are worse than the best point so far. Further cuts along the
+    floors and caps follow, until the centre is well inside those bounds.
+
+    Returns how much each objective could rise over its ellipsoid before the first cut.
     """
     reach = np.zeros(len(rows))
     actions = centres.shape[1]

@@ -13,16 +13,17 @@ from gpmd_agent.regularizers.terms import ENTROPY, Terms
 from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats, Ints, row_sums
 from gpmd_envs.numerics.linear import average
 
-_SLACK = 1e-12  # Ten caps of 0.1 add up to a little less than 1.
+# The tolerance for rounding in sums of bounds: ten caps of 0.1 add up to a little less than 1.
+_SLACK = 1e-12
 
 
 class Choice(NamedTuple):
     """The oracle's answer."""
 
-    policy: Floats  # (S, A), inside the hard rules however large the gap.
+    policy: Floats  # (S, A) The policy, which keeps the hard rules however large the gap is.
     penalty: Floats  # (S,) h_s(π(s)), and 0 in terminal states.
-    gap: float  # Proven: no state's objective is further than this below its maximum.
-    steps: int  # Search steps over all states. Closed forms take none.
+    gap: float  # A proven bound on how far any state's objective is below its maximum.
+    steps: int  # The number of search steps, summed over the states. Closed forms take none.
 
     def backup(self, q: Floats, tau: float) -> Floats:
         """⟨π, q⟩ − τh(π) in each state."""
@@ -54,8 +55,9 @@ class Oracle:
     ) -> "Oracle":
         """Forbid unavailable actions, and refuse rules that no policy fits.
 
-        Nothing is chosen in a terminal state, so rules that contradict each other there are lifted.
-        So are they, and the mask too, at a dead end: a state in which no action is available.
+        No action is chosen in a terminal state, so rules that contradict each other there are
+        lifted. In a dead end, which is a state with no available action, both the mask and any
+        contradictory rules are lifted.
         """
         terms = terms.at(states)
         actions = len(axes.actions)
@@ -93,7 +95,7 @@ class Oracle:
         return np.broadcast_to(self.form.upper, self.shape)
 
     def with_terms(self, terms: Terms) -> "Oracle":
-        """An oracle for the same states. ``terms`` must keep this one's hard rules."""
+        """Return an oracle for the same states. ``terms`` must keep this oracle's hard rules."""
         return Oracle(terms, self.states, self.shape[1], self.terminal)
 
     def at(self, rows: Ints) -> "Oracle":
@@ -107,7 +109,11 @@ class Oracle:
         return np.stack([np.broadcast_to(table, self.shape) for table in tables], axis=1)
 
     def with_tables(self, tables: Floats, states: Ints) -> "Oracle":
-        """The same regularizer in other ``states``, which have these ``tables`` or share one."""
+        """Return an oracle with the same regularizer for other ``states``.
+
+        ``tables`` is laid out like the result of ``tables()``. It has one entry for each state, or
+        a single entry that all states share.
+        """
         cost, lower, upper, *caps = np.ascontiguousarray(tables.transpose(1, 0, 2))
         barriers = tuple(zip(self.form.cap_weights.tolist(), caps, strict=True))
         terms = Terms(cost, self.terms.powers, barriers, lower, upper, self.terms.custom)
@@ -129,7 +135,7 @@ class Oracle:
         return separable.maximize(self.form, scores, 0.0, 0.0)[0]
 
     def penalty(self, policy: Floats) -> Floats:
-        """h_s(π(s)) in each state, and 0 in terminal ones."""
+        """Return h_s(π(s)) for each state, with 0 for terminal states."""
         penalty = penalties(self.form, policy)
         if self.terms.custom and len(policy):
             penalty += self.terms.custom_value(policy, self.states)
@@ -154,7 +160,8 @@ class Oracle:
     def project(self, policy: Floats, q: Floats) -> Floats:
         """The policy within the hard rules that is closest to ``policy`` in KL divergence.
 
-        Mass that must go to actions which ``policy`` never takes goes to the best ones by ``q``.
+        If the rules force probability onto actions that ``policy`` never takes, that probability
+        goes to the actions with the highest ``q``.
         """
         if self.form.only_forbids:
             kept = policy * self.form.upper
@@ -173,10 +180,11 @@ class Oracle:
         return self.upper > 0
 
     def nearest(self, policy: Floats) -> Floats:
-        """Someone else's ``policy``, moved within the hard rules.
+        """Move a ``policy`` from outside this package to within the hard rules.
 
-        What the rules take from an action goes to the actions that are nearest to it in order,
-        as suits actions that stand for amounts.
+        Probability that the rules remove goes to the policy's other actions, and otherwise to the
+        actions whose indices are nearest to the likeliest action. That suits actions that stand for
+        amounts.
         """
         broken = ((policy < self.lower) | (policy > self.upper)).any(axis=1, keepdims=True)
         if not broken.any():
@@ -186,7 +194,7 @@ class Oracle:
         return np.where(broken, self.project(policy, -distances), policy)
 
     def breach(self, policy: Floats) -> float:
-        """How far ``policy`` is outside the hard rules, at most."""
+        """Return the largest amount by which ``policy`` breaks a floor or a cap."""
         outside = np.maximum(self.form.lower - policy, policy - self.form.upper)
         return float(outside.max(initial=0.0))
 
@@ -213,7 +221,7 @@ class Oracle:
 
 
 class WastefulOracle(Oracle):
-    """Spends its whole tolerance, moving towards the worst actions: for studying ``eps_opt``."""
+    """An oracle for studying ``eps_opt``, which uses its whole tolerance on the worst actions."""
 
     def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
         best = super().maximize(scores, temperature, tolerance * 1e-6)
@@ -243,7 +251,8 @@ def impossible_rows(terms: Terms, actions: int) -> Bools:
     impossible = room < 1 - _SLACK
     if terms.lower.any():
         impossible |= (lower > upper).any(axis=1) | (lower.sum(axis=1) > 1 + _SLACK)
-    for _, caps in terms.barriers:  # A barrier's caps are never reached, so they need some slack.
+    # A policy must stay strictly below a barrier's caps, so the caps must leave some slack.
+    for _, caps in terms.barriers:
         impossible = impossible | ((room < 1 + _SLACK) & (caps - upper < _SLACK).any(axis=1))
     return impossible
 

@@ -1,4 +1,4 @@
-"""The oracle for amounts: on their convex set, the best answer to ξ is its projection."""
+"""The oracle for amounts, which projects ξ onto the convex set of allowed amounts."""
 
 from dataclasses import dataclass
 
@@ -52,9 +52,9 @@ class ProjectionOracle:
         return self.nearest((self.lower + self.upper) / 2)
 
     def greedy(self, scores: Floats) -> Floats:
-        """The allowed amounts that are nearest to these shares of their ranges."""
+        """Return the allowed amounts nearest to ``scores``, which are fractions of each range."""
         return self.nearest(self.lower + scores * (self.upper - self.lower))
 
     def breach(self, amounts: Floats) -> float:
-        """How far the amounts are outside the limits, at most."""
+        """Return the largest amount by which ``amounts`` break a limit."""
         return float(self.limits.excess(amounts).max(initial=0.0))

@@ -1,4 +1,4 @@
-"""The search for one state's multiplier of Σp = 1, where no finite algorithm is known."""
+"""Searches for one state's Lagrange multiplier of Σp = 1, where no finite algorithm is known."""
 
 import math
 
@@ -11,11 +11,14 @@ from gpmd_envs.numerics.compiled import inlined, non_allocating
 
 @non_allocating
 def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[float, int]:
-    """Bracket the multiplier, and mix the responses at the two ends so that they add up to 1.
+    """Bracket the multiplier, and mix the solutions at the bracket's ends so that Σp = 1.
 
-    ``over`` holds too much by ``excess`` and ``under`` too little by ``lack``. Each maximizes
-    its own Lagrangian, so by concavity the mixture is within width·excess·lack/(excess + lack) of
-    the optimum. It obeys the bounds however early the search stops, and it shares out ties.
+    The probabilities in ``over`` add up to 1 + ``excess``, and the probabilities in ``under`` to
+    1 − ``lack``. Each vector maximizes its own Lagrangian, so by concavity the mixture is within
+    width·excess·lack/(excess + lack) of the optimum. The mixture obeys the bounds however early the
+    search stops, and it splits the probability among tied actions.
+
+    Writes the mixture to column ``i`` of ``tile.p``, and returns its gap and the number of steps.
     """
     score = tile.score[:, i]
     low = tile.low[:, i]
@@ -105,7 +108,10 @@ def _response(form: Form, s: int, a: int, slope: float, low: float, high: float)
 
 @non_allocating
 def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
-    """Newton's method on log p, where entropy's slope is linear, kept inside a bracket."""
+    """Solve for ``_response`` by Newton's method, safeguarded by a bracket.
+
+    The variable is log p, because the derivative of the entropy term is linear in log p.
+    """
     left = point = math.log(low)
     right = top = math.log(high)
     top_tried = False
@@ -129,7 +135,8 @@ def _newton(form: Form, s: int, a: int, slope: float, low: float, high: float) -
             return 0.0 if error >= 0 else high
         following = point - error / curvature
         precision = 2e-16 * max(1.0, abs(point))
-        # Hard by a barrier the step is as short as the way to it, however wrong the slope.
+        # Very near a barrier, the Newton step is as short as the distance to the barrier, however
+        # large the error is. So a short step at the upper bound does not show convergence.
         if (abs(following - point) <= precision and point < top) or right - left <= 2 * precision:
             break
         if right == top and following >= top and not top_tried:

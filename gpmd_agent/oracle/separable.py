@@ -1,8 +1,8 @@
 """Compiled maximization of ⟨scores, p⟩ − t·h(p) in each state, for h in the normal form.
 
-Since h is a sum over actions, the actions are tied together only by the multiplier of Σp = 1. Three
-cases have finite algorithms: a linear h, entropy, and Tsallis with q = 2, all with any bounds. The
-rest is a search for the multiplier that stops on a duality gap.
+Since h is a sum over actions, the actions are coupled only by the Lagrange multiplier of Σp = 1.
+Three cases have finite algorithms, with any bounds: a linear h, entropy, and Tsallis with q = 2.
+All other cases use a search for the multiplier, which stops when the duality gap is small enough.
 """
 
 import numpy as np
@@ -42,7 +42,7 @@ def maximize(
 
 @non_allocating
 def _greedy(scores: Floats, policy: Floats) -> None:
-    """With no caps and no penalty, the best actions share everything."""
+    """Split each state's probability equally among its best actions."""
     for s in range(len(scores)):
         best = -np.inf
         ties = 0
@@ -82,8 +82,9 @@ def maximize_states(
                 score[a, i] = scores[uint64(done + i), a] - temperature * p[a, i]
         fill(tile, count)
         if temperature and (len(form.exponents) or len(form.cap_weights)):
-            # The multiplier lies near the marginal action's score. Measuring from there, not from
-            # the best score, keeps the digits of the actions that really compete.
+            # The multiplier lies near the pivot, which is the score of the marginal action.
+            # Subtracting the pivot instead of the best score preserves the significant digits of
+            # the actions that really compete.
             for a in range(actions):
                 for i in range(count):
                     score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
@@ -94,7 +95,7 @@ def maximize_states(
                     gap, taken = search(form, s + i, tile, i, tolerance / temperature)
                     gaps[done + i] = gap * temperature
                     steps = steps + taken
-                if capped or forced:  # This state has its answer, so pin it there.
+                if capped or forced:  # This state is solved, so fix its bounds at the solution.
                     for a in range(actions):
                         low[a, i] = high[a, i] = p[a, i]
             if finite:
@@ -120,9 +121,10 @@ def best_value(
     p: Floats,
     scratch: Floats,
 ) -> float:
-    """The maximum in state ``s``, for the (1, A) scores ``q``. The last two are written over.
+    """Return the maximum of ⟨q, p⟩ − τh(p) in state ``s``, for the (1, A) scores ``q``.
 
-    Without a tile it is that of the best allowed action, and the oracle is not compiled in.
+    ``p`` and ``scratch`` are overwritten. If ``tile`` is None, the result is the score of the best
+    allowed action, and Numba leaves the oracle out of the compiled code.
     """
     if tile is None:
         value = -np.inf

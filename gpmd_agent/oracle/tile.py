@@ -16,7 +16,7 @@ from gpmd_envs.numerics.compiled import non_allocating
 
 
 class Tile(NamedTuple):
-    score: Floats  # (A, count), as are the next three.
+    score: Floats  # (A, count). ``low``, ``high`` and ``p`` have the same shape.
     low: Floats
     high: Floats
     p: Floats
@@ -34,9 +34,10 @@ class Tile(NamedTuple):
 
 @non_allocating
 def fill(tile: Tile, count: int) -> None:
-    """Water-filling: start from the floors, and give the rest to the best actions, sharing at ties.
+    """Water-filling: start from the floors, and give the rest to the best actions.
 
-    The pivot is the score of the last action that got some, or infinity where there was no choice.
+    Tied actions share the probability. ``tile.pivot`` is set to the score of the last action that
+    received probability, or to infinity if the bounds leave no choice.
     """
     score, low, high, p, level, sums, _ = tile
     mass = sums[0]
@@ -75,7 +76,8 @@ def fill(tile: Tile, count: int) -> None:
             goes = (left > 1e-15) & (room[i] > 0)
             level[i], best[i] = (top, top) if goes else (last, np.nan)
             mass[i] = goes * (left - room[i])
-            room[i] = min(left / room[i], 1.0)  # From here on, the share of it that is filled.
+            # From here on, ``room`` holds the share of the room that is filled.
+            room[i] = min(left / room[i], 1.0)
             pouring += mass[i] > 1e-15
         for a in range(len(p)):
             for i in range(count):
@@ -90,8 +92,10 @@ def fill(tile: Tile, count: int) -> None:
 def fix_bounds(tile: Tile, count: int, softmax: bool) -> None:
     """Softmax or sparsemax within bounds, by variable fixing (Bitran and Hax, 1981).
 
-    Solve without the bounds; the side that is violated more is active at the optimum, so pin those
-    actions there and repeat. The scores are clipped where they can no longer matter.
+    Each round solves the problem without the bounds. If the caps are violated by more in total than
+    the floors, the violated caps are active at the optimum, and otherwise the violated floors are.
+    The round fixes those actions at their bounds. Scores are clipped at sizes beyond which they
+    cannot change the result.
     """
     score, low, high, p, _, sums, _ = tile
     mass = sums[0]
