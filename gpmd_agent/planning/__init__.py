@@ -1,4 +1,4 @@
 """``solve``: the entry point for a known model.
 
-Imports ``algorithms``, ``policies`` and the layers below them.
+This package imports ``algorithms``, ``policies`` and the layers below them.
 """

@@ -1,4 +1,4 @@
-"""Models whose steps differ in length, solved through ones whose steps do not."""
+"""Solves semi-Markov models, whose steps differ in duration, by reduction to ordinary MDPs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +14,14 @@ from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion, require_time
 from gpmd_agent.regularizers.tables import Axes
 
-# The most rates that are tried. Dinkelbach's method is Newton's, and takes a handful.
+# The maximum number of reward rates that are tried. Dinkelbach's method is a form of Newton's
+# method, and usually needs only a few.
 _MOST_RATES = 50
 # A rate has settled if it moves by less than this share of the rewards' size.
 _SETTLED = 1e-10
 
-# Solves a model, under the user's rules unless it is called ``unruled``, given its objective.
+# A function that solves a model for the objective in its keyword arguments. A solver named
+# ``solved`` applies the user's rules, and a solver named ``unruled`` applies no rules.
 Solver = Callable[..., Solution]
 
 
@@ -42,10 +44,12 @@ def discounted(mdp: Any, solved: Solver, gamma: float, budgets: Sequence[Budget]
 def long_run(
     mdp: Any, axes: Axes, solved: Solver, unruled: Solver, budgets: Sequence[Budget]
 ) -> Solution:
-    """By Dinkelbach's (1967) method: the best rate ρ is that at which r − ρ·duration gains nothing.
+    """Maximize the long-run reward per unit of time, by Dinkelbach's (1967) method.
 
-    A cost is within its limit for each unit of time just if cost − limit·duration has a mean of at
-    most 0. Unlike uniformization, this takes durations of zero, and rules on probabilities.
+    The optimal rate ρ is the rate at which the rewards r − ρ·duration have an optimal gain of zero.
+    A cost per unit of time is within its limit if and only if cost − limit·duration has a mean of
+    at most 0. Unlike uniformization, this method allows durations of zero, and rules on
+    probabilities.
     """
     durations = mdp.durations
     tables = Costs(budgets, axes).tables(np.arange(mdp.n_states))
@@ -77,7 +81,10 @@ def long_run(
 
 
 def _certificate(mdp: Any, last: Solution, unruled: Solver) -> Certificate:
-    """What any policy could gain a step over the rate, it gains in at least the quickest pace."""
+    """Convert the gap per step of the last solve into a gap per unit of time.
+
+    The gap is divided by a lower bound on the mean duration of a step under any policy.
+    """
     quickest = float(mdp.durations[mdp.playable].min())
     if not quickest:
         hasty = unruled(mdp.with_rewards(-mdp.durations), average=True)

@@ -1,4 +1,4 @@
-"""What ``solve`` hands back."""
+"""``Solution``: the result of ``solve``."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -35,12 +35,13 @@ class Metadata:
 
     Attributes:
         gamma: The discount.
-        average: Whether the long-run reward a step was maximized instead.
-        budgets: As ``described_budgets`` gives them.
-        spaces: Those of its environment, as ``Spaces.state`` gives them. None for a model.
-        lower: The floors of the probabilities. It broadcasts to (S, A).
-        upper: Their caps, which are 0 for an action that is not available.
-        terminal: Which states are.
+        average: Whether the long-run average reward per step was maximized.
+        budgets: The budgets, as ``described_budgets`` returns them.
+        spaces: The environment's spaces, as ``Spaces.state`` returns them, or None if the model did
+            not come from an environment.
+        lower: The floors on the action probabilities, in a shape that broadcasts to (S, A).
+        upper: The caps on the action probabilities. An unavailable action has a cap of 0.
+        terminal: (S,) Whether each state is terminal.
     """
 
     gamma: float = 0.99
@@ -54,15 +55,23 @@ class Metadata:
 
 @dataclass(frozen=True, eq=False)
 class Solution(Predictor):
-    """A policy, its regularized values, and how far it can be from the best.
+    """A policy, its regularized values, and a bound on how far it is from optimal.
+
+    With a horizon, ``policy``, ``q`` and ``v`` have one more axis in front, for the step.
 
     Attributes:
-        policy, q: (S, A). v: (S,). value: ``v`` from the start distribution.
-            With a horizon each table has one more axis in front, for the step. For the long-run
-            average, ``value`` is the gain and ``v`` the bias.
-        states, actions: The labels of the rows and the columns.
-        costs: What the policy spends of each budget.
-        shadow_prices: The value gained for each unit by which a budget's limit is raised.
+        policy: (S, A) The probability of each action in each state.
+        q: (S, A) The regularized action values.
+        v: (S,) The regularized state values. For the long-run average, this is the bias.
+        value: The expected value from the start distribution. For the long-run average, this is the
+            gain.
+        certificate: The bound on the policy's suboptimality.
+        states: The labels of the tables' rows.
+        actions: The labels of the tables' columns.
+        iterations: The number of iterations that the solver took.
+        costs: The policy's expected cost for each budget.
+        shadow_prices: Each budget's Lagrange multiplier, which is the value gained for each unit by
+            which the budget's limit is raised.
     """
 
     policy: Floats = field(repr=False)
@@ -77,10 +86,10 @@ class Solution(Predictor):
     shadow_prices: Floats
     _metadata: Metadata = field(default=Metadata(), repr=False, kw_only=True)
     _budget_status: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
-    # As given, with the user's functions. Saving and pickling leave these out.
+    # The budgets with the user's cost functions. Saving and pickling leave this field out.
     _budgets: Sequence[Budget] | None = field(default=None, repr=False, kw_only=True)
 
-    # The fields that are saved as the dicts of these classes.
+    # The fields that hold dataclasses, with their types. Each is saved as a dict.
     _records: ClassVar[dict[str, type]] = {"_metadata": Metadata}
 
     @cached_property
@@ -89,7 +98,10 @@ class Solution(Predictor):
 
     @property
     def budget_status(self) -> tuple[str, ...]:
-        """As for ``GPMD``. ``solve`` keeps every budget, or else raises an error."""
+        """For each budget, "kept", "likely" or "over", as in ``GPMD.budget_status``.
+
+        ``solve`` keeps every budget, or else raises an error.
+        """
         return self._budget_status
 
     @property
@@ -106,10 +118,28 @@ class Solution(Predictor):
         *,
         t: int | None = None,
     ) -> tuple[Any, Any]:
-        """As for ``GPMD``. With a horizon, ``t`` is the number of decisions already made.
+        """Choose an action for one observation or a batch, as Stable-Baselines3 does.
 
-        Given ``episode_start`` instead, as SB3's ``evaluate_policy`` does, ``state`` keeps the
-        count. A plan that depends on the step raises ``ValueError`` if it is given neither.
+        Args:
+            observation: One observation, or a batch of observations.
+            state: With a horizon, the state that the previous call returned, which counts the
+                decisions made so far. It is used together with ``episode_start``.
+            episode_start: For each observation, whether it begins an episode. With a horizon,
+                passing ``state`` and ``episode_start``, as SB3's ``evaluate_policy`` does, replaces
+                ``t``.
+            deterministic: Whether to take the likeliest action, except in a state where always
+                doing so would break a cap or a floor. A policy with budgets always samples.
+            action_masks: The allowed actions for each observation.
+            t: With a horizon, the number of decisions already made.
+
+        Returns:
+            The action or batch of actions, and the ``state`` for the next call. The state is None
+            unless it counts the decisions.
+
+        Raises:
+            ValueError: The policy depends on the step and neither ``t`` nor ``episode_start`` is
+                given, or ``t`` is not below the horizon.
+            BudgetError: The policy is over a budget.
         """
         self._require_budgets()
         deterministic = self._may_be_greedy(deterministic)
@@ -137,12 +167,39 @@ class Solution(Predictor):
         state: Any = None,
         t: int | None = None,
     ) -> Floats:
-        """The distribution that ``predict`` draws from."""
+        """Return the distribution that ``predict`` draws from.
+
+        Args:
+            observation: One observation, or a batch of observations.
+            action_masks: The allowed actions for each observation.
+            state: Ignored. It is accepted so that all policies can be called in the same way.
+            t: With a horizon, the number of decisions already made.
+
+        Returns:
+            The action probabilities, with the shape (A,) for one observation or (n, A) for a batch.
+
+        Raises:
+            ValueError: The policy depends on the step and ``t`` is not given, or ``t`` is not below
+                the horizon.
+            BudgetError: The policy is over a budget.
+        """
         self._require_budgets()
         return self._action_sampler.probabilities(self._policy_at(t), observation, action_masks)
 
     def export(self, path: PathLike) -> None:
-        """As for ``GPMD``: a fit with a network is written to ``.onnx``."""
+        """Write the network of a ``Fit`` to an ONNX file, as ``GPMD.export`` does.
+
+        A tabular policy, such as the result of ``solve``, cannot be exported. Export a tree from
+        ``distill`` instead.
+
+        Args:
+            path: The file to write, which must end in ``.onnx``.
+
+        Raises:
+            ValueError: The policy is a table, or the path does not end in ``.onnx``.
+            ImportError: The ``onnx`` package is not installed.
+            BudgetError: The policy is over a budget.
+        """
         self._require_budgets()
         export_network(self._policy, path)
 
@@ -191,7 +248,7 @@ class Solution(Predictor):
         return TablePolicy.of(problem, self.policy, np.maximum(self.q, -1e150))
 
     def _in(self, spaces: Spaces) -> "Solution":
-        """The same solution, predicting in ``spaces`` instead of its labels."""
+        """Return a copy that takes observations and actions in ``spaces`` instead of as labels."""
         return replace(self, _metadata=replace(self._metadata, spaces=spaces.state()))
 
     def _saved_fields(self) -> State:
@@ -212,7 +269,7 @@ class Solution(Predictor):
         return cls(**held | records | {"certificate": certificate})
 
     def __getstate__(self) -> State:
-        """Without what is worked out on first use, but with the draws of ``predict``."""
+        """Leave out the cached properties, but keep the random generator of ``predict``."""
         held = self._saved_fields()
         return held | {"random": self._action_sampler.random}
 
@@ -222,7 +279,7 @@ class Solution(Predictor):
 
 
 def prediction_problem(spaces: Spaces, rules: Bounds) -> TabularProblem:
-    """A problem that is only there to predict in."""
+    """Return a problem with only spaces and hard rules, which is all that prediction needs."""
     available = np.ones((len(spaces.axes.states), len(spaces.axes.actions)), bool)
     return TabularProblem(spaces, Objective(rules, 0.0), available, None)
 

@@ -38,7 +38,7 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.warnings import ConvergenceWarning
 
-# The discount, unless there is a horizon or an average.
+# The default discount, unless there is a horizon or the long-run average is maximized.
 _DEFAULT_GAMMA = 0.99
 # The gap to reach, relative to the size of the values.
 _DEFAULT_TOL = 1e-8
@@ -59,20 +59,33 @@ def solve(
     """Find the best policy under the rules, with a proven gap.
 
     Args:
-        problem: A ``TabularMDP``, a table of one, a toy-text ``P``, a QuantEcon ``DiscreteDP``, or
-            an environment or its id.
-        regularizer: The rules and penalties. With none, plain return is maximized.
-        tau: The weight of the penalty.
-        gamma: The discount. By default it is the one that came with a model from QuantEcon or
-            Storm, and otherwise 0.99, or 1 with a horizon. By itself, 1 means total reward.
-        tol: The gap to reach, in reward units. If rounding keeps the gap above it, a warning says
-            so. By default it is at most 1e-8 of the values' size.
-        budgets: Limits on expected costs. The answer may then have to randomize. At ``gamma=1``,
-            a budget ``per="episode"`` makes an environment's time limit the horizon.
-        horizon: Plan for this many decisions. ``policy`` is then (T, S, A), and ``v`` (T, S).
-        final: With a horizon, each state's value after them: (S,), or ``{state: value}``.
-        average: Maximize the long-run reward a step. ``v`` is then the bias. In a model with
-            durations, this and ``gamma`` go by time.
+        problem: A ``TabularMDP``, a table of transitions, a toy-text ``P``, a QuantEcon
+            ``DiscreteDP``, or an environment or its id.
+        regularizer: The rules and penalties. With None, the plain return is maximized.
+        tau: The weight of the penalty, in reward units. It is required if the regularizer has a
+            penalty.
+        gamma: The discount. A model from QuantEcon or Storm brings its own default. Otherwise the
+            default is 0.99, or 1 with a horizon. Without a horizon or ``average``, a discount of 1
+            means total reward. In a model with durations, the discount is per unit of time.
+        tol: The gap to reach, in reward units. If rounding keeps the gap above ``tol``, a warning
+            says so. The default is at most 1e-8 of the values' size.
+        budgets: Limits on expected costs. The optimal policy may then have to randomize. At
+            ``gamma=1``, a budget ``per="episode"`` makes an environment's time limit the horizon.
+        horizon: The number of decisions T to plan for. The solution's ``policy`` then has the shape
+            (T, S, A), and its ``v`` the shape (T, S).
+        final: With a horizon, each state's value after the last decision, as an (S,) array or as
+            ``{state: value}``.
+        average: Whether to maximize the long-run average reward per step, or per unit of time in a
+            model with durations. The solution's ``v`` is then the bias.
+
+    Returns:
+        The policy, its values, its costs, and a certificate of its gap.
+
+    Raises:
+        ValueError: An argument is invalid, no policy keeps the rules or the budgets, or the total
+            reward is not finite.
+        TypeError: An argument is the wrong kind of object.
+        MemoryError: The model or the policy does not fit in memory.
     """
     tau = checked_tau(regularizer, tau)
     budgets = checked_budgets(budgets)
@@ -175,7 +188,10 @@ def _by_time(
 
 
 def _with_tables(budgets: Sequence[Budget], tables: Sequence[Floats | None]) -> list[Budget]:
-    """No file holds a function, but a model's states are all known, so its answers can be kept."""
+    """Replace each cost function by its table of values, so that the budgets can be saved.
+
+    A file cannot hold a function, but a model lists all its states, so the table loses nothing.
+    """
     return [
         replace(budget, cost=table, _axes=None, _function=budget.cost)
         if callable(budget.cost)
@@ -240,7 +256,7 @@ def _final(final: ArrayLike | Mapping[Any, float] | None, problem: ModelProblem)
 
 
 def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
-    """The model, and the environment that it came from, if any."""
+    """Return the model, and the environment that the model came from or None."""
     if isinstance(problem, TabularMDP):
         return problem, None
     if isinstance(problem, str) and not is_file(problem):

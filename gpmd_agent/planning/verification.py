@@ -1,7 +1,7 @@
-"""Checks what a solver says of its policy, by the residuals of that policy's Bellman equations.
+"""Verifies a solver's value and costs through the residuals of its policy's Bellman equations.
 
-Candidate values may come from anywhere. They count only as far as one step of the policy, taken
-here with code that no solver uses, reproduces them.
+Candidate values may come from anywhere, including the solver. They are trusted only as far as one
+Bellman backup of the policy reproduces them. No solver uses this module's backup.
 """
 
 import math
@@ -24,29 +24,33 @@ from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
 
-# The error that passes, relative to the size of a figure or of one step's part in it.
+# The error that is accepted in a value or a cost, relative to its size or to the largest reward or
+# cost of one step.
 _ALLOWED = 1e-6
-# The same for how far one step may move a long-run mean, which adds up over very many steps.
+# The relative amount by which one step may change a long-run mean. This tolerance is much tighter
+# than ``_ALLOWED``, because the change adds up over very many steps.
 _ALLOWED_DRIFT = 1e-10
 
 
 def first_doubt(
     criterion: Discounted, best: Optimum, budgets: Sequence[Budget], tol: float
 ) -> str | None:
-    """Words for the first of the value and the costs that the residuals do not confirm, if any."""
+    """Describe the first value or cost that the Bellman residuals do not confirm, if any."""
     problem = criterion.problem
     policy = best.choice.policy
     penalty = criterion.tau * criterion.penalty(policy) if criterion.tau else None
     error = _error(criterion, policy, problem.rewards, penalty, best.v, best.value)
     size = max(abs(best.value), problem.rewards.max(), -problem.rewards.min(), criterion.tau)
-    # Without budgets, the value is only said to be right to within the gap.
+    # Without budgets, the solver only claims that the value is accurate to within the gap.
     own_accuracy = tol if budgets else max(tol, best.certificate.gap)
     if not error <= _ALLOWED * size + 2 * own_accuracy:
         return _doubt("value", error)
     for i, table in enumerate(problem.cost_tables(budgets)):
         assert table is not None
         if isinstance(criterion, Finite) or _own_sum(criterion, budgets[i]):
-            continue  # These sums need no candidate values, so require_true_costs is their proof.
+            # These costs are recomputed without candidate values, so require_true_costs has already
+            # verified them.
+            continue
         v = _values(criterion, policy, table)
         error = _error(criterion, policy, table, None, v, best.costs[i])
         if not error <= _ALLOWED * max(abs(best.costs[i]), np.abs(table).max()):
@@ -55,7 +59,7 @@ def first_doubt(
 
 
 def require_true_costs(criterion: Discounted, best: Optimum, budgets: Sequence[Budget]) -> None:
-    """Raise ``ValueError`` if the policy's costs, worked out anew, are not the stated ones."""
+    """Recompute the policy's costs, and raise ``ValueError`` if they differ from ``best.costs``."""
     for i, table in enumerate(criterion.problem.cost_tables(budgets)):
         assert table is not None
         stated = best.costs[i]
@@ -100,7 +104,7 @@ def _recomputed_cost(criterion: Discounted, policy: Floats, budget: Budget, tabl
 
 
 def _own_sum(criterion: Discounted, budget: Budget) -> Criterion | None:
-    """How the budget's cost is summed, or None if ``criterion`` sums it as it does the reward."""
+    """Return how the budget's cost is summed, or None if ``criterion`` itself sums the cost."""
     problem = criterion.problem
     if isinstance(criterion, Finite | Average):
         return None
@@ -122,7 +126,7 @@ def _error(
     v: Floats,
     stated: float,
 ) -> float:
-    """How far the policy's sum of ``table``, less ``penalty``, may be from ``stated``."""
+    """Bound the difference between ``stated`` and the policy's sum of ``table`` − ``penalty``."""
     problem = criterion.problem
     mdp = problem.mdp
     if isinstance(criterion, Finite):
@@ -136,7 +140,8 @@ def _error(
     if penalty is not None:
         residual -= penalty * reached
     if isinstance(criterion, Average):
-        # With the bias for v, the residual is each state's gain, which no step may change.
+        # When v is the bias, the residual is each state's gain. A true gain does not change in
+        # expectation over one step of the policy.
         rounding = ROUNDING * np.abs(v).max()
         later = _backup(mdp.dynamics, policy, 0 * table, residual, 1.0, reached)
         if np.abs(later - residual).max() > _ALLOWED_DRIFT * np.abs(table).max() + 100 * rounding:
@@ -144,7 +149,8 @@ def _error(
         return float(abs(mdp.initial @ residual - stated) + rounding)
     error = abs(mdp.initial @ v - stated)
     if isinstance(criterion, Total):
-        # A loop that is never left satisfies the equation with any constant, and earns none.
+        # In a loop that is never left, any constant satisfies the Bellman equation, but the true
+        # value is zero. So the values in such loops count as error.
         staying = closed_classes(mdp.dynamics, policy * reached[:, None]) >= 0
         return float(error + np.abs(residual).max() + np.abs(v[staying]).max(initial=0.0))
     return float(error + np.abs(residual).max() / (1 - problem.gamma))
@@ -172,7 +178,10 @@ def _over_horizon(
 def _backup(
     dynamics: Dynamics, policy: Floats, table: Floats, v: Floats, gamma: float, wanted: Bools
 ) -> Floats:
-    """The policy's mean of ``table`` plus ``gamma`` times the next ``v``, in the wanted states."""
+    """Return the policy's Bellman backup of ``v``, with ``table`` as the reward.
+
+    The result is 0 in states that are not ``wanted``.
+    """
     indptr, targets, probabilities, _ = dynamics
     states, actions = policy.shape
     result = np.zeros(states)
