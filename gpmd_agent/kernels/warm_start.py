@@ -1,4 +1,4 @@
-"""A warm start for the best values of a model that mixes slowly, from one pass each way."""
+"""A warm start for the optimal values of a model that mixes slowly."""
 
 import numpy as np
 from numpy import uint64
@@ -9,10 +9,11 @@ from gpmd_envs.numerics.dynamics import ONE, Dynamics
 
 
 def warm_start(dynamics: Dynamics, rewards: Floats, upper: Floats, gamma: float) -> Floats:
-    """A pass takes each successor that it has not reached yet to be as good as the state in hand.
+    """Guess the values from one ascending and one descending pass over the states.
 
-    So the value of a goal crosses the whole model at once, if the states are numbered towards it or
-    away from it. ``upper`` is zero where an action is forbidden.
+    A pass assumes that each successor that it has not reached yet has the same value as the current
+    state. So a goal's value crosses the whole model in one pass, if the states are numbered towards
+    the goal or away from it. ``upper`` is zero where an action is forbidden.
     """
     values = np.zeros((2, len(rewards) + 1))
 
@@ -39,7 +40,7 @@ def _pass(
             waiting = 0.0
             for k in range(uint64(indptr[pair]), uint64(indptr[pair + ONE])):
                 reached = targets[k] > s if down else (targets[k] < s) | (targets[k] == states)
-                future += probabilities[k] * v[targets[k]]  # Zero where it has not been yet.
+                future += probabilities[k] * v[targets[k]]  # v is 0 for states not yet reached.
                 waiting += 0.0 if reached else probabilities[k]
             if upper[min(s, len(upper) - 1), a]:
                 best = max(best, (rewards[s, a] + gamma * future) / (1 - gamma * waiting))

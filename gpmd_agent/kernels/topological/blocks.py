@@ -1,4 +1,7 @@
-"""One component as a small problem of its own, in which the later components' values are known."""
+"""Copies one strongly connected component into a small problem of its own, called a block.
+
+The components that can be reached from the block have already been solved.
+"""
 
 from typing import NamedTuple
 
@@ -8,34 +11,39 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-STAYS = -1  # In place of a pair: the policy keeps to its end component for good.
+STAYS = -1  # Stands in for a state-action pair where the policy stays in its end component forever.
 
 
 class Task(NamedTuple):
-    """The model, and what is known so far. The last entry of each (S + 1,) array is the ending."""
+    """The model, and the results so far.
+
+    The last entry of each (S + 1,) array stands for the end of an episode.
+    """
 
     dynamics: Dynamics
     rewards: Floats  # (S·A,)
     allowed: Bools  # (S·A,)
-    may_stay: bool  # Whether a policy may stay for good in a loop that brings nothing.
-    upper: Floats  # (S + 1,) No policy earns more,
-    width: Floats  # (S + 1,) and the chosen one earns at most this much less.
-    chosen: Ints  # (S,) Its pair in each state.
-    node: Ints  # (S + 1,) Each state's node in the block at hand, or −1.
+    may_stay: bool  # Whether a policy may stay forever in a loop with zero reward.
+    upper: Floats  # (S + 1,) An upper bound on each state's optimal value.
+    width: Floats  # (S + 1,) The chosen policy earns at least ``upper - width``.
+    chosen: Ints  # (S,) The index of the state-action pair that the policy takes in each state.
+    node: Ints  # (S + 1,) Each state's node in the current block, or −1 outside the block.
 
 
 class Block(NamedTuple):
-    """A node is a state, or an end component. Its options are its pairs, as compressed rows.
+    """One component, as a graph of nodes whose options are stored as compressed sparse rows.
 
-    An option is repeated until it leaves its node, so no row leads to its own.
+    A node is a state or a merged end component. A node's options are its state-action pairs. An
+    option is repeated until it leaves its node, so no option leads back to its own node.
     """
 
     firsts: Ints  # (nodes + 1,) Where each node's options begin.
-    pairs: Ints  # (options,) In the model.
-    owners: Ints  # (options,) Their nodes.
-    base: Floats  # (options,) The reward, and the values of the outcomes outside the block.
-    width: Floats  # (options,) Those outcomes' widths.
-    leaving: Floats  # (options,) Their chance.
+    pairs: Ints  # (options,) The index of each option's state-action pair in the model.
+    owners: Ints  # (options,) The node that each option belongs to.
+    # (options,) The reward, plus the expected value of the outcomes outside the block.
+    base: Floats
+    width: Floats  # (options,) The expected ``Task.width`` of the outcomes outside the block.
+    leaving: Floats  # (options,) The probability of leaving the block.
     indptr: Ints
     targets: Ints
     weights: Floats
@@ -43,7 +51,10 @@ class Block(NamedTuple):
 
 @kernel
 def gathered(task: Task, states: Ints, merged: Bools) -> Block:
-    """``states`` are in the order of their nodes, and ``merged`` nodes get an option to stay."""
+    """Build the block for ``states``, which must be sorted by their nodes.
+
+    If ``task.may_stay`` is set, each node that is marked in ``merged`` gets an option to stay.
+    """
     rows, successors, chances, _ = task.dynamics
     node = task.node
     actions = len(task.allowed) // len(task.chosen)
@@ -91,7 +102,8 @@ def gathered(task: Task, states: Ints, merged: Bools) -> Block:
                 width[count] = wide / away
                 leaving[count] = out / away
             elif value > 0 or (value == 0 and task.may_stay and not merged[own]):
-                # It only loops, so it stays for good. One that pays has no total.
+                # This pair only leads back to its own node, so it stays forever. If its reward is
+                # positive, the total is infinite.
                 base[count] = np.inf if value else 0.0
                 width[count] = 0.0
                 leaving[count] = 1.0

@@ -1,4 +1,4 @@
-"""Bounds on every state's best total reward, and a policy that is within them."""
+"""Bounds on every state's optimal total reward, and a policy whose values lie within them."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,27 +20,28 @@ from gpmd_envs.numerics.dynamics import ONE, Dynamics
 from gpmd_envs.numerics.graphs import topological_order, transposed
 from gpmd_envs.progress import report_progress
 
-# The first guess at an episode's steps within components.
+# The first guess at the number of steps that an episode spends within cyclic components.
 _FIRST_LENGTH = 5000
-# How many guesses are tried.
+# The maximum number of passes over the model, each with a smaller δ.
 _ATTEMPTS = 3
-_WIDEST = 1e-6  # Of the largest value. Beyond that, a width is not put down to rounding.
-_PIECE = 200_000  # States at a time, so that Ctrl-C gets through.
+_WIDEST = 1e-6  # A width of up to this share of the largest value is accepted as rounding error.
+# The kernel returns to Python after about this many states, so that Ctrl-C is handled.
+_PIECE = 200_000
 
 
 class ValueBounds(NamedTuple):
-    upper: Floats  # (S,) No policy earns more,
-    width: Floats  # (S,) and this one at most so much less.
-    pairs: Ints  # (S,)
+    upper: Floats  # (S,) An upper bound on each state's optimal value.
+    width: Floats  # (S,) The policy in ``pairs`` earns at least ``upper - width``.
+    pairs: Ints  # (S,) The index of the state-action pair that the policy takes in each state.
 
 
 def total_reward_bounds(
     dynamics: Dynamics, rewards: Floats, allowed: Bools, may_stay: bool, initial: Floats, tol: float
 ) -> ValueBounds | None:
-    """To a width of ``tol`` from the start, or of rounding.
+    """Bound the optimal total reward, to within ``tol`` from the start or to within rounding.
 
-    None if the model is mostly one cyclic component, if some value is infinite, or if they do not
-    converge.
+    Returns None if the model is mostly one cyclic component, if some value is infinite, or if the
+    values do not converge.
     """
     found = topological_order(dynamics, rewards.shape[1])
     if found is None:
@@ -147,12 +148,16 @@ def _solve_component(task: Task, states: Ints, delta: float) -> bool:
 def _solve_merged(
     task: Task, states: Ints, block: Block, into: Into, inner: Bools, labels: Ints, delta: float
 ) -> tuple[Floats, Floats, Ints]:
-    """Each end component is one node, whose states make for the one that has its best option."""
+    """Solve a block with each of its end components merged into one node.
+
+    Within an end component, the policy heads for the state that has the node's best option.
+    """
     n = len(states)
     count = 0
     number = np.full(n, -1)
     nodes = np.empty(n, np.uint32)
-    for i in range(n):  # Numbered in the states' own order, which is the best for sweeps.
+    # Nodes are numbered in the states' order, which is the best order for sweeps.
+    for i in range(n):
         if number[labels[i]] < 0:
             number[labels[i]] = count
             count = count + 1

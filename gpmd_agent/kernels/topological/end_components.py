@@ -1,4 +1,4 @@
-"""Where a policy can stay within a block, and how it finds its way out."""
+"""Finds the end components of a block, and policies that lead out of them."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed ro
 
 @kernel
 def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
-    """Drop the ``kept`` options that may lead to a node with none. Returns whether any remain."""
+    """Remove from ``kept`` every option that may lead to a node without a kept option.
+
+    The removal repeats until nothing changes. Returns whether any option remains.
+    """
     n = len(block.firsts) - 1
     starts, sources = into
     counts = np.zeros(n, np.int64)
@@ -40,7 +43,10 @@ def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
 
 @kernel
 def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
-    """A label for each node. ``kept`` is narrowed to the options that keep to their label."""
+    """Return each node's component label, or an empty array if there is no end component.
+
+    ``kept`` is narrowed in place to the options that stay within their component.
+    """
     while keep_closed(block, into, kept):
         labels, leaves = labelled(block.firsts, block.indptr, block.targets, kept)
         if not leaves.any():
@@ -52,10 +58,11 @@ def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
 
 @kernel
 def head_for(block: Block, into: Into, usable: Bools, reached: Bools, choice: Ints) -> bool:
-    """Give the other nodes ``usable`` options that lead to the ``reached`` ones, if all can.
+    """Update ``choice`` with ``usable`` options, so that every node leads to a ``reached`` node.
 
-    A node keeps its choice where that leads there. Otherwise it takes, of the options that may
-    come a step nearer, the one that is nearest on average.
+    A node keeps its current choice if that choice can lead to a reached node. Otherwise the node
+    considers the options that may come a step nearer, and takes the option with the least expected
+    distance. Returns whether every node can reach the ``reached`` nodes.
     """
     n = len(reached)
     starts, sources = into

@@ -1,8 +1,9 @@
 """The values of a block in which no policy can stay for free, with a proof of both bounds.
 
-Add δ to every step, and find values whose Bellman residual is within δ/2. No policy earns more than
-those. The greedy policy earns at most 3δ/2 less for each of its steps, which a second, rough solve
-counts; that it succeeds also shows that the policy ends.
+Add δ to every step's reward, and find values whose Bellman residual is within δ/2. No policy earns
+more than these values. The greedy policy earns at most 3δ/2 less for each step that it takes. A
+second, rough solve sums that loss over the steps, and its convergence also proves that the policy
+leaves the block.
 """
 
 import numpy as np
@@ -16,18 +17,21 @@ from gpmd_envs.numerics.dynamics import ONE
 
 # The most greedy sweeps over a block.
 _MOST_SWEEPS = 300
-# The most iterations of the linear solver for one.
+# The maximum number of BiCGSTAB iterations for one block.
 _MOST_ITERATIONS = 2000
-_SLOW = 0.25  # Of a sweep's change. If the next leaves more, the policy is evaluated instead.
+# If a sweep's change is more than this share of the previous sweep's change, value iteration is
+# converging slowly, so the policy is evaluated with the linear solver.
+_SLOW = 0.25
 _INEXACT = 0.03  # The share of the residual that an evaluation may leave.
-_LEAST_DELTA = 16 * ROUNDING  # Of the largest value.
+_LEAST_DELTA = 16 * ROUNDING  # The smallest δ, as a share of the largest value.
 
 
 @kernel
 def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floats, Floats, Ints]:
-    """Each node's upper bound, width and option. They are empty if it does not converge.
+    """Return each node's upper bound, width and chosen option.
 
-    Unless a policy ``may_loop`` for ever, ``into`` is not needed.
+    The arrays are empty if the values do not converge. ``into`` is only used if ``may_loop`` says
+    that some policy can stay in the block forever.
     """
     n = len(block.firsts) - 1
     choice = block.firsts[:-1].copy()
@@ -49,7 +53,8 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
         change, largest = _improve(block, own, v, choice)
         if not change < np.inf or work <= 0:
             return failed
-        # δ must also fall again: BiCGSTAB can pass through values that are far too large.
+        # δ grows with the values to stay above their rounding error. It must also be able to shrink
+        # again, because BiCGSTAB can pass through values that are far too large.
         least = _LEAST_DELTA * largest
         if not least <= own <= max(delta, 4 * least):
             own = max(delta, 2 * least)
@@ -77,7 +82,10 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
 
 @kernel
 def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
-    """A policy that may never end has no values. Returns whether some policy does end."""
+    """Change ``choice`` into a proper policy, which leaves the block with probability 1.
+
+    Only a proper policy can be evaluated. Returns whether a proper policy exists.
+    """
     reached = block.leaving[choice] > 0
     kept = np.zeros(len(block.base), np.bool_)
     if head_for(block, into, kept, reached, choice):
@@ -119,7 +127,7 @@ def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float
 
 @kernel
 def _sweep(block: Block, choice: Ints, rewards: Floats, v: Floats) -> float:
-    """The same under one policy."""
+    """Make a Gauss-Seidel sweep of policy evaluation, and return the largest change."""
     change = 0.0
     for node, option in enumerate(choice):
         value = rewards[node]
@@ -136,8 +144,8 @@ def _evaluate(
 ) -> int:
     """BiCGSTAB (van der Vorst, 1992) on the fixed-point equation of ``_sweep``.
 
-    It stops at a residual of ``enough``, or at that ``share`` of the first. Returns what is left of
-    the iterations in ``work``.
+    The solver stops once the residual is at most ``enough``, or at most ``share`` times the initial
+    residual. ``work`` is the number of iterations allowed, and the result is the number left.
     """
     n = len(v)
     chain = _rows(block, choice)
@@ -184,7 +192,7 @@ def _evaluate(
 
 @kernel
 def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
-    """The policy's rows, side by side."""
+    """Return the transitions of the chosen options as compressed sparse rows."""
     indptr = np.zeros(len(choice) + 1, np.int64)
     for node, option in enumerate(choice):
         indptr[node + 1] = indptr[node] + block.indptr[option + 1] - block.indptr[option]
@@ -200,7 +208,7 @@ def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
 
 @kernel
 def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
-    """x, less a sweep from x with no rewards."""
+    """Apply the linear system's operator: ``out`` is x minus a zero-reward sweep from x."""
     indptr, targets, weights = chain
     for node in range(len(x)):
         out[node] = x[node]
@@ -215,7 +223,7 @@ def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
 
 @kernel
 def _dot(x: Floats, y: Floats) -> float:
-    """In four sums, so that no addition waits for the one before."""
+    """Return the dot product. Four partial sums let the processor overlap the additions."""
     a = b = c = d = 0.0
     for i in range(len(x) // 4):
         a = a + x[4 * i] * y[4 * i]
