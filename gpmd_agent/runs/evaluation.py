@@ -8,17 +8,25 @@ from gpmd_envs.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """How good a policy is, with no penalty taken off. Intervals are 95% ones.
+    """The estimated performance of a policy, without any penalty subtracted.
+
+    All intervals are 95% confidence intervals.
 
     Attributes:
-        value, interval: The expected return. In a model it is exact, and the interval a point.
-        gain, gain_interval: The same over the baseline, or None if there is none. A log's is
-            the logged behaviour by default.
-        costs: What the policy spends of each budget, summed as that says, or as the reward is.
-        cost_intervals: An interval for each of the costs.
-        basis: In words, how it was measured.
-        episodes: How many the figures rest on; 0 in a model.
-        effective_sample_size, unsupported_share: For a log, as in ``Fit``.
+        value: The expected return. In a known model, the value is exact.
+        interval: The confidence interval of ``value``. For an exact value, it is a single point.
+        gain: The policy's expected return minus the baseline's, or None if there is no baseline.
+            For a log, the default baseline is the logged behaviour.
+        gain_interval: The confidence interval of ``gain``, or None if there is no baseline.
+        costs: The policy's expected cost for each budget. A cost is summed as its budget's ``per``
+            says, and by default in the same way as the reward.
+        cost_intervals: The confidence interval of each cost.
+        basis: A description of how the figures were measured.
+        episodes: The number of episodes that the figures are based on, or 0 in a known model.
+        effective_sample_size: For a log, the number of on-policy steps or episodes that the log is
+            worth.
+        unsupported_share: For a log, the share of the policy's actions that the log hardly ever
+            shows.
         budget_status: For each budget, "kept" if the cost's whole interval is within the limit,
             "likely" if only its estimate is, and otherwise "over".
     """

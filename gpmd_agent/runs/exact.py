@@ -32,7 +32,7 @@ def judged_in_model(
         criteria: How the reward is summed, and then how each cost is.
         costs: An (S, A) table for each budget.
         policy: An (S, A) table for each step. The last table serves all later steps.
-        baseline: The same for the policy to compare with.
+        baseline: The tables of the policy to compare with, in the same form as ``policy``.
     """
 
     def value_of(tables: Sequence[Floats]) -> float:
@@ -61,7 +61,8 @@ def jackknifed(
     Args:
         judge: Gives the exact evaluation, with a gain, for an (S, A) table of probabilities.
         estimates: Independent estimates of that table. A single one is taken to be exact.
-        covers_another: Whether the intervals must also cover the figures of a further estimate.
+        covers_another: Whether to widen the intervals into prediction intervals, which also cover
+            the figures of one further independent estimate.
     """
     n = len(estimates)
     total = np.sum(estimates, axis=0)

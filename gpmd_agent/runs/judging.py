@@ -15,16 +15,17 @@ from gpmd_agent.runs.plan import RunPlan
 from gpmd_agent.runs.sums import Runs
 from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
 
-# Fewer runs than this give no interval. Fewer that differ from the rest do not show the variance.
+# A confidence interval needs at least this many runs. The sample variance is also unreliable if
+# fewer than this many runs differ from the rest.
 FEWEST_RUNS = 5
 # A search aims this many standard errors below a limit. About two are for the confidence interval
 # that must show the limit to hold, and one is for the luck of the sample behind that interval.
 AIMING_MARGIN = 3.0
-# An event that n runs did not show has a probability below this over n, with 95% confidence.
+# With 95% confidence, an event that did not occur in n runs has a probability below 3/n.
 _RULE_OF_THREE = 3
 # A cost that exceeds its limit by less than this share of the limit differs only by rounding.
 _TOLERANCE = 1e-7
-# The same tolerance for a limit of zero.
+# The absolute tolerance for rounding where a limit is zero.
 _TOLERANCE_AT_ZERO = 1e-9
 _UNBOUNDED = -math.inf, math.inf
 
@@ -39,9 +40,9 @@ def within_limits(costs: ArrayLike, limits: ArrayLike) -> Bools:
 def budget_status(
     costs: Floats, intervals: Iterable[Interval], budgets: Sequence[Budget]
 ) -> tuple[str, ...]:
-    """How each cost stands to its limit: "kept", "likely" or "over".
+    """Return the status of each cost against its limit: "kept", "likely" or "over".
 
-    A cost that has no estimate yet counts as over, since nothing speaks for the policy.
+    A cost that has no estimate yet counts as "over", since there is no evidence that it is safe.
     """
     limits = [budget.limit for budget in budgets]
     likely = within_limits(costs, limits)
@@ -97,13 +98,13 @@ def exactly(value: float, costs: Floats, basis: str, gain: float | None = None) 
 def judged(
     runs: Runs, plan: RunPlan, baseline: Runs | None = None, largest: Floats | None = None
 ) -> Evaluation:
-    """What ``runs`` show of their policy.
+    """Estimate a policy's value, gain and costs from its runs, with confidence intervals.
 
     Args:
         runs: The policy's runs.
-        plan: The plan that they were played by.
-        baseline: The baseline's runs, each on the same random numbers as the policy's.
-        largest: (budgets,) The largest cost of any step that was seen apart from these runs.
+        plan: The plan that the runs followed.
+        baseline: The baseline's runs, each on the same random numbers as the policy's run.
+        largest: (budgets,) The largest cost of any step that was seen outside these runs.
     """
     samples = runs.samples()
     sizes = runs.largest.max(axis=0)
@@ -136,9 +137,10 @@ def _interval(samples: Floats, below: float, above: float) -> Interval:
 
 
 def _value_interval(runs: Runs, returns: Floats, plan: RunPlan, largest: float) -> Interval:
-    """The interval allows for all that was extrapolated, and for an event that few runs met.
+    """Return the value's confidence interval, widened for extrapolation and for rare events.
 
-    Such an event is taken to add or take away the whole return, or else the largest reward.
+    If few runs differ from the median, the rule of three allows for an event that the runs missed.
+    The event's size is taken to be the mean return or the largest reward, whichever is larger.
     """
     margin = float(runs.extrapolated.mean())
     mean = float(returns.mean())
@@ -161,9 +163,10 @@ def _gain_interval(gains: Any, runs: Runs, baseline: Runs) -> Interval:
 
 
 def _cost_interval(samples: Floats, totals: Floats, spans: Floats, largest: float) -> Interval:
-    """A cost that few runs met may come with the ``largest`` size of any one step.
+    """Return a cost's confidence interval, widened upwards if few runs incurred the cost.
 
-    A cost that has never been seen is taken to count events, so its size is 1.
+    The widening is the rule of three, for an event whose size is ``largest``, the largest cost of
+    any one step. A cost that has never been seen is taken to count events, so its size is 1.
     """
     is_rare = np.count_nonzero(totals) < FEWEST_RUNS
     return _interval(samples, 0.0, is_rare * _RULE_OF_THREE * (largest or 1.0) / float(spans.sum()))

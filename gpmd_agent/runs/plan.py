@@ -9,15 +9,16 @@ import numpy as np
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_envs.numerics.arrays import Ints
 
-# Where steps are free, a discounted run ends once its discount is this small.
+# Without a step limit, a discounted run ends once its cumulative discount is this small.
 NEGLIGIBLE_DISCOUNT = 1e-5
-# Where steps are limited, it ends between these discounts, and the rest is extrapolated.
+# With a step limit, a discounted run ends at a cumulative discount within this range, and the rest
+# of its sum is extrapolated.
 LIMITED_DISCOUNTS = 0.14, 1e-3
-# Where steps are limited, runs are shortened until there are this many.
+# With a step limit, runs are shortened so that about this many fit.
 _SEVERAL_RUNS = 8
-# The length of a run for a long-run average where steps are free.
+# The length of a run for a long-run average, if there is no step limit.
 _AVERAGED_STEPS = 5000
-# The range of that length where steps are limited.
+# The range of run lengths for a long-run average, if there is a step limit.
 _LIMITED_AVERAGED_STEPS = 200, 1000
 # After this many steps, an episode that has no time limit is taken never to end.
 _LONGEST_EPISODE = 10_000
@@ -45,7 +46,7 @@ class RunPlan:
 
     @property
     def passes_time_limits(self) -> bool:
-        """Only an episode's undiscounted sum ends at a time limit."""
+        """Whether runs continue past a time limit. Only an undiscounted episode sum ends there."""
         return not all(criterion.by_episode for criterion in self.criteria)
 
     def last_step(self, criterion: Criterion) -> float:
@@ -75,7 +76,7 @@ def steps_needed(
 
     Args:
         criterion: How the steps are summed.
-        time_limit: The source's, or infinity.
+        time_limit: The source's time limit in steps, or infinity.
         for_average: The length for a long-run average.
         discount: The discount at which a discounted run ends.
         pace: The mean duration of a step, or None if that is unknown.
@@ -98,10 +99,10 @@ def run_length(
     pace: float | None = None,
     terminates: bool = False,
 ) -> int:
-    """The length of a run for all these sums, if the runs may take ``steps`` steps in all.
+    """Return a run length that suits all ``criteria``, given a total of ``steps`` for all runs.
 
     If episodes are known to terminate, a discounted run is not shortened, since the extrapolation
-    would take each episode to go on forever.
+    would assume that each episode goes on forever.
     """
 
     def longest(for_average: int, discount: float) -> int:

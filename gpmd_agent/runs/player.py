@@ -33,14 +33,15 @@ _STREAM = 2
 
 
 class Player:
-    """Run i of every actor meets the same random numbers, and is averaged over the same steps.
+    """Plays runs in which all actors get the same random numbers and the same averaging windows.
 
     Args:
         plan: What to measure.
         pricing: Gives each step's costs and duration.
-        counter: A learner's, if the steps count towards its limit. A run that the limit cuts short
-            is dropped for all actors.
-        on_steps: Is given the (n, heads) rewards and costs of the steps as they are played.
+        counter: The learner's step counter, if the steps count towards the learner's limit. A run
+            that the limit cuts short is dropped for all actors.
+        on_steps: A callback that receives the (n, 1 + budgets) rewards and costs of the steps as
+            they are played.
     """
 
     def __init__(
@@ -64,18 +65,21 @@ class Player:
         seed: int,
         monitor: Monitor | None = None,
     ) -> list[Runs]:
-        """Play through ``reset`` and ``step``, and return each actor's runs, or no runs at all.
+        """Play through ``reset`` and ``step``, and return each actor's runs.
+
+        The list is empty if no run was completed.
 
         The sub-environments begin together and each gives one run, since taking further runs from
-        those that end early would favour short episodes. The actors take turns in a random order.
-        So a gain stays unbiased where a seed does not fix the run, as when ``reset`` moves on
-        through a sales history.
+        sub-environments that end early would favour short episodes. The actors take turns in a
+        random order. So the gain over a baseline stays unbiased even if a seed does not fix the
+        run, as when ``reset`` moves on through a sales history.
 
         Args:
-            env: An environment, or a vector of them.
+            env: An environment or a vector environment.
             actors: The policies.
-            enough: Says whether to stop, given the first actor's runs and steps so far.
-            seed: Of the random numbers.
+            enough: Returns whether to stop, given the first actor's numbers of runs and steps so
+                far.
+            seed: The seed from which each run's seed is derived.
             monitor: Checks each step.
         """
         counter = self._counter
@@ -144,7 +148,7 @@ class Player:
                 raise
             warn(
                 FAILS_PAST_LIMIT.format(error), EnvironmentWarning, stacklevel=2
-            )  # The training must not be lost.
+            )  # This is a warning and not an error, so that the training is not lost.
             limits.keep()
         for i, block in enumerate(blocks):
             if block:
@@ -153,17 +157,20 @@ class Player:
     def in_simulation(
         self, simulations: Sequence[Simulation], actors: Sequence[Actor], count: int, seed: int
     ) -> list[Runs]:
-        """Play ``count`` runs of each actor at once, and return them, or no runs at all.
+        """Play ``count`` runs of each actor at once, and return each actor's runs.
 
-        A simulator's draws go by the position in the batch. So a run that has ended starts again
-        and is ignored, which keeps the other runs in their places. A learner's steps are limited,
-        so there a run leaves the batch once it has ended for every actor.
+        The list is empty if the step limit comes before the runs are complete.
+
+        The random numbers that a run gets from a simulator depend on its position in the batch. So
+        a run that has ended is restarted and ignored, which keeps the other runs in their
+        positions. During learning, steps are limited, so a run leaves the batch once it has ended
+        for every actor.
 
         Args:
-            simulations: For each actor, the simulation that gives it masks in its own layout.
+            simulations: For each actor, a simulation that gives masks in the actor's layout.
             actors: The policies.
             count: The number of runs.
-            seed: Of the random numbers.
+            seed: The seed from which all random numbers are derived.
         """
         counter = self._counter
         windows = self.plan.windows(count, np.random.default_rng([seed, _STREAM]))

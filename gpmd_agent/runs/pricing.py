@@ -15,13 +15,13 @@ from gpmd_envs.spaces.batches import Values
 
 
 class Pricing:
-    """Prices steps for some budgets.
+    """Computes each budget's cost, and the duration, of the steps that are played.
 
     Args:
         budgets: The budgets.
         duration: The key of ``info`` with a step's duration, or None if every step takes 1.
-        spaces: Numbers the observations and the actions. It is only needed if some cost is a
-            table or a function.
+        spaces: The spaces that give observations and actions their indices. They are only needed if
+            some cost is a table or a function.
 
     Attributes:
         observed: The keys of ``info`` that must be read with each step.

@@ -10,17 +10,20 @@ from typing import Any
 
 
 class StepLimitReached(Exception):
-    """The limit was reached within an estimate. What was sampled is kept for the next ``learn``."""
+    """The step limit was reached during an estimate. The next ``learn`` reuses the samples."""
 
 
 @dataclass
 class StepCounter:
     steps: int = 0
     limit: float = math.inf
-    first_iteration: int = 0  # Of the call of ``learn`` that set the limit.
-    # Is given SB3's ``locals`` after each step of an episode. False stops the collection.
+    # The iteration at which the call of ``learn`` that set the limit began.
+    first_iteration: int = 0
+    # A callback that receives SB3's ``locals`` after each step of an episode. If it returns False,
+    # the collection stops.
     on_step: Callable[[dict[str, Any]], bool] | None = None
-    on_progress: Callable[[], None] = lambda: None  # Now and then within a long estimate.
+    # A callback that is called periodically during a long estimate.
+    on_progress: Callable[[], None] = lambda: None
 
     @property
     def left(self) -> float:

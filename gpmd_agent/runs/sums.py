@@ -17,29 +17,32 @@ _SPAN = 2  # The weighted sum of the steps' durations.
 _DISCOUNT = 3  # The discount of the next step.
 _PLAIN = 4  # The unweighted sum.
 _LATE = 5  # A sum in which late steps count most, from which a discounted sum is extrapolated.
-_LATE_FADING = 6  # The same sum of 1 − γ^duration.
-_LATE_WEIGHT = 7  # The same sum of 1.
-_LARGEST = 8  # The largest size in any one step.
-_DRIFT = 9  # The mean over the second half of the averaged steps, less that over the first half.
+_LATE_FADING = 6  # The sum of 1 − γ^duration, with the weights of ``_LATE``.
+_LATE_WEIGHT = 7  # The sum of the weights of ``_LATE``.
+_LARGEST = 8  # The largest absolute value in any one step.
+# The mean over the second half of the averaged steps, minus the mean over the first half.
+_DRIFT = 9
 _FIELDS = 10
 
 
 class Runs(NamedTuple):
-    """The sums of n runs. A *head* is the reward, and then each budget's cost.
+    """The sums of n runs. The first *head* is the reward, and the others are the budgets' costs.
 
     The estimate for a head is Σ ``totals`` / Σ ``spans``.
 
     Attributes:
-        totals: (n, heads) An episode's cost is infinite if the episode did not end.
-        spans: (n, heads) The steps or the time that a long-run average covers, and otherwise 1.
-        weights: (n, heads) The total of a head that is 1 in every step.
-        largest: (n, heads) The largest size in any one step.
-        lengths: (n,) The steps played.
-        extrapolated: (n,) The size of the part of the return that stands for steps not played. It
-            is infinite for the return of an episode that did not end.
+        totals: (n, heads) Each run's sum. A cost per episode is infinite if the episode did not
+            end.
+        spans: (n, heads) For a long-run average, the steps or the time that the sum covers.
+            Otherwise 1.
+        weights: (n, heads) The total that a head would have if it were 1 in every step.
+        largest: (n, heads) The largest absolute value in any one step.
+        lengths: (n,) The number of steps played.
+        extrapolated: (n,) The magnitude of the part of the return that was extrapolated beyond the
+            steps played. It is infinite for the return of an episode that did not end.
         penalties: (n,) The penalty τh, summed as the reward is. ``totals`` does not include it.
-        earned: (n,) The plain sum of the rewards, less the penalties.
-        drift: (n,) For a long-run average, how much the reward a step rose during the run.
+        earned: (n,) The unweighted sum of the rewards, minus the penalties.
+        drift: (n,) For a long-run average, how much the reward per step rose during the run.
     """
 
     totals: Floats
@@ -60,9 +63,9 @@ class Runs(NamedTuple):
         return Runs._make(each[:count] for each in self)
 
     def samples(self) -> Floats:
-        """(n, heads) Numbers whose mean is the estimate, and whose variance gives its error.
+        """Return (n, heads) samples whose mean is the estimate, for computing its standard error.
 
-        For a ratio of two sums, these come from the delta method.
+        If the estimate is a ratio of two sums, the samples are linearized by the delta method.
         """
         samples = self.totals.copy()
         for head in np.flatnonzero((self.spans != 1).any(axis=0)):
@@ -72,7 +75,11 @@ class Runs(NamedTuple):
         return samples
 
     def cost_scale(self) -> Floats:
-        """(n, budgets) A cost summed as the reward is, for each unit of it in the budget's sum."""
+        """Return (n, budgets) factors that convert each budget's sum to the reward's kind of sum.
+
+        A factor is the total weight of the steps in the reward's sum, divided by their total weight
+        in the budget's sum.
+        """
         steps = np.divide(self.weights, self.spans, np.ones(self.spans.shape), where=self.spans > 0)
         return steps[:, :1] / steps[:, 1:]
 
@@ -129,7 +136,7 @@ class Sums:
         ended = self._ended[:, None]
         complete = self._terminated[:, None] | (steps >= self._last_steps)
 
-        # A discounted sum that was cut short goes on at the rate of its late steps.
+        # A discounted sum that was cut short is extrapolated at the rate of its late steps.
         fading = sums[..., _LATE_FADING]
         cut_short = ~complete & (fading > 0)
         rest = np.divide(sums[..., _DISCOUNT], fading, np.zeros(fading.shape), where=cut_short)
