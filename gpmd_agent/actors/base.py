@@ -1,4 +1,4 @@
-"""What a source asks of a policy, whoever made the policy."""
+"""The interface through which an environment, a simulator, a model or a log calls any policy."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -26,8 +26,9 @@ NO_RAW_OBSERVATIONS = (
     "VecNormalize the outermost wrapper"
 )
 
-# To find out whether a policy draws at random, it is asked again until it has given about this many
-# answers. A choice that it makes once in 200 calls then shows with a probability of 99%.
+# To find out whether a policy draws at random, the policy is called until it has given about this
+# many answers. An action that it takes once in 200 calls is then detected with a probability of
+# 99%.
 _TEST_CALLS = 1000
 # The probabilities of a policy that draws at random are estimated from about this many answers.
 _SAMPLED_CALLS = 20_000
@@ -38,12 +39,13 @@ class Stage:
     """The source that an actor is about to act in.
 
     Attributes:
-        axes: The labels that a policy's own are matched with, or None if the source has none.
-        observation_space: The source's, or None for a model or a log.
-        action_space: The source's, or None for a model or a log.
+        axes: The source's state and action labels, against which a policy's labels are matched, or
+            None if the source has no labels.
+        observation_space: The source's observation space, or None for a model or a log.
+        action_space: The source's action space, or None for a model or a log.
         normalizers: The source's ``VecNormalize`` wrappers, for a policy that needs their
             statistics. Actors are given the raw observations.
-        is_normalized: Whether the source cannot give raw observations, and gives normalized ones.
+        is_normalized: Whether the source can only give normalized observations.
     """
 
     axes: Axes | None
@@ -60,10 +62,11 @@ class Query(ABC):
     into rows with one column for each of the source's actions.
 
     Attributes:
-        observations: The states as a function takes them.
-        masks: (n, actions) What the states allow, or None if that is unknown.
-        name: What the source is, for error messages.
-        remedy_for_memory: What to do about a policy with a memory, which a query cannot serve.
+        observations: The states, in the form that a user's function takes.
+        masks: (n, actions) The allowed actions in each state, or None if they are unknown.
+        name: A description of the source, for error messages.
+        remedy_for_memory: The advice in the error for a policy with a memory, which a query cannot
+            serve.
     """
 
     observations: Sequence[Any]
@@ -88,28 +91,31 @@ class Query(ABC):
         return self.rows_for(actions, whose)
 
     def rows_in(self, policy: Policy, reader: Reader) -> Floats | None:
-        """The rows of one of our policies, if the query can take them without asking the policy."""
+        """Return the probabilities of one of our policies directly, if the query has a shortcut.
+
+        With None, the actor reads the states and calls the policy as usual.
+        """
         return None
 
     def rows_from(self, table: Floats, reader: Reader) -> Floats:
-        """The rows for one of our policies' ``table``, which has the policy's own columns."""
+        """Convert ``table`` from the action columns of one of our policies to the source's."""
         return table if reader.matching.same else reader.matching.in_source_columns(table)
 
 
 class Actor(ABC):
-    """A policy as a source asks it: in the source's own observations, masks and actions.
+    """Adapts a policy to a source's own observations, masks and actions.
 
     Args:
         role: The name of the user's argument, such as "policy" or "baseline", for error messages.
 
     Attributes:
-        actions: The kind of the stage's actions, which also says how its masks are laid out.
+        actions: The kind of the stage's actions, which also says how the masks are laid out.
         predictor: The agent, solution, fit or tree, if the policy is one of ours.
-        horizon: The number of decisions that a plan is for, if the policy depends on the step.
+        horizon: The number of decisions that the policy plans for, if it depends on the step.
         memory: The number of past steps that the policy sees.
-        penalties: The penalty τh in each state of the latest decision, where that is known.
+        penalties: The penalty τh in each state of the latest decision, or None if it is unknown.
         draws_at_random: Whether ``distribution`` found that the same states get different answers,
-            or None before it has looked.
+            or None before ``distribution`` has tested that.
         takes_batches: Whether a large batch costs much less than a call for each state.
     """
 
@@ -140,7 +146,7 @@ class Actor(ABC):
 
     @property
     def rng(self) -> np.random.Generator:
-        """An environment gets the seed itself, so this generator takes another stream of it."""
+        """The actor's generator, whose stream differs from an environment's with the same seed."""
         if self._rng is None:
             self._rng = np.random.default_rng([self._seed, 1])
         return self._rng
@@ -187,7 +193,7 @@ class Actor(ABC):
         ]
 
     def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
-        """As ``_checked``, for a policy that may ignore the masks."""
+        """Check the actions as ``_checked`` does, and replace any that the masks forbid."""
         masks = [mask for _, mask in seen]
         return list(map(self.actions.within_mask, self._checked(actions, seen), masks))
 

@@ -17,11 +17,12 @@ def actor_of(policy: object, deterministic: bool | None = None, role: str = "pol
 
     Args:
         policy: The user's argument.
-        deterministic: As in ``predict``. With None, our policies sample and SB3's models do not.
+        deterministic: Whether to take the likeliest action, as in ``predict``. With None, our
+            policies sample, and SB3's models act deterministically.
         role: The name of the user's argument, for error messages.
 
     Raises:
-        TypeError: ``policy`` is none of the three.
+        TypeError: ``policy`` is not one of our policies, a model with ``predict``, or a function.
     """
     if isinstance(policy, Actor):
         return policy

@@ -1,4 +1,4 @@
-"""Reads a function's answers as probabilities, where they are not actions."""
+"""Reads the answers of a user's function that returns probabilities instead of actions."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -10,15 +10,19 @@ from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 
-# By how much probabilities may add up to other than 1.
+# The sum of the probabilities may differ from 1 by this much.
 _TOLERANCE = 1e-3
 
 
 def read_distributions(answers: Sequence[Any], source: Axes) -> tuple[list[Any], Floats] | None:
-    """The actions that the answers name, as the source takes them, and (n, actions) probabilities.
+    """Read a function's answers as distributions over actions.
 
-    An answer is an action, a mapping from actions to probabilities, or an array with one for each
-    of the source's actions. None if all are actions.
+    An answer is an action, a mapping from actions to probabilities, or an array with a probability
+    for each of the source's actions.
+
+    Returns:
+        The actions that the answers name, in the form that the source takes, and their (n, actions)
+        probabilities. The result is None if every answer is a plain action.
     """
     if isinstance(answers, np.ndarray) and answers.ndim == 1:
         return None
@@ -55,7 +59,11 @@ def read_distributions(answers: Sequence[Any], source: Axes) -> tuple[list[Any],
 
 
 def _is_distribution(answer: object, source: Axes) -> bool:
-    """Whatever is a valid action is read as one. So is ``(action, None)``, which then fails."""
+    """Whether an answer is a distribution. An answer that is a valid action never is.
+
+    A pair ``(action, None)``, as ``predict`` returns, is also read as an action, and is rejected
+    when the actions are checked.
+    """
     if isinstance(answer, np.ndarray):
         several = answer.ndim == 1 and len(answer) > 1
     else:
@@ -64,7 +72,8 @@ def _is_distribution(answer: object, source: Axes) -> bool:
         )
     if not several or not isinstance(source.actions[0], tuple):
         return several
-    # The actions are vectors too. One that the source lacks is still meant as an action.
+    # The source's actions are vectors, like distributions. A vector counts as a distribution only
+    # if it has an entry for each action and is not itself an action.
     if isinstance(answer, Mapping):
         return all(isinstance(key, tuple) for key in answer)
     size = len(np.ravel(answer))  # type: ignore[call-overload]
@@ -75,7 +84,7 @@ def _is_distribution(answer: object, source: Axes) -> bool:
 
 
 def _named(keys: list[Any], source: Axes) -> list[Any]:
-    """Where the source takes positions, a mapping may have their labels instead."""
+    """Convert a mapping's keys from labels to positions, if the source takes positions."""
     if source.naming is not Naming.POSITIONS:
         return keys
     places = places_among(keys, source.actions)

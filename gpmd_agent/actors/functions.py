@@ -17,7 +17,7 @@ from gpmd_envs.spaces.batches import Rows, Values, listed
 class FunctionActor(Actor):
     """A function from one observation to an action, or to a probability for each action.
 
-    The function is not shown the masks, so its answers are moved within them.
+    The function does not see the masks, so a forbidden action is replaced by an allowed action.
     """
 
     def __init__(self, function: Callable[[Any], Any], role: str = "policy") -> None:

@@ -17,8 +17,9 @@ class NormalizingActor(ActorWrapper):
 
     Args:
         inner: An actor that takes normalized observations.
-        own: The ``VecNormalize`` wrappers that it was trained under, from the outside in. A policy
-            that was loaded without its environment has none, and then uses the source's.
+        own: The ``VecNormalize`` wrappers that the policy was trained under, from the outside in. A
+            policy that was loaded without its environment has none, and then uses the source's
+            wrappers.
     """
 
     def __init__(self, inner: Actor, own: Sequence[Any]) -> None:

@@ -22,7 +22,8 @@ from gpmd_envs.spaces.windows import length_of, newest
 class PolicyActor(Actor):
     """An agent, a solution, a fit or a tree, on any stage whose labels match its own.
 
-    The actor has random numbers of its own, so the draws of the user's ``predict`` do not change.
+    The actor has its own random generator, so it does not affect the draws of the user's calls of
+    ``predict``.
     """
 
     predictor: Predictor
@@ -45,7 +46,7 @@ class PolicyActor(Actor):
         return self._sampler.reader(self.policy())
 
     def policy(self, t: int = 0) -> Policy:
-        """The policy after ``t`` decisions. A plan goes on as at its last step."""
+        """Return the policy after ``t`` decisions. Past a horizon, the last policy is used."""
         return self.predictor._policy_at(self.horizon and min(t, self.horizon - 1))
 
     def enter(self, stage: Stage) -> None:
@@ -109,8 +110,8 @@ class PolicyActor(Actor):
 class LearnerActor(Actor):
     """A policy that a learner holds, in the learner's own environment or simulation.
 
-    No labels need matching there, and a state with no mask allows every action. The actor also
-    reports the policy's penalty, weighted by ``tau``.
+    The labels need no matching, because the policy was learned in the same spaces. A state with no
+    mask allows every action. The actor also reports the policy's penalty, weighted by ``tau``.
     """
 
     def __init__(self, policy: Policy, tau: float) -> None:
@@ -120,7 +121,7 @@ class LearnerActor(Actor):
         self.actions = policy.problem.spaces.actions
 
     def enter(self, stage: Stage) -> None:
-        """The policy's problem already has the stage's spaces."""
+        """Do nothing, because the policy's problem already has the stage's spaces."""
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         key = self.policy.problem.spaces.observations.key

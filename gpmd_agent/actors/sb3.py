@@ -14,12 +14,12 @@ from gpmd_envs.spaces.batches import Values, listed
 
 
 class SB3Actor(Actor):
-    """A recurrent model keeps its state for one episode in each sub-environment.
+    """Calls a model's ``predict``, and keeps a recurrent model's state for each sub-environment.
 
     Args:
-        model: The model.
-        deterministic: As in the model's ``predict``.
-        role: As for ``Actor``.
+        model: A Stable-Baselines3 model, or any object with the same ``predict``.
+        deterministic: Passed to the model's ``predict``.
+        role: The name of the user's argument, for error messages.
     """
 
     def __init__(self, model: Any, deterministic: bool, role: str = "policy") -> None:
