@@ -1,4 +1,4 @@
-"""``distill``: a small decision tree for any policy, and the forms that it can be shipped in.
+"""``distill``, which turns a policy into a small decision tree, and the tree's export formats.
 
-Imports ``scoring`` and the layers below it.
+This package imports ``scoring`` and the layers below it.
 """

@@ -1,4 +1,4 @@
-"""Trees that act during the search, and the record of the states that they come to."""
+"""The actors that play trees during the search, and record the states that the trees visit."""
 
 from bisect import bisect
 from collections.abc import Sequence
@@ -17,11 +17,15 @@ from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Rows, Values
 
-_KEPT = 2000  # The most states that are recorded of one trial.
+_KEPT = 2000  # The largest number of states that are recorded in one trial.
 
 
 class TreeActor(PolicyActor):
-    """Where no rule can overrule the tree, a step in an environment only walks down it."""
+    """Plays a tree.
+
+    If observations are a ``Box`` and no rule or mask can overrule the tree, ``act`` takes a fast
+    path: it walks down the tree, and skips the projection onto the rules.
+    """
 
     def __init__(self, tree: Tree) -> None:
         super().__init__(tree)
@@ -47,9 +51,10 @@ class TreeActor(PolicyActor):
         return self.domain.spaces.actions.value(bisect(sums, self._sampler.random.random()))
 
     def at_features(self, x: Floats, upper: Floats) -> Floats:
-        """(n, A) for a matrix of features, within the caps ``upper``.
+        """Return the (n, A) action probabilities for a feature matrix, within the caps ``upper``.
 
-        What those forbid all goes to the next best action, which is near enough for a search.
+        All probability above the caps goes to the best action that has room. That is not the exact
+        projection onto the rules, but it is accurate enough for the search.
         """
         p, scores = decisions(self.root, self.domain.with_points(x))
         kept = np.minimum(p, upper)
@@ -59,18 +64,18 @@ class TreeActor(PolicyActor):
 
 
 class Recorder(ActorWrapper):
-    """Acts as ``actor`` does, and keeps an even sample of what it is shown.
+    """Acts as ``actor`` does, and keeps a uniform sample of the observations that it is shown.
 
     Attributes:
-        steps: The decisions so far.
-        seen: The sample: observations with their masks, as the source gave them.
+        steps: The number of decisions so far.
+        seen: The sampled observations with their masks, as the source gave them.
     """
 
     def __init__(self, actor: Actor, seed: int) -> None:
         super().__init__(actor)
         self.steps = 0
         self.seen: list[tuple[Any, Any]] = []
-        self._share = 1.0  # Of the decisions, which is kept.
+        self._share = 1.0  # The probability that an observation is recorded.
         self._random = Random(seed)
         self._generator = np.random.default_rng(seed)
 

@@ -1,6 +1,7 @@
-"""A tree as Python or SQL, once that code has given the tree's own decisions on the probes.
+"""Exports a tree as Python or SQL, after checking that the code decides as the tree does.
 
-On a cell that is spelled as the log spells it, the code may also fail, which gives a warning.
+The check runs the code on the probes from ``probes.py``. A wrong decision or a failure refuses the
+export. The exception is a failure on one of the log's raw spellings, which only gives a warning.
 """
 
 import sqlite3
@@ -30,7 +31,11 @@ def checked_python(root: Node, domain: Domain) -> str:
 
 
 def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
-    """Other databases are not at hand, so the form for SQLite is checked in place of theirs."""
+    """Return the tree as SQL, after checking it in SQLite.
+
+    Other databases are not available here. For any named dialect, the SQLite form of the expression
+    is checked instead.
+    """
     from gpmd_agent.trees import sql, sql_terms  # sqlglot is slow to import.
 
     name = sql_terms.checked_dialect(dialect)
@@ -69,7 +74,7 @@ def _refuse_what_it_cannot_hold(language: str, root: Node, domain: Domain) -> No
 
 
 def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
-    """As a database would hold it."""
+    """Return the feature's value in ``observation``, as a database would store it."""
     if isinstance(domain, ListDomain):
         label = domain.labels[observation] if domain.by_position else as_label(observation)
         if feature.categories is None and not domain.words_among(feature):

@@ -1,4 +1,4 @@
-"""``distill``: a tree that earns nearly what a policy does."""
+"""``distill`` finds a small decision tree that earns nearly the return of a given policy."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -42,15 +42,17 @@ from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.warnings import BudgetWarning, ConvergenceWarning
 
-# The default steps of the search in an environment.
+# The default number of steps that the search samples in an ordinary environment.
 _STEPS = 1_000_000
-# The same in a ``Simulator``, whose steps are far cheaper.
+# The default number of steps that the search samples in a ``Simulator``, where steps are cheaper.
 _BATCHED_STEPS = 30_000_000
-# If the teacher's episodes last this long, the default is the long-run average.
+# If the teacher's episodes last this many steps with no time limit, the default criterion is the
+# long-run average reward.
 _ENDLESS = 2000
-# A tree that loses this share of the teacher's value gets a warning.
+# A tree that clearly loses more than this share of the teacher's value gets a warning.
 _COSTLY = 0.1
-# Is added to the seed for the final evaluation, so that its runs are not the search's.
+# This offset is added to the seed of the final evaluation, so that the final evaluation does not
+# reuse the random numbers of the search.
 _FRESH_SEEDS = 1000
 
 
@@ -71,27 +73,47 @@ def distill(
     seed: int = 0,
     **reading: Any,
 ) -> Tree:
-    """A small decision tree for ``policy``, chosen by the return that it earns in ``source``.
+    """Find a small decision tree for ``policy``, chosen by the return that it earns in ``source``.
 
     Args:
-        policy: The teacher: an agent, a solution or a fit.
-        source: A model, an environment, a ``Simulator`` or a log, as for ``evaluate``.
-        leaves: The most that the tree may have.
-        scorecard: The most conditions of a scorecard, whose points the tree may then test as it
-            does a column. That suits a decision to which many columns each add a little.
-        gamma: The discount of the return. By default it is the teacher's in a model, and where a
-            budget has no ``per``. Otherwise the default is an episode's return, or the long-run
-            average if episodes do not end.
-        average: Go by the long-run reward a step.
-        duration: As for ``evaluate``.
-        budgets: Those that the tree should keep. By default the teacher's own.
-        names: One for each entry of the observation, in order, where it has none of its own.
-        action_names: One for each action in order, or a mapping from some actions to theirs.
-            They stand in print, figures and exports, while ``predict`` gives the action itself.
-        total_timesteps: Of the search: a million, or 30 million in a ``Simulator``.
-        episodes: Of the final evaluation, as for ``evaluate``.
-        seed: Decides the whole search.
-        **reading: How to read a log, as for ``evaluate``. By default as the teacher's own was.
+        policy: The teacher, which is an agent, a solution or a fit.
+        source: Where candidate trees are evaluated. As for ``evaluate``, this is a model, an
+            environment, a ``Simulator`` or a log. It cannot be a vector environment.
+        leaves: The largest number of leaves that the tree may have.
+        scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard. Each
+            condition that holds adds whole points, and the tree may test their sum like any other
+            column. This suits a decision to which many columns each contribute a little.
+        gamma: The discount of the return. If neither ``gamma`` nor ``average`` is given, the
+            teacher's criterion is used when the source is a model, when a budget has no ``per``, or
+            when the teacher maximizes the long-run average. Otherwise the default is an episode's
+            undiscounted return, or the long-run average if episodes do not end.
+        average: Whether to choose the tree by its long-run average reward per step.
+        duration: The key of ``info`` that holds a step's length in time, as for ``evaluate``. By
+            default it is the teacher's key. False counts all steps equally.
+        budgets: The budgets that the tree should keep. By default they are the teacher's budgets.
+        names: A name for each entry of the observation, in order. By default the names come from
+            the log's headings, the states' labels or the observation space.
+        action_names: A name for each action in order, or a mapping from some actions to their
+            names. The names appear in the printed tree, in figures and in exports. ``predict``
+            still returns the action itself.
+        total_timesteps: The number of steps that the search samples. The default is one million in
+            an environment, and 30 million in a ``Simulator``.
+        episodes: The number of episodes in the final evaluation, as for ``evaluate``.
+        seed: The random seed of the search and of the final evaluation.
+        **reading: The arguments of ``evaluate`` that say how to read a log, such as ``columns``. By
+            default a log is read in the same way as the log that the teacher was fitted on.
+
+    Returns:
+        The tree. Its ``evaluation`` has its value, its costs and its gain over the teacher.
+
+    Raises:
+        TypeError: If ``policy`` is not an agent, a solution or a fit, if ``source`` is a vector
+            environment or no source at all, or if a keyword argument is unknown.
+        BudgetError: If the teacher is over one of its budgets.
+        ValueError: If an argument is invalid, or if the teacher cannot be distilled. That applies
+            to a teacher that learned under ``VecNormalize``, has a horizon, or has ``Quantities``,
+            ``Candidates`` or actions by component. A teacher with a memory needs an environment as
+            its source.
     """
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
         raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
@@ -103,7 +125,8 @@ def distill(
         )
     teacher = actor_of(policy)
     policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
-    if teacher.memory:  # The tree gets the same windows, as its observations.
+    # The tree's observations are the windows of past steps that the teacher sees.
+    if teacher.memory:
         source = gym.make(source) if isinstance(source, str) and not is_file(source) else source
         if not hasattr(source, "step"):
             raise ValueError(
@@ -133,7 +156,9 @@ def distill(
 
     def evaluated(root: Node) -> Evaluation:
         tree = Tree(root, domain)
-        tree._marks = policy._log_marks()  # A log that flatters the teacher flatters its tree too.
+        # If the teacher looks too good on the log that it was fitted on, so does its tree. The tree
+        # therefore inherits the marks by which that log is recognized.
+        tree._marks = policy._log_marks()
         return opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
 
     with one_blas_thread():
@@ -207,7 +232,11 @@ def _opened(
     episodes: int | None,
     seed: int,
 ) -> Source:
-    """A log is read as the teacher's own was, but for what the user's ``arguments`` say."""
+    """Open the source of the tree.
+
+    A log is read with the settings of the teacher's own log, overridden by the user's
+    ``arguments``.
+    """
     network = arguments.pop("network", None)
     unknown = arguments.keys() - vars(LogReading()).keys()
     if unknown:
@@ -224,9 +253,11 @@ def _criterion(
     gamma: float | None,
     average: bool | None,
 ) -> Criterion:
-    """How the tree's return is summed, given the user's ``gamma`` and ``average``.
+    """Return how the tree's rewards are summed, given the user's ``gamma`` and ``average``.
 
-    A budget with no ``per`` is summed in the same way, so by default it needs the teacher's sum.
+    The cost of a budget with no ``per`` is summed by the same criterion as the reward. With such a
+    budget the default is therefore the teacher's criterion, under which the limit keeps its
+    meaning.
     """
     assert teacher.predictor is not None
     teachers = replace(teacher.predictor._criterion, duration=None)
@@ -243,7 +274,12 @@ def _criterion(
 def _summed_as_before(
     budgets: Sequence[Budget], teachers: Criterion, trees: Criterion
 ) -> list[Budget]:
-    """The teacher's budgets, which keep their meaning where the tree's return is another sum."""
+    """Return the teacher's budgets, with a ``per`` that keeps the meaning of each limit.
+
+    ``teachers`` is the teacher's criterion and ``trees`` is the tree's. If the two differ, a budget
+    with no ``per`` gets the one that matches the teacher's criterion. No ``per`` stands for a
+    discounted sum, so a discounted budget raises ``ValueError``.
+    """
     if trees == replace(teachers, duration=None) or all(budget.per for budget in budgets):
         return list(budgets)
     if teachers.gamma < 1:

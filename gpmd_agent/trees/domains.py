@@ -1,7 +1,7 @@
-"""A tree as a policy: the leaf's distribution, projected onto the hard rules at the observation.
+"""Turns a tree into a policy, by projecting each leaf's distribution onto the hard rules.
 
-A ``Domain`` is what the tree shares with its teacher: how observations become the columns that it
-tests, and the rules.
+A ``Domain`` holds what a tree shares with its teacher: the conversion from observations to the
+columns that the tree tests, and the hard rules.
 """
 
 import math
@@ -46,7 +46,7 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 @dataclass(frozen=True, eq=False)
 class TreePolicy(OraclePolicy):
     root: Node
-    columns_of: Callable[[Array], Floats]  # From a batch's inputs.
+    columns_of: Callable[[Array], Floats]  # Maps a batch's inputs to the columns that are tested.
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         p, scores = decisions(self.root, self.columns_of(batch.inputs))
@@ -54,25 +54,26 @@ class TreePolicy(OraclePolicy):
 
 
 def within_rules(oracle: Oracle, p: Floats, scores: Floats) -> Floats:
-    """Mass that the rules take from a leaf's actions goes to the next best by ``scores``."""
+    """Move the probability that the hard rules forbid to the next best actions by ``scores``."""
     broken: Any = ((p < oracle.lower) | (p > oracle.upper)).any(axis=1)
     if not broken.any():
         return p
-    # Where the leaf has one action, the rest go strictly by rank.
+    # In a deterministic leaf, the forbidden probability goes to the other actions strictly in the
+    # order of their scores. The distribution of a leaf that randomizes is projected instead.
     ranked = oracle.greedy(np.where(p > 0, scores.max() + 1 + p, scores))
     mixed = oracle.project(p, scores) if (p.max(axis=1) < 1).any() else ranked
     return np.where(broken[:, None], np.where(p.max(axis=1, keepdims=True) < 1, mixed, ranked), p)
 
 
 class Domain(ABC):
-    """The observations that a tree takes.
+    """The observations that a tree takes, and the hard rules that it must keep.
 
     Attributes:
-        features: The entries of an observation that it can test.
-        regularizer: The hard rules, unless the domain holds them as tables.
-        masked: Whether observations come with masks that may forbid more than the rules do.
-        scorecard: If there is one, its points are a further column after the ``features``.
-        action_names: The user's name for each action, if there are any.
+        features: The entries of an observation that the tree can test.
+        regularizer: The hard rules, or None if there are none or the domain holds them as tables.
+        masked: Whether observations come with action masks that may forbid more than the rules do.
+        scorecard: The scorecard, or None. Its points are an extra column after the ``features``.
+        action_names: The user's name for each action, or None if no names were given.
     """
 
     def __init__(self, features: list[Feature], regularizer: Regularizer | None) -> None:
@@ -84,7 +85,7 @@ class Domain(ABC):
 
     @property
     def columns(self) -> list[Feature]:
-        """All that a tree may test."""
+        """The columns that a tree may test: the features, followed by any scorecard's points."""
         name = "points"
         taken = {feature.name for feature in self.features}
         while name in taken:
@@ -96,20 +97,20 @@ class Domain(ABC):
         return [*tests_of(root), *(self.scorecard.tests if self.scorecard else ())]
 
     def tested(self, root: Node) -> dict[int, Feature]:
-        """The features that a tree or its scorecard tests, by their places."""
+        """Return the features that a tree or its scorecard tests, keyed by their indices."""
         places = {test.feature for test in self.tests(root)}
         return {i: feature for i, feature in enumerate(self.features) if i in places}
 
     def spellings_of(self, feature: Feature) -> list[str]:
-        """How the source spells the feature's cells. A number is given as its pattern."""
+        """Return the raw texts that the source has for a feature, with numbers as patterns."""
         return []
 
     def words_among(self, feature: Feature) -> list[str]:
-        """Of a feature that is a number: the source's words there, which count as missing."""
+        """Return the words that the source has in a numeric feature. They count as missing."""
         return []
 
     def with_points(self, x: Floats) -> Floats:
-        """From the features' matrix to that of the ``columns``."""
+        """Append the scorecard's points to the feature matrix ``x``, if there is a scorecard."""
         return np.column_stack([x, self.scorecard.of(x)]) if self.scorecard else x
 
     @property
@@ -118,11 +119,11 @@ class Domain(ABC):
 
     @abstractmethod
     def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
-        """The (n, features) matrix, and the (n, A) caps of the rules at those observations."""
+        """Return the observations' (n, features) matrix, and the rules' (n, A) caps there."""
 
     @abstractmethod
     def _settings(self) -> State:
-        """Plain data from which ``_restored`` makes it anew."""
+        """Return the plain data from which ``_restored`` rebuilds the domain."""
 
     @classmethod
     @abstractmethod
@@ -135,10 +136,10 @@ class Domain(ABC):
 
     @abstractmethod
     def common_bounds(self) -> tuple[Floats, Floats]:
-        """(A,) The floors and the caps that hold in every state."""
+        """Return the (A,) floors and caps that hold in every state."""
 
     def rules_beside(self, root: Node) -> str | None:
-        """The rules that may overrule the tree in some state, by name."""
+        """Describe the rules that may overrule the tree in some state, or return None."""
         names = ["the action mask"] * self.masked
         for _, part in self.regularizer.parts if self.regularizer else ():
             terms = None if functions_in(part) else terms_of(part, self.spaces.axes)
@@ -188,7 +189,7 @@ class Domain(ABC):
 
 
 class SpaceDomain(Domain):
-    """The observations of a Gymnasium space."""
+    """The domain of a tree whose observations are values of a Gymnasium space."""
 
     def __init__(
         self, features: list[Feature], spaces: Spaces, regularizer: Regularizer | None
@@ -230,12 +231,14 @@ class SpaceDomain(Domain):
 
 
 class TableRules(NamedTuple):
-    """The hard rules of a fit with a table.
+    """The hard rules of a tabular fit.
 
     Attributes:
-        bounds: The floors and the caps. Each has one row for all states, or else a row for each of
-            ``states`` and a last one for any other state.
-        states, layout, strict: As for ``LogStates``, if the bounds differ by state.
+        bounds: The table of floors and the table of caps. Each table has either one row for all
+            states, or a row for each of ``states`` and a last row for any other state.
+        states: The log's states. They are only given if the bounds differ by state.
+        layout: The fields of the ``Layout`` that describes the columns of the ``states``.
+        strict: Whether a state that is not among the ``states`` is refused.
     """
 
     bounds: Sequence[Floats]
@@ -248,10 +251,11 @@ class TableRules(NamedTuple):
         return any(len(table) > 1 for table in self.bounds)
 
     def without_ordinary_states(self) -> "TableRules":
-        """The same rules, with only the states whose bounds differ from those of any other state.
+        """Return the same rules, listing only the states whose bounds differ from the last row.
 
         Strict rules came from a function, so they must list every state whose bounds are known.
-        Another spelling of a kept state stays too, since it would be refused if it were unlisted.
+        Another spelling of a kept state is kept too, because it would be refused if it were
+        unlisted.
         """
         if self.strict or not self.by_state:
             return self
@@ -264,15 +268,18 @@ class TableRules(NamedTuple):
 
 
 class RowDomain(Domain):
-    """The rows of a log.
+    """The domain of a tree whose observations are the rows of a log.
 
     Args:
-        features, regularizer: As for ``Domain``.
-        widths, kinds, actions: As for ``RowProblem``.
-        table_rules: The rules, if the teacher was a table.
+        features: The entries of a row that the tree can test.
+        regularizer: The hard rules, if the teacher is a network.
+        widths: The number of entries in a cell of each column, by its heading.
+        kinds: The kind of data in each column, as ``kind_of`` returns it.
+        actions: The labels of the actions.
+        table_rules: The hard rules, if the teacher is a table.
 
     Attributes:
-        spellings: For each column, the result of ``spellings_among``.
+        spellings: The raw texts of each column by its heading, from ``spellings_among``.
     """
 
     def __init__(
@@ -345,7 +352,10 @@ class RowDomain(Domain):
 
 
 class _TreeRows(RowProblem):
-    """Its inputs are the tree's features, and its rules the user's alone."""
+    """A ``RowProblem`` whose inputs are the tree's features.
+
+    It applies only the user's rules, and does not restrict the actions to the log's support.
+    """
 
     def __init__(
         self, domain: RowDomain, kinds: Sequence[str], actions: Sequence[Hashable]
@@ -370,7 +380,7 @@ class _TreeRows(RowProblem):
         return Batch(x, Oracle.checked(terms, self.axes, np.arange(len(x)), masks))
 
     def _state_of(self, row: dict[Any, Any]) -> int:
-        """The row's place in the tables of rules, whose last row is for any unlisted state."""
+        """Return the row's index in the tables of bounds. Unlisted states get the last index."""
         assert self._table_rules is not None
         if self._table_rules.strict:
             return self._states.index(row)
@@ -385,13 +395,13 @@ class _TreeRows(RowProblem):
 
 
 class ListDomain(Domain):
-    """The listed states of a model.
+    """The domain of a tree whose observations are the listed states of a model.
 
     Args:
-        features: As for ``Domain``.
-        spaces: They list the states.
-        bounds: The floors and the caps in each, which cover its available actions too.
-        live: Which states are not terminal.
+        features: The entries of a state's label that the tree can test.
+        spaces: The spaces, which list the states.
+        bounds: The floors and the caps in each state. An unavailable action has a cap of 0.
+        live: For each state, whether it is not terminal.
     """
 
     def __init__(
@@ -409,7 +419,7 @@ class ListDomain(Domain):
 
     @property
     def by_position(self) -> bool:
-        """Whether observations are the positions of labelled states, as in a ``TabularEnv``."""
+        """Whether observations are the indices of labelled states, as in a ``TabularEnv``."""
         if self.spaces.observations.space is None or self.spaces.labels is None:
             return False
         return self.labels != list(range(len(self.labels)))
@@ -428,7 +438,7 @@ class ListDomain(Domain):
 
     @cached_property
     def matrix(self) -> Floats:
-        """(S, features)"""
+        """The (S, features) matrix of all states."""
         return matrix_of_labels(self.features, self.labels)
 
     def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
@@ -446,7 +456,7 @@ class ListDomain(Domain):
         return oracle.lower[self._live].min(axis=0), oracle.upper[self._live].max(axis=0)
 
     def rules_beside(self, root: Node) -> str | None:
-        """All states are known, so this is exact."""
+        """Describe the rules that overrule the tree. This is exact, since all states are known."""
         own = decisions(root, self.with_points(self.matrix))[0]
         changed = (self.policy(root).probabilities != own).any(axis=1) & self._live
         if not changed.any():

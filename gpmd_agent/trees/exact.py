@@ -1,7 +1,8 @@
-"""The tree of depth 2 with the highest sum of scores, found exactly (Athey and Wager, 2021).
+"""Finds exactly the tree of depth 2 with the highest sum of scores (Athey and Wager, 2021).
 
 For each pair of features, cumulative sums over their bins give the scores of all four quadrants at
-every pair of cuts. So the work is linear in the rows, and quadratic in the features.
+every pair of cuts. So the work is linear in the number of rows, and quadratic in the number of
+features.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,13 @@ from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# With more orders of bins than this, only those that explain most of the scores are paired.
+# The largest number of bin orders that are searched in pairs. If there are more, the orders whose
+# best single cut explains the most variance of the scores are kept.
 _MOST_ORDERS = 120
 
 
 class _Order(NamedTuple):
-    """A feature's bins in a row. A cut takes the first few of them."""
+    """An ordering of one feature's bins. A cut separates the first few bins from the rest."""
 
     feature: int
     bins: Ints
@@ -28,14 +30,14 @@ class _Order(NamedTuple):
 def best_shallow_tree(
     bins: Bins, scores: Floats, weights: Floats, leaves: int, leaf_for: Callable[[Ints], Leaf]
 ) -> Node:
-    """The best of depth 2 with at most so many ``leaves``.
+    """Return the best tree that has a depth of at most 2 and at most ``leaves`` leaves.
 
     Args:
         bins: The cuts to try. Categories are cut in the order of their mean scores.
-        scores: (n, A) What each row earns under each action.
-        weights: (n,) Rows with none are left out.
-        leaves: Any number above 4 counts as 4.
-        leaf_for: Makes the best leaf for some rows.
+        scores: (n, A) The reward of each row under each action.
+        weights: (n,) The weight of each row. Rows with a weight of 0 are left out.
+        leaves: The largest number of leaves. Any number above 4 counts as 4.
+        leaf_for: Returns the best leaf for the rows with the given indices.
     """
     rows = np.flatnonzero(weights)
     sums = scores[rows] * weights[rows, None]
@@ -46,11 +48,12 @@ def best_shallow_tree(
     sizes = np.array([len(order.bins) for order in orders])
     whole, parted, children = _best_sides(ranks, sizes, sums, leaves > 2)
 
-    # For each cut of the root, which of its sides are split again: none, the first, the last, both.
+    # An option says which sides of the root's cut are split again: neither, the first, the second,
+    # or both.
     options = [(0, 0), (1, 0), (0, 1), (1, 1)][: {2: 1, 3: 3}.get(leaves, 4)]
     sides = np.array([whole, parted])
     totals = np.array([sides[yes, ..., 0] + sides[no, ..., 1] for yes, no in options])
-    # Of trees that are as good, the smallest is taken.
+    # Among equally good trees, the smallest is chosen.
     tolerance = 1e-12 * np.abs(sums).sum()
     if totals.max() <= sums.sum(axis=0).max() + tolerance:
         return leaf_for(rows)
@@ -68,7 +71,10 @@ def best_shallow_tree(
 
 
 def _orders(bins: Bins, rows: Ints, scores: Floats, weights: Floats) -> list[_Order]:
-    """A test cannot list the categories that have no name, so those stand last."""
+    """Return the orders of bins in which cuts are searched, with one or two for each feature.
+
+    A test cannot list unknown categories, so their bin always comes last.
+    """
     centred = scores - scores.mean(axis=1, keepdims=True)
     values = (np.column_stack([centred, np.ones(len(scores))]) * weights[:, None])[rows]
     orders = []
@@ -82,7 +88,7 @@ def _orders(bins: Bins, rows: Ints, scores: Floats, weights: Floats) -> list[_Or
             named = named[named > 0]
         unnamed = [1] if bins.thresholds[feature] is None and sums[1, -1] else []
         arrangements = [[*named, *unnamed]]
-        if sums[0, -1]:  # Missing values may go either way.
+        if sums[0, -1]:  # Missing values may go to either side of a cut.
             arrangements = [[0, *named, *unnamed], [*named, *(unnamed or [0])]]
         for order in arrangements:
             if len(order) > 1:
@@ -92,16 +98,17 @@ def _orders(bins: Bins, rows: Ints, scores: Floats, weights: Floats) -> list[_Or
 
 
 def _ranks(bins: Bins, order: _Order) -> Ints:
-    """Of each bin. One that the order leaves out goes with its last."""
+    """Return each bin's position in ``order``. A bin that it omits gets the last position."""
     ranks = np.full(bins.size, len(order.bins) - 1, np.int16)
     ranks[order.bins] = np.arange(len(order.bins))
     return ranks
 
 
 def _split(bins: Bins, order: _Order, cut: int, first: Node, rest: Node) -> Split:
-    """The bins up to ``cut`` go to ``first``."""
+    """Return the split that sends the bins up to ``cut`` to ``first``, and others to ``rest``."""
     taken = order.bins[: cut + 1]
-    if not taken.any():  # Only the missing values, so the test asks whether there is a value.
+    # The cut takes only the missing values, so the test asks whether the value is present.
+    if not taken.any():
         taken = order.bins[1:]
         first, rest = rest, first
     edges = bins.thresholds[order.feature]
@@ -115,9 +122,12 @@ def _split(bins: Bins, order: _Order, cut: int, first: Node, rest: Node) -> Spli
 
 @kernel
 def _best_sides(ranks: Ints, sizes: Ints, sums: Floats, deep: bool) -> tuple[Floats, Floats, Ints]:
-    """The best leaf and the best split of each side of each cut, as (orders, cuts, 2).
+    """Score both sides of every cut of the root.
 
-    The third array has each such split's order and cut.
+    Returns:
+        whole: (orders, cuts, 2) The score of each side as a single leaf.
+        parted: (orders, cuts, 2) The score of each side under its best split.
+        children: (orders, cuts, 2, 2) The order and the cut of that best split.
     """
     count = len(sizes)
     actions = sums.shape[1]
@@ -138,7 +148,8 @@ def _best_sides(ranks: Ints, sizes: Ints, sums: Floats, deep: bool) -> tuple[Flo
                 whole[j, u, 0] = table[u, -1].max()
                 whole[j, u, 1] = (table[-1, -1] - table[u, -1]).max()
                 for v in range(sizes[k] - 1):
-                    # The best action's sum in each quadrant: below or above u, and then v.
+                    # The best action's sum in each quadrant. The first word of a name is the side
+                    # of cut u, and the second word is the side of cut v.
                     low_low = low_high = high_low = high_high = -np.inf
                     for a in range(actions):
                         corner = table[u, v, a]

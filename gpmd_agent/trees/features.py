@@ -19,21 +19,27 @@ from gpmd_envs.files.canonical import Lookup, Record, as_label
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.windows import NEWEST, PAST_ACTIONS
 
-_MOST_CATEGORIES = 200  # Of one feature. With more it is an id or free text.
-# Among this many categories or fewer, none counts as rare.
+# A feature with more categories than this is taken to be an id or free text, and is left out.
+_MOST_CATEGORIES = 200
+# If a feature has at most this many categories, none is dropped for being relatively rare.
 _FEW = 8
-# Among more, one is rare if it has less than this share of the mean count.
+# If a feature has more than ``_FEW`` categories, a category is rare when its count is below this
+# share of the mean count.
 _RARE = 0.1
 Path = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A number, or one of some ``categories``. ``path`` indexes an observation down to it.
+    """One entry of an observation, which is either a number or one of several categories.
 
     Attributes:
-        blanks: The words that stand for a missing category.
-        flag: Whether it is a number that was only ever 0 or 1 in a log, as true and false are.
+        name: The name under which the feature is printed and exported.
+        path: The keys and indices that lead from an observation to this entry.
+        categories: The labels of a categorical feature, or None for a numeric feature.
+        blanks: The words, such as "NA", that stand for a missing category.
+        flag: Whether the feature is numeric and had only the values 0 and 1 in the log, as a
+            Boolean column does.
     """
 
     name: str
@@ -43,7 +49,10 @@ class Feature:
     flag: bool = False
 
     def of(self, cells: Any) -> Floats:
-        """Numbers, or the places of categories with −1 for a new one. NaN is missing."""
+        """Encode raw ``cells`` as floats, with NaN for a missing value.
+
+        A category is encoded as its index in ``categories``, and an unknown category as −1.
+        """
         if self.categories is None and is_numeric(cells):
             return cells.astype(float)
         return np.array([self._code(cell) for cell in cells], float)
@@ -73,7 +82,10 @@ def entry(value: Any, path: Path) -> Any:
 
 
 def matrix_of_columns(features: Sequence[Feature], columns: Columns) -> Floats:
-    """Each path begins with a heading."""
+    """Return the (n, features) matrix of a log's columns.
+
+    The first element of each feature's path is the heading of its column.
+    """
     x = np.empty((len(next(iter(columns.values()))), len(features)))
     for i, feature in enumerate(features):
         cells = columns[feature.path[0]]
@@ -95,10 +107,15 @@ def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floa
 def features_of_columns(
     columns: Columns, categories: Collection[Any], visits: Floats | None = None
 ) -> list[Feature]:
-    """Dates, ids and free text are left out: a rule on those would not carry over to new rows.
+    """Return the features in a log's columns.
 
-    The columns under the headings ``categories`` hold labels, even if those are numbers. If the
-    ``visits`` of each row are given, a category needs as many rows as it does for a network.
+    Dates, ids and free text are left out, because a rule on them would not generalize to new rows.
+
+    Args:
+        columns: The cells of the log's states, by heading.
+        categories: The headings of the columns that hold labels, even if the labels are numbers.
+        visits: The number of logged steps for each row of ``columns``. If this is given, a category
+            is kept only if it has at least ``RAREST`` steps, as in a network's input.
     """
     features = []
     for name, cells in columns.items():
@@ -114,7 +131,10 @@ def features_of_columns(
 
 
 def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
-    """Where labels differ in their form, an entry is missing from those that lack it."""
+    """Return the features in the labels of listed states.
+
+    If the labels differ in structure, a feature counts as missing in the labels that lack it.
+    """
     paths = dict.fromkeys(path for label in labels[:2000] for path in _paths(label))
     fields = next((x._fields for x in labels[:2000] if hasattr(x, "_fields")), None)
     features = []
@@ -127,7 +147,10 @@ def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
 
 
 def features_of_space(space: gym.Space) -> tuple[list[Feature], list[int], list[int]]:
-    """Also each one's column in an ordinal ``Encoder``'s inputs, and what to add to that."""
+    """Return the features of a Gymnasium space, and a column and an offset for each feature.
+
+    A feature's value is that column of an ordinal ``Encoder``'s output, plus the offset.
+    """
     features: list[Feature] = []
     columns: list[int] = []
     offsets: list[int] = []
@@ -161,7 +184,10 @@ def renamed(features: list[Feature], names: Sequence[str] | None) -> list[Featur
 
 
 def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | None) -> list[Feature]:
-    """Those of a window, such as "reading 2 steps ago". ``names`` are for one observation."""
+    """Name the features of a memory window by their age, as in "reading 2 steps ago".
+
+    ``names`` are the user's names for the entries of a single observation.
+    """
     now = [feature for feature in features if feature.path[0] == NEWEST]
     own = {feature.path[1:]: feature.name for feature in renamed(now, names)}
     named = []
@@ -171,7 +197,7 @@ def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | Non
             named.append(replace(feature, name=own[tuple(path)]))
             continue
         array = space[part]
-        depth = 0  # The age is the first index into an array.
+        depth = 0  # The age is the first array index in the path, after any Dict and Tuple keys.
         while isinstance(array, spaces.Dict | spaces.Tuple):
             array = array[path[depth]]  # type: ignore[index, call-overload]
             depth += 1
@@ -182,9 +208,12 @@ def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | Non
 
 
 def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Feature]:
-    """None or one. Every label of a model is a state of its own, whatever it looks like.
+    """Return a list with the feature for one entry of the states' labels, or an empty list.
 
-    A single word among numbers can be told from them as the missing value, but several cannot.
+    Every label of a model is a distinct state, even if it looks like a missing value. A numeric
+    feature encodes every word as NaN. It can therefore tell a single word from the numbers, but
+    cannot tell several words apart, so labels with several words become categories. The list is
+    empty if there would be too many categories.
     """
     distinct = list(dict.fromkeys(map(as_label, labels)))
     given = [label for label in distinct if label is not None]
@@ -197,7 +226,11 @@ def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Fea
 
 
 def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list[Feature]:
-    """None or one, for a log's column. Words such as "NA" stand for a missing value there."""
+    """Return a list with the feature for a log's column, unless it has too many labels.
+
+    In a log, words such as "NA" stand for a missing value. ``declared`` says that the column is
+    known to hold labels, even if most of them look like numbers.
+    """
     labels = [] if is_numeric(cells) else list(dict.fromkeys(map(as_label, cells)))
     blanks = [x for x in labels if isinstance(x, str) and x and value_of(x) == ""]
     given = [x for x in labels if x not in (None, "", *blanks)]
@@ -208,7 +241,10 @@ def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list
 
 
 def _as_logged(feature: Feature, cells: Any, visits: Floats | None) -> Feature:
-    """Of many categories, the rare ones are never named: they would fit noise, in long lists."""
+    """Mark a numeric feature as a flag if it is one, or drop a feature's rare categories.
+
+    Tests that named rare categories would fit noise, and would print as long lists.
+    """
     x = feature.of(cells)
     values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
     if feature.categories is None:
@@ -236,7 +272,7 @@ def _paths(value: Any) -> Iterator[Path]:
 
 
 def part_of_label(label: Any, path: Path) -> Any:
-    """None unless the label has a single value there."""
+    """Return the scalar at ``path`` in a state's label, or None if there is no scalar there."""
     for step in path:
         if not isinstance(label, tuple):
             return None

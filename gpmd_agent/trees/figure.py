@@ -1,4 +1,4 @@
-"""A tree as a picture, with its root on the left and a row for each leaf."""
+"""Draws a tree as a figure, with the root on the left and one row for each leaf."""
 
 from io import BytesIO
 from itertools import count
@@ -27,7 +27,7 @@ _SHADES = 0.05, 0.6
 
 
 def drawn(root: Node, domain: Domain, kind: str) -> bytes:
-    """``kind`` is "png" or "svg"."""
+    """Return the figure as the bytes of an image file. ``kind`` is "png" or "svg"."""
     rows = count()
     beside = domain.rules_beside(root)
     depth = _depth(root)
@@ -71,7 +71,10 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
 
 
 def action_colours(root: Node, domain: Domain) -> dict[int, Any]:
-    """For the actions that the tree takes. Numbers go from light to dark as they rise."""
+    """Return a colour for each action that is the likeliest in some leaf.
+
+    If all those actions are numbers, the colours go from light to dark as the numbers rise.
+    """
     taken = sorted({int(leaf.p.argmax()) for leaf in leaves_of(root)})
     labels = [leaves(as_label(domain.spaces.axes.actions[action])) for action in taken]
     if not all(len(label) == 1 and is_number(label[0]) for label in labels):

@@ -1,4 +1,4 @@
-"""The tree that earns most by a table of scores, within the rules and the budgets."""
+"""Finds the tree with the highest total in a table of scores, within the rules and the budgets."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,18 +13,18 @@ from gpmd_agent.trees.nodes import Leaf, Node, decisions, replaced, routed
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# The most trees that are fitted in search of the budgets' multipliers.
+# The largest number of trees that column generation fits to find the Lagrange multipliers.
 _MOST_COLUMNS = 12
-# The price of exceeding a limit, in typical rewards for a typical cost.
+# The penalty for exceeding a limit by one typical cost, as a multiple of the typical reward.
 _OVERSPENDING = 1e4
-# The share of the return that is given up for leaves that do not randomize.
+# The share of the return that may be given up to get leaves that do not randomize.
 _NEGLIGIBLE = 0.02
-# An excess below this share of a limit, or of a typical cost, is taken for rounding.
+# An excess below this share of a limit, or of a typical cost, counts as rounding error.
 _ROUNDING = 1e-12
 
 
 class Chosen(NamedTuple):
-    """A tree each of whose leaves has weights on the options, and the multipliers it is for."""
+    """A tree whose leaves hold weights on the options, and the budgets' Lagrange multipliers."""
 
     root: Node
     multipliers: Floats
@@ -32,15 +32,18 @@ class Chosen(NamedTuple):
 
 @dataclass
 class ScoredRows:
-    """Rows with what each earns and spends under each option, which is a leaf's first choice.
+    """Rows with their reward and their costs under each option.
+
+    An option is a leaf's first choice of action, with its fallbacks under the hard rules.
 
     Attributes:
-        bins: Their features.
-        weights: (n,) They add up to 1. Rows with none are left out.
-        rewards: (n, options) What the search goes by.
-        prices: (budgets, n, options) The costs that the search goes by.
-        costs: The same as they are measured, which decides whether a tree keeps the ``limits``.
-        limits: Each less the margin for its cost's error.
+        bins: The binned features of the rows.
+        weights: (n,) The rows' weights, which add up to 1. Rows with a weight of 0 are left out.
+        rewards: (n, options) The rewards that the search maximizes.
+        prices: (budgets, n, options) The predicted costs, which the search uses to choose splits.
+        costs: (budgets, n, options) The measured costs, which decide whether a tree keeps the
+            ``limits``.
+        limits: (budgets,) Each budget's limit, minus a safety margin for the error of its cost.
     """
 
     bins: Bins
@@ -51,7 +54,10 @@ class ScoredRows:
     limits: Floats
 
     def best(self, leaves: int, multipliers: Floats | None = None) -> Chosen:
-        """The ``multipliers`` are found by column generation, unless they are given."""
+        """Return the best tree with at most ``leaves`` leaves.
+
+        Unless the Lagrange ``multipliers`` are given, they are found by column generation.
+        """
         if not len(self.limits):
             return Chosen(self._lagrangian_tree(leaves, self.limits), self.limits)
         trees = [self._lagrangian_tree(1, self._dearest)]
@@ -88,7 +94,7 @@ class ScoredRows:
         return merged(root, self.bins.x[self.weights > 0])
 
     def _totals(self, root: Node) -> Floats:
-        """Its reward, and then each cost."""
+        """Return the tree's mean reward, followed by the mean of each cost."""
         p = decisions(root, self.bins.x)[0] * self.weights[:, None]
         return np.append(np.sum(p * self.rewards), np.einsum("bna,na->b", self.costs, p))
 
@@ -106,17 +112,21 @@ class ScoredRows:
 
     @cached_property
     def _dearest(self) -> Floats:
-        """The price of a unit over each limit."""
+        """The penalty for each unit of cost above each budget's limit."""
         return _OVERSPENDING * (self.rewards.std() or 1.0) / self._cost_scales
 
     def _with_mixed_leaves(self, root: Node) -> Node:
-        """The same tests with the best leaves, of which at most one for each budget randomizes."""
+        """Keep the tree's tests, and choose the best mixture of options in each leaf.
+
+        At most one leaf for each budget randomizes.
+        """
         leaves = list(routed(root, self.bins.x, np.flatnonzero(self.weights)))
         heads = np.concatenate([self.rewards[None], self.costs])
         totals = np.array([(self.weights[rows] @ heads[:, rows]).T for _, rows in leaves])
         prices = self._dearest @ totals[..., 1:].transpose(0, 2, 1)
         for (leaf, _), p, dear in zip(leaves, self._mixture(totals).weights, prices, strict=True):
-            # In whole percents. What rounding leaves over goes to the cheapest option in use.
+            # The weights are rounded down to whole percents. The remainder goes to the cheapest
+            # option that the leaf uses.
             percents = np.floor(100 * p + 1e-6)
             percents[np.where(p > 1e-9, dear, np.inf).argmin()] += 100 - percents.sum()
             root = replaced(root, leaf, Leaf(percents / 100, leaf.scores))

@@ -1,8 +1,8 @@
-"""Fits a tree of a given size to a loss for each row and action.
+"""Fits a tree of a given size to a table that has a loss for each row and action.
 
-It is grown too large as a regression tree, since one split seldom changes the best action by
-itself. Then it is pruned by the loss, and each test is chosen anew for the subtrees below it (tree
-alternating optimization; Carreira-Perpiñán and Tavallali, 2018).
+First an oversized regression tree is grown, because a single split seldom changes the best action
+by itself. That tree is pruned by the loss. Then each test is chosen again, with the subtrees below
+it held fixed (tree alternating optimization; Carreira-Perpiñán and Tavallali, 2018).
 """
 
 import heapq
@@ -16,28 +16,35 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, decisions, leaves_of
 from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# The regression tree has this many times the leaves that are wanted.
+# The regression tree is grown to this multiple of the wanted number of leaves.
 _OVERGROWN = 3
-# The passes of alternating optimization.
+# The number of passes of alternating optimization.
 _PASSES = 3
 
 
 @dataclass
 class Grower:
-    """``losses`` are (n, A), and ``leaf_for`` makes the best leaf for some rows."""
+    """Fits trees to the (n, A) ``losses`` of rows that have the (n,) ``weights``.
+
+    ``leaf_for`` takes the indices of some rows, and returns the best leaf for them.
+    """
 
     bins: Bins
     losses: Floats
     weights: Floats
     leaf_for: Callable[[Ints], Leaf]
-    leaf_price: float  # The loss that a further leaf must save.
+    leaf_price: float  # The loss that each additional leaf must save.
 
     def grown(
         self, leaves: int, targets: Floats, first: Ints | None = None, top: Node | None = None
     ) -> Node:
-        """The regression is on ``targets``.
+        """Grow, prune and refine a tree.
 
-        The root tests one of the features ``first``, or else the tree begins with ``top``'s tests.
+        Args:
+            leaves: The largest number of leaves in the result.
+            targets: (n, A) The targets of the regression tree that is grown first.
+            first: The features that the root may test. By default it may test any feature.
+            top: A tree whose tests form the top of the regression tree, in place of ``first``.
         """
         rows = np.flatnonzero(self.weights)
         root = self._regression_tree(rows, _OVERGROWN * leaves, targets, first, top)
@@ -52,12 +59,15 @@ class Grower:
         return root
 
     def _pruned(self, root: Node, leaves: int, price: float) -> Node:
-        """The subtree with the least loss, by dynamic programming over its size."""
+        """Prune to at most ``leaves`` leaves, minimizing the loss plus ``price`` for each leaf.
+
+        The best pruning of each size is found by dynamic programming.
+        """
         options = self._subtrees(root, np.flatnonzero(self.weights), leaves)
         return options[int(np.argmin([x[0] + price * i for i, x in enumerate(options)]))][1]
 
     def _subtrees(self, node: Node, rows: Ints, most: int) -> list[tuple[float, Node]]:
-        """The best with one leaf, two, and so on."""
+        """Return the loss and the best pruning of ``node`` for 1, 2, ... up to ``most`` leaves."""
         leaf = self.leaf_for(rows)
         found: list[tuple[float, Node]] = [(float(self._loss(leaf, rows).sum()), leaf)]
         if isinstance(node, Leaf) or most == 1:
@@ -128,7 +138,7 @@ class Grower:
         )
 
     def _loss(self, node: Node, rows: Ints) -> Floats:
-        """Of each of the ``rows``, with its weight."""
+        """Return the weighted loss of each of the ``rows`` under the subtree ``node``."""
         losses = np.empty(len(self.weights))
         for leaf, some in routed(node, self.bins.x, rows):
             taken = np.flatnonzero(leaf.p)
@@ -137,7 +147,7 @@ class Grower:
 
 
 def merged(node: Node, x: Floats) -> Node:
-    """Without the tests that make no difference in any row of ``x``."""
+    """Return the tree without the tests that change the decision in no row of ``x``."""
     if isinstance(node, Leaf):
         return node
     holds = node.test.holds(x[:, node.test.feature])

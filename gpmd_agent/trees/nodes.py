@@ -1,4 +1,4 @@
-"""A tree of tests on a matrix of features, in which NaN is a missing value."""
+"""The nodes of a decision tree. They test a feature matrix, in which NaN is a missing value."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +11,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
 
 @dataclass(frozen=True)
 class Test:
-    """``x ≤ threshold``, or for a feature with categories, whether x is among ``codes``."""
+    """The test ``x ≤ threshold``, or, for a categorical feature, whether x is among ``codes``.
+
+    ``if_missing`` is the result of the test for a missing value.
+    """
 
     feature: int
     threshold: float | None
@@ -24,7 +27,7 @@ class Test:
 
 
 class Scorecard(NamedTuple):
-    """A sum of whole ``points``, one for each of the ``tests`` that holds."""
+    """A sum of whole points, to which each of the ``tests`` that holds adds its ``points``."""
 
     tests: tuple[Test, ...]
     points: tuple[int, ...]
@@ -37,8 +40,8 @@ class Scorecard(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    p: Floats  # (A,)
-    scores: Floats  # (A,) They rank the actions, in case a rule forbids those of ``p``.
+    p: Floats  # (A,) The probability of each action.
+    scores: Floats  # (A,) A ranking of the actions, for when a rule forbids the actions of ``p``.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ def tests_of(node: Node) -> list[Test]:
 
 
 def routed(node: Node, x: Floats, rows: Ints) -> Iterator[tuple[Leaf, Ints]]:
-    """Each leaf, with those of the ``rows`` of ``x`` that reach it, if any do."""
+    """Yield each leaf that any of the ``rows`` of ``x`` reach, with the rows that reach it."""
     if isinstance(node, Leaf):
         yield node, rows
         return
@@ -75,7 +78,7 @@ def routed(node: Node, x: Floats, rows: Ints) -> Iterator[tuple[Leaf, Ints]]:
 
 
 def decisions(node: Node, x: Floats) -> tuple[Floats, Floats]:
-    """The (n, A) distributions and scores of the leaves that the rows reach."""
+    """Return the (n, A) probabilities and scores of the leaves that the rows of ``x`` reach."""
     p, scores = np.empty((2, len(x), len(leaves_of(node)[0].p)))
     for leaf, rows in routed(node, x, np.arange(len(x))):
         p[rows] = leaf.p
@@ -84,7 +87,7 @@ def decisions(node: Node, x: Floats) -> tuple[Floats, Floats]:
 
 
 def leaf_at(node: Node, row: list[float]) -> Leaf:
-    """For one row, with no arrays."""
+    """Return the leaf that a single row reaches. This avoids the overhead of NumPy arrays."""
     while isinstance(node, Split):
         test = node.test
         x = row[node.test.feature]

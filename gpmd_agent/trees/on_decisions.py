@@ -1,7 +1,12 @@
-"""``distill`` on a log of single decisions: the tree is searched on the doubly robust scores.
+"""``distill`` on a log of single decisions, where the search maximizes doubly robust scores.
 
-The same search is run without each fold, and scored on that fold. That chooses the size of a tree
-of more than four leaves, and gives an evaluation that the search has not flattered.
+The search is cross-validated: it is repeated without each fold, and the resulting tree is scored on
+that fold. Cross-validation chooses the size of a tree with more than four leaves, and gives an
+evaluation without the optimism of scoring a tree on the rows that it was fitted on.
+
+Two terms recur here. A "place" pools the log's rows that have the same state and fold (see
+``Design``). An "option" is a leaf's first choice of action, together with the fallback actions that
+are taken where a hard rule limits that choice.
 """
 
 import math
@@ -37,15 +42,17 @@ from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# Stands for a fold in the search on all of them.
+# The fold number for a search that leaves out no fold.
 _ALL = -1
 
 
 class _Plan(NamedTuple):
-    """How a tree is searched for."""
+    """The settings of one search, among which cross-validation chooses."""
 
     leaves: int
-    smoothed: bool  # On a regression of the scores, which suits large trees, or on the scores.
+    # Whether to search on a regression of the scores, which suits large trees, instead of on the
+    # raw scores.
+    smoothed: bool
 
 
 class _Found(NamedTuple):
@@ -55,13 +62,13 @@ class _Found(NamedTuple):
 
 
 class DecisionSearch:
-    """Finds the tree.
+    """Finds the tree for a log of single decisions.
 
     Args:
         source: The log.
-        domain: That of the tree. The search gives it its scorecard.
-        budgets: Those that the tree should keep.
-        scorecard: The most conditions of a scorecard.
+        domain: The tree's features and hard rules. The search stores its scorecard here.
+        budgets: The budgets that the tree should keep.
+        scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard.
     """
 
     optimism: float  # The ``LogMark.optimism`` of the tree that ``run`` has found.
@@ -83,12 +90,13 @@ class DecisionSearch:
         self._common = Oracle(Terms(lower=lower, upper=common_upper), np.arange(1), actions, None)
         terms = Terms(lower=np.minimum(lower, upper), upper=upper)
         self._rules = Oracle(terms, np.arange(len(upper)), actions, None)
-        # Where a rule forbids a leaf's action, the others follow in the order of their means.
+        # Where a rule forbids a leaf's action, the other actions follow in the order of their mean
+        # predicted rewards.
         means = self.log.weights @ self._in_own_columns(self.log.held_out.q[:, 0], worst=-1)
         self._rankings = np.argsort(np.argsort(means)) + actions * np.eye(actions)
 
     def run(self, teacher: Predictor, leaves: int) -> tuple[Node, Evaluation]:
-        """The tree, and its evaluation with the ``teacher`` as the baseline."""
+        """Return the tree, and its evaluation with the ``teacher`` as the baseline."""
         plans = [_Plan(min(leaves, 4), False)]
         sizes = {min(2**k, leaves) for k in range(3, leaves.bit_length() + 1)} if leaves > 4 else ()
         plans += [_Plan(size, False) for size in sorted(sizes)[:2]]
@@ -104,7 +112,10 @@ class DecisionSearch:
         return self._reader.read_log(self.source.log.states.seen.at(states))
 
     def _chosen(self, policies: Sequence[Floats]) -> int:
-        """The last of these held-out policies, unless another beats it by a standard error."""
+        """Return the index of the best held-out policy.
+
+        The last policy is chosen unless another beats it by more than one standard error.
+        """
         steps = self.log.steps
         values = [self.log.held_out.scores(policy).values[:, 0] for policy in policies]
         gains = [each - values[-1] for each in values]
@@ -112,7 +123,10 @@ class DecisionSearch:
         return int(np.argmax(leads)) if max(leads) > 0 else len(policies) - 1
 
     def _cross_validated(self, plan: _Plan) -> tuple[_Found, Floats]:
-        """The tree from all folds, and what each fold's own tree does in that fold's places."""
+        """Return the tree that is fitted on all folds, and the cross-validated policy.
+
+        In each place, that policy follows the tree that was fitted without the place's fold.
+        """
         found = self._searched(plan, _ALL, None)
         crossed = np.zeros(self.log.held_out.behaviour.shape)
         for k in range(FOLDS):
@@ -121,7 +135,7 @@ class DecisionSearch:
         return found, crossed
 
     def _searched(self, plan: _Plan, fold: int, multipliers: Floats | None) -> _Found:
-        """Without the rows of one ``fold``."""
+        """Search for a tree without the rows of ``fold``, or on all rows if it is ``_ALL``."""
         log = self.log
         weights = log.weights * (log.design.folds != fold)
         weights = weights / weights.sum()
@@ -138,7 +152,8 @@ class DecisionSearch:
         rewards = self._smoothed(fold) if plan.smoothed else self._rewards
         rows = ScoredRows(bins, weights, rewards, self._prices, self._costs, self._limits)
         if len(self._limits) and fold == _ALL:
-            # The margins depend on the tree, so a first one is found without them.
+            # The safety margins of the costs depend on the tree, so they are estimated from a
+            # preliminary tree that is found without margins.
             first = rows.best(plan.leaves)
             self._margins = self._cost_margins(_Found(first, scorecard, x))
         rows = replace(rows, limits=self._limits - self._margins)
@@ -163,7 +178,10 @@ class DecisionSearch:
 
     @cached_property
     def _prices(self) -> Floats:
-        """The costs' models: a search on their noise would find trees that only look cheap."""
+        """The costs as their regression models predict them.
+
+        A search on the noisy doubly robust costs would find trees that only look cheap.
+        """
         return self._of_budgets(self.log.held_out.q)
 
     def _of_budgets(self, heads: Floats) -> Floats:
@@ -181,40 +199,55 @@ class DecisionSearch:
         return self.log.advantages(0, self.log.learners).members
 
     def _guarded(self, scores: Floats) -> Floats:
-        """By the tree's actions. One with no support is below a place's worst, by the noise."""
+        """Penalize unsupported actions, and return the ``scores`` by the tree's actions.
+
+        An action that the log does not support in a place gets the place's lowest supported score,
+        minus the standard deviation of the reward model's errors.
+        """
         supported = self.log.held_out.supported
         worst = scores.min(axis=1, keepdims=True, where=supported, initial=scores.max())
         scores = np.where(supported, scores, worst - self.log.errors[:, 0].std())
         return self._in_own_columns(scores, worst=-1)
 
     def _in_own_columns(self, table: Floats, worst: int) -> Floats:
-        """An action that the log lacks gets the table's extreme with the sign of ``worst``."""
+        """Rearrange the columns of ``table`` from the log's actions to the tree's actions.
+
+        An action that the log lacks gets the table's maximum if ``worst`` is 1, and the table's
+        minimum if ``worst`` is -1.
+        """
         return np.where(
             self._columns == ABSENT, worst * (worst * table).max(), table[:, self._columns]
         )
 
     def _by_option(self, table: Floats) -> Floats:
-        """From a number for each action, to that for each first choice under the rules."""
+        """Convert a value for each action into each option's expected value under the rules."""
         shape = self._rules.shape
         chosen = (self._rules.greedy(np.broadcast_to(x, shape).copy()) for x in self._rankings)
         return np.column_stack([(p * table).sum(axis=1) for p in chosen])
 
     def _with_actions(self, root: Node) -> Node:
-        """From leaves with weights on options, to leaves with probabilities of actions."""
+        """Convert each leaf's weights on the options into probabilities of actions."""
         vertices = np.vstack([self._common.greedy(ranking[None]) for ranking in self._rankings])
         for leaf in leaves_of(root):
             root = replaced(root, leaf, Leaf(leaf.p @ vertices, self._rankings[leaf.p.argmax()]))
         return root
 
     def _policy(self, found: _Found) -> Floats:
-        """(places, A) by the log's actions, without those that it lacks."""
+        """Return the tree's (places, A) probabilities, with a column for each action of the log.
+
+        The probability of an action that the log lacks is dropped.
+        """
         p = within_rules(self._rules, *decisions(self._with_actions(found.chosen.root), found.x))
         table = np.zeros((len(p), self.log.design.n_actions + 1))
         np.add.at(table.T, self._columns, p.T)
         return table[:, :ABSENT]
 
     def _evaluation(self, policy: Floats, crossed: Floats, teacher: Predictor) -> Evaluation:
-        """The value is that of the folds' trees, and the costs are those of the tree itself."""
+        """Evaluate the tree, with the ``teacher`` as the baseline.
+
+        The value is that of ``crossed``, the cross-validated policy. The costs are those of
+        ``policy``, the final tree.
+        """
         log = self.source.log
         held_out = self.log.held_out
         scores = held_out.scores(crossed)
@@ -238,9 +271,11 @@ class DecisionSearch:
 
 
 def _less_own_estimate(estimate: OffPolicyEstimate, teacher: Fit) -> OffPolicyEstimate:
-    """From a gain over the log to one over a ``teacher`` that has its own cross-fitted gain there.
+    """Convert a gain over the logged behaviour into a gain over ``teacher``.
 
-    The two errors are taken to be independent. They mostly go together, so this is wide.
+    The teacher was fitted on the same log, and has its own cross-fitted gain over the logged
+    behaviour. The errors of the two gains are treated as independent. They are usually positively
+    correlated, so the interval is conservative.
     """
     low, high = np.subtract(estimate.gain_interval, estimate.gain)
     its_low, its_high = np.subtract(teacher.gain_interval, teacher.gain)

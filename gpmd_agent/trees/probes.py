@@ -1,7 +1,7 @@
-"""Observations on which to check an export, made from the tree's own thresholds and categories.
+"""Makes probes, which are observations for checking an export, from the tree's own tests.
 
-Each test is tried on both sides of its threshold, on each category, and on a missing cell. The
-other cells of such an observation are drawn among those that lead to the test.
+Each test is probed on both sides of its threshold, on each category, and on a missing value. The
+other cells of a probe are drawn from the values that route the probe to that test.
 """
 
 import math
@@ -19,9 +19,9 @@ from gpmd_agent.trees.features import Feature, Path, entry
 from gpmd_agent.trees.nodes import Node, Split, Test, decisions, routed
 from gpmd_agent.trees.spellings import texts_like
 
-# The most states of a model that are tried in each leaf.
+# The largest number of a model's states that are probed in each leaf.
 _STATES_IN_A_LEAF = 200
-# The observations that are drawn at each test of a scorecard's points.
+# The approximate number of probes that are drawn for each test of a scorecard's points.
 _FOR_POINTS = 100
 _NEW_CATEGORY = "a new category"
 
@@ -31,7 +31,8 @@ class Probe(NamedTuple):
 
     observation: Any
     action: int
-    spelled: Feature | None = None  # The feature whose cell is spelled as in the log, if any is.
+    # The feature whose cell has one of the log's raw spellings, or None if no cell has.
+    spelled: Feature | None = None
 
 
 class _Cell(NamedTuple):
@@ -79,7 +80,7 @@ def _listed_states(root: Node, domain: ListDomain) -> Iterator[Probe]:
 def _tests_with_cells(
     node: Node, options: dict[int, list[_Cell]]
 ) -> Iterator[tuple[int, dict[int, list[_Cell]]]]:
-    """For each test, the place of its feature, and each feature's cells that lead to the test."""
+    """Yield the feature index of each test, with every feature's cells that reach the test."""
     if not isinstance(node, Split):
         return
     place = node.test.feature
@@ -92,7 +93,7 @@ def _tests_with_cells(
 
 
 def _numbers_around(tests: Sequence[Test]) -> list[float]:
-    """Each threshold, a number just above it, and the whole numbers on both sides of it."""
+    """Return each threshold, a number just above it, and the integers on both sides of it."""
     numbers: list[float] = []
     for test in tests:
         limit = 0.0 if test.threshold is None or math.isinf(test.threshold) else test.threshold
@@ -102,7 +103,7 @@ def _numbers_around(tests: Sequence[Test]) -> list[float]:
 
 
 class _RowMaker:
-    """Makes rows for a tree of a log. A cell that the tree does not test is missing."""
+    """Makes probes for a tree that takes a log's rows. Cells that it does not test are missing."""
 
     def __init__(self, domain: RowDomain) -> None:
         self.domain = domain
@@ -133,7 +134,7 @@ def _below(cells: Mapping[Path, Any], step: object) -> dict[Path, Any]:
 
 
 def _nested(cells: Mapping[Path, Any]) -> Any:
-    """The smallest vector or dict that has each of ``cells`` at its path."""
+    """Return the smallest nested list or dict that has each of the ``cells`` at its path."""
     steps: list[Any] = [path[0] for path in cells if path]
     if not steps:
         return cells.get(())
@@ -143,7 +144,7 @@ def _nested(cells: Mapping[Path, Any]) -> Any:
 
 
 class _ValueMaker:
-    """Makes values of a Gymnasium space, by changing the entries of one value that it draws."""
+    """Makes probes in a Gymnasium space, by changing entries of one sample from the space."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -168,7 +169,7 @@ class _ValueMaker:
 
 
 def _with_entry(value: Any, path: Path, number: float) -> Any:
-    """A copy of ``value`` with ``number`` at ``path``, in the type that the entry has."""
+    """Return a copy of ``value`` with ``number`` at ``path``, cast to that entry's dtype."""
     if isinstance(value, Mapping):
         return {**value, path[0]: _with_entry(value[path[0]], path[1:], number)}
     if isinstance(value, tuple):

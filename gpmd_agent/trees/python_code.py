@@ -30,7 +30,7 @@ _CELL = '''def _cell(value, *path):
         return value.strip().strip("\\0\\u200b\\ufeff")
     return None if str(value).lower() in ("none", "nan", "<na>", "nat") else value
 '''
-# The same for the states of a model, whose labels are exact and may differ in their form.
+# The version of ``_CELL`` for a model's states, whose labels are exact and may differ in structure.
 _PART = '''def _cell(value, *path):
     """The entry of a state that ``path`` leads to, or None if it has none there."""
     for step in path:
@@ -143,14 +143,14 @@ def as_python(root: Node, domain: Domain) -> str:
 
 
 def action_value(domain: Domain, action: int) -> Any:
-    """What the function returns for it."""
+    """Return the value that the exported function gives for an action: its name, or itself."""
     if domain.action_names:
         return domain.action_names[action]
     return _plain(domain.spaces.actions.value(action))
 
 
 def _keys(features: dict[int, Feature]) -> dict[int, str]:
-    """Their names, made distinct."""
+    """Return the name of each feature, with underscores appended to make the names distinct."""
     keys: dict[int, str] = {}
     for i, feature in features.items():
         key = feature.name
@@ -170,7 +170,12 @@ def _reading(feature: Feature, domain: Domain) -> str:
 
 
 def _steps(feature: Feature, domain: Domain) -> list[Any]:
-    """A log's row may be given by its names, in order, or if it has one column as that cell."""
+    """Return the path by which the exported ``_cell`` finds the feature in an observation.
+
+    A log's row may be given as a mapping, as a sequence, or as a bare cell if the log has only one
+    column. So the first step is a pair of the column's name and its position, which is None for a
+    single column.
+    """
     if not isinstance(domain, RowDomain):
         return list(feature.path)
     names = list(domain.widths)

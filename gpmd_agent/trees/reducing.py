@@ -1,4 +1,4 @@
-"""A tree without anything that it does not need from its log, for saving and exporting."""
+"""Strips from a tree the log's data that it does not need, before it is saved or exported."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from gpmd_envs.files.cells import label as typed_label
 
 
 def reduced(root: Node, domain: Domain) -> tuple[Node, Domain]:
-    """The same policy, with only the features that it tests and the categories that it names.
+    """Return the same policy, with only the features that it tests and the categories it names.
 
     Every column keeps its heading, since the tree still takes whole rows and its rules may read any
     column. The domain of a model or an environment holds no data, and is returned as it is.
@@ -60,11 +60,13 @@ def reduced(root: Node, domain: Domain) -> tuple[Node, Domain]:
 
 
 def _with_named_categories(feature: Feature, tests: Sequence[Test]) -> Feature:
-    """Any other category then counts as a new one, which takes the same branches.
+    """Return the feature with only the categories that the ``tests`` name.
 
-    Two kinds of category stay although no test names them. One would be read as a named category
-    if it were dropped, as "07" would be read as "7". The other equals the column's name, which SQL
-    must know of.
+    A dropped category counts as an unknown one, which takes the same branches. Two kinds of
+    category are kept although no test names them:
+
+    - A category that would be read as a named one if it were dropped, as "07" would be read as "7".
+    - A category that equals the column's name, because the SQL export must know about it.
     """
     if feature.categories is None:
         return feature

@@ -1,8 +1,8 @@
-"""Fits a scorecard: points for a few conditions, as in a clinical risk score.
+"""Fits a scorecard, which gives points for a few conditions, as a clinical risk score does.
 
-The actions are put in an order, as doses have one, and the sum follows how much better the later
-ones are. The conditions are chosen by orthogonal matching pursuit, and each is then chosen again
-with the others in place.
+The actions are put in an order, like doses from low to high. The sum of the points is fitted to how
+much better the later actions are than the earlier ones. The conditions are chosen by orthogonal
+matching pursuit, and each condition is then chosen again with the others held fixed.
 """
 
 import numpy as np
@@ -11,20 +11,23 @@ from gpmd_agent.trees.nodes import Scorecard, Test
 from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats
 
-# How often each condition is chosen again.
+# The number of passes over the conditions. The first pass adds them, and later passes replace them.
 _PASSES = 3
-# The points of the condition that counts most.
+# The absolute number of points of the condition with the largest coefficient.
 _MOST_POINTS = 9
 
 
 def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> Scorecard | None:
-    """``losses`` are (n, A). None if they are the same in all rows."""
+    """Fit a scorecard of at most ``most`` conditions to the (n, A) ``losses``.
+
+    The result is None if no condition explains the losses, as when all rows have the same losses.
+    """
     roots = np.sqrt(weights)
     rows = np.arange(len(weights))
     target = _trend(losses, weights)
 
     def regressed(tests: list[Test]) -> tuple[Floats, Floats]:
-        """The coefficients of the tests, and the residuals."""
+        """Return the tests' weighted least-squares coefficients, and the residuals."""
         design = np.column_stack([*(x.holds(bins.x[:, x.feature]) for x in tests), 1.0 + 0 * roots])
         found = np.linalg.lstsq(roots[:, None] * design, roots * target, rcond=None)[0]
         return found[:-1], target - design @ found
@@ -50,9 +53,10 @@ def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> 
 
 
 def _trend(losses: Floats, weights: Floats) -> Floats:
-    """The slope of each row's losses over the actions, once those are in order.
+    """Put the actions in order, and return the slope of each row's losses over that order.
 
-    That is the order of the rows in which each does well, along the first principal component.
+    The rows are projected on the first principal component of the losses. Each action is ranked by
+    the mean projection of the rows in which that action does well.
     """
     centred = losses - losses.mean(axis=1, keepdims=True)
     centred -= np.average(centred, axis=0, weights=weights)

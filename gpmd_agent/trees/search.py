@@ -1,8 +1,9 @@
-"""Finds the tree that earns most, among trees that are fitted to the teacher in several ways.
+"""Finds the tree with the highest return, among trees fitted to the teacher in several ways.
 
-Each is fitted on the states that the teacher and the earlier trees came to (DAgger; Ross et al.,
-2011), with errors weighted by the teacher's Q (as in VIPER; Bastani et al., 2018) or all alike. The
-better ones are then tried for longer and longer, on common random numbers (successive halving).
+Each tree is fitted on the states that the teacher and the earlier trees visited (DAgger; Ross et
+al., 2011). Its errors are weighted either by the teacher's Q (as in VIPER; Bastani et al., 2018) or
+all equally. The better trees are then evaluated for longer and longer, on common random numbers
+(successive halving).
 """
 
 from collections.abc import Callable
@@ -30,25 +31,28 @@ from gpmd_agent.trees.splitting import Bins
 from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# The fewest trees that are tried.
+# The smallest number of turns that a search plans. Each turn proposes one tree.
 _FEWEST_TURNS = 24
-# The most trees that are tried.
+# The largest number of turns that a search plans.
 _MOST_TURNS = 120
-# The best of them, which are tried for longer.
+# The number of best trees that go on to successive halving.
 _FINALISTS = 8
-_FITS = 1 / 3  # The share of those that are fitted. The rest are small changes to the best.
-_NEGLIGIBLE = 0.02  # The share of the return that is given up for leaves that do not randomize.
-_PLAIN = 5  # The last of the fits that have no randomness of their own.
-# The share of the steps that the teacher plays.
+# The share of the turns that fit a tree. The remaining turns make a small change to the best tree.
+_FITS = 1 / 3
+# The share of the return that may be given up to get leaves that do not randomize.
+_NEGLIGIBLE = 0.02
+_PLAIN = 5  # Up to this turn, fits randomize neither the rows' weights nor the root's features.
+# The share of the search's steps that the teacher plays.
 _TEACHER_SHARE = 0.02
-# The share that the finalists play.
+# The share of the search's steps that the finalists play.
 _FINALISTS_SHARE = 0.3
-# The most mixtures of the best tree and its teacher that are tried.
+# The largest number of mixtures of the best tree and its teacher that are tried.
 _MIXTURES = 4
-# The teacher's share in a mixture is multiplied by this when it is over a limit.
+# When a mixture is over a budget, the teacher's share in it is multiplied by this factor.
 _RETREAT = 0.8
-_MOST_STATES = 20_000  # That a tree is fitted on.
-_FORBIDDEN = 5.0  # Times the largest loss, for an action that a rule would overrule.
+_MOST_STATES = 20_000  # The largest number of pooled states that a tree is fitted on.
+# The extra loss of an action that a rule would overrule, as a multiple of the largest loss.
+_FORBIDDEN = 5.0
 
 
 @dataclass(eq=False)
@@ -73,7 +77,11 @@ class Search:
         self._limits = np.array([budget.limit for budget in trials.budgets])
 
     def run(self, teacher: Actor, steps: float, scorecard: int) -> Node:
-        """The best tree. The domain first gets a scorecard of at most so many conditions."""
+        """Return the best tree that a search of about ``steps`` steps finds.
+
+        If ``scorecard`` is not 0, a scorecard with at most that many conditions is fitted first,
+        and stored in the domain.
+        """
         domain = self.trials.domain
         _, labelled = self.trials.trial(teacher, _TEACHER_SHARE * steps, self.seed)
         if scorecard:
@@ -86,7 +94,8 @@ class Search:
         turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _MOST_TURNS))
         for turn in range(turns):
             if turn > _PLAIN and self.trials.steps > (1 - _FINALISTS_SHARE) * steps:
-                break  # Each trial takes whole runs, which may be more than its share.
+                # A trial plays whole runs, so it may take more steps than were planned for it.
+                break
             best = self._ranked(self.tried)
             root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
             self._try(root, spare / turns)
@@ -102,15 +111,16 @@ class Search:
         return self._deterministic_if_as_good(chosen, size, seed).root
 
     def safest(self) -> Node:
-        """The tree that stayed furthest within the budgets, of all that ``run`` tried."""
+        """Return the tree that stayed furthest within the budgets, of all that ``run`` tried."""
         sizes = np.where(self._limits, np.abs(self._limits), 1.0)
         return min(self.tried, key=lambda x: ((_likely_most(x) - self._limits) / sizes).max()).root
 
     def _with_slack_spent(self, tree: _Tried, steps: float, seed: int) -> _Tried:
-        """Move the leaves towards the teacher's own mixtures, as far as the budgets allow.
+        """Move each leaf towards the teacher's mean action probabilities, as far as budgets allow.
 
-        The teacher spends up to its limits, so a tree that imitates it fully is seldom shown to
-        keep them. Costs are taken to be linear in the share of the way.
+        The teacher spends up to its limits, so a tree that imitates it fully can seldom be shown to
+        keep them. The size of the move is chosen by assuming that the costs change linearly between
+        ``tree`` and the full imitation.
         """
         if not self._limits.size or self._excess(tree):
             return tree
@@ -136,7 +146,10 @@ class Search:
         return root
 
     def _deterministic_if_as_good(self, tree: _Tried, steps: float, seed: int) -> _Tried:
-        """Such a tree is easier to read, and Python and SQL can hold it."""
+        """Return a tree that does not randomize, if one is nearly as good as ``tree``.
+
+        A deterministic tree is easier to read, and can be exported to Python and SQL.
+        """
         root = tree.root
         for leaf in leaves_of(tree.root):
             likeliest = self._oracle.greedy(_without_ties(leaf.p)[None])[0]
@@ -162,7 +175,7 @@ class Search:
             self.tried.append(self._trial(root, steps, self.seed))
 
     def _ranked(self, trees: list[_Tried]) -> list[_Tried]:
-        """Those within the budgets first, then by return, and then by size."""
+        """Sort trees by their excess over the budgets, then by falling return, then by size."""
         return sorted(
             trees,
             key=lambda x: (
@@ -173,23 +186,29 @@ class Search:
         )
 
     def _excess(self, tree: _Tried) -> float:
-        """The largest share by which it may be over a limit."""
+        """Return the tree's largest likely excess over a limit, as a share of that limit."""
         costs, limits = _likely_most(tree), self._limits
         shares = (costs - limits) / np.where(limits, np.abs(limits), 1.0)
         return float(shares.max(initial=0.0, where=~within_limits(costs, limits)))
 
     def _fitted(self, turn: int) -> Node:
-        """The first few are the plain fits. Later ones vary the loss, the rows and the root."""
+        """Fit a tree to the demonstrations.
+
+        The loss cycles with the ``turn``. After turn ``_PLAIN``, the rows also get random weights
+        and the root may test only a random half of the features. Some late turns refine the best
+        tree so far.
+        """
         demos = self._demos()
         rng = self.rng
         regret = regrets(demos)
         disagreement = demos.p.max(axis=1, keepdims=True) - demos.p
         typical = demos.weights @ regret.max(axis=1) / demos.weights.sum() or 1.0
         losses = [regret, disagreement, np.sqrt(regret / typical) + disagreement / 4][turn % 3]
-        if self._limits.size and turn % 3 == 0:  # Q may leave the costs out.
+        if self._limits.size and turn % 3 == 0:  # The teacher's Q may leave out the costs.
             losses = regret / typical + rng.exponential() * disagreement
         weights = demos.weights * (rng.exponential(size=len(losses)) if turn > _PLAIN else 1.0)
-        # An action that is far too bad anyway must not decide where the tree splits.
+        # The regression targets are clipped, so that very bad actions, which no leaf would take
+        # anyway, do not decide where the tree splits.
         targets = np.minimum(
             losses, np.quantile(losses[losses > 0], rng.uniform(0.2, 1)) if losses.any() else 1
         )
@@ -201,7 +220,7 @@ class Search:
 
         def leaf_for(rows: Ints) -> Leaf:
             scores = -(weights[rows] @ losses[rows]) / weights[rows].sum()
-            if imitates:  # A budget may need the teacher's own mixture.
+            if imitates:  # Keeping a budget may require randomizing as the teacher does.
                 p = self._rounded(weights[rows] @ demos.p[rows], scores)
                 return Leaf(p, scores)
             return Leaf(self._oracle.greedy(_without_ties(scores)[None])[0], scores)
@@ -215,7 +234,7 @@ class Search:
         return merged(grower.grown(self.leaves, targets, first), demos.x)
 
     def _demos(self) -> Demonstrations:
-        """The teacher's states, the best trees', and the latest."""
+        """Pool the states visited by the teacher, by the best trees and by the latest trees."""
         trees = dict.fromkeys([*self._ranked(self.tried)[:4], *self.tried[-5:]])
         parts = [self._teacher_demos, *(x.demos for x in trees)]
         if not self.trials.sampled and all(np.array_equal(x.x, parts[0].x, True) for x in parts):
@@ -225,7 +244,7 @@ class Search:
         return Demonstrations(*(each[kept] for each in demos))
 
     def _changed(self, tree: _Tried) -> Node:
-        """One threshold is moved past a few of the states, or one leaf's action is changed."""
+        """Return the tree with one threshold moved a little, or with one leaf's action changed."""
         tests = [x for x in tests_of(tree.root) if x.threshold is not None]
         rng = self.rng
         if tests and rng.random() < 0.6:
@@ -248,7 +267,7 @@ class Search:
         return merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))
 
     def _rounded(self, weights: Floats, scores: Floats) -> Floats:
-        """A distribution in whole percents, as far as the rules allow."""
+        """Normalize ``weights`` to a distribution in whole percents, as far as the rules allow."""
         percents = np.floor(100 * weights / weights.sum() + 1e-9)
         percents[weights.argmax()] += 100 - percents.sum()
         p = percents[None] / 100
@@ -256,7 +275,7 @@ class Search:
 
 
 def _likely_most(tree: _Tried) -> Floats:
-    """Each cost, halfway to the top of its interval."""
+    """Return a cautious value of each cost, halfway from its estimate to its interval's top."""
     highs = np.array([high for _, high in tree.result.cost_intervals])
     return (tree.result.costs + highs) / 2
 

@@ -1,4 +1,7 @@
-"""The ways in which a log spells its cells, which an export must read. They hold no row's value."""
+"""Collects the ways in which a log writes its cells as text, which an export must be able to read.
+
+Numbers are reduced to digit patterns, so that the spellings do not reveal any row's numbers.
+"""
 
 import re
 from collections import Counter
@@ -11,16 +14,21 @@ from gpmd_agent.trees.features import Feature
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 
-# Among numbers, this stands for every word that too few rows have for an export to list it.
+# In a numeric column, this placeholder replaces every word that occurs in too few rows to be listed
+# in an export.
 RARE_WORD = "a rare word"
-# The most spellings that are kept for one column.
+# The largest number of spellings that are kept for one column.
 _MOST_SPELLINGS = 1000
-# Every digit but a leading zero, which decides whether a comma groups thousands.
+# Matches every digit except a leading zero. A leading zero must be kept, because it decides whether
+# a comma groups thousands or is a decimal mark.
 _DIGIT = re.compile(r"(?<=[\d.,])0|(?!0)\d")
 
 
 def spellings_among(feature: Feature, cells: Any, rows: Floats) -> list[str]:
-    """The texts in a feature's column. ``rows`` says how many rows each of ``cells`` stands for."""
+    """Return the distinct texts in a feature's column, the most common first.
+
+    ``rows`` has the number of the log's rows that each of the ``cells`` stands for.
+    """
     if is_numeric(cells):
         return []
     counts = Counter[Any]()
@@ -34,12 +42,12 @@ def spellings_among(feature: Feature, cells: Any, rows: Floats) -> list[str]:
 
 
 def masked_numbers(texts: Iterable[str]) -> list[str]:
-    """The distinct texts, once each number has become its pattern: "$2,749" becomes "$1,111"."""
+    """Return the distinct texts, with each number as its pattern: "$2,749" becomes "$1,111"."""
     return list(dict.fromkeys(x if is_word(x) else _with_digit(x, 1) for x in texts))
 
 
 def texts_like(spelling: str) -> Iterator[str]:
-    """Cells on which to check a spelling. A number's pattern gives a small and a large number."""
+    """Yield cells for checking a spelling. A number's pattern gives a small and a large number."""
     yield spelling
     if not is_word(spelling):
         yield _with_digit(spelling, 9)
@@ -52,5 +60,8 @@ def is_word(text: str) -> bool:
 
 
 def _with_digit(text: str, digit: int) -> str:
-    """A digit of another script, such as a full-width one, stays in its script."""
+    """Replace the digits of ``text`` with ``digit``, except for a leading zero.
+
+    A digit of another script, such as a full-width digit, is replaced within that script.
+    """
     return _DIGIT.sub(lambda found: chr(ord(found[0]) - int(found[0]) + digit), text)

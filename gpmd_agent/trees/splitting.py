@@ -1,4 +1,4 @@
-"""The best test for some rows, from a histogram of each feature."""
+"""Finds the best test for a set of rows, from a histogram of each feature."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,20 +10,24 @@ from gpmd_agent.trees.nodes import Test
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# The most thresholds that are tried for a number.
+# The largest number of thresholds that are tried for a numeric feature.
 _BINS = 64
-# Single precision holds every whole number below this.
+# Single precision represents every integer below this bound exactly.
 _EXACT_IN_SINGLE = 2**24
-# The most by which a database rounds a number, as a share of it. MySQL's FLOAT shows six digits.
+# The largest relative error by which a database rounds a number. MySQL's FLOAT shows six digits.
 _ROUNDING = 5e-6
-_PRICED_LABELS = 6  # Beyond these, a list is long anyway.
+# A test pays ``label_price`` for at most this many extra labels, since the list is long by then.
+_PRICED_LABELS = 6
 
 
 class Bins:
-    """Each feature's thresholds or categories, and each row's place among them.
+    """The candidate thresholds or the categories of each feature, and the bin of each row.
 
-    Place 0 is for a missing value. Among categories, place 1 is for those that have no name.
-    Each further label in a test must earn the share ``label_price`` of the best gain.
+    Bin 0 holds missing values. For a categorical feature, bin 1 holds the values that are not among
+    its categories, and category k has bin k + 2.
+
+    Each label that a test lists after its first must add the share ``label_price`` of the best
+    gain.
     """
 
     def __init__(self, features: Sequence[Feature], x: Floats, label_price: float = 0.0) -> None:
@@ -43,20 +47,30 @@ class Bins:
         self.usable = np.flatnonzero(np.ptp(self.codes, axis=0))  # The features that vary.
 
     def histograms(self, rows: Ints, values: Floats, features: Ints) -> Floats:
-        """(features, bins, columns) The sums of the ``values`` of those ``rows``."""
+        """Sum the ``values`` of the ``rows`` in each bin, as (features, bins, value columns)."""
         return _histograms(self.codes, rows, features, values, self.size)
 
     @staticmethod
     def along_main_component(sums: Floats) -> Floats:
-        """A key by which to order one feature's bins, from their ``histograms``."""
+        """Return a sort key for one feature's bins, given that feature's ``histograms``.
+
+        The key is each bin's mean along the first principal component of the bins' means.
+        """
         return _main_component(sums[None], sums.sum(axis=0))[0]
 
     def best_test(
         self, rows: Ints, values: Floats, gain: Callable[[Floats, Floats], Floats], usable: Ints
     ) -> tuple[float, Test | None]:
-        """``gain`` takes the sums of ``values`` where a test holds, and over all the ``rows``.
+        """Return the largest gain of a test on the ``rows``, and that test.
 
-        Their last column must be each row's weight.
+        The result is ``(-inf, None)`` if no test splits the rows.
+
+        Args:
+            rows: The indices of the rows to split.
+            values: The statistics of each of the ``rows``. The last column must be its weight.
+            gain: Computes the gains of the candidate tests from two sums of ``values``: over the
+                rows where each test holds, and over all ``rows``.
+            usable: The features that may be tested.
         """
         if not len(usable):
             return -np.inf, None
@@ -66,7 +80,8 @@ class Bins:
         listed = sums[..., -1] > 0  # The bins that a test can list.
         listed[:, 0] = False
         listed[labelled, 1] = False
-        # A test takes the first few bins in some order. Categories have two orders.
+        # A test holds for the first few bins in some order. Numeric bins have their natural order.
+        # Categories are sorted along their principal component, once in each direction.
         keys = np.tile(np.arange(self.size, dtype=float), (len(usable), 1))
         keys[labelled] = _main_component(sums[labelled], total)
         own = np.append(np.arange(len(usable)), np.flatnonzero(labelled))
@@ -75,7 +90,8 @@ class Bins:
         counts = listed[own].sum(axis=1)
         firsts = sums[own[:, None], orders].cumsum(axis=1)
         absent = sums[own, 0]
-        options = np.column_stack([counts >= 0, absent[:, -1] > 0])  # Where missing values go.
+        # Missing values may always fail the test. If there are any, they may also pass it.
+        options = np.column_stack([counts >= 0, absent[:, -1] > 0])
         i, last, missing = np.nonzero(np.isfinite(np.sort(keys))[..., None] & options[:, None])
         sides = firsts[i, last] + missing[:, None] * absent[i]
         gains = np.where(sides[:, -1] < (1 - 1e-12) * total[-1], gain(sides, total), -np.inf)
@@ -90,7 +106,10 @@ class Bins:
 
 
 def _main_component(sums: Floats, total: Floats) -> Floats:
-    """(features, bins) Each bin's mean, along the direction in which a feature's bins differ."""
+    """Project each bin's mean on the first principal component of its feature's bin means.
+
+    The result has the shape (features, bins).
+    """
     weights = sums[..., -1:]
     means = sums[..., :-1] / np.maximum(weights, 1e-300) - total[:-1] / total[-1]
     directions = np.linalg.svd(means * weights**0.5, full_matrices=False)[2][:, 0]
@@ -101,15 +120,17 @@ def _test(feature: int, edges: Floats | None, order: Ints, last: int, missing: b
     if edges is None:
         return Test(feature, None, tuple(sorted((order[: last + 1] - 2).tolist())), missing)
     place = order[last] - 1
-    known = last + 1 == len(order) or place >= len(edges)  # It only asks if there is a value.
+    # If the test holds for every bin with a value, it only asks whether the value is present.
+    known = last + 1 == len(order) or place >= len(edges)
     return Test(feature, np.inf if known else float(edges[place]), (), missing)
 
 
 def _thresholds(values: Floats) -> Floats:
-    """Short decimals between the values, so that no rounding of a value takes it across one.
+    """Return candidate thresholds, which are short decimals in the gaps between the values.
 
-    Whole numbers that single precision holds exactly are never rounded. Their thresholds are whole
-    too, so two consecutive numbers are split at the lower one.
+    A threshold stays clear of the values, so that rounding a value does not move it to the other
+    side. Integers that single precision represents exactly are never rounded. They get integer
+    thresholds, so two consecutive integers are split at the lower one.
     """
     values = made_finite(values)
     distinct = marks = np.unique(values)
@@ -117,7 +138,8 @@ def _thresholds(values: Floats) -> Floats:
         marks = np.unique(np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower"))
         marks = np.append(marks[marks < distinct[-1]], distinct[-1])
     edges = _decimals_between(marks[:-1], marks[1:])
-    # Values lie between the marks too. An edge that is at or near one moves to the middle of a gap.
+    # If the marks are quantiles, other values lie between them. A threshold that falls on or near a
+    # value moves to the middle of the gap between its two neighbouring values.
     above = distinct.searchsorted(edges, "right").clip(1, len(distinct) - 1)
     low, high = distinct[above - 1], distinct[above]
     near = np.minimum(edges - low, high - edges) <= _ROUNDING * np.abs(edges)
@@ -144,7 +166,7 @@ def _histograms(codes: Ints, rows: Ints, features: Ints, values: Floats, size: i
 
 
 def explained(sums: Floats, total: Floats) -> Floats:
-    """The fall in the squared error."""
+    """Return the reduction in the weighted squared error that each candidate split achieves."""
     share = sums[:, -1] / total[-1]
     squares = ((sums[:, :-1] - share[:, None] * total[:-1]) ** 2).sum(axis=1)
     return squares / np.maximum(total[-1] * share * (1 - share), 1e-300) * (share < 1 - 1e-12)

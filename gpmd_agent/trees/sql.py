@@ -1,7 +1,8 @@
-"""A tree as an SQL ``CASE`` expression, in any dialect that sqlglot writes.
+"""Writes a tree as an SQL ``CASE`` expression, in any dialect that sqlglot supports.
 
 The expression decides as ``predict`` does, or else makes the query fail. Its first branches are
-guards, which never give a result. Each of them fails on something that would be misread.
+guards, which never return a result. Each guard makes the query fail on an input that the expression
+would misread.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,8 @@ from gpmd_agent.trees.sql_columns import Guard, column_for
 from gpmd_agent.trees.sql_terms import SqlTerms, literal, sql_value
 from gpmd_agent.trees.text import number
 
-# MySQL would read each name as a string. It cannot parse this line, and its error shows the advice.
+# MySQL would read the double-quoted column names of standard SQL as strings. It cannot parse this
+# line, so it refuses the expression, and its error message quotes the advice in the line.
 _NOT_FOR_MYSQL = (
     "WHEN CAST('' AS VARCHAR) /* For MySQL, export with dialect=mysql. */ IS NULL THEN NULL"
 )
@@ -32,7 +34,8 @@ def as_sql(root: Node, domain: Domain, dialect: str | None) -> str:
     actions = action_values(root, domain)
 
     def condition(test: Test, indent: str = "") -> str:
-        if domain.scorecard and test.feature == len(domain.features):  # An expression has no names.
+        # An SQL expression has no variables, so the sum of the points is written out in each test.
+        if domain.scorecard and test.feature == len(domain.features):
             parts = zip(*domain.scorecard, strict=True)
             cases = [f"CASE WHEN {condition(x)} THEN {points} ELSE 0 END" for x, points in parts]
             return f"\n{indent}   + ".join(cases) + f" <= {number(test.threshold or 0)}"
@@ -59,7 +62,7 @@ def as_sql(root: Node, domain: Domain, dialect: str | None) -> str:
 
 
 def _guards_of_own_text(source: str, terms: SqlTerms) -> Iterator[Guard]:
-    """Guards against a client or a server that reads the expression's strings in another way."""
+    """Yield guards against a client or a server that misreads the expression's string literals."""
     if "\xa0" in source:
         no_break_space = terms.call("REPLACE", "\xa0", " ", "")
         reason = "This file was not read as UTF-8, or its no-break spaces were replaced."
@@ -72,7 +75,10 @@ def _guards_of_own_text(source: str, terms: SqlTerms) -> Iterator[Guard]:
 
 
 def action_values(root: Node, domain: Domain) -> dict[int, Any]:
-    """What the expression gives for each action that the tree takes. They have one type."""
+    """Return the SQL result for each action that the tree takes.
+
+    A ``CASE`` expression has a single type, so if any result is text, all are converted to text.
+    """
     labels = domain.action_names or domain.spaces.axes.actions
     taken = {int(leaf.p.argmax()) for leaf in leaves_of(root)}
     values = {action: sql_value(labels[action]) for action in taken}

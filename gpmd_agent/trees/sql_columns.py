@@ -1,7 +1,7 @@
 """How an SQL expression reads each column, whatever type the column has in the user's database.
 
-A column gives the condition for each of the tree's tests. It also gives guards, which make the
-query fail on a cell that the conditions would not read as ``predict`` does.
+An ``SqlColumn`` writes the condition for each of the tree's tests on that column. It also writes
+guards, which make the query fail on a cell that the conditions would not read as ``predict`` does.
 """
 
 import math
@@ -26,17 +26,18 @@ from gpmd_envs.files.cells import label as typed_label
 _NAN = "nan", "-nan"
 _CURRENCIES = "$€£¥"
 _FLAGS = {"false": 0, "true": 1}
-# A double holds every whole number below this.
+# A double represents every integer below this bound exactly.
 _EXACT_INTEGERS = 2**53
 _FULL_WIDTH = str.maketrans("0123456789", "０１２３４５６７８９")
-# No character beyond this code point has another canonical form.
+# The highest code point that has a canonical decomposition in Unicode.
 _LAST_DECOMPOSABLE = 0x2FA1D
 
 
 class Guard(NamedTuple):
     """The query fails if ``condition`` holds. The ``reason`` is written beside it as a comment.
 
-    A reason has no quotation mark, since DuckDB would then edit the spaces in later strings.
+    A reason must not contain a quotation mark, because DuckDB would then alter the spaces in later
+    string literals.
     """
 
     reason: str
@@ -46,7 +47,7 @@ class Guard(NamedTuple):
 def column_for(
     feature: Feature, tests: Sequence[Test], domain: Domain, terms: SqlTerms
 ) -> "SqlColumn":
-    """``tests`` are those that the tree makes on the feature."""
+    """Return the ``SqlColumn`` that suits a feature. ``tests`` are the tree's tests on it."""
     if feature.categories is not None:
         kind = _LoggedLabels if isinstance(domain, RowDomain) else _Labels
         return kind(feature, tests, domain, terms)
@@ -75,7 +76,12 @@ class SqlColumn(ABC):
     def guards(self) -> Iterator[Guard]: ...
 
     def _guard_of_name(self, name_is_a_value: bool) -> Iterator[Guard]:
-        """In standard SQL, SQLite takes the name of a column that is not there for a string."""
+        """Yield a guard against a missing column, if the dialect is standard SQL.
+
+        SQLite reads a double-quoted name as a string if the table has no such column. The guard
+        detects this by comparing the cell with the column's name, which cannot work if the name is
+        also a valid value.
+        """
         if self.terms.dialect is not None:
             return
         if name_is_a_value:
@@ -88,7 +94,7 @@ class SqlColumn(ABC):
 
 
 class _Numbers(SqlColumn):
-    """A column that held nothing but plain numbers."""
+    """A column that held only plain numbers in the tree's source."""
 
     def condition(self, test: Test) -> Any:
         assert test.threshold is not None
@@ -101,14 +107,18 @@ class _Numbers(SqlColumn):
         return exp.or_(below, missing) if test.if_missing else below
 
     def guards(self) -> Iterator[Guard]:
-        """The other databases refuse by themselves to compare a text with a number."""
+        """Yield a guard against text in the column, for MySQL, SQLite and standard SQL.
+
+        Other databases need no guard, because they refuse to compare a text with a number.
+        """
         reason = "The cell is not a number."
         if self.terms.dialect == "mysql":
             yield Guard(reason, exp.not_(self.terms.is_number(self.lower)))
-        elif self.terms.dialect == "sqlite":  # The comparison converts a text that is a number.
+        # This comparison converts a numeric text to a number, so only other texts are unequal.
+        elif self.terms.dialect == "sqlite":
             whole = exp.var(f"CAST({self.terms.written(self.cell)} AS NUMERIC)")
             yield Guard(reason, exp.NEQ(this=self._unless_empty, expression=whole))
-        elif self.terms.dialect is None:  # In SQLite, a text equals no number.
+        elif self.terms.dialect is None:  # In SQLite, a text never equals a number.
             plain = self.terms.call("COALESCE", self.cell, 0)
             yield Guard("The cell is text, or the table has no such column.", plain.neq(plain + 0))
 
@@ -121,12 +131,18 @@ class _Numbers(SqlColumn):
         if self.terms.dialect == "sqlite":
             return self._unless_empty + 0
         if self.terms.dialect == "mysql":
-            # A client gets the text of a FLOAT. MariaDB would skip a bare conversion to text.
+            # A client receives a FLOAT as rounded text, so the value is read from that text too.
+            # MariaDB would optimize away a bare conversion to text, but not one inside LOWER and
+            # TRIM.
             return exp.cast(self.lower, "DOUBLE")
         return self.cell
 
     def _limit(self, threshold: float) -> Any:
-        """36.7 is a little larger in a REAL column, so the threshold takes its type too."""
+        """Return the threshold as SQL, converted to the column's type where rounding matters.
+
+        A single-precision REAL column stores 36.7 as a slightly larger number, which would fail the
+        test ``<= 36.7``. ``COALESCE(threshold, column)`` rounds the threshold in the same way.
+        """
         with np.errstate(over="ignore"):
             single = np.float32(threshold)
         rounds = float(single) != threshold == float(str(single))
@@ -136,7 +152,7 @@ class _Numbers(SqlColumn):
 
 
 class _SpelledNumbers(SqlColumn):
-    """A column of flags, or of numbers among words, currencies or commas. It is read as text."""
+    """A column of flags, or of numbers with words, currency signs or commas. It is read as text."""
 
     def condition(self, test: Test) -> Any:
         assert test.threshold is not None
@@ -161,14 +177,17 @@ class _SpelledNumbers(SqlColumn):
 
     @property
     def _known(self) -> dict[str, int | None]:
-        """What the texts that are no numbers stand for. Some databases lower only ASCII letters."""
+        """The value of each known non-numeric text in lower case, with None for a missing value.
+
+        Some databases convert only ASCII letters to lower case, so both forms are listed.
+        """
         absent = [text for text in self.spellings if value_of(text) == ""]
         absent = [text.strip(" ") for text in (*absent, *self.domain.words_among(self.feature))]
         lowered = [form for x in absent for form in (x.lower(), x.encode().lower().decode())]
         return _FLAGS | dict.fromkeys(["", *_NAN, *lowered])
 
     def _without(self, marks: str) -> Any:
-        """The text in lower case, without those of the ``marks`` that the log has."""
+        """Return the cell's lower-case text, with any ``marks`` that occur in the log removed."""
         text = self.lower
         for mark in marks:
             if any(mark in spelling for spelling in self.spellings):
@@ -177,7 +196,7 @@ class _SpelledNumbers(SqlColumn):
 
 
 class _Labels(SqlColumn):
-    """The labels of a model's states. All are known, so the query fails on any other label."""
+    """A column of a model's state labels. All are known, so the query fails on any other label."""
 
     def condition(self, test: Test) -> Any:
         found = self._among(chosen(test, self.feature))
@@ -195,7 +214,11 @@ class _Labels(SqlColumn):
 
     @property
     def _label(self) -> Any:
-        """The cell's text. In SQLite, the result of an operator has no collation of its own."""
+        """The cell's text, for comparison with labels.
+
+        Where no exact collation can be named, an empty string is appended. In SQLite, the result of
+        that operator no longer has the column's collation.
+        """
         return self.text if self.terms.compares_exactly else joined(self.text, literal(""))
 
     @property
@@ -219,14 +242,14 @@ class _Labels(SqlColumn):
         return [str(own), *self._read_as(label, others)]
 
     def _read_as(self, label: Hashable, texts: list[str]) -> list[str]:
-        """Those of the ``texts`` that ``predict`` takes for ``label``."""
+        """Return the ``texts`` that ``predict`` reads as ``label``."""
         codes = self.feature.of(list(map(typed_label, texts)))
         place = list(self.feature.categories or ()).index(label)
         return [text for text, code in zip(texts, codes, strict=True) if code == place]
 
 
 class _LoggedLabels(_Labels):
-    """A log's categories. A label that the tree does not name is a new category."""
+    """A log's categorical column. A label that the tree does not name is an unknown category."""
 
     def condition(self, test: Test) -> Any:
         labels = chosen(test, self.feature)
@@ -240,9 +263,12 @@ class _LoggedLabels(_Labels):
         call = self.terms.call
         label = self._label
         doubts = []
-        if any(test.if_missing for test in self.tests):  # NaN is missing, and the word may not be.
+        # A numeric NaN is a missing value, but the word "nan" may be a label.
+        if any(test.if_missing for test in self.tests):
             doubts.append(self.lower.isin(*_NAN))
-        if self._numbers(list(self.feature.categories or ())):  # A number is read between spaces.
+        # ``predict`` reads a number that is padded with white space, but ``_number`` strips only
+        # spaces.
+        if self._numbers(list(self.feature.categories or ())):
             doubts.append(call("LENGTH", label) < call("LENGTH", self.lower))
         if not self.terms.strips_line_breaks:
             ends = call("SUBSTR", label, 1, 1), call("SUBSTR", label, call("LENGTH", label), 1)
@@ -264,14 +290,14 @@ class _LoggedLabels(_Labels):
 
     @property
     def _number(self) -> Any:
-        """The number that the cell stands for, or NULL. A NUMERIC column writes 2 as 2.00."""
+        """The cell as a number, or NULL. Its text is not enough, since NUMERIC writes 2 as 2.00."""
         value = exp.case()
         for word, flag in _FLAGS.items():
             value = value.when(self.terms.among(self.lower, [word]), literal(flag))
         return value.when(self.terms.is_number(self.lower), exp.cast(self.lower, "DOUBLE"))
 
     def _numbers(self, labels: list[Hashable]) -> list[float]:
-        """The numbers that ``predict`` takes for one of ``labels``, however they are written."""
+        """Return the numbers that ``predict`` reads as one of ``labels``, in any notation."""
         numbers = []
         for label in labels:
             value = value_of(label)
@@ -292,17 +318,23 @@ def _is_numeral(text: str) -> bool:
 
 
 def _widened(value: float) -> float:
-    """The double that a number becomes once it has been stored in single precision."""
+    """Return the double that ``value`` becomes after it has been stored in single precision."""
     return float(np.float32(value))
 
 
 def _exact_literal(value: float) -> Any:
-    """``literal`` would shorten a widened number, as it does any label."""
+    """Return an SQL expression for exactly this double.
+
+    ``literal`` treats a number as a label, and would shorten the result of ``_widened``.
+    """
     return literal(value) if sql_value(value) == value else exp.cast(literal(repr(value)), "DOUBLE")
 
 
 def _parts_of_other_forms(text: str) -> list[str]:
-    """The characters that occur only in other Unicode forms of ``text``, such as loose accents."""
+    """Return the characters that occur only in other Unicode forms of ``text``.
+
+    Combining accents are an example.
+    """
     parts = set(unicodedata.normalize("NFD", text))
     aliases = {x for x, meant in _alias_characters().items() if parts.issuperset(meant)}
     return sorted(x for x in (parts | aliases) - set(text) if not x.isascii())
@@ -310,7 +342,7 @@ def _parts_of_other_forms(text: str) -> list[str]:
 
 @cache
 def _alias_characters() -> dict[str, str]:
-    """The characters that normalization always replaces, such as the ohm sign, and their parts."""
+    """Map each character that NFC always replaces, such as the ohm sign, to its decomposition."""
     characters = map(chr, range(_LAST_DECOMPOSABLE + 1))
     replaced = [x for x in characters if not unicodedata.is_normalized("NFC", x)]
     return {x: unicodedata.normalize("NFD", x) for x in replaced}

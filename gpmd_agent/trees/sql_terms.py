@@ -11,19 +11,20 @@ from gpmd_agent.trees.text import number
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 
-# Other names that people know dialects by.
+# Other common names of dialects, mapped to their names in sqlglot.
 _ALIASES = {"postgresql": "postgres", "mariadb": "mysql", "mssql": "tsql", "sqlserver": "tsql"}
-# The default is written as for this dialect, which is nearest to the standard.
+# Standard SQL is generated with this dialect of sqlglot, which is the closest to the standard.
 _STANDARD = "postgres"
-# A literal with more characters may be read as a decimal that rounds otherwise than a double.
+# A database may read a numeric literal with more characters than this as a DECIMAL, which rounds
+# differently from a double. Such a literal gets an exponent, which marks it as floating point.
 _EXACT = 15
 _LARGEST_INTEGER = 2**63 - 1
 _DIGITS = "0123456789"
 _NUMBER = "^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)(e[-+]?[0-9]{1,2}|e-[0-9]{3})?$"
-# The most commas in a number.
+# The largest number of thousands separators that is accepted without regular expressions.
 _MOST_COMMAS = 6
 _GROUPED = "^[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+([.][0-9]*)?$"
-# The first and last code points of the white space that ``predict`` strips from a label.
+# The white space that ``predict`` strips from a label, as inclusive ranges of code points.
 _SPACES = (
     (0x9, 0xD),
     (0x1C, 0x20),
@@ -40,12 +41,12 @@ _SPACES = (
 PADDING = "".join(chr(code) for first, last in _SPACES for code in range(first, last + 1))
 # How the regular expressions of each dialect write a code point.
 _ESCAPES = {"postgres": "\\u{:04x}", "duckdb": "\\x{{{:x}}}", "mysql": "\\x{{{:x}}}"}
-# The collation under which each dialect tells all texts apart.
+# The collation under which each dialect compares texts exactly, including case and accents.
 _EXACT_COLLATIONS = {"sqlite": "BINARY", "postgres": '"C"', "duckdb": '"C"'}
 
 
 def checked_dialect(dialect: object) -> str | None:
-    """The dialect's name in sqlglot, or None for standard SQL."""
+    """Return the dialect's name in sqlglot, or None for standard SQL."""
     if dialect is None:
         return None
     known = sorted(each.value for each in Dialects if each.value)
@@ -69,30 +70,39 @@ class SqlTerms:
         return Dialect.get_or_raise(self.dialect or _STANDARD).generate(expression)
 
     def column(self, name: str) -> Any:
-        if self.dialect == "sqlite":  # In double quotes, a name that is no column is a string.
+        # SQLite reads a double-quoted name as a string if there is no such column, so backticks are
+        # used.
+        if self.dialect == "sqlite":
             return exp.var("`" + _without_nul(name).replace("`", "``") + "`")
         return exp.column(exp.to_identifier(_without_nul(name), quoted=True))
 
     def call(self, name: str, *arguments: Any) -> Any:
-        """The function that SQLite knows by ``name``. An argument may be a plain value."""
+        """Return a call of the SQLite function ``name``, translated to this dialect.
+
+        Each argument may be an expression or a plain Python value.
+        """
         given = [x.copy() if isinstance(x, exp.Expression) else literal(x) for x in arguments]
         if self.dialect in (None, "sqlite"):
             return exp.Anonymous(this=name, expressions=given)
         return exp.func(name, *given, dialect="sqlite")
 
     def text(self, value: Any) -> Any:
-        """A value of any type as text. MySQL's text is in Unicode, whatever the column's is in."""
+        """Cast a value of any type to text. In MySQL it is UTF-8, whatever the column's charset."""
         if self.dialect == "mysql":
             return exp.var(f"CONVERT({self.written(value)} USING utf8mb4)")
         return exp.cast(value, "VARCHAR")
 
     @property
     def strips_line_breaks(self) -> bool:
-        """A line break can only be written as an escape, since programs that read files edit it."""
+        """Whether ``stripped`` removes line breaks in this dialect.
+
+        A line break can only be written as an escape or a character code, because programs that
+        read the SQL file may alter a literal line break.
+        """
         return self.dialect == "sqlite" or self.dialect in _ESCAPES
 
     def stripped(self, text: Any) -> Any:
-        """``text`` without the white space around it."""
+        """Return an expression for ``text`` without its leading and trailing white space."""
         if self.dialect == "sqlite":
             return self.call("TRIM", text, self.call("CHAR", *map(ord, PADDING)))
         if self.dialect not in _ESCAPES:
@@ -109,7 +119,7 @@ class SqlTerms:
         return self.dialect == "mysql" or self.dialect in _EXACT_COLLATIONS
 
     def among(self, text: Any, options: list[str]) -> Any:
-        """Whether ``text`` is one of ``options``."""
+        """Return the condition that ``text`` is one of ``options``."""
         if not options:
             return literal(0).eq(1)
         literals = list(map(literal, dict.fromkeys(options)))
@@ -122,7 +132,7 @@ class SqlTerms:
         return text.isin(*literals)
 
     def is_number(self, text: Any) -> Any:
-        """Whether a ``text`` in lower case is a plain number, such as -2.5 or 1e-05."""
+        """Return the condition that a lower-case ``text`` is a plain number, like -2.5 or 1e-05."""
         if self._has_patterns:
             return self._matches(text, _NUMBER)
         after_digits = self.call("LTRIM", self.call("LTRIM", text, "+-"), _DIGITS + ".")
@@ -136,7 +146,10 @@ class SqlTerms:
         )
 
     def groups_thousands(self, text: Any) -> Any:
-        """Whether the commas of a ``text``, which is a number without them, group thousands."""
+        """Return the condition that the commas in ``text`` are thousands separators.
+
+        ``text`` is assumed to be a valid number once its commas are removed.
+        """
         if self._has_patterns:
             return self._matches(text, _GROUPED)
         plain = self.call("REPLACE", text, ",", "")
@@ -160,7 +173,11 @@ class SqlTerms:
         return exp.RegexpLike(this=text.copy(), expression=literal(pattern))
 
     def failing_if(self, condition: Any) -> Any:
-        """Standard SQL cannot raise an error, but the size of the least integer overflows."""
+        """Return an expression that makes the query fail if ``condition`` holds, and is else false.
+
+        Standard SQL cannot raise an error. The expression causes an overflow instead, by taking the
+        absolute value of the smallest 64-bit integer.
+        """
         one = exp.case().when(condition, literal(1)).else_(literal(0))
         return self.call("ABS", literal(-_LARGEST_INTEGER) - one) < 0
 
@@ -170,7 +187,7 @@ def joined(first: Any, second: Any) -> Any:
 
 
 def sql_value(label: Any) -> Any:
-    """A label of several parts is its text."""
+    """Return a label as a scalar that SQL can hold. A label with several parts becomes text."""
     label = as_label(label)
     label = label[0] if isinstance(label, tuple) and len(label) == 1 else label
     return label if isinstance(label, str | int | float | None) else label_text(label)

@@ -1,4 +1,4 @@
-"""The ``Domain`` of each kind of teacher."""
+"""Builds the ``Domain`` (features and hard rules) of a tree from each kind of teacher."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,11 +35,11 @@ from gpmd_envs.spaces.windows import is_window
 
 
 def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) -> Domain:
-    """The observations that a tree for ``teacher`` takes.
+    """Return the features, the actions and the hard rules of a tree for ``teacher``.
 
     Args:
         teacher: An agent, a solution or a fit.
-        log: The source of the tree, if that is a log.
+        log: The log that the tree is distilled on, or None if the source is not a log.
         names: The user's names for the features.
     """
     policy = teacher._current_policy()
@@ -65,7 +65,9 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
         lower = problem.oracle.form.lower
         upper = problem.oracle.form.upper
         terminal = teacher._metadata.terminal if isinstance(teacher, Solution) else problem.terminal
-    else:  # A learner in an environment with labels, whose masks it may not all have seen.
+    # The teacher learned in an environment with labelled states, and may not have seen the mask of
+    # every state.
+    else:
         states: Any = Reader(problem.spaces).read_each(range(len(labels)))
         _, lower, upper = policy.distribution(states)
         masked = any(mask is None and problem.lacks_mask(key) for key, mask in states)
@@ -77,7 +79,7 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
 
 
 def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domain:
-    """The features are the log's raw columns, even where the teacher has bins."""
+    """Return the domain for a fit. Its features are raw columns, even if the fit used bins."""
     if isinstance(teacher, NetworkFit):
         columns = _columns(teacher, [name for name, _ in teacher._networks.columns], log)
         kinds = teacher._networks.kinds
@@ -95,7 +97,7 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
     categories = [name for name, kind in zip(columns, kinds, strict=True) if kind == LABELS]
     visits: Any = np.bincount(log.state, minlength=len(log.states)) if log else teacher.visits
-    if not len(visits):  # A loaded fit makes its rows up.
+    if not len(visits):  # A loaded fit has no visit counts, because its rows are synthetic.
         visits = np.ones(len(RowBatch(columns)))
     found = features_of_columns(columns, categories, None if table_rules else visits)
     features = renamed(found, names)
@@ -109,7 +111,10 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
 def _columns(
     teacher: Fit, headings: Sequence[Any], log: Log | None, cleaned: bool = True
 ) -> Columns:
-    """The states of the ``log`` under the teacher's headings, or else the teacher's own states."""
+    """Return the states of ``log`` under the teacher's headings.
+
+    Without a log, the teacher's own states are returned.
+    """
     if log is not None:
         cells = (log.states.seen if cleaned else log.states).at(slice(None))
         if len(cells) == len(headings) == 1:
@@ -135,13 +140,19 @@ def _table_rules(teacher: Fit, table: TableMetadata) -> TableRules:
 
 
 def _with_elsewhere(table: Floats, row: Floats) -> Floats:
-    """One row if all are the same, and else one more for the states that the log never shows."""
+    """Append ``row``, which has the bounds for states that the log never shows, to ``table``.
+
+    If every row of the table equals ``row``, the result is a single row for all states.
+    """
     table = np.broadcast_to(table, (len(table), row.shape[1]))
     return np.array(table[:1]) if (table == row).all() else np.vstack([table, row])
 
 
 def _hard(regularizer: Regularizer | None) -> Regularizer | None:
-    """The parts that may hold hard rules, with their penalties at no weight."""
+    """Return the parts of the regularizer that may hold hard rules, each with a weight of 0.
+
+    A weight of 0 removes a part's penalty, and keeps its floors and caps.
+    """
     parts = regularizer.parts if regularizer else ()
     kept = [
         (0.0, x)

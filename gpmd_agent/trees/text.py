@@ -1,4 +1,4 @@
-"""A tree in words."""
+"""Formats a tree as text."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 
-_FALLBACKS = 3  # Actions that a leaf shows after its own.
+_FALLBACKS = 3  # The largest number of fallback actions that a leaf shows after its own actions.
 
 
 def as_rules(root: Node, domain: Domain) -> str:
@@ -33,7 +33,7 @@ def as_rules(root: Node, domain: Domain) -> str:
 
 
 def scorecard(domain: Domain) -> list[str]:
-    """Its lines, if there is one."""
+    """Return the lines that print the domain's scorecard, or no lines if it has none."""
     if not domain.scorecard:
         return []
     terms = zip(*domain.scorecard, strict=True)
@@ -83,12 +83,12 @@ def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
 
 
 def number(value: float) -> str:
-    """The shortest text that gives it back."""
+    """Return the shortest text that parses back to ``value``."""
     return str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(value)
 
 
 def _in_order(text: str) -> list[Any]:
-    """A key by which "9" comes before "10"."""
+    """Return a key for natural sorting, in which "9" comes before "10"."""
     return [int(x) if i % 2 else x for i, x in enumerate(re.split("([0-9]{1,18})", text))]
 
 

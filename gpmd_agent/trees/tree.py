@@ -1,4 +1,4 @@
-"""What ``distill`` hands back."""
+"""The ``Tree`` class, which ``distill`` returns."""
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
@@ -22,14 +22,20 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 
 class Tree(Predictor):
-    """A decision tree. It takes the observations that its teacher takes, and keeps its hard rules.
+    """A decision tree that takes the same observations as its teacher, and keeps its hard rules.
 
-    ``str`` gives it as nested rules. A saved tree has only the features and categories it tests.
+    Trees come from ``distill`` or ``load``. ``str(tree)`` shows the tree as nested if-else rules. A
+    saved tree contains only the features and the categories that it tests.
+
+    Args:
+        root: The root node.
+        domain: The features that the nodes test, the actions and the hard rules.
+        budgets: The budgets that the tree was checked against.
 
     Attributes:
-        evaluation: The tree's own, with the teacher as the baseline. So ``gain`` is what the
-            simplicity costs, and ``costs`` are the tree's.
-        budgets: Those that it was checked against.
+        evaluation: The evaluation of the tree, with the teacher as the baseline. Its ``gain`` is
+            the tree's value minus the teacher's, and its ``costs`` are the tree's costs.
+        budgets: The budgets that the tree was checked against.
     """
 
     evaluation: Evaluation
@@ -40,7 +46,8 @@ class Tree(Predictor):
         self.budgets = tied(budgets, domain.spaces.axes)
         self._action_sampler = ActionSampler(None)
         self._marks: list[State] = []
-        self._duration: str | None = None  # The key of ``info`` that it was chosen by.
+        # The key of ``info`` that gave each step's duration when the tree was chosen, if any.
+        self._duration: str | None = None
 
     @property
     def n_leaves(self) -> int:
@@ -48,12 +55,15 @@ class Tree(Predictor):
 
     @property
     def actions(self) -> Sequence[Hashable]:
-        """The labels of the columns of ``action_probabilities``."""
+        """The action labels, in the order of the columns of ``action_probabilities``."""
         return self._domain.spaces.axes.actions
 
     @property
     def budget_status(self) -> tuple[str, ...]:
-        """As for ``GPMD``, by the tree's own ``evaluation``."""
+        """For each budget, "kept", "likely" or "over", according to the tree's ``evaluation``.
+
+        The words have the same meaning as in ``GPMD.budget_status``.
+        """
         return self.evaluation.budget_status if self.budgets else ()
 
     @property
@@ -69,13 +79,19 @@ class Tree(Predictor):
     def export(self, path: PathLike, dialect: str | None = None) -> None:
         """Write a Python function (.py), an SQL expression (.sql), or a figure (.png or .svg).
 
-        Code is checked against the tree first, and a rule that it cannot hold is refused. It reads
-        a cell as ``predict`` does, or else fails on it.
+        Python and SQL code is checked against the tree's own decisions before it is written. The
+        exported code either reads an input value as ``predict`` does, or fails with an error.
 
         Args:
-            path: Its suffix chooses the form.
-            dialect: For SQL: "sqlite", "postgres", "duckdb", "mysql", "bigquery", or any other that
-                sqlglot knows. By default it is standard SQL, which MySQL refuses.
+            path: The file to write. Its suffix chooses the format.
+            dialect: The SQL dialect, such as "sqlite", "postgres", "duckdb", "mysql", "bigquery",
+                or any other that sqlglot knows. The default is standard SQL, which MySQL refuses.
+
+        Raises:
+            BudgetError: If the tree is over one of its budgets.
+            ValueError: If the suffix or the dialect is unknown, if a dialect is given for a file
+                that is not SQL, or if the code fails its check. Python and SQL are also refused if
+                a leaf randomizes, or if a mask or a hard rule may overrule a leaf.
         """
         self._require_budgets()
         suffix = Path(path).suffix.lower()

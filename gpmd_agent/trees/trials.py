@@ -1,4 +1,4 @@
-"""Trials of a tree in a source: what it earns, and what the teacher does where it goes."""
+"""Trials measure a tree's return, and record what the teacher does in the states it visits."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -28,22 +28,23 @@ from gpmd_agent.trees.domains import Domain, ListDomain
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.simulation.simulator import is_simulator
 
-# The most states of a log or a model that a tree is fitted on.
+# The largest number of states of a log or a model that a tree is fitted on.
 _MOST_ROWS = 50_000
-# With fewer runs of a simulator at a time, a step's overhead takes most of the time.
+# With a smaller batch of simulator runs than this, the overhead of each call dominates the time.
 _BATCH = 100
-# The length of the search's runs for the long-run average.
+# The number of steps in each of the search's runs, if the criterion is the long-run average.
 _AVERAGED_STEPS = 500
 
 
 class Demonstrations(NamedTuple):
-    """States, with the teacher's view of each."""
+    """Weighted states, with the teacher's Q and action probabilities in each state."""
 
     x: Floats  # (n, features)
     weights: Floats  # (n,)
     q: Floats  # (n, A)
     p: Floats  # (n, A)
-    supported: Floats  # (n, A) The teacher's caps, which for a log also rule out the unknown.
+    # (n, A) The teacher's caps. For a fit, they also forbid actions that the log does not support.
+    supported: Floats
     upper: Floats  # (n, A) The tree's caps.
 
     @classmethod
@@ -52,21 +53,23 @@ class Demonstrations(NamedTuple):
 
 
 class Trials(ABC):
-    """Tries policies in one source.
+    """Evaluates policies in one source, and collects demonstrations in the states they visit.
 
     Args:
         teacher: The policy that is distilled.
-        domain: That of its trees.
-        source: Where they are tried.
+        domain: The features and the hard rules of the trees.
+        source: The model, environment or log in which policies are evaluated.
         criterion: How the reward is summed.
-        budgets: Those that a tree should keep.
+        budgets: The budgets that a tree should keep.
 
     Attributes:
-        sampled: Whether a trial's result is noisy, and costs steps.
-        steps: Those sampled so far.
-        fewest: A trial of fewer steps than this is no quicker.
-        leaf_price: The share of a single leaf's loss that each further one must save.
-        label_price: As for ``Bins``. The default only breaks ties.
+        sampled: Whether a trial samples steps, which makes its result noisy.
+        steps: The number of steps charged to the search so far.
+        fewest: The smallest useful number of steps in a trial. A shorter trial is no faster.
+        leaf_price: The loss that each additional leaf must save, as a share of the loss of a tree
+            with a single leaf.
+        label_price: The price of each additional label in a test, as for ``Bins``. The default only
+            breaks ties.
     """
 
     sampled = False
@@ -97,19 +100,24 @@ class Trials(ABC):
 
     @abstractmethod
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
-        """Try a policy on about so many ``steps``. The same ``seed`` gives the same draws."""
+        """Evaluate a policy on about ``steps`` steps. Equal seeds give common random numbers."""
 
     def _demonstrations(
         self, read: Callable[[Reader], Observations], weights: Floats
     ) -> Demonstrations:
-        """At some of the source's states, which ``read`` gives to the tree and to the teacher."""
+        """Return the demonstrations at some of the source's states.
+
+        ``read`` returns those states through the ``Reader`` that it is given. It is called once for
+        the tree and once for the teacher, whose spaces may differ.
+        """
         domain = self.domain
         reader = Reader(domain.spaces, self.source.axes)
         for_tree = read(reader)
         x, upper = domain.encoded(for_tree)
         masks = reader.masks(for_tree)
         if masks is not None:
-            # Listed states have their model's masks among their rules.
+            # The caps of a ``ListDomain`` already include its model's masks, so only a mask that
+            # forbids more than those caps counts as a mask.
             allowed = upper if isinstance(domain, ListDomain) else 1
             domain.masked |= bool((allowed > masks).any())
             upper = np.minimum(upper, masks)
@@ -121,7 +129,7 @@ class Trials(ABC):
 
 
 class _ModelTrials(Trials):
-    """The value is exact, and each state has the weight of its visits."""
+    """Trials in a known model. Values are exact, and each state is weighted by its visits."""
 
     source: ModelSource
 
@@ -137,7 +145,8 @@ class _ModelTrials(Trials):
             result = source.evaluate([actor], self.criterion, self.budgets)
         except EndlessEpisode:
             result = exactly(-np.inf, np.zeros(len(self.budgets)), "")
-        # Every state counts a little, so that the tree keeps to its rules where it does not go.
+        # Every state gets a small weight, so that the fit also respects the hard rules in states
+        # that the policy does not visit.
         weights = visits / visits.sum() + 1e-4 / len(visits)
         kept = np.sort(np.argsort(-weights)[:_MOST_ROWS])
         weighted = self._all_states._replace(weights=weights)
@@ -145,11 +154,11 @@ class _ModelTrials(Trials):
 
 
 class _PlayedTrials(Trials):
-    """Runs in an environment, or a simulator's batches."""
+    """Monte Carlo trials in an environment or a ``Simulator``."""
 
     source: PlayedSource
     sampled = True
-    _length = 0.0  # The steps that one run of the teacher takes, once it has played.
+    _length = 0.0  # The mean number of steps in a run of the teacher, or 0 before it has played.
 
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         source = replace(self.source, seed=seed, averaged_steps=_AVERAGED_STEPS, checked=False)
@@ -161,7 +170,8 @@ class _PlayedTrials(Trials):
         if not self.steps:
             self._length = recorder.steps / runs
             self.fewest = _BATCH * self._length * is_simulator(source.env)
-            if recorder.steps < steps / 2:  # The runs are far shorter than they might have been.
+            # The runs were far shorter than planned, so the trial is repeated with more runs.
+            if recorder.steps < steps / 2:
                 self.steps = recorder.steps
                 return self.trial(actor, steps, seed)
         self.steps += max(recorder.steps, int(steps / 4))
@@ -171,10 +181,11 @@ class _PlayedTrials(Trials):
 
 
 class _LogTrials(Trials):
-    """A tree's gain over the teacher is estimated from the teacher's Q in the logged states."""
+    """Trials on a log. The gain over the teacher is estimated from its Q in the logged states."""
 
     source: LogSource
-    # That Q has errors, and they are all that the last few leaves and labels would fit.
+    # The teacher's Q has estimation errors. Without these prices, the last few leaves and labels
+    # would fit nothing but those errors.
     leaf_price = 0.01
     label_price = 0.05
 
@@ -186,16 +197,22 @@ class _LogTrials(Trials):
         spent = np.einsum("bsa,sa,s->b", self._costs, p, demos.weights)
         teachers = np.einsum("bsa,sa,s->b", self._costs, demos.p, demos.weights)
         if isinstance(teacher, NetworkFit) and self._teachers_highs is not None:
-            gain += teacher.shadow_prices @ (spent - teachers)  # Its Q has those taken off.
+            # The teacher's Q has the costs subtracted at their shadow prices, so they are added
+            # back.
+            gain += teacher.shadow_prices @ (spent - teachers)
         spent += self._margins(p, teachers)
         value = gain + getattr(teacher, "value", 0.0)
         return exactly(value, spent, ""), demos
 
     def _margins(self, p: Floats, teachers: Floats) -> Floats:
-        """By how much each cost of the policy ``p`` may be higher than in the logged states.
+        """Return by how much each cost of the policy ``p`` may exceed its mean in the log.
 
-        Those are a sample. And if the teacher was found under the budgets, the tree is taken to
-        come to the same states, and to be as uncertain. ``teachers`` are its costs in this log.
+        One margin covers the sampling error, since the logged states are a sample. If the teacher
+        was found under the same budgets, there is a second margin: the tree is assumed to visit the
+        same states as the teacher, and its costs to be as uncertain. On the teacher's own log only
+        the second margin applies, and on another log the larger of the two does.
+
+        ``teachers`` holds the teacher's costs in this log.
         """
         weights = self._all_states.weights
         by_state = np.einsum("bsa,sa->bs", self._costs, p)
@@ -208,7 +225,7 @@ class _LogTrials(Trials):
 
     @cached_property
     def _teachers_highs(self) -> Floats | None:
-        """The most that the teacher may spend, if it was found under these very budgets."""
+        """Upper bounds on the teacher's costs, or None unless it was found under these budgets."""
         teacher: Any = self.teacher
         if not same_sums(self.budgets, teacher._own_budgets()):
             return None
@@ -223,12 +240,12 @@ class _LogTrials(Trials):
 
     @property
     def _length(self) -> float:
-        """The mean of the log's episodes."""
+        """The mean length of the log's episodes."""
         return self.source.log.rows / self.source.log.starts.sum()
 
     @cached_property
     def _rows(self) -> Ints:
-        """The states that the log acts in, or a sample of them."""
+        """The states in which the log has a decision, or a sample of them if there are too many."""
         states = self.source.log.state
         rows = np.unique(states)
         if len(rows) > _MOST_ROWS:
@@ -244,9 +261,9 @@ class _LogTrials(Trials):
 
     @cached_property
     def _costs(self) -> Floats:
-        """(budgets, states, the tree's actions) A step's cost, times the steps that a budget sums.
+        """(budgets, states, tree's actions) Step costs, times the steps that each budget sums over.
 
-        An action that the log lacks is taken to be as costly as any.
+        An action that the log lacks is assumed to cost as much as the state's most costly action.
         """
         log = self.source.log
         observed = iter(log.costs)
@@ -263,7 +280,10 @@ class _LogTrials(Trials):
 
 
 def _mean_by_pair(log: Log, values: Floats) -> Floats:
-    """(S, A) The mean of a column. A pair that is not logged gets the mean of its action."""
+    """Return the (S, A) means of the logged ``values`` for each state and action.
+
+    A pair that is not in the log gets the mean of its action over all states.
+    """
     shape = len(log.states), len(log.actions)
     pairs = log.state.astype(np.int64) * shape[1] + log.action
     counts = np.bincount(pairs, minlength=shape[0] * shape[1]).reshape(shape)
@@ -273,7 +293,11 @@ def _mean_by_pair(log: Log, values: Floats) -> Floats:
 
 
 def regrets(demos: Demonstrations) -> Floats:
-    """What each action loses by the teacher's Q. One that it may not take is as bad as any."""
+    """Return the (n, A) regret of each action according to the teacher's Q.
+
+    An action that the teacher may not take gets the state's largest regret, or the mean of the
+    largest regrets over all states if that is higher.
+    """
     allowed = demos.supported > 0
     q = np.maximum(demos.q, -1e30)
     losses = q.max(axis=1, where=allowed, initial=-1e30, keepdims=True) - q
