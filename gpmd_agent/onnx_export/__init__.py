@@ -1,4 +1,5 @@
-"""A network's policy as an ONNX graph, with its scaling, its mask and its rules.
+"""Exports a network's policy as an ONNX graph, with its input normalization, mask and rules.
 
-Imports ``qfunctions`` and the layers below it, and onnx only when something is exported.
+This package imports ``qfunctions`` and the layers below it. It imports onnx only when a policy is
+exported.
 """

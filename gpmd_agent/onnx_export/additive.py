@@ -1,4 +1,4 @@
-"""The outputs of an ``Additive`` model."""
+"""The forward pass of an ``Additive`` model, as ONNX operators."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from gpmd_agent.qfunctions.additive import DEPTH, Additive, Forest
 
 
 def outputs(model: Additive, inputs: Value, nothing: Value) -> Value:
-    """(n, outputs). ``nothing`` is (n, 1) zeros."""
+    """Return the model's (n, outputs) predictions.
+
+    ``nothing`` is an (n, 1) array of zeros, which broadcasts constants to the batch size.
+    """
     sums = nothing + model.bias
     if model.matrix is not None:
         sums = sums + inputs @ model.matrix
@@ -18,7 +21,10 @@ def outputs(model: Additive, inputs: Value, nothing: Value) -> Value:
 
 
 def _leaves(forest: Forest, inputs: Value, nothing: Value) -> Value:
-    """(n, trees) The values of the leaves that each row reaches. All trees go down together."""
+    """Return the (n, trees) values of the leaves that the rows reach.
+
+    All trees are descended together, one level at a time.
+    """
 
     def at(array: np.ndarray, places: Value) -> Value:
         return inputs.graph.apply("Gather", array, places)

@@ -1,4 +1,4 @@
-"""A policy for ``Quantities`` as a graph, whose inputs include the limits."""
+"""Exports a policy for ``Quantities`` as an ONNX graph, which takes the limits as inputs."""
 
 from copy import deepcopy
 from functools import reduce
@@ -21,15 +21,17 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.projection import MARGIN
 from gpmd_envs.spaces.quantities import Limit, Quantities
 
-# The steps of the bisection for a sum's shift. They bring it down to rounding.
+# The number of bisection steps that find the shift of the amounts in a sum. This many steps reduce
+# the error to rounding.
 _HALVINGS = 60
-# The observations on which a graph is checked.
+# The number of observations on which a graph is checked.
 _CHECKED = 200
-# By how much its amounts may differ from the policy's, as a share of their range.
+# The largest allowed difference between the graph's amounts and the policy's, as a share of the
+# amounts' range.
 _TOLERANCE = 1e-6
 # Two listed actions are equally good if their Q differs by less than this share of the largest Q.
 _TIE = 1e-9
-# A bound on whole amounts that is this near to a whole number is taken for it.
+# A bound on integer amounts that is within this distance of an integer counts as that integer.
 _ROUNDING = 1e-6
 
 
@@ -61,7 +63,7 @@ def checked_model(policy: OraclePolicy) -> bytes:
 
 
 def _members(sums: list[list[int]], d: int) -> Floats:
-    """(d, sums) 1 where an amount is in a sum."""
+    """Return a (d, sums) matrix that is 1 where an amount is in a sum. Sums must not overlap."""
     members = np.zeros((d, len(sums)))
     for i, columns in enumerate(sums):
         members[columns, i] = 1.0
@@ -93,7 +95,7 @@ def _bounds(graph: OnnxGraph, space: Quantities, members: Floats) -> _Bounds:
 
 
 def _projected(xi: Value, bounds: _Bounds) -> Value:
-    """As ``projection.projected``, by bisection."""
+    """Project ξ onto the limits as ``projection.projected`` does, but by bisection."""
     low, high, at_least, at_most, members = bounds
     clipped = xi.clip(low, high)
     if at_least is None or at_most is None:
@@ -116,7 +118,10 @@ def _projected(xi: Value, bounds: _Bounds) -> Value:
 
 
 def _rounded(amounts: Value, bounds: _Bounds) -> Value:
-    """By largest remainder. Of two that are equal, the first comes first."""
+    """Round the amounts to integers, by the largest remainder method within each sum.
+
+    If two remainders are equal, the earlier amount is rounded up first.
+    """
     members = bounds.members
     nearest = (amounts + 0.5).apply("Floor")
     if bounds.at_least is None:
@@ -135,10 +140,10 @@ def _rounded(amounts: Value, bounds: _Bounds) -> Value:
 
 
 def _best_listed(policy: OraclePolicy, inputs: Value, bounds: _Bounds) -> Value:
-    """The best of the listed actions that are within the limits.
+    """Return the listed action with the highest Q among the actions within the limits.
 
-    Under a budget the policy may be a mixture. The graph then draws one of its parts for each
-    observation, as ``predict`` does, because the likeliest part alone may overspend.
+    Under a budget the policy may be a mixture. The graph then draws one part of the mixture for
+    each observation, as ``predict`` does, because the likeliest part alone may overspend.
     """
     listed = policy.problem.spaces.actions.listed
     count, d = listed.shape
@@ -170,9 +175,10 @@ def _parts(policy: OraclePolicy) -> Any:
 def _are_best_listed(
     policy: OraclePolicy, observations: Any, limits: list[Limit], amounts: Floats
 ) -> Bools:
-    """Whether each row of ``amounts`` is within its limits, and the best for a part of the policy.
+    """Return whether each row of ``amounts`` keeps its limits and is greedy for a policy's part.
 
-    Actions that training never allowed have the same Q up to rounding, so any of them will do.
+    Actions that were never allowed in training have the same Q up to rounding, so any action that
+    ties for the best Q is accepted.
     """
     problem: Any = policy.problem
     actions = problem.spaces.actions
@@ -188,7 +194,10 @@ def _are_best_listed(
 def _check(
     model: Any, policy: OraclePolicy, given: dict[Any, Value], sums: list[list[int]]
 ) -> None:
-    """On random observations, each with random limits around an action that keeps them."""
+    """Raise ``ValueError`` unless the graph and the policy agree on random observations.
+
+    Each observation gets random limits, which are drawn around an action so that they are feasible.
+    """
     problem: Any = policy.problem
     space = problem.spaces.actions.space
     rng = np.random.default_rng(0)

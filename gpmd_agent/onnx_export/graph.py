@@ -1,4 +1,7 @@
-"""Builds an ONNX graph from expressions. Numbers are doubles unless they are given as arrays."""
+"""Builds an ONNX graph from Python expressions.
+
+A Python number becomes a constant in double precision, while a NumPy array keeps its dtype.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -10,9 +13,9 @@ import onnx
 from numpy.typing import DTypeLike
 from onnx import helper, numpy_helper
 
-# The version of ONNX's operators that a graph uses.
+# The ONNX opset version that a graph uses by default.
 OPSET = 19
-# The version for one that reads text.
+# The opset version of a graph that reads text, which needs the newer string operators.
 _TEXT_OPSET = 20
 MASK_INPUT = "mask"
 
@@ -24,7 +27,7 @@ class OnnxGraph:
         self.inputs: list[Any] = []
 
     def input(self, name: str, dtype: DTypeLike, shape: Sequence[int], meaning: str) -> "Value":
-        """A batch. A name that is taken gets underscores after it."""
+        """Add an input of shape (n, *shape). If its name is taken, underscores are appended."""
         while name in ("", "probabilities", MASK_INPUT, *(each.name for each in self.inputs)):
             name += "_"
         kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
@@ -32,7 +35,10 @@ class OnnxGraph:
         return Value(self, name)
 
     def mask(self, actions: int, required: bool = False) -> "Value":
-        """The last input. Unless it is ``required``, leaving it out allows every action."""
+        """Add the action mask, which must be the last input, and return its value.
+
+        Unless the mask is ``required``, a caller may leave it out, which allows every action.
+        """
         flags = helper.make_tensor_type_proto(onnx.TensorProto.BOOL, ["n", actions])
         if required:
             meaning = "True for each allowed action."
@@ -55,7 +61,7 @@ class OnnxGraph:
         return Value(self, MASK_INPUT).apply("OptionalHasElement").apply("If", **branches)
 
     def zeros(self) -> "Value":
-        """(n, 1), for the batch of the first input."""
+        """Return (n, 1) zeros, where n is the batch size of the first input."""
         first = Value(self, self.inputs[0].name)
         size = first.apply("Shape", end=1).apply("Concat", np.array([1]), axis=0)
         return size.apply("ConstantOfShape", value=numpy_helper.from_array(np.zeros(1)))
@@ -75,13 +81,13 @@ class OnnxGraph:
         return Value(self, output)
 
     def pieces(self, texts: "Value", mark: str) -> "Value":
-        """Each text split at ``mark``, along a new last axis."""
+        """Split each text at ``mark``, and return the pieces along a new last axis."""
         outputs = [f"gpmd/node{len(self.nodes)}", f"gpmd/counts{len(self.nodes)}"]
         self.nodes.append(helper.make_node("StringSplit", [texts.name], outputs, delimiter=mark))
         return Value(self, outputs[0])
 
     def include(self, model: Any, argument: "Value") -> "Value":
-        """Another model, of one input and one output."""
+        """Inline another ONNX model with one input and one output, and apply it to ``argument``."""
         inner = onnx.compose.add_prefix(model, "features/").graph
         self.nodes += [helper.make_node("Identity", [argument.name], [inner.input[0].name])]
         self.nodes += inner.node
@@ -91,7 +97,10 @@ class OnnxGraph:
     def model(
         self, result: "Value", width: int, metadata: Mapping[str, Any], name: str = "probabilities"
     ) -> Any:
-        """The ``metadata`` are written as JSON, with the meaning of each input added."""
+        """Return the finished ONNX model, whose output ``name`` is the (n, width) ``result``.
+
+        The ``metadata`` are stored as JSON, together with a description of each input.
+        """
         nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]
         output = helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["n", width])
         graph = helper.make_graph(nodes, "policy", self.inputs, [output], self.constants)
@@ -115,7 +124,7 @@ class Value:
     graph: OnnxGraph
     name: str
 
-    __array_ufunc__ = None  # Makes NumPy leave `array * value` to us.
+    __array_ufunc__ = None  # Makes NumPy defer `array * value` to this class's operators.
     __add__ = __radd__ = _operator("Add")
     __mul__ = __rmul__ = _operator("Mul")
     __sub__ = _operator("Sub")
@@ -138,14 +147,14 @@ class Value:
         return self.maximum(low).minimum(high)
 
     def reshape(self, *shape: int) -> "Value":
-        """The batch's axis stays."""
+        """Reshape to (n, *shape), keeping the batch axis."""
         return self.apply("Reshape", np.array([0, *shape]))
 
     def take(self, places: object, axis: int = 1) -> "Value":
         return self.apply("Gather", np.asarray(places, np.int64), axis=axis)
 
     def reduced(self, how: str, axis: int = -1) -> "Value":
-        """``how`` is Sum, Mean, Max or Min. The axis is kept."""
+        """Reduce along ``axis``, which is kept with size 1. ``how`` is Sum, Mean, Max or Min."""
         return self.apply(f"Reduce{how}", np.array([axis]))
 
     def rounded_to_single(self) -> "Value":

@@ -1,4 +1,4 @@
-"""From a graph's inputs to a network's, as ``Encoder`` and ``ColumnEncoder`` do it."""
+"""Encodes a graph's inputs for the network, as ``Encoder`` and ``ColumnEncoder`` do in Python."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -15,14 +15,14 @@ from gpmd_envs.files.cells import text_of
 from gpmd_envs.spaces.windows import as_batch
 
 Path = tuple[Any, ...]
-# What the input for a column holds.
+# The descriptions of a column's input, which are stored in the graph's metadata.
 _TEXT = 'as text, with "" for a missing cell.'
 _DATES = "as seconds since 1970, with NaN for a missing cell."
 _MEANINGS = dict.fromkeys((NUMBERS, LABELS), "as numbers: 1 for true, and NaN for a missing cell.")
 
 
 def parts_of(encoder: Encoder, path: Path = ()) -> Iterator[tuple[Path, Encoder]]:
-    """Each array of an observation, with the keys that lead to it."""
+    """Yield the path to each array of an observation, together with that array's encoder."""
     for name, part in encoder.parts.items():
         yield from parts_of(part, (*path, name))
     if not encoder.parts:
@@ -30,7 +30,11 @@ def parts_of(encoder: Encoder, path: Path = ()) -> Iterator[tuple[Path, Encoder]
 
 
 def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Value]]:
-    """The network's inputs, and the graph's own for each array of the observation."""
+    """Add an input to the graph for each array of the observation.
+
+    Returns:
+        The encoded inputs of the network, and the graph's new inputs keyed by their paths.
+    """
     pieces = []
     given = {}
     for path, part in parts_of(encoder):
@@ -62,7 +66,12 @@ def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Va
 def from_columns(
     graph: OnnxGraph, encoder: ColumnEncoder, kinds: Sequence[str]
 ) -> tuple[Value | None, dict[Any, str]]:
-    """The network's inputs unless no column says anything, and each column's name in the graph."""
+    """Add an input to the graph for each column of the log.
+
+    Returns:
+        The encoded inputs of the network, and the name of each column's input in the graph. The
+        encoded inputs are None if no column yields a number or a category.
+    """
     numbers: list[Value] = []
     categories: list[Value] = []
     names = {}
@@ -84,7 +93,7 @@ def from_columns(
 
 
 def column_feed(cells: Any, kind: str, entries: list[Entry]) -> Any:
-    """What a column's input takes for these raw ``cells``: text as it stands, or else numbers."""
+    """Convert raw ``cells`` to what the column's graph input takes: unchanged text, or numbers."""
     if any(entry.has_words for entry in entries):
         parts = [np.array(list(map(text_of, part)), object) for part in entries_of(cells)]
     else:

@@ -1,4 +1,4 @@
-"""A network's forward pass, as ``QNetwork.outputs`` makes it in double precision."""
+"""A network's forward pass in ONNX, which matches ``QNetwork.outputs`` in double precision."""
 
 import io
 import warnings
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 
 def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) -> Value:
-    """(n, heads, A). ``nothing`` is (n, 1) zeros."""
+    """Return the network's (n, heads, A) outputs.
+
+    ``nothing`` is an (n, 1) array of zeros, which broadcasts constants to the batch size.
+    """
     scales = network.normalization
     shape = network.heads, network.actions
     if not len(weights):
@@ -41,7 +44,7 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
 
 
 def with_trend(model: ScaledNetwork[TrendNetwork], inputs: Value) -> Value:
-    """(n, heads)"""
+    """Return the (n, heads) outputs of a network with a linear trend, in their original units."""
     scales = model.normalization
     weights, linear = model.backend.parts(model.weights)
     z = (inputs - scales.mean) / scales.std
@@ -50,7 +53,10 @@ def with_trend(model: ScaledNetwork[TrendNetwork], inputs: Value) -> Value:
 
 
 def _of_set(network: SetNetwork, weights: Weights, x: Value, heads: int) -> Value:
-    """(n, heads, rows). All rows are passed, and the absent ones then count for nothing."""
+    """Return the (n, heads, rows) outputs of a ``SetNetwork``, whose rows are the candidates.
+
+    Every row goes through the network, and the absent rows are then masked out.
+    """
     embed, score, value = zip(network.networks, network.parts(weights), strict=True)
     count = len(network.rows)
 
@@ -91,10 +97,11 @@ def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
 
 
 def _traced(module: "DuelingModule", weights: Weights, width: int) -> Any:
-    """A module with the user's own features, through torch's exporter."""
+    """Return the ONNX model of a module with the user's own features, from torch's exporter."""
     import torch
 
-    module = deepcopy(module).eval()  # The exporter sets the mode of all that it is given.
+    # The exporter changes the training mode of the module that it is given, so it gets a copy.
+    module = deepcopy(module).eval()
     module.load(weights)
     names = {"input_names": ["x"], "output_names": ["q"], "dynamic_axes": {"x": {0: "n"}}}
     try:
@@ -103,6 +110,6 @@ def _traced(module: "DuelingModule", weights: Weights, width: int) -> Any:
             example = (torch.zeros(2, width),)
             file = io.BytesIO()
             torch.onnx.export(module, example, file, opset_version=OPSET, dynamo=False, **names)
-    except Exception as error:  # Whatever the user's module makes the tracer raise.
+    except Exception as error:  # Tracing the user's module can raise any kind of error.
         raise ValueError(f"torch cannot write the features module as ONNX: {error}") from None
     return onnx.load_from_string(file.getvalue())

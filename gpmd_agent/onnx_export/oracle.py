@@ -1,4 +1,4 @@
-"""The oracle in a graph: argmax ⟨q, p⟩ − temperature·h(p), between floors and caps."""
+"""The oracle as ONNX operators: argmax ⟨q, p⟩ − temperature·h(p), between floors and caps."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,16 @@ import numpy as np
 
 from gpmd_agent.onnx_export.graph import Value
 
-_HALVINGS = 100  # Enough for double precision, from any range of scores.
+_HALVINGS = 100  # Enough bisection steps for double precision, from any range of scores.
 # The score of an action that is not allowed.
 _LOWEST = -1e300
 
 
 class RuleTables(NamedTuple):
-    """(n, A), or for components (n, components, values)."""
+    """The actions' costs, floors and caps.
+
+    Each has the shape (n, A), or (n, components, values) for actions by component.
+    """
 
     cost: Value
     lower: Value
@@ -22,7 +25,16 @@ class RuleTables(NamedTuple):
 def maximized(
     q: Value, limits: RuleTables, temperature: float, powers: dict[float, float], bounded: bool
 ) -> Value:
-    """``powers`` has at most one entry, as in ``Terms``. Unless ``bounded``, caps are 0 or 1."""
+    """Return the action probabilities that maximize the regularized objective.
+
+    Args:
+        q: The Q-values, with the shape of the tables in ``limits``.
+        limits: The actions' costs, floors and caps.
+        temperature: The weight of the regularizer h.
+        powers: Maps an entropy's Tsallis exponent to its weight, as in ``Terms``. It may have at
+            most one entry.
+        bounded: False if there are no floors and every cap is 0 or 1, which allows closed forms.
+    """
     cost, lower, upper = limits
     scores = q - cost * temperature
     allowed = upper > 0.0
@@ -39,14 +51,19 @@ def maximized(
         return weights / weights.reduced("Sum")
 
     def policy(level: Value) -> Value:
-        """Where the slope of p·ln_q(p) is the score less the multiplier of Σp = 1."""
+        """Return the probabilities for one value of the Lagrange multiplier of Σp = 1.
+
+        Up to a constant, the slope of p·ln_q(p) then equals the score minus ``level``. The result
+        is clipped to the floors and the caps.
+        """
         if power == 1:
             return (scores - level).minimum(0.0).apply("Exp").clip(lower, upper)
         base = (scores - level) * (power - 1) + 1.0
         p = (base.maximum(1e-300).apply("Log") / (power - 1)).minimum(0.0).apply("Exp")
         return ((base > 0.0).where(p, float(power < 1))).clip(lower, upper)
 
-    # Each probability is 1 below this range, and next to nothing above it.
+    # The bisection starts from this range of multipliers. Before clipping, every probability is 1
+    # below the range, and nearly 0 above it.
     low = scores.reduced("Min")
     high = low * 0.0 + (
         50.0 if power == 1 else 1 / (power - 1) if power > 1 else 1e15 ** (1 - power) / (1 - power)
@@ -60,7 +77,10 @@ def maximized(
 
 
 def _filled(scores: Value, lower: Value, upper: Value) -> Value:
-    """Start from the floors, and give the rest to the best actions, sharing at ties."""
+    """Give each action its floor, and then fill the best actions up to their caps.
+
+    Tied actions share the remaining probability in proportion to the room below their caps.
+    """
     room = upper - lower
     last = np.array([-1])
     own = scores.apply("Unsqueeze", last)

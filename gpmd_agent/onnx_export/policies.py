@@ -1,4 +1,4 @@
-"""A whole policy as a graph, and the check of that against the policy."""
+"""Builds the ONNX graph of a whole policy, and checks the graph against the policy."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -35,27 +35,33 @@ from gpmd_envs.spaces.actions.components import Components
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.warnings import ExportWarning
 
-# The observations on which a graph is checked.
+# The number of observations on which a graph is checked.
 _CHECKED = 200
-# The same for a log's rows, which are made up from its columns' categories and scales.
+# The number of rows on which a fit's graph is checked. The rows are synthetic, and are made from
+# the categories and the scales of the log's columns.
 _CHECKED_ROWS = 1000
 # A graph that fails on more than this share of the log's own cells in a column is refused.
 _MOSTLY = 0.5
-# The observations for images, which take longer.
+# The number of observations that are checked if they are images, which take longer.
 _CHECKED_IMAGES = 20
-# By how much its probabilities may differ from the policy's.
+# The largest allowed difference between the graph's probabilities and the policy's.
 _TOLERANCE = 1e-6
-# The same with the user's own features, which torch exports in single precision.
+# The tolerance for a network with the user's own features, which torch exports in single precision.
 _SINGLE_PRECISION = 1e-3
-# By how much caps may add up to less than 1, through rounding.
+# Caps may add up to this much less than 1 because of rounding, and still count as feasible.
 _SLACK = 1e-12
 
-# The observations to check on, as the policy takes them and as the graph does.
+# A function that draws the observations for the check. It returns them in two forms: as the policy
+# takes them, and as the graph's inputs by name.
 Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
 
 
 def checked_model(policy: OraclePolicy, rows: Columns | None) -> bytes:
-    """``rows`` are some of the log's, for a policy that was fitted on one."""
+    """Return the policy's serialized ONNX model, after checking it against the policy.
+
+    For a policy that was fitted on a log, ``rows`` may hold some of that log's rows. They are used
+    to check that the graph can read the log's cells.
+    """
     problem = policy.problem
     graph = OnnxGraph()
     assert isinstance(problem, FeatureProblem | LogProblem)
@@ -83,7 +89,7 @@ def checked_model(policy: OraclePolicy, rows: Columns | None) -> bytes:
 
 
 def _heads(q: Any, inputs: Value, nothing: Value) -> Value:
-    """(n, heads, A), as ``Ensemble.heads`` has them."""
+    """Return the (n, heads, A) outputs for the reward and the costs, as ``Ensemble.heads`` does."""
     outputs = [networks.outputs(x, weights, inputs, nothing) for x, weights in _members(q)]
     if not (isinstance(q, Ensemble) and q.additive):
         return reduce(add, outputs) / len(outputs)
@@ -117,7 +123,12 @@ def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
 def _for_space(
     policy: OraclePolicy, problem: FeatureProblem, graph: OnnxGraph
 ) -> tuple[Value, Value, RuleTables, Examples]:
-    """The network's inputs, (n, 1) zeros, the rules within the mask, and what to check on."""
+    """Add the observation and the mask of an environment's policy to the graph.
+
+    Returns:
+        The network's encoded inputs, (n, 1) zeros, the rule tables with the mask applied, and a
+        function that draws observations for the check.
+    """
     inputs, given = from_space(graph, problem.encoder)
     space = problem.observations.space
     actions = len(problem.axes.actions)
@@ -141,7 +152,8 @@ def _for_space(
         own.seed(0)
         empty: Any = create_empty_array(own, count)
         batch: Any = concatenate(own, [own.sample() for _ in range(count)], empty)
-        if isinstance(own, gym.spaces.Box) and not problem.image:  # Near what it has learned on.
+        # A ``Box`` is sampled near the training data, by using the input normalization.
+        if isinstance(own, gym.spaces.Box) and not problem.image:
             scales = _members(policy.q)[0][0].normalization
             drawn = scales.mean + scales.std * rng.normal(size=(count, problem.width))
             drawn = drawn[:, : problem.encoder.width]
@@ -159,7 +171,11 @@ def _for_space(
 
 
 def _for_log(problem: LogProblem, graph: OnnxGraph) -> tuple[Value, Value, RuleTables, Examples]:
-    """The same, with the rules of ``LogProblem.supported``."""
+    """Add the columns and the mask of a log's policy to the graph.
+
+    The results are as for ``_for_space``. The rule tables also restrict the policy to the actions
+    that the log supports, as ``LogProblem.supported`` does.
+    """
     read, names = from_columns(graph, problem.encoder, problem.kinds)
     mask = graph.mask(len(problem.axes.actions))
     nothing = graph.zeros() if names else mask.take([0]).cast() * 0.0
@@ -213,7 +229,10 @@ def _components_of(problem: NetworkProblem) -> Components | None:
 
 
 def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTables:
-    """A mask that allows nothing is lifted, as at a dead end."""
+    """Apply the mask to the floors and the caps.
+
+    A mask that allows no action, as at a dead end, is ignored.
+    """
     flags = mask.cast()
     components = _components_of(problem)
     owners = np.repeat(np.arange(len(components.sizes)), components.sizes) if components else None
@@ -225,7 +244,7 @@ def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTab
 
 
 def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
-    """NaN where a mask leaves no policy within the caps."""
+    """Return the oracle's (n, A) probabilities, with NaN where a mask makes the caps infeasible."""
     problem: Any = policy.problem
     _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
     bounded = bool(lower.any() or ((upper > 0) & (upper < 1)).any())
@@ -257,7 +276,8 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
         masks[impossible_rows(Terms(upper=caps * masks), actions)] = True
     with np.errstate(all="ignore"):
         (theirs,) = ReferenceEvaluator(model).run(None, feed | {MASK_INPUT: masks})
-    # Each flag is for one whole action, where a user's mask of this size might be for its parts.
+    # These masks have one flag for each whole action. They are attached after reading, because the
+    # reader might take a mask of this size to have flags for the components of an action.
     reader = Reader(problem.spaces)
     observations: Any = reader.read(batch)[0]
     if isinstance(observations, RowBatch):
@@ -268,7 +288,7 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
         ]
     ours = policy.distribution(observations).p
     errors = np.abs(theirs - ours).max(axis=1)
-    # In single precision, a few nearly equal actions may change places.
+    # In single precision, nearly tied actions may swap ranks, so 1% of the rows may differ.
     wrong = ~(errors <= (_SINGLE_PRECISION if single_precision else _TOLERANCE))
     if wrong.mean() > 0.01 * single_precision:
         raise ValueError(

@@ -1,6 +1,6 @@
-"""Cells of text in a graph, which are read as ``value_of`` reads them, or else make it fail.
+"""Reads text cells in an ONNX graph. A cell is read as by ``value_of``, or else the graph fails.
 
-The patterns mean the same to Python and to RE2, which ONNX runtimes use.
+The regular expressions mean the same in Python and in RE2, which ONNX runtimes use.
 """
 
 import re
@@ -17,22 +17,27 @@ from gpmd_agent.readers.values import MISSING
 _SPACE = "[ \t\r\n\f\v\xa0\u2000-\u200a\u202f\u3000]"
 _MARGIN = _SPACE[:-1] + "\u200b\ufeff]*"
 _CURRENCIES = "$€£¥"
-# The most commas in a number.
+# The largest number of thousands separators in a number that a graph reads.
 _COMMAS = 5
 _GROUPED = rf"[1-9][0-9]{{0,2}}(,[0-9]{{3}}){{1,{_COMMAS}}}(\.[0-9]+)?"
 _UNGROUPED = r"([0-9]{1,99}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?"
-# The numbers that a graph reads.
+# The pattern of the numbers that a graph can read.
 _NUMBER = rf" *[-+]?[{_CURRENCIES}]?({_GROUPED}|{_UNGROUPED}) *"
-# All that ``value_of`` might take for a number.
+# ``_NUMBER_LIKE`` matches every text that ``value_of`` might read as a number.
 _SIGNS = f"[-0-9.,'’+−–()/%eE{_CURRENCIES}￥\uff01-\uff5e\u200b\ufeff{_SPACE[1:-1]}]*"
 _NUMBER_LIKE = f"{_SIGNS}[0-9\uff10-\uff19]{_SIGNS}"
-# No number has a dash between two digits, or two slashes.
+# A text with a dash between two digits, or with two slashes, is a range or a date and no number.
 _RANGE_OR_DATE = ".*([0-9] *[-–] *[0-9]|/.*/).*"
 _CONSTANTS = {"true": "1", "false": "0", "inf": "inf", "-inf": "-inf"}
 
 
 def read_text(cell: Value, entry: Entry) -> tuple[Value | None, list[Value]]:
-    """The (n, 1) cells' numbers if the entry has any, and a flag for each of its categories."""
+    """Read (n, 1) text cells.
+
+    Returns:
+        The cells as numbers, or None if the entry has no numbers, and a Boolean indicator for each
+        of the entry's categories.
+    """
     number = _number(cell, entry) if _has_numbers(entry) else None
     flags = []
     for category in entry.categories:
@@ -47,7 +52,7 @@ def read_text(cell: Value, entry: Entry) -> tuple[Value | None, list[Value]]:
 
 
 def fails_on(text: str, entry: Entry) -> bool:
-    """Whether the graph cannot read this cell."""
+    """Return whether the graph would fail on a cell with this ``text``."""
     if not _has_numbers(entry) or re.fullmatch(_NUMBER, text):
         return False
     return bool(re.fullmatch(_NUMBER_LIKE, text) and not re.fullmatch(_words(entry), text))
@@ -63,7 +68,10 @@ def _words(entry: Entry) -> str:
 
 
 def _number(cell: Value, entry: Entry) -> Value:
-    """NaN for a word. What may be a number in a form that it cannot read makes the cast fail."""
+    """Parse the cells as numbers, with NaN for a word.
+
+    A cell that may be a number in an unsupported format makes the cast fail at run time.
+    """
     word = _matches(cell, _NUMBER_LIKE).apply("Not") | _matches(cell, _words(entry))
     text = word.where(np.array("nan"), np.array("a number in a form that cannot be read"))
     for spelling, value in _CONSTANTS.items():
@@ -75,7 +83,11 @@ def _number(cell: Value, entry: Entry) -> Value:
 
 
 def _without(text: Value, mark: str, most: int) -> Value:
-    """``text`` has at most so many of ``mark``. More are added, to make that many pieces."""
+    """Remove ``mark`` from a ``text`` that contains it at most ``most`` times.
+
+    The text is split at the marks and joined again. Extra marks are appended first, so that every
+    text splits into at least ``most + 1`` pieces.
+    """
     pieces = text.graph.pieces(text.apply("StringConcat", np.array(mark * (most + 1))), mark)
     parts = (pieces.take(i, axis=2) for i in range(most + 1))
     return reduce(lambda one, other: one.apply("StringConcat", other), parts)
@@ -86,7 +98,7 @@ def _matches(cell: Value, pattern: str) -> Value:
 
 
 def _any_of(words: Iterable[str]) -> str:
-    """A pattern for any of ``words``, with any spaces and in either of Unicode's forms."""
+    """Return a pattern for any of ``words``, with any white space, in Unicode's NFC or NFD."""
     forms = {unicodedata.normalize(form, word) for word in words for form in ("NFC", "NFD")}
     patterns = [f"{_SPACE}+".join(map(_escaped, form.split())) for form in sorted(forms)]
     return f"{_MARGIN}({'|'.join(patterns)}){_MARGIN}"

@@ -1,4 +1,4 @@
-"""``export`` for any policy but a tree."""
+"""Implements ``export`` for every kind of policy except a tree."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,7 +10,11 @@ from gpmd_envs.files.writing import PathLike, replacing
 
 
 def export_network(policy: Policy, path: PathLike, rows: Columns | None = None) -> None:
-    """``rows`` are some of the log's, if those are at hand. The graph should read their cells."""
+    """Write the policy to ``path`` as an ONNX graph.
+
+    For a policy that was fitted on a log, ``rows`` may hold some of that log's rows. They are used
+    to check that the graph can read the log's cells.
+    """
     suffix = Path(path).suffix.lower()
     if suffix in (".py", ".sql", ".png", ".svg"):
         raise ValueError(f"{suffix} is for a tree; export distill(policy, source) instead")
