@@ -1,4 +1,4 @@
-"""A policy, and what every entry point does with one: ``predict`` and ``save``.
+"""The policy classes, and the ``predict`` and ``save`` that every entry point's result shares.
 
-Imports ``problems`` and the layers below it. It does not know how a policy was found.
+This package imports ``problems`` and the layers below it. It does not know how a policy was found.
 """

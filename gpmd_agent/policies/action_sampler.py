@@ -1,4 +1,4 @@
-"""From the user's observations to the user's actions."""
+"""Draws a policy's actions for observations, both in the form that the user works with."""
 
 from random import Random
 from typing import Any
@@ -22,10 +22,10 @@ from gpmd_envs.spaces.index import Index
 from gpmd_envs.spaces.windows import first_of, is_window
 from gpmd_envs.warnings import RuleWarning
 
-# The most entries in the cached rows of a policy.
+# The cache of action distributions is cleared when it holds more probabilities than this.
 _CACHED = 1_000_000
-# The logarithm of the size of the largest space whose observations are cached. The observations of
-# a larger one, such as images or floats, take much memory and hardly ever come twice.
+# Distributions are cached only if the logarithm of the observation space's size is at most this.
+# Observations from a larger space, such as images or floats, take much memory and rarely repeat.
 _LARGEST_CACHED_SPACE = 100.0
 
 
@@ -33,12 +33,14 @@ class ActionSampler:
     """Draws actions, with a random generator that is separate from the learner's.
 
     Args:
-        seed: Of that generator.
-        source: As for a ``Reader``. Actions are then given in the source's terms too.
+        seed: The seed of that random generator.
+        source: The states and actions of the source that the observations come from, as for
+            ``Reader``. If it is given, actions are returned in the source's terms too.
 
     Attributes:
-        requires_masks: Whether a missing mask is an error, where the policy needs one. That is not
-            so while an environment is played: if it gives no mask, it allows every action.
+        requires_masks: Whether a missing mask is an error when the policy needs a mask. This is
+            False while an environment is played, because an environment that gives no mask allows
+            every action.
     """
 
     def __init__(self, seed: int | None, source: Axes | None = None) -> None:
@@ -66,7 +68,12 @@ class ActionSampler:
         deterministic: bool,
         masks: object,
     ) -> tuple[Any, Any]:
-        """As ``act``, with the policy's memory before and after, or None if it has no memory."""
+        """Call ``act`` for a policy that may have a memory.
+
+        ``state`` is the memory from the previous call. The result is the actions and the updated
+        memory. The updated memory is None if the policy has no memory, or if ``value`` is already a
+        whole window.
+        """
         spaces = policy.problem.spaces
         if not is_window(spaces.observations.space) or is_window(value):
             return self.act(policy, value, deterministic, masks), None
@@ -77,7 +84,7 @@ class ActionSampler:
         return actions, state_after(space, batch, actions)
 
     def act(self, policy: Policy, value: object, deterministic: bool, masks: object) -> Any:
-        """An action for one observation, or a batch of actions for a batch."""
+        """Return an action for one observation, or a batch of actions for a batch."""
         policy = self.sized(policy, value)
         reader = self.reader(policy)
         observations, many = reader.read(value, masks)
@@ -89,7 +96,7 @@ class ActionSampler:
         return self.values_of(policy, numbers)[0]
 
     def values_of(self, policy: Policy, numbers: Any) -> Values:
-        """A batch of the policy's actions, as the source takes them."""
+        """Convert the policy's action indices to a batch of actions that the source accepts."""
         reader = self.reader(policy)
         if reader.matching.same:
             return reader.spaces.actions.stack(numbers)
@@ -99,7 +106,10 @@ class ActionSampler:
     def probabilities(
         self, policy: Policy, value: object, masks: object, state: Any = None
     ) -> Floats:
-        """(A,) for one observation, and (n, A) for a batch, by the policy's own actions."""
+        """Return the action probabilities: (A,) for one observation, and (n, A) for a batch.
+
+        The columns are the policy's own actions, even if there is a source.
+        """
         policy.problem.spaces.actions.require(Use.PROBABILITIES)
         space = policy.problem.spaces.observations.space
         if is_window(space) and not is_window(value):
@@ -114,7 +124,7 @@ class ActionSampler:
     def distribution(
         self, policy: Policy, observations: Observations, deterministic: bool
     ) -> Floats:
-        """(n, A) The policy's rows that ``act`` draws from."""
+        """Return the (n, A) action distributions that ``act`` draws from."""
         self._require_masks(policy, observations)
         found = policy.distribution(observations)
         if not deterministic:
@@ -134,7 +144,7 @@ class ActionSampler:
         return p
 
     def sized(self, policy: Policy, value: object) -> Policy:
-        """The policy for observations like ``value``, which may have another number of rows."""
+        """Return the policy, adapted to the number of candidates in the observation ``value``."""
         problem = policy.problem.sized_for(value)
         if problem is policy.problem:
             return policy
@@ -143,7 +153,7 @@ class ActionSampler:
         return self._resized[problem][1]
 
     def _drawn(self, policy: Policy, observations: Observations, deterministic: bool) -> Any:
-        """The number of an action for each observation."""
+        """Draw the index of an action for each observation."""
         index = policy.problem.spaces.observations
         actions = policy.problem.spaces.actions
         uniform = self.random.random

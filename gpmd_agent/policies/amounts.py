@@ -1,4 +1,4 @@
-"""The policy whose action is a vector of amounts. Its rows hold amounts, and not probabilities."""
+"""The policy whose action is a vector of amounts. It returns amounts in place of probabilities."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +10,14 @@ from gpmd_envs.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class AmountPolicy(OraclePolicy):
-    """The projection of ξ on the limits. It does not draw at random."""
+    """A deterministic policy, whose amounts are the projection of ξ onto the limits."""
 
     problem: AmountProblem
 
     def mixed(self, shares: Floats, multipliers: Floats) -> OraclePolicy:
-        """ξ is linear in the multipliers and amounts can be averaged, so one policy will do."""
+        """Return the single policy with the mean multipliers, in place of a mixture.
+
+        No mixture is needed, because ξ is linear in the multipliers and amounts can be averaged.
+        """
         q: Any = self.q
         return replace(self, q=replace(q, multipliers=shares @ multipliers))

@@ -18,7 +18,7 @@ from gpmd_envs.files.writing import PathLike, replacing
 from gpmd_envs.numerics.arrays import State
 
 FORMAT = "gpmd-agent"
-VERSION = 5  # Each raise comes with a step in ``migrations``.
+VERSION = 5  # Every increase of the version needs a new step in ``migrations``.
 # The name of the JSON document in the zip.
 _DOCUMENT = "agent.json"
 # A file that unpacks to more than this many times its size is refused.
@@ -61,7 +61,8 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
                 return {key: encoded(item) for key, item in value.items()}
             case dict():
                 return {"$items": [[encoded(key), encoded(item)] for key, item in value.items()]}
-        return str(value)  # Only a label can be of another type, and its text serves as well.
+        # Only a label can have another type, and its text identifies it well enough.
+        return str(value)
 
     document = json.dumps({"format": FORMAT, "version": VERSION, "content": encoded(dict(content))})
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -73,9 +74,11 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
 
 @contextmanager
 def opened(name: PathLike) -> Iterator[State]:
-    """The content of a file in today's version. A missing file is also tried with ``.zip``.
+    """Yield the content of a saved file, migrated to the current format version.
 
-    Errors that the block meets while building on the content are reported as damage.
+    If there is no file called ``name``, the name with ``.zip`` appended is tried. An error that the
+    ``with`` block raises because the content is inconsistent, such as a ``KeyError``, becomes a
+    ``ValueError`` which says that the file is damaged.
     """
     path = Path(name)
     zipped = Path(f"{name}.zip")
@@ -99,7 +102,8 @@ def _read(path: Path) -> tuple[int, State]:
             raise ValueError(f"{path} is not a saved gpmd agent")
         try:
             with zipfile.ZipFile(file) as archive:
-                # Only the document is compressed, and not by this much.
+                # This refuses a zip bomb. In a real file only the JSON document is compressed, and
+                # by a far smaller factor.
                 if (
                     sum(x.file_size for x in archive.infolist())
                     > _MOST_PACKING * path.stat().st_size + 1e6
@@ -145,7 +149,7 @@ def _decoded(value: object, archive: zipfile.ZipFile) -> Any:
         case {"$array": name}:
             with archive.open(name) as member:
                 array = np.lib.format.read_array(member, allow_pickle=False)
-                member.read()  # The checksum is compared at the end of the member.
+                member.read()  # zipfile verifies the checksum only at the end of the member.
                 return array
         case {"$tuple": items}:
             return tuple(_decoded(items, archive))

@@ -1,4 +1,4 @@
-"""The user's baseline as a policy: what it would do, moved within the hard rules."""
+"""Wraps the user's baseline as a policy, whose actions are projected onto the hard rules."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,20 +19,20 @@ from gpmd_envs.spaces.batches import Values
 
 
 class Adviser(Protocol):
-    """Gives the baseline's row for each of a batch of observations, which may break the rules."""
+    """Gives the baseline's action distribution for a batch of observations, before the rules."""
 
     def sample(self, observations: Values, masks: Array) -> Floats:
-        """A baseline that draws at random gives one draw."""
+        """Return a row for each observation. A baseline that is random is asked for one draw."""
 
     def distribution(self, observations: Values, masks: Array) -> Floats:
-        """A baseline that draws at random gives the mean of many draws."""
+        """Return a row for each observation. A random baseline is averaged over many draws."""
 
     def on(self, spaces: Spaces) -> "Adviser":
-        """The same baseline for a problem with another number of candidates."""
+        """Return the same baseline for a problem with a different number of candidates."""
 
 
 def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
-    """The baseline as a policy for the problem of ``policy``, whose Q it keeps."""
+    """Return the baseline as a policy that has the problem and the Q-function of ``policy``."""
     if isinstance(policy, OraclePolicy):
         assert isinstance(policy.problem, FeatureProblem)
         return NetworkBaseline(
@@ -41,7 +41,9 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
     table = policy.extended().as_table()
     problem = table.problem
     oracle = problem.oracle
-    is_open = isinstance(problem, VisitedProblem)  # The baseline is then asked anew at each step.
+    # For a ``VisitedProblem`` the baseline is asked again at every step, so one draw is enough
+    # here.
+    is_open = isinstance(problem, VisitedProblem)
     p = oracle.most_random()
     rows = np.flatnonzero(problem.playable.any(axis=1))
     if len(rows):
@@ -57,7 +59,7 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
 
 @dataclass(frozen=True, eq=False)
 class NetworkBaseline(OraclePolicy):
-    """The baseline where no list of states exists, so it is asked about each batch."""
+    """The baseline for a problem with no list of states. The adviser is asked about each batch."""
 
     problem: FeatureProblem
     adviser: Adviser
@@ -81,7 +83,7 @@ class NetworkBaseline(OraclePolicy):
 
 @dataclass(frozen=True, eq=False)
 class VisitedBaseline(TablePolicy):
-    """Unlike another table, the baseline knows what to do in a state that has no row."""
+    """The baseline for a table of visited states. It can also act in a state that has no row."""
 
     problem: VisitedProblem
     adviser: Adviser

@@ -1,4 +1,7 @@
-"""The error for a policy that must not be used. The command imports it before anything slow."""
+"""The error for a policy that must not be used.
+
+It has its own module, so that the command line can import it before any slow import.
+"""
 
 
 class BudgetError(ValueError):

@@ -12,18 +12,19 @@ from gpmd_envs.spaces.index import Index
 def windows_for(
     space: Any, observation: Any, state: Any, episode_start: Any
 ) -> tuple[Values, bool]:
-    """A batch of windows, and whether ``observation`` was a batch.
+    """Return a batch of memory windows, and whether ``observation`` was a batch.
 
     Args:
-        space: That of the windows.
-        observation: The newest one, or a batch.
-        state: As ``state_after`` gave it, or None at the start.
+        space: The Gymnasium space of the windows.
+        observation: The newest observation, or a batch of them.
+        state: The memory that ``state_after`` returned, or None on the first call.
         episode_start: For each observation, whether it begins an episode.
     """
     own = space[windows.NEWEST]
     index = Index(own, "observation")
     values = index.split(observation)
-    index.key(observation if values is None else values[0])  # It refuses another form.
+    # This raises an error if the observation does not fit the space.
+    index.key(observation if values is None else values[0])
     newest = windows.as_batch(own, observation)
     if state is None:
         return windows.first_windows(space, newest), values is not None
@@ -39,6 +40,6 @@ def windows_for(
 
 
 def state_after(space: Any, batch: Values, actions: Values) -> tuple[Values, Values]:
-    """The past observations and actions of the next windows."""
+    """Return the memory for the next call: the past observations and the past actions."""
     following = windows.next_windows(space, batch, actions, None)
     return following[windows.PAST_OBSERVATIONS], following[windows.PAST_ACTIONS]

@@ -1,8 +1,9 @@
-"""A policy is a Q-function, the rules and a temperature:
+"""A policy is defined by a Q-function, the rules and a temperature:
 
     π(s) = argmax ⟨q(s), p⟩ − temperature·h_s(p)
 
-Playing, rollouts and ``predict`` all ask it, so the hard rules hold wherever it acts.
+Playing, rollouts and ``predict`` all get their actions from a ``Policy``, so the hard rules hold
+wherever a policy acts.
 """
 
 from abc import ABC, abstractmethod
@@ -33,10 +34,11 @@ PRECISE = ContextVar("precise", default=False)
 
 @contextmanager
 def precisely() -> Iterator[None]:
-    """Within this, our own networks compute in double precision.
+    """Make this package's own networks compute in double precision inside the ``with`` block.
 
-    A low temperature magnifies the rounding of single precision, which depends on the batch's size
-    and on the library. What a user gets must be the same everywhere, in an exported graph too.
+    A low temperature magnifies the rounding errors of single precision, which depend on the batch
+    size and on the numerical library. The probabilities that a user gets must be the same
+    everywhere, including in an exported graph.
     """
     token = PRECISE.set(True)
     try:
@@ -46,7 +48,10 @@ def precisely() -> Iterator[None]:
 
 
 class NoTable(ValueError, AttributeError):
-    """Also an ``AttributeError``, so that ``hasattr`` and debuggers pass over the table."""
+    """Raised when a network's policy is asked for a table of states.
+
+    It is also an ``AttributeError``, so that ``hasattr`` and debuggers skip the table's attributes.
+    """
 
     def __init__(self) -> None:
         super().__init__(
@@ -55,7 +60,7 @@ class NoTable(ValueError, AttributeError):
 
 
 class Played(NamedTuple):
-    """What a policy does in n states, and its (n,) penalty h there, or 0 where that is unknown."""
+    """A policy's action distribution in n states, and its (n,) penalty h, or 0 if h is unknown."""
 
     distribution: Distribution
     penalty: Floats
@@ -66,9 +71,10 @@ class Policy(ABC):
     """A policy for one problem.
 
     Attributes:
-        choice: The oracle's answer in the states of ``problem.oracle``.
-        repeatable: Whether a state always gets the same row, so that callers may reuse it. That
-            is not so for the user's baseline, which may draw at random by itself.
+        problem: The problem, which has the spaces and the rules.
+        choice: The oracle's probabilities and penalties in the states of ``problem.oracle``.
+        repeatable: Whether a state always gets the same distribution, so that callers may cache it.
+            This is False for the user's baseline, which may make its own random draws.
     """
 
     problem: Problem
@@ -77,44 +83,47 @@ class Policy(ABC):
 
     @abstractmethod
     def distribution(self, observations: Observations) -> Distribution:
-        """(n, A) What the policy does at each observation, within its mask."""
+        """Return the (n, A) probabilities, floors and caps, within each observation's mask."""
 
     @abstractmethod
     def action_values(self, observations: Observations) -> Floats:
-        """(n, A) The Q that it goes by. It is zero where a table has no row."""
+        """Return the policy's (n, A) Q-values. They are zero in states that a table lacks."""
 
     def played(self, observations: Observations) -> Played:
-        """As ``distribution``, for playing many steps. A network computes in single precision."""
+        """Return the distribution and the penalty, for use when many steps are played.
+
+        Unlike in ``distribution``, a network computes in single precision here.
+        """
         return Played(self.distribution(observations), np.zeros(len(observations)))
 
     def played_on_arrays(self, values: Values, masks: Array | None) -> Played:
-        """As ``played``, for a batch of observations that are known to be in their space."""
+        """Like ``played``, for a batch of observations that are known to lie in their space."""
         keys = list(map(self.problem.spaces.observations.key, Rows(values)))
         frozen = [None] * len(keys) if masks is None else [row.tobytes() for row in masks]
         return self.played(list(zip(keys, frozen, strict=True)))
 
     def extended(self) -> "Policy":
-        """The policy with whatever states and masks the problem has seen since it was made."""
+        """Return the policy, extended to the states and masks that its problem has seen since."""
         return self
 
     def as_table(self) -> "TablePolicy":
         raise NoTable
 
     def on(self, problem: Any) -> "Policy":
-        """A policy on candidates, for the same problem with another number of them."""
+        """Return this policy for ``problem``, which has a different number of candidates."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class TablePolicy(Policy):
-    """The oracle's answer is kept for every state, so acting is a look-up."""
+    """A policy that stores its probabilities for every state, so that acting is a table lookup."""
 
     problem: TabularProblem
     q: Floats
 
     @classmethod
     def of(cls, problem: TabularProblem, probabilities: Floats, q: Floats) -> "TablePolicy":
-        """A policy that is only there to act, so its penalty is not worked out."""
+        """Return a policy that is only used for acting, so its penalty is not computed."""
         return cls(problem, Choice(probabilities, np.zeros(0), 0.0, 0), q)
 
     @property
@@ -148,13 +157,13 @@ class TablePolicy(Policy):
         return self
 
     def whole(self) -> Floats:
-        """A copy of its probabilities, with a row for each of the problem's ``axes.states``."""
+        """Return a copy of the probabilities, with a row for each of ``problem.axes.states``."""
         return self.problem.whole_policy(self.probabilities)
 
 
 @dataclass(frozen=True, eq=False)
 class OraclePolicy(Policy):
-    """The oracle is called for each batch of observations."""
+    """A policy that computes Q and calls the oracle for each batch of observations."""
 
     problem: NetworkProblem
     q: Callable[[Any], Floats]
@@ -163,11 +172,14 @@ class OraclePolicy(Policy):
 
     @property
     def teacher(self) -> Callable[[Batch], Choice] | None:
-        """If the policy is the user's baseline, the function that a learner may imitate."""
+        """The function that a learner may imitate if this is the user's baseline, or else None."""
         return None
 
     def at(self, batch: Batch, q: Floats | None = None) -> Choice:
-        """The policy as it is played and evaluated. ``q`` saves working out ``self.q`` again."""
+        """Solve the policy for a batch, to the looser tolerance that is used while learning.
+
+        A caller that already has the batch's Q-values can pass them as ``q``.
+        """
         tolerance = max(self.tolerance, _LEARNING_TOLERANCE * self.temperature)
         return self.solved(batch, tolerance, q)
 
@@ -193,7 +205,10 @@ class OraclePolicy(Policy):
         return Played(found, choice.penalty)
 
     def mixed(self, shares: Floats, multipliers: Floats) -> "OraclePolicy":
-        """The mixture, in these (k,) shares, of the policies for (k, budgets) multipliers."""
+        """Return a mixture of k policies that differ only in their Lagrange multipliers.
+
+        ``shares`` has the (k,) weights of the mixture, and ``multipliers`` is (k, budgets).
+        """
         q: Any = self.q
         parts = [replace(q, multipliers=each) for each in multipliers]
         main = replace(self, q=parts[int(shares.argmax())])
@@ -212,7 +227,11 @@ class OraclePolicy(Policy):
         return replace(self, problem=problem, q=q.on(problem))
 
     def as_table(self) -> TablePolicy:
-        """On the states seen, where the network has taken over from a table."""
+        """Return the policy as a table over the visited states.
+
+        Those states are only known if the network took over from a table. Otherwise this raises
+        ``NoTable``.
+        """
         seen = self.problem.seen
         if seen is None:
             raise NoTable
@@ -228,9 +247,12 @@ class OraclePolicy(Policy):
 
 @dataclass(frozen=True, eq=False)
 class MixedPolicy(OraclePolicy):
-    """The mean of several Q-functions' policies. Hard rules are convex, so it keeps them too."""
+    """The weighted mean of the policies of several Q-functions.
 
-    parts: Sequence[tuple[float, Callable[[Any], Floats]]]  # Each one's share.
+    The hard rules define a convex set, so the mean keeps them too.
+    """
+
+    parts: Sequence[tuple[float, Callable[[Any], Floats]]]  # Pairs of a share and a Q-function.
 
     def on(self, problem: Any) -> "OraclePolicy":
         parts: Any = self.parts

@@ -1,4 +1,4 @@
-"""The part that an agent, a solution, a fit and a tree share."""
+"""The base class of an agent, a solution, a fit and a tree."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,20 +22,20 @@ class Predictor(ABC):
 
     @abstractmethod
     def _current_policy(self) -> Policy:
-        """The same object for as long as the policy does not change."""
+        """Return the policy. The same object is returned for as long as it does not change."""
 
     @abstractmethod
     def _content(self) -> State:
-        """What ``save`` writes."""
+        """Return the data that ``save`` writes."""
 
     @abstractmethod
     def _own_budgets(self) -> list[Budget]:
-        """Those that it was found under, with their costs tied to its labels."""
+        """Return the budgets that the policy was found under, with costs tied to its labels."""
 
     @property
     @abstractmethod
     def budget_status(self) -> tuple[str, ...]:
-        """How the policy stands to each of its budgets.
+        """For each budget, a word that says whether the policy keeps it.
 
         - "kept": the cost's whole 95% interval is within the limit.
         - "likely": only the cost's estimate is within the limit.
@@ -48,7 +48,7 @@ class Predictor(ABC):
     @property
     @abstractmethod
     def _estimated_costs(self) -> Floats:
-        """What the policy spends of each budget."""
+        """The policy's estimated cost for each budget."""
 
     def _require_budgets(self) -> None:
         """Raise ``BudgetError`` if the policy is over a budget."""
@@ -69,30 +69,34 @@ class Predictor(ABC):
         )
 
     def _may_be_greedy(self, deterministic: bool) -> bool:
-        """A budget was only checked for the policy that samples, so such a policy always does."""
+        """Return whether to take the likeliest action, given the user's ``deterministic``.
+
+        Budgets were checked only for the stochastic policy, so a policy with budgets always
+        samples.
+        """
         return deterministic and not self.budget_status
 
     def _log_marks(self) -> list[State]:
-        """The fields of a ``LogMark`` for each log that it was chosen on."""
+        """Return the fields of a ``LogMark`` for each log that the policy was chosen on."""
         return []
 
     @property
     def _criterion(self) -> Criterion:
-        """How the reward was summed when it was found."""
+        """How the reward was summed when the policy was found."""
         return Criterion()
 
     @property
     def _normalizers(self) -> list[Any] | None:
-        """The ``VecNormalize`` wrappers that it learned under, or None for raw observations."""
+        """The ``VecNormalize`` wrappers that the policy learned under, or None if it had none."""
         return None
 
     @property
     def _horizon(self) -> int | None:
-        """The decisions that it plans for, if it depends on the step."""
+        """The number of decisions in a finite-horizon plan, or None for a stationary policy."""
         return None
 
     def _policy_at(self, t: int | None) -> Policy:
-        """The policy after ``t`` decisions."""
+        """Return the policy that applies after ``t`` decisions."""
         return self._current_policy()
 
     def predict(
@@ -105,15 +109,27 @@ class Predictor(ABC):
     ) -> tuple[Any, Any]:
         """Return ``(action, state)`` for one observation or a batch, as Stable-Baselines3 does.
 
-        A policy with a memory needs its last ``state`` back. It forgets at an ``episode_start``.
+        Args:
+            observation: One observation, or a batch of observations.
+            state: For a policy with a memory, the ``state`` that the previous call returned, or
+                None on the first call. Other policies ignore it.
+            episode_start: For each observation, whether it begins an episode. A policy with a
+                memory forgets the earlier steps there.
+            deterministic: Whether to take the likeliest action. The policy still samples in a state
+                where always taking that action would break a cap or a floor. A policy with budgets
+                always samples, since its likeliest actions may overspend.
+            action_masks: The allowed actions, if the environment has masks. An agent asks its
+                ``Simulator`` for the masks by itself, and a table knows the masks of its model and
+                of the states that it has seen. Any other mask must be passed.
 
-        ``deterministic`` takes the likeliest action, except in a state where always doing so would
-        break a cap or a floor. A policy with budgets always samples, since its likeliest actions
-        may overspend.
+        Returns:
+            The action, or a batch of actions, and the ``state`` to pass to the next call. The state
+            is None for a policy without a memory.
 
-        If the environment has masks, ``action_masks`` gives the allowed actions. An agent asks its
-        ``Simulator`` for them, and a table knows those of its model and of the states that it has
-        seen. Leaving out any other mask raises ``ValueError``.
+        Raises:
+            BudgetError: If the policy is over one of its budgets.
+            ValueError: If a mask is needed but was not passed, or if the observation, the mask or
+                the state does not fit the policy.
         """
         self._require_budgets()
         policy = self._current_policy()
@@ -125,18 +141,47 @@ class Predictor(ABC):
     def action_probabilities(
         self, observation: object, action_masks: object = None, *, state: Any = None
     ) -> Floats:
-        """The distribution that ``predict`` draws from: (A,), or (n, A) for a batch."""
+        """Return the action distribution that ``predict`` samples from.
+
+        Args:
+            observation: One observation, or a batch of observations.
+            action_masks: The allowed actions, as for ``predict``.
+            state: For a policy with a memory, the ``state`` that ``predict`` last returned, or None
+                at the start of an episode.
+
+        Returns:
+            The probability of each action, with the shape (A,) for one observation and (n, A) for a
+            batch.
+
+        Raises:
+            BudgetError: If the policy is over one of its budgets.
+            ValueError: If a mask is needed but was not passed, if an argument does not fit the
+                policy, or if the policy's kind of action has no probabilities.
+        """
         self._require_budgets()
         return self._action_sampler.probabilities(
             self._current_policy(), observation, action_masks, state
         )
 
     def set_random_seed(self, seed: int | None = None) -> None:
-        """Make the draws of ``predict`` repeatable."""
+        """Seed the random generator of ``predict``, so that its draws are repeatable.
+
+        Args:
+            seed: A non-negative integer, or None for an unpredictable seed.
+
+        Raises:
+            ValueError: If ``seed`` is negative or is not a whole number.
+        """
         self._action_sampler.random.seed(
             seed if seed is None else require_count("seed", seed, least=0)
         )
 
     def save(self, path: PathLike) -> None:
-        """Write a file that ``gpmd_agent.load`` opens, in one atomic step. It holds no code."""
+        """Write a file that ``gpmd_agent.load`` opens. The write is atomic.
+
+        The file holds only data, and no code.
+
+        Args:
+            path: The file to write. An existing file is replaced.
+        """
         write_archive(path, self._content())

@@ -1,4 +1,4 @@
-"""From the observations and masks that a user or a source has, to the batch that a policy takes."""
+"""Converts observations and masks from a user or a source to the batch that a policy takes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.spaces.actions.masks import MASK
 
-# The canonical batch: a key and a mask for each observation, or else the columns of some rows.
+# The batch that a policy takes: a key and a mask for each observation, or the columns of log rows.
 Observations = Sequence[Observation] | RowBatch
 
 
@@ -24,12 +24,13 @@ class Reader:
     """Reads observations for one policy.
 
     Args:
-        spaces: The policy's.
-        source: The axes of where the observations come from, whose states and actions are then
-            matched with the policy's by label. By default they are in the policy's own terms.
+        spaces: The policy's spaces.
+        source: The axes of the model, environment or log that the observations come from. Its
+            states and actions are matched with the policy's by label. By default, observations are
+            in the policy's own terms.
 
     Attributes:
-        matching: That of the policy with the source.
+        matching: The matching of the policy's states and actions with the source's.
     """
 
     def __init__(self, spaces: Spaces, source: Axes | None = None) -> None:
@@ -42,7 +43,7 @@ class Reader:
             self._masked_actions = LabelActions(self.matching.source.actions)
 
     def read(self, value: Any, masks: Any = None) -> tuple[Observations, bool]:
-        """What ``predict`` is given. Also returns whether that is a batch, or one observation."""
+        """Read the arguments of ``predict``. Also return whether ``value`` was a batch."""
         if not self.matching.same and self.matching.source.naming is Naming.POSITIONS:
             many = np.ndim(value) > 0
             return self.read_each(np.ravel(value).tolist(), masks), many
@@ -55,7 +56,7 @@ class Reader:
         return self._keyed([value], [None if masks is None else self._mask(masks)]), False
 
     def read_each(self, values: Sequence[Any], masks: object = None) -> Observations:
-        """Several observations, with a mask for each or one for all."""
+        """Read a sequence of observations, with a mask for each of them or one mask for all."""
         if not self.matching.same:
             values = list(map(self.matching.observation, values))
         if self._takes_rows:
@@ -63,7 +64,7 @@ class Reader:
         return self._keyed(values, self._masks(masks, len(values)))
 
     def read_log(self, columns: Columns) -> Observations:
-        """Some states of a log. They are matched by heading, unless there is only one column."""
+        """Read states of a log. Columns are matched by heading, unless there is only one."""
         index = self._index
         if self._takes_rows:
             if len(index.names) == 1 == len(columns) or index.names == [None]:
@@ -77,7 +78,7 @@ class Reader:
         return self.read_each(rows)
 
     def values(self, batch: Observations) -> list[Any]:
-        """The way back: each observation as the policy's own ``predict`` takes it."""
+        """Convert a batch back to observations, in the form that the policy's ``predict`` takes."""
         if not isinstance(batch, RowBatch):
             keys = [key for key, _ in batch]
             return keys if self._index.space is None else list(map(self._index.value_of, keys))
@@ -87,7 +88,7 @@ class Reader:
         return [dict(zip(batch.columns, row, strict=True)) for row in rows]
 
     def masks(self, batch: Observations) -> Bools | None:
-        """(n, A), if the batch has any."""
+        """Return the batch's (n, A) masks, or None if it has none."""
         if isinstance(batch, RowBatch):
             return batch.masks
         return self.spaces.actions.stacked_masks([mask for _, mask in batch])
@@ -97,7 +98,11 @@ class Reader:
         return RowBatch(columns, self.spaces.actions.stacked_masks(each))
 
     def _keyed(self, values: Sequence[Any], masks: list[bytes | None]) -> list[Observation]:
-        """Where no mask was passed, the observation may hold one, or the environment know it."""
+        """Pair the key of each observation with its mask.
+
+        Where no mask was passed, it is taken from the environment or from the observation itself,
+        if either has one.
+        """
         spaces = self.spaces
         keys = list(map(self._index.key, values))
         if spaces.masks and keys and not all(masks):

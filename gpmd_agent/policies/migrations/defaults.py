@@ -1,7 +1,8 @@
-"""Supplies the entries of version 4 that were first saved after an older file was written.
+"""Supplies the entries of version 4 that did not exist yet when an older file was written.
 
-Each missing entry gets the value that a new object starts with. A file of version 4 can lack them
-too: an agent that is loaded without its model saves its estimator's state again as it found it.
+Each missing entry gets the value that a new object starts with. A file of version 4 can lack these
+entries too, because an older agent that was loaded without its model saved its estimator's state
+again unchanged.
 """
 
 from warnings import warn
@@ -82,7 +83,8 @@ def _network_agent(content: State) -> State:
 
 
 def _network_rollouts(content: State) -> State:
-    if "groups" in content:  # Amounts came with version 4, so their files lack nothing.
+    # Policies for amounts were new in version 4, so their files lack no entry.
+    if "groups" in content:
         return content
     content = _filled(
         _with_network(content),
@@ -158,7 +160,7 @@ def _certificate(certificate: State) -> State:
 
 
 def _regularizer(parts: list[State]) -> list[State]:
-    """A user's own regularizer is taken to be a penalty on a table's rows."""
+    """Assume that a user's own regularizer is a penalty on the rows of a table."""
     return [{"absent": (False, True)} | x if x["arguments"] is None else x for x in parts]
 
 
@@ -167,5 +169,5 @@ def _budgets(budgets: list[State]) -> list[State]:
 
 
 def _filled(state: State, **defaults: State) -> State:
-    """Return ``state``, in which each named part also has the given defaults that it lacked."""
+    """Return ``state``, with the ``defaults`` for each named part added where it lacks them."""
     return state | {name: each | state.get(name, {}) for name, each in defaults.items()}

@@ -5,13 +5,18 @@ import numpy as np
 from gpmd_envs.numerics.arrays import State
 
 _NEVER_FORBID = "Entropy", "Tsallis", "ActionCost"
-# The rows of a table of limits, and of a replay buffer's rules, as version 4 laid them out.
+# Row indices in version 4: the lower and upper bounds in a table of limits, and the caps in a
+# replay buffer's rules.
 _LOW, _HIGH = 0, 1
 _CAPS = 2
 
 
 def with_need_for_masks(content: State) -> State:
-    """Version 4 assumed the limits of training if those were constant, and only warned of masks."""
+    """Add the ``masked`` flag, which says whether ``predict`` must be given masks or limits.
+
+    Version 4 reused the limits from training if they had been constant, and only warned when a mask
+    was missing.
+    """
     if content["kind"] != "agent" or content["problem"] == "model":
         return content
     if content["problem"] == "visited":
@@ -29,7 +34,11 @@ def _table(state: State) -> State:
 
 
 def _amounts(content: State) -> State:
-    """``usual_limits`` was None if the limits varied, and flags if the amounts were listed."""
+    """Replace the ``usual_limits`` of a policy for amounts with ``masked`` and ``sums``.
+
+    ``usual_limits`` was None if the limits varied during training, a Boolean mask if the possible
+    amounts were listed, and otherwise a table of limits.
+    """
     content = dict(content)
     usual, groups, space = content.pop("usual_limits"), content["groups"], content["spaces"][1]
     if usual is None or groups.max() >= 0:
@@ -43,11 +52,15 @@ def _amounts(content: State) -> State:
 
 
 def _sampled_under_masks(content: State) -> bool:
-    """Before version 4, only a network's samples show that its environment had masks."""
+    """Return whether a network agent's stored samples show that its environment had masks.
+
+    Before version 4, a file has no other record of masks.
+    """
     sampler = content["sampler"]
     if "buffer" in sampler:
         rules = sampler["buffer"]["columns"].get("rules")
-        # A buffer holds the rules and the mask as one, so a rule may explain a cap of zero.
+        # A replay buffer stores the rules and the mask combined. If the regularizer can forbid
+        # actions, a cap of zero is therefore no evidence of a mask.
         parts = content["settings"]["regularizer"]
         if rules is None or any(part["name"] not in _NEVER_FORBID for part in parts):
             return False

@@ -1,4 +1,4 @@
-"""Brings the record of an older run's folder up to date."""
+"""Converts the ``run.json`` record in an older run's folder to the current format."""
 
 import re
 from pathlib import Path
@@ -19,7 +19,8 @@ _BEGINNINGS = {
     "tree.py": rb'"""A decision tree of',
     "tree.sql": rb"CASE\s|[^\n]*\n\Z",
 }
-# The number of bytes that are compared. Matplotlib's name comes within that many in a figure.
+# The number of bytes that are matched against a pattern. In a figure, Matplotlib's name appears
+# within this many bytes.
 _HEAD = 300
 
 

@@ -4,7 +4,7 @@ from gpmd_envs.numerics.arrays import State
 
 
 def from_version_1(content: State) -> State:
-    """Version 1 held only agents, and they had no budgets."""
+    """Convert version 1, which held only agents. Those agents had no budgets."""
     settings = {**content["settings"], "budgets": []}
     added: State = {"kind": "agent", "kept": None, "origin": 0, "final": [], "settings": settings}
     estimator = content["estimator"]

@@ -11,7 +11,11 @@ from gpmd_envs.spaces.descriptions import build_space, describe_space
 
 
 def from_version_2(content: State) -> State:
-    """An estimator held its sampler's state too, and Q was an array whatever it stood for."""
+    """Separate an agent's estimator from its sampler, and store each Q as a dict.
+
+    In version 2 the estimator also held the sampler's state, and Q was a plain array for both
+    tables and networks.
+    """
     if content["kind"] != "agent":
         return content
     network = content["settings"]["evaluator"]["name"] == "network"
@@ -28,9 +32,11 @@ def from_version_2(content: State) -> State:
 
 
 def _with_text_length(content: State) -> State:
-    """A ``Text`` was saved without its length and characters. The network's width gives the first.
+    """Return the observation space's description, with the length of each ``Text`` filled in.
 
-    That takes the texts to be equally long, and of Gymnasium's default characters.
+    Version 2 saved a ``Text`` space without its length and its characters. The length is inferred
+    from the network's input width. This assumes that all texts are equally long, and use
+    Gymnasium's default characters.
     """
     texts: list[State] = []
 
@@ -86,16 +92,21 @@ def _network_parts(content: State) -> tuple[State, Any]:
     units = np.append(scales["reward"], scales.get("costs", ()))
 
     def as_q(scores: Floats) -> State:
-        """The weights were followed by minus each multiplier, times its cost's unit."""
+        """Split version 2's array into the network's weights and the Lagrange multipliers.
+
+        The array held the weights, followed by −multiplier × cost unit for each budget.
+        """
         scores = scores.ravel()
         scaled = -scores[size:] if scores.size else 0 * units[1:]
         multipliers = scaled / np.where(units[1:] > 0, units[1:], 1.0)
         return {"weights": scores[:size].astype(np.float32), "multipliers": multipliers}
 
-    # Each record held a whole n-step return, which is a transition with a smaller discount.
+    # Each record of the buffer held a whole n-step return. It is converted to a single transition
+    # with a smaller discount.
     held = np.roll(old["buffer"]["held"], -old["buffer"]["added"])
     columns = {name: np.repeat(held[name], 2, axis=0) for name in ("discount", "rules")}
-    columns["inputs"] = held["inputs"].reshape(-1, held["inputs"].shape[-1])  # Before, and after.
+    # Each record becomes two rows: the inputs before and after the transition.
+    columns["inputs"] = held["inputs"].reshape(-1, held["inputs"].shape[-1])
     columns["next"] = np.tile([1, -1], len(held))
     columns["action"] = np.repeat(held["action"], 2)[:, None]
     estimator = {

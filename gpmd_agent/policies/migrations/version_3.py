@@ -7,7 +7,11 @@ from gpmd_envs.numerics.arrays import State
 
 
 def from_version_3(content: State) -> State:
-    """A budget was a tuple with no labels, and solutions and fits kept one untyped dict."""
+    """Convert budgets to dicts, and the settings of a solution or a fit to typed records.
+
+    In version 3 a budget was a tuple with no labels, and solutions and fits kept their settings in
+    one untyped dict.
+    """
     if content["kind"] == "agent":
         settings = content["settings"]
         budgets = _budgets(settings["budgets"])
@@ -21,7 +25,10 @@ def from_version_3(content: State) -> State:
 
 
 def _constraints(content: State) -> State:
-    """A check stood for as long as the count of steps was its own."""
+    """Rename ``exchange`` to ``cost_scale``, and drop an outdated check of the budgets.
+
+    In version 3, a check was valid only while its step count equalled the agent's.
+    """
     constraints = dict(content["constraints"])
     if "exchange" in constraints:
         constraints["cost_scale"] = constraints.pop("exchange")
@@ -32,8 +39,11 @@ def _constraints(content: State) -> State:
 
 
 def _estimator(content: State) -> State:
-    """Rollouts measured other things. A network's sampler held its snapshots, and the policy to
-    hand out went by the count of steps.
+    """Return the entries that replace the agent's estimator, if it needs converting.
+
+    In version 3, rollouts stored a tuple of measurements, of which only the first two are still
+    used. A network's snapshots were held by its sampler, and the step count determined which policy
+    was handed out.
     """
     if "measured" in content["estimator"]:
         actions, completion, *_ = content["estimator"]["measured"]
@@ -48,7 +58,7 @@ def _estimator(content: State) -> State:
 
 
 def _typed_fields(fields: State) -> State:
-    """The fields of a solution or a fit of version 3, with its ``_setting`` as today's records."""
+    """Return the fields of a solution or a fit, with ``_setting`` split into typed records."""
     fields = dict(fields)
     setting = fields.pop("_setting", {})
 
@@ -59,7 +69,7 @@ def _typed_fields(fields: State) -> State:
         "budgets": _budgets(setting.get("budgets", ())),
         "spaces": record("spaces", "labels") or None,
     }
-    if "gain" not in fields:  # It is no fit.
+    if "gain" not in fields:  # Only a fit has a gain, so this is a solution.
         return fields
     fields["_fingerprint"] = setting.get("log")
     fields["_reading"] = setting.get("reading")
@@ -71,7 +81,10 @@ def _typed_fields(fields: State) -> State:
 
 
 def _budgets(described: Iterable[Sequence[Any]]) -> list[State]:
-    """With no labels, each keeps the order of the policy that holds it."""
+    """Convert budgets from tuples to dicts.
+
+    They get no labels, so each cost table stays in the order of the policy's states and actions.
+    """
     return [
         {"cost": cost, "limit": limit, "per": per[0] if per else None, "labels": None}
         for cost, limit, *per in described

@@ -11,7 +11,7 @@ from gpmd_envs.numerics.arrays import State
 
 
 def from_version_4(content: State) -> State:
-    """Each change of the format is one function here. They run in the order of this list."""
+    """Apply each change of the format from version 4 to version 5, in the order of this list."""
     changes: list[Callable[[State], State]] = [
         with_defaults,
         _with_problem_tag,
@@ -43,8 +43,8 @@ def _with_problem_tag(content: State) -> State:
 def _with_check_as_evaluation(content: State) -> State:
     """Move the costs' intervals from the check of the budgets into the agent's evaluation.
 
-    Version 3 had no confirming runs, so its check kept the intervals, and version 4 carried them
-    along. No runs measured such a policy's value, so the value's interval is the whole line.
+    Version 3 had no confirming runs, so its check held the intervals, and version 4 kept them
+    there. No runs measured the value of such a policy, so the value's interval is (−∞, ∞).
     """
     if content["kind"] != "agent" or not content["constraints"].get("checked"):
         return content
@@ -69,10 +69,11 @@ def _with_check_as_evaluation(content: State) -> State:
 
 
 def _with_gradient_dual(content: State) -> State:
-    """For amounts, the estimator held ξ and its optimizer, and returned ξ as its Q.
+    """Move ξ and its optimizer from the estimator to the dual, in an agent for amounts.
 
-    Every gradient step had the size that η = 1 gives now, whatever ``eta`` the settings named. So
-    the agent goes on with the default.
+    In version 4 the estimator held both, and returned ξ as its Q. Every gradient step had the size
+    that η = 1 gives now, whatever ``eta`` the settings named. So the agent continues with the
+    default ``eta``.
     """
     if content["kind"] != "agent" or "xi" not in content["estimator"]:
         return content
@@ -100,7 +101,7 @@ def _with_gradient_dual(content: State) -> State:
 
 
 def _with_no_budget_status(content: State) -> State:
-    """An older policy has no status, so it predicts as it did whatever its costs were."""
+    """Give the policy an empty budget status, so that it still predicts whatever its costs are."""
     none = {"budget_status": ()}
     if content["kind"] == "tree":
         return content | {"evaluation": content["evaluation"] | none}
@@ -108,7 +109,8 @@ def _with_no_budget_status(content: State) -> State:
         return content | {"fields": content["fields"] | {"_budget_status": ()}}
     confirmed, constraints = content["confirmed"], content["constraints"]
     confirmed = confirmed and confirmed | {"evaluation": confirmed["evaluation"] | none}
-    if constraints.get("solution"):  # Its flag said what the costs and their margins do.
+    # The ``feasible`` flag is dropped, because it follows from the costs and their margins.
+    if constraints.get("solution"):
         solution = {key: x for key, x in constraints["solution"].items() if key != "feasible"}
         constraints = constraints | {"solution": solution}
     added = {"carried_status": (), "rejected": None}
@@ -116,12 +118,16 @@ def _with_no_budget_status(content: State) -> State:
 
 
 def _with_known_environment(content: State) -> State:
-    """Version 4 noted neither a ``VecNormalize`` nor the states from before ``set_env``."""
+    """Add the defaults for two facts about an agent's environment that version 4 did not record.
+
+    They are whether it learned under ``VecNormalize``, and which states date from before
+    ``set_env``.
+    """
     return content | {"normalized": False, "stale": []} if content["kind"] == "agent" else content
 
 
 def _scaled_network(old: State) -> State:
-    """The linear term was stored apart from the weights, and the scales as separate fields."""
+    """Convert a network whose linear term and scales were stored apart from its weights."""
     normalization = {name: old[name] for name in ("mean", "std", "offset")}
     normalization |= {"units": old["unit"], "advantage_learning": 0.0, "furthest": math.inf}
     return {"weights": np.append(old["weights"], old["linear"]), "normalization": normalization}
@@ -130,7 +136,7 @@ def _scaled_network(old: State) -> State:
 def _without_traces_of_rows(content: State) -> State:
     """Drop the hashes of single rows, a tree's sample of rows, and the rare words of a column.
 
-    None of them affects a decision. A fit keeps its states, from which its sketch is made.
+    None of these affects a decision. A fit keeps its states, from which its log's sketch is made.
     """
     if content["kind"] == "tree":
         marks = [{"fingerprint": mark["fingerprint"], "sketch": None} for mark in content["logs"]]
