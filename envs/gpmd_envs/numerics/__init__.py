@@ -1,4 +1,5 @@
-"""Compiled kernels on plain arrays: alias tables, the simulator, and the evaluation of a chain.
+"""Compiled kernels on plain arrays: alias tables, sampling, policy evaluation and projection.
 
-The package imports only ``checks``, and knows no model class, file or environment.
+Of the rest of ``gpmd_envs``, this package imports only ``checks``. It does not depend on any model
+class, file format or environment.
 """

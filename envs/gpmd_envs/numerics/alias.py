@@ -1,11 +1,11 @@
-"""Random bits, and alias tables (Walker's method) that turn 32 of them into one draw.
+"""Random bits, and alias tables (Walker's method) that turn 32 random bits into one draw.
 
 A table has a row for each distribution and a cell for each of its outcomes. A cell's 32-bit entry
-holds a threshold in its high bits and the alias in its low bits. A probability is thus reproduced
-to about 2⁻³⁰ times the length of its row, at worst.
+holds a threshold in its high bits and the alias in its low bits. The error in a probability is
+therefore at most about 2⁻³⁰ times the length of its row.
 
-Random bits are a hash (SplitMix64) of a stream and a position in it, so results do not depend on
-the threads, or on how the work is cut into calls.
+Random bits are a hash (SplitMix64) of a stream and a position in that stream. Results therefore do
+not depend on the number of threads, or on how the work is divided into calls.
 """
 
 from typing import Any, NamedTuple
@@ -16,20 +16,21 @@ from numpy import uint32, uint64
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import in_parallel, inlined, kernel, non_allocating
 
-# The lower half of a 64-bit word.
+# The mask for the lower half of a 64-bit word.
 _LOW = uint64(0xFFFFFFFF)
-# The bits in that half.
+# The number of bits in half of a 64-bit word.
 HALF = uint64(32)
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
-# A row is packed as its first cell, and then its width in this many bits.
+# A row is packed into one 64-bit word. The row's width takes this many low bits, and the index of
+# its first cell takes the remaining high bits.
 _WIDTH_BITS = uint64(24)
-# The mask for those bits.
+# The mask that extracts the width from a packed row.
 _WIDTH = uint64(0xFFFFFF)
 
 
 class Alias(NamedTuple):
     entries: Ints  # uint32, one for each cell.
-    mask: uint64  # The low bits of an entry, which hold the alias.
+    mask: uint64  # Selects the low bits of an entry, which hold the alias.
 
     @classmethod
     def of(cls, indptr: Ints, probabilities: Floats) -> "Alias":
@@ -48,13 +49,13 @@ class Alias(NamedTuple):
 
 @inlined
 def row_of(indptr: Ints, i: int) -> uint64:
-    """Row i's first cell and its width, in one word."""
+    """Pack the index of row i's first cell and the row's width into one 64-bit word."""
     return uint64(indptr[i]) << _WIDTH_BITS | uint64(indptr[i + 1] - indptr[i])
 
 
 @kernel
 def rows_of(indptr: Ints) -> Ints:
-    """Every row's word, and then that of an empty row."""
+    """Return the packed word of every row, followed by the word of an empty row (zero)."""
     rows = np.zeros(len(indptr), uint64)
     for i in range(len(indptr) - 1):
         rows[i] = row_of(indptr, i)
@@ -76,11 +77,14 @@ def random_bits(stream: uint64, position: Any) -> uint64:
 
 @non_allocating
 def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None:
-    """Draw ``cells[i]`` from ``rows[i]`` with the 32 ``bits[i]``. ``found`` is scratch space.
+    """Draw ``cells[i]`` from the packed row ``rows[i]``, using the 32 random bits in ``bits[i]``.
 
-    The bits times the width are a column, and a height in it. The look-ups have a loop to
-    themselves, so that their cache misses overlap and the arithmetic around them vectorizes.
-    The empty row 0 gives some cell of the table, to be ignored.
+    ``found`` is scratch space. The random bits are multiplied by the row's width. The upper half of
+    the product selects a column, and the lower half is a height to compare with that column's
+    threshold. The table look-ups have a separate loop, so that their cache misses overlap and the
+    arithmetic in the other loops vectorizes.
+
+    An empty row (the word 0) gives an arbitrary valid cell, which the caller must ignore.
     """
     entries, mask = alias
     for i in range(len(cells)):

@@ -1,4 +1,4 @@
-"""Names for the array types that recur, and copying that Ctrl-C can interrupt."""
+"""Aliases for common array types, and small array helpers such as an interruptible copy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,21 +8,21 @@ from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
-Array = NDArray[Any]  # Of any type of entry.
+Array = NDArray[Any]  # An array of any dtype.
 Bools = NDArray[np.bool_]
 Ints = NDArray[np.integer[Any]]
-State = dict[str, Any]  # Plain data and arrays, as they are saved.
+State = dict[str, Any]  # An object's saved state, made of plain data and arrays.
 
 ROUNDING = float(np.finfo(np.float64).eps)
-_PIECE = 1 << 22  # Entries that are copied at a time.
-# The size of ``pieces``.
+_PIECE = 1 << 22  # The number of entries that ``in_pieces`` copies at a time.
+# The number of rows in each slice that ``pieces`` yields.
 _ROWS_AT_A_TIME = 50_000
 
 
 def in_pieces(array: Any, dtype: DTypeLike, keep: Bools | None = None) -> Any:
-    """A copy of ``array``, or of what to ``keep`` of it.
+    """Copy ``array``, or only the entries where ``keep`` is true, in small pieces.
 
-    One NumPy call that fills a gigabyte of fresh memory could keep Ctrl-C waiting for seconds.
+    A single NumPy call that fills a gigabyte of fresh memory could delay Ctrl-C for seconds.
     """
     out = np.empty(len(array) if keep is None else np.count_nonzero(keep), dtype)
     filled = 0
@@ -35,23 +35,26 @@ def in_pieces(array: Any, dtype: DTypeLike, keep: Bools | None = None) -> Any:
 
 
 def padded(table: Floats, rows: int) -> Floats:
-    """``table`` with zeros for the states that were first visited after it was made."""
+    """Extend ``table`` to ``rows`` rows, with zeros for states first visited after it was made."""
     if len(table) == rows:
         return table
     return np.concatenate([table, np.zeros((rows - len(table), *table.shape[1:]))])
 
 
 def row_sums(table: Any) -> Floats:
-    """Along short rows, this takes a fraction of the time of ``sum``."""
+    """Return the sum of each row. For short rows, ``einsum`` is much faster than ``sum``."""
     return np.einsum("ij->i", table, dtype=float)
 
 
 def cumulated(policy: Floats) -> Floats:
-    """Running sums that end in exactly 1, so that an action of probability 0 is never drawn."""
+    """Return the cumulative probabilities of each row, scaled so that they end in exactly 1.
+
+    The scaling ensures that rounding never causes an action of probability 0 to be drawn.
+    """
     sums = policy.cumsum(axis=-1)
     return sums / sums[..., -1:]
 
 
 def pieces(count: int) -> Iterator[slice]:
-    """Slices that cover ``count`` rows, so that work on all of them needs little memory."""
+    """Yield slices that cover ``count`` rows, so that a large table is processed in batches."""
     return (slice(first, first + _ROWS_AT_A_TIME) for first in range(0, count, _ROWS_AT_A_TIME))

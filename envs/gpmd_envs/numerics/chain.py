@@ -1,4 +1,4 @@
-"""The Markov chain of one policy, and the solvers for when it mixes slowly."""
+"""The Markov chain of one policy, and solvers for the values of a chain that mixes slowly."""
 
 from typing import NamedTuple
 
@@ -12,16 +12,19 @@ from gpmd_envs.numerics.arrays import ROUNDING, Array, Floats, Ints
 from gpmd_envs.numerics.compiled import non_allocating, one_blas_thread
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, in_use
 
-DENSE_STATES = 200  # Up to here, a factorization is cheaper than a slowly converging iteration.
-# A pass reads stale values on one side, and takes them to move by this share of its own step.
+# Up to this many states, a dense factorization is cheaper than a slowly converging iteration.
+DENSE_STATES = 200
+# A Gauss-Seidel pass reads stale values for the states that it has not reached yet. Over-relaxation
+# assumes that these values will move by this fraction of the current state's update.
 _OVER_RELAXATION = 0.7
 
 
 class Chain(NamedTuple):
-    """The matrix I − γP_π: its diagonal, and the rest negated.
+    """The matrix I − γP_π, stored as its diagonal and its negated off-diagonal entries.
 
-    The entries beside the diagonal are kept apart from the compressed rows, so that a pass can
-    hand a value to the next state in a register.
+    The entries next to the diagonal are stored in ``beside``, and all other entries in the
+    compressed rows ``indptr``, ``targets`` and ``weights``. This lets a Gauss-Seidel pass hand a
+    new value to the next state in a CPU register.
     """
 
     diagonal: Floats
@@ -41,8 +44,10 @@ class Chain(NamedTuple):
         return chain._replace(targets=chain.targets[:count], weights=chain.weights[:count])
 
     def relax(self, r_pi: Floats, v: Floats, passes: int = 1) -> Floats:
-        """Move ``v`` towards the values by Gauss-Seidel passes, each down the states and back up,
-        so that values propagate along a corridor either way.
+        """Return ``v`` moved towards the policy's values by symmetric Gauss-Seidel passes.
+
+        Each pass goes down through the states and then back up, so that values propagate along a
+        line of states in either direction.
         """
         gain = 1 / self.diagonal
         rounding = ROUNDING * np.abs(v).max()
@@ -53,11 +58,12 @@ class Chain(NamedTuple):
         return v
 
     def over_relax(self, r_pi: Floats, v: Floats, passes: int, tolerance: float) -> Floats | None:
-        """Successive over-relaxation, which has no guarantee. None if it seems to diverge.
+        """Improve ``v`` by successive over-relaxation, or return None if that seems to diverge.
 
-        Most of the one-way ``passes`` run against the transitions, which is the way that values
-        propagate. Where transitions go both ways, values only diffuse, so each update is
-        lengthened.
+        The method is not guaranteed to converge. Each of the ``passes`` goes through the states in
+        one direction. Most passes run against the direction of the transitions, because values
+        propagate that way. Where transitions go both ways, values only diffuse, so each update is
+        enlarged.
         """
         gain = np.empty(len(v))
         downward = _plan(self, gain)
@@ -73,7 +79,11 @@ class Chain(NamedTuple):
         return v if totals[-1] <= max(totals[: passes // 2]) else None
 
     def solve(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
-        """The values, from the guess ``v``, to a residual of ``tolerance`` or else of rounding."""
+        """Solve for the policy's values, starting from the guess ``v``.
+
+        The solver stops when the residual is within ``tolerance``, or is as small as rounding
+        allows.
+        """
         try:
             return self._solved(r_pi, v, tolerance)
         except np.linalg.LinAlgError:
@@ -85,12 +95,13 @@ class Chain(NamedTuple):
     def _solved(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:
         size = len(v)
         zero = np.zeros(len(v))
-        if not len(self.targets):  # A queue, or the like: each state leads to its neighbours.
+        if not len(self.targets):  # The matrix is tridiagonal, as for a single queue.
             bands = np.roll(-self.beside[1], 1), self.diagonal, np.roll(-self.beside[0], -1)
             return solve_banded((1, 1), bands, r_pi, check_finite=False)
         if size <= DENSE_STATES:
             return np.asarray(np.linalg.solve(self._dense(), r_pi), float)
-        # BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass, restarted on true residuals.
+        # Run BiCGSTAB on the fixed-point equation of a Gauss-Seidel pass. Each restart begins from
+        # the true residual of the original system.
         operator = LinearOperator((size, size), lambda x: x - self.relax(zero, x), dtype=float)
         for _ in range(6):
             residual = r_pi - self._times(v)
@@ -107,11 +118,11 @@ class Chain(NamedTuple):
         return spsolve(self._matrix().tocsc(), r_pi)
 
     def visits(self, initial: Floats) -> Floats:
-        """The expected discounted number of visits to each state."""
+        """Return each state's expected discounted number of visits, starting from ``initial``."""
         return np.maximum(self._reversed().solve(initial, initial, 0.0), 0.0)
 
     def propagate(self, mass: Array) -> Floats:
-        """Where ``mass`` is after one step."""
+        """Return the mass on each state after one step from ``mass``, discounted by γ."""
         near = np.roll(self.beside[1] * mass, 1) + np.roll(self.beside[0] * mass, -1)
         return (1 - self.diagonal) * mass + near + mass @ self._far()
 
@@ -152,7 +163,12 @@ class Chain(NamedTuple):
 def _merge(
     dynamics: Dynamics, pairs: Ints, chances: Floats, gamma: float, chain: Chain, slot: Ints
 ) -> int:
-    """Add up each state's ``pairs`` into one row, with each successor once. Returns the entries."""
+    """Fill ``chain`` by summing the rows of each state's ``pairs``, weighted by the policy.
+
+    Each successor appears once in a merged row. ``slot`` is scratch space that holds each
+    successor's latest position in the compressed rows. Returns the number of entries in the
+    compressed rows.
+    """
     rows, successors, probabilities, _ = dynamics
     diagonal, beside, indptr, targets, weights = chain
     states = len(slot)
@@ -193,7 +209,11 @@ def _merge(
 
 @non_allocating
 def _plan(chain: Chain, gain: Floats) -> float:
-    """Set each state's relaxation factor over its diagonal. Returns the share moving upward."""
+    """Set ``gain`` to each state's relaxation factor divided by its diagonal entry.
+
+    Returns the fraction of states that move mostly to higher-numbered states, where a tie counts as
+    one half. That fraction of the passes should run downward.
+    """
     diagonal, beside, indptr, targets, weights = chain
     onward = 0
     for s in range(len(diagonal)):
@@ -211,15 +231,15 @@ def _plan(chain: Chain, gain: Floats) -> float:
 
 @non_allocating
 def _pass(chain: Chain, gain: Floats, r_pi: Floats, v: Floats, down: bool) -> tuple[float, float]:
-    """Add ``gain`` times its residual to each state's value in turn.
+    """Add ``gain`` times the residual to each state's value in turn, updating ``v`` in place.
 
-    Returns the total change, and the largest.
+    Returns the sum of the absolute changes, and the largest absolute change.
     """
     diagonal, beside, indptr, targets, weights = chain
     behind = beside[int(down)]
     ahead = beside[1 - int(down)]
     last = uint64(len(v) - 1)
-    stride = ~uint64(0) if down else uint64(1)  # With every bit set, adding it subtracts 1.
+    stride = ~uint64(0) if down else uint64(1)  # Adding ~0 subtracts 1, by unsigned overflow.
     s = last if down else uint64(0)
     total = 0.0
     largest = 0.0
@@ -229,7 +249,7 @@ def _pass(chain: Chain, gain: Floats, r_pi: Floats, v: Floats, down: bool) -> tu
         following = s + stride
         residual = r_pi[s] - diagonal[s] * old + ahead[s] * v[min(following, last)]
         residual += dot(targets, weights, v, indptr[s], indptr[s + ONE])
-        # Only one multiply-add waits for the previous state.
+        # The terms are grouped so that only one multiply-add waits for the previous state's value.
         v[s] = previous = gain[s] * behind[s] * previous + (gain[s] * residual + old)
         change = abs(previous - old)
         s = following

@@ -27,9 +27,10 @@ from threadpoolctl import ThreadpoolController
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-# Work is counted in table entries visited, a nanosecond or a few each.
+# The least work for which threads pay off. Work is measured in table entries visited, and each
+# entry takes one to a few nanoseconds.
 _WORTH_A_THREAD = 1_000_000
-# The most work in one piece, which Ctrl-C cannot interrupt.
+# The most work in one piece. Ctrl-C cannot interrupt a piece once it has started.
 _LONGEST_PIECE = 10_000_000
 # The package's own kernels. The notice about compiling ignores the user's Numba functions.
 _KERNELS: set[object] = set()
@@ -71,12 +72,12 @@ def _source_checksum(name: str) -> int:
 
 
 def inlined(function: F) -> F:
-    """A kernel that is pasted into its callers, so that passing it arrays costs nothing."""
+    """Compile a kernel that is inlined into its callers, so that passing arrays costs nothing."""
     return kernel(function, inline="always")
 
 
 def non_allocating(function: F, **options: Any) -> F:
-    """A kernel that allocates nothing, and so can skip counting references to its arrays."""
+    """Compile a kernel that allocates no memory, and so needs no reference counting for arrays."""
     return kernel(function, _nrt=False, **options)
 
 
@@ -94,7 +95,8 @@ def _prefetch_instruction(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        hints = [cgutils.int32_t(hint) for hint in (0, 0, 1)]  # To read, once, as data.
+        # LLVM's hints for a read, with no temporal locality, into the data cache.
+        hints = [cgutils.int32_t(hint) for hint in (0, 0, 1)]
         kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
         builder.call(
             cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
@@ -109,13 +111,16 @@ def thread_count() -> int:
     """The number of threads, as set by ``NUMBA_NUM_THREADS`` or ``numba.set_num_threads``."""
     try:
         numba.threading_layer()
-    except ValueError:  # Numba's own pool is not running, and asking it would start it.
+    except ValueError:  # Numba's pool is not running, and get_num_threads would start it.
         return numba.config.NUMBA_NUM_THREADS
     return numba.get_num_threads()
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """BLAS's threads gain nothing on small products, and stall when another core is busy."""
+    """Return a context manager that limits BLAS to one thread.
+
+    BLAS's threads gain nothing on small products, and they stall when another core is busy.
+    """
     return _libraries().limit(limits=1, user_api="blas")
 
 
@@ -139,12 +144,12 @@ def in_parallel(task: Callable[[int, int], T], size: int, work: float) -> list[T
                 return
             results[piece] = task(size * piece // pieces, size * (piece + 1) // pieces)
 
-    # The caller works too, so a helper that is slow to wake delays nothing.
+    # The calling thread takes pieces too, so a pool thread that is slow to wake causes no delay.
     helpers = [_pool(os.getpid(), threads - 1).submit(take_pieces) for _ in range(threads - 1)]
     try:
         take_pieces()
     finally:
-        waiting.clear()  # After Ctrl-C, only the pieces in hand are finished.
+        waiting.clear()  # After Ctrl-C, only the pieces that are already running are finished.
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
@@ -158,7 +163,10 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 
 class _CompileNotice(event.Listener):
-    """Explains the pause of a first run. Loading from the cache raises no such event."""
+    """Logs once that kernels are being compiled, to explain the pause in a first run.
+
+    Numba sends no compile event when it loads a kernel from its cache.
+    """
 
     given = False
 

@@ -1,7 +1,7 @@
-"""Transition probabilities as the kernels take them, and the reading of their rows.
+"""Transition probabilities in the form that the kernels take, and helpers that read their rows.
 
-Pair ``(s, a)`` is row ``s * A + a``. The end of an episode is the extra target ``S``, so the
-kernels take value vectors with a zero appended and never branch on termination.
+The state-action pair ``(s, a)`` is row ``s * A + a``. The end of an episode is the extra target
+``S``, so the kernels take value vectors with a zero appended and never branch on termination.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,15 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import inlined, prefetch
 
 ONE = uint64(1)
-NEGLIGIBLE = 1e-20  # An action less likely than this cannot change a digit of a value.
-_CACHED = 1_000_000  # About the outcomes that a processor's last cache keeps.
+NEGLIGIBLE = 1e-20  # An action with a lower probability cannot change any digit of a value.
+_CACHED = 1_000_000  # Roughly the number of outcomes that fit in a CPU's last-level cache.
 
 
 class Dynamics(NamedTuple):
-    """Transition probabilities in compressed rows. A row that is short of 1 ends the episode."""
+    """Transition probabilities as compressed sparse rows, one for each state-action pair.
+
+    If a row sums to less than 1, the missing probability ends the episode.
+    """
 
     indptr: Ints  # (S·A + 1,) int64
     targets: Ints  # (outcomes,) uint32
@@ -30,14 +33,15 @@ class Dynamics(NamedTuple):
 
 
 def in_use(policy: Floats) -> Ints:
-    """The pairs that ``policy`` takes."""
+    """Return the row numbers of the state-action pairs that ``policy`` may take."""
     return np.flatnonzero(policy > NEGLIGIBLE)
 
 
 @inlined
 def dot(targets: Ints, weights: Floats, v: Floats, first: int, last: int) -> float:
     """Σ weights[k]·v[targets[k]] over one compressed row."""
-    # Unsigned indices spare Numba its check for negative ones; two sums can be added up at once.
+    # With unsigned indices, Numba skips its check for negative indices. The even and odd terms have
+    # separate sums, which the CPU can accumulate in parallel.
     k = uint64(first)
     end = uint64(last)
     even = 0.0
@@ -54,13 +58,13 @@ def dot(targets: Ints, weights: Floats, v: Floats, first: int, last: int) -> flo
 
 @inlined
 def exceeds_cache(targets: Ints, rows: int) -> bool:
-    """Whether rows are long, and more than a cache holds, so that reading waits for memory."""
+    """Whether the rows are long and do not fit in the CPU's cache, so that prefetching pays off."""
     return len(targets) > max(_CACHED, 8 * rows)
 
 
 @inlined
 def fetch(targets: Ints, weights: Floats, first: int) -> None:
-    """Start loading the two dozen outcomes from ``first`` on, a cache line at a time."""
+    """Prefetch the 24 outcomes that start at index ``first``, one cache line at a time."""
     prefetch(weights, first)
     prefetch(weights, first + 8)
     prefetch(weights, first + 16)

@@ -1,4 +1,7 @@
-"""Graph searches on compressed rows. A target equal to the number of nodes leads nowhere."""
+"""Graph searches on compressed sparse rows.
+
+A target equal to the number of nodes stands for the end of an episode, and leads to no node.
+"""
 
 import numpy as np
 
@@ -6,15 +9,20 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-# A component of this many states may be like a grid or a queue, where no order helps. Unless it
-# holds most of the model, the order still helps with all the rest.
+# A strongly connected component with more states than this may resemble a grid or a queue, where no
+# ordering of the states speeds up a solver. The search only gives up if the component also holds
+# most of the model, because otherwise the ordering still helps with the remaining states.
 _LARGE = 10_000
-# It is so if this share of its moves goes back.
+# A large component counts as too cyclic to order if more than this fraction of the edges seen so
+# far are back edges, which close a cycle.
 _CYCLIC = 0.35
 
 
 def topological_order(dynamics: Dynamics, actions: int) -> tuple[Ints, Ints] | None:
-    """``strong_components`` of a model's states, or None if most are in one cyclic component."""
+    """Return the ``strong_components`` of a model's states.
+
+    The result is None if most states are in one large component with many cycles.
+    """
     rows = np.ascontiguousarray(dynamics.indptr[::actions])
     large = max(_LARGE, len(rows) // 2)
     order, bounds = strong_components(rows, dynamics.targets, large)
@@ -23,14 +31,20 @@ def topological_order(dynamics: Dynamics, actions: int) -> tuple[Ints, Ints] | N
 
 @kernel
 def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, Ints]:
-    """The nodes, each component after those that it leads to; and where each begins and ends.
+    """Find the strongly connected components by the path-based algorithm (Gabow, 2000).
 
-    This is the path-based algorithm (Gabow, 2000). A component's nodes are in the order in which
-    the search left them, so that only the moves that close a cycle lead to a later one. It gives
-    up, and returns nothing, on a ``large`` component with many of those.
+    Returns ``(order, bounds)``, where component i consists of the nodes
+    ``order[bounds[i] : bounds[i + 1]]``. Each component comes after all components that it leads
+    to. Within a component, the nodes are in depth-first postorder, so only an edge that closes a
+    cycle leads to a later node.
+
+    If a component has more than ``large`` nodes and many edges close a cycle, the search gives up
+    and returns an empty ``order``.
     """
     n = len(indptr) - 1
-    place = np.zeros(n + 1, np.int32)  # Among the open nodes, from 1. It is −1 once assigned.
+    # Each node's position, counted from 1, among the visited nodes that have no component yet. It
+    # is 0 before the node is visited, and −1 once the node is assigned to a component.
+    place = np.zeros(n + 1, np.int32)
     path = np.empty(n, np.int32)
     cursor = np.empty(n, np.int64)
     roots = np.empty(n, np.int32)
@@ -46,7 +60,7 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
         depth = -1
         node = start
         while node >= 0 or depth >= 0:
-            if node >= 0:  # Enter it.
+            if node >= 0:  # Enter the new node.
                 depth = depth + 1
                 opened = opened + 1
                 path[depth] = node
@@ -70,7 +84,7 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
             cursor[depth] = k
             if opened - roots[pending - 1] > large and back > _CYCLIC * moves:
                 return order[:0], bounds[:1]
-            if node < 0:  # Leave it.
+            if node < 0:  # All edges of the current node are explored, so leave the node.
                 left[waiting] = own
                 on_path[own] = False
                 depth = depth - 1
@@ -91,7 +105,7 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
 
 @kernel
 def transposed(indptr: Ints, targets: Ints, n: int) -> tuple[Ints, Ints]:
-    """The rows that lead to each of n targets, as compressed rows."""
+    """For each of n targets, list the rows that lead to it. The result is in compressed rows."""
     firsts = np.zeros(n + 2, np.int64)
     rows = np.empty(indptr[-1], np.int64)
     for k in range(indptr[-1]):
@@ -108,9 +122,11 @@ def transposed(indptr: Ints, targets: Ints, n: int) -> tuple[Ints, Ints]:
 
 @kernel
 def labelled(firsts: Ints, indptr: Ints, targets: Ints, kept: Bools) -> tuple[Ints, Bools]:
-    """Each node's strong component under the ``kept`` rows, and those that may leave theirs.
+    """Label the strongly connected components of the graph that has only the ``kept`` rows.
 
-    Node i has the rows from ``firsts[i]`` to ``firsts[i + 1]``.
+    Node i owns the rows from ``firsts[i]`` up to ``firsts[i + 1]``. Returns each node's component
+    label, and a flag for each row that says whether the row is kept and may leave its node's
+    component.
     """
     n = len(firsts) - 1
     starts = np.zeros(n + 1, np.int64)

@@ -1,4 +1,4 @@
-"""Sweeps v ← r_π + γP_π v, which find the values of a chain that mixes fast."""
+"""Jacobi sweeps v ← r_π + γP_π v, which find the values of a chain that mixes fast."""
 
 from typing import NamedTuple
 
@@ -10,27 +10,27 @@ from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import in_parallel, non_allocating
 from gpmd_envs.numerics.dynamics import ONE, Dynamics, dot, exceeds_cache, fetch, in_use
 
-# Those of a successor and its probability.
+# The bytes that one outcome takes: 4 for the successor and 8 for its probability.
 _OUTCOME_BYTES = 12
-_AHEAD = uint64(8)  # Rows between asking memory for one and reading it.
+_AHEAD = uint64(8)  # How many rows ahead of the current row the kernels prefetch.
 
 
 class SweepResult(NamedTuple):
     v: Floats
-    low: float  # The least change,
-    high: float  # the greatest,
-    size: float  # and the largest value in magnitude.
+    low: float  # The smallest signed change of any state's value.
+    high: float  # The largest signed change of any state's value.
+    size: float  # The largest absolute value in v.
 
 
 class PolicyRows(NamedTuple):
-    """The rows that a policy takes, and where they lie in ``dynamics``."""
+    """The state-action pairs that a policy takes, and where their rows lie in ``dynamics``."""
 
     dynamics: Dynamics
     policy: Floats
     pairs: Ints
-    spans: Ints  # (pairs, 2) Each row's first outcome, and the one after its last.
-    size: int  # Outcomes in all.
-    scattered: bool  # They are scattered over more memory than a cache holds.
+    spans: Ints  # (pairs, 2) The start and the exclusive end of each row's outcomes.
+    size: int  # The total number of outcomes in the rows.
+    scattered: bool  # Whether the rows are spread over more memory than the CPU's cache holds.
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats) -> "PolicyRows":
@@ -53,15 +53,16 @@ class PolicyRows(NamedTuple):
     def iterate(
         self, r_pi: Floats, gamma: float, v: Floats, tolerance: float
     ) -> tuple[Floats, bool]:
-        """Sweep for as long as that converges fast.
+        """Repeat sweeps for as long as the residual shrinks quickly.
 
-        Returns the values, and whether they reached the tolerance.
+        Returns the values, and whether the residual reached the tolerance.
         """
         previous = np.inf
         survival = None
         while True:
             out, low, high, size = self.sweep(r_pi, gamma, v)
-            # Without endings the slowest mode is the constant one, and it can be summed in one go.
+            # If episodes never end, the error that decays most slowly is constant across states.
+            # Its geometric series is added in closed form.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
                 out += drift * gamma / (1 - gamma)
@@ -73,8 +74,9 @@ class PolicyRows(NamedTuple):
                     return out, False
                 survival = self.sweep(np.zeros(len(v)), gamma, np.ones(len(v))).v
                 residual = np.inf
-            # With rare endings it is nearly constant. Act as if v had been higher by the constant
-            # that leaves no residual on average (aggregation: Bertsekas and Castañon, 1989).
+            # If episodes end rarely, the error that decays most slowly is nearly constant across
+            # states. Correct the sweep as if v had been shifted by the constant that makes the
+            # weighted average residual zero (aggregation: Bertsekas and Castañon, 1989).
             if survival is not None:
                 loss = survival @ (1 - survival)
                 if loss > 1e-12 * len(v):
@@ -84,10 +86,10 @@ class PolicyRows(NamedTuple):
 
 
 class RowCache:
-    """Copies of the rows in use, side by side, for a run of policies that share most of them.
+    """Contiguous copies of the model's rows in use, for successive policies that share most rows.
 
-    Picking one row in several out of a large model costs nearly as much as reading them all. The
-    cache holds a third of the model at most, and takes no more than a quarter of the free memory.
+    Reading one row in every few from a large model costs nearly as much as reading all rows. The
+    cache holds at most a third of the model, and takes at most a quarter of the free memory.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -174,7 +176,7 @@ def _copy(model: Dynamics, spans: Ints, cache: Dynamics, ends: Ints) -> None:
 
 @non_allocating
 def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
-    """Point the spans at the rows' copies."""
+    """Update ``spans`` in place, so that each span refers to the cached copy of its row."""
     for i, pair in enumerate(pairs):
         spans[i, 0] = ends[pair] - (spans[i, 1] - spans[i, 0])
         spans[i, 1] = ends[pair]

@@ -1,6 +1,6 @@
 """Linear algebra on sparse dynamics: expectations, policy values and occupancies.
 
-``r_pi`` is a policy's expected reward in each state, less its penalty.
+``r_pi`` is a policy's expected reward in each state, minus its regularization penalty.
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ def policy_values(
     guess: Floats | None = None,
     tolerance: float = 0.0,
 ) -> Floats:
-    """Solve v = r_π + γ P_π v, to a residual of about ``tolerance`` or else of rounding."""
+    """Solve v = r_π + γ P_π v, until the residual is about ``tolerance`` or at rounding level."""
     v = np.zeros(len(r_pi)) if guess is None else guess
     v, done = PolicyRows.of(dynamics, policy).iterate(r_pi, gamma, v, tolerance)
     return v if done else Chain.of(dynamics, policy, gamma).solve(r_pi, v, tolerance)

@@ -1,7 +1,10 @@
-"""The nearest amounts within ranges and sums that do not overlap, and their rounding.
+"""Projection and rounding of amounts, under bounds on single amounts and on disjoint sums.
 
-A state's limits are a (5, d) table. Its rows are each amount's least and most value, the number of
-the sum that it belongs to or −1, and each such sum's least and most value.
+The limits on d amounts in one state are a (5, d) table with these rows:
+
+- ``LOW`` and ``HIGH`` hold the lower and the upper bound of each amount.
+- ``GROUP`` holds the index of the sum that each amount belongs to, or −1 if it is in no sum.
+- ``AT_LEAST`` and ``AT_MOST`` hold, in column g, the lower and the upper bound of sum g.
 """
 
 import numpy as np
@@ -10,18 +13,21 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import kernel
 
 LOW, HIGH, GROUP, AT_LEAST, AT_MOST = range(5)
-# A sum stays inside its bound by this share of its terms, in whichever order they are added up.
+# A projected sum stays inside its bound by this fraction of the size of its terms, so that the
+# bound holds in floating point whatever the order of addition.
 MARGIN = 2e-15
-# Newton's method takes a few steps. This many are enough even if each of them bisects.
+# Newton's method usually needs only a few steps. This limit suffices even if every step falls back
+# on bisection.
 _MOST_STEPS = 200
 
 
 @kernel
 def projected(points: Floats, limits: Floats) -> Floats:
-    """(n, d) The Euclidean projection of each point on its (5, d) ``limits``.
+    """Return the Euclidean projection of each of the (n, d) ``points`` onto its (5, d) limits.
 
-    The amounts of a sum are all moved by one shift, and then clipped. The sum is piecewise linear
-    in that shift, which Newton's method finds, within a bracket.
+    All amounts in a sum are moved by a common shift, and then clipped to their own bounds. The sum
+    is piecewise linear in the shift. Newton's method finds the shift, and falls back on bisection
+    when a step would leave the bracket.
     """
     n, d = points.shape
     amounts = np.empty((n, d))
@@ -73,7 +79,8 @@ def projected(points: Floats, limits: Floats) -> Floats:
                 middle = (below[g] + above[g]) / 2
                 if below[g] < newton < above[g]:
                     shift[g] = newton
-                elif step == 1 or not below[g] < middle < above[g]:  # The target may be at an end.
+                # The shift that is sought may be an end of the bracket, so try that end.
+                elif step == 1 or not below[g] < middle < above[g]:
                     shift[g] = above[g] if excess > 0 else below[g]
                 else:
                     shift[g] = middle
@@ -89,11 +96,13 @@ def _aimed_at(total: float, at_least: float, at_most: float) -> float:
 
 @kernel
 def rounded(amounts: Floats, limits: Floats, uniforms: Floats) -> Floats:
-    """(n, d) Whole amounts within whole ``limits``, from fractional ones that are within them.
+    """Round (n, d) fractional ``amounts`` to integers, while keeping them within ``limits``.
 
-    With (n, d + 1) ``uniforms`` of one half, a sum goes to its nearest whole number, and its
-    amounts with the largest remainders are rounded up. With random ones, each amount is rounded up
-    with about the chance of its remainder (Pareto sampling; Rosén, 1997).
+    The bounds in ``limits`` must be integers, and ``amounts`` must already satisfy them.
+    ``uniforms`` has the shape (n, d + 1). If all its entries are 0.5, each sum is rounded to the
+    nearest integer, and the amounts with the largest remainders in that sum are rounded up. If its
+    entries are random, each amount is rounded up with a probability close to its remainder (Pareto
+    sampling; Rosén, 1997).
     """
     n, d = amounts.shape
     whole = np.floor(amounts)
@@ -128,10 +137,13 @@ def rounded(amounts: Floats, limits: Floats, uniforms: Floats) -> Floats:
 
 @kernel
 def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool]:
-    """A state that allows no amounts, one of the amounts at fault, and whether its sum is too.
+    """Find the first state whose limits no amounts can satisfy.
 
-    The state is −1 if there is none. A range that is empty only by a ``tolerance``, as a share of
-    its size, is closed at its lower end.
+    Returns the state's index (−1 if all states are feasible), the index of an amount at fault, and
+    whether the conflict involves that amount's sum and not only its own bounds.
+
+    If an amount's lower bound exceeds its upper bound by no more than the relative ``tolerance``,
+    the upper bound is raised to the lower bound, in place.
     """
     n, _, d = limits.shape
     least, most = np.empty((2, d))

@@ -13,12 +13,12 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import in_parallel, kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-_SLOTS = 256  # Draws that are made together.
-_BURST = 4  # Steps between two searches for slots whose rollout is over.
-_NEVER = 2.0**-32  # No alias table would draw an action less likely than this.
-# The most cells of a merged table, so that it stays in the cache.
+_SLOTS = 256  # The number of draws that are made together in one vectorized batch.
+_BURST = 4  # The number of steps between two checks for slots whose rollout has ended.
+_NEVER = 2.0**-32  # An alias table would never draw an action with a lower probability.
+# The largest number of cells in a merged table, chosen so that the table fits in the CPU's cache.
 _MERGED_CELLS = 1 << 19
-# Making one is repaid by this many steps for each of its cells.
+# Building a merged table pays off once it serves this many simulated steps for each of its cells.
 _STEPS_PER_CELL = 16
 _LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
@@ -33,22 +33,24 @@ class _StepTables(NamedTuple):
 
 
 class SampledPolicy(NamedTuple):
-    """A policy made ready for sampling: a row of cells for each state, and where each cell leads.
+    """A policy prepared for sampling, as an alias table with a row of cells for each state.
 
-    A cell is an action, and leads to its pair's row in the model, for a second draw. In a
-    ``merged`` table it is an action with its outcome, and leads straight to the next state's row.
+    Normally a cell is an action. It links to the model's row for that state-action pair, from which
+    a second draw gives the outcome. If ``merged`` is true, a cell is an action together with its
+    outcome, and it links directly to the next state's row.
     """
 
     alias: Alias
-    rows: Ints  # (S + 1,) The last is empty, for an episode that is over.
-    links: _Links  # Each cell's next row, and its reward less the penalty.
+    rows: Ints  # (S + 1,) Packed rows. The last row is empty, and stands for an ended episode.
+    links: _Links  # Each cell's next row, and its reward minus the state's penalty.
     merged: bool
 
 
 class TableSimulator:
     """Draws transitions in bulk, from any state.
 
-    ``rewards`` is (S, A). Where they differ by outcome, ``outcome_rewards`` has one for each.
+    ``rewards`` has the shape (S, A). If the reward also depends on the outcome, ``outcome_rewards``
+    has one reward for each outcome. Otherwise it is None.
     """
 
     def __init__(self, dynamics: Dynamics, rewards: Floats, outcome_rewards: Floats | None) -> None:
@@ -62,7 +64,10 @@ class TableSimulator:
         self._probabilities = probabilities
 
     def behaviour(self, policy: Floats, penalty: Floats, steps: float = math.inf) -> SampledPolicy:
-        """Prepare for about ``steps`` steps, of which each in state s costs ``penalty[s]``."""
+        """Prepare ``policy`` for sampling about ``steps`` steps.
+
+        ``penalty[s]`` is subtracted from the reward of every step in state s.
+        """
         widths = np.diff(self._model.indptr) * (policy.ravel() > _NEVER)
         merged = bool(widths.sum() <= min(_MERGED_CELLS, steps / _STEPS_PER_CELL))
         indptr, chances, links = self._merged(policy, widths) if merged else self._actions(policy)
@@ -78,10 +83,14 @@ class TableSimulator:
         key: int,
         first: int,
     ) -> tuple[Floats, int]:
-        """Play rollouts ``first``, ``first + 1``, ... from ``starts``, up to ``horizon`` steps.
+        """Play a rollout of at most ``horizon`` steps from each state in ``starts``.
 
-        A start of S stands for an episode that is already over.
-        Returns their discounted returns less penalties, and the number of transitions drawn.
+        The rollouts are numbered ``first``, ``first + 1``, and so on. A rollout's number and
+        ``key`` determine its random numbers. The start state S stands for an episode that has
+        already ended.
+
+        Returns the rollouts' discounted returns minus penalties, and the number of transitions
+        drawn.
         """
         returns = np.zeros(len(starts))
         rows = behaviour.rows[starts]
@@ -103,11 +112,11 @@ class TableSimulator:
     def look_ahead(
         self, pairs: Ints, draws: Ints, future: Floats, key: int, counts: Ints, group: int = 1
     ) -> tuple[Floats, Floats]:
-        """Draw ``draws[i]`` outcomes of ``pairs[i]``, and add them to ``counts``.
+        """Draw ``draws[i]`` outcomes of ``pairs[i]``, and add each outcome's tally to ``counts``.
 
-        Each ``group`` of consecutive pairs has common random numbers.
+        Pairs with the same value of ``pair // group`` use common random numbers.
 
-        Returns each pair's sample mean and variance of the reward plus ``future[target]``.
+        Returns each pair's sample mean and sample variance of the reward plus ``future[target]``.
         """
         mean = np.empty(len(pairs))
         variance = np.empty(len(pairs))
@@ -120,7 +129,7 @@ class TableSimulator:
         return mean, variance
 
     def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
-        """A cell for each action."""
+        """Return the row pointers, probabilities and links of a table with a cell per action."""
         model = self._model
         links = np.empty(policy.size, _LINK)
         links["row"] = rows_of(model.indptr)[:-1]
@@ -128,7 +137,10 @@ class TableSimulator:
         return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
     def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
-        """A cell for each of the ``widths[pair]`` outcomes of each pair."""
+        """Return the row pointers, probabilities and links of a merged table.
+
+        The table has a cell for each of the ``widths[pair]`` outcomes of each state-action pair.
+        """
         model = self._model
         firsts = np.append(0, widths.cumsum())
         pairs = np.repeat(np.arange(policy.size), widths)
@@ -151,7 +163,11 @@ def _roll_out(
     starts: Ints,
     returns: Floats,
 ) -> int:
-    """Each slot plays one rollout after another. Between two, it idles without being counted."""
+    """Play the rollouts in parallel slots, fill ``returns``, and return the number of steps.
+
+    Each slot plays one rollout after another. When its rollout ends, a slot idles until the next
+    check, and the idle steps are not counted.
+    """
     _, alias, targets, rewards, by_outcome = model
     choices, rows, links, merged = behaviour
     slots = min(_SLOTS, len(starts))
@@ -191,7 +207,8 @@ def _roll_out(
                 discount[i] = 1.0
                 total[i] = 0.0
                 begun += 1
-        # Each stage is a loop of its own: either look-ups that overlap, or sums that vectorize.
+        # Each stage has a separate loop, so that the cache misses of the table look-ups overlap and
+        # the arithmetic vectorizes.
         for _ in range(_BURST):
             for i in range(slots):
                 word = random_bits(stream[i], time[i])
