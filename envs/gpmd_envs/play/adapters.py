@@ -1,8 +1,8 @@
 """One interface to single environments, Gymnasium's vector environments and SB3's ``VecEnv``.
 
-Whatever the autoreset convention, the step of each sub-environment comes out as a result within
-one episode and, apart from it, the first observation of the next episode if one began.
-Observations and masks are copied at once, because environments may reuse their arrays.
+Whatever the autoreset convention, a step of a sub-environment is reported in two separate parts:
+the step's result within one episode, and the first observation of the next episode if a new episode
+began. Observations and masks are copied at once, because environments may reuse their arrays.
 """
 
 from abc import ABC, abstractmethod
@@ -30,11 +30,15 @@ from gpmd_envs.spaces.limits import state_in_words
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
 
-# What an agent can learn in. The last is Stable-Baselines3's, which is never imported.
+# The environments that an agent can learn in. Stable-Baselines3's VecEnv is named in a string,
+# because that package is never imported at run time.
 AnyEnv = Union[gym.Env, VectorEnv, "VecEnv"]
-Observation = tuple[Hashable, bytes | None]  # Its key in an ``Index``, and its action mask if any.
-StepResult = tuple[Observation, float, bool, bool]  # ..., reward, terminated, truncated.
-# The result is None for a step that only resets, and the observation None unless an episode began.
+# An observation's key in an ``Index``, and its action mask if there is one.
+Observation = tuple[Hashable, bytes | None]
+# The next observation, the reward, terminated and truncated.
+StepResult = tuple[Observation, float, bool, bool]
+# A step's result, and the first observation of a new episode. The result is None if the step only
+# reset the environment. The observation is None unless a new episode began.
 AutoresetStep = tuple[StepResult | None, Observation | None]
 
 
@@ -54,7 +58,7 @@ def spaces_of(env: AnyEnv) -> tuple[gym.Space, gym.Space]:
 
 
 def is_vec_env(env: object) -> bool:
-    """Whether ``env`` is Stable-Baselines3's kind, found out without importing it."""
+    """Whether ``env`` is a Stable-Baselines3 ``VecEnv``, tested without importing that package."""
     return hasattr(type(env), "env_method") and hasattr(type(env), "step_wait")
 
 
@@ -63,13 +67,13 @@ def is_vector(env: object) -> bool:
 
 
 class EnvAdapter(ABC):
-    """Steps ``env`` with actions that are numbers in the index ``actions``."""
+    """Steps ``env``. Actions are given as their numbers in ``actions``, not as their values."""
 
     def __init__(self, env: Any, observations: Index, actions: Actions) -> None:
         self.env = env
         self.observations = observations
         self.actions = actions
-        self.infos: Sequence[dict[str, Any]] = ()  # Of the last step, by sub-environment.
+        self.infos: Sequence[dict[str, Any]] = ()  # The last step's info for each sub-environment.
         self._shows_mask = actions.has_mask_in(observations.space)
 
     @staticmethod
@@ -79,7 +83,7 @@ class EnvAdapter(ABC):
         return (SB3VecEnv if is_vec_env(env) else SingleEnv)(env, observations, actions)
 
     def describe(self, observation: Observation, action: int) -> str:
-        """How messages refer to a step."""
+        """Describe a state and an action for an error message."""
         state = as_label(self.observations.value_of(observation[0]))
         return f"state {state!r:.100}, action {as_label(self.actions.value(action))!r}"
 
@@ -95,9 +99,10 @@ class EnvAdapter(ABC):
         results: Sequence[AutoresetStep],
         episodes: Sequence[tuple[float, int]],
     ) -> dict[str, Any]:
-        """The last step as Stable-Baselines3 shows it to callbacks.
+        """Return the last step as the ``locals`` that Stable-Baselines3 gives to callbacks.
 
-        ``episodes`` ends with the return and the length of each one that this step finished.
+        ``episodes`` holds the return and the length of finished episodes. Its last entries must be
+        the episodes that this step finished.
         """
         taken: list[Any] = [result or (start, 0.0, False, False) for result, start in results]
         dones = np.array([step[2] or step[3] for step in taken], bool)
@@ -123,7 +128,11 @@ class EnvAdapter(ABC):
     def _last_observed(
         self, value: object, info: Mapping[str, Any], terminated: bool
     ) -> Observation:
-        """The end of an episode that was reset at once: only the info still has its mask."""
+        """Return the final observation of an episode whose environment was reset in the same step.
+
+        The environment's mask method already describes the new episode, so the mask of the final
+        observation is read from ``info``.
+        """
         return self._observed(value, None if terminated else info.get("action_mask"))
 
     def _observed(self, value: Any, mask: Any) -> Observation:
@@ -173,7 +182,8 @@ class SingleEnv(EnvAdapter):
         self.infos = (info,)
         ask = self._action_masks
         mask = None if terminated else ask() if ask else info.get("action_mask")
-        if self._numbered and type(value) is int:  # It is its own key, which saves two calls.
+        # An int observation is its own key, so two function calls can be skipped.
+        if self._numbered and type(value) is int:
             mask = None if mask is None else self.actions.mask_bytes(mask)
             return (value, mask), reward, terminated, truncated
         return self._observed(value, mask), reward, bool(terminated), bool(truncated)
@@ -182,7 +192,8 @@ class SingleEnv(EnvAdapter):
 class GymVectorEnv(EnvAdapter):
     def __init__(self, env: VectorEnv, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
-        # Copies of one class share its metadata, so the instance's own attribute is safer.
+        # All instances of a class share one metadata dict, so the instance's own attribute is more
+        # reliable.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._core: Any = env.unwrapped
@@ -200,7 +211,8 @@ class GymVectorEnv(EnvAdapter):
         truncated = np.asarray(truncated)
         self.infos = infos = self._listed(info)
         over = terminated | truncated
-        ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)  # No mask is read there.
+        # The sub-environments that show a terminal observation, whose mask is not read.
+        ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)
         reached = starts = self._with_masks(batch, infos, ended)
         restarted = over
         if self._mode is AutoresetMode.NEXT_STEP:
@@ -247,7 +259,7 @@ class SB3VecEnv(EnvAdapter):
 
     def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
         sent = self.actions.stack(actions)
-        if isinstance(sent, tuple | dict):  # A VecEnv hands out its actions by position.
+        if isinstance(sent, tuple | dict):  # A VecEnv needs one action for each sub-environment.
             sent = [self.actions.value(action) for action in actions]
         batch, rewards, over, infos = self.env.step(sent)
         self.infos = infos

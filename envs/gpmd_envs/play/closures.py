@@ -1,7 +1,7 @@
-"""A deep copy in which functions refer to the copy.
+"""A deep copy that also copies closures, so that functions refer to the copied objects.
 
-``copy.deepcopy`` leaves a function as it is, so a wrapper's lambda would go on reading and
-changing the original.
+``copy.deepcopy`` leaves a function as it is, so a wrapper's lambda would go on reading and changing
+the original environment.
 """
 
 import gc
@@ -10,12 +10,19 @@ from copy import deepcopy
 from types import BuiltinMethodType, CellType, FunctionType, ModuleType
 from typing import Any
 
-Memo = dict[int, Any]  # As ``deepcopy`` has it: the copy of each original, by the original's id.
-_LARGE = 10_000  # Entries. An array of more that only a closure holds is data, and is shared.
+Memo = dict[int, Any]  # The memo of ``deepcopy``, which maps an original's id to its copy.
+# If only a closure refers to an array with more entries than this, the array is treated as constant
+# data, and the copy shares it with the original.
+_LARGE = 10_000
 
 
 def deep_copy(value: object, memo: Memo) -> Any:
-    """Each pass may show more functions, whose copies the next one puts in the memo beforehand."""
+    """Deep-copy ``value``, including the state that its functions hold.
+
+    A function is only copied if its copy is in the memo before ``deepcopy`` runs. Each pass may
+    discover more functions, so the copying is repeated with those functions in the memo until a
+    pass finds no new function.
+    """
     functions: dict[int, Any] = {}
     while True:
         trial = dict(memo)
@@ -56,14 +63,18 @@ def _copied_if_possible(value: object, memo: Memo) -> Any:
     known = len(memo)
     try:
         return deepcopy(value, memo)
-    except Exception:  # A module, a lock or a file: each fails in its own way.
-        while len(memo) > known:  # These are half made.
+    except Exception:  # Modules, locks and files cannot be copied, and raise various errors.
+        while len(memo) > known:  # Drop the incomplete copies that the failure left behind.
             memo.popitem()
         return value
 
 
 def _stateful_functions(owners: list[Any]) -> dict[int, Any]:
-    """The functions that ``owners`` hold, if they have a closure, defaults or an instance."""
+    """Return, by id, the functions in ``owners`` that carry state.
+
+    These are functions with a closure or default arguments, and built-in methods that are bound to
+    an instance.
+    """
     found: dict[int, Any] = {}
     while owners:
         held = gc.get_referents(*owners)

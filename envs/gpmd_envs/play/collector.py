@@ -11,12 +11,13 @@ import numpy as np
 from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv, StepResult
 from gpmd_envs.play.durations import Duration, notice_durations
 
-# From the observation of each sub-environment to its action. None ends the collection.
+# A function from the observations of all sub-environments to their actions. It returns None to end
+# the collection.
 Behaviour = Callable[[list[Any]], list[Any] | None]
 
 
 class Transition(NamedTuple):
-    env: int  # The sub-environment.
+    env: int  # The index of the sub-environment.
     observation: Observation
     action: int
     reward: float
@@ -27,7 +28,7 @@ class Transition(NamedTuple):
 
 
 class Monitor(Protocol):
-    """Sees each first observation and each step before anything else does, and may refuse it."""
+    """Checks each initial observation and each step before use, and may raise an error."""
 
     def start(self, key: Hashable) -> None: ...
 
@@ -38,11 +39,13 @@ class Collector:
     """Plays a behaviour policy, and keeps episodes going from one call to the next.
 
     Attributes:
-        observations: Where each sub-environment is. Empty until ``reset`` or ``resume``.
-        episodes: The return and the length of the last hundred episodes.
-        endings: How many episodes had each length, and whether they were truncated.
-        on_reset: Is given the first observation of each episode.
-        on_step: Is given SB3's ``locals`` after each step. Returning False ends the collection.
+        observations: The current observation of each sub-environment. The list is empty until
+            ``reset`` or ``resume`` is called.
+        episodes: The return and the length of each of the last hundred episodes.
+        endings: The number of finished episodes for each pair (length, was truncated).
+        on_reset: A function that is called with the first observation of each episode.
+        on_step: A function that is called with SB3's ``locals`` after each step. It returns False
+            to end the collection.
     """
 
     def __init__(
@@ -65,7 +68,7 @@ class Collector:
         return observations
 
     def resume(self, observations: Sequence[Observation]) -> None:
-        """Go on from states that the environment was put into by other means."""
+        """Continue from ``observations``, after the caller has set the environment's state."""
         self.observations = list(observations)
         self._returns = [0.0] * len(observations)
         self._lengths = [0] * len(observations)
@@ -73,9 +76,10 @@ class Collector:
     def collect(
         self, behaviour: Behaviour, steps: float = math.inf, autoreset: bool = True
     ) -> Iterator[Transition]:
-        """Take ``steps`` steps, rounded up to one of every sub-environment.
+        """Yield at least ``steps`` transitions, unless ``behaviour`` or ``on_step`` stops earlier.
 
-        Without ``autoreset``, which takes a single environment, it stops where the episode ends.
+        All sub-environments step together, so the count may be exceeded. ``autoreset=False``
+        requires a single environment, and stops the collection when the episode ends.
         """
         envs = self.envs
         taken = 0
@@ -117,7 +121,8 @@ class Collector:
         if self.monitor:
             self.monitor.step(step)
         over = terminated or truncated
-        # A vector environment may want an action for the step that resets it, and will ignore it.
+        # A vector environment may need an action for the step that resets it, and ignores that
+        # action. The last non-final observation is kept, so that the policy can supply an action.
         self.fast_forward(i, observation if over else following, reward, 1)
         if over:
             self.episodes.append((self._returns[i], self._lengths[i]))
@@ -127,7 +132,10 @@ class Collector:
         return step
 
     def fast_forward(self, i: int, observation: Observation, reward: float, steps: int) -> None:
-        """Add ``steps`` steps to an episode, which earned ``reward`` and led to ``observation``."""
+        """Add ``steps`` steps to the episode of sub-environment ``i``, without playing them.
+
+        The steps earned ``reward`` in total, and led to ``observation``.
+        """
         self.observations[i] = observation
         self._returns[i] += reward
         self._lengths[i] += steps
@@ -141,7 +149,11 @@ class Collector:
 def costs_in(
     names: Sequence[str], info: Mapping[str, Any], step: Callable[[], str] = lambda: "some state"
 ) -> list[float]:
-    """One of the ``names`` may be a ``Duration``. ``step`` says where the info is from."""
+    """Read the entries ``names`` from a step's ``info``, and check that they are finite numbers.
+
+    A name may be a ``Duration``, whose value must also be non-negative. ``step()`` describes the
+    step for error messages.
+    """
     costs = []
     for name in names:
         is_duration = isinstance(name, Duration)

@@ -1,4 +1,4 @@
-"""Copies of an environment, whose steps the user's logs, videos and windows do not see."""
+"""Copies an environment, and keeps the copy's steps out of the user's logs, videos and windows."""
 
 import io
 import pickle
@@ -20,20 +20,24 @@ _SHARED = ("observation_space", "action_space", "_observation_space", "_action_s
 
 @contextmanager
 def trial_copy(env: gym.Env) -> Iterator[gym.Env]:
-    """A silent copy of ``env``. If it cannot be copied, ``env`` itself, silenced for the while."""
+    """Yield a silenced copy of ``env``.
+
+    If ``env`` cannot be copied, yield ``env`` itself, which stays silenced until the context ends.
+    """
     with silenced(env):
         try:
             trial = copied(env)
-        except Exception:  # It holds a file, a window or a socket; each fails in its own way.
+        except Exception:  # Files, windows and sockets cannot be copied, and raise various errors.
             trial = env
         yield trial
 
 
 @contextmanager
 def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
-    """Steps pass by the passive wrappers, and nothing is drawn or written.
+    """Within this context, ``env`` renders no window and writes no log.
 
-    If ``no_time_limit``, they pass by time limits too.
+    ``step`` and ``reset`` bypass the passive wrappers, which only record, render or check. If
+    ``no_time_limit`` is true, time limits are disabled too.
     """
     core = env.unwrapped
     mode = env.unwrapped.render_mode
@@ -41,9 +45,9 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
     for wrapper in reversed(list(layers(env))):
         if is_passive(wrapper) or (no_time_limit and type(wrapper) is gym.wrappers.TimeLimit):
             changes += [(wrapper, name, _Bypass(wrapper, name)) for name in ("step", "reset")]
-        elif hasattr(wrapper, "results_writer"):  # A user's own kind of Monitor.
+        elif hasattr(wrapper, "results_writer"):  # This is a user's subclass of SB3's Monitor.
             changes.append((wrapper, "results_writer", None))
-    if no_time_limit and hasattr(core, "_functions"):  # A Simulator has its own.
+    if no_time_limit and hasattr(core, "_functions"):  # A Simulator has its own time limit.
         changes.append((core, "max_episode_steps", None))
     with ExitStack() as undo:
         for owner, name, value in changes:
@@ -54,7 +58,7 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
 
 
 def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
-    """A deep copy of a ``silenced`` environment, without what its passive wrappers hold."""
+    """Return a deep copy of a ``silenced`` environment, leaving out its passive wrappers."""
     memo = {} if memo is None else memo
     memo.update({id(each): each for each in global_generators()})
     wrappers = [x for x in layers(env) if is_passive(x) and type(x).step is not gym.Wrapper.step]
@@ -62,7 +66,7 @@ def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
 
 
 def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
-    """As ``copied``, but quicker: the copy shares the spaces and the tables."""
+    """Copy ``env`` faster than ``copied`` does, by sharing its spaces and transition tables."""
     memo = {} if memo is None else memo
     owners = [vars(each) for each in (*layers(env), env.unwrapped)]
     shared = (own.get(name) for own in owners for name in _SHARED)
@@ -72,7 +76,11 @@ def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
 
 
 def clones(env: gym.Env, count: int) -> list[gym.Env]:
-    """Copies of a ``clone``. Several are unpickled, which takes a third of the time."""
+    """Return ``count`` clones of ``env``, which must itself be a ``clone``.
+
+    For three or more clones, the environment is pickled once and unpickled for each clone. That
+    takes a third of the time of deep copies.
+    """
     if count < 3:
         return [clone(env) for _ in range(count)]
     try:
@@ -92,7 +100,11 @@ def clones(env: gym.Env, count: int) -> list[gym.Env]:
 
 
 class _SharingPickler(pickle.Pickler):
-    """Refers to what copies share, and refuses what ``deep_copy`` would treat otherwise."""
+    """A pickler that stores references to the objects that clones share.
+
+    It raises ``PicklingError`` for any object that unpickling would copy differently from
+    ``deep_copy``, so that the caller can fall back on ``clone``.
+    """
 
     def __init__(self, file: io.BytesIO, env: gym.Env) -> None:
         super().__init__(file, 4)
@@ -117,7 +129,7 @@ class _SharingPickler(pickle.Pickler):
 
 
 def shared_as_in(model: gym.Env, env: gym.Env) -> Memo:
-    """A memo with which a ``clone`` of ``env`` shares what a clone of ``model`` would."""
+    """Return a memo that makes a ``clone`` of ``env`` use the spaces and tables of ``model``."""
     active = (
         [x for x in (*layers(each), each.unwrapped) if x is each.unwrapped or not is_passive(x)]
         for each in (model, env)
@@ -131,7 +143,7 @@ def shared_as_in(model: gym.Env, env: gym.Env) -> Memo:
 
 
 class _Without:
-    """Is copied as ``env``, with each of the ``wrappers`` replaced by what it wraps."""
+    """A placeholder whose deep copy is a copy of ``env`` with the given ``wrappers`` removed."""
 
     def __init__(self, wrappers: list[gym.Wrapper], env: gym.Env) -> None:
         self.wrappers = wrappers
@@ -144,7 +156,7 @@ class _Without:
 
 
 class _Bypass:
-    """A wrapper's method that goes straight to the environment inside it."""
+    """Replaces a wrapper's method, and calls the wrapped environment's method directly."""
 
     def __init__(self, wrapper: gym.Wrapper, name: str) -> None:
         self.wrapper = wrapper

@@ -1,4 +1,4 @@
-"""The key of ``info`` that holds a step's length in time."""
+"""Chooses the key of ``info`` that holds a step's duration, and detects undeclared durations."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -16,11 +16,15 @@ DurationArgument = str | Literal[False] | None
 
 
 class Duration(str):
-    """Such a key, among those of the costs that come with each step."""
+    """The key of ``info`` that holds a step's duration.
+
+    A duration is read together with the step's costs. This type distinguishes its key from the
+    costs' keys.
+    """
 
 
 class _Watch:
-    """Follows the keys of ``info`` that are named like a duration, to see whether one varies."""
+    """Tracks the keys of ``info`` that are named like a duration, and raises if a value varies."""
 
     def __init__(self) -> None:
         self._values: dict[Any, set[float]] | None = None
@@ -43,7 +47,11 @@ _WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
 
 def duration_key(given: object, in_model: bool) -> str | None:
-    """The key to go by, for the user's ``duration``. By default a model's own durations apply."""
+    """Return the key of ``info`` that holds durations, or None if all steps count equally.
+
+    ``given`` is the user's ``duration`` argument. If it is None and the model has durations
+    (``in_model``), the model's durations are used.
+    """
     if not (given is False or isinstance(given, str | None)):
         raise TypeError(f"duration must be a key of info, or False, got {given!r:.80}")
     if given is None and in_model:
@@ -53,7 +61,10 @@ def duration_key(given: object, in_model: bool) -> str | None:
 
 @contextmanager
 def watching_for_durations(wanted: bool) -> Iterator[None]:
-    """Within this, steps whose info shows that they differ in length raise an error."""
+    """Within this context, raise an error if the steps' infos show durations that vary.
+
+    Nothing is checked if ``wanted`` is false.
+    """
     token = _WATCH.set(_Watch() if wanted else None)
     try:
         yield

@@ -14,13 +14,24 @@ Table = dict[int, dict[int, list[tuple[float, int, float, bool]]]]
 
 
 class TabularEnv(gym.Env[Any, Any]):
-    """Plays ``mdp``.
+    """A Gymnasium environment that samples its steps from a ``TabularMDP``.
 
-    Observations are ``Discrete(S)`` and actions ``Discrete(A)``: positions in the model's tables,
-    whatever their labels. Rewards and endings are the model's; wrap it in ``TimeLimit`` to cut
-    episodes. Where some action is unavailable, ``info["action_mask"]`` lists those that are. A
-    model's durations are in ``info["duration"]``.
-    ``reset(options={"state": s})`` starts in state ``s``.
+    Observations are ``Discrete(S)`` and actions are ``Discrete(A)``. Both are positions in the
+    model's tables, whatever labels the model has. Rewards and terminations come from the model. The
+    environment never truncates an episode, so wrap it in ``TimeLimit`` if you need a time limit.
+
+    If the model has any unavailable action, ``info["action_mask"]`` flags the actions that are
+    available in the current state. If the model has durations, ``info["duration"]`` holds the
+    duration of each step. ``reset(options={"state": s})`` starts in state ``s``.
+
+    Args:
+        mdp: The model to play.
+        render_mode: ``"ansi"`` makes ``render`` return the current state as text. With None,
+            nothing is rendered.
+
+    Raises:
+        TypeError: ``mdp`` is not a ``TabularMDP``.
+        ValueError: ``render_mode`` is neither ``"ansi"`` nor None.
     """
 
     metadata = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
@@ -82,13 +93,19 @@ class TabularEnv(gym.Env[Any, Any]):
         return self.s, reward, terminated, False, info
 
     def action_masks(self) -> Bools:
-        """The actions available now, under the name that sb3-contrib looks for."""
+        """Report the available actions, under the method name that sb3-contrib looks for.
+
+        Returns:
+            A boolean array of shape (A,), which is true for the actions that are available in the
+            current state.
+        """
         return self.mdp.available[self.s].copy()
 
     def render(self) -> Any:
         return self._describe() if self.render_mode == "ansi" else None
 
-    # Tasks adapt the next three methods, and leave reset and step true to the table.
+    # Tasks may override the next three methods. They must not override reset or step, so that the
+    # environment is known to follow its model.
 
     def _describe(self) -> str:
         return f"state {self.mdp.states[self.s]} (one of {self.mdp.n_states})\n"
@@ -119,7 +136,7 @@ class TabularEnv(gym.Env[Any, Any]):
 
 
 def model_behind(env: Any) -> Model | None:
-    """The model that ``env`` plays, if it is a ``TabularEnv`` or a vector of them."""
+    """Return the model of a ``TabularEnv`` or of a vector of them, or else None."""
     core = getattr(env, "unwrapped", None)
     core = getattr(getattr(core, "envs", [core])[0], "unwrapped", None)
     return core.mdp if isinstance(core, TabularEnv) else None

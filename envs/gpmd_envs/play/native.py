@@ -43,7 +43,7 @@ def native_adapter(env: AnyEnv) -> EnvAdapter:
 
 
 class _Unnumbered(Index):
-    """Stands in for the index of an observation space: each value is its own key."""
+    """Replaces the ``Index`` of an observation space, and uses each value as its own key."""
 
     def __init__(self, space: gym.Space) -> None:
         super().__init__(gym.spaces.Text(1), "observation")
@@ -89,7 +89,7 @@ def _rows(batch: Any, space: gym.Space) -> list[Any]:
 
 
 def _copied(value: object) -> Any:
-    """A value that shares no memory with one that the environment may reuse."""
+    """Copy ``value`` if it is mutable, because the environment may reuse its memory."""
     if isinstance(value, np.ndarray):
         return value.copy()
     return deepcopy(value) if isinstance(value, dict | list | tuple | set) else value

@@ -1,7 +1,9 @@
-"""Pickles that carry the user's code, and leave the user's own classes alone when they return.
+"""Pickling that includes the user's code, without damaging the user's classes on loading.
 
-cloudpickle sends a class from ``__main__`` by value. On loading it sets the methods of the class
-anew, even in the process that defined it, and the new ones see a frozen copy of the globals.
+cloudpickle serializes a class from ``__main__`` by value. On loading, it replaces the methods of
+the class, even in the process that defined the class, and the new methods see a frozen copy of the
+globals. ``loads`` therefore restores the original attributes of the classes that this process has
+pickled.
 """
 
 import io
@@ -22,7 +24,8 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: object) -> Any:
         for number, generator in enumerate(global_generators()):
-            if value is generator:  # A frozen SciPy distribution holds NumPy's.
+            # For example, a frozen SciPy distribution refers to NumPy's global generator.
+            if value is generator:
                 return _global_generator, (number,)
         reduced = super().reducer_override(value)
         if self.own and reduced is not NotImplemented and isinstance(value, type):
@@ -35,7 +38,11 @@ def _global_generator(number: int) -> Any:
 
 
 def dumps(value: object, own: bool = True) -> bytes:
-    """``own`` is False in a worker, whose classes are only copies, to be renewed by each job."""
+    """Pickle ``value``, and remember its classes so that ``loads`` leaves them unchanged.
+
+    A worker process passes ``own=False``, because its classes are only copies, which each new job
+    should update.
+    """
     file = io.BytesIO()
     pickler = _Pickler(file)
     pickler.own = own

@@ -18,29 +18,33 @@ TABLES = ("spec", "P", "mdp")  # Attributes that are large, and never change.
 
 
 def global_generators() -> tuple[Any, Any]:
-    """Those behind ``np.random.rand`` and ``random.random``."""
+    """Return the global generators behind ``np.random.rand`` and ``random.random``."""
     return np.random.mtrand._rand, random.random.__self__  # type: ignore[attr-defined]
 
 
 class _Layout(NamedTuple):
-    """What stays the same about an environment from one search to the next."""
+    """The facts about an environment that stay the same between searches for its generators."""
 
     env: gym.Env
-    active: list[Any]  # Its core, and then the wrappers that may change a step.
-    shared: list[Source]  # The generators of their classes and their spaces.
-    passed: set[int]  # The ids of what a search need not enter.
+    active: list[Any]  # The unwrapped environment, and then the wrappers that may change a step.
+    shared: list[Source]  # The generators in the classes and the spaces of the active layers.
+    passed: set[int]  # The ids of the objects that a search can skip.
 
 
 class Generators:
-    """Those in an environment's attributes, spaces and closures, and in its classes' globals."""
+    """Finds the random generators in an environment's attributes, spaces, closures and globals.
+
+    The globals that are searched are those that the code of the environment's classes refers to.
+    """
 
     def __init__(self) -> None:
-        self._shared: dict[int, tuple[Any, list[Source]]] = {}  # What all copies have, by its id.
-        self._layout: _Layout | None = None  # Of the last environment, which may come again.
+        # Each class or space that copies of the environment share, with its generators, by id.
+        self._shared: dict[int, tuple[Any, list[Source]]] = {}
+        self._layout: _Layout | None = None  # Cached for the environment that was searched last.
         self.latest: list[Source] = []  # What the last search found.
 
     def of(self, env: gym.Env) -> list[Source]:
-        """In an order that is the same for a copy, in any process."""
+        """Return the generators of ``env``. The order is the same for any copy, in any process."""
         if self._layout is None or self._layout.env is not env:
             self._layout = self._layout_of(env)
         _, active, shared, passed = self._layout
@@ -79,14 +83,16 @@ def _sources(roots: list[Any], passed: set[int]) -> list[Source]:
     found = []
     for value in reachable(roots, passed | set(map(id, global_generators()))):
         if issubclass(type(value), gym.Space):
-            _ = value.np_random  # Left to its first use, it would be seeded by the system.
+            # Create the space's generator now. If it were created lazily after the reseeding, it
+            # would get its seed from the operating system.
+            _ = value.np_random
         elif issubclass(type(value), Source) and type(value) is not random.SystemRandom:
             found.append(value)
     return found
 
 
 def reseed(sources: Sequence[Source], seed: int) -> None:
-    """Give each of ``sources``, and the global generators, a stream of its own."""
+    """Seed the global generators, and give each generator in ``sources`` a separate stream."""
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     torch = sys.modules.get("torch")
@@ -100,7 +106,8 @@ def seed_generator(source: Source, seed: int, stream: int = 0) -> None:
     bits = int.from_bytes(blake2b(b"%d/%d" % (seed, stream), digest_size=32).digest(), "little")
     if not isinstance(source, np.random.Generator):
         source.seed(bits % (1 << 32))
-    elif type(source.bit_generator) is np.random.PCG64:  # Ten times as fast as making one.
+    # Setting the state directly is ten times as fast as making a new bit generator.
+    elif type(source.bit_generator) is np.random.PCG64:
         state = {"state": bits >> 128, "inc": bits % (1 << 128) | 1}
         source.bit_generator.state = _PCG64 | {"state": state}
     else:
@@ -108,7 +115,10 @@ def seed_generator(source: Source, seed: int, stream: int = 0) -> None:
 
 
 def quick_copies(values: Iterable[Any]) -> dict[int, Any]:
-    """A memo for the usual generators among ``values``. ``deepcopy`` takes ten times as long."""
+    """Return a ``deepcopy`` memo with copies of the PCG64 generators among ``values``.
+
+    ``deepcopy`` itself takes ten times as long to copy a generator.
+    """
     memo: dict[int, Any] = {}
     for each in values:
         if type(each) is np.random.Generator:
@@ -126,7 +136,7 @@ _PCG64: Any = {"bit_generator": "PCG64", "has_uint32": 0, "uinteger": 0}
 
 @contextmanager
 def random_state_kept(sources: Sequence[Source] = ()) -> Iterator[None]:
-    """Leaves ``sources`` and the global generators as they were."""
+    """Restore the states of ``sources`` and of the global generators when the context ends."""
     with ExitStack() as undo:
         for source in (*global_generators(), *sources):
             if isinstance(source, np.random.Generator):

@@ -1,4 +1,4 @@
-"""What an environment refers to: through its attributes, and through the code that it runs."""
+"""Finds the objects that an environment refers to, through its attributes and through its code."""
 
 import dis
 import sys
@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 PLAIN = frozenset({int, float, bool, str, bytes, type(None), np.float64, np.int64, ModuleType})
-# Their globals and classes hold none of the user's state, and are too many to look through.
+# The search skips the globals and classes of these libraries, because they hold none of the user's
+# state and are too many to look through.
 _LIBRARIES = sys.stdlib_module_names | {
     *("gpmd_agent", "gpmd_envs", "gymnasium", "matplotlib", "numba", "numpy", "pandas"),
     *("pygame", "scipy", "stable_baselines3", "torch"),
@@ -21,14 +22,18 @@ _LIBRARIES = sys.stdlib_module_names | {
 
 
 def reachable(roots: Iterable[Any], seen: set[int]) -> Iterator[Any]:
-    """Each object that ``roots`` lead to, in a fixed order. The ids in ``seen`` are passed over."""
+    """Yield each object that can be reached from ``roots``, in a deterministic order.
+
+    Objects whose ids are in ``seen`` are skipped, and the id of each yielded object is added to
+    ``seen``.
+    """
     waiting = deque(roots)
     while waiting:
         value = waiting.popleft()
         if type(value) not in PLAIN and id(value) not in seen:
             seen.add(id(value))
             yield value
-            with suppress(Exception):  # A foreign object may answer any look with any error.
+            with suppress(Exception):  # Inspecting an unknown object may raise any error.
                 waiting.extend(_referents(value))
 
 

@@ -1,4 +1,4 @@
-"""A labelled model, or its environment, with the states and the actions in another order."""
+"""Reorders the states and the actions of a labelled model, or of its environment."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
@@ -19,9 +19,10 @@ M = TypeVar("M", bound=Model)
 
 
 def labels_of(env: AnyEnv) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
-    """The labels of the states and of the actions, if ``env`` shows positions among such.
+    """Return the state labels and the action labels of the ``TabularEnv`` inside ``env``.
 
-    With a memory, these are the labels of the positions inside each window.
+    The result is None if there is no ``TabularEnv``, or if a wrapper changes its spaces. A memory
+    wrapper is allowed, and the labels then apply to the states and actions inside each window.
     """
     core = env.unwrapped
     observed, taken = spaces_of(env)
@@ -60,7 +61,11 @@ def reordered_model(mdp: M, states: Ints, actions: Ints) -> M:
 
 
 class Reordered(gym.Wrapper[int, int, int, int]):
-    """Shows the state at position ``states[s]`` of ``env`` as s, and likewise for the actions."""
+    """Renumbers the states and the actions of ``env``.
+
+    State ``states[s]`` of ``env`` is shown as s, and action a is passed to ``env`` as
+    ``actions[a]``.
+    """
 
     def __init__(self, env: gym.Env, states: Ints, actions: Ints) -> None:
         super().__init__(env)

@@ -18,49 +18,56 @@ from gpmd_envs.play.randomness import Generators, Source, random_state_kept, res
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.index import Index
 
-_RENEWALS = 2  # Copies that a rollout takes, on average, of states that have some already.
+# The average number of extra snapshots that a rollout takes in states that already have a snapshot.
+_RENEWALS = 2
 
 
 class EnvCopy(NamedTuple):
-    """A copy of the environment, and what it showed when it was taken."""
+    """A snapshot of the environment, and the observation at the time of the snapshot."""
 
     env: gym.Env
     observation: Observation
 
 
 class RolloutStart(NamedTuple):
-    observation: Observation | None  # None starts at a reset.
+    observation: Observation | None  # None means that the rollout starts from a reset.
     copy: gym.Env | None
-    action: int | None  # The first one, unless it is the policy's.
-    common_seed: int  # Of the first step. A state's actions share it: common random numbers.
+    action: int | None  # The first action, or None if the policy chooses it.
+    # The seed of the first step. The rollouts of all actions in a state share this seed, which
+    # gives them common random numbers.
+    common_seed: int
     seed: int
 
 
 @dataclass
 class PlayedRollout:
-    """What one rollout brings back."""
+    """The results of one rollout."""
 
     steps: list[Transition] = field(default_factory=list)
     resets: list[Observation] = field(default_factory=list)
     snapshots: list[EnvCopy] = field(default_factory=list)
-    cut_short: bool = False  # By a truncation, or at a state for which there is no policy yet.
+    # Whether the rollout was truncated, or stopped in a state for which there is no policy yet.
+    cut_short: bool = False
 
 
 @dataclass(frozen=True)
 class RolloutPlan:
-    """What all rollouts of a batch share."""
+    """The settings that all rollouts of a batch share."""
 
     env: gym.Env
     observations: Index
     actions: Actions
     restart: Callable[[Any, Any], Any] | None
-    policy: Mapping[Hashable, list[float]]  # Cumulative probabilities, by an observation's key,
-    defaults: Mapping[bytes, list[float]]  # and else by its mask.
-    copied: Collection[Hashable]  # The states of which there is a copy.
+    policy: Mapping[Hashable, list[float]]  # Cumulative probabilities by observation key.
+    # The cumulative probabilities, by action mask, for observations that are not in ``policy``.
+    defaults: Mapping[bytes, list[float]]
+    copied: Collection[Hashable]  # The keys of the states that already have a snapshot.
     costs: Sequence[str]  # The keys of info to read.
     monitor: Monitor | None
     steps: int
-    autoreset: bool  # After an ending it plays another episode. Otherwise no time limit stops it.
+    # If true, a rollout starts a new episode when an episode ends. If false, the rollout stops at
+    # the end of the episode, and time limits are disabled.
+    autoreset: bool
 
     def __getstate__(self) -> dict[str, Any]:
         with silenced(self.env, no_time_limit=not self.autoreset):
@@ -72,7 +79,7 @@ class RolloutPlan:
             silenced(self.env, no_time_limit=not self.autoreset),
             random_state_kept(generators.of(self.env)),
         ):
-            # Restarts use the one environment throughout, and so can share its collector.
+            # With restarts, all rollouts use the same environment, so they can share a collector.
             collector = self._collector(self.env) if self.restart else None
             return [self._play(start, generators, collector) for start in starts]
 
@@ -115,9 +122,8 @@ class RolloutPlan:
             for step in collector.collect(act, autoreset=False):
                 steps.append(step)
                 ended = step.terminated or step.truncated
-                if (
-                    len(steps) == 1 < self.steps
-                ):  # Two actions may lead to one state, and then differ.
+                # Reseed, so that two actions that reach the same state continue independently.
+                if len(steps) == 1 < self.steps:
                     reseed(sources if start.observation else generators.of(env), start.seed)
             if not ended:
                 return trajectory
@@ -129,7 +135,7 @@ class RolloutPlan:
     def _prepared(
         self, start: RolloutStart, generators: Generators
     ) -> tuple[gym.Env, list[Source]]:
-        """An environment in the start's state, and its random generators, seeded."""
+        """Return an environment in the state of ``start``, and its seeded random generators."""
         if not (self.restart and start.observation):
             env = self.env if self.restart else clone(start.copy or self.env)
             sources = generators.of(env)
@@ -138,13 +144,17 @@ class RolloutPlan:
         reseed(generators.latest, start.common_seed)
         self.env.reset(seed=start.common_seed)
         self.restart(self.env, self.observations.value_of(start.observation[0]))
-        # Those two may have made new generators, or given a fixed seed to old ones.
+        # reset and restart may have created new generators, or given a fixed seed to existing ones.
         sources = generators.of(self.env)
         reseed(sources, start.common_seed + (1 << 31))
         return self.env, sources
 
     def _sums(self, observation: Observation) -> list[float] | None:
-        """None unless the policy there is known to keep the mask."""
+        """Return the cumulative action probabilities for ``observation``.
+
+        The result is None if no policy is known for the observation, or if the known policy gives
+        probability to an action that the observation's mask forbids.
+        """
         key, mask = observation
         sums = self.policy.get(key)
         if sums is None:

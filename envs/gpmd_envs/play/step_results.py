@@ -17,7 +17,7 @@ def refuse_old_gym(value: object, what: str) -> None:
 
 
 def as_reward(reward: Any) -> float:
-    """An array of one entry is a number too."""
+    """Convert a reward to a float. An array with exactly one entry is accepted too."""
     entries = np.ravel(reward)
     if entries.size != 1:
         raise ValueError(
@@ -32,7 +32,10 @@ def as_reward(reward: Any) -> float:
 
 
 def wrong_step(count: int | None) -> ValueError:
-    """``count`` is None if a wrapper failed on the values before they could be counted."""
+    """Return the error for a ``step`` method that returns ``count`` values instead of five.
+
+    ``count`` is None if a wrapper failed on the values before they could be counted.
+    """
     remedies = {
         4: f"that is the old gym's form, so {_OLD_GYM}",
         6: "if one is a cost, as in Safety-Gymnasium, put it in info['cost'] and limit it with "
@@ -45,7 +48,11 @@ def wrong_step(count: int | None) -> ValueError:
 
 
 def explain_unpacking(error: Exception) -> None:
-    """Gymnasium's wrappers take a step's values apart, and fail first if there are not five."""
+    """Raise a clearer error if ``error`` was caused by a ``step`` with the wrong number of values.
+
+    Gymnasium's wrappers unpack the result of ``step``, so they fail before this package can count
+    the values.
+    """
     text = str(error)
     frames = traceback.extract_tb(error.__traceback__)
     if "gymnasium" in frames[-1].filename:
@@ -56,7 +63,10 @@ def explain_unpacking(error: Exception) -> None:
 
 
 def _explain_reset(env: gym.Env) -> None:
-    """After ``reset`` has raised a ``TypeError``: say so if some layer takes no seed."""
+    """Raise a clear error if the ``reset`` of some layer of ``env`` lacks ``seed`` or ``options``.
+
+    This is called after ``reset`` has raised a ``TypeError``.
+    """
     while True:
         try:
             signature(env.reset).bind(seed=None)
@@ -72,7 +82,10 @@ def _explain_reset(env: gym.Env) -> None:
 
 
 def reset_of(env: gym.Env, seed: int | None) -> tuple[Any, dict[str, Any]]:
-    """The first observation and its info, or an error that names what is wrong with ``reset``."""
+    """Reset ``env``, and return the first observation and its info.
+
+    If ``reset`` does not follow Gymnasium's interface, the error says what is wrong.
+    """
     try:
         result: Any = env.reset(seed=seed)
     except TypeError:

@@ -75,7 +75,7 @@ def _read_toy_text(env: gym.Env, states: range, actions: range) -> Arguments:
                 ) from None
     outcomes = Outcomes.from_rows(shape, *zip(*rows, strict=True))
     initial = getattr(core, "initial_state_distrib", None)
-    if initial is None:  # The table does not say where episodes start, so ask.
+    if initial is None:  # The table has no initial distribution, so estimate it from resets.
         starts = [env.reset(seed=seed)[0] - states.start for seed in range(2000)]
         initial = np.bincount(starts, minlength=shape[0]) / len(starts)
     listed = np.diff(outcomes.indptr).reshape(shape) > 0

@@ -1,7 +1,7 @@
-"""Checks a table against real steps, because wrappers and options can change what it says.
+"""Checks a transition table against real steps, because wrappers and options can invalidate it.
 
-The walk is steered by the table towards outcomes that it has not seen, so it reaches a distant
-goal where random play would not. A test on finitely many steps can miss a rare difference.
+The check plans with the table to reach outcomes that it has not seen yet, so it gets to a distant
+goal where random play would not. A test on finitely many steps can still miss a rare difference.
 """
 
 import math
@@ -17,11 +17,11 @@ from gpmd_envs.numerics.linear import lookahead
 from gpmd_envs.play.collector import Collector
 from gpmd_envs.play.native import native_adapter
 
-# The ways of acting with which a table is compared with real steps.
+# The number of exploration policies that are planned and played, one after another.
 _PLANS = 80
-# The steps of each.
+# The number of real steps that each exploration policy takes.
 _STEPS_PER_PLAN = 100
-_FALSE_ALARM = 1e-9  # The chance of refusing a table that is right.
+_FALSE_ALARM = 1e-9  # The probability of rejecting a correct table.
 
 
 def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
@@ -44,8 +44,9 @@ def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
         for step in collector.collect(act, _STEPS_PER_PLAN):
             seen[_outcome(env, mdp, states, actions, step, rng)] += 1
     evidence = _evidence_against(mdp, seen)
-    # The mean and the product of e-values are both e-values: one finds a single wrong pair, the
-    # other a small error in many.
+    # Each pair's Bayes factor is an e-value, and so are their mean and their product. The mean,
+    # which is at least the maximum divided by the count, detects a single wrong pair. The product
+    # detects a small error in many pairs.
     if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
         name = pair_name(mdp, int(evidence.argmax()))
         _refuse(env, f"the outcomes of {name} come with other frequencies than the table gives")
@@ -59,7 +60,10 @@ def _check_start(env: gym.Env, mdp: Model, states: range, observation: Any) -> N
 def _outcome(
     env: gym.Env, mdp: Model, states: range, actions: range, step: Any, rng: np.random.Generator
 ) -> int:
-    """The outcome in the table that a real step had. Among equal ones, a random one."""
+    """Return the index of the table's outcome that matches a real step.
+
+    If several outcomes match, one of them is drawn in proportion to its probability.
+    """
     pair = states.index(int(step.observation[0])) * mdp.n_actions + actions.index(step.action)
     reached = step.next_observation[0]
     matches = _matches(mdp, pair, int(reached) - states.start, step.reward, step.terminated)
@@ -76,7 +80,10 @@ def _outcome(
 def _plan(
     mdp: Model, seen: Floats, novelty: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
-    """Improve the values of seeking rarely seen outcomes, and return the greedy actions."""
+    """Run value iteration with a reward for rarely seen outcomes, starting from ``novelty``.
+
+    Returns the greedy action of each state, and the updated state values.
+    """
     appeal = mdp.outcomes.total(mdp.outcomes.probabilities / (1 + seen) ** 2).reshape(mdp.shape)
     appeal = np.where(mdp.available, appeal * rng.uniform(0.9, 1, mdp.shape), -np.inf)
     for _ in range(min(50, 1 + 200_000 // seen.size)):
@@ -95,7 +102,10 @@ def _matches(mdp: Model, pair: int, successor: int, reward: float, terminated: b
 
 
 def _evidence_against(mdp: Model, seen: Floats) -> Floats:
-    """Each pair's log Bayes factor, of a Dirichlet prior around the table against the table."""
+    """Return each state-action pair's log Bayes factor against the table's probabilities.
+
+    The alternative hypothesis is a Dirichlet prior that is centred on the table's probabilities.
+    """
     held = mdp.outcomes
     strength = 20.0
     prior = strength * held.probabilities

@@ -1,4 +1,4 @@
-"""What the wrappers around an environment do to it."""
+"""Inspects an environment's wrappers, and temporarily disables time limits or normalization."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from gpmd_envs.play.env import TabularEnv
 
 DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
 
-# These record, draw or check, and leave every step as it is.
+# Passive wrappers only record, render or check, and do not change any step.
 _PASSIVE = (
     "Monitor",
     "RecordEpisodeStatistics",
@@ -52,7 +52,7 @@ def follows_its_table(env: object) -> bool:
 
 
 def behaves_as(env: object, kind: type) -> bool:
-    """Whether ``env`` is of that kind, and no subclass or wrapper may change its dynamics."""
+    """Whether ``env`` is a ``kind``, and no subclass or wrapper can change its dynamics."""
     for wrapper in layers(env):
         harmless = type(wrapper) is wrappers.TimeLimit or is_passive(wrapper)
         restricts = hasattr(type(wrapper), "action_masks") or hasattr(
@@ -66,22 +66,24 @@ def behaves_as(env: object, kind: type) -> bool:
 
 
 class TimeLimits:
-    """The time limits of each sub-environment, which can be lifted for a while.
+    """The time limits of each sub-environment, which can be lifted temporarily.
 
-    Those that an environment keeps in its own code, or in another process, are out of reach.
+    A time limit cannot be seen or lifted if the environment enforces it in its own code, or runs in
+    another process.
     """
 
     def __init__(self, env: AnyEnv) -> None:
-        inner = getattr(env.unwrapped, "envs", [env])  # Of a vector environment in this process.
+        # The sub-environments, if ``env`` is a vector environment that runs in this process.
+        inner = getattr(env.unwrapped, "envs", [env])
         self._limits = list(map(_time_limits, inner))
 
     def steps(self, i: int) -> float:
-        """The limit of sub-environment ``i``, or infinity if there is none within reach."""
+        """Return the time limit of sub-environment ``i``, or infinity if no limit can be seen."""
         return min((steps for _, _, steps in self._of(i)), default=math.inf)
 
     @contextmanager
     def lifted(self) -> Iterator[None]:
-        """All of them."""
+        """Lift the time limits of all sub-environments until the context ends."""
         for i in range(len(self._limits)):
             self.lift(i)
         try:
@@ -94,13 +96,16 @@ class TimeLimits:
             setattr(owner, name, math.inf)
 
     def restore(self, i: int | None = None) -> None:
-        """Of one sub-environment, or of all. An episode past its limit ends at its next step."""
+        """Restore the time limits of sub-environment ``i``, or of all sub-environments by default.
+
+        An episode that is already past its limit is truncated at its next step.
+        """
         for limits in self._limits if i is None else [self._of(i)]:
             for owner, name, steps in limits:
                 setattr(owner, name, steps)
 
     def keep(self) -> None:
-        """Restore them for good. From then on they count as out of reach."""
+        """Restore all time limits permanently. This object can then no longer see or lift them."""
         self.restore()
         self._limits = []
 
@@ -109,14 +114,14 @@ class TimeLimits:
 
 
 def _time_limits(env: object) -> list[tuple[Any, str, int]]:
-    """For each: the object that holds it, the attribute's name, and the steps."""
+    """List each time limit of ``env`` as (owning object, attribute name, number of steps)."""
     owners: list[tuple[Any, str]] = [
         (wrapper, "_max_episode_steps")
         for wrapper in layers(env)
         if isinstance(wrapper, wrappers.TimeLimit)
     ]
     core: Any = getattr(env, "unwrapped", None)
-    if hasattr(core, "_functions") and core.max_episode_steps:  # A Simulator has its own.
+    if hasattr(core, "_functions") and core.max_episode_steps:  # A Simulator has its own limit.
         owners.append((core, "max_episode_steps"))
     return [(owner, name, getattr(owner, name)) for owner, name in owners]
 
@@ -137,14 +142,15 @@ def normalizers(env: object) -> list[Any]:
 
 
 def observation_normalizers(env: object) -> list[Any]:
-    """Those of the ``normalizers`` that normalize the observations, from the outside in."""
+    """The ``VecNormalize`` wrappers that normalize observations, from the outside in."""
     return [wrapper for wrapper in normalizers(env) if wrapper.norm_obs]
 
 
 def must_normalize(env: Any) -> bool:
-    """Whether the raw observations are out of reach, as under a ``VecFrameStack``.
+    """Whether observation normalization must stay on, because another wrapper builds on it.
 
-    They are if a wrapper outside a ``VecNormalize`` changes the normalized observations.
+    That is the case if a wrapper outside a ``VecNormalize``, such as ``VecFrameStack``, changes the
+    space of the normalized observations. The raw observations are then not accessible.
     """
     found = observation_normalizers(env)
     return any(wrapper.venv.observation_space != env.observation_space for wrapper in found)
@@ -152,9 +158,9 @@ def must_normalize(env: Any) -> bool:
 
 @contextmanager
 def frozen(env: AnyEnv) -> Iterator[None]:
-    """Any ``VecNormalize`` keeps its statistics as they are, and passes the true rewards on.
+    """Within this context, each ``VecNormalize`` freezes its statistics and returns raw rewards.
 
-    It passes the raw observations on too, unless the environment ``must_normalize``.
+    The wrappers return raw observations too, unless ``must_normalize(env)`` is true.
     """
     names = ["training", "norm_reward"] + ["norm_obs"] * (not must_normalize(env))
     with ExitStack() as undo:
