@@ -1,4 +1,4 @@
-"""Simulators, which step many states at once: the user's batch functions, or an environment.
+"""Simulators that step many states at once, using batch functions or an ordinary environment.
 
-Imports ``play`` and the layers below it.
+This package imports ``play`` and the layers below ``play``.
 """

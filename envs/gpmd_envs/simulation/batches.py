@@ -15,8 +15,11 @@ from gpmd_envs.spaces.batches import Values, concatenate, distinct_rows, select,
 @dataclass(frozen=True)
 class StateBatch:
     values: Any  # The observations.
-    masks: Any = None  # (n, A) flags; or for amounts that are not listed, their limits' tables.
-    # What the observations hide: a copy of an environment for each, or a simulator's own states.
+    # (n, A) flags of the allowed actions. For amounts that are not listed, the (n, 5, d) tables of
+    # their limits.
+    masks: Any = None
+    # The full state behind each observation: either a copy of the environment, or the hidden state
+    # of a simulator that has ``observe``. None if the observations are the states.
     envs: Any = None
 
     def __len__(self) -> int:
@@ -44,23 +47,24 @@ class Outcome(NamedTuple):
     states: StateBatch
     rewards: Floats
     terminated: Bools
-    truncated: Bools  # By the environment itself. A wrapper's time limit does not apply.
+    truncated: Bools  # Set by the environment itself. A wrapper's time limit does not apply.
     costs: Floats  # (n, costs) The entries of ``info`` that were asked for.
 
 
 class Simulation(ABC):
     """Steps batches of states. Its results depend on its arguments alone, in any process."""
 
-    actions: Any  # The class of ``Actions`` that numbers them.
-    # Whether two batches only get common random numbers if their rows line up.
+    actions: Any  # The ``Actions`` object that numbers the actions.
+    # Whether random numbers are assigned by row, so that two batches only get common random numbers
+    # in rows at the same position.
     draws_by_position: ClassVar[bool] = False
     # Whether equal observations are equal states, with nothing hidden.
     shows_its_state = False
-    most_rollouts: ClassVar[int]  # To have under way at once.
+    most_rollouts: ClassVar[int]  # The largest number of rollouts to run at once.
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Surrounds the calls below."""
+        """A context that must be active during calls to ``start``, ``step`` and ``branch``."""
         yield
 
     @abstractmethod
@@ -68,26 +72,34 @@ class Simulation(ABC):
 
     @abstractmethod
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        """``actions`` are numbers. It may use ``states`` up, so ``branch`` off any to keep."""
+        """Take one step from each state. ``actions`` holds the actions' numbers, not their values.
+
+        The step may modify ``states`` in place, so call ``branch`` first to keep a copy.
+        """
 
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
-        """As ``step``, with the actions as the environment takes them."""
+        """Like ``step``, but ``actions`` holds the values that the environment takes."""
         return self.step(states, self.actions.numbers(actions), seed)
 
     def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
-        """The same states, to go on apart. With no ``seed``, they draw the same random numbers."""
+        """Return copies of ``states`` that can be stepped without affecting the originals.
+
+        If ``seed`` is None, each copy draws the same random numbers as its original.
+        """
         return states
 
 
 def distinct(states: StateBatch) -> tuple[StateBatch, Ints]:
-    """The observations without repeats, in the order that they first come, and the row of each.
+    """Remove the duplicate observations from a batch.
 
-    Rollouts on common random numbers meet the same discrete states again and again.
+    Returns the distinct observations in order of first appearance, and each original row's index
+    among them. Duplicates are frequent, because rollouts with common random numbers often reach the
+    same discrete states.
     """
     firsts, rows = distinct_rows(states.values, states.masks)
     return StateBatch(states.values, states.masks)[firsts], rows
 
 
 def derived_seed(*parts: int) -> int:
-    """A seed for the stream that ``parts`` name."""
+    """Return a seed for the random stream that the integers ``parts`` identify."""
     return int(np.random.SeedSequence(parts).generate_state(1)[0] >> 1)

@@ -21,7 +21,7 @@ from gpmd_envs.spaces.index import Index
 
 
 class _Stepped(Simulation):
-    """Calls ``step`` once for each state."""
+    """A simulation that calls an environment's ``step`` once for each state in a batch."""
 
     most_rollouts = 512
 
@@ -66,7 +66,7 @@ class _Stepped(Simulation):
 
 
 class CopySimulation(_Stepped):
-    """Each state is a copy of the environment, with its own generators."""
+    """A simulation whose states are copies of the environment, each with its own generators."""
 
     def start(self, n: int, seed: int) -> StateBatch:
         envs = self._copies([self.env] * n, seed)
@@ -75,7 +75,7 @@ class CopySimulation(_Stepped):
         return self._states(first, envs)
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        reseed(self._sources, seed)  # Copies share some of these.
+        reseed(self._sources, seed)  # The copies share some generators with the original.
         pairs = zip(map(self._adapter, states.envs), actions.tolist(), strict=True)
         return self._outcome([self._advanced(*pair) for pair in pairs], states.envs)
 
@@ -88,14 +88,19 @@ class CopySimulation(_Stepped):
             made = {id(env): env for env in envs}
             ready = {key: clones(env, counts[key]) for key, env in made.items()}
             return np.fromiter((ready[id(env)].pop() for env in envs), object, len(envs))
-        # One that came from another process has its own spaces, which would not be seeded.
+        # A copy that came from another process has its own spaces, whose generators would not be
+        # seeded. Its clone therefore uses the spaces of self.env.
         copies = [clone(env, shared_as_in(self.env, env)) for env in envs]
         reseed([source for env in copies for source in self._generators.of(env)], seed)
         return np.fromiter(copies, object, len(copies))
 
 
 class RestartSimulation(_Stepped):
-    """Each state is its observation, and the one environment is put into it for every step."""
+    """A simulation that puts a single environment into the required state before every step.
+
+    A state is just its observation. The user's ``restart(env, observation)`` sets the environment's
+    state.
+    """
 
     def __init__(
         self,
@@ -122,6 +127,6 @@ class RestartSimulation(_Stepped):
         return self._outcome(results)
 
     def _seeded(self, seed: int) -> SingleEnv:
-        self.env.reset(seed=seed)  # It may make its generators here.
+        self.env.reset(seed=seed)  # The environment may create its generators in reset.
         reseed(self._generators.of(self.env), seed)
         return self._adapter(self.env)

@@ -1,4 +1,4 @@
-"""The user's batch functions, with every answer checked."""
+"""Calls the user's batch functions, and checks everything that they return."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -18,15 +18,21 @@ from gpmd_envs.spaces.batches import Values, each_array, size_of
 
 @dataclass(frozen=True)
 class BatchFunctions:
-    """Each function gets copies, and its answers are copied, so it may work in place."""
+    """The functions of a ``Simulator``, with checks on their results.
+
+    Each function receives a copy of the states, and the states that it returns are copied too, so
+    the function may modify its arrays in place.
+    """
 
     start_function: Callable[..., Any]
     step_function: Callable[..., Any]
     mask_function: Callable[..., Any] | None
     space: gym.Space
-    actions: Actions  # It reads the masks. For continuous actions, a learner puts its own here.
+    # Interprets the masks. For continuous actions, a learner substitutes its own ``Actions``, which
+    # has the grid that the masks refer to.
+    actions: Actions
     limit_function: Callable[..., Any] | None = None
-    observe_function: Callable[..., Any] | None = None  # With none, a state is its observation.
+    observe_function: Callable[..., Any] | None = None  # If None, the state is the observation.
 
     def start(self, n: int, rng: np.random.Generator) -> Any:
         return self._checked(self.start_function(n, rng), n, self._name("start"))
@@ -65,21 +71,25 @@ class BatchFunctions:
         return following, rewards, terminated, info
 
     def masks(self, states: Values) -> Bools | None:
-        """(n, columns) The allowed actions, or None if there are no masks or no columns."""
+        """Return (n, columns) flags of the allowed actions.
+
+        The result is None if there is no mask function, or if the actions have no columns to flag.
+        """
         if self.mask_function is None:
             return None
         return self.flags(self.given_masks(states), size_of(states))
 
     def given_masks(self, states: Values) -> Any:
-        """The masks in the user's own form, as yet unchecked."""
+        """Call the user's mask function, and return its unchecked result as arrays."""
         assert self.mask_function is not None
         return _as_arrays(self.mask_function(each_array(np.copy, states)))
 
     def flags(self, given: Any, n: int) -> Bools | None:
-        """Read the ``given_masks`` of n states.
+        """Convert the ``given_masks`` of n states into (n, columns) flags.
 
-        An array that is as wide as a policy's row has one flag for each column. A mask inside the
-        observation is an exception: ``predict`` reads it as an environment's, and so does this.
+        An array that is as wide as a policy's row is read as one flag for each column. The
+        exception is a mask inside the observation. Such a mask is read by the conventions for an
+        environment's mask, because ``predict`` reads it that way too.
         """
         what = f"the flags of {self._name('masks')}"
         width = self.actions.mask_width
@@ -96,11 +106,15 @@ class BatchFunctions:
             ) from None
 
     def limits(self, states: Values) -> Any:
-        """The user's list, as yet unchecked."""
+        """Return the user's unchecked list of ``Limit``s, or an empty list without ``limits``."""
         return self.limit_function(each_array(np.copy, states)) if self.limit_function else []
 
     def _checked(self, states: Any, n: int, name: str) -> Values:
-        """Hidden states have no space, and may be any arrays with a row for each."""
+        """Check a batch of n states that the function ``name`` returned, and return a copy.
+
+        With ``observe``, the states are hidden and have no space, so they may be any arrays with n
+        rows.
+        """
         if self.observe_function is None:
             return _states(states, self.space, n, name)
         return each_array(lambda part: _rows(part, n, f"the states of {name}").copy(), states)
@@ -112,7 +126,7 @@ class BatchFunctions:
 
 
 def _states(answer: Any, space: Any, n: int, name: str) -> Any:
-    """A batch of ``n`` values of ``space``, in its own types."""
+    """Check that ``answer`` is a batch of ``n`` values of ``space``, and cast it to its dtypes."""
     if isinstance(space, spaces.Dict):
         if not (isinstance(answer, Mapping) and set(answer) == set(space)):
             raise ValueError(
@@ -131,7 +145,9 @@ def _states(answer: Any, space: Any, n: int, name: str) -> Any:
     low, high = _bounds(space)
     with np.errstate(all="ignore"):
         states = given.astype(space.dtype, order="C")
-    # Rounding to the space's floats may bring a number within its bounds, but no other cast may.
+    # For a float space, the bounds are checked after the cast, so rounding may bring a number
+    # within them. For other dtypes, the original numbers are checked, since a cast could hide an
+    # error.
     rounded = states.dtype.kind == "f"
     entries = np.ascontiguousarray(states if rounded else given, float).reshape(n, -1)
     row = _first_outside(entries, low, high, not rounded)
@@ -165,7 +181,10 @@ def _bounds(space: Any) -> tuple[Any, Any]:
 
 
 def _numbers(answer: object, shape: tuple[int, ...], what: str) -> Array:
-    """An axis of length 1 may be added or left out where each row is one number."""
+    """Check that ``answer`` is an array of finite numbers with the given ``shape``.
+
+    The shapes (n,) and (n, 1) are interchangeable.
+    """
     try:
         array = np.asarray(answer)
     except ValueError:
@@ -191,7 +210,7 @@ def _flags(answer: object, shape: tuple[int, ...], what: str) -> Bools:
 
 
 def _as_arrays(masks: Any) -> Any:
-    """A batch of masks as an array, or as a tuple or a dict that has one for each part."""
+    """Convert a batch of masks to an array, or to a tuple or dict with an array for each part."""
     if isinstance(masks, Mapping):
         return {name: _as_arrays(part) for name, part in masks.items()}
     if not isinstance(masks, tuple | list):

@@ -1,4 +1,4 @@
-"""An environment or a ``Simulator`` whose observations are windows of another's."""
+"""Gives an environment or a ``Simulator`` a memory of its last observations and actions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +17,16 @@ from gpmd_envs.spaces.batches import Values
 
 
 def with_memory(env: Any, length: int) -> Any:
-    """``env`` itself if the ``length`` is 0."""
+    """Return a version of ``env`` whose observations include the last ``length`` steps.
+
+    If ``length`` is 0, the result is ``env`` itself.
+    """
     if not length:
         return env
     if is_vector(env):
         raise ValueError("memory takes one environment, not a vector of them; pass one of those")
     space = windows.window_space(env.observation_space, env.action_space, length)
-    windows.as_batch(space, space.sample())  # It refuses a space that is not of arrays.
+    windows.as_batch(space, space.sample())  # Raises if the space is not made of arrays.
     if not is_simulator(env):
         return _Remembering(env, space)
     inner: BatchFunctions = env.unwrapped._functions
@@ -41,14 +44,14 @@ def with_memory(env: Any, length: int) -> Any:
 
 
 def hides_state(env: Any) -> bool:
-    """Whether it is a ``Simulator`` with ``observe=``, under any wrappers."""
+    """Whether ``env``, under any wrappers, is a ``Simulator`` that was given ``observe=``."""
     core = getattr(env, "unwrapped", None)
     return isinstance(core, Simulator) and core._functions.observe_function is not None
 
 
 @dataclass(frozen=True)
 class _RememberingFunctions:
-    """A state is the inner simulator's, together with the window."""
+    """Batch functions whose state is the pair (inner simulator's state, memory window)."""
 
     inner: BatchFunctions
     space: gym.Space
@@ -104,7 +107,7 @@ class _Remembering(gym.Wrapper[Any, Any, Any, Any]):
 
 
 def _with_mask(info: dict[str, Any], observation: object) -> dict[str, Any]:
-    """A mask that is part of the observation would otherwise be hidden inside the window."""
+    """Copy the observation's action mask into ``info``, since the window would hide the mask."""
     if isinstance(observation, dict) and MASK in observation:
         return {MASK: observation[MASK]} | info
     return info

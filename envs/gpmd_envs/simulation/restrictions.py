@@ -19,9 +19,11 @@ from gpmd_envs.spaces.batches import Values
 def declares_masks(env: Any, actions: Actions) -> bool | None:
     """Whether ``env`` has a method that gives masks or limits, even if they forbid nothing yet.
 
-    None means that it has no such method, but may put masks into its ``info``. False means that the
-    mere presence of a mask says nothing: our own environments have their methods in any case, and
-    an environment in another process may be one of ours.
+    None means that ``env`` has no such method, although it may still put masks into its ``info``.
+
+    False means that the presence of a mask does not show that actions are restricted. This
+    package's environments have these methods even when they restrict nothing. An environment in
+    another process cannot be inspected, and may be one of this package's environments.
     """
     env = getattr(env.unwrapped, "envs", [env])[0] if is_vector(env) else env
     if is_vector(env):
@@ -40,7 +42,10 @@ def declares_masks(env: Any, actions: Actions) -> bool | None:
 
 
 def mask_function(env: Any, actions: Actions) -> Callable[[Values], Bools | None] | None:
-    """From a batch of observations to their masks, if ``env`` can tell them for any state."""
+    """Return a function from a batch of observations to their masks.
+
+    The result is None unless ``env`` can give the mask of any state without being in that state.
+    """
     if is_simulator(env) and actions.is_restricted_in(env):
         return FunctionSimulation(env, actions).masks
     if follows_its_table(env) and declares_masks(env, actions):

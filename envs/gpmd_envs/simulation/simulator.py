@@ -30,29 +30,41 @@ _ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
 
 class Simulator(gym.Env[Any, Any]):
-    """An environment whose dynamics work on whole batches.
+    """A Gymnasium environment whose dynamics are functions on whole batches of states.
 
-    A batch of states or actions is an array with a row for each; for a ``Dict`` or ``Tuple`` space,
-    a dict or tuple of such arrays. The functions must draw from ``rng`` alone, and keep no state of
-    their own. ``reset(options={"state": s})`` starts in state ``s``.
+    A batch of states or actions is an array with one row for each state or action. For a ``Dict``
+    or ``Tuple`` space, a batch is a dict or tuple of such arrays. The functions must draw all
+    random numbers from ``rng``, and keep no state of their own. ``reset(options={"state": s})``
+    starts in state ``s``.
 
     Args:
-        start: ``start(n, rng)`` gives n first states.
-        step: ``step(states, actions, rng)`` gives ``(next_states, rewards)``, optionally then
-            ``terminated``, and then a dict of arrays that becomes ``info``. Learning is least noisy
-            if it draws the same random numbers whatever the actions are.
-        observation_space: Of one state, which is cast to its dtype; or with ``observe``, of what
-            that gives.
-        action_space: Of one action.
-        masks: ``masks(states)`` gives (n, A) flags of the allowed actions. For an action of several
-            parts, it may instead give a tuple with each part's flags (a dict for a ``Dict``), or
-            those flags end to end. An array that fits both readings has a flag for each whole
-            action. Continuous actions have a flag for each level of the agent's ``action_levels``.
-            Without ``masks``, the ``"action_mask"`` of a ``Dict`` observation serves.
-        limits: For ``Quantities``, ``limits(states)`` gives a list of ``Limit``s.
-        observe: ``observe(states)`` gives what the policy sees, if not the whole state. Draw any
-            noise in ``step``, and keep it in the state. ``masks`` and ``limits`` get the result.
-        max_episode_steps: Truncates episodes. By default they only end by termination.
+        start: ``start(n, rng)`` returns a batch of n initial states.
+        step: ``step(states, actions, rng)`` returns ``(next_states, rewards)``. It may add
+            ``terminated`` as a third value, and a dict of arrays that becomes ``info`` as a fourth.
+            Learning is least noisy if the function draws the same random numbers whatever the
+            actions are.
+        observation_space: The space of one state. States are cast to its dtype. If ``observe`` is
+            given, this is the space of one observation that ``observe`` returns.
+        action_space: The space of one action.
+        masks: ``masks(states)`` returns (n, A) flags of the allowed actions. For an action with
+            several parts, it may instead return a tuple with each part's flags (a dict for a
+            ``Dict`` space), or the parts' flags concatenated. An array that fits both readings is
+            read as one flag for each whole action. Continuous actions have a flag for each level of
+            the agent's ``action_levels``. Without ``masks``, the ``"action_mask"`` entry of a
+            ``Dict`` observation is used, if there is one.
+        limits: For ``Quantities``, ``limits(states)`` returns a list of ``Limit`` objects that the
+            amounts must satisfy.
+        observe: ``observe(states)`` returns what the policy sees, if that is not the whole state.
+            Draw any observation noise in ``step``, and store it in the state. ``masks`` and
+            ``limits`` then receive the observations in place of the states.
+        max_episode_steps: The number of steps after which an episode is truncated. By default,
+            episodes only end by termination.
+
+    Raises:
+        TypeError: An argument that must be a function is not callable, or a space is not a ``Box``,
+            ``Discrete``, ``MultiDiscrete``, ``MultiBinary``, or a ``Tuple`` or ``Dict`` of these.
+        ValueError: ``masks`` is given for ``Quantities``, ``limits`` is given for another action
+            space, or ``max_episode_steps`` is less than 1.
     """
 
     def __init__(
@@ -127,17 +139,29 @@ class Simulator(gym.Env[Any, Any]):
 
     @property
     def action_masks(self) -> Callable[[], Any]:
-        """Gives the actions allowed now, as sb3-contrib asks. Only there if there are ``masks``.
+        """The method that sb3-contrib calls to get the actions allowed in the current state.
 
-        ``MultiDiscrete`` and ``MultiBinary`` get their parts' flags end to end. A mask that cannot
-        be split so is the set of the allowed actions, on which sb3-contrib raises an error.
+        For ``MultiDiscrete`` and ``MultiBinary`` actions, the method returns the parts' flags
+        concatenated. If the mask cannot be split by part, the method returns the set of the allowed
+        actions, on which sb3-contrib raises an error.
+
+        Returns:
+            A function without arguments that returns the current mask.
+
+        Raises:
+            AttributeError: The simulator has no masks, so it does not have this attribute.
         """
         if self._functions.mask_function is None:
             raise AttributeError("this simulator has no masks")
         return self._mask
 
     def action_limits(self) -> list[Limit]:
-        """Those that the amounts must keep now."""
+        """Report the limits that the amounts must satisfy in the current state.
+
+        Returns:
+            The list that ``limits`` returns for the current state, or an empty list if the
+            simulator has no ``limits``.
+        """
         return self._functions.limits(self._seen)
 
     @property
@@ -149,7 +173,10 @@ class Simulator(gym.Env[Any, Any]):
         return given if flags is None else self._actions.shown_mask(flags)
 
     def _current_mask(self) -> tuple[Any, Bools | None]:
-        """The mask in the user's own form, and its flags if the actions are listed."""
+        """Return the current mask in the user's own form, and as flags.
+
+        The flags are None if the actions have no columns to flag.
+        """
         given = self._functions.given_masks(self._seen)
         flags = select(self._functions.flags(given, 1), 0)
         return each_array(lambda part: np.atleast_1d(part[0]).astype(np.int8), given), flags
@@ -158,11 +185,15 @@ class Simulator(gym.Env[Any, Any]):
         return each_array(lambda array: array[0].copy(), self._seen)
 
     def _info(self) -> dict[str, Any]:
-        """The mask's type is the same in every state, since vector environments stack infos."""
+        """Return the info that holds the current mask, if the simulator has masks.
+
+        The mask has the same type in every state, because vector environments stack their infos.
+        """
         if self._functions.mask_function is None:
             return {}
         given, _ = self._current_mask()
-        is_shown = self._functions.mask_function is shown_masks  # It has an environment's form.
+        # A mask from inside the observation already follows the conventions for environments.
+        is_shown = self._functions.mask_function is shown_masks
         return {MASK: given if is_shown else self._actions.unambiguous_mask(given)}
 
 
@@ -179,12 +210,15 @@ def _check_space(space: gym.Space, what: str) -> None:
 
 
 def is_simulator(env: object) -> bool:
-    """Whether the batch functions describe ``env``, with all its wrappers."""
+    """Whether ``env`` is a ``Simulator`` whose dynamics no wrapper or subclass can change."""
     return behaves_as(env, Simulator)
 
 
 class FunctionSimulation(Simulation):
-    """A ``Simulator``'s functions. ``costs`` are the keys of ``info`` to read."""
+    """A simulation that calls the batch functions of a ``Simulator``.
+
+    ``costs`` are the keys of ``info`` to read.
+    """
 
     draws_by_position = True
     most_rollouts = 16_384
@@ -214,7 +248,8 @@ class FunctionSimulation(Simulation):
                 least = 0 if isinstance(name, Duration) else -np.inf
                 suspect = int(np.argmin(np.isfinite(rows) & (rows >= least)))
             one = {key: each[suspect] for key, each in info.items()}
-            costs_in([name], one, partial(named_rows(states.values), suspect))  # It may refuse.
+            # costs_in raises an error if the entry is missing, or if the suspect row is invalid.
+            costs_in([name], one, partial(named_rows(states.values), suspect))
             costs[:, column] = rows.ravel()
         following = self._observed(values, terminated)
         return Outcome(following, rewards, terminated, np.zeros_like(terminated), costs)
@@ -232,5 +267,5 @@ class FunctionSimulation(Simulation):
         return StateBatch(values, self.actions.simulated_masks(self.functions, values, going))
 
     def masks(self, values: Values) -> Bools | None:
-        """(n, A) for a batch of observations."""
+        """Return the (n, A) masks of a batch of observations, or None if there are no masks."""
         return self.with_masks(values).masks
