@@ -17,7 +17,7 @@ Values = Any
 
 
 def each_array(function: Callable[..., Any], *batches: Any) -> Any:
-    """``function`` of the corresponding arrays of ``batches``, in their layout."""
+    """Apply ``function`` to the corresponding arrays of ``batches``, and keep their layout."""
     first = batches[0]
     if isinstance(first, dict):
         return {name: each_array(function, *(each[name] for each in batches)) for name in first}
@@ -28,7 +28,8 @@ def each_array(function: Callable[..., Any], *batches: Any) -> Any:
 
 def select(batch: Any, rows: Any) -> Any:
     if isinstance(batch, np.ndarray):
-        if isinstance(rows, np.ndarray) and batch.ndim > 1:  # These are several times as fast.
+        # compress and take are several times as fast as indexing with an array.
+        if isinstance(rows, np.ndarray) and batch.ndim > 1:
             return batch.compress(rows, axis=0) if rows.dtype == bool else batch.take(rows, axis=0)
         return batch[rows]
     return batch and each_array(lambda array: select(array, rows), batch)
@@ -45,7 +46,7 @@ def size_of(batch: Any) -> int:
 
 
 def batch_of(values: Sequence[Any]) -> Values:
-    """A batch of some values, laid out by their own form."""
+    """Stack ``values`` into a batch, whose layout follows the first value instead of a space."""
     first = values[0]
     if hasattr(first, "keys"):
         return {name: batch_of([value[name] for value in values]) for name in first.keys()}  # noqa: SIM118
@@ -74,13 +75,13 @@ class Rows(Sequence[Any]):
 
 
 def listed(batch: Values) -> Sequence[Any]:
-    """The values in a batch as a sequence. An array is one already, and is not copied."""
+    """Return the values in a batch as a sequence. An array or a list is returned without a copy."""
     return batch if isinstance(batch, np.ndarray | list) else list(Rows(batch))  # type: ignore[return-value]
 
 
 @kernel
 def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
-    """An action from each of the ``rows`` of ``policy``. One of probability 0 is never drawn."""
+    """Draw an action from each of the ``rows`` of ``policy``, never an action of probability 0."""
     actions = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         left = uniforms[i]
@@ -94,7 +95,11 @@ def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
 
 
 def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
-    """The first of each set of equal rows, and each row's place among those."""
+    """Find the distinct rows of ``batches``, which are compared side by side.
+
+    Returns the index of each distinct row's first occurrence, and each row's position among the
+    distinct rows.
+    """
     arrays: list[Any] = []
     if not size_of(batches):
         return (np.zeros(0, np.int64),) * 2
@@ -107,7 +112,7 @@ def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
 
 @kernel
 def _distinct(table: Ints) -> tuple[Ints, Ints]:
-    """By a hash table with linear probing."""
+    """Compute ``distinct_rows`` for an integer table, using a hash table with linear probing."""
     n, width = table.shape
     count = 0
     bits = int(np.log2(n)) + 2

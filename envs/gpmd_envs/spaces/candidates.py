@@ -4,14 +4,19 @@ from typing import Any
 
 from gymnasium import spaces
 
-CANDIDATES = "candidates"  # Their key in a ``Dict`` observation.
+CANDIDATES = "candidates"  # The key of the candidates' rows in a ``Dict`` observation.
 
 
 class Candidates(spaces.Discrete[Any]):
-    """The choice of one of ``n`` jobs, vehicles or routes, each a row of features.
+    """An action space for choosing one of ``n`` candidates, such as jobs, vehicles or routes.
 
-    The observation is a ``Box`` of shape (n, features), or a ``Dict`` with that under "candidates".
-    A row that is masked is absent. One scorer serves all rows, so their order does not matter.
+    Each candidate is described by a row of features. The observation is a ``Box`` of shape (n,
+    features), or a ``Dict`` that has such a ``Box`` under the key "candidates". A row whose action
+    is masked counts as absent. The same network scores every row, so the order of the rows does not
+    matter.
+
+    Args:
+        n: The number of rows in an observation, which is the largest number of candidates.
     """
 
     def __init__(self, n: int) -> None:

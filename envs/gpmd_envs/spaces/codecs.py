@@ -1,4 +1,8 @@
-"""For each kind of space: a value's key, its digits, and the way back."""
+"""Codecs, which convert between the values of a space, their keys and their digits.
+
+A key is a hashable copy of a value. A digit is the position of one entry of the value within that
+entry's range, and the entry's radix is the size of the range.
+"""
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -47,7 +51,7 @@ class _Integer:
 
 
 class _Text(_Integer):
-    """Any string, such as MiniGrid's mission. There are too many to list."""
+    """The codec for strings, such as MiniGrid's mission. Strings are too many to list."""
 
     def __init__(self) -> None:
         self.radices = [math.inf]
@@ -101,7 +105,11 @@ class _Array:
 
 
 class _Real(_Array):
-    """Any finite numbers, at the precision that they come in. There are too many to list."""
+    """The codec for float observations, which are too many to list.
+
+    Any finite numbers are accepted. Values in float32 keep that dtype, and all others become
+    float64.
+    """
 
     def __init__(self, space: spaces.Box) -> None:
         self.shape = space.shape
@@ -124,7 +132,7 @@ class _Real(_Array):
 
 
 class _Levels(_Array):
-    """Some of the actions in a float ``Box``."""
+    """The codec for actions in a float ``Box``, which accepts only the points of a grid."""
 
     def __init__(self, space: spaces.Box) -> None:
         self.shape = space.shape
@@ -156,7 +164,7 @@ class _Levels(_Array):
 
 
 def _shaped(value: object, shape: tuple[int, ...]) -> Array:
-    """A space of one entry also takes the bare number."""
+    """Return ``value`` as an array of ``shape``. A shape with one entry also accepts a scalar."""
     array = np.asarray(value)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise ValueError
@@ -174,7 +182,8 @@ class _Product:
     def key(self, value: Any) -> tuple[Any, ...]:
         if len(value) != len(self.parts):
             raise ValueError
-        if self.named and isinstance(value, tuple):  # A label.
+        # A label, which is a tuple of (name, part) pairs.
+        if self.named and isinstance(value, tuple):
             value = dict(value)
         return tuple([part.key(value[name]) for name, part in self.parts.items()])
 
@@ -197,7 +206,8 @@ class _Product:
 
     def split(self, batch: Any) -> list[Any] | None:
         if isinstance(batch, list | np.ndarray):
-            # Whole values in a row; unless this is one tuple that was written as a list.
+            # The batch is a sequence of whole values, unless it is a single tuple value that was
+            # written as a list.
             nested = isinstance(batch[0], Mapping | tuple | list | np.ndarray)
             return list(batch) if nested else None
         columns = [part.split(batch[name]) for name, part in self.parts.items()]

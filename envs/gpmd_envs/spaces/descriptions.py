@@ -1,4 +1,4 @@
-"""Spaces as plain data, for files."""
+"""Converts spaces to and from plain data, so that they can be saved in files."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -67,5 +67,9 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
 
 
 def same_values(one: gym.Space, other: gym.Space) -> bool:
-    """Whether two spaces are equal, apart from a ``Discrete``'s dtype, texts and keys' order."""
+    """Whether two spaces have the same values.
+
+    The comparison ignores the dtype of a ``Discrete``, the settings of a ``Text``, and the order of
+    a ``Dict``'s keys.
+    """
     return build_space(describe_space(one, False)) == build_space(describe_space(other, False))

@@ -8,9 +8,10 @@ from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array
 
-JOINT_DIMENSIONS = 3  # The most of a float Box whose grid is listed whole.
-_LEVELS = {1: 7, 2: 5, 3: 3}  # By the dimensions.
-# The default levels of each dimension, where they are too many for a joint grid.
+# A float Box with at most this many dimensions gets a joint grid, whose points are all listed.
+JOINT_DIMENSIONS = 3
+_LEVELS = {1: 7, 2: 5, 3: 3}  # The default levels per dimension, by the number of dimensions.
+# The default number of levels per dimension, if there are too many dimensions for a joint grid.
 _LEVELS_BY_COMPONENT = 5
 
 
@@ -27,7 +28,7 @@ def is_float_box(space: gym.Space) -> bool:
 
 
 def parts_of(space: gym.Space) -> list[Any]:
-    """The spaces in a ``Tuple`` or a ``Dict``, however deep, in order."""
+    """Return the leaf spaces of ``space`` in order, flattening any nested ``Tuple`` or ``Dict``."""
     if isinstance(space, spaces.Tuple | spaces.Dict):
         parts = space.values() if isinstance(space, spaces.Dict) else space
         return [leaf for part in parts for leaf in parts_of(part)]
@@ -35,7 +36,10 @@ def parts_of(space: gym.Space) -> list[Any]:
 
 
 def levels_of(box: spaces.Box) -> list[Any]:
-    """By default evenly spaced, with both ends and the centre among them."""
+    """Return the grid's values for each dimension of ``box``.
+
+    By default the values are evenly spaced, and include both bounds and the centre.
+    """
     if isinstance(box, GridBox):
         return box.levels
     count = _LEVELS.get(box.low.size, _LEVELS_BY_COMPONENT)
@@ -64,7 +68,7 @@ def with_levels(space: gym.Space, levels: Any) -> Any:
 
 
 def checked_levels(levels: Any) -> Any:
-    """As plain numbers in lists, so that they can be saved."""
+    """Check ``action_levels``, and convert it to plain numbers and lists that can be saved."""
     if isinstance(levels, np.ndarray | np.generic):
         return levels.tolist()
     if isinstance(levels, list | tuple | range):
@@ -77,7 +81,12 @@ def checked_levels(levels: Any) -> Any:
 
 
 def _by_dimension(levels: Any, count: int) -> list[Any]:
-    """A flat list has every dimension's values, unless it is a whole number above 1 for each."""
+    """Expand ``action_levels`` into one entry for each of ``count`` dimensions.
+
+    An entry is either a number of levels or a list of values. A flat list that holds an integer
+    above 1 for each dimension gives the numbers of levels. Any other flat list gives the values
+    that all dimensions share.
+    """
     if not isinstance(levels, list):
         return [levels] * count
     if not any(isinstance(x, list) for x in levels):

@@ -1,8 +1,9 @@
 """Numbers the values of a Gymnasium space.
 
-A value has a *key*, which is hashable and shares no memory with it, and a *number*, its row or
-column in a table. Small spaces are numbered in lexicographic order. The values of a huge one are
-numbered in the order that they are visited, and its index is called *open*.
+Each value has a *key*, which is a hashable copy of the value, and a *number*, which is the value's
+row or column in a table. The values of a small space are numbered in lexicographic order. The
+values of a huge space are numbered in the order in which they are visited, and the index of such a
+space is called *open*.
 """
 
 import math
@@ -24,8 +25,10 @@ LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it 
 class Index(Sequence[Any]):
     """The values of ``space``, as a sequence of plain Python labels.
 
-    ``Dict`` spaces are equal whatever the order of their keys. To keep another space's numbering,
-    pass it as ``like``: ``space`` is then put in its order, and ``native`` stays as given.
+    Two ``Dict`` spaces are equal whatever the order of their keys, but the numbering depends on
+    that order. To keep another space's numbering, pass that space as ``like``. The attribute
+    ``space`` then has the key order of ``like``, and ``native`` keeps the given key order. Both
+    attributes take the grid of ``like``, if it has a grid.
     """
 
     def __init__(
@@ -45,7 +48,7 @@ class Index(Sequence[Any]):
         self.continuous = has_floats(space)
         self.open = self.log_size > math.log(limit) + 1e-9 or self.log_size == math.inf
         self._size = 0 if self.open else int(math.prod(self._codec.radices))
-        self.visited: dict[Hashable, int] = {}  # Only an open index uses these two.
+        self.visited: dict[Hashable, int] = {}  # Only an open index uses visited and _keys.
         self._keys: list[Hashable] = []
 
     def __len__(self) -> int:
@@ -58,7 +61,7 @@ class Index(Sequence[Any]):
 
     @cached_property
     def native_numbers(self) -> Any:
-        """Where each value comes in the order of ``native``, as an index for arrays."""
+        """Each value's number in the order of ``native``, as an array index that reorders flags."""
         if self.space is self.native:
             return slice(None)
         return np.array(list(map(Index(self.native, self.role).index, self)))
@@ -67,8 +70,9 @@ class Index(Sequence[Any]):
         return self.number(self.key(value))
 
     def key(self, value: object) -> Hashable:
-        """A hashable copy of ``value``. This checks its form but not its range, which ``digits``
-        does.
+        """Return a hashable copy of ``value``.
+
+        This checks the value's type and shape. The value's range is only checked by ``digits``.
         """
         try:
             return self._codec.key(value)
@@ -83,7 +87,7 @@ class Index(Sequence[Any]):
         return digits
 
     def number(self, key: Hashable) -> int:
-        """The number of a value. An open index gives a new value the next one."""
+        """Return the number of ``key``. An open index gives an unseen key the next free number."""
         digits = self.digits(key)
         if self.open:
             if key not in self.visited:
@@ -96,7 +100,7 @@ class Index(Sequence[Any]):
         return number
 
     def find(self, key: Hashable, default: int) -> int:
-        """As ``number``, but a value that is new to an open index gets ``default``."""
+        """Like ``number``, but return ``default`` for a value that an open index has not seen."""
         self.digits(key)
         return self.visited.get(key, default) if self.open else self.number(key)
 
@@ -131,7 +135,7 @@ class Index(Sequence[Any]):
         return self._codec.stack([self._codec.value(key) for key in keys])
 
     def checked_batch(self, keys: Sequence[Hashable]) -> Any:
-        """As ``batch``, and refuses a value that is outside the space."""
+        """Like ``batch``, but raise ``ValueError`` for a value that is outside the space."""
         if not hasattr(self._codec, "low"):
             for key in dict.fromkeys(keys):
                 self.digits(key)
@@ -160,7 +164,7 @@ class Index(Sequence[Any]):
 
 
 def as_tuples(value: object) -> Hashable:
-    """A value of a space in nested tuples; a ``Dict``'s as (name, part) pairs, in its own order."""
+    """Convert a value to nested tuples. A dict becomes (name, part) pairs, in the dict's order."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -182,7 +186,7 @@ def _ordered(space: Any, like: Any) -> gym.Space:
 
 
 def _gridded(space: Any, like: Any) -> gym.Space:
-    """``space`` with the levels of ``like``."""
+    """Return ``space`` with each ``Box`` replaced by the matching grid of ``like``, if any."""
     if isinstance(space, spaces.Dict):
         return spaces.Dict([(name, _gridded(part, like[name])) for name, part in space.items()])
     if isinstance(space, spaces.Tuple):
@@ -195,7 +199,10 @@ def has_floats(space: gym.Space) -> bool:
 
 
 def is_image(space: gym.Space, of_floats: bool = False) -> bool:
-    """Whether it is a ``Box`` of pixels, with its channels first or last."""
+    """Whether ``space`` is a ``Box`` of pixels, with its channels first or last.
+
+    The dtype must be uint8 or bool, unless ``of_floats`` is true.
+    """
     if not (isinstance(space, spaces.Box) and len(space.shape) == 3 and sorted(space.shape)[1] > 2):
         return False
     return of_floats or space.dtype in (np.uint8, np.bool_)

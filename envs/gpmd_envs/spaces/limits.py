@@ -1,4 +1,4 @@
-"""The user's list of ``Limit``s, checked, as a table for each state."""
+"""Checks the user's list of ``Limit``s, and converts it into a table for each state."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,12 +21,14 @@ from gpmd_envs.numerics.projection import (
 from gpmd_envs.spaces.batches import Rows, Values
 from gpmd_envs.spaces.quantities import Limit, Quantities
 
-# By this share of the amounts' size, a limit may be missed through single precision.
+# An action may miss a limit by this fraction of the amounts' size, which allows for rounding in
+# single precision.
 _ROUNDING = 1e-6
-# An amount may carry the rounding of the action's other amounts, up to this size of theirs. The cap
-# keeps that tolerance at 0.1, so that a huge amount cannot hide a whole unit's error in another.
+# An amount may inherit rounding error from the action's other amounts, so its tolerance grows with
+# their total size, up to this cap. The cap limits that tolerance to 0.1, so that a huge amount
+# cannot hide an error of a whole unit in another amount.
 _LARGEST_SHARED_SIZE = 1e5
-# Says which state a row of a batch is, for an error.
+# A function that describes the state in a given row of a batch, for an error message.
 Naming = Callable[[int], str]
 
 
@@ -47,8 +49,9 @@ class Limits:
     """The convex set of the allowed amounts in each of n states.
 
     Attributes:
-        tables: (n, 5, d), as ``projection`` describes them.
-        integer: Whether amounts are whole. The bounds then are too.
+        tables: (n, 5, d) The limits of each state, in the layout that ``numerics.projection``
+            describes.
+        integer: Whether the amounts are integers. If they are, the bounds are integers too.
     """
 
     tables: Floats
@@ -56,7 +59,11 @@ class Limits:
 
     @classmethod
     def of(cls, given: Any, space: Quantities, n: int, naming: Naming = unnamed) -> "Limits":
-        """Refuses limits that overlap, or that no action can meet."""
+        """Build the tables of n states from the user's ``Limit``s.
+
+        Raises ``ValueError`` if two sums overlap, or if no action can satisfy the limits of some
+        state.
+        """
         listed = [given] if isinstance(given, Limit) else given
         if not is_limits(listed):
             raise TypeError(f"limits must be a list of Limit(...), got {given!r:.80}")
@@ -103,7 +110,10 @@ class Limits:
         return self.tables[:, HIGH]
 
     def reach(self) -> tuple[Floats, Floats]:
-        """(n, d) The least and the most that each amount can be, if the others give way."""
+        """Return the smallest and the largest feasible value of each amount, both (n, d).
+
+        An amount reaches these values when the other amounts in its sum are at their bounds.
+        """
         slots = self._slots()
         at_least = np.append(self.tables[:, AT_LEAST], -np.inf)[slots]
         at_most = np.append(self.tables[:, AT_MOST], np.inf)[slots]
@@ -111,7 +121,10 @@ class Limits:
         return least, np.clip(at_most - (_sums(slots, self.low) - self.low), least, self.high)
 
     def _slots(self) -> Ints:
-        """(n, d) A number for each state's sum that an amount is in, or n·d if it is in no sum."""
+        """Return (n, d) ids of the sum that each amount is in, which are unique across states.
+
+        An amount that is in no sum gets the id n·d.
+        """
         groups = self.tables[:, GROUP].astype(np.int64)
         n, d = groups.shape
         return np.where(groups < 0, n * d, groups + d * np.arange(n)[:, None])
@@ -121,7 +134,11 @@ class Limits:
         return projected(np.ascontiguousarray(points, float), self.tables)
 
     def whole(self, amounts: Floats, rng: np.random.Generator | None = None) -> Floats:
-        """Allowed ``amounts``, rounded if they must be: by largest remainder, or else at random."""
+        """Round allowed ``amounts`` within the limits, if the amounts must be integers.
+
+        Without ``rng``, the largest remainders are rounded up. With ``rng``, the rounding is
+        random.
+        """
         if not self.integer:
             return amounts
         shape = len(amounts), amounts.shape[1] + 1
@@ -135,11 +152,15 @@ class Limits:
         return np.abs(self.nearest(amounts) - amounts).max(axis=1, initial=0.0)
 
     def kept(self, amounts: Floats, naming: Naming = unnamed) -> Floats:
-        """Move a user's amounts within the limits if they miss only by rounding, or else raise."""
+        """Move the user's amounts within the limits, if they miss only by a rounding error.
+
+        Raises ``ValueError`` if the amounts violate a limit by more than that.
+        """
         allowed = self.actions(amounts)
         magnitudes = np.abs(amounts)
         sizes = np.minimum(magnitudes.sum(axis=1, keepdims=True), _LARGEST_SHARED_SIZE)
-        if not self.integer:  # The rounding grows with the amount, or with the sum that it is in.
+        # The rounding error grows with the amount, or with the sum that contains the amount.
+        if not self.integer:
             slots = self._slots()
             in_sum = self.tables[:, GROUP] >= 0
             sizes = np.maximum(sizes, np.where(in_sum, _sums(slots, magnitudes), magnitudes))
@@ -154,7 +175,7 @@ class Limits:
 
 
 def sums_in(groups: Sequence[float]) -> list[tuple[int, ...]]:
-    """The columns of each sum, from the number of the sum that each amount is in, or −1."""
+    """Return the columns of each sum. ``groups[j]`` is the sum that amount j is in, or −1."""
     numbers = range(int(max(groups)) + 1)
     return [tuple(j for j, group in enumerate(groups) if group == number) for number in numbers]
 

@@ -13,9 +13,14 @@ class Quantities(spaces.Box):
     """A ``Box`` of actions that are amounts: how much to order, ship, charge or staff.
 
     Args:
-        low: The least of each amount, or one number for all.
-        high: The most of each.
-        integer: Whether the amounts are whole. Actions are then of int64, and else of float64.
+        low: The lower bound of each amount, or one lower bound for all amounts.
+        high: The upper bound of each amount, or one upper bound for all amounts.
+        integer: Whether the amounts must be integers. The actions' dtype is int64 if they must, and
+            float64 otherwise.
+
+    Raises:
+        ValueError: The bounds are not finite numbers, are not one-dimensional, differ in length, or
+            leave some amount without a possible value.
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, integer: bool = False) -> None:
@@ -48,12 +53,19 @@ class Quantities(spaces.Box):
 
 
 class Limit:
-    """Bounds the sum of some of an action's amounts.
+    """A lower or an upper bound, or both, on one amount of an action or on a sum of amounts.
 
     Args:
-        columns: The position of one amount, or of several. Sums of several may not overlap.
-        at_least: A number, or for a batch of states one for each.
-        at_most: The same. Giving both the same value fixes the sum.
+        columns: The position of one amount in the action, or the positions of several amounts whose
+            sum is bounded. Two different sums of several amounts may not share an amount.
+        at_least: The lower bound. It is one number, or for a batch of states an array with one
+            number for each state. None means that there is no lower bound.
+        at_most: The upper bound, in the same form as ``at_least``. Giving both bounds the same
+            value fixes the sum.
+
+    Raises:
+        TypeError: ``columns`` holds something other than integers.
+        ValueError: ``columns`` is empty or repeats a position, or neither bound is given.
     """
 
     def __init__(
@@ -80,7 +92,14 @@ class Limit:
         return self.in_state(None)
 
     def in_state(self, row: int | None) -> str:
-        """Its text, with the bounds of one of a batch's states."""
+        """Describe the limit for an error message, with its bounds in one state of a batch.
+
+        Args:
+            row: The state's row in the batch, or None to show the bounds of all states.
+
+        Returns:
+            Text such as ``Limit([0, 1], at_most=5)``.
+        """
         parts = [str(list(self.columns))]
         for name, bound in (("at_least", self.at_least), ("at_most", self.at_most)):
             if bound is not None and (row is not None or bound.size == 1):

@@ -1,7 +1,9 @@
-"""A policy's memory: a window of its last observations and actions.
+"""A policy's memory, which is a window of its last observations and actions.
 
-A window is itself an observation, a dict of the newest observation and two arrays of the past, the
-latest first. At an episode's start the past repeats the first observation, and has no action.
+A window is itself an observation. It is a dict that holds the newest observation, an array of past
+observations and an array of past actions. Both arrays have the most recent entry first. At the
+start of an episode, the past observations repeat the first observation, and the past actions hold a
+placeholder for "no action".
 """
 
 from typing import Any
@@ -18,7 +20,7 @@ PAST_ACTIONS = "past_actions"
 
 def window_space(observations: gym.Space, actions: gym.Space, length: int) -> spaces.Dict:
     past_actions = _repeated(actions, length)
-    if isinstance(actions, spaces.Discrete):  # The number below the first stands for no action.
+    if isinstance(actions, spaces.Discrete):  # The value start − 1 stands for "no action".
         counts = np.full(length, actions.n + 1)
         past_actions = spaces.MultiDiscrete(counts, start=np.full(length, actions.start - 1))
     return spaces.Dict(
@@ -44,18 +46,22 @@ def _repeated(space: gym.Space, length: int) -> gym.Space:
 
 
 def is_window(value: object) -> bool:
-    """For a space, an observation or a batch."""
+    """Whether ``value`` is a window, a batch of windows, or a space of windows."""
     parts = value.spaces if isinstance(value, spaces.Dict) else value
     return isinstance(parts, dict) and PAST_ACTIONS in parts and PAST_OBSERVATIONS in parts
 
 
 def newest(value: Any) -> Any:
-    """What rules and baselines see of a space, an observation or a batch."""
+    """Return the newest observation of a window, which is all that rules and baselines see.
+
+    ``value`` may be a space, an observation or a batch. If it is not a window, it is returned
+    unchanged.
+    """
     return value[NEWEST] if is_window(value) else value
 
 
 def length_of(space: Any) -> int:
-    """Of the windows in ``space``, or 0 if it is another space."""
+    """Return the number of past steps in the windows of ``space``, or 0 if it has no windows."""
     if not is_window(space):
         return 0
     part = space[PAST_ACTIONS]
@@ -65,7 +71,7 @@ def length_of(space: Any) -> int:
 
 
 def first_windows(space: Any, observations: Any) -> dict[str, Any]:
-    """A batch of them, for the first observations of some episodes."""
+    """Return a batch of windows for episodes that begin with ``observations``."""
     length = length_of(space)
     past = _by_part(
         space[PAST_OBSERVATIONS],
@@ -78,7 +84,7 @@ def first_windows(space: Any, observations: Any) -> dict[str, Any]:
 
 
 def next_windows(space: Any, windows: Any, actions: Any, observations: Any) -> dict[str, Any]:
-    """The batch after these ``actions`` led to these ``observations``."""
+    """Return the batch of windows after ``actions`` were taken and led to ``observations``."""
 
     def pushed(part: Any, past: Any, latest: Any) -> Any:
         latest = np.asarray(latest, part.dtype).reshape(past[:, :1].shape)
@@ -90,7 +96,7 @@ def next_windows(space: Any, windows: Any, actions: Any, observations: Any) -> d
 
 
 def restarted(space: Any, windows: Any, starts: Any) -> dict[str, Any]:
-    """The batch with no past in the rows where an episode ``starts``."""
+    """Return the batch of windows, with the past cleared in the rows where ``starts`` is true."""
 
     def chosen(part: Any, fresh: Any, old: Any) -> Any:
         return np.where(np.reshape(starts, (-1, *[1] * (np.ndim(old) - 1))), fresh, old)
@@ -99,7 +105,7 @@ def restarted(space: Any, windows: Any, starts: Any) -> dict[str, Any]:
 
 
 def as_batch(space: gym.Space, value: Any) -> Any:
-    """A batch of one value, or a copy of a batch, in the space's own types."""
+    """Copy one value or a batch of values into a batch with the dtypes of ``space``."""
     return _by_part(space, lambda part, x: np.array(x, part.dtype).reshape(-1, *part.shape), value)
 
 
@@ -108,7 +114,10 @@ def first_of(space: gym.Space, batch: Any) -> Any:
 
 
 def _by_part(space: Any, function: Any, *values: Any) -> Any:
-    """``function(part, ...)`` for each array of the space, with that of each of the ``values``."""
+    """Call ``function(part, ...)`` for each leaf space, with the matching part of each value.
+
+    The results are returned in the layout of ``space``.
+    """
     if isinstance(space, spaces.Dict):
         return {k: _by_part(part, function, *(x[k] for x in values)) for k, part in space.items()}
     if isinstance(space, spaces.Tuple):

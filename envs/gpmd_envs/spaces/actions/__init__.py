@@ -1,5 +1,5 @@
 """One class for each kind of action. Each class draws, checks and converts its own actions.
 
-``base.Actions`` declares what a kind must do, and ``kinds`` chooses the class for a space. Other
-code calls these classes' methods, and does not ask which kind it has.
+``base.Actions`` declares the methods that each kind must have, and ``kinds`` chooses the class for
+a space. Other code calls these methods, and never tests which kind of action it has.
 """

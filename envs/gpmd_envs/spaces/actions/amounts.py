@@ -1,4 +1,7 @@
-"""The two kinds of action for ``Quantities``. A state's limits travel wherever a mask does."""
+"""The two kinds of action for ``Quantities``: ``ListedAmounts`` and ``Amounts``.
+
+A state's limits are stored and passed in the places where other kinds of action have a mask.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -18,13 +21,14 @@ from gpmd_envs.spaces.batches import Values, select
 from gpmd_envs.spaces.limits import Limits, Naming, named_rows, state_in_words, sums_in, unnamed
 from gpmd_envs.spaces.quantities import Quantities
 
-# Whole amounts that make at most this many actions are listed, and each is tried by itself. That
-# finds jumps, such as a fixed cost of ordering; with more actions, slopes learn far faster.
+# Integer amounts with at most this many combinations are listed, and each combination is evaluated
+# as a separate action. Listing finds discontinuities, such as a fixed ordering cost. With more
+# combinations, learning from the slopes of Q with respect to the amounts is far faster.
 MOST_LISTED = 32
 
 
 class QuantityActions(NumberedActions):
-    """What both kinds share: the user says what is allowed with ``Limit``s."""
+    """The base class of both kinds of amounts, which the user restricts with ``Limit``s."""
 
     space: Quantities
     asked_through = "action_limits"
@@ -46,8 +50,9 @@ class QuantityActions(NumberedActions):
 
     def __init__(self, space: Quantities) -> None:
         super().__init__(space)
-        self.continuous = False  # There is no grid.
-        self._groupings: dict[tuple[float, ...], None] = {}  # The distinct rows of ``GROUP``.
+        self.continuous = False  # Amounts are never discretized onto a grid.
+        # An ordered set of the distinct ``GROUP`` rows in the limits read so far.
+        self._groupings: dict[tuple[float, ...], None] = {}
 
     @property
     def sums(self) -> list[tuple[int, ...]]:
@@ -55,14 +60,14 @@ class QuantityActions(NumberedActions):
 
     @abstractmethod
     def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
-        """The array that stands for the limits in each of n states.
+        """Convert the limits of n states into the array that this kind uses as their masks.
 
-        ``given`` is the user's list of ``Limit``s, or an array that this method has made.
+        ``given`` is the user's list of ``Limit``s, or an array that this method returned earlier.
         """
 
     @cached_property
     def unlimited(self) -> Array:
-        """The array for one state that has no limits but the space's bounds."""
+        """The result of ``masks_of`` for one state whose only limits are the space's bounds."""
         return self.masks_of([], 1)
 
     def given_mask(self, masks: object, limits: object) -> Any:
@@ -87,7 +92,7 @@ class QuantityActions(NumberedActions):
         return np.frombuffer(rows, self.unlimited.dtype).reshape(-1, *self.unlimited.shape[1:])
 
     def within_masks(self, actions: Values, masks: Array | None) -> Values:
-        """Amounts have no masks, and ``checked`` refuses those that break a limit."""
+        """Return ``actions`` unchanged. For amounts, ``checked`` is what enforces the limits."""
         return actions
 
     def within_mask(self, action: object, mask: Any) -> Any:
@@ -117,7 +122,7 @@ class QuantityActions(NumberedActions):
         return limits
 
     def _amounts(self, actions: Any, whose: str) -> Floats:
-        """(n, d) Someone's amounts, which may be outside the limits."""
+        """Convert ``actions`` to an (n, d) array of finite floats, without checking the limits."""
         with suppress(TypeError, ValueError):
             amounts = np.array(actions, float).reshape(len(actions), len(self.space.low))
             if np.isfinite(amounts).all():
@@ -126,7 +131,7 @@ class QuantityActions(NumberedActions):
 
 
 class ListedAmounts(QuantityActions, ListedActions):
-    """Each combination of whole amounts is an action, and the limits become a flag for each."""
+    """Each combination of integer amounts is one action, and the limits become an action mask."""
 
     @cached_property
     def listed(self) -> Floats:
@@ -154,13 +159,16 @@ class ListedAmounts(QuantityActions, ListedActions):
 
 
 class Amounts(QuantityActions):
-    """An action's number is its vector of amounts, and so is a policy's row. Nothing is drawn."""
+    """Amounts that are not listed. The policy is deterministic, so no action is sampled.
+
+    An action's number is its vector of amounts, and a policy's row is that same vector.
+    """
 
     def __len__(self) -> int:
         return len(self.space.low)
 
     def __getitem__(self, number: Any) -> Any:
-        """The label of a column, or of an action."""
+        """Return the label of a column (its position), or of an action (a tuple of amounts)."""
         return tuple(number.tolist()) if np.ndim(number) else range(len(self))[number]
 
     def drawn(

@@ -1,13 +1,15 @@
-"""The interface of a kind of action.
+"""The interface that every kind of action implements.
 
 An action has three forms:
 
 - Its *value* is what the environment takes.
-- Its *number* is what a learner stores: a column of the policy's table, or a column for each
-  component, or the amounts themselves.
-- A policy's answer in a state is a *row* of a table: a probability for each column, or the amounts.
+- Its *number* is what a learner stores. Depending on the kind, the number is a column of the
+  policy's table, one column for each component, or the amounts themselves.
+- A policy's output in a state is a *row* of a table. A row holds a probability for each column, or
+  the amounts.
 
-What a state allows is called its *mask* for every kind, even where the user gave ``Limit``s.
+For every kind, the description of what a state allows is called the state's *mask*, even where the
+user gave ``Limit``s.
 """
 
 from bisect import bisect
@@ -26,12 +28,12 @@ from gpmd_envs.spaces.actions.values import fitted, fitted_batch
 from gpmd_envs.spaces.batches import Values, drawn, select
 from gpmd_envs.spaces.limits import Naming, unnamed
 
-# Turns every nonzero byte into 1.
+# A table for ``bytes.translate`` that turns every nonzero byte into 1.
 _FLAGS = bytes(map(bool, range(256)))
 
 
 class Use(Enum):
-    """The features that some kind of action cannot serve."""
+    """The features that at least one kind of action does not support."""
 
     TABLE = auto()  # A table of Q, with a column for each whole action.
     ROLLOUTS = auto()
@@ -55,17 +57,24 @@ class MaskFunctions(Protocol):
 
 
 class Actions:
-    """The actions of one space. The defaults suit a kind with one column for each whole action.
+    """The actions of one space.
+
+    The default methods suit a kind that has one column for each whole action.
 
     Attributes:
-        asked_through: The method of an environment that gives the mask of its current state.
-        refusals: The error message for each feature that the kind cannot serve. A message may
+        asked_through: The name of the environment's method that returns the mask of its current
+            state.
+        refusals: The error message for each feature that the kind does not support. A message may
             contain ``{space}``.
-        native: The space as the environment has it, in whose order the user's masks are.
-        native_numbers: Puts flags that are in the order of ``native`` into the table's order.
-        plain_size: The size of a mask that can only mean one flag for each action, or -1.
-        as_row: Turns a rule's or a cost's table into one entry for each column, where the user may
-            write the table in another layout. It takes the argument's name and the table.
+        native: The action space as the environment declares it. The user's masks follow the order
+            of this space.
+        native_numbers: An array index that reorders flags from the order of ``native`` into the
+            order of the table's columns.
+        plain_size: The size of a mask that can only mean one flag for each action, or -1 if there
+            is no such size.
+        as_row: A function that converts a rule's or a cost's table into one entry for each column.
+            It takes the argument's name and the table. It is None unless the user may write the
+            table in another layout.
     """
 
     asked_through = "action_masks"
@@ -84,7 +93,7 @@ class Actions:
         return use not in self.refusals
 
     def require(self, use: Use) -> None:
-        """Raise ``ValueError``, with the reason and a remedy, if the kind cannot serve ``use``."""
+        """Raise ``ValueError``, with the reason and a remedy, if ``use`` is not supported."""
         if use in self.refusals:
             raise ValueError(self.refusals[use].format(space=self.space))
 
@@ -117,9 +126,10 @@ class Actions:
         return bisect(row, uniform())
 
     def likeliest(self, table: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Bools]:
-        """The rows for ``deterministic=True``, and which of them must still be sampled.
+        """Return the rows for ``deterministic=True``, and flags for the rows that stay stochastic.
 
-        All probability goes to the likeliest action, unless that breaks a floor or a cap.
+        All probability goes to the likeliest action. If that would violate the probability bounds
+        ``lower`` and ``upper``, the row is left unchanged and must still be sampled.
         """
         always = (np.arange(table.shape[1]) == table.argmax(axis=1)[:, None]).astype(float)
         allowed = ((lower <= always) & (always <= upper)).all(axis=1)
@@ -148,22 +158,23 @@ class Actions:
         raise NotImplementedError
 
     def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:
-        """For each of someone's ``actions``, the row of a policy that always takes that action.
+        """For each of ``actions``, return the row of a policy that always takes that action.
 
-        An action between two listed ones becomes the nearest one. ``whose`` is as for ``checked``.
+        An action that lies between two listed actions becomes the nearest listed action. ``whose``
+        begins an error message, as in ``checked``.
         """
         raise NotImplementedError
 
     # Checking
 
     def checked(self, actions: Any, masks: Any, states: Values, whose: str = "the") -> Values:
-        """Someone's actions as a batch in the space's own types.
+        """Check actions that came from the user's code, and return a batch in the space's dtypes.
 
         Args:
             actions: One action for each state.
             masks: What the states allow, as an array or as the user gave it.
             states: The batch of observations, for error messages.
-            whose: Begins an error message, as in "the baseline's".
+            whose: The words that begin an error message, such as "the baseline's".
 
         Raises:
             ValueError: An action is not in the space, or breaks a ``Limit``.
@@ -171,15 +182,16 @@ class Actions:
         return fitted_batch(actions, self.space, whose)
 
     def checked_one(self, action: object, mask: Any, state: object, whose: str) -> Any:
-        """As ``checked``, for one action with the mask that its environment gave."""
+        """Like ``checked``, for one action and the mask that its environment gave."""
         return fitted(action, self.space, whose)
 
     def nearest_allowed(self, table: Floats, masks: Bools) -> Floats:
-        """Someone else's (n, columns) probabilities, moved within the ``masks``.
+        """Adjust an external policy's (n, columns) probabilities so that they respect ``masks``.
 
-        A row is renormalized over the allowed actions. If it gives those no probability, all goes
-        to the allowed action that is nearest in order to its likeliest one, and to the lower of two
-        that are equally near. ``Oracle.nearest`` moves a learner's baseline in the same way.
+        Each row is renormalized over the allowed actions. If the allowed actions have no
+        probability, all probability goes to the allowed action whose column is nearest to the row's
+        likeliest action. Ties go to the lower column. ``Oracle.nearest`` adjusts a learner's
+        baseline in the same way.
         """
         broken = masks.any(axis=1) & ((table > 0) & ~masks).any(axis=1)
         if not broken.any():
@@ -207,7 +219,7 @@ class Actions:
         return self.stack(numbers)
 
     def within_mask(self, action: object, mask: Any) -> Any:
-        """As ``within_masks``, for one action with the mask that its environment gave."""
+        """Like ``within_masks``, for one action and the mask that its environment gave."""
         if mask is None:
             return action
         flags = np.frombuffer(self.mask_bytes(mask), bool)
@@ -235,7 +247,7 @@ class Actions:
         return []
 
     def given_mask(self, masks: object, limits: object) -> Any:
-        """Whichever of the user's masks and limits this kind takes. Refuses the other."""
+        """Return whichever of ``masks`` and ``limits`` this kind takes, and reject the other."""
         if limits is not None:
             raise ValueError(f"limits are for Quantities, and the actions are {self.space}")
         return masks
@@ -254,7 +266,10 @@ class Actions:
             ) from None
 
     def each_mask_bytes(self, masks: Any, count: int) -> list[bytes | None]:
-        """A mask for each of ``count`` observations. A single mask serves them all."""
+        """Return ``mask_bytes`` for each of ``count`` observations.
+
+        ``masks`` holds one mask for each observation, or a single mask that applies to all of them.
+        """
         if masks is None:
             return [None] * count
         with suppress(TypeError, ValueError):
@@ -277,18 +292,19 @@ class Actions:
         return np.frombuffer(rows, bool).reshape(len(masks), len(self))
 
     def batch_flags(self, masks: Any, count: int) -> Bools | None:
-        """(count, columns) flags in the order of ``native``, or None if there are no columns.
+        """Return (count, columns) flags in the order of ``native``, or None without columns.
 
-        ``masks`` has any of an environment's forms, with a row for each state in every array.
+        ``masks`` may have any form that an environment's mask can have, except that every array in
+        it has a row for each state.
         """
         return allowed_flags(masks, self.native, batch=(count,))
 
     def masks_for_sb3(self, masks: Array) -> Array:
-        """The masks of n states as sb3-contrib reads them. Raises ``ValueError`` if it cannot."""
+        """Convert n states' masks to sb3-contrib's form. Raise ``ValueError`` if there is none."""
         return masks
 
     def mask_for_sb3(self, mask: Any) -> Any:
-        """As ``masks_for_sb3``, for the mask that an environment gave for one state."""
+        """Like ``masks_for_sb3``, for the mask that an environment gave for one state."""
         return self.masks_for_sb3(np.frombuffer(self.mask_bytes(mask), bool)[None].copy())[0]
 
     def shown_mask(self, flags: Bools) -> Any:
@@ -296,7 +312,11 @@ class Actions:
         return flags
 
     def unambiguous_mask(self, mask: Any) -> Any:
-        """A simulator's mask for one state, in a form that ``mask_bytes`` reads in the same way."""
+        """Rewrite a simulator's mask for one state so that ``mask_bytes`` cannot misread it.
+
+        If one flag for each whole action gives the same width as the parts' flags concatenated, a
+        simulator means the whole actions and an environment means the parts.
+        """
         return mask
 
     def unambiguous_masks(self, masks: Array | None) -> Any:
@@ -304,7 +324,7 @@ class Actions:
         return masks
 
     def has_mask_in(self, observations: gym.Space | None) -> bool:
-        """Whether each observation of that space holds a mask for these actions, as in RLlib."""
+        """Whether each value of ``observations`` holds a mask for these actions, as in RLlib."""
         if not (isinstance(observations, gym.spaces.Dict) and MASK in observations.spaces):
             return False
         with suppress(ValueError):
@@ -318,10 +338,10 @@ class Actions:
     def simulated_masks(
         self, functions: MaskFunctions, states: Values, going: Bools
     ) -> Array | None:
-        """The masks of a simulator's ``states``, or None if the simulator has none.
+        """Return the masks of a simulator's ``states``, or None if the simulator has no masks.
 
-        Nothing is chosen in a terminal state, so the user's function is only asked about the rows
-        that are ``going``.
+        ``going`` flags the states that are not terminal. No action is chosen in a terminal state,
+        so the user's function is only called on the rows that ``going`` flags.
         """
         if functions.mask_function is None:
             return None

@@ -1,4 +1,4 @@
-"""Actions that are too many to list, as a choice for each of their components."""
+"""Actions that are too many to list, so that each component is chosen separately."""
 
 from collections.abc import Callable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
@@ -16,7 +16,7 @@ from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import parts_of
 from gpmd_envs.spaces.index import part_sizes
 
-# More actions than this are not listed, but chosen by component.
+# A space with more actions than this is not listed. Its actions are chosen component by component.
 MOST_ACTIONS = 100_000
 _ONLY_NETWORK = (
     f"the action space {{space}} has more than {MOST_ACTIONS:,} actions, or more than three "
@@ -26,9 +26,10 @@ _ONLY_NETWORK = (
 
 
 class Components(NumberedActions):
-    """A table has a column for each value of each component, and its labels are those pairs.
+    """Actions for a factored policy, which has a separate distribution for each component.
 
-    An action is a column for each component, in the place of one number.
+    A policy's table has a column for each value of each component. A column's label is the pair
+    (component, value). An action's number is an array that holds one column for each component.
     """
 
     refusals: ClassVar[Mapping[Use, str]] = {
@@ -47,7 +48,7 @@ class Components(NumberedActions):
         self.starts = self.sizes.cumsum() - self.sizes
         self.open = False
         self.plain_size = -1
-        # (components, most values) Which entries of a padded row stand for a value.
+        # (components, largest size) Flags the entries of the padded rows that are real values.
         self.present = np.arange(self.sizes.max()) < self.sizes[:, None]
         self._labels = [(i, x) for i, values in enumerate(_values(self.space)) for x in values]
 
@@ -55,7 +56,7 @@ class Components(NumberedActions):
         return len(self._labels)
 
     def __getitem__(self, number: Any) -> Any:
-        """The label of a column, or of an action."""
+        """Return the label of a column, or the tuple of component values for an action's number."""
         if np.ndim(number):
             return tuple(self._labels[column][1] for column in number)
         return self._labels[number]
@@ -71,7 +72,7 @@ class Components(NumberedActions):
         return np.concatenate([columns[id(part)] for part in parts_of(self.space)])
 
     def index(self, value: Any, *_: Any) -> int:
-        """The column of a label."""
+        """Return the column of the label ``(component, value)``."""
         return self._labels.index(tuple(value))
 
     def number_of(self, value: object) -> Ints:
@@ -113,7 +114,7 @@ class Components(NumberedActions):
         return self.joined(rows), np.any(sampled.reshape(len(table), -1), axis=1)
 
     def nearest_allowed(self, table: Floats, masks: Bools) -> Floats:
-        """Each component is moved by itself."""
+        """Apply ``Actions.nearest_allowed`` to each component separately."""
         rows = super().nearest_allowed(self.padded(table, 0.0), self.padded(masks, False))
         return self.joined(rows)
 
@@ -121,7 +122,11 @@ class Components(NumberedActions):
         return allowed_flags(masks, self.native, whole=False, batch=(count,))
 
     def as_row(self, name: str, table: Any) -> Array:
-        """Accepts a number, a row for each component, those rows end to end, or one row for all."""
+        """Convert the user's table for the argument ``name`` into one entry for each column.
+
+        The table may be a single number, a row for each component, those rows concatenated, or one
+        row that applies to every component.
+        """
         if not isinstance(table, Mapping):
             if np.isscalar(table) or getattr(table, "ndim", 1) == 0:
                 return table
@@ -144,7 +149,11 @@ class Components(NumberedActions):
         return allowed_flags(mask, self.native, whole=False)[self.native_numbers]
 
     def padded(self, table: Any, filler: object) -> Array:
-        """From (n, columns) to a row for each of the n × components, all equally long."""
+        """Reshape an (n, columns) table to (n × components, largest size).
+
+        Each component of each state gets a row. The rows of components that have fewer values are
+        padded with ``filler``.
+        """
         table = np.broadcast_to(table, (len(table), len(self)))
         if self.present.all():
             return table.reshape(-1, self.present.shape[1])

@@ -18,11 +18,13 @@ from gpmd_envs.spaces.quantities import Quantities
 
 
 def learned_actions(space: gym.Space, like: gym.Space | None = None) -> NumberedActions:
-    """The actions as a learner has them: listed where they are few, and floats on a grid.
+    """Return the ``Actions`` that a learner uses for ``space``.
+
+    The actions are listed if there are few enough, and a float ``Box`` is discretized onto a grid.
 
     Args:
         space: The environment's action space.
-        like: A policy's own action space, whose grid and order of keys are to be kept.
+        like: An existing policy's action space, whose grid and order of keys must be kept.
     """
     if isinstance(space, Quantities):
         count = math.prod(int(size) + 1 for size in space.high - space.low)
@@ -39,7 +41,10 @@ def learned_actions(space: gym.Space, like: gym.Space | None = None) -> Numbered
 
 
 def played_actions(space: gym.Space) -> Actions:
-    """The actions as an environment has them: amounts are never listed, and floats have no grid."""
+    """Return the ``Actions`` for checking an environment's actions and passing them on.
+
+    Unlike ``learned_actions``, this never lists amounts, and never puts floats on a grid.
+    """
     if isinstance(space, Quantities):
         return Amounts(space)
     if not has_floats(space):

@@ -19,7 +19,7 @@ class NumberedActions(Index, Actions):
 
     Args:
         space: The action space.
-        like: As for ``Index``.
+        like: Another action space, whose grid and order of keys must be kept. See ``Index``.
     """
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
@@ -77,7 +77,10 @@ class ListedActions(NumberedActions):
 
     @cached_property
     def _widths_coincide(self) -> bool:
-        """Whether an environment's flags for the whole actions would be read as the parts'."""
+        """Whether a flag for each whole action is as many flags as the parts have together.
+
+        In that case, an environment's joint mask would be misread as the parts' flags concatenated.
+        """
         sizes = self._radices
         return is_masked_by_part(self.native) and len(sizes) > 1 and sizes.sum() == len(self)
 

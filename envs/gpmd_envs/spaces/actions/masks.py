@@ -1,12 +1,16 @@
-"""Action masks, read as Gymnasium and sb3-contrib read them.
+"""Reads action masks by the conventions of Gymnasium and sb3-contrib.
 
-- A tuple or a dict has a mask for each part of the space, or None for no limit (Gymnasium).
-- On ``MultiBinary``, one entry a bit says that it must be 0, must be 1, or is free: 2 (Gymnasium).
-- Flags for each part may stand end to end (sb3-contrib).
-- A flag for each whole action is a joint mask, unless sb3-contrib would read it as the above.
+- A tuple or a dict has a mask for each part of the space, or None for a part that is not restricted
+  (Gymnasium).
+- For ``MultiBinary``, a mask may have one entry for each bit: 0 or 1 fixes the bit to that value,
+  and 2 leaves the bit free (Gymnasium).
+- The flags of all parts may be concatenated into one array (sb3-contrib).
+- An array with a flag for each whole action is a joint mask, unless sb3-contrib would read the
+  array as the parts' flags concatenated.
 - A set of the allowed actions is a joint mask on any space.
 
-A mask that allows nothing marks a dead end. Some action must be sent there, so it is lifted.
+A mask that allows nothing marks a dead end. Some action must still be sent to the environment
+there, so such a mask is ignored.
 """
 
 import math
@@ -46,7 +50,7 @@ def allowing_all(space: gym.Space) -> Any:
 
 
 def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
-    """Take apart a dict of batches, such as a vector environment's info."""
+    """Split a dict of batches, such as a vector environment's info, into ``count`` dicts."""
     rows: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, column in columns.items():
         if isinstance(name, str) and name[:1] == "_" and name[1:] in columns:
@@ -65,15 +69,15 @@ def unbatched(columns: Mapping[str, Any], count: int) -> list[dict[str, Any]]:
 def allowed_flags(
     mask: Any, space: gym.Space, whole: bool = True, batch: tuple[int, ...] = ()
 ) -> Bools:
-    """Read a mask in any of its forms.
+    """Convert a mask in any of the supported forms into boolean flags.
 
     Args:
         mask: The user's mask.
         space: The action space.
         whole: Whether the result has a flag for each value of ``space``, in lexicographic order.
             Otherwise it has a flag for each value of each component.
-        batch: ``(n,)`` if every array in ``mask`` has a row for each of n states. So has the
-            result then.
+        batch: ``(n,)`` if every array in ``mask`` has a row for each of n states. The result then
+            has n rows too.
     """
     sizes = part_sizes(space)
     combined = _jointly if whole else _end_to_end
@@ -100,7 +104,8 @@ def allowed_flags(
     if not whole and width != sum(sizes):
         raise ValueError(f"it has {width:,} entries, not {sum(sizes)}; {NO_JOINT_MASK}")
     joint = whole and width == math.prod(sizes)
-    has_parts = bool(batch) and isinstance(mask, tuple)  # A batch has no other use for a tuple.
+    # In a batch of masks, a tuple always holds the masks of the parts.
+    has_parts = bool(batch) and isinstance(mask, tuple)
     if (is_masked_by_part(space) or has_parts or not joint) and width == sum(sizes):
         if _is_nested(mask, len(sizes)):
             widths = [_flat(part, batch).shape[-1] for part in mask]
@@ -132,10 +137,10 @@ def split_by_part(masks: Bools, space: gym.Space) -> Bools | None:
 
 
 class JointMask(frozenset[Any]):
-    """The allowed actions, where no flags for the parts can describe them.
+    """The set of allowed actions, for a mask that cannot be expressed as flags for each part.
 
-    This library reads it as any other set. sb3-contrib turns a mask into an array, and then gets an
-    error that gives the reason.
+    This library reads it like any other set. sb3-contrib converts every mask to an array, and the
+    conversion raises an error that explains the problem.
     """
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
@@ -147,7 +152,7 @@ def _is_nested(mask: object, count: int) -> bool:
 
 
 def _flat(mask: object, batch: tuple[int, ...]) -> Array:
-    """Each state's entries in a row. Parts may differ in length."""
+    """Flatten each state's mask entries into one row. The parts may differ in length."""
     if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
         return np.concatenate([_flat(part, batch) for part in mask], axis=-1)
     flags = np.asarray(mask)

@@ -1,4 +1,4 @@
-"""Actions that nobody has numbered."""
+"""Actions that are passed on as they are, without being numbered."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,9 +12,10 @@ from gpmd_envs.spaces.batches import Values
 
 
 class UnlistedActions(Actions):
-    """The actions of any space, as someone else's policy takes them. Each is its own number.
+    """The actions of any space, as an external policy gives them. Each action is its own number.
 
-    They can be checked and passed on. No policy of ours has a row for them.
+    These actions can be checked and passed to an environment, but this library's policies have no
+    rows for them.
     """
 
     native_numbers = slice(None)
@@ -35,7 +36,10 @@ class UnlistedActions(Actions):
         return stacked(list(numbers), self.space)
 
     def within_masks(self, actions: Values, masks: Array | None) -> Values:
-        """A mask of continuous actions is for a learner's grid, and these actions have none."""
+        """Return ``actions`` unchanged.
+
+        A mask of continuous actions refers to a learner's grid, and these actions have no grid.
+        """
         return actions
 
     def within_mask(self, action: object, mask: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Checks that someone's action is in its space, and gives it the space's own types."""
+"""Checks that an action from the user's code is in its space, and casts it to the right dtypes."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ from gpmd_envs.spaces.batches import Values
 
 
 def fitted(action: Any, space: gym.Space, whose: str) -> Any:
-    """``action`` in the types of ``space``. ``whose`` begins the message of the ``ValueError``."""
+    """Cast ``action`` to the dtypes of ``space``, or raise ``ValueError`` if it is outside.
+
+    ``whose`` begins the error message, as in "the baseline's".
+    """
     try:
         return _converted(action, space)
     except (TypeError, ValueError, LookupError, OverflowError):
@@ -18,7 +21,7 @@ def fitted(action: Any, space: gym.Space, whose: str) -> Any:
 
 
 def fitted_batch(actions: Any, space: gym.Space, whose: str) -> Values:
-    """As ``fitted``, from a sequence of actions to a batch."""
+    """Like ``fitted``, but takes a sequence of actions and returns a batch."""
     if isinstance(space, gym.spaces.Discrete):
         array = _numbers(actions)
         if array is not None:
