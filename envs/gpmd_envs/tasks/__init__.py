@@ -1,4 +1,4 @@
-"""The tasks behind the ``gpmd/...`` ids, one to a file.
+"""The tasks behind the ``gpmd/...`` environment ids.
 
-May import all the rest of ``gpmd_envs``. Only Gymnasium's registry imports a task.
+A task may import any other part of ``gpmd_envs``. Only Gymnasium's registry imports a task.
 """

@@ -9,17 +9,23 @@ from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.simulation.simulator import Simulator
 
-# What each event does to the three queues: two arrivals, and a service of each class.
+# The change in the three queue lengths for each event. In order, the events are an arrival of class
+# 1, an arrival of class 3, and a completed service of class 2, of class 1 and of class 3.
 _MOVES = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0], [-1, 1, 0], [0, 0, -1]])
 
 
 class CrissCross(Simulator):
-    """The state is the length of three queues, and each job in them costs 1 a step.
+    """A queueing network in which a shared server must choose between two classes of jobs.
 
-    Classes 1 and 3 arrive at ``arrival_rate`` each, and share a server of rate 2. Action 0 serves
-    class 1, and action 1 class 3; an empty class idles the server. A served job of class 1 joins
-    queue 2, which has its own server of rate 1. Time is uniformized: a step is one event, or none.
-    An event that would overfill a queue does not happen. The queues start empty.
+    The state is the lengths of three queues, and each queued job costs 1 per step. The queues start
+    empty.
+
+    Jobs of classes 1 and 3 each arrive at ``arrival_rate``, and share a server of rate 2. Action 0
+    serves class 1, and action 1 serves class 3. If the chosen queue is empty, the server idles. A
+    served job of class 1 joins queue 2, which has its own server of rate 1.
+
+    Time is uniformized, so at most one event happens in a step. An event that would take a queue
+    beyond ``capacity`` does not happen.
     """
 
     def __init__(self, arrival_rate: float = 0.6, capacity: int = 200) -> None:

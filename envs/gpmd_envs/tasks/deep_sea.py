@@ -9,11 +9,12 @@ from gpmd_envs.play.env import TabularEnv
 
 
 class DeepSea(TabularEnv):
-    """A diver starts at the top left of a square grid, and sinks one row a step.
+    """A diver starts at the top left of a square grid, and sinks by one row in each step.
 
-    The observation is ``row * depth + column``. One action moves left for free and the other moves
-    right for 0.01 / depth; ``mdp_seed`` decides which is which in each cell. Moving right in the
-    bottom right cell pays 1. An episode lasts ``depth`` steps, and the best return is 0.99.
+    The observation is ``row * depth + column``. One action moves left at no cost, and the other
+    moves right at a cost of 0.01 / depth. ``mdp_seed`` decides which action moves right in each
+    cell. Moving right in the bottom right cell pays 1. An episode lasts ``depth`` steps, and the
+    best return is 0.99.
     """
 
     def __init__(self, depth: int = 20, mdp_seed: int = 0, render_mode: str | None = None) -> None:

@@ -13,14 +13,19 @@ from gpmd_envs.spaces.quantities import Limit, Quantities
 
 
 class Depot(Simulator):
-    """The action is the depot's order, and then its shipment to each shop.
+    """A depot orders stock from a supplier, and distributes the stock among its shops.
 
-    The shipments add up to at most the depot's stock. Each shop then meets a normal demand, and
-    backlogs what it lacks. A unit costs 1 a period in a shop, ``depot_cost`` in the depot, and
-    ``penalty`` in a backlog; ``info["short"]`` counts those.
+    The action is the depot's order, followed by its shipment to each shop. The shipments may add up
+    to at most the depot's stock. Each shop then faces a normally distributed demand, and backlogs
+    any demand that it cannot meet. ``seed`` determines the mean and the standard deviation of each
+    shop's demand.
 
-    The state is the depot's stock and its orders on the way, oldest first, and then the same for
-    all shops, a period at a time. ``seed`` draws each shop's demand.
+    In each period, a unit costs 1 if it is held in a shop, ``depot_cost`` if it is held in the
+    depot, and ``penalty`` if it is backlogged. ``info["short"]`` is the number of backlogged units.
+
+    The state begins with the depot's stock and its outstanding orders, oldest first. Then come the
+    stocks of all shops, and then the shipments in transit to all shops, one period at a time and
+    oldest first.
     """
 
     def __init__(

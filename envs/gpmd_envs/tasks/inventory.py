@@ -10,15 +10,16 @@ from gpmd_envs.play.env import TabularEnv
 
 
 class Inventory(TabularEnv):
-    """The observation is the stock in the morning, and the action the units ordered.
+    """The observation is the stock in the morning, and the action is the number of units ordered.
 
-    An order arrives at once. Demand is Poisson, and what cannot be met is lost. The reward is the
-    takings, less the cost of the order and of holding what is left overnight. The shop starts empty
-    and never closes.
+    An order arrives at once. Demand is Poisson, and unmet demand is lost. The reward is the sales
+    revenue, minus the cost of the order and the cost of holding the remaining stock overnight. The
+    shop starts empty, and episodes never terminate.
 
-    Orders that overfill the store are masked; one sent anyway is cut to fit. The supplier's van
-    takes ``van`` units and its lorry is often away, so ``caps`` (S, A) holds each larger order to
-    a probability of ``lorry_share``.
+    Orders that would overfill the store are masked. If such an order is placed anyway, it is
+    reduced to fit. The supplier's van carries ``van`` units, and larger orders need a lorry that is
+    often away. The (S, A) attribute ``caps`` therefore caps the probability of each larger order at
+    ``lorry_share``.
     """
 
     def __init__(

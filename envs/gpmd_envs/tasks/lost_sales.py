@@ -12,11 +12,13 @@ from gpmd_envs.simulation.simulator import Simulator
 
 
 class LostSales(Simulator):
-    """The state is the stock, and then the ``lead_time`` − 1 orders on their way, oldest first.
+    """The state is the stock, followed by the ``lead_time`` − 1 outstanding orders, oldest first.
 
     In each period an order is placed, and Poisson demand is met from stock or lost. Each unit left
-    costs ``holding_cost``, and each unit lost ``penalty``; ``info`` has both counts. Then the
-    oldest order arrives, up to the ``capacity``. Each entry of the state starts uniform on 0 to 7.
+    in stock costs ``holding_cost``, and each unit of lost demand costs ``penalty``. The two counts
+    are in ``info["left"]`` and ``info["lost"]``. Then the oldest order arrives, and any stock above
+    ``capacity`` is discarded. Each entry of the initial state is uniform on 0 to 7, clipped to the
+    observation space.
     """
 
     def __init__(

@@ -15,10 +15,11 @@ from gpmd_envs.play.env import TabularEnv
 
 
 class RandomMDP(TabularEnv):
-    """Each pair leads to ``n_successors`` different random states, all equally likely.
+    """A random MDP in which each state-action pair has ``n_successors`` equally likely successors.
 
-    The reward is r(s, a) = U(s, a)·U(s), with both factors uniform on [0, 1]. The start is uniform
-    and episodes never terminate. ``mdp_seed`` alone decides the model.
+    The successors of a pair are distinct random states. The reward is r(s, a) = U(s, a)·U(s), with
+    both factors uniform on [0, 1]. The initial state is uniform, and episodes never terminate. The
+    model's randomness comes from ``mdp_seed`` alone.
     """
 
     def __init__(
@@ -50,10 +51,12 @@ class RandomMDP(TabularEnv):
 
 
 class ConstrainedMDP(RandomMDP):
-    """``RandomMDP``, with ``n_capped`` of the optimal policy's own choices capped at ``cap``.
+    """A ``RandomMDP`` in which the optimal action of ``n_capped`` random states is capped.
 
-    ``caps`` is (S, A), and infinite where there is no cap. ``info["cost"]`` is 1 after a capped
-    pair is taken. ``gamma`` only says which optimal policy the pairs are drawn from.
+    The attribute ``caps`` has the shape (S, A). It holds the largest allowed probability, ``cap``,
+    for each capped state-action pair, and infinity elsewhere. ``info["cost"]`` is 1 after a capped
+    pair is taken, and 0 after any other pair. ``gamma`` is only used to compute the optimal policy
+    whose actions are capped.
     """
 
     def __init__(

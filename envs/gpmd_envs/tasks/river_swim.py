@@ -1,4 +1,4 @@
-"""RiverSwim (Strehl and Littman, 2008): a small sure reward against a large distant one."""
+"""RiverSwim (Strehl and Littman, 2008): a small sure reward competes with a large distant one."""
 
 from gpmd_envs.checks import require_count
 from gpmd_envs.mdp import TabularMDP
@@ -11,11 +11,11 @@ RIGHT = 1
 
 
 class RiverSwim(TabularEnv):
-    """A chain of ``n_states`` states, entered at the second or the third.
+    """A chain of ``n_states`` states. An episode starts in the second or the third state.
 
-    Action 0 drifts left and pays 5 at the left bank. Action 1 swims right against the current: it
-    gains a state with probability 0.3 and loses one with 0.1. Holding on at the right bank
-    (probability 0.3) pays 10,000. Episodes never terminate.
+    Action 0 drifts left, and pays 5 in the leftmost state. Action 1 swims right against the
+    current: it moves right with probability 0.3, and left with probability 0.1. In the rightmost
+    state, action 1 stays there with probability 0.3 and then pays 10,000. Episodes never terminate.
     """
 
     def __init__(self, n_states: int = 6, render_mode: str | None = None) -> None:
