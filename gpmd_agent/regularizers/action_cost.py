@@ -11,7 +11,18 @@ from gpmd_agent.regularizers.terms import Terms
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ActionCost(BuiltIn):
-    """h(p) = Σ cost·p. With ``tau=1`` the cost is in the units of the reward."""
+    """A linear penalty on actions: h(p) = Σ cost·p.
+
+    With ``tau=1`` the cost is in the units of the reward.
+
+    Args:
+        cost: The cost of each action. It is a number or an array that broadcasts to (S, A), a
+            mapping ``{(state, action): cost}``, or a function from an observation to a row of A
+            costs. A pair that a mapping does not name costs 0.
+
+    Raises:
+        ValueError: If ``cost`` has none of these forms, or has an entry that is not finite.
+    """
 
     cost: Table
 

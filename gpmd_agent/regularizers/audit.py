@@ -34,10 +34,11 @@ class RuleReport:
 def audit(
     regularizer: Regularizer | None, axes: Axes, policy: Floats, q: Floats, playable: Bools
 ) -> list[RuleReport]:
-    """One report for each cap and floor in ``regularizer``, over the ``playable`` pairs.
+    """Return a report for the caps, and another for the floors, of each part of ``regularizer``.
 
-    A cap binds where the policy is at it and the action beats one that is taken instead. A floor
-    binds where the policy is at it and some other action is better.
+    Only the ``playable`` pairs are checked. A cap binds where the policy is at the cap, and the
+    action has a higher Q than some action that the policy takes. A floor binds where the policy is
+    at the floor, and some other action has a higher Q.
     """
     reports = []
     shape = policy.shape[-2:]  # With a horizon, a rule binds if it does at any step.
@@ -67,7 +68,7 @@ def audit(
         name = "Avoid" if isinstance(part, Shield) else type(part).__name__
         if (upper < 1).any():
             at_cap = policy >= upper - 1e-6
-            if isinstance(part, LogBarrier):  # It holds an action back well before the cap.
+            if isinstance(part, LogBarrier):  # A barrier holds an action back well before the cap.
                 at_cap = (policy >= 0.9 * upper) | (q == best)
             kind = "forbidden actions" if isinstance(part, Forbid | KL | Shield) else "caps"
             report(

@@ -1,4 +1,4 @@
-"""States that must never be entered. ``problems/shielding.py`` works out what that forbids."""
+"""States that must never be entered. ``problems/shielding.py`` finds the actions to forbid."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -13,20 +13,25 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.numerics.arrays import Bools, Ints
 
-_SHOWN = 8  # Steps of a path.
+_SHOWN = 8  # The most steps of a path that an error message shows.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Avoid(BuiltIn):
-    """A hard rule: these states are never entered. The literature calls it a shield.
+    """A hard rule that the given states are never entered. The literature calls it a shield.
 
-    It forbids exactly the actions after which staying out can no longer be guaranteed, under the
-    other hard rules. In a state from which that is already so, it forbids nothing.
+    The rule forbids exactly the actions after which no policy within the other hard rules is sure
+    to stay out of the states. In a state where staying out is already impossible to guarantee, the
+    rule forbids nothing.
+
+    The arguments are checked when the rule is passed to ``solve``, ``GPMD`` or ``fit``.
 
     Args:
-        states: Their labels, a flag for each state, or a function from a state's label to a flag.
-        model: A ``TabularMDP``, a model file or an environment's id. Only its possible successors
-            are read. By default it is the problem's own, where that is known.
+        states: The states to avoid: their labels, a flag for each state of the model, or a function
+            from a state's label to a flag.
+        model: A ``TabularMDP``, a model file or an environment's id. Only the possible successors
+            of each action are read from the model. The default is the problem's own model, if that
+            is known.
     """
 
     states: Any
@@ -45,20 +50,24 @@ class Avoid(BuiltIn):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Shield(BuiltIn):
-    """What ``Avoid`` comes to in one problem. It is plain data, and so is saved with a policy.
+    """The actions that ``Avoid`` forbids in one problem, as plain data that is saved with a policy.
 
-    Rows are the model's M states, and columns the problem's A actions.
+    Rows are the model's M states, and columns are the problem's A actions.
     """
 
-    labels: Sequence[Hashable]  # Of the model's states.
+    labels: Sequence[Hashable]  # The labels of the model's states.
     actions: Sequence[Hashable]
-    places: Ints | None  # The row of each of the problem's states, or −1. None if not listed.
+    # The row of each of the problem's states, or −1 if the model lacks the state. It is None if the
+    # problem's states are not listed, and are looked up by label instead.
+    places: Ints | None
     avoided: Bools  # (M,)
     forbidden: Bools  # (M, A)
-    # (M, 2) In a state that cannot stay out, an action and a successor that lead on to an avoided
-    # one. It is −1 elsewhere.
+    # (M, 2) For a state from which entering an avoided state cannot be prevented: an action and a
+    # successor that lead towards an avoided state. Both are −1 for every other state.
     path: Ints
-    possible: Ints | None  # Sorted (row·A + action)·M + successor. None if the model is known.
+    # The transitions that the model allows, as the sorted keys (row·A + action)·M + successor. It
+    # is None if the shield was made from the problem's own model, so that no step needs a check.
+    possible: Ints | None
     has_penalty = False
 
     @cached_property
@@ -69,7 +78,7 @@ class Shield(BuiltIn):
 
     @property
     def unsafe(self) -> Bools:
-        """The states that are avoided, or from which one of those cannot be prevented."""
+        """(M,) Flags the avoided states, and the states from which no policy surely avoids them."""
         return self.avoided | (self.path[:, 0] >= 0)
 
     def _terms(self, axes: Axes) -> Terms:

@@ -19,21 +19,40 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 class Regularizer(ABC):
     """A convex function h_s(p) of the action probabilities in each state.
 
-    For one of your own, write ``value`` and ``subgradient``. Both get a batch: ``p`` is (n, A),
-    and ``states`` (n,) holds the row of the policy table that each row of ``p`` is for. A network
-    on a space that is too large to list has no rows, and passes the n observations instead. The
-    function must be finite wherever the hard rules allow; add ``Bounds`` to narrow that region.
+    To define your own regularizer, subclass this class and write ``value`` and ``subgradient``.
+    Both methods get a batch of n states. The function must be finite wherever the hard rules allow;
+    add ``Bounds`` to narrow that region.
+
+    Regularizers can be added to each other, and multiplied by a number that is not negative.
     """
 
-    __array_ufunc__ = None  # Makes NumPy leave `np.float64(2) * regularizer` to us.
+    __array_ufunc__ = None  # Makes NumPy leave `np.float64(2) * regularizer` to __rmul__.
 
     @abstractmethod
     def value(self, p: Floats, states: Ints) -> Floats:
-        """h_s(p) for each row, (n,)."""
+        """Compute the penalty for a batch of states.
+
+        Args:
+            p: (n, A) The action probabilities in each state.
+            states: (n,) The row of the policy table that each row of ``p`` belongs to. A network on
+                a space that is too large to list has no table, and passes the n observations
+                instead.
+
+        Returns:
+            (n,) The penalty h_s(p) for each row of ``p``.
+        """
 
     @abstractmethod
     def subgradient(self, p: Floats, states: Ints) -> Floats:
-        """A subgradient of h_s at each row, (n, A)."""
+        """Compute a subgradient of the penalty for a batch of states.
+
+        Args:
+            p: (n, A) The action probabilities in each state.
+            states: The state of each row of ``p``, in the same form as for ``value``.
+
+        Returns:
+            (n, A) A subgradient of h_s at each row of ``p``.
+        """
 
     @property
     def has_penalty(self) -> bool:
@@ -42,11 +61,11 @@ class Regularizer(ABC):
 
     @property
     def parts(self) -> "tuple[tuple[float, Regularizer], ...]":
-        """The regularizer as a weighted sum."""
+        """The regularizer as a weighted sum: a tuple of (weight, regularizer) pairs."""
         return ((1.0, self),)
 
     def _terms(self, axes: Axes) -> Terms:
-        """The normal form, for a table with these axes."""
+        """Return the regularizer's normal form, for a table with these axes."""
         return Terms(custom=((1.0, self),))
 
     def __add__(self, other: "Regularizer") -> "Regularizer":
@@ -73,7 +92,8 @@ class Regularizer(ABC):
 class BuiltIn(Regularizer):
     """A frozen dataclass that is defined by its ``_terms``, and so runs on the compiled oracle."""
 
-    by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}  # Those that a saved agent may name.
+    # The built-in classes that a saved agent may name, by their class names.
+    by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith(f"{__package__}."):
@@ -88,7 +108,17 @@ class BuiltIn(Regularizer):
     def _terms(self, axes: Axes) -> Terms: ...
 
     def value(self, p: ArrayLike, states: Ints | None = None) -> Floats:
-        """h_s(p), and infinity where a hard rule is broken. By default ``p`` is a whole policy."""
+        """Compute the penalty for a batch of states.
+
+        Args:
+            p: (n, A) The action probabilities in each state, or (A,) for a single state.
+            states: (n,) The state number of each row of ``p``. By default ``p`` is a whole policy,
+                so that row s belongs to state s.
+
+        Returns:
+            The penalty h_s(p) for each row of ``p``, which is infinite if the row breaks a hard
+                rule.
+        """
         terms, rows, numbers = self._bound(p, states)
         allowed = np.all((terms.lower - 1e-12 <= rows) & (rows <= terms.upper + 1e-12), axis=1)
         return np.where(allowed, terms.value(rows, numbers), np.inf).reshape(np.shape(p)[:-1])
@@ -103,7 +133,7 @@ class BuiltIn(Regularizer):
 
     @property
     def functions(self) -> list[ByObservation]:
-        """The tables that it looks up by the observation."""
+        """The table arguments that were given as functions of the observation."""
         return [value for value in self.arguments.values() if isinstance(value, ByObservation)]
 
     def __repr__(self) -> str:
@@ -131,7 +161,7 @@ class BuiltIn(Regularizer):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sum(BuiltIn):
-    """What ``a + b`` and ``0.1 * a`` give."""
+    """A weighted sum of regularizers, which is the result of ``a + b`` and of ``0.1 * a``."""
 
     addends: tuple[tuple[float, Regularizer], ...]
 

@@ -11,7 +11,11 @@ from gpmd_envs.spaces.batches import Rows, Values, batch_of, each_array, size_of
 
 @dataclass(frozen=True)
 class Batched:
-    """A call goes to ``function`` unchanged. The library asks through ``of_each``."""
+    """A user's function that takes a batch of observations.
+
+    Calling the instance passes the arguments to ``function`` unchanged. The library calls
+    ``of_each`` or ``of_batch`` instead, which check that there is an answer for each observation.
+    """
 
     function: Callable[..., Any]
 
@@ -24,7 +28,7 @@ class Batched:
         return self.of_batch(batch_of(observations))
 
     def of_batch(self, observations: Values) -> Values:
-        """The function gets a copy, so it may work in place."""
+        """Call the function on a copy of the batch, so that the function may work in place."""
         count = size_of(observations)
 
         def checked(answers: Any) -> Any:
@@ -47,13 +51,22 @@ def of_one(function: Callable[[Any], Any], observation: object) -> Any:
 
 
 def batched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a function as one that takes a batch of observations, and gives an answer for each.
+    """Mark a function that takes a batch of observations, and gives an answer for each observation.
 
-    A baseline, a policy for ``evaluate``, a rule or a cost may be one, and is then called far less
-    often. A batch is an array with a row for each observation; or for ``Dict`` and ``Tuple``
-    observations, and for a log's rows, a dict or a tuple of such arrays.
+    A baseline, a policy for ``evaluate``, a rule or a cost may be batched, and is then called far
+    less often.
 
-    Calling the result is the same as calling ``function``, so it takes a batch too.
+    Args:
+        function: Takes a batch, which is an array with a row for each observation. For ``Dict`` and
+            ``Tuple`` observations, and for a log's rows, a batch is a dict or a tuple of such
+            arrays.
+
+    Returns:
+        The marked function. Calling it is the same as calling ``function``, so it also takes a
+            batch.
+
+    Raises:
+        TypeError: If ``function`` is not callable.
     """
     if not callable(function):
         raise TypeError(f"batched takes a function, got {function!r:.80}")

@@ -11,7 +11,20 @@ from gpmd_agent.regularizers.terms import Terms
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bounds(BuiltIn):
-    """lower ≤ p ≤ upper. A floor does not apply to an action that the state lacks."""
+    """A hard rule that bounds each action's probability: lower ≤ p ≤ upper.
+
+    Each bound is a number or an array that broadcasts to (S, A), a mapping ``{(state, action):
+    bound}``, or a function from an observation to a row of A bounds. A pair that a mapping does not
+    name is not bounded.
+
+    Args:
+        lower: The floors, from 0 to 1. A floor does not apply to an action that is unavailable in
+            the state.
+        upper: The caps, from 0 to 1, or ``inf`` for no cap.
+
+    Raises:
+        ValueError: If a bound has none of these forms, or is outside its range.
+    """
 
     lower: Table = 0.0
     upper: Table = 1.0
@@ -35,7 +48,16 @@ class Bounds(BuiltIn):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forbid(BuiltIn):
-    """p = 0 where ``mask`` is true."""
+    """A hard rule that forbids actions: p = 0 where ``mask`` is true.
+
+    Args:
+        mask: True for each forbidden action. It is an array that broadcasts to (S, A), a mapping
+            ``{(state, action): flag}``, or a function from an observation to a row of A flags. A
+            pair that a mapping does not name is allowed.
+
+    Raises:
+        ValueError: If ``mask`` has none of these forms, or has an entry that is not true or false.
+    """
 
     mask: Table
     has_penalty = False

@@ -10,7 +10,10 @@ from gpmd_agent.regularizers.terms import ENTROPY, Terms
 
 @dataclass(frozen=True, repr=False)
 class Entropy(BuiltIn):
-    """h(p) = Σ p log p. Every allowed action keeps some probability."""
+    """The negative Shannon entropy: h(p) = Σ p log p.
+
+    Every allowed action keeps some probability.
+    """
 
     def _terms(self, axes: Axes) -> Terms:
         return ENTROPY
@@ -18,7 +21,15 @@ class Entropy(BuiltIn):
 
 @dataclass(frozen=True, repr=False)
 class Tsallis(BuiltIn):
-    """h(p) = (Σ p^q − 1)/(q − 1). For q > 1 poor actions get exactly zero; q = 1 is ``Entropy``."""
+    """The negative Tsallis entropy: h(p) = (Σ p^q − 1)/(q − 1).
+
+    Args:
+        q: The entropic index. For q > 1, poor actions get a probability of exactly zero. With q = 1
+            the penalty is the same as ``Entropy``.
+
+    Raises:
+        ValueError: If ``q`` is not a finite number above 0.
+    """
 
     q: float = 2.0
 

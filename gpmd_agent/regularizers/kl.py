@@ -12,11 +12,21 @@ from gpmd_envs.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KL(BuiltIn):
-    """h(p) = Σ p log(p / reference). A zero in the reference forbids that action.
+    """The Kullback-Leibler divergence from a reference policy: h(p) = Σ p log(p / reference).
 
-    Each row adds up to 1, or is all zero where the episode is over: in a terminal state, or in a
-    model's state that leads to no more reward. Given as a mapping, the actions that a state does
-    not name share what is left equally.
+    A zero in the reference forbids that action. Each row of the reference must add up to 1. A row
+    may instead be all zero where the episode is over: in a terminal state, or in a model's state
+    that leads to no more reward. The sums are checked once the problem is known.
+
+    Args:
+        reference: The reference policy's probabilities. It is an array that broadcasts to (S, A), a
+            mapping ``{(state, action): probability}``, or a function from an observation to a row
+            of A probabilities. In each state, the actions that a mapping does not name share the
+            remaining probability equally.
+
+    Raises:
+        ValueError: If ``reference`` has none of these forms, or has an entry that is not from 0 to
+            1.
     """
 
     reference: Table
@@ -31,7 +41,7 @@ class KL(BuiltIn):
         reference = completed(axes.resolve("reference", self.reference, np.nan))
         total = reference.sum(axis=1, keepdims=True)
         off = (total > 0) & (np.abs(total - 1) > 0.0201)
-        if off.any():  # Beyond any rounding.
+        if off.any():  # The sum is further from 1 than rounding could explain.
             state = int(off.argmax())
             raise ValueError(
                 f"the reference in {axes.state(state)} adds up to {total[state, 0]:.6g}, not 1"
@@ -42,7 +52,7 @@ class KL(BuiltIn):
 
 
 def completed(reference: Floats) -> Floats:
-    """Share what each row leaves equally among its NaN entries."""
+    """Fill in each row's NaN entries with equal shares of the row's remaining probability."""
     silent = np.isnan(reference)
     left = 1 - np.nansum(reference, axis=1, keepdims=True)
     share = np.where(left > 1e-9, left, 0.0) / np.maximum(silent.sum(axis=1, keepdims=True), 1)

@@ -8,12 +8,26 @@ from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.tables import Axes, Table, checked_table
 from gpmd_agent.regularizers.terms import Terms
 
-_INSIDE = 1 - 2.0**-48  # A few units in the last place: rounding must not land on a cap.
+# The hard cap is this factor times the barrier's cap. It is a few units in the last place below 1,
+# so that rounding cannot put a probability on the cap, where the barrier is infinite.
+_INSIDE = 1 - 2.0**-48
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogBarrier(BuiltIn):
-    """h(p) = −Σ log(cap − p) over the capped pairs. ``caps`` is ``inf`` where there is none."""
+    """A penalty that keeps probabilities strictly below their caps: h(p) = −Σ log(cap − p).
+
+    The sum is over the actions that have a cap.
+
+    Args:
+        caps: The cap on each action's probability, or ``inf`` for no cap. It is a number or an
+            array that broadcasts to (S, A), a mapping ``{(state, action): cap}``, or a function
+            from an observation to a row of A caps. A pair that a mapping does not name has no cap.
+
+    Raises:
+        ValueError: If ``caps`` has none of these forms, or has an entry that is not positive. Use
+            ``Forbid`` for a cap of 0.
+    """
 
     caps: Table
 

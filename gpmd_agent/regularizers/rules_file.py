@@ -44,7 +44,7 @@ _EVERY = -1
 
 
 class Finder:
-    """Finds labels by the text that files hold."""
+    """Finds the position of a state's or an action's label from its text in a file."""
 
     def __init__(self, kind: str, labels: Sequence[Hashable]) -> None:
         self.kind = kind
@@ -61,7 +61,7 @@ class Finder:
                 place = self._lookup.find(value)
                 if place is not None:
                     return place
-        else:  # Too long to spell out, perhaps; but its labels are Python literals.
+        else:  # There may be too many labels to list their texts, but all are Python literals.
             with suppress(ValueError, SyntaxError):
                 return self.labels.index(ast.literal_eval(text))
         raise ValueError(
@@ -85,10 +85,20 @@ class Finder:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rules(BuiltIn):
-    """A table of rules: a file, a data frame or columns, as ``--rules`` takes it.
+    """A table of rules, in the format that the command's ``--rules`` takes.
 
-    Its labels are looked up once the problem is known. A ``cost`` or ``reference`` needs ``tau``.
-    The states that have a 1 under ``avoid`` make an ``Avoid``, with this ``model``.
+    The table has the columns ``state`` and ``action``, and any of ``min``, ``max``, ``cost``,
+    ``reference`` and ``avoid``. Its labels are looked up once the problem is known. A ``cost`` or a
+    ``reference`` is a penalty, and so needs ``tau``. The states that have a 1 under ``avoid`` make
+    an ``Avoid`` rule.
+
+    Args:
+        table: A file, a data frame, or a mapping from headings to columns.
+        sheet: The name of the sheet to read, if the file is a workbook.
+        model: The ``model`` of the ``Avoid`` rule, if the table has states to avoid.
+
+    Raises:
+        ValueError: If the table lacks a column that it needs, or has a cell that cannot be read.
     """
 
     table: Any
@@ -106,7 +116,7 @@ class Rules(BuiltIn):
 
     @property
     def names_states(self) -> bool:
-        """Whether a rule other than ``avoid`` is for one state only."""
+        """Whether any rule other than ``avoid`` names a particular state in place of ``*``."""
         given = np.isfinite([self.table[x] for x in _RULES if x in self.table]).any(axis=0)
         return bool(np.any(given & (np.array(self.table["state"]) != "*")))
 
@@ -115,16 +125,16 @@ class Rules(BuiltIn):
         return any(np.isfinite(self.table.get(name, [])).any() for name in ("cost", "reference"))
 
     def _named(self, kind: str, labels: Sequence[Hashable]) -> list[Hashable]:
-        """Those of the ``labels`` that have a row. ``kind`` is "state" or "action"."""
+        """Return the ``labels`` that a row of the table names. ``kind`` is "state" or "action"."""
         finder = Finder(kind, labels)
         found = []
         for text in set(self.table.get(kind, ())) - {"*", ""}:
-            with suppress(ValueError):  # A state to avoid need not be among them.
+            with suppress(ValueError):  # A state to avoid need not be among the labels.
                 found.append(labels[finder.place(text)])
         return found
 
     def _in_unnamed_state(self, actions: Sequence[Hashable]) -> Terms:
-        """The floors and the caps of the rows for ``*``, which hold in a state that has no row."""
+        """Return the floors and caps in a state that no row names, which are the rows for ``*``."""
         bounds = [name for name in ("min", "max") if name in self.table]
         rows = [
             row
@@ -161,9 +171,11 @@ def rules_files_in(regularizer: Regularizer | None) -> list[Rules]:
 def read_rules(
     source: object, states: Sequence[Hashable], actions: Sequence[Hashable], reading: Reading
 ) -> dict[str, Floats]:
-    """A table for each column that has entries, with NaN where it has none.
+    """Return an array for each of the columns min, max, cost and reference that has entries.
 
-    ``*`` stands for every state or every action. An entry for a named one overrides it.
+    An array is (S, A), or (1, A) if its column names no state. It is NaN where no rule is given.
+    ``*`` stands for every state or every action, and an entry for a named state or action overrides
+    the entry for ``*``.
     """
     finders = Finder("state", states), Finder("action", actions)
     entries: dict[str, dict[tuple[int, ...], tuple[float, int]]] = {name: {} for name in _RULES}
@@ -197,7 +209,10 @@ def read_rules(
 
 
 def avoided_in(source: object, reading: Reading) -> list[str]:
-    """The states to avoid, as text. They are looked up in the model, which may have more."""
+    """Return the states to avoid, as text.
+
+    They are looked up later in the model of ``Avoid``, which may have more states than the problem.
+    """
     return [
         _text(rows["state"][row])
         for rows in read_table(source, _SCHEMA, reading)

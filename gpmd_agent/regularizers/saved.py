@@ -1,4 +1,4 @@
-"""Regularizers as plain data. A user's own are code, so only their names are kept."""
+"""Regularizers as plain data. A user's own regularizer is code, so only its name is saved."""
 
 from typing import Any, NoReturn
 
@@ -10,7 +10,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 
 
 class _AbsentRegularizer(Regularizer):
-    """Stands for a user's regularizer, whose code no file holds."""
+    """A placeholder for a user's regularizer or rule function, whose code a saved file lacks."""
 
     def __init__(self, name: str, by_observation: bool, penalizes: bool) -> None:
         self.name = name
@@ -37,7 +37,10 @@ class _AbsentRegularizer(Regularizer):
 
 
 def require_rules(regularizer: Regularizer | None) -> None:
-    """Without a rule's function, nothing tells what is allowed on seeing an observation."""
+    """Raise ``ValueError`` if a rule is a function that was not given again after loading.
+
+    Without the function, the actions that are allowed at an observation are unknown.
+    """
     for _, part in regularizer.parts if regularizer else ():
         if isinstance(part, _AbsentRegularizer) and part.by_observation:
             raise ValueError(

@@ -1,9 +1,11 @@
-"""Table arguments: what broadcasts to (S, A), ``{(state, action): value}``, or a function.
+"""Table arguments of rules and costs, and how they are resolved to arrays.
 
-A function takes one observation, and gives what broadcasts to one row.
+A table argument is an array that broadcasts to (S, A), a mapping ``{(state, action): value}``, or a
+function. A function takes one observation, and returns a number or a row of A numbers.
 
-A resolved table may have fewer than S rows. Its last row then stands for all later states, so a
-rule that is the same everywhere costs one row, and covers states that have not been visited yet.
+A resolved table may have fewer than S rows. Its last row then stands for all later states. So a
+rule that is the same everywhere needs only one row, which also covers the states that have not been
+visited yet.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -25,7 +27,11 @@ Table = Any
 
 
 def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats], Any]) -> Table:
-    """Copy ``table`` into plain numbers, all of which must be ``valid``."""
+    """Copy ``table`` into plain numbers, all of which must be ``valid``.
+
+    A function is wrapped in ``ByObservation``, which checks its answers later. In an error message,
+    ``name`` is the argument's name and ``wanted`` describes the valid values.
+    """
     if callable(table):
         return (
             table if isinstance(table, ByObservation) else ByObservation(table, name, wanted, valid)
@@ -52,7 +58,10 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
 
 @dataclass(frozen=True)
 class ByObservation:
-    """A table argument that was given as a function. It sees only the newest of a window."""
+    """A table argument that was given as a function of the observation.
+
+    If the policy has a memory, the function gets only the newest observation of the window.
+    """
 
     function: Callable[[Any], Any]
     name: str
@@ -74,7 +83,11 @@ class ByObservation:
         return row if row.ndim else np.full(actions, row)
 
     def rows(self, observations: Sequence[Any], actions: int) -> Floats:
-        """(n, A). The answers are checked together, and singly only to name a wrong one."""
+        """Return the function's (n, A) answers for n observations.
+
+        All answers are checked at once. If that check fails, they are computed and checked one by
+        one, so that the error can name the observation.
+        """
         if len(observations) and is_window(observations[0]):
             observations = list(map(newest, observations))
         if isinstance(self.function, Batched) and len(observations):
@@ -83,7 +96,7 @@ class ByObservation:
             if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
                 return rows
         with suppress(TypeError, ValueError):
-            # Each is copied at once, since the function may reuse its array.
+            # Each answer is copied at once, since the function may reuse its array.
             rows = np.array([np.array(of_one(self.function, each), float) for each in observations])
             if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
                 return rows
@@ -91,25 +104,31 @@ class ByObservation:
 
 
 def rows_of(table: Any, states: Ints) -> Any:
-    """The rows of a resolved table for ``states``; still one row if all are the same."""
+    """Return a resolved table's rows for ``states``. A table of one row stays a single row."""
     if len(table) == 1 or not len(states):
         return table[:1]
     return table[np.minimum(states, len(table) - 1)]
 
 
 def aligned(*tables: Any) -> list[Any]:
-    """The tables, each with as many rows as the longest or with one."""
+    """Extend the tables to the length of the longest. A table of one row is left to broadcast."""
     states = np.arange(max(map(len, tables)))
     return [table if len(table) == len(states) else rows_of(table, states) for table in tables]
 
 
 class Naming(Enum):
-    """How the observations and the actions of a source relate to its labels."""
+    """How the observations and the actions of a source relate to its labels.
 
-    LABELS = "labels"  # They are the labels, as in a model.
-    POSITIONS = "positions"  # They are places among the labels, as in a ``TabularEnv``.
-    VALUES = "values"  # They are values of Gymnasium spaces, which have no other labels.
-    LOGGED = "logged"  # They are a log's cells, which may hold labels or positions.
+    A source is a model, an environment or a log.
+    """
+
+    LABELS = "labels"  # Observations and actions are the labels themselves, as in a model.
+    # Observations and actions are positions in the lists of labels, as in a ``TabularEnv``.
+    POSITIONS = "positions"
+    # Observations and actions are values of Gymnasium spaces, which have no other labels.
+    VALUES = "values"
+    # Observations and actions are a log's cells, which may hold labels or positions.
+    LOGGED = "logged"
 
 
 @dataclass(frozen=True)
@@ -119,12 +138,13 @@ class Axes:
     Attributes:
         states: The label of each row.
         actions: The label of each column.
-        open: Whether more states are still to come.
-        observe: Gives the observation of a row, if that is not its label.
+        open: Whether the list of states is incomplete, so that new states may still appear.
+        observe: Gives the observation for a row number. None if the observation is the row's label.
         naming: How observations and actions relate to the labels.
-        action_edges: If a log's actions stand for bins: its least action, the bins' inner edges,
-            and its greatest action.
-        as_row: As in ``Actions``, if the user may write a cost's table in another layout.
+        action_edges: If a log's actions stand for bins: the least logged action, the bins' inner
+            edges, and the greatest logged action.
+        as_row: The ``as_row`` of the ``Actions``, which converts a cost's table to a single row.
+            None unless the user may write that table in another layout.
     """
 
     states: Sequence[Hashable]
@@ -136,11 +156,11 @@ class Axes:
     as_row: Callable[[str, Table], Table] | None = field(default=None, kw_only=True)
 
     def observations_at(self, rows: Iterable[int]) -> list[Any]:
-        """What a rule that is a function is given in each of these rows."""
+        """Return the observation that a rule's function is given for each of these rows."""
         return list(map(self.observe or self.states.__getitem__, rows))
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
-        """Turn a checked table argument into an array, with ``default`` where it is silent."""
+        """Turn a checked table argument into an array, with ``default`` where it has no entry."""
         if isinstance(table, ByObservation):
             seen = self.observations_at(range(len(self.states)))
             return table.rows(seen, len(self.actions))
@@ -166,7 +186,7 @@ class Axes:
             ) from None
 
     def state(self, number: int) -> str:
-        """How messages refer to a state."""
+        """Describe the state in row ``number`` for an error message."""
         return f"state {self.states[number]!r}" if number < len(self.states) else "a new state"
 
     @cached_property
@@ -187,7 +207,7 @@ class Axes:
 
 @dataclass(frozen=True)
 class Absent:
-    """Stands for a user's function, whose code no saved file holds."""
+    """A placeholder for a user's function, whose code is not saved. Calling it raises an error."""
 
     name: str
     remedy: str
@@ -201,11 +221,12 @@ class Absent:
 
 @dataclass(frozen=True)
 class ObservedAxes(Axes):
-    """Some ``rows`` of the table that the other fields describe, with their ``observations``."""
+    """Axes that resolve a table only at some ``rows``, whose ``observations`` are given."""
 
     rows: Any = ()
     observations: Sequence[Any] = ()
-    answers: Mapping[int, Floats] = field(default_factory=dict)  # Of functions, by their ids.
+    # The (n, A) answers that are known already, by the id() of each ByObservation.
+    answers: Mapping[int, Floats] = field(default_factory=dict)
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
         if not isinstance(table, ByObservation):

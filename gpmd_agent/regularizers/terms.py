@@ -24,7 +24,7 @@ class Convex(Protocol):
 
 @dataclass(frozen=True)
 class Terms:
-    """The coefficients above, as resolved tables."""
+    """The coefficients of the normal form in this module's docstring, as resolved tables."""
 
     cost: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
     powers: dict[float, float] = field(default_factory=dict)  # q: w_q
@@ -32,7 +32,7 @@ class Terms:
     lower: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
     upper: Floats = field(default_factory=lambda: np.full((1, 1), 1.0))
     custom: tuple[tuple[float, Convex], ...] = ()
-    # States whose reference is all zero, and which can therefore only be terminal.
+    # Flags the states whose KL reference is all zero. Such a state can only be terminal.
     blank: Bools = field(default_factory=lambda: np.full((1, 1), False))
 
     def __add__(self, other: "Terms") -> "Terms":

@@ -15,15 +15,27 @@ from gpmd_agent.regularizers.base import BuiltIn, Regularizer
 
 
 def parse(text: str, caps: ArrayLike | None = None) -> Regularizer:
-    """Read text such as ``"tsallis:q=2"`` or ``"0.1*entropy + bounds:lower=0.01,upper=0.5"``.
+    """Make a regularizer from text in the command's syntax.
 
-    A bare ``logbarrier`` or ``bounds`` takes ``caps``.
+    Args:
+        text: Terms that are joined by ``+``. Each term is a name, with an optional weight before it
+            and optional arguments after it. Examples are ``"tsallis:q=2"`` and ``"0.1*entropy +
+            bounds:lower=0.01,upper=0.5"``.
+        caps: The caps on the probabilities, for a ``logbarrier`` or ``bounds`` that is written
+            without arguments.
+
+    Returns:
+        The weighted sum of the terms.
+
+    Raises:
+        ValueError: If a name is unknown, a weight or an argument is invalid, or a term needs
+            ``caps`` and none are given.
     """
     return reduce(add, (_term(term, caps) for term in re.split(r"(?<!\d[eE])\+", text)))
 
 
 def built(kind: Any, arguments: str) -> Any:
-    """``kind`` called with ``arguments``, which are written as ``key=value,key=value``."""
+    """Call ``kind`` with ``arguments``, which are written as ``key=value,key=value``."""
     try:
         return kind(**assignments(re.split(r",(?=\s*\w+=)", arguments) if arguments else []))
     except TypeError as error:
@@ -31,7 +43,7 @@ def built(kind: Any, arguments: str) -> Any:
 
 
 def assignments(texts: Sequence[str]) -> dict[str, Any]:
-    """Each ``key=value``, with the value as JSON, a Python literal, or else plain text."""
+    """Parse ``key=value`` texts. A value is read as JSON, a Python literal, or else plain text."""
     pairs = [text.partition("=") for text in texts]
     for key, equals, _ in pairs:
         if not equals:
