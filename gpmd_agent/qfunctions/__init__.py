@@ -1,7 +1,7 @@
 """How Q is stored: in a table, or in a network. The dual variable ξ is a Q-function too.
 
-``scaled`` has the one training loop and the one rescaling, which all networks use.
+The module ``scaled`` has the training loop and the rescaling that all networks share.
 
-Imports ``policies`` and the layers below it. Only ``module`` imports torch, for a user's own
-``features``.
+This package imports ``policies`` and the layers below it. Only ``module`` imports torch, for a
+user's own ``features``.
 """

@@ -48,7 +48,8 @@ def _step(weights: Array, gradient: Array, moments: Array, step: int, learning_r
     epsilon = np.float32(_EPSILON * correction)
     tiny = np.float32(1e-18)
     for i in range(len(weights)):
-        slope = gradient[i] + tiny  # Keeps a dead unit's moments from the slow subnormal range.
+        # The tiny term keeps a dead unit's moments from becoming subnormal numbers, which are slow.
+        slope = gradient[i] + tiny
         mean[i] += np.float32(1 - _BETA_1) * (slope - mean[i])
         square[i] += np.float32(1 - _BETA_2) * (slope * slope - square[i])
         weights[i] -= rate * mean[i] / (np.sqrt(square[i]) + epsilon)

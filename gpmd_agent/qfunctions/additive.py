@@ -1,7 +1,7 @@
 """A linear model plus regression trees, held as plain arrays.
 
-A weighted sum of such models is another one, so an average over folds and over learners needs no
-further structure, and no library to predict with.
+A weighted sum of such models is a model of the same form. So an average over folds and over
+learners needs no further structure, and prediction needs no other library.
 """
 
 from collections.abc import Sequence
@@ -20,10 +20,11 @@ DEPTH = 4
 class Forest(NamedTuple):
     """The nodes of all trees, laid end to end. A leaf is its own child."""
 
-    features: Ints  # (nodes,) The input that each one tests.
+    features: Ints  # (nodes,) The input that each node tests.
     thresholds: Floats  # (nodes,)
-    children: Ints  # (nodes, 2) For an input up to the threshold, and for one above it.
-    values: Floats  # (nodes,) What a leaf adds.
+    # (nodes, 2) The child for an input up to the threshold, and the child for an input above it.
+    children: Ints
+    values: Floats  # (nodes,) The value that each leaf adds to its tree's output.
     roots: Ints  # (trees,)
     outputs: Ints  # (trees,) The output that each tree adds to.
 
@@ -40,7 +41,10 @@ class Forest(NamedTuple):
 
 @dataclass(frozen=True)
 class Additive:
-    """bias + inputs @ matrix + the sum of the trees' leaves. The last two may be absent."""
+    """The function bias + inputs @ matrix + the sum of the trees' leaves.
+
+    The matrix and the forest may each be absent.
+    """
 
     bias: Floats  # (outputs,)
     matrix: Floats | None = None  # (inputs, outputs)
@@ -69,7 +73,7 @@ class Additive:
         return used
 
     def keeping(self, inputs: Bools) -> "Additive":
-        """The same model on only the marked ``inputs``, which include all that it uses."""
+        """Return the model on only the marked ``inputs``, which must include all used inputs."""
         matrix = self.matrix[inputs] if self.matrix is not None and inputs.any() else None
         places = np.maximum(np.cumsum(inputs) - 1, 0)
         forest = self.forest and self.forest._replace(features=places[self.forest.features])

@@ -1,4 +1,4 @@
-"""What stands in for Q with amounts: Q's slopes in sampled states, and the dual variable ξ."""
+"""The counterparts of Q where actions are amounts: Q's sampled slopes, and the dual variable ξ."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -69,10 +69,10 @@ class AmountQ(QFunction):
     Attributes:
         model: ξ as it was trained, with one head for each amount.
         trained_at: The Lagrange multipliers of the budgets at the last training step.
-        multipliers: The multipliers that ξ is to answer. They differ from ``trained_at`` only
-            after training, while the budgets are checked.
-        response: (budgets, d) How far each amount moves for a unit of each multiplier: one more
-            step, along the mean slope of that budget's cost.
+        multipliers: The Lagrange multipliers for which ξ is computed. They differ from
+            ``trained_at`` only after training, while the budgets are checked.
+        response: (budgets, d) How far each amount moves when a multiplier rises by 1. The move is
+            one more step along the mean slope of that budget's cost.
     """
 
     model: ScaledNetwork[TrendNetwork]

@@ -1,4 +1,4 @@
-"""What the loop asks of a Q-function."""
+"""The interface of a Q-function, as the GPMD loop uses it."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -13,17 +13,23 @@ class QFunction(ABC):
 
     @abstractmethod
     def __call__(self, inputs: Any) -> Floats:
-        """(n, A) for a batch of observations: row numbers, or vectors of features."""
+        """Return the (n, A) values for a batch of row numbers or of feature vectors."""
 
     def mixed(self, other: Any, share: float) -> "QFunction":
-        """(1 − share)·self + share·other, for the kinds whose dual averages the estimates."""
+        """Return (1 − share)·self + share·other.
+
+        Only the Q-functions whose dual variable is an average of the estimates implement this.
+        """
         raise NotImplementedError
 
     @abstractmethod
     def policy(
         self, problem: Any, temperature: float, tolerance: float, choice: Choice | None = None
     ) -> Policy:
-        """argmax ⟨q, p⟩ − temperature·h(p). ``choice`` is the oracle's answer, if it is known."""
+        """Return the policy argmax ⟨q, p⟩ − temperature·h(p).
+
+        ``choice`` is the oracle's solution of that problem, if the caller has it already.
+        """
 
     @abstractmethod
     def state(self) -> State:
@@ -31,9 +37,9 @@ class QFunction(ABC):
 
     @abstractmethod
     def restored(self, state: State) -> "QFunction":
-        """Another of the same kind, from its ``state``."""
+        """Return a Q-function of the same class, rebuilt from a saved ``state``."""
 
     @property
     def table(self) -> Floats:
-        """(S, A), where the states can be listed."""
+        """The (S, A) table of values. Raises ``NoTable`` if the states cannot be listed."""
         raise NoTable

@@ -1,6 +1,7 @@
-"""The default encoder of images, forwards and backwards, without torch.
+"""The default convolutional encoder of images, with its forward and backward pass, without torch.
 
-A small image gets one layer (as in Young and Tian, 2019), and a large one DQN's first two.
+A small image gets one layer (as in Young and Tian, 2019). A large image gets the first two layers
+of DQN.
 """
 
 import math
@@ -12,22 +13,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import kernel
 
-# An image whose shorter side has this many pixels gets a layer with a stride of 4.
+# An image whose shorter side has at least this many pixels gets a layer with a stride of 4.
 _LARGE = 48
-# Layers are added until the shorter side has at most this many.
+# Layers are added until the shorter side of the output has at most this many pixels.
 _SMALL = 16
 
 
 class Convolution(NamedTuple):
-    """A layer with ReLU, as one product with the patches of its input. Its channels come last."""
+    """A convolution with ReLU, computed as one matrix product with the patches of its input.
 
-    shape: tuple[int, int, int, int]  # Of its weights, as in torch.
+    The channels are the last axis of the output.
+    """
+
+    shape: tuple[int, int, int, int]  # The shape of the weights, in torch's order.
     stride: int
-    patches: Any  # (positions, entries of a patch) Where each is in the flat input.
+    # (positions, entries of a patch) The index of each patch entry in the flattened input.
+    patches: Any
 
     @property
     def width(self) -> int:
-        """Of its flat output."""
+        """The length of the flattened output."""
         return len(self.patches) * self.shape[0]
 
     def forward(self, inputs: Array, weights: Array, bias: Array) -> tuple[Any, Any]:
@@ -45,20 +50,28 @@ class Convolution(NamedTuple):
         d_weights: Singles,
         d_bias: Singles,
     ) -> Singles:
-        """Writes the parameters' derivatives, and returns those of the product."""
+        """Write the parameters' gradients into ``d_weights`` and ``d_bias``.
+
+        ``delta`` is the loss's derivative by the outputs. The result is its derivative by the
+        matrix product, before the ReLU.
+        """
         delta = (delta * (outputs > 0)).reshape(-1, len(d_bias))
         np.matmul(delta.T, patches, out=d_weights.reshape(len(d_bias), -1))
         np.matmul(np.ones(len(delta), np.float32), delta, out=d_bias)
         return delta
 
     def by_inputs(self, delta: Singles, weights: Singles, width: int) -> Singles:
-        """From what ``backward`` returned to the derivatives by the ``width`` inputs."""
+        """Turn the result of ``backward`` into the derivatives by the layer's ``width`` inputs."""
         by_patches = delta @ weights.reshape(len(weights), -1)
         return _scattered(by_patches.reshape(-1, self.patches.size), self.patches.ravel(), width)
 
 
 def channels_last(shape: tuple[int, ...]) -> bool:
-    """The channels are at the end whose size differs from the other two, or else the shorter."""
+    """Guess whether an image's shape is (H, W, C) and not (C, H, W).
+
+    If two neighbouring axes have the same size, they are taken to be the height and the width.
+    Otherwise the channels are the shorter of the first and the last axis.
+    """
     first, middle, last = shape
     return first == middle or (middle != last and last < first)
 

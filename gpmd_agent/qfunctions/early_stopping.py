@@ -1,4 +1,4 @@
-"""Training on fixed data, which a network would in time learn by heart."""
+"""Early stopping for training on fixed data, which a network would in time overfit."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,16 @@ from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_envs.numerics.arrays import Ints
 
-_PIECES = 8  # Of a round, whose weights are averaged.
-_PATIENCE = 6  # Rounds in a row that are no better.
-_DECAY = 0.7  # Of the learning rate, after each of those.
+# A round is split into at most this many pieces, and the weights after each piece are averaged.
+_PIECES = 8
+# Training stops after this many rounds in a row that do not lower the validation loss.
+_PATIENCE = 6
+# The learning rate is multiplied by this after each round that does not lower the validation loss.
+_DECAY = 0.7
 
 
 class EarlyStopping:
-    """Keeps the ``best`` weights, as judged on rows that are not trained on."""
+    """Trains a network, and keeps the ``best`` weights by their loss on validation rows."""
 
     def __init__(self, network: QNetwork, weights: Weights, learning_rate: float) -> None:
         self.regression = Regression(network, weights)
@@ -25,7 +28,7 @@ class EarlyStopping:
         self.resume()
 
     def resume(self) -> None:
-        """For targets that have changed."""
+        """Reset the learning rate and the patience, as is needed after the targets have changed."""
         self._rate = self._first_rate
         self._failures = 0
 
@@ -40,7 +43,14 @@ class EarlyStopping:
         train: Callable[[Regression, Any, float], None],
         loss: Callable[[Weights], float],
     ) -> None:
-        """``train`` takes gradient steps on some of the ``rows`` at a learning rate."""
+        """Train once on ``rows``, and keep the averaged weights if they are the best so far.
+
+        Args:
+            rows: The training rows, in the order in which they are used.
+            batch_size: The number of rows in a gradient step.
+            train: Takes gradient steps, given the regression, some rows and a learning rate.
+            loss: Gives the validation loss of some weights.
+        """
         size = batch_size * math.ceil(len(rows) / batch_size / _PIECES)
         path = []
         for first in range(0, len(rows), size):

@@ -1,4 +1,4 @@
-"""A log's Q-function or behaviour: the mean of several networks, and of other models."""
+"""A log's Q-function or behaviour policy, as the mean of several networks and other models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +14,15 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats, State
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Called, it gives the Lagrangian Q, as a ``NetworkQ`` does.
+    """An ensemble of models. Calling it gives the Lagrangian Q, as calling a ``NetworkQ`` does.
 
     Attributes:
-        members: Networks, each with its weights.
-        multipliers: Those of the budgets.
-        additive: For single decisions, a model for each head. The networks then have only the
-            reward's head, and their mean is added to it with the weight ``network_share``.
+        members: The networks, each with its weights.
+        multipliers: The Lagrange multipliers of the budgets.
+        additive: For a log of single decisions, an additive model for each head. The networks then
+            have only the reward's head.
+        network_share: The weight with which the networks' mean is added to the reward's additive
+            model.
     """
 
     members: Sequence[tuple[QNetwork, Weights]]
@@ -32,7 +34,7 @@ class Ensemble:
         return lagrangian(self.heads(inputs), self.multipliers)
 
     def heads(self, inputs: Array) -> Floats:
-        """(n, heads, A)"""
+        """Return the (n, heads, A) values of the reward and of each budget's cost."""
         outputs = [network.outputs(weights, inputs) for network, weights in self.members]
         if not self.additive:
             return np.mean(outputs, axis=0)
@@ -42,7 +44,7 @@ class Ensemble:
         return heads
 
     def probabilities(self, inputs: Array) -> Floats:
-        """(n, A), where the outputs are logits."""
+        """Return the mean (n, A) action probabilities, for models whose outputs are logits."""
         logits = [network.outputs(x, inputs)[:, 0] for network, x in self.members]
         logits += [model(inputs) for model in self.additive]
         return softmax(logits, axis=2).mean(axis=0)
@@ -56,7 +58,7 @@ class Ensemble:
         return np.any([by_networks, *(x.used_inputs(width) for x in self.additive)], axis=0)
 
     def keeping(self, inputs: Bools) -> "Ensemble":
-        """The same ensemble on only the marked ``inputs``, which include all that it uses."""
+        """Return the ensemble on only the marked ``inputs``, which must include all used inputs."""
         return replace(self, additive=[model.keeping(inputs) for model in self.additive])
 
     def state(self) -> State:

@@ -1,7 +1,7 @@
-"""A network that has no ``features`` of the user's, forwards and backwards, without torch.
+"""The forward and backward pass, without torch, of a network that has no user's ``features``.
 
-It gives ``DuelingModule``'s outputs and gradients. At these sizes most of torch's time is overhead
-for each call, so this is two to five times as fast.
+The outputs and gradients equal those of ``DuelingModule``. At these sizes most of torch's time is
+overhead for each call, so this code is two to five times as fast.
 """
 
 import math
@@ -17,18 +17,19 @@ from gpmd_envs.numerics.arrays import Array, Floats, Singles
 from gpmd_envs.numerics.compiled import kernel
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
-# Is added to the variance, as in torch.
+# Layer normalization adds this to the variance, as in torch.
 LAYER_NORM_EPSILON = 1e-5
-_COPIED = 50_000  # Entries of a matrix, up to which a transposed copy pays.
-# The rows that are passed at a time, so that the layers' outputs stay in the cache.
+# A matrix with at most this many entries is copied when it is transposed, which speeds up products.
+_COPIED = 50_000
+# The most rows in one forward pass, so that the layers' outputs stay in the CPU cache.
 _MOST_ROWS = 1024
-# The same for images.
+# The most images in one forward pass of a network with convolutions.
 _MOST_IMAGES = 64
 WRONG_SIZE = "the evaluator's network is not of the size that was saved"
 
 
 def dueling_matrix(heads: int, actions: int, value_scale: float) -> Singles:
-    """Takes each head's state value and advantages to its Q."""
+    """Return the matrix that maps each head's state value and advantages to the head's Q."""
     one = np.vstack([np.full(actions, value_scale), np.eye(actions) - 1 / actions])
     return np.kron(np.eye(heads), one).astype(np.float32)
 
@@ -44,7 +45,7 @@ class PlainNetwork:
         convolutions: Sequence[Convolution] = (),
     ) -> None:
         self.convolutions = convolutions
-        # Pixels share a convolution's weights, so those cannot absorb a scale for each input.
+        # Pixels share a convolution's weights, so the weights cannot absorb a scale for each input.
         self.rescalable = not convolutions
         width = convolutions[-1].width if convolutions else width
         self.dueling = dueling_matrix(heads, actions, value_scale)
@@ -56,11 +57,11 @@ class PlainNetwork:
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
         self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
-        self.size = self._ends[-1]  # Of the weights.
+        self.size = self._ends[-1]  # The number of weights.
         self._unpacked: tuple[Any, list[Any]] = None, []
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
-        """Each layer is uniform within ±1/√(its inputs), as in torch. The last one is zero."""
+        """Draw each layer uniformly within ±1/√(fan-in), as in torch. The last layer is zero."""
         weights = np.zeros(self._ends[-1], np.float32)
         parts = self.parts(weights)
         first_dense = 2 * len(self.convolutions)
@@ -74,7 +75,7 @@ class PlainNetwork:
         return weights
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """(n, heads, A) for standardized ``inputs``, in their precision."""
+        """Return the (n, heads, A) outputs for standardized ``inputs``, in the same precision."""
         last, parts = self._unpacked
         first = 2 * len(self.convolutions)
         if weights is not last or parts[0].dtype != inputs.dtype:
@@ -99,10 +100,11 @@ class PlainNetwork:
     def differentiator(
         self, weights: Singles, gradient: Singles, by_inputs: bool = False
     ) -> Callable[[Any, Any], Any]:
-        """A function of ``(inputs, slope)`` that writes a loss's ``gradient`` at ``weights``.
+        """Return a function of ``(inputs, slope)`` that backpropagates a loss at ``weights``.
 
-        ``slope`` takes the (n, heads, A) outputs to the derivatives of the loss by them. With
-        ``by_inputs``, the function returns those by its inputs.
+        The function writes the loss's gradient into ``gradient``. Its argument ``slope`` maps the
+        (n, heads, A) outputs to the derivatives of the loss by those outputs. With ``by_inputs``,
+        the function also returns the derivatives of the loss by ``inputs``.
         """
         *layers, matrix, bias = self.parts(weights)
         slots = self.parts(gradient)
@@ -167,7 +169,8 @@ class PlainNetwork:
 _kernel = partial(kernel, fastmath=True)
 
 
-# Called as a function, it would sum in one order when just compiled, and in another from the cache.
+# This is inlined so that results are reproducible. As a separate function, it would sum in one
+# order when freshly compiled, and in another order when loaded from Numba's cache.
 @partial(_kernel, inline="always")
 def _normalize(x: Array, i: int, bias: Array) -> Any:
     """Add ``bias`` to row i and centre it. Returns the inverse of its standard deviation."""
@@ -194,7 +197,10 @@ def _normalize_and_rectify(x: Array, bias: Array, gain: Array, shift: Array) -> 
 
 @_kernel
 def _forward(x: Array, bias: Array, gain: Array, shift: Array) -> tuple[Any, Any]:
-    """The same in a new array, and each row's scale. ``x`` is left standardized."""
+    """Return ReLU(LayerNorm(x + bias)) in a new array, and each row's inverse standard deviation.
+
+    ``x`` is overwritten with its standardized values, which ``_backward`` needs.
+    """
     outputs = np.empty_like(x)
     scales = np.empty(len(x), np.float32)
     for i in range(len(x)):
@@ -216,7 +222,7 @@ def _backward(
     d_gain: Array,
     d_shift: Array,
 ) -> None:
-    """Take ``delta`` back through ``_forward`` in place, and write the parameters' derivatives."""
+    """Backpropagate ``delta`` through ``_forward`` in place, and write the parameter gradients."""
     width = x.shape[1]
     zero = np.float32(0)
     d_bias[:] = zero

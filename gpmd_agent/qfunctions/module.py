@@ -21,7 +21,9 @@ from gpmd_agent.qfunctions.inference import (
 from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-_LARGE = 10**7  # Inputs times weights, from which your own features get torch's threads.
+# If the number of inputs times the number of weights exceeds this, a network with the user's own
+# features may use all of torch's threads.
+_LARGE = 10**7
 NOT_FINITE = (
     "the features module gives NaN or infinity at some observations, and must be finite for "
     "standardized inputs from -10 to 10"
@@ -30,7 +32,7 @@ NOT_FINITE = (
 
 @contextmanager
 def own_modes(gradients: bool = True) -> Iterator[None]:
-    """Sets aside the caller's ``no_grad``, ``inference_mode``, autocast and default dtype."""
+    """Temporarily override the caller's ``no_grad``, ``inference_mode``, autocast and dtype."""
     dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)
     try:
@@ -47,7 +49,8 @@ def own_modes(gradients: bool = True) -> Iterator[None]:
 class DuelingModule(nn.Module):
     """A dueling network (Wang et al., 2016): each head has a state value and advantages.
 
-    Its outputs are zero until it is trained. ``weights`` holds whichever were loaded last.
+    The outputs are zero until the network is trained. The attribute ``weights`` holds the weights
+    that were loaded last.
     """
 
     @own_modes()
@@ -88,7 +91,7 @@ class DuelingModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._tie()  # A pickle gives each tensor memory of its own.
+        self._tie()  # Unpickling gives each tensor its own memory, so the views must be made again.
 
     def _tie(self) -> None:
         trained = [each for each in self.parameters() if each.requires_grad]
@@ -107,7 +110,7 @@ class DuelingModule(nn.Module):
         self.weights.numpy()[:] = weights
 
     def predict(self, weights: Singles, inputs: Singles) -> Singles:
-        """(n, heads, A) for standardized ``inputs``, as arrays."""
+        """Return the (n, heads, A) outputs for standardized ``inputs``. Both are NumPy arrays."""
         self.load(weights)
         with own_modes(gradients=False):
             outputs = self.forward(torch.from_numpy(inputs)).numpy()
@@ -116,7 +119,7 @@ class DuelingModule(nn.Module):
         return outputs
 
     def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
-        """As ``PlainNetwork.differentiator``."""
+        """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does."""
 
         @own_modes()
         def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
@@ -131,7 +134,7 @@ class DuelingModule(nn.Module):
         return differentiate
 
     def constants(self) -> dict[str, Any]:
-        """What is not trained: frozen parameters, buffers, and tensors held as attributes."""
+        """Return the untrained tensors: frozen parameters, buffers, and plain attributes."""
         return {name: _as_array(tensor).copy() for name, tensor in self._constants().items()}
 
     def load_constants(self, arrays: dict[str, Any]) -> None:
@@ -146,7 +149,7 @@ class DuelingModule(nn.Module):
                 tensor.copy_(torch.tensor(arrays[name], device="cpu"))
 
     def probe(self, weights: Singles) -> Singles:
-        """The features of fixed inputs, which show whether two modules are the same."""
+        """Return the features of two fixed inputs, which show whether two modules are the same."""
         self.load(weights)
         inputs = np.sin(np.arange(2 * self._width, dtype=np.float32)).reshape(2, -1)
         with own_modes(gradients=False):
@@ -160,9 +163,10 @@ class DuelingModule(nn.Module):
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """Small networks are fastest on one thread, which also makes a seed decide the run.
+        """Limit torch to one thread, unless the network is large and has the user's own features.
 
-        With more, each call stalls for as long as another core is busy.
+        Small networks are fastest on one thread, which also makes a seeded run reproducible. With
+        more threads, each call stalls for as long as another core is busy.
         """
         before = torch.get_num_threads()
         large = self._width * len(self.weights) > _LARGE
@@ -194,7 +198,7 @@ def _as_array(tensor: Tensor) -> Array:
 
 
 def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Module], int]:
-    """The user's module between flat vectors, and the width of its output."""
+    """Return layers that apply ``features`` to flat inputs, and the width of their flat output."""
     if features is None:
         return [], math.prod(shape)
     if isinstance(features, str):

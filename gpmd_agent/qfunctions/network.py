@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
 
 Weights = NDArray[np.float32]
-_NEGLIGIBLE = 1e-8  # Of a typical reward: single precision cannot resolve such a temperature.
+# A temperature below this share of the reward head's unit is treated as zero, because single
+# precision cannot resolve it.
+_NEGLIGIBLE = 1e-8
 
 
 def _own_backend(
@@ -40,9 +42,9 @@ def _own_backend(
 
 
 class QNetwork:
-    """What a run's Q-functions share: the architecture and the normalization.
+    """The architecture and the normalization that all Q-functions of a run share.
 
-    It has one head for the reward, and one for each budget's cost.
+    The network has one head for the reward, and one for each budget's cost.
     """
 
     def __init__(
@@ -66,15 +68,18 @@ class QNetwork:
         # Whether the weights can be converted to another normalization.
         self.convertible = self._features is None and self._own.rescalable
         self.has_features = not (self._features is None or isinstance(features, Absent))
-        self._saved_features: State | None = None  # Kept for a module that is not at hand.
+        # What was saved of the user's features module. It is kept so that an agent that was loaded
+        # without the module can be saved again.
+        self._saved_features: State | None = None
         if self.has_features:
-            _ = self.module  # The user's module may not fit, which must be said before any work.
+            _ = self.module  # Building the module now reports a misfit before any training.
 
     @cached_property
     def module(self) -> "DuelingModule":
-        """The network in torch, which only the user's own ``features`` need.
+        """The network in torch, which is only needed for the user's own ``features``.
 
-        A file opens even without those, and fails only when this is asked for.
+        A saved agent can be loaded without its ``features``. The error comes only when this
+        property is read.
         """
         if isinstance(self._features, Absent):
             self._features()
@@ -92,18 +97,18 @@ class QNetwork:
 
     @property
     def backend(self) -> "PlainNetwork | SetNetwork | DuelingModule":
-        """What works out the outputs and the gradients."""
+        """The implementation that computes the outputs and the gradients."""
         return self._own if self._features is None else self.module
 
     @cached_property
     def initial_weights(self) -> Weights:
-        """Random ones, whose outputs are zero. The seed decides them."""
+        """Random weights whose outputs are zero. The seed determines them."""
         if self._features is None:
             return self._own.initial_weights(np.random.default_rng(self._seed))
         return self.module.initial_weights
 
     def on(self, problem: CandidateProblem) -> "QNetwork":
-        """The network that takes the same weights, for another number of candidates."""
+        """Return a network that takes the same weights, for another number of candidates."""
         old = cast(CandidateProblem, self.problem)
         network = QNetwork(problem, None, self._hidden, self._seed, self.heads, self.value_scale)
         mean = np.zeros(problem.width)
@@ -116,7 +121,7 @@ class QNetwork:
         return network
 
     def threads(self) -> AbstractContextManager[object]:
-        """Limits the threads for the time of training."""
+        """Return a context manager that limits the number of threads during training."""
         return one_blas_thread() if self._features is None else self.module.threads()
 
     def scaled(self, weights: Weights) -> ScaledNetwork[Backend]:
@@ -124,7 +129,7 @@ class QNetwork:
         return ScaledNetwork(self.backend, weights, self.normalization)
 
     def shifted(self, weights: Weights, shifts: Floats) -> Weights:
-        """The weights whose outputs are (heads, A) ``shifts`` higher at every input."""
+        """Return weights whose outputs are higher by the (heads, A) ``shifts`` at every input."""
         shifts = shifts / self.normalization.units[:, None]
         biases = np.column_stack([shifts.mean(axis=1) / self.value_scale, shifts]).ravel()
         weights = weights.copy()
@@ -132,7 +137,7 @@ class QNetwork:
         return weights
 
     def outputs(self, weights: Weights, inputs: Floats) -> Floats:
-        """(n, heads, A), each head in its own units."""
+        """Return the (n, heads, A) outputs, with each head in the units of its reward or cost."""
         if not (len(weights) and len(inputs)):
             return np.zeros((len(inputs), self.heads, self.actions))
         standardized = self.normalization.standardized(inputs)
@@ -141,7 +146,11 @@ class QNetwork:
         return network.at_standardized(standardized.astype(float) if precise else standardized)
 
     def state(self, weights: Weights | None) -> State:
-        """``weights`` are trained ones, by which the user's module is recognized on loading."""
+        """Return the normalization, and what identifies the user's features module, for saving.
+
+        ``weights`` are trained weights. The module's outputs under them are saved, so that loading
+        can check that it was given the same module.
+        """
         if self.has_features and weights is not None:
             probe = {"weights": weights, "outputs": self.module.probe(weights)}
             self._saved_features = {"constants": self.module.constants(), **probe}
@@ -163,10 +172,10 @@ class QNetwork:
 
 @dataclass(frozen=True, eq=False)
 class NetworkQ(QFunction):
-    """The Lagrangian Q: that of the reward, less each cost's times its multiplier.
+    """The Lagrangian Q: the reward's Q, minus each cost's Q times its Lagrange multiplier.
 
-    Two are mixed by averaging their weights, which only approximates the average of their outputs.
-    With no weights it is zero.
+    ``mixed`` averages the weights of two networks, which only approximates the average of their
+    outputs. If ``weights`` is empty, Q is zero everywhere.
     """
 
     network: QNetwork
@@ -184,7 +193,11 @@ class NetworkQ(QFunction):
         return replace(self, network=self.network.on(problem))
 
     def lagrangian(self, heads: Floats) -> Floats:
-        """With the advantages at their true size, below the best action's value."""
+        """Combine the (n, heads, A) outputs into the (n, A) Lagrangian Q.
+
+        Advantage learning widens each action's gap to the best action. This method shrinks the gaps
+        back to their true size, and keeps the best action's value.
+        """
         q = lagrangian(heads, self.multipliers)
         share = self.network.normalization.advantage_learning
         return q + share * (q.max(axis=1, keepdims=True) - q) if share else q
@@ -221,5 +234,8 @@ class NetworkQ(QFunction):
 
 
 def lagrangian(heads: Floats, multipliers: Floats) -> Floats:
-    """(n, A) from (n, heads, A)."""
+    """Return the (n, A) reward head minus the ``multipliers`` times the cost heads.
+
+    ``heads`` is (n, heads, A), with the reward first.
+    """
     return heads[:, 0] - multipliers @ heads[:, 1:] if len(multipliers) else heads[:, 0]

@@ -1,4 +1,4 @@
-"""Fits a network to targets for Q, wherever those came from."""
+"""Fits a network to targets for Q, whichever evaluator made the targets."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -43,18 +43,21 @@ class Regression:
         learning_rate: float,
         scales: Normalization | None = None,
     ) -> None:
-        """Take a gradient step on the squared error of each ``batch_size`` rows in turn.
+        """Take a gradient step on the squared error of each minibatch in turn.
 
-        Where a row has targets for several actions, the error of their differences counts most:
-        those decide the policy, and with common random numbers they have far less noise.
+        If a row has targets for several actions, the error in the differences between the actions
+        gets most of the weight. The differences decide the policy, and with common random numbers
+        they have far less noise.
 
         Args:
-            inputs: (n, width) observations.
+            inputs: (n, width) The encoded observations.
             known: (n, A) The actions that each row has a target for.
-            targets: Their Q less the offset, in each head's units. It broadcasts to (n, heads, A).
-            batch_size: The rows of one step.
-            learning_rate: Adam's.
-            scales: The steps are taken under this normalization, if not the network's own.
+            targets: The target Q minus the normalization's offset, in the units of each head's
+                reward or cost. It broadcasts to (n, heads, A).
+            batch_size: The number of consecutive rows in a minibatch.
+            learning_rate: Adam's learning rate.
+            scales: The normalization under which the steps are taken. The default is the network's
+                own normalization.
         """
         units = (scales or self.network.normalization).units
         scaled = np.empty((len(known), len(units), known.shape[1]), np.float32)
@@ -66,7 +69,11 @@ class Regression:
     def fit_sums(
         self, inputs: Floats, columns: Ints, targets: Floats, batch_size: int, learning_rate: float
     ) -> None:
-        """As ``fit``, for one action a row, whose Q is the sum of its (n, parts) ``columns``."""
+        """Take gradient steps as ``fit`` does, where an action's Q is a sum over its components.
+
+        Each row has one action. ``columns`` is (n, parts), and holds the outputs that add up to
+        that action's Q. ``targets`` is (n, heads).
+        """
         units = self.network.normalization.units
         scaled = (targets / np.where(units > 0, units, 1.0)).astype(np.float32, order="C")
         self.minimize(inputs, _slope_of_sums, (scaled, columns), batch_size, learning_rate)
@@ -80,7 +87,11 @@ class Regression:
         learning_rate: float,
         scales: Normalization | None = None,
     ) -> None:
-        """As ``fit``, for any loss. ``slope(*data, outputs)`` is its derivative on a minibatch."""
+        """Take gradient steps as ``fit`` does, on any loss.
+
+        ``slope(*data, outputs)`` gives the loss's derivative by a minibatch's outputs. Each array
+        in ``data`` is first cut to the minibatch's rows.
+        """
         network = self.network.scaled(self.weights)
         own = network.normalization
         slices = (slice(first, first + batch_size) for first in range(0, len(inputs), batch_size))
@@ -99,7 +110,7 @@ class Regression:
 
 @kernel
 def _slope(weight: float, targets: Array, known: Bools, q: Array) -> Array:
-    """The derivative of the loss by ``q``, with that ``weight`` on the advantages' errors."""
+    """Return the loss's derivative by ``q``. The advantages' squared errors have the ``weight``."""
     n, heads, actions = q.shape
     slope = np.zeros_like(q)
     for i in range(n):

@@ -1,4 +1,4 @@
-"""A network with its normalization: the forward pass, rescaling, and the one training loop."""
+"""A network with its normalization: the forward pass, rescaling, and the shared training loop."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -63,7 +63,7 @@ def _standardized(inputs: Floats, mean: Floats, std: Floats, furthest: float) ->
 
 
 class Backend(Protocol):
-    """An architecture, which computes outputs and gradients. ``PlainNetwork`` documents these."""
+    """An architecture that computes outputs and gradients. See ``PlainNetwork`` for the methods."""
 
     def predict(self, weights: Singles, inputs: Array) -> Array: ...
 
@@ -90,7 +90,7 @@ class ScaledNetwork(Generic[B]):
     normalization: Normalization
 
     def __call__(self, inputs: Array) -> Floats:
-        """(n, heads, A), with each head in its own units."""
+        """Return the (n, heads, A) outputs, with each head in its own units."""
         return self.at_standardized(self.normalization.standardized(inputs))
 
     def at_standardized(self, inputs: Array) -> Floats:

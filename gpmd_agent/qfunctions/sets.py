@@ -13,25 +13,31 @@ import numpy as np
 from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
 from gpmd_envs.numerics.arrays import Array, Bools, Ints, Singles
 
-EMBEDDING = 16  # The entries of a row's embedding.
-# The sum of the embeddings is multiplied by this, to be about as large as one of a few rows.
+EMBEDDING = 16  # The length of a row's embedding.
+# The sum of the embeddings is multiplied by this, so that a sum over a few rows is about as large
+# as a single embedding.
 POOLING = 0.5
 
 
 class _Rows(NamedTuple):
     present: Bools  # (n, rows)
-    context: Array  # (n, its width)
-    own: Array  # (m, features and context) For the m rows that are present, state by state.
-    owners: Ints  # (m,) The state of each.
+    context: Array  # (n, context width)
+    # (m, features + context width) The inputs of the m rows that are present, in order of their
+    # state.
+    own: Array
+    owners: Ints  # (m,) The state that each present row belongs to.
     counts: Ints  # (n,)
 
     def summed(self, values: Array) -> Array:
-        """From (m, k) to (n, k)."""
+        """Sum the (m, k) values of the present rows within each state, which gives (n, k)."""
         return np.add.reduceat(values, self.counts.cumsum() - self.counts)
 
 
 class SetNetwork:
-    """It takes the inputs of a ``CandidateProblem``, which says where their parts are."""
+    """A Deep Sets network on the inputs of a ``CandidateProblem``.
+
+    ``rows`` and ``context`` are that problem's ``row_inputs`` and ``context_inputs``.
+    """
 
     rescalable = False  # The weights cannot be converted to another normalization.
 
@@ -42,7 +48,7 @@ class SetNetwork:
         self.context = context
         self.value_scale = value_scale
         width = rows.shape[1] + len(context)
-        # Each row is a pass of its own, so the layers are narrower than a plain network's.
+        # Each row needs its own forward pass, so the layers are narrower than a plain network's.
         narrow = [min(size, 64) for size in hidden]
         self.networks = (
             PlainNetwork(width, narrow[:1], EMBEDDING, 1, 1.0),
@@ -53,20 +59,23 @@ class SetNetwork:
         self._split: tuple[Any, list[Any]] = None, []
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
-        """Their outputs are zero, but the embeddings are not."""
+        """Return random weights that give Q = 0, but embeddings that are not zero."""
         parts = [network.initial_weights(rng) for network in self.networks]
         matrix = self.networks[0].parts(parts[0])[-2]
         matrix[:] = rng.normal(0, matrix.shape[1] ** -0.5, matrix.shape)
         return np.concatenate(parts)
 
     def parts(self, weights: Array) -> list[Any]:
-        """Those of the embedding, the scorer and the value."""
+        """Split the weights into those of the embedding, the scorer and the value network."""
         if len(weights) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
         return np.split(weights, self._ends[:-1])
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """(n, heads, rows) for standardized ``inputs``. An absent row has the state's value."""
+        """Return the (n, heads, rows) outputs for standardized ``inputs``.
+
+        The output for an absent row is the state's value.
+        """
         if weights is not self._split[0]:
             self._split = weights, self.parts(weights)
         embed, score, value = (
@@ -79,7 +88,11 @@ class SetNetwork:
         return _joined(rows, scores, value(np.hstack([rows.context, pooled])))
 
     def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
-        """As for ``PlainNetwork``. Each network's backward pass is inside the one before's."""
+        """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does.
+
+        The three passes are nested. The embedding's ``slope`` callback runs the scorer's pass, and
+        the scorer's callback runs the value network's pass.
+        """
         embed, score, value = (
             network.differentiator(own, slots, by_inputs=network is not self.networks[0])
             for network, own, slots in zip(
@@ -127,7 +140,7 @@ def _centred(rows: _Rows, scores: Array) -> Array:
 
 
 def _joined(rows: _Rows, scores: Array, values: Array) -> Array:
-    """(n, heads, rows) from the present rows' (m, heads) scores and the (n, heads) values."""
+    """Make the (n, heads, rows) Q from (m, heads) row scores and (n, heads) state values."""
     q = np.repeat(values[:, None], rows.present.shape[1], axis=1)
     q[rows.present] += _centred(rows, scores)
     return np.ascontiguousarray(q.transpose(0, 2, 1))

@@ -11,7 +11,7 @@ from gpmd_envs.numerics.arrays import Floats, Ints, State, padded
 
 @dataclass(frozen=True, eq=False)
 class TableQ(QFunction):
-    """A state that was first visited after the table was made has Q = 0."""
+    """An (S, A) table of Q. A state that was first visited after the table was made has Q = 0."""
 
     values: Floats
 

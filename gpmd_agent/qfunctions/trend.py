@@ -21,7 +21,8 @@ class TrendNetwork:
     def __init__(self, width: int, hidden: Sequence[int], heads: int) -> None:
         self.layers = PlainNetwork(width, hidden, heads, actions=1, value_scale=1.0)
         self._linear_shape = width, heads
-        # The weights of the last call of predict and their parts, which the layers cache by.
+        # The weights of the last call of predict, and their two parts. The layers' cache goes by
+        # the identity of the array, so they must be given the same view each time.
         self._split: tuple[Singles, Singles, Singles] | None = None
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
@@ -36,7 +37,7 @@ class TrendNetwork:
         return weights[:size], weights[size:].reshape(self._linear_shape)
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """(n, heads, 1) for standardized ``inputs``, in their precision."""
+        """Return the (n, heads, 1) outputs for standardized ``inputs``, in the same precision."""
         split = self._split
         if split is None or split[0] is not weights:
             self._split = split = weights, *self.parts(weights)
@@ -46,7 +47,7 @@ class TrendNetwork:
     def differentiator(
         self, weights: Singles, gradient: Singles
     ) -> Callable[[Singles, LossDerivative], None]:
-        """As ``PlainNetwork.differentiator``."""
+        """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does."""
         own, linear = self.parts(weights)
         own_gradient, linear_gradient = self.parts(gradient)
         through_layers = self.layers.differentiator(own, own_gradient)
@@ -64,7 +65,11 @@ class TrendNetwork:
     def rescaled(
         self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
     ) -> tuple[Singles, Floats]:
-        """As ``PlainNetwork.rescaled``. The linear term has no bias, so it leaves a constant."""
+        """Absorb a change of scales into the weights, as ``PlainNetwork.rescaled`` does.
+
+        The linear term has no bias to absorb the inputs' shift, so the constants that are returned
+        are not zero.
+        """
         own, linear = self.parts(weights)
         own, rest = self.layers.rescaled(own, gain, shift, factors)
         scaled = (gain[:, None] * linear * factors).astype(np.float32)
