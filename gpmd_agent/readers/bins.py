@@ -1,4 +1,4 @@
-"""Ranges in the place of numbers."""
+"""Groups the numbers of a column into bins."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,11 @@ def made_finite(values: Floats) -> Floats:
 
 
 def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
-    """The inner edges: as given, or of up to ``wanted`` bins that are about equally full."""
+    """Return the inner edges of the bins.
+
+    ``wanted`` is either the edges themselves, or the largest number of bins. In the second case,
+    the edges are quantiles of ``values``, so that the bins are about equally full.
+    """
     if not isinstance(wanted, int):
         return [float(edge) for edge in wanted]
     values = made_finite(values)
@@ -41,7 +45,7 @@ def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
 
 
 def bin_names(edges: Sequence[float]) -> list[str]:
-    """Each bin holds its lower edge."""
+    """Return a name for each bin, such as "1 to <5". A bin includes its lower edge."""
     ends = [f"{edge:.15g}" for edge in edges]
     if not ends:
         return ["any"]

@@ -23,21 +23,23 @@ def check_next_states(
     chosen: Collection[str],
     unreadable: list[ValueError],
 ) -> None:
-    """If many rows do not start in the next state of the row before, look for the cause.
+    """Look for the cause if many rows do not start in the next state of the row before.
 
-    Where no column could put such rows in order, they are independent transitions.
+    If a column could put such rows in order, this raises an error that asks for the column.
+    Otherwise it warns, and rows without a column of episodes count as independent transitions.
 
     Args:
         state: Each step's state.
         following: Each step's next state, as the log gives it.
-        held: Each step's flags, and its ``row``.
+        held: Each step's ``terminated`` and ``truncated`` flags, and its ``row`` in the log.
         order: The order that the steps are in.
-        first: The log's first rows, with all their columns.
+        first: The log's first chunk of rows, with all their columns.
         chosen: The roles for which the user named a column, or said that there is none.
-        unreadable: The errors of the columns of episodes or times that were left out.
+        unreadable: The errors of any episode or time columns that could not be read, and were
+            therefore left out.
     """
     over = held["terminated"] | held["truncated"]
-    # A state without rows ends its episode, so what comes after it is no break.
+    # A state without rows ends its episode, so the next row need not follow from it.
     ends = over | (np.bincount(state, minlength=following.max() + 2) == 0)[following]
     within = ~np.append(True, over[:-1]) & (True if order.firsts is None else ~order.firsts)
     broken = np.count_nonzero(within & ~np.roll(ends, 1) & (state != np.roll(following, 1)))
@@ -103,7 +105,11 @@ def check_unnamed_episodes(
 
 
 def _links(keys: Ints, state: Ints, following: Ints, ends: Bools) -> bool:
-    """Whether the rows of each key follow one another, and move between states as they do."""
+    """Whether grouping the rows by ``keys`` turns them into episodes.
+
+    Within a group, most rows must start in the next state of the row before. The state must also
+    change somewhere within a group, which rules out a column that only repeats the state.
+    """
     rows = np.argsort(keys, kind="stable")
     within = (~changes([keys], rows) & ~np.roll(ends[rows], 1))[1:]
     state = state[rows]

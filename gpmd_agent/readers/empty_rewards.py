@@ -11,7 +11,7 @@ from gpmd_agent.readers.successors import ENDED, UNKNOWN
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
-# The most actions whose empty rewards an error counts.
+# An error message lists the number of empty rewards for at most this many actions.
 _ARMS_LISTED = 5
 
 
@@ -24,16 +24,18 @@ def settled_rewards(
     missing: str,
     errors: RowErrors,
 ) -> Floats:
-    """The rewards, with 0 for each empty one that means zero, and NaN for each missing one.
+    """Return the rewards, with 0 where an empty cell means zero and NaN where it is missing.
 
     Args:
-        held: The log's ``reward`` with NaN where it is empty, and each step's ``row``.
-        action: Each step's action, as a place among the ``labels``.
-        labels: Of the actions.
-        successor: Each step's successor.
-        starts: Where episodes begin.
-        missing: The user's argument. With "error", a missing reward raises.
-        errors: Names the line of a row.
+        held: Each step's ``reward``, which is NaN where the cell is empty, and its ``row`` in the
+            log.
+        action: Each step's action, as an index into ``labels``.
+        labels: The labels of the actions.
+        successor: Each step's next state, or ``ENDED`` or ``UNKNOWN``.
+        starts: Whether each step begins an episode.
+        missing: The ``missing`` argument of ``fit``. With "error", a missing reward raises
+            ``ValueError``.
+        errors: Makes the errors that name a row's line in the file.
     """
     rewards = held["reward"]
     empty = np.isnan(rewards)
@@ -42,7 +44,7 @@ def settled_rewards(
     if missing == "zero" or not empty.any():
         return np.nan_to_num(rewards)
     ended = successor == ENDED
-    if not ended.any():  # Then an episode's last step is its end.
+    if not ended.any():  # If no step terminates, each episode's last step counts as its end.
         ended = np.roll(starts, -1) & (successor != UNKNOWN)
     # A step with no successor is not learned from, so its reward may be empty too.
     early = ~ended & (successor != UNKNOWN)
@@ -76,10 +78,12 @@ def settled_rewards(
 
 
 def _stand_for_zero(rewards: Floats, action: Ints) -> bool:
-    """Whether the empty ones among these rewards before an episode's end plainly mean zero.
+    """Whether the empty cells among ``rewards`` clearly mean zero.
 
-    They do if no step earns anything before the end. They also do if the log never writes a
-    zero, and leaves the cell empty for just those actions that never earn anything.
+    The arguments cover only the steps before an episode's end. Empty cells mean zero in two cases:
+
+    - None of these steps has a reward other than zero.
+    - The log never writes a zero, and an action with an empty cell never has a written reward.
     """
     empty = np.isnan(rewards)
     written = rewards[~empty]

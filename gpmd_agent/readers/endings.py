@@ -1,4 +1,4 @@
-"""What a log's flags mean, which rows are only padding, and whether its last rows are endings."""
+"""Interprets a log's end-of-episode flags, finds padding, and checks unmarked last rows."""
 
 from warnings import warn
 
@@ -7,19 +7,22 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.warnings import ReadingWarning
 
-# The significance level at which the last rows' rewards differ from the other rows'.
+# The significance level of the tests of whether the last rows' rewards differ from the others.
 _SIGNIFICANCE = 1e-3
-# Two distributions differ in kind if their Kolmogorov-Smirnov distance is above this.
+# Two reward distributions count as different only if their Kolmogorov-Smirnov distance exceeds
+# this.
 _FAR_APART = 0.3
-# A last reward that is this many times the largest other one is an outcome, even in a tiny log.
+# If a last row's reward is this many times as large as any other row's, it counts as a final
+# outcome, even in a log that is too small for a significance test.
 _FAR_LARGER = 5
 
 
 def flags_meant(done: Bools, terminal: Bools) -> tuple[Bools, Bools]:
-    """``terminated`` and ``truncated``, for a log with both a ``done`` and a ``terminal`` column.
+    """Return ``terminated`` and ``truncated`` for a log with ``done`` and ``terminal`` columns.
 
-    In SCOPE-RL, done is a termination, and terminal the last row of a block of fixed length. In
-    logs from the old gym, done is any end, and terminal one that is no time limit.
+    In SCOPE-RL, ``done`` marks a termination, and ``terminal`` marks the last row of a block of
+    fixed length. In logs from the old gym, ``done`` marks any end of an episode, and ``terminal``
+    marks an end that is not due to a time limit.
     """
     gaps = np.diff(np.flatnonzero(terminal), prepend=-1)
     blocks = len(gaps) > 1 and (gaps == gaps[0]).all() and terminal[-1]
@@ -27,9 +30,12 @@ def flags_meant(done: Bools, terminal: Bools) -> tuple[Bools, Bools]:
 
 
 def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
-    """The rows that stay terminated after their episode's end, up to the next of ``firsts``.
+    """Return a mask of the rows that only pad an episode after its end.
 
-    Those could also be episodes of one step, which several rewards that are not zero give away.
+    ``firsts`` marks the first row of each episode. Padding rows come after the terminating row, and
+    stay marked as terminated up to the next episode. Such rows could also be episodes of one step.
+    So if any of them has a reward other than zero, they count as padding only if they all repeat
+    the reward of the row before.
     """
     last_of_run = np.append(firsts[1:], True)
     run = np.cumsum(firsts) - 1
@@ -74,11 +80,13 @@ def check_last_rows(rewards: Floats, last: Bools, marks_endings: bool) -> None:
 
 
 def _differ_in_kind(rewards: Floats, last: Bools) -> bool:
-    """Whether the last rewards are far larger, lie outside the others, or differ in distribution.
+    """Whether the rewards of the ``last`` rows look different from the other rows' rewards.
 
-    Their distribution is compared with that of the step before, so that a trend does not count.
+    They do if they are far larger, if significantly many lie outside the range of the others, or if
+    their distribution differs. The distribution is compared only with that of the second-to-last
+    steps, so that a trend over the episode does not count as a difference.
     """
-    from scipy import stats  # It is slow to import, and few logs come this far.
+    from scipy import stats  # scipy.stats is slow to import, and few logs need it.
 
     finals = rewards[last & ~np.isnan(rewards)]
     if not len(finals):
@@ -88,7 +96,8 @@ def _differ_in_kind(rewards: Floats, last: Bools) -> bool:
     if np.abs(finals).max() > _FAR_LARGER * np.abs(others).max():
         return True
     outside = np.count_nonzero((finals < others.min()) | (finals > others.max()))
-    # The chance that so many of the most extreme rewards, at either end, fall on last rows.
+    # This is the probability that, by chance alone, the ``outside`` most extreme rewards (high or
+    # low) all fall on last rows.
     chance = (outside + 1) * stats.hypergeom.pmf(outside, len(rewards), last.sum(), outside)
     if chance < _SIGNIFICANCE:
         return True

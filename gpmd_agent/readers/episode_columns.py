@@ -16,13 +16,15 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 _LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|nr|key))$|[a-z]I[dD]$")
 _LIKE_A_TIME = re.compile(r"(?i)time|date|stamp|(^|[\W_])(year|month|week|day|hour|period|ts)$")
-_FEWEST = 10  # Episodes, for a heading that does not look like an id. Fewer may be regions.
+# A column whose heading does not look like an id needs at least this many distinct values to name
+# the episodes. A column with fewer values may hold a category, such as a region.
+_FEWEST = 10
 EMPTY = np.iinfo(np.int64).min  # The key of an empty cell.
-_TRIAL = 2000  # Rows, by which most other columns are ruled out.
+_TRIAL = 2000  # The number of first rows that are inspected to rule out most columns cheaply.
 
 
 class EpisodeColumns:
-    """Gathers the columns that have no role, for as long as they could name the episodes."""
+    """Collects the columns without a role, and drops each once it cannot name the episodes."""
 
     def __init__(self, rows: TableRows) -> None:
         self.headings = list(rows.parts.get(OTHER, ()))
@@ -41,10 +43,15 @@ class EpisodeColumns:
                 del self._pieces[name]
 
     def fitting(self, times: Sequence[Floats], over: Bools) -> dict[Any, Ints]:
-        """Those that could, the likeliest first. Of columns that group the rows alike, one stays.
+        """Return each row's episode number by every column that could name the episodes.
 
-        Each value's rows must stand together, or else have different ``times`` where the times
-        alone repeat. No row but a value's last may end an episode.
+        The likeliest column comes first. If several columns group the rows identically, only the
+        first is kept. A column qualifies under these conditions:
+
+        - The rows of each value are consecutive. Alternatively, the episodes are interleaved:
+          ``times`` repeat in the log, but not among the rows of one value.
+        - Once a row of a value is marked in ``over`` as an episode's end, no unmarked row of that
+          value follows.
         """
         found: dict[Any, Ints] = {}
         for name, pieces in self._pieces.items():
@@ -72,7 +79,10 @@ class EpisodeColumns:
 
 
 def unused_keys(rows: TableRows, most: int | None = None) -> Iterator[tuple[Any, Ints]]:
-    """The heading and the first ``most`` keys of each column that has no role and is no time."""
+    """Yield the heading and the keys of each column that has no role and does not hold times.
+
+    If ``most`` is given, only the first ``most`` rows are converted to keys.
+    """
     for name, column in rows.parts.get(OTHER, {}).items():
         dated = isinstance(column[0], date | np.datetime64) or re.match(
             r"\d{4}-\d\d-", str(column[0])
@@ -87,10 +97,12 @@ def unused_keys(rows: TableRows, most: int | None = None) -> Iterator[tuple[Any,
 
 
 def possible_names(rows: TableRows, order: Ints, over: Bools) -> Iterator[Any]:
-    """The headings of unused columns that look as if they name interleaved episodes.
+    """Yield the headings of unused columns that look as if they name interleaved episodes.
 
-    Such a column's values repeat, and no value comes again after a row that is ``over``. It also
-    has a heading like an id, or it has many values that are words or that take turns.
+    The values of such a column repeat, and no value continues after a row that ``over`` marks as an
+    episode's end. In addition, either the heading looks like an id, or the column has many values
+    and one more sign: the values are words, they recur in a fixed cycle, or the log marks some
+    endings.
     """
     for name, keys in unused_keys(rows):
         keys = keys[order]
@@ -107,12 +119,12 @@ def possible_names(rows: TableRows, order: Ints, over: Bools) -> Iterator[Any]:
 
 
 def in_runs(keys: Ints) -> bool:
-    """Whether the rows of each value stand together."""
+    """Whether the rows of each distinct key are consecutive."""
     return np.count_nonzero(keys[1:] != keys[:-1]) + 1 == len(np.unique(keys))
 
 
 def changes(columns: Sequence[Any], rows: Ints) -> Bools:
-    """With the rows in that order, whether each differs from the one before in any column."""
+    """For each row in the order ``rows``, whether any column differs from the previous row."""
     changed = np.zeros(len(rows), bool)
     changed[0] = True
     for column in columns:
@@ -122,7 +134,10 @@ def changes(columns: Sequence[Any], rows: Ints) -> Bools:
 
 
 def keys_of(rows: TableRows, name: str, column: Column) -> Ints:
-    """A number for each episode that depends on its name alone, and needs no table of the names."""
+    """Return an integer key for each cell of a column of episode names.
+
+    A key depends on the name alone, so the chunks of a log agree without a table of all names.
+    """
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.size == len(column):
         return column.astype(np.int64).ravel()
     if isinstance(column[0], str):

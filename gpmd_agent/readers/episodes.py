@@ -26,21 +26,24 @@ _SAY_WHICH = (
     "to say which column does, use --column episode=NAME (columns= in Python), with no name if "
     "there is none"
 )
-_MORE_COMPACT = 5  # A format is dropped if another puts the times this much closer together.
+# A date format is rejected if the times span this many times more than they do in another format.
+_MORE_COMPACT = 5
 
 
 class Order(NamedTuple):
-    rows: Any  # An index that sorts them.
-    firsts: Bools | None  # After sorting, where an episode begins; None if no column tells.
-    by: dict[str, list[Any]]  # The headings that were used.
+    rows: Any  # An index array or a slice that sorts the log's rows.
+    # Whether each sorted row begins an episode, or None if no column shows where episodes begin.
+    firsts: Bools | None
+    by: dict[str, list[Any]]  # The headings used for sorting, under "episode" and "time".
 
 
 class Episodes:
-    """Gathers those columns.
+    """Collects a log's episode and time columns, chunk by chunk, and then sorts the rows by them.
 
-    If ``optional``, the log can do without them. Then a column that was only recognized by its
-    name, and that turns out not to be readable, is left out, and its error is kept in
-    ``unreadable``.
+    ``chosen`` holds the roles for which the user named a column, or said that there is none.
+    ``optional`` means that the log can do without episode and time columns. In that case, a column
+    that was only recognized by its heading is left out if it cannot be read, and its error is kept
+    in ``unreadable``.
     """
 
     def __init__(
@@ -74,7 +77,7 @@ class Episodes:
                 del self._by[role]
 
     def order(self, over: Bools) -> Order:
-        """``over`` marks the rows that are flagged as the end of an episode."""
+        """Return the order of the rows. ``over`` marks the rows flagged as an episode's end."""
         keys = [np.concatenate(pieces) for pieces in self._keys if "episode" in self._by]
         self._keys.clear()
         columns = self._time_columns if "time" in self._by else []
@@ -115,7 +118,11 @@ class Episodes:
         return Order(rows, firsts, self._by)
 
     def _by_contents(self, named: list[Ints], times: list[Floats], over: Bools) -> list[Ints]:
-        """The episodes' keys: of the column that was ``named`` so, unless another is better."""
+        """Return the episode keys, judging the candidate columns by their contents.
+
+        ``named`` holds the keys of the column that was recognized by its heading, if there is one.
+        These keys are kept unless they do not fit the rows and another column does.
+        """
         found = self.candidates.fitting(times, over)
         if named:
             heading = self._by["episode"][0]
@@ -155,7 +162,10 @@ class Episodes:
         return [found[best]]
 
     def _by_restarts(self, times: list[Floats]) -> Order:
-        """Times repeat and no column names the episode. Each may still count from the start."""
+        """Return the order for a log whose times repeat, and in which no column names the episodes.
+
+        If the times keep restarting from their smallest value, each restart begins an episode.
+        """
         firsts = np.append(True, np.diff(times[0]) <= 0)
         if len(times) == 1 and not firsts.all() and (times[0][firsts] == times[0].min()).all():
             return Order(slice(None), firsts, self._by)
@@ -168,7 +178,7 @@ class Episodes:
 
 
 def _count_episodes(keys: Ints, times: list[Floats], over: Bools) -> int:
-    """How many episodes there are by these keys, given the rows that are flagged as ``over``."""
+    """Count the episodes after grouping by ``keys`` and splitting after each ``over`` row."""
     rows = _sorting([keys], times)
     return int(np.count_nonzero(changes([keys], rows) | np.roll(over[rows], 1)))
 
@@ -183,7 +193,12 @@ def _which_column(headings: list[Any]) -> ValueError:
 def _settled(
     columns: Sequence[TimeColumn], readings: list[list[Times]], keys: list[Ints]
 ) -> list[Floats]:
-    """Each column in one format: the one in which the rows are in order, or the most compact."""
+    """Choose one format for each time column, and return the times in that format.
+
+    For the first column, a format in which the rows are already in order is preferred. Otherwise
+    the format in which the times span the shortest range is chosen. If several formats remain and
+    they sort the rows differently, this raises an error.
+    """
     if readings:
         as_they_stand = _in_order(readings[0], keys)
         if as_they_stand is not None:
@@ -213,10 +228,15 @@ def _sorting(keys: Sequence[Ints], times: Sequence[Floats]) -> Ints:
 
 
 def _in_order(readings: list[Times], keys: list[Ints]) -> Times | None:
-    """A reading by which each episode's rows rise as they stand, perhaps past a new year."""
+    """Return a reading of the times by which each episode's rows are already in order, or None.
+
+    Times that leave out the year or the day may wrap around, and are then returned unwrapped.
+    """
     cycles = [each.cycle for each in readings]
     if _differ_by_day_and_month(readings) and not any(cycles):
-        return None  # Too many series rise both ways for that to settle it.
+        # Dates often rise both as day/month and as month/day, so their order cannot decide the
+        # format.
+        return None
     rows = np.lexsort(keys[::-1]) if keys else np.arange(len(readings[0].values))
     within = ~changes(keys, rows)[1:]
     for wrapping in (False, True):
@@ -242,7 +262,11 @@ def _differ_by_day_and_month(readings: list[Times]) -> bool:
 
 
 def _compact(readings: list[Times]) -> list[Times]:
-    """Taking days for years spreads the times over decades. Taking them for months may not show."""
+    """Drop the readings in which the times span a much longer range than in another reading.
+
+    Mistaking days for years spreads the times over decades, which is easy to detect. Mistaking days
+    for months may not show, so day/month and month/day are kept or dropped together.
+    """
     least = min(each.extent for each in readings)
     kept = {each.format for each in readings if each.extent <= _MORE_COMPACT * least}
     if kept & {DAY_FIRST, MONTH_FIRST}:

@@ -19,25 +19,28 @@ from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.warnings import DataWarning, ReadingWarning
 
-# A column with different numbers in this share of the rows is a measurement.
+# If the number of distinct values in a numeric column is at least this share of the rows, the
+# column counts as a continuous measurement.
 _MOSTLY = 0.8
-# That takes at least this many rows.
+# A log needs at least this many rows before a column can count as a continuous measurement.
 _FEWEST = 30
 
 
 class Layout(NamedTuple):
-    """How raw values become a label: each entry's name, and its edges if it is binned."""
+    """The name of each entry of a label, and the entry's bin edges, or None if it is not binned."""
 
     names: list[Any]
     edges: list[list[float] | None]
 
 
 class Features:
-    """Gathers the columns of ``roles``, which share their labels: a state and a next state.
+    """Collects the columns of ``roles`` that share their labels, such as state and next state.
 
     Attributes:
-        empty_cell: The error that names the first one in a state, for a caller that can take none.
-        binned_range: The least and the greatest number that was put in a bin, if any was.
+        empty_cell: An error that names the first empty cell in a state, or None. It is stored for
+            callers that cannot accept empty cells.
+        binned_range: The smallest and the largest value of the last binned column, or None if no
+            column is binned.
     """
 
     def __init__(self, roles: Sequence[str], rows: TableRows, bins: Mapping[str, Any]) -> None:
@@ -56,7 +59,7 @@ class Features:
         self._optional: list[Bools] = []
 
     def add(self, rows: TableRows, optional: Bools) -> None:
-        """A next state may be left out in the ``optional`` rows."""
+        """Add a chunk of rows. The next state may be empty in the rows that ``optional`` marks."""
         self._decimal = rows.decimal
         self._optional += [optional] * (len(self.roles) - 1)
         for r, role in enumerate(self.roles):
@@ -64,7 +67,7 @@ class Features:
                 name = heading if len(self.headings) > 1 else role
                 spare = optional & bool(r)
                 if str(heading).endswith("s") and getattr(column, "shape", ())[1:] == (1,):
-                    column = column[:, 0]  # How libraries of offline RL keep a discrete value.
+                    column = column[:, 0]  # Offline RL libraries store discrete values as (n, 1).
                 if self.bins[i] is not None:
                     self._pieces[i][r].append(_measured(rows, heading, column, spare, role))
                     continue
@@ -76,7 +79,10 @@ class Features:
                     self.empty_cell = self.empty_cell or error
 
     def finish(self, order: Any) -> tuple[States, list[Ints], Layout]:
-        """The labels, each role's places among them with the rows in ``order``, and the layout."""
+        """Return the distinct labels, an array of label indices for each role, and the layout.
+
+        ``order`` sorts the rows of the index arrays.
+        """
         entries = []
         layout = Layout([], [])
         for heading, wanted in zip(self.headings, self.bins, strict=True):
@@ -104,9 +110,11 @@ class Features:
         return States(by_name, self._decimal, self._categories), places, layout
 
     def _check_spelling(self, heading: Any, labels: list[Any]) -> None:
-        """Two spellings of a state only split its rows, but those of an action would compete.
+        """Report labels that look alike: with a warning for states, and an error for actions.
 
-        Single letters, such as the actions ``a`` and ``A``, differ in case on purpose.
+        Two spellings of a state only split its rows, but two spellings of an action would compete
+        with each other. Actions of a single letter, such as ``a`` and ``A``, only get the warning,
+        since they usually differ in case on purpose.
         """
         pairs = look_alikes(labels)
         if not pairs:
@@ -119,7 +127,11 @@ class Features:
         warn(f"{found}. They are kept apart", ReadingWarning, stacklevel=5)
 
     def _binned(self, columns: list[Floats], edges: list[float]) -> tuple[list[Any], list[Ints]]:
-        """A state's bin is named for its range. An action's is its median, which can be taken."""
+        """Return the labels of the bins in use, and each column as indices into these labels.
+
+        A bin of states is labelled with its range. A bin of actions is labelled with its median,
+        because the label must be an action that a policy can take.
+        """
         codes = [np.where(np.isnan(x), -1, np.searchsorted(edges, x, "right")) for x in columns]
         used, places = _renumbered(codes)
         if self.roles[0] == "action":
@@ -131,7 +143,7 @@ class Features:
 
 
 def warn_of_measurements(role: str, labels: States, rows: int) -> None:
-    """A table can learn nothing from a column whose numbers hardly repeat."""
+    """Warn of columns whose numbers hardly repeat, since a table cannot learn from them."""
     for heading, (cells, _) in labels.columns.items():
         first = (x for cell in cells[:99] for x in leaves(as_label(cell)) if x is not None)
         if rows >= _FEWEST and len(cells) >= _MOSTLY * rows and all(map(is_number, first)):
@@ -145,7 +157,10 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
 
 
 def _measured(rows: TableRows, heading: str, column: Column, optional: Bools, role: str) -> Floats:
-    """(rows, entries), with NaN in a cell that is empty. Only a state may be infinite."""
+    """Return a column as numbers of shape (rows, entries), with NaN for an empty cell.
+
+    Only the ``optional`` rows may be empty. States may be infinite, but actions may not.
+    """
     shape = next((np.shape(cell) for cell in column if np.ndim(cell)), ()) if not rows.typed else ()
     if not shape:
         values = _numbers_or_infinities(rows, heading, column)[:, None]
@@ -168,14 +183,18 @@ def _numbers_or_infinities(rows: TableRows, heading: str, column: Column) -> Flo
 
 
 def _renumbered(columns: list[Ints]) -> tuple[Ints, list[Ints]]:
-    """The codes in use, in rising order, and the columns as places among them. −1 stays."""
+    """Return the sorted codes in use, and the columns as indices into them. −1 is kept."""
     used = np.unique(np.concatenate([np.unique(column) for column in columns]))
     used = used[used >= 0]
     return used, [np.where(x < 0, -1, used.searchsorted(x)).astype(np.int32) for x in columns]
 
 
 def _absent(entries: list[tuple[Any, list[Ints]]], optional: Bools) -> Bools:
-    """The rows with no next state: it is all empty, or lacks what no state lacks."""
+    """Return a mask of the ``optional`` rows that have no next state.
+
+    A next state is absent if all its cells are empty, or if it has an empty cell in a column that
+    is filled in every state.
+    """
     lacking = [following < 0 for _, (state, following) in entries if state.min() >= 0]
     blank = np.all([following < 0 for _, (_, following) in entries], axis=0)
     return optional & (blank | np.any(lacking, axis=0))
@@ -184,7 +203,11 @@ def _absent(entries: list[tuple[Any, list[Ints]]], optional: Bools) -> Bools:
 def _combined(
     entries: list[tuple[Any, list[Ints]]], absent: Bools | None
 ) -> tuple[list[Coded], list[Ints]]:
-    """Each column of the combinations that occur, and each role's places among those."""
+    """Number the distinct combinations of the columns' values that occur in the log.
+
+    Returns the combinations, with one ``Coded`` for each column, and an array of combination
+    indices for each role. The index is −1 where the next state is ``absent``.
+    """
     roles = len(entries[0][1])
     cells, first = entries[0]
     if (

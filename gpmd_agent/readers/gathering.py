@@ -1,4 +1,4 @@
-"""Gathers a column of labels from a table's chunks, and gives each distinct one a code."""
+"""Collects a column of labels from a table's chunks, and gives each distinct label a code."""
 
 from typing import Any
 
@@ -9,19 +9,22 @@ from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_MANY = 10_000  # Labels. Beyond that numbers stay in arrays, as a dict takes 200 bytes for each.
+# With more distinct labels than this, numbers are kept in arrays, because a dict takes 200 bytes
+# for each label.
+_MANY = 10_000
 
 
 class Gatherer:
-    """Its ``roles``, such as a state and a next state, share their labels."""
+    """Collects a column for each of several roles that share labels (state and next state)."""
 
     def __init__(self, roles: int) -> None:
         self._labels = Labels()
         self._decimal: str | None = None
-        self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]  # Coded, or not.
+        # Each role has a list of chunks. A chunk is (True, label codes) or (False, raw numbers).
+        self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]
 
     def add(self, role: int, rows: TableRows, column: Column) -> Bools:
-        """Returns which cells are empty."""
+        """Add a chunk of one role's column, and return a mask of its empty cells."""
         self._labels.typed = rows.typed
         self._decimal = rows.decimal
         if self._has_many(column):
@@ -34,7 +37,10 @@ class Gatherer:
         return codes < 0
 
     def finish(self, order: Any) -> tuple[Any, list[Ints]]:
-        """The distinct cells, and each role's places among them in ``order``; −1 where empty."""
+        """Return the distinct cells, and an array of indices into them for each role.
+
+        ``order`` sorts the rows of the index arrays. An empty cell has the index −1.
+        """
         pieces = self._pieces
         self._pieces = []
         shapes = {x.shape[1:] for role in pieces for coded, x in role if not coded}
@@ -45,7 +51,7 @@ class Gatherer:
                 return _distinct([np.concatenate(role)[order] for role in arrays])
         labels = self._labels
         places = np.append(np.arange(len(self._labels.names)), -1)
-        if shapes:  # A number must be one label, whichever way it was gathered.
+        if shapes:  # Equal numbers must get the same label, whether their chunk was coded or raw.
             labels = Labels()
             labels.typed = False
             read = ((plain_numbers([x], self._decimal), x) for x in self._labels.names)
@@ -65,7 +71,10 @@ class Gatherer:
         return isinstance(some[0], list | np.ndarray) and np.asarray(some[0]).dtype.kind == "f"
 
     def _as_numbers(self, shape: tuple[int, ...]) -> Floats | None:
-        """The labels so far, and then an empty cell; or None if some are no such numbers."""
+        """Return the labels seen so far as numbers, followed by NaN for an empty cell.
+
+        Returns None if some label is not a number or an array of the given ``shape``.
+        """
         empty = np.full((1, *shape), np.nan)
         names = self._labels.names
         if not names:
@@ -77,7 +86,10 @@ class Gatherer:
 
 
 def _distinct(columns: list[Any]) -> tuple[Any, list[Ints]]:
-    """In the order of ``Labels.finish``."""
+    """Return the distinct numbers or vectors, and each column as indices into them.
+
+    As in ``Labels.finish``, whole numbers are sorted, and other values are in order of appearance.
+    """
     whole = np.concatenate(columns)
     flat = np.ascontiguousarray(whole.reshape(len(whole), -1))
     present = np.flatnonzero(~np.isnan(flat).all(axis=1))

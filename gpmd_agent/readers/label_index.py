@@ -1,4 +1,4 @@
-"""Lists of labels, in the place of a space."""
+"""Indexes for states and actions that are lists of labels, and have no Gymnasium space."""
 
 from bisect import bisect
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -26,9 +26,9 @@ _ELSEWHERE = "(not in the log)"
 
 
 class LabelIndex:
-    """Numbers ``labels`` as ``Index`` numbers the values of a space.
+    """Maps ``labels`` to indices and back, as ``Index`` does for the values of a space.
 
-    A label is one value or a tuple of them, and may be given as a list or an array.
+    A label is a single value or a tuple of values. A tuple may also be given as a list or an array.
     """
 
     space = None
@@ -74,7 +74,7 @@ class LabelIndex:
         key = as_label(batch)
         if _depth(key) <= _depth(self.labels[0]) or self.find(key) is not None:
             return None
-        if isinstance(batch, tuple):  # Vector environments lay a Tuple out by columns.
+        if isinstance(batch, tuple):  # Vector environments batch a Tuple space by columns.
             return (
                 list(zip(*batch, strict=True))
                 if _depth(self.labels[0]) and _depth(key) > 1
@@ -84,7 +84,8 @@ class LabelIndex:
 
     def stack(self, numbers: Sequence[int]) -> Any:
         values = list(map(self.value, numbers))
-        if values and isinstance(values[0], dict):  # As vector environments lay a Dict out.
+        # Vector environments batch a Dict space as a dict of arrays.
+        if values and isinstance(values[0], dict):
             return _stacked(values)
         if self._numeric:
             return np.array(values)
@@ -118,7 +119,7 @@ class LabelActions(LabelIndex, Actions):
 
     def __init__(self, labels: Sequence[Hashable]) -> None:
         super().__init__(labels, "action")
-        self.native = spaces.Discrete(len(labels))  # Masks are read as if for this space.
+        self.native = spaces.Discrete(len(labels))  # Action masks are read as masks of this space.
         self.plain_size = len(labels)
 
     def value(self, number: int) -> Any:
@@ -129,14 +130,16 @@ class LabelActions(LabelIndex, Actions):
 
 
 class LogStates(LabelIndex):
-    """A log's states, found from raw values, and one more for any state that it never shows.
+    """Maps raw observations to a log's states. A last, extra state stands for all unseen states.
 
     Args:
         labels: The log's states.
-        layout: Their columns.
-        strict: Whether any other state is refused.
-        bounds: Tables of floors and caps, with a row for each state and a last row for any other
-            state, or with one row for all. A new spelling of a state with its own row is refused.
+        layout: The names and the bin edges of the state columns.
+        strict: Whether a state that the log never shows raises an error.
+        bounds: Tables of floors and caps on the action probabilities. A table has either a row for
+            each state and a last row for unseen states, or a single row for all states. If a state
+            has bounds of its own, a different spelling of that state is refused, because the bounds
+            would not apply to it.
     """
 
     def __init__(
@@ -164,7 +167,8 @@ class LogStates(LabelIndex):
         key = as_label(value)
         if len(names) == 1 and edges[0] is None:
             return self._entry(key, 0)
-        # A column may hold vectors itself; otherwise the entries may be nested in any way.
+        # If there is one value for each column, a value may itself be a vector. Otherwise the
+        # values may be nested in any way, and are flattened.
         whole = type(key) is tuple and len(key) == len(names) and not any(edges)
         entries = list(key) if whole else leaves(key)  # type: ignore[call-overload]
         if len(entries) != len(names):
@@ -226,7 +230,7 @@ class LogStates(LabelIndex):
         return list(zip(*columns, strict=True)) if len(columns) > 1 else columns[0]
 
     def _entry(self, value: Any, place: int) -> Hashable:
-        """The log's own label for one entry of a state, or else the entry as it is."""
+        """Return the log's label for ``value`` in column ``place``, or ``value`` if it is new."""
         name = self._layout.names[place]
         known = self._known[place]
         edges = self._layout.edges[place]

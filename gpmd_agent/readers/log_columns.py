@@ -64,7 +64,10 @@ _LIKELY = {
 
 class _LogSchema(Schema):
     def hint(self, header: Sequence[Any]) -> str:
-        """A cost is not taken for the loss, since the user may mean it for a budget."""
+        """Suggest how to name a cost column as the loss, if the log has no reward column.
+
+        A cost is not taken as the loss automatically, since the user may mean it for a budget.
+        """
         costs = [heading for heading in header if bare_name(heading) in _COSTS]
         if not costs or "reward" not in self.missing(header):
             return super().hint(header)
@@ -78,10 +81,13 @@ _SCHEMA = _LogSchema(
     "log",
     {**STEP_COLUMNS, "terminated": ("done",), "truncated": ()},
     ("state", "action", "reward"),
-    _LIKELY | {"terminal": ("terminal",)},  # Beside a column of terminations; see ``flags_meant``.
+    # The role "terminal" applies only if another column has the role "terminated". See
+    # ``flags_meant``.
+    _LIKELY | {"terminal": ("terminal",)},
     keeps_others=True,
 )
-# This role goes only to a column that is named for it: a patient's weight is a feature.
+# These roles are assigned only if the user names the column. A column headed "weight" may well be a
+# feature, such as a patient's weight.
 _ONLY_NAMED = ("weight",)
 _ORDERING = ("next_state", "terminated", "truncated", "terminal", "episode", "time")
 _SPREAD = (
@@ -91,13 +97,15 @@ _SPREAD = (
     "episode",
     "time",
     "cluster",
-)  # May have several columns.
+)  # These roles may have several columns.
 
 
 def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
-    """A log of single decisions has no order, and needs no state.
+    """Return the schema of a log, given the columns that the user has ``chosen``.
 
-    A column that is named as its episode groups rows that are not independent.
+    With ``bandit``, each row is a single decision, so the log has no order and needs no state. A
+    column that the user names as the episode then becomes the cluster, because it groups rows that
+    are not independent.
     """
     if "loss" in chosen:
         chosen = {"reward" if role == "loss" else role: names for role, names in chosen.items()}
@@ -110,7 +118,7 @@ def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
 
 
 def says_episode(heading: object) -> bool:
-    """Whether a heading means an episode itself, and not an entity that may have several."""
+    """Whether a heading means an episode, and not an entity (a patient) that may have several."""
     return bare_name(heading) in {name + suffix for name in _EPISODES for suffix in _ID_SUFFIXES}
 
 

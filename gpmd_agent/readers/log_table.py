@@ -1,4 +1,4 @@
-"""Logged decisions, as steps in the order that they happened."""
+"""Reads a log of decisions into arrays of steps, in the order in which they happened."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -35,17 +35,17 @@ from gpmd_envs.files.table import Reading, name_of, read_table
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
-ONLY_STATE = "any"  # Of a log that has none.
-# The most different actions of any log.
+ONLY_STATE = "any"  # The label of the single state of a log that has no state column.
+# The largest number of distinct actions that a log may have.
 MOST_ACTIONS = 10_000
-# Beyond this many, a log needs enough rows to say something of each.
+# A log with more actions than this needs an average of ``_ROWS_EACH`` rows for each action.
 _MANY_ACTIONS = 1000
 _ROWS_EACH = 100
 
 
 @dataclass(frozen=True)
 class Log:
-    """One entry a step in each array, with each episode's steps together and in order."""
+    """A log as arrays with one entry per step. An episode's steps are consecutive and in order."""
 
     state: Ints
     action: Ints
@@ -55,19 +55,23 @@ class Log:
     truncated: Bools
     states: States
     actions: Sequence[Hashable]
-    layout: Layout  # Of the states.
-    bins: dict[Any, list[float]]  # The edges, of the states and of the actions.
-    by: dict[str, list[Any]]  # The columns that gave the order.
+    layout: Layout  # The names and the bin edges of the state columns.
+    bins: dict[Any, list[float]]  # The bin edges of each binned state or action column.
+    by: dict[str, list[Any]]  # The headings of the columns by which the rows were sorted.
     costs: list[Floats]
-    propensity: Floats | None  # The chance with which each action was taken.
-    empty_cell: ValueError | None  # Names the first in a state.
-    cluster: Ints | None = None  # Numbers the groups of episodes that are not independent.
-    weight: Floats | None = None  # Each episode's sampling weight. Their mean is 1.
-    # The rewards as the log has them, with NaN for a missing outcome, if there is any such.
+    propensity: Floats | None  # The logging policy's probability of each logged action.
+    empty_cell: ValueError | None  # An error that names the first empty cell in a state.
+    # Each step's cluster. Episodes in the same cluster are not independent.
+    cluster: Ints | None = None
+    # The sampling weight of each step's episode. The mean over the episodes is 1.
+    weight: Floats | None = None
+    # The rewards as logged, with NaN for a missing outcome. It is None if no outcome is missing.
     recorded: Floats | None = None
-    # The most that an episode's mean return can be off, through rewards that are hardly ever seen.
+    # A bound on the error in the mean return of an episode that comes from rewards which are almost
+    # never observed.
     unseen_return: float = 0.0
-    action_range: tuple[float, float] | None = None  # Of actions that were put in bins.
+    # The smallest and the largest logged action, if the actions were binned.
+    action_range: tuple[float, float] | None = None
     from_loss: bool = False  # Whether each reward is the negative of a logged loss.
 
     @property
@@ -86,19 +90,23 @@ class Log:
 
     @property
     def flag_range(self) -> tuple[float, float]:
-        """The range of the rewards where the outcome is a flag."""
+        """The range of the rewards if the outcome is binary: (0, 1), or (−1, 0) for a loss."""
         return (-1.0, 0.0) if self.from_loss else (0.0, 1.0)
 
     @property
     def reward_range(self) -> tuple[float, float]:
-        """Outcomes that are all 0 or all 1 are taken to be flags, which could have been either."""
+        """The smallest and the largest reward.
+
+        If the outcomes are all 0 or all 1, they are taken to be binary, and the range covers both
+        values.
+        """
         rewards = self.reward if self.recorded is None else self.recorded
         low = float(np.nanmin(rewards))
         high = float(np.nanmax(rewards))
         return self.flag_range if low == high and low in self.flag_range else (low, high)
 
     def only(self, kept: Bools) -> "Log":
-        """The log of some rows, which must include the last of each episode that is kept."""
+        """Return the log of the ``kept`` rows. They must include each kept episode's last row."""
         arrays: dict[str, Any] = {
             k: x[kept] for k, x in vars(self).items() if isinstance(x, np.ndarray)
         }
@@ -109,7 +117,10 @@ class Log:
         return replace(self, **arrays, costs=[cost[kept] for cost in self.costs])
 
     def for_table(self) -> tuple["Log", Bools]:
-        """The log as a table of states takes it, and the states that only mark an ending."""
+        """Return the log for a tabular method, and a mask of the states that only mark an ending.
+
+        In the returned log, a step into such a state has the successor ``ENDED``.
+        """
         if self.empty_cell:
             warn(
                 f"{self.empty_cell}; empty cells count as a value of their own",
@@ -136,9 +147,11 @@ def read_log(
     bin_states: bool = True,
     missing: str = "error",
 ) -> Log:
-    """``fit`` describes the arguments. ``costs`` are the headings of further numeric columns.
+    """Read a log from a file, a data frame or columns.
 
-    If ``missing`` is "weight" or "drop", a reward that is missing is NaN.
+    ``fit`` describes most of the arguments. ``costs`` are the headings of further numeric columns
+    to read. If ``bin_states`` is false, ``bins`` applies only to the actions. If ``missing`` is
+    "weight" or "drop", a missing reward is NaN in the result.
     """
     chosen = chosen_columns(columns or {}) | {f"cost {i}": [name] for i, name in enumerate(costs)}
     wanted = {bare_name(name): checked_bins(name, n) for name, n in (bins or {}).items()}
@@ -241,7 +254,11 @@ def read_log(
 
 
 def _refuse_leaks(rows: TableRows, single_decisions: bool) -> None:
-    """In episodes, a state of one column may be its own reward, such as a level of health."""
+    """Raise an error if the action or the reward column is also a state column.
+
+    A log of longer episodes whose state has a single column is exempt, because such a state may be
+    its own reward, as a level of health is.
+    """
     state = rows.parts["state"]
     for role in ("action", "reward") if single_decisions or len(state) > 1 else ():
         for heading in rows.parts[role].keys() & state.keys() - {None}:
@@ -259,7 +276,12 @@ def _with_state(rows: TableRows) -> TableRows:
 
 
 def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Order:
-    """The order of the rows that are not padding. It settles what the flags in ``held`` mean."""
+    """Return the order of the rows, leaving out padding.
+
+    This also changes ``held``: it resolves the ``terminal`` column into ``terminated`` and
+    ``truncated``, and adds each step's ``row``. ``two_flags`` says whether the log has a
+    ``terminal`` column beside its column of terminations.
+    """
     terminal = held.pop("terminal")
     held["row"] = np.arange(len(held["reward"]))
     if two_flags:

@@ -1,4 +1,4 @@
-"""A log's column of the chances with which its actions were taken."""
+"""Reads and checks a log's propensities: the probabilities with which its actions were taken."""
 
 from warnings import warn
 
@@ -11,15 +11,19 @@ from gpmd_envs.files.rows import TableRows
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
-# The standard errors by which a mean of importance weights may differ from 1.
+# The mean of the importance weights may differ from 1 by this many standard errors.
 _ERRORS = 5.0
-# It may differ by this much more, since propensities are often rounded.
+# An extra tolerance on the mean of the importance weights, since propensities are often rounded.
 _ROUNDING = 0.05
 _OR_NONE = "if it is no propensity, use --column propensity= (None in columns=)"
 
 
 class Propensities:
-    """Gathers that column. It is never dropped, since it may be all that undoes a confounder."""
+    """Collects the propensity column, chunk by chunk.
+
+    A faulty column raises an error and is never silently dropped, because the propensities may be
+    the only way to correct for confounding.
+    """
 
     def __init__(self, rows: TableRows, named: bool, errors: RowErrors) -> None:
         self._heading = next(iter(rows.parts.get("propensity", ())), None)
@@ -39,7 +43,11 @@ class Propensities:
     def finish(
         self, rows: Ints, action: Ints, cluster: Ints | None, weight: Floats | None
     ) -> Floats | None:
-        """The chances in those ``rows``, checked against how often their actions were taken."""
+        """Return the propensities of the given ``rows``, or None if the log has none.
+
+        The propensities are checked against how often the actions were taken. With two actions, the
+        column may hold the probability of one fixed action, and is then converted.
+        """
         if not self._pieces:
             return None
         chances = np.concatenate(self._pieces)[rows]
@@ -62,7 +70,8 @@ class Propensities:
                     stacklevel=4,
                 )
                 return own
-        if misfit.max() <= 0:  # Some action has no chance in some states.
+        # Mean weights below 1 only show that some action has probability zero in some states.
+        if misfit.max() <= 0:
             return chances
         raise ValueError(
             f"the propensities in {self._heading!r} do not fit how often the actions were taken; "
@@ -83,10 +92,11 @@ class Propensities:
 
 
 def _is_calibrated(chances: Floats, cluster: Ints | None, weight: Floats | None) -> bool:
-    """Whether the likelier of two actions was taken as often as these chances say.
+    """Whether the likelier of two actions was taken as often as ``chances`` predicts.
 
-    If each p is the chance of its row's own action, (1 − p)(p − ½) has a mean of zero. This tells
-    two readings apart where the chances are near ½, and ``_misfit`` cannot.
+    If each p is the probability of its row's own action, (1 − p)(p − ½) has a mean of zero. Where
+    the probabilities are near ½, this test can tell such a column from one that holds the
+    probability of a fixed action, which ``_misfit`` cannot.
     """
     terms = (1 - chances) * (chances - 0.5) * (1.0 if weight is None else weight)
     sums = terms if cluster is None else np.bincount(cluster, terms)
@@ -94,10 +104,12 @@ def _is_calibrated(chances: Floats, cluster: Ints | None, weight: Floats | None)
 
 
 def _misfit(chances: Floats, action: Ints, cluster: Ints | None, weight: Floats | None) -> Floats:
-    """Whether the importance weights average significantly over 1 (+1) or under 1 (−1).
+    """Test whether the importance weights of some simple policies have a mean of 1.
 
-    There is one entry for always taking each action, and a last one for the uniform policy. The
-    standard errors are cluster-robust, since a whole cluster may have been given one action.
+    The result has one entry for each policy that always takes one action, and a last entry for the
+    uniform policy. An entry is +1 if the mean is significantly above 1, −1 if it is significantly
+    below 1, and otherwise 0. The standard errors are cluster-robust, since a whole cluster may have
+    been given one action.
     """
     unit = np.arange(len(action)) if cluster is None or not cluster.any() else cluster
     units = int(unit.max()) + 1

@@ -8,7 +8,7 @@ from gpmd_envs.files.rows import TableRows
 
 
 class RowErrors:
-    """Remembers the line of each row, and none of its cells."""
+    """Remembers each row's line number for error messages, without keeping the row's cells."""
 
     def __init__(self) -> None:
         self._chunks: list[TableRows] = []
@@ -18,7 +18,7 @@ class RowErrors:
         self._chunks.append(replace(rows, lines=lines, parts={}, whole=()))
 
     def at(self, row: int, message: str) -> ValueError:
-        """``row`` counts all the rows that were added, from 0."""
+        """Return an error that names the line of ``row``, an index into all the added rows."""
         for chunk in self._chunks:
             if row < len(chunk):
                 break

@@ -1,4 +1,4 @@
-"""Rows of a table, in the place of an observation space."""
+"""An index for observations that are rows of a table, and have no Gymnasium space."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +13,9 @@ from gpmd_envs.files.stores import cells_of, store_of
 
 
 class RowIndex:
-    """Takes one row or many, by position or by name, to columns.
+    """Converts one row or a batch of rows into columns. Cells may be given by position or by name.
 
-    ``widths`` has the number of entries in a cell of each column, by its heading.
+    ``widths`` maps each heading to the number of entries in one cell of that column.
     """
 
     space = None
@@ -29,7 +29,7 @@ class RowIndex:
         raise ValueError("rows have no numbers")
 
     def columns(self, value: object) -> tuple[Columns, bool]:
-        """The columns, and whether ``value`` is a batch."""
+        """Return ``value`` as columns, and whether it is a batch and not a single row."""
         if hasattr(value, "columns"):
             return self._of_frame(value), True
         if self._is_row(value):
@@ -78,7 +78,7 @@ class RowIndex:
         return 1 < len(value) <= width == len(leaves(as_label(list(value))))
 
     def by_name(self, value: Any) -> Columns | None:
-        """Its part for each column, if it has names."""
+        """Return the part of ``value`` for each column, or None if its parts are not named."""
         if not _is_named(value):
             return None
         value = value._asdict() if hasattr(value, "_asdict") else value
@@ -89,11 +89,11 @@ class RowIndex:
             if len(self.names) == 1 and self.widths[self.names[0]] > 1:  # The cell is a dict.
                 return None
             if not isinstance(value, Mapping) and not any(isinstance(x, str) for x in value.keys()):  # noqa: SIM118
-                return None  # A series that is only numbered.
+                return None  # The value is a series whose index holds only numbers.
             raise
 
     def _headings(self, given: Any) -> dict[Any, Any]:
-        """As in a log, case and punctuation do not matter."""
+        """Map each column's name to its heading in ``given``, ignoring case and punctuation."""
         if all(name in given for name in self.names):
             return dict(zip(self.names, self.names, strict=True))
         alike = {bare_name(x): x for x in given}

@@ -8,7 +8,7 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
 
 class SamplingDesign:
-    """Gathers the columns that have the roles of the cluster and the weight."""
+    """Collects a log's cluster columns and its column of sampling weights."""
 
     def __init__(self, rows: TableRows) -> None:
         self._labels = {heading: Labels() for heading in rows.parts.get("cluster", ())}
@@ -29,14 +29,20 @@ class SamplingDesign:
             self._weights.append(weights)
 
     def clusters(self, rows: Ints, starts: Bools) -> Ints | None:
-        """The number of each of those rows' cluster. ``starts`` marks where episodes begin."""
+        """Return the cluster index of each of ``rows``, or None if the log has no cluster column.
+
+        ``starts`` marks where episodes begin. The cluster must not change within an episode.
+        """
         if not self._keys:
             return None
         numbers = np.unique(np.concatenate(self._keys)[rows], axis=0, return_inverse=True)[1]
         return _one_for_each_episode("cluster", numbers.ravel(), rows, starts)
 
     def weights(self, rows: Ints, starts: Bools) -> Floats | None:
-        """Their weights, scaled to a mean of 1."""
+        """Return the sampling weight of each of ``rows``, or None if the log has no weight column.
+
+        The weights are scaled so that their mean over the episodes is 1.
+        """
         if not self._weights:
             return None
         weights = _one_for_each_episode("weight", np.concatenate(self._weights)[rows], rows, starts)

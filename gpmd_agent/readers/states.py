@@ -9,14 +9,14 @@ from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Array, Ints
 
 Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
-# The states that are turned into labels at a time.
+# The number of states that are converted to labels at a time.
 _PIECE = 10_000
-# The most cells of states that are held as a list.
+# The states are converted to a list only if they have at most this many cells in total.
 _MOST_LISTED = 1_000_000
 
 
 class Coded(NamedTuple):
-    """A column as its distinct cells, a list or an array, and a place among them for each row."""
+    """A column as its distinct ``cells`` (a list or an array) and each row's index into them."""
 
     cells: Any
     codes: Ints
@@ -27,13 +27,13 @@ class Coded(NamedTuple):
 
 
 class Row(tuple[Any, ...]):
-    """A state of several columns, as a function gets it: ``row["age"]``, or ``row[0]``."""
+    """A state of several columns, as passed to a user's function: ``row["age"]`` or ``row[0]``."""
 
     _places: Mapping[Any, int]
 
     @classmethod
     def of(cls, cells: Iterable[Any], places: Mapping[Any, int]) -> "Row":
-        """``places`` has the position of each heading."""
+        """Make a row from ``cells``. ``places`` maps each heading to its position."""
         row = cls(cells)
         row._places = places
         return row
@@ -58,7 +58,7 @@ class Row(tuple[Any, ...]):
 
 
 def observations(columns: Columns) -> list[Any]:
-    """What a function gets for each row: a ``Row``, or the cell itself if there is one column."""
+    """Return each row as a user's function gets it: a ``Row``, or the only column's cell."""
     cells = [_listed(x) if is_numeric(x) and x.ndim == 1 else x for x in columns.values()]
     if len(cells) == 1:
         return list(cells[0])
@@ -67,17 +67,18 @@ def observations(columns: Columns) -> list[Any]:
 
 
 def _listed(numbers: Array) -> list[Any]:
-    """A whole number is an int, so that it can be an index."""
+    """Convert an array to a list in which whole numbers are ints, so that they can be indices."""
     return [int(x) if x.is_integer() else x for x in numbers.astype(float).tolist()]
 
 
 class States(Sequence[Any]):
-    """Each is a label: a tuple, or the cell itself if there is one column.
+    """A sequence of state labels. A label is a tuple, or the cell itself if there is one column.
 
-    The columns under the headings ``categories`` hold labels, even if those are numbers.
+    The columns whose headings are in ``categories`` are categorical, even if they hold numbers.
     """
 
-    _observed: tuple[int, Sequence[Any]] = -1, ()  # The piece last read, and its first state.
+    # A cache for ``observation``: the index of a block's first state, and the block's observations.
+    _observed: tuple[int, Sequence[Any]] = -1, ()
 
     def __init__(
         self, columns: dict[Any, Coded], decimal: str | None = ".", categories: Sequence[Any] = ()
@@ -104,7 +105,7 @@ class States(Sequence[Any]):
         return {name: column.at(rows) for name, column in self.columns.items()}
 
     def observation(self, state: int) -> Any:
-        """What a function is given for a state. Neighbouring states are read together."""
+        """Return a state as a user's function gets it. States are converted in cached blocks."""
         first = state - state % _PIECE
         if self._observed[0] != first:
             self._observed = first, observations(self.seen.at(slice(first, first + _PIECE)))
@@ -115,7 +116,7 @@ class States(Sequence[Any]):
         return States(columns, self.decimal, self.categories)
 
     def listed(self) -> Sequence[Any]:
-        """A list, unless that would take too much memory."""
+        """Return the states as a list, or ``self`` if a list would take too much memory."""
         return list(self) if len(self) * len(self.columns) <= _MOST_LISTED else self
 
     @cached_property
@@ -127,7 +128,7 @@ class States(Sequence[Any]):
 
     @cached_property
     def seen(self) -> "States":
-        """The same states as rules see them, with numbers and dates in the place of their text."""
+        """The states as rules receive them, with text parsed into numbers and dates."""
         pairs = zip(self.columns.items(), self.kinds, strict=True)
         seen = {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
         return States(seen, categories=self.categories)

@@ -13,14 +13,18 @@ from gpmd_envs.warnings import ReadingWarning
 
 # The successor of a step that terminates.
 ENDED = -1
-# That of an episode's last row, if the log does not show it.
+# The successor of an episode's last row, if the log does not show the next state.
 UNKNOWN = -2
-# If more than this share of the rows do not follow from the row before, they are out of order.
+# If more than this share of the rows do not start in the next state of the row before, the log
+# counts as out of order.
 MANY = 0.25
 
 
 def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Any]) -> bool:
-    """Whether a column with a time's name is something else, such as a duration."""
+    """Whether the rows follow one another in the log's own order, but not after sorting.
+
+    This happens if a column is headed like a time but holds something else, such as a duration.
+    """
     if isinstance(order.rows, slice):
         return False
     going = ~(held["terminated"] | held["truncated"])
@@ -35,7 +39,11 @@ def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str
 def successors(
     state: Ints, given: list[Ints], terminated: Bools, truncated: Bools, order: Order, ends: bool
 ) -> tuple[Ints, Bools]:
-    """Each row's successor, and whether it starts an episode."""
+    """Return each row's successor, and whether each row starts an episode.
+
+    ``given`` holds the log's column of next states, or is empty if there is none. ``ends`` says
+    whether every episode terminates at its last row.
+    """
     starts = np.append(True, (terminated | truncated)[:-1])
     if order.firsts is not None:
         starts |= order.firsts
@@ -55,7 +63,11 @@ def successors(
 def terminal_states(
     labels: Sequence[Hashable], state: Ints, successor: Ints, starts: Bools, truncated: Bools
 ) -> Bools:
-    """The states without rows that end an episode, as opposed to those where one was cut off."""
+    """Return a mask of the terminal states.
+
+    A state that has no rows of its own is terminal, unless episodes only seem to have been cut off
+    there.
+    """
     terminal = np.bincount(state, minlength=len(labels)) == 0
     if terminal.any():
         found = misspelled(list(labels), ~terminal)
@@ -71,7 +83,8 @@ def terminal_states(
         return terminal
     stops = successor[np.roll(starts, -1) & (successor >= 0)]
     if 2 * terminal[stops].sum() < len(stops):
-        # Most episodes were cut off in ordinary states, so one may have been cut off in a new one.
+        # Most episodes were cut off in ordinary states. A state without rows that is entered only
+        # once may then be an ordinary state too, so it does not count as terminal.
         terminal &= np.bincount(successor[successor >= 0], minlength=len(labels)) > 1
     if terminal.any():
         warn(

@@ -1,4 +1,4 @@
-"""Steps, periods and dates as people spell them, turned into numbers that sort."""
+"""Parses steps, periods and dates, as people write them, into numbers that can be sorted."""
 
 import math
 import re
@@ -17,7 +17,7 @@ from gpmd_envs.files.header import bare_name
 from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Floats
 
-# In seconds.
+# ``_DAY`` and ``_FAR_FUTURE`` are in seconds.
 _DAY = 86_400.0
 _FAR_FUTURE = 2.5e11  # About the year 9900.
 # The formats that a column of dates may have.
@@ -31,13 +31,16 @@ _FORMATS = {
     "year/month/day": _DAY,
     "month/year": 30 * _DAY,
     "year/month": 30 * _DAY,
-    "a number": 1e-12,  # So that a reading as a month counts as the more compact.
+    # The tiny unit makes a reading as a month span fewer units, so that it is preferred.
+    "a number": 1e-12,
 }
 EPOCH = datetime(1970, 1, 1)  # Times count in seconds from here, whatever the machine's zone is.
-_ORIGIN = datetime(1912, 1, 1)  # Stands in for what a cell leaves out: a Monday, in a leap year.
+# Supplies the parts of a date that a cell leaves out. It is a Monday in a leap year.
+_ORIGIN = datetime(1912, 1, 1)
 _START = (_ORIGIN - EPOCH).total_seconds()
 _CYCLES = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60}
-# Hours from UTC. Only the change between winter and summer matters, within one log.
+# Each time zone's offset from UTC, in hours. Within one log, only the change between winter time
+# and summer time matters.
 _ZONES = {"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "WET": 0, "WEST": 1}
 _ZONES |= {"BST": 1, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8}
 _ZONES |= {"PDT": -7, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
@@ -64,22 +67,24 @@ SERIAL_DATE = (
 
 
 class Times(NamedTuple):
-    """A column, read in one format."""
+    """A column of times, parsed in one format."""
 
     format: str
     values: Floats
-    cycle: float | None  # What the values wrap around at, if they leave out the year or the day.
+    # The period after which the values wrap around, if they leave out the year or the day.
+    cycle: float | None
 
     @property
     def extent(self) -> float:
-        """From the first to the last, in the format's own units."""
+        """The span from the earliest to the latest time, in the format's smallest unit."""
         return float(np.ptp(self.values)) / _FORMATS[self.format] + 1
 
 
 class TimeColumn:
-    """Reads one column of times, in each format that fits all of its cells.
+    """Parses one column of times in every format that fits all of its cells.
 
-    05/01/26 may be any of three days. ``dayfirst`` leaves only one of them from the start.
+    For example, 05/01/26 may be any of three dates. If ``dayfirst`` is given, only day/month or
+    only month/day is tried for such a cell.
     """
 
     def __init__(self, dayfirst: bool | None) -> None:
@@ -87,8 +92,8 @@ class TimeColumn:
         self._dayfirst = dayfirst
         self._read = lru_cache(100_000)(_readings)
         self._plain: bool | None = None
-        self._has_dates = False  # Whether some cell is a whole date,
-        self._has_serials = False  # and whether one is a number of five digits.
+        self._has_dates = False  # Whether some cell is a complete date.
+        self._has_serials = False  # Whether some cell has five digits, like a serial date.
         self._cycle: float | None = None
         self.example = ""  # A cell that can be read in several ways.
 
@@ -138,16 +143,21 @@ class TimeColumn:
 
 
 def is_serial_date(cell: object) -> bool:
-    """Whether it is a plain number, other than a date's digits such as 20260131.
+    """Whether ``cell`` is a plain number, other than the digits of a date such as 20260131.
 
-    Spreadsheets count days from 1900 or from 1904, and the number does not show which.
+    Such a number may be a spreadsheet's serial date. It cannot be converted, since spreadsheets
+    count days from either 1900 or 1904, and the number does not show which.
     """
     text = text_of(cell).strip()
     return bool(re.fullmatch(r"-?\d+([.,]\d*)?", text) and not re.fullmatch(r"(19|20)\d{6}", text))
 
 
 def date_format(texts: Sequence[str]) -> str | None:
-    """The format of a column of whole dates, ``ANY_FORMAT`` if they show none, or else None."""
+    """Return the format of a column of complete dates, or None if ``texts`` are not such dates.
+
+    The result is ``ANY_FORMAT`` if the dates are the same in every format, as ISO dates are. If
+    several formats fit, it is the format in which the dates span the shortest time.
+    """
     if not all(map(_WHOLE_DATE.match, texts)):
         return None
     try:
@@ -161,7 +171,7 @@ def date_format(texts: Sequence[str]) -> str | None:
 
 
 def read_date(text: str, name: str) -> datetime:
-    """Read ``text`` in the format of that ``name``. A time with no zone stays as it is written."""
+    """Parse ``text`` in the format called ``name``. A time without a zone is not shifted."""
     with suppress(ValueError):
         return datetime.fromisoformat(text)
     with suppress(ValueError):
@@ -172,12 +182,12 @@ def read_date(text: str, name: str) -> datetime:
 
 
 def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats | None:
-    """A whole column at once, where that can be."""
+    """Convert a whole column of numbers, durations or ISO dates at once, or else return None."""
     if getattr(column, "dtype", np.dtype(object)).kind == "m":
         return column / np.timedelta64(1, "s")
     if isinstance(column[0], date | np.datetime64) or re.match(r"\d{4}-\d\d-", str(column[0])):
         with suppress(ValueError, TypeError), catch_warnings():
-            simplefilter("ignore")  # That a time zone is turned into UTC.
+            simplefilter("ignore")  # NumPy warns when it converts a time zone to UTC.
             seconds = (np.array(column, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
             # NumPy takes a serial number for a far year, or for microseconds.
             serial = (seconds > _FAR_FUTURE) | ((seconds > 0) & (seconds < 1))
@@ -188,7 +198,7 @@ def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats 
 
 
 def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
-    """The time in each format that ``text`` fits."""
+    """Return the time that ``text`` stands for in each format that fits it."""
     if not text:
         raise ValueError("is empty")
     match = _PERIOD.fullmatch(text)
@@ -201,7 +211,8 @@ def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
     if match:
         return _in_any_format(float(match[1]))
     text = re.sub("[年月]", "-", text).replace("日", "").rstrip("-")
-    # As JavaScript writes a zone. dateutil would take GMT+0200 to be two hours behind.
+    # Simplify a zone in JavaScript's style, since dateutil would take GMT+0200 to be two hours
+    # behind UTC.
     text = re.sub(r"(?:gmt|utc)(?=[+-]\d)|\(.*\)$", "", text)
     found = {"a number": float(text)} if re.fullmatch(r"\d+(\.\d+)?", text) else {}
     spellings = _spellings(text)
@@ -224,7 +235,10 @@ def _in_any_format(time: float) -> dict[str, float]:
 
 
 def _spellings(text: str) -> dict[str, str]:
-    """``text`` with its date as year-month-day, by format. The format is "" if it is plain."""
+    """For each format that may fit, return ``text`` with its date rewritten as year-month-day.
+
+    If the text is not ambiguous, it is returned unchanged under the key "".
+    """
     match = _WITH_YEAR.fullmatch(text)
     if match:
         name = "month/year" if match[1] else "year/month"
@@ -240,7 +254,7 @@ def _spellings(text: str) -> dict[str, str]:
             as_year = {"month/year" if match[1] else "year/month": _iso(number, month, "1")}
             return as_day | (as_year if len(number) == 2 else {})
     if re.search(r"[a-z]{3}\W+\d\d?\W+\d|\d\W+[a-z]{3,9}\W+\d", text[:20]) and ":" not in text[:9]:
-        return {"": text}  # The month has its name.
+        return {"": text}  # The month is written as a word, so the date is not ambiguous.
     match = _NUMBERS.search(text)
     if not match:
         return {"": text}

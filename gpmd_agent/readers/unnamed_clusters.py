@@ -1,4 +1,4 @@
-"""Finds the column by which a log's episodes come in clusters, where no column has that role."""
+"""Finds a column that groups a log's episodes into clusters, if no column has that role."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -13,14 +13,15 @@ from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.warnings import ReadingWarning
 
-# A column with fewer groups is a cluster only if both its heading and the actions say so.
+# A column with fewer groups than this holds clusters only if its heading suggests groups and each
+# group received a single action.
 _FEWEST_GROUPS = 10
-# The first rows, by which most columns are ruled out.
+# The number of first rows that are inspected to rule out most columns cheaply.
 _INSPECTED = 20_000
 
 
 class Clusters(NamedTuple):
-    """A column's heading, each step's group by it, and whether each group has only one action."""
+    """A column's heading, each step's group, and whether each group was ``assigned`` one action."""
 
     heading: Any
     groups: Ints
@@ -28,7 +29,7 @@ class Clusters(NamedTuple):
 
 
 class ClusterColumns:
-    """Gathers the columns that could hold the clusters, unless none is ``wanted``."""
+    """Collects the columns that could hold the clusters, unless ``wanted`` is false."""
 
     def __init__(self, rows: TableRows, wanted: bool) -> None:
         columns = _spare(rows) if wanted else {}
@@ -49,12 +50,15 @@ class ClusterColumns:
     def find(
         self, rows: Ints, action: Ints, starts: Bools, episodes: Collection[Any]
     ) -> Clusters | None:
-        """The best column: one by which actions were assigned, and then the one with fewest groups.
+        """Return the clusters of the best column, or None if no column qualifies.
+
+        Columns in which each group received a single action are preferred. Among equals, the column
+        with the fewest groups wins.
 
         Args:
             rows: The log's row for each step.
             action: Each step's action.
-            starts: Where episodes begin.
+            starts: Whether each step begins an episode.
             episodes: The headings of the columns that name the episodes.
         """
         found = [
@@ -77,10 +81,12 @@ class ClusterColumns:
 
 
 def _as_clusters(heading: Any, codes: Ints, action: Ints, starts: Bools) -> Clusters | None:
-    """The column as clusters, if its groups hold several episodes and there is a sign of that.
+    """Return the column's groups as clusters, or None if they do not look like clusters.
 
-    One sign is that every group got a single action. For single decisions, a heading such as
-    ``clinic`` is another. An episode whose cell is empty forms a group of its own.
+    The groups must hold at least two episodes on average, and there must be evidence of clustering.
+    One kind of evidence is that every group received a single action. In a log of single decisions,
+    a heading such as ``clinic`` is evidence too. An episode whose cell is empty forms a group of
+    its own.
     """
     if ((codes != np.roll(codes, 1)) & ~starts).any():
         return None
@@ -95,14 +101,18 @@ def _as_clusters(heading: Any, codes: Ints, action: Ints, starts: Bools) -> Clus
     if bare_name(heading) in GROUP_HEADINGS:
         is_cluster = assigned or (many and starts.all())
     else:
-        # A column that describes the action, such as its price, has one group for some action.
+        # Every action must occur in several groups. This rules out a column that only describes the
+        # action, such as its price.
         firsts = np.unique(groups, return_index=True)[1]
         is_cluster = assigned and many and not empty.any() and np.bincount(action[firsts]).min() > 1
     return Clusters(heading, groups, assigned) if is_cluster else None
 
 
 def _spare(rows: TableRows) -> dict[Any, Column]:
-    """Where each row is an episode, the column that seemed to name the episodes is spare too."""
+    """Return the columns that may hold clusters, which are the columns without a role.
+
+    If each row is a whole episode, the column that seemed to name the episodes is included too.
+    """
     single = "episode" in rows.parts and rows.flags("terminated").all()
     return {**rows.parts.get(OTHER, {}), **(rows.parts["episode"] if single else {})}
 

@@ -1,7 +1,7 @@
-"""What the cells of a state's columns stand for: a number, a word, or nothing.
+"""Interprets the cells of state columns as numbers, words or missing values.
 
-A table of states needs only to tell labels apart. A network, and a rule that is a function, need
-their values, and those must not depend on the kind of file that they came through.
+A table of states only needs to tell labels apart. A network, and a rule that is a function, need
+the cells' values. These values must not depend on the kind of file that the cells came from.
 """
 
 import math
@@ -38,7 +38,10 @@ Cells = Sequence[Any] | Array  # A column of a table.
 
 
 def value_of(cell: object, decimal: str | None = ".") -> float | str:
-    """A number, a word, or "" where it is missing. Flags are 0 and 1, and times are in seconds."""
+    """Return a cell as a number, as a word, or as "" if it is missing.
+
+    Booleans become 0 and 1. Dates and durations become seconds.
+    """
     if isinstance(cell, np.generic):
         cell = as_python(cell)
     if isinstance(cell, int | float):
@@ -70,7 +73,7 @@ def value_of(cell: object, decimal: str | None = ".") -> float | str:
 
 
 def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, list[str]]:
-    """Each cell's number or NaN, and the word of each that is NaN."""
+    """Return each cell's number or NaN, and a list of the words in the cells that gave NaN."""
     if is_numeric(cells):
         numbers = cells.astype(float)
         return numbers, [""] * np.count_nonzero(np.isnan(numbers))
@@ -82,9 +85,10 @@ def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, li
 
 
 def plain_numbers(cells: Cells, decimal: str | None) -> Any:
-    """The cells as an array, if they are all plain numbers, missing, or vectors of one shape.
+    """Return the cells as an array of numbers, or None if they are not all plain numbers.
 
-    Codes such as 007, and whole numbers too long for a float, are not.
+    Missing cells and vectors of one shape are allowed. Codes such as 007, and whole numbers that
+    are too long for a float, do not count as plain numbers.
     """
     if is_numeric(cells):
         return cells
@@ -104,13 +108,14 @@ def plain_numbers(cells: Cells, decimal: str | None) -> Any:
 
 
 def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
-    """What a column holds: ``NUMBERS``, ``LABELS``, or dates, for which it is their format."""
+    """Return ``NUMBERS`` or ``LABELS`` for a column, or the date format if it holds dates."""
     if is_numeric(cells):
         return NUMBERS
     texts = [x for x in cells if isinstance(x, str) and x.lower() not in MISSING]
     others = [x for x in cells if not isinstance(x, str | int | float | None)]
     if (texts or others) and all(isinstance(x, date) for x in others):
-        # A few serial numbers leave it a column of dates, in which they are then refused.
+        # A column with a few serial numbers still counts as dates. ``_as_date`` refuses these cells
+        # later.
         written = [x for x in texts if not is_number(x)]
         found = date_format(written if len(written) > len(texts) / 2 else texts)
         if found:
@@ -122,7 +127,7 @@ def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
 
 
 def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
-    """A column as rules see it. A missing cell is NaN among numbers, and else None."""
+    """Return a column as rules receive it. A missing cell is NaN among numbers, and else None."""
     if is_numeric(cells) and (kind == NUMBERS or cells.ndim > 1):
         return cells
     cells = list(map(as_label, cells))
@@ -141,7 +146,10 @@ def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
 
 
 def entries_of(cells: Any) -> list[Any]:
-    """A column of vectors or dicts as a column for each entry. Any other stands for itself."""
+    """Split a column of vectors or dicts into one column for each entry.
+
+    A column of scalars is returned as a list of one column.
+    """
     if is_numeric(cells):
         return list(cells.reshape(len(cells), -1).T)
     if not any(isinstance(cell, tuple | list | np.ndarray | Mapping) for cell in cells):
@@ -165,7 +173,7 @@ def is_numeric(cells: object) -> bool:
 
 
 def _as_category(text: str) -> str | None:
-    """Without the spaces around it, as a file's cells are read and as a network sees them."""
+    """Strip the spaces around ``text``, as is done for file cells and for network inputs."""
     return label(text) or None
 
 
