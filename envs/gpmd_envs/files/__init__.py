@@ -1,5 +1,5 @@
-"""Tables on disk or in memory, read into checked columns; and writing files safely.
+"""Reads tables from disk or memory into checked columns, and writes files safely.
 
-``table`` reads every kind, through ``grids`` or ``stores``. Imports ``numerics``.
-Its readers return plain data, never a model.
+``table`` reads every kind of table, through ``grids`` or ``stores``. The readers return plain data,
+and never a model. This package imports ``numerics``.
 """

@@ -1,4 +1,4 @@
-"""The one form of a label, whichever library, file or type it came through."""
+"""The canonical form of a label, which is the same for every library, file and type."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -16,14 +16,17 @@ _NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d*|\.\d+)([eE][-+]?\d\d?)?", re.ASCII)
 
 
 class Record(tuple[tuple[Any, Any], ...]):
-    """A dict as a label: its (name, part) pairs, sorted by name. A name also gives its part."""
+    """A dict as a hashable label: its (name, part) pairs, sorted by name.
+
+    ``record[name]`` returns the part with that name.
+    """
 
     def __getitem__(self, place: Any) -> Any:
         return dict(iter(self))[place] if isinstance(place, str) else super().__getitem__(place)
 
 
 def as_label(value: object) -> Hashable:
-    """Plain Python values in nested tuples. A missing value is None."""
+    """Convert a value to plain Python values in nested tuples. A missing value becomes None."""
     if type(value) in (int, str):
         return value
     if isinstance(value, np.ndarray | np.generic):
@@ -47,14 +50,17 @@ def as_label(value: object) -> Hashable:
 
 
 def as_python(array: Any) -> Any:
-    """``tolist``, but times in nanoseconds do not become bare numbers."""
+    """Like ``array.tolist()``, except that times in nanoseconds do not become bare integers."""
     return (
         array.astype(f"{array.dtype.kind}8[us]") if array.dtype.kind in "mM" else array
     ).tolist()
 
 
 def as_value(label: object, inside: bool = False) -> Any:
-    """A label as an environment takes it: a ``Record`` is a dict, with its vectors as arrays."""
+    """Convert a label to the value that an environment takes.
+
+    A ``Record`` becomes a dict, and the numeric vectors ``inside`` a record become arrays.
+    """
     if isinstance(label, Record):
         return {name: as_value(part, True) for name, part in label}
     if type(label) is not tuple:
@@ -67,7 +73,11 @@ def as_value(label: object, inside: bool = False) -> Any:
 
 
 def _number(value: Any) -> Hashable:
-    """A whole number is an int. A widened float32 is the short decimal that it stands for."""
+    """Return the canonical form of a number.
+
+    A whole number becomes an int, and NaN becomes None. A float32 that was widened to float64
+    becomes the short decimal that it stands for.
+    """
     if value != value:
         return None
     if abs(value) < 1e30 and value == int(value):
@@ -80,10 +90,11 @@ def _number(value: Any) -> Hashable:
 
 
 class Lookup:
-    """Finds the place of a value among ``labels``.
+    """Finds the index of a value among ``labels``.
 
-    Failing an equal label, it takes the only one that stands for the same thing. Text files, and
-    the saved files of earlier releases, hold numbers and dates as text, and pairs in any order.
+    If no label equals the value, a label with the same meaning matches, provided that there is only
+    one. This is needed because text files, and saved files in older formats, hold numbers and dates
+    as text, and the pairs of a dict in any order.
     """
 
     def __init__(self, labels: Iterable[Hashable]) -> None:

@@ -1,4 +1,4 @@
-"""Numbers, flags and words as people type them."""
+"""Parses numbers, booleans and labels as people type them."""
 
 import math
 import re
@@ -12,7 +12,8 @@ import numpy as np
 
 from gpmd_envs.files.writing import unguarded
 
-_NARROW = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
+# Maps full-width forms to ASCII.
+_NARROW = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _CLUTTER = str.maketrans({"−": "-", "–": "-", "$": "", "€": "", "£": "", "¥": "", "￥": ""})
 _NUMBER = re.compile(r"([-+]?)\s*([\d.,'’\s]*\d[.,]?)([eE][-+]?\d+)?\s*(%?)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or a little over one?
@@ -23,7 +24,7 @@ _FLAGS = {
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The mark that the unambiguous numbers among ``cells`` agree on, if they do."""
+    """Return the decimal mark that the unambiguous numbers in ``cells`` agree on, or None."""
     marks = set()
     for cell in cells:
         match = isinstance(cell, str) and _NUMBER.fullmatch(_tidied(cell))
@@ -34,7 +35,7 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
 
 
 def text_of(cell: object) -> str:
-    """A cell of a workbook or a data frame as it would be typed. A missing one is empty."""
+    """Return a cell of a workbook or a data frame as text. A missing value becomes ""."""
     if cell is None or cell != cell:
         return ""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
@@ -95,7 +96,11 @@ def _tidied(cell: str) -> str:
 
 
 def _own_mark(digits: str) -> str | None:
-    """The last mark is decimal, unless it is repeated."""
+    """Return the decimal mark that ``digits`` implies, or None if it has no point or comma.
+
+    The last mark is the decimal mark. If that mark is repeated, it groups thousands, and the other
+    mark is the decimal mark.
+    """
     marks = re.findall("[.,]", digits)
     if not marks:
         return None

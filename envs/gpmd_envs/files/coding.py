@@ -1,4 +1,4 @@
-"""Gives the labels in a table their codes, and looks out for misspellings."""
+"""Assigns integer codes to the labels in a table, and detects misspelled labels."""
 
 import re
 import unicodedata
@@ -11,17 +11,19 @@ from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
 
-# The codes that are read at a time.
+# The number of codes that are processed at a time.
 _PIECE = 1 << 20
-# The most pairs of labels that a message lists.
+# A message lists at most this many pairs of labels.
 _SHOWN = 10
 
 
 class Labels(dict[Any, int]):
-    """Gives each distinct label a code as it comes up. A missing one gets −1."""
+    """Assigns a code to each distinct label when it first appears. A missing label gets −1."""
 
     def __init__(self) -> None:
-        self.typed = True  # Whether values are cells that someone typed, or a program's own.
+        # True if the values are cells that someone typed, and False if they are a program's own
+        # values.
+        self.typed = True
         self._codes: dict[Hashable, int] = {}
 
     def __missing__(self, value: object) -> int:
@@ -44,15 +46,19 @@ class Labels(dict[Any, int]):
         return list(self._codes)
 
     def absorb(self, other: "Labels") -> Ints:
-        """Take in another's labels. Returns the code here of each of its codes, and then −1."""
+        """Add the labels of ``other``, and return an array that maps its codes to the codes here.
+
+        The array ends in −1, so that the code of a missing label maps to itself.
+        """
         codes = [self._codes.setdefault(name, len(self._codes)) for name in other.names]
         return np.array([*codes, -1], np.int32)
 
     def finish(self, *columns: Ints) -> tuple[list[Any], list[Ints]]:
-        """The labels that ``columns`` use, and the columns as places among them. −1 stays.
+        """Return the labels that ``columns`` use, and the columns as indices into these labels.
 
-        If all are whole numbers, written plainly, they become ints in rising order. Otherwise they
-        stay as they are, in order of appearance in ``columns``.
+        If all labels are plainly written whole numbers, they become ints in ascending order.
+        Otherwise they stay as they are, in order of appearance in ``columns``. A code of −1 is
+        kept.
         """
         names = self.names
         seen: dict[int, None] = {}
@@ -72,13 +78,16 @@ class Labels(dict[Any, int]):
 
 
 def loose_spelling(name: Hashable) -> str:
-    """Equal for labels that are probably one and the same: ``Good`` and ``good``, 1 and 1.0."""
+    """Return a key that is equal for labels that probably mean the same thing.
+
+    Examples are ``Good`` and ``good``, or 1 and 1.0.
+    """
     plain = " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
     return re.sub(r"(?<=\d)[.,]0+$|\.$", "", plain)
 
 
 class NamedLabels:
-    """The states or the actions that some rules name. ``kind`` says which, for the error."""
+    """The states or the actions that rules name. ``kind`` is "state" or "action", for errors."""
 
     def __init__(self, kind: str, labels: Iterable[Hashable]) -> None:
         self.kind = kind
@@ -101,7 +110,7 @@ def _has_text(name: Hashable) -> bool:
 
 
 def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
-    """The error for a label that a rule would miss, since it has ``named`` in another spelling."""
+    """Return the error for ``name``, which a rule for ``named`` misses through its spelling."""
     return ValueError(
         f"the {kind} {name!r} differs only in its case or spelling from {named!r}, so a rule for "
         f"{named!r} would not apply to it; spell both alike, or if they are different, name both "
@@ -110,7 +119,10 @@ def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
 
 
 def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
-    """The place of a label that is not ``listed`` but looks like one that is, and that one."""
+    """Find a label that is not ``listed``, but is another spelling of a listed label.
+
+    Returns the index of the unlisted label and the listed label, or None if there is no such pair.
+    """
     known = {loose_spelling(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
     for i in np.flatnonzero(~listed).tolist():
         if loose_spelling(labels[i]) in known:
@@ -119,10 +131,11 @@ def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable
 
 
 def mistyped(labels: Sequence[Hashable], suspects: Bools, listed: Bools) -> tuple[int, str] | None:
-    """Find a suspect that is one slip of the keyboard away from a ``listed`` label.
+    """Find a label among the ``suspects`` that is one typo away from a ``listed`` label.
 
-    Returns the suspect's place and the listed label. Only a word of four letters or more can hold
-    the slip, since labels such as ``s10`` and ``cell_b`` differ from their neighbours on purpose.
+    Returns the suspect's index and the listed label, or None. The typo must be in a word of four
+    letters or more, since labels such as ``s10`` and ``cell_b`` differ from their neighbours on
+    purpose.
     """
     wanted = {key: i for i in np.flatnonzero(suspects).tolist() for key in _slips(labels[i])}
     for j in np.flatnonzero(listed).tolist() if wanted else ():
@@ -133,9 +146,9 @@ def mistyped(labels: Sequence[Hashable], suspects: Bools, listed: Bools) -> tupl
 
 
 def _slips(name: Hashable) -> Iterator[str]:
-    """The label, and what is left of it without any one letter of a long word.
+    """Yield the label, and each variant of it with one letter of a long word deleted.
 
-    Two labels share one of these if a letter was added, dropped, changed or moved.
+    Two labels share one of these strings if a letter was added, dropped, changed or moved.
     """
     if isinstance(name, str):
         for word in re.finditer(r"[^\W\d_]{4,}", name):
@@ -144,7 +157,7 @@ def _slips(name: Hashable) -> Iterator[str]:
 
 
 def look_alikes(labels: Sequence[Hashable]) -> list[tuple[int, int]]:
-    """The places of pairs of labels that differ only as ``Good`` and ``good`` do."""
+    """Return the index pairs of labels that differ only in spelling, as ``Good`` and ``good``."""
     first: dict[str, int] = {}
     texts = [i for i, name in enumerate(labels) if isinstance(name, str)]
     pairs = ((first.setdefault(loose_spelling(labels[i]), i), i) for i in texts)

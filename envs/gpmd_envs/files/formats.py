@@ -1,4 +1,4 @@
-"""What kind of file a path holds, and whether it is small enough once unpacked."""
+"""Detects what kind of file a path holds, and checks its size once unpacked."""
 
 import gzip
 import zipfile
@@ -13,9 +13,10 @@ _GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PARQUET = b"PAR1"
-# The bytes that are unpacked at a time.
+# The number of bytes that are unpacked at a time.
 _PIECE = 1 << 24
-# A file that unpacks at this rate is taken to go on so, and may be refused at once.
+# If a gzip file's compression ratio so far is above this, the ratio is extrapolated to the whole
+# file, so that an oversized file is refused without unpacking all of it.
 _SUSPECT_RATIO = 200
 _TABLES = (
     ".csv",
@@ -33,16 +34,16 @@ _TABLES = (
 
 
 class TooLarge(ValueError):
-    """A file is above the size limit. Nothing else need be wrong with it."""
+    """A file is above the size limit. It may be valid in every other way."""
 
 
 def is_file(source: str) -> bool:
-    """Whether ``source`` is meant as a file, even a missing one, and not as an environment's id."""
+    """Whether ``source`` is meant as a file, which may not exist, and not as an environment id."""
     return Path(source).is_file() or Path(source).suffix.lower() in _TABLES
 
 
 def kind_of(path: Path) -> str:
-    """One of "text", "workbook", "parquet" and "arrays", by the content and not the name."""
+    """Return "text", "workbook", "parquet" or "arrays", by the file's content and not its name."""
     if path.is_dir() and (path.suffix == ".parquet" or any(path.rglob("*.parquet"))):
         return "parquet"
     require_size(path, path.stat().st_size)
@@ -60,7 +61,7 @@ def kind_of(path: Path) -> str:
 
 
 def unpacked(path: Path) -> Any:
-    """The bytes of a text file, gzipped or not, as an open file."""
+    """Open a text file for reading bytes, and decompress it if it is gzipped."""
     with path.open("rb") as file:
         packed = file.read(2) == _GZIP
     return gzip.open(path) if packed else path.open("rb")
@@ -76,7 +77,10 @@ def require_size(path: Path, size: float) -> None:
 
 @contextmanager
 def damage_named(path: Path) -> Iterator[None]:
-    """Each library has its own errors for a broken file. A panic in Rust is not an Exception."""
+    """Turn any library's error for a broken file into a ``ValueError`` that names the file.
+
+    This catches ``BaseException``, because a panic in a Rust library is not an ``Exception``.
+    """
     try:
         yield
     except (KeyboardInterrupt, SystemExit, GeneratorExit, TooLarge):
@@ -88,7 +92,11 @@ def damage_named(path: Path) -> Iterator[None]:
 
 
 def _measure_gzip(path: Path) -> None:
-    """The stated size wraps around at 4 GB, so count. Packed like no table, the rate is enough."""
+    """Raise ``TooLarge`` if a gzip file is above the size limit once unpacked.
+
+    The size that the file states wraps around at 4 GB, so the bytes are counted. If the compression
+    ratio is higher than is plausible for a table, the size is extrapolated from the ratio.
+    """
     size = 0
     with path.open("rb") as packed, gzip.open(packed) as file:
         while piece := len(file.read(_PIECE)):

@@ -1,4 +1,4 @@
-"""Text files and workbooks: cells as someone typed them, under a header that has to be found."""
+"""Reads text files and workbooks, whose cells were typed and whose header has to be found."""
 
 import csv
 import io
@@ -19,11 +19,11 @@ from gpmd_envs.files.formats import damage_named, require_size, unpacked
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.workbooks import Remarks, column_number, remarks_on
 
-# The rows that are read at a time.
+# The number of rows that are read at a time.
 _CHUNK_ROWS = 20_000
-# The header is looked for in this many first lines.
+# The header must be within this many lines of the top.
 _TITLE_LINES = 50
-# The most characters that are read of each.
+# While looking for the header, at most this many characters are read as one line.
 _LONGEST_TITLE = 100_000
 # The memory that a cell of a workbook is taken to need.
 _CELL_BYTES = 32
@@ -31,19 +31,19 @@ _CELL_BYTES = 32
 _MARKDOWN_RULE = "-:` \t"
 # What may separate the cells of a text file, besides spaces.
 _MARKS = ";\t|,"
-# Surrounds a block in Markdown.
+# The line that opens or closes a code block in Markdown.
 _FENCE = "```"
 Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
 
 
 class Grid(NamedTuple):
-    name: str  # Of the file, and the sheet.
-    line: int  # Of the header.
+    name: str  # The name of the file, and of the sheet in a workbook.
+    line: int  # The line number of the header.
     header: list[Any]
     chunks: Iterator[Chunk]
-    decimal: str | None  # The mark to assume if no number shows it.
-    faulty: bool = False  # Whether some cells are ``Unreadable``,
-    merged: bool = False  # and whether some repeat a merged one.
+    decimal: str | None  # The decimal mark to assume if no number shows it.
+    faulty: bool = False  # Whether some cells are ``Unreadable``.
+    merged: bool = False  # Whether the sheet has merged cells, whose value is then repeated.
 
 
 @contextmanager
@@ -71,10 +71,10 @@ def _cells(text: str, mark: str) -> list[str]:
 
 
 def _has_row_names(texts: list[str], mark: str, width: int) -> bool:
-    """R's ``write.table`` begins each row with its name, which has no heading.
+    """Whether each row begins with a row name that has no heading, as in R's ``write.table``.
 
-    Rows may also be one too long by mistake, so the names must be R's: distinct, and either in
-    quotes or whole numbers.
+    Rows may also be one cell too long by mistake, so the names must look like R's: distinct, and
+    either in quotes or whole numbers.
     """
     texts = [text for text in texts if text.strip()]
     rows = [_cells(text.rstrip(" \r\n"), mark) for text in texts]
@@ -86,7 +86,7 @@ def _has_row_names(texts: list[str], mark: str, width: int) -> bool:
 
 
 def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
-    """The sheet that is named, or else the only one whose header fits."""
+    """Read the sheet named ``sheet``, or by default the only sheet whose header fits."""
     with damage_named(path), path.open("rb") as file:
         _require_compact(path)
         book = CalamineWorkbook.from_filelike(file)
@@ -125,7 +125,10 @@ def _sheet_grid(name: str, rows: list[list[Any]], remarks: Remarks, schema: Sche
 
 
 def _require_compact(path: Path) -> None:
-    """A sheet is unpacked as one rectangle, so a stray cell in a far corner costs gigabytes."""
+    """Raise ``TooLarge`` if a sheet would take too much memory.
+
+    A sheet is unpacked as one rectangle, so a stray cell in a far corner costs gigabytes.
+    """
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             rows = width = 0
@@ -140,7 +143,7 @@ def _require_compact(path: Path) -> None:
 def _header(
     name: str, candidates: Iterable[tuple[int, str, list[Any]]], schema: Schema
 ) -> tuple[int, str, list[Any]]:
-    """The first row that has the required columns, with its line and its delimiter."""
+    """Return the line, the delimiter and the cells of the first row with the required columns."""
     found = "it has none"
     nearest: list[Any] = []
     for line, mark, row in candidates:
@@ -162,14 +165,17 @@ def _header(
 
 
 def _lines(file: TextIO) -> Iterator[str]:
-    """A file with no line ends is cut into pieces, of which the first is already refused."""
+    """Iterate over the file's lines, with a limit on their length.
+
+    A huge file without line ends is thus refused on its first piece, and is never read whole.
+    """
     return iter(partial(file.readline, 100 * _LONGEST_TITLE), "")
 
 
 def _chunks(
     path: Path, file: Iterable[str], delimiter: str, offset: int, width: int
 ) -> Iterator[Chunk]:
-    """The rows that are not blank, each as wide as the header, with their lines."""
+    """Yield chunks of the non-blank rows, each as wide as the header, with their line numbers."""
     reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
     last = 0
     while True:

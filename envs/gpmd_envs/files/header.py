@@ -1,4 +1,4 @@
-"""Which column plays which role."""
+"""Matches the headings of a table to the roles that its columns play."""
 
 import re
 import unicodedata
@@ -11,7 +11,7 @@ from warnings import warn
 from gpmd_envs.files.cells import text_of
 from gpmd_envs.warnings import ReadingWarning
 
-# Each role's other names. Case, spaces and punctuation are ignored.
+# The alternative headings of each role. Case, spaces and punctuation are ignored.
 STEP_COLUMNS = {
     "state": ("s", "idstatefrom", "from", "fromstate", "observation", "obs"),
     "action": ("a", "idaction"),
@@ -20,7 +20,7 @@ STEP_COLUMNS = {
     "terminated": ("done", "terminal"),
 }
 Places = dict[str, list[int]]
-OTHER = "other"  # The role of the columns that have none.
+OTHER = "other"  # The key for the columns that have no role.
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,15 @@ class Schema:
 
     Attributes:
         kind: What messages call a table that has no file name.
-        known: Each role's other names. Two columns with names of one role are an error.
-        required: The roles that must be there, in the order that bare tuples have them.
-        likely: Names that a role falls back on, best first. Any of ``a+b`` are taken together.
-        chosen: The user's headings or positions for a role, in place of all those.
-        one_of: Roles of which at least one must be there.
-        keeps_others: Whether the other columns are read too, and not reported as ignored.
+        known: The alternative headings of each role. It is an error if two columns match the same
+            role.
+        required: The roles that must be present, in the order that they have in plain tuples.
+        likely: Further headings for each role, best first, which are tried if no ``known`` heading
+            matches. An entry such as ``a+b`` selects all of these columns that are present.
+        chosen: The headings or positions that the user gave for a role. They override ``known`` and
+            ``likely``.
+        one_of: Roles of which at least one must be present.
+        keeps_others: Whether columns without a role are read too, and not reported as ignored.
     """
 
     kind: str
@@ -61,7 +64,11 @@ class Schema:
         return lacking
 
     def places(self, header: Sequence[Any], where: str, strict: bool) -> Places:
-        """Each role's columns. If ``strict``, a heading close to an absent role is an error."""
+        """Return the column indices of each role.
+
+        If ``strict``, an unused heading that closely resembles an absent role raises an error,
+        since it is probably a typo. ``where`` names the table in messages.
+        """
         places = {role: found for role, found in self._matched(header).items() if found}
         for role in places.keys() & self.known.keys() - self.chosen.keys():
             if len(places[role]) > 1:
@@ -103,7 +110,10 @@ class Schema:
         return places
 
     def _chosen_places(self, header: Sequence[Any]) -> Places:
-        """−1 where there is none. Positions count from 0, unless only from 1 do they fit."""
+        """Return the indices of the columns that the user chose, with −1 for a missing column.
+
+        Positions count from 0, unless they fit the header only when counted from 1.
+        """
         given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
         origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
 

@@ -16,7 +16,7 @@ from gpmd_envs.files.formats import kind_of, unpacked
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 
-_ROWS = 500  # At a time, so that a sparse matrix is never dense as a whole.
+_ROWS = 500  # Rows read at a time, so that a sparse matrix is never dense as a whole.
 # The first bytes of NumPy's files.
 _NPY = b"\x93NUMPY"
 # The most characters that are read as one line.
@@ -24,7 +24,11 @@ _LONGEST_LINE = 50_000_000
 
 
 def is_matrix(source: object, reading: Reading) -> bool:
-    """Whether it is a file whose first rows are each a distribution or all zero, with no names."""
+    """Whether ``source`` is a file that holds a bare matrix of transition probabilities.
+
+    Any .npy file counts. In a text file, each of the first rows must be a probability distribution
+    or all zeros, with no names.
+    """
     if not isinstance(source, str | os.PathLike):
         return False
     path = Path(source)
@@ -40,7 +44,10 @@ def is_matrix(source: object, reading: Reading) -> bool:
 
 
 def read_matrix(source: object, reading: Reading, dense: bool = True) -> Any:
-    """An array, or unless ``dense`` perhaps a sparse one. What is no path is returned as it is."""
+    """Read a matrix from a file. If ``dense`` is false, a text file gives a sparse array.
+
+    A ``source`` that is not a path is returned unchanged.
+    """
     if not isinstance(source, str | os.PathLike):
         return source
     path = Path(source)
@@ -76,7 +83,8 @@ def _parsed(
     marks = ";\t" if reading.decimal == "," else ";\t,"
     mark = next((each for each in marks if each in text), None)
     cells = [cell.strip(' "') for cell in text.split(mark)]
-    # Column numbers above, as pandas and R write them, and then perhaps row numbers beside.
+    # Skip a header of column numbers, as pandas and R write it. If the header's first cell is
+    # empty, the first column holds row numbers, and is skipped too.
     skipped = int(cells[0] == "")
     names = cells[cells[0] == "" :]
     numbered = [f"V{i + 1}" for i in range(len(names))], list(map(str, range(len(names))))

@@ -1,4 +1,4 @@
-"""Models as tables with one transition a row."""
+"""Reads models from tables that have one transition in each row."""
 
 from collections.abc import Hashable, Sequence
 from contextlib import closing, suppress
@@ -26,7 +26,7 @@ _SCHEMA = Schema("model", _COLUMNS, ("state", "action", "next_state", "probabili
 
 @dataclass(frozen=True)
 class ModelTable:
-    """The labels, the start distribution if one is given, and a column for each part of a row."""
+    """A model's labels, its start distribution if given, and arrays with one entry per row."""
 
     states: list[Hashable]
     actions: list[Hashable]
@@ -140,9 +140,10 @@ def _check_rowless(
     line: Ints,
     marks_endings: bool,
 ) -> None:
-    """A state without rows ends the episode, so a misspelled next state could pass for an ending.
+    """Check the next states that have no rows of their own.
 
-    ``successor`` and ``line`` are those of the rows that are not marked as terminated.
+    Such a state ends the episode, so a misspelled next state could pass for an ending.
+    ``successor`` and ``line`` cover only the rows that are not marked as terminated.
     """
     entries = np.bincount(successor, minlength=len(labels)) * rowless
     ending = np.flatnonzero(entries).tolist()
@@ -177,8 +178,9 @@ def _require_distinct(
 ) -> None:
     """Refuse two labels that look alike, unless the model shows that they are different.
 
-    Two states are different if both have rows for one action, and two actions are different if
-    both have rows in one state. ``own`` is the column of ``labels``, and ``other`` the other one.
+    Two states are different if both have rows for the same action, and two actions are different if
+    both have rows in the same state. If ``labels`` are states, ``own`` is the state column and
+    ``other`` is the action column. For actions it is the other way round.
     """
     doubtful = [
         (i, j)

@@ -1,4 +1,4 @@
-"""Some rows of a table, whatever it came from, and the reading of their columns."""
+"""A chunk of rows from any kind of table, with methods that parse its columns."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
@@ -19,14 +19,18 @@ _NO_NUMBER = frozenset(("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."))
 
 @dataclass(frozen=True)
 class TableRows:
-    """For each role, its columns by their headings. Errors name the line."""
+    """A chunk of a table's rows. Its errors name the line that they concern.
 
-    where: str  # With {} for the line.
+    ``parts`` maps each role to its columns, by their headings.
+    """
+
+    where: str  # The location for error messages, with {} in place of the line number.
     lines: Sequence[int] | Ints
     parts: Mapping[str, Mapping[Any, Column]]
     decimal: str | None
     typed: bool  # The cells are as someone typed them, and not a program's own values.
-    whole: Sequence[tuple[Any, Column]] = ()  # Every heading and column, if the schema keeps them.
+    # Every (heading, column) pair, if the schema keeps columns without a role.
+    whole: Sequence[tuple[Any, Column]] = ()
     categories: Collection[Any] = ()  # The headings of columns that are declared as categories.
     partitions: Sequence[str] = ()  # The headings by which the rows were split into files.
 
@@ -40,12 +44,16 @@ class TableRows:
         return ValueError(f"{str(self.lines[row]).join(self.where.rsplit('{}', 1))}: {message}")
 
     def numbers(self, role: str, blank: float | None = None, name: str | None = None) -> Floats:
-        """A column of finite numbers. Empty cells are an error, unless they stand for ``blank``."""
+        """Return a role's column as finite numbers.
+
+        An empty cell becomes ``blank``, or raises an error if ``blank`` is None. ``name`` replaces
+        the role's name in errors.
+        """
         column = self[role] if role in self.parts else [""] * len(self)
         return self.as_numbers(name or role, _flat(column), blank)
 
     def numbers_or_missing(self, role: str) -> Floats:
-        """The same with NaN for an empty cell, and for ``NA`` and the like."""
+        """Return a role's column as numbers, with NaN for an empty cell, ``NA`` and the like."""
         with suppress(ValueError):
             return self.numbers(role, np.nan)
         cells = ["" if text_of(x).strip().lower() in _NO_NUMBER else x for x in _flat(self[role])]
@@ -88,7 +96,7 @@ class TableRows:
         return codes
 
     def each(self, name: str, column: Column, read: Callable[[Any], Any]) -> list[Any]:
-        """``read`` for every cell, but called once for each distinct one."""
+        """Apply ``read`` to every cell of ``column``, calling it once for each distinct cell."""
         cells = column.tolist() if isinstance(column, np.ndarray) else column
         try:
             values = dict.fromkeys(cells)
@@ -105,5 +113,5 @@ class TableRows:
 
 
 def _flat(column: Column) -> Column:
-    """Libraries of offline RL keep rewards and flags as (n, 1)."""
+    """Flatten a column of shape (n, 1), in which offline RL libraries store rewards and flags."""
     return column[:, 0] if getattr(column, "shape", ())[1:] == (1,) else column

@@ -13,15 +13,17 @@ from gpmd_envs.files.formats import damage_named, require_size
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.rows import Column
 
-# The rows that are read at a time.
+# The number of rows that are read at a time.
 _CHUNK_ROWS = 200_000
-_TUPLE_ROLES = ("next_state", "terminated", "truncated")  # After the required ones.
+# The roles of the cells that follow the required roles in a plain tuple.
+_TUPLE_ROLES = ("next_state", "terminated", "truncated")
 
 
 class Store(NamedTuple):
     header: list[Any]
-    chunks: Callable[[list[int]], Iterator[list[Column]]]  # Of the columns at the given places.
-    partitions: Sequence[str] = ()  # The columns that the rows were regrouped by.
+    # Yields chunks of the columns with the given indices.
+    chunks: Callable[[list[int]], Iterator[list[Column]]]
+    partitions: Sequence[str] = ()  # The headings by which the rows were split into files.
     categories: Sequence[Any] = ()  # The headings of columns that are declared as categories.
 
 
@@ -85,7 +87,8 @@ def parquet_store(path: Path) -> Store:
                         frame = nw.from_native(Table.from_batches([batch]))
                         yield [cells_of(frame.get_column(name)) for name in names]
 
-    # Text categories are stored as dictionaries. Only the notes that pandas adds mark numeric ones.
+    # Text categories are stored as dictionaries. Numeric categories are marked only in the metadata
+    # that pandas adds.
     categories = [each.name for each in own if types.is_dictionary(each.type)]
     from_pandas = (own.pandas_metadata or {}).get("columns", ())
     categories += [each["name"] for each in from_pandas if each["pandas_type"] == "categorical"]
@@ -93,7 +96,7 @@ def parquet_store(path: Path) -> Store:
 
 
 def _natural_order(text: str) -> list[Any]:
-    """Puts week=2 before week=10."""
+    """Return a sort key that compares numbers by value, so that week=2 comes before week=10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
 
 
@@ -108,12 +111,12 @@ def _frame_store(frame: Any) -> Store:
 
 
 def _is_category(column: Any) -> bool:
-    """As pandas, polars and Arrow declare one."""
+    """Whether pandas, polars or Arrow declares the column as categorical."""
     return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
 
 
 def cells_of(column: Any) -> Column:
-    """An array or a list, with None for each library's own mark of a missing value."""
+    """Return a column as an array or a list. A library's own missing value becomes None."""
     import narwhals as nw
 
     series = nw.from_native(column, series_only=True, pass_through=True)
@@ -157,7 +160,7 @@ def _as_columns(source: Any, schema: Schema) -> Any:
 
 
 def _minari_columns(dataset: Any) -> dict[str, list[Any]]:
-    """An episode there has one observation more than it has steps."""
+    """Return a Minari dataset as columns. Its episodes have one more observation than steps."""
     columns = defaultdict[str, list[Any]](list)
     for episode in dataset.iterate_episodes():
         seen = _by_step(episode.observations)

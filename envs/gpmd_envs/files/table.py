@@ -1,4 +1,4 @@
-"""The one reader of models, rules and logs: any table, a chunk of rows at a time."""
+"""Reads any table, a chunk of rows at a time. Models, rules and logs are all read here."""
 
 import os
 import re
@@ -29,7 +29,7 @@ _UNIT = re.compile(
 
 @dataclass(frozen=True)
 class Reading:
-    """What a file may leave open."""
+    """Options for what a file may leave ambiguous. None means that the reader detects it."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -43,7 +43,7 @@ class Reading:
 def read_table(
     source: object, schema: Schema, reading: Reading
 ) -> Generator[TableRows, None, None]:
-    """Yield the columns that ``schema`` knows. There is at least one row."""
+    """Yield chunks of rows with the columns that ``schema`` knows. An empty table is an error."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     kind = kind_of(path) if path else None
     name = name_of(source, schema.kind)
@@ -118,7 +118,7 @@ def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[An
 
 
 def _without_margins(grid: Grid, places: Places) -> Iterator[Chunk]:
-    """Drops a row of units at the top, and rows of totals at the end."""
+    """Yield the grid's chunks without a row of units at the top, or rows of totals at the end."""
     labelled = places.get("state", []) + places.get("action", [])
     numeric = [place for role in _NUMERIC for place in places.get(role, ())]
 

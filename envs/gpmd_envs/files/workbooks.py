@@ -1,4 +1,4 @@
-"""What calamine reads as an empty cell, though it is not: errors, formulas and merged cells."""
+"""Finds the cells that calamine wrongly reads as empty: errors, formulas and merged cells."""
 
 import re
 import zipfile
@@ -14,21 +14,23 @@ from xml.etree.ElementTree import Element, fromstring, iterparse
 Place = tuple[int, int]  # Row and column, from 0.
 _UNCALCULATED = "a formula with no stored value; open the workbook in a spreadsheet and save it"
 _SUSPECT = re.compile(rb"""t=["']e["']|<(?:\w+:)?f[ >/]|:formula=|-spanned=|["']error["']""")
-# The most repeats of a faulty cell that are noted.
+# An ODS file can repeat a cell over a range. At most this many repeats of a faulty cell are
+# recorded.
 _MOST_REPEATS = 10_000
 
 
 class Unreadable(str):
-    """In place of a cell that holds no value. The text says which cell, and why."""
+    """A placeholder for a cell that holds no value. Its text names the cell and the cause."""
 
 
 @dataclass
 class Remarks:
     faults: dict[Place, str] = field(default_factory=dict)
-    merged: list[tuple[Place, Place]] = field(default_factory=list)  # First and last cell.
+    # The first and the last cell of each merged range.
+    merged: list[tuple[Place, Place]] = field(default_factory=list)
 
     def mark_faults(self, rows: list[list[Any]]) -> None:
-        """Put each fault in its cell. The sheet grows if the cell is outside it."""
+        """Put an ``Unreadable`` in each faulty cell, and extend ``rows`` to reach it if needed."""
         height = max([len(rows), *(row + 1 for row, _ in self.faults)])
         width = max([*map(len, rows[:1]), 0, *(column + 1 for _, column in self.faults)])
         rows += ([] for _ in range(height - len(rows)))
@@ -38,7 +40,7 @@ class Remarks:
             rows[row][column] = Unreadable(f"cell {_letters(column + 1)}{row + 1} holds {fault}")
 
     def fill_merged(self, rows: list[list[Any]], first_row: int) -> None:
-        """Give each range that starts in ``first_row`` or below the value of its first cell."""
+        """Fill each merged range that starts in ``first_row`` or below with its first value."""
         for (top, left), (bottom, right) in self.merged:
             below = range(top, len(rows))
             beside = range(left, len(rows[0]))
@@ -48,7 +50,10 @@ class Remarks:
 
 
 def remarks_on(path: Path, sheet: Any) -> Remarks:
-    """``sheet`` is calamine's, which knows the merged cells of Excel's formats."""
+    """Return the faulty and the merged cells of ``sheet``, which is a calamine sheet.
+
+    For Excel's formats, calamine itself reports the merged cells.
+    """
     remarks = Remarks()
     if not zipfile.is_zipfile(path):
         remarks.faults.update(_xls_faults(path, sheet.name))
@@ -63,7 +68,7 @@ def remarks_on(path: Path, sheet: Any) -> Remarks:
 
 
 def column_number(letters: bytes) -> int:
-    """1 for A."""
+    """Convert a column's letters to its number: A is 1, and AA is 27."""
     return reduce(lambda number, letter: 26 * number + letter - 64, letters, 0)
 
 
@@ -143,7 +148,11 @@ def _ods_fault(cell: Element) -> str | None:
 
 
 def _elements(archive: zipfile.ZipFile, member: str, tag: str) -> Iterator[Element]:
-    """Parsing is slow, so it is left out where a search finds nothing to look for."""
+    """Yield the XML elements with the given ``tag`` from a member of the archive.
+
+    Parsing is slow, so it is skipped if a quick search finds no sign of errors, formulas or merged
+    cells.
+    """
     with archive.open(member) as file:
         if not _is_suspect(file):
             return

@@ -1,4 +1,4 @@
-"""Writing files so that neither a crash nor a spreadsheet can do harm."""
+"""Writes files atomically, and escapes text that a spreadsheet would run as a formula."""
 
 import csv
 import io
@@ -16,15 +16,17 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 
-# What a spreadsheet would evaluate, behind any number of guarding apostrophes. "-3" is harmless.
+# Matches text that a spreadsheet would evaluate, even after any number of escaping apostrophes. A
+# plain signed number such as "-3" is harmless, and does not match.
 _FORMULA = re.compile(r"'*(?![-+]\d+(\.\d+)?\Z)\s*[-=+@\t\r]")
-# A number in any other form is harmless too, and an apostrophe would turn it into text.
+# Matches signed numbers in other forms, such as "-$3" or "-5%". They are harmless, and an
+# apostrophe would turn them into text.
 _NUMBER = re.compile(r"\s*[-+][$€£¥]?[.,]?\d[\d.,]*([eE][-+]?\d+)?%?\s*")
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of ``path`` once it is whole, or else not at all."""
+    """Open a temporary file that atomically replaces ``path`` if the block ends without error."""
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{token_hex(4)}.part")
@@ -49,7 +51,7 @@ def write_csv(path: PathLike, header: Sequence[Any], rows: Iterable[Iterable[Any
 
 
 def write_records(path: PathLike, records: Sequence[Mapping[str, Any]]) -> None:
-    """Write one mapping a row, with a column for every key that any of them has."""
+    """Write a CSV file with a row for each record, and a column for every key of any record."""
     header = list(dict.fromkeys(key for record in records for key in record))
     write_csv(path, header, ([record.get(key) for key in header] for record in records))
 
@@ -75,7 +77,7 @@ def strict_json(content: Any) -> str:
 
 
 def label_text(label: Hashable) -> str:
-    """A state or an action as it is written in files. A ``Dict`` value gets its braces back."""
+    """Return a state or an action as text for files. A ``Dict`` value is written as a dict."""
 
     def shaped(value: object) -> Any:
         if not isinstance(value, tuple):
