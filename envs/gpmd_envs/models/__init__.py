@@ -1,4 +1,4 @@
-"""A finite MDP as checked arrays: its outcomes, its graph, and the other forms that it comes in.
+"""A finite MDP as checked arrays: its outcomes, its graph, and converters from other forms.
 
-Imports ``files`` and ``numerics``. It knows nothing of Gymnasium.
+This package imports ``files`` and ``numerics``, and does not depend on Gymnasium.
 """

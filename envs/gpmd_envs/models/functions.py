@@ -1,4 +1,4 @@
-"""A model from code that lists each pair's outcomes."""
+"""Builds a model from a function that lists the outcomes of each state-action pair."""
 
 import math
 from array import array
@@ -17,7 +17,7 @@ from gpmd_envs.models.outcomes import PAIR_BYTES
 from gpmd_envs.models.rows import from_table
 from gpmd_envs.progress import progress_lines, report_progress
 
-# The default limit on the states that are found.
+# The default limit on the number of reachable states.
 MOST_STATES = 1_000_000
 
 
@@ -33,7 +33,7 @@ def from_function(
 
 
 def from_toy_text(P: Mapping[Any, Any]) -> Arguments:
-    """``P[state][action]`` lists outcomes. It says nothing of the start."""
+    """Read a table in which ``P[state][action]`` lists outcomes. It has no start distribution."""
 
     def actions(state: Any) -> Iterable[Any]:
         choices = P.get(state, ())
@@ -48,7 +48,11 @@ def _explored(
     actions: Callable[[Any], Any],
     limit: float,
 ) -> ModelTable:
-    """Breadth first. A state that is only entered by an ending is not asked about."""
+    """Find the reachable states by breadth-first search, and return their outcomes.
+
+    If a state is only entered by terminating steps, ``actions`` and ``outcomes`` are never called
+    for it.
+    """
     states = {state: s for s, state in enumerate(starts)}
     names: dict[Hashable, int] = {}
     waiting = deque(starts)
@@ -106,7 +110,11 @@ def _explored(
 
 
 def _ordered(found: Mapping[Any, int]) -> tuple[list[Any], Any]:
-    """Labels in rising order if they are whole numbers or tuples of them, and each one's place."""
+    """Return the labels in their final order, and a map from old indices to new indices.
+
+    The labels are sorted if they are all integers or tuples of integers. Otherwise they stay in the
+    order in which they were found.
+    """
 
     def whole(label: object) -> bool:
         return (

@@ -1,4 +1,4 @@
-"""What the graph of a model shows, whatever the sizes of its probabilities."""
+"""Reachability and end components, which depend only on which transitions are possible."""
 
 import numpy as np
 
@@ -10,18 +10,26 @@ from gpmd_envs.numerics.linear import lookahead
 
 
 class Graph:
-    """The moves that policies within the (S, A) bounds can make."""
+    """The transitions open to policies whose action probabilities lie within given bounds.
+
+    ``lower`` and ``upper`` are the bounds, each of shape (S, A). A "pair" is a state and an action,
+    and sets of pairs are boolean masks of shape (S, A).
+    """
 
     def __init__(self, dynamics: Dynamics, lower: Floats, upper: Floats) -> None:
         self.dynamics = dynamics
         self.lower = lower
         self.upper = upper
-        self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)  # Such a pair just ends.
+        # A pair without outcomes ends the episode.
+        self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)
         self.allowed = (upper > 0) & ((lower > 0) | (lower.sum(axis=1, keepdims=True) < 1 - 1e-12))
         self._into = transposed(dynamics.indptr, dynamics.targets, len(upper) + 1)
 
     def entering(self, targets: Bools) -> Bools:
-        """The pairs that may lead to one of ``targets``, (S + 1,) with the ending last."""
+        """Return the pairs that may lead to one of ``targets`` in one step.
+
+        ``targets`` is a mask of shape (S + 1,), whose last entry stands for the end of the episode.
+        """
         return (
             lookahead(
                 self.dynamics._replace(endless=True),
@@ -33,11 +41,18 @@ class Graph:
         )
 
     def closed_pairs(self, pairs: Bools, endings: bool = False) -> Bools:
-        """Those of ``pairs`` to which a policy can keep forever, or with ``endings`` until one."""
+        """Return the largest subset of ``pairs`` within which a policy can stay forever.
+
+        With ``endings``, the policy may also leave the subset by ending the episode.
+        """
         return self.closed_pairs_in_order(pairs, endings)[0]
 
     def closed_pairs_in_order(self, pairs: Bools, endings: bool) -> tuple[Bools, Ints]:
-        """Also the states that have none, each after those that it cannot help reaching."""
+        """Return ``closed_pairs``, and the states that have no closed pair, in order of removal.
+
+        A state comes after the removed states that it cannot avoid reaching. Without ``endings``,
+        the list also holds the index S, which stands for the end of the episode.
+        """
         safe = pairs & self.allowed & (endings | ~self.empty)
         fits = ((self.upper * safe).sum(axis=1) >= 1 - 1e-12) & ~(self.lower * ~safe).any(axis=1)
         alive = np.append(fits, endings)
@@ -47,9 +62,11 @@ class Graph:
         return safe & alive[:-1, None], removed
 
     def components(self, pairs: Bools) -> tuple[Ints, Bools]:
-        """The maximal end components within ``pairs``: where a policy can stay, and go anywhere.
+        """Find the maximal end components within ``pairs``.
 
-        Returns each state's component or −1, and the pairs that keep to theirs.
+        An end component is a set of states in which a policy can stay forever, and reach every
+        state from every other. Returns each state's component, or −1 if it is in none, and the
+        pairs that never leave their component.
         """
         while True:
             pairs = self.closed_pairs(pairs)
@@ -62,7 +79,11 @@ class Graph:
         return np.full(len(pairs), -1), pairs
 
     def surely_ending(self) -> tuple[Bools, Floats]:
-        """The pairs from which an ending can still be made certain, and the fewest steps to one."""
+        """Return the pairs after which some policy still ends the episode with probability 1.
+
+        Also returns the fewest steps from each state to an ending through these pairs. The number
+        is infinite if no policy is sure to end.
+        """
         pairs = self.allowed
         while True:
             steps = _distances(
@@ -75,21 +96,24 @@ class Graph:
 
 
 def leading_to(dynamics: Dynamics, states: Bools) -> Bools:
-    """The states from which some actions may lead to one of ``states``, and those."""
+    """Return a mask of ``states`` and of every state from which they can be reached."""
     into = transposed(dynamics.indptr, dynamics.targets, len(states) + 1)
     every = np.ones(len(dynamics.indptr) - 1, bool)
     return np.isfinite(_distances(*into, every, np.append(states, False)))
 
 
 def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
-    """For each state the class that ``policy`` never leaves, or −1 if the state is transient."""
+    """Return each state's recurrent class under ``policy``, or −1 if the state is transient."""
     taken = (policy > NEGLIGIBLE) & (np.diff(dynamics.indptr) > 0).reshape(policy.shape)
     labels, leaves = _strong_components(dynamics, taken)
     return np.where(np.isin(labels, labels[leaves.any(axis=1) | ~taken.any(axis=1)]), -1, labels)
 
 
 def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
-    """Each state's component under ``pairs``, and those of them that may leave it."""
+    """Return each state's strongly connected component in the graph of ``pairs``.
+
+    Also returns a mask of the pairs that may leave their state's component.
+    """
     firsts = np.arange(0, pairs.size + 1, pairs.shape[1])
     labels, leaves = labelled(firsts, dynamics.indptr, dynamics.targets, pairs.ravel())
     return labels, leaves.reshape(pairs.shape)
@@ -99,7 +123,13 @@ def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
 def _remove_dead_ends(
     indptr: Ints, sources: Ints, floored: Bools, upper: Floats, safe: Bools, alive: Bools
 ) -> Ints:
-    """Work back from what is not alive, removing states whose safe actions cannot hold the mass."""
+    """Remove the states that cannot avoid a removed state, and return all removed states.
+
+    The search runs backwards from the states that are not ``alive``. A pair that may lead to a
+    removed state is no longer ``safe``. A state is removed once the caps of its safe actions add up
+    to less than 1, or once an unsafe action has a positive floor. ``safe`` and ``alive`` are
+    updated in place.
+    """
     actions = len(upper) // (len(alive) - 1)
     room = np.zeros(len(alive))
     removed = np.empty(len(alive), np.int64)
@@ -127,7 +157,10 @@ def _remove_dead_ends(
 
 @kernel
 def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats:
-    """Breadth first, back from the ending."""
+    """Return the fewest steps through ``pairs`` from each state to one of ``ends``.
+
+    This is a breadth-first search on the transposed graph.
+    """
     states = len(ends) - 1
     steps = np.empty(states + 1)
     queue = np.empty(states + 1, np.int64)

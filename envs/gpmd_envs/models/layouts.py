@@ -6,20 +6,23 @@ import numpy as np
 
 from gpmd_envs.checks import one_of
 
-# Each names the axes in order: the state comes before the next state. These take it to "SAS".
+# A layout names the axes in order, with the state before the next state. Each permutation
+# transposes its layout to "SAS".
 _AXES = {"SAS": (0, 1, 2), "ASS": (1, 0, 2), "SSA": (0, 2, 1)}
 
 
 def as_sas(array: Any, layout: str) -> Any:
-    """(S, A, S) from an array of three axes in that ``layout``. Any other is left as it is."""
+    """Transpose an array of three axes from ``layout`` to (S, A, S). Leave other input as is."""
     return np.transpose(array, _AXES[layout]) if _is_cube(array) else array
 
 
 def layout_of(transitions: object, given: str | None, usual: str, stated: bool = False) -> str:
-    """Tell the layout by the shape, or by the sums where all three axes are equally long.
+    """Return the ``given`` layout, or else infer the layout from ``transitions``.
 
-    If several layouts remain, that is an error, unless the caller's name has ``stated`` the
-    ``usual`` one.
+    The shape decides, unless all three axes are equally long. In that case, a layout fits if its
+    rows of probabilities add up to 1. If several layouts fit and give different models, this raises
+    an error. The exception is a caller whose name implies the ``usual`` layout, such as
+    ``from_toolbox``. It passes ``stated``, and gets the usual layout if that fits.
     """
     if given is not None:
         return one_of("layout", given, list(_AXES))

@@ -1,4 +1,4 @@
-"""Models in the forms of the MDP toolboxes, QuantEcon and matrix files. Sparse stays sparse."""
+"""Reads models from the MDP toolboxes, QuantEcon and matrix files. Sparse input stays sparse."""
 
 from pathlib import Path
 from typing import Any
@@ -51,7 +51,7 @@ def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading)
 
 
 def _shaped(rewards: Floats, transitions: Any) -> Floats:
-    """One row or column may hold a reward for each pair."""
+    """Reshape a single row or column with one reward for each state-action pair to (S, A)."""
     pairs = transitions.shape[0]
     states = transitions.shape[-1]
     if transitions.ndim == 2 and pairs > states and np.squeeze(rewards).shape == (pairs,):
@@ -66,7 +66,8 @@ def from_toolbox(P: object, R: Any, layout: str | None) -> Arguments:
     transitions = _by_pair("P", P)
     states = transitions.shape[1]
     shape = states, transitions.shape[0] // states
-    R = np.asarray(R) if isinstance(R, np.matrix) else R  # A matrix's rows are matrices too.
+    # The rows of an np.matrix also have two axes, which would mislead the test below.
+    R = np.asarray(R) if isinstance(R, np.matrix) else R
     if not sparse.issparse(R) and (sparse.issparse(R[0]) or np.ndim(R[0]) == 2):
         return {"transitions": transitions, "rewards": _by_pair("R", R)}
     rewards = R.toarray() if sparse.issparse(R) else np.asarray(R, float)

@@ -1,4 +1,4 @@
-"""Where one policy spends its time when nothing is discounted."""
+"""The undiscounted long run of one policy: total reward, average reward and visits."""
 
 from functools import cached_property
 from typing import Any
@@ -11,15 +11,20 @@ from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import policy_values
 
-_SETTLING = 30  # Steps that show which state of a class is visited often.
+# The number of power-iteration steps that find an often visited state in each recurrent class.
+_SETTLING = 30
 # States that take more steps than this to leave, on average, count as closed in the long run.
 _LONGEST_STAY = 1e10
-# The mean horizon over which the long run is taken then. Rounding costs about 1e-16 of it.
+# The mean horizon of the discounting in ``NearlyClosed``. The relative rounding error is about
+# 1e-16 times this horizon.
 _HORIZON = 1e9
 
 
 class LongRun:
-    """The closed classes of a policy, which may be several, and periodic."""
+    """The long run of a policy's Markov chain.
+
+    The chain may have several closed (recurrent) classes, and they may be periodic.
+    """
 
     def __init__(self, dynamics: Dynamics, policy: Floats) -> None:
         self.dynamics = dynamics._replace(endless=False)
@@ -29,14 +34,19 @@ class LongRun:
         self._transient_policy = policy * ~self.recurrent[:, None]
 
     def total(self, r_pi: Floats, at_rest: Any = 0.0) -> Floats:
-        """The expected reward until a closed class is entered, and then ``at_rest`` once."""
+        """Return each state's expected total of ``r_pi`` until a closed class is entered.
+
+        The value ``at_rest`` of the state in which the class is entered is added once.
+        """
         return policy_values(
             self.dynamics, self._transient_policy, np.where(self.recurrent, at_rest, r_pi), 1.0
         )
 
     def total_or_endless(self, r_pi: Floats) -> Floats:
-        """The expected total reward: ±∞ where a class with rewards that are not zero may be
-        reached.
+        """Return each state's expected total reward.
+
+        The total is ±∞ if a closed class with nonzero rewards may be reached. It is NaN if both
+        signs are possible, or if such a class has an average reward of zero.
         """
         v = self.total(r_pi)
         if r_pi[self.recurrent].any():
@@ -44,7 +54,8 @@ class LongRun:
             busy = np.bincount(self.classes + 1, np.abs(r_pi))[self.classes + 1] > 0
             for sign in (-1, 1):
                 reached = self.total(np.zeros(len(v)), 1.0 * (busy & (sign * gain >= 0))) > 1e-14
-                with np.errstate(invalid="ignore"):  # Where both may happen there is no total.
+                # If both +∞ and −∞ are possible, the total is NaN.
+                with np.errstate(invalid="ignore"):
                     v = v + np.where(reached, sign * np.inf, 0.0)
         return v
 
@@ -54,20 +65,23 @@ class LongRun:
         return self.total(np.zeros(len(x)), means)
 
     def visits(self, initial: Floats) -> tuple[Floats, Floats]:
-        """The expected visits to each transient state, and the long-run share of each other one."""
+        """Return the expected visits to transient states, and recurrent states' long-run shares."""
         visits = Chain.of(self.dynamics, self._transient_policy, 1.0).visits(initial)
         entered = np.bincount(self.classes + 1, visits)[self.classes + 1]
         return visits * ~self.recurrent, entered * self.stationary
 
     def bias(self, surplus: Floats) -> Floats:
-        """The total of a reward whose long-run mean is zero."""
+        """Return the bias: the expected total of ``surplus``, whose long-run mean must be zero."""
         away = self.policy * ~self._reference_states[:, None]
         v = policy_values(self.dynamics, away, surplus * ~self._reference_states, 1.0)
         return v - self.limit(v)
 
     @cached_property
     def stationary(self) -> Floats:
-        """Each class's own distribution: the visits between two to its reference state."""
+        """The stationary distribution of each closed class, with zero in transient states.
+
+        It is proportional to the expected visits between two visits to the class's reference state.
+        """
         away = self.policy * (self.recurrent & ~self._reference_states)[:, None]
         visits = Chain.of(self.dynamics, away, 1.0).visits(
             self._chain.propagate(1.0 * self._reference_states)
@@ -80,7 +94,7 @@ class LongRun:
         return Chain.of(self.dynamics, self.policy * self.recurrent[:, None], 1.0)
 
     def is_well_posed(self) -> bool:
-        """Whether every state reaches its class's reference soon enough for floating point."""
+        """Whether every state reaches a reference state soon enough for floating-point accuracy."""
         away = ~self._reference_states
         gamma = 1 - 0.01 / _LONGEST_STAY
         steps = policy_values(
@@ -89,12 +103,15 @@ class LongRun:
         return bool(np.abs(steps).max() < _LONGEST_STAY)
 
     def refer_to_likeliest(self, mass: Floats) -> None:
-        """Make each class's reference the state in it with the most ``mass``."""
+        """In each closed class, make the state with the most ``mass`` the reference state."""
         self._reference_states = self._likeliest(mass)
 
     @cached_property
     def _reference_states(self) -> Bools:
-        """One state in each class. A rarely visited one would leave the equations ill-posed."""
+        """A mask of one often visited state in each closed class.
+
+        A rarely visited reference state would make the linear equations ill-conditioned.
+        """
         mass = self.recurrent.astype(float)
         for _ in range(_SETTLING):
             mass = (mass + self._chain.propagate(mass)) / 2
@@ -109,8 +126,9 @@ class LongRun:
 class NearlyClosed(LongRun):
     """The long run of a policy that leaves some states too rarely for floating point to tell.
 
-    No probability need be small for that: a full store may empty only after a long row of busy
-    days. Means are discounted ones, over about ``_HORIZON`` steps, so such states count as closed.
+    This can happen without any small probability: a full store may empty only after a long run of
+    busy days. Long-run means are replaced by discounted means over about ``_HORIZON`` steps, so
+    such sets of states count as closed.
     """
 
     def limit(self, x: Floats) -> Floats:
@@ -125,7 +143,7 @@ class NearlyClosed(LongRun):
 
 
 def long_run_for_means(dynamics: Dynamics, policy: Floats) -> LongRun:
-    """A ``LongRun`` whose ``limit``, ``visits`` and ``bias`` can be relied on."""
+    """Return a ``LongRun`` whose ``limit``, ``visits`` and ``bias`` are numerically reliable."""
     long_run = LongRun(dynamics, policy)
     if long_run.is_well_posed():
         return long_run

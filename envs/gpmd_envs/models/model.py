@@ -24,7 +24,8 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
 
-Arguments = dict[str, Any]  # For the constructor: what each source of a model boils down to.
+# The constructor's keyword arguments. Every source of a model is converted to these.
+Arguments = dict[str, Any]
 
 
 class Model:
@@ -32,7 +33,7 @@ class Model:
 
     must_end = False
     durations: Floats | None = None
-    _gamma: float | None = None  # That of the library which it came from.
+    _gamma: float | None = None  # The discount that came with the model from another library.
 
     def __init__(
         self,
@@ -66,7 +67,8 @@ class Model:
                 f"state {self.states[int(stuck.argmax())]!r} has no available action; "
                 "give it one, or mark it as terminal"
             )
-        self.available[self.terminal] = True  # A policy needs a row there too, though unused.
+        # A policy needs a valid row in terminal states too, although it is never used.
+        self.available[self.terminal] = True
         self.playable = self.available & ~self.terminal[:, None]
         self.initial = self._checked_start(initial)
         outcomes = given.within(self.playable).normalized(self.playable, partial(pair_name, self))
@@ -101,7 +103,7 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> int:
-        """A checksum that tells this model from others. It ignores the last digits."""
+        """A checksum of the dynamics and the rewards, which are rounded to float32 for it."""
         checksum = crc32(self.dynamics.targets.data, crc32(self.dynamics.indptr.data))
         for numbers in (self.dynamics.probabilities, self.rewards.ravel()):
             for start in range(0, numbers.size, 1 << 20):
@@ -109,14 +111,30 @@ class Model:
         return checksum
 
     def uniform_policy(self) -> Floats:
-        """The policy that is uniform over each state's available actions."""
+        """Return the policy that is uniform over each state's available actions.
+
+        Returns:
+            The action probabilities, of shape (S, A).
+        """
         return self.available / self.available.sum(axis=1, keepdims=True)
 
     def values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
-        """The exact discounted value of ``policy`` in each state, (S,).
+        """Compute the exact discounted value of a policy in each state.
 
-        ``charge`` is taken off the reward of each step in each state: τh(π(s)) gives V_τ.
-        At γ = 1 it is infinite where the policy gains or loses without end.
+        Args:
+            policy: The action probabilities, of shape (S, A). Unavailable actions are masked out,
+                and each row is then renormalized.
+            gamma: The discount, from 0 to 1.
+            charge: A penalty that is subtracted from the reward of every step, as one number or one
+                for each state. With τh(π(s)), the result is the regularized value V_τ.
+
+        Returns:
+            The values, of shape (S,). At γ = 1, a value is infinite if the policy may gain or lose
+            reward forever, and NaN if the total is undefined.
+
+        Raises:
+            ValueError: If ``gamma`` is outside [0, 1], or if ``policy`` has the wrong shape or a
+                row that is not a distribution with some available action.
         """
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma must lie between 0 and 1, got {gamma}")
@@ -127,26 +145,53 @@ class Model:
         return LongRun(self.dynamics, table).total_or_endless(r_pi)
 
     def q_values(self, policy: ArrayLike, gamma: float, charge: ArrayLike = 0.0) -> Floats:
-        """r + γP``values``, (S, A). ``charge`` is not taken off the first step."""
+        """Compute the exact action values of a policy, Q = r + γPV, where V is ``values``.
+
+        Args:
+            policy: The action probabilities, of shape (S, A).
+            gamma: The discount, from 0 to 1.
+            charge: The penalty for each step, as in ``values``. It is not subtracted from the first
+                step's reward.
+
+        Returns:
+            The action values, of shape (S, A).
+
+        Raises:
+            ValueError: If ``gamma`` is outside [0, 1], or ``policy`` is not a valid policy.
+        """
         return linear.lookahead(
             self.dynamics, self.rewards, self.values(policy, gamma, charge), float(gamma)
         )
 
     def episode_return(self, policy: ArrayLike, max_steps: int) -> float:
-        """The exact expected undiscounted return of an episode that is cut at ``max_steps``."""
+        """Compute the exact expected undiscounted return of an episode with a time limit.
+
+        Args:
+            policy: The action probabilities, of shape (S, A).
+            max_steps: The number of steps after which an episode is cut off.
+
+        Returns:
+            The expected return from the start distribution ``initial``.
+
+        Raises:
+            ValueError: If ``max_steps`` is not a positive whole number, or ``policy`` is not a
+                valid policy.
+        """
         table = self._checked_policy(policy)
         steps = require_count("max_steps", max_steps)
         r_pi = linear.average(table, self.rewards)
         return float(self.initial @ linear.finite_horizon_values(self.dynamics, table, r_pi, steps))
 
     def with_rewards(self, rewards: Floats) -> "Model":
-        """The same steps, all equally long, with other (S, A) rewards."""
+        """Return a model with the same transitions, other (S, A) rewards and no durations."""
         return self._like(replace(self.outcomes, rewards=None), rewards)
 
     def discounted_by_time(self, gamma: float) -> tuple["Model", float]:
-        """A model of equally long steps and a discount for it, which give the same values.
+        """Return a model without durations and a discount per step, which give the same values.
 
-        The discount is that of the shortest step. A longer one also has a chance of ending.
+        ``gamma`` is the discount per unit of time. The returned discount belongs to the shortest
+        step. A longer step makes up for its extra discounting with a probability of ending the
+        episode.
         """
         assert self.durations is not None
         discounts = (gamma**self.durations).ravel()

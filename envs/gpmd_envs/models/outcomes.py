@@ -1,4 +1,4 @@
-"""The one form that every source of a model is brought into: a list of outcomes for each pair."""
+"""The common form of every model: a list of outcomes for each state-action pair."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, in_pieces
 from gpmd_envs.warnings import ReadingWarning
 
-PAIR_BYTES = 40.0  # What a model and its solver need for each pair, besides its outcomes.
+PAIR_BYTES = 40.0  # The bytes that a model and its solver need for each pair, besides its outcomes.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Outcomes:
         reward: ArrayLike | None,
         ends: ArrayLike | None = None,
     ) -> "Outcomes":
-        """Gather outcomes given in any order, one for each position of the columns."""
+        """Build the outcomes from equally long columns with one entry per outcome, in any order."""
         require_memory(
             PAIR_BYTES * shape[0] * shape[1], f"a model of {shape[0]:,} × {shape[1]:,} pairs"
         )
@@ -84,7 +84,7 @@ class Outcomes:
         return int(np.searchsorted(self.indptr, outcome, side="right")) - 1
 
     def total(self, values: Array) -> Floats:
-        """Add up one number for each outcome into one for each pair, (S·A,)."""
+        """Sum ``values``, which has one entry per outcome, over each pair. The shape is (S·A,)."""
         sums = np.zeros(len(self.indptr) - 1)
         listed = np.diff(self.indptr) > 0
         if len(values):
@@ -119,7 +119,7 @@ class Outcomes:
         )
 
     def normalized(self, used: Bools, name: Callable[[int], str]) -> "Outcomes":
-        """Check the probabilities of the used pairs, and mend those that were only rounded."""
+        """Check the probabilities of the ``used`` pairs, and renormalize rows that were rounded."""
         if self.probabilities.size and not self.probabilities.min() >= 0:
             bad = np.argmin(self.probabilities >= 0)
             raise ValueError(
@@ -148,7 +148,7 @@ class Outcomes:
         return replace(self, probabilities=self.probabilities / sums.repeat(np.diff(self.indptr)))
 
     def _rounded(self, error: Floats) -> Bools:
-        """Whether each pair's error is tiny, or is explained by writing two or three decimals."""
+        """Whether each pair's sum is off by only 0.001, or by rounding to two or three decimals."""
         explained = error <= 1.001e-3
         for unit in () if explained.all() else (1e-2, 1e-3):
             digits = self.probabilities / unit

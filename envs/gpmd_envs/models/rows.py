@@ -1,4 +1,4 @@
-"""A model from a table with one outcome a row, and back again."""
+"""Converts between a model and a table with one outcome in each row."""
 
 import numpy as np
 
@@ -48,7 +48,11 @@ def as_columns(mdp: Model) -> dict[str, np.ndarray]:
     ends = mdp.dynamics.targets == mdp.n_states
 
     def with_terminal(column: np.ndarray, value: object) -> np.ndarray:
-        """A terminal state gets an idle row, which keeps its place even if nothing enters it."""
+        """Insert ``value`` into ``column`` once for each terminal state.
+
+        Each terminal state gets a row that loops to itself with no reward. The row keeps the state
+        in the table even if no transition enters it.
+        """
         return np.insert(column, held.indptr[ended * mdp.n_actions], value)  # type: ignore[call-overload]
 
     state = with_terminal(pairs // mdp.n_actions, ended)

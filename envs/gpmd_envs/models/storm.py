@@ -1,4 +1,4 @@
-"""A model that Storm has built, and one of its reachability properties, as a total reward."""
+"""Converts a Storm model and a reachability property into a total-reward problem."""
 
 import tarfile
 from pathlib import Path
@@ -20,7 +20,7 @@ _SUPPORTED = (
 
 
 def from_storm(model: Any, formula: Any) -> Arguments:
-    """Action a of a state is Storm's a-th choice there."""
+    """Return the arguments of the model. Action a of a state is Storm's a-th choice there."""
     import stormpy
 
     if int(stormpy.__version__.partition(".")[0]) < 2:
@@ -63,7 +63,8 @@ def from_storm(model: Any, formula: Any) -> Arguments:
         rewards[state, action] = np.bincount(row, chance * goal[successor], len(state))
     else:
         rewards[state, action] = _rewards(model, formula, state)
-    # A start that is a goal has its chance of 1 for a step that ends at once.
+    # An initial state that is already terminal gets one step that ends the episode. For a
+    # probability, this step earns 1 if the state is a goal.
     reached = initial & terminal
     rewards[reached] = goal[reached, None] * by_chance
     terminal[reached] = False
@@ -83,9 +84,11 @@ def from_storm(model: Any, formula: Any) -> Arguments:
 
 
 def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
-    """Where each state's choices and each choice's outcomes begin; their targets and chances.
+    """Return the transition matrix as four arrays in compressed-row form.
 
-    stormpy hands out a matrix one entry at a time. Storm's binary format, UMB, has whole arrays.
+    The arrays hold the index of each state's first choice, the index of each choice's first
+    outcome, and each outcome's target and probability. stormpy hands out a matrix one entry at a
+    time, so the model is exported to Storm's binary format, UMB, which stores whole arrays.
     """
     from stormpy import io
 
@@ -102,7 +105,7 @@ def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
             return np.fromfile(path, dtype, member.size // 8, offset=member.offset_data)
 
         def pointers(name: str, count: int) -> Ints:
-            """The format leaves them out where each has exactly one."""
+            """Read row pointers. UMB omits them if every row has exactly one entry."""
             return read(name, "<i8") if f"{name}.bin" in members else np.arange(count + 1)
 
         return (
@@ -114,9 +117,11 @@ def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
 
 
 def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:
-    """For Storm, a policy that may miss the goal has an infinite reward.
+    """Return the arguments that exclude states and actions whose expected reward is infinite.
 
-    So a minimum is over the policies that reach it for certain, and for a maximum all must.
+    In Storm, a policy that may miss the goal has an infinite reward. A minimum is therefore taken
+    over the policies that reach the goal with probability 1, and a maximum is finite only if every
+    policy does.
     """
     graph = Graph(model.dynamics, np.zeros(model.shape), model.available.astype(float))
     if sign < 0:
@@ -149,14 +154,14 @@ def _check_kind(model: Any) -> None:
 
 
 def _operator(formula: Any) -> Any:
-    """From a property, a list of one, its formula or its text."""
+    """Return the operator formula from a property, a list of one property, a formula or text."""
     import stormpy
     from stormpy import logic
 
     if isinstance(formula, str):
         try:
             formula = stormpy.parse_properties(formula)
-        except Exception as error:  # Storm's own kinds.
+        except Exception as error:  # Storm raises its own exception types.
             raise ValueError(
                 f"cannot read the property {formula!r}; one that names variables must come from "
                 f"stormpy.parse_properties(text, program) ({error})"
@@ -185,7 +190,7 @@ def _states(model: Any, condition: Any) -> Bools:
 
     try:
         holds = stormpy.model_checking(model, condition).get_truth_values_vector()
-    except Exception as error:  # Storm's own kinds.
+    except Exception as error:  # Storm raises its own exception types.
         raise ValueError(
             f"the model does not tell where {condition} holds; build it for this property: {error}"
         ) from None
@@ -195,7 +200,7 @@ def _states(model: Any, condition: Any) -> Bools:
 
 
 def _rewards(model: Any, formula: Any, state: Any) -> Floats:
-    """For each choice, which is in that ``state``."""
+    """Return the reward of each choice. ``state`` holds the state that each choice belongs to."""
     if not formula.is_reward_operator_formula:
         return np.ones(len(state))
     known = model.reward_models
