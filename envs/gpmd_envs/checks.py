@@ -11,7 +11,10 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def checked_number(name: str, value: Any, low: float, high: float, closed: str = "[)") -> float:
-    """Return ``value`` as a float if it lies in the interval, whose ends ``closed`` describes."""
+    """Return ``value`` as a float, or raise ``ValueError`` if it is outside the interval.
+
+    ``closed`` holds the interval's two brackets. For example, "[)" means low ≤ value < high.
+    """
     valid = isinstance(value, Real) and not isinstance(value, bool)
     if valid:
         above = low <= value if closed[0] == "[" else low < value
@@ -37,7 +40,7 @@ def one_of(name: str, value: str, options: list[str]) -> str:
 
 
 def free_memory() -> int:
-    """In bytes, within a container's limit if there is one."""
+    """Return the free memory in bytes, within the container's limit if there is one."""
     free = psutil.virtual_memory().available
     if _CONTAINER_LIMIT.exists():
         limit = _CONTAINER_LIMIT.read_text().strip()
@@ -47,7 +50,11 @@ def free_memory() -> int:
 
 
 def require_memory(size: float, purpose: str) -> None:
-    """Refuse at once what would otherwise end in swapping or the out-of-memory killer."""
+    """Raise ``MemoryError`` if ``size`` bytes are not free. Sizes below 100 MB always pass.
+
+    An early error is better than swapping or the out-of-memory killer. ``purpose`` names what needs
+    the memory.
+    """
     if size >= 1e8:
         free = free_memory()
         if size > free:

@@ -1,4 +1,4 @@
-"""``TabularMDP``: a model, with every way to make one."""
+"""``TabularMDP``: the public class of a finite MDP, with a constructor for each source."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,30 +16,56 @@ from gpmd_envs.play.tables import read_environment
 
 
 class TabularMDP(Model):
-    """A finite MDP.
+    """A finite Markov decision process with S states and A actions.
+
+    The attributes named after the arguments hold the checked values, and should be treated as
+    read-only. The attribute ``rewards`` is always the expected reward, of shape (S, A).
 
     Args:
-        transitions: Dense with three axes, or dense or sparse (S·A, S) with pair (s, a) in row
-            ``s * A + a``.
-        rewards: (S, A); shaped like ``transitions``; or (S,), by the state arrived in.
-        initial: (S,) start distribution. By default, uniform over the non-terminal states.
-        terminal: (S,) booleans. The rows of terminal states are ignored.
-        available: (S, A) booleans. The rows of unavailable actions are ignored.
-        states: Labels for messages, rules and outputs. By default 0, 1, 2, ...
-        actions: The same for the actions.
-        layout: The order of three axes: "SAS", "ASS" or "SSA", with the state before the next
-            state. By default the shape tells; if S = A it may not, and this is required.
-        must_end: For total reward, a policy may not stay for good in a loop that brings nothing.
-        durations: (S, A) The mean length in time of each step, or (S,) by the state. A discount
-            and a long-run average then go by time.
+        transitions: The transition probabilities. They are either a dense array with three axes
+            (see ``layout``), or a dense or sparse matrix of shape (S·A, S) with the pair (s, a) in
+            row ``s * A + a``.
+        rewards: The rewards. The shape is (S, A) for a reward per state and action, the shape of
+            ``transitions`` for a reward per transition, or (S,) for a reward on arriving in a
+            state.
+        initial: The start distribution, of shape (S,). By default it is uniform over the
+            non-terminal states.
+        terminal: Booleans of shape (S,) that mark the terminal states. The transitions and the
+            rewards of a terminal state's actions are ignored.
+        available: Booleans of shape (S, A) that mark the available actions. The transitions and the
+            rewards of unavailable actions are ignored.
+        states: The labels of the states, for messages, rules and outputs. By default 0, 1, 2, ...
+        actions: The labels of the actions. By default 0, 1, 2, ...
+        layout: The order of the three axes of ``transitions``: "SAS", "ASS" or "SSA", where the
+            state comes before the next state. By default it is inferred from the shape. If S = A
+            and several layouts fit, it must be given.
+        must_end: If true, a policy for the total reward may not stay forever in a loop that earns
+            nothing.
+        durations: The mean length in time of each step, of shape (S, A), or (S,) if it depends only
+            on the state. The discount and the long-run average are then per unit of time, and not
+            per step.
 
-    The attributes of the same names hold the checked values; ``rewards`` is then the (S, A)
-    expectation. Treat them as read-only.
+    Raises:
+        ValueError: If an argument has the wrong shape, the probabilities are not distributions, a
+            reward is not finite, or a non-terminal state has no available action.
     """
 
     @staticmethod
     def from_env(env: gym.Env | str) -> "TabularMDP":
-        """Read an environment's table, and refuse it if real steps disagree with it."""
+        """Read an environment's transition table, and check it against real steps.
+
+        Args:
+            env: A Gymnasium environment or its id. It needs ``Discrete`` spaces and a transition
+                table, such as ``env.unwrapped.P``.
+
+        Returns:
+            The model.
+
+        Raises:
+            TypeError: If ``env`` is neither a single Gymnasium environment nor an id.
+            ValueError: If the environment has no usable table, or its steps disagree with the
+                table.
+        """
         return read_environment(env, TabularMDP)
 
     @staticmethod
@@ -50,29 +76,63 @@ class TabularMDP(Model):
         *,
         max_states: int = functions.MOST_STATES,
     ) -> "TabularMDP":
-        """Find the states that can be reached. They may be any hashable values.
+        """Build a model of all the states that can be reached from the start.
+
+        States may be any hashable values.
 
         Args:
-            outcomes: ``outcomes(state, action)`` yields ``(probability, next_state, reward)``, with
-                ``terminated`` as an optional fourth.
-            initial: A state, or ``{state: probability}``.
-            actions: A list, or a function of the state. A state with none ends the episode.
-            max_states: Finding more than this is an error.
+            outcomes: A function ``outcomes(state, action)`` that yields tuples ``(probability,
+                next_state, reward)``, with ``terminated`` as an optional fourth entry.
+            initial: The start state, or a start distribution as ``{state: probability}``.
+            actions: A list of actions, or a function that returns the actions of a state. A state
+                without actions ends the episode.
+            max_states: The largest number of states that the model may have.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If an outcome is malformed, the outcomes are not a valid model, or more than
+                ``max_states`` states can be reached.
+            MemoryError: If the model would not fit in memory.
         """
         limit = require_count("max_states", max_states)
         return TabularMDP(**functions.from_function(outcomes, initial, actions, limit))
 
     @staticmethod
     def from_toolbox(P: object, R: object, *, layout: str | None = None) -> "TabularMDP":
-        """Read the MDP toolboxes' form: (A, S, S) transitions in Python, (S, S, A) in R and MATLAB.
+        """Read a model in the form of the MDP toolboxes for Python, R and MATLAB.
 
-        ``R`` is (S, A), shaped like ``P``, or (S,) by the state that is left.
+        Args:
+            P: The transition probabilities: (A, S, S) or one (S, S) matrix for each action, as in
+                Python, or (S, S, A), as in R and MATLAB.
+            R: The rewards. The shape is (S, A), the shape of ``P``, or (S,) for a reward on leaving
+                a state.
+            layout: The order of the axes of ``P``: "ASS", "SSA" or "SAS". By default it is
+                inferred, and "ASS" is preferred if several layouts fit.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the shapes do not fit, or the arrays are not a valid model.
         """
         return TabularMDP(**libraries.from_toolbox(P, R, layout))
 
     @staticmethod
     def from_quantecon(ddp: Any) -> "TabularMDP":
-        """Read a ``DiscreteDP`` in either form. Its ``beta`` becomes the default ``gamma``."""
+        """Read a model from QuantEcon.
+
+        Args:
+            ddp: A ``DiscreteDP``, in either the product form or the form of state-action pairs.
+
+        Returns:
+            The model, whose default ``gamma`` is ``ddp.beta``.
+
+        Raises:
+            TypeError: If ``ddp`` is not a ``DiscreteDP``.
+            ValueError: If its arrays are not a valid model.
+        """
         mdp = TabularMDP(**libraries.from_quantecon(ddp))
         mdp._gamma = float(ddp.beta)
         return mdp
@@ -81,9 +141,24 @@ class TabularMDP(Model):
     def from_storm(model: Any, formula: Any) -> "TabularMDP":
         """Read a model that stormpy has built, for a ``P``, ``R`` or ``T`` reachability property.
 
-        The default ``gamma`` is 1. A minimum is negated. States keep Storm's numbers, and action a
-        is a state's a-th choice. Several initial states are equally likely starts, so a value is
-        the mean of theirs. For a least reward, a policy that may miss the goal is worth −∞.
+        States keep Storm's numbers, and action a is a state's a-th choice. If the property is a
+        minimum, the rewards are negated, and so are the values. Several initial states are equally
+        likely starts, so a policy's value is the mean of their values. For a minimum reward, a
+        policy that may miss the goal has the value −∞.
+
+        Args:
+            model: A sparse MDP or DTMC from ``stormpy.build_model``.
+            formula: An unbounded reachability query, such as ``Pmax=? [F "goal"]``. It may be text,
+                a parsed property, a list of one property, or a property's formula.
+
+        Returns:
+            The model, whose default ``gamma`` is 1.
+
+        Raises:
+            ImportError: If stormpy 2 or later is not installed.
+            TypeError: If ``model`` is not a sparse Storm model.
+            ValueError: If the model or the property is not supported, or the property's value is
+                infinite.
         """
         mdp = TabularMDP(**storm.from_storm(model, formula))
         mdp._gamma = 1.0
@@ -100,11 +175,24 @@ class TabularMDP(Model):
         rewards: Any = None,
         initial: Any = None,
     ) -> "TabularMDP":
-        """Read one transition a row, from a file, a data frame or columns.
+        """Read a model from a table with one transition in each row.
 
-        ``outcome`` picks a model by its ``idoutcome`` column, and ``sheet`` a workbook's sheet. A
-        file may instead be a bare matrix of S·A rows, with ``rewards`` and ``initial`` as arrays or
-        as such files.
+        Args:
+            table: A file, a data frame, a mapping of columns or a list of rows. A file may instead
+                hold a bare matrix of transition probabilities with S·A rows.
+            outcome: Which model to read, if an ``idoutcome`` column tells several models apart.
+            encoding: The encoding of a text file. By default it is detected.
+            decimal: The decimal mark, "." or ",". By default it is detected.
+            sheet: The sheet of a workbook. By default, the only sheet whose header fits.
+            rewards: The rewards for a bare matrix of transitions, as an array or a matrix file.
+            initial: The start distribution for a bare matrix of transitions, as an array or a
+                matrix file. A table has its start distribution in a column named ``initial``.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the table cannot be read, lacks a column or is not a valid model.
         """
         reading = Reading(encoding, decimal, sheet)
         matrix = rewards is not None or is_matrix(table, reading)
@@ -129,13 +217,34 @@ class TabularMDP(Model):
         rewards: Any = None,
         initial: Any = None,
     ) -> "TabularMDP":
-        """``from_table`` by the name of its commonest use."""
+        """Read a model from a CSV file. This is another name for ``from_table``.
+
+        Args:
+            path: The file, or any other table that ``from_table`` accepts.
+            outcome: Which model to read, if an ``idoutcome`` column tells several models apart.
+            encoding: The encoding of a text file. By default it is detected.
+            decimal: The decimal mark, "." or ",". By default it is detected.
+            sheet: The sheet of a workbook. By default, the only sheet whose header fits.
+            rewards: The rewards for a bare matrix of transitions, as an array or a matrix file.
+            initial: The start distribution for a bare matrix of transitions, as an array or a
+                matrix file. A table has its start distribution in a column named ``initial``.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the table cannot be read, lacks a column or is not a valid model.
+        """
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         return TabularMDP.from_table(
             path, outcome=outcome, rewards=rewards, initial=initial, **reading
         )
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a file that ``read_csv`` reads back as the same model."""
+        """Write a CSV file that ``read_csv`` reads back as the same model.
+
+        Args:
+            path: The file to write. An existing file is replaced.
+        """
         columns = rows.as_columns(self)
         write_csv(path, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))

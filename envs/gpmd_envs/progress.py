@@ -1,4 +1,4 @@
-"""A line on standard error about work that turns out to be long."""
+"""Prints progress lines to standard error for work that turns out to take long."""
 
 import sys
 import threading
@@ -15,7 +15,7 @@ _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 
 
 def report_progress(text: str) -> None:
-    """Say how far the work has got, in case anyone is watching."""
+    """Set the text of the next progress line. Outside ``progress_lines``, this does nothing."""
     status = _status.get()
     if status is not None:
         status[0] = f", {text}"
@@ -23,7 +23,10 @@ def report_progress(text: str) -> None:
 
 @contextmanager
 def progress_lines(work: str) -> Iterator[None]:
-    """A thread prints, so that lines keep coming during one long call of a library."""
+    """Print the name of the ``work`` and its elapsed time at intervals while the block runs.
+
+    A separate thread prints, so that the lines keep coming during one long library call.
+    """
     status = [""]
     done = threading.Event()
     started = time.monotonic()
