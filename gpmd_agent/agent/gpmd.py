@@ -67,7 +67,8 @@ _DEFAULT_MEMORY = 8
 
 def _from_settings(name: str) -> Any:
     return property(
-        lambda agent: getattr(agent._learner.settings, name), doc="As given, or chosen."
+        lambda agent: getattr(agent._learner.settings, name),
+        doc=f"The agent's ``{name}``, as the user gave it or as it was chosen.",
     )
 
 

@@ -48,7 +48,7 @@ Rewards = Annotated[
         metavar="FILE", help="For a matrix of transitions: by pair, or by the state arrived in."
     ),
 ]
-Initial = Annotated[str | None, Option(metavar="FILE", help="For it, the start distribution.")]
+Initial = Annotated[str | None, Option(metavar="FILE", help="A matrix's start distribution.")]
 Reference = Annotated[
     str | None, Option(metavar="FILE", help="A policy to stay close to by KL, as a bare matrix.")
 ]
@@ -58,7 +58,7 @@ EnvKwargs = Annotated[
 Outcome = Annotated[
     str | None, Option(help="Which model to read from a file with an idoutcome column.")
 ]
-Encoding = Annotated[str | None, Option(help="Of the files, if it cannot be detected: cp1251, ...")]
+Encoding = Annotated[str | None, Option(help="The files' encoding, such as cp1251.")]
 Decimal = Annotated[str | None, Option(help="The files' decimal mark, if ambiguous: '.' or ','.")]
 Sheet = Annotated[
     list[str] | None,
@@ -188,7 +188,7 @@ def train(
         Option(metavar="N", help="Processes for rollouts through the environment's step."),
     ] = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask cluster for those.")
+        str | None, Option(metavar="ADDRESS", help="A Dask cluster for the rollouts.")
     ] = None,
     json: Json = False,
 ) -> None:
@@ -285,7 +285,7 @@ def fit(
             metavar="TABLE", help="Write the policy's decisions for these rows to decisions.csv."
         ),
     ] = None,
-    seed: Annotated[int, Option(min=0, help="Of a network, and of the decisions.")] = 0,
+    seed: Annotated[int, Option(min=0, help="Seeds the fit and the decisions.")] = 0,
     gamma: Annotated[float, Option(help="The discount.")] = 0.99,
     regularizer: Regularizers = None,
     tau: Tau = None,
@@ -316,7 +316,8 @@ def evaluate(
     context: Context,
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved agent.")],
     episodes: Annotated[
-        int, Option(min=2, help="How many to play.", show_default="1000; 200 for --average")
+        int,
+        Option(min=2, help="The number of runs to play.", show_default="1000; 200 for --average"),
     ] = 1000,
     baseline: Annotated[
         str | None,
@@ -340,7 +341,7 @@ def evaluate(
     deterministic: Annotated[
         bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
     ] = False,
-    seed: Annotated[int, Option(min=0, help="Of the episodes.")] = 0,
+    seed: Annotated[int, Option(min=0, help="Seeds the episodes.")] = 0,
     json: Json = False,
 ) -> None:
     """Score a run's policy in the real environment, or on a log."""
@@ -377,31 +378,34 @@ def evaluate(
 @app.command()
 def distill(
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved policy.")],
-    leaves: Annotated[int, Option(min=1, help="The most that the tree may have.")] = 16,
+    leaves: Annotated[int, Option(min=1, help="The most leaves of the tree.")] = 16,
     scorecard: Annotated[
-        int, Option(min=0, help="The most conditions of a sum of points that it may test.")
+        int, Option(min=0, help="The most conditions of a scorecard for the tree to test.")
     ] = 0,
     source: Annotated[
         str | None,
         Option(help="An id, a model file or a log to try trees in.", show_default="the run's"),
     ] = None,
     names: Annotated[
-        str | None, Option(metavar="A,B,...", help="For the entries of the observation.")
+        str | None, Option(metavar="A,B,...", help="Names for the observation's entries.")
     ] = None,
     action_names: Annotated[
-        str | None, Option(metavar="A,B,...", help="For the actions, in their order.")
+        str | None, Option(metavar="A,B,...", help="Names for the actions, in their order.")
     ] = None,
     dialect: Annotated[
         str | None,
-        Option(help="Of tree.sql: sqlite, postgres, duckdb, mysql, ...", show_default="standard"),
+        Option(
+            help="The SQL dialect: sqlite, postgres, duckdb, mysql, ...", show_default="standard"
+        ),
     ] = None,
     gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
     average: Annotated[bool, Option("--average", help="Go by the long-run reward a step.")] = False,
     timesteps: Annotated[
-        float | None, Option(help="Of the search.", show_default="1e6; 3e7 in a Simulator")
+        float | None,
+        Option(help="The steps of the search.", show_default="1e6; 3e7 in a Simulator"),
     ] = None,
-    episodes: Annotated[int | None, Option(min=2, help="Of the final evaluation.")] = None,
-    seed: Annotated[int, Option(min=0, help="Of the search.")] = 0,
+    episodes: Annotated[int | None, Option(min=2, help="Runs for the final evaluation.")] = None,
+    seed: Annotated[int, Option(min=0, help="Seeds the search.")] = 0,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The tree's folder.", show_default="RUN/tree")
     ] = None,

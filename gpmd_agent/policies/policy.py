@@ -257,7 +257,9 @@ class MixedPolicy(OraclePolicy):
     def on(self, problem: Any) -> "OraclePolicy":
         parts: Any = self.parts
         moved = [(share, q.on(problem)) for share, q in parts]
-        return replace(self, problem=problem, q=moved[0][1], parts=moved)
+        return replace(
+            self, problem=problem, q=max(moved, key=lambda part: part[0])[1], parts=moved
+        )
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         inputs, oracle = batch

@@ -144,7 +144,7 @@ class _ModelTrials(Trials):
         try:
             result = source.evaluate([actor], self.criterion, self.budgets)
         except EndlessEpisode:
-            result = exactly(-np.inf, np.zeros(len(self.budgets)), "")
+            result = exactly(-np.inf, np.full(len(self.budgets), np.inf), "")
         # Every state gets a small weight, so that the fit also respects the hard rules in states
         # that the policy does not visit.
         weights = visits / visits.sum() + 1e-4 / len(visits)
