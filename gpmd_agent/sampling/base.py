@@ -1,4 +1,4 @@
-"""What an estimator, and the agent around it, ask of a sampler."""
+"""The interface that estimators and the agent require of a sampler."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -18,12 +18,15 @@ from gpmd_envs.play.adapters import AnyEnv
 
 
 class Sampler(Resumable):
-    """By itself, the sampler of a known model, which takes no steps."""
+    """The base class of samplers. A known model uses it directly, since it needs no steps."""
 
     takes_steps: ClassVar[bool] = False
-    episodes: Collection[tuple[float, int]] | None = None  # The latest played, if it plays any.
-    endings: Mapping[tuple[int, bool], int] = {}  # Of all those, as a ``Collector`` counts them.
-    costs: CostRecord | None = None  # Where there is no model to work them out in.
+    # The return and the length of each recent episode, or None if the sampler plays no episodes.
+    episodes: Collection[tuple[float, int]] | None = None
+    # The number of episodes so far for each (length, whether it was truncated).
+    endings: Mapping[tuple[int, bool], int] = {}
+    # Statistics of the observed costs, for samplers that have no model to compute costs in.
+    costs: CostRecord | None = None
 
     def __init__(self, problem: Problem, counter: StepCounter, seed: int) -> None:
         self.problem = problem
@@ -31,25 +34,30 @@ class Sampler(Resumable):
         self.seed = seed
 
     def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
-        """Use ``env``, or refuse it. If ``replaced``, earlier samples may not describe it."""
+        """Use ``env`` from now on, or raise an error if this sampler cannot work with it.
+
+        If ``replaced`` is true, ``env`` replaces another environment, and the earlier samples may
+        not describe it.
+        """
 
     @contextmanager
     def running(self, env: AnyEnv) -> Iterator[None]:
-        """Surrounds each call of ``learn``."""
+        """A context manager that the agent enters for each call of ``learn``."""
         yield
 
     def stop_playing(self) -> None:
-        """Leave the environment as the user gave it, because other runs are to be played in it."""
+        """Undo any changes to the environment, so that other code can play runs in it."""
 
     def play_runs(self, policy: Any, tau: float, steps: float) -> Runs | None:
-        """Play fresh runs without exploring, for about so many steps, if it keeps ``costs``.
+        """Play new runs of ``policy`` without exploration, for about ``steps`` steps in total.
 
-        They are as long as the budgets need, and may not show the return.
+        Only samplers that keep ``costs`` implement this. The runs are long enough to measure the
+        budgets' costs, but may be too short to measure the return.
         """
         raise NotImplementedError
 
     def episode_means(self) -> dict[str, float | None]:
-        """Columns for the history, over the last hundred episodes, exploration included."""
+        """The history's mean return and length of the last 100 episodes, exploration included."""
         if self.episodes is None:
             return {}
         means = [sum(column) / len(self.episodes) for column in zip(*self.episodes, strict=True)]
@@ -57,12 +65,13 @@ class Sampler(Resumable):
 
 
 class Guidance(NamedTuple):
-    """What an estimate says of where the next samples are worth most."""
+    """What the estimator tells the sampler, so that the next samples go where they help most."""
 
     model: EmpiricalModel
     behaviour: Floats  # (S, A) The policy to explore with. It keeps the hard rules.
     v: Floats  # (S,)
-    standard_error: Floats  # (S, A) Of one step's reward and successor.
+    # (S, A) The standard error of each pair's mean reward and successor value.
+    standard_error: Floats
 
 
 class CountingSampler(Sampler, ABC):
@@ -70,13 +79,14 @@ class CountingSampler(Sampler, ABC):
 
     problem: TabularProblem
     takes_steps = True
-    explores: ClassVar[bool] = True  # Whether it must find its way to a pair to sample it.
+    # Whether the sampler must explore to reach a state-action pair. A generative model need not.
+    explores: ClassVar[bool] = True
     default_timesteps: float
     model_size: int  # The table entries that one sweep of planning visits.
 
     @abstractmethod
     def collect(self, iteration: int) -> int:
-        """Take the next batch of steps, as last guided. Returns its size."""
+        """Take the next batch of steps under the latest ``Guidance``, and return its size."""
 
     @abstractmethod
     def guide(self, guidance: Guidance) -> None: ...
@@ -85,9 +95,10 @@ class CountingSampler(Sampler, ABC):
     def model(self) -> EmpiricalModel: ...
 
     def current_part(self, model: EmpiricalModel) -> EmpiricalModel:
-        """``model()`` without the steps from before the environment was replaced, if it has any.
+        """Return ``model`` without any steps from before the environment was replaced.
 
-        Every claim must rest on this part, and exploration must go where this part has few steps.
+        Certificates and other claims must rest on this part of the data only. Exploration must go
+        where this part has few steps.
         """
         return model
 
@@ -95,6 +106,10 @@ class CountingSampler(Sampler, ABC):
     def evidence(self) -> Evidence: ...
 
     def deferred_model(self) -> Callable[[], EmpiricalModel] | None:
-        """Gives today's ``current_part`` at any later time, for a caller that may never need it."""
+        """Return a function that gives the ``current_part`` of the model as it is now.
+
+        A subclass can thus put off building a model that the caller may never need. It returns None
+        if the model would be too large.
+        """
         model = self.current_part(self.model())
         return lambda: model

@@ -1,4 +1,4 @@
-"""What a sampler that keeps no counts has seen of the reward and the costs."""
+"""Statistics of the rewards and costs, for samplers that keep no transition counts."""
 
 import numpy as np
 
@@ -12,8 +12,9 @@ class CostRecord(Resumable):
 
     Attributes:
         criteria: How each budget's cost is summed.
-        largest: The largest size in any one step.
-        rolled_out: The sums over rollouts, whose steps are not typical of the policy.
+        largest: The largest absolute value in any single step.
+        rolled_out: The sums over the steps of rollouts. They are kept apart from ``sums``, because
+            those steps are not typical of the policy.
     """
 
     saved = ("steps", "sums", "squares", "largest", "rolled_out")
@@ -34,7 +35,7 @@ class CostRecord(Resumable):
 
     @property
     def spent(self) -> Floats:
-        """Each budget's undiscounted cost in all the steps."""
+        """Each budget's total undiscounted cost over all steps, including rollouts."""
         return (self.sums + self.rolled_out)[1:]
 
     def add_steps(self, rewards: Floats) -> None:

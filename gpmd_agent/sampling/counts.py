@@ -15,7 +15,9 @@ from gpmd_envs.numerics.linear import occupancy
 
 # The low bits of a transition's key, which hold its successor.
 _BITS = 31
-_OFTEN = 3  # Truncations at a state with no step from it, which show that there will be none.
+# If episodes were truncated this often at a state, and no step was ever taken from that state, we
+# assume that no step ever will be.
+_OFTEN = 3
 
 
 @dataclass
@@ -23,12 +25,13 @@ class Counts:
     """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
 
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
-    # Σ1, Σr and Σr², and then the last two for each cost.
+    # One column for each key. The rows are Σ1, Σr and Σr², followed by Σc and Σc² for each cost c.
     totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))
     starts: Floats = field(default_factory=lambda: np.zeros(0))
     low: float = math.inf  # The range of the rewards seen.
     high: float = -math.inf
-    truncations: Floats = field(default_factory=lambda: np.zeros(0))  # Episodes cut at each state.
+    # The number of episodes that were truncated at each state.
+    truncations: Floats = field(default_factory=lambda: np.zeros(0))
 
     def add(
         self,
@@ -38,7 +41,11 @@ class Counts:
         costs: Any = (),
         weights: Floats | None = None,
     ) -> None:
-        """``costs`` has a row for each step, if any are observed. A step may have a weight."""
+        """Count a batch of steps.
+
+        ``costs`` has a row for each step, or is empty if no costs are observed. ``weights`` has a
+        weight for each step, or is None if all steps count equally.
+        """
         reward_sums = (
             [rewards, *np.reshape(costs, (len(rewards), -1)).T] if len(costs) else [rewards]
         )
@@ -64,7 +71,7 @@ class Counts:
         self.high = float(rewards.max(initial=self.high))
 
     def slots(self, pairs: Ints, successors: Ints) -> Ints:
-        """Where transitions that were added have their entries."""
+        """The indices in ``keys`` of these transitions, which must have been added already."""
         return self.keys.searchsorted(transition_keys(pairs, successors))
 
     def transitions(self) -> tuple[Ints, Ints]:
@@ -79,12 +86,17 @@ class Counts:
             self.truncations = _tallied(self.truncations, states)
 
     def stand_ins(self, shape: tuple[int, int]) -> Ints | None:
-        """The state to use in place of each, and then ``ENDED``. None if each stands for itself.
+        """Map each state to the state that replaces it as a successor in the model.
 
-        With a clock in the observation, some states only ever come last in a truncated episode, and
-        so have no data. Taken to be bad, or good, they would draw the policy to whichever last
-        states do have data, or away from those. So the commonest of those stands in for them, and
-        if there is none they end the episode (Pardo et al., 2018).
+        With a clock in the observation, some states only ever come last in a truncated episode, so
+        no step from them is observed. Valuing those states as bad would draw the policy to the last
+        states that do have data, and valuing them as good would push it away. So they are replaced
+        by the most frequent truncation state that has data. If there is no such state, they end the
+        episode (Pardo et al., 2018).
+
+        Returns:
+            An array with an entry for each state and a final entry ``ENDED``, so that ``ENDED``
+                maps to itself. None if no state needs to be replaced.
         """
         cut = np.flatnonzero(self.truncations >= _OFTEN)
         if not len(cut):
@@ -107,7 +119,11 @@ class Counts:
         )
 
     def since(self, earlier: "Counts") -> "Counts | None":
-        """The counts added after ``earlier``, if Pearson's test tells the two apart."""
+        """The counts added after ``earlier``, if they differ significantly from ``earlier``.
+
+        Pearson's chi-squared test compares the successors and the rewards. If it finds no
+        difference, the result is None.
+        """
         new = self._totals_without(earlier)
         pairs = np.unique(self.keys >> _BITS, return_inverse=True)[1]
         n, reward_sums, squares = self.totals[:3]
@@ -159,7 +175,8 @@ def _tallied(tally: Floats, states: object) -> Floats:
 class EmpiricalModel:
     """The maximum-likelihood model of ``counts``, on a table of the given shape.
 
-    It uses ``Counts.stand_ins``. Its ``evidence``, on which proofs rest, does not.
+    The model replaces successors by ``Counts.stand_ins``. ``evidence``, on which certificates rest,
+    uses the counts as they were observed.
     """
 
     def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
@@ -188,13 +205,15 @@ class EmpiricalModel:
 
     @staticmethod
     def end_weight(gamma: float) -> float:
-        """The least pseudo-count that keeps the values finite."""
+        """The smallest pseudo-count of terminating visits that keeps the values finite."""
         return 1e-12 if gamma < 1 else 0.01
 
     def with_pseudo_counts(
         self, weight: float | Floats, reward: float | Floats
     ) -> tuple[Dynamics, Floats]:
-        """The model after adding to each pair ``weight`` visits that end, with that ``reward``.
+        """The dynamics and rewards after adding ``weight`` imaginary visits to each pair.
+
+        Each imaginary visit earns ``reward`` and terminates the episode.
 
         A high reward is optimism and a low one pessimism. Either way every episode ends, so values
         are finite even for γ = 1, where the data alone may show a loop with no way out.
@@ -210,7 +229,10 @@ class EmpiricalModel:
         return occupancy(dynamics, policy, self.initial, min(gamma, 0.999))
 
     def future(self, v: Floats, gamma: float) -> tuple[Floats, Floats]:
-        """The mean and the variance of γv(s′) for each pair. An ending is worth its reward."""
+        """The mean and the variance of γv(s′) for each pair.
+
+        For a step that terminates, the step's reward takes the place of γv(s′).
+        """
         future = gamma * np.append(v, 0.0)[self.targets]
         _, reward_sums, squares = self.at_endings
         mean = self.by_pair(self.visits * future) / self.divisor + reward_sums
@@ -220,14 +242,14 @@ class EmpiricalModel:
 
     @cached_property
     def at_endings(self) -> list[Floats]:
-        """Each pair's mean of 1, r and r², counting the steps that go on as zero."""
+        """Each pair's mean of 1, r and r², where steps that do not terminate count as zero."""
         ends = self.targets == self.shape[0]
         if not ends.any():
             return [np.zeros(self.shape)] * 3
         return [self.by_pair(each * ends) / self.divisor for each in self.totals[:3]]
 
     def onward(self) -> tuple[Floats, Floats]:
-        """The mean and the variance of the reward, counting that of an ending as zero."""
+        """Each pair's mean and variance of the reward, where terminating steps count as zero."""
         _, reward_sums, squares = self.at_endings
         mean = self._mean_rewards - reward_sums
         variance = self.reward_variance + self._mean_rewards**2 - squares - mean**2
@@ -243,7 +265,7 @@ class EmpiricalModel:
         return np.maximum(self.reward_variance + rest, 0.0)
 
     def span(self, v: Floats) -> float:
-        """The scale of the task. Before any reward is seen, any positive number does as well."""
+        """The scale of the values and rewards. It is 1 until a nonzero value or reward is seen."""
         spread = max(v.max(initial=0.0) - v.min(initial=0.0), self.high - self.low)
         return max(spread, abs(self.high)) or 1.0
 

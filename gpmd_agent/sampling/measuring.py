@@ -23,11 +23,12 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
 # The most runs that a simulation plays at once.
 _LARGEST_BATCH = 100_000
-# If runs end early, a batch is expected to take at most this share of the remaining steps.
+# If runs end early, a batch is sized so that its expected steps are at most this share of the steps
+# that the step limit has left.
 _ROOM = 0.6
-# Such a batch has at most this many times the runs of the batch before it.
+# A batch that counts on runs ending early has at most this many times the runs of the last batch.
 _GROWTH = 6
-# Ever smaller batches are slow, so this share of the steps for some runs may stay unused.
+# This share of the requested steps may stay unused, because ever smaller batches are slow.
 _UNUSED = 0.15
 # Keeps the seeds of these runs apart from the seeds of a sampler's other work.
 _STREAM = 1 << 29
@@ -36,7 +37,9 @@ _STREAM = 1 << 29
 def confirming_steps(steps: float, budgets: bool) -> int:
     """How many of the ``steps`` of a call of ``learn`` are kept for the confirming runs.
 
-    The share falls as the steps grow. Budgets get more, since a wide interval costs them reward.
+    The confirming runs measure the final policy. Their share falls as ``steps`` grows. With budgets
+    the share is larger, because a wide confidence interval on a cost forces a more cautious policy,
+    which earns less reward.
     """
     if budgets:
         return int(min(0.14 * steps, 0.06 * steps + 50_000))
@@ -44,13 +47,13 @@ def confirming_steps(steps: float, budgets: bool) -> int:
 
 
 class Measurer(Resumable):
-    """Decides how many runs of a learner's policies fit into some steps, and has them played.
+    """Plays as many runs of a learner's policies as fit into a given number of steps.
 
     Args:
-        problem: The learner's.
-        record: Is told of every step.
-        counter: Counts the steps, and has their limit.
-        seed: Of the random numbers, together with the count of steps.
+        problem: The learner's problem.
+        record: Receives the reward and the costs of every step.
+        counter: Counts the steps, and holds the step limit.
+        seed: Seeds the runs, together with the current step count.
     """
 
     saved = ("_run_length", "_last_batch")
@@ -62,7 +65,7 @@ class Measurer(Resumable):
         self.record = record
         self.counter = counter
         self.seed = seed
-        # The mean length of the last batch's runs, if they ended early.
+        # The mean length of the last batch's runs, or infinity if none of them ended early.
         self._run_length = math.inf
         self._last_batch = 1  # The number of runs in the last batch.
 
@@ -72,9 +75,10 @@ class Measurer(Resumable):
         """The plan for runs of one policy that take about ``steps`` steps in all.
 
         Args:
-            source: As for ``play``.
-            steps: Where these are few, the runs are shorter.
-            only_costs: Whether the runs may be too short to show the return.
+            source: A ``Simulation``, or the learner's environment.
+            steps: The steps available. If they are few, the runs are shortened.
+            only_costs: Whether only the costs are measured, so that the runs may be too short to
+                measure the return.
             terminates: Whether the caller has seen an episode terminate.
         """
         problem = self.problem
@@ -96,8 +100,9 @@ class Measurer(Resumable):
             source: A ``Simulation``, or the learner's environment.
             policies: Policies for the learner's problem.
             tau: The weight of the penalty.
-            plan: From ``plan``.
-            steps: At least one run of each policy is played, if the step limit allows it.
+            plan: The plan of the runs, from the method ``plan``.
+            steps: The steps to spend. At least one run of each policy is played, if the step limit
+                allows it.
 
         Returns:
             Each policy's runs, or an empty list if the step limit left no whole run.
@@ -139,7 +144,11 @@ class Measurer(Resumable):
         return [Runs.joined(parts) for parts in zip(*batches, strict=True)]
 
     def _batch_size(self, steps: float, left: float, longest: int) -> int:
-        """A batch that the limit cuts short is lost, so few runs may count on ending early."""
+        """The number of runs in the next batch.
+
+        A batch that the step limit cuts short is lost. So the size relies only cautiously on runs
+        ending before ``longest`` steps.
+        """
         length = min(self._run_length, longest)
         likely = min(min(steps, _ROOM * left) / length, _GROWTH * self._last_batch)
         return int(np.clip(max(steps / longest, likely), 1, _LARGEST_BATCH))

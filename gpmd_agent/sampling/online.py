@@ -1,4 +1,4 @@
-"""What the samplers share that find their states by stepping an environment."""
+"""The base class of samplers that discover their states by stepping an environment."""
 
 from copy import deepcopy
 from typing import Any, ClassVar
@@ -20,9 +20,10 @@ _ENTRIES_PER_STEP = 50
 
 
 class OnlineSampler(CountingSampler):
-    """Keeps the counts of every step, among the visited states.
+    """Counts every transition, in a table of the states visited so far.
 
-    ``settings`` has the ranges, the confidence and the ``max_states`` of ``Replay``.
+    ``settings`` has ``reward_range``, ``return_range``, ``confidence`` and ``max_states``, as
+    described in ``Online``.
     """
 
     problem: VisitedProblem
@@ -112,7 +113,10 @@ class OnlineSampler(CountingSampler):
 
 
 def _confirmed(stated: tuple[float, float], low: float, high: float) -> tuple[float, float] | None:
-    """The range, or None if what was seen shows it wrong. Rounding to float32 does not."""
+    """The ``stated`` range, or None if the observed ``low`` or ``high`` contradicts it.
+
+    An excess that rounding to float32 can explain only widens the range.
+    """
     slack = 2.0**-23 * np.abs(stated)
     if low < stated[0] - slack[0] or stated[1] + slack[1] < high:
         return None

@@ -6,9 +6,10 @@ from gpmd_envs.numerics.arrays import State
 
 
 class Resumable:
-    """Gives all that it needs to go on as if there had been no break."""
+    """An object that can save and restore all it needs to continue as if never interrupted."""
 
-    saved: ClassVar[tuple[str, ...]] = ()  # The attributes that are plain data.
+    # The names of the attributes that are saved as plain data.
+    saved: ClassVar[tuple[str, ...]] = ()
 
     def state(self) -> State:
         return {name: getattr(self, name) for name in self.saved}

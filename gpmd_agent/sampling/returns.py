@@ -10,7 +10,9 @@ from gpmd_envs.numerics.compiled import kernel
 def multistep_returns(
     rewards: Floats, discounts: Floats, next_v: Floats, following: Ints, traces: Floats, q: Floats
 ) -> Floats:
-    """The off-policy return of Munos et al. (2016) from each of n steps, with u after t:
+    """The off-policy return of Munos et al. (2016) from each of n steps.
+
+    With u as the step that follows step t in its episode:
 
         G[t] = rewards[t] + discounts[t]·(next_v[t] + traces[u]·(G[u] − q[u]))
 
@@ -41,8 +43,8 @@ def on_policy_returns(
         rewards: (n,)
         discounts: (n,) γ, and 0 where the episode terminates.
         penalties: (n,) τh of the policy in the state that each step is taken in.
-        lengths: (m,) The steps of each trajectory, at least one.
-        last_v: (m,) The value that completes each.
+        lengths: (m,) The number of steps in each trajectory, which is at least one.
+        last_v: (m,) The value of each trajectory's last state, from which its return bootstraps.
     """
     n = len(rewards)
     ends = np.cumsum(lengths)

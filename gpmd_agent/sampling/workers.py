@@ -1,4 +1,4 @@
-"""Runs jobs here, in other processes, or on a Dask cluster."""
+"""Runs jobs in this process, in other local processes, or on a Dask cluster."""
 
 import asyncio
 import threading
@@ -11,8 +11,8 @@ from typing import Any
 
 from gpmd_envs.play import pickling
 
-_ATTEMPTS = 3  # For a batch whose worker dies.
-_PATIENCE = 60.0  # Seconds to wait for a worker, where there is none.
+_ATTEMPTS = 3  # How often a batch of jobs is tried if its worker process dies.
+_PATIENCE = 60.0  # The seconds to wait while a Dask cluster has no workers.
 
 
 class Workers:
@@ -34,7 +34,10 @@ class Workers:
         self._client = None
 
     def map(self, play: Callable[[Any], list[Any]], starts: Sequence[Any]) -> list[Any]:
-        """``play(starts)``, which gives a result for each start that depends on it alone."""
+        """Compute ``play(starts)``, split among the workers.
+
+        ``play`` must return one result for each start, which depends on that start alone.
+        """
         if not self.remote:
             return play(starts)
         count = min(self._count(), len(starts))
@@ -83,7 +86,7 @@ class NoWorkers(RuntimeError):
 
 
 def connect(scheduler: str) -> Any:
-    """A ``Client``, for the caller to close."""
+    """Connect to a Dask scheduler. The caller must close the returned ``Client``."""
     try:
         from distributed import Client
     except ImportError:
@@ -92,7 +95,7 @@ def connect(scheduler: str) -> Any:
 
 
 def finished(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
-    """Each of ``futures`` as it ends, well or not."""
+    """Yield each of ``futures`` when it finishes, whether it succeeded or failed."""
     from distributed import wait
 
     waiting = set(futures)
