@@ -1,4 +1,4 @@
-"""What several evaluators use: their interface, and model-based evaluation on counts.
+"""Code that several evaluators use: their interface, and model-based evaluation on counts.
 
-Imports no evaluator.
+This package imports no evaluator.
 """

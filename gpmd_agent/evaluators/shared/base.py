@@ -1,4 +1,4 @@
-"""What the loop asks of an evaluator."""
+"""The interface that the GPMD loop requires of an evaluator."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The share of the steps that goes into learning a baseline's values.
 _BASELINE_SHARE = 0.1
-# The most steps that this may take.
+# The most steps that go into learning a baseline's values.
 _MOST_BASELINE_STEPS = 300_000
 
 
@@ -32,13 +32,15 @@ class Estimate(NamedTuple):
     """An estimate of Q^π_τ and V^π_τ."""
 
     q: QFunction  # The values of the listed actions. For amounts it is empty; see ``slopes``.
-    v: Floats  # In the states of ``problem.oracle``.
+    v: Floats  # The values of the states of ``problem.oracle``.
     start_value: float
-    eps_eval: float = math.inf  # The largest error in q; infinite if nothing is known of it.
-    standard_error: float = math.inf  # The largest over the pairs.
+    eps_eval: float = math.inf  # The largest error in q, or infinity if the error is unknown.
+    standard_error: float = math.inf  # The largest standard error of any state-action pair.
     details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
-    slack: float = 0.0  # An error of the oracle that is too small to matter beside this estimate's.
-    cost_runs: Sequence[Runs] = ()  # Those in which the policy's costs were measured on the way.
+    # The error allowed to the oracle, which is negligible beside this estimate's own error.
+    slack: float = 0.0
+    # The runs that measured the policy's costs while this estimate was made.
+    cost_runs: Sequence[Runs] = ()
     slopes: Slopes | None = None  # For amounts, Q's slopes in the sampled states.
 
 
@@ -46,13 +48,15 @@ class Lagrangian(NamedTuple):
     """How budgets enter the reward: r − Σ multiplier·cost."""
 
     multipliers: Floats = np.zeros(0)
-    cost_penalty: Floats | None = None  # (S, A) That sum, where a model gives the costs.
-    # (S, A) With n samples of each pair, the variance of what the budgets cost is Σ influence²/n.
+    # (S, A) Σ multiplier·cost, or None if no model gives the costs.
+    cost_penalty: Floats | None = None
+    # (S, A) Each pair's influence on the estimated cost of the budgets. With n samples of each
+    # pair, the variance of that estimate is Σ influence²/n.
     influence: Floats | None = None
 
 
 class DefaultLimits(NamedTuple):
-    """Where a bare ``learn`` stops."""
+    """The limits at which ``learn`` stops if the caller gives none."""
 
     timesteps: float = math.inf
     iterations: float = math.inf
@@ -61,7 +65,7 @@ class DefaultLimits(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluator(ABC):
-    """The settings of one way of estimating. An agent starts its own ``Estimator`` from them."""
+    """The settings of an evaluation method. Each agent starts its own ``Estimator`` from them."""
 
     needs_model: ClassVar[bool]
     _unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
@@ -75,7 +79,7 @@ class Evaluator(ABC):
         return type(self).__name__.lower()
 
     def set_up(self, env: Any, objective: Objective) -> Problem:
-        """The kind of problem that this evaluator works on."""
+        """Build the problem that this evaluator works on, from an environment and an objective."""
         if self.needs_model and objective.named_costs:
             raise ValueError(
                 f"the {self.name!r} evaluator takes no steps, so it never sees "
@@ -84,7 +88,7 @@ class Evaluator(ABC):
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 
     def _larger_problem(self, estimator: "Estimator") -> Problem | None:
-        """The problem for a network to go on with, if the ``estimator``'s table is outgrown."""
+        """The problem on which a network takes over, or None if a table is still adequate."""
         return None
 
     @abstractmethod
@@ -92,12 +96,13 @@ class Evaluator(ABC):
 
 
 class Estimator(Resumable, ABC):
-    """An evaluator at work on one problem, with its sampler.
+    """The working state of an evaluator on one problem, together with its sampler.
 
     Attributes:
-        zero_q: Q = 0, stored as this estimator stores Q.
-        limits: Where a bare ``learn`` stops.
-        measuring_share: The share of a call's steps that is kept for ``measure_error``.
+        zero_q: Q = 0, in the representation that this estimator uses for Q.
+        limits: The limits at which ``learn`` stops if the caller gives none.
+        measuring_share: The share of the steps of a call of ``learn`` that is reserved for
+            ``measure_error``.
     """
 
     limits = DefaultLimits()
@@ -117,43 +122,49 @@ class Estimator(Resumable, ABC):
             policy: A ``Policy`` of the kind that this estimator's Q-function gives.
             tau: The weight of the penalty.
             iteration: The number of the policy, from 0.
-            lagrangian: What the budgets take off the reward, so that the next policy heeds them.
+            lagrangian: The budgets' Lagrangian penalty. It is subtracted from the reward, so that
+                the next policy takes the costs into account.
         """
 
     def estimate_without_sampling(self, policy: Any, tau: float) -> Estimate | None:
-        """The values of a ``Policy``, if the data at hand give them."""
+        """Estimate a policy's values from the data so far, or return None if that is impossible."""
         return None
 
     def final_policy(self, policy: Any) -> Policy:
-        """The ``Policy`` that the user gets, given the loop's newest."""
+        """The ``Policy`` that the user gets, given the loop's newest policy."""
         return policy
 
     def baseline_steps(self, steps: float) -> float:
-        """For how many of a run's ``steps`` it evaluates the baseline, before any other policy."""
+        """How many of a run's ``steps`` evaluate the baseline, before any other policy."""
         return min(_BASELINE_SHARE * steps, _MOST_BASELINE_STEPS)
 
     def forget_environment(self) -> None:
-        """Drop what was measured of policies, since another environment takes over."""
+        """Discard all measurements of policies, because the environment is being replaced."""
 
     def measure_error(self, policy: Any, q: QFunction, tau: float) -> dict[str, Any]:
-        """Spend the remaining steps on the error of ``q``. Returns columns for the last record."""
+        """Spend the remaining steps on measuring the error of ``q``.
+
+        Returns columns for the last record of the history.
+        """
         return {}
 
     def warning(self) -> str | None:
-        """Why what it has learned is probably useless, if it can tell."""
+        """A message that says why the result is probably useless, or None if no reason is known."""
         return None
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """The step size. ``precision`` is the sum of the earlier ones where τ = 0.
+        """The default step size η. If τ = 0, ``precision`` is the sum of the earlier step sizes.
 
-        An estimate that needs no averaging with the earlier ones calls for policy iteration.
+        An estimate that needs no averaging with earlier estimates gets η = ∞, which is policy
+        iteration.
         """
         return math.inf
 
 
 def averaging_eta(odds: float, tau: float, precision: float, first: float) -> float:
-    """The step that gives a new estimate these ``odds`` against all the earlier ones together.
+    """The step size that weights a new estimate ``odds`` times all earlier estimates together.
 
-    With no τ to forget old estimates, steps that grow geometrically from ``first`` do the same.
+    With τ = 0 the dual does not forget old estimates. Step sizes that grow geometrically from
+    ``first`` then give the same weights.
     """
     return odds / tau if tau else max(first, odds * precision)

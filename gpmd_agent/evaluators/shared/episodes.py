@@ -20,8 +20,10 @@ from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.durations import notice_durations
 
-_NEW = -2  # In place of the row of a state that was never visited.
-_SETTLED_BATCH = 4  # Times as long a batch, once the last one showed nothing new to plan for.
+_NEW = -2  # The row number that stands for a state that was never visited.
+# A batch is this many times as long if the last batch showed no new transition and every allowed
+# action has been tried.
+_SETTLED_BATCH = 4
 
 
 class Transitions(NamedTuple):
@@ -54,7 +56,7 @@ class EpisodeSampler(OnlineSampler):
 
     @contextmanager
     def running(self, env: object) -> Iterator[None]:
-        """Starts new episodes: the environment may have been used for something else meanwhile."""
+        """Start new episodes, since the environment may have been used for something else."""
         problem = self.problem
         self._settled = False
         envs = EnvAdapter.of(env, problem.observations, problem.spaces.actions)
@@ -85,7 +87,8 @@ class EpisodeSampler(OnlineSampler):
         counter = self.counter
         steps = counter.within_limit(steps, 1)
         first = counter.steps
-        # Cumulative probabilities are turned into lists as they are needed: bisect is then fast.
+        # Each state's cumulative probabilities become a list on first use, because bisect is fast
+        # on lists.
         self._table = cumulated(policy)
         self._cumulative: dict[int, list[float]] = {}
         self._starts: list[int] = []
@@ -138,9 +141,9 @@ class EpisodeSampler(OnlineSampler):
         self.counter.steps += 1
 
     def _collect_quickly(self, env: SingleEnv, steps: int) -> None:
-        """The same steps as ``Collector.collect``, with a short cut where nothing new happens.
+        """Take the same steps as ``Collector.collect``, with a fast path for ordinary transitions.
 
-        Where an environment's step takes microseconds, the general path is much of a run's time.
+        If an environment's step takes microseconds, the general path takes much of a run's time.
         """
         collector = self._collector
         advance = env.advance
@@ -178,7 +181,11 @@ class EpisodeSampler(OnlineSampler):
         collector.fast_forward(0, observation, earned, length)
 
     def _row(self, observation: Observation) -> int:
-        """Visit a state. If its mask has changed, its default policy serves for this batch."""
+        """Record a visit to a state, and return its row.
+
+        If the state's action mask has changed, the default policy is played there for the rest of
+        this batch.
+        """
         problem = self.problem
         key, mask = observation
         row = problem.rows.get(key)

@@ -19,14 +19,17 @@ from gpmd_envs.numerics.arrays import Floats, padded
 
 # One batch in this many is played by the optimistic policy.
 _CYCLE = 3
-# The same while the pairs have too few steps for optimism to say much.
+# This replaces _CYCLE while the pairs have too few steps for optimism to be informative.
 _LONG_CYCLE = 12
-_INFORMATIVE = 1, 2, 4  # Of every six, those that measure the costs while a budget binds.
-_FEW = 10  # Steps for each pair.
-# Standard errors off each pair, times the logarithm of the number of actions: the more there are,
-# the larger the selection bias of the best estimate.
+# While a budget binds, these iterations of every six play the policy that measures the costs best.
+_INFORMATIVE = 1, 2, 4
+_FEW = 10  # _LONG_CYCLE applies only while the tried pairs average fewer steps than this.
+# Each pair's reward is lowered by this many standard errors, times the logarithm of the number of
+# actions. With more actions, the best estimate has a larger selection bias.
 _PESSIMISM = 0.2
-_EFFORT = 30  # Table entries of planning for each step taken: a fraction of a cheap step's time.
+# The table entries that planning may visit for each step taken. They take a fraction of the time of
+# a cheap environment step.
+_EFFORT = 30
 
 
 class ModelBasedEstimator(Estimator):
@@ -38,7 +41,9 @@ class ModelBasedEstimator(Estimator):
         super().__init__(sampler)
         self.limits = DefaultLimits(sampler.default_timesteps)
         self.v = self.optimistic_v = self.informative_v = self.guess = np.zeros(0)
-        self.iteration = -1  # If it is interrupted and done again, it starts from the same guess.
+        # The last iteration begun. If an iteration is interrupted and repeated, it starts from the
+        # same guess.
+        self.iteration = -1
 
     def estimate(
         self, policy: TablePolicy, tau: float, iteration: int, lagrangian: Lagrangian
@@ -93,18 +98,22 @@ class ModelBasedEstimator(Estimator):
         policy: TablePolicy,
         tau: float,
     ) -> dict[str, Any]:
-        """The estimate's remaining fields. ``error`` is the standard error of each single step."""
+        """The estimate's remaining fields. ``error`` is each pair's one-step standard error."""
         return {"standard_error": float(error.max()), "details": self.sampler.episode_means()}
 
 
 def _charge(model: EmpiricalModel, lagrangian: Lagrangian) -> None:
-    """Take the budgets' prices off the rewards of the pairs that were tried."""
+    """Subtract the budgets' Lagrangian penalty from the rewards of the pairs that were tried."""
     if lagrangian.cost_penalty is not None:
         penalty = padded(lagrangian.cost_penalty, len(model.rewards))
         model.rewards = model.rewards - penalty * model.tried
 
 
 def _cycle(model: EmpiricalModel, uncertainty: Uncertainty) -> int:
-    """Where a state's mean outweighs a pair's few steps, optimism about a pair says little."""
+    """The number of batches from one optimistic batch to the next.
+
+    While shrinkage towards a state's mean outweighs a pair's own few steps, optimism about that
+    pair says little, so optimistic batches are rarer.
+    """
     effective = uncertainty.visits.sum(where=model.tried)
     return _LONG_CYCLE if model.n.sum() < min(effective / 2, _FEW * model.tried.sum()) else _CYCLE

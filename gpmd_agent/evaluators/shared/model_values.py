@@ -13,17 +13,19 @@ from gpmd_envs.numerics.arrays import Floats, padded
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-_UNSEEN = 0.1  # Of the task's scale: what a single visit may have missed.
+# The size of an outcome that a single visit may have missed, as a share of ``model.span``.
+_UNSEEN = 0.1
 _SHARPNESS = 1.6  # An action z standard errors behind the best is taken exp(−1.6 z²) as often.
 # The certificate needs samples of every action, so each gets this share of a state's visits.
 _LEAST_SHARE = 0.04
-# That only applies to a state's visits beyond this many.
+# _LEAST_SHARE applies only to a state's visits beyond this number.
 _PLENTY = 2000
 
 
 class Uncertainty(NamedTuple):
-    standard_error: Floats  # (S, A) Of one step's reward and successor.
-    visits: Floats  # (S, A) With the pseudo-counts of the shrinkage.
+    # (S, A) The standard error of each pair's mean reward and successor value.
+    standard_error: Floats
+    visits: Floats  # (S, A) Each pair's visits, plus the pseudo-counts of the shrinkage.
 
 
 def evaluate_on(
@@ -35,11 +37,13 @@ def evaluate_on(
     sweeps: int | None,
     pessimism: float = 0.0,
 ) -> tuple[Estimate, Uncertainty]:
-    """Some more Gauss-Seidel ``sweeps`` from the ``last`` values, or else the exact values.
+    """Evaluate ``policy`` in the empirical model, starting from the values ``last``.
 
-    Each pair is shrunk towards its state's mean, and loses ``pessimism`` standard errors. Untried
-    actions are left out of the values, and then ranked below every tried one. A state in which
-    nothing was tried is worth as little as the worst state.
+    This makes ``sweeps`` Gauss-Seidel sweeps, or solves exactly if ``sweeps`` is None. Each pair's
+    estimate is shrunk towards its state's mean, and lowered by ``pessimism`` standard errors.
+    Untried actions are left out of the state values, and their Q is set below that of every tried
+    action. A state in which no action was tried gets the lowest value in ``last``, or 0 if that is
+    lower.
     """
     gamma = problem.gamma
     policy = problem.extended(policy)
@@ -73,8 +77,8 @@ def probability_matching(
 ) -> Floats:
     """Weights that take each action about as often as it could still be the best.
 
-    Optimism alone samples the best action far more than the runners-up, yet it is their difference
-    that decides the policy.
+    Optimism alone samples the best action far more often than the runners-up, although the policy
+    depends on the difference between their values.
     """
     q = np.where(model.tried, estimate.q.table, estimate.q.table.min())
     unseen = _UNSEEN * model.span(estimate.v) / uncertainty.visits

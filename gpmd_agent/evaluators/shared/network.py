@@ -1,4 +1,4 @@
-"""What the estimators with a network share. They differ in how they make its targets."""
+"""The base class of estimators with a network. They differ in how they compute its targets."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,17 +16,20 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 # The number of recent states at which the history records the oracle's gap and any breach.
 RECENT_STATES = 16
-_GREEDY = 1e9  # With no penalty, a first step of this many typical rewards⁻¹ is as good as greedy.
+# With τ = 0, the first step size is this number divided by the typical reward, which makes the
+# policy practically greedy.
+_GREEDY = 1e9
 
 
-# A scale never falls below this share of the first one.
+# A normalization scale never falls below this share of its first value.
 _LEAST_SCALE = 0.05
-# The standard deviations at which inputs are clipped, where layer normalization bounds the outputs.
+# If layer normalization bounds the outputs, inputs are clipped only at this many standard
+# deviations.
 _FURTHEST = 1e4
 
 
 class NetworkEstimator(Estimator):
-    """``settings`` are a ``Network``'s."""
+    """An estimator whose Q is a neural network. ``settings`` is a ``Network``."""
 
     problem: FeatureProblem
 
@@ -58,18 +61,23 @@ class NetworkEstimator(Estimator):
         self.regression.restore(state["regression"])
 
     def _q(self, lagrangian: Lagrangian) -> NetworkQ:
-        """That of the online network."""
+        """The Q-function with the online network's weights."""
         return NetworkQ(self.network, self.regression.weights, lagrangian.multipliers)
 
     def _rescale(self, inputs: Floats, units: Floats) -> Normalization | None:
-        """The normalization to take gradient steps under, from inputs and each head's typical step.
+        """The normalization for the next gradient steps, or None to use the network's own.
 
-        A good policy may keep to a small part of what the first one saw, which the first scales
-        could not resolve. The network's own are kept, so that old and new weights can be averaged.
+        A good policy may stay in a small part of the states that the first policy saw, which the
+        first scales resolve poorly. So gradient steps use scales from recent data. The network
+        keeps its own normalization, so that old and new weights can be averaged.
+
+        Args:
+            inputs: (n, width) Recent inputs of the network.
+            units: (heads,) The typical size of one step's reward and of each cost.
         """
         scales = Normalization(*self.problem.input_scales(inputs), units)
         plain = self.network.convertible
-        if plain:  # Its layer normalization bounds the outputs, so inputs need no clipping.
+        if plain:  # Layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
         own = self.network.normalization
         if not own.units[0]:  # Until a reward is seen, Q is zero.

@@ -9,14 +9,19 @@ from gpmd_envs.checks import checked_number, checked_range, require_count
 
 @dataclass(frozen=True)
 class Online(Evaluator):
-    """Shared settings.
+    """The settings that ``Replay`` and ``Trajectory`` share.
 
     Args:
-        reward_range: The least and the greatest reward possible, for the certificate. By default
-            it takes the range seen, once every action was tried in every visited state.
-        return_range: The least and the greatest discounted return of an episode, if you know them.
-        confidence: Of the certificate, and of budgets.
-        max_states: Learning stops with an error on visiting more states than this.
+        reward_range: The lowest and the highest possible reward of a step, for the certificate. By
+            default the certificate uses the range seen so far, once every action has been tried in
+            every visited state.
+        return_range: The lowest and the highest discounted return of an episode, if you know them.
+        confidence: The confidence level of the certificate, and of the bounds on budgets' costs.
+        max_states: Learning stops with an error if it visits more states than this.
+
+    Raises:
+        ValueError: If ``confidence`` is not strictly between 0 and 1, ``max_states`` is not a
+            positive whole number, or a range is invalid.
     """
 
     _: KW_ONLY

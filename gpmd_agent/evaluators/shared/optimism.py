@@ -15,7 +15,8 @@ from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average
 
-_PSEUDO_COUNT = 0.5  # Of visits to each pair, with an outcome better than any seen.
+# Each pair gets this many imaginary visits, whose outcome is better than any seen.
+_PSEUDO_COUNT = 0.5
 # The discount of the policy that seeks the most informative pairs.
 _INFORMATIVE_GAMMA = 0.98
 
@@ -29,13 +30,17 @@ def optimistic(
     last: Floats,
     passes: int,
 ) -> tuple[Floats, Floats]:
-    """That policy and its values, after more ``passes`` from the ``last`` ones."""
+    """The optimistic policy and its values, after ``passes`` more passes of value iteration.
+
+    ``last`` holds the previous optimistic values, which are the starting point. ``v`` holds the
+    values of the policy being learned, and ``error`` each pair's standard error.
+    """
     oracle = problem.oracle
     gamma = problem.gamma
     span = model.span(v)
     best = v.max(initial=0.0) + span
-    # A pair that was hardly tried may lead to states with a higher reward at every step. That
-    # bonus must outweigh a long and costly way there, but it falls fast with the visits.
+    # A rarely tried pair may lead to states with a higher reward at every step. Its bonus must
+    # outweigh a long and costly path to the pair, but falls quickly with the visits.
     distant_reward = (
         problem.planning_horizon
         * (model.high - model.low or span)
@@ -44,7 +49,8 @@ def optimistic(
     )
     dynamics, rewards = model.with_pseudo_counts(_PSEUDO_COUNT, best + distant_reward)
     rewards += error
-    if tau and oracle.terms.custom:  # The compiled oracle sees a user's term by its tangent.
+    # The compiled oracle cannot call a user's regularizer, so its tangent is used instead.
+    if tau and oracle.terms.custom:
         rewards -= tau * _tangent(oracle)
     optimistic_v = np.full(len(rewards) + 1, best)
     optimistic_v[: len(last)] = last
@@ -63,8 +69,9 @@ def informative(
 ) -> tuple[Floats, Floats]:
     """The policy that lowers the variance of the budgets' costs fastest, and its values.
 
-    One more sample of a pair lowers Σ influence²/n by about influence²/n², which is its reward. The
-    usual such reward is taken off, since an episode that ends is followed by another.
+    One more sample of a pair lowers Σ influence²/n by about influence²/n², so that is the pair's
+    reward here. The mean of this reward over all steps so far is subtracted, because an episode
+    that ends is followed by another episode.
     """
     gains = (padded(influence, len(model.n)) / model.divisor) ** 2
     gains = gains / max(np.vdot(model.n, gains) / model.n.sum(), 1e-300)

@@ -11,22 +11,23 @@ from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.graphs import topological_order
 
-_FEWEST_STATES = 2000  # With fewer, compiling would take longer than it saves.
+_FEWEST_STATES = 2000  # With fewer states, compiling takes longer than it saves.
 # The most sweeps over one component.
 _SWEEPS = 300
-# The same for a large one.
+# The most sweeps over a large component.
 _SWEEPS_IF_LARGE = 40
-# The states from which a component counts as large.
+# A component with at least this many states counts as large.
 _LARGE = 50
-_PIECE = 20_000  # Components at a time, so that Ctrl-C gets through.
+_PIECE = 20_000  # The components in one call of the kernel, which Ctrl-C cannot interrupt.
 
 
 def values_in_order(
     problem: ModelProblem, tau: float, v: Floats, tolerance: float
 ) -> Floats | None:
-    """The best values, from a guess: exact where there is no cycle, and else a warm start.
+    """The optimal values, by value iteration in topological order from the guess ``v``.
 
-    None if no order of the states would help.
+    The result is exact if the model has no cycles, and otherwise serves as a warm start. It is None
+    if the model is small, the regularizer is the user's own, or no order of the states would help.
     """
     mdp = problem.mdp
     oracle = problem.oracle

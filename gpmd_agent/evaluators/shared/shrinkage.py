@@ -1,7 +1,7 @@
 """Empirical-Bayes shrinkage of each pair's estimate towards its state's mean.
 
-The mean counts as k visits, where k is the variance of one sample over the
-variance between a state's actions. If outcomes never vary, k is 0 and nothing changes.
+The state's mean counts as k extra visits of the pair, where k is the variance of one sample divided
+by the variance between a state's actions. If outcomes never vary, k is 0 and nothing changes.
 """
 
 from typing import NamedTuple
@@ -12,16 +12,20 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
-_MOST_WEIGHT = 10  # Visits of a pair that count in the variance between actions.
+# In the variance between actions, a pair is weighted by its visits, up to this number.
+_MOST_WEIGHT = 10
 _MOST_VISITS = 300  # The cap on k.
-_VARIANCE_PRIOR = 20  # Samples that a state's variance counts as, in that of one of its pairs.
-_DAMPING = 0.8  # Of k. Actions that look alike are sampled more, which hides how much they differ.
+# In the estimate of a pair's variance, its state's pooled variance counts as this many samples.
+_VARIANCE_PRIOR = 20
+# k is multiplied by this factor. Actions that look alike are sampled more, which makes the variance
+# between actions look smaller than it is.
+_DAMPING = 0.8
 
 
 class Shrinkage(NamedTuple):
     own: Floats  # (S, A) The weight of a pair's own samples.
-    blend: Floats  # (S, A) The weights that make its state's mean.
-    visits: Floats  # (S, A) Its own, and those that the mean counts as.
+    blend: Floats  # (S, A) The weight of each pair in its state's mean.
+    visits: Floats  # (S, A) A pair's own visits, plus the k that its state's mean counts as.
     noise: Floats  # (S, A) The variance of one sample.
 
     @classmethod
@@ -55,13 +59,17 @@ class Shrinkage(NamedTuple):
         return self.own * means + (1 - self.own) * average(self.blend, means)[:, None]
 
     def of_policy(self, policy: Floats) -> Floats:
-        """The policy whose plain outcomes are the shrunk outcomes of ``policy``."""
+        """The policy whose unshrunk outcomes equal the shrunk outcomes of ``policy``."""
         return policy * self.own + average(policy, 1 - self.own)[:, None] * self.blend
 
 
 def shrinkage_weights(
     model: EmpiricalModel, v: Floats, gamma: float, damping: float = _DAMPING
 ) -> tuple[Shrinkage, Shrinkage]:
-    """The weights for the rewards of steps that go on, and apart from them for what follows."""
+    """Two separate shrinkages, for the two parts of a pair's value.
+
+    The first is for the rewards of steps that do not terminate. The second is for what follows a
+    step: γv(s′), or the reward of a step that terminates.
+    """
     immediate = Shrinkage.of(model.n, *model.onward(), damping)
     return immediate, Shrinkage.of(model.n, *model.future(v, gamma), damping)

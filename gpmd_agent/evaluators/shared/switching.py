@@ -1,4 +1,4 @@
-"""When a default gives up a table for a network, and what it says then."""
+"""When a default evaluator switches from a table to a network, and the messages that it gives."""
 
 import math
 
@@ -12,16 +12,19 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.spaces.index import is_image
 
-FEW_STATES = 500  # A table of fewer is never doubted.
-_FEWEST_STATES = 2000  # With fewer, any step limit may yet cover them.
-# States found for each step taken. Exploring a table must try each action in each state, which
-# keeps this under a half even where every move leads somewhere new.
+FEW_STATES = 500  # A table with fewer states than this is never considered too large.
+# A table with fewer states than this is kept, since further steps may still cover all of them.
+_FEWEST_STATES = 2000
+# A table is outgrown if it has at least this many states for each step taken. Exploration must try
+# each action in each state, which keeps the ratio under a half even if every move leads to a new
+# state.
 _NEW_SHARE = 0.55
 # With fewer states found for each step than this, a table is kept whatever the other signs are.
 _SOME_NEW = 0.1
 # A table with fewer pairs than this is not too large, even for a smaller step limit.
 _USUAL_LIMIT = 100_000
-_STEPS_PER_PAIR = 20  # A listed space keeps its table if the step limit allows this many.
+# A finite observation space keeps its table if the step limit allows this many steps for each pair.
+_STEPS_PER_PAIR = 20
 
 NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
 VARYING_MASKS = (
@@ -32,7 +35,7 @@ SWITCHING = "{}; learning goes on with a network, which has no certificate"
 
 
 def masks_vary(problem: Problem) -> bool:
-    """Whether the problem is a table's, and some state in it has shown different masks."""
+    """Whether the problem is tabular, and one of its states has shown different action masks."""
     return isinstance(problem, VisitedProblem) and bool(problem.varying)
 
 
@@ -45,9 +48,11 @@ def outgrown(problem: VisitedProblem, counter: StepCounter) -> bool:
 
 
 def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
-    """Episodes come back to known states more often than rollouts, so they need more signs.
+    """Whether a table that is learned from whole episodes should give way to a network.
 
-    Those are more pairs than steps to try them in, a policy that meets the unknown, or images.
+    Episodes return to known states more often than rollouts do, so the rate of new states is not
+    the only sign. The other signs are more pairs than steps to try them in, image observations, and
+    a policy that is likely to reach a state or an action without data.
     """
     problem = sampler.problem
     counter = sampler.counter
@@ -66,7 +71,7 @@ def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
 def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
     """The discounted chance that ``policy`` comes to a state or an action without data.
 
-    A state that was seen only once stands for those that were not seen (the Good-Turing estimate).
+    States that were seen only once stand in for unseen states (the Good-Turing estimate).
     """
     model = sampler.model()
     gamma = min(sampler.problem.gamma, 0.999)
@@ -81,6 +86,7 @@ def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
 
 def _may_switch(problem: VisitedProblem, counter: StepCounter) -> bool:
     if problem.observations.open:
-        return not problem.terms.custom  # Such a regularizer is written for rows, not observations.
+        # A user's own regularizer is written for the rows of a table, and not for observations.
+        return not problem.terms.custom
     pairs = len(problem.observations) * len(problem.axes.actions)
     return not _STEPS_PER_PAIR * pairs <= counter.limit < math.inf
