@@ -1,1 +1,1 @@
-"""Evaluation on a log, with a network: its sampler and its estimator, which ``fit`` pairs."""
+"""Evaluation on a log with a network. ``fit`` combines this sampler and this estimator."""

@@ -1,4 +1,4 @@
-"""Temporal-difference evaluation on a log, and the clone of its behaviour that this needs."""
+"""Temporal-difference evaluation on a log, and the behaviour cloning that it needs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,16 +22,17 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
 # The most batches that one round trains on.
 _ROUND = 64
-# The most batches of held-out rows that a round is judged on.
+# The most batches of held-out rows on which a round's validation loss is computed.
 _VALIDATION = 32
 # The most rounds of cloning the behaviour.
 _MOST_ROUNDS = 100
 # The decay of Retrace's traces.
 _LAMBDA = 0.9
-_ODDS = 1.0  # Of a new estimate against all earlier ones, in the dual.
+_ODDS = 1.0  # The weight of a new estimate in the dual, relative to all earlier estimates together.
 # In cloning, a logged propensity counts as this many logged actions.
 _PROPENSITY_WEIGHT = 4.0
-# The cap on a row's weight, where propensities depend on more than the state.
+# The cap on a row's importance weight, which can be large if the logged propensities depend on more
+# than the state.
 _MOST_WEIGHT = 10.0
 
 
@@ -39,7 +40,7 @@ SamplePolicy = Callable[[Sample], Choice]
 
 
 def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
-    """A network whose outputs are the logits of the logged actions."""
+    """Clone the behaviour: fit a network whose outputs are the logits of the logging policy."""
     steps = sampler.steps
     size = settings.batch_size
     network = QNetwork(sampler.problem, settings.features, settings.hidden, sampler.seed, heads=1)
@@ -56,7 +57,7 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
         regression.minimize(sampler.inputs.at(steps.state[rows]), _slope, data(rows), size, rate)
 
     def drawn(among: Ints, count: int) -> Ints:
-        """Rows may have been sampled by their outcome, so they are drawn by their weights."""
+        """Draw rows by their sampling weights, since the log may have been sampled by outcome."""
         rows = sampler.draw(among, count)
         weights = steps.weights[rows]
         if steps.weight is None or not weights.any():
@@ -76,7 +77,10 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
 
 
 def _loss(actions: Ints, *rest: Any) -> float:
-    """The cross-entropy of the actions, and of any propensities. The logits come last."""
+    """The cross-entropy of the logged actions, and of their propensities if the log has any.
+
+    ``rest`` holds the propensities, if there are any, followed by the logits.
+    """
     own = log_softmax(rest[-1][:, 0], axis=1)[np.arange(len(actions)), actions]
     loss = -own
     others = np.log(np.maximum(-np.expm1(own), 1e-6))
@@ -96,17 +100,18 @@ def _slope(actions: Ints, *rest: Any) -> Array:
 
 
 def centred(outputs: Floats, behaviour: Floats) -> Floats:
-    """Makes a network's (n, heads, A) ``outputs`` Q, by centring the advantages on the behaviour.
+    """Turn a network's (n, heads, A) ``outputs`` into Q, centring the advantages on the behaviour.
 
-    The state's value is then the behaviour's, whatever the advantages. Otherwise a network that is
-    stopped early would credit an action with the states that it is taken in (Robinson, 1988).
+    The state-value stream then equals the behaviour's value, whatever the advantages are. Without
+    the centring, a network that is stopped early would credit an action with the value of the
+    states in which the action is taken (Robinson, 1988).
     """
     outputs[:, 0] += ((1 / behaviour.shape[1] - behaviour) * outputs[:, 0]).sum(axis=1)[:, None]
     return outputs
 
 
 def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Array) -> Array:
-    """Of the squared error of the ``centred`` outputs."""
+    """The gradient, with respect to ``outputs``, of the squared error after ``centred``."""
     rows = np.arange(len(actions))
     slope = np.zeros_like(outputs)
     errors = centred(outputs.copy(), behaviour)[rows, :, actions] - targets
@@ -116,16 +121,18 @@ def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Array) 
 
 
 class LogEstimator(NetworkEstimator):
-    """Retrace (Munos et al., 2016). The target network is the best so far on held-out rows.
+    """Off-policy evaluation on a log with Retrace (Munos et al., 2016).
+
+    The target network has the weights that have done best so far on the held-out rows.
 
     Attributes:
-        errors: The reward's one-step errors in those rows.
+        errors: The one-step temporal-difference errors of the reward head on the held-out rows.
     """
 
     sampler: LogSampler
 
     def __init__(self, settings: Network, sampler: LogSampler, returns: Floats) -> None:
-        """``returns`` are the behaviour's, (rows, heads). They give the units and the first Q."""
+        """The behaviour's (rows, heads) ``returns`` set the output units and the initial Q."""
         horizon = sampler.steps.longest(sampler.problem.gamma)
         super().__init__(settings, sampler, min(horizon**0.5, VALUE_SCALE))
         rows = sampler.training
@@ -135,7 +142,8 @@ class LogEstimator(NetworkEstimator):
         spreads = np.maximum(sampler.steps.rewards.std(axis=0), returns.std(axis=0) / 10)
         network.normalization.units = np.where(spreads > 0, spreads, 1.0)
         first = np.repeat(mean[:, None], network.actions, axis=1)
-        if not (sampler.steps.successor >= 0).any():  # Each action's mean is known, by weighting.
+        # If no step has a successor, inverse propensity weighting gives each action's mean.
+        if not (sampler.steps.successor >= 0).any():
             inverse = 1 / np.maximum(sampler.chances(rows), sampler.problem.threshold)
             totals = [
                 np.bincount(actions, inverse * x, len(first.T)) for x in (returns[rows] - mean).T
@@ -148,7 +156,7 @@ class LogEstimator(NetworkEstimator):
         )
         self.errors = np.zeros(len(self.held_out.rows))
         rewards = sampler.steps.rewards
-        # Errors that the policy seeks out must not carry a value beyond what can be earned.
+        # Values are clipped to what can be earned, because the policy seeks out overestimates.
         self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
 
     def default_eta(self, tau: float, precision: float) -> float:
@@ -162,7 +170,7 @@ class LogEstimator(NetworkEstimator):
         return Estimate(self._q(lagrangian), np.zeros(0), np.nan)
 
     def evaluate(self, policy: SamplePolicy, rounds: int) -> None:
-        """Go on until the values of one policy are as good as they get."""
+        """Train on one fixed policy until early stopping ends it, for at most ``rounds`` rounds."""
         for _ in range(rounds):
             self.train(policy, 0.0)
             if self.training.stopped:
@@ -200,7 +208,7 @@ class LogEstimator(NetworkEstimator):
         return centred(outputs, self.sampler.behaviour[sample.states])
 
     def _targets(self, sample: Sample, policy: SamplePolicy, tau: float) -> tuple[Floats, Floats]:
-        """(rows, heads), and the reward's one-step errors."""
+        """The (rows, heads) Retrace targets, and the one-step errors of the reward head."""
         steps = self.sampler.steps
         rows = sample.rows
         own = sample.own
@@ -233,7 +241,10 @@ class LogEstimator(NetworkEstimator):
         )
 
     def _weights(self, rows: Ints) -> Floats:
-        """The sampling weights, times those that undo what the logging policy saw and we do not."""
+        """Each row's sampling weight, times the ratio of its cloned to its logged propensity.
+
+        The ratio corrects for information that the logging policy used and the state lacks.
+        """
         sampler = self.sampler
         ratios = sampler.cloned_chances(rows) / sampler.chances(rows)
         return np.minimum(ratios * sampler.steps.weights[rows], _MOST_WEIGHT)

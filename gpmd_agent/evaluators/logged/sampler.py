@@ -1,4 +1,4 @@
-"""A log as a sampler: its steps were taken long ago, and can only be gone over again."""
+"""A sampler that takes no new steps, and draws the recorded steps of a log instead."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,12 +16,14 @@ from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.sampling.base import Sampler
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-_STRETCH = 64  # Rows that are drawn together, so that returns can follow them.
+# Rows are drawn in consecutive stretches of this length, so that multi-step returns can be
+# computed.
+_STRETCH = 64
 
 
 @dataclass(frozen=True)
 class LoggedSteps:
-    """A row for each step, with each episode's together and in order."""
+    """The steps of a log, one in each row. Each episode's rows are consecutive and in order."""
 
     state: Ints
     action: Ints
@@ -29,9 +31,12 @@ class LoggedSteps:
     successor: Ints  # A state, ENDED or UNKNOWN.
     starts: Bools
     propensity: Floats | None
-    burn_in: int = 0  # The first steps of each episode, which a mean per step leaves out.
-    cluster: Ints | None = None  # Numbers the groups of episodes that are not independent.
-    weight: Floats | None = None  # Each episode's sampling weight. Their mean is 1.
+    # The number of steps at the start of each episode that a long-run average leaves out.
+    burn_in: int = 0
+    # Each row's cluster, which is a group of episodes that are not independent of each other.
+    cluster: Ints | None = None
+    # The sampling weight of each row's episode. The mean over episodes is 1.
+    weight: Floats | None = None
     # For each head that is observed with noise, the least and the greatest value of a step.
     ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
 
@@ -42,7 +47,7 @@ class LoggedSteps:
 
     @cached_property
     def unit(self) -> Ints:
-        """Numbers the parts of the log that are independent: its clusters, or else its episodes."""
+        """Each row's independent unit: its cluster, or its episode if the log has no clusters."""
         return self.episode if self.cluster is None else self.cluster
 
     @cached_property
@@ -55,11 +60,11 @@ class LoggedSteps:
 
     @cached_property
     def continues(self) -> Bools:
-        """Whether the next row is the step that follows."""
+        """For each row, whether the next row is the next step of the same episode."""
         return (self.successor == np.roll(self.state, -1)) & ~np.roll(self.starts, -1)
 
     def horizon(self, gamma: float) -> float:
-        """The discounted steps still to come, if episodes end at the log's overall rate."""
+        """The expected discounted steps to come, if episodes end at the log's overall rate."""
         going_on = gamma * (1 - np.mean(self.successor == ENDED))
         return float(1 / (1 - going_on) if going_on < 1 else self.time.max() + 1)
 
@@ -70,14 +75,14 @@ class LoggedSteps:
         return min(steps, 1 / (1 - gamma)) if gamma < 1 else steps
 
     def tails(self, gamma: float) -> Floats:
-        """For each episode, the discounted steps that come after the log's record of it."""
+        """For each episode, the expected discounted steps after its last recorded step."""
         last = np.roll(self.starts, -1)
         successor = self.successor[last]
         recorded = self.time[last] + (successor != UNKNOWN)
         return np.where(successor == ENDED, 0.0, gamma**recorded * self.horizon(gamma))
 
     def discounts(self, gamma: float) -> Floats:
-        """γ^t for each row, and an equal share of the ``tails``, times its sampling weight."""
+        """Each row's γ^t plus an equal share of the ``tails``, all times its sampling weight."""
         recorded = gamma**self.time * (self.successor != UNKNOWN)
         return (recorded + self.tails(gamma).sum() / len(self.time)) * self.weights
 
@@ -87,18 +92,20 @@ class Sample(NamedTuple):
 
     rows: Ints
     states: Ints
-    batch: Batch  # Of those states.
-    own: Ints  # For each row, the place of its state among them.
-    next: Ints  # The same for its successor, and −1 for an ending.
-    following: Ints  # The place of the next step among the rows, or 0.
+    batch: Batch  # The network inputs and the rules of ``states``.
+    own: Ints  # For each row, the index of its state in ``states``.
+    next: Ints  # For each row, the index of its successor in ``states``, or −1 if it terminates.
+    # For each row, the index of the episode's next step in ``rows``, or 0 if there is none.
+    following: Ints
 
 
 class LogSampler(Sampler):
-    """Draws from the ``training`` rows. Others are kept for ``validation``.
+    """Draws rows of a log. ``split`` divides them into ``training`` and ``validation`` rows.
 
     Attributes:
-        inputs, rules: Of each state. The rules are the user's.
-        behaviour: (S, A), once it has been cloned.
+        inputs: The network inputs of each state.
+        rules: The user's rules in each state.
+        behaviour: (S, A) The logging policy, which is set once it has been cloned.
     """
 
     problem: LogProblem
@@ -121,7 +128,7 @@ class LogSampler(Sampler):
         self.rng = np.random.default_rng(seed)
 
     def draw(self, rows: Ints, most: int) -> Ints:
-        """About ``most`` of the ``rows``, in stretches, or all if there are no more."""
+        """Draw about ``most`` of the ``rows`` in stretches, or all rows if there are too few."""
         if len(rows) <= most:
             return rows
         stretches = np.sort(self.rng.choice(len(rows) // _STRETCH, most // _STRETCH, replace=False))
@@ -129,7 +136,7 @@ class LogSampler(Sampler):
         return rows[places + self.rng.integers(len(rows) % _STRETCH + 1)]
 
     def sample(self, rows: Ints) -> Sample:
-        """Those of the ``rows`` whose outcome is known."""
+        """A ``Sample`` of the ``rows``, without the rows whose successor is unknown."""
         steps = self.steps
         rows = rows[steps.successor[rows] != UNKNOWN]
         successors = steps.successor[rows]
@@ -148,7 +155,7 @@ class LogSampler(Sampler):
         return Batch(self.inputs.at(states), oracle)
 
     def chances(self, rows: Ints) -> Floats:
-        """With which the logged actions were taken."""
+        """The propensities of the logged actions: from the log, or else from the cloned policy."""
         if self.steps.propensity is not None:
             return self.steps.propensity[rows]
         return self.cloned_chances(rows)
