@@ -30,29 +30,39 @@ class Network(Evaluator):
     """Off-policy temporal-difference evaluation with a network.
 
     A dueling network is fitted to n-step returns of the policy, from a replay buffer and with a
-    target network. The dual ξ is a running average of its weights, and the oracle turns that
-    network's Q into the policy at each observation. So hard rules hold at every step.
+    target network. The dual ξ is a running average of the network's weights, and the oracle turns
+    the averaged network's Q into the policy at each observation. So hard rules hold at every step.
 
     Args:
-        features: Your own ``torch.nn.Module``, from a batch of standardized observations to a
-            batch of vectors. A ``Box`` keeps its shape, and any other space is flattened. "cnn" is
-            a small convolutional one, which is the default for images of bool or uint8.
-        hidden: The widths of the layers after it.
-        learning_rate: Adam's.
-        batch_size: Of each gradient step.
+        features: Your own ``torch.nn.Module``, which maps a batch of standardized observations to a
+            batch of vectors. A ``Box`` observation keeps its shape, and any other space is
+            flattened. "cnn" selects a small convolutional network, which is the default for images
+            of bool or uint8.
+        hidden: The widths of the hidden layers that follow ``features``.
+        learning_rate: The learning rate of the Adam optimizer.
+        batch_size: The number of samples in each gradient step.
         buffer_size: The most steps in the replay buffer, which also stays under 1 GB.
-        warm_up: The steps before learning starts. They show the scales of observations and rewards.
-        n_steps: The most steps in a return.
-        advantage_learning: The network learns advantages magnified by 1/(1 − this), so that its
-            errors matter less beside them (Bellemare et al., 2016). Q is scaled back.
-        train_freq: The steps of the environment between two rounds of training.
-        gradient_steps: In each round.
+        warm_up: The number of steps before learning starts. These steps set the normalization of
+            observations and rewards.
+        n_steps: The most steps in a return before it bootstraps from the target network.
+        advantage_learning: The network learns advantages that are magnified by 1/(1 −
+            ``advantage_learning``), so that its errors are smaller in comparison (Bellemare et al.,
+            2016). Q is scaled back before it is used.
+        train_freq: The number of environment steps between two rounds of training.
+        gradient_steps: The number of gradient steps in each round of training.
         decay_after: After this many steps, the learning rate falls as 1/√t.
         target_rate: The share of the online weights that the target network takes on at each
             gradient step (Polyak averaging).
-        dual_rate: The same for the dual. It sets the default ``eta``.
-        exploration_steps: At step t, exploration starts with the chance ε = exploration_steps/t.
-        exploration_final_eps: The least ε.
+        dual_rate: The share of the online weights that the dual takes on for each gradient step. It
+            sets the default ``eta``.
+        exploration_steps: At step t, an exploratory action starts with probability ε =
+            ``exploration_steps``/t.
+        exploration_final_eps: The lower limit of ε.
+
+    Raises:
+        ValueError: If a number is outside its valid range, or ``features`` is a string other than
+            "cnn".
+        TypeError: If ``features`` is not a ``torch.nn.Module``, a string or None.
     """
 
     features: Any = None
@@ -99,10 +109,12 @@ class Network(Evaluator):
 
 
 def default_network(observations: Any, features: str | None = None) -> Network:
-    """Images take so much longer that they get half as many batches, of half the size.
+    """The default ``Network`` for an observation space.
 
-    There is more to learn from them, so the learning rate falls later. No image comes twice, so a
-    network can memorize the noise of each return, and returns of one step have the least.
+    Images are much slower to train on, so they get half as many batches, of half the size. There is
+    more to learn from images, so the learning rate decays later. No image occurs twice, so a
+    network can memorize the noise of each return. Images therefore get one-step returns, which have
+    the least noise.
     """
     if features or is_image(observations):
         return Network(features, n_steps=1, batch_size=64, gradient_steps=4, decay_after=50_000)
@@ -110,6 +122,6 @@ def default_network(observations: Any, features: str | None = None) -> Network:
 
 
 def _is_torch_module(features: object) -> bool:
-    """Whoever has made one has imported torch, so it is not imported here."""
+    """Check the type without importing torch. A user who has a module has already imported it."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(features, torch.nn.Module)

@@ -1,6 +1,6 @@
 """Experience for a replay buffer: the policy's own episodes, with exploration.
 
-That is εz-greedy (Dabney, Ostrovski and Barreto, 2021), within the hard rules.
+Exploration is εz-greedy (Dabney, Ostrovski and Barreto, 2021), within the hard rules.
 """
 
 import math
@@ -35,41 +35,43 @@ from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.spaces.index import is_image
 from gpmd_envs.warnings import EnvironmentWarning
 
-# Where episodes do not end, a sum is read off after at least this many steps.
+# If episodes have no time limit, a run that measures a sum lasts at least this many steps.
 _LEAST_RUN = 1000
-# A mean per step is read off after twice the time limit, but within this range of steps.
+# A run that measures a mean per step lasts twice the time limit, clipped to this range of steps.
 _RUN_FOR_MEANS = 150, 300
 # The share of the steps that is played without exploration, to measure the policy.
 _MEASURING = 0.3
-# The same in the first steps, which are better spent on exploring.
+# The share that measures the policy in the first EARLY_STEPS, which are better spent on exploring.
 _MEASURING_EARLY = 0.05
-EARLY_STEPS = 5000  # Informative ones.
-# The same with budgets, whose multipliers are steered by those runs.
+EARLY_STEPS = 5000  # Counted in ``ExperienceSampler.informative_steps``.
+# The share that measures the policy if there are budgets. The measuring runs steer the Lagrange
+# multipliers.
 _MEASURING_COSTS = 0.5
-# An episode that has gone on for this many steps counts as it stands, and no longer as one.
+# After this many steps, an episode's length is counted from zero again. So one very long episode
+# adds at most this many uninformative steps.
 _LONGEST_EPISODE = 2000
-# The most steps for which an exploring action is repeated.
-# At 1, MountainCar has a median return of −200 for −110 (ablations.py).
+# The most steps for which an exploratory action is repeated. With a limit of 1, MountainCar's
+# median return is −200 instead of −110 (ablations.py).
 _LONGEST_DURATION = 200
 
-# For each component of the action that explores: its preferred value, and for how many more steps.
+# Maps each exploring component of the action to its preferred value and its remaining steps.
 Preferences = dict[int, tuple[int, int]]
 
 
 class _Stretch(NamedTuple):
-    """A stretch of one sub-environment that has come to its end."""
+    """A run of one sub-environment that has just ended."""
 
     env: int
-    measured: Runs | None  # None if it explored.
+    measured: Runs | None  # The run's sums, or None if the run explored.
 
 
 class _Behaviour(NamedTuple):
-    """How steps are to be played.
+    """The policies that take the steps.
 
     Attributes:
-        policy: For the runs that explore.
-        epsilon: Its chance to start exploring.
-        measured: For the runs that do not, or None if there are to be none.
+        policy: The policy of the runs that explore.
+        epsilon: The probability at each step that an exploratory action starts.
+        measured: The policy of the runs without exploration, or None for no such runs.
         tau: The weight of the penalty.
     """
 
@@ -83,37 +85,39 @@ class _Observed(NamedTuple):
     observation: Observation
     inputs: Floats
     rules: Floats
-    number: int  # In the buffer.
+    number: int  # The observation's number in the replay buffer.
 
 
 @dataclass
 class _Episode:
-    """Where one sub-environment is."""
+    """The current episode of one sub-environment."""
 
     at: _Observed
-    penalty: float = 0.0  # The policy's τh here.
+    penalty: float = 0.0  # The policy's τh in the current state.
     on_policy: bool = True  # Whether the policy itself might have taken the last action.
     preferences: Preferences = field(default_factory=dict)
     length: int = 0
-    lowest: float = np.inf  # Of its rewards.
+    lowest: float = np.inf  # The lowest and the highest reward of the episode.
     highest: float = -np.inf
-    age: int = 0  # The steps since its reset.
-    measures: bool = False  # Whether its run measures the policy, and so does not explore.
+    age: int = 0  # The steps since the sub-environment was reset.
+    measures: bool = False  # Whether the current run measures the policy, without exploration.
     # A row for each step of the run, as ``Sums.add`` takes it.
     run: list[list[float]] = field(default_factory=list)
-    due: int = 0  # The length at which that run ends.
+    due: int = 0  # The length at which the current run ends.
 
 
 class ExperienceSampler(Sampler):
-    """As in Watkins's Q(λ), a return stops before an action that exploration made more likely.
+    """Plays episodes with exploration, and stores their steps in a replay buffer.
+
+    As in Watkins's Q(λ), a return stops before an action that exploration made more likely.
+
+    Some runs are played without exploration, to measure the policy. Their steps are also used for
+    training. Only a cost that is summed over an episode ends at the environment's time limit, so a
+    run that measures any other kind of cost may continue past that limit.
 
     Attributes:
-        uninformative: The steps of episodes that ran into the time limit with one reward
-            throughout, and that not positive: those in which a distant goal was not found.
-
-    Some runs are played without exploration, to measure the policy. They are learned from like any
-    others. Only an episode's sum ends at the environment's time limit, so a run that measures any
-    other cost may pass it.
+        uninformative: The number of steps in episodes that reached the time limit with the same
+            non-positive reward at every step. Such episodes failed to find a distant goal.
     """
 
     problem: FeatureProblem
@@ -130,7 +134,7 @@ class ExperienceSampler(Sampler):
         self.costs = CostRecord(problem.objective)
         self.uninformative = 0
         self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
-        self._has_terminated = False  # Whether any episode has.
+        self._has_terminated = False  # Whether any episode has terminated.
         self.recent, self.first = (deque[Observation](maxlen=RECENT_STATES) for _ in range(2))
         heads = len(self.costs.sums)
         rules = problem.oracle.tables().shape[1:]
@@ -143,7 +147,7 @@ class ExperienceSampler(Sampler):
 
     @property
     def informative_steps(self) -> int:
-        """The schedules, but for ε's, go by these."""
+        """The step count without uninformative episodes. All schedules except ε's use it."""
         return self.counter.steps - self.uninformative
 
     @property
@@ -179,7 +183,7 @@ class ExperienceSampler(Sampler):
         epsilon: float,
         steps: int,
     ) -> list[Runs]:
-        """Add so many steps to the buffer. Returns the runs of ``measured`` that they completed."""
+        """Add ``steps`` steps to the buffer, and return the completed runs of ``measured``."""
         completed = []
         for run in self._play(_Behaviour(policy, epsilon, measured, tau), steps):
             self._time_limits.restore(run.env)
@@ -197,7 +201,10 @@ class ExperienceSampler(Sampler):
         return runs[0] if runs else None
 
     def take_over(self, table: OnlineSampler) -> None:
-        """Start with the steps that a table has counted. Like ones get their mean reward."""
+        """Fill the buffer with the steps that a tabular sampler has counted.
+
+        Steps with the same state, action and successor all get their mean reward.
+        """
         problem = self.problem
         counts = table.counts
         seen = table.problem
@@ -332,7 +339,7 @@ class ExperienceSampler(Sampler):
         return self._completed_run(episode, step)
 
     def _note_reward(self, episode: _Episode, step: Transition) -> None:
-        """Tell the episodes that were uninformative."""
+        """Track the episode's rewards, and count its steps if it ends as uninformative."""
         over = step.terminated or step.truncated
         episode.length += 1
         episode.lowest = min(episode.lowest, step.reward)
@@ -355,8 +362,8 @@ class ExperienceSampler(Sampler):
             return _Stretch(step.env, None)
         limit = self._time_limits.steps(step.env)
         plan = RunPlan(self.problem.objective.criteria, episode.due, limit)
-        # The run goes on from the one before it, so only an episode's first steps are a burn-in.
-        # Where episodes terminate, even those steps are part of the long run.
+        # A run continues where the previous run stopped, so only an episode's first steps are a
+        # burn-in. If episodes terminate, even the first steps belong to the long-run average.
         burn_in = plan.windows(1, self.rng)[0] * (not self._has_terminated)
         sums = Sums(plan, np.maximum(burn_in - (episode.age - len(rows)), 0), np.array([len(rows)]))
         run = np.zeros(1, np.int64)
@@ -366,7 +373,7 @@ class ExperienceSampler(Sampler):
         return _Stretch(step.env, sums.finished())
 
     def _run_length(self, time_limit: float) -> int:
-        """The steps after which a run ends, in an episode that goes on."""
+        """The number of steps after which a run ends, if its episode has not ended before."""
         criteria = self.costs.criteria
         for_mean = int(min(max(2 * time_limit, _RUN_FOR_MEANS[0]), _RUN_FOR_MEANS[1]))
         discount = LIMITED_DISCOUNTS[time_limit == math.inf]
@@ -385,10 +392,12 @@ def explored(
     epsilon: float,
     rng: np.random.Generator,
 ) -> Floats:
-    """With chance ε, a component starts to prefer a random value for a Zipf(2) number of steps.
+    """The action probabilities under εz-greedy exploration.
 
-    The preference goes through the oracle. Each row of ``policy`` has its ``preferences``, which
-    move on by a step. If nothing explores, this returns ``policy`` itself.
+    With probability ε, a component of the action starts to prefer a random value, for a number of
+    steps that is drawn from Zipf(2). The preference goes through the oracle, so the hard rules
+    hold. Each row of ``policy`` has its own entry in ``preferences``, which this function advances
+    by one step. If nothing explores, the result is the object ``policy`` itself.
     """
     for own in preferences:
         for part, size in enumerate(sizes):

@@ -16,21 +16,21 @@ _NO_STEP = -1
 class Windows(NamedTuple):
     """m runs of consecutive steps. The arrays of ``(n, ...)`` hold their steps end to end."""
 
-    inputs: Floats  # (m, width) The first observation,
-    rules: Floats  # (m, tables, A) its rules,
-    actions: Ints  # (m, components) and the action taken there.
+    inputs: Floats  # (m, width) The first observation of each window.
+    rules: Floats  # (m, tables, A) The rules at the first observation.
+    actions: Ints  # (m, components) The action taken at the first observation.
     lengths: Ints  # (m,)
     rewards: Floats  # (n, heads) The reward, and then each budget's cost.
     discounts: Floats  # (n,)
     penalties: Floats  # (n,)
-    last_inputs: Floats  # (m, width) The observation that the last step led to,
-    last_rules: Floats  # (m, tables, A) and the rules there.
+    last_inputs: Floats  # (m, width) The observation that the last step led to.
+    last_rules: Floats  # (m, tables, A) The rules at that last observation.
 
 
 class ReplayBuffer:
-    """A ring of observations, each kept once with its rules and with the step taken from it.
+    """A ring buffer that stores each observation once, with its rules and the step taken from it.
 
-    Pixels keep their own ``dtype``. Any other inputs are in single precision.
+    Pixels keep their own ``dtype``. All other inputs are stored in single precision.
     """
 
     def __init__(
@@ -44,27 +44,31 @@ class ReplayBuffer:
     ) -> None:
         self._fields = np.dtype(
             [
-                ("inputs", dtype, (width,)),  # Less the origin.
+                ("inputs", dtype, (width,)),  # Stored relative to ``origin``.
                 ("rules", float, rules_shape),
-                ("next", np.int64),  # How many places later the step leads; 0 if it terminates.
+                # How many slots later the next observation is, or 0 if the step terminates.
+                ("next", np.int64),
                 ("action", np.int64, (components,)),
                 ("rewards", float, (heads,)),
                 ("discount", float),  # γ, or 0 after a termination.
                 ("penalty", float),  # τh of the policy that was played, before the step.
-                ("on_policy", bool),  # Whether an earlier step's return may go on through it.
+                # Whether an earlier step's return may continue through this step.
+                ("on_policy", bool),
             ]
         )
         self._allocate(max(2, min(size, int(_MOST_BYTES / self._fields.itemsize))))
-        self.origin: Any = None  # An observation. Single precision then suffices at any offset.
+        # The first observation. Subtracting it keeps single precision accurate for inputs that are
+        # far from zero.
+        self.origin: Any = None
         self.added = 0
         self._centres = np.dtype(dtype).kind == "f"
 
     def __len__(self) -> int:
-        """The steps that it holds."""
+        """The number of steps in the buffer."""
         return len(self._with_steps())
 
     def observe(self, inputs: Floats, rules: Floats) -> int:
-        """Returns the observation's number."""
+        """Store an observation, and return the number by which ``add`` refers to it."""
         if self.origin is None and self._centres:
             self.origin = inputs.astype(float)
         place = self.added % self.size
@@ -85,7 +89,7 @@ class ReplayBuffer:
         penalty: float = 0.0,
         on_policy: bool = False,
     ) -> None:
-        """The step from one observation to a later one, or to None if it terminates."""
+        """Store the step from observation ``number`` to ``successor`` (None if it terminates)."""
         if self.added - number > self.size:
             return
         place = number % self.size
@@ -98,7 +102,7 @@ class ReplayBuffer:
         columns["next"][place] = 0 if successor is None else successor - number
 
     def inputs(self) -> Floats:
-        """Of every step."""
+        """The inputs of every observation from which a step was taken."""
         return self._inputs(self._with_steps())
 
     def sample(
@@ -115,7 +119,7 @@ class ReplayBuffer:
         while len(first) < count:
             drawn = (oldest + rng.integers(held, size=count + count // 4)) % size
             first = np.append(first, drawn[offsets[drawn] != _NO_STEP])[:count]
-            if not len(first):  # Hardly any has its step yet.
+            if not len(first):  # Hardly any observation has its step stored yet.
                 steps = self._with_steps()
                 if not len(steps):
                     raise ValueError(f"a buffer of {size} holds no whole step; raise buffer_size")

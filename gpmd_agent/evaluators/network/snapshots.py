@@ -1,8 +1,8 @@
-"""Chooses the weights to hand out, on the runs that are played without exploration.
+"""Chooses the weights of the final policy, from runs that are played without exploration.
 
-A network's policy can lose what it had learned, and episodes with exploration hardly show that. So
-each snapshot in turn plays a few of those runs. They only choose: the confirming runs then say how
-good the choice is.
+A network's policy can forget what it had learned, and episodes with exploration hardly show the
+loss. So each snapshot of the weights in turn plays a few runs without exploration. These runs serve
+only to choose a snapshot. Separate confirming runs then measure how good the choice is.
 """
 
 from dataclasses import replace
@@ -18,11 +18,12 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 # The fewest episodes by which a snapshot is judged.
 _EPISODES = 3
-# Those episodes must also take this share of all steps so far.
+# A snapshot's episodes must also add up to this share of all steps so far.
 _STEP_SHARE = 0.03
-# The quantile of the bound on the best snapshot's return.
+# The confidence level of the lower bound on the best snapshot's return.
 _CONFIDENCE = 0.975
-_REMEMBERED = 0.4  # The share of all steps for which a fall counts.
+# A drop in performance counts if it happened within this most recent share of all steps.
+_REMEMBERED = 0.4
 
 
 class Snapshot(NamedTuple):
@@ -37,14 +38,17 @@ class Snapshot(NamedTuple):
 
 
 class Snapshots(Resumable):
-    """Returns are pairs: undiscounted, and discounted. Both have the penalty taken off.
+    """Evaluates one snapshot after another, and keeps a good snapshot to fall back on.
+
+    Each run gives two returns, undiscounted and discounted. The penalty is subtracted from both.
 
     Attributes:
-        candidate: The one that is being evaluated.
-        kept: The latest that was not significantly worse than the best.
-        best: The highest lower confidence bound on any one's undiscounted return, and the upper
-            bound on its discounted return. To beat that is to be better too, as γ has it.
-        fell: The step at which one was last found to be worse.
+        candidate: The snapshot that is being evaluated.
+        kept: The latest snapshot that was not significantly worse than the best snapshot.
+        best: The best snapshot's lower confidence bound on the undiscounted return, and its upper
+            bound on the discounted return. A snapshot that beats either bound becomes the best,
+            since a higher discounted return is better by the objective's γ.
+        fell: The step count at which a snapshot was last found to be significantly worse.
     """
 
     saved = ("candidate", "kept", "best", "fell", "returns", "steps")
@@ -58,7 +62,7 @@ class Snapshots(Resumable):
         self.fell = 0
 
     def add(self, run: Runs, steps: int) -> None:
-        """One run of the candidate, after so many ``steps`` in all."""
+        """Record one run of the candidate. ``steps`` is the total step count of learning."""
         if self.candidate is None:
             return
         returns = np.append(run.earned, run.totals[:, 0] - run.penalties)
@@ -74,7 +78,7 @@ class Snapshots(Resumable):
             self.kept = self.candidate
         else:
             self.fell = steps
-        # The best of many was likely lucky, so its bound is the stricter.
+        # The best of many snapshots was probably lucky, so its bound uses a stricter quantile.
         low = float(mean[0] - stdtrit(count - 1, _CONFIDENCE) * error[0])
         if low >= self.best[0] or better_discounted:
             self.best = low, float(mean[1] + error[1])
@@ -83,7 +87,7 @@ class Snapshots(Resumable):
         self.steps = 0
 
     def fallback(self, steps: int) -> Snapshot | None:
-        """What to hand out in place of the newest policy, if the run has fallen back of late."""
+        """The snapshot to use in place of the newest policy, if performance dropped recently."""
         return self.kept if self.fell > (1 - _REMEMBERED) * steps else None
 
     def restore(self, state: State) -> None:

@@ -20,21 +20,25 @@ from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
-# The earliest share of the steps, which is no longer drawn. A poor policy's large errors would
-# drown the small differences that matter to a good one.
-# Without this, CartPole has a median return of 421 for 500 (ablations.py).
+# This earliest share of the steps is no longer sampled. A poor policy's large errors would drown
+# the small differences that matter to a good policy. If all steps are sampled, CartPole's median
+# return is 421 instead of 500 (ablations.py).
 _FORGOTTEN = 0.25
-# Of the average that is handed out, as a share of the informative steps.
-# Without that average, CartPole has a median return of 375 for 500 (ablations.py).
+# The final policy averages the weights over about this share of the informative steps. Without the
+# average, CartPole's median return is 375 instead of 500 (ablations.py).
 _MEMORY = 0.15
-_BASELINE_EPSILON = 0.05  # The most ε, while a baseline is played.
+_BASELINE_EPSILON = 0.05  # The upper limit of ε while a baseline is played.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
-_COST_UNIT = 3  # Typical costs of a step. A cost's errors then weigh less than the reward's.
-_LEAST_UNIT = 0.1  # Of the largest reward. Rare ones would otherwise be huge beside their unit.
+# A cost head's unit is this many times the typical cost of a step, so that a cost's errors weigh
+# less than the reward's errors.
+_COST_UNIT = 3
+# A head's unit is at least this share of its largest value in a step. Rare rewards would otherwise
+# be huge after normalization.
+_LEAST_UNIT = 0.1
 
 
 class TemporalDifferenceEstimator(NetworkEstimator):
-    """The targets follow the policy of the dual, and take its values from a target network."""
+    """Fits Q to n-step returns of the dual's policy, which bootstrap from a target network."""
 
     sampler: ExperienceSampler
     limits = DefaultLimits(50_000)
@@ -44,31 +48,39 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         parts = len(sampler.problem.spaces.actions.part_sizes)
         super().__init__(settings, sampler, VALUE_SCALE / parts)
         self.target: Weights = np.zeros(0, np.float32)
-        self.average: Weights = np.zeros(0, np.float32)  # Of the duals before the newest.
-        self.trained = 0  # The steps of the environment that gradient steps have been made for.
+        # The running average of the duals before the newest dual.
+        self.average: Weights = np.zeros(0, np.float32)
+        self.trained = 0  # The count of environment steps at the last round of training.
         self.snapshots = Snapshots()
-        # For each of the latest runs without exploration: the count of steps, and its value.
+        # One row for each recent run without exploration: the step count, and the run's value.
         self.latest = np.zeros((0, 2))
-        # The steps and the informative steps, as of the last estimate. The policy to hand out goes
-        # by these, so that the runs that confirm it do not change it.
+        # The counts of steps and of informative steps at the last estimate. The final policy
+        # depends on these saved counts, so that the confirming runs do not change it.
         self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """The step that gives each gradient step's weights the share ``dual_rate``."""
+        """The step size that gives each gradient step's weights the share ``dual_rate``."""
         settings = self.settings
         rate = self.settings.dual_rate
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
         return self._averaging_eta(odds, tau, precision)
 
     def final_policy(self, policy: OraclePolicy) -> OraclePolicy:
-        """Feedback steers the policy that is played, so with budgets it is that one."""
+        """The averaged weights, or an earlier snapshot if performance dropped recently.
+
+        With budgets it is the newest policy, because the Lagrange multipliers are steered by the
+        measured costs of that policy.
+        """
         if self.problem.objective.budgets:
             return policy
         fallback = self.snapshots.fallback(self.clock[0])
         return (fallback or self._averaged(policy)).policy(policy)
 
     def _averaged(self, policy: Any) -> Snapshot:
-        """The dual must keep up with Q. What is handed out can average over far more steps."""
+        """The long-run average of the dual's weights.
+
+        The dual must keep up with Q, but the final policy can average over far more steps.
+        """
         weights = policy.q.weights
         steps = max(self.clock[1], 1)
         share = _ITERATION / (_MEMORY * steps)
@@ -128,12 +140,13 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _measured_policy(
         self, policy: OraclePolicy, averaged: Snapshot | None
     ) -> OraclePolicy | None:
-        """The one that would be handed out, which plays the runs without exploration."""
+        """The policy for the runs without exploration, which is a candidate for the final one."""
         if averaged is None:
             return policy
         if not len(self.target):  # Nothing has been learned yet.
             return None
-        # Snapshots are compared by episodes' returns, which do not rank policies by time.
+        # Snapshots are compared by their episodes' returns. Those returns do not rank policies
+        # correctly for a long-run average, or if steps have durations.
         by_time = self.problem.clock.average or self.problem.clock.timed
         if by_time or self.sampler.informative_steps < EARLY_STEPS:
             return averaged.policy(policy)
@@ -141,7 +154,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return self.snapshots.candidate.policy(policy)
 
     def _measured_value(self, runs: list[Runs], default: float) -> float:
-        """The mean of the latest runs. The network's own value can be off by a large factor."""
+        """The mean value of the latest runs, or ``default`` if there are none.
+
+        Runs are preferred because the network's own value can be off by a large factor.
+        """
         steps = self.counter.steps
         new = [
             (steps, float(run.totals[0, 0] - run.penalties[0]) / max(run.spans[0, 0], 1e-300))
@@ -181,10 +197,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _targets(
         self, windows: Windows, policy: OraclePolicy, tau: float, lagrangian: Lagrangian
     ) -> Floats:
-        """(m, heads): each return, completed by the policy's value in the target network.
+        """The (m, heads) n-step returns, bootstrapped from the target network's policy value.
 
-        Advantage learning adds a share of the first action's own advantage. That is zero on
-        average under the policy, so the values stay as they are.
+        Advantage learning adds a share of the first action's own advantage. That advantage is zero
+        on average under the policy, so the state values do not change.
         """
         last = self.problem.batch_of(windows.last_inputs, windows.last_rules)
         v = np.ascontiguousarray(self._values(self.target, policy, tau, last).T)
@@ -209,14 +225,17 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)
 
     def _values(self, weights: Weights, policy: OraclePolicy, tau: float, batch: Batch) -> Floats:
-        """(n, heads)"""
+        """The policy's (n, heads) state values, by the network with these ``weights``."""
         choice = policy.at(batch)
         v = np.einsum("nha,na->nh", self.network.outputs(weights, batch.inputs), choice.policy)
         v[:, 0] -= tau * choice.penalty
         return v
 
     def _normalize(self) -> None:
-        """Until some reward is seen the network is zero, so its inputs may still be scaled anew."""
+        """Set the normalization of the network's inputs and outputs.
+
+        Until a reward is seen the network's output is zero, so the input scales may still change.
+        """
         normalization = self.network.normalization
         typical = self.sampler.costs.typical
         if not normalization.units[0] and (typical[0] or not self.trained):
