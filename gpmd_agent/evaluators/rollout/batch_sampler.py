@@ -16,8 +16,9 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 _GROWTH = 0.1
 # The most steps in a batch.
 _LARGEST = 250_000
-_UNIFORM_SHARE = 0.5  # Of a batch goes to all pairs alike, which the certificate needs.
-_STARTS = 0.05  # First states drawn for each step, to show the start distribution.
+# The share of a batch that is spread evenly over all pairs. The certificate needs samples of each.
+_UNIFORM_SHARE = 0.5
+_STARTS = 0.05  # The start states that are drawn for each step, to estimate the start distribution.
 
 
 class BatchCountSampler(RestartSampler):
@@ -69,7 +70,7 @@ class BatchCountSampler(RestartSampler):
         return {"rollouts": self._rollouts, "horizon": 1}
 
     def _rows(self, states: StateBatch, terminated: Bools | None = None) -> Ints:
-        """Visits each state. One that came with a termination is ``ENDED``."""
+        """Record a visit to each state and return its row, which is ``ENDED`` if it terminated."""
         problem = self.problem
         index = self.problem.observations
         numbers = 2 * index.numbers_of(states.values) + (0 if terminated is None else terminated)

@@ -19,58 +19,63 @@ from gpmd_envs.numerics.compiled import kernel, one_blas_thread
 from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch, derived_seed
 from gpmd_envs.spaces.batches import distinct_rows, drawn
 
-# Of a walk's actions come from the most random policy that the rules allow.
-# Without them, lost sales has a gap of 0.68% for 0.21% (ablations.py).
+# The share of a walk's actions that come from the most random policy that the rules allow. Without
+# these actions, lost sales has a gap of 0.68% instead of 0.21% (ablations.py).
 _EXPLORATION = 0.1
 
-_STAGGERING = 2.0  # How often a chain begins again in its first walk, on average.
+_STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
 
 
 class Walk(NamedTuple):
-    """Chains that follow the policy."""
+    """A job that advances parallel chains of states under the policy, with exploration."""
 
-    states: StateBatch | None  # Where they are. None starts them anew.
-    ages: Ints  # The steps of each one's episode.
-    steps: int  # To take in each.
-    wanted: int  # States to bring back.
+    states: StateBatch | None  # The chains' current states, or None to start new episodes.
+    ages: Ints  # The steps so far in each chain's episode.
+    steps: int  # The steps to take in each chain.
+    wanted: int  # The number of visited states to return.
     seed: int
 
 
 class Walked(NamedTuple):
     states: StateBatch
     ages: Ints
-    visited: StateBatch  # A uniform sample of the states that they acted in.
+    visited: StateBatch  # A uniform sample of the states in which the chains acted.
     rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
     terminations: int
     durations: Floats  # (steps,)
-    sums: list[tuple[int, ...]]  # As in ``Actions``, whose object may be in another process.
+    # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
+    # job may have run in another process.
+    sums: list[tuple[int, ...]]
 
 
 class Branches(NamedTuple):
-    """To do: so many ``rollouts`` after each action that is ``tried``."""
+    """A job that plays ``rollouts`` rollouts from each state after each ``tried`` action."""
 
     states: StateBatch
     tried: Bools  # (n, A)
     rollouts: int
-    lengths: Sequence[int]  # Rising. The rollouts are reported as they stood at each.
+    lengths: Sequence[int]  # Increasing lengths, at each of which the rollouts are reported.
     seed: int
 
 
 class Branched(NamedTuple):
-    """Those rollouts, up to one length. Each is a place in an array of shape (n, A, rollouts)."""
+    """The result of a ``Branches`` job, up to one of its lengths.
+
+    A rollout's *place* is its flat index in an array of shape (n, A, rollouts).
+    """
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A) The actions that were rolled out.
     returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
-    places: Ints  # Of the rollouts that did not terminate, among all n·A·rollouts,
-    discounts: Floats  # with the discount of what follows each,
-    ends: StateBatch  # and its last state.
+    places: Ints  # The places of the rollouts that did not terminate.
+    discounts: Floats  # For each entry of ``places``, the discount of the rest of the return.
+    ends: StateBatch  # For each entry of ``places``, the rollout's last state.
     steps: int
-    sums: Floats  # (heads,) Of the steps' rewards and costs.
+    sums: Floats  # (heads,) The total reward and costs of all steps.
 
 
 class _Stopped(NamedTuple):
-    """Rollouts that the network must complete."""
+    """Rollouts that stopped without terminating, whose returns bootstrap from the network."""
 
     places: Ints
     discounts: Floats
@@ -83,20 +88,21 @@ class _Stopped(NamedTuple):
 
 @dataclass(frozen=True)
 class Player:
-    """A policy in a simulation."""
+    """Plays a policy in a simulation, to carry out ``Walk`` and ``Branches`` jobs."""
 
     simulation: Simulation
     policy: OraclePolicy
     tau: float
     time_limit: float
-    restart_rate: float  # The chance at each step that a chain begins a new episode anyway.
+    # The probability at each step that a chain restarts although its episode has not ended.
+    restart_rate: float
 
     def do(self, jobs: list[Any]) -> list[Any]:
         with self.simulation.running(), one_blas_thread():
             return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
 
     def _step(self, states: StateBatch, actions: Array, seed: int) -> Outcome:
-        """Its rewards are (n, heads)."""
+        """Step the simulation. The outcome's rewards are (n, heads): the reward, then each cost."""
         outcome = self.simulation.step(states, actions, seed)
         rewards = outcome.rewards[:, None]
         costs = self._costs
@@ -139,7 +145,8 @@ class Player:
             else simulation.branch(job.states, next(seeds))
         )
         kept = rng.permutation(job.steps * n).reshape(-1, n) < job.wanted
-        # Chains that begin together would stay in step for good, in episodes of a fixed length.
+        # New chains restart at random. With episodes of a fixed length, chains that begin together
+        # would otherwise stay synchronized forever.
         restart_rate = self.restart_rate + (job.states is None) * _STAGGERING / max(job.steps, 10)
         visited = []
         rewards = []
@@ -171,11 +178,12 @@ class Player:
         )
 
     def _branch(self, job: Branches) -> list[Branched]:
-        """The rollouts of a state's actions get common random numbers.
+        """Play the rollouts, with common random numbers for the actions of each state.
 
-        The j-th tried actions of all states make up one batch, and every such batch is stepped
-        with the same seed. Once they have all come to the same state, further steps could not tell
-        the actions apart, so they stop there.
+        The j-th tried actions of all states make up one batch, called slot j, and every slot is
+        stepped with the same seed. A *root* is one of the copies of a start state, from which each
+        action gets one rollout. Once all rollouts of a root have reached the same state, further
+        steps cannot tell the actions apart, so those rollouts stop.
         """
         simulation = self.simulation
         m = job.rollouts
@@ -255,8 +263,9 @@ class Player:
         for first, last in pairwise(bounds):
             rows: slice | Ints = slice(first, last)
             own: Ints | None = None
-            # A missing row would shift the draws of all later ones. Unless most are missing, a
-            # rollout from another slot stands in for it.
+            # If draws depend on the position in the batch, a missing root would shift the draws of
+            # all later roots. So that root's rollout from another slot fills the gap, unless most
+            # roots are missing.
             if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
                 own = roots.searchsorted(root[first:last])
                 rows = some[roots]
@@ -282,9 +291,9 @@ def joined(parts: list[Branched]) -> Branched:
 
 @kernel
 def _have_met(root: Ints, rows: Ints, terminated: Bools, siblings: Ints) -> Bools:
-    """For each rollout, whether its root has several ``siblings``, all in the same state.
+    """For each rollout, whether its root has several rollouts that are all in the same state.
 
-    ``rows`` number the states.
+    ``rows`` gives equal states equal numbers. ``siblings`` is the number of each root's rollouts.
     """
     state = np.empty(len(siblings), np.int64)
     together = np.zeros(len(siblings), np.int64)
@@ -300,7 +309,10 @@ def _have_met(root: Ints, rows: Ints, terminated: Bools, siblings: Ints) -> Bool
 
 @kernel
 def _renumbered(rows: Ints, count: int) -> tuple[Ints, Ints]:
-    """The first entry with each number below ``count`` that is in use, and each entry's new one."""
+    """Renumber ``rows``, whose values are below ``count``, in the order of first appearance.
+
+    Returns the index of each distinct value's first appearance, and each entry's new number.
+    """
     new = np.full(count, -1)
     firsts = np.empty(count, np.int64)
     renumbered = np.empty(len(rows), np.int64)

@@ -1,7 +1,8 @@
-"""Checks that copies of an environment go on as it does.
+"""Checks that copies of an environment behave like the original.
 
-A copy may be made without error, and yet share its state or have lost it. Walking both shows that
-only if it matters within the walk, so the copy is also searched for a way back to the original.
+Copying may raise no error, although the copy shares its state with the original or has lost its
+state. Stepping both reveals that only if it matters within those steps. So the copy is also
+searched for references to parts of the original.
 """
 
 import pickle
@@ -24,15 +25,15 @@ from gpmd_envs.play.references import reachable
 
 # The steps of each probe.
 _PROBES = (6, 6, 6, 6, 40, 40)
-# A probe of more steps keeps to one action, which gets further than random play.
+# A probe with more steps than this repeats one action, which gets further than random play.
 _LONG = 20
 _WAY_OUT = "pass Rollout(restart=...), or learn from whole episodes with the 'replay' evaluator"
 
 
 def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
-    """The environment and a copy of it walk on with one seed, and must agree.
+    """Step the environment and a copy with the same seed, and raise ``ValueError`` if they differ.
 
-    They keep the hard rules. Returns the steps that they took.
+    The actions keep the hard rules. Returns the number of steps taken.
     """
     spaces = problem.spaces
     index = spaces.observations
@@ -95,10 +96,11 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
 
 
 def _still_reached(copy: gym.Env, memo: Memo) -> list[Any]:
-    """The parts of the original that have a copy, and that ``copy`` leads to nonetheless."""
+    """The parts of the original that were copied, but are still reachable from ``copy``."""
     constant = {key for key, value in memo.items() if key == id(value)}
     parts = (each for each in reachable([copy], constant) if id(each) in memo)
-    return [each for each in parts if not issubclass(type(each), Source)]  # Those are seeded.
+    # Sources of randomness may be shared, because they are reseeded.
+    return [each for each in parts if not issubclass(type(each), Source)]
 
 
 def _state_of(part: Any) -> bytes | None:
@@ -110,7 +112,7 @@ def _state_of(part: Any) -> bytes | None:
 def _copy_of(env: gym.Env, memo: Memo) -> gym.Env:
     try:
         return clone(env, memo)
-    except Exception as error:  # A file or a socket: each fails in its own way.
+    except Exception as error:  # Files, sockets and the like each raise a different error.
         raise ValueError(
             f"{env} has no usable table and cannot be copied ({error}); {_WAY_OUT}"
         ) from None

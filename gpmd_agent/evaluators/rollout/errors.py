@@ -1,4 +1,4 @@
-"""A network's error, as rollouts show it.
+"""Estimates of a network's error from rollouts.
 
 Adding a constant to a state's Q changes no policy, so all errors here are those of advantages.
 """
@@ -16,16 +16,20 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 class Errors(NamedTuple):
     """Mean squares over the states and the actions that were rolled out."""
 
-    network: float  # From the expected return. It is unbiased, so it may be negative.
-    resolution: float  # The standard error of that.
-    noise: float  # Of the mean of an action's returns; infinite with one rollout.
+    # The network's mean squared error against the expected return. The estimate is unbiased, so it
+    # may be negative.
+    network: float
+    resolution: float  # The standard error of ``network``.
+    # The variance of an action's mean return, which is infinite with only one rollout.
+    noise: float
 
     @property
     def root(self) -> float:
         """The network's root mean square error.
 
-        An error that the noise hides is not zero, so this takes the mean of its square over what
-        the measurement leaves possible: a normal distribution, cut off at zero.
+        An error that the rollouts' noise hides is not necessarily zero. So the squared error is
+        estimated by its posterior mean: the mean of a normal distribution that is centred on the
+        measurement and truncated at zero.
         """
         if not self.resolution:
             return math.sqrt(max(self.network, 0.0))
@@ -35,14 +39,20 @@ class Errors(NamedTuple):
 
 
 def residuals_of(q: Floats, returns: Floats, known: Bools) -> Floats:
-    """The (n, A, rollouts) ``returns`` less ``q``, centred over the ``known`` actions; else 0."""
+    """The (n, A, rollouts) ``returns`` minus ``q``, centred over each state's ``known`` actions.
+
+    The residuals of the other actions are 0.
+    """
     residuals = (returns - q[:, :, None]) * known[:, :, None]
     common = residuals.sum(axis=1, keepdims=True) / known.sum(axis=1)[:, None, None]
     return (residuals - common) * known[:, :, None]
 
 
 def errors_of(residuals: Floats, known: Bools) -> Errors:
-    """With one rollout an action, its noise counts as the network's error."""
+    """Split the residuals into the network's error and the rollouts' noise.
+
+    With only one rollout for each action, the noise is counted as the network's error.
+    """
     weights = known / known.sum(axis=1, keepdims=True)
     n, _, m = residuals.shape
     squares = (weights * residuals.mean(axis=2) ** 2).sum(axis=1)
@@ -58,8 +68,9 @@ def improvement(
 ) -> Floats:
     """What a step of policy iteration would gain at one decision, in each of the states.
 
-    The new policy is chosen on half of the rollouts, shrunk towards ``q``, and scored on the other
-    half. That is unbiased for the new policy, which more rollouts could make better still.
+    The new policy is chosen on half of the rollouts, whose means are shrunk towards ``q``, and is
+    scored on the other half. The score is unbiased for that new policy, although more rollouts
+    could find a better policy.
     """
     half = residuals.shape[2] // 2
     trust = errors.root**2 / (errors.root**2 + 2 * errors.noise or 1.0)

@@ -41,44 +41,63 @@ from gpmd_envs.spaces.actions.amounts import QuantityActions
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.warnings import EnvironmentWarning
 
-_LARGEST_MODEL = 2_000_000  # Outcomes. Beyond them, planning costs more than sampling.
-_SMALL_SIMULATOR = 5000  # Pairs in its spaces. With more, a network learns better from equal steps.
+# The most outcomes in a model for model-based evaluation. With more, planning costs more than
+# sampling.
+_LARGEST_MODEL = 2_000_000
+# The most state-action pairs for which a ``Simulator`` gets a table. With more, a network learns
+# better from the same number of steps.
+_SMALL_SIMULATOR = 5000
 
 
 @dataclass(frozen=True)
 class Rollout(RolloutSettings, Evaluator):
-    """Estimates Q from rollouts that start anywhere: in a table, or else in the environment itself.
+    """Estimates Q from rollouts that can start in any state, of a model or of the environment.
 
-    By default it is model-based: rollouts are short, start where the estimates matter most, and
-    are completed by the values in the model of all steps so far. Any of the first four arguments
-    asks for Monte-Carlo evaluation instead, with new rollouts at each iteration. Those from every
-    *state* then give V̂, and single steps from every pair give Q̂ = mean(r + γV̂(s′)).
+    By default, evaluation is model-based. Rollouts are short, start where the estimates matter
+    most, and bootstrap from the values in the model of all steps so far. Giving ``rollouts``,
+    ``horizon``, ``eps_eval`` or ``shared=False`` selects Monte-Carlo evaluation instead, with new
+    rollouts at each iteration. Rollouts from every *state* then give V̂, and single steps from
+    every state-action pair give Q̂ = mean(r + γV̂(s′)).
 
-    Where the states do not repeat enough for a table, Q is a network. Every allowed action is then
-    rolled out from states that the policy visits, on common random numbers, and the network both
-    completes those returns and is fitted to them. The step limit sets how many rollouts there are,
-    and how long, so give it in one call of ``learn``.
+    If the states do not repeat enough for a table, Q is a network. Every allowed action is then
+    rolled out from states that the policy visits, on common random numbers. The returns bootstrap
+    from the network, and the network is fitted to them. The step limit sets the number and the
+    length of the rollouts, so give all the steps in one call of ``learn``.
 
     Args:
-        rollouts: The number n from each start. By default it grows from one iteration to the next.
-        horizon: The length H of a rollout. By default its bias stays well below the noise.
-        shared: False is the plain form: n rollouts of H steps from every pair.
-        eps_eval: Choose n and H so that every estimate is this accurate.
-        confidence: Of each reported ``eps_eval``, and of the certificate.
-        restart: ``restart(env, observation)`` puts the environment, just reset, into that state.
-            Without it or a table, rollouts start from copies of the environment.
-        jobs: The processes that step the environment; −1 is one for each core.
-        scheduler: The address of a Dask scheduler, to use in place of those.
-        reward_range: As for ``Replay``, where there is no table.
-        return_range: The same.
-        max_states: The same.
-        network: True for a network, False for a table, or a ``Network`` whose ``features``,
-            ``hidden``, ``learning_rate`` and ``batch_size`` to use. True has two layers of 64, a
-            rate of 0.002 and batches of 256.
+        rollouts: The number n of rollouts from each start. By default it grows from one iteration
+            to the next.
+        horizon: The length H of a rollout. By default the truncation bias stays well below the
+            sampling noise.
+        shared: If True, a state's actions share the rollouts that estimate V̂. False is the plain
+            form, with n rollouts of H steps from every pair.
+        eps_eval: The largest error allowed in any entry of Q̂. It determines n and H, so it cannot
+            be combined with ``rollouts``, ``horizon`` or a network.
+        confidence: The confidence level of each reported ``eps_eval``, and of the certificate.
+        restart: A function ``restart(env, observation)`` that puts the environment, just reset,
+            into the state of that observation. Without this function or a transition table,
+            rollouts start from copies of the environment.
+        jobs: The number of processes that step the environment. −1 uses one for each core.
+        scheduler: The address of a Dask scheduler, whose workers replace the local processes.
+        reward_range: The lowest and the highest possible reward of a step, for the certificate. It
+            is only used if the environment has no transition table.
+        return_range: The lowest and the highest discounted return of an episode, if you know them.
+        max_states: Learning stops with an error if it visits more states than this. It is only used
+            if the environment has no transition table.
+        network: True for a network, False for a table, None to choose automatically, or a
+            ``Network`` whose ``features``, ``hidden``, ``learning_rate`` and ``batch_size`` to use.
+            True means two layers of 64, a learning rate of 0.002 and batches of 256.
+
+    Raises:
+        ValueError: If a number is outside its valid range, or ``eps_eval`` is combined with
+            ``rollouts``, ``horizon`` or a network.
+        TypeError: If ``restart`` is not callable, or ``network`` is not a bool, a ``Network`` or
+            None.
     """
 
     needs_model = True
-    _unsaved = ("jobs", "scheduler")  # A file must not choose where a program connects to.
+    # These are not saved, because a loaded file must not choose where a program connects to.
+    _unsaved = ("jobs", "scheduler")
 
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
@@ -100,7 +119,7 @@ class Rollout(RolloutSettings, Evaluator):
                     EnvironmentWarning,
                     stacklevel=4,
                 )
-            except ValueError:  # It has no table that can be read.
+            except ValueError:  # The environment has no transition table that can be read.
                 pass
             else:
                 return ModelProblem(mdp, objective, Spaces.of_env(env, listed=True))
@@ -132,7 +151,7 @@ class Rollout(RolloutSettings, Evaluator):
         return MonteCarloEstimator(self, sampler)
 
     def _starts_with_network(self, env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
-        """Any other environment starts with a table, until that is outgrown."""
+        """Whether Q is a network from the start. If not, Q is a table until that is outgrown."""
         if self.network is not None or spaces.observations.continuous:
             return self.network is not False
         return is_simulator(env) and not self.eps_eval and _too_large_for_a_table(spaces)
@@ -144,12 +163,15 @@ class Rollout(RolloutSettings, Evaluator):
 
 
 def _too_large_for_a_table(spaces: Spaces) -> bool:
-    """For a ``Simulator``, whose spaces are taken at their word."""
+    """Whether a ``Simulator`` has too many pairs, if every point of its spaces can occur."""
     return spaces.observations.log_size + spaces.actions.log_size > math.log(_SMALL_SIMULATOR)
 
 
 class BoundedEstimator(ModelBasedEstimator):
-    """A simulator covers all pairs, so a bound on each estimate's error is worth reporting."""
+    """Model-based evaluation that also reports a bound on each estimate's error.
+
+    The bound is worth computing because a simulator samples all pairs.
+    """
 
     sampler: RolloutSampler
 
@@ -166,7 +188,7 @@ class BoundedEstimator(ModelBasedEstimator):
         p = problem.extended(policy.probabilities)
         evidence = self.sampler.evidence()
         dynamics = model.with_pseudo_counts(model.end_weight(gamma), 0.0)[0]
-        # The errors of later steps add up along the policy's way.
+        # The errors of later steps add up along the policy's trajectories.
         later = policy_values(dynamics, p, average(p, error), gamma, None, 0.01 * error.max())
         return {
             "eps_eval": evaluation_error(problem, evidence, p, tau, estimate.q.table, estimate.v),

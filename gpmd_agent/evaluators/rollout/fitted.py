@@ -1,4 +1,4 @@
-"""Monte-Carlo rollouts, completed by a network that is then fitted to them."""
+"""Monte-Carlo rollouts that bootstrap from a network, which is then fitted to their returns."""
 
 import math
 from typing import Any
@@ -22,13 +22,13 @@ from gpmd_envs.simulation.batches import StateBatch
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=256)
 # The usual gradient steps of an iteration.
 _GRADIENT_STEPS = 120
-# There are fewer if they would show each state more often than this.
+# An iteration has fewer gradient steps if they would use each state more often than this.
 _MOST_EPOCHS = 4
-# There are never fewer than this.
+# The fewest gradient steps of an iteration.
 _FEWEST_GRADIENT_STEPS = 10
-_DUAL_SHARE = 0.3  # Of the newest weights, in the dual.
-# Of the learning rate, which falls to that over the second half of the steps.
-# At a steady rate, the clearance sale has a gap of 0.25% for 0.08% (ablations.py).
+_DUAL_SHARE = 0.3  # The share of the newest weights in the dual.
+# Over the second half of the steps, the learning rate falls to this share of its first value. At a
+# constant rate, the clearance sale has a gap of 0.25% instead of 0.08% (ablations.py).
 _LEAST_RATE = 0.02
 # The share of the steps that goes to probes, which choose the rollouts' length.
 _PROBING = 0.06
@@ -41,13 +41,14 @@ _CENTRING_ROWS = 4096
 class FittedRolloutEstimator(NetworkEstimator):
     """Approximate policy evaluation as in rollout-based policy iteration.
 
-    The allowed actions, or the likeliest where steps are few, are rolled out from states that the
-    policy visits. The network completes the returns with its value of the dual's policy, so noise
-    does not bias them upwards as a maximum would. It is then regressed on those actions at once.
+    The allowed actions are rolled out from states that the policy visits. If steps are few, only
+    the likeliest actions are. The returns bootstrap from the network's value of the dual's policy,
+    so noise does not bias them upwards as a maximum over actions would. The network is then
+    regressed on the returns of all of a state's tried actions at once.
 
-    Where the state is hidden, Q is a mean over the states behind an observation. Each start is one
-    draw of those, so it gets one rollout of each action. There are no probes, since they would
-    count what the policy cannot see as the network's error.
+    If the state is partly hidden, Q is a mean over the states behind an observation. Each start is
+    one draw of the hidden state, so it gets one rollout of each action. There are no probes then,
+    because they would count what the policy cannot see as the network's error.
     """
 
     sampler: SimulationSampler
@@ -59,11 +60,11 @@ class FittedRolloutEstimator(NetworkEstimator):
         super().__init__(own if isinstance(own, Network) else _NETWORK, sampler)
         self.rollout = settings
         self.targets = Targets()
-        # Of the regularized rewards seen, and of each cost.
+        # The range of a step's regularized reward and of each cost so far, which always includes 0.
         self.least, self.most = np.zeros((2, self.network.heads))
         self.measured = schedule.Measured(len(self.problem.axes.actions))
-        self.probed_at = 0  # The count of steps after the last probe,
-        self.probed: dict[str, Any] = {}  # and its columns for the history.
+        self.probed_at = 0  # The step count after the last probe.
+        self.probed: dict[str, Any] = {}  # The last probe's columns for the history.
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
@@ -109,7 +110,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             "least_improvement": self.probed.get("least_improvement"),
             "reward": float(rewards[:, 0].mean()),
         }
-        if self.problem.clock.average:  # The network's own values are relative to the rate.
+        if self.problem.clock.average:  # The network's values are relative to the reward rate.
             value = self.problem.clock.rate
             details["reward"] = self.problem.clock.reward
         error = self.probed.get("eps_eval", math.inf)
@@ -117,14 +118,15 @@ class FittedRolloutEstimator(NetworkEstimator):
         return Estimate(q, v, value, error, noise, details=details, cost_runs=cost_runs)
 
     def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
-        """With rollouts as long as the steps allow, since nothing measures it after this."""
+        """Run a final probe, with rollouts as long as the steps allow, since no other follows."""
         if self.sampler.hides_state:
             return {}
         steps = self.counter.left
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
-        room = steps / least_steps(self.measured.actions, 1)  # The longest that fit at all.
-        # Noise grows with the length, so the room is shared between that and more rollouts. The
-        # factor of 2 was set on the problem of network_floor.py.
+        # The longest rollouts that fit at all.
+        room = steps / least_steps(self.measured.actions, 1)
+        # Noise grows with the length, so the steps are divided between longer rollouts and more
+        # rollouts. The factor of 2 was tuned on the problem of network_floor.py.
         length = int(min(length, math.sqrt(2 * room), room))
         if not length:
             return {}
@@ -143,18 +145,22 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     @property
     def _probed_lengths(self) -> list[int]:
-        """From half of the present length to four times it, or to twice an episode."""
+        """The lengths to probe: ½, 1, 2 and 4 times the current length, at most 2·``_horizon``."""
         steps = schedule.iteration_steps(self._total_steps)
         length = self.rollout.horizon or schedule.length_of(self.measured, steps)
         lengths = np.minimum(length * np.array([0.5, 1, 2, 4]), 2 * self._horizon)
         return np.unique(np.ceil(lengths)).astype(int).tolist()
 
     def _probe_if_due(self, policy: OraclePolicy, q: NetworkQ, tau: float, total: float) -> None:
-        """Each has an iteration's steps. If those are too few, the length cannot grow anyway."""
+        """Run a probe if one is due, and revise the rollout length by its result.
+
+        A probe gets the steps of one iteration. If that is too few, the probe is skipped, since the
+        rollouts could not become longer anyway.
+        """
         counter = self.counter
         lengths = self._probed_lengths
         steps = schedule.iteration_steps(total)
-        # The first ones come sooner, as the length may have far to go.
+        # The first probes come sooner, since the length may still be far from the best length.
         wait = min(steps / _PROBING, max(4 * steps, self.probed_at))
         is_due = counter.steps >= self.probed_at + wait and counter.left >= 4 * steps
         fits = steps >= least_steps(self.measured.actions, lengths[-1])
@@ -168,7 +174,11 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     @property
     def _total_steps(self) -> float:
-        """What the schedule is spread over. Without a step limit, the learning rate is kept up."""
+        """The total number of steps that the schedule is spread over.
+
+        Without a step limit, the total grows with the steps taken, which delays the decay of the
+        learning rate.
+        """
         if self.counter.limit < math.inf:
             return self.counter.limit
         return max(self.limits.timesteps, min(2 * self.counter.steps, 1e8))
@@ -182,7 +192,10 @@ class FittedRolloutEstimator(NetworkEstimator):
     def _walk(
         self, policy: OraclePolicy, total: float, iteration: int
     ) -> tuple[schedule.Plan, StateBatch, Floats]:
-        """The iteration's plan, and as many of its states as the step limit has room for."""
+        """Plan the iteration, and walk to find as many states as the step limit has room for.
+
+        Returns the plan, the states, and the rewards of the walk.
+        """
         counter = self.counter
         settings = self.rollout
         measured = self.measured
@@ -190,10 +203,11 @@ class FittedRolloutEstimator(NetworkEstimator):
         rollouts = settings.rollouts or (1 if self.sampler.hides_state else None)
         plan = schedule.plan(total, counter.left, measured, first, rollouts, settings.horizon)
         plan = plan._replace(actions=min(plan.actions, len(self.problem.axes.actions)))
-        each = plan.actions * plan.rollouts * plan.horizon  # At most.
+        # The most steps that the rollouts from one state take.
+        each = plan.actions * plan.rollouts * plan.horizon
         counter.on_progress()
         room = (counter.left - plan.chains * plan.walk) / each
-        # A remnant is not worth an iteration.
+        # The last few steps before the limit are not worth an iteration.
         remnant = (
             counter.left < total / schedule.ITERATIONS / 4 and iteration > counter.first_iteration
         )
@@ -227,12 +241,13 @@ class FittedRolloutEstimator(NetworkEstimator):
         self.regression.fit(inputs, allowed, targets, settings.batch_size, rate, scales)
 
     def _centred(self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats) -> Floats:
-        """Move the network's offset to make the mean Bellman residual zero. Returns its targets.
+        """Move the network's offset to make the mean Bellman residual zero, and return targets.
 
-        Left to learn its level, Q would drift for many iterations, and older targets would look
-        better or worse for their age alone. This is reward centring (Naik et al., 2024). An ending
-        ties the level down, and a moving offset would only make the network learn it anew. So the
-        offset moves as far as it is the discount that cuts returns short, and not the endings.
+        If Q had to learn its overall level, it would drift for many iterations, and older targets
+        would look better or worse only because of their age. The remedy is reward centring (Naik et
+        al., 2024). Terminations fix the level, and a moving offset would then only force the
+        network to learn the level again. So the offset moves only to the extent that the discount,
+        and not termination, cuts the returns short.
 
         ``known`` and ``discounts`` are (n, A), and the (n, A, heads) ``targets`` lack the offset.
         """
@@ -244,7 +259,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             q = outputs.transpose(0, 2, 1)[known[some]] - normalization.offset
             decays = 1 - discounts[some][known[some]]
             best = (targets[some][known[some]] - q).sum(axis=0) / decays.sum()
-            # No return is beyond that of earning the most extreme reward at every step.
+            # No return exceeds that of earning the most extreme reward at every step.
             level = q.mean(axis=0)
             limits = [each * self.problem.horizon - level for each in (self.least, self.most)]
             move = np.clip(best, *limits) - normalization.offset

@@ -24,11 +24,11 @@ from gpmd_agent.runs.step_counter import StepLimitReached
 from gpmd_envs.numerics.arrays import Floats, State, padded
 from gpmd_envs.numerics.linear import average
 
-# The length of a rollout where nothing bounds that of an episode.
+# The length of a rollout if nothing bounds the length of an episode.
 _UNBOUNDED_HORIZON = 1000
-_GROWTH = 0.1  # Of the batch, at each iteration.
+_GROWTH = 0.1  # The share by which the number of rollouts grows at each iteration.
 _NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
-_FIXED_ITERATIONS = 50  # Of a bare ``learn``, where the number of rollouts is fixed.
+_FIXED_ITERATIONS = 50  # The default number of iterations if the number of rollouts is fixed.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class ErrorModel:
     longest: float  # 1/(1 − γ), or the longest expected episode.
     low: float  # The range of one step's reward, less the penalty.
     high: float
-    log_risk: float  # Each mean gets two Hoeffding and four empirical Bernstein events.
+    # The log of (events / failure probability), for a union bound. Each mean has two Hoeffding
+    # events and four empirical Bernstein events.
+    log_risk: float
 
     @classmethod
     def of(
@@ -62,7 +64,7 @@ class ErrorModel:
         return max(abs(self.low), abs(self.high)) * self.longest
 
     def bias(self, horizon: int) -> float:
-        """What cutting rollouts after ``horizon`` steps can lose."""
+        """A bound on the bias from truncating rollouts after ``horizon`` steps."""
         if self.longest == math.inf:
             return math.inf
         if self.gamma < 1:
@@ -106,7 +108,7 @@ class ErrorModel:
 class MonteCarloEstimator(Estimator):
     """Rollouts from every state give V, and single steps from every pair turn that into Q.
 
-    Unless the settings are ``shared``, rollouts from every pair give Q directly.
+    If the settings are not ``shared``, rollouts from every pair give Q directly.
     """
 
     problem: TabularProblem
@@ -138,7 +140,8 @@ class MonteCarloEstimator(Estimator):
         errors = self._error_model(policy, tau)
         batch = self._batch(iteration, errors, len(starts), len(pairs) * shared)
         first = last = sampler.roll_out(batch, policy.choice, tau, starts, self.v)
-        errors = self._error_model(policy, tau)  # The rollouts may have shown more of the problem.
+        # The rollouts may have found new states or rewards, so the error model is built again.
+        errors = self._error_model(policy, tau)
         error = errors.deviation(first.variance, first.n, errors.return_range(batch.horizon)).max()
         error = error + errors.bias(batch.horizon)
         variance = _variance_of_mean(first)
@@ -186,7 +189,7 @@ class MonteCarloEstimator(Estimator):
         return ErrorModel.of(problem, tau * penalty, rewards, confidence)
 
     def _batch(self, iteration: int, errors: ErrorModel, starts: int, pairs: int) -> RolloutBatch:
-        """The batch in hand, or else the next, with single steps from ``pairs`` pairs."""
+        """The iteration's unfinished batch, or a new batch with single steps from ``pairs``."""
         settings = self.settings
         last = self.batch
         if last.iteration == iteration:
@@ -197,7 +200,8 @@ class MonteCarloEstimator(Estimator):
             self._check_limit(int(size), horizon, size * (starts * horizon + pairs), iteration)
         else:
             if not settings.rollouts and last.steps:
-                # Growth eases off once batches are large, so that any number of iterations ends.
+                # Growth slows down once batches are large, so that a run of many iterations still
+                # finishes.
                 size *= 1 + _GROWTH * min(1, (self.limits.timesteps / 100 / last.steps) ** 2)
             horizon = settings.horizon or errors.horizon_for(0.03 / math.sqrt(size))
         moments = np.zeros((2, starts))
@@ -206,7 +210,7 @@ class MonteCarloEstimator(Estimator):
         return self.batch
 
     def _check_limit(self, rollouts: int, horizon: int, cost: float, iteration: int) -> None:
-        """An iteration that cannot fit ends the run, and is an error if it is the call's first."""
+        """End the run if an iteration cannot fit, or raise an error if it is the call's first."""
         left = self.counter.left
         limit = left if left < math.inf else self.sampler.most_timesteps
         if cost <= limit:

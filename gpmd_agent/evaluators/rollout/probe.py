@@ -1,8 +1,8 @@
 """Long rollouts from a few states, which show the network's error and the best length to train on.
 
-A short rollout is completed by the network, and so shares most of its bias. A long one has less of
-that, but more noise, and it costs more steps. It also gives the return of every shorter length, so
-one probe measures all three at each.
+A short rollout bootstraps from the network, and so shares most of the network's bias. A long
+rollout has less bias, but has more noise and costs more steps. A long rollout also gives the return
+of every shorter length, so one probe measures bias, noise and cost at each length.
 """
 
 import math
@@ -20,45 +20,47 @@ from gpmd_envs.simulation.batches import StateBatch
 
 # A probe rolls out from at least this many states.
 _FEWEST_STATES = 14
-# It takes more where the error stands out from the noise, up to this many.
+# A probe uses more states if the network's error stands out from the noise, up to this many.
 _MOST_STATES = 1000
-# The most actions that it tries in a state. Of more, the likeliest are favoured.
+# The most actions that a probe tries in a state. If there are more, it favours the likeliest.
 _MOST_ACTIONS = 16
 # The fewest rollouts of an action that can show their noise.
 _FEWEST_ROLLOUTS = 2
-# The share of its steps for the walk that finds the states.
+# The share of a probe's steps that goes to the walk that finds the states.
 _WALKING = 0.08
-# The most steps of each chain in that walk.
+# The most steps of each chain in a probe's walk.
 _LONGEST_WALK = 24
-# It leaves at most this share of its steps unused, since ever smaller batches are slow.
+# A probe may leave this share of its steps unused, because ever smaller batches are slow.
 _UNUSED = 0.2
-# How much of one iteration's noise stays in the network: its squared error is about this many
-# times the variance of the mean of all that iteration's rollouts of an action.
-# The figure is empirical, from inventory, queueing and revenue problems.
+# How much of one iteration's noise stays in the network. The network's squared error is about this
+# many times the variance of the mean of all that iteration's rollouts of an action. The figure is
+# empirical, from inventory, queueing and revenue problems.
 _NOISE_KEPT = 10.0
 
 
 def least_steps(actions: float, length: int) -> float:
-    """What a probe needs."""
+    """The fewest steps that a probe needs, with this many actions and rollouts of this length."""
     each = min(math.ceil(actions), _MOST_ACTIONS) * length
     return _FEWEST_STATES * _FEWEST_ROLLOUTS * each / (1 - _WALKING)
 
 
 class Probe:
-    """It takes its steps when it is made. They train nothing.
+    """Measures a network's error by rollouts of several lengths.
+
+    The constructor takes all the steps. They are not used for training.
 
     Args:
         sampler: Takes the steps.
-        policy: The one whose Q is in question.
-        q: The network's estimate of that.
+        policy: The policy whose Q is measured.
+        q: The network's estimate of the policy's Q.
         tau: The weight of the penalty.
-        lengths: Those to measure at, rising.
-        steps: To take at most. They must be at least ``least_steps``.
-        measured: What earlier probes showed.
+        lengths: The rollout lengths to measure at, in increasing order.
+        steps: The most steps to take, which must be at least ``least_steps``.
+        measured: The measurements of earlier probes and iterations.
 
     Attributes:
-        residuals: (lengths, states, A, rollouts) As from ``residuals_of``.
-        lasting: (lengths,) The mean steps of a rollout.
+        residuals: (lengths, states, A, rollouts) The result of ``residuals_of`` at each length.
+        lasting: (lengths,) The mean number of steps that a rollout took, at each length.
     """
 
     def __init__(
@@ -80,7 +82,7 @@ class Probe:
         self.batch = policy.problem.batch_of_values(states.values, states.masks)
         self.predicted = q(self.batch.inputs)
         self.tried = sampler.likeliest(policy, states, _MOST_ACTIONS)
-        # Rollouts may end early, but the step limit must have room for all to go their length.
+        # Rollouts may end early, but the step limit must have room for all of them at full length.
         dearest = len(states) * self.tried.sum(axis=1).max() * lengths[-1]
         likely = dearest
         returns = [np.zeros((len(lengths), *self.tried.shape, 0))]
@@ -100,12 +102,15 @@ class Probe:
         self.lasting = taken / max(self.rollouts * self.tried.sum(), 1)
 
     def revised(self, measured: Measured, steps: float) -> Measured:
-        """With the length whose bias and noise add up to least, in iterations of ``steps``."""
+        """Update ``measured`` with the rollout length that minimizes squared bias plus noise.
+
+        ``steps`` is the number of steps in an iteration.
+        """
         longest = self.residuals[-1]
         losses = []
         for residuals, lasting in zip(self.residuals, self.lasting, strict=True):
             bias = errors_of(longest - residuals, self.tried).root ** 2
-            # What the network cannot fit is noise to it too, so this is the whole residual.
+            # What the network cannot fit also acts as noise, so the whole residual is counted.
             noise = np.mean(residuals[self.tried] ** 2)
             losses.append(bias + _NOISE_KEPT * noise * lasting * measured.actions / steps)
         best = int(np.argmin(losses))
@@ -119,7 +124,7 @@ class Probe:
         )
 
     def columns(self, horizon: float) -> dict[str, Any]:
-        """For the history. ``horizon`` is the expected discounted length of an episode."""
+        """The history's columns. ``horizon`` is the expected discounted length of an episode."""
         residuals = self.residuals[-1]
         errors = errors_of(residuals, self.tried)
         choice = self.policy.at(self.batch)

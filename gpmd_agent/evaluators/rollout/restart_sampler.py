@@ -28,21 +28,26 @@ from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, Rollout
 
 # The most copies of the environment that are kept in one state.
 _COPIES = 32
-# The most that are kept in all, beyond one for each state.
+# The most copies that are kept in total, beyond one for each state.
 _ALL_COPIES = 20_000
-_CALL_STEPS = 1000  # The most steps that Ctrl-C or a fault would waste in this process.
-_HORIZON = 16  # Of a guided rollout: long enough to repay a copy of the environment.
+# The most steps in one local call of the workers, which Ctrl-C or an error would waste.
+_CALL_STEPS = 1000
+# The length of a guided rollout, which is long enough to repay copying the environment.
+_HORIZON = 16
 # The fewest rollouts in a guided batch.
 _FEWEST = 48
-# Such a batch's steps, as a share of the steps so far.
+# The steps of a guided batch, as a share of the steps so far.
 _GROWTH = 0.05
-_FROM_RESETS = 0.15  # Of those show the start distribution, and renew what observations hide.
+# The share of a guided batch's rollouts that start from a reset. They estimate the start
+# distribution, and redraw any state that the observations hide.
+_FROM_RESETS = 0.15
 # The rollouts from a reset that come before each Monte-Carlo estimate.
 _RESETS = 20
-# Their length.
+# The length of each rollout from a reset before a Monte-Carlo estimate.
 _RESET_STEPS = 50
-_AT_RESET = -1  # In place of a row.
-Place = tuple[int, int | None]  # A row, and the first action unless it is the policy's.
+_AT_RESET = -1  # The row number that stands for a start from a reset.
+# Where a rollout starts: a state's row, and the first action, or None if the policy chooses it.
+Place = tuple[int, int | None]
 
 
 class RestartSampler(OnlineSampler, RolloutSampler):
@@ -60,8 +65,11 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         super().__init__(settings, problem, counter, seed)
         self.workers = Workers(settings.jobs, settings.scheduler)
         self.snapshots: dict[Hashable, deque[EnvCopy]] = {}
-        self.priorities = np.zeros((2, 0))  # Two weights for starting in each state.
-        self._uncounted = 0  # The steps that checked the copies, until the limit has room for them.
+        # Two rows of weights for starting in each state, as ``guide`` describes.
+        self.priorities = np.zeros((2, 0))
+        # The steps of ``check_copies`` that are not yet counted. They are counted once the step
+        # limit has room for them.
+        self._uncounted = 0
 
     @property
     def makes_copies(self) -> bool:
@@ -111,7 +119,11 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return self.collect(iteration)  # The first rollouts only found the states to start from.
 
     def guide(self, guidance: Guidance) -> None:
-        """Half of the starts go by a state's effect on the value, and half by its few visits."""
+        """Set the weights with which the next rollouts' start states are drawn.
+
+        Half of the starts favour states whose errors affect the value most. The other half favour
+        states with few visits.
+        """
         super().guide(guidance)
         model = guidance.model
         behaviour = guidance.behaviour
@@ -124,7 +136,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return {"rollouts": self._rollouts, "horizon": _HORIZON}
 
     def starts(self, policy: Floats) -> tuple[Ints, Ints]:
-        for _ in range(1 if len(self.counts.keys) else 2):  # The first ones may only find states.
+        # The very first rollouts may only find states, so they get a second round.
+        for _ in range(1 if len(self.counts.keys) else 2):
             self._play(policy, [(_AT_RESET, None)] * _RESETS, _RESET_STEPS, self.counter.steps)
         startable = self._startable()
         allowed = (self.problem.oracle.upper > 0) & startable[:, None]
@@ -133,7 +146,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def roll_out(
         self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
     ) -> Returns:
-        """An iteration that the step limit cuts short is begun again."""
+        """Play the rollouts. If the step limit interrupts them, the next call starts them again."""
         problem = self.problem
         shared = self.settings.shared
         before = self.counter.steps
@@ -272,7 +285,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def _returns(
         self, played: list[PlayedRollout], penalty: Floats, v: Floats, completed: Any
     ) -> Floats:
-        """Each trajectory's return, with ``v`` of its last state where it is ``completed``."""
+        """Each trajectory's return, bootstrapped from ``v`` where ``completed`` is true."""
         rows = self.problem.rows
         gamma = self.problem.gamma
         steps = [step for each in played for step in each.steps]

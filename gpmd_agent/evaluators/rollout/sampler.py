@@ -1,4 +1,4 @@
-"""What Monte-Carlo evaluation asks of a sampler that can start anywhere."""
+"""The interface that Monte-Carlo evaluation requires of a sampler that can start anywhere."""
 
 import math
 from abc import abstractmethod
@@ -16,17 +16,19 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 class RolloutBatch:
     """The rollouts of one iteration.
 
-    It outlives the step limit, so that a run which is split equals an unbroken one.
+    A batch that the step limit interrupts is kept for the next call of ``learn``, so that a run
+    which is split equals an unbroken run.
     """
 
     iteration: int = -1
     size: float = 2.0  # The rollouts from each start, before rounding.
     horizon: int = 0
-    played: int = 0  # Rollouts so far. They take the starts in turn.
-    steps: int = 0  # Their transitions.
+    played: int = 0  # The number of rollouts so far. They cycle through the starts.
+    steps: int = 0  # The number of steps in the rollouts so far.
     moments: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # Σ return, Σ return².
-    stepped: int = 0  # The pairs whose single steps are done.
-    ahead: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # Their means and variances.
+    stepped: int = 0  # The number of pairs whose single steps are done.
+    # The mean and the variance of r + γv(s′) over each pair's single steps.
+    ahead: Floats = field(default_factory=lambda: np.zeros((2, 0)))
 
     @property
     def rollouts(self) -> int:
@@ -39,7 +41,8 @@ class Returns(NamedTuple):
     mean: Floats
     variance: Floats
     n: int
-    unbiased: bool = True  # False if some were cut short, or reached a state that had no row.
+    # False if some rollouts were cut short, or if some visited state was not among the starts.
+    unbiased: bool = True
 
     @classmethod
     def of_moments(cls, moments: Floats, n: int, unbiased: bool = True) -> "Returns":
@@ -48,10 +51,11 @@ class Returns(NamedTuple):
 
 
 class RolloutSampler(CountingSampler):
-    """A pair is the number s·A + a."""
+    """A sampler that can start a rollout in any state. A pair (s, a) is numbered s·A + a."""
 
-    monte_carlo_timesteps: float  # Of a bare ``learn``, where the number of rollouts grows,
-    most_timesteps: float  # and where it is fixed.
+    # The default step limit of Monte-Carlo evaluation, if the number of rollouts grows.
+    monte_carlo_timesteps: float
+    most_timesteps: float  # The default step limit if the number of rollouts is fixed.
 
     @property
     @abstractmethod
@@ -67,7 +71,7 @@ class RolloutSampler(CountingSampler):
     ) -> Returns:
         """Regularized returns from states, or from pairs if the settings are not ``shared``.
 
-        ``v`` completes a rollout that is cut short before its horizon.
+        A rollout that is cut short before its horizon bootstraps from ``v``.
         """
 
     @abstractmethod

@@ -7,48 +7,51 @@ from typing import NamedTuple
 ITERATIONS = 200
 # An iteration has at least this many steps.
 _FEWEST_STEPS = 500
-# It has at most this many.
+# An iteration has at most this many steps.
 _MOST_STEPS = 1_000_000
-# An iteration's gradient steps can use about this many states. With steps to spare, each gets more
-# rollouts. With too few, only the likeliest actions are tried.
+# An iteration's gradient steps can use about this many states. With steps to spare, each state gets
+# more rollouts. With too few steps, only the likeliest actions are tried.
 _STATES = 1200
 # However few the steps, this many actions are tried in a state.
 _FEWEST_ACTIONS = 3
-# Rollouts are never so long that all actions could be tried in fewer states than this. As far as
-# states repeat, the network need not generalize, and more states are worth more than length.
+# Rollouts are kept short enough that all actions can be tried in at least this many states. The
+# more often states repeat, the less the network needs to generalize, and the more the schedule
+# favours more states over longer rollouts.
 _FEWEST_STATES = 50
-# The share of the steps that goes to the walks, which find the states,
+# The share of the steps that goes to the walks, which find the states to roll out from.
 _WALKING = 0.1
-# unless that would visit more than this many for each one that is wanted.
+# The walks visit at most this many states for each state that is rolled out from.
 _VISITS = 8
 # The steps of each chain of a walk.
 _WALK = 24
-# The first walk sets the network's scales, so its chains are long enough for whole episodes,
+# The steps of each chain in the first walk. That walk sets the network's normalization, so its
+# chains are long enough for whole episodes.
 _FIRST_WALK = 400
-# and it has the steps of this many iterations.
+# The first walk takes as many steps as this number of iterations.
 _FIRST_ITERATIONS = 2
 
 
 class Plan(NamedTuple):
-    """One iteration."""
+    """The sizes of one iteration's walk and rollouts."""
 
     chains: int
     walk: int  # The steps of each chain.
     states: int
-    actions: int  # The most to roll out in each,
-    rollouts: int  # and how often.
+    actions: int  # The most actions to roll out in each state.
+    rollouts: int  # The number of rollouts of each action.
     horizon: int
 
 
 class Measured(NamedTuple):
-    """What the run has shown so far."""
+    """The measurements so far on which the schedule depends."""
 
-    actions: float  # Allowed in a state, on average.
-    completion: float = 1.0  # The share of their length that rollouts last.
-    repeats: float = 1.0  # The share of a walk's visits that are to a state that it has met.
-    length: int = 4  # The best one, by the last probe.
+    actions: float  # The mean number of allowed actions in a state.
+    completion: float = 1.0  # The mean steps of a rollout, as a share of its planned length.
+    repeats: float = 1.0  # The share of a walk's visits that repeat an earlier state of that walk.
+    length: int = 4  # The best rollout length, according to the last probe.
     noisy: bool = True  # Whether two rollouts of one action differ.
-    needed: float = math.inf  # The rollouts that bring their noise down to the network's error.
+    # The rollouts of an action that bring the noise of their mean down to the network's error.
+    needed: float = math.inf
 
 
 def iteration_steps(total: float) -> float:
@@ -56,7 +59,7 @@ def iteration_steps(total: float) -> float:
 
 
 def length_of(measured: Measured, steps: float) -> int:
-    """That of the rollouts, in an iteration of so many ``steps``."""
+    """The length of the rollouts in an iteration that has ``steps`` steps."""
     states = max(_FEWEST_STATES, measured.repeats * _STATES)
     affordable = steps / (states * measured.actions * measured.completion)
     return max(1, min(measured.length, int(affordable)))
@@ -70,15 +73,25 @@ def plan(
     rollouts: int | None,
     horizon: int | None,
 ) -> Plan:
-    """``total`` is the step limit, of which ``left`` remain. The last two are the user's."""
+    """Plan the next iteration.
+
+    Args:
+        total: The step limit.
+        left: The steps that remain of the limit.
+        measured: The measurements so far.
+        first: Whether the chains have yet to make their first walk.
+        rollouts: A fixed number of rollouts of each action, or None to choose the number here.
+        horizon: A fixed rollout length, or None to choose the length here.
+    """
     steps = iteration_steps(total)
     horizon = horizon or length_of(measured, steps)
     lasting = max(measured.completion * horizon, 1.0)
     actions = int(max(steps / (_STATES * lasting * (rollouts or 1)), _FEWEST_ACTIONS))
-    cost = min(measured.actions, actions) * lasting  # Of one rollout of each action in a state.
+    # The steps that one rollout of each action takes in one state.
+    cost = min(measured.actions, actions) * lasting
     if rollouts is None:
         rollouts = max(1, round(steps / cost / _STATES)) if measured.noisy else 1
-    states = steps / (1 + cost * rollouts)  # Each takes a step of the walk too.
+    states = steps / (1 + cost * rollouts)  # Each state also costs one step of the walk.
     walking = max(states, min(_WALKING * steps, _VISITS * states))
     states = math.ceil((steps - walking) / (cost * rollouts))
     walking = min(max(walking, first * _FIRST_ITERATIONS * steps), left / 3)

@@ -12,7 +12,7 @@ from gpmd_envs.checks import checked_number, require_count
 
 @dataclass(frozen=True)
 class RolloutSettings:
-    """``Rollout`` describes them."""
+    """The settings of ``Rollout``, whose docstring describes each field."""
 
     rollouts: int | None = None
     horizon: int | None = None

@@ -34,42 +34,49 @@ from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 from gpmd_envs.spaces.windows import is_window
 
-# The steps of a bare ``learn`` in a ``Simulator``.
+# The default step limit of ``learn`` in a ``Simulator``.
 _BATCHED_TIMESTEPS = 10_000_000
-# The same in an environment that is stepped one state at a time.
+# The default step limit in an environment that is stepped one state at a time.
 _TIMESTEPS = 200_000
-# The jobs of a walk in an environment. They do not depend on the workers, so the results do not
-# either. A ``Simulator``'s walk is a small share of the steps, and quickest as one batch.
+# The number of jobs in a walk in an environment. It does not depend on the number of workers, so
+# the results do not either. A ``Simulator``'s walk is a small share of the steps, and is quickest
+# as one batch.
 _WALKS = 2
 # The fewest jobs for an iteration's rollouts.
 _FEWEST_JOBS = 4
-# Long rollouts in a ``Simulator`` get fewer, for about this many steps in turn between them. Each
-# call of its functions has an overhead, which small batches would multiply.
+# Long rollouts in a ``Simulator`` are split into fewer jobs, so that the jobs times the rollout
+# length is about this number. Each call of the simulator's functions has an overhead, which small
+# batches would multiply.
 _CALLS = 24
-# Chains begin anew at half the rate 1 − γ of the discounted distribution, and at most this often:
-# policies are run for longer than they are discounted over.
+# Chains restart at half the rate 1 − γ of the discounted state distribution, and at most at this
+# rate, because policies are run for longer than their discount horizon.
 _MOST_RESTARTS = 0.005
-# The share of the chains that is moved to rare states after each walk.
-# It guards long runs on queues. The short runs of ablations.py do better without it.
+# The share of the chains that is moved to rare states after each walk. This protects long runs on
+# queueing problems. The short runs of ablations.py do better without it.
 _SPLITTING = 0.04
-# The first states of a ``Simulator`` over which the history's value is averaged.
+# The number of start states of a ``Simulator`` over which the history's value is averaged.
 _BATCHED_STARTS = 2000
-# The same for an environment, where each takes a reset.
+# The number of start states for the history's value in an environment, where each takes a reset.
 _STARTS = 16
 # How often in a run the policy's own costs are measured, to steer the multipliers.
 _MEASUREMENTS = 50
-# The share of the steps that this takes.
+# The share of the steps that goes into measuring the policy's costs.
 _MEASURING = 0.05
 
 
 class SimulationSampler(Sampler):
-    """``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
+    """Finds states by walking parallel chains under the policy, and plays rollouts from them.
+
+    ``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
 
     Attributes:
         ending_rate: The share of the last walk's steps that terminated.
-        hides_state: Whether a rollout's start holds more than the policy sees of it.
-        repeat_rate: The share of its visits that were to a state that it had met.
-        weights: Of the states that it returned, to make their mean that over all its visits.
+        hides_state: Whether a rollout's start state holds more than the policy observes.
+        repeat_rate: The share of the last walk's visits that repeated an earlier state of that
+            walk.
+        weights: The importance weights of the states that the last walk returned. With these
+            weights, a mean over the returned states estimates the mean over all of the walk's
+            visits.
     """
 
     problem: FeatureProblem
@@ -87,11 +94,13 @@ class SimulationSampler(Sampler):
         super().__init__(problem, counter, seed)
         self.settings = settings
         self.workers = Workers(settings.jobs, settings.scheduler)
-        self.uncounted = 0  # The steps that checked the copies, until the limit has room for them.
+        # The steps of ``check_copies`` that are not yet counted. They are counted once the step
+        # limit has room for them.
+        self.uncounted = 0
         self.costs = CostRecord(problem.objective)
         self._next_measurement = 0.0
         self._runs = Measurer(problem, self.costs, counter, seed)
-        self._states: StateBatch | None = None  # Where the chains are.
+        self._states: StateBatch | None = None  # The chains' current states.
         self._ages = np.zeros(0, np.int64)
         self.weights = np.zeros(0)
 
@@ -127,11 +136,11 @@ class SimulationSampler(Sampler):
 
     @property
     def chains(self) -> int:
-        """How many are under way."""
+        """The number of chains that are under way."""
         return 0 if self._states is None else len(self._states)
 
     def starts(self) -> StateBatch:
-        """First states of episodes, for the history's value. They take no step."""
+        """Start states of episodes, for the history's value. Drawing them takes no steps."""
         n = _BATCHED_STARTS if isinstance(self.simulation, FunctionSimulation) else _STARTS
         with self.simulation.running():
             return self.simulation.start(n, derived_seed(self.seed, self.counter.steps, 1 << 30))
@@ -139,14 +148,15 @@ class SimulationSampler(Sampler):
     def walk(
         self, policy: OraclePolicy, chains: int, steps: int, wanted: int
     ) -> tuple[StateBatch, Floats]:
-        """Take ``steps`` steps in each chain. Returns some of their states, and all the rewards."""
+        """Take ``steps`` steps in each chain. Returns ``wanted`` visited states and all rewards."""
         states = self._states
         ages = np.zeros(chains, np.int64)
-        if states is not None:  # Where there are to be more, some go on apart.
+        if states is not None:  # If more chains are needed, existing chains are duplicated.
             kept = np.resize(np.arange(len(states)), chains)
             states = states[kept]
             ages = self._ages[kept]
-        # Copies are dear, and may differ in what they hide, so only as many are taken as wanted.
+        # Copies of an environment are expensive, and copies with the same observation may differ in
+        # their hidden state. So only ``wanted`` copies are made.
         found = wanted if isinstance(self.simulation, CopySimulation) else chains * steps
         walks = 1 if isinstance(self.simulation, FunctionSimulation) else _WALKS
         groups = np.array_split(np.arange(chains), min(walks, chains, wanted))
@@ -185,7 +195,11 @@ class SimulationSampler(Sampler):
         return visited, clock.learned(rewards, durations)
 
     def measure_costs(self, policy: OraclePolicy, total: float) -> list[Runs]:
-        """Walks explore, so now and then in ``total`` steps the policy plays runs of its own."""
+        """Play runs without exploration to measure the policy's costs, if a measurement is due.
+
+        Walks explore, so their costs are not the policy's. The measurements are spread over
+        ``total`` steps.
+        """
         before = self.counter.steps
         if not self.costs.criteria or before < self._next_measurement:
             return []
@@ -199,7 +213,11 @@ class SimulationSampler(Sampler):
         return runs[0] if runs else None
 
     def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:
-        """(n, A) The allowed actions; or of too many, the likeliest, and others by a lottery."""
+        """An (n, A) mask of the actions to roll out, with at most ``count`` in each state.
+
+        If more actions are allowed, the likeliest action is always taken. The others are drawn at
+        random, favouring the likelier actions.
+        """
         batch = self.problem.batch_of_values(states.values, states.masks)
         allowed = np.broadcast_to(batch.oracle.upper > 0, batch.oracle.shape)
         if count >= allowed.shape[1]:
@@ -261,8 +279,8 @@ class SimulationSampler(Sampler):
     def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
         """Move some chains to ``rare`` states, as multilevel splitting does.
 
-        Beyond the states that it has seen, a policy may lead ever further away. This pushes that
-        frontier out to where the policy hardly ever gets.
+        In states that it has never seen, a policy may lead ever further away from the known states.
+        Splitting pushes the edge of the known states out to where the policy hardly ever gets.
         """
         assert self._states is not None
         chains = len(self._states)
@@ -277,10 +295,11 @@ class SimulationSampler(Sampler):
 
 
 def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
-    """A systematic sample of ``rows``, with each state's share as the root of its frequency.
+    """A systematic sample of indices into ``rows``, which favours rare states.
 
-    Sampled by frequency, the few commonest states would get most rollouts, and the policy would
-    lose most in the many others.
+    Each state's share is proportional to the square root of its frequency. If states were sampled
+    by frequency, the few commonest would get most rollouts, and most of the policy's loss would
+    come from the many other states.
     """
     order = rng.permutation(len(rows))
     sums = cumulated(1 / np.sqrt(np.bincount(rows)[rows[order]]))

@@ -34,7 +34,7 @@ from gpmd_envs.simulation.simulator import FunctionSimulation
 from gpmd_envs.spaces.limits import Limits
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
-# The step limit is cut into this many iterations, as far as the bounds on their states allow.
+# The step limit is cut into this many iterations, as far as the bounds in _STATES allow.
 _ITERATIONS = 700
 # The fewest and the most states of an iteration.
 _STATES = 32, 1024
@@ -70,7 +70,8 @@ _LEAST_RATE = 0.01
 _SCALE_RATE = 0.02
 # An amount's unit is at least this share of half its range.
 _LEAST_UNIT = 0.005
-# The steps of a rollout. Longer ones add more noise than they take bias from the value network.
+# The steps of a rollout. Longer rollouts add more noise than they remove of the value network's
+# bias.
 _LENGTH = 8
 
 
@@ -207,7 +208,7 @@ class SlopeEstimator(Estimator):
 
     @property
     def _starts(self) -> Floats:
-        """The inputs of some first states, for the history's value."""
+        """The network inputs of some start states, for the history's value."""
         simulation = self.sampler.simulation
         with simulation.running():
             n = _STATES[0] * 4 if isinstance(simulation, FunctionSimulation) else 2
@@ -233,11 +234,14 @@ class SlopeEstimator(Estimator):
         )
 
     def _by_group(self, values: Floats) -> Floats:
-        """The mean over each sum's amounts. They trade against each other, so they share scales."""
+        """Average ``values`` over each group of amounts that a limit sums.
+
+        The amounts of a group trade against each other, so they share their scales.
+        """
         return (np.bincount(self._groups, values) / np.bincount(self._groups))[self._groups]
 
     def _values_at(self, inputs: Array) -> Floats:
-        """(n, heads)"""
+        """The value network's (n, heads) state values."""
         return self.values(inputs)[..., 0]
 
     def _walk(
@@ -312,7 +316,7 @@ class SlopeEstimator(Estimator):
         )
 
     def _average(self, **latest: Floats) -> None:
-        """Take an iteration's figures into the running means."""
+        """Update the running means with an iteration's statistics."""
         share = max(_SCALE_RATE, 1 / (1 + self.minibatches / _GRADIENT_STEPS))
         old = self.means._asdict()
         new = {
@@ -322,7 +326,7 @@ class SlopeEstimator(Estimator):
         self.means = self.means._replace(**new)
 
     def _track_scales(self, inputs: Array, amounts: Floats) -> None:
-        """Let the scales follow the policy's states and amounts."""
+        """Update the normalization of inputs and amounts from the policy's latest data."""
         self._average(inputs=inputs.mean(axis=0, dtype=float))
         self._average(
             variances=np.mean((inputs - self.means.inputs) ** 2, axis=0),

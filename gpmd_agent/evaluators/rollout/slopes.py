@@ -1,8 +1,8 @@
 """Q's slope along each amount, from rollouts on common random numbers.
 
-In each state one rollout takes the policy's own action, and each further one changes one amount a
-little. The limits may make other amounts give way, so least squares finds the slopes from the
-directions as they came out.
+In each state, one rollout takes the policy's own action, and each further rollout changes one
+amount a little. The limits may force other amounts to change too, so least squares finds the slopes
+from the changes that were really made.
 """
 
 from dataclasses import dataclass
@@ -19,12 +19,13 @@ from gpmd_envs.numerics.projection import HIGH, LOW
 from gpmd_envs.simulation.batches import StateBatch, derived_seed
 from gpmd_envs.spaces.limits import Limits
 
-# Added to the least squares' diagonal, as a share of a squared step, for directions that coincide.
+# The ridge term of the least squares, as a share of a squared step. It keeps the equations solvable
+# if directions coincide.
 _RIDGE = 0.02
 
 
 class Line(NamedTuple):
-    """To do: one rollout from each state, after these (n, d) ``amounts``."""
+    """A job that plays one rollout from each state, starting with these (n, d) ``amounts``."""
 
     states: StateBatch
     amounts: Floats
@@ -33,16 +34,16 @@ class Line(NamedTuple):
 
 
 class Rolled(NamedTuple):
-    """Such rollouts. Those of several lines are stacked along a first axis."""
+    """The result of a ``Line``. The results of several lines are stacked along a first axis."""
 
-    rewards: Floats  # (n, heads) Of the first step: the reward, and then each cost.
-    first: Floats  # (n, width) The inputs after it.
-    first_discounts: Floats  # (n,) Their weight in the return, which is 0 after a termination.
-    later: Floats  # (n, heads) The discounted return from there.
-    last: Floats  # (n, width) The inputs where it stopped.
-    discounts: Floats  # (n,) Their weight in ``later``.
+    rewards: Floats  # (n, heads) The first step's reward, and then each cost.
+    first: Floats  # (n, width) The network inputs after the first step.
+    first_discounts: Floats  # (n,) The discount after the first step, or 0 after a termination.
+    later: Floats  # (n, heads) The discounted return from the state after the first step.
+    last: Floats  # (n, width) The network inputs where the rollout stopped.
+    discounts: Floats  # (n,) The discount of the last state's value, when it is added to ``later``.
     steps: int
-    sums: Floats  # (heads,) Of the steps' rewards and costs.
+    sums: Floats  # (heads,) The total reward and costs of all steps.
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,11 @@ class AmountPlayer(Player):
         return oracle.limits.whole(moved, rng)
 
     def _branch(self, job: Line) -> Rolled:  # type: ignore[override]
-        """A rollout that has ended goes back to its root, to keep the others' draws in line."""
+        """Play one rollout from each state.
+
+        A rollout that has ended returns to its start state and is stepped on without being scored,
+        so that the other rollouts keep their common random numbers.
+        """
         simulation = self.simulation
         roots = simulation.branch(job.states, job.seed)
         outcome = self._step(simulation.branch(roots), job.amounts, derived_seed(job.seed, 0))
@@ -93,7 +98,7 @@ class AmountPlayer(Player):
 
 
 class SlopeSampler(SimulationSampler):
-    noise = np.zeros(())  # That of the walks, as for ``AmountPlayer``.
+    noise = np.zeros(())  # The standard deviation of a walk's amounts around the policy's.
     least_restarts = 0.0  # The least chance at each step that a walk begins a new episode.
 
     def roll_lines(
@@ -118,16 +123,17 @@ class SlopeSampler(SimulationSampler):
 def varied(
     limits: Limits, wanted: Floats, spacing: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
-    """(1 + count, n, d) The policy's amounts, and then ``count`` changes of one amount each.
+    """The policy's amounts, and ``count`` variants that each change one amount: (1 + count, n, d).
 
-    A whole amount is rounded at random, and then changed towards its other neighbour.
+    An integer amount is rounded at random, and then changed towards its other neighbouring integer.
 
     Args:
-        limits: Of each state.
-        wanted: (n, d) The projection of ξ on them, not rounded.
+        limits: The limits on the amounts in each state.
+        wanted: (n, d) The projection of ξ onto the limits, before rounding.
         spacing: (d,) The size of a change.
-        count: With fewer than d, each state gets its own random choice of amounts.
-        rng: Gives that choice, and the signs.
+        count: The number of variants. If it is less than d, each state gets its own random choice
+            of amounts to change.
+        rng: Draws the rounding, the amounts to change, and the signs of the changes.
     """
     n, d = wanted.shape
     own = limits.whole(wanted, rng)
@@ -140,7 +146,7 @@ def varied(
         np.abs(wanted[rows, columns] - values) > 1e-6, signs, rng.choice([-1, 1], len(rows))
     )
 
-    # How far each amount can go at all, if the others give way.
+    # The range that each amount can reach if the other amounts give way.
     shared = Limits(limits.tables[rows], limits.integer)
     least, most = (x[rows, columns] for x in limits.reach())
     steps = spacing[columns]
@@ -154,7 +160,10 @@ def varied(
 
 
 def slopes_of(amounts: Floats, values: Floats, spacing: Floats) -> Floats:
-    """(n, heads, d), from the ``varied`` amounts and their (1 + count, n, heads) values."""
+    """The (n, heads, d) slopes, from the ``varied`` amounts and their values.
+
+    ``values`` has the shape (1 + count, n, heads).
+    """
     directions = ((amounts[1:] - amounts[0]) / spacing).transpose(1, 0, 2)
     gains = (values[1:] - values[0]).transpose(1, 0, 2)
     products = directions @ directions.transpose(0, 2, 1) + _RIDGE * np.eye(len(amounts) - 1)

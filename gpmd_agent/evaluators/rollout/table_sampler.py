@@ -20,14 +20,20 @@ from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-_MOST_RESAMPLED = 20_000_000  # Outcomes. A likely gap from more would take minutes and gigabytes.
+# The most distinct outcomes that are resampled for ``likely_gap``. More would take minutes and
+# gigabytes.
+_MOST_RESAMPLED = 20_000_000
 # The most steps in one call of a kernel, which Ctrl-C cannot interrupt.
 _CALL_STEPS = 30_000_000
 # The most rollouts in one call, which bounds its memory.
 _CALL_ROLLOUTS = 1 << 16
-_GROWTH = 0.15  # A guided batch, as a share of the steps so far.
-_UNIFORM_SHARE = 0.6  # Of such a batch goes to all pairs alike, which the certificate needs.
-_SINGLE_STEPS = 1.5  # For each step spent on rollouts. The certificate is built on these.
+_GROWTH = 0.15  # The size of a guided batch, as a share of the steps so far.
+# The share of a guided batch that is spread evenly over all pairs. The certificate needs samples of
+# each.
+_UNIFORM_SHARE = 0.6
+# The single steps that are drawn for each step spent on rollouts. The certificate is built on the
+# single steps.
+_SINGLE_STEPS = 1.5
 
 
 class TableSampler(RolloutSampler):
@@ -49,15 +55,16 @@ class TableSampler(RolloutSampler):
         require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
         self.simulator = table_simulator(self.mdp)
         self.pairs = np.flatnonzero(self.mdp.playable)
-        # In a model this large, no outcome can be drawn 2³² times.
+        # A large model uses 32-bit counts, because none of its outcomes can be drawn 2³² times.
         self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
         starts = np.count_nonzero(~self.mdp.terminal) if settings.shared else len(self.pairs)
         thorough = np.clip(2e4 * len(self.pairs) * horizon, 2e7, 1e9)
         self.default_timesteps = round(max(thorough, 1e3 * starts * horizon))
         self.monte_carlo_timesteps = self.default_timesteps
         self.model_size = outcomes
-        # Each pair's draws in the batch of ``iteration``, of which ``done`` pairs have theirs. The
-        # batch outlives the step limit, so that a run which is split equals an unbroken one.
+        # ``draws`` is each pair's number of draws in the batch of ``iteration``, and ``done``
+        # counts the pairs that have had their draws. A batch that the step limit interrupts is kept
+        # for the next call of ``learn``, so that a run which is split equals an unbroken run.
         self.draws = self.next_draws = np.broadcast_to(2, len(self.pairs))
         self.iteration = -1
         self.done = 0

@@ -1,8 +1,9 @@
 """The regression targets of recent iterations.
 
-A target is a mean return plus the discounted values of its rollouts' last states. Old values make
-learning oscillate, so they are renewed at each iteration wherever that takes little enough time.
-The returns stay as the policy of their day earned them, which is exact for rollouts of one step.
+A target is a mean return plus the discounted values of its rollouts' last states. Stale values make
+learning oscillate, so they are recomputed at each iteration if that takes little enough time. The
+returns are not recomputed, and remain those of the policy that played them. For rollouts of one
+step, the targets are then exact for the current policy too.
 """
 
 from dataclasses import dataclass
@@ -19,31 +20,32 @@ from gpmd_envs.simulation.batches import StateBatch, distinct
 
 # The targets of this many iterations are always kept.
 _FEWEST_KEPT = 12
-# Where their values are renewed, up to this share of all iterations so far is kept.
+# If the targets' values are recomputed, up to this share of all iterations so far is kept.
 _KEPT_SHARE = 0.4
-# More are kept still, for as long as they have fewer rollouts than this between them.
+# Even more iterations are kept, as long as they have at most this many rollouts in total.
 _FEW_ROLLOUTS = 200_000
-# The most entries in the sparse matrices of the kept share.
+# The most entries in the sparse matrices of the iterations that _KEPT_SHARE keeps.
 _MOST_WEIGHTS = 3e6
-# The most distinct last states whose values are renewed in an iteration.
-# With none, lost sales has a gap of 1.58% for 0.21% (ablations.py).
+# The most distinct last states whose values are recomputed in an iteration. If none are recomputed,
+# lost sales has a gap of 1.58% instead of 0.21% (ablations.py).
 _MOST_RENEWED = 40_000
-# The most entries in those states' inputs.
+# The most entries in the network inputs of the last states whose values are recomputed.
 _MOST_ENTRIES = 2e7
 
 
 @dataclass
 class _IterationTargets:
-    """One iteration. Values are held without the network's offset."""
+    """The targets of one iteration. Values are stored without the network's offset."""
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A)
     returns: Floats  # (n, A, heads)
-    discounts: Floats  # (n, A) The mean weight of the last states,
-    future: Floats  # (n, A, heads) and their weighted values.
+    discounts: Floats  # (n, A) The mean discount of the rollouts' last states.
+    future: Floats  # (n, A, heads) The mean discounted value of the rollouts' last states.
     rollouts: int
-    ends: StateBatch | None  # The distinct last states, for as long as their values are renewed,
-    weights: Any  # and the sparse (n·A, ends) matrix that takes those to ``future``.
+    # The distinct last states, or None once their values are no longer recomputed.
+    ends: StateBatch | None
+    weights: Any  # The sparse (n·A, ends) matrix that maps the values of ``ends`` to ``future``.
 
 
 class Targets:
@@ -56,7 +58,7 @@ class Targets:
     def add(
         self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
     ) -> None:
-        """Add an iteration's rollouts, and complete them and the recent ones by ``q``."""
+        """Add an iteration's rollouts, and bootstrap the new and the recent targets from ``q``."""
         n, actions, m, _ = new.returns.shape
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
@@ -94,7 +96,7 @@ class Targets:
 
 
 def completed(rollouts: Branched, policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
-    """Their Lagrangian returns, (n, A, rollouts), completed by ``q``."""
+    """The rollouts' Lagrangian returns, (n, A, rollouts), bootstrapped from ``q``."""
     ends, rows = distinct(rollouts.ends)
     v = _values(ends, policy, q, tau) if len(ends) else np.zeros((0, q.network.heads))
     weights = np.append(1.0, -q.multipliers)
@@ -104,7 +106,7 @@ def completed(rollouts: Branched, policy: OraclePolicy, q: NetworkQ, tau: float)
 
 
 def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
-    """(n, heads) The policy's, by ``q``."""
+    """The policy's (n, heads) values of ``states``, according to ``q``."""
     batch = policy.problem.batch_of_values(states.values, states.masks)
     choice = policy.at(batch)
     heads = q.network.outputs(q.weights, batch.inputs)
@@ -114,14 +116,15 @@ def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -
 
 
 def _renew(blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float) -> None:
-    """Value the last states of as many blocks as is worth it."""
+    """Recompute the values of the last states, for as many of the newest blocks as is worth it."""
     held = [block.ends for block in blocks if block.ends is not None]
     ends, rows = distinct(StateBatch.joined(held))
     bounds = np.cumsum([0, *map(len, held)])
-    needed = np.maximum.accumulate(np.append(0, rows + 1))[bounds[1:]]  # Up to each block.
+    # The number of distinct last states in each block and all newer blocks together.
+    needed = np.maximum.accumulate(np.append(0, rows + 1))[bounds[1:]]
     most = min(_MOST_RENEWED, _MOST_ENTRIES / policy.problem.width)
     count = int(np.sum(needed <= most))
-    if count < len(held) and count < _FEWEST_KEPT / 2:  # Renewing so few would gain little.
+    if count < len(held) and count < _FEWEST_KEPT / 2:  # Recomputing so few blocks gains little.
         count = 0
     v = np.zeros((0, q.network.heads))
     size = needed[max(count, 1) - 1]
