@@ -62,8 +62,8 @@ def exact_values(
     problem: ModelProblem, choice: Choice, tau: float, guess: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Q = r + γPV, and V = ⟨π, r⟩ − τh(π) + γP_πV: the first step's penalty is not in Q."""
-    # Where an episode can last forever, a trace of discount keeps the equations solvable, and
-    # breaks the tie between a way out and a loop that leads back to it.
+    # If an episode can last forever, a discount just below 1 keeps the equations solvable. It also
+    # breaks the tie between an action that ends the episode and a loop back to the same state.
     mdp = problem.mdp
     gamma = problem.gamma if problem.horizon < math.inf else 1 - 1e-12
     r_pi = choice.backup(problem.rewards, tau)

@@ -1,7 +1,7 @@
 """Inexact policy iteration: each policy is evaluated only as well as the next step can use.
 
-Theorem 2 allows that error, and the certificate holds for any v. So the rules of thumb here decide
-how long a solve takes, and never whether its answer is right.
+Theorem 2 allows an evaluation error, and the certificate holds for any v. So the heuristics here
+affect how long a solve takes, and never whether its answer is right.
 """
 
 import math
@@ -21,22 +21,29 @@ from gpmd_envs.numerics.chain import DENSE_STATES, Chain
 from gpmd_envs.numerics.jacobi import RowCache
 from gpmd_envs.numerics.linear import lookahead
 
-# The over-relaxed Gauss-Seidel passes for one policy. Plain ones are half as many.
+# The number of over-relaxed Gauss-Seidel passes for one policy. Without over-relaxation, half as
+# many passes are made.
 _PASSES = 10
-_PATIENCE = 40  # Iterations for the gap to halve. Inexact steps might cycle, and exact ones cannot.
+# If the gap has not halved in this many iterations, every later policy is evaluated exactly.
+# Inexact policy iteration might cycle, and exact policy iteration cannot.
+_PATIENCE = 40
 
-_STALLS = 4  # Iterations in a row in which the values converge slowly.
-_SLACK = 1e-4  # The oracle's error, as a share of the last residual.
-_SLOW = 0.3  # Of the gap, left after an iteration.
+# After this many consecutive iterations in which the values converge slowly, the linear equations
+# are solved directly.
+_STALLS = 4
+_SLACK = 1e-4  # The error allowed to the oracle, as a share of the last Bellman residual.
+_SLOW = 0.3  # An iteration counts as slow if it leaves more than this share of the gap.
 
 
 class InexactEstimator(Estimator):
-    """Uses the cheapest of three methods that still makes progress.
+    """Evaluates each policy with the cheapest of three methods that still makes progress.
 
-    Jacobi sweeps serve where the chain mixes fast. Elsewhere value iteration in topological
-    order, or else a warm start, gives the first values, and a few Gauss-Seidel passes do while the
-    policy is still changing from one end of the model to the other. Whenever it has settled and
-    only its values are left to converge, they are solved for.
+    - Jacobi sweeps are used as long as the Markov chain mixes fast enough for them to converge.
+    - Otherwise, value iteration in topological order, or else a warm start, gives the first values.
+      A few Gauss-Seidel passes then suffice while changes of the policy are still spreading through
+      the model.
+    - Whenever the policy has settled and only its values are left to converge, the linear equations
+      are solved.
     """
 
     problem: ModelProblem
@@ -49,7 +56,7 @@ class InexactEstimator(Estimator):
         self._finest = self._tolerance = 0.25 * tol / problem.horizon
         self._row_cache: RowCache | None = RowCache(
             problem.mdp.dynamics
-        )  # None once sweeps have failed.
+        )  # None once Jacobi sweeps have failed to converge.
         self._passes_help = states > DENSE_STATES and problem.gamma < 1
         self._over_relaxing = True
         self._stalled = 0
@@ -73,19 +80,28 @@ class InexactEstimator(Estimator):
         return Estimate(TableQ(q), v, math.nan, slack=self._slack)
 
     def go_on_from(self, improved: Floats, gap: float, rate: float) -> None:
-        """Take note of the new policy's backup, of its gap, and of how fast the gap is falling."""
+        """Choose the tolerance and the method for the next evaluation.
+
+        Args:
+            improved: (S,) The new policy's Bellman backup, which is the next guess of the values.
+            gap: The current bound on the suboptimality.
+            rate: The ratio of ``gap`` to the smallest earlier gap.
+        """
         # A gap that falls fast means that the policy is nearly final, and worth more work
         # (the forcing term of Eisenstat and Walker, 1996).
         self._tolerance = max(self._finest, gap * min(0.1, rate**2) / self.problem.horizon)
         self._slack = _SLACK * min(gap, self._milestone) / self.problem.horizon
         self._guess = improved
         stalled = False
-        if self._solving:  # Passes adjust the policy to those values for far less.
+        # After a solve, go back to Gauss-Seidel passes if they help. They adjust the policy to the
+        # solved values at far less cost.
+        if self._solving:
             self._solving = not self._passes_help
         elif self._row_cache is None and rate > _SLOW:
             choice, tau, q, v = self._last
             kept = choice.backup(q, tau)
-            # The new policy added less than the old one's values were still short of.
+            # The values have stalled if the policy improvement gained less than the old policy's
+            # values still lack to converge.
             stalled = bool((improved - kept).max() < np.ptp(kept - v) / 2)
         self._stalled = self._stalled + 1 if stalled else 0
         self._solving |= self._stalled >= _STALLS

@@ -24,7 +24,13 @@ from gpmd_envs.checks import checked_number
 class Noisy(Evaluator):
     """Adds an error, uniform on ±``eps_eval``, to each entry of the exact Q.
 
-    The errors are drawn afresh at each iteration, or once and for all if ``fixed``.
+    Args:
+        eps_eval: The largest absolute error of an entry.
+        fixed: If True, the errors are drawn once and reused. If False, they are drawn anew at each
+            iteration.
+
+    Raises:
+        ValueError: If ``eps_eval`` is negative or not finite.
     """
 
     eps_eval: float

@@ -14,9 +14,16 @@ from gpmd_agent.runs.step_counter import StepCounter
 class Replay(Online):
     """Model-based: evaluates the policy in the model that all steps so far imply.
 
-    The steps are taken by two behaviour policies, under the same hard rules. One is optimistic
-    about each pair in proportion to its standard error, and finds distant rewards. The other
-    samples the actions that could still be the best. The policy being learned never sees a bonus.
+    Two behaviour policies take the steps, and both keep the hard rules. The first is optimistic
+    about each state-action pair in proportion to its standard error, and finds distant rewards. The
+    second samples the actions that could still be the best. The policy being learned never sees an
+    exploration bonus.
+
+    The arguments are ``reward_range``, ``return_range``, ``confidence`` and ``max_states``, which
+    ``Online`` describes.
+
+    Raises:
+        ValueError: If a setting is outside its valid range.
     """
 
     def start(self, problem: VisitedProblem, counter: StepCounter, seed: int) -> Estimator:

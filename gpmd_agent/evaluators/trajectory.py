@@ -28,27 +28,38 @@ from gpmd_envs.checks import checked_number
 from gpmd_envs.numerics.arrays import Floats, Ints, State, padded
 from gpmd_envs.numerics.linear import average
 
-# The decay of the traces.
+# The λ of the λ-returns, which is the decay of the eligibility traces.
 _LAMBDA = 0.5
 # The passes over the recent steps for one estimate.
 _EPOCHS = 4
-_PSEUDO_COUNT = 0.5  # Of returns that are better than any estimate. Their weight falls as 1/n².
-_WINDOW = 50_000  # The latest steps that are kept, unless the pairs are many.
+# Optimism gives each pair this many imaginary returns that are better than any estimate. Their
+# weight falls as 1/n² with the pair's visits n.
+_PSEUDO_COUNT = 0.5
+# The number of recent steps that are kept. A large table keeps ten steps for each pair instead.
+_WINDOW = 50_000
 _CYCLE = 2  # One batch in this many is played by the optimistic policy.
 _NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
 
 
 @dataclass(frozen=True)
 class Trajectory(Online):
-    """Model-free: averages the λ-returns that follow each pair in recent episodes.
+    """Model-free: averages the λ-returns that follow each state-action pair in recent episodes.
 
-    A return goes on past an action only as far as the present policy would take it (tree backup),
-    and is otherwise completed with the estimated value of the state. Every other batch is played
-    by a policy that is optimistic about rarely tried actions; the policy being learned is not.
+    A return continues through an action in proportion to the current policy's probability of that
+    action (tree backup). Otherwise it bootstraps from the estimated value of the state. Every other
+    batch is played by a policy that is optimistic about rarely tried actions. The policy being
+    learned is not optimistic.
+
+    It also takes ``reward_range``, ``return_range``, ``confidence`` and ``max_states``, which
+    ``Online`` describes.
 
     Args:
         exploration: The share of actions drawn from the most random policy that the rules allow.
             With 0 there is no optimism either, and every step is on-policy.
+
+    Raises:
+        ValueError: If ``exploration`` is not between 0 and 1, or another setting is outside its
+            valid range.
     """
 
     exploration: float = 0.1
@@ -62,7 +73,7 @@ class Trajectory(Online):
 
 
 class WindowSampler(EpisodeSampler):
-    """Also keeps the latest steps in order, so that their returns can be worked out again."""
+    """An ``EpisodeSampler`` that also keeps the latest steps in order, to recompute returns."""
 
     def __init__(
         self, settings: Online, problem: VisitedProblem, counter: StepCounter, seed: int
@@ -77,7 +88,9 @@ class WindowSampler(EpisodeSampler):
 
     @contextmanager
     def running(self, env: object) -> Iterator[None]:
-        if self.recent:  # The episodes in hand are dropped, so no return may run on past them.
+        # Unfinished episodes are abandoned here. Mark their last steps as truncated, so that no
+        # return continues into the new episodes.
+        if self.recent:
             last = self.recent[-1]
             places = len(last.env) - 1 - np.unique(last.env[::-1], return_index=True)[1]
             last.truncated[places] = True
@@ -85,7 +98,7 @@ class WindowSampler(EpisodeSampler):
             yield
 
     def extend(self, policy: Floats, steps: int, pairs: int) -> Transitions:
-        """Play a batch, and return the whole window. It holds ten steps a pair at least."""
+        """Play a batch, and return all steps in the window, which has room for ten steps a pair."""
         self.recent.append(self.play(policy, steps))
         while sum(len(each.env) for each in self.recent[1:]) > max(_WINDOW, 10 * pairs):
             del self.recent[0]
@@ -119,7 +132,7 @@ class _TreeBackupEstimator(Estimator):
         self.limits = DefaultLimits(sampler.default_timesteps)
         self.exploration = exploration
         self.q = self.optimistic_q = self.zero_q.table
-        self.scale = 0.0  # The typical distance of a return from its estimate.
+        self.scale = 0.0  # The root mean square difference between a return and its estimate.
 
     def default_eta(self, tau: float, precision: float) -> float:
         return averaging_eta(_NEWEST, tau, precision, 1 / (self.scale or 1.0))
@@ -177,7 +190,13 @@ class _TreeBackupEstimator(Estimator):
     def _averaged(
         self, window: _Window, weights: Floats, q: Floats, tau: float
     ) -> tuple[Floats, Floats, float]:
-        """Each pair's mean return, or else its ``q``; the values used; and the returns' spread."""
+        """Make one pass of tree backup for the policy that is proportional to ``weights``.
+
+        Returns:
+            Each pair's mean return, or its entry of ``q`` if it has no step in the window; the
+                state values that the returns bootstrapped from; and the root mean square difference
+                between the returns and ``q``.
+        """
         mass = weights.sum(axis=1)
         policy = weights / np.maximum(mass, 1e-300)[:, None]
         v = average(policy, q)
