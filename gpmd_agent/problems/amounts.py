@@ -21,10 +21,14 @@ from gpmd_envs.spaces.limits import Limits, state_in_words, sums_in
 
 
 class QuantityProblem(FeatureProblem):
-    """By itself, one whose few whole amounts are listed.
+    """A problem whose actions are ``Quantities``.
+
+    This class is used directly if the amounts are whole numbers, and few enough to list as actions.
+    Otherwise the subclass ``AmountProblem`` is used.
 
     Attributes:
-        groups: (d,) The sum of several that each amount is in at the start, or −1.
+        groups: (d,) For each amount, the number of the limited sum of several amounts that contains
+            it in a first state, or −1 if no such sum does.
         sums: The columns of each sum that a limit has bounded in any state so far.
     """
 
@@ -56,7 +60,7 @@ class QuantityProblem(FeatureProblem):
 
     def attached(self, env: Any, replaced: bool = False) -> "QuantityProblem":
         super().attached(env, replaced)
-        self.masked = bool(self.spaces.declared)  # Limits come from nothing but their method.
+        self.masked = bool(self.spaces.declared)  # Limits only come from action_limits().
         if replaced:
             new = sums_in(_first_groups(env, self.spaces).tolist())
             taken = {column for columns in new for column in columns}
@@ -65,14 +69,14 @@ class QuantityProblem(FeatureProblem):
         return self
 
     def note(self, values: object, masks: Array | None) -> None:
-        """Amounts always have a mask, which stands for their bounds, so it shows nothing."""
+        """Do nothing. Amounts always have a mask for their bounds, so it is no sign of limits."""
 
     def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
         self.sums = list(dict.fromkeys([*self.sums, *sums]))
 
 
 class AmountProblem(QuantityProblem):
-    """The amounts are chosen as a point of a convex set."""
+    """A problem whose amounts are not listed, but chosen as a point of a convex set."""
 
     def __init__(self, spaces: Spaces, objective: Objective, ordinal: bool) -> None:
         super().__init__(spaces, objective, ordinal)
@@ -94,7 +98,7 @@ class AmountProblem(QuantityProblem):
 
 
 def _first_groups(env: gym.Env, spaces: Spaces) -> Ints:
-    """(d,) The sum that each amount is in, or −1, in a first state of ``env``."""
+    """Return the (d,) number of each amount's limited sum, or −1, in a first state of ``env``."""
     given = []
     if env.has_wrapper_attr("action_limits"):
         with silenced(env), random_state_kept(Generators().of(env)):

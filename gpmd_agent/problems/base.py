@@ -1,4 +1,4 @@
-"""What every kind of problem has."""
+"""The base class of all problems."""
 
 import math
 from abc import ABC, abstractmethod
@@ -27,10 +27,11 @@ class Distribution(NamedTuple):
 
 
 class Problem(ABC):
-    model: TabularMDP | None = None  # Where it is known, and at hand.
+    model: TabularMDP | None = None  # The model, if it is known and in memory.
     tag: ClassVar[str]  # Names the kind of problem in a saved agent.
-    fingerprint: int | None = None  # Of that model, even if it is not at hand.
-    time_limit = math.inf  # That of the environment's wrappers, which ends a budget's episodes.
+    fingerprint: int | None = None  # The model's checksum, which is kept even without the model.
+    # The time limit of the environment's wrappers. A budget per episode is summed up to this limit.
+    time_limit = math.inf
     ready = True  # False if nothing can be learned until ``attached`` is given the environment.
     masked = False  # Whether the environment has masks or limits, so that ``predict`` needs them.
 
@@ -44,7 +45,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def oracle(self) -> Oracle:
-        """The rules in the states that each iteration solves the policy for."""
+        """The oracle with the rules of the states in which each iteration solves for the policy."""
 
     @property
     def horizon(self) -> float:
@@ -58,7 +59,7 @@ class Problem(ABC):
 
     @cached_property
     def monitor(self) -> ShieldMonitor | None:
-        """For the samplers that step an environment, if there are states to avoid."""
+        """The monitor that samplers use to check real steps, or None if no states are avoided."""
         return ShieldMonitor.of(self.objective.regularizer, self.spaces.observations)
 
     @property
@@ -67,7 +68,7 @@ class Problem(ABC):
         return 1.0
 
     def sized_for(self, observation: object) -> "Problem":
-        """The problem for observations like this one, where their number of rows may vary."""
+        """Return the problem that fits the number of rows in ``observation``, if that may vary."""
         return self
 
     def lacks_mask(self, key: Hashable) -> bool:
@@ -79,15 +80,16 @@ class Problem(ABC):
         self.masked = self.masked or self.spaces.declared is None or 0 in mask
 
     def state(self) -> State:
-        """What a saved agent holds of the problem."""
+        """Return the data of the problem that is saved with an agent."""
         return self.spaces.state()
 
     def attached(self, env: object, replaced: bool = False) -> "Problem":
-        """The problem, ready to go on in ``env``. Refuses an environment that does not fit.
+        """Return the problem, ready to continue in ``env``. Raise an error if ``env`` does not fit.
 
-        If ``replaced``, ``env`` may allow other actions than the last environment did.
+        If ``replaced``, ``env`` may allow other actions than the previous environment did.
         """
         self.spaces = self.spaces.attached(env)
-        # A simulator has no masks but those that it declares. Another environment may have more.
+        # A simulator has only the masks that it declares. Another environment may also give masks
+        # that it does not declare.
         self.masked = bool(self.spaces.declared) or (self.masked and not is_simulator(env))
         return self

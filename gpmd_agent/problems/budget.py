@@ -27,24 +27,34 @@ NO_EPISODES = (
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The expected ``cost`` from the start must not exceed ``limit``.
+    """A constraint: the expected ``cost`` from the start must not exceed ``limit``.
 
-    A table is in the order of the source that a policy is found in. From then on it follows the
-    labels of that source, in whatever order another one lists them.
+    A cost table is given in the order of the states and actions of the model, environment or log
+    that the policy is found in. From then on the table is tied to that source's labels, so it stays
+    correct if another source lists the labels in another order.
 
     Args:
-        cost: A table, as for a regularizer; or the name of a key of ``info``, or of a log's column.
-        limit: The most that may be spent.
-        per: "episode" limits an episode's undiscounted cost, up to its termination or truncation.
-            "step" limits the long-run mean cost, and "time" that for each unit of the steps'
-            durations. By default it is summed as the reward is.
+        cost: The cost of a step. It is a table in any form that a regularizer takes: an array that
+            broadcasts to (S, A), a mapping ``{(state, action): cost}``, or a function of the
+            observation. It may instead be the name of a key of ``info``, or of a log's column.
+        limit: The greatest expected cost that is allowed.
+        per: How the cost is summed. "episode" limits an episode's undiscounted cost, up to its
+            termination or truncation. "step" limits the long-run mean cost of a step. "time" limits
+            the long-run mean cost per unit of time, as measured by the steps' durations. By default
+            the cost is summed in the same way as the reward.
+
+    Raises:
+        ValueError: If ``cost`` has none of these forms, ``cost`` or ``limit`` is not finite, or
+            ``per`` is unknown.
     """
 
     cost: Table
     limit: float
     per: str | None = None
-    _axes: Axes | None = field(default=None, repr=False, kw_only=True)  # Of the cost, once tied.
-    # The function, if the cost is the table of its answers, which a saved file can hold.
+    # The labels that the cost's table is tied to, or None before it is tied.
+    _axes: Axes | None = field(default=None, repr=False, kw_only=True)
+    # The user's function, if ``cost`` is a table of that function's answers. A saved file can hold
+    # the table, but not the function.
     _function: ByObservation | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -57,7 +67,7 @@ class Budget:
 
 
 def checked_budgets(budgets: object) -> list[Budget]:
-    """The user's ``budgets=``, which may be a single one."""
+    """Return the user's ``budgets=`` as a list. The user may also give a single ``Budget``."""
     listed: list[Any] = list(budgets) if isinstance(budgets, Iterable) else [budgets]
     if not all(isinstance(budget, Budget) for budget in listed):
         raise TypeError("budgets must be a list of Budget(cost, limit)")
@@ -73,7 +83,7 @@ def require_durations(budgets: Sequence[Budget], has_durations: bool) -> None:
 
 
 def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:
-    """The budgets with their costs tied to ``axes``, unless those have labels already."""
+    """Tie each budget's cost table to the labels in ``axes``, unless the table is tied already."""
     return [
         budget if budget._axes or isinstance(budget.cost, str) else replace(budget, _axes=axes)
         for budget in budgets
@@ -81,7 +91,7 @@ def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:
 
 
 def tied_like(budgets: Sequence[Budget], own: Sequence[Budget]) -> list[Budget]:
-    """A cost that is one of a policy's ``own``, given again, takes that one's labels."""
+    """Tie each cost that is also among a policy's ``own`` budgets to that budget's labels."""
     found = []
     for budget in budgets:
         axes = [each._axes for each in own if _is_same_cost(budget.cost, each)]
@@ -90,7 +100,10 @@ def tied_like(budgets: Sequence[Budget], own: Sequence[Budget]) -> list[Budget]:
 
 
 def same_sums(budgets: Sequence[Budget], own: Sequence[Budget]) -> bool:
-    """Whether they have the costs of a policy's ``own``, summed alike. The limits may differ."""
+    """Whether ``budgets`` have the same costs and ``per`` as a policy's ``own`` budgets.
+
+    The limits may differ.
+    """
     return len(budgets) == len(own) and all(
         budget.per == each.per and _is_same_cost(budget.cost, each)
         for budget, each in zip(budgets, own, strict=True)
@@ -98,12 +111,12 @@ def same_sums(budgets: Sequence[Budget], own: Sequence[Budget]) -> bool:
 
 
 def lacks_its_function(cost: Table) -> bool:
-    """Whether it was a function of the user's, which a saved file does not hold."""
+    """Whether ``cost`` is the placeholder for a user's function, which a saved file lacks."""
     return isinstance(cost, ByObservation) and isinstance(cost.function, Absent)
 
 
 def described_budgets(budgets: Sequence[Budget]) -> list[State]:
-    """As plain data. A function is code, so it is left out."""
+    """Return the budgets as plain data. A cost that is a function is code, so it is left out."""
     return [
         {
             "cost": None if callable(budget.cost) else budget.cost,
@@ -129,7 +142,11 @@ def restored_budgets(described: Sequence[State]) -> list[Budget]:
 
 
 def _described_labels(budget: Budget) -> State | None:
-    """None where the policy that holds the budget has the same: a space's values have one order."""
+    """Return the labels that the budget's cost is tied to, as plain data.
+
+    The result is None if the cost is not tied, or is tied to the values of a space. A space's
+    values have a fixed order, so the policy that holds the budget has the same labels.
+    """
     axes = budget._axes
     if axes is None or isinstance(axes.actions, Index):
         return None
@@ -143,7 +160,10 @@ def _described_labels(budget: Budget) -> State | None:
 
 
 def _is_same_cost(given: Table, own: Budget) -> bool:
-    """A function that was not saved cannot be compared, so any that is given is taken for it."""
+    """Whether ``given`` is the cost of the budget ``own``.
+
+    A function that was not saved cannot be compared, so any given function is taken to match it.
+    """
     if isinstance(given, ByObservation):
         function = own._function or own.cost
         same = isinstance(function, ByObservation) and given.function is function.function

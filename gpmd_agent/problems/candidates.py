@@ -18,11 +18,14 @@ from gpmd_envs.spaces.index import Index
 
 
 class CandidateProblem(FeatureProblem):
-    """The inputs are the observation's, and then a flag for each row that is present.
+    """A problem whose action picks one row of the observation.
+
+    The network's inputs are the encoded observation, followed by a flag for each row that says
+    whether the row is present.
 
     Attributes:
-        row_inputs: (rows, features) Where each candidate's features are among the inputs.
-        context_inputs: Where the rest of the observation is.
+        row_inputs: (rows, features) The positions of each candidate's features among the inputs.
+        context_inputs: The positions of the rest of the observation among the inputs.
     """
 
     tag = "candidates"
@@ -60,7 +63,7 @@ class CandidateProblem(FeatureProblem):
         return super().observations_of(inputs[:, : self.encoder.width])
 
     def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """All rows share the scales of those that are present."""
+        """Give all candidate rows the same scales, computed from the rows that are present."""
         mean, std = super().input_scales(inputs)
         flags = slice(self.encoder.width, None)
         rows = inputs[:, self.row_inputs][inputs[:, flags] > 0]
@@ -81,7 +84,10 @@ class CandidateProblem(FeatureProblem):
         return super().__getstate__() | {"_resized": {}}
 
     def _rows_in(self, observation: Any) -> int:
-        """The number of rows in an observation or a batch, and otherwise the usual number."""
+        """Return the number of candidate rows in an observation or a batch.
+
+        If the observation has an unexpected shape, return this problem's own number of rows.
+        """
         if isinstance(observation, list) and observation and isinstance(observation[0], Mapping):
             observation = [each.get(CANDIDATES) for each in observation]
         elif isinstance(observation, Mapping):
@@ -126,7 +132,7 @@ class CandidateProblem(FeatureProblem):
 
 
 def network_problem(spaces: Spaces, objective: Objective, features: object) -> FeatureProblem:
-    """Choose the problem for a network's estimator. ``features`` are those of a ``Network``."""
+    """Choose the problem for a network's estimator. ``features`` is the ``Network``'s argument."""
     if not isinstance(spaces.actions, CandidateActions):
         return FeatureProblem.of(spaces, objective, features)
     if features is not None:

@@ -7,17 +7,19 @@ import numpy as np
 from gpmd_agent.problems.objective import Objective
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The reward rate is that of about this share of the steps so far, the latest ones.
+# The reward rate is a moving average over about this share of the steps so far.
 _MEMORY = 0.1
-# Until this many steps have been seen, all of them count.
+# The moving average spans at least this many steps, or all steps while there are fewer.
 _FEWEST_STEPS = 500
 
 
 class Clock:
-    """In the long run, a learner gets r − ρ·duration, where ρ is the measured reward rate.
+    """Measures the reward rate and the steps' durations, and adjusts rewards and discounts.
 
-    The best policy for that has the best rate (as in R-learning and SMART; Das et al., 1999). A
-    cost for each unit of time is treated alike, with its limit as the rate.
+    With the long-run average objective, a learner gets r − ρ·duration, where ρ is the measured
+    reward rate. The best policy for this adjusted reward has the best rate (as in R-learning and
+    SMART; Das et al., 1999). A cost per unit of time is adjusted in the same way, with the budget's
+    limit in place of ρ.
 
     Attributes:
         pace: The mean duration of a step.
@@ -34,7 +36,7 @@ class Clock:
             for limit, each in zip(limits, criteria, strict=True)
         ]
         self.steps = 0
-        self.reward = 0.0  # The mean of a step.
+        self.reward = 0.0  # The mean reward of a step.
         self.pace = 1.0
 
     @property
@@ -43,12 +45,15 @@ class Clock:
         return self.reward / self.pace if self.pace else 0.0
 
     def durations(self, observed: Any) -> Any:
-        """Those of one step or of n, from what was observed with them."""
+        """Return the duration of one step or of n steps, from the values observed with each step.
+
+        The duration is the last of the observed values, or 1 if the objective has no durations.
+        """
         observed = np.asarray(observed)
         return observed[..., -1] if self.timed else np.ones(observed.shape[:-1])
 
     def add(self, rewards: Any, durations: Any) -> None:
-        """Some steps of the policy that is being learned."""
+        """Update the mean reward and duration with steps of the policy that is being learned."""
         count = np.size(rewards)
         self.steps += count
         share = min(count / max(_MEMORY * self.steps, min(self.steps, _FEWEST_STEPS)), 1.0)
@@ -56,14 +61,18 @@ class Clock:
         self.pace += share * (float(np.mean(durations)) - self.pace)
 
     def learned(self, rewards: Floats, durations: Any) -> Floats:
-        """What a learner gets for the (..., heads) ``rewards`` of steps with these durations."""
+        """Return the (..., heads) ``rewards``, minus each head's rate times the durations."""
         if not (self.average or self.timed):
             return rewards
         rate = self.rate if self.average else 0.0
         return rewards - np.multiply.outer(durations, [rate, *self._cost_rates])
 
     def discounts(self, durations: Any) -> Any:
-        """Of what follows such steps. In the long run it is one for all, as time is priced."""
+        """Return the discount of the value that follows steps with these durations.
+
+        With the long-run average objective all steps have the same discount, because ``learned``
+        already charges for their time.
+        """
         return self.gamma**durations if self.timed and not self.average else self.gamma
 
     def state(self) -> State:

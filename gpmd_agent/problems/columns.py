@@ -18,22 +18,29 @@ from gpmd_envs.warnings import DataWarning, UnseenInputWarning
 
 # The most categories of one column that get an input each.
 _MOST_CATEGORIES = 200
-# A category needs this many rows to get one.
+# A category needs at least this many rows to get an input.
 RAREST = 5
-# A column gets a warning if more than this share of its cells are rarer than that.
+# A column gets a warning if more than this share of its cells hold values with under RAREST rows.
 _MOSTLY = 0.5
-_FEW_NUMBERS = 10  # So few different ones may be codes, and are categories as well.
-_SKEWED = 6.0  # A tail this many times as long as the other is compressed.
+# A column with at most this many distinct numbers may hold codes, so they are also used as
+# categories.
+_FEW_NUMBERS = 10
+# Numbers that are not negative are compressed if their upper tail is more than this many times as
+# long as their lower tail.
+_SKEWED = 6.0
 # The significant digits that a scale is rounded to.
 _SCALE_DIGITS = 3
-# A scaled number tends to this size, however far out it is.
+# The soft clipping keeps the absolute value of a scaled number below this limit.
 SOFT_LIMIT = 3.0
 # Numbers are clipped to this size, so that their squares are finite.
 HUGE = 1e150
 
 
 class EncodedRows(NamedTuple):
-    """Rows of inputs, with each category as its place, which takes far less memory."""
+    """Rows of inputs, with each category stored as the position of its one-hot input.
+
+    This takes far less memory than the one-hot vectors, which ``at`` builds when they are needed.
+    """
 
     numbers: Any  # (n, numeric entries)
     places: Ints  # (n, entries with categories), and −1 for a category that has no input.
@@ -52,16 +59,19 @@ class EncodedRows(NamedTuple):
 
 @dataclass
 class Entry:
-    """How one column, or one entry of a column of vectors, is read.
+    """How one column, or one entry of a column of vectors, is encoded.
 
     A number is centred on the median, scaled, and softly clipped, so that no outlier can drown the
-    rest (Holzmüller et al., 2024). A missing one is the median, and a category of its own.
+    other values (Holzmüller et al., 2024). A missing number is encoded as the median, and also
+    counts as a category of its own.
 
     Attributes:
-        scale: The knee beyond which numbers count by their logarithm, the centre and the spread;
-            or None where they are no measurements.
-        categories: Those with an input each: words, numbers, and "" for a missing cell.
-        has_words: Whether the log has any. complete: Whether it has none but ``categories``.
+        scale: The knee, the centre and the spread of the numbers. Beyond the knee, numbers are
+            compressed logarithmically, and a knee of 0 means no compression. The scale is None if
+            the entry is not treated as a measurement.
+        categories: The values that have an input each: words, numbers, and "" for a missing cell.
+        has_words: Whether the log has any words in this entry.
+        complete: Whether every category that the log has in this entry is in ``categories``.
     """
 
     scale: tuple[float, float, float] | None
@@ -71,7 +81,11 @@ class Entry:
 
     @classmethod
     def of(cls, cells: Cells, counts: Array, declared: bool = False) -> "Entry":
-        """``counts`` are the rows that hold each of ``cells``. They may be ``declared`` labels."""
+        """Choose the encoding for the ``cells`` of a log.
+
+        ``counts`` is the number of rows that hold each cell. ``declared`` means that the column is
+        declared to be categorical, so that its numbers are labels.
+        """
         numbers, words = numbers_and_words(cells)
         known = ~np.isnan(numbers)
         tally = Counter[Any]()
@@ -89,7 +103,10 @@ class Entry:
         return cls(scale, common, worded > 0, len(common) == len(ranked))
 
     def read(self, cells: Cells) -> tuple[Floats, Ints, list[str]]:
-        """The scaled numbers, the categories' places or −1, and the words that have none."""
+        """Return the scaled numbers, each cell's position in ``categories``, and the unknown words.
+
+        The position is −1 for a cell that is not one of the ``categories``.
+        """
         numbers, words = numbers_and_words(cells)
         missing = np.isnan(numbers)
         places = np.full(len(numbers), -1, np.int32)
@@ -106,10 +123,11 @@ class Entry:
 
 
 def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
-    """The knee, the centre and the spread of ``values``, which are sorted.
+    """Return the knee, the centre and the spread of ``values``, which are sorted.
 
-    The spread leaves out the outer 2% at each end, if the rest differ. All three are rounded, since
-    they are saved, and a quantile is the value of one row of the log.
+    For the spread, the outer 2% at each end are clipped, unless all the remaining values are equal.
+    All three results are rounded, because they are saved, and an exact quantile would reveal the
+    value of one row of the log.
     """
     shares = np.cumsum(weights) / weights.sum()
     low, middle, high = values[shares.searchsorted([0.05, 0.5, 0.95])]
@@ -127,7 +145,7 @@ def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
 
 
 def _rounded(number: float, size: float) -> float:
-    """``number``, rounded at the last digit that is kept of the positive number ``size``."""
+    """Round ``number`` at the last of the significant digits kept of the positive ``size``."""
     return round(number, _SCALE_DIGITS - 1 - math.floor(math.log10(size)))
 
 
@@ -137,7 +155,7 @@ def _compressed(numbers: Floats, knee: float) -> Floats:
 
 @dataclass
 class ColumnEncoder:
-    """The entries of each column, by its heading."""
+    """Encodes a log's columns. ``columns`` maps each heading to the entries of that column."""
 
     columns: dict[Any, list[Entry]]
     _warned: set[Any] = field(default_factory=set)
@@ -173,11 +191,14 @@ class ColumnEncoder:
 
     @property
     def width(self) -> int:
-        """At least 1, since a network needs an input even if the log has no state."""
+        """The number of inputs.
+
+        It is at least 1, since a network needs an input even if the log has no state.
+        """
         return max(self._numeric + sum(len(x.categories) for x in self._every), 1)
 
     def keeping(self, inputs: Bools) -> "ColumnEncoder":
-        """An encoder that makes only the marked ``inputs``, and knows nothing of the others."""
+        """Return an encoder that makes only the marked ``inputs``, and forgets all others."""
         scaled = iter(inputs[: self._numeric])
         named = iter(inputs[self._numeric :])
 
@@ -190,7 +211,7 @@ class ColumnEncoder:
         return ColumnEncoder({name: list(map(kept, x)) for name, x in self.columns.items()})
 
     def encode(self, columns: Columns) -> EncodedRows:
-        """Each column is its cells, or ``Coded``."""
+        """Encode rows that are given by column. A column is a sequence of cells, or ``Coded``."""
         first = next(iter(columns.values()))
         rows = len(first.codes if isinstance(first, Coded) else first)
         width = self.width

@@ -1,4 +1,4 @@
-"""Rules and costs where each component of an action is chosen by itself."""
+"""Rules and costs for actions whose components are chosen independently."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,9 +22,10 @@ from gpmd_envs.spaces.actions.components import Components
 
 
 def rules_for(spaces: Spaces, objective: Objective) -> tuple[LazyRules, Objective]:
-    """The rules for a network, and the objective with its tables laid out as those rules need.
+    """Return the rules for a network, and the objective with its tables laid out for those rules.
 
-    Where a policy's row is made of several distributions, each has rules of its own.
+    If a policy's row consists of a distribution for each component, each component has its own
+    rules.
     """
     if len(spaces.actions.part_sizes) == 1:
         return LazyRules(spaces.axes, objective), objective
@@ -33,7 +34,7 @@ def rules_for(spaces: Spaces, objective: Objective) -> tuple[LazyRules, Objectiv
 
 
 def _by_component(objective: Objective, components: Components) -> Objective:
-    """The objective, with each rule's tables as ``in_one_row`` makes them."""
+    """Return the objective with each rule's tables converted by ``in_one_row``."""
 
     def converted(rule: Regularizer) -> Regularizer:
         kind = type(rule).__name__
@@ -91,7 +92,7 @@ class _ComponentAxes(ObservedAxes):
 
 
 class ComponentRules(LazyRules):
-    """``objective`` comes from ``by_component``."""
+    """The rules for each component of an action. ``objective`` comes from ``_by_component``."""
 
     def __init__(self, components: Components, objective: Objective) -> None:
         self.components = components
@@ -122,7 +123,8 @@ class ComponentRules(LazyRules):
         axes: Axes = _ComponentAxes((), values, False, None, (), seen, answers, components)
         present = components.padded(np.ones((n, 1), bool), False)
         allowed = present if available is None else components.padded(available, False)
-        allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, present)  # A dead end.
+        # A component with no allowed value is at a dead end, where its mask is ignored.
+        allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, present)
         inner = objective.oracle_type.checked(
             objective.terms(axes), axes, np.arange(len(present)), allowed
         )

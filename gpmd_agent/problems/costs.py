@@ -1,4 +1,4 @@
-"""What a step costs of each budget, in a model, an environment, a simulator or a log."""
+"""The cost of a step under each budget, in a model, an environment, a simulator or a log."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,13 +21,14 @@ _NAME = "a budget's cost"
 class Costs:
     """The costs of ``budgets``, in the order of one source's states and actions.
 
-    Each is a table, a function of the observation, or the name of a cost that is observed with each
-    step: a key of ``info``, or a column of a log.
+    Each cost is a table, a function of the observation, or the name of a cost that is observed with
+    each step: a key of ``info``, or a column of a log.
 
     Args:
-        budgets: A cost that is tied to other labels is matched with the source's.
-        axes: Those of the source.
-        observations: Numbers the source's observations, if single steps are to be priced.
+        budgets: The budgets. A cost that is tied to other labels is reordered to match the source.
+        axes: The labels of the source's states and actions.
+        observations: Gives the row number of each of the source's observations. It is needed to
+            look up the costs of single steps in a table.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Costs:
         return len(self._costs)
 
     def tables(self, states: Ints) -> list[Floats | None]:
-        """Each budget's (n, A) costs in these rows of the source, or None if they are observed."""
+        """Return each budget's (n, A) costs in these ``states``, or None for an observed cost."""
         shape = len(states), len(self.axes.actions)
         tables: list[Floats | None] = []
         for cost in self._costs:
@@ -60,12 +61,14 @@ class Costs:
     def of_step(
         self, observation: Callable[[], Any], action: int | Ints, observed: Sequence[float]
     ) -> list[float]:
-        """What one step costs of each budget.
+        """Return the cost of one step under each budget.
 
         Args:
-            observation: Gives the state's observation. It is only called if a cost depends on it.
-            action: Its column; or a column for each component, whose costs add up.
-            observed: The costs that came with the step, in order.
+            observation: Returns the state's observation. It is only called if a cost depends on the
+                state.
+            action: The action's column, or a column for each of its components. The components'
+                costs are added up.
+            observed: The named costs that came with the step, in the order of the budgets.
         """
         named = iter(observed)
         costs = []
@@ -79,7 +82,7 @@ class Costs:
         return costs
 
     def of_steps(self, observations: Values, actions: Ints, observed: Floats) -> Floats:
-        """The same for a batch of n steps, as (n, budgets)."""
+        """Return the (n, budgets) costs of a batch of n steps, as ``of_step`` does for one step."""
         named = iter(observed.T)
         columns = actions.reshape(len(actions), -1)
         costs = np.empty((len(actions), len(self._costs)))
@@ -95,7 +98,7 @@ class Costs:
         return costs
 
     def _rows(self, cost: ByObservation | Floats, observations: Sequence[Any]) -> Floats:
-        """(n, A) at some observations."""
+        """Return the (n, A) costs of all actions at n observations."""
         if isinstance(cost, ByObservation):
             return cost.rows(observations, len(self.axes.actions))
         index = self._observations
@@ -117,7 +120,7 @@ class Costs:
 
 
 def _relabelled(cost: Table, matching: Matching) -> Table:
-    """A cost that is in the terms of ``matching.own``, in those of its source."""
+    """Convert a cost from the labels and order of ``matching.own`` to ``matching.source``."""
     if matching.same:
         return cost
     if isinstance(cost, ByObservation):
@@ -134,7 +137,10 @@ def _relabelled(cost: Table, matching: Matching) -> Table:
 
 
 def _relabelled_entries(cost: Mapping[Any, float], matching: Matching) -> dict[Any, float]:
-    """Entries for pairs that the source lacks are left out, since no step there can cost them."""
+    """Convert the keys of a cost that is a mapping to the source's labels.
+
+    An entry whose state or action the source lacks is left out, since no step can incur that cost.
+    """
     own = matching.own
     source = matching.source
     if source.open or (places_among(own.states, source.states) == ABSENT).all():

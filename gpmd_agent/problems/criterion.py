@@ -1,7 +1,7 @@
 """How steps are summed over time: discounted, by episode, or as a mean in the long run.
 
-A reward and each budget's cost have one criterion each. It means the same in a model, in runs of an
-environment or a simulator, and in a log:
+The reward and each budget's cost have one criterion each. A criterion means the same in a model, in
+runs of an environment or a simulator, and in a log:
 
 - A discounted sum goes on past a time limit, since truncation is not termination.
 - An episode's sum ends at its termination or its truncation.
@@ -29,33 +29,34 @@ from gpmd_envs.warnings import EstimateWarning
 
 # A discount this close to 1 keeps a model's equations well posed where an episode may never end.
 UNDISCOUNTED = 1 - 1e-10
-# The share of the starts that is spread over all states, so that unreached ones get a gradient too.
+# This share of the initial distribution is spread over all states, so that states that the policy
+# does not reach get a gradient too.
 _EVERYWHERE = 1e-9
 # A mean has settled if twice the horizon moves it by less than this share of the largest reward.
 _SETTLED = 1e-6
 
 
 class Linearized(NamedTuple):
-    """A sum in a model, with its gradient by a stationary policy."""
+    """The expected sum of a reward or cost in a model, and its gradient by a stationary policy."""
 
-    total: float  # From the start.
-    v: Floats  # (S,) The same from each state.
+    total: float  # The expected sum from the initial distribution.
+    v: Floats  # (S,) The expected sum from each state. It is zero for a long-run mean.
     visits: Floats  # (S,) The weight of each state's step in the total.
     gradient: Floats  # (S, A)
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """By default, the undiscounted sum over an episode.
+    """How a reward or a cost is summed over time. The default is an episode's undiscounted sum.
 
     Attributes:
-        gamma: The discount.
-        average: Whether it is the long-run mean of a step instead.
+        gamma: The discount factor.
+        average: Whether the criterion is the long-run mean in place of a sum.
         max_steps: The most steps of a run, if the user or a plan's horizon limits them.
-        survival: For an episode's sum in a model, the chance that the episode is not truncated
-            before each step. None if it never is.
+        survival: For an episode's sum in a model, the probability that the episode has not been
+            truncated before each step. None if episodes are never truncated.
         duration: The key of ``info`` with each step's length in time, if the discount and the mean
-            go by time. In a model, any name stands for its own durations.
+            are per unit of time. In a model, any name selects the model's own durations.
     """
 
     gamma: float = 1.0
@@ -75,7 +76,7 @@ class Criterion:
 
     @property
     def by_episode(self) -> bool:
-        """Whether it is an episode's undiscounted sum, which alone ends at a time limit."""
+        """Whether this is an episode's undiscounted sum, the only sum that a time limit ends."""
         return self.gamma == 1 and not self.average
 
     def __str__(self) -> str:
@@ -91,12 +92,13 @@ class Criterion:
             return 1.0
         return length if self.by_episode else (1 - self.gamma**length) / (1 - self.gamma)
 
-    # In a model.
+    # The methods below compute with a known model.
 
     def exact_value(self, mdp: Model, policies: Sequence[Floats], rewards: Floats) -> float:
-        """The sum of the (S, A) ``rewards`` from the start. It is infinite if it has no end.
+        """Return the expected sum of the (S, A) ``rewards`` from the initial distribution.
 
-        Step t is played by ``policies[t]``, and all later steps by the last of them.
+        The result is infinite if the sum diverges. Step t is played by ``policies[t]``, and all
+        steps beyond the list by the last policy.
         """
         if self.duration and not self.by_episode:
             assert mdp.durations is not None
@@ -124,7 +126,10 @@ class Criterion:
         return float(mdp.initial[starts] @ v[starts])
 
     def visits(self, mdp: Model, policy: Floats, initial: Floats | None = None) -> Floats:
-        """(S,) The weight of each state's step in the sum, from ``initial`` or else the start."""
+        """Return the (S,) weight of each state in the sum, which is the policy's occupancy measure.
+
+        Runs start from ``initial``, which defaults to the model's initial distribution.
+        """
         initial = mdp.initial if initial is None else initial
         if self.survival is not None:
             return self.survival @ self._masses(mdp, policy, initial)
@@ -133,7 +138,10 @@ class Criterion:
         return visits / visits.sum() if self.average else visits
 
     def linearized(self, mdp: Model, policy: Floats, table: Floats) -> Linearized:
-        """The sum of an (S, A) ``table``, by the policy gradient theorem (Sutton et al., 2000)."""
+        """Return the expected sum of an (S, A) ``table``, with its gradient by the policy.
+
+        The gradient comes from the policy gradient theorem (Sutton et al., 2000).
+        """
         initial = mdp.initial + _EVERYWHERE / mdp.n_states
         if self.survival is not None:
             masses = self._masses(mdp, policy, initial)
@@ -158,14 +166,17 @@ class Criterion:
 
 
 def require_time(spans: Any) -> Any:
-    """The time that passes in the long run, which must not be none."""
+    """Return ``spans``, the time that passes in the long run. Raise an error unless positive."""
     if np.any(spans <= 0):
         raise ValueError("no time passes in the long run, since every step has a duration of 0")
     return spans
 
 
 def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
-    """Values whose mean over the starts is the long-run mean, if each ending leads to a start."""
+    """Return state values whose mean under the initial distribution is the long-run mean reward.
+
+    Each episode that terminates is followed by a new episode from the initial distribution.
+    """
     long_run = long_run_for_means(mdp.dynamics, policy)
     if isinstance(long_run, NearlyClosed):
         playing = long_run.limit((~mdp.terminal).astype(float))
@@ -189,10 +200,11 @@ def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
 
 
 def survival_of(time_limit: float, endings: Mapping[tuple[int, bool], int]) -> Floats | None:
-    """The chance that an episode is not truncated before each step, or None if none is.
+    """Return the probability that an episode has not been truncated before each step.
 
-    ``endings`` counts the episodes seen by their length, and whether they were truncated. This is
-    the Kaplan-Meier estimate, in which those that terminated are censored.
+    The result is None if episodes are never truncated. ``endings`` counts the observed episodes by
+    their length and by whether they were truncated. This is the Kaplan-Meier estimate, in which the
+    episodes that terminated are censored.
     """
     longest = max((length for length, _ in endings), default=0)
     if (longest, True) not in endings:
@@ -224,7 +236,11 @@ def _forwards(dynamics: Dynamics, policy: Floats, initial: Floats, steps: int) -
 def _backwards(
     dynamics: Dynamics, policy: Floats, table: Floats, survival: Floats, masses: Floats
 ) -> tuple[Floats, Floats]:
-    """V at the first step, and the sum over the steps of their masses times their advantages."""
+    """Return V at the first step, and the policy gradient, by backward induction.
+
+    The gradient is the sum over the steps of each state's probability, from ``masses``, times the
+    advantages at that step.
+    """
     indptr, targets, probabilities, _ = dynamics
     states, actions = policy.shape
     later = np.zeros(states + 1)

@@ -9,30 +9,33 @@ from gymnasium import spaces
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.spaces.windows import NEWEST, PAST_OBSERVATIONS, is_window
 
-# Values of an entry of a MultiDiscrete, up to which they may be categories. More are a count.
+# An entry of a MultiDiscrete with at most this many values may be categorical, so it gets a one-hot
+# code. With ordinal encoding, an entry with more values is taken to be a count, and gets none.
 _MOST_CATEGORIES = 10
 
 
 class Encoder:
     """Turns batches of values of ``space`` into (n, ``width``) arrays, and back.
 
-    Without ``ordinal`` it gives what ``gymnasium.spaces.flatten`` does, in which every discrete
-    entry is one-hot. With it, such an entry is also given as its number, so that a network can
-    generalize between neighbouring counts.
+    Without ``ordinal`` the result equals that of ``gymnasium.spaces.flatten``, in which every
+    discrete entry is one-hot. With ``ordinal``, a discrete entry is also given as its number, so
+    that a network can generalize between neighbouring counts.
 
-    A window's inputs end with the differences of its successive frames. Those may be tiny beside
-    the frames, and get scales of their own in this way.
+    The inputs for a memory's window end with the differences between its successive frames. The
+    differences may be tiny compared with the frames, and as separate inputs they get their own
+    normalization.
 
     Attributes:
-        differences: (2, n) The inputs that each of those is the first less the second of.
+        differences: (2, n) Difference i is the input ``differences[0, i]`` minus the input
+            ``differences[1, i]``.
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
         self.space = space
         self.parts: dict[Any, Encoder] = {}
         self.differences: Ints = np.zeros((2, 0), np.int64)
-        self.sizes: Any = None  # Of each entry's one-hot code, for a discrete space.
-        self.numbers = 0  # The entries that come first, as numbers.
+        self.sizes: Any = None  # The length of each entry's one-hot code, for a discrete space.
+        self.numbers = 0  # How many of the first inputs hold discrete entries as numbers.
         if isinstance(space, spaces.Dict | spaces.Tuple):
             named: Any = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
             self.parts = {name: Encoder(part, ordinal) for name, part in named}
@@ -80,7 +83,7 @@ class Encoder:
         return np.hstack(pairs)
 
     def _boxes(self, first: int) -> list[Ints]:
-        """The inputs of each float ``Box`` in the space, if its own begin at ``first``."""
+        """Return the input positions of each float ``Box``, if this space starts at ``first``."""
         found = []
         for part in self.parts.values():
             found += part._boxes(first)
@@ -90,7 +93,7 @@ class Encoder:
         return found
 
     def decode_batch(self, inputs: Floats) -> Any:
-        """The way back from ``encode``."""
+        """Invert ``encode``: turn (n, width) inputs into a batch of values of the space."""
         space = self.space
         if self.parts:
             ends = np.cumsum([part.width for part in self.parts.values()])

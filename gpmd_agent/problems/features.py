@@ -30,14 +30,14 @@ from gpmd_envs.spaces.index import is_image
 _CACHED_RULES = 10_000
 # The most observations at which the answers of the rules' functions are kept.
 _CACHED_ANSWERS = 200_000
-# The most memory for those observations, which matters for images.
+# The most bytes of observations in the cache of answers. This limit matters for images.
 _CACHED_BYTES = 50_000_000
-_MANY = 32  # Observations, from which on it is quicker to treat them as arrays.
+_MANY = 32  # From this many observations on, it is faster to process them as arrays.
 # The most states that are kept after a network has taken over from a table.
 _MOST_SEEN = 200_000
-# The most entries in their inputs.
+# The most entries in the network inputs of all states that are kept after such a takeover.
 _MOST_SEEN_ENTRIES = 1e7
-# Images with more entries than this are not kept at all.
+# If the observations are images with more entries than this, no seen states are kept.
 _WIDEST_SEEN = 2000
 
 
@@ -45,19 +45,19 @@ class Batch(NamedTuple):
     """Observations, as a Q-function and the oracle take them."""
 
     inputs: Floats  # (n, width)
-    oracle: Oracle  # The rules and the mask at each.
+    oracle: Oracle  # The rules and the mask at each observation.
 
 
 class NetworkProblem(Problem):
-    """No list of states exists, so the policy is solved for each batch of observations.
+    """A problem with no list of states, whose policy is solved for each batch of observations.
 
     Attributes:
-        width: Of the network's inputs.
-        shape: That of a ``Box`` of observations, or else of the flattened observation.
+        width: The number of the network's inputs.
+        shape: The shape of the observation if its space is a ``Box``, and otherwise ``(width,)``.
         recent: A few observations from the last iteration, at which the history records the
             oracle's gap and any breach of the rules.
-        seen: The states seen, where the network has taken over from a table. Users' programs may
-            still ask for tables of those.
+        seen: The states that were seen, if the network has taken over from a table. They are kept
+            because a user's program may still ask for tables over those states.
     """
 
     width: int
@@ -72,10 +72,10 @@ class NetworkProblem(Problem):
 
     @abstractmethod
     def batch(self, observations: Any) -> Batch:
-        """From observations as this problem's ``Reader`` gives them."""
+        """Make a batch from observations in the form that this problem's ``Reader`` gives."""
 
     def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
-        """The same from arrays of observations that are known to be in their space."""
+        """Make a batch from arrays of observations that are known to be in their space."""
         raise NotImplementedError
 
     def oracle_at(self, observations: Sequence[Observation]) -> Oracle:
@@ -86,7 +86,10 @@ class NetworkProblem(Problem):
         raise NotImplementedError
 
     def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """A mean and a spread for each input. Convolutions share weights, so pixels share those."""
+        """Return a mean and a spread for each input, for the network's normalization.
+
+        All pixels of an image get the same mean and spread, because convolutions share weights.
+        """
         if self.image:
             centre = inputs.mean(dtype=float) if inputs.dtype.kind == "f" else 0.0
             reach = max(float(inputs.max()) - centre, centre - float(inputs.min())) or 1.0
@@ -97,12 +100,12 @@ class NetworkProblem(Problem):
 
 
 class FeatureProblem(NetworkProblem):
-    """The observations are an environment's.
+    """A network's problem whose observations come from an environment.
 
     Attributes:
         ordinal: Whether discrete entries are also given to the network as numbers.
-        costs: What a step costs of each budget.
-        clock: Accounts for the steps' durations, and for the long run.
+        costs: Gives the cost of a step under each budget.
+        clock: Accounts for the steps' durations, and for the long-run reward rate.
     """
 
     tag = "features"
@@ -113,7 +116,7 @@ class FeatureProblem(NetworkProblem):
 
     @property
     def horizon(self) -> float:
-        """In steps, where the discount goes by time."""
+        """The effective horizon in steps, where each step is taken to have the mean duration."""
         discount = self.clock.discounts(self.clock.pace)
         return 1 / (1 - discount) if discount < 1 else math.inf
 
@@ -146,14 +149,15 @@ class FeatureProblem(NetworkProblem):
         self._by_state = self.rules.terms.rows > 1
         self._functions = functions_in(self.rules.functions)
         self._cached_rules: dict[Any, Floats] = {}
-        self._last: tuple[Any, Any] = None, None  # The rules at one observation, and their oracle.
+        # The rules in the last call of batch_of_one, and the oracle that was made for them.
+        self._last: tuple[Any, Any] = None, None
         self._answers: dict[bytes, tuple[int, Floats]] = {}
         self._template = self.rules.oracle(np.zeros(0, np.int64), observations=[])
         self.recent = Batch(np.zeros((0, self.width)), self._template)
 
     @classmethod
     def of(cls, spaces: Spaces, objective: Objective, features: object) -> "FeatureProblem":
-        """``features`` are those of a ``Network``."""
+        """Make the problem for a ``Network`` with this ``features`` argument."""
         space = spaces.observations.space
         asked = isinstance(features, str)
         if asked and not is_image(space, of_floats=True):
@@ -166,7 +170,7 @@ class FeatureProblem(NetworkProblem):
         )
 
     def take_over(self, table: VisitedProblem) -> None:
-        """Keep the states that it has ``seen``, unless they are large images."""
+        """Keep the states that ``table`` has visited as ``seen``, unless they are large images."""
         self.seen = table if self.width <= _WIDEST_SEEN or not self.image else None
         self.masked = table.masked
 
@@ -191,7 +195,7 @@ class FeatureProblem(NetworkProblem):
         }
 
     def __getstate__(self) -> State:
-        """For a worker."""
+        """Leave out the seen states and the caches when the problem is pickled for a worker."""
         return vars(self) | {
             "seen": None,
             "_cached_rules": {},
@@ -226,11 +230,11 @@ class FeatureProblem(NetworkProblem):
         return self.encoder.encode(values)
 
     def observations_of(self, inputs: Floats) -> Any:
-        """The way back, to a batch."""
+        """Decode the network's ``inputs`` back into a batch of observations."""
         return self.encoder.decode_batch(inputs)
 
     def note(self, values: object, masks: Bools | None) -> None:
-        """Add observations to those ``seen``, if they are kept."""
+        """Record the masks, and add the observations to ``seen`` if seen states are kept."""
         if masks is not None:
             self.note_mask(masks.tobytes())
         for i, value in enumerate(Rows(values) if self.seen else ()):
@@ -245,7 +249,7 @@ class FeatureProblem(NetworkProblem):
             self.seen.visit(*observation)
 
     def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
-        """Record the ``sums`` of some ``Actions``. Only amounts have any."""
+        """Record which sums of amounts are limited. Only ``QuantityProblem`` has such sums."""
 
     def seen_inputs(self) -> Floats:
         assert self.seen is not None
@@ -257,7 +261,7 @@ class FeatureProblem(NetworkProblem):
         return Batch(inputs, self._template.with_tables(rules, states))
 
     def batch_of_one(self, inputs: Floats, rules: Floats) -> Batch:
-        """The same for one observation, whose rules are often those of the last."""
+        """Make a batch of one observation, and reuse the last oracle if the rules are the same."""
         if rules is not self._last[0] or self._template.terms.custom:
             self._last = rules, self.batch_of(inputs[None], rules[None]).oracle
         return Batch(inputs[None], self._last[1])
@@ -287,7 +291,7 @@ class FeatureProblem(NetworkProblem):
         return self._cached_rules[alike]
 
     def rewards_of(self, step: Transition) -> Floats:
-        """A step's reward, and then what it costs of each budget."""
+        """Return a step's reward, followed by its cost under each budget."""
         observation = partial(self.observations.value_of, step.observation[0])
         return np.array([step.reward, *self.costs.of_step(observation, step.action, step.costs)])
 
@@ -296,9 +300,9 @@ class FeatureProblem(NetworkProblem):
         return self.rules.unmasked_oracle.tables()
 
     def _asked(self, values: Any, inputs: Floats) -> tuple[Ints, Floats]:
-        """Each observation's number, and the (n, functions, A) answers of the rules' functions.
+        """Return each observation's number, and the (n, functions, A) answers of rule functions.
 
-        They are asked once for each distinct observation.
+        The answers are cached, so each function is called once for each distinct observation.
         """
         cache = self._answers
         if len(cache) > min(_CACHED_ANSWERS, _CACHED_BYTES / inputs[0].nbytes):
@@ -328,7 +332,10 @@ class FeatureProblem(NetworkProblem):
         return self.observations.find(key, UNNUMBERED)
 
     def _states(self, inputs: Floats) -> Any:
-        """For a user's regularizer: row numbers if the space is listed, or else observations."""
+        """Return the ``states`` argument for a user's regularizer.
+
+        The states are row numbers if the space is listed, and otherwise the observations.
+        """
         index = self.observations
         space = self.observations.space
         if isinstance(space, gym.spaces.Box):

@@ -36,20 +36,21 @@ class ModelProblem(TabularProblem):
         spaces: Spaces | None = None,
         total: bool = True,
     ) -> None:
-        """``total`` is False where γ = 1 stands for a horizon or an average."""
+        """``total`` is False if γ = 1 stands for a finite horizon or a long-run average."""
         mdp, gamma = _in_equal_steps(model, objective)
         mdp = ending_where_idle(mdp) if gamma == 1 and total else mdp
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
         self.gamma = gamma
-        if self.terms.blank.any():  # A reference may be all zero where nothing more happens.
+        # A KL reference may be all zero in states that lead to no more reward.
+        if self.terms.blank.any():
             mdp = ending_where_spent(mdp, self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
         self.mdp = mdp
         self.model = model
         self.rewards = mdp.rewards
-        _ = self.oracle  # It may refuse, which must happen before any work.
+        _ = self.oracle  # Building the oracle now reports infeasible rules before any work.
 
     @classmethod
     def of(cls, env: gym.Env, objective: Objective) -> "ModelProblem":
@@ -75,7 +76,10 @@ class ModelProblem(TabularProblem):
         gamma: float | None = None,
         mdp: Model | None = None,
     ) -> "ModelProblem":
-        """Another objective on the same states. ``terms`` must keep the oracle's hard rules."""
+        """Return a copy of the problem with another objective on the same states.
+
+        ``terms`` must have the same hard rules as the present oracle.
+        """
         other = copy(self)
         other.rewards = rewards
         other.mdp = mdp or self.mdp
@@ -111,7 +115,7 @@ class DetachedProblem(TabularProblem):
 
 
 def _in_equal_steps(model: Model, objective: Objective) -> tuple[Model, float]:
-    """A model and a discount for each step that give the values which ``objective`` asks for."""
+    """Return a model and a constant discount per step that give the values of ``objective``."""
     if objective.duration is None:
         return model, objective.gamma
     if model.durations is None:
@@ -120,7 +124,7 @@ def _in_equal_steps(model: Model, objective: Objective) -> tuple[Model, float]:
 
 
 def fingerprint_of(model: Model, objective: Objective) -> int:
-    """A checksum of the model, which covers its durations if the objective goes by them."""
+    """Return a checksum of the model, which covers the durations if the objective uses them."""
     return _in_equal_steps(model, objective)[0].fingerprint
 
 
@@ -134,7 +138,8 @@ def longest_episode(mdp: Model, oracle: Oracle) -> float:
     for _ in range(1000):
         q = lookahead(mdp.dynamics, step, length, 1.0)
         policy = greedy.maximize(q, 0.0, 0.0).policy
-        # If no step can add more than `excess` to `length`, none exceeds length / (1 − excess).
+        # If a Bellman backup adds at most `excess` to `length`, then no policy's expected episode
+        # length exceeds length / (1 − excess).
         excess = float((average(policy, q) - length).max())
         if excess < 1e-3:
             return float(length.max()) / (1 - max(excess, 0.0))

@@ -18,12 +18,13 @@ UNNUMBERED = np.iinfo(np.int64).max  # A state that no table of rules has a row 
 
 
 class LazyRules:
-    """Asks a rule that is a function only about the observations that come up.
+    """Rules whose functions are evaluated only at the observations that occur.
 
     Attributes:
-        functions: Those rules, if there are any.
-        terms: The other rules.
-        unmasked_oracle: Has one row for each row of their tables.
+        functions: The rules that are functions of the observation, or None if there are none.
+        terms: The normal form of all other rules.
+        unmasked_oracle: An oracle for ``terms`` without masks, with one row for each row of their
+            tables.
         named: The states that the rules name, if no model or space lists the states.
     """
 
@@ -36,7 +37,7 @@ class LazyRules:
         self._type = objective.oracle_type
         states = np.arange(self.terms.rows)
         blank = self.terms.at(states).blank[:, 0] & (states >= 0)
-        # Making it checks the tables before the first step.
+        # Making this oracle checks the rules' tables before the first step.
         self.unmasked_oracle = self._type.checked(self.terms, axes, states, None, blank)
 
     def oracle(
@@ -47,9 +48,10 @@ class LazyRules:
         observations: Sequence[Any] | None = None,
         answers: Mapping[int, Floats] | None = None,
     ) -> Oracle:
-        """An oracle for ``states``. Those that have no number need their ``observations``.
+        """Return an oracle with a row for each of ``states``.
 
-        ``answers`` has what functions are already known to give for those, by each one's id.
+        ``observations`` must be given if any state has no number. ``answers`` holds the functions'
+        answers at these observations that are known already, by the ``id`` of each function.
         """
         axes = self.axes
         if observations is None:

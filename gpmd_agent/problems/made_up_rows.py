@@ -1,4 +1,4 @@
-"""Rows that are made up from a network's categories and scales, in place of the log's own rows."""
+"""Synthetic rows, drawn from an encoder's categories and scales, to use in place of a log's."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -20,10 +20,10 @@ _CATEGORIES = 0.1
 def made_up_rows(
     encoder: ColumnEncoder, kinds: Sequence[str], count: int, shapes: Sequence[Any] | None = None
 ) -> Columns:
-    """Return ``count`` rows, by column. They are the same at each call.
+    """Return ``count`` synthetic rows, by column. Every call gives the same rows.
 
     Args:
-        encoder: Has the categories and the scales of the columns.
+        encoder: The encoder with the categories and the scales of the columns.
         kinds: What each column holds, as ``kind_of`` says.
         count: The number of rows.
         shapes: The ``shape_of`` a cell in each column. By default every vector is flat.

@@ -22,14 +22,15 @@ ABSENT = -1  # The place of a label that the other side lacks.
 
 
 class Matching:
-    """Translates between the terms of a policy and those of a source.
+    """Translates states and actions between a policy's labels and a source's labels.
 
     Args:
-        own: The axes of the policy, or of a table that was written for it.
-        source: The axes of the source.
+        own: The axes of the policy, or of a table that was written for the policy.
+        source: The axes of the source, which is a model, an environment or a log.
 
     Attributes:
-        same: Whether both use the same terms, so that there is nothing to translate.
+        same: Whether both sides name and order their states and actions alike, so that there is
+            nothing to translate.
     """
 
     def __init__(self, own: Axes, source: Axes) -> None:
@@ -53,7 +54,7 @@ class Matching:
         return columns
 
     def observation(self, shown: object) -> Any:
-        """What the policy calls the state that the source has ``shown``."""
+        """Translate an observation that the source has ``shown`` into the policy's observation."""
         if self.same:
             return shown
         label = shown
@@ -82,18 +83,27 @@ class Matching:
         return column if self.source.naming is Naming.POSITIONS else self.source.actions[column]
 
     def own_masks(self, masks: Bools) -> Bools:
-        """From the source's (n, A) masks to the policy's. An action that it lacks is masked."""
+        """Reorder the source's (n, A) masks into the policy's columns.
+
+        An action that the source lacks is masked.
+        """
         return masks[:, self.columns] & (self.columns != ABSENT)
 
     def in_source_columns(self, probabilities: Floats) -> Floats:
-        """The policy's (n, A) probabilities by the source's actions, without those it lacks."""
+        """Reorder the policy's (n, A) probabilities into the source's columns.
+
+        The probabilities of actions that the source lacks are dropped.
+        """
         present = self.columns != ABSENT
         table = np.zeros((len(probabilities), len(self.source.actions)))
         np.add.at(table.T, self.columns[present], probabilities[:, present].T)
         return table
 
     def own_columns(self, name: str) -> Ints:
-        """The policy's column for each of the source's actions. ``name`` is what needs them."""
+        """Return the policy's column for each of the source's actions.
+
+        ``name`` names the table that is being reordered, for the error message.
+        """
         present = np.flatnonzero(self.columns != ABSENT)
         counts = np.bincount(self.columns[present], minlength=len(self.source.actions))
         if (counts != 1).any():
@@ -102,7 +112,10 @@ class Matching:
         return present[np.argsort(self.columns[present])]
 
     def own_rows(self, name: str) -> Ints:
-        """The policy's row for each of the source's states. ``name`` is what needs them."""
+        """Return the policy's row for each of the source's states.
+
+        ``name`` names the table that is being reordered, for the error message.
+        """
         if self.source.open:
             raise ValueError(f"{name} has a row for each state, and the source lists no states")
         rows = places_among(self.source.states, self.own.states)
@@ -126,7 +139,7 @@ class Matching:
 
 
 def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
-    """Where each of ``labels`` stands ``among`` others, or ``ABSENT``."""
+    """Return the position of each of ``labels`` in ``among``, or ``ABSENT``."""
     lookup = Lookup(() if isinstance(among, Index) else among)
 
     def place(label: Hashable) -> int:
@@ -139,9 +152,10 @@ def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
 
 
 def action_columns(actions: Iterable[Any], source: Axes) -> Ints:
-    """The source's column for each action, or ``ABSENT``.
+    """Return the source's column for each action, or ``ABSENT``.
 
-    Where the source has bins, a number counts as its bin, unless it is beyond all that was logged.
+    If the source's actions are bins, a number gets the column of its bin. A number outside the
+    range of the logged actions is ``ABSENT``.
     """
     labels = list(map(as_label, actions))
     distinct = list(dict.fromkeys(labels))
@@ -176,15 +190,18 @@ def _equal(one: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
 
 
 def _with_positions_as_labels(own: Axes, source: Axes) -> tuple[Axes, Axes]:
-    """Where one side has only positions, those must serve as the labels of both.
+    """If one side knows only positions, relabel the axes so that both sides match by position.
 
-    That is so for a model that was given no labels, and for a log of what a ``TabularEnv`` showed.
+    This applies to a model that was given no labels, and to a log of the observations and actions
+    of a ``TabularEnv``.
     """
     if own.naming is Naming.VALUES:
         return own, source
     if _by_position(own.actions, source.actions, own.naming):
         source = replace(source, actions=range(len(source.actions)))
-        if own.open:  # It lists no states that could tell, so they are taken to be logged alike.
+        # The policy lists no states to compare, so its states are assumed to be positions, as its
+        # actions are.
+        if own.open:
             source = replace(source, states=range(len(source.states)))
     if _by_position(own.states, source.states, own.naming):
         source = replace(source, states=range(len(source.states)))
@@ -197,7 +214,7 @@ def _with_positions_as_labels(own: Axes, source: Axes) -> tuple[Axes, Axes]:
 
 
 def _by_position(labels: Sequence[Hashable], others: Sequence[Hashable], naming: Naming) -> bool:
-    """Whether ``labels`` are positions among ``others``, and not some of those."""
+    """Whether ``labels`` are better read as positions in ``others`` than as labels of them."""
     positions = range(len(others))
     if _equal(labels, others) or not (naming is Naming.LOGGED or _equal(labels, positions)):
         return False

@@ -1,4 +1,4 @@
-"""Compares real steps with the model that ``Avoid`` rests on."""
+"""Checks real steps against the model that ``Avoid`` relies on."""
 
 from collections.abc import Hashable
 from typing import Any

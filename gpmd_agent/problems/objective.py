@@ -1,4 +1,4 @@
-"""What the user asks for, apart from the states that it applies to."""
+"""The objective and the rules that the user asks for, independent of any particular states."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,9 @@ class Objective:
     oracle_type: type[Oracle] = Oracle
     budgets: Sequence[Budget] = ()
     action_levels: Any = None
-    average: bool = False  # Whether the long run counts. ``gamma`` then only serves learning.
+    # Whether the objective is the long-run average reward. If so, ``gamma`` is only used for
+    # learning.
+    average: bool = False
     duration: str | None = None  # The key of ``info`` with a step's length in time.
 
     @property
@@ -35,7 +37,7 @@ class Objective:
 
     @property
     def observed_costs(self) -> list[str]:
-        """The names of the costs that come with each step, and last that of its duration."""
+        """The names of the costs that come with each step, and then the duration's key, if any."""
         names = self.named_costs
         return names if self.duration is None else [*names, Duration(self.duration)]
 
@@ -46,28 +48,37 @@ class Objective:
 
     @property
     def criteria(self) -> list[Criterion]:
-        """How the reward is summed, and then how each budget's cost is."""
+        """The criterion of the reward, followed by the criterion of each budget's cost."""
         return [self.criterion, *(self.criterion.of_cost(budget.per) for budget in self.budgets)]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))
 
     def terms(self, axes: Axes) -> Terms:
-        """With no penalty, entropy is the mirror map, at τ = 0: that is natural policy gradient."""
+        """Return the normal form of the regularizer, for a table with these axes.
+
+        If there is no penalty, entropy is added as the mirror map. With τ = 0 the update is then
+        natural policy gradient.
+        """
         if self.regularizer is None:
             return Terms() + ENTROPY
         terms = terms_of(self.regularizer, axes)
         return terms if self.regularizer.has_penalty else terms + ENTROPY
 
     def split(self) -> tuple["Objective", Regularizer | None]:
-        """The objective without its rules that are functions of the observation, and those."""
+        """Split off the rules that are functions of the observation.
+
+        Returns the objective without those rules, and their sum, or None if there are none.
+        """
         if not (self.regularizer and functions_in(self.regularizer)):
             return self, None
         fixed, rest = (
             [each for each in self.regularizer.parts if bool(functions_in(each[1])) == wanted]
             for wanted in (False, True)
         )
-        if self.regularizer.has_penalty:  # So that entropy is not taken to be the mirror map.
+        # The zero cost counts as a penalty, so that `terms` does not add entropy as the mirror map
+        # when the real penalty is among the functions.
+        if self.regularizer.has_penalty:
             fixed.append((1.0, ActionCost(0.0)))
         return replace(self, regularizer=Sum(tuple(fixed))), Sum(tuple(rest))
 

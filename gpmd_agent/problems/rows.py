@@ -23,7 +23,9 @@ from gpmd_agent.regularizers.base import functions_in
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 
-LEAST_CHANCE = 1e-12  # The behaviour's probabilities are raised to this before their logarithm.
+# The behaviour policy's probabilities are clipped below at this value before taking their
+# logarithm.
+LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,13 @@ class RowBatch:
 
 
 class RowProblem(NetworkProblem):
-    """Reads each cell in one way, for the user's rules and for whatever chooses the action.
+    """A problem that reads each cell in the same way for the user's rules and for the policy.
 
     Args:
-        widths: The number of entries in a cell of each column, by its heading.
+        widths: The number of entries in a cell of each column, by the column's heading.
         kinds: What each column holds, as ``kind_of`` says.
-        actions: Their labels.
-        objective: It has the user's rules.
+        actions: The labels of the actions.
+        objective: The objective, which holds the user's rules.
     """
 
     def __init__(
@@ -81,10 +83,14 @@ class RowProblem(NetworkProblem):
 
     @abstractmethod
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
-        """From cells that have been read."""
+        """Make a batch from columns whose cells ``as_seen`` has already converted."""
 
     def rules_at(self, n: int, seen: Callable[[], list[Any]], masks: Bools | None = None) -> Oracle:
-        """The user's rules in n rows. Those are only ``seen`` if code of the user's needs them."""
+        """Return an oracle with the user's rules in n rows.
+
+        ``seen`` returns the rows' observations. It is only called if a user's function or
+        regularizer needs them.
+        """
         custom = self.rules.terms.custom
         rows = seen() if self.rules.functions or custom else range(n)
         oracle = self.rules.oracle(np.full(n, UNNUMBERED), masks, None, rows)
@@ -95,15 +101,19 @@ class RowProblem(NetworkProblem):
 
 
 class LogProblem(RowProblem):
-    """The user's rules, and on top of them those that come from the logged behaviour.
+    """A log's problem, with the user's rules and the rules that come from the logged behaviour.
 
     Args:
         encoder: Makes the network's inputs.
-        kinds, actions, objective: As for ``RowProblem``.
-        threshold: An action that the behaviour takes less often than this is not supported.
+        kinds: What each column holds, as ``kind_of`` says.
+        actions: The labels of the actions.
+        objective: The objective, which holds the user's rules.
+        threshold: An action is unsupported where the behaviour policy's probability of taking it is
+            below this threshold.
 
     Attributes:
-        behaviour: (n, A) for the network's inputs, once it has been cloned.
+        behaviour: Maps the network's inputs to the behaviour policy's (n, A) probabilities. It is
+            set once behaviour cloning is done.
     """
 
     behaviour: Callable[[Array], Floats]
@@ -141,10 +151,12 @@ class LogProblem(RowProblem):
 def within_support(
     rules: Oracle, behaviour: Floats, threshold: float, objective: Objective
 ) -> Oracle:
-    """Forbid what the ``behaviour`` hardly takes. With no penalty of the user's, add KL to it.
+    """Forbid the actions whose probability under ``behaviour`` is below ``threshold``.
 
-    Hard rules come first. A floor is met, and where no policy would fit, all that the rules allow
-    stays allowed.
+    The user's hard rules take priority. An unsupported action with a floor is held at that floor.
+    In a row where no policy would then be feasible, the user's rules apply unchanged.
+
+    If the user gave no penalty, the KL divergence from ``behaviour`` is added as the penalty.
     """
     if not len(behaviour):
         return rules
@@ -153,6 +165,6 @@ def within_support(
     lifted = impossible_rows(narrowed, rules.shape[1])[:, None]
     terms = replace(terms, upper=np.where(lifted, terms.upper, narrowed.upper))
     if not (objective.regularizer and objective.regularizer.has_penalty):
-        # The terms have entropy already, as the mirror map.
+        # The terms already have entropy as the mirror map, and this cost turns it into the KL.
         terms += Terms(cost=-np.log(np.maximum(behaviour, LEAST_CHANCE), dtype=float))
     return rules.with_terms(terms)

@@ -1,7 +1,7 @@
-"""Works out what ``Avoid`` forbids: the greatest set of actions that keeps to safe states.
+"""Works out what ``Avoid`` forbids, by finding the largest set of actions that stay safe.
 
-An action is safe only if each of its successors still has safe actions that the other hard rules
-let a policy keep to, so this takes a fixed point (Alshiekh et al., 2018).
+An action is safe only if, in each of its successors, the other hard rules allow a policy that takes
+only safe actions. The set is therefore computed as a fixed point (Alshiekh et al., 2018).
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -39,7 +39,7 @@ _INSIDE = 1e-9  # A barrier's caps are never reached, so they must add up to mor
 
 
 def avoids(regularizer: Regularizer | None) -> list[Avoid]:
-    """Its ``Avoid`` rules, with those that its tables of rules state."""
+    """Return the regularizer's ``Avoid`` rules, including any that its ``Rules`` tables state."""
     parts = [part for _, part in regularizer.parts] if regularizer else []
     stated = [x.avoid for x in parts if isinstance(x, Rules) and not shield_in(regularizer)]
     return [part for part in (*parts, *stated) if isinstance(part, Avoid)]
@@ -48,11 +48,12 @@ def avoids(regularizer: Regularizer | None) -> list[Avoid]:
 def shielded(
     regularizer: Regularizer | None, axes: Axes, own: Model | None, by_label: bool = False
 ) -> Regularizer | None:
-    """The regularizer with a ``Shield`` in the place of its ``Avoid`` rules.
+    """Return the regularizer with a ``Shield`` in place of its ``Avoid`` rules.
 
     Args:
-        regularizer: It may have a ``Shield`` already, from another model or for the same.
-        axes: Of the problem.
+        regularizer: The rules. They may already contain a ``Shield``, which was made from the
+            problem's model or from another model.
+        axes: The labels of the problem's states and actions.
         own: The problem's model, if it is known.
         by_label: Whether the policy may meet states that ``axes`` does not list.
     """
@@ -91,7 +92,7 @@ def _shield(
     lower, upper = (x[:, columns] * usable for x in _bounds(others, axes, model, rows))
     safe, path = _safe_pairs(model, avoided, lower, upper)
 
-    # Only what the other rules would allow counts as forbidden by this one.
+    # An action counts as forbidden by the shield only if the other rules would allow it.
     keeping_out = safe.any(axis=1) & ~avoided & ~model.terminal
     forbidden = np.repeat(keeping_out[:, None], len(axes.actions), axis=1)
     forbidden[:, columns[columns >= 0]] &= ~(safe | (usable & (upper == 0)))[:, columns >= 0]
@@ -108,15 +109,16 @@ def _shield(
 
 
 def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> tuple[Bools, Ints]:
-    """The pairs that a policy can keep to, and ``Shield.path``."""
+    """Return the (S, A) flags of the safe pairs, and the array for ``Shield.path``."""
     held = model.outcomes
     states, actions = model.shape
     entering = held.total(avoided[held.successors]).reshape(model.shape) > 0
     terminal = model.terminal[:, None]
     graph = Graph(model.dynamics, lower * ~terminal, np.where(terminal, 1.0, upper))
     safe, removed = graph.closed_pairs_in_order(~entering & ~avoided[:, None], endings=True)
-    # Each state that was removed has a forced way into one that was removed before it. Of those,
-    # show the action that puts the entry off for longest.
+    # Each removed state cannot rule out reaching a state that was removed before it. Among the
+    # actions that may lead to such a state, the path shows the one that delays entering an avoided
+    # state for longest.
     rank = np.full(states + 1, np.inf)
     rank[removed] = np.arange(len(removed))
     reached = np.where(avoided[held.successors], -1.0, rank[model.dynamics.targets])
@@ -134,7 +136,7 @@ def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> t
 
 
 def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[Floats, Floats]:
-    """The other rules' floors and caps in the model's states, by the problem's actions."""
+    """Return the other rules' floors and caps, by the model's states and the problem's actions."""
     fixed, functions = Objective(others, 0.0).split()
     terms = fixed.terms(axes)
     shape = model.n_states, len(axes.actions)
@@ -190,9 +192,9 @@ def _read(model: Any) -> Model:
 def _places(
     labels: Sequence[Hashable], among: Sequence[Hashable], kind: str, only_by_label: bool
 ) -> Ints:
-    """Where each of the model's ``labels`` is ``among`` the problem's, or −1.
+    """Return the position of each of the model's ``labels`` ``among`` the problem's, or −1.
 
-    A model that has no labels of its own goes by position.
+    A model that has no labels of its own is matched by position, unless ``only_by_label``.
     """
     if isinstance(among, Index) and among.open:
         return np.full(len(labels), -1)
@@ -208,7 +210,7 @@ def _places(
 
 
 def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
-    """Which of the model's states the user means."""
+    """Turn the ``states`` argument of ``Avoid`` into a flag for each of the model's states."""
     size = model.n_states
     if callable(states):
         return np.array([bool(of_one(states, label)) for label in model.states])
@@ -232,7 +234,7 @@ def _flags(states: Any, model: Model, axes: Axes, rows: Ints) -> Bools:
     for label, row in zip(named, places_among(named, axes.states) if named else (), strict=True):
         if row >= 0 and not axes.open and row in rows:
             flags[rows == row] = True
-        elif isinstance(label, str):  # As a file or a command line has it.
+        elif isinstance(label, str):  # The label may be text from a file or a command line.
             flags[Finder("state to avoid", list(model.states)).place(label)] = True
         else:
             raise ValueError(f"Avoid names the state {label!r}, which does not exist")

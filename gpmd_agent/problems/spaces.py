@@ -1,4 +1,4 @@
-"""What a problem's states and actions look like from outside."""
+"""A problem's observation and action spaces, with their numbering and their labels."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -29,7 +29,7 @@ from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
 from gpmd_envs.spaces.windows import is_window
 from gpmd_envs.warnings import MethodWarning
 
-# With more listed actions than this, the pairs of a state and an action are limited.
+# With more than _MANY_ACTIONS listed actions, at most _MOST_PAIRS state-action pairs are allowed.
 _MANY_ACTIONS = 10_000
 _MOST_PAIRS = 1_000_000_000
 
@@ -40,12 +40,14 @@ class Spaces:
 
     Attributes:
         observations: Numbers the observations: an ``Index``, a ``LabelIndex`` or a ``RowIndex``.
-        actions: Numbers the actions: the class of ``Actions`` for their kind.
-        labels: What rules and outputs call the states and the actions, if not by their own values.
+        actions: Numbers the actions. It is an instance of the ``Actions`` subclass for their kind.
+        labels: The names of the states and of the actions in rules and outputs. None if they are
+            named by their own values.
         masks: Gives the masks of a batch of observations, if the environment is a ``Simulator`` or
             a model that has masks. It is code, so it is not saved.
-        declared: What ``declares_masks`` says of the environment. It is not saved either.
-        window_labels: For a policy with a memory, the labels of the positions inside its windows.
+        declared: The result of ``declares_masks`` for the environment. It is not saved.
+        window_labels: For a policy with a memory, the labels of the states and actions that its
+            windows hold as positions.
     """
 
     observations: Any
@@ -59,9 +61,13 @@ class Spaces:
     def of_env(
         cls, env: object, listed: bool = False, finite: bool = True, levels: Any = None
     ) -> "Spaces":
-        """With ``listed``, states are numbered in advance however many there are.
+        """Read and check the spaces of an environment.
 
-        ``finite`` is for a table, and ``levels`` are the user's ``action_levels``.
+        Args:
+            env: The environment.
+            listed: Whether to number all states in advance, however many there are.
+            finite: Whether the spaces must suit a table, which needs finitely many states.
+            levels: The user's ``action_levels``.
         """
         pair = spaces_of(env)
         if finite and has_floats(pair[0]):
@@ -168,7 +174,10 @@ class Spaces:
             )
 
     def attached(self, env: object) -> "Spaces":
-        """The same numbering, acting in ``env``'s own types. Other spaces are refused."""
+        """Return spaces with the same numbering, whose actions have the types that ``env`` takes.
+
+        Raises ``ValueError`` if the environment's spaces have other values.
+        """
         theirs = spaces_of(env)
         for space, index in zip(theirs, (self.observations, self.actions), strict=True):
             if not same_values(space, index.space):
@@ -186,14 +195,14 @@ class Spaces:
 
 
 def axes_of_env(env: AnyEnv) -> Axes | None:
-    """What a policy's labels can be matched with in ``env``, if it lists its actions."""
+    """Return the axes of ``env`` to match a policy with, or None unless it lists its actions."""
     return axes_to_match(labels_of(env), spaces_of(env)[1])
 
 
 def axes_to_match(
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None, space: gym.Space
 ) -> Axes | None:
-    """As ``axes_of_env``, from an environment's labels and its action space."""
+    """Return the result of ``axes_of_env``, given an environment's labels and action space."""
     if labels is not None:
         return Axes(*labels, naming=Naming.POSITIONS)
     if not isinstance(space, gym.spaces.Discrete):
@@ -203,7 +212,7 @@ def axes_to_match(
 
 
 def axes_of_log(log: Log) -> Axes:
-    """A function is given each state's cells as ``predict`` reads them."""
+    """Return a log's axes. A rule's function gets each state's cells as ``predict`` reads them."""
     edges = None
     if log.action_range and is_number(log.actions[0]):
         least, greatest = log.action_range

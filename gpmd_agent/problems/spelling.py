@@ -1,7 +1,7 @@
 """Refuses a label that escapes a rule only through its spelling, as "Allergic" for "allergic".
 
-A model lists its labels, so there two spellings are two labels. A log, a new row or a text
-observation lists nothing, so there a second spelling must be named by the rules too.
+A model lists its labels, so two spellings in a model are two labels. A log, a new row and a text
+observation have no such list, so a second spelling in them is refused unless the rules name it too.
 """
 
 import inspect
@@ -27,7 +27,7 @@ from gpmd_envs.files.coding import NamedLabels, loose_spelling, misspelling
 
 # A rule treats this label as it treats any label that it does not name.
 _UNNAMED = "(a label that no rule names)"
-# What is searched for the labels that a function compares with.
+# The types that are searched for the labels that a function compares with.
 _HOLDERS = CodeType, tuple, set, frozenset, list, dict
 
 
@@ -48,8 +48,8 @@ def check_spelling(log: Log, objective: Objective, files: Sequence[Rules]) -> No
     """Refuse a log with a state or an action that the rules name only in another spelling.
 
     Args:
-        log: The log.
-        objective: It has the rules and the costs that are mappings or functions.
+        log: The log whose states and actions are checked.
+        objective: The objective, which holds the rules and costs that are mappings or functions.
         files: The tables of rules.
     """
     pairs = named_pairs(objective)
@@ -73,15 +73,15 @@ def check_spelling(log: Log, objective: Objective, files: Sequence[Rules]) -> No
 
 
 class FunctionSpellings:
-    """Finds out whether rules that are functions tell a row from its other spellings.
+    """Detects cells that a rule's function fails to recognize because of their spelling.
 
-    A function does not list its labels. So where a cell has a second spelling, in the log or in the
-    function's own code, the function is asked about the row in both. The cell is refused if the
-    answers differ, and the function treats the cell as it treats a label that it has never seen.
+    A function does not list its labels. So if a cell has a second spelling, in the log or in the
+    function's own code, the function is called on the row with each spelling. The cell is refused
+    if the two answers differ, and the answer for the cell equals the answer for an unknown label.
 
     Args:
-        functions: The rules.
-        known: For each column's heading, the cells that the log is known to have there.
+        functions: The rules that are functions.
+        known: For each column's heading, the cells that the log is known to have in that column.
         actions: The number of actions.
     """
 

@@ -53,7 +53,7 @@ class TabularProblem(Problem):
         return [None if table is None else table * self.playable for table in tables]
 
     def extended(self, policy: Floats, q: Floats | None = None) -> Floats:
-        """``policy``, brought up to date with the states and masks that were seen since."""
+        """Return ``policy``, updated for the states and masks that were seen since it was made."""
         return policy
 
     def reported_q(self, q: Floats) -> Floats:
@@ -65,16 +65,17 @@ class TabularProblem(Problem):
         return reported
 
     def whole(self, table: Any) -> Any:
-        """A copy of a table on the problem's rows, with a row for each of ``axes.states``."""
+        """Copy a table on the problem's rows into one with a row for each of ``axes.states``."""
         return table.copy()
 
     def whole_policy(self, policy: Floats) -> Floats:
         return self.whole(policy)
 
     def look_up(self, policy: Floats, q: Floats, key: Hashable, allowed: Bools) -> Distribution:
-        """The row of ``policy`` for an observation, projected onto the ``allowed`` actions.
+        """Return the row of ``policy`` for an observation, projected onto the ``allowed`` actions.
 
-        ``q`` ranks the actions that the policy never takes, in case they must take its mass.
+        If the projection must move probability to actions that the policy never takes, ``q``
+        decides which of them get it.
         """
         return self._masked_row(self.spaces.observations.number(key), policy, q, allowed)
 
@@ -108,7 +109,10 @@ class TabularProblem(Problem):
 
 @kernel
 def _fill_unavailable(q: Floats, available: Bools) -> None:
-    """``q`` may have the states' rows several times over, for the steps of a plan."""
+    """Set each unavailable action's Q to the lowest Q of its state's available actions, in place.
+
+    For a finite-horizon plan, ``q`` has a block of the states' rows for each step.
+    """
     for i in range(len(q)):
         s = i % len(available)
         lowest = np.inf

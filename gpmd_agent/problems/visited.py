@@ -23,15 +23,15 @@ from gpmd_envs.simulation.simulator import is_simulator
 
 
 class VisitedProblem(TabularProblem):
-    """A state gets its row, and shows its mask, when it is first visited.
+    """A tabular problem in which a state gets its row and its mask when it is first visited.
 
-    Working on the visited states, not on the whole space, makes the cost of an iteration
-    independent of how much of the space is unreachable.
+    The tables hold only the visited states. So the cost of an iteration does not depend on how much
+    of the space is unreachable.
 
     Attributes:
-        unshown: The rows whose mask the present environment has not shown yet.
-        stale: The rows whose state only an earlier environment has shown.
-        varying: The rows that have shown different masks.
+        unshown: The rows whose mask the present environment has not given yet.
+        stale: The rows whose state was visited only in an earlier environment.
+        varying: The rows whose mask has differed between visits.
     """
 
     tag = "visited"
@@ -47,9 +47,10 @@ class VisitedProblem(TabularProblem):
         self.masked = bool(spaces.declared)
         self.unshown: set[int] = set()
         self.varying: set[int] = set()
-        self.final: set[Hashable] = set()  # Observations that came with an ending.
+        self.final: set[Hashable] = set()  # Observations that came with a termination.
         self.stale: set[int] = set()
-        # While it learns from a baseline: that one's row of the policy, for an observation.
+        # While the agent learns from a baseline, this gives the baseline's action probabilities for
+        # an observation. They are the first policy of a new state.
         self.starting: Callable[[Observation], Floats] | None = None
         self._keys: list[Hashable] = []
         self._numbers: list[int] = []
@@ -94,7 +95,8 @@ class VisitedProblem(TabularProblem):
         self.final.clear()
         self.stale.update(self.rows.values())
         self.unshown.update(self.rows.values())
-        if self.rows and (self.spaces.masks or is_simulator(env)):  # It can be asked at once.
+        # The masks of all known states can be computed now, without visiting the states.
+        if self.rows and (self.spaces.masks or is_simulator(env)):
             values = self.observations.checked_batch(self._keys)
             masks = self.spaces.masks and self.spaces.masks(values)
             for row in self.rows.values():
@@ -108,7 +110,8 @@ class VisitedProblem(TabularProblem):
             flags = np.frombuffer(bytearray().join(self.masks), bool)
             masks = flags.reshape(-1, len(self.axes.actions))
             self._oracle = self.oracle_for(self.states, masks)
-            self.available = masks | ~masks.any(axis=1, keepdims=True)  # Lifted at a dead end.
+            # A dead end has no allowed action, so its mask is ignored.
+            self.available = masks | ~masks.any(axis=1, keepdims=True)
         return super().oracle
 
     def oracle_for(
@@ -118,7 +121,11 @@ class VisitedProblem(TabularProblem):
 
     @property
     def all_visited(self) -> bool:
-        """An observation that only ever came with an ending is taken to be one."""
+        """Whether every state of the space was seen in the present environment.
+
+        An observation that only ever came with a termination counts as a terminal state that was
+        seen.
+        """
         seen = {key for key, row in self.rows.items() if row not in self.stale} | self.final
         return not self.observations.open and len(seen) == len(self.observations)
 
@@ -128,10 +135,10 @@ class VisitedProblem(TabularProblem):
         return ~np.isin(np.arange(len(self.rows)), list(self.stale))
 
     def visit(self, key: Hashable, mask: bytes | None) -> int:
-        """Return the row of a state, and note its mask.
+        """Return the row of a state, and record its mask.
 
-        If a state's mask varies, the actions that were always allowed are kept. Should those not
-        fit the rules, the newest mask takes their place.
+        If a state's mask varies, only the actions that were always allowed are kept. If no policy
+        on those actions satisfies the rules, the newest mask is used instead.
         """
         if mask:
             self.note_mask(mask)
@@ -152,14 +159,15 @@ class VisitedProblem(TabularProblem):
             self.rows[key] = row = len(self.rows)
             self._oracle = None
             self.revision = self.revision + 1
-            # A vector environment's method is not asked at the end of a truncated episode.
+            # The mask may be missing because a vector environment's mask method is not called at
+            # the end of a truncated episode.
             if not mask and self.spaces.declared:
                 self.unshown.add(row)
         elif mask and any(mask):
             self._note_again(row, mask)
-        elif mask:  # It is a dead end.
+        elif mask:  # The mask allows nothing, so the state is a dead end.
             self.unshown.discard(row)
-        elif row in self.unshown and not self.spaces.declared:  # It has no mask any more.
+        elif row in self.unshown and not self.spaces.declared:  # The new environment has no masks.
             self._note_again(row, self._unmasked)
         self.stale.discard(row)
         return row
@@ -168,7 +176,9 @@ class VisitedProblem(TabularProblem):
         old = self.masks[row]
         kept = mask
         if mask != old and row not in self.unshown:
-            # A row may be unmasked only because it came without its mask, or was a dead end.
+            # The old mask may allow everything only because the state came without its mask, or
+            # allow nothing because the state was a dead end. Neither case shows that the mask
+            # varies.
             if old != self._unmasked and any(old):
                 self.varying.add(row)
             both = bytes(before and now for before, now in zip(old, mask, strict=True))
@@ -188,15 +198,15 @@ class VisitedProblem(TabularProblem):
         return self.masks[row] if self.masked and row not in self.unshown else None
 
     def end_in(self, key: Hashable) -> int:
-        """Note an observation that came with a termination. Returns ``ENDED``, as its row."""
+        """Record an observation that came with a termination, and return ``ENDED`` as its row."""
         if key not in self.final:
-            self.observations.digits(key)  # Refuses one that is outside its space.
+            self.observations.digits(key)  # Refuses an observation that is outside its space.
             if len(self.final) < self.max_states:
                 self.final.add(key)
         return ENDED
 
     def default(self, state: int, mask: bytes) -> Floats:
-        """The policy for a state that nothing is known about: the least penalized one."""
+        """Return the least penalized policy, for use in a state that nothing is known about."""
         alike = state if self.rules.functions else min(state, self.terms.rows - 1), mask
         if alike not in self._defaults:
             oracle = self.oracle_for(np.array([state]), np.frombuffer(mask, bool)[None])
@@ -204,12 +214,18 @@ class VisitedProblem(TabularProblem):
         return self._defaults[alike]
 
     def defaults(self) -> dict[bytes, Floats]:
-        """For each mask seen, what to do in any new state. Empty if the rules differ by state."""
+        """Return the policy in a new state, for each mask that was seen.
+
+        The result is empty if that policy depends on the state, through the rules or a baseline.
+        """
         alike = self.terms.rows == 1 and not (self.rules.functions or self.starting)
         return {mask: p for (_, mask), p in self._defaults.items() if alike}
 
     def oracle_at(self, observations: Sequence[Observation]) -> Oracle:
-        """The rules at any observations, within their own masks or else those seen there."""
+        """Return an oracle with the rules at any observations, visited or not.
+
+        An observation without a mask gets the mask that was recorded for its state, if any.
+        """
         keys = [key for key, _ in observations]
         masks = [
             mask or (self.masks[self.rows[key]] if key in self.rows else self._unmasked)
@@ -217,7 +233,8 @@ class VisitedProblem(TabularProblem):
         ]
         allowed = np.frombuffer(b"".join(masks), bool).reshape(len(keys), -1)
         states = np.array([self.observations.find(key, UNNUMBERED) for key in keys])
-        unvisited = np.array([key not in self.rows for key in keys])  # They may be terminal.
+        # An unvisited state may be terminal, so its rules need not be feasible.
+        unvisited = np.array([key not in self.rows for key in keys])
         values = list(map(self.observations.value_of, keys))
         return self.rules.oracle(states, allowed, unvisited, values)
 
@@ -254,7 +271,8 @@ class VisitedProblem(TabularProblem):
         if row is not None:
             return self._masked_row(row, policy, q, allowed)
         state = self.observations.find(key, UNNUMBERED)
-        if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:  # It can only be terminal.
+        # A state whose KL reference is all zero can only be terminal.
+        if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:
             oracle = self.rules.unmasked_oracle
             row = min(state, oracle.shape[0] - 1)
             p = self._unvisited_policy(np.array([state]))[0]
@@ -278,22 +296,30 @@ class VisitedProblem(TabularProblem):
         return self.rules.terms
 
     def _narrowed(self, row: int, allowed: Bools) -> Bools:
-        """An environment whose masks vary may now allow only what it once ruled out."""
+        """Return the actions that both ``allowed`` and the recorded mask allow.
+
+        If masks vary, the environment may now allow only actions that it once ruled out. So if the
+        caps of the common actions add up to less than 1, ``allowed`` alone is used.
+        """
         both = super()._narrowed(row, allowed)
         return allowed if self.oracle.upper[row] @ both < 1 else both
 
     def _unvisited_policy(self, states: Ints) -> Floats:
-        """``default`` for many unmasked states at once."""
+        """Return the ``default`` policy for many unmasked states at once."""
         if (
             self.rules.functions
-        ):  # They may never occur, so rules that nothing fits are lifted there.
+        ):  # These states may never occur, so infeasible rules are lifted in them.
             oracle = self.oracle_for(states, terminal=states >= 0)
             return _without_custom(oracle).least_penalized().policy
         table = _without_custom(self.rules.unmasked_oracle).least_penalized().policy
         return table[np.minimum(states, len(table) - 1)]
 
     def unvisited_penalty(self) -> tuple[float, float]:
-        """Bounds on h over the unvisited states: of any policy from below, of ours from above."""
+        """Return two bounds on the penalty h in the unvisited states.
+
+        The first is a lower bound for any policy. The second is an upper bound for the default
+        policy.
+        """
         if self.terms.custom or (self.rules.functions and self.rules.functions.has_penalty):
             return -math.inf, math.inf
         oracle = self.rules.unmasked_oracle
