@@ -110,7 +110,7 @@ class Regression:
 
 @kernel
 def _slope(weight: float, targets: Array, known: Bools, q: Array) -> Array:
-    """Return the loss's derivative by ``q``. The advantages' squared errors have the ``weight``."""
+    """Return the loss's derivative by ``q``. ``weight`` scales the advantages' squared errors."""
     n, heads, actions = q.shape
     slope = np.zeros_like(q)
     for i in range(n):

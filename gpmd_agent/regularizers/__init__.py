@@ -1,6 +1,6 @@
 """What a policy must obey: convex penalties h_s(p), hard bounds on p, and files of such rules.
 
-The lowest layer: it imports no other part of ``gpmd_agent``, and reads no model.
+This package reads no model, and imports no other part of ``gpmd_agent`` except ``readers``.
 """
 
 from gpmd_agent.regularizers.action_cost import ActionCost
