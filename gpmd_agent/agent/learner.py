@@ -328,7 +328,9 @@ class Learner:
     def check_budgets(self, confirming: float) -> None:
         policy = self.estimator.final_policy(self.iterate.policy)
         with one_blas_thread():
-            self.constraints.check(self.sampler, policy, self._target_tau, confirming)
+            self.constraints.check(
+                self.sampler, policy, self._target_tau, self._own_share(confirming)
+            )
         self._cache.clear()
 
     def measure_error(self) -> None:
@@ -373,8 +375,12 @@ class Learner:
             self.rejected = learned if self.keeps_baseline else baseline
         self.last_confirmed = found[self.keeps_baseline] if found else None
 
+    def _own_share(self, confirming: float) -> float:
+        """The confirming steps that the learned policy gets, since a baseline takes half."""
+        return confirming / 2 if self.baseline else confirming
+
     def _retreat(self, runs: Runs) -> Policy:
-        self.constraints.retreat(runs, self.counter.left)
+        self.constraints.retreat(runs, self._own_share(self.counter.left))
         self._cache.clear()
         return self.policy()
 

@@ -143,9 +143,9 @@ def machines():
 @pytest.mark.parametrize("flags", ["", pytest.param("--network", marks=pytest.mark.slow)])
 def test_on_episodes_a_limit_per_step_is_kept_and_a_sum_is_not_checked(flags):
     budgets = "--gamma 0.8 --budget cost=0.25/step --budget cost=4"
-    rows = {"state": np.repeat([0, 2, 3], 100)}
+    rows = {"state": np.repeat([0, 1, 1, 2], 100)}
     decisions, (per_step, total) = decide(f"{FIT} {budgets} {flags}", machines(), rows)
-    assert decisions.action.sum() == 75 and not decisions.action[:100].any()
+    assert decisions.action.sum() == 100 and not decisions.action[:100].any()
     assert per_step["checked"] and total == {"limit": 4, "cost": None, "checked": False}
 
 

@@ -141,9 +141,12 @@ def test_a_network_and_its_tree_refuse_a_spelling_that_their_function_misses():
         with MISSPELLED:
             each.predict({"state": "Allergic", "age": 1.0})
         assert drug(each, {"state": "allergic", "age": 1.0}) == 0
-        assert each.predict({"state": "Healthy", "age": 1.0})[0] in ("drug", "none")
+    # A network also refuses such a spelling where no rule depends on it.
+    with pytest.raises(ValueError, match="spell it as the log does"):
+        policy.predict({"state": "Healthy", "age": 1.0})
     lenient = fit(log, Forbid(lambda row: records(row["state"].lower())), **how)
-    assert drug(lenient, {"state": "Allergic", "age": 1.0}) == 0
+    with pytest.raises(ValueError, match="spell it as the log does"):
+        lenient.predict({"state": "Allergic", "age": 1.0})
 
 
 def model_of(*states):
