@@ -114,6 +114,11 @@ def holds(interval: tuple[float, float], truth: float) -> bool:
     return bool(interval[0] <= truth <= interval[1])
 
 
+def probabilities(policy: Any, observations: Any) -> Floats:
+    """As ``action_probabilities``, but also for a policy that is over its budget."""
+    return policy._action_sampler.probabilities(policy._current_policy(), observations, None)
+
+
 def of_budget(interval: tuple[float, float], policy: Floats, limit: float) -> Findings:
     cost = exact(policy, COSTS)
     return {"cost": holds(interval, cost), "falsely kept": bool(interval[1] <= limit < cost)}
@@ -172,7 +177,7 @@ def fitted(seed: int, network: bool, limit: str) -> Findings:
     budgets = [Budget("cost", LIMITS[limit])]
     log = logged(300, seed)
     found = fit(log, gamma=GAMMA, budgets=budgets, network=network and SMALL, seed=seed)
-    policy = np.array([found.action_probabilities(wear) for wear in range(LEVELS)])
+    policy = np.array([probabilities(found, wear) for wear in range(LEVELS)])
     policy = policy[:, [found.actions.index(action) for action in range(2)]]
     value = exact(policy, REWARDS)
     assert found.cost_intervals
@@ -193,7 +198,7 @@ def learned(seed: int, evaluator: str, limit: str | None) -> Findings:
         budgets=[Budget("cost", LIMITS[limit])] if limit else [],
         seed=seed,
     ).learn(8000 if evaluator == "rollout" else 2500)
-    policy = agent.action_probabilities(WEAR[:, None] if network else WEAR)
+    policy = probabilities(agent, WEAR[:, None] if network else WEAR)
     value = exact(policy, REWARDS)
     findings = of_budget(agent.cost_intervals[0], policy, LIMITS[limit]) if limit else {}
     if agent.evaluation:
