@@ -9,10 +9,10 @@ import numpy as np
 from gpmd_agent.actors.base import Actor, ActorWrapper, Query, Seen, Stage
 from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.windows import is_window
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.masks import shown_masks
 from gpmd_envs.spaces.batches import Rows, Values, batch_of
-from gpmd_envs.spaces.windows import is_window
 
 
 class MemoryActor(ActorWrapper):

@@ -11,12 +11,12 @@ from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Reader
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.play.windows import length_of, newest
 from gpmd_envs.simulation.batches import StateBatch, distinct
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.batches import Rows, Values, listed
 from gpmd_envs.spaces.descriptions import same_values
-from gpmd_envs.spaces.windows import length_of, newest
 
 
 class PolicyActor(Actor):

@@ -12,9 +12,9 @@ from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.spaces import Spaces, axes_to_match
 from gpmd_agent.regularizers.tables import Absent
 from gpmd_envs.numerics.arrays import Array, Floats, State
+from gpmd_envs.play.windows import length_of, newest
 from gpmd_envs.spaces.batches import Rows, Values, each_array, select
 from gpmd_envs.spaces.descriptions import same_values
-from gpmd_envs.spaces.windows import length_of, newest
 
 # The size in bytes at which the cache of a baseline's answers is cleared.
 _MOST_BYTES = 2e8

@@ -51,10 +51,10 @@ from gpmd_envs.play.adapters import spaces_of
 from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
 from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.reordering import reordered_model
+from gpmd_envs.play.windows import newest
 from gpmd_envs.play.wrappers import observation_normalizers
 from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
-from gpmd_envs.spaces.windows import newest
 from gpmd_envs.warnings import ConvergenceWarning
 
 _DEFAULT_GAMMA = 0.99

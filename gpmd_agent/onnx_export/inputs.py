@@ -12,7 +12,7 @@ from gpmd_agent.problems.columns import HUGE, SOFT_LIMIT, ColumnEncoder, Entry
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.readers.values import LABELS, NUMBERS, as_seen, entries_of, numbers_and_words
 from gpmd_envs.files.cells import text_of
-from gpmd_envs.spaces.windows import as_batch
+from gpmd_envs.play.windows import as_batch
 
 Path = tuple[Any, ...]
 # The descriptions of a column's input, which are stored in the graph's metadata.

@@ -15,11 +15,11 @@ from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.adapters import Observation
+from gpmd_envs.play.windows import first_of, is_window
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.masks import shown_masks
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.index import Index
-from gpmd_envs.spaces.windows import first_of, is_window
 from gpmd_envs.warnings import RuleWarning
 
 # The cache of action distributions is cleared when it holds more probabilities than this.

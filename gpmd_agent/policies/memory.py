@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_envs.spaces import windows
+from gpmd_envs.play import windows
 from gpmd_envs.spaces.batches import Values, size_of
 from gpmd_envs.spaces.index import Index
 

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.spaces.windows import NEWEST, PAST_OBSERVATIONS, is_window
+from gpmd_envs.play.windows import NEWEST, PAST_OBSERVATIONS, is_window
 
 # An entry of a MultiDiscrete with at most this many values may be categorical, so it gets a one-hot
 # code. With ordinal encoding, an entry with more values is taken to be a count, and gets none.

@@ -18,6 +18,7 @@ from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.reordering import labels_of
+from gpmd_envs.play.windows import is_window
 from gpmd_envs.simulation.restrictions import declares_masks, mask_function
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import learned_actions
@@ -26,7 +27,6 @@ from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.descriptions import build_space, describe_space, same_values
 from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
-from gpmd_envs.spaces.windows import is_window
 from gpmd_envs.warnings import MethodWarning
 
 # With more than _MANY_ACTIONS listed actions, at most _MOST_PAIRS state-action pairs are allowed.

@@ -21,7 +21,7 @@ from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.batched import Batched, of_one
 from gpmd_envs.files.canonical import Lookup, as_label
 from gpmd_envs.numerics.arrays import Floats, Ints
-from gpmd_envs.spaces.windows import is_window, newest
+from gpmd_envs.play.windows import is_window, newest
 
 Table = Any
 

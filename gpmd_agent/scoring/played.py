@@ -26,11 +26,11 @@ from gpmd_agent.scoring.sources import Source
 from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.reordering import labels_of
+from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import TimeLimits, frozen, must_normalize, observation_normalizers
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.index import Index
-from gpmd_envs.spaces.windows import is_window
 from gpmd_envs.warnings import EstimateWarning
 
 # The default number of runs for a return.

@@ -17,7 +17,7 @@ from gpmd_agent.readers.states import Columns
 from gpmd_agent.readers.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
 from gpmd_envs.files.canonical import Lookup, Record, as_label
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.spaces.windows import NEWEST, PAST_ACTIONS
+from gpmd_envs.play.windows import NEWEST, PAST_ACTIONS
 
 # A feature with more categories than this is taken to be an id or free text, and is left out.
 _MOST_CATEGORIES = 200

@@ -31,7 +31,7 @@ from gpmd_agent.trees.features import (
 )
 from gpmd_agent.trees.spellings import spellings_among
 from gpmd_envs.numerics.arrays import Floats
-from gpmd_envs.spaces.windows import is_window
+from gpmd_envs.play.windows import is_window
 
 
 def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) -> Domain:

@@ -11,9 +11,9 @@ from gpmd_envs.models.outcomes import Outcomes
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.env import TabularEnv
+from gpmd_envs.play.windows import newest
 from gpmd_envs.spaces.actions.listed import ListedActions
 from gpmd_envs.spaces.actions.masks import MASK
-from gpmd_envs.spaces.windows import newest
 
 M = TypeVar("M", bound=Model)
 

@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gpmd_envs.play import windows
 from gpmd_envs.play.adapters import is_vector
 from gpmd_envs.play.step_results import reset_of
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.functions import BatchFunctions
 from gpmd_envs.simulation.simulator import Simulator, is_simulator
-from gpmd_envs.spaces import windows
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.spaces.batches import Values
 

@@ -27,12 +27,12 @@ from gpmd_agent.sampling.measuring import Measurer
 from gpmd_agent.sampling.workers import Workers
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
+from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed, distinct
 from gpmd_envs.simulation.environments import CopySimulation, RestartSimulation
 from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
-from gpmd_envs.spaces.windows import is_window
 
 # The default step limit of ``learn`` in a ``Simulator``.
 _BATCHED_TIMESTEPS = 10_000_000

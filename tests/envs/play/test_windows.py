@@ -3,7 +3,7 @@ import pytest
 from gymnasium import spaces
 
 from gpmd_agent.problems.encoding import Encoder
-from gpmd_envs.spaces import windows
+from gpmd_envs.play import windows
 
 BOX = spaces.Box(-1e4, 1e4, (1,))
 UNSORTED = spaces.Dict([("speed", BOX), ("angle", BOX)])
