@@ -217,24 +217,7 @@ class TabularMDP(Model):
         rewards: Any = None,
         initial: Any = None,
     ) -> "TabularMDP":
-        """Read a model from a CSV file. This is another name for ``from_table``.
-
-        Args:
-            path: The file, or any other table that ``from_table`` accepts.
-            outcome: Which model to read, if an ``idoutcome`` column tells several models apart.
-            encoding: The encoding of a text file. By default it is detected.
-            decimal: The decimal mark, "." or ",". By default it is detected.
-            sheet: The sheet of a workbook. By default, the only sheet whose header fits.
-            rewards: The rewards for a bare matrix of transitions, as an array or a matrix file.
-            initial: The start distribution for a bare matrix of transitions, as an array or a
-                matrix file. A table has its start distribution in a column named ``initial``.
-
-        Returns:
-            The model.
-
-        Raises:
-            ValueError: If the table cannot be read, lacks a column or is not a valid model.
-        """
+        """Another name for ``from_table``, whose ``table`` is called ``path`` here."""
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
         return TabularMDP.from_table(
             path, outcome=outcome, rewards=rewards, initial=initial, **reading

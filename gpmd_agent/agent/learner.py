@@ -80,6 +80,7 @@ class Learner:
             policy and the baseline.
         carried_status: The budgets' status after a change of environment, or the empty status of a
             file in an older format. It overrides the computed status until learning continues.
+        is_learning: Whether a call of ``learn`` is under way.
         baseline_until: Until the step count reaches this number, each iteration evaluates the
             baseline in place of the learned policy.
     """
@@ -101,7 +102,7 @@ class Learner:
         self.rejected: Evaluation | None = None
         self.baseline_until: float | None = None
         self.carried_status: tuple[str, ...] | None = None
-        self._is_learning = False
+        self.is_learning = False
         # During a call of ``learn``, a copy of the baseline that caches its answers.
         self._adviser: Baseline | None = None
         self._keeps_table = False
@@ -146,16 +147,12 @@ class Learner:
         return found if found and found.steps == self.counter.steps else None
 
     @property
-    def is_learning(self) -> bool:
-        return self._is_learning
-
-    @property
     def hands_out_baseline(self) -> bool:
         """Whether ``policy()`` returns the baseline.
 
         It never does during ``learn``, so that callbacks see the policy that is being learned.
         """
-        return self.keeps_baseline and not self._is_learning
+        return self.keeps_baseline and not self.is_learning
 
     @contextmanager
     def learning(self, steps: float) -> Iterator[None]:
@@ -180,7 +177,7 @@ class Learner:
             self.rejected = None
             self.last_confirmed = None
             self._cache.clear()
-        self._is_learning = True
+        self.is_learning = True
         before = self.progress
         try:
             yield
@@ -191,7 +188,7 @@ class Learner:
                 self.keeps_baseline, self.rejected, self.last_confirmed = verdict
                 self.baseline_until = until
             self._cache.pop("budget status", None)
-            self._is_learning = False
+            self.is_learning = False
             self._adviser = None
             if self.baseline:
                 self._cache.clear()
@@ -391,7 +388,7 @@ class Learner:
         They also allow for the policy having been chosen on the same data.
         """
         intervals = [(low, high) for low, high in self.constraints.intervals(self.sampler).tolist()]
-        costs = self.constraints.report(self.sampler).cost
+        costs = self.constraints.costs
         return replace(evaluation, costs=costs, cost_intervals=intervals)
 
     def value(self, iterate: Iterate) -> float:

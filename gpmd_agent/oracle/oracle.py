@@ -189,7 +189,7 @@ class Oracle:
         broken = ((policy < self.lower) | (policy > self.upper)).any(axis=1, keepdims=True)
         if not broken.any():
             return policy
-        # Of two actions that are equally near, the lower one comes first.
+        # The offset of 0.25 breaks a tie between two equally near actions in favour of the lower.
         distances = np.abs(np.arange(policy.shape[1]) + 0.25 - policy.argmax(axis=1, keepdims=True))
         return np.where(broken, self.project(policy, -distances), policy)
 

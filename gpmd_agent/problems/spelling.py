@@ -147,7 +147,9 @@ def _words_in(function: Any) -> Iterator[str]:
     if isinstance(function, partial):
         values += [*function.args, *function.keywords.values()]
         function = function.func
-    with suppress(TypeError, ValueError):  # It is not written in Python, or a variable is unset.
+    # Inspection fails if the function is not written in Python, or if a variable of its closure is
+    # unset.
+    with suppress(TypeError, ValueError):
         outside = inspect.getclosurevars(function)
         values += [*outside.nonlocals.values(), *outside.globals.values()]
         values += [function.__code__, function.__defaults__]

@@ -98,7 +98,7 @@ class ScaledNetwork(Generic[B]):
         return self.normalization.denormalized(self.backend.predict(self.weights, inputs))
 
     def rescaled(self, new: Normalization) -> "ScaledNetwork[B]":
-        """The same function under the ``new`` mean, standard deviation and units.
+        """Return a network with unchanged outputs, under the ``new`` normalization.
 
         This is PopArt (van Hasselt et al., 2016), applied to the inputs too. The offset of ``new``
         is ignored. Unless ``new`` is the present normalization, the backend needs ``rescaled``.
@@ -114,7 +114,7 @@ class ScaledNetwork(Generic[B]):
         return ScaledNetwork(self.backend, weights, normalization)
 
     def with_normalization(self, **fields: Any) -> "ScaledNetwork[B]":
-        """The same weights under a changed normalization, which gives another function."""
+        """Return a network with these weights and a changed normalization, so its outputs move."""
         return replace(self, normalization=replace(self.normalization, **fields))
 
     def trained(

@@ -62,7 +62,7 @@ class PolicyRows(NamedTuple):
         while True:
             out, low, high, size = self.sweep(r_pi, gamma, v)
             # If episodes never end, the error that decays most slowly is constant across states.
-            # Its geometric series is added in closed form.
+            # The geometric series of that constant error is added in closed form.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
                 out += drift * gamma / (1 - gamma)
