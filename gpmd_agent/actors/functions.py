@@ -13,6 +13,11 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Rows, Values, listed
 
+# The types of answer whose check is remembered. They are hashable, and are never probabilities.
+_WHOLE = {int, bool, np.int64, np.int32, np.bool_}
+# The remembered checks are forgotten once there are this many.
+_MOST_REMEMBERED = 10_000
+
 
 class FunctionActor(Actor):
     """A function from one observation to an action, or to a probability for each action.
@@ -25,13 +30,22 @@ class FunctionActor(Actor):
         self.function = function
         self.takes_batches = isinstance(function, Batched)
         self._axes: Axes | None = None
+        # The action that a whole-numbered answer came to under a mask. Checking an answer takes
+        # longer than the step of a simple environment, and the same few answers recur.
+        self._remembered: dict[tuple[Any, bytes | None], int] = {}
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)
         self._axes = stage.axes
+        self._remembered = {}
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         answers = self._answers([observation for observation, _ in seen])
+        mask = seen[0][1]
+        is_plain = len(seen) == 1 and type(answers[0]) in _WHOLE
+        if is_plain and (mask is None or (type(mask) is np.ndarray and mask.itemsize == 1)):
+            key = answers[0], None if mask is None else mask.tobytes()
+            return [self._remembered[key]] if key in self._remembered else self._new(key, seen)
         mixed = self._axes and read_distributions(answers, self._axes)
         if not mixed:
             return self._allowed(answers, seen)
@@ -53,6 +67,15 @@ class FunctionActor(Actor):
         actions, probabilities = mixed
         used = np.flatnonzero(probabilities.any(axis=0))
         return probabilities[:, used] @ query.rows_for([actions[i] for i in used], self.whose)
+
+    def _new(self, key: tuple[Any, bytes | None], seen: Sequence[Seen]) -> list[Any]:
+        """Check the answer in ``key``, and remember its action unless that could be modified."""
+        actions = self._allowed([key[0]], seen)
+        if len(self._remembered) >= _MOST_REMEMBERED:
+            self._remembered.clear()
+        if isinstance(actions[0], int):
+            self._remembered[key] = actions[0]
+        return actions
 
     def _answers(self, observations: Sequence[Any]) -> Sequence[Any]:
         if isinstance(self.function, Batched):

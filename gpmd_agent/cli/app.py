@@ -342,6 +342,14 @@ def evaluate(
         bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
     ] = False,
     seed: Annotated[int, Option(min=0, help="Seeds the episodes.")] = 0,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="A folder for the figure and the recorded steps.")
+    ] = None,
+    record: Annotated[
+        int | None,
+        Option(min=0, metavar="N", help="The runs whose steps go into --out.", show_default="20"),
+    ] = None,
+    overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
     """Score a run's policy in the real environment, or on a log."""
@@ -360,19 +368,15 @@ def evaluate(
             raise ValueError(
                 "--missing, --column, --ends and --bandit go with --log, and --env without it"
             )
+        if record and (log or not out):
+            raise ValueError("--record needs --out, and an environment in place of a log")
+        options |= {"deterministic": deterministic, "max_steps": max_steps}
+        output = Output(out, overwrite)
         if log:
-            options |= {"deterministic": deterministic, "max_steps": max_steps}
-            run_on_log(
-                session,
-                folder,
-                baseline,
-                log,
-                LogFlags(column or [], [], ends, None, bandit, missing=missing),
-                options,
-            )
+            flags = LogFlags(column or [], [], ends, None, bandit, missing=missing)
+            run_on_log(session, folder, baseline, log, flags, options, output)
         else:
-            inputs = Inputs(env or "", env_kwarg)
-            run(session, folder, baseline, inputs, deterministic, max_steps, options)
+            run(session, folder, baseline, Inputs(env or "", env_kwarg), options, output, record)
 
 
 @app.command()

@@ -1,7 +1,9 @@
 """``gpmd evaluate``."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,8 @@ from gpmd_agent.actors.base import Actor, Seen, Stage
 from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.agent.gpmd import GPMD
 from gpmd_agent.cli import parsing, run_folder
-from gpmd_agent.cli.options import Inputs, LogFlags
-from gpmd_agent.cli.output import settle
+from gpmd_agent.cli.options import Inputs, LogFlags, Output
+from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
 from gpmd_agent.cli.saved_runs import function_named, record_of, saved_policy
 from gpmd_agent.cli.session import Session
@@ -23,19 +25,27 @@ from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.judging import with_status
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.trees.tree import Tree
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.table import Reading, read_table
+from gpmd_envs.files.writing import write_csv
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.batches import Rows, Values
+from gpmd_envs.spaces.grids import parts_of
 from gpmd_envs.spaces.index import Index
+
+# With ``--out``, the steps of this many runs are recorded by default.
+_RECORDED = 20
+# By default no step is recorded if an observation has more entries than this, as an image does.
+_MOST_ENTRIES = 1000
 
 
 def run(
@@ -43,36 +53,52 @@ def run(
     path: Path,
     baseline: str | None,
     given: Inputs,
-    deterministic: bool,
-    max_steps: int | None,
     options: dict[str, Any],
+    output: Output,
+    record: int | None,
 ) -> None:
     settle(path)
     folder = path.parent if path.is_file() else path
     inputs = given
     if not given.source:
-        record = run_folder.read_record(folder)
+        stored = run_folder.read_record(folder)
         if run_folder.command_of(folder) == "fit":
             raise ValueError(
                 f"{folder} was fitted from a log; name an environment to play in with --env, or "
                 "another log with --log"
             )
-        inputs = Inputs(**record["inputs"])
+        inputs = Inputs(**stored["inputs"])
         inputs = replace(inputs, env_kwarg=(inputs.env_kwarg or []) + (given.env_kwarg or []))
     env = parsing.make_env(inputs)
     other = None
-    actor = _actor(path, env, deterministic)
+    saved = saved_policy(path)
+    actor = _actor(saved, path, env, options["deterministic"])
     if baseline is not None:
-        other = function_named(baseline) or _actor(Path(baseline), env, deterministic)
+        other = function_named(baseline) or _actor(
+            saved_policy(Path(baseline)), Path(baseline), env, options["deterministic"]
+        )
+    max_steps = options["max_steps"]
     if actor.horizon:
         env = env.unwrapped if is_file(inputs.source) else env
         max_steps = max_steps or min(actor.horizon, time_limit(env, actor.horizon))
-    if not options["average"]:
-        max_steps = max_steps or (time_limit(env) if options["gamma"] in (None, 1) else None)
-    result = evaluate(actor, env, baseline=other, max_steps=max_steps, **options)
-    report = Report(source=inputs.source, episodes=result.episodes, max_steps=max_steps)
-    report.add("played", f"{inputs.source}: {result.basis}")
-    _show(session, report, result, options["average"], baseline)
+    if output.folder and record is None:
+        entries = sum(math.prod(x.shape or ()) for x in parts_of(env.observation_space))
+        record = _RECORDED * (entries <= _MOST_ENTRIES)
+
+    def steps_for(how: dict[str, Any]) -> int | None:
+        by_episode = not how["average"] and how["gamma"] in (None, 1)
+        return max_steps or (time_limit(env) if by_episode else None)
+
+    def scored(**changes: Any) -> Evaluation:
+        how: dict[str, Any] = options | {"record": record or 0} | changes
+        how["max_steps"] = steps_for(how)
+        return evaluate(actor, env, baseline=other, **how)
+
+    with _opened(output, inputs, path, baseline) as opened:
+        result = _with_own_costs(session, scored, saved, options)
+        report = Report(source=inputs.source, episodes=result.episodes)
+        report.add("played", f"{inputs.source}: {result.basis}", max_steps=steps_for(options))
+        _show(session, report, result, saved, options["average"], baseline, opened)
 
 
 def run_on_log(
@@ -82,6 +108,7 @@ def run_on_log(
     log: Path,
     flags: LogFlags,
     options: dict[str, Any],
+    output: Output,
 ) -> None:
     own = LogFlags([], [], None, None)
     reading = Reading()
@@ -102,11 +129,62 @@ def run_on_log(
     other = baseline and (function_named(baseline) or saved_policy(Path(baseline)))
     if policy is None or (baseline and other is None):
         raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
-    result = evaluate(policy, log, baseline=other, **options, **how, **vars(reading))
-    report = Report(source=str(log), episodes=result.episodes)
-    report.add("scored on", f"{log}: {result.episodes:,} episodes")
-    report.add_support(result)
-    _show(session, report, result, options["average"], baseline or "the logged behaviour")
+
+    def scored(**changes: Any) -> Evaluation:
+        return evaluate(policy, log, baseline=other, **options | changes, **how, **vars(reading))
+
+    with _opened(output, Inputs(str(log)), path, baseline) as opened:
+        result = _with_own_costs(session, scored, policy, options)
+        report = Report(source=str(log), episodes=result.episodes)
+        report.add("scored on", f"{log}: {result.episodes:,} episodes")
+        report.add_support(result)
+        compared = baseline or "the logged behaviour"
+        _show(session, report, result, policy, options["average"], compared, opened)
+
+
+@contextmanager
+def _opened(
+    output: Output, inputs: Inputs, path: Path, baseline: str | None
+) -> Iterator[RunOutput | None]:
+    """Claim the folder of ``--out``, if there is one."""
+    if output.folder is None:
+        yield None
+        return
+    if run_folder.own_files(output.folder) - {*run_folder.FILES["evaluate"]}:
+        raise ValueError(f"{output.folder} holds a run's policy; give --out a folder of its own")
+    inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules), baseline=baseline)
+    with claimed(output, inputs.source, [path, *inputs.paths()]) as opened:
+        opened.check(run_folder.FILES["evaluate"], output.overwrite)
+        opened.set_record("evaluate", inputs)
+        yield opened
+
+
+def _with_own_costs(
+    session: Session, scored: Callable[..., Evaluation], saved: Any, options: dict[str, Any]
+) -> Evaluation:
+    """Evaluate a policy, together with the costs of the budgets that it was found under.
+
+    A budget with no ``per`` limits a cost that is summed as the policy's own reward was. If the
+    flags ask for another sum, the costs are measured separately, so that the limits keep their
+    meaning. A source that cannot show the costs still gives the value.
+    """
+    budgets = saved._own_budgets() if saved else []
+    if not budgets:
+        return scored()
+    own = {"gamma": saved._criterion.gamma, "average": saved._criterion.average}
+    asked = {"gamma": 1.0 if options["gamma"] is None else options["gamma"]}
+    same_sums = own == asked | {"average": options["average"]} or all(x.per for x in budgets)
+    try:
+        costed = scored(budgets=budgets, **({} if same_sums else own | {"record": 0}))
+    except ValueError as error:
+        result = scored(budgets=())
+        session.note(f"the budgets' costs were not measured: {error}")
+        return result
+    if same_sums:
+        return costed
+    names = "costs", "cost_intervals", "baseline_costs", "baseline_cost_intervals"
+    costs = {name: getattr(costed, name) for name in names}
+    return with_status(replace(scored(budgets=()), **costs), budgets)
 
 
 def _replaced(own: dict[str, list[str]], given: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -121,7 +199,13 @@ def _replaced(own: dict[str, list[str]], given: dict[str, list[str]]) -> dict[st
 
 
 def _show(
-    session: Session, report: Report, result: Evaluation, average: bool, baseline: str | None
+    session: Session,
+    report: Report,
+    result: Evaluation,
+    saved: Any,
+    average: bool,
+    baseline: str | None,
+    output: RunOutput | None,
 ) -> None:
     line = _with_interval(result.value, result.interval)
     name = "reward" if average else "return"
@@ -129,16 +213,25 @@ def _show(
     if result.gain is not None and result.gain_interval:
         line = f"{_with_interval(result.gain, result.gain_interval)} over {baseline}"
         report.add("gain", line, gain=result.gain, gain_interval=list(result.gain_interval))
-    session.show({**report.summary, "notes": session.notes}, report.lines)
+    if len(result.costs):
+        status, intervals = result.budget_status, result.cost_intervals
+        report.add_budgets(saved._own_budgets(), status, result.costs, None, (), intervals)
+    if output is None:
+        session.show({**report.summary, "notes": session.notes}, report.lines)
+        return
+    result.plot(output.draft / run_folder.FIGURE)
+    if result.steps:
+        rows = zip(*(column.tolist() for column in result.steps.values()), strict=True)
+        write_csv(output.draft / run_folder.STEPS, list(result.steps), rows)
+    report.finish(session, output, quotable=() if result.returns is None else None)
 
 
 def _with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.6g} (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
 
 
-def _actor(path: Path, env: gym.Env, deterministic: bool) -> Actor:
+def _actor(saved: Any, path: Path, env: gym.Env, deterministic: bool) -> Actor:
     folder = path.parent if path.is_file() else path
-    saved = saved_policy(path)
     if isinstance(saved, GPMD) and len(saved.actions) != len(
         Spaces.of_env(env, finite=False, levels=saved.action_levels).actions
     ):

@@ -25,6 +25,7 @@ POLICY = "policy.csv"
 RECORD = "run.json"
 SIZES = "sizes.csv"
 SOLUTION = "solution.zip"
+STEPS = "steps.csv"
 SUMMARY = "summary.json"
 TREE = "tree.zip"
 TREE_EXPORTS = "tree.png", "tree.py", "tree.sql"
@@ -35,6 +36,7 @@ FILES = {
     "train": (RECORD, SUMMARY, FIGURE, POLICY, AGENT, HISTORY),
     "solve": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
     "fit": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
+    "evaluate": (RECORD, SUMMARY, FIGURE, STEPS),
     "distill": (RECORD, SUMMARY, FIGURE, TREE, SIZES, *TREE_EXPORTS),
 }
 # An action whose probability is at most this gets no row in policy.csv.

@@ -15,6 +15,7 @@ from gpmd_agent.onnx_export.writing import export_network
 from gpmd_agent.oracle.oracle import Oracle, impossible_rows
 from gpmd_agent.planning.solution import Solution, prediction_problem
 from gpmd_agent.policies.policy import OraclePolicy, TablePolicy
+from gpmd_agent.problems.budget import restored_budgets
 from gpmd_agent.problems.columns import ColumnEncoder
 from gpmd_agent.problems.made_up_rows import made_up_rows, shape_of
 from gpmd_agent.problems.objective import Objective
@@ -29,6 +30,7 @@ from gpmd_agent.regularizers.base import functions_in, terms_of
 from gpmd_agent.regularizers.saved import described_regularizer, require_rules, restored_regularizer
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.runs import wording
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
 
@@ -127,12 +129,13 @@ class NetworkMetadata:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit(Solution):
     """A ``Solution`` that was learned from a log, as ``fit`` returns it.
 
     ``predict`` takes the raw values of the state's columns, in order or by name. ``value`` and
-    ``costs`` estimate what the policy earns and spends on new episodes.
+    ``costs`` estimate what the policy earns and spends on new episodes. Printing a fit gives those
+    estimates in a few plain lines.
 
     If Q is a table, the policy in a state that the log never shows follows the log's overall action
     frequencies, within the rules.
@@ -162,17 +165,17 @@ class Fit(Solution):
     """
 
     tau: float
-    behaviour: Floats = field(repr=False)
-    visits: Floats = field(repr=False)
+    behaviour: Floats
+    visits: Floats
     gain: float
     gain_interval: tuple[float, float]
-    thin_states: list[Hashable] = field(repr=False)
-    bins: dict[Any, list[float]] = field(default_factory=dict, repr=False)
+    thin_states: list[Hashable]
+    bins: dict[Any, list[float]] = field(default_factory=dict)
     effective_sample_size: float = math.nan
     unsupported_share: float = math.nan
     basis: str = ""
-    value_interval: tuple[float, float] | None = field(default=None, repr=False)
-    cost_intervals: list[tuple[float, float]] | None = field(default=None, repr=False)
+    value_interval: tuple[float, float] | None = None
+    cost_intervals: list[tuple[float, float]] | None = None
     q_function: str = ""
     _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # A hash of the log.
     # The ``signature`` of the policy on its log, and the policy's ``LogMark.optimism``.
@@ -185,6 +188,15 @@ class Fit(Solution):
         "_reading": LogReading,
         "_table": TableMetadata,
     }
+
+    def __repr__(self) -> str:
+        gain = wording.gain_in_words(self.gain, self.gain_interval, "the logged behaviour")
+        lines = [("measured", self.basis)] * bool(self.basis)
+        lines += [("value", wording.estimate_in_words(self.value, self.value_interval))]
+        limits = wording.named_limits(self._budgets or restored_budgets(self._metadata.budgets))
+        intervals: Any = self.cost_intervals or [None] * len(self.costs)
+        budgets = wording.budget_lines(limits, list(self.costs), intervals, self.budget_status)
+        return wording.aligned([*lines, ("gain", gain), *budgets])
 
     def _log_marks(self) -> list[State]:
         return [vars(LogMark(self._fingerprint, None, self._optimism))]
@@ -208,7 +220,7 @@ class Fit(Solution):
         return TablePolicy.of(prediction_problem(spaces, Bounds(lower, upper)), policy, q)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class NetworkFit(Fit):
     """A fit that acts on any row, and so stores its rules and its networks or other models."""
 

@@ -47,7 +47,8 @@ def judged_in_model(
         other = value_of(baseline)
         alike = math.isfinite(value) and math.isclose(value, other, rel_tol=_ALIKE)
         gain = 0.0 if alike else value - other
-    return exactly(value, np.array(spent), f"the exact {criteria[0]} in the model", gain)
+    found = exactly(value, np.array(spent), f"the exact {criteria[0]} in the model", gain)
+    return replace(found, _quantity=str(criteria[0]))
 
 
 def jackknifed(

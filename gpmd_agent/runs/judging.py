@@ -13,6 +13,7 @@ from gpmd_agent.problems.budget import Budget
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.plan import RunPlan
 from gpmd_agent.runs.sums import Runs
+from gpmd_agent.runs.wording import named_limits
 from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
 
 # A confidence interval needs at least this many runs. The sample variance is also unreliable if
@@ -52,7 +53,7 @@ def budget_status(
 
 def with_status(evaluation: Evaluation, budgets: Sequence[Budget]) -> Evaluation:
     status = budget_status(evaluation.costs, evaluation.cost_intervals, budgets)
-    return replace(evaluation, budget_status=status)
+    return replace(evaluation, budget_status=status, _limits=named_limits(budgets))
 
 
 def shown_to_break(evaluation: Evaluation, budgets: Sequence[Budget]) -> Bools:
@@ -111,6 +112,7 @@ def judged(
     if largest is not None:
         sizes[1:] = np.maximum(sizes[1:], largest)
     gains = None if baseline is None else samples[:, 0] - baseline.samples()[:, 0]
+    others = None if baseline is None else judged(baseline, plan, None, largest)
     return Evaluation(
         value=float(samples[:, 0].mean()),
         interval=_value_interval(runs, samples[:, 0], plan, float(sizes[0])),
@@ -125,6 +127,11 @@ def judged(
             f"the mean {plan.criteria[0]} of {len(samples):,} runs of at most {plan.length:,} steps"
         ),
         episodes=len(samples),
+        returns=runs.returns(),
+        baseline_returns=others.returns if others else None,
+        baseline_costs=others.costs if others else None,
+        baseline_cost_intervals=others.cost_intervals if others else None,
+        _quantity=str(plan.criteria[0]),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gpmd_agent.actors.base import Actor
 from gpmd_agent.runs.plan import RunPlan
 from gpmd_agent.runs.pricing import Pricing
+from gpmd_agent.runs.recording import Recording
 from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.runs.sums import Runs, Sums
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
@@ -42,6 +43,8 @@ class Player:
             that the limit cuts short is dropped for all actors.
         on_steps: A callback that receives the (n, 1 + budgets) rewards and costs of the steps as
             they are played.
+        recordings: For each actor, the recording that keeps the steps of its first runs. By default
+            no step is kept.
     """
 
     def __init__(
@@ -50,12 +53,14 @@ class Player:
         pricing: Pricing,
         counter: StepCounter | None = None,
         on_steps: Callable[[Floats], None] | None = None,
+        recordings: Sequence[Recording] = (),
     ) -> None:
         self.plan = plan
         self.pricing = pricing
         self._is_learning = counter is not None
         self._counter = counter or StepCounter()
         self._on_steps = on_steps
+        self._recordings = dict(enumerate(recordings))
 
     def in_environment(
         self,
@@ -105,14 +110,22 @@ class Player:
                     reseed(generators(), own_seed)
                     actors[i].seed(own_seed)
                     collector.reset(own_seed)
-                    self._play(collector, limits, actors[i], sums[i])
+                    self._play(collector, limits, actors[i], sums[i], self._recordings.get(i), runs)
                 if not any(each.steps_left().any() for each in sums):
                     rounds.append([each.finished() for each in sums])
                     runs += len(rounds[-1][0].lengths)
                     steps += int(rounds[-1][0].lengths.sum())
         return [Runs.joined(parts) for parts in zip(*rounds, strict=True)]
 
-    def _play(self, collector: Collector, limits: TimeLimits, actor: Actor, sums: Sums) -> None:
+    def _play(
+        self,
+        collector: Collector,
+        limits: TimeLimits,
+        actor: Actor,
+        sums: Sums,
+        recording: Recording | None,
+        first_run: int,
+    ) -> None:
         """Play one run in each sub-environment, unless the step limit comes first."""
         counter, restarts = self._counter, self.plan.restarts
         ages = [0] * len(collector.observations)
@@ -137,6 +150,10 @@ class Player:
                     continue
                 penalty = 0.0 if actor.penalties is None else actor.penalties[i]
                 blocks[i].append(self.pricing.row(step, penalty))
+                if recording:
+                    info = collector.envs.infos[i]
+                    observation = step.observation[0]
+                    recording.add(first_run + i, observation, step.action, step.reward, info)
                 stops = ended and not restarts
                 if stops or len(blocks[i]) == due[i]:
                     add_block(i)
@@ -175,8 +192,8 @@ class Player:
         counter = self._counter
         windows = self.plan.windows(count, np.random.default_rng([seed, _STREAM]))
         batches = [
-            _Batch(simulation, actor, Sums(self.plan, *windows), count, seed)
-            for simulation, actor in zip(simulations, actors, strict=True)
+            _Batch(simulation, actor, Sums(self.plan, *windows), self._recordings.get(i), seed)
+            for i, (simulation, actor) in enumerate(zip(simulations, actors, strict=True))
         ]
         with random_state_kept():
             reseed([], seed)
@@ -204,6 +221,9 @@ class Player:
         rows = self.pricing.rows(
             states.values, actions, outcome.rewards, outcome.costs, batch.actor.penalties
         )
+        if batch.recording:
+            runs, info = np.where(going, batch.runs, -1), batch.simulation.info
+            batch.recording.add_batch(runs, states.values, actions, outcome.rewards, info)
         if going.all():
             self._add(batch.sums, batch.runs, rows)
         else:
@@ -233,8 +253,15 @@ class _Batch:
     """
 
     def __init__(
-        self, simulation: Simulation, actor: Actor, sums: Sums, count: int, seed: int
+        self,
+        simulation: Simulation,
+        actor: Actor,
+        sums: Sums,
+        recording: Recording | None,
+        seed: int,
     ) -> None:
+        count = len(sums.steps_left())
+        self.recording = recording
         self.simulation = simulation
         self.actor = actor
         self.sums = sums

@@ -43,6 +43,8 @@ class Pricing:
 
     def row(self, step: Transition, penalty: float) -> list[float]:
         """One step as ``Sums.add`` takes it."""
+        if not (step.costs or self._count):
+            return [step.reward, penalty, 1.0]
         costs = step.costs[: self._count]
         if self._costs is not None:
             number = self._actions.number_of(step.action)

@@ -59,8 +59,16 @@ class Runs(NamedTuple):
     def joined(cls, parts: Sequence["Runs"]) -> "Runs":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def part(self, rows: slice) -> "Runs":
+        return Runs._make(each[rows] for each in self)
+
     def first(self, count: int) -> "Runs":
-        return Runs._make(each[:count] for each in self)
+        return self.part(slice(count))
+
+    def returns(self) -> Floats:
+        """(n,) Each run's own return. A mean over a run in which no time passed is NaN."""
+        totals, spans = self.totals[:, 0], self.spans[:, 0]
+        return np.divide(totals, spans, np.full(len(spans), np.nan), where=spans > 0)
 
     def samples(self) -> Floats:
         """Return (n, heads) samples whose mean is the estimate, for computing its standard error.

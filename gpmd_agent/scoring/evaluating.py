@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 from warnings import warn
 
@@ -43,6 +44,7 @@ def evaluate(
     budgets: Sequence[Budget] | None = None,
     deterministic: bool | None = None,
     seed: int = 0,
+    record: int = 0,
     network: bool | Network | None = None,
     columns: Mapping[str, Any] | None = None,
     bins: Mapping[Any, int | Sequence[float]] | None = None,
@@ -91,6 +93,8 @@ def evaluate(
             budgets samples in any case. By default, this package's policies sample, and SB3's
             models do not.
         seed: The seed for the episodes' random numbers, or for the folds of a log.
+        record: The number of each policy's runs whose steps are kept in ``Evaluation.steps``. A
+            model or a log has no runs to record.
         network: Whether the values on a log of episodes are estimated with a network, as in
             ``fit``.
         columns: The heading or the position of the log's column for each role, as in ``fit``.
@@ -106,7 +110,7 @@ def evaluate(
 
     Returns:
         An ``Evaluation`` with the value, the gain and the costs, each with its 95% confidence
-            interval.
+            interval. Print it for a summary, or call its ``plot``.
 
     Raises:
         ValueError: An argument is invalid or does not apply to this kind of source, the source
@@ -129,6 +133,13 @@ def evaluate(
     reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
     opened = open_source(source, budgets, reading, reading, network, episodes, seed)
+    if require_count("record", record, 0):
+        if not isinstance(opened, PlayedSource):
+            raise ValueError(
+                "record keeps the steps of runs, and none are played in a model or a log; to play "
+                "a model, pass TabularEnv(model)"
+            )
+        opened = replace(opened, record=int(record))
     # A policy from this package had its durations settled when it was made. Only other policies are
     # watched for durations in ``info`` that the user may have overlooked.
     is_open = duration is None and actors[0].predictor is None
@@ -136,6 +147,8 @@ def evaluate(
     with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
         criterion = Criterion(gamma, average, max_steps, None, duration)
         found = opened.evaluate(actors, criterion, budgets)
+    if baseline is None and isinstance(opened, LogSource):
+        found = replace(found, _other="the logged behaviour")
     if "likely" in found.budget_status:
         remedy = "more episodes would narrow the interval"
         for doubt in budget_doubts(found.costs, found.cost_intervals, budgets, remedy):

@@ -167,6 +167,7 @@ class LogSource(Source):
             episodes,
             estimate.effective_sample_size,
             estimate.unsupported_share,
+            _quantity=measure,
         )
 
     def _with_costs(self, budgets: Sequence[Budget]) -> Log:

@@ -21,6 +21,7 @@ from gpmd_agent.runs.judging import judged
 from gpmd_agent.runs.plan import RunPlan, run_length
 from gpmd_agent.runs.player import Player
 from gpmd_agent.runs.pricing import Pricing
+from gpmd_agent.runs.recording import Recording, columns_of
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.scoring.sources import Source
 from gpmd_envs.play.adapters import is_vector, spaces_of
@@ -55,6 +56,7 @@ class PlayedSource(Source):
         averaged_steps: The length of a run for the long-run average, or None for the default.
         checked: Whether to warn of runs that did not end, or whose average reward had not
             converged.
+        record: The number of each policy's runs whose steps are kept.
     """
 
     env: Any
@@ -62,6 +64,8 @@ class PlayedSource(Source):
     seed: int
     averaged_steps: int | None = None
     checked: bool = True
+    record: int = 0
+    plays_runs = True
 
     @cached_property
     def axes(self) -> Axes | None:  # type: ignore[override]
@@ -86,8 +90,14 @@ class PlayedSource(Source):
         plan = self.plan(criterion, len(budgets))
         duration = None if criterion.by_episode else criterion.duration
         pricing = Pricing(budgets, duration, self._spaces(actors[0], budgets))
-        runs = self._play(Player(plan, pricing), actors, self.episodes)
+        recorded = min(self.record, self._wanted(plan, self.episodes))
+        names = ["policy", "baseline"][: len(actors) * bool(recorded)]
+        recordings = {name: Recording(recorded) for name in names}
+        player = Player(plan, pricing, recordings=list(recordings.values()))
+        runs = self._play(player, actors, self.episodes)
         evaluation = judged(runs[0], plan, runs[1] if runs[1:] else None)
+        if recordings:
+            evaluation = replace(evaluation, steps=columns_of(recordings))
         if not self.checked:
             return evaluation
         for each in runs:
@@ -104,15 +114,19 @@ class PlayedSource(Source):
         (runs,) = self._play(Player(RunPlan([Criterion()], steps), Pricing(())), [actor], 2)
         return bool(np.isinf(runs.extrapolated).all())
 
+    def _wanted(self, plan: RunPlan, count: int | None) -> int:
+        return count or (_AVERAGED_RUNS if plan.restarts else _EPISODES)
+
     def _play(self, player: Player, actors: Sequence[Actor], count: int | None) -> list[Runs]:
-        wanted = count or (_AVERAGED_RUNS if player.plan.restarts else _EPISODES)
+        wanted = self._wanted(player.plan, count)
+        fewest = max(_FEWEST_RUNS, self.record)
         if is_simulator(self.env):
             observed = player.pricing.observed
             simulations = [FunctionSimulation(self.env, x.actions, observed) for x in actors]
             return player.in_simulation(simulations, actors, wanted, self.seed)
 
         def enough(runs: int, steps: int) -> bool:
-            return runs >= wanted or (not count and runs >= _FEWEST_RUNS and steps >= _ENOUGH_STEPS)
+            return runs >= wanted or (not count and runs >= fewest and steps >= _ENOUGH_STEPS)
 
         with self._past_time_limits(player.plan), frozen(self.env):
             runs = player.in_environment(self.env, actors, enough, self.seed)

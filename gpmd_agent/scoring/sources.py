@@ -1,7 +1,7 @@
 """The ``Source`` interface for scoring a policy, and its implementation for a known model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -36,9 +36,11 @@ class Source(ABC):
     Attributes:
         axes: The state and action labels to which a policy's labels are matched, or None if the
             source has no labels.
+        plays_runs: Whether the figures come from runs, which also give a baseline's costs.
     """
 
     axes: Axes | None
+    plays_runs = False
 
     @property
     def stage(self) -> Stage:
@@ -62,16 +64,28 @@ class Source(ABC):
         groups: dict[Criterion, list[int]] = {criterion: []}
         for i, budget in enumerate(budgets):
             groups.setdefault(criterion.of_cost(budget.per), []).append(i)
-        costs = np.zeros(len(budgets))
-        intervals = [(0.0, 0.0)] * len(budgets)
         results = []
         for own, places in groups.items():
-            scored = actors if own == criterion else actors[:1]
+            scored = actors if own == criterion or self.plays_runs else actors[:1]
             results.append(self.score(scored, own, [budgets[i] for i in places]))
-            costs[places] = results[-1].costs
-            for i, interval in zip(places, results[-1].cost_intervals, strict=True):
-                intervals[i] = interval
-        return with_status(replace(results[0], costs=costs, cost_intervals=intervals), budgets)
+        order = np.argsort([i for places in groups.values() for i in places])
+
+        def by_budget(parts: Iterable[Any]) -> list[Any]:
+            entries = [entry for part in parts for entry in part]
+            return [entries[i] for i in order]
+
+        found = replace(
+            results[0],
+            costs=np.array(by_budget(x.costs for x in results)),
+            cost_intervals=by_budget(x.cost_intervals for x in results),
+        )
+        if found.baseline_costs is not None:
+            found = replace(
+                found,
+                baseline_costs=np.array(by_budget(x.baseline_costs for x in results)),
+                baseline_cost_intervals=by_budget(x.baseline_cost_intervals for x in results),
+            )
+        return with_status(found, budgets)
 
     @abstractmethod
     def score(

@@ -92,4 +92,4 @@ def _copied(value: object) -> Any:
     """Copy ``value`` if it is mutable, because the environment may reuse its memory."""
     if isinstance(value, np.ndarray):
         return value.copy()
-    return deepcopy(value) if isinstance(value, dict | list | tuple | set) else value
+    return deepcopy(value) if isinstance(value, (dict, list, tuple, set)) else value

@@ -1,9 +1,10 @@
 """Batches of states, and the interface of a simulation that steps them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -60,6 +61,8 @@ class Simulation(ABC):
     draws_by_position: ClassVar[bool] = False
     # Whether equal observations are equal states, with nothing hidden.
     shows_its_state = False
+    # The arrays of the latest step's ``info``, if the simulation has them.
+    info: Mapping[str, Any] = MappingProxyType({})
     most_rollouts: ClassVar[int]  # The largest number of rollouts to run at once.
 
     @contextmanager

@@ -239,6 +239,7 @@ class FunctionSimulation(Simulation):
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:
         whole = states.values if self.shows_its_state else states.envs
         values, rewards, terminated, info = self.functions.step(whole, actions, self._seeded(seed))
+        self.info = info
         notice_durations(info)
         costs = np.zeros((len(rewards), len(self.costs)))
         for column, name in enumerate(self.costs):
