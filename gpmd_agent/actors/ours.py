@@ -1,6 +1,7 @@
 """Our own policies as actors."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
@@ -17,6 +18,9 @@ from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.batches import Rows, Values, listed
 from gpmd_envs.spaces.descriptions import same_values
+
+# The most observations for which a learner's actor remembers the policy's distribution.
+_CACHED = 4096
 
 
 class PolicyActor(Actor):
@@ -119,6 +123,7 @@ class LearnerActor(Actor):
         self.policy = policy
         self.tau = tau
         self.actions = policy.problem.spaces.actions
+        self._played = lru_cache(_CACHED if policy.repeatable else 0)(policy.played)
 
     def enter(self, stage: Stage) -> None:
         """Do nothing, because the policy's problem already has the stage's spaces."""
@@ -126,11 +131,11 @@ class LearnerActor(Actor):
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         key = self.policy.problem.spaces.observations.key
         actions = self.actions
-        played = self.policy.played(
-            [
+        played = self._played(
+            tuple(
                 (key(value), None if mask is None else actions.mask_bytes(mask))
                 for value, mask in seen
-            ]
+            )
         )
         self.penalties = self.tau * played.penalty
         return list(map(actions.value, actions.drawn(played.distribution.p, self.rng.random)))

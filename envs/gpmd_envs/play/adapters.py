@@ -150,12 +150,18 @@ class EnvAdapter(ABC):
 class SingleEnv(EnvAdapter):
     def __init__(self, env: gym.Env, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
-        asks = actions.is_restricted_in(env)
-        self._action_masks = env.get_wrapper_attr(actions.asked_through) if asks else None
+        self.use(env)
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
         space: Any = actions.space
         numbered = isinstance(space, gym.spaces.Discrete)
         self._action = int(space.start).__add__ if numbered else actions.value
+
+    def use(self, env: gym.Env) -> None:
+        """Step ``env`` from now on. It must have the same spaces as the previous environment."""
+        self.env = env
+        actions = self.actions
+        asks = actions.is_restricted_in(env)
+        self._action_masks = env.get_wrapper_attr(actions.asked_through) if asks else None
 
     def reset(self, seed: int | None) -> list[Observation]:
         value, info = reset_of(self.env, seed)

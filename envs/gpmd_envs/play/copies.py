@@ -1,15 +1,11 @@
 """Copies an environment, and keeps the copy's steps out of the user's logs, videos and windows."""
 
-import io
-import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
-from types import MethodType
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from gpmd_envs.play.closures import Memo, deep_copy
 from gpmd_envs.play.randomness import TABLES, global_generators, quick_copies
@@ -68,78 +64,16 @@ def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
 def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
     """Copy ``env`` faster than ``copied`` does, by sharing its spaces and transition tables."""
     memo = {} if memo is None else memo
-    owners = [vars(each) for each in (*layers(env), env.unwrapped)]
-    shared = (own.get(name) for own in owners for name in _SHARED)
-    memo.update(quick_copies(value for own in owners for value in own.values()))
-    memo.update({id(x): memo.get(id(x), x) for x in shared if x is not None})
+    owners = (*layers(env), env.unwrapped)
+    memo.update(quick_copies(value for owner in owners for value in vars(owner).values()))
+    memo.update({id(x): memo.get(id(x), x) for x in shared_parts(env)})
     return copied(env, memo)
 
 
-def clones(env: gym.Env, count: int) -> list[gym.Env]:
-    """Return ``count`` clones of ``env``, which must itself be a ``clone``.
-
-    For three or more clones, the environment is pickled once and unpickled for each clone. That
-    takes a third of the time of deep copies.
-    """
-    if count < 3:
-        return [clone(env) for _ in range(count)]
-    try:
-        file = io.BytesIO()
-        pickler = _SharingPickler(file, env)
-        pickler.dump(env)
-    except Exception:
-        return [clone(env) for _ in range(count)]
-    made = []
-    for _ in range(count):
-        file.seek(0)
-        loader = pickle.Unpickler(file)
-        outside = pickler.shared | quick_copies(pickler.generators)
-        loader.persistent_load = outside.__getitem__  # type: ignore[method-assign]
-        made.append(loader.load())
-    return made
-
-
-class _SharingPickler(pickle.Pickler):
-    """A pickler that stores references to the objects that clones share.
-
-    It raises ``PicklingError`` for any object that unpickling would copy differently from
-    ``deep_copy``, so that the caller can fall back on ``clone``.
-    """
-
-    def __init__(self, file: io.BytesIO, env: gym.Env) -> None:
-        super().__init__(file, 4)
-        held = (vars(x).get(name) for x in (*layers(env), env.unwrapped) for name in _SHARED)
-        self.shared = {id(x): x for x in (*held, *global_generators()) if x is not None}
-        self.generators: list[Any] = []
-
-    def persistent_id(self, value: Any) -> int | None:
-        kind = type(value)
-        if kind in (str, int, float, dict, tuple, list, bool, type(None)):
-            return None
-        if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
-            self.generators.append(value)
-        elif isinstance(value, type):
-            self.shared[id(value)] = value
-        elif id(value) not in self.shared:
-            own_way = hasattr(kind, "__deepcopy__") and not kind.__module__.startswith("numpy")
-            if own_way or kind in (MethodType, np.random.PCG64):
-                raise pickle.PicklingError
-            return None
-        return id(value)
-
-
-def shared_as_in(model: gym.Env, env: gym.Env) -> Memo:
-    """Return a memo that makes a ``clone`` of ``env`` use the spaces and tables of ``model``."""
-    active = (
-        [x for x in (*layers(each), each.unwrapped) if x is each.unwrapped or not is_passive(x)]
-        for each in (model, env)
-    )
-    return {
-        id(vars(own)[name]): vars(other)[name]
-        for other, own in zip(*active, strict=False)
-        for name in _SHARED
-        if vars(own).get(name) is not None and name in vars(other)
-    }
+def shared_parts(env: gym.Env, names: Sequence[str] = _SHARED) -> list[Any]:
+    """The spaces and tables that the clones of ``env`` share, or only those with these names."""
+    owners = map(vars, (*layers(env), env.unwrapped))
+    return [own[name] for own in owners for name in names if own.get(name) is not None]
 
 
 class _Without:

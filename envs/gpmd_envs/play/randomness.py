@@ -114,6 +114,21 @@ def seed_generator(source: Source, seed: int, stream: int = 0) -> None:
         source.bit_generator.state = type(source.bit_generator)(bits).state
 
 
+def state_of(source: Source) -> Any:
+    if isinstance(source, np.random.Generator):
+        return source.bit_generator.state
+    return source.getstate() if isinstance(source, random.Random) else source.get_state(False)
+
+
+def set_state(source: Source, state: Any) -> None:
+    if isinstance(source, np.random.Generator):
+        source.bit_generator.state = state
+    elif isinstance(source, random.Random):
+        source.setstate(state)
+    else:
+        source.set_state(state)
+
+
 def quick_copies(values: Iterable[Any]) -> dict[int, Any]:
     """Return a ``deepcopy`` memo with copies of the PCG64 generators among ``values``.
 
@@ -139,12 +154,7 @@ def random_state_kept(sources: Sequence[Source] = ()) -> Iterator[None]:
     """Restore the states of ``sources`` and of the global generators when the context ends."""
     with ExitStack() as undo:
         for source in (*global_generators(), *sources):
-            if isinstance(source, np.random.Generator):
-                undo.callback(setattr, source.bit_generator, "state", source.bit_generator.state)
-            elif isinstance(source, random.Random):
-                undo.callback(source.setstate, source.getstate())
-            else:
-                undo.callback(source.set_state, source.get_state(legacy=False))
+            undo.callback(set_state, source, state_of(source))
         torch = sys.modules.get("torch")
         if torch:
             undo.callback(torch.set_rng_state, torch.get_rng_state())

@@ -15,6 +15,7 @@ from gpmd_envs.play.adapters import Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Monitor, Transition
 from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
+from gpmd_envs.play.snapshots import Copier, Copy, Snapshot
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.index import Index
 
@@ -25,13 +26,13 @@ _RENEWALS = 2
 class EnvCopy(NamedTuple):
     """A snapshot of the environment, and the observation at the time of the snapshot."""
 
-    env: gym.Env
+    snapshot: Snapshot
     observation: Observation
 
 
 class RolloutStart(NamedTuple):
     observation: Observation | None  # None means that the rollout starts from a reset.
-    copy: gym.Env | None
+    snapshot: Snapshot | None
     action: int | None  # The first action, or None if the policy chooses it.
     # The seed of the first step. The rollouts of all actions in a state share this seed, which
     # gives them common random numbers.
@@ -57,7 +58,9 @@ class RolloutPlan:
     env: gym.Env
     observations: Index
     actions: Actions
+    # Exactly one of the next two is given.
     restart: Callable[[Any, Any], Any] | None
+    copier: Copier | None
     policy: Mapping[Hashable, list[float]]  # Cumulative probabilities by observation key.
     # The cumulative probabilities, by action mask, for observations that are not in ``policy``.
     defaults: Mapping[bytes, list[float]]
@@ -79,18 +82,26 @@ class RolloutPlan:
             silenced(self.env, no_time_limit=not self.autoreset),
             random_state_kept(generators.of(self.env)),
         ):
-            # With restarts, all rollouts use the same environment, so they can share a collector.
-            collector = self._collector(self.env) if self.restart else None
-            return [self._play(start, generators, collector) for start in starts]
+            if self.copier is None:
+                # All rollouts use the same environment, so they can share a collector.
+                collector = self._collector(self.env)
+                return [self._play(start, generators, collector) for start in starts]
+            original = self.copier.save(clone(self.env))
+            played = []
+            for start in starts:
+                copy = Copy(start.snapshot or original)
+                collector = self._collector(self.copier.env_of(copy))
+                played.append(self._play(start, generators, collector))
+            return played
 
     def _collector(self, env: gym.Env) -> Collector:
         return Collector(SingleEnv(env, self.observations, self.actions), self.costs, self.monitor)
 
     def _play(
-        self, start: RolloutStart, generators: Generators, collector: Collector | None
+        self, start: RolloutStart, generators: Generators, collector: Collector
     ) -> PlayedRollout:
-        env, sources = self._prepared(start, generators)
-        collector = collector or self._collector(env)
+        env = collector.envs.env
+        sources = self._prepare(env, start, generators)
         rng = random.Random(start.seed)
         trajectory = PlayedRollout()
         steps = trajectory.steps
@@ -99,9 +110,9 @@ class RolloutPlan:
         def act(observations: list[Observation]) -> list[int] | None:
             key, mask = observation = observations[0]
             new = key not in self.copied and key not in copied
-            if not self.restart and (new or rng.random() * max(self.steps, 8) < _RENEWALS):
+            if self.copier and (new or rng.random() * max(self.steps, 8) < _RENEWALS):
                 copied.add(key)
-                trajectory.snapshots.append(EnvCopy(clone(env), observation))
+                trajectory.snapshots.append(EnvCopy(self.copier.save(env), observation))
             if len(steps) == self.steps:
                 return None
             sums = self._sums(observation)
@@ -132,22 +143,19 @@ class RolloutPlan:
                 return trajectory
             collector.reset(rng.getrandbits(31))
 
-    def _prepared(
-        self, start: RolloutStart, generators: Generators
-    ) -> tuple[gym.Env, list[Source]]:
-        """Return an environment in the state of ``start``, and its seeded random generators."""
+    def _prepare(self, env: gym.Env, start: RolloutStart, generators: Generators) -> list[Source]:
+        """Restart ``env`` if ``start`` needs that, and return its seeded random generators."""
         if not (self.restart and start.observation):
-            env = self.env if self.restart else clone(start.copy or self.env)
             sources = generators.of(env)
             reseed(sources, start.common_seed)
-            return env, sources
+            return sources
         reseed(generators.latest, start.common_seed)
-        self.env.reset(seed=start.common_seed)
-        self.restart(self.env, self.observations.value_of(start.observation[0]))
+        env.reset(seed=start.common_seed)
+        self.restart(env, self.observations.value_of(start.observation[0]))
         # reset and restart may have created new generators, or given a fixed seed to existing ones.
-        sources = generators.of(self.env)
+        sources = generators.of(env)
         reseed(sources, start.common_seed + (1 << 31))
-        return self.env, sources
+        return sources
 
     def _sums(self, observation: Observation) -> list[float] | None:
         """Return the cumulative action probabilities for ``observation``.

@@ -1,9 +1,9 @@
 """An ordinary environment as a simulation: through copies of it, or by restarting it."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import filterfalse
 from typing import Any
 
 import gymnasium as gym
@@ -12,8 +12,9 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.play.adapters import Observation, SingleEnv
 from gpmd_envs.play.collector import costs_in
-from gpmd_envs.play.copies import clone, clones, shared_as_in, silenced
+from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
+from gpmd_envs.play.snapshots import Copier, Copy, Snapshot
 from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.batches import Rows
@@ -53,46 +54,69 @@ class _Stepped(Simulation):
         flags = self.actions.stacked_masks(masks)
         return StateBatch(self.observations.checked_batch(keys), flags, envs)
 
-    def _advanced(self, env: SingleEnv, action: int) -> tuple[Any, ...]:
-        return *env.advance(action), costs_in(self.costs, env.infos[0]) if self.costs else []
-
-    def _outcome(self, results: Sequence[tuple[Any, ...]], envs: Any = None) -> Outcome:
-        observations, rewards, terminated, truncated, costs = zip(*results, strict=True)
-        for reward in (each for each in rewards if not math.isfinite(each)):
+    def _outcome(self, steps: Iterable[tuple[SingleEnv, int]], envs: Any = None) -> Outcome:
+        """Take a step for each pair of an environment and an action."""
+        results, costs = [], []
+        for env, action in steps:
+            results.append(env.advance(action))
+            if self.costs:
+                costs.append(costs_in(self.costs, env.infos[0]))
+        observations, rewards, terminated, truncated = zip(*results, strict=True)
+        for reward in filterfalse(math.isfinite, rewards):
             raise ValueError(f"a reward of {self.env} is {reward}; rewards must be finite")
         ended, cut = np.array([terminated, truncated], bool)
         states = self._states(observations, envs)
-        return Outcome(states, np.array(rewards), ended, cut, np.array(costs))
+        table = np.array(costs).reshape(len(results), len(self.costs))
+        return Outcome(states, np.array(rewards), ended, cut, table)
 
 
 class CopySimulation(_Stepped):
-    """A simulation whose states are copies of the environment, each with its own generators."""
+    """A simulation whose states are copies of the environment, each with its own generators.
+
+    Branching only takes snapshots. A state becomes an environment when it is first stepped.
+    """
+
+    def __init__(
+        self, env: gym.Env, observations: Index, actions: Actions, costs: Sequence[str] = ()
+    ) -> None:
+        super().__init__(env, observations, actions, costs)
+        self.copier = Copier(env)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self._original: Snapshot | None = None
+        with super().running():
+            yield
 
     def start(self, n: int, seed: int) -> StateBatch:
-        envs = self._copies([self.env] * n, seed)
-        reseed(self._sources, seed)
-        first = [self._adapter(env).reset(seed + i)[0] for i, env in enumerate(envs)]
-        return self._states(first, envs)
+        self._original = self._original or self.copier.save(clone(self.env))
+        copies = _copies([self.copier.reseeded(self._original, seed, i) for i in range(n)])
+        adapters = self._adapters(copies, seed)
+        return self._states([env.reset(seed + i)[0] for i, env in enumerate(adapters)], copies)
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        reseed(self._sources, seed)  # The copies share some generators with the original.
-        pairs = zip(map(self._adapter, states.envs), actions.tolist(), strict=True)
-        return self._outcome([self._advanced(*pair) for pair in pairs], states.envs)
+        pairs = zip(self._adapters(states.envs, seed), actions.tolist(), strict=True)
+        return self._outcome(pairs, states.envs)
 
     def branch(self, states: StateBatch, seed: int | None = None) -> StateBatch:
-        return StateBatch(states.values, states.masks, self._copies(states.envs, seed))
+        originals = states.envs.tolist()
+        saved = {copy: copy.saved() for copy in set(originals)}
+        snapshots = list(map(saved.__getitem__, originals))
+        if seed is not None:
+            snapshots = [self.copier.reseeded(x, seed, i) for i, x in enumerate(snapshots)]
+        return StateBatch(states.values, states.masks, _copies(snapshots))
 
-    def _copies(self, envs: Sequence[gym.Env], seed: int | None) -> Any:
-        if seed is None:
-            counts = Counter(map(id, envs))
-            made = {id(env): env for env in envs}
-            ready = {key: clones(env, counts[key]) for key, env in made.items()}
-            return np.fromiter((ready[id(env)].pop() for env in envs), object, len(envs))
-        # A copy that came from another process has its own spaces, whose generators would not be
-        # seeded. Its clone therefore uses the spaces of self.env.
-        copies = [clone(env, shared_as_in(self.env, env)) for env in envs]
-        reseed([source for env in copies for source in self._generators.of(env)], seed)
-        return np.fromiter(copies, object, len(copies))
+    def _adapters(self, copies: Any, seed: int) -> Iterator[SingleEnv]:
+        """Yield one adapter again and again, set to each of ``copies`` in turn."""
+        reseed(self._sources, seed)  # The copies share some generators with the original.
+        adapter = self._adapter(self.env)
+        for env in map(self.copier.env_of, copies.tolist()):
+            adapter.use(env)
+            yield adapter
+
+
+def _copies(snapshots: Sequence[Snapshot]) -> Any:
+    return np.fromiter(map(Copy, snapshots), object, len(snapshots))
 
 
 class RestartSimulation(_Stepped):
@@ -118,13 +142,15 @@ class RestartSimulation(_Stepped):
         return self._states([env.reset(None)[0] for _ in range(n)])
 
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        env = self._seeded(seed)
-        results = []
-        for value, action in zip(Rows(states.values), actions.tolist(), strict=True):
+        return self._outcome(zip(self._restarted(states, seed), actions.tolist(), strict=True))
+
+    def _restarted(self, states: StateBatch, seed: int) -> Iterator[SingleEnv]:
+        """Yield the environment's adapter again and again, in each of ``states`` in turn."""
+        adapter = self._seeded(seed)
+        for value in Rows(states.values):
             self.env.reset()
             self.restart(self.env, value)
-            results.append(self._advanced(env, action))
-        return self._outcome(results)
+            yield adapter
 
     def _seeded(self, seed: int) -> SingleEnv:
         self.env.reset(seed=seed)  # The environment may create its generators in reset.

@@ -2,6 +2,9 @@
 
 A key is a hashable copy of a value. A digit is the position of one entry of the value within that
 entry's range, and the entry's radix is the size of the range.
+
+A codec's ``checked`` turns many keys into a batch of values at once. It also returns a flag for
+each key that may be outside the space, for ``digits`` to decide.
 """
 
 import math
@@ -12,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Array
+from gpmd_envs.numerics.arrays import Array, Bools
 from gpmd_envs.spaces.grids import levels_of
 
 
@@ -49,6 +52,11 @@ class _Integer:
     def stack(self, values: list[Any]) -> Any:
         return np.array(values, self.dtype)
 
+    def checked(self, keys: Sequence[Any]) -> tuple[Any, Bools]:
+        numbers = np.array(keys)
+        outside = (numbers < self.start) | (numbers >= self.start + self.radices[0])
+        return np.where(outside, self.start, numbers).astype(self.dtype), outside
+
 
 class _Text(_Integer):
     """The codec for strings, such as MiniGrid's mission. Strings are too many to list."""
@@ -65,6 +73,9 @@ class _Text(_Integer):
     def digits(self, key: Hashable) -> list[int]:
         return [0]
 
+    def checked(self, keys: Sequence[Any]) -> tuple[Any, Bools]:
+        return self.stack(list(keys)), np.zeros(len(keys), bool)
+
 
 class _Array:
     def __init__(self, space: gym.Space, low: Any, high: Any) -> None:
@@ -74,6 +85,8 @@ class _Array:
         self.radices = [top - bottom + 1 for bottom, top in zip(self.low, highs, strict=True)]
 
     def key(self, value: Any) -> bytes:
+        if type(value) is np.ndarray and value.dtype is self.dtype and value.shape == self.shape:
+            return value.tobytes()
         given = _shaped(value, self.shape)
         array = given.astype(self.dtype, copy=False)
         if array is not given and (array != given).any():
@@ -103,6 +116,14 @@ class _Array:
     def stack(self, values: list[Any]) -> Any:
         return np.stack(values)
 
+    def checked(self, keys: Sequence[bytes]) -> tuple[Any, Bools]:
+        batch = _from_bytes(keys, self.dtype, self.shape)
+        rows = batch.reshape(len(keys), -1)
+        numbers: Any = rows.view(np.uint8) if rows.dtype == bool else rows
+        low = np.array(self.low, numbers.dtype)
+        outside = (numbers < low) | (numbers - low >= np.array(self.radices, float))
+        return batch, outside.any(axis=1)
+
 
 class _Real(_Array):
     """The codec for float observations, which are too many to list.
@@ -119,7 +140,9 @@ class _Real(_Array):
     def key(self, value: Any) -> bytes:
         array = _shaped(value, self.shape)
         array = array if array.dtype == np.float32 else array.astype(float)
-        if not math.isfinite(array.sum(dtype=float)):
+        # Python sums a few numbers faster than NumPy does.
+        total = sum(array.ravel().tolist()) if array.size < 100 else array.sum(dtype=float)
+        if not math.isfinite(total):
             raise ValueError
         return array.tobytes()
 
@@ -129,6 +152,14 @@ class _Real(_Array):
     def value(self, key: bytes) -> Any:
         dtype: Any = np.float32 if len(key) == self._singles else float
         return np.frombuffer(key, dtype).reshape(self.shape).copy()
+
+    def checked(self, keys: Sequence[bytes]) -> tuple[Any, Bools]:
+        sizes = set(map(len, keys))
+        if len(sizes) == 1:
+            batch = _from_bytes(keys, np.float32 if self._singles in sizes else float, self.shape)
+        else:
+            batch = self.stack(list(map(self.value, keys)))
+        return batch, np.zeros(len(keys), bool)
 
 
 class _Levels(_Array):
@@ -162,13 +193,20 @@ class _Levels(_Array):
     def build(self, digits: Iterator[int]) -> bytes:
         return np.array([axis[next(digits)] for axis in self.axes], self.dtype).tobytes()
 
+    def checked(self, keys: Sequence[bytes]) -> tuple[Any, Bools]:
+        return _from_bytes(keys, self.dtype, self.shape), np.zeros(len(keys), bool)
+
+
+def _from_bytes(keys: Sequence[bytes], dtype: Any, shape: tuple[int, ...]) -> Array:
+    return np.frombuffer(bytearray().join(keys), dtype).reshape(len(keys), *shape)
+
 
 def _shaped(value: object, shape: tuple[int, ...]) -> Array:
     """Return ``value`` as an array of ``shape``. A shape with one entry also accepts a scalar."""
     array = np.asarray(value)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise ValueError
-    return array.reshape(shape)
+    return array if array.shape == shape else array.reshape(shape)
 
 
 class _Product:
@@ -217,6 +255,12 @@ class _Product:
 
     def stack(self, values: list[Any]) -> Any:
         return self._joined([p.stack([v[name] for v in values]) for name, p in self.parts.items()])
+
+    def checked(self, keys: Sequence[Any]) -> tuple[Any, Bools]:
+        parts = enumerate(self.parts.values())
+        checked = [part.checked([key[i] for key in keys]) for i, part in parts]
+        outside = np.any([flags for _, flags in checked], axis=0)
+        return self._joined([batch for batch, _ in checked]), outside
 
     def _joined(self, items: Sequence[Any]) -> Any:
         return dict(zip(self.parts, items, strict=True)) if self.named else tuple(items)

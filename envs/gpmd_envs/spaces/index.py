@@ -136,16 +136,10 @@ class Index(Sequence[Any]):
 
     def checked_batch(self, keys: Sequence[Hashable]) -> Any:
         """Like ``batch``, but raise ``ValueError`` for a value that is outside the space."""
-        if not hasattr(self._codec, "low"):
-            for key in dict.fromkeys(keys):
-                self.digits(key)
-            return self.batch(keys)
-        batch = np.frombuffer(bytearray().join(keys), self._codec.dtype).reshape(len(keys), -1)  # type: ignore[arg-type]
-        numbers: Any = batch.view(np.uint8) if batch.dtype == bool else batch
-        low = np.array(self._codec.low, numbers.dtype)
-        for row in np.flatnonzero(((numbers < low) | (numbers - low >= self._radices)).any(axis=1)):
+        batch, outside = self._codec.checked(keys)
+        for row in np.flatnonzero(outside):
             self.digits(keys[int(row)])
-        return batch.reshape(len(keys), *self._codec.shape)
+        return batch
 
     def numbers_of(self, batch: Any) -> Ints:
         """``number`` for a batch of values that are known to be in a listed space."""

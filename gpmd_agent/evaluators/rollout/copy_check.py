@@ -3,10 +3,16 @@
 Copying may raise no error, although the copy shares its state with the original or has lost its
 state. Stepping both reveals that only if it matters within those steps. So the copy is also
 searched for references to parts of the original.
+
+The copies are made as the rollouts make them. A clone of the environment gives a first copy, and a
+snapshot of the first copy gives a second. The second copy is only built after the first has been
+stepped and dropped, so it reuses the first copy's generators, and it shows whether stepping changed
+the snapshot.
 """
 
 import pickle
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from random import Random
 from typing import Any
 
@@ -22,6 +28,7 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.copies import clone, silenced
 from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
 from gpmd_envs.play.references import reachable
+from gpmd_envs.play.snapshots import Copier, Copy
 
 # The steps of each probe.
 _PROBES = (6, 6, 6, 6, 40, 40)
@@ -60,8 +67,17 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
         taken += len(walked)
         return walked
 
+    def walk_of(copy: Copy, start: Observation, seed: int, steps: int) -> list[Transition] | None:
+        try:
+            reseed(generators.of(copier.env_of(copy)), seed)
+            return walk(copier.env_of(copy), start, seed, steps)
+        except Exception:  # Whatever a copy that lost its state may raise.
+            return None
+
     generators = Generators()
     with silenced(env), random_state_kept(generators.of(env)):
+        with _copying(env):
+            copier = Copier(env)
         for seed, length in enumerate(_PROBES):
             reseed(generators.of(env), seed)
             start = SingleEnv(env, index, spaces.actions).reset(seed)[0]
@@ -69,18 +85,19 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
                 monitor.start(start[0])
             before = walk(env, start, seed, seed % 3 * (length < _LONG))
             memo: Memo = {}
-            copy = _copy_of(env, memo)
-            shared = _still_reached(copy, memo)
+            with _copying(env):
+                cloned = clone(env, memo)
+                copy = Copy(copier.save(cloned))
+                shared = _still_reached([cloned, copier.env_of(copy)], memo)
+                snapshot = copy.saved()
             held = list(map(_state_of, shared))
             if not (before and (before[-1].terminated or before[-1].truncated)):
                 start = before[-1].next_observation if before else start
-                reseed(generators.of(copy), seed)
-                try:
-                    theirs: Any = walk(copy, start, seed, length)
-                except Exception:  # Whatever a copy that lost its state may raise.
-                    theirs = None
+                first = walk_of(copy, start, seed, length)
+                copy = Copy(snapshot)
+                second = walk_of(copy, start, seed, length)
                 reseed(generators.of(env), seed)
-                if theirs != walk(env, start, seed, length):
+                if not first == second == walk(env, start, seed, length):
                     raise ValueError(
                         f"{env} has no usable table, and a copy of it does not go on as it does, "
                         f"so copies share their state or lose it; {_WAY_OUT}"
@@ -95,10 +112,10 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
     return taken
 
 
-def _still_reached(copy: gym.Env, memo: Memo) -> list[Any]:
-    """The parts of the original that were copied, but are still reachable from ``copy``."""
+def _still_reached(copies: list[gym.Env], memo: Memo) -> list[Any]:
+    """The parts of the original that were copied, but are still reachable from ``copies``."""
     constant = {key for key, value in memo.items() if key == id(value)}
-    parts = (each for each in reachable([copy], constant) if id(each) in memo)
+    parts = (each for each in reachable(copies, constant) if id(each) in memo)
     # Sources of randomness may be shared, because they are reseeded.
     return [each for each in parts if not issubclass(type(each), Source)]
 
@@ -109,9 +126,10 @@ def _state_of(part: Any) -> bytes | None:
     return None
 
 
-def _copy_of(env: gym.Env, memo: Memo) -> gym.Env:
+@contextmanager
+def _copying(env: gym.Env) -> Iterator[None]:
     try:
-        return clone(env, memo)
+        yield
     except Exception as error:  # Files, sockets and the like each raise a different error.
         raise ValueError(
             f"{env} has no usable table and cannot be copied ({error}); {_WAY_OUT}"

@@ -25,6 +25,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints, cumulated, padded
 from gpmd_envs.numerics.linear import average
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, RolloutStart
+from gpmd_envs.play.snapshots import Copier
 
 # The most copies of the environment that are kept in one state.
 _COPIES = 32
@@ -88,6 +89,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         if self.makes_copies:
             self._uncounted += check_copies(env, self.problem)
         self.env = env
+        self._copier = Copier(env) if self.makes_copies else None
         self.snapshots = {}
         super().set_env(env, replaced)
 
@@ -230,6 +232,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
             observations=problem.observations,
             actions=problem.spaces.actions,
             restart=self.settings.restart,
+            copier=self._copier,
             policy=dict(zip(problem.rows, cumulated(policy).tolist(), strict=True)),
             defaults={mask: cumulated(p).tolist() for mask, p in problem.defaults().items()},
             copied=set(self.snapshots),
@@ -255,8 +258,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
                 starts.append(RolloutStart(observation, None, action, common, own))
             else:
                 kept = self.snapshots[keys[row]]
-                snapshot = kept[-1 - turn % len(kept)]
-                starts.append(RolloutStart(snapshot.observation, snapshot.env, action, common, own))
+                snapshot, observation = kept[-1 - turn % len(kept)]
+                starts.append(RolloutStart(observation, snapshot, action, common, own))
         return starts
 
     def _record(self, trajectories: Sequence[PlayedRollout]) -> None:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import weakref
 from functools import partial
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +16,9 @@ from gymnasium.wrappers import TransformReward
 from gpmd_agent import GPMD
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.regularizers import Forbid
-from gpmd_envs.play.copies import clone, clones
+from gpmd_envs.play import snapshots
+from gpmd_envs.play.copies import clone
+from gpmd_envs.play.snapshots import Copier, Copy
 
 LENGTH = 60  # Beyond the walks that check a copy.
 
@@ -84,10 +87,27 @@ def test_copies_made_in_bulk_go_on_alike_and_apart(reader):
     if reader:
         env = TransformReward(core, READERS[reader](core))
     env.reset()
-    copies = clones(clone(env), 4)
+    copier = Copier(env)
+    snapshot = copier.save(clone(env))
+    held = [Copy(snapshot) for _ in range(4)]
+    copies = list(map(copier.env_of, held))
     assert {sum(each.step(1)[1] for _ in range(LENGTH)) for each in copies} == {100 * bool(reader)}
     assert core.at == [0] and all(x.unwrapped.alias is x.unwrapped.np_random for x in copies)
     assert len({each.unwrapped.np_random.random() for each in (*copies, env)}) == 1
+
+
+def test_the_check_sees_state_that_the_copies_of_a_snapshot_share(monkeypatch):
+    class Counting(Walk):
+        def step(self, action):
+            self.tally.calls += 1
+            return 0, float(self.tally.calls), False, False, {}
+
+    env = Counting()
+    env.tally = SimpleNamespace(calls=0)
+    GPMD(env, evaluator="rollout")
+    monkeypatch.setattr(snapshots, "_IMMUTABLE", snapshots._IMMUTABLE | {SimpleNamespace})
+    with pytest.raises(ValueError, match="share their state"):
+        GPMD(env, evaluator="rollout")
 
 
 CORE = Walk()
@@ -149,7 +169,8 @@ def test_draws_depend_on_the_seed_alone_wherever_the_generator_is(source, restar
         evaluator = Rollout(100, 1, shared=False, restart=restart, jobs=jobs)
         return GPMD(betting(source), evaluator=evaluator, seed=seed).learn(iterations=1).q[0, 1]
 
-    assert q(0, 2) == (alone := q(0, 1)) != q(1, 1)
+    assert q(0, 2) == (alone := q(0, 1))
+    assert any(q(seed, 1) != alone for seed in range(1, 5))  # Two seeds can agree by chance.
     assert alone == pytest.approx(0.5, abs=0.15)
 
 

@@ -1,0 +1,253 @@
+"""Saves an environment's state once, and makes copies from that snapshot quickly.
+
+Most of the time of a deep copy goes into visiting the objects in Python and into creating random
+generators. A snapshot is a pickle instead, which is loaded in C, and a copy takes over the
+generators of copies that are no longer in use. Every other mutable object in a copy is new, so
+nothing that an earlier copy did can show in a later one.
+
+If pickling would not copy some part as ``clone`` does, the snapshot falls back on ``clone``.
+"""
+
+import pickle
+from collections import defaultdict
+from enum import Enum
+from io import BytesIO
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_envs.play.closures import holds_state, reduced
+from gpmd_envs.play.copies import clone, shared_parts, silenced
+from gpmd_envs.play.randomness import (
+    TABLES,
+    Generators,
+    Source,
+    global_generators,
+    seed_generator,
+    set_state,
+    state_of,
+)
+
+# A generator's class, and the class of its bit generator if it has one.
+_Kind = tuple[Any, Any]
+# The generators of the copies that are no longer in use.
+_SPARE: defaultdict[_Kind, list[Source]] = defaultdict(list)
+# The types that are pickled without a closer look.
+_PICKLED = frozenset({int, float, bool, type(None), list, dict})
+# The types whose values can neither change nor hold anything that can.
+_IMMUTABLE = frozenset({*np.ScalarType, type(None), range} - {memoryview, np.void, np.object_})
+
+
+class _Pickled(NamedTuple):
+    """A pickle, and the objects that it refers to by number."""
+
+    data: bytes
+    immutable: dict[int, Any]
+    arrays: dict[int, np.ndarray]
+    generators: list[tuple[int, _Kind, Any]]  # Each generator's number, kind and state.
+
+
+class _Cloned(NamedTuple):
+    env: gym.Env
+    constants: dict[int, Any]  # The copier's constants, as the objects that ``env`` refers to.
+
+
+# An environment's state. A snapshot never changes, and it can be sent to other processes.
+Snapshot = _Pickled | _Cloned
+
+
+class Copy:
+    """A copy of an environment, which is only built when ``Copier.env_of`` first asks for it.
+
+    The environment must not be used once its ``Copy`` is gone, because other copies then take over
+    its generators.
+    """
+
+    __slots__ = ("borrowed", "copier", "env", "snapshot")
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot  # The state in which the copy begins.
+        self.env: gym.Env | None = None
+        self.copier: Copier | None = None  # The copier that built ``env``.
+        self.borrowed: list[tuple[list[Source], Source]] = []  # Each generator, after its pool.
+
+    def saved(self) -> Snapshot:
+        """Return the copy's current state."""
+        if self.copier is None or self.env is None:
+            return self.snapshot
+        return self.copier.save(self.env)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Copy, (self.saved(),)
+
+    def __del__(self) -> None:
+        for pool, generator in self.borrowed:
+            pool.append(generator)
+
+
+class Copier:
+    """Saves and restores the states of copies of one environment.
+
+    All the copies share the copier's *constants*, such as the environment's spaces, tables and
+    classes. A snapshot refers to the constants by number. So a snapshot that returns from another
+    process uses the original spaces again, whose generators the rollouts seed.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        shared = [*global_generators(), *shared_parts(env)]
+        self.__setstate__(dict(enumerate(shared)))
+        with silenced(env):
+            first = self.save(clone(env))
+        if isinstance(first, _Pickled):
+            self.__setstate__(dict(enumerate([*shared, *first.immutable.values()])))
+
+    def __getstate__(self) -> dict[int, Any]:
+        return self._constants
+
+    def __setstate__(self, constants: dict[int, Any]) -> None:
+        self._constants = constants
+        self._numbers = {id(value): number for number, value in constants.items()}
+        self._generators = Generators()
+
+    def save(self, env: gym.Env) -> Snapshot:
+        """Return the state of ``env``, which must be a ``clone`` or the environment of a copy."""
+        _ = env.unwrapped.np_random  # If it were created later, each copy would get its own seed.
+        try:
+            return _Pickler(self._numbers, len(self._constants)).snapshot(env)
+        except Exception:  # Objects that cannot be pickled raise various errors.
+            return _Cloned(clone(env), self._constants)
+
+    def reseeded(self, snapshot: Snapshot, seed: int, row: int) -> Snapshot:
+        """Return ``snapshot`` with its generators on the streams that ``seed`` and ``row`` name."""
+        if isinstance(snapshot, _Cloned):
+            env = self._cloned(snapshot)
+            for stream, generator in enumerate(self._generators.of(env)):
+                seed_generator(generator, seed, row << 32 | stream)
+            return _Cloned(env, self._constants)
+        generators = []
+        for stream, (number, kind, _) in enumerate(snapshot.generators):
+            generator = _spare(kind)
+            seed_generator(generator, seed, row << 32 | stream)
+            generators.append((number, kind, state_of(generator)))
+            _SPARE[kind].append(generator)
+        return _Pickled(*snapshot[:-1], generators)
+
+    def env_of(self, copy: Copy) -> gym.Env:
+        """Return the environment of ``copy``, which the caller may step."""
+        env = copy.env
+        if env is not None:
+            return env
+        snapshot = copy.snapshot
+        if isinstance(snapshot, _Cloned):
+            env = self._cloned(snapshot)
+        else:
+            data, immutable, arrays, generators = snapshot
+            outside = self._constants | immutable
+            for number, array in arrays.items():
+                outside[number] = array.copy("K")
+            for number, kind, state in generators:
+                outside[number] = generator = _spare(kind)
+                set_state(generator, state)
+                copy.borrowed.append((_SPARE[kind], generator))
+            loader = pickle.Unpickler(BytesIO(data))
+            loader.persistent_load = outside.__getitem__  # type: ignore[method-assign]
+            env = loader.load()
+        copy.env, copy.copier = env, self
+        return env
+
+    def _cloned(self, snapshot: _Cloned) -> gym.Env:
+        memo = {id(value): self._constants[number] for number, value in snapshot.constants.items()}
+        return clone(snapshot.env, memo)
+
+
+def _spare(kind: _Kind) -> Source:
+    """Take a generator that no copy uses. Its state is arbitrary."""
+    try:
+        return _SPARE[kind].pop()
+    except IndexError:
+        source, bits = kind
+        return source(bits() if bits else None)
+
+
+class _Pickler(pickle.Pickler):
+    """Keeps arrays, generators and everything that copies share outside the pickle.
+
+    It raises ``PicklingError`` for an object that ``clone`` would copy in another way.
+    """
+
+    def __init__(self, numbers: dict[int, int], count: int) -> None:
+        self._file = BytesIO()
+        super().__init__(self._file, 4)
+        self._numbers = dict(numbers)  # The number of each object outside the pickle, by its id.
+        self._first = count
+        self._seen: list[Any] = []  # Keeps temporary objects alive, so that their ids stay unique.
+        self._bit_generators: set[int] = set()
+        self._parts = _Pickled(b"", {}, {}, [])
+
+    def snapshot(self, env: gym.Env) -> _Pickled:
+        for table in shared_parts(env, TABLES):  # ``reset`` may have replaced a table.
+            self._share(table)
+        self.dump(env)
+        return _Pickled(self._file.getvalue(), *self._parts[1:])
+
+    def persistent_id(self, value: Any) -> int | None:
+        number = self._numbers.get(id(value))
+        kind = type(value)
+        if number is not None or kind in _PICKLED:
+            return number
+        if kind is np.ndarray and not value.dtype.hasobject:
+            number = self._number(value)
+            self._parts.arrays[number] = value.copy("K")
+        elif isinstance(value, Source):
+            number = self._generator(value)
+        elif _is_immutable(value):
+            number = self._share(value)
+        return number
+
+    def reducer_override(self, value: Any) -> Any:
+        kind = type(value)
+        if kind is MethodType:  # Pickle would look the name up, which may give another function.
+            self._share(value.__func__)
+            return MethodType, (value.__func__, value.__self__)
+        if kind is FunctionType:
+            recipe = reduced(value)
+            self._share(recipe[1][0])
+            return recipe
+        if kind is CellType:
+            return CellType, ()
+        if isinstance(value, gym.Space):
+            _ = value.np_random  # If it were created later, it could not be reseeded.
+        own_way = hasattr(kind, "__deepcopy__") and kind is not np.ndarray
+        if own_way or isinstance(value, np.random.BitGenerator):
+            raise pickle.PicklingError
+        return NotImplemented
+
+    def _generator(self, value: Any) -> int:
+        bits = getattr(value, "_bit_generator", None)
+        if type(value) not in Source.__args__ or id(bits or value) in self._bit_generators:
+            raise pickle.PicklingError
+        self._bit_generators.add(id(bits or value))
+        number = self._number(value)
+        self._parts.generators.append((number, (type(value), bits and type(bits)), state_of(value)))
+        return number
+
+    def _share(self, value: Any) -> int:
+        if id(value) not in self._numbers:
+            self._parts.immutable[self._number(value)] = value
+        return self._numbers[id(value)]
+
+    def _number(self, value: Any) -> int:
+        self._numbers[id(value)] = number = self._first + len(self._seen)
+        self._seen.append(value)
+        return number
+
+
+def _is_immutable(value: Any) -> bool:
+    kind = type(value)
+    if kind is tuple:
+        return all(map(_is_immutable, value))
+    if kind is FunctionType or kind is BuiltinFunctionType:
+        return not holds_state(value)
+    return kind in _IMMUTABLE or isinstance(value, (type, Enum, np.dtype))
