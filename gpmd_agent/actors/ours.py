@@ -61,12 +61,13 @@ class PolicyActor(Actor):
         if stage.axes is not self._sampler.source:
             self._sampler = ActionSampler(0, stage.axes)
         self._sampler.requires_masks = stage.action_space is None
-        own, space = self.spaces.actions.space, stage.action_space
+        spaces = self._sampler.sized(self.policy(), stage.observation_space).problem.spaces
+        own, space = spaces.actions.space, stage.action_space
         self._has_own_spaces = False
         if own is not None and space is not None and same_values(own, space):
             self.actions = learned_actions(space, like=own)  # The masks are for the policy's grid.
             self._has_own_spaces = self.reader.matching.same and _same_observations(
-                self.spaces.observations.space, stage.observation_space
+                spaces.observations.space, stage.observation_space
             )
 
     def seed(self, seed: int) -> None:

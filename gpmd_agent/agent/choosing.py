@@ -20,7 +20,7 @@ from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.candidates import Candidates
 from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import has_floats
-from gpmd_envs.spaces.quantities import Quantities
+from gpmd_envs.spaces.layout import has_amounts
 
 
 def for_actions(
@@ -36,7 +36,7 @@ def for_actions(
     from rollouts with a network, so the result is then a ``Rollout``. They have no action
     probabilities either, so the settings that need probabilities are refused.
     """
-    if not isinstance(spaces_of(env)[1], Quantities):
+    if not has_amounts(spaces_of(env)[1]):
         return evaluator
     if regularizer is not None:
         raise ValueError(
@@ -139,7 +139,7 @@ def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any)
     """Return an evaluator that uses a network, which ``feature`` needs, or raise ``ValueError``."""
     if isinstance(evaluator, Network):
         return evaluator
-    if automatic and not is_simulator(env) and not isinstance(spaces_of(env)[1], Quantities):
+    if automatic and not is_simulator(env) and not has_amounts(spaces_of(env)[1]):
         return default_network(spaces_of(env)[0])
     if isinstance(evaluator, Rollout) and evaluator.network is not False and not evaluator.eps_eval:
         return replace(evaluator, network=evaluator.network or True)

@@ -335,7 +335,7 @@ class GPMD(Predictor):
                 for a ``Simulator``, which the agent asks for them. They may also be left out for a
                 tabular agent, in the states of its model and in the states that it has seen.
             action_limits: For ``Quantities``, the state's list of ``Limit`` objects, which may be
-                empty. It takes the place of ``action_masks``.
+                empty. ``action_masks`` is then only for the action's listed parts, if it has any.
 
         Returns:
             A pair of the action, or a batch of actions, and the state to pass to the next call.
@@ -345,7 +345,7 @@ class GPMD(Predictor):
             ValueError: The environment has masks, and a mask that the agent cannot know is left
                 out.
         """
-        masks = self._learner.problem.spaces.actions.given_mask(action_masks, action_limits)
+        masks = self._learner.problem.given_mask(action_masks, action_limits)
         return super().predict(observation, state, episode_start, deterministic, masks)
 
     def export(self, path: PathLike) -> None:

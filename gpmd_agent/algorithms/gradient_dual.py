@@ -87,7 +87,7 @@ def _first_xi(estimator: SlopeEstimator) -> AmountQ:
     """In every state, ξ starts halfway between doing nothing and the middle of the range."""
     problem = estimator.problem
     half_range = estimator.half_range
-    first = (estimator.nothing + problem.spaces.actions.space.low + half_range) / 2
+    first = (estimator.nothing + problem.spaces.actions.low + half_range) / 2
     seed = 2 * estimator.sampler.seed  # The estimator's value network uses this seed plus one.
     model = constant_network(problem.width, estimator.settings.hidden, first, half_range, seed)
     multipliers = np.zeros(len(problem.objective.budgets))

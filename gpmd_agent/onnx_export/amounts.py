@@ -49,7 +49,7 @@ def checked_model(policy: OraclePolicy) -> bytes:
     space = problem.spaces.actions.space
     graph = OnnxGraph()
     inputs, given = from_space(graph, problem.encoder)
-    sums = list(map(list, problem.sums))
+    sums = [list(each.columns) for each in problem.sums]
     members = _members(sums, len(space.low))
     bounds = _bounds(graph, space, members)
     if isinstance(policy.q, AmountQ):

@@ -9,7 +9,7 @@ import numpy as np
 from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.reader import Observations, Reader
-from gpmd_agent.problems.base import Problem
+from gpmd_agent.problems.base import Problem, missing_masks
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.files.canonical import as_label
@@ -144,7 +144,7 @@ class ActionSampler:
         return p
 
     def sized(self, policy: Policy, value: object) -> Policy:
-        """Return the policy, adapted to the number of candidates in the observation ``value``."""
+        """Return the policy, adapted to the number of rows in the observation ``value``."""
         problem = policy.problem.sized_for(value)
         if problem is policy.problem:
             return policy
@@ -179,10 +179,4 @@ class ActionSampler:
         for row, (key, mask) in enumerate(observations):
             if mask is None and problem.lacks_mask(key):
                 state = as_label(self.reader(policy).values(observations[row : row + 1])[0])
-                argument = problem.spaces.actions.asked_through
-                raise ValueError(
-                    f"this policy does not know which actions the state {state!r:.100} allows, so "
-                    f"it needs {argument}=, as its environment gives them. An agent that is loaded "
-                    "with its Simulator asks for them by itself, and evaluate and distill need a "
-                    "source that has them"
-                )
+                raise missing_masks(f"the state {state!r:.100}", problem.mask_arguments)

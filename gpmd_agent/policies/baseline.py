@@ -28,7 +28,7 @@ class Adviser(Protocol):
         """Return a row for each observation. A random baseline is averaged over many draws."""
 
     def on(self, spaces: Spaces) -> "Adviser":
-        """Return the same baseline for a problem with a different number of candidates."""
+        """Return the same baseline for a problem with a different number of rows."""
 
 
 def baseline_like(policy: Policy, adviser: Adviser) -> Policy:

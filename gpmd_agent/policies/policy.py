@@ -110,7 +110,7 @@ class Policy(ABC):
         raise NoTable
 
     def on(self, problem: Any) -> "Policy":
-        """Return this policy for ``problem``, which has a different number of candidates."""
+        """Return this policy for ``problem``, which has a different number of rows."""
         raise NotImplementedError
 
 

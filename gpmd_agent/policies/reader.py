@@ -53,6 +53,7 @@ class Reader:
         values = None if type(value) is int else self._index.split(value)
         if values is not None:
             return self.read_each(values, masks), True
+        masks = self._completed([value], masks)
         return self._keyed([value], [None if masks is None else self._mask(masks)]), False
 
     def read_each(self, values: Sequence[Any], masks: object = None) -> Observations:
@@ -61,7 +62,7 @@ class Reader:
             values = list(map(self.matching.observation, values))
         if self._takes_rows:
             return self._rows(self._index.of_rows(values), masks)
-        return self._keyed(values, self._masks(masks, len(values)))
+        return self._keyed(values, self._masks(self._completed(values, masks), len(values)))
 
     def read_log(self, columns: Columns) -> Observations:
         """Read states of a log. Columns are matched by heading, unless there is only one."""
@@ -96,6 +97,17 @@ class Reader:
     def _rows(self, columns: Columns, masks: object) -> RowBatch:
         each = self._masks(masks, len(RowBatch(columns)))
         return RowBatch(columns, self.spaces.actions.stacked_masks(each))
+
+    def _completed(self, values: Sequence[Any], masks: Any) -> Any:
+        """If the action takes both masks and limits, get the missing ones from the simulator."""
+        ask, index = self.spaces.masks, self._index
+        if masks is None or ask is None:
+            return masks
+
+        def known() -> Any:
+            return ask(index.checked_batch(list(map(index.key, values))))
+
+        return self.spaces.actions.completed_mask(masks, len(values), self.spaces.methods, known)
 
     def _keyed(self, values: Sequence[Any], masks: list[bytes | None]) -> list[Observation]:
         """Pair the key of each observation with its mask.

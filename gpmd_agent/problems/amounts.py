@@ -1,4 +1,4 @@
-"""Problems whose actions are ``Quantities``."""
+"""Problems whose actions are or hold ``Quantities``."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,17 +7,25 @@ import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.oracle.projection import ProjectionOracle
+from gpmd_agent.problems.base import missing_masks
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.resizable import ResizableProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import Array, Ints, State
 from gpmd_envs.numerics.projection import GROUP
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.randomness import Generators, random_state_kept
+from gpmd_envs.play.step_results import reset_of
+from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.actions.base import Use
-from gpmd_envs.spaces.limits import Limits, state_in_words, sums_in
+from gpmd_envs.spaces.actions.masks import LIMITS_METHOD, MASK, MASKS_METHOD
+from gpmd_envs.spaces.limit_tables import Sum
+from gpmd_envs.spaces.limits import Limits
+from gpmd_envs.spaces.naming import state_in_words
+from gpmd_envs.spaces.quantities import ROWS
 
 
 class QuantityProblem(FeatureProblem):
@@ -27,22 +35,26 @@ class QuantityProblem(FeatureProblem):
     Otherwise the subclass ``AmountProblem`` is used.
 
     Attributes:
-        groups: (d,) For each amount, the number of the limited sum of several amounts that contains
-            it in a first state, or −1 if no such sum does.
-        sums: The columns of each sum that a limit has bounded in any state so far.
+        groups: (d,) For each column of the action's vector, the number of the listed component or
+            limited sum that contains it in a first state, or −1 if none does.
+        sums: The sums that a limit has bounded in any state so far.
+        needs: Which of "action_limits" and "action_masks" the environment gave in training.
     """
 
     tag = "quantities"
     groups: Ints
-    sums: list[tuple[int, ...]]
+    sums: list[Sum]
+    needs: list[str]
 
     @staticmethod
     def of_env(env: gym.Env, spaces: Spaces, objective: Objective) -> "QuantityProblem":
         if not all(isinstance(budget.cost, str) for budget in objective.budgets):
             spaces.actions.require(Use.COST_TABLE)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
-        problem.groups = _first_groups(env, spaces)
-        problem.sums = sums_in(problem.groups.tolist())
+        limits, masks_in_info = _first_restrictions(env, spaces)
+        problem.groups = limits.tables[0, GROUP].astype(np.int64)
+        problem.sums = list(limits.sums)
+        problem._note_needs(masks_in_info)
         return problem
 
     @classmethod
@@ -51,35 +63,63 @@ class QuantityProblem(FeatureProblem):
         problem = _kind(spaces)(spaces, objective, ordinal=True)
         problem.clock.restore(content["clock"])
         problem.groups = content["groups"]
-        problem.sums = list(map(tuple, content["sums"]))
+        problem.sums = [Sum(tuple(columns), weighted) for columns, weighted in content["sums"]]
+        problem.needs = list(content["needs"])
         problem.masked = content["masked"]
         return problem
 
     def state(self) -> State:
-        return super().state() | {"groups": self.groups, "sums": self.sums}
+        sums = list(map(tuple, self.sums))
+        return super().state() | {"groups": self.groups, "sums": sums, "needs": self.needs}
 
     def attached(self, env: Any, replaced: bool = False) -> "QuantityProblem":
         super().attached(env, replaced)
-        self.masked = bool(self.spaces.declared)  # Limits only come from action_limits().
+        masks_in_info = MASKS_METHOD in self.needs and not is_simulator(env)
         if replaced:
-            new = sums_in(_first_groups(env, self.spaces).tolist())
-            taken = {column for columns in new for column in columns}
-            self.sums = [x for x in self.sums if x in new or taken.isdisjoint(x)]
-            self.note_sums(new)
+            new, masks_in_info = _first_restrictions(env, self.spaces)
+            same = {each.columns for each in new.sums}
+            taken = {column for columns in same for column in columns}
+            self.sums = [x for x in self.sums if x.columns in same or taken.isdisjoint(x.columns)]
+            self.note_sums(new.sums)
+        self._note_needs(masks_in_info)
         return self
+
+    @property
+    def mask_arguments(self) -> Sequence[str]:
+        return self.needs
+
+    def given_mask(self, masks: object, limits: object) -> Any:
+        """Also refuse a call that gives only one of the masks and the limits, and needs both."""
+        given = super().given_mask(masks, limits)
+        arguments = {MASKS_METHOD: masks, LIMITS_METHOD: limits}
+        missing = [name for name in self.needs if arguments[name] is None]
+        if given is not None and missing and not self.spaces.masks:
+            raise missing_masks("a state", missing)
+        return given
 
     def note(self, values: object, masks: Array | None) -> None:
         """Do nothing. Amounts always have a mask for their bounds, so it is no sign of limits."""
 
-    def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
+    def note_sums(self, sums: Iterable[Sum]) -> None:
         self.sums = list(dict.fromkeys([*self.sums, *sums]))
 
+    def _note_needs(self, masks_in_info: bool) -> None:
+        self.needs = sorted({*self.spaces.methods, *[MASKS_METHOD] * masks_in_info})
+        self.masked = bool(self.needs)
 
-class AmountProblem(QuantityProblem):
+
+class AmountProblem(QuantityProblem, ResizableProblem):
     """A problem whose amounts are not listed, but chosen as a point of a convex set."""
+
+    rows_key = ROWS
 
     def __init__(self, spaces: Spaces, objective: Objective, ordinal: bool) -> None:
         super().__init__(spaces, objective, ordinal)
+        for key, columns, per_row in spaces.actions.amount_parts:
+            if per_row:
+                rows = columns.stop - columns.start
+                name = "Quantities" if key is None else f"the Quantities {key!r}"
+                self._find_rows(rows, f"with per_row=True and {rows} amount(s), {name}")
         self.recent = self._batch(np.zeros((0, self.width)), None)
 
     def batch(self, observations: Sequence[Observation]) -> Batch:
@@ -96,16 +136,24 @@ class AmountProblem(QuantityProblem):
         oracle: Any = ProjectionOracle(self.spaces.actions.limits(masks, len(inputs)))
         return Batch(inputs, oracle)
 
+    def _with_rows(self, rows: int) -> "AmountProblem":
+        problem: AmountProblem = super()._with_rows(rows)
+        problem.needs = self.needs
+        return problem
 
-def _first_groups(env: gym.Env, spaces: Spaces) -> Ints:
-    """Return the (d,) number of each amount's limited sum, or −1, in a first state of ``env``."""
-    given = []
-    if env.has_wrapper_attr("action_limits"):
+
+def _first_restrictions(env: gym.Env, spaces: Spaces) -> tuple[Limits, bool]:
+    """Return the limits in a first state of ``env``, and whether its info has masks to use."""
+    given: Any = []
+    info: Any = {}
+    has_limits = env.has_wrapper_attr(LIMITS_METHOD)
+    takes_masks = MASKS_METHOD in spaces.actions.asked_through
+    if has_limits or takes_masks:
         with silenced(env), random_state_kept(Generators().of(env)):
-            first = env.reset(seed=0)[0]
-            given = env.get_wrapper_attr("action_limits")()
-    limits = Limits.of(given, spaces.actions.space, 1, lambda _: state_in_words(first))
-    return limits.tables[0, GROUP].astype(np.int64)
+            first, info = reset_of(env, 0)
+            given = env.get_wrapper_attr(LIMITS_METHOD)() if has_limits else []
+    limits = Limits.of(given, spaces.actions.layout, 1, lambda _: state_in_words(first))
+    return limits, takes_masks and MASK in info
 
 
 def _kind(spaces: Spaces) -> type[QuantityProblem]:

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.monitor import ShieldMonitor
@@ -16,6 +16,16 @@ from gpmd_envs.simulation.simulator import is_simulator
 
 # The guess at an episode's length where nothing bounds it.
 _UNDISCOUNTED_HORIZON = 100
+
+
+def missing_masks(state: str, arguments: Sequence[str]) -> ValueError:
+    """The error for a call of ``predict`` that lacks the named arguments for ``state``."""
+    return ValueError(
+        f"this policy does not know which actions {state} allows, so it needs "
+        f"{' and '.join(f'{name}=' for name in arguments)}, as its environment gives them. An "
+        "agent that is loaded with its Simulator asks for them by itself, and evaluate and distill "
+        "need a source that has them"
+    )
 
 
 class Distribution(NamedTuple):
@@ -68,8 +78,17 @@ class Problem(ABC):
         return 1.0
 
     def sized_for(self, observation: object) -> "Problem":
-        """Return the problem that fits the number of rows in ``observation``, if that may vary."""
+        """Return the problem that fits the number of rows in an observation, a batch or a space."""
         return self
+
+    @property
+    def mask_arguments(self) -> Sequence[str]:
+        """The names of the arguments of ``predict`` that a ``masked`` problem needs."""
+        return self.spaces.actions.asked_through
+
+    def given_mask(self, masks: object, limits: object) -> Any:
+        """Turn the ``action_masks`` and ``action_limits`` of ``predict`` into one argument."""
+        return self.spaces.actions.given_mask(masks, limits)
 
     def lacks_mask(self, key: Hashable) -> bool:
         """Whether the policy needs a mask or limits for this observation, and knows none."""

@@ -25,6 +25,7 @@ from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
 from gpmd_envs.spaces.batches import Rows, select
 from gpmd_envs.spaces.index import is_image
+from gpmd_envs.spaces.limit_tables import Sum
 
 # The most combinations of a mask and of the rules' answers whose oracle tables are kept.
 _CACHED_RULES = 10_000
@@ -248,7 +249,7 @@ class FeatureProblem(NetworkProblem):
         if self.seen and len(self.seen.rows) < min(_MOST_SEEN, _MOST_SEEN_ENTRIES / self.width):
             self.seen.visit(*observation)
 
-    def note_sums(self, sums: Iterable[tuple[int, ...]]) -> None:
+    def note_sums(self, sums: Iterable[Sum]) -> None:
         """Record which sums of amounts are limited. Only ``QuantityProblem`` has such sums."""
 
     def seen_inputs(self) -> Floats:

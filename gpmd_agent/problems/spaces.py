@@ -19,7 +19,7 @@ from gpmd_envs.numerics.arrays import Bools, State
 from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.reordering import labels_of
 from gpmd_envs.play.windows import is_window
-from gpmd_envs.simulation.restrictions import declares_masks, mask_function
+from gpmd_envs.simulation.restrictions import declared_methods, declares_masks, mask_function
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.actions.masks import MASK
@@ -46,6 +46,7 @@ class Spaces:
         masks: Gives the masks of a batch of observations, if the environment is a ``Simulator`` or
             a model that has masks. It is code, so it is not saved.
         declared: The result of ``declares_masks`` for the environment. It is not saved.
+        methods: The result of ``declared_methods`` for the environment. It is not saved.
         window_labels: For a policy with a memory, the labels of the states and actions that its
             windows hold as positions.
     """
@@ -55,6 +56,7 @@ class Spaces:
     labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
     masks: Callable[[Values], Bools | None] | None = None
     declared: bool | None = False
+    methods: tuple[str, ...] = ()
     window_labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None = None
 
     @classmethod
@@ -93,6 +95,7 @@ class Spaces:
                 stacklevel=5,
             )
         if isinstance(pair[0], gym.spaces.Dict) and MASK in pair[0].spaces and not spaces.show_mask:
+            spaces.actions.require(Use.MASK_IN_OBSERVATION)
             raise ValueError(
                 f"the observation's {MASK!r}, {pair[0][MASK]}, is no mask for {pair[1]}; give it a "
                 "flag for each action, or rename it if it is not meant to forbid anything"
@@ -191,7 +194,8 @@ class Spaces:
 
     def _in(self, env: object) -> "Spaces":
         masks = mask_function(env, self.actions)
-        return replace(self, masks=masks, declared=declares_masks(env, self.actions))
+        declared, methods = declares_masks(env, self.actions), declared_methods(env, self.actions)
+        return replace(self, masks=masks, declared=declared, methods=methods)
 
 
 def axes_of_env(env: AnyEnv) -> Axes | None:

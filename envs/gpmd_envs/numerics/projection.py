@@ -1,21 +1,25 @@
 """Projection and rounding of amounts, under bounds on single amounts and on disjoint sums.
 
-The limits on d amounts in one state are a (5, d) table with these rows:
+The limits on d amounts in one state are a (6, d) table with these rows:
 
 - ``LOW`` and ``HIGH`` hold the lower and the upper bound of each amount.
 - ``GROUP`` holds the index of the sum that each amount belongs to, or −1 if it is in no sum.
 - ``AT_LEAST`` and ``AT_MOST`` hold, in column g, the lower and the upper bound of sum g.
+- ``WEIGHT`` holds the positive weight of each amount in its sum, or 1 if it is in no sum.
 """
 
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 
-LOW, HIGH, GROUP, AT_LEAST, AT_MOST = range(5)
+LOW, HIGH, GROUP, AT_LEAST, AT_MOST, WEIGHT = range(6)
 # A projected sum stays inside its bound by this fraction of the size of its terms, so that the
 # bound holds in floating point whatever the order of addition.
 MARGIN = 2e-15
+# Weights that are multiples of the inverse of this number give exact sums of whole amounts in
+# floating point, so those sums need no margin.
+EXACT_WEIGHTS = 1024.0
 # Newton's method usually needs only a few steps. This limit suffices even if every step falls back
 # on bisection.
 _MOST_STEPS = 200
@@ -23,11 +27,11 @@ _MOST_STEPS = 200
 
 @kernel
 def projected(points: Floats, limits: Floats) -> Floats:
-    """Return the Euclidean projection of each of the (n, d) ``points`` onto its (5, d) limits.
+    """Return the Euclidean projection of each of the (n, d) ``points`` onto its (6, d) limits.
 
-    All amounts in a sum are moved by a common shift, and then clipped to their own bounds. The sum
-    is piecewise linear in the shift. Newton's method finds the shift, and falls back on bisection
-    when a step would leave the bracket.
+    Each amount in a sum is moved by its weight times a common shift, and then clipped to its own
+    bounds. The sum is piecewise linear in the shift. Newton's method finds the shift, and falls
+    back on bisection when a step would leave the bracket.
     """
     n, d = points.shape
     amounts = np.empty((n, d))
@@ -37,6 +41,7 @@ def projected(points: Floats, limits: Floats) -> Floats:
         low = limits[i, LOW]
         high = limits[i, HIGH]
         group = limits[i, GROUP]
+        weight = limits[i, WEIGHT]
         groups = int(group.max()) + 1
         shift[:groups] = 0.0
         below[:groups] = 0.0
@@ -45,19 +50,21 @@ def projected(points: Floats, limits: Floats) -> Floats:
         for j in range(d):
             g = int(group[j])
             if g >= 0:
-                below[g] = min(below[g], x[j] - high[j])
-                above[g] = max(above[g], x[j] - low[j])
-                slack[g] += MARGIN * (abs(x[j]) + abs(min(max(x[j], low[j]), high[j])))
+                # The margin makes an end of the bracket clip every amount, despite rounding.
+                stretch = (1 + MARGIN) / weight[j]
+                below[g] = min(below[g], (x[j] - high[j]) * stretch)
+                above[g] = max(above[g], (x[j] - low[j]) * stretch)
+                slack[g] += MARGIN * weight[j] * (abs(x[j]) + abs(min(max(x[j], low[j]), high[j])))
         for step in range(_MOST_STEPS):
             total[:groups] = 0.0
             free[:groups] = 0.0
             for j in range(d):
                 g = int(group[j])
-                moved = x[j] - shift[g] if g >= 0 else x[j]
+                moved = x[j] - shift[g] * weight[j] if g >= 0 else x[j]
                 amounts[i, j] = min(max(moved, low[j]), high[j])
                 if g >= 0:
-                    total[g] += amounts[i, j]
-                    free[g] += low[j] < moved < high[j]
+                    total[g] += weight[j] * amounts[i, j]
+                    free[g] += weight[j] ** 2 * (low[j] < moved < high[j])
             settled = True
             for g in range(groups):
                 if step == 0:
@@ -95,55 +102,78 @@ def _aimed_at(total: float, at_least: float, at_most: float) -> float:
 
 
 @kernel
-def rounded(amounts: Floats, limits: Floats, uniforms: Floats) -> Floats:
-    """Round (n, d) fractional ``amounts`` to integers, while keeping them within ``limits``.
+def rounded(
+    amounts: Floats, limits: Floats, integer: Bools, uniforms: Floats
+) -> tuple[Floats, int, int]:
+    """Round the ``integer`` columns of the (n, d) ``amounts``, and keep them within ``limits``.
 
-    The bounds in ``limits`` must be integers, and ``amounts`` must already satisfy them.
-    ``uniforms`` has the shape (n, d + 1). If all its entries are 0.5, each sum is rounded to the
-    nearest integer, and the amounts with the largest remainders in that sum are rounded up. If its
-    entries are random, each amount is rounded up with a probability close to its remainder (Pareto
-    sampling; Rosén, 1997).
+    The bounds of those columns must be integers, and ``amounts`` must already satisfy the limits.
+    The amounts of a sum are ranked, and rounded up in that order until their weights make up the
+    sum's weighted remainder, or for as long as the sum's bounds demand or allow.
+
+    ``uniforms`` has d + 1 columns, and a row for each state or one row for all. If all its entries
+    are 0.5, the largest remainders are ranked first. If its entries are random, each amount is
+    rounded up with a probability close to its remainder (Pareto sampling; Rosén, 1997).
+
+    Returns the amounts, and the row and column of an amount whose sum could not be kept, or −1 for
+    both. That only happens if the sum's bounds are closer together than its largest weight.
     """
     n, d = amounts.shape
-    whole = np.floor(amounts)
-    floors, remainders, ranks = np.empty((3, d))
+    whole = amounts.copy()
+    floors, remainders, margins, ahead, ranks = np.empty((5, d))
+    ranked = np.empty(d, np.int64)
     for i in range(n):
-        floors[:] = 0.0
-        remainders[:] = 0.0
-        for j in range(d):
-            g = int(limits[i, GROUP, j])
-            remainder = amounts[i, j] - whole[i, j]
-            u = uniforms[i, j]
-            ranks[j] = u * (1 - remainder) / ((1 - u) * remainder) if remainder > 0 else np.inf
-            if g >= 0:
-                floors[g] += whole[i, j]
-                remainders[g] += remainder
-            elif remainder > 0 and remainder >= u:
-                whole[i, j] += 1
+        u = uniforms[i % len(uniforms)]
         groups = int(limits[i, GROUP].max()) + 1
-        for g in range(groups):
-            total = floors[g] + np.floor(remainders[g] + uniforms[i, d])
-            remainders[g] = (
-                _aimed_at(total, limits[i, AT_LEAST, g], limits[i, AT_MOST, g]) - floors[g]
-            )
-        if groups:
-            for j in np.argsort(ranks, kind="mergesort"):
-                g = int(limits[i, GROUP, j])
-                if g >= 0 and remainders[g] > 0 and ranks[j] < np.inf:
-                    whole[i, j] += 1
-                    remainders[g] -= 1
-    return whole
+        floors[:groups] = 0.0
+        remainders[:groups] = 0.0
+        margins[:groups] = 0.0
+        ahead[:groups] = 0.0
+        count = 0
+        for j in range(d):
+            if not integer[j]:
+                continue
+            g = int(limits[i, GROUP, j])
+            whole[i, j] = np.floor(amounts[i, j])
+            remainder = amounts[i, j] - whole[i, j]
+            if g < 0:
+                whole[i, j] += remainder > 0 and remainder >= u[j]
+                continue
+            weight = limits[i, WEIGHT, j]
+            floors[g] += weight * whole[i, j]
+            remainders[g] += weight * remainder
+            if weight * EXACT_WEIGHTS != np.floor(weight * EXACT_WEIGHTS):
+                margins[g] += MARGIN * weight * (abs(whole[i, j]) + 1)
+            if remainder > 0:
+                ranked[count] = j
+                ranks[count] = u[j] * (1 - remainder) / ((1 - u[j]) * remainder)
+                count += 1
+        if not count:
+            continue
+        for place in np.argsort(ranks[:count], kind="mergesort"):
+            j = ranked[place]
+            g = int(limits[i, GROUP, j])
+            weight = limits[i, WEIGHT, j]
+            total = floors[g] + ahead[g]
+            fits = total + weight + margins[g] <= limits[i, AT_MOST, g]
+            needed = total - margins[g] < limits[i, AT_LEAST, g]
+            if needed and not fits:
+                return whole, i, j
+            whole[i, j] += needed or (fits and ahead[g] + weight * (1 - u[d]) <= remainders[g])
+            ahead[g] += weight
+    return whole, -1, -1
 
 
 @kernel
-def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool]:
+def first_without_room(limits: Floats, integer: Bools, tolerance: float) -> tuple[int, int, bool]:
     """Find the first state whose limits no amounts can satisfy.
 
     Returns the state's index (−1 if all states are feasible), the index of an amount at fault, and
     whether the conflict involves that amount's sum and not only its own bounds.
 
-    If an amount's lower bound exceeds its upper bound by no more than the relative ``tolerance``,
-    the upper bound is raised to the lower bound, in place.
+    If the lower bound of an amount that is not ``integer`` exceeds its upper bound by no more than
+    the relative ``tolerance``, the upper bound is raised to the lower bound, in place. A bound of a
+    sum that the amounts' own bounds imply is removed, so that it leaves the other bound its margin.
     """
     n, _, d = limits.shape
     least, most = np.empty((2, d))
@@ -152,19 +182,24 @@ def first_without_room(limits: Floats, tolerance: float) -> tuple[int, int, bool
         most[:] = 0.0
         for j in range(d):
             low = limits[i, LOW, j]
-            if not _fits(low, limits[i, HIGH, j], tolerance):
+            if not _fits(low, limits[i, HIGH, j], 0.0 if integer[j] else tolerance):
                 return i, j, False
             limits[i, HIGH, j] = max(limits[i, HIGH, j], low)
             g = int(limits[i, GROUP, j])
             if g >= 0:
-                least[g] += low
-                most[g] += limits[i, HIGH, j]
+                least[g] += limits[i, WEIGHT, j] * low
+                most[g] += limits[i, WEIGHT, j] * limits[i, HIGH, j]
         for j in range(d):
             g = int(limits[i, GROUP, j])
             if g >= 0:
                 low = max(least[g], limits[i, AT_LEAST, g])
-                if not _fits(low, min(most[g], limits[i, AT_MOST, g]), tolerance):
+                high = min(most[g], limits[i, AT_MOST, g])
+                if not _fits(low, high, 0.0 if integer[j] else tolerance):
                     return i, j, True
+                if limits[i, AT_LEAST, g] <= least[g]:
+                    limits[i, AT_LEAST, g] = -np.inf
+                if limits[i, AT_MOST, g] >= most[g]:
+                    limits[i, AT_MOST, g] = np.inf
     return -1, -1, False
 
 

@@ -23,9 +23,15 @@ from gpmd_envs.play.step_results import (
     wrong_step,
 )
 from gpmd_envs.spaces.actions.base import Actions
-from gpmd_envs.spaces.actions.masks import MASK, unbatched
+from gpmd_envs.spaces.actions.masks import (
+    LIMITS_METHOD,
+    MASK,
+    MASKS_METHOD,
+    Restrictions,
+    unbatched,
+)
 from gpmd_envs.spaces.index import Index
-from gpmd_envs.spaces.limits import state_in_words
+from gpmd_envs.spaces.naming import state_in_words
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -159,14 +165,20 @@ class SingleEnv(EnvAdapter):
     def use(self, env: gym.Env) -> None:
         """Step ``env`` from now on. It must have the same spaces as the previous environment."""
         self.env = env
-        actions = self.actions
-        asks = actions.is_restricted_in(env)
-        self._action_masks = env.get_wrapper_attr(actions.asked_through) if asks else None
+        self._action_masks = self._method(MASKS_METHOD)
+        self._action_limits = self._method(LIMITS_METHOD)
+
+    def _method(self, name: str) -> Any:
+        is_asked = name in self.actions.asked_through and self.env.has_wrapper_attr(name)
+        return self.env.get_wrapper_attr(name) if is_asked else None
 
     def reset(self, seed: int | None) -> list[Observation]:
         value, info = reset_of(self.env, seed)
-        ask = self._action_masks
-        return [self._observed(value, ask() if ask else info.get("action_mask"))]
+        return [self._observed(value, self._mask(info))]
+
+    def _mask(self, info: Mapping[str, Any]) -> Any:
+        mask = self._action_masks() if self._action_masks else info.get(MASK)
+        return Restrictions(self._action_limits(), mask) if self._action_limits else mask
 
     def step(self, actions: list[int]) -> Sequence[AutoresetStep]:
         result = self.advance(actions[0])
@@ -186,8 +198,7 @@ class SingleEnv(EnvAdapter):
         value, reward, terminated, truncated, info = result
         reward = float(reward) if isinstance(reward, (int, float)) else as_reward(reward)
         self.infos = (info,)
-        ask = self._action_masks
-        mask = None if terminated else ask() if ask else info.get("action_mask")
+        mask = None if terminated else self._mask(info)
         # An int observation is its own key, so two function calls can be skipped.
         if self._numbered and type(value) is int:
             mask = None if mask is None else self.actions.mask_bytes(mask)
@@ -203,9 +214,11 @@ class GymVectorEnv(EnvAdapter):
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._core: Any = env.unwrapped
-        self._has_masks = hasattr(self._core, "call") and all(
-            self._core.call("has_wrapper_attr", actions.asked_through)
-        )
+        self._methods = [
+            name
+            for name in actions.asked_through
+            if hasattr(self._core, "call") and all(self._core.call("has_wrapper_attr", name))
+        ]
 
     def reset(self, seed: int | None) -> list[Observation]:
         self._over = np.zeros(self.env.num_envs, bool)
@@ -249,17 +262,14 @@ class GymVectorEnv(EnvAdapter):
     def _with_masks(
         self, batch: Any, infos: list[dict[str, Any]], ended: Bools
     ) -> list[Observation]:
-        if self._has_masks:
-            masks = self._core.call(self.actions.asked_through)
-        else:
-            masks = [info.get("action_mask") for info in infos]
+        masks = _each_mask({name: self._core.call(name) for name in self._methods}, infos)
         masks = [None if over else mask for mask, over in zip(masks, ended, strict=True)]
         return self._each_observed(batch, masks)
 
 
 class SB3VecEnv(EnvAdapter):
     def reset(self, seed: int | None) -> list[Observation]:
-        self._has_masks = self.env.has_attr(self.actions.asked_through)
+        self._methods = list(filter(self.env.has_attr, self.actions.asked_through))
         self.env.seed(seed)
         return self._with_masks(self.env.reset(), self.env.unwrapped.reset_infos)
 
@@ -284,6 +294,13 @@ class SB3VecEnv(EnvAdapter):
         return steps
 
     def _with_masks(self, batch: Any, infos: Sequence[dict[str, Any]]) -> list[Observation]:
-        if self._has_masks:
-            return self._each_observed(batch, self.env.env_method(self.actions.asked_through))
-        return self._each_observed(batch, [info.get("action_mask") for info in infos])
+        answers = {name: self.env.env_method(name) for name in self._methods}
+        return self._each_observed(batch, _each_mask(answers, infos))
+
+
+def _each_mask(answers: Mapping[str, Any], infos: Sequence[Mapping[str, Any]]) -> Sequence[Any]:
+    """The mask of each sub-environment, from the ``answers`` of their methods or else from info."""
+    masks = answers.get(MASKS_METHOD) or [info.get(MASK) for info in infos]
+    if LIMITS_METHOD in answers:
+        return list(map(Restrictions, answers[LIMITS_METHOD], masks))
+    return masks

@@ -16,7 +16,7 @@ from gpmd_envs.spaces.batches import Values, concatenate, distinct_rows, select,
 @dataclass(frozen=True)
 class StateBatch:
     values: Any  # The observations.
-    # (n, A) flags of the allowed actions. For amounts that are not listed, the (n, 5, d) tables of
+    # (n, A) flags of the allowed actions. For amounts that are not listed, the (n, 6, d) tables of
     # their limits.
     masks: Any = None
     # The full state behind each observation: either a copy of the environment, or the hidden state

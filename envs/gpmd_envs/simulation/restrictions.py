@@ -25,15 +25,25 @@ def declares_masks(env: Any, actions: Actions) -> bool | None:
     package's environments have these methods even when they restrict nothing. An environment in
     another process cannot be inspected, and may be one of this package's environments.
     """
+    answers = [_declares(env, name) for name in actions.asked_through]
+    return None if all(answer is None for answer in answers) else any(answers)
+
+
+def declared_methods(env: Any, actions: Actions) -> tuple[str, ...]:
+    """The names in ``actions.asked_through`` for which ``declares_masks`` holds."""
+    return tuple(name for name in actions.asked_through if _declares(env, name))
+
+
+def _declares(env: Any, name: str) -> bool | None:
     env = getattr(env.unwrapped, "envs", [env])[0] if is_vector(env) else env
     if is_vector(env):
         return False
-    if not actions.is_restricted_in(env):
+    if not env.has_wrapper_attr(name):
         return None
-    method = env.get_wrapper_attr(actions.asked_through)
+    method = env.get_wrapper_attr(name)
     function = getattr(method, "__func__", None)
     if function is Reordered.action_masks:
-        return declares_masks(method.__self__.env, actions)
+        return _declares(method.__self__.env, name)
     if function is TabularEnv.action_masks:
         return not method.__self__.mdp.available.all()
     if function is Simulator.action_limits:

@@ -1,6 +1,7 @@
 """``Simulator``: a Gymnasium environment made from functions on batches of states."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,7 +24,7 @@ from gpmd_envs.spaces.actions.kinds import played_actions
 from gpmd_envs.spaces.actions.masks import MASK, shown_masks
 from gpmd_envs.spaces.actions.values import fitted_batch
 from gpmd_envs.spaces.batches import Values, batch_of, each_array, select, size_of
-from gpmd_envs.spaces.limits import named_rows
+from gpmd_envs.spaces.naming import named_rows
 from gpmd_envs.spaces.quantities import Limit
 
 _ARRAYS = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
@@ -51,9 +52,11 @@ class Simulator(gym.Env[Any, Any]):
             ``Dict`` space), or the parts' flags concatenated. An array that fits both readings is
             read as one flag for each whole action. Continuous actions have a flag for each level of
             the agent's ``action_levels``. Without ``masks``, the ``"action_mask"`` entry of a
-            ``Dict`` observation is used, if there is one.
-        limits: For ``Quantities``, ``limits(states)`` returns a list of ``Limit`` objects that the
-            amounts must satisfy.
+            ``Dict`` observation is used, if there is one. If the action has ``Quantities`` among
+            its parts, the flags are for the other parts, and the ``Quantities`` are left out or
+            have None.
+        limits: If the action is or holds ``Quantities``, ``limits(states)`` returns a list of
+            ``Limit`` objects that the amounts must satisfy.
         observe: ``observe(states)`` returns what the policy sees, if that is not the whole state.
             Draw any observation noise in ``step``, and store it in the state. ``masks`` and
             ``limits`` then receive the observations in place of the states.
@@ -63,8 +66,8 @@ class Simulator(gym.Env[Any, Any]):
     Raises:
         TypeError: An argument that must be a function is not callable, or a space is not a ``Box``,
             ``Discrete``, ``MultiDiscrete``, ``MultiBinary``, or a ``Tuple`` or ``Dict`` of these.
-        ValueError: ``masks`` is given for ``Quantities``, ``limits`` is given for another action
-            space, or ``max_episode_steps`` is less than 1.
+        ValueError: ``masks`` is given for an action that has only ``Quantities``, ``limits`` is
+            given for an action that has none, or ``max_episode_steps`` is less than 1.
     """
 
     def __init__(
@@ -229,6 +232,13 @@ class FunctionSimulation(Simulation):
         self.costs = costs
         self.shows_its_state = self.functions.observe_function is None
         self._rng = np.random.default_rng(0)
+
+    def for_actions(self, actions: Actions) -> "FunctionSimulation":
+        """A copy that reads the masks for ``actions``, which have another number of rows."""
+        other = copy(self)
+        other.functions = replace(self.functions, actions=actions)
+        other.actions = actions
+        return other
 
     def start(self, n: int, seed: int) -> StateBatch:
         return self._observed(self.functions.start(n, self._seeded(seed)))

@@ -24,7 +24,8 @@ def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "n": space.n}
     if isinstance(space, Quantities):
-        return {"kind": "Quantities", "low": space.low, "high": space.high}
+        per_row = {"per_row": True} if space.per_row else {}
+        return {"kind": "Quantities", "low": space.low, "high": space.high, **per_row}
     if isinstance(space, spaces.Box):
         levels = {"levels": space.levels} if typed and isinstance(space, GridBox) else {}
         return {"kind": "Box", "low": space.low, "high": space.high, **levels}
@@ -54,7 +55,7 @@ def build_space(description: Mapping[str, Any]) -> gym.Space:
             box = spaces.Box(low, high, low.shape, low.dtype)
             return GridBox(box, description["levels"]) if "levels" in description else box
         case {"kind": "Quantities", "low": low, "high": high}:
-            return Quantities(low, high, integer=low.dtype.kind == "i")
+            return Quantities(low, high, low.dtype.kind == "i", "per_row" in description)
         case {"kind": "Tuple", "parts": parts}:
             return spaces.Tuple(map(build_space, parts))
         case {"kind": "Dict", "parts": parts}:

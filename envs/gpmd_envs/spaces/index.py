@@ -18,6 +18,7 @@ from gymnasium import spaces
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import GridBox, is_float_box, parts_of
+from gpmd_envs.spaces.quantities import Quantities
 
 LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
 
@@ -180,12 +181,12 @@ def _ordered(space: Any, like: Any) -> gym.Space:
 
 
 def _gridded(space: Any, like: Any) -> gym.Space:
-    """Return ``space`` with each ``Box`` replaced by the matching grid of ``like``, if any."""
+    """Return ``space`` with each ``Box`` replaced by any grid or ``Quantities`` in ``like``."""
     if isinstance(space, spaces.Dict):
         return spaces.Dict([(name, _gridded(part, like[name])) for name, part in space.items()])
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple(map(_gridded, space, like))
-    return like if isinstance(like, GridBox) else space
+    return like if isinstance(like, GridBox | Quantities) else space
 
 
 def has_floats(space: gym.Space) -> bool:

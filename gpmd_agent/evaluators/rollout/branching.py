@@ -18,6 +18,7 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel, one_blas_thread
 from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch, derived_seed
 from gpmd_envs.spaces.batches import distinct_rows, drawn
+from gpmd_envs.spaces.limit_tables import Sum
 
 # The share of a walk's actions that come from the most random policy that the rules allow. Without
 # these actions, lost sales has a gap of 0.68% instead of 0.21% (ablations.py).
@@ -45,7 +46,7 @@ class Walked(NamedTuple):
     durations: Floats  # (steps,)
     # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
     # job may have run in another process.
-    sums: list[tuple[int, ...]]
+    sums: list[Sum]
 
 
 class Branches(NamedTuple):

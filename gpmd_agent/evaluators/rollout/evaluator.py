@@ -37,8 +37,8 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.play.verification import WrongTable
 from gpmd_envs.simulation.simulator import is_simulator
-from gpmd_envs.spaces.actions.amounts import QuantityActions
 from gpmd_envs.spaces.actions.base import Use
+from gpmd_envs.spaces.actions.quantities import QuantityActions
 from gpmd_envs.warnings import EnvironmentWarning
 
 # The most outcomes in a model for model-based evaluation. With more, planning costs more than

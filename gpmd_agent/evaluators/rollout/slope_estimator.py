@@ -108,7 +108,7 @@ class SlopeEstimator(Estimator):
         super().__init__(sampler)
         self.rollout = settings
         self.settings = settings.network if isinstance(settings.network, Network) else _NETWORK
-        space = self.problem.spaces.actions.space
+        space = self.problem.spaces.actions
         d = len(space.low)
         width = self.problem.width
         budgets = len(self.problem.objective.budgets)
@@ -217,9 +217,8 @@ class SlopeEstimator(Estimator):
     @property
     def _spacing(self) -> Floats:
         spacing = _SPACING * self._by_group(self.units)
-        return (
-            np.maximum(spacing.round(), 1) if self.problem.spaces.actions.space.integer else spacing
-        )
+        whole = self.problem.spaces.actions.integer
+        return np.where(whole, np.maximum(spacing.round(), 1), spacing)
 
     @property
     def _scales(self) -> AmountScales:
@@ -341,8 +340,8 @@ class SlopeEstimator(Estimator):
             self.std = np.where(inputs.std(axis=0) > 1e-3 * self.std, std, self.std)
         half = self.half_range
         self.units = np.clip(2 * np.sqrt(self.means.amounts), _LEAST_UNIT * half, half)
-        if self.problem.spaces.actions.space.integer:
-            self.units = np.maximum(self.units, np.minimum(half, 2.0))
+        whole = self.problem.spaces.actions.integer
+        self.units = np.maximum(self.units, whole * np.minimum(half, 2.0))
 
     def _train_values(
         self, rolled: Rolled, returns: Floats, parts: list[Ints], learning_rate: float

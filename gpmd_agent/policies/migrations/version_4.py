@@ -21,6 +21,7 @@ def from_version_4(content: State) -> State:
         _with_no_budget_status,
         _without_traces_of_rows,
         _with_known_environment,
+        _with_weights_in_limits,
     ]
     for change in changes:
         content = change(content)
@@ -124,6 +125,23 @@ def _with_known_environment(content: State) -> State:
     ``set_env``.
     """
     return content | {"normalized": False, "stale": []} if content["kind"] == "agent" else content
+
+
+def _with_weights_in_limits(content: State) -> State:
+    """Give every amount the weight 1, in the recorded sums and in the limits of a sampler's states.
+
+    Version 4 had no action that takes both limits and masks, so a policy needs only the limits.
+    """
+    if content["kind"] != "agent" or content["problem"] != "quantities":
+        return content
+    sampler = content["sampler"]
+    states = sampler["states"]
+    if states and states["masks"] is not None and states["masks"].ndim == 3:
+        tables = np.pad(states["masks"], [(0, 0), (0, 1), (0, 0)], constant_values=1.0)
+        sampler = sampler | {"states": states | {"masks": tables}}
+    sums = [(columns, False) for columns in content["sums"]]
+    needs = ["action_limits"] if content["masked"] else []
+    return content | {"sampler": sampler, "sums": sums, "needs": needs}
 
 
 def _scaled_network(old: State) -> State:

@@ -131,7 +131,7 @@ def test_constant_limits_in_a_file_of_format_4_are_not_assumed(name, limits):
     content = {"kind": "agent", "problem": "quantities"}
     content["groups"] = np.full(2, 0 if limits and len(limits[0].columns) > 1 else -1)
     with archive.opened(FIXTURES / f"format-4-{name}.zip") as saved:
-        assert saved["masked"] and saved["sums"] == [[0, 1]]
+        assert saved["masked"] and saved["sums"] == [([0, 1], False)]
         content["spaces"] = saved["spaces"]
     actions = learned_actions(build_space(content["spaces"][1]))
     content["usual_limits"] = None if limits is None else actions.masks_of(limits, 1)

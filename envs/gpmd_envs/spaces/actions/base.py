@@ -13,20 +13,27 @@ user gave ``Limit``s.
 """
 
 from bisect import bisect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from contextlib import suppress
 from enum import Enum, auto
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, cumulated
-from gpmd_envs.spaces.actions.masks import MASK, allowed_flags, allowing_all, unbatched
+from gpmd_envs.spaces.actions.masks import (
+    MASK,
+    MASKS_METHOD,
+    allowed_flags,
+    allowing_all,
+    unbatched,
+)
 from gpmd_envs.spaces.actions.values import fitted, fitted_batch
 from gpmd_envs.spaces.batches import Values, drawn, select
-from gpmd_envs.spaces.limits import Naming, unnamed
+from gpmd_envs.spaces.limit_tables import Sum
+from gpmd_envs.spaces.naming import Naming, unnamed
 
 # A table for ``bytes.translate`` that turns every nonzero byte into 1.
 _FLAGS = bytes(map(bool, range(256)))
@@ -43,6 +50,7 @@ class Use(Enum):
     MEMORY = auto()
     LISTED_SOURCE = auto()  # Acting in a model, in a log, or in any source with labelled actions.
     TREE = auto()
+    MASK_IN_OBSERVATION = auto()
 
 
 class MaskFunctions(Protocol):
@@ -62,8 +70,8 @@ class Actions:
     The default methods suit a kind that has one column for each whole action.
 
     Attributes:
-        asked_through: The name of the environment's method that returns the mask of its current
-            state.
+        asked_through: The names of the environment's methods that say what its current state
+            allows.
         refusals: The error message for each feature that the kind does not support. A message may
             contain ``{space}``.
         native: The action space as the environment declares it. The user's masks follow the order
@@ -77,8 +85,8 @@ class Actions:
             table in another layout.
     """
 
-    asked_through = "action_masks"
-    refusals: ClassVar[Mapping[Use, str]] = {}
+    asked_through: tuple[str, ...] = (MASKS_METHOD,)
+    refusals: Mapping[Use, str] = {}
     space: Any
     native: Any
     native_numbers: Any
@@ -242,8 +250,8 @@ class Actions:
         return len(self)
 
     @property
-    def sums(self) -> list[tuple[int, ...]]:
-        """The columns of each sum that a ``Limit`` has bounded, in the limits read so far."""
+    def sums(self) -> list[Sum]:
+        """The sums that a ``Limit`` has bounded, in the limits read so far."""
         return []
 
     def given_mask(self, masks: object, limits: object) -> Any:
@@ -251,6 +259,16 @@ class Actions:
         if limits is not None:
             raise ValueError(f"limits are for Quantities, and the actions are {self.space}")
         return masks
+
+    def completed_mask(
+        self, given: Any, n: int, declared: Collection[str], known: Callable[[], Any]
+    ) -> Any:
+        """Where a kind takes both limits and masks and only one is ``given``, add the other.
+
+        ``known()`` returns a simulator's masks for the same n states, and ``declared`` names the
+        methods of ``asked_through`` that the simulator has.
+        """
+        return given
 
     def mask_bytes(self, mask: Any, naming: Naming = unnamed) -> bytes:
         """One state's mask as hashable bytes. ``naming`` describes the state in an error."""
@@ -333,7 +351,7 @@ class Actions:
 
     def is_restricted_in(self, env: gym.Env) -> bool:
         """Whether ``env`` has a method that says what its current state allows."""
-        return env.has_wrapper_attr(self.asked_through)
+        return any(map(env.has_wrapper_attr, self.asked_through))
 
     def simulated_masks(
         self, functions: MaskFunctions, states: Values, going: Bools

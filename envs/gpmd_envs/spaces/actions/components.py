@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
-from typing import Any, ClassVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -32,7 +32,7 @@ class Components(NumberedActions):
     (component, value). An action's number is an array that holds one column for each component.
     """
 
-    refusals: ClassVar[Mapping[Use, str]] = {
+    refusals: Mapping[Use, str] = {
         Use.TABLE: _ONLY_NETWORK,
         Use.ROLLOUTS: _ONLY_NETWORK,
         Use.AVOID: "Avoid is a rule on whole actions, and these are too many to list",

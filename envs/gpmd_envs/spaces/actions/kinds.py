@@ -5,15 +5,18 @@ from contextlib import suppress
 
 import gymnasium as gym
 
-from gpmd_envs.spaces.actions.amounts import MOST_LISTED, Amounts, ListedAmounts
+from gpmd_envs.spaces.actions.amounts import Amounts
+from gpmd_envs.spaces.actions.amounts_in_parts import AmountsInParts, AmountsWithChoices
 from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.actions.components import MOST_ACTIONS, Components
 from gpmd_envs.spaces.actions.listed import CandidateActions, ListedActions, NumberedActions
+from gpmd_envs.spaces.actions.listed_amounts import ListedAmounts, is_listable
 from gpmd_envs.spaces.actions.unlisted import UnlistedActions
 from gpmd_envs.spaces.candidates import Candidates
 from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import JOINT_DIMENSIONS, is_float_box, parts_of
 from gpmd_envs.spaces.index import has_floats
+from gpmd_envs.spaces.layout import has_amounts
 from gpmd_envs.spaces.quantities import Quantities
 
 
@@ -26,11 +29,10 @@ def learned_actions(space: gym.Space, like: gym.Space | None = None) -> Numbered
         space: The environment's action space.
         like: An existing policy's action space, whose grid and order of keys must be kept.
     """
-    if isinstance(space, Quantities):
-        count = math.prod(int(size) + 1 for size in space.high - space.low)
-        return ListedAmounts(space) if space.integer and count <= MOST_LISTED else Amounts(space)
-    if any(isinstance(part, Quantities) for part in parts_of(space)):
-        raise ValueError("Quantities must be the whole action space, and not a part of one")
+    if has_amounts(space):
+        if is_listable(like if isinstance(like, Quantities) else space):
+            return ListedAmounts(space, like)
+        return _amounts(space, like)
     if isinstance(space if like is None else like, Candidates):
         return CandidateActions(space, like)
     radices = codec_of(space if like is None else like, "action").radices
@@ -45,9 +47,18 @@ def played_actions(space: gym.Space) -> Actions:
 
     Unlike ``learned_actions``, this never lists amounts, and never puts floats on a grid.
     """
-    if isinstance(space, Quantities):
-        return Amounts(space)
+    if has_amounts(space):
+        with suppress(ValueError):  # A part is neither amounts nor listed.
+            return _amounts(space)
     if not has_floats(space):
         with suppress(ValueError):  # The space is too large to number, or of an unknown type.
             return learned_actions(space)
     return UnlistedActions(space)
+
+
+def _amounts(space: gym.Space, like: gym.Space | None = None) -> Amounts:
+    if isinstance(space, Quantities):
+        return Amounts(space, like)
+    if all(isinstance(part, Quantities) for part in parts_of(space)):
+        return AmountsInParts(space, like)
+    return AmountsWithChoices(space, like)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +11,7 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.spaces.actions.base import Actions, Use
 from gpmd_envs.spaces.actions.masks import CANNOT_SPLIT, JointMask, is_masked_by_part, split_by_part
 from gpmd_envs.spaces.batches import Values, select
+from gpmd_envs.spaces.candidates import Candidates
 from gpmd_envs.spaces.index import Index
 
 
@@ -96,7 +97,10 @@ class ListedActions(NumberedActions):
 class CandidateActions(ListedActions):
     """The choice of one of the observation's rows, whose order has no meaning."""
 
-    refusals: ClassVar[Mapping[Use, str]] = {
+    refusals: Mapping[Use, str] = {
         Use.MEMORY: "Candidates take no memory, since their rows come and go; give memory=0",
         Use.TREE: "a tree would go by the rows' order, so distill takes no Candidates",
     }
+
+    def with_rows(self, rows: int) -> "CandidateActions":
+        return CandidateActions(Candidates(rows))

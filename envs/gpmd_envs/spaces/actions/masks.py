@@ -17,7 +17,7 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial, reduce
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
 import numpy as np
@@ -27,12 +27,22 @@ from gpmd_envs.numerics.arrays import Array, Bools
 from gpmd_envs.spaces.index import part_sizes
 
 MASK = "action_mask"  # The mask's name in ``info``, or in a ``Dict`` observation.
+# The environment's methods that say what its current state allows. They are also the names of the
+# arguments of ``predict``.
+MASKS_METHOD, LIMITS_METHOD = "action_masks", "action_limits"
 NO_JOINT_MASK = "the actions are too many for a joint mask, so give one for each component"
 CANNOT_SPLIT = (
     "sb3-contrib takes flags for each part of an action, and this mask cannot be split into those: "
     "it forbids a combination of values that are each allowed. For sb3-contrib, make the actions "
     "one Discrete"
 )
+
+
+class Restrictions(NamedTuple):
+    """The ``Limit``s and the masks of some states, as the user gave them. Either may be None."""
+
+    limits: Any
+    masks: Any
 
 
 def shown_masks(observation: object) -> Any:

@@ -21,7 +21,9 @@ class UnlistedActions(Actions):
     native_numbers = slice(None)
     plain_size = -1
 
-    def __init__(self, space: gym.Space, asked_through: str = Actions.asked_through) -> None:
+    def __init__(
+        self, space: gym.Space, asked_through: tuple[str, ...] = Actions.asked_through
+    ) -> None:
         self.space = self.native = space
         self.asked_through = asked_through
 
