@@ -156,17 +156,20 @@ class EnvAdapter(ABC):
 class SingleEnv(EnvAdapter):
     def __init__(self, env: gym.Env, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
-        self.use(env)
+        self._action_masks = self._method(MASKS_METHOD)
+        self._action_limits = self._method(LIMITS_METHOD)
         self._numbered = isinstance(observations.space, gym.spaces.Discrete)
         space: Any = actions.space
         numbered = isinstance(space, gym.spaces.Discrete)
         self._action = int(space.start).__add__ if numbered else actions.value
 
     def use(self, env: gym.Env) -> None:
-        """Step ``env`` from now on. It must have the same spaces as the previous environment."""
+        """Step ``env`` from now on. It must be a copy of the previous environment."""
         self.env = env
-        self._action_masks = self._method(MASKS_METHOD)
-        self._action_limits = self._method(LIMITS_METHOD)
+        if self._action_masks:
+            self._action_masks = env.get_wrapper_attr(MASKS_METHOD)
+        if self._action_limits:
+            self._action_limits = env.get_wrapper_attr(LIMITS_METHOD)
 
     def _method(self, name: str) -> Any:
         is_asked = name in self.actions.asked_through and self.env.has_wrapper_attr(name)

@@ -1,5 +1,6 @@
 """An ordinary environment as a simulation: through copies of it, or by restarting it."""
 
+import gc
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,11 +21,16 @@ from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.batches import Rows
 from gpmd_envs.spaces.index import Index
 
+# While copies are stepped, the garbage collector waits for this many new objects, which is more
+# than a batch of copies has. At its usual threshold it would take the copies for long-lived
+# objects, and then search the whole heap again and again.
+_GC_THRESHOLD = 50_000
+
 
 class _Stepped(Simulation):
     """A simulation that calls an environment's ``step`` once for each state in a batch."""
 
-    most_rollouts = 512
+    most_rollouts = 2048
 
     def __init__(
         self, env: gym.Env, observations: Index, actions: Actions, costs: Sequence[str] = ()
@@ -85,8 +91,13 @@ class CopySimulation(_Stepped):
     @contextmanager
     def running(self) -> Iterator[None]:
         self._original: Snapshot | None = None
-        with super().running():
-            yield
+        young, *older = gc.get_threshold()
+        gc.set_threshold(young and max(young, _GC_THRESHOLD), *older)
+        try:
+            with super().running():
+                yield
+        finally:
+            gc.set_threshold(young, *older)
 
     def start(self, n: int, seed: int) -> StateBatch:
         self._original = self._original or self.copier.save(clone(self.env))
@@ -108,9 +119,10 @@ class CopySimulation(_Stepped):
 
     def _adapters(self, copies: Any, seed: int) -> Iterator[SingleEnv]:
         """Yield one adapter again and again, set to each of ``copies`` in turn."""
+        envs = list(map(self.copier.env_of, copies.tolist()))
         reseed(self._sources, seed)  # The copies share some generators with the original.
         adapter = self._adapter(self.env)
-        for env in map(self.copier.env_of, copies.tolist()):
+        for env in envs:
             adapter.use(env)
             yield adapter
 
