@@ -16,7 +16,7 @@ import pytest
 
 from gpmd_agent import theory
 from gpmd_agent.evaluators import Network
-from scripts.problems import textbook
+from scripts.problems import ordinary, textbook
 
 pytestmark = pytest.mark.slow
 
@@ -145,6 +145,15 @@ def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
     assert 0 < float(row["median_gap"]) < 2
     (row,) = run("compare_simulators", "--methods", "GPMD")["summary"]
     assert 0 < float(row["gap"]) < 5
+
+
+def test_both_evaluators_are_scored_beside_the_blood_banks_rule(run):
+    rows = run("compare_evaluators")["compare_evaluators"]
+    assert [row["evaluator"] for row in rows] == ["rollout", "network"]
+    never_ordering = -10 * np.mean(ordinary.BloodBank.DEMANDS)
+    for row in rows:  # The number of steps depends on the machine's speed, and so does the score.
+        assert int(row["steps"]) >= 500 and float(row["score"]) < 0
+        assert never_ordering / 10 < float(row["rule"]) < 0
 
 
 def test_a_tuned_rule_is_not_made_worse(run):
