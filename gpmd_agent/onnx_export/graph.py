@@ -6,7 +6,7 @@ A Python number becomes a constant in double precision, while a NumPy array keep
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnx
@@ -26,7 +26,9 @@ class OnnxGraph:
         self.constants: list[Any] = []
         self.inputs: list[Any] = []
 
-    def input(self, name: str, dtype: DTypeLike, shape: Sequence[int], meaning: str) -> "Value":
+    def input(
+        self, name: str, dtype: DTypeLike, shape: Sequence[int | str], meaning: str
+    ) -> "Value":
         """Add an input of shape (n, *shape). If its name is taken, underscores are appended."""
         while name in ("", "probabilities", MASK_INPUT, *(each.name for each in self.inputs)):
             name += "_"
@@ -86,6 +88,19 @@ class OnnxGraph:
         self.nodes.append(helper.make_node("StringSplit", [texts.name], outputs, delimiter=mark))
         return Value(self, outputs[0])
 
+    def ranked(self, values: "Value", largest: bool) -> "Value":
+        """Return the indices that sort the last axis. Of equal values, the earlier comes first."""
+        outputs = [f"gpmd/sorted{len(self.nodes)}", f"gpmd/order{len(self.nodes)}"]
+        names = [values.name, values.apply("Shape", start=-1).name]
+        self.nodes.append(helper.make_node("TopK", names, outputs, largest=int(largest)))
+        return Value(self, outputs[1])
+
+    def unused(self, name: str) -> str:
+        """Return ``name``, with underscores appended if an input has that name."""
+        while name in (each.name for each in self.inputs):
+            name += "_"
+        return name
+
     def include(self, model: Any, argument: "Value") -> "Value":
         """Inline another ONNX model with one input and one output, and apply it to ``argument``."""
         inner = onnx.compose.add_prefix(model, "features/").graph
@@ -97,13 +112,21 @@ class OnnxGraph:
     def model(
         self, result: "Value", width: int, metadata: Mapping[str, Any], name: str = "probabilities"
     ) -> Any:
-        """Return the finished ONNX model, whose output ``name`` is the (n, width) ``result``.
+        """Return the finished ONNX model, whose output ``name`` is the (n, width) ``result``."""
+        return self.model_of([Output(name, result, float, [width])], metadata)
+
+    def model_of(self, outputs: Sequence["Output"], metadata: Mapping[str, Any]) -> Any:
+        """Return the finished ONNX model, which has these ``outputs``.
 
         The ``metadata`` are stored as JSON, together with a description of each input.
         """
-        nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]
-        output = helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["n", width])
-        graph = helper.make_graph(nodes, "policy", self.inputs, [output], self.constants)
+        nodes = list(self.nodes)
+        declared = []
+        for name, result, dtype, shape in outputs:
+            nodes.append(helper.make_node("Identity", [result.name], [name]))
+            kind = helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+            declared.append(helper.make_tensor_value_info(name, kind, ["n", *shape]))
+        graph = helper.make_graph(nodes, "policy", self.inputs, declared, self.constants)
         reads_text = any(node.op_type == "RegexFullMatch" for node in nodes)
         opsets = [helper.make_opsetid("", _TEXT_OPSET if reads_text else OPSET)]
         version = helper.find_min_ir_version_for(opsets)
@@ -159,6 +182,13 @@ class Value:
 
     def rounded_to_single(self) -> "Value":
         return self.cast(np.float32).cast()
+
+
+class Output(NamedTuple):
+    name: str
+    value: Value
+    dtype: DTypeLike
+    shape: Sequence[int | str]  # The axes after the batch axis. A string names a dynamic size.
 
 
 def joined(values: Sequence[Value]) -> Value:

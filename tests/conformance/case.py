@@ -21,7 +21,10 @@ from conformance.sources import (
     NUMBERS,
     WORDS,
     AsAmounts,
+    AsAmountsPerRow,
     AsCandidates,
+    AsChoiceWithAmounts,
+    AsWeightedAmounts,
     ByComponent,
     Listed,
     simulator,
@@ -86,6 +89,13 @@ ACTIONS = {
     "whole_amounts": AsAmounts(integer=True),
     "continuous_amounts": AsAmounts(integer=False),
     "candidates": AsCandidates(),
+}
+# These share the learner of "continuous_amounts". So each has a few cases of its own in
+# ``test_pairs.EXTRA``, and is not paired with every value of the other features.
+MORE_AMOUNTS = {
+    "weighted_amounts": AsWeightedAmounts(integer=False),
+    "amounts_per_row": AsAmountsPerRow(integer=False),
+    "choice_with_amounts": AsChoiceWithAmounts(),
 }
 
 
@@ -154,7 +164,7 @@ class Case:
 
     @property
     def kind(self):
-        return ACTIONS[self.action]
+        return (ACTIONS | MORE_AMOUNTS)[self.action]
 
     @property
     def source(self):
@@ -187,8 +197,8 @@ class Case:
 
     def restrictions(self, states=STATES):
         """The masks or the limits in these states, as arguments of ``predict``."""
-        name, allowed = self.kind.allowed(self.machine.available[states])
-        return {f"action_{name}": allowed} if self.masks or name == "limits" else {}
+        allowed = self.kind.allowed(self.machine.available[states]).items()
+        return {f"action_{name}": x for name, x in allowed if self.masks or name == "limits"}
 
     @cached_property
     def regularizer(self):

@@ -7,7 +7,13 @@ from gpmd_agent import BaselineWarning, BudgetWarning, ConvergenceWarning, Estim
 
 LOGS = ("fit_table", "fit_network", "bandit")
 TABLES = ("exact", "rollout_model", "rollout_table", "replay", "trajectory")
-AMOUNTS = ("whole_amounts", "continuous_amounts")
+AMOUNTS = (
+    "whole_amounts",
+    "continuous_amounts",
+    "weighted_amounts",
+    "amounts_per_row",
+    "choice_with_amounts",
+)
 UNLISTED = ("components", *AMOUNTS, "candidates")
 RULES = ("row", "pair", "function", "caps", "avoid", "penalty")
 BUDGETS = ("as_reward", "per_episode", "per_step", "per_time")
@@ -76,6 +82,7 @@ REFUSED = [
     ({"action": "components", "rule": "avoid"}, "Avoid is a rule on whole actions"),
     ({"action": "candidates", "rule": "pair"}, "names the state 2, which does not exist"),
     ({"action": "candidates", "rule": "avoid"}, "the observation 0 is outside its space"),
+    ({"action": "amounts_per_row", "memory": True}, "take no memory"),
     ({"action": "candidates", "memory": True}, "Candidates take no memory"),
     ({"rule": "pair", "memory": True}, "with memory, a table of states cannot be a rule"),
     ({"rule": "avoid", "memory": True}, "with memory, Avoid cannot be a rule"),

@@ -1,11 +1,12 @@
 """The machine as the product takes it: a model, an environment, a simulator or a log."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 
 from conformance.machine import COSTS, FORCE, PUSH, REST, REWARDS, SOLD, Machine, draw
 from gpmd_envs import Candidates, Limit, Quantities, Simulator, TabularEnv, TabularMDP
@@ -112,12 +113,16 @@ class Listed:
         return probabilities
 
     def allowed(self, available):
-        """What the product calls (n, 3) available moves, "masks" or "limits", and their form."""
-        return "masks", available
+        """The (n, 3) available moves, as the product's "masks" or "limits" or both."""
+        return {"masks": available}
 
     def onnx_restrictions(self, available):
         """The same as inputs of an ONNX graph."""
-        return {"mask": self.allowed(available)[1]}
+        return {"mask": self.allowed(available)["masks"]}
+
+    def onnx_actions(self, outputs):
+        """A batch of probabilities or of actions, from the outputs of an ONNX graph."""
+        return outputs[0]
 
 
 class ByComponent(Listed):
@@ -141,7 +146,7 @@ class ByComponent(Listed):
         return probabilities[:, -3:]
 
     def allowed(self, available):
-        return "masks", np.hstack([np.ones((len(available), 30), bool), available])
+        return {"masks": np.hstack([np.ones((len(available), 30), bool), available])}
 
 
 class AsCandidates(Listed):
@@ -183,12 +188,81 @@ class AsAmounts(Listed):
         return np.maximum(1 - np.abs(sums - np.arange(3)), 0)
 
     def allowed(self, available):
-        return "limits", [Limit([0, 1], at_most=np.where(available[:, FORCE], FORCE, PUSH))]
+        return {"limits": [Limit([0, 1], at_most=np.where(available[:, FORCE], FORCE, PUSH))]}
 
     def onnx_restrictions(self, available):
         most = np.where(available[:, [FORCE]], float(FORCE), float(PUSH))
         ranges = {"low": np.zeros((len(most), 2)), "high": np.tile([2.0, 1.0], (len(most), 1))}
         return ranges | {"at_least": 0 * most, "at_most": most}
+
+
+class AsWeightedAmounts(AsAmounts):
+    """The move is a weighted sum of two amounts."""
+
+    weights = np.array([1.0, 0.4])
+
+    def moves(self, actions):
+        return super().moves(actions * self.weights)
+
+    def allowed(self, available):
+        most = np.where(available[:, FORCE], FORCE, PUSH)
+        return {"limits": [Limit("all", at_most=most, weights=self.weights)]}
+
+    def onnx_restrictions(self, available):
+        weights = np.tile(self.weights, (len(available), 1))
+        return super().onnx_restrictions(available) | {"weights": weights}
+
+
+class AsAmountsPerRow(AsAmounts):
+    """Two rows each have an amount. A row holds the one-hot codes of the state and of the row."""
+
+    def spaces(self, states):
+        return Box(0, 1, (2, 7)), Quantities(0, [2, 2], integer=self.integer, per_row=True)
+
+    def observe(self, states):
+        rows = np.zeros((len(states), 2, 7), np.float32)
+        rows[:, :, :5] = np.eye(5)[states][:, None]
+        rows[:, :, 5:] = np.eye(2)
+        return rows
+
+    states = AsCandidates.states
+
+    def allowed(self, available):
+        most = np.where(available[:, FORCE], FORCE, PUSH)
+        return {"limits": [Limit("all", at_most=most), Limit("each", at_most=[[2, 1]])]}
+
+
+class AsChoiceWithAmounts(Listed):
+    """A gear chooses between pushing and forcing. Two amounts add up to the chance of that move."""
+
+    has_probabilities = False
+
+    @property
+    def no_action(self):
+        return {"effort": np.zeros(2), "gear": PUSH}
+
+    def spaces(self, states):
+        return Discrete(states), Dict(effort=Quantities(0, [1, 1]), gear=Discrete(2, start=PUSH))
+
+    def action(self, move):
+        return {"effort": [float(move != REST), 0.0], "gear": max(move, PUSH)}
+
+    def moves(self, actions):
+        effort = actions["effort"].sum(axis=1, keepdims=True)
+        assert (actions["effort"] >= 0).all() and (effort <= 1).all(), "a limit is broken"
+        return effort * np.eye(3)[actions["gear"]] + (1 - effort) * np.eye(3)[REST]
+
+    def allowed(self, available):
+        limits = [Limit("all", at_most=1, part="effort")]
+        return {"masks": {"gear": available[:, PUSH:]}, "limits": limits}
+
+    def onnx_restrictions(self, available):
+        bounds = {"low": [0.0, 0.0], "high": [1.0, 1.0], "at_least": [0.0], "at_most": [1.0]}
+        inputs = {f"effort.{name}": np.tile(x, (len(available), 1)) for name, x in bounds.items()}
+        return inputs | {"mask": available[:, PUSH:]}
+
+    def onnx_actions(self, outputs):
+        return dict(zip(("effort", "gear"), outputs, strict=True))
 
 
 def simulator(machine, kind, caps):
@@ -211,10 +285,10 @@ def simulator(machine, kind, caps):
             info["duration"] = machine.durations[states, moves]
         return kind.observe(following), rewards, following == SOLD, info
 
-    def allowed(observations):
-        return kind.allowed(machine.available[kind.states(observations) % SOLD])[1]
+    def allowed(name, observations):
+        return kind.allowed(machine.available[kind.states(observations) % SOLD])[name]
 
-    name, _ = kind.allowed(machine.available)
-    restrictions = {name: allowed} if machine.masked or name == "limits" else {}
+    names = [x for x in kind.allowed(machine.available) if machine.masked or x == "limits"]
+    restrictions = {name: partial(allowed, name) for name in names}
     spaces = kind.spaces(5 if machine.ending else 4)
     return Simulator(start, step, *spaces, max_episode_steps=machine.time_limit, **restrictions)

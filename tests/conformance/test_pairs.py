@@ -18,7 +18,7 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from conformance.case import FEATURES, Case
+from conformance.case import FEATURES, MORE_AMOUNTS, Case
 from conformance.expected import (
     IMPOSSIBLE,
     LEFT_OUT,
@@ -46,6 +46,15 @@ EXTRA = [
     },
     # Too few long runs fit into these steps to show a gain, so the agent keeps to its baseline.
     {"learner": "replay", "budget": "per_step", "baseline": True},
+]
+EXTRA += [
+    {"learner": "rollout_network", "action": action, "budget": "none"} | others
+    for action in MORE_AMOUNTS
+    for others in (
+        {"masks": True, "budget": "as_reward"},
+        {"masks": True, "objective": "total", "durations": True, "baseline": True},
+        {"objective": "average", "memory": action != "amounts_per_row"},
+    )
 ]
 # An agent that is over its budget gets this many calls of ``learn`` in all.
 CALLS = 3
@@ -187,7 +196,7 @@ def moves_of(case, actions):
     """(n, 3) The probability that each of the actions from ``predict`` makes each move."""
     if case.source == "log":
         actions = [case.names.actions.index(action) for action in actions]
-    return case.kind.moves(np.asarray(actions))
+    return case.kind.moves(actions if isinstance(actions, dict) else np.asarray(actions))
 
 
 def columns_of(case, policy, probabilities):
@@ -351,7 +360,12 @@ def onnx_inputs(case, states):
     seen = np.asarray(case.observations(states))
     inputs = {"state": seen.astype(object)} if case.source == "log" else {"observation": seen}
     if case.memory:
-        inputs = windows_of(seen, seen, np.array([case.kind.no_action] * len(states)))
+        nothing = case.kind.no_action
+        parts = nothing if isinstance(nothing, dict) else {None: nothing}
+        inputs = {"observation": seen, "past_observations": seen[:, None]}
+        for key, part in parts.items():
+            name = "past_actions" if key is None else f"past_actions.{key}"
+            inputs[name] = np.array([[part]] * len(states))
     return inputs | case.kind.onnx_restrictions(case.machine.available[states])
 
 
@@ -368,7 +382,7 @@ def check_onnx(case, policy, path):
     session = onnxruntime.InferenceSession(path)
 
     def run(states):
-        return session.run(None, onnx_inputs(case, states))[0]
+        return case.kind.onnx_actions(session.run(None, onnx_inputs(case, states)))
 
     if case.kind.has_probabilities:
         exported = columns_of(case, policy, run(STATES))

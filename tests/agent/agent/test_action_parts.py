@@ -1,5 +1,6 @@
 """Actions that hold ``Quantities`` among their parts, and ``Quantities`` for each row."""
 
+import json
 from dataclasses import dataclass, replace
 
 import gymnasium as gym
@@ -7,8 +8,10 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.vector import SyncVectorEnv
+from typer.testing import CliRunner
 
 from gpmd_agent import GPMD, Budget, batched, distill, evaluate, load
+from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Rollout
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.regularizers import Entropy
@@ -195,6 +198,31 @@ def test_another_order_of_the_keys_changes_nothing(agent):
     assert results[0] == results[1]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_resuming_and_workers_change_nothing(tmp_path):
+    def save_once(agent):
+        if len(agent.history) == 3:
+            agent.save(tmp_path / "agent")
+
+    whole = GPMD(orders(), gamma=0.5, seed=0).learn(3000, save_once)
+    resumed = load(tmp_path / "agent", orders(), evaluator=Rollout(jobs=2))
+    resumed.learn(3000 - resumed.num_timesteps)
+    assert len(whole.history) > 3
+    assert_same(resumed.predict(STATES)[0], whole.predict(STATES)[0])
+
+
+def test_the_command_trains_and_scores_a_choice_with_amounts(tmp_path):
+    source = f"{__name__}:orders"
+    for command in (
+        ["train", source, "--timesteps", "10000", "--seed", "0", "--out", str(tmp_path / "run")],
+        ["evaluate", str(tmp_path / "run"), source, "--episodes", "50", "--json"],
+    ):
+        result = CliRunner().invoke(app, command, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+    assert json.loads(result.stdout)["mean"] > RULE_VALUE
+
+
 def shelves(rows, **changes):
     """Each row wants an amount, and the rows share a stock of 1 each."""
 
@@ -235,6 +263,16 @@ def test_a_policy_for_rows_takes_any_number_of_rows():
     given = [Limit("all", at_most=3), Limit("each", at_most=[9, 9, 1.5])]
     amounts = ActionSampler(0).act(policy, seen, True, given)
     np.testing.assert_allclose(amounts, [0.25, 1.25, 1.5])
+
+
+def test_a_policy_for_rows_is_evaluated_on_other_rows(monkeypatch):
+    agent = GPMD(shelves(4), seed=0)
+    policy = agent._current_policy()
+    policy = replace(policy, q=FirstFeature(policy.problem))
+    monkeypatch.setattr(GPMD, "_policy_at", lambda *_: policy)
+    # Every row wants at least 1, so the rows always use up their stock of 1 each.
+    for env in shelves(7), SyncVectorEnv([lambda: shelves(7)]):
+        assert evaluate(agent, env, episodes=10).value == pytest.approx(7)
 
 
 def test_a_simulator_may_bound_each_amount_whatever_the_number_of_states():

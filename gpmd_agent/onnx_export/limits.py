@@ -1,0 +1,196 @@
+"""The limits of one ``Quantities`` in ONNX, and the way from its ξ to amounts that keep them.
+
+The steps are those of ``gpmd_envs.numerics.projection``. No tensor is larger than ξ, so the memory
+grows in proportion to the number of amounts.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmd_agent.onnx_export.graph import OnnxGraph, Output, Value, joined
+from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.numerics.projection import EXACT_WEIGHTS, MARGIN
+from gpmd_envs.spaces.layout import AmountPart
+from gpmd_envs.spaces.limit_tables import ROUNDING, Sum
+from gpmd_envs.spaces.quantities import ALL, Quantities
+
+ROWS_AXIS = "rows"  # The name of the dynamic axis of a part that has an amount for each row.
+# The number of bisection steps that find the shift of the amounts in a sum. This many steps reduce
+# the error to rounding.
+_HALVINGS = 60
+
+
+class SumBlock(NamedTuple):
+    """The limits of k sums that each have m amounts."""
+
+    columns: Ints  # (k, m) The amounts of each sum.
+    low: Value  # (n, k, m)
+    high: Value
+    weights: Value
+    at_least: Value  # (n, k, 1)
+    at_most: Value
+
+
+class PartLimits:
+    """Adds the inputs for the limits of one ``Quantities`` to ``graph``.
+
+    Args:
+        graph: The graph to add the inputs to.
+        part: The place of the ``Quantities`` in the action's vector.
+        space: The ``Quantities``.
+        sums: The sums that training met, in all the parts of the action.
+
+    Attributes:
+        sums: The columns of each of this part's sums, counted within the part.
+        any_rows: Whether the graph takes any number of amounts. This holds for a ``per_row`` part,
+            unless a sum names some of its rows by position.
+        inputs: The name of each input in the graph, by its role, such as "low".
+        low: (n, amounts) The lower bound of each amount.
+        high: (n, amounts) The upper bound of each amount.
+        blocks: The sums, grouped by their number of amounts.
+
+    Raises:
+        ValueError: Two of the sums overlap.
+    """
+
+    def __init__(
+        self, graph: OnnxGraph, part: AmountPart, space: Quantities, sums: Sequence[Sum]
+    ) -> None:
+        self.graph = graph
+        self.part = part
+        self.space = space
+        start, stop = part.columns.start, part.columns.stop
+        own = [each for each in sums if start <= each.columns[0] < stop]
+        distinct = dict.fromkeys(each.columns for each in own)
+        self.sums = [[column - start for column in columns] for columns in distinct]
+        _require_no_overlap(self.sums)
+        self._sums_all = self.sums == [list(range(stop - start))]
+        self.any_rows = part.per_row and (self._sums_all or not self.sums)
+        self._width = ROWS_AXIS if self.any_rows else stop - start
+        self.inputs: dict[str, str] = {}
+        low = self._input("low", self._width, "The least of each amount.")
+        high = self._input("high", self._width, "The most of each amount.")
+        if space.integer:
+            low, high = _whole_bounds(low, high)
+        ends = slice(1 if self.any_rows else None)  # All the rows have the same range.
+        self.low = low.maximum(space.low[ends].astype(float))
+        self.high = high.minimum(space.high[ends].astype(float))
+        self.blocks = self._blocks(any(each.weighted for each in own)) if own else []
+
+    def action(self, xi: Value) -> Value:
+        """Project this part's (n, amounts) ξ onto the limits, and round any whole amounts."""
+        alone = xi.clip(self.low, self.high)
+        alone = (alone + 0.5).apply("Floor") if self.space.integer else alone
+        pieces = []
+        for block in self.blocks:
+            amounts = _projected(self._by_sum(xi, block.columns), block)
+            amounts = _rounded(amounts, block) if self.space.integer else amounts
+            pieces.append(amounts.apply("Flatten", axis=1))
+        if not pieces or self._sums_all:
+            return pieces[0] if pieces else alone
+        summed = np.concatenate([block.columns.ravel() for block in self.blocks])
+        places = np.arange(len(self.space.low))
+        places[summed] = len(places) + np.arange(len(summed))
+        return joined([alone, *pieces]).take(places)
+
+    def output(self, amounts: Value) -> Output:
+        name = "action" if self.part.key is None else f"action.{self.part.key}"
+        return Output(self.graph.unused(name), amounts, float, [self._width])
+
+    def described(self) -> dict[str, Any]:
+        """The part's entry in the graph's metadata."""
+        return {"sums": [ALL] * len(self.sums) if self.any_rows else self.sums, **self.inputs}
+
+    def _input(self, role: str, width: int | str, meaning: str) -> Value:
+        name = role if self.part.key is None else f"{self.part.key}.{role}"
+        value = self.graph.input(name, float, [width], meaning)
+        self.inputs[role] = value.name
+        return value
+
+    def _by_sum(self, values: Value, columns: Ints) -> Value:
+        """Arrange (n, amounts) ``values`` as (n, k, m), for the k sums over ``columns``."""
+        return values.apply("Unsqueeze", np.array([1])) if self._sums_all else values.take(columns)
+
+    def _blocks(self, weighted: bool) -> list[SumBlock]:
+        count = len(self.sums)
+        at_least = self._input("at_least", count, "The least of each sum in the metadata, or -inf.")
+        at_most = self._input("at_most", count, "The most of each such sum, or inf.")
+        weights = self.low * 0.0 + 1.0
+        if weighted:
+            weights = self._input("weights", self._width, "Each amount's weight in its sum, or 1.")
+        sizes = np.array(list(map(len, self.sums)))
+        blocks = []
+        for size in np.unique(sizes):
+            numbers = np.flatnonzero(sizes == size)
+            columns = np.array([self.sums[number] for number in numbers])
+            low, high, own = (self._by_sum(x, columns) for x in (self.low, self.high, weights))
+            least, most = at_least.take(numbers[:, None]), at_most.take(numbers[:, None])
+            if self.space.integer:  # A sum is only whole if its weights are.
+                is_whole = (own - own.apply("Floor")).reduced("Max").equals(0.0)
+                whole_least, whole_most = _whole_bounds(least, most)
+                least, most = is_whole.where(whole_least, least), is_whole.where(whole_most, most)
+            # A bound that the amounts' own bounds imply must not cost the other bound its margin.
+            least = (least > (own * low).reduced("Sum")).where(least, -np.inf)
+            most = (most < (own * high).reduced("Sum")).where(most, np.inf)
+            blocks.append(SumBlock(columns, low, high, own, least, most))
+        return blocks
+
+
+def _require_no_overlap(sums: list[list[int]]) -> None:
+    owners: dict[int, list[int]] = {}
+    for columns in sums:
+        for column in columns:
+            if owners.setdefault(column, columns) is not columns:
+                raise ValueError(
+                    "an ONNX graph has the same sums in every state, so it cannot hold both the "
+                    f"Limit on {owners[column]} and the Limit on {columns}, which overlap; use the "
+                    "saved agent"
+                )
+
+
+def _whole_bounds(least: Value, most: Value) -> tuple[Value, Value]:
+    return (least - ROUNDING).apply("Ceil"), (most + ROUNDING).apply("Floor")
+
+
+def _projected(xi: Value, block: SumBlock) -> Value:
+    """Project the (n, k, m) ξ as ``projection.projected`` does, but by bisection."""
+    _, low, high, weights, at_least, at_most = block
+    clipped = xi.clip(low, high)
+    total = (weights * clipped).reduced("Sum")
+    sizes = (weights * (xi.apply("Abs") + clipped.apply("Abs"))).reduced("Sum")
+    sizes = sizes + total.clip(at_least, at_most).apply("Abs")
+    margin = (sizes * (2 * MARGIN)).minimum((at_most - at_least) * 0.5)
+    target = total.clip(at_least + margin, at_most - margin)
+    above = (((xi - low).apply("Abs") + (high - xi).apply("Abs")) / weights).reduced("Max") * 2.0
+    below = above * -1.0
+    for _ in range(_HALVINGS):
+        middle = (below + above) * 0.5
+        too_much = (weights * (xi - middle * weights).clip(low, high)).reduced("Sum") > target
+        below = too_much.where(middle, below)
+        above = too_much.where(above, middle)
+    shift = (total > target).where(above, (total < target).where(below, 0.0))
+    return (xi - shift * weights).clip(low, high)
+
+
+def _rounded(amounts: Value, block: SumBlock) -> Value:
+    """Round the (n, k, m) amounts as ``projection.rounded`` does, largest remainders first.
+
+    Where that function finds no rounding, the graph keeps ``at_most`` and misses ``at_least``.
+    """
+    graph = amounts.graph
+    weights = block.weights
+    floors = amounts.apply("Floor")
+    remainders = amounts - floors
+    scaled = weights * EXACT_WEIGHTS
+    terms = scaled.equals(scaled.apply("Floor")).where(0.0, weights * (floors.apply("Abs") + 1.0))
+    margin = terms.reduced("Sum") * MARGIN
+    order = graph.ranked(remainders, largest=True)
+    ahead = weights.apply("GatherElements", order, axis=2).apply("CumSum", np.array(2), exclusive=1)
+    ahead = ahead.apply("GatherElements", graph.ranked(order, largest=False), axis=2)
+    total = (weights * floors).reduced("Sum") + ahead
+    fits = (total + weights + margin).apply("LessOrEqual", block.at_most)
+    needed = total - margin < block.at_least
+    wanted = (ahead + weights * 0.5).apply("LessOrEqual", (weights * remainders).reduced("Sum"))
+    return floors + (fits & (needed | wanted) & (remainders > 0.0)).cast()

@@ -1,0 +1,68 @@
+"""A policy for whole amounts that are listed as actions, in ONNX."""
+
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.onnx_export import networks
+from gpmd_agent.onnx_export.graph import Value
+from gpmd_agent.onnx_export.limits import PartLimits
+from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy, precisely
+from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.spaces.quantities import Limit
+
+# Two listed actions are equally good if their Q differs by less than this share of the largest Q.
+_TIE = 1e-9
+
+
+def best_listed(policy: OraclePolicy, inputs: Value, limits: PartLimits) -> Value:
+    """Return the listed action with the highest Q among the actions within the limits.
+
+    Under a budget the policy may be a mixture. The graph then draws one part of the mixture for
+    each observation, as ``predict`` does, because the likeliest part alone may overspend.
+    """
+    listed = policy.problem.spaces.actions.listed
+    count, d = listed.shape
+    outside = (limits.low.reshape(1, d) > listed) | (limits.high.reshape(1, d) < listed)
+    broken = outside.cast().reduced("Sum")
+    for block in limits.blocks:
+        k, m = block.columns.shape
+        sums = (block.weights.reshape(1, k, m) * listed[:, block.columns]).reduced("Sum")
+        sums = sums.reshape(count, k)
+        outside = (block.at_least.reshape(1, k) > sums) | (block.at_most.reshape(1, k) < sums)
+        broken = broken + outside.cast().reduced("Sum")
+    shares, parts = zip(*_parts(policy), strict=True)
+    first = parts[0]
+    heads = networks.outputs(first.network, first.weights, inputs, inputs.graph.zeros())
+    each = [(heads * np.append(1.0, -q.multipliers)[:, None]).reduced("Sum", 1) for q in parts]
+    scores = each[0].reshape(count)
+    if len(parts) > 1:
+        uniform = inputs.graph.zeros().apply("RandomUniformLike")
+        for start, other in zip(np.cumsum(shares).tolist(), each[1:], strict=False):
+            scores = (uniform < start).where(scores, other.reshape(count))
+    allowed = (broken.reshape(count) > 0.0).where(-np.inf, scores)
+    return inputs.graph.apply("Gather", listed, allowed.apply("ArgMax", axis=1, keepdims=0))
+
+
+def _parts(policy: OraclePolicy) -> Any:
+    """The share and the Q-function of each part of the policy, which may be a mixture."""
+    return policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
+
+
+def are_best_listed(
+    policy: OraclePolicy, observations: Any, limits: list[Limit], amounts: Floats
+) -> Bools:
+    """Return whether each row of ``amounts`` keeps its limits and is greedy for a policy's part.
+
+    Actions that were never allowed in training have the same Q up to rounding, so any action that
+    ties for the best Q is accepted.
+    """
+    problem: Any = policy.problem
+    actions = problem.spaces.actions
+    allowed = actions.masks_of(limits, len(amounts))
+    chosen = allowed & (actions.listed == amounts[:, None]).all(axis=2)
+    inputs = problem.batch_of_values(observations, allowed).inputs
+    with precisely():
+        q = np.array([part(inputs) for _, part in _parts(policy)])
+    best = q.max(axis=2, where=allowed, initial=-np.inf, keepdims=True)
+    return (chosen & (q >= best - _TIE * np.abs(q).max())).any(axis=(0, 2))
