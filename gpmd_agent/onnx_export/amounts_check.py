@@ -7,17 +7,18 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import concatenate, create_empty_array
 from onnx.reference import ReferenceEvaluator
 
 from gpmd_agent.onnx_export.choices import MaskedChoices
 from gpmd_agent.onnx_export.graph import MASK_INPUT, Value
+from gpmd_agent.onnx_export.inputs import parts_of
 from gpmd_agent.onnx_export.limits import PartLimits
 from gpmd_agent.onnx_export.listed_amounts import are_best_listed
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.amounts import AmountQ
 from gpmd_envs.numerics.arrays import Array, Bools
+from gpmd_envs.spaces.actions.values import stacked
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.quantities import EACH, Limit
 
@@ -68,14 +69,24 @@ def check(
 
 
 def _random_observations(policy: Any, rng: np.random.Generator) -> Values:
+    """Sample the observation space. A ``Box`` is drawn at the scales that ξ was trained on.
+
+    Far outside those scales, ξ can be so large that its projection is lost in rounding.
+    """
     observed = deepcopy(policy.problem.observations.space)
     observed.seed(0)
-    empty: Any = create_empty_array(observed, _CHECKED)
-    batch: Any = concatenate(observed, [observed.sample() for _ in range(_CHECKED)], empty)
-    if isinstance(observed, gym.spaces.Box) and isinstance(policy.q, AmountQ):
-        scales = policy.q.model.normalization
-        drawn = rng.normal(scales.mean, scales.std, (_CHECKED, policy.problem.width))
-        batch = drawn.reshape(batch.shape).clip(observed.low, observed.high).astype(observed.dtype)
+    batch = stacked([observed.sample() for _ in range(_CHECKED)], observed)
+    if not isinstance(policy.q, AmountQ):
+        return batch
+    scales = policy.q.model.normalization
+    drawn = rng.normal(scales.mean, scales.std, (_CHECKED, policy.problem.width))
+    first = 0
+    for path, part in parts_of(policy.problem.encoder):
+        if isinstance(part.space, gym.spaces.Box):
+            values = reduce(getitem, path, batch)
+            own = drawn[:, first : first + part.width].reshape(values.shape)
+            values[:] = own.clip(part.space.low, part.space.high)
+        first += part.width
     return batch
 
 

@@ -216,7 +216,7 @@ def test_the_command_trains_and_scores_a_choice_with_amounts(tmp_path):
     source = f"{__name__}:orders"
     for command in (
         ["train", source, "--timesteps", "10000", "--seed", "0", "--out", str(tmp_path / "run")],
-        ["evaluate", str(tmp_path / "run"), source, "--episodes", "50", "--json"],
+        ["evaluate", str(tmp_path / "run"), "--episodes", "50", "--json"],
     ):
         result = CliRunner().invoke(app, command, catch_exceptions=False)
         assert result.exit_code == 0, result.output

@@ -94,6 +94,27 @@ def test_the_mask_is_optional_if_training_had_none(tmp_path):
     np.testing.assert_array_equal(chosen, agent.predict(STATES)[0][0])
 
 
+def test_a_dict_observation_is_checked_at_the_scales_of_training(tmp_path):
+    def start(n, rng):
+        return {"rows": 1e-14 * rng.random((n, 3, 1)), "stock": rng.uniform(1, 9, (n, 1))}
+
+    observations = Dict(rows=Box(0, np.inf, (3, 1), float), stock=Box(0, 9, (1,), float))
+    env = Simulator(
+        start,
+        lambda states, x, rng: (states, 1e14 * (states["rows"][..., 0] * x).sum(axis=1), True),
+        observations,
+        Quantities(0, [5] * 3, per_row=True),
+        limits=lambda states: [Limit("all", at_most=states["stock"])],
+    )
+    agent = GPMD(env, gamma=0.5, seed=0).learn(iterations=3)
+    session, outputs = exported(agent, tmp_path)
+    states = start(len(STATES), np.random.default_rng(0))
+    feed = {"low": by_state(0, 0, 0), "high": by_state(5, 5, 5), "at_least": by_state(0)}
+    (amounts,) = session.run(None, states | feed | {"at_most": states["stock"]})
+    np.testing.assert_allclose(amounts, agent.predict(states)[0], atol=1e-6)
+    assert outputs["action"]["sums"] == ["all"]
+
+
 def test_listed_amounts_take_weights(tmp_path):
     def limits(states):
         return [Limit("all", at_most=8 * states[:, 0], weights=[1.5, 2.5])]
