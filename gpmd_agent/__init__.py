@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from gpmd_agent.scoring.evaluating import evaluate
     from gpmd_agent.trees.distilling import distill
     from gpmd_agent.trees.tree import Tree
+    from gpmd_agent.tuning.tuned import TunedRule
+    from gpmd_agent.tuning.tuning import tune
 
 __version__ = "0.3.0"
 __all__ = [
@@ -59,6 +61,7 @@ __all__ = [
     "RuleWarning",
     "Solution",
     "Tree",
+    "TunedRule",
     "UnseenInputWarning",
     "batched",
     "distill",
@@ -66,6 +69,7 @@ __all__ = [
     "fit",
     "load",
     "solve",
+    "tune",
 ]
 _HOMES = {
     "GPMD": "agent.gpmd",
@@ -77,10 +81,12 @@ _HOMES = {
     "Fit": "logs.fitted",
     "Solution": "planning.solution",
     "Tree": "trees.tree",
+    "TunedRule": "tuning.tuned",
     "batched": "regularizers.batched",
     "distill": "trees.distilling",
     "fit": "logs.fitting",
     "load": "agent.loading",
     "solve": "planning.solving",
+    "tune": "tuning.tuning",
 }
 __getattr__ = on_first_use(__name__, _HOMES)

@@ -11,6 +11,7 @@ import numpy as np
 from gpmd_agent.policies.policy import Policy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
+from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
@@ -111,6 +112,7 @@ class Actor(ABC):
     Attributes:
         actions: The kind of the stage's actions, which also says how the masks are laid out.
         predictor: The agent, solution, fit or tree, if the policy is one of ours.
+        criterion: How the reward was summed when the policy was found, if it is one of ours.
         horizon: The number of decisions that the policy plans for, if it depends on the step.
         memory: The number of past steps that the policy sees.
         penalties: The penalty τh in each state of the latest decision, or None if it is unknown.
@@ -121,6 +123,7 @@ class Actor(ABC):
 
     actions: Actions
     predictor: Predictor | None = None
+    criterion: Criterion | None = None
     horizon: int | None = None
     memory = 0
     penalties: Floats | None = None
@@ -209,6 +212,7 @@ class ActorWrapper(Actor):
         self.inner = inner
         self.whose = inner.whose
         self.predictor = inner.predictor
+        self.criterion = inner.criterion
         self.horizon = inner.horizon
         self.memory = inner.memory
 

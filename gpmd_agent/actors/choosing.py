@@ -1,5 +1,6 @@
 """Chooses the actor for whatever the user passed as a policy."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,14 @@ from gpmd_agent.actors.normalized import NormalizingActor
 from gpmd_agent.actors.ours import PolicyActor
 from gpmd_agent.actors.sb3 import SB3Actor, normalizers_of
 from gpmd_agent.policies.predictor import Predictor
+
+
+class Playable(ABC):
+    """A policy that makes its own actor, as a tuned rule does."""
+
+    @abstractmethod
+    def _actor(self, role: str) -> Actor:
+        """Return a new actor. ``role`` is the name of the user's argument, for error messages."""
 
 
 def actor_of(policy: object, deterministic: bool | None = None, role: str = "policy") -> Actor:
@@ -26,6 +35,8 @@ def actor_of(policy: object, deterministic: bool | None = None, role: str = "pol
     """
     if isinstance(policy, Actor):
         return policy
+    if isinstance(policy, Playable):
+        return policy._actor(role)
     if isinstance(policy, Predictor):
         actor = PolicyActor(policy, bool(deterministic), role)
         if actor.memory:

@@ -38,6 +38,7 @@ class PolicyActor(Actor):
         super().__init__(role)
         self.predictor = predictor
         self.deterministic = predictor._may_be_greedy(deterministic)
+        self.criterion = predictor._criterion
         self.horizon = predictor._horizon
         self.spaces = self.policy().problem.spaces
         self.memory = length_of(self.spaces.observations.space)

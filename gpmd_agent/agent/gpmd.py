@@ -36,7 +36,7 @@ from gpmd_agent.policies.archive import opened
 from gpmd_agent.policies.policy import Policy, TablePolicy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, tied
-from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.criterion import DEFAULT_GAMMA, Criterion
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.saved import require_rules
 from gpmd_agent.regularizers.tables import Axes, Naming
@@ -57,7 +57,6 @@ from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
 from gpmd_envs.warnings import ConvergenceWarning
 
-_DEFAULT_GAMMA = 0.99
 # With average=True, the differential values (relative to the reward rate) are learned with this
 # discount per step.
 _LONG_RUN_GAMMA = 0.99
@@ -181,7 +180,7 @@ class GPMD(Predictor):
             gamma = _LONG_RUN_GAMMA
         model = model_behind(env)
         if gamma is None:
-            gamma = own_discount(model, _DEFAULT_GAMMA)
+            gamma = own_discount(model, DEFAULT_GAMMA)
         # An undiscounted total reward does not depend on time. A model's durations are therefore
         # only needed with a discount, or for a budget per unit of time.
         by_time = gamma != 1 or any(budget.per == "time" for budget in checked_budgets(budgets))

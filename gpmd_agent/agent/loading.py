@@ -12,6 +12,8 @@ from gpmd_agent.policies.archive import opened
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.trees.tree import Tree
+from gpmd_agent.tuning.actors import Rule
+from gpmd_agent.tuning.tuned import TunedRule
 from gpmd_envs.files.writing import PathLike
 
 
@@ -23,21 +25,24 @@ def load(
     evaluator: Evaluator | None = None,
     budgets: Sequence[Budget] | None = None,
     baseline: object = None,
+    rule: Rule | None = None,
 ) -> Any:
-    """Open a saved ``GPMD``, ``Solution``, ``Fit`` or ``Tree``.
+    """Open a saved ``GPMD``, ``Solution``, ``Fit``, ``Tree`` or ``TunedRule``.
 
     A saved file holds no code. The result can predict without further arguments, unless it obeys a
-    rule that is a function, or is an agent that keeps to its baseline. ``GPMD.load`` says what an
-    agent needs to continue learning.
+    hard rule that is a function, is an agent that keeps to its baseline, or is a tuned rule.
+    ``GPMD.load`` says what an agent needs to continue learning.
 
     Args:
         path: The file that ``save`` wrote.
-        env: For an agent, the environment to continue in.
+        env: For an agent, the environment to continue in. For a tuned rule, the environment whose
+            spaces it takes, and whose masks or limits it asks for if that is a ``Simulator``.
         regularizer: For an agent, a tree or a fit with a network, its regularizer, if that held
             code of your own.
         evaluator: For an agent, its evaluator, if that held code of your own.
         budgets: For an agent, all its budgets, if one of their costs was a function.
         baseline: For an agent, its baseline.
+        rule: For a tuned rule, the function that was tuned.
 
     Returns:
         The object that was saved.
@@ -54,9 +59,13 @@ def load(
             return NetworkFit._restored(content, regularizer)
         if content["kind"] == "tree":
             return Tree._restored(content, regularizer)
-        if content["kind"] != "agent":
+        if content["kind"] not in ("agent", "rule"):
             kinds: dict[str, type[Solution]] = {"solution": Solution, "fit": Fit}
             return kinds[content["kind"]]._restored(content)
-        agent = GPMD._restored(content, code)
-    agent._attach(env)
-    return agent
+        is_rule = content["kind"] == "rule"
+        found = TunedRule._restored(content) if is_rule else GPMD._restored(content, code)
+    if isinstance(found, TunedRule):
+        found._attach(env, rule)
+    else:
+        found._attach(env)
+    return found

@@ -22,7 +22,7 @@ from gpmd_agent.planning.solution import Metadata, Solution, solution_fields
 from gpmd_agent.planning.verification import first_doubt, require_true_costs
 from gpmd_agent.problems.budget import Budget, checked_budgets, described_budgets, require_durations
 from gpmd_agent.problems.costs import Costs
-from gpmd_agent.problems.criterion import Criterion
+from gpmd_agent.problems.criterion import DEFAULT_GAMMA, Criterion
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.problems.objective import Objective, checked_tau
 from gpmd_agent.problems.shielding import shielded
@@ -38,8 +38,6 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.warnings import ConvergenceWarning
 
-# The default discount, unless there is a horizon or the long-run average is maximized.
-_DEFAULT_GAMMA = 0.99
 # The gap to reach, relative to the size of the values.
 _DEFAULT_TOL = 1e-8
 
@@ -179,7 +177,7 @@ def _by_time(
     if average and gamma not in (None, 1):
         raise ValueError("the long-run average has neither a horizon nor a gamma below 1")
     if not average:
-        gamma = _DEFAULT_GAMMA if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
+        gamma = DEFAULT_GAMMA if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
         return semi_markov.discounted(mdp, solved, gamma, budgets)
     solution = semi_markov.long_run(mdp, axes, solved, solve, budgets)
     own = _with_tables(budgets, Costs(budgets, axes).tables(np.arange(mdp.n_states)))
@@ -234,7 +232,7 @@ def _criterion(
         raise ValueError("final values need a horizon")
     plain = horizon is None and not average
     if gamma is None:
-        gamma = 1.0 if average else own_discount(mdp, _DEFAULT_GAMMA if plain else 1.0)
+        gamma = 1.0 if average else own_discount(mdp, DEFAULT_GAMMA if plain else 1.0)
     objective = Objective(regularizer, gamma)
     model_problem = ModelProblem(mdp, objective, spaces, total=plain)
     if horizon is not None:

@@ -1,72 +1,23 @@
 """The base class of an agent, a solution, a fit and a tree."""
 
-import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 from gpmd_agent.policies.action_sampler import ActionSampler
-from gpmd_agent.policies.archive import write_archive
-from gpmd_agent.policies.errors import BudgetError
+from gpmd_agent.policies.found import FoundPolicy
 from gpmd_agent.policies.policy import Policy
-from gpmd_agent.problems.budget import Budget
-from gpmd_agent.problems.criterion import Criterion
 from gpmd_envs.checks import require_count
-from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
 
 
-class Predictor(ABC):
-    """Predicts as a Stable-Baselines3 model does, and saves itself for ``gpmd_agent.load``."""
+class Predictor(FoundPolicy):
+    """Predicts as a Stable-Baselines3 model does, by a ``Policy``."""
 
     _action_sampler: ActionSampler
 
     @abstractmethod
     def _current_policy(self) -> Policy:
         """Return the policy. The same object is returned for as long as it does not change."""
-
-    @abstractmethod
-    def _content(self) -> State:
-        """Return the data that ``save`` writes."""
-
-    @abstractmethod
-    def _own_budgets(self) -> list[Budget]:
-        """Return the budgets that the policy was found under, with costs tied to its labels."""
-
-    @property
-    @abstractmethod
-    def budget_status(self) -> tuple[str, ...]:
-        """For each budget, a word that says whether the policy keeps it.
-
-        - "kept": the cost's whole 95% interval is within the limit.
-        - "likely": only the cost's estimate is within the limit.
-        - "over": the estimate is above the limit, or there is no estimate yet. ``predict``,
-          ``action_probabilities``, ``export`` and ``distill`` then raise ``BudgetError``.
-
-        The tuple is empty for a policy from a file of format 4 or earlier.
-        """
-
-    @property
-    @abstractmethod
-    def _estimated_costs(self) -> Floats:
-        """The policy's estimated cost for each budget."""
-
-    def _require_budgets(self) -> None:
-        """Raise ``BudgetError`` if the policy is over a budget."""
-        status = self.budget_status
-        if "over" not in status:
-            return
-        i = status.index("over")
-        cost, limit = self._estimated_costs[i], self._own_budgets()[i].limit
-        if math.isnan(cost):
-            raise BudgetError(
-                f"no run has measured this policy's cost for budget {i + 1}, so it may be over the "
-                f"limit of {limit:g}, and cannot be used yet; let a call of learn run to its end, "
-                "with enough steps"
-            )
-        raise BudgetError(
-            f"this policy spends about {cost:.4g} of budget {i + 1}, whose limit is {limit:g}, so "
-            "it cannot be used; raise the limit, or find a policy with more steps, data or leaves"
-        )
 
     def _may_be_greedy(self, deterministic: bool) -> bool:
         """Return whether to take the likeliest action, given the user's ``deterministic``.
@@ -79,11 +30,6 @@ class Predictor(ABC):
     def _log_marks(self) -> list[State]:
         """Return the fields of a ``LogMark`` for each log that the policy was chosen on."""
         return []
-
-    @property
-    def _criterion(self) -> Criterion:
-        """How the reward was summed when the policy was found."""
-        return Criterion()
 
     @property
     def _normalizers(self) -> list[Any] | None:
@@ -175,13 +121,3 @@ class Predictor(ABC):
         self._action_sampler.random.seed(
             seed if seed is None else require_count("seed", seed, least=0)
         )
-
-    def save(self, path: PathLike) -> None:
-        """Write a file that ``gpmd_agent.load`` opens. The write is atomic.
-
-        The file holds only data, and no code.
-
-        Args:
-            path: The file to write. An existing file is replaced.
-        """
-        write_archive(path, self._content())

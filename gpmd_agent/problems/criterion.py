@@ -27,6 +27,8 @@ from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 from gpmd_envs.warnings import EstimateWarning
 
+# The discount of an objective for which the user and the model name none.
+DEFAULT_GAMMA = 0.99
 # A discount this close to 1 keeps a model's equations well posed where an episode may never end.
 UNDISCOUNTED = 1 - 1e-10
 # This share of the initial distribution is spread over all states, so that states that the policy

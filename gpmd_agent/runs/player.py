@@ -172,7 +172,12 @@ class Player:
                 add_block(i)
 
     def in_simulation(
-        self, simulations: Sequence[Simulation], actors: Sequence[Actor], count: int, seed: int
+        self,
+        simulations: Sequence[Simulation],
+        actors: Sequence[Actor],
+        count: int,
+        seed: int,
+        blocks: int = 1,
     ) -> list[Runs]:
         """Play ``count`` runs of each actor at once, and return each actor's runs.
 
@@ -188,9 +193,13 @@ class Player:
             actors: The policies.
             count: The number of runs.
             seed: The seed from which all random numbers are derived.
+            blocks: The number of times that each batch holds the ``count`` runs, end to end. The
+                blocks get the same averaging windows, and always keep the same runs. It is for the
+                simulation and the actor to tell the blocks apart.
         """
         counter = self._counter
         windows = self.plan.windows(count, np.random.default_rng([seed, _STREAM]))
+        windows = np.tile(windows[0], blocks), np.tile(windows[1], blocks)
         batches = [
             _Batch(simulation, actor, Sums(self.plan, *windows), self._recordings.get(i), seed)
             for i, (simulation, actor) in enumerate(zip(simulations, actors, strict=True))
@@ -200,7 +209,10 @@ class Player:
             t = 0
             while playing := [batch for batch in batches if batch.going.any()]:
                 if self._is_learning:
-                    needed = np.any([batch.going for batch in playing], axis=0)
+                    going = np.reshape(
+                        [batch.going for batch in playing], (len(playing) * blocks, -1)
+                    )
+                    needed = np.tile(going.any(axis=0), blocks)
                     for batch in playing:
                         batch.keep(needed)
                 steps = sum(len(batch.runs) for batch in playing)

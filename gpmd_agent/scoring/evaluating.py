@@ -13,7 +13,7 @@ from gpmd_agent.actors.choosing import actor_of
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.decisions.missing import completed
 from gpmd_agent.logs.reading import LogReading
-from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.policies.found import FoundPolicy
 from gpmd_agent.problems.budget import Budget, checked_budgets, require_durations, tied_like
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.runs.evaluation import Evaluation
@@ -85,10 +85,10 @@ def evaluate(
             have taken 300,000 steps.
         max_steps: The maximum number of steps in each episode. For the average reward, the default
             is 5,000.
-        budgets: The budgets whose costs are measured. The default is an agent's or a tree's own
-            budgets. A budget without ``per`` is summed in the same way as the value. A cost table
-            that the policy was trained with is matched to ``source`` by its labels. Any other table
-            must be in the order of ``source``.
+        budgets: The budgets whose costs are measured. The default is the own budgets of an
+            agent, a tree or a tuned rule. A budget without ``per`` is summed in the same way as the
+            value. A cost table that the policy was trained with is matched to ``source`` by its
+            labels. Any other table must be in the order of ``source``.
         deterministic: Whether to take the most likely action, as in ``predict``. A policy with
             budgets samples in any case. By default, this package's policies sample, and SB3's
             models do not.
@@ -128,7 +128,7 @@ def evaluate(
         raise ValueError("the long-run average has no gamma; give one or the other")
     max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
-    if isinstance(policy, Predictor):
+    if isinstance(policy, FoundPolicy):
         budgets = tied_like(budgets, policy._own_budgets())
     reading = LogReading(columns, bins, ends, dayfirst, bandit, encoding, decimal, sheet, missing)
     seed = require_count("seed", seed, 0)
@@ -142,7 +142,7 @@ def evaluate(
         opened = replace(opened, record=int(record))
     # A policy from this package had its durations settled when it was made. Only other policies are
     # watched for durations in ``info`` that the user may have overlooked.
-    is_open = duration is None and actors[0].predictor is None
+    is_open = duration is None and actors[0].criterion is None
     duration = duration_in(opened, duration, actors, budgets)
     with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
         criterion = Criterion(gamma, average, max_steps, None, duration)
@@ -180,7 +180,7 @@ def _own_duration(actors: Sequence[Actor]) -> str | None:
 
     A gain is meaningful only if both policies use the same key.
     """
-    keys = sorted({x.predictor._criterion.duration or "" for x in actors if x.predictor} - {""})
+    keys = sorted({x.criterion.duration or "" for x in actors if x.criterion} - {""})
     if len(keys) > 1:
         raise ValueError(
             f"the policy and the baseline learned with different durations, {keys[0]!r} and "
@@ -198,7 +198,7 @@ def open_source(
     episodes: int | None,
     seed: int,
 ) -> Source:
-    """Return the ``Source`` for the user's argument. Only this function tells its kind.
+    """Return the ``Source`` for the user's argument. Only this module tells its kind.
 
     Args:
         source: A model, an environment or a log, as for ``evaluate``.
@@ -210,13 +210,8 @@ def open_source(
         seed: The seed for the episodes, or for the folds of a log.
     """
     for_log = given.asks_for_a_log or network is not None
-    if isinstance(source, str | os.PathLike) and not is_file(str(source)):
-        source = gym.make(str(source))
-    is_frame = hasattr(source, "columns")
-    is_table = is_frame or isinstance(source, str | os.PathLike | Mapping)
-    if is_table and not for_log and is_model(source, given.of_file):
-        source = TabularMDP.from_table(source, **vars(given.of_file))
-    elif is_frame or not (isinstance(source, TabularMDP) or hasattr(source, "step")):
+    source = _made(source, None if for_log else given)
+    if _is_log(source):
         observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
         log = completed(reading.read(source, observed, bin_states=False), reading.missing)
         if episodes is not None:
@@ -226,6 +221,38 @@ def open_source(
         raise ValueError(
             "columns, bins, ends, dayfirst, bandit, missing and network are only for a log"
         )
+    return _model_or_played(source, episodes, seed)
+
+
+def model_or_environment(source: object, seed: int, caller: str) -> ModelSource | PlayedSource:
+    """Like ``open_source``, for the function named ``caller``, which takes no log."""
+    source = _made(source, LogReading())
+    if _is_log(source) and _is_table(source):
+        raise ValueError(
+            f"{caller} needs a model, a Simulator or an environment, and this table is no model, "
+            "since it has no next states with their probabilities; to improve on a log, call fit"
+        )
+    return _model_or_played(source, None, seed)
+
+
+def _made(source: object, reading: LogReading | None) -> object:
+    """Make the environment that an id names. Given a ``reading``, read a table that is a model."""
+    if isinstance(source, str | os.PathLike) and not is_file(str(source)):
+        return gym.make(str(source))
+    if reading and _is_table(source) and is_model(source, reading.of_file):
+        return TabularMDP.from_table(source, **vars(reading.of_file))
+    return source
+
+
+def _is_table(source: object) -> bool:
+    return hasattr(source, "columns") or isinstance(source, str | os.PathLike | Mapping)
+
+
+def _is_log(source: object) -> bool:
+    return _is_table(source) or not (isinstance(source, TabularMDP) or hasattr(source, "step"))
+
+
+def _model_or_played(source: object, episodes: int | None, seed: int) -> ModelSource | PlayedSource:
     if isinstance(source, TabularMDP):
         return ModelSource(source)
     if not (isinstance(source, gym.Env) or is_vector(source)):

@@ -1,7 +1,7 @@
 """Scores from runs in an environment or a ``Simulator``, on random numbers that a seed fixes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +24,7 @@ from gpmd_agent.runs.pricing import Pricing
 from gpmd_agent.runs.recording import Recording, columns_of
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.scoring.sources import Source
+from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.reordering import labels_of
@@ -89,7 +90,7 @@ class PlayedSource(Source):
     ) -> Evaluation:
         plan = self.plan(criterion, len(budgets))
         duration = None if criterion.by_episode else criterion.duration
-        pricing = Pricing(budgets, duration, self._spaces(actors[0], budgets))
+        pricing = self.pricing(actors[0], duration, budgets)
         recorded = min(self.record, self._wanted(plan, self.episodes))
         names = ["policy", "baseline"][: len(actors) * bool(recorded)]
         recordings = {name: Recording(recorded) for name in names}
@@ -98,13 +99,18 @@ class PlayedSource(Source):
         evaluation = judged(runs[0], plan, runs[1] if runs[1:] else None)
         if recordings:
             evaluation = replace(evaluation, steps=columns_of(recordings))
-        if not self.checked:
-            return evaluation
-        for each in runs:
-            _check_endings(each, plan.length)
-        return (
-            _allowing_for_drift(evaluation, runs, plan.length) if criterion.average else evaluation
-        )
+        return checked(evaluation, runs, plan) if self.checked else evaluation
+
+    def pricing(self, actor: Actor, duration: str | None, budgets: Sequence[Budget]) -> Pricing:
+        """Return the pricing for an ``actor`` that has entered the stage."""
+        return Pricing(budgets, duration, self._spaces(actor, budgets))
+
+    def in_environment(
+        self, player: Player, actors: Sequence[Actor], enough: Callable[[int, int], bool], seed: int
+    ) -> list[Runs]:
+        """Call ``player.in_environment``, with the environment's wrappers set up for scoring."""
+        with self._past_time_limits(player.plan), frozen(self.env):
+            return player.in_environment(self.env, actors, enough, seed)
 
     def never_ends(self, actor: Actor, steps: int) -> bool:
         """Whether there is no time limit, and two episodes both go on for ``steps`` steps."""
@@ -128,8 +134,7 @@ class PlayedSource(Source):
         def enough(runs: int, steps: int) -> bool:
             return runs >= wanted or (not count and runs >= fewest and steps >= _ENOUGH_STEPS)
 
-        with self._past_time_limits(player.plan), frozen(self.env):
-            runs = player.in_environment(self.env, actors, enough, self.seed)
+        runs = self.in_environment(player, actors, enough, self.seed)
         return [each.first(wanted) for each in runs]
 
     def _past_time_limits(self, plan: RunPlan) -> AbstractContextManager[None]:
@@ -158,6 +163,15 @@ class PlayedSource(Source):
         return Spaces(Index(observation_space, "observation"), actions, labels)
 
 
+def checked(evaluation: Evaluation, runs: Sequence[Runs], plan: RunPlan) -> Evaluation:
+    """Warn of runs that did not end, and allow for an average reward that had not converged."""
+    for each in runs:
+        _check_endings(each, plan.length)
+    if plan.criteria[0].average:
+        return _allowing_for_drift(evaluation, runs, plan.length)
+    return evaluation
+
+
 def _check_endings(runs: Runs, steps: int) -> None:
     remedy = "give max_steps, gamma or average=True"
     unfinished = int(np.isinf(runs.extrapolated).sum())
@@ -168,7 +182,7 @@ def _check_endings(runs: Runs, steps: int) -> None:
             f"{unfinished:,} episode(s) were cut off at {steps:,} steps, so the mean return is "
             f"unknown and its interval is infinite; {remedy}",
             EstimateWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -187,7 +201,7 @@ def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int
         f"{drift or others[0]:+.3g} over runs of {steps:,} steps, so the interval is open on that "
         "side; raise max_steps",
         EstimateWarning,
-        stacklevel=5,
+        stacklevel=6,
     )
     gain_interval = evaluation.gain_interval
     if gain_interval is not None and runs[0] is not runs[1]:
@@ -198,10 +212,14 @@ def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int
 
 
 def _drift(runs: Runs) -> float:
-    """Return how much the reward per step rose during a run, or 0 if noise explains the change."""
-    low, high = interval(runs.drift)
-    noise = max(high - low, 1e-3 * abs(runs.totals[:, 0].sum() / runs.weights[:, 0].sum()))
-    drift = float(runs.drift.mean())
+    return significant_drift(runs.drift, runs.totals[:, 0].sum() / runs.weights[:, 0].sum())
+
+
+def significant_drift(drifts: Floats, reward: float) -> float:
+    """Return the runs' mean drift, or 0 if that is noise or is tiny beside the ``reward``."""
+    low, high = interval(drifts)
+    noise = max(high - low, 1e-3 * abs(reward))
+    drift = float(drifts.mean())
     return drift if abs(drift) > noise else 0.0
 
 

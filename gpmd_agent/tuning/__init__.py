@@ -1,0 +1,1 @@
+"""``tune``, which finds the best parameters of the user's own rule."""

@@ -1,0 +1,146 @@
+"""The user's rule with given parameters, as an actor."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpmd_agent.actors.base import Query, Seen, Stage
+from gpmd_agent.actors.distributions import read_distributions
+from gpmd_agent.actors.functions import FunctionActor
+from gpmd_agent.problems.matching import Matching
+from gpmd_agent.readers.label_index import LabelActions
+from gpmd_agent.regularizers.batched import Batched
+from gpmd_agent.regularizers.tables import Axes, Naming
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.actions.amounts import Amounts
+from gpmd_envs.spaces.batches import Rows, Values
+
+Rule = Callable[..., Any]
+
+
+class RuleActor(FunctionActor):
+    """A rule with its parameters filled in.
+
+    A search tries parameters that the rule's author never had in mind. So amounts that break a
+    limit are moved to the nearest allowed amounts, where a plain function gets an error.
+
+    Args:
+        rule: The user's function, which may be batched.
+        parameters: The rule's keyword arguments.
+        own: The labels of the source that the rule was written for, or None if it has no labels.
+            In a source with other labels, or with the same in another order, the rule's
+            observations and actions are translated.
+        role: The name of the user's argument, for error messages.
+
+    Attributes:
+        saw_mask: Whether an environment has given the actor a mask or a limit.
+    """
+
+    def __init__(
+        self, rule: Rule, parameters: Mapping[str, Any], own: Axes | None = None, role: str = "rule"
+    ) -> None:
+        is_batched = isinstance(rule, Batched)
+        function = partial(rule.function if isinstance(rule, Batched) else rule, **parameters)
+        super().__init__(Batched(function) if is_batched else function, role)
+        self.whose = f"with {in_words(parameters):.200}, {self.whose}"
+        self.saw_mask = False
+        self._own = own
+        self._matching: Matching | None = None
+
+    def enter(self, stage: Stage) -> None:
+        super().enter(stage)
+        matching = self._own and stage.axes and Matching(self._own, stage.axes)
+        self._matching = matching if matching and not matching.same else None
+
+    def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
+        if not self.saw_mask:
+            self.saw_mask = seen[0][1] is not None and bool(len(np.atleast_1d(seen[0][1])))
+        if self._matching is None:
+            return super().act(seen, ages)
+        observations, masks = zip(*seen, strict=True)
+        flags = self.actions.stacked_masks(self.actions.each_mask_bytes(masks, len(seen)))
+        table = self._translated(self._matching, observations, flags)
+        return list(map(self.actions.value, self.actions.drawn(table, self.rng.random)))
+
+    def act_on_batch(self, states: StateBatch, ages: Ints) -> Values:
+        if self._matching is None:
+            return super().act_on_batch(states, ages)
+        table = self._translated(self._matching, list(Rows(states.values)), states.masks)
+        return self.actions.stack(self.actions.drawn(table, self.rng.random))
+
+    def sample(self, query: Query, t: int = 0) -> Floats:
+        if self._matching is None:
+            return super().sample(query, t)
+        return self._translated(self._matching, query.observations, query.masks)
+
+    def own_table(self, observations: Sequence[Any], masks: Array | None) -> Floats:
+        """(n, actions) The rule's probabilities, for observations and masks in its own labels."""
+        own = self._own
+        assert own is not None
+        by_position = own.naming is Naming.POSITIONS
+        actions = LabelActions(range(len(own.actions)) if by_position else own.actions)
+        answers = self._answers(observations)
+        table = np.zeros((len(answers), len(actions)))
+        mixed = read_distributions(answers, own)
+        if mixed:
+            np.add.at(table.T, list(map(actions.number_of, mixed[0])), mixed[1].T)
+        else:
+            table[np.arange(len(table)), list(map(actions.number_of, answers))] = 1.0
+        return table if masks is None else actions.nearest_allowed(table, masks)
+
+    def _translated(self, matching: Matching, shown: Sequence[Any], masks: Array | None) -> Floats:
+        """(n, actions) The rule's probabilities, for another source's observations and columns."""
+        observations = list(map(matching.observation, shown))
+        table = self.own_table(observations, None if masks is None else matching.own_masks(masks))
+        for number in np.flatnonzero(table.any(axis=0)).tolist():
+            if matching.source.naming is not Naming.LOGGED:
+                matching.action(number)  # This raises an error if the source lacks the action.
+        return matching.in_source_columns(table)
+
+    def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
+        if not isinstance(self.actions, Amounts):
+            return super()._allowed(actions, seen)
+        each = [None if mask is None else self.actions.mask_bytes(mask) for _, mask in seen]
+        return list(self._nearest(self.actions, actions, self.actions.stacked_masks(each)))
+
+    def _allowed_batch(self, actions: Sequence[Any], states: StateBatch) -> Values:
+        if not isinstance(self.actions, Amounts):
+            return super()._allowed_batch(actions, states)
+        return self._nearest(self.actions, actions, states.masks)
+
+    def _nearest(self, kind: Amounts, actions: Sequence[Any], masks: Array | None) -> Values:
+        amounts = kind.rows_for(actions, masks, self.whose)
+        return kind.stack(kind.limits(masks, len(amounts)).actions(amounts))
+
+
+def require_takes(rule: Any, parameters: Mapping[str, Any]) -> None:
+    """Raise ``TypeError`` unless ``rule`` can be called with an observation and ``parameters``."""
+    if not callable(rule):
+        raise TypeError(
+            f"rule must be a function of an observation and its parameters, got {rule!r:.80}"
+        )
+    try:
+        signature = inspect.signature(rule.function if isinstance(rule, Batched) else rule)
+    except ValueError:  # A compiled function may have no signature.
+        return
+    try:
+        signature.bind(None, **parameters)
+    except TypeError as error:
+        raise TypeError(
+            f"the rule takes {signature}, and cannot be called with an observation and the "
+            f"parameters {', '.join(parameters)}: {error}"
+        ) from None
+
+
+def in_words(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={value_in_words(value)}" for name, value in parameters.items())
+
+
+def value_in_words(value: Any) -> str:
+    if np.ndim(value):
+        return f"[{', '.join(map(value_in_words, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

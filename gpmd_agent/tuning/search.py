@@ -1,0 +1,250 @@
+"""Searches a rule's ranges for its best parameters.
+
+The search has three stages, and all the candidates of one comparison get the same random numbers:
+
+1. A Latin hypercube of candidates finds a place to start.
+2. CMA-ES with margin (Hamano et al., 2022) moves a population from there. The margin keeps the
+   whole parameters from freezing. If the population stalls, the search starts again.
+3. The most promising candidates race by successive halving.
+
+If all parameters are whole and their combinations are few, every combination enters the race.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any, Protocol
+
+import numpy as np
+from cmaes import CMAwM
+from scipy.stats.qmc import LatinHypercube
+
+from gpmd_agent.tuning.ranges import Candidate, Ranges
+from gpmd_agent.tuning.scores import Rank, Ranker, Score, rank_of
+from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.progress import report_progress
+
+# The number of candidates in a generation. It is about twice the usual number for CMA-ES, because
+# a larger population averages out more noise. Few steps make it smaller.
+_POPULATION = 16
+# A search plans this many generations, and this many more for each dimension.
+_GENERATIONS = 20, 5
+# The Latin hypercube has as many candidates as this many generations.
+_FIRST_GENERATIONS = 3
+# The first standard deviation of the population, as a share of each range.
+_SPREAD = 0.15
+# A continuous entry may be drawn this far outside its range, and is then clipped. So the bounds
+# themselves get tried.
+_OVERHANG = 0.1
+# A population has stalled after this many generations in a row in which all candidates were alike.
+_STALLED = 3
+# Where trials are exact, the search starts this many times.
+_EXACT_STARTS = 4
+# The share of the steps that goes to the race, and the number of candidates in it: without budgets,
+# and with budgets.
+_RACE_SHARE = 0.25, 0.4
+_FINALISTS = 16, 48
+# Under budgets, the race keeps candidates that would be best if the costs were off by these numbers
+# of standard errors. Whichever way the error lies, a good candidate is then still in the race.
+_DOUBTS = 0.0, 2.0, -1.5
+
+
+class Trials(Protocol):
+    """Measures candidates.
+
+    Attributes:
+        left: The steps that the search may still take, or infinity if trials are exact.
+        fewest: The fewest steps that are worth giving to a candidate.
+        confirming_steps: The steps that will confirm the chosen candidate.
+    """
+
+    @property
+    def left(self) -> float: ...
+
+    @property
+    def fewest(self) -> float: ...
+
+    @property
+    def confirming_steps(self) -> float: ...
+
+    def scores(
+        self, candidates: Sequence[Candidate], steps: float, earlier: Sequence[Score] = ()
+    ) -> list[Score]:
+        """Measure the candidates on common random numbers, with about ``steps`` steps in all.
+
+        The new runs are added to those of the ``earlier`` scores. The result is empty if the steps
+        that are left allow no run.
+        """
+
+    def notice(self, best: Score) -> None:
+        """Take note of a generation's best score, to suit the later runs to good candidates."""
+
+
+class Search:
+    """One search.
+
+    Args:
+        ranges: The parameters' ranges.
+        trials: Measures the candidates.
+        limits: (budgets,) The limit on each cost.
+        rng: The source of the search's own random numbers.
+    """
+
+    def __init__(
+        self, ranges: Ranges, trials: Trials, limits: Floats, rng: np.random.Generator
+    ) -> None:
+        self.ranges = ranges
+        self.trials = trials
+        self.limits = limits
+        self.rng = rng
+        self._ranker = Ranker(limits)
+        self._is_exact = trials.left == math.inf
+        self._reserve = 0.0 if self._is_exact else _RACE_SHARE[len(limits) > 0] * trials.left
+        self._generations = _GENERATIONS[0] + _GENERATIONS[1] * ranges.dimensions
+        self._steps = (trials.left - self._reserve) / self._generations  # For each generation.
+        usual = 4 + int(3 * math.log(max(ranges.dimensions, 1)))
+        self._population = int(np.clip(self._steps / trials.fewest, usual, max(usual, _POPULATION)))
+        self._steps = max(self._steps, self._population * trials.fewest)
+        # For each start, each generation's candidates from the best to the worst.
+        self._history: list[list[list[Candidate]]] = []
+        self._means: list[Candidate] = []  # Where each start's population ended.
+        self._safest: list[Candidate] = []  # Each generation's candidate with the lowest costs.
+
+    def run(self) -> list[Candidate]:
+        """Return the best candidate, and then any finalists that spend less, the safest last."""
+        affordable = self._generations * self._population
+        if self._is_exact:
+            affordable *= _EXACT_STARTS
+        else:
+            affordable = min(affordable // 2, int(self.trials.left / self.trials.fewest / 4))
+        if self.ranges.size <= max(affordable, 2):
+            return self._race(self.ranges.all_candidates())
+        while len(self._history) < _EXACT_STARTS if self._is_exact else self._affords(1):
+            self._start()
+        count = _FINALISTS[len(self.limits) > 0]
+        if not self._is_exact:
+            count = int(np.clip(self.trials.left / self.trials.fewest / 3, 2, count))
+        finalists = dict.fromkeys(self._promising())
+        return self._race(list(finalists if self._is_exact else islice(finalists, count)))
+
+    def _affords(self, generations: float) -> bool:
+        return self.trials.left - self._reserve >= 0.5 * generations * self._steps
+
+    def _start(self) -> None:
+        """Measure a Latin hypercube, and let a population evolve from its best region.
+
+        The centre of the best quarter is a safer start than the best point, which may lie on a
+        plateau. But that centre can fall between two good regions. So if the population does not
+        soon beat the best point, it starts again from there.
+
+        If many candidates score exactly alike, the parameters make no difference in most of the
+        cube. The population's spread then shrinks to the size of the region that does matter.
+        """
+        dimensions = self.ranges.dimensions
+        generations = _FIRST_GENERATIONS if self._affords(4 * _FIRST_GENERATIONS) else 1
+        points = LatinHypercube(dimensions, seed=self.rng).random(generations * self._population)
+        self._history.append([])
+        places = self._generation(points, generations * self._steps / 2)
+        if not places:
+            return
+        varied = (max(places) + 1) / min(len(places), self.ranges.size) if max(places) else 1.0
+        spread = _SPREAD * varied ** (1 / dimensions)
+        centre = points[np.less_equal(places, max(places) // 4)].mean(axis=0)
+        best = points[np.argmin(places)]
+        if not self._evolve(centre, spread, best):
+            self._evolve(best, spread / 2, None)
+
+    def _evolve(self, mean: Floats, spread: float, rival: Floats | None) -> bool:
+        """Run CMA-ES from ``mean``. Return False if it gave up, having lost to the ``rival``."""
+        spacings = self.ranges.spacings
+        bounds = np.array([0.0, 1.0]) + np.outer(spacings == 0, [-_OVERHANG, _OVERHANG])
+        seed = int(self.rng.integers(2**31))
+        strategy = CMAwM(
+            mean, spread, bounds, spacings, seed=seed, population_size=self._population
+        )
+        alike = 0
+        while alike < _STALLED and not strategy.should_stop() and self._affords(1):
+            if self._is_exact and strategy.generation >= 2 * self._generations:
+                break
+            points, raw = zip(*(strategy.ask() for _ in range(self._population)), strict=True)
+            is_tested = rival is not None and strategy.generation == self._generations // 4
+            places = self._generation([*points, *[rival] * is_tested], self._steps)
+            if not places:
+                break
+            if is_tested and places.pop() < min(places):
+                return False
+            strategy.tell(list(zip(raw, places, strict=True)))
+            alike = alike + 1 if min(places) == max(places) else 0
+        self._means.append(self.ranges.candidate_at(strategy.mean))
+        return True
+
+    def _generation(self, points: Any, steps: float) -> list[int]:
+        """Measure some points, and return each one's place among them, from 0 for the best."""
+        asked = [self.ranges.candidate_at(point) for point in points]
+        candidates = list(dict.fromkeys(asked))
+        scores = self.trials.scores(candidates, steps)
+        if not scores:
+            self._reserve = math.inf
+            return []
+        places = self._ranker.places(scores, self.trials.confirming_steps)
+        order = np.argsort(places, kind="stable")
+        self._history[-1].append([candidates[i] for i in order])
+        self._safest.append(min(zip(map(self._strain, scores), candidates, strict=True))[1])
+        self.trials.notice(scores[order[0]])
+        report_progress(f"generation {len(self._safest)}, best value {scores[order[0]].value:.4g}")
+        return [places[candidates.index(each)] for each in asked]
+
+    def _promising(self) -> Iterator[Candidate]:
+        """Yield candidates for the race, the most promising first.
+
+        Beside the last generations' best, they include some from ever earlier generations. Those
+        populations were wider, so they have candidates that are further inside the budgets.
+        """
+        yield from self._means
+        for generations in filter(None, self._history):
+            yield from (generations[-1][0], generations[0][0])
+        generations = list(chain.from_iterable(self._history))
+        for power in range(len(generations).bit_length()):
+            yield generations[-(2**power)][0]
+            yield from [self._safest[-(2**power)]] * (len(self.limits) > 0)
+        for generation in reversed(generations):
+            yield from generation[: None if self._is_exact else max(len(generation) // 3, 1)]
+        yield self.ranges.centre
+
+    def _race(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Measure the better half of the candidates again and again, and keep all their runs."""
+        last = len(_DOUBTS) if len(self.limits) else 2
+        scores: list[Score] = []
+        retreats: list[Candidate] = []
+        stages = 1 if self._is_exact else 1 + max(math.ceil(math.log2(len(candidates) / last)), 0)
+        for remaining in range(stages, 0, -1):
+            report_progress(f"{len(candidates)} finalists")
+            # The last stage gets a double share, since it settles how close to a limit to go.
+            steps = self.trials.left / (remaining + (remaining > 1))
+            scores = self.trials.scores(candidates, steps, scores) or scores
+            if not scores:
+                return candidates[:1]
+            order = self._survivors(scores)
+            safer = sorted(range(len(scores)), key=lambda i: self._strain(scores[i]))
+            retreats = [candidates[safer[0]], *retreats]
+            kept = order[: max(math.ceil(len(order) / 2), last)]
+            candidates, scores = [candidates[i] for i in kept], [scores[i] for i in kept]
+        return list(dict.fromkeys([candidates[0], *retreats * (len(self.limits) > 0)]))
+
+    def _survivors(self, scores: Sequence[Score]) -> list[int]:
+        """Order the candidates by taking turns among their rankings under each of the doubts."""
+
+        def ranking(doubt: float) -> list[int]:
+            def rank(i: int) -> Rank:
+                margins = scores[i].margins(self.trials.confirming_steps)
+                return rank_of(scores[i], self.limits, margins + doubt * scores[i].errors)
+
+            return sorted(range(len(scores)), key=rank)
+
+        rankings = map(ranking, _DOUBTS)
+        return list(dict.fromkeys(chain.from_iterable(zip(*rankings, strict=True))))
+
+    def _strain(self, score: Score) -> tuple[float, float]:
+        """A sort key that is lowest for the candidate that is furthest within the budgets."""
+        sizes = np.where(self.limits, np.abs(self.limits), 1.0)
+        return score.endless, float(((score.costs - self.limits) / sizes).max(initial=-math.inf))
