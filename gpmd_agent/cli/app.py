@@ -312,6 +312,59 @@ def fit(
 
 
 @app.command()
+def tune(
+    source: Source,
+    rule: Annotated[
+        str,
+        Argument(
+            metavar="MODULE:FUNCTION", help="A function of an observation and the parameters."
+        ),
+    ],
+    parameter: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=LOW:HIGH",
+            help="A parameter's range, as in level=0:40, share=0.0:1.0 or levels=[0,0]:[9,20]. It "
+            "is whole if both bounds are integers. Repeatable.",
+        ),
+    ],
+    budget: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[NAME=]LIMIT[/episode|/step|/time]",
+            help="Limit an expected cost: the key NAME of info, or the cost column of the file "
+            "NAME. Repeatable.",
+        ),
+    ] = None,
+    gamma: Gamma = None,
+    average: Annotated[bool, Option("--average", help="Maximize the long-run reward.")] = False,
+    duration: StepDuration = None,
+    timesteps: Annotated[
+        float | None,
+        Option(help="The most steps.", show_default="1e6; 1e7 for a batched rule in a Simulator"),
+    ] = None,
+    max_steps: Annotated[int | None, Option(min=1, help="The most steps of a run.")] = None,
+    seed: Seed = None,
+    env_kwarg: EnvKwargs = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    json: Json = False,
+) -> None:
+    """Find the best parameters of your own rule."""
+    with Session(json) as session:
+        from gpmd_agent.cli.tune import run
+
+        reading: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        inputs = Inputs(source, env_kwarg, budget=budget, **reading)
+        options = {"gamma": gamma, "average": average, "duration": duration, "seed": seed}
+        options |= {"total_timesteps": timesteps, "max_steps": max_steps}
+        run(session, inputs, rule, parameter, options, Output(out, overwrite))
+
+
+@app.command()
 def evaluate(
     context: Context,
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved agent.")],

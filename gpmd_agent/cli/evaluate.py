@@ -28,6 +28,7 @@ from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import with_status
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.trees.tree import Tree
+from gpmd_agent.tuning.tuned import TunedRule
 from gpmd_envs.files.cells import label
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.header import Schema
@@ -238,7 +239,9 @@ def _actor(saved: Any, path: Path, env: gym.Env, deterministic: bool) -> Actor:
         raise ValueError(
             f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
         )
-    if isinstance(saved, GPMD | NetworkFit | Tree) or (isinstance(saved, Fit) and saved.bins):
+    if isinstance(saved, GPMD | NetworkFit | Tree | TunedRule) or (
+        isinstance(saved, Fit) and saved.bins
+    ):
         return actor_of(saved, deterministic)
     if deterministic:
         raise ValueError(

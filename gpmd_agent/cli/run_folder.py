@@ -21,8 +21,10 @@ BASELINE = "baseline_run.zip"  # A training run's own copy of the saved run that
 DECISIONS = "decisions.csv"
 FIGURE = "figure.png"
 HISTORY = "history.csv"
+PARAMETERS = "parameters.json"
 POLICY = "policy.csv"
 RECORD = "run.json"
+RULE = "rule.zip"
 SIZES = "sizes.csv"
 SOLUTION = "solution.zip"
 STEPS = "steps.csv"
@@ -36,6 +38,7 @@ FILES = {
     "train": (RECORD, SUMMARY, FIGURE, POLICY, AGENT, HISTORY),
     "solve": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
     "fit": (RECORD, SUMMARY, FIGURE, POLICY, SOLUTION),
+    "tune": (RECORD, SUMMARY, FIGURE, RULE, PARAMETERS),
     "evaluate": (RECORD, SUMMARY, FIGURE, STEPS),
     "distill": (RECORD, SUMMARY, FIGURE, TREE, SIZES, *TREE_EXPORTS),
 }
@@ -85,7 +88,7 @@ def described(inputs: Inputs) -> dict[str, Any]:
     return {
         **asdict(inputs),
         **{name: str(Path(x).resolve()) for name, x in paths.items() if x and is_file(x)},
-        "regularizer": inputs.regularizer and list(map(_code_located, inputs.regularizer)),
+        "regularizer": inputs.regularizer and list(map(code_located, inputs.regularizer)),
         "baseline": inputs.baseline and _located(inputs.baseline),
         "rules": inputs.rules and str(inputs.rules.resolve()),
     }
@@ -94,10 +97,11 @@ def described(inputs: Inputs) -> dict[str, Any]:
 def _located(text: str) -> str:
     if Path(text).is_dir() or text.endswith(".zip"):
         return str(Path(text).resolve())
-    return _code_located(text)
+    return code_located(text)
 
 
-def _code_located(text: str) -> str:
+def code_located(text: str) -> str:
+    """Make the path in FILE.py:NAME absolute. Any other text is returned as it is."""
     file, colon, name = text.rpartition(":")
     return f"{Path(file).resolve()}{colon}{name}" if file.endswith(".py") else text
 

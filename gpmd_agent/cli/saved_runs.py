@@ -37,7 +37,8 @@ def saved_policy(path: Path) -> Any:
     if file is None:
         return None
     own = parsing.own_regularizer(inputs) or None
-    policy = load(file, regularizer=own)
+    rule = parsing.imported(record["rule"]) if record and "rule" in record else None
+    policy = load(file, regularizer=own, rule=rule)
     if isinstance(policy, GPMD) and policy.keeps_baseline:
         return load(file, regularizer=own, baseline=baseline_of(inputs, file.parent))
     return policy
@@ -88,7 +89,7 @@ def _policy_file(path: Path) -> Path | None:
     # If the folder has a record, a saved policy that the record does not list is the user's own
     # file, and is not the run's policy.
     ours = run_folder.own_files(path)
-    names = AGENT, run_folder.SOLUTION, run_folder.TREE
+    names = AGENT, run_folder.SOLUTION, run_folder.TREE, run_folder.RULE
     return next((path / x for x in names if (x in ours or not ours) and (path / x).exists()), None)
 
 

@@ -17,6 +17,7 @@ from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.amounts import Amounts
+from gpmd_envs.spaces.actions.masks import LIMITS_METHOD, MASKS_METHOD, Restrictions
 from gpmd_envs.spaces.batches import Rows, Values
 
 Rule = Callable[..., Any]
@@ -37,7 +38,7 @@ class RuleActor(FunctionActor):
         role: The name of the user's argument, for error messages.
 
     Attributes:
-        saw_mask: Whether an environment has given the actor a mask or a limit.
+        given: Which of ``action_masks`` and ``action_limits`` an environment has given the actor.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class RuleActor(FunctionActor):
         function = partial(rule.function if isinstance(rule, Batched) else rule, **parameters)
         super().__init__(Batched(function) if is_batched else function, role)
         self.whose = f"with {in_words(parameters):.200}, {self.whose}"
-        self.saw_mask = False
+        self.given = set[str]()
         self._own = own
         self._matching: Matching | None = None
 
@@ -57,8 +58,10 @@ class RuleActor(FunctionActor):
         self._matching = matching if matching and not matching.same else None
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
-        if not self.saw_mask:
-            self.saw_mask = seen[0][1] is not None and bool(len(np.atleast_1d(seen[0][1])))
+        mask = seen[0][1]
+        if mask is not None:
+            limits, mask = mask if type(mask) is Restrictions else (None, mask)
+            self.given.update([LIMITS_METHOD] * bool(limits) + [MASKS_METHOD] * (mask is not None))
         if self._matching is None:
             return super().act(seen, ages)
         observations, masks = zip(*seen, strict=True)
@@ -105,7 +108,7 @@ class RuleActor(FunctionActor):
         if not isinstance(self.actions, Amounts):
             return super()._allowed(actions, seen)
         each = [None if mask is None else self.actions.mask_bytes(mask) for _, mask in seen]
-        return list(self._nearest(self.actions, actions, self.actions.stacked_masks(each)))
+        return list(Rows(self._nearest(self.actions, actions, self.actions.stacked_masks(each))))
 
     def _allowed_batch(self, actions: Sequence[Any], states: StateBatch) -> Values:
         if not isinstance(self.actions, Amounts):

@@ -69,9 +69,12 @@ class Ranges:
         """The candidate that is nearest to a point, which may lie outside the unit cube."""
         values = self._low.copy()
         values[self._free] += point * self._widths
-        return tuple(
-            np.where(self._whole, values.round(), values).clip(self._low, self._high).tolist()
-        )
+        return self.nearest(values)
+
+    def nearest(self, values: Floats) -> Candidate:
+        """The candidate that is nearest to a value for each entry."""
+        rounded = np.where(self._whole, values.round(), values)
+        return tuple(rounded.clip(self._low, self._high).tolist())
 
     def parameters_of(self, candidate: Candidate) -> dict[str, Any]:
         """The rule's keyword arguments: a Python number or a read-only array for each name."""

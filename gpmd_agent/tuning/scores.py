@@ -13,6 +13,9 @@ from gpmd_envs.numerics.arrays import Floats
 Rank = tuple[float, float, float]
 # A candidate is clearly over a limit if it is over by this many standard errors.
 _CLEARLY = 2.0
+# A population aims this many of the confirming runs' standard errors below a limit. That is about
+# what ``Score.margins`` will ask of a finalist.
+_AIM = AIMING_MARGIN + 1
 # The largest change of a multiplier's logarithm in one generation.
 _ADAPTATION = 0.3
 
@@ -88,7 +91,7 @@ class Ranker:
         """Each score's place, from 0 for the best. Equal scores share a place."""
         # A few runs give a poor estimate of an error, so the generation shares its median.
         errors = np.median([score.errors for score in scores], axis=0)
-        margins = AIMING_MARGIN * np.median([x.errors_in(confirming_steps) for x in scores], axis=0)
+        margins = _AIM * np.median([x.errors_in(confirming_steps) for x in scores], axis=0)
         priced = [x._replace(value=x.value - float(self._multipliers @ x.costs)) for x in scores]
         ranks = [rank_of(score, self.limits, margins - _CLEARLY * errors) for score in priced]
         distinct = {rank: place for place, rank in enumerate(sorted(set(ranks)))}

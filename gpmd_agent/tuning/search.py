@@ -36,10 +36,13 @@ _SPREAD = 0.15
 # A continuous entry may be drawn this far outside its range, and is then clipped. So the bounds
 # themselves get tried.
 _OVERHANG = 0.1
-# A population has stalled after this many generations in a row in which all candidates were alike.
+# A population has stalled after this many generations in a row in which all candidates scored
+# alike.
 _STALLED = 3
+# A population has converged once it spans less than this share of each range.
+_PRECISION = 1e-4
 # Where trials are exact, the search starts this many times.
-_EXACT_STARTS = 4
+_EXACT_STARTS = 3
 # The share of the steps that goes to the race, and the number of candidates in it: without budgets,
 # and with budgets.
 _RACE_SHARE = 0.25, 0.4
@@ -174,6 +177,8 @@ class Search:
             if is_tested and places.pop() < min(places):
                 return False
             strategy.tell(list(zip(raw, places, strict=True)))
+            if np.ptp(points, axis=0).max() < _PRECISION:
+                break
             alike = alike + 1 if min(places) == max(places) else 0
         self._means.append(self.ranges.candidate_at(strategy.mean))
         return True
@@ -197,8 +202,9 @@ class Search:
     def _promising(self) -> Iterator[Candidate]:
         """Yield candidates for the race, the most promising first.
 
-        Beside the last generations' best, they include some from ever earlier generations. Those
-        populations were wider, so they have candidates that are further inside the budgets.
+        Under budgets, the population may have ended just beyond a limit. So the race also gets
+        candidates that lie ever further inside: the safest of ever earlier generations, whose
+        populations were wider, and some on the way from the result to the first safest candidate.
         """
         yield from self._means
         for generations in filter(None, self._history):
@@ -206,7 +212,10 @@ class Search:
         generations = list(chain.from_iterable(self._history))
         for power in range(len(generations).bit_length()):
             yield generations[-(2**power)][0]
-            yield from [self._safest[-(2**power)]] * (len(self.limits) > 0)
+            if len(self.limits):
+                last, safest = np.array([generations[-1][0], self._safest[0]])
+                yield self._safest[-(2**power)]
+                yield self.ranges.nearest(last + (safest - last) / 2.5 ** (power + 1))
         for generation in reversed(generations):
             yield from generation[: None if self._is_exact else max(len(generation) // 3, 1)]
         yield self.ranges.centre

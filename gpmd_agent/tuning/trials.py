@@ -115,7 +115,7 @@ class PlayedTrials:
         pilot: The candidate that is played first, to see how long the runs are.
 
     Attributes:
-        saw_mask: Whether the environment has given a mask or a limit with an observation.
+        given: Which of ``action_masks`` and ``action_limits`` the environment has given.
 
     Raises:
         ValueError: The steps are too few for a search.
@@ -133,7 +133,7 @@ class PlayedTrials:
         self.source = source
         self.actor_for = actor_for
         self.budgets = budgets
-        self.saw_mask = False
+        self.given = set[str]()
         self.confirming_steps = _CONFIRMING_SHARE[bool(budgets)] * steps
         self.counter = StepCounter(limit=steps - self.confirming_steps)
         self._steps = steps
@@ -248,7 +248,7 @@ class PlayedTrials:
             for actor in actors:
                 actor.enter(source.stage)
             played = source.in_environment(player, actors, enough, self._seed())
-            self.saw_mask |= any(actor.saw_mask for actor in actors)
+            self.given.update(*(actor.given for actor in actors))
         if played:
             lengths = np.array([runs.lengths for runs in played])
             self._share_played = float(lengths.max(axis=0).mean() / plan.length)

@@ -1,8 +1,6 @@
 """``TunedRule``: the result of ``tune``."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -11,85 +9,18 @@ import numpy as np
 from gpmd_agent.actors.base import Stage
 from gpmd_agent.actors.choosing import Playable
 from gpmd_agent.policies.found import FoundPolicy
-from gpmd_agent.policies.reader import Reader
 from gpmd_agent.problems.budget import Budget, described_budgets, restored_budgets, tied
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_agent.problems.matching import Matching
-from gpmd_agent.problems.spaces import Spaces, axes_of_env, axes_to_match
-from gpmd_agent.regularizers.tables import Axes
+from gpmd_agent.problems.spaces import axes_of_env, axes_to_match
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.wording import aligned
 from gpmd_agent.tuning.actors import Rule, RuleActor, require_takes, value_in_words
+from gpmd_agent.tuning.home import Home
 from gpmd_envs.checks import require_count
-from gpmd_envs.files.canonical import as_label
-from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Array, Bools, Floats, State
-from gpmd_envs.play.adapters import is_vector, spaces_of
-from gpmd_envs.play.reordering import labels_of
-from gpmd_envs.play.wrappers import follows_its_table
+from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.simulation.batches import StateBatch
-from gpmd_envs.simulation.restrictions import declares_masks, mask_function
-from gpmd_envs.spaces.actions.kinds import played_actions
 from gpmd_envs.spaces.batches import each_array
-from gpmd_envs.spaces.descriptions import build_space, describe_space
-from gpmd_envs.spaces.index import Index
-
-
-@dataclass(frozen=True)
-class Home:
-    """What a tuned rule keeps of the source that it was tuned in.
-
-    Attributes:
-        spaces: The observation space and the action space, or None for a model.
-        labels: The labels of the states and of the actions, or None if the source has none.
-        available: (S, A) A model's available actions, or None if the source follows no model.
-        needs_masks: Whether the source has masks or limits.
-        env: The environment, which a ``Simulator``'s masks are asked from. It is not saved.
-    """
-
-    spaces: tuple[gym.Space, gym.Space] | None
-    labels: Any
-    available: Bools | None
-    needs_masks: bool
-    env: Any = None
-
-    @classmethod
-    def of_model(cls, mdp: TabularMDP) -> "Home":
-        return cls(None, (mdp.states, mdp.actions), mdp.available, False)
-
-    @classmethod
-    def of_env(cls, env: Any, saw_mask: bool) -> "Home":
-        spaces = spaces_of(env)
-        declared = declares_masks(env, played_actions(spaces[1]))
-        needs_masks = bool(declared) or (saw_mask and (declared is None or is_vector(env)))
-        available = env.unwrapped.mdp.available if follows_its_table(env) else None
-        return cls(spaces, labels_of(env), available, needs_masks, env)
-
-    @cached_property
-    def axes(self) -> Axes | None:
-        """The labels that the rule is written in, or None if it has none."""
-        if self.labels is None:
-            return None
-        return axes_to_match(self.labels, self.spaces[1]) if self.spaces else Axes(*self.labels)
-
-    @cached_property
-    def reader(self) -> Reader:
-        if self.spaces is None:
-            return Reader(Spaces.of_labels(*self.labels))
-        actions = played_actions(self.spaces[1])
-        asks = self.env is not None and self.available is None and actions.mask_width
-        masks = mask_function(self.env, actions) if asks else None
-        return Reader(Spaces(Index(self.spaces[0], "observation"), actions, self.labels, masks))
-
-    def state(self) -> State:
-        spaces = self.spaces and list(map(describe_space, self.spaces))
-        labels = self.labels and tuple(map(list, self.labels))
-        return vars(replace(self, env=None)) | {"spaces": spaces, "labels": labels}
-
-    @classmethod
-    def restored(cls, state: State) -> "Home":
-        spaces = state["spaces"] and tuple(map(build_space, state["spaces"]))
-        return cls(spaces, state["labels"], state["available"], state["needs_masks"])
 
 
 class TunedRule(FoundPolicy, Playable):
@@ -162,7 +93,8 @@ class TunedRule(FoundPolicy, Playable):
             deterministic: Ignored. A rule that returns probabilities always draws from them.
             action_masks: The allowed actions, if the environment has masks. The rule asks its
                 ``Simulator`` or its model by itself. Any other mask must be passed.
-            action_limits: For ``Quantities``, the list of ``Limit``s, in place of ``action_masks``.
+            action_limits: For ``Quantities``, the list of ``Limit``s. It must be passed in the same
+                cases as a mask.
 
         Returns:
             The action or the batch of actions, and None.
@@ -175,10 +107,7 @@ class TunedRule(FoundPolicy, Playable):
         self._require_budgets()
         home = self._home
         index, actions = home.reader.spaces.observations, home.reader.spaces.actions
-        given = actions.given_mask(action_masks, action_limits) if actions.mask_width else None
-        batch, many = home.reader.read(observation, given)
-        keys = [key for key, _ in batch]  # type: ignore[union-attr]
-        masks = self._masks(keys, batch)
+        keys, masks, many = home.read(observation, action_masks, action_limits)
         actor = self._actor("rule")
         actor.seed(int(self._rng.integers(2**62)))
         if home.spaces is None:
@@ -198,24 +127,6 @@ class TunedRule(FoundPolicy, Playable):
             ValueError: If ``seed`` is negative or is not a whole number.
         """
         self._rng = np.random.default_rng(seed if seed is None else require_count("seed", seed, 0))
-
-    def _masks(self, keys: Sequence[Any], batch: Any) -> Array | None:
-        """The masks of a batch that the reader has read, together with the model's own."""
-        home = self._home
-        index, actions = home.reader.spaces.observations, home.reader.spaces.actions
-        masks = home.reader.masks(batch)
-        if home.available is not None:
-            available = home.available[list(map(index.number, keys))]
-            return available if masks is None else available & masks
-        unknown = [key for key, mask in batch if mask is None]
-        if unknown and home.needs_masks and actions.mask_width:
-            raise ValueError(
-                f"this rule does not know which actions the state "
-                f"{as_label(index.value_of(unknown[0]))!r:.100} allows, so it needs "
-                f"{actions.asked_through}=, as its environment gives them. A rule that is loaded "
-                "with its Simulator asks for them by itself"
-            )
-        return masks
 
     def _actor(self, role: str) -> RuleActor:
         if self.rule is None:
@@ -246,7 +157,7 @@ class TunedRule(FoundPolicy, Playable):
         if env is None:
             return
         env = gym.make(env) if isinstance(env, str) else env
-        home = Home.of_env(env, self._home.needs_masks)
+        home = Home.of_env(env, self._home.needs)
         own, theirs = self._home.axes, axes_of_env(env)
         if own and not (theirs and Matching(own, theirs).same):
             raise ValueError(

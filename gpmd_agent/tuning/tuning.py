@@ -15,10 +15,11 @@ from gpmd_agent.scoring.evaluating import duration_in, model_or_environment
 from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import ModelSource
 from gpmd_agent.tuning.actors import Rule, RuleActor, require_takes
+from gpmd_agent.tuning.home import Home
 from gpmd_agent.tuning.ranges import Candidate, Ranges
 from gpmd_agent.tuning.search import Search
 from gpmd_agent.tuning.trials import ModelTrials, PlayedTrials
-from gpmd_agent.tuning.tuned import Home, TunedRule
+from gpmd_agent.tuning.tuned import TunedRule
 from gpmd_envs.checks import checked_number, require_count
 from gpmd_envs.models.model import own_discount
 from gpmd_envs.numerics.compiled import one_blas_thread
@@ -108,7 +109,7 @@ def tune(
     if isinstance(trials, ModelTrials):
         home, taken = Home.of_model(trials.source.mdp), 0
     else:
-        home, taken = Home.of_env(trials.source.env, trials.saw_mask), trials.counter.steps
+        home, taken = Home.of_env(trials.source.env, trials.given), trials.counter.steps
     remedy = "give more steps, widen the parameters' ranges, or raise the limit"
     for doubt in budget_doubts(evaluation.costs, evaluation.cost_intervals, budgets, remedy):
         warn(doubt, BudgetWarning, stacklevel=2)
