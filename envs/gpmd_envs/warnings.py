@@ -10,7 +10,7 @@ class GPMDWarning(UserWarning):
 
 
 class BaselineWarning(GPMDWarning):
-    """The agent keeps to the baseline, or had to give the baseline up."""
+    """The agent keeps to the baseline, or had to give it up, or a tree is worse than it."""
 
 
 class BudgetWarning(GPMDWarning):

@@ -435,6 +435,10 @@ def evaluate(
 @app.command()
 def distill(
     folder: Annotated[Path, Argument(metavar="RUN", help="A run's folder, or a saved policy.")],
+    baseline: Annotated[
+        str | None,
+        Option(metavar="RUN|MODULE:FUNCTION", help="A policy to report the tree's gain over."),
+    ] = None,
     leaves: Annotated[int, Option(min=1, help="The most leaves of the tree.")] = 16,
     scorecard: Annotated[
         int, Option(min=0, help="The most conditions of a scorecard for the tree to test.")
@@ -479,7 +483,15 @@ def distill(
             key: text and [name.strip() for name in text.split(",")]
             for key, text in (("names", names), ("action_names", action_names))
         }
-        run(session, folder, source, {**options, **listed}, dialect, Output(out, overwrite))
+        run(
+            session,
+            folder,
+            source,
+            baseline,
+            {**options, **listed},
+            dialect,
+            Output(out, overwrite),
+        )
 
 
 def main() -> None:

@@ -11,9 +11,10 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
-from gpmd_agent.cli.saved_runs import saved_policy
+from gpmd_agent.cli.saved_runs import function_named, saved_policy
 from gpmd_agent.cli.session import Session
 from gpmd_agent.policies.predictor import Predictor
+from gpmd_agent.runs.wording import gain_in_words
 from gpmd_agent.trees.distilling import default_steps, distill
 from gpmd_agent.trees.domains import RowDomain
 from gpmd_agent.trees.sql_terms import checked_dialect
@@ -31,6 +32,7 @@ def run(
     session: Session,
     path: Path,
     given: str | None,
+    baseline: str | None,
     options: dict[str, Any],
     dialect: str | None,
     output: Output,
@@ -48,15 +50,19 @@ def run(
     record = run_folder.read_record(folder) if command or not given else {"inputs": {}}
     inputs = Inputs(**record["inputs"] | ({"source": given, "env_kwarg": None} if given else {}))
     inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules))
+    other = baseline and (function_named(baseline) or saved_policy(Path(baseline)))
+    if baseline and other is None:
+        raise ValueError(f"there is no saved policy in {baseline}")
     with claimed(output, inputs.source, [path, *inputs.paths()]) as opened:
         opened.check(run_folder.FILES["distill"], output.overwrite)
         opened.set_record("distill", inputs, of=command, log=record.get("log"))
-        _distill(session, teacher, inputs, options, dialect, opened)
+        _distill(session, teacher, other, inputs, options, dialect, opened)
 
 
 def _distill(
     session: Session,
     teacher: Predictor,
+    baseline: object,
     inputs: Inputs,
     options: dict[str, Any],
     dialect: str | None,
@@ -75,11 +81,11 @@ def _distill(
                 simplefilter("ignore")
                 trees.append(distill(teacher, source, **smaller))
         report_progress(f"{leaves} leaves")
-        tree = distill(teacher, source, **options)
+        tree = distill(teacher, source, baseline=baseline, **options)
         trees.append(tree)
 
     report = Report(source=inputs.source, leaves=tree.n_leaves, tree=str(tree))
-    result = tree.evaluation
+    result = tree.teacher_evaluation
     headings = [*tree._domain.widths] if isinstance(tree._domain, RowDomain) else None
     assert result.gain is not None and result.gain_interval is not None
     report.lines += [("tree" * (not i), line) for i, line in enumerate(str(tree).splitlines())]
@@ -90,6 +96,17 @@ def _distill(
     report.add(
         "gain", f"{line.format(result.gain, *result.gain_interval)} over the teacher", **facts
     )
+    compared = tree.evaluation
+    if baseline is not None and compared.gain is not None and compared.gain_interval is not None:
+        facts = {
+            "baseline_gain": compared.gain,
+            "baseline_gain_interval": [*compared.gain_interval],
+        }
+        report.add(
+            "gain", gain_in_words(compared.gain, compared.gain_interval, "the baseline"), **facts
+        )
+    if tree.leaf_gains:
+        report.summary["leaf_gains"] = [leaf._asdict() for leaf in tree.leaf_gains]
     report.add_budgets(
         tree.budgets, tree.budget_status, result.costs, None, (), result.cost_intervals
     )

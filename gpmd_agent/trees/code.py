@@ -10,27 +10,33 @@ from contextlib import closing
 from typing import Any
 from warnings import warn
 
+import numpy as np
+
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature, entry, matrix_of_labels, part_of_label
+from gpmd_agent.trees.masks import with_exceptions
 from gpmd_agent.trees.nodes import Node, is_deterministic
-from gpmd_agent.trees.probes import Probe, probes_for
+from gpmd_agent.trees.probes import Probe, probes_for, with_masks
 from gpmd_agent.trees.python_code import action_value, as_python
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.warnings import ExportWarning
 
 
-def checked_python(root: Node, domain: Domain) -> str:
-    _refuse_what_it_cannot_hold("Python", root, domain)
-    source = as_python(root, domain)
+def checked_python(root: Node, domain: Domain, mask: bool = False) -> str:
+    root, takes_mask, probes = _prepared("Python", root, domain, mask)
+    source = as_python(root, domain, takes_mask)
     names: dict[str, Any] = {}
     exec(source, names)
-    probes = probes_for(root, domain)
+
+    def decide(probe: Probe) -> Any:
+        return names["predict"](probe.observation, *[probe.mask] * takes_mask)
+
     wanted = [action_value(domain, probe.action) for probe in probes]
-    _compare("Python", probes, wanted, names["predict"], ValueError)
+    _compare("Python", probes, wanted, decide, ValueError)
     return source
 
 
-def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
+def checked_sql(root: Node, domain: Domain, dialect: object, mask: bool = False) -> str:
     """Return the tree as SQL, after checking it in SQLite.
 
     Other databases are not available here. For any named dialect, the SQLite form of the expression
@@ -39,19 +45,22 @@ def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
     from gpmd_agent.trees import sql, sql_terms  # sqlglot is slow to import.
 
     name = sql_terms.checked_dialect(dialect)
-    _refuse_what_it_cannot_hold("SQL", root, domain)
-    source = sql.as_sql(root, domain, name)
+    root, takes_mask, probes = _prepared("SQL", root, domain, mask)
+    source = sql.as_sql(root, domain, name, takes_mask)
     features = list(domain.tested(root).values())
-    names = ['"' + feature.name.replace('"', '""') + '"' for feature in features]
+    flags = sql.mask_columns(domain) if takes_mask else {}
+    headings = [*(feature.name for feature in features), *flags.values()]
+    names = ['"' + heading.replace('"', '""') + '"' for heading in headings]
     columns = ", ".join(["1", *(f"? AS {each}" for each in names)])
-    query = f"SELECT {sql.as_sql(root, domain, name and 'sqlite')} FROM (SELECT {columns})"
-    probes = probes_for(root, domain)
-    values = sql.action_values(root, domain)
+    in_sqlite = sql.as_sql(root, domain, name and "sqlite", takes_mask)
+    query = f"SELECT {in_sqlite} FROM (SELECT {columns})"
+    values = sql.action_values(root, domain, takes_mask)
     wanted = [values[probe.action] for probe in probes]
     with closing(sqlite3.connect(":memory:")) as database:
 
-        def decide(observation: Any) -> Any:
-            cells = [_cell(observation, each, domain) for each in features]
+        def decide(probe: Probe) -> Any:
+            cells = [_cell(probe.observation, each, domain) for each in features]
+            cells += [] if probe.mask is None else probe.mask[list(flags)].astype(int).tolist()
             values = [x if isinstance(x, float) else sql_terms.sql_value(x) for x in cells]
             return database.execute(query, values).fetchone()[0]
 
@@ -59,18 +68,41 @@ def checked_sql(root: Node, domain: Domain, dialect: object) -> str:
     return source
 
 
-def _refuse_what_it_cannot_hold(language: str, root: Node, domain: Domain) -> None:
-    rules = domain.rules_beside(root)
+def _prepared(
+    language: str, root: Node, domain: Domain, mask: bool
+) -> tuple[Node, bool, list[Probe]]:
+    """Return the tree to write, whether its code takes the mask, and the probes to check it on.
+
+    ``mask`` asks for code that takes the mask even if the tree does not need it.
+
+    Raises:
+        ValueError: Plain code cannot decide as the tree does.
+    """
+    takes_mask = mask or (domain.masked and not domain.mask_features)
+    root = with_exceptions(root, domain)
+    rules = " and ".join(domain.rules_by_state()) if takes_mask else domain.rules_beside(root)
     if rules:
         raise ValueError(
             f"{language} cannot hold {rules}, which may overrule the tree; use the saved tree, or "
             "distill a policy whose rules are the same in every state"
         )
-    if not is_deterministic(root):
+    # Under a cap, the action that replaces a masked one could not be taken every time.
+    if not is_deterministic(root) or (takes_mask and (domain.common_bounds()[1] % 1).any()):
         raise ValueError(
             f"this tree's leaves must randomize, for its caps, floors or budgets, and {language} "
             "takes one action in each; use the saved tree"
         )
+    probes = probes_for(root, domain)
+    if not takes_mask:
+        return root, False, probes
+    flags = np.ones((1, len(domain.spaces.actions)), bool)
+    if domain.spaces.actions.unambiguous_masks(flags) is not flags:
+        raise ValueError(
+            f"{language} takes a flag for each whole action, and could not tell those from the "
+            f"flags of the parts of {domain.spaces.actions.space}, which may overrule the tree; "
+            "use the saved tree"
+        )
+    return root, True, with_masks(probes, root, domain)
 
 
 def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
@@ -88,13 +120,14 @@ def _compare(
     language: str,
     probes: list[Probe],
     wanted: list[Any],
-    decide: Callable[[Any], Any],
+    decide: Callable[[Probe], Any],
     failure: type[Exception],
 ) -> None:
     failed: dict[str, Any] = {}
-    for (observation, _, feature), action in zip(probes, wanted, strict=True):
+    for probe, action in zip(probes, wanted, strict=True):
+        observation, feature = probe.observation, probe.spelled
         try:
-            got = decide(observation)
+            got = decide(probe)
         except failure as error:
             if feature is None:
                 raise ValueError(

@@ -13,6 +13,7 @@ from gpmd_agent.logs.choosing import is_regression
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.logs.recognizing import LogMark, mark_in
+from gpmd_agent.policies.found import FoundPolicy
 from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.problems.budget import Budget, checked_budgets, lacks_its_function, tied, tied_like
 from gpmd_agent.problems.criterion import Criterion
@@ -20,6 +21,7 @@ from gpmd_agent.problems.matching import Matching
 from gpmd_agent.readers.label_index import LabelIndex
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import budget_doubts, with_status
+from gpmd_agent.runs.wording import estimate_in_words
 from gpmd_agent.scoring.evaluating import duration_in, open_source
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.scoring.played import PlayedSource
@@ -40,7 +42,7 @@ from gpmd_envs.play.durations import DurationArgument
 from gpmd_envs.simulation.memory import with_memory
 from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.spaces.actions.base import Use
-from gpmd_envs.warnings import BudgetWarning, ConvergenceWarning
+from gpmd_envs.warnings import BaselineWarning, BudgetWarning, ConvergenceWarning
 
 # The default number of steps that the search samples in an ordinary environment.
 _STEPS = 1_000_000
@@ -60,6 +62,7 @@ def distill(
     policy: Predictor,
     source: object,
     *,
+    baseline: object = None,
     leaves: int = 16,
     scorecard: int = 0,
     gamma: float | None = None,
@@ -79,6 +82,9 @@ def distill(
         policy: The teacher, which is an agent, a solution or a fit.
         source: Where candidate trees are evaluated. As for ``evaluate``, this is a model, an
             environment, a ``Simulator`` or a log. It cannot be a vector environment.
+        baseline: The policy that you use today, in any form that ``evaluate`` takes. The tree's
+            ``evaluation`` then has its gain over this policy, and a warning says if the tree is
+            worse.
         leaves: The largest number of leaves that the tree may have.
         scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard. Each
             condition that holds adds whole points, and the tree may test their sum like any other
@@ -104,7 +110,8 @@ def distill(
             default a log is read in the same way as the log that the teacher was fitted on.
 
     Returns:
-        The tree. Its ``evaluation`` has its value, its costs and its gain over the teacher.
+        The tree. Its ``evaluation`` has its value, its costs, and its gain over the baseline or
+        else over the teacher.
 
     Raises:
         TypeError: If ``policy`` is not an agent, a solution or a fit, if ``source`` is a vector
@@ -115,24 +122,28 @@ def distill(
             ``Candidates`` or actions by component. A teacher with a memory needs an environment as
             its source.
     """
+    if isinstance(policy, FoundPolicy):
+        policy._require_budgets()
     if not isinstance(policy, Predictor) or isinstance(policy, Tree):
-        raise TypeError(f"distill takes an agent, a solution or a fit, got {policy!r:.80}")
-    policy._require_budgets()
+        shown = type(policy).__name__ if isinstance(policy, FoundPolicy) else f"{policy!r:.80}"
+        raise TypeError(f"distill takes an agent, a solution or a fit, got {shown}")
     if policy._normalizers is not None:
         raise ValueError(
             "this agent learned under VecNormalize, so a tree would test normalized observations; "
             "train it without VecNormalize, since a network scales its own inputs"
         )
     teacher = actor_of(policy)
+    other = None if baseline is None else actor_of(baseline, None, "baseline")
     policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
     # The tree's observations are the windows of past steps that the teacher sees.
+    without_memory = None
     if teacher.memory:
         source = gym.make(source) if isinstance(source, str) and not is_file(source) else source
         if not hasattr(source, "step"):
             raise ValueError(
                 "a policy's memory cannot be kept in a model or a log; distill it in an environment"
             )
-        source = with_memory(source, teacher.memory)
+        source, without_memory = with_memory(source, teacher.memory), source
     if teacher.horizon:
         raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
     leaves = require_count("leaves", leaves)
@@ -147,25 +158,35 @@ def distill(
     criterion = _criterion(teacher, opened, budgets, gamma, average)
     if inherited:
         budgets = _summed_as_before(budgets, policy._criterion, criterion)
-    criterion = replace(criterion, duration=duration_in(opened, duration, [teacher], budgets))
+    actors = [teacher, other] if other else [teacher]
+    criterion = replace(criterion, duration=duration_in(opened, duration, actors, budgets))
+    if other:  # A baseline that does not fit the source is refused before the search.
+        other.enter(opened.stage)
     domain = domain_of(policy, opened.log if isinstance(opened, LogSource) else None, names)
     if action_names is not None:
         domain.action_names = _checked_names(action_names, domain.spaces.axes.actions)
     if opened.axes and not Matching(domain.spaces.axes, opened.axes).same:
         budgets = tied(budgets, opened.axes)
 
-    def evaluated(root: Node) -> Evaluation:
+    def evaluated(root: Node, against: Actor = teacher) -> Evaluation:
         tree = Tree(root, domain)
         # If the teacher looks too good on the log that it was fitted on, so does its tree. The tree
         # therefore inherits the marks by which that log is recognized.
         tree._marks = policy._log_marks()
-        return opened.evaluate([TreeActor(tree), teacher], criterion, budgets)
+        if against is other and without_memory and isinstance(opened, PlayedSource):
+            # The baseline takes plain observations, so the tree keeps its own memory.
+            plain = replace(opened, env=without_memory)
+            return plain.evaluate([actor_of(tree), against], criterion, budgets)
+        return opened.evaluate([TreeActor(tree), against], criterion, budgets)
 
+    gains = None
     with one_blas_thread():
         if isinstance(opened, LogSource) and is_regression(opened.log):
             on_scores = DecisionSearch(opened, domain, budgets, scorecard)
-            root, evaluation = on_scores.run(policy, leaves)
-            evaluation = with_status(evaluation, budgets)
+            root = on_scores.run(leaves)
+            evaluation = with_status(on_scores.evaluation(teacher), budgets)
+            compared = on_scores.evaluation(other) if other else None
+            gains = on_scores.leaf_gains(other)
             optimism: float | None = on_scores.optimism
         else:
             trials = Trials.kind_for(opened)(policy, domain, opened, criterion, budgets)
@@ -180,13 +201,22 @@ def distill(
                 fallback = evaluated(safest)
                 if "over" not in fallback.budget_status:
                     root, evaluation = safest, fallback
+            root = search.finished(root)
+            compared = evaluated(root, other) if other else None
     if all(test.feature < len(domain.features) for test in tests_of(root)):
         domain.scorecard = None
 
     tree = Tree(root, domain, budgets)
-    tree.evaluation = evaluation
+    tree.evaluation = tree.teacher_evaluation = replace(evaluation, _other="the teacher")
+    if compared:  # One set of runs decides whether the budgets hold.
+        costs = evaluation.costs, evaluation.cost_intervals
+        tree.evaluation = with_status(
+            replace(compared, costs=costs[0], cost_intervals=costs[1]), budgets
+        )
+    tree._gains = gains
     tree._marks = policy._log_marks()
-    tree._duration = criterion.duration if isinstance(opened, PlayedSource) else None
+    key = criterion.duration if isinstance(opened, PlayedSource) else None
+    tree._summed_by = replace(criterion, duration=key)
     if isinstance(opened, LogSource):
         tree._marks.append(vars(LogMark.of(opened.log, optimism)))
     _report(tree)
@@ -293,7 +323,17 @@ def _summed_as_before(
 
 
 def _report(tree: Tree) -> None:
-    result = tree.evaluation
+    compared, result = tree.evaluation, tree.teacher_evaluation
+    assert compared.gain is not None and compared.gain_interval is not None
+    if compared is not result and compared.gain < 0:
+        verdict = "is worse" if compared.gain_interval[1] < 0 else "may be worse"
+        warn(
+            f"the tree {verdict} than the baseline: its gain is "
+            f"{estimate_in_words(compared.gain, compared.gain_interval, '+')}; keep the baseline, "
+            "or give the tree more leaves or a scorecard",
+            BaselineWarning,
+            stacklevel=3,
+        )
     assert result.gain is not None and result.gain_interval is not None
     remedy = "give the tree more leaves, or distill a policy with a lower limit"
     for doubt in budget_doubts(result.costs, result.cost_intervals, tree.budgets, remedy):

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice, Oracle
@@ -37,10 +38,11 @@ from gpmd_agent.trees.features import (
     matrix_of_labels,
     part_of_label,
 )
-from gpmd_agent.trees.nodes import Node, Scorecard, Test, decisions, tests_of
+from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, Test, decisions, tests_of
 from gpmd_agent.trees.spellings import RARE_WORD, is_word
 from gpmd_envs.files.coding import loose_spelling
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
+from gpmd_envs.spaces.index import part_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class TreePolicy(OraclePolicy):
         return Choice(within_rules(batch.oracle, p, scores), np.zeros(len(p)), 0.0, 0)
 
 
+def ranking(p: Floats, scores: Floats) -> Ints:
+    """Order the actions from a leaf's first choice to its last. Ties go to the earlier action."""
+    return np.lexsort((-scores, -p))
+
+
 def within_rules(oracle: Oracle, p: Floats, scores: Floats) -> Floats:
     """Move the probability that the hard rules forbid to the next best actions by ``scores``."""
     broken: Any = ((p < oracle.lower) | (p > oracle.upper)).any(axis=1)
@@ -60,7 +67,7 @@ def within_rules(oracle: Oracle, p: Floats, scores: Floats) -> Floats:
         return p
     # In a deterministic leaf, the forbidden probability goes to the other actions strictly in the
     # order of their scores. The distribution of a leaf that randomizes is projected instead.
-    ranked = oracle.greedy(np.where(p > 0, scores.max() + 1 + p, scores))
+    ranked = oracle.greedy(-np.argsort(ranking(p, scores), axis=1).astype(float))
     mixed = oracle.project(p, scores) if (p.max(axis=1) < 1).any() else ranked
     return np.where(broken[:, None], np.where(p.max(axis=1, keepdims=True) < 1, mixed, ranked), p)
 
@@ -72,6 +79,8 @@ class Domain(ABC):
         features: The entries of an observation that the tree can test.
         regularizer: The hard rules, or None if there are none or the domain holds them as tables.
         masked: Whether observations come with action masks that may forbid more than the rules do.
+        mask_features: The names of the features that the masks were found to depend on, if the
+            tree's own tests keep the masks. Otherwise it is empty.
         scorecard: The scorecard, or None. Its points are an extra column after the ``features``.
         action_names: The user's name for each action, or None if no names were given.
     """
@@ -80,6 +89,7 @@ class Domain(ABC):
         self.features = features
         self.regularizer = regularizer
         self.masked = False
+        self.mask_features: list[str] = []
         self.scorecard: Scorecard | None = None
         self.action_names: list[str] | None = None
 
@@ -138,14 +148,24 @@ class Domain(ABC):
     def common_bounds(self) -> tuple[Floats, Floats]:
         """Return the (A,) floors and caps that hold in every state."""
 
-    def rules_beside(self, root: Node) -> str | None:
-        """Describe the rules that may overrule the tree in some state, or return None."""
-        names = ["the action mask"] * self.masked
+    def choices_of(self, leaf: Leaf) -> list[int]:
+        """The actions that a leaf may take under a mask, from its first choice to its last."""
+        upper = self.common_bounds()[1]
+        return [action for action in ranking(leaf.p, leaf.scores).tolist() if upper[action]]
+
+    def rules_by_state(self) -> list[str]:
+        """Describe each hard rule that differs between states."""
+        names = []
         for _, part in self.regularizer.parts if self.regularizer else ():
             terms = None if functions_in(part) else terms_of(part, self.spaces.axes)
             if terms is None or len(terms.lower) > 1 or len(terms.upper) > 1:
                 names.append(repr(part))
-        return " and ".join(names) or None
+        return names
+
+    def rules_beside(self, root: Node) -> str | None:
+        """Describe the masks and the rules that may overrule the tree, or return None."""
+        names = ["the action mask"] * (self.masked and not self.mask_features)
+        return " and ".join(names + self.rules_by_state()) or None
 
     def state(self) -> State:
         card = self.scorecard
@@ -155,6 +175,7 @@ class Domain(ABC):
             "settings": self._settings(),
             "regularizer": described_regularizer(self.regularizer),
             "masked": self.masked,
+            "mask_features": self.mask_features,
             "action_names": self.action_names,
             "scorecard": card and (list(map(vars, card.tests)), card.points),
         }
@@ -167,6 +188,7 @@ class Domain(ABC):
         regularizer = restored_regularizer(state["regularizer"], own)
         domain = kind._restored(features, state["settings"], regularizer)
         domain.masked = state["masked"]
+        domain.mask_features = state["mask_features"]
         domain.action_names = state["action_names"]
         card = state["scorecard"]
         if card:
@@ -216,6 +238,16 @@ class SpaceDomain(Domain):
     def common_bounds(self) -> tuple[Floats, Floats]:
         oracle = self.problem.rules.unmasked_oracle
         return oracle.lower.min(axis=0), oracle.upper.max(axis=0)
+
+    def number_of_whole_values(self, feature: int) -> float:
+        """How many whole values the space allows a feature. It may be infinite."""
+        space, path = self.spaces.observations.space, self.features[feature].path
+        while isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+            space, path = space[path[0]], path[1:]  # type: ignore[index, call-overload]
+        if isinstance(space, gym.spaces.Box):
+            low, high = (float(bound[path]) for bound in (space.low, space.high))  # type: ignore[index]
+            return float(np.floor(high) - np.ceil(low) + 1)
+        return part_sizes(space)[np.ravel_multi_index(path, space.shape) if path else 0]  # type: ignore[arg-type]
 
     def _features_of(self, inputs: Array) -> Floats:
         return inputs[:, self._columns] + self._offsets
@@ -324,10 +356,10 @@ class RowDomain(Domain):
         shape = len(self.spaces.actions)
         return np.broadcast_to(lower.min(axis=0), shape), np.broadcast_to(upper.max(axis=0), shape)
 
-    def rules_beside(self, root: Node) -> str | None:
+    def rules_by_state(self) -> list[str]:
         if self.table_rules and self.table_rules.by_state:
-            return "the fit's hard rules on single states"
-        return super().rules_beside(root)
+            return ["the fit's hard rules on single states"]
+        return super().rules_by_state()
 
     def _settings(self) -> State:
         rules = self.table_rules._asdict() if self.table_rules else {"bounds": None}
@@ -454,6 +486,13 @@ class ListDomain(Domain):
     def common_bounds(self) -> tuple[Floats, Floats]:
         oracle = self.problem.oracle
         return oracle.lower[self._live].min(axis=0), oracle.upper[self._live].max(axis=0)
+
+    def rules_by_state(self) -> list[str]:
+        oracle = self.problem.oracle
+        differ = any(
+            np.ptp(bound[self._live], axis=0).any() for bound in (oracle.lower, oracle.upper)
+        )
+        return ["the hard rules or the available actions of single states"] * bool(differ)
 
     def rules_beside(self, root: Node) -> str | None:
         """Describe the rules that overrule the tree. This is exact, since all states are known."""

@@ -81,6 +81,18 @@ def entry(value: Any, path: Path) -> Any:
     return value
 
 
+def with_entry(value: Any, path: Path, number: float) -> Any:
+    """Return a copy of ``value`` with ``number`` at ``path``, cast to that entry's dtype."""
+    if isinstance(value, Mapping):
+        return {**value, path[0]: with_entry(value[path[0]], path[1:], number)}
+    if isinstance(value, tuple):
+        parts = enumerate(value)
+        return tuple(with_entry(x, path[1:], number) if i == path[0] else x for i, x in parts)
+    array = np.array(value)
+    array[path] = np.asarray(number).astype(array.dtype)  # type: ignore[index]
+    return array if isinstance(value, np.ndarray) else array[()]
+
+
 def matrix_of_columns(features: Sequence[Feature], columns: Columns) -> Floats:
     """Return the (n, features) matrix of a log's columns.
 

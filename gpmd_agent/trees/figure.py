@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from gpmd_agent.readers.values import leaves
 from gpmd_agent.trees import text
 from gpmd_agent.trees.domains import Domain
+from gpmd_agent.trees.leaf_gains import LeafGains
 from gpmd_agent.trees.nodes import Leaf, Node, leaves_of
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.cells import is_number, number
@@ -26,10 +27,10 @@ _LETTERS = 24
 _SHADES = 0.05, 0.6
 
 
-def drawn(root: Node, domain: Domain, kind: str) -> bytes:
+def drawn(root: Node, domain: Domain, gains: LeafGains | None, kind: str) -> bytes:
     """Return the figure as the bytes of an image file. ``kind`` is "png" or "svg"."""
     rows = count()
-    beside = domain.rules_beside(root)
+    remarks = text.gains_in_words(gains)
     depth = _depth(root)
     figure = Figure(figsize=(_COLUMN * (depth + 1), _ROW * len(leaves_of(root)) + 0.3))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-0.5, depth + 0.5))
@@ -43,7 +44,7 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     def place(node: Node, x: int) -> float:
         if isinstance(node, Leaf):
             colour = colours[int(node.p.argmax())]
-            label = text.decision(node, domain, beside is not None)
+            label = text.decision(node, domain)
             y = next(rows)
             box(
                 x,
@@ -51,6 +52,8 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
                 "action " * (label.lstrip("-")[:1].isdigit() and not domain.action_names) + label,
                 colour,
             )
+            if remarks:
+                axes.text(x + 0.45, y, remarks[y], va="center", size=8, color="#334")
             return y
         ends = place(node.yes, x + 1), place(node.no, x + 1)
         for end, answer in zip(ends, ("yes", "no"), strict=True):
@@ -62,7 +65,7 @@ def drawn(root: Node, domain: Domain, kind: str) -> bytes:
     place(root, 0)
     axes.set_ylim(len(leaves_of(root)) - 0.3, -0.7)
     axes.set_axis_off()
-    notes = text.scorecard(domain) + ([fill(text.note_on(beside), 100)] if beside else [])
+    notes = text.scorecard(domain) + [fill(note, 100) for note in text.notes(root, domain, gains)]
     if notes:
         figure.text(0, 0, "\n".join(notes), va="top", size=9, parse_math=False)
     file = BytesIO()

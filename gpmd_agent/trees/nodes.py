@@ -62,6 +62,12 @@ def is_deterministic(node: Node) -> bool:
     return all(leaf.p.max() == 1 for leaf in leaves_of(node))
 
 
+def is_same(one: Node, other: Node) -> bool:
+    if isinstance(one, Leaf) or isinstance(other, Leaf):
+        return isinstance(one, Leaf) and isinstance(other, Leaf) and np.array_equal(one.p, other.p)
+    return one.test == other.test and is_same(one.yes, other.yes) and is_same(one.no, other.no)
+
+
 def tests_of(node: Node) -> list[Test]:
     return [] if isinstance(node, Leaf) else [node.test, *tests_of(node.yes), *tests_of(node.no)]
 
@@ -99,9 +105,9 @@ def leaf_at(node: Node, row: list[float]) -> Leaf:
     return node
 
 
-def replaced(node: Node, old: Test | Leaf, new: Test | Leaf) -> Node:
+def replaced(node: Node, old: Test | Leaf, new: Test | Node) -> Node:
     if isinstance(node, Leaf):
-        return new if node is old and isinstance(new, Leaf) else node
+        return new if node is old and not isinstance(new, Test) else node
     test = new if node.test is old and isinstance(new, Test) else node.test
     return Split(test, replaced(node.yes, old, new), replaced(node.no, old, new))
 

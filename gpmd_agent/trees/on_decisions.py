@@ -17,15 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpmd_agent.actors.ours import PolicyActor
+from gpmd_agent.actors.base import Actor
 from gpmd_agent.logs.decisions.design import CrossFit, mean_of_folds
 from gpmd_agent.logs.estimate import OffPolicyEstimate
 from gpmd_agent.logs.fitted import Fit
 from gpmd_agent.logs.intervals import mean_of, standard_error
-from gpmd_agent.logs.recognizing import fingerprint, return_scale
+from gpmd_agent.logs.recognizing import fingerprint, mark_in, return_scale
 from gpmd_agent.logs.steps import FOLDS
 from gpmd_agent.oracle.oracle import Oracle
-from gpmd_agent.policies.predictor import Predictor
 from gpmd_agent.policies.reader import Observations, Reader
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.criterion import Criterion
@@ -37,7 +36,8 @@ from gpmd_agent.scoring.fitted_on import corrected
 from gpmd_agent.scoring.logged import LogSource
 from gpmd_agent.trees.domains import Domain, within_rules
 from gpmd_agent.trees.from_scores import Chosen, ScoredRows
-from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, decisions, leaves_of, replaced
+from gpmd_agent.trees.leaf_gains import LeafGains, leaf_gains, log_choices
+from gpmd_agent.trees.nodes import Leaf, Node, Scorecard, decisions, leaves_of, replaced, routed
 from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
@@ -71,7 +71,10 @@ class DecisionSearch:
         scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard.
     """
 
-    optimism: float  # The ``LogMark.optimism`` of the tree that ``run`` has found.
+    # The ``LogMark.optimism`` of the tree that ``run`` has found, once it has been evaluated.
+    optimism: float
+    _found: _Found
+    _crossed: Floats  # The cross-validated policy of the search that found the tree.
 
     def __init__(
         self, source: LogSource, domain: Domain, budgets: Sequence[Budget], scorecard: int
@@ -95,18 +98,47 @@ class DecisionSearch:
         means = self.log.weights @ self._in_own_columns(self.log.held_out.q[:, 0], worst=-1)
         self._rankings = np.argsort(np.argsort(means)) + actions * np.eye(actions)
 
-    def run(self, teacher: Predictor, leaves: int) -> tuple[Node, Evaluation]:
-        """Return the tree, and its evaluation with the ``teacher`` as the baseline."""
+    def run(self, leaves: int) -> Node:
+        """Return the best tree with at most ``leaves`` leaves."""
         plans = [_Plan(min(leaves, 4), False)]
         sizes = {min(2**k, leaves) for k in range(3, leaves.bit_length() + 1)} if leaves > 4 else ()
         plans += [_Plan(size, False) for size in sorted(sizes)[:2]]
         if leaves > 4 or self._conditions:
             plans += [_Plan(leaves, True)]
         tried = [self._cross_validated(plan) for plan in plans]
-        found, crossed = tried[self._chosen([crossed for _, crossed in tried])]
-        self.domain.scorecard = found.scorecard
-        root = self._with_actions(found.chosen.root)
-        return root, self._evaluation(self._policy(found), crossed, teacher)
+        self._found, self._crossed = tried[self._chosen([crossed for _, crossed in tried])]
+        self.domain.scorecard = self._found.scorecard
+        return self._with_actions(self._found.chosen.root)
+
+    def leaf_gains(self, baseline: Actor | None) -> LeafGains:
+        """Return the figures of the leaves, with their gains over ``baseline`` or the log's own.
+
+        A baseline that was fitted on this log looks too good on it, by an amount that is not known
+        for a single leaf. The gains are then over the logged behaviour.
+        """
+        found, held_out = self._found, self.log.held_out
+        fitted = baseline and baseline.predictor
+        baseline = None if fitted and mark_in(fitted._log_marks(), self.source.log) else baseline
+        policies = [self._policy(found)]
+        policies += [self.source.table(baseline)[held_out.states]] if baseline else []
+        scores, *others = map(held_out.scores, policies)
+        crossed = held_out.scores(self._crossed)
+        optimism = max(float(mean_of(scores.steps, (scores.values - crossed.values)[:, 0])), 0.0)
+        root = found.chosen.root
+        numbers = {leaf: i for i, leaf in enumerate(leaves_of(root))}
+        leaf_of_place = np.zeros(len(found.x), int)
+        for leaf, places in routed(root, found.x, np.arange(len(found.x))):
+            leaf_of_place[places] = numbers[leaf]
+        unsupported = sum(1 - (policy * held_out.supported).sum(axis=1) for policy in policies)
+        leaves = leaf_gains(
+            leaf_of_place[held_out.own],
+            log_choices(root, self._bins, found.scorecard),
+            scores,
+            others[0] if others else None,
+            optimism,
+            np.round(unsupported, 9)[held_out.own],
+        )
+        return LeafGains(leaves, "the baseline" if baseline else "the logged behaviour")
 
     def _observations(self, states: Ints) -> Observations:
         return self._reader.read_log(self.source.log.states.seen.at(states))
@@ -242,22 +274,22 @@ class DecisionSearch:
         np.add.at(table.T, self._columns, p.T)
         return table[:, :ABSENT]
 
-    def _evaluation(self, policy: Floats, crossed: Floats, teacher: Predictor) -> Evaluation:
-        """Evaluate the tree, with the ``teacher`` as the baseline.
+    def evaluation(self, other: Actor) -> Evaluation:
+        """Evaluate the tree that ``run`` has found, with ``other`` as the baseline.
 
-        The value is that of ``crossed``, the cross-validated policy. The costs are those of
-        ``policy``, the final tree.
+        The value is that of the cross-validated policy. The costs are those of the final tree.
         """
         log = self.source.log
         held_out = self.log.held_out
-        scores = held_out.scores(crossed)
-        actor = None
-        if isinstance(teacher, Fit) and teacher._fingerprint == fingerprint(log):
-            estimate = _less_own_estimate(OffPolicyEstimate.of_scores(scores, fitted=True), teacher)
+        policy = self._policy(self._found)
+        scores = held_out.scores(self._crossed)
+        actor, fit = None, other.predictor
+        if isinstance(fit, Fit) and fit._fingerprint == fingerprint(log):
+            estimate = _less_own_estimate(OffPolicyEstimate.of_scores(scores, fitted=True), fit)
         else:
-            actor = PolicyActor(teacher)
-            teachers = held_out.scores(self.source.table(actor)[held_out.states])
-            estimate = OffPolicyEstimate.of_scores(scores, teachers, fitted=True)
+            actor = other
+            others = held_out.scores(self.source.table(actor)[held_out.states])
+            estimate = OffPolicyEstimate.of_scores(scores, others, fitted=True)
         own = OffPolicyEstimate.of_scores(held_out.scores(policy))
         optimism = max(float(own.values[0] - estimate.values[0]), 0.0)
         self.optimism = optimism / return_scale(log, Criterion())

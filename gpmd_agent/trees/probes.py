@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.readers.values import as_seen
-from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
-from gpmd_agent.trees.features import Feature, Path, entry
+from gpmd_agent.regularizers.terms import Terms
+from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain, within_rules
+from gpmd_agent.trees.features import Feature, Path, entry, with_entry
 from gpmd_agent.trees.nodes import Node, Split, Test, decisions, routed
 from gpmd_agent.trees.spellings import texts_like
+from gpmd_envs.numerics.arrays import Bools
 
 # The largest number of a model's states that are probed in each leaf.
 _STATES_IN_A_LEAF = 200
@@ -33,6 +36,7 @@ class Probe(NamedTuple):
     action: int
     # The feature whose cell has one of the log's raw spellings, or None if no cell has.
     spelled: Feature | None = None
+    mask: Bools | None = None  # For an export that takes the mask.
 
 
 class _Cell(NamedTuple):
@@ -69,6 +73,24 @@ def probes_for(root: Node, domain: Domain) -> list[Probe]:
         observations, spelled = [maker.observation({})], [None]
     x = domain.with_points(domain.encoded(maker.batch(observations))[0])
     return list(map(Probe, observations, decisions(root, x)[0].argmax(axis=1).tolist(), spelled))
+
+
+def with_masks(probes: list[Probe], root: Node, domain: Domain) -> list[Probe]:
+    """Give the probes random masks, each of which allows some action that the hard rules allow."""
+    rng = np.random.default_rng(0)
+    upper = domain.common_bounds()[1]
+    masks = rng.random((len(probes), len(upper))) < rng.random((len(probes), 1))
+    masks[np.arange(len(probes)), rng.choice(np.flatnonzero(upper), len(probes))] = True
+    seen = [probe.observation for probe in probes]
+    batch: Any
+    if isinstance(domain, RowDomain):
+        batch = _RowMaker(domain).batch(seen)
+    else:
+        batch = [(domain.spaces.observations.key(value), None) for value in seen]
+    p, scores = decisions(root, domain.with_points(domain.encoded(batch)[0]))
+    oracle = Oracle(Terms(upper=upper * masks), np.arange(len(masks)), len(upper), None)
+    actions = within_rules(oracle, p, scores).argmax(axis=1).tolist()
+    return [x._replace(action=a, mask=m) for x, a, m in zip(probes, actions, masks, strict=True)]
 
 
 def _listed_states(root: Node, domain: ListDomain) -> Iterator[Probe]:
@@ -154,27 +176,15 @@ class _ValueMaker:
 
     def cells(self, feature: Feature, tests: Sequence[Test]) -> list[_Cell]:
         with np.errstate(all="ignore"):
-            values = [_with_entry(self._drawn, feature.path, x) for x in _numbers_around(tests)]
+            values = [with_entry(self._drawn, feature.path, x) for x in _numbers_around(tests)]
         raw = [entry(x, feature.path) for x in (self._drawn, *filter(self._space.contains, values))]
         return [_Cell(x, float(x)) for x in raw]
 
     def observation(self, cells: Mapping[int, Any]) -> Any:
         value = self._drawn
         for i, cell in cells.items():
-            value = _with_entry(value, self.domain.features[i].path, cell)
+            value = with_entry(value, self.domain.features[i].path, cell)
         return value
 
     def batch(self, values: Sequence[Any]) -> list[Any]:
         return [(self.domain.spaces.observations.key(value), None) for value in values]
-
-
-def _with_entry(value: Any, path: Path, number: float) -> Any:
-    """Return a copy of ``value`` with ``number`` at ``path``, cast to that entry's dtype."""
-    if isinstance(value, Mapping):
-        return {**value, path[0]: _with_entry(value[path[0]], path[1:], number)}
-    if isinstance(value, tuple):
-        parts = enumerate(value)
-        return tuple(_with_entry(x, path[1:], number) if i == path[0] else x for i, x in parts)
-    array = np.array(value)
-    array[path] = np.asarray(number).astype(array.dtype)  # type: ignore[index]
-    return array if isinstance(value, np.ndarray) else array[()]

@@ -13,7 +13,7 @@ from gpmd_agent.readers.values import MISSING
 from gpmd_agent.trees.domains import Domain, ListDomain, RowDomain
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Node, Split, Test, leaves_of
-from gpmd_agent.trees.text import chosen, number
+from gpmd_agent.trees.text import KEEPS_MASK, chosen, number
 from gpmd_envs.files.canonical import Record
 
 _CELL = '''def _cell(value, *path):
@@ -99,9 +99,18 @@ _LABEL = '''def _label(name, cell, labels):
         raise ValueError(f"the model has no {name} {cell!r}; it has {labels}")
     return label
 '''
+_FIRST_ALLOWED = '''def _first_allowed(ranking, action_mask):
+    """The first of the ACTIONS in ``ranking`` whose flag in ``action_mask`` is set."""
+    if len(action_mask) != len(ACTIONS):
+        raise ValueError(f"action_mask must have a flag for each of the actions {ACTIONS}")
+    for position in ranking:
+        if action_mask[position] > 0:
+            return ACTIONS[position]
+    raise ValueError("action_mask allows none of the actions that the rules allow")
+'''
 
 
-def as_python(root: Node, domain: Domain) -> str:
+def as_python(root: Node, domain: Domain, takes_mask: bool = False) -> str:
     features = domain.tested(root)
     keys = _keys(features)
 
@@ -121,10 +130,18 @@ def as_python(root: Node, domain: Domain) -> str:
             yield f"{indent}if {condition(node.test)}:"
             yield from lines(node.yes, indent + "    ")
             node = node.no
-        yield f"{indent}return {_literal(action_value(domain, int(node.p.argmax())))}"
+        if takes_mask:
+            yield f"{indent}return _first_allowed({domain.choices_of(node)}, action_mask)"
+        else:
+            yield f"{indent}return {_literal(action_value(domain, int(node.p.argmax())))}"
 
     parts = [f'"""A decision tree of {len(leaves_of(root))} leaves, from gpmd-agent."""\n']
-    body = ["def predict(observation):"]
+    body = [f"def predict(observation{', action_mask' * takes_mask}):"]
+    if takes_mask:
+        actions = [action_value(domain, i) for i in range(len(domain.spaces.actions))]
+        parts.append(f"ACTIONS = {_literal(actions)}\n")
+    elif domain.mask_features:
+        body.append(f"    # {KEEPS_MASK}")
     if isinstance(domain, ListDomain) and domain.by_position:
         parts.append(f"STATES = {_literal(list(domain.labels))}\n")
         body.append("    observation = STATES[observation]")
@@ -136,6 +153,7 @@ def as_python(root: Node, domain: Domain) -> str:
     readings = [f"        {keys[i]!r}: {_reading(x, domain)}," for i, x in features.items()]
     parts.append("\n".join(["def _read(observation):", "    return {", *readings, "    }", ""]))
     parts.append(_PART if isinstance(domain, ListDomain) else _CELL)
+    parts += [_FIRST_ALLOWED] * takes_mask
     kinds = {feature.categories is None for feature in features.values()}
     parts += [_NUMBER] * (True in kinds) + [_CATEGORY] * (False in kinds)
     parts += [_LABEL] * (False in kinds and isinstance(domain, ListDomain))

@@ -4,6 +4,9 @@ Each tree is fitted on the states that the teacher and the earlier trees visited
 al., 2011). Its errors are weighted either by the teacher's Q (as in VIPER; Bastani et al., 2018) or
 all equally. The better trees are then evaluated for longer and longer, on common random numbers
 (successive halving).
+
+If the action mask is found to depend on a few entries of the observation, every tree gets the tests
+that keep the mask. Such a tree can be exported without the mask.
 """
 
 from collections.abc import Callable
@@ -16,11 +19,14 @@ from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import within_limits
+from gpmd_agent.trees.domains import SpaceDomain
 from gpmd_agent.trees.growing import Grower, merged
+from gpmd_agent.trees.masks import LearnedMask
 from gpmd_agent.trees.nodes import (
     Leaf,
     Node,
     is_deterministic,
+    is_same,
     leaves_of,
     replaced,
     routed,
@@ -29,7 +35,7 @@ from gpmd_agent.trees.nodes import (
 from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
 # The smallest number of turns that a search plans. Each turn proposes one tree.
 _FEWEST_TURNS = 24
@@ -53,6 +59,8 @@ _RETREAT = 0.8
 _MOST_STATES = 20_000  # The largest number of pooled states that a tree is fitted on.
 # The extra loss of an action that a rule would overrule, as a multiple of the largest loss.
 _FORBIDDEN = 5.0
+# The tests that keep a mask may take at most this share of the leaves.
+_MASK_SHARE = 0.5
 
 
 @dataclass(eq=False)
@@ -72,6 +80,7 @@ class Search:
         self.seed = seed
         self.rng = np.random.default_rng(seed)
         self.tried: list[_Tried] = []
+        self._mask: LearnedMask | None = None
         lower, upper = (np.array(x)[None] for x in trials.domain.common_bounds())
         self._oracle = Oracle(Terms(lower=lower, upper=upper), np.arange(1), upper.size, None)
         self._limits = np.array([budget.limit for budget in trials.budgets])
@@ -90,6 +99,7 @@ class Search:
                 bins, regrets(labelled), labelled.weights, scorecard
             )
         self._teacher_demos = self._with_points(labelled)
+        self._mask = self._learned_mask(_TEACHER_SHARE * steps)
         spare = (1 - _TEACHER_SHARE - _FINALISTS_SHARE) * steps
         turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _MOST_TURNS))
         for turn in range(turns):
@@ -97,8 +107,11 @@ class Search:
                 # A trial plays whole runs, so it may take more steps than were planned for it.
                 break
             best = self._ranked(self.tried)
-            root = self._fitted(turn) if turn < _FITS * turns else self._changed(best[0])
-            self._try(root, spare / turns)
+            root = (
+                self._sized(turn) if turn < _FITS * turns else self._keeping(self._changed(best[0]))
+            )
+            if len(leaves_of(root)) <= self.leaves:
+                self._try(root, spare / turns)
         best = self._ranked(self.tried)[: _FINALISTS if self.trials.sampled else 1]
         size = spare / turns
         seed = self.seed
@@ -109,6 +122,44 @@ class Search:
             best = self._ranked(best)[: max(len(best) // 2, 1)]
         chosen = self._with_slack_spent(best[0], size, seed)
         return self._deterministic_if_as_good(chosen, size, seed).root
+
+    def finished(self, root: Node) -> Node:
+        """Return a tree's final form, and note in the domain whether its tests keep the mask."""
+        mask, domain = self._mask, self.trials.domain
+        keeping = self._keeping(root)
+        if not (mask and mask.fits(*self._masks_seen()) and len(leaves_of(keeping)) <= self.leaves):
+            domain.mask_features = []
+            return root
+        domain.mask_features = [domain.features[i].name for i in mask.features]
+        return keeping
+
+    def _learned_mask(self, steps: float) -> LearnedMask | None:
+        """Learn the mask from the teacher's states, and from those that random actions lead to."""
+        trials = self.trials
+        most = int(_MASK_SHARE * self.leaves)
+        has_masks = trials.domain.masked and trials.sampled and trials.masks_seen
+        if not (has_masks and isinstance(trials.domain, SpaceDomain) and most > 1):
+            return None
+        anything = self._oracle.most_random()[0]
+        trials.trial(self.actor_for(Leaf(anything, 0 * anything)), steps, self.seed)
+        return LearnedMask.of(trials.domain, *self._masks_seen(), trials.mask_function(), most)
+
+    def _masks_seen(self) -> tuple[Floats, Bools]:
+        x, masks = zip(*self.trials.masks_seen, strict=True)
+        return np.vstack(x), np.vstack(masks)
+
+    def _keeping(self, root: Node) -> Node:
+        return self._mask.written_into(root) if self._mask else root
+
+    def _sized(self, turn: int) -> Node:
+        """Fit a tree that leaves room for the tests that keep the mask."""
+        leaves = self.leaves
+        while True:
+            root = self._keeping(self._fitted(turn, leaves))
+            excess = len(leaves_of(root)) - self.leaves
+            if excess <= 0 or leaves == 1:
+                return root
+            leaves = max(leaves - excess, leaves // 2)
 
     def safest(self) -> Node:
         """Return the tree that stayed furthest within the budgets, of all that ``run`` tried."""
@@ -154,7 +205,7 @@ class Search:
         for leaf in leaves_of(tree.root):
             likeliest = self._oracle.greedy(_without_ties(leaf.p)[None])[0]
             root = replaced(root, leaf, Leaf(likeliest, leaf.scores))
-        if _same(root, tree.root):
+        if is_same(root, tree.root):
             return tree
         roots = [merged(root, np.vstack([self._teacher_demos.x, tree.demos.x]))]
         roots += [x.root for x in self._ranked(self.tried) if is_deterministic(x.root)][:1]
@@ -171,7 +222,7 @@ class Search:
         return demos._replace(x=self.trials.domain.with_points(demos.x))
 
     def _try(self, root: Node, steps: float) -> None:
-        if not any(_same(root, each.root) for each in self.tried):
+        if not any(is_same(root, each.root) for each in self.tried):
             self.tried.append(self._trial(root, steps, self.seed))
 
     def _ranked(self, trees: list[_Tried]) -> list[_Tried]:
@@ -191,7 +242,7 @@ class Search:
         shares = (costs - limits) / np.where(limits, np.abs(limits), 1.0)
         return float(shares.max(initial=0.0, where=~within_limits(costs, limits)))
 
-    def _fitted(self, turn: int) -> Node:
+    def _fitted(self, turn: int, leaves: int) -> Node:
         """Fit a tree to the demonstrations.
 
         The loss cycles with the ``turn``. After turn ``_PLAIN``, the rows also get random weights
@@ -228,10 +279,10 @@ class Search:
         bins = Bins(self.trials.domain.columns, demos.x, self.trials.label_price)
         grower = Grower(bins, losses, weights, leaf_for, leaf_price)
         usable = bins.usable
-        if turn > 8 and turn % 4 == 0:
+        if turn > 8 and turn % 4 == 0 and leaves == self.leaves:
             return merged(grower.refined(self._ranked(self.tried)[0].root), demos.x)
         first = rng.choice(usable, (len(usable) + 1) // 2, replace=False) if turn > _PLAIN else None
-        return merged(grower.grown(self.leaves, targets, first), demos.x)
+        return merged(grower.grown(leaves, targets, first), demos.x)
 
     def _demos(self) -> Demonstrations:
         """Pool the states visited by the teacher, by the best trees and by the latest trees."""
@@ -282,9 +333,3 @@ def _likely_most(tree: _Tried) -> Floats:
 
 def _without_ties(scores: Floats) -> Floats:
     return np.argsort(np.argsort(-scores, kind="stable")[::-1]).astype(float)
-
-
-def _same(one: Node, other: Node) -> bool:
-    if isinstance(one, Leaf) or isinstance(other, Leaf):
-        return isinstance(one, Leaf) and isinstance(other, Leaf) and np.array_equal(one.p, other.p)
-    return one.test == other.test and _same(one.yes, other.yes) and _same(one.no, other.no)

@@ -9,15 +9,17 @@ import numpy as np
 
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.features import Feature
+from gpmd_agent.trees.leaf_gains import LeafGains
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 
-_FALLBACKS = 3  # The largest number of fallback actions that a leaf shows after its own actions.
+# A comment in an export that relies on what the search found out about the mask.
+KEEPS_MASK = "These tests keep the action mask as it was when the tree was made."
 
 
-def as_rules(root: Node, domain: Domain) -> str:
-    beside = domain.rules_beside(root)
+def as_rules(root: Node, domain: Domain, gains: LeafGains | None) -> str:
+    remarks = iter(gains_in_words(gains))
 
     def lines(node: Node, indent: str) -> Iterator[str]:
         word = "if"
@@ -27,9 +29,19 @@ def as_rules(root: Node, domain: Domain) -> str:
             node = node.no
             word = "elif"
         yield from [f"{indent}else:"] * (word != "if")
-        yield indent + "    " * (word != "if") + decision(node, domain, beside is not None)
+        remark = f"  # {next(remarks)}" if gains else ""
+        yield indent + "    " * (word != "if") + decision(node, domain) + remark
 
-    return "\n".join([*scorecard(domain), *lines(root, ""), *([note_on(beside)] if beside else [])])
+    return "\n".join([*scorecard(domain), *lines(root, ""), *notes(root, domain, gains)])
+
+
+def gains_in_words(gains: LeafGains | None) -> list[str]:
+    """Return a remark for each leaf, with its share of the rows and its gain."""
+    remarks = []
+    for share, gain, (low, high) in gains.leaves if gains else ():
+        known = "" if math.isnan(gain) else f", gain {gain:+.3g} ({low:+.3g} to {high:+.3g})"
+        remarks.append(f"{100 * share:.3g}% of rows{known}")
+    return remarks
 
 
 def scorecard(domain: Domain) -> list[str]:
@@ -41,8 +53,22 @@ def scorecard(domain: Domain) -> list[str]:
     return [f"{domain.columns[-1].name} = the sum of", *lines]
 
 
-def note_on(rules: str) -> str:
-    return f"These come first: {rules}. What they forbid goes to the next action in the brackets."
+def notes(root: Node, domain: Domain, gains: LeafGains | None) -> list[str]:
+    """Return the sentences that follow the tree."""
+    found = []
+    if rules := domain.rules_beside(root):
+        found.append(
+            f"These come first: {rules}. What they forbid goes to the leaf's next best action."
+        )
+    if domain.mask_features:
+        names = " and ".join(map(_on_one_line, domain.mask_features))
+        found.append(f"The tests keep the action mask, which was seen to depend only on {names}.")
+    if gains:
+        found.append(
+            f"Each gain is for one row, over {gains.other}. Its 95% interval allows for the "
+            "choice of the tree."
+        )
+    return found
 
 
 def condition(test: Test, domain: Domain) -> str:
@@ -66,20 +92,14 @@ def chosen(test: Test, feature: Feature) -> list[Any]:
     return [categories[code] for code in test.codes if code >= 0]
 
 
-def decision(leaf: Leaf, domain: Domain, with_fallbacks: bool) -> str:
+def decision(leaf: Leaf, domain: Domain) -> str:
     def name(action: int) -> str:
         label = (domain.action_names or domain.spaces.axes.actions)[action]
         single = isinstance(label, tuple) and len(label) == 1
         return _on_one_line(as_label(label[0] if single else label))  # type: ignore[index]
 
     taken = [a for a in np.argsort(-leaf.p, kind="stable").tolist() if leaf.p[a] > 0]
-    text = ", ".join(name(a) + f" ({100 * leaf.p[a]:.3g}%)" * (len(taken) > 1) for a in taken)
-    ranked = np.argsort(-leaf.scores, kind="stable").tolist()
-    upper = domain.common_bounds()[1]
-    others = [name(a) for a in ranked if a not in taken and upper[a]] * with_fallbacks
-    if others:
-        text += f" [{', '.join(others[:_FALLBACKS])}{', ...' * (len(others) > _FALLBACKS)}]"
-    return text
+    return ", ".join(name(a) + f" ({100 * leaf.p[a]:.3g}%)" * (len(taken) > 1) for a in taken)
 
 
 def number(value: float) -> str:

@@ -15,6 +15,7 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.trees import code, text
 from gpmd_agent.trees.domains import Domain
+from gpmd_agent.trees.leaf_gains import LeafGain, LeafGains
 from gpmd_agent.trees.nodes import Node, described_node, leaves_of, restored_node
 from gpmd_agent.trees.reducing import reduced
 from gpmd_envs.files.writing import PathLike, replacing
@@ -33,12 +34,15 @@ class Tree(Predictor):
         budgets: The budgets that the tree was checked against.
 
     Attributes:
-        evaluation: The evaluation of the tree, with the teacher as the baseline. Its ``gain`` is
-            the tree's value minus the teacher's, and its ``costs`` are the tree's costs.
+        evaluation: The tree's value and costs, and its gain over the ``baseline`` of ``distill``.
+            Without a baseline, the gain is over the teacher.
+        teacher_evaluation: The same evaluation, with the gain always over the teacher. That gain
+            shows what the tree's simplicity costs.
         budgets: The budgets that the tree was checked against.
     """
 
     evaluation: Evaluation
+    teacher_evaluation: Evaluation
 
     def __init__(self, root: Node, domain: Domain, budgets: Sequence[Budget] = ()) -> None:
         self._root = root
@@ -46,12 +50,22 @@ class Tree(Predictor):
         self.budgets = tied(budgets, domain.spaces.axes)
         self._action_sampler = ActionSampler(None)
         self._marks: list[State] = []
-        # The key of ``info`` that gave each step's duration when the tree was chosen, if any.
-        self._duration: str | None = None
+        self._gains: LeafGains | None = None
+        self._summed_by = Criterion()  # How the reward was summed when the tree was chosen.
 
     @property
     def n_leaves(self) -> int:
         return len(leaves_of(self._root))
+
+    @property
+    def leaf_gains(self) -> list[LeafGain] | None:
+        """For a tree from a log of single decisions, each leaf's figures in the printed order.
+
+        Each has the leaf's ``share`` of the rows, its mean ``gain`` in those rows, and the 95%
+        ``interval`` of that gain. The gain is over the ``baseline`` of ``distill``, or else over
+        the logged behaviour. For any other tree, this is None.
+        """
+        return self._gains.leaves if self._gains else None
 
     @property
     def actions(self) -> Sequence[Hashable]:
@@ -71,27 +85,35 @@ class Tree(Predictor):
         return self.evaluation.costs
 
     def __str__(self) -> str:
-        return text.as_rules(self._root, self._domain)
+        return text.as_rules(self._root, self._domain, self._gains)
 
     def __repr__(self) -> str:
         return f"Tree({self.n_leaves} leaves)"
 
-    def export(self, path: PathLike, dialect: str | None = None) -> None:
+    def export(self, path: PathLike, dialect: str | None = None, *, mask: bool = False) -> None:
         """Write a Python function (.py), an SQL expression (.sql), or a figure (.png or .svg).
 
         Python and SQL code is checked against the tree's own decisions before it is written. The
         exported code either reads an input value as ``predict`` does, or fails with an error.
 
+        If an action mask may overrule the tree, the code takes that mask as an input. The Python
+        function is then ``predict(observation, action_mask)``, and the SQL reads a column
+        ``allowed_ACTION`` for each action. No mask is needed if the tree's own tests keep it.
+
         Args:
             path: The file to write. Its suffix chooses the format.
             dialect: The SQL dialect, such as "sqlite", "postgres", "duckdb", "mysql", "bigquery",
                 or any other that sqlglot knows. The default is standard SQL, which MySQL refuses.
+            mask: Whether Python or SQL takes the mask as an input even if the tree does not need
+                it. Use this if the mask may come to depend on more than it did when the tree was
+                made.
 
         Raises:
             BudgetError: If the tree is over one of its budgets.
             ValueError: If the suffix or the dialect is unknown, if a dialect is given for a file
                 that is not SQL, or if the code fails its check. Python and SQL are also refused if
-                a leaf randomizes, or if a mask or a hard rule may overrule a leaf.
+                a leaf randomizes, or if a hard rule that differs between states may overrule a leaf
+                and the states are not those of a model.
         """
         self._require_budgets()
         suffix = Path(path).suffix.lower()
@@ -101,13 +123,13 @@ class Tree(Predictor):
         if dialect is not None and suffix != ".sql":
             raise ValueError(f"a dialect is for .sql, not for {suffix}")
         if suffix == ".py":
-            content = code.checked_python(*checks).encode()
+            content = code.checked_python(*checks, mask).encode()
         elif suffix == ".sql":
-            content = code.checked_sql(*checks, dialect).encode()
+            content = code.checked_sql(*checks, dialect, mask).encode()
         else:
             from gpmd_agent.trees.figure import drawn
 
-            content = drawn(self._root, self._domain, suffix[1:])
+            content = drawn(self._root, self._domain, self._gains, suffix[1:])
         with replacing(path) as file:
             file.write(content)
 
@@ -119,7 +141,7 @@ class Tree(Predictor):
 
     @property
     def _criterion(self) -> Criterion:
-        return Criterion(duration=self._duration)
+        return self._summed_by
 
     def _log_marks(self) -> list[State]:
         return self._marks
@@ -137,7 +159,10 @@ class Tree(Predictor):
             "budgets": described_budgets(self.budgets),
             "evaluation": vars(self.evaluation),
             "logs": [LogMark(**mark).state() for mark in self._marks],
-            "duration": self._duration,
+            "teacher_evaluation": vars(self.teacher_evaluation),
+            "gains": self._gains,
+            "duration": self._summed_by.duration,
+            "objective": (self._summed_by.gamma, self._summed_by.average),
         }
 
     @classmethod
@@ -146,7 +171,12 @@ class Tree(Predictor):
         tree = cls(restored_node(content["root"]), domain, restored_budgets(content["budgets"]))
         tree.evaluation = Evaluation(**content["evaluation"])
         tree._marks = [vars(LogMark.restored(mark)) for mark in content["logs"]]
-        tree._duration = content["duration"]
+        tree.teacher_evaluation = Evaluation(**content["teacher_evaluation"])
+        if content["gains"]:
+            leaves, other = content["gains"]
+            tree._gains = LeafGains([LeafGain(*leaf) for leaf in leaves], other)
+        gamma, average = content["objective"]
+        tree._summed_by = Criterion(gamma, average, duration=content["duration"])
         return tree
 
     def __reduce__(self) -> tuple[Any, ...]:

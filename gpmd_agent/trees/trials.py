@@ -25,8 +25,10 @@ from gpmd_agent.scoring.played import PlayedSource
 from gpmd_agent.scoring.sources import EndlessEpisode, ModelSource, Source
 from gpmd_agent.trees.actors import Recorder, TreeActor
 from gpmd_agent.trees.domains import Domain, ListDomain
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.simulation.restrictions import mask_function
 from gpmd_envs.simulation.simulator import is_simulator
+from gpmd_envs.spaces.batches import Values
 
 # The largest number of states of a log or a model that a tree is fitted on.
 _MOST_ROWS = 50_000
@@ -70,6 +72,7 @@ class Trials(ABC):
             with a single leaf.
         label_price: The price of each additional label in a test, as for ``Bins``. The default only
             breaks ties.
+        masks_seen: For each trial that met masks, the features of its states and their masks.
     """
 
     sampled = False
@@ -91,6 +94,7 @@ class Trials(ABC):
         self.source = source
         self.criterion = criterion
         self.budgets = budgets
+        self.masks_seen: list[tuple[Floats, Bools]] = []
 
     @staticmethod
     def kind_for(source: Source) -> "type[Trials]":
@@ -101,6 +105,10 @@ class Trials(ABC):
     @abstractmethod
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         """Evaluate a policy on about ``steps`` steps. Equal seeds give common random numbers."""
+
+    def mask_function(self) -> Callable[[Values], Bools | None] | None:
+        """Return the source's function for the masks of any observations, if it has one."""
+        return None
 
     def _demonstrations(
         self, read: Callable[[Reader], Observations], weights: Floats
@@ -121,6 +129,7 @@ class Trials(ABC):
             allowed = upper if isinstance(domain, ListDomain) else 1
             domain.masked |= bool((allowed > masks).any())
             upper = np.minimum(upper, masks)
+            self.masks_seen.append((x, masks))
         policy = self.teacher._current_policy()
         for_teacher = read(Reader(policy.problem.spaces, self.source.axes))
         p, _, supported = policy.distribution(for_teacher)
@@ -159,6 +168,9 @@ class _PlayedTrials(Trials):
     source: PlayedSource
     sampled = True
     _length = 0.0  # The mean number of steps in a run of the teacher, or 0 before it has played.
+
+    def mask_function(self) -> Callable[[Values], Bools | None] | None:
+        return mask_function(self.source.env, self.domain.spaces.actions)
 
     def trial(self, actor: Actor, steps: float, seed: int) -> tuple[Evaluation, Demonstrations]:
         source = replace(self.source, seed=seed, averaged_steps=_AVERAGED_STEPS, checked=False)

@@ -102,10 +102,10 @@ REFUSED_LATER = {
     ],
 }
 
-# A mask, or a rule that differs between states, may overrule a leaf, and then the tree's export to
+# A rule that differs between states may overrule a leaf, and then the tree's export to
 # Python is refused. That depends on the tree that was found. Any other refusal fails the test,
 # except that of a tree whose probabilities show that it randomizes.
-MAY_OVERRULE = [{"masks": True}, {"rule": ("pair", "function", "avoid")}]
+MAY_OVERRULE = [{"rule": ("pair", "function", "avoid")}]
 
 NOT_KEPT = BudgetWarning, "likely holds, but cannot be shown|is broken|was not checked"
 UNSPENT = BudgetWarning, "binds, but the policy spends only"

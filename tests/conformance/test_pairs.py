@@ -7,6 +7,7 @@ To add a feature value, add it to its table in ``case.py``. If the product refus
 another, or warns, name that combination in ``expected.py``. The cases are then chosen anew.
 """
 
+import inspect
 import re
 import runpy
 import warnings
@@ -31,7 +32,7 @@ from conformance.expected import (
 from conformance.machine import COSTS, PUSH, REST, REWARDS, STATES, TIME_LIMIT, WINDOWS, always
 from conformance.pairs import cases_without, covering, matches, pairs_of, spelled_out
 from conformance.sources import IN_ORDER, SHUFFLED
-from gpmd_agent import GPMD, BaselineWarning, BudgetError, Tree, distill, evaluate, load
+from gpmd_agent import GPMD, BaselineWarning, BudgetError, Tree, TunedRule, distill, evaluate, load
 
 EXCLUDED = IMPOSSIBLE + [combination for combination, _ in REFUSED]
 EXTRA = [
@@ -160,7 +161,7 @@ def status_of(case, costs, intervals):
 
 def check_status(case, policy, caught):
     """The status follows from the cost's interval. There is a warning unless it is "kept"."""
-    figures = policy.evaluation if isinstance(policy, Tree) else policy
+    figures = policy.evaluation if isinstance(policy, Tree | TunedRule) else policy
     exact = [(cost, cost) for cost in figures.costs]  # A solution has no intervals.
     intervals = getattr(figures, "cost_intervals", None) or exact
     assert policy.budget_status == status_of(case, figures.costs, intervals)
@@ -348,11 +349,19 @@ def check_in_runs(case, policy, visits):
     how = {"budgets": case.budgets, "baseline": case.resting, **case.criterion, **case.clock}
     env = case.env(IN_ORDER if case.baseline else SHUFFLED)
     with step("evaluate", case) as caught:
-        result = evaluate(policy, env, episodes=40, max_steps=50, seed=case.seed, **how)
+        result = evaluate(policy, env, episodes=40, max_steps=50, seed=case.seed, record=2, **how)
     assert any(is_a(NOT_KEPT, x) for x in caught) == (result.budget_status == ("likely",))
     assert_measures(case, result, visits)
     if case.baseline:
         assert result.gain == pytest.approx(result.value)
+        assert not result.baseline_returns.any() and not result.baseline_costs.any()
+    assert len(result.returns) == 40
+    steps = result.steps
+    assert {len(column) for column in steps.values()} == {len(steps["run"])}
+    if case.objective == "total":
+        own = steps["policy"] == "policy"
+        earned = np.bincount(steps["run"][own], steps["reward"][own])
+        assert earned == pytest.approx(result.returns[:2])
 
 
 def onnx_inputs(case, states):
@@ -401,7 +410,7 @@ def check_tree(case, policy, folder):
         how |= {"budgets": case.model_budgets}
     else:
         source = case.env()
-        how |= {"total_timesteps": 2000, "episodes": 40, **case.clock}
+        how |= {"total_timesteps": 2000, "episodes": 40, "baseline": case.resting, **case.clock}
     if is_refused("distill", case, lambda: distill(policy, source, **how)):
         return
     with step("distill", case) as caught:
@@ -412,6 +421,8 @@ def check_tree(case, policy, folder):
         return
     visits = visits_of(case, tree)
     assert_measures(case, tree.evaluation, visits)
+    if how.get("baseline"):
+        assert tree.evaluation.gain == pytest.approx(tree.evaluation.value)
     if tree.budget_status == ("kept",):
         assert visits.sum(COSTS, case.per) <= 1.15 * case.limit
     saved_and_loaded(case, tree, folder / "tree.zip")
@@ -433,13 +444,17 @@ def check_python(case, tree, path):
         assert any(reason in str(error) for reason in reasons), error
         return
     exported = runpy.run_path(path)["predict"]
+    states = WINDOWS[0] if case.memory else STATES
     if case.memory:
         windows = windows_of(*WINDOWS)
-        seen = [{key: x[i] for key, x in windows.items()} for i in range(len(WINDOWS[0]))]
-        table = tree.action_probabilities(windows)
+        seen = [{key: x[i] for key, x in windows.items()} for i in range(len(states))]
+        table = tree.action_probabilities(windows, **case.restrictions(states))
     else:
         seen = case.observations()
-    np.testing.assert_array_equal(moves_of(case, list(map(exported, seen))), table)
+    takes_mask = "action_mask" in inspect.signature(exported).parameters
+    assert case.masks or not takes_mask
+    masks = [case.machine.available[states]] * takes_mask
+    np.testing.assert_array_equal(moves_of(case, list(map(exported, seen, *masks))), table)
 
 
 def learned(case, folder):

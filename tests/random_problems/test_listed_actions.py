@@ -5,6 +5,7 @@ followed through ``predict``, saving, pickling, ``set_env``, ``distill`` and eac
 learners get few steps, because a hard rule must hold however poor the policy is.
 """
 
+import inspect
 import pickle
 import runpy
 import sqlite3
@@ -261,16 +262,21 @@ def check_onnx(draw, policy, table, path):
 
 def python_actions(draw, path):
     decide = runpy.run_path(path)["predict"]
-    return draw.terms.actions(list(map(decide, draw.terms.observations(draw.problem.states))))
+    masks = [draw.problem.available] * ("action_mask" in inspect.signature(decide).parameters)
+    seen = draw.terms.observations(draw.problem.states)
+    return draw.terms.actions(list(map(decide, seen, *masks)))
 
 
 def sql_actions(draw, path):
     """A database holds the labels of states and actions, or else their numbers."""
     terms = Values(as_rows=False) if isinstance(draw.terms, Values) else Labels()
     cells = np.asarray(terms.observations(draw.problem.states)).tolist()
-    query = f"SELECT {path.read_text()} FROM (SELECT ? AS place)"
+    available = draw.problem.available
+    flags = "".join(f", ? AS allowed_{action}" for action in range(available.shape[1]))
+    query = f"SELECT {path.read_text()} FROM (SELECT ? AS place{flags})"
+    rows = [[cell, *mask] for cell, mask in zip(cells, available.tolist(), strict=True)]
     with closing(sqlite3.connect(":memory:")) as database:
-        return terms.actions([database.execute(query, [cell]).fetchone()[0] for cell in cells])
+        return terms.actions([database.execute(query, row).fetchone()[0] for row in rows])
 
 
 def check_tree(draw, policy, folder):

@@ -20,6 +20,7 @@ def from_version_4(content: State) -> State:
         with_need_for_masks,
         _with_no_budget_status,
         _without_traces_of_rows,
+        _with_comparisons_of_a_tree,
         _with_known_environment,
         _with_weights_in_limits,
     ]
@@ -142,6 +143,19 @@ def _with_weights_in_limits(content: State) -> State:
     sums = [(columns, False) for columns in content["sums"]]
     needs = ["action_limits"] if content["masked"] else []
     return content | {"sampler": sampler, "sums": sums, "needs": needs}
+
+
+def _with_comparisons_of_a_tree(content: State) -> State:
+    """Say that a tree was compared only with its teacher, and that its tests keep no mask.
+
+    Version 4 did not record a tree's objective, so it is taken to be an episode's return.
+    """
+    if content["kind"] != "tree":
+        return content
+    evaluation = content["evaluation"] | {"_other": "the teacher"}
+    added = {"teacher_evaluation": evaluation, "gains": None, "objective": (1.0, False)}
+    domain = content["domain"] | {"mask_features": []}
+    return content | added | {"evaluation": evaluation, "domain": domain}
 
 
 def _scaled_network(old: State) -> State:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import runpy
 
 import gymnasium as gym
 import numpy as np
@@ -122,8 +123,11 @@ def test_a_tree_needs_its_teachers_masks_even_if_none_forbade_anything(reloaded,
     for stored in reloaded(tree), pickle.loads(pickle.dumps(tree)):
         with NEEDS_MASKS:
             stored.predict(LOW)
-    with pytest.raises(ValueError, match="cannot hold the action mask"):
-        tree.export(tmp_path / "tree.py")
+    tree.export(tmp_path / "tree.py")
+    exported = runpy.run_path(tmp_path / "tree.py")["predict"]
+    assert [exported(LOW, mask) for mask in ([1, 0], [1, 1])] == [0, 1]
+    with pytest.raises(TypeError, match="action_mask"):
+        exported(LOW)
 
 
 def ladder(*available):

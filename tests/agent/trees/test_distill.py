@@ -110,8 +110,11 @@ def test_rules_by_state_hold_exactly_and_are_never_dropped(model, tmp_path):
     assert not tree.action_probabilities(np.arange(64))[~allowed].any() and "come first" in str(
         tree
     )
-    with pytest.raises(ValueError, match="Python cannot hold the hard rules"):
-        tree.export(tmp_path / "tree.py")
+    states = np.flatnonzero(~lake.terminal)
+    own = tree.predict(states)[0].tolist()
+    assert len(set(own)) > tree.n_leaves
+    frame = pd.DataFrame({"state": states})
+    assert own == list(map(in_python(tree, tmp_path), states)) == in_sql(tree, tmp_path, frame)
 
 
 def test_a_models_masks_stop_no_export_that_they_never_overrule(tmp_path):
@@ -203,7 +206,7 @@ def test_a_rule_that_is_a_function_and_a_mask_overrule_the_tree(tmp_path):
     tree, low = load(tmp_path / "tree", regularizer=rule), {"level": [0.5], "mode": 3}
     assert tree.action_probabilities(low, [1, 1, 1])[0] == 0
     assert tree.action_probabilities(low, [1, 0, 1]).tolist() == [0, 0, 1]
-    with pytest.raises(ValueError, match="SQL cannot hold the action mask and Forbid"):
+    with pytest.raises(ValueError, match="SQL cannot hold Forbid"):
         tree.export(tmp_path / "tree.sql")
     with pytest.raises(ValueError, match="holds no code"):
         load(tmp_path / "tree").predict(low)
