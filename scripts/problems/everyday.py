@@ -5,6 +5,7 @@ of the best policy known. Higher is better, so a cost is negated.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
@@ -12,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
-from gpmd_agent import GPMD, evaluate
+from gpmd_agent import GPMD, batched, evaluate, tune
 from gpmd_envs import Candidates, Simulator
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
@@ -54,6 +55,7 @@ class Wear:
     GROWTH = (0.6, 0.3, 0.1)  # The chances that a day adds 0, 1 and 2.
     FAILS_AT = 10
     NOISE = 2.0
+    READINGS = Box(-np.inf, np.inf, (1,))
 
     def start(self, n: int, rng: np.random.Generator) -> Floats:
         return np.column_stack([np.zeros(n), self.NOISE * rng.standard_normal(n)])
@@ -67,41 +69,60 @@ class Wear:
     def observe(self, states: Floats) -> Floats:
         return states[:, 1:]
 
+    def simulator(self) -> Simulator:
+        return Simulator(self.start, self.step, self.READINGS, Discrete(2), observe=self.observe)
+
     def agent(self, seed: int) -> GPMD:
-        readings = Box(-np.inf, np.inf, (1,))
-        env = Simulator(self.start, self.step, readings, Discrete(2), observe=self.observe)
-        return GPMD(env, average=True, seed=seed)
+        return GPMD(self.simulator(), average=True, seed=seed)
 
     def score(self, agent: GPMD) -> float:
         return self._daily(greedy(agent))
 
     def references(self) -> tuple[float, float]:
         """The best threshold on the reading, and on the wear that Bayes's filter expects."""
-        on_reading = map(self._on_reading, np.arange(6, 10, 0.5))
-        on_belief = map(self._on_belief, np.arange(5.5, 7.6, 0.25))
-        return max(map(self._daily, on_reading)), max(map(self._daily, on_belief))
+        rule = batched(lambda seen, level: seen[:, 0] > level)
+        ranges = {"level": (0.0, self.FAILS_AT)}
+        scores = []
+        for problem in self, _FilteredWear():
+            tuned = tune(
+                rule, problem.simulator(), ranges, average=True, total_timesteps=4e6, seed=0
+            )
+            scores.append(problem._daily(partial(_above, **tuned.parameters)))
+        return scores[0], scores[1]
 
     def _daily(self, act: Acting) -> float:
         return float(rewards_of(self, act, 1000, 1100)[100:].mean())
 
-    def _on_reading(self, level: float) -> Acting:
-        return lambda readings, _: ((readings[:, 0] > level).astype(int), None)
 
-    def _on_belief(self, level: float) -> Acting:
-        levels = np.arange(self.FAILS_AT)
+def _above(seen: Floats, memory: object, level: float) -> tuple[Ints, None]:
+    return (seen[:, 0] > level).astype(int), None
+
+
+class _FilteredWear(Wear):
+    """The same machine, observed through Bayes's filter.
+
+    A state also holds the belief about the wear, and an observation is the mean of that belief.
+    """
+
+    LEVELS = np.arange(Wear.FAILS_AT)
+
+    def __init__(self) -> None:
+        self._machine = Wear()
         moves: Any = sum(p * np.eye(self.FAILS_AT, k=k) for k, p in enumerate(self.GROWTH))
         moves[:, 0] += 1 - moves.sum(axis=1)
+        self._moves = moves
 
-        def act(readings: Floats, expected: Any) -> tuple[Ints, Floats]:
-            belief = np.exp(-((readings - levels) ** 2) / (2 * self.NOISE**2))
-            belief *= levels == 0 if expected is None else expected
-            belief /= belief.sum(axis=1, keepdims=True)
-            serviced = belief @ levels > level
-            expected = belief @ moves
-            expected[serviced] = levels == 0
-            return serviced.astype(int), expected
+    def start(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.column_stack([self._machine.start(n, rng), np.tile(self.LEVELS == 0, (n, 1))])
 
-        return act
+    def step(self, states: Floats, serviced: Ints, rng: np.random.Generator) -> tuple:
+        following, rewards = self._machine.step(states[:, :2], serviced, rng)
+        belief = np.where(serviced[:, None], self.LEVELS == 0, states[:, 2:] @ self._moves)
+        belief *= np.exp(-((following[:, 1:] - self.LEVELS) ** 2) / (2 * self.NOISE**2))
+        return np.column_stack([following, belief / belief.sum(axis=1, keepdims=True)]), rewards
+
+    def observe(self, states: Floats) -> Floats:
+        return states[:, 2:] @ self.LEVELS[:, None]
 
 
 class Tiger:

@@ -5,6 +5,7 @@ import json
 import pkgutil
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module
 from itertools import count
 from pathlib import Path
@@ -14,9 +15,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gpmd_agent import theory
+from gpmd_agent import Budget, batched, evaluate, theory
 from gpmd_agent.evaluators import Network
-from scripts.problems import ordinary, textbook
+from scripts.problems import ordinary, textbook, with_rules
 
 pytestmark = pytest.mark.slow
 
@@ -154,6 +155,27 @@ def test_both_evaluators_are_scored_beside_the_blood_banks_rule(run):
     for row in rows:  # The number of steps depends on the machine's speed, and so does the score.
         assert int(row["steps"]) >= 500 and float(row["score"]) < 0
         assert never_ordering / 10 < float(row["rule"]) < 0
+
+
+def test_tuned_rules_are_near_their_best_and_a_tree_keeps_the_weekend(run):
+    joint, levels, limited, tree = run("tune_quality")["tune_quality"]
+    assert 44.6 < float(joint["cost"]) < 50 and 1.12 < float(levels["cost"]) < 1.7
+    assert limited["holds"] == "True" or limited["kept"] == "False"
+    assert tree["weekend_orders"] == "0" and int(tree["leaves"]) <= 16
+
+
+def test_the_exact_costs_of_the_tuned_rules_problems_are_those_of_runs():
+    joint = with_rules.JointOrders()
+    bounds = {"reorder": 0, "join": 8, "level": np.array([10, 15, 19])}
+    rule = partial(joint.can_order, **bounds)
+    found = evaluate(batched(rule), joint.simulator(), average=True, max_steps=500)
+    assert -found.value == pytest.approx(joint.cost(rule), abs=np.ptp(found.interval))
+    rule = partial(with_rules.Platelets.order_up_to, levels=np.full(5, 18))
+    how = {"average": True, "max_steps": 500, "episodes": 100, "budgets": [Budget("short", 1)]}
+    found = evaluate(rule, with_rules.Platelets(), **how)
+    cost, short = with_rules.Platelets.costs(lambda seen, _: np.array(list(map(rule, seen))))
+    assert -found.value == pytest.approx(cost, abs=np.ptp(found.interval))
+    assert found.costs[0] == pytest.approx(short, abs=np.ptp(found.cost_intervals))
 
 
 def test_a_tuned_rule_is_not_made_worse(run):

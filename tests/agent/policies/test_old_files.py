@@ -1,6 +1,7 @@
 """Files in formats 2 to 4, with the answers of the releases that wrote them."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -86,7 +87,9 @@ def test_a_file_of_format_3_answers_as_it_did_and_again_after_saving(name, tmp_p
         np.testing.assert_allclose(
             (getattr(saved, "evaluation", None) or saved).costs, expected["costs"]
         )
-        assert expected["text"] in (None, str(saved))
+        # A tree used to print each leaf's fallbacks too, in brackets that a note explained.
+        text = expected["text"] and re.sub(r"(?m) \[.*\]$|What they forbid.*", "", expected["text"])
+        assert text in (None, re.sub("What they forbid.*", "", str(saved)))
 
 
 @pytest.mark.parametrize("name", ENVIRONMENTS)
