@@ -103,15 +103,22 @@ def reseed(sources: Sequence[Source], seed: int) -> None:
 
 
 def seed_generator(source: Source, seed: int, stream: int = 0) -> None:
-    bits = int.from_bytes(blake2b(b"%d/%d" % (seed, stream), digest_size=32).digest(), "little")
-    if not isinstance(source, np.random.Generator):
-        source.seed(bits % (1 << 32))
-    # Setting the state directly is ten times as fast as making a new bit generator.
-    elif type(source.bit_generator) is np.random.PCG64:
-        state = {"state": bits >> 128, "inc": bits % (1 << 128) | 1}
-        source.bit_generator.state = _PCG64 | {"state": state}
+    if isinstance(source, np.random.Generator):
+        source.bit_generator.state = seeded_state(type(source.bit_generator), seed, stream)
     else:
-        source.bit_generator.state = type(source.bit_generator)(bits).state
+        source.seed(_bits(seed, stream) % (1 << 32))
+
+
+def seeded_state(bit_generator: Any, seed: int, stream: int) -> Any:
+    """The state that ``seed_generator`` gives a ``Generator`` with this class of bit generator."""
+    bits = _bits(seed, stream)
+    if bit_generator is np.random.PCG64:  # This is ten times as fast as making a bit generator.
+        return _PCG64 | {"state": {"state": bits >> 128, "inc": bits % (1 << 128) | 1}}
+    return bit_generator(bits).state
+
+
+def _bits(seed: int, stream: int) -> int:
+    return int.from_bytes(blake2b(b"%d/%d" % (seed, stream), digest_size=32).digest(), "little")
 
 
 def state_of(source: Source) -> Any:

@@ -11,6 +11,7 @@ If pickling would not copy some part as ``clone`` does, the snapshot falls back 
 import pickle
 from collections import defaultdict
 from enum import Enum
+from functools import cache
 from io import BytesIO
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from gpmd_envs.play.randomness import (
     Source,
     global_generators,
     seed_generator,
+    seeded_state,
     set_state,
     state_of,
 )
@@ -128,10 +130,7 @@ class Copier:
             return _Cloned(env, self._constants)
         generators = []
         for stream, (number, kind, _) in enumerate(snapshot.generators):
-            generator = _spare(kind)
-            seed_generator(generator, seed, row << 32 | stream)
-            generators.append((number, kind, state_of(generator)))
-            _SPARE[kind].append(generator)
+            generators.append((number, kind, _seeded(kind, seed, row << 32 | stream)))
         return _Pickled(*snapshot[:-1], generators)
 
     def env_of(self, copy: Copy) -> gym.Env:
@@ -148,9 +147,14 @@ class Copier:
             for number, array in arrays.items():
                 outside[number] = array.copy("K")
             for number, kind, state in generators:
-                outside[number] = generator = _spare(kind)
+                pool = _SPARE[kind]
+                try:
+                    generator = pool.pop()
+                except IndexError:
+                    generator = _new(kind)
+                outside[number] = generator
                 set_state(generator, state)
-                copy.borrowed.append((_SPARE[kind], generator))
+                copy.borrowed.append((pool, generator))
             loader = pickle.Unpickler(BytesIO(data))
             loader.persistent_load = outside.__getitem__  # type: ignore[method-assign]
             env = loader.load()
@@ -162,13 +166,21 @@ class Copier:
         return clone(snapshot.env, memo)
 
 
-def _spare(kind: _Kind) -> Source:
-    """Take a generator that no copy uses. Its state is arbitrary."""
-    try:
-        return _SPARE[kind].pop()
-    except IndexError:
-        source, bits = kind
-        return source(bits() if bits else None)
+def _new(kind: _Kind) -> Source:
+    source, bits = kind
+    return source(bits() if bits else None)
+
+
+def _seeded(kind: _Kind, seed: int, stream: int) -> Any:
+    """The state of a generator of this kind after ``seed_generator``."""
+    if kind[0] is np.random.Generator:
+        return seeded_state(kind[1], seed, stream)
+    generator = _scratch(kind)
+    seed_generator(generator, seed, stream)
+    return state_of(generator)
+
+
+_scratch = cache(_new)  # One generator of each kind that no copy uses.
 
 
 class _Pickler(pickle.Pickler):

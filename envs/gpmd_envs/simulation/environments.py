@@ -91,6 +91,7 @@ class CopySimulation(_Stepped):
     @contextmanager
     def running(self) -> Iterator[None]:
         self._original: Snapshot | None = None
+        self._moving = self._adapter(self.env)  # The one adapter that steps all the copies.
         young, *older = gc.get_threshold()
         gc.set_threshold(young and max(young, _GC_THRESHOLD), *older)
         try:
@@ -121,7 +122,7 @@ class CopySimulation(_Stepped):
         """Yield one adapter again and again, set to each of ``copies`` in turn."""
         envs = list(map(self.copier.env_of, copies.tolist()))
         reseed(self._sources, seed)  # The copies share some generators with the original.
-        adapter = self._adapter(self.env)
+        adapter = self._moving
         for env in envs:
             adapter.use(env)
             yield adapter
