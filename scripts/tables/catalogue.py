@@ -157,6 +157,17 @@ LEARNING = {
             "CPU seconds": "{seconds:.0f}",
         },
     ),
+    "evaluators": Table(
+        "evaluators",
+        ["compare_evaluators"],
+        ["task"],
+        {"Environment": "{task}", "µs a step": "{step_microseconds:.0f}", "A rule": "{rule:.2f}"},
+        across=(
+            "evaluator",
+            "{score:.2f} ± {standard_error:.2f} ({steps:,.0f} steps, {cpu_seconds:.0f} s)",
+        ),
+        labels={"rollout": "`rollout`", "network": "`network`"},
+    ),
     "large_spaces": Table(
         "large_spaces",
         ["large_spaces"],

@@ -67,6 +67,7 @@ STUDIES = {
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),
     "coverage_pitfalls": Study("benchmarks.interval_pitfalls", ["interval_coverage"]),
+    "evaluators": Study("comparisons.compare_evaluators --seeds 1", ["compare_evaluators"]),
     "everyday": Study(
         "benchmarks.everyday_quality --tasks Wear Tiger Ward Jobs", ["everyday_quality"]
     ),
