@@ -1,6 +1,6 @@
 """How good a policy is: the result of ``evaluate``, and of an agent's or a tree's own check."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -80,7 +80,9 @@ class Evaluation:
     def __repr__(self) -> str:
         return aligned(self._lines())
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
+    def plot(
+        self, path: PathLike | None = None, names: Mapping[str, str] | None = None
+    ) -> "Figure":
         """Draw the policy beside its baseline.
 
         The figure shows the distribution of the runs' returns and of their paired gains, and each
@@ -91,12 +93,15 @@ class Evaluation:
         Args:
             path: A file to write the figure to. Its suffix, such as .png, .svg or .pdf, chooses the
                 format.
+            names: Your own titles for the panels of recorded columns, by their default titles, as
+                in ``{"observation[0]": "stock"}``.
 
         Returns:
             The Matplotlib figure.
 
         Raises:
-            ValueError: If Matplotlib cannot write the format that the suffix names.
+            ValueError: If Matplotlib cannot write the format that the suffix names, or if ``names``
+                has a key that is not a panel's title.
         """
         from gpmd_agent.runs.figure import Estimate, drawn  # Matplotlib is slow to import.
 
@@ -116,6 +121,7 @@ class Evaluation:
             costs,
             self._named_limits,
             self.steps or {},
+            names or {},
         )
         if path is not None:
             with replacing(path) as file:

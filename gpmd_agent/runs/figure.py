@@ -50,6 +50,7 @@ def drawn(
     costs: Mapping[str, Sequence[Estimate]],
     limits: Sequence[NamedLimit],
     steps: Mapping[str, Array],
+    names: Mapping[str, str],
 ) -> Figure:
     """Draw an evaluation. The keys of ``returns`` and ``costs`` are "policy" and "baseline".
 
@@ -62,13 +63,19 @@ def drawn(
         costs: The cost under each budget.
         limits: Each budget's name and limit.
         steps: The recorded steps, by column.
+        names: The user's titles for the panels of the steps, by their default titles.
     """
     groups = _grouped(steps)
     shown = dict(list(groups.items())[-_MOST_PANELS:])
+    for name in names:
+        if name not in groups and name not in steps:
+            raise ValueError(f"names has {name!r}, but the recorded panels are {list(shown)}")
     if len(shown) < len(groups):
         lines = [*lines, ("not drawn", f"{len(groups) - len(shown)} more recorded columns")]
     summaries = 1 + (gain is not None) + len(limits)
-    across = int(np.clip(max(summaries, len(shown)), 2, _ACROSS))
+    # The rows are filled evenly, so that five panels stand as three and two.
+    most = max(summaries, len(shown), 2)
+    across = math.ceil(most / math.ceil(most / _ACROSS))
     upper, lower = math.ceil(summaries / across), math.ceil(len(shown) / across)
     letters, indent = int(across * _WIDTH * 12), " " * (2 + max(len(name) for name, _ in lines))
     heading = [fill(x, letters, subsequent_indent=indent) for x in aligned(lines).splitlines()]
@@ -87,7 +94,8 @@ def drawn(
     for i, limit in enumerate(limits):
         _draw_budget(next(panels), limit, {name: each[i] for name, each in costs.items()})
     for i, (name, columns) in enumerate(shown.items()):
-        _draw_over_time(figure.add_subplot(grid[upper * across + i]), name, columns, steps)
+        axes = figure.add_subplot(grid[upper * across + i])
+        _draw_over_time(axes, names.get(name, name), columns, steps)
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)

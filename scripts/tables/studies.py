@@ -101,6 +101,7 @@ STUDIES = {
     ),
     "trial_peers": Study("benchmarks.trial_quality --parts econml --seeds 20", ["trial_quality"]),
     "trials": Study("benchmarks.trial_quality --parts regret --seeds 20", ["trial_quality"]),
+    "tuning": Study("benchmarks.tune_quality", ["tune_quality"]),
     "warfarin": Study("benchmarks.tree_quality --tasks warfarin --data DATA", ["tree_quality"]),
     "wide_logs": Study(
         "benchmarks.wide_log_quality --parts intervals --seeds 30 --data DATA",

@@ -47,7 +47,7 @@ def best_value(case):
 @pytest.mark.parametrize(
     "values",
     [
-        pytest.param(x, id=name_of(x), marks=[pytest.mark.slow] * (i % 6 > 0))
+        pytest.param(x, id=name_of(x), marks=[pytest.mark.slow] * (i % 12 > 0))
         for i, x in enumerate(CASES)
     ],
 )

@@ -41,6 +41,7 @@ def test_costs_are_summed_as_their_limit_means_them(plan):
     assert "of 0.2" in gpmd("evaluate plan --episodes 5 --max-steps 5").stdout
 
 
+@pytest.mark.slow
 def test_out_gets_the_figure_and_the_steps(plan):
     summary = summary_of("evaluate plan --episodes 10 --max-steps 7 --baseline plan --out shown")
     steps = pd.read_csv("shown/steps.csv")

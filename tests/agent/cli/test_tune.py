@@ -62,6 +62,7 @@ def test_a_rule_over_its_budget_exits_with_3_and_is_not_written():
     assert {path.name for path in Path("rule").iterdir()} == {"run.json", "summary.json"}
 
 
+@pytest.mark.slow
 def test_a_rule_for_a_model_is_a_baseline_to_train_from():
     tuned = summary_of(f"tune {PUMP} own_rules:when_worn --parameter services=0:1 --out rule")
     from own_rules import when_worn

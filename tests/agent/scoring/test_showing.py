@@ -198,6 +198,9 @@ def test_the_figure_shows_each_columns_median_and_each_limit(tmp_path):
         assert median.tolist() == steps.groupby("step")[name].median().tolist()
         assert mean == pytest.approx(steps.groupby("step")[name].mean().to_numpy())
     assert panels["Budget, against its limit of 5"].lines[-1].get_xdata() == [5, 5]
+    assert "stock" in titled(result.plot(names={"observation": "stock"}))
+    with pytest.raises(ValueError, match="the recorded panels are"):
+        result.plot(names={"stock": "units"})
     ahead = np.sum(result.returns > result.baseline_returns)
     assert f"Gain: ahead in {ahead} of 41 runs" in panels
 

@@ -92,6 +92,7 @@ def masks_of(most):
 
 
 @pytest.mark.parametrize(("space", "ordinary"), [(None, True), ("floats", False)])
+@pytest.mark.slow
 def test_a_mask_of_one_entry_becomes_a_test_of_the_tree(space, ordinary, tmp_path):
     env = shop(weekdays, FLOATS if space else SPACE, ordinary)
     tree_in(env, space).save(tmp_path / "tree.zip")
@@ -107,12 +108,14 @@ def test_a_mask_of_one_entry_becomes_a_test_of_the_tree(space, ordinary, tmp_pat
     assert exported(tree, tmp_path, mask=True)[0]([0, 8], [0, 1, 0, 0]) == 1
 
 
+@pytest.mark.slow
 def test_a_simulators_mask_is_tried_in_states_that_no_run_reaches(tmp_path):
     predict, _ = exported(tree_in(shop(not_when_busy), leaves=8), tmp_path)
     assert (np.array(list(map(predict, STATES))) <= not_when_busy(STATES)).all()
     assert predict([0, 8]) == 2
 
 
+@pytest.mark.slow
 def test_any_other_mask_is_an_input_of_the_export(tmp_path):
     tree = tree_in(shop(by_both))
     predict, expression = exported(tree, tmp_path)
@@ -138,6 +141,7 @@ def test_any_other_mask_is_an_input_of_the_export(tmp_path):
             in_databases(expression, table)
 
 
+@pytest.mark.slow
 def test_a_mask_is_not_guessed_for_values_that_an_environment_never_showed(tmp_path):
     """No run shows a need of 9, so nothing is known of the mask there."""
 
@@ -171,6 +175,7 @@ def test_a_tree_reports_its_gain_over_a_baseline_and_says_if_it_is_worse(tmp_pat
     assert said.startswith("the tree is worse than the baseline") and stump.evaluation.gain < 0
 
 
+@pytest.mark.slow
 def test_a_baseline_gets_plain_observations_beside_a_tree_with_a_memory():
     def step(states, actions, rng):
         return rng.integers(2, size=len(states)), 1.0 * (actions == states)
@@ -186,6 +191,7 @@ def test_a_baseline_gets_plain_observations_beside_a_tree_with_a_memory():
     assert tree.evaluation.baseline_returns.tolist() == [5] * 10
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_baseline(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in f"solve {PUMP} --gamma 0.95 --out plan", "distill plan --baseline plan --leaves 1":
@@ -226,6 +232,7 @@ def test_leaves_show_their_shares_and_their_gains(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_no_leaf_claims_a_gain_where_there_is_none():
     """The search picks the luckiest rows, so ordinary intervals would claim gains in most trees."""
     fitted = fit(trial(0.0, 0, 500), **HOW)

@@ -207,6 +207,7 @@ def landscape(reward):
     ],
     ids=["plateau", "two hills", "corner"],
 )
+@pytest.mark.slow
 def test_the_search_finds_a_hidden_optimum(reward, best):
     tuned = tune(
         fixed, landscape(reward), {"orders": (0.0, [100] * 2)}, total_timesteps=2e4, seed=0
@@ -286,6 +287,7 @@ def test_a_model_is_scored_exactly_and_its_labels_travel_with_the_rule(tmp_path)
     assert agent.evaluation.value == pytest.approx(max(values))
 
 
+@pytest.mark.slow
 def test_a_budget_in_a_model_is_spent_by_a_rule_that_randomizes():
     def sometimes(state, chance):
         return {"service": chance, "run": 1 - chance} if state == "worn" else "run"
