@@ -2,10 +2,9 @@
 
 The peers step many copies at once, on normalized observations and rewards, and their actions are
 projected on the limits. Each tries several settings for a quarter of its time, and then runs the
-best. `--methods GPMD --shops 50` gives GPMD's gap alone.
+best. `--methods GPMD` gives GPMD's gap alone.
 """
 
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from scipy import optimize, stats
 
 from gpmd_agent import GPMD, batched, evaluate
 from gpmd_agent.sweep import Sweep, sweep_parser
@@ -21,6 +19,7 @@ from gpmd_envs import Limit
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.limits import Limits
 from gpmd_envs.tasks.depot import Depot
+from scripts.problems.shops import lower_bound
 
 EPISODE = 100  # Steps, after which a peer's copies start again.
 SEARCH: dict[str, list[dict[str, Any]]] = {
@@ -33,26 +32,6 @@ SEARCH: dict[str, list[dict[str, Any]]] = {
         for gamma, rate in ((0.9, 1e-3), (0.95, 3e-4), (0.8, 1e-3))
     ],
 }
-
-
-def lower_bound(depot: Depot) -> float:
-    """Federgruen and Zipkin's (1984), in which shops may hand stock back."""
-    periods = depot.shipping_time + 1
-    demand = stats.norm(periods * depot.mean_demand.sum(), periods**0.5 * depot.deviation.sum())
-    early = stats.norm(
-        depot.lead_time * depot.mean_demand.sum(),
-        math.sqrt(depot.lead_time * np.sum(depot.deviation**2)),
-    ).ppf(np.linspace(0, 1, 4001)[1:] - 1 / 8000)
-    wanted = demand.ppf((depot.penalty + depot.depot_cost) / (depot.penalty + 1))
-
-    def cost(level: float) -> float:
-        in_shops = np.minimum(level - early, wanted)
-        z = (in_shops - demand.mean()) / demand.std()
-        short = demand.std() * (stats.norm.pdf(z) - z * stats.norm.sf(z))
-        held = in_shops - demand.mean() + short
-        return np.mean(held + depot.penalty * short + depot.depot_cost * (level - early - in_shops))
-
-    return float(optimize.minimize_scalar(cost, (demand.mean(), 3 * demand.mean())).fun)
 
 
 def cost_of(policy: object, depot: Depot) -> float:

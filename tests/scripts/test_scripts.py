@@ -191,6 +191,12 @@ def test_the_least_cost_of_lost_sales_is_the_published_one(lead_time, penalty):
     assert found == pytest.approx(published, abs=2e-4)
 
 
+def test_the_scoreboard_has_a_row_for_a_task_beside_its_optimum(run):
+    (row,) = run("scoreboard")["scoreboard"]
+    assert (row["task"], row["seeds"], row["best"]) == ("trucks", "1", "64.918")
+    assert float(row["median"]) == float(row["worst"]) > 0.99 * 64.918
+
+
 def test_each_special_case_can_be_switched_off(run):
     from scripts.benchmarks import ablations
 
