@@ -107,11 +107,10 @@ def _evaluator(
     if evaluator == "network":
         return default_network(observations)
     if evaluator == "auto":
-        if isinstance(learned_actions(with_levels(actions, levels)), Components):
-            return default_network(observations)
         if is_simulator(env):
             return Rollout()
-        if has_floats(observations):
+        by_component = isinstance(learned_actions(with_levels(actions, levels)), Components)
+        if by_component or has_floats(observations):
             return default_network(observations)
         observed = any(isinstance(budget.cost, str) for budget in budgets)
         return Rollout() if follows_its_table(env) and not observed else Replay()

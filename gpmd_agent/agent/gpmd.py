@@ -57,9 +57,6 @@ from gpmd_envs.simulation.memory import hides_state, with_memory
 from gpmd_envs.spaces.quantities import Limit
 from gpmd_envs.warnings import ConvergenceWarning
 
-# With average=True, the differential values (relative to the reward rate) are learned with this
-# discount per step.
-_LONG_RUN_GAMMA = 0.99
 # The default number of past steps that a policy sees, if a simulator hides part of its state.
 _DEFAULT_MEMORY = 8
 
@@ -177,7 +174,7 @@ class GPMD(Predictor):
         if average:
             if gamma is not None and gamma != 1:
                 raise ValueError("the long-run average has no gamma; give one or the other")
-            gamma = _LONG_RUN_GAMMA
+            gamma = DEFAULT_GAMMA  # The evaluator replaces it by its own long_run_gamma.
         model = model_behind(env)
         if gamma is None:
             gamma = own_discount(model, DEFAULT_GAMMA)

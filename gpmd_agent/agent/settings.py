@@ -109,7 +109,7 @@ class Settings:
             chosen,
             tau,
             None if eta is None else checked_number("eta", eta, 0, math.inf, "(]"),
-            checked_number("gamma", gamma, 0, 1, "[]"),
+            chosen.long_run_gamma if average else checked_number("gamma", gamma, 0, 1, "[]"),
             checked_number("eps_opt", eps_opt, 0, math.inf),
             secrets.randbits(31) if seed is None else require_count("seed", seed, least=0),
             algorithm,

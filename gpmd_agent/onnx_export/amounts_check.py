@@ -76,15 +76,15 @@ def _random_observations(policy: Any, rng: np.random.Generator) -> Values:
     observed = deepcopy(policy.problem.observations.space)
     observed.seed(0)
     batch = stacked([observed.sample() for _ in range(_CHECKED)], observed)
-    if not isinstance(policy.q, AmountQ):
+    if not (isinstance(policy.q, AmountQ) and len(policy.q.model.weights)):
         return batch
     scales = policy.q.model.normalization
-    drawn = rng.normal(scales.mean, scales.std, (_CHECKED, policy.problem.width))
+    drawn = rng.normal(scales.mean, scales.std, (_CHECKED, len(scales.mean)))
     first = 0
     for path, part in parts_of(policy.problem.encoder):
         if isinstance(part.space, gym.spaces.Box):
             values = reduce(getitem, path, batch)
-            own = drawn[:, first : first + part.width].reshape(values.shape)
+            own = drawn[:, first : first + values[0].size].reshape(values.shape)
             values[:] = own.clip(part.space.low, part.space.high)
         first += part.width
     return batch

@@ -58,8 +58,14 @@ def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Va
     if encoder.differences.size:
         later, earlier = encoder.differences
         changes = inputs.take(later) - inputs.take(earlier)
-        single = encoder.encode(as_batch(encoder.space, encoder.space.sample())).dtype == np.float32
+        single = (
+            encoder.uncoded(as_batch(encoder.space, encoder.space.sample())).dtype == np.float32
+        )
         inputs = joined([inputs, changes.rounded_to_single() if single else changes])
+    columns, centres, widths = encoder.codes
+    if len(columns):
+        distances = (inputs.take(columns) - centres).apply("Abs") / widths
+        inputs = joined([inputs, (1.0 - distances).maximum(0.0)])
     return inputs, given
 
 

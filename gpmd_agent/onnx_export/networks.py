@@ -11,8 +11,7 @@ import onnx
 from gpmd_agent.onnx_export.graph import OPSET, Value, joined
 from gpmd_agent.qfunctions.inference import LAYER_NORM_EPSILON, PlainNetwork
 from gpmd_agent.qfunctions.network import QNetwork, Weights
-from gpmd_agent.qfunctions.scaled import ScaledNetwork
-from gpmd_agent.qfunctions.sets import EMBEDDING, POOLING, SetNetwork
+from gpmd_agent.qfunctions.sets import EMBEDDING, POOLING, RowOutputs, SetNetwork
 from gpmd_agent.qfunctions.trend import TrendNetwork
 from gpmd_envs.numerics.arrays import Singles
 
@@ -43,13 +42,38 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
     )
 
 
-def with_trend(model: ScaledNetwork[TrendNetwork], inputs: Value) -> Value:
-    """Return the (n, heads) outputs of a network with a linear trend, in their original units."""
-    scales = model.normalization
-    weights, linear = model.backend.parts(model.weights)
-    z = (inputs - scales.mean) / scales.std
-    normalized = _plain(model.backend.layers, weights, z) + z @ linear.astype(float)
-    return normalized * scales.units + scales.offset
+def with_trend(network: TrendNetwork, weights: Weights, x: Value) -> Value:
+    """Return the normalized outputs of a network with a linear trend, along the last axis."""
+    own, linear = network.parts(weights)
+    return _plain(network.layers, own, x) + x @ linear.astype(float)
+
+
+def of_rows(
+    network: RowOutputs, weights: Weights, rows: Value, context: list[Value]
+) -> tuple[Value, Value]:
+    """Return the normalized outputs for the state, (n, g), and for the rows, (n, rows, k).
+
+    Args:
+        network: The architecture.
+        weights: Its weights.
+        rows: (n, rows, features) The standardized rows.
+        context: The (n, width) standardized context, or an empty list if the rows share nothing.
+    """
+    embed, for_rows, for_state = zip(network.networks, network.parts(weights), strict=True)
+    zeros = rows.take([0], axis=2) * 0.0
+
+    def beside(each: Value, shared: Value) -> Value:
+        return each.apply("Concat", shared.apply("Unsqueeze", np.array([1])) + zeros, axis=2)
+
+    def mean(each: Value) -> Value:
+        return each.apply("ReduceMean", np.array([1]), keepdims=0)
+
+    shared = joined([*context, mean(rows)])
+    own = beside(rows, shared)
+    pooled = mean(_plain(*embed, own))
+    return with_trend(*for_state, joined([shared, pooled])), with_trend(
+        *for_rows, beside(own, pooled)
+    )
 
 
 def _of_set(network: SetNetwork, weights: Weights, x: Value, heads: int) -> Value:

@@ -156,7 +156,7 @@ def _for_space(
         if isinstance(own, gym.spaces.Box) and not problem.image:
             scales = _members(policy.q)[0][0].normalization
             drawn = scales.mean + scales.std * rng.normal(size=(count, problem.width))
-            drawn = drawn[:, : problem.encoder.width]
+            drawn = drawn[:, : gym.spaces.flatdim(own)]
             batch = drawn.reshape(count, *own.shape).clip(own.low, own.high).astype(own.dtype)
         if problem.spaces.show_mask:
             batch[MASK][:] = 1

@@ -60,6 +60,9 @@ class ComponentOracle(Oracle):
     def least_penalized(self) -> Choice:
         return self._joined(self.inner.least_penalized())
 
+    def most_random(self) -> Floats:
+        return self.components.joined(self.inner.most_random())
+
     def penalty(self, policy: Floats) -> Floats:
         return self.inner.penalty(self._rows(policy)).reshape(len(policy), -1).sum(axis=1)
 

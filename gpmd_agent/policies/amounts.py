@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.amounts import AmountProblem
+from gpmd_agent.problems.features import Batch
 from gpmd_envs.numerics.arrays import Floats
 
 
@@ -13,6 +15,12 @@ class AmountPolicy(OraclePolicy):
     """A deterministic policy, whose amounts are the projection of ξ onto the limits."""
 
     problem: AmountProblem
+
+    def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
+        xi: Any = self.q
+        oracle: Any = batch.oracle
+        choice: Choice = oracle.maximize(xi.point(batch.inputs, oracle.limits))
+        return choice
 
     def mixed(self, shares: Floats, multipliers: Floats) -> OraclePolicy:
         """Return the single policy with the mean multipliers, in place of a mixture.

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpmd_agent.oracle.projection import ProjectionOracle
 from gpmd_agent.problems.base import missing_masks
+from gpmd_agent.problems.encoding import Codes
 from gpmd_agent.problems.features import Batch, FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.resizable import ResizableProblem
@@ -62,6 +63,7 @@ class QuantityProblem(FeatureProblem):
         spaces = Spaces.restored(content, listed=False)
         problem = _kind(spaces)(spaces, objective, ordinal=True)
         problem.clock.restore(content["clock"])
+        problem.add_codes(Codes(*content["codes"]))
         problem.groups = content["groups"]
         problem.sums = [Sum(tuple(columns), weighted) for columns, weighted in content["sums"]]
         problem.needs = list(content["needs"])

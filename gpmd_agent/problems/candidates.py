@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.resizable import ResizableProblem
 from gpmd_agent.problems.spaces import Spaces
@@ -52,7 +52,7 @@ class CandidateProblem(ResizableProblem):
         mean, std = super().input_scales(inputs)
         flags = slice(self.encoder.width, None)
         rows = inputs[:, self.row_inputs][inputs[:, flags] > 0]
-        mean[self.row_inputs], std[self.row_inputs] = super().input_scales(rows)
+        mean[self.row_inputs], std[self.row_inputs] = NetworkProblem.input_scales(self, rows)
         mean[flags] = 0.0
         std[flags] = 1.0
         return mean, std

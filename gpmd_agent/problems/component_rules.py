@@ -40,7 +40,7 @@ def _by_component(objective: Objective, components: Components) -> Objective:
         kind = type(rule).__name__
         if not isinstance(rule, BuiltIn) or isinstance(rule, Rules):
             raise ValueError(
-                f"{kind} is a rule on whole actions, which are too many to list; use the built-in "
+                f"{kind} is a rule on whole actions, and these go by component; use the built-in "
                 "regularizers, which apply to each component"
             )
         tables = {

@@ -1,17 +1,56 @@
 """Observations as a network's inputs."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.play.windows import NEWEST, PAST_OBSERVATIONS, is_window
 
 # An entry of a MultiDiscrete with at most this many values may be categorical, so it gets a one-hot
 # code. With ordinal encoding, an entry with more values is taken to be a count, and gets none.
 _MOST_CATEGORIES = 10
+
+
+class Codes(NamedTuple):
+    """One-hot codes for some of a network's inputs, which are added as further inputs.
+
+    Code i is 1 where the input ``columns[i]`` equals ``values[i]``, and falls linearly to 0 at the
+    distance ``widths[i]``. So a rounding error in the input hardly changes the code.
+    """
+
+    columns: Ints
+    values: Floats
+    widths: Floats
+
+    @classmethod
+    def of(cls, columns: Sequence[int], values: Sequence[Floats]) -> "Codes":
+        """The codes for some inputs, given the sorted values that each of them takes."""
+        counts = list(map(len, values))
+        widths = np.repeat([np.diff(each).min() for each in values], counts)
+        return cls(
+            np.repeat(columns, counts).astype(np.int64), np.concatenate([[], *values]), widths
+        )
+
+    @classmethod
+    def none(cls) -> "Codes":
+        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
+
+@kernel
+def _with_codes(inputs: Floats, codes: Codes) -> Floats:
+    n, width = inputs.shape
+    coded = np.empty((n, width + len(codes.columns)))
+    for i in range(n):
+        for j in range(width):
+            coded[i, j] = inputs[i, j]
+        for k, j in enumerate(codes.columns):
+            coded[i, width + k] = max(1 - abs(inputs[i, j] - codes.values[k]) / codes.widths[k], 0)
+    return coded
 
 
 class Encoder:
@@ -28,11 +67,13 @@ class Encoder:
     Attributes:
         differences: (2, n) Difference i is the input ``differences[0, i]`` minus the input
             ``differences[1, i]``.
+        codes: The codes that ``add_codes`` has put after all other inputs.
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
         self.space = space
         self.parts: dict[Any, Encoder] = {}
+        self.codes = Codes.none()
         self.differences: Ints = np.zeros((2, 0), np.int64)
         self.sizes: Any = None  # The length of each entry's one-hot code, for a discrete space.
         self.numbers = 0  # How many of the first inputs hold discrete entries as numbers.
@@ -54,7 +95,41 @@ class Encoder:
         else:
             self.width = gym.spaces.flatdim(space)
 
+    @property
+    def lacks_code(self) -> Bools:
+        """Flag the inputs that hold a number of the observation that has no one-hot code."""
+        flags = np.zeros(self.width, bool)
+        if self.parts:
+            own = np.concatenate([part.lacks_code for part in self.parts.values()])
+            flags[: len(own)] = own
+        elif self.sizes is None:
+            flags[: self._uncoded_width] = isinstance(self.space, spaces.Box)
+        else:
+            flags[: self.numbers] = self.sizes[: self.numbers] == 0
+        return flags
+
+    @property
+    def coded(self) -> slice:
+        """The places of the ``codes`` among the inputs."""
+        return slice(self._uncoded_width, self.width)
+
+    def add_codes(self, codes: Codes) -> None:
+        """Give some inputs one-hot codes too. An encoder gets codes only once."""
+        self.codes = codes
+        self.width += len(codes.columns)
+
     def encode(self, batch: Any) -> Any:
+        inputs = self.uncoded(batch)
+        if not len(self.codes.columns):
+            return inputs
+        return _with_codes(np.ascontiguousarray(inputs, float), self.codes)
+
+    @property
+    def _uncoded_width(self) -> int:
+        return self.width - len(self.codes.columns)
+
+    def uncoded(self, batch: Any) -> Any:
+        """The inputs without the ``codes``."""
         if self.parts:
             inputs = np.hstack([part.encode(batch[name]) for name, part in self.parts.items()])
             if not self.differences.size:
@@ -68,7 +143,7 @@ class Encoder:
         if self.sizes is None:
             return batch.reshape(len(batch), -1)
         digits = batch.reshape(len(batch), -1).astype(np.int64) - np.ravel(self.space.start)
-        inputs = np.zeros((len(batch), self.width), np.float32)
+        inputs = np.zeros((len(batch), self._uncoded_width), np.float32)
         coded = self.sizes > 0
         inputs[:, : self.numbers] = digits[:, : self.numbers]
         np.put_along_axis(inputs, (digits + self._offsets)[:, coded], 1.0, axis=1)
@@ -95,6 +170,7 @@ class Encoder:
     def decode_batch(self, inputs: Floats) -> Any:
         """Invert ``encode``: turn (n, width) inputs into a batch of values of the space."""
         space = self.space
+        inputs = inputs[:, : self._uncoded_width]
         if self.parts:
             ends = np.cumsum([part.width for part in self.parts.values()])
             pieces = zip(self.parts.values(), np.split(inputs, ends, axis=1)[:-1], strict=True)
@@ -111,6 +187,7 @@ class Encoder:
     def decode(self, inputs: Floats) -> Any:
         """The value of one row of inputs."""
         space = self.space
+        inputs = inputs[: self._uncoded_width]
         if self.parts:
             pieces = np.split(inputs, np.cumsum([x.width for x in self.parts.values()]))[:-1]
             values = [x.decode(y) for x, y in zip(self.parts.values(), pieces, strict=True)]

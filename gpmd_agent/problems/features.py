@@ -14,7 +14,7 @@ from gpmd_agent.problems.base import Problem
 from gpmd_agent.problems.clock import Clock
 from gpmd_agent.problems.component_rules import rules_for
 from gpmd_agent.problems.costs import Costs
-from gpmd_agent.problems.encoding import Encoder
+from gpmd_agent.problems.encoding import Codes, Encoder
 from gpmd_agent.problems.lazy_rules import UNNUMBERED
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
@@ -170,6 +170,24 @@ class FeatureProblem(NetworkProblem):
             spaces, objective, features is None, asked or (features is None and is_image(space))
         )
 
+    @property
+    def codable(self) -> Bools:
+        """Flag the inputs that may get a one-hot code. A user's own features get none."""
+        return self.encoder.lacks_code & (self.ordinal and not self.image)
+
+    def add_codes(self, codes: Codes) -> None:
+        """Add inputs for the network, which must then be built again. This is done only once."""
+        self.encoder.add_codes(codes)
+        self.width += len(codes.columns)
+        self.recent = self.recent._replace(inputs=np.zeros((0, self.width)))
+
+    def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
+        """Leave the codes unscaled. Scaling up a rare value's code would amplify its noise."""
+        mean, std = super().input_scales(inputs)
+        mean[self.encoder.coded] = 0.0
+        std[self.encoder.coded] = 1.0
+        return mean, std
+
     def take_over(self, table: VisitedProblem) -> None:
         """Keep the states that ``table`` has visited as ``seen``, unless they are large images."""
         self.seen = table if self.width <= _WIDEST_SEEN or not self.image else None
@@ -183,6 +201,7 @@ class FeatureProblem(NetworkProblem):
         problem.seen = seen
         problem.masked = content["masked"]
         problem.clock.restore(content["clock"])
+        problem.add_codes(Codes(*content["codes"]))
         return problem
 
     def state(self) -> State:
@@ -190,6 +209,7 @@ class FeatureProblem(NetworkProblem):
             **super().state(),
             "ordinal": self.ordinal,
             "image": self.image,
+            "codes": list(self.encoder.codes),
             "masked": self.masked,
             "clock": self.clock.state(),
             "seen": self.seen and self.seen.state(),
@@ -271,7 +291,7 @@ class FeatureProblem(NetworkProblem):
         """An observation as one vector."""
         index = self.observations
         if isinstance(index.space, gym.spaces.Box) and (index.continuous or self.image):
-            return index.value_of(key).ravel()
+            return self.encoder.encode(index.value_of(key)[None])[0]
         index.digits(key)  # Refuses a discrete part that is outside its space.
         return self.encoder.encode(index.batch([key]))[0]
 

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
+from gpmd_agent.problems.encoding import Codes
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.spaces import Spaces
-from gpmd_envs.numerics.arrays import Ints, State
+from gpmd_envs.numerics.arrays import Bools, Ints, State
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.spaces.index import Index
 
@@ -31,6 +32,7 @@ class ResizableProblem(FeatureProblem):
     rows_key: ClassVar[str]
     row_inputs: Ints | None = None
     context_inputs: Ints | None = None
+    _resized: dict[int, tuple[Spaces, "ResizableProblem"]]
 
     def sized_for(self, observation: object) -> "ResizableProblem":
         if self.row_inputs is None:
@@ -44,6 +46,29 @@ class ResizableProblem(FeatureProblem):
         if rows not in self._resized or self._resized[rows][0] is not self.spaces:
             self._resized[rows] = self.spaces, self._with_rows(rows)
         return self._resized[rows][1]
+
+    @property
+    def codable(self) -> Bools:
+        """All rows must be read alike, so only what they share may get codes."""
+        if self.context_inputs is None:
+            return super().codable
+        flags = np.zeros(self.width, bool)
+        flags[self.context_inputs] = super().codable[self.context_inputs]
+        return flags
+
+    def add_codes(self, codes: Codes) -> None:
+        super().add_codes(codes)
+        if self.context_inputs is not None:
+            added = np.arange(self.width)[self.encoder.coded]
+            self.context_inputs = np.append(self.context_inputs, added)
+            self._resized = {}
+
+    @property
+    def context_codes(self) -> Codes:
+        """The encoder's codes, with their columns counted within ``context_inputs``."""
+        assert self.context_inputs is not None
+        codes = self.encoder.codes
+        return codes._replace(columns=self.context_inputs.searchsorted(codes.columns))
 
     def __getstate__(self) -> State:
         return super().__getstate__() | {"_resized": {}}
@@ -61,7 +86,7 @@ class ResizableProblem(FeatureProblem):
         owners = np.repeat(list(parts), [part.width for part in parts.values()])
         self.row_inputs = np.flatnonzero(owners == key).reshape(box.shape)
         self.context_inputs = np.flatnonzero((owners != key) & (owners != MASK))
-        self._resized: dict[int, tuple[Spaces, ResizableProblem]] = {}
+        self._resized = {}
 
     def _shape_of_rows(self, observation: Any) -> tuple[int, ...]:
         key = self.rows_key
@@ -90,6 +115,9 @@ class ResizableProblem(FeatureProblem):
         budgets = [replace(budget, cost="", _axes=None) for budget in self.objective.budgets]
         problem = type(self)(spaces, replace(self.objective, budgets=budgets), ordinal=True)
         problem.masked = self.masked
+        assert problem.context_inputs is not None
+        codes = self.context_codes
+        problem.add_codes(codes._replace(columns=problem.context_inputs[codes.columns]))
         return problem
 
     def _observed_with(self, rows: int) -> gym.Space:

@@ -189,8 +189,11 @@ class Spaces:
                     f"is {space}"
                 )
         self.require_window_order(axes_of_env(env))
-        actions = learned_actions(theirs[1], like=self.actions.space)
-        return replace(self, actions=actions)._in(env)
+        return self.with_actions_like(env, self.actions.space)
+
+    def with_actions_like(self, env: object, space: gym.Space) -> "Spaces":
+        """Return these spaces with the actions of ``env``, numbered as those of ``space`` are."""
+        return replace(self, actions=learned_actions(spaces_of(env)[1], like=space))._in(env)
 
     def _in(self, env: object) -> "Spaces":
         masks = mask_function(env, self.actions)

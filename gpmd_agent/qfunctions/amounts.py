@@ -1,31 +1,36 @@
 """The counterparts of Q where actions are amounts: Q's sampled slopes, and the dual variable ξ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.amounts import AmountPolicy
 from gpmd_agent.policies.policy import PRECISE
+from gpmd_agent.problems.amounts import AmountProblem
+from gpmd_agent.qfunctions.amount_networks import AmountNetworks, for_other_rows
 from gpmd_agent.qfunctions.base import QFunction
-from gpmd_agent.qfunctions.scaled import ScaledNetwork
-from gpmd_agent.qfunctions.trend import TrendNetwork
+from gpmd_agent.qfunctions.scaled import Normalization, ScaledNetwork
+from gpmd_agent.qfunctions.switches import Switches
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.spaces.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)
 class AmountScales:
-    """The scales of the states, amounts and slopes under the recent policies.
+    """The scales of ξ's inputs, outputs and slopes under the recent policies.
 
     The amounts of one limited sum trade against each other, so they share some of the scales.
 
     Attributes:
-        mean: (width,) The mean of each input.
-        std: (width,) The standard deviation of each input.
-        units: (d,) The typical size of each amount.
-        shared_units: (d,) The ``units``, averaged over the amounts of each sum.
-        slopes: (d,) The root mean square of the Lagrangian's slopes, over the amounts of each sum.
-        cost_slopes: (budgets, d) The mean slope of each budget's cost.
+        mean: The mean of each input.
+        std: The standard deviation of each input.
+        units: (outputs,) The typical size of each output.
+        shared_units: (outputs,) The ``units``, averaged over the amounts of each sum.
+        slopes: (outputs,) The root mean square of the Lagrangian's slopes, over each sum.
+        cost_slopes: (budgets, outputs) The mean slope of each budget's cost.
+        least: (d,) The ``least`` of the switches.
     """
 
     mean: Floats
@@ -34,59 +39,112 @@ class AmountScales:
     shared_units: Floats
     slopes: Floats
     cost_slopes: Floats
+    least: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """A policy's Q to first order in the amounts, in n states that the policy visits.
+    """A policy's Q to first order in the outputs of ξ, at n inputs of ξ.
 
     Attributes:
-        inputs: (n, width) The states, encoded for a network.
-        limits: The limits on the amounts in each state.
-        amounts: (n, d) What the policy does in each state.
-        lagrangian: (n, d) The slopes of the Lagrangian Q at those amounts. It is None if the policy
-            is a baseline, whose amounts are to be imitated.
+        inputs: (n, width) The inputs, as ``AmountQ.read`` gives them.
+        points: (n, outputs) The point within the limits at which each slope was measured. It is NaN
+            for an output that was not varied.
+        lagrangian: (n, outputs) The slopes of the Lagrangian Q. It is None if the policy is a
+            baseline, whose ``points`` are to be imitated.
         multipliers: The Lagrange multipliers of the budgets in that Q.
         scales: The scales under which to take gradient steps.
         minibatches: The rows for each gradient step.
         learning_rate: The learning rate for η = 1, at this point of the run's schedule.
+        start: In the first iteration, the ξ to start from, which the estimator has fitted to the
+            problem by experiment. Otherwise None.
     """
 
     inputs: Array
-    limits: Limits
-    amounts: Floats
+    points: Floats
     lagrangian: Floats | None
     multipliers: Floats
     scales: AmountScales
     minibatches: list[Ints]
     learning_rate: float
+    start: "AmountQ | None" = None
 
 
 @dataclass(frozen=True, eq=False)
 class AmountQ(QFunction):
     """The dual variable ξ for amounts: a point for each state, whose projection is the action.
 
+    If the action has listed parts, the network is applied twice. The first pass scores the values
+    of the listed parts. The second pass also reads the chosen values, and gives the amounts for
+    that choice. So each supplier, for example, has an order size of its own.
+
     Attributes:
-        model: ξ as it was trained, with one head for each amount.
+        networks: Describes the network's inputs and outputs.
+        model: ξ as it was trained. If it has no weights, ξ is its offset in every state.
+        switches: The switches of the amounts that have a fixed cost.
         trained_at: The Lagrange multipliers of the budgets at the last training step.
         multipliers: The Lagrange multipliers for which ξ is computed. They differ from
             ``trained_at`` only after training, while the budgets are checked.
-        response: (budgets, d) How far each amount moves when a multiplier rises by 1. The move is
-            one more step along the mean slope of that budget's cost.
+        response: (budgets, outputs) How far each output moves when a multiplier rises by 1. The
+            move is one more step along the mean slope of that budget's cost.
     """
 
-    model: ScaledNetwork[TrendNetwork]
+    networks: AmountNetworks
+    model: ScaledNetwork[Any]
+    switches: Switches
     trained_at: Floats
     multipliers: Floats
     response: Floats
 
+    @classmethod
+    def constant(cls, networks: AmountNetworks, switches: Switches, outputs: Floats) -> "AmountQ":
+        """The ξ that has these ``outputs`` in every state."""
+        scales = Normalization(units=np.ones(len(outputs)), offset=outputs)
+        model = ScaledNetwork(networks.xi_backend(switches.exist), np.zeros(0, np.float32), scales)
+        zeros = np.zeros(len(networks.problem.objective.budgets))
+        return cls(networks, model, switches, zeros, zeros, np.zeros((len(zeros), len(outputs))))
+
     def __call__(self, inputs: Array) -> Floats:
-        scales = self.model.normalization
-        if PRECISE.get():
-            return (
-                self.model.at_standardized((inputs - scales.mean) / scales.std)[..., 0] + self.shift
-            )
-        return self.model(inputs)[..., 0] + self.shift
+        return self.outputs(inputs)[:, : len(self.switches.own)]
+
+    def read(self, inputs: Array, chosen: Floats | None = None) -> Array:
+        """Append the ``chosen`` one-hot values to the inputs, or zeros in a first pass."""
+        count = len(self.networks.choice_columns)
+        if not count:
+            return inputs
+        return np.hstack([inputs, np.zeros((len(inputs), count)) if chosen is None else chosen])
+
+    def outputs(self, inputs: Array, chosen: Floats | None = None) -> Floats:
+        """The (n, outputs) ξ. If ``chosen`` is given, the listed parts' columns are set to it."""
+        model, scales = self.model, self.model.normalization
+        if not (len(model.weights) and len(inputs)):
+            outputs = np.tile(scales.offset, (len(inputs), 1))
+        elif PRECISE.get():
+            outputs = model.at_standardized((self.read(inputs, chosen) - scales.mean) / scales.std)[
+                ..., 0
+            ]
+        else:
+            outputs = model(self.read(inputs, chosen))[..., 0]
+        if len(self.multipliers):
+            outputs += self.shift
+        if chosen is not None:
+            outputs[:, self.networks.choice_columns] = chosen
+        return outputs
+
+    def chosen(self, scores: Floats, limits: Limits) -> Floats:
+        """The one-hot values of the listed parts: in each part, the best that the mask allows."""
+        flags = np.zeros(limits.high.shape)
+        for part in self.networks.problem.spaces.actions.choices:
+            best = np.where(limits.high[:, part] > 0, scores[:, part], -np.inf).argmax(axis=1)
+            flags[np.arange(len(flags)), part.start + best] = 1.0
+        return flags[:, self.networks.choice_columns]
+
+    def point(self, inputs: Array, limits: Limits) -> Floats:
+        """The (n, d) point whose projection onto the ``limits`` is the policy's action."""
+        outputs = self.outputs(inputs)
+        if len(self.networks.choice_columns):
+            outputs = self.outputs(inputs, self.chosen(outputs, limits))
+        return self.switches.point(outputs)
 
     @property
     def shift(self) -> Floats:
@@ -96,11 +154,36 @@ class AmountQ(QFunction):
         self, problem: Any, temperature: float, tolerance: float, choice: Choice | None = None
     ) -> AmountPolicy:
         inputs, oracle = problem.recent
-        return AmountPolicy(problem, choice or oracle.maximize(self(inputs)), self, 0.0, 0.0)
+        choice = choice or oracle.maximize(self.point(inputs, oracle.limits))
+        return AmountPolicy(problem, choice, self, 0.0, 0.0)
+
+    def on(self, problem: AmountProblem) -> "AmountQ":
+        """The ξ with the same weights, for a problem with another number of rows."""
+        old, new = self.networks, replace(self.networks, problem=problem)
+        switched = self.switches.exist
+        inputs = old.input_kinds, new.input_kinds
+        outputs = old.output_kinds(switched), new.output_kinds(switched)
+        columns = old.output_kinds(False), new.output_kinds(False)
+        scales = self.model.normalization
+        moved = {name: for_other_rows(vars(scales)[name], *outputs) for name in ("units", "offset")}
+        if len(self.model.weights):
+            moved |= {name: for_other_rows(vars(scales)[name], *inputs) for name in ("mean", "std")}
+        return replace(
+            self,
+            networks=new,
+            model=ScaledNetwork(
+                new.xi_backend(switched), self.model.weights, replace(scales, **moved)
+            ),
+            switches=Switches._make(for_other_rows(each, *columns) for each in self.switches),
+            response=for_other_rows(self.response, *outputs),
+        )
 
     def state(self) -> State:
-        return vars(self) | {"model": self.model.state()}
+        plain = {name: vars(self)[name] for name in ("trained_at", "multipliers", "response")}
+        return plain | {"model": self.model.state(), "switches": list(self.switches)}
 
     def restored(self, state: State) -> "AmountQ":
-        fields: State = state | {"model": self.model.restored(state["model"])}
-        return AmountQ(**fields)
+        switches = Switches(*state["switches"])
+        blank = replace(self.model, backend=self.networks.xi_backend(switches.exist))
+        fields: State = state | {"model": blank.restored(state["model"]), "switches": switches}
+        return AmountQ(self.networks, **fields)

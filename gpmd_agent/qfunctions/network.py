@@ -74,6 +74,12 @@ class QNetwork:
         if self.has_features:
             _ = self.module  # Building the module now reports a misfit before any training.
 
+    def fit_inputs(self) -> None:
+        """Build the untrained network again, after the problem has added inputs."""
+        self._own = _own_backend(self.problem, self._hidden, self.heads, self.value_scale)
+        self.normalization = Normalization(units=np.zeros(self.heads))
+        vars(self).pop("initial_weights", None)
+
     @cached_property
     def module(self) -> "DuelingModule":
         """The network in torch, which is only needed for the user's own ``features``.

@@ -1,22 +1,29 @@
-"""A network for a set of candidates (Deep Sets; Zaheer et al., 2017).
+"""Networks for an observation with any number of like rows (Deep Sets; Zaheer et al., 2017).
 
-Each row that is present gets an embedding, and their sum stands for the set. One scorer gives each
-row's advantage from the row and that sum, and another network gives the state's value. No weight
-belongs to a position, so the same weights serve any number of rows, in any order.
+Each row gets an embedding, and the pooled embeddings stand for the set. One small network reads
+each row together with that summary, and another network reads the summary alone. Both also get the
+*context*, which is the part of the observation that the rows share. No weight belongs to a
+position, so the same weights serve any number of rows, in any order.
 """
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
-from gpmd_envs.numerics.arrays import Array, Bools, Ints, Singles
+from gpmd_agent.qfunctions.trend import TrendNetwork
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, Singles
 
-EMBEDDING = 16  # The length of a row's embedding.
-# The sum of the embeddings is multiplied by this, so that a sum over a few rows is about as large
-# as a single embedding.
+EMBEDDING = 16  # The length of a candidate's embedding.
+# The sum of the candidates' embeddings is multiplied by this, so that a sum over a few rows is
+# about as large as a single embedding.
 POOLING = 0.5
+ROW_EMBEDDING = 8  # The length of a row's embedding, where each row has an amount.
+# The most rows that go through the networks at once, so that their arrays stay in the CPU cache.
+_MOST_ROWS = 2048
 
 
 class _Rows(NamedTuple):
@@ -25,75 +32,74 @@ class _Rows(NamedTuple):
     # (m, features + context width) The inputs of the m rows that are present, in order of their
     # state.
     own: Array
-    owners: Ints  # (m,) The state that each present row belongs to.
     counts: Ints  # (n,)
+    pooling: float  # The factor from the sum of the embeddings to their summary.
 
     def summed(self, values: Array) -> Array:
         """Sum the (m, k) values of the present rows within each state, which gives (n, k)."""
         return np.add.reduceat(values, self.counts.cumsum() - self.counts)
 
+    def spread(self, values: Array) -> Array:
+        """Give each present row its state's values, from (n, k) to (m, k)."""
+        return values.repeat(self.counts, axis=0)
 
-class SetNetwork:
-    """A Deep Sets network on the inputs of a ``CandidateProblem``.
 
-    ``rows`` and ``context`` are that problem's ``row_inputs`` and ``context_inputs``.
+class DeepSets(ABC):
+    """The passes that all networks for rows share.
+
+    Args:
+        rows: (rows, features) The positions of each row's features among the inputs.
+        context: The positions of the inputs that the rows share.
+        networks: The networks for the embedding, for each row, and for the whole state.
     """
 
-    rescalable = False  # The weights cannot be converted to another normalization.
-
-    def __init__(
-        self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int, value_scale: float
-    ) -> None:
+    def __init__(self, rows: Ints, context: Ints, networks: Sequence[Any]) -> None:
         self.rows = rows
         self.context = context
-        self.value_scale = value_scale
-        width = rows.shape[1] + len(context)
-        # Each row needs its own forward pass, so the layers are narrower than a plain network's.
-        narrow = [min(size, 64) for size in hidden]
-        self.networks = (
-            PlainNetwork(width, narrow[:1], EMBEDDING, 1, 1.0),
-            PlainNetwork(width + EMBEDDING, narrow, heads, 1, 1.0),
-            PlainNetwork(len(context) + EMBEDDING, narrow, heads, 1, value_scale),
-        )
-        self._ends = np.cumsum([network.size for network in self.networks])
+        self.networks = networks
+        self._ends = np.cumsum([network.size for network in networks])
         self._split: tuple[Any, list[Any]] = None, []
 
+    @abstractmethod
+    def _rows_of(self, inputs: Array) -> _Rows: ...
+
+    @abstractmethod
+    def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
+        """Make the outputs from the (m, k) outputs for the rows and the (n, g) for the states."""
+
+    @abstractmethod
+    def _parted(self, rows: _Rows, derivatives: Array) -> tuple[Array, Array]:
+        """Turn derivatives by the result of ``_joined`` into derivatives by its two arguments."""
+
     def initial_weights(self, rng: np.random.Generator) -> Singles:
-        """Return random weights that give Q = 0, but embeddings that are not zero."""
+        """Return random weights whose outputs are zero, but whose embeddings are not."""
         parts = [network.initial_weights(rng) for network in self.networks]
         matrix = self.networks[0].parts(parts[0])[-2]
         matrix[:] = rng.normal(0, matrix.shape[1] ** -0.5, matrix.shape)
         return np.concatenate(parts)
 
     def parts(self, weights: Array) -> list[Any]:
-        """Split the weights into those of the embedding, the scorer and the value network."""
+        """Split the weights into those of each of the ``networks``."""
         if len(weights) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
         return np.split(weights, self._ends[:-1])
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """Return the (n, heads, rows) outputs for standardized ``inputs``.
-
-        The output for an absent row is the state's value.
-        """
-        if weights is not self._split[0]:
-            self._split = weights, self.parts(weights)
-        embed, score, value = (
-            lambda x, network=network, own=own: network.predict(own, x)[..., 0]
-            for network, own in zip(self.networks, self._split[1], strict=True)
-        )
-        rows = self._rows_of(inputs)
-        pooled = POOLING * rows.summed(embed(rows.own))
-        scores = score(np.hstack([rows.own, pooled[rows.owners]]))
-        return _joined(rows, scores, value(np.hstack([rows.context, pooled])))
+        """Return the outputs for standardized ``inputs``, in the same precision."""
+        pieces = min(math.ceil(len(inputs) * len(self.rows) / _MOST_ROWS), len(inputs))
+        if pieces > 1:
+            return np.concatenate(
+                [self._predict(weights, x) for x in np.array_split(inputs, pieces)]
+            )
+        return self._predict(weights, inputs)
 
     def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
         """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does.
 
-        The three passes are nested. The embedding's ``slope`` callback runs the scorer's pass, and
-        the scorer's callback runs the value network's pass.
+        The three passes are nested. The embedding's ``slope`` callback runs the pass for the rows,
+        and that pass's callback runs the pass for the state.
         """
-        embed, score, value = (
+        embed, for_rows, for_state = (
             network.differentiator(own, slots, by_inputs=network is not self.networks[0])
             for network, own, slots in zip(
                 self.networks, self.parts(weights), self.parts(gradient), strict=True
@@ -104,21 +110,24 @@ class SetNetwork:
             rows = self._rows_of(inputs)
             found = {}  # The derivatives that an inner pass hands to an outer one.
 
-            def by_values(scores: Array, values: Array) -> Array:
-                found["q"] = slope(_joined(rows, scores, values[..., 0]))
-                return found["q"].sum(axis=2)
+            def by_state(by_row: Array, outputs: Array) -> Array:
+                derivatives = slope(self._joined(rows, by_row, outputs[..., 0]))
+                found["rows"], own = self._parted(rows, derivatives)
+                return own
 
-            def by_scores(pooled: Array, scores: Array) -> Array:
+            def by_rows(pooled: Array, outputs: Array) -> Array:
                 state = np.hstack([rows.context, pooled])
-                found["state"] = value(state, lambda values: by_values(scores[..., 0], values))
-                return _centred(rows, found["q"].transpose(0, 2, 1)[rows.present])
+                found["state"] = for_state(state, lambda own: by_state(outputs[..., 0], own))
+                return found["rows"]
 
             def by_embeddings(embeddings: Array) -> Array:
-                pooled = POOLING * rows.summed(embeddings[..., 0])
-                each = np.hstack([rows.own, pooled[rows.owners]])
-                by_rows = score(each, lambda scores: by_scores(pooled, scores))
-                by_pooled = rows.summed(by_rows[:, -EMBEDDING:]) + found["state"][:, -EMBEDDING:]
-                return POOLING * by_pooled[rows.owners]
+                pooled = rows.pooling * rows.summed(embeddings[..., 0])
+                each = np.hstack([rows.own, rows.spread(pooled)])
+                last = slice(-pooled.shape[1], None)
+                by_each = for_rows(each, lambda outputs: by_rows(pooled, outputs))
+                return rows.spread(
+                    rows.pooling * (rows.summed(by_each[:, last]) + found["state"][:, last])
+                )
 
             embed(rows.own, by_embeddings)
 
@@ -127,20 +136,171 @@ class SetNetwork:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_split": (None, [])}
 
+    def _predict(self, weights: Singles, inputs: Array) -> Array:
+        if weights is not self._split[0]:
+            self._split = weights, self.parts(weights)
+        embed, for_rows, for_state = (
+            lambda x, network=network, own=own: network.predict(own, x)[..., 0]
+            for network, own in zip(self.networks, self._split[1], strict=True)
+        )
+        rows = self._rows_of(inputs)
+        pooled = rows.pooling * rows.summed(embed(rows.own))
+        by_row = for_rows(np.hstack([rows.own, rows.spread(pooled)]))
+        return self._joined(rows, by_row, for_state(np.hstack([rows.context, pooled])))
+
+
+class SetNetwork(DeepSets):
+    """Q for ``Candidates``, as a state's value plus each row's advantage: (n, heads, rows).
+
+    The inputs end with a flag for each row that says whether it is present. The output for an
+    absent row is the state's value.
+    """
+
+    rescalable = False  # The weights cannot be converted to another normalization.
+
+    def __init__(
+        self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int, value_scale: float
+    ) -> None:
+        width = rows.shape[1] + len(context)
+        # Each row needs its own forward pass, so the layers are narrower than a plain network's.
+        narrow = [min(size, 64) for size in hidden]
+        networks = (
+            PlainNetwork(width, narrow[:1], EMBEDDING, 1, 1.0),
+            PlainNetwork(width + EMBEDDING, narrow, heads, 1, 1.0),
+            PlainNetwork(len(context) + EMBEDDING, narrow, heads, 1, value_scale),
+        )
+        super().__init__(rows, context, networks)
+
     def _rows_of(self, inputs: Array) -> _Rows:
         present = inputs[:, -len(self.rows) :] > 0.5
         owners, places = np.nonzero(present)
         context = inputs[:, self.context]
         own = np.hstack([inputs[owners[:, None], self.rows[places]], context[owners]])
-        return _Rows(present, context, own, owners, present.sum(axis=1))
+        return _Rows(present, context, own, present.sum(axis=1), POOLING)
+
+    def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
+        q = np.repeat(by_state[:, None], rows.present.shape[1], axis=1)
+        q[rows.present] += _centred(rows, by_row)
+        return np.ascontiguousarray(q.transpose(0, 2, 1))
+
+    def _parted(self, rows: _Rows, derivatives: Array) -> tuple[Array, Array]:
+        by_row = _centred(rows, derivatives.transpose(0, 2, 1)[rows.present])
+        return by_row, derivatives.sum(axis=2)
+
+
+class _RowNetwork(DeepSets):
+    """The networks for ``Quantities(per_row=True)``, where all rows are present.
+
+    The summary is a mean, so that it keeps its size with any number of rows. The mean of the rows'
+    own features joins the context, since a rule such as "order up to a level" is linear in it.
+    """
+
+    def __init__(
+        self, rows: Ints, context: Ints, hidden: Sequence[int], for_row: int, for_state: int
+    ) -> None:
+        features = rows.shape[1]
+        shared = len(context) + features
+        narrow = [math.ceil(size / 2) for size in hidden]
+        networks = (
+            PlainNetwork(features + shared, [2 * ROW_EMBEDDING], ROW_EMBEDDING, 1, 1.0),
+            TrendNetwork(features + shared + ROW_EMBEDDING, narrow, for_row),
+            TrendNetwork(shared + ROW_EMBEDDING, hidden, max(for_state, 1)),
+        )
+        super().__init__(rows, context, networks)
+
+    @abstractmethod
+    def _factors(self, factors: Floats) -> tuple[Floats, Floats]:
+        """Split a factor for each output into those for a row's outputs and for the state's."""
+
+    def rescaled(
+        self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
+    ) -> tuple[Singles, Floats]:
+        """Absorb a change of scales, as ``TrendNetwork.rescaled`` does. Rows share their scales."""
+        shared = np.append(self.context, self.rows[0])
+        own = np.append(self.rows[0], shared)
+        ones = np.ones(ROW_EMBEDDING)
+        embed, *others = zip(self.networks, self.parts(weights), strict=True)
+        parts = [embed[0].rescaled(embed[1], gain[own], shift[own], ones)[0]]
+        constants = []
+        for (network, old), read, by in zip(
+            others, (own, shared), self._factors(factors), strict=True
+        ):
+            scales = np.append(gain[read], ones), np.append(shift[read], 0 * ones)
+            new, constant = network.rescaled(old, *scales, by)
+            parts.append(new)
+            constants.append(constant[None])
+        rows = self._rows_of(np.zeros((1, len(gain))))
+        outputs = self._joined(rows, rows.spread(constants[0]), constants[1])
+        return np.concatenate(parts), outputs.ravel()
+
+    def _rows_of(self, inputs: Array) -> _Rows:
+        n, (count, width) = len(inputs), self.rows.shape
+        first = self.rows[0, 0]
+        features = inputs[:, first : first + self.rows.size].reshape(n, count, width)
+        means = np.full(count, 1 / count, inputs.dtype) @ features
+        context = np.hstack([inputs[:, self.context], means])
+        own = np.empty((n, count, width + context.shape[1]), inputs.dtype)
+        own[..., :width] = features
+        own[..., width:] = context[:, None]
+        present = np.broadcast_to(True, (n, count))
+        return _Rows(present, context, own.reshape(n * count, -1), np.full(n, count), 1 / count)
+
+
+class RowOutputs(_RowNetwork):
+    """A network with some outputs for each row, and some for the whole state: (n, outputs, 1).
+
+    Args:
+        rows: See ``DeepSets``.
+        context: See ``DeepSets``.
+        hidden: The sizes of the hidden layers. Those for a row are half as large.
+        row_outputs: (rows, k) The positions of each row's outputs.
+        state_outputs: The positions of all other outputs.
+    """
+
+    def __init__(
+        self,
+        rows: Ints,
+        context: Ints,
+        hidden: Sequence[int],
+        row_outputs: Ints,
+        state_outputs: Ints,
+    ) -> None:
+        super().__init__(rows, context, hidden, row_outputs.shape[1], len(state_outputs))
+        self.row_outputs = row_outputs
+        self.state_outputs = state_outputs
+        self._order = np.argsort(np.append(row_outputs, state_outputs))
+
+    def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
+        outputs = np.hstack([by_row.reshape(len(by_state), -1), by_state])
+        return outputs.take(self._order, axis=1)[..., None]
+
+    def _parted(self, rows: _Rows, derivatives: Array) -> tuple[Array, Array]:
+        flat = derivatives.reshape(len(derivatives), -1).astype(np.float32)
+        by_state = flat[:, self.state_outputs] if len(self.state_outputs) else 0 * flat[:, :1]
+        return flat[:, self.row_outputs].reshape(len(rows.own), -1), by_state
+
+    def _factors(self, factors: Floats) -> tuple[Floats, Floats]:
+        for_state = factors[self.state_outputs] if len(self.state_outputs) else np.ones(1)
+        return factors[self.row_outputs[0]], for_state
+
+
+class RowSums(_RowNetwork):
+    """A network whose (n, heads, 1) outputs have a term for each row, and one for the state."""
+
+    def __init__(self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int) -> None:
+        super().__init__(rows, context, hidden, heads, heads)
+        self._weight = len(rows) ** -0.5  # A sum of independent terms then keeps their size.
+
+    def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
+        return (by_state + self._weight * rows.summed(by_row))[..., None]
+
+    def _parted(self, rows: _Rows, derivatives: Array) -> tuple[Array, Array]:
+        flat = derivatives.reshape(len(derivatives), -1).astype(np.float32)
+        return rows.spread(self._weight * flat), flat
+
+    def _factors(self, factors: Floats) -> tuple[Floats, Floats]:
+        return factors, factors
 
 
 def _centred(rows: _Rows, scores: Array) -> Array:
-    return scores - (rows.summed(scores) / rows.counts[:, None].astype(scores.dtype))[rows.owners]
-
-
-def _joined(rows: _Rows, scores: Array, values: Array) -> Array:
-    """Make the (n, heads, rows) Q from (m, heads) row scores and (n, heads) state values."""
-    q = np.repeat(values[:, None], rows.present.shape[1], axis=1)
-    q[rows.present] += _centred(rows, scores)
-    return np.ascontiguousarray(q.transpose(0, 2, 1))
+    return scores - rows.spread(rows.summed(scores) / rows.counts[:, None].astype(scores.dtype))

@@ -1,13 +1,12 @@
 """A network with a linear term beside its hidden layers."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
-from gpmd_agent.qfunctions.scaled import LossDerivative, Normalization, ScaledNetwork
+from gpmd_agent.qfunctions.scaled import LossDerivative
 from gpmd_envs.numerics.arrays import Array, Floats, Singles
 
 
@@ -21,6 +20,7 @@ class TrendNetwork:
     def __init__(self, width: int, hidden: Sequence[int], heads: int) -> None:
         self.layers = PlainNetwork(width, hidden, heads, actions=1, value_scale=1.0)
         self._linear_shape = width, heads
+        self.size = self.layers.size + width * heads  # The number of weights.
         # The weights of the last call of predict, and their two parts. The layers' cache goes by
         # the identity of the array, so they must be given the same view each time.
         self._split: tuple[Singles, Singles, Singles] | None = None
@@ -32,7 +32,7 @@ class TrendNetwork:
     def parts(self, weights: Singles) -> tuple[Singles, Singles]:
         """Views of the layers' weights, and of the (width, heads) matrix of the linear term."""
         size = self.layers.size
-        if len(weights) != size + math.prod(self._linear_shape):
+        if len(weights) != self.size:
             raise ValueError(WRONG_SIZE)
         return weights[:size], weights[size:].reshape(self._linear_shape)
 
@@ -45,20 +45,24 @@ class TrendNetwork:
         return self.layers.predict(own, inputs) + (inputs @ linear)[..., None]
 
     def differentiator(
-        self, weights: Singles, gradient: Singles
-    ) -> Callable[[Singles, LossDerivative], None]:
+        self, weights: Singles, gradient: Singles, by_inputs: bool = False
+    ) -> Callable[[Singles, LossDerivative], Any]:
         """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does."""
         own, linear = self.parts(weights)
         own_gradient, linear_gradient = self.parts(gradient)
-        through_layers = self.layers.differentiator(own, own_gradient)
+        through_layers = self.layers.differentiator(own, own_gradient, by_inputs)
 
-        def differentiate(inputs: Singles, derivative: LossDerivative) -> None:
+        def differentiate(inputs: Singles, derivative: LossDerivative) -> Any:
+            by_outputs = np.empty((len(inputs), linear.shape[1]), np.float32)
+
             def by_layers(outputs: Array) -> Array:
-                found = derivative(outputs + (inputs @ linear)[..., None]).astype(np.float32)
-                linear_gradient[:] = inputs.T @ found.reshape(len(inputs), -1)
-                return found
+                found = derivative(outputs + (inputs @ linear)[..., None])
+                by_outputs[:] = found.reshape(by_outputs.shape)
+                return by_outputs
 
-            through_layers(inputs, by_layers)
+            delta = through_layers(inputs, by_layers)
+            linear_gradient[:] = inputs.T @ by_outputs
+            return delta + by_outputs @ linear.T if by_inputs else None
 
         return differentiate
 
@@ -77,13 +81,3 @@ class TrendNetwork:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_split": None}
-
-
-def constant_network(
-    width: int, hidden: Sequence[int], value: Floats, units: Floats, seed: int
-) -> ScaledNetwork[TrendNetwork]:
-    """An untrained network, whose heads give ``value`` at every input. Inputs are not clipped."""
-    backend = TrendNetwork(width, hidden, heads=len(value))
-    weights = backend.initial_weights(np.random.default_rng(seed))
-    normalization = Normalization(np.zeros(width), np.ones(width), units, value, furthest=math.inf)
-    return ScaledNetwork(backend, weights, normalization)

@@ -8,12 +8,18 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.spaces.candidates import Candidates
-from gpmd_envs.spaces.grids import GridBox
+from gpmd_envs.spaces.grids import GridBox, by_part, is_by_part
 from gpmd_envs.spaces.quantities import Quantities
 
 
 def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
     """Plain data from which ``build_space`` makes a space with the same values."""
+    if typed and is_by_part(space):
+        return {"kind": "by part", "space": _described(space, typed)}
+    return _described(space, typed)
+
+
+def _described(space: gym.Space, typed: bool) -> dict[str, Any]:
     if typed and isinstance(space, Candidates):
         return {"kind": "Candidates", "n": int(space.n)}
     if isinstance(space, spaces.Discrete):
@@ -41,6 +47,8 @@ def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
 
 def build_space(description: Mapping[str, Any]) -> gym.Space:
     match description:
+        case {"kind": "by part", "space": space}:
+            return by_part(build_space(space))
         case {"kind": "Discrete", "n": n, "start": start, "dtype": dtype}:
             return spaces.Discrete(n, start=start, dtype=dtype)
         case {"kind": "Discrete", "n": n, "start": start}:

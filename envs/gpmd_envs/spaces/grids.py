@@ -1,5 +1,6 @@
 """Continuous actions, put on a grid."""
 
+from copy import copy
 from typing import Any
 
 import gymnasium as gym
@@ -113,3 +114,14 @@ def _axis(box: spaces.Box, dimension: int, wanted: object) -> Array:
             f"space is {box}; give the values that you want as action_levels"
         )
     return np.unique(np.linspace(low, high, wanted).astype(box.dtype))
+
+
+def by_part(space: gym.Space) -> gym.Space:
+    """Return a copy of an action space that is marked to be chosen part by part, however small."""
+    marked = copy(space)
+    vars(marked)["by_part"] = True
+    return marked
+
+
+def is_by_part(space: gym.Space) -> bool:
+    return "by_part" in vars(space)

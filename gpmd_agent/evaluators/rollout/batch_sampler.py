@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gpmd_agent.evaluators.rollout.branching import drawn
 from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
 from gpmd_agent.problems.monitor import monitored
 from gpmd_agent.readers.successors import ENDED
@@ -11,6 +10,7 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.simulation.batches import StateBatch, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+from gpmd_envs.spaces.batches import drawn
 
 # A batch's size, as a share of the steps so far.
 _GROWTH = 0.1

@@ -1,58 +1,25 @@
-"""The work of one iteration in a simulation: walks that find states, and rollouts from those.
-
-A job depends on its arguments alone, so any process may do it.
-"""
+"""Rollouts of several first actions from each of some states, on common random numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_agent.policies.policy import OraclePolicy
-from gpmd_agent.problems.clock import Clock
-from gpmd_agent.problems.costs import Costs
-from gpmd_agent.problems.features import Batch, FeatureProblem
+from gpmd_agent.evaluators.rollout.stepping import Stepper
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
-from gpmd_envs.numerics.compiled import kernel, one_blas_thread
-from gpmd_envs.simulation.batches import Outcome, Simulation, StateBatch, derived_seed
-from gpmd_envs.spaces.batches import distinct_rows, drawn
-from gpmd_envs.spaces.limit_tables import Sum
-
-# The share of a walk's actions that come from the most random policy that the rules allow. Without
-# these actions, lost sales has a gap of 0.68% instead of 0.21% (ablations.py).
-_EXPLORATION = 0.1
-
-_STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
-
-
-class Walk(NamedTuple):
-    """A job that advances parallel chains of states under the policy, with exploration."""
-
-    states: StateBatch | None  # The chains' current states, or None to start new episodes.
-    ages: Ints  # The steps so far in each chain's episode.
-    steps: int  # The steps to take in each chain.
-    wanted: int  # The number of visited states to return.
-    seed: int
-
-
-class Walked(NamedTuple):
-    states: StateBatch
-    ages: Ints
-    visited: StateBatch  # A uniform sample of the states in which the chains acted.
-    rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
-    terminations: int
-    durations: Floats  # (steps,)
-    # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
-    # job may have run in another process.
-    sums: list[Sum]
+from gpmd_envs.numerics.compiled import kernel
+from gpmd_envs.simulation.batches import Outcome, StateBatch, derived_seed
+from gpmd_envs.spaces.batches import distinct_rows
 
 
 class Branches(NamedTuple):
     """A job that plays ``rollouts`` rollouts from each state after each ``tried`` action."""
 
     states: StateBatch
+    actions: Array  # (n, A, ...) The numbers of each state's first actions.
     tried: Bools  # (n, A)
     rollouts: int
     lengths: Sequence[int]  # Increasing lengths, at each of which the rollouts are reported.
@@ -65,8 +32,6 @@ class Branched(NamedTuple):
     A rollout's *place* is its flat index in an array of shape (n, A, rollouts).
     """
 
-    inputs: Floats  # (n, width)
-    allowed: Bools  # (n, A) The actions that were rolled out.
     returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
     places: Ints  # The places of the rollouts that did not terminate.
     discounts: Floats  # For each entry of ``places``, the discount of the rest of the return.
@@ -88,108 +53,34 @@ class _Stopped(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Player:
-    """Plays a policy in a simulation, to carry out ``Walk`` and ``Branches`` jobs."""
+class Brancher(Stepper):
+    """Does ``Branches`` jobs.
 
-    simulation: Simulation
-    policy: OraclePolicy
+    Attributes:
+        tau: The weight of the penalty in the returns.
+        stops_when_met: Whether a start state's rollouts stop once they are all in the same state,
+            since further steps cannot tell their first actions apart.
+    """
+
     tau: float
-    time_limit: float
-    # The probability at each step that a chain restarts although its episode has not ended.
-    restart_rate: float
-
-    def do(self, jobs: list[Any]) -> list[Any]:
-        with self.simulation.running(), one_blas_thread():
-            return [self._walk(x) if isinstance(x, Walk) else self._branch(x) for x in jobs]
-
-    def _step(self, states: StateBatch, actions: Array, seed: int) -> Outcome:
-        """Step the simulation. The outcome's rewards are (n, heads): the reward, then each cost."""
-        outcome = self.simulation.step(states, actions, seed)
-        rewards = outcome.rewards[:, None]
-        costs = self._costs
-        if costs:
-            rewards = np.hstack([rewards, costs.of_steps(states.values, actions, outcome.costs)])
-        return outcome._replace(rewards=rewards)
+    stops_when_met: bool
 
     def _learned(self, outcome: Outcome) -> tuple[Floats, Any]:
         """The steps' rewards as the learner counts them, and the discounts of what follows."""
-        clock = self._clock
+        clock = self._problem.clock
         durations = clock.durations(outcome.costs) if clock.timed or clock.average else 1.0
         return clock.learned(outcome.rewards, durations), clock.discounts(durations)
 
-    @property
-    def _clock(self) -> Clock:
-        problem = self.policy.problem
-        assert isinstance(problem, FeatureProblem)
-        return problem.clock
-
-    @property
-    def _costs(self) -> Costs | None:
-        problem = self.policy.problem
-        return problem.costs if isinstance(problem, FeatureProblem) else None
-
-    def _exploring(self, batch: Batch, rng: np.random.Generator) -> Array:
-        """A walk's action in each state."""
-        p = self.policy.at(batch).policy
-        p += _EXPLORATION * (batch.oracle.most_random() - p)
-        return drawn(p, np.arange(len(p)), rng.random(len(p)))
-
-    def _walk(self, job: Walk) -> Walked:
-        simulation = self.simulation
-        rng = np.random.default_rng(job.seed)
-        ages = job.ages
-        seeds = iter(rng.integers(1 << 30, size=3 * job.steps + 1).tolist())
-        n = len(ages)
-        states = (
-            simulation.start(n, next(seeds))
-            if job.states is None
-            else simulation.branch(job.states, next(seeds))
-        )
-        kept = rng.permutation(job.steps * n).reshape(-1, n) < job.wanted
-        # New chains restart at random. With episodes of a fixed length, chains that begin together
-        # would otherwise stay synchronized forever.
-        restart_rate = self.restart_rate + (job.states is None) * _STAGGERING / max(job.steps, 10)
-        visited = []
-        rewards = []
-        durations = []
-        terminations = 0
-        for keep in kept:
-            if keep.any():
-                visited.append(simulation.branch(states[keep]))
-            outcome = self._step(states, self._exploring(self._batch(states), rng), next(seeds))
-            states = outcome.states
-            ages = ages + 1
-            rewards.append(outcome.rewards)
-            durations.append(self._clock.durations(outcome.costs))
-            terminations += int(outcome.terminated.sum())
-            over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
-            over = over | (rng.random(n) < restart_rate)
-            if over.any():
-                new = simulation.start(int(over.sum()), next(seeds))
-                states = StateBatch.joined([states[~over], new])
-                ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
-        return Walked(
-            states,
-            ages,
-            StateBatch.joined(visited),
-            np.concatenate(rewards),
-            terminations,
-            np.concatenate(durations),
-            simulation.actions.sums,
-        )
-
-    def _branch(self, job: Branches) -> list[Branched]:
+    def _do(self, job: Branches) -> list[Branched]:
         """Play the rollouts, with common random numbers for the actions of each state.
 
         The j-th tried actions of all states make up one batch, called slot j, and every slot is
         stepped with the same seed. A *root* is one of the copies of a start state, from which each
-        action gets one rollout. Once all rollouts of a root have reached the same state, further
-        steps cannot tell the actions apart, so those rollouts stop.
+        action gets one rollout.
         """
         simulation = self.simulation
         m = job.rollouts
         n, actions = job.tried.shape
-        inputs = self._batch(job.states).inputs
         rng = np.random.default_rng(job.seed)
         seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
@@ -201,7 +92,7 @@ class Player:
         siblings = job.tried.sum(axis=1).repeat(m)  # The rollouts of each root.
         states = simulation.branch(roots[root])
         slots = slots.repeat(m)
-        chosen: Ints = action.repeat(m)
+        chosen = job.actions[state, action].repeat(m, axis=0)
         heads = 1 + len(self.policy.problem.objective.budgets)
         returns = np.zeros((n * actions * m, heads))
         sums = np.zeros(heads)
@@ -215,7 +106,7 @@ class Player:
             at, discounts, ends = zip(*stopped, going, strict=True)
             unfinished = np.concatenate(at), np.concatenate(discounts), StateBatch.joined(ends)
             shaped = returns.reshape(n, actions, m, heads).copy()
-            return Branched(inputs, job.tried, shaped, *unfinished, steps, sums.copy())
+            return Branched(shaped, *unfinished, steps, sums.copy())
 
         for t in range(1, job.lengths[-1] + 1):
             outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
@@ -228,8 +119,8 @@ class Player:
             last = t == job.lengths[-1]
             stops = outcome.truncated & ~outcome.terminated
             if not last:
-                firsts, rows = distinct_rows(states.values, states.masks)
-                if simulation.shows_its_state:
+                firsts, rows = self._distinct(states)
+                if self.stops_when_met and simulation.shows_its_state:
                     stops |= _have_met(root, rows, outcome.terminated, siblings)
             going = np.flatnonzero(~(stops | outcome.terminated))
             if len(going) < len(places):
@@ -246,7 +137,8 @@ class Player:
             if t in job.lengths:
                 reports.append(report())
             choice = self.policy.at(self._batch(states[firsts]))
-            chosen = drawn(choice.policy, rows, rng.random(n * m)[root])
+            uniforms = partial(_shared_uniforms, rng, root, n * m)
+            chosen = simulation.actions.drawn(choice.policy, uniforms, rows)
             if self.tau:
                 returns[places, 0] -= weights * self.tau * choice.penalty[rows]
         return reports + [report()] * (len(job.lengths) - len(reports))
@@ -277,8 +169,15 @@ class Player:
         following, *others = zip(*outcomes, strict=True)
         return Outcome(StateBatch.joined(following), *map(np.concatenate, others)), steps
 
-    def _batch(self, states: StateBatch) -> Batch:
-        return self.policy.problem.batch_of_values(states.values, states.masks)
+    def _distinct(self, states: StateBatch) -> tuple[Ints, Ints]:
+        """Find the distinct observations. A simulator's masks follow from its observations."""
+        masks = None if self.simulation.draws_by_position else states.masks
+        return distinct_rows(states.values, masks)
+
+
+def _shared_uniforms(rng: np.random.Generator, root: Ints, roots: int, count: int) -> Floats:
+    """Draw ``count`` random numbers, equally many for each rollout, and alike within a root."""
+    return rng.random((roots, count // len(root)))[root].ravel()
 
 
 def joined(parts: list[Branched]) -> Branched:

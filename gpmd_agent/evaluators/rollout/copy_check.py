@@ -60,7 +60,10 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
                 if steps > _LONG
                 else oracle.most_random()
             )
-            return [spaces.actions.draw(spaces.actions.prepared(p)[0], rng.random)]
+            number = spaces.actions.draw(spaces.actions.prepared(p)[0], rng.random)
+            return [
+                np.asarray(number).tolist()
+            ]  # Steps are compared, which arrays would not allow.
 
         collector.resume([start])
         walked = list(collector.collect(act, steps, autoreset=False))

@@ -11,12 +11,12 @@ from gpmd_agent.certificates.from_samples import evaluation_error
 from gpmd_agent.evaluators.rollout.batch_sampler import BatchCountSampler
 from gpmd_agent.evaluators.rollout.fitted import FittedRolloutEstimator
 from gpmd_agent.evaluators.rollout.monte_carlo import MonteCarloEstimator
+from gpmd_agent.evaluators.rollout.parts import spaces_for_rollouts
 from gpmd_agent.evaluators.rollout.restart_sampler import RestartSampler
 from gpmd_agent.evaluators.rollout.sampler import RolloutSampler
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.evaluators.rollout.slope_estimator import SlopeEstimator
-from gpmd_agent.evaluators.rollout.slopes import SlopeSampler
 from gpmd_agent.evaluators.rollout.table_sampler import TableSampler
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Evaluator
 from gpmd_agent.evaluators.shared.model_based import ModelBasedEstimator
@@ -87,28 +87,36 @@ class Rollout(RolloutSettings, Evaluator):
         network: True for a network, False for a table, None to choose automatically, or a
             ``Network`` whose ``features``, ``hidden``, ``learning_rate`` and ``batch_size`` to use.
             True means two layers of 64, a learning rate of 0.002 and batches of 256.
+        by_part: Whether a network chooses each part of an action of several listed parts by
+            itself, so that the cost grows with the sum of the parts' sizes and not with their
+            product. By default it does so where that is far cheaper, unless a mask, a rule or a
+            cost is given for whole actions. False lists the whole actions if there are at most
+            100,000.
 
     Raises:
         ValueError: If a number is outside its valid range, or ``eps_eval`` is combined with
-            ``rollouts``, ``horizon`` or a network.
-        TypeError: If ``restart`` is not callable, or ``network`` is not a bool, a ``Network`` or
-            None.
+            ``rollouts``, ``horizon`` or a network, or ``by_part=True`` with a table.
+        TypeError: If ``restart`` is not callable, ``network`` is not a bool, a ``Network`` or
+            None, or ``by_part`` is not a bool or None.
     """
 
     needs_model = True
+    # In a queue, most steps may change nothing, so the future must count for hundreds of steps.
+    # Rollouts can afford that, since they do not bootstrap at every step.
+    long_run_gamma = 0.998
     # These are not saved, because a loaded file must not choose where a program connects to.
     _unsaved = ("jobs", "scheduler")
 
     def set_up(self, env: object, objective: Objective) -> Problem:
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
-        spaces.actions.require(Use.ROLLOUTS)
         if not isinstance(env, gym.Env):
             raise TypeError(
                 "rollouts start from one environment; for a vector of them use 'replay'"
             )
         if isinstance(spaces.actions, QuantityActions):
             return QuantityProblem.of_env(env, spaces, objective)
-        if self._starts_with_network(env, spaces, objective):
+        if self._starts_with_network(env, spaces):
+            spaces = spaces_for_rollouts(env, spaces, objective, self.by_part)
             return self._feature_problem(spaces, objective)
         if self.restart is None and not objective.named_costs:
             try:
@@ -139,7 +147,7 @@ class Rollout(RolloutSettings, Evaluator):
 
     def start(self, problem: Any, counter: StepCounter, seed: int) -> Estimator:
         if isinstance(problem, AmountProblem):
-            return SlopeEstimator(self, SlopeSampler(self, problem, counter, seed))
+            return SlopeEstimator(self, SimulationSampler(self, problem, counter, seed))
         if isinstance(problem, FeatureProblem):
             return FittedRolloutEstimator(self, SimulationSampler(self, problem, counter, seed))
         kind: Any = TableSampler
@@ -150,10 +158,12 @@ class Rollout(RolloutSettings, Evaluator):
             return BoundedEstimator(sampler)
         return MonteCarloEstimator(self, sampler)
 
-    def _starts_with_network(self, env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
+    def _starts_with_network(self, env: gym.Env, spaces: Spaces) -> bool:
         """Whether Q is a network from the start. If not, Q is a table until that is outgrown."""
         if self.network is not None or spaces.observations.continuous:
             return self.network is not False
+        if self.by_part or not spaces.actions.supports(Use.TABLE):
+            return True
         return is_simulator(env) and not self.eps_eval and _too_large_for_a_table(spaces)
 
     def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:

@@ -7,6 +7,8 @@ import numpy as np
 
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout import schedule
+from gpmd_agent.evaluators.rollout.categories import found_codes
+from gpmd_agent.evaluators.rollout.choices import likeliest_changes, most_changes
 from gpmd_agent.evaluators.rollout.probe import Probe, least_steps
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
@@ -60,9 +62,12 @@ class FittedRolloutEstimator(NetworkEstimator):
         super().__init__(own if isinstance(own, Network) else _NETWORK, sampler)
         self.rollout = settings
         self.targets = Targets()
+        sizes = self.problem.spaces.actions.part_sizes
+        self._parts = len(sizes)
+        self._most_actions = most_changes(sizes)
         # The range of a step's regularized reward and of each cost so far, which always includes 0.
         self.least, self.most = np.zeros((2, self.network.heads))
-        self.measured = schedule.Measured(len(self.problem.axes.actions))
+        self.measured = schedule.first_guess(self._most_actions, self.problem.horizon)
         self.probed_at = 0  # The step count after the last probe.
         self.probed: dict[str, Any] = {}  # The last probe's columns for the history.
 
@@ -77,20 +82,22 @@ class FittedRolloutEstimator(NetworkEstimator):
         self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
         total = self._total_steps
+        self.sampler.progress = self.counter.steps / total
         with self.network.threads():
             cost_runs = self.sampler.measure_costs(policy, total)
-            last = self._q(lagrangian)
-            self._probe_if_due(policy, last, tau, total)
+            self._probe_if_due(policy, self._q(lagrangian), tau, total)
             plan, states, rewards = self._walk(policy, total, iteration)
-            tried = self.sampler.likeliest(policy, states, plan.actions)
-            sizes = plan.rollouts, [plan.horizon]
-            (rollouts,) = self.sampler.roll_out(policy, tau, states, tried, *sizes)
+            last = self._q(lagrangian)
             fresh = self.problem.batch_of_values(states.values, states.masks)
+            changes = likeliest_changes(policy, fresh, plan.actions, self.sampler.generator())
+            tried = changes.tried
+            sizes = plan.rollouts, [plan.horizon]
+            (rollouts,) = self.sampler.roll_out(policy, tau, states, changes.actions, tried, *sizes)
             penalty = tau * policy.at(fresh).penalty if tau else np.zeros(1)
             with uninterrupted():
-                self.targets.add(rollouts, policy, last, tau, iteration)
+                self.targets.add(fresh.inputs, changes, rollouts, policy, last, tau, iteration)
                 self.measured = self.measured._replace(
-                    actions=float((fresh.oracle.upper > 0).sum(axis=1).mean()),
+                    actions=float((fresh.oracle.upper > 0).sum(axis=1).mean()) - (self._parts - 1),
                     repeats=self.sampler.repeat_rate,
                     completion=rollouts.steps / (int(tried.sum()) * plan.rollouts * plan.horizon),
                 )
@@ -201,8 +208,16 @@ class FittedRolloutEstimator(NetworkEstimator):
         measured = self.measured
         first = not self.sampler.chains
         rollouts = settings.rollouts or (1 if self.sampler.hides_state else None)
-        plan = schedule.plan(total, counter.left, measured, first, rollouts, settings.horizon)
-        plan = plan._replace(actions=min(plan.actions, len(self.problem.axes.actions)))
+        plan = schedule.plan(
+            total,
+            counter.left,
+            measured,
+            first,
+            rollouts,
+            settings.horizon,
+            self.problem.planning_horizon,
+        )
+        plan = plan._replace(actions=min(plan.actions, self._most_actions))
         # The most steps that the rollouts from one state take.
         each = plan.actions * plan.rollouts * plan.horizon
         counter.on_progress()
@@ -214,7 +229,13 @@ class FittedRolloutEstimator(NetworkEstimator):
         if room < 1 or remnant:
             raise StepLimitReached
         wanted = int(min(plan.states, room))
-        return plan, *self.sampler.walk(policy, plan.chains, plan.walk, wanted)
+        states, rewards = self.sampler.walk(policy, plan.chains, plan.walk, wanted)
+        if first and not (self.regression.steps or len(self.problem.encoder.codes.columns)):
+            codes = found_codes(self.sampler, policy, states, counter.left - wanted * each)
+            with uninterrupted():
+                self.problem.add_codes(codes)
+                self.network.fit_inputs()
+        return plan, states, rewards
 
     def _values(
         self, q: NetworkQ, policy: OraclePolicy, tau: float, recent: StateBatch
@@ -223,10 +244,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         problem = self.problem
         first = self.sampler.starts()
         problem.recent = problem.batch_of_values(recent.values, recent.masks)
-        v = policy.at(problem.recent).backup(q(problem.recent.inputs), tau)
+        v = policy.at(problem.recent).backup(q(problem.recent.inputs) / self._parts, tau)
         starts = problem.batch_of_values(first.values, first.masks)
         rewarded = self.network.outputs(q.weights, starts.inputs)[:, 0]
-        return v, float(policy.at(starts).backup(rewarded, tau).mean())
+        return v, float(policy.at(starts).backup(rewarded / self._parts, tau).mean())
 
     def _train(self, rewards: Floats, progress: float) -> None:
         settings = self.settings

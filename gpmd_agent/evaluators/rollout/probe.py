@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpmd_agent.evaluators.rollout.choices import likeliest_changes
 from gpmd_agent.evaluators.rollout.errors import errors_of, improvement, residuals_of
 from gpmd_agent.evaluators.rollout.schedule import Measured
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
@@ -81,25 +82,29 @@ class Probe:
         self.weights = sampler.weights / sampler.weights.mean()
         self.batch = policy.problem.batch_of_values(states.values, states.masks)
         self.predicted = q(self.batch.inputs)
-        self.tried = sampler.likeliest(policy, states, _MOST_ACTIONS)
+        changes = likeliest_changes(policy, self.batch, _MOST_ACTIONS, sampler.generator())
+        tried = changes.tried
+        self.known = changes.known
         # Rollouts may end early, but the step limit must have room for all of them at full length.
-        dearest = len(states) * self.tried.sum(axis=1).max() * lengths[-1]
+        dearest = len(states) * tried.sum(axis=1).max() * lengths[-1]
         likely = dearest
-        returns = [np.zeros((len(lengths), *self.tried.shape, 0))]
+        returns = [np.zeros((len(lengths), *tried.shape, 0))]
         taken = np.zeros(len(lengths))
         while (left := end - sampler.counter.steps) > _UNUSED * steps:
             rollouts = int(min(left / likely, sampler.counter.left / dearest))
             if not rollouts:
                 break
             sampler.counter.on_progress()
-            done = sampler.roll_out(policy, tau, states, self.tried, rollouts, lengths)
-            returns.append(np.array([completed(each, policy, q, tau) for each in done]))
+            done = sampler.roll_out(policy, tau, states, changes.actions, tried, rollouts, lengths)
+            returns.append(
+                np.array([changes.shared(completed(each, policy, q, tau)) for each in done])
+            )
             taken += [each.steps for each in done]
             likely = done[-1].steps / rollouts
         joined = np.concatenate(returns, axis=3)
         self.rollouts = joined.shape[3]
-        self.residuals = [residuals_of(self.predicted, each, self.tried) for each in joined]
-        self.lasting = taken / max(self.rollouts * self.tried.sum(), 1)
+        self.residuals = [residuals_of(self.predicted, each, self.known) for each in joined]
+        self.lasting = taken / max(self.rollouts * tried.sum(), 1)
 
     def revised(self, measured: Measured, steps: float) -> Measured:
         """Update ``measured`` with the rollout length that minimizes squared bias plus noise.
@@ -109,12 +114,12 @@ class Probe:
         longest = self.residuals[-1]
         losses = []
         for residuals, lasting in zip(self.residuals, self.lasting, strict=True):
-            bias = errors_of(longest - residuals, self.tried).root ** 2
+            bias = errors_of(longest - residuals, self.known).root ** 2
             # What the network cannot fit also acts as noise, so the whole residual is counted.
-            noise = np.mean(residuals[self.tried] ** 2)
+            noise = np.mean(residuals[self.known] ** 2)
             losses.append(bias + _NOISE_KEPT * noise * lasting * measured.actions / steps)
         best = int(np.argmin(losses))
-        errors = errors_of(longest, self.tried)
+        errors = errors_of(longest, self.known)
         shown = errors.network - errors.resolution
         return measured._replace(
             length=self.lengths[best],
@@ -126,7 +131,7 @@ class Probe:
     def columns(self, horizon: float) -> dict[str, Any]:
         """The history's columns. ``horizon`` is the expected discounted length of an episode."""
         residuals = self.residuals[-1]
-        errors = errors_of(residuals, self.tried)
+        errors = errors_of(residuals, self.known)
         choice = self.policy.at(self.batch)
         gains = improvement(self.predicted, residuals, errors, self.batch.oracle, choice, self.tau)
         gains = gains * self.weights * horizon

@@ -14,6 +14,7 @@ _MOST_STEPS = 1_000_000
 _STATES = 1200
 # However few the steps, this many actions are tried in a state.
 _FEWEST_ACTIONS = 3
+_ENOUGH_ACTIONS = 8
 # Rollouts are kept short enough that all actions can be tried in at least this many states. The
 # more often states repeat, the less the network needs to generalize, and the more the schedule
 # favours more states over longer rollouts.
@@ -24,6 +25,9 @@ _WALKING = 0.1
 _VISITS = 8
 # The steps of each chain of a walk.
 _WALK = 24
+# With a long horizon, steps beyond those of this many chains make the chains longer. A slow queue
+# reaches its long-run lengths only after thousands of steps.
+_CHAINS = 400
 # The steps of each chain in the first walk. That walk sets the network's normalization, so its
 # chains are long enough for whole episodes.
 _FIRST_WALK = 400
@@ -54,6 +58,15 @@ class Measured(NamedTuple):
     needed: float = math.inf
 
 
+def first_guess(actions: int, discount_horizon: float) -> Measured:
+    """What is assumed before any measurement.
+
+    Where the discount is steep, the later steps of a rollout add more noise than they are worth.
+    """
+    guess = Measured(actions)
+    return guess._replace(length=math.ceil(min(guess.length, discount_horizon / 3)))
+
+
 def iteration_steps(total: float) -> float:
     return min(max(total / ITERATIONS, _FEWEST_STEPS), _MOST_STEPS)
 
@@ -61,7 +74,7 @@ def iteration_steps(total: float) -> float:
 def length_of(measured: Measured, steps: float) -> int:
     """The length of the rollouts in an iteration that has ``steps`` steps."""
     states = max(_FEWEST_STATES, measured.repeats * _STATES)
-    affordable = steps / (states * measured.actions * measured.completion)
+    affordable = steps / (states * min(measured.actions, _ENOUGH_ACTIONS) * measured.completion)
     return max(1, min(measured.length, int(affordable)))
 
 
@@ -72,6 +85,7 @@ def plan(
     first: bool,
     rollouts: int | None,
     horizon: int | None,
+    discount_horizon: float,
 ) -> Plan:
     """Plan the next iteration.
 
@@ -82,6 +96,7 @@ def plan(
         first: Whether the chains have yet to make their first walk.
         rollouts: A fixed number of rollouts of each action, or None to choose the number here.
         horizon: A fixed rollout length, or None to choose the length here.
+        discount_horizon: The effective horizon of the discount, in steps.
     """
     steps = iteration_steps(total)
     horizon = horizon or length_of(measured, steps)
@@ -95,6 +110,7 @@ def plan(
     walking = max(states, min(_WALKING * steps, _VISITS * states))
     states = math.ceil((steps - walking) / (cost * rollouts))
     walking = min(max(walking, first * _FIRST_ITERATIONS * steps), left / 3)
-    walk = int(max(1, min(_FIRST_WALK if first else _WALK, walking / 2)))
+    usual = max(_WALK, min(walking / _CHAINS, discount_horizon / 5))
+    walk = int(max(1, min(_FIRST_WALK if first else usual, walking / 2)))
     chains = max(1, round(walking / walk))
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)

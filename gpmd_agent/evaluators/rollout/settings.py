@@ -27,6 +27,7 @@ class RolloutSettings:
     return_range: tuple[float, float] | None = None
     max_states: int = 1_000_000
     network: bool | Network | None = None
+    by_part: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("rollouts", "horizon"):
@@ -41,6 +42,12 @@ class RolloutSettings:
             )
         if not isinstance(self.network, bool | Network | None):
             raise TypeError(f"network must be True, False or a Network(...), got {self.network!r}")
+        if not isinstance(self.by_part, bool | None):
+            raise TypeError(f"by_part must be True, False or None, got {self.by_part!r}")
+        if self.by_part and (self.network is False or self.eps_eval):
+            raise ValueError(
+                "by_part=True needs a network, so leave network=False and eps_eval out"
+            )
         if self.network and self.eps_eval:
             raise ValueError(
                 "nothing guarantees eps_eval with a network; give rollouts and horizon instead"

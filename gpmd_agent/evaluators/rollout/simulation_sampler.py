@@ -1,4 +1,4 @@
-"""Rollouts of every action, from the states that the policy visits in a simulator."""
+"""Walks and rollouts in a simulator, or in copies of an environment."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,15 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.rollout.branching import (
-    Branched,
-    Branches,
-    Player,
-    Walk,
-    Walked,
-    joined,
-)
+from gpmd_agent.evaluators.rollout.branching import Branched, Brancher, Branches, joined
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
+from gpmd_agent.evaluators.rollout.leash import Leash
+from gpmd_agent.evaluators.rollout.walking import Exploration, Walk, Walked, Walker, partly_random
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
@@ -25,7 +20,7 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord
 from gpmd_agent.sampling.measuring import Measurer
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, cumulated
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import time_limit
@@ -48,6 +43,10 @@ _FEWEST_JOBS = 4
 # length is about this number. Each call of the simulator's functions has an overhead, which small
 # batches would multiply.
 _CALLS = 24
+# For the same reason, a job in a ``Simulator`` has about this many start states, or more.
+_FEWEST_ROOTS = 400
+# The most entries in the inputs of the visited states from which a walk's sample is drawn.
+_MOST_FOUND = 2_000_000
 # Chains restart at half the rate 1 − γ of the discounted state distribution, and at most at this
 # rate, because policies are run for longer than their discount horizon.
 _MOST_RESTARTS = 0.005
@@ -70,6 +69,10 @@ class SimulationSampler(Sampler):
     ``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
 
     Attributes:
+        exploring: Chooses the actions of the walks.
+        stops_when_met: See ``Brancher``.
+        progress: The share of the run's steps that has been taken, which the estimator sets.
+        surveyed: A sample of the network's inputs in the last walk, which is large in a first walk.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
         repeat_rate: The share of the last walk's visits that repeated an earlier state of that
@@ -87,6 +90,7 @@ class SimulationSampler(Sampler):
     ending_rate = 0.0
     repeat_rate = 0.0
     hides_state = False
+    stops_when_met = True
 
     def __init__(
         self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
@@ -103,6 +107,10 @@ class SimulationSampler(Sampler):
         self._states: StateBatch | None = None  # The chains' current states.
         self._ages = np.zeros(0, np.int64)
         self.weights = np.zeros(0)
+        self.exploring: Exploration = partly_random
+        self.progress = 0.0
+        self.surveyed: Array = np.zeros((0, 0))
+        self._leash = Leash()
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
         spaces = self.problem.spaces
@@ -139,9 +147,18 @@ class SimulationSampler(Sampler):
         """The number of chains that are under way."""
         return 0 if self._states is None else len(self._states)
 
-    def starts(self) -> StateBatch:
-        """Start states of episodes, for the history's value. Drawing them takes no steps."""
-        n = _BATCHED_STARTS if isinstance(self.simulation, FunctionSimulation) else _STARTS
+    def restart_on_short_leash(self) -> None:
+        """Drop the chains, and keep all later chains near the start while the run is young."""
+        self._states = None
+        self._leash = Leash(least_reward=math.inf)
+
+    def generator(self) -> np.random.Generator:
+        """Random numbers that the seed and the present step count determine."""
+        return np.random.default_rng([self.seed, self.counter.steps, 1])
+
+    def starts(self, most: int = _BATCHED_STARTS) -> StateBatch:
+        """Up to ``most`` start states of episodes. Drawing them takes no steps."""
+        n = most if isinstance(self.simulation, FunctionSimulation) else min(most, _STARTS)
         with self.simulation.running():
             return self.simulation.start(n, derived_seed(self.seed, self.counter.steps, 1 << 30))
 
@@ -157,7 +174,9 @@ class SimulationSampler(Sampler):
             ages = self._ages[kept]
         # Copies of an environment are expensive, and copies with the same observation may differ in
         # their hidden state. So only ``wanted`` copies are made.
-        found = wanted if isinstance(self.simulation, CopySimulation) else chains * steps
+        found = wanted
+        if not isinstance(self.simulation, CopySimulation):
+            found = max(wanted, min(chains * steps, _MOST_FOUND // self.problem.width))
         walks = 1 if isinstance(self.simulation, FunctionSimulation) else _WALKS
         groups = np.array_split(np.arange(chains), min(walks, chains, wanted))
         jobs = [
@@ -165,15 +184,22 @@ class SimulationSampler(Sampler):
                 None if states is None else states[rows],
                 ages[rows],
                 steps,
-                (found + i) // len(groups) if found == wanted else len(rows) * steps,
+                (found + i) // len(groups) if found < chains * steps else len(rows) * steps,
                 derived_seed(self.seed, self.counter.steps, i),
             )
             for i, rows in enumerate(groups)
         ]
-        done: list[Walked] = self.workers.map(self._player(policy, 0.0).do, jobs)
+        rate = min(0.5 / self.problem.horizon, _MOST_RESTARTS)
+        restarts = self.time_limit, rate, self._leash, self.progress
+        walker = Walker(self._monitored, policy, self.exploring, *restarts)
+        done: list[Walked] = self.workers.map(walker.do, jobs)
         self.counter.steps += chains * steps
         self._states = StateBatch.joined([each.states for each in done])
         self._ages = np.concatenate([each.ages for each in done])
+        early_rewards = np.concatenate([each.early_rewards for each in done])
+        self.surveyed = np.concatenate([each.surveyed for each in done])
+        leash = self._leash.with_rewards(early_rewards)
+        self._leash = leash.with_inputs(self.surveyed, self.problem.codable)
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
         different, rows = distinct(visited)
@@ -212,40 +238,27 @@ class SimulationSampler(Sampler):
         runs = self._runs.play(self.simulation, [policy], tau, plan, steps)
         return runs[0] if runs else None
 
-    def likeliest(self, policy: OraclePolicy, states: StateBatch, count: int) -> Bools:
-        """An (n, A) mask of the actions to roll out, with at most ``count`` in each state.
-
-        If more actions are allowed, the likeliest action is always taken. The others are drawn at
-        random, favouring the likelier actions.
-        """
-        batch = self.problem.batch_of_values(states.values, states.masks)
-        allowed = np.broadcast_to(batch.oracle.upper > 0, batch.oracle.shape)
-        if count >= allowed.shape[1]:
-            return allowed.copy()
-        q = policy.q(batch.inputs)
-        rng = np.random.default_rng([self.seed, self.counter.steps, count])
-        lots = rng.exponential(size=(2, *allowed.shape))
-        ranks = np.lexsort((lots[0], -q, -policy.at(batch, q).policy)).argsort()
-        return allowed & (np.where(allowed, ranks * lots[1], np.inf).argsort().argsort() < count)
-
     def roll_out(
         self,
         policy: OraclePolicy,
         tau: float,
         states: StateBatch,
+        actions: Array,
         tried: Bools,
         rollouts: int,
         lengths: Sequence[int],
     ) -> list[Branched]:
         """Rollouts after each of the (n, A) ``tried`` actions in ``states``, up to each length."""
         total = int(tried.sum()) * rollouts
+        roots = len(states) * rollouts
         fewest = _FEWEST_JOBS
         if isinstance(self.simulation, FunctionSimulation):
-            fewest = min(fewest, math.ceil(_CALLS / lengths[-1]))
+            fewest = min(fewest, math.ceil(min(_CALLS / lengths[-1], roots / _FEWEST_ROOTS)))
         count = fewest * math.ceil(total / self.simulation.most_rollouts / fewest)
         jobs = [
             Branches(
                 states[rows],
+                actions[rows],
                 tried[rows],
                 rollouts,
                 lengths,
@@ -255,7 +268,8 @@ class SimulationSampler(Sampler):
                 np.array_split(np.arange(len(states)), min(count, len(states)))
             )
         ]
-        by_length = zip(*self.workers.map(self._player(policy, tau).do, jobs), strict=True)
+        brancher = Brancher(self._monitored, policy, tau, self.stops_when_met)
+        by_length = zip(*self.workers.map(brancher.do, jobs), strict=True)
         done = [joined(list(parts)) for parts in by_length]
         self.counter.steps += done[-1].steps
         self.costs.rolled_out = self.costs.rolled_out + done[-1].sums
@@ -267,11 +281,16 @@ class SimulationSampler(Sampler):
         copies = states is not None and getattr(states.envs, "dtype", None) == np.object_
         plain = None if states is None or copies else vars(states)
         parts = {"costs": self.costs.state(), **self._runs.state()}
-        return super().state() | {"states": plain, "ages": self._ages} | parts
+        return (
+            super().state()
+            | {"states": plain, "ages": self._ages, "leash": list(self._leash)}
+            | parts
+        )
 
     def restore(self, state: State) -> None:
         self._states = state["states"] and StateBatch(**state["states"])
         self._ages = state["ages"]
+        self._leash = Leash(*state["leash"])
         self.costs.restore(state["costs"])
         self._runs.restore(state)
         super().restore(state)
@@ -288,10 +307,9 @@ class SimulationSampler(Sampler):
         rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
         self._states = StateBatch.joined([self._states, rare])[rows]
 
-    def _player(self, policy: OraclePolicy, tau: float) -> Player:
-        rate = min(0.5 / self.problem.horizon, _MOST_RESTARTS)
-        simulation = monitored(self.simulation, self.problem.monitor)
-        return Player(simulation, policy, tau, self.time_limit, rate)
+    @property
+    def _monitored(self) -> Simulation:
+        return monitored(self.simulation, self.problem.monitor)
 
 
 def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:

@@ -3,136 +3,98 @@
 With amounts, Q is linear in the action to first order, so its slope is all that mirror descent
 needs (as in policy dual averaging; Ju and Lan, 2022). A network of values completes the rollouts.
 ``GradientDual`` takes the step along the slopes.
+
+Near a cliff, such as ruin, a small change of an amount makes no difference to almost all rollouts,
+and a huge difference to a few. The noise of those few drowns every smooth effect. The network of
+values averages over the cliff, so where the run measures such rare spikes, the slopes rely on that
+network after one step, and the changes are made larger.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
 from gpmd_agent.evaluators.network import Network
+from gpmd_agent.evaluators.rollout.amount_scales import ScaleTracker
+from gpmd_agent.evaluators.rollout.categories import found_codes
+from gpmd_agent.evaluators.rollout.leash import EARLY_STEPS
+from gpmd_agent.evaluators.rollout.opening import measured_sizes, measured_switches
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
-from gpmd_agent.evaluators.rollout.slopes import Rolled, SlopeSampler, slopes_of, varied
+from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
+from gpmd_agent.evaluators.rollout.slopes import Variations, lines_for_a_state, with_noise
+from gpmd_agent.evaluators.rollout.state_values import StateValues
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Lagrangian
 from gpmd_agent.evaluators.shared.network import RECENT_STATES
 from gpmd_agent.oracle.oracle import Choice
-from gpmd_agent.oracle.projection import ProjectionOracle
-from gpmd_agent.policies.amounts import AmountPolicy
+from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.amounts import AmountProblem
 from gpmd_agent.problems.features import Batch
-from gpmd_agent.qfunctions.adam import Adam
-from gpmd_agent.qfunctions.amounts import AmountScales, Slopes
-from gpmd_agent.qfunctions.trend import constant_network
+from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_network
+from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
+from gpmd_agent.qfunctions.switches import ON
 from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.simulation.batches import StateBatch
-from gpmd_envs.simulation.simulator import FunctionSimulation
-from gpmd_envs.spaces.limits import Limits
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
 # The step limit is cut into this many iterations, as far as the bounds in _STATES allow.
 _ITERATIONS = 700
 # The fewest and the most states of an iteration.
 _STATES = 32, 1024
-# With more amounts than this, each state tries a random choice of them.
-_MOST_DIRECTIONS = 12
 # The steps that each chain walks in an iteration.
 _WALK = 3
-# The steps of each chain in the first walk, whose states set the input normalization.
-_FIRST_WALK = 10
-# The chance at each step that an early walk restarts, since a poor policy would take it far away.
-_FIRST_RESTARTS = 0.15
-# The chance of a restart falls by a factor of e over this share of the run's steps.
-_SHORT_WALKS = 0.12
+# The most steps of each chain in the first walk, which should see a whole day or week.
+_FIRST_WALK = 200
 # The number of minibatches that an iteration's states are split into.
 _GRADIENT_STEPS = 4
 # The number of minibatches in an iteration that imitates a baseline.
 _IMITATING_STEPS = 40
-# A rollout changes an amount by this share of the amount's unit.
-_SPACING = 0.05
 # The standard deviation of the walks' amounts at the start, in units. It falls with the learning
 # rate, down to the share _LEAST_NOISE of its first size.
 _NOISE = 0.1
 _LEAST_NOISE = 0.3
 # The value network's learning rate never falls below this share of its first size.
 _LEAST_VALUE_RATE = 0.2
-# The largest weight of an error in a difference of values, relative to an error in their level.
-_MOST_WEIGHT = 1e3
 # The learning rate is this many times the share of the steps that is left, up to its full size.
 _DECAY = 1.5
 # The share of the learning rate that is left at the end.
 _LEAST_RATE = 0.01
-# The weight of an iteration in the running means.
-_SCALE_RATE = 0.02
-# An amount's unit is at least this share of half its range.
-_LEAST_UNIT = 0.005
 # The steps of a rollout. Longer rollouts add more noise than they remove of the value network's
 # bias.
 _LENGTH = 8
-
-
-class _RunningMeans(NamedTuple):
-    """Means over the recent iterations, from which the scales are derived."""
-
-    inputs: Floats  # (width,)
-    variances: Floats  # (width,) The variance of each input.
-    amounts: Floats  # (d,) The squared distance from doing nothing.
-    slopes: Floats  # (d,) The squared slopes of the Lagrangian.
-    cost_slopes: Floats  # (budgets, d)
-    values: Floats  # (heads,) The variance of the returns.
-    errors: Floats  # (2, heads) The squared errors of the values' level and of their differences.
+_STARTS = 128  # The most start states over which the history's value is averaged.
 
 
 class SlopeEstimator(Estimator):
-    """Measures Q's slopes by rollouts, and keeps track of the scales of states, amounts and slopes.
+    """Measures Q's slopes by rollouts.
 
     Attributes:
-        nothing: (d,) The amounts nearest to zero that the space allows.
-        half_range: (d,) Half of each amount's range.
-        values: The network of state values, with a head for the reward and one for each cost.
-        std: (width,) The present standard deviation of each input.
-        units: (d,) The present typical size of each amount.
+        networks: Builds the networks for the problem.
+        scales: The scales of states, amounts and slopes, and the action's switches.
+        values: The network of state values.
+        is_open: Whether the experiments that open a run have been made.
         updates: The number of iterations that have measured slopes.
-        minibatches: The number of minibatches in all estimates so far.
     """
 
     problem: AmountProblem
-    sampler: SlopeSampler
-    saved = ("std", "units", "updates", "minibatches")
+    sampler: SimulationSampler
+    saved = ("is_open", "updates")
 
-    def __init__(self, settings: RolloutSettings, sampler: SlopeSampler) -> None:
+    def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         super().__init__(sampler)
+        sampler.stops_when_met = False  # The network of values learns from the whole rollouts.
         self.rollout = settings
         self.settings = settings.network if isinstance(settings.network, Network) else _NETWORK
-        space = self.problem.spaces.actions
-        d = len(space.low)
-        width = self.problem.width
-        budgets = len(self.problem.objective.budgets)
-        self.half_range: Floats = np.maximum((space.high - space.low) / 2, 1e-12)
-        self.nothing: Floats = np.clip(0.0, space.low, space.high)
-        groups = np.where(self.problem.groups < 0, d + np.arange(d), self.problem.groups)
-        self._groups = np.unique(groups, return_inverse=True)[1]
-        zeros = np.zeros(1 + budgets)
-        seed = 2 * sampler.seed + 1
-        self.values = constant_network(width, self.settings.hidden, zeros, 1 + zeros, seed)
-        self.optimizer = Adam()
-        self.means = _RunningMeans(
-            inputs=np.zeros(width),
-            variances=np.zeros(width),
-            amounts=np.zeros(d),
-            slopes=np.zeros(d),
-            cost_slopes=np.zeros((budgets, d)),
-            values=np.zeros(1 + budgets),
-            errors=np.zeros((2, 1 + budgets)),
-        )
-        self.std: Floats = np.ones(width)
-        self.units = self.half_range
+        self.networks = AmountNetworks(self.problem, self.settings.hidden)
+        self.scales = ScaleTracker(self.networks)
+        self.values = StateValues(self.networks, 2 * sampler.seed + 1)
+        self.is_open = False
         self.updates = 0
-        self.minibatches = 0
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
@@ -142,41 +104,60 @@ class SlopeEstimator(Estimator):
         """η multiplies the learning rate of ``Slopes``, which has a schedule of its own."""
         return 1.0
 
+    def constant_xi(self) -> AmountQ:
+        """The first ξ: halfway between nothing and the middle of the range, with switches on."""
+        scales, switches = self.scales, self.scales.switches
+        middle = self.problem.spaces.actions.low + scales.half_range
+        outputs = (
+            switches.nothing + (middle - switches.nothing) / 2 * scales.sizes / scales.half_range
+        )
+        if switches.exist:
+            outputs = np.append(outputs, np.full(len(outputs) + 1, (ON + 1) / 2))
+        return AmountQ.constant(self.networks, switches._replace(least=scales.spacing), outputs)
+
     def estimate(
-        self, policy: AmountPolicy, tau: float, iteration: int, lagrangian: Lagrangian
+        self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
     ) -> Estimate:
-        counter = self.counter
+        counter, sampler = self.counter, self.sampler
         multipliers = lagrangian.multipliers
         total = counter.limit
         if total == math.inf:
             total = max(self.limits.timesteps, 2 * counter.steps)
-        rate = min(max(_DECAY * (1 - counter.steps / total), _LEAST_RATE), 1.0)
-        usual = (1 + self._directions) * self._length
+        sampler.progress = counter.steps / total
+        rate = min(max(_DECAY * (1 - sampler.progress), _LEAST_RATE), 1.0)
         teacher = policy.teacher
         with one_blas_thread():
-            cost_runs = self.sampler.measure_costs(policy, total)
-            self.sampler.noise = _NOISE * max(rate, _LEAST_NOISE) * self.units
-            self.sampler.least_restarts = _FIRST_RESTARTS * math.exp(
-                -counter.steps / total / _SHORT_WALKS
-            )
-            states, rewards = self._walk(policy, total, usual, 0 if teacher else usual)
-            rng = np.random.default_rng([self.sampler.seed, counter.steps])
+            if not self.is_open:
+                self._open(policy, total)
+            xi: Any = policy.q
+            start = None if len(xi.model.weights) else self._untrained_xi()
+            if start:
+                xi = start
+                policy = policy if teacher else start.policy(self.problem, 0.0, 0.0)
+            cost_runs = sampler.measure_costs(policy, total)
+            self._explore(rate)
+            states, rewards = self._walk(policy, total, rolls_out=not teacher)
+            rng = sampler.generator()
             if teacher:
-                slopes = self._demonstrated(teacher, states, multipliers, rng)
+                slopes = self._demonstrated(teacher, xi, states, multipliers, rng)
             else:
-                slopes = self._measured(policy, states, multipliers, rate, rng)
+                slopes = self._measured(policy, xi, states, multipliers, rate, rng)
             recent = states[:RECENT_STATES]
             self.problem.recent = self.problem.batch_of_values(recent.values, recent.masks)
-            v = self._values_at(self.problem.recent.inputs) @ np.append(1.0, -multipliers)
-            value = float(self._values_at(self._starts)[:, 0].mean())
-        clock = self.problem.clock
+            v = self.values(recent) @ np.append(1.0, -multipliers)
+            clock = self.problem.clock
+            value = (
+                clock.rate
+                if clock.average
+                else float(self.values(sampler.starts(_STARTS))[:, 0].mean())
+            )
         details: dict[str, Any] = {"horizon": self._length, "states": len(states)}
         details["reward"] = clock.reward if clock.average else float(rewards[:, 0].mean())
-        value = clock.rate if clock.average else value
+        slopes = replace(slopes, start=start)
         return Estimate(self.zero_q, v, value, details=details, cost_runs=cost_runs, slopes=slopes)
 
     def warning(self) -> str | None:
-        if self.updates and not self.means.slopes.any():
+        if self.updates and not self.scales.running["slopes"].any():
             return (
                 f"no small change of an amount made any difference in {self.counter.steps:,} "
                 "steps, so nothing was learned; if the reward only jumps, list the actions instead"
@@ -184,22 +165,12 @@ class SlopeEstimator(Estimator):
         return None
 
     def state(self) -> State:
-        return super().state() | {
-            "values": self.values.state(),
-            "optimizer": vars(self.optimizer),
-            "means": self.means._asdict(),
-        }
+        return super().state() | self.values.state() | {"scales": self.scales.state()}
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self.values = self.values.restored(state["values"])
-        self.optimizer = Adam(**state["optimizer"])
-        self.means = _RunningMeans(**state["means"])
-
-    @property
-    def _directions(self) -> int:
-        """The number of amounts that are varied in each state."""
-        return min(len(self.nothing), _MOST_DIRECTIONS)
+        self.values.restore(state)
+        self.scales.restore(state["scales"])
 
     @property
     def _length(self) -> int:
@@ -207,79 +178,89 @@ class SlopeEstimator(Estimator):
         return self.rollout.horizon or min(_LENGTH, math.ceil(self.problem.planning_horizon))
 
     @property
-    def _starts(self) -> Floats:
-        """The network inputs of some start states, for the history's value."""
-        simulation = self.sampler.simulation
-        with simulation.running():
-            n = _STATES[0] * 4 if isinstance(simulation, FunctionSimulation) else 2
-            return self.problem.encoder.encode(simulation.start(n, self.sampler.seed).values)
+    def _steps_for_a_state(self) -> int:
+        """The most steps that the rollouts from one state take."""
+        return lines_for_a_state(self.problem.spaces.actions, self.scales.switches) * self._length
 
-    @property
-    def _spacing(self) -> Floats:
-        spacing = _SPACING * self._by_group(self.units)
-        whole = self.problem.spaces.actions.integer
-        return np.where(whole, np.maximum(spacing.round(), 1), spacing)
+    def _states_wanted(self, total: float) -> int:
+        return int(np.clip(total / _ITERATIONS / (self._steps_for_a_state + _WALK), *_STATES))
 
-    @property
-    def _scales(self) -> AmountScales:
-        slopes = np.sqrt(self._by_group(self.means.slopes))
-        return AmountScales(
-            mean=self.means.inputs,
-            std=self.std,
-            units=self.units,
-            shared_units=self._by_group(self.units),
-            slopes=np.where(slopes > 0, slopes, 1.0),
-            cost_slopes=self.means.cost_slopes,
+    def _open(self, policy: OraclePolicy, total: float) -> None:
+        """Find the amounts' sizes, the inputs that need codes, and the amounts' switches."""
+        counter, sampler, scales = self.counter, self.sampler, self.scales
+        self._require_room(_STATES[0] * (self._steps_for_a_state + EARLY_STEPS))
+        idle = AmountQ.constant(self.networks, scales.switches, scales.switches.nothing)
+        scales.sizes = scales.units = measured_sizes(sampler, idle, scales.half_range)
+        xi = self.constant_xi()
+        constant = xi.policy(self.problem, 0.0, 0.0)
+        # The first walk takes the steps of about two iterations.
+        steps = min(2 * self._states_wanted(total) * self._steps_for_a_state, counter.left / 10)
+        length = int(np.clip(steps / 2, 1, _FIRST_WALK))
+        chains = max(1, int(steps / length))
+        self._explore(1.0)
+        walking = policy if policy.teacher else constant
+        states = sampler.walk(walking, chains, length, min(chains * length, _FIRST_WALK))[0]
+        switches = measured_switches(sampler, xi, states, scales.sizes)
+        codes = found_codes(sampler, constant, states, counter.left)
+        with uninterrupted():
+            scales.switches = switches
+            self.problem.add_codes(codes)
+            self.values = StateValues(self.networks, 2 * sampler.seed + 1)
+            if not sampler.ending_rate:  # Otherwise the ends of episodes keep the chains near.
+                sampler.restart_on_short_leash()
+            self.is_open = True
+
+    def _untrained_xi(self) -> AmountQ:
+        """The ``constant_xi``, as a network that can be trained."""
+        xi = self.constant_xi()
+        first, width = xi.model.normalization, len(self.networks.input_kinds)
+        model = constant_network(
+            xi.model.backend, width, first.offset, first.units, 2 * self.sampler.seed
         )
+        return replace(xi, model=model)
 
-    def _by_group(self, values: Floats) -> Floats:
-        """Average ``values`` over each group of amounts that a limit sums.
+    def _explore(self, rate: float) -> None:
+        noise = _NOISE * max(rate, _LEAST_NOISE) * self.scales.units
+        self.sampler.exploring = partial(with_noise, noise, self.scales.switches)
 
-        The amounts of a group trade against each other, so they share their scales.
-        """
-        return (np.bincount(self._groups, values) / np.bincount(self._groups))[self._groups]
-
-    def _values_at(self, inputs: Array) -> Floats:
-        """The value network's (n, heads) state values."""
-        return self.values(inputs)[..., 0]
+    def _require_room(self, steps: int) -> None:
+        self.counter.on_progress()
+        if steps > self.counter.left:
+            raise StepLimitReached
 
     def _walk(
-        self, policy: AmountPolicy, total: float, usual: int, each: int
+        self, policy: OraclePolicy, total: float, rolls_out: bool
     ) -> tuple[StateBatch, Floats]:
-        """The iteration's states, and the rewards of the walk that found them.
-
-        The rollouts from one state take ``each`` steps in this iteration, and ``usual`` steps in
-        an iteration that measures slopes.
-        """
-        counter = self.counter
-        counter.on_progress()
-        steps = _WALK if self.sampler.chains else _FIRST_WALK
-        wanted = int(np.clip(total / _ITERATIONS / (usual + _WALK), *_STATES))
-        if wanted * (each + steps) > counter.left:
-            raise StepLimitReached
-        return self.sampler.walk(policy, wanted, steps, wanted * (1 if each else steps))
+        """The iteration's states, and the rewards of the walk that found them."""
+        wanted = self._states_wanted(total)
+        steps = _WALK if self.sampler.chains else EARLY_STEPS
+        self._require_room(wanted * (rolls_out * self._steps_for_a_state + steps))
+        return self.sampler.walk(policy, wanted, steps, wanted * (1 if rolls_out else steps))
 
     def _demonstrated(
         self,
         teacher: Callable[[Batch], Choice],
+        xi: AmountQ,
         states: StateBatch,
         multipliers: Floats,
         rng: np.random.Generator,
     ) -> Slopes:
-        """A baseline's amounts in ``states``. Imitating them needs no rollouts."""
+        """A baseline's actions in ``states``. Imitating them needs no rollouts."""
         batch = self.problem.batch_of_values(states.values, states.masks)
-        amounts = teacher(batch).policy
-        parts = list(rng.integers(len(amounts), size=(_IMITATING_STEPS, self.settings.batch_size)))
+        actions = teacher(batch).policy
+        parts = list(rng.integers(len(actions), size=(_IMITATING_STEPS, self.settings.batch_size)))
         with uninterrupted():
-            self._track_scales(batch.inputs, amounts)
-            self.minibatches += len(parts)
+            self.scales.add_states(batch.inputs, actions)
+            self.scales.running.iterations += _IMITATING_STEPS / _GRADIENT_STEPS
+        points = xi.switches.outputs_for(actions)
         rate = self.settings.learning_rate
-        limits = _limits_of(batch)
-        return Slopes(batch.inputs, limits, amounts, None, multipliers, self._scales, parts, rate)
+        slopes = Slopes(batch.inputs, points, None, multipliers, self.scales.of_xi(), parts, rate)
+        return _in_both_passes(slopes, xi, actions[:, self.networks.choice_columns])
 
     def _measured(
         self,
-        policy: AmountPolicy,
+        policy: OraclePolicy,
+        xi: AmountQ,
         states: StateBatch,
         multipliers: Floats,
         rate: float,
@@ -289,105 +270,51 @@ class SlopeEstimator(Estimator):
 
         ``rate`` is the share of the learning rate that the schedule has left.
         """
+        scales = self.scales
         batch = self.problem.batch_of_values(states.values, states.masks)
-        limits = _limits_of(batch)
-        spacing = self._spacing
-        wanted = limits.nearest(policy.q(batch.inputs))
-        amounts = varied(limits, wanted, spacing, self._directions, rng)
-        rolled = self.sampler.roll_lines(policy, states, amounts, self._length)
-        lines, n, width = rolled.last.shape
-        parts: list[Ints] = np.array_split(rng.permutation(n), _GRADIENT_STEPS)
+        lines = Variations(xi, batch, scales.spacing, rng)
+        lengths = sorted({1, self._length})
+        # A line that few states have would lose its common random numbers, so all lines are played.
+        every = np.ones(lines.tried.shape, bool)
+        reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
+        parts: list[Ints] = np.array_split(rng.permutation(len(states)), _GRADIENT_STEPS)
         full_rate = self.settings.learning_rate
         with uninterrupted():
-            self._track_scales(batch.inputs, amounts[0])
-            last = self._values_at(rolled.last.reshape(-1, width)).reshape(lines, n, -1)
-            returns = rolled.later + rolled.discounts[..., None] * last
-            q = rolled.rewards + rolled.first_discounts[..., None] * returns
-            slopes = slopes_of(amounts, q, spacing)
-            ascent = slopes[:, 0] - multipliers @ slopes[:, 1:]
-            self._average(slopes=np.mean(ascent**2, axis=0), cost_slopes=slopes[:, 1:].mean(axis=0))
-            self._train_values(rolled, returns, parts, max(rate, _LEAST_VALUE_RATE) * full_rate)
+            scales.add_states(batch.inputs, lines.actions[:, 0])
+            q = self.values.completed(reports[-1])
+            varied = ~np.isnan(lines.points)
+            bootstrapped = lines.slopes(self.values.completed(reports[0]))
+            correction = lines.slopes(q) - bootstrapped
+            scales.add_corrections(correction[:, 0] - multipliers @ correction[:, 1:], varied)
+            by_head = bootstrapped + scales.smoothness * correction
+            ascent = by_head[:, 0] - multipliers @ by_head[:, 1:]
+            scales.add_slopes(ascent, by_head[:, 1:], varied)
+            self.values.train(
+                reports[0], q, parts, scales, max(rate, _LEAST_VALUE_RATE) * full_rate
+            )
+            scales.running.iterations += 1
             self.updates += 1
-            self.minibatches += len(parts)
-        scales = self._scales
-        return Slopes(
-            batch.inputs, limits, amounts[0], ascent, multipliers, scales, parts, rate * full_rate
+        slopes = Slopes(
+            batch.inputs, lines.points, ascent, multipliers, scales.of_xi(), parts, rate * full_rate
         )
-
-    def _average(self, **latest: Floats) -> None:
-        """Update the running means with an iteration's statistics."""
-        share = max(_SCALE_RATE, 1 / (1 + self.minibatches / _GRADIENT_STEPS))
-        old = self.means._asdict()
-        new = {
-            name: old[name] + (share if old[name].any() else 1.0) * (x - old[name])
-            for name, x in latest.items()
-        }
-        self.means = self.means._replace(**new)
-
-    def _track_scales(self, inputs: Array, amounts: Floats) -> None:
-        """Update the normalization of inputs and amounts from the policy's latest data."""
-        self._average(inputs=inputs.mean(axis=0, dtype=float))
-        self._average(
-            variances=np.mean((inputs - self.means.inputs) ** 2, axis=0),
-            amounts=np.mean((amounts - self.nothing) ** 2, axis=0),
-        )
-        std = np.sqrt(self.means.variances)
-        if not self.minibatches:
-            self.std = np.where(std > 0, std, np.median(std[std > 0]) if std.any() else 1.0)
-            self.means = self.means._replace(variances=self.std**2)
-            self.values = self.values.with_normalization(mean=self.means.inputs, std=self.std)
-        else:  # An input that has stopped varying keeps its scale, since it may vary again.
-            self.std = np.where(inputs.std(axis=0) > 1e-3 * self.std, std, self.std)
-        half = self.half_range
-        self.units = np.clip(2 * np.sqrt(self.means.amounts), _LEAST_UNIT * half, half)
-        whole = self.problem.spaces.actions.integer
-        self.units = np.maximum(self.units, whole * np.minimum(half, 2.0))
-
-    def _train_values(
-        self, rolled: Rolled, returns: Floats, parts: list[Ints], learning_rate: float
-    ) -> None:
-        """Fit the values of the states after each rollout's first step to their ``returns``.
-
-        The differences between a state's rollouts have far less noise than their level, and the
-        slopes are made of those differences. So each kind of error is weighted by its precision.
-        """
-        alive = (rolled.first_discounts > 0)[..., None]
-        if not alive[0].any():
-            return
-        lines, n, width = rolled.first.shape
-        own = returns[0][alive[0, :, 0]]
-        self._average(values=own.var(axis=0))
-        model = self.values
-        units = np.sqrt(
-            np.where(self.means.values > 0, self.means.values, model.normalization.units**2)
-        )
-        if not self.optimizer.steps:
-            model = model.with_normalization(units=units)
-        model = model.rescaled(
-            replace(model.normalization, mean=self.means.inputs, std=self.std, units=units)
-        )
-        level = (own - model(rolled.first[0][alive[0, :, 0]])[..., 0]).mean(axis=0)
-        model = model.with_normalization(offset=model.normalization.offset + level)
-        squares = []
-
-        def derivative(rows: Ints, outputs: Array) -> Floats:
-            values = model.normalization.denormalized(outputs).reshape(lines, len(rows), -1)
-            errors = alive[:, rows] * (values - returns[:, rows]) / units
-            common = errors[0]
-            changes = (errors[1:] - common) * (alive[1:, rows] & alive[0, rows])
-            squares.append([np.mean(common**2, axis=0), np.mean(changes**2, axis=(0, 1))])
-            typical = self.means.errors if self.means.errors.any() else np.array(squares[-1])
-            weight = np.clip(typical[0] / np.maximum(typical[1], 1e-12), 1.0, _MOST_WEIGHT)
-            first = common - weight * changes.sum(axis=0)
-            slope = np.concatenate([first[None], weight * changes]) / np.sqrt(weight)
-            return slope.reshape(outputs.shape) / len(outputs)
-
-        places = np.arange(lines * n).reshape(lines, n)
-        minibatches = [(places[:, rows].ravel(), partial(derivative, rows)) for rows in parts]
-        inputs = rolled.first.reshape(-1, width)
-        self.values = model.trained(self.optimizer, inputs, minibatches, learning_rate)
-        self._average(errors=np.mean(squares, axis=0))
+        return _in_both_passes(slopes, xi, lines.chosen)
 
 
-def _limits_of(batch: Batch) -> Limits:
-    return cast(ProjectionOracle, batch.oracle).limits
+def _in_both_passes(slopes: Slopes, xi: AmountQ, chosen: Floats) -> Slopes:
+    """Give each state two rows, if ξ reads it twice: one for the listed parts, one for the rest."""
+    listed = xi.networks.choice_columns
+    if not len(listed):
+        return slopes
+    n, outputs = slopes.points.shape
+    is_listed = np.isin(np.arange(outputs), listed)
+
+    def by_pass(values: Array, otherwise: float) -> Floats:
+        return np.vstack([np.where(flags, values, otherwise) for flags in (is_listed, ~is_listed)])
+
+    return replace(
+        slopes,
+        inputs=np.vstack([xi.read(slopes.inputs), xi.read(slopes.inputs, chosen)]),
+        points=by_pass(slopes.points, np.nan),
+        lagrangian=None if slopes.lagrangian is None else by_pass(slopes.lagrangian, 0.0),
+        minibatches=[np.append(rows, n + rows) for rows in slopes.minibatches],
+    )

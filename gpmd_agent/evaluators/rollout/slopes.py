@@ -1,170 +1,271 @@
-"""Q's slope along each amount, from rollouts on common random numbers.
+"""Q's slope along each output of ξ, from rollouts on common random numbers.
 
-In each state, one rollout takes the policy's own action, and each further rollout changes one
-amount a little. The limits may force other amounts to change too, so least squares finds the slopes
-from the changes that were really made.
+In each state, one rollout takes the policy's own action, and each further rollout makes one change:
+it moves an amount a little, takes another value of a listed part, or flips a switch. The limits may
+force other amounts to move too, so least squares finds the slopes from the changes that were really
+made. A listed part is a block of whole amounts that add up to 1, so its slopes are the advantages
+of its values.
+
+An amount is varied with its switches on, and the listed parts are sometimes drawn at random. So the
+amounts are also learned for the decisions that the policy does not take yet.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpmd_agent.evaluators.rollout.branching import Player
-from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import Batch
-from gpmd_envs.numerics.arrays import Array, Bools, Floats
+from gpmd_agent.qfunctions.amounts import AmountQ
+from gpmd_agent.qfunctions.switches import Switches
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.projection import HIGH, LOW
-from gpmd_envs.simulation.batches import StateBatch, derived_seed
+from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.limits import Limits
 
 # The ridge term of the least squares, as a share of a squared step. It keeps the equations solvable
 # if directions coincide.
 _RIDGE = 0.02
+_MOST_COLUMNS = 12  # The most columns that a state varies, besides those of the rows.
+_MOST_ROWS = 4  # The most amounts of rows that a state varies.
+# The share of the states in which one listed part takes a random value before anything is varied.
+_OTHER_CHOICES = 0.3
 
 
-class Line(NamedTuple):
-    """A job that plays one rollout from each state, starting with these (n, d) ``amounts``."""
-
-    states: StateBatch
-    amounts: Floats
-    length: int
-    seed: int  # The same for all lines from the same states.
+def lines_for_a_state(actions: Amounts, switches: Switches) -> int:
+    """The most rollouts that ``Variations`` asks for in one state."""
+    varied = sum(_counts(actions))
+    return 1 + varied * (1 + bool(switches.own.any())) + bool(switches.shared.any())
 
 
-class Rolled(NamedTuple):
-    """The result of a ``Line``. The results of several lines are stacked along a first axis."""
-
-    rewards: Floats  # (n, heads) The first step's reward, and then each cost.
-    first: Floats  # (n, width) The network inputs after the first step.
-    first_discounts: Floats  # (n,) The discount after the first step, or 0 after a termination.
-    later: Floats  # (n, heads) The discounted return from the state after the first step.
-    last: Floats  # (n, width) The network inputs where the rollout stopped.
-    discounts: Floats  # (n,) The discount of the last state's value, when it is added to ``later``.
-    steps: int
-    sums: Floats  # (heads,) The total reward and costs of all steps.
-
-
-@dataclass(frozen=True)
-class AmountPlayer(Player):
-    noise: Floats  # (d,) The standard deviation of a walk's amounts around the policy's.
-
-    def _exploring(self, batch: Batch, rng: np.random.Generator) -> Array:
-        oracle: Any = batch.oracle
-        amounts = self.policy.at(batch).policy
-        moved = oracle.limits.nearest(amounts + self.noise * rng.standard_normal(amounts.shape))
-        return oracle.limits.whole(moved, rng)
-
-    def _branch(self, job: Line) -> Rolled:  # type: ignore[override]
-        """Play one rollout from each state.
-
-        A rollout that has ended returns to its start state and is stepped on without being scored,
-        so that the other rollouts keep their common random numbers.
-        """
-        simulation = self.simulation
-        roots = simulation.branch(job.states, job.seed)
-        outcome = self._step(simulation.branch(roots), job.amounts, derived_seed(job.seed, 0))
-        rewards, discount = self._learned(outcome)
-        batch = self._batch(outcome.states)
-        first = batch.inputs
-        first_discounts = discount * ~outcome.terminated
-        last = first.copy()
-        later = np.zeros(rewards.shape)
-        discounts = np.where(outcome.terminated, 0.0, 1.0)
-        going: Bools = ~(outcome.terminated | outcome.truncated)
-        sums = outcome.rewards.sum(axis=0)
-        steps = len(going)
-        seeds = np.random.default_rng(job.seed).integers(1 << 30, size=job.length - 1)
-        for seed in seeds.tolist():
-            if not going.any():
-                break
-            states = outcome.states
-            over = outcome.terminated | outcome.truncated
-            if over.any():
-                pool = StateBatch.joined([states, simulation.branch(roots[over])])
-                states = pool[np.where(over, len(over) + over.cumsum() - 1, np.arange(len(over)))]
-                batch = self._batch(states)
-            outcome = self._step(states, self.policy.at(batch).policy, seed)
-            batch = self._batch(outcome.states)
-            earned, discount = self._learned(outcome)
-            later += (going * discounts)[:, None] * earned
-            discounts = np.where(going, discount * discounts * ~outcome.terminated, discounts)
-            np.copyto(last, batch.inputs, where=going[:, None])
-            going = going & ~(outcome.terminated | outcome.truncated)
-            sums = sums + outcome.rewards.sum(axis=0)
-            steps += len(going)
-        return Rolled(rewards, first, first_discounts, later, last, discounts, steps, sums)
-
-
-class SlopeSampler(SimulationSampler):
-    noise = np.zeros(())  # The standard deviation of a walk's amounts around the policy's.
-    least_restarts = 0.0  # The least chance at each step that a walk begins a new episode.
-
-    def roll_lines(
-        self, policy: OraclePolicy, states: StateBatch, amounts: Floats, length: int
-    ) -> Rolled:
-        """``amounts`` are (lines, n, d). Each line is a job of its own."""
-        seed = derived_seed(self.seed, self.counter.steps)
-        jobs = [Line(states, each, length, seed) for each in amounts]
-        *arrays, steps, sums = zip(
-            *self.workers.map(self._player(policy, 0.0).do, jobs), strict=True
-        )
-        self.counter.steps += sum(steps)
-        self.costs.rolled_out = self.costs.rolled_out + sum(sums)
-        return Rolled._make([*map(np.array, arrays), sum(steps), sum(sums)])
-
-    def _player(self, policy: OraclePolicy, tau: float) -> Player:
-        player = super()._player(policy, tau)
-        rate = max(player.restart_rate, self.least_restarts)
-        return AmountPlayer(player.simulation, policy, tau, player.time_limit, rate, self.noise)
-
-
-def varied(
-    limits: Limits, wanted: Floats, spacing: Floats, count: int, rng: np.random.Generator
-) -> Floats:
-    """The policy's amounts, and ``count`` variants that each change one amount: (1 + count, n, d).
-
-    An integer amount is rounded at random, and then changed towards its other neighbouring integer.
+class Variations:
+    """The first actions of the rollouts from a batch of n states.
 
     Args:
-        limits: The limits on the amounts in each state.
-        wanted: (n, d) The projection of ξ onto the limits, before rounding.
-        spacing: (d,) The size of a change.
-        count: The number of variants. If it is less than d, each state gets its own random choice
-            of amounts to change.
-        rng: Draws the rounding, the amounts to change, and the signs of the changes.
+        xi: The policy's ξ.
+        batch: The states.
+        spacing: (d,) The size of a change in each column.
+        rng: Draws the columns to vary, the signs of the changes, and the rounding.
+
+    Attributes:
+        actions: (n, lines, d) The actions. The first line is the policy's own, with the shared
+            switch on. Then come the lines that vary a column, those that flip that column's switch,
+            and the line with the shared switch off.
+        tried: (n, lines) The lines that differ from the line that they are compared with.
+        chosen: (n, listed columns) The values of the listed parts in the first line.
+        points: (n, outputs) The ``points`` of ``Slopes``.
     """
-    n, d = wanted.shape
-    own = limits.whole(wanted, rng)
-    columns = rng.random((n, d)).argsort(axis=1)[:, :count].T.ravel()
-    rows = np.tile(np.arange(n), count)
-    each = np.arange(len(rows))
-    values = own[rows, columns]
-    signs = np.sign(wanted[rows, columns] - values)
-    signs = np.where(
-        np.abs(wanted[rows, columns] - values) > 1e-6, signs, rng.choice([-1, 1], len(rows))
-    )
 
-    # The range that each amount can reach if the other amounts give way.
-    shared = Limits(limits.tables[rows], limits.integer)
-    least, most = (x[rows, columns] for x in limits.reach())
-    steps = spacing[columns]
-    moved = np.clip(values + signs * steps, least, most)
-    turned = np.clip(values - signs * steps, least, most)
-    moved = np.where(np.abs(moved - values) >= np.abs(turned - values) / 2, moved, turned)
-    shared.tables[each, LOW, columns] = moved
-    shared.tables[each, HIGH, columns] = moved
-    others = shared.whole(shared.nearest(own[rows]), rng)
-    return np.concatenate([own[None], others.reshape(count, n, d)])
+    def __init__(
+        self, xi: AmountQ, batch: Batch, spacing: Floats, rng: np.random.Generator
+    ) -> None:
+        self._switches = switches = xi.switches
+        self._spacing = spacing
+        self._limits = limits = limits_of(batch)
+        self._rounding = int(rng.integers(1 << 30))
+        n, d = limits.low.shape
+        listed = xi.networks.choice_columns
+        first = outputs = xi.outputs(batch.inputs)
+        self.chosen = _explored_choices(xi, first, limits, rng)
+        if len(listed):
+            outputs = xi.outputs(batch.inputs, self.chosen)
+        held_on = switches.held_on(outputs)
+        wanted = limits.nearest(switches.applied(outputs, held_on))
+        own = self._rounded(wanted)
+        self._columns = columns = _drawn_columns(xi.networks.problem.spaces.actions, own, rng)
+        count = columns.shape[1]
+        at = np.arange(n)[:, None], np.arange(count), columns
+
+        # A column is varied from the first line, or from the line that switches it on.
+        self._is_off = (switches.own & ~held_on)[at[0], columns]
+        parents, relaxed = (x[:, None].repeat(count, axis=1) for x in (own, wanted))
+        further = []
+        if switches.own.any():
+            flipped = np.stack(
+                [self._flipped(outputs, held_on, each) for each in columns.T], axis=1
+            )
+            further = [self._rounded(np.ascontiguousarray(x)) for x in flipped.transpose(1, 0, 2)]
+            parents[self._is_off] = np.stack(further, axis=1)[self._is_off]
+            relaxed[self._is_off] = flipped[self._is_off]
+        if switches.shared.any():
+            point = np.where(switches.shared, switches.off, switches.applied(outputs, held_on))
+            further.append(self._rounded(limits.nearest(point)))
+        is_held = self._is_off | held_on[at[0], columns]
+        varied = self._varied(parents, relaxed[at], is_held, rng)
+        self._directions = (varied - parents) / spacing
+
+        # Another value of a listed part goes with the amounts that the policy has for that value.
+        for line in np.flatnonzero(np.isin(columns, listed).any(axis=0)):
+            answer = xi.outputs(batch.inputs, varied[:, line][:, listed])
+            point = switches.applied(answer, switches.held_on(answer))
+            rows = np.isin(columns[:, line], listed)
+            varied[rows, line] = self._rounded(limits.nearest(point))[rows]
+
+        self.actions = np.concatenate(
+            [own[:, None], varied, *(x[:, None] for x in further)], axis=1
+        )
+        self.tried = (self.actions != own[:, None]).any(axis=2)
+        self.tried[:, 0] = True
+        self.tried[:, 1 : 1 + count] = self._directions.any(axis=2)
+
+        amounts = limits.nearest(first[:, :d]) if len(listed) else wanted
+        amounts = np.where(np.isin(np.arange(d), listed), amounts, wanted)
+        amounts[at[0], columns] = np.where(self._is_off, relaxed[at], amounts[at[0], columns])
+        # An amount that only gave way by a small share of a step does not count as varied.
+        is_varied = (np.abs(self._directions) > 0.25).any(axis=1)
+        self.points = np.where(is_varied, amounts, np.nan)
+        if switches.exist:
+            flips = self._by_switch(self.tried[..., None])[..., 0] > 0
+            self.points = np.hstack(
+                [self.points, np.where(flips, outputs[:, d:].clip(0, 1), np.nan)]
+            )
+
+    def slopes(self, q: Floats) -> Floats:
+        """The (n, heads, outputs) slopes, from the (n, lines, heads) returns of the lines."""
+        count = self._columns.shape[1]
+        gains = (q - q[:, :1]) * self.tried[..., None]
+        own = gains[:, 1 : 1 + count]
+        if self._switches.own.any():
+            flips = gains[:, 1 + count : 1 + 2 * count]
+            own = own - flips * (self._is_off & self.tried[:, 1 : 1 + count])[..., None]
+            flips *= np.where(self._is_off, 1.0, -1.0)[..., None]
+        directions = self._directions
+        products = directions @ directions.transpose(0, 2, 1) + _RIDGE * np.eye(count)
+        slopes = np.linalg.solve(products, own).transpose(0, 2, 1) @ directions / self._spacing
+        if not self._switches.exist:
+            return slopes
+        by_switch = self._by_switch(gains)
+        by_switch[:, -1] *= -1  # The last line turns the shared switch off.
+        return np.concatenate([slopes, by_switch.transpose(0, 2, 1)], axis=2)
+
+    def _by_switch(self, by_line: Array) -> Floats:
+        """Rearrange (n, lines, k) values as (n, d + 1, k), by the switch that a line flips."""
+        n, count = self._columns.shape
+        values = np.zeros((n, len(self._spacing) + 1, by_line.shape[2]))
+        if self._switches.own.any():
+            values[np.arange(n)[:, None], self._columns] = by_line[:, 1 + count : 1 + 2 * count]
+        if self._switches.shared.any():
+            values[:, -1] = by_line[:, -1]
+        return values
+
+    def _rounded(self, amounts: Floats) -> Floats:
+        """Round at random, but with the same random numbers in every line."""
+        return self._limits.whole(amounts, np.random.default_rng(self._rounding))
+
+    def _flipped(self, outputs: Floats, held_on: Bools, columns: Ints) -> Floats:
+        """The amounts, not yet rounded, if each state flips the switch of one column.
+
+        The last of the amounts that share a switch stays on, since the shared switch decides that.
+        """
+        switches = self._switches
+        flipped = held_on.copy()
+        flipped[np.arange(len(columns)), columns] ^= switches.own[columns]
+        if switches.shared.any():
+            flipped = np.where(
+                (flipped & switches.shared).any(axis=1, keepdims=True), flipped, held_on
+            )
+        return self._limits.nearest(switches.applied(outputs, flipped))
+
+    def _varied(
+        self, parents: Floats, relaxed: Floats, is_held: Bools, rng: np.random.Generator
+    ) -> Floats:
+        """Move one column of each of the (n, count, d) ``parents`` by a step.
+
+        A whole amount moves towards the other integer beside its ``relaxed`` value. An amount that
+        ``is_held`` on stays clear of nothing.
+        """
+        columns, limits = self._columns, self._limits
+        n, count, d = parents.shape
+        rows = np.arange(n)[:, None]
+        values = parents[rows, np.arange(count), columns]
+        signs = np.where(
+            np.abs(relaxed - values) > 1e-6,
+            np.sign(relaxed - values),
+            rng.choice([-1, 1], (n, count)),
+        )
+        least, most = (x[rows, columns] for x in limits.reach())
+        nothing, clear = self._switches.nothing[columns], self._switches.least[columns]
+        least = np.where(
+            is_held & (values > nothing), least.clip(np.minimum(values, nothing + clear)), least
+        )
+        most = np.where(
+            is_held & (values < nothing), most.clip(None, np.maximum(values, nothing - clear)), most
+        )
+        steps = signs * self._spacing[columns]
+        moved, turned = np.clip(values + steps, least, most), np.clip(values - steps, least, most)
+        moved = np.where(np.abs(moved - values) >= np.abs(turned - values) / 2, moved, turned)
+        each = Limits(limits.tables.repeat(count, axis=0), limits.integer)
+        varied = pinned(each, parents.reshape(-1, d), columns.ravel(), moved.ravel(), rng)
+        return np.where((moved == values)[..., None], parents, varied.reshape(n, count, d))
 
 
-def slopes_of(amounts: Floats, values: Floats, spacing: Floats) -> Floats:
-    """The (n, heads, d) slopes, from the ``varied`` amounts and their values.
+def pinned(
+    limits: Limits, points: Floats, columns: Ints, values: Floats, rng: np.random.Generator
+) -> Floats:
+    """The allowed actions nearest to the (n, d) ``points`` that have given values in one column.
 
-    ``values`` has the shape (1 + count, n, heads).
+    The ``values`` must be within reach. The tables of ``limits`` are overwritten.
     """
-    directions = ((amounts[1:] - amounts[0]) / spacing).transpose(1, 0, 2)
-    gains = (values[1:] - values[0]).transpose(1, 0, 2)
-    products = directions @ directions.transpose(0, 2, 1) + _RIDGE * np.eye(len(amounts) - 1)
-    return np.linalg.solve(products, gains).transpose(0, 2, 1) @ directions / spacing
+    rows = np.arange(len(points))
+    limits.tables[rows, LOW, columns] = values
+    limits.tables[rows, HIGH, columns] = values
+    return limits.whole(limits.nearest(points), rng)
+
+
+def with_noise(
+    noise: Floats, switches: Switches, policy: OraclePolicy, batch: Batch, rng: np.random.Generator
+) -> Array:
+    """The ``Exploration`` for amounts. An amount that is switched off gets none of the noise."""
+    limits = limits_of(batch)
+    amounts = policy.at(batch).policy
+    is_off = (switches.own | switches.shared) & (amounts == switches.nothing)
+    moved = np.where(is_off, switches.off, amounts + noise * rng.standard_normal(amounts.shape))
+    return limits.whole(limits.nearest(moved), rng)
+
+
+def limits_of(batch: Batch) -> Limits:
+    oracle: Any = batch.oracle
+    limits: Limits = oracle.limits
+    return limits
+
+
+def _explored_choices(
+    xi: AmountQ, scores: Floats, limits: Limits, rng: np.random.Generator
+) -> Floats:
+    """The policy's values of the listed parts, but in some states one part's value is random."""
+    parts = xi.networks.problem.spaces.actions.choices
+    if not parts:
+        return np.zeros((len(scores), 0))
+    scores = scores.copy()
+    explored = np.floor(rng.random(len(scores)) * len(parts) / _OTHER_CHOICES)
+    for i, part in enumerate(parts):
+        scores[explored == i, part] = rng.random(scores[explored == i, part].shape)
+    return xi.chosen(scores, limits)
+
+
+def _of_rows(actions: Amounts) -> Bools:
+    flags = np.zeros(len(actions), bool)
+    for part in actions.amount_parts:
+        flags[part.columns] = part.per_row
+    return flags
+
+
+def _counts(actions: Amounts) -> tuple[int, int]:
+    """How many columns a state varies: outside the rows, and among the rows."""
+    of_rows = int(_of_rows(actions).sum())
+    others = len(actions) - of_rows - len(actions.choices)
+    return min(others, _MOST_COLUMNS), min(of_rows, _MOST_ROWS)
+
+
+def _drawn_columns(actions: Amounts, own: Floats, rng: np.random.Generator) -> Ints:
+    """(n, count) The columns to vary. The value that a listed part has already is never one."""
+    lots = rng.random(own.shape)
+    listed = actions.layout.choice_columns
+    lots[:, listed] += own[:, listed]
+    of_rows = _of_rows(actions)
+    pools = np.flatnonzero(~of_rows), np.flatnonzero(of_rows)
+    drawn = [
+        pool[lots[:, pool].argsort(axis=1)[:, :count]]
+        for pool, count in zip(pools, _counts(actions), strict=True)
+    ]
+    return np.hstack(drawn)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from gpmd_agent.evaluators.rollout.branching import Branched
+from gpmd_agent.evaluators.rollout.choices import Changes
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_envs.numerics.arrays import Bools, Floats, State
@@ -56,17 +57,24 @@ class Targets:
         return sum(len(block.inputs) for block in self._blocks)
 
     def add(
-        self, new: Branched, policy: OraclePolicy, q: NetworkQ, tau: float, iteration: int
+        self,
+        inputs: Floats,
+        changes: Changes,
+        new: Branched,
+        policy: OraclePolicy,
+        q: NetworkQ,
+        tau: float,
+        iteration: int,
     ) -> None:
         """Add an iteration's rollouts, and bootstrap the new and the recent targets from ``q``."""
         n, actions, m, _ = new.returns.shape
         ends, rows = distinct(new.ends)
         weights = sparse.csr_array(
             (new.discounts / m, (new.places // m, rows)), (n * actions, len(ends))
-        )
+        )[changes.places]
         discounts = weights.sum(axis=1).reshape(n, actions)
-        means = new.returns.mean(axis=2)
-        columns = new.inputs, new.allowed, means, discounts, 0 * means
+        means = changes.shared(new.returns.mean(axis=2))
+        columns = inputs, changes.known, means, discounts, 0 * means
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
         _renew(blocks, policy, q, tau)
         self._blocks = _kept(blocks, iteration)
@@ -111,6 +119,7 @@ def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -
     choice = policy.at(batch)
     heads = q.network.outputs(q.weights, batch.inputs)
     v = np.einsum("nha,na->nh", heads, choice.policy)
+    v /= len(policy.problem.spaces.actions.part_sizes)  # Each part's columns give the whole value.
     v[:, 0] -= tau * choice.penalty
     return v
 

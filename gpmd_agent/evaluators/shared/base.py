@@ -68,6 +68,8 @@ class Evaluator(ABC):
     """The settings of an evaluation method. Each agent starts its own ``Estimator`` from them."""
 
     needs_model: ClassVar[bool]
+    # With average=True, values relative to the reward rate are learned with this discount per step.
+    long_run_gamma: ClassVar[float] = 0.99
     _unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
     by_name: ClassVar[dict[str, type["Evaluator"]]] = {}
 

@@ -23,6 +23,7 @@ def from_version_4(content: State) -> State:
         _with_comparisons_of_a_tree,
         _with_known_environment,
         _with_weights_in_limits,
+        _with_codes_and_leash,
     ]
     for change in changes:
         content = change(content)
@@ -81,18 +82,29 @@ def _with_gradient_dual(content: State) -> State:
         return content
     old = content["estimator"]
     xi_optimizer, value_optimizer = old["optimizers"]
-    estimator = {
-        "std": old["xi"]["std"],
+    low, high = (np.asarray(content["spaces"][1][end], float) for end in ("low", "high"))
+    nothing = np.clip(0.0, low, high)
+    # No amount has a switch, so the other entries of the switches are never used.
+    flags = np.zeros(len(low), bool)
+    switches = [flags, flags, nothing, 0 * nothing, 0 * nothing, nothing]
+    scales = {
+        "sizes": np.maximum((high - low) / 2, 1e-12),
         "units": old["xi"]["unit"],
+        "std": old["xi"]["std"] if xi_optimizer["steps"] else np.zeros(0),
+        "means": old["scales"],
+        "iterations": xi_optimizer["steps"] / 4,  # An iteration had four gradient steps.
+        "switches": switches,
+    }
+    estimator = {
+        "is_open": True,
         "updates": old["updates"],
-        "minibatches": xi_optimizer["steps"],
         "values": _scaled_network(old["values"]),
         "optimizer": value_optimizer,
-        "means": old["scales"],
+        "scales": scales,
     }
-    no_q = {"values": np.zeros((0, len(estimator["units"])))}
+    no_q = {"values": np.zeros((0, len(low)))}
     iterate = content["iterate"]
-    xi = iterate["dual"]["q"]
+    xi = iterate["dual"]["q"] | {"switches": switches}
     iterate = iterate | {
         "dual": {"q": xi | {"model": _scaled_network(xi["model"])}, "optimizer": xi_optimizer},
         "eta": iterate["eta"] and 1.0,
@@ -156,6 +168,17 @@ def _with_comparisons_of_a_tree(content: State) -> State:
     added = {"teacher_evaluation": evaluation, "gains": None, "objective": (1.0, False)}
     domain = content["domain"] | {"mask_features": []}
     return content | added | {"evaluation": evaluation, "domain": domain}
+
+
+def _with_codes_and_leash(content: State) -> State:
+    """Give a network's inputs no codes, and its walks a leash that has measured nothing yet."""
+    if content["kind"] != "agent" or "ordinal" not in content:
+        return content
+    codes = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0)]
+    sampler = content["sampler"]
+    if content["settings"]["evaluator"]["name"] == "rollout":
+        sampler = sampler | {"leash": [-math.inf, np.zeros(0, np.int64), np.zeros((3, 0))]}
+    return content | {"codes": codes, "sampler": sampler}
 
 
 def _scaled_network(old: State) -> State:

@@ -248,7 +248,7 @@ class FirstFeature:
 
     problem: object
 
-    def __call__(self, inputs):
+    def point(self, inputs, limits):
         return inputs[:, self.problem.row_inputs[:, 0]] + 1
 
     def on(self, problem):

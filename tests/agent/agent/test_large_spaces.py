@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from gpmd_agent import GPMD, Budget, evaluate, load
 from gpmd_agent.cli.app import app
-from gpmd_agent.evaluators import Network
+from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, Regularizer
 from gpmd_envs import Simulator
 from scripts.problems.large_tasks import Machines, PlainLostSales
@@ -199,8 +199,8 @@ class Own(Regularizer):
         ({"regularizer": Forbid({(0, (1,) * 12): True})}, "Forbid's mask must go by component"),
         ({"regularizer": Bounds(upper=np.ones(3**12))}, "Bounds's upper must go by component"),
         ({"regularizer": Own(), "tau": 1}, "Own is a rule on whole actions"),
-        ({"evaluator": "rollout"}, "only the 'network' evaluator"),
-        ({"evaluator": "replay"}, "only the 'network' evaluator"),
+        ({"evaluator": Rollout(network=False)}, "only the 'network' and 'rollout' evaluators"),
+        ({"evaluator": "replay"}, "only the 'network' and 'rollout' evaluators"),
     ],
 )
 def test_what_needs_whole_actions_is_refused_by_name(arguments, message):
@@ -210,7 +210,7 @@ def test_what_needs_whole_actions_is_refused_by_name(arguments, message):
 
 def test_joint_masks_are_refused_and_listed_spaces_stay_joint():
     agent = GPMD(Machines(), Entropy() + Forbid([False, False, True]), tau=1).learn(50)
-    with pytest.raises(ValueError, match="too many for a joint mask"):
+    with pytest.raises(ValueError, match="in place of a joint mask"):
         agent.predict(np.zeros(12, int), action_masks=np.ones(3**12, bool))
     np.testing.assert_allclose(agent.action_probabilities(np.zeros(12, int)), [0.5, 0.5, 0] * 12)
     assert len(GPMD(Machines(4)).actions) == 81
@@ -225,7 +225,7 @@ def test_a_simulator_with_a_wide_box_of_actions_and_a_budget():
     )
     agent = GPMD(env, evaluator=QUICK, seed=0).learn(2500)
     assert agent.predict([[0], [1]])[0].tolist() == [[0] * 6, [1] * 6]
-    assert evaluate(agent, env).value == 0 and GPMD(env).evaluator.name == "network"
+    assert evaluate(agent, env).value == 0 and GPMD(env).evaluator.name == "rollout"
     budgets = [Budget(np.ones(5), 7)]  # Each of the six components pays it.
     assert GPMD(env, evaluator=QUICK, budgets=budgets).learn(300).costs == pytest.approx([6])
 

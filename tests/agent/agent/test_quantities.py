@@ -196,8 +196,9 @@ def test_a_tiny_eta_still_imitates_the_baseline():
 def test_a_step_of_the_dual_leaves_the_last_dual_as_it_was():
     iterate = GPMD(shops(), gamma=0.5, seed=0).learn(iterations=2)._learner.iterate
     once, again = (iterate.dual.step(iterate.estimate, iterate.policy, 1.0, 0.0) for _ in range(2))
-    assert (once.q(SUPPLIES) != iterate.dual.q(SUPPLIES)).all()
-    np.testing.assert_array_equal(once.q(SUPPLIES), again.q(SUPPLIES))
+    inputs = iterate.policy.problem.encoder.encode(SUPPLIES)
+    assert (once.q(inputs) != iterate.dual.q(inputs)).all()
+    np.testing.assert_array_equal(once.q(inputs), again.q(inputs))
 
 
 def test_shares_add_up_to_one_and_episodes_end():

@@ -43,7 +43,6 @@ class Use(Enum):
     """The features that at least one kind of action does not support."""
 
     TABLE = auto()  # A table of Q, with a column for each whole action.
-    ROLLOUTS = auto()
     PROBABILITIES = auto()
     COST_TABLE = auto()  # A budget whose cost is a table or a function, and not a key of info.
     AVOID = auto()

@@ -1,4 +1,4 @@
-"""Actions that are too many to list, so that each component is chosen separately."""
+"""Actions that are not listed whole, because each component is chosen separately."""
 
 from collections.abc import Callable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
@@ -7,21 +7,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, cumulated
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.listed import NumberedActions
-from gpmd_envs.spaces.actions.masks import NO_JOINT_MASK, allowed_flags
+from gpmd_envs.spaces.actions.masks import BY_COMPONENT, NO_JOINT_MASK, allowed_flags
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.codecs import codec_of
-from gpmd_envs.spaces.grids import parts_of
+from gpmd_envs.spaces.grids import by_part, is_by_part, parts_of
 from gpmd_envs.spaces.index import part_sizes
 
 # A space with more actions than this is not listed. Its actions are chosen component by component.
 MOST_ACTIONS = 100_000
 _ONLY_NETWORK = (
     f"the action space {{space}} has more than {MOST_ACTIONS:,} actions, or more than three "
-    "continuous dimensions; only the 'network' evaluator takes that, unless they are amounts and "
-    "declared as gpmd_envs.Quantities"
+    "continuous dimensions; only the 'network' and 'rollout' evaluators take that, with a network. "
+    "If the actions are amounts, declare them as gpmd_envs.Quantities"
 )
 
 
@@ -34,13 +34,16 @@ class Components(NumberedActions):
 
     refusals: Mapping[Use, str] = {
         Use.TABLE: _ONLY_NETWORK,
-        Use.ROLLOUTS: _ONLY_NETWORK,
-        Use.AVOID: "Avoid is a rule on whole actions, and these are too many to list",
-        Use.TREE: "a tree's leaf has one action, and these are chosen by component",
+        Use.AVOID: f"Avoid is a rule on whole actions, and {BY_COMPONENT}",
+        Use.TREE: f"a tree's leaf has one whole action, and {BY_COMPONENT}",
     }
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
         super().__init__(space, like)
+        if like is not None and is_by_part(like):  # The mark is saved with ``space``.
+            is_native = self.space is self.native
+            self.space = by_part(self.space)
+            self.native = self.space if is_native else self.native
         radices = self._codec.radices
         if sum(radices) > MOST_ACTIONS:
             raise ValueError(f"the action space {space} has more than {MOST_ACTIONS:,} actions")
@@ -98,10 +101,11 @@ class Components(NumberedActions):
     def drawn(
         self, table: Floats, uniforms: Callable[[int], Floats], rows: Ints | None = None
     ) -> Ints:
-        table = table if rows is None else table[rows]
-        sums = cumulated(self.padded(table, 0.0))
-        values = (sums <= uniforms(len(sums))[:, None]).sum(axis=1)
-        return self.starts + values.reshape(len(table), -1)
+        count = len(self.sizes)
+        rows = np.arange(len(table)) if rows is None else rows
+        each = (count * rows[:, None] + np.arange(count)).ravel()
+        values = super().drawn(self.padded(table, 0.0), uniforms, each)
+        return self.starts + values.reshape(len(rows), count)
 
     def prepared(self, table: Floats) -> list[Any]:
         return list(table)
@@ -138,7 +142,7 @@ class Components(NumberedActions):
             elif len(parts) == len(row) and (self.sizes == len(row)).all():
                 return np.tile(row, len(self.sizes))
         raise ValueError(
-            f"{name} must go by component, since the actions are too many for a joint rule: give a "
+            f"{name} must go by component, since the actions are not listed whole: give a "
             f"row for each of the {len(self.sizes)} components, their {len(self)} entries end to "
             "end, or a function of the observation that does"
         )

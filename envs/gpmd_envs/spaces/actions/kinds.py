@@ -14,7 +14,7 @@ from gpmd_envs.spaces.actions.listed_amounts import ListedAmounts, is_listable
 from gpmd_envs.spaces.actions.unlisted import UnlistedActions
 from gpmd_envs.spaces.candidates import Candidates
 from gpmd_envs.spaces.codecs import codec_of
-from gpmd_envs.spaces.grids import JOINT_DIMENSIONS, is_float_box, parts_of
+from gpmd_envs.spaces.grids import JOINT_DIMENSIONS, is_by_part, is_float_box, parts_of
 from gpmd_envs.spaces.index import has_floats
 from gpmd_envs.spaces.layout import has_amounts
 from gpmd_envs.spaces.quantities import Quantities
@@ -37,7 +37,11 @@ def learned_actions(space: gym.Space, like: gym.Space | None = None) -> Numbered
         return CandidateActions(space, like)
     radices = codec_of(space if like is None else like, "action").radices
     wide = any(is_float_box(x) and x.low.size > JOINT_DIMENSIONS for x in parts_of(space))
-    if wide or sum(map(math.log, radices)) > math.log(MOST_ACTIONS) + 1e-9:
+    if (
+        wide
+        or is_by_part(space if like is None else like)
+        or sum(map(math.log, radices)) > math.log(MOST_ACTIONS) + 1e-9
+    ):
         return Components(space, like)
     return ListedActions(space, like)
 

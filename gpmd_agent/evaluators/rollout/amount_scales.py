@@ -1,0 +1,157 @@
+"""Keeps track of the sizes of states, amounts and slopes, which change as the policy improves."""
+
+import numpy as np
+
+from gpmd_agent.qfunctions.amount_networks import AmountNetworks, means_by_kind, totals_by_kind
+from gpmd_agent.qfunctions.amounts import AmountScales
+from gpmd_agent.qfunctions.switches import Switches
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
+
+_RATE = 0.02  # The weight of an iteration in the running means.
+_LEAST_UNIT = 0.005  # An amount's unit is at least this share of its first size.
+_SPACING = 0.05  # A rollout changes an amount by this share of the amount's unit.
+# A slope counts as smooth if at least this share of the rollouts feel a change of the amount.
+_SMOOTH = 0.2
+_SCORE_UNIT = 0.5  # The unit of a switch's score, which lies between 0 and 1.
+# An input whose spread is below this share of its size is constant, but for rounding errors.
+_CONSTANT = 1e-9
+
+
+class RunningMeans:
+    """Means over the recent iterations, by name. A mean starts at its first nonzero value."""
+
+    def __init__(self) -> None:
+        self.means: dict[str, Floats] = {}
+        self.iterations = 0.0
+
+    def __getitem__(self, name: str) -> Floats:
+        return self.means[name]
+
+    def add(self, name: str, latest: Floats) -> Floats:
+        """Update a mean and return it. An entry of ``latest`` that is NaN changes nothing."""
+        old = self.means.get(name, np.zeros(()))
+        share = max(_RATE, 1 / (1 + self.iterations)) if old.any() else 1.0
+        old = old if old.any() else np.zeros(latest.shape)
+        self.means[name] = old + share * np.nan_to_num(latest - old)
+        return self.means[name]
+
+
+class ScaleTracker:
+    """The scales under which ξ and the network of values are trained.
+
+    Attributes:
+        half_range: (d,) Half of the range of each column of the action.
+        sizes: (d,) The first size of each column, which is smaller if its range is generous.
+        units: (d,) The present typical size of each column.
+        std: (width,) The present standard deviation of each input. It is empty at first.
+        switches: The switches of the action.
+        running: The means from which the scales are derived.
+    """
+
+    def __init__(self, networks: AmountNetworks) -> None:
+        self._networks = networks
+        actions = networks.problem.spaces.actions
+        self.half_range: Floats = np.maximum((actions.high - actions.low) / 2, 1e-12)
+        self.sizes = self.units = self.half_range
+        self.std = np.zeros(0)
+        self.switches = Switches.none(actions.low, actions.high)
+        self.running = RunningMeans()
+        self._is_whole: Bools = actions.integer
+        self._kinds = kinds = networks.output_kinds(False)
+        # The amounts of a limited sum trade against each other, so they share their scales.
+        is_alone = (networks.problem.groups < 0) | (np.bincount(kinds)[kinds] > 1)
+        groups = np.where(is_alone, len(kinds) + kinds, networks.problem.groups)
+        self._groups: Ints = np.unique(groups, return_inverse=True)[1]
+
+    @property
+    def smoothness(self) -> Floats:
+        """(outputs,) 1 where many rollouts feel a change, and down to a tenth near a cliff."""
+        spiky = self.running.means.get("spikiness", np.zeros(len(self._output_groups)))
+        return np.clip((1 - spiky) / _SMOOTH, 0.1**0.5, 1.0) ** 2
+
+    @property
+    def spacing(self) -> Floats:
+        """(d,) The size of a rollout's change in each column."""
+        widening = self.smoothness[: len(self.units)] ** -0.75
+        spacing = _SPACING * widening * means_by_kind(self.units, self._groups)
+        return np.where(self._is_whole, np.maximum(spacing.round(), 1), spacing)
+
+    def of_xi(self) -> AmountScales:
+        means = self.running.means
+        groups = self._output_groups
+        units = np.append(self.units, np.full(len(groups) - len(self.units), _SCORE_UNIT))
+        slopes = np.sqrt(means.get("slopes", np.zeros(len(groups))))
+        budgets = len(self._networks.problem.objective.budgets)
+        listed = len(self._networks.choice_columns)
+        return AmountScales(
+            mean=np.append(means["inputs"], np.zeros(listed)),
+            std=np.append(self.std, np.ones(listed)),
+            units=units,
+            shared_units=means_by_kind(units, groups),
+            slopes=np.where(slopes > 0, slopes, 1.0),
+            cost_slopes=means.get("cost_slopes", np.zeros((budgets, len(groups)))),
+            least=self.spacing,
+        )
+
+    def add_states(self, inputs: Array, actions: Floats) -> None:
+        """Follow the (n, width) inputs that the policy visits, and its (n, d) actions there."""
+        kinds = self._networks.input_kinds[: inputs.shape[1]]
+        latest = means_by_kind(inputs.mean(axis=0, dtype=float), kinds)
+        spread = np.sqrt(means_by_kind(np.mean((inputs - latest) ** 2, axis=0), kinds))
+        coded = self._networks.problem.encoder.coded
+        latest[coded] = 0.0  # Codes stay unscaled, as in ``FeatureProblem.input_scales``.
+        drift = latest - self.running.add("inputs", latest)
+        if len(
+            self.std
+        ):  # An input that has stopped varying keeps its scale, as it may vary again.
+            std = np.sqrt(self.running.add("variances", spread**2 + drift**2))
+            self.std = np.where(spread > 1e-3 * self.std, std, self.std)
+        else:
+            varies = spread > _CONSTANT * np.abs(latest)
+            self.std = np.where(varies, spread, np.median(spread[varies]) if varies.any() else 1.0)
+            self.running.add("variances", self.std**2)
+        self.std[coded] = 1.0
+        switches, half = self.switches, self.half_range
+        is_on = ~(switches.own | switches.shared) | (actions != switches.nothing)
+        squares = self.running.add(
+            "amounts", _mean((actions - switches.nothing) ** 2, is_on, self._kinds)
+        )
+        units = np.clip(2 * np.sqrt(squares), _LEAST_UNIT * self.sizes, half)
+        self.units = np.maximum(units, self._is_whole * np.minimum(half, 2.0))
+
+    def add_slopes(self, lagrangian: Floats, costs: Floats, varied: Bools) -> None:
+        """Follow the (n, outputs) slopes, and the (n, budgets, outputs) slopes of the costs."""
+        self.running.add("slopes", _mean(lagrangian**2, varied, self._output_groups))
+        kinds = self._networks.output_kinds(self.switches.exist)
+        self.running.add("cost_slopes", _mean(costs, varied, kinds))
+
+    def add_corrections(self, corrections: Floats, varied: Bools) -> None:
+        """Follow (n, outputs) how much the later steps of the rollouts change the slopes.
+
+        The squared mean size over the mean square is about the share of rollouts that matter.
+        """
+        sizes, squares = (
+            _mean(np.abs(corrections) ** k, varied, self._output_groups) for k in (1, 2)
+        )
+        self.running.add("spikiness", 1 - sizes**2 / np.where(squares > 0, squares, np.nan))
+
+    def state(self) -> State:
+        plain = {name: vars(self)[name] for name in ("sizes", "units", "std")}
+        return plain | vars(self.running) | {"switches": list(self.switches)}
+
+    def restore(self, state: State) -> None:
+        self.sizes, self.units, self.std = state["sizes"], state["units"], state["std"]
+        self.running.means = dict(state["means"])
+        self.running.iterations = state["iterations"]
+        self.switches = Switches(*state["switches"])
+
+    @property
+    def _output_groups(self) -> Ints:
+        kinds = self._networks.output_kinds(self.switches.exist)
+        return np.append(self._groups, kinds[len(self._groups) :])
+
+
+def _mean(values: Floats, counted: Bools, kinds: Ints) -> Floats:
+    """The sum of ``values`` over the states and each kind, divided by the ``counted`` entries."""
+    counts = totals_by_kind(counted.sum(axis=0), kinds)
+    return totals_by_kind(values.sum(axis=0), kinds) / np.where(counts > 0, counts, np.nan)

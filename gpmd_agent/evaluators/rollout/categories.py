@@ -1,0 +1,92 @@
+"""Finds the inputs that a network should also see as categories, such as an hour or a weekday.
+
+A network that sees the hour as one number learns a jagged tariff badly. An amount of stock, on the
+other hand, acts smoothly, and a separate input for each of its values would only add noise. The two
+are told apart by experiment: the actions cannot move a clock or a category that chance draws. So
+two different actions are rolled out on common random numbers, and an input gets a one-hot code if
+it has few values, and is the same in both rollouts.
+"""
+
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.branching import Branched
+from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.encoding import Codes
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.batches import distinct_rows
+
+_MOST_CODES = 100  # The most one-hot inputs that are added in all.
+_FEWEST_VISITS = 10  # On average, each value of a coded input was seen at least this often.
+_DIGITS = 4  # Values that agree to this many digits of an input's spread count as one value.
+_STATES = 200  # The experiment starts from this many states,
+_LENGTH = 8  # and its rollouts have this many steps.
+_MOST_SHARE = 0.02  # The experiment takes at most this share of the spare steps.
+
+
+def found_codes(
+    sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch, spare: float
+) -> Codes:
+    """Choose the codes from the first walk of ``sampler``, which has found these ``states``.
+
+    ``spare`` is the number of steps that the step limit has room for.
+    """
+    seen = np.asarray(sampler.surveyed, float)
+    rounded = ((seen - seen[0]) / np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1)).round(
+        _DIGITS
+    )
+    counts = 1 + (np.diff(np.sort(rounded, axis=0), axis=0) > 0).sum(axis=0)
+    most = min(_MOST_CODES, len(seen) / _FEWEST_VISITS)
+    eligible = sampler.problem.codable & (counts > 2) & (counts <= most)
+    states = states[: int(min(_STATES, _MOST_SHARE * spare / (2 * _LENGTH)))]
+    if not eligible.any() or len(states) < _FEWEST_VISITS:
+        return Codes.none()
+    controlled, varies = _experiment(sampler, policy, states)
+    # A continuous input that is constant within an episode only seems to have few values.
+    eligible &= ~controlled & (varies | (seen == seen.round()).all(axis=0))
+    chosen: list[int] = []
+    values: list[Floats] = []
+    for column in sorted(np.flatnonzero(eligible).tolist(), key=lambda j: -counts[j]):
+        fits = counts[[*chosen, column]].sum() <= _MOST_CODES
+        if fits and _combinations(rounded[:, [*chosen, column]]) > _combinations(
+            rounded[:, chosen]
+        ):
+            chosen.append(column)
+            values.append(seen[np.unique(rounded[:, column], return_index=True)[1], column])
+    return Codes.of(chosen, values)
+
+
+def _experiment(
+    sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch
+) -> tuple[Bools, Bools]:
+    """Flag the inputs that the first action moves, and the inputs that change over time."""
+    problem = sampler.problem
+    batch = problem.batch_of_values(states.values, states.masks)
+    rng = sampler.generator()
+    # The greedy actions for opposite random scores differ wherever the rules leave a choice.
+    scores = rng.random(batch.oracle.shape)
+    draws = [
+        problem.spaces.actions.drawn(batch.oracle.greedy(x), rng.random)
+        for x in (scores, 1 - scores)
+    ]
+    tried = np.ones((len(states), 2), bool)
+    reports = sampler.roll_out(
+        policy, 0.0, states, np.stack(draws, axis=1), tried, 1, range(1, _LENGTH + 1)
+    )
+
+    def inputs_at_ends(report: Branched) -> Array:
+        """(states, 2, width) inputs, which are NaN where a rollout has terminated."""
+        inputs = np.full((2 * len(states), problem.width), np.nan)
+        if len(report.places):
+            inputs[report.places] = problem.encoded(report.ends.values, report.ends.masks)
+        return inputs.reshape(len(states), 2, -1)
+
+    inputs = np.array(list(map(inputs_at_ends, reports)))
+    controlled = (np.abs(inputs[:, :, 0] - inputs[:, :, 1]) > 0).any(axis=(0, 1))
+    return controlled, (np.abs(inputs[:, :, 0] - batch.inputs) > 0).any(axis=(0, 1))
+
+
+def _combinations(columns: Floats) -> int:
+    """The number of distinct rows. A column that adds none tells nothing new."""
+    return len(distinct_rows(columns + 0.0)[0]) if columns.size else 1

@@ -1,0 +1,72 @@
+"""Chooses whether rollouts list an action of several parts whole, or go part by part."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.choices import most_changes
+from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.problems.objective import Objective
+from gpmd_agent.problems.spaces import Spaces
+from gpmd_agent.regularizers import Entropy
+from gpmd_envs.play.adapters import SingleEnv
+from gpmd_envs.play.copies import silenced
+from gpmd_envs.play.randomness import Generators, random_state_kept
+from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+from gpmd_envs.spaces.grids import by_part
+from gpmd_envs.spaces.index import part_sizes
+
+# Actions go part by part if the whole list is more than this many times as long as the list of the
+# changes of one part. A shorter list is worth its cost, because it also finds the gains that need
+# two parts to change together.
+_SAVING = 4
+
+
+def spaces_for_rollouts(
+    env: gym.Env, spaces: Spaces, objective: Objective, asked: bool | None
+) -> Spaces:
+    """Return ``spaces``, or else the same spaces with actions that are chosen part by part.
+
+    Args:
+        env: The environment, which is reset to see the form of its mask.
+        spaces: The environment's spaces, in which actions are listed whole if they can be.
+        objective: The rules and the budgets.
+        asked: The ``by_part`` of ``Rollout``.
+    """
+    sizes = part_sizes(spaces.actions.space)
+    if asked is False or len(sizes) == 1 or len(spaces.actions.part_sizes) > 1:
+        return spaces
+    split = spaces.with_actions_like(env, by_part(spaces.actions.space))
+    if asked:
+        return split
+    if _has_rules_on_actions(objective):
+        # A rule that can be read for whole actions, such as one cap for all, is read that way.
+        wanted = not _can_read(env, spaces, objective)
+    else:
+        wanted = math.prod(sizes) > _SAVING * most_changes(sizes)
+    return split if wanted and _can_read(env, split, objective) else spaces
+
+
+def _has_rules_on_actions(objective: Objective) -> bool:
+    """Whether a rule or a cost is given for each action. Entropy means the same in both forms."""
+    rules = objective.regularizer.parts if objective.regularizer else ()
+    has_cost_table = len(objective.named_costs) < len(objective.budgets)
+    return has_cost_table or not all(isinstance(rule, Entropy) for _, rule in rules)
+
+
+def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
+    """Whether the rules, the costs and the mask of a first state fit the actions of ``spaces``."""
+    try:
+        problem = FeatureProblem(spaces, objective, ordinal=True)
+        with silenced(env), random_state_kept(Generators().of(env)):
+            key, _ = SingleEnv(env, spaces.observations, spaces.actions).reset(0)[0]
+        values = spaces.observations.checked_batch([key])
+        if is_simulator(env):  # A simulator's own form shows whether its mask is joint.
+            FunctionSimulation(env, spaces.actions).masks(values)
+        p = problem.batch_of_values(values, None).oracle.most_random()
+        observed = np.zeros((1, len(objective.observed_costs)))
+        problem.costs.of_steps(values, spaces.actions.drawn(p, np.zeros), observed)
+    except ValueError:
+        return False
+    return True

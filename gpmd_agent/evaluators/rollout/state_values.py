@@ -1,0 +1,117 @@
+"""The network of state values that completes the rollouts for amounts."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.amount_scales import ScaleTracker
+from gpmd_agent.evaluators.rollout.branching import Branched
+from gpmd_agent.qfunctions.adam import Adam
+from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_network
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.simulation.batches import StateBatch
+
+# The largest weight of an error in a difference of values, relative to an error in their level. It
+# is multiplied by the number of rows, whose noise adds up in the level and not in a difference.
+_MOST_WEIGHT = 1e3
+
+
+class StateValues:
+    """The values of states, with a head for the reward and one for each budget's cost."""
+
+    def __init__(self, networks: AmountNetworks, seed: int) -> None:
+        self._problem = problem = networks.problem
+        zeros = np.zeros(1 + len(problem.objective.budgets))
+        self.model = constant_network(
+            networks.value_backend(), problem.width, zeros, 1 + zeros, seed
+        )
+        self.optimizer = Adam()
+
+    def __call__(self, states: StateBatch) -> Floats:
+        """The (n, heads) values."""
+        if not len(states):
+            return np.zeros((0, len(self.model.normalization.units)))
+        return self.model(self._problem.encoder.encode(states.values))[..., 0]
+
+    def completed(self, rollouts: Branched) -> Floats:
+        """The (n, lines, heads) returns, with the values of the states where they stopped."""
+        n, lines, _, heads = rollouts.returns.shape
+        returns = rollouts.returns.reshape(-1, heads).copy()
+        returns[rollouts.places] += rollouts.discounts[:, None] * self(rollouts.ends)
+        return returns.reshape(n, lines, heads)
+
+    def train(
+        self,
+        first: Branched,
+        q: Floats,
+        parts: list[Ints],
+        scales: ScaleTracker,
+        learning_rate: float,
+    ) -> None:
+        """Fit the values of the states after each rollout's first step to the rest of its return.
+
+        The differences between a state's rollouts have far less noise than their level, and the
+        slopes are made of those differences. So each kind of error is weighted by its precision.
+
+        Args:
+            first: The rollouts after their first step.
+            q: (n, lines, heads) The ``completed`` returns of the whole rollouts.
+            parts: The states of each minibatch.
+            scales: Has the scales of the inputs, and keeps the running means of the errors.
+            learning_rate: Adam's learning rate.
+        """
+        n, lines, heads = q.shape
+        discounts = np.zeros((n * lines, 1))
+        discounts[first.places, 0] = first.discounts
+        discounts = discounts.reshape(n, lines, 1)
+        alive = discounts > 0
+        if not alive[:, 0].any():
+            return
+        returns = (q - first.returns[:, :, 0]) / np.where(alive, discounts, 1.0)
+        inputs = self._problem.encoder.encode(first.ends.values)
+        places = np.zeros(n * lines, np.int64)
+        places[first.places] = np.arange(len(first.places))
+        places = places.reshape(n, lines)
+        going = alive[:, 0, 0]
+        self._rescale(inputs[places[going, 0]], returns[going, 0], scales)
+        normalization = self.model.normalization
+        rows = self._problem.row_inputs
+        most_weight = _MOST_WEIGHT * (1 if rows is None else len(rows))
+        known = scales.running.means.get("errors", np.zeros(()))
+        squares = []
+
+        def derivative(states: Ints, outputs: Array) -> Floats:
+            values = normalization.denormalized(outputs).reshape(len(states), lines, heads)
+            errors = alive[states] * (values - returns[states]) / normalization.units
+            common = errors[:, :1]
+            changes = (errors[:, 1:] - common) * (alive[states, 1:] & alive[states, :1])
+            squares.append([np.mean(x**2, axis=(0, 1)) for x in (common, changes)])
+            typical = known if known.any() else np.array(squares[-1])
+            weight = np.clip(typical[0] / np.maximum(typical[1], 1e-12), 1.0, most_weight)
+            own = common - weight * changes.sum(axis=1, keepdims=True)
+            slope = np.concatenate([own, weight * changes], axis=1) / np.sqrt(weight)
+            return slope.reshape(outputs.shape) / len(outputs)
+
+        minibatches = [(places[states].ravel(), partial(derivative, states)) for states in parts]
+        self.model = self.model.trained(self.optimizer, inputs, minibatches, learning_rate)
+        scales.running.add("errors", np.mean(squares, axis=0))
+
+    def state(self) -> State:
+        return {"values": self.model.state(), "optimizer": vars(self.optimizer)}
+
+    def restore(self, state: State) -> None:
+        self.model = self.model.restored(state["values"])
+        self.optimizer = Adam(**state["optimizer"])
+
+    def _rescale(self, inputs: Array, returns: Floats, scales: ScaleTracker) -> None:
+        """Take the present scales, and move the offset so that the mean error is zero."""
+        model = self.model
+        variances = scales.running.add("values", returns.var(axis=0))
+        units = np.sqrt(np.where(variances > 0, variances, model.normalization.units**2))
+        new = replace(
+            model.normalization, mean=scales.running["inputs"], std=scales.std, units=units
+        )
+        model = model.rescaled(new) if self.optimizer.steps else replace(model, normalization=new)
+        level = (returns - model(inputs)[..., 0]).mean(axis=0)
+        self.model = model.with_normalization(offset=model.normalization.offset + level)

@@ -1,0 +1,133 @@
+"""Walks under the policy, with some exploration, which find the states to roll out from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_agent.evaluators.rollout.leash import EARLY_STEPS, Leash
+from gpmd_agent.evaluators.rollout.stepping import Stepper
+from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.problems.features import Batch
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
+from gpmd_envs.simulation.batches import StateBatch
+from gpmd_envs.spaces.limit_tables import Sum
+
+# The share of a walk's listed actions that come from the most random policy that the rules allow.
+_EXPLORATION = 0.1
+_STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
+# A first walk reports about this many of its observations, and at most this many numbers in all.
+# Later walks report a tenth of that.
+_MOST_SURVEYED = 4000
+_MOST_SURVEYED_ENTRIES = 1e6
+
+# Gives the numbers of a walk's actions, from the policy and a batch of states.
+Exploration = Callable[[OraclePolicy, Batch, np.random.Generator], Array]
+
+
+def partly_random(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
+    """The ``Exploration`` for listed actions."""
+    p = policy.at(batch).policy
+    p += _EXPLORATION * (batch.oracle.most_random() - p)
+    return policy.problem.spaces.actions.drawn(p, rng.random)
+
+
+class Walk(NamedTuple):
+    """A job that advances parallel chains of states."""
+
+    states: StateBatch | None  # The chains' current states, or None to start new episodes.
+    ages: Ints  # The steps so far in each chain's episode.
+    steps: int  # The steps to take in each chain.
+    wanted: int  # The number of visited states to return.
+    seed: int
+
+
+class Walked(NamedTuple):
+    states: StateBatch
+    ages: Ints
+    visited: StateBatch  # A uniform sample of the states in which the chains acted.
+    rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
+    early_rewards: Floats  # The rewards of the ``EARLY_STEPS`` of episodes.
+    terminations: int
+    durations: Floats  # (steps,)
+    surveyed: Array  # A uniform sample of the network's inputs.
+    # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
+    # job may have run in another process.
+    sums: list[Sum]
+
+
+@dataclass(frozen=True)
+class Walker(Stepper):
+    """Does ``Walk`` jobs.
+
+    Attributes:
+        exploring: Chooses the actions.
+        time_limit: The steps after which a chain restarts.
+        restart_rate: The probability at each step that any chain restarts.
+        leash: Gives a further probability of a restart, for chains that have strayed.
+        progress: The share of the run's steps that has been taken.
+    """
+
+    exploring: Exploration
+    time_limit: float
+    restart_rate: float
+    leash: Leash
+    progress: float
+
+    def _do(self, job: Walk) -> Walked:
+        simulation = self.simulation
+        rng = np.random.default_rng(job.seed)
+        ages = job.ages
+        seeds = iter(rng.integers(1 << 30, size=3 * job.steps + 1).tolist())
+        n = len(ages)
+        is_new = job.states is None
+        states = (
+            simulation.start(n, next(seeds))
+            if job.states is None
+            else simulation.branch(job.states, next(seeds))
+        )
+        order = rng.permutation(job.steps * n).reshape(-1, n)
+        most_surveyed = min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
+        most_surveyed /= 1 if is_new else 10
+        # New chains restart at random. With episodes of a fixed length, chains that begin together
+        # would otherwise stay synchronized forever.
+        restart_rate = self.restart_rate + is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
+        leash = self.leash
+        visited, rewards, early_rewards, durations, surveyed = [], [], [], [], []
+        terminations = 0
+        for step, ranks in enumerate(order, start=1):
+            kept = ranks < job.wanted
+            if kept.any():
+                visited.append(simulation.branch(states[kept]))
+            batch = self._batch(states)
+            surveyed.append(batch.inputs[ranks < most_surveyed])
+            outcome = self._step(states, self.exploring(self.policy, batch, rng), next(seeds))
+            states = outcome.states
+            ages = ages + 1
+            rewards.append(outcome.rewards)
+            early_rewards.append(outcome.rewards[ages <= EARLY_STEPS, 0])
+            durations.append(self._problem.clock.durations(outcome.costs))
+            terminations += int(outcome.terminated.sum())
+            if is_new and step == EARLY_STEPS:
+                leash = leash.with_rewards(np.concatenate(early_rewards))
+            rates = restart_rate + leash.restart_rates(
+                batch.inputs, outcome.rewards[:, 0], self.progress
+            )
+            over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
+            over = over | (rng.random(n) < rates)
+            if over.any():
+                new = simulation.start(int(over.sum()), next(seeds))
+                states = StateBatch.joined([states[~over], new])
+                ages = np.append(ages[~over], np.zeros(len(new), ages.dtype))
+        return Walked(
+            states,
+            ages,
+            StateBatch.joined(visited),
+            np.concatenate(rewards),
+            np.concatenate(early_rewards),
+            terminations,
+            np.concatenate(durations),
+            np.concatenate(surveyed),
+            simulation.actions.sums,
+        )

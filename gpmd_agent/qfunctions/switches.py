@@ -1,0 +1,100 @@
+"""Switches between "nothing" and "something", for amounts that have a fixed cost.
+
+A slope cannot cross the jump that a fixed cost puts at nothing. So such an amount gets a switch,
+which is learned from rollouts with the switch on and off, and the amount itself only says how much
+to take when its switch is on. If several amounts share a fixed cost, such as a lorry's, they also
+share one further switch.
+
+With switches, ξ has 2d + 1 outputs: the d columns of the action, a score for each column's own
+switch, and a score for the shared switch. A switch is on if its score is above ``ON``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmd_envs.numerics.arrays import Bools, Floats
+
+ON = 0.5
+
+
+class Switches(NamedTuple):
+    """The switches of an action. Every attribute has an entry for each of its d columns.
+
+    Attributes:
+        own: Flags the amounts that have a switch of their own.
+        shared: Flags the amounts that the shared switch turns off.
+        nothing: The amount that is nearest to zero within the space.
+        side: 1 if the space has only amounts above ``nothing``, −1 if only below, and otherwise 0.
+        least: The smallest distance from ``nothing`` of an amount that is switched on. Closer to
+            the jump, the amount's slope would see the jump, and the amount would collapse.
+        off: The ξ of an amount that is switched off. It lies outside the space if it can, so that a
+            ``Limit`` on a sum raises the other amounts first.
+    """
+
+    own: Bools
+    shared: Bools
+    nothing: Floats
+    side: Floats
+    least: Floats
+    off: Floats
+
+    @classmethod
+    def none(cls, low: Floats, high: Floats) -> "Switches":
+        """No switches, for amounts with these bounds."""
+        nothing = np.clip(0.0, low, high)
+        side = 1.0 * (nothing == low) - 1.0 * (nothing == high)
+        flags = np.zeros(len(low), bool)
+        return cls(flags, flags, nothing, side, 0 * nothing, nothing - side * (high - low))
+
+    @property
+    def exist(self) -> bool:
+        return bool((self.own | self.shared).any())
+
+    def point(self, outputs: Floats) -> Floats:
+        """Apply the switches to the (n, outputs) ξ, which gives the (n, d) point to project."""
+        if not self.exist:
+            return outputs
+        point = self.applied(outputs, self.held_on(outputs))
+        return np.where(self.shared & (outputs[:, -1:] <= ON), self.off, point)
+
+    def held_on(self, outputs: Floats) -> Bools:
+        """Flag the (n, d) amounts that stay clear of nothing, given that the shared switch is on.
+
+        These are the amounts whose own switch is on, and the strongest of the amounts that share a
+        switch. So a shared switch that is on always pays its cost, and each amount's own switch
+        only weighs what that amount adds.
+        """
+        d = len(self.own)
+        if not self.exist:
+            return np.zeros((len(outputs), d), bool)
+        scores = outputs[:, d:-1]
+        sizes = (
+            self._sides(outputs) * (outputs[:, :d] - self.nothing) / np.maximum(self.least, 1e-300)
+        )
+        strengths = np.where(self.shared, np.where(self.own, scores, sizes), -np.inf)
+        strongest = self.shared & (strengths == strengths.max(axis=1, keepdims=True))
+        return (self.own & (scores > ON)) | strongest
+
+    def applied(self, outputs: Floats, held_on: Bools) -> Floats:
+        """The (n, d) point if the shared switch is on, and just these amounts are ``held_on``."""
+        xi = outputs[:, : len(self.own)]
+        if not self.exist:
+            return xi
+        sides = self._sides(outputs)
+        on = self.nothing + sides * np.maximum(sides * (xi - self.nothing), self.least)
+        return np.where(held_on, on, np.where(self.own, self.off, xi))
+
+    def outputs_for(self, actions: Floats) -> Floats:
+        """The outputs of a ξ that gives the (n, d) ``actions``. They are NaN where any will do."""
+        if not self.exist:
+            return actions
+        is_on = actions != self.nothing
+        shared_on = (is_on & self.shared).any(axis=1, keepdims=True)
+        counts = shared_on | ~self.shared
+        amounts = np.where(counts & (is_on | ~self.own), actions, np.nan)
+        return np.hstack([amounts, np.where(counts & self.own, is_on, np.nan), shared_on])
+
+    def _sides(self, outputs: Floats) -> Floats:
+        is_above = outputs[:, : len(self.own)] >= self.nothing
+        return np.where(self.side == 0, 2.0 * is_above - 1, self.side)
