@@ -15,13 +15,15 @@ import numpy as np
 from gpmd_agent import GPMD, evaluate
 from gpmd_agent.evaluators import Network
 from gpmd_agent.sweep import Sweep, sweep_parser
+from scripts.benchmarks.scoreboard import TASKS, trained
 from scripts.benchmarks.simulator_quality import ROWS
 
 _ROLLOUT = "gpmd_agent.evaluators.rollout"
+_SAMPLER = f"{_ROLLOUT}.simulation_sampler"
 _TD = "gpmd_agent.evaluators.network"
 NONE = "none"
 STEPS: dict[str, dict[str, float]] = {
-    "rollout": {"lead-4-penalty-4": 1e6, "criss-cross-0.6": 1e6, "clearance-sale": 1e6},
+    "rollout": {"fixed-cost-4": 1e6, "criss-cross-0.6": 1e6, "clearance-sale": 1e6},
     "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
 }
 TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
@@ -38,9 +40,14 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
 # A name in the code with the value that switches the case off, or else a setting of ``Network``.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
-        "splitting": (f"{_ROLLOUT}.simulation_sampler._SPLITTING", 0),
-        "rare states": (f"{_ROLLOUT}.simulation_sampler._favouring_rare", _uniform),
-        "exploring walks": (f"{_ROLLOUT}.branching._EXPLORATION", 0),
+        "splitting": (f"{_SAMPLER}._SPLITTING", 0),
+        "rare states": (f"{_SAMPLER}._favouring_rare", _uniform),
+        "exploring walks": (f"{_ROLLOUT}.walking._EXPLORATION", 0),
+        "leash": (f"{_ROLLOUT}.leash._RESTARTS", 0),
+        "stopping when met": (
+            f"{_SAMPLER}.SimulationSampler.stops_when_met",
+            False,
+        ),
         "centring": (f"{_ROLLOUT}.fitted.FittedRolloutEstimator._centred", _uncentred),
         "renewed values": (f"{_ROLLOUT}.targets._MOST_RENEWED", 0),
         "falling rate": (f"{_ROLLOUT}.fitted._LEAST_RATE", 1),
@@ -60,6 +67,9 @@ def loss(evaluator: str, without: str, task: str, steps: float, seed: int) -> di
     warnings.simplefilter("ignore")
     name, value = SWITCHES[evaluator].get(without, ("", None))
     with patch(name, value) if "." in name else nullcontext():
+        if task in TASKS:
+            scored = TASKS[task].make()
+            return {"loss": 100 * scored.gap(trained(task, steps, seed)["score"])}
         if evaluator == "rollout":
             problem = ROWS[task]
             agent = GPMD(problem.make(), gamma=problem.gamma, evaluator=evaluator, seed=seed)

@@ -1,13 +1,17 @@
 """Finds the inputs that a network should also see as categories, such as an hour or a weekday.
 
-A network that sees the hour as one number learns a jagged tariff badly. An amount of stock, on the
-other hand, acts smoothly, and a separate input for each of its values would only add noise. The two
-are told apart by experiment: the actions cannot move a clock or a category that chance draws. So
-two different actions are rolled out on common random numbers, and an input gets a one-hot code if
-it has few values, and is the same in both rollouts.
+A network that sees the hour as one number learns a jagged tariff badly. But where an input acts
+smoothly, a separate input for each of its values only adds noise. So an input gets a one-hot code
+only if all of the following hold:
+
+- It has few distinct values.
+- In the first walk, what a step does depends on the input in a way that no smooth curve explains.
+- The actions cannot move the input, as they do a stock. To see that, two different actions are
+  rolled out on common random numbers.
 """
 
 import numpy as np
+from scipy.special import fdtri
 
 from gpmd_agent.evaluators.rollout.branching import Branched
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
@@ -20,6 +24,8 @@ from gpmd_envs.spaces.batches import distinct_rows
 _MOST_CODES = 100  # The most one-hot inputs that are added in all.
 _FEWEST_VISITS = 10  # On average, each value of a coded input was seen at least this often.
 _DIGITS = 4  # Values that agree to this many digits of an input's spread count as one value.
+_SMOOTH_DEGREE = 4  # A polynomial of at most this degree counts as a smooth curve.
+_FALSE_ALARMS = 1e-3  # The chance that noise makes a smooth input seem jagged.
 _STATES = 200  # The experiment starts from this many states,
 _LENGTH = 8  # and its rollouts have this many steps.
 _MOST_SHARE = 0.02  # The experiment takes at most this share of the spare steps.
@@ -39,6 +45,8 @@ def found_codes(
     counts = 1 + (np.diff(np.sort(rounded, axis=0), axis=0) > 0).sum(axis=0)
     most = min(_MOST_CODES, len(seen) / _FEWEST_VISITS)
     eligible = sampler.problem.codable & (counts > 2) & (counts <= most)
+    for column in np.flatnonzero(eligible):
+        eligible[column] = _acts_jaggedly(rounded[:, column], np.concatenate(sampler.effects))
     states = states[: int(min(_STATES, _MOST_SHARE * spare / (2 * _LENGTH)))]
     if not eligible.any() or len(states) < _FEWEST_VISITS:
         return Codes.none()
@@ -55,6 +63,29 @@ def found_codes(
             chosen.append(column)
             values.append(seen[np.unique(rounded[:, column], return_index=True)[1], column])
     return Codes.of(chosen, values)
+
+
+def _acts_jaggedly(inputs: Floats, effects: Floats) -> bool:
+    """Whether a polynomial in the (n,) ``inputs`` fails to explain the means of some effect.
+
+    This is an F-test for lack of fit. The size of the reward counts as a further effect, since
+    random actions may gain and lose equally much at any price.
+    """
+    values, which, counts = np.unique(inputs, return_inverse=True, return_counts=True)
+    effects = np.column_stack([effects, np.abs(effects[:, 0])])
+    means = (which == np.arange(len(values))[:, None]) @ effects / counts[:, None]
+    noise = ((effects - means[which]) ** 2).sum(axis=0) / (len(inputs) - len(values))
+    # An input that the clock determines, such as the clock itself, is no effect of a step.
+    is_step = noise > 1e-12 * effects.var(axis=0)
+    is_step[[0, -1]] = True
+    degree = min(_SMOOTH_DEGREE, len(values) // 3)
+    weights = np.sqrt(counts)[:, None]
+    basis = weights * np.vander(values - values.mean(), degree + 1)
+    misfit = weights * means - basis @ np.linalg.lstsq(basis, weights * means, rcond=None)[0]
+    spare = len(values) - degree - 1
+    bound = fdtri(spare, len(inputs) - len(values), 1 - _FALSE_ALARMS / is_step.sum())
+    floor = 1e-12 * np.mean(effects**2, axis=0)  # Rounding errors are no misfit.
+    return bool(((misfit**2).sum(axis=0) / spare > bound * noise + floor)[is_step].any())
 
 
 def _experiment(

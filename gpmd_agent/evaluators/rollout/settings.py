@@ -45,9 +45,7 @@ class RolloutSettings:
         if not isinstance(self.by_part, bool | None):
             raise TypeError(f"by_part must be True, False or None, got {self.by_part!r}")
         if self.by_part and (self.network is False or self.eps_eval):
-            raise ValueError(
-                "by_part=True needs a network, so leave network=False and eps_eval out"
-            )
+            raise ValueError("by_part=True needs a network; leave network=False and eps_eval out")
         if self.network and self.eps_eval:
             raise ValueError(
                 "nothing guarantees eps_eval with a network; give rollouts and horizon instead"

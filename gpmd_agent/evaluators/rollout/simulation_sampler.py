@@ -73,6 +73,7 @@ class SimulationSampler(Sampler):
         stops_when_met: See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
         surveyed: A sample of the network's inputs in the last walk, which is large in a first walk.
+        effects: The ``Walked.effects`` of the last walk, in pieces.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
         repeat_rate: The share of the last walk's visits that repeated an earlier state of that
@@ -110,6 +111,7 @@ class SimulationSampler(Sampler):
         self.exploring: Exploration = partly_random
         self.progress = 0.0
         self.surveyed: Array = np.zeros((0, 0))
+        self.effects: list[Floats] = []
         self._leash = Leash()
 
     def set_env(self, env: Any, replaced: bool = False) -> None:
@@ -198,6 +200,7 @@ class SimulationSampler(Sampler):
         self._ages = np.concatenate([each.ages for each in done])
         early_rewards = np.concatenate([each.early_rewards for each in done])
         self.surveyed = np.concatenate([each.surveyed for each in done])
+        self.effects = [x for each in done for x in each.effects]
         leash = self._leash.with_rewards(early_rewards)
         self._leash = leash.with_inputs(self.surveyed, self.problem.codable)
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)

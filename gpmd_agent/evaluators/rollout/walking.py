@@ -52,6 +52,9 @@ class Walked(NamedTuple):
     terminations: int
     durations: Floats  # (steps,)
     surveyed: Array  # A uniform sample of the network's inputs.
+    # For new chains, what the step from each surveyed state did: its reward and its costs, and the
+    # change of each input. Otherwise the list is empty.
+    effects: list[Floats]
     # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
     # job may have run in another process.
     sums: list[Sum]
@@ -95,15 +98,20 @@ class Walker(Stepper):
         restart_rate = self.restart_rate + is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
         leash = self.leash
         visited, rewards, early_rewards, durations, surveyed = [], [], [], [], []
+        effects: list[Floats] = []
         terminations = 0
         for step, ranks in enumerate(order, start=1):
             kept = ranks < job.wanted
             if kept.any():
                 visited.append(simulation.branch(states[kept]))
             batch = self._batch(states)
-            surveyed.append(batch.inputs[ranks < most_surveyed])
+            sampled = ranks < most_surveyed
+            surveyed.append(batch.inputs[sampled])
             outcome = self._step(states, self.exploring(self.policy, batch, rng), next(seeds))
             states = outcome.states
+            if is_new and sampled.any():
+                changes = 1.0 * self._batch(states[sampled]).inputs - surveyed[-1]
+                effects.append(np.hstack([outcome.rewards[sampled], changes]))
             ages = ages + 1
             rewards.append(outcome.rewards)
             early_rewards.append(outcome.rewards[ages <= EARLY_STEPS, 0])
@@ -129,5 +137,6 @@ class Walker(Stepper):
             terminations,
             np.concatenate(durations),
             np.concatenate(surveyed),
+            effects,
             simulation.actions.sums,
         )
