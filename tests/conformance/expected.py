@@ -66,7 +66,7 @@ REFUSED = [
     ),
     (
         {
-            "learner": ("rollout_table", "rollout_network", "replay", "trajectory"),
+            "learner": ("rollout_table", "replay", "trajectory"),
             "action": "components",
         },
         "more than 100,000 actions",

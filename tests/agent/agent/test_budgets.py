@@ -104,7 +104,7 @@ def test_a_limit_that_nothing_keeps_gives_the_safest_policy_and_says_so():
 )
 def test_a_cost_that_is_missing_or_no_number_is_named(evaluator, info, message):
     with pytest.raises(ValueError, match=message):
-        GPMD(Costly(info), evaluator=evaluator, budgets=NAMED[:1]).learn(200)
+        GPMD(Costly(info), evaluator=evaluator, budgets=NAMED[:1]).learn(1000)
 
 
 def test_the_command_reports_costs_and_prices(tmp_path):
