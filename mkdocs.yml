@@ -28,5 +28,5 @@ nav:
   - Tutorial: index.md
   - What you bring: [models.md, simulators.md, environments.md, logs.md]
   - Guides: [choosing.md, objectives.md, evaluating.md, tuning.md, trees.md, improving.md, sb3.md, limits.md]
-  - Reference: [python.md, command.md, files.md, spaces.md, warnings.md]
+  - Reference: [glossary.md, python.md, command.md, files.md, spaces.md, warnings.md]
   - Method: [algorithm.md, results.md, experiments.md, architecture.md]
