@@ -1,13 +1,11 @@
 """What do the defaults reach where the states or the actions are too many for a table?
 
-The score is the long-run cost for lost sales; for the machines, the share of the way from the
-uniform policy to the optimum; and otherwise an episode's return. Needs `minatar` and `mobile-env`
-for their tasks, and the `sb3` extra for PPO, which runs with its defaults.
+For lost sales, the score is the long-run cost. For the machines, the score is 0 for the uniform
+policy and 1 for the optimal policy.
 """
 
 import time
 import warnings
-from itertools import product
 from typing import Any
 
 import gymnasium as gym
@@ -21,10 +19,6 @@ TASKS = {  # With their steps.
     "lost-sales/4": 50_000,
     "lost-sales/10": 50_000,
     "machines": 50_000,
-    "mobile-env/medium": 15_000,
-    "MinAtar/breakout": 250_000,
-    "MinAtar/freeway": 250_000,
-    "MinAtar/space_invaders": 250_000,
 }
 
 
@@ -33,11 +27,8 @@ def score(task: str, policy: Any) -> float:
     if name == "lost-sales":
         simulator = gym.make("gpmd/LostSales-v0", lead_time=int(variant))
         return -evaluate(policy, simulator, average=True, max_steps=2000).value
-    env = make(task)
-    episodes = 5 if variant == "freeway" else 20 if name == "mobile-env" else 50
-    value = evaluate(policy, env, episodes=episodes, max_steps=5000).value
-    if not isinstance(env, Machines):
-        return value
+    env = Machines()
+    value = evaluate(policy, env, episodes=50).value
     uniform, best = (
         sum(mdp.episode_return(policy_of(mdp), env.STEPS) for mdp in env.mdps())
         for policy_of in (lambda mdp: mdp.uniform_policy(), lambda mdp: solve(mdp).policy)
@@ -45,19 +36,13 @@ def score(task: str, policy: Any) -> float:
     return (value - uniform) / (best - uniform)
 
 
-def trained(task: str, method: str, steps: int, seed: int) -> dict[str, float]:
+def trained(task: str, steps: int, seed: int) -> dict[str, float]:
     import torch
 
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    policy: Any
     started = time.process_time()
-    if method == "GPMD":
-        policy = GPMD(make(task), seed=seed).learn(steps)
-    else:
-        from stable_baselines3 import PPO
-
-        policy = PPO("MlpPolicy", make(task), seed=seed).learn(steps)
+    policy = GPMD(make(task), seed=seed).learn(steps)
     return {"seconds": time.process_time() - started, "score": score(task, policy)}
 
 
@@ -67,11 +52,9 @@ def main() -> None:
     args = parser.parse_args()
     sweep = Sweep(args.out, args.jobs, args.scheduler)
     rows = []
-    for task, method in product(args.tasks, ("GPMD", "PPO")):
-        if method == "PPO" and not task.startswith("mobile-env"):
-            continue
+    for task in args.tasks:
         steps, seeds = (TASKS[task] // 5, 1) if args.quick else (TASKS[task], args.seeds)
-        row = {"task": task, "method": method, "steps": steps}
+        row = {"task": task, "steps": steps}
         runs = sweep.run(trained, [row | {"seed": seed} for seed in range(seeds)])
         scores, seconds = ([run[name] for run in runs] for name in ("score", "seconds"))
         worst = max(scores) if task.startswith("lost-sales") else min(scores)

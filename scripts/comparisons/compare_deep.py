@@ -1,9 +1,14 @@
-"""How does the network evaluator compare with tuned DQN and PPO, in steps and in CPU seconds?
+"""How does the network evaluator compare with DQN and PPO, in steps and in CPU seconds?
 
-GPMD runs with its defaults, and each baseline with RL Zoo's settings for the task. A policy is
-scored on 20 episodes, greedily, at twenty marks. A baseline goes on past our steps until it reaches
-the task's target or the end of the Zoo's budget. With `--seconds` it only runs until the target, or
-for that long. Needs the `sb3` extra, and `box2d`.
+GPMD runs with its defaults. DQN and PPO run both with RL Zoo's settings for the task, and with
+SB3's defaults. A policy is scored greedily on 20 episodes, at about twenty points of its training.
+A baseline continues past GPMD's number of steps, until it reaches the task's target or has used the
+Zoo's number of steps.
+
+With `--seconds`, a baseline stops at the target, or when its time is used up. Its time is the given
+seconds, or the time of GPMD's slowest whole run on the task if that is longer.
+
+Needs the `sb3` extra, and `box2d`.
 """
 
 import time
@@ -29,7 +34,9 @@ TASKS = {  # Our steps, and the target return.
     "Pendulum-v1": (40_000, -220),
     RULED: (20_000, 490),
 }
-METHODS = ["GPMD", "DQN", "PPO", "DQN+penalty", "PPO+penalty", "MaskablePPO"]
+FREE_BASELINES = ["DQN", "DQN default", "PPO", "PPO default"]
+RULED_BASELINES = ["DQN+penalty", "PPO+penalty", "MaskablePPO"]  # For the task with a speed limit.
+METHODS = ["GPMD", *FREE_BASELINES, *RULED_BASELINES]
 EPISODES, PENALTY = 20, 1.0
 
 Record = dict[str, Any]
@@ -101,10 +108,10 @@ def deep_curve(
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)  # Fastest for networks this small, and it makes CPU time comparable.
     torch.optim.Adam([torch.zeros(1)])  # The first optimizer of a process imports for seconds.
-    name = method.removesuffix("+penalty")
+    name = method.removesuffix("+penalty").removesuffix(" default")
     breaches = [0]
     curve: list[Record] = []
-    make = partial(make_env, task, name, PENALTY * (name != method), breaches)
+    make = partial(make_env, task, name, PENALTY * method.endswith("+penalty"), breaches)
     started = time.process_time()
 
     def report(step: int, act: Act) -> bool:
@@ -124,7 +131,8 @@ def deep_curve(
         started = time.process_time()
         train_gpmd(task, make(), seed, steps, report)
     else:
-        train_baseline(name, task.split()[0], make, seed, steps, report)
+        tuned = not method.endswith(" default")
+        train_baseline(name, task.split()[0], make, seed, steps, report, tuned)
     return curve
 
 
@@ -145,40 +153,60 @@ def summarized(curves: list[list[Record]], steps: int, target: float) -> Record:
     }
 
 
+def contest(
+    sweep: Sweep,
+    tasks: dict[str, tuple[int, int]],
+    methods: list[str],
+    seeds: int,
+    seconds: float | None,
+) -> dict[tuple[str, str], list[list[Record]]]:
+    """Return each seed's learning curve, by task and method.
+
+    GPMD runs first, so that no baseline is stopped before it has had as much time as GPMD.
+    """
+    curves: dict[tuple[str, str], list[list[Record]]] = {}
+
+    def run(entries: list[tuple[str, str]]) -> None:
+        runs = []
+        for task, method in entries:
+            ours = [curve[-1]["seconds"] for curve in curves.get((task, "GPMD"), [])]
+            steps, target = tasks[task]
+            entry = {"task": task, "method": method, "steps": steps, "target": target}
+            allowed = seconds and max([seconds, *ours])
+            runs += [entry | {"seed": seed, "most_seconds": allowed} for seed in range(seeds)]
+        for each, curve in zip(runs, sweep.run(deep_curve, runs), strict=True):
+            points = [each | point for point in curve]
+            curves.setdefault((each["task"], each["method"]), []).append(points)
+
+    run([(task, "GPMD") for task in tasks if "GPMD" in methods])
+    run(
+        [
+            (task, method)
+            for task, method in product(tasks, methods)
+            if method in (RULED_BASELINES if task == RULED else FREE_BASELINES)
+        ]
+    )
+    return curves
+
+
 def main() -> None:
     parser = sweep_parser(__doc__, "results/compare_deep")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS), help="which ones")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="who runs")
-    parser.add_argument("--seconds", type=float, help="the most CPU time of a baseline's run")
+    parser.add_argument("--seconds", type=float, help="the least CPU time that a baseline gets")
     args = parser.parse_args()
     sweep = Sweep(args.out, args.jobs, args.scheduler)
     seeds = 1 if args.quick else args.seeds
     tasks = {RULED: (1200, 0)} if args.quick else {task: TASKS[task] for task in args.tasks}
-    entries = [
-        (task, method)
-        for task, method in product(tasks, args.methods)
-        if method == "GPMD" or (task == RULED) == (method not in ("DQN", "PPO"))
-    ]
-    runs = [
-        {
-            "task": task,
-            "method": method,
-            "steps": tasks[task][0],
-            "target": tasks[task][1],
-            "seed": seed,
-            "most_seconds": args.seconds,
-        }
-        for seed, (task, method) in product(range(seeds), entries)
-    ]
-    curves = sweep.run(deep_curve, runs)
+    curves = contest(sweep, tasks, args.methods, seeds, args.seconds)
     summary = [
-        {"task": task, "method": method, **summarized(curves[i :: len(entries)], *tasks[task])}
-        for i, (task, method) in enumerate(entries)
+        {"task": task, "method": method, **summarized(runs, *tasks[task])}
+        for (task, method), runs in curves.items()
     ]
     sweep.write_settings(vars(args))
     sweep.write_table("summary.csv", summary)
     sweep.write_table(
-        "curves.csv", [run | p for run, curve in zip(runs, curves, strict=True) for p in curve]
+        "curves.csv", [point for runs in curves.values() for curve in runs for point in curve]
     )
     for row in summary:
         print(*(f"{k} {v:.4g}" if isinstance(v, float) else v for k, v in row.items()), sep=", ")

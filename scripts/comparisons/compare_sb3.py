@@ -1,8 +1,10 @@
 """How does GPMD compare with Stable-Baselines3 and Q-learning, in steps and in seconds?
 
-Every method gets the same steps, discount, masks and seeds. Each baseline runs with its defaults
-and with the winner of a small search on other seeds, and is credited with the better of its greedy
-and its sampled policy. Needs the `sb3` extra, and `icu-sepsis` for that task.
+Every method gets the same steps, discount, masks and seeds. GPMD runs with its default settings,
+including its default evaluator. Each baseline runs with its default settings, and with the winner
+of a small search on other seeds. A baseline is credited with the better of those two runs, and with
+the better of its greedy and its sampled policy. Needs the `sb3` extra, and `icu-sepsis` for that
+task.
 """
 
 import time
@@ -37,7 +39,6 @@ TASKS = {  # Each task's discount. Any other id gets --gamma.
     "gpmd/ConstrainedMDP-v0": 0.9,
 }
 STEPS = 30_720  # Fifteen of PPO's default batches, so that it wastes none.
-ROLLOUT_STEPS = 300_000_000  # The rollout evaluator restarts anywhere, and is shown apart.
 FIRST_SEARCH_SEED = 1000
 
 
@@ -54,8 +55,8 @@ def learning_curve(
     started = 0.0
 
     def train(marks: list[int], report: Report) -> None:
-        if method in OURS:
-            train_gpmd(task, method, gamma, seed, marks, report)
+        if method == OURS:
+            train_gpmd(task, gamma, seed, marks, report)
         elif method == "Q-learning":
             train_q_learning(task, gamma, seed, marks, report, **options)
         else:
@@ -64,7 +65,7 @@ def learning_curve(
     def report(step: int, policy: Strategy) -> None:
         nonlocal started
         seconds = time.process_time() - started
-        for mode in ("sampled",) if method in OURS else ("sampled", "greedy"):
+        for mode in ("sampled",) if method == OURS else ("sampled", "greedy"):
             score = scorer.score(policy, mode == "greedy")
             curve.append({"steps": step, "seconds": seconds, "mode": mode, **score})
         started = time.process_time() - seconds
@@ -81,7 +82,6 @@ def methods_for(task: str, wanted: list[str]) -> Iterator[str]:
     skipped = {
         "MaskablePPO": not scorer.contest_env.masked,
         "PPO+penalty": "cost" not in scorer.contest_env.step(0)[4],
-        "GPMD rollout": scorer.mdp is None,
     }
     return (method for method in wanted if not skipped.get(method))
 
@@ -103,9 +103,8 @@ def contest(
     """Search, then run. Returns one record for each run, mark and mode of scoring."""
 
     def run(task: str, method: str, options: Record, seed: int, points: int) -> Record:
-        budget = ROLLOUT_STEPS * steps // STEPS if method == "GPMD rollout" else steps
         common = {"task": task, "method": method, "options": options, "gamma": tasks[task]}
-        return {**common, "steps": budget, "seed": seed, "points": points}
+        return {**common, "steps": steps, "seed": seed, "points": points}
 
     entrants = [(task, method) for task in tasks for method in methods_for(task, wanted)]
     entries = {(*entrant, "default"): SEARCH.get(entrant[1], [{}])[0] for entrant in entrants}
@@ -152,8 +151,8 @@ def main() -> None:
     parser.add_argument(
         "--methods",
         nargs="+",
-        choices=[*OURS, *SEARCH],
-        default=[*OURS, *SEARCH],
+        choices=[OURS, *SEARCH],
+        default=[OURS, *SEARCH],
         help="who takes part",
     )
     parser.add_argument("--steps", type=int, help=f"for each run; {STEPS:,} if not given")

@@ -1,7 +1,7 @@
 """Where does the error ‖Q* − Q^k‖∞ stop falling, as evaluation and optimization get less exact?
 
 Each run is measured against Theorem 2 at every iteration. The script fails if any point lies above
-the theorem's bound. With `--network` it measures rollouts with a network instead.
+the theorem's bound. With `--network` it measures the error of rollouts with a network instead.
 """
 
 import json
@@ -227,6 +227,40 @@ def plot(rows: Sequence[Record], slopes: dict[str, Record], tau: float, path: Pa
     figure.savefig(path, dpi=150)
 
 
+def plot_slopes(slopes: dict[str, Record], path: Path) -> None:
+    """Draw the README's panel: the floor's log-log slope for each kind of error in Q.
+
+    The panel needs only the rows of slopes.csv, which ``slopes`` holds by their source.
+    """
+    names = {
+        "rollouts": "Real rollouts",
+        "rollouts, log barrier": "Real rollouts, log barrier",
+        "noise": "Injected noise",
+        "bias": "Injected fixed bias",
+    }
+    shown = {name: slopes[source] for source, name in names.items() if source in slopes}
+    figure, panel = plt.subplots(figsize=(7.5, 3.4), layout="constrained")
+    for place, row in enumerate(shown.values()):
+        panel.plot([row["low"], row["high"]], [place, place], color="C0", linewidth=2)
+        panel.plot(row["slope"], place, "o", color="C0")
+        label = f"{row['slope']:.2f}"
+        panel.annotate(
+            label, (row["slope"], place), (0, 7), textcoords="offset points", ha="center"
+        )
+    panel.axvline(1, color="k", linestyle="--", linewidth=1)
+    panel.axvline(2, color="0.5", linestyle=":", linewidth=1)
+    panel.text(1.015, -0.45, "linear: the paper's bound")
+    panel.text(2.015, -0.45, "quadratic", color="0.35")
+    panel.set_yticks(range(len(shown)), list(shown))
+    panel.set_ylim(len(shown) - 0.5, -0.8)
+    panel.set_xlim(min(0.9, panel.get_xlim()[0]), max(2.25, panel.get_xlim()[1]))
+    error = r"\varepsilon_\mathrm{eval}"
+    panel.set_title(f"How fast the error floor falls as the error in Q, ${error}$, shrinks")
+    panel.set_xlabel(rf"log-log slope $p$ in floor $\propto {error}^p$, with its 95% interval")
+    panel.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=130)
+
+
 def main() -> None:
     parser = sweep_parser(__doc__, "results/error_floor")
     parser.add_argument("--env", default="gpmd/RandomMDP-v0", help="any environment with a table")
@@ -303,6 +337,7 @@ def main() -> None:
     for row in costs(rows):
         print("{source}: a gap of {gap:g} costs {steps:.2g} steps".format(**row))
     plot(rows, slopes, args.tau, Path(args.out, "error_floor.png"))
+    plot_slopes(slopes, Path(args.out, "slopes.png"))
     for source, slope in slopes.items():
         print(
             "{:<9} slope {slope:.2f} [{low:.2f}, {high:.2f}] from {runs} runs".format(

@@ -1,19 +1,16 @@
-"""How does the final gap of rollouts with a network fall with their measured eps_eval?
+"""How close is the eps_eval that rollouts with a network measure to the network's true error?
 
-On lost sales with a lead time of 2 the exact Q is known. Each run has another step limit. Its
-``eps_eval``, from fresh rollouts, is set beside the true error in the same norm, and the gap.
-`error_floor.py --network` runs it.
+On lost sales with a lead time of 2, the exact Q is known. Each run has a different step limit. The
+run's ``eps_eval``, which comes from fresh rollouts, is stored beside the true error in the same
+norm and the policy's exact gap to the optimum. `error_floor.py --network` runs this study.
 """
 
 from collections.abc import Iterator
 from functools import cache
 from itertools import product
-from pathlib import Path
 
 import gymnasium as gym
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from gpmd_agent import GPMD, solve
@@ -71,38 +68,5 @@ def run(sweep: Sweep, seeds: int, quick: bool) -> None:
         each | found for each, found in zip(runs, sweep.run(measure_network, runs), strict=True)
     ]
     sweep.write_table("network_floor.csv", rows)
-    column = {name: np.array([row[name] for row in rows], float) for name in rows[0]}
-    line = stats.linregress(np.log(column["eps_eval"]), np.log(column["gap"]))
-    figure, (gaps, errors) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    for panel, name, label in (
-        (gaps, "gap", r"final gap $V^\star - V^\pi$"),
-        (errors, "true_error", "true error, in the same norm"),
-    ):
-        dots = panel.scatter(column["eps_eval"], column[name], c=column["steps"], norm="log")
-        panel.set(xscale="log", yscale="log", ylabel=label)
-        panel.set_xlabel(r"measured $\varepsilon_\mathrm{eval}$")
-        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.xaxis.set_minor_formatter("")
-        panel.grid(alpha=0.25)
-    ends = np.array([column["eps_eval"].min(), column["eps_eval"].max()])
-    gaps.plot(
-        ends, np.exp(line.intercept) * ends**line.slope, "k--", label=f"slope {line.slope:.2f}"
-    )
-    errors.plot(ends, ends, "k--", label="equal")
-    gaps.legend(frameon=False)
-    errors.legend(frameon=False)
-    figure.colorbar(dots, label="step limit")
-    figure.savefig(Path(sweep.out, "network_floor.png"), dpi=130)
-    margin = stats.t.ppf(0.975, len(rows) - 2) * line.stderr
-    ratios = column["eps_eval"] / column["true_error"]
-    summary = {
-        "runs": len(rows),
-        "slope": line.slope,
-        "low": line.slope - margin,
-        "high": line.slope + margin,
-        "ratio": np.median(ratios),
-        "within_twice": int(np.sum((ratios > 1 / 2) & (ratios < 2))),
-    }
-    sweep.write_table("network_slope.csv", [summary])
-    print(*(f"{name} {value:.3g}" for name, value in summary.items()), sep=", ")
+    for row in rows:
+        print("{steps:g} steps: measured {eps_eval:.3g}, true {true_error:.3g}".format(**row))

@@ -73,10 +73,4 @@ class Machines(gym.Env):
 def make(task: str) -> gym.Env:
     """``task`` is one of the names in ``large_spaces.py``."""
     name, _, variant = task.partition("/")
-    if name == "MinAtar":
-        from minatar.gym import BaseEnv
-
-        return BaseEnv(variant, use_minimal_action_set=True)
-    if name == "mobile-env":
-        return gym.make(f"mobile_env:mobile-{variant}-central-v0")
     return PlainLostSales(int(variant)) if name == "lost-sales" else Machines()

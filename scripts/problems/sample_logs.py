@@ -5,10 +5,8 @@ A policy is a function from a mapping of columns to (n, A) probabilities.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from scipy.special import softmax
 
@@ -128,55 +126,3 @@ def clinic(decisions: int, effect: float = 1.0) -> Process:
         return softmax(np.outer(state["severity"].clip(-2, 2), [-0.5, 0.0, 0.5]), axis=1)
 
     return Process(start, step, behaviour, decisions, True, 1.0)
-
-
-@dataclass(frozen=True)
-class Control:
-    """A Gymnasium task, logged under a hand-made controller that acts at random at rate ε."""
-
-    task: str
-    epsilon: float
-    gamma: float = 0.99
-
-    @property
-    def columns(self) -> dict[str, Any]:
-        return {}
-
-    def behaviour(self, state: Columns) -> Floats:
-        seen = state["observations"]
-        if self.task == "CartPole-v1":
-            return self._noisy((seen[:, 2] + 0.3 * seen[:, 3] > 0).astype(int), 2)
-        from gymnasium.envs.box2d.lunar_lander import heuristic
-
-        return self._noisy(list(map(partial(heuristic, gym.make(self.task)), seen)), 4)
-
-    def _noisy(self, choices: Any, actions: int) -> Floats:
-        return (1 - self.epsilon) * np.eye(actions)[choices] + self.epsilon / actions
-
-    def log(self, rows: int, seed: int) -> Columns:
-        """Whole episodes, as d3rlpy keeps them."""
-        steps: list[tuple[Any, ...]] = []
-        while len(steps) < rows:
-            for episode in self._played(self.behaviour, 20, [seed, len(steps)]):
-                steps += episode * (len(steps) < rows)
-        names = "observations", "actions", "rewards", "terminals", "timeouts"
-        return dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True))
-
-    def mean_return(self, policy: Policy, episodes: int) -> float:
-        played = self._played(policy, episodes, [2**31])
-        return sum(step[2] for episode in played for step in episode) / episodes
-
-    def _played(self, policy: Policy, episodes: int, seed: list[int]) -> list[list[Any]]:
-        rng = np.random.default_rng(seed)
-        envs = [gym.make(self.task) for _ in range(episodes)]
-        going = {i: env.reset(seed=int(rng.integers(2**31)))[0] for i, env in enumerate(envs)}
-        played: list[list[Any]] = [[] for _ in envs]
-        while going:
-            actions = drawn(policy({"observations": np.array(list(going.values()))}), rng)
-            for (i, seen), action in zip(list(going.items()), actions.tolist(), strict=True):
-                going[i], reward, terminated, truncated, _ = envs[i].step(action)
-                cut = truncated and not terminated
-                played[i].append((seen, action, float(reward), terminated, cut))
-                if terminated or truncated:
-                    del going[i]
-        return played

@@ -12,6 +12,7 @@ SIMULATORS = {
     "routing": "Routing to three queues",
     "cargo": "Accepting cargo",
 }
+CONTEST_STEPS = 30_720  # The contest's tables leave out any row that had more steps.
 CONTEST_TASKS = {
     "FrozenLake-v1": "FrozenLake",
     "FrozenLake8x8-v1": "8x8",
@@ -399,7 +400,7 @@ CONTESTS = {
         ["method"],
         {"Method": "{method}"},
         across=("task", "{return:.3g}, {low:.3g}"),
-        where=lambda row: row["method"] != "GPMD rollout",
+        where=lambda row: row["steps"] == CONTEST_STEPS,
         labels=CONTEST_TASKS,
     ),
     "contest_caps": Table(
@@ -411,7 +412,7 @@ CONTESTS = {
             "In training": "{largest_breach:.2f}",
             "At the end": "{final_breach:.2f}",
         },
-        where=lambda row: row["task"] == "gpmd/ConstrainedMDP-v0",
+        where=lambda row: row["task"] == "gpmd/ConstrainedMDP-v0" and row["steps"] == CONTEST_STEPS,
     ),
     "deep_returns": Table(
         "deep",
@@ -517,12 +518,12 @@ PAPER = {
     ),
     "network_floor": Table(
         "network_floor",
-        ["network_slope"],
-        [],
+        ["network_floor"],
+        ["steps"],
         {
-            "Log-log slope of the gap (95% interval)": "{slope:.1f} ({low:.1f} to {high:.1f})",
-            "Measured over true error: median": "{ratio:.1f}",
-            "Runs within a factor of 2": "{within_twice:.0f} of {runs:.0f}",
+            "Steps": "{steps:,.0f}",
+            "Measured `eps_eval`": "{eps_eval:.2f} ({eps_eval_least:.2f} to {eps_eval_most:.2f})",
+            "True error": "{true_error:.2f} ({true_error_least:.2f} to {true_error_most:.2f})",
         },
     ),
     "paper": Table(

@@ -39,13 +39,11 @@ class Study:
 
 STUDIES = {
     "error_floor": Study(
-        "paper.error_floor --seeds 2", ["slopes", "costs"], {"error_floor": "error_floor"}
+        "paper.error_floor --seeds 2",
+        ["slopes", "costs"],
+        {"error_floor": "error_floor", "slopes": "floor_slopes"},
     ),
-    "network_floor": Study(
-        "paper.error_floor --network --seeds 4",
-        ["network_floor", "network_slope"],
-        {"network_floor": "network_floor"},
-    ),
+    "network_floor": Study("paper.error_floor --network --seeds 4", ["network_floor"]),
     "paper": Study("paper.reproduce_paper --seeds 3", ["summary"], {"paper": "paper"}),
     "sepsis": Study("paper.icu_sepsis_tradeoff", ["icu_sepsis"], {"icu_sepsis": "icu_sepsis"}),
     "contest": Study(

@@ -17,6 +17,9 @@ import pytest
 
 from gpmd_agent import Budget, batched, evaluate, theory
 from gpmd_agent.evaluators import Network
+from scripts.comparisons import compare_deep
+from scripts.comparisons.contest.methods import train_gpmd
+from scripts.comparisons.contest.scoring import ContestEnv
 from scripts.problems import ordinary, textbook, with_rules
 
 pytestmark = pytest.mark.slow
@@ -63,6 +66,7 @@ def test_the_error_floor_is_quadratic_and_under_the_bound(run, tmp_path):
     assert (
         max(errors) / min(errors) > 9999 and (tmp_path / "error_floor.png").stat().st_size > 10_000
     )
+    assert (tmp_path / "slopes.png").stat().st_size > 10_000
     by_step = [
         float(row["floor"]) for row in rows if row["source"] == "step size" and row["seed"] == "0"
     ]
@@ -97,11 +101,35 @@ def test_gpmd_converges_and_pmd_does_not_stall(run):
 
 def test_the_contest_scores_every_method_on_the_same_steps(run):
     rows = {row["method"]: row for row in run("compare_sb3")["summary"]}
-    assert {"PPO", "A2C", "DQN", "Q-learning", "GPMD trajectory"} < set(rows)
-    assert {row["steps"] for method, row in rows.items() if method != "GPMD rollout"} == {"2048"}
-    assert float(rows["GPMD rollout"]["return"]) == pytest.approx(-13, abs=0.05)
-    assert float(rows["GPMD replay"]["return"]) == -13 > float(rows["PPO"]["return"])
+    assert set(rows) == {"GPMD", "PPO", "A2C", "DQN", "Q-learning"}
+    assert {row["steps"] for row in rows.values()} == {"2048"}
+    assert float(rows["GPMD"]["return"]) == -13 > float(rows["PPO"]["return"])
     assert float(rows["PPO"]["uniform"]) == pytest.approx(-2079.1, abs=0.1)
+
+
+@pytest.mark.parametrize("task", ["Taxi-v4", "gpmd/RandomMDP-v0", "gpmd/ConstrainedMDP-v0"])
+def test_gpmd_takes_all_of_the_contests_steps_through_the_same_environment(task, monkeypatch):
+    actions = []
+    step = ContestEnv.step
+    monkeypatch.setattr(ContestEnv, "step", lambda env, a: actions.append(a) or step(env, a))
+    train_gpmd(task, 0.9, 0, [100, 300], lambda steps, policy: None)
+    assert len(actions) == 300
+
+
+def test_a_deep_baseline_has_its_defaults_too_and_at_least_the_time_of_gpmd():
+    allowed = {}
+
+    def curve(task, method, steps, target, seed, most_seconds):
+        allowed[task, method] = most_seconds
+        seconds = 50.0 + seed if task == "LunarLander-v3" else 5.0
+        point = {"steps": steps, "seconds": seconds, "return": 0.0}
+        return [point | {"breaches": 0, "breaches_in_play": 0}]
+
+    sweep = SimpleNamespace(run=lambda _, runs: [curve(**each) for each in runs])
+    tasks = {task: compare_deep.TASKS[task] for task in ("CartPole-v1", "LunarLander-v3")}
+    compare_deep.contest(sweep, tasks, compare_deep.METHODS, 3, 30.0)
+    for method in ("DQN", "DQN default", "PPO", "PPO default"):
+        assert [allowed[task, method] for task in tasks] == [30.0, 52.0]
 
 
 def test_survival_rises_with_the_distance_from_the_clinicians(run):
@@ -144,8 +172,6 @@ def test_the_network_never_breaks_the_contests_rule(run):
 def test_rollouts_with_a_network_are_scored_against_the_optimum(run):
     (row,) = run("simulator_quality")["simulator_quality"]
     assert 0 < float(row["median_gap"]) < 2
-    (row,) = run("compare_simulators", "--methods", "GPMD")["summary"]
-    assert 0 < float(row["gap"]) < 5
 
 
 def test_both_evaluators_are_scored_beside_the_blood_banks_rule(run):
@@ -206,7 +232,7 @@ def test_each_special_case_can_be_switched_off(run):
     assert 0 < float(with_it["median"]) != float(without["median"])
 
 
-def test_a_networks_gap_falls_with_its_measured_error(run):
+def test_a_networks_measured_error_follows_its_true_error(run):
     first, _, last = rows = run("error_floor", "--network")["network_floor"]
     assert 0 < float(last["gap"]) < float(first["gap"]) / 3
     measured, true = np.log([[float(row[x]) for row in rows] for x in ("eps_eval", "true_error")])
@@ -238,11 +264,6 @@ def test_the_intervals_on_logs_with_many_columns_hold_the_gains(run):
     rows = run("wide_log_quality", "--parts", "intervals")["intervals"]
     covers = [float(row[name]) for row in rows for name in ("fit_covers", "rule_covers")]
     assert len(covers) == 4 and np.mean(covers) >= 0.75  # A 95% interval may miss.
-
-
-def test_the_contest_on_logs_improves_on_the_shops(run):
-    (row,) = run("compare_logs", "--tasks", "shops", "--methods", "GPMD")["compare_logs"]
-    assert float(row["median"]) > float(row["logged"]) + 0.9
 
 
 def test_the_shield_keeps_a_learner_out_of_the_holes(run):

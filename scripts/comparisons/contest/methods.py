@@ -4,12 +4,10 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from gpmd_agent import GPMD
-from gpmd_agent.regularizers import Bounds, Forbid, Regularizer
-from gpmd_envs import TabularEnv, TabularMDP
+from gpmd_agent.regularizers import Bounds
 from scripts.comparisons.contest.scoring import ContestEnv, Strategy
 
 _PPO: list[dict[str, Any]] = [
@@ -45,7 +43,7 @@ SEARCH: dict[str, list[dict[str, Any]]] = {  # The first entry of each is its de
     ],
 }
 
-OURS = ("GPMD replay", "GPMD trajectory", "GPMD rollout")
+OURS = "GPMD"
 
 Report = Callable[[int, Strategy], None]
 
@@ -54,18 +52,11 @@ def one_hot(scores: Any) -> Any:
     return np.eye(scores.shape[1])[scores.argmax(axis=1)]
 
 
-def train_gpmd(
-    task: str, method: str, gamma: float, seed: int, marks: list[int], report: Report
-) -> None:
-    contest_env = ContestEnv(task)
-    evaluator = method.split()[1]
-    env: gym.Env = contest_env
-    rules: Regularizer = Bounds(upper=1.0 if contest_env.caps is None else contest_env.caps)
-    if evaluator == "rollout":
-        mdp = TabularMDP.from_env(task)
-        env = TabularEnv(mdp)
-        rules += Forbid(~contest_env.mask_table(mdp))
-    agent = GPMD(env, rules, gamma=gamma, evaluator=evaluator, seed=seed)
+def train_gpmd(task: str, gamma: float, seed: int, marks: list[int], report: Report) -> None:
+    """Train GPMD with its default settings. It is given only the task's discount and caps."""
+    env = ContestEnv(task)
+    rules = None if env.caps is None else Bounds(upper=env.caps)
+    agent = GPMD(env, rules, gamma=gamma, seed=seed)
 
     def policy(observations: Any, masks: Any, greedy: bool) -> Any:
         return agent.action_probabilities(list(observations), masks)

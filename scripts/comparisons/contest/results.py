@@ -66,14 +66,13 @@ def plot(
     panels = dict(zip(references, grid.flat, strict=False))
     lines = {}
     for (task, method), variant in best.items():
-        if method != "GPMD rollout":
-            x = np.median(variant[cost], axis=0)
-            median, low, high = median_and_range(variant["return"])
-            colour = f"C{[*OURS[:2], *SEARCH].index(method)}"
-            (lines[method],) = panels[task].plot(
-                x, median, color=colour, linewidth=2.2 if method in OURS else 1.2
-            )
-            panels[task].fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+        x = np.median(variant[cost], axis=0)
+        median, low, high = median_and_range(variant["return"])
+        colour = f"C{[OURS, *SEARCH].index(method)}"
+        (lines[method],) = panels[task].plot(
+            x, median, color=colour, linewidth=2.2 if method == OURS else 1.2
+        )
+        panels[task].fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     for task, (uniform, optimal) in references.items():
         lines["optimal"] = panels[task].axhline(optimal, color="0.3", linestyle="--", linewidth=1)
         lines["uniform"] = panels[task].axhline(uniform, color="0.3", linestyle=":", linewidth=1)

@@ -48,9 +48,19 @@ Report = Callable[[int, Act], bool]  # Called at each mark. False ends the run.
 
 
 def train_baseline(
-    method: str, task: str, make: Callable[[], gym.Env], seed: int, mark: int, report: Report
+    method: str,
+    task: str,
+    make: Callable[[], gym.Env],
+    seed: int,
+    mark: int,
+    report: Report,
+    tuned: bool,
 ) -> None:
-    """Reports at every twentieth of the Zoo's budget, and at every fifth of ``mark`` steps."""
+    """Train with RL Zoo's settings if ``tuned`` is true, and otherwise with SB3's defaults.
+
+    Both get the Zoo's number of steps. ``report`` is called at every twentieth of those steps, and
+    at every fifth of ``mark`` steps.
+    """
     import sb3_contrib
     import stable_baselines3 as sb3
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -58,10 +68,11 @@ def train_baseline(
     options = dict(ZOO[method.removeprefix("Maskable")][task])
     masked = method == "MaskablePPO"
     steps = options.pop("steps")
+    options = options if tuned else {}
     normalize = options.pop("normalize", False)
     env = DummyVecEnv([make] * options.pop("n_envs", 1))
     env = VecNormalize(env) if normalize else env
-    if method == "DQN":
+    if tuned and method == "DQN":
         options["policy_kwargs"] = {"net_arch": [256, 256]}
     algorithm = getattr(sb3_contrib if masked else sb3, method)
     model = algorithm("MlpPolicy", env, seed=seed, device="cpu", **options)
