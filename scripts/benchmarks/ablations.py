@@ -40,7 +40,6 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
 # A name in the code with the value that switches the case off, or else a setting of ``Network``.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
-        "splitting": (f"{_SAMPLER}._SPLITTING", 0),
         "rare states": (f"{_SAMPLER}._favouring_rare", _uniform),
         "exploring walks": (f"{_ROLLOUT}.walking._EXPLORATION", 0),
         "leash": (f"{_ROLLOUT}.leash._RESTARTS", 0),

@@ -50,9 +50,6 @@ _MOST_FOUND = 2_000_000
 # Chains restart at half the rate 1 − γ of the discounted state distribution, and at most at this
 # rate, because policies are run for longer than their discount horizon.
 _MOST_RESTARTS = 0.005
-# The share of the chains that is moved to rare states after each walk. This protects long runs on
-# queueing problems. The short runs of ablations.py do better without it.
-_SPLITTING = 0.04
 # The number of start states of a ``Simulator`` over which the history's value is averaged.
 _BATCHED_STARTS = 2000
 # The number of start states for the history's value in an environment, where each takes a reset.
@@ -210,7 +207,6 @@ class SimulationSampler(Sampler):
         self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
-            self._split(visited[_favouring_rare(rows, int(_SPLITTING * chains), rng)], rng)
             chosen = _favouring_rare(rows, wanted, rng)
             visited = visited[chosen]
             self.weights = np.sqrt(np.bincount(rows)[rows[chosen]])
@@ -297,18 +293,6 @@ class SimulationSampler(Sampler):
         self.costs.restore(state["costs"])
         self._runs.restore(state)
         super().restore(state)
-
-    def _split(self, rare: StateBatch, rng: np.random.Generator) -> None:
-        """Move some chains to ``rare`` states, as multilevel splitting does.
-
-        In states that it has never seen, a policy may lead ever further away from the known states.
-        Splitting pushes the edge of the known states out to where the policy hardly ever gets.
-        """
-        assert self._states is not None
-        chains = len(self._states)
-        rows = np.arange(chains)
-        rows[rng.choice(chains, len(rare), replace=False)] = chains + np.arange(len(rare))
-        self._states = StateBatch.joined([self._states, rare])[rows]
 
     @property
     def _monitored(self) -> Simulation:
