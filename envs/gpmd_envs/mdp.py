@@ -197,7 +197,10 @@ class TabularMDP(Model):
         reading = Reading(encoding, decimal, sheet)
         matrix = rewards is not None or is_matrix(table, reading)
         if initial is not None and not matrix:
-            raise ValueError("a table of transitions has its starts in a column named initial")
+            raise ValueError(
+                "initial= is only for a matrix of transitions; in a table of transitions, give the "
+                "start probabilities in a column named initial"
+            )
         columns = None if matrix else read_model(table, outcome, reading)
         try:
             if columns is None:

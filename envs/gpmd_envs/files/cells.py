@@ -56,8 +56,8 @@ def number(cell: object, decimal: str | None) -> float:
     if _EITHER.fullmatch(digits) and not exponent:
         if decimal is None:
             raise ValueError(
-                "is ambiguous, as its mark may be decimal or may group thousands; name the decimal "
-                "mark (such as --decimal ,)"
+                "is ambiguous, because its separator may be a decimal mark or a thousands "
+                "separator; name the decimal mark (such as --decimal ,)"
             )
         mark = decimal
     whole, _, fraction = digits.partition(mark or "!")

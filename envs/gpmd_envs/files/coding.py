@@ -113,8 +113,8 @@ def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
     """Return the error for ``name``, which a rule for ``named`` misses through its spelling."""
     return ValueError(
         f"the {kind} {name!r} differs only in its case or spelling from {named!r}, so a rule for "
-        f"{named!r} would not apply to it; spell both alike, or if they are different, name both "
-        "in the rules"
+        f"{named!r} would not apply to {name!r}; use the same spelling for both, or if they really "
+        "are different, name both in the rules"
     )
 
 

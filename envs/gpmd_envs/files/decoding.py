@@ -36,7 +36,9 @@ def find_encoding(path: Path, given: str | None) -> str:
     detected, is_sure = _detected(sample)
     encoding = detected if given is None or detected in _MARKED else given
     if encoding is None:
-        raise ValueError(f"{path} is neither text, a workbook nor Parquet; save it as CSV")
+        raise ValueError(
+            f"{path} is not a text file, a spreadsheet or a Parquet file; save it as CSV"
+        )
     if given is None and not is_sure:
         raise ValueError(
             f"{path} is not UTF-8, and has too little text to tell its code page; save it as "

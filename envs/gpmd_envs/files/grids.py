@@ -108,8 +108,8 @@ def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
         raise ValueError(min(refusals, key=lambda text: ("it has none" in text, len(text))))
     if len(grids) > 1:
         raise ValueError(
-            f"{path} has several sheets that fit ({', '.join(map(repr, grids))}); pick one with "
-            "--sheet NAME, or sheet="
+            f"{path} has several sheets that have the needed columns "
+            f"({', '.join(map(repr, grids))}); pick one with --sheet NAME (sheet= in Python)"
         )
     return grids.popitem()[1]
 
@@ -207,7 +207,9 @@ def _chunks(
 
 def _fitted(row: list[str], width: int, delimiter: str) -> list[str]:
     if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
-        raise ValueError("a quote is left open, and swallows the rows below")
+        raise ValueError(
+            "a quote is left open, so the rows below it would be read as one cell; close the quote"
+        )
     if "".join(row[width:]).strip():
         raise ValueError(
             f"{len(row)} cells under a header of {width}; put quotes around a cell that holds "

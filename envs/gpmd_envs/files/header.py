@@ -74,7 +74,8 @@ class Schema:
             if len(places[role]) > 1:
                 first, second = (header[place] for place in places[role][:2])
                 raise ValueError(
-                    f"{where}: the columns {first!r} and {second!r} both mean {role}; keep one"
+                    f"{where}: the columns {first!r} and {second!r} both mean {role}; remove or "
+                    "rename one of them"
                 )
         used = {place for found in places.values() for place in found}
         ignored = [x for place, x in enumerate(header) if place not in used and text_of(x).strip()]

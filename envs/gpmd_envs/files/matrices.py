@@ -100,7 +100,7 @@ def _parsed(
             rows = np.zeros((0, 0))
         if rows.shape[1] != width:
             line = next(n for (n, _), x in zip(some, texts, strict=True) if _bad(x, mark, width))
-            raise ValueError(f"{path}, line {line}: a row must have {width} numbers")
+            raise ValueError(f"{path}, line {line}: every row must have {width} numbers")
         yield rows[:, skipped:]
 
 

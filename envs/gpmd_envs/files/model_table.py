@@ -125,7 +125,10 @@ def _chosen(path: str, models: Labels, outcome: int | str | None) -> int:
     if str(outcome) in names:
         return names.index(str(outcome))
     if not names:
-        raise ValueError(f"{path} has no idoutcome column, so there is no outcome to pick")
+        raise ValueError(
+            f"{path} has no idoutcome column, so it holds only one model; leave out --outcome "
+            "(outcome= in Python)"
+        )
     raise ValueError(
         f"{path} holds {len(names)} model(s), told apart by its idoutcome column "
         f"({', '.join(names[:10])}); pick one with --outcome {names[0]}, or outcome={names[0]}"
@@ -158,12 +161,14 @@ def _check_rowless(
     if found:
         raise refusal(
             found[0],
-            f"but {found[1]!r} has; spell them alike, or mark the row in a column named "
-            "terminated if the episode ends there",
+            f"but {found[1]!r} has; use the same spelling for both, or mark the row in a column "
+            "named terminated if the episode ends there",
         )
     if marks_endings:
         raise refusal(
-            ending[0], "and the row is not marked as terminated; mark it, or give that state rows"
+            ending[0],
+            "and the row is not marked as terminated; mark the row as terminated, or add rows for "
+            "that state",
         )
     shown = ", ".join(repr(labels[s]) for s in ending[:10]) + ", ..." * (len(ending) > 10)
     warn(
@@ -203,7 +208,7 @@ def _start(path: str, state: Ints, initial: Floats, line: Ints, size: int) -> Fl
     differs = given & (start[state] != initial)
     if differs.any():
         raise ValueError(
-            f"{path}, line {line[differs.argmax()]}: another row gives this state a "
-            "different initial"
+            f"{path}, line {line[differs.argmax()]}: another row gives this state a different "
+            "initial probability; the column named initial must have one value for each state"
         )
     return start

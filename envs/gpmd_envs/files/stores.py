@@ -63,7 +63,8 @@ def parquet_store(path: Path) -> Store:
         from pyarrow import Table, dataset, types, unify_schemas
     except ImportError:
         raise ValueError(
-            f"{path} is Parquet, which needs pip install 'gpmd-agent[parquet]'"
+            f"{path} is a Parquet file, and reading it needs an optional dependency; run pip "
+            "install 'gpmd-agent[parquet]'"
         ) from None
     with damage_named(path):
         # A folder has a file for each part, and may hold columns in the names of its subfolders.
@@ -147,8 +148,8 @@ def _as_columns(source: Any, schema: Schema) -> Any:
         return {name: [row.get(name) for row in rows] for name in names}
     if not isinstance(rows[0], tuple | list | np.ndarray):
         raise TypeError(
-            f"a {schema.kind} is a path, a data frame, a mapping of columns or a list of rows, "
-            f"got {type(source).__name__}"
+            f"a {schema.kind} must be a path, a data frame, a mapping of columns or a list of "
+            f"rows, got {type(source).__name__}"
         )
     width = len(rows[0])
     for number, row in enumerate(rows):

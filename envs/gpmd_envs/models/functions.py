@@ -83,15 +83,19 @@ def _explored(
                     waiting.append(following)
                 if len(states) > limit:
                     raise ValueError(
-                        f"more than {limit:,} states can be reached, the last being {following!r}; "
-                        "bound the state, or raise max_states"
+                        f"more than {limit:,} states can be reached (the last one found is "
+                        f"{following!r}); limit the values that a state can take, or raise "
+                        "max_states"
                     )
         if s % 256 == 0 or len(names) > 256:
             pairs = len(states) * len(names)
             require_memory(PAIR_BYTES * pairs, f"a model of {len(states):,} × {len(names):,} pairs")
             report_progress(f"{len(states):,} so far")
     if not rows:
-        raise ValueError(f"the start {starts[0]!r} has no action with any outcome")
+        raise ValueError(
+            f"the start state {starts[0]!r} has no action with any outcome; the transition "
+            "function must return at least one outcome for some action in that state"
+        )
     columns = np.frombuffer(rows).reshape(-1, 6).T
     s, a, t = columns[:3].astype(np.int32)
     state_labels, by_state = _ordered(states)

@@ -224,7 +224,7 @@ class Model:
         if not valid.all():
             raise ValueError(
                 f"the policy in state {self.states[int(valid.argmin())]!r} is not a probability "
-                "distribution with some available action"
+                "distribution that gives some probability to an available action"
             )
         # Unavailable actions are masked out, as they would be in play.
         return usable / np.where(self.terminal, 1.0, total)[:, None]
@@ -246,7 +246,10 @@ class Model:
 
     def _checked_start(self, initial: ArrayLike | None) -> Floats:
         if self.terminal.all():
-            raise ValueError("every state is terminal, so no episode can start")
+            raise ValueError(
+                "every state is terminal, so no episode can start; at least one state must not be "
+                "terminal"
+            )
         if initial is None:
             return ~self.terminal / np.sum(~self.terminal)
         start = np.array(initial, float)
@@ -256,10 +259,14 @@ class Model:
         if bad.any():
             state = int(bad.argmax())
             raise ValueError(
-                f"initial gives state {self.states[state]!r} the chance {start[state]}"
+                f"initial gives state {self.states[state]!r} the probability {start[state]}; start "
+                "probabilities must be numbers between 0 and 1"
             )
         if abs(start.sum() - 1) > 1.001e-3:
-            raise ValueError(f"initial adds up to {start.sum():.6g}, not 1")
+            raise ValueError(
+                f"initial adds up to {start.sum():.6g}, not 1; initial must give each state's "
+                "probability of starting an episode"
+            )
         return start / start.sum()
 
     def _with_rewards(self, outcomes: Outcomes, rewards: object) -> tuple[Outcomes, Floats]:
@@ -279,8 +286,8 @@ class Model:
                 outcomes = replace(outcomes, rewards=on_arrival[outcomes.successors])
             else:
                 raise ValueError(
-                    f"rewards must have shape {self.shape} or that of the transitions, or be one "
-                    f"for each state arrived in; got {table.shape}"
+                    f"rewards must have shape {self.shape} or the shape of the transitions, or "
+                    f"have one entry for each next state; got the shape {table.shape}"
                 )
         if outcomes.rewards is not None:
             expected = outcomes.total(outcomes.probabilities * outcomes.rewards).reshape(self.shape)

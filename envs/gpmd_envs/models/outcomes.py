@@ -134,14 +134,15 @@ class Outcomes:
         if wrong.any():
             pair = int(wrong.argmax())
             raise ValueError(
-                f"the probabilities of {name(pair)} add up to {sums[pair]:.6g}, not 1; "
-                "correct them, or leave the action out if the state lacks it"
+                f"the probabilities of {name(pair)} add up to {sums[pair]:.6g}, not 1; correct "
+                "them, or leave the action out if it is not available in that state"
             )
         if error.max() > 1e-9:
             worst = int(error.argmax())
             warn(
-                f"renormalized the rounded probabilities of {(error > 1e-9).sum():,} pair(s); "
-                f"the furthest, {name(worst)}, added up to {sums[worst]:.9g}",
+                f"renormalized the rounded probabilities of {(error > 1e-09).sum():,} pair(s) of a "
+                f"state and an action; the largest error was in {name(worst)}, whose probabilities "
+                f"added up to {sums[worst]:.9g}",
                 ReadingWarning,
                 stacklevel=4,
             )

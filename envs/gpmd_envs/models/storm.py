@@ -54,8 +54,8 @@ def from_storm(model: Any, formula: Any) -> Arguments:
     initial[list(model.initial_states)] = True
     if initial.sum() > 1:
         warn(
-            f"the model has {initial.sum():,} initial states, and Storm gives a value for each; a "
-            "solution's value is their mean, and its v has each one's own",
+            f"the model has {initial.sum():,} initial states, and Storm gives a value for each; "
+            "solution.value is their mean, and solution.v has the value of each state",
             ReadingWarning,
             stacklevel=3,
         )
@@ -145,7 +145,7 @@ def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:
 def _check_kind(model: Any) -> None:
     if not getattr(model, "is_sparse_model", False):
         raise TypeError(
-            f"from_storm takes what stormpy.build_model gives, got {type(model).__name__}"
+            f"from_storm takes a model from stormpy.build_model, got {type(model).__name__}"
         )
     if model.model_type.name not in ("MDP", "DTMC"):
         raise ValueError(f"from_storm takes an MDP or a DTMC, got a {model.model_type.name}")
@@ -163,8 +163,8 @@ def _operator(formula: Any) -> Any:
             formula = stormpy.parse_properties(formula)
         except Exception as error:  # Storm raises its own exception types.
             raise ValueError(
-                f"cannot read the property {formula!r}; one that names variables must come from "
-                f"stormpy.parse_properties(text, program) ({error})"
+                f"cannot read the property {formula!r}; a property that names variables must come "
+                f"from stormpy.parse_properties(text, program) ({error})"
             ) from None
     if isinstance(formula, list | tuple):
         if len(formula) != 1:
@@ -192,7 +192,8 @@ def _states(model: Any, condition: Any) -> Bools:
         holds = stormpy.model_checking(model, condition).get_truth_values_vector()
     except Exception as error:  # Storm raises its own exception types.
         raise ValueError(
-            f"the model does not tell where {condition} holds; build it for this property: {error}"
+            f"the model does not record in which states {condition} holds; pass this property to "
+            f"stormpy.build_model when you build the model: {error}"
         ) from None
     flags = np.zeros(model.nr_states, bool)
     flags[list(holds)] = True

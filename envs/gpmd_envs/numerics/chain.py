@@ -88,8 +88,9 @@ class Chain(NamedTuple):
             return self._solved(r_pi, v, tolerance)
         except np.linalg.LinAlgError:
             raise ValueError(
-                "some policy leaves a set of states too rarely for floating point, so rounding "
-                "hides its total; make such chances 0, or use a gamma below 1 or a horizon"
+                "some policy leaves a set of states too rarely for floating point, so its total "
+                "reward cannot be computed accurately; set such tiny transition probabilities to "
+                "0, or use a gamma below 1 or a horizon"
             ) from None
 
     def _solved(self, r_pi: Floats, v: Floats, tolerance: float) -> Floats:

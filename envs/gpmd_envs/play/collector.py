@@ -159,7 +159,8 @@ def costs_in(
         is_duration = isinstance(name, Duration)
         if name not in info and is_duration:
             raise ValueError(
-                f"the step from {step()} has no duration info[{name!r}], but only {list(info)}"
+                f"the step from {step()} has no duration info[{name!r}]; its info has only the "
+                f"keys {list(info)}"
             )
         if name not in info:
             raise ValueError(

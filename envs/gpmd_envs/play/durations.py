@@ -39,7 +39,8 @@ class _Watch:
                 raise ValueError(
                     f"info[{key!r}] looks like a step's length in time, and it varies from "
                     f"{min(seen):g} to {max(seen):g}; pass duration={key!r} (--duration {key}) to "
-                    "go by time, or duration=False (--duration=) to count all steps alike"
+                    "weight each step by its length in time, or duration=False (--duration=) to "
+                    "count all steps alike"
                 )
 
 
@@ -53,7 +54,10 @@ def duration_key(given: object, in_model: bool) -> str | None:
     (``in_model``), the model's durations are used.
     """
     if not (given is False or isinstance(given, str | None)):
-        raise TypeError(f"duration must be a key of info, or False, got {given!r:.80}")
+        raise TypeError(
+            "duration must be the key under which a step's info holds its length in time, or "
+            f"False, got {given!r:.80}"
+        )
     if given is None and in_model:
         return "duration"
     return given or None

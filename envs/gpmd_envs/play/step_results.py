@@ -21,9 +21,9 @@ def as_reward(reward: Any) -> float:
     entries = np.ravel(reward)
     if entries.size != 1:
         raise ValueError(
-            f"the reward {reward!r:.80} is a vector of {entries.size}, and must be one number; add "
-            "them up with gymnasium.wrappers.TransformReward, or put the others in info and limit "
-            "them with a Budget"
+            f"the reward {reward!r:.80} is a vector of {entries.size} numbers, but it must be one "
+            "number; add them up with gymnasium.wrappers.TransformReward, or keep one as the "
+            "reward, put the others in info and limit them with a Budget"
         )
     try:
         return float(entries[0])
@@ -38,12 +38,15 @@ def wrong_step(count: int | None) -> ValueError:
     """
     remedies = {
         4: f"that is the old gym's form, so {_OLD_GYM}",
-        6: "if one is a cost, as in Safety-Gymnasium, put it in info['cost'] and limit it with "
-        "Budget('cost', limit)",
+        6: (
+            "if one of them is a cost, as in Safety-Gymnasium, put it in info['cost'] and limit it "
+            "with Budget('cost', limit)"
+        ),
     }
     return ValueError(
-        "step must return five values (observation, reward, terminated, truncated, info), and "
-        f"this one returns {count or 'more'}; {remedies.get(count or 6, 'change it to do so')}"
+        "step must return five values (observation, reward, terminated, truncated, info), but the "
+        f"environment's step returns {count or 'more'}; "
+        f"{remedies.get(count or 6, 'change it to do so')}"
     )
 
 

@@ -22,7 +22,8 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
     env: Any = gym.make(source) if isinstance(source, str) else source
     if not isinstance(env, gym.Env):
         raise TypeError(
-            f"a table is read from one Gymnasium environment or its id, got {type(env).__name__}"
+            "a transition table can only be read from one Gymnasium environment or its id, got "
+            f"{type(env).__name__}"
         )
     core: Any = env.unwrapped
     if follows_its_table(env):
@@ -42,7 +43,11 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
         else:
             mdp = kind(**_read_toy_text(trial, states, actions))
         if mdp.shape != (len(states), len(actions)):
-            raise ValueError(f"a wrapper of {env} changes its spaces, so its table does not apply")
+            raise ValueError(
+                f"a wrapper of {env} changes its spaces, so its transition table (env.unwrapped.P) "
+                "does not apply; remove the wrapper, or learn from steps with the 'replay' "
+                "evaluator"
+            )
         verify(trial, mdp, states, actions)
     return mdp
 
@@ -50,8 +55,8 @@ def read_environment(source: gym.Env | str, kind: type[M]) -> M:
 def _values(env: gym.Env, space: gym.Space) -> range:
     if not isinstance(space, Discrete):
         raise ValueError(
-            f"a table needs Discrete spaces, and {env} has {space}; learn from its steps with the "
-            "'replay' evaluator"
+            f"a transition table needs Discrete spaces, and {env} has {space}; learn from its "
+            "steps with the 'replay' evaluator"
         )
     return range(int(space.start), int(space.start + space.n))
 

@@ -49,12 +49,18 @@ def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
     # detects a small error in many pairs.
     if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
         name = pair_name(mdp, int(evidence.argmax()))
-        _refuse(env, f"the outcomes of {name} come with other frequencies than the table gives")
+        _refuse(
+            env,
+            f"the observed frequencies of the outcomes of {name} differ from the probabilities in "
+            "the table",
+        )
 
 
 def _check_start(env: gym.Env, mdp: Model, states: range, observation: Any) -> None:
     if int(observation) not in states or not mdp.initial[int(observation) - states.start]:
-        _refuse(env, f"an episode began in state {observation}, where the table starts none")
+        _refuse(
+            env, f"an episode began in state {observation}, which is not a start state in the table"
+        )
 
 
 def _outcome(
@@ -128,6 +134,6 @@ class WrongTable(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"{self.finding}. A wrapper or an option changes the rewards, observations or moves; "
-            "remove it, or learn from steps with the 'replay' evaluator"
+            f"{self.finding}. A wrapper or an option changes the rewards, observations or "
+            "transitions; remove it, or learn from steps with the 'replay' evaluator"
         )

@@ -125,7 +125,10 @@ def _by_part(space: Any, function: Any, *values: Any) -> Any:
             _by_part(part, function, *own) for part, *own in zip(space, *values, strict=True)
         )
     if space.shape is None:
-        raise ValueError(f"a memory cannot hold values of {space}")
+        raise ValueError(
+            f"memory= cannot keep a history of values from the space {space}; use another space, "
+            "or give memory=0"
+        )
     return function(space, *values)
 
 

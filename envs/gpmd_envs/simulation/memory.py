@@ -24,7 +24,9 @@ def with_memory(env: Any, length: int) -> Any:
     if not length:
         return env
     if is_vector(env):
-        raise ValueError("memory takes one environment, not a vector of them; pass one of those")
+        raise ValueError(
+            "memory= takes one environment, not a vector of them; pass a single environment"
+        )
     space = windows.window_space(env.observation_space, env.action_space, length)
     windows.as_batch(space, space.sample())  # Raises if the space is not made of arrays.
     if not is_simulator(env):

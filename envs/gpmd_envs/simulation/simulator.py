@@ -155,7 +155,7 @@ class Simulator(gym.Env[Any, Any]):
             AttributeError: The simulator has no masks, so it does not have this attribute.
         """
         if self._functions.mask_function is None:
-            raise AttributeError("this simulator has no masks")
+            raise AttributeError("this simulator has no masks; it was made without masks=")
         return self._mask
 
     def action_limits(self) -> list[Limit]:

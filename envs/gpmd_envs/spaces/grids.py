@@ -94,7 +94,10 @@ def _by_dimension(levels: Any, count: int) -> list[Any]:
         counts = len(levels) == count and all(isinstance(x, int) and x > 1 for x in levels)
         return levels if counts else [levels] * count
     if len(levels) != count:
-        raise ValueError(f"action_levels has {len(levels)} entries, for {count} dimension(s)")
+        raise ValueError(
+            f"action_levels has {len(levels)} entries, for {count} dimension(s) of the action; "
+            "give one entry for each dimension"
+        )
     return levels
 
 
@@ -107,7 +110,10 @@ def _axis(box: spaces.Box, dimension: int, wanted: object) -> Array:
             raise ValueError(f"action_levels must be from {low:g} to {high:g}, got {wanted!r:.80}")
         return np.unique(values)
     if not (isinstance(wanted, int) and wanted > 1):
-        raise ValueError(f"action_levels must be a whole number above 1, or values; got {wanted}")
+        raise ValueError(
+            "action_levels must be a whole number above 1, or a list of the values to use; got "
+            f"{wanted}"
+        )
     if not np.isfinite([low, high]).all():
         raise ValueError(
             "continuous actions are put on a grid, which needs finite bounds, and the action "

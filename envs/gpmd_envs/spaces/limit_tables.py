@@ -124,7 +124,8 @@ class _Builder:
             return block
         if not -len(block) <= min(limit.columns) <= max(limit.columns) < len(block):
             raise ValueError(
-                f"{limit.in_state(0)} names a column beyond the {len(block)} amount(s)"
+                f"{limit.in_state(0)} names a column beyond the {len(block)} amount(s) of the "
+                "action; the first column is 0"
             )
         columns = [block[column] for column in limit.columns]
         if len(set(columns)) < len(columns):
@@ -138,7 +139,10 @@ class _Builder:
             if key == limit.part or (limit.part is None and len(parts) == 1):
                 return range(columns.start, columns.stop)
         if parts[0].key is None:
-            raise ValueError(f"{limit.name} names a part, and the action has none; leave part= out")
+            raise ValueError(
+                f"{limit.name} names a part, but the action space is not a Dict or a Tuple of "
+                "parts; leave part= out"
+            )
         raise ValueError(
             f"{limit.name} must name one of the action's Quantities with part=, and those are "
             f"{[part.key for part in parts]}"
@@ -160,7 +164,7 @@ class _Builder:
         other = next(x for columns, x in self.sums.items() if not set(columns).isdisjoint(key))
         raise ValueError(
             f"{limit.in_state(0)} overlaps {other.in_state(0)} in {self.naming(0)}; an amount may "
-            "be in only one sum of several, with one weight"
+            "belong to only one Limit that sums several amounts, and may have only one weight there"
         )
 
     def _weights(self, limit: Limit, count: int) -> Floats | None:
@@ -202,7 +206,8 @@ class _Builder:
         if np.isnan(bound).any():
             row = int(np.isnan(bound).any(axis=1).argmax())
             raise ValueError(
-                f"{limit.in_state(row)} has no number for a bound in {self.naming(row)}"
+                f"{limit.in_state(row)} has no number for a bound in {self.naming(row)}; a bound "
+                "must not be NaN"
             )
         return bound
 

@@ -105,9 +105,10 @@ class Limits:
             group = int(table[GROUP, column])
             weights = table[WEIGHT, table[GROUP] == group]
             raise ValueError(
-                f"found no whole amounts for a Limit with at_least={table[AT_LEAST, group]:g}, "
-                f"at_most={table[AT_MOST, group]:g} and weights={weights}; put the bounds at "
-                f"least the largest weight, {weights.max():g}, apart, or use integer=False"
+                "found no integer amounts that satisfy the Limit with "
+                f"at_least={table[AT_LEAST, group]:g}, at_most={table[AT_MOST, group]:g} and "
+                f"weights={weights}; make the two bounds differ by at least the largest weight, "
+                f"{weights.max():g}, or use integer=False"
             )
         return whole
 
@@ -143,8 +144,8 @@ class Limits:
         if wrong.any():
             row = int(wrong.any(axis=1).argmax())
             raise ValueError(
-                f"the action {shown(amounts[row])} breaks the limits of {naming(row)}; the "
-                f"nearest that keeps them is {shown(allowed[row].round(9))}"
+                f"the action {shown(amounts[row])} breaks the limits of {naming(row)}; the nearest "
+                f"action within the limits is {shown(allowed[row].round(9))}"
             )
         return allowed
 

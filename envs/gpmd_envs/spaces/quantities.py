@@ -45,7 +45,10 @@ class Quantities(spaces.Box):
                 f"low and high must be numbers, equally many; got {low!r:.60} and {high!r:.60}"
             ) from None
         if least.ndim != 1 or not least.size:
-            raise ValueError(f"Quantities are one row of amounts, got the shape {least.shape}")
+            raise ValueError(
+                "the low and high of Quantities must be one-dimensional and not empty, got the "
+                f"shape {least.shape}"
+            )
         if not np.isfinite([least, most]).all():
             raise ValueError("Quantities need a finite low and high; a generous guess will do")
         if integer:
@@ -53,12 +56,13 @@ class Quantities(spaces.Box):
             most = np.floor(most).astype(np.int64)
         if (least > most).any():
             raise ValueError(
-                f"amount {(least > most).argmax()} has no value from its low to its high"
+                f"amount {(least > most).argmax()} has no value from its low to its high; low must "
+                "not exceed high, and for integer amounts there must be a whole number in the range"
             )
         if per_row and (np.ptp(least) or np.ptp(most)):
             raise ValueError(
-                "with per_row=True, all the rows have the same low and high; give the widest, and "
-                'narrow them with Limit("each", ...)'
+                "with per_row=True, all the rows must have the same low and high; give the widest "
+                'range, and narrow it for each row with Limit("each", ...)'
             )
         self.integer = bool(integer)
         self.per_row = bool(per_row)

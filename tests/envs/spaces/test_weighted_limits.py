@@ -77,7 +77,7 @@ def test_a_rule_may_fill_a_weighted_sum_exactly_but_not_exceed_it():
 def test_narrow_bounds_with_unequal_weights_are_refused_unless_the_amounts_are_listed():
     narrow = [Limit("all", 7, 7, weights=[2, 5])]
     limits = Limits.of(narrow, Quantities(0, [9, 9], integer=True), 1)
-    with pytest.raises(ValueError, match="largest weight, 5, apart"):
+    with pytest.raises(ValueError, match="differ by at least the largest weight, 5,"):
         limits.actions(np.array([[9.0, 0.0]]))
     listed = learned_actions(Quantities(0, [4, 4], integer=True))
     assert listed.listed[listed.masks_of(narrow, 1)[0]].tolist() == [[1, 1]]

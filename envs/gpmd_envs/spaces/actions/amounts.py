@@ -16,8 +16,9 @@ from gpmd_envs.spaces.naming import Naming, named_rows, state_in_words, unnamed
 from gpmd_envs.spaces.quantities import Quantities
 
 _NO_MEMORY = (
-    "Quantities(per_row=True) take no memory, since a window has no row for each amount; put "
-    "what each row must remember among its features, and give memory=0"
+    "Quantities(per_row=True) take no memory, since the history of past steps cannot be split into "
+    "a row for each amount; add the past values that each row needs to its features, and give "
+    "memory=0"
 )
 
 

@@ -256,7 +256,10 @@ class Actions:
     def given_mask(self, masks: object, limits: object) -> Any:
         """Return whichever of ``masks`` and ``limits`` this kind takes, and reject the other."""
         if limits is not None:
-            raise ValueError(f"limits are for Quantities, and the actions are {self.space}")
+            raise ValueError(
+                f"action limits apply only to Quantities, but the actions are {self.space}; leave "
+                "the limits out, or use an action mask"
+            )
         return masks
 
     def completed_mask(

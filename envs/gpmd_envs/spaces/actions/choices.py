@@ -72,7 +72,10 @@ class Choices(Components):
         is_listed = self._is_listed
         if isinstance(mask, Mapping):
             if any(x is not None and not is_listed.get(key, True) for key, x in mask.items()):
-                raise ValueError("Quantities take limits in the place of a mask, so give them None")
+                raise ValueError(
+                    "Quantities take limits in the place of a mask, so give None as the mask of "
+                    "each Quantities part"
+                )
             return {key: x for key, x in mask.items() if is_listed.get(key, True)}
         if isinstance(mask, tuple | list) and len(mask) == len(is_listed):
             pairs = list(zip(mask, is_listed.values(), strict=True))

@@ -20,8 +20,8 @@ from gpmd_envs.spaces.index import part_sizes
 MOST_ACTIONS = 100_000
 _ONLY_NETWORK = (
     f"the action space {{space}} has more than {MOST_ACTIONS:,} actions, or more than three "
-    "continuous dimensions; only the 'network' and 'rollout' evaluators take that, with a network. "
-    "If the actions are amounts, declare them as gpmd_envs.Quantities"
+    "continuous dimensions; only the 'network' and 'rollout' evaluators can handle such a space, "
+    "and they must use a network. If the actions are amounts, declare them as gpmd_envs.Quantities"
 )
 
 
@@ -35,7 +35,7 @@ class Components(NumberedActions):
     refusals: Mapping[Use, str] = {
         Use.TABLE: _ONLY_NETWORK,
         Use.AVOID: f"Avoid is a rule on whole actions, and {BY_COMPONENT}",
-        Use.TREE: f"a tree's leaf has one whole action, and {BY_COMPONENT}",
+        Use.TREE: f"each leaf of a tree holds one joint action, but {BY_COMPONENT}",
     }
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
@@ -46,7 +46,7 @@ class Components(NumberedActions):
             self.native = self.space if is_native else self.native
         radices = self._codec.radices
         if sum(radices) > MOST_ACTIONS:
-            raise ValueError(f"the action space {space} has more than {MOST_ACTIONS:,} actions")
+            raise ValueError(f"the action space {{space}} has more than {MOST_ACTIONS:,} actions")
         self.sizes = np.array(radices, np.int64)
         self.starts = self.sizes.cumsum() - self.sizes
         self.open = False
@@ -142,9 +142,10 @@ class Components(NumberedActions):
             elif len(parts) == len(row) and (self.sizes == len(row)).all():
                 return np.tile(row, len(self.sizes))
         raise ValueError(
-            f"{name} must go by component, since the actions are not listed whole: give a "
-            f"row for each of the {len(self.sizes)} components, their {len(self)} entries end to "
-            "end, or a function of the observation that does"
+            f"{name} must go by component, since each component of the action is chosen "
+            f"separately: give a row for each of the {len(self.sizes)} components, their "
+            f"{len(self)} entries end to end, or a function of the observation that returns one of "
+            "these forms"
         )
 
     def _flags(self, mask: Any) -> Bools:

@@ -98,8 +98,14 @@ class CandidateActions(ListedActions):
     """The choice of one of the observation's rows, whose order has no meaning."""
 
     refusals: Mapping[Use, str] = {
-        Use.MEMORY: "Candidates take no memory, since their rows come and go; give memory=0",
-        Use.TREE: "a tree would go by the rows' order, so distill takes no Candidates",
+        Use.MEMORY: (
+            "Candidates take no memory, since the list of candidates changes from step to step; "
+            "give memory=0"
+        ),
+        Use.TREE: (
+            "distill takes no Candidates, because the tree would depend on the order in which the "
+            "candidates are listed; use the agent itself"
+        ),
     }
 
     def with_rows(self, rows: int) -> "CandidateActions":

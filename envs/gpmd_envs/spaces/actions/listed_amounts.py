@@ -54,7 +54,10 @@ class ListedAmounts(QuantityActions, ListedActions):
             allowed &= sums <= tables[:, AT_MOST, group, None]
         if not allowed.any(axis=1).all():
             state = naming(int(allowed.any(axis=1).argmin()))
-            raise ValueError(f"no action in {self.space} can meet the weighted sums of {state}")
+            raise ValueError(
+                f"no action in {self.space} can meet the limits on weighted sums in {state}; "
+                "loosen those limits"
+            )
         return allowed
 
     def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:

@@ -32,13 +32,13 @@ MASK = "action_mask"  # The mask's name in ``info``, or in a ``Dict`` observatio
 MASKS_METHOD, LIMITS_METHOD = "action_masks", "action_limits"
 BY_COMPONENT = (
     "these actions are chosen by component; with at most 100,000 actions, "
-    "evaluator=Rollout(by_part=False) lists them whole"
+    "evaluator=Rollout(by_part=False) treats each combination as one action"
 )
 NO_JOINT_MASK = f"give a mask for each component in place of a joint mask, since {BY_COMPONENT}"
 CANNOT_SPLIT = (
-    "sb3-contrib takes flags for each part of an action, and this mask cannot be split into those: "
-    "it forbids a combination of values that are each allowed. For sb3-contrib, make the actions "
-    "one Discrete"
+    "sb3-contrib takes flags for each part of an action, and this mask cannot be split into such "
+    "flags: it forbids a combination of values that are each allowed. For sb3-contrib, make the "
+    "actions one Discrete"
 )
 
 
@@ -113,7 +113,10 @@ def allowed_flags(
         raise ValueError("its entries must be true or false")
     if isinstance(space, spaces.MultiBinary) and width == len(sizes):
         if flags.dtype == bool or not np.isin(flags, (0, 1, 2)).all():
-            raise ValueError("with one entry a bit, each must be 0 or 1 to fix the bit, or 2")
+            raise ValueError(
+                "when a MultiBinary mask has one entry for each bit, each entry must be 0 or 1 to "
+                "fix the bit, or 2 to leave it free"
+            )
         return combined(np.stack([bit != 1, bit != 0], axis=-1) for bit in flags.T)
     if not whole and width != sum(sizes):
         raise ValueError(f"it has {width:,} entries, not {sum(sizes)}; {NO_JOINT_MASK}")

@@ -25,17 +25,20 @@ from gpmd_envs.spaces.naming import Naming, named_rows, unnamed
 
 _REFUSALS = {
     Use.PROBABILITIES: (
-        "a policy for Quantities gives one action, and no probabilities; ask predict(observation)"
+        "a policy for Quantities gives one action, and no probabilities; call predict(observation)"
     ),
     Use.COST_TABLE: (
-        "a cost of Quantities cannot be a table of actions; put it in the step's info, and "
-        'name its key, as in Budget("lost", 0.5)'
+        "with Quantities, a cost cannot be a table of actions; put the cost in the step's info, "
+        'and name its key, as in Budget("lost", 0.5)'
     ),
     Use.LISTED_SOURCE: (
         "a policy for Quantities can only be played where the actions are Quantities, and "
         "not in a model or a log; evaluate it in a Simulator or an environment"
     ),
-    Use.TREE: "a tree's leaf has one action, so distill takes no Quantities; export to ONNX",
+    Use.TREE: (
+        "each leaf of a tree holds one fixed action, so distill takes no Quantities; export the "
+        "policy to ONNX instead"
+    ),
     Use.MASK_IN_OBSERVATION: (
         f"an action with Quantities takes no mask from the observation's {MASK!r}; rename that "
         "entry, and give masks= and limits= in a Simulator, or action_masks() and "
