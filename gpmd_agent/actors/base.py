@@ -23,7 +23,7 @@ from gpmd_envs.spaces.batches import Values
 Seen = tuple[Any, Any]
 
 NO_RAW_OBSERVATIONS = (
-    "but a wrapper outside the source's VecNormalize works on the normalized ones; make "
+    "but a wrapper outside the source's VecNormalize would see the normalized observations; make "
     "VecNormalize the outermost wrapper"
 )
 

@@ -43,11 +43,15 @@ class Baseline:
         self.spaces = spaces
         self.actor = actor = actor_of(policy, None, "baseline")
         if actor.horizon:
-            raise ValueError("a plan that depends on the step cannot be a baseline")
+            raise ValueError(
+                "a finite-horizon plan that depends on the step cannot be a baseline; solve "
+                "without a horizon, or give a function of the observation"
+            )
         shown = spaces.observations.space
         if actor.memory and actor.memory != length_of(shown):
             raise ValueError(
-                f"the baseline has a memory of {actor.memory}, so the agent needs the same"
+                f"the baseline has a memory of {actor.memory}, so the agent needs the same; create "
+                f"the agent with memory={actor.memory}"
             )
         space = spaces.actions.space
         actor.enter(Stage(axes_to_match(spaces.labels, space), shown, space))
@@ -119,7 +123,10 @@ class _ProblemQuery(Query):
     def read(self, reader: Reader) -> Observations:
         own = reader.spaces.actions.space
         if own is not None and not same_values(own, self.actions.space):
-            raise ValueError(f"the baseline acts in {own}, and this agent in {self.actions.space}")
+            raise ValueError(
+                f"the baseline acts in {own}, but this agent acts in {self.actions.space}; both "
+                "must have the same action space"
+            )
         # Masks that allow every action are left out, since the baseline and the agent may have
         # different action grids, and so masks of different widths.
         unmasked = self.masks.dtype == bool and self.masks.all()

@@ -72,7 +72,7 @@ def on_grid(found: Certificate, spaces: Spaces) -> Certificate:
     if not spaces.actions.continuous:
         return found
     size = spaces.actions.size_in_words
-    basis = f"{found.basis}; it covers only the grid of {size}, and none in between"
+    basis = f"{found.basis}; it covers only the grid of {size}, and no action in between"
     return with_likely_gap(replace(found, basis=basis), lambda: found.likely_gap)
 
 

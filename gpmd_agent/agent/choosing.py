@@ -41,12 +41,18 @@ def for_actions(
     if regularizer is not None:
         raise ValueError(
             f"{regularizer!r} is a rule on probabilities, and Quantities have none; state it as a "
-            "Limit or a Budget, or take it off the reward"
+            "Limit or a Budget, or subtract it from the reward as a penalty"
         )
     if algorithm != "gpmd":
-        raise ValueError(f"the {algorithm!r} algorithm needs probabilities; Quantities take 'gpmd'")
+        raise ValueError(
+            f"the {algorithm!r} algorithm needs probabilities of actions, which Quantities do not "
+            "have; use algorithm='gpmd'"
+        )
     if levels is not None:
-        raise ValueError("Quantities need no action_levels; for a grid, use a plain Box")
+        raise ValueError(
+            "Quantities need no action_levels, since they are not put on a grid; leave "
+            "action_levels out, or use a plain Box to get a grid"
+        )
     if isinstance(evaluator, str) and evaluator in ("auto", "rollout"):
         return Rollout()
     if not isinstance(evaluator, Rollout):
@@ -57,7 +63,10 @@ def for_actions(
     if evaluator.network is False or evaluator.eps_eval:
         raise ValueError("Quantities are learned by a network, so leave network and eps_eval out")
     if getattr(evaluator.network, "features", None) is not None:
-        raise ValueError("the network for Quantities takes no features; compute them in the state")
+        raise ValueError(
+            "the network for Quantities takes no features; leave features= out, and compute the "
+            "features as part of the observation"
+        )
     return evaluator
 
 
@@ -90,7 +99,7 @@ def chosen_evaluator(
         duration = None
     needs = {
         "average=True": average,
-        "going by the steps' durations": duration,
+        "weighting by the steps' durations": duration,
         "Candidates": candidates,
     }
     for feature in (name for name, used in needs.items() if used):
@@ -143,8 +152,8 @@ def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any)
     if isinstance(evaluator, Rollout) and evaluator.network is not False and not evaluator.eps_eval:
         return replace(evaluator, network=evaluator.network or True)
     raise ValueError(
-        f"{feature} needs a network, and the {evaluator.name!r} evaluator has a table here; use "
-        "'network' or 'rollout', or solve if you have the model"
+        f"{feature} needs a network, and the {evaluator.name!r} evaluator uses a table of states "
+        "here; use the 'network' or 'rollout' evaluator, or call solve if you have the model"
     )
 
 
@@ -157,13 +166,15 @@ def _for_hidden_state(evaluator: Evaluator) -> Evaluator:
     if not isinstance(evaluator, Rollout):
         if evaluator.needs_model:
             raise ValueError(
-                f"the {evaluator.name!r} evaluator needs a model, so it takes no memory"
+                f"the {evaluator.name!r} evaluator needs a model, so it takes no memory; give "
+                "memory=0, or use an evaluator that learns from steps"
             )
         return evaluator
     if evaluator.restart:
-        raise ValueError("restart= cannot restore a memory or a hidden state; leave it out")
+        raise ValueError("restart= cannot restore a memory or a hidden state; leave restart= out")
     if evaluator.network is False or evaluator.eps_eval:
         raise ValueError(
-            "rollouts with a memory or a hidden state need a network; for a table, use 'replay'"
+            "rollouts with a memory or a hidden state need a network; to learn a table of states, "
+            "use the 'replay' evaluator"
         )
     return replace(evaluator, network=evaluator.network or True)

@@ -38,7 +38,10 @@ def spec_of(env: object) -> dict[str, Any] | None:
 def make_from_spec(env_spec: dict[str, Any] | None) -> gym.Env:
     # Only an id that is registered already is made: a file must not choose what gets imported.
     if env_spec is None or env_spec["id"] not in gym.registry:
-        raise ValueError("this needs the agent's environment; load it with GPMD.load(path, env)")
+        raise ValueError(
+            "this call needs the agent's environment, which cannot be rebuilt from the saved file; "
+            "load the agent with GPMD.load(path, env)"
+        )
     # For gym.make, max_episode_steps=None means the registered time limit, and −1 means no limit.
     return gym.make(**{**env_spec, "max_episode_steps": env_spec["max_episode_steps"] or -1})
 
@@ -100,8 +103,8 @@ def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Ax
     actions = _places("action", matching.own.actions, matching.source.actions)
     if single is not env or restarts:
         raise ValueError(
-            "the environment lists the agent's states or actions in another order, which cannot "
-            f"be undone for {'restart=' if restarts else 'a vector environment'}; list them as "
+            "the environment lists the agent's states or actions in another order, and they cannot "
+            f"be reordered for {'restart=' if restarts else 'a vector environment'}; list them as "
             "agent.states and agent.actions do"
         )
     if problem.fingerprint is None:
@@ -118,6 +121,6 @@ def _places(kind: str, own: Sequence[Hashable], theirs: Sequence[Hashable]) -> I
     if (places == ABSENT).any():
         raise ValueError(
             f"the environment has no {kind} {own[int(np.argmin(places))]!r}, which the agent has; "
-            f"its {kind}s are such as {theirs[0]!r}"
+            f"the environment's {kind}s look like {theirs[0]!r}"
         )
     return places

@@ -173,7 +173,9 @@ class GPMD(Predictor):
         learning_env = with_memory(env, require_count("memory", memory, least=0))
         if average:
             if gamma is not None and gamma != 1:
-                raise ValueError("the long-run average has no gamma; give one or the other")
+                raise ValueError(
+                    "the long-run average has no gamma; give either average=True or gamma"
+                )
             gamma = DEFAULT_GAMMA  # The evaluator replaces it by its own long_run_gamma.
         model = model_behind(env)
         if gamma is None:
@@ -266,7 +268,10 @@ class GPMD(Predictor):
         deadline = math.inf
         if seconds is not None:
             if total_timesteps is not None:
-                raise ValueError("seconds takes the place of total_timesteps; give only one")
+                raise ValueError(
+                    "seconds and total_timesteps both limit the length of training; give only one "
+                    "of them"
+                )
             deadline = time.monotonic() + checked_number("seconds", seconds, 0, math.inf, "()")
             if learner.sampler.takes_steps:
                 total_timesteps = steps_until(deadline, self._trial)
@@ -292,15 +297,16 @@ class GPMD(Predictor):
             warn(doubt, category, stacklevel=2)
         if target_likely_gap is not None and ran_out:
             warn(
-                f"the {self.stop_reason} ran out with the likely gap at "
-                f"{self.certificate.likely_gap:.3g}; call learn again to go on",
+                f"the {self.stop_reason} ran out with the likely gap to the optimal value at "
+                f"{self.certificate.likely_gap:.3g}; call learn again to continue training",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         if target_gap is not None and ran_out:
             warn(
                 f"the {self.stop_reason} ran out with the gap at {self.certificate.gap:.3g}, above "
-                f"target_gap={target_gap:g} ({self.certificate.basis}); call learn again to go on",
+                f"target_gap={target_gap:g} ({self.certificate.basis}); call learn again to "
+                "continue training",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -361,8 +367,9 @@ class GPMD(Predictor):
         """
         if self._learner.hands_out_baseline:
             raise ValueError(
-                "this agent keeps to its baseline, so it has no policy of its own to export; use "
-                "the baseline itself, or a tree from distill"
+                "this agent keeps to its baseline, which means that it plays the baseline's "
+                "actions and has no policy of its own to export; use the baseline itself, or a "
+                "tree from distill"
             )
         self._require_budgets()
         export_network(self._current_policy(), path)
@@ -755,7 +762,10 @@ def model_of(agent: GPMD) -> TabularMDP:
     If the learner already holds the model, it is returned without being verified again.
     """
     if agent.memory:
-        raise ValueError("a model has no rows for a policy's memory")
+        raise ValueError(
+            f"the agent has a memory of {agent.memory}, and a model has no states for a policy's "
+            "memory; use evaluate(agent, env) to score it by simulation"
+        )
     if agent._learner.problem.model:
         return agent._learner.problem.model
     mdp = TabularMDP.from_env(agent.env)

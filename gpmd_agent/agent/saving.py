@@ -118,7 +118,8 @@ def restored(content: State, code: UserCode) -> Learner:
     if code.budgets is not None:
         if len(code.budgets) != len(budgets):
             raise ValueError(
-                f"the agent has {len(budgets)} budget(s), but budgets= has {len(code.budgets)}"
+                f"the agent has {len(budgets)} budget(s), but budgets= has {len(code.budgets)}; "
+                "pass the same budgets that the agent was trained with"
             )
         budgets = tied_like(code.budgets, budgets)
     settings = replace(
@@ -178,7 +179,10 @@ def _restored_evaluator(options: State, given: Evaluator | None) -> Evaluator:
     if name not in Evaluator.by_name:
         raise ValueError(f"the agent uses the evaluator {name!r}; import its class before loading")
     if given is not None and given.name != name:
-        raise ValueError(f"the agent's evaluator is {name!r}, but evaluator= is {given!r}")
+        raise ValueError(
+            f"the agent's evaluator is {name!r}, but evaluator= is {given!r}; pass the same kind "
+            "of evaluator that the agent was trained with"
+        )
     kind = Evaluator.by_name[name]
     if isinstance(options.get("network"), dict):
         options["network"] = _restored_evaluator(dict(options["network"]), None)

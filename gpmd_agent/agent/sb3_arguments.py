@@ -12,7 +12,8 @@ from gpmd_agent.policies.predictor import Predictor
 
 _NETWORK = "evaluator=Network({}), for continuous observations"
 _INSTEAD = {
-    "learning_rate": _NETWORK.format("learning_rate=...") + "; eta is the step of the policy",
+    "learning_rate": _NETWORK.format("learning_rate=...")
+    + "; eta is the step size of the policy update",
     "batch_size": _NETWORK.format("batch_size=..."),
     "buffer_size": _NETWORK.format("buffer_size=..."),
     "learning_starts": _NETWORK.format("warm_up=..."),
@@ -25,12 +26,13 @@ _INSTEAD = {
     "ent_coef": "the regularizer Entropy(), with tau as its weight",
     "device": "the CPU",
     **dict.fromkeys(
-        ("clip_range", "clip_range_vf", "target_kl", "max_grad_norm"), "eta, which limits each step"
+        ("clip_range", "clip_range_vf", "target_kl", "max_grad_norm"),
+        "eta, which limits the size of each policy update",
     ),
     **dict.fromkeys(
         ("exploration_initial_eps", "use_sde", "sde_sample_freq"),
-        "the evaluator's own exploration, which keeps the rules; Trajectory(exploration=...) "
-        "has a rate",
+        "the evaluator's own exploration, which obeys the rules; Trajectory(exploration=...) sets "
+        "an exploration rate",
     ),
     **dict.fromkeys(
         (
@@ -61,7 +63,7 @@ def takes_sb3_arguments(init: Init) -> Init:
             if evaluator in ("auto", "network"):
                 kwargs["evaluator"] = default_network(None, "cnn")
             elif not isinstance(evaluator, Network):
-                raise ValueError(f"CnnPolicy takes the 'network' evaluator, not {evaluator!r}")
+                raise ValueError(f"CnnPolicy needs the 'network' evaluator, not {evaluator!r}")
             elif evaluator.features is None:
                 kwargs["evaluator"] = replace(evaluator, features="cnn")
         elif policy not in (None, "MlpPolicy", "MultiInputPolicy"):

@@ -142,9 +142,9 @@ class Settings:
             return ProximalDual if self.algorithm == "pmd" else Dual
         if self.eta == math.inf:
             raise ValueError(
-                "eta=inf is policy iteration, which needs listed actions, and these Quantities are "
-                "learned by gradient steps; give a finite eta to scale those steps, or leave eta "
-                "out for the default of 1"
+                "eta=inf is policy iteration, which needs a finite list of actions, but these "
+                "Quantities are learned by gradient steps; give a finite eta to scale those steps, "
+                "or leave eta out for the default of 1"
             )
         return GradientDual
 

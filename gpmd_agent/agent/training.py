@@ -143,7 +143,7 @@ class Training:
                 if self.learner.iterate.number == 0:
                     warn(
                         f"{self.limits.timesteps:,} steps are too few for one iteration, so the "
-                        "policy is unchanged; give more, or use the 'replay' evaluator",
+                        "policy is unchanged; raise total_timesteps, or use the 'replay' evaluator",
                         ConvergenceWarning,
                         stacklevel=3,
                     )

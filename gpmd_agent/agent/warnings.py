@@ -53,14 +53,18 @@ def kept_baseline(learner: Learner) -> str:
     learned = learner.rejected
     remedy = "give more steps" if learner.sampler.takes_steps else "give more iterations"
     if learned is None or learned.gain_interval is None:
-        reason = "no runs were played to compare the two; let one call of learn run to its end"
+        reason = (
+            "no runs were played to compare it with the learned policy; let one call of learn run "
+            "to its end"
+        )
     elif learned.gain_interval[0] > 0:
-        reason = f"the learned policy is over a budget; {remedy}"
+        reason = f"the learned policy is over a budget's limit; {remedy}"
     else:
         low, high = learned.gain_interval
         reason = (
-            f"the learned policy shows no gain over it: {learned.gain:+.4g}, with a 95% interval "
-            f"from {low:+.4g} to {high:+.4g}; unless the baseline is the best, {remedy}"
+            f"the learned policy shows no gain over it: the estimated gain is {learned.gain:+.4g}, "
+            f"with a 95% interval from {low:+.4g} to {high:+.4g}; unless the baseline is already "
+            f"optimal, {remedy}"
         )
     return f"the agent keeps to the baseline, since {reason}"
 
@@ -80,7 +84,7 @@ def replaced_baseline(learner: Learner) -> str | None:
     low, high = learned.gain_interval
     return (
         f"the baseline breaks budget {i + 1}: it spends {baseline.costs[i]:.4g} of "
-        f"{budgets[i].limit:g}, so the learned policy takes its place; that "
+        f"{budgets[i].limit:g}, so the agent uses the learned policy in its place; that change "
         f"{'costs' if learned.gain < 0 else 'gains'} {abs(learned.gain):.4g} of value (the gain's "
         f"95% interval is {low:+.4g} to {high:+.4g})"
     )
@@ -112,8 +116,8 @@ def wasted_budget(learner: Learner) -> str | None:
         if costs[i] < _WASTED * budget.limit and constraints.checked.binding[i]:
             return (
                 f"budget {i + 1} binds, but the policy spends only {costs[i]:.4g} of "
-                f"{budget.limit:g}, since none that spends more was shown to keep it; for a better "
-                "policy, give more steps in one call of learn"
+                f"{budget.limit:g}, since no policy that spends more could be shown to stay within "
+                "the limit; for a better policy, give more steps in one call of learn"
             )
     return None
 
@@ -134,7 +138,8 @@ def misjudged_value(learner: Learner) -> str | None:
         return None
     return (
         f"the network values its policy at {own:.4g}, but fresh runs earn {low:.4g} to {high:.4g}, "
-        f"so it has not settled and a better policy likely exists; {_remedy(learner)}"
+        "so it has not settled: training has not converged, and a better policy likely exists; "
+        f"{_remedy(learner)}"
     )
 
 
@@ -175,7 +180,7 @@ def unvisited(learner: Learner) -> str | None:
     if chance < 0.5 and not mostly_new(sampler.problem, steps):
         return None
     return (
-        f"most of what the policy meets is unvisited, after {steps:,} steps in "
-        f"{len(sampler.problem.rows):,} states, and a table can only guess there; give more steps, "
-        "or use the 'network' evaluator"
+        f"most of what the policy meets is unvisited: after {steps:,} steps in "
+        f"{len(sampler.problem.rows):,} states, the table still has no data for most of the states "
+        "and actions that the policy reaches; give more steps, or use the 'network' evaluator"
     )

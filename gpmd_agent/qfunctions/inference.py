@@ -25,7 +25,10 @@ _COPIED = 50_000
 _MOST_ROWS = 1024
 # The most images in one forward pass of a network with convolutions.
 _MOST_IMAGES = 64
-WRONG_SIZE = "the evaluator's network is not of the size that was saved"
+WRONG_SIZE = (
+    "the evaluator's network is not of the size that was saved; load the agent with the network "
+    "settings that it was trained with"
+)
 
 
 def dueling_matrix(heads: int, actions: int, value_scale: float) -> Singles:

@@ -142,7 +142,8 @@ class DuelingModule(nn.Module):
         if {k: tuple(x.shape) for k, x in own.items()} != {k: x.shape for k, x in arrays.items()}:
             raise ValueError(
                 f"the saved features module has the frozen parameters and buffers {list(arrays)}, "
-                "and the evaluator's has others, or of other shapes"
+                "but the evaluator's module has other names or shapes; give the module that the "
+                "agent was trained with"
             )
         with own_modes(gradients=False):
             for name, tensor in own.items():
@@ -207,4 +208,6 @@ def _feature_layers(features: Any, shape: tuple[int, ...]) -> tuple[list[nn.Modu
     try:
         return layers, nn.Sequential(*layers)(torch.zeros(2, math.prod(shape))).shape[1]
     except RuntimeError as error:
-        raise ValueError(f"features must take a batch of shape (n, *{shape}): {error}") from None
+        raise ValueError(
+            f"the features module must accept a batch of shape (n, *{shape}): {error}"
+        ) from None

@@ -171,8 +171,9 @@ class QNetwork:
             outputs = self.module.probe(saved["weights"])
             if not np.allclose(outputs, saved["outputs"], 1e-3, 1e-4, equal_nan=True):
                 raise ValueError(
-                    "the features module does not compute what the saved one did; give the same "
-                    "one, and keep anything random in it as a parameter or a buffer"
+                    "the features module does not compute what the saved one did; give the module "
+                    "that the agent was trained with, and keep anything random in it as a "
+                    "parameter or a buffer"
                 )
 
 

@@ -59,7 +59,8 @@ class OnlineSampler(CountingSampler):
             since = self.counts.since(self._earlier)
             if since:
                 warn(
-                    "the new environment behaves otherwise, so the earlier steps are dropped",
+                    "the new environment behaves otherwise than the previous one, so the earlier "
+                    "steps are dropped",
                     EnvironmentWarning,
                     stacklevel=2,
                 )

@@ -109,4 +109,7 @@ def finished(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
         if done or client.nthreads():
             last_seen = time.monotonic()
         elif time.monotonic() - last_seen > _PATIENCE:
-            raise NoWorkers(f"the Dask cluster has had no worker for {_PATIENCE:.0f} seconds")
+            raise NoWorkers(
+                f"the Dask cluster has had no worker for {_PATIENCE:.0f} seconds; check that its "
+                "workers are running"
+            )

@@ -122,7 +122,9 @@ class ReplayBuffer:
             if not len(first):  # Hardly any observation has its step stored yet.
                 steps = self._with_steps()
                 if not len(steps):
-                    raise ValueError(f"a buffer of {size} holds no whole step; raise buffer_size")
+                    raise ValueError(
+                        f"a replay buffer of size {size} holds no whole step; raise buffer_size"
+                    )
                 first = rng.choice(steps, count)
         places[:, 0] = last = first
         for k in range(1, n_steps):  # A window that has stopped repeats its last place.

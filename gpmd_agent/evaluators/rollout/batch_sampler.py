@@ -33,7 +33,10 @@ class BatchCountSampler(RestartSampler):
     def set_env(self, env: AnyEnv, replaced: bool = False) -> None:
         super().set_env(env, replaced)
         if not is_simulator(env):
-            raise ValueError(f"the agent learns from a Simulator's functions, and {env} has none")
+            raise ValueError(
+                f"the agent learns from a Simulator's functions, but {env} is not a Simulator; "
+                "pass a Simulator"
+            )
         problem = self.problem
         simulation = FunctionSimulation(
             env, problem.spaces.actions, problem.objective.observed_costs

@@ -102,15 +102,17 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
                 reseed(generators.of(env), seed)
                 if not first == second == walk(env, start, seed, length):
                     raise ValueError(
-                        f"{env} has no usable table, and a copy of it does not go on as it does, "
-                        f"so copies share their state or lose it; {_WAY_OUT}"
+                        f"{env} has no usable transition table, and a copy of it does not go on "
+                        "with the same steps as the original, so copies share their state or lose "
+                        f"it and cannot be used for rollouts; {_WAY_OUT}"
                     )
             for part, state in zip(shared, held, strict=True):
                 if isinstance(part, gym.Env) or state != _state_of(part):
                     raise ValueError(
-                        f"{env} has no usable table, and a copy of it would still use the original "
-                        f"{type(part).__name__}, through a global name, a class or a weak "
-                        f"reference; reach that through self instead, {_WAY_OUT}"
+                        f"{env} has no usable transition table, and a copy of it would still use "
+                        f"the original {type(part).__name__}, through a global name, a class or a "
+                        "weak reference; store that object as an attribute of the environment "
+                        f"instead, {_WAY_OUT}"
                     )
     return taken
 
@@ -135,5 +137,6 @@ def _copying(env: gym.Env) -> Iterator[None]:
         yield
     except Exception as error:  # Files, sockets and the like each raise a different error.
         raise ValueError(
-            f"{env} has no usable table and cannot be copied ({error}); {_WAY_OUT}"
+            f"{env} has no usable transition table and cannot be copied for rollouts ({error}); "
+            f"{_WAY_OUT}"
         ) from None

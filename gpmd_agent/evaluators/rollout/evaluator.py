@@ -111,7 +111,8 @@ class Rollout(RolloutSettings, Evaluator):
         spaces = Spaces.of_env(env, finite=self.network is False, levels=objective.action_levels)
         if not isinstance(env, gym.Env):
             raise TypeError(
-                "rollouts start from one environment; for a vector of them use 'replay'"
+                "rollouts start from one environment, but this is a vector environment; pass a "
+                "single environment, or use the 'replay' evaluator"
             )
         if isinstance(spaces.actions, QuantityActions):
             return QuantityProblem.of_env(env, spaces, objective)
@@ -123,7 +124,8 @@ class Rollout(RolloutSettings, Evaluator):
                 mdp = TabularMDP.from_env(env)
             except WrongTable as error:
                 warn(
-                    f"{error.finding}; so rollouts go through its own step",
+                    f"{error.finding}; so rollouts go through its own step method, and do not use "
+                    "the table",
                     EnvironmentWarning,
                     stacklevel=4,
                 )
@@ -168,7 +170,10 @@ class Rollout(RolloutSettings, Evaluator):
 
     def _feature_problem(self, spaces: Spaces, objective: Objective) -> FeatureProblem:
         if self.eps_eval:
-            raise ValueError("continuous observations take a network, which can keep no eps_eval")
+            raise ValueError(
+                "continuous observations need a network, and a network cannot guarantee eps_eval; "
+                "leave eps_eval out"
+            )
         return network_problem(spaces, objective, getattr(self.network, "features", None))
 
 

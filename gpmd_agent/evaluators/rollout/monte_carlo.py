@@ -96,8 +96,8 @@ class ErrorModel:
         """The n and H that guarantee ``eps_eval`` when the errors of ``stages`` means add up."""
         if self.longest == math.inf:
             raise ValueError(
-                "no number of rollouts guarantees eps_eval where nothing bounds the length of an "
-                "episode; give rollouts and horizon, or a gamma below 1"
+                "no number of rollouts guarantees eps_eval when the length of an episode has no "
+                "bound; give rollouts= and horizon= in place of eps_eval, or a gamma below 1"
             )
         horizon = self.horizon_for(0.05 * eps_eval / max(self.largest_value, 1e-300))
         allowed = 0.95 * eps_eval / stages
@@ -219,7 +219,7 @@ class MonteCarloEstimator(Estimator):
             raise StepLimitReached
         raise ValueError(
             f"eps_eval={self.settings.eps_eval:g} takes {rollouts:,} rollouts of {horizon} steps "
-            f"from each start, up to {cost:.3g} steps an iteration, and the step limit is "
+            f"from each start, up to {cost:.3g} steps in each iteration, and the step limit is "
             f"{limit:.3g}; raise eps_eval or total_timesteps"
         )
 

@@ -53,7 +53,10 @@ class RolloutSettings:
         if self.eps_eval is not None:
             checked_number("eps_eval", self.eps_eval, 0, math.inf, "()")
             if self.rollouts or self.horizon:
-                raise ValueError("eps_eval chooses rollouts and horizon; give it or them, not both")
+                raise ValueError(
+                    "eps_eval chooses rollouts and horizon automatically; give either eps_eval or "
+                    "rollouts and horizon, not both"
+                )
 
     @property
     def pooled(self) -> bool:

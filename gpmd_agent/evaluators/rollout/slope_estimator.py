@@ -159,8 +159,9 @@ class SlopeEstimator(Estimator):
     def warning(self) -> str | None:
         if self.updates and not self.scales.running["slopes"].any():
             return (
-                f"no small change of an amount made any difference in {self.counter.steps:,} "
-                "steps, so nothing was learned; if the reward only jumps, list the actions instead"
+                "no small change of an amount made any difference to the return in "
+                f"{self.counter.steps:,} steps, so nothing was learned; if the reward is a step "
+                "function of the amounts, use discrete actions in place of Quantities"
             )
         return None
 

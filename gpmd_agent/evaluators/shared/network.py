@@ -46,7 +46,8 @@ class NetworkEstimator(Estimator):
         if self.regression.steps and not self.network.normalization.units[0]:
             return (
                 f"every reward in {self.counter.steps:,} steps was zero, so the network has "
-                "learned nothing; give more steps, starts nearer to a reward, or rewards on the way"
+                "learned nothing; train for more steps, start episodes nearer to a reward, or add "
+                "intermediate rewards"
             )
         return None
 

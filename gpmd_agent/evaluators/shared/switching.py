@@ -26,12 +26,17 @@ _USUAL_LIMIT = 100_000
 # A finite observation space keeps its table if the step limit allows this many steps for each pair.
 _STEPS_PER_PAIR = 20
 
-NEW_STATES = "steps keep leading to states that were never seen, so a table learns next to nothing"
+NEW_STATES = (
+    "steps keep leading to states that were never seen, so a table of states learns almost nothing"
+)
 VARYING_MASKS = (
     "one observation has come with different action masks, and a table only takes the actions that "
     "were always allowed there"
 )
-SWITCHING = "{}; learning goes on with a network, which has no certificate"
+SWITCHING = (
+    "{}; learning goes on with a network, which has no certificate (no proven bound on the gap to "
+    "the optimum)"
+)
 
 
 def masks_vary(problem: Problem) -> bool:

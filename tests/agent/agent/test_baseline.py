@@ -124,7 +124,7 @@ def test_a_baseline_that_breaks_a_budget_is_no_fallback(kind):
     budgets = [Budget([0.2, 1.2], 0.9)]
     assert machine.exact(machine.threshold(2), machine.COSTS) > 1.4
     agent, steps = made(kind, machine.repairs_from(2), budgets=budgets)
-    with pytest.warns(BaselineWarning, match="baseline breaks budget 1.* that costs "):
+    with pytest.warns(BaselineWarning, match="baseline breaks budget 1.* that change costs "):
         agent.learn(steps)
     assert not agent.keeps_baseline and agent.evaluation.gain < 0
     assert machine.exact(table(agent), machine.COSTS) < 0.95
