@@ -48,7 +48,7 @@ def network_for(
     elif not reason:
         return None
     elif obstacle:
-        remedy = f"it cannot be used, since {obstacle}"
+        remedy = f"however, a network cannot be used, since {obstacle}"
         if not any(log.layout.edges):
             warn(
                 f"{reason}, so a network would do better than this table; {remedy}",
@@ -59,7 +59,8 @@ def network_for(
     else:
         unless = ", unless other models do better" * log.single_decisions
         warn(
-            f"{reason}, so a network is used{unless}; for a table, network=False (--table)",
+            f"{reason}, so a network is used{unless}; to fit a table of states instead, pass "
+            "network=False (--table)",
             MethodWarning,
             stacklevel=3,
         )
@@ -67,13 +68,16 @@ def network_for(
         size = int(np.clip(log.rows // _BATCHES, 128, 1024))
         return Network(hidden=(64, 64), learning_rate=3e-3, batch_size=size)
     if network.features is not None:
-        raise ValueError("a log's network reads the columns itself, so it takes no features module")
+        raise ValueError(
+            "a network that is fitted on a log reads the log's columns directly, so it takes no "
+            "features module; leave features= out"
+        )
     return network
 
 
 def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budget]) -> str | None:
     if any(edges is not None for edges in log.layout.edges):
-        return "it takes numbers as they are, and the state has bins"
+        return "a network reads numbers without binning them, but the state has bins"
     if log.rows < _FEWEST_ROWS:
         return f"the log has fewer than {_FEWEST_ROWS} rows"
     parts = [x for _, x in regularizer.parts if not isinstance(x, Shield)] if regularizer else []
@@ -83,7 +87,10 @@ def _obstacle(log: Log, regularizer: Regularizer | None, budgets: Sequence[Budge
         isinstance(x, dict) or (np.ndim(x) == 2 and len(x) > 1)
         for x in (*tables, *(budget.cost for budget in budgets))
     ):
-        return "a rule or a cost names states; give it for all states, or as a function of the row"
+        return (
+            "a rule or a cost names states; give the rule or cost for all states, or as a function "
+            "of the row"
+        )
     return None
 
 

@@ -26,7 +26,10 @@ from gpmd_agent.runs.judging import within_limits
 from gpmd_envs.models.model import Model
 from gpmd_envs.numerics.arrays import Bools, Floats
 
-_NO_PROOF = "the episodes end by the clock, so a policy that knows the step may be better"
+_NO_PROOF = (
+    "the episodes end by the clock (after a fixed number of steps), so a policy that knows the "
+    "step number may be better"
+)
 # The maximum number of rounds in which the budgets' limits are tightened.
 _ROUNDS = 4
 # A limit is tightened by this multiple of the distance from the estimated cost to the upper end of

@@ -142,8 +142,9 @@ class OffPolicyEstimate:
         slack = _SLACK * (most - least) + 1e-9 * max(abs(least), abs(most))
         if high < least - slack or low > most + slack:
             return replace(self, values=values).unanswered(
-                f"the estimate is {self.values[0]:.4g}, and its episodes could only earn from "
-                f"{least:.4g} to {most:.4g}; it may have too many states, or be misread"
+                f"the estimate is {self.values[0]:.4g}, but the log's episodes could only earn "
+                f"from {least:.4g} to {most:.4g}; the log may have too many states, or its columns "
+                "may have been misread"
             )
         if math.isfinite(high - low):
             low, high = np.clip([low, high], least, most).tolist()
@@ -177,7 +178,11 @@ def described(log: Log, method: str, obstacle: str | None) -> str:
     if not obstacle:
         return f"{method}; {ASSUMPTION}"
     verdict = f"the log cannot answer how good the policy is, since {obstacle}"
-    warn(f"{verdict}; go by the interval, and not by the estimate", EstimateWarning, stacklevel=5)
+    warn(
+        f"{verdict}; rely on the confidence interval, and not on the point estimate",
+        EstimateWarning,
+        stacklevel=5,
+    )
     return f"{verdict}; {method}; {ASSUMPTION}"
 
 

@@ -143,8 +143,8 @@ def warn_of_unsupported(log: Log, unsupported: Floats) -> None:
     if len(states):
         example = label_text(log.states[states[0]])[:200]
         warn(
-            f"in {len(states):,} state(s), such as {example!r}, the logged "
-            "actions cannot keep the rules, so the policy also takes others",
+            f"in {len(states):,} state(s), such as {example!r}, the logged actions cannot keep the "
+            "rules, so the policy also takes actions that the log never shows there",
             RuleWarning,
             stacklevel=5,
         )

@@ -165,7 +165,10 @@ def shielded_for(log: Log, regularizer: Regularizer | None) -> Regularizer | Non
     if not avoids(regularizer):
         return regularizer
     if any(edges is not None for edges in log.layout.edges):
-        raise ValueError("Avoid needs the states themselves, so it cannot go with bins on them")
+        raise ValueError(
+            "Avoid needs the states themselves, so it cannot be combined with bins on the state's "
+            "columns; leave those bins out"
+        )
     seen = observations(log.states.seen.at(slice(None)))
     axes = replace(axes_of_log(log), observe=seen.__getitem__)
     regularizer = shielded(regularizer, axes, None, by_label=True)

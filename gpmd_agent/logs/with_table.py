@@ -66,8 +66,8 @@ class TableSetting:
         binned = any(edges is not None for edges in log.layout.edges)
         if binned and functions_in(objective.regularizer):
             raise ValueError(
-                "a rule that is a function may differ within a bin, so it cannot go with bins on "
-                "the state; name the bins in a table of rules instead"
+                "a rule that is a function may differ within a bin, so it cannot be combined with "
+                "bins on the state; name the bins in a table of rules instead"
             )
         require_memory(
             300.0 * len(log.states) * len(log.actions),
@@ -125,8 +125,9 @@ def fit_with_table(
     gamma = objective.gamma
     if objective.budgets and not (log.cluster is None and log.weight is None):
         raise ValueError(
-            "a table of episodes cannot keep a budget with a cluster or a weight, since its margin "
-            "counts rows; use network=True (--network)"
+            "on a log of episodes, a table policy cannot keep a budget with a cluster or a weight "
+            "column, since the budget's safety margin treats the rows as independent and equally "
+            "weighted; use network=True (--network)"
         )
     setting = TableSetting.of(log, objective)
     log = setting.log

@@ -57,5 +57,7 @@ def checked_bins(name: str, wanted: Any) -> int | list[float]:
         return require_count(f"the number of bins of {name!r}", wanted)
     edges = np.asarray(wanted, float)
     if edges.ndim != 1 or not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
-        raise ValueError(f"the edges of the bins of {name!r} must be finite and rise, got {wanted}")
+        raise ValueError(
+            f"the edges of the bins of {name!r} must be finite and increasing, got {wanted}"
+        )
     return edges.tolist()

@@ -52,7 +52,7 @@ def check_next_states(
     found = f"{broken:,} of {len(state):,} rows do not follow from the row before"
     for error in unreadable:
         raise ValueError(
-            f"{error}, and without that column {found}; mend the cell, or say that there is no "
+            f"{error}, and without that column {found}; correct the cell, or say that there is no "
             "such column with --column episode= or --column time= (None in columns=)"
         )
     if order.firsts is not None and "time" not in {*order.by, *chosen}:
@@ -66,7 +66,8 @@ def check_next_states(
         for heading, keys in unused_keys(first):
             if _links(keys[held["row"][early]], state[early], following[early], ends[early]):
                 raise ValueError(
-                    f"{found}, but they do within each {heading!r}; {_name_it(heading)}"
+                    f"{found}, but they do within each value of the column {heading!r}; "
+                    f"{_name_it(heading)}"
                 )
     outcome = (
         "each of them counts as a start, and the value is the mean over those starts"
@@ -98,7 +99,7 @@ def check_unnamed_episodes(
     if len(over) > 1 and not over[:-1].any():
         warn(
             f"nothing in the log marks where an episode ends, so its {len(over):,} rows are taken "
-            f"to be one; if a column names the episodes, use {NAME_THEM}; or {OR_BANDIT}",
+            f"to be one episode; if a column names the episodes, use {NAME_THEM}; or {OR_BANDIT}",
             ReadingWarning,
             stacklevel=4,
         )

@@ -53,10 +53,10 @@ def settled_rewards(
         raise errors.at(
             held["row"][lacking & ended].min(),
             f"reward is empty. {np.sum(lacking & ended):,} of {ended.sum():,} episodes have no "
-            f"outcome ({_by_action(empty[ended], action[ended], labels)}). "
-            'Use missing="weight" (--missing weight) to weight the others by their chance of being '
-            'seen, missing="drop" if outcomes are missing purely by chance, or missing="zero" if '
-            "an empty reward means zero",
+            f'outcome ({_by_action(empty[ended], action[ended], labels)}). Use missing="weight" '
+            "(--missing weight) to weight the other episodes by the inverse of their chance of "
+            'having an outcome, missing="drop" if outcomes are missing purely by chance, or '
+            'missing="zero" if an empty reward means zero',
         )
     if missing == "error" and lacking.any():
         raise errors.at(

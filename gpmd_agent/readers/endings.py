@@ -50,7 +50,7 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
         return np.zeros(len(firsts), bool)
     warn(
         f"{padded.sum():,} row(s) stay terminated after their episode's end, so they are dropped "
-        "as padding; if each row is a decision of its own, use --bandit (bandit=True)",
+        "as padding; if each row is a separate one-step decision, use --bandit (bandit=True)",
         ReadingWarning,
         stacklevel=5,
     )
@@ -69,7 +69,8 @@ def check_last_rows(rewards: Floats, last: Bools, marks_endings: bool) -> None:
         raise ValueError(
             f"{found}, and the rewards of those rows differ from the others, as final outcomes do. "
             "If the episodes end there, use --ends (ends=True in Python). If they were only cut "
-            "off, use --truncated (ends=False), and those rewards are not used"
+            "off, use --truncated (ends=False), in which case the rewards of those rows are not "
+            "used"
         )
     warn(
         f"{found} and has no next state, so they are taken to be truncated; if they end there, use "

@@ -21,7 +21,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 NAME_THEM = "--column episode=NAME and --column time=NAME (columns= in Python)"
-OR_BANDIT = "if each row is a decision of its own, use --bandit (bandit=True)"
+OR_BANDIT = "if each row is a separate one-step decision, use --bandit (bandit=True)"
 _SAY_WHICH = (
     "to say which column does, use --column episode=NAME (columns= in Python), with no name if "
     "there is none"
@@ -108,10 +108,12 @@ class Episodes:
                 raise ValueError(
                     f"{found}, and the log is not sorted by time, so their order is not known; "
                     "name columns that tell them apart with --column time=NAME,NAME (columns= in "
-                    "Python), or name this one to keep their order in the log"
+                    "Python), or name the present time column explicitly to keep their order in "
+                    "the log"
                 )
             warn(
-                f"{found}, and keep their order; if that is wrong, use {NAME_THEM}",
+                f"{found}, and keep their order from the log; if that order is wrong, use "
+                f"{NAME_THEM}",
                 ReadingWarning,
                 stacklevel=4,
             )
@@ -186,7 +188,7 @@ def _count_episodes(keys: Ints, times: list[Floats], over: Bools) -> int:
 def _which_column(headings: list[Any]) -> ValueError:
     return ValueError(
         f"each of the columns {', '.join(map(repr, headings))} could name the episodes, and they "
-        f"give different ones; {_SAY_WHICH}"
+        f"split the log into different episodes; {_SAY_WHICH}"
     )
 
 

@@ -48,7 +48,7 @@ class Features:
         self.headings = list(rows.parts[roles[0]])
         if any(len(rows.parts[role]) != len(self.headings) for role in self.roles):
             raise ValueError(
-                f"next_state needs as many columns as state, which has {self.headings}"
+                f"next_state needs as many columns as state, whose columns are {self.headings}"
             )
         self.bins = [bins.get(bare_name(x), bins.get(roles[0])) for x in self.headings]
         self.empty_cell: ValueError | None = None

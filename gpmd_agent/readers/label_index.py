@@ -241,7 +241,10 @@ class LogStates(LabelIndex):
             return known[found]
         if edges is None or isinstance(value, tuple):
             return value
-        raise ValueError(f"there is no state with {name} {value!r}; the log has a number there")
+        raise ValueError(
+            f"there is no state with {name} {value!r}; that column of the log holds numbers, so "
+            "give a number"
+        )
 
     @cached_property
     def _known(self) -> list[list[Any]]:

@@ -163,7 +163,8 @@ def read_log(
     stray = wanted.keys() - {"state", "action", *map(bare_name, headings)}
     if stray:
         raise ValueError(
-            f"bins names {min(stray)!r}, but the state and the action are in {headings}"
+            f"bins names {min(stray)!r}, which is not a column of the state or the action; those "
+            f"columns are {headings}"
         )
     episodes = Episodes(first, chosen, "next_state" in first.parts, dayfirst)
     errors = RowErrors()
@@ -193,7 +194,10 @@ def read_log(
     order = _in_order(episodes, held, "terminal" in first.parts)
     held = {role: column[order.rows] for role, column in held.items()}
     if not first.parts["state"].keys() - {None} and not held["terminated"].all():
-        raise ValueError(f"only a log of single decisions can do without a state; {OR_BANDIT}")
+        raise ValueError(
+            "the log has no state column, and only a log of single decisions can do without a "
+            f"state; name the column with --column state=NAME (columns= in Python), or {OR_BANDIT}"
+        )
     _refuse_leaks(first, bool(held["terminated"].all()))
     state_labels, (state, *given), layout = states.finish(order.rows)
     action_labels, (action,), action_layout = actions.finish(order.rows)
@@ -207,7 +211,8 @@ def read_log(
         and order_misleads(order, state, given[0], held)
     ):
         warn(
-            f"the rows follow one another as they stand, but not by {order.by}, so that is ignored",
+            "the rows follow one another as they stand, but not when they are ordered by "
+            f"{order.by}, so the order of the file is kept",
             ReadingWarning,
             stacklevel=3,
         )

@@ -15,7 +15,7 @@ from gpmd_envs.warnings import ReadingWarning
 _ERRORS = 5.0
 # An extra tolerance on the mean of the importance weights, since propensities are often rounded.
 _ROUNDING = 0.05
-_OR_NONE = "if it is no propensity, use --column propensity= (None in columns=)"
+_OR_NONE = "if the column does not hold propensities, use --column propensity= (None in columns=)"
 
 
 class Propensities:
@@ -37,7 +37,7 @@ class Propensities:
                 self._pieces.append(rows.numbers_or_missing("propensity"))
             except ValueError as error:
                 raise ValueError(
-                    f"{error}; mend the column {self._heading!r}, or {_OR_NONE}"
+                    f"{error}; correct the column {self._heading!r}, or {_OR_NONE}"
                 ) from None
 
     def finish(
@@ -87,7 +87,7 @@ class Propensities:
             raise self._errors.at(
                 rows[first],
                 f"propensity {cause}. The column {self._heading!r} has {len(bad):,} cell(s) that "
-                f"cannot be used; mend them or leave their rows out, or {_OR_NONE}",
+                f"cannot be used; correct them or leave their rows out, or {_OR_NONE}",
             )
 
 

@@ -26,7 +26,9 @@ class RowIndex:
         self.names = list(widths)
 
     def value(self, number: int) -> Any:
-        raise ValueError("rows have no numbers")
+        raise ValueError(
+            "the states of this policy are rows of columns, so they cannot be looked up by number"
+        )
 
     def columns(self, value: object) -> tuple[Columns, bool]:
         """Return ``value`` as columns, and whether it is a batch and not a single row."""

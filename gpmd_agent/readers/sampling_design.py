@@ -47,7 +47,10 @@ class SamplingDesign:
             return None
         weights = _one_for_each_episode("weight", np.concatenate(self._weights)[rows], rows, starts)
         if not weights.any():
-            raise ValueError("every weight is zero")
+            raise ValueError(
+                "every weight is zero in the log's weight column; at least one weight must be "
+                "positive"
+            )
         return weights / weights[starts].mean()
 
 

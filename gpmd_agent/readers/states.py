@@ -42,7 +42,9 @@ class Row(tuple[Any, ...]):
         if not isinstance(place, str):
             return super().__getitem__(place)
         if place not in self._places:
-            raise ValueError(f"the state has no column {place!r}, only {list(self._places)}")
+            raise ValueError(
+                f"the state has no column {place!r}; its columns are {list(self._places)}"
+            )
         return super().__getitem__(self._places[place])
 
     def __getattr__(self, name: str) -> Any:

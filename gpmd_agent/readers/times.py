@@ -178,7 +178,9 @@ def read_date(text: str, name: str) -> datetime:
         found = _readings(text.strip().lower(), None)
         if name in found or len(set(found.values())) == 1:
             return EPOCH + timedelta(seconds=found.get(name, max(found.values())))
-    raise ValueError(f"{text!r} is no date like those of the log; write it as 2026-01-31")
+    raise ValueError(
+        f"{text!r} cannot be read as a date in the log's format; write it in the form 2026-01-31"
+    )
 
 
 def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats | None:

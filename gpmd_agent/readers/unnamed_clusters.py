@@ -72,8 +72,9 @@ class ClusterColumns:
         if best:
             warn(
                 f"the rows come in {best.groups.max() + 1:,} groups by {best.heading!r}, so the "
-                "intervals treat those as clusters; name another column with --column cluster=NAME "
-                "(columns= in Python), or give no name if the rows are independent",
+                "intervals treat those as clusters of correlated rows; name another column with "
+                "--column cluster=NAME (columns= in Python), or use --column cluster= with no name "
+                "if the rows are independent",
                 ReadingWarning,
                 stacklevel=4,
             )

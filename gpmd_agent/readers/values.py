@@ -158,7 +158,10 @@ def entries_of(cells: Any) -> list[Any]:
     width = max(map(len, rows))
     rows = [[None] * width if row == [None] else row for row in rows]
     if any(len(row) != width for row in rows):
-        raise ValueError(f"its cells have from {min(map(len, rows))} to {width} entries")
+        raise ValueError(
+            f"its cells have from {min(map(len, rows))} to {width} entries, and all must have the "
+            "same number"
+        )
     return list(zip(*rows, strict=True))
 
 

@@ -33,7 +33,7 @@ def _without_missing(log: Log) -> Log:
         raise ValueError('every episode lacks a reward, so none is left; use missing="weight"')
     warn(
         f"{np.sum(log.starts & ~kept):,} of {episode[-1] + 1:,} episodes have no outcome and are "
-        "left out, which misleads unless they are missing purely by chance",
+        "left out, which biases the estimates unless they are missing purely by chance",
         DataWarning,
         stacklevel=5,
     )
@@ -58,8 +58,9 @@ def _with_missing_weighted(log: Log) -> Log:
     margin = unseen * (high - low) / float(log.starts.sum())
     if unseen:
         warn(
-            f"{unseen:,} steps are of a kind whose reward is hardly ever seen, so the intervals "
-            f"are {margin:.3g} wider on each side, which allows for any reward in the log's range",
+            f"{unseen:,} steps are in situations whose reward is hardly ever seen in the log, so "
+            f"the confidence intervals are widened by {margin:.3g} on each side, to allow for any "
+            "reward in the log's range",
             DataWarning,
             stacklevel=5,
         )
@@ -81,7 +82,8 @@ def _weighted_rewards(log: Log, steps: Bools) -> tuple[Floats, Bools]:
     _require_outcomes(part, seen)
     if part.rows < FEWEST_EPISODES:
         raise ValueError(
-            f'missing="weight" needs {FEWEST_EPISODES} episodes, and the log has {part.rows}'
+            f'missing="weight" needs at least {FEWEST_EPISODES} episodes, and the log has '
+            f"{part.rows}"
         )
     rewards = np.nan_to_num(part.reward)
     decisions = Decisions(replace(part, reward=rewards, costs=[]), (), 0)
@@ -99,7 +101,7 @@ def _require_outcomes(log: Log, seen: Bools) -> None:
     if len(never):
         raise ValueError(
             f"no row with the action {log.actions[never[0]]!r} has an outcome, so the log says "
-            "nothing of it; leave those rows out"
+            "nothing about that action; leave those rows out"
         )
 
 

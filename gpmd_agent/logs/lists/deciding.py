@@ -170,9 +170,9 @@ class _Allocation:
             policy = policy if lower is None else lower
         spent = ", ".join(f"{cost:.4g}" for cost in self._spent(self.rows.policy))
         raise BudgetError(
-            f"no decisions for the list were found that keep the hard rules and the limit(s) of "
-            f"{', '.join(f'{limit:g}' for limit in limits)} a row; the fitted policy would spend "
-            f"{spent} on it. Raise a limit, loosen a rule, or leave out --predict"
+            "no decisions for the list were found that keep the hard rules and the limit(s) of "
+            f"{', '.join(f'{limit:g}' for limit in limits)} per row; the fitted policy would "
+            f"spend {spent} on the list. Raise a limit, loosen a rule, or leave out --predict"
         )
 
     def _policy_within(self, aims: Floats) -> Floats | None:
