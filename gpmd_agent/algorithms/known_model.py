@@ -59,7 +59,10 @@ def optimize(problem: ModelProblem, tau: float, tol: float, guess: Floats | None
         certificate, drift = from_residuals(problem, v, own, choice.gap)
         gap = certificate.gap
         if not math.isfinite(gap):
-            raise ValueError("the values overflow; divide the rewards by a constant")
+            raise ValueError(
+                "the values overflow floating point, because the rewards are too large; divide the "
+                "rewards by a constant"
+            )
         unavoidable = choice.gap * horizon if choice.gap > estimate.slack else 0.0
         waited += record <= gap and gap < 1e4 * (rounding(problem, q) + unavoidable)
         highest = max(highest, level)

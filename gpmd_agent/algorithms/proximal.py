@@ -37,7 +37,8 @@ class ProximalDual(Dual):
             dual = cls(TableQ(estimator.zero_q.table))
         except NoTable:
             raise ValueError(
-                "algorithm='pmd' needs a table of states, so it cannot use a network"
+                "algorithm='pmd' needs a table of states, so it cannot use a network; use "
+                "algorithm='gpmd'"
             ) from None
         return dual, dual.policy(estimator.problem, 1e-12)
 

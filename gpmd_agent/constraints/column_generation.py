@@ -134,7 +134,9 @@ class ColumnGeneration:
         kept = [column for column in found if column.excess.max() <= _RESOLUTION]
         if not kept:
             raise ValueError(
-                "the budgets can only be kept by a policy that remembers a choice made earlier"
+                "the budgets can only be kept by a policy that remembers a choice made earlier, "
+                "and the solver returns only policies that depend on the current state; loosen a "
+                "limit"
             )
         return max(kept, key=lambda column: column.value)
 
@@ -146,9 +148,9 @@ class ColumnGeneration:
             if cheapest.excess[i] > _RESOLUTION:
                 raise self._refusal(
                     np.where(weights, cheapest.costs, self.limits),
-                    f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the "
-                    "least cost that "
-                    f"can be reached is {cheapest.costs[i]:.8g}",
+                    f"no policy keeps budget {i + 1} within {self.limits[i]:g}: the least cost "
+                    f"that can be reached is {cheapest.costs[i]:.8g}; raise the limit to at least "
+                    "that cost",
                 )
         for _ in range(_ROUNDS):
             excesses = self._excesses()

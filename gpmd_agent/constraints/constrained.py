@@ -21,8 +21,8 @@ from gpmd_agent.problems.criterion import Criterion, survival_of
 from gpmd_envs.numerics.arrays import Floats
 
 NO_PROOF = (
-    "a budget is summed otherwise than the reward, so there is no proof that no policy within it "
-    "is better, and one that knows the time may well be"
+    "a budget is summed differently from the reward, so there is no proof that the policy is the "
+    "best within the budget, and a policy that knows the time step may well be better"
 )
 # A cost above this many times the scale of one step's cost shows that episodes do not end.
 _ENDLESS = 1e7
@@ -36,7 +36,8 @@ def optimize_within(criterion: Discounted, tol: float, budgets: Sequence[Budget]
     listed = problem.cost_tables(budgets)
     if any(table is None for table in listed):
         raise ValueError(
-            "a model has no info to read a cost from; give the budget's cost as a table"
+            "a model has no info dict to read a cost from; give the budget's cost as a table of "
+            "states and actions"
         )
     tables = np.array(listed)
     limits = np.array([x.limit for x in budgets], float)
@@ -78,7 +79,7 @@ def without_estimate(proof: Certificate) -> Certificate:
 
     The certificate bounds the gap to the unconstrained optimum, so it holds under any budgets.
     """
-    return replace(proof, basis=f"{proof.basis}; it leaves the budgets aside, since {NO_PROOF}")
+    return replace(proof, basis=f"{proof.basis}; this bound ignores the budgets, since {NO_PROOF}")
 
 
 def optimum_at(criterion: Discounted, point: Point, certificate: Certificate) -> Optimum:
@@ -109,7 +110,7 @@ def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum
             )
         raise ValueError(
             f"no stationary policy was found that keeps budget {i + 1} within "
-            f"{search.limits[i]:g}: the least cost found is {point.spent[i]:.8g}"
+            f"{search.limits[i]:g}: the least cost found is {point.spent[i]:.8g}; raise the limit"
         )
     best = optimum_at(criterion, point, free.certificate)
     if survival is not None:  # The value and its bound both end at the time limit.
@@ -135,8 +136,9 @@ def _over_horizon(
     discounts = problem.gamma ** np.arange(criterion.steps)
     if discounts[-1] < 1e-12:
         raise ValueError(
-            f"at gamma {problem.gamma:g} the last of {criterion.steps:,} steps count for nothing, "
-            "so they cannot be weighed against a budget; raise gamma, or shorten the horizon"
+            f"at gamma {problem.gamma:g} the last of {criterion.steps:,} steps are discounted to "
+            "almost zero, so they cannot be weighed against a budget; raise gamma, or shorten the "
+            "horizon"
         )
     means = limits * per_step
     tables = tables - means[:, None, None] * problem.playable

@@ -213,9 +213,10 @@ class Oracle:
         policy, gaps, steps = general.maximize(terms, self.states, shifted, attainable)
         if not gaps.max() <= attainable:
             raise general.OracleError(
-                f"the oracle proved a gap of {gaps.max():.3g} in row {self.states[gaps.argmax()]}, "
-                f"short of the {tolerance:.3g} that eps_opt asks for; raise eps_opt, or check "
-                "that your regularizer is convex and its subgradient finite inside the simplex"
+                f"the numerical policy update proved a gap of {gaps.max():.3g} in row "
+                f"{self.states[gaps.argmax()]}, short of the {tolerance:.3g} that eps_opt asks "
+                "for; raise eps_opt, or check that your regularizer is convex and its subgradient "
+                "finite inside the simplex"
             )
         return policy, gaps, steps
 
@@ -272,9 +273,12 @@ def _why_impossible(terms: Terms, axes: Axes, state: int) -> str:
             f"{upper[a]:g}, so no policy fits; lower the floor or raise the cap"
         )
     if lower.sum() > 1 + _SLACK:
-        return f"floors in {where} add up to {lower.sum():.6g}, so no policy fits; lower one"
+        return (
+            f"floors in {where} add up to {lower.sum():.6g}, so no policy fits; lower a floor, so "
+            "that they add up to at most 1"
+        )
     strictly = " strictly below them" if upper.sum() > 1 - _SLACK else ""
     return (
-        f"caps in {where} add up to {upper.sum():.6g}, so no policy fits{strictly}; raise one or "
-        "uncap an action"
+        f"caps in {where} add up to {upper.sum():.6g}, so no policy fits{strictly}; raise a cap, "
+        "or remove the cap of an action"
     )

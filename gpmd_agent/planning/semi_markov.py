@@ -28,8 +28,8 @@ Solver = Callable[..., Solution]
 def discounted(mdp: Any, solved: Solver, gamma: float, budgets: Sequence[Budget]) -> Solution:
     if gamma < 1 and any(budget.per for budget in budgets):
         raise ValueError(
-            "with durations and a discount, a budget must be discounted alike; leave its per out, "
-            "or use average=True"
+            "with durations and a discount, a budget must be discounted alike, with the reward's "
+            "gamma; leave per= out of the Budget, or use average=True"
         )
     if any(budget.per == "time" for budget in budgets):
         raise ValueError(

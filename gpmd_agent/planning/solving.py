@@ -137,16 +137,17 @@ def _by_step(
         warn(f"there is no proof: {doubt}", ConvergenceWarning, stacklevel=3)
     elif best.is_local:
         warn(
-            f"{NO_PROOF}; this is the best stationary one that a local search found. With a "
-            "horizon, or with the reward summed alike, the optimum is proven",
+            f"{NO_PROOF}; the result is the best stationary policy that a local search found. For "
+            "a proven optimum, give a horizon, or sum the reward in the same way as the budget",
             ConvergenceWarning,
             stacklevel=3,
         )
     elif gap > max(wanted, _DEFAULT_TOL * largest * bool(budgets or tol is None)):
         cause = "rounding stopped the gap" if gap < 1e-4 * largest else "the gap stopped"
         warn(
-            f"{cause} at {gap:.3g}, above tol={wanted:g}, where values reach {largest:.3g}; it "
-            f"rests on {best.certificate.basis}",
+            f"{cause} at {gap:.3g}, above tol={wanted:g}, so the policy is only proven to be that "
+            f"close to the optimal value. The values reach {largest:.3g}, and the bound rests on "
+            f"{best.certificate.basis}",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -173,9 +174,15 @@ def _by_time(
 ) -> Solution:
     """``solve`` for a model with durations."""
     if horizon is not None or final is not None:
-        raise ValueError("a horizon counts steps, so it cannot go with a model that has durations")
+        raise ValueError(
+            "a horizon counts steps, so it cannot be used with a model that has durations; leave "
+            "horizon and final out"
+        )
     if average and gamma not in (None, 1):
-        raise ValueError("the long-run average has neither a horizon nor a gamma below 1")
+        raise ValueError(
+            "the long-run average has neither a horizon nor a gamma below 1; with average=True, "
+            "leave horizon and gamma out"
+        )
     if not average:
         gamma = DEFAULT_GAMMA if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
         return semi_markov.discounted(mdp, solved, gamma, budgets)
@@ -227,9 +234,12 @@ def _criterion(
     average: bool,
 ) -> Discounted:
     if average and (horizon is not None or gamma not in (None, 1)):
-        raise ValueError("the long-run average has neither a horizon nor a gamma below 1")
+        raise ValueError(
+            "the long-run average has neither a horizon nor a gamma below 1; with average=True, "
+            "leave horizon and gamma out"
+        )
     if final is not None and horizon is None:
-        raise ValueError("final values need a horizon")
+        raise ValueError("final values need a horizon; give horizon=, or leave final= out")
     plain = horizon is None and not average
     if gamma is None:
         gamma = 1.0 if average else own_discount(mdp, DEFAULT_GAMMA if plain else 1.0)

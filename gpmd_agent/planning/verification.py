@@ -67,9 +67,9 @@ def require_true_costs(criterion: Discounted, best: Optimum, budgets: Sequence[B
         if not abs(cost - stated) <= _ALLOWED * max(abs(stated), np.abs(table).max()):
             raise ValueError(
                 f"the solver's policy was to spend {stated:.8g} of budget {i + 1}, whose limit is "
-                f"{budgets[i].limit:g}, but a check finds that it spends {cost:.8g}, so it is not "
-                "returned; a cost may never settle where some states are left very rarely, so give "
-                "a horizon, or a gamma below 1 and a budget with no per"
+                f"{budgets[i].limit:g}, but a check finds that it spends {cost:.8g}, so the policy "
+                "is not returned. This can happen when the policy leaves some states very rarely; "
+                "give a horizon, or use a gamma below 1 and a Budget without per="
             )
 
 
@@ -77,7 +77,7 @@ def _doubt(figure: str, error: float) -> str:
     amount = f"by {error:.3g}" if math.isfinite(error) else "by any amount"
     return (
         f"the policy's own Bellman equation does not confirm its {figure}, which may be off "
-        f"{amount}; that happens where some states are left too rarely for floating point"
+        f"{amount}; this happens when the policy leaves some states too rarely for floating point"
     )
 
 

@@ -23,8 +23,8 @@ def missing_masks(state: str, arguments: Sequence[str]) -> ValueError:
     return ValueError(
         f"this policy does not know which actions {state} allows, so it needs "
         f"{' and '.join(f'{name}=' for name in arguments)}, as its environment gives them. An "
-        "agent that is loaded with its Simulator asks for them by itself, and evaluate and distill "
-        "need a source that has them"
+        "agent that is loaded with its Simulator gets them from the Simulator automatically. For "
+        "evaluate and distill, pass a source that provides them"
     )
 
 

@@ -21,7 +21,7 @@ from gpmd_envs.spaces.index import Index
 
 NO_EPISODES = (
     "no episode was seen to end, so a budget per episode cannot be shown to hold; give the "
-    'environment a TimeLimit, or the budget per="step"'
+    'environment a TimeLimit, or give the budget per="step"'
 )
 
 

@@ -63,5 +63,8 @@ def network_problem(spaces: Spaces, objective: Objective, features: object) -> F
     if not isinstance(spaces.actions, CandidateActions):
         return FeatureProblem.of(spaces, objective, features)
     if features is not None:
-        raise ValueError("the network for Candidates takes no features; compute them in the rows")
+        raise ValueError(
+            "the network for Candidates takes no features; leave features= out, and compute the "
+            "features in each candidate's row of the observation"
+        )
     return CandidateProblem(spaces, objective)

@@ -176,7 +176,7 @@ class ColumnEncoder:
             ):
                 warn(
                     f"most values of the column {name!r} are in fewer than {RAREST} rows, so "
-                    "nothing can be learned of them; leave an id or free text out of the state",
+                    "nothing can be learned about them; leave an id or free text out of the state",
                     DataWarning,
                     stacklevel=5,
                 )
@@ -258,7 +258,7 @@ class ColumnEncoder:
         if name not in self._warned:
             self._warned.add(name)
             warn(
-                f"the log never shows the {name} {word!r}; in such rows the policy goes by the "
+                f"the log never shows the {name} {word!r}; in such rows the policy uses only the "
                 "other columns",
                 UnseenInputWarning,
                 stacklevel=6,
@@ -271,5 +271,8 @@ def _entries(name: object, cells: Cells, wanted: int | None = None) -> list[Any]
     except ValueError as error:
         raise ValueError(f"a network cannot read the column {name!r}: {error}") from None
     if wanted not in (None, len(entries)):
-        raise ValueError(f"a cell of {name!r} has {wanted} entries in the log, got {len(entries)}")
+        raise ValueError(
+            f"each cell of the column {name!r} must have {wanted} entries, as in the log, got "
+            f"{len(entries)}"
+        )
     return entries

@@ -40,8 +40,8 @@ def _by_component(objective: Objective, components: Components) -> Objective:
         kind = type(rule).__name__
         if not isinstance(rule, BuiltIn) or isinstance(rule, Rules):
             raise ValueError(
-                f"{kind} is a rule on whole actions, and these go by component; use the built-in "
-                "regularizers, which apply to each component"
+                f"{kind} is a rule on whole actions, but each component of these actions is chosen "
+                "separately; use the built-in regularizers, which apply to each component"
             )
         tables = {
             name: in_one_row(f"{kind}'s {name}", table, components.as_row)

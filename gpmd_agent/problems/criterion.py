@@ -187,8 +187,8 @@ def _long_run_means(mdp: Model, policy: Floats, r_pi: Floats) -> Floats:
         later = (mdp.initial @ long_run.limit(means)) / (mdp.initial @ long_run.limit(playing))
         if abs(later - mean) > _SETTLED * np.abs(r_pi).max():
             warn(
-                "the long-run mean is in doubt: this policy leaves some states so rarely that "
-                f"its mean is {mean:.6g} over a billion steps, and still moving",
+                "the long-run mean is in doubt: this policy leaves some states so rarely that the "
+                f"mean has not converged after a billion steps, where it is {mean:.6g}",
                 EstimateWarning,
                 stacklevel=2,
             )

@@ -141,8 +141,8 @@ class FeatureProblem(NetworkProblem):
         held += [budget.cost for budget in objective.budgets]
         if self.observations.continuous and any(isinstance(table, dict) for table in held):
             raise ValueError(
-                "no table can name continuous states; give a rule or a cost as one row for all "
-                "states, or a function of the observation"
+                "the states are continuous, so a table cannot have a row for each state; give a "
+                "rule or a cost as one row for all states, or a function of the observation"
             )
         self.shape = (isinstance(space, gym.spaces.Box) and space.shape) or (self.width,)
         self.costs = Costs(objective.budgets, self.axes, self.observations)

@@ -119,7 +119,10 @@ def _in_equal_steps(model: Model, objective: Objective) -> tuple[Model, float]:
     if objective.duration is None:
         return model, objective.gamma
     if model.durations is None:
-        raise ValueError("the agent goes by its model's durations, and this model has none")
+        raise ValueError(
+            "the agent was trained with its model's durations, but this model has none; give the "
+            "model the same durations="
+        )
     return model.discounted_by_time(objective.gamma)
 
 

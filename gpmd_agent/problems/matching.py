@@ -48,8 +48,8 @@ class Matching:
         columns = action_columns(self.own.actions, self.source)
         if (columns == ABSENT).all():
             raise ValueError(
-                f"the policy's actions, such as {self.own.actions[0]!r}, are not the source's, "
-                f"such as {self.source.actions[0]!r}"
+                f"the policy's actions, such as {self.own.actions[0]!r}, are not the source's "
+                f"actions, such as {self.source.actions[0]!r}"
             )
         return columns
 
@@ -68,7 +68,7 @@ class Matching:
         if self.source.naming is Naming.LOGGED:  # The log may hold the positions themselves.
             return label
         raise ValueError(
-            f"the policy has no state {as_label(label)!r:.100}; its states are such as "
+            f"the policy has no state {as_label(label)!r:.100}; its states look like "
             f"{self.own.states[0]!r}"
         )
 
@@ -77,8 +77,8 @@ class Matching:
         column = int(self.columns[number])
         if column == ABSENT:
             raise ValueError(
-                f"the policy's action {self.own.actions[number]!r} is not one of the source's, "
-                f"such as {self.source.actions[0]!r}"
+                f"the policy's action {self.own.actions[number]!r} is not one of the source's "
+                f"actions, such as {self.source.actions[0]!r}"
             )
         return column if self.source.naming is Naming.POSITIONS else self.source.actions[column]
 
@@ -117,7 +117,10 @@ class Matching:
         ``name`` names the table that is being reordered, for the error message.
         """
         if self.source.open:
-            raise ValueError(f"{name} has a row for each state, and the source lists no states")
+            raise ValueError(
+                f"{name} has a row for each state, but the source has no finite list of states; "
+                "give one row for all states, or a function of the observation"
+            )
         rows = places_among(self.source.states, self.own.states)
         if (rows == ABSENT).any():
             state = self.source.states[int(rows.argmin())]

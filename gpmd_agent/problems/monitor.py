@@ -58,7 +58,7 @@ class ShieldMonitor:
         if shield.unsafe[successor] and not terminated:
             raise ValueError(
                 f"an episode went on in state {shield.labels[successor]!r}, which is not safe; by "
-                "Avoid's model it would have ended on arrival, so correct the model"
+                "Avoid's model the episode should have ended in that state, so correct the model"
             )
         self._passed.add(step)
 

@@ -94,7 +94,7 @@ def checked_tau(regularizer: Regularizer | None, tau: float | None) -> float:
         return 0.0
     if weight is None:
         raise ValueError(
-            f"{regularizer} is a penalty, so it needs tau, its weight in reward units; "
-            "try a small one such as 0.001"
+            f"{regularizer} is a penalty, so it needs tau, its weight in reward units; try a small "
+            "value such as 0.001"
         )
     return weight

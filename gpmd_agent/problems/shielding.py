@@ -64,7 +64,10 @@ def shielded(
         shield = None
     if regularizer and rules:
         if shield:
-            raise ValueError("give all the states to avoid at once, and not an agent's rule too")
+            raise ValueError(
+                "Avoid cannot be combined with the Avoid rule that is taken from an agent's "
+                "regularizer; give one Avoid with all the states to avoid"
+            )
         others = tuple(x for x in regularizer.parts if not isinstance(x[1], Avoid | Shield))
         shield = _shield(rules, Sum(others), axes, own, by_label or axes.open)
         regularizer = Sum((*others, (1.0, shield))) if others else shield
@@ -87,7 +90,12 @@ def _shield(
     columns = _places(model.actions, axes.actions, "actions", by_label and not axes.open)
     avoided = np.any([_flags(rule.states, model, axes, rows) for rule in rules], axis=0)
     if not avoided.any():
-        warn("Avoid names no state, so it forbids nothing", RuleWarning, stacklevel=5)
+        warn(
+            "Avoid names no state, so it forbids nothing; give at least one state to avoid, or "
+            "leave Avoid out",
+            RuleWarning,
+            stacklevel=5,
+        )
     usable = model.available & (columns >= 0)
     lower, upper = (x[:, columns] * usable for x in _bounds(others, axes, model, rows))
     safe, path = _safe_pairs(model, avoided, lower, upper)
@@ -166,7 +174,10 @@ def _check_model(shield: Shield, own: Model) -> None:
     rows = shield.places
     rows = np.array(list(map(shield.row_of, own.states))) if rows is None else rows
     if len(rows) != own.n_states:
-        raise ValueError("the rule to avoid states was worked out for another problem")
+        raise ValueError(
+            "this Avoid rule was prepared for another problem, which has a different number of "
+            "states; make a new Avoid(states) for this problem"
+        )
     state, action = np.divmod(own.outcomes.pairs, own.n_actions)
     taken = (rows[state] >= 0) & ~shield.unsafe[rows[state]]
     taken &= ~shield.forbidden[rows[state], action]
@@ -203,8 +214,8 @@ def _places(
     found = places_among(labels, among)
     if found.max() < 0:
         raise ValueError(
-            f"the {kind} of Avoid's model, such as {labels[0]!r}, are not the problem's, such as "
-            f"{among[0]!r}"
+            f"the {kind} of Avoid's model, such as {labels[0]!r}, are not the problem's {kind}, "
+            f"such as {among[0]!r}; give Avoid a model with the same labels"
         )
     return found
 

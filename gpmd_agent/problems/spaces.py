@@ -171,9 +171,9 @@ class Spaces:
         own = Axes(*self.window_labels, naming=Naming.POSITIONS)
         if source.naming is Naming.POSITIONS and not Matching(own, source).same:
             raise ValueError(
-                "a policy with a memory needs the model's states and actions in the order that it "
-                f"learned them in; list the states as {list(own.states)!r:.100}, and the actions "
-                f"as {list(own.actions)!r:.100}"
+                "a policy with a memory needs the model's states and actions in the same order as "
+                f"in training; list the states as {list(own.states)!r:.100}, and the actions as "
+                f"{list(own.actions)!r:.100}"
             )
 
     def attached(self, env: object) -> "Spaces":

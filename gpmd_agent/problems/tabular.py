@@ -97,7 +97,10 @@ class TabularProblem(Problem):
             narrowed = self._narrowed(row, allowed)
             if not narrowed.any():
                 place = self.axes.state(int(oracle.states[row]))
-                raise ValueError(f"the mask allows no action that is available in {place}")
+                raise ValueError(
+                    f"the mask allows no action that is available in {place}; a mask must allow at "
+                    "least one available action"
+                )
             oracle = self.oracle_for(oracle.states[[row]], narrowed[None])
             p = oracle.project(p[None], q[[row]])[0]
             row = 0

@@ -96,13 +96,14 @@ class Shield(BuiltIn):
     def refuse_unknown(self, label: Hashable) -> NoReturn:
         raise ValueError(
             f"Avoid's model has no state {as_label(label)!r:.100}, so it cannot tell what is safe "
-            f"there; its states are such as {self.labels[0]!r}"
+            f"there; its states look like {self.labels[0]!r}"
         )
 
     def check_start(self, row: int) -> None:
         if self.avoided[row]:
             raise ValueError(
-                f"an episode can start in state {self.labels[row]!r}, which is to be avoided"
+                f"an episode can start in state {self.labels[row]!r}, which is to be avoided; "
+                "change the start states, or remove that state from Avoid"
             )
         if self.path[row, 0] >= 0:
             raise ValueError(

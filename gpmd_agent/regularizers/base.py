@@ -100,8 +100,8 @@ class BuiltIn(Regularizer):
             cls.by_name[cls.__name__] = cls
         elif not (cls.value is BuiltIn.value and cls.subgradient is BuiltIn.subgradient):
             raise TypeError(
-                "the oracle never calls a built-in regularizer's value or subgradient; derive "
-                f"{cls.__name__} from Regularizer instead"
+                "the policy update never calls a built-in regularizer's value or subgradient, so "
+                f"overriding them has no effect; derive {cls.__name__} from Regularizer instead"
             )
 
     @abstractmethod

@@ -52,7 +52,10 @@ class Finder:
 
     def place(self, text: str) -> int:
         if isinstance(self.labels, Index) and self.labels.open:
-            raise ValueError(f"the {self.kind}s are too many to list, so only * can stand here")
+            raise ValueError(
+                f"the {self.kind}s are too many to list, so this cell must be *, which means all "
+                "of them"
+            )
         if isinstance(self.labels, list | States):
             if text in self._places:
                 return self._places[text]
@@ -225,7 +228,9 @@ def _avoided(rows: TableRows) -> Bools:
     for row in np.flatnonzero(flags) if "action" in rows.parts else ():
         if _text(rows["action"][row]) not in ("*", ""):
             raise rows.error(
-                row, "avoid is for a whole state, so its action is *; for one action, use max 0"
+                row,
+                "avoid applies to a whole state, so its action must be * or empty; to forbid one "
+                "action, set max to 0",
             )
     return flags
 
@@ -268,7 +273,10 @@ def _enter(
         raise ValueError(f"{name} is {value:g}, but it is a probability: write 0.25 or 25%")
     earlier, earlier_line = entries.setdefault(place, (value, line))
     if earlier != value:
-        raise ValueError(f"{name} is {value:g}, but line {earlier_line} makes it {earlier:g}")
+        raise ValueError(
+            f"{name} is {value:g}, but line {earlier_line} makes it {earlier:g} for the same state "
+            "and action; keep only one value"
+        )
 
 
 def _table(

@@ -92,7 +92,8 @@ def restored_regularizer(
         names = list(map(_class_name, supplied))
         if wanted != names:
             raise ValueError(
-                f"the agent's own regularizers are {wanted}, but regularizer= has {names}"
+                f"the agent was saved with the custom regularizers {wanted}, but regularizer= has "
+                f"{names}; pass the same classes in the same order"
             )
     code = (e for e in entries if e["arguments"] is None)
     users = iter(supplied or [_AbsentRegularizer(e["name"], *e["absent"]) for e in code])

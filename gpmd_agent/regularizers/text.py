@@ -65,7 +65,7 @@ def _term(text: str, caps: ArrayLike | None) -> Regularizer:
         regularizer = built(kind, arguments)
     elif caps is None:
         raise ValueError(
-            f"{name} needs caps, and the environment has none; try logbarrier:caps=0.5, "
+            f"{name} needs caps, and the environment defines none; try logbarrier:caps=0.5, "
             "bounds:upper=0.5 or a rules file"
         )
     else:

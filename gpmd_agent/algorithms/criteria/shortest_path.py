@@ -81,7 +81,7 @@ def shortest_path(
     )
 
 
-_NOT_CONVERGED = "the values did not settle, since the best episodes are too long to resolve"
+_NOT_CONVERGED = "the values did not converge, since the best episodes are too long to resolve"
 
 
 def _converged(

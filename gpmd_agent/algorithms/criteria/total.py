@@ -99,9 +99,10 @@ class Total(Discounted):
         lost = never_ends[head] & (mdp.initial > 0)
         if lost.any():
             raise ValueError(
-                f"from state {mdp.states[int(lost.argmax())]!r} no policy within the rules is "
-                f"sure to end, or to come to rest at no cost, so it loses forever and has no "
-                f"total; give it a way out, or use a gamma below 1, a horizon or the average"
+                f"from state {mdp.states[int(lost.argmax())]!r} no policy within the rules is sure "
+                "to end the episode or to reach a loop that costs nothing, so every policy loses "
+                "forever and the total reward is minus infinity; add a way to end the episode from "
+                "that state, or use a gamma below 1, a horizon or average=True"
             )
         best = shortest_path(_without(problem, safe, never_ends), tau, tol, steps)
         policy = quotient.lifted(best.choice.policy) if quotient else best.choice.policy
@@ -190,11 +191,14 @@ def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> 
     def refuse(state: Any, from_bonus: bool) -> NoReturn:
         cause = "a loop that pays"
         if from_bonus:
-            cause = "a loop that the penalty's bonus for randomness (such as entropy's) makes pay"
+            cause = (
+                "a loop that the regularizer's bonus for randomness (such as the entropy bonus) "
+                "makes profitable"
+            )
         raise ValueError(
             f"the total reward is unbounded: state {mdp.states[int(state)]!r} is on {cause} "
             f"forever; {'charge for each step, use KL' if from_bonus else 'close the loop'}, or "
-            f"use a gamma below 1, a horizon or the average"
+            "use a gamma below 1, a horizon or average=True"
         )
 
     # With a bonus such as entropy, a policy earns more the more slowly it leaves a zero-reward
