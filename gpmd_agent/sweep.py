@@ -218,7 +218,11 @@ def _attempt(function: Callable[..., Any], settings: Settings, path: Path) -> At
 def _dumps(content: Any, sort_keys: bool = False) -> str:
     def listed(value: object) -> Any:
         if not hasattr(value, "tolist"):
-            raise TypeError(f"a sweep stores JSON data, and a {type(value).__name__} is none")
+            raise TypeError(
+                "a sweep stores its settings and results as JSON, and a value of type "
+                f"{type(value).__name__} cannot be stored as JSON; convert it to numbers, strings, "
+                "lists or dicts"
+            )
         return value.tolist()
 
     return json.dumps(content, sort_keys=sort_keys, default=listed)

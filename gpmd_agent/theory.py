@@ -183,8 +183,8 @@ def theorem3(
     largest = max(map(abs, mdp.reward_range))
     if largest > first_tau * bound:
         raise ValueError(
-            f"Theorem 3 needs rewards no larger than first_tau·B = {first_tau * bound:g}, and they "
-            f"reach {largest:g}; start from a larger tau"
+            f"Theorem 3 needs rewards no larger than first_tau·B = {first_tau * bound:g}, but the "
+            f"rewards reach {largest:g}; start from a larger tau"
         )
     return float(3 * tau * bound / (1 - gamma))
 

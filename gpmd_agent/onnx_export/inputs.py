@@ -40,7 +40,10 @@ def from_space(graph: OnnxGraph, encoder: Encoder) -> tuple[Value, dict[Path, Va
     for path, part in parts_of(encoder):
         space = part.space
         if isinstance(space, spaces.Text):
-            raise ValueError("an ONNX graph cannot read a Text space")
+            raise ValueError(
+                "an ONNX graph cannot read a Text space; encode the text as numbers in the "
+                "observation, or use the saved agent"
+            )
         named = bool(path) and isinstance(path[0], str)
         name = ".".join(map(str, path if named else ("observation", *path)))
         given[path] = graph.input(name, space.dtype, space.shape, f"A value of {space}.")

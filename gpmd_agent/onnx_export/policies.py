@@ -109,15 +109,21 @@ def _refuse_what_it_cannot_hold(problem: FeatureProblem | LogProblem) -> None:
     for weight, part in regularizer.parts if regularizer else ():
         reason = None
         if functions_in(part) or (weight and not isinstance(part, BuiltIn)):
-            reason = "it is worked out in Python, from the observation"
+            reason = "it is computed by Python code from the observation"
         elif isinstance(part, LogBarrier) and weight:
-            reason = "its maximum takes a nested search; Bounds can hold the caps"
+            reason = (
+                "its optimal policy needs a nested numerical search; use Bounds for the caps "
+                "instead"
+            )
         elif problem.rules.terms.rows > 1 and not isinstance(space, gym.spaces.Discrete):
             reason = "it names states" if terms_of(part, problem.axes).rows > 1 else None
         if reason:
             raise ValueError(f"an ONNX graph cannot hold the rule {part!r}: {reason}")
     if len(problem.oracle.terms.powers) > 1:
-        raise ValueError(f"an ONNX graph cannot hold {regularizer!r}, which mixes two entropies")
+        raise ValueError(
+            f"an ONNX graph cannot hold {regularizer!r}, which mixes two entropies; use only one "
+            "of them, or use the saved agent"
+        )
 
 
 def _for_space(
@@ -218,7 +224,10 @@ def _check_readable(name: object, cells: Any, kind: str, entries: list[Entry]) -
         f"{name!r}"
     )
     if failing.mean() > _MOSTLY:
-        raise ValueError(f"{message}, so nothing was written; write its numbers plainly")
+        raise ValueError(
+            f"{message}, so nothing was written; rewrite that column with plain numbers, such as "
+            "1234.5"
+        )
     advice = "clean that column before it is used"
     warn(f"{message}, and fails on it; {advice}", ExportWarning, stacklevel=5)
 

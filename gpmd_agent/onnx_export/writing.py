@@ -17,13 +17,18 @@ def export_network(policy: Policy, path: PathLike, rows: Columns | None = None) 
     """
     suffix = Path(path).suffix.lower()
     if suffix in (".py", ".sql", ".png", ".svg"):
-        raise ValueError(f"{suffix} is for a tree; export distill(policy, source) instead")
+        raise ValueError(
+            f"the format {suffix} is for a tree; export the result of distill(policy, source) "
+            "instead"
+        )
     if suffix != ".onnx":
-        raise ValueError(f"a network is exported to .onnx, got {suffix or path}")
+        raise ValueError(
+            f"a network is exported to a file that ends in .onnx, got {suffix or path}"
+        )
     if not isinstance(policy, OraclePolicy):
         raise ValueError(
-            ".onnx is for a network, and this policy is a table; export distill(policy, source) "
-            "to .py or .sql instead"
+            ".onnx is for a network, and this policy is a table; export the result of "
+            "distill(policy, source) to .py or .sql instead"
         )
     if not find_spec("onnx"):
         raise ImportError("export to ONNX needs onnx: pip install 'gpmd-agent[onnx]'")

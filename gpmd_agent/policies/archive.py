@@ -93,7 +93,9 @@ def opened(name: PathLike) -> Iterator[State]:
         AssertionError,
         MemoryError,
     ) as error:
-        raise ValueError(f"{name} is damaged: its contents do not fit ({error!r})") from None
+        raise ValueError(
+            f"{name} is damaged: its contents do not fit the file format ({error!r})"
+        ) from None
 
 
 def _read(path: Path) -> tuple[int, State]:

@@ -30,8 +30,8 @@ def windows_for(
         return windows.first_windows(space, newest), values is not None
     if not (isinstance(state, tuple) and len(state) == 2 and size_of(state) == size_of(newest)):
         raise ValueError(
-            "state must be what the last call of predict returned, for as many observations; "
-            "give None to start anew"
+            "state must be what the last call of predict returned, for as many observations; give "
+            "None at the start of an episode"
         )
     batch = dict(zip(space, (newest, *state), strict=True))
     if episode_start is not None and np.any(episode_start):

@@ -55,7 +55,7 @@ class NoTable(ValueError, AttributeError):
 
     def __init__(self) -> None:
         super().__init__(
-            "a network has no table of states; ask action_probabilities(observation) instead"
+            "a network has no table of states; call action_probabilities(observation) instead"
         )
 
 

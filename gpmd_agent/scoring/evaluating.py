@@ -125,7 +125,7 @@ def evaluate(
         actors.append(actor_of(baseline, deterministic, "baseline"))
     gamma = 1.0 if gamma is None else checked_number("gamma", gamma, 0, 1, "[]")
     if average and gamma < 1:
-        raise ValueError("the long-run average has no gamma; give one or the other")
+        raise ValueError("the long-run average has no gamma; give either average=True or gamma")
     max_steps = actors[0].horizon if max_steps is None else require_count("max_steps", max_steps)
     budgets = checked_budgets(getattr(policy, "budgets", ()) if budgets is None else budgets)
     if isinstance(policy, FoundPolicy):
@@ -136,8 +136,8 @@ def evaluate(
     if require_count("record", record, 0):
         if not isinstance(opened, PlayedSource):
             raise ValueError(
-                "record keeps the steps of runs, and none are played in a model or a log; to play "
-                "a model, pass TabularEnv(model)"
+                "record= stores the steps of simulated runs, but none are played in a model or a "
+                "log; to play a model, pass TabularEnv(model)"
             )
         opened = replace(opened, record=int(record))
     # A policy from this package had its durations settled when it was made. Only other policies are
@@ -169,7 +169,8 @@ def duration_in(
         duration = duration_key(given, in_model)
         if duration and not in_model:
             raise ValueError(
-                "duration is a key of info; a model takes durations=, and a log has none"
+                "duration is a key of info, so it applies only to an environment; give a model its "
+                "durations with durations=, and leave duration out for a log"
             )
     require_durations(budgets, duration is not None)
     return duration
@@ -215,7 +216,10 @@ def open_source(
         observed = [budget.cost for budget in budgets if isinstance(budget.cost, str)]
         log = completed(reading.read(source, observed, bin_states=False), reading.missing)
         if episodes is not None:
-            raise ValueError("a log has the episodes that it has, so leave episodes out")
+            raise ValueError(
+                "episodes= sets how many episodes are simulated, and a log is not simulated; leave "
+                "episodes out"
+            )
         return LogSource(log, observed, network, seed)
     if for_log:
         raise ValueError(
@@ -229,8 +233,9 @@ def model_or_environment(source: object, seed: int, caller: str) -> ModelSource 
     source = _made(source, LogReading())
     if _is_log(source) and _is_table(source):
         raise ValueError(
-            f"{caller} needs a model, a Simulator or an environment, and this table is no model, "
-            "since it has no next states with their probabilities; to improve on a log, call fit"
+            f"{caller} needs a model, a Simulator or an environment, but this table is not a "
+            "model, since it has no next states with their probabilities; to improve on a log, "
+            "call fit"
         )
     return _model_or_played(source, None, seed)
 

@@ -55,9 +55,14 @@ def corrected(
     whose = " and ".join(x for x, y in (("this policy", own), ("the baseline", other)) if y)
     remark = (
         f"{whose} {'were' if own and other else 'was'} fitted on the same log, or on some of its "
-        "rows, so the intervals allow for looking too good there"
+        "rows, so the estimate may be optimistic, and the confidence intervals are widened to "
+        "allow for that"
     )
-    warn(f"{remark}; new rows would give a sharper answer", EstimateWarning, stacklevel=5)
+    warn(
+        f"{remark}; for narrower intervals, evaluate on rows that were not used in the fit",
+        EstimateWarning,
+        stacklevel=5,
+    )
     if own:
         interval = _widened(found.value, found.interval, own.most, 0.0)
         found = replace(found, value=found.value - own.expected, interval=interval)

@@ -117,8 +117,9 @@ class LogSource(Source):
         settings = self._settings
         if criterion.average and (log.successor == ENDED).any() and not log.starts.all():
             raise ValueError(
-                "a log shows the reward a step only if its episodes never terminate; give gamma, "
-                "or neither for an episode's return"
+                "a log shows the long-run average reward a step only if its episodes never "
+                "terminate, and some episodes of this log do; give gamma in place of average=True, "
+                "or give neither to estimate an episode's return"
             )
         policies = [self.table(actor) for actor in actors]
         gamma = criterion.gamma
@@ -183,7 +184,8 @@ class LogSource(Source):
         """
         if actor.horizon:
             raise ValueError(
-                "a plan that depends on the step cannot be scored on a log; use its model"
+                "a finite-horizon plan that depends on the step cannot be scored on a log; "
+                "evaluate the plan in its model"
             )
         actor.enter(self.stage)
         log = self.log
@@ -201,13 +203,13 @@ class LogSource(Source):
             if log.action_range and is_number(as_label(absent[0])):
                 least, greatest = log.action_range
                 message = (
-                    f"the log has no action near {as_label(absent[0])!r}: its own are from "
-                    f"{least:g} to {greatest:g}"
+                    f"the log has no action near {as_label(absent[0])!r}: the logged actions range "
+                    f"from {least:g} to {greatest:g}"
                 )
             elif not table[:, :ABSENT].any():
                 raise ValueError(message)
             warn(
-                f"{message}, so it says nothing of where the policy takes that",
+                f"{message}, so it says nothing of where the policy takes that action",
                 EstimateWarning,
                 stacklevel=5,
             )

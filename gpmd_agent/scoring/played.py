@@ -145,9 +145,9 @@ class PlayedSource(Source):
             return silenced(self.env)
         if not hasattr(self.env.unwrapped, "envs"):
             raise ValueError(
-                f"the {plan.criteria[0]} goes on past time limits, which cannot be lifted in a "
-                f"{type(self.env.unwrapped).__name__}; give one environment, a DummyVecEnv or a "
-                "SyncVectorEnv"
+                f"the {plan.criteria[0]} needs runs that go on past time limits, which cannot be "
+                f"lifted in a {type(self.env.unwrapped).__name__}; give one environment, a "
+                "DummyVecEnv or a SyncVectorEnv"
             )
         return nullcontext()
 
@@ -197,9 +197,9 @@ def _allowing_for_drift(evaluation: Evaluation, runs: Sequence[Runs], steps: int
         return evaluation
     whose = "policy" if drift else "baseline"
     warn(
-        f"the {whose}'s reward a step still changes by "
-        f"{drift or others[0]:+.3g} over runs of {steps:,} steps, so the interval is open on that "
-        "side; raise max_steps",
+        f"the {whose}'s reward a step still changes by {drift or others[0]:+.3g} over runs of "
+        f"{steps:,} steps, so its long-run average has not converged, and the confidence interval "
+        "is unbounded on that side; raise max_steps",
         EstimateWarning,
         stacklevel=6,
     )

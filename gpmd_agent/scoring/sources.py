@@ -59,7 +59,8 @@ class Source(ABC):
         if actors[0].horizon and any(budget.per in ("step", "time") for budget in budgets):
             raise ValueError(
                 'a plan for a horizon has no long run, so a budget per="step" cannot be measured '
-                'here; the plan\'s own costs have its mean, or give the budget per="episode"'
+                "here; read the mean cost per step from the solution's costs, or give the budget "
+                'per="episode"'
             )
         groups: dict[Criterion, list[int]] = {criterion: []}
         for i, budget in enumerate(budgets):
@@ -116,7 +117,8 @@ class ModelSource(Source):
         for costs in Costs(budgets, self.axes).tables(self.rows):
             if costs is None:
                 raise ValueError(
-                    "a model has no info to read a cost from; give the cost as a table"
+                    "a model has no info dict to read a cost from; give the cost as a table of "
+                    "states and actions"
                 )
             tables.append(np.zeros(mdp.shape))
             tables[-1][self.rows] = costs
@@ -144,7 +146,7 @@ class ModelSource(Source):
             state = self.mdp.states[self.rows[rows.max(axis=1).argmin()]]
             raise ValueError(
                 f"{actor.whose} action is drawn at random in state {state!r}, so its value cannot "
-                "be worked out; return the probabilities, or evaluate it in TabularEnv(model)"
+                "be computed exactly; return the probabilities, or evaluate it in TabularEnv(model)"
             )
         table = self.mdp.uniform_policy()
         actions = LabelActions(self.mdp.actions)

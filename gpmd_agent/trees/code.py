@@ -89,8 +89,8 @@ def _prepared(
     # Under a cap, the action that replaces a masked one could not be taken every time.
     if not is_deterministic(root) or (takes_mask and (domain.common_bounds()[1] % 1).any()):
         raise ValueError(
-            f"this tree's leaves must randomize, for its caps, floors or budgets, and {language} "
-            "takes one action in each; use the saved tree"
+            "this tree's leaves must randomize, to keep its caps, floors or budgets, but "
+            f"{language} takes one action in each leaf; use the saved tree"
         )
     probes = probes_for(root, domain)
     if not takes_mask:
@@ -98,9 +98,9 @@ def _prepared(
     flags = np.ones((1, len(domain.spaces.actions)), bool)
     if domain.spaces.actions.unambiguous_masks(flags) is not flags:
         raise ValueError(
-            f"{language} takes a flag for each whole action, and could not tell those from the "
-            f"flags of the parts of {domain.spaces.actions.space}, which may overrule the tree; "
-            "use the saved tree"
+            f"{language} takes a flag for each whole action, and could not tell these flags from "
+            f"the flags of the parts of {domain.spaces.actions.space}, which may overrule the "
+            "tree; use the saved tree"
         )
     return root, True, with_masks(probes, root, domain)
 

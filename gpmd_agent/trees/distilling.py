@@ -145,7 +145,10 @@ def distill(
             )
         source, without_memory = with_memory(source, teacher.memory), source
     if teacher.horizon:
-        raise ValueError("a plan that depends on the step has no one tree; solve without a horizon")
+        raise ValueError(
+            "a finite-horizon plan that depends on the step cannot be distilled into one tree; "
+            "solve without a horizon"
+        )
     leaves = require_count("leaves", leaves)
     seed = require_count("seed", seed, 0)
     scorecard = require_count("scorecard", scorecard, 0)
@@ -154,7 +157,9 @@ def distill(
     budgets = _checked_budgets(policy, budgets)
     opened = _opened(policy, source, budgets, reading, episodes, seed + _FRESH_SEEDS)
     if is_vector(source):
-        raise TypeError("distill plays one environment, not a vector of them; pass one of those")
+        raise TypeError(
+            "distill plays one environment, not a vector of them; pass a single environment"
+        )
     criterion = _criterion(teacher, opened, budgets, gamma, average)
     if inherited:
         budgets = _summed_as_before(budgets, policy._criterion, criterion)
@@ -249,7 +254,8 @@ def _checked_budgets(teacher: Predictor, given: Sequence[Budget] | None) -> list
         return tied_like(checked_budgets(given), own)
     if any(lacks_its_function(budget.cost) for budget in own):
         raise ValueError(
-            "a cost of this policy's budgets is your own function; pass budgets= again"
+            "a cost of this policy's budgets is your own function, which is not stored with the "
+            "policy; pass budgets= again"
         )
     return own
 
@@ -314,9 +320,9 @@ def _summed_as_before(
         return list(budgets)
     if teachers.gamma < 1:
         raise ValueError(
-            f"the teacher has a budget that is discounted by {teachers.gamma:g}, and its limit "
-            f"would mean something else for the tree's {trees}; leave gamma and average out, or "
-            "pass budgets="
+            "the teacher (the policy that is distilled) has a budget that is discounted by "
+            f"{teachers.gamma:g}, and its limit would mean something else for the tree's {trees}; "
+            "leave gamma and average out, or pass budgets="
         )
     per = ("time" if teachers.duration else "step") if teachers.average else "episode"
     return [replace(budget, per=budget.per or per) for budget in budgets]
@@ -341,7 +347,8 @@ def _report(tree: Tree) -> None:
     if result.gain_interval[1] < -_COSTLY * abs(result.value - result.gain):
         warn(
             f"with {tree.n_leaves} leaves the tree earns {result.value:.4g}, where its teacher "
-            f"earns {result.value - result.gain:.4g}; give it more leaves, or a scorecard",
+            f"earns {result.value - result.gain:.4g} (the teacher is the policy that the tree "
+            "imitates); give it more leaves, or a scorecard",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -32,7 +32,10 @@ def as_sql(root: Node, domain: Domain, dialect: str | None, takes_mask: bool = F
     flags = mask_columns(domain) if takes_mask else {}
     names = [*(feature.name for feature in features.values()), *flags.values()]
     if len(set(map(str.lower, names))) < len(names):
-        raise ValueError("two of the tree's columns have one name in SQL, which ignores case")
+        raise ValueError(
+            "two of the tree's columns have one name in SQL, which ignores case; the columns are "
+            f"{names}, so rename one with names="
+        )
     terms = SqlTerms(dialect)
     tests = domain.tests(root)
     columns = {

@@ -122,7 +122,8 @@ def _columns(
         return RowIndex(dict.fromkeys(headings, 1)).by_name(cells) or {}
     if teacher.bins:
         raise ValueError(
-            "this policy has bins, so its tree needs a log, for the values within them"
+            "this policy has bins, so its tree needs a log, which shows the values within each "
+            "bin; pass the log as the source"
         )
     if isinstance(teacher, NetworkFit):
         return teacher._rows()

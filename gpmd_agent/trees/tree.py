@@ -121,7 +121,7 @@ class Tree(Predictor):
         if suffix not in (".py", ".sql", ".png", ".svg"):
             raise ValueError(f"a tree is exported to .py, .sql, .png or .svg, got {suffix or path}")
         if dialect is not None and suffix != ".sql":
-            raise ValueError(f"a dialect is for .sql, not for {suffix}")
+            raise ValueError(f"a dialect is for .sql, not for {suffix}; leave dialect out")
         if suffix == ".py":
             content = code.checked_python(*checks, mask).encode()
         elif suffix == ".sql":

@@ -88,8 +88,9 @@ class Home:
         if missing and self.available is None and not (spaces.masks or spaces.show_mask):
             raise ValueError(
                 "this rule does not know which actions a state allows, so it needs "
-                f"{' and '.join(f'{name}=' for name in missing)}, as its environment gives them. A "
-                "rule that is loaded with its Simulator asks for them by itself"
+                f"{' and '.join(f'{name}=' for name in missing)}, as its environment gives them. "
+                "A rule that is loaded with its Simulator gets them from the Simulator "
+                "automatically"
             )
         given = spaces.actions.given_mask(masks, limits) if spaces.actions.mask_width else None
         batch: Any

@@ -161,8 +161,9 @@ class TunedRule(FoundPolicy, Playable):
         own, theirs = self._home.axes, axes_of_env(env)
         if own and not (theirs and Matching(own, theirs).same):
             raise ValueError(
-                "the rule was tuned with other labels than this environment has, or in another "
-                "order; load it without env, and pass it to evaluate or as a baseline"
+                "the rule was tuned with other labels of states or actions than this environment "
+                "has, or with the labels in another order; load it without env, and pass it to "
+                "evaluate or as a baseline"
             )
         self._home = home
 

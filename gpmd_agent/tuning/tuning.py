@@ -127,7 +127,7 @@ def _criterion(
     max_steps: int | None,
 ) -> Criterion:
     if average and gamma not in (None, 1):
-        raise ValueError("the long-run average has no gamma; give one or the other")
+        raise ValueError("the long-run average has no gamma; give either average=True or gamma")
     if gamma is None:
         model = source.mdp if isinstance(source, ModelSource) else model_behind(source.env)
         gamma = 1.0 if average else own_discount(model, DEFAULT_GAMMA)
