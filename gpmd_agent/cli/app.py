@@ -19,72 +19,98 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Gamma = Annotated[float | None, Option(help="The discount.", show_default="0.99")]
-Tau = Annotated[float | None, Option(help="The weight of the penalty, in reward units.")]
+Gamma = Annotated[float | None, Option(help="The discount factor.", show_default="0.99")]
+Tau = Annotated[
+    float | None, Option(help="The weight of the regularizer's penalty, in reward units.")
+]
 Regularizers = Annotated[
     list[str] | None,
     Option(
-        help="entropy, tsallis:q=2, bounds:lower=0.01, logbarrier, 0.1*entropy, ... Repeat to add. "
-        "Without arguments, logbarrier and bounds take the environment's own caps. "
-        "file.py:name is a regularizer of your own."
+        help="A penalty or a rule, such as entropy, tsallis:q=2, bounds:lower=0.01, logbarrier or "
+        "0.1*entropy. Repeat the flag to add several. Without arguments, logbarrier and bounds use "
+        "the environment's own caps. file.py:name is a regularizer in your own code."
     ),
 ]
 Rules = Annotated[
-    Path | None, Option(help="A table of state, action and min, max, cost, reference or avoid.")
+    Path | None,
+    Option(
+        help="A table of rules. It has the columns state and action, and any of min, max, cost, "
+        "reference and avoid."
+    ),
 ]
 Avoided = Annotated[
-    list[str] | None, Option(metavar="STATE[,STATE]", help="States never to enter. Repeatable.")
+    list[str] | None,
+    Option(metavar="STATE[,STATE]", help="States that the policy must never enter. Repeatable."),
 ]
 AvoidModel = Annotated[
     str | None,
     Option(
         metavar="MODEL.csv|ENV_ID",
-        help="Shows what each action can lead to, for --avoid where the model is not known.",
+        help="A model that shows which states each action can lead to. --avoid needs it if the "
+        "source has no model of its own.",
     ),
 ]
 Rewards = Annotated[
     str | None,
     Option(
-        metavar="FILE", help="For a matrix of transitions: by pair, or by the state arrived in."
+        metavar="FILE",
+        help="The rewards, if the model is a matrix of transitions. The file has a reward for "
+        "each state and action, or for each state that is entered.",
     ),
 ]
-Initial = Annotated[str | None, Option(metavar="FILE", help="A matrix's start distribution.")]
+Initial = Annotated[
+    str | None,
+    Option(metavar="FILE", help="The start distribution, if the model is a matrix of transitions."),
+]
 Reference = Annotated[
-    str | None, Option(metavar="FILE", help="A policy to stay close to by KL, as a bare matrix.")
+    str | None,
+    Option(
+        metavar="FILE",
+        help="A policy to stay close to in KL divergence, as a matrix of probabilities with no "
+        "headings.",
+    ),
 ]
 EnvKwargs = Annotated[
-    list[str] | None, Option(metavar="KEY=VALUE", help="For gym.make. Repeatable.")
+    list[str] | None,
+    Option(metavar="KEY=VALUE", help="A keyword argument for the environment. Repeatable."),
 ]
 Outcome = Annotated[
-    str | None, Option(help="Which model to read from a file with an idoutcome column.")
+    str | None,
+    Option(help="The model to read, if the file has several models and an idoutcome column."),
 ]
 Encoding = Annotated[str | None, Option(help="The files' encoding, such as cp1251.")]
 Decimal = Annotated[str | None, Option(help="The files' decimal mark, if ambiguous: '.' or ','.")]
 Sheet = Annotated[
     list[str] | None,
-    Option(metavar="NAME", help="The workbook's sheet, if several fit. A second is for --rules."),
+    Option(
+        metavar="NAME",
+        help="The sheet to read from a workbook. A second --sheet names the sheet of --rules.",
+    ),
 ]
 Budgets = Annotated[
     list[str] | None,
     Option(
         metavar="[NAME=]LIMIT[/episode|/step|/time]",
-        help="Limit an expected cost: the cost column of --rules or of the file NAME; or else "
-        "the key of info, or the log's column, NAME (by default cost). It is summed as the "
-        "reward is, unless it is per episode, step or unit of time. Repeatable.",
+        help="Limit an expected cost. With no NAME, the cost is the cost column of --rules, or "
+        "else the info key or log column called cost. NAME may be a rules file, an info key or a "
+        "log column. The cost is summed in the same way as the reward, unless the limit ends in "
+        "/episode, /step or /time. Repeatable.",
     ),
 ]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The run's folder.", show_default="a new one in runs/")
+    Path | None,
+    Option(metavar="DIR", help="The folder for the results.", show_default="a new folder in runs/"),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out.")]
 Json = Annotated[bool, Option("--json", help="Print only the summary, as JSON.")]
-Seed = Annotated[int | None, Option(help="Makes the run repeatable.")]
+Seed = Annotated[int | None, Option(help="The random seed, which makes the run repeatable.")]
 LogColumns = Annotated[
     list[str] | None,
     Option(
         metavar="ROLE=NAME[,NAME]",
-        help="The log's headings, or positions from 0, of state, action, reward, next_state, "
-        "terminated, truncated, episode, time, propensity, cluster or weight. Repeatable.",
+        help="Name the log's columns for a role, by their headings or their positions from 0. The "
+        "roles are state, action, reward, next_state, terminated, truncated, episode, time, "
+        "propensity, cluster and weight. Repeatable.",
     ),
 ]
 Ends = Annotated[
@@ -98,17 +124,18 @@ StepDuration = Annotated[
     str | None,
     Option(
         metavar="KEY",
-        help="The key of info with a step's length in time. With no key, all steps count alike.",
+        help="The info key that holds a step's length in time. With an empty key (--duration=), "
+        "all steps count equally.",
     ),
 ]
 Missing = Annotated[
-    str, Option(metavar="error|weight|drop|zero", help="What to do with rewards that are empty.")
+    str, Option(metavar="error|weight|drop|zero", help="How to treat rows whose reward is missing.")
 ]
 Source = Annotated[
     str,
     Argument(
         metavar="ENV_ID|MODEL.csv",
-        help="A Gymnasium id, module:Id, module:simulator, or a model file.",
+        help="A Gymnasium id, a model file, or MODULE:NAME for your own environment or Simulator.",
     ),
 ]
 
@@ -125,43 +152,57 @@ def train(
     avoid_model: AvoidModel = None,
     baseline: Annotated[
         str | None,
-        Option(metavar="RUN|MODULE:FUNCTION", help="A policy to start from, and to beat."),
+        Option(
+            metavar="RUN|MODULE:FUNCTION",
+            help="Your current policy, which is kept until training shows a gain over it.",
+        ),
     ] = None,
-    eta: Annotated[float | None, Option(help="The step size; inf is policy iteration.")] = None,
+    eta: Annotated[
+        float | None, Option(help="The step size. An infinite step (inf) gives policy iteration.")
+    ] = None,
     evaluator: Annotated[
         str | None,
         Option(
-            help="rollout, replay, trajectory, network or exact; or as in rollout:eps_eval=0.1.",
+            help="How Q is estimated: rollout, replay, trajectory, network or exact. Settings "
+            "follow a colon, as in rollout:eps_eval=0.1.",
             show_default="auto",
         ),
     ] = None,
     algorithm: Annotated[
-        str | None, Option(help="gpmd, adaptive or pmd.", show_default="gpmd")
+        str | None, Option(help="The policy update: gpmd, adaptive or pmd.", show_default="gpmd")
     ] = None,
     eps_opt: Annotated[
-        float | None, Option(help="The oracle's accuracy.", show_default="1e-9")
+        float | None,
+        Option(help="The accuracy to which each policy update is solved.", show_default="1e-9"),
     ] = None,
     timesteps: Annotated[
-        float | None, Option(help="The most transitions for the whole run.")
+        float | None, Option(help="The limit on steps for the whole run, including resumed parts.")
     ] = None,
     seconds: Annotated[
-        float | None, Option(help="The most wall-clock time, in place of --timesteps.")
+        float | None, Option(help="A limit on wall-clock time, in place of --timesteps.")
     ] = None,
-    iterations: Annotated[int | None, Option(help="The most iterations for the whole run.")] = None,
+    iterations: Annotated[
+        int | None, Option(help="The limit on iterations for the whole run.")
+    ] = None,
     target_gap: Annotated[
-        float | None, Option(help="Stop once the certificate is this small.")
+        float | None, Option(help="Stop once the proven gap to the best value is this small.")
     ] = None,
     target_likely_gap: Annotated[
-        float | None, Option(help="Stop once the estimated gap is this small.")
+        float | None, Option(help="Stop once the estimated gap to the best value is this small.")
     ] = None,
     memory: Annotated[
-        int | None, Option(min=0, help="The past observations and actions that the policy sees.")
+        int | None, Option(min=0, help="The number of past steps that the policy sees.")
     ] = None,
-    average: Annotated[bool, Option("--average", help="Maximize the long-run reward.")] = False,
+    average: Annotated[
+        bool, Option("--average", help="Maximize the long-run average reward.")
+    ] = False,
     duration: StepDuration = None,
     action_levels: Annotated[
         str | None,
-        Option(metavar="N|[A,B,...]", help="The grid for continuous actions: its size, or values."),
+        Option(
+            metavar="N|[A,B,...]",
+            help="The grid for continuous actions, as a number of levels or a list of values.",
+        ),
     ] = None,
     seed: Seed = None,
     env_kwarg: EnvKwargs = None,
@@ -177,22 +218,25 @@ def train(
     resume: Annotated[
         bool,
         Option(
-            "--resume", help="Finish a run: the one in --out, the folder given, or the id's latest."
+            "--resume",
+            help="Continue a run from its checkpoint. Name the run's folder as the argument or "
+            "with --out. Otherwise the environment's latest run is continued.",
         ),
     ] = False,
     checkpoint_every: Annotated[
-        float, Option(metavar="SECONDS", help="Time between checkpoints.")
+        float, Option(metavar="SECONDS", help="The time between checkpoints.")
     ] = 10.0,
     jobs: Annotated[
         int | None,
-        Option(metavar="N", help="Processes for rollouts through the environment's step."),
+        Option(metavar="N", help="The number of processes that run rollouts in the environment."),
     ] = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask cluster for the rollouts.")
+        str | None,
+        Option(metavar="ADDRESS", help="The address of a Dask scheduler that runs the rollouts."),
     ] = None,
     json: Json = False,
 ) -> None:
-    """Learn a policy from samples."""
+    """Learn a policy by interacting with an environment or a simulator."""
     with Session(json) as session:
         from gpmd_agent.cli.train import run
 
@@ -214,14 +258,20 @@ def solve(
     source: Source,
     gamma: Annotated[
         float | None,
-        Option(help="The discount; 1 is total reward.", show_default="0.99, or 1 with a horizon"),
+        Option(
+            help="The discount factor. With 1, the total reward is maximized.",
+            show_default="0.99, or 1 with a horizon",
+        ),
     ] = None,
     horizon: Annotated[int | None, Option(metavar="T", help="Plan for T decisions.")] = None,
     final: Annotated[
-        Path | None, Option(help="A table of state and value, for after the horizon.")
+        Path | None,
+        Option(
+            help="Each state's value at the horizon, in a table with the columns state and value."
+        ),
     ] = None,
     average: Annotated[
-        bool, Option("--average", help="Maximize the long-run reward a step.")
+        bool, Option("--average", help="Maximize the long-run average reward.")
     ] = False,
     regularizer: Regularizers = None,
     tau: Tau = None,
@@ -230,7 +280,10 @@ def solve(
     avoid: Avoided = None,
     avoid_model: AvoidModel = None,
     tol: Annotated[
-        float | None, Option(help="The gap to reach.", show_default="1e-8 of the values")
+        float | None,
+        Option(
+            help="The largest acceptable gap to the best value.", show_default="1e-8 of the values"
+        ),
     ] = None,
     env_kwarg: EnvKwargs = None,
     outcome: Outcome = None,
@@ -273,11 +326,18 @@ def fit(
     missing: Missing = "error",
     dayfirst: Annotated[
         bool | None,
-        Option("--dayfirst/--monthfirst", help="How to read 05/01/2026, if no date shows."),
+        Option(
+            "--dayfirst/--monthfirst",
+            help="How to read a date such as 05/01/2026, if the log's dates leave that open.",
+        ),
     ] = None,
     network: Annotated[
         bool | None,
-        Option("--network/--table", help="How to store Q.", show_default="chosen by the log"),
+        Option(
+            "--network/--table",
+            help="Whether Q is a fitted regression model or a table.",
+            show_default="chosen from the log",
+        ),
     ] = None,
     predict: Annotated[
         Path | None,
@@ -285,8 +345,10 @@ def fit(
             metavar="TABLE", help="Write the policy's decisions for these rows to decisions.csv."
         ),
     ] = None,
-    seed: Annotated[int, Option(min=0, help="Seeds the fit and the decisions.")] = 0,
-    gamma: Annotated[float, Option(help="The discount.")] = 0.99,
+    seed: Annotated[
+        int, Option(min=0, help="The random seed of the fit and of the decisions.")
+    ] = 0,
+    gamma: Annotated[float, Option(help="The discount factor.")] = 0.99,
     regularizer: Regularizers = None,
     tau: Tau = None,
     rules: Rules = None,
@@ -300,7 +362,7 @@ def fit(
     overwrite: Overwrite = False,
     json: Json = False,
 ) -> None:
-    """Improve on logged decisions."""
+    """Learn a policy from a log of past decisions, and estimate its gain."""
     with Session(json) as session:
         from gpmd_agent.cli.fit import run
 
@@ -317,33 +379,41 @@ def tune(
     rule: Annotated[
         str,
         Argument(
-            metavar="MODULE:FUNCTION", help="A function of an observation and the parameters."
+            metavar="MODULE:FUNCTION",
+            help="Your rule: a function of an observation and the parameters.",
         ),
     ],
     parameter: Annotated[
         list[str],
         Option(
             metavar="NAME=LOW:HIGH",
-            help="A parameter's range, as in level=0:40, share=0.0:1.0 or levels=[0,0]:[9,20]. It "
-            "is whole if both bounds are integers. Repeatable.",
+            help="A parameter's range, as in level=0:40, share=0.0:1.0 or levels=[0,0]:[9,20]. If "
+            "both bounds are integers, the parameter takes only integer values. Repeatable.",
         ),
     ],
     budget: Annotated[
         list[str] | None,
         Option(
             metavar="[NAME=]LIMIT[/episode|/step|/time]",
-            help="Limit an expected cost: the key NAME of info, or the cost column of the file "
-            "NAME. Repeatable.",
+            help="Limit an expected cost. NAME is an info key, or a file with a cost column. "
+            "Repeatable.",
         ),
     ] = None,
     gamma: Gamma = None,
-    average: Annotated[bool, Option("--average", help="Maximize the long-run reward.")] = False,
+    average: Annotated[
+        bool, Option("--average", help="Maximize the long-run average reward.")
+    ] = False,
     duration: StepDuration = None,
     timesteps: Annotated[
         float | None,
-        Option(help="The most steps.", show_default="1e6; 1e7 for a batched rule in a Simulator"),
+        Option(
+            help="The limit on steps for the whole search.",
+            show_default="1e6; 1e7 for a batched rule in a Simulator",
+        ),
     ] = None,
-    max_steps: Annotated[int | None, Option(min=1, help="The most steps of a run.")] = None,
+    max_steps: Annotated[
+        int | None, Option(min=1, help="The limit on steps for each simulated run.")
+    ] = None,
     seed: Seed = None,
     env_kwarg: EnvKwargs = None,
     encoding: Encoding = None,
@@ -374,18 +444,30 @@ def evaluate(
     ] = 1000,
     baseline: Annotated[
         str | None,
-        Option(metavar="RUN|MODULE:FUNCTION", help="A policy to compare with, on the same draws."),
+        Option(
+            metavar="RUN|MODULE:FUNCTION",
+            help="A policy to compare with, on the same random numbers.",
+        ),
     ] = None,
-    gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
-    average: Annotated[bool, Option("--average", help="Score the long-run reward a step.")] = False,
+    gamma: Annotated[float | None, Option(help="A discount factor for the return.")] = None,
+    average: Annotated[
+        bool, Option("--average", help="Score the long-run average reward.")
+    ] = False,
     duration: StepDuration = None,
-    max_steps: Annotated[int | None, Option(min=1, help="The most steps of an episode.")] = None,
+    max_steps: Annotated[
+        int | None, Option(min=1, help="The limit on steps for each episode.")
+    ] = None,
     env: Annotated[
-        str | None, Option(help="An id or a model file to play in.", show_default="the run's")
+        str | None,
+        Option(help="The environment id or the model file to play in.", show_default="the run's"),
     ] = None,
     env_kwarg: EnvKwargs = None,
     log: Annotated[
-        Path | None, Option(help="A log to score on instead. It is read as a fitted run's own was.")
+        Path | None,
+        Option(
+            help="A log to score the policy on, in place of an environment. For a run of gpmd fit, "
+            "the log is read with that run's settings."
+        ),
     ] = None,
     column: LogColumns = None,
     ends: Ends = None,
@@ -394,13 +476,18 @@ def evaluate(
     deterministic: Annotated[
         bool, Option("--deterministic", help="Take the likeliest action where the rules allow.")
     ] = False,
-    seed: Annotated[int, Option(min=0, help="Seeds the episodes.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The random seed of the episodes.")] = 0,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="A folder for the figure and the recorded steps.")
     ] = None,
     record: Annotated[
         int | None,
-        Option(min=0, metavar="N", help="The runs whose steps go into --out.", show_default="20"),
+        Option(
+            min=0,
+            metavar="N",
+            help="The number of runs whose steps are written to --out.",
+            show_default="20",
+        ),
     ] = None,
     overwrite: Overwrite = False,
     json: Json = False,
@@ -419,10 +506,13 @@ def evaluate(
             else (column or ends is not None or bandit or missing != "error")
         ):
             raise ValueError(
-                "--missing, --column, --ends and --bandit go with --log, and --env without it"
+                "--missing, --column, --ends and --bandit go with --log, while --env and "
+                "--env-kwarg cannot go with --log; omit the flags that do not apply"
             )
         if record and (log or not out):
-            raise ValueError("--record needs --out, and an environment in place of a log")
+            raise ValueError(
+                "--record needs --out for the recorded steps, and cannot go with --log"
+            )
         options |= {"deterministic": deterministic, "max_steps": max_steps}
         output = Output(out, overwrite)
         if log:
@@ -439,13 +529,21 @@ def distill(
         str | None,
         Option(metavar="RUN|MODULE:FUNCTION", help="A policy to report the tree's gain over."),
     ] = None,
-    leaves: Annotated[int, Option(min=1, help="The most leaves of the tree.")] = 16,
+    leaves: Annotated[int, Option(min=1, help="The maximum number of leaves.")] = 16,
     scorecard: Annotated[
-        int, Option(min=0, help="The most conditions of a scorecard for the tree to test.")
+        int,
+        Option(
+            min=0,
+            help="Let the tree test a scorecard, which adds up points for at most this many "
+            "conditions.",
+        ),
     ] = 0,
     source: Annotated[
         str | None,
-        Option(help="An id, a model file or a log to try trees in.", show_default="the run's"),
+        Option(
+            help="The environment id, model file or log in which trees are scored.",
+            show_default="the run's",
+        ),
     ] = None,
     names: Annotated[
         str | None, Option(metavar="A,B,...", help="Names for the observation's entries.")
@@ -459,14 +557,18 @@ def distill(
             help="The SQL dialect: sqlite, postgres, duckdb, mysql, ...", show_default="standard"
         ),
     ] = None,
-    gamma: Annotated[float | None, Option(help="Discount the return.")] = None,
-    average: Annotated[bool, Option("--average", help="Go by the long-run reward a step.")] = False,
+    gamma: Annotated[float | None, Option(help="A discount factor for the return.")] = None,
+    average: Annotated[
+        bool, Option("--average", help="Score trees by their long-run average reward.")
+    ] = False,
     timesteps: Annotated[
         float | None,
-        Option(help="The steps of the search.", show_default="1e6; 3e7 in a Simulator"),
+        Option(help="The limit on steps for the search.", show_default="1e6; 3e7 in a Simulator"),
     ] = None,
-    episodes: Annotated[int | None, Option(min=2, help="Runs for the final evaluation.")] = None,
-    seed: Annotated[int, Option(min=0, help="Seeds the search.")] = 0,
+    episodes: Annotated[
+        int | None, Option(min=2, help="The number of runs in the final evaluation.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The random seed of the search.")] = 0,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="The tree's folder.", show_default="RUN/tree")
     ] = None,

@@ -32,7 +32,8 @@ class NewRows:
     def __init__(self, path: Path, log: Log, reading: Reading) -> None:
         if log.layout.names == [None]:
             raise ValueError(
-                "the log has no state, so every row would get the same; name its columns"
+                "the log has no state columns, so --predict would give every row the same action; "
+                "name the columns with --column state=NAME,NAME"
             )
         self._path = path
         self._log = log
@@ -102,19 +103,18 @@ def _joined(parts: list[Any]) -> Any:
     return np.concatenate(parts) if all(map(is_numeric, parts)) else list(chain(*parts))
 
 
-def add_spending(report: Report, budget: Budget, spending: Spending, count: int) -> None:
-    """Report how much of a budget the decisions for a list of ``count`` rows spend."""
+def add_spending(
+    report: Report, number: int, budget: Budget, spending: Spending, count: int
+) -> None:
+    """Report how much of the ``number``-th budget the decisions for ``count`` rows spend."""
     cost, unchecked = spending
-    if cost is None:
-        line = f"the limit of {budget.limit:g} was not checked on the list, since {unchecked}"
-    else:
-        amounts = f"{cost:.6g} of {budget.limit:g} a row ({cost * count:,.6g} in all)"
-        line = (
-            f"the limit was not checked on the list, since {unchecked}; the multiplier was set "
-            f"again by estimated costs, at which the decisions spend {amounts}"
-            if unchecked
-            else f"kept on the list, with the multiplier set again: the decisions spend {amounts}"
+    line = f"not checked on the list, since {unchecked}" if unchecked else "kept on the list"
+    if cost is not None:
+        line += (
+            f"; after the Lagrange multiplier was set again for these rows, the decisions spend "
+            f"{'an estimated ' * bool(unchecked)}{cost:.6g} a row ({cost * count:,.6g} in all), "
+            f"against a limit of {budget.limit:g}"
         )
     facts = {"limit": budget.limit, "cost": cost, "checked": not unchecked}
     report.summary.setdefault("budgets_on_list", []).append(facts)
-    report.add("budget", line)
+    report.add(f"budget {number}", line)

@@ -11,10 +11,10 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
-from gpmd_agent.cli.saved_runs import function_named, saved_policy
+from gpmd_agent.cli.saved_runs import function_named, no_policy_in, saved_policy
 from gpmd_agent.cli.session import Session
 from gpmd_agent.policies.predictor import Predictor
-from gpmd_agent.runs.wording import gain_in_words
+from gpmd_agent.runs.wording import estimate_in_words, gain_in_words
 from gpmd_agent.trees.distilling import default_steps, distill
 from gpmd_agent.trees.domains import RowDomain
 from gpmd_agent.trees.sql_terms import checked_dialect
@@ -42,17 +42,20 @@ def run(
     folder = path.parent if path.is_file() else path
     teacher = saved_policy(path)
     if teacher is None:
-        raise ValueError(f"there is no saved policy in {path}")
+        raise no_policy_in(path)
     output = Output(output.folder or folder / run_folder.TREE_FOLDER, output.overwrite)
     if output.folder and output.folder.resolve() == folder.resolve():
-        raise ValueError("--out must not be the run's own folder, whose record it would replace")
+        raise ValueError(
+            f"--out is {folder}, the run's own folder, so the tree would replace the run; give "
+            "another folder, or omit --out"
+        )
     command = run_folder.command_of(folder)
     record = run_folder.read_record(folder) if command or not given else {"inputs": {}}
     inputs = Inputs(**record["inputs"] | ({"source": given, "env_kwarg": None} if given else {}))
     inputs = replace(inputs, rules=inputs.rules and Path(inputs.rules))
     other = baseline and (function_named(baseline) or saved_policy(Path(baseline)))
     if baseline and other is None:
-        raise ValueError(f"there is no saved policy in {baseline}")
+        raise no_policy_in(baseline)
     with claimed(output, inputs.source, [path, *inputs.paths()]) as opened:
         opened.check(run_folder.FILES["distill"], output.overwrite)
         opened.set_record("distill", inputs, of=command, log=record.get("log"))
@@ -89,13 +92,9 @@ def _distill(
     headings = [*tree._domain.widths] if isinstance(tree._domain, RowDomain) else None
     assert result.gain is not None and result.gain_interval is not None
     report.lines += [("tree" * (not i), line) for i, line in enumerate(str(tree).splitlines())]
-    line = "{:.6g} (95% interval {:.6g} to {:.6g})"
     facts = {"value": result.value, "interval": list(result.interval), "basis": result.basis}
-    report.add("value", f"{line.format(result.value, *result.interval)}; {result.basis}", **facts)
-    facts = {"gain": result.gain, "gain_interval": list(result.gain_interval)}
-    report.add(
-        "gain", f"{line.format(result.gain, *result.gain_interval)} over the teacher", **facts
-    )
+    line = f"{estimate_in_words(result.value, result.interval)}; {result.basis}"
+    report.add("value", line, **facts)
     compared = tree.evaluation
     if baseline is not None and compared.gain is not None and compared.gain_interval is not None:
         facts = {
@@ -105,6 +104,10 @@ def _distill(
         report.add(
             "gain", gain_in_words(compared.gain, compared.gain_interval, "the baseline"), **facts
         )
+    line = gain_in_words(
+        result.gain, result.gain_interval, "the policy that the tree was made from"
+    )
+    report.add("gain", line, gain=result.gain, gain_interval=list(result.gain_interval))
     if tree.leaf_gains:
         report.summary["leaf_gains"] = [leaf._asdict() for leaf in tree.leaf_gains]
     report.add_budgets(

@@ -18,7 +18,7 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.output import RunOutput, claimed, settle
 from gpmd_agent.cli.report import Report
-from gpmd_agent.cli.saved_runs import function_named, record_of, saved_policy
+from gpmd_agent.cli.saved_runs import function_named, no_policy_in, record_of, saved_policy
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.fitted import Fit, NetworkFit
 from gpmd_agent.problems.spaces import Spaces
@@ -26,6 +26,7 @@ from gpmd_agent.regularizers.rules_file import Finder
 from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.runs.evaluation import Evaluation
 from gpmd_agent.runs.judging import with_status
+from gpmd_agent.runs.wording import estimate_in_words, gain_in_words
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_agent.trees.tree import Tree
 from gpmd_agent.tuning.tuned import TunedRule
@@ -98,8 +99,8 @@ def run(
     with _opened(output, inputs, path, baseline) as opened:
         result = _with_own_costs(session, scored, saved, options)
         report = Report(source=inputs.source, episodes=result.episodes)
-        report.add("played", f"{inputs.source}: {result.basis}", max_steps=steps_for(options))
-        _show(session, report, result, saved, options["average"], baseline, opened)
+        report.add("played in", inputs.source, max_steps=steps_for(options))
+        _show(session, report, result, saved, result.basis, baseline, opened)
 
 
 def run_on_log(
@@ -129,7 +130,7 @@ def run_on_log(
     policy = saved_policy(path)
     other = baseline and (function_named(baseline) or saved_policy(Path(baseline)))
     if policy is None or (baseline and other is None):
-        raise ValueError(f"there is no saved policy in {path if policy is None else baseline}")
+        raise no_policy_in(path if policy is None else baseline)
 
     def scored(**changes: Any) -> Evaluation:
         return evaluate(policy, log, baseline=other, **options | changes, **how, **vars(reading))
@@ -140,7 +141,8 @@ def run_on_log(
         report.add("scored on", f"{log}: {result.episodes:,} episodes")
         report.add_support(result)
         compared = baseline or "the logged behaviour"
-        _show(session, report, result, policy, options["average"], compared, opened)
+        meaning = "the expected return, as estimated from the log"
+        _show(session, report, result, policy, meaning, compared, opened)
 
 
 @contextmanager
@@ -204,21 +206,20 @@ def _show(
     report: Report,
     result: Evaluation,
     saved: Any,
-    average: bool,
+    meaning: str,
     baseline: str | None,
     output: RunOutput | None,
 ) -> None:
-    line = _with_interval(result.value, result.interval)
-    name = "reward" if average else "return"
-    report.add(f"mean {name}", line, mean=result.value, interval=list(result.interval))
+    line = f"{estimate_in_words(result.value, result.interval)}; {meaning}"
+    report.add("value", line, mean=result.value, interval=list(result.interval))
     if result.gain is not None and result.gain_interval:
-        line = f"{_with_interval(result.gain, result.gain_interval)} over {baseline}"
+        line = gain_in_words(result.gain, result.gain_interval, baseline or "the baseline")
         report.add("gain", line, gain=result.gain, gain_interval=list(result.gain_interval))
     if len(result.costs):
         status, intervals = result.budget_status, result.cost_intervals
         report.add_budgets(saved._own_budgets(), status, result.costs, None, (), intervals)
     if output is None:
-        session.show({**report.summary, "notes": session.notes}, report.lines)
+        report.show(session)
         return
     result.plot(output.draft / run_folder.FIGURE)
     if result.steps:
@@ -227,17 +228,14 @@ def _show(
     report.finish(session, output, quotable=() if result.returns is None else None)
 
 
-def _with_interval(value: float, interval: tuple[float, float]) -> str:
-    return f"{value:.6g} (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
-
-
 def _actor(saved: Any, path: Path, env: gym.Env, deterministic: bool) -> Actor:
     folder = path.parent if path.is_file() else path
     if isinstance(saved, GPMD) and len(saved.actions) != len(
         Spaces.of_env(env, finite=False, levels=saved.action_levels).actions
     ):
         raise ValueError(
-            f"the agent acts in {saved.action_space}, but the environment in {env.action_space}"
+            f"the agent acts in {saved.action_space}, but the environment in {env.action_space}; "
+            "give --env an environment with the agent's actions"
         )
     if isinstance(saved, GPMD | NetworkFit | Tree | TunedRule) or (
         isinstance(saved, Fit) and saved.bins
@@ -245,7 +243,8 @@ def _actor(saved: Any, path: Path, env: gym.Env, deterministic: bool) -> Actor:
         return actor_of(saved, deterministic)
     if deterministic:
         raise ValueError(
-            "--deterministic needs a run of gpmd train; this policy is played as it is"
+            f"--deterministic does not apply to {path}, whose policy is a table of probabilities "
+            "from gpmd solve or gpmd fit; omit the flag"
         )
     actor = TableActor(env, _read_policy(folder / run_folder.POLICY, env))
     actor.horizon = len(actor.steps) if saved is not None and saved.policy.ndim == 3 else None

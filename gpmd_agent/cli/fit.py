@@ -11,7 +11,7 @@ from gpmd_agent.cli.decisions import NewRows, add_spending
 from gpmd_agent.cli.log_figure import draw_fit
 from gpmd_agent.cli.options import Inputs, LogFlags, Output
 from gpmd_agent.cli.output import RunOutput, claimed
-from gpmd_agent.cli.report import Report, some
+from gpmd_agent.cli.report import Report, counted, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.logs.choosing import THIN
 from gpmd_agent.logs.fitted import Fit, NetworkFit
@@ -28,6 +28,7 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport, audit
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
+from gpmd_agent.runs.wording import estimate_in_words, gain_in_words
 from gpmd_envs.files.table import Reading
 
 # A network's hard rules are checked in the log's most visited states, up to this many cells (states
@@ -86,7 +87,7 @@ def _fit(
         source=inputs.source, regularizer=regularizer, gamma=settings["gamma"], tau=result.tau
     )
     _describe(report, inputs.source, log)
-    _add_estimates(report, result, log.from_loss)
+    _add_estimates(report, result, log)
     report.add_budgets(
         budgets, result.budget_status, result.costs, result.shadow_prices, (), result.cost_intervals
     )
@@ -112,8 +113,8 @@ def _fit(
         count, spent = new_rows.write_decisions(draft, result, objective, settings["seed"])
         path = output.folder / run_folder.DECISIONS
         report.add("decisions", f"{count:,} rows in {path}", decisions=str(path))
-        for budget, spending in zip(budgets, spent, strict=True):
-            add_spending(report, budget, spending, count)
+        for number, (budget, spending) in enumerate(zip(budgets, spent, strict=True), 1):
+            add_spending(report, number, budget, spending, count)
     report.finish(session, output, quotable)
 
 
@@ -129,12 +130,15 @@ def _audited(regularizer: Regularizer | None, log: Log, result: Fit) -> list[Rul
     return audit(regularizer, axes, result.policy[rows], result.q[rows], taken)
 
 
-def _add_estimates(report: Report, result: Fit, from_loss: bool) -> None:
+def _add_estimates(report: Report, result: Fit, log: Log) -> None:
+    from_loss = log.from_loss
     report.summary["outcome"] = "loss" if from_loss else "reward"
-    line = f"{result.value:.6g} from the start" + ", the negative of the loss" * from_loss
     interval = result.value_interval
-    if interval:
-        line += f", cross-fitted (95% interval {interval[0]:.6g} to {interval[1]:.6g})"
+    gamma = report.summary["gamma"]
+    quantity = "return from the start" + f", discounted by {gamma:g} per step" * (gamma < 1)
+    quantity = "reward of a decision" if log.starts.all() else quantity
+    line = f"{estimate_in_words(result.value, interval)}; the expected {quantity}"
+    line += ", as estimated from the log" + "; a reward is the negative of the loss" * from_loss
     network = isinstance(result, NetworkFit)
     report.add("value", line, value=result.value, value_interval=interval, network=network)
     report.add("Q-function", result.q_function, q_function=result.q_function)
@@ -143,7 +147,7 @@ def _add_estimates(report: Report, result: Fit, from_loss: bool) -> None:
     report.add_support(result)
     report.summary["thin_states"] = thin = result.thin_states
     if not isinstance(result, NetworkFit):
-        line = f"{len(thin):,} state(s) have fewer than {THIN} steps: {some(thin)}"
+        line = f"the log has fewer than {THIN} steps in {counted(len(thin), 'state')}: {some(thin)}"
         report.add("thin data", line if thin else "none")
     report.add_certificate(result.certificate, result.v)
 
@@ -153,7 +157,9 @@ def _describe(report: Report, source: str, log: Log) -> None:
     report.add("fitted", f"{source}: {size}", steps=log.rows)
     episodes = int(log.starts.sum())
     cut = int(np.sum(log.successor == UNKNOWN))
-    by = "".join(f", {role} from {', '.join(map(str, names))}" for role, names in log.by.items())
+    by = "".join(
+        f"; the {role} is read from {', '.join(map(repr, names))}" for role, names in log.by.items()
+    )
     report.add("episodes", f"{episodes:,}{by}", episodes=episodes, truncated=cut, bins=log.bins)
     for name, edges in log.bins.items():
         report.add("bins", f"{name}: {', '.join(bin_names(edges))}")
@@ -162,9 +168,6 @@ def _describe(report: Report, source: str, log: Log) -> None:
 def _gain(result: Fit, from_loss: bool) -> str:
     low, high = result.gain_interval
     if math.isinf(high - low):
-        return "unknown: the log supports no useful interval, for the reason given as the basis"
-    line = f"{result.gain:+.4g}" + " of loss saved" * from_loss
-    line += f" over the logged behaviour (95% interval {low:+.4g} to {high:+.4g})"
-    if low < 0 < high:
-        return f"{line}; the log supports no useful interval, as it cannot tell a gain from a loss"
-    return line
+        return "unknown: the log supports no useful interval; the line 'basis' says why"
+    line = gain_in_words(result.gain, (low, high), "the logged behaviour")
+    return line + "; a gain is loss saved" * from_loss

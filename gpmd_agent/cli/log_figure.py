@@ -76,8 +76,12 @@ def _by_column(result: NetworkFit) -> Figure:
     drivers.barh(range(len(names)), [found.importance[x] for x in names], color=_BLUE)
     drivers.set_yticks(range(len(names)), [str(x)[:32] for x in names], parse_math=False)
     changed = np.abs(found.policy - found.behaviour).sum(axis=1).mean() / 2
-    drivers.set_title(f"{changed:.0%} of decisions change; the columns that drive that", loc="left")
-    drivers.set_xlabel("share of decisions whose change differs once the column is shuffled")
+    drivers.set_title(
+        f"The policy changes {changed:.0%} of the logged decisions.\n"
+        "These columns determine which decisions change:",
+        loc="left",
+    )
+    drivers.set_xlabel("permutation importance of the column (0 means no influence)")
     drivers.invert_yaxis()
     count = len(result.actions)
     colours = (
@@ -113,8 +117,9 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
             )
         ]
     panel.set_xticks(places, [x[:20] for x in groups], rotation=20, ha="right", parse_math=False)
-    panel.set_title(str(name)[:50], loc="left", parse_math=False)
-    panel.set_ylabel("actions (narrow: log, wide: policy)")
+    title = f"Actions by {str(name)[:32]}\nPale bars are the log, and solid bars are the policy."
+    panel.set_title(title, loc="left", parse_math=False)
+    panel.set_ylabel("share of the decisions")
     return bars
 
 

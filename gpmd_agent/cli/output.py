@@ -71,8 +71,8 @@ class RunOutput:
         for name in sorted(set(names) - own):
             if os.path.lexists(folder / name):
                 raise ValueError(
-                    f"{folder / name} is not a file of an earlier run, and this run has one of "
-                    "that name; move it, or give another --out"
+                    f"{folder / name} is not a file of an earlier run, and this run would "
+                    "overwrite it; move the file, or give another --out"
                 )
         for name in sorted(own):
             if any(path.exists() and path.samefile(folder / name) for path in self._inputs):
@@ -82,8 +82,8 @@ class RunOutput:
                 )
         if self.holds_another_run and not overwrite:
             raise ValueError(
-                f"{folder} holds an earlier run; pass --overwrite to replace it, --resume to go on "
-                "training it, or another --out"
+                f"{folder} holds an earlier run; pass --overwrite to replace that run, give "
+                "another --out, or continue its training with gpmd train --resume"
             )
 
     def go_on(self) -> Path:
@@ -126,7 +126,8 @@ class RunOutput:
         """Clean up after a failure. A run with no checkpoint to resume from leaves no files."""
         if (self.pending / AGENT).exists():
             print(
-                f"{self.folder} still holds the earlier run; --resume goes on with the new one",
+                f"{self.folder} still holds the earlier run; --resume continues the new run from "
+                "its checkpoint",
                 file=sys.stderr,
             )
         else:
@@ -195,7 +196,7 @@ def settle(path: Path) -> None:
 
 def _made(folder: Path | None, source: str, stack: ExitStack) -> Path:
     if folder is not None and folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out must be a folder, and {folder} is a file")
+        raise ValueError(f"--out must be a folder, and {folder} is a file; give another path")
     for candidate in [folder] if folder else run_folder.default_folders(source):
         missing = [path for path in (candidate, *candidate.parents) if not path.exists()]
         try:
@@ -225,7 +226,7 @@ def _locked(folder: Path) -> Iterator[None]:
         lock.acquire(timeout=0)
     except Timeout:
         raise ValueError(
-            f"{folder} is in use by another run; wait for it, or give another --out"
+            f"{folder} is in use by another run; wait until that run ends, or give another --out"
         ) from None
     try:
         yield

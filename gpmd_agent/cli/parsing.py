@@ -58,12 +58,18 @@ def make_env(inputs: Inputs) -> gym.Env:
     if is_file(inputs.source):
         limit = kwargs.pop("max_episode_steps", DEFAULT_TIME_LIMIT)
         if kwargs or not (isinstance(limit, int) and limit > 0):
-            raise ValueError("a model file takes no --env-kwarg but a positive max_episode_steps")
+            raise ValueError(
+                "the only --env-kwarg for a model file is max_episode_steps=N, with a positive "
+                f"whole number N; got {', '.join(inputs.env_kwarg or [])}"
+            )
         how = {"outcome": inputs.outcome, "rewards": inputs.rewards, "initial": inputs.initial}
         mdp = TabularMDP.from_table(inputs.source, **how, **vars(reading(inputs)))
         return gym.wrappers.TimeLimit(TabularEnv(mdp), limit)
     if inputs.rewards or inputs.initial:
-        raise ValueError("--rewards and --initial go with a file that is a matrix of transitions")
+        raise ValueError(
+            "--rewards and --initial go with a file that is a matrix of transitions, but "
+            f"{inputs.source} is an environment; omit those flags"
+        )
     if ":" in inputs.source:
         module, name = _imported_module(inputs.source)
         if name not in gym.registry and hasattr(module, name):
@@ -99,20 +105,27 @@ def _imported_module(text: str) -> tuple[ModuleType, str]:
         invalidate_caches()
         return import_module(module), name
     except ImportError as error:
-        raise ValueError(f"cannot make or find {text!r}: {error}") from None
+        raise ValueError(
+            f"cannot import {text!r}: {error}; the module must be installed, be in the working "
+            "folder, or be given as the path of a .py file"
+        ) from None
 
 
 def _made(found: Any, source: str, kwargs: dict[str, Any]) -> gym.Env:
     """Return ``found`` if it is an environment, and otherwise call it to make an environment."""
     if isinstance(found, gym.Env) and kwargs:
-        raise ValueError(f"{source} is made already, so it takes no --env-kwarg")
+        raise ValueError(
+            f"{source} is an environment object, so it takes no --env-kwarg; omit that flag, or "
+            "name a function that makes the environment"
+        )
     try:
         env = found(**kwargs) if callable(found) and not isinstance(found, gym.Env) else found
     except TypeError as error:
         raise ValueError(f"cannot make the environment {source!r}: {error}") from None
     if not isinstance(env, gym.Env):
         raise ValueError(
-            f"{source} must be a Simulator or an environment, or make one; got {env!r:.60}"
+            f"{source} must be a Simulator or an environment, or a function that returns one; "
+            f"got {env!r:.60}"
         )
     return env
 
@@ -209,7 +222,10 @@ def make_budgets(
             else None
         )
         if cost is None and (is_file(name) or not observed):
-            raise ValueError(f"--budget needs a cost column in {name or 'the --rules file'}")
+            raise ValueError(
+                f"--budget needs a cost column in {name or 'the --rules file'}; give a table with "
+                "the columns state, action and cost"
+            )
         budgets.append(Budget(name or "cost" if cost is None else np.nan_to_num(cost), limit, per))
         if not name:
             tables.pop("cost", None)
@@ -234,8 +250,8 @@ def _budget_flags(inputs: Inputs) -> Iterator[tuple[str, float, str | None]]:
             yield name, float(limit), per.strip() if slash else None
         except ValueError:
             raise ValueError(
-                f"--budget takes LIMIT or NAME=LIMIT, and then perhaps /episode, /step or /time; "
-                f"got {text!r}"
+                f"--budget takes LIMIT or NAME=LIMIT, optionally followed by /episode, /step or "
+                f"/time; got {text!r}"
             ) from None
 
 

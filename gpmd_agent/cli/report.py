@@ -21,10 +21,13 @@ from gpmd_agent.regularizers import Regularizer
 from gpmd_agent.regularizers.audit import RuleReport
 from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.wording import budget_lines, named_limits
 from gpmd_envs import TabularMDP
 from gpmd_envs.files.writing import label_text, write_json
 from gpmd_envs.numerics.arrays import Floats
 
+# A summary opens with the lines whose headings begin with these words, in this order.
+_LEADING = "value", "gain", "rule", "budget"
 # The number of a list's labels that a printed line names, before it ends in an ellipsis.
 _SHOWN = 3
 # Matches a quoted string, as ``repr`` writes it. An apostrophe inside a word does not begin a
@@ -33,6 +36,13 @@ _QUOTATION = re.compile(r"""(?<!\w)(['"])(\\.|(?!\1)[^\\])*\1""")
 
 
 class Report:
+    """A command's summary.
+
+    Attributes:
+        summary: The data that ``--json`` prints and that ``summary.json`` stores.
+        lines: The heading and the text of each printed line, in the order in which they were added.
+    """
+
     def __init__(self, **facts: Any) -> None:
         self.summary: dict[str, Any] = facts
         self.lines: list[tuple[str, str]] = []
@@ -41,17 +51,20 @@ class Report:
         self.lines.append((name, line))
         self.summary.update(facts)
 
-    def add_certificate(self, certificate: Certificate, values: Floats | None = None) -> None:
+    def add_certificate(
+        self, certificate: Certificate, values: Floats | None = None, best: str = "the best value"
+    ) -> None:
         """Report the certificate's proven gap, and its likely gap if that is smaller.
 
         A proven gap of more than half the largest absolute entry of ``values`` is of little use. It
-        is then marked as weak, and the likely gap is printed first.
+        is then marked as weak, and the likely gap is printed first. ``best`` names the optimum from
+        which the gaps are measured.
         """
         self.summary["certificate"] = described_certificate(certificate)
         sure = (
             "" if certificate.confidence == 1 else f" with {certificate.confidence:.0%} confidence"
         )
-        proof = f"within {certificate.gap:.3g} of the best value{sure}, from {certificate.basis}"
+        proof = f"within {certificate.gap:.3g} of {best}{sure}, from {certificate.basis}"
         weak = values is not None and certificate.gap > np.abs(values).max(initial=0.0) / 2
         proof = f"too few samples for a useful proof: only {proof}" if weak else proof
         lines = [
@@ -59,8 +72,8 @@ class Report:
         ]
         if certificate.likely_gap < certificate.gap:
             estimate = (
-                f"{certificate.likely_gap:.3g} from the best value "
-                "(an estimate, exceeded about 1 time in 20)"
+                f"probably within {certificate.likely_gap:.3g} of {best}; the true gap exceeds "
+                "this estimate about 1 time in 20"
             )
             lines.insert(0 if weak else 1, ("likely gap", estimate))
         self.lines += lines
@@ -74,31 +87,38 @@ class Report:
         spent: Any = (),
         intervals: Sequence[tuple[float, float]] | None = None,
     ) -> None:
+        """Report each budget's cost and status, its shadow price, and what training ``spent``."""
         self.summary["budgets"] = []
+        if budgets:
+            ranges = intervals or [(cost, cost) for cost in costs]
+            self.lines += budget_lines(named_limits(budgets), list(costs), ranges, status)
         for i, budget in enumerate(budgets):
             facts: dict[str, Any] = {"limit": budget.limit, "per": budget.per, "cost": costs[i]}
-            line = f"spends {costs[i]:.6g} of {budget.limit:g}"
-            line += f" per {budget.per}" if budget.per else ""
             if intervals and intervals[i][0] < intervals[i][1]:
                 facts["interval"] = list(intervals[i])
-                line += " (interval {:.4g} to {:.4g})".format(*intervals[i])
             if status:
                 facts["status"] = status[i]
-                line += f": {status[i]}"
             if prices is not None:
                 facts["shadow_price"] = prices[i]
-                line += f"; one more unit is worth {prices[i]:.4g}"
+                line = f"one more unit of budget {i + 1} would add {prices[i]:.4g} to the objective"
+                self.add("shadow price", line)
             if len(spent):
                 facts["spent_in_training"] = spent[i]
-                line += f"; training, which it does not bind, spent {spent[i]:.6g} in all"
+                self.add(
+                    "training cost",
+                    f"training spent {spent[i]:,.6g} of budget {i + 1}'s cost in all; a budget "
+                    "limits only the final policy",
+                )
             self.summary["budgets"].append(facts)
-            self.add("budget", line)
 
     def add_support(self, result: Fit | Evaluation) -> None:
         """Report how well a log supports an estimate, and how the estimate was made."""
         size = result.effective_sample_size
         share = result.unsupported_share
-        line = f"effective sample size {size:,.0f}; {share:.1%} of the actions are unsupported"
+        line = (
+            f"the effective sample size is {size:,.0f}, and {share:.1%} of the policy's actions "
+            "are hardly ever seen in the log"
+        )
         self.add("support", line, effective_sample_size=size, unsupported_share=share)
         self.add("basis", result.basis, basis=result.basis)
 
@@ -118,7 +138,8 @@ class Report:
         ]
         for rule in rules:
             places = [f"{label_text(b.state):.60}/{label_text(b.action)}" for b in rule.binding]
-            binds = f"binds at {len(places)} pair(s)" if places else "does not bind"
+            pairs = counted(len(places), "state/action pair")
+            binds = f"binds at {pairs}" if places else "does not bind"
             if places and with_states:
                 binds += f": {some(places)}"
             self.add(
@@ -133,22 +154,12 @@ class Report:
             counts = shield.avoided, shield.unsafe & ~shield.avoided, shield.forbidden
             states, more, pairs = map(np.count_nonzero, counts)
             line = (
-                f"{states:,} state(s), and {more:,} more from which those cannot be prevented; "
-                f"that forbids {pairs:,} pair(s)"
+                f"{counted(states, 'state')} that you named, and {more:,} more from which "
+                f"entering those states cannot be prevented; this forbids "
+                f"{counted(pairs, 'state/action pair')}"
             )
             facts = {"states": states, "unsafe_states": more, "forbidden_pairs": pairs}
             self.add("avoids", line, avoid=facts)
-
-    def add_returns(
-        self, mdp: TabularMDP, limit: int, policies: Mapping[str, Floats], best: float | None = None
-    ) -> None:
-        returns = {name: mdp.episode_return(policy, limit) for name, policy in policies.items()}
-        returns |= {} if best is None else {"best_possible": best}
-        others = ", ".join(
-            f"{name.replace('_', ' ')} {value:.6g}" for name, value in list(returns.items())[1:]
-        )
-        line = f"{returns['policy']:.6g} ({others}); exact, over at most {limit} steps"
-        self.add("episode return", line, episode_return={**returns, "max_steps": limit})
 
     def add_cost_of_rules(
         self, mdp: TabularMDP, objective: Mapping[str, Any], policy: Floats
@@ -157,16 +168,19 @@ class Report:
         free = reference_solution(mdp, None, None, objective)
         if free is not None:
             cost = max(free.value - plain_value(mdp, policy, **objective), 0.0)
-            kind = (
-                "gain"
-                if objective.get("average")
-                else "discounted return"
-                if objective["gamma"] < 1
-                else "return"
+            kind = "discounted return" if objective["gamma"] < 1 else "return"
+            kind = "long-run average reward" if objective.get("average") else kind
+            line = (
+                f"the best {kind} is {free.value:.6g} with no rules or budgets, and "
+                f"{cost:.6g} less with them"
             )
-            self.add(
-                "cost of rules", f"{cost:.6g} of a {kind} of {free.value:.6g}", cost_of_rules=cost
-            )
+            self.add("cost of rules", line, cost_of_rules=cost)
+
+    def show(self, session: Session) -> None:
+        """Print the report, with the value, the gain, the rules and the budgets first."""
+        ranks = {word: rank for rank, word in enumerate(_LEADING)}
+        lines = sorted(self.lines, key=lambda line: ranks.get(line[0].split(" ")[0], len(ranks)))
+        session.show(self.summary | {"notes": session.notes}, lines)
 
     def finish(
         self, session: Session, output: RunOutput, quotable: Sequence[object] | None = None
@@ -182,8 +196,8 @@ class Report:
         aside = run_folder.place_for_outdated_tree(folder)
         if aside:
             session.note(
-                f"the tree in {tree} is out of date, since it is of the earlier policy, so it is "
-                f"moved to {aside}; make a new one with gpmd distill {folder}"
+                f"the tree in {tree} is out of date, because it was made from the earlier policy; "
+                f"it was moved to {aside}, and gpmd distill {folder} makes a new tree"
             )
         self.add("saved in", str(folder), out=str(folder), notes=session.notes)
         notes = [x if quotable is None else _redacted(x, quotable) for x in session.notes]
@@ -191,7 +205,7 @@ class Report:
         output.commit()
         if aside:
             tree.rename(aside)
-        session.show(self.summary, self.lines)
+        self.show(session)
 
 
 def _redacted(note: str, quotable: Sequence[object]) -> str:
@@ -213,6 +227,16 @@ def reference_solution(
         simplefilter("ignore")
         return solve(mdp, regularizer, tau=tau, **objective)
     return None
+
+
+def exact_returns(mdp: TabularMDP, limit: int, policies: Mapping[str, Floats]) -> dict[str, float]:
+    """Return each policy's expected undiscounted return over at most ``limit`` steps."""
+    return {name: mdp.episode_return(policy, limit) for name, policy in policies.items()}
+
+
+def counted(count: int | np.integer, noun: str) -> str:
+    """Return a count with its noun, as in "1 state" or "2,000 states"."""
+    return f"{count:,} {noun}" + "s" * bool(count != 1)
 
 
 def some(labels: Sequence[Hashable]) -> str:

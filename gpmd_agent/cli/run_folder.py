@@ -122,9 +122,12 @@ def read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / RECORD).read_text())
         if record["format"] > 1:
-            raise ValueError("it is from a newer release")
+            raise ValueError("it was written by a newer release; upgrade gpmd-agent")
     except (FileNotFoundError, NotADirectoryError):
-        raise ValueError(f"{folder} is not a run's folder: it has no {RECORD}") from None
+        raise ValueError(
+            f"{folder} is not a run's folder: it has no {RECORD}; give the folder that a command "
+            "printed after 'saved in'"
+        ) from None
     except (ValueError, LookupError, TypeError) as error:
         raise ValueError(f"cannot read {folder / RECORD}: {error}") from None
     return record

@@ -44,6 +44,14 @@ def saved_policy(path: Path) -> Any:
     return policy
 
 
+def no_policy_in(path: object) -> ValueError:
+    """Return the error for a ``path`` that should hold a saved policy, and does not."""
+    return ValueError(
+        f"there is no saved policy in {path}; give the folder that gpmd train, solve, fit, tune or "
+        "distill wrote, or a saved policy's .zip file"
+    )
+
+
 def baseline_of(inputs: Inputs, folder: Path) -> Any:
     """The policy that ``--baseline`` names, from the copy in ``folder`` if there is one."""
     if inputs.baseline is None:
@@ -52,7 +60,7 @@ def baseline_of(inputs: Inputs, folder: Path) -> Any:
         return _unpacked(folder / BASELINE)
     found = function_named(inputs.baseline) or saved_policy(Path(inputs.baseline))
     if found is None:
-        raise ValueError(f"there is no saved policy in {inputs.baseline}")
+        raise no_policy_in(inputs.baseline)
     return found
 
 

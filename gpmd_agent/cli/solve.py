@@ -10,7 +10,7 @@ from gpmd_agent.cli import parsing, run_folder
 from gpmd_agent.cli.figure import draw
 from gpmd_agent.cli.options import Inputs, Output
 from gpmd_agent.cli.output import RunOutput, claimed
-from gpmd_agent.cli.report import Report, some
+from gpmd_agent.cli.report import Report, counted, exact_returns, some
 from gpmd_agent.cli.session import Session
 from gpmd_agent.planning.solving import solve
 from gpmd_agent.problems.shielding import shielded
@@ -90,17 +90,16 @@ def _solve(
     if ending:
         report.add(
             "endings",
-            f"{len(ending)} state(s) end the episode: {some(ending)}",
+            f"an episode ends in {counted(len(ending), 'state')}: {some(ending)}",
             terminal_states=ending[:100],
         )
-    line = f"{solution.value:.8g} from the start, {_meaning(objective, gamma)}"
-    if mdp.durations is not None:
-        line = line.replace("a step", "a unit of time") + ", by the model's durations"
+    line = f"{solution.value:.8g}; {_meaning(objective, gamma, mdp.durations is not None)}"
+    line += ", minus the penalty" * bool(regularizer and regularizer.has_penalty)
     report.add("value", line, value=solution.value)
     if stationary:
-        report.add_returns(
-            mdp, time_limit(env), {"policy": policy, "uniform": mdp.uniform_policy()}
-        )
+        limit = time_limit(env)
+        returns = exact_returns(mdp, limit, {"policy": policy, "uniform": mdp.uniform_policy()})
+        report.summary["episode_return"] = returns | {"max_steps": limit}
     report.add_certificate(solution.certificate)
     report.add_shield(regularizer)
     report.add_rules(audit(regularizer, axes, policy, solution.q, mdp.playable))
@@ -122,12 +121,14 @@ def _solve(
     report.finish(session, output)
 
 
-def _meaning(objective: dict[str, Any], gamma: float) -> str:
+def _meaning(objective: dict[str, Any], gamma: float, has_durations: bool) -> str:
+    """Say in words what the solution's value is."""
+    unit = "unit of time" if has_durations else "step"
     if objective["average"]:
-        return "a step in the long run"
-    if objective["horizon"] is not None:
-        return f"over {objective['horizon']:,} steps at gamma {gamma:g}"
-    return "in total" if gamma == 1 else f"at gamma {gamma:g}"
+        return f"the exact long-run average reward per {unit}"
+    steps = "" if objective["horizon"] is None else f" of {counted(objective['horizon'], 'step')}"
+    discount = f", discounted by {gamma:g} per {unit}" if gamma < 1 else ""
+    return f"the exact expected return{steps} from the start{discount}"
 
 
 def _final(path: Path, inputs: Inputs, axes: Axes) -> Floats:

@@ -26,7 +26,6 @@ from gpmd_agent.regularizers.text import assignments
 from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
-_NOT_RESUMABLE = "--resume needs a run of gpmd train, and cannot go with --overwrite"
 # A run's record stores the settings as text. These types convert the settings that are not strings.
 _NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float)
 _NUMBERS |= {"seed": int, "memory": int, "average": bool}
@@ -164,7 +163,10 @@ def _new_agent(
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, tau = parsing.make_regularizer(inputs, tables, env, settings.get("tau"))
     if regularizer is None and hasattr(env.unwrapped, "caps"):
-        session.note("the environment suggests caps; to obey them, add --regularizer bounds")
+        session.note(
+            "the environment suggests caps on the actions' probabilities, which this run ignores; "
+            "to obey the caps, add --regularizer bounds"
+        )
     evaluator = parsing.make_evaluator(settings.get("evaluator", "auto"))
     if workers:
         evaluator = _spread(Rollout() if evaluator in ("auto", "rollout") else evaluator, workers)
@@ -174,7 +176,10 @@ def _new_agent(
 
 def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
     if not isinstance(evaluator, Rollout):
-        raise ValueError("--jobs and --scheduler spread rollouts, so they need --evaluator rollout")
+        raise ValueError(
+            "--jobs and --scheduler run rollouts in parallel, so they need --evaluator rollout; "
+            "choose that evaluator, or omit those flags"
+        )
     return replace(evaluator, **workers)
 
 
@@ -187,7 +192,9 @@ def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any], baseli
 
 def _resumed_output(inputs: Inputs, output: Output) -> Output:
     if output.overwrite:
-        raise ValueError(_NOT_RESUMABLE)
+        raise ValueError(
+            "--resume continues a run and --overwrite replaces it; give only one of the two"
+        )
     if Path(inputs.source).is_dir():
         return Output(Path(inputs.source), False)
     return Output(output.folder or run_folder.latest(inputs.source), False)
@@ -203,15 +210,18 @@ def _own_flags(
     by_folder = Path(inputs.source).is_dir()
     record = run_folder.read_record(found)
     if record["command"] != "train":
-        raise ValueError(_NOT_RESUMABLE)
+        raise ValueError(
+            f"--resume needs a run of gpmd train, but {folder} is a run of gpmd "
+            f"{record['command']}; to train from its policy, pass it as --baseline"
+        )
     before = {**record["inputs"], **record["settings"]}
     now = {**run_folder.described(inputs), **{key: str(value) for key, value in settings.items()}}
     for key, value in now.items():
         if value and value != before.get(key) and not (key == "source" and by_folder):
             raise ValueError(
                 f"{folder} was started with {key} = {before.get(key) or 'its default'}, "
-                f"not {value}; "
-                "a resumed run keeps its settings"
+                f"not {value}; a resumed run keeps its settings, so omit that flag or start a "
+                "new run"
             )
     rules = record["inputs"]["rules"]
     return (
@@ -229,8 +239,9 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
     """
     steps = limits.get("timesteps", math.inf)
     iterations = limits.get("iterations", math.inf)
-    if not (steps > 0 and iterations > 0 and limits.get("target_gap", 1) > 0):
-        raise ValueError("--timesteps, --iterations and --target-gap must be positive")
+    for name in ("timesteps", "iterations", "target_gap"):
+        if not limits.get(name, 1) > 0:
+            raise ValueError(f"--{name.replace('_', '-')} must be positive, got {limits[name]:g}")
     seconds = limits.get("seconds")
     if seconds is not None and steps < math.inf:
         raise ValueError("--seconds takes the place of --timesteps; give only one")

@@ -9,12 +9,13 @@ from gpmd_agent.cli import run_folder
 from gpmd_agent.cli.evaluate import TableActor
 from gpmd_agent.cli.options import Inputs
 from gpmd_agent.cli.output import RunOutput
-from gpmd_agent.cli.report import Report, reference_solution
+from gpmd_agent.cli.report import Report, exact_returns, reference_solution
 from gpmd_agent.cli.session import Session
 from gpmd_agent.regularizers.audit import audit
 from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.runs.evaluation import Evaluation
+from gpmd_agent.runs.wording import estimate_in_words, gain_in_words
 from gpmd_agent.scoring.evaluating import evaluate
 from gpmd_envs.files.writing import write_records
 from gpmd_envs.mdp import TabularMDP
@@ -31,11 +32,17 @@ _ENOUGH_STEPS = 40_000
 # than this (time limit × states × actions).
 _MOST_TIMED = 20_000_000
 _ENDINGS = {
-    "timesteps": "the steps are used up",
-    "seconds": "the time is used up",
-    "iterations": "the iterations are used up",
-    "target_gap": "the target gap was reached",
-    "interrupted": "interrupted; go on with --resume",
+    "timesteps": "stopped at the limit on steps",
+    "seconds": "stopped at the limit on time",
+    "iterations": "stopped at the limit on iterations",
+    "target_gap": "stopped at the target gap",
+    "interrupted": "interrupted; continue with --resume",
+}
+# The policies whose episode returns are printed for comparison, by their keys in the summary.
+_REFERENCES = {
+    "uniform": "uniformly random actions earn",
+    "optimal": "the optimal policy for these settings earns",
+    "best_possible": "the most that a policy can earn is",
 }
 
 
@@ -69,12 +76,10 @@ def write_results(
     if agent.stop_reason != "interrupted":  # After Ctrl-C, the slow comparisons are skipped.
         if inputs.baseline:
             report.summary["keeps_baseline"] = agent.keeps_baseline
-        if agent.evaluation:
-            _add_evaluation(report, agent.evaluation, agent.keeps_baseline)
-        _compare(report, agent, mdp, limit)
-        report.add_certificate(
-            agent.certificate, None if policy is None else (policy * agent.q).sum(axis=1)
-        )
+        _add_value(report, agent, _episode_returns(report, agent, mdp, limit))
+        values = None if policy is None else (policy * agent.q).sum(axis=1)
+        best = f"the best value at gamma {agent.gamma:g}" if agent.gamma < 1 else "the best value"
+        report.add_certificate(agent.certificate, values, best)
     if history and history[-1].get("improvement") is not None and not agent.keeps_baseline:
         _add_errors(report, history[-1])
     spent = agent._learner.budget_report().spent
@@ -98,8 +103,8 @@ def write_results(
     elif agent.regularizer:
         breach = max((record["breach"] for record in history), default=0.0)
         report.add(
-            "rules",
-            f"applied at every observation; the largest breach was {breach:.3g}",
+            "rule",
+            f"enforced at every observation; the largest breach in training was {breach:.3g}",
             breach=breach,
         )
     from gpmd_agent.cli.figure import draw
@@ -121,33 +126,60 @@ def write_results(
     report.finish(session, output)
 
 
-def _add_evaluation(report: Report, found: Evaluation, keeps_baseline: bool) -> None:
-    low, high = found.interval
-    facts = {"value": found.value, "interval": [low, high], "runs": found.episodes}
-    line = f"{found.value:.4g} (95% interval {low:.4g} to {high:.4g}); {found.basis}"
-    report.add("value", line, evaluation=facts)
+def _add_value(report: Report, agent: GPMD, returns: dict[str, Any]) -> None:
+    """Print one figure for what the policy earns, and the policy's gain over its baseline.
+
+    If there is a gain, or if the objective is the long-run average, the figure is the agent's own
+    evaluation, which is in the same units as the gain. Otherwise the figure is the undiscounted
+    return of an episode, from ``returns``. The summary's data hold both figures.
+    """
+    report.summary["episode_return"] = returns
+    found = agent.evaluation
+    if found:
+        facts = {"value": found.value, "interval": list(found.interval), "runs": found.episodes}
+        report.summary["evaluation"] = facts
+        _add_gain(report, found, agent.keeps_baseline)
+    if found and (found.gain is not None or agent.average):
+        report.add("value", f"{estimate_in_words(found.value, found.interval)}; {found.basis}")
+        return
+    value = returns["policy"]
+    estimate = estimate_in_words(value, returns.get("interval", (value, value)))
+    basis = "the exact undiscounted return of an episode"
+    if "episodes" in returns:
+        basis = f"the mean undiscounted return of {returns['episodes']} episodes"
+    report.add("value", f"{estimate}; {basis} of at most {returns['max_steps']:,} steps")
+    others = [f"{text} {returns[key]:.6g}" for key, text in _REFERENCES.items() if key in returns]
+    if others:
+        report.add("for scale", "; ".join(others))
+
+
+def _add_gain(report: Report, found: Evaluation, keeps_baseline: bool) -> None:
     if found.gain is not None and found.gain_interval:
-        low, high = found.gain_interval
-        line = f"{found.gain:+.4g} over the baseline (95% interval {low:+.4g} to {high:+.4g})"
+        line = gain_in_words(found.gain, found.gain_interval, "the baseline")
         line = "none: the agent keeps to the baseline" if keeps_baseline else line
-        gains = {"gain": found.gain, "gain_interval": [low, high]}
-        report.add("gain", line, **gains)
+        report.add("gain", line, gain=found.gain, gain_interval=list(found.gain_interval))
 
 
 def _add_errors(report: Report, record: dict[str, Any]) -> None:
-    """Report the network's error and the gain that is left, as the final rollouts measured them."""
-    line = f"{record['eps_eval']:.3g} in the advantages (root mean square), on fresh rollouts"
-    report.add("eps_eval", line, eps_eval=record["eps_eval"])
-    gain = record["improvement"]
-    if gain is not None:
-        line = (
-            f"one more step of policy improvement would gain about {gain:.3g} on a value of "
-            f"{record['value']:.4g}; this is an estimate, and no proof"
-        )
-        report.add("improvement", line, improvement=gain)
+    """Report the network's error, as the final rollouts measured it.
+
+    The estimated improvement gets no line, because the certificate's line already states it.
+    """
+    line = (
+        f"the network's advantages are off by {record['eps_eval']:.3g} (root mean square), as "
+        "measured on fresh rollouts"
+    )
+    report.add("eps_eval", line, eps_eval=record["eps_eval"], improvement=record["improvement"])
 
 
-def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) -> None:
+def _episode_returns(
+    report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int
+) -> dict[str, Any]:
+    """Return the episode returns of the policy, and of the policies that it is compared with.
+
+    The returns are exact if there is a model, and the cost of the rules is then added to
+    ``report``. Without a model, episodes are played.
+    """
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
         how: Any = {"episodes": episodes, "max_steps": limit, "budgets": ()}
@@ -158,42 +190,30 @@ def _compare(report: Report, agent: GPMD, mdp: TabularMDP | None, limit: int) ->
             how["baseline"] = TableActor(agent.env, actions=actions)
         result = evaluate(agent, agent.env, **how)
         means = {"policy": result.value}
-        low, high = result.interval
-        beside = ""
         if result.gain is not None:
             means["uniform"] = result.value - result.gain
-            beside = f"; uniform {means['uniform']:.4g}"
-        line = (
-            f"{means['policy']:.4g} (95% interval {low:.4g} to {high:.4g}{beside}); means of "
-            f"{episodes} episodes"
-        )
-        facts = {**means, "interval": [low, high], "max_steps": limit, "episodes": episodes}
-        report.add("episode return", line, episode_return=facts)
-        return
+        return {**means, "interval": [*result.interval], "max_steps": limit, "episodes": episodes}
     if mdp.durations is not None and agent.duration is None:
         # The agent ignored the model's durations, so the optimum must ignore them too. The copy of
         # the model has no durations.
         mdp = cast(TabularMDP, mdp.with_rewards(mdp.rewards))
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
+    policies = {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
+    returns = exact_returns(mdp, limit, policies)
     # The model does not hold every budget's cost, so there is no optimum to compare with.
     if agent.budgets:
-        report.add_returns(
-            mdp, limit, {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
-        )
-        return
+        return returns | {"max_steps": limit}
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})
-    policies = {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
+    if best:
+        returns["optimal"] = mdp.episode_return(best.policy, limit)
     # The best return within the time limit needs a policy that depends on the time left.
     timed = (
         reference_solution(mdp, agent.regularizer, 0.0, {"horizon": limit})
         if limit * mdp.rewards.size < _MOST_TIMED
         else None
     )
-    report.add_returns(
-        mdp,
-        limit,
-        policies | ({"optimal": best.policy} if best else {}),
-        timed.value if timed else None,
-    )
+    if timed:
+        returns["best_possible"] = timed.value
     if best and agent.regularizer:
         report.add_cost_of_rules(mdp, {"gamma": agent.gamma}, best.policy)
+    return returns | {"max_steps": limit}

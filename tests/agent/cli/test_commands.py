@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,43 @@ def test_the_summary_says_that_the_caps_hold_and_bind():
     assert "caps (LogBarrier): holds; binds at" in result.stdout and "iteration" in result.stderr
 
 
+def lines_of(line, *paths):
+    """The printed summary, as pairs of a heading and a text."""
+    return [re.split(r"  +", text, maxsplit=1) for text in gpmd(line, *paths).stdout.splitlines()]
+
+
+@pytest.mark.parametrize("command", ["solve", "train --timesteps 1e5 --seed 0"])
+def test_a_summary_opens_with_one_value_and_then_each_rule_and_budget(command):
+    lines = lines_of(f"{command} --gamma 0.95 --budget 18 --out run --rules", RULES, PUMP)
+    headings, texts = zip(*lines, strict=True)
+    assert headings[:4] == ("value", "rule", "rule", "budget 1")
+    assert not {"value", "episode return"} & set(headings[4:])
+    summary = json.loads(Path("run/summary.json").read_text())
+    earned = summary.get("value", summary["episode_return"]["policy"])
+    assert float(texts[0].split(";")[0].replace(",", "")) == pytest.approx(earned, rel=1e-5)
+    assert texts[2] == "floors (Bounds): holds; binds at 1 state/action pair: good/service"
+    assert "against a limit of 18: " in texts[3] and summary["budgets"][0]["status"] in texts[3]
+
+
+def test_with_a_baseline_the_value_is_in_the_units_of_the_gain():
+    Path("my_shop.py").write_text(SHOP)
+    flags = "--gamma 0.5 --timesteps 10000 --seed 0 --baseline my_shop:never --out run"
+    value, gain, *others = lines_of(f"train my_shop:simulator {flags}")
+    assert (value[0], gain[0]) == ("value", "gain") and "better than the baseline" in gain[1]
+    # The baseline earns 1/2 a step, which is 1 when discounted by 1/2.
+    assert float(value[1].split()[0]) - float(gain[1].split()[0]) == pytest.approx(1, abs=0.005)
+    assert not {"value", "episode return", "improvement"} & {heading for heading, _ in others}
+    keys = json.loads(Path("run/summary.json").read_text()).keys()
+    assert keys > {"evaluation", "episode_return", "gain", "gain_interval", "improvement"}
+
+
+def test_a_trees_summary_gives_its_value_and_gains_before_the_tree():
+    gpmd("solve --gamma 0.95 --out run", PUMP)
+    lines = lines_of("distill run --leaves 2 --baseline run")
+    assert [heading for heading, _ in lines[:4]] == ["value", "gain", "gain", "tree"]
+    assert lines[1][1].endswith("the baseline")
+
+
 def test_policy_csv_shows_real_observations():
     summary_of("train Blackjack-v1 --timesteps 5000 --gamma 1 --seed 0 --out run")
     assert [r["action"] for r in rows_of("run/policy.csv") if r["state"] == "(20, 10, 0)"] == ["0"]
@@ -109,7 +147,7 @@ def test_an_earlier_run_is_never_overwritten_unasked():
         ("train FrozenLake-v1 --regularizer bounds:upper=0.2", "caps in state 0 add up to 0.8"),
         ("train FrozenLake-v1 --regularizer tsallis:p=2 --tau 1", "'p'"),
         ("train FrozenLake-v1 --regularizer entropy", "needs tau"),
-        ("train FrozenLake-v1 --timesteps -5", "must be positive"),
+        ("train FrozenLake-v1 --timesteps -5", "--timesteps must be positive, got -5"),
         ("train FrozenLake-v1 --env-kwarg reward_schedule=[1,0,NaN]", "is nan"),
         ("train FrozenLake-v1 --env-kwarg reward_schedule=[1,0,NaN] --evaluator rollout", "is nan"),
         ("train FrozenLake-v1 --resume", "no run"),
@@ -214,7 +252,8 @@ def test_a_simulator_from_a_module_is_trained_resumed_and_compared_with_a_functi
     Path("my_shop.py").write_text(SHOP)
     first = summary_of("train my_shop:simulator --gamma 0.5 --timesteps 10000 --seed 0 --out run")
     result = gpmd("train run --resume --timesteps 20000")
-    assert "an estimate, and no proof" in result.stdout and first["evaluator"] == "rollout"
+    assert result.stdout.count("policy improvement") == 1 and "no proof" in result.stdout
+    assert first["evaluator"] == "rollout" and first["improvement"] >= 0
     assert 0 < first["eps_eval"] < 0.1 and imread("run/figure.png").std() > 0.05
     scored = summary_of("evaluate run --baseline my_shop:never --average --max-steps 200")
     assert scored["gain"] == pytest.approx(1 / 8, abs=0.005)  # E max(U, 1/2) = 5/8.

@@ -190,7 +190,7 @@ def test_a_training_that_fails_keeps_its_checkpoint_beside_the_earlier_run(earli
 
     with monkeypatch.context() as patch:
         patch.setattr(train_command, "write_results", failing)
-        assert "--resume goes on with" in gpmd(COMMANDS["train"] + " --overwrite").stderr
+        assert "--resume continues the new run" in gpmd(COMMANDS["train"] + " --overwrite").stderr
     assert files() == earlier
     assert gpmd("train run --resume").exit_code == 0
     assert load("run/agent.zip").seed == 1 and not Path("run/.gpmd").exists()

@@ -38,7 +38,7 @@ def test_costs_are_summed_as_their_limit_means_them(plan):
     low, high = budget["interval"]
     assert plan["budgets"][0]["cost"] == pytest.approx(0.2)
     assert budget["cost"] == pytest.approx(0.2, abs=high - low) and high - low < 0.15
-    assert "of 0.2" in gpmd("evaluate plan --episodes 5 --max-steps 5").stdout
+    assert "against a limit of 0.2" in gpmd("evaluate plan --episodes 5 --max-steps 5").stdout
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def test_a_tuned_run_is_evaluated_with_its_budget():
 
 def test_a_rule_over_its_budget_exits_with_3_and_is_not_written():
     result = gpmd(f"{STALL} --parameter parts=[3,3]:[9,9] --budget used=2 --out rule")
-    assert result.exit_code == 3 and "spends 6 of 2: over" in result.stdout
+    assert result.exit_code == 3 and "is 6, against a limit of 2: over" in result.stdout
     assert {path.name for path in Path("rule").iterdir()} == {"run.json", "summary.json"}
 
 

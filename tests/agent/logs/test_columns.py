@@ -63,7 +63,7 @@ def test_the_summary_says_that_the_gain_is_a_saved_loss(tmp_path, monkeypatch):
     log[::2].to_csv("log.csv", index=False)
     log.assign(profit=-log.cost)[1::2].to_csv("new.csv", index=False)
     said = CliRunner().invoke(app, "fit log.csv --bandit --column loss=cost --out run").output
-    assert "of loss saved over the logged behaviour" in said
+    assert "better than the logged behaviour; a gain is loss saved" in said
     for flags in ("", "--column reward=profit"):
         scored = CliRunner().invoke(app, f"evaluate run --log new.csv --json {flags}")
         assert json.loads(scored.stdout)["gain"] == pytest.approx(0.1, abs=0.03)
