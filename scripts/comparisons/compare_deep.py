@@ -167,7 +167,7 @@ def contest(
     curves: dict[tuple[str, str], list[list[Record]]] = {}
 
     def run(entries: list[tuple[str, str]]) -> None:
-        runs = []
+        runs: list[Record] = []
         for task, method in entries:
             ours = [curve[-1]["seconds"] for curve in curves.get((task, "GPMD"), [])]
             steps, target = tasks[task]
