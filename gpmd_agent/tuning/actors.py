@@ -16,7 +16,6 @@ from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.tables import Axes, Naming
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
-from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.actions.masks import LIMITS_METHOD, MASKS_METHOD, Restrictions
 from gpmd_envs.spaces.batches import Rows, Values
 
@@ -105,19 +104,16 @@ class RuleActor(FunctionActor):
         return matching.in_source_columns(table)
 
     def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
-        if not isinstance(self.actions, Amounts):
-            return super()._allowed(actions, seen)
-        each = [None if mask is None else self.actions.mask_bytes(mask) for _, mask in seen]
-        return list(Rows(self._nearest(self.actions, actions, self.actions.stacked_masks(each))))
+        kind = self.actions
+
+        def masks() -> Array | None:
+            return kind.stacked_masks([None if x is None else kind.mask_bytes(x) for _, x in seen])
+
+        return super()._allowed(kind.within_limits(actions, masks, self.whose), seen)
 
     def _allowed_batch(self, actions: Sequence[Any], states: StateBatch) -> Values:
-        if not isinstance(self.actions, Amounts):
-            return super()._allowed_batch(actions, states)
-        return self._nearest(self.actions, actions, states.masks)
-
-    def _nearest(self, kind: Amounts, actions: Sequence[Any], masks: Array | None) -> Values:
-        amounts = kind.rows_for(actions, masks, self.whose)
-        return kind.stack(kind.limits(masks, len(amounts)).actions(amounts))
+        moved = self.actions.within_limits(actions, lambda: states.masks, self.whose)
+        return super()._allowed_batch(moved, states)
 
 
 def require_takes(rule: Any, parameters: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.quantities import QuantityActions
-from gpmd_envs.spaces.batches import Values
+from gpmd_envs.spaces.batches import Values, listed
 from gpmd_envs.spaces.layout import named_parts, of_parts
 from gpmd_envs.spaces.limits import Limits
 from gpmd_envs.spaces.naming import Naming, named_rows, state_in_words, unnamed
@@ -84,6 +84,13 @@ class Amounts(QuantityActions):
 
     def checked_one(self, action: object, mask: Any, state: object, whose: str) -> Any:
         return self.value(self._kept([action], mask, lambda _: state_in_words(state), whose)[0])
+
+    def within_limits(
+        self, actions: Sequence[Any], masks: Callable[[], Array | None], whose: str
+    ) -> Sequence[Any]:
+        tables = masks()
+        amounts = self.rows_for(actions, tables, whose)
+        return listed(self.stack(self.limits(tables, len(amounts)).actions(amounts)))
 
     def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
         return self._limits(given, n, naming).tables

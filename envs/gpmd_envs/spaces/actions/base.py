@@ -192,6 +192,15 @@ class Actions:
         """Like ``checked``, for one action and the mask that its environment gave."""
         return fitted(action, self.space, whose)
 
+    def within_limits(
+        self, actions: Sequence[Any], masks: Callable[[], Array | None], whose: str
+    ) -> Sequence[Any]:
+        """Move each of the user's ``actions`` that breaks a ``Limit`` to the nearest that does not.
+
+        ``masks()`` gives the states' stacked masks. Only amounts that are not listed are moved.
+        """
+        return actions
+
     def nearest_allowed(self, table: Floats, masks: Bools) -> Floats:
         """Adjust an external policy's (n, columns) probabilities so that they respect ``masks``.
 
