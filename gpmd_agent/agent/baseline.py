@@ -57,6 +57,14 @@ class Baseline:
         actor.enter(Stage(axes_to_match(spaces.labels, space), shown, space))
         self._answers: dict[bytes, Floats] | None = None
 
+    @property
+    def parts(self) -> int | None:
+        """The number of distributions in a row of the baseline, if it is one of our policies."""
+        predictor = self.actor.predictor
+        if predictor is None:
+            return None
+        return len(predictor._policy_at(0).problem.spaces.actions.part_sizes)
+
     def __getstate__(self) -> State:
         """Leave out the cached answers when the baseline is pickled for a worker process."""
         return vars(self) | {"_answers": self._answers and {}}
@@ -141,7 +149,7 @@ class _ProblemQuery(Query):
         if rows.shape[1] != len(self.actions):
             raise ValueError(
                 f"the baseline has {rows.shape[1]:,} actions, and this agent "
-                f"{len(self.actions):,}; give both the same action_levels"
+                f"{len(self.actions):,}; give both the same action_levels and by_part"
             )
         return rows
 

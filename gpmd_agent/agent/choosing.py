@@ -107,6 +107,13 @@ def chosen_evaluator(
     return _for_hidden_state(chosen) if memory or hides_state(env) else chosen
 
 
+def in_parts(evaluator: Evaluator, parts: int) -> Evaluator:
+    """The evaluator whose policy has this many ``parts``, if the user has left that open."""
+    if not isinstance(evaluator, Rollout) or evaluator.network is False:
+        return evaluator
+    return replace(evaluator, by_part=parts > 1) if evaluator.by_part is None else evaluator
+
+
 def _evaluator(
     evaluator: str | Evaluator, env: object, budgets: Sequence[Budget], levels: Any
 ) -> Evaluator:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpmd_agent.agent import saving, sb3
 from gpmd_agent.agent.baseline import Baseline
+from gpmd_agent.agent.choosing import in_parts
 from gpmd_agent.agent.environment import (
     in_own_order,
     make_from_spec,
@@ -205,6 +206,11 @@ class GPMD(Predictor):
         require_raw(env, settings.objective, baseline)
         learner = Learner.new(settings, learning_env)
         if baseline is not None:
+            # One of our policies can only be imitated in its own form: whole, or part by part.
+            parts = Baseline(baseline, learner.problem.spaces).parts
+            if parts and parts != len(learner.problem.spaces.actions.part_sizes):
+                settings = replace(settings, evaluator=in_parts(settings.evaluator, parts))
+                learner = Learner.new(settings, learning_env)
             learner.baseline = Baseline(baseline, learner.problem.spaces)
             learner.keeps_baseline = True
         self._adopt(learner, env, spec_of(env))

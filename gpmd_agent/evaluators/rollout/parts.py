@@ -10,10 +10,11 @@ from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers import Entropy
-from gpmd_envs.play.adapters import SingleEnv
 from gpmd_envs.play.copies import silenced
 from gpmd_envs.play.randomness import Generators, random_state_kept
+from gpmd_envs.play.step_results import reset_of
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
+from gpmd_envs.spaces.actions.masks import MASK, MASKS_METHOD, allowed_flags, shown_masks
 from gpmd_envs.spaces.grids import by_part
 from gpmd_envs.spaces.index import part_sizes
 
@@ -57,16 +58,25 @@ def _has_rules_on_actions(objective: Objective) -> bool:
 
 def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
     """Whether the rules, the costs and the mask of a first state fit the actions of ``spaces``."""
+    with silenced(env), random_state_kept(Generators().of(env)):
+        observation, info = reset_of(env, 0)
+        has_method = env.has_wrapper_attr(MASKS_METHOD)
+        mask = env.get_wrapper_attr(MASKS_METHOD)() if has_method else info.get(MASK)
+    actions = spaces.actions
     try:
         problem = FeatureProblem(spaces, objective, ordinal=True)
-        with silenced(env), random_state_kept(Generators().of(env)):
-            key, _ = SingleEnv(env, spaces.observations, spaces.actions).reset(0)[0]
-        values = spaces.observations.checked_batch([key])
-        if is_simulator(env):  # A simulator's own form shows whether its mask is joint.
-            FunctionSimulation(env, spaces.actions).masks(values)
+        values = spaces.observations.checked_batch([spaces.observations.key(observation)])
+        # Only the form of a mask shows whether it is joint, since one state's flags may happen to
+        # split into parts. A simulator shows its masks in another form than it was given them.
+        if is_simulator(env):
+            FunctionSimulation(env, actions).masks(values)
+            mask = None
+        mask = shown_masks(observation) if mask is None else mask
+        if len(actions.part_sizes) > 1:
+            allowed_flags(mask, actions.native, whole=False)
         p = problem.batch_of_values(values, None).oracle.most_random()
         observed = np.zeros((1, len(objective.observed_costs)))
-        problem.costs.of_steps(values, spaces.actions.drawn(p, np.zeros), observed)
+        problem.costs.of_steps(values, actions.drawn(p, np.zeros), observed)
     except ValueError:
         return False
     return True

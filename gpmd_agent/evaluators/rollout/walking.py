@@ -29,7 +29,7 @@ Exploration = Callable[[OraclePolicy, Batch, np.random.Generator], Array]
 def partly_random(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
     """The ``Exploration`` for listed actions."""
     p = policy.at(batch).policy
-    p += _EXPLORATION * (batch.oracle.most_random() - p)
+    p = p + _EXPLORATION * (batch.oracle.most_random() - p)
     return policy.problem.spaces.actions.drawn(p, rng.random)
 
 

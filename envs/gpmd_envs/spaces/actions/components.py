@@ -1,5 +1,6 @@
 """Actions that are not listed whole, because each component is chosen separately."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from typing import Any
@@ -10,7 +11,13 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.listed import NumberedActions
-from gpmd_envs.spaces.actions.masks import BY_COMPONENT, NO_JOINT_MASK, allowed_flags
+from gpmd_envs.spaces.actions.masks import (
+    BY_COMPONENT,
+    NO_JOINT_MASK,
+    TO_LIST_WHOLE,
+    allowed_flags,
+    split_by_part,
+)
 from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import by_part, is_by_part, parts_of
@@ -145,12 +152,16 @@ class Components(NumberedActions):
             f"{name} must go by component, since each component of the action is chosen "
             f"separately: give a row for each of the {len(self.sizes)} components, their "
             f"{len(self)} entries end to end, or a function of the observation that returns one of "
-            "these forms"
+            f"these forms; {TO_LIST_WHOLE}"
         )
 
     def _flags(self, mask: Any) -> Bools:
         if isinstance(mask, AbstractSet):
             raise ValueError(NO_JOINT_MASK)
+        # A Simulator shows the mask of a Dict or a Tuple as a flag for each whole action.
+        if isinstance(mask, np.ndarray) and len(self) < mask.size == math.prod(self.part_sizes):
+            parts = split_by_part(allowed_flags(mask, self.native)[None], self.native)
+            mask = mask if parts is None else parts[0]
         return allowed_flags(mask, self.native, whole=False)[self.native_numbers]
 
     def padded(self, table: Any, filler: object) -> Array:

@@ -30,10 +30,11 @@ MASK = "action_mask"  # The mask's name in ``info``, or in a ``Dict`` observatio
 # The environment's methods that say what its current state allows. They are also the names of the
 # arguments of ``predict``.
 MASKS_METHOD, LIMITS_METHOD = "action_masks", "action_limits"
-BY_COMPONENT = (
-    "these actions are chosen by component; with at most 100,000 actions, "
-    "evaluator=Rollout(by_part=False) treats each combination as one action"
+TO_LIST_WHOLE = (
+    "with at most 100,000 actions, evaluator=Rollout(by_part=False) treats each combination as "
+    "one action"
 )
+BY_COMPONENT = f"these actions are chosen by component; {TO_LIST_WHOLE}"
 NO_JOINT_MASK = f"give a mask for each component in place of a joint mask, since {BY_COMPONENT}"
 CANNOT_SPLIT = (
     "sb3-contrib takes flags for each part of an action, and this mask cannot be split into such "
