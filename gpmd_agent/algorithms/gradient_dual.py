@@ -47,12 +47,13 @@ class GradientDual(Dual):
         scales = slopes.scales
         xi = slopes.start or self.q
         model = xi.model
-        if not self.optimizer.steps:  # The random hidden layers are meant for standardized inputs.
+        # The last iterate must stay whole after a Ctrl-C, so its optimizer is copied.
+        optimizer = Adam() if slopes.start else deepcopy(self.optimizer)
+        if not optimizer.steps:  # The random hidden layers are meant for standardized inputs.
             model = model.with_normalization(mean=scales.mean, std=scales.std)
         new = replace(model.normalization, mean=scales.mean, std=scales.std, units=scales.units)
         # Imitating a baseline sets the starting point of the descent, so η does not scale it.
         learning_rate = slopes.learning_rate * (1.0 if slopes.lagrangian is None else eta)
-        optimizer = deepcopy(self.optimizer)  # The last iterate must stay whole after a Ctrl-C.
         with one_blas_thread():
             model = model.rescaled(new)
             denormalized = model.normalization.denormalized

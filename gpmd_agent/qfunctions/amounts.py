@@ -56,8 +56,8 @@ class Slopes:
         scales: The scales under which to take gradient steps.
         minibatches: The rows for each gradient step.
         learning_rate: The learning rate for η = 1, at this point of the run's schedule.
-        start: In the first iteration, the ξ to start from, which the estimator has fitted to the
-            problem by experiment. Otherwise None.
+        start: After the experiments that open a run, the ξ to start from, which the estimator has
+            fitted to the problem. Otherwise None.
     """
 
     inputs: Array

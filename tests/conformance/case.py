@@ -22,10 +22,12 @@ from conformance.sources import (
     WORDS,
     AsAmounts,
     AsAmountsPerRow,
+    AsAmountsWithFixedCost,
     AsCandidates,
     AsChoiceWithAmounts,
     AsWeightedAmounts,
     ByComponent,
+    ByPart,
     Listed,
     simulator,
 )
@@ -96,7 +98,10 @@ MORE_AMOUNTS = {
     "weighted_amounts": AsWeightedAmounts(integer=False),
     "amounts_per_row": AsAmountsPerRow(integer=False),
     "choice_with_amounts": AsChoiceWithAmounts(),
+    "amounts_with_fixed_cost": AsAmountsWithFixedCost(integer=False),
 }
+# Only rollouts with a network take these part by part, so they too have cases of their own.
+MORE_COMPONENTS = {"parts": ByPart()}
 
 
 def forbid_row(case):
@@ -164,7 +169,7 @@ class Case:
 
     @property
     def kind(self):
-        return (ACTIONS | MORE_AMOUNTS)[self.action]
+        return (ACTIONS | MORE_AMOUNTS | MORE_COMPONENTS)[self.action]
 
     @property
     def source(self):

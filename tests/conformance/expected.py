@@ -13,6 +13,7 @@ AMOUNTS = (
     "weighted_amounts",
     "amounts_per_row",
     "choice_with_amounts",
+    "amounts_with_fixed_cost",
 )
 UNLISTED = ("components", *AMOUNTS, "candidates")
 RULES = ("row", "pair", "function", "caps", "avoid", "penalty")
@@ -94,7 +95,7 @@ REFUSED_LATER = {
     "distill": [
         ({"action": AMOUNTS}, "distill takes no Quantities"),
         ({"action": "candidates"}, "distill takes no Candidates"),
-        ({"action": "components"}, "component"),
+        ({"action": ("components", "parts")}, "component"),
     ],
     "onnx": [
         ({"rule": "function"}, "ONNX graph cannot hold the rule Forbid"),

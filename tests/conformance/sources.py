@@ -130,23 +130,34 @@ class ByComponent(Listed):
 
     no_action = (0,) * 11
 
+    @property
+    def idle_columns(self):
+        return 3 * (len(self.no_action) - 1)
+
     def spaces(self, states):
-        return Discrete(states), MultiDiscrete([3] * 11)
+        return Discrete(states), MultiDiscrete([3] * len(self.no_action))
 
     def action(self, move):
-        return np.full(11, move)
+        return np.full(len(self.no_action), move)
 
     def moves(self, actions):
         return np.eye(3)[actions[:, -1]]
 
     def row(self, entries, neutral):
-        return [neutral] * 30 + list(entries)
+        return [neutral] * self.idle_columns + list(entries)
 
     def of_moves(self, probabilities):
         return probabilities[:, -3:]
 
     def allowed(self, available):
-        return {"masks": np.hstack([np.ones((len(available), 30), bool), available])}
+        idle = np.ones((len(available), self.idle_columns), bool)
+        return {"masks": np.hstack([idle, available])}
+
+
+class ByPart(ByComponent):
+    """3⁴ actions could be listed, but rollouts go part by part."""
+
+    no_action = (0,) * 4
 
 
 class AsCandidates(Listed):
@@ -211,6 +222,31 @@ class AsWeightedAmounts(AsAmounts):
     def onnx_restrictions(self, available):
         weights = np.tile(self.weights, (len(available), 1))
         return super().onnx_restrictions(available) | {"weights": weights}
+
+
+class AsAmountsWithFixedCost(AsAmounts):
+    """Doing nothing pushes. Any amount forgoes that reward, which acts as a fixed cost.
+
+    The first amount is then the chance of forcing, and otherwise the machine rests.
+    """
+
+    def spaces(self, states):
+        return Discrete(states), Quantities(0, [1, 1])
+
+    def action(self, move):
+        return np.array([move == FORCE, move == REST], float)
+
+    def moves(self, actions):
+        assert (actions >= 0).all() and (actions <= 1).all(), "a limit is broken"
+        lottery = actions[:, :1] * np.eye(3)[FORCE] + (1 - actions[:, :1]) * np.eye(3)[REST]
+        return np.where(actions.any(axis=1, keepdims=True), lottery, np.eye(3)[PUSH])
+
+    def allowed(self, available):
+        return {"limits": [Limit(0, at_most=1.0 * available[:, FORCE])]}
+
+    def onnx_restrictions(self, available):
+        high = np.column_stack([available[:, FORCE], np.ones(len(available))])
+        return {"low": 0 * high, "high": high}
 
 
 class AsAmountsPerRow(AsAmounts):

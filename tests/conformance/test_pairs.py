@@ -19,7 +19,7 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from conformance.case import FEATURES, MORE_AMOUNTS, Case
+from conformance.case import FEATURES, MORE_AMOUNTS, MORE_COMPONENTS, Case
 from conformance.expected import (
     IMPOSSIBLE,
     LEFT_OUT,
@@ -50,13 +50,14 @@ EXTRA = [
 ]
 EXTRA += [
     {"learner": "rollout_network", "action": action, "budget": "none"} | others
-    for action in MORE_AMOUNTS
+    for action in MORE_AMOUNTS | MORE_COMPONENTS
     for others in (
         {"masks": True, "budget": "as_reward"},
         {"masks": True, "objective": "total", "durations": True, "baseline": True},
         {"objective": "average", "memory": action != "amounts_per_row"},
     )
 ]
+EXTRA.append({"learner": "rollout_network", "action": "parts", "rule": "caps", "budget": "none"})
 # An agent that is over its budget gets this many calls of ``learn`` in all.
 CALLS = 3
 # The draws of an action in each state, and five standard errors of a difference of two shares.

@@ -2,7 +2,7 @@
 
 Slopes are local, so they cannot find the scale of an amount whose bound is a generous guess, and
 they cannot cross the jump of a fixed cost. Both experiments try one amount at a time, on common
-random numbers, and they are left out if the run has too few steps for them.
+random numbers, and they are put off while the run has too few steps for them.
 """
 
 import math
@@ -20,7 +20,8 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.limits import Limits
 
-_SHARE = 0.02  # Each experiment takes at most this share of the remaining steps.
+_SHARE = 0.02  # Each experiment takes at most this share of the run's steps,
+_SHARE_OF_CALL = 0.25  # and this share of the steps that the present call of ``learn`` has left.
 _STATES = 6, 128  # The fewest and the most states of an experiment.
 _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes later counts too.
 _MOST_ALONE = 24  # The amounts of a larger part are tried as one class, as those of rows are.
@@ -47,7 +48,7 @@ class _Trials:
         self.sampler = sampler
         self.policy: OraclePolicy = xi.policy(problem, 0.0, 0.0)
         self.classes = _classes(problem.spaces.actions)
-        room = _SHARE * sampler.counter.left / (lines * len(self.classes))
+        room = _room(sampler) / (lines * len(self.classes))
         self.length = int(np.clip(min(room / _STATES[0], problem.planning_horizon), 1, _LENGTH))
         self.states = states[: int(min(_STATES[1], max(room / self.length, 1)))]
         self.are_affordable = len(self.states) >= _STATES[0]
@@ -84,6 +85,17 @@ class _Trials:
         return np.array([reports[0].returns[:, :, 0], reports[-1].returns[:, :, 0]])
 
 
+def are_affordable(sampler: SimulationSampler) -> bool:
+    """Whether the run has enough steps for both experiments."""
+    classes = _classes(sampler.problem.spaces.actions)
+    return _room(sampler) >= _STATES[0] * len(_SIZES) * len(classes)
+
+
+def _room(sampler: SimulationSampler) -> float:
+    """The most steps that an experiment may take."""
+    return min(_SHARE * sampler.counter.limit, _SHARE_OF_CALL * sampler.counter.left)
+
+
 def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats) -> Floats:
     """Half of each amount's range, or a far smaller size if the range turns out to be generous.
 
@@ -104,7 +116,8 @@ def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats
         returns = trials.returns([switches.nothing] * len(_SIZES), columns, values)[1, ..., 0]
         gains = returns - returns[:, -1:]
         largest = 0
-        if _is_positive(gains[:, gains.mean(axis=0).argmax()], returns[:, -1]):
+        # The size that gains most on average may lose in many states, so every size is tested.
+        if any(_is_positive(each, returns[:, -1]) for each in gains.T):
             largest = int(np.argmax(gains.mean(axis=0) > 0))
         share = 2 * np.max(np.abs(values - nothing)[:, largest] / half_range[columns])
         if 0 < share < 1 / _GENEROUS:

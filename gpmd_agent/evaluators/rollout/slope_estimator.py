@@ -22,10 +22,15 @@ from gpmd_agent.evaluators.network import Network
 from gpmd_agent.evaluators.rollout.amount_scales import ScaleTracker
 from gpmd_agent.evaluators.rollout.categories import found_codes
 from gpmd_agent.evaluators.rollout.leash import EARLY_STEPS
-from gpmd_agent.evaluators.rollout.opening import measured_sizes, measured_switches
+from gpmd_agent.evaluators.rollout.opening import are_affordable, measured_sizes, measured_switches
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.simulation_sampler import SimulationSampler
-from gpmd_agent.evaluators.rollout.slopes import Variations, lines_for_a_state, with_noise
+from gpmd_agent.evaluators.rollout.slopes import (
+    Variations,
+    limits_of,
+    lines_for_a_state,
+    with_noise,
+)
 from gpmd_agent.evaluators.rollout.state_values import StateValues
 from gpmd_agent.evaluators.shared.base import DefaultLimits, Estimate, Estimator, Lagrangian
 from gpmd_agent.evaluators.shared.network import RECENT_STATES
@@ -77,7 +82,7 @@ class SlopeEstimator(Estimator):
         networks: Builds the networks for the problem.
         scales: The scales of states, amounts and slopes, and the action's switches.
         values: The network of state values.
-        is_open: Whether the experiments that open a run have been made.
+        is_open: Whether the experiments that open a run have been made in full.
         updates: The number of iterations that have measured slopes.
     """
 
@@ -106,14 +111,7 @@ class SlopeEstimator(Estimator):
 
     def constant_xi(self) -> AmountQ:
         """The first ξ: halfway between nothing and the middle of the range, with switches on."""
-        scales, switches = self.scales, self.scales.switches
-        middle = self.problem.spaces.actions.low + scales.half_range
-        outputs = (
-            switches.nothing + (middle - switches.nothing) / 2 * scales.sizes / scales.half_range
-        )
-        if switches.exist:
-            outputs = np.append(outputs, np.full(len(outputs) + 1, (ON + 1) / 2))
-        return AmountQ.constant(self.networks, switches._replace(least=scales.spacing), outputs)
+        return self._constant_xi(self.scales)
 
     def estimate(
         self, policy: OraclePolicy, tau: float, iteration: int, lagrangian: Lagrangian
@@ -127,15 +125,15 @@ class SlopeEstimator(Estimator):
         rate = min(max(_DECAY * (1 - sampler.progress), _LEAST_RATE), 1.0)
         teacher = policy.teacher
         with one_blas_thread():
-            if not self.is_open:
+            if not self.is_open and (not self.scales.running.iterations or are_affordable(sampler)):
                 self._open(policy, total)
             xi: Any = policy.q
-            start = None if len(xi.model.weights) else self._untrained_xi()
+            start = None if self._has_trained(xi) else self._untrained_xi()
             if start:
                 xi = start
                 policy = policy if teacher else start.policy(self.problem, 0.0, 0.0)
             cost_runs = sampler.measure_costs(policy, total)
-            self._explore(rate)
+            self._explore(rate, self.scales)
             states, rewards = self._walk(policy, total, rolls_out=not teacher)
             rng = sampler.generator()
             if teacher:
@@ -187,29 +185,55 @@ class SlopeEstimator(Estimator):
         return int(np.clip(total / _ITERATIONS / (self._steps_for_a_state + _WALK), *_STATES))
 
     def _open(self, policy: OraclePolicy, total: float) -> None:
-        """Find the amounts' sizes, the inputs that need codes, and the amounts' switches."""
-        counter, sampler, scales = self.counter, self.sampler, self.scales
+        """Find the amounts' sizes, the inputs that need codes, and the amounts' switches.
+
+        If the first calls of ``learn`` were too short for the experiments, a later call makes them.
+        The little that has been learned by then is dropped if they find a size or a switch.
+        """
+        counter, sampler = self.counter, self.sampler
         self._require_room(_STATES[0] * (self._steps_for_a_state + EARLY_STEPS))
+        is_complete = are_affordable(sampler)
+        scales = ScaleTracker(self.networks)
         idle = AmountQ.constant(self.networks, scales.switches, scales.switches.nothing)
         scales.sizes = scales.units = measured_sizes(sampler, idle, scales.half_range)
-        xi = self.constant_xi()
+        xi = self._constant_xi(scales)
         constant = xi.policy(self.problem, 0.0, 0.0)
         # The first walk takes the steps of about two iterations.
         steps = min(2 * self._states_wanted(total) * self._steps_for_a_state, counter.left / 10)
         length = int(np.clip(steps / 2, 1, _FIRST_WALK))
         chains = max(1, int(steps / length))
-        self._explore(1.0)
+        self._explore(1.0, scales)
         walking = policy if policy.teacher else constant
         states = sampler.walk(walking, chains, length, min(chains * length, _FIRST_WALK))[0]
-        switches = measured_switches(sampler, xi, states, scales.sizes)
-        codes = found_codes(sampler, constant, states, counter.left)
+        scales.switches = measured_switches(sampler, xi, states, scales.sizes)
+        is_new = not self.scales.running.iterations
+        takes_codes = is_new and not len(self.problem.encoder.codes.columns)
+        codes = found_codes(sampler, constant, states, counter.left) if takes_codes else None
         with uninterrupted():
-            scales.switches = switches
-            self.problem.add_codes(codes)
-            self.values = StateValues(self.networks, 2 * sampler.seed + 1)
-            if not sampler.ending_rate:  # Otherwise the ends of episodes keep the chains near.
-                sampler.restart_on_short_leash()
-            self.is_open = True
+            self.is_open = is_complete
+            if codes:
+                self.problem.add_codes(codes)
+            if is_new or scales.switches.exist or (scales.sizes != scales.half_range).any():
+                self.scales = scales
+                self.values = StateValues(self.networks, 2 * sampler.seed + 1)
+                if not sampler.ending_rate:  # Otherwise the ends of episodes keep the chains near.
+                    sampler.restart_on_short_leash()
+
+    def _constant_xi(self, scales: ScaleTracker) -> AmountQ:
+        switches = scales.switches
+        middle = self.problem.spaces.actions.low + scales.half_range
+        outputs = (
+            switches.nothing + (middle - switches.nothing) / 2 * scales.sizes / scales.half_range
+        )
+        if switches.exist:
+            outputs = np.append(outputs, np.full(len(outputs) + 1, (ON + 1) / 2))
+        return AmountQ.constant(self.networks, switches._replace(least=scales.spacing), outputs)
+
+    def _has_trained(self, xi: AmountQ) -> bool:
+        """Whether ``xi`` has been trained since the experiments that gave the present scales."""
+        scales = self.scales
+        has_same_switches = all(map(np.array_equal, xi.switches[:2], scales.switches[:2]))
+        return bool(len(xi.model.weights) and scales.running.iterations and has_same_switches)
 
     def _untrained_xi(self) -> AmountQ:
         """The ``constant_xi``, as a network that can be trained."""
@@ -220,9 +244,9 @@ class SlopeEstimator(Estimator):
         )
         return replace(xi, model=model)
 
-    def _explore(self, rate: float) -> None:
-        noise = _NOISE * max(rate, _LEAST_NOISE) * self.scales.units
-        self.sampler.exploring = partial(with_noise, noise, self.scales.switches)
+    def _explore(self, rate: float, scales: ScaleTracker) -> None:
+        noise = _NOISE * max(rate, _LEAST_NOISE) * scales.units
+        self.sampler.exploring = partial(with_noise, noise, scales.switches)
 
     def _require_room(self, steps: int) -> None:
         self.counter.on_progress()
@@ -250,8 +274,13 @@ class SlopeEstimator(Estimator):
         batch = self.problem.batch_of_values(states.values, states.masks)
         actions = teacher(batch).policy
         parts = list(rng.integers(len(actions), size=(_IMITATING_STEPS, self.settings.batch_size)))
+        # ξ moves by small shares of its units, so those must also cover the amounts that ξ still
+        # has. Otherwise ξ could not reach a baseline that does next to nothing.
+        limits, nothing = limits_of(batch), xi.switches.nothing
+        own = limits.nearest(xi.point(batch.inputs, limits))
+        larger = np.where(np.abs(own - nothing) > np.abs(actions - nothing), own, actions)
         with uninterrupted():
-            self.scales.add_states(batch.inputs, actions)
+            self.scales.add_states(batch.inputs, larger)
             self.scales.running.iterations += _IMITATING_STEPS / _GRADIENT_STEPS
         points = xi.switches.outputs_for(actions)
         rate = self.settings.learning_rate
