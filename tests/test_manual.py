@@ -54,6 +54,16 @@ def test_the_depots_example_keeps_its_fill_rate():
     assert max(rule.costs[0], learned.costs[0]) < 0.52 and learned.value > rule.value
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "steps"), [("joint_orders", 2e5), ("suppliers", 1e5), ("bakeries", 6e4)]
+)
+def test_an_example_with_amounts_beats_its_rule(name, steps):
+    results = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps)
+    for result in results if isinstance(results, list) else [results]:
+        assert result.gain_interval[0] > 0.02 * abs(result.value)
+
+
 def test_the_simpy_example_beats_admitting_all():
     assert runpy.run_path(str(ROOT / "examples" / "simpy_ward.py"))["main"](8000) > 3
 
