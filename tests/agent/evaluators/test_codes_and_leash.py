@@ -115,14 +115,19 @@ def test_walks_stay_near_the_start_of_a_stock_that_has_no_bound():
     assert reward >= -1  # Ordering what was sold costs nothing.
 
 
-@pytest.mark.parametrize("actions", [Discrete(2), Quantities(0, [1])], ids=["listed", "amounts"])
-def test_the_late_steps_of_an_episode_are_learned_although_they_earn_less(actions):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("actions", "steps"),
+    [(Discrete(2), 40_000), (Quantities(0, [1]), 150_000)],
+    ids=["listed", "amounts"],
+)
+def test_the_late_steps_of_an_episode_are_learned_although_they_earn_less(actions, steps):
     def step(days, work, rng):
         # Each day earns less than all earlier days. Work pays only in the last third.
         return days + 1, work.reshape(-1) * np.sign(days[:, 0] - 39.5) - days[:, 0] / 5
 
     space = Box(0, np.inf, (1,))
     env = Simulator(lambda n, rng: np.zeros((n, 1)), step, space, actions, max_episode_steps=60)
-    agent = GPMD(env, gamma=0.5, evaluator=Rollout(network=SMALL), seed=0).learn(40_000)
+    agent = GPMD(env, gamma=0.5, evaluator=Rollout(network=SMALL), seed=0).learn(steps)
     work = agent.predict(np.array([[5.0], [25], [50], [58]]), deterministic=True)[0]
     np.testing.assert_allclose(work.ravel(), [0, 0, 1, 1], atol=0.2)
