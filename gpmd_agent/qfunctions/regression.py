@@ -13,7 +13,6 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import kernel
 
 # The weight of the errors in a row's advantages, relative to the error that its actions share.
-# With a weight of 1, criss-cross has a gap of 121% in place of 5% (ablations.py).
 _ADVANTAGE_WEIGHT = 30.0
 
 

@@ -50,8 +50,8 @@ _MEASURING_COSTS = 0.5
 # After this many steps, an episode's length is counted from zero again. So one very long episode
 # adds at most this many uninformative steps.
 _LONGEST_EPISODE = 2000
-# The most steps for which an exploratory action is repeated. With a limit of 1, MountainCar's
-# median return is −200 instead of −110 (ablations.py).
+# The most steps for which an exploratory action is repeated. Repeating an action gets further
+# from the start than a new random action at every step does.
 _LONGEST_DURATION = 200
 
 # Maps each exploring component of the action to its preferred value and its remaining steps.

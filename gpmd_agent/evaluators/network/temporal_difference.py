@@ -21,11 +21,9 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # This earliest share of the steps is no longer sampled. A poor policy's large errors would drown
-# the small differences that matter to a good policy. If all steps are sampled, CartPole's median
-# return is 421 instead of 500 (ablations.py).
+# the small differences that matter to a good policy.
 _FORGOTTEN = 0.25
-# The final policy averages the weights over about this share of the informative steps. Without the
-# average, CartPole's median return is 375 instead of 500 (ablations.py).
+# The final policy averages the weights over about this share of the informative steps.
 _MEMORY = 0.15
 _BASELINE_EPSILON = 0.05  # The upper limit of ε while a baseline is played.
 _CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.

@@ -29,8 +29,7 @@ _MOST_EPOCHS = 4
 # The fewest gradient steps of an iteration.
 _FEWEST_GRADIENT_STEPS = 10
 _DUAL_SHARE = 0.3  # The share of the newest weights in the dual.
-# Over the second half of the steps, the learning rate falls to this share of its first value. At a
-# constant rate, the clearance sale has a gap of 0.25% instead of 0.08% (ablations.py).
+# Over the second half of the steps, the learning rate falls to this share of its first value.
 _LEAST_RATE = 0.02
 # The share of the steps that goes to probes, which choose the rollouts' length.
 _PROBING = 0.06

@@ -23,6 +23,7 @@ from gpmd_envs.spaces.limits import Limits
 _SHARE = 0.02  # Each experiment takes at most this share of the run's steps,
 _SHARE_OF_CALL = 0.25  # and this share of the steps that the present call of ``learn`` has left.
 _STATES = 6, 128  # The fewest and the most states of an experiment.
+_ENOUGH_STATES = 24  # The rollouts are only longer than one step if this many states can have them.
 _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes later counts too.
 _MOST_ALONE = 24  # The amounts of a larger part are tried as one class, as those of rows are.
 _SIGNIFICANT = 4.0  # The standard errors by which a mean must exceed zero.
@@ -49,7 +50,7 @@ class _Trials:
         self.policy: OraclePolicy = xi.policy(problem, 0.0, 0.0)
         self.classes = _classes(problem.spaces.actions)
         room = _room(sampler) / (lines * len(self.classes))
-        self.length = int(np.clip(min(room / _STATES[0], problem.planning_horizon), 1, _LENGTH))
+        self.length = int(np.clip(min(room / _ENOUGH_STATES, problem.planning_horizon), 1, _LENGTH))
         self.states = states[: int(min(_STATES[1], max(room / self.length, 1)))]
         self.are_affordable = len(self.states) >= _STATES[0]
         self.limits = limits_of(problem.batch_of_values(self.states.values, self.states.masks))

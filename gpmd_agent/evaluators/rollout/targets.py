@@ -3,7 +3,7 @@
 A target is a mean return plus the discounted values of its rollouts' last states. Stale values make
 learning oscillate, so they are recomputed at each iteration if that takes little enough time. The
 returns are not recomputed, and remain those of the policy that played them. For rollouts of one
-step, the targets are then exact for the current policy too.
+step and an action of one part, the targets are then exact for the current policy too.
 """
 
 from dataclasses import dataclass
@@ -27,8 +27,7 @@ _KEPT_SHARE = 0.4
 _FEW_ROLLOUTS = 200_000
 # The most entries in the sparse matrices of the iterations that _KEPT_SHARE keeps.
 _MOST_WEIGHTS = 3e6
-# The most distinct last states whose values are recomputed in an iteration. If none are recomputed,
-# lost sales has a gap of 1.58% instead of 0.21% (ablations.py).
+# The most distinct last states whose values are recomputed in an iteration.
 _MOST_RENEWED = 40_000
 # The most entries in the network inputs of the last states whose values are recomputed.
 _MOST_ENTRIES = 2e7
@@ -77,7 +76,9 @@ class Targets:
         columns = inputs, changes.known, means, discounts, 0 * means
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
         _renew(blocks, policy, q, tau)
-        self._blocks = _kept(blocks, iteration)
+        # The other parts of an action came from that time's policy, so such targets go stale.
+        is_whole = len(policy.problem.spaces.actions.part_sizes) == 1
+        self._blocks = _kept(blocks, iteration, _FEW_ROLLOUTS if is_whole else 0)
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
         """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
@@ -147,8 +148,10 @@ def _renew(blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, t
             block.ends = block.weights = None
 
 
-def _kept(blocks: list[_IterationTargets], iteration: int) -> list[_IterationTargets]:
+def _kept(
+    blocks: list[_IterationTargets], iteration: int, few_rollouts: int
+) -> list[_IterationTargets]:
     renewed = [block for block in blocks if block.ends is not None]
-    few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= _FEW_ROLLOUTS))
+    few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= few_rollouts))
     room = int(np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS))
     return blocks[: max(_FEWEST_KEPT, few, min(int(_KEPT_SHARE * iteration), room))]
