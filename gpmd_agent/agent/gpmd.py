@@ -126,6 +126,13 @@ class GPMD(Predictor):
         TypeError: An argument is the wrong kind of object, or is an argument of Stable-Baselines3
             that ``GPMD`` does not have.
         MemoryError: The problem's tables do not fit into memory.
+
+    Examples:
+        Learn a policy for FrozenLake, and choose an action in state 0:
+
+        >>> from gpmd_agent import GPMD
+        >>> agent = GPMD("FrozenLake-v1", seed=0).learn(20_000)
+        >>> action, _ = agent.predict(0, deterministic=True)
     """
 
     stop_reason: str | None
@@ -206,7 +213,8 @@ class GPMD(Predictor):
         require_raw(env, settings.objective, baseline)
         learner = Learner.new(settings, learning_env)
         if baseline is not None:
-            # One of our policies can only be imitated in its own form: whole, or part by part.
+            # A baseline from this package can only be imitated in its own form, which either lists
+            # whole actions or chooses them part by part.
             parts = Baseline(baseline, learner.problem.spaces).parts
             if parts and parts != len(learner.problem.spaces.actions.part_sizes):
                 settings = replace(settings, evaluator=in_parts(settings.evaluator, parts))

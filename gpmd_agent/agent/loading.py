@@ -52,6 +52,13 @@ def load(
             argument does not match the saved policy.
         TypeError: An argument is the wrong kind of object.
         OSError: The file cannot be opened.
+
+    Examples:
+        Save a solution, and act by it after loading:
+
+        >>> from gpmd_agent import load, solve
+        >>> solve("FrozenLake-v1").save("lake.zip")
+        >>> action, _ = load("lake.zip").predict(0)
     """
     code = UserCode.checked(regularizer, evaluator, budgets, baseline)
     with opened(path) as content:

@@ -100,6 +100,18 @@ def fit(
             rules, the budgets or the choice of ``network`` do not suit the log.
         TypeError: An argument is the wrong kind of object.
         MemoryError: The model of the log's states and actions would not fit in memory.
+
+    Examples:
+        Learn which offer to make in each region, from a log of single decisions:
+
+        >>> import numpy as np
+        >>> from gpmd_agent import fit
+        >>> rng = np.random.default_rng(0)
+        >>> region, offer = rng.integers(2, size=(2, 2000))
+        >>> bought = rng.binomial(1, np.where(offer == region, 0.6, 0.3))
+        >>> log = {"state": region, "action": offer, "reward": bought}
+        >>> result = fit(log, bandit=True)
+        >>> low, high = result.gain_interval  # The gain over the logged behaviour.
     """
     checked_tau(regularizer, tau)
     tau = None if tau is None else float(tau)

@@ -84,6 +84,14 @@ def solve(
             reward is not finite.
         TypeError: An argument is the wrong kind of object.
         MemoryError: The model or the policy does not fit in memory.
+
+    Examples:
+        Find the best policy for FrozenLake that gives every action a probability of at least 0.05:
+
+        >>> from gpmd_agent import solve
+        >>> from gpmd_agent.regularizers import Bounds
+        >>> plan = solve("FrozenLake-v1", Bounds(lower=0.05), gamma=0.95)
+        >>> action, _ = plan.predict(0)
     """
     tau = checked_tau(regularizer, tau)
     budgets = checked_budgets(budgets)

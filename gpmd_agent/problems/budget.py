@@ -46,6 +46,14 @@ class Budget:
     Raises:
         ValueError: If ``cost`` has none of these forms, ``cost`` or ``limit`` is not finite, or
             ``per`` is unknown.
+
+    Examples:
+        Set up an agent that may lose at most 0.25 sales a step in the long run. The
+        environment reports the lost sales of each step as ``info["lost"]``:
+
+        >>> from gpmd_agent import GPMD, Budget
+        >>> service = Budget("lost", 0.25, per="step")
+        >>> agent = GPMD("gpmd/LostSales-v0", budgets=[service], average=True, seed=0)
     """
 
     cost: Table

@@ -119,6 +119,14 @@ def evaluate(
         TypeError: ``policy``, ``baseline``, ``source`` or another argument is the wrong kind of
             object.
         MemoryError: The models that a log needs would not fit in memory.
+
+    Examples:
+        Compare the optimal policy for FrozenLake with always moving down:
+
+        >>> from gpmd_agent import evaluate, solve
+        >>> plan = solve("FrozenLake-v1")
+        >>> result = evaluate(plan, "FrozenLake-v1", baseline=lambda state: 1, episodes=200)
+        >>> low, high = result.gain_interval
     """
     actors = [actor_of(policy, deterministic, "policy")]
     if baseline is not None:

@@ -121,6 +121,14 @@ def distill(
             to a teacher that learned under ``VecNormalize``, has a horizon, or has ``Quantities``,
             ``Candidates`` or actions by component. A teacher with a memory needs an environment as
             its source.
+
+    Examples:
+        Turn the optimal policy for RiverSwim into a tree with at most two leaves:
+
+        >>> from gpmd_agent import distill, solve
+        >>> plan = solve("gpmd/RiverSwim-v0", gamma=0.5)
+        >>> tree = distill(plan, "gpmd/RiverSwim-v0", leaves=2, total_timesteps=5000)
+        >>> low, high = tree.evaluation.gain_interval  # The tree's gain over the plan.
     """
     if isinstance(policy, FoundPolicy):
         policy._require_budgets()

@@ -82,6 +82,20 @@ def tune(
             is the wrong kind of object.
         ValueError: A range or another argument is invalid, the source is a log, the steps are too
             few, or the rule gives an action that is not in the action space.
+
+    Examples:
+        Find the best level for an order-up-to rule:
+
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> from gpmd_agent import batched, tune
+        >>> @batched
+        ... def order_up_to(states, level):
+        ...     return np.clip(level - states.sum(axis=1), 0, 12)
+        >>> shop = gym.make("gpmd/LostSales-v0", lead_time=2)
+        >>> ranges = {"level": (0, 40)}
+        >>> tuned = tune(order_up_to, shop, ranges, average=True, total_timesteps=200_000, seed=0)
+        >>> level = tuned.parameters["level"]
     """
     ranges = Ranges(parameters)
     require_takes(rule, parameters)

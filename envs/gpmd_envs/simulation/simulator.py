@@ -68,6 +68,22 @@ class Simulator(gym.Env[Any, Any]):
             ``Discrete``, ``MultiDiscrete``, ``MultiBinary``, or a ``Tuple`` or ``Dict`` of these.
         ValueError: ``masks`` is given for an action that has only ``Quantities``, ``limits`` is
             given for an action that has none, or ``max_episode_steps`` is less than 1.
+
+    Examples:
+        A shop whose state is its stock, and which orders from 0 to 10 items each day:
+
+        >>> import numpy as np
+        >>> from gymnasium.spaces import Box, Discrete
+        >>> from gpmd_envs import Simulator
+        >>> def start(n, rng):
+        ...     return rng.integers(10, size=(n, 1))
+        >>> def step(states, orders, rng):
+        ...     stock = np.minimum(states[:, 0] + orders, 20)
+        ...     sold = np.minimum(stock, rng.poisson(5, len(states)))
+        ...     return (stock - sold)[:, None], 3.0 * sold - orders
+        >>> stocks = Box(0, 20, (1,), np.int64)
+        >>> shop = Simulator(start, step, stocks, Discrete(11), max_episode_steps=200)
+        >>> observation, info = shop.reset(seed=0)
     """
 
     def __init__(

@@ -31,6 +31,13 @@ class Quantities(spaces.Box):
     Raises:
         ValueError: The bounds are not finite numbers, are not one-dimensional, differ in length,
             leave some amount without a possible value, or differ between the rows.
+
+    Examples:
+        Orders of two products in whole boxes, and the charging power for each of five cars:
+
+        >>> from gpmd_envs import Quantities
+        >>> orders = Quantities(0, [10, 20], integer=True)
+        >>> power = Quantities(0, [7] * 5, per_row=True)
     """
 
     def __init__(
@@ -95,6 +102,14 @@ class Limit:
         TypeError: ``columns`` is neither integers, nor "all" or "each".
         ValueError: ``columns`` is empty or repeats a position, neither bound is given, or a weight
             is not a positive finite number.
+
+    Examples:
+        The ``limits`` of a ``Simulator`` whose state begins with the stock. Two shipments must
+        come out of that stock, and the first shipment is at most 8:
+
+        >>> from gpmd_envs import Limit
+        >>> def limits(states):
+        ...     return [Limit([0, 1], at_most=states[:, 0]), Limit(0, at_most=8)]
     """
 
     def __init__(
