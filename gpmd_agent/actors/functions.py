@@ -30,8 +30,8 @@ class FunctionActor(Actor):
         self.function = function
         self.takes_batches = isinstance(function, Batched)
         self._axes: Axes | None = None
-        # The action that a whole-numbered answer came to under a mask. Checking an answer takes
-        # longer than the step of a simple environment, and the same few answers recur.
+        # A cache of the action for each pair of an integer answer and a mask. Checking an answer
+        # takes longer than the step of a simple environment, and the same few answers recur.
         self._remembered: dict[tuple[Any, bytes | None], int] = {}
 
     def enter(self, stage: Stage) -> None:

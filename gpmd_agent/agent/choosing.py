@@ -108,7 +108,7 @@ def chosen_evaluator(
 
 
 def in_parts(evaluator: Evaluator, parts: int) -> Evaluator:
-    """The evaluator whose policy has this many ``parts``, if the user has left that open."""
+    """Set the evaluator's ``by_part`` to suit a policy with this many ``parts``, if it is unset."""
     if not isinstance(evaluator, Rollout) or evaluator.network is False:
         return evaluator
     return replace(evaluator, by_part=parts > 1) if evaluator.by_part is None else evaluator

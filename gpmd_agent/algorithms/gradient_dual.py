@@ -47,7 +47,7 @@ class GradientDual(Dual):
         scales = slopes.scales
         xi = slopes.start or self.q
         model = xi.model
-        # The last iterate must stay whole after a Ctrl-C, so its optimizer is copied.
+        # The optimizer is copied, so that Ctrl-C during the update leaves the last iterate intact.
         optimizer = Adam() if slopes.start else deepcopy(self.optimizer)
         if not optimizer.steps:  # The random hidden layers are meant for standardized inputs.
             model = model.with_normalization(mean=scales.mean, std=scales.std)

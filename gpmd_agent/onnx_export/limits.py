@@ -131,7 +131,8 @@ class PartLimits:
                 is_whole = (own - own.apply("Floor")).reduced("Max").equals(0.0)
                 whole_least, whole_most = _whole_bounds(least, most)
                 least, most = is_whole.where(whole_least, least), is_whole.where(whole_most, most)
-            # A bound that the amounts' own bounds imply must not cost the other bound its margin.
+            # Drop a sum's bound if the amounts' own bounds imply it. Otherwise it could cancel the
+            # safety margin for rounding at the sum's other bound.
             least = (least > (own * low).reduced("Sum")).where(least, -np.inf)
             most = (most < (own * high).reduced("Sum")).where(most, np.inf)
             blocks.append(SumBlock(columns, low, high, own, least, most))

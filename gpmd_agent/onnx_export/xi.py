@@ -1,6 +1,6 @@
 """ξ for amounts in ONNX, with its switches. The graph matches ``AmountQ.point``.
 
-All tensors are kept apart by the action's parts, since a part may have any number of rows.
+Each part of the action has its own tensors, since a part may have any number of rows.
 """
 
 from functools import reduce
@@ -102,7 +102,11 @@ class XiGraph:
         return networks.of_rows(backend, model.weights, rows, context)
 
     def _read(self, outputs: Any, places: Ints, per_row: bool) -> Value:
-        """Some outputs in their own units. With ``per_row``, ``places`` is the first row's one."""
+        """Return ξ's outputs at the positions ``places``, converted back from their normalization.
+
+        With ``per_row``, ``places`` holds only the position of the first row's output, and the
+        result has that output for every row.
+        """
         scales, backend = self._xi.model.normalization, self._xi.model.backend
         if outputs is None:
             normalized = self._graph.zeros()
@@ -118,11 +122,13 @@ class XiGraph:
 
 
 def _sides(switches: Switches, xi: Value) -> Value:
+    """The side of "nothing" that each amount is on, as 1 or −1. See ``Switches._sides``."""
     own = (xi < switches.nothing).cast() * -2.0 + 1.0
     return xi.graph.constant(switches.side == 0).where(own, switches.side)
 
 
 def _strengths(switches: Switches, xi: Value, scores: Value) -> Value:
+    """The strengths by which ``Switches.held_on`` picks one amount under the shared switch."""
     own, shared = map(xi.graph.constant, (switches.own, switches.shared))
     sizes = _sides(switches, xi) * (xi - switches.nothing) / np.maximum(switches.least, 1e-300)
     return shared.where(own.where(scores, sizes), -np.inf)

@@ -1,4 +1,4 @@
-"""Problems whose observation has a row for each of any number of like things."""
+"""Problems whose observation has any number of similar rows, such as one for each shop."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -49,7 +49,7 @@ class ResizableProblem(FeatureProblem):
 
     @property
     def codable(self) -> Bools:
-        """All rows must be read alike, so only what they share may get codes."""
+        """Flag the inputs that may get a one-hot code. The inputs of rows never get one."""
         if self.context_inputs is None:
             return super().codable
         flags = np.zeros(self.width, bool)

@@ -34,7 +34,7 @@ class AmountNetworks:
 
     @property
     def input_kinds(self) -> Ints:
-        """The kind of each of ξ's inputs. The problem's inputs are the first of those."""
+        """The kind of each of ξ's inputs, of which the problem's own inputs come first."""
         kinds = np.arange(self.problem.width + len(self.choice_columns))
         rows = self.problem.row_inputs
         if rows is not None:

@@ -21,16 +21,17 @@ from gpmd_envs.spaces.limits import Limits
 class AmountScales:
     """The scales of ξ's inputs, outputs and slopes under the recent policies.
 
-    The amounts of one limited sum trade against each other, so they share some of the scales.
+    Amounts whose sum has a limit compete with each other, so they share some of the scales.
 
     Attributes:
         mean: The mean of each input.
         std: The standard deviation of each input.
         units: (outputs,) The typical size of each output.
         shared_units: (outputs,) The ``units``, averaged over the amounts of each sum.
-        slopes: (outputs,) The root mean square of the Lagrangian's slopes, over each sum.
+        slopes: (outputs,) The root mean square of the Lagrangian's slopes, pooled over the amounts
+            of each sum.
         cost_slopes: (budgets, outputs) The mean slope of each budget's cost.
-        least: (d,) The ``least`` of the switches.
+        least: (d,) The smallest size of an amount that is switched on, as in ``Switches.least``.
     """
 
     mean: Floats
@@ -148,6 +149,7 @@ class AmountQ(QFunction):
 
     @property
     def shift(self) -> Floats:
+        """(outputs,) How far ξ moves because ``multipliers`` differ from ``trained_at``."""
         return (self.multipliers - self.trained_at) @ self.response
 
     def policy(

@@ -1,4 +1,4 @@
-"""Networks for an observation with any number of like rows (Deep Sets; Zaheer et al., 2017).
+"""Networks for an observation that is a set of rows (Deep Sets; Zaheer et al., 2017).
 
 Each row gets an embedding, and the pooled embeddings stand for the set. One small network reads
 each row together with that summary, and another network reads the summary alone. Both also get the
@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
 
 
 class DeepSets(ABC):
-    """The passes that all networks for rows share.
+    """The forward and backward passes that all networks for a set of rows share.
 
     Args:
         rows: (rows, features) The positions of each row's features among the inputs.
@@ -69,7 +69,7 @@ class DeepSets(ABC):
 
     @abstractmethod
     def _parted(self, rows: _Rows, derivatives: Array) -> tuple[Array, Array]:
-        """Turn derivatives by the result of ``_joined`` into derivatives by its two arguments."""
+        """Backpropagate ``derivatives`` through ``_joined``, to ``by_row`` and ``by_state``."""
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
         """Return random weights whose outputs are zero, but whose embeddings are not."""
@@ -191,8 +191,9 @@ class SetNetwork(DeepSets):
 class _RowNetwork(DeepSets):
     """The networks for ``Quantities(per_row=True)``, where all rows are present.
 
-    The summary is a mean, so that it keeps its size with any number of rows. The mean of the rows'
-    own features joins the context, since a rule such as "order up to a level" is linear in it.
+    The embeddings are pooled by their mean, so that the summary keeps its size with any number of
+    rows. The mean of the rows' own features is added to the context, since a rule such as "order up
+    to a level" is linear in that mean.
     """
 
     def __init__(
@@ -210,7 +211,7 @@ class _RowNetwork(DeepSets):
 
     @abstractmethod
     def _factors(self, factors: Floats) -> tuple[Floats, Floats]:
-        """Split a factor for each output into those for a row's outputs and for the state's."""
+        """Split the outputs' scale factors between the row network and the state network."""
 
     def rescaled(
         self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
@@ -252,7 +253,8 @@ class RowOutputs(_RowNetwork):
     Args:
         rows: See ``DeepSets``.
         context: See ``DeepSets``.
-        hidden: The sizes of the hidden layers. Those for a row are half as large.
+        hidden: The sizes of the state network's hidden layers. The row network's layers are half as
+            wide.
         row_outputs: (rows, k) The positions of each row's outputs.
         state_outputs: The positions of all other outputs.
     """
@@ -289,7 +291,8 @@ class RowSums(_RowNetwork):
 
     def __init__(self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int) -> None:
         super().__init__(rows, context, hidden, heads, heads)
-        self._weight = len(rows) ** -0.5  # A sum of independent terms then keeps their size.
+        # Dividing by √rows keeps a sum of independent terms about as large as one term.
+        self._weight = len(rows) ** -0.5
 
     def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
         return (by_state + self._weight * rows.summed(by_row))[..., None]

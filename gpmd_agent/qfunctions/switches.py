@@ -1,9 +1,9 @@
 """Switches between "nothing" and "something", for amounts that have a fixed cost.
 
-A slope cannot cross the jump that a fixed cost puts at nothing. So such an amount gets a switch,
-which is learned from rollouts with the switch on and off, and the amount itself only says how much
-to take when its switch is on. If several amounts share a fixed cost, such as a lorry's, they also
-share one further switch.
+"Nothing" is the amount nearest to zero. A fixed cost makes the reward jump there, and gradient
+steps cannot cross a jump. So such an amount gets a switch, which is learned from rollouts with the
+switch on and off. The amount itself only says how much to take when its switch is on. If several
+amounts share a fixed cost, such as a lorry's, they also share one further switch.
 
 With switches, ξ has 2d + 1 outputs: the d columns of the action, a score for each column's own
 switch, and a score for the shared switch. A switch is on if its score is above ``ON``.
@@ -26,8 +26,9 @@ class Switches(NamedTuple):
         shared: Flags the amounts that the shared switch turns off.
         nothing: The amount that is nearest to zero within the space.
         side: 1 if the space has only amounts above ``nothing``, −1 if only below, and otherwise 0.
-        least: The smallest distance from ``nothing`` of an amount that is switched on. Closer to
-            the jump, the amount's slope would see the jump, and the amount would collapse.
+        least: The smallest distance from ``nothing`` of an amount that is switched on. Any closer,
+            the finite difference would include the saved fixed cost, and its slope would drive the
+            amount to nothing.
         off: The ξ of an amount that is switched off. It lies outside the space if it can, so that a
             ``Limit`` on a sum raises the other amounts first.
     """
@@ -59,11 +60,12 @@ class Switches(NamedTuple):
         return np.where(self.shared & (outputs[:, -1:] <= ON), self.off, point)
 
     def held_on(self, outputs: Floats) -> Bools:
-        """Flag the (n, d) amounts that stay clear of nothing, given that the shared switch is on.
+        """Flag the (n, d) amounts that must be in use, given that the shared switch is on.
 
-        These are the amounts whose own switch is on, and the strongest of the amounts that share a
-        switch. So a shared switch that is on always pays its cost, and each amount's own switch
-        only weighs what that amount adds.
+        These are the amounts whose own switch is on, and the strongest amount under the shared
+        switch. An amount's strength is the score of its own switch, or its size if it has no
+        switch. So whenever the shared switch is on, the shared fixed cost is paid, and each
+        amount's own switch compares only what that amount adds.
         """
         d = len(self.own)
         if not self.exist:
@@ -86,7 +88,7 @@ class Switches(NamedTuple):
         return np.where(held_on, on, np.where(self.own, self.off, xi))
 
     def outputs_for(self, actions: Floats) -> Floats:
-        """The outputs of a ξ that gives the (n, d) ``actions``. They are NaN where any will do."""
+        """The outputs with which ξ gives the (n, d) ``actions``. Irrelevant outputs are NaN."""
         if not self.exist:
             return actions
         is_on = actions != self.nothing

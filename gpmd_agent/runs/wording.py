@@ -47,7 +47,7 @@ def estimate_in_words(value: float, interval: Interval | None, sign: str = "") -
 
 
 def gain_in_words(gain: float, interval: Interval, other: str) -> str:
-    """Return a gain with its interval, and what it shows about the policy that is ``other``."""
+    """Return a gain with its interval, and a verdict on the comparison with ``other``."""
     low, high = interval
     verdict = "not shown to differ from"
     if low > 0 or high < 0:

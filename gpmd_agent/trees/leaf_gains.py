@@ -1,4 +1,4 @@
-"""Each leaf's share of a log of single decisions, and its gain with an honest interval.
+"""Each leaf's share of a log of single decisions, and its gain with a confidence interval.
 
 The search picked the leaves because their rows scored well, so an ordinary interval on those rows
 would be too high. Each interval is therefore widened to hold for all the leaves that the search

@@ -132,7 +132,7 @@ class LearnedMask:
         return found if is_whole[found.features].all() and len(seen) >= math.prod(sizes) else None
 
     def fits(self, x: Floats, masks: Bools) -> bool:
-        """Whether this is the mask in all of some states."""
+        """Whether the learned mask gives these ``masks`` in the states with the features ``x``."""
         is_whole = (x[:, self.features] % 1 == 0).all()
         return bool(is_whole and (decisions(self.root, x)[0] == masks).all())
 

@@ -26,7 +26,7 @@ class RuleActor(FunctionActor):
     """A rule with its parameters filled in.
 
     A search tries parameters that the rule's author never had in mind. So amounts that break a
-    limit are moved to the nearest allowed amounts, where a plain function gets an error.
+    limit are moved to the nearest allowed amounts, whereas ``FunctionActor`` raises an error.
 
     Args:
         rule: The user's function, which may be batched.

@@ -31,7 +31,7 @@ class Home:
         labels: The labels of the states and of the actions, or None if the source has none.
         available: (S, A) A model's available actions, or None if the source follows no model.
         needs: Which of ``action_masks`` and ``action_limits`` restrict the source's actions.
-        env: The environment, which a ``Simulator``'s masks are asked from. It is not saved.
+        env: The environment, which supplies the masks if it is a ``Simulator``. It is not saved.
     """
 
     spaces: tuple[gym.Space, gym.Space] | None
@@ -46,7 +46,11 @@ class Home:
 
     @classmethod
     def of_env(cls, env: Any, given: Collection[str]) -> "Home":
-        """``given`` names the restrictions that came with steps, perhaps only in ``info``."""
+        """Describe an environment.
+
+        ``given`` says which of ``action_masks`` and ``action_limits`` the rule received during
+        tuning. That includes masks that the environment gives only in ``info``.
+        """
         spaces = spaces_of(env)
         actions = played_actions(spaces[1])
         shown = [name for name in given if is_vector(env) or not env.has_wrapper_attr(name)]

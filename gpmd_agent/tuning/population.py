@@ -38,7 +38,7 @@ class Population(RuleActor):
         try:
             return super().act_on_batch(states, ages)
         except ValueError:
-            # The member that is at fault raises an error that names its parameters.
+            # Repeat the step member by member, so that the error names the faulty parameters.
             for actor, rows in zip(
                 self.members, _blocks(len(ages), len(self.members)), strict=True
             ):

@@ -13,8 +13,8 @@ from gpmd_envs.numerics.arrays import Floats
 Rank = tuple[float, float, float]
 # A candidate is clearly over a limit if it is over by this many standard errors.
 _CLEARLY = 2.0
-# A population aims this many of the confirming runs' standard errors below a limit. That is about
-# what ``Score.margins`` will ask of a finalist.
+# The search aims below each limit by this many standard errors of the confirming runs. That is
+# about the margin that ``Score.margins`` later demands of a finalist.
 _AIM = AIMING_MARGIN + 1
 # The largest change of a multiplier's logarithm in one generation.
 _ADAPTATION = 0.3
@@ -27,7 +27,8 @@ class Score(NamedTuple):
         value: The mean return.
         costs: (budgets,) The mean costs.
         errors: (budgets,) The standard errors of the costs.
-        endless: The share of the episodes that had to end for a return or a cost, and did not.
+        endless: The share of the runs whose return or cost is undefined, because their episode did
+            not end.
         runs: The runs behind the estimates, or None if the figures are exact.
     """
 
@@ -56,8 +57,8 @@ class Score(NamedTuple):
     def margins(self, confirming_steps: float) -> Floats:
         """How far the costs must be below their limits for the confirming runs to show them kept.
 
-        The margin is the half-width of those runs' interval, and one standard error for the luck
-        of both sets of runs.
+        The margin is about the half-width of the confirming runs' confidence interval. It also
+        allows for the sampling error of this score's own runs.
         """
         later = self.errors_in(confirming_steps)
         return (AIMING_MARGIN - 1) * later + np.hypot(later, self.errors)
@@ -89,7 +90,7 @@ class Ranker:
 
     def places(self, scores: Sequence[Score], confirming_steps: float) -> list[int]:
         """Each score's place, from 0 for the best. Equal scores share a place."""
-        # A few runs give a poor estimate of an error, so the generation shares its median.
+        # A few runs give a poor estimate of a standard error, so all candidates use the median.
         errors = np.median([score.errors for score in scores], axis=0)
         margins = _AIM * np.median([x.errors_in(confirming_steps) for x in scores], axis=0)
         priced = [x._replace(value=x.value - float(self._multipliers @ x.costs)) for x in scores]
@@ -101,10 +102,10 @@ class Ranker:
         return places
 
     def _adapt(self, better: Sequence[Score], errors: Floats, margins: Floats) -> None:
-        """Raise each multiplier if the better candidates overspend, and otherwise lower it.
+        """Raise each multiplier if the ``better`` candidates exceed its limit, or else lower it.
 
-        A multiplier is zero until its limit is first exceeded. It then begins at the rate at which
-        the candidates trade value for that cost.
+        A multiplier is zero until its limit is first exceeded. It then starts at the ratio of the
+        spread of the candidates' values to the spread of that cost.
         """
         values = np.array([score.value for score in better])
         costs = np.array([score.costs for score in better])

@@ -24,8 +24,8 @@ from gpmd_agent.tuning.scores import Rank, Ranker, Score, rank_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.progress import report_progress
 
-# The number of candidates in a generation. It is about twice the usual number for CMA-ES, because
-# a larger population averages out more noise. Few steps make it smaller.
+# The number of candidates in a generation. It is about twice the usual number for CMA-ES, because a
+# larger population averages out more noise. With a low step limit, the population is smaller.
 _POPULATION = 16
 # A search plans this many generations, and this many more for each dimension.
 _GENERATIONS = 20, 5
@@ -41,10 +41,10 @@ _OVERHANG = 0.1
 _STALLED = 3
 # A population has converged once it spans less than this share of each range.
 _PRECISION = 1e-4
-# Where trials are exact, the search starts this many times.
+# In a model, where the trials are exact, the search is run this many times from new samples.
 _EXACT_STARTS = 3
-# The share of the steps that goes to the race, and the number of candidates in it: without budgets,
-# and with budgets.
+# The share of the steps that goes to the final race, and the most candidates in that race. In each
+# pair, the first entry applies without budgets, and the second with budgets.
 _RACE_SHARE = 0.25, 0.4
 _FINALISTS = 16, 48
 # Under budgets, the race keeps candidates that would be best if the costs were off by these numbers
@@ -80,11 +80,11 @@ class Trials(Protocol):
         """
 
     def notice(self, best: Score) -> None:
-        """Take note of a generation's best score, to suit the later runs to good candidates."""
+        """Adapt the length of later runs to the ``best`` score of a generation."""
 
 
 class Search:
-    """One search.
+    """A search for the best candidate, in the stages that the module's docstring describes.
 
     Args:
         ranges: The parameters' ranges.
@@ -104,7 +104,8 @@ class Search:
         self._is_exact = trials.left == math.inf
         self._reserve = 0.0 if self._is_exact else _RACE_SHARE[len(limits) > 0] * trials.left
         self._generations = _GENERATIONS[0] + _GENERATIONS[1] * ranges.dimensions
-        self._steps = (trials.left - self._reserve) / self._generations  # For each generation.
+        # The steps for each generation.
+        self._steps = (trials.left - self._reserve) / self._generations
         usual = 4 + int(3 * math.log(max(ranges.dimensions, 1)))
         self._population = int(np.clip(self._steps / trials.fewest, usual, max(usual, _POPULATION)))
         self._steps = max(self._steps, self._population * trials.fewest)
@@ -114,7 +115,11 @@ class Search:
         self._safest: list[Candidate] = []  # Each generation's candidate with the lowest costs.
 
     def run(self) -> list[Candidate]:
-        """Return the best candidate, and then any finalists that spend less, the safest last."""
+        """Return the best candidate, followed under budgets by fallbacks with low costs.
+
+        The fallbacks are the safest candidate of each stage of the race, from the last stage to the
+        first.
+        """
         affordable = self._generations * self._population
         if self._is_exact:
             affordable *= _EXACT_STARTS
@@ -203,8 +208,9 @@ class Search:
         """Yield candidates for the race, the most promising first.
 
         Under budgets, the population may have ended just beyond a limit. So the race also gets
-        candidates that lie ever further inside: the safest of ever earlier generations, whose
-        populations were wider, and some on the way from the result to the first safest candidate.
+        candidates with lower costs. These are the safest candidates of earlier generations, whose
+        populations were wider, and points on the line from the last generation's best candidate to
+        the first generation's safest.
         """
         yield from self._means
         for generations in filter(None, self._history):
@@ -221,7 +227,10 @@ class Search:
         yield self.ranges.centre
 
     def _race(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Measure the better half of the candidates again and again, and keep all their runs."""
+        """Successive halving: measure the candidates, keep the better half, and repeat.
+
+        A survivor's runs from all stages are pooled. The result is as for ``run``.
+        """
         last = len(_DOUBTS) if len(self.limits) else 2
         scores: list[Score] = []
         retreats: list[Candidate] = []
@@ -241,7 +250,7 @@ class Search:
         return list(dict.fromkeys([candidates[0], *retreats * (len(self.limits) > 0)]))
 
     def _survivors(self, scores: Sequence[Score]) -> list[int]:
-        """Order the candidates by taking turns among their rankings under each of the doubts."""
+        """Order the candidates by interleaving their rankings, one for each of ``_DOUBTS``."""
 
         def ranking(doubt: float) -> list[int]:
             def rank(i: int) -> Rank:

@@ -26,7 +26,7 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
 ActorFor = Callable[[Candidate], RuleActor]
 
-# The share of the steps that confirms the result: without budgets, and with budgets.
+# The share of the steps for the confirming runs, as a pair: (without budgets, with budgets).
 _CONFIRMING_SHARE = 0.1, 0.15
 # If a rule is over a budget after this share of the confirming steps, a safer rule replaces it.
 _BEFORE_RETREAT = 2 / 3
@@ -34,18 +34,19 @@ _BEFORE_RETREAT = 2 / 3
 _PILOT_SHARE = 0.002
 # A search needs the steps of at least this many runs.
 _FEWEST_IN_ALL = 20
-# A candidate's steps count as this many times fewer when the runs' length is chosen. That gives
-# more and shorter runs, which a simulator steps faster.
+# A candidate's steps are divided by this before the run length is chosen from them. That gives more
+# and shorter runs, which a simulator steps faster.
 _SHORTENING = 4
-# A simulator's time goes mostly to the overhead of calling the user's functions on each block. So
-# more steps buy both more blocks and larger ones: the blocks are at most this many times their
-# runs.
+# Each candidate is one block of a simulator's batch, and most of the time is the overhead of
+# calling the user's functions on each block. So blocks must grow with the step limit: a search
+# plays at most this many blocks for each run in a block.
 _BLOCKS_PER_RUN = 50
 # The fewest runs from which a drift in the reward is judged.
 _DRIFT_RUNS = 30
 # The most runs that a simulator plays at once, over all candidates.
 _LARGEST_BATCH = 100_000
-# A batch that counts on its runs ending early is sized for at most this share of the steps left.
+# A batch may have more runs than would fit at full length, if runs tend to end early. The expected
+# steps of such a batch are at most this share of the steps left.
 _ROOM = 0.6
 # This share of a trial's steps may stay unused, because ever smaller batches are slow.
 _UNUSED = 0.25
@@ -189,8 +190,9 @@ class PlayedTrials:
     def confirmed(self, ranked: Sequence[Candidate]) -> tuple[Candidate, Evaluation]:
         """Evaluate the first of the ``ranked`` candidates on fresh runs, with the steps left.
 
-        If most of those runs put the candidate over a budget, the next one takes its place, and
-        only the remaining runs evaluate it.
+        The candidate is judged after the share ``_BEFORE_RETREAT`` of those steps. If it is then
+        over a budget, the second candidate takes its place, and is evaluated on the remaining runs
+        alone.
         """
         self.counter.limit = self._steps
         plan = self._plan(self.left)

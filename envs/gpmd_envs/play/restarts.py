@@ -58,7 +58,7 @@ class RolloutPlan:
     env: gym.Env
     observations: Index
     actions: Actions
-    # Exactly one of the next two is given.
+    # Exactly one of ``restart`` and ``copier`` is given.
     restart: Callable[[Any, Any], Any] | None
     copier: Copier | None
     policy: Mapping[Hashable, list[float]]  # Cumulative probabilities by observation key.

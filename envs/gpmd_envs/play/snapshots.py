@@ -34,16 +34,20 @@ from gpmd_envs.play.randomness import (
 
 # A generator's class, and the class of its bit generator if it has one.
 _Kind = tuple[Any, Any]
-# The generators of the copies that are no longer in use.
+# A pool for each kind of random generator, with the generators of discarded copies.
 _SPARE: defaultdict[_Kind, list[Source]] = defaultdict(list)
-# The types that are pickled without a closer look.
+# Values of these types go straight into the pickle, without the other tests of ``persistent_id``.
 _PICKLED = frozenset({int, float, bool, type(None), list, dict})
 # The types whose values can neither change nor hold anything that can.
 _IMMUTABLE = frozenset({*np.ScalarType, type(None), range} - {memoryview, np.void, np.object_})
 
 
 class _Pickled(NamedTuple):
-    """A pickle, and the objects that it refers to by number."""
+    """A pickled environment, and the objects that are kept outside the pickle.
+
+    The pickle refers to each outside object by a number. Copies share the ``immutable`` objects,
+    and each copy gets its own ``arrays`` and ``generators``.
+    """
 
     data: bytes
     immutable: dict[int, Any]
@@ -52,8 +56,12 @@ class _Pickled(NamedTuple):
 
 
 class _Cloned(NamedTuple):
+    """A snapshot that is a clone, for an environment that pickling would not copy correctly."""
+
     env: gym.Env
-    constants: dict[int, Any]  # The copier's constants, as the objects that ``env`` refers to.
+    # The constants of the ``Copier`` that saved ``env``, by number. In another process these are
+    # duplicates, which ``Copier._cloned`` swaps for that process's own constants.
+    constants: dict[int, Any]
 
 
 # An environment's state. A snapshot never changes, and it can be sent to other processes.
@@ -73,7 +81,8 @@ class Copy:
         self.snapshot = snapshot  # The state in which the copy begins.
         self.env: gym.Env | None = None
         self.copier: Copier | None = None  # The copier that built ``env``.
-        self.borrowed: list[tuple[list[Source], Source]] = []  # Each generator, after its pool.
+        # Pairs of a pool in ``_SPARE`` and a generator that returns to it when this copy is gone.
+        self.borrowed: list[tuple[list[Source], Source]] = []
 
     def saved(self) -> Snapshot:
         """Return the copy's current state."""
@@ -115,14 +124,19 @@ class Copier:
 
     def save(self, env: gym.Env) -> Snapshot:
         """Return the state of ``env``, which must be a ``clone`` or the environment of a copy."""
-        _ = env.unwrapped.np_random  # If it were created later, each copy would get its own seed.
+        # Create the lazy generator now. Otherwise each copy would create one with its own seed.
+        _ = env.unwrapped.np_random
         try:
             return _Pickler(self._numbers, len(self._constants)).snapshot(env)
         except Exception:  # Objects that cannot be pickled raise various errors.
             return _Cloned(clone(env), self._constants)
 
     def reseeded(self, snapshot: Snapshot, seed: int, row: int) -> Snapshot:
-        """Return ``snapshot`` with its generators on the streams that ``seed`` and ``row`` name."""
+        """Return ``snapshot`` with each of its generators reseeded.
+
+        The new state of a generator depends on ``seed``, on the ``row`` of the copy in its batch,
+        and on the generator's position in the environment.
+        """
         if isinstance(snapshot, _Cloned):
             env = self._cloned(snapshot)
             for stream, generator in enumerate(self._generators.of(env)):
@@ -180,13 +194,14 @@ def _seeded(kind: _Kind, seed: int, stream: int) -> Any:
     return state_of(generator)
 
 
-_scratch = cache(_new)  # One generator of each kind that no copy uses.
+# Keeps one generator for each kind. No copy uses these generators, so they can be reseeded freely.
+_scratch = cache(_new)
 
 
 class _Pickler(pickle.Pickler):
     """Keeps arrays, generators and everything that copies share outside the pickle.
 
-    It raises ``PicklingError`` for an object that ``clone`` would copy in another way.
+    The pickler raises ``PicklingError`` for an object that ``clone`` would copy in another way.
     """
 
     def __init__(self, numbers: dict[int, int], count: int) -> None:
@@ -220,7 +235,8 @@ class _Pickler(pickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         kind = type(value)
-        if kind is MethodType:  # Pickle would look the name up, which may give another function.
+        # Pickle would restore a method by its name, which may refer to another function.
+        if kind is MethodType:
             self._share(value.__func__)
             return MethodType, (value.__func__, value.__self__)
         if kind is FunctionType:
@@ -230,7 +246,8 @@ class _Pickler(pickle.Pickler):
         if kind is CellType:
             return CellType, ()
         if isinstance(value, gym.Space):
-            _ = value.np_random  # If it were created later, it could not be reseeded.
+            # Create the space's lazy generator now, so that ``reseeded`` can find it.
+            _ = value.np_random
         own_way = hasattr(kind, "__deepcopy__") and kind is not np.ndarray
         if own_way or isinstance(value, np.random.BitGenerator):
             raise pickle.PicklingError
@@ -246,6 +263,7 @@ class _Pickler(pickle.Pickler):
         return number
 
     def _share(self, value: Any) -> int:
+        """Keep ``value`` outside the pickle, for all copies to share, and return its number."""
         if id(value) not in self._numbers:
             self._parts.immutable[self._number(value)] = value
         return self._numbers[id(value)]

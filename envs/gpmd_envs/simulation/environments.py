@@ -119,7 +119,7 @@ class CopySimulation(_Stepped):
         return StateBatch(states.values, states.masks, _copies(snapshots))
 
     def _adapters(self, copies: Any, seed: int) -> Iterator[SingleEnv]:
-        """Yield one adapter again and again, set to each of ``copies`` in turn."""
+        """Yield the shared adapter once for each of ``copies``, after pointing it at that copy."""
         envs = list(map(self.copier.env_of, copies.tolist()))
         reseed(self._sources, seed)  # The copies share some generators with the original.
         adapter = self._moving
@@ -158,7 +158,7 @@ class RestartSimulation(_Stepped):
         return self._outcome(zip(self._restarted(states, seed), actions.tolist(), strict=True))
 
     def _restarted(self, states: StateBatch, seed: int) -> Iterator[SingleEnv]:
-        """Yield the environment's adapter again and again, in each of ``states`` in turn."""
+        """Restart the environment in each of ``states`` in turn, and yield its adapter."""
         adapter = self._seeded(seed)
         for value in Rows(states.values):
             self.env.reset()

@@ -24,7 +24,7 @@ ROUNDING = 1e-6
 
 
 class Sum(NamedTuple):
-    """A sum that a ``Limit`` bounds: its columns of the action's vector, and if it has weights."""
+    """A sum that a ``Limit`` bounds: its columns in the action, and whether it is weighted."""
 
     columns: tuple[int, ...]
     weighted: bool

@@ -7,13 +7,15 @@ from gpmd_agent.qfunctions.amounts import AmountScales
 from gpmd_agent.qfunctions.switches import Switches
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 
-_RATE = 0.02  # The weight of an iteration in the running means.
-_LEAST_UNIT = 0.005  # An amount's unit is at least this share of its first size.
+_RATE = 0.02  # The least weight of the newest iteration in a running mean.
+# An amount's unit is its typical size under the current policy. The unit is at least this share of
+# the amount's initial size.
+_LEAST_UNIT = 0.005
 _SPACING = 0.05  # A rollout changes an amount by this share of the amount's unit.
-# A slope counts as smooth if at least this share of the rollouts feel a change of the amount.
+# A slope counts as smooth if a change of the amount affects at least this share of the rollouts.
 _SMOOTH = 0.2
 _SCORE_UNIT = 0.5  # The unit of a switch's score, which lies between 0 and 1.
-# An input whose spread is below this share of its size is constant, but for rounding errors.
+# An input counts as constant if its standard deviation is below this share of its mean's size.
 _CONSTANT = 1e-9
 
 
@@ -37,11 +39,12 @@ class RunningMeans:
 
 
 class ScaleTracker:
-    """The scales under which ξ and the network of values are trained.
+    """Tracks the normalization under which ξ and the value network are trained.
 
     Attributes:
         half_range: (d,) Half of the range of each column of the action.
-        sizes: (d,) The first size of each column, which is smaller if its range is generous.
+        sizes: (d,) The initial size of each column. It is ``half_range``, unless ``measured_sizes``
+            has found that the useful amounts are far smaller.
         units: (d,) The present typical size of each column.
         std: (width,) The present standard deviation of each input. It is empty at first.
         switches: The switches of the action.
@@ -58,25 +61,30 @@ class ScaleTracker:
         self.running = RunningMeans()
         self._is_whole: Bools = actions.integer
         self._kinds = kinds = networks.output_kinds(False)
-        # The amounts of a limited sum trade against each other, so they share their scales.
+        # Amounts whose sum has a limit compete with each other, so they share their scales.
         is_alone = (networks.problem.groups < 0) | (np.bincount(kinds)[kinds] > 1)
         groups = np.where(is_alone, len(kinds) + kinds, networks.problem.groups)
         self._groups: Ints = np.unique(groups, return_inverse=True)[1]
 
     @property
     def smoothness(self) -> Floats:
-        """(outputs,) 1 where many rollouts feel a change, and down to a tenth near a cliff."""
+        """(outputs,) How far each slope can rely on whole rollouts, from 0.1 to 1.
+
+        The smoothness is 1 if a change of the output affects the later steps of many rollouts. It
+        falls to 0.1 if only a few rollouts are affected, as happens near a cliff such as ruin.
+        """
         spiky = self.running.means.get("spikiness", np.zeros(len(self._output_groups)))
         return np.clip((1 - spiky) / _SMOOTH, 0.1**0.5, 1.0) ** 2
 
     @property
     def spacing(self) -> Floats:
-        """(d,) The size of a rollout's change in each column."""
+        """(d,) The step of the finite differences in each column of the action."""
         widening = self.smoothness[: len(self.units)] ** -0.75
         spacing = _SPACING * widening * means_by_kind(self.units, self._groups)
         return np.where(self._is_whole, np.maximum(spacing.round(), 1), spacing)
 
     def of_xi(self) -> AmountScales:
+        """The current scales of ξ's inputs, outputs and slopes."""
         means = self.running.means
         groups = self._output_groups
         units = np.append(self.units, np.full(len(groups) - len(self.units), _SCORE_UNIT))
@@ -94,7 +102,7 @@ class ScaleTracker:
         )
 
     def add_states(self, inputs: Array, actions: Floats) -> None:
-        """Follow the (n, width) inputs that the policy visits, and its (n, d) actions there."""
+        """Update the scales from (n, width) visited inputs and the policy's (n, d) actions."""
         kinds = self._networks.input_kinds[: inputs.shape[1]]
         latest = means_by_kind(inputs.mean(axis=0, dtype=float), kinds)
         spread = np.sqrt(means_by_kind(np.mean((inputs - latest) ** 2, axis=0), kinds))
@@ -120,15 +128,21 @@ class ScaleTracker:
         self.units = np.maximum(units, self._is_whole * np.minimum(half, 2.0))
 
     def add_slopes(self, lagrangian: Floats, costs: Floats, varied: Bools) -> None:
-        """Follow the (n, outputs) slopes, and the (n, budgets, outputs) slopes of the costs."""
+        """Update the scales from the slopes of the Lagrangian and of the costs.
+
+        ``lagrangian`` and ``varied`` are (n, outputs), and ``costs`` is (n, budgets, outputs).
+        ``varied`` flags the outputs whose slopes were measured.
+        """
         self.running.add("slopes", _mean(lagrangian**2, varied, self._output_groups))
         kinds = self._networks.output_kinds(self.switches.exist)
         self.running.add("cost_slopes", _mean(costs, varied, kinds))
 
     def add_corrections(self, corrections: Floats, varied: Bools) -> None:
-        """Follow (n, outputs) how much the later steps of the rollouts change the slopes.
+        """Update the running mean from which ``smoothness`` is derived.
 
-        The squared mean size over the mean square is about the share of rollouts that matter.
+        The (n, outputs) ``corrections`` are the slopes from whole rollouts minus the slopes from
+        one step and the value network. The ratio mean(|x|)² / mean(x²) estimates the share of the
+        rollouts whose correction x is not negligible.
         """
         sizes, squares = (
             _mean(np.abs(corrections) ** k, varied, self._output_groups) for k in (1, 2)
@@ -152,6 +166,9 @@ class ScaleTracker:
 
 
 def _mean(values: Floats, counted: Bools, kinds: Ints) -> Floats:
-    """The sum of ``values`` over the states and each kind, divided by the ``counted`` entries."""
+    """Average ``values`` over the states, and over the outputs of each kind.
+
+    The divisor is the number of ``counted`` entries. The mean is NaN for a kind that has none.
+    """
     counts = totals_by_kind(counted.sum(axis=0), kinds)
     return totals_by_kind(values.sum(axis=0), kinds) / np.where(counts > 0, counts, np.nan)

@@ -1,4 +1,4 @@
-"""Rollouts of several first actions from each of some states, on common random numbers."""
+"""Plays rollouts of several first actions from each state, on common random numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +32,8 @@ class Branched(NamedTuple):
     A rollout's *place* is its flat index in an array of shape (n, A, rollouts).
     """
 
-    returns: Floats  # (n, A, rollouts, heads) Regularized, up to where each rollout stopped.
+    # (n, A, rollouts, heads) The regularized returns, up to where each rollout stopped.
+    returns: Floats
     places: Ints  # The places of the rollouts that did not terminate.
     discounts: Floats  # For each entry of ``places``, the discount of the rest of the return.
     ends: StateBatch  # For each entry of ``places``, the rollout's last state.

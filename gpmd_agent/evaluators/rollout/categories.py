@@ -26,17 +26,18 @@ _FEWEST_VISITS = 10  # On average, each value of a coded input was seen at least
 _DIGITS = 4  # Values that agree to this many digits of an input's spread count as one value.
 _SMOOTH_DEGREE = 4  # A polynomial of at most this degree counts as a smooth curve.
 _FALSE_ALARMS = 1e-3  # The chance that noise makes a smooth input seem jagged.
-_STATES = 200  # The experiment starts from this many states,
-_LENGTH = 8  # and its rollouts have this many steps.
+_STATES = 200  # The most start states of ``_experiment``.
+_LENGTH = 8  # The steps of each rollout in ``_experiment``.
 _MOST_SHARE = 0.02  # The experiment takes at most this share of the spare steps.
 
 
 def found_codes(
     sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch, spare: float
 ) -> Codes:
-    """Choose the codes from the first walk of ``sampler``, which has found these ``states``.
+    """Choose the inputs that get one-hot codes, from the first walk of ``sampler``.
 
-    ``spare`` is the number of steps that the step limit has room for.
+    ``states`` are states that the walk has visited. ``spare`` is the number of steps that the step
+    limit has room for.
     """
     seen = np.asarray(sampler.surveyed, float)
     rounded = ((seen - seen[0]) / np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1)).round(
@@ -68,14 +69,16 @@ def found_codes(
 def _acts_jaggedly(inputs: Floats, effects: Floats) -> bool:
     """Whether a polynomial in the (n,) ``inputs`` fails to explain the means of some effect.
 
-    This is an F-test for lack of fit. The size of the reward counts as a further effect, since
+    ``effects`` has a row for each step, with its reward, its costs and the change of each input.
+    The test is an F-test for lack of fit. The absolute reward counts as a further effect, since
     random actions may gain and lose equally much at any price.
     """
     values, which, counts = np.unique(inputs, return_inverse=True, return_counts=True)
     effects = np.column_stack([effects, np.abs(effects[:, 0])])
     means = (which == np.arange(len(values))[:, None]) @ effects / counts[:, None]
     noise = ((effects - means[which]) ** 2).sum(axis=0) / (len(inputs) - len(values))
-    # An input that the clock determines, such as the clock itself, is no effect of a step.
+    # Skip each effect that the tested input determines exactly, such as the change of the hour when
+    # the hour is tested. The reward and the absolute reward are always tested.
     is_step = noise > 1e-12 * effects.var(axis=0)
     is_step[[0, -1]] = True
     degree = min(_SMOOTH_DEGREE, len(values) // 3)
@@ -84,7 +87,7 @@ def _acts_jaggedly(inputs: Floats, effects: Floats) -> bool:
     misfit = weights * means - basis @ np.linalg.lstsq(basis, weights * means, rcond=None)[0]
     spare = len(values) - degree - 1
     bound = fdtri(spare, len(inputs) - len(values), 1 - _FALSE_ALARMS / is_step.sum())
-    floor = 1e-12 * np.mean(effects**2, axis=0)  # Rounding errors are no misfit.
+    floor = 1e-12 * np.mean(effects**2, axis=0)  # Rounding errors must not count as lack of fit.
     return bool(((misfit**2).sum(axis=0) / spare > bound * noise + floor)[is_step].any())
 
 
@@ -119,5 +122,5 @@ def _experiment(
 
 
 def _combinations(columns: Floats) -> int:
-    """The number of distinct rows. A column that adds none tells nothing new."""
+    """The number of distinct rows. A column that does not raise this number is redundant."""
     return len(distinct_rows(columns + 0.0)[0]) if columns.size else 1

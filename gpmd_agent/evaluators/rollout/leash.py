@@ -6,10 +6,10 @@ visits. So a chain that has strayed is soon restarted. A chain can stray in two 
 
 - Early in a run, the policy is poor everywhere, and all chains drift away together. A chain has
   then strayed if its reward is worse than nearly all rewards of an episode's first steps. Other
-  chains go on, so that the late steps of an episode are seen from the beginning. This test fades
-  as the run proceeds, because the best policy may have to pass through such rewards. A *short*
-  leash counts every chain as strayed in this way. Amounts need that, because their policy improves
-  by small steps, and so stays poor for many iterations.
+  chains go on, so that the late steps of an episode are seen from the beginning. These restarts
+  become rarer as the run proceeds, because the best policy may have to pass through such rewards.
+  A *short* leash counts every reward as poor, so all chains restart often at first. A policy for
+  amounts needs a short leash, because it improves by small steps and stays poor for a long time.
 - At any time, a single chain may reach states in which the network is untrained, and run away from
   there. A chain has then strayed if one of its inputs is far outside that input's usual range. The
   range follows the chains, so it grows wherever many of them press against it.
@@ -22,17 +22,18 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
-EARLY_STEPS = 10  # This many of an episode's first steps show what the rewards near the start are.
+EARLY_STEPS = 10  # The rewards of this many first steps of each episode are the "early rewards".
 _TAIL = 0.05  # The usual range of the early rewards, or of an input, leaves out tails of this size.
 _RESTARTS = 0.2  # The probability at each step that a strayed chain restarts.
-_FADING = 0.12  # The test of the reward fades by a factor of e over this share of a run's steps.
+# The probability of a restart for a poor reward falls by a factor of e over this share of a run.
+_FADING = 0.12
 # An input has strayed if it is this many times as far from its median as the end of its range is.
 _FAR = 4.0
 _FOLLOWING = 0.2  # The weight of the latest walk in the usual ranges.
 
 
 class Leash(NamedTuple):
-    """What is usual for a chain.
+    """The usual ranges of the rewards and the inputs, outside which a chain has strayed.
 
     Attributes:
         least_reward: The lower end of the usual range of the early rewards. It is infinite for a
@@ -46,6 +47,7 @@ class Leash(NamedTuple):
     ranges: Floats = np.zeros((3, 0))
 
     def with_rewards(self, early_rewards: Floats) -> "Leash":
+        """Set ``least_reward`` from these rewards, unless they are few or the leash is short."""
         if len(early_rewards) < 1 / _TAIL or self.least_reward == math.inf:
             return self
         return self._replace(least_reward=float(np.quantile(early_rewards, _TAIL)))

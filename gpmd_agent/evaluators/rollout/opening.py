@@ -20,16 +20,20 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.limits import Limits
 
-_SHARE = 0.02  # Each experiment takes at most this share of the run's steps,
-_SHARE_OF_CALL = 0.25  # and this share of the steps that the present call of ``learn`` has left.
+_SHARE = 0.02  # Each experiment takes at most this share of the run's steps.
+# Each experiment also takes at most this share of the steps left in the current call of ``learn``.
+_SHARE_OF_CALL = 0.25
 _STATES = 6, 128  # The fewest and the most states of an experiment.
 _ENOUGH_STATES = 24  # The rollouts are only longer than one step if this many states can have them.
 _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes later counts too.
-_MOST_ALONE = 24  # The amounts of a larger part are tried as one class, as those of rows are.
-_SIGNIFICANT = 4.0  # The standard errors by which a mean must exceed zero.
+# If a ``Quantities`` has at most this many amounts, each amount is tested separately. Otherwise all
+# its amounts share one result, as do amounts that are ``per_row``.
+_MOST_ALONE = 24
+_SIGNIFICANT = 4.0  # A mean counts as positive if it is this many standard errors above zero.
 _SIZES = 4.0 ** -np.arange(12)  # The sizes that are tried, as shares of half an amount's range.
-_GENEROUS = 8.0  # A range is replaced by a measured size if it is this many times as large.
-_LITTLE = 0.02  # "A little" is this share of an amount's size.
+# A measured size is used only if half the amount's range is more than this many times as large.
+_GENEROUS = 8.0
+_LITTLE = 0.02  # The step with which a jump is looked for, as a share of the amount's size.
 
 
 class _Trials:
@@ -39,7 +43,8 @@ class _Trials:
         sampler: Takes the steps.
         xi: The constant ξ of the following steps.
         states: The states to start from. Only as many are used as the steps allow.
-        lines: The number of rollouts from each state, for each class of amounts.
+        lines: The number of rollouts from each state for each class of amounts. A *class* is a set
+            of amounts that share one result, as ``_classes`` gives them.
     """
 
     def __init__(
@@ -60,7 +65,11 @@ class _Trials:
         self._listed = xi.networks.choice_columns
 
     def by_class(self) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-        """Yield each class, one of its amounts for each state, and how far that amount reaches."""
+        """Yield each class of amounts, with one member drawn for each state.
+
+        An item holds the class's columns, the (n,) drawn columns, and the (n,) least and greatest
+        values that the limits allow in the drawn columns.
+        """
         rows = np.arange(len(self.states))
         least, most = self.limits.reach()
         for members in self.classes if self.are_affordable else ():
@@ -70,7 +79,8 @@ class _Trials:
     def returns(self, others: list[Floats], columns: Ints, values: Floats) -> Floats:
         """The (2, n, lines, heads) returns of the first step, and of the whole rollout.
 
-        In line i, the amount in ``columns`` is ``values[:, i]``, and the others are ``others[i]``.
+        In rollout i of each state, the amount in ``columns`` is ``values[:, i]``, and the other
+        amounts are ``others[i]``.
         """
         lines = []
         for point, each in zip(others, values.T, strict=True):
@@ -98,10 +108,11 @@ def _room(sampler: SimulationSampler) -> float:
 
 
 def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats) -> Floats:
-    """Half of each amount's range, or a far smaller size if the range turns out to be generous.
+    """Return each amount's initial size: half its range, or less if the range is far too wide.
 
-    From start states, each amount takes sizes over many orders of magnitude, while ``idle`` does
-    nothing else. If some size gains, then sizes that do worse than the smallest are too large.
+    From start states, each amount is tried at sizes over many orders of magnitude, while all other
+    amounts and later steps follow ``idle``. If some size earns significantly more than the smallest
+    size, the result is twice the largest size that earns more on average.
     """
     switches = idle.switches
     trials = _Trials(sampler, idle, sampler.starts(_STATES[1] // 4), len(_SIZES))
@@ -129,11 +140,13 @@ def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats
 def measured_switches(
     sampler: SimulationSampler, xi: AmountQ, states: StateBatch, sizes: Floats
 ) -> Switches:
-    """Switches for the amounts at whose "nothing" the reward falls, or a cost rises, by a jump.
+    """Return switches for the amounts that have a fixed cost.
 
-    Each amount is tried at nothing, at a little, and at two and three times that. A jump that shows
-    while the other amounts are something is the amount's own. A further jump that shows only while
-    they are nothing is shared.
+    An amount has a fixed cost if the reward jumps down, or a cost jumps up, as the amount leaves
+    ``Switches.nothing``. Each amount is tried at nothing, and at one, two and three small steps
+    from there. If the jump shows while the other amounts are in use, the amount gets its own
+    switch. If a further jump shows only while the other amounts are nothing, the amount is put
+    under the shared switch.
     """
     switches = xi.switches
     trials = _Trials(sampler, xi, states, 8)
@@ -163,22 +176,26 @@ def measured_switches(
 
 
 def _jumps(returns: Floats) -> bool:
-    """Whether (n, 4) returns at equal steps from nothing fall in the first step by a jump.
+    """Whether the returns jump down between the first two of four equally spaced amounts.
 
-    The first second difference holds the jump and the curvature, and the next only the curvature.
+    ``returns`` is (n, 4), which gives two second differences. The earlier difference measures the
+    jump plus the curvature, and the later difference measures only the curvature.
     """
     first, following = np.diff(returns, 2, axis=1).T
     return _is_positive(first, returns) and bool(first.mean() > 2 * following.mean())
 
 
 def _is_positive(values: Floats, beside: Floats) -> bool:
-    """Whether the mean is above zero by more than chance, and than the rounding of ``beside``."""
+    """Whether the mean of ``values`` is significantly above zero.
+
+    The mean must also exceed the rounding error of numbers that are as large as ``beside``.
+    """
     error = values.std(ddof=1) / math.sqrt(len(values))
     return bool(values.mean() > _SIGNIFICANT * error + 1e-6 * np.abs(beside).mean())
 
 
 def _classes(actions: Amounts) -> list[Ints]:
-    """The sets of amounts that are tried as one."""
+    """Group the amounts' columns into classes, whose members share the result of an experiment."""
     classes = []
     for part in actions.amount_parts:
         columns = np.arange(len(actions))[part.columns]

@@ -18,9 +18,9 @@ from gpmd_envs.spaces.actions.masks import MASK, MASKS_METHOD, allowed_flags, sh
 from gpmd_envs.spaces.grids import by_part
 from gpmd_envs.spaces.index import part_sizes
 
-# Actions go part by part if the whole list is more than this many times as long as the list of the
-# changes of one part. A shorter list is worth its cost, because it also finds the gains that need
-# two parts to change together.
+# Actions are chosen part by part if that needs this many times fewer rollouts than listing the
+# whole actions. For a smaller saving, whole actions are worth their cost, because they also find
+# the gains that need two parts to change together.
 _SAVING = 4
 
 
@@ -66,8 +66,9 @@ def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
     try:
         problem = FeatureProblem(spaces, objective, ordinal=True)
         values = spaces.observations.checked_batch([spaces.observations.key(observation)])
-        # Only the form of a mask shows whether it is joint, since one state's flags may happen to
-        # split into parts. A simulator shows its masks in another form than it was given them.
+        # Whether a mask is given for whole actions or by part is judged by its form, since one
+        # state's flags may happen to factor into parts. A ``Simulator`` converts its masks before
+        # it shows them, so its mask function is called directly.
         if is_simulator(env):
             FunctionSimulation(env, actions).masks(values)
             mask = None

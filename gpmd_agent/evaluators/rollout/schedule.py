@@ -14,8 +14,9 @@ _MOST_STEPS = 1_000_000
 _STATES = 1200
 # However few the steps, this many actions are tried in a state.
 _FEWEST_ACTIONS = 3
+# When the rollout length is chosen, the cost of a state counts at most this many actions.
 _ENOUGH_ACTIONS = 8
-# Rollouts are kept short enough that all actions can be tried in at least this many states. The
+# Rollouts are kept short enough that an iteration can roll out from at least this many states. The
 # more often states repeat, the less the network needs to generalize, and the more the schedule
 # favours more states over longer rollouts.
 _FEWEST_STATES = 50
@@ -25,8 +26,8 @@ _WALKING = 0.1
 _VISITS = 8
 # The steps of each chain of a walk.
 _WALK = 24
-# With a long horizon, steps beyond those of this many chains make the chains longer. A slow queue
-# reaches its long-run lengths only after thousands of steps.
+# With a long horizon, a walk's steps go to longer chains once there are this many chains. A slow
+# queue reaches its long-run lengths only after thousands of steps.
 _CHAINS = 400
 # The steps of each chain in the first walk. That walk sets the network's normalization, so its
 # chains are long enough for whole episodes.
@@ -59,9 +60,10 @@ class Measured(NamedTuple):
 
 
 def first_guess(actions: int, discount_horizon: float) -> Measured:
-    """What is assumed before any measurement.
+    """The values of ``Measured`` that the schedule assumes until the first probe.
 
-    Where the discount is steep, the later steps of a rollout add more noise than they are worth.
+    With a short discount horizon the rollouts start shorter, because their later steps would add
+    more noise than they remove bias.
     """
     guess = Measured(actions)
     return guess._replace(length=math.ceil(min(guess.length, discount_horizon / 3)))

@@ -69,8 +69,9 @@ class SimulationSampler(Sampler):
         exploring: Chooses the actions of the walks.
         stops_when_met: See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
-        surveyed: A sample of the network's inputs in the last walk, which is large in a first walk.
-        effects: The ``Walked.effects`` of the last walk, in pieces.
+        surveyed: A sample of the network's inputs in the last walk. The first walk keeps a larger
+            sample than later walks.
+        effects: The ``Walked.effects`` of all the jobs of the last walk.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
         repeat_rate: The share of the last walk's visits that repeated an earlier state of that
@@ -147,12 +148,12 @@ class SimulationSampler(Sampler):
         return 0 if self._states is None else len(self._states)
 
     def restart_on_short_leash(self) -> None:
-        """Drop the chains, and keep all later chains near the start while the run is young."""
+        """Drop the current chains, and restart later chains often while the run is young."""
         self._states = None
         self._leash = Leash(least_reward=math.inf)
 
     def generator(self) -> np.random.Generator:
-        """Random numbers that the seed and the present step count determine."""
+        """Return a generator whose seed depends on the run's seed and the current step count."""
         return np.random.default_rng([self.seed, self.counter.steps, 1])
 
     def starts(self, most: int = _BATCHED_STARTS) -> StateBatch:

@@ -59,13 +59,13 @@ _FIRST_WALK = 200
 _GRADIENT_STEPS = 4
 # The number of minibatches in an iteration that imitates a baseline.
 _IMITATING_STEPS = 40
-# The standard deviation of the walks' amounts at the start, in units. It falls with the learning
-# rate, down to the share _LEAST_NOISE of its first size.
+# The initial standard deviation of the walks' exploration noise, as a share of each amount's
+# typical size. The noise falls with the learning rate, down to _LEAST_NOISE times its first size.
 _NOISE = 0.1
 _LEAST_NOISE = 0.3
 # The value network's learning rate never falls below this share of its first size.
 _LEAST_VALUE_RATE = 0.2
-# The learning rate is this many times the share of the steps that is left, up to its full size.
+# The learning rate's factor is _DECAY times the share of the steps that is left, and at most 1.
 _DECAY = 1.5
 # The share of the learning rate that is left at the end.
 _LEAST_RATE = 0.01
@@ -82,7 +82,7 @@ class SlopeEstimator(Estimator):
         networks: Builds the networks for the problem.
         scales: The scales of states, amounts and slopes, and the action's switches.
         values: The network of state values.
-        is_open: Whether the experiments that open a run have been made in full.
+        is_open: Whether the experiments of ``opening`` have been made with enough steps.
         updates: The number of iterations that have measured slopes.
     """
 
@@ -110,7 +110,11 @@ class SlopeEstimator(Estimator):
         return 1.0
 
     def constant_xi(self) -> AmountQ:
-        """The first ξ: halfway between nothing and the middle of the range, with switches on."""
+        """The initial ξ, which is the same in every state and has all switches on.
+
+        Each amount is halfway between zero and the middle of its range, and is scaled down if its
+        measured size is smaller than half the range.
+        """
         return self._constant_xi(self.scales)
 
     def estimate(
@@ -188,7 +192,8 @@ class SlopeEstimator(Estimator):
         """Find the amounts' sizes, the inputs that need codes, and the amounts' switches.
 
         If the first calls of ``learn`` were too short for the experiments, a later call makes them.
-        The little that has been learned by then is dropped if they find a size or a switch.
+        If the experiments then find a smaller size or a switch, learning starts again from the
+        beginning.
         """
         counter, sampler = self.counter, self.sampler
         self._require_room(_STATES[0] * (self._steps_for_a_state + EARLY_STEPS))
@@ -216,7 +221,8 @@ class SlopeEstimator(Estimator):
             if is_new or scales.switches.exist or (scales.sizes != scales.half_range).any():
                 self.scales = scales
                 self.values = StateValues(self.networks, 2 * sampler.seed + 1)
-                if not sampler.ending_rate:  # Otherwise the ends of episodes keep the chains near.
+                # If episodes terminate, the chains stay near the start without a leash.
+                if not sampler.ending_rate:
                     sampler.restart_on_short_leash()
 
     def _constant_xi(self, scales: ScaleTracker) -> AmountQ:
@@ -245,6 +251,7 @@ class SlopeEstimator(Estimator):
         return replace(xi, model=model)
 
     def _explore(self, rate: float, scales: ScaleTracker) -> None:
+        """Set the walks' exploration noise. ``rate`` is the learning rate's current factor."""
         noise = _NOISE * max(rate, _LEAST_NOISE) * scales.units
         self.sampler.exploring = partial(with_noise, noise, scales.switches)
 
@@ -274,8 +281,9 @@ class SlopeEstimator(Estimator):
         batch = self.problem.batch_of_values(states.values, states.masks)
         actions = teacher(batch).policy
         parts = list(rng.integers(len(actions), size=(_IMITATING_STEPS, self.settings.batch_size)))
-        # ξ moves by small shares of its units, so those must also cover the amounts that ξ still
-        # has. Otherwise ξ could not reach a baseline that does next to nothing.
+        # A gradient step moves ξ by a small share of the amounts' units. So the units must cover
+        # ξ's current amounts as well as the baseline's, or ξ could not reach a baseline whose
+        # amounts are near zero.
         limits, nothing = limits_of(batch), xi.switches.nothing
         own = limits.nearest(xi.point(batch.inputs, limits))
         larger = np.where(np.abs(own - nothing) > np.abs(actions - nothing), own, actions)
@@ -298,13 +306,14 @@ class SlopeEstimator(Estimator):
     ) -> Slopes:
         """Q's slopes in ``states``. The same rollouts train the network of values.
 
-        ``rate`` is the share of the learning rate that the schedule has left.
+        ``rate`` is the factor by which the schedule currently multiplies the learning rate.
         """
         scales = self.scales
         batch = self.problem.batch_of_values(states.values, states.masks)
         lines = Variations(xi, batch, scales.spacing, rng)
         lengths = sorted({1, self._length})
-        # A line that few states have would lose its common random numbers, so all lines are played.
+        # Every variation is rolled out in every state, even where it changes nothing. Skipping it
+        # in most states would break the common random numbers in the others.
         every = np.ones(lines.tried.shape, bool)
         reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
         parts: list[Ints] = np.array_split(rng.permutation(len(states)), _GRADIENT_STEPS)
@@ -331,7 +340,11 @@ class SlopeEstimator(Estimator):
 
 
 def _in_both_passes(slopes: Slopes, xi: AmountQ, chosen: Floats) -> Slopes:
-    """Give each state two rows, if ξ reads it twice: one for the listed parts, one for the rest."""
+    """Split the training data between ξ's two passes, if the action has listed parts.
+
+    Each state gets one row for the first pass, which scores the listed parts, and one row for the
+    second pass, which gives the amounts for the ``chosen`` values.
+    """
     listed = xi.networks.choice_columns
     if not len(listed):
         return slopes

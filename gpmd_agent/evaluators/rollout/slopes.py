@@ -8,6 +8,8 @@ of its values.
 
 An amount is varied with its switches on, and the listed parts are sometimes drawn at random. So the
 amounts are also learned for the decisions that the policy does not take yet.
+
+A *line* is one of the first actions that are rolled out from a state.
 """
 
 from typing import Any
@@ -26,8 +28,9 @@ from gpmd_envs.spaces.limits import Limits
 # The ridge term of the least squares, as a share of a squared step. It keeps the equations solvable
 # if directions coincide.
 _RIDGE = 0.02
-_MOST_COLUMNS = 12  # The most columns that a state varies, besides those of the rows.
-_MOST_ROWS = 4  # The most amounts of rows that a state varies.
+# The most columns that are varied in one state, not counting the amounts that are ``per_row``.
+_MOST_COLUMNS = 12
+_MOST_ROWS = 4  # The most ``per_row`` amounts that are varied in one state.
 # The share of the states in which one listed part takes a random value before anything is varied.
 _OTHER_CHOICES = 0.3
 
@@ -51,9 +54,11 @@ class Variations:
         actions: (n, lines, d) The actions. The first line is the policy's own, with the shared
             switch on. Then come the lines that vary a column, those that flip that column's switch,
             and the line with the shared switch off.
-        tried: (n, lines) The lines that differ from the line that they are compared with.
+        tried: (n, lines) Flags the first line, and each line whose action differs from the action
+            that it is compared with.
         chosen: (n, listed columns) The values of the listed parts in the first line.
-        points: (n, outputs) The ``points`` of ``Slopes``.
+        points: (n, outputs) The value of each output at which its slope is measured, or NaN if the
+            output is not varied.
     """
 
     def __init__(
@@ -76,7 +81,8 @@ class Variations:
         count = columns.shape[1]
         at = np.arange(n)[:, None], np.arange(count), columns
 
-        # A column is varied from the first line, or from the line that switches it on.
+        # A column's change starts from the policy's own action. If the column's switch is off, the
+        # change starts from the line that switches the column on.
         self._is_off = (switches.own & ~held_on)[at[0], columns]
         parents, relaxed = (x[:, None].repeat(count, axis=1) for x in (own, wanted))
         further = []
@@ -94,7 +100,7 @@ class Variations:
         varied = self._varied(parents, relaxed[at], is_held, rng)
         self._directions = (varied - parents) / spacing
 
-        # Another value of a listed part goes with the amounts that the policy has for that value.
+        # A line that changes a listed part also takes the policy's amounts for the new value.
         for line in np.flatnonzero(np.isin(columns, listed).any(axis=0)):
             answer = xi.outputs(batch.inputs, varied[:, line][:, listed])
             point = switches.applied(answer, switches.held_on(answer))
@@ -111,7 +117,8 @@ class Variations:
         amounts = limits.nearest(first[:, :d]) if len(listed) else wanted
         amounts = np.where(np.isin(np.arange(d), listed), amounts, wanted)
         amounts[at[0], columns] = np.where(self._is_off, relaxed[at], amounts[at[0], columns])
-        # An amount that only gave way by a small share of a step does not count as varied.
+        # The limits may move other amounts too. A move of at most a quarter of a step is too small
+        # to measure a slope.
         is_varied = (np.abs(self._directions) > 0.25).any(axis=1)
         self.points = np.where(is_varied, amounts, np.nan)
         if switches.exist:
@@ -155,7 +162,8 @@ class Variations:
     def _flipped(self, outputs: Floats, held_on: Bools, columns: Ints) -> Floats:
         """The amounts, not yet rounded, if each state flips the switch of one column.
 
-        The last of the amounts that share a switch stays on, since the shared switch decides that.
+        A flip that would turn off all the amounts under the shared switch is skipped, because only
+        the shared switch may do that.
         """
         switches = self._switches
         flipped = held_on.copy()
@@ -171,8 +179,10 @@ class Variations:
     ) -> Floats:
         """Move one column of each of the (n, count, d) ``parents`` by a step.
 
-        A whole amount moves towards the other integer beside its ``relaxed`` value. An amount that
-        ``is_held`` on stays clear of nothing.
+        ``relaxed`` holds the amounts before rounding. An integer amount moves in the direction of
+        its ``relaxed`` value, and the direction is random if the two are equal. An amount that is
+        flagged in ``is_held`` keeps its distance from ``Switches.nothing``, where the fixed cost
+        jumps.
         """
         columns, limits = self._columns, self._limits
         n, count, d = parents.shape
@@ -244,6 +254,7 @@ def _explored_choices(
 
 
 def _of_rows(actions: Amounts) -> Bools:
+    """(d,) Flags the columns that belong to a ``Quantities(per_row=True)``."""
     flags = np.zeros(len(actions), bool)
     for part in actions.amount_parts:
         flags[part.columns] = part.per_row
@@ -251,14 +262,14 @@ def _of_rows(actions: Amounts) -> Bools:
 
 
 def _counts(actions: Amounts) -> tuple[int, int]:
-    """How many columns a state varies: outside the rows, and among the rows."""
+    """The numbers of ordinary columns and of ``per_row`` columns that are varied in one state."""
     of_rows = int(_of_rows(actions).sum())
     others = len(actions) - of_rows - len(actions.choices)
     return min(others, _MOST_COLUMNS), min(of_rows, _MOST_ROWS)
 
 
 def _drawn_columns(actions: Amounts, own: Floats, rng: np.random.Generator) -> Ints:
-    """(n, count) The columns to vary. The value that a listed part has already is never one."""
+    """Draw the (n, count) columns to vary. A listed part's current value is never drawn."""
     lots = rng.random(own.shape)
     listed = actions.layout.choice_columns
     lots[:, listed] += own[:, listed]

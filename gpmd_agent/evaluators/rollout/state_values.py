@@ -1,4 +1,4 @@
-"""The network of state values that completes the rollouts for amounts."""
+"""The value network from which the rollouts for amounts bootstrap."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,8 +12,9 @@ from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_netwo
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.simulation.batches import StateBatch
 
-# The largest weight of an error in a difference of values, relative to an error in their level. It
-# is multiplied by the number of rows, whose noise adds up in the level and not in a difference.
+# The largest weight of an error in a difference of values, relative to an error in their common
+# level. With ``per_row`` amounts, the weight is multiplied by the number of rows, because the rows'
+# noise adds up in the level but cancels in a difference.
 _MOST_WEIGHT = 1e3
 
 
@@ -35,7 +36,7 @@ class StateValues:
         return self.model(self._problem.encoder.encode(states.values))[..., 0]
 
     def completed(self, rollouts: Branched) -> Floats:
-        """The (n, lines, heads) returns, with the values of the states where they stopped."""
+        """The (n, lines, heads) returns, bootstrapped from the values of their last states."""
         n, lines, _, heads = rollouts.returns.shape
         returns = rollouts.returns.reshape(-1, heads).copy()
         returns[rollouts.places] += rollouts.discounts[:, None] * self(rollouts.ends)
@@ -51,8 +52,9 @@ class StateValues:
     ) -> None:
         """Fit the values of the states after each rollout's first step to the rest of its return.
 
-        The differences between a state's rollouts have far less noise than their level, and the
-        slopes are made of those differences. So each kind of error is weighted by its precision.
+        The differences between a state's rollouts have far less noise than their common level, and
+        the slopes are computed from those differences. So the errors in the level and in the
+        differences are each weighted by their inverse variance.
 
         Args:
             first: The rollouts after their first step.
@@ -105,7 +107,7 @@ class StateValues:
         self.optimizer = Adam(**state["optimizer"])
 
     def _rescale(self, inputs: Array, returns: Floats, scales: ScaleTracker) -> None:
-        """Take the present scales, and move the offset so that the mean error is zero."""
+        """Update the network's normalization, and move its offset to make the mean error zero."""
         model = self.model
         variances = scales.running.add("values", returns.var(axis=0))
         units = np.sqrt(np.where(variances > 0, variances, model.normalization.units**2))

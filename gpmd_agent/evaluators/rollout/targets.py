@@ -76,7 +76,8 @@ class Targets:
         columns = inputs, changes.known, means, discounts, 0 * means
         blocks = [_IterationTargets(*columns, n * actions * m, ends, weights), *self._blocks]
         _renew(blocks, policy, q, tau)
-        # The other parts of an action came from that time's policy, so such targets go stale.
+        # If the action has several parts, a target depends on how that iteration's policy chose the
+        # other parts. Such targets go stale, so they are not kept longer just because they are few.
         is_whole = len(policy.problem.spaces.actions.part_sizes) == 1
         self._blocks = _kept(blocks, iteration, _FEW_ROLLOUTS if is_whole else 0)
 
@@ -120,7 +121,8 @@ def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -
     choice = policy.at(batch)
     heads = q.network.outputs(q.weights, batch.inputs)
     v = np.einsum("nha,na->nh", heads, choice.policy)
-    v /= len(policy.problem.spaces.actions.part_sizes)  # Each part's columns give the whole value.
+    # Each part's columns alone give an estimate of the state's value, so the parts are averaged.
+    v /= len(policy.problem.spaces.actions.part_sizes)
     v[:, 0] -= tau * choice.penalty
     return v
 

@@ -17,8 +17,8 @@ from gpmd_envs.spaces.limit_tables import Sum
 # The share of a walk's listed actions that come from the most random policy that the rules allow.
 _EXPLORATION = 0.1
 _STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
-# A first walk reports about this many of its observations, and at most this many numbers in all.
-# Later walks report a tenth of that.
+# The first walk's ``surveyed`` sample has at most this many rows, and at most this many entries in
+# all. The samples of later walks are a tenth as large.
 _MOST_SURVEYED = 4000
 _MOST_SURVEYED_ENTRIES = 1e6
 
@@ -52,8 +52,8 @@ class Walked(NamedTuple):
     terminations: int
     durations: Floats  # (steps,)
     surveyed: Array  # A uniform sample of the network's inputs.
-    # For new chains, what the step from each surveyed state did: its reward and its costs, and the
-    # change of each input. Otherwise the list is empty.
+    # In a first walk, the effects of the step from each surveyed state: its reward, its costs, and
+    # the change of each input. In later walks the list is empty.
     effects: list[Floats]
     # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
     # job may have run in another process.

@@ -274,7 +274,7 @@ class Actions:
     def completed_mask(
         self, given: Any, n: int, declared: Collection[str], known: Callable[[], Any]
     ) -> Any:
-        """Where a kind takes both limits and masks and only one is ``given``, add the other.
+        """For actions that take both limits and masks, add whichever is missing from ``given``.
 
         ``known()`` returns a simulator's masks for the same n states, and ``declared`` names the
         methods of ``asked_through`` that the simulator has.

@@ -47,7 +47,8 @@ class Components(NumberedActions):
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
         super().__init__(space, like)
-        if like is not None and is_by_part(like):  # The mark is saved with ``space``.
+        # The mark that ``by_part`` sets is saved with ``space``.
+        if like is not None and is_by_part(like):
             is_native = self.space is self.native
             self.space = by_part(self.space)
             self.native = self.space if is_native else self.native

@@ -130,7 +130,8 @@ class QuantityActions(NumberedActions):
         try:
             return self._simulated(functions, states, n)
         except AmbiguousBound:
-            # With one more state, a bound's length shows whether it is by state or by amount.
+            # There are as many states as amounts, so a flat bound could be read either way. With
+            # one more state, its length shows which is meant.
             return self._simulated(functions, select(states, np.arange(n + 1) % n), n + 1)[:n]
 
     def _simulated(self, functions: MaskFunctions, states: Values, n: int) -> Array:
