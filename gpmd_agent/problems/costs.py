@@ -42,7 +42,11 @@ class Costs:
         return len(self._costs)
 
     def tables(self, states: Ints) -> list[Floats | None]:
-        """Return each budget's (n, A) costs in these ``states``, or None for an observed cost."""
+        """Return each budget's (n, A) costs in these ``states``.
+
+        A cost that comes with each step, as a key of ``info`` or a column of a log, has no table.
+        Its entry is None.
+        """
         shape = len(states), len(self.axes.actions)
         tables: list[Floats | None] = []
         for cost in self._costs:

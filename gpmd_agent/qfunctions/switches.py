@@ -42,7 +42,7 @@ class Switches(NamedTuple):
 
     @classmethod
     def none(cls, low: Floats, high: Floats) -> "Switches":
-        """No switches, for amounts with these bounds."""
+        """Describe amounts between ``low`` and ``high``, none of which can be switched off."""
         nothing = np.clip(0.0, low, high)
         side = 1.0 * (nothing == low) - 1.0 * (nothing == high)
         flags = np.zeros(len(low), bool)

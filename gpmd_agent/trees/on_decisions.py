@@ -50,8 +50,8 @@ class _Plan(NamedTuple):
     """The settings of one search, among which cross-validation chooses."""
 
     leaves: int
-    # Whether to search on a regression of the scores, which suits large trees, instead of on the
-    # raw scores.
+    # Each row has a noisy, doubly robust estimate of each action's value. If this is true, the
+    # search uses a regression's predictions of those estimates instead, which suits large trees.
     smoothed: bool
 
 

@@ -45,9 +45,10 @@ class Demonstrations(NamedTuple):
     weights: Floats  # (n,)
     q: Floats  # (n, A)
     p: Floats  # (n, A)
-    # (n, A) The teacher's caps. For a fit, they also forbid actions that the log does not support.
+    # (n, A) The teacher's upper bound on each action's probability. For a fit, the bound is zero
+    # for an action that the log does not support.
     supported: Floats
-    upper: Floats  # (n, A) The tree's caps.
+    upper: Floats  # (n, A) The upper bounds on the probabilities that the tree must keep.
 
     @classmethod
     def joined(cls, parts: Sequence["Demonstrations"]) -> "Demonstrations":

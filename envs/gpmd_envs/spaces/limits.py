@@ -50,7 +50,7 @@ class Limits:
     def of(
         cls, given: Any, space: gym.Space | Layout, n: int, naming: Naming = unnamed
     ) -> "Limits":
-        """Build the tables of n states from the user's ``Limit``s, as ``tables_of`` does."""
+        """Convert the user's ``Limit``s into arrays of bounds on the amounts in n states."""
         layout = space if isinstance(space, Layout) else Layout(space)
         tables, sums = tables_of(given, layout, n, naming)
         return cls(tables, layout.integer, sums)

@@ -69,7 +69,8 @@ class ErrorModel:
             return math.inf
         if self.gamma < 1:
             return self.largest_value * self.gamma**horizon
-        # By Markov's inequality, every e·longest steps end all but 1/e of the episodes.
+        # ``longest`` bounds the expected length of the rest of an episode. So by Markov's
+        # inequality, an episode lasts another e·longest steps with a probability of at most 1/e.
         return self.largest_value * math.exp(-(horizon // math.ceil(math.e * self.longest)))
 
     def horizon_for(self, fraction: float) -> int:

@@ -30,7 +30,8 @@ _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes
 # its amounts share one result, as do amounts that are ``per_row``.
 _MOST_ALONE = 24
 _SIGNIFICANT = 4.0  # A mean counts as positive if it is this many standard errors above zero.
-_SIZES = 4.0 ** -np.arange(12)  # The sizes that are tried, as shares of half an amount's range.
+# To find an amount's natural scale, it is tried at 1, 1/4, 1/16, ... of half its range.
+_SIZES = 4.0 ** -np.arange(12)
 # A measured size is used only if half the amount's range is more than this many times as large.
 _GENEROUS = 8.0
 _LITTLE = 0.02  # The step with which a jump is looked for, as a share of the amount's size.

@@ -32,9 +32,10 @@ _MULTIPLIER_SPAN = 1e6
 # The relative precision of a multiplier. The limit is then met exactly by mixing the policies on
 # both sides of the multiplier.
 _MULTIPLIER_PRECISION = 1e-6
-# Balanced sampling leaves a few rows undecided. They are drawn up to _DRAWS times, until the limits
-# hold. If no draw succeeds, the target costs are lowered, for up to _ROUNDS rounds. With one
-# budget, a draw that keeps the limit always exists.
+# Rounding the policy's probabilities to one action for each row leaves a few rows with fractional
+# actions. The actions of those rows are drawn at random up to _DRAWS times, until the list keeps
+# its budgets. If no draw does, the policy is found again under tighter budgets, up to _ROUNDS
+# times. With one budget, a draw that keeps the budget always exists.
 _DRAWS = 50
 _ROUNDS = 10
 
