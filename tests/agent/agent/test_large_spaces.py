@@ -210,8 +210,11 @@ def test_what_needs_whole_actions_is_refused_by_name(arguments, message):
 
 def test_joint_masks_are_refused_and_listed_spaces_stay_joint():
     agent = GPMD(Machines(), Entropy() + Forbid([False, False, True]), tau=1).learn(50)
+    all_but_one = np.arange(3**12) > 0  # No flags for the components can forbid just one action.
     with pytest.raises(ValueError, match="in place of a joint mask"):
-        agent.predict(np.zeros(12, int), action_masks=np.ones(3**12, bool))
+        agent.predict(np.zeros(12, int), action_masks=all_but_one)
+    first_is_one = np.arange(3**12) // 3**11 == 1
+    assert agent.predict(np.zeros(12, int), action_masks=first_is_one)[0][0] == 1
     np.testing.assert_allclose(agent.action_probabilities(np.zeros(12, int)), [0.5, 0.5, 0] * 12)
     assert len(GPMD(Machines(4)).actions) == 81
 
