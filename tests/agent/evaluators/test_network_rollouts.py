@@ -1,6 +1,7 @@
 """Rollouts with a network: on batch functions, on copies, and after restarts."""
 
 import copy
+import math
 import sys
 
 import gymnasium as gym
@@ -134,15 +135,19 @@ def test_lost_sales_comes_close_to_zipkins_optimum():
     assert problem.best < problem.score(agent) < 1.01 * problem.best
     last = agent.history[-1]
     assert 0 < last["eps_eval"] < agent.history[5]["eps_eval"] / 3
-    assert last["improvement"] < 0.02 * abs(last["value"]) and "no proof" in agent.certificate.basis
+    # The estimate is noisy, but its lower bound must not claim more than the exact gap leaves.
+    exact_gap = problem.score(agent) / problem.best - 1
+    assert last["least_improvement"] <= exact_gap * abs(last["value"])
+    assert last["least_improvement"] <= last["improvement"] < math.inf
+    assert "no proof" in agent.certificate.basis
 
 
 @pytest.mark.slow
 def test_the_estimated_improvement_is_that_of_a_step_of_policy_iteration():
-    agent = GPMD(
-        Counting().simulator(), gamma=0.9, eta=1e-9, evaluator=Rollout(network=True), seed=0
-    )
-    agent.learn(60_000)  # The policy stays uniform, so its Q is known.
+    # With this eta the policy stays uniform, so its Q is known.
+    settings = {"gamma": 0.9, "eta": 1e-9, "evaluator": Rollout(network=True)}
+    agents = [GPMD(Counting().simulator(), seed=seed, **settings) for seed in range(5)]
+    estimates = [agent.learn(60_000).history[-1]["improvement"] for agent in agents]
     uniform = MODEL.uniform_policy()
     q = MODEL.q_values(uniform, 0.9)
     gains = np.where(MODEL.available, q, -np.inf).max(axis=1) - MODEL.values(uniform, 0.9)
@@ -150,7 +155,7 @@ def test_the_estimated_improvement_is_that_of_a_step_of_policy_iteration():
     # The chains start anew when they end, and otherwise once in 200 steps.
     visits = np.linalg.solve(np.eye(9) - 0.995 * moves.T, MODEL.initial)
     expected = visits @ gains / visits.sum() / (1 - 0.9)
-    assert agent.history[-1]["improvement"] == pytest.approx(expected, rel=0.2)
+    assert np.median(estimates) == pytest.approx(expected, rel=0.1)
 
 
 def chances(target):
