@@ -66,7 +66,23 @@ def further_figures(row: Row) -> str:
     return "Gap at 100 bays: {:.2%}, {:.2%}".format(*gaps)
 
 
+HEADLINE = ["lead-4-penalty-4", "fixed-cost-4", "platelets", "structure", "reentrant-21"]
+
 SCOREBOARD = {
+    "headline": Table(
+        "published",
+        ["scoreboard"],
+        ["task"],
+        {
+            "Problem": "{task}",
+            "Source": "{source}",
+            "Gap to the best known cost: median, worst": "{median_gap:.2%}, {worst_gap:.2%}",
+            "CPU seconds": "{seconds:.0f}",
+        },
+        where=lambda row: row["task"] in [PUBLIC[task][0] for task in HEADLINE],
+        others={"queues": "scoreboard", "simulators": "simulator_quality"},
+        prepared=with_mean_gap,
+    ),
     "scoreboard": Table(
         "published",
         ["scoreboard"],
