@@ -45,7 +45,7 @@ def found_codes(
     counts = 1 + (np.diff(np.sort(rounded, axis=0), axis=0) > 0).sum(axis=0)
     most = min(_MOST_CODES, len(seen) / _FEWEST_VISITS)
     eligible = sampler.problem.codable & (counts > 2) & (counts <= most)
-    for column in np.flatnonzero(eligible):
+    for column in np.flatnonzero(eligible).tolist():
         eligible[column] = _acts_jaggedly(rounded[:, column], np.concatenate(sampler.effects))
     states = states[: int(min(_STATES, _MOST_SHARE * spare / (2 * _LENGTH)))]
     if not eligible.any() or len(states) < _FEWEST_VISITS:
@@ -57,9 +57,8 @@ def found_codes(
     values: list[Floats] = []
     for column in sorted(np.flatnonzero(eligible).tolist(), key=lambda j: -counts[j]):
         fits = counts[[*chosen, column]].sum() <= _MOST_CODES
-        if fits and _combinations(rounded[:, [*chosen, column]]) > _combinations(
-            rounded[:, chosen]
-        ):
+        known = _combinations(rounded[:, chosen])
+        if fits and _combinations(rounded[:, [*chosen, column]]) > known:
             chosen.append(column)
             values.append(seen[np.unique(rounded[:, column], return_index=True)[1], column])
     return Codes.of(chosen, values)
