@@ -1,6 +1,7 @@
 """The manual's tables, by topic."""
 
 from scripts.tables.layout import Table
+from scripts.tables.scoreboard import SCOREBOARD
 from scripts.tables.studies import Row
 
 SEPSIS = "icu_sepsis:Sepsis/ICU-Sepsis-v2"
@@ -133,7 +134,6 @@ LEARNING = {
         },
     ),
     "depot": depot("depot"),
-    "depot_50": depot("depot_50"),
     "everyday": Table(
         "everyday",
         ["everyday_quality"],
@@ -550,4 +550,4 @@ PAPER = {
     ),
 }
 
-TABLES = LEARNING | LOGS | RULES | CONTESTS | SPEED | PAPER
+TABLES = SCOREBOARD | LEARNING | LOGS | RULES | CONTESTS | SPEED | PAPER

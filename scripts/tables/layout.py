@@ -28,6 +28,8 @@ class Table:
         across: A field and a cell. Each value of the field has a further column.
         where: Which rows are shown.
         labels: What is shown in place of a text in the rows.
+        others: Further studies whose rows the table shows, each with the name of its file.
+        prepared: Turns the stored rows into the rows that are shown.
     """
 
     study: str
@@ -37,9 +39,15 @@ class Table:
     across: tuple[str, Cell] | None = None
     where: Callable[[Row], bool] = lambda row: True
     labels: Mapping[str, str] = field(default_factory=dict)
+    others: Mapping[str, str] = field(default_factory=dict)
+    prepared: Callable[[list[Row]], list[Row]] = lambda rows: rows
+
+    @property
+    def studies(self) -> list[str]:
+        return [self.study, *self.others]
 
     def markdown(self, rows: list[Row]) -> str:
-        rows = [self._labelled(row) for row in rows if self.where(row)]
+        rows = [self._labelled(row) for row in self.prepared(rows) if self.where(row)]
         lines = []
         for group in grouped(rows, self.by):
             line = {heading: written(cell, group) for heading, cell in self.columns.items()}

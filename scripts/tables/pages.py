@@ -20,7 +20,9 @@ def filled(page: str) -> str:
 def marked_table(name: str) -> str:
     table = TABLES[name]
     rows = [row for file in table.files for row in stored_rows(table.study, file)]
-    source = "`python -m scripts.{command}`, at commit {commit}.".format(
-        **stored_settings(table.study)
+    rows += [row for study, file in table.others.items() for row in stored_rows(study, file)]
+    source = "\n".join(
+        "`python -m scripts.{command}`, at commit {commit}.".format(**stored_settings(study))
+        for study in table.studies
     )
     return f"<!-- table: {name} -->\n\n{table.markdown(rows)}\n{source}\n\n<!-- end -->"

@@ -53,10 +53,9 @@ STUDIES = {
     ),
     "deep": Study("comparisons.compare_deep --seeds 3 --seconds 30", ["summary"]),
     "depot": Study("comparisons.compare_depot --seconds 100", ["compare_depot"]),
-    "depot_50": Study(
-        "comparisons.compare_depot --methods GPMD --shops 50 --steps 5e7 --seeds 1",
-        ["compare_depot"],
-    ),
+    "published": Study("benchmarks.scoreboard --tasks published", ["scoreboard"]),
+    "queues": Study("benchmarks.scoreboard --tasks queues", ["scoreboard"]),
+    "fleets": Study("benchmarks.scoreboard --tasks fleets", ["scoreboard"]),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
     "lander_gpmd": Study("comparisons.lander_budget --methods GPMD --seeds 5", ["lander_budget"]),
     "budget_safety": Study("benchmarks.budget_safety", ["under_a_limit", "from_a_rule"]),

@@ -26,7 +26,7 @@ def test_no_column_is_empty(name):
 def test_the_stored_rows_are_those_of_the_studies_as_they_stand():
     stored = {path.name: stored_settings(path.name)["command"] for path in studies.ROWS.iterdir()}
     assert stored == {name: study.command for name, study in STUDIES.items()}
-    assert {table.study for table in TABLES.values()} == set(STUDIES)
+    assert {study for table in TABLES.values() for study in table.studies} == set(STUDIES)
 
 
 def test_a_line_summarizes_its_rows_and_a_field_can_go_across():
