@@ -60,6 +60,7 @@ STUDIES = {
     "lander_gpmd": Study("comparisons.lander_budget --methods GPMD --seeds 5", ["lander_budget"]),
     "budget_safety": Study("benchmarks.budget_safety", ["under_a_limit", "from_a_rule"]),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
+    "ablations": Study("benchmarks.ablations --seeds 3 --evaluators rollout", ["ablations"]),
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),
