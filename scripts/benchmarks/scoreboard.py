@@ -67,9 +67,9 @@ SUITES = {
         "joint-2": Task(Joint),
         "mixed-joint": Task(MixedJoint),
         "three-items": Task(ThreeItems),
-        "shops-50": Task(partial(Shops, 50)),
-        "shops-500": Task(partial(Shops, 500), 3e6, is_costly=True),
-        "chargers": Task(Chargers),
+        "shops-50": Task(partial(Shops, 50), 3e6),
+        "shops-500": Task(partial(Shops, 500), 1.5e6, is_costly=True),
+        "chargers": Task(Chargers, 4e6),
         "drawdown": Task(Drawdown),
     },
 }

@@ -57,9 +57,8 @@ def found_codes(
     values: list[Floats] = []
     for column in sorted(np.flatnonzero(eligible).tolist(), key=lambda j: -counts[j]):
         fits = counts[[*chosen, column]].sum() <= _MOST_CODES
-        if fits and _combinations(rounded[:, [*chosen, column]]) > _combinations(
-            rounded[:, chosen]
-        ):
+        known = _combinations(rounded[:, chosen])
+        if fits and _combinations(rounded[:, [*chosen, column]]) > known:
             chosen.append(column)
             values.append(seen[np.unique(rounded[:, column], return_index=True)[1], column])
     return Codes.of(chosen, values)
