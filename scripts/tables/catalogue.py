@@ -53,6 +53,12 @@ def depot(study: str) -> Table:
     return Table(study, ["compare_depot"], ["method", "seconds"], columns)
 
 
+def ablations(study: str, cell: str) -> Table:
+    columns = {"Switched off": "{without}"}
+    labels = {"none": "**nothing**"}
+    return Table(study, ["ablations"], ["without"], columns, ("task", cell), labels=labels)
+
+
 def lander(study: str, methods: list[str]) -> Table:
     return Table(
         study,
@@ -380,6 +386,8 @@ RULES = {
         },
         where=lambda row: row["part"] == "tree",
     ),
+    "ablations": ablations("ablations", "{median:,.2f} ({best:,.2f} to {worst:,.2f})"),
+    "network_ablations": ablations("network_ablations", "{median:.0f} ({best:.0f} to {worst:.0f})"),
     "trees": Table(
         "trees",
         ["tree_quality"],
