@@ -1,7 +1,7 @@
 """The manual's tables, by topic."""
 
+from scripts.tables.best_known import SCOREBOARD
 from scripts.tables.layout import Table
-from scripts.tables.scoreboard import SCOREBOARD
 from scripts.tables.studies import Row
 
 SEPSIS = "icu_sepsis:Sepsis/ICU-Sepsis-v2"
