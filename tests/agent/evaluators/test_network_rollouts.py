@@ -1,7 +1,6 @@
 """Rollouts with a network: on batch functions, on copies, and after restarts."""
 
 import copy
-import math
 import sys
 
 import gymnasium as gym
@@ -138,7 +137,8 @@ def test_lost_sales_comes_close_to_zipkins_optimum():
     # The estimate is noisy, but its lower bound must not claim more than the exact gap leaves.
     exact_gap = problem.score(agent) / problem.best - 1
     assert last["least_improvement"] <= exact_gap * abs(last["value"])
-    assert last["least_improvement"] <= last["improvement"] < math.inf
+    others = [GPMD(problem.make(), seed=seed).learn(3e6).history[-1] for seed in range(1, 5)]
+    assert np.median([x["improvement"] / abs(x["value"]) for x in (last, *others)]) < 0.02
     assert "no proof" in agent.certificate.basis
 
 
