@@ -104,7 +104,7 @@ class ResizableProblem(FeatureProblem):
             ) from None
 
     def _with_rows(self, rows: int) -> Any:
-        """The same problem with another number of rows. It can act, but it cannot learn."""
+        """Return a copy of this problem with ``rows`` rows, for acting but not for learning."""
         actions = self.spaces.actions.with_rows(rows)
         observations = Index(self._observed_with(rows), "observation")
         spaces = Spaces(observations, actions, methods=self.spaces.methods)

@@ -1,5 +1,6 @@
 """The tables of the scoreboard's studies."""
 
+from dataclasses import replace
 from statistics import mean
 
 from scripts.tables.layout import Table
@@ -68,28 +69,26 @@ def further_figures(row: Row) -> str:
 
 HEADLINE = ["lead-4-penalty-4", "fixed-cost-4", "platelets", "structure", "reentrant-21"]
 
+PUBLIC_TABLE = Table(
+    "published",
+    ["scoreboard"],
+    ["task"],
+    {"Problem": "{task}", "Source": "{source}"} | FIGURES,
+    others={"queues": "scoreboard", "simulators": "simulator_quality"},
+    prepared=with_mean_gap,
+)
+
 SCOREBOARD = {
-    "headline": Table(
-        "published",
-        ["scoreboard"],
-        ["task"],
-        {
+    "scoreboard": PUBLIC_TABLE,
+    "headline": replace(
+        PUBLIC_TABLE,
+        columns={
             "Problem": "{task}",
             "Source": "{source}",
             "Gap to the best known cost: median, worst": "{median_gap:.2%}, {worst_gap:.2%}",
             "CPU seconds": "{seconds:.0f}",
         },
         where=lambda row: row["task"] in [PUBLIC[task][0] for task in HEADLINE],
-        others={"queues": "scoreboard", "simulators": "simulator_quality"},
-        prepared=with_mean_gap,
-    ),
-    "scoreboard": Table(
-        "published",
-        ["scoreboard"],
-        ["task"],
-        {"Problem": "{task}", "Source": "{source}"} | FIGURES,
-        others={"queues": "scoreboard", "simulators": "simulator_quality"},
-        prepared=with_mean_gap,
     ),
     "fleets": Table(
         "fleets",

@@ -14,7 +14,8 @@ _MOST_STEPS = 1_000_000
 _STATES = 1200
 # However few the steps, this many actions are tried in a state.
 _FEWEST_ACTIONS = 3
-# When the rollout length is chosen, the cost of a state counts at most this many actions.
+# When the rollout length is chosen, the cost of a state counts at most this many actions. With
+# all 31 orders of lost sales with a fixed cost counted, the rollouts never got beyond one step.
 _ENOUGH_ACTIONS = 8
 # Rollouts are kept short enough that an iteration can roll out from at least this many states. The
 # more often states repeat, the less the network needs to generalize, and the more the schedule

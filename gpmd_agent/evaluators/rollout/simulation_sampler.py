@@ -253,9 +253,7 @@ class SimulationSampler(Sampler):
         roots = len(states) * rollouts
         fewest = _FEWEST_JOBS
         if isinstance(self.simulation, FunctionSimulation):
-            fewest = min(
-                fewest, math.ceil(min(_CALLS / lengths[-1], max(roots // _FEWEST_ROOTS, 1)))
-            )
+            fewest = min(fewest, math.ceil(_CALLS / lengths[-1]), max(roots // _FEWEST_ROOTS, 1))
         count = fewest * math.ceil(total / self.simulation.most_rollouts / fewest)
         jobs = [
             Branches(

@@ -42,7 +42,7 @@ class Amounts(QuantityActions):
         return tuple(number.tolist()) if np.ndim(number) else range(len(self))[number]
 
     def with_rows(self, rows: int) -> "Amounts":
-        """The same actions, with ``rows`` amounts in each ``Quantities`` that is ``per_row``."""
+        """Return a copy of these actions in which each ``per_row`` part has ``rows`` amounts."""
         parts = named_parts(self.native)
         for key in (part.key for part in self.amount_parts if part.per_row):
             old = parts[key]
