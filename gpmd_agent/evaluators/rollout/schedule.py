@@ -23,13 +23,13 @@ _ENOUGH_ACTIONS = 8
 _FEWEST_STATES = 50
 # The share of the steps that goes to the walks, which find the states to roll out from.
 _WALKING = 0.1
-# The walks visit at most this many states for each state that is rolled out from.
+# The walks visit at most this many states for each rollout of an action.
 _VISITS = 8
 # The steps of each chain of a walk.
 _WALK = 24
-# With a long horizon, a walk's steps go to longer chains once there are this many chains. A slow
-# queue reaches its long-run lengths only after thousands of steps.
-_CHAINS = 400
+# With a long horizon, a walk's steps go to longer chains once there are this many chains. A busy
+# queue reaches its long-run lengths only after tens of thousands of steps.
+_CHAINS = 100
 # The steps of each chain in the first walk. That walk sets the network's normalization, so its
 # chains are long enough for whole episodes.
 _FIRST_WALK = 400
@@ -110,10 +110,10 @@ def plan(
     if rollouts is None:
         rollouts = max(1, round(steps / cost / _STATES)) if measured.noisy else 1
     states = steps / (1 + cost * rollouts)  # Each state also costs one step of the walk.
-    walking = max(states, min(_WALKING * steps, _VISITS * states))
+    walking = max(states, min(_WALKING * steps, _VISITS * states * rollouts))
     states = math.ceil((steps - walking) / (cost * rollouts))
     walking = min(max(walking, first * _FIRST_ITERATIONS * steps), left / 3)
-    usual = max(_WALK, min(walking / _CHAINS, discount_horizon / 5))
+    usual = max(_WALK, min(walking / _CHAINS, discount_horizon))
     walk = int(max(1, min(_FIRST_WALK if first else usual, walking / 2)))
     chains = max(1, round(walking / walk))
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)

@@ -69,8 +69,7 @@ class SimulationSampler(Sampler):
         exploring: Chooses the actions of the walks.
         stops_when_met: See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
-        surveyed: A sample of the network's inputs in the last walk. The first walk keeps a larger
-            sample than later walks.
+        surveyed: A sample of the network's inputs in the last walk, if that was a first walk.
         effects: The ``Walked.effects`` of all the jobs of the last walk.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
@@ -199,8 +198,7 @@ class SimulationSampler(Sampler):
         early_rewards = np.concatenate([each.early_rewards for each in done])
         self.surveyed = np.concatenate([each.surveyed for each in done])
         self.effects = [x for each in done for x in each.effects]
-        leash = self._leash.with_rewards(early_rewards)
-        self._leash = leash.with_inputs(self.surveyed, self.problem.codable)
+        self._leash = self._leash.with_rewards(early_rewards)
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
         different, rows = distinct(visited)
@@ -281,16 +279,13 @@ class SimulationSampler(Sampler):
         copies = states is not None and getattr(states.envs, "dtype", None) == np.object_
         plain = None if states is None or copies else vars(states)
         parts = {"costs": self.costs.state(), **self._runs.state()}
-        return (
-            super().state()
-            | {"states": plain, "ages": self._ages, "leash": list(self._leash)}
-            | parts
-        )
+        chains = {"states": plain, "ages": self._ages, "leash": self._leash.least_reward}
+        return super().state() | chains | parts
 
     def restore(self, state: State) -> None:
         self._states = state["states"] and StateBatch(**state["states"])
         self._ages = state["ages"]
-        self._leash = Leash(*state["leash"])
+        self._leash = Leash(state["leash"])
         self.costs.restore(state["costs"])
         self._runs.restore(state)
         super().restore(state)

@@ -16,9 +16,13 @@ from gpmd_envs.spaces.limit_tables import Sum
 
 # The share of a walk's listed actions that come from the most random policy that the rules allow.
 _EXPLORATION = 0.1
+# With the long-run average objective, the mean wait for a chain's restart grows by this many steps
+# for each step of the chain's age. Most chains then become about as old as the run, and a few stay
+# young. A busy queue needs tens of thousands of steps to reach its long-run lengths.
+_AGEING = 3.0
 _STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
 # The first walk's ``surveyed`` sample has at most this many rows, and at most this many entries in
-# all. The samples of later walks are a tenth as large.
+# all.
 _MOST_SURVEYED = 4000
 _MOST_SURVEYED_ENTRIES = 1e6
 
@@ -51,7 +55,7 @@ class Walked(NamedTuple):
     early_rewards: Floats  # The rewards of the ``EARLY_STEPS`` of episodes.
     terminations: int
     durations: Floats  # (steps,)
-    surveyed: Array  # A uniform sample of the network's inputs.
+    surveyed: Array  # In a first walk, a uniform sample of the network's inputs. Later it is empty.
     # In a first walk, the effects of the step from each surveyed state: its reward, its costs, and
     # the change of each input. In later walks the list is empty.
     effects: list[Floats]
@@ -67,8 +71,8 @@ class Walker(Stepper):
     Attributes:
         exploring: Chooses the actions.
         time_limit: The steps after which a chain restarts.
-        restart_rate: The probability at each step that any chain restarts.
-        leash: Gives a further probability of a restart, for chains that have strayed.
+        restart_rate: The probability at each step that a young chain restarts.
+        leash: Gives a further probability of a restart, for chains with poor rewards.
         progress: The share of the run's steps that has been taken.
     """
 
@@ -91,11 +95,11 @@ class Walker(Stepper):
             else simulation.branch(job.states, next(seeds))
         )
         order = rng.permutation(job.steps * n).reshape(-1, n)
-        most_surveyed = min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
-        most_surveyed /= 1 if is_new else 10
+        most_surveyed = is_new * min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
         # New chains restart at random. With episodes of a fixed length, chains that begin together
         # would otherwise stay synchronized forever.
-        restart_rate = self.restart_rate + is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
+        staggering = is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
+        ageing = _AGEING * self._problem.clock.average
         leash = self.leash
         visited, rewards, early_rewards, durations, surveyed = [], [], [], [], []
         effects: list[Floats] = []
@@ -109,7 +113,7 @@ class Walker(Stepper):
             surveyed.append(batch.inputs[sampled])
             outcome = self._step(states, self.exploring(self.policy, batch, rng), next(seeds))
             states = outcome.states
-            if is_new and sampled.any():
+            if sampled.any():
                 changes = 1.0 * self._batch(states[sampled]).inputs - surveyed[-1]
                 effects.append(np.hstack([outcome.rewards[sampled], changes]))
             ages = ages + 1
@@ -119,9 +123,8 @@ class Walker(Stepper):
             terminations += int(outcome.terminated.sum())
             if is_new and step == EARLY_STEPS:
                 leash = leash.with_rewards(np.concatenate(early_rewards))
-            rates = restart_rate + leash.restart_rates(
-                batch.inputs, outcome.rewards[:, 0], self.progress
-            )
+            rates = self.restart_rate / (1 + ageing * ages * self.restart_rate) + staggering
+            rates += leash.restart_rates(outcome.rewards[:, 0], self.progress)
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
             over = over | (rng.random(n) < rates)
             if over.any():

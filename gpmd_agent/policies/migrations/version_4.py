@@ -177,7 +177,7 @@ def _with_codes_and_leash(content: State) -> State:
     codes = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0)]
     sampler = content["sampler"]
     if content["settings"]["evaluator"]["name"] == "rollout":
-        sampler = sampler | {"leash": [-math.inf, np.zeros(0, np.int64), np.zeros((3, 0))]}
+        sampler = sampler | {"leash": -math.inf}
     return content | {"codes": codes, "sampler": sampler}
 
 
