@@ -21,10 +21,9 @@ from gpmd_envs.numerics.arrays import Floats, State
 # If a cost exceeds its limit by 100%, the integral term takes at least this many steps to multiply
 # the Lagrange multiplier by e.
 _INTEGRAL_STEPS = 2500
-# Halfway through a long run, multiplying the Lagrange multiplier by e takes this share of the run's
-# steps. The integral gain grows from zero during the run. Otherwise a policy could give up on the
-# task before it has learned the task.
-_INTEGRAL_SHARE = 0.09
+# In a long run, multiplying the Lagrange multiplier by e takes this share of the run's steps. The
+# multiplier then settles in the first half of the run, and the policy has time to adapt to it.
+_INTEGRAL_SHARE = 0.05
 # The maximum integral gain of a single measurement.
 _MOST_GAIN = 0.5
 # An excess of 100% of the limit immediately adds this much to a multiplier's logarithm.
@@ -166,7 +165,7 @@ class Feedback(Constraints):
         self.spacing += (steps - self.measured_at - self.spacing) / len(self.recent)
         self.measured_at = steps
         self.excess += (excess.clip(-1, 3) - self.excess) * min(max(self.spacing / 1000, 0.05), 0.3)
-        period = max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * total * total / max(2 * steps, 1))
+        period = max(_INTEGRAL_STEPS, _INTEGRAL_SHARE * total)
         gain = min(self.spacing / period, _MOST_GAIN)
         rise = self.damping * np.clip(gain * excess, -_MOST_GAIN, 3 * _MOST_GAIN)
         self._damp(rise)

@@ -19,6 +19,7 @@ from gpmd_agent.evaluators.shared.network import RECENT_STATES
 from gpmd_agent.oracle.oracle import Oracle
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
+from gpmd_agent.qfunctions.network import NetworkQ
 from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.runs.plan import LIMITED_DISCOUNTS, RunPlan, steps_needed
 from gpmd_agent.runs.player import FAILS_PAST_LIMIT
@@ -47,6 +48,10 @@ EARLY_STEPS = 5000  # Counted in ``ExperienceSampler.informative_steps``.
 # The share that measures the policy if there are budgets. The measuring runs steer the Lagrange
 # multipliers.
 _MEASURING_COSTS = 0.5
+# The runs that explore act on this share of each Lagrange multiplier. At its full size, a
+# multiplier can make giving up on the task as good as solving it. The buffer would then fill with
+# failures, and the network would not learn how to solve the task at a lower cost.
+_LENIENCE = 0.6
 # After this many steps, an episode's length is counted from zero again. So one very long episode
 # adds at most this many uninformative steps.
 _LONGEST_EPISODE = 2000
@@ -69,16 +74,23 @@ class _Behaviour(NamedTuple):
     """The policies that take the steps.
 
     Attributes:
-        policy: The policy of the runs that explore.
+        policy: The policy that is being evaluated.
+        lenient: The policy of the runs that explore, which has lower Lagrange multipliers.
         epsilon: The probability at each step that an exploratory action starts.
         measured: The policy of the runs without exploration, or None for no such runs.
         tau: The weight of the penalty.
     """
 
     policy: OraclePolicy
+    lenient: OraclePolicy
     epsilon: float
     measured: OraclePolicy | None
     tau: float
+
+    def measuring(self) -> "_Behaviour":
+        """The behaviour of a run without exploration."""
+        assert self.measured is not None
+        return self._replace(policy=self.measured, lenient=self.measured, epsilon=0.0)
 
 
 class _Observed(NamedTuple):
@@ -185,7 +197,8 @@ class ExperienceSampler(Sampler):
     ) -> list[Runs]:
         """Add ``steps`` steps to the buffer, and return the completed runs of ``measured``."""
         completed = []
-        for run in self._play(_Behaviour(policy, epsilon, measured, tau), steps):
+        behaviour = _Behaviour(policy, self._lenient(policy), epsilon, measured, tau)
+        for run in self._play(behaviour, steps):
             self._time_limits.restore(run.env)
             if run.measured:
                 completed.append(run.measured)
@@ -234,6 +247,22 @@ class ExperienceSampler(Sampler):
         self.costs.restore(state["costs"])
         self.episodes.extend(state["episodes"])
 
+    def _lenient(self, policy: OraclePolicy) -> OraclePolicy:
+        """Return ``policy`` with lower multipliers, or the object itself if none can be lowered.
+
+        A budget on a mean per step keeps its multiplier. A run that measures such a cost continues
+        from where the previous run stopped, so it would be charged for that run's excess.
+        """
+        if not isinstance(policy.q, NetworkQ):
+            return policy
+        shares = np.array([1.0 if each.average else _LENIENCE for each in self.costs.criteria])
+        lower = shares * policy.q.multipliers
+        return (
+            policy.mixed(np.ones(1), lower[None])
+            if (lower < policy.q.multipliers).any()
+            else policy
+        )
+
     def _play(self, behaviour: _Behaviour, steps: int) -> Iterator[_Stretch]:
         """Take and record the steps."""
         collector = self._collector
@@ -265,11 +294,9 @@ class ExperienceSampler(Sampler):
             groups[current[i].measures].append(i)
         actions: dict[int, Any] = {}
         for measures, members in groups.items():
-            policy = behaviour.measured if measures else behaviour.policy
-            assert policy is not None
-            episodes = [current[i] for i in members]
-            epsilon = 0.0 if measures else behaviour.epsilon
-            chosen = self._chosen(episodes, policy, behaviour.tau, epsilon)
+            chosen = self._chosen(
+                [current[i] for i in members], behaviour.measuring() if measures else behaviour
+            )
             actions.update(zip(members, chosen, strict=True))
         return [actions[i] for i in range(len(observations))]
 
@@ -284,9 +311,8 @@ class ExperienceSampler(Sampler):
         if episode.measures and (has_means or episode.due > limit):
             self._time_limits.lift(env)
 
-    def _chosen(
-        self, episodes: list[_Episode], policy: OraclePolicy, tau: float, epsilon: float
-    ) -> list[Any]:
+    def _chosen(self, episodes: list[_Episode], behaviour: _Behaviour) -> list[Any]:
+        policy, lenient, epsilon, _, tau = behaviour
         if len(episodes) == 1:
             batch = self.problem.batch_of_one(episodes[0].at.inputs, episodes[0].at.rules)
         else:
@@ -294,7 +320,8 @@ class ExperienceSampler(Sampler):
             batch = self.problem.batch_of(np.array(inputs), np.array(rules))
         own, penalties, *_ = policy.at(batch)
         preferences = [episode.preferences for episode in episodes]
-        played = explored(own, batch.oracle, self._sizes, preferences, epsilon, self.rng)
+        played = own if lenient is policy else lenient.at(batch).policy
+        played = explored(played, batch.oracle, self._sizes, preferences, epsilon, self.rng)
         kind = self.problem.spaces.actions
         actions = [kind.draw(row, self.rng.random) for row in kind.prepared(played)]
         for i, (episode, action) in enumerate(zip(episodes, actions, strict=True)):
