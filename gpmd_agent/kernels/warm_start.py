@@ -13,7 +13,8 @@ def warm_start(dynamics: Dynamics, rewards: Floats, upper: Floats, gamma: float)
 
     A pass assumes that each successor that it has not reached yet has the same value as the current
     state. So a goal's value crosses the whole model in one pass, if the states are numbered towards
-    the goal or away from it. ``upper`` is zero where an action is forbidden.
+    the goal or away from it. ``upper`` has the upper bound on each action's probability, which is
+    zero for a forbidden action.
     """
     values = np.zeros((2, len(rewards) + 1))
 

@@ -11,11 +11,13 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
-STAYS = -1  # Stands in for a state-action pair where the policy stays in its end component forever.
+# Stored in place of the index of a state-action pair if the policy stays forever in its end
+# component, which is a set of states with a zero-reward loop.
+STAYS = -1
 
 
 class Task(NamedTuple):
-    """The model, and the results so far.
+    """The MDP, with the value bounds and the policy for the states that are solved so far.
 
     The last entry of each (S + 1,) array stands for the end of an episode.
     """
@@ -27,7 +29,9 @@ class Task(NamedTuple):
     upper: Floats  # (S + 1,) An upper bound on each state's optimal value.
     width: Floats  # (S + 1,) The chosen policy earns at least ``upper - width``.
     chosen: Ints  # (S,) The index of the state-action pair that the policy takes in each state.
-    node: Ints  # (S + 1,) Each state's node in the current block, or −1 outside the block.
+    # (S + 1,) Each state's node in the ``Block`` that is being solved, or −1 if the state is
+    # outside that block.
+    node: Ints
 
 
 class Block(NamedTuple):
@@ -102,8 +106,8 @@ def gathered(task: Task, states: Ints, merged: Bools) -> Block:
                 width[count] = wide / away
                 leaving[count] = out / away
             elif value > 0 or (value == 0 and task.may_stay and not merged[own]):
-                # This pair only leads back to its own node, so it stays forever. If its reward is
-                # positive, the total is infinite.
+                # This state-action pair only leads back to its own node, so it stays forever. If
+                # its reward is positive, the total is infinite.
                 base[count] = np.inf if value else 0.0
                 width[count] = 0.0
                 leaving[count] = 1.0

@@ -20,11 +20,14 @@ from gpmd_envs.numerics.dynamics import ONE, Dynamics
 from gpmd_envs.numerics.graphs import topological_order, transposed
 from gpmd_envs.progress import report_progress
 
-# The first guess at the number of steps that an episode spends within cyclic components.
+# The first guess at the number of steps that an episode spends within cyclic components. The
+# tolerance is divided by this number to get δ, the error that is allowed for each step.
 _FIRST_LENGTH = 5000
-# The maximum number of passes over the model, each with a smaller δ.
+# The maximum number of passes over the model. Each pass allows a smaller error δ for each step.
 _ATTEMPTS = 3
-_WIDEST = 1e-6  # A width of up to this share of the largest value is accepted as rounding error.
+# A gap between the upper and the lower bound is accepted as rounding error if it is at most this
+# share of the largest value.
+_WIDEST = 1e-6
 # The kernel returns to Python after about this many states, so that Ctrl-C is handled.
 _PIECE = 200_000
 
@@ -38,7 +41,10 @@ class ValueBounds(NamedTuple):
 def total_reward_bounds(
     dynamics: Dynamics, rewards: Floats, allowed: Bools, may_stay: bool, initial: Floats, tol: float
 ) -> ValueBounds | None:
-    """Bound the optimal total reward, to within ``tol`` from the start or to within rounding.
+    """Return upper and lower bounds on each state's optimal total reward, and a policy.
+
+    Averaged over the ``initial`` distribution, the bounds differ by at most ``tol``, or else by no
+    more than rounding error explains.
 
     Returns None if the model is mostly one cyclic component, if some value is infinite, or if the
     values do not converge.
@@ -81,7 +87,7 @@ def _solve_in_order(task: Task, order: Ints, ends: Ints, delta: float) -> bool:
             if not _solve_component(task, order[ends[component] : ends[component + 1]], delta):
                 return False
             continue
-        # Most states are components by themselves, and take one backup.
+        # Most components consist of a single state, which one Bellman backup solves.
         s = order[ends[component]]
         best = -np.inf
         for pair in range(uint64(s * actions), uint64((s + 1) * actions)):
@@ -150,13 +156,15 @@ def _solve_merged(
 ) -> tuple[Floats, Floats, Ints]:
     """Solve a block with each of its end components merged into one node.
 
-    Within an end component, the policy heads for the state that has the node's best option.
+    The node's best option is an action in one particular state. From the other states of the end
+    component, the policy moves towards that state.
     """
     n = len(states)
     count = 0
     number = np.full(n, -1)
     nodes = np.empty(n, np.uint32)
-    # Nodes are numbered in the states' order, which is the best order for sweeps.
+    # Nodes are numbered in the order of ``states``, which is the best order for the Gauss-Seidel
+    # sweeps.
     for i in range(n):
         if number[labels[i]] < 0:
             number[labels[i]] = count

@@ -1,4 +1,9 @@
-"""Finds the end components of a block, and policies that lead out of them."""
+"""Finds the end components of a block, and policies that lead out of them.
+
+A block is one strongly connected component of the MDP. Its nodes are states or merged sets of
+states, and a node's options are its state-action pairs. An end component is a set of nodes that
+some policy never leaves, and within which every node can reach every other.
+"""
 
 import numpy as np
 
@@ -7,7 +12,9 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.graphs import labelled
 
-Into = tuple[Ints, Ints]  # The options that lead to each node, as compressed rows.
+# For each node, the options (state-action pairs) that can lead to it. The arrays are the row
+# offsets and the option indices of a compressed sparse row matrix.
+Into = tuple[Ints, Ints]
 
 
 @kernel

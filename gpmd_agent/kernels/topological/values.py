@@ -1,9 +1,12 @@
-"""The values of a block in which no policy can stay for free, with a proof of both bounds.
+"""Solves one block (strongly connected component), with proven bounds on its optimal values.
 
-Add δ to every step's reward, and find values whose Bellman residual is within δ/2. No policy earns
-more than these values. The greedy policy earns at most 3δ/2 less for each step that it takes. A
-second, rough solve sums that loss over the steps, and its convergence also proves that the policy
-leaves the block.
+The block must have no loop in which a policy can stay forever with zero reward.
+
+The solver adds a small bonus δ to every step's reward, and finds values whose Bellman residual is
+within δ/2. No policy earns more than these values, so they are the upper bound. The greedy policy
+falls short of them by at most 3δ/2 for each step that it takes. A second, less accurate solve sums
+that shortfall over the steps, which gives the distance to the lower bound. Its convergence also
+proves that the policy leaves the block.
 """
 
 import numpy as np
@@ -15,20 +18,22 @@ from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import ONE
 
-# The most greedy sweeps over a block.
+# The maximum number of sweeps of value iteration for one block.
 _MOST_SWEEPS = 300
 # The maximum number of BiCGSTAB iterations for one block.
 _MOST_ITERATIONS = 2000
 # If a sweep's change is more than this share of the previous sweep's change, value iteration is
 # converging slowly, so the policy is evaluated with the linear solver.
 _SLOW = 0.25
-_INEXACT = 0.03  # The share of the residual that an evaluation may leave.
-_LEAST_DELTA = 16 * ROUNDING  # The smallest δ, as a share of the largest value.
+# Policy evaluation may stop once its residual has fallen to this share of its initial residual.
+_INEXACT = 0.03
+# The smallest bonus δ that is added to each step's reward, as a share of the largest value.
+_LEAST_DELTA = 16 * ROUNDING
 
 
 @kernel
 def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floats, Floats, Ints]:
-    """Return each node's upper bound, width and chosen option.
+    """Return each node's upper bound, the distance to its lower bound, and its chosen option.
 
     The arrays are empty if the values do not converge. ``into`` is only used if ``may_loop`` says
     that some policy can stay in the block forever.
@@ -66,7 +71,9 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
             for node in range(n):
                 each[node] = block.base[choice[node]] + own
             work = _evaluate(block, choice, each, v, own / 4, _INEXACT, work)
-            change = 0.0  # So that the next policy is evaluated too.
+            # The next sweep then counts as slow, so its policy is also evaluated with the linear
+            # solver.
+            change = 0.0
         previous = change
     else:
         return failed
@@ -100,7 +107,11 @@ def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
 
 @kernel
 def _improve(block: Block, delta: float, v: Floats, choice: Ints) -> tuple[float, float]:
-    """A Gauss-Seidel sweep of value iteration. Returns the largest change and value."""
+    """Make a Gauss-Seidel sweep of value iteration, with ``delta`` added to every reward.
+
+    ``v`` and ``choice`` are updated in place. Returns the largest change of a value, and the
+    largest absolute value.
+    """
     firsts = block.firsts
     indptr = block.indptr
     targets = block.targets
@@ -208,7 +219,10 @@ def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
 
 @kernel
 def _apply(chain: tuple[Ints, Ints, Floats], x: Floats, out: Floats) -> None:
-    """Apply the linear system's operator: ``out`` is x minus a zero-reward sweep from x."""
+    """Multiply ``x`` by the matrix of the linear system that ``_evaluate`` solves.
+
+    ``out`` becomes ``x`` minus the result of one Gauss-Seidel sweep from ``x`` with zero rewards.
+    """
     indptr, targets, weights = chain
     for node in range(len(x)):
         out[node] = x[node]
